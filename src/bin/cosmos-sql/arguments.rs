@@ -1,0 +1,118 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{ArgMatches, Parser, Subcommand};
+use datafusion_cosmosdb::CosmosOptions;
+
+use crate::output::Format;
+use crate::script;
+use crate::shell::Failure;
+
+const EXAMPLES: &str = "\
+The account comes from COSMOS_ENDPOINT and COSMOS_KEY, from COSMOS_CONNECTION_STRING, or from flags.
+Results go to standard output; warnings, progress and cost go to standard error.
+
+Examples:
+  cosmos-sql --demo
+  cosmos-sql --demo -c \"SELECT status, count(*) FROM cosmos.shop.orders GROUP BY 1\"
+  cosmos-sql -f report.sql --format csv > report.csv
+  cosmos-sql --endpoint myaccount.documents.azure.com -o auth.type=AzureCli
+  cosmos-sql -o maxRequestCharge=1000 -c \"SELECT * FROM cosmos.shop.orders WHERE total > 500\"
+  cosmos-sql emulator --port 8081";
+
+/// SQL on Azure Cosmos DB for NoSQL. Without -c or -f, it opens a prompt.
+#[derive(Parser)]
+#[command(name = "cosmos-sql", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+
+    /// Run these statements; may be repeated
+    #[arg(short = 'c', long = "command", value_name = "SQL", allow_hyphen_values = true)]
+    statements: Vec<String>,
+
+    /// Run the statements in a file, or in standard input for "-"; may be repeated
+    #[arg(short, long = "file", value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// How to print results
+    #[arg(long, value_enum, default_value = "table")]
+    pub format: Format,
+
+    /// Use an embedded emulator that holds a small shop, and no account
+    #[arg(long, conflicts_with_all = ["endpoint", "key", "connection_string"])]
+    pub demo: bool,
+
+    /// The most memory for sorts, joins and groups, such as 4G; beyond it they use the disk
+    #[arg(long, value_name = "SIZE")]
+    pub memory_limit: Option<String>,
+
+    #[command(flatten)]
+    pub account: Account,
+}
+
+#[derive(clap::Args)]
+pub struct Account {
+    /// The account's URL
+    #[arg(long, value_name = "URL")]
+    endpoint: Option<String>,
+
+    /// The account's key. Other users can see a command line: prefer COSMOS_KEY
+    #[arg(long)]
+    key: Option<String>,
+
+    /// The account's connection string. Prefer COSMOS_CONNECTION_STRING
+    #[arg(long, value_name = "TEXT")]
+    connection_string: Option<String>,
+
+    /// An option for every table; may be repeated
+    #[arg(short, long = "option", value_name = "NAME=VALUE")]
+    options: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Serve an empty, in-memory account on 127.0.0.1
+    Emulator {
+        /// 0 picks a free port
+        #[arg(long, default_value_t = 8081)]
+        port: u16,
+        /// The physical partitions of each new container
+        #[arg(long, default_value_t = 4)]
+        partitions: u32,
+    },
+    /// Print a script that completes this command in a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Arguments {
+    /// The text of each -c and -f, in the order given.
+    pub fn scripts(&self, matches: &ArgMatches) -> Result<Vec<String>, Failure> {
+        let positions = |id: &str| matches.indices_of(id).into_iter().flatten();
+        let mut scripts: Vec<(usize, String)> =
+            positions("statements").zip(self.statements.clone()).collect();
+        for (position, file) in positions("files").zip(&self.files) {
+            scripts.push((position, script::read(file)?));
+        }
+        scripts.sort();
+        Ok(scripts.into_iter().map(|(_, text)| text).collect())
+    }
+}
+
+impl Account {
+    /// The flags on top of `base`, whose credentials do not follow a flag to another endpoint.
+    pub fn options(&self, base: CosmosOptions) -> Result<CosmosOptions, Failure> {
+        let flags = [
+            ("connectionString", &self.connection_string),
+            ("accountEndpoint", &self.endpoint),
+            ("accountKey", &self.key),
+        ];
+        let mut pairs: Vec<(&str, &str)> =
+            flags.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect();
+        for option in &self.options {
+            pairs.push(option.split_once('=').ok_or("--option takes NAME=VALUE")?);
+        }
+        Ok(pairs.into_iter().try_fold(base, |options, (name, value)| options.with(name, value))?)
+    }
+}

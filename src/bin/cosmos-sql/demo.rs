@@ -1,0 +1,135 @@
+//! The shop behind `--demo`: made-up documents, nested and a little untidy, as real ones are.
+
+use std::sync::Arc;
+
+use datafusion_cosmosdb::datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
+use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+use datafusion_cosmosdb::emulator::Emulator;
+use datafusion_cosmosdb::{CosmosOptions, CosmosSession, write_dataframe};
+use serde_json::{Value, json};
+
+use crate::shell::Failure;
+
+const CUSTOMERS: usize = 40;
+const ORDERS: usize = 400;
+
+const PLACES: [(&str, &str, &str); 7] = [
+    ("Berlin", "DE", "10115"),
+    ("Köln", "DE", "50667"),
+    ("Lyon", "FR", "69001"),
+    ("Leeds", "GB", "LS1 4AP"),
+    ("Ōsaka", "JP", "530-0001"),
+    ("Porto", "PT", "4000-322"),
+    ("Boston", "US", "02108"),
+];
+
+/// The name, the category and the price in cents.
+const PRODUCTS: [(&str, &str, usize); 12] = [
+    ("Kettle", "kitchen", 3490),
+    ("Chef's knife", "kitchen", 5900),
+    ("Espresso cups", "kitchen", 1850),
+    ("Cast iron pan", "kitchen", 4200),
+    ("Desk lamp", "office", 2799),
+    ("Notebook", "office", 450),
+    ("Fountain pen", "office", 2400),
+    ("Standing desk", "office", 38900),
+    ("Watering can", "garden", 1299),
+    ("Secateurs", "garden", 2150),
+    ("Tomato seeds", "garden", 275),
+    ("Hammock", "garden", 7900),
+];
+
+pub async fn start() -> Result<Emulator, Failure> {
+    let emulator = Emulator::start(0, 4).await?;
+    let ctx = SessionContext::new();
+    let cosmos = CosmosSession::install(&ctx, emulator.options())?;
+    cosmos.sql("CREATE DATABASE cosmos.shop").await?;
+    let containers: [(&str, &str, Vec<Value>); 3] = [
+        ("customers", "/id", (0..CUSTOMERS).map(customer).collect()),
+        ("products", "/category", (0..PRODUCTS.len()).map(product).collect()),
+        ("orders", "/customerId", (0..ORDERS).map(order).collect()),
+    ];
+    for (name, key, documents) in containers {
+        cosmos
+            .sql(&format!(
+                "CREATE TABLE cosmos.shop.{name} TBLPROPERTIES (partitionKeyPath = '{key}')"
+            ))
+            .await?;
+        let bodies: ArrayRef =
+            Arc::new(StringArray::from_iter_values(documents.iter().map(Value::to_string)));
+        let rows = ctx.read_batch(RecordBatch::try_from_iter([("_rawBody", bodies)])?)?;
+        write_dataframe(rows, &cosmos.account()?, &format!("shop/{name}"), CosmosOptions::new())
+            .await?;
+    }
+    Ok(emulator)
+}
+
+/// The same scatter of numbers below `bound` on every machine.
+fn pick(number: usize, salt: u64, bound: usize) -> usize {
+    let mixed = (number as u64 * 31 + salt).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    ((mixed ^ (mixed >> 29)).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 33) as usize % bound
+}
+
+fn address(customer: usize) -> Value {
+    let (city, country, zip) = PLACES[pick(customer, 1, PLACES.len())];
+    // An old import stored some postcodes as numbers.
+    let as_number =
+        zip.parse::<u32>().ok().filter(|_| customer.is_multiple_of(3) && !zip.starts_with('0'));
+    json!({ "city": city, "country": country, "zip": as_number.map_or(json!(zip), Value::from) })
+}
+
+fn customer(number: usize) -> Value {
+    let mut customer = json!({
+        "id": format!("c{number}"),
+        "name": format!("Customer {number}"),
+        "tier": (["basic", "basic", "silver", "gold"][pick(number, 2, 4)]),
+        "address": address(number),
+    });
+    match number % 5 {
+        0 => {}
+        1 => customer["email"] = Value::Null,
+        _ => customer["email"] = format!("c{number}@example.com").into(),
+    }
+    customer
+}
+
+fn product(number: usize) -> Value {
+    let (name, category, cents) = PRODUCTS[number];
+    let tags = ["new", "sale", "bestseller"]
+        .into_iter()
+        .enumerate()
+        .filter(|(at, _)| pick(number, *at as u64 + 3, 2) == 0);
+    json!({
+        "id": format!("p{number}"),
+        "category": category,
+        "name": name,
+        "price": cents as f64 / 100.0,
+        "tags": tags.map(|(_, tag)| tag).collect::<Vec<_>>(),
+        "stock": if number % 5 == 4 { json!("on order") } else { json!(pick(number, 6, 200)) },
+    })
+}
+
+fn order(number: usize) -> Value {
+    let customer = pick(number, 7, CUSTOMERS);
+    let lines: Vec<(usize, usize)> = (0..=pick(number, 8, 3) as u64)
+        .map(|line| (pick(number, 10 + line, PRODUCTS.len()), 1 + pick(number, 20 + line, 3)))
+        .collect();
+    let cents: usize =
+        lines.iter().map(|(product, quantity)| PRODUCTS[*product].2 * quantity).sum();
+    let mut order = json!({
+        "id": format!("o{number}"),
+        "customerId": format!("c{customer}"),
+        "placedAt": format!("2025-{:02}-{:02}T{:02}:{:02}:00Z", 1 + number * 12 / ORDERS, 1 + number % 28, pick(number, 9, 24), pick(number, 5, 60)),
+        "status": (["placed", "paid", "shipped", "shipped", "shipped", "returned"][pick(number, 30, 6)]),
+        "total": cents as f64 / 100.0,
+        "items": lines.iter().map(|(product, quantity)| json!({ "productId": format!("p{product}"), "quantity": quantity })).collect::<Vec<_>>(),
+    });
+    // The others are collected from the shop.
+    if !number.is_multiple_of(9) {
+        order["shipTo"] = address(customer);
+    }
+    if number.is_multiple_of(14) {
+        order["coupon"] = json!({ "code": "SPRING", "percent": 10 });
+    }
+    order
+}

@@ -1,0 +1,87 @@
+//! `cosmos-sql`: SQL on Azure Cosmos DB, from a prompt or a script.
+
+mod arguments;
+mod console;
+mod demo;
+mod output;
+mod prompt;
+mod script;
+mod shell;
+mod table;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches};
+use datafusion_cosmosdb::emulator::Emulator;
+
+use self::arguments::{Arguments, Command};
+use self::console::Console;
+use self::shell::{Failure, Shell};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// DataFusion recurses over a statement's expressions, and a long chain of ORs is a deep one.
+const STACK_BYTES: usize = 256 * 1024 * 1024;
+
+fn main() -> ExitCode {
+    // SAFETY: no other thread exists yet.
+    // The SDK would otherwise call the cloud's metadata address, for its diagnostics.
+    unsafe { std::env::set_var("COSMOS_DISABLE_IMDS", "1") };
+    let console = Console::start();
+    let finished = std::thread::scope(|scope| {
+        let thread =
+            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || {
+                let runtime = tokio::runtime::Builder::new_multi_thread()
+                    .thread_stack_size(STACK_BYTES / 8)
+                    .enable_all()
+                    .build()?;
+                let finished = runtime.block_on(run(&console));
+                runtime.shutdown_background();
+                finished
+            });
+        thread?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    });
+    match finished {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            console.report(&failure);
+            failure.exit_code()
+        }
+    }
+}
+
+async fn run(console: &Console) -> Result<(), Failure> {
+    let matches = Arguments::command().get_matches();
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    match &arguments.command {
+        Some(Command::Emulator { port, partitions }) => {
+            let emulator = Emulator::start(*port, *partitions).await;
+            let emulator = emulator
+                .map_err(|error| format!("cannot start the emulator on port {port}: {error}"))?;
+            println!("Cosmos DB emulator at {} (it takes any base64 key)", emulator.url());
+            return Ok(tokio::signal::ctrl_c().await?);
+        }
+        Some(Command::Completions { shell }) => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Arguments::command(), "cosmos-sql", &mut script);
+            return Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?);
+        }
+        None => {}
+    }
+
+    let mut scripts = arguments.scripts(&matches)?;
+    if scripts.is_empty() && !std::io::stdin().is_terminal() {
+        scripts.push(script::read("-".as_ref())?);
+    }
+    let emulator = if arguments.demo { Some(demo::start().await?) } else { None };
+    let mut shell = Shell::new(&arguments, emulator.as_ref(), console)?;
+    if scripts.is_empty() {
+        return prompt::run(&mut shell, arguments.demo).await;
+    }
+    for statement in scripts.iter().flat_map(|text| script::split(text).all()) {
+        shell.execute(statement).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,176 @@
+//! Standard output: a result in the chosen format, batch by batch.
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::sync::Arc;
+
+use datafusion_cosmosdb::datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, RecordBatch, StringArray,
+};
+use datafusion_cosmosdb::datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
+use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
+use datafusion_cosmosdb::datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
+use datafusion_cosmosdb::datafusion::arrow::{csv, json};
+use datafusion_functions_json::{JsonUnionEncoder, JsonUnionValue};
+
+use crate::console::Console;
+use crate::shell::Failure;
+use crate::table::Table;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    /// One array of objects
+    Json,
+    /// An object on each line
+    Ndjson,
+}
+
+impl From<ArrowError> for Failure {
+    fn from(error: ArrowError) -> Self {
+        Self::Error(format!("cannot print the result: {error}"))
+    }
+}
+
+pub struct Printer<'a> {
+    format: Format,
+    schema: SchemaRef,
+    names: Vec<String>,
+    table: Table,
+    has_printed: bool,
+    console: &'a Console,
+}
+
+impl<'a> Printer<'a> {
+    pub fn new(format: Format, schema: SchemaRef, console: &'a Console) -> Self {
+        // A join can give two columns one name, and a JSON object would keep only the last.
+        let mut taken = HashSet::new();
+        let mut unique = |name: &String| {
+            let mut candidates = (1..)
+                .map(|count| if count == 1 { name.clone() } else { format!("{name}_{count}") });
+            candidates.find(|candidate| taken.insert(candidate.clone())).unwrap_or_default()
+        };
+        let names: Vec<String> = schema.fields().iter().map(|field| unique(field.name())).collect();
+        Self {
+            format,
+            table: Table::new(&names, &schema),
+            schema,
+            names,
+            has_printed: false,
+            console,
+        }
+    }
+
+    pub fn print(&mut self, batch: &RecordBatch) -> Result<(), Failure> {
+        if batch.num_rows() == 0 {
+            return Ok(());
+        }
+        let text = self.render(batch)?;
+        self.has_printed = true;
+        self.write(&text)
+    }
+
+    fn render(&mut self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+        let is_flat = matches!(self.format, Format::Table | Format::Csv);
+        let printable = batch.columns().iter().map(|column| printable(column, is_flat));
+        let columns = self.names.iter().zip(printable.collect::<Result<Vec<_>, _>>()?);
+        let batch = RecordBatch::try_from_iter_with_nullable(
+            columns.map(|(name, column)| (name, column, true)),
+        )?;
+        let mut text = Vec::new();
+        match self.format {
+            Format::Table => return self.table.add(&batch),
+            Format::Csv => csv::WriterBuilder::new()
+                .with_header(!self.has_printed)
+                .build(&mut text)
+                .write(&batch)?,
+            Format::Json | Format::Ndjson => {
+                json::WriterBuilder::new()
+                    .with_explicit_nulls(true)
+                    .build::<_, json::writer::LineDelimited>(&mut text)
+                    .write(&batch)?;
+            }
+        }
+        if self.format == Format::Json {
+            let rows: Vec<&[u8]> = text.trim_ascii_end().split(|byte| *byte == b'\n').collect();
+            text =
+                [if self.has_printed { b",\n" } else { b"[\n" }, rows.join(&b",\n"[..]).as_slice()]
+                    .concat();
+        }
+        Ok(text)
+    }
+
+    /// A table holds its first rows back to size its columns, but not for long.
+    pub fn flush_if_waiting(&mut self) -> Result<(), Failure> {
+        let text = self.table.take_if_waiting();
+        self.write(&text)
+    }
+
+    pub fn finish(mut self) -> Result<(), Failure> {
+        let text = match (self.format, self.has_printed) {
+            (Format::Table, _) => self.table.finish(),
+            (Format::Csv, false) => {
+                self.render(&RecordBatch::new_empty(Arc::clone(&self.schema)))?
+            }
+            (Format::Json, false) => b"[]\n".to_vec(),
+            (Format::Json, true) => b"\n]\n".to_vec(),
+            _ => Vec::new(),
+        };
+        self.write(&text)
+    }
+
+    fn write(&self, text: &[u8]) -> Result<(), Failure> {
+        if !text.is_empty() {
+            self.console.hide_progress();
+            let mut out = std::io::stdout().lock();
+            out.write_all(text)?;
+            out.flush()?;
+        }
+        Ok(())
+    }
+}
+
+/// Rows that arrived before a failure are shown, and the missing end shows that more was to come.
+impl Drop for Printer<'_> {
+    fn drop(&mut self) {
+        let text = self.table.take();
+        // The failure that is being reported matters more than this one.
+        let _ = self.write(&text);
+    }
+}
+
+/// The result of `->` is a union, which no writer takes. In a flat format, nested values are JSON.
+fn printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
+    if let Some(values) =
+        column.as_union_opt().and_then(|union| JsonUnionEncoder::from_union(union.clone()))
+    {
+        let text = |row: usize| match values.get_value(row) {
+            JsonUnionValue::JsonNull => None,
+            JsonUnionValue::Bool(flag) => Some(flag.to_string()),
+            JsonUnionValue::Int(number) => Some(number.to_string()),
+            JsonUnionValue::Float(number) => Some(number.to_string()),
+            JsonUnionValue::Str(text)
+            | JsonUnionValue::Array(text)
+            | JsonUnionValue::Object(text) => Some(text.to_owned()),
+        };
+        return Ok(Arc::new((0..column.len()).map(text).collect::<StringArray>()));
+    }
+    if !is_flat
+        || !column.data_type().is_nested()
+        || matches!(column.data_type(), DataType::Union(..))
+    {
+        return Ok(Arc::clone(column));
+    }
+    let (field, options) = (
+        Arc::new(Field::new("", column.data_type().clone(), true)),
+        EncoderOptions::default().with_explicit_nulls(true),
+    );
+    let mut encoder = make_encoder(&field, column, &options)?;
+    let text = |row: usize| {
+        let mut json = Vec::new();
+        column.is_valid(row).then(|| encoder.encode(row, &mut json))?;
+        String::from_utf8(json).ok()
+    };
+    Ok(Arc::new((0..column.len()).map(text).collect::<StringArray>()))
+}

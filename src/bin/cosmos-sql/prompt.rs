@@ -1,0 +1,93 @@
+//! The interactive prompt.
+
+use std::path::PathBuf;
+
+use clap::ValueEnum;
+use datafusion_cosmosdb::CosmosOptions;
+use rustyline::error::ReadlineError;
+use rustyline::{Config, DefaultEditor};
+
+use crate::output::Format;
+use crate::script;
+use crate::shell::{Failure, Shell};
+
+const HELP: &str = "\
+End a statement with a semicolon. Ctrl-C cancels it, and Ctrl-D or \\q quits.
+
+  SHOW TABLES;                              the account's containers
+  DESCRIBE cosmos.database.container;       a container's inferred columns
+  EXPLAIN SELECT ...;                       the Cosmos SQL and the ranges, without running it
+  SET cosmos.maxRequestCharge = 1000;       stop any statement at 1000 RU
+  \\format table|csv|json|ndjson             how results are printed";
+
+const DEMO: &str = "\
+This is a demo shop, in memory. Try:
+  SELECT shipTo.country, count(*), sum(total) FROM cosmos.shop.orders GROUP BY 1;";
+
+impl From<ReadlineError> for Failure {
+    fn from(error: ReadlineError) -> Self {
+        Self::Error(format!("cannot use the terminal: {error}"))
+    }
+}
+
+pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
+    let console = shell.console;
+    // On the terminal itself, so that the prompt stays out of redirected results.
+    let config = Config::builder()
+        .max_history_size(10_000)?
+        .behavior(rustyline::Behavior::PreferTerm)
+        .build();
+    let mut editor = DefaultEditor::with_config(config)?;
+    let history = history_file();
+    // The first run has no history yet.
+    let _ = history.as_ref().map(|file| editor.load_history(file));
+    console.say(format_args!("cosmos-sql {}. Type \\? for help.", env!("CARGO_PKG_VERSION")));
+    if is_demo {
+        console.say(format_args!("{DEMO}"));
+    }
+
+    let mut typed = String::new();
+    loop {
+        let line = match editor.readline(if typed.is_empty() { "cosmos> " } else { "     -> " }) {
+            Err(ReadlineError::Interrupted) => {
+                typed.clear();
+                continue;
+            }
+            Err(ReadlineError::Eof) => return Ok(()),
+            line => line?,
+        };
+        let words: Vec<&str> = line.trim().trim_end_matches(';').split_whitespace().collect();
+        match words[..] {
+            _ if !typed.is_empty() => {}
+            ["\\q" | "quit" | "exit"] => return Ok(()),
+            ["\\format", name] if let Ok(format) = Format::from_str(name, true) => {
+                shell.format = format;
+                continue;
+            }
+            [word, ..] if word.starts_with('\\') || words == ["help"] => {
+                console.say(format_args!("{HELP}"));
+                continue;
+            }
+            _ => {}
+        }
+        typed = [typed.as_str(), &line, "\n"].concat();
+        if script::split(&typed).unfinished.is_some() {
+            continue;
+        }
+        let text = std::mem::take(&mut typed);
+        if !CosmosOptions::mentions_secret(&text) && editor.add_history_entry(text.trim())? {
+            // A home that cannot be written to is no reason to stop.
+            let _ = history.as_ref().map(|file| editor.append_history(file));
+        }
+        for statement in script::split(&text).all() {
+            if let Err(failure) = shell.execute(statement).await {
+                console.report(&failure);
+                break;
+            }
+        }
+    }
+}
+
+fn history_file() -> Option<PathBuf> {
+    Some(std::env::home_dir()?.join(".cosmos_sql_history"))
+}

@@ -1,0 +1,191 @@
+//! Runs one statement: its rows as they come, then what it cost.
+
+use std::io;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use datafusion_cosmosdb::datafusion::error::DataFusionError;
+use datafusion_cosmosdb::datafusion::execution::memory_pool::FairSpillPool;
+use datafusion_cosmosdb::datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_cosmosdb::emulator::Emulator;
+use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Error, Usage};
+use futures::TryStreamExt;
+use tokio::time::{Interval, MissedTickBehavior};
+
+use crate::arguments::Arguments;
+use crate::console::Console;
+use crate::output::{Format, Printer};
+
+/// Quicker statements show no progress.
+const QUIET_TIME: Duration = Duration::from_millis(400);
+const TICK: Duration = Duration::from_millis(100);
+
+#[derive(Debug)]
+pub enum Failure {
+    Error(String),
+    Cancelled,
+    /// Whoever read the results, such as `head`, has had enough.
+    OutputClosed,
+}
+
+impl Failure {
+    /// As a shell reports the signals that these stand for.
+    pub fn exit_code(&self) -> ExitCode {
+        ExitCode::from(match self {
+            Self::Error(_) => 1,
+            Self::Cancelled => 130,
+            Self::OutputClosed => 141,
+        })
+    }
+}
+
+impl From<DataFusionError> for Failure {
+    fn from(error: DataFusionError) -> Self {
+        Self::Error(
+            Error::find(&error)
+                .map_or_else(|| error.find_root().strip_backtrace(), Error::to_string),
+        )
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::BrokenPipe {
+            Self::OutputClosed
+        } else {
+            Self::Error(error.to_string())
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Error(error.to_string())
+    }
+}
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self::Error(message)
+    }
+}
+
+impl From<&str> for Failure {
+    fn from(message: &str) -> Self {
+        Self::Error(message.to_owned())
+    }
+}
+
+pub struct Shell<'a> {
+    session: CosmosSession,
+    pub format: Format,
+    pub console: &'a Console,
+}
+
+/// One statement under way.
+struct Progress {
+    started: Instant,
+    usage_before: Usage,
+    ticks: Interval,
+    rows: Option<usize>,
+}
+
+/// A session with the shell's habits: names keep their case, and JSON has its operators.
+pub fn context(memory_limit: Option<&str>) -> Result<SessionContext, Failure> {
+    let config = SessionConfig::from_env()?
+        .with_information_schema(true)
+        .set_bool("datafusion.sql_parser.enable_ident_normalization", false);
+    let mut runtime = RuntimeEnvBuilder::new();
+    if let Some(limit) = memory_limit {
+        runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(
+            SessionContext::parse_capacity_limit("--memory-limit", limit)?,
+        )));
+    }
+    let mut ctx =
+        SessionContext::new_with_config_rt(config, runtime.build_arc()?).enable_url_table();
+    datafusion_functions_json::register_all(&mut ctx)?;
+    Ok(ctx)
+}
+
+impl<'a> Shell<'a> {
+    pub fn new(
+        arguments: &Arguments,
+        demo: Option<&Emulator>,
+        console: &'a Console,
+    ) -> Result<Self, Failure> {
+        let base = demo.map_or_else(CosmosOptions::from_env, |emulator| Ok(emulator.options()))?;
+        let ctx = context(arguments.memory_limit.as_deref())?;
+        let session = CosmosSession::install(&ctx, arguments.account.options(base)?)?;
+        Ok(Self { session, format: arguments.format, console })
+    }
+
+    pub async fn execute(&mut self, sql: &str) -> Result<(), Failure> {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut progress = Progress {
+            started: Instant::now(),
+            usage_before: self.session.usage(),
+            ticks,
+            rows: None,
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.stream(sql, &mut progress) => outcome,
+            _ = tokio::signal::ctrl_c() => Err(Failure::Cancelled),
+        };
+        let usage = self.session.usage().since(progress.usage_before);
+        match &outcome {
+            Ok(()) => self.console.summarize(progress.rows, progress.started.elapsed(), usage),
+            Err(_) if usage.requests > 0 => {
+                self.console.summarize_unfinished(progress.started.elapsed(), usage)
+            }
+            Err(_) => {}
+        }
+        outcome
+    }
+
+    async fn stream(&self, sql: &str, progress: &mut Progress) -> Result<(), Failure> {
+        let planned = async { self.session.sql(sql).await?.execute_stream().await };
+        let mut batches = self.watch(planned, progress, || Ok(())).await??;
+        let has_result = !batches.schema().fields().is_empty();
+        // If this is cancelled, dropping the printer still prints what it holds.
+        let mut printer = Printer::new(self.format, batches.schema(), self.console);
+        progress.rows = has_result.then_some(0);
+        while let Some(batch) =
+            self.watch(batches.try_next(), progress, || printer.flush_if_waiting()).await??
+        {
+            if let Some(rows) = &mut progress.rows {
+                *rows += batch.num_rows();
+                printer.print(&batch)?;
+            }
+        }
+        if has_result { printer.finish() } else { Ok(()) }
+    }
+
+    /// Awaits some work, and keeps the user informed meanwhile.
+    async fn watch<T>(
+        &self,
+        work: impl Future<Output = T>,
+        progress: &mut Progress,
+        mut on_tick: impl FnMut() -> Result<(), Failure>,
+    ) -> Result<T, Failure> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            tokio::select! {
+                biased;
+                _ = progress.ticks.tick() => on_tick()?,
+                done = &mut work => return Ok(done),
+            }
+            if progress.started.elapsed() > QUIET_TIME {
+                let usage = self.session.usage().since(progress.usage_before);
+                self.console.show_progress(
+                    progress.rows.unwrap_or(0),
+                    progress.started.elapsed(),
+                    usage,
+                );
+            }
+        }
+    }
+}

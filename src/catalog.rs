@@ -1,0 +1,177 @@
+//! An account as a catalog: databases are schemas, and containers are tables.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::TableType;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::container::Location;
+use crate::error::invalid;
+use crate::lock::lock;
+use crate::table::binding::Origin;
+use crate::table::{CosmosTable, CosmosTableBuilder};
+
+/// Metadata has a small budget of its own, so databases are listed only a few at a time.
+const LISTINGS_AT_ONCE: usize = 8;
+
+/// An account's databases and containers, as `catalog.database.container`.
+///
+/// Any container can be named, listed or not. Its columns are inferred when it is first used.
+/// Nothing done to a catalog through DataFusion deletes anything.
+#[derive(Debug, Clone)]
+pub struct CosmosCatalog(Arc<State>);
+
+#[derive(Debug)]
+struct State {
+    origin: Origin,
+    names: Mutex<BTreeMap<String, BTreeSet<String>>>,
+    tables: Mutex<HashMap<Location, Arc<CosmosTable>>>,
+}
+
+impl CosmosCatalog {
+    /// Lists the account's databases and containers, and reads no documents.
+    pub async fn open(account: &CosmosAccount) -> crate::Result<Self> {
+        let catalog = Self::unlisted(account.into());
+        catalog.refresh().await?;
+        Ok(catalog)
+    }
+
+    pub(crate) fn unlisted(origin: Origin) -> Self {
+        Self(Arc::new(State { origin, names: Mutex::default(), tables: Mutex::default() }))
+    }
+
+    /// Lists the names again, and forgets the inferred columns.
+    pub async fn refresh(&self) -> crate::Result<()> {
+        lock(&self.0.tables).clear();
+        self.list().await
+    }
+
+    pub(crate) async fn list(&self) -> crate::Result<()> {
+        let account = &self.0.origin.account()?;
+        let list = |database: String| async move {
+            match account.containers(&database).await {
+                // It was dropped a moment ago.
+                Err(error) if error.status() == Some(404) => Ok(None),
+                containers => {
+                    Ok::<_, crate::Error>(Some((database, containers?.into_iter().collect())))
+                }
+            }
+        };
+        let listings: Vec<_> = account.databases().await?.into_iter().map(list).collect();
+        let names: Vec<_> =
+            stream::iter(listings).buffer_unordered(LISTINGS_AT_ONCE).try_collect().await?;
+        *lock(&self.0.names) = names.into_iter().flatten().collect();
+        Ok(())
+    }
+
+    /// Has the columns of a database's tables, or of one, inferred again on their next use.
+    pub(crate) fn forget_columns(&self, database: &str, container: Option<&str>) {
+        lock(&self.0.tables).retain(|at, _| {
+            at.database != database || container.is_some_and(|name| at.container != name)
+        });
+    }
+
+    pub(crate) fn note_created(&self, database: &str, container: Option<&str>) {
+        lock(&self.0.names)
+            .entry(database.to_owned())
+            .or_default()
+            .extend(container.map(str::to_owned));
+    }
+
+    pub(crate) fn note_dropped(&self, database: &str, container: Option<&str>) {
+        self.forget_columns(database, container);
+        let mut names = lock(&self.0.names);
+        match container {
+            Some(name) => drop(names.get_mut(database).map(|containers| containers.remove(name))),
+            None => drop(names.remove(database)),
+        }
+    }
+
+    async fn table(&self, location: Location) -> crate::Result<Option<Arc<CosmosTable>>> {
+        let known = lock(&self.0.tables).get(&location).cloned();
+        if let Some(table) = known
+            && table.binding.account.options.has_same_schema(&self.0.origin.options())
+            && table.binding.container.check_not_replaced().await.is_ok()
+        {
+            return Ok(Some(table));
+        }
+        let table = match CosmosTableBuilder::new(self.0.origin.clone(), &location.to_string())
+            .open()
+            .await
+        {
+            Err(error) if error.status() == Some(404) => return Ok(None),
+            table => Arc::new(table?),
+        };
+        self.note_created(&location.database, Some(&location.container));
+        if !table.was_empty() {
+            lock(&self.0.tables).insert(location, Arc::clone(&table));
+        }
+        Ok(Some(table))
+    }
+}
+
+impl CatalogProvider for CosmosCatalog {
+    fn schema_names(&self) -> Vec<String> {
+        lock(&self.0.names).keys().cloned().collect()
+    }
+
+    fn schema(&self, name: &str) -> Option<Arc<dyn SchemaProvider>> {
+        Some(Arc::new(Database { catalog: self.clone(), name: name.to_owned() }))
+    }
+
+    fn deregister_schema(&self, _: &str, _: bool) -> Result<Option<Arc<dyn SchemaProvider>>> {
+        Err(needs_session())
+    }
+}
+
+#[derive(Debug)]
+struct Database {
+    catalog: CosmosCatalog,
+    name: String,
+}
+
+#[async_trait]
+impl SchemaProvider for Database {
+    fn table_names(&self) -> Vec<String> {
+        lock(&self.catalog.0.names).get(&self.name).into_iter().flatten().cloned().collect()
+    }
+
+    async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        Ok(self.catalog.table(Location::new(&self.name, name)?).await?.map(|table| table as _))
+    }
+
+    /// DataFusion's default would sample every container to list them.
+    async fn table_type(&self, name: &str) -> Result<Option<TableType>> {
+        Ok(self.table_exist(name).then_some(TableType::Base))
+    }
+
+    fn table_exist(&self, name: &str) -> bool {
+        lock(&self.catalog.0.names)
+            .get(&self.name)
+            .is_some_and(|containers| containers.contains(name))
+    }
+
+    fn register_table(
+        &self,
+        _: String,
+        _: Arc<dyn TableProvider>,
+    ) -> Result<Option<Arc<dyn TableProvider>>> {
+        Err(needs_session())
+    }
+
+    fn deregister_table(&self, _: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        Err(needs_session())
+    }
+}
+
+fn needs_session() -> datafusion::error::DataFusionError {
+    invalid!(
+        "a Cosmos catalog holds only containers: create and drop them through CosmosSession::sql"
+    )
+    .into()
+}

@@ -1,0 +1,136 @@
+//! One request to the change feed.
+
+use azure_data_cosmos_driver::models::{CosmosOperation, Precondition};
+use azure_data_cosmos_driver::options::PlanOptions;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use super::channel::{Channel, Freshness, with_page_size};
+use super::pages::Page;
+use super::range::Span;
+use super::reply::{Reply, Status};
+use super::throughput::Demand;
+use crate::error::Result;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Mode {
+    LatestVersion,
+    AllVersionsAndDeletes,
+}
+
+/// Where a span that has no position yet begins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Start {
+    Beginning,
+    Now,
+    EpochSeconds(i64),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Position {
+    #[serde(flatten)]
+    pub(crate) span: Span,
+    /// The ETag of the last reply. The heirs of a range understand it too.
+    pub(crate) etag: Option<String>,
+}
+
+pub(crate) enum Changes {
+    Page {
+        page: Page,
+        etag: String,
+        /// The service had nothing newer. An empty page alone does not mean that.
+        is_caught_up: bool,
+        /// The range's newest log sequence number.
+        newest_lsn: Option<u64>,
+    },
+    /// The span now lies in several ranges, each of which must be read by itself.
+    Divided(Vec<Span>),
+}
+
+impl Channel {
+    /// Each request has a plan of its own, so that the position is ours to keep, not the SDK's.
+    pub(crate) async fn changes(
+        &self,
+        position: &Position,
+        start: Start,
+        mode: Mode,
+        most: usize,
+    ) -> Result<Changes> {
+        let container = &self.container;
+        let divided = || {
+            let parts: Vec<Span> =
+                container.parts(&position.span).into_iter().map(|(part, _)| part).collect();
+            (parts.len() > 1).then_some(Changes::Divided(parts))
+        };
+        if let Some(divided) = divided() {
+            return Ok(divided);
+        }
+        let (reference, target) = (container.reference.clone(), Some(position.span.feed_range()?));
+        let mut read = match mode {
+            Mode::LatestVersion => CosmosOperation::change_feed(reference, target),
+            Mode::AllVersionsAndDeletes => {
+                CosmosOperation::change_feed_all_versions_and_deletes(reference, target)
+            }
+        };
+        if let Some(etag) = position.etag.clone().or((start == Start::Now).then(|| "*".to_owned()))
+        {
+            read = read.with_precondition(Precondition::if_none_match(etag));
+        }
+        // A merged range needs the time even beside a position, so it is always sent.
+        if let Start::EpochSeconds(seconds) = start {
+            let time = DateTime::<Utc>::from_timestamp(seconds, 0).unwrap_or_default();
+            read =
+                read.with_if_modified_since(time.format("%a, %d %b %Y %H:%M:%S GMT").to_string());
+        }
+        let (read, options) = self.sdk_read(read, &position.span, Freshness::Chosen);
+        let mut retry = self.retry();
+        let (reply, reached_one_range) = loop {
+            let size = self.page_size(most);
+            let options = with_page_size(&options, size);
+            let request = async {
+                let mut plan = container
+                    .driver
+                    .plan_operation(read.clone(), &options, None, &PlanOptions::default())
+                    .await?;
+                container
+                    .driver
+                    .execute_plan(&mut plan, Some(container.reference.clone()), options.clone())
+                    .await
+            };
+            let nothing = || Reply::failed(Status(503, 0), "the feed gave no page".to_owned());
+            let sending =
+                async { Box::pin(request).await.transpose().map_or_else(nothing, Reply::from) };
+            let reply = self.send_one(Demand::Read(size), sending).await?;
+            let reached_one_range = container.lies_in_one_range(&position.span).await?;
+            if !reached_one_range || !self.again(&mut retry, &reply).await {
+                break (reply, reached_one_range);
+            }
+        };
+        container.check_not_replaced().await?;
+        // After a split, the SDK has returned a page of one heir without saying which.
+        if let Some(divided) = divided().filter(|_| !reached_one_range) {
+            return Ok(divided);
+        }
+        let doing = || format!("read the change feed of {}", container.location);
+        let reply = reply.or_error(doing)?;
+        let Some(etag) = reply
+            .headers
+            .etag
+            .as_ref()
+            .map(ToString::to_string)
+            .or(position.etag.clone().filter(|_| reply.status.0 == 304))
+        else {
+            return Err(Reply::failed(Status(500, 0), "the reply has no position".to_owned())
+                .error(&doing()));
+        };
+        let documents = reply.documents();
+        let page = Page { count: self.received(&reply, &documents, &position.span)?, documents };
+        Ok(Changes::Page {
+            page,
+            etag,
+            is_caught_up: reply.status.0 == 304,
+            newest_lsn: reply.headers.lsn,
+        })
+    }
+}

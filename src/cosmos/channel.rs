@@ -1,0 +1,255 @@
+//! The way by which every request for documents goes out: paced, counted, capped and logged.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use azure_core::http::headers::{HeaderName, HeaderValue};
+use azure_data_cosmos_driver::models::CosmosOperation;
+use azure_data_cosmos_driver::options::{
+    ContentResponseOnWrite, OperationOptions, ReadConsistencyStrategy, ThrottlingRetryOptions,
+};
+
+use super::account::CosmosAccount;
+use super::container::Container;
+use super::range::Span;
+use super::reply::Reply;
+use super::rest::HeaderList;
+use super::retry::Retry;
+use super::session_tokens::SessionTokens;
+use super::throughput::{Demand, Pacer};
+use super::usage::{Counter, Meter, Statement, milli};
+use crate::error::Result;
+use crate::json::documents::{Documents, id_of, push_key};
+use crate::options::{CosmosOptions, key};
+
+const DIAGNOSTICS: &str = "datafusion_cosmosdb::diagnostics";
+/// Request headers may not grow much past this.
+const MAX_SESSION_TOKEN_BYTES: usize = 4096;
+
+/// One plan node's use of one container.
+pub(crate) struct Channel {
+    pub(crate) container: Arc<Container>,
+    pub(crate) options: CosmosOptions,
+    pub(crate) meter: Arc<Meter>,
+    pub(crate) statement: Arc<Statement>,
+    pub(crate) pacer: Pacer,
+    session_tokens: Arc<SessionTokens>,
+    cost_cap: Option<f64>,
+}
+
+/// How fresh a read must be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    /// As the options say.
+    Chosen,
+    /// A write depends on it, so no cache may answer, and eventual consistency is not forced.
+    BeforeWrite,
+}
+
+impl Channel {
+    pub(crate) async fn open(
+        account: &CosmosAccount,
+        container: &Arc<Container>,
+        meter: Arc<Meter>,
+        statement: Arc<Statement>,
+    ) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            pacer: Box::pin(Pacer::new(account, container)).await?,
+            session_tokens: Arc::clone(&account.pool.session_tokens),
+            meter,
+            statement,
+            ..Self::unmetered(container, account.options.clone())
+        }))
+    }
+
+    /// For our own housekeeping, which belongs to no statement.
+    pub(super) fn unmetered(container: &Arc<Container>, options: CosmosOptions) -> Self {
+        Self {
+            container: Arc::clone(container),
+            cost_cap: options.number(key::COST_CAP),
+            options,
+            meter: Arc::default(),
+            statement: Arc::default(),
+            pacer: Pacer::default(),
+            session_tokens: Arc::default(),
+        }
+    }
+
+    /// Waits for the budget, then sends one request. It yields `None` if there was none to send.
+    pub(super) async fn send(
+        &self,
+        demand: Demand,
+        request: impl Future<Output = Option<Reply>>,
+    ) -> Result<Option<Reply>> {
+        let is_certain = demand != Demand::Unlikely;
+        self.statement.check_cap(self.cost_cap, is_certain)?;
+        let ticket = self.pacer.admit(demand).await;
+        self.statement.check_cap(self.cost_cap, is_certain)?;
+        let started = Instant::now();
+        let Some(reply) = request.await else { return Ok(None) };
+
+        let charge = reply.charge();
+        self.meter.add(Counter::Requests, 1);
+        self.meter.add(Counter::MilliRu, milli(charge));
+        self.statement.spend(charge);
+        if self.options.is_set(key::DIAGNOSTICS) {
+            let activity = reply.headers.activity_id.as_ref().map_or("", |id| id.as_str());
+            tracing::info!(
+                target: DIAGNOSTICS,
+                container = %self.container.location,
+                kind = if demand.is_write() { "write" } else { "read" },
+                status = %reply.status,
+                request_charge = charge,
+                elapsed = ?started.elapsed(),
+                activity,
+                "request"
+            );
+        }
+        ticket.settle(&reply).await;
+        Ok(Some(reply))
+    }
+
+    pub(super) async fn send_one(
+        &self,
+        demand: Demand,
+        request: impl Future<Output = Reply>,
+    ) -> Result<Reply> {
+        Ok(self.send(demand, async { Some(request.await) }).await?.unwrap_or_default())
+    }
+
+    pub(super) fn retry(&self) -> Retry {
+        Retry::new(&self.options)
+    }
+
+    pub(super) async fn again(&self, retry: &mut Retry, reply: &Reply) -> bool {
+        retry.again(reply, &self.container.client, &self.meter).await
+    }
+
+    /// Counts the documents of a reply, and stops the statement if they took it past its cap.
+    pub(super) fn received(
+        &self,
+        reply: &Reply,
+        documents: &Documents,
+        scope: &Span,
+    ) -> Result<usize> {
+        let count = match (documents, reply.headers.item_count) {
+            (Documents::Page(_), Some(count)) => count as usize,
+            _ => documents.split()?.len(),
+        };
+        self.meter.add(Counter::Documents, count as u64);
+        self.meter.add(Counter::Bytes, documents.size() as u64);
+        if let Some(mode @ ("feed" | "feed_details")) = self.options.text(key::DIAGNOSTICS) {
+            let identify = |document: &bytes::Bytes| {
+                let mut key = Vec::new();
+                push_key(document, &self.container.key_paths, &mut key);
+                format!("{} {}", id_of(document).unwrap_or_default(), String::from_utf8_lossy(&key))
+            };
+            let listed = if mode == "feed" { Vec::new() } else { documents.split()? };
+            let items = (mode != "feed")
+                .then(|| listed.iter().map(identify).collect::<Vec<_>>().join(", "));
+            let position = reply.headers.continuation.clone().or(reply
+                .headers
+                .etag
+                .as_ref()
+                .map(|e| e.to_string()));
+            tracing::info!(
+                target: DIAGNOSTICS,
+                container = %self.container.location,
+                range = %scope,
+                documents = count,
+                position,
+                items,
+                "page"
+            );
+        }
+        self.statement.check_cap(self.cost_cap, false)?;
+        Ok(count)
+    }
+
+    pub(super) fn remember_write(&self, written: &Span, reply: &Reply) {
+        if let Some(token) = reply.headers.session_token.as_ref().filter(|t| !t.as_str().is_empty())
+        {
+            self.session_tokens.record(&self.container, written, token);
+        }
+    }
+
+    /// The consistency of a read, and the session token that goes with it.
+    pub(super) fn consistency(
+        &self,
+        scope: &Span,
+        freshness: Freshness,
+    ) -> (ReadConsistencyStrategy, Option<String>) {
+        let is_eventual = self.options.flag(key::EVENTUAL) && freshness == Freshness::Chosen;
+        match self.session_tokens.covering(&self.container, scope) {
+            Some(token) if token.len() > MAX_SESSION_TOKEN_BYTES => {
+                (ReadConsistencyStrategy::LatestCommitted, None)
+            }
+            Some(token) if is_eventual => (ReadConsistencyStrategy::Session, Some(token)),
+            None if is_eventual => (ReadConsistencyStrategy::Eventual, None),
+            token => (ReadConsistencyStrategy::Default, token),
+        }
+    }
+
+    /// The headers that the options add. `freshness` is given for a read.
+    pub(super) fn headers(&self, freshness: Option<Freshness>) -> HeaderList {
+        let mut headers = HeaderList::new();
+        let mut add = |name: &'static str, value: Option<&str>| {
+            headers.extend(value.map(|v| (name, v.to_owned())))
+        };
+        if self.options.flag(key::CONTROL) {
+            add("x-ms-cosmos-priority-level", self.options.text(key::PRIORITY));
+            add("x-ms-cosmos-throughput-bucket", self.options.text(key::BUCKET));
+        }
+        match freshness {
+            Some(Freshness::Chosen) => {
+                add("x-ms-dedicatedgateway-max-age", self.options.text(key::CACHE_STALENESS))
+            }
+            Some(Freshness::BeforeWrite) => add("x-ms-dedicatedgateway-bypass-cache", Some("true")),
+            None => {}
+        }
+        headers
+    }
+
+    /// Prepares a read for the SDK.
+    pub(super) fn sdk_read(
+        &self,
+        read: CosmosOperation,
+        scope: &Span,
+        freshness: Freshness,
+    ) -> (CosmosOperation, OperationOptions) {
+        let (strategy, token) = self.consistency(scope, freshness);
+        let mut options = sdk_options(self.headers(Some(freshness)));
+        options.read_consistency_strategy = Some(strategy);
+        (token.into_iter().fold(read, CosmosOperation::with_session_token), options)
+    }
+
+    pub(super) fn sdk_write_options(&self) -> OperationOptions {
+        let mut options = sdk_options(self.headers(None));
+        // The SDK would repeat a write whose reply was lost, and not tell us that it had.
+        options.max_failover_retry_count = Some(0);
+        options.content_response_on_write = Some(ContentResponseOnWrite::Disabled);
+        options
+    }
+}
+
+fn sdk_options(headers: HeaderList) -> OperationOptions {
+    // Throttling is waited out here, where it can be measured.
+    let mut throttling = ThrottlingRetryOptions::default();
+    throttling.max_retry_count = Some(0);
+    let mut options = OperationOptions::default();
+    options.throttling_retry_options = Some(throttling);
+    let pairs = headers
+        .into_iter()
+        .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from(value)));
+    options.custom_headers = Some(pairs.collect::<HashMap<_, _>>());
+    options
+}
+
+/// The page size goes in a header of our own, so that it can change from page to page.
+pub(super) fn with_page_size(options: &OperationOptions, size: usize) -> OperationOptions {
+    let mut options = options.clone();
+    let name = HeaderName::from_static("x-ms-max-item-count");
+    options.custom_headers.get_or_insert_default().insert(name, size.to_string().into());
+    options
+}

@@ -1,0 +1,239 @@
+//! One account's SDK driver, started on first use.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use azure_data_cosmos_driver::models::{AccountReference, CosmosOperation};
+use azure_data_cosmos_driver::options::{
+    BinaryEncodingOptions, ConnectionPoolOptions, OperationOptions, PlanOptions, Region,
+};
+use azure_data_cosmos_driver::{CosmosDriver, CosmosDriverRuntime, DriverOptions};
+use futures::StreamExt;
+use tokio::sync::OnceCell;
+use url::Url;
+
+use super::credential::Credential;
+use super::reply::{Reply, Status};
+use super::rest::Rest;
+use super::retry::Retry;
+use super::usage::Meter;
+use crate::error::{Result, invalid};
+use crate::json::documents::{member, parse};
+use crate::options::endpoint::parse_url;
+use crate::options::{CosmosOptions, key};
+
+/// A mistake in the set-up should be reported in seconds, so metadata is retried only a little.
+const METADATA_RETRIES: usize = 3;
+
+pub(super) struct Client {
+    pub(super) options: CosmosOptions,
+    pub(super) endpoint: Url,
+    pub(super) credential: Credential,
+    pub(super) rest: Rest,
+    warm_up: Vec<(String, String)>,
+    driver: OnceCell<Arc<CosmosDriver>>,
+}
+
+impl Client {
+    pub(super) fn new(options: &CosmosOptions) -> Result<Self> {
+        let endpoint = options.text(key::ENDPOINT).ok_or_else(|| {
+            invalid!(
+                "no Cosmos DB account is given. Set COSMOS_ENDPOINT and COSMOS_KEY, or \
+                 COSMOS_CONNECTION_STRING, or the options accountEndpoint and accountKey"
+            )
+        })?;
+        let endpoint = parse_url(key::ENDPOINT.name, endpoint)?;
+        let credential = Credential::new(options, &endpoint)?;
+        Ok(Self {
+            rest: Rest::new(options, &endpoint, &credential),
+            warm_up: containers_to_warm_up(options)?,
+            options: options.clone(),
+            endpoint,
+            credential,
+            driver: OnceCell::new(),
+        })
+    }
+
+    pub(super) async fn driver(&self) -> Result<&Arc<CosmosDriver>> {
+        self.driver.get_or_try_init(|| Box::pin(self.connect())).await
+    }
+
+    async fn connect(&self) -> Result<Arc<CosmosDriver>> {
+        // Fetching a first token can itself take several seconds.
+        let extra = if matches!(self.credential, Credential::Key(_)) { 3 } else { 25 };
+        let patience = self.options.milliseconds(key::CONNECT_TIMEOUT) + Duration::from_secs(extra);
+        let start = || async {
+            tokio::time::timeout(patience, self.start_driver()).await.map_or_else(
+                |_| {
+                    Err(Reply::failed(
+                        Status(504, 0),
+                        format!("no answer in {} s", patience.as_secs()),
+                    ))
+                },
+                |started| started.map_err(Reply::from),
+            )
+        };
+        let mut retry = Retry::new(&self.options).at_most(1);
+        let driver = loop {
+            match start().await {
+                Ok(driver) => break driver,
+                Err(reply)
+                    if reply.status.0 != 504
+                        && retry.again(&reply, self, &Meter::default()).await => {}
+                Err(reply) => return Err(reply.error(&format!("connect to {}", self.endpoint))),
+            }
+        };
+        if !self.warm_up.is_empty() {
+            let limit =
+                Duration::from_secs(self.options.number(key::WARM_UP_SECONDS).unwrap_or_default());
+            tokio::spawn(tokio::time::timeout(
+                limit,
+                warm_up(Arc::clone(&driver), self.warm_up.clone()),
+            ));
+        }
+        Ok(driver)
+    }
+
+    async fn start_driver(&self) -> azure_data_cosmos_driver::Result<Arc<CosmosDriver>> {
+        let options = &self.options;
+        let request_timeout = options.milliseconds(key::REQUEST_TIMEOUT);
+        let pool = ConnectionPoolOptions::builder()
+            .with_max_connect_timeout(options.milliseconds(key::CONNECT_TIMEOUT))
+            .with_max_dataplane_request_timeout(request_timeout)
+            .with_max_metadata_request_timeout(request_timeout.min(Duration::from_secs(65)))
+            .with_idle_connection_timeout(options.milliseconds(key::KEEP_ALIVE))
+            .with_max_idle_connections_per_endpoint(options.count(key::POOL_SIZE))
+            .build()?;
+        let mut defaults = OperationOptions::default();
+        defaults.binary_encoding = Some(BinaryEncodingOptions::new().with_enabled(false));
+        // A hedged request is paid for twice, and only one of the charges would be seen.
+        defaults.hedging_enabled = Some(false);
+        let runtime = CosmosDriverRuntime::builder()
+            .with_connection_pool(pool)
+            .with_default_operation_options(defaults)
+            .with_wrapping_sdk_identifier(user_agent(options))
+            .build()
+            .await?;
+        let account = match &self.credential {
+            Credential::Key(secret) => {
+                AccountReference::with_account_key(self.endpoint.clone(), secret.clone())
+            }
+            Credential::Token(tokens) => {
+                AccountReference::with_credential(self.endpoint.clone(), Arc::clone(tokens) as _)
+            }
+        };
+        let regions = preferred_regions(options).into_iter().map(Region::new).collect();
+        runtime
+            .create_driver(DriverOptions::builder(account).with_preferred_regions(regions).build())
+            .await
+    }
+
+    /// Whether there was a token to forget.
+    pub(super) async fn forget_token(&self) -> bool {
+        let Credential::Token(tokens) = &self.credential else { return false };
+        tokens.forget().await;
+        true
+    }
+
+    /// Runs a request about databases, containers or offers, with retries.
+    pub(super) async fn with_retries<T, F: Future<Output = Result<T, Reply>>>(
+        &self,
+        mut request: impl FnMut() -> F,
+    ) -> Result<T, Reply> {
+        let mut retry = Retry::new(&self.options).at_most(METADATA_RETRIES);
+        loop {
+            match request().await {
+                Err(reply) if retry.again(&reply, self, &Meter::default()).await => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub(super) async fn metadata(
+        &self,
+        operation: CosmosOperation,
+        options: OperationOptions,
+    ) -> Result<Reply> {
+        let driver = self.driver().await?;
+        let send = || async {
+            let response =
+                Box::pin(driver.execute_singleton_operation(operation.clone(), options.clone()))
+                    .await;
+            Ok(Reply::from(&response?))
+        };
+        Ok(self.with_retries(send).await.unwrap_or_else(|reply| reply))
+    }
+
+    /// All the pages of a list of databases, containers or offers.
+    pub(super) async fn list(
+        &self,
+        operation: CosmosOperation,
+        array_name: &str,
+        doing: &str,
+    ) -> Result<Vec<serde_json::Value>> {
+        let driver = self.driver().await?;
+        let fetch = || async {
+            let options = OperationOptions::default();
+            let mut plan = driver
+                .plan_operation(operation.clone(), &options, None, &PlanOptions::default())
+                .await?;
+            let mut pages = Vec::new();
+            while let Some(page) = driver.execute_plan(&mut plan, None, options.clone()).await? {
+                pages.push(Reply::from(&page).bytes());
+            }
+            Ok(pages)
+        };
+        let mut entries = Vec::new();
+        for page in self.with_retries(fetch).await.map_err(|reply| reply.error(doing))? {
+            entries.extend(parse::<Vec<serde_json::Value>>(
+                member(&page, array_name).unwrap_or_default(),
+            )?);
+        }
+        Ok(entries)
+    }
+}
+
+async fn warm_up(driver: Arc<CosmosDriver>, containers: Vec<(String, String)>) {
+    let prime = |(database, container): (String, String)| {
+        let driver = Arc::clone(&driver);
+        async move {
+            if let Err(error) = driver.prime_container(&database, &container).await {
+                tracing::warn!(
+                    "cannot warm up {database}/{container}: {}",
+                    Reply::from(error).reason()
+                );
+            }
+        }
+    };
+    futures::stream::iter(containers).for_each_concurrent(8, prime).await;
+}
+
+fn containers_to_warm_up(options: &CosmosOptions) -> Result<Vec<(String, String)>> {
+    let entries =
+        options.choice(key::WARM_UP).split(';').map(str::trim).filter(|entry| !entry.is_empty());
+    let parse = |entry: &str| match entry.split_once('/') {
+        Some((database, container)) => {
+            Ok((database.trim().to_owned(), container.trim().to_owned()))
+        }
+        None => Err(invalid!(
+            "option {} takes database/container pairs, joined by ';'",
+            key::WARM_UP.name
+        )),
+    };
+    entries.map(parse).collect()
+}
+
+pub(super) fn preferred_regions(options: &CosmosOptions) -> Vec<String> {
+    let list = options.choice(key::PREFERRED_REGIONS).trim_matches(['[', ']']);
+    let names = list.split(',').map(|name| name.trim().trim_matches(['"', '\'']));
+    names.filter(|name| !name.is_empty()).map(str::to_owned).collect()
+}
+
+pub(super) fn user_agent(options: &CosmosOptions) -> String {
+    let product = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
+    let safe = |c: char| if c.is_ascii_alphanumeric() || "-_.".contains(c) { c } else { '_' };
+    match options.text(key::APPLICATION_NAME) {
+        Some(name) => format!("{product}+{}", name.chars().take(64).map(safe).collect::<String>()),
+        None => product.to_owned(),
+    }
+}

@@ -1,0 +1,190 @@
+//! Queries sent straight to each range, with no query plan.
+//!
+//! The SDK refuses aggregates across keys, and turns a list of keys into a request for each.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use azure_data_cosmos_driver::options::ReadConsistencyStrategy;
+use bytes::Bytes;
+
+use super::channel::{Channel, Freshness};
+use super::pages::{Page, Pages, Scope};
+use super::range::{Range, Span};
+use super::reply::{Reply, Status};
+use super::rest::HeaderList;
+use super::throughput::Demand;
+use crate::error::{Error, Result};
+
+pub(crate) enum Step {
+    Page(Page),
+    /// A range has split or merged. Its heirs carry on from its position, which is right for
+    /// documents. Whoever merges partial results should start again.
+    Repartitioned,
+    Done,
+    /// The first request did not get through, for a reason that the SDK may not meet.
+    Refused(Error),
+}
+
+pub(crate) struct DirectPages {
+    channel: Arc<Channel>,
+    body: Bytes,
+    /// What is left to read, each with its continuation token.
+    pending: VecDeque<(Span, Option<String>)>,
+    has_got_through: bool,
+    retry: super::retry::Retry,
+}
+
+impl DirectPages {
+    pub(crate) fn new(channel: &Arc<Channel>, body: Vec<u8>, span: &Span) -> Self {
+        Self {
+            channel: Arc::clone(channel),
+            body: body.into(),
+            pending: VecDeque::from([(span.clone(), None)]),
+            has_got_through: false,
+            retry: channel.retry(),
+        }
+    }
+
+    pub(crate) async fn next(&mut self, most: usize) -> Result<Step> {
+        let (channel, container) = (&self.channel, &self.channel.container);
+        let Some((span, continuation)) = self.pending.pop_front() else { return Ok(Step::Done) };
+        let mut parts = container.parts(&span).into_iter();
+        let Some((part, range)) = parts.next() else { return Err(container.replaced()) };
+        for (later, _) in parts.by_ref().rev() {
+            self.pending.push_front((later, continuation.clone()));
+        }
+        if part != span && continuation.is_some() {
+            self.pending.push_front((part, continuation));
+            return Ok(Step::Repartitioned);
+        }
+        let reply = loop {
+            let size = channel.page_size(most);
+            let mut headers = query_headers(channel, &part, &range, size);
+            headers.extend(continuation.clone().map(|token| ("x-ms-continuation", token)));
+            let reply = channel
+                .send_one(
+                    Demand::Read(size),
+                    channel.post(false, &range, headers, self.body.clone()),
+                )
+                .await?;
+            if !self.has_got_through && is_refusal(reply.status) {
+                return Ok(Step::Refused(reply.error(&format!("query {}", container.location))));
+            }
+            if !channel.again(&mut self.retry, &reply).await {
+                break reply.or_error(|| format!("read {}", container.location))?;
+            }
+            if reply.status.is_gone() {
+                container.load_ranges(true).await?;
+                self.pending.push_front((part, continuation));
+                return Ok(Step::Repartitioned);
+            }
+        };
+        (self.has_got_through, self.retry) = (true, channel.retry());
+        let documents = reply.documents();
+        let count = channel.received(&reply, &documents, &part)?;
+        if let Some(token) = reply.headers.continuation.filter(|token| !token.is_empty()) {
+            self.pending.push_front((part, Some(token)));
+        }
+        Ok(Step::Page(Page { documents, count }))
+    }
+}
+
+/// Whether a request failed in a way that changed nothing, and that the SDK's way might not.
+pub(crate) fn is_refusal(status: Status) -> bool {
+    matches!(status, Status(300..=303 | 305..=401 | 405 | 413 | 501, _) | Status(404, 0) | Status(410, 1000) | Status::NOT_CONNECTED)
+}
+
+fn query_headers(channel: &Channel, part: &Span, range: &Range, size: usize) -> HeaderList {
+    let mut headers = channel.read_headers(part, Freshness::Chosen);
+    headers.extend([
+        ("content-type", "application/query+json".to_owned()),
+        ("x-ms-documentdb-isquery", "True".to_owned()),
+        ("x-ms-documentdb-query-enablecrosspartition", "True".to_owned()),
+        ("x-ms-max-item-count", size.to_string()),
+    ]);
+    if *part != range.span {
+        headers.extend([
+            ("x-ms-read-key-type", "EffectivePartitionKeyRange".to_owned()),
+            ("x-ms-start-epk", part.min.to_hex()),
+            ("x-ms-end-epk", part.max.to_hex()),
+        ]);
+    }
+    headers
+}
+
+/// What a query returned that aggregates or sorts, or why it could not be used.
+pub(crate) enum Partials {
+    Pages(Vec<Page>),
+    Refused(Error),
+    /// `has_room` said no.
+    TooLarge,
+}
+
+impl Channel {
+    pub(super) fn read_headers(&self, scope: &Span, freshness: Freshness) -> HeaderList {
+        let (strategy, token) = self.consistency(scope, freshness);
+        let mut headers = self.headers(Some(freshness));
+        if strategy != ReadConsistencyStrategy::Default {
+            headers.push(("x-ms-cosmos-read-consistency-strategy", strategy.as_str().to_owned()));
+        }
+        headers.extend(token.map(|token| ("x-ms-session-token", token)));
+        headers
+    }
+
+    pub(super) async fn post(
+        &self,
+        is_write: bool,
+        range: &Range,
+        mut headers: HeaderList,
+        body: Bytes,
+    ) -> Reply {
+        let container = &self.container;
+        headers.push(("x-ms-documentdb-partitionkeyrangeid", range.id.clone()));
+        headers.push(("x-ms-cosmos-intended-collection-rid", container.rid().to_owned()));
+        let names = [container.location.database.as_str(), container.location.container.as_str()];
+        container.client.rest.post(names, is_write, &headers, body).await
+    }
+
+    /// Every page of a query over one scope, all from the same ranges: if a range splits on the
+    /// way, what it had returned is dropped, so that nothing counts twice.
+    ///
+    /// `has_room` is asked about the bytes held so far.
+    pub(crate) async fn partials(
+        self: &Arc<Self>,
+        body: Vec<u8>,
+        scope: &Scope,
+        mut has_room: impl FnMut(usize) -> bool,
+    ) -> Result<Partials> {
+        let (mut pages, mut bytes) = (Vec::new(), 0);
+        let mut source = match scope {
+            Scope::Key(_) => Err(Pages::open(self, body, scope, Freshness::Chosen).await?),
+            Scope::Span(span) => Ok(DirectPages::new(self, body, span)),
+        };
+        loop {
+            let step = match &mut source {
+                Ok(direct) => direct.next(usize::MAX).await?,
+                // One key never spans ranges, and the SDK sends its query as it is.
+                Err(keyed) => match keyed.next(usize::MAX).await {
+                    Err(error) if error.status() == Some(400) => Step::Refused(error),
+                    page => page?.map_or(Step::Done, Step::Page),
+                },
+            };
+            match (step, &mut source) {
+                (Step::Page(page), _) => {
+                    bytes += page.documents.size();
+                    pages.push(page);
+                    if !has_room(bytes) {
+                        return Ok(Partials::TooLarge);
+                    }
+                }
+                (Step::Repartitioned, Ok(direct)) => {
+                    direct.pending = VecDeque::from([(scope.span().clone(), None)]);
+                    (pages, bytes) = (Vec::new(), 0);
+                }
+                (Step::Refused(error), _) => return Ok(Partials::Refused(error)),
+                _ => return Ok(Partials::Pages(pages)),
+            }
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Operations on single documents: alone, in bulk, or as a transaction. Each is sent once:
+//! whether to send it again is the caller's decision.
+
+use std::time::Duration;
+
+use azure_data_cosmos_driver::models::{CosmosOperation, ItemReference, Precondition};
+use bytes::Bytes;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::channel::{Channel, Freshness};
+use super::range::{Key, Range};
+use super::reply::{Reply, Status, reason_in};
+use super::throughput::Demand;
+use crate::error::{Error, Result};
+use crate::json::text::push_json;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verb {
+    Create,
+    Upsert,
+    Replace,
+    Delete,
+    Patch,
+    Read,
+}
+
+/// A document's id and partition key.
+#[derive(Debug, Clone)]
+pub(crate) struct Address {
+    pub(crate) id: String,
+    pub(crate) key: Key,
+    /// The key as a JSON array.
+    pub(crate) key_text: String,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Operation {
+    pub(crate) verb: Verb,
+    pub(crate) body: Bytes,
+    pub(crate) if_match: Option<String>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Outcome {
+    pub(crate) status: Status,
+    pub(crate) retry_after: Option<Duration>,
+    /// The document, after a read.
+    pub(crate) body: Bytes,
+    /// Set unless it succeeded.
+    pub(crate) error: Option<Error>,
+}
+
+/// The service's answer to several operations.
+pub(crate) enum Outcomes {
+    Each(Vec<Outcome>),
+    /// The request failed as a whole.
+    All(Outcome),
+}
+
+impl Operation {
+    pub(crate) fn new(verb: Verb, body: Bytes) -> Self {
+        Self { verb, body, if_match: None }
+    }
+
+    /// At least the bytes that it adds to a batch, unless its id or key is full of escapes.
+    pub(crate) fn size(&self, address: &Address) -> usize {
+        const MEMBER_NAMES: usize = 120;
+        let etag = self.if_match.as_ref().map_or(0, |etag| etag.len() + 16);
+        MEMBER_NAMES + self.body.len() + address.id.len() + address.key_text.len() + etag
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Entry<'a> {
+    status_code: u16,
+    #[serde(default)]
+    sub_status_code: u16,
+    retry_after_milliseconds: Option<f64>,
+    #[serde(borrow)]
+    resource_body: Option<&'a RawValue>,
+    message: Option<String>,
+}
+
+fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8> {
+    let mut body = Vec::with_capacity(operations.iter().map(|(at, op)| op.size(at)).sum());
+    for (position, (address, operation)) in operations.iter().enumerate() {
+        body.extend_from_slice(if position == 0 { b"[" } else { b"," });
+        body.extend_from_slice(br#"{"operationType":""#);
+        body.extend_from_slice(match operation.verb {
+            Verb::Create => b"Create\"",
+            Verb::Upsert => b"Upsert\"",
+            Verb::Replace => b"Replace\"",
+            Verb::Delete => b"Delete\"",
+            Verb::Patch => b"Patch\"",
+            Verb::Read => b"Read\"",
+        });
+        let names_id = !matches!(operation.verb, Verb::Create | Verb::Upsert);
+        let texts = [
+            (r#","partitionKey":"#, names_keys.then_some(&address.key_text)),
+            (r#","id":"#, names_id.then_some(&address.id)),
+            (r#","ifMatch":"#, operation.if_match.as_ref()),
+        ];
+        for (name, text) in texts.into_iter().filter_map(|(name, text)| Some((name, text?))) {
+            body.extend_from_slice(name.as_bytes());
+            push_json(text, &mut body);
+        }
+        if !operation.body.is_empty() {
+            body.extend_from_slice(br#","minimalReturnPreference":true,"resourceBody":"#);
+            body.extend_from_slice(&operation.body);
+        }
+        body.push(b'}');
+    }
+    body.push(b']');
+    body
+}
+
+impl Channel {
+    pub(crate) async fn send_alone(
+        &self,
+        address: &Address,
+        operation: &Operation,
+    ) -> Result<Outcome> {
+        let container = &self.container;
+        let item = ItemReference::from_name(
+            &container.reference,
+            address.key.value.clone(),
+            address.id.clone(),
+        );
+        let mut request = match operation.verb {
+            Verb::Create => CosmosOperation::create_item(item),
+            Verb::Upsert => CosmosOperation::upsert_item(item),
+            Verb::Replace => CosmosOperation::replace_item(item),
+            Verb::Delete => CosmosOperation::delete_item(item),
+            Verb::Patch => CosmosOperation::patch_item(item),
+            Verb::Read => CosmosOperation::read_item(item),
+        };
+        if !operation.body.is_empty() {
+            request = request.with_body(operation.body.to_vec());
+        }
+        if let Some(etag) = &operation.if_match {
+            request = request.with_precondition(Precondition::if_match(etag.clone()));
+        }
+        let (demand, (request, options)) = match operation.verb {
+            Verb::Read => {
+                (Demand::Read(1), self.sdk_read(request, &address.key.span, Freshness::BeforeWrite))
+            }
+            _ => (
+                Demand::Write { items: 1, bytes: operation.body.len() },
+                (request, self.sdk_write_options()),
+            ),
+        };
+        let sending = Box::pin(container.driver.execute_singleton_operation(request, options));
+        let reply = self.send_one(demand, async { sending.await.into() }).await?;
+        self.remember_write(&address.key.span, &reply);
+        Ok(self.whole_outcome(&reply).await)
+    }
+
+    /// One request to one range, whose operations succeed or fail each by itself.
+    pub(crate) async fn send_bulk(
+        &self,
+        range: &Range,
+        operations: &[(&Address, &Operation)],
+    ) -> Result<Outcomes> {
+        let body = batch_body(operations, true);
+        let demand = Demand::Write { items: operations.len(), bytes: body.len() };
+        let mut headers = self.headers(None);
+        headers.extend([
+            ("content-type", "application/json".to_owned()),
+            ("x-ms-cosmos-is-batch-request", "true".to_owned()),
+            ("x-ms-cosmos-batch-atomic", "false".to_owned()),
+            ("x-ms-cosmos-batch-continue-on-error", "true".to_owned()),
+        ]);
+        let reply = self.send_one(demand, self.post(true, range, headers, body.into())).await?;
+        self.remember_write(&range.span, &reply);
+        Ok(self.outcomes(&reply, operations.len()).await)
+    }
+
+    /// Operations on one partition key, which succeed or fail together.
+    pub(crate) async fn send_transaction(
+        &self,
+        key: &Key,
+        operations: &[(&Address, &Operation)],
+    ) -> Result<Outcomes> {
+        let body = batch_body(operations, false);
+        let demand = Demand::Write { items: operations.len(), bytes: body.len() };
+        let request = CosmosOperation::batch(self.container.reference.clone(), key.value.clone())
+            .with_body(body);
+        let mut options = self.sdk_write_options();
+        // The statuses are in the body.
+        options.content_response_on_write = Some(true.into());
+        let sending = Box::pin(self.container.driver.execute_singleton_operation(request, options));
+        let reply = self.send_one(demand, async { sending.await.into() }).await?;
+        self.remember_write(&key.span, &reply);
+        Ok(self.outcomes(&reply, operations.len()).await)
+    }
+
+    async fn whole_outcome(&self, reply: &Reply) -> Outcome {
+        if reply.status.0 == 401 {
+            self.container.client.forget_token().await;
+        }
+        Outcome {
+            status: reply.status,
+            retry_after: reply.retry_after(),
+            body: reply.bytes(),
+            error: (!reply.status.is_success())
+                .then(|| reply.error(&format!("write to {}", self.container.location))),
+        }
+    }
+
+    async fn outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
+        let body = reply.bytes();
+        match serde_json::from_slice::<Vec<Entry<'_>>>(&body) {
+            Ok(entries) if entries.len() == expected => Outcomes::Each(
+                entries.into_iter().map(|entry| self.entry_outcome(entry, &body, reply)).collect(),
+            ),
+            _ if reply.status.is_success() => {
+                // Results go by position, so nothing can be said of any operation.
+                let failure =
+                    format!("the reply does not hold a result for each of {expected} operations");
+                Outcomes::All(self.whole_outcome(&Reply::failed(Status(500, 0), failure)).await)
+            }
+            _ => Outcomes::All(self.whole_outcome(reply).await),
+        }
+    }
+
+    fn entry_outcome(&self, entry: Entry<'_>, whole_body: &Bytes, whole: &Reply) -> Outcome {
+        let status = Status(entry.status_code, entry.sub_status_code);
+        let body = entry
+            .resource_body
+            .map_or(Bytes::new(), |raw| whole_body.slice_ref(raw.get().as_bytes()));
+        let error = (!status.is_success()).then(|| {
+            // An entry usually has a status and no message.
+            let reason = entry.message.unwrap_or_else(|| match status.0 {
+                _ if !body.is_empty() => reason_in(&body),
+                400 => "the document or the patch is not valid".to_owned(),
+                404 => "the document does not exist".to_owned(),
+                409 => "its id or one of its unique keys is taken".to_owned(),
+                413 => "the document is over the limit of 2 MB".to_owned(),
+                _ => "the service refused it".to_owned(),
+            });
+            let mut failed = Reply::failed(status, reason);
+            failed.headers.activity_id.clone_from(&whole.headers.activity_id);
+            failed.error(&format!("write to {}", self.container.location))
+        });
+        let retry_after = entry
+            .retry_after_milliseconds
+            .and_then(|ms| Duration::try_from_secs_f64(ms / 1000.0).ok());
+        Outcome { status, retry_after, body, error }
+    }
+
+    /// Whether a 401 may pass, because a new token will be fetched.
+    pub(crate) fn renews_tokens(&self) -> bool {
+        matches!(self.container.client.credential, super::credential::Credential::Token(_))
+    }
+}

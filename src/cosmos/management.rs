@@ -1,0 +1,240 @@
+//! Azure's management API, for what an Entra ID token may not do at the account's endpoint.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use azure_core::credentials::TokenCredential;
+use azure_core::http::headers::HeaderName;
+use azure_core::http::{HttpClient, Method, RawResponse, Request, new_http_client};
+use serde_json::{Value, json};
+use url::Url;
+
+use super::admin::{Resource, Throughput, is_serverless};
+use super::client::Client;
+use super::credential::{Credential, Tokens, cloud};
+use super::retry::backoff;
+use crate::error::{Error, Result, invalid, with_causes};
+use crate::options::key;
+
+const API_VERSION: &str = "2024-11-15";
+const LONGEST_OPERATION: Duration = Duration::from_secs(15 * 60);
+const RETRIES: usize = 5;
+
+pub(super) struct Management {
+    account: Url,
+    tokens: Arc<Tokens>,
+    http: Arc<dyn HttpClient>,
+    timeout: Duration,
+}
+
+impl Management {
+    /// None under key sign-in, which needs no other API.
+    pub(super) fn if_needed(client: &Client, purpose: &str) -> Result<Option<Self>> {
+        let Credential::Token(tokens) = &client.credential else { return Ok(None) };
+        let options = &client.options;
+        let (Some(subscription), Some(group)) =
+            (options.text(key::SUBSCRIPTION_ID), options.text(key::RESOURCE_GROUP))
+        else {
+            return Err(invalid!(
+                "under Entra ID, {purpose} goes through the management API: set \
+                 account.subscriptionId and account.resourceGroupName, or sign in with a key"
+            ));
+        };
+        let from_host = client.endpoint.host_str().and_then(|host| host.split('.').next());
+        let name = options.text(key::ACCOUNT_NAME).or(from_host).unwrap_or_default();
+        let path = [
+            "subscriptions",
+            subscription,
+            "resourceGroups",
+            group,
+            "providers",
+            "Microsoft.DocumentDB",
+            "databaseAccounts",
+            name,
+        ];
+        let mut account = extended(cloud(options)?.1, &path);
+        account.query_pairs_mut().append_pair("api-version", API_VERSION);
+        Ok(Some(Self {
+            account,
+            tokens: Arc::clone(tokens),
+            http: options.transport.clone().unwrap_or_else(|| new_http_client(None)),
+            timeout: options.milliseconds(key::REQUEST_TIMEOUT),
+        }))
+    }
+
+    fn url(&self, resource: Resource<'_>) -> Url {
+        let database = extended(self.account.clone(), &["sqlDatabases", resource.database]);
+        resource
+            .container
+            .into_iter()
+            .fold(database, |url, name| extended(url, &["containers", name]))
+    }
+
+    fn throughput_url(&self, resource: Resource<'_>) -> Url {
+        extended(self.url(resource), &["throughputSettings", "default"])
+    }
+
+    pub(super) async fn put(
+        &self,
+        resource: Resource<'_>,
+        definition: &Value,
+        throughput: Option<Throughput>,
+    ) -> Result<()> {
+        let mut definition = definition.clone();
+        if let Some(members) = definition.as_object_mut() {
+            members.retain(|name, _| !name.starts_with('_'));
+        }
+        let options = throughput.map_or(json!({}), settings);
+        let body = json!({ "properties": { "resource": definition, "options": options } });
+        self.complete(
+            Method::Put,
+            self.url(resource),
+            Some(body),
+            &format!("create or alter {resource}"),
+        )
+        .await
+    }
+
+    pub(super) async fn delete(&self, resource: Resource<'_>) -> Result<()> {
+        self.complete(Method::Delete, self.url(resource), None, &format!("drop {resource}")).await
+    }
+
+    pub(super) async fn set_throughput(
+        &self,
+        resource: Resource<'_>,
+        wanted: Throughput,
+    ) -> Result<()> {
+        let body = json!({ "properties": { "resource": settings(wanted) } });
+        let doing = format!("change the throughput of {resource}");
+        self.complete(Method::Put, self.throughput_url(resource), Some(body), &doing).await
+    }
+
+    pub(super) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
+        let doing = format!("read the throughput of {resource}");
+        let found = match self.send(Method::Get, self.throughput_url(resource), None, &doing).await
+        {
+            Err(error) if error.status() == Some(404) || is_serverless(&error) => return Ok(None),
+            response => json_of(&response?),
+        };
+        let found = &found["properties"]["resource"];
+        let autoscale =
+            found["autoscaleSettings"]["maxThroughput"].as_u64().map(Throughput::Autoscale);
+        Ok(autoscale.or(found["throughput"].as_u64().map(Throughput::Manual)))
+    }
+
+    /// Starts an operation, and waits until it has ended.
+    async fn complete(
+        &self,
+        method: Method,
+        url: Url,
+        body: Option<Value>,
+        doing: &str,
+    ) -> Result<()> {
+        let mut response = self.send(method, url, body.as_ref(), doing).await?;
+        let status_url = header(&response, "azure-asyncoperation");
+        let result_url =
+            header(&response, "location").filter(|_| u16::from(response.status()) == 202);
+        let Some(url) = status_url.as_ref().or(result_url.as_ref()) else { return Ok(()) };
+        // The token goes along, so the address must be the API's own.
+        let url = Url::parse(url).ok().filter(|url| url.origin() == self.account.origin());
+        let url =
+            url.ok_or_else(|| failure(502, doing, "its progress is to be read on another host"))?;
+        let started = Instant::now();
+        while started.elapsed() < LONGEST_OPERATION {
+            tokio::time::sleep(retry_after(&response).unwrap_or(Duration::from_secs(1))).await;
+            response = self.send(Method::Get, url.clone(), None, doing).await?;
+            let progress = json_of(&response);
+            match (progress["status"].as_str(), status_url.is_some()) {
+                (Some("Failed" | "Canceled"), _) => {
+                    return Err(failure(400, doing, &message_in(&progress)));
+                }
+                (Some("Succeeded"), true) => return Ok(()),
+                (_, false) if u16::from(response.status()) != 202 => return Ok(()),
+                _ => {}
+            }
+        }
+        Err(failure(408, doing, "it has not ended after 15 minutes, and may still"))
+    }
+
+    async fn send(
+        &self,
+        method: Method,
+        url: Url,
+        body: Option<&Value>,
+        doing: &str,
+    ) -> Result<RawResponse> {
+        let scope = format!("{}/.default", self.account.origin().ascii_serialization());
+        let token = self.tokens.get_token(&[&scope], None).await;
+        let token = token.map_err(|error| failure(401, doing, &with_causes(&error)))?;
+        let mut request = Request::new(url, method);
+        request.insert_header("authorization", format!("Bearer {}", token.token.secret()));
+        if let Some(body) = body {
+            request.insert_header("content-type", "application/json");
+            request.set_body(body.to_string());
+        }
+        let mut failures = 0;
+        loop {
+            let exchange =
+                async { self.http.execute_request(&request).await?.try_into_raw_response().await };
+            let (error, pause) = match tokio::time::timeout(self.timeout, exchange).await {
+                Ok(Ok(response)) if response.status().is_success() => return Ok(response),
+                Ok(Ok(response)) => (
+                    failure(response.status().into(), doing, &message_in(&json_of(&response))),
+                    retry_after(&response),
+                ),
+                Ok(Err(error)) => (failure(503, doing, &with_causes(&error)), None),
+                Err(_) => (failure(408, doing, "no answer in time"), None),
+            };
+            failures += 1;
+            if failures > RETRIES || !matches!(error.status(), Some(408 | 429 | 500..)) {
+                return Err(error);
+            }
+            tokio::time::sleep(pause.unwrap_or_else(|| backoff(failures))).await;
+        }
+    }
+}
+
+fn extended(mut url: Url, path: &[&str]) -> Url {
+    if let Ok(mut segments) = url.path_segments_mut() {
+        segments.pop_if_empty().extend(path);
+    }
+    url
+}
+
+fn settings(throughput: Throughput) -> Value {
+    match throughput {
+        Throughput::Manual(rate) => json!({ "throughput": rate }),
+        Throughput::Autoscale(most) => json!({ "autoscaleSettings": { "maxThroughput": most } }),
+    }
+}
+
+fn header(response: &RawResponse, name: &'static str) -> Option<String> {
+    response.headers().get_optional_string(&HeaderName::from_static(name))
+}
+
+fn retry_after(response: &RawResponse) -> Option<Duration> {
+    Some(Duration::from_secs(header(response, "retry-after")?.parse::<u64>().ok()?.min(60)))
+}
+
+fn json_of(response: &RawResponse) -> Value {
+    serde_json::from_slice(response.body()).unwrap_or_default()
+}
+
+fn message_in(body: &Value) -> String {
+    super::reply::reason_in(body.get("error").unwrap_or(body).to_string().as_bytes())
+}
+
+fn failure(status: u16, doing: &str, reason: &str) -> Error {
+    let cure = match status {
+        401 => ". Check account.tenantId and account.azureEnvironment",
+        403 => {
+            ". Give the identity the Azure role Cosmos DB Operator on the account, or Cosmos DB \
+             Account Reader Role if it only reads throughput"
+        }
+        404 => ". Check account.subscriptionId, account.resourceGroupName and account.name",
+        _ => "",
+    };
+    let message =
+        format!("cannot {doing} through the management API: {reason} (status {status}){cure}");
+    Error::Service { status, sub_status: 0, activity_id: None, message }
+}

@@ -1,0 +1,20 @@
+//! All traffic to the service. Nothing here knows DataFusion.
+
+pub(crate) mod account;
+pub(crate) mod admin;
+pub(crate) mod changes;
+pub(crate) mod channel;
+mod client;
+pub(crate) mod container;
+mod credential;
+pub(crate) mod direct;
+pub(crate) mod item;
+mod management;
+pub(crate) mod pages;
+pub(crate) mod range;
+pub(crate) mod reply;
+mod rest;
+pub(crate) mod retry;
+mod session_tokens;
+pub(crate) mod throughput;
+pub(crate) mod usage;

@@ -1,0 +1,230 @@
+//! The REST API, for the requests that the SDK cannot send: a query to one range without a query
+//! plan, and a batch across partition keys.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use azure_core::credentials::TokenCredential;
+use azure_core::http::headers::Headers;
+use azure_core::time::{OffsetDateTime, to_rfc7231};
+use azure_data_cosmos_driver::models::CosmosResponseHeaders;
+use bytes::Bytes;
+use reqwest::Method;
+use serde::Deserialize;
+use url::Url;
+
+use super::client::{preferred_regions, user_agent};
+use super::credential::{Credential, DATA_SCOPE};
+use super::reply::{Reply, Status};
+use crate::error::with_causes;
+use crate::json::documents::parse;
+use crate::lock::lock;
+use crate::options::endpoint::is_secure;
+use crate::options::{CosmosOptions, key};
+
+/// The version that the SDK speaks.
+const API_VERSION: &str = "2020-07-15";
+const REGIONS_LIFETIME: Duration = Duration::from_secs(300);
+/// How long a region that has failed goes to the back of the queue.
+const PENALTY: Duration = Duration::from_secs(60);
+
+pub(super) type HeaderList = Vec<(&'static str, String)>;
+
+pub(super) struct Rest {
+    options: CosmosOptions,
+    endpoint: Url,
+    credential: Credential,
+    http: OnceLock<Result<reqwest::Client, String>>,
+    regions: tokio::sync::Mutex<Option<(Instant, Regions)>>,
+    failed_at: Mutex<HashMap<Url, Instant>>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Regions {
+    readable_locations: Vec<Location>,
+    writable_locations: Vec<Location>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Location {
+    name: String,
+    database_account_endpoint: String,
+}
+
+impl Rest {
+    pub(super) fn new(options: &CosmosOptions, endpoint: &Url, credential: &Credential) -> Self {
+        Self {
+            options: options.clone(),
+            endpoint: endpoint.clone(),
+            credential: credential.clone(),
+            http: OnceLock::new(),
+            regions: tokio::sync::Mutex::default(),
+            failed_at: Mutex::default(),
+        }
+    }
+
+    /// Posts to a container's documents in the best region that takes the connection.
+    pub(super) async fn post(
+        &self,
+        names: [&str; 2],
+        is_write: bool,
+        headers: &HeaderList,
+        body: Bytes,
+    ) -> Reply {
+        let path = ["dbs", names[0], "colls", names[1], "docs"];
+        let mut reply = Reply::default();
+        for region in self.regions_in_order(is_write).await {
+            reply = self.send(&region, Method::POST, &path, headers, body.clone()).await;
+            if matches!(
+                reply.status,
+                Status(408 | 500.., _) | Status(404, 1002) | Status(403, 3 | 1008)
+            ) {
+                lock(&self.failed_at).insert(region, Instant::now());
+            }
+            if matches!(reply.status, Status(403, 3 | 1008) | Status::NOT_CONNECTED) {
+                self.expire_regions().await;
+            }
+            if reply.status != Status::NOT_CONNECTED {
+                break;
+            }
+        }
+        reply
+    }
+
+    async fn expire_regions(&self) {
+        // Not at once: a dead region would otherwise have every request fetch the list.
+        if let Some((expiry, _)) = self.regions.lock().await.as_mut() {
+            *expiry = (*expiry).min(Instant::now() + Duration::from_millis(500));
+        }
+    }
+
+    /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.
+    async fn regions_in_order(&self, is_write: bool) -> Vec<Url> {
+        let mut known = self.regions.lock().await;
+        if known.as_ref().is_none_or(|(expiry, _)| *expiry <= Instant::now()) {
+            let account =
+                self.send(&self.endpoint, Method::GET, &[], &Vec::new(), Bytes::new()).await;
+            let fetched = parse(&account.bytes()).ok().filter(|_| account.status.is_success());
+            let lifetime =
+                if fetched.is_some() { REGIONS_LIFETIME } else { Duration::from_secs(10) };
+            let regions = fetched.or(known.take().map(|(_, regions)| regions)).unwrap_or_default();
+            *known = Some((Instant::now() + lifetime, regions));
+        }
+        let locations = known.iter().flat_map(|(_, regions)| match is_write {
+            true => &regions.writable_locations,
+            false => &regions.readable_locations,
+        });
+        let fold = |name: &str| name.replace(' ', "").to_lowercase();
+        let preferred: Vec<String> =
+            preferred_regions(&self.options).iter().map(|name| fold(name)).collect();
+        let failed_at = lock(&self.failed_at);
+        let mut ranked: Vec<_> = locations
+            .filter_map(|location| {
+                let url = Url::parse(&location.database_account_endpoint).ok().filter(is_secure)?;
+                let failed = failed_at.get(&url).copied().filter(|at| at.elapsed() < PENALTY);
+                let rank = preferred.iter().position(|name| *name == fold(&location.name));
+                Some(((failed, rank.unwrap_or(usize::MAX)), url))
+            })
+            .collect();
+        ranked.sort_by_key(|(rank, _)| *rank);
+        match ranked.is_empty() {
+            true => vec![self.endpoint.clone()],
+            false => ranked.into_iter().map(|(_, url)| url).collect(),
+        }
+    }
+
+    async fn send(
+        &self,
+        base: &Url,
+        method: Method,
+        path: &[&str],
+        headers: &HeaderList,
+        body: Bytes,
+    ) -> Reply {
+        let http = match self.http.get_or_init(|| self.build_http()) {
+            Ok(http) => http,
+            Err(reason) => return Reply::failed(Status::NOT_CONNECTED, reason.clone()),
+        };
+        let mut url = base.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.clear().extend(path);
+        }
+        let date = to_rfc7231(&OffsetDateTime::now_utc());
+        let authorization = match self.authorization(&method, path, &date).await {
+            Ok(authorization) => authorization,
+            Err(error) => return Reply::failed(Status(401, 20402), with_causes(&error)),
+        };
+        let mut request = (http.request(method, url).body(body))
+            .header("authorization", authorization)
+            .header("x-ms-date", date)
+            .header("x-ms-version", API_VERSION)
+            // Says that merged ranges are understood: an account that has merges requires it.
+            .header("x-ms-cosmos-sdk-supportedcapabilities", "1");
+        for (name, value) in headers {
+            request = request.header(*name, value);
+        }
+        receive(request).await.unwrap_or_else(|error| {
+            let status =
+                if error.is_connect() { Status::NOT_CONNECTED } else { Status::CONNECTION_BROKE };
+            Reply::failed(status, with_causes(&error))
+        })
+    }
+
+    fn build_http(&self) -> Result<reqwest::Client, String> {
+        // Like the SDK, it uses no proxy.
+        reqwest::Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .user_agent(user_agent(&self.options))
+            .connect_timeout(self.options.milliseconds(key::CONNECT_TIMEOUT))
+            .timeout(self.options.milliseconds(key::REQUEST_TIMEOUT))
+            .pool_idle_timeout(self.options.milliseconds(key::KEEP_ALIVE))
+            .pool_max_idle_per_host(self.options.count(key::POOL_SIZE))
+            .build()
+            .map_err(|error| with_causes(&error))
+    }
+
+    async fn authorization(
+        &self,
+        method: &Method,
+        path: &[&str],
+        date: &str,
+    ) -> azure_core::Result<String> {
+        let token = match &self.credential {
+            Credential::Token(tokens) => {
+                format!(
+                    "type=aad&ver=1.0&sig={}",
+                    tokens.get_token(&[DATA_SCOPE], None).await?.token.secret()
+                )
+            }
+            Credential::Key(secret) => {
+                let (kind, link) = path.split_last().unwrap_or((&"", &[]));
+                let verb = method.as_str().to_lowercase();
+                let signed =
+                    format!("{verb}\n{kind}\n{}\n{}\n\n", link.join("/"), date.to_lowercase());
+                format!(
+                    "type=master&ver=1.0&sig={}",
+                    azure_core::hmac::hmac_sha256(&signed, secret)?
+                )
+            }
+        };
+        Ok(url::form_urlencoded::byte_serialize(token.as_bytes()).collect())
+    }
+}
+
+async fn receive(request: reqwest::RequestBuilder) -> reqwest::Result<Reply> {
+    let response = request.send().await?;
+    let mut headers = Headers::new();
+    for (name, value) in response.headers() {
+        headers.insert(
+            name.as_str().to_owned(),
+            String::from_utf8_lossy(value.as_bytes()).into_owned(),
+        );
+    }
+    let headers = Box::new(CosmosResponseHeaders::from_headers(&headers));
+    let status = Status(response.status().as_u16(), headers.substatus.map_or(0, Into::into));
+    Ok(Reply { status, headers, body: response.bytes().await?.into(), failure: None })
+}

@@ -1,0 +1,47 @@
+//! The session tokens of our own writes, which let later reads see them.
+//!
+//! The SDK keeps such tokens too, but never sees those of bulk writes.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use azure_data_cosmos_driver::models::SessionToken;
+
+use super::container::Container;
+use super::range::Span;
+use crate::lock::lock;
+
+/// By account and container, then by the range that was written.
+type Written = HashMap<(String, String), HashMap<Span, SessionToken>>;
+
+#[derive(Debug, Default)]
+pub(super) struct SessionTokens(Mutex<Written>);
+
+fn identity(container: &Container) -> (String, String) {
+    (container.client.endpoint.to_string(), container.rid().to_owned())
+}
+
+impl SessionTokens {
+    pub(super) fn record(&self, container: &Container, written: &Span, token: &SessionToken) {
+        let ranges = container.ranges();
+        let Some(range) = ranges[written.find_in(&ranges, |range| &range.span)].first() else {
+            return;
+        };
+        let mut all = lock(&self.0);
+        let kept = all.entry(identity(container)).or_default().entry(range.span.clone());
+        kept.and_modify(|kept| *kept = kept.merge(token).unwrap_or_else(|_| token.clone()))
+            .or_insert_with(|| token.clone());
+    }
+
+    /// The tokens of the ranges that a read touches.
+    pub(super) fn covering(&self, container: &Container, read: &Span) -> Option<String> {
+        let all = lock(&self.0);
+        let touched = all.get(&identity(container))?.iter();
+        let touched = touched.filter(|(span, _)| !read.find_in(&[*span], |span| span).is_empty());
+        let tokens: Vec<&str> = touched.map(|(_, token)| token.as_str()).collect();
+        let (first, rest) = tokens.split_first()?;
+        let merged =
+            SessionToken::new((*first).to_owned()).merge(&SessionToken::new(rest.join(",")));
+        Some(merged.map_or_else(|_| tokens.join(","), |token| token.as_str().to_owned()))
+    }
+}

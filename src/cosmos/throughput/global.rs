@@ -1,0 +1,267 @@
+//! Sharing a target among processes, through the documents that the Java SDK and Spark use.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use chrono::{SecondsFormat, Utc};
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::group::Settings;
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::channel::{Channel, Freshness};
+use crate::cosmos::container::{Container, Location};
+use crate::cosmos::item::{Address, Operation, Verb};
+use crate::cosmos::pages::{Pages, Scope};
+use crate::cosmos::retry::backoff;
+use crate::error::{Result, invalid};
+use crate::json::path::Path;
+use crate::options::{CosmosOptions, key};
+
+/// Stored in our documents under a name that the Java SDK ignores.
+const FORMAT_VERSION: u32 = 1;
+/// The Java SDK's floor, and what it reports when it uses all of its share.
+const LIGHTEST_LOAD: f64 = 0.1;
+const FULL_LOAD: f64 = 1.0;
+/// A process that is not held back asks for this multiple of what it uses.
+const HEADROOM: f64 = 1.2;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Sharing {
+    location: Location,
+    renew_interval: Duration,
+    expire_seconds: u64,
+}
+
+impl Sharing {
+    pub(super) fn new(options: &CosmosOptions) -> Result<Self> {
+        let (Some(database), Some(container)) =
+            (options.text(key::CONTROL_DATABASE), options.text(key::CONTROL_CONTAINER))
+        else {
+            return Err(invalid!(
+                "to share the target among processes, set throughputControl.globalControl.database \
+                 and .container; for this process alone, set {} to false",
+                key::GLOBAL.name
+            ));
+        };
+        let renew_interval = options.milliseconds(key::RENEW_INTERVAL);
+        let expiry = options.number(key::EXPIRE_INTERVAL).map(Duration::from_millis);
+        let expiry = expiry.unwrap_or(2 * renew_interval + Duration::from_secs(1));
+        if Duration::from_secs(expiry.as_secs()) <= renew_interval {
+            return Err(invalid!(
+                "{}, in whole seconds, must be longer than the renew interval",
+                key::EXPIRE_INTERVAL.name
+            ));
+        }
+        Ok(Self {
+            location: Location::new(database, container)?,
+            renew_interval,
+            expire_seconds: expiry.as_secs(),
+        })
+    }
+}
+
+/// This process's place in a group.
+pub(super) struct Membership {
+    channel: Arc<Channel>,
+    sharing: Sharing,
+    id: String,
+    group_id: String,
+    joined_at: String,
+    load: f64,
+    others_load: f64,
+    pause: Duration,
+    /// When the load was last measured, and what had been spent by then.
+    measured: Option<(Instant, f64)>,
+    is_failing: bool,
+}
+
+impl Membership {
+    pub(super) async fn join(
+        account: &CosmosAccount,
+        controlled: &Container,
+        settings: &Settings,
+        sharing: &Sharing,
+        rate: f64,
+    ) -> Result<Self> {
+        let control = Container::open(&control_account(account)?, sharing.location.clone()).await?;
+        if control.key_paths != [Path::top("groupId")] {
+            return Err(invalid!(
+                "the control container {} must have the partition key /groupId",
+                sharing.location
+            ));
+        }
+        if control.details().await?.definition["defaultTtl"].is_null() {
+            tracing::warn!(
+                "the control container {} has TTL off, so dead clients' documents stay, and Spark \
+                 jobs count them: set its defaultTtlInSeconds to -1",
+                sharing.location
+            );
+        }
+        let prefix = format!("{}/{}", controlled.location, settings.name);
+        let encoded = encoded_id(&prefix, settings);
+        let mut membership = Self {
+            channel: Arc::new(Channel::unmetered(
+                &control,
+                CosmosOptions::new().with(key::READ_RETRIES.name, 2)?,
+            )),
+            sharing: sharing.clone(),
+            id: format!("{encoded}{}", uuid::Uuid::new_v4()),
+            group_id: format!("{prefix}.client"),
+            joined_at: Utc::now().to_rfc3339_opts(SecondsFormat::Millis, true),
+            load: FULL_LOAD,
+            others_load: 0.0,
+            pause: FIRST_PAUSE,
+            measured: None,
+            is_failing: false,
+        };
+        let config = json!({
+            "id": format!("{encoded}.info"),
+            "groupId": format!("{prefix}.config"),
+            "targetThroughput": settings.target.map(|target| target.to_string()).unwrap_or_default(),
+            "targetThroughputThreshold": settings.threshold.map(java_double).unwrap_or_default(),
+            "isDefault": false,
+            "formatVersion": FORMAT_VERSION,
+        });
+        membership.store(Verb::Create, &config).await?;
+        membership.renew(rate).await?;
+        Ok(membership)
+    }
+
+    pub(super) fn share(&self) -> f64 {
+        self.load / (self.load + self.others_load)
+    }
+
+    /// Short at first, so that processes which start together find each other soon.
+    pub(super) fn next_pause(&mut self) -> Duration {
+        let pause = self.pause.min(self.sharing.renew_interval);
+        self.pause = pause * 2;
+        pause
+    }
+
+    pub(super) async fn renew_or_warn(&mut self, spent: f64, rate: f64) {
+        let last_load = self.load;
+        if let Some((then, spent_then)) =
+            self.measured.filter(|(then, _)| then.elapsed().as_secs_f64() >= 0.9)
+        {
+            let used = (spent - spent_then) / then.elapsed().as_secs_f64() / rate;
+            self.load = load_for(used, self.share(), self.others_load);
+            self.measured = None;
+        }
+        self.measured.get_or_insert((Instant::now(), spent));
+        let patience = Duration::from_secs(self.sharing.expire_seconds);
+        let renewed = tokio::time::timeout(patience, self.renew(rate)).await;
+        let failure = renewed.unwrap_or_else(|_| Err(invalid!("no answer in time"))).err();
+        if let Some(error) = &failure {
+            self.load = last_load;
+            if !self.is_failing {
+                tracing::warn!(
+                    "throughput control keeps its last share until it can renew it: {error}"
+                );
+            }
+        }
+        self.is_failing = failure.is_some();
+    }
+
+    /// Writes before it reads, so that of two processes at least one sees the other.
+    async fn renew(&mut self, rate: f64) -> Result<()> {
+        let own = json!({
+            "id": self.id,
+            "groupId": self.group_id,
+            "initializeTime": self.joined_at,
+            "loadFactor": self.load,
+            "allocatedThroughput": rate * self.share(),
+            "ttl": self.sharing.expire_seconds,
+            "formatVersion": FORMAT_VERSION,
+        });
+        self.store(Verb::Upsert, &own).await?;
+        let scope = Scope::Key(self.channel.container.key(vec![own["groupId"].clone()])?);
+        let query = json!({ "query": "SELECT * FROM c" }).to_string().into_bytes();
+        let clients = Pages::open(&self.channel, query, &scope, Freshness::BeforeWrite)
+            .await?
+            .values(usize::MAX)
+            .await?;
+        self.others_load = others_load(&clients, &self.id);
+        Ok(())
+    }
+
+    async fn store(&self, verb: Verb, document: &Value) -> Result<()> {
+        const ATTEMPTS: usize = 5;
+        let address = Address {
+            id: document["id"].as_str().unwrap_or_default().to_owned(),
+            key: self.channel.container.key(vec![document["groupId"].clone()])?,
+            key_text: json!([document["groupId"]]).to_string(),
+        };
+        let operation = Operation::new(verb, document.to_string().into());
+        for attempt in 1.. {
+            let outcome = self.channel.send_alone(&address, &operation).await?;
+            match outcome.error.filter(|_| outcome.status.0 != 409) {
+                None => break,
+                Some(error) if attempt == ATTEMPTS || !outcome.status.is_passing() => {
+                    return Err(error);
+                }
+                Some(_) => {
+                    tokio::time::sleep(outcome.retry_after.unwrap_or_else(|| backoff(attempt)))
+                        .await
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The load factor that gets a process what it needs. `used` and `share` are fractions of the target.
+pub(super) fn load_for(used: f64, share: f64, others_load: f64) -> f64 {
+    let wanted = used * HEADROOM;
+    match used >= 0.92 * share || wanted >= 1.0 {
+        true => FULL_LOAD,
+        false if others_load == 0.0 => wanted.max(LIGHTEST_LOAD),
+        false => (others_load * wanted / (1.0 - wanted)).clamp(LIGHTEST_LOAD, FULL_LOAD),
+    }
+}
+
+/// Ages go by the service's clock, in our own fresh document, so they hold even with TTL off.
+pub(super) fn others_load(clients: &[Value], own_id: &str) -> f64 {
+    let now = clients.iter().filter_map(|client| client["_ts"].as_i64()).max().unwrap_or(0);
+    let is_alive = |client: &&Value| match (client["_ts"].as_i64(), client["ttl"].as_i64()) {
+        (Some(written), Some(ttl)) if ttl > 0 => now - written <= ttl,
+        _ => true,
+    };
+    let others = clients.iter().filter(|client| client["id"] != own_id).filter(is_alive);
+    others.filter_map(|client| client["loadFactor"].as_f64()).filter(|load| *load > 0.0).sum()
+}
+
+pub(super) fn encoded_id(prefix: &str, settings: &Settings) -> String {
+    let parts = [
+        settings.target.map(|target| format!("t-{target}")),
+        settings.threshold.map(|threshold| format!("tt-{}", java_double(threshold))),
+        // The Java SDK leaves the priority out beside a target alone.
+        settings.threshold.and(settings.priority.as_ref()).map(|priority| format!("p-{priority}")),
+    ];
+    URL_SAFE_NO_PAD
+        .encode(format!("{prefix}/{}", parts.into_iter().flatten().collect::<Vec<_>>().join("_")))
+}
+
+fn java_double(number: f64) -> String {
+    format!("{number:?}")
+}
+
+fn control_account(account: &CosmosAccount) -> Result<CosmosAccount> {
+    let mut own = CosmosOptions::new();
+    let renamed = [
+        (key::CONTROL_ENDPOINT, key::ENDPOINT),
+        (key::CONTROL_KEY, key::ACCOUNT_KEY),
+        (key::CONTROL_REGIONS, key::PREFERRED_REGIONS),
+    ];
+    for (from, to) in renamed {
+        account.options.text(from).map(|value| own.store(to, value)).transpose()?;
+    }
+    let options = account.options.clone().without(key::WARM_UP).overlaid(&own);
+    let found = if own.is_empty() { Ok(account.clone()) } else { account.pool.account(options) };
+    found.map_err(|error| {
+        invalid!("the control account needs throughputControl.accountKey: {error}")
+    })
+}

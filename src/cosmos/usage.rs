@@ -1,0 +1,128 @@
+//! What requests have cost.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use crate::error::{Error, Result};
+use crate::lock::lock;
+
+/// Running totals of the work done through an account or a session.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Request units, as the service reported them.
+    pub request_charge: f64,
+    /// Requests for documents, with their retries. Requests for metadata are not counted.
+    pub requests: u64,
+    /// Documents, or rows of partial aggregates, that the service returned.
+    pub documents_read: u64,
+    /// Bytes of replies to reads.
+    pub bytes_read: u64,
+    /// Documents created, changed or deleted.
+    pub documents_written: u64,
+    /// Time spent waiting out throttling, summed over concurrent requests.
+    pub throttled: Duration,
+}
+
+impl Usage {
+    /// What has been added since an earlier reading.
+    #[must_use]
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            request_charge: self.request_charge - earlier.request_charge,
+            requests: self.requests.saturating_sub(earlier.requests),
+            documents_read: self.documents_read.saturating_sub(earlier.documents_read),
+            bytes_read: self.bytes_read.saturating_sub(earlier.bytes_read),
+            documents_written: self.documents_written.saturating_sub(earlier.documents_written),
+            throttled: self.throttled.saturating_sub(earlier.throttled),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Counter {
+    MilliRu,
+    Requests,
+    Documents,
+    Bytes,
+    ThrottledNanos,
+    Misfits,
+    Written,
+    Skipped,
+    Failed,
+    Retried,
+}
+
+/// Counts for itself and for all that it is part of.
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    counts: [AtomicU64; Counter::Retried as usize + 1],
+    whole: Option<Arc<Meter>>,
+}
+
+impl Meter {
+    pub(crate) fn part_of(whole: &Arc<Self>) -> Arc<Self> {
+        Arc::new(Self { counts: Default::default(), whole: Some(Arc::clone(whole)) })
+    }
+
+    pub(crate) fn add(&self, counter: Counter, amount: u64) {
+        for meter in std::iter::successors(Some(self), |meter| meter.whole.as_deref()) {
+            meter.counts[counter as usize].fetch_add(amount, Ordering::Relaxed);
+        }
+    }
+
+    pub(crate) fn add_throttled(&self, time: Duration) {
+        self.add(Counter::ThrottledNanos, u64::try_from(time.as_nanos()).unwrap_or(u64::MAX));
+    }
+
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        self.counts[counter as usize].load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        Usage {
+            request_charge: self.get(Counter::MilliRu) as f64 / 1000.0,
+            requests: self.get(Counter::Requests),
+            documents_read: self.get(Counter::Documents),
+            bytes_read: self.get(Counter::Bytes),
+            documents_written: self.get(Counter::Written),
+            throttled: Duration::from_nanos(self.get(Counter::ThrottledNanos)),
+        }
+    }
+}
+
+pub(super) fn milli(charge: f64) -> u64 {
+    (charge * 1000.0).round() as u64
+}
+
+/// What the scans and writes of one statement share.
+#[derive(Debug, Default)]
+pub(crate) struct Statement {
+    milli_ru: AtomicU64,
+    warned_about: Mutex<HashSet<String>>,
+}
+
+impl Statement {
+    pub(super) fn spend(&self, charge: f64) {
+        self.milli_ru.fetch_add(milli(charge), Ordering::Relaxed);
+    }
+
+    /// Fails if a cap is passed, or if it is reached and more is about to be spent.
+    pub(super) fn check_cap(&self, cap: Option<f64>, will_spend: bool) -> Result<()> {
+        let spent = self.milli_ru.load(Ordering::Relaxed) as f64 / 1000.0;
+        match cap {
+            Some(cap) if spent > cap || (spent == cap && will_spend) => {
+                Err(Error::CostCap { spent, cap })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {
+        if lock(&self.warned_about).insert(subject) {
+            tracing::warn!("{}", message());
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Batches across partition keys, served one operation at a time.
+
+use azure_core::http::Method;
+use azure_data_cosmos_driver::models::PartitionKeyDefinition;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use super::gateway::Gateway;
+use super::message::{Request, Response};
+use crate::cosmos::range::{Key, Span};
+
+const MAX_OPERATIONS: usize = 100;
+const MAX_BYTES: usize = 2 * 1024 * 1024;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Operation {
+    operation_type: String,
+    partition_key: String,
+    id: Option<String>,
+    if_match: Option<String>,
+    resource_body: Option<Box<RawValue>>,
+    #[serde(default)]
+    minimal_return_preference: bool,
+}
+
+impl Gateway {
+    pub(super) async fn bulk(
+        &self,
+        database: &str,
+        container: &str,
+        request: &Request,
+    ) -> Response {
+        let operations: Vec<Operation> = match serde_json::from_slice(&request.body) {
+            _ if request.body.len() > MAX_BYTES => {
+                return Response::error(413, "a request takes at most 2 MB");
+            }
+            Ok(operations) => operations,
+            Err(error) => return Response::error(400, error),
+        };
+        if operations.len() > MAX_OPERATIONS {
+            return Response::error(400, "a batch takes at most 100 operations");
+        }
+        let (span, definition) = match self.target(database, container, request).await {
+            Ok(target) => target,
+            Err(response) => return response,
+        };
+        let (mut entries, mut charge, mut session_token) = (Vec::new(), 0.0, None);
+        for operation in &operations {
+            let key = serde_json::from_str(&operation.partition_key)
+                .ok()
+                .and_then(|levels| Key::new(levels, &definition).ok());
+            let response = match (key, operation.as_request(request)) {
+                (Some(key), Some(_)) if key.span.find_in(&[&span], |span| span).is_empty() => {
+                    Response::error(400, "the key does not belong to this range")
+                }
+                (Some(_), Some(request)) => self.pass_on(&request).await,
+                _ => Response::error(400, "the operation is malformed"),
+            };
+            let cost: f64 = response.number("x-ms-request-charge").unwrap_or(0.0);
+            let mut entry = json!({
+                "statusCode": response.status,
+                "subStatusCode": response.number::<u16>("x-ms-substatus").unwrap_or(0),
+                "requestCharge": cost,
+                "eTag": response.headers.get("etag"),
+            });
+            if response.is_success() && !response.body.is_empty() {
+                entry["resourceBody"] = response.json();
+            }
+            session_token = response
+                .headers
+                .get("x-ms-session-token")
+                .filter(|token| !token.is_empty())
+                .cloned()
+                .or(session_token);
+            charge += cost;
+            entries.push(entry);
+        }
+        let is_mixed = entries.iter().any(|entry| entry["statusCode"].as_u64() >= Some(300));
+        Response::new(if is_mixed { 207 } else { 200 }, &Value::Array(entries))
+            .with("x-ms-request-charge", charge)
+            .with("x-ms-session-token", session_token.unwrap_or_default())
+    }
+
+    /// The keys of the range that a request names, and how keys are hashed.
+    async fn target(
+        &self,
+        database: &str,
+        container: &str,
+        request: &Request,
+    ) -> Result<(Span, PartitionKeyDefinition), Response> {
+        let described =
+            self.pass_on(&Request::new(Method::Get, &["dbs", database, "colls", container])).await;
+        let description = described.json();
+        let definition = PartitionKeyDefinition::deserialize(&description["partitionKey"])
+            .map_err(|_| described)?;
+        if request
+            .header("x-ms-cosmos-intended-collection-rid")
+            .is_some_and(|rid| description["_rid"] != rid)
+        {
+            return Err(Response::error(400, "the container has been replaced")
+                .with("x-ms-substatus", 1024));
+        }
+        let named = request.header("x-ms-documentdb-partitionkeyrangeid");
+        let range = self
+            .ranges(database, container)
+            .await?
+            .into_iter()
+            .find(|range| Some(range.id.as_str()) == named);
+        let range = range.ok_or_else(|| {
+            Response::error(410, "the range is gone").with("x-ms-substatus", 1002)
+        })?;
+        Ok((Span::new(range.min_inclusive, range.max_exclusive), definition))
+    }
+}
+
+impl Operation {
+    fn as_request(&self, batch: &Request) -> Option<Request> {
+        let (method, names_document) = match self.operation_type.as_str() {
+            "Create" | "Upsert" => (Method::Post, false),
+            "Replace" => (Method::Put, true),
+            "Delete" => (Method::Delete, true),
+            "Patch" => (Method::Patch, true),
+            "Read" => (Method::Get, true),
+            _ => return None,
+        };
+        let body = self.resource_body.as_ref().map_or("", |body| body.get());
+        // The emulator would ignore a condition, and patch regardless.
+        if method == Method::Patch
+            && serde_json::from_str::<Value>(body).ok()?.get("condition").is_some()
+        {
+            return None;
+        }
+        let mut request = Request {
+            method,
+            path: batch.path.clone(),
+            headers: Default::default(),
+            body: body.to_owned().into(),
+        }
+        .with("x-ms-documentdb-partitionkey", &self.partition_key)
+        .with("x-ms-documentdb-is-upsert", (self.operation_type == "Upsert").to_string())
+        .with("prefer", if self.minimal_return_preference { "return=minimal" } else { "" });
+        if names_document {
+            request.path.push(self.id.clone()?);
+        }
+        request.headers.extend(self.if_match.clone().map(|etag| ("if-match".to_owned(), etag)));
+        Some(request)
+    }
+}

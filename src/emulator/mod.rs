@@ -1,0 +1,70 @@
+//! Microsoft's in-memory Cosmos DB, served on loopback, for demos and tests.
+//!
+//! It takes any key, keeps nothing on disk, does not expire documents, and makes up its charges.
+
+mod bulk;
+mod feed;
+mod gateway;
+mod message;
+mod offers;
+mod query;
+mod ranges;
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use axum::serve::ListenerExt;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use self::gateway::Gateway;
+use crate::options::CosmosOptions;
+
+const MAX_PARTITIONS: u32 = 4096;
+/// Any base64 will do.
+const KEY: &str = "ZW11bGF0b3I=";
+
+/// An empty account on 127.0.0.1. Dropping it stops the server.
+///
+/// Besides the service's own API, it serves `POST /_emulator/split/{database}/{container}/{range}`
+/// and `POST /_emulator/merge/{database}/{container}/{range}/{range}`.
+#[derive(Debug)]
+pub struct Emulator {
+    url: String,
+    options: CosmosOptions,
+    _server: JoinSet<io::Result<()>>,
+}
+
+impl Emulator {
+    /// Port 0 picks a free one. Each new container gets `partitions` physical partitions.
+    pub async fn start(port: u16, partitions: u32) -> io::Result<Self> {
+        if !(1..=MAX_PARTITIONS).contains(&partitions) {
+            return Err(io::Error::other(format!(
+                "the emulator takes 1 to {MAX_PARTITIONS} partitions"
+            )));
+        }
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
+        let url = format!("http://{}", listener.local_addr()?);
+        let options =
+            CosmosOptions::from_pairs([("accountEndpoint", url.as_str()), ("accountKey", KEY)]);
+        let gateway = Arc::new(Gateway::new(&url, partitions as usize)?);
+        let router =
+            axum::Router::new().fallback(move |request| Arc::clone(&gateway).serve(request));
+        // Without this, small replies wait for the peer's delayed acknowledgement.
+        let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
+        let mut server = JoinSet::new();
+        server.spawn(axum::serve(listener, router).into_future());
+        Ok(Self { url, options: options.map_err(io::Error::other)?, _server: server })
+    }
+
+    /// Such as `http://127.0.0.1:8081`.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// The endpoint and a key.
+    pub fn options(&self) -> CosmosOptions {
+        self.options.clone()
+    }
+}

@@ -1,0 +1,87 @@
+//! Splitting and merging the emulator's physical partitions.
+
+use std::time::Duration;
+
+use azure_core::http::Method;
+use azure_data_cosmos_driver::models::partition_key_range::PartitionKeyRange;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::gateway::Gateway;
+use super::message::{Request, Response};
+
+impl Gateway {
+    /// In key order.
+    pub(super) async fn ranges(
+        &self,
+        database: &str,
+        container: &str,
+    ) -> Result<Vec<PartitionKeyRange>, Response> {
+        let response = self
+            .pass_on(&Request::new(Method::Get, &["dbs", database, "colls", container, "pkranges"]))
+            .await;
+        let mut ranges =
+            Vec::<PartitionKeyRange>::deserialize(&response.json()["PartitionKeyRanges"])
+                .map_err(|_| response)?;
+        ranges.sort_by(|a, b| a.min_inclusive.cmp(&b.min_inclusive));
+        Ok(ranges)
+    }
+
+    pub(super) async fn split(&self, database: &str, container: &str, range: &str) -> Response {
+        let Ok(range) = range.parse() else {
+            return Response::error(400, "a range's id is a number");
+        };
+        let store = self.inner.store();
+        let split = async {
+            let middle = store.midpoint_split_epk(database, container, range)?;
+            store.split_partition_and_wait(database, container, range, middle, Duration::ZERO).await
+        };
+        split.await.map_or_else(
+            |error| Response::error(400, error),
+            |heirs| Response::new(200, &json!({ "ranges": heirs })),
+        )
+    }
+
+    pub(super) async fn merge(
+        &self,
+        database: &str,
+        container: &str,
+        low: &str,
+        high: &str,
+    ) -> Response {
+        let (Ok(low), Ok(high)) = (low.parse(), high.parse()) else {
+            return Response::error(400, "a range's id is a number");
+        };
+        let merged = self
+            .inner
+            .store()
+            .merge_partitions_and_wait(database, container, low, high, Duration::ZERO)
+            .await;
+        merged.map_or_else(
+            |error| Response::error(400, error),
+            |heir| Response::new(200, &json!({ "ranges": [heir] })),
+        )
+    }
+
+    /// The emulator gives a new container four ranges, whatever is wanted.
+    pub(super) async fn reshape(&self, database: &str, container: &str) -> Result<(), Response> {
+        let checked =
+            |response: Response| if response.is_success() { Ok(()) } else { Err(response) };
+        loop {
+            let ranges = self.ranges(database, container).await?;
+            match &ranges[..] {
+                _ if ranges.len() == self.partitions => return Ok(()),
+                [.., low, high] if ranges.len() > self.partitions => {
+                    let (low, high) =
+                        if ranges.len() == 3 { (&ranges[0], low) } else { (low, high) };
+                    checked(self.merge(database, container, &low.id, &high.id).await)?;
+                }
+                _ => {
+                    for range in ranges.iter().take(self.partitions - ranges.len()) {
+                        checked(self.split(database, container, &range.id).await)?;
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! A change feed's columns: those of the changed document, and those about the change.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use serde_json::{Value, json};
+
+use crate::cosmos::changes::Mode;
+use crate::error::Result;
+use crate::json::RAW_BODY;
+use crate::json::decode::{Output, Source};
+use crate::json::documents::{Documents, member, members, parse};
+use crate::json::path::Path;
+use crate::json::text::push_json;
+
+/// The facts about a change are put into its document under names that no property has.
+const PREFIX: &str = "__feed.";
+
+/// What a table that was not declared has after the document's columns.
+pub(crate) fn about_the_change(mode: Mode) -> Vec<Field> {
+    let all = [
+        ("_lsn", DataType::Int64),
+        ("operationType", DataType::Utf8),
+        ("crts", DataType::Int64),
+        ("previous", DataType::Utf8),
+        ("previousImageLSN", DataType::Int64),
+        ("metadata", DataType::Utf8),
+    ];
+    let count = if mode == Mode::LatestVersion { 1 } else { all.len() };
+    all.into_iter().take(count).map(|(name, data_type)| Field::new(name, data_type, true)).collect()
+}
+
+fn is_about_the_change(name: &str, mode: Mode) -> bool {
+    name == RAW_BODY
+        || (name == "_ttlExpired" && mode == Mode::AllVersionsAndDeletes)
+        || about_the_change(mode).iter().any(|field| field.name() == name)
+}
+
+pub(super) fn output(field: &FieldRef, mode: Mode) -> Output {
+    match is_about_the_change(field.name(), mode) {
+        true => Output {
+            source: Source::Property(Path::top(&format!("{PREFIX}{}", field.name()))),
+            field: Arc::clone(field),
+        },
+        false => Output::column(field),
+    }
+}
+
+/// One entry of the feed.
+struct Change<'a> {
+    current: Option<&'a [u8]>,
+    previous: Option<&'a [u8]>,
+    metadata: Option<&'a [u8]>,
+}
+
+impl<'a> Change<'a> {
+    /// The service wraps a document in `current`, or sends it bare. Only a bare one has an `id`.
+    fn parse(entry: &'a [u8]) -> Result<Self> {
+        let (mut change, mut is_bare) =
+            (Self { current: None, previous: None, metadata: None }, false);
+        members(entry, |name, value| {
+            // A delete's `current` is missing, null or empty.
+            let image =
+                Some(value).filter(|value| value.starts_with(b"{") && value.contains(&b':'));
+            match name {
+                "id" => is_bare = true,
+                "current" => change.current = image,
+                "previous" => change.previous = image,
+                "metadata" => change.metadata = image,
+                _ => {}
+            }
+        })?;
+        Ok(if is_bare {
+            Self { current: Some(entry), previous: None, metadata: None }
+        } else {
+            change
+        })
+    }
+
+    fn fact(&self, column: &str) -> Option<&'a [u8]> {
+        let of_metadata = |name: &str| member(self.metadata?, name);
+        match column {
+            RAW_BODY => self.current,
+            "previous" => self.previous,
+            "metadata" => self.metadata,
+            "_lsn" => of_metadata("lsn").or_else(|| member(self.current?, "_lsn")),
+            "_ttlExpired" => of_metadata("timeToLiveExpired").or(Some(b"false")),
+            name => of_metadata(name),
+        }
+    }
+
+    /// The id and the key of a document that is gone.
+    fn remains(&self, key_paths: &[Path]) -> Result<Vec<u8>> {
+        let (metadata, previous): (Value, Value) =
+            (parse(self.metadata.unwrap_or(b"{}"))?, parse(self.previous.unwrap_or(b"{}"))?);
+        let mut document = json!({ "id": metadata.get("id").or(previous.get("id")) });
+        for (level, path) in key_paths.iter().enumerate() {
+            // The key is documented as an object, and has been seen as an array.
+            let given = match &metadata["partitionKey"] {
+                Value::Array(levels) => levels.get(level),
+                Value::Object(levels) => {
+                    let named = [path.0.join("/"), path.to_string(), path.pointer()]
+                        .into_iter()
+                        .find_map(|name| levels.get(&name));
+                    let by_position =
+                        levels.values().nth(level).filter(|_| levels.len() == key_paths.len());
+                    named.or(metadata["partitionKey"].pointer(&path.pointer())).or(by_position)
+                }
+                _ => None,
+            };
+            let Some(value) =
+                given.or(previous.pointer(&path.pointer())).filter(|value| !value.is_object())
+            else {
+                continue;
+            };
+            let place = path.0.iter().try_fold(&mut document, |parent, name| {
+                (parent.is_null() || parent.is_object()).then(|| &mut parent[name.as_str()])
+            });
+            place.into_iter().for_each(|place| place.clone_from(value));
+        }
+        Ok(document.to_string().into_bytes())
+    }
+}
+
+/// The log sequence number of the last change in a page.
+pub(super) fn last_lsn(documents: &Documents) -> Option<u64> {
+    parse(Change::parse(documents.split().ok()?.last()?).ok()?.fact("_lsn")?).ok()
+}
+
+/// Each change as its document, with the facts that `outputs` want added.
+pub(super) fn flatten(
+    entries: &Documents,
+    outputs: &[Output],
+    key_paths: &[Path],
+) -> Result<Documents> {
+    let names = outputs.iter().filter_map(|output| output.source.path()?.0.first());
+    let facts: Vec<(&String, &str)> =
+        names.filter_map(|name| Some((name, name.strip_prefix(PREFIX)?))).collect();
+    let flatten = |entry: Bytes| {
+        let change = Change::parse(&entry)?;
+        let mut document = match change.current {
+            Some(current) if facts.is_empty() => return Ok(entry.slice_ref(current)),
+            Some(current) => current.to_vec(),
+            None => change.remains(key_paths)?,
+        };
+        document.pop();
+        for (name, value) in
+            facts.iter().filter_map(|(name, column)| Some((name, change.fact(column)?)))
+        {
+            document.push(b',');
+            push_json(name, &mut document);
+            document.push(b':');
+            document.extend_from_slice(value);
+        }
+        document.push(b'}');
+        Ok(document.into())
+    };
+    Ok(Documents::Items(entries.split()?.into_iter().map(flatten).collect::<Result<_>>()?))
+}

@@ -1,0 +1,55 @@
+//! The change feed's options.
+
+use std::time::Duration;
+
+use crate::cosmos::changes::{Mode, Start};
+use crate::error::{Result, excerpt, invalid};
+use crate::json::time::{SECOND, TimeMode};
+use crate::options::{CosmosOptions, key};
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct FeedSettings {
+    pub(crate) mode: Mode,
+    pub(crate) start: Start,
+    pub(crate) most_changes: Option<usize>,
+    pub(crate) poll_interval: Duration,
+}
+
+impl FeedSettings {
+    pub(crate) fn new(options: &CosmosOptions) -> Result<Self> {
+        let mode = match options.choice(key::FEED_MODE) {
+            "LatestVersion" => Mode::LatestVersion,
+            _ => Mode::AllVersionsAndDeletes,
+        };
+        let start = match options.choice(key::START_FROM) {
+            text if text.eq_ignore_ascii_case("Beginning") => Start::Beginning,
+            text if text.eq_ignore_ascii_case("Now") => Start::Now,
+            text => match TimeMode::default().parse_instant(text) {
+                Some(instant) => Start::EpochSeconds(instant.div_euclid(SECOND) as i64),
+                None => {
+                    return Err(invalid!(
+                        "option changeFeed.startFrom takes Beginning, Now or a time such as 2025-02-10T14:15:03Z, not '{}'",
+                        excerpt(text)
+                    ));
+                }
+            },
+        };
+        if options.is_set(key::CUSTOM_QUERY) {
+            return Err(invalid!(
+                "a change feed cannot have read.customQuery: filter it with WHERE"
+            ));
+        }
+        let poll_interval = options.milliseconds(key::POLL_INTERVAL);
+        Ok(Self { mode, start, most_changes: options.number(key::FEED_BATCH), poll_interval })
+    }
+
+    /// For a feed that has no position yet.
+    pub(crate) fn check_start(self) -> Result<()> {
+        match (self.mode, self.start) {
+            (Mode::LatestVersion, _) | (_, Start::Now) => Ok(()),
+            _ => Err(invalid!(
+                "the service starts AllVersionsAndDeletes only from now or from a checkpoint: set changeFeed.startFrom to Now"
+            )),
+        }
+    }
+}

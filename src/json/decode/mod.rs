@@ -1,0 +1,222 @@
+//! JSON documents to Arrow, driven by the columns that are wanted.
+
+mod column;
+mod layout;
+mod object;
+mod scalar;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
+use jiter::{JiterError, Peek};
+
+use self::column::Spans;
+pub(crate) use self::column::map_item;
+pub(crate) use self::layout::{Output, Source};
+use self::object::Object;
+use super::Rules;
+use super::documents::{Documents, id_of, member, push_key};
+use super::path::Path;
+use crate::error::{Error, Result};
+
+/// A page holds at most 4 MB. This keeps 32-bit offsets far from overflowing.
+const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
+
+/// Values of one column that did not read as they should, with the first as an example.
+#[derive(Debug, Clone)]
+pub(crate) struct Oddity {
+    pub(crate) column: String,
+    pub(crate) data_type: DataType,
+    pub(crate) example: String,
+    pub(crate) row: usize,
+    pub(crate) count: u64,
+}
+
+impl Oddity {
+    pub(crate) fn describe(&self, documents: &Documents) -> String {
+        let Self { column, data_type, example, .. } = self;
+        format!("column {column} is {data_type}, but {} holds {example}", name(documents, self.row))
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    pub(crate) misfits: Vec<Oddity>,
+    /// Timestamps that were probably not written in microseconds.
+    pub(crate) other_units: Vec<Oddity>,
+}
+
+/// Why a pass over the documents ended early.
+enum Stop {
+    Json(Box<JiterError>),
+    Duplicate { property: String, row: usize },
+    Failed(Box<Error>),
+}
+
+impl From<JiterError> for Stop {
+    fn from(error: JiterError) -> Self {
+        Self::Json(Box::new(error))
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(Box::new(error))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Decoder {
+    outputs: Vec<Output>,
+    schema: SchemaRef,
+    /// The part of a document that the outputs need.
+    needed: Fields,
+    /// For each output that is a property, its position at each level of `needed`.
+    places: Vec<Vec<usize>>,
+    key_paths: Vec<Path>,
+    rules: Rules,
+}
+
+impl Decoder {
+    pub(crate) fn new(outputs: Vec<Output>, key_paths: &[Path], rules: Rules) -> Result<Self> {
+        let needed = layout::needed_fields(&outputs);
+        let places = layout::places(&outputs, &needed);
+        Object::new(&needed, &Path::default(), rules.time, 0)?;
+        let schema = Schema::new(outputs.iter().map(|o| Arc::clone(&o.field)).collect::<Fields>());
+        let key_paths = key_paths.to_vec();
+        Ok(Self { outputs, schema: Arc::new(schema), needed, places, key_paths, rules })
+    }
+
+    pub(crate) fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    /// `rows` is a guess at the number of documents.
+    pub(crate) fn decode(
+        &self,
+        documents: &Documents,
+        rows: usize,
+    ) -> Result<(RecordBatch, Findings)> {
+        if documents.size() > MAX_INPUT_BYTES {
+            return Err(Error::Data(
+                "a reply of the service is over the limit of 256 MB".to_owned(),
+            ));
+        }
+        // Both repairs are rare, so they cost a second pass instead of slowing the first.
+        match self.decode_as_they_are(documents, rows.min(documents.size())) {
+            Ok(decoded) => Ok(decoded),
+            Err(Stop::Failed(error)) => Err(*error),
+            Err(Stop::Json(error)) => self.decode(&documents.mended().ok_or(*error)?, rows),
+            Err(Stop::Duplicate { .. }) if self.rules.allows_duplicates => {
+                self.decode(&Documents::from_values(&documents.parse()?), rows)
+            }
+            Err(Stop::Duplicate { property, row }) => Err(Error::Data(format!(
+                "{} has the property {property} twice: set \
+                 read.allowInvalidJsonWithDuplicateJsonProperties to take the last",
+                name(documents, row)
+            ))),
+        }
+    }
+
+    fn decode_as_they_are(
+        &self,
+        documents: &Documents,
+        expected_rows: usize,
+    ) -> Result<(RecordBatch, Findings), Stop> {
+        let mut root = Object::new(&self.needed, &Path::default(), self.rules.time, expected_rows)?;
+        let mut computed: Vec<(&Source, Spans)> = (self.outputs.iter())
+            .filter(|output| output.source.path().is_none())
+            .map(|output| (&output.source, Spans::new(expected_rows)))
+            .collect();
+        let mut rows = 0;
+        documents.for_each(|json, peek| {
+            let start = json.current_index();
+            if peek == Peek::Object {
+                root.push(json, rows)?;
+            } else {
+                json.known_skip(peek)?;
+                root.push_null();
+            }
+            for (source, spans) in &mut computed {
+                self.compute(source, json.slice_to_current(start), &mut spans.bytes);
+                spans.end_value();
+            }
+            rows += 1;
+            Ok::<_, Stop>(())
+        })?;
+
+        let mut found = Findings::default();
+        let columns = root.finish(&mut found)?;
+        if let Some(misfit) = found.misfits.first().filter(|_| self.rules.is_strict) {
+            return Err(Error::Data(format!(
+                "{}. Declare the column as VARCHAR, or set read.schemaConversionMode to Relaxed",
+                misfit.describe(documents)
+            ))
+            .into());
+        }
+        let mut computed = computed.into_iter().map(|(_, spans)| spans);
+        let mut arrays = Vec::with_capacity(self.outputs.len());
+        for (output, place) in self.outputs.iter().zip(&self.places) {
+            let array = match output.source.path().is_none().then(|| computed.next()).flatten() {
+                Some(spans) => spans.into_text(None, output.field.data_type())?,
+                None => nested(&columns, place).ok_or_else(|| {
+                    Error::Data(format!("column {} was not decoded", output.field.name()))
+                })?,
+            };
+            check_not_null(output, &array, documents)?;
+            arrays.push(array);
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options);
+        Ok((batch.map_err(Error::from)?, found))
+    }
+
+    fn compute(&self, source: &Source, document: &[u8], out: &mut Vec<u8>) {
+        match source {
+            Source::Property(_) => {}
+            Source::RawBody => out.extend_from_slice(document),
+            Source::Identity => {
+                out.extend_from_slice(b"id(");
+                out.extend_from_slice(id_of(document).unwrap_or_default().as_bytes());
+                out.extend_from_slice(b").pk(");
+                push_key(document, &self.key_paths, out);
+                out.push(b')');
+            }
+            Source::Address => {
+                out.push(b'[');
+                for name in ["id", "_etag"] {
+                    out.extend_from_slice(member(document, name).unwrap_or(b"null"));
+                    out.push(b',');
+                }
+                push_key(document, &self.key_paths, out);
+                out.push(b']');
+            }
+        }
+    }
+}
+
+fn nested(columns: &[ArrayRef], place: &[usize]) -> Option<ArrayRef> {
+    let (first, rest) = place.split_first()?;
+    let top = columns.get(*first)?;
+    rest.iter().try_fold(top, |array, at| array.as_struct_opt()?.columns().get(*at)).cloned()
+}
+
+fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> Result<()> {
+    let nulls = array.nulls().filter(|_| !output.field.is_nullable());
+    let Some(row) = nulls.and_then(|nulls| nulls.iter().position(|is_valid| !is_valid)) else {
+        return Ok(());
+    };
+    Err(Error::Data(format!(
+        "column {} is NOT NULL, but {} has no fitting value for it: declare it nullable, or leave \
+         read.inferSchema.forceNullableProperties on",
+        output.field.name(),
+        name(documents, row)
+    )))
+}
+
+fn name(documents: &Documents, row: usize) -> String {
+    documents.id_at(row).map_or("a document".to_owned(), |id| format!("document '{id}'"))
+}

@@ -1,0 +1,189 @@
+//! The documents of one reply, still as bytes.
+
+use bytes::Bytes;
+use jiter::{Jiter, JiterError, JiterResult, Peek};
+
+use super::path::Path;
+use super::text::without_lone_surrogates;
+use crate::error::{Error, Result};
+
+#[derive(Debug, Clone)]
+pub(crate) enum Documents {
+    /// A whole reply: an object whose member `Documents` is the array.
+    Page(Bytes),
+    /// One JSON value each.
+    Items(Vec<Bytes>),
+}
+
+impl From<JiterError> for Error {
+    fn from(error: JiterError) -> Self {
+        Self::Data(format!("the JSON cannot be read: {error}"))
+    }
+}
+
+impl Documents {
+    pub(crate) fn from_values<'a>(values: impl IntoIterator<Item = &'a serde_json::Value>) -> Self {
+        Self::Items(values.into_iter().map(|value| value.to_string().into()).collect())
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Page(page) => page.len(),
+            Self::Items(items) => items.iter().map(Bytes::len).sum(),
+        }
+    }
+
+    /// Calls `visit` at the start of each document, which it must consume.
+    pub(crate) fn for_each<'a, E: From<JiterError> + From<Error>>(
+        &'a self,
+        mut visit: impl FnMut(&mut Jiter<'a>, Peek) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let page = match self {
+            Self::Page(page) => page,
+            Self::Items(items) => {
+                return items.iter().try_for_each(|item| {
+                    let mut json = Jiter::new(item);
+                    let peek = json.peek()?;
+                    visit(&mut json, peek)?;
+                    Ok(json.finish()?)
+                });
+            }
+        };
+        let mut json = Jiter::new(page);
+        let mut has_documents = false;
+        let mut member = json.next_object()?.map(|name| name == "Documents");
+        while let Some(is_documents) = member {
+            if is_documents {
+                has_documents = true;
+                let mut next = json.next_array()?;
+                while let Some(peek) = next {
+                    visit(&mut json, peek)?;
+                    next = json.array_step()?;
+                }
+            } else {
+                json.next_skip()?;
+            }
+            member = json.next_key()?.map(|name| name == "Documents");
+        }
+        json.finish()?;
+        match has_documents {
+            true => Ok(()),
+            false => Err(Error::Data("the service's reply has no Documents".to_owned()).into()),
+        }
+    }
+
+    /// Each document by itself.
+    pub(crate) fn split(&self) -> Result<Vec<Bytes>> {
+        let mended = self.mended();
+        let page = match mended.as_ref().unwrap_or(self) {
+            Self::Page(page) => page,
+            Self::Items(items) => return Ok(items.clone()),
+        };
+        let mut items = Vec::new();
+        mended.as_ref().unwrap_or(self).for_each(|json, peek| {
+            items.push(page.slice_ref(skip(json, peek)?));
+            Ok::<_, Error>(())
+        })?;
+        Ok(items)
+    }
+
+    pub(crate) fn parse(&self) -> Result<Vec<serde_json::Value>> {
+        self.split()?.iter().map(|item| parse(item)).collect()
+    }
+
+    /// The documents with U+FFFD for their unpaired surrogates, if they have any.
+    pub(crate) fn mended(&self) -> Option<Self> {
+        match self {
+            Self::Page(page) => Some(Self::Page(without_lone_surrogates(page)?.into())),
+            Self::Items(items) => {
+                items.iter().find_map(|item| without_lone_surrogates(item))?;
+                let mend =
+                    |item: &Bytes| without_lone_surrogates(item).map_or(item.clone(), Into::into);
+                Some(Self::Items(items.iter().map(mend).collect()))
+            }
+        }
+    }
+
+    /// The id of the document at a position, for a message.
+    pub(crate) fn id_at(&self, row: usize) -> Option<String> {
+        id_of(self.split().ok()?.get(row)?)
+    }
+}
+
+pub(crate) fn parse<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T> {
+    serde_json::from_slice(json)
+        .map_err(|error| Error::Data(format!("the JSON cannot be read: {error}")))
+}
+
+/// Consumes the value that `peek` begins, and returns its text.
+pub(crate) fn skip<'a>(json: &mut Jiter<'a>, peek: Peek) -> JiterResult<&'a [u8]> {
+    let start = json.current_index();
+    json.known_skip(peek)?;
+    Ok(json.slice_to_current(start))
+}
+
+/// Calls `visit` with the name and the text of each member of an object.
+pub(crate) fn members<'a>(
+    object: &'a [u8],
+    mut visit: impl FnMut(&str, &'a [u8]),
+) -> JiterResult<()> {
+    let mut json = Jiter::new(object);
+    let mut name = String::new();
+    let mut next = json.next_object()?;
+    while let Some(found) = next {
+        found.clone_into(&mut name);
+        let peek = json.peek()?;
+        visit(&name, skip(&mut json, peek)?);
+        next = json.next_key()?;
+    }
+    json.finish()
+}
+
+/// The text of the value at a path.
+pub(crate) fn find<'a>(document: &'a [u8], path: &Path) -> Option<&'a [u8]> {
+    path.0.iter().try_fold(document, |object, wanted| member(object, wanted))
+}
+
+pub(crate) fn member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]> {
+    let mut json = Jiter::new(object);
+    let mut next = json.next_object().ok()?.map(|name| name == wanted);
+    while let Some(is_wanted) = next {
+        let peek = json.peek().ok()?;
+        let value = skip(&mut json, peek).ok()?;
+        if is_wanted {
+            return Some(value);
+        }
+        next = json.next_key().ok()?.map(|name| name == wanted);
+    }
+    None
+}
+
+pub(crate) fn text_member(object: &[u8], name: &str) -> Option<String> {
+    serde_json::from_slice(member(object, name)?).ok()
+}
+
+pub(crate) fn id_of(document: &[u8]) -> Option<String> {
+    text_member(document, "id")
+}
+
+/// Appends a document's partition key as the service spells it: an array, with `{}` for a level
+/// that is missing or cannot be a key.
+pub(crate) fn push_key(document: &[u8], key_paths: &[Path], out: &mut Vec<u8>) {
+    out.push(b'[');
+    for (level, path) in key_paths.iter().enumerate() {
+        if level > 0 {
+            out.push(b',');
+        }
+        match find(document, path) {
+            None | Some([b'{' | b'[', ..]) => out.extend_from_slice(b"{}"),
+            Some(number @ [b'-' | b'0'..=b'9', ..]) => super::text::push_number(number, out),
+            // Writers differ in what they escape, and equal keys must give equal text.
+            Some(text) if text.contains(&b'\\') => match parse::<String>(text) {
+                Ok(text) => super::text::push_json(&text, out),
+                Err(_) => out.extend_from_slice(text),
+            },
+            Some(value) => out.extend_from_slice(value),
+        }
+    }
+    out.push(b']');
+}

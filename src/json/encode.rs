@@ -1,0 +1,373 @@
+//! Arrow values as JSON, written straight from their arrays.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, BooleanArray, Float32Array, Float64Array,
+    Int64Array, StringViewArray, UInt64Array, make_array,
+};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
+
+use super::decode::map_item;
+use super::path::Path;
+use super::text::push_json;
+use super::time::{DAY, MILLISECOND, TimeMode, datetime, iso_date, nanoseconds_in};
+use super::{MAX_NESTING, is_text};
+use crate::error::{Error, Result, invalid};
+use crate::options::{CosmosOptions, key};
+
+/// `serialization.inclusionMode`: each leaves out what the one before does, and more.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Inclusion {
+    Always,
+    NonNull,
+    NonEmpty,
+    NonDefault,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Encoding {
+    inclusion: Inclusion,
+    time: TimeMode,
+    /// The id and the key. To leave one out for being empty or zero would address another document.
+    address_paths: Vec<Path>,
+}
+
+impl Encoding {
+    pub(crate) fn new(options: &CosmosOptions, key_paths: &[Path]) -> Self {
+        let inclusion = match options.choice(key::INCLUSION) {
+            "NonNull" => Inclusion::NonNull,
+            "NonEmpty" => Inclusion::NonEmpty,
+            "NonDefault" => Inclusion::NonDefault,
+            _ => Inclusion::Always,
+        };
+        let address_paths = key_paths.iter().cloned().chain([Path::top("id")]).collect();
+        Self { inclusion, time: TimeMode::new(options), address_paths }
+    }
+}
+
+/// One column of one batch.
+pub(crate) struct Encoder {
+    path: Path,
+    nulls: Option<NullBuffer>,
+    inclusion: Inclusion,
+    values: Values,
+}
+
+enum Values {
+    Null,
+    Boolean(BooleanArray),
+    Integer(Int64Array),
+    Unsigned(UInt64Array),
+    Single(Float32Array),
+    Double(Float64Array),
+    /// As their decimal digits.
+    Decimal(StringViewArray),
+    Text(StringViewArray),
+    Binary(BinaryViewArray),
+    /// `unit` is in nanoseconds.
+    Time {
+        values: Int64Array,
+        unit: i128,
+        is_date: bool,
+        mode: TimeMode,
+    },
+    Object(Members),
+    List {
+        offsets: Vec<usize>,
+        items: Box<Encoder>,
+    },
+    Map {
+        offsets: Vec<usize>,
+        names: StringViewArray,
+        items: Box<Encoder>,
+    },
+}
+
+/// Named columns, each with the text that introduces it: `"name":`.
+pub(crate) struct Members(Vec<(Vec<u8>, Encoder)>);
+
+impl Members {
+    pub(crate) fn new<'a>(
+        columns: impl IntoIterator<Item = (&'a String, &'a ArrayRef)>,
+        parent: &Path,
+        encoding: &Encoding,
+    ) -> Result<Self> {
+        let member = |(name, array): (&String, &ArrayRef)| {
+            let mut label = Vec::new();
+            push_json(name, &mut label);
+            label.push(b':');
+            Ok((label, Encoder::new(array, parent.child(name), encoding)?))
+        };
+        Ok(Self(columns.into_iter().map(member).collect::<Result<_>>()?))
+    }
+
+    pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
+        out.push(b'{');
+        for (label, column) in self.0.iter().filter(|(_, column)| !column.is_left_out(row)) {
+            out.extend_from_slice(label);
+            column.write(row, out)?;
+            out.push(b',');
+        }
+        close(out, b'}');
+        Ok(())
+    }
+}
+
+/// Ends an object or array whose every entry was followed by a comma.
+pub(crate) fn close(out: &mut Vec<u8>, bracket: u8) {
+    out.pop_if(|last| *last == b',');
+    out.push(bracket);
+}
+
+impl Encoder {
+    pub(crate) fn new(array: &ArrayRef, path: Path, encoding: &Encoding) -> Result<Self> {
+        if path.0.len() > MAX_NESTING {
+            return Err(invalid!("a column is nested over the limit of {MAX_NESTING} levels"));
+        }
+        let inner = |items: &ArrayRef| Self::new(items, path.child("[]"), encoding).map(Box::new);
+        let text = |array: &dyn Array| {
+            Ok::<_, Error>(
+                cast(&cast(array, &DataType::LargeUtf8)?, &DataType::Utf8View)?
+                    .as_string_view()
+                    .clone(),
+            )
+        };
+        let time = |unit: i128, is_date: bool| {
+            Ok::<_, Error>(Values::Time {
+                values: raw_integers(array)?,
+                unit,
+                is_date,
+                mode: encoding.time,
+            })
+        };
+        let values = match array.data_type() {
+            DataType::Null => Values::Null,
+            DataType::Dictionary(_, values) => {
+                return Self::new(&cast(array, values)?, path, encoding);
+            }
+            DataType::Boolean => Values::Boolean(array.as_boolean().clone()),
+            DataType::UInt64 => Values::Unsigned(array.as_primitive().clone()),
+            other if other.is_integer() => {
+                Values::Integer(cast(array, &DataType::Int64)?.as_primitive().clone())
+            }
+            DataType::Duration(_) => Values::Integer(raw_integers(array)?),
+            DataType::Float16 | DataType::Float32 => {
+                Values::Single(cast(array, &DataType::Float32)?.as_primitive().clone())
+            }
+            DataType::Float64 => Values::Double(array.as_primitive().clone()),
+            other if other.is_decimal() => Values::Decimal(text(array)?),
+            other if is_text(other) => {
+                Values::Text(cast(array, &DataType::Utf8View)?.as_string_view().clone())
+            }
+            DataType::Time32(_) | DataType::Time64(_) => Values::Text(text(array)?),
+            DataType::Interval(_) => {
+                Values::Text(text(&cast(array, &DataType::Interval(IntervalUnit::MonthDayNano))?)?)
+            }
+            DataType::Binary
+            | DataType::LargeBinary
+            | DataType::BinaryView
+            | DataType::FixedSizeBinary(_) => {
+                Values::Binary(cast(array, &DataType::BinaryView)?.as_binary_view().clone())
+            }
+            DataType::Timestamp(unit, _) => time(nanoseconds_in(*unit), false)?,
+            DataType::Date32 => time(DAY, true)?,
+            DataType::Date64 => time(nanoseconds_in(TimeUnit::Millisecond), true)?,
+            DataType::Struct(fields) => {
+                let columns =
+                    fields.iter().map(|field| field.name()).zip(array.as_struct().columns());
+                Values::Object(Members::new(columns, &path, encoding)?)
+            }
+            DataType::List(item)
+            | DataType::LargeList(item)
+            | DataType::FixedSizeList(item, _)
+            | DataType::ListView(item)
+            | DataType::LargeListView(item) => {
+                let list = cast(array, &DataType::LargeList(item.clone()))?;
+                let list = list.as_list::<i64>();
+                Values::List {
+                    offsets: list.offsets().iter().map(|at| *at as usize).collect(),
+                    items: inner(list.values())?,
+                }
+            }
+            DataType::Map(entry, _) if map_item(entry).is_some() => {
+                let map = array.as_map();
+                let offsets = map.offsets().iter().map(|at| *at as usize).collect();
+                Values::Map { offsets, names: text(map.keys())?, items: inner(map.values())? }
+            }
+            other => {
+                return Err(invalid!(
+                    "column {path} has the type {other}, which has no JSON form: cast it, or leave it out"
+                ));
+            }
+        };
+        let inclusion = match encoding.address_paths.contains(&path) {
+            true => encoding.inclusion.min(Inclusion::NonNull),
+            false => encoding.inclusion,
+        };
+        Ok(Self { path, nulls: array.logical_nulls(), inclusion, values })
+    }
+
+    pub(crate) fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
+    pub(crate) fn text(&self, row: usize) -> Option<&str> {
+        match &self.values {
+            Values::Text(texts) if !self.is_null(row) => Some(texts.value(row)),
+            _ => None,
+        }
+    }
+
+    /// Applies to properties. An array's items always stay, so that none changes its position.
+    pub(crate) fn is_left_out(&self, row: usize) -> bool {
+        if self.inclusion == Inclusion::Always || self.is_null(row) {
+            return self.inclusion >= Inclusion::NonNull;
+        }
+        let (is_empty, is_default) = match &self.values {
+            Values::Text(texts) => (texts.value(row).is_empty(), false),
+            Values::Binary(bytes) => (bytes.value(row).is_empty(), false),
+            Values::List { offsets, .. } | Values::Map { offsets, .. } => {
+                (offsets[row] == offsets[row + 1], false)
+            }
+            Values::Boolean(flags) => (false, !flags.value(row)),
+            Values::Integer(values) | Values::Time { values, .. } => {
+                (false, values.value(row) == 0)
+            }
+            Values::Unsigned(values) => (false, values.value(row) == 0),
+            Values::Single(values) => (false, values.value(row) == 0.0),
+            Values::Double(values) => (false, values.value(row) == 0.0),
+            Values::Decimal(digits) => (false, significant(digits.value(row)).is_empty()),
+            Values::Null | Values::Object(_) => (false, false),
+        };
+        (is_empty && self.inclusion >= Inclusion::NonEmpty)
+            || (is_default && self.inclusion == Inclusion::NonDefault)
+    }
+
+    pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
+        let unwritable = |value: &dyn std::fmt::Display, why: &str| {
+            Err(Error::Data(format!(
+                "column {} holds {value}, {why}",
+                self.path.to_string().replace(".[]", "[]")
+            )))
+        };
+        let not_finite = "which JSON cannot hold: replace it with NULL";
+        let too_wide = "which has more digits than the service's doubles keep: cast it to VARCHAR, or to DOUBLE to round it";
+        match &self.values {
+            _ if self.is_null(row) => out.extend_from_slice(b"null"),
+            Values::Null => out.extend_from_slice(b"null"),
+            Values::Boolean(flags) => push_json(&flags.value(row), out),
+            Values::Integer(values) => push_json(&values.value(row), out),
+            Values::Unsigned(values) => match values.value(row) {
+                value
+                    if i64::try_from(value).is_err() && !survives_as_double(&value.to_string()) =>
+                {
+                    return unwritable(&value, too_wide);
+                }
+                value => push_json(&value, out),
+            },
+            Values::Single(values) if !values.value(row).is_finite() => {
+                return unwritable(&values.value(row), not_finite);
+            }
+            Values::Double(values) if !values.value(row).is_finite() => {
+                return unwritable(&values.value(row), not_finite);
+            }
+            Values::Single(values) => push_json(&values.value(row), out),
+            Values::Double(values) => push_json(&values.value(row), out),
+            Values::Decimal(digits) if !survives_as_double(digits.value(row)) => {
+                return unwritable(&digits.value(row), too_wide);
+            }
+            Values::Decimal(digits) => match significant(digits.value(row)).is_empty() {
+                true => out.push(b'0'),
+                false => out.extend_from_slice(digits.value(row).as_bytes()),
+            },
+            Values::Text(texts) => push_json(texts.value(row), out),
+            Values::Binary(bytes) => push_json(&STANDARD.encode(bytes.value(row)), out),
+            Values::Time { values, unit, is_date, mode } => {
+                if write_time(i128::from(values.value(row)) * unit, *unit, *is_date, *mode, out)
+                    .is_none()
+                {
+                    return unwritable(
+                        &"a time",
+                        "which is out of range for serialization.dateTimeConversionMode",
+                    );
+                }
+            }
+            Values::Object(members) => members.write(row, out)?,
+            Values::List { offsets, items } => {
+                out.push(b'[');
+                for at in offsets[row]..offsets[row + 1] {
+                    items.write(at, out)?;
+                    out.push(b',');
+                }
+                close(out, b']');
+            }
+            Values::Map { offsets, names, items } => {
+                out.push(b'{');
+                for at in (offsets[row]..offsets[row + 1]).filter(|at| !items.is_left_out(*at)) {
+                    push_json(names.value(at), out);
+                    out.push(b':');
+                    items.write(at, out)?;
+                    out.push(b',');
+                }
+                close(out, b'}');
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The integers that a temporal array is made of.
+fn raw_integers(array: &ArrayRef) -> Result<Int64Array> {
+    let plain = if array.data_type().primitive_width() == Some(4) {
+        DataType::Int32
+    } else {
+        DataType::Int64
+    };
+    let relabelled = make_array(array.to_data().into_builder().data_type(plain).build()?);
+    Ok(cast(&relabelled, &DataType::Int64)?.as_primitive().clone())
+}
+
+fn write_time(
+    nanoseconds: i128,
+    unit: i128,
+    is_date: bool,
+    mode: TimeMode,
+    out: &mut Vec<u8>,
+) -> Option<()> {
+    let stored = match (mode, is_date) {
+        (TimeMode::Iso8601, _) => {
+            let date = iso_date(nanoseconds)?;
+            // A fixed number of digits keeps the texts of one column in time order.
+            let digits = 9 - unit.ilog10().min(9) as usize;
+            let time = datetime(nanoseconds)?.format("T%H:%M:%S%.9f").to_string();
+            let time = time.get(..if digits == 0 { 9 } else { 10 + digits })?;
+            push_json(&if is_date { date } else { format!("{date}{time}Z") }, out);
+            return Some(());
+        }
+        (TimeMode::Milliseconds | TimeMode::LocalMilliseconds, true) => {
+            mode.start_of(nanoseconds.div_euclid(DAY))? / MILLISECOND
+        }
+        _ => nanoseconds.div_euclid(mode.unit(&Path::default(), is_date)),
+    };
+    push_json(&i64::try_from(stored).ok()?, out);
+    Some(())
+}
+
+/// A number's digits without the zeros at either end.
+fn significant(number: &str) -> String {
+    let digits: String =
+        number.chars().take_while(|c| *c != 'e').filter(char::is_ascii_digit).collect();
+    digits.trim_matches('0').to_owned()
+}
+
+/// Whether the nearest double prints as the same number.
+fn survives_as_double(number: &str) -> bool {
+    const ALWAYS_KEPT_DIGITS: usize = 15;
+    number.len() <= ALWAYS_KEPT_DIGITS
+        || number
+            .parse::<f64>()
+            .is_ok_and(|double| significant(&format!("{double:e}")) == significant(number))
+}

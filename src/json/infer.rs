@@ -1,0 +1,173 @@
+//! A schema from a sample of documents.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, Fields};
+use indexmap::IndexMap;
+use jiter::{Jiter, Peek};
+
+use super::documents::Documents;
+use super::path::Path;
+use super::text::parse_integer;
+use crate::error::{Error, Result};
+
+/// An object with more distinct names is a dictionary, not a record.
+const MAX_STRUCT_FIELDS: usize = 1_000;
+/// Deeper values are kept as JSON text: Arrow and DataFusion recurse on a type's depth.
+const MAX_TYPED_DEPTH: usize = 32;
+pub(crate) const MAX_COLUMNS: usize = 100_000;
+
+/// What has been seen at one place in the documents.
+#[derive(Debug, Default)]
+enum Seen {
+    #[default]
+    Nothing,
+    Boolean,
+    Integer,
+    Number,
+    Text,
+    Array(Box<Seen>),
+    Object(Members),
+}
+
+/// For each name: what it held, and how often that was not null.
+type Members = IndexMap<String, (Seen, usize)>;
+
+#[derive(Debug, Default)]
+pub(crate) struct Inference {
+    columns: Members,
+    documents: usize,
+}
+
+impl Inference {
+    pub(crate) fn documents(&self) -> usize {
+        self.documents
+    }
+
+    pub(crate) fn add(&mut self, documents: &Documents) -> Result<()> {
+        documents.mended().as_ref().unwrap_or(documents).for_each(|json, peek| {
+            if peek != Peek::Object {
+                return Err(Error::Data(
+                    "the sample holds a value that is not an object: select properties, not a VALUE"
+                        .to_owned(),
+                ));
+            }
+            self.documents += 1;
+            add_members(&mut self.columns, json, 1)?;
+            match self.columns.len() > MAX_COLUMNS {
+                true => Err(Error::Data(format!(
+                    "the sample has over {MAX_COLUMNS} distinct properties: declare the columns, \
+                     or set read.inferSchema.enabled to false"
+                ))),
+                false => Ok(()),
+            }
+        })
+    }
+
+    /// Gives a path a text column, unless the sample has shown something there.
+    pub(crate) fn ensure(&mut self, path: &Path) {
+        let mut members = &mut self.columns;
+        let Some((last, parents)) = path.0.split_last() else { return };
+        for name in parents {
+            let (seen, _) = members.entry(name.clone()).or_default();
+            if matches!(seen, Seen::Nothing) {
+                *seen = Seen::Object(Members::new());
+            }
+            let Seen::Object(inner) = seen else { return };
+            members = inner;
+        }
+        members.entry(last.clone()).or_default();
+    }
+
+    /// `id`, then the others in order of appearance. Those that always had a value are NOT NULL.
+    pub(crate) fn columns(&self) -> Vec<Field> {
+        let mut columns: Vec<Field> = self
+            .columns
+            .iter()
+            .map(|(name, (seen, values))| {
+                Field::new(name, seen.data_type(), *values < self.documents.max(1))
+            })
+            .collect();
+        columns.sort_by_key(|column| column.name() != "id");
+        columns
+    }
+}
+
+fn add_members(members: &mut Members, json: &mut Jiter<'_>, depth: usize) -> Result<()> {
+    let mut next = json.known_object()?;
+    while let Some(name) = next {
+        let at = members
+            .get_index_of(name)
+            .unwrap_or_else(|| members.insert_full(name.to_owned(), Default::default()).0);
+        let (seen, values) = &mut members[at];
+        let peek = json.peek()?;
+        *values += usize::from(peek != Peek::Null);
+        seen.add(json, peek, depth)?;
+        next = json.next_key()?;
+    }
+    Ok(())
+}
+
+impl Seen {
+    fn add(&mut self, json: &mut Jiter<'_>, peek: Peek, depth: usize) -> Result<()> {
+        if matches!(self, Self::Nothing) && depth <= MAX_TYPED_DEPTH {
+            match peek {
+                Peek::True | Peek::False => *self = Self::Boolean,
+                Peek::Array => *self = Self::Array(Box::default()),
+                Peek::Object => *self = Self::Object(Members::new()),
+                _ if peek.is_num() => *self = Self::Integer,
+                _ => {}
+            }
+        }
+        match (&mut *self, peek) {
+            (_, Peek::Null) | (Self::Boolean, Peek::True | Peek::False) => json.known_skip(peek)?,
+            (Self::Integer | Self::Number, _) if peek.is_num() => {
+                if !is_integer(json.known_number_bytes(peek)?) {
+                    *self = Self::Number;
+                }
+            }
+            (Self::Array(items), Peek::Array) => {
+                let mut next = json.known_array()?;
+                while let Some(peek) = next {
+                    items.add(json, peek, depth + 1)?;
+                    next = json.array_step()?;
+                }
+            }
+            (Self::Object(members), Peek::Object) => {
+                add_members(members, json, depth + 1)?;
+                if members.len() > MAX_STRUCT_FIELDS {
+                    *self = Self::Text;
+                }
+            }
+            _ => {
+                *self = Self::Text;
+                json.known_skip(peek)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn data_type(&self) -> DataType {
+        match self {
+            Self::Boolean => DataType::Boolean,
+            Self::Integer => DataType::Int64,
+            Self::Number => DataType::Float64,
+            Self::Array(items) => {
+                DataType::List(Arc::new(Field::new_list_field(items.data_type(), true)))
+            }
+            Self::Object(members) if !members.is_empty() => DataType::Struct(
+                members
+                    .iter()
+                    .map(|(name, (seen, _))| Field::new(name, seen.data_type(), true))
+                    .collect::<Fields>(),
+            ),
+            Self::Nothing | Self::Text | Self::Object(_) => DataType::Utf8,
+        }
+    }
+}
+
+/// A number written with a fraction or an exponent tells of a writer that uses doubles.
+fn is_integer(token: &[u8]) -> bool {
+    let is_plain = !token.iter().any(|byte| matches!(byte, b'.' | b'e' | b'E'));
+    is_plain && parse_integer(token).is_some_and(|number| i64::try_from(number).is_ok())
+}

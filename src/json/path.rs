@@ -1,0 +1,61 @@
+//! The place of a property in a document.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// Property names, from the document inwards.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Path(pub(crate) Vec<String>);
+
+impl Path {
+    pub(crate) fn top(name: &str) -> Self {
+        Self(vec![name.to_owned()])
+    }
+
+    /// Reads a partition key or index path, such as `/address/"post code"`.
+    pub(crate) fn from_definition(text: &str) -> Self {
+        let mut names = Vec::new();
+        let mut rest = text.strip_prefix('/').unwrap_or(text);
+        while !rest.is_empty() {
+            let quoted = ['"', '\'']
+                .into_iter()
+                .find_map(|quote| rest.strip_prefix(quote)?.split_once(quote));
+            let (name, after) = match quoted {
+                Some((name, after)) => (name, after.strip_prefix('/').unwrap_or(after)),
+                None => rest.split_once('/').unwrap_or((rest, "")),
+            };
+            names.push(name.to_owned());
+            rest = after;
+        }
+        Self(names)
+    }
+
+    pub(crate) fn child(&self, name: &str) -> Self {
+        let mut child = self.clone();
+        child.0.push(name.to_owned());
+        child
+    }
+
+    pub(crate) fn is(&self, top_level_name: &str) -> bool {
+        self.0 == [top_level_name]
+    }
+
+    pub(crate) fn starts_with(&self, ancestor: &Self) -> bool {
+        self.0.starts_with(&ancestor.0)
+    }
+
+    /// The path as a JSON pointer, which is how a patch names it.
+    pub(crate) fn pointer(&self) -> String {
+        self.0
+            .iter()
+            .map(|name| format!("/{}", name.replace('~', "~0").replace('/', "~1")))
+            .collect()
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.join("."))
+    }
+}

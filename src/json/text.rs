@@ -1,0 +1,85 @@
+//! JSON values as the text that a text column holds.
+
+use super::EXACT_INTEGERS;
+
+/// Appends a number so that equal numbers give equal text: `7.0` and `7e0` are both `7`.
+///
+/// The service compares and groups numbers by value, so pushdown depends on this.
+pub(crate) fn push_number(token: &[u8], out: &mut Vec<u8>) {
+    let is_plain = token != b"-0" && !token.iter().any(|byte| matches!(byte, b'.' | b'e' | b'E'));
+    match (!is_plain).then(|| parse_float(token)).flatten() {
+        Some(number) => push_float(number, out),
+        None => out.extend_from_slice(token),
+    }
+}
+
+/// Appends a finite double in its shortest form, and a whole one without a fraction.
+pub(crate) fn push_float(number: f64, out: &mut Vec<u8>) {
+    match exact_integer(number) {
+        Some(whole) => out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes()),
+        None => push_json(&number, out),
+    }
+}
+
+pub(crate) fn push_json<T: serde::Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) {
+    // Only maps with odd keys can fail, and a `Vec` takes every write.
+    let _ = serde_json::to_writer(out, value);
+}
+
+pub(crate) fn exact_integer(number: f64) -> Option<i64> {
+    (number.fract() == 0.0 && number.abs() < EXACT_INTEGERS as f64).then_some(number as i64)
+}
+
+pub(crate) fn parse_float(token: &[u8]) -> Option<f64> {
+    std::str::from_utf8(token).ok()?.parse().ok().filter(|number: &f64| number.is_finite())
+}
+
+/// The whole number that a token stands for, however it is spelled.
+pub(crate) fn parse_integer(token: &[u8]) -> Option<i128> {
+    let (sign, digits) = match token {
+        [b'-', digits @ ..] => (-1, digits),
+        digits => (1, digits),
+    };
+    if digits.len() <= 18 && digits.iter().all(u8::is_ascii_digit) {
+        let value = digits.iter().fold(0_i64, |sum, digit| sum * 10 + i64::from(digit - b'0'));
+        return Some(i128::from(sign * value));
+    }
+    std::str::from_utf8(token).ok()?.parse().ok().or_else(|| {
+        parse_float(token).filter(|n| n.fract() == 0.0 && n.abs() < 1e38).map(|n| n as i128)
+    })
+}
+
+/// Appends valid JSON without the white space between its tokens.
+pub(crate) fn push_compact(json: &[u8], out: &mut Vec<u8>) {
+    let (mut in_string, mut is_escaped) = (false, false);
+    out.extend(json.iter().copied().filter(|byte| {
+        let is_kept = in_string || !byte.is_ascii_whitespace();
+        in_string ^= *byte == b'"' && !is_escaped;
+        is_escaped = *byte == b'\\' && !is_escaped;
+        is_kept
+    }));
+}
+
+/// The JSON with each unpaired surrogate escape turned into U+FFFD, if it has any.
+///
+/// JavaScript writes those when it cuts a string inside an emoji, and UTF-8 cannot hold them.
+pub(crate) fn without_lone_surrogates(json: &[u8]) -> Option<Vec<u8>> {
+    let unit_at = |at: usize| {
+        let hex = json.get(at..at + 6)?.strip_prefix(b"\\u")?;
+        u16::from_str_radix(std::str::from_utf8(hex).ok()?, 16).ok()
+    };
+    let mut mended: Option<Vec<u8>> = None;
+    let mut at = 0;
+    while let Some(offset) = json.get(at..).and_then(|rest| memchr::memchr(b'\\', rest)) {
+        at += offset;
+        at += match (unit_at(at), unit_at(at + 6)) {
+            (Some(0xD800..=0xDBFF), Some(0xDC00..=0xDFFF)) => 12,
+            (Some(0xD800..=0xDFFF), _) => {
+                mended.get_or_insert_with(|| json.to_vec())[at..at + 6].copy_from_slice(b"\\ufffd");
+                6
+            }
+            _ => 2,
+        };
+    }
+    mended
+}

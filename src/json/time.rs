@@ -1,0 +1,133 @@
+//! How instants and dates are spelled in JSON.
+
+use chrono::{DateTime, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeZone, Utc};
+use datafusion::arrow::compute::kernels::cast_utils::string_to_datetime;
+use datafusion::arrow::datatypes::TimeUnit;
+
+use super::path::Path;
+use crate::options::{CosmosOptions, key};
+
+pub(crate) const MICROSECOND: i128 = 1_000;
+pub(crate) const MILLISECOND: i128 = 1_000_000;
+pub(crate) const SECOND: i128 = 1_000_000_000;
+pub(crate) const DAY: i128 = 86_400 * SECOND;
+
+/// Where the change feed puts the time of a change, which is in seconds like `_ts`.
+pub(crate) const CHANGE_TIME: &str = "__feed.crts";
+
+/// `serialization.dateTimeConversionMode`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum TimeMode {
+    #[default]
+    DaysAndMicroseconds,
+    Milliseconds,
+    LocalMilliseconds,
+    Iso8601,
+}
+
+impl TimeMode {
+    pub(crate) fn new(options: &CosmosOptions) -> Self {
+        match options.choice(key::DATE_MODE) {
+            "AlwaysEpochMilliseconds" => Self::Milliseconds,
+            "AlwaysEpochMillisecondsWithSystemDefaultTimezone" => Self::LocalMilliseconds,
+            "Iso8601" => Self::Iso8601,
+            _ => Self::DaysAndMicroseconds,
+        }
+    }
+
+    /// The nanoseconds that a stored 1 stands for at this path.
+    pub(crate) fn unit(self, path: &Path, is_date: bool) -> i128 {
+        match self {
+            _ if path.is("_ts") || path.is(CHANGE_TIME) => SECOND,
+            Self::Milliseconds | Self::LocalMilliseconds => MILLISECOND,
+            _ if is_date => DAY,
+            _ => MICROSECOND,
+        }
+    }
+
+    /// Nanoseconds since the epoch. The text must begin with its date, as pushdown assumes.
+    pub(crate) fn parse_instant(self, text: &str) -> Option<i128> {
+        leading_date(text)?;
+        let to_the_second = with_seconds(text);
+        let text = to_the_second.as_deref().unwrap_or(text);
+        let instant = match self {
+            Self::LocalMilliseconds => string_to_datetime(&Local, text).ok()?.to_utc(),
+            _ => string_to_datetime(&Utc, text).ok()?,
+        };
+        Some(
+            i128::from(instant.timestamp()) * SECOND + i128::from(instant.timestamp_subsec_nanos()),
+        )
+    }
+
+    /// Days since the epoch of the date as written, whatever time and offset follow it.
+    pub(crate) fn parse_date(self, text: &str) -> Option<i128> {
+        self.parse_instant(text)?;
+        Some(days_of(leading_date(text)?))
+    }
+
+    /// Days since the epoch of the date on which an instant falls.
+    pub(crate) fn date_of(self, nanoseconds: i128) -> Option<i128> {
+        match self {
+            Self::LocalMilliseconds => {
+                Some(days_of(Local.from_utc_datetime(&datetime(nanoseconds)?).date_naive()))
+            }
+            _ => Some(nanoseconds.div_euclid(DAY)),
+        }
+    }
+
+    /// The instant at which a date begins.
+    pub(crate) fn start_of(self, days: i128) -> Option<i128> {
+        if self != Self::LocalMilliseconds {
+            return Some(days * DAY);
+        }
+        // Where the clocks go forward at midnight, the day begins an hour later.
+        (0..24).find_map(|hour| {
+            let wall = datetime(days * DAY + hour * 3_600 * SECOND)?;
+            Some(i128::from(Local.from_local_datetime(&wall).earliest()?.timestamp()) * SECOND)
+        })
+    }
+}
+
+pub(crate) fn nanoseconds_in(unit: TimeUnit) -> i128 {
+    match unit {
+        TimeUnit::Second => SECOND,
+        TimeUnit::Millisecond => MILLISECOND,
+        TimeUnit::Microsecond => MICROSECOND,
+        TimeUnit::Nanosecond => 1,
+    }
+}
+
+pub(crate) fn datetime(nanoseconds: i128) -> Option<NaiveDateTime> {
+    let seconds = i64::try_from(nanoseconds.div_euclid(SECOND)).ok()?;
+    let fraction = u32::try_from(nanoseconds.rem_euclid(SECOND)).ok()?;
+    Some(DateTime::from_timestamp(seconds, fraction)?.naive_utc())
+}
+
+/// `YYYY-MM-DD`, for the years that have four digits.
+pub(crate) fn iso_date(nanoseconds: i128) -> Option<String> {
+    Some(datetime(nanoseconds)?.date().to_string()).filter(|text| text.len() == 10)
+}
+
+fn days_of(date: NaiveDate) -> i128 {
+    i128::from(date.and_time(NaiveTime::MIN).and_utc().timestamp()) * SECOND / DAY
+}
+
+fn leading_date(text: &str) -> Option<NaiveDate> {
+    let date = text.get(..10)?;
+    let is_in_place = |(at, byte): (usize, u8)| match at {
+        4 | 7 => byte == b'-',
+        _ => byte.is_ascii_digit(),
+    };
+    date.bytes().enumerate().all(is_in_place).then_some(())?;
+    NaiveDate::from_ymd_opt(
+        date[..4].parse().ok()?,
+        date[5..7].parse().ok()?,
+        date[8..].parse().ok()?,
+    )
+}
+
+/// ISO 8601 lets a time stop at the minute, and Arrow's parser does not.
+fn with_seconds(text: &str) -> Option<String> {
+    let (start, rest) = text.split_at_checked(16)?;
+    (start.as_bytes()[13] == b':' && !rest.starts_with(':')).then(|| format!("{start}:00{rest}"))
+}

@@ -1,0 +1,73 @@
+//! SQL on Azure Cosmos DB for NoSQL, as an [Apache DataFusion](datafusion) table provider.
+//!
+//! ```no_run
+//! use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+//! use datafusion_cosmosdb::{CosmosOptions, CosmosSession};
+//!
+//! # async fn run() -> datafusion::error::Result<()> {
+//! let cosmos = CosmosSession::install(&SessionContext::new(), CosmosOptions::from_env()?)?;
+//! cosmos.sql("SELECT status, count(*) FROM cosmos.shop.orders GROUP BY 1").await?.show().await
+//! # }
+//! ```
+//!
+//! | To | Use |
+//! | --- | --- |
+//! | get everything: a catalog, DDL, writes, all pushdown | [`CosmosSession`] |
+//! | add one container to any session | [`CosmosTable`], from a [`CosmosAccount`] |
+//! | add an account's containers to any session | [`CosmosCatalog`] |
+//! | write a DataFrame | [`write_dataframe`] |
+//! | read or follow changes | [`CosmosChangeFeed`] |
+//!
+//! Warnings, such as values that do not fit their columns, are [`tracing`] events at WARN.
+//!
+//! **Set the environment variable `COSMOS_DISABLE_IMDS=1`** unless you want the Cosmos SDK to call
+//! the cloud's metadata address when its first client starts. It does so only for diagnostics.
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `emulator` | the module `emulator`: an in-memory account on loopback |
+//! | `distributed` | the module `distributed`: scans on several machines |
+//! | `cli` (default) | both, and the `cosmos-sql` shell. Libraries should turn it off |
+
+#![forbid(unsafe_code)]
+#![deny(missing_docs)]
+#![warn(unreachable_pub)]
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::unwrap_used,
+        clippy::expect_used,
+        clippy::panic,
+        clippy::todo,
+        clippy::unreachable
+    )
+)]
+
+mod catalog;
+mod cosmos;
+#[cfg(feature = "emulator")]
+pub mod emulator;
+mod error;
+mod feed;
+mod json;
+mod lock;
+mod options;
+mod query;
+mod scan;
+mod session;
+mod table;
+mod write;
+
+pub use azure_core;
+pub use datafusion;
+
+pub use self::catalog::CosmosCatalog;
+pub use self::cosmos::account::CosmosAccount;
+pub use self::cosmos::usage::Usage;
+pub use self::error::{Error, Result};
+pub use self::options::{CosmosOptions, FunctionTranslation};
+pub use self::session::CosmosSession;
+pub use self::table::destination::write_dataframe;
+pub use self::table::{
+    ChangeBatch, ChangeBatches, CosmosChangeFeed, CosmosTable, CosmosTableBuilder,
+};

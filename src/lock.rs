@@ -1,0 +1,8 @@
+//! Locking without a panic path.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks even a poisoned mutex: ours guard caches and counters, which are whole at every step.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,122 @@
+//! "These properties hold one of these rows of values": equality, IN lists and join keys.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::value::Value;
+use crate::json::path::Path;
+
+pub(crate) type Row = Vec<Value>;
+
+/// The rows are distinct, so no document matches two of them. That is what lets a long list go
+/// out in pieces without returning a document twice.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Choices {
+    paths: Vec<Path>,
+    rows: Vec<Row>,
+}
+
+fn cmp_as_stored(a: &Row, b: &Row) -> Ordering {
+    let mut orders = a.iter().zip(b).map(|(a, b)| a.cmp_as_stored(b));
+    orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+}
+
+impl Choices {
+    pub(crate) fn new(paths: Vec<Path>, mut rows: Vec<Row>) -> Self {
+        rows.sort_unstable_by(|a, b| cmp_as_stored(a, b).then_with(|| a.cmp(b)));
+        rows.dedup();
+        Self { paths, rows }
+    }
+
+    pub(crate) fn of(path: &Path, values: Vec<Value>) -> Self {
+        Self::new(vec![path.clone()], values.into_iter().map(|value| vec![value]).collect())
+    }
+
+    pub(crate) fn paths(&self) -> &[Path] {
+        &self.paths
+    }
+
+    pub(crate) fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    pub(crate) fn into_rows(self) -> Vec<Row> {
+        self.rows
+    }
+
+    pub(crate) fn column(&self, path: &Path) -> Option<usize> {
+        self.paths.iter().position(|other| other == path)
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.rows.iter().flatten().map(Value::size).sum()
+    }
+
+    /// The columns that differ between rows.
+    pub(crate) fn varying_columns(&self) -> Vec<usize> {
+        let varies = |at: &usize| self.rows.windows(2).any(|pair| pair[0][*at] != pair[1][*at]);
+        (0..self.paths.len()).filter(varies).collect()
+    }
+
+    /// The choices that these imply for those of `paths` that they cover, in that order.
+    pub(crate) fn projected(&self, paths: &[Path]) -> Option<Self> {
+        let columns: Vec<usize> = paths.iter().filter_map(|path| self.column(path)).collect();
+        let paths: Vec<Path> = columns.iter().map(|at| self.paths[*at].clone()).collect();
+        let pick = |row: &Row| columns.iter().map(|at| row[*at].clone()).collect();
+        (!paths.is_empty()).then(|| Self::new(paths, self.rows.iter().map(pick).collect()))
+    }
+
+    /// Both at once, unless that takes many times the rows of the longer.
+    pub(crate) fn joined(&self, other: &Self) -> Option<Self> {
+        let most_rows = 256.max(4 * self.rows.len().max(other.rows.len()));
+        let theirs = 0..other.paths.len();
+        let shared: Vec<(usize, usize)> =
+            theirs.clone().filter_map(|at| Some((self.column(&other.paths[at])?, at))).collect();
+        let added: Vec<usize> =
+            theirs.filter(|at| self.column(&other.paths[*at]).is_none()).collect();
+
+        let mut by_shared: BTreeMap<Vec<&Value>, Vec<&Row>> = BTreeMap::new();
+        for row in &other.rows {
+            by_shared
+                .entry(shared.iter().map(|(_, at)| &row[*at]).collect())
+                .or_default()
+                .push(row);
+        }
+        let mut rows = Vec::new();
+        for row in &self.rows {
+            let wanted: Vec<&Value> = shared.iter().map(|(at, _)| &row[*at]).collect();
+            for partner in by_shared.get(&wanted).into_iter().flatten() {
+                rows.push(
+                    row.iter().chain(added.iter().map(|at| &partner[*at])).cloned().collect(),
+                );
+            }
+            if rows.len() > most_rows {
+                return None;
+            }
+        }
+        let paths = self.paths.iter().chain(added.iter().map(|at| &other.paths[*at]));
+        Some(Self::new(paths.cloned().collect(), rows))
+    }
+
+    /// Pieces of about this many rows and bytes, no two of which match one document.
+    pub(crate) fn pieces(&self, most_rows: usize, most_bytes: usize) -> Vec<Self> {
+        let mut pieces = Vec::new();
+        let (mut start, mut bytes) = (0, 0);
+        for (at, row) in self.rows.iter().enumerate() {
+            let size: usize = row.iter().map(Value::size).sum();
+            let is_full = at - start >= most_rows || bytes + size > most_bytes;
+            if is_full && at > start && cmp_as_stored(&self.rows[at - 1], row).is_ne() {
+                pieces.push(&self.rows[start..at]);
+                (start, bytes) = (at, 0);
+            }
+            bytes += size;
+        }
+        pieces.push(&self.rows[start..]);
+        pieces
+            .into_iter()
+            .map(|rows| Self { paths: self.paths.clone(), rows: rows.to_vec() })
+            .collect()
+    }
+}

@@ -1,0 +1,282 @@
+//! SQL tests of one column as predicates on its property, by the rules that the decoder follows.
+
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::ScalarValue;
+
+use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
+use super::property::{Property, Shape};
+use super::text_column;
+use super::value::{Value, has_one_order};
+use crate::json::EXACT_INTEGERS;
+use crate::json::text::exact_integer;
+use crate::json::time::{DAY, MILLISECOND, iso_date, nanoseconds_in};
+
+/// The stored values that read as one SQL value.
+pub(super) struct Equivalents {
+    pub(super) values: Vec<Value>,
+    /// Some values of this kind do too.
+    pub(super) some_of: Option<Kind>,
+    /// None of `values` can be mistaken for another value.
+    pub(super) is_exact: bool,
+}
+
+impl Equivalents {
+    pub(super) fn new(values: Vec<Value>) -> Self {
+        Self { is_exact: !values.iter().any(Value::is_blurred), values, some_of: None }
+    }
+}
+
+impl Property {
+    /// `IS NOT NULL`.
+    pub(crate) fn fits(&self) -> Translation {
+        let path = &self.path;
+        Translation::exact(match self.shape {
+            _ if self.is_guaranteed => Predicate::TRUE,
+            Shape::Integer { min, max, .. } => Predicate::all([
+                Test::Compare(Order::AtLeast, Value::integer(min)).on(path),
+                Test::Compare(Order::AtMost, Value::integer(max)).on(path),
+                Test::IsWhole.on(path),
+            ]),
+            Shape::Boolean => Test::Is(Kind::Boolean).on(path),
+            Shape::Float => Test::Is(Kind::Number).on(path),
+            Shape::String => Test::Is(Kind::String).on(path),
+            Shape::Container(kind) => Test::Is(kind).on(path),
+            Shape::Text { .. } => Predicate::has_value(path),
+            Shape::Rounded { .. } => return Translation::superset(Test::Is(Kind::Number).on(path)),
+            Shape::Instant { .. } | Shape::Opaque => {
+                return Translation::superset(Predicate::has_value(path));
+            }
+        })
+    }
+
+    /// `IS NULL`.
+    pub(crate) fn is_null(&self) -> Translation {
+        let path = &self.path;
+        Translation::exact(match self.shape {
+            _ if self.is_guaranteed => Predicate::FALSE,
+            Shape::Integer { min, max, .. } => Predicate::any([
+                Test::Is(Kind::Number).not_on(path),
+                Test::Compare(Order::Less, Value::integer(min)).on(path),
+                Test::Compare(Order::Greater, Value::integer(max)).on(path),
+                Test::IsWhole.not_on(path),
+            ]),
+            Shape::Boolean => Test::Is(Kind::Boolean).not_on(path),
+            Shape::Float => Test::Is(Kind::Number).not_on(path),
+            Shape::String => Test::Is(Kind::String).not_on(path),
+            Shape::Container(kind) => Test::Is(kind).not_on(path),
+            Shape::Text { .. } => Predicate::has_no_value(path),
+            Shape::Rounded { .. } | Shape::Instant { .. } | Shape::Opaque => {
+                return Translation::UNKNOWN;
+            }
+        })
+    }
+
+    /// At least the documents that hold a value which does not fit.
+    pub(crate) fn misfit(&self) -> Predicate {
+        match self.shape {
+            Shape::Text { .. } | Shape::String => Predicate::FALSE,
+            _ => Predicate::all([Predicate::has_value(&self.path), self.is_null().predicate]),
+        }
+    }
+
+    pub(super) fn equivalents(&self, literal: &ScalarValue) -> Option<Equivalents> {
+        let one = |value: Value| Some(Equivalents::new(vec![value]));
+        match (self.shape, literal) {
+            (Shape::Boolean, ScalarValue::Boolean(Some(flag))) => one(Value::Boolean(*flag)),
+            (Shape::String, _) => one(Value::Text(literal.try_as_str()??.to_owned())),
+            (Shape::Text { is_canonical }, _) => {
+                Some(text_column::equivalents(literal.try_as_str()??, is_canonical))
+            }
+            (Shape::Float, _) => one(Value::float(double(literal)?)).filter(|one| one.is_exact),
+            (Shape::Integer { min, max, unit }, _) => match floor(literal, unit)? {
+                (whole, true) if (min..=max).contains(&whole) => one(Value::integer(whole)),
+                _ => Some(Equivalents::new(Vec::new())),
+            },
+            _ => None,
+        }
+    }
+
+    /// `IN`, for literals that are not NULL.
+    pub(crate) fn is_in(&self, literals: &[&ScalarValue]) -> Translation {
+        let (mut values, mut others, mut is_exact) = (Vec::new(), Vec::new(), true);
+        for literal in literals {
+            match self.equivalents(literal) {
+                Some(found) => {
+                    values.extend(found.values);
+                    others.extend(found.some_of.map(|kind| Test::Is(kind).on(&self.path)));
+                    is_exact &= found.is_exact;
+                }
+                None => {
+                    let bounds = [Order::AtLeast, Order::AtMost].map(|o| self.compare(o, literal));
+                    others.push(Translation::all(bounds).predicate);
+                }
+            }
+        }
+        is_exact &= others.is_empty();
+        others.insert(0, Test::In(values).on(&self.path));
+        Translation { predicate: Predicate::any(others), is_exact }
+    }
+
+    /// `NOT IN`, for literals that are not NULL.
+    pub(super) fn is_not_in(&self, literals: &[&ScalarValue]) -> Translation {
+        let (mut values, mut is_exact) = (Vec::new(), true);
+        for literal in literals {
+            let found = self.equivalents(literal);
+            is_exact &= found.as_ref().is_some_and(|e| e.is_exact && e.some_of.is_none());
+            let is_sure = |found: &Equivalents, value: &Value| {
+                found.is_exact || matches!(value, Value::Text(_))
+            };
+            values.extend(
+                found.iter().flat_map(|e| e.values.iter().filter(|v| is_sure(e, v)).cloned()),
+            );
+        }
+        let differs = match self.shape {
+            Shape::Text { .. } => Translation::exact(text_column::is_none_of(&self.path, &values)),
+            _ => Translation::all([
+                self.fits(),
+                Translation::exact(Test::In(values).not_on(&self.path)),
+            ]),
+        };
+        Translation { is_exact: is_exact && differs.is_exact, ..differs }
+    }
+
+    pub(crate) fn compare(&self, order: Order, literal: &ScalarValue) -> Translation {
+        self.try_compare(order, literal)
+            .unwrap_or_else(|| Translation::superset(self.fits().predicate))
+    }
+
+    fn try_compare(&self, order: Order, literal: &ScalarValue) -> Option<Translation> {
+        let bound = |order: Order, value: Value| {
+            Translation::exact(Test::Compare(order, value).on(&self.path))
+        };
+        Some(match (self.shape, literal) {
+            (Shape::Boolean, ScalarValue::Boolean(Some(flag))) => {
+                let passing = [false, true].into_iter().filter(|value| order.holds(value, flag));
+                Translation::exact(Test::In(passing.map(Value::Boolean).collect()).on(&self.path))
+            }
+            (Shape::String, _) => {
+                let text = literal.try_as_str()?.filter(|text| has_one_order(text))?;
+                bound(order, Value::Text(text.to_owned()))
+            }
+            (Shape::Text { .. }, _) => {
+                text_column::compare(&self.path, order, literal.try_as_str()??)
+            }
+            (Shape::Integer { unit, .. }, _) => {
+                let comparison = match floor(literal, unit) {
+                    Some((whole, is_whole)) if whole.abs() < i128::from(EXACT_INTEGERS) => {
+                        let past_fraction =
+                            if order.is_lower_bound() { Order::Greater } else { Order::AtMost };
+                        bound(if is_whole { order } else { past_fraction }, Value::integer(whole))
+                    }
+                    Some((whole, _)) => self.widened(order, whole as f64, 0.0, 1e-15)?,
+                    None => self.widened(order, double(literal)?, 0.0, 1e-15)?,
+                };
+                Translation::all([comparison, self.fits()])
+            }
+            (Shape::Float, _) => match Value::float(double(literal)?) {
+                value if value.is_blurred() => {
+                    self.widened(order, value.as_double()?, 0.0, 1e-15)?
+                }
+                value => bound(order, value),
+            },
+            (Shape::Rounded { absolute, relative }, _) => {
+                self.widened(order, double(literal)?, absolute, relative)?
+            }
+            (Shape::Instant { unit, slack }, _) => {
+                self.instant_bound(order, instant(literal)?, unit, slack)?
+            }
+            _ => return None,
+        })
+    }
+
+    fn widened(
+        &self,
+        order: Order,
+        bound: f64,
+        absolute: f64,
+        relative: f64,
+    ) -> Option<Translation> {
+        let margin = absolute + relative * bound.abs();
+        let (order, bound) = match order.is_lower_bound() {
+            true => (Order::AtLeast, bound - margin),
+            false => (Order::AtMost, bound + margin),
+        };
+        let test = Test::Compare(order, Value::float(Some(bound).filter(|b| b.is_finite())?));
+        Some(Translation::superset(test.on(&self.path)))
+    }
+
+    /// ISO text with any offset begins with a date within a day of its instant.
+    fn instant_bound(
+        &self,
+        order: Order,
+        at: i128,
+        unit: Option<i128>,
+        slack: i128,
+    ) -> Option<Translation> {
+        let (at, as_text) = match order.is_lower_bound() {
+            true => (
+                at - slack,
+                Test::Compare(Order::AtLeast, Value::Text(iso_date(at - slack - DAY)?)),
+            ),
+            false => (
+                at + slack,
+                Test::Compare(Order::Less, Value::Text(iso_date(at + slack + 2 * DAY)?)),
+            ),
+        };
+        let mut alternatives = vec![Translation::superset(as_text.on(&self.path))];
+        if let Some(unit) = unit {
+            let stored = at.div_euclid(unit) + i128::from(!order.is_lower_bound());
+            let relative = if Value::integer(stored).is_blurred() { 1e-15 } else { 0.0 };
+            alternatives.push(self.widened(order, stored as f64, 0.0, relative)?);
+        }
+        Some(Translation::any(alternatives))
+    }
+
+    pub(super) fn matches(&self, anchor: Anchor, text: &str, holds: bool) -> Translation {
+        let test = Test::Matches(anchor, text.to_owned()).on_if(&self.path, holds);
+        match self.shape {
+            _ if text.is_empty() && holds => self.fits(),
+            _ if text.is_empty() => Translation::exact(Predicate::FALSE),
+            Shape::String if holds => Translation::exact(test),
+            Shape::String => Translation::all([self.fits(), Translation::exact(test)]),
+            Shape::Text { .. } => text_column::matches(&self.path, anchor, text, holds),
+            _ => Translation::UNKNOWN,
+        }
+    }
+}
+
+fn double(literal: &ScalarValue) -> Option<f64> {
+    match literal.data_type().is_numeric().then(|| literal.cast_to(&DataType::Float64))? {
+        Ok(ScalarValue::Float64(Some(number))) if number.is_finite() => Some(number),
+        _ => None,
+    }
+}
+
+/// The whole number at or below a literal, and whether it is the literal itself.
+fn floor(literal: &ScalarValue, unit: Option<i128>) -> Option<(i128, bool)> {
+    match (literal, unit) {
+        (_, Some(unit)) => instant(literal).map(|at| (at.div_euclid(unit), at % unit == 0)),
+        (ScalarValue::Int64(number), _) => Some((i128::from((*number)?), true)),
+        (ScalarValue::UInt64(number), _) => Some((i128::from((*number)?), true)),
+        _ => {
+            double(literal).and_then(|n| Some((exact_integer(n.floor())?.into(), n.fract() == 0.0)))
+        }
+    }
+}
+
+/// Nanoseconds since the epoch.
+fn instant(literal: &ScalarValue) -> Option<i128> {
+    let (count, unit) = match literal {
+        ScalarValue::TimestampSecond(count, _) => (*count, nanoseconds_in(TimeUnit::Second)),
+        ScalarValue::TimestampMillisecond(count, _) | ScalarValue::Date64(count) => {
+            (*count, MILLISECOND)
+        }
+        ScalarValue::TimestampMicrosecond(count, _) => {
+            (*count, nanoseconds_in(TimeUnit::Microsecond))
+        }
+        ScalarValue::TimestampNanosecond(count, _) => (*count, 1),
+        ScalarValue::Date32(days) => (days.map(i64::from), DAY),
+        _ => return None,
+    };
+    Some(i128::from(count?) * unit)
+}

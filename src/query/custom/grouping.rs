@@ -1,0 +1,217 @@
+//! The aggregates of a custom query: asked of each range, and merged as the service would.
+
+use std::cmp::Ordering;
+
+use indexmap::IndexMap;
+use serde_json::{Map, Value};
+
+use super::{Clauses, Item, MERGEABLE, VALUE_COLUMN, first_aggregate, split_list, unmergeable};
+use crate::error::Result;
+use crate::json::text::{exact_integer, push_number};
+use crate::query::tokens::spell;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Grouping {
+    /// What each range is asked.
+    pub(crate) partial_query: String,
+    keys: usize,
+    /// Each result column's name, and its aggregate if it is one.
+    columns: Vec<(String, Option<&'static str>)>,
+    is_value: bool,
+    skip: usize,
+    take: usize,
+}
+
+impl Grouping {
+    pub(super) fn new(clauses: &Clauses<'_>, items: &[Item<'_>]) -> Result<Self> {
+        if clauses.is_ordered || clauses.is_distinct || items.is_empty() {
+            return Err(unmergeable("ORDER BY, DISTINCT or * beside an aggregate or GROUP BY"));
+        }
+        let keys: Vec<String> = split_list(clauses.group_by).map(spell).collect();
+        let mut list: Vec<String> =
+            keys.iter().enumerate().map(|(at, key)| format!("{key} AS k{at}")).collect();
+        let mut columns = Vec::new();
+        for (at, Item { expression, name }) in items.iter().enumerate() {
+            let function = match (first_aggregate(expression), *expression) {
+                (None, _) => {
+                    list.push(format!("{} AS v{at}", spell(expression)));
+                    None
+                }
+                (Some(0), [function, _, argument @ .., _])
+                    if argument.iter().all(|token| token.depth > 0) =>
+                {
+                    let known = MERGEABLE.into_iter().find(|name| function.is(name));
+                    let function = known
+                        .filter(|_| !argument.first().is_none_or(|token| token.is("DISTINCT")));
+                    let function = function.ok_or_else(|| unmergeable(&spell(expression)))?;
+                    let argument = spell(argument);
+                    list.push(format!("COUNT({argument}) AS n{at}"));
+                    match function {
+                        "COUNT" => {}
+                        "MIN" | "MAX" => list.push(format!("{function}({argument}) AS v{at}")),
+                        _ => list.extend([
+                            format!("SUM({argument}) AS v{at}"),
+                            format!("COUNT(IS_NUMBER({argument}) ? 1 : undefined) AS m{at}"),
+                        ]),
+                    }
+                    Some(function)
+                }
+                _ => return Err(unmergeable("an aggregate inside an expression")),
+            };
+            columns.push((name.clone(), function));
+        }
+        let mut partial_query = format!("SELECT {} {}", list.join(", "), spell(clauses.source));
+        if !keys.is_empty() {
+            partial_query = format!("{partial_query} GROUP BY {}", keys.join(", "));
+        }
+        let (is_value, skip, take) =
+            (clauses.is_value, clauses.skip, clauses.take.unwrap_or(usize::MAX));
+        Ok(Self { partial_query, keys: keys.len(), columns, is_value, skip, take })
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+struct State {
+    count: u64,
+    value: Option<Value>,
+    whole_sum: i128,
+    fractional_sum: f64,
+    /// A value of the wrong kind makes the aggregate undefined.
+    is_spoiled: bool,
+}
+
+/// The merged answer so far.
+pub(crate) struct Groups<'a> {
+    grouping: &'a Grouping,
+    groups: IndexMap<Vec<u8>, Vec<State>>,
+}
+
+impl<'a> Groups<'a> {
+    pub(crate) fn new(grouping: &'a Grouping) -> Self {
+        let mut groups = IndexMap::new();
+        if grouping.keys == 0 {
+            groups.insert(Vec::new(), vec![State::default(); grouping.columns.len()]);
+        }
+        Self { grouping, groups }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.groups.len()
+    }
+
+    pub(crate) fn add(&mut self, partial: &Value) {
+        let mut identity = Vec::new();
+        for at in 0..self.grouping.keys {
+            // Missing and null are separate groups.
+            partial
+                .get(format!("k{at}"))
+                .into_iter()
+                .for_each(|key| push_identity(key, &mut identity));
+            identity.push(b',');
+        }
+        let columns = &self.grouping.columns;
+        let states =
+            self.groups.entry(identity).or_insert_with(|| vec![State::default(); columns.len()]);
+        for (at, (state, (_, function))) in states.iter_mut().zip(columns).enumerate() {
+            let count =
+                |prefix: char| partial[format!("{prefix}{at}")].as_f64().unwrap_or(0.0) as u64;
+            let value = partial.get(format!("v{at}"));
+            state.count += count('n');
+            match (function, value) {
+                (None, _) => state.value = value.cloned(),
+                (Some("COUNT"), _) => {}
+                _ if count('n') == 0 => {}
+                (_, None | Some(Value::Array(_) | Value::Object(_))) => state.is_spoiled = true,
+                (Some(function @ ("MIN" | "MAX")), Some(value)) => {
+                    let better =
+                        if *function == "MIN" { Ordering::Less } else { Ordering::Greater };
+                    if state.value.as_ref().is_none_or(|best| compare(value, best) == better) {
+                        state.value = Some(value.clone());
+                    }
+                }
+                (_, Some(sum)) => {
+                    match (sum.as_i64(), sum.as_f64().filter(|_| count('m') == count('n'))) {
+                        (_, None) => state.is_spoiled = true,
+                        (Some(whole), _) => state.whole_sum += i128::from(whole),
+                        (None, Some(fraction)) => state.fractional_sum += fraction,
+                    }
+                }
+            }
+        }
+    }
+
+    pub(crate) fn finish(self) -> Vec<Value> {
+        let Grouping { columns, is_value, skip, take, .. } = self.grouping;
+        let row = |states: Vec<State>| {
+            let members =
+                states.into_iter().zip(columns).filter_map(|(state, (name, function))| {
+                    Some((
+                        if *is_value { VALUE_COLUMN } else { name }.to_owned(),
+                        state.result(*function)?,
+                    ))
+                });
+            let members: Map<String, Value> = members.collect();
+            match members.get(VALUE_COLUMN).filter(|_| *is_value) {
+                Some(object @ Value::Object(_)) => Some(object.clone()),
+                None if *is_value => None,
+                _ => Some(Value::Object(members)),
+            }
+        };
+        self.groups.into_values().filter_map(row).skip(*skip).take(*take).collect()
+    }
+}
+
+impl State {
+    fn result(self, function: Option<&str>) -> Option<Value> {
+        let sum = self.whole_sum as f64 + self.fractional_sum;
+        match function {
+            Some("COUNT") => Some(self.count.into()),
+            _ if self.is_spoiled => None,
+            Some("AVG") => (self.count > 0).then(|| (sum / self.count as f64).into()),
+            Some("SUM") => match i64::try_from(self.whole_sum) {
+                Ok(whole) if self.fractional_sum == 0.0 => Some(whole.into()),
+                _ => Some(exact_integer(sum).map_or(sum.into(), Value::from)),
+            },
+            _ => self.value,
+        }
+    }
+}
+
+/// Text that is equal for values which the service groups together.
+fn push_identity(value: &Value, out: &mut Vec<u8>) {
+    match value {
+        Value::Number(number) => push_number(number.to_string().as_bytes(), out),
+        Value::Array(items) => {
+            out.push(b'[');
+            items.iter().for_each(|item| push_identity(item, out));
+            out.push(b']');
+        }
+        Value::Object(members) => {
+            let mut members: Vec<_> = members.iter().collect();
+            members.sort_by_key(|(name, _)| *name);
+            out.push(b'{');
+            for (name, member) in members {
+                crate::json::text::push_json(name, out);
+                push_identity(member, out);
+            }
+            out.push(b'}');
+        }
+        other => out.extend_from_slice(other.to_string().as_bytes()),
+    }
+    out.push(b' ');
+}
+
+/// Null, false, true, numbers, then strings in UTF-16 order, as Microsoft's SDKs merge them.
+fn compare(a: &Value, b: &Value) -> Ordering {
+    let rank = |value: &Value| match value {
+        Value::Null => 0,
+        Value::Bool(flag) => 1 + u8::from(*flag),
+        Value::Number(_) => 3,
+        _ => 4,
+    };
+    match (a, b, a.as_f64().zip(b.as_f64())) {
+        (Value::String(a), Value::String(b), _) => a.encode_utf16().cmp(b.encode_utf16()),
+        (.., Some((x, y))) => x.total_cmp(&y).then(a.as_i64().cmp(&b.as_i64())),
+        _ => rank(a).cmp(&rank(b)),
+    }
+}

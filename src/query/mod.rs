@@ -1,0 +1,19 @@
+//! From DataFusion expressions to predicates, to Cosmos SQL, and to the keys to visit. No I/O.
+
+pub(crate) mod aggregate;
+pub(crate) mod choices;
+mod condition;
+pub(crate) mod custom;
+pub(crate) mod identity;
+pub(crate) mod index;
+mod pattern;
+pub(crate) mod predicate;
+pub(crate) mod property;
+pub(crate) mod route;
+pub(crate) mod sql;
+#[cfg(test)]
+mod tests;
+mod text_column;
+pub(crate) mod tokens;
+pub(crate) mod translate;
+pub(crate) mod value;

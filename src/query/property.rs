@@ -1,0 +1,302 @@
+//! Which stored property an expression reads, and which JSON values it takes.
+
+use datafusion::arrow::datatypes::{DataType, Schema, TimeUnit};
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::{Cast, Expr, TryCast};
+
+use super::predicate::{Kind, Predicate, Test};
+use super::sql::can_spell;
+use crate::json::decode::{Source, map_item};
+use crate::json::path::Path;
+use crate::json::time::{DAY, MICROSECOND, MILLISECOND, SECOND, TimeMode, nanoseconds_in};
+use crate::json::{MAX_NESTING, integer_range, is_text};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Property {
+    pub(crate) path: Path,
+    pub(crate) shape: Shape,
+    /// The service gives every document a fitting value here.
+    pub(crate) is_guaranteed: bool,
+    /// Documents for which the shape does not tell the whole story. Every test lets them through.
+    pub(crate) exceptions: Option<Predicate>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Shape {
+    Boolean,
+    /// Whole numbers. If they are instants, `unit` is the nanoseconds in one.
+    Integer {
+        min: i128,
+        max: i128,
+        unit: Option<i128>,
+    },
+    Float,
+    /// Numbers that change by up to `absolute + relative * |value|` as they are read.
+    Rounded {
+        absolute: f64,
+        relative: f64,
+    },
+    /// Any value, as text. Unless `is_canonical`, a number keeps its stored spelling.
+    Text {
+        is_canonical: bool,
+    },
+    /// Strings only.
+    String,
+    /// ISO text, or numbers of `unit` nanoseconds, which move by up to `slack` as they are read.
+    Instant {
+        unit: Option<i128>,
+        slack: i128,
+    },
+    Container(Kind),
+    /// Nothing is known, except that null and missing read as NULL.
+    Opaque,
+}
+
+impl Property {
+    pub(crate) fn new(path: Path, data_type: &DataType, mode: TimeMode) -> Self {
+        let mut shape = Shape::of(data_type, &path, mode);
+        let is_always_string = ["id", "_rid", "_self", "_etag"].iter().any(|name| path.is(name));
+        let is_guaranteed = match (data_type, path.is("_ts")) {
+            _ if is_always_string && is_text(data_type) => {
+                shape = Shape::String;
+                true
+            }
+            (DataType::Timestamp(..), true) => {
+                shape = Shape::Integer { min: 0, max: i64::MAX.into(), unit: Some(SECOND) };
+                true
+            }
+            (DataType::Int64 | DataType::UInt64 | DataType::Float64, is_ts) => is_ts,
+            _ => false,
+        };
+        Self { path, shape, is_guaranteed, exceptions: None }
+    }
+}
+
+impl Shape {
+    pub(crate) fn of(data_type: &DataType, path: &Path, mode: TimeMode) -> Self {
+        match *data_type {
+            _ if is_text(data_type) => Self::Text { is_canonical: true },
+            DataType::Boolean => Self::Boolean,
+            DataType::Float64 => Self::Float,
+            DataType::Float32 => Self::Rounded { absolute: 1e-37, relative: 1e-6 },
+            DataType::Decimal32(_, scale)
+            | DataType::Decimal64(_, scale)
+            | DataType::Decimal128(_, scale)
+            | DataType::Decimal256(_, scale) => {
+                Self::Rounded { absolute: 10_f64.powi(-i32::from(scale)), relative: 1e-14 }
+            }
+            DataType::Timestamp(unit, _) => {
+                Self::Instant { unit: Some(mode.unit(path, false)), slack: nanoseconds_in(unit) }
+            }
+            DataType::Date32 | DataType::Date64 => {
+                let zone = if mode == TimeMode::LocalMilliseconds { DAY } else { 0 };
+                Self::Instant { unit: Some(mode.unit(path, true)), slack: DAY + zone }
+            }
+            DataType::Struct(_) | DataType::Map(..) => Self::Container(Kind::Object),
+            DataType::List(_) | DataType::LargeList(_) => Self::Container(Kind::Array),
+            _ => match integer_range(data_type).filter(|_| data_type.is_integer()) {
+                Some((min, max)) => Self::Integer { min, max, unit: None },
+                None => Self::Opaque,
+            },
+        }
+    }
+}
+
+/// Finds the properties behind expressions over one table.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Resolver<'a> {
+    pub(crate) schema: &'a Schema,
+    pub(crate) mode: TimeMode,
+}
+
+impl Resolver<'_> {
+    pub(crate) fn property(self, expr: &Expr) -> Option<Property> {
+        let (property, _) = self.typed(expr, 0)?;
+        can_spell(&property.path).then_some(property)
+    }
+
+    /// A list column, with the type of its items.
+    pub(crate) fn list(self, expr: &Expr) -> Option<(Property, DataType)> {
+        match self.typed(expr, 0)? {
+            (list, DataType::List(item) | DataType::LargeList(item)) if can_spell(&list.path) => {
+                Some((list, item.data_type().clone()))
+            }
+            _ => None,
+        }
+    }
+
+    /// What a bare column holds, seen through casts between text types.
+    pub(crate) fn source(self, mut expr: &Expr) -> Option<Source> {
+        loop {
+            expr = match expr {
+                Expr::Column(column) => {
+                    return Some(Source::of(self.schema.field_with_name(&column.name).ok()?));
+                }
+                Expr::Alias(alias) => &alias.expr,
+                Expr::Cast(cast) if is_text(cast.field.data_type()) => &cast.expr,
+                _ => return None,
+            };
+        }
+    }
+
+    fn typed(self, expr: &Expr, depth: usize) -> Option<(Property, DataType)> {
+        if depth > MAX_NESTING {
+            return None;
+        }
+        match expr {
+            Expr::Column(column) => {
+                let field = self.schema.field_with_name(&column.name).ok()?;
+                let Source::Property(path) = Source::of(field) else { return None };
+                Some((Property::new(path, field.data_type(), self.mode), field.data_type().clone()))
+            }
+            Expr::Alias(alias) => self.typed(&alias.expr, depth + 1),
+            Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) => {
+                let (property, from) = self.typed(expr, depth + 1)?;
+                Some((cast(property, &from, field.data_type())?, field.data_type().clone()))
+            }
+            Expr::ScalarFunction(call) => self.call(call, depth + 1),
+            _ => None,
+        }
+    }
+
+    fn call(self, call: &ScalarFunction, depth: usize) -> Option<(Property, DataType)> {
+        let (first, rest) = call.args.split_first()?;
+        let epoch_unit = match call.name() {
+            "get_field" => {
+                let (parent, parent_type) = self.typed(first, depth)?;
+                let (mut path, mut data_type) = (parent.path, parent_type);
+                for name in rest {
+                    let name = text_literal(name)?;
+                    let field = match &data_type {
+                        DataType::Struct(fields) => fields.find(name)?.1,
+                        DataType::Map(entry, _) => map_item(entry)?,
+                        _ => return None,
+                    };
+                    (path, data_type) = (path.child(name), field.data_type().clone());
+                }
+                return Some((Property::new(path, &data_type, self.mode), data_type));
+            }
+            name if name.starts_with("json_") => return self.json_call(call, depth),
+            "to_timestamp" | "to_timestamp_seconds" | "from_unixtime" => SECOND,
+            "to_timestamp_millis" => MILLISECOND,
+            "to_timestamp_micros" => MICROSECOND,
+            "to_timestamp_nanos" => 1,
+            _ => return None,
+        };
+        let (mut property, _) = self.typed(first, depth).filter(|_| rest.is_empty())?;
+        property.shape = match property.shape {
+            Shape::Integer { min, max, unit: None } => {
+                Shape::Integer { min, max, unit: Some(epoch_unit) }
+            }
+            Shape::Text { .. } | Shape::String => Shape::Instant { unit: None, slack: SECOND },
+            _ => return None,
+        };
+        property.is_guaranteed &= matches!(property.shape, Shape::Integer { .. });
+        let unit = match epoch_unit {
+            _ if call.name() == "to_timestamp" => TimeUnit::Nanosecond,
+            SECOND => TimeUnit::Second,
+            MILLISECOND => TimeUnit::Millisecond,
+            MICROSECOND => TimeUnit::Microsecond,
+            _ => TimeUnit::Nanosecond,
+        };
+        Some((property, DataType::Timestamp(unit, None)))
+    }
+
+    /// The functions of `datafusion-functions-json`, on `_rawBody` or on a text column.
+    pub(crate) fn json_call(
+        self,
+        call: &ScalarFunction,
+        depth: usize,
+    ) -> Option<(Property, DataType)> {
+        let (json, names) = call.args.split_first().filter(|(_, names)| !names.is_empty())?;
+        let (mut path, mut exceptions) = match self.source(json) {
+            Some(Source::RawBody) => (Path::default(), Vec::new()),
+            _ => {
+                let (column, _) = self.typed(json, depth)?;
+                matches!(column.shape, Shape::Text { .. }).then_some(())?;
+                // A string that holds JSON text is parsed too.
+                let is_string = Test::Is(Kind::String).on(&column.path);
+                (column.path, column.exceptions.into_iter().chain([is_string]).collect())
+            }
+        };
+        for name in names {
+            path = path.child(text_literal(name).filter(|name| !name.starts_with(['$', '{']))?);
+        }
+        let (shape, data_type) = match call.name() {
+            "json_get_str" => (Shape::String, DataType::Utf8),
+            "json_as_text" => (Shape::Text { is_canonical: false }, DataType::Utf8),
+            "json_contains" => (Shape::Opaque, DataType::Null),
+            "json_get_bool" => (Shape::Boolean, DataType::Boolean),
+            "json_get_int" => (Shape::Rounded { absolute: 1.0, relative: 1e-14 }, DataType::Int64),
+            "json_get_float" => (Shape::Float, DataType::Float64),
+            _ => return None,
+        };
+        if !matches!(data_type, DataType::Utf8 | DataType::Null) {
+            // These three also parse strings.
+            exceptions.push(Test::Is(Kind::String).on(&path));
+        }
+        let exceptions = (!exceptions.is_empty()).then(|| Predicate::any(exceptions));
+        // `json_contains` is a condition: it has no value to test.
+        let is_value = data_type != DataType::Null || depth == 0;
+        is_value.then_some((Property { path, shape, is_guaranteed: false, exceptions }, data_type))
+    }
+}
+
+/// The property as seen through a cast, if tests can see through it.
+fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Property> {
+    let is_instant =
+        |t: &DataType| matches!(t, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64);
+    let is_kept = match (property.shape, from, to) {
+        _ if keeps_values(from, to) => true,
+        (Shape::Integer { unit: None, .. }, _, DataType::Float64) => true,
+        (Shape::Rounded { .. }, _, DataType::Float64) => true,
+        (
+            Shape::Integer { unit: Some(_), .. },
+            DataType::Timestamp(a, zone),
+            DataType::Timestamp(b, to_zone),
+        ) => {
+            let is_utc = to_zone.as_deref().is_none_or(|zone| ["UTC", "+00:00"].contains(&zone));
+            a <= b && (zone.is_some() || is_utc)
+        }
+        _ => false,
+    };
+    if is_kept {
+        return Some(property);
+    }
+    // A cast among dates and timestamps can drop the time of day, and shift the zone.
+    property.shape = match (property.shape, to) {
+        (Shape::Instant { unit, slack }, _) if is_instant(to) => {
+            Shape::Instant { unit, slack: slack + 2 * DAY }
+        }
+        (Shape::Integer { unit: unit @ Some(_), .. }, _) if is_instant(to) => {
+            Shape::Instant { unit, slack: 2 * DAY }
+        }
+        (Shape::Integer { unit: None, .. }, DataType::Timestamp(unit, _)) => {
+            Shape::Instant { unit: Some(nanoseconds_in(*unit)), slack: DAY }
+        }
+        (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => {
+            Shape::Instant { unit: None, slack: SECOND }
+        }
+        _ => return None,
+    };
+    property.is_guaranteed = false;
+    Some(property)
+}
+
+/// Whether a cast changes the type only.
+pub(crate) fn keeps_values(from: &DataType, to: &DataType) -> bool {
+    match (from, to) {
+        _ if from == to || (is_text(from) && is_text(to)) => true,
+        (DataType::List(from), DataType::List(to)) => {
+            keeps_values(from.data_type(), to.data_type())
+        }
+        _ if from.is_integer() && to.is_integer() => integer_range(from)
+            .zip(integer_range(to))
+            .is_some_and(|(from, to)| to.0 <= from.0 && from.1 <= to.1),
+        _ => false,
+    }
+}
+
+pub(crate) fn text_literal(expr: &Expr) -> Option<&str> {
+    expr.as_literal()?.try_as_str()?
+}

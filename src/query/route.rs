@@ -1,0 +1,121 @@
+//! Which partition keys a predicate confines its documents to, and how to cut it into queries.
+
+use super::choices::{Choices, Row};
+use super::predicate::Predicate;
+use super::value::Value;
+use crate::json::path::Path;
+
+/// What the lists of one query may weigh together.
+const MAX_LIST_BYTES: usize = 256 * 1024;
+/// A list over several properties is a chain of ORs, over which the SDK's planner recurses.
+const MAX_ALTERNATIVES: usize = 100;
+
+/// A predicate as "one of these rows, and the rest", where each row gives a key or a key's prefix.
+#[derive(Debug)]
+pub(crate) struct Keyed {
+    choices: Choices,
+    key_columns: Vec<usize>,
+    rest: Predicate,
+}
+
+impl Keyed {
+    pub(crate) fn new(predicate: &Predicate, key_paths: &[Path]) -> Option<Self> {
+        let mut choices = implied(predicate, key_paths)?;
+        choices.column(key_paths.first()?)?;
+        let id = Path::top("id");
+        let mut rest = Vec::new();
+        for part in predicate.conjuncts() {
+            let is_about_identity =
+                |list: &&Choices| list.paths().iter().any(|p| *p == id || key_paths.contains(p));
+            match part.as_choices().filter(is_about_identity).and_then(|list| choices.joined(list))
+            {
+                Some(joined) => choices = joined,
+                None => rest.push(part.clone()),
+            }
+        }
+        let key_columns = key_paths.iter().map_while(|path| choices.column(path)).collect();
+        Some(Self { choices, key_columns, rest: Predicate::all(rest) })
+    }
+
+    pub(crate) fn rows(&self) -> &[Row] {
+        self.choices.rows()
+    }
+
+    pub(crate) fn key(&self, row: &Row) -> Vec<Value> {
+        self.key_columns.iter().map(|at| row[*at].clone()).collect()
+    }
+
+    /// The row's id, if the predicate asks nothing else but the key.
+    pub(crate) fn sole_id<'a>(&self, row: &'a Row) -> Option<&'a str> {
+        let id = self.choices.column(&Path::top("id"))?;
+        let asks_more = (0..row.len()).any(|at| at != id && !self.key_columns.contains(&at));
+        match &row[id] {
+            Value::Text(id) if !asks_more && self.rest == Predicate::TRUE => Some(id),
+            _ => None,
+        }
+    }
+
+    /// The predicate for some of the rows.
+    pub(crate) fn narrowed(&self, rows: &[&Row]) -> Predicate {
+        let rows = rows.iter().map(|row| (*row).clone()).collect();
+        let choices = Choices::new(self.choices.paths().to_vec(), rows);
+        Predicate::all([Predicate::one_of(choices), self.rest.clone()])
+    }
+}
+
+/// What a predicate demands of some of `paths`.
+fn implied(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
+    match predicate {
+        Predicate::OneOf(choices) => choices.projected(paths),
+        Predicate::And(parts) => {
+            let mut found: Vec<Choices> =
+                parts.iter().filter_map(|part| implied(part, paths)).collect();
+            // Where a join is too large, it is the lower levels of the key that are given up.
+            found.sort_by_key(|choices| {
+                paths.iter().position(|path| choices.column(path).is_some())
+            });
+            found.into_iter().reduce(|all, next| all.joined(&next).unwrap_or(all))
+        }
+        Predicate::Or(parts) => {
+            let found: Vec<Choices> =
+                parts.iter().map(|part| implied(part, paths)).collect::<Option<_>>()?;
+            let is_common =
+                |path: &&Path| found.iter().all(|choices| choices.column(path).is_some());
+            let common: Vec<Path> = paths.iter().filter(is_common).cloned().collect();
+            let rows =
+                found.iter().map(|choices| choices.projected(&common).map(Choices::into_rows));
+            let rows = rows.collect::<Option<Vec<_>>>()?.concat();
+            Some(Choices::new(common, rows))
+        }
+        _ => None,
+    }
+}
+
+/// Predicates that each fit in a query, and that between them match each document at most once.
+pub(crate) fn pieces(predicate: &Predicate, most_values: usize) -> Vec<Predicate> {
+    if *predicate == Predicate::FALSE {
+        return Vec::new();
+    }
+    let is_long = |part: &&Predicate| part.as_choices().is_some_and(|list| list.rows().len() > 1);
+    let most_bytes = MAX_LIST_BYTES / predicate.conjuncts().iter().filter(is_long).count().max(1);
+    let mut pieces = vec![Vec::new()];
+    for part in predicate.conjuncts() {
+        let cuts = match part.as_choices() {
+            Some(list) => {
+                let most_rows = match (list.varying_columns().len(), most_values) {
+                    (0 | 1, 0) => usize::MAX,
+                    (0 | 1, _) => most_values,
+                    (_, 1..MAX_ALTERNATIVES) => most_values,
+                    _ => MAX_ALTERNATIVES,
+                };
+                list.pieces(most_rows, most_bytes).into_iter().map(Predicate::OneOf).collect()
+            }
+            None => vec![part.clone()],
+        };
+        let extend = |piece: &Vec<Predicate>| -> Vec<Vec<Predicate>> {
+            cuts.iter().map(|cut| piece.iter().chain([cut]).cloned().collect()).collect()
+        };
+        pieces = pieces.iter().flat_map(extend).collect();
+    }
+    pieces.into_iter().map(Predicate::all).collect()
+}

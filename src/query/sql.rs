@@ -1,0 +1,252 @@
+//! Cosmos SQL text. Values never enter it: they travel as parameters.
+
+use std::fmt;
+
+use indexmap::IndexMap;
+use serde_json::json;
+
+use super::choices::{Choices, Row};
+use super::predicate::{Anchor, Kind, Order, Piece, Predicate, Test};
+use super::value::Value;
+use crate::error::excerpt;
+use crate::json::path::Path;
+
+/// A longer projection is replaced by `*`, which keeps a query under the service's 512 KB.
+const MAX_PROJECTION_BYTES: usize = 64 * 1024;
+
+const KEYWORDS: &str = "all and array as asc between by case cast convert cross desc distinct else \
+    end escape exists false for from group having in infinity inner insert into is join left let \
+    like limit nan not null offset on or order outer over rank right select set then top true udf \
+    undefined update value when where with";
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Query {
+    pub(crate) text: String,
+    parameters: Vec<Value>,
+}
+
+/// Whether a path can be written without an escape, which not every implementation reads.
+pub(crate) fn can_spell(path: &Path) -> bool {
+    path.0.iter().all(|name| can_spell_name(name))
+}
+
+fn can_spell_name(name: &str) -> bool {
+    !name.is_empty() && !name.contains(|c: char| c == '\'' || c == '\\' || c.is_control())
+}
+
+pub(crate) fn property(path: &Path) -> String {
+    let step = |name: &String| {
+        let is_plain = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+            && !KEYWORDS.split(' ').any(|keyword| keyword.eq_ignore_ascii_case(name));
+        if is_plain { format!(".{name}") } else { format!("['{name}']") }
+    };
+    format!("c{}", path.0.iter().map(step).collect::<String>())
+}
+
+/// A SELECT list that yields each document cut down to these paths, in the same shape.
+pub(crate) fn projection(paths: &[Path]) -> String {
+    if paths.is_empty() {
+        return "VALUE 1".to_owned();
+    }
+    let below: Vec<&[String]> = paths.iter().map(|path| path.0.as_slice()).collect();
+    match pruned(&Path::default(), &below) {
+        object if object.starts_with('{') && object.len() <= MAX_PROJECTION_BYTES => {
+            format!("VALUE {object}")
+        }
+        _ => "*".to_owned(),
+    }
+}
+
+fn pruned(parent: &Path, below: &[&[String]]) -> String {
+    let mut children: IndexMap<&String, Vec<&[String]>> = IndexMap::new();
+    for path in below {
+        match path.split_first() {
+            Some((name, rest)) if can_spell_name(name) => {
+                children.entry(name).or_default().push(rest)
+            }
+            _ => return property(parent),
+        }
+    }
+    let member = |(name, below): (&&String, &Vec<&[String]>)| {
+        format!("'{name}': {}", pruned(&parent.child(name), below))
+    };
+    format!("{{{}}}", children.iter().map(member).collect::<Vec<_>>().join(", "))
+}
+
+impl Query {
+    pub(crate) fn verbatim(text: impl Into<String>) -> Self {
+        Self { text: text.into(), parameters: Vec::new() }
+    }
+
+    pub(crate) fn select(list: &str, filter: &Predicate) -> Self {
+        Self::default().selecting(list, filter)
+    }
+
+    /// Completes a query whose SELECT list was built with [`Self::condition`].
+    pub(crate) fn selecting(mut self, list: &str, filter: &Predicate) -> Self {
+        self.text = match filter {
+            Predicate::Constant(true) => format!("SELECT {list} FROM c"),
+            _ => format!("SELECT {list} FROM c WHERE {}", self.condition(filter)),
+        };
+        self
+    }
+
+    pub(crate) fn followed_by(mut self, clause: &str) -> Self {
+        self.text = format!("{} {clause}", self.text);
+        self
+    }
+
+    pub(crate) fn body(&self) -> Vec<u8> {
+        let parameter =
+            |(at, value): (usize, &Value)| json!({ "name": format!("@p{at}"), "value": value });
+        let parameters: Vec<_> = self.parameters.iter().enumerate().map(parameter).collect();
+        json!({ "query": self.text, "parameters": parameters }).to_string().into_bytes()
+    }
+
+    pub(crate) fn parameter(&mut self, value: &Value) -> String {
+        // Guards repeat their bounds. The search is short, so that long lists stay linear.
+        let known = self.parameters.iter().take(16).position(|known| known == value);
+        let at = known.unwrap_or_else(|| {
+            self.parameters.push(value.clone());
+            self.parameters.len() - 1
+        });
+        format!("@p{at}")
+    }
+
+    pub(crate) fn condition(&mut self, predicate: &Predicate) -> String {
+        match predicate {
+            Predicate::Constant(flag) => flag.to_string(),
+            Predicate::And(parts) => self.joined(parts, " AND "),
+            Predicate::Or(parts) => self.joined(parts, " OR "),
+            Predicate::OneOf(choices) => self.choices(choices),
+            Predicate::Test { path, test, is_negated } => {
+                self.test(&property(path), test, *is_negated)
+            }
+            Predicate::Template(pieces) => {
+                let spell = |piece: &Piece| match piece {
+                    Piece::Sql(sql) => sql.clone(),
+                    Piece::Property(path) => property(path),
+                    Piece::Value(value) => self.parameter(value),
+                };
+                format!("({})", pieces.iter().map(spell).collect::<String>())
+            }
+        }
+    }
+
+    fn joined(&mut self, parts: &[Predicate], operator: &str) -> String {
+        let bracketed = |part: &Predicate| match part {
+            Predicate::And(_) | Predicate::Or(_) => format!("({})", self.condition(part)),
+            _ => self.condition(part),
+        };
+        parts.iter().map(bracketed).collect::<Vec<_>>().join(operator)
+    }
+
+    fn test(&mut self, subject: &str, test: &Test, is_negated: bool) -> String {
+        let not = if is_negated { "NOT " } else { "" };
+        match test {
+            Test::Is(kind) => {
+                let name = match kind {
+                    Kind::Defined => "DEFINED",
+                    Kind::Null => "NULL",
+                    Kind::Boolean => "BOOL",
+                    Kind::Number => "NUMBER",
+                    Kind::String => "STRING",
+                    Kind::Array => "ARRAY",
+                    Kind::Object => "OBJECT",
+                };
+                format!("{not}IS_{name}({subject})")
+            }
+            Test::IsWhole => format!("{subject} % 1 {} 0", if is_negated { "!=" } else { "=" }),
+            Test::In(values) => self.list(subject, values.iter(), is_negated),
+            Test::Compare(order, value) => {
+                let operator = match if is_negated { order.opposite() } else { *order } {
+                    Order::Less => "<",
+                    Order::AtMost => "<=",
+                    Order::Greater => ">",
+                    Order::AtLeast => ">=",
+                };
+                format!("{subject} {operator} {}", self.parameter(value))
+            }
+            Test::Matches(anchor, text) => {
+                let function = match anchor {
+                    Anchor::Start => "STARTSWITH",
+                    Anchor::End => "ENDSWITH",
+                    Anchor::Anywhere => "CONTAINS",
+                };
+                format!(
+                    "{not}{function}({subject}, {})",
+                    self.parameter(&Value::Text(text.clone()))
+                )
+            }
+            Test::ArrayContains(value) => {
+                format!("{not}ARRAY_CONTAINS({subject}, {})", self.parameter(value))
+            }
+        }
+    }
+
+    fn list<'a>(
+        &mut self,
+        subject: &str,
+        values: impl Iterator<Item = &'a Value>,
+        is_negated: bool,
+    ) -> String {
+        let names: Vec<String> = values.map(|value| self.parameter(value)).collect();
+        match (&names[..], is_negated) {
+            ([name], false) => format!("{subject} = {name}"),
+            ([name], true) => format!("{subject} != {name}"),
+            (_, false) => format!("{subject} IN ({})", names.join(", ")),
+            (_, true) => format!("{subject} NOT IN ({})", names.join(", ")),
+        }
+    }
+
+    fn choices(&mut self, choices: &Choices) -> String {
+        let subjects: Vec<String> = choices.paths().iter().map(property).collect();
+        let varying = choices.varying_columns();
+        let Some(first) = choices.rows().first() else { return "false".to_owned() };
+        let mut terms: Vec<String> = (0..subjects.len())
+            .filter(|at| !varying.contains(at))
+            .map(|at| self.list(&subjects[at], [&first[at]].into_iter(), false))
+            .collect();
+        match varying[..] {
+            [] => {}
+            [at] => terms.push(self.list(
+                &subjects[at],
+                choices.rows().iter().map(|row| &row[at]),
+                false,
+            )),
+            _ => {
+                let alternative = |row: &Row| {
+                    let equal =
+                        |at: &usize| self.list(&subjects[*at], [&row[*at]].into_iter(), false);
+                    format!("({})", varying.iter().map(equal).collect::<Vec<_>>().join(" AND "))
+                };
+                let alternatives: Vec<String> = choices.rows().iter().map(alternative).collect();
+                terms.push(format!("({})", alternatives.join(" OR ")));
+            }
+        }
+        terms.join(" AND ")
+    }
+}
+
+/// For EXPLAIN: long lists are cut short.
+impl fmt::Display for Query {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN_PARAMETERS: usize = 20;
+        match self.text.find(&format!("@p{SHOWN_PARAMETERS}")) {
+            Some(end) if self.parameters.len() > 2 * SHOWN_PARAMETERS => {
+                write!(f, "{}...", &self.text[..end])?
+            }
+            _ => f.write_str(&self.text)?,
+        }
+        let spell =
+            |(at, value): (usize, &Value)| format!("@p{at}={}", excerpt(&json!(value).to_string()));
+        let shown: Vec<String> =
+            self.parameters.iter().enumerate().take(SHOWN_PARAMETERS).map(spell).collect();
+        match self.parameters.len() - shown.len() {
+            _ if shown.is_empty() => Ok(()),
+            0 => write!(f, " [{}]", shown.join(", ")),
+            more => write!(f, " [{}, and {more} more]", shown.join(", ")),
+        }
+    }
+}

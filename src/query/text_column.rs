@@ -1,0 +1,135 @@
+//! Tests of a text column, which also holds the JSON text of values that are not strings.
+
+use super::condition::Equivalents;
+use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
+use super::value::{Value, has_one_order};
+use crate::json::path::Path;
+use crate::json::text::{parse_float, parse_integer, push_number};
+
+/// The kinds with endless values. The text of each lies between these two.
+const TEXT_RANGES: [(Kind, &str, &str); 3] =
+    [(Kind::Number, "-", ":"), (Kind::Array, "[", "\\"), (Kind::Object, "{", "|")];
+
+pub(super) fn equivalents(text: &str, is_canonical: bool) -> Equivalents {
+    let other = match text {
+        "true" | "false" => Some(Value::Boolean(text == "true")),
+        _ => number(text, is_canonical),
+    };
+    let has_many_spellings =
+        !is_canonical && other.as_ref().is_some_and(|v| v.as_double().is_some());
+    let mut found =
+        Equivalents::new([Value::Text(text.to_owned())].into_iter().chain(other).collect());
+    found.is_exact &= !has_many_spellings;
+    found.some_of = match text.as_bytes() {
+        [b'[', .., b']'] if is_json(text) => Some(Kind::Array),
+        [b'{', .., b'}'] if is_json(text) => Some(Kind::Object),
+        _ => None,
+    };
+    found
+}
+
+fn is_json(text: &str) -> bool {
+    serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok()
+}
+
+/// The number that reads as this text, if there is one.
+fn number(text: &str, is_canonical: bool) -> Option<Value> {
+    let token = text.as_bytes();
+    if !matches!(token, [b'-' | b'0'..=b'9', ..]) || !is_json(text) {
+        return None;
+    }
+    let mut canonical = Vec::new();
+    push_number(token, &mut canonical);
+    let double = parse_float(token).filter(|_| canonical == token || !is_canonical)?;
+    Some(parse_integer(token).map_or(Value::Float(double), Value::integer))
+}
+
+pub(super) fn is_none_of(path: &Path, values: &[Value]) -> Predicate {
+    let differs = |kind: Kind, is_of_kind: fn(&Value) -> bool| {
+        let excluded = values.iter().filter(|value| is_of_kind(value)).cloned().collect();
+        Predicate::all([Test::Is(kind).on(path), Test::In(excluded).not_on(path)])
+    };
+    Predicate::any([
+        differs(Kind::String, |value| matches!(value, Value::Text(_))),
+        differs(Kind::Number, |value| value.as_double().is_some()),
+        differs(Kind::Boolean, |value| matches!(value, Value::Boolean(_))),
+        Test::Is(Kind::Array).on(path),
+        Test::Is(Kind::Object).on(path),
+    ])
+}
+
+pub(super) fn compare(path: &Path, order: Order, text: &str) -> Translation {
+    let strings = match has_one_order(text) {
+        true => Translation::exact(Test::Compare(order, Value::Text(text.to_owned())).on(path)),
+        false => Translation::superset(Test::Is(Kind::String).on(path)),
+    };
+    let verdicts = TEXT_RANGES.map(|(kind, below, above)| {
+        let verdict = match () {
+            () if text <= below => Some(order.is_lower_bound()),
+            () if text >= above => Some(!order.is_lower_bound()),
+            () => None,
+        };
+        (kind, verdict)
+    });
+    with_other_kinds(path, strings, verdicts, |value| order.holds(value, text))
+}
+
+pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> Translation {
+    let test = Test::Matches(anchor, text.to_owned()).on_if(path, holds);
+    let strings =
+        if holds { test } else { Predicate::all([Test::Is(Kind::String).on(path), test]) };
+    let may_be_in_container = |open: char, close: char| match anchor {
+        Anchor::Start => text.starts_with(open),
+        Anchor::End => text.ends_with(close),
+        Anchor::Anywhere => true,
+    };
+    let verdicts = [
+        (Kind::Number, may_be_in_number(text, anchor)),
+        (Kind::Array, may_be_in_container('[', ']')),
+        (Kind::Object, may_be_in_container('{', '}')),
+    ]
+    .map(|(kind, may_match)| (kind, (!may_match).then_some(!holds)));
+    with_other_kinds(path, Translation::exact(strings), verdicts, |value| {
+        holds
+            == match anchor {
+                Anchor::Start => value.starts_with(text),
+                Anchor::End => value.ends_with(text),
+                Anchor::Anywhere => value.contains(text),
+            }
+    })
+}
+
+fn may_be_in_number(text: &str, anchor: Anchor) -> bool {
+    // A minus sign begins a number or its exponent, so `2024-03` is no part of one.
+    let has_misplaced_sign =
+        text.as_bytes().windows(2).any(|pair| pair[1] == b'-' && !b"eE".contains(&pair[0]));
+    let can_begin =
+        anchor != Anchor::Start || text.starts_with(|c: char| c == '-' || c.is_ascii_digit());
+    let can_end = anchor != Anchor::End || text.ends_with(|c: char| c.is_ascii_digit());
+    text.bytes().all(|byte| b"0123456789+-.eE".contains(&byte))
+        && !has_misplaced_sign
+        && can_begin
+        && can_end
+}
+
+/// Adds the other kinds to a test of strings. A kind's verdict says that all its values pass,
+/// that none does, or (`None`) that only DataFusion can tell.
+fn with_other_kinds(
+    path: &Path,
+    strings: Translation,
+    verdicts: [(Kind, Option<bool>); 3],
+    passes: impl Fn(&str) -> bool,
+) -> Translation {
+    let flags = [false, true].into_iter().filter(|flag| passes(&flag.to_string()));
+    let booleans = match flags.map(Value::Boolean).collect::<Vec<_>>() {
+        both if both.len() == 2 => Test::Is(Kind::Boolean),
+        fewer => Test::In(fewer),
+    };
+    let kinds = verdicts.into_iter().filter(|(_, verdict)| *verdict != Some(false)).map(
+        |(kind, verdict)| Translation {
+            predicate: Test::Is(kind).on(path),
+            is_exact: verdict.is_some(),
+        },
+    );
+    Translation::any([strings, Translation::exact(booleans.on(path))].into_iter().chain(kinds))
+}

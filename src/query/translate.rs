@@ -1,0 +1,337 @@
+//! The one translator of filters: it gives the predicate, and says whether it is exact.
+
+use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::expr::{InList, ScalarFunction};
+use datafusion::logical_expr::{Between, BinaryExpr, Expr, Like, Operator};
+
+use super::identity;
+use super::pattern::Pattern;
+use super::predicate::{Anchor, Kind, Order, Piece, Predicate, Test, Translation};
+use super::property::{Property, Resolver, Shape, text_literal};
+use super::value::Value;
+use crate::json::Rules;
+use crate::json::decode::Source;
+use crate::json::path::Path;
+use crate::options::{CosmosOptions, FunctionTranslation, key};
+
+/// Alternations of AND and OR. The SDK's query parser stops at 32 levels of brackets.
+const MAX_DEPTH: usize = 12;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Translator<'a> {
+    pub(crate) resolver: Resolver<'a>,
+    key_paths: &'a [Path],
+    is_strict: bool,
+    functions: &'a [FunctionTranslation],
+    most_combinations: usize,
+}
+
+impl<'a> Translator<'a> {
+    pub(crate) fn new(
+        schema: &'a Schema,
+        key_paths: &'a [Path],
+        options: &'a CosmosOptions,
+    ) -> Self {
+        let rules = Rules::new(options);
+        Self {
+            resolver: Resolver { schema, mode: rules.time },
+            key_paths,
+            is_strict: rules.is_strict,
+            functions: &options.functions,
+            most_combinations: options.count(key::IN_LIST_SCAN),
+        }
+    }
+
+    pub(crate) fn filter(self, filter: &Expr) -> Translation {
+        let translation = self.when(filter, true, 0);
+        if self.can_send(&translation.predicate) { translation } else { Translation::UNKNOWN }
+    }
+
+    pub(crate) fn can_send(self, predicate: &Predicate) -> bool {
+        let lists = predicate.conjuncts().iter().filter_map(Predicate::as_choices);
+        let combinations =
+            lists.fold(1_usize, |product, list| product.saturating_mul(list.rows().len()));
+        predicate.fixed_weight().is_sendable() && combinations <= self.most_combinations.max(1)
+    }
+
+    /// The documents for which `expr` is `wanted`, as opposed to the other value or NULL.
+    fn when(self, expr: &Expr, wanted: bool, depth: usize) -> Translation {
+        let (mut expr, mut wanted) = (expr, wanted);
+        loop {
+            (expr, wanted) = match expr {
+                Expr::Not(inner) => (inner.as_ref(), !wanted),
+                Expr::Alias(alias) => (alias.expr.as_ref(), wanted),
+                Expr::IsTrue(inner) if wanted => (inner.as_ref(), true),
+                Expr::IsFalse(inner) if wanted => (inner.as_ref(), false),
+                _ => break,
+            };
+        }
+        match expr {
+            _ if depth > MAX_DEPTH => Translation::UNKNOWN,
+            Expr::BinaryExpr(BinaryExpr { op: op @ (Operator::And | Operator::Or), .. }) => {
+                let parts =
+                    operands(expr, *op).into_iter().map(|part| self.when(part, wanted, depth + 1));
+                if (*op == Operator::And) == wanted {
+                    Translation::all(parts)
+                } else {
+                    Translation::any(parts)
+                }
+            }
+            _ => self.leaf(expr, wanted).unwrap_or(Translation::UNKNOWN),
+        }
+    }
+
+    fn leaf(self, expr: &Expr, wanted: bool) -> Option<Translation> {
+        let flag = |flag: bool| ScalarValue::Boolean(Some(flag));
+        match expr {
+            Expr::Literal(value, _) => {
+                Some(Translation::exact(Predicate::Constant(*value == flag(wanted))))
+            }
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => match right.as_literal() {
+                Some(literal) => self.binary(left, *op, literal, wanted),
+                None => self.binary(right, op.swap()?, left.as_literal()?, wanted),
+            },
+            Expr::IsNull(inner) | Expr::IsUnknown(inner) => self.null_test(inner, wanted),
+            Expr::IsNotNull(inner) | Expr::IsNotUnknown(inner) => self.null_test(inner, !wanted),
+            Expr::IsTrue(inner) => {
+                self.binary(inner, Operator::IsNotDistinctFrom, &flag(true), wanted)
+            }
+            Expr::IsFalse(inner) => {
+                self.binary(inner, Operator::IsNotDistinctFrom, &flag(false), wanted)
+            }
+            Expr::IsNotTrue(inner) => {
+                self.binary(inner, Operator::IsDistinctFrom, &flag(true), wanted)
+            }
+            Expr::IsNotFalse(inner) => {
+                self.binary(inner, Operator::IsDistinctFrom, &flag(false), wanted)
+            }
+            Expr::InList(InList { expr, list, negated }) => {
+                let literals: Option<Vec<_>> = list.iter().map(Expr::as_literal).collect();
+                self.membership(expr, &literals?, wanted != *negated)
+            }
+            Expr::Between(Between { expr, negated, low, high }) => {
+                let is_inside = wanted != *negated;
+                let bounds = [
+                    self.binary(expr, Operator::GtEq, low.as_literal()?, is_inside)?,
+                    self.binary(expr, Operator::LtEq, high.as_literal()?, is_inside)?,
+                ];
+                Some(if is_inside { Translation::all(bounds) } else { Translation::any(bounds) })
+            }
+            Expr::Like(like) if !like.case_insensitive => self.like(like, wanted != like.negated),
+            Expr::ScalarFunction(call) if let Some(translation) = self.call(call, wanted) => {
+                Some(translation)
+            }
+            _ => self.membership(expr, &[&flag(wanted)], true),
+        }
+    }
+
+    /// Applies a test to the property behind `expr`, letting through what the test cannot judge.
+    fn test(self, expr: &Expr, test: impl FnOnce(&Property) -> Translation) -> Option<Translation> {
+        let property = self.resolver.property(expr)?;
+        Some(self.with_exceptions(&property, test(&property)))
+    }
+
+    fn with_exceptions(self, property: &Property, translation: Translation) -> Translation {
+        // In Strict mode a misfit must reach the decoder, which fails the statement. A key is
+        // exempt: looking for its misfits would turn each lookup into a visit to every range.
+        let is_checked = self.is_strict && !self.key_paths.contains(&property.path);
+        let misfits = is_checked.then(|| property.misfit()).filter(|p| *p != Predicate::FALSE);
+        let exceptions = property.exceptions.clone().into_iter().chain(misfits);
+        Translation::any([translation].into_iter().chain(exceptions.map(Translation::superset)))
+    }
+
+    fn null_test(self, expr: &Expr, is_null: bool) -> Option<Translation> {
+        self.test(expr, if is_null { Property::is_null } else { Property::fits })
+    }
+
+    fn binary(
+        self,
+        expr: &Expr,
+        op: Operator,
+        literal: &ScalarValue,
+        wanted: bool,
+    ) -> Option<Translation> {
+        let order = match op {
+            Operator::Eq | Operator::NotEq => {
+                return self.membership(expr, &[literal], wanted == (op == Operator::Eq));
+            }
+            Operator::IsDistinctFrom | Operator::IsNotDistinctFrom => {
+                let is_same = wanted == (op == Operator::IsNotDistinctFrom);
+                return match (literal.is_null(), is_same) {
+                    (true, _) => self.null_test(expr, is_same),
+                    (false, true) => self.membership(expr, &[literal], true),
+                    (false, false) => Some(Translation::any([
+                        self.membership(expr, &[literal], false)?,
+                        self.null_test(expr, true)?,
+                    ])),
+                };
+            }
+            Operator::Lt => Order::Less,
+            Operator::LtEq => Order::AtMost,
+            Operator::Gt => Order::Greater,
+            Operator::GtEq => Order::AtLeast,
+            _ => return None,
+        };
+        match literal.is_null() {
+            true => Some(Translation::exact(Predicate::FALSE)),
+            false => self
+                .test(expr, |p| p.compare(if wanted { order } else { order.opposite() }, literal)),
+        }
+    }
+
+    /// `expr IN (literals)`, or `NOT IN`.
+    pub(crate) fn membership(
+        self,
+        expr: &Expr,
+        literals: &[&ScalarValue],
+        is_in: bool,
+    ) -> Option<Translation> {
+        let values: Vec<&ScalarValue> = literals.iter().copied().filter(|v| !v.is_null()).collect();
+        if is_in && self.resolver.source(expr) == Some(Source::Identity) {
+            let identities = values.iter().filter_map(|value| value.try_as_str().flatten());
+            return Some(identity::any_of(identities, self.key_paths));
+        }
+        match (is_in, values.len() < literals.len()) {
+            (true, _) => self.test(expr, |property| property.is_in(&values)),
+            (false, true) => Some(Translation::exact(Predicate::FALSE)),
+            (false, false) if values.is_empty() => None,
+            (false, false) => self.test(expr, |property| property.is_not_in(&values)),
+        }
+    }
+
+    fn like(self, like: &Like, holds: bool) -> Option<Translation> {
+        match Pattern::parse(text_literal(&like.pattern)?, like.escape_char.unwrap_or('\\'))? {
+            Pattern::Equal(text) => self.membership(&like.expr, &[&text.into()], holds),
+            Pattern::Exactly(anchor, text) => {
+                self.test(&like.expr, |p| p.matches(anchor, &text, holds))
+            }
+            Pattern::BeginsWith(text) if holds => self.test(&like.expr, |property| {
+                Translation::superset(property.matches(Anchor::Start, &text, true).predicate)
+            }),
+            Pattern::BeginsWith(_) => None,
+        }
+    }
+
+    fn call(self, call: &ScalarFunction, wanted: bool) -> Option<Translation> {
+        if let Some(function) =
+            self.functions.iter().find(|f| f.name.eq_ignore_ascii_case(call.name()))
+        {
+            return self.template(function, &call.args).filter(|_| wanted);
+        }
+        let anchor = match (call.name(), &call.args[..]) {
+            ("starts_with", _) => Anchor::Start,
+            ("ends_with", _) => Anchor::End,
+            ("contains", _) => Anchor::Anywhere,
+            ("array_has", [list, item]) => {
+                return self.array_has(list, &[item.as_literal()?.clone()], false, wanted);
+            }
+            ("array_has_any", [list, items]) => {
+                return self.array_has(list, &items_of(items)?, false, wanted);
+            }
+            ("array_has_all", [list, items]) => {
+                return self.array_has(list, &items_of(items)?, true, wanted);
+            }
+            ("json_contains", _) => {
+                let (property, _) = self
+                    .resolver
+                    .json_call(call, 0)
+                    .filter(|(p, _)| super::sql::can_spell(&p.path))?;
+                let is_there =
+                    Translation::exact(Test::Is(Kind::Defined).on_if(&property.path, wanted));
+                return Some(Translation::any(
+                    [is_there].into_iter().chain(property.exceptions.map(Translation::superset)),
+                ));
+            }
+            _ => return None,
+        };
+        let [subject, text] = &call.args[..] else { return None };
+        let text = text_literal(text)?;
+        self.test(subject, |property| property.matches(anchor, text, wanted))
+    }
+
+    fn array_has(
+        self,
+        list: &Expr,
+        items: &[ScalarValue],
+        needs_all: bool,
+        wanted: bool,
+    ) -> Option<Translation> {
+        let (list, item_type) = self.resolver.list(list)?;
+        let shape = Shape::of(&item_type, &list.path.child("[]"), self.resolver.mode);
+        let item = Property { shape, ..list.clone() };
+        let mut tests = Vec::new();
+        for literal in items {
+            let found = item
+                .equivalents(literal)
+                .filter(|found| found.some_of.is_none() && (wanted || found.is_exact))?;
+            let has = found
+                .values
+                .into_iter()
+                .map(|value| Test::ArrayContains(value).on_if(&list.path, wanted));
+            let predicate = if wanted { Predicate::any(has) } else { Predicate::all(has) };
+            // What a NULL item makes of a miss is left to DataFusion.
+            tests.push(Translation { predicate, is_exact: found.is_exact && wanted });
+        }
+        let test =
+            if needs_all == wanted { Translation::all(tests) } else { Translation::any(tests) };
+        let test = if wanted { test } else { Translation::all([list.fits(), test]) };
+        Some(self.with_exceptions(&list, test))
+    }
+
+    fn template(self, function: &FunctionTranslation, arguments: &[Expr]) -> Option<Translation> {
+        let argument = |expr: &Expr| match expr.as_literal() {
+            Some(literal) => json_scalar(literal).map(Piece::Value),
+            None => self
+                .resolver
+                .property(expr)
+                .filter(|p| p.exceptions.is_none())
+                .map(|p| Piece::Property(p.path)),
+        };
+        let mut pieces = Vec::new();
+        for (sql, position) in &function.pieces {
+            pieces.push(Piece::Sql(sql.clone()));
+            if let Some(position) = position {
+                pieces.push(argument(arguments.get(*position)?)?);
+            }
+        }
+        Some(Translation { predicate: Predicate::Template(pieces), is_exact: function.is_exact })
+    }
+}
+
+/// The operands of a chain of one operator, found without recursion.
+fn operands(chain: &Expr, operator: Operator) -> Vec<&Expr> {
+    let (mut pending, mut found) = (vec![chain], Vec::new());
+    while let Some(expr) = pending.pop() {
+        match expr {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if *op == operator => {
+                pending.extend([right.as_ref(), left.as_ref()]);
+            }
+            other => found.push(other),
+        }
+    }
+    found
+}
+
+/// The items of a list literal, if it has some and none is NULL.
+fn items_of(list: &Expr) -> Option<Vec<ScalarValue>> {
+    let array = list.as_literal().filter(|list| !list.is_null())?.to_array().ok()?;
+    let items = array.as_list_opt::<i32>()?.value(0);
+    (!items.is_empty() && items.logical_null_count() == 0).then_some(())?;
+    (0..items.len()).map(|at| ScalarValue::try_from_array(&items, at).ok()).collect()
+}
+
+fn json_scalar(literal: &ScalarValue) -> Option<Value> {
+    let widest = match literal.data_type() {
+        data_type if data_type.is_integer() => DataType::Int64,
+        data_type if data_type.is_numeric() => DataType::Float64,
+        data_type => data_type,
+    };
+    match literal.cast_to(&widest).ok()? {
+        ScalarValue::Boolean(flag) => flag.map(Value::Boolean),
+        ScalarValue::Int64(number) => number.map(Value::Integer),
+        ScalarValue::Float64(number) => number.filter(|n| n.is_finite()).map(Value::float),
+        other => Some(Value::Text(other.try_as_str()??.to_owned())),
+    }
+}

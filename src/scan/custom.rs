@@ -1,0 +1,121 @@
+//! Runs a query that a user wrote, for its answer over the whole container.
+
+use std::sync::Arc;
+
+use datafusion::execution::memory_pool::MemoryReservation;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+
+use super::partitioning::{spans, wanted_spans};
+use super::reader::{FetchStream, Fetched, Reader, Wanted, lazily};
+use super::tasks::Query;
+use crate::cosmos::channel::Channel;
+use crate::cosmos::direct::Partials;
+use crate::cosmos::pages::{Page, Pages, Scope};
+use crate::cosmos::range::Span;
+use crate::error::{Error, Result, invalid};
+use crate::json::documents::Documents;
+use crate::options::key;
+use crate::query::custom::{CustomQuery, Grouping, Groups, Shape, VALUE_COLUMN};
+use crate::query::sql;
+
+/// A rough weight for a group that is being merged.
+const GROUP_BYTES: usize = 512;
+
+pub(super) fn fetch(
+    reader: Arc<Reader>,
+    custom: &Arc<CustomQuery>,
+    query: Query,
+    wanted: Wanted,
+) -> FetchStream {
+    let pages = match custom.shape {
+        Shape::PerRange => {
+            let (custom, text) = (Arc::clone(custom), custom.text.clone());
+            let pages =
+                reader.pages(query, move |_| sql::Query::verbatim(text.clone()).body(), wanted);
+            pages.map(move |page| as_objects(&custom, page?)).boxed()
+        }
+        _ => {
+            merged(Arc::clone(&reader.channel), Arc::clone(custom), Some(reader.memory.new_empty()))
+        }
+    };
+    pages.map_ok(Fetched::Page).boxed()
+}
+
+/// The answer of a query that is not simply the ranges' answers one after another.
+pub(super) fn merged(
+    channel: Arc<Channel>,
+    custom: Arc<CustomQuery>,
+    memory: Option<MemoryReservation>,
+) -> BoxStream<'static, Result<Page>> {
+    lazily(async move {
+        if let Shape::Grouped(grouping) = &custom.shape {
+            let rows = groups(&channel, grouping, memory.as_ref()).await?;
+            let page = |rows: &[serde_json::Value]| {
+                Ok(Page { documents: Documents::from_values(rows), count: rows.len() })
+            };
+            return Ok(stream::iter(rows.chunks(8192).map(page).collect::<Vec<_>>()).boxed());
+        }
+        let [span] = <[Span; 1]>::try_from(wanted_spans(&channel.options)?).map_err(|_| {
+            invalid!("with TOP, OFFSET, ORDER BY or DISTINCT in a custom query, partitioning.feedRangeFilter must be one unbroken range")
+        })?;
+        let pages =
+            Pages::open_merging(&channel, sql::Query::verbatim(custom.text.clone()).body(), span)
+                .await?;
+        let pages = stream::try_unfold(pages, |mut pages| async {
+            Ok::<_, Error>(pages.next(usize::MAX).await?.map(|page| (page, pages)))
+        });
+        Ok(pages.map(move |page| as_objects(&custom, page?)).boxed())
+    })
+}
+
+async fn groups(
+    channel: &Arc<Channel>,
+    grouping: &Grouping,
+    memory: Option<&MemoryReservation>,
+) -> Result<Vec<serde_json::Value>> {
+    let too_large = || {
+        invalid!(
+            "the groups of the custom query do not fit in memory: use GROUP BY in SQL, which can spill"
+        )
+    };
+    let ask = |span: Span| async move {
+        let held = memory.map(MemoryReservation::new_empty);
+        let body = sql::Query::verbatim(grouping.partial_query.clone()).body();
+        let has_room = |bytes| held.as_ref().is_none_or(|held| held.try_resize(bytes).is_ok());
+        channel.partials(body, &Scope::Span(span), has_room).await
+    };
+    let asked: Vec<_> = spans(&channel.container, &channel.options)?.into_iter().map(ask).collect();
+    let mut answers = stream::iter(asked).buffered(channel.options.count(key::MAX_CONCURRENCY));
+    let mut groups = Groups::new(grouping);
+    while let Some(answer) = answers.try_next().await? {
+        match answer {
+            Partials::Pages(pages) => {
+                for page in pages {
+                    page.documents.parse()?.iter().for_each(|partial| groups.add(partial));
+                }
+            }
+            Partials::Refused(error) => return Err(error),
+            Partials::TooLarge => return Err(too_large()),
+        }
+        if memory.is_some_and(|memory| memory.try_resize(groups.len() * GROUP_BYTES).is_err()) {
+            return Err(too_large());
+        }
+    }
+    Ok(groups.finish())
+}
+
+/// Gives bare values a column to stand in.
+pub(super) fn as_objects(custom: &CustomQuery, page: Page) -> Result<Page> {
+    if !custom.has_bare_values {
+        return Ok(page);
+    }
+    let wrap = |value: bytes::Bytes| match value.starts_with(b"{") {
+        true => value,
+        false => [b"{\"", VALUE_COLUMN.as_bytes(), b"\":", &value, b"}"].concat().into(),
+    };
+    Ok(Page {
+        documents: Documents::Items(page.documents.split()?.into_iter().map(wrap).collect()),
+        ..page
+    })
+}

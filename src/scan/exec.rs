@@ -1,0 +1,298 @@
+//! The plan node that reads a container.
+
+use std::fmt;
+use std::sync::{Arc, Mutex};
+
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
+use datafusion::common::{Statistics, internal_datafusion_err};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::coop::cooperative;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::filter_pushdown::{
+    ChildPushdownResult, FilterPushdownPhase, FilterPushdownPropagation,
+};
+use datafusion::physical_plan::metrics::{BaselineMetrics, MetricsSet, RecordOutput};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::statistics::StatisticsArgs;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+};
+use futures::{TryStreamExt, future, stream};
+use tokio::sync::Semaphore;
+
+use super::metrics::{NodeMetrics, READ_COUNTERS};
+use super::prefetch::prefetched;
+use super::reader::{Fetched, Reader};
+use super::spec::{Mode, Scan};
+use super::tasks::{Task, tasks_by_span};
+use super::{projection, runtime_filter};
+use crate::cosmos::container::Container;
+use crate::cosmos::range::Span;
+use crate::json::decode::Decoder;
+use crate::lock::lock;
+use crate::options::key;
+use crate::query::predicate::Predicate;
+use crate::query::sql::Query;
+
+#[derive(Debug, Clone)]
+pub(crate) struct CosmosScanExec {
+    pub(crate) scan: Arc<Scan>,
+    /// Filters that joins and sorts above fill in as they run.
+    pub(crate) runtime_filters: Vec<Arc<dyn PhysicalExpr>>,
+    decoder: Arc<Decoder>,
+    properties: Arc<PlanProperties>,
+    metrics: Arc<NodeMetrics>,
+    permits: Arc<Semaphore>,
+    routing: Arc<Mutex<Option<Routing>>>,
+}
+
+/// The tasks of every span, worked out once for all partitions.
+#[derive(Debug)]
+struct Routing {
+    /// Which state of the runtime filters they are for.
+    generation: u64,
+    spans: Vec<Span>,
+    tasks: Vec<Vec<Task>>,
+}
+
+impl CosmosScanExec {
+    pub(crate) fn new(scan: Scan, runtime_filters: Vec<Arc<dyn PhysicalExpr>>) -> Result<Self> {
+        let decoder = Arc::new(scan.decoder(scan.outputs.clone())?);
+        let schema = match &scan.mode {
+            Mode::Aggregate(aggregation) => &aggregation.schema,
+            _ => decoder.schema(),
+        };
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(Arc::clone(schema)),
+            Partitioning::UnknownPartitioning(scan.layout.partitions.len()),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Ok(Self {
+            properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
+            metrics: NodeMetrics::new(&scan.target.account),
+            permits: Arc::new(Semaphore::new(scan.options().count(key::MAX_CONCURRENCY))),
+            routing: Arc::default(),
+            scan: Arc::new(scan),
+            runtime_filters,
+            decoder,
+        })
+    }
+
+    pub(crate) fn plan(scan: Scan) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self::new(scan, Vec::new())?))
+    }
+
+    fn tasks(&self, container: &Container, own: &[Span]) -> Result<Vec<Task>> {
+        let generation = runtime_filter::generation(&self.runtime_filters);
+        let mut kept = lock(&self.routing);
+        let routing = match kept.take().filter(|routing| routing.generation == generation) {
+            Some(routing) => routing,
+            None => {
+                let predicate = runtime_filter::narrow(&self.scan, &self.runtime_filters)?;
+                let mut spans = self.scan.layout.partitions.concat();
+                spans.sort();
+                let tasks = tasks_by_span(container, &predicate, &spans, self.scan.options())?;
+                Routing { generation, spans, tasks }
+            }
+        };
+        let routing = kept.insert(routing);
+        let of_span =
+            |span: &Span| routing.spans.binary_search(span).map(|at| routing.tasks[at].clone());
+        let tasks = own.iter().map(of_span).collect::<Result<Vec<_>, _>>();
+        Ok(tasks.map_err(|_| internal_datafusion_err!("a span of the scan has no tasks"))?.concat())
+    }
+
+    fn description(&self) -> Vec<(&'static str, String)> {
+        const SHOWN_RANGES: usize = 8;
+        let scan = &self.scan;
+        let query = match &scan.mode {
+            Mode::Rows => Query::select(&scan.select_list(), &scan.predicate),
+            Mode::TopK(top_k) => top_k.query(scan, &scan.predicate),
+            Mode::Aggregate(aggregation) => aggregation.query.query(&scan.predicate),
+            Mode::Custom(custom) => Query::verbatim(custom.text.clone()),
+        };
+        let mut spans = scan.layout.partitions.concat();
+        spans.sort();
+        let mut shown: Vec<String> = spans.iter().take(SHOWN_RANGES).map(Span::to_string).collect();
+        shown.extend((spans.len() > SHOWN_RANGES).then(|| "...".to_owned()));
+        let mut fields = vec![
+            ("container", scan.target.location.to_string()),
+            ("ranges", format!("{} of {} [{}]", spans.len(), scan.layout.ranges, shown.join(", "))),
+        ];
+        fields.extend(
+            (scan.layout.point_reads > 0)
+                .then(|| ("point_reads", scan.layout.point_reads.to_string())),
+        );
+        fields.extend(scan.limit.map(|limit| ("limit", limit.to_string())));
+        fields.extend(
+            (!self.runtime_filters.is_empty())
+                .then(|| ("runtime_filters", self.runtime_filters.len().to_string())),
+        );
+        fields.extend((*scan.predicate != Predicate::FALSE).then(|| ("query", query.to_string())));
+        fields
+    }
+}
+
+/// Writes a node's fields in the way that each kind of EXPLAIN expects.
+pub(crate) fn display(
+    name: &str,
+    fields: &[(&str, String)],
+    kind: DisplayFormatType,
+    f: &mut fmt::Formatter<'_>,
+) -> fmt::Result {
+    let fields: Vec<String> =
+        fields.iter().map(|(name, value)| format!("{name}={value}")).collect();
+    match kind {
+        DisplayFormatType::TreeRender => writeln!(f, "{}", fields.join("\n")),
+        _ => write!(f, "{name}: {}", fields.join(", ")),
+    }
+}
+
+impl DisplayAs for CosmosScanExec {
+    fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        display(self.name(), &self.description(), kind, f)
+    }
+}
+
+impl ExecutionPlan for CosmosScanExec {
+    fn name(&self) -> &'static str {
+        "CosmosScanExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    /// A join fills its filter only if it finds it here.
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.runtime_filters.iter().apply_until_stop(visit)
+    }
+
+    /// A recursive query runs the node again, when the filters of the last round no longer hold.
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self {
+            runtime_filters: Vec::new(),
+            routing: Arc::default(),
+            ..Self::clone(&self)
+        }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let spans = self.scan.layout.partitions.get(partition).cloned();
+        let spans = spans
+            .ok_or_else(|| internal_datafusion_err!("the scan has no partition {partition}"))?;
+        let baseline = BaselineMetrics::new(&self.metrics.set, partition);
+        let node = self.clone();
+        // Nothing happens until the first poll, by when a join has filled in its filter.
+        let start = async move {
+            let (scan, container) = (&node.scan, node.scan.target.open().await?);
+            let tasks = node.tasks(container, &spans)?;
+            let memory = MemoryConsumer::new(format!("CosmosScanExec[{partition}]"))
+                .register(context.memory_pool());
+            let reader = Arc::new(Reader {
+                scan: Arc::clone(scan),
+                channel: node.metrics.channel(&scan.target.account, container, &context).await?,
+                decoder: Arc::clone(&node.decoder),
+                select_list: scan.select_list(),
+                memory: memory.new_empty(),
+                permits: Arc::clone(&node.permits),
+            });
+            let width =
+                (scan.options().count(key::MAX_CONCURRENCY) / scan.layout.partitions.len()).max(1);
+            let fetched = Arc::clone(&reader).fetch(tasks, width);
+            let batches = prefetched(fetched, memory, Fetched::size, move |fetched| {
+                let _timer = baseline.elapsed_compute().timer();
+                Ok(reader.convert(fetched)?.record_output(&baseline))
+            });
+            Ok::<_, datafusion::error::DataFusionError>(batches)
+        };
+        let batches = stream::once(start)
+            .try_flatten()
+            .try_filter(|batch| future::ready(batch.num_rows() > 0));
+        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(batches)))))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.snapshot(READ_COUNTERS))
+    }
+
+    /// Never exact: DataFusion would answer `count(*)` from an exact count.
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let parts = args.partition().map_or(1, |_| self.scan.layout.partitions.len());
+        let inexact = |total: Option<usize>| {
+            total.map_or(Precision::Absent, |n| Precision::Inexact(n.div_ceil(parts)))
+        };
+        let unknown = Statistics::new_unknown(&self.schema());
+        let estimate = self.scan.estimate;
+        Ok(Arc::new(
+            unknown
+                .with_num_rows(inexact(estimate.rows))
+                .with_total_byte_size(inexact(estimate.bytes)),
+        ))
+    }
+
+    fn try_swapping_with_projection(
+        &self,
+        projection: &ProjectionExec,
+    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        match self.runtime_filters.is_empty() {
+            true => projection::absorb(&self.scan, projection),
+            false => Ok(None),
+        }
+    }
+
+    fn handle_child_pushdown_result(
+        &self,
+        phase: FilterPushdownPhase,
+        offered: ChildPushdownResult,
+        _: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        let is_wanted = phase == FilterPushdownPhase::Post && runtime_filter::is_wanted(&self.scan);
+        let mut filters = self.runtime_filters.clone();
+        for offer in offered
+            .parent_filters
+            .iter()
+            .filter(|offer| is_wanted && runtime_filter::is_dynamic(&offer.filter))
+        {
+            if !filters.contains(&offer.filter) {
+                filters.push(Arc::clone(&offer.filter));
+            }
+        }
+        // The filters only narrow the scan: whoever made them still does the exact work.
+        let answer = FilterPushdownPropagation::all_unsupported(offered);
+        Ok(match filters.len() > self.runtime_filters.len() {
+            true => answer
+                .with_updated_node(Arc::new(Self::new(Scan::clone(&self.scan), filters)?) as _),
+            false => answer,
+        })
+    }
+}

@@ -1,0 +1,76 @@
+//! Puts a container on the probe side of a join, where it can be narrowed to the other side's keys.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
+
+use super::exec::CosmosScanExec;
+use super::runtime_filter;
+use super::spec::Scan;
+use crate::options::key;
+
+/// Runs after DataFusion has chosen sides by size, which it does only where both are known.
+#[derive(Debug)]
+pub(crate) struct DirectJoin;
+
+impl PhysicalOptimizerRule for DirectJoin {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        plan.transform_up(|plan| match plan.downcast_ref::<HashJoinExec>() {
+            Some(join) if should_swap(join)? => {
+                Ok(Transformed::yes(join.swap_inputs(*join.partition_mode())?))
+            }
+            _ => Ok(Transformed::no(plan)),
+        })
+        .data()
+    }
+
+    fn name(&self) -> &'static str {
+        "CosmosDirectJoin"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+fn should_swap(join: &HashJoinExec) -> Result<bool> {
+    let Some(scan) = narrowable(join.left()) else { return Ok(false) };
+    let other = join.right();
+    let is_insistent = |scan: &Scan| scan.options().choice(key::DIRECT_JOIN) == "on";
+    if join.null_aware
+        || !join.join_type().supports_swap()
+        || other.properties().boundedness.is_unbounded()
+    {
+        return Ok(false);
+    }
+    if is_insistent(scan) {
+        return Ok(!narrowable(other).is_some_and(is_insistent));
+    }
+    // Reading the other side is free unless it is a container too.
+    let size = StatisticsContext::new().compute(other.as_ref(), &StatisticsArgs::new())?;
+    let has_sizes = scan.estimate.rows.is_some()
+        && (size.num_rows.get_value().is_some() || size.total_byte_size.get_value().is_some());
+    Ok(!has_sizes && !other.exists(|plan| Ok(plan.is::<CosmosScanExec>()))?)
+}
+
+fn narrowable(plan: &Arc<dyn ExecutionPlan>) -> Option<&Scan> {
+    match plan.downcast_ref::<CosmosScanExec>() {
+        Some(node) => runtime_filter::is_wanted(&node.scan).then_some(&node.scan),
+        None if plan.is::<ProjectionExec>() || plan.is::<FilterExec>() => {
+            narrowable(plan.children().first()?)
+        }
+        None => None,
+    }
+}

@@ -1,0 +1,100 @@
+//! How a container's ranges become plan partitions.
+
+use super::spec::Layout;
+use super::tasks::{Task, tasks_by_span};
+use crate::cosmos::container::Container;
+use crate::cosmos::range::Span;
+use crate::error::{Result, invalid};
+use crate::options::{CosmosOptions, key};
+use crate::query::predicate::Predicate;
+use crate::query::route::Keyed;
+
+/// Under `Aggressive`, no partition is planned to hold more.
+const AGGRESSIVE_PARTITION_BYTES: usize = 5 << 30;
+const MAX_PARTITIONS: usize = 1024;
+
+/// Finds mistakes in the options before anything is sent.
+pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
+    wanted_spans(options)?;
+    match (options.choice(key::PARTITIONING) == "Custom", options.is_set(key::TARGETED_COUNT)) {
+        (true, false) => {
+            Err(invalid!("the Custom strategy needs the option partitioning.targetedCount"))
+        }
+        (false, true) => {
+            tracing::warn!(
+                "partitioning.targetedCount has no effect unless read.partitioning.strategy is Custom"
+            );
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The part of the key space that the table covers.
+pub(crate) fn wanted_spans(options: &CosmosOptions) -> Result<Vec<Span>> {
+    options.text(key::RANGE_FILTER).map_or(Ok(vec![Span::ALL]), Span::parse_list)
+}
+
+/// That part, cut where the container's ranges meet.
+pub(crate) fn spans(container: &Container, options: &CosmosOptions) -> Result<Vec<Span>> {
+    Ok(wanted_spans(options)?
+        .iter()
+        .flat_map(|span| container.parts(span))
+        .map(|(part, _)| part)
+        .collect())
+}
+
+/// What is known of a scan's size and of the machine.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sizing {
+    pub(crate) limit: Option<usize>,
+    pub(crate) bytes: Option<usize>,
+    pub(crate) cores: usize,
+}
+
+pub(crate) fn lay_out(
+    container: &Container,
+    options: &CosmosOptions,
+    predicate: &Predicate,
+    sizing: Sizing,
+) -> Result<Layout> {
+    let all = spans(container, options)?;
+    let tasks = tasks_by_span(container, predicate, &all, options)?;
+    let is_by_id = tasks.iter().flatten().all(|task| matches!(task, Task::Point { .. }));
+    let point_reads = if is_by_id { tasks.iter().map(Vec::len).sum() } else { 0 };
+    let mut spans: Vec<Span> =
+        all.into_iter().zip(&tasks).filter(|(_, t)| !t.is_empty()).map(|(span, _)| span).collect();
+
+    let most = options.count(key::MAX_CONCURRENCY);
+    let wanted = match options.choice(key::PARTITIONING) {
+        // A few rows are cheapest found by asking one range after another.
+        _ if is_small(sizing.limit, options) => 1,
+        "Custom" => options
+            .number(key::TARGETED_COUNT)
+            .ok_or_else(|| invalid!("the Custom strategy needs partitioning.targetedCount"))?,
+        "Aggressive" => {
+            let by_size = sizing.bytes.unwrap_or(0).div_ceil(AGGRESSIVE_PARTITION_BYTES);
+            by_size.max(1 + 2 * sizing.cores).max(spans.len()).min(MAX_PARTITIONS)
+        }
+        _ => spans.len().min(most),
+    };
+    // Cutting a range gains nothing where only some keys are read.
+    if wanted > spans.len() && Keyed::new(predicate, &container.key_paths).is_none() {
+        spans = container.subdivide(&spans, wanted)?;
+    }
+    let partitions = deal(spans.iter().cloned(), wanted.min(spans.len()));
+    Ok(Layout { partitions, ranges: container.ranges().len(), point_reads })
+}
+
+pub(super) fn is_small(limit: Option<usize>, options: &CosmosOptions) -> bool {
+    limit.is_some_and(|limit| limit <= options.count(key::PAGE_SIZE).saturating_mul(10))
+}
+
+/// Deals items out in turn to at least one hand.
+pub(crate) fn deal<T>(items: impl IntoIterator<Item = T>, hands: usize) -> Vec<Vec<T>> {
+    let mut dealt: Vec<Vec<T>> = (0..hands.max(1)).map(|_| Vec::new()).collect();
+    for (at, item) in items.into_iter().enumerate() {
+        dealt[at % hands.max(1)].push(item);
+    }
+    dealt
+}

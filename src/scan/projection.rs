@@ -1,0 +1,122 @@
+//! Seeing through projections, down to the nested fields that they read.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::physical_expr::expressions::{CastExpr, Column, Literal};
+use datafusion::physical_expr::projection::ProjectionExpr;
+use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use super::exec::CosmosScanExec;
+use super::spec::{Mode, Scan};
+use crate::json::decode::{Output, Source};
+use crate::query::property::keeps_values;
+
+pub(super) type Expression = Arc<dyn PhysicalExpr>;
+
+/// The part of a document that an expression over the scan's columns is, if it is one.
+pub(super) fn output_of(scan: &Scan, expression: &Expression) -> Option<Output> {
+    if let Some(column) = expression.downcast_ref::<Column>() {
+        return scan.outputs.get(column.index()).cloned();
+    }
+    // Strict mode must see the parent, which may not be an object.
+    let call =
+        expression.downcast_ref::<ScalarFunctionExpr>().filter(|_| !scan.rules().is_strict)?;
+    let (parent, names) = call.args().split_first().filter(|_| call.name() == "get_field")?;
+    names.iter().try_fold(output_of(scan, parent)?, |parent, name| {
+        let name = name.downcast_ref::<Literal>()?.value().try_as_str()??;
+        let DataType::Struct(fields) = parent.field.data_type() else { return None };
+        let field = fields.find(name)?.1.as_ref().clone().with_nullable(true);
+        Some(Output {
+            source: Source::Property(parent.source.path()?.child(name)),
+            field: Arc::new(field),
+        })
+    })
+}
+
+/// Likewise, through a cast that changes no value, or that `is_harmless` allows.
+pub(super) fn output_under_cast(
+    scan: &Scan,
+    expression: &Expression,
+    is_harmless: fn(&DataType, &DataType) -> bool,
+) -> Option<Output> {
+    let Some(cast) = expression.downcast_ref::<CastExpr>() else {
+        return output_of(scan, expression);
+    };
+    output_of(scan, cast.expr()).filter(|output| {
+        let (from, to) = (output.field.data_type(), cast.cast_type());
+        keeps_values(from, to) || is_harmless(from, to)
+    })
+}
+
+/// The position of an output among others, to which it is added if it is new.
+pub(super) fn position_of(outputs: &mut Vec<Output>, output: Output) -> usize {
+    outputs.iter().position(|known| known.source == output.source).unwrap_or_else(|| {
+        outputs.push(output);
+        outputs.len() - 1
+    })
+}
+
+/// The scan under a stack of projections, with the expressions rewritten over its columns.
+pub(super) fn scan_under(
+    mut plan: &Arc<dyn ExecutionPlan>,
+    mut expressions: Vec<Expression>,
+) -> Option<(&Scan, Vec<Expression>)> {
+    while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        let rewritten =
+            expressions.iter().map(|e| projection.projection_expr().unproject_expr(e).ok());
+        (expressions, plan) = (rewritten.collect::<Option<_>>()?, projection.input());
+    }
+    let node = plan.downcast_ref::<CosmosScanExec>().filter(|node| node.scan.is_open())?;
+    Some((&node.scan, expressions))
+}
+
+/// A plan for a projection of the scan that fetches only the fields which it reads.
+pub(super) fn absorb(
+    scan: &Scan,
+    projection: &ProjectionExec,
+) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+    if matches!(scan.mode, Mode::Aggregate(_)) {
+        return Ok(None);
+    }
+    let with_outputs =
+        |outputs: Vec<Output>| CosmosScanExec::plan(Scan { outputs, ..scan.clone() });
+    let schema = projection.schema();
+    let renamed = projection.expr().iter().zip(schema.fields()).map(|(item, field)| {
+        Some(Output { source: output_of(scan, &item.expr)?.source, field: Arc::clone(field) })
+    });
+    if let Some(outputs) = renamed.collect::<Option<Vec<_>>>() {
+        return with_outputs(outputs).map(Some);
+    }
+
+    let (mut leaves, mut is_narrower) = (Vec::new(), false);
+    let mut items = Vec::new();
+    for item in projection.expr() {
+        let rewritten = Arc::clone(&item.expr).transform_down(|expression| {
+            let Some(Output { source, field }) = output_of(scan, &expression) else {
+                return Ok(Transformed::no(expression));
+            };
+            is_narrower |= !expression.is::<Column>();
+            let name = source.path().map_or(field.name().clone(), ToString::to_string);
+            let at = position_of(
+                &mut leaves,
+                Output { source, field: Arc::new(field.as_ref().clone().with_name(&name)) },
+            );
+            Ok(Transformed::new(
+                Arc::new(Column::new(&name, at)) as _,
+                true,
+                TreeNodeRecursion::Jump,
+            ))
+        })?;
+        items.push(ProjectionExpr::new(rewritten.data, item.alias.clone()));
+    }
+    if !is_narrower {
+        return Ok(None);
+    }
+    let narrowed = ProjectionExec::try_new(items, with_outputs(leaves)?)?;
+    Ok((narrowed.schema() == schema).then(|| Arc::new(narrowed) as _))
+}

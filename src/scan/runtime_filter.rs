@@ -1,0 +1,165 @@
+//! Turns the filters that a join or a sort fills in at run time into a narrower predicate.
+//!
+//! They are read once, when a partition starts, and never awaited: some are never filled in.
+
+use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::error::Result;
+use datafusion::functions::core::expr_fn::get_field;
+use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, ident, lit};
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CaseExpr, CastExpr, DynamicFilterPhysicalExpr, InListExpr, IsNotNullExpr,
+    IsNullExpr, Literal,
+};
+use datafusion::physical_expr::{ScalarFunctionExpr, split_conjunction};
+use datafusion::physical_expr_common::physical_expr::{
+    snapshot_generation, snapshot_physical_expr,
+};
+
+use super::projection::{Expression, output_of};
+use super::spec::Scan;
+use crate::options::key;
+use crate::query::predicate::Predicate;
+use crate::query::translate::Translator;
+
+pub(super) fn is_wanted(scan: &Scan) -> bool {
+    scan.is_open()
+        && scan.options().flag(key::RUNTIME_FILTERING)
+        && scan.options().choice(key::DIRECT_JOIN) != "off"
+}
+
+pub(super) fn is_dynamic(filter: &Expression) -> bool {
+    filter.exists(|part| Ok(part.is::<DynamicFilterPhysicalExpr>())).unwrap_or(false)
+}
+
+/// A number that changes whenever one of the filters does.
+pub(super) fn generation(filters: &[Expression]) -> u64 {
+    filters.iter().map(snapshot_generation).fold(0, u64::wrapping_add)
+}
+
+/// The scan's predicate, with as much of the filters as is worth sending.
+pub(super) fn narrow(scan: &Scan, filters: &[Expression]) -> Result<Predicate> {
+    let translator = Translator::new(&scan.table_schema, &scan.target.key_paths, scan.options());
+    let mut predicate = Predicate::clone(&scan.predicate);
+    for filter in filters {
+        let found = Front { scan, translator }.predicate(&snapshot_physical_expr(filter.clone())?);
+        let keys = found
+            .conjuncts()
+            .iter()
+            .filter_map(Predicate::as_choices)
+            .map(|list| list.rows().len())
+            .max();
+        let narrowed = Predicate::all([predicate.clone(), found]);
+        if translator.can_send(&narrowed) && is_cheaper_than_scan(scan, keys.unwrap_or(0)) {
+            predicate = narrowed;
+        }
+    }
+    Ok(predicate)
+}
+
+fn is_cheaper_than_scan(scan: &Scan, keys: usize) -> bool {
+    let ratio: f64 = scan.options().number(key::DIRECT_JOIN_RATIO).unwrap_or(1.0);
+    // A count of zero is more often stale than true.
+    let documents = scan.estimate.container_rows.filter(|documents| *documents > 0);
+    scan.options().choice(key::DIRECT_JOIN) == "on"
+        || documents.is_none_or(|n| (keys as f64) < ratio * n as f64)
+}
+
+/// The translator's front end for physical expressions.
+#[derive(Clone, Copy)]
+struct Front<'a> {
+    scan: &'a Scan,
+    translator: Translator<'a>,
+}
+
+impl Front<'_> {
+    fn predicate(self, filter: &Expression) -> Predicate {
+        let parts = split_conjunction(filter);
+        let lists = parts.iter().filter_map(|part| self.list(part.downcast_ref()?));
+        match Predicate::all(lists) {
+            // A join's bounds add nothing to its list of keys.
+            Predicate::Constant(true) => {
+                Predicate::all(parts.into_iter().map(|part| self.conjunct(part)))
+            }
+            keys => keys,
+        }
+    }
+
+    fn conjunct(self, filter: &Expression) -> Predicate {
+        if let Some(case) = filter.downcast_ref::<CaseExpr>() {
+            // A partitioned join has a branch for each of its partitions.
+            let branches =
+                case.when_then_expr().iter().map(|(_, then)| then).chain(case.else_expr());
+            return Predicate::any(branches.map(|branch| self.predicate(branch)));
+        }
+        match filter.downcast_ref::<BinaryExpr>() {
+            Some(or) if *or.op() == Operator::Or => {
+                Predicate::any([or.left(), or.right()].map(|side| self.predicate(side)))
+            }
+            _ => self
+                .logical(filter)
+                .map_or(Predicate::TRUE, |filter| self.translator.filter(&filter).predicate),
+        }
+    }
+
+    fn list(self, list: &InListExpr) -> Option<Predicate> {
+        let literals = list.list().iter().map(|item| Some(item.downcast_ref::<Literal>()?.value()));
+        let literals: Vec<&ScalarValue> =
+            literals.collect::<Option<_>>().filter(|_| !list.negated())?;
+        let Some(tuple) =
+            list.expr().downcast_ref::<ScalarFunctionExpr>().filter(|call| call.name() == "struct")
+        else {
+            return Some(
+                self.translator.membership(&self.logical(list.expr())?, &literals, true)?.predicate,
+            );
+        };
+        let columns: Vec<Option<Expr>> =
+            tuple.args().iter().map(|column| self.logical(column)).collect();
+        let alternative = |literal: &&ScalarValue| {
+            let ScalarValue::Struct(row) = literal else { return Predicate::TRUE };
+            Predicate::all(columns.iter().zip(row.columns()).filter_map(|(column, value)| {
+                // Inside a struct, NULL equals NULL, so it rules nothing out.
+                let value =
+                    ScalarValue::try_from_array(value, 0).ok().filter(|value| !value.is_null())?;
+                Some(self.translator.membership(column.as_ref()?, &[&value], true)?.predicate)
+            }))
+        };
+        Some(Predicate::any(literals.iter().map(alternative)))
+    }
+
+    /// The same expression over the table's columns.
+    fn logical(self, expression: &Expression) -> Option<Expr> {
+        if let Some(output) = output_of(self.scan, expression) {
+            let Some((column, names)) = output.source.path().and_then(|path| path.0.split_first())
+            else {
+                let column = self
+                    .scan
+                    .table_schema
+                    .fields()
+                    .iter()
+                    .find(|f| crate::json::decode::Source::of(f) == output.source);
+                return Some(ident(column?.name()));
+            };
+            return Some(
+                names.iter().fold(ident(column), |parent, name| get_field(parent, name.as_str())),
+            );
+        }
+        if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
+            return Some(binary_expr(
+                self.logical(binary.left())?,
+                *binary.op(),
+                self.logical(binary.right())?,
+            ));
+        }
+        if let Some(inner) = expression.downcast_ref::<CastExpr>() {
+            return Some(cast(self.logical(inner.expr())?, inner.cast_type().clone()));
+        }
+        if let Some(test) = expression.downcast_ref::<IsNullExpr>() {
+            return Some(self.logical(test.arg())?.is_null());
+        }
+        if let Some(test) = expression.downcast_ref::<IsNotNullExpr>() {
+            return Some(self.logical(test.arg())?.is_not_null());
+        }
+        Some(lit(expression.downcast_ref::<Literal>()?.value().clone()))
+    }
+}

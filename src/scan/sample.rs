@@ -1,0 +1,61 @@
+//! Draws the sample that a schema is inferred from.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::{custom, partitioning};
+use crate::cosmos::channel::{Channel, Freshness};
+use crate::cosmos::pages::{Page, Pages, Scope};
+use crate::error::Result;
+use crate::json::infer::Inference;
+use crate::options::key;
+use crate::query::custom::{CustomQuery, Shape};
+use crate::query::sql::Query;
+
+/// Takes as many documents from every range, and more from the others where one runs out.
+pub(crate) async fn sample(channel: &Arc<Channel>, query: &Arc<CustomQuery>) -> Result<Inference> {
+    let size = channel.options.count(key::SAMPLE_SIZE);
+    let mut inference = Inference::default();
+    if !matches!(query.shape, Shape::PerRange) {
+        let mut pages = custom::merged(Arc::clone(channel), Arc::clone(query), None);
+        while inference.documents() < size
+            && let Some(page) = pages.try_next().await?
+        {
+            inference.add(&page.documents)?;
+        }
+        return Ok(inference);
+    }
+
+    let width = channel.options.count(key::MAX_CONCURRENCY);
+    let mut unfinished = Vec::new();
+    for span in partitioning::spans(&channel.container, &channel.options)? {
+        let body = Query::verbatim(query.text.clone()).body();
+        unfinished.push(Pages::open(channel, body, &Scope::Span(span), Freshness::Chosen).await?);
+    }
+    while !unfinished.is_empty() && inference.documents() < size {
+        let share = (size - inference.documents()).div_ceil(unfinished.len());
+        // In order, so that the same documents always give the same order of columns.
+        let turns: Vec<_> = std::mem::take(&mut unfinished)
+            .into_iter()
+            .map(|pages| next_with_documents(pages, share))
+            .collect();
+        let mut turns = stream::iter(turns).buffered(width);
+        while let Some(turn) = turns.try_next().await? {
+            if let Some((page, pages)) = turn {
+                inference.add(&custom::as_objects(query, page)?.documents)?;
+                unfinished.push(pages);
+            }
+        }
+    }
+    Ok(inference)
+}
+
+async fn next_with_documents(mut pages: Pages, most: usize) -> Result<Option<(Page, Pages)>> {
+    while let Some(page) = pages.next(most).await? {
+        if page.count > 0 {
+            return Ok(Some((page, pages)));
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,152 @@
+//! What a scan reads, settled when it is planned.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use tokio::sync::OnceCell;
+
+use super::aggregate::Aggregation;
+use super::top_k::TopK;
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::container::{Container, Location};
+use crate::cosmos::range::Span;
+use crate::error::{Result, invalid};
+use crate::json::decode::{Decoder, Output, Source};
+use crate::json::path::Path;
+use crate::json::{Rules, is_text};
+use crate::options::{CosmosOptions, key};
+use crate::query::custom::CustomQuery;
+use crate::query::index::IndexingPolicy;
+use crate::query::predicate::Predicate;
+use crate::query::sql;
+
+/// A container, with the options in force for one statement. A worker opens it on first use.
+#[derive(Debug, Clone)]
+pub(crate) struct Target {
+    pub(crate) account: CosmosAccount,
+    pub(crate) location: Location,
+    pub(crate) rid: String,
+    pub(crate) key_paths: Vec<Path>,
+    pub(crate) container: Arc<OnceCell<Arc<Container>>>,
+}
+
+impl Target {
+    pub(crate) fn new(account: CosmosAccount, container: &Arc<Container>) -> Self {
+        Self {
+            account,
+            location: container.location.clone(),
+            rid: container.rid().to_owned(),
+            key_paths: container.key_paths.clone(),
+            container: Arc::new(OnceCell::from(Arc::clone(container))),
+        }
+    }
+
+    pub(crate) async fn open(&self) -> Result<&Arc<Container>> {
+        let container = self
+            .container
+            .get_or_try_init(|| Container::open(&self.account, self.location.clone()))
+            .await?;
+        match container.rid() == self.rid {
+            true => Ok(container),
+            false => Err(invalid!(
+                "container {} was deleted and made again: open the table again",
+                self.location
+            )),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Mode {
+    Rows,
+    /// Rows among which are the first k in some order.
+    TopK(TopK),
+    /// Rows of DataFusion's partial aggregate state.
+    Aggregate(Aggregation),
+    Custom(Arc<CustomQuery>),
+}
+
+#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Estimate {
+    pub(crate) container_rows: Option<usize>,
+    pub(crate) rows: Option<usize>,
+    pub(crate) bytes: Option<usize>,
+}
+
+/// The spans to read, as dealt out to plan partitions.
+#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Layout {
+    pub(crate) partitions: Vec<Vec<Span>>,
+    /// How many ranges the container has.
+    pub(crate) ranges: usize,
+    /// How many documents are fetched by id, if all are.
+    pub(crate) point_reads: usize,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Scan {
+    pub(crate) target: Target,
+    pub(crate) table_schema: SchemaRef,
+    /// The table's columns are all that the documents were seen to hold.
+    pub(crate) is_schema_complete: bool,
+    /// The columns that are decoded.
+    pub(crate) outputs: Vec<Output>,
+    pub(crate) predicate: Arc<Predicate>,
+    /// This many rows are enough.
+    pub(crate) limit: Option<usize>,
+    pub(crate) mode: Mode,
+    pub(crate) layout: Arc<Layout>,
+    pub(crate) estimate: Estimate,
+    pub(crate) indexing: IndexingPolicy,
+}
+
+impl Scan {
+    pub(crate) fn options(&self) -> &CosmosOptions {
+        &self.target.account.options
+    }
+
+    pub(crate) fn rules(&self) -> Rules {
+        Rules::new(self.options())
+    }
+
+    pub(crate) fn decoder(&self, outputs: Vec<Output>) -> Result<Decoder> {
+        Decoder::new(outputs, &self.target.key_paths, self.rules())
+    }
+
+    /// Whether more work may still be pushed into it.
+    pub(crate) fn is_open(&self) -> bool {
+        matches!(self.mode, Mode::Rows)
+            && self.limit.is_none()
+            && self.options().flag(key::PUSHDOWN)
+    }
+
+    /// The SELECT list that fetches what the outputs need.
+    pub(crate) fn select_list(&self) -> String {
+        let whole_columns =
+            self.outputs.iter().filter(|o| o.source.path().is_none_or(|path| path.0.len() == 1));
+        let needs_all =
+            self.is_schema_complete && whole_columns.count() >= self.table_schema.fields().len();
+        if needs_all || !self.options().flag(key::PUSHDOWN) {
+            return "*".to_owned();
+        }
+        let mut paths = Vec::new();
+        for output in &self.outputs {
+            match &output.source {
+                Source::RawBody => return "*".to_owned(),
+                Source::Property(path) => paths.push(path.clone()),
+                Source::Identity => paths.extend(self.target.key_paths.clone()),
+                Source::Address => {
+                    paths.extend(self.target.key_paths.iter().cloned().chain([Path::top("_etag")]))
+                }
+            }
+        }
+        // A value that does not fit is reported with its document's id.
+        let needs_id = |o: &Output| {
+            o.source.path().is_none() || !is_text(o.field.data_type()) || !o.field.is_nullable()
+        };
+        if self.outputs.iter().any(needs_id) {
+            paths.push(Path::top("id"));
+        }
+        sql::projection(&paths)
+    }
+}

@@ -1,0 +1,101 @@
+//! The cheapest requests that fetch what a predicate matches.
+
+use std::sync::Arc;
+
+use crate::cosmos::container::Container;
+use crate::cosmos::pages::{Scope, is_addressable};
+use crate::cosmos::range::{Key, Span};
+use crate::error::Result;
+use crate::options::{CosmosOptions, key};
+use crate::query::choices::Row;
+use crate::query::predicate::Predicate;
+use crate::query::route::{Keyed, pieces};
+use crate::query::value::Value;
+
+/// A point read costs 1 RU and a query at least 2.3, so from three documents on the query wins.
+const MAX_POINT_READS: usize = 2;
+/// Under the service's 2,048 bytes for a key.
+const MAX_KEY_BYTES: usize = 2000;
+
+#[derive(Debug, Clone)]
+pub(super) enum Task {
+    Point { key: Key, id: String },
+    Query(Query),
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Query {
+    pub(super) scope: Scope,
+    pub(super) predicate: Arc<Predicate>,
+    /// The predicate lists several keys, for each of which the SDK would make a request.
+    pub(super) lists_keys: bool,
+}
+
+/// The tasks for each of some sorted, disjoint spans.
+pub(super) fn tasks_by_span(
+    container: &Container,
+    predicate: &Predicate,
+    spans: &[Span],
+    options: &CosmosOptions,
+) -> Result<Vec<Vec<Task>>> {
+    let cut = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
+        pieces(predicate, options.count(key::IN_LIST_PIECE)).into_iter().map(Arc::new).collect()
+    };
+    let queries = |pieces: &[Arc<Predicate>], scope: Scope, lists_keys: bool| -> Vec<Task> {
+        let query = |piece: &Arc<Predicate>| Query {
+            scope: scope.clone(),
+            predicate: Arc::clone(piece),
+            lists_keys,
+        };
+        pieces.iter().map(query).map(Task::Query).collect()
+    };
+    let Some(keyed) = Keyed::new(predicate, &container.key_paths) else {
+        let pieces = cut(predicate);
+        return Ok(spans
+            .iter()
+            .map(|span| queries(&pieces, Scope::Span(span.clone()), false))
+            .collect());
+    };
+
+    let key_of = |row: &Row| {
+        container.key(keyed.key(row).iter().map(|value| serde_json::json!(value)).collect())
+    };
+    let mut rows_by_span: Vec<Vec<&Row>> = vec![Vec::new(); spans.len()];
+    for row in keyed.rows() {
+        for at in key_of(row)?.span.find_in(spans, |span| span) {
+            rows_by_span[at].push(row);
+        }
+    }
+    // Whether the row's key can go in a header, where the service takes it as given.
+    let is_whole_key = |row: &Row| {
+        let is_safe = |value: &Value| !value.is_blurred() && value.size() < MAX_KEY_BYTES;
+        let key = keyed.key(row);
+        key.len() == container.key_paths.len() && key.iter().all(is_safe)
+    };
+    let tasks = |(span, rows): (&Span, Vec<&Row>)| {
+        let Some(first) = rows.first() else { return Ok(Vec::new()) };
+        let id_of = |row: &Row| {
+            keyed
+                .sole_id(row)
+                .filter(|id| is_whole_key(row) && is_addressable(id))
+                .map(str::to_owned)
+        };
+        if rows.len() <= MAX_POINT_READS
+            && let Some(ids) = rows.iter().map(|row| id_of(row)).collect::<Option<Vec<_>>>()
+        {
+            return rows
+                .iter()
+                .zip(ids)
+                .map(|(row, id)| Ok(Task::Point { key: key_of(row)?, id }))
+                .collect();
+        }
+        let first_key = keyed.key(first);
+        let lists_keys = rows.iter().any(|row| keyed.key(row) != first_key);
+        let scope = match !lists_keys && is_whole_key(first) {
+            true => Scope::Key(key_of(first)?),
+            false => Scope::Span(span.clone()),
+        };
+        Ok(queries(&cut(&keyed.narrowed(&rows)), scope, lists_keys))
+    };
+    spans.iter().zip(rows_by_span).map(tasks).collect()
+}

@@ -1,0 +1,87 @@
+//! `STORED AS COSMOS` and `STORED AS COSMOS_CHANGE_FEED`.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::common::GetExt;
+use datafusion::datasource::file_format::json::JsonFormat;
+use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
+use datafusion::error::Result;
+use datafusion::logical_expr::CreateExternalTable;
+
+use crate::error::invalid;
+use crate::options::CosmosOptions;
+use crate::table::CosmosTableBuilder;
+use crate::table::binding::Origin;
+
+#[derive(Debug)]
+pub(super) struct TableFactory {
+    pub(super) origin: Origin,
+    pub(super) is_feed: bool,
+}
+
+#[async_trait]
+impl TableProviderFactory for TableFactory {
+    async fn create(
+        &self,
+        _: &dyn Session,
+        command: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let unsupported = [
+            (command.locations.len() != 1, "several locations"),
+            (
+                !command.table_partition_cols.is_empty(),
+                "PARTITIONED BY: the container's own key is used",
+            ),
+            (!command.order_exprs.is_empty(), "WITH ORDER: a container has no order"),
+            (!command.constraints.is_empty(), "constraints: nothing would enforce them"),
+            (!command.column_defaults.is_empty(), "column defaults"),
+            (
+                command.unbounded && !self.is_feed,
+                "UNBOUNDED: to follow changes, use STORED AS COSMOS_CHANGE_FEED",
+            ),
+        ];
+        if let Some((_, clause)) = unsupported.into_iter().find(|(is_used, _)| *is_used) {
+            return Err(invalid!("a Cosmos table cannot have {clause}").into());
+        }
+        let mut builder = CosmosTableBuilder::new(self.origin.clone(), &command.locations.concat())
+            .with_options(options_of(&command.options)?);
+        builder.definition.clone_from(&command.definition);
+        if !command.schema.fields().is_empty() {
+            builder = builder.with_schema(Arc::clone(command.schema.inner()));
+        }
+        Ok(match (self.is_feed, command.unbounded) {
+            (false, _) => Arc::new(builder.open().await?),
+            (true, false) => Arc::new(builder.open_change_feed().await?),
+            (true, true) => Arc::new(builder.open_change_feed().await?.following()),
+        })
+    }
+}
+
+/// Sorted, so that the same mistake always gives the same message.
+pub(super) fn options_of(written: &HashMap<String, String>) -> crate::Result<CosmosOptions> {
+    CosmosOptions::from_pairs(written.iter().collect::<std::collections::BTreeMap<_, _>>())
+}
+
+/// Lets `COPY ... STORED AS COSMOS` through the SQL planner. Our rule then replaces the statement.
+#[derive(Debug)]
+pub(super) struct CopyFormat;
+
+impl GetExt for CopyFormat {
+    fn get_ext(&self) -> String {
+        "cosmos".to_owned()
+    }
+}
+
+impl FileFormatFactory for CopyFormat {
+    fn create(&self, _: &dyn Session, _: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
+        Err(invalid!("COSMOS is no file format: write COPY (...) TO 'cosmos://database/container' STORED AS COSMOS").into())
+    }
+
+    /// DataFusion calls this only to guess a format from a file's name.
+    fn default(&self) -> Arc<dyn FileFormat> {
+        Arc::new(JsonFormat::default())
+    }
+}

@@ -1,0 +1,86 @@
+//! The SQL function `GetCosmosItemIdentityValue(id, key)`.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, StringBuilder};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::utils::take_function_args;
+use datafusion::error::Result;
+use datafusion::logical_expr::{
+    ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+
+use crate::error::invalid;
+use crate::json::documents::Documents;
+use crate::json::encode::{Encoder, Encoding, close};
+use crate::json::path::Path;
+use crate::json::text::push_number;
+use crate::options::CosmosOptions;
+
+const NAME: &str = "GetCosmosItemIdentityValue";
+
+/// DataFusion looks an unquoted name up in lower case, and a quoted one as it is.
+pub(crate) fn item_identity() -> ScalarUDF {
+    ScalarUDF::new_from_impl(ItemIdentity(Signature::any(2, Volatility::Immutable)))
+        .with_aliases([NAME])
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct ItemIdentity(Signature);
+
+impl ScalarUDFImpl for ItemIdentity {
+    fn name(&self) -> &'static str {
+        "getcosmositemidentityvalue"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(DataType::Utf8)
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let [ids, keys] = take_function_args(NAME, ColumnarValue::values_to_arrays(&call.args)?)?;
+        let ids = datafusion::arrow::compute::cast(&ids, &DataType::Utf8)?;
+        let levels =
+            Encoder::new(&keys, Path::top("key"), &Encoding::new(&CosmosOptions::new(), &[]))?;
+        let mut identities = StringBuilder::new();
+        for (row, id) in ids.as_string::<i32>().iter().enumerate() {
+            let Some(id) = id.filter(|id| !id.is_empty() && !levels.is_null(row)) else {
+                return Err(invalid!(
+                    "{NAME} needs an id that is not empty, and a partition key that is not NULL"
+                )
+                .into());
+            };
+            let mut key = Vec::new();
+            levels.write(row, &mut key)?;
+            identities
+                .append_value(format!("id({id}).pk({})", String::from_utf8_lossy(&as_key(key)?)));
+        }
+        Ok(ColumnarValue::Array(Arc::new(identities.finish())))
+    }
+}
+
+/// A list's items or a struct's fields are the levels of a hierarchical key. A struct can mix types.
+fn as_key(json: Vec<u8>) -> crate::Result<Vec<u8>> {
+    let mut key = vec![b'['];
+    let mut add_level = |level: &[u8]| {
+        match level {
+            [b'-' | b'0'..=b'9', ..] => push_number(level, &mut key),
+            _ => key.extend_from_slice(level),
+        }
+        key.push(b',');
+    };
+    match json.first() {
+        Some(b'{') => crate::json::documents::members(&json, |_, level| add_level(level))?,
+        Some(b'[') => Documents::Page([b"{\"Documents\":", &json[..], b"}"].concat().into())
+            .split()?
+            .iter()
+            .for_each(|level| add_level(level)),
+        _ => add_level(&json),
+    }
+    close(&mut key, b']');
+    Ok(key)
+}

@@ -1,0 +1,191 @@
+//! Installing everything in a DataFusion session.
+
+mod ddl;
+mod dml;
+mod factory;
+mod identity;
+mod planner;
+mod types;
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNode;
+use datafusion::config::ConfigOptions;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::{LogicalPlan, PlanType, ToStringifiedPlan};
+use datafusion::prelude::{DataFrame, SessionContext};
+
+use self::dml::PlanWrites;
+use self::factory::{CopyFormat, TableFactory};
+pub(crate) use self::identity::item_identity;
+use self::planner::BindFeeds;
+use crate::catalog::CosmosCatalog;
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::usage::Usage;
+use crate::error::invalid;
+use crate::options::{CosmosOptions, key};
+use crate::scan::aggregate::PushAggregates;
+use crate::scan::join::DirectJoin;
+use crate::scan::top_k::PushTopK;
+use crate::table::binding::Origin;
+use crate::table::settings::Settings;
+use crate::write::order::KeepInputOrder;
+
+const CATALOG: &str = "cosmos";
+/// How many keys a join may hand to a scan. DataFusion's own limit is 150.
+const MAX_JOIN_KEYS: usize = 200_000;
+const MAX_JOIN_KEY_BYTES: usize = 64 * 1024 * 1024;
+
+/// A `SessionContext` with Cosmos DB installed in it.
+///
+/// ```no_run
+/// # use datafusion_cosmosdb::{CosmosOptions, CosmosSession, datafusion::prelude::*};
+/// # async fn run() -> datafusion::error::Result<()> {
+/// let ctx = SessionContext::new();
+/// let cosmos = CosmosSession::install(&ctx, CosmosOptions::from_env()?)?;
+/// cosmos.sql("SELECT status, count(*) FROM cosmos.shop.orders GROUP BY 1").await?.show().await
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct CosmosSession {
+    pub(crate) ctx: SessionContext,
+    pub(crate) origin: Origin,
+    catalog: CosmosCatalog,
+}
+
+impl CosmosSession {
+    /// Adds to a session: the catalog `cosmos`, `STORED AS COSMOS` and `COSMOS_CHANGE_FEED`,
+    /// `COPY TO 'cosmos://...'`, UPDATE and DELETE, aggregates, top-k and large joins in the
+    /// service, checkpoints, and `SET cosmos.<option>`.
+    ///
+    /// `options` name the catalog's account, and are the defaults of every table. They may be
+    /// empty if each table names its own. Nothing is sent until a statement needs it.
+    pub fn install(ctx: &SessionContext, options: CosmosOptions) -> Result<Self> {
+        if Settings::of(ctx.state().config_options()).is_some() {
+            return Err(invalid!("Cosmos DB is already installed in this session: add another account with CosmosCatalog::open").into());
+        }
+        let origin = Origin { pool: Arc::default(), base: options, settings: Settings::default() };
+        let session =
+            Self { ctx: ctx.clone(), catalog: CosmosCatalog::unlisted(origin.clone()), origin };
+        let shared = ctx.state_ref();
+        let installed = session.installed_in(shared.read().clone())?;
+        *shared.write() = installed;
+        ctx.register_catalog(CATALOG, Arc::new(session.catalog.clone()));
+        ctx.register_udf(item_identity());
+        Ok(session)
+    }
+
+    fn installed_in(&self, mut state: SessionState) -> Result<SessionState> {
+        let (config, defaults) = (state.config_mut().options_mut(), ConfigOptions::new().optimizer);
+        config.extensions.insert(self.origin.settings.clone());
+        let joins = &mut config.optimizer;
+        if joins.hash_join_inlist_pushdown_max_distinct_values
+            == defaults.hash_join_inlist_pushdown_max_distinct_values
+        {
+            joins.hash_join_inlist_pushdown_max_distinct_values = MAX_JOIN_KEYS;
+        }
+        if joins.hash_join_inlist_pushdown_max_size == defaults.hash_join_inlist_pushdown_max_size {
+            joins.hash_join_inlist_pushdown_max_size = MAX_JOIN_KEY_BYTES;
+        }
+        for (name, is_feed) in [("COSMOS", false), ("COSMOS_CHANGE_FEED", true)] {
+            state.table_factories_mut().insert(
+                name.to_owned(),
+                Arc::new(TableFactory { origin: self.origin.clone(), is_feed }),
+            );
+        }
+        state.register_file_format(Arc::new(CopyFormat), true)?;
+
+        // Writes are planned before anything can simplify their conditions away.
+        let mut analyzers = state.analyzer().rules.clone();
+        analyzers.insert(
+            0,
+            Arc::new(PlanWrites { origin: self.origin.clone(), catalog: self.catalog.clone() }),
+        );
+        // These come before DataFusion adds the repartitions that would hide their patterns.
+        let mut rules = state.physical_optimizers().to_vec();
+        let after_join_sides =
+            rules.iter().position(|rule| rule.name() == "join_selection").map_or(0, |at| at + 1);
+        rules.insert(after_join_sides, Arc::new(DirectJoin));
+        rules.splice(0..0, [Arc::new(PushAggregates) as _, Arc::new(PushTopK) as _]);
+        rules.push(Arc::new(KeepInputOrder));
+
+        let (id, planner) = (state.session_id().to_owned(), Arc::clone(state.query_planner()));
+        let mut builder = SessionStateBuilder::new_from_existing(state)
+            .with_session_id(id)
+            .with_physical_optimizer_rules(rules)
+            .with_query_planner(Arc::new(BindFeeds(planner)));
+        builder.analyzer().get_or_insert_default().rules = analyzers;
+        builder.type_planner().get_or_insert_with(|| Arc::new(types::JsonTypes));
+        Ok(builder.build())
+    }
+
+    /// Runs one statement as `SessionContext::sql` does, and also those that create, alter, drop
+    /// and show databases and containers. Before it lists tables, it asks the account for them.
+    pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
+        Box::pin(self.plan(sql)).await.map_err(|error| match error.find_root() {
+            // A parser quotes what it stumbles on.
+            DataFusionError::SQL(..) if CosmosOptions::mentions_secret(sql) => {
+                invalid!("the statement cannot be parsed, and may hold a secret, so it is not quoted: options read OPTIONS ('name' 'value', ...)").into()
+            }
+            _ => error,
+        })
+    }
+
+    async fn plan(&self, sql: &str) -> Result<DataFrame> {
+        let state = self.ctx.state();
+        if let Some(statement) = ddl::parse(sql, state.config_options())? {
+            return statement.run(self).await;
+        }
+        let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        let references = state.resolve_table_references(&statement)?;
+        let is_listing =
+            references.iter().any(|table| table.schema() == Some("information_schema"));
+        if is_listing
+            && self.origin.base.is_set(key::ENDPOINT)
+            && ddl::lists_tables(&statement)
+            && let Err(error) = self.catalog.list().await
+        {
+            tracing::warn!("the catalog {CATALOG} shows only the containers used so far: {error}");
+        }
+        let plan = without_secrets(state.statement_to_plan(statement).await?, &state)?;
+        self.ctx.execute_logical_plan(plan).await
+    }
+
+    /// The catalog `cosmos`. Refresh it to have `SessionContext::sql` list its tables.
+    pub fn catalog(&self) -> &CosmosCatalog {
+        &self.catalog
+    }
+
+    /// The session's account, which shares its client and its totals.
+    pub fn account(&self) -> crate::Result<CosmosAccount> {
+        self.origin.account()
+    }
+
+    /// What the session has done so far, on all its accounts.
+    pub fn usage(&self) -> Usage {
+        self.origin.pool.meter.usage()
+    }
+}
+
+impl fmt::Debug for CosmosSession {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CosmosSession").field("options", &self.origin.base).finish_non_exhaustive()
+    }
+}
+
+/// EXPLAIN prints a COPY as it was written, options and all, so it gets our plan of it instead.
+fn without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+    let LogicalPlan::Explain(mut explain) = plan else { return Ok(plan) };
+    if explain.plan.exists(|node| Ok(dml::is_our_copy(node)))? {
+        let planned = state.analyzer().execute_and_check(
+            Arc::unwrap_or_clone(explain.plan),
+            state.config_options(),
+            |_, _| {},
+        )?;
+        explain.stringified_plans = vec![planned.to_stringified(PlanType::InitialLogicalPlan)];
+        explain.plan = Arc::new(planned);
+    }
+    Ok(LogicalPlan::Explain(explain))
+}

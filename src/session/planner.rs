@@ -1,0 +1,28 @@
+//! The last step of planning, where the whole statement can be seen.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::error::Result;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
+
+use crate::feed::commit::bind_feeds;
+
+/// Wraps the session's planner. An optimizer rule would not know whether it is under EXPLAIN ANALYZE.
+#[derive(Debug)]
+pub(super) struct BindFeeds(pub(super) Arc<dyn QueryPlanner + Send + Sync>);
+
+#[async_trait]
+impl QueryPlanner for BindFeeds {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let commits = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
+        bind_feeds(self.0.create_physical_plan(plan, session).await?, commits)
+    }
+}

@@ -1,0 +1,125 @@
+//! Following a change feed in batches that the application commits.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{MemTable, TableProvider};
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::Result;
+use datafusion::physical_plan::collect;
+use datafusion::prelude::{DataFrame, SessionContext};
+
+use super::CosmosChangeFeed;
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::changes::Position;
+use crate::cosmos::container::Container;
+use crate::feed::checkpoint::{Checkpoint, Folder};
+use crate::feed::exec::{CosmosChangeFeedExec, Run};
+use crate::options::key;
+
+/// A batch is held in memory, so it has a cap even when the options give none.
+const DEFAULT_BATCH: &str = "100000";
+
+/// A change feed, one batch at a time. From [`CosmosChangeFeed::batches`].
+///
+/// A batch that is dropped without a commit comes again. With no checkpoint location, the position
+/// lives only in this value.
+///
+/// ```no_run
+/// # use datafusion_cosmosdb::{*, datafusion::prelude::*};
+/// # async fn run(feed: CosmosChangeFeed, ctx: SessionContext) -> datafusion::error::Result<()> {
+/// let mut batches = feed.batches(&ctx).await?;
+/// loop {
+///     let batch = batches.next_batch().await?;
+///     batch.data_frame()?.show().await?;
+///     batch.commit().await?;
+/// }
+/// # }
+/// ```
+pub struct ChangeBatches {
+    ctx: SessionContext,
+    account: CosmosAccount,
+    container: Arc<Container>,
+    schema: SchemaRef,
+    folder: Option<Folder>,
+    checkpoint: Checkpoint,
+}
+
+/// Some changes, in memory.
+#[derive(Debug)]
+#[must_use = "a batch comes again unless it is committed"]
+pub struct ChangeBatch<'a> {
+    source: &'a mut ChangeBatches,
+    rows: Vec<RecordBatch>,
+    reached: Vec<Position>,
+}
+
+impl ChangeBatches {
+    pub(super) async fn new(feed: &CosmosChangeFeed, ctx: &SessionContext) -> Result<Self> {
+        let mut account = feed.binding.account_for(ctx.copied_config().options())?;
+        if !account.options.is_set(key::FEED_BATCH) {
+            account.options.store(key::FEED_BATCH, DEFAULT_BATCH)?;
+        }
+        let container = Arc::clone(&feed.binding.container);
+        let folder = Folder::new(&account.options, &ctx.runtime_env())?;
+        let checkpoint = Checkpoint::load(folder.as_ref(), &container, &account.options).await?;
+        Ok(Self { ctx: ctx.clone(), account, container, schema: feed.schema(), folder, checkpoint })
+    }
+
+    /// Waits until there are changes.
+    pub async fn next_batch(&mut self) -> Result<ChangeBatch<'_>> {
+        loop {
+            if let Some((rows, reached)) = self.read().await? {
+                return Ok(ChangeBatch { source: self, rows, reached });
+            }
+            tokio::time::sleep(self.account.options.milliseconds(key::POLL_INTERVAL)).await;
+        }
+    }
+
+    /// The changes that there are now, if any.
+    pub async fn try_next_batch(&mut self) -> Result<Option<ChangeBatch<'_>>> {
+        Ok(self.read().await?.map(|(rows, reached)| ChangeBatch { source: self, rows, reached }))
+    }
+
+    async fn read(&mut self) -> Result<Option<(Vec<RecordBatch>, Vec<Position>)>> {
+        let run =
+            Run::new(self.account.clone(), &self.container, self.checkpoint.clone(), None, false)?;
+        let node = CosmosChangeFeedExec::new(Arc::clone(&run), self.schema.fields())?;
+        let rows = collect(Arc::new(node), self.ctx.task_ctx()).await?;
+        let reached = run
+            .reached()
+            .ok_or_else(|| internal_datafusion_err!("the feed ended without a position"))?;
+        if !rows.is_empty() {
+            return Ok(Some((rows, reached)));
+        }
+        // Nothing can be lost by moving on, and a start from `Now` must be pinned down.
+        self.checkpoint.advance(self.folder.as_ref(), reached).await?;
+        Ok(None)
+    }
+}
+
+impl fmt::Debug for ChangeBatches {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ChangeBatches").field("container", &self.container).finish_non_exhaustive()
+    }
+}
+
+impl ChangeBatch<'_> {
+    /// The changes. Those of one partition key are in the order in which they were made.
+    pub fn record_batches(&self) -> &[RecordBatch] {
+        &self.rows
+    }
+
+    /// The changes, to query or to write. It can be run any number of times.
+    pub fn data_frame(&self) -> Result<DataFrame> {
+        let table = MemTable::try_new(Arc::clone(&self.source.schema), vec![self.rows.clone()])?;
+        self.source.ctx.read_table(Arc::new(table))
+    }
+
+    /// Moves the position past these changes.
+    pub async fn commit(self) -> Result<()> {
+        Ok(self.source.checkpoint.advance(self.source.folder.as_ref(), self.reached).await?)
+    }
+}

@@ -1,0 +1,77 @@
+//! Ties a table to its container and its layers of options.
+
+use std::sync::Arc;
+
+use datafusion::config::ConfigOptions;
+
+use super::settings::Settings;
+use crate::cosmos::account::{CosmosAccount, Pool};
+use crate::cosmos::container::{Container, Location};
+use crate::cosmos::throughput;
+use crate::error::Result;
+use crate::options::CosmosOptions;
+use crate::scan::partitioning;
+
+/// What tables are opened from: an account, or a session, which need not have one.
+#[derive(Debug, Clone)]
+pub(crate) struct Origin {
+    pub(crate) pool: Arc<Pool>,
+    pub(crate) base: CosmosOptions,
+    pub(crate) settings: Settings,
+}
+
+impl From<&CosmosAccount> for Origin {
+    fn from(account: &CosmosAccount) -> Self {
+        Self {
+            pool: Arc::clone(&account.pool),
+            base: account.options.clone(),
+            settings: Settings::default(),
+        }
+    }
+}
+
+impl Origin {
+    pub(crate) fn options(&self) -> CosmosOptions {
+        self.base.overlaid(&self.settings.current())
+    }
+
+    pub(crate) fn account(&self) -> Result<CosmosAccount> {
+        self.pool.account(self.options())
+    }
+
+    pub(crate) async fn bind(&self, location: &str, own: &CosmosOptions) -> Result<Binding> {
+        let options = self.options().overlaid(own);
+        let location = Location::parse(location, &options)?;
+        location.check_agrees_with(own)?;
+        let account = self.pool.account(checked(options)?)?;
+        let container = Container::open(&account, location).await?;
+        Ok(Binding { account, container, base: self.base.clone(), own: own.clone() })
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Binding {
+    /// With the options as they were when the table was opened.
+    pub(crate) account: CosmosAccount,
+    pub(crate) container: Arc<Container>,
+    base: CosmosOptions,
+    own: CosmosOptions,
+}
+
+impl Binding {
+    /// With the options for a statement: the table's own, then the session's, then the account's.
+    pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {
+        let mut account = self.account.clone();
+        if let Some(settings) = Settings::of(config) {
+            account.options = self.base.overlaid(&settings.current()).overlaid(&self.own);
+            throughput::check_options(&account.options)?;
+        }
+        Ok(account)
+    }
+}
+
+fn checked(options: CosmosOptions) -> Result<CosmosOptions> {
+    partitioning::check_options(&options)?;
+    throughput::check_options(&options)?;
+    Ok(options)
+}

@@ -1,0 +1,55 @@
+//! Opening a table or a change feed.
+
+use datafusion::arrow::datatypes::SchemaRef;
+
+use super::binding::Origin;
+use super::{CosmosChangeFeed, CosmosTable};
+use crate::error::Result;
+use crate::options::CosmosOptions;
+
+/// Opens a container as a [`CosmosTable`] or a [`CosmosChangeFeed`]. From [`CosmosTable::builder`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct CosmosTableBuilder {
+    origin: Origin,
+    location: String,
+    options: CosmosOptions,
+    schema: Option<SchemaRef>,
+    pub(crate) definition: Option<String>,
+}
+
+impl CosmosTableBuilder {
+    pub(crate) fn new(origin: Origin, location: &str) -> Self {
+        Self {
+            origin,
+            location: location.to_owned(),
+            options: CosmosOptions::new(),
+            schema: None,
+            definition: None,
+        }
+    }
+
+    /// Options for this table, on top of the account's.
+    pub fn with_options(mut self, options: CosmosOptions) -> Self {
+        self.options = options;
+        self
+    }
+
+    /// Declares the columns, so that no documents are sampled.
+    pub fn with_schema(mut self, schema: SchemaRef) -> Self {
+        self.schema = Some(schema);
+        self
+    }
+
+    /// Opens the container's documents.
+    pub async fn open(self) -> Result<CosmosTable> {
+        let binding = self.origin.bind(&self.location, &self.options).await?;
+        Box::pin(CosmosTable::new(binding, self.schema.as_deref(), self.definition)).await
+    }
+
+    /// Opens the container's change feed.
+    pub async fn open_change_feed(self) -> Result<CosmosChangeFeed> {
+        let binding = self.origin.bind(&self.location, &self.options).await?;
+        Box::pin(CosmosChangeFeed::new(binding, self.schema.as_deref(), self.definition)).await
+    }
+}

@@ -1,0 +1,164 @@
+//! A container's change feed as a table.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::prelude::SessionContext;
+
+use super::ChangeBatches;
+use super::binding::Binding;
+use super::columns::{Provenance, columns};
+use super::local;
+use super::settings::Settings;
+use crate::error::invalid;
+use crate::feed::checkpoint::{Checkpoint, Folder};
+use crate::feed::columns::about_the_change;
+use crate::feed::exec::{CosmosChangeFeedExec, Run};
+use crate::feed::settings::FeedSettings;
+
+/// A container's change feed, as a read-only table. From
+/// [`CosmosTableBuilder::open_change_feed`](crate::CosmosTableBuilder::open_change_feed).
+///
+/// A query reads from the checkpoint, or from `changeFeed.startFrom`, up to the present. Once the
+/// whole statement has succeeded the checkpoint moves, so each change is delivered at least once.
+/// That needs [`CosmosSession::install`](crate::CosmosSession::install); [`Self::batches`] does not.
+#[derive(Debug, Clone)]
+pub struct CosmosChangeFeed {
+    pub(super) binding: Binding,
+    schema: SchemaRef,
+    definition: Option<String>,
+    is_following: bool,
+}
+
+impl CosmosChangeFeed {
+    pub(super) async fn new(
+        binding: Binding,
+        declared: Option<&Schema>,
+        definition: Option<String>,
+    ) -> crate::Result<Self> {
+        let mode = FeedSettings::new(&binding.account.options)?.mode;
+        let (mut columns, provenance) = columns(&binding, declared).await?;
+        if provenance != Provenance::Declared {
+            let etag =
+                (provenance == Provenance::Raw).then(|| Field::new("_etag", DataType::Utf8, true));
+            let added: Vec<FieldRef> =
+                etag.into_iter().chain(about_the_change(mode)).map(Arc::new).collect();
+            columns.retain(|column| !added.iter().any(|other| other.name() == column.name()));
+            // A delete has no document.
+            columns = columns
+                .iter()
+                .map(|column| Arc::new(column.as_ref().clone().with_nullable(true)))
+                .chain(added)
+                .collect();
+        }
+        Ok(Self {
+            binding,
+            schema: Arc::new(Schema::new(columns)),
+            definition,
+            is_following: false,
+        })
+    }
+
+    /// Makes it an unbounded table: a query never ends, and yields changes as they come.
+    ///
+    /// Since such a statement never succeeds, it starts from the checkpoint but does not move it.
+    #[must_use]
+    pub fn following(mut self) -> Self {
+        self.is_following = true;
+        self
+    }
+
+    /// Follows the feed in batches, each of which you use and then commit.
+    pub async fn batches(&self, ctx: &SessionContext) -> Result<ChangeBatches> {
+        ChangeBatches::new(self, ctx).await
+    }
+}
+
+fn read_only() -> datafusion::error::DataFusionError {
+    invalid!("a change feed is read-only: write to a table STORED AS COSMOS").into()
+}
+
+#[async_trait]
+impl TableProvider for CosmosChangeFeed {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn get_table_definition(&self) -> Option<&str> {
+        self.definition.as_deref()
+    }
+
+    /// The service cannot filter a feed. A following one filters by itself, so as to hold no row back.
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = if self.is_following {
+            TableProviderFilterPushDown::Exact
+        } else {
+            TableProviderFilterPushDown::Unsupported
+        };
+        Ok(vec![support; filters.len()])
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (account, container) =
+            (self.binding.account_for(state.config_options())?, &self.binding.container);
+        let folder = Folder::new(&account.options, state.runtime_env())?;
+        if folder.is_some() && self.is_following {
+            tracing::warn!(
+                "an unbounded table starts from its checkpoint, but never moves it: run a bounded one repeatedly for that"
+            );
+        } else if folder.is_some() && Settings::of(state.config_options()).is_none() {
+            return Err(invalid!("only a session set up with CosmosSession::install can move a checkpoint: use that, or CosmosChangeFeed::batches").into());
+        }
+        container.load_ranges(false).await?;
+        let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;
+        let run = Run::new(account, container, from, folder, self.is_following)?;
+        local::filtered(state, &self.schema, projection, filters.to_vec(), |fields| {
+            Ok(Arc::new(CosmosChangeFeedExec::new(run, &fields)?))
+        })
+    }
+
+    async fn insert_into(
+        &self,
+        _: &dyn Session,
+        _: Arc<dyn ExecutionPlan>,
+        _: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(read_only())
+    }
+
+    async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(read_only())
+    }
+
+    async fn update(
+        &self,
+        _: &dyn Session,
+        _: Vec<(String, Expr)>,
+        _: Vec<Expr>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(read_only())
+    }
+
+    async fn truncate(&self, _: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(read_only())
+    }
+}

@@ -1,0 +1,143 @@
+//! A table's columns: declared, inferred or raw.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
+
+use super::binding::Binding;
+use crate::cosmos::channel::Channel;
+use crate::error::{Result, invalid};
+use crate::json::decode::{Decoder, Output};
+use crate::json::infer::MAX_COLUMNS;
+use crate::json::path::Path;
+use crate::json::{
+    ADDRESS, ITEM_IDENTITY, PATCH_TRACKING, RAW_BODY, Rules, SYSTEM_PROPERTIES, is_text,
+};
+use crate::options::key;
+use crate::query::custom::CustomQuery;
+use crate::query::tokens::tokenize;
+use crate::scan::sample::sample;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Provenance {
+    Declared,
+    Raw,
+    /// From whole documents, so the columns are all that those hold.
+    Documents,
+    Query,
+    /// There was nothing to infer from.
+    EmptySample,
+}
+
+pub(super) async fn columns(
+    binding: &Binding,
+    declared: Option<&Schema>,
+) -> Result<(Vec<FieldRef>, Provenance)> {
+    let (mut columns, provenance) = match declared {
+        Some(schema) => (schema.fields().to_vec(), Provenance::Declared),
+        None if binding.account.options.flag(key::INFER) => inferred(binding).await?,
+        None => {
+            // A custom query need not return an id or a time.
+            let is_nullable = binding.account.options.is_set(key::CUSTOM_QUERY);
+            let columns = [
+                Field::new(RAW_BODY, DataType::Utf8, false),
+                Field::new("id", DataType::Utf8, is_nullable),
+                Field::new("_ts", DataType::Int64, is_nullable),
+            ];
+            (columns.map(Arc::new).to_vec(), Provenance::Raw)
+        }
+    };
+    let needs_identity = binding.account.options.flag(key::READ_MANY)
+        && binding.container.key_paths != [Path::top("id")];
+    if needs_identity && !columns.iter().any(|column| column.name() == ITEM_IDENTITY) {
+        columns.push(Arc::new(Field::new(ITEM_IDENTITY, DataType::Utf8, true)));
+    }
+    check(&columns)?;
+    Ok((columns, provenance))
+}
+
+fn check(columns: &[FieldRef]) -> Result<()> {
+    if columns.len() > MAX_COLUMNS {
+        return Err(invalid!("a table can have at most {MAX_COLUMNS} columns"));
+    }
+    let mut names = HashSet::new();
+    for column in columns {
+        match column.name().as_str() {
+            name if !names.insert(name) => return Err(invalid!("column {name} is declared twice")),
+            ADDRESS => {
+                return Err(invalid!(
+                    "the column name {ADDRESS} is reserved: declare the columns without it"
+                ));
+            }
+            name @ (RAW_BODY | ITEM_IDENTITY) if !is_text(column.data_type()) => {
+                return Err(invalid!("column {name} must be VARCHAR"));
+            }
+            _ => {}
+        }
+    }
+    Decoder::new(columns.iter().map(Output::column).collect(), &[], Rules::default()).map(drop)
+}
+
+async fn inferred(binding: &Binding) -> Result<(Vec<FieldRef>, Provenance)> {
+    let Binding { account, container, .. } = binding;
+    let options = &account.options;
+    let given = [key::INFER_QUERY, key::CUSTOM_QUERY]
+        .into_iter()
+        .find_map(|key| Some((key.name, options.text(key)?)));
+    let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
+    let query = Arc::new(CustomQuery::parse(option, text)?);
+    let channel =
+        Channel::open(account, container, Arc::clone(&account.pool.meter), Arc::default()).await?;
+    let mut inference = sample(&channel, &query).await?;
+
+    let is_empty = inference.documents() == 0;
+    if is_empty || query.names.is_empty() {
+        let identity = [Path::top("id")].into_iter().chain(container.key_paths.iter().cloned());
+        identity.filter(|_| query.names.is_empty()).for_each(|path| inference.ensure(&path));
+    }
+    query
+        .names
+        .iter()
+        .filter(|_| !query.has_bare_values || is_empty)
+        .for_each(|name| inference.ensure(&Path::top(name)));
+
+    let named: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
+    let is_shown = |name: &str| {
+        options.flag(key::INCLUDE_SYSTEM)
+            || (name == "_ts" && options.flag(key::INCLUDE_TIMESTAMP))
+            || (named.contains(name)
+                && (query.has_bare_values || query.names.iter().any(|selected| selected == name)))
+    };
+    let is_system = |name: &str| SYSTEM_PROPERTIES.contains(&name);
+    let mut columns: Vec<Field> = inference.columns();
+    // These two are computed, so a stored property of their name cannot be shown.
+    columns.retain(|column| {
+        ![PATCH_TRACKING, ADDRESS, RAW_BODY, ITEM_IDENTITY].contains(&column.name().as_str())
+    });
+    columns.retain(|column| !is_system(column.name()) || is_shown(column.name()));
+    let reads_documents = !options.is_set(key::CUSTOM_QUERY);
+    for name in SYSTEM_PROPERTIES.into_iter().filter(|name| reads_documents && is_shown(name)) {
+        if !columns.iter().any(|column| column.name() == name) {
+            columns.push(Field::new(
+                name,
+                if name == "_ts" { DataType::Int64 } else { DataType::Utf8 },
+                true,
+            ));
+        }
+    }
+    let finish = |column: Field| {
+        let is_guaranteed = reads_documents
+            && (column.name() == "id" || is_system(column.name()))
+            && !column.is_nullable();
+        let is_nullable =
+            !is_guaranteed && (column.is_nullable() || options.flag(key::FORCE_NULLABLE));
+        Arc::new(column.with_nullable(is_nullable))
+    };
+    let provenance = match given {
+        _ if is_empty => Provenance::EmptySample,
+        Some(_) => Provenance::Query,
+        None => Provenance::Documents,
+    };
+    Ok((columns.into_iter().map(finish).collect(), provenance))
+}

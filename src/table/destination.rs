@@ -1,0 +1,188 @@
+//! What our planning rule makes a writing statement insert into.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{TableReference, internal_err};
+use datafusion::dataframe::DataFrame;
+use datafusion::datasource::provider_as_source;
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, TableType, WriteOp};
+use datafusion::physical_expr::expressions::Literal;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+use futures::FutureExt;
+
+use super::binding::{Binding, Origin};
+use crate::cosmos::account::CosmosAccount;
+use crate::error::invalid;
+use crate::options::{CosmosOptions, key};
+use crate::query::predicate::Predicate;
+use crate::write::modify::{Kind, Modification};
+use crate::write::plan::Omitted;
+use crate::write::sink::CosmosSink;
+
+/// The rows of an UPDATE or DELETE again, for only the documents that a predicate matches.
+pub(crate) type Recompute = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send + Sync>;
+
+pub(crate) enum Action {
+    Insert {
+        binding: Binding,
+        omitted: Omitted,
+    },
+    /// The container is opened when the write is planned, which a rule cannot wait for.
+    Copy {
+        origin: Origin,
+        location: String,
+        options: CosmosOptions,
+    },
+    Modify {
+        binding: Binding,
+        kind: Kind,
+        may_meet_own_changes: bool,
+        recompute: Recompute,
+    },
+}
+
+struct Destination {
+    schema: SchemaRef,
+    action: Action,
+}
+
+impl Action {
+    /// The statement that applies this action to the rows of a plan.
+    pub(crate) fn on(self, rows: LogicalPlan, name: TableReference, kind: InsertOp) -> LogicalPlan {
+        let destination = Destination { schema: Arc::clone(rows.schema().inner()), action: self };
+        LogicalPlan::Dml(DmlStatement::new(
+            name,
+            provider_as_source(Arc::new(destination)),
+            WriteOp::Insert(kind),
+            Arc::new(rows),
+        ))
+    }
+}
+
+/// Writes a DataFrame's own columns to `database/container`, as `COPY ... TO` does, in any session.
+///
+/// Returns the number of documents changed.
+pub async fn write_dataframe(
+    rows: DataFrame,
+    account: &CosmosAccount,
+    location: &str,
+    options: CosmosOptions,
+) -> Result<u64> {
+    let (state, rows) = rows.into_parts();
+    let action = Action::Copy { origin: account.into(), location: location.to_owned(), options };
+    let counts =
+        DataFrame::new(state, action.on(rows, TableReference::bare(location), InsertOp::Append))
+            .collect()
+            .await?;
+    let counts = counts.iter().map(|batch| {
+        datafusion::common::cast::as_uint64_array(batch.column(0))
+            .map(|count| count.values().iter().sum::<u64>())
+    });
+    counts.sum()
+}
+
+pub(super) fn insert(
+    binding: &Binding,
+    state: &dyn Session,
+    input: Arc<dyn ExecutionPlan>,
+    kind: InsertOp,
+    omitted: &Omitted,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let account = binding.account_for(state.config_options())?;
+    match (kind, account.options.choice(key::STRATEGY)) {
+        (InsertOp::Append, _) | (InsertOp::Replace, "ItemOverwrite") => CosmosSink::insert(account, &binding.container, input, omitted),
+        (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
+        (InsertOp::Overwrite, _) => Err(invalid!(
+            "INSERT OVERWRITE would have to empty the container first, and could not undo that. \
+             INSERT INTO replaces documents with the same id and key; to start from nothing, run TRUNCATE first"
+        )
+        .into()),
+    }
+}
+
+/// The columns that are a constant NULL, as DataFusion makes those that an INSERT leaves out.
+pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> Omitted {
+    let items = input.downcast_ref::<ProjectionExec>().map_or(&[][..], ProjectionExec::expr);
+    let nulls = items.iter().filter(|item| {
+        item.expr.downcast_ref::<Literal>().is_some_and(|literal| literal.value().is_null())
+    });
+    Omitted { columns: nulls.map(|item| item.alias.clone()).collect(), is_guess: true }
+}
+
+impl fmt::Debug for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("CosmosDestination")
+    }
+}
+
+#[async_trait]
+impl TableProvider for Destination {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        internal_err!("the destination of a write is never read")
+    }
+
+    async fn insert_into(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        kind: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        match &self.action {
+            Action::Insert { binding, omitted } => insert(binding, state, input, kind, omitted),
+            Action::Copy { origin, location, options } => insert(
+                &origin.bind(location, options).await?,
+                state,
+                input,
+                kind,
+                &Omitted::default(),
+            ),
+            Action::Modify { binding, kind, may_meet_own_changes, recompute } => {
+                let Some(session) =
+                    state.as_any().downcast_ref::<SessionState>().cloned().map(Arc::new)
+                else {
+                    return Err(
+                        invalid!("UPDATE and DELETE need DataFusion's own SessionState").into()
+                    );
+                };
+                let recompute = Arc::clone(recompute);
+                let replan = Box::new(move |only: Predicate| {
+                    let (session, rows) = (Arc::clone(&session), recompute(only));
+                    async move { session.create_physical_plan(&rows?).await }.boxed()
+                });
+                let modification = Modification {
+                    kind: *kind,
+                    may_meet_own_changes: *may_meet_own_changes,
+                    replan,
+                };
+                CosmosSink::modify(
+                    binding.account_for(state.config_options())?,
+                    &binding.container,
+                    input,
+                    modification,
+                )
+            }
+        }
+    }
+}

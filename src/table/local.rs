@@ -1,0 +1,44 @@
+//! Filters that a provider has promised to apply, and applies with DataFusion's own nodes.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Fields, Schema};
+use datafusion::catalog::Session;
+use datafusion::common::DFSchema;
+use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter::FilterExecBuilder;
+
+/// A plan for `projection`, on top of a leaf that is asked for the filters' columns as well.
+pub(super) fn filtered(
+    state: &dyn Session,
+    schema: &Schema,
+    projection: Option<&Vec<usize>>,
+    filters: Vec<Expr>,
+    leaf: impl FnOnce(Fields) -> Result<Arc<dyn ExecutionPlan>>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let mut columns: Vec<usize> =
+        projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
+    let shown = columns.len();
+    let named =
+        filters.iter().flat_map(Expr::column_refs).map(|column| schema.index_of(&column.name));
+    let extra: Vec<usize> = named
+        .collect::<Result<BTreeSet<_>, _>>()?
+        .into_iter()
+        .filter(|at| !columns.contains(at))
+        .collect();
+    columns.extend(extra);
+    let leaf = leaf(schema.project(&columns)?.fields().clone())?;
+    let Some(filter) = conjunction(unnormalize_cols(filters)) else { return Ok(leaf) };
+
+    let predicate = state.create_physical_expr(filter, &DFSchema::try_from(leaf.schema())?)?;
+    // A filter gathers rows up to a batch, which would hold back a trickle of changes.
+    let batch_size =
+        if leaf.properties().boundedness.is_unbounded() { 1 } else { state.config().batch_size() };
+    let filter = FilterExecBuilder::new(predicate, leaf).with_batch_size(batch_size);
+    Ok(Arc::new(filter.apply_projection(Some((0..shown).collect()))?.build()?))
+}

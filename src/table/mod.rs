@@ -1,0 +1,297 @@
+//! Containers and change feeds as DataFusion tables.
+
+mod batches;
+pub(crate) mod binding;
+mod builder;
+mod change_feed;
+mod columns;
+pub(crate) mod destination;
+mod local;
+pub(crate) mod settings;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+
+pub use self::batches::{ChangeBatch, ChangeBatches};
+use self::binding::Binding;
+pub use self::builder::CosmosTableBuilder;
+pub use self::change_feed::CosmosChangeFeed;
+use self::columns::Provenance;
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::container::Details;
+use crate::cosmos::range::Span;
+use crate::error::invalid;
+use crate::json::ADDRESS;
+use crate::json::decode::Output;
+use crate::options::{CosmosOptions, key};
+use crate::query::custom::{CustomQuery, Shape};
+use crate::query::predicate::{Predicate, Translation};
+use crate::query::translate::Translator;
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::partitioning::{Sizing, lay_out};
+use crate::scan::spec::{Estimate, Layout, Mode, Scan, Target};
+
+/// DataFusion's own guess at what a filter keeps.
+const FILTER_SELECTIVITY: f64 = 0.2;
+
+/// A container as a table.
+///
+/// In any `SessionContext` it scans, pushes down filters, columns and limits, and takes INSERT.
+/// Aggregates and top-k in the service, UPDATE and DELETE need
+/// [`CosmosSession::install`](crate::CosmosSession::install).
+///
+/// ```no_run
+/// # use std::sync::Arc;
+/// # use datafusion_cosmosdb::{CosmosAccount, CosmosTable, datafusion::prelude::*};
+/// # async fn run() -> datafusion::error::Result<()> {
+/// let orders = CosmosTable::open(&CosmosAccount::from_env()?, "shop/orders").await?;
+/// let ctx = SessionContext::new();
+/// ctx.register_table("orders", Arc::new(orders))?;
+/// ctx.sql("SELECT * FROM orders WHERE total > 100").await?.show().await
+/// # }
+/// ```
+#[derive(Debug, Clone)]
+pub struct CosmosTable {
+    pub(crate) binding: Binding,
+    schema: SchemaRef,
+    provenance: Provenance,
+    custom_query: Option<Arc<CustomQuery>>,
+    definition: Option<String>,
+    /// Only documents that match are read.
+    restriction: Predicate,
+}
+
+impl CosmosTable {
+    /// Opens `database/container`, and infers its columns from a sample.
+    pub async fn open(account: &CosmosAccount, location: &str) -> crate::Result<Self> {
+        Self::builder(account, location).open().await
+    }
+
+    /// For a table with options of its own or declared columns, or for a change feed.
+    pub fn builder(account: &CosmosAccount, location: &str) -> CosmosTableBuilder {
+        CosmosTableBuilder::new(account.into(), location)
+    }
+
+    async fn new(
+        binding: Binding,
+        declared: Option<&Schema>,
+        definition: Option<String>,
+    ) -> crate::Result<Self> {
+        let text = binding.account.options.text(key::CUSTOM_QUERY);
+        let custom_query = text
+            .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
+            .transpose()?
+            .map(Arc::new);
+        let (columns, provenance) = columns::columns(&binding, declared).await?;
+        let schema = Arc::new(Schema::new(columns));
+        Ok(Self {
+            binding,
+            schema,
+            provenance,
+            custom_query,
+            definition,
+            restriction: Predicate::TRUE,
+        })
+    }
+
+    pub(crate) fn was_empty(&self) -> bool {
+        self.provenance == Provenance::EmptySample
+    }
+
+    pub(crate) fn check_writable(&self) -> crate::Result<()> {
+        match self.custom_query {
+            Some(_) => Err(invalid!(
+                "a table with read.customQuery is read-only: write through one without it"
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// The table as UPDATE and DELETE read it: with each document's address as a last column.
+    pub(crate) fn addressed(&self, restriction: Predicate) -> Self {
+        let address = Arc::new(Field::new(ADDRESS, DataType::Utf8, false));
+        let schema = Arc::new(Schema::new(
+            self.schema.fields().iter().cloned().chain([address]).collect::<Vec<_>>(),
+        ));
+        Self { schema, restriction, ..self.clone() }
+    }
+
+    fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
+        match self.custom_query.is_none() && options.flag(key::PUSHDOWN) {
+            true => Translator::new(&self.schema, &self.binding.container.key_paths, options)
+                .filter(filter),
+            false => Translation::UNKNOWN,
+        }
+    }
+
+    /// The predicate for the service, and the filters that were called exact but no longer are:
+    /// that answer was given for each filter alone, and without the session's settings.
+    fn split(&self, filters: &[Expr], options: &CosmosOptions) -> (Predicate, Vec<Expr>) {
+        let translator = Translator::new(&self.schema, &self.binding.container.key_paths, options);
+        let mut predicate = Some(self.restriction.clone())
+            .filter(|p| translator.can_send(p))
+            .unwrap_or(Predicate::TRUE);
+        let mut local = Vec::new();
+        for filter in filters {
+            let translation = self.translate(filter, options);
+            let with_it = Predicate::all([predicate.clone(), translation.predicate]);
+            let is_sent = translator.can_send(&with_it);
+            if is_sent {
+                predicate = with_it;
+            }
+            if !(is_sent && translation.is_exact)
+                && self.translate(filter, &self.binding.account.options).is_exact
+            {
+                local.push(filter.clone());
+            }
+        }
+        (predicate, local)
+    }
+}
+
+fn estimate(
+    details: &Details,
+    options: &CosmosOptions,
+    predicate: &Predicate,
+    layout: &Layout,
+    limit: Option<usize>,
+) -> Estimate {
+    let container_rows = options.number(key::ROW_COUNT).or(details.documents);
+    let visited = (layout.partitions.iter().map(Vec::len).sum::<usize>() as f64
+        / layout.ranges.max(1) as f64)
+        .min(1.0);
+    let mut share = visited * if *predicate == Predicate::TRUE { 1.0 } else { FILTER_SELECTIVITY };
+    let most_rows =
+        limit.into_iter().chain((layout.point_reads > 0).then_some(layout.point_reads)).min();
+    if let Some((most, all)) = most_rows.zip(container_rows) {
+        share = share.min(most as f64 / all.max(1) as f64);
+    }
+    // Bytes are not scaled by the projection: request units go by the documents that are loaded.
+    let scaled = |total: Option<usize>| total.map(|total| (total as f64 * share).ceil() as usize);
+    Estimate {
+        container_rows,
+        rows: scaled(container_rows),
+        bytes: scaled(options.number(key::SIZE_IN_BYTES).or(details.bytes)),
+    }
+}
+
+#[async_trait]
+impl TableProvider for CosmosTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn get_table_definition(&self) -> Option<&str> {
+        self.definition.as_deref()
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        // Never `Unsupported`: the session's settings may allow what the table's own do not.
+        let support =
+            |filter: &&Expr| match self.translate(filter, &self.binding.account.options).is_exact {
+                true => TableProviderFilterPushDown::Exact,
+                false => TableProviderFilterPushDown::Inexact,
+            };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (account, container) =
+            (self.binding.account_for(state.config_options())?, &self.binding.container);
+        container.check_not_replaced().await?;
+        container.load_ranges(false).await?;
+        let (options, details) = (&account.options, container.details().await?);
+        let (predicate, local) = self.split(filters, options);
+        let limit = limit.filter(|_| local.is_empty() && options.flag(key::PUSHDOWN));
+        let layout = match self.custom_query.as_ref().map(|query| &query.shape) {
+            None | Some(Shape::PerRange) => {
+                let sizing = Sizing {
+                    limit,
+                    bytes: details.bytes,
+                    cores: state.config().target_partitions(),
+                };
+                lay_out(container, options, &predicate, sizing)?
+            }
+            Some(_) => Layout { partitions: vec![vec![Span::ALL]], ranges: 1, point_reads: 0 },
+        };
+        let scan = Scan {
+            estimate: match self.custom_query {
+                Some(_) => Estimate::default(),
+                None => estimate(&details, options, &predicate, &layout, limit),
+            },
+            indexing: serde::Deserialize::deserialize(&details.definition["indexingPolicy"])
+                .unwrap_or_default(),
+            target: Target::new(account.clone(), container),
+            table_schema: self.schema(),
+            is_schema_complete: self.provenance == Provenance::Documents,
+            outputs: Vec::new(),
+            predicate: Arc::new(predicate),
+            limit,
+            mode: self.custom_query.clone().map_or(Mode::Rows, Mode::Custom),
+            layout: Arc::new(layout),
+        };
+        local::filtered(state, &self.schema, projection, local, |fields| {
+            CosmosScanExec::plan(Scan {
+                outputs: fields.iter().map(Output::column).collect(),
+                ..scan
+            })
+        })
+    }
+
+    async fn insert_into(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        kind: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.check_writable()?;
+        let omitted = destination::guess_omitted(&input);
+        destination::insert(&self.binding, state, input, kind, &omitted)
+    }
+
+    async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(needs_install("DELETE"))
+    }
+
+    async fn update(
+        &self,
+        _: &dyn Session,
+        _: Vec<(String, Expr)>,
+        _: Vec<Expr>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(needs_install("UPDATE"))
+    }
+
+    async fn truncate(&self, _: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(needs_install("TRUNCATE"))
+    }
+}
+
+/// DataFusion's hooks get no filters for `WHERE false`, a subquery or a LIMIT, which reads as
+/// "every row". Our rule plans these statements before the hooks are reached.
+fn needs_install(statement: &str) -> datafusion::error::DataFusionError {
+    invalid!(
+        "{statement} on a Cosmos table is only safe in a session set up with CosmosSession::install"
+    )
+    .into()
+}

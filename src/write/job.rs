@@ -1,0 +1,364 @@
+//! What one row does to one document, as steps that are each safe to send again.
+//!
+//! A write whose reply is lost may or may not have been applied. So a step is either idempotent or
+//! sent under an etag, and when a repeat then finds the document changed, it is read to see by whom.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde_json::Value;
+
+use super::patch::{Change, is_same, is_tracked, request_body, track};
+use super::patch_config::Filter;
+use super::rows::MAX_DOCUMENT_BYTES;
+use crate::cosmos::item::{Address, Operation, Outcome, Verb};
+use crate::cosmos::reply::Status;
+use crate::json::SYSTEM_PROPERTIES;
+use crate::json::documents::parse;
+
+/// How often a read-modify-write starts over because another writer came between.
+const MAX_CONFLICTS: usize = 100;
+/// A create that conflicts although the document is not there has met a unique key.
+const MAX_REFUSED_CREATES: usize = 3;
+
+#[derive(Debug)]
+pub(super) struct Job {
+    pub(super) address: Address,
+    pub(super) operation: Operation,
+    /// Set while the next step is to ask whether this filter holds, before `operation` is sent.
+    pub(super) check: Option<Arc<Filter>>,
+    /// A write was sent, and may have been applied.
+    pub(super) is_unsure: bool,
+    /// If its etag fails, the row is computed again instead of being skipped.
+    pub(super) is_recomputed: bool,
+    /// It did not get through in bulk.
+    pub(super) goes_alone: bool,
+    pub(super) failures: usize,
+    pub(super) conflicts: usize,
+    pub(super) throttled: Duration,
+    /// The bytes that it counts as while it is pending.
+    pub(super) weight: usize,
+    intent: Intent,
+    /// The last whole document that was sent, once another step has taken its place.
+    sent: Bytes,
+}
+
+#[derive(Debug)]
+pub(super) struct Patch {
+    pub(super) changes: Vec<Change>,
+    pub(super) must_exist: bool,
+    pub(super) filter: Option<Arc<Filter>>,
+    /// What to apply the changes to if there is no document.
+    pub(super) base: Option<Value>,
+}
+
+#[derive(Debug)]
+enum Intent {
+    Upsert,
+    /// Create, or replace under an etag. It is skipped if the condition fails.
+    WriteIf {
+        conflict: Option<String>,
+    },
+    Delete,
+    Patch(Box<Patching>),
+    /// An UPDATE, whose values hold only for one version of the document.
+    Update {
+        changes: Vec<Change>,
+        etag: String,
+        is_repeatable: bool,
+    },
+}
+
+#[derive(Debug)]
+struct Patching {
+    patch: Patch,
+    tracking_id: Option<String>,
+    refused_creates: usize,
+    /// Why the changes do not apply, kept until it is known whether the filter holds.
+    obstacle: Option<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Verdict {
+    /// There is another step to send.
+    Continue,
+    Written,
+    Skipped,
+    /// The document is no longer the version that the row was computed from.
+    Changed,
+    Refused(String),
+}
+
+impl Job {
+    fn new(address: Address, intent: Intent, operation: Operation) -> Self {
+        let changes = match &intent {
+            Intent::Patch(patching) => patching.patch.changes.as_slice(),
+            Intent::Update { changes, .. } => changes,
+            _ => &[],
+        };
+        let weight = size_of::<Self>()
+            + operation.size(&address)
+            + changes.iter().map(|c| c.path.len() + c.value.len()).sum::<usize>();
+        Self {
+            address,
+            operation,
+            intent,
+            weight,
+            check: None,
+            is_unsure: false,
+            is_recomputed: false,
+            goes_alone: false,
+            failures: 0,
+            conflicts: 0,
+            throttled: Duration::ZERO,
+            sent: Bytes::new(),
+        }
+    }
+
+    pub(super) fn upsert(address: Address, document: Bytes) -> Self {
+        Self::new(address, Intent::Upsert, Operation::new(Verb::Upsert, document))
+    }
+
+    pub(super) fn create(address: Address, document: Bytes) -> Self {
+        Self::new(
+            address,
+            Intent::WriteIf { conflict: None },
+            Operation::new(Verb::Create, document),
+        )
+    }
+
+    pub(super) fn replace(address: Address, body: Bytes, etag: String) -> Self {
+        Self::new(
+            address,
+            Intent::WriteIf { conflict: None },
+            Operation { verb: Verb::Replace, body, if_match: Some(etag) },
+        )
+    }
+
+    pub(super) fn delete(address: Address, if_match: Option<String>) -> Self {
+        Self::new(
+            address,
+            Intent::Delete,
+            Operation { verb: Verb::Delete, body: Bytes::new(), if_match },
+        )
+    }
+
+    pub(super) fn patch(address: Address, patch: Patch) -> Self {
+        let direct =
+            request_body(&patch.changes).filter(|_| patch.filter.is_none() && patch.base.is_none());
+        let operation = direct.map_or(read(), |body| Operation::new(Verb::Patch, body));
+        let tracking_id =
+            patch.changes.iter().any(Change::accumulates).then(|| uuid::Uuid::new_v4().to_string());
+        Self::new(
+            address,
+            Intent::Patch(Box::new(Patching {
+                patch,
+                tracking_id,
+                refused_creates: 0,
+                obstacle: None,
+            })),
+            operation,
+        )
+    }
+
+    /// `is_repeatable` if running the statement twice on a document equals running it once.
+    pub(super) fn update(
+        address: Address,
+        changes: Vec<Change>,
+        etag: String,
+        is_repeatable: bool,
+    ) -> Self {
+        let operation = request_body(&changes).map_or(read(), |body| Operation {
+            verb: Verb::Patch,
+            body,
+            if_match: Some(etag.clone()),
+        });
+        Self::new(address, Intent::Update { changes, etag, is_repeatable }, operation)
+    }
+
+    /// The document that it is for.
+    pub(super) fn identity(&self) -> String {
+        [self.address.key_text.as_str(), self.address.id.as_str()].concat()
+    }
+
+    /// Takes the service's final answer to the present step.
+    pub(super) fn advance(&mut self, outcome: &Outcome, has_unique_keys: bool) -> Verdict {
+        let reason = || outcome.error.as_ref().map(ToString::to_string).unwrap_or_default();
+        if self.operation.verb == Verb::Read {
+            return match outcome.status {
+                Status::NOT_FOUND => self.after_read(None),
+                status if !status.is_success() => Verdict::Refused(reason()),
+                _ => match parse::<Value>(&outcome.body) {
+                    Ok(document) if document["_etag"].is_string() => {
+                        self.after_read(Some(document))
+                    }
+                    _ => Verdict::Refused("the stored document cannot be read".to_owned()),
+                },
+            };
+        }
+        if outcome.status.is_success() {
+            return Verdict::Written;
+        }
+        match (&mut self.intent, self.operation.verb, outcome.status.0) {
+            (Intent::WriteIf { conflict }, Verb::Create, 409)
+                if self.is_unsure || has_unique_keys =>
+            {
+                *conflict = Some(reason());
+                self.read_next()
+            }
+            (Intent::WriteIf { .. } | Intent::Update { .. }, _, 412) if self.is_unsure => {
+                self.read_next()
+            }
+            (Intent::WriteIf { .. }, Verb::Create, 409) => Verdict::Skipped,
+            (Intent::Delete, _, 404) if self.is_unsure => Verdict::Written,
+            (Intent::WriteIf { .. }, Verb::Replace, 404)
+            | (Intent::Delete | Intent::Update { .. }, _, 404) => Verdict::Skipped,
+            (Intent::WriteIf { .. } | Intent::Delete | Intent::Update { .. }, _, 412) => {
+                Verdict::Changed
+            }
+            (Intent::Patch(patching), Verb::Patch, 404) => patching.patch.when_missing(),
+            (Intent::Patch(patching), Verb::Create, 409)
+                if patching.refused_creates < MAX_REFUSED_CREATES =>
+            {
+                patching.refused_creates += 1;
+                self.read_next()
+            }
+            (Intent::Patch(_), Verb::Replace, 404 | 412) => self.start_over(),
+            _ => Verdict::Refused(reason()),
+        }
+    }
+
+    /// Takes the answer to a filter's query: the version that it saw, and whether the filter held.
+    pub(super) fn after_check(&mut self, answer: Option<&Value>) -> Verdict {
+        self.check = None;
+        let obstacle = if let Intent::Patch(patching) = &mut self.intent {
+            patching.obstacle.take()
+        } else {
+            None
+        };
+        match answer
+            .filter(|answer| answer["version"].as_str() == self.operation.if_match.as_deref())
+        {
+            None => self.start_over(),
+            Some(answer) if answer["holds"] != true => Verdict::Skipped,
+            Some(_) => obstacle.map_or(Verdict::Continue, Verdict::Refused),
+        }
+    }
+
+    fn start_over(&mut self) -> Verdict {
+        self.conflicts += 1;
+        match self.conflicts > MAX_CONFLICTS {
+            true => Verdict::Refused(format!(
+                "another writer changed it {MAX_CONFLICTS} times while it was being patched"
+            )),
+            false => self.read_next(),
+        }
+    }
+
+    fn read_next(&mut self) -> Verdict {
+        self.sent = std::mem::replace(&mut self.operation, read()).body;
+        Verdict::Continue
+    }
+
+    fn after_read(&mut self, stored: Option<Value>) -> Verdict {
+        let is_ours = |stored: &Value| {
+            self.is_unsure
+                && parse(&self.sent)
+                    .is_ok_and(|sent| is_same(&without_system(stored.clone()), &sent))
+        };
+        let has_written = stored.as_ref().is_some_and(is_ours);
+        let next = match (&mut self.intent, stored) {
+            _ if has_written => return Verdict::Written,
+            (Intent::WriteIf { conflict }, None) => {
+                return conflict.take().map_or(Verdict::Skipped, Verdict::Refused);
+            }
+            (Intent::Update { changes, etag, is_repeatable }, Some(stored))
+                if stored["_etag"] != etag.as_str() =>
+            {
+                return match (self.is_unsure, changes.iter().all(|change| change.is_shown_by(&stored))) {
+                    (true, true) => Verdict::Written,
+                    (true, false) if !*is_repeatable => Verdict::Refused(
+                        "the reply to its update was lost, and another writer has changed it since: check whether the update was applied".to_owned(),
+                    ),
+                    _ => Verdict::Changed,
+                };
+            }
+            (Intent::Update { changes, .. }, Some(stored)) => {
+                rewritten(stored, changes, None, false)
+            }
+            (Intent::Patch(patching), Some(stored)) => {
+                if patching.tracking_id.as_ref().is_some_and(|id| is_tracked(&stored, id)) {
+                    return Verdict::Written;
+                }
+                let if_match = stored["_etag"].as_str().map(str::to_owned);
+                self.check = patching.patch.filter.clone();
+                match rewritten(
+                    stored,
+                    &patching.patch.changes,
+                    patching.tracking_id.as_deref(),
+                    self.is_unsure,
+                ) {
+                    Err(obstacle) if self.check.is_some() => {
+                        patching.obstacle = Some(obstacle);
+                        Ok(Operation { if_match, ..read() })
+                    }
+                    next => next,
+                }
+            }
+            (Intent::Patch(patching), None) => match patching.patch.base.clone() {
+                Some(base) => rewritten(base, &patching.patch.changes, None, false),
+                None => return patching.patch.when_missing(),
+            },
+            _ => return Verdict::Skipped,
+        };
+        match next {
+            Ok(operation) => {
+                self.operation = operation;
+                Verdict::Continue
+            }
+            Err(reason) => Verdict::Refused(reason),
+        }
+    }
+}
+
+impl Patch {
+    fn when_missing(&self) -> Verdict {
+        match self.must_exist {
+            true => Verdict::Refused("it does not exist. ItemPatchIfExists skips such rows, and ItemBulkUpdate creates them".to_owned()),
+            false => Verdict::Skipped,
+        }
+    }
+}
+
+fn read() -> Operation {
+    Operation::new(Verb::Read, Bytes::new())
+}
+
+fn without_system(mut document: Value) -> Value {
+    if let Some(members) = document.as_object_mut() {
+        members.retain(|name, _| !SYSTEM_PROPERTIES.contains(&name.as_str()));
+    }
+    document
+}
+
+/// The write that puts a changed document in place of the version read, or creates it.
+fn rewritten(
+    mut document: Value,
+    changes: &[Change],
+    tracking_id: Option<&str>,
+    may_repeat: bool,
+) -> Result<Operation, String> {
+    let if_match = document["_etag"].as_str().map(str::to_owned);
+    changes.iter().try_for_each(|change| change.apply(&mut document, may_repeat))?;
+    tracking_id.into_iter().for_each(|id| track(&mut document, id));
+    let body = without_system(document).to_string();
+    if body.len() > MAX_DOCUMENT_BYTES {
+        return Err("the change would take it over the service's limit of 2 MB".to_owned());
+    }
+    Ok(Operation {
+        verb: if if_match.is_some() { Verb::Replace } else { Verb::Create },
+        body: body.into(),
+        if_match,
+    })
+}

@@ -1,0 +1,17 @@
+//! Writing to a container: from rows, to a job for each document, to requests.
+
+mod dispatch;
+mod drain;
+mod job;
+mod lane;
+pub(crate) mod modify;
+pub(crate) mod order;
+mod patch;
+mod patch_config;
+pub(crate) mod plan;
+mod rows;
+pub(crate) mod sink;
+mod tally;
+#[cfg(test)]
+mod tests;
+mod transaction;

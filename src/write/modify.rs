@@ -1,0 +1,209 @@
+//! UPDATE and DELETE: each row is written under the etag that it was read with.
+//!
+//! A document that another writer has changed in between is read again, and the statement's
+//! condition and values are worked out afresh for it. So neither writer's change is lost.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::future::BoxFuture;
+use serde_json::value::RawValue;
+
+use super::dispatch::{Dispatcher, Jobs};
+use super::job::Job;
+use super::patch::{Action, Change};
+use super::rows::{address, checked_ttl};
+use super::sink::{InputError, jobs_of};
+use super::tally::{BadRow, Tally};
+use crate::cosmos::channel::Channel;
+use crate::cosmos::container::Container;
+use crate::cosmos::item::Address;
+use crate::cosmos::retry::backoff;
+use crate::error::{Error, Result};
+use crate::json::documents::parse;
+use crate::json::encode::{Encoder, Encoding};
+use crate::json::path::Path;
+use crate::query::identity;
+use crate::query::predicate::Predicate;
+
+const MAX_ROUNDS: usize = 100;
+
+/// Plans the statement's rows again, for only the documents that a predicate matches.
+pub(crate) type Replan = Box<
+    dyn Fn(Predicate) -> BoxFuture<'static, datafusion::error::Result<Arc<dyn ExecutionPlan>>>
+        + Send
+        + Sync,
+>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// Whatever a document holds by now, it goes.
+    DeleteAll,
+    Delete,
+    /// `is_repeatable` if no value depends on an assigned column.
+    Update {
+        is_repeatable: bool,
+    },
+}
+
+/// The input's first column is each document's address. For an UPDATE, the others are its values.
+pub(crate) struct Modification {
+    pub(crate) kind: Kind,
+    /// What it assigns decides what it reads, so its scan might find a document a second time.
+    pub(crate) may_meet_own_changes: bool,
+    pub(crate) replan: Replan,
+}
+
+impl fmt::Debug for Modification {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.kind.fmt(f)
+    }
+}
+
+impl Modification {
+    pub(super) fn name(&self) -> &'static str {
+        if matches!(self.kind, Kind::Update { .. }) { "UPDATE" } else { "DELETE" }
+    }
+
+    pub(super) async fn run(
+        &self,
+        channel: &Arc<Channel>,
+        tally: &mut Tally,
+        memory: &MemoryReservation,
+        input: SendableRecordBatchStream,
+        input_error: &InputError,
+        context: &Arc<TaskContext>,
+    ) {
+        let rounds = async {
+            let mut jobs = self.jobs(channel, input, input_error, None);
+            for round in 1.. {
+                let changed =
+                    Dispatcher::new(channel, tally, memory.new_empty()).await?.run(jobs).await;
+                let Some(first) = changed.first().filter(|_| !tally.has_stopped()) else { break };
+                if round == MAX_ROUNDS {
+                    let id = &first.id;
+                    return Err(Error::Data(format!(
+                        "other writers changed document '{id}' {MAX_ROUNDS} times before it could be written"
+                    )));
+                }
+                tokio::time::sleep(backoff(round.min(5) - 1)).await;
+                let keys = changed
+                    .iter()
+                    .map(|at| Ok((at.id.as_str(), parse(at.key_text.as_bytes())?)))
+                    .collect::<Result<Vec<_>>>()?;
+                let plan = (self.replan)(identity::documents(
+                    keys.into_iter(),
+                    &channel.container.key_paths,
+                ))
+                .await;
+                let input = plan.and_then(|plan| execute_stream(plan, Arc::clone(context)));
+                jobs = self.jobs(
+                    channel,
+                    input.map_err(|error| Error::Data(error.strip_backtrace()))?,
+                    input_error,
+                    Some(changed),
+                );
+            }
+            Ok(())
+        };
+        if let Err(error) = rounds.await {
+            tally.stop(None, error);
+        }
+    }
+
+    fn jobs(
+        &self,
+        channel: &Channel,
+        input: SendableRecordBatchStream,
+        input_error: &InputError,
+        only: Option<Vec<Address>>,
+    ) -> Jobs {
+        let only: Option<Arc<HashSet<_>>> =
+            only.map(|all| Arc::new(all.into_iter().map(|at| (at.id, at.key_text)).collect()));
+        let (kind, container) = (self.kind, Arc::clone(&channel.container));
+        let encoding = Encoding::new(&channel.options, &container.key_paths);
+        jobs_of(input, input_error, move |batch: &RecordBatch| {
+            let encoder = |(field, array): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
+                let path = Path::top(field.name());
+                Ok((path.pointer(), Encoder::new(array, path, &encoding)?))
+            };
+            let columns: Vec<_> = batch
+                .schema_ref()
+                .fields()
+                .iter()
+                .zip(batch.columns())
+                .map(encoder)
+                .collect::<Result<_>>()?;
+            let (container, only) = (Arc::clone(&container), only.clone());
+            let is_wanted = move |job: &Job| {
+                only.as_ref().is_none_or(|only| {
+                    only.contains(&(job.address.id.clone(), job.address.key_text.clone()))
+                })
+            };
+            Ok(move |row| {
+                Some(job(kind, &columns, row, &container))
+                    .filter(|job| job.as_ref().map_or(true, &is_wanted))
+            })
+        })
+    }
+}
+
+fn job(
+    kind: Kind,
+    columns: &[(String, Encoder)],
+    row: usize,
+    container: &Container,
+) -> Result<Job, BadRow> {
+    let bad = |id: Option<&String>, error: Error| BadRow {
+        id: id.cloned(),
+        key_text: None,
+        reason: error.to_string(),
+    };
+    let text = columns.first().and_then(|(_, addresses)| addresses.text(row)).unwrap_or_default();
+    let (id, etag, key): (String, String, Box<RawValue>) =
+        parse(text.as_bytes()).map_err(|error| bad(None, error))?;
+    let address = address(id.clone(), key.get().to_owned(), container)
+        .map_err(|error| bad(Some(&id), error))?;
+    let mut job = match kind {
+        Kind::DeleteAll => Job::delete(address, None),
+        Kind::Delete => Job::delete(address, Some(etag)),
+        Kind::Update { is_repeatable } => {
+            let changes = columns
+                .iter()
+                .skip(1)
+                .map(|(path, values)| change(path, values, row))
+                .collect::<Result<_>>();
+            Job::update(
+                address,
+                changes.map_err(|error| bad(Some(&id), error))?,
+                etag,
+                is_repeatable,
+            )
+        }
+    };
+    job.is_recomputed = true;
+    Ok(job)
+}
+
+/// A value that the inclusion mode would leave out of a new document is taken out of this one.
+fn change(path: &str, values: &Encoder, row: usize) -> Result<Change> {
+    let is_ttl = path == "/ttl";
+    if values.is_left_out(row) || (is_ttl && values.is_null(row)) {
+        return Ok(Change {
+            action: Action::Unset,
+            path: path.to_owned(),
+            value: bytes::Bytes::new(),
+        });
+    }
+    let mut value = Vec::new();
+    values.write(row, &mut value)?;
+    if is_ttl {
+        value = checked_ttl(&value)?.to_string().into_bytes();
+    }
+    Ok(Change { action: Action::Set, path: path.to_owned(), value: value.into() })
+}

@@ -1,0 +1,214 @@
+//! Patch operations: as the service takes them, and applied here by the same rules.
+
+use bytes::Bytes;
+use serde_json::{Map, Value, json};
+
+use crate::json::PATCH_TRACKING;
+use crate::json::documents::parse;
+use crate::json::encode::close;
+use crate::json::text::push_json;
+
+/// The most that the service takes in one patch.
+const MAX_OPERATIONS: usize = 10;
+/// How long a record of an applied patch is kept, and how many: the SDK's own defaults.
+const TRACKING_SECONDS: i64 = 300;
+const MAX_TRACKED: usize = 1000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Action {
+    Add,
+    Set,
+    Replace,
+    Remove,
+    Increment,
+    /// Set, making any missing parent. Not one of the service's.
+    Merge,
+    /// Remove, if it is there. Not one of the service's.
+    Unset,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Change {
+    pub(super) action: Action,
+    /// A JSON pointer.
+    pub(super) path: String,
+    /// JSON text, empty for a removal.
+    pub(super) value: Bytes,
+}
+
+impl Change {
+    /// Whether applying it twice differs from applying it once.
+    pub(super) fn accumulates(&self) -> bool {
+        let last = self.path.rsplit('/').next().unwrap_or_default();
+        let is_in_array = last == "-" || last.parse::<usize>().is_ok();
+        self.action == Action::Increment
+            || (is_in_array && self.action != Action::Replace && self.action != Action::Merge)
+    }
+
+    /// Whether a document shows the change.
+    pub(super) fn is_shown_by(&self, document: &Value) -> bool {
+        match (document.pointer(&self.path), parse::<Value>(&self.value).ok()) {
+            (Some(stored), Some(wanted)) => is_same(stored, &wanted),
+            (stored, wanted) => stored.is_none() && wanted.is_none(),
+        }
+    }
+
+    /// `may_repeat` if an earlier attempt may have removed what this removes.
+    pub(super) fn apply(&self, document: &mut Value, may_repeat: bool) -> Result<(), String> {
+        let missing = || format!("it has no property {} to change", self.path);
+        let mut names: Vec<String> =
+            self.path.split('/').skip(1).map(|n| n.replace("~1", "/").replace("~0", "~")).collect();
+        let last = names.pop().ok_or_else(missing)?;
+        let mut parent = document;
+        for name in names {
+            parent = match parent {
+                Value::Object(members) => {
+                    if self.action == Action::Merge && members.get(&name).is_none_or(Value::is_null)
+                    {
+                        members.insert(name.clone(), json!({}));
+                    }
+                    members.get_mut(&name).ok_or_else(missing)?
+                }
+                Value::Array(items) => {
+                    name.parse().ok().and_then(|at: usize| items.get_mut(at)).ok_or_else(missing)?
+                }
+                _ => return Err(missing()),
+            };
+        }
+        let is_removal = matches!(self.action, Action::Remove | Action::Unset);
+        let value = if is_removal {
+            Value::Null
+        } else {
+            parse(&self.value).map_err(|error| error.to_string())?
+        };
+        let is_done = match parent {
+            Value::Object(members) => self.apply_to_member(members, last, value)?,
+            Value::Array(items) => self.apply_to_item(items, &last, value)?,
+            _ => false,
+        };
+        let is_excused = self.action == Action::Unset || (is_removal && may_repeat);
+        if is_done || is_excused { Ok(()) } else { Err(missing()) }
+    }
+
+    fn apply_to_member(
+        &self,
+        members: &mut Map<String, Value>,
+        name: String,
+        value: Value,
+    ) -> Result<bool, String> {
+        match (self.action, members.get_mut(&name)) {
+            (Action::Remove | Action::Unset, _) => {
+                return Ok(members.shift_remove(&name).is_some());
+            }
+            (Action::Replace, None) => return Ok(false),
+            (Action::Increment, Some(stored)) => *stored = self.sum(stored, &value)?,
+            _ => drop(members.insert(name, value)),
+        }
+        Ok(true)
+    }
+
+    fn apply_to_item(
+        &self,
+        items: &mut Vec<Value>,
+        position: &str,
+        value: Value,
+    ) -> Result<bool, String> {
+        let Some(at) = (if position == "-" { Some(items.len()) } else { position.parse().ok() })
+        else {
+            return Ok(false);
+        };
+        match (self.action, at.cmp(&items.len())) {
+            (Action::Add, order) if order.is_le() => items.insert(at, value),
+            (Action::Set | Action::Merge, order) if order.is_eq() => items.push(value),
+            (_, order) if order.is_ge() => return Ok(false),
+            (Action::Remove | Action::Unset, _) => drop(items.remove(at)),
+            (Action::Increment, _) => items[at] = self.sum(&items[at], &value)?,
+            _ => items[at] = value,
+        }
+        Ok(true)
+    }
+
+    fn sum(&self, stored: &Value, step: &Value) -> Result<Value, String> {
+        let sum = match stored.as_i64().zip(step.as_i64()) {
+            Some((a, b)) => a.checked_add(b).map(Value::from),
+            None => stored
+                .as_f64()
+                .zip(step.as_f64())
+                .map(|(a, b)| a + b)
+                .filter(|sum| sum.is_finite())
+                .map(Value::from),
+        };
+        sum.ok_or_else(|| {
+            format!(
+                "its property {} holds {}, which cannot be incremented by {step}",
+                self.path,
+                crate::error::excerpt(&stored.to_string())
+            )
+        })
+    }
+}
+
+/// The changes as one request to the service, if they can be, and can safely be sent twice.
+pub(super) fn request_body(changes: &[Change]) -> Option<Bytes> {
+    let mut body = br#"{"operations":["#.to_vec();
+    for change in changes {
+        body.extend_from_slice(match change.action {
+            _ if changes.len() > MAX_OPERATIONS || change.accumulates() => return None,
+            Action::Add => br#"{"op":"add","path":"#,
+            Action::Set => br#"{"op":"set","path":"#,
+            Action::Replace => br#"{"op":"replace","path":"#,
+            _ => return None,
+        });
+        push_json(&change.path, &mut body);
+        body.extend_from_slice(br#","value":"#);
+        body.extend_from_slice(&change.value);
+        body.extend_from_slice(b"},");
+    }
+    close(&mut body, b']');
+    body.push(b'}');
+    Some(body.into())
+}
+
+/// Equality as the service has it, which may return 1.0 as 1.
+pub(super) fn is_same(a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Number(x), Value::Number(y)) if x.is_f64() || y.is_f64() => {
+            x.as_f64() == y.as_f64()
+        }
+        (Value::Array(x), Value::Array(y)) => {
+            x.len() == y.len() && x.iter().zip(y).all(|(x, y)| is_same(x, y))
+        }
+        (Value::Object(x), Value::Object(y)) => {
+            x.len() == y.len()
+                && x.iter().all(|(name, x)| y.get(name).is_some_and(|y| is_same(x, y)))
+        }
+        _ => a == b,
+    }
+}
+
+pub(super) fn is_tracked(document: &Value, id: &str) -> bool {
+    document[PATCH_TRACKING]
+        .as_array()
+        .is_some_and(|entries| entries.iter().any(|entry| entry["trackingId"] == id))
+}
+
+/// Records a patch in the document that it changes, as the SDK does, so that a retry can tell.
+pub(super) fn track(document: &mut Value, id: &str) {
+    let now = document["_ts"].as_i64().unwrap_or(0);
+    let mut entries = document[PATCH_TRACKING].as_array().cloned().unwrap_or_default();
+    // The last entry was written with the document's present version, later than it says.
+    if let Some(last) = entries.last_mut().and_then(Value::as_object_mut) {
+        last.insert("attemptedAt".to_owned(), now.into());
+    }
+    entries.retain(|entry| {
+        let (at, kept) = (entry["attemptedAt"].as_i64(), entry["retentionSeconds"].as_i64());
+        at.unwrap_or(0).saturating_add(kept.unwrap_or(TRACKING_SECONDS)) >= now
+    });
+    entries.drain(..entries.len().saturating_sub(MAX_TRACKED - 1));
+    entries.push(
+        json!({ "trackingId": id, "attemptedAt": now, "retentionSeconds": TRACKING_SECONDS }),
+    );
+    if let Some(members) = document.as_object_mut() {
+        members.insert(PATCH_TRACKING.to_owned(), entries.into());
+    }
+}

@@ -1,0 +1,122 @@
+//! The options that say how a row patches a document.
+
+use indexmap::IndexMap;
+use serde_json::json;
+
+use super::patch::Action;
+use crate::error::{Result, excerpt, invalid};
+use crate::json::path::Path;
+use crate::options::{Key, key};
+use crate::query::tokens::{spell, tokenize};
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct ColumnConfig {
+    /// None leaves the property alone.
+    pub(super) action: Option<Action>,
+    pub(super) path: String,
+    /// The column holds JSON text, to be stored as the value that it spells.
+    pub(super) is_raw_json: bool,
+}
+
+impl ColumnConfig {
+    pub(super) fn plain(column: &str, action: Option<Action>) -> Self {
+        Self { action, path: Path::top(column).pointer(), is_raw_json: false }
+    }
+}
+
+pub(super) fn action(name: &str) -> Option<Option<Action>> {
+    Some(Some(match name.trim().to_lowercase().as_str() {
+        "none" => return Some(None),
+        "add" => Action::Add,
+        "set" => Action::Set,
+        "replace" => Action::Replace,
+        "remove" => Action::Remove,
+        "increment" => Action::Increment,
+        _ => return None,
+    }))
+}
+
+/// Reads `[col(a).path(/x).op(set).rawJson, ...]`. Where `fixed` is given, entries have no `op`.
+pub(super) fn parse_columns(
+    option: Key,
+    text: &str,
+    fixed: Option<Action>,
+) -> Result<IndexMap<String, ColumnConfig>> {
+    let text = text.trim();
+    let list = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    let mut configs = IndexMap::new();
+    for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
+        let operation =
+            if fixed.is_some() { "" } else { ".op(none|add|set|replace|remove|increment)" };
+        let (column, config) = parse_entry(entry, fixed).ok_or_else(|| {
+            invalid!(
+                "option {}: '{}' should read col(NAME)[.path(/PATH)]{operation}[.rawJson]",
+                option.name,
+                excerpt(entry)
+            )
+        })?;
+        if configs.insert(column.to_owned(), config).is_some() {
+            return Err(invalid!(
+                "option {} names the column {} twice",
+                option.name,
+                excerpt(column)
+            ));
+        }
+    }
+    Ok(configs)
+}
+
+fn parse_entry(entry: &str, fixed: Option<Action>) -> Option<(&str, ColumnConfig)> {
+    // From the end, since a name may hold brackets and dots.
+    let lower = entry.to_ascii_lowercase();
+    let mut rest = lower.strip_suffix(".rawjson").unwrap_or(&lower);
+    let is_raw_json = rest.len() < lower.len();
+    let mut last_call = |name: &str| {
+        let (before, _) = rest.strip_suffix(')')?.rsplit_once(name)?;
+        let argument = entry.get(before.len() + name.len()..rest.len() - 1)?;
+        rest = before;
+        Some(argument.trim())
+    };
+    let chosen = match fixed {
+        Some(fixed) if !lower.contains(").op(") => Some(fixed),
+        Some(_) => return None,
+        None => action(last_call(".op(")?)?,
+    };
+    let path = last_call(".path(");
+    let column = entry.get(4..rest.strip_prefix("col(")?.strip_suffix(')')?.len() + 4)?.trim();
+    let mut config = ColumnConfig { is_raw_json, ..ColumnConfig::plain(column, chosen) };
+    config.path = path.map_or(config.path, str::to_owned);
+    (!column.is_empty() && config.path.len() > 1 && config.path.starts_with('/'))
+        .then_some((column, config))
+}
+
+/// `write.patch.filter`, as a query that tells whether it holds for one version of a document.
+#[derive(Debug)]
+pub(super) struct Filter {
+    query: String,
+}
+
+impl Filter {
+    pub(super) fn parse(text: &str) -> Result<Self> {
+        let malformed =
+            || invalid!("option {} should read FROM c WHERE <condition>", key::PATCH_FILTER.name);
+        let tokens = tokenize(text).map_err(|error| invalid!("{}: {error}", malformed()))?;
+        let at = tokens.iter().position(|token| token.is("WHERE")).ok_or_else(malformed)?;
+        let (from, condition) = (&tokens[..at], spell(&tokens[at + 1..]));
+        let ([keyword, .., alias], 2..=4) = (from, from.len()) else { return Err(malformed()) };
+        if !keyword.is("FROM") || !alias.is_name() || condition.is_empty() {
+            return Err(malformed());
+        }
+        let alias = alias.text;
+        let query = format!(
+            "SELECT {alias}._etag AS version, ({condition}) AS holds FROM {alias} WHERE {alias}.id = @id"
+        );
+        Ok(Self { query })
+    }
+
+    pub(super) fn body(&self, id: &str) -> Vec<u8> {
+        json!({ "query": self.query, "parameters": [{ "name": "@id", "value": id }] })
+            .to_string()
+            .into_bytes()
+    }
+}

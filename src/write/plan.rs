@@ -1,0 +1,297 @@
+//! What a write does with its columns, settled and checked before any request.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
+use indexmap::IndexMap;
+
+use super::patch::Action;
+use super::patch_config::{ColumnConfig, Filter, action, parse_columns};
+use super::rows::Rows;
+use crate::error::{Result, invalid};
+use crate::json::encode::Encoding;
+use crate::json::path::Path;
+use crate::json::{RAW_BODY, is_bookkeeping, is_text};
+use crate::options::{CosmosOptions, key};
+
+/// Like `_rawBody`, and the body's `_etag` and `_ts` are kept as `_origin_etag` and `_origin_ts`.
+pub(super) const ORIGIN_RAW_BODY: &str = "_origin_rawBody";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Strategy {
+    Overwrite,
+    Append,
+    OverwriteIfNotModified,
+    Delete,
+    DeleteIfNotModified,
+    Patch { must_exist: bool },
+    Merge,
+}
+
+impl Strategy {
+    fn new(options: &CosmosOptions) -> Self {
+        match options.choice(key::STRATEGY) {
+            "ItemAppend" => Self::Append,
+            "ItemOverwriteIfNotModified" => Self::OverwriteIfNotModified,
+            "ItemDelete" => Self::Delete,
+            "ItemDeleteIfNotModified" => Self::DeleteIfNotModified,
+            "ItemPatch" => Self::Patch { must_exist: true },
+            "ItemPatchIfExists" => Self::Patch { must_exist: false },
+            "ItemBulkUpdate" => Self::Merge,
+            _ => Self::Overwrite,
+        }
+    }
+
+    pub(super) fn deletes(self) -> bool {
+        matches!(self, Self::Delete | Self::DeleteIfNotModified)
+    }
+
+    fn keeps_other_properties(self) -> bool {
+        matches!(self, Self::Patch { .. } | Self::Merge)
+    }
+}
+
+/// The columns that an INSERT did not name, which DataFusion fills with NULL.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Omitted {
+    pub(crate) columns: HashSet<String>,
+    /// Without our planning rule, they cannot be told from columns that are set to NULL.
+    pub(crate) is_guess: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct WritePlan {
+    pub(super) strategy: Strategy,
+    pub(super) encoding: Encoding,
+    pub(super) key_paths: Vec<Path>,
+    /// The positions of the columns that become properties, but for `ttl`.
+    pub(super) data_columns: Vec<usize>,
+    pub(super) raw_column: Option<usize>,
+    pub(super) etag_column: Option<usize>,
+    pub(super) ttl_column: Option<usize>,
+    pub(super) default_ttl: Option<i64>,
+    pub(super) configs: IndexMap<String, ColumnConfig>,
+    pub(super) default_action: Option<Action>,
+    pub(super) filter: Option<Arc<Filter>>,
+}
+
+impl WritePlan {
+    pub(crate) fn new(
+        schema: &SchemaRef,
+        key_paths: &[Path],
+        options: &CosmosOptions,
+        omitted: &Omitted,
+    ) -> Result<Arc<Self>> {
+        let strategy = Strategy::new(options);
+        check_options(options, strategy)?;
+        let mut seen = HashSet::new();
+        if let Some(twice) = schema.fields().iter().find(|field| !seen.insert(field.name())) {
+            return Err(invalid!(
+                "two columns are named {}: give one another name with AS",
+                twice.name()
+            ));
+        }
+        let is_given = |field: &Field| !omitted.columns.contains(field.name());
+        let find = |name: &str| schema.fields().find(name).filter(|(_, field)| is_given(field));
+        let find_text = |name: &str| match find(name) {
+            Some((_, field)) if !is_text(field.data_type()) && !field.data_type().is_null() => {
+                Err(invalid!(
+                    "column {name} must be text, not {}: write CAST({name} AS VARCHAR)",
+                    field.data_type()
+                ))
+            }
+            found => Ok(found.map(|(at, _)| at)),
+        };
+        let raw_column = find_text(RAW_BODY)?.or(find_text(ORIGIN_RAW_BODY)?);
+        if raw_column.is_none() {
+            find_text("id")?.ok_or_else(|| invalid!("a write needs the column id, or _rawBody"))?;
+            key_paths.iter().try_for_each(|path| {
+                check_key_column(
+                    path,
+                    path.0.first().and_then(|name| find(name)).map(|(_, f)| f.as_ref()),
+                )
+            })?;
+        }
+        let is_address = |name: &String| {
+            name == "id" || key_paths.iter().any(|path| path.0.first() == Some(name))
+        };
+        let is_data = |field: &Field| match field.name() {
+            name if is_bookkeeping(name) || name == ORIGIN_RAW_BODY || name == "ttl" => false,
+            name if strategy.deletes() => is_address(name),
+            _ => is_given(field) || !strategy.keeps_other_properties(),
+        };
+        if let Some(column) = omitted
+            .columns
+            .iter()
+            .min()
+            .filter(|_| omitted.is_guess && strategy.keeps_other_properties())
+        {
+            return Err(invalid!(
+                "column {column} is NULL in every row, and would erase its property. Leave it out of \
+                 the table, or use CosmosSession::install, which can tell whether it was named"
+            ));
+        }
+        let (configs, default_action) = match strategy {
+            Strategy::Merge => (
+                parse_columns(
+                    key::MERGE_COLUMNS,
+                    options.choice(key::MERGE_COLUMNS),
+                    Some(Action::Merge),
+                )?,
+                Some(Action::Merge),
+            ),
+            _ => (
+                parse_columns(key::PATCH_COLUMNS, options.choice(key::PATCH_COLUMNS), None)?,
+                action(options.choice(key::PATCH_OPERATION)).flatten(),
+            ),
+        };
+        let mut plan = Self {
+            strategy,
+            encoding: Encoding::new(options, key_paths),
+            key_paths: key_paths.to_vec(),
+            data_columns: (0..schema.fields().len())
+                .filter(|at| is_data(schema.field(*at)))
+                .collect(),
+            raw_column,
+            etag_column: find_text("_etag")?,
+            ttl_column: find("ttl").map(|(at, _)| at).filter(|_| !strategy.deletes()),
+            default_ttl: options.number(key::TTL),
+            configs,
+            default_action,
+            filter: options.text(key::PATCH_FILTER).map(Filter::parse).transpose()?.map(Arc::new),
+        };
+        if strategy == Strategy::DeleteIfNotModified && plan.etag_column.or(raw_column).is_none() {
+            return Err(invalid!(
+                "ItemDeleteIfNotModified needs the column _etag: set read.inferSchema.includeSystemProperties on the source"
+            ));
+        }
+        if strategy.keeps_other_properties() {
+            plan.complete_configs(schema)?;
+        }
+        let plan = Arc::new(plan);
+        // Finds the types that have no JSON form.
+        Rows::new(&plan, &RecordBatch::new_empty(Arc::clone(schema)))?;
+        Ok(plan)
+    }
+
+    /// Gives every input column a config, and checks them all.
+    fn complete_configs(&mut self, schema: &SchemaRef) -> Result<()> {
+        let columns: Vec<&Field> =
+            self.data_columns.iter().chain(&self.ttl_column).map(|at| schema.field(*at)).collect();
+        for (name, config) in &self.configs {
+            let needs_value = !matches!(config.action, None | Some(Action::Remove));
+            if needs_value
+                && self.raw_column.is_none()
+                && !columns.iter().any(|column| column.name() == name)
+            {
+                return Err(invalid!(
+                    "the column configs name {name}, which is not a column of the input"
+                ));
+            }
+            if config.action.is_some()
+                && self.is_fixed(&config.path)
+                && config.path != Path::top(name).pointer()
+            {
+                return Err(invalid!(
+                    "{} cannot be patched: it is the id, the partition key or a system property",
+                    config.path
+                ));
+            }
+        }
+        for column in columns.into_iter().filter(|_| self.raw_column.is_none()) {
+            let config = self.config(column.name());
+            let is_changed = config.action.is_some() && !self.is_fixed(&config.path);
+            if is_changed
+                && config.action == Some(Action::Increment)
+                && !column.data_type().is_numeric()
+                && !config.is_raw_json
+            {
+                return Err(invalid!(
+                    "column {} is {}, and an increment needs a number",
+                    column.name(),
+                    column.data_type()
+                ));
+            }
+            if config.is_raw_json && !is_text(column.data_type()) {
+                return Err(invalid!(
+                    "column {} is marked rawJson, so it must be text",
+                    column.name()
+                ));
+            }
+            self.configs.insert(column.name().clone(), config);
+        }
+        Ok(())
+    }
+
+    pub(super) fn config(&self, column: &str) -> ColumnConfig {
+        self.configs
+            .get(column)
+            .cloned()
+            .unwrap_or_else(|| ColumnConfig::plain(column, self.default_action))
+    }
+
+    /// Whether a JSON pointer names what no patch may change.
+    pub(super) fn is_fixed(&self, pointer: &str) -> bool {
+        pointer == "/id"
+            || pointer.get(1..).is_some_and(is_bookkeeping)
+            || self.key_paths.iter().any(|path| path.pointer() == pointer)
+    }
+
+    /// Whether it can add documents, which a scan of the same container might then meet.
+    pub(super) fn creates_documents(&self) -> bool {
+        !self.strategy.deletes() && !matches!(self.strategy, Strategy::Patch { .. })
+    }
+}
+
+fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
+    let is_patch = matches!(strategy, Strategy::Patch { .. });
+    let conditional = [
+        (key::PATCH_COLUMNS, is_patch, "ItemPatch or ItemPatchIfExists"),
+        (key::PATCH_FILTER, is_patch, "ItemPatch or ItemPatchIfExists"),
+        (key::MERGE_COLUMNS, strategy == Strategy::Merge, "ItemBulkUpdate"),
+    ];
+    if let Some((key, _, needed)) =
+        conditional.into_iter().find(|(key, applies, _)| options.is_set(key) && !applies)
+    {
+        return Err(invalid!("option {} needs write.strategy {needed}", key.name));
+    }
+    if options.is_set(key::PATCH_OPERATION) && !is_patch {
+        tracing::warn!(
+            "{} has no effect unless write.strategy is a patch",
+            key::PATCH_OPERATION.name
+        );
+    }
+    if options.flag(key::TRANSACTIONAL)
+        && (strategy != Strategy::Overwrite || !options.flag(key::BULK))
+    {
+        return Err(invalid!(
+            "write.bulk.transactional needs the strategy ItemOverwrite, and write.bulk.enabled"
+        ));
+    }
+    match options.number(key::TTL) {
+        Some(0) => {
+            Err(invalid!("option write.ttl takes -1 or a positive number of seconds, not 0"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_key_column(path: &Path, column: Option<&Field>) -> Result<()> {
+    let mut data_type = column.map(Field::data_type);
+    for name in path.0.iter().skip(1) {
+        data_type = match data_type {
+            Some(DataType::Struct(fields)) => fields.find(name).map(|(_, field)| field.data_type()),
+            Some(DataType::Map(..)) => return Ok(()),
+            _ => None,
+        };
+    }
+    match data_type {
+        None => Err(invalid!("a write needs the partition key {path} among its columns")),
+        Some(nested) if nested.is_nested() => Err(invalid!(
+            "the partition key {path} must be text, a number or a boolean, not {nested}"
+        )),
+        Some(_) => Ok(()),
+    }
+}

@@ -1,0 +1,307 @@
+//! Turns the rows of a batch into jobs.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::arrow::array::RecordBatch;
+
+use super::job::{Job, Patch};
+use super::patch::{Action, Change};
+use super::plan::{ORIGIN_RAW_BODY, Strategy, WritePlan};
+use super::tally::BadRow;
+use crate::cosmos::container::Container;
+use crate::cosmos::item::Address;
+use crate::error::{Error, Result, excerpt};
+use crate::json::documents::{find, member, members, parse, push_key};
+use crate::json::encode::{Encoder, Members, close};
+use crate::json::is_bookkeeping;
+use crate::json::path::Path;
+use crate::json::text::{parse_integer, push_json};
+
+pub(super) const MAX_DOCUMENT_BYTES: usize = 2 * 1024 * 1024;
+const MAX_ID_BYTES: usize = 1023;
+
+pub(super) struct Rows {
+    plan: Arc<WritePlan>,
+    data: Members,
+    id: Option<Encoder>,
+    raw: Option<Encoder>,
+    keeps_origin: bool,
+    etag: Option<Encoder>,
+    ttl: Option<Encoder>,
+    scratch: Vec<u8>,
+}
+
+fn data_error<T>(reason: impl Into<String>) -> Result<T> {
+    Err(Error::Data(reason.into()))
+}
+
+impl Rows {
+    pub(super) fn new(plan: &Arc<WritePlan>, batch: &RecordBatch) -> Result<Self> {
+        let name = |at: usize| batch.schema_ref().field(at).name();
+        let encoder = |at: Option<usize>| {
+            at.map(|at| Encoder::new(batch.column(at), Path::top(name(at)), &plan.encoding))
+                .transpose()
+        };
+        let data = plan.data_columns.iter().map(|at| (name(*at), batch.column(*at)));
+        Ok(Self {
+            data: Members::new(data, &Path::default(), &plan.encoding)?,
+            id: encoder(batch.schema_ref().index_of("id").ok())?,
+            raw: encoder(plan.raw_column)?,
+            keeps_origin: plan.raw_column.is_some_and(|at| name(at) == ORIGIN_RAW_BODY),
+            etag: encoder(plan.etag_column)?,
+            ttl: encoder(plan.ttl_column)?,
+            plan: Arc::clone(plan),
+            scratch: Vec::new(),
+        })
+    }
+
+    pub(super) fn job(&mut self, row: usize, container: &Container) -> Result<Job, BadRow> {
+        let mut document = std::mem::take(&mut self.scratch);
+        document.clear();
+        let job = self
+            .encode(row, &mut document)
+            .and_then(|etag| self.job_for(&document, etag, container));
+        let job = job.map_err(|error| {
+            let id = crate::json::documents::id_of(&document)
+                .or_else(|| Some(self.id.as_ref()?.text(row)?.to_owned()));
+            let is_known = self.plan.key_paths.iter().all(|path| find(&document, path).is_some());
+            BadRow {
+                id,
+                key_text: is_known.then(|| self.key_text(&document)),
+                reason: error.to_string(),
+            }
+        });
+        self.scratch = document;
+        job
+    }
+
+    /// Writes the row's document, and returns its etag.
+    fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<Option<String>> {
+        let mut etag = self.etag.as_ref().and_then(|column| column.text(row)).map(str::to_owned);
+        let mut ttl = Vec::new();
+        match self.raw.as_ref().and_then(|column| column.text(row)) {
+            Some(raw) => {
+                out.push(b'{');
+                let copied = members(raw.as_bytes(), |name, value| {
+                    let kept_name = match name {
+                        "_etag" if self.keeps_origin => "_origin_etag",
+                        "_ts" if self.keeps_origin => "_origin_ts",
+                        name => name,
+                    };
+                    let is_replaced =
+                        self.keeps_origin && ["_origin_etag", "_origin_ts"].contains(&name);
+                    if kept_name == "_etag" && etag.is_none() {
+                        etag = parse(value).ok();
+                    } else if name == "ttl" {
+                        ttl = value.to_vec();
+                    } else if !is_bookkeeping(kept_name) && !is_replaced {
+                        push_json(kept_name, out);
+                        out.push(b':');
+                        out.extend_from_slice(value);
+                        out.push(b',');
+                    }
+                });
+                copied.or_else(|error| {
+                    data_error(format!("its raw body is not a JSON object: {error}"))
+                })?;
+                close(out, b'}');
+            }
+            None => {
+                self.data.write(row, out)?;
+                self.ttl.iter().try_for_each(|column| column.write(row, &mut ttl))?;
+            }
+        }
+        let ttl = match ttl.as_slice() {
+            _ if self.plan.strategy.deletes() => None,
+            b"" | b"null" => self.plan.default_ttl,
+            given => Some(checked_ttl(given)?),
+        };
+        if let Some(seconds) = ttl {
+            out.pop();
+            out.extend_from_slice(
+                format!("{}\"ttl\":{seconds}}}", if out.len() > 1 { "," } else { "" }).as_bytes(),
+            );
+        }
+        Ok(etag.filter(|etag| !etag.is_empty()))
+    }
+
+    fn key_text(&self, document: &[u8]) -> String {
+        let mut key = Vec::new();
+        push_key(document, &self.plan.key_paths, &mut key);
+        String::from_utf8(key).unwrap_or_default()
+    }
+
+    fn job_for(&self, document: &[u8], etag: Option<String>, container: &Container) -> Result<Job> {
+        let plan = &self.plan;
+        let id = match member(document, "id") {
+            None | Some(b"null") => return data_error("its id is null or missing"),
+            Some(id) => parse::<String>(id).or_else(|_| data_error("its id is not a string"))?,
+        };
+        check_id(&id, plan.creates_documents())?;
+        if document.len() > MAX_DOCUMENT_BYTES && !plan.strategy.deletes() {
+            return data_error(format!(
+                "its {} bytes are over the service's limit of 2 MB",
+                document.len()
+            ));
+        }
+        let address = address(id, self.key_text(document), container)?;
+        let body = || Bytes::copy_from_slice(document);
+        Ok(match (plan.strategy, etag) {
+            (Strategy::Overwrite, _) => Job::upsert(address, body()),
+            (Strategy::Append, _) | (Strategy::OverwriteIfNotModified, None) => {
+                Job::create(address, body())
+            }
+            (Strategy::OverwriteIfNotModified, Some(etag)) => Job::replace(address, body(), etag),
+            (Strategy::Delete, _) => Job::delete(address, None),
+            (Strategy::DeleteIfNotModified, None) => return data_error("its _etag is null"),
+            (Strategy::DeleteIfNotModified, etag) => Job::delete(address, etag),
+            (Strategy::Patch { must_exist }, _) => {
+                let changes = self.changes(&body())?;
+                if changes.is_empty() {
+                    return data_error("it has nothing to patch besides its id and key");
+                }
+                Job::patch(
+                    address,
+                    Patch { changes, must_exist, filter: plan.filter.clone(), base: None },
+                )
+            }
+            (Strategy::Merge, _) => {
+                let base = Some(self.address_document(document)?);
+                Job::patch(
+                    address,
+                    Patch {
+                        changes: self.changes(&body())?,
+                        must_exist: false,
+                        filter: None,
+                        base,
+                    },
+                )
+            }
+        })
+    }
+
+    /// A document that has only the id and the key.
+    fn address_document(&self, document: &[u8]) -> Result<serde_json::Value> {
+        let mut bare = serde_json::json!({});
+        for path in [Path::top("id")].iter().chain(&self.plan.key_paths) {
+            let Some(value) = find(document, path) else { continue };
+            let change = Change {
+                action: Action::Merge,
+                path: path.pointer(),
+                value: Bytes::copy_from_slice(value),
+            };
+            change.apply(&mut bare, false).map_err(Error::Data)?;
+        }
+        Ok(bare)
+    }
+
+    fn changes(&self, document: &Bytes) -> Result<Vec<Change>> {
+        let mut found = Vec::new();
+        members(document, |name, value| {
+            found.push((name.to_owned(), document.slice_ref(value)));
+        })?;
+        let mut changes = Vec::new();
+        for (name, value) in found {
+            let config = self.plan.config(&name);
+            let is_listed = self.plan.configs.contains_key(&name);
+            match config.action {
+                // Expiry that an option asks for, whether or not the document had any.
+                _ if name == "ttl" && !is_listed => {
+                    changes.push(Change { action: Action::Set, path: config.path, value })
+                }
+                None => {}
+                Some(Action::Remove) if is_listed => {}
+                Some(action) => self.push_change(
+                    action,
+                    config.path,
+                    stored_value(&name, value, config.is_raw_json, action)?,
+                    &mut changes,
+                )?,
+            }
+        }
+        // A removal needs no value, so it does not depend on the inclusion mode.
+        for config in
+            self.plan.configs.values().filter(|config| config.action == Some(Action::Remove))
+        {
+            self.push_change(Action::Remove, config.path.clone(), Bytes::new(), &mut changes)?;
+        }
+        Ok(changes)
+    }
+
+    /// A column that holds a nested key patches its other fields one by one, and leaves the key.
+    fn push_change(
+        &self,
+        action: Action,
+        path: String,
+        value: Bytes,
+        changes: &mut Vec<Change>,
+    ) -> Result<()> {
+        let holds_key = self
+            .plan
+            .key_paths
+            .iter()
+            .any(|key| key.0.len() > 1 && key.pointer().starts_with(&format!("{path}/")));
+        if !holds_key && !self.plan.is_fixed(&path) {
+            changes.push(Change { action, path, value });
+        } else if holds_key && value.starts_with(b"{") {
+            let mut fields = Vec::new();
+            members(&value, |name, inner| {
+                fields
+                    .push((format!("{path}{}", Path::top(name).pointer()), value.slice_ref(inner)));
+            })?;
+            fields
+                .into_iter()
+                .try_for_each(|(path, inner)| self.push_change(action, path, inner, changes))?;
+        }
+        Ok(())
+    }
+}
+
+fn stored_value(column: &str, value: Bytes, is_raw_json: bool, action: Action) -> Result<Bytes> {
+    let value = match is_raw_json && value.starts_with(b"\"") {
+        true => Bytes::from(parse::<String>(&value)?.trim().to_owned()),
+        false => value,
+    };
+    if is_raw_json && let Err(error) = parse::<serde::de::IgnoredAny>(&value) {
+        return data_error(format!("column {column} is marked rawJson, but {error}"));
+    }
+    match (action, value.first()) {
+        (Action::Increment, Some(b'-' | b'0'..=b'9')) => Ok(value),
+        (Action::Increment, _) => {
+            data_error(format!("column {column} is an increment, and holds no number"))
+        }
+        _ => Ok(value),
+    }
+}
+
+pub(super) fn address(id: String, key_text: String, container: &Container) -> Result<Address> {
+    Ok(Address { key: container.key(parse(key_text.as_bytes())?)?, id, key_text })
+}
+
+pub(super) fn checked_ttl(json: &[u8]) -> Result<i64> {
+    match parse_integer(json).filter(|_| matches!(json, [b'-' | b'0'..=b'9', ..])) {
+        Some(seconds @ (-1 | 1..=2_147_483_647)) => Ok(seconds as i64),
+        _ => data_error(format!(
+            "its ttl is {}, not -1 or a positive whole number of seconds",
+            excerpt(&String::from_utf8_lossy(json))
+        )),
+    }
+}
+
+/// The service stores some ids that it then cannot read or delete by id. Those that exist already
+/// can still be changed in bulk.
+fn check_id(id: &str, is_new: bool) -> Result<()> {
+    let is_awkward =
+        id.contains(|c: char| "/\\?#".contains(c) || c.is_control()) || id.ends_with(' ');
+    match id.len() {
+        0 => data_error("its id is empty"),
+        length if length > MAX_ID_BYTES => {
+            data_error("its id is over the service's limit of 1,023 bytes")
+        }
+        _ if is_new && is_awkward => {
+            data_error("an id cannot hold / \\ ? # or a control character, or end in a space")
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,221 @@
+//! The `DataSink` behind every statement that writes.
+
+use std::fmt;
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::dispatch::{Dispatcher, Jobs};
+use super::drain::drained;
+use super::job::Job;
+use super::modify::Modification;
+use super::plan::{Omitted, WritePlan};
+use super::rows::Rows;
+use super::tally::{BadRow, Tally};
+use super::transaction;
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::container::Container;
+use crate::cosmos::usage::Counter;
+use crate::error::Error;
+use crate::lock::lock;
+use crate::options::key;
+use crate::scan::exec::{CosmosScanExec, display};
+use crate::scan::metrics::NodeMetrics;
+
+const COUNTERS: &[(&str, Counter)] = &[
+    ("requests", Counter::Requests),
+    ("written", Counter::Written),
+    ("skipped", Counter::Skipped),
+    ("failed", Counter::Failed),
+    ("retried", Counter::Retried),
+];
+
+#[derive(Debug)]
+enum Work {
+    Rows(Arc<WritePlan>),
+    Modify(Modification),
+}
+
+#[derive(Debug)]
+pub(crate) struct CosmosSink {
+    account: CosmosAccount,
+    container: Arc<Container>,
+    schema: SchemaRef,
+    work: Work,
+    /// The input reads this container, and could meet what is written.
+    must_drain: bool,
+    metrics: Arc<NodeMetrics>,
+}
+
+impl CosmosSink {
+    /// The plan of an INSERT or a COPY.
+    pub(crate) fn insert(
+        account: CosmosAccount,
+        container: &Arc<Container>,
+        input: Arc<dyn ExecutionPlan>,
+        omitted: &Omitted,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan =
+            WritePlan::new(&input.schema(), &container.key_paths, &account.options, omitted)?;
+        let reads_it = |node: &Arc<dyn ExecutionPlan>| {
+            Ok(node
+                .downcast_ref::<CosmosScanExec>()
+                .is_some_and(|node| node.scan.target.rid == container.rid()))
+        };
+        let must_drain = plan.creates_documents()
+            && !input.properties().boundedness.is_unbounded()
+            && input.exists(reads_it)?;
+        Ok(Self::plan(account, container, input, Work::Rows(plan), must_drain))
+    }
+
+    /// The plan of an UPDATE or a DELETE.
+    pub(crate) fn modify(
+        account: CosmosAccount,
+        container: &Arc<Container>,
+        input: Arc<dyn ExecutionPlan>,
+        modification: Modification,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        if account.options.flag(key::TRANSACTIONAL) {
+            return Err(crate::error::invalid!(
+                "write.bulk.transactional applies to INSERT and COPY only"
+            )
+            .into());
+        }
+        let must_drain = modification.may_meet_own_changes;
+        Ok(Self::plan(account, container, input, Work::Modify(modification), must_drain))
+    }
+
+    fn plan(
+        account: CosmosAccount,
+        container: &Arc<Container>,
+        input: Arc<dyn ExecutionPlan>,
+        work: Work,
+        must_drain: bool,
+    ) -> Arc<dyn ExecutionPlan> {
+        // A NULL where none belongs is reported here, as a bad row, and not by DataFusion.
+        let fields: Fields = input
+            .schema()
+            .fields()
+            .iter()
+            .map(|f| f.as_ref().clone().with_nullable(true))
+            .collect();
+        let (schema, metrics) = (Arc::new(Schema::new(fields)), NodeMetrics::new(&account));
+        let sink =
+            Self { account, container: Arc::clone(container), schema, work, must_drain, metrics };
+        Arc::new(DataSinkExec::new(input, Arc::new(sink), None))
+    }
+
+    async fn warn_if_ttl_is_off(&self, plan: &WritePlan) -> Result<()> {
+        let sets_ttl =
+            (plan.default_ttl.is_some() || plan.ttl_column.is_some()) && !plan.strategy.deletes();
+        if sets_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
+            let location = &self.container.location;
+            tracing::warn!(
+                "nothing in {location} expires until its defaultTtlInSeconds is set: -1 lets each ttl count"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The first error of a write's input, kept whole while the requests in flight land.
+pub(super) type InputError = Arc<Mutex<Option<DataFusionError>>>;
+
+/// A job for each row. `prepare` is called for each batch, and what it returns for each row.
+pub(super) fn jobs_of<F: FnMut(usize) -> Option<Result<Job, BadRow>> + Send + 'static>(
+    input: SendableRecordBatchStream,
+    input_error: &InputError,
+    prepare: impl Fn(&RecordBatch) -> crate::Result<F> + Send + 'static,
+) -> Jobs {
+    let input_error = Arc::clone(input_error);
+    let jobs = move |batch: Result<RecordBatch>| {
+        let batch = batch.map_err(|error| {
+            let described = Error::find(&error)
+                .cloned()
+                .unwrap_or_else(|| Error::Data(error.strip_backtrace()));
+            *lock(&input_error) = Some(error);
+            described
+        })?;
+        Ok::<_, Error>(stream::iter((0..batch.num_rows()).filter_map(prepare(&batch)?).map(Ok)))
+    };
+    input.map(jobs).try_flatten().boxed()
+}
+
+impl DisplayAs for CosmosSink {
+    fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let options = &self.account.options;
+        let strategy = match &self.work {
+            Work::Rows(_) => options.choice(key::STRATEGY),
+            Work::Modify(modification) => modification.name(),
+        };
+        let requests = match (options.flag(key::TRANSACTIONAL), options.flag(key::BULK)) {
+            (true, _) => "transactional",
+            (_, true) => "bulk",
+            _ => "point",
+        };
+        let fields = [
+            ("container", self.container.location.to_string()),
+            ("strategy", strategy.to_owned()),
+            ("mode", requests.to_owned()),
+        ];
+        display("CosmosSink", &fields, kind, f)
+    }
+}
+
+#[async_trait]
+impl DataSink for CosmosSink {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.snapshot(COUNTERS))
+    }
+
+    async fn write_all(
+        &self,
+        mut input: SendableRecordBatchStream,
+        context: &Arc<TaskContext>,
+    ) -> Result<u64> {
+        let channel = self.metrics.channel(&self.account, &self.container, context).await?;
+        let memory = MemoryConsumer::new("CosmosSink").register(context.memory_pool());
+        if self.must_drain {
+            input = drained(input, memory.new_empty(), &self.metrics.set, context).await?;
+        }
+        self.container.check_not_replaced().await?;
+        self.container.load_ranges(false).await?;
+        let (mut tally, input_error) = (Tally::new(&channel), InputError::default());
+        match &self.work {
+            Work::Modify(modification) => {
+                modification.run(&channel, &mut tally, &memory, input, &input_error, context).await
+            }
+            Work::Rows(plan) => {
+                self.warn_if_ttl_is_off(plan).await?;
+                let (plan, container) = (Arc::clone(plan), Arc::clone(&self.container));
+                let jobs = jobs_of(input, &input_error, move |batch| {
+                    let (mut rows, container) = (Rows::new(&plan, batch)?, Arc::clone(&container));
+                    Ok(move |row| Some(rows.job(row, &container)))
+                });
+                match self.account.options.flag(key::TRANSACTIONAL) {
+                    true => transaction::write(&channel, &mut tally, memory, jobs).await,
+                    false => {
+                        drop(Dispatcher::new(&channel, &mut tally, memory).await?.run(jobs).await)
+                    }
+                }
+            }
+        }
+        self.container.forget_details();
+        let untouched_input_error = lock(&input_error).take().filter(|_| tally.written == 0);
+        untouched_input_error.map_or_else(|| Ok(tally.finish()?), Err)
+    }
+}

@@ -1,0 +1,167 @@
+//! What has become of a statement's rows, and which failures are worth another try.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::job::Job;
+use crate::cosmos::channel::Channel;
+use crate::cosmos::item::{Outcome, Verb};
+use crate::cosmos::reply::Status;
+use crate::cosmos::retry::backoff;
+use crate::cosmos::usage::Counter;
+use crate::error::{Error, Result, excerpt};
+use crate::options::key;
+
+/// A row that cannot be written, through no fault of the others.
+#[derive(Debug)]
+pub(super) struct BadRow {
+    pub(super) id: Option<String>,
+    /// Its partition key, if that much is known.
+    pub(super) key_text: Option<String>,
+    pub(super) reason: String,
+}
+
+impl BadRow {
+    pub(super) fn of(job: &Job, reason: String) -> Self {
+        Self {
+            id: Some(job.address.id.clone()),
+            key_text: Some(job.address.key_text.clone()),
+            reason,
+        }
+    }
+}
+
+pub(super) struct Tally {
+    channel: Arc<Channel>,
+    pub(super) written: u64,
+    bad: u64,
+    carries_on: bool,
+    most_failures: usize,
+    longest_throttling: Option<Duration>,
+    /// The first failure that ends the statement, with the document that it belongs to.
+    stop: Option<(Option<String>, Error)>,
+}
+
+impl Tally {
+    pub(super) fn new(channel: &Arc<Channel>) -> Self {
+        let options = &channel.options;
+        Self {
+            channel: Arc::clone(channel),
+            written: 0,
+            bad: 0,
+            carries_on: options.choice(key::ON_BAD_ROW) == "Continue",
+            most_failures: options.count(key::WRITE_RETRIES),
+            longest_throttling: options.number(key::MAX_THROTTLE_WAIT).map(Duration::from_secs),
+            stop: None,
+        }
+    }
+
+    pub(super) fn add_written(&mut self, documents: usize) {
+        self.written += documents as u64;
+        self.channel.meter.add(Counter::Written, documents as u64);
+    }
+
+    pub(super) fn add_skipped(&self) {
+        self.channel.meter.add(Counter::Skipped, 1);
+    }
+
+    pub(super) fn add_bad(&mut self, row: BadRow) {
+        self.bad += 1;
+        self.channel.meter.add(Counter::Failed, 1);
+        let subject = row
+            .id
+            .as_ref()
+            .map_or("a row".to_owned(), |id| format!("document '{}'", excerpt(id).escape_debug()));
+        let location = &self.channel.container.location;
+        let reason = row
+            .reason
+            .strip_prefix(&format!("cannot write to {location}: "))
+            .unwrap_or(&row.reason);
+        let message = format!("cannot write {subject} to {location}: {reason}");
+        match self.carries_on {
+            true => tracing::warn!(id = row.id, partition_key = row.key_text, "{message}"),
+            false => self.stop(row.id, Error::Data(message)),
+        }
+    }
+
+    pub(super) fn stop(&mut self, id: Option<String>, error: Error) {
+        self.stop.get_or_insert((id, error));
+    }
+
+    pub(super) fn has_stopped(&self) -> bool {
+        self.stop.is_some()
+    }
+
+    /// How long to wait before the job's step is sent again. None if the answer is final, or if
+    /// the statement has just been stopped.
+    pub(super) fn pause_before_retry(
+        &mut self,
+        job: &mut Job,
+        outcome: &Outcome,
+    ) -> Option<Duration> {
+        let (status, error) = (outcome.status, outcome.error.as_ref()?);
+        // An upsert can lose a race with the expiry of its document.
+        let is_race = status == Status::NOT_FOUND && job.operation.verb == Verb::Upsert;
+        let has_stale_token = status.0 == 401 && job.failures == 0 && self.channel.renews_tokens();
+        let (pause, is_over) = if status.is_throttled() {
+            let pause = outcome
+                .retry_after
+                .unwrap_or(Duration::from_millis(100))
+                .max(Duration::from_millis(1));
+            job.throttled += pause;
+            (pause, self.longest_throttling.is_some_and(|longest| job.throttled > longest))
+        } else if status.is_gone() {
+            // A split is no failure, but one that never ends must not hold the statement for ever.
+            job.conflicts += 1;
+            (backoff(job.conflicts - 1), job.conflicts > 200)
+        } else if status.is_passing() || is_race || has_stale_token {
+            job.failures += 1;
+            job.is_unsure |= status.is_ambiguous() && job.operation.verb != Verb::Read;
+            (backoff(job.failures), job.failures > self.most_failures)
+        } else if matches!(
+            status,
+            Status(400 | 409 | 412 | 413, _) | Status::NOT_FOUND | Status(403, 1014)
+        ) {
+            return None;
+        } else {
+            (Duration::ZERO, true)
+        };
+        if !is_over {
+            self.channel.meter.add(Counter::Retried, 1);
+            return Some(pause);
+        }
+        self.channel.meter.add(Counter::Failed, 1);
+        let mut message = format!("at document '{}', {error}", excerpt(&job.address.id));
+        if job.failures > self.most_failures {
+            message += &format!(
+                ". write.maxRetryCount allows no more than {} retries",
+                self.most_failures
+            );
+        }
+        if job.is_unsure {
+            message += ". The last rows sent may have been written too";
+        }
+        self.stop(Some(job.address.id.clone()), Error::Data(message));
+        None
+    }
+
+    /// The number of documents changed.
+    pub(super) fn finish(self) -> Result<u64> {
+        match self.stop {
+            Some((_, error @ Error::Invalid(_))) if self.written == 0 => Err(error),
+            Some((id, error)) => {
+                Err(Error::Write { id, reason: error.to_string(), written: self.written })
+            }
+            None => {
+                if self.bad > 0 {
+                    tracing::warn!(
+                        "{} bad rows were left out, and {} documents written",
+                        self.bad,
+                        self.written
+                    );
+                }
+                Ok(self.written)
+            }
+        }
+    }
+}
