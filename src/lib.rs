@@ -45,10 +45,14 @@
 
 mod catalog;
 mod cosmos;
+#[cfg(feature = "distributed")]
+pub mod distributed;
 #[cfg(feature = "emulator")]
 pub mod emulator;
 mod error;
 mod feed;
+#[cfg(test)]
+mod fuzz;
 mod json;
 mod lock;
 mod options;
@@ -57,6 +61,10 @@ mod scan;
 mod session;
 mod table;
 mod write;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
 
 pub use azure_core;
 pub use datafusion;

@@ -179,11 +179,14 @@ impl CosmosAccount {
         };
         let id = offer["_rid"].as_str().unwrap_or_default().to_owned();
         let replace = CosmosOperation::replace_offer(client.driver().await?.account().clone(), id);
-        client
-            .change(replace, &offer)
-            .await?
-            .or_error(|| format!("change the throughput of {resource}"))
-            .map(drop)
+        let reply = client.change(replace, &offer).await?;
+        let reply = reply.or_error(|| format!("change the throughput of {resource}"))?;
+        if reply.status.0 == 202 || reply.headers.offer_replace_pending == Some(true) {
+            tracing::warn!(
+                "the service has accepted the new throughput of {resource}, and may take hours to provide it"
+            );
+        }
+        Ok(())
     }
 }
 
@@ -194,11 +197,10 @@ impl Client {
     }
 
     async fn change(&self, operation: CosmosOperation, body: &Value) -> Result<Reply> {
-        self.metadata(
-            operation.with_body(body.to_string().into_bytes()),
-            OperationOptions::default(),
-        )
-        .await
+        // Otherwise the SDK asks for a minimal reply, which the offers API does not support.
+        let mut options = OperationOptions::default();
+        options.content_response_on_write = Some(true.into());
+        self.metadata(operation.with_body(body.to_string().into_bytes()), options).await
     }
 
     async fn definition(&self, resource: Resource<'_>) -> Result<Option<Value>> {

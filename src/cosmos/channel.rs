@@ -17,8 +17,9 @@ use super::reply::Reply;
 use super::rest::HeaderList;
 use super::retry::Retry;
 use super::session_tokens::SessionTokens;
+use super::statement::Statement;
 use super::throughput::{Demand, Pacer};
-use super::usage::{Counter, Meter, Statement, milli};
+use super::usage::{Counter, Meter, milli};
 use crate::error::Result;
 use crate::json::documents::{Documents, id_of, push_key};
 use crate::options::{CosmosOptions, key};
@@ -224,10 +225,11 @@ impl Channel {
         (token.into_iter().fold(read, CosmosOperation::with_session_token), options)
     }
 
-    pub(super) fn sdk_write_options(&self) -> OperationOptions {
+    pub(super) async fn sdk_write_options(&self) -> OperationOptions {
         let mut options = sdk_options(self.headers(None));
-        // The SDK would repeat a write whose reply was lost, and not tell us that it had.
-        options.max_failover_retry_count = Some(0);
+        // Retries are ours to count, but the SDK leaves a failing region only if it may retry.
+        let can_fail_over = self.container.client.rest.has_several_regions().await;
+        options.max_failover_retry_count = Some(can_fail_over.into());
         options.content_response_on_write = Some(ContentResponseOnWrite::Disabled);
         options
     }

@@ -103,6 +103,9 @@ impl Client {
             .with_max_metadata_request_timeout(request_timeout.min(Duration::from_secs(65)))
             .with_idle_connection_timeout(options.milliseconds(key::KEEP_ALIVE))
             .with_max_idle_connections_per_endpoint(options.count(key::POOL_SIZE))
+            // Gateway V2 drops the priority, bucket and cache headers, and refuses a session
+            // token for several ranges.
+            .with_gateway_v2_disabled(true)
             .build()?;
         let mut defaults = OperationOptions::default();
         defaults.binary_encoding = Some(BinaryEncodingOptions::new().with_enabled(false));

@@ -38,7 +38,12 @@ impl Credential {
             (None, "MasterKey") => return Self::key(options, endpoint),
             (None, kind) => token_source(options, kind)?,
         };
-        Ok(Self::Token(Arc::new(Tokens { source, by_scope: Mutex::default() })))
+        // The other clouds do not know the public scope, but every account knows its own.
+        let data_scope = match (options.choice(key::ENVIRONMENT), endpoint.host_str()) {
+            ("Azure", _) | (_, None) => DATA_SCOPE.to_owned(),
+            (_, Some(host)) => format!("https://{host}/.default"),
+        };
+        Ok(Self::Token(Arc::new(Tokens { source, data_scope, by_scope: Mutex::default() })))
     }
 
     fn key(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
@@ -144,6 +149,8 @@ impl TokenCredential for FixedToken {
 /// Azure CLI's credential would start a process each time.
 pub(super) struct Tokens {
     source: Arc<dyn TokenCredential>,
+    /// What is asked for in place of `DATA_SCOPE`, which is the only one that the SDK uses.
+    data_scope: String,
     by_scope: Mutex<HashMap<String, (AccessToken, OffsetDateTime)>>,
 }
 
@@ -161,6 +168,8 @@ impl TokenCredential for Tokens {
         scopes: &[&str],
         options: Option<TokenRequestOptions<'_>>,
     ) -> azure_core::Result<AccessToken> {
+        let own = [self.data_scope.as_str()];
+        let scopes = if scopes == [DATA_SCOPE] { &own } else { scopes };
         let mut by_scope = self.by_scope.lock().await;
         let (scope, now) = (scopes.join(" "), OffsetDateTime::now_utc());
         let kept = by_scope.get(&scope).filter(|(token, _)| token.expires_on > now).cloned();

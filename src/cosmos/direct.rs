@@ -58,6 +58,7 @@ impl DirectPages {
             self.pending.push_front((part, continuation));
             return Ok(Step::Repartitioned);
         }
+        let mut second_chance = channel.retry().at_most(2);
         let reply = loop {
             let size = channel.page_size(most);
             let mut headers = query_headers(channel, &part, &range, size);
@@ -69,6 +70,12 @@ impl DirectPages {
                 )
                 .await?;
             if !self.has_got_through && is_refusal(reply.status) {
+                // The way round costs more, so a failed connection or a stale token is retried.
+                if !matches!(reply.status, Status(410, _))
+                    && channel.again(&mut second_chance, &reply).await
+                {
+                    continue;
+                }
                 return Ok(Step::Refused(reply.error(&format!("query {}", container.location))));
             }
             if !channel.again(&mut self.retry, &reply).await {
@@ -143,7 +150,7 @@ impl Channel {
         headers.push(("x-ms-documentdb-partitionkeyrangeid", range.id.clone()));
         headers.push(("x-ms-cosmos-intended-collection-rid", container.rid().to_owned()));
         let names = [container.location.database.as_str(), container.location.container.as_str()];
-        container.client.rest.post(names, is_write, &headers, body).await
+        container.client.rest.post(names, is_write, headers, body).await
     }
 
     /// Every page of a query over one scope, all from the same ranges: if a range splits on the

@@ -1,5 +1,5 @@
-//! Operations on single documents: alone, in bulk, or as a transaction. Each is sent once:
-//! whether to send it again is the caller's decision.
+//! Operations on single documents: alone, in bulk, or as a transaction. Whether to send one
+//! again is the caller's decision.
 
 use std::time::Duration;
 
@@ -49,6 +49,8 @@ pub(crate) struct Outcome {
     pub(crate) body: Bytes,
     /// Set unless it succeeded.
     pub(crate) error: Option<Error>,
+    /// It answers a second attempt, and the first may have been applied.
+    pub(crate) is_repeat: bool,
 }
 
 /// The service's answer to several operations.
@@ -148,7 +150,7 @@ impl Channel {
             }
             _ => (
                 Demand::Write { items: 1, bytes: operation.body.len() },
-                (request, self.sdk_write_options()),
+                (request, self.sdk_write_options().await),
             ),
         };
         let sending = Box::pin(container.driver.execute_singleton_operation(request, options));
@@ -187,7 +189,7 @@ impl Channel {
         let demand = Demand::Write { items: operations.len(), bytes: body.len() };
         let request = CosmosOperation::batch(self.container.reference.clone(), key.value.clone())
             .with_body(body);
-        let mut options = self.sdk_write_options();
+        let mut options = self.sdk_write_options().await;
         // The statuses are in the body.
         options.content_response_on_write = Some(true.into());
         let sending = Box::pin(self.container.driver.execute_singleton_operation(request, options));
@@ -204,6 +206,7 @@ impl Channel {
             status: reply.status,
             retry_after: reply.retry_after(),
             body: reply.bytes(),
+            is_repeat: reply.is_repeat,
             error: (!reply.status.is_success())
                 .then(|| reply.error(&format!("write to {}", self.container.location))),
         }
@@ -247,7 +250,7 @@ impl Channel {
         let retry_after = entry
             .retry_after_milliseconds
             .and_then(|ms| Duration::try_from_secs_f64(ms / 1000.0).ok());
-        Outcome { status, retry_after, body, error }
+        Outcome { status, retry_after, body, error, is_repeat: whole.is_repeat }
     }
 
     /// Whether a 401 may pass, because a new token will be fetched.

@@ -16,5 +16,6 @@ pub(crate) mod reply;
 mod rest;
 pub(crate) mod retry;
 mod session_tokens;
+pub(crate) mod statement;
 pub(crate) mod throughput;
 pub(crate) mod usage;

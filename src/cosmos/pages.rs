@@ -115,8 +115,9 @@ impl Pages {
             channel.options.number(key::MAX_THROTTLE_WAIT).unwrap_or(u32::MAX.into());
         throttling.max_retry_wait_time = Some(Duration::from_secs(longest_wait));
         pages.options.throttling_retry_options = Some(throttling);
-        pages.options.max_failover_retry_count =
-            Some(channel.options.number(key::READ_RETRIES).unwrap_or(u32::MAX));
+        // It does not pause between these, so they cannot be endless.
+        let retries = channel.options.count(key::READ_RETRIES).min(1000);
+        pages.options.max_failover_retry_count = u32::try_from(retries).ok();
         pages.can_resume = false;
         Ok(pages)
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use azure_data_cosmos_driver::diagnostics::DiagnosticsContext;
 use azure_data_cosmos_driver::models::CosmosResponseHeaders;
 use azure_data_cosmos_driver::{CosmosError, CosmosResponse, ResponseBody};
 use bytes::Bytes;
@@ -64,29 +65,42 @@ pub(crate) struct Reply {
     pub(super) body: ResponseBody,
     /// What went wrong, where the service did not get to say.
     pub(super) failure: Option<String>,
+    /// The SDK had sent it before, and that attempt may have been applied.
+    pub(super) is_repeat: bool,
 }
 
 impl From<&CosmosResponse> for Reply {
     fn from(response: &CosmosResponse) -> Self {
         let (headers, body) = (Box::new(response.headers().clone()), response.body().clone());
-        Self { status: status_of(response.status()), headers, body, failure: None }
+        let is_repeat = is_repeat(response.diagnostics_ref());
+        Self { status: status_of(response.status()), headers, body, failure: None, is_repeat }
     }
 }
 
 impl From<CosmosError> for Reply {
     fn from(error: CosmosError) -> Self {
-        let status = status_of(error.status());
+        let attempts = error.diagnostics().map(|diagnostics| diagnostics.requests());
+        let was_never_sent = attempts.is_some_and(|attempts| {
+            !attempts.is_empty()
+                && attempts.iter().all(|attempt| attempt.request_sent().definitely_not_sent())
+        });
+        let status = match status_of(error.status()) {
+            Status(503, _) if was_never_sent => Status::NOT_CONNECTED,
+            status => status,
+        };
         // The SDK wraps some of the service's answers in errors of its own.
         let outermost: &(dyn std::error::Error + 'static) = &error;
         let answered = std::iter::successors(Some(outermost), |cause| cause.source())
             .find_map(|cause| cause.downcast_ref::<CosmosError>()?.response());
-        match answered {
+        let mut reply = match answered {
             Some(response) => response.into(),
             None => Self::failed(
                 status,
                 with_causes(&error).replace(&format!("{}: ", error.status()), ""),
             ),
-        }
+        };
+        reply.is_repeat |= error.diagnostics().is_some_and(|diagnostics| is_repeat(&diagnostics));
+        reply
     }
 }
 
@@ -94,6 +108,15 @@ impl From<azure_data_cosmos_driver::Result<CosmosResponse>> for Reply {
     fn from(result: azure_data_cosmos_driver::Result<CosmosResponse>) -> Self {
         result.map_or_else(Self::from, |response| Self::from(&response))
     }
+}
+
+/// When a connection breaks, the SDK sends the request again on another, whatever its options.
+fn is_repeat(diagnostics: &DiagnosticsContext) -> bool {
+    diagnostics.requests().iter().rev().skip(1).any(|attempt| {
+        attempt.pipeline_type().is_data_plane()
+            && attempt.request_sent().may_have_been_sent()
+            && status_of(*attempt.status()).is_ambiguous()
+    })
 }
 
 fn status_of(status: azure_data_cosmos_driver::CosmosStatus) -> Status {

@@ -45,6 +45,7 @@ pub(super) struct Rest {
 struct Regions {
     readable_locations: Vec<Location>,
     writable_locations: Vec<Location>,
+    enable_multiple_write_locations: bool,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -71,13 +72,17 @@ impl Rest {
         &self,
         names: [&str; 2],
         is_write: bool,
-        headers: &HeaderList,
+        mut headers: HeaderList,
         body: Bytes,
     ) -> Reply {
         let path = ["dbs", names[0], "colls", names[1], "docs"];
-        let mut reply = Reply::default();
-        for region in self.regions_in_order(is_write).await {
-            reply = self.send(&region, Method::POST, &path, headers, body.clone()).await;
+        let (regions, mut reply) = (self.regions().await, Reply::default());
+        if is_write && regions.enable_multiple_write_locations {
+            // Without it, every region but the hub refuses writes.
+            headers.push(("x-ms-cosmos-allow-tentative-writes", "true".to_owned()));
+        }
+        for region in self.in_order(&regions, is_write) {
+            reply = self.send(&region, Method::POST, &path, &headers, body.clone()).await;
             if matches!(
                 reply.status,
                 Status(408 | 500.., _) | Status(404, 1002) | Status(403, 3 | 1008)
@@ -101,8 +106,11 @@ impl Rest {
         }
     }
 
-    /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.
-    async fn regions_in_order(&self, is_write: bool) -> Vec<Url> {
+    pub(super) async fn has_several_regions(&self) -> bool {
+        self.regions().await.readable_locations.len() > 1
+    }
+
+    async fn regions(&self) -> Regions {
         let mut known = self.regions.lock().await;
         if known.as_ref().is_none_or(|(expiry, _)| *expiry <= Instant::now()) {
             let account =
@@ -113,10 +121,15 @@ impl Rest {
             let regions = fetched.or(known.take().map(|(_, regions)| regions)).unwrap_or_default();
             *known = Some((Instant::now() + lifetime, regions));
         }
-        let locations = known.iter().flat_map(|(_, regions)| match is_write {
-            true => &regions.writable_locations,
-            false => &regions.readable_locations,
-        });
+        known.as_ref().map(|(_, regions)| regions.clone()).unwrap_or_default()
+    }
+
+    /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.
+    fn in_order(&self, regions: &Regions, is_write: bool) -> Vec<Url> {
+        let locations = match is_write {
+            true => regions.writable_locations.iter(),
+            false => regions.readable_locations.iter(),
+        };
         let fold = |name: &str| name.replace(' ', "").to_lowercase();
         let preferred: Vec<String> =
             preferred_regions(&self.options).iter().map(|name| fold(name)).collect();
@@ -226,5 +239,5 @@ async fn receive(request: reqwest::RequestBuilder) -> reqwest::Result<Reply> {
     }
     let headers = Box::new(CosmosResponseHeaders::from_headers(&headers));
     let status = Status(response.status().as_u16(), headers.substatus.map_or(0, Into::into));
-    Ok(Reply { status, headers, body: response.bytes().await?.into(), failure: None })
+    Ok(Reply { status, headers, body: response.bytes().await?.into(), ..Reply::default() })
 }

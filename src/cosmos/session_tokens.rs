@@ -27,8 +27,12 @@ impl SessionTokens {
         let Some(range) = ranges[written.find_in(&ranges, |range| &range.span)].first() else {
             return;
         };
+        self.keep(identity(container), &range.span, token);
+    }
+
+    fn keep(&self, container: (String, String), range: &Span, token: &SessionToken) {
         let mut all = lock(&self.0);
-        let kept = all.entry(identity(container)).or_default().entry(range.span.clone());
+        let kept = all.entry(container).or_default().entry(range.clone());
         kept.and_modify(|kept| *kept = kept.merge(token).unwrap_or_else(|_| token.clone()))
             .or_insert_with(|| token.clone());
     }
@@ -43,5 +47,25 @@ impl SessionTokens {
         let merged =
             SessionToken::new((*first).to_owned()).merge(&SessionToken::new(rest.join(",")));
         Some(merged.map_or_else(|_| tokens.join(","), |token| token.as_str().to_owned()))
+    }
+}
+
+#[cfg(feature = "distributed")]
+impl super::account::CosmosAccount {
+    /// The tokens of our writes to a container, for a worker to read them with.
+    pub(crate) fn session_tokens(&self, rid: &str) -> Vec<(Span, String)> {
+        let all = lock(&self.pool.session_tokens.0);
+        let tokens = all.get(&(self.endpoint().to_owned(), rid.to_owned())).into_iter().flatten();
+        tokens.map(|(span, token)| (span.clone(), token.as_str().to_owned())).collect()
+    }
+
+    pub(crate) fn adopt_session_tokens(&self, rid: &str, tokens: &[(Span, String)]) {
+        for (span, token) in tokens {
+            self.pool.session_tokens.keep(
+                (self.endpoint().to_owned(), rid.to_owned()),
+                span,
+                &SessionToken::new(token.clone()),
+            );
+        }
     }
 }

@@ -1,12 +1,8 @@
 //! What requests have cost.
 
-use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
-
-use crate::error::{Error, Result};
-use crate::lock::lock;
 
 /// Running totals of the work done through an account or a session.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -95,34 +91,4 @@ impl Meter {
 
 pub(super) fn milli(charge: f64) -> u64 {
     (charge * 1000.0).round() as u64
-}
-
-/// What the scans and writes of one statement share.
-#[derive(Debug, Default)]
-pub(crate) struct Statement {
-    milli_ru: AtomicU64,
-    warned_about: Mutex<HashSet<String>>,
-}
-
-impl Statement {
-    pub(super) fn spend(&self, charge: f64) {
-        self.milli_ru.fetch_add(milli(charge), Ordering::Relaxed);
-    }
-
-    /// Fails if a cap is passed, or if it is reached and more is about to be spent.
-    pub(super) fn check_cap(&self, cap: Option<f64>, will_spend: bool) -> Result<()> {
-        let spent = self.milli_ru.load(Ordering::Relaxed) as f64 / 1000.0;
-        match cap {
-            Some(cap) if spent > cap || (spent == cap && will_spend) => {
-                Err(Error::CostCap { spent, cap })
-            }
-            _ => Ok(()),
-        }
-    }
-
-    pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {
-        if lock(&self.warned_about).insert(subject) {
-            tracing::warn!("{}", message());
-        }
-    }
 }

@@ -30,6 +30,10 @@ pub(crate) enum Kind {
 }
 
 impl Definition {
+    pub(crate) fn is_secret(&self) -> bool {
+        self.kind == Kind::Secret
+    }
+
     /// The value in the one spelling that the getters read.
     pub(super) fn canonical(&self, value: &str) -> Result<String> {
         if value.len() > MAX_VALUE_BYTES {

@@ -140,16 +140,15 @@ impl CosmosOptions {
 
     /// The value of an option, or its default. Secrets are never returned.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.text(find(&fold_name(name)).filter(|key| key.kind != Kind::Secret)?)
+        self.text(find(&fold_name(name)).filter(|key| !key.is_secret())?)
     }
 
     /// Whether some text, such as a statement, names an option that holds a secret. Keep such text
     /// out of logs and history files.
     pub fn mentions_secret(text: &str) -> bool {
         let text = fold(text);
-        let secrets = all()
-            .filter(|key| key.kind == Kind::Secret)
-            .filter_map(|key| key.name.rsplit('.').next());
+        let secrets =
+            all().filter(|key| key.is_secret()).filter_map(|key| key.name.rsplit('.').next());
         secrets.chain(["masterKey", "resourceToken"]).any(|name| text.contains(&fold(name)))
     }
 
@@ -300,12 +299,17 @@ impl CosmosOptions {
         self.has_same_client(other) && self.agrees_on(other, &[key::SCHEMA])
     }
 
+    /// One of the options for change feeds, if any is set.
+    pub(crate) fn feed_option(&self) -> Option<&'static str> {
+        key::CHANGE_FEED.iter().find(|key| self.is_set(key)).map(|key| key.name)
+    }
+
     fn agrees_on(&self, other: &Self, sections: &[&[Key]]) -> bool {
         sections.iter().copied().flatten().all(|key| self.text(key) == other.text(key))
     }
 
     pub(crate) fn secret_name(&self) -> Option<&'static str> {
-        all().find(|key| key.kind == Kind::Secret && self.is_set(key)).map(|key| key.name)
+        all().find(|key| key.is_secret() && self.is_set(key)).map(|key| key.name)
     }
 
     /// Each option that may be shown, with its value and its help.
@@ -320,7 +324,7 @@ impl fmt::Debug for CosmosOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let shown = all().filter_map(|key| {
             let value = self.values.get(key.name)?;
-            Some((key.name, if key.kind == Kind::Secret { "<hidden>" } else { value }))
+            Some((key.name, if key.is_secret() { "<hidden>" } else { value }))
         });
         f.debug_map().entries(shown).finish()
     }

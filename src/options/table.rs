@@ -14,7 +14,7 @@ macro_rules! section {
             default: section!(@default $($default)?),
             help: $help,
         };)*
-        pub(super) const $list: &[Key] = &[$($key),*];
+        pub(crate) const $list: &[Key] = &[$($key),*];
     };
     (@default) => { None };
     (@default $default:literal) => { Some($default) };

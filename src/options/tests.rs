@@ -1,1 +1,203 @@
+use std::fmt::Write;
 
+use super::*;
+
+const HERE: &str = "https://here.documents.azure.com/";
+const THERE: &str = "https://there.documents.azure.com/";
+
+fn options(pairs: &[(&str, &str)]) -> CosmosOptions {
+    CosmosOptions::from_pairs(pairs.iter().copied()).unwrap()
+}
+
+fn error(name: &str, value: &str) -> String {
+    CosmosOptions::new().with(name, value).unwrap_err().to_string()
+}
+
+fn environment(pairs: &[(&str, &str)]) -> CosmosOptions {
+    CosmosOptions::from_variables(
+        pairs.iter().map(|(name, value)| (name.to_string(), value.to_string())),
+    )
+    .unwrap()
+}
+
+#[test]
+fn a_name_has_many_spellings() {
+    for name in [
+        "read.maxItemCount",
+        "READ.MAX_ITEM_COUNT",
+        "spark.cosmos.read.maxitemcount",
+        "cosmos.read.maxItemCount",
+    ] {
+        assert_eq!(options(&[(name, " 7 ")]).get("read.maxItemCount"), Some("7"), "{name}");
+    }
+    assert_eq!(
+        options(&[("changeFeed.mode", "fullfidelity")]).get("changeFeed.mode"),
+        Some("AllVersionsAndDeletes")
+    );
+}
+
+#[test]
+fn no_two_options_fold_to_one_name_and_each_default_is_valid() {
+    for key in all() {
+        assert_eq!(find(&fold_name(key.name)).unwrap().name, key.name);
+        if let Some(default) = key.default {
+            assert_eq!(key.canonical(default).unwrap(), default);
+        }
+    }
+}
+
+#[test]
+fn a_mistake_is_named_with_its_cure() {
+    assert!(error("read.maxItemCont", "1").contains("read.maxItemCount"));
+    assert!(error("read.maxItemCount", "0").contains("from 1"));
+    assert!(error("write.strategy", "Upsert").contains("ItemOverwrite"));
+    assert!(error("read.customQuery", &"x".repeat(2 << 20)).contains("1 MB"));
+    assert!(CosmosOptions::from_pairs([("database", "a"), ("DATABASE", "b")]).is_err());
+}
+
+#[test]
+fn every_option_of_the_spark_connector_is_known() {
+    let sections = [
+        (
+            "",
+            "accountEndpoint accountKey applicationName container database diagnostics disableTcpConnectionEndpointRediscovery enforceNativeTransport http.connectionPoolSize preferredRegionsList preferredRegions proactiveConnectionInitialization proactiveConnectionInitializationDurationInSeconds useGatewayMode",
+        ),
+        ("account.", "azureEnvironment resourceGroupName subscriptionId tenantId"),
+        ("auth.", "aad.clientId aad.clientSecret aad.resourceId type"),
+        ("changeFeed.", "batchCheckpointLocation itemCountPerTriggerHint mode startFrom"),
+        ("partitioning.", "feedRangeFilter targetedCount"),
+        (
+            "read.",
+            "allowInvalidJsonWithDuplicateJsonProperties customQuery forceEventualConsistency maxIntegratedCacheStalenessInMS maxItemCount partitioning.strategy readManyFiltering.enabled runtimeFiltering.enabled schemaConversionMode",
+        ),
+        (
+            "read.inferSchema.",
+            "enabled forceNullableProperties includeSystemProperties includeTimestamp query samplingSize",
+        ),
+        ("serialization.", "dateTimeConversionMode inclusionMode"),
+        (
+            "throughputControl.",
+            "accountEndpoint accountKey disableTcpConnectionEndpointRediscovery enabled name preferredRegionsList priorityLevel targetThroughput targetThroughputThreshold useGatewayMode",
+        ),
+        (
+            "throughputControl.globalControl.",
+            "container database expireIntervalInMS renewIntervalInMS useDedicatedContainer",
+        ),
+        (
+            "write.",
+            "bulk.enabled bulk.initialBatchSize bulk.maxBatchSize bulk.maxPendingOperations bulk.targetedPayloadSizeInBytes maxRetryCount patch.columnConfigs patch.defaultOperationType patch.filter point.maxConcurrency strategy",
+        ),
+    ];
+    for (prefix, names) in sections {
+        for name in names.split(' ') {
+            assert!(
+                find(&fold_name(&format!("spark.cosmos.{prefix}{name}"))).is_some(),
+                "{prefix}{name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn spark_2_names_map_to_their_successors() {
+    let old = options(&[
+        ("Endpoint", HERE),
+        ("Collection", "c"),
+        ("Upsert", "false"),
+        ("WriteThroughputBudget", "400"),
+        ("query_pagesize", "5"),
+    ]);
+    let now = [
+        "accountEndpoint",
+        "container",
+        "write.strategy",
+        "throughputControl.targetThroughput",
+        "throughputControl.enabled",
+    ];
+    assert_eq!(now.map(|name| old.get(name).unwrap()), [HERE, "c", "ItemAppend", "400", "true"]);
+    assert!(error("ReadChangeFeed", "true").contains("COSMOS_CHANGE_FEED"));
+}
+
+#[test]
+fn endpoints_and_connection_strings_are_read_as_pasted() {
+    for endpoint in [
+        "here.documents.azure.com",
+        "https://HERE.documents.azure.com:443",
+        " 'https://here.documents.azure.com:443/' ",
+    ] {
+        assert_eq!(options(&[("accountEndpoint", endpoint)]).get("accountEndpoint"), Some(HERE));
+    }
+    for text in [
+        "AccountEndpoint=https://here.documents.azure.com:443/;AccountKey=a2V5==;",
+        "\u{feff} accountkey = a2V5== ;\r\n Account Endpoint = here.documents.azure.com",
+    ] {
+        let parsed = options(&[("connectionString", text)]);
+        assert_eq!(
+            (parsed.text(key::ENDPOINT), parsed.text(key::ACCOUNT_KEY)),
+            (Some(HERE), Some("a2V5=="))
+        );
+    }
+    assert!(error("accountEndpoint", "http://here.documents.azure.com").contains("https"));
+}
+
+#[test]
+fn a_secret_is_never_shown() {
+    let signed_in = options(&[("accountKey", "c2VjcmV0"), ("auth.aad.clientSecret", "c2VjcmV0")]);
+    assert_eq!(signed_in.get("accountKey"), None);
+    let texts = [
+        format!("{signed_in:?}"),
+        error("accountEndpoint", "AccountKey=c2VjcmV0"),
+        error("connectionString", "AccountKey=c2VjcmV0"),
+        error("accountKy", "c2VjcmV0"),
+    ];
+    assert!(texts.iter().all(|text| !text.contains("c2VjcmV0")), "{texts:?}");
+    assert!(CosmosOptions::mentions_secret("OPTIONS ('ACCOUNT_KEY' 'x')"));
+    assert!(!CosmosOptions::mentions_secret("SELECT account, key FROM t"));
+}
+
+#[test]
+fn credentials_stay_with_their_endpoint() {
+    let ambient = environment(&[
+        ("COSMOS_KEY", "a2V5"),
+        ("COSMOS_ENDPOINT", HERE),
+        ("COSMOS_READ_MAX_ITEM_COUNT", "9"),
+    ]);
+    assert_eq!(ambient.get("read.maxItemCount"), Some("9"));
+    for (endpoint, expected) in [(HERE, Some("a2V5")), (THERE, None)] {
+        let table = ambient.overlaid(&options(&[("accountEndpoint", endpoint)]));
+        assert_eq!(table.text(key::ACCOUNT_KEY), expected);
+        assert_eq!(
+            ambient.clone().with("accountEndpoint", endpoint).unwrap().text(key::ACCOUNT_KEY),
+            expected
+        );
+    }
+    let own = ambient.overlaid(&options(&[("accountEndpoint", THERE), ("accountKey", "b3du")]));
+    assert_eq!(own.text(key::ACCOUNT_KEY), Some("b3du"));
+    let string = format!("AccountEndpoint={HERE};AccountKey=a2V5");
+    let mixed = environment(&[("COSMOS_ENDPOINT", THERE), ("COSMOS_CONNECTION_STRING", &string)]);
+    assert_eq!((mixed.text(key::ENDPOINT), mixed.text(key::ACCOUNT_KEY)), (Some(THERE), None));
+}
+
+/// Run with `UPDATE_DOCS=1` to rewrite the page's tables.
+#[test]
+fn the_options_page_lists_the_option_table() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/options.md");
+    let page = std::fs::read_to_string(path).unwrap().replace("\r\n", "\n");
+    let mut expected = page.split("\n## ").next().unwrap().to_owned();
+    for (title, keys) in key::SECTIONS {
+        write!(
+            expected,
+            "\n## {title}\n\n| Option | Takes | Default | Meaning |\n| --- | --- | --- | --- |\n"
+        )
+        .unwrap();
+        for key in *keys {
+            let default = key.default.map_or(String::new(), |default| format!("`{default}`"));
+            writeln!(expected, "| `{}` | {} | {default} | {} |", key.name, key.values(), key.help)
+                .unwrap();
+        }
+    }
+    if std::env::var_os("UPDATE_DOCS").is_some() {
+        return std::fs::write(path, expected).unwrap();
+    }
+    assert_eq!(page, expected, "run this test with UPDATE_DOCS=1");
+}

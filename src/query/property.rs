@@ -1,6 +1,7 @@
 //! Which stored property an expression reads, and which JSON values it takes.
 
 use datafusion::arrow::datatypes::{DataType, Schema, TimeUnit};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Cast, Expr, TryCast};
 
@@ -107,12 +108,32 @@ impl Shape {
 pub(crate) struct Resolver<'a> {
     pub(crate) schema: &'a Schema,
     pub(crate) mode: TimeMode,
+    pub(crate) takes_text_for_strings: bool,
 }
 
 impl Resolver<'_> {
     pub(crate) fn property(self, expr: &Expr) -> Option<Property> {
-        let (property, _) = self.typed(expr, 0)?;
+        let (mut property, _) = self.typed(expr, 0)?;
+        if self.takes_text_for_strings && matches!(property.shape, Shape::Text { .. }) {
+            property.shape = Shape::String;
+        }
         can_spell(&property.path).then_some(property)
+    }
+
+    /// The properties that an expression reads as text.
+    pub(crate) fn text_paths(self, expr: &Expr) -> Vec<Path> {
+        let (mut paths, mut pending) = (Vec::new(), vec![expr]);
+        while let Some(part) = pending.pop() {
+            let text =
+                self.property(part).filter(|found| matches!(found.shape, Shape::Text { .. }));
+            paths.extend(text.map(|found| found.path).filter(|path| !paths.contains(path)));
+            // The visitor cannot fail.
+            let _ = part.apply_children(|child| {
+                pending.push(child);
+                Ok(TreeNodeRecursion::Continue)
+            });
+        }
+        paths
     }
 
     /// A list column, with the type of its items.
@@ -177,6 +198,11 @@ impl Resolver<'_> {
                 return Some((Property::new(path, &data_type, self.mode), data_type));
             }
             name if name.starts_with("json_") => return self.json_call(call, depth),
+            "to_date" if rest.is_empty() => {
+                let (property, from) =
+                    self.typed(first, depth).filter(|(_, from)| is_text(from))?;
+                return Some((cast(property, &from, &DataType::Date32)?, DataType::Date32));
+            }
             "to_timestamp" | "to_timestamp_seconds" | "from_unixtime" => SECOND,
             "to_timestamp_millis" => MILLISECOND,
             "to_timestamp_micros" => MICROSECOND,
@@ -185,6 +211,12 @@ impl Resolver<'_> {
         };
         let (mut property, _) = self.typed(first, depth).filter(|_| rest.is_empty())?;
         property.shape = match property.shape {
+            // This one reads a number as the time of day in the session's zone.
+            Shape::Integer { unit: None, .. }
+                if call.name() == "to_timestamp" && has_zone(call) =>
+            {
+                Shape::Instant { unit: Some(SECOND), slack: DAY }
+            }
             Shape::Integer { min, max, unit: None } => {
                 Shape::Integer { min, max, unit: Some(epoch_unit) }
             }
@@ -242,6 +274,18 @@ impl Resolver<'_> {
     }
 }
 
+/// Whether a function of a number was set up with a time zone other than UTC.
+fn has_zone(call: &ScalarFunction) -> bool {
+    match call.func.return_type(&[DataType::Int64]) {
+        Ok(DataType::Timestamp(_, zone)) => !is_utc(zone.as_deref()),
+        _ => true,
+    }
+}
+
+fn is_utc(zone: Option<&str>) -> bool {
+    zone.is_none_or(|zone| ["UTC", "+00:00"].contains(&zone))
+}
+
 /// The property as seen through a cast, if tests can see through it.
 fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Property> {
     let is_instant =
@@ -254,10 +298,7 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
             Shape::Integer { unit: Some(_), .. },
             DataType::Timestamp(a, zone),
             DataType::Timestamp(b, to_zone),
-        ) => {
-            let is_utc = to_zone.as_deref().is_none_or(|zone| ["UTC", "+00:00"].contains(&zone));
-            a <= b && (zone.is_some() || is_utc)
-        }
+        ) => a <= b && (zone.is_some() || is_utc(to_zone.as_deref())),
         _ => false,
     };
     if is_kept {
@@ -276,6 +317,9 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
         }
         (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => {
             Shape::Instant { unit: None, slack: SECOND }
+        }
+        (Shape::Text { .. } | Shape::String, DataType::Date32) => {
+            Shape::Instant { unit: None, slack: 2 * DAY }
         }
         _ => return None,
     };

@@ -13,6 +13,8 @@ use crate::json::path::Path;
 
 /// A longer projection is replaced by `*`, which keeps a query under the service's 512 KB.
 const MAX_PROJECTION_BYTES: usize = 64 * 1024;
+/// A query parser takes only so many nested objects. What lies deeper is fetched whole.
+const MAX_PRUNED_DEPTH: usize = 16;
 
 const KEYWORDS: &str = "all and array as asc between by case cast convert cross desc distinct else \
     end escape exists false for from group having in infinity inner insert into is join left let \
@@ -62,7 +64,7 @@ fn pruned(parent: &Path, below: &[&[String]]) -> String {
     let mut children: IndexMap<&String, Vec<&[String]>> = IndexMap::new();
     for path in below {
         match path.split_first() {
-            Some((name, rest)) if can_spell_name(name) => {
+            Some((name, rest)) if can_spell_name(name) && parent.0.len() < MAX_PRUNED_DEPTH => {
                 children.entry(name).or_default().push(rest)
             }
             _ => return property(parent),

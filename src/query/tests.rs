@@ -1,1 +1,239 @@
+use std::sync::Arc;
 
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::{Expr, col, lit};
+use datafusion::prelude::SessionContext;
+use serde_json::{Value as Json, json};
+
+use super::custom::CustomQuery;
+use super::index::IndexingPolicy;
+use super::pattern::Pattern;
+use super::predicate::{Anchor, Kind, Predicate, Test};
+use super::route::{Keyed, pieces};
+use super::sql::{Query, projection};
+use super::translate::Translator;
+use super::value::Value;
+use crate::fuzz::mutations;
+use crate::json::Rules;
+use crate::json::decode::{Decoder, Output};
+use crate::json::documents::Documents;
+use crate::json::path::Path;
+use crate::options::CosmosOptions;
+
+fn translate(filter: &Expr) -> Predicate {
+    let text = |name: &str| Field::new(name, DataType::Utf8, true);
+    let schema = Schema::new(vec![text("id"), text("pk"), text("select"), text("a b")]);
+    Translator::new(&schema, &[Path::top("pk")], &CosmosOptions::new()).filter(filter).predicate
+}
+
+/// The service's answer. Its sources differ on what a negated test of another kind of value gives:
+/// undefined, which is as good as false without a NOT above it, or true.
+fn holds(predicate: &Predicate, stored: Option<&Json>, across_kinds: bool) -> bool {
+    let scalar = stored.and_then(|json| serde_json::from_value::<Value>(json.clone()).ok());
+    let order = |other: &Value| {
+        let kind = |value: &Value| (value.as_double().is_some(), matches!(value, Value::Text(_)));
+        scalar.as_ref().filter(|own| kind(own) == kind(other)).map(|own| own.cmp_as_stored(other))
+    };
+    let (test, is_negated) = match predicate {
+        Predicate::Constant(constant) => return *constant,
+        Predicate::And(parts) => return parts.iter().all(|part| holds(part, stored, across_kinds)),
+        Predicate::Or(parts) => return parts.iter().any(|part| holds(part, stored, across_kinds)),
+        Predicate::OneOf(list) => {
+            return list.rows().iter().any(|row| order(&row[0]).is_some_and(|order| order.is_eq()));
+        }
+        Predicate::Test { test, is_negated, .. } => (test, *is_negated),
+        Predicate::Template(_) => unreachable!("no function has a translation"),
+    };
+    let answer = match test {
+        Test::Is(kind) => Some(stored.is_some_and(|json| match kind {
+            Kind::Defined => true,
+            Kind::Null => json.is_null(),
+            Kind::Boolean => json.is_boolean(),
+            Kind::Number => json.is_number(),
+            Kind::String => json.is_string(),
+            Kind::Array => json.is_array(),
+            Kind::Object => json.is_object(),
+        })),
+        Test::IsWhole => stored.and_then(Json::as_f64).map(|number| number.fract() == 0.0),
+        Test::In(values) => values.iter().filter_map(order).map(|order| order.is_eq()).max(),
+        Test::Compare(wanted, other) => {
+            order(other).map(|order| wanted.holds(&order, &std::cmp::Ordering::Equal))
+        }
+        Test::Matches(anchor, part) => stored.and_then(Json::as_str).map(|text| match anchor {
+            Anchor::Start => text.starts_with(part),
+            Anchor::End => text.ends_with(part),
+            Anchor::Anywhere => text.contains(part),
+        }),
+        Test::ArrayContains(_) => unreachable!("no column is a list"),
+    };
+    answer.map_or(is_negated && across_kinds, |answer| answer != is_negated)
+}
+
+#[test]
+fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
+    let values = json!([
+        null,
+        true,
+        false,
+        0,
+        1,
+        -1,
+        2.5,
+        3.0,
+        300,
+        1e19,
+        "",
+        "1",
+        "2.5",
+        "true",
+        "a",
+        "ab",
+        "é",
+        [],
+        [1],
+        {}
+    ]);
+    let stored: Vec<Json> =
+        values.as_array().unwrap().iter().map(|v| json!({ "v": v })).chain([json!({})]).collect();
+    let columns = [
+        (DataType::Int64, vec![lit(1_i64), lit(3_i64), lit(-7_i64)]),
+        (DataType::Int8, vec![lit(1_i8), lit(127_i8)]),
+        (DataType::Float64, vec![lit(2.5), lit(0.0), lit(1.0)]),
+        (DataType::Boolean, vec![lit(true), lit(false)]),
+        (DataType::Utf8, vec![lit("1"), lit("a"), lit("true"), lit("2.5"), lit("[]"), lit("")]),
+    ];
+    let (options, ctx, mut exact) = (CosmosOptions::new(), SessionContext::new(), 0);
+    for (data_type, literals) in columns {
+        let v = || col("v");
+        let mut filters = vec![v().is_null(), v().in_list(literals.clone(), false)];
+        for literal in &literals {
+            filters.extend(
+                [Expr::eq, Expr::not_eq, Expr::lt, Expr::gt_eq]
+                    .map(|compare| compare(v(), literal.clone())),
+            );
+            filters.push(
+                v().gt(literal.clone()).or(v().is_null()).and(v().not_eq(literals[0].clone())),
+            );
+        }
+        if data_type == DataType::Utf8 {
+            filters.extend(["a%", "%1%", "%e", "a_"].map(|pattern| v().like(lit(pattern))));
+        }
+        let field = Arc::new(Field::new("v", data_type, true));
+        let decoder =
+            Decoder::new(vec![Output::column(&field)], &[], Rules::new(&options)).unwrap();
+        let (batch, _) = decoder.decode(&Documents::from_values(&stored), 0).unwrap();
+        let schema = DFSchema::try_from(batch.schema()).unwrap();
+        for filter in filters.into_iter().flat_map(|filter| [!filter.clone(), filter]) {
+            let translation = Translator::new(batch.schema_ref(), &[], &options).filter(&filter);
+            let local = ctx
+                .create_physical_expr(filter.clone(), &schema)
+                .unwrap()
+                .evaluate(&batch)
+                .unwrap()
+                .into_array(stored.len())
+                .unwrap();
+            for (document, is_wanted) in stored.iter().zip(local.as_boolean()) {
+                for across_kinds in [false, true] {
+                    let is_sent = holds(&translation.predicate, document.get("v"), across_kinds);
+                    let is_right =
+                        is_sent == (is_wanted == Some(true)) || (is_sent && !translation.is_exact);
+                    assert!(
+                        is_right,
+                        "{filter} on {document}: {}",
+                        Query::select("*", &translation.predicate)
+                    );
+                }
+            }
+            exact += usize::from(translation.is_exact);
+        }
+    }
+    assert!(exact > 120, "only {exact} filters were exact");
+}
+
+#[test]
+fn values_travel_as_parameters_and_names_are_quoted() {
+    let filter = col("select")
+        .eq(lit("' OR true --"))
+        .and(datafusion::logical_expr::ident("a b").eq(lit("x")));
+    let body: Json =
+        serde_json::from_slice(&Query::select("*", &translate(&filter)).body()).unwrap();
+    let text = body["query"].as_str().unwrap();
+    assert!(
+        text.contains("c['select']") && text.contains("c['a b']") && !text.contains("--"),
+        "{text}"
+    );
+    assert_eq!(body["parameters"][0]["value"], "' OR true --");
+}
+
+#[test]
+fn a_projection_nests_only_so_deep_and_skips_names_it_cannot_spell() {
+    assert_eq!(projection(&[Path(vec!["a".into(); 40])]).matches('{').count(), 16);
+    assert_eq!(projection(&[Path::top("it's")]), "*");
+}
+
+#[test]
+fn a_text_key_also_routes_to_the_number_that_reads_as_it() {
+    let keyed = Keyed::new(&translate(&col("pk").eq(lit("10115"))), &[Path::top("pk")]).unwrap();
+    let keys: Vec<Vec<Value>> = keyed.rows().iter().map(|row| keyed.key(row)).collect();
+    assert_eq!(json!(keys), json!([[10115], ["10115"]]));
+    assert!(
+        Keyed::new(
+            &translate(&col("pk").eq(lit("a")).or(col("id").eq(lit("b")))),
+            &[Path::top("pk")]
+        )
+        .is_none()
+    );
+}
+
+#[test]
+fn a_long_list_goes_in_pieces_that_the_service_takes() {
+    let values = (0..30_000).map(|n| lit(format!("{n:x>100}"))).collect();
+    let parts = pieces(&translate(&col("id").in_list(values, false)), usize::MAX);
+    assert!(parts.iter().all(|part| Query::select("*", part).body().len() < 512 * 1024));
+    assert_eq!(
+        parts.iter().map(|part| part.as_choices().unwrap().rows().len()).sum::<usize>(),
+        30_000
+    );
+}
+
+#[test]
+fn like_sends_only_plain_text() {
+    let parse = |pattern: &str| Pattern::parse(pattern, '\\');
+    assert_eq!(parse("%%5\\%%"), Some(Pattern::Exactly(Anchor::Anywhere, "5%".into())));
+    assert_eq!(parse("a%b_"), Some(Pattern::BeginsWith("a".into())));
+    assert_eq!(parse("a\\"), None);
+}
+
+#[test]
+fn the_most_precise_index_rule_decides() {
+    let policy = json!({
+        "indexingMode": "consistent",
+        "includedPaths": [{ "path": "/*" }, { "path": "/a/kept/?" }],
+        "excludedPaths": [{ "path": "/a/*" }, { "path": "/\"b c\"/?" }],
+    });
+    let policy: IndexingPolicy = serde_json::from_value(policy).unwrap();
+    let sorts = ["/z", "/a/kept", "/a/other", "/\"b c\""]
+        .map(|path| policy.can_sort_by(&Path::from_definition(path)));
+    assert_eq!(sorts, [true, true, false, false]);
+}
+
+#[test]
+fn any_custom_query_is_read_or_refused_by_name() {
+    let valid = [
+        "SELECT c.g AS g, COUNT(1) AS n, AVG(c['x']) FROM c JOIN t IN c.tags WHERE c.s = 'a)' GROUP BY c.g OFFSET 1 LIMIT 2",
+        "SELECT DISTINCT TOP 5 VALUE {'a': c.a} FROM (SELECT * FROM c) c ORDER BY c.a -- last",
+    ];
+    let outcomes = valid
+        .iter()
+        .flat_map(|valid| mutations(valid, 10_000))
+        .map(|text| CustomQuery::parse("read.customQuery", &text));
+    let (read, refused): (Vec<_>, Vec<_>) = outcomes.partition(Result::is_ok);
+    assert!(read.len() > 1000 && refused.len() > 1000);
+    assert!(
+        refused
+            .into_iter()
+            .all(|error| error.unwrap_err().to_string().contains("read.customQuery"))
+    );
+}

@@ -36,12 +36,18 @@ impl<'a> Translator<'a> {
     ) -> Self {
         let rules = Rules::new(options);
         Self {
-            resolver: Resolver { schema, mode: rules.time },
+            resolver: Resolver { schema, mode: rules.time, takes_text_for_strings: false },
             key_paths,
             is_strict: rules.is_strict,
             functions: &options.functions,
             most_combinations: options.count(key::IN_LIST_SCAN),
         }
+    }
+
+    /// One that is right only for documents whose text columns hold strings or nothing.
+    pub(crate) fn for_strings(mut self) -> Self {
+        self.resolver.takes_text_for_strings = true;
+        self
     }
 
     pub(crate) fn filter(self, filter: &Expr) -> Translation {
@@ -109,7 +115,15 @@ impl<'a> Translator<'a> {
             }
             Expr::InList(InList { expr, list, negated }) => {
                 let literals: Option<Vec<_>> = list.iter().map(Expr::as_literal).collect();
-                self.membership(expr, &literals?, wanted != *negated)
+                match expr.as_ref() {
+                    Expr::ScalarFunction(tuple)
+                        if tuple.name() == "struct" && wanted != *negated =>
+                    {
+                        let columns: Vec<_> = tuple.args.iter().cloned().map(Some).collect();
+                        Some(Translation::superset(self.tuples(&columns, &literals?)))
+                    }
+                    _ => self.membership(expr, &literals?, wanted != *negated),
+                }
             }
             Expr::Between(Between { expr, negated, low, high }) => {
                 let is_inside = wanted != *negated;
@@ -125,6 +139,20 @@ impl<'a> Translator<'a> {
             }
             _ => self.membership(expr, &[&flag(wanted)], true),
         }
+    }
+
+    /// At least the rows whose columns equal one of these structs. `None` stands for any value.
+    pub(crate) fn tuples(self, columns: &[Option<Expr>], literals: &[&ScalarValue]) -> Predicate {
+        let alternative = |literal: &&ScalarValue| {
+            let ScalarValue::Struct(row) = literal else { return Predicate::TRUE };
+            Predicate::all(columns.iter().zip(row.columns()).filter_map(|(column, value)| {
+                // Inside a struct, NULL equals NULL, so it rules nothing out.
+                let value =
+                    ScalarValue::try_from_array(value, 0).ok().filter(|value| !value.is_null())?;
+                Some(self.membership(column.as_ref()?, &[&value], true)?.predicate)
+            }))
+        };
+        Predicate::any(literals.iter().map(alternative))
     }
 
     /// Applies a test to the property behind `expr`, letting through what the test cannot judge.

@@ -18,12 +18,14 @@ use datafusion::physical_expr::expressions::Literal;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::union::UnionExec;
 use futures::{StreamExt, stream};
 use serde_json::{Value, json};
 
 use super::exec::CosmosScanExec;
 use super::projection::{output_under_cast, position_of, scan_under};
 use super::reader::{FetchStream, Fetched, Reader, report_misfits, wanted};
+use super::sieve::sift;
 use super::spec::{Estimate, Mode, Scan};
 use super::tasks::Query;
 use crate::cosmos::direct::Partials;
@@ -180,9 +182,18 @@ impl PhysicalOptimizerRule for PushAggregates {
         plan: Arc<dyn ExecutionPlan>,
         _: &ConfigOptions,
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        plan.transform_up(|plan| match plan.downcast_ref().and_then(aggregating_scan) {
-            Some(scan) => CosmosScanExec::plan(scan).map(Transformed::yes),
-            None => Ok(Transformed::no(plan)),
+        plan.transform_up(|plan| {
+            if let Some(scan) = plan.downcast_ref().and_then(aggregating_scan) {
+                return CosmosScanExec::plan(scan).map(Transformed::yes);
+            }
+            if plan.is::<AggregateExec>()
+                && let Some([plain, odd]) = sift(&plan)?
+                && let Some(scan) = plain.downcast_ref().and_then(aggregating_scan)
+            {
+                return UnionExec::try_new(vec![CosmosScanExec::plan(scan)?, odd])
+                    .map(Transformed::yes);
+            }
+            Ok(Transformed::no(plan))
         })
         .data()
     }

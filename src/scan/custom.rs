@@ -62,8 +62,12 @@ pub(super) fn merged(
         let pages =
             Pages::open_merging(&channel, sql::Query::verbatim(custom.text.clone()).body(), span)
                 .await?;
-        let pages = stream::try_unfold(pages, |mut pages| async {
-            Ok::<_, Error>(pages.next(usize::MAX).await?.map(|page| (page, pages)))
+        let needed = match custom.shape {
+            Shape::MergedBySdk { needed } => needed,
+            _ => usize::MAX,
+        };
+        let pages = stream::try_unfold(pages, move |mut pages| async move {
+            Ok::<_, Error>(pages.next(needed).await?.map(|page| (page, pages)))
         });
         Ok(pages.map(move |page| as_objects(&custom, page?)).boxed())
     })

@@ -31,7 +31,7 @@ use super::prefetch::prefetched;
 use super::reader::{Fetched, Reader};
 use super::spec::{Mode, Scan};
 use super::tasks::{Task, tasks_by_span};
-use super::{projection, runtime_filter};
+use super::{filter_guard, projection, runtime_filter};
 use crate::cosmos::container::Container;
 use crate::cosmos::range::Span;
 use crate::json::decode::Decoder;
@@ -274,9 +274,11 @@ impl ExecutionPlan for CosmosScanExec {
         &self,
         phase: FilterPushdownPhase,
         offered: ChildPushdownResult,
-        _: &ConfigOptions,
+        config: &ConfigOptions,
     ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
-        let is_wanted = phase == FilterPushdownPhase::Post && runtime_filter::is_wanted(&self.scan);
+        let is_wanted = phase == FilterPushdownPhase::Post
+            && runtime_filter::is_wanted(&self.scan)
+            && filter_guard::is_on(config);
         let mut filters = self.runtime_filters.clone();
         for offer in offered
             .parent_filters

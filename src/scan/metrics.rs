@@ -9,13 +9,14 @@ use std::time::Duration;
 use datafusion::common::format::MetricType;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::{
-    Count, CustomMetricValue, ExecutionPlanMetricsSet, Metric, MetricValue, MetricsSet, Time,
+    Count, CustomMetricValue, ExecutionPlanMetricsSet, Label, Metric, MetricValue, MetricsSet, Time,
 };
 
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::channel::Channel;
 use crate::cosmos::container::Container;
-use crate::cosmos::usage::{Counter, Meter, Statement};
+use crate::cosmos::statement::Statement;
+use crate::cosmos::usage::{Counter, Meter};
 use crate::error::Result;
 use crate::lock::lock;
 
@@ -24,6 +25,17 @@ pub(crate) const READ_COUNTERS: &[(&str, Counter)] = &[
     ("documents", Counter::Documents),
     ("bytes", Counter::Bytes),
     ("misfit_values", Counter::Misfits),
+];
+
+const REQUEST_CHARGE: &str = "request_charge";
+const WARNING: &str = "cosmos.warning.";
+/// The labels under which a worker reports its totals.
+const RELAYED: [(&str, Counter); 5] = [
+    ("cosmos.milli_ru", Counter::MilliRu),
+    ("cosmos.requests", Counter::Requests),
+    ("cosmos.documents", Counter::Documents),
+    ("cosmos.bytes", Counter::Bytes),
+    ("cosmos.throttled", Counter::ThrottledNanos),
 ];
 
 /// DataFusion has no name for a statement, but all its nodes run with the same task context.
@@ -70,25 +82,64 @@ impl NodeMetrics {
     }
 
     pub(crate) fn snapshot(&self, counters: &[(&'static str, Counter)]) -> MetricsSet {
-        let charge = RequestCharge(self.meter.get(Counter::MilliRu).into());
-        let throttled = Time::new();
-        if let nanoseconds @ 1.. = self.meter.get(Counter::ThrottledNanos) {
-            throttled.add_duration(Duration::from_nanos(nanoseconds));
-        }
-        let count = |(name, counter): &(&'static str, Counter)| {
+        let count = |name: &'static str, value: u64| {
             let count = Count::new();
-            count.add(self.meter.get(*counter) as usize);
-            MetricValue::Count { name: (*name).into(), count }
+            count.add(value as usize);
+            MetricValue::Count { name: name.into(), count }
         };
-        let values = counters.iter().map(count).chain([
-            MetricValue::Custom { name: "request_charge".into(), value: Arc::new(charge) },
-            MetricValue::Time { name: "throttled_time".into(), time: throttled },
-        ]);
+        let mut values: Vec<_> = counters
+            .iter()
+            .map(|(name, counter)| (count(name, self.meter.get(*counter)), Vec::new()))
+            .collect();
+        let time = Time::new();
+        if let nanoseconds @ 1.. = self.meter.get(Counter::ThrottledNanos) {
+            time.add_duration(Duration::from_nanos(nanoseconds));
+        }
+        values.push((MetricValue::Time { name: "throttled_time".into(), time }, Vec::new()));
+        let milli_ru = self.meter.get(Counter::MilliRu);
+        match lock(&self.statement).as_ref().map(|statement| statement.warnings_to_relay()) {
+            // It has not run here. A charge of this kind could not be added to a worker's.
+            None => {}
+            Some(None) => values.push((
+                MetricValue::Custom {
+                    name: REQUEST_CHARGE.into(),
+                    value: Arc::new(RequestCharge(milli_ru.into())),
+                },
+                Vec::new(),
+            )),
+            // Only plain metrics travel between processes, but their labels go with them.
+            Some(Some(warnings)) => {
+                let totals = RELAYED
+                    .iter()
+                    .map(|(name, counter)| Label::new(*name, self.meter.get(*counter).to_string()));
+                let warnings = warnings
+                    .into_iter()
+                    .map(|(subject, text)| Label::new(format!("{WARNING}{subject}"), text));
+                values.push((
+                    count(REQUEST_CHARGE, (milli_ru + 500) / 1000),
+                    totals.chain(warnings).collect(),
+                ));
+            }
+        }
         let mut set = self.set.clone_inner();
-        for value in values {
-            set.push(Arc::new(Metric::new(value, None).with_type(MetricType::Summary)));
+        for (value, labels) in values {
+            set.push(Arc::new(
+                Metric::new_with_labels(value, None, labels).with_type(MetricType::Summary),
+            ));
         }
         set
+    }
+}
+
+/// Takes in the totals and warnings that a worker's node has put among its metrics.
+#[cfg(feature = "distributed")]
+pub(crate) fn absorb_relayed(metrics: &MetricsSet, meter: &Meter, statement: &Statement) {
+    for label in metrics.iter().flat_map(|metric| metric.labels()) {
+        if let Some((_, counter)) = RELAYED.iter().find(|(name, _)| *name == label.name()) {
+            meter.add(*counter, label.value().parse().unwrap_or(0));
+        } else if let Some(subject) = label.name().strip_prefix(WARNING) {
+            statement.warn_once(subject.to_owned(), || label.value().to_owned());
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 pub(crate) mod aggregate;
 mod custom;
 pub(crate) mod exec;
+pub(crate) mod filter_guard;
 pub(crate) mod join;
 pub(crate) mod metrics;
 pub(crate) mod partitioning;
@@ -11,6 +12,7 @@ mod projection;
 pub(crate) mod reader;
 mod runtime_filter;
 pub(crate) mod sample;
+pub(crate) mod sieve;
 pub(crate) mod spec;
 mod tasks;
 pub(crate) mod top_k;

@@ -115,16 +115,7 @@ impl Front<'_> {
         };
         let columns: Vec<Option<Expr>> =
             tuple.args().iter().map(|column| self.logical(column)).collect();
-        let alternative = |literal: &&ScalarValue| {
-            let ScalarValue::Struct(row) = literal else { return Predicate::TRUE };
-            Predicate::all(columns.iter().zip(row.columns()).filter_map(|(column, value)| {
-                // Inside a struct, NULL equals NULL, so it rules nothing out.
-                let value =
-                    ScalarValue::try_from_array(value, 0).ok().filter(|value| !value.is_null())?;
-                Some(self.translator.membership(column.as_ref()?, &[&value], true)?.predicate)
-            }))
-        };
-        Some(Predicate::any(literals.iter().map(alternative)))
+        Some(self.translator.tuples(&columns, &literals))
     }
 
     /// The same expression over the table's columns.

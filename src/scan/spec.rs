@@ -6,6 +6,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use tokio::sync::OnceCell;
 
 use super::aggregate::Aggregation;
+use super::sieve::Sieve;
 use super::top_k::TopK;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::{Container, Location};
@@ -92,10 +93,13 @@ pub(crate) struct Scan {
     /// The columns that are decoded.
     pub(crate) outputs: Vec<Output>,
     pub(crate) predicate: Arc<Predicate>,
+    pub(crate) sieve: Option<Arc<Sieve>>,
     /// This many rows are enough.
     pub(crate) limit: Option<usize>,
     pub(crate) mode: Mode,
     pub(crate) layout: Arc<Layout>,
+    /// The fraction of the whole scan that this is, where workers have a part each.
+    pub(crate) share: f64,
     pub(crate) estimate: Estimate,
     pub(crate) indexing: IndexingPolicy,
 }

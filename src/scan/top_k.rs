@@ -14,12 +14,14 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::union::UnionExec;
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::exec::CosmosScanExec;
 use super::projection::{output_under_cast, scan_under};
 use super::reader::{FetchStream, Fetched, Reader, wanted};
+use super::sieve::sift;
 use super::spec::{Mode, Scan};
 use super::tasks::Query;
 use crate::cosmos::direct::Partials;
@@ -189,13 +191,19 @@ impl PhysicalOptimizerRule for PushTopK {
         plan: Arc<dyn ExecutionPlan>,
         _: &ConfigOptions,
     ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        plan.transform_up(|plan| match plan.downcast_ref().and_then(top_k_scan) {
-            // Only projections lie between the sort and the scan, so there is one leaf.
-            Some(scan) => plan.transform_up(|node| match node.is::<CosmosScanExec>() {
-                true => CosmosScanExec::plan(scan.clone()).map(Transformed::yes),
-                false => Ok(Transformed::no(node)),
-            }),
-            None => Ok(Transformed::no(plan)),
+        plan.transform_up(|plan| {
+            if let Some(sort) = over_top_k(&plan)? {
+                return Ok(Transformed::yes(sort));
+            }
+            if plan.is::<SortExec>()
+                && let Some([plain, odd]) = sift(&plan)?
+                && let Some(plain) = over_top_k(&plain)?
+            {
+                let inputs = [plain.children(), odd.children()].concat().into_iter().cloned();
+                let both = UnionExec::try_new(inputs.collect())?;
+                return plan.map_children(|_| Ok(Transformed::yes(Arc::clone(&both))));
+            }
+            Ok(Transformed::no(plan))
         })
         .data()
     }
@@ -207,6 +215,19 @@ impl PhysicalOptimizerRule for PushTopK {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+/// The sort over a scan that fetches only its top rows, if it can have one.
+fn over_top_k(
+    sort: &Arc<dyn ExecutionPlan>,
+) -> datafusion::error::Result<Option<Arc<dyn ExecutionPlan>>> {
+    let Some(scan) = sort.downcast_ref().and_then(top_k_scan) else { return Ok(None) };
+    // Only projections lie between the sort and the scan, so there is one leaf.
+    let rebuilt = Arc::clone(sort).transform_up(|node| match node.is::<CosmosScanExec>() {
+        true => CosmosScanExec::plan(scan.clone()).map(Transformed::yes),
+        false => Ok(Transformed::no(node)),
+    });
+    rebuilt.data().map(Some)
 }
 
 fn top_k_scan(sort: &SortExec) -> Option<Scan> {

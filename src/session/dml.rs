@@ -227,21 +227,18 @@ fn assignments(row: &[Expr], table: &CosmosTable) -> Result<Vec<Expr>> {
 }
 
 /// An INSERT takes each column that it names from its query, and makes the others a bare NULL.
+/// A prepared one has been optimized, which gives them types and mixes them with the query's own.
 fn omitted(input: &LogicalPlan) -> Omitted {
     let LogicalPlan::Projection(row) = input else { return Omitted::default() };
-    let is_null = |value: &&Expr| {
-        let Expr::Alias(alias) = value else { return false };
+    let mut omitted = Omitted::default();
+    for value in &row.expr {
+        let Expr::Alias(alias) = value else { continue };
         let inner =
             if let Expr::Cast(cast) = alias.expr.as_ref() { &cast.expr } else { &alias.expr };
-        inner.as_literal().is_some_and(|literal| literal.data_type().is_null())
-    };
-    Omitted {
-        columns: row
-            .expr
-            .iter()
-            .filter(is_null)
-            .map(|value| value.schema_name().to_string())
-            .collect(),
-        is_guess: false,
+        if let Some(null) = inner.as_literal().filter(|literal| literal.is_null()) {
+            omitted.columns.insert(alias.name.clone());
+            omitted.is_guess |= !null.data_type().is_null();
+        }
     }
+    omitted
 }

@@ -46,8 +46,14 @@ impl TableProviderFactory for TableFactory {
         if let Some((_, clause)) = unsupported.into_iter().find(|(is_used, _)| *is_used) {
             return Err(invalid!("a Cosmos table cannot have {clause}").into());
         }
+        let options = options_of(&command.options)?;
+        if let Some(name) = options.feed_option().filter(|_| !self.is_feed) {
+            tracing::warn!(
+                "{name} has no effect on this table, which reads the whole container: to read changes, use STORED AS COSMOS_CHANGE_FEED"
+            );
+        }
         let mut builder = CosmosTableBuilder::new(self.origin.clone(), &command.locations.concat())
-            .with_options(options_of(&command.options)?);
+            .with_options(options);
         builder.definition.clone_from(&command.definition);
         if !command.schema.fields().is_empty() {
             builder = builder.with_schema(Arc::clone(command.schema.inner()));

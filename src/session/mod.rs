@@ -1,5 +1,7 @@
 //! Installing everything in a DataFusion session.
 
+mod arrows;
+mod clauses;
 mod ddl;
 mod dml;
 mod factory;
@@ -17,21 +19,22 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{LogicalPlan, PlanType, ToStringifiedPlan};
 use datafusion::prelude::{DataFrame, SessionContext};
 
+use self::clauses::DmlClauses;
 use self::dml::PlanWrites;
 use self::factory::{CopyFormat, TableFactory};
 pub(crate) use self::identity::item_identity;
-use self::planner::BindFeeds;
+use self::planner::StatementPlanner;
 use crate::catalog::CosmosCatalog;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::usage::Usage;
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
 use crate::scan::aggregate::PushAggregates;
+use crate::scan::filter_guard::DropMisdirectedFilters;
 use crate::scan::join::DirectJoin;
 use crate::scan::top_k::PushTopK;
 use crate::table::binding::Origin;
 use crate::table::settings::Settings;
-use crate::write::order::KeepInputOrder;
 
 const CATALOG: &str = "cosmos";
 /// How many keys a join may hand to a scan. DataFusion's own limit is 150.
@@ -78,17 +81,11 @@ impl CosmosSession {
     }
 
     fn installed_in(&self, mut state: SessionState) -> Result<SessionState> {
-        let (config, defaults) = (state.config_mut().options_mut(), ConfigOptions::new().optimizer);
+        let config = state.config_mut().options_mut();
         config.extensions.insert(self.origin.settings.clone());
-        let joins = &mut config.optimizer;
-        if joins.hash_join_inlist_pushdown_max_distinct_values
-            == defaults.hash_join_inlist_pushdown_max_distinct_values
-        {
-            joins.hash_join_inlist_pushdown_max_distinct_values = MAX_JOIN_KEYS;
-        }
-        if joins.hash_join_inlist_pushdown_max_size == defaults.hash_join_inlist_pushdown_max_size {
-            joins.hash_join_inlist_pushdown_max_size = MAX_JOIN_KEY_BYTES;
-        }
+        allow_large_joins(config);
+        // With these on, scans take no runtime filters at all: see `filter_guard`.
+        config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
         for (name, is_feed) in [("COSMOS", false), ("COSMOS_CHANGE_FEED", true)] {
             state.table_factories_mut().insert(
                 name.to_owned(),
@@ -109,13 +106,13 @@ impl CosmosSession {
             rules.iter().position(|rule| rule.name() == "join_selection").map_or(0, |at| at + 1);
         rules.insert(after_join_sides, Arc::new(DirectJoin));
         rules.splice(0..0, [Arc::new(PushAggregates) as _, Arc::new(PushTopK) as _]);
-        rules.push(Arc::new(KeepInputOrder));
+        rules.push(Arc::new(DropMisdirectedFilters));
 
         let (id, planner) = (state.session_id().to_owned(), Arc::clone(state.query_planner()));
         let mut builder = SessionStateBuilder::new_from_existing(state)
             .with_session_id(id)
             .with_physical_optimizer_rules(rules)
-            .with_query_planner(Arc::new(BindFeeds(planner)));
+            .with_query_planner(Arc::new(StatementPlanner(planner)));
         builder.analyzer().get_or_insert_default().rules = analyzers;
         builder.type_planner().get_or_insert_with(|| Arc::new(types::JsonTypes));
         Ok(builder.build())
@@ -126,7 +123,7 @@ impl CosmosSession {
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
         Box::pin(self.plan(sql)).await.map_err(|error| match error.find_root() {
             // A parser quotes what it stumbles on.
-            DataFusionError::SQL(..) if CosmosOptions::mentions_secret(sql) => {
+            DataFusionError::SQL(..) | DataFusionError::NotImplemented(_) if CosmosOptions::mentions_secret(sql) => {
                 invalid!("the statement cannot be parsed, and may hold a secret, so it is not quoted: options read OPTIONS ('name' 'value', ...)").into()
             }
             _ => error,
@@ -138,7 +135,10 @@ impl CosmosSession {
         if let Some(statement) = ddl::parse(sql, state.config_options())? {
             return statement.run(self).await;
         }
-        let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        let mut statement =
+            state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        arrows::bind_tightly(&mut statement);
+        let clauses = DmlClauses::take(&mut statement);
         let references = state.resolve_table_references(&statement)?;
         let is_listing =
             references.iter().any(|table| table.schema() == Some("information_schema"));
@@ -149,8 +149,8 @@ impl CosmosSession {
         {
             tracing::warn!("the catalog {CATALOG} shows only the containers used so far: {error}");
         }
-        let plan = without_secrets(state.statement_to_plan(statement).await?, &state)?;
-        self.ctx.execute_logical_plan(plan).await
+        let plan = clauses.apply(state.statement_to_plan(statement).await?, &state)?;
+        self.ctx.execute_logical_plan(without_secrets(plan, &state)?).await
     }
 
     /// The catalog `cosmos`. Refresh it to have `SessionContext::sql` list its tables.
@@ -172,6 +172,19 @@ impl CosmosSession {
 impl fmt::Debug for CosmosSession {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CosmosSession").field("options", &self.origin.base).finish_non_exhaustive()
+    }
+}
+
+/// Lets a join hand many keys to a scan, unless the application has chosen limits of its own.
+pub(crate) fn allow_large_joins(config: &mut ConfigOptions) {
+    let (joins, defaults) = (&mut config.optimizer, ConfigOptions::new().optimizer);
+    if joins.hash_join_inlist_pushdown_max_distinct_values
+        == defaults.hash_join_inlist_pushdown_max_distinct_values
+    {
+        joins.hash_join_inlist_pushdown_max_distinct_values = MAX_JOIN_KEYS;
+    }
+    if joins.hash_join_inlist_pushdown_max_size == defaults.hash_join_inlist_pushdown_max_size {
+        joins.hash_join_inlist_pushdown_max_size = MAX_JOIN_KEY_BYTES;
     }
 }
 

@@ -5,24 +5,32 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::error::Result;
+use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
 use crate::feed::commit::bind_feeds;
+use crate::table::destination::{PartOfStatement, in_input_order, is_write};
 
 /// Wraps the session's planner. An optimizer rule would not know whether it is under EXPLAIN ANALYZE.
 #[derive(Debug)]
-pub(super) struct BindFeeds(pub(super) Arc<dyn QueryPlanner + Send + Sync>);
+pub(super) struct StatementPlanner(pub(super) Arc<dyn QueryPlanner + Send + Sync>);
 
 #[async_trait]
-impl QueryPlanner for BindFeeds {
+impl QueryPlanner for StatementPlanner {
     async fn create_physical_plan(
         &self,
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let commits = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
-        bind_feeds(self.0.create_physical_plan(plan, session).await?, commits)
+        let commits = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
+            && session.config().get_extension::<PartOfStatement>().is_none();
+        let state = session.as_any().downcast_ref::<SessionState>();
+        let physical = match state.filter(|_| is_write(plan)).cloned().map(in_input_order) {
+            Some(state) => self.0.create_physical_plan(plan, &state).await?,
+            None => self.0.create_physical_plan(plan, session).await?,
+        };
+        bind_feeds(physical, commits)
     }
 }

@@ -11,6 +11,8 @@ use datafusion::logical_expr::planner::TypePlanner;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast::DataType as SqlType;
 
+use crate::json::is_text;
+
 /// `MAP(VARCHAR, t)`, and `JSON` as a name for text.
 #[derive(Debug)]
 pub(super) struct JsonTypes;
@@ -20,10 +22,11 @@ impl TypePlanner for JsonTypes {
         let field = match sql_type {
             SqlType::JSON | SqlType::JSONB => Field::new("", DataType::Utf8, true),
             SqlType::Map(keys, values) => {
-                let (keys, values) = (
-                    Field::new("key", plan(keys)?, false),
-                    Field::new("value", plan(values)?, true),
-                );
+                // DataFusion looks a key up as Utf8, and fails on the other kinds of text.
+                let keys =
+                    Some(plan(keys)?).filter(|keys| !is_text(keys)).unwrap_or(DataType::Utf8);
+                let (keys, values) =
+                    (Field::new("key", keys, false), Field::new("value", plan(values)?, true));
                 Field::new_map("", "entries", keys, values, false, true)
             }
             _ => return Ok(None),

@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{TableReference, internal_err};
 use datafusion::dataframe::DataFrame;
-use datafusion::datasource::provider_as_source;
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::dml::InsertOp;
@@ -49,6 +49,9 @@ pub(crate) enum Action {
     },
 }
 
+/// Marks a session that plans the rows of a statement again while it runs. No checkpoint moves.
+pub(crate) struct PartOfStatement;
+
 struct Destination {
     schema: SchemaRef,
     action: Action,
@@ -67,6 +70,26 @@ impl Action {
     }
 }
 
+pub(crate) fn is_write(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Explain(explain) => is_write(&explain.plan),
+        LogicalPlan::Analyze(analyze) => is_write(&analyze.input),
+        LogicalPlan::Dml(statement) => {
+            source_as_provider(&statement.target).is_ok_and(|target| target.is::<Destination>())
+        }
+        _ => false,
+    }
+}
+
+/// Stops DataFusion from spreading one stream or file over the cores. That would shuffle its rows,
+/// whose order decides between those for the same document.
+pub(crate) fn in_input_order(mut state: SessionState) -> SessionState {
+    let optimizer = &mut state.config_mut().options_mut().optimizer;
+    optimizer.enable_round_robin_repartition = false;
+    optimizer.repartition_file_scans = false;
+    state
+}
+
 /// Writes a DataFrame's own columns to `database/container`, as `COPY ... TO` does, in any session.
 ///
 /// Returns the number of documents changed.
@@ -78,10 +101,12 @@ pub async fn write_dataframe(
 ) -> Result<u64> {
     let (state, rows) = rows.into_parts();
     let action = Action::Copy { origin: account.into(), location: location.to_owned(), options };
-    let counts =
-        DataFrame::new(state, action.on(rows, TableReference::bare(location), InsertOp::Append))
-            .collect()
-            .await?;
+    let counts = DataFrame::new(
+        in_input_order(state),
+        action.on(rows, TableReference::bare(location), InsertOp::Append),
+    )
+    .collect()
+    .await?;
     let counts = counts.iter().map(|batch| {
         datafusion::common::cast::as_uint64_array(batch.column(0))
             .map(|count| count.values().iter().sum::<u64>())
@@ -159,14 +184,14 @@ impl TableProvider for Destination {
                 &Omitted::default(),
             ),
             Action::Modify { binding, kind, may_meet_own_changes, recompute } => {
-                let Some(session) =
-                    state.as_any().downcast_ref::<SessionState>().cloned().map(Arc::new)
+                let Some(mut session) = state.as_any().downcast_ref::<SessionState>().cloned()
                 else {
                     return Err(
                         invalid!("UPDATE and DELETE need DataFusion's own SessionState").into()
                     );
                 };
-                let recompute = Arc::clone(recompute);
+                session.config_mut().set_extension(Arc::new(PartOfStatement));
+                let (session, recompute) = (Arc::new(session), Arc::clone(recompute));
                 let replan = Box::new(move |only: Predicate| {
                     let (session, rows) = (Arc::clone(&session), recompute(only));
                     async move { session.create_physical_plan(&rows?).await }.boxed()

@@ -36,6 +36,7 @@ use crate::query::predicate::{Predicate, Translation};
 use crate::query::translate::Translator;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::partitioning::{Sizing, lay_out};
+use crate::scan::sieve::Sieve;
 use crate::scan::spec::{Estimate, Layout, Mode, Scan, Target};
 
 /// DataFusion's own guess at what a filter keeps.
@@ -234,7 +235,11 @@ impl TableProvider for CosmosTable {
             }
             Some(_) => Layout { partitions: vec![vec![Span::ALL]], ranges: 1, point_reads: 0 },
         };
+        let translator = Translator::new(&self.schema, &container.key_paths, options);
+        let is_all_sent = local.is_empty() && self.restriction == Predicate::TRUE;
+        let sieve = Sieve::new(translator, filters, &predicate).filter(|_| is_all_sent);
         let scan = Scan {
+            sieve: sieve.map(Arc::new),
             estimate: match self.custom_query {
                 Some(_) => Estimate::default(),
                 None => estimate(&details, options, &predicate, &layout, limit),
@@ -249,6 +254,7 @@ impl TableProvider for CosmosTable {
             limit,
             mode: self.custom_query.clone().map_or(Mode::Rows, Mode::Custom),
             layout: Arc::new(layout),
+            share: 1.0,
         };
         local::filtered(state, &self.schema, projection, local, |fields| {
             CosmosScanExec::plan(Scan {

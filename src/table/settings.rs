@@ -59,6 +59,11 @@ impl ExtensionOptions for Settings {
             )
             .into());
         }
+        if !changed.has_same_schema(&self.current()) {
+            tracing::warn!(
+                "{name} decides a table's columns, so external tables that exist keep the value that they had"
+            );
+        }
         *lock(&self.0) = changed;
         Ok(())
     }
@@ -66,7 +71,8 @@ impl ExtensionOptions for Settings {
     fn entries(&self) -> Vec<ConfigEntry> {
         let options = self.current();
         let entry = |(key, value): (crate::options::Key, Option<&str>)| ConfigEntry {
-            key: format!("{}.{}", Self::PREFIX, key.name),
+            // SHOW looks a name up in lower case.
+            key: format!("{}.{}", Self::PREFIX, key.name.to_lowercase()),
             value: value.map(str::to_owned),
             description: key.help,
         };

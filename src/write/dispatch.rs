@@ -200,6 +200,7 @@ impl<'a> Dispatcher<'a> {
                 self.land_batch(range, jobs, outcomes).await
             }
             Landing::Single(mut job, Ok(outcome)) => {
+                job.is_unsure |= outcome.is_repeat && job.operation.verb != Verb::Read;
                 match self.tally.pause_before_retry(&mut job, &outcome) {
                     Some(pause) => self.rest(None, vec![job], pause, outcome.status.is_throttled()),
                     None => {

@@ -5,7 +5,7 @@ mod drain;
 mod job;
 mod lane;
 pub(crate) mod modify;
-pub(crate) mod order;
+
 mod patch;
 mod patch_config;
 pub(crate) mod plan;

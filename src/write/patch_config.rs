@@ -7,7 +7,7 @@ use super::patch::Action;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::path::Path;
 use crate::options::{Key, key};
-use crate::query::tokens::{spell, tokenize};
+use crate::query::tokens::{Token, spell, tokenize};
 
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct ColumnConfig {
@@ -104,7 +104,7 @@ impl Filter {
         let at = tokens.iter().position(|token| token.is("WHERE")).ok_or_else(malformed)?;
         let (from, condition) = (&tokens[..at], spell(&tokens[at + 1..]));
         let ([keyword, .., alias], 2..=4) = (from, from.len()) else { return Err(malformed()) };
-        if !keyword.is("FROM") || !alias.is_name() || condition.is_empty() {
+        if !keyword.is("FROM") || !from.iter().all(Token::is_name) || condition.is_empty() {
             return Err(malformed());
         }
         let alias = alias.text;

@@ -130,7 +130,7 @@ impl WritePlan {
         {
             return Err(invalid!(
                 "column {column} is NULL in every row, and would erase its property. Leave it out of \
-                 the table, or use CosmosSession::install, which can tell whether it was named"
+                 the table, or run the INSERT unprepared in a CosmosSession, which can tell whether it was named"
             ));
         }
         let (configs, default_action) = match strategy {
@@ -220,7 +220,10 @@ impl WritePlan {
                     column.name()
                 ));
             }
-            self.configs.insert(column.name().clone(), config);
+            // Unless it has a config, `ttl` is set whether or not the document had one.
+            if column.name() != "ttl" {
+                self.configs.insert(column.name().clone(), config);
+            }
         }
         Ok(())
     }
@@ -253,7 +256,7 @@ fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
         (key::MERGE_COLUMNS, strategy == Strategy::Merge, "ItemBulkUpdate"),
     ];
     if let Some((key, _, needed)) =
-        conditional.into_iter().find(|(key, applies, _)| options.is_set(key) && !applies)
+        conditional.into_iter().find(|(key, applies, _)| options.text(key).is_some() && !applies)
     {
         return Err(invalid!("option {} needs write.strategy {needed}", key.name));
     }

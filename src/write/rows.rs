@@ -80,6 +80,7 @@ impl Rows {
     fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<Option<String>> {
         let mut etag = self.etag.as_ref().and_then(|column| column.text(row)).map(str::to_owned);
         let mut ttl = Vec::new();
+        self.ttl.iter().try_for_each(|column| column.write(row, &mut ttl))?;
         match self.raw.as_ref().and_then(|column| column.text(row)) {
             Some(raw) => {
                 out.push(b'{');
@@ -94,7 +95,9 @@ impl Rows {
                     if kept_name == "_etag" && etag.is_none() {
                         etag = parse(value).ok();
                     } else if name == "ttl" {
-                        ttl = value.to_vec();
+                        if matches!(ttl.as_slice(), b"" | b"null") {
+                            ttl = value.to_vec();
+                        }
                     } else if !is_bookkeeping(kept_name) && !is_replaced {
                         push_json(kept_name, out);
                         out.push(b':');
@@ -107,10 +110,7 @@ impl Rows {
                 })?;
                 close(out, b'}');
             }
-            None => {
-                self.data.write(row, out)?;
-                self.ttl.iter().try_for_each(|column| column.write(row, &mut ttl))?;
-            }
+            None => self.data.write(row, out)?,
         }
         let ttl = match ttl.as_slice() {
             _ if self.plan.strategy.deletes() => None,
@@ -211,6 +211,7 @@ impl Rows {
                     changes.push(Change { action: Action::Set, path: config.path, value })
                 }
                 None => {}
+                _ if self.plan.is_fixed(&config.path) => {}
                 Some(Action::Remove) if is_listed => {}
                 Some(action) => self.push_change(
                     action,

@@ -18,7 +18,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::dispatch::{Dispatcher, Jobs};
 use super::drain::drained;
 use super::job::Job;
-use super::modify::Modification;
+use super::modify::{Kind, Modification};
 use super::plan::{Omitted, WritePlan};
 use super::rows::Rows;
 use super::tally::{BadRow, Tally};
@@ -48,8 +48,8 @@ enum Work {
 
 #[derive(Debug)]
 pub(crate) struct CosmosSink {
-    account: CosmosAccount,
-    container: Arc<Container>,
+    pub(crate) account: CosmosAccount,
+    pub(crate) container: Arc<Container>,
     schema: SchemaRef,
     work: Work,
     /// The input reads this container, and could meet what is written.
@@ -90,6 +90,11 @@ impl CosmosSink {
                 "write.bulk.transactional applies to INSERT and COPY only"
             )
             .into());
+        }
+        if account.options.is_set(key::TTL) && matches!(modification.kind, Kind::Update { .. }) {
+            tracing::warn!(
+                "write.ttl applies to INSERT and COPY: to change a document's time to live, assign a column named ttl"
+            );
         }
         let must_drain = modification.may_meet_own_changes;
         Ok(Self::plan(account, container, input, Work::Modify(modification), must_drain))

@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::{ArgMatches, Parser, Subcommand};
@@ -19,7 +20,8 @@ Examples:
   cosmos-sql -f report.sql --format csv > report.csv
   cosmos-sql --endpoint myaccount.documents.azure.com -o auth.type=AzureCli
   cosmos-sql -o maxRequestCharge=1000 -c \"SELECT * FROM cosmos.shop.orders WHERE total > 500\"
-  cosmos-sql emulator --port 8081";
+  cosmos-sql emulator --port 8081
+  cosmos-sql worker --port 7070 &  cosmos-sql --workers 127.0.0.1:7070";
 
 /// SQL on Azure Cosmos DB for NoSQL. Without -c or -f, it opens a prompt.
 #[derive(Parser)]
@@ -43,6 +45,10 @@ pub struct Arguments {
     /// Use an embedded emulator that holds a small shop, and no account
     #[arg(long, conflicts_with_all = ["endpoint", "key", "connection_string"])]
     pub demo: bool,
+
+    /// Run scans on these workers. Their token, if any, comes from COSMOS_WORKER_TOKEN
+    #[arg(long, value_name = "URL,...", value_delimiter = ',', conflicts_with = "demo")]
+    pub workers: Vec<String>,
 
     /// The most memory for sorts, joins and groups, such as 4G; beyond it they use the disk
     #[arg(long, value_name = "SIZE")]
@@ -81,6 +87,20 @@ pub enum Command {
         /// The physical partitions of each new container
         #[arg(long, default_value_t = 4)]
         partitions: u32,
+    },
+    /// Run scans for shells that name this process in --workers
+    Worker {
+        /// 0 picks a free port
+        #[arg(long, default_value_t = 7070)]
+        port: u16,
+        /// The address to listen on. Any but loopback needs a secret in COSMOS_WORKER_TOKEN
+        #[arg(long, default_value = "127.0.0.1")]
+        host: IpAddr,
+        /// The most memory for sorts, joins and groups, such as 4G
+        #[arg(long, value_name = "SIZE")]
+        memory_limit: Option<String>,
+        #[command(flatten)]
+        account: Account,
     },
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },

@@ -8,6 +8,7 @@ mod prompt;
 mod script;
 mod shell;
 mod table;
+mod worker;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -62,6 +63,9 @@ async fn run(console: &Console) -> Result<(), Failure> {
                 .map_err(|error| format!("cannot start the emulator on port {port}: {error}"))?;
             println!("Cosmos DB emulator at {} (it takes any base64 key)", emulator.url());
             return Ok(tokio::signal::ctrl_c().await?);
+        }
+        Some(Command::Worker { port, host, memory_limit, account }) => {
+            return worker::serve((*host, *port).into(), memory_limit.as_deref(), account).await;
         }
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();

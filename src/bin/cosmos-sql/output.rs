@@ -107,6 +107,11 @@ impl<'a> Printer<'a> {
         self.write(&text)
     }
 
+    pub fn flush(&mut self) -> Result<(), Failure> {
+        let text = self.table.take();
+        self.write(&text)
+    }
+
     pub fn finish(mut self) -> Result<(), Failure> {
         let text = match (self.format, self.has_printed) {
             (Format::Table, _) => self.table.finish(),

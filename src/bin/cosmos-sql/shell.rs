@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use datafusion_cosmosdb::datafusion::error::DataFusionError;
 use datafusion_cosmosdb::datafusion::execution::memory_pool::FairSpillPool;
 use datafusion_cosmosdb::datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion_cosmosdb::datafusion::physical_plan::execute_stream;
 use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cosmosdb::emulator::Emulator;
 use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Error, Usage};
@@ -118,6 +119,9 @@ impl<'a> Shell<'a> {
         let base = demo.map_or_else(CosmosOptions::from_env, |emulator| Ok(emulator.options()))?;
         let ctx = context(arguments.memory_limit.as_deref())?;
         let session = CosmosSession::install(&ctx, arguments.account.options(base)?)?;
+        if !arguments.workers.is_empty() {
+            session.use_workers(&arguments.workers, crate::worker::token().as_deref())?;
+        }
         Ok(Self { session, format: arguments.format, console })
     }
 
@@ -147,8 +151,14 @@ impl<'a> Shell<'a> {
     }
 
     async fn stream(&self, sql: &str, progress: &mut Progress) -> Result<(), Failure> {
-        let planned = async { self.session.sql(sql).await?.execute_stream().await };
-        let mut batches = self.watch(planned, progress, || Ok(())).await??;
+        let planned = async {
+            let rows = self.session.sql(sql).await?;
+            let (context, plan) = (Arc::new(rows.task_ctx()), rows.create_physical_plan().await?);
+            // A checkpoint moves when the last batch has been taken, so none may be held back.
+            let moves_checkpoint = plan.name() == "CosmosCommitExec";
+            execute_stream(plan, context).map(|batches| (batches, moves_checkpoint))
+        };
+        let (mut batches, moves_checkpoint) = self.watch(planned, progress, || Ok(())).await??;
         let has_result = !batches.schema().fields().is_empty();
         // If this is cancelled, dropping the printer still prints what it holds.
         let mut printer = Printer::new(self.format, batches.schema(), self.console);
@@ -159,6 +169,9 @@ impl<'a> Shell<'a> {
             if let Some(rows) = &mut progress.rows {
                 *rows += batch.num_rows();
                 printer.print(&batch)?;
+                if moves_checkpoint {
+                    printer.flush()?;
+                }
             }
         }
         if has_result { printer.finish() } else { Ok(()) }

@@ -30,7 +30,10 @@ pub(crate) enum Shape {
     /// The answer is the answers of the ranges, one after another.
     PerRange,
     /// TOP, OFFSET, ORDER BY or DISTINCT, which the SDK merges.
-    MergedBySdk,
+    MergedBySdk {
+        /// The most rows that the answer can take from one range.
+        needed: usize,
+    },
     Grouped(Grouping),
 }
 
@@ -76,14 +79,23 @@ impl CustomQuery {
         let is_merged = clauses.is_distinct || clauses.is_ordered || clauses.take.is_some();
         let shape = match first_aggregate(clauses.list).is_some() || !clauses.group_by.is_empty() {
             true => Shape::Grouped(Grouping::new(&clauses, &items)?),
-            false if is_merged => Shape::MergedBySdk,
+            false if is_merged => Shape::MergedBySdk {
+                needed: clauses.skip.saturating_add(clauses.take.unwrap_or(usize::MAX)),
+            },
             false => Shape::PerRange,
         };
         let names = match clauses.is_value {
             true => vec![VALUE_COLUMN.to_owned()],
             false => items.into_iter().map(|item| item.name).collect(),
         };
-        Ok(Self { text: text.to_owned(), shape, has_bare_values: clauses.is_value, names })
+        let text = match shape {
+            // The SDK merges DISTINCT only under a limit. The new line ends any comment.
+            Shape::MergedBySdk { .. } if clauses.is_distinct && clauses.take.is_none() => {
+                format!("{text}\nOFFSET 0 LIMIT {}", i32::MAX)
+            }
+            _ => text.to_owned(),
+        };
+        Ok(Self { text, shape, has_bare_values: clauses.is_value, names })
     }
 }
 

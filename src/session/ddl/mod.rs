@@ -23,7 +23,7 @@ use super::CosmosSession;
 use crate::cosmos::admin::Resource;
 use crate::cosmos::container::Location;
 use crate::error::invalid;
-use crate::options::CosmosOptions;
+use crate::options::{CosmosOptions, key};
 use crate::table::destination::Action;
 use crate::write::plan::{Omitted, WritePlan};
 
@@ -141,6 +141,8 @@ async fn create(
         Some(container) => properties.new_container(container)?,
         None => properties.only_throughput().map(|()| json!({ "id": name.database }))?,
     };
+    // Whatever strategy the session has, a new container can only be filled.
+    let overwriting = CosmosOptions::new().with(key::STRATEGY.name, "ItemOverwrite")?;
     // Whatever is wrong with the query is found before anything is created.
     let (state, mut rows) = (session.ctx.state(), None);
     if let Some(query) = query {
@@ -150,7 +152,7 @@ async fn create(
         WritePlan::new(
             plan.schema().inner(),
             &properties.key_paths(),
-            &account.options,
+            &account.options.overlaid(&overwriting),
             &Omitted::default(),
         )?;
         state.optimize(&plan)?;
@@ -180,7 +182,7 @@ async fn create(
             let action = Action::Copy {
                 origin: session.origin.clone(),
                 location: location.clone(),
-                options: CosmosOptions::new(),
+                options: overwriting,
             };
             let counts = DataFrame::new(
                 state,

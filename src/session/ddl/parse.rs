@@ -11,7 +11,7 @@ use super::properties::Properties;
 use super::{Name, Statement};
 use crate::cosmos::container::checked_name;
 use crate::error::invalid;
-use crate::session::CATALOG;
+use crate::session::{CATALOG, arrows};
 
 const DATABASE: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
 const VERBS: &[&str] = &["CREATE", "ALTER", "DROP", "SHOW", "DESCRIBE", "DESC", "REFRESH", "RESET"];
@@ -125,11 +125,22 @@ impl Reader<'_> {
         {
             return Err(invalid!("a container can only be created USING cosmos.oltp").into());
         }
+        if is_table && self.words(&["OPTIONS"]) {
+            // Spark's examples repeat the database here.
+            self.parser.expect_token(&Token::LParen)?;
+            let is_database = self.parts().join(".").eq_ignore_ascii_case("spark.cosmos.database")
+                && self.parser.consume_token(&Token::Eq);
+            if !is_database || self.parser.parse_literal_string()? != name.database {
+                return Err(invalid!("the OPTIONS of a new container can only repeat its database: give its settings in TBLPROPERTIES, and a table's in CREATE EXTERNAL TABLE").into());
+            }
+            self.parser.expect_token(&Token::RParen)?;
+        }
         let has_properties =
             self.word(&["WITH"]).is_some() | self.word(&[properties_word(is_table)]).is_some();
         let properties = if has_properties { self.properties()? } else { Properties::default() };
-        let query =
+        let mut query =
             (is_table && self.words(&["AS"])).then(|| self.parser.parse_query()).transpose()?;
+        arrows::bind_all(&mut query);
         Ok(Some(Statement::Create { name, if_not_exists, properties, query }))
     }
 

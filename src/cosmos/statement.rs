@@ -1,0 +1,66 @@
+//! What the scans and writes of one statement share: its spending, and its warnings.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, OnceLock};
+
+use super::usage::milli;
+use crate::error::{Error, Result};
+use crate::lock::lock;
+
+#[derive(Debug, Default)]
+pub(crate) struct Statement {
+    milli_ru: AtomicU64,
+    /// By subject.
+    warnings: Mutex<BTreeMap<String, String>>,
+    /// This is a worker's part of it. Its warnings are sent back, not logged.
+    is_on_a_worker: bool,
+    /// The fraction of the cost cap that this part may spend.
+    share: OnceLock<f64>,
+}
+
+impl Statement {
+    #[cfg(feature = "distributed")]
+    pub(crate) fn on_a_worker() -> Self {
+        Self { is_on_a_worker: true, ..Self::default() }
+    }
+
+    /// A statement under a cap has only one scan on workers, so the first share given is the one.
+    #[cfg(feature = "distributed")]
+    pub(crate) fn limit_to_share(&self, share: f64) {
+        self.share.get_or_init(|| share);
+    }
+
+    pub(super) fn spend(&self, charge: f64) {
+        self.milli_ru.fetch_add(milli(charge), Ordering::Relaxed);
+    }
+
+    /// Fails if a cap is passed, or if it is reached and more is about to be spent.
+    pub(super) fn check_cap(&self, cap: Option<f64>, will_spend: bool) -> Result<()> {
+        // A worker takes the others to have spent as fast as it has.
+        let spent = self.milli_ru.load(Ordering::Relaxed) as f64
+            / 1000.0
+            / self.share.get().unwrap_or(&1.0);
+        match cap {
+            Some(cap) if spent > cap || (spent == cap && will_spend) => {
+                Err(Error::CostCap { spent, cap })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {
+        lock(&self.warnings).entry(subject).or_insert_with(|| {
+            let message = message();
+            if !self.is_on_a_worker {
+                tracing::warn!("{message}");
+            }
+            message
+        });
+    }
+
+    /// On a worker, the subject and the text of each warning so far.
+    pub(crate) fn warnings_to_relay(&self) -> Option<BTreeMap<String, String>> {
+        self.is_on_a_worker.then(|| lock(&self.warnings).clone())
+    }
+}

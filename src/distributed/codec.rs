@@ -1,0 +1,259 @@
+//! A scan as bytes. It names its account, and carries no way to sign in to it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_proto::physical_plan::{
+    PhysicalExtensionCodec, PhysicalPlanDecodeContext, PhysicalProtoConverterExtension,
+};
+use datafusion_proto::protobuf;
+use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
+
+use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::container::{Container, Location};
+use crate::cosmos::range::Span;
+use crate::cosmos::statement::Statement;
+use crate::error::invalid;
+use crate::json::decode::{Output, Source};
+use crate::json::path::Path;
+use crate::lock::lock;
+use crate::options::{CosmosOptions, Key, key};
+use crate::query::aggregate::Measure;
+use crate::query::custom::CustomQuery;
+use crate::query::predicate::Predicate;
+use crate::scan::aggregate::Aggregation;
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::spec::{Estimate, Layout, Mode, Scan, Target};
+use crate::scan::top_k::TopK;
+
+/// Both sides must have the same. It changes whenever `Message` or its meaning does.
+const VERSION: u8 = 1;
+const MAGIC: &[u8] = b"cosmos-scan";
+
+/// The options that travel. A worker takes no others from a plan.
+const SHIPPED: [&[Key]; 4] =
+    [key::STATEMENT, key::READING, key::THROUGHPUT_CONTROL, &[key::DATE_MODE]];
+
+#[derive(Serialize, Deserialize)]
+struct Message {
+    endpoint: String,
+    location: Location,
+    rid: String,
+    key_paths: Vec<Path>,
+    options: Vec<(String, String)>,
+    /// They let the workers see what the session has written.
+    session_tokens: Vec<(Span, String)>,
+    table_schema: String,
+    is_schema_complete: bool,
+    sources: Vec<Source>,
+    output_schema: String,
+    predicate: Predicate,
+    limit: Option<usize>,
+    mode: ModeMessage,
+    layout: Layout,
+    share: f64,
+    estimate: Estimate,
+    runtime_filters: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum ModeMessage {
+    Rows,
+    TopK(TopK),
+    Aggregate { measures: Vec<Measure>, schema: String },
+    Custom(String),
+}
+
+/// By account, location and resource id.
+type Containers = HashMap<(String, Location, String), Arc<OnceCell<Arc<Container>>>>;
+
+/// The default one only encodes.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Codec {
+    accounts: Arc<[CosmosAccount]>,
+    containers: Arc<Mutex<Containers>>,
+}
+
+impl Codec {
+    pub(super) fn new(accounts: Vec<CosmosAccount>) -> Self {
+        Self { accounts: accounts.into(), containers: Arc::default() }
+    }
+
+    fn target(&self, message: &Message) -> crate::Result<Target> {
+        let account = self.accounts.iter().find(|account| account.endpoint() == message.endpoint);
+        let mut account = account.cloned().ok_or_else(|| {
+            invalid!("a worker was not started with the account {}: give it that endpoint and credentials of its own", message.endpoint)
+        })?;
+        let mut shipped = CosmosOptions::new();
+        for (name, value) in &message.options {
+            let key =
+                SHIPPED.into_iter().flatten().find(|key| key.name == name && !key.is_secret());
+            shipped.store(
+                key.ok_or_else(|| invalid!("a plan cannot set the option {name} on a worker"))?,
+                value,
+            )?;
+        }
+        if shipped.text(key::CONTROL_ENDPOINT).is_some_and(|named| {
+            account.options.text(key::CONTROL_ENDPOINT) != Some(named)
+                && named != account.endpoint()
+        }) {
+            return Err(invalid!(
+                "a worker needs throughputControl.accountEndpoint and its key among its own options"
+            ));
+        }
+        account.options = account.options.overlaid(&shipped);
+        account.adopt_session_tokens(&message.rid, &message.session_tokens);
+        let identity = (message.endpoint.clone(), message.location.clone(), message.rid.clone());
+        Ok(Target {
+            container: Arc::clone(lock(&self.containers).entry(identity).or_default()),
+            location: Location::new(&message.location.database, &message.location.container)?,
+            rid: message.rid.clone(),
+            key_paths: message.key_paths.clone(),
+            account,
+        })
+    }
+
+    fn scan(&self, message: Message) -> Result<Scan> {
+        let target = self.target(&message)?;
+        let output_schema = decode_schema(&message.output_schema)?;
+        let outputs = message.sources.into_iter().zip(output_schema.fields().iter().cloned());
+        let outputs: Vec<Output> =
+            outputs.map(|(source, field)| Output { source, field }).collect();
+        let mode = match message.mode {
+            ModeMessage::Rows => Mode::Rows,
+            ModeMessage::TopK(top_k) => Mode::TopK(top_k),
+            ModeMessage::Custom(text) => {
+                Mode::Custom(Arc::new(CustomQuery::parse(key::CUSTOM_QUERY.name, &text)?))
+            }
+            ModeMessage::Aggregate { measures, schema } => {
+                let time = crate::json::Rules::new(&target.account.options).time;
+                Mode::Aggregate(
+                    Aggregation::new(&measures, decode_schema(&schema)?, &outputs, time)
+                        .ok_or_else(|| damaged("its aggregates"))?,
+                )
+            }
+        };
+        Ok(Scan {
+            sieve: None,
+            table_schema: decode_schema(&message.table_schema)?,
+            is_schema_complete: message.is_schema_complete,
+            predicate: Arc::new(message.predicate),
+            limit: message.limit,
+            layout: Arc::new(message.layout),
+            share: message.share,
+            estimate: message.estimate,
+            // Only planning needs it.
+            indexing: Default::default(),
+            target,
+            outputs,
+            mode,
+        })
+    }
+}
+
+impl PhysicalExtensionCodec for Codec {
+    fn try_encode(
+        &self,
+        node: Arc<dyn ExecutionPlan>,
+        out: &mut Vec<u8>,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
+        let exec = node
+            .downcast_ref::<CosmosScanExec>()
+            .ok_or_else(|| internal_datafusion_err!("{} is not a Cosmos scan", node.name()))?;
+        let (scan, target) = (&exec.scan, &exec.scan.target);
+        let shipped = SHIPPED.into_iter().flatten().filter(|key| !key.is_secret());
+        let filters = exec
+            .runtime_filters
+            .iter()
+            .map(|filter| Ok(encode(&converter.physical_expr_to_proto(filter, self)?)));
+        let message = Message {
+            endpoint: target.account.endpoint().to_owned(),
+            location: target.location.clone(),
+            rid: target.rid.clone(),
+            key_paths: target.key_paths.clone(),
+            options: shipped
+                .filter_map(|key| Some((key.name.to_owned(), scan.options().text(key)?.to_owned())))
+                .collect(),
+            session_tokens: target.account.session_tokens(&target.rid),
+            table_schema: encode_schema(&scan.table_schema)?,
+            is_schema_complete: scan.is_schema_complete,
+            sources: scan.outputs.iter().map(|output| output.source.clone()).collect(),
+            output_schema: encode_schema(&Schema::new(
+                scan.outputs.iter().map(|output| Arc::clone(&output.field)).collect::<Fields>(),
+            ))?,
+            predicate: Predicate::clone(&scan.predicate),
+            limit: scan.limit,
+            mode: match &scan.mode {
+                Mode::Rows => ModeMessage::Rows,
+                Mode::TopK(top_k) => ModeMessage::TopK(top_k.clone()),
+                Mode::Aggregate(partial) => ModeMessage::Aggregate {
+                    measures: partial.measures.to_vec(),
+                    schema: encode_schema(&partial.schema)?,
+                },
+                Mode::Custom(query) => ModeMessage::Custom(query.text.clone()),
+            },
+            layout: Layout::clone(&scan.layout),
+            share: scan.share,
+            estimate: scan.estimate,
+            runtime_filters: filters.collect::<Result<_>>()?,
+        };
+        out.extend_from_slice(MAGIC);
+        out.push(VERSION);
+        serde_json::to_writer(out, &message).map_err(damaged)
+    }
+
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        _: &[Arc<dyn ExecutionPlan>],
+        context: &TaskContext,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut message: Message = match bytes.strip_prefix(MAGIC) {
+            Some([VERSION, json @ ..]) => serde_json::from_slice(json).map_err(damaged)?,
+            Some([version, ..]) => {
+                return Err(invalid!("a worker reads plans of version {VERSION}, and got {version}: run the same release everywhere").into());
+            }
+            _ => return Err(damaged("it is not a Cosmos scan")),
+        };
+        let (filters, schema) =
+            (std::mem::take(&mut message.runtime_filters), decode_schema(&message.output_schema)?);
+        let decoding = PhysicalPlanDecodeContext::new(context, self);
+        let filters = filters
+            .iter()
+            .map(|filter| converter.proto_to_physical_expr(&decode(filter)?, &schema, &decoding));
+        if let Some(statement) = context.session_config().get_extension::<Statement>() {
+            statement.limit_to_share(message.share);
+        }
+        Ok(Arc::new(CosmosScanExec::new(self.scan(message)?, filters.collect::<Result<_>>()?)?))
+    }
+}
+
+fn damaged(cause: impl std::fmt::Display) -> datafusion::error::DataFusionError {
+    invalid!("a scan cannot be passed to a worker: {cause}").into()
+}
+
+fn encode(message: &impl prost::Message) -> String {
+    STANDARD.encode(message.encode_to_vec())
+}
+
+fn decode<T: prost::Message + Default>(text: &str) -> Result<T> {
+    T::decode(STANDARD.decode(text).map_err(damaged)?.as_slice()).map_err(damaged)
+}
+
+fn encode_schema(schema: &Schema) -> Result<String> {
+    Ok(encode(&protobuf::Schema::try_from(schema)?))
+}
+
+fn decode_schema(text: &str) -> Result<SchemaRef> {
+    Ok(Arc::new(Schema::try_from(&decode::<protobuf::Schema>(text)?)?))
+}

@@ -1,0 +1,71 @@
+//! Deals a scan's ranges out to tasks, each range to exactly one.
+
+use std::sync::Arc;
+
+use datafusion::error::Result;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_distributed::{
+    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedLeafExec,
+    ScaleUpLeafNodeEvent, ScaleUpLeafNodeEventResponse,
+};
+
+use crate::options::{CosmosOptions, key};
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::partitioning::deal;
+use crate::scan::spec::{Layout, Scan};
+
+/// The engine lowers it to the number of workers.
+pub(super) fn task_count(
+    event: DesiredTaskCountEvent<'_>,
+) -> Option<Result<DesiredTaskCountEventResponse>> {
+    let partitions = &event.plan.downcast_ref::<CosmosScanExec>()?.scan.layout.partitions;
+    Some(Ok(match partitions.len() {
+        // The nodes above may count on getting a single stream.
+        1 => DesiredTaskCountEventResponse::maximum(1),
+        _ => DesiredTaskCountEventResponse::desired(partitions.iter().map(Vec::len).sum()),
+    }))
+}
+
+pub(super) fn divide(
+    event: ScaleUpLeafNodeEvent<'_>,
+) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
+    let whole = event.plan.downcast_ref::<CosmosScanExec>().filter(|_| event.task_count > 1)?;
+    let leaf = parts(whole, event.task_count)
+        .and_then(|parts| DistributedLeafExec::try_new(Arc::clone(event.plan), parts));
+    Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))
+}
+
+fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
+    let Layout { partitions, ranges, .. } = whole.scan.layout.as_ref();
+    let spans = partitions.concat();
+    // The engine wants as many partitions in every task, so some may be empty.
+    let (total, partitions) = (spans.len(), partitions.len().min(spans.len().div_ceil(tasks)));
+    let part = |spans: Vec<_>| {
+        let share = spans.len().max(1) as f64 / total.max(1) as f64;
+        let layout = Arc::new(Layout {
+            partitions: deal(spans, partitions),
+            ranges: *ranges,
+            point_reads: 0,
+        });
+        let mut scan = Scan { layout, share, ..Scan::clone(&whole.scan) };
+        scale_rates(&mut scan.target.account.options, share)?;
+        Ok(Arc::new(CosmosScanExec::new(scan, whole.runtime_filters.clone())?) as _)
+    };
+    deal(spans, tasks).into_iter().map(part).collect()
+}
+
+/// Under global control the workers find their shares themselves, as any other processes do.
+fn scale_rates(options: &mut CosmosOptions, share: f64) -> crate::Result<()> {
+    let own_targets = [key::TARGET, key::THRESHOLD]
+        .into_iter()
+        .filter(|_| !options.flag(key::GLOBAL))
+        .collect::<Vec<_>>();
+    for key in own_targets.into_iter().chain([key::READS_PER_SECOND, key::READ_MEGABYTES]) {
+        let Some(rate) = options.number::<f64>(key).map(|rate| rate * share) else { continue };
+        options.store(
+            key,
+            &if key.name == key::TARGET.name { rate.floor().max(1.0) } else { rate }.to_string(),
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+//! Decides whether a statement goes to the workers.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{JoinType, internal_datafusion_err};
+use datafusion::datasource::sink::DataSinkExec;
+use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion_distributed::SessionStateBuilderExt;
+
+use super::totals::with_totals;
+use crate::cosmos::usage::Meter;
+use crate::feed::exec::CosmosChangeFeedExec;
+use crate::options::{CosmosOptions, key};
+use crate::scan::exec::CosmosScanExec;
+use crate::write::sink::CosmosSink;
+
+#[derive(Debug)]
+pub(super) struct Distribute {
+    pub(super) local: Arc<dyn QueryPlanner + Send + Sync>,
+    pub(super) meter: Arc<Meter>,
+}
+
+#[async_trait]
+impl QueryPlanner for Distribute {
+    async fn create_physical_plan(
+        &self,
+        logical: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = self.local.create_physical_plan(logical, session).await?;
+        if !is_worth_distributing(&plan)? {
+            return Ok(plan);
+        }
+        // The engine's planner can only be had from a builder, wrapped around another.
+        let mut builder = SessionStateBuilder::new()
+            .with_query_planner(Arc::new(Planned(plan)))
+            .with_distributed_planner();
+        let engine = builder
+            .query_planner()
+            .take()
+            .ok_or_else(|| internal_datafusion_err!("the engine has no planner"))?;
+        with_totals(engine.create_physical_plan(logical, session).await?, &self.meter)
+    }
+}
+
+#[derive(Debug)]
+struct Planned(Arc<dyn ExecutionPlan>);
+
+#[async_trait]
+impl QueryPlanner for Planned {
+    async fn create_physical_plan(
+        &self,
+        _: &LogicalPlan,
+        _: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::clone(&self.0))
+    }
+}
+
+fn is_worth_distributing(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+    // Each use of a container, with its options.
+    let mut uses: Vec<(&str, &CosmosOptions)> = Vec::new();
+    let (mut has_wide_scan, mut must_stay) = (false, false);
+    plan.apply(|node| {
+        if let Some(exec) = node.downcast_ref::<CosmosScanExec>() {
+            has_wide_scan |= exec.scan.layout.partitions.len() > 1;
+            uses.push((&exec.scan.target.rid, exec.scan.options()));
+        }
+        let sink = node
+            .downcast_ref::<DataSinkExec>()
+            .and_then(|exec| exec.sink().downcast_ref::<CosmosSink>());
+        uses.extend(sink.map(|sink| (sink.container.rid(), &sink.account.options)));
+        // A checkpoint moves by what this process has seen, and a recursion's table lives here.
+        must_stay |= node.is::<CosmosChangeFeedExec>()
+            || node.is::<RecursiveQueryExec>()
+            || would_lose_its_keys(node)?;
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    // One scan can divide a limit among its tasks. Several nodes would have to agree as they ran.
+    let shares_a_limit = uses.iter().any(|(container, options)| {
+        let has_own_target = options.flag(key::CONTROL) && !options.flag(key::GLOBAL);
+        let has_rate = has_own_target
+            || options.is_set(key::READS_PER_SECOND)
+            || options.is_set(key::READ_MEGABYTES);
+        (options.is_set(key::COST_CAP) && uses.len() > 1)
+            || (has_rate && uses.iter().filter(|(other, _)| other == container).count() > 1)
+    });
+    Ok(has_wide_scan && !must_stay && !shares_a_limit)
+}
+
+/// The engine shuffles a join that keeps its small side's rows, and keys do not cross a shuffle:
+/// a few lookups would become a scan.
+fn would_lose_its_keys(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+    let Some(join) = node.downcast_ref::<HashJoinExec>() else { return Ok(false) };
+    let keeps_small_side = matches!(
+        join.join_type(),
+        JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark
+    );
+    let is_narrowed = |node: &Arc<dyn ExecutionPlan>| {
+        Ok(node
+            .downcast_ref::<CosmosScanExec>()
+            .is_some_and(|exec| !exec.runtime_filters.is_empty()))
+    };
+    Ok(keeps_small_side
+        && *join.partition_mode() == PartitionMode::CollectLeft
+        && join.right().exists(is_narrowed)?)
+}

@@ -1,0 +1,81 @@
+//! Keeps a scan from obeying the runtime filters that DataFusion gets wrong.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use super::exec::CosmosScanExec;
+use super::projection::Expression;
+use super::spec::Scan;
+use crate::table::settings::Settings;
+
+/// Whether `DropMisdirectedFilters` will run, and no aggregate makes a filter. One made for `min`
+/// and `max` can leave out rows that another aggregate of the same query needs.
+pub(super) fn is_on(config: &ConfigOptions) -> bool {
+    Settings::of(config).is_some() && !config.optimizer.enable_aggregate_dynamic_filter_pushdown
+}
+
+/// DataFusion passes a filter down by its columns' names. Where two columns share a name, it can
+/// go on to the wrong one, and so to the wrong table.
+#[derive(Debug)]
+pub(crate) struct DropMisdirectedFilters;
+
+impl PhysicalOptimizerRule for DropMisdirectedFilters {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        keep_only(plan, &[]).data()
+    }
+
+    fn name(&self) -> &'static str {
+        "CosmosDropMisdirectedFilters"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+/// `trusted` names the filters that have come down this far without meeting a shared name.
+fn keep_only(
+    node: Arc<dyn ExecutionPlan>,
+    trusted: &[u64],
+) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
+    if let Some(exec) = node.downcast_ref::<CosmosScanExec>() {
+        let is_trusted = |filter: &Expression| {
+            let is_doubtful = |part: &Expression| {
+                Ok(part.expression_id().is_some_and(|id| !trusted.contains(&id)))
+            };
+            filter.exists(is_doubtful).is_ok_and(|found| !found)
+        };
+        let kept: Vec<Expression> =
+            exec.runtime_filters.iter().filter(|filter| is_trusted(filter)).cloned().collect();
+        if kept.len() < exec.runtime_filters.len() {
+            return Ok(Transformed::yes(Arc::new(CosmosScanExec::new(
+                Scan::clone(&exec.scan),
+                kept,
+            )?)));
+        }
+    }
+    let is_ambiguous = match node.is::<ProjectionExec>() {
+        true => repeats_a_name(&node.schema()),
+        false => node.children().iter().any(|child| repeats_a_name(&child.schema())),
+    };
+    let mut trusted = if is_ambiguous { Vec::new() } else { trusted.to_vec() };
+    trusted
+        .extend(node.dynamic_expressions_produced().iter().filter_map(|made| made.expression_id()));
+    node.map_children(|child| keep_only(child, &trusted))
+}
+
+fn repeats_a_name(schema: &Schema) -> bool {
+    let mut seen = std::collections::HashSet::new();
+    !schema.fields().iter().all(|field| seen.insert(field.name()))
+}

@@ -1,0 +1,86 @@
+//! Makes `body->>'a' = 'x'` mean `(body->>'a') = 'x'`, as it does in PostgreSQL.
+//!
+//! DataFusion's dialect binds the JSON arrows more loosely than comparisons, which no query wants.
+
+use std::ops::ControlFlow;
+
+use datafusion::sql::parser::{CopyToSource, Statement};
+use datafusion::sql::sqlparser::ast::{
+    BinaryOperator, Expr, Value, VisitMut, visit_expressions_mut,
+};
+
+pub(super) fn bind_tightly(statement: &mut Statement) {
+    match statement {
+        Statement::Statement(statement) => bind_all(statement),
+        Statement::Explain(explain) => bind_tightly(&mut explain.statement),
+        Statement::CopyTo(copy) => {
+            if let CopyToSource::Query(query) = &mut copy.source {
+                bind_all(query);
+            }
+        }
+        _ => {}
+    }
+}
+
+pub(super) fn bind_all(sql: &mut impl VisitMut) {
+    let _: ControlFlow<()> = visit_expressions_mut(sql, |expr| {
+        if let Expr::BinaryOp {
+            left,
+            op: op @ (BinaryOperator::Arrow | BinaryOperator::LongArrow),
+            right,
+        } = expr
+        {
+            let (mut before, mut after) = (take(left), take(right));
+            let (json, name) = (last_operand(&mut before), first_operand(&mut after));
+            *json = Expr::BinaryOp {
+                left: Box::new(take(json)),
+                op: op.clone(),
+                right: Box::new(take(name)),
+            };
+            *name = before;
+            *expr = after;
+        }
+        ControlFlow::Continue(())
+    });
+}
+
+fn take(expr: &mut Expr) -> Expr {
+    std::mem::replace(expr, Expr::value(Value::Null))
+}
+
+fn is_comparison(op: &BinaryOperator) -> bool {
+    use BinaryOperator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+    matches!(op, Eq | NotEq | Lt | LtEq | Gt | GtEq)
+}
+
+fn first_operand(expr: &mut Expr) -> &mut Expr {
+    if matches!(expr, Expr::BinaryOp { op, .. } if !is_comparison(op)) {
+        return expr;
+    }
+    match expr {
+        Expr::BinaryOp { left: first, .. }
+        | Expr::IsNull(first)
+        | Expr::IsNotNull(first)
+        | Expr::IsDistinctFrom(first, _)
+        | Expr::IsNotDistinctFrom(first, _)
+        | Expr::InList { expr: first, .. }
+        | Expr::InSubquery { expr: first, .. }
+        | Expr::Between { expr: first, .. }
+        | Expr::Like { expr: first, .. }
+        | Expr::ILike { expr: first, .. } => first,
+        other => other,
+    }
+}
+
+fn last_operand(expr: &mut Expr) -> &mut Expr {
+    if matches!(expr, Expr::BinaryOp { op, .. } if !is_comparison(op)) {
+        return expr;
+    }
+    match expr {
+        Expr::BinaryOp { right: last, .. }
+        | Expr::Between { high: last, .. }
+        | Expr::Like { pattern: last, .. }
+        | Expr::ILike { pattern: last, .. } => last,
+        other => other,
+    }
+}

@@ -1,0 +1,99 @@
+//! The clauses of UPDATE and DELETE that DataFusion refuses or, worse, drops without a word.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{DFSchema, not_impl_err};
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::{
+    self, AssignmentTarget, FromTable, ObjectName, TableFactor, Update,
+};
+
+use crate::error::invalid;
+use crate::table::CosmosTable;
+
+#[derive(Default)]
+pub(super) struct DmlClauses {
+    /// Why the statement must not run on a container.
+    flaw: Option<String>,
+    update_limit: Option<ast::Expr>,
+}
+
+impl DmlClauses {
+    pub(super) fn take(statement: &mut Statement) -> Self {
+        match statement {
+            Statement::Explain(explain) => Self::take(&mut explain.statement),
+            Statement::Statement(statement) => match statement.as_mut() {
+                ast::Statement::Update(update) => Self {
+                    flaw: narrowed(&update.table.relation).or_else(|| nested_target(update)),
+                    update_limit: update.limit.take(),
+                },
+                ast::Statement::Delete(delete) => {
+                    let (FromTable::WithFromKeyword(tables) | FromTable::WithoutKeyword(tables)) =
+                        &delete.from;
+                    let flaw = tables.iter().find_map(|table| narrowed(&table.relation));
+                    Self { flaw, update_limit: None }
+                }
+                _ => Self::default(),
+            },
+            _ => Self::default(),
+        }
+    }
+
+    pub(super) fn apply(self, plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+        if self.flaw.is_none() && self.update_limit.is_none() {
+            return Ok(plan);
+        }
+        plan.transform_down(|node| {
+            let LogicalPlan::Dml(mut statement) = node else { return Ok(Transformed::no(node)) };
+            let is_ours =
+                source_as_provider(&statement.target).is_ok_and(|table| table.is::<CosmosTable>());
+            if let Some(flaw) = self.flaw.as_ref().filter(|_| is_ours) {
+                return Err(invalid!("{flaw}").into());
+            }
+            match (&self.update_limit, statement.input.as_ref()) {
+                (None, _) => {}
+                (Some(limit), LogicalPlan::Projection(row)) if is_ours => {
+                    let limit =
+                        state.create_logical_expr(&limit.to_string(), &DFSchema::empty())?;
+                    let rows = LogicalPlanBuilder::from(Arc::clone(&row.input))
+                        .limit_by_expr(None, Some(limit))?;
+                    statement.input = Arc::new(rows.project(row.expr.clone())?.build()?);
+                }
+                _ => return not_impl_err!("UPDATE with LIMIT on a table that is not a container"),
+            }
+            Ok(Transformed::yes(LogicalPlan::Dml(statement)))
+        })
+        .data()
+    }
+}
+
+fn narrowed(table: &TableFactor) -> Option<String> {
+    let TableFactor::Table { partitions, sample, version, args, .. } = table else { return None };
+    (!partitions.is_empty() || sample.is_some() || version.is_some() || args.is_some())
+        .then(|| format!("UPDATE and DELETE cannot be narrowed as in {table}: use WHERE"))
+}
+
+/// DataFusion keeps only the last part of a name, so `address.city` would assign `city`.
+fn nested_target(update: &Update) -> Option<String> {
+    let TableFactor::Table { name, alias, .. } = &update.table.relation else { return None };
+    let words = |name: &ObjectName| -> Vec<String> {
+        name.0.iter().filter_map(|part| Some(part.as_ident()?.value.to_lowercase())).collect()
+    };
+    let table =
+        alias.as_ref().map_or_else(|| words(name), |alias| vec![alias.name.value.to_lowercase()]);
+    update.assignments.iter().find_map(|assignment| {
+        let AssignmentTarget::ColumnName(target) = &assignment.target else { return None };
+        let parts = words(target);
+        (!table.ends_with(parts.split_last()?.1)).then(|| {
+            format!(
+                "UPDATE assigns whole columns, not {target}. To change one nested property, INSERT \
+                 with write.strategy ItemPatch and a path in write.patch.columnConfigs"
+            )
+        })
+    })
+}

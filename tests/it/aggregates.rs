@@ -1,0 +1,144 @@
+//! Aggregates in the service.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn aggregates_cost_a_row_a_group_and_range() {
+    let mut documents = numbered(0..300);
+    documents.iter_mut().for_each(|document| {
+        document["in"] =
+            json!({ "g": document["g"], "half": document["n"].as_f64().unwrap() / 2.0 })
+    });
+    let world = World::with_table(documents, "", "").await;
+    let cases = [
+        ("SELECT count(*) FROM t", json!([[300]]), 4),
+        ("SELECT count(*) FROM t WHERE pk = 'k3'", json!([[8]]), 1),
+        (
+            "SELECT count(n), sum(n), min(n), max(n), avg(n), max(g) FROM t WHERE n < 10",
+            json!([[10, 45, 0, 9, 4.5, "g2"]]),
+            4,
+        ),
+        (
+            r#"SELECT "in"['g'], sum("in"['half']) FROM t GROUP BY 1"#,
+            json!([["g0", 7425.0], ["g1", 7475.0], ["g2", 7525.0]]),
+            12,
+        ),
+        ("SELECT DISTINCT g FROM t", json!([["g0"], ["g1"], ["g2"]]), 12),
+        ("SELECT count(DISTINCT g) FROM t", json!([[3]]), 12),
+        ("SELECT count(*), sum(n), max(g) FROM t WHERE n > 999", json!([[0, null, null]]), 4),
+    ];
+    for (sql, expected, most_documents) in cases {
+        let (rows, log) = world.measure(sql).await;
+        assert_eq!(rows, expected, "{sql}");
+        assert!(log.documents <= most_documents, "{sql}: {}", log.documents);
+    }
+    assert_eq!(
+        world.measure("SELECT count(*) FROM t").await.1.requests[0].query(),
+        "SELECT VALUE COUNT(1) FROM c"
+    );
+}
+
+#[tokio::test]
+async fn every_page_is_a_partial_and_a_group_can_recur() {
+    let world = World::with_table(Vec::new(), NUMBERED, "").await;
+    world.proxy.script(Kind::Query, |request, _| async move {
+        assert_eq!(request.query(), "SELECT c.g AS a0, COUNT(1) AS a1 FROM c GROUP BY c.g");
+        Some(match request.header("x-ms-continuation") {
+            None => Reply::page(json!([{ "a0": "x", "a1": 2 }, { "a1": 1 }, { "a0": 7, "a1": 1 }]))
+                .with("x-ms-continuation", "b"),
+            Some("b") => Reply::page(json!([])).with("x-ms-continuation", "c"),
+            _ => Reply::page(
+                json!([{ "a0": "x", "a1": 3 }, { "a0": null, "a1": 10 }, { "a0": "7", "a1": 1 }]),
+            ),
+        })
+    });
+    assert_eq!(
+        world.rows("SELECT g, count(*) FROM t GROUP BY g").await,
+        json!([["7", 8], ["x", 20], [null, 44]])
+    );
+}
+
+#[tokio::test]
+async fn the_services_zero_for_an_empty_sum_is_null() {
+    let world = World::with_table(Vec::new(), "x DOUBLE", "").await;
+    world.proxy.script(Kind::Query, |_, _| async {
+        Some(Reply::page(json!([{ "a0": 0, "a1": 0, "a2": 0 }])))
+    });
+    assert_eq!(
+        world.rows("SELECT sum(x), avg(x), count(x) FROM t").await,
+        json!([[null, null, 0]])
+    );
+}
+
+#[tokio::test]
+async fn what_the_service_might_get_wrong_is_scanned() {
+    let big = 1_i64 << 53;
+    let bodies = json!([
+        { "pk": "a", "n": big, "s": "\u{e000}", "o": { "a": 1, "b": 2 } },
+        { "pk": "a", "n": big + 1, "s": "\u{10000}", "o": { "b": 2, "a": 1 } },
+        { "pk": "a", "n": 1, "s": 5 },
+    ]);
+    let world = World::with_table(documents(bodies), "n BIGINT, s VARCHAR, o VARCHAR", "").await;
+    let cases = [
+        ("SELECT sum(n) FROM t", json!([[2 * big + 2]])),
+        ("SELECT max(n) FROM t", json!([[big + 1]])),
+        ("SELECT max(s), min(s) FROM t", json!([["\u{10000}", "5"]])),
+        ("SELECT count(DISTINCT n) FROM t", json!([[3]])),
+        ("SELECT count(DISTINCT o) FROM t", json!([[2]])),
+    ];
+    for (sql, expected) in cases {
+        let (rows, log) = world.measure(sql).await;
+        assert_eq!(
+            (rows, log.requests.len()),
+            (expected, 5),
+            "{sql}: only the range in doubt is scanned"
+        );
+    }
+}
+
+#[tokio::test]
+async fn misfits_are_reported_without_being_fetched() {
+    let world = World::with_table(
+        documents(json!([{ "n": 1 }, { "n": 2.5 }, { "n": null }])),
+        "n BIGINT",
+        "",
+    )
+    .await;
+    assert_has(
+        &world.explain("EXPLAIN ANALYZE SELECT sum(n) FROM t").await,
+        &["misfit_values=1", "SUM("],
+    );
+    assert_has(&take_logs(), &["column n is Int64, but document '2'"]);
+}
+
+#[tokio::test]
+async fn a_refused_direct_request_falls_back_to_the_sdk() {
+    let world = World::with_table(numbered(0..100), NUMBERED, "").await;
+    world.proxy.script(Kind::Query, |request, _| async move {
+        let is_from_sdk = request.header("x-ms-client-id").is_some();
+        Some(if is_from_sdk {
+            request.pass().await
+        } else {
+            Reply::error(400, "Not on this gateway")
+        })
+    });
+    let cases = [
+        (
+            "SELECT g, count(*), avg(n) FROM t GROUP BY g",
+            json!([["g0", 34, 49.5], ["g1", 33, 49.0], ["g2", 33, 50.0]]),
+        ),
+        ("SELECT n FROM t ORDER BY n DESC LIMIT 1", json!([[99]])),
+        (
+            "SELECT count(id || g) FROM t WHERE pk IN ('k1', 'k2', 'k3', 'k4', 'k5', 'k6')",
+            json!([[18]]),
+        ),
+    ];
+    for (sql, expected) in cases {
+        assert_eq!(world.rows(sql).await, expected, "{sql}");
+        let logs = take_logs();
+        assert_has(&logs, &["costs more RU", "Not on this gateway"]);
+        assert_eq!(logs.lines().count(), 1);
+    }
+}

@@ -1,0 +1,172 @@
+//! The account as a catalog, and its DDL.
+
+use std::sync::Arc;
+
+use datafusion_cosmosdb::CosmosCatalog;
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn listing_samples_nothing_and_a_table_is_inferred_once() {
+    let world = World::with(numbered(0..3)).await;
+    let (ctx, catalog) = (context(), CosmosCatalog::open(&world.account()).await.unwrap());
+    ctx.register_catalog("account", Arc::new(catalog.clone()));
+    let rows = async |sql: &str| json_rows(&ctx.sql(sql).await.unwrap().collect().await.unwrap());
+    let listing =
+        "SELECT table_name FROM information_schema.tables WHERE table_schema = 'db' ORDER BY 1";
+    assert_eq!(rows(listing).await, [json!(["t"])]);
+    assert!(world.proxy.take_log().requests.is_empty());
+
+    assert_eq!(rows("DESCRIBE account.db.t").await.len(), 4);
+    world.container("u", &["/pk"], json!({})).await;
+    world.put("t", &documents(json!([{ "new": 1 }]))).await;
+    world.proxy.take_log();
+    assert_eq!(
+        (rows("DESCRIBE account.db.t").await.len(), world.proxy.take_log().requests.len()),
+        (4, 0)
+    );
+    catalog.refresh().await.unwrap();
+    assert_eq!((rows("DESCRIBE account.db.t").await.len(), rows(listing).await.len()), (5, 2));
+}
+
+#[tokio::test]
+async fn only_an_explicit_drop_deletes() {
+    let world = World::with_table(numbered(0..3), NUMBERED, "").await;
+    world.run("DROP TABLE t").await;
+    for sql in [
+        "DROP TABLE cosmos.db.t",
+        "DROP SCHEMA cosmos.db CASCADE",
+        "CREATE OR REPLACE TABLE cosmos.db.t AS SELECT 1",
+    ] {
+        assert!(world.ctx.sql(sql).await.is_err(), "{sql}");
+    }
+    assert!(world.ctx.deregister_table("cosmos.db.t").is_err());
+    world.run("SET datafusion.catalog.default_catalog = 'cosmos'").await;
+    world.run("SET datafusion.catalog.default_schema = 'db'").await;
+    let refused = [
+        ("DROP TABLE t", "whole name"),
+        ("DROP DATABASE cosmos.db", "CASCADE"),
+        ("DROP TABLE cosmos.db.t, cosmos.db.u", "end of the statement"),
+        ("CREATE OR REPLACE TABLE cosmos.db.t", "DROP it first"),
+        ("CREATE TABLE cosmos.db.t AS SELECT 'a' AS id", "already exists"),
+        ("DROP TABLE cosmos.db.\"t/docs/1\"", "cannot name"),
+    ];
+    for (sql, expected) in refused {
+        assert_has(&world.error(sql).await, &[expected]);
+    }
+    assert!(world.proxy.take_log().metadata.iter().all(|request| request.method != "DELETE"));
+    assert_eq!(world.one("SELECT count(*) FROM t").await, 3);
+    world.run("DROP DATABASE cosmos.db CASCADE").await;
+    assert_eq!(world.rows("SHOW DATABASES").await, json!([]));
+}
+
+#[tokio::test]
+async fn properties_reach_the_container_and_can_be_altered() {
+    let world = World::empty(1).await;
+    let properties = "partitionKeyPath = '/a, /b/c', 'autoScaleMaxThroughput' = '4000', indexingPolicy = 'OnlySystemProperties', defaultTtlInSeconds = -1";
+    world
+        .run(&format!(
+            "CREATE TABLE IF NOT EXISTS cosmos.db.t USING cosmos.oltp TBLPROPERTIES ({properties});"
+        ))
+        .await;
+    let definition = world.definition("t").await;
+    assert_eq!(
+        definition["partitionKey"],
+        json!({ "paths": ["/a", "/b/c"], "kind": "MultiHash", "version": 2 })
+    );
+    assert_eq!(
+        (&definition["defaultTtl"], &definition["indexingPolicy"]["excludedPaths"]),
+        (&json!(-1), &json!([{ "path": "/*" }]))
+    );
+
+    world.run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (autoScaleMaxThroughput = 8000, defaultTtlInSeconds = 60)").await;
+    let shown = world.rows("SHOW TBLPROPERTIES cosmos.db.t").await.to_string();
+    assert_has(
+        &shown,
+        &[
+            r#"["autoScaleMaxThroughput","8000"]"#,
+            r#"["defaultTtlInSeconds","60"]"#,
+            r#"["partitionKeyPath","/a,/b/c"]"#,
+        ],
+    );
+
+    world.run("CREATE SCHEMA cosmos.shared WITH DBPROPERTIES (manualThroughput = 400)").await;
+    world.run("ALTER DATABASE cosmos.shared SET DBPROPERTIES (manualThroughput = 900)").await;
+    assert_eq!(
+        world.rows("DESCRIBE DATABASE cosmos.shared").await,
+        json!([["manualThroughput", "900"]])
+    );
+
+    let refused = [
+        (
+            "ALTER TABLE cosmos.db.t SET TBLPROPERTIES (partitionKeyPath = '/x')",
+            "cannot be changed",
+        ),
+        (
+            "ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 400)",
+            "between manual and autoscale",
+        ),
+        (
+            "ALTER DATABASE cosmos.db SET DBPROPERTIES (manualThroughput = 400)",
+            "no throughput of its own",
+        ),
+        (
+            "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/a,/b', partitionKeyVersion = 'V1')",
+            "partitionKeyVersion",
+        ),
+        ("CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKey = '/a')", "unknown property"),
+        (
+            "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk') AS SELECT 'a' AS id",
+            "partition key pk",
+        ),
+        ("CREATE TABLE cosmos.absent.u", "CREATE DATABASE cosmos.absent"),
+    ];
+    for (sql, expected) in refused {
+        assert_has(&world.error(sql).await, &[expected]);
+    }
+    assert_eq!(world.rows("SHOW TABLES IN cosmos.db").await, json!([["t"]]));
+}
+
+#[tokio::test]
+async fn a_version_one_key_is_routed_and_divided_like_any_other() {
+    let world = World::empty(4).await;
+    world.run("CREATE TABLE cosmos.db.t TBLPROPERTIES (partitionKeyVersion = 'V1') AS SELECT 'x' || value AS id FROM generate_series(1, 50)").await;
+    world
+        .table("", "'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '7'")
+        .await;
+    assert_eq!(world.one("SELECT count(DISTINCT id) FROM t").await, 50);
+    assert_eq!(world.one("SELECT count(*) FROM t WHERE id IN ('x1', 'x2', 'x3', 'x4', 'x5', 'x6', 'x7', 'x8', 'x9')").await, 9);
+}
+
+#[tokio::test]
+async fn no_statement_shows_a_key() {
+    let world = World::with(numbered(0..3)).await;
+    let secret = format!("'accountKey' '{KEY}'");
+    world.table("", &secret).await;
+    let copy = crate::write::copy("SELECT * FROM t", &secret);
+    let mut shown = format!(
+        "{:?} {:?} {:?}",
+        world.cosmos,
+        world.options(),
+        world.ctx.table_provider("t").await.unwrap()
+    );
+    for sql in [
+        "EXPLAIN VERBOSE SELECT * FROM t",
+        &format!("EXPLAIN VERBOSE {copy}"),
+        &format!("EXPLAIN ANALYZE {copy}"),
+        "SHOW CREATE TABLE t",
+        "SHOW ALL",
+    ] {
+        shown += &world.ordered(sql).await.to_string();
+    }
+    for options in [
+        format!("'accountKey' = '{KEY}'"),
+        format!("'accountKey' 'x' '{KEY}' 'y'"),
+        format!("'accountEndpoint' 'AccountKey={KEY}'"),
+        format!("'masterKey' '{KEY}!'"),
+    ] {
+        shown += &world.error(&declaration("t", "", "COSMOS", &options)).await;
+    }
+    assert!(!(shown + &take_logs()).contains(KEY));
+}

@@ -1,0 +1,411 @@
+//! The change feed and its checkpoints.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use datafusion_cosmosdb::datafusion::object_store::memory::InMemory;
+use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+use datafusion_cosmosdb::{CosmosOptions, CosmosTable};
+use futures::StreamExt;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::support::*;
+
+const FEED: &str = "COSMOS_CHANGE_FEED";
+
+fn checkpointed(folder: &TempDir, more: &str) -> String {
+    declaration(
+        "t",
+        NUMBERED,
+        FEED,
+        &format!("'changeFeed.batchCheckpointLocation' '{}'{more}", folder.path().display()),
+    )
+}
+
+async fn feed_world(documents: Vec<Value>, more: &str) -> (World, TempDir) {
+    let (world, folder) = (World::with(documents).await, TempDir::new().unwrap());
+    world.run(&checkpointed(&folder, more)).await;
+    (world, folder)
+}
+
+async fn read(session: &Session) -> Vec<usize> {
+    let mut numbers: Vec<usize> =
+        serde_json::from_value::<Vec<[usize; 1]>>(session.rows("SELECT n FROM t").await)
+            .unwrap()
+            .concat();
+    numbers.sort_unstable();
+    numbers
+}
+
+#[tokio::test]
+async fn each_read_continues_through_splits_and_merges() {
+    let (world, folder) = feed_world(numbered(0..40), ", 'read.maxItemCount' '4'").await;
+    assert_eq!(read(&world).await, Vec::from_iter(0..40));
+    assert_eq!(read(&world).await, [0; 0]);
+
+    world.put("t", &numbered(40..80)).await;
+    world.split("t", 1).await;
+    assert_eq!(read(&world).await, Vec::from_iter(40..80));
+
+    world.merge("t", 3).await;
+    world.put("t", &numbered(80..120)).await;
+    let later = Session::new(world.options());
+    later.run(&checkpointed(&folder, "")).await;
+    // The emulator renumbers the documents of merged ranges, so it repeats some.
+    assert!(read(&later).await.ends_with(&Vec::from_iter(80..120)));
+    assert_eq!(read(&world).await, [0; 0]);
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
+}
+
+#[tokio::test]
+async fn no_fault_loses_or_doubles_a_change() {
+    for fault in Fault::ALL {
+        let (world, _folder) = feed_world(numbered(0..80), ", 'read.maxItemCount' '5'").await;
+        world.proxy.fault(Kind::Feed, fault, |number| number % 6 == 0);
+        assert_eq!(read(&world).await, Vec::from_iter(0..80), "{fault:?}");
+        assert_eq!(read(&world).await, [0; 0], "{fault:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_feed_starts_now_or_at_a_time() {
+    let (world, _folder) = feed_world(numbered(0..10), ", 'changeFeed.startFrom' 'now'").await;
+    assert_eq!(read(&world).await, [0; 0]);
+    world.put("t", &numbered(10..13)).await;
+    assert_eq!(read(&world).await, [10, 11, 12]);
+
+    for time in ["2020-02-10T14:15:03", "2020-02-10T16:15:03+02:00", "2020-02-10 14:15:03Z"] {
+        world
+            .run(&declaration("t", NUMBERED, FEED, &format!("'changeFeed.startFrom' '{time}'")))
+            .await;
+        let (_, log) = world.measure("SELECT n FROM t").await;
+        assert_eq!(
+            log.requests[0].header("if-modified-since"),
+            Some("Mon, 10 Feb 2020 14:15:03 GMT")
+        );
+    }
+    assert_has(
+        &world.error(&declaration("t", "", FEED, "'changeFeed.startFrom' 'yesterday'")).await,
+        &["changeFeed.startFrom", "yesterday"],
+    );
+}
+
+#[tokio::test]
+async fn only_a_whole_statement_moves_the_checkpoint() {
+    let (world, folder) = feed_world(numbered(0..20), "").await;
+    world.container("u", &["/pk"], json!({})).await;
+    for sql in [
+        "EXPLAIN SELECT n FROM t",
+        "EXPLAIN ANALYZE SELECT n FROM t",
+        "SELECT n FROM t LIMIT 19",
+        "SELECT n FROM t OFFSET 1",
+        "SELECT n FROM t WHERE n > 3 LIMIT 2",
+        "SELECT n FROM t ORDER BY n LIMIT 3",
+        "SELECT count(*) FROM (SELECT n FROM t LIMIT 2)",
+        "SELECT DISTINCT g FROM t LIMIT 1",
+    ] {
+        world.run(sql).await;
+    }
+    assert_has(&take_logs(), &["has not moved", "itemCountPerTriggerHint"]);
+    world.error("SELECT 1 / (n - 19) FROM t").await;
+    world.error("COPY (SELECT CASE n WHEN 19 THEN 'a/b' ELSE id END AS id, pk FROM t) TO 'cosmos://db/u' STORED AS COSMOS").await;
+    let mut abandoned =
+        world.cosmos.sql("SELECT sum(n) FROM t").await.unwrap().execute_stream().await.unwrap();
+    abandoned.next().await.unwrap().unwrap();
+    drop(abandoned);
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
+
+    assert_eq!(world.rows("SELECT n FROM t LIMIT 100").await.as_array().unwrap().len(), 20);
+    assert_eq!(read(&world).await, [0; 0]);
+}
+
+#[tokio::test]
+async fn a_feed_named_twice_gives_the_same_changes_while_writers_go_on() {
+    let (world, _folder) = feed_world(numbered(0..20), ", 'read.maxItemCount' '3'").await;
+    let (world, written) = (Arc::new(world), Arc::new(AtomicUsize::new(20)));
+    let (writer, counter) = (Arc::downgrade(&world), Arc::clone(&written));
+    // Every request finds more in each range than it can take.
+    world.proxy.script(Kind::Feed, move |request, _| {
+        let (world, first) = (writer.upgrade().unwrap(), counter.fetch_add(20, Ordering::SeqCst));
+        async move {
+            let reply = request.pass().await;
+            world.put("t", &numbered(first..first + 20)).await;
+            Some(reply)
+        }
+    });
+    let sums =
+        world.rows("SELECT count(*), sum(n) FROM t UNION ALL SELECT count(n), sum(n) FROM t").await;
+    assert_eq!(sums[0], sums[1]);
+    world.proxy.behave();
+    assert_eq!(
+        sums[0][0].as_u64().unwrap() as usize + read(&world).await.len(),
+        written.load(Ordering::SeqCst)
+    );
+}
+
+#[tokio::test]
+async fn a_hint_caps_a_batch_but_divides_no_transaction() {
+    let (world, _folder) =
+        feed_world(numbered(0..20), ", 'changeFeed.itemCountPerTriggerHint' '3'").await;
+    let mut seen = Vec::new();
+    for expected in [3, 3, 3, 3, 3, 3, 2, 0] {
+        let batch = read(&world).await;
+        assert_eq!(batch.len(), expected);
+        seen.extend(batch);
+    }
+    assert_eq!(BTreeSet::from_iter(seen), BTreeSet::from_iter(0..20));
+    let rows = "SELECT 'x' || value AS id, 'one' AS pk, value AS n FROM generate_series(0, 6)";
+    world.run(&crate::write::copy(rows, "'write.bulk.transactional' 'true'")).await;
+    assert_eq!(read(&world).await, Vec::from_iter(0..7));
+}
+
+#[tokio::test]
+async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over() {
+    let (world, folder) = feed_world(Vec::new(), "").await;
+    let file = folder.path().join("checkpoint-000000000007.json");
+    let good = json!({
+        "formatVersion": 1, "container": "db/t", "containerRid": world.definition("t").await["_rid"],
+        "mode": "LatestVersion", "start": { "epochSeconds": 0 }, "positions": [{ "min": "", "max": "FF", "etag": "\"41\"" }],
+    });
+    let with = |name: &str, value: Value| {
+        let mut changed = good.clone();
+        changed[name] = value;
+        changed.to_string()
+    };
+    let wrong = [
+        (String::new(), "damaged"),
+        (good.to_string()[..60].to_owned(), "damaged"),
+        (with("positions", json!([{ "min": "", "max": "20", "etag": null }])), "damaged"),
+        (with("containerRid", json!("other")), "another container"),
+        (with("mode", json!("AllVersionsAndDeletes")), "mode"),
+        (with("formatVersion", json!(2)), "newer release"),
+    ];
+    for (text, expected) in wrong {
+        std::fs::write(&file, text).unwrap();
+        assert_has(&world.error("SELECT n FROM t").await, &[expected, "To start over"]);
+    }
+    std::fs::write(&file, good.to_string()).unwrap();
+    world.proxy.script(Kind::Feed, |request, _| async move {
+        assert_eq!(request.header("if-none-match"), Some("\"41\""));
+        Some(Reply {
+            body: Default::default(),
+            ..Reply::new(304, json!(null)).with("etag", "\"42\"")
+        })
+    });
+    assert_eq!(read(&world).await, [0; 0]);
+    assert_has(
+        &std::fs::read_to_string(folder.path().join("checkpoint-000000000008.json")).unwrap(),
+        &[r#""\"42\"""#],
+    );
+}
+
+#[tokio::test]
+async fn a_second_reader_is_detected() {
+    for steps_ahead in [1, 3] {
+        let (world, _folder) = feed_world(numbered(0..5), "").await;
+        let slow =
+            world.cosmos.sql("SELECT n FROM t").await.unwrap().execute_stream().await.unwrap();
+        for step in 0..steps_ahead {
+            world.put("t", &numbered(step..step + 1)).await;
+            read(&world).await;
+        }
+        let outcome: Vec<_> = slow.collect().await;
+        assert_has(&outcome.last().unwrap().as_ref().unwrap_err().to_string(), &["another reader"]);
+        assert_eq!(read(&world).await, [0; 0]);
+    }
+}
+
+#[tokio::test]
+async fn an_update_that_meets_another_writer_uses_each_change_once() {
+    let (world, _folder) = feed_world(numbered(0..5), "").await;
+    world.container("u", &["/pk"], json!({})).await;
+    world.put("u", &numbered(0..5)).await;
+    world.run(&declaration("u", NUMBERED, "COSMOS", "")).await;
+    world.proxy.script(Kind::Write, |request, number| async move {
+        let conflicts = request
+            .json()
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|_| json!({ "statusCode": 412 }))
+            .collect();
+        Some(if number == 1 { Reply::new(207, conflicts) } else { request.pass().await })
+    });
+    assert_eq!(world.one("UPDATE u SET n = n + 100 WHERE id IN (SELECT id FROM t)").await, 5);
+    assert_eq!(world.one("SELECT sum(n) FROM u").await, 510);
+    assert_eq!(read(&world).await, [0; 0]);
+}
+
+#[tokio::test]
+async fn all_versions_have_their_operation_and_images() {
+    let world = World::with(documents(json!([{ "n": 1 }]))).await;
+    world.proxy.script(Kind::Feed, |request, _| async move {
+        assert_eq!(request.header("a-im"), Some("Full-Fidelity Feed"));
+        let changes = json!([
+            { "current": { "id": "a", "pk": "p", "n": 1 }, "metadata": { "operationType": "create", "lsn": 5, "crts": 1_700_000_000 } },
+            { "current": { "id": "a", "pk": "p", "n": 2 }, "previous": { "id": "a", "n": 1 }, "metadata": { "operationType": "replace", "lsn": 6, "crts": 1_700_000_001, "previousImageLSN": 5 } },
+            { "current": {}, "metadata": { "operationType": "delete", "lsn": 7, "id": "a", "partitionKey": { "pk": "p" }, "timeToLiveExpired": true } },
+            { "metadata": { "operationType": "delete", "lsn": 8, "id": "b", "partitionKey": ["q"] } },
+        ]);
+        let reply = match (request.range(), request.header("if-none-match")) {
+            (Some("0"), Some("*")) => Reply::page(json!([])).with("etag", "\"3\""),
+            (Some("0"), Some("\"3\"")) => Reply::page(json!([])).with("etag", "\"4\""),
+            (Some("0"), Some("\"4\"")) => Reply::page(changes).with("etag", "\"8\""),
+            _ => Reply { body: Default::default(), ..Reply::new(304, json!(null)).with("etag", "\"8\"") },
+        };
+        Some(reply.with("lsn", 8))
+    });
+    let options = "'changeFeed.mode' 'FullFidelity', 'changeFeed.startFrom' 'Now'";
+    world.run(&declaration("t", "", FEED, options)).await;
+    let expected = json!([
+        [5, "create", "a", "p", 1, null, null],
+        [6, "replace", "a", "p", 2, r#"{"id":"a","n":1}"#, 5],
+        [7, "delete", "a", "p", null, null, null],
+        [8, "delete", "b", "q", null, null, null],
+    ]);
+    assert_eq!(
+        world
+            .rows("SELECT _lsn, operationType, id, pk, n, previous, previousImageLSN FROM t")
+            .await,
+        expected
+    );
+    world
+        .run(&declaration(
+            "t",
+            "_lsn BIGINT, crts TIMESTAMP, _ttlExpired BOOLEAN, _rawBody VARCHAR",
+            FEED,
+            options,
+        ))
+        .await;
+    let expected = json!([
+        [5, "2023-11-14T22:13:20", false, r#"{"id":"a","pk":"p","n":1}"#],
+        [7, null, true, null]
+    ]);
+    assert_eq!(world.rows("SELECT * FROM t WHERE _lsn IN (5, 7)").await, expected);
+    world.run(&declaration("t", "", FEED, "'changeFeed.mode' 'AllVersionsAndDeletes'")).await;
+    assert_has(&world.error("SELECT * FROM t").await, &["changeFeed.startFrom to Now"]);
+}
+
+#[tokio::test]
+async fn the_latest_version_keeps_a_documents_own_names_and_is_read_only() {
+    let world =
+        World::with(documents(json!([{ "operationType": "mine", "current": { "a": 1 } }]))).await;
+    world.run(&declaration("t", "", FEED, "'changeFeed.mode' 'Incremental'")).await;
+    assert_eq!(
+        world.rows("SELECT operationType, current['a'], _lsn FROM t").await,
+        json!([["mine", 1, 1]])
+    );
+    world.run(&declaration("t", "", FEED, "'read.inferSchema.enabled' 'false'")).await;
+    assert_eq!(
+        world
+            .rows("SELECT id, _rawBody ->> 'operationType', _ts > 0, _etag <> '', _lsn FROM t")
+            .await,
+        json!([["1", "mine", true, true, 1]])
+    );
+    for sql in ["DELETE FROM t", "INSERT INTO t SELECT * FROM t"] {
+        assert_has(&world.error(sql).await, &["read-only"]);
+    }
+}
+
+#[tokio::test]
+async fn an_unbounded_table_yields_each_change_as_it_comes() {
+    let world = World::with(Vec::new()).await;
+    world.run(&format!("CREATE UNBOUNDED EXTERNAL TABLE f ({NUMBERED}) STORED AS {FEED} LOCATION 'db/t' OPTIONS ('changeFeed.pollIntervalInMS' '10')")).await;
+    let mut changes = world
+        .cosmos
+        .sql("SELECT n * 10 FROM f WHERE n % 2 = 1")
+        .await
+        .unwrap()
+        .execute_stream()
+        .await
+        .unwrap();
+    for n in [1, 3, 5] {
+        world.split("t", 0).await;
+        world.put("t", &numbered(n - 1..n + 1)).await;
+        let batch = tokio::time::timeout(Duration::from_secs(60), changes.next())
+            .await
+            .unwrap()
+            .unwrap()
+            .unwrap();
+        assert_eq!(json_rows(&[batch]), [json!([n * 10])]);
+    }
+}
+
+#[tokio::test]
+async fn a_batch_comes_again_until_it_is_committed() {
+    let world = World::with(numbered(0..5)).await;
+    let ctx = SessionContext::new();
+    ctx.register_object_store(&"memory://store".parse().unwrap(), Arc::new(InMemory::new()));
+    let options = CosmosOptions::new()
+        .with("changeFeed.batchCheckpointLocation", "memory://store/feeds/t")
+        .unwrap();
+    let feed = CosmosTable::builder(&world.account(), "db/t")
+        .with_options(options)
+        .open_change_feed()
+        .await
+        .unwrap();
+
+    let mut batches = feed.batches(&ctx).await.unwrap();
+    drop(batches.next_batch().await.unwrap());
+    let batch = batches.next_batch().await.unwrap();
+    assert_eq!(batch.data_frame().unwrap().count().await.unwrap(), 5);
+    batch.commit().await.unwrap();
+    assert!(batches.try_next_batch().await.unwrap().is_none());
+
+    world.put("t", &numbered(7..8)).await;
+    let mut restarted = feed.batches(&ctx).await.unwrap();
+    assert_eq!(json_rows(restarted.next_batch().await.unwrap().record_batches())[0][0], "7");
+    let refused = ctx.read_table(Arc::new(feed)).unwrap().collect().await.unwrap_err();
+    assert_has(&refused.to_string(), &["CosmosSession::install"]);
+}
+
+/// The copier is a process that runs one INSERT after another.
+#[tokio::test]
+async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
+    let (world, folder) = feed_world(Vec::new(), "").await;
+    world.container("u", &["/pk"], json!({})).await;
+    let copier = |statements: usize| {
+        let mut shell = world.shell();
+        shell.args([
+            "-c",
+            &checkpointed(
+                &folder,
+                ", 'changeFeed.itemCountPerTriggerHint' '9', 'read.maxItemCount' '3'",
+            ),
+        ]);
+        shell.args(["-c", &"COPY t TO 'cosmos://db/u' STORED AS COSMOS;".repeat(statements)]);
+        shell
+    };
+    let mut random = fastrand::Rng::with_seed(5);
+    for kill in 0..50 {
+        world.proxy.take_log();
+        let mut process = copier(1000).spawn().unwrap();
+        // Half of these are new, and half replace earlier ones.
+        let mut documents = numbered(kill * 3..kill * 3 + 6);
+        documents.iter_mut().for_each(|document| document["g"] = format!("round {kill}").into());
+        world.put("t", &documents).await;
+        if kill % 12 == 5 {
+            world.split("t", random.usize(..4)).await;
+        }
+        let (mut requests, moment) = (0, random.usize(1..30));
+        while requests < moment {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            requests += world.proxy.take_log().requests.len();
+            assert!(
+                process.try_wait().unwrap().is_none(),
+                "{:?}",
+                process.wait_with_output().await
+            );
+        }
+        process.kill().await.unwrap();
+    }
+    assert!(
+        std::fs::read_dir(folder.path()).unwrap().count() > 0,
+        "the killed copiers should have got somewhere"
+    );
+    assert_eq!(process::finish(&mut copier(40)).await.code, Some(0));
+    assert_eq!(world.stored("u").await, world.stored("t").await);
+}

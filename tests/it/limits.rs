@@ -1,0 +1,70 @@
+//! Very large or deep input is served, or refused with its limit.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_filter_too_large_to_send_is_applied_here() {
+    let world = World::with_table(numbered(0..50), NUMBERED, "").await;
+    let excluded: Vec<String> = (1..5000).map(|n| n.to_string()).collect();
+    let (rows, log) =
+        world.measure(&format!("SELECT n FROM t WHERE n NOT IN ({})", excluded.join(", "))).await;
+    assert_eq!((rows, log.documents), (json!([[0]]), 50));
+
+    // Each of these is exact by itself, and together they are too much.
+    let long = |n: usize| format!("g <> '{}'", format!("{n}x").repeat(20_000));
+    let (rows, log) = world
+        .measure(&format!(
+            "SELECT count(*) FROM t WHERE {} AND g <> 'g0{}' AND g <> 'g1'",
+            (0..9).map(long).collect::<Vec<_>>().join(" AND "),
+            " ".repeat(30_000)
+        ))
+        .await;
+    assert_eq!(rows, json!([[33]]));
+    assert!(log.requests.iter().all(|request| request.body.len() < 512 * 1024));
+}
+
+#[tokio::test]
+async fn a_document_nested_as_deeply_as_the_service_allows_is_read() {
+    let deep = (0..120).fold(json!(1), |inner, level| {
+        if level % 2 == 0 { json!([inner]) } else { json!({ "a": inner }) }
+    });
+    let world = World::with_table(documents(json!([{ "deep": deep }])), "", "").await;
+    assert_eq!(world.run("SELECT deep FROM t").await[0].num_rows(), 1);
+    world.table("deep VARCHAR", "").await;
+    assert_eq!(world.one("SELECT deep FROM t").await, deep.to_string());
+}
+
+#[tokio::test]
+async fn input_past_a_limit_is_refused() {
+    let world = World::with_table(Vec::new(), "deep VARCHAR", "").await;
+    let page =
+        format!(r#"{{"Documents":[{{"deep":{}{}}}]}}"#, "[".repeat(100_000), "]".repeat(100_000));
+    world.proxy.script(Kind::Query, move |_, _| {
+        std::future::ready(Some(Reply { body: page.clone().into(), ..Reply::page(json!([1])) }))
+    });
+    assert_has(&world.error("SELECT deep FROM t").await, &["recursion limit"]);
+    assert_has(&world.error(&declaration("t", "", "COSMOS", "")).await, &["recursion limit"]);
+
+    let custom = |query: String| {
+        declaration("t", "n INT", "COSMOS", &format!("'read.customQuery' '{query}'"))
+    };
+    assert_has(&world.error(&custom("x".repeat(2_000_000))).await, &["1 MB"]);
+    assert_has(
+        &world
+            .error(&custom(format!("SELECT * FROM c WHERE {}", "true AND ".repeat(70_000))))
+            .await,
+        &["512 KB"],
+    );
+    assert_has(
+        &world
+            .error(&custom(format!(
+                "SELECT VALUE {}1{} FROM c",
+                "(".repeat(9000),
+                ")".repeat(9000)
+            )))
+            .await,
+        &["nested"],
+    );
+}

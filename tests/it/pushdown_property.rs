@@ -1,0 +1,163 @@
+//! Pushdown changes no answer: random queries over untidy documents, with it on and off.
+
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::strategy::ValueTree;
+use proptest::test_runner::{RngAlgorithm, TestRng, TestRunner};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const COLUMNS: &str = "id VARCHAR, pk VARCHAR, i BIGINT, small TINYINT, f DOUBLE, b BOOLEAN, s VARCHAR, m DECIMAL(6,2), \
+                       at TIMESTAMP, day DATE, o STRUCT<i BIGINT, s VARCHAR>, tags VARCHAR[], _rawBody VARCHAR";
+
+/// `PROPTEST_SEED` tries other cases than the usual ones.
+pub fn runner() -> TestRunner {
+    let seed: u8 = std::env::var("PROPTEST_SEED").map_or(1, |seed| seed.parse().unwrap());
+    TestRunner::new_with_rng(
+        ProptestConfig::default(),
+        TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]),
+    )
+}
+
+pub fn draw<S: Strategy>(strategy: &S, runner: &mut TestRunner) -> S::Value {
+    strategy.new_tree(runner).unwrap().current()
+}
+
+fn document(id: usize, runner: &mut TestRunner) -> Value {
+    let list = |values: Value| values.as_array().unwrap().clone();
+    let untidy = list(
+        json!([null, true, 7, "7", 2.5, 7.0, -3, 300, 9007199254740993_i64, 1e30, "", "ab", "true", [7], {}, { "i": 1 }, "\u{e000}"]),
+    );
+    let numbers = json!([0, 1, 2, 7, -3]);
+    let texts = json!(["a", "ab", "b_c", "7", "10", "Z", "é", "\u{10000}"]);
+    let times = json!([
+        "2024-03-01T10:00:00Z",
+        "2024-03-01T23:30:00-11:00",
+        "2024-02-27",
+        "2024-03-05 00:00:00.5",
+        1_709_287_200_000_000_i64
+    ]);
+    let usual = [
+        ("pk", json!(["a", "b", "7", 7, "c", "d"])),
+        ("i", numbers.clone()),
+        ("small", numbers),
+        ("f", json!([0.5, 2.5, -1.25, 7])),
+        ("b", json!([true, false])),
+        ("s", texts.clone()),
+        ("m", json!([2.5, 2.504, 2.505, 7])),
+        ("at", times),
+        ("day", json!(["2024-03-01", "2024-03-02T01:00:00+09:00", 19783, 19790])),
+        ("o", json!([{ "i": 1, "s": "a" }, { "i": 7, "s": 7 }, { "i": "x" }, { "s": "ab" }])),
+        ("tags", json!([[], ["a"], ["a", "7"], [7, null], ["ab", true]])),
+    ];
+    let mut document = json!({ "id": id.to_string() });
+    for (name, values) in usual {
+        let value = draw(
+            &prop_oneof![6 => select(list(values)).prop_map(Some), 2 => select(untidy.clone()).prop_map(Some), 1 => Just(None)],
+            runner,
+        );
+        if let Some(value) = value.filter(|value| {
+            name != "pk" || !(value.is_array() || value.is_object() || *value == json!(1e30))
+        }) {
+            document[name] = value;
+        }
+    }
+    document
+}
+
+fn words(text: &'static str) -> impl Strategy<Value = String> {
+    select(text.split(" | ").map(str::to_owned).collect::<Vec<_>>())
+}
+
+fn comparison(columns: &'static str, literals: &'static str) -> BoxedStrategy<String> {
+    let operators = "= | <> | < | <= | > | >= | IS DISTINCT FROM | IS NOT DISTINCT FROM";
+    let list = prop::collection::vec(prop_oneof![12 => words(literals), 1 => words("NULL")], 1..6);
+    prop_oneof![
+        4 => (words(columns), words(operators), words(literals)).prop_map(|(c, op, v)| format!("{c} {op} {v}")),
+        2 => (words(columns), words("IN | NOT IN"), list).prop_map(|(c, op, list)| format!("{c} {op} ({})", list.join(", "))),
+        1 => (words(columns), words("BETWEEN | NOT BETWEEN"), words(literals), words(literals)).prop_map(|(c, op, a, b)| format!("{c} {op} {a} AND {b}")),
+        1 => (words(columns), words("IS NULL | IS NOT NULL")).prop_map(|(c, test)| format!("{c} {test}")),
+    ]
+    .boxed()
+}
+
+fn filter() -> BoxedStrategy<String> {
+    const TEXT: &str =
+        "s | pk | id | o['s'] | (_rawBody ->> 's') | json_get_str(_rawBody, 'o', 's')";
+    let patterns = "'a%' | '%b' | '%7%' | 'b\\_c' | 'b_c' | '%' | 't%' | '1%' | '%]' | 'a%b'";
+    let leaf = prop_oneof![
+        3 => comparison("i | small | f | m | o['i'] | json_get_int(_rawBody, 'i')", "0 | 1 | 2.5 | 7 | -3 | 300 | 9007199254740993 | 9007199254740992"),
+        3 => comparison(TEXT, "'a' | 'ab' | '7' | '7.0' | '2.5' | 'true' | '' | '[7]' | '{}' | '\u{e000}' | '9007199254740993' | 'c' | '12'"),
+        1 => comparison("b", "true | false"),
+        1 => comparison("at | day", "TIMESTAMP '2024-03-01T10:00:00' | TIMESTAMP '2024-03-02T10:30:00' | DATE '2024-03-01' | DATE '2024-02-27'"),
+        2 => (words(TEXT), words("LIKE | NOT LIKE"), words(patterns)).prop_map(|(c, op, pattern)| format!("{c} {op} {pattern}")),
+        2 => words(
+            "b | b IS NOT TRUE | o IS NULL | tags IS NOT NULL | array_has(tags, '7') | array_has_any(tags, ['a', 'true']) | \
+             array_has_all(tags, ['a', '7']) | ends_with(s, '7') | contains(s, 'b') | json_contains(_rawBody, 'i') | i + 1 = 2 | (s ->> 'i') = '1'"
+        ),
+    ];
+    leaf.prop_recursive(3, 6, 2, |inner| {
+        prop_oneof![
+            3 => (inner.clone(), words("AND | OR"), inner.clone()).prop_map(|(a, op, b)| format!("({a}) {op} ({b})")),
+            1 => inner.prop_map(|a| format!("NOT ({a})")),
+        ]
+    })
+    .boxed()
+}
+
+/// Each has one right answer, in one right order.
+fn query() -> impl Strategy<Value = String> {
+    let source = || prop_oneof![1 => Just("t".to_owned()), 2 => filter().prop_map(|filter| format!("t WHERE {filter}"))];
+    // The doubles are left out of sums where they could be huge, since those depend on the order.
+    let aggregates = "count(*) | count(i) | count(s) | count(o) | sum(i) | sum(small) | avg(small) | min(i) | max(f) | min(s) | max(s) | max(o['i']) | max(id) | count(DISTINCT s)";
+    let aggregates = || {
+        prop::collection::btree_set(words(aggregates), 1..4)
+            .prop_map(|set| Vec::from_iter(set).join(", "))
+    };
+    let keys = "i | small | f | b | s | pk | m | at | day | o['s'] | o['i']";
+    let order = || (words(keys), words("ASC | DESC"), words("NULLS FIRST | NULLS LAST"), 1..9);
+    let joined = prop_oneof![
+        words("s | pk | id | o['s']").prop_map(|c| format!(
+            "(VALUES ('a'), ('7'), ('true'), (NULL), ('[7]')) v(x) {{}} t ON t.{c} = v.x"
+        )),
+        words("i | f | small").prop_map(|c| format!(
+            "(VALUES (7), (1), (NULL), (9007199254740993)) v(x) {{}} t ON t.{c} = v.x"
+        )),
+        Just(
+            "(VALUES ('a', 7), ('7', 1), ('b', NULL)) v(x, y) {} t ON t.pk = v.x AND t.i = v.y"
+                .to_owned()
+        ),
+    ];
+    prop_oneof![
+        5 => filter().prop_map(|filter| format!("SELECT id FROM t WHERE {filter} ORDER BY id")),
+        2 => (aggregates(), source()).prop_map(|(list, source)| format!("SELECT {list} FROM {source}")),
+        2 => (words(keys), aggregates(), source()).prop_map(|(key, list, source)| format!("SELECT {key} AS k, {list} FROM {source} GROUP BY 1 ORDER BY 1")),
+        1 => (order(), source()).prop_map(|((key, way, nulls, k), source)| format!("SELECT {key} FROM {source} ORDER BY {key} {way} {nulls} LIMIT {k}")),
+        1 => (order(), source()).prop_map(|((key, way, nulls, k), source)| format!("SELECT id FROM {source} ORDER BY {key} {way} {nulls}, id LIMIT {k}")),
+        1 => (joined, words("JOIN | LEFT JOIN | RIGHT JOIN")).prop_map(|(from, kind)| format!("SELECT v.x, t.id FROM {} ORDER BY 1, 2", from.replace("{}", &kind))),
+        1 => filter().prop_map(|filter| format!("SELECT count(*) FROM (SELECT id FROM t WHERE {filter} LIMIT 7)")),
+    ]
+}
+
+#[tokio::test]
+async fn pushdown_changes_no_answer() {
+    let mut runner = runner();
+    let world =
+        World::with_table((0..70).map(|id| document(id, &mut runner)).collect(), COLUMNS, "").await;
+    let plain = Session::new(world.emulator.options());
+    plain.table(COLUMNS, "'read.pushdown.enabled' 'false'").await;
+    let (queries, cases) = (query(), 200);
+    let mut with_rows = 0;
+    for _ in 0..cases {
+        let sql = draw(&queries, &mut runner);
+        let expected = plain.ordered(&sql).await;
+        assert_eq!(world.ordered(&sql).await, expected, "{sql}");
+        with_rows += usize::from(expected != json!([]));
+    }
+    assert!(with_rows > cases / 2, "most queries should find something");
+    assert!(
+        world.cosmos.usage().documents_read < plain.cosmos.usage().documents_read * 2 / 3,
+        "and pushdown should be at work"
+    );
+}

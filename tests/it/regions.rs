@@ -1,0 +1,55 @@
+//! Two regions on loopback, before one emulator.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn requests_go_to_the_preferred_region_and_fail_over() {
+    let world = World::with(numbered(0..20)).await;
+    let (east, west) =
+        (Proxy::start(world.emulator.url()).await, Proxy::start(world.emulator.url()).await);
+    let regions = json!([{ "name": "East US", "databaseAccountEndpoint": east.url }, { "name": "West US", "databaseAccountEndpoint": west.url }]);
+    let serve = |proxy: &Proxy| {
+        let regions = regions.clone();
+        proxy.script_all(move |request| {
+            let regions = regions.clone();
+            async move {
+                let reply = request.pass().await;
+                let mut account = reply.json();
+                if request.path != "/" {
+                    return Some(reply);
+                }
+                (account["readableLocations"], account["writableLocations"]) =
+                    (regions.clone(), regions);
+                account["enableMultipleWriteLocations"] = true.into();
+                Some(reply.with_body(&account))
+            }
+        });
+    };
+    [&world.proxy, &east, &west].into_iter().for_each(serve);
+    world.table(NUMBERED, "'preferredRegions' '[West US, East US]'").await;
+    // Through the SDK, then the two kinds of direct request.
+    let statements = [
+        ("SELECT n FROM t WHERE n = 7", 7),
+        ("SELECT max(n) FROM t", 19),
+        ("INSERT INTO t VALUES ('1', 'k1', 1, 'g1')", 1),
+    ];
+    for (sql, expected) in statements {
+        assert_eq!(world.one(sql).await, expected);
+        assert!(
+            east.take_log().requests.is_empty() && !west.take_log().requests.is_empty(),
+            "{sql}"
+        );
+    }
+    west.script_all(|_| async { Some(Reply::error(503, "The region is down")) });
+    for (sql, expected) in statements {
+        assert_eq!(world.one(sql).await, expected);
+        let sent = east.take_log().requests;
+        assert!(!sent.is_empty(), "{sql}");
+        for bulk in sent.iter().filter(|request| request.is_bulk()) {
+            assert_eq!(bulk.header("x-ms-cosmos-allow-tentative-writes"), Some("true"));
+        }
+    }
+    assert_eq!(take_logs(), "", "nothing fell back to a dearer way");
+}

@@ -1,0 +1,491 @@
+//! What a scan asks of the service.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion_cosmosdb::datafusion::arrow::array::{AsArray, BooleanArray};
+use datafusion_cosmosdb::datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion_cosmosdb::datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion_cosmosdb::datafusion::logical_expr::{ColumnarValue, Volatility, create_udf};
+use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_cosmosdb::{CosmosTable, Error, FunctionTranslation};
+use futures::StreamExt;
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_table_works_in_a_plain_session() {
+    let world = World::with(numbered(0..50)).await;
+    let ctx = SessionContext::new();
+    ctx.register_table("t", Arc::new(CosmosTable::open(&world.account(), "db/t").await.unwrap()))
+        .unwrap();
+    ctx.sql("INSERT INTO t VALUES ('50', 'k1', 50, 'new')").await.unwrap().collect().await.unwrap();
+    world.proxy.take_log();
+    let rows =
+        ctx.sql("SELECT g FROM t WHERE n > 48 ORDER BY n").await.unwrap().collect().await.unwrap();
+    assert_eq!(json_rows(&rows), [json!(["g1"]), json!(["new"])]);
+    assert_eq!(world.proxy.take_log().documents, 2);
+}
+
+#[tokio::test]
+async fn only_the_nested_fields_that_are_used_are_fetched() {
+    let bodies = json!([{ "ship": { "city": "Köln", "zip": "1" }, "pad": "x".repeat(5000) }, { "ship": null }]);
+    let world = World::with_table(documents(bodies), "", "").await;
+    for sql in ["SELECT ship['city'] FROM t", "SELECT trim(ship['city']) FROM t"] {
+        let (rows, log) = world.measure(sql).await;
+        assert_eq!(rows, json!([["Köln"], [null]]));
+        assert_eq!(log.requests[0].query(), "SELECT VALUE {'ship': {'city': c.ship.city}} FROM c");
+    }
+}
+
+#[tokio::test]
+async fn a_limit_asks_as_few_ranges_as_it_can() {
+    let world = World::with_table(numbered(0..200), NUMBERED, "").await;
+    let (rows, log) = world.measure("SELECT n FROM t LIMIT 5").await;
+    assert_eq!((rows.as_array().unwrap().len(), log.requests.len(), log.documents), (5, 1, 5));
+    assert_eq!(
+        world.rows("SELECT n FROM t WHERE n IN (7, 150, 199) LIMIT 9").await,
+        json!([[150], [199], [7]])
+    );
+    assert_eq!(
+        world.rows("SELECT n FROM t LIMIT 10 OFFSET 195").await.as_array().unwrap().len(),
+        5
+    );
+}
+
+#[tokio::test]
+async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
+    let world = World::with_table(numbered(0..80), NUMBERED, "").await;
+    let (rows, log) = world.measure("SELECT n FROM t WHERE pk = 'k7'").await;
+    assert_eq!((rows, log.requests.len()), (json!([[47], [7]]), 1));
+    assert_eq!(log.requests[0].header("x-ms-documentdb-partitionkey"), Some(r#"["k7"]"#));
+
+    for (id, expected) in [("47", json!([[47]])), ("8", json!([]))] {
+        let (rows, log) =
+            world.measure(&format!("SELECT n FROM t WHERE pk = 'k7' AND id = '{id}'")).await;
+        assert_eq!((rows, log.of(Kind::PointRead).len(), log.requests.len()), (expected, 1, 1));
+    }
+    let (_, log) = world.measure("SELECT n FROM t WHERE pk = 'k7' AND id = '../../x?y#z'").await;
+    assert_eq!(
+        (log.of(Kind::Query).len(), log.requests.len()),
+        (1, 1),
+        "such an id never goes into a URL"
+    );
+
+    let keys: Vec<String> = (0..40).map(|n| format!("'k{n}'")).collect();
+    let (rows, log) =
+        world.measure(&format!("SELECT n FROM t WHERE pk IN ({})", keys.join(", "))).await;
+    assert_eq!((rows.as_array().unwrap().len(), log.requests.len()), (80, 4));
+    assert_eq!(
+        log.requests
+            .iter()
+            .map(|request| request.json()["parameters"].as_array().unwrap().len())
+            .sum::<usize>(),
+        40
+    );
+}
+
+#[tokio::test]
+async fn a_text_key_finds_the_number_that_reads_the_same() {
+    let bodies = json!([{ "pk": 10115 }, { "pk": "10115" }, { "pk": "x" }, { "pk": true }, { "pk": 9007199254740993_i64 }]);
+    let world = World::with_table(documents(bodies), "id VARCHAR, pk VARCHAR", "").await;
+    let (rows, log) = world.measure("SELECT id FROM t WHERE pk = '10115'").await;
+    assert_eq!(rows, json!([["1"], ["2"]]));
+    assert!(log.requests.len() <= 2);
+    assert_eq!(
+        world.rows("SELECT id FROM t WHERE pk IN ('true', '9007199254740993')").await,
+        json!([["4"], ["5"]])
+    );
+}
+
+#[tokio::test]
+async fn hierarchical_and_nested_keys_are_routed() {
+    let world = World::empty(8).await;
+    world.container("t", &["/org/name", "/team"], json!({})).await;
+    let bodies = (0..60)
+        .map(|n| json!({ "org": { "name": format!("o{}", n % 20) }, "team": n / 20 }))
+        .collect();
+    world.put("t", &documents(bodies)).await;
+    world.table("", "").await;
+    let cases = [
+        ("org['name'] = 'o3'", json!([["24"], ["4"], ["44"]]), 1),
+        ("org['name'] = 'o3' AND team = 1", json!([["24"]]), 1),
+        ("org['name'] IN ('o3', 'o4') AND team IN (0, 9)", json!([["4"], ["5"]]), 2),
+        (
+            "(org['name'] = 'o3' AND team > 1) OR (org['name'] = 'o5' AND id = '6')",
+            json!([["44"], ["6"]]),
+            2,
+        ),
+        ("team = 2 AND id = '41'", json!([["41"]]), 8),
+    ];
+    for (filter, expected, most_requests) in cases {
+        let (rows, log) = world.measure(&format!("SELECT id FROM t WHERE {filter}")).await;
+        assert_eq!(rows, expected, "{filter}");
+        assert!(log.requests.len() <= most_requests, "{filter}: {}", log.requests.len());
+    }
+}
+
+#[tokio::test]
+async fn every_strategy_reads_each_document_once() {
+    let world = World::with(numbered(0..120)).await;
+    let custom = |count: usize| {
+        format!("'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '{count}'")
+    };
+    let strategy = |name: &str| format!("'read.partitioning.strategy' '{name}'");
+    for (options, partitions) in [
+        (strategy("Default"), 4),
+        (strategy("restrictive"), 4),
+        (strategy("Aggressive"), 9),
+        (custom(2), 2),
+        (custom(11), 11),
+    ] {
+        world.table(NUMBERED, &options).await;
+        let plan = world
+            .cosmos
+            .sql("SELECT * FROM t")
+            .await
+            .unwrap()
+            .create_physical_plan()
+            .await
+            .unwrap();
+        assert_eq!(plan.properties().partitioning.partition_count(), partitions, "{options}");
+        assert_eq!(
+            world.rows("SELECT count(DISTINCT id || g), sum(n) FROM t").await,
+            json!([[120, 7140]])
+        );
+        assert_eq!(world.rows("SELECT count(*), sum(n) FROM t").await, json!([[120, 7140]]));
+    }
+    assert_has(
+        &world.error(&declaration("t", "", "COSMOS", &strategy("Custom"))).await,
+        &["targetedCount"],
+    );
+}
+
+#[tokio::test]
+async fn range_filters_divide_the_documents() {
+    let world = World::with(numbered(0..120)).await;
+    let (mut total, mut of_one_key) = (0, 0);
+    for filter in ["-08,04-15", "15-2a", " 2A-FF "] {
+        world.table(NUMBERED, &format!("'partitioning.feedRangeFilter' '{filter}'")).await;
+        let count = world.rows("SELECT id FROM t").await.as_array().unwrap().len();
+        assert!(count > 0 && count < 120);
+        total += count;
+        of_one_key += world.one("SELECT count(*) FROM t WHERE pk = 'k7'").await.as_u64().unwrap();
+    }
+    assert_eq!((total, of_one_key), (120, 3));
+    assert_has(
+        &world.error(&declaration("t", "", "COSMOS", "'partitioning.feedRangeFilter' 'zz'")).await,
+        &["feedRangeFilter", "zz"],
+    );
+}
+
+#[tokio::test]
+async fn ranges_are_read_side_by_side_up_to_the_limit() {
+    let world = World::empty(16).await;
+    world.container("t", &["/pk"], json!({})).await;
+    for (limit, options) in [(16, ""), (3, "'read.maxConcurrency' '3'")] {
+        // Nothing is answered until that many requests wait at once.
+        let gate = Arc::new(tokio::sync::Barrier::new(limit));
+        world.proxy.script(Kind::Query, move |request, number| {
+            let gate = Arc::clone(&gate);
+            async move {
+                if number <= limit {
+                    gate.wait().await;
+                }
+                Some(request.pass().await)
+            }
+        });
+        world.table(NUMBERED, options).await;
+        let (_, log) = world.measure("SELECT * FROM t").await;
+        assert_eq!((log.most_in_flight, log.requests.len()), (limit, 16));
+    }
+}
+
+#[tokio::test]
+async fn a_scan_fetches_ahead_a_little_and_stops_when_dropped() {
+    let world = World::with(numbered(0..200)).await;
+    for (memory, most_requests) in [(usize::MAX, 3), (1, 2)] {
+        let runtime = RuntimeEnvBuilder::new().with_memory_limit(memory, 1.0).build_arc().unwrap();
+        let session = Session::on(
+            SessionContext::new_with_config_rt(
+                SessionConfig::new().with_target_partitions(1),
+                Arc::clone(&runtime),
+            ),
+            world.options(),
+        );
+        session.table(NUMBERED, "'read.maxItemCount' '2', 'read.maxConcurrency' '1'").await;
+        world.proxy.take_log();
+        let mut batches =
+            session.cosmos.sql("SELECT * FROM t").await.unwrap().execute_stream().await.unwrap();
+        batches.next().await.unwrap().unwrap();
+        let mut requests = 0;
+        eventually(async || {
+            requests += world.proxy.take_log().requests.len();
+            requests == most_requests
+        })
+        .await;
+        drop(batches);
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        assert_eq!((world.proxy.take_log().requests.len(), runtime.memory_pool.reserved()), (0, 0));
+        assert_eq!(session.rows("SELECT id FROM t").await.as_array().unwrap().len(), 200);
+    }
+}
+
+#[tokio::test]
+async fn explain_shows_the_query_and_analyze_the_cost() {
+    let world = World::with_table(documents(json!([{ "n": 1 }, { "n": "x" }])), NUMBERED, "").await;
+    let plan = world.explain("EXPLAIN SELECT g FROM t WHERE pk = 'k1'").await;
+    assert_has(
+        &plan,
+        &["ranges=1 of 4 [", "query=SELECT VALUE {'g': c.g} FROM c WHERE c.pk = @p0 [@p0=\"k1\"]"],
+    );
+    assert!(world.proxy.take_log().requests.is_empty());
+
+    world.proxy.script(Kind::Query, |request, number| async move {
+        Some(if number == 1 {
+            Reply::throttled()
+        } else {
+            request.pass().await.with("x-ms-request-charge", 2.81)
+        })
+    });
+    let before = world.cosmos.usage();
+    let analysis = world.explain("EXPLAIN ANALYZE SELECT n FROM t").await;
+    assert_has(
+        &analysis,
+        &[
+            "request_charge=11.24",
+            "requests=5",
+            "documents=2",
+            "bytes=",
+            "throttled_time=5.00ms",
+            "misfit_values=1",
+        ],
+    );
+    let usage = world.cosmos.usage().since(before);
+    assert_eq!((usage.request_charge, usage.requests, usage.documents_read), (11.24, 5, 2));
+}
+
+#[tokio::test]
+async fn long_lists_go_in_pieces_or_become_a_scan() {
+    let world = World::with(numbered(0..100)).await;
+    let sql = format!(
+        "SELECT count(DISTINCT id || g) FROM t WHERE n IN ({})",
+        (0..50).map(|n| (n * 5).to_string()).collect::<Vec<_>>().join(", ")
+    );
+    let cases = [
+        ("", 4, 20),
+        ("'sql.inClauseToJoinConversionThreshold' '20'", 12, 20),
+        ("'sql.inClauseToFullScanConversionThreshold' '49'", 4, 100),
+    ];
+    for (options, requests, documents) in cases {
+        world.table(NUMBERED, options).await;
+        let (rows, log) = world.measure(&sql).await;
+        assert_eq!(
+            (rows, log.requests.len(), log.documents),
+            (json!([[20]]), requests, documents),
+            "{options}"
+        );
+    }
+    world.table(NUMBERED, "").await;
+    let wide = (0..700)
+        .map(|n| format!("'g{}'", if n == 0 { "1".to_owned() } else { format!("{n:01000}") }))
+        .collect::<Vec<_>>();
+    let (rows, log) =
+        world.measure(&format!("SELECT count(*) FROM t WHERE g IN ({})", wide.join(", "))).await;
+    assert_eq!(rows, json!([[33]]));
+    assert!(
+        log.requests.len() > 4
+            && log.requests.iter().all(|request| request.body.len() < 512 * 1024)
+    );
+}
+
+#[tokio::test]
+async fn arrays_times_and_json_are_filtered_in_the_service() {
+    let body = |day: i64| {
+        let seconds = 1_735_732_800 + day * 86_400;
+        let iso = chrono::DateTime::from_timestamp(seconds, 0).unwrap().to_rfc3339();
+        json!({ "tags": [format!("t{}", day % 50), day], "iso": iso, "micros": seconds * 1_000_000, "seconds": seconds, "mixed": { "k": day } })
+    };
+    let columns = "id VARCHAR, tags VARCHAR[], iso TIMESTAMP, micros TIMESTAMP, seconds BIGINT, mixed VARCHAR, _ts BIGINT, _rawBody VARCHAR";
+    let world = World::with_table(documents((0..100).map(body).collect()), columns, "").await;
+    let february_first = |column: &str| {
+        format!("{column} >= TIMESTAMP '2025-02-01' AND {column} < TIMESTAMP '2025-02-02'")
+    };
+    let cases = [
+        ("array_has(tags, '31')".to_owned(), 1),
+        ("array_has_all(tags, ['t31', '31'])".to_owned(), 1),
+        ("array_has_any(tags, ['none', '31'])".to_owned(), 1),
+        (february_first("iso"), 5),
+        (february_first("micros"), 1),
+        (february_first("to_timestamp(seconds)"), 1),
+        ("CAST(iso AS DATE) = DATE '2025-02-01'".to_owned(), 8),
+        ("(mixed ->> 'k') = '31'".to_owned(), 1),
+        ("mixed ->> 'k' = '31' AND '31' = mixed ->> 'k' AND mixed ->> 'k' IS NOT NULL".to_owned(), 1),
+        ("json_get_int(_rawBody, 'mixed', 'k') = 31".to_owned(), 3),
+        (
+            "id = '32' OR to_timestamp(_ts) < TIMESTAMP '2001-01-01' OR json_contains(_rawBody, 'absent')"
+                .to_owned(),
+            1,
+        ),
+    ];
+    for (filter, most_documents) in cases {
+        let (rows, log) = world.measure(&format!("SELECT id FROM t WHERE {filter}")).await;
+        assert_eq!(rows, json!([["32"]]), "{filter}");
+        assert!(log.documents <= most_documents, "{filter}: {}", log.documents);
+    }
+}
+
+#[tokio::test]
+async fn an_application_can_translate_its_own_function() {
+    let world = World::with(numbered(0..50)).await;
+    let translation = FunctionTranslation::new("is_multiple", "{0} % {1} = 0").unwrap().exact();
+    let session = Session::new(world.options().with_function(translation));
+    let locally = |arguments: &[ColumnarValue]| {
+        let arrays = ColumnarValue::values_to_arrays(arguments)?;
+        let pairs =
+            arrays[0].as_primitive::<Int64Type>().iter().zip(arrays[1].as_primitive::<Int64Type>());
+        Ok(ColumnarValue::Array(Arc::new(
+            pairs.map(|(a, b)| Some(a? % b? == 0)).collect::<BooleanArray>(),
+        )))
+    };
+    session.ctx.register_udf(create_udf(
+        "is_multiple",
+        vec![DataType::Int64; 2],
+        DataType::Boolean,
+        Volatility::Immutable,
+        Arc::new(locally),
+    ));
+    session.table(NUMBERED, "").await;
+    world.proxy.take_log();
+    assert_eq!(
+        session.rows("SELECT n FROM t WHERE is_multiple(n, 20)").await,
+        json!([[0], [20], [40]])
+    );
+    assert_eq!(world.proxy.take_log().documents, 3);
+    assert_eq!(session.one("SELECT count(*) FROM t WHERE NOT is_multiple(n, 20)").await, 47);
+}
+
+#[tokio::test]
+async fn a_cost_cap_stops_the_whole_statement() {
+    let world = World::with_table(numbered(0..200), NUMBERED, "'read.maxItemCount' '10'").await;
+    world.proxy.script(Kind::Query, |request, _| async move {
+        Some(request.pass().await.with("x-ms-request-charge", 10))
+    });
+    let (_, log) = world.measure("SELECT id FROM t").await;
+    let one_scan = 10 * log.requests.len();
+    world.run(&format!("SET cosmos.maxRequestCharge = {one_scan}")).await;
+    world.run("SELECT id FROM t").await;
+    world.run("SELECT id FROM t").await;
+
+    world.proxy.take_log();
+    let error = world.try_run("SELECT id FROM t UNION ALL SELECT g FROM t").await.unwrap_err();
+    assert!(matches!(Error::find(&error), Some(Error::CostCap { .. })), "{error}");
+    assert!(world.proxy.take_log().requests.len() <= log.requests.len() + 8);
+    world.run("RESET cosmos.maxRequestCharge").await;
+    world.run("SELECT id FROM t UNION ALL SELECT g FROM t").await;
+}
+
+#[tokio::test]
+async fn session_settings_yield_to_a_tables_own() {
+    let world = World::with_table(numbered(0..40), NUMBERED, "'read.maxItemCount' '7'").await;
+    world.run("SET cosmos.read.maxItemCount = 3").await;
+    world.run("SET cosmos.read.pushdown.enabled = false").await;
+    let (rows, log) = world.measure("SELECT id FROM t WHERE n = 5").await;
+    assert_eq!((rows, log.documents), (json!([["5"]]), 40));
+    let sent: HashSet<_> =
+        log.requests.iter().map(|r| (r.query(), r.header("x-ms-max-item-count"))).collect();
+    assert_eq!(sent, HashSet::from([("SELECT * FROM c".to_owned(), Some("7"))]));
+    assert_eq!(
+        world.rows("SHOW cosmos.read.maxItemCount").await,
+        json!([["cosmos.read.maxitemcount", "3"]])
+    );
+    assert_has(&world.error("SET cosmos.accountKey = 'eA=='").await, &["accountKey cannot be SET"]);
+    assert_has(&world.error("SET cosmos.read.maxItemCont = 1").await, &["read.maxItemCount"]);
+}
+
+#[tokio::test]
+async fn options_become_headers_on_both_paths() {
+    let options = "'applicationName' 'night job', 'read.maxIntegratedCacheStalenessInMS' '1500', 'throughputControl.enabled' 'true', \
+                   'throughputControl.priorityLevel' 'Low', 'throughputControl.throughputBucket' '2'";
+    let world = World::with_table(numbered(0..8), NUMBERED, options).await;
+    for sql in
+        ["SELECT id FROM t", "SELECT count(*) FROM t", "INSERT INTO t VALUES ('9', 'k', 9, 'g')"]
+    {
+        for request in world.measure(sql).await.1.requests {
+            assert_has(
+                request.header("user-agent").unwrap(),
+                &["datafusion-cosmosdb/", "night_job"],
+            );
+            assert_eq!(request.header("x-ms-cosmos-priority-level"), Some("Low"));
+            assert_eq!(request.header("x-ms-cosmos-throughput-bucket"), Some("2"));
+            let is_read = request.kind() == Kind::Query;
+            assert_eq!(request.header("x-ms-dedicatedgateway-max-age"), is_read.then_some("1500"));
+            assert_eq!(
+                request.header("x-ms-cosmos-read-consistency-strategy"),
+                is_read.then_some("Eventual")
+            );
+        }
+    }
+    world.table(NUMBERED, "'read.forceEventualConsistency' 'false'").await;
+    let (_, log) = world.measure("SELECT id FROM t").await;
+    assert!(
+        log.requests
+            .iter()
+            .all(|request| request.header("x-ms-cosmos-read-consistency-strategy").is_none())
+    );
+}
+
+#[tokio::test]
+async fn a_session_reads_its_own_bulk_writes() {
+    let world = World::with_table(Vec::new(), NUMBERED, "").await;
+    world.run("INSERT INTO t VALUES ('1', 'k1', 1, 'g')").await;
+    for sql in ["SELECT n FROM t", "SELECT count(*) FROM t"] {
+        let (rows, log) = world.measure(sql).await;
+        let in_session: Vec<_> = log
+            .requests
+            .iter()
+            .filter(|r| r.header("x-ms-cosmos-read-consistency-strategy") == Some("Session"))
+            .collect();
+        assert_eq!((rows, in_session.len()), (json!([[1]]), 1));
+        assert!(
+            in_session[0]
+                .header("x-ms-session-token")
+                .unwrap()
+                .starts_with(&format!("{}:", in_session[0].range().unwrap()))
+        );
+    }
+}
+
+#[tokio::test]
+async fn each_diagnostics_mode_says_more() {
+    let world = World::with(numbered(7..8)).await;
+    for (mode, shows_pages, shows_ids) in
+        [("simple", false, false), ("feed", true, false), ("feed_details", true, true)]
+    {
+        world.table(NUMBERED, &format!("'diagnostics' '{mode}'")).await;
+        world.run("SELECT * FROM t").await;
+        let logs = take_logs();
+        assert_has(&logs, &["request container=db/t", "request_charge="]);
+        assert_eq!(
+            (logs.contains("page container=db/t"), logs.contains(r#"7 [\"k7\"]"#)),
+            (shows_pages, shows_ids),
+            "{logs}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn warm_up_fetches_the_ranges_of_other_containers() {
+    let world = World::with(Vec::new()).await;
+    world.container("other", &["/pk"], json!({})).await;
+    world.table(NUMBERED, "'proactiveConnectionInitialization' 'db/other; db/absent'").await;
+    let (mut paths, mut logs) = (String::new(), String::new());
+    eventually(async || {
+        paths.extend(world.proxy.take_log().metadata.into_iter().map(|request| request.path));
+        logs += &take_logs();
+        paths.contains("/colls/other/pkranges") && logs.contains("cannot warm up db/absent")
+    })
+    .await;
+}

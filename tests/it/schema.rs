@@ -1,0 +1,147 @@
+//! Inferred, declared and raw columns.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+async fn columns(world: &World, options: &str) -> Vec<String> {
+    world.table("", options).await;
+    let schema = world.ctx.table_provider("t").await.unwrap().schema();
+    schema
+        .fields()
+        .iter()
+        .map(|field| format!("{}{}", field.name(), if field.is_nullable() { "" } else { "!" }))
+        .collect()
+}
+
+#[tokio::test]
+async fn the_options_choose_the_columns() {
+    let world = World::with(documents(
+        json!([{ "a": 1, "b": null, "_azsdkPatchTracking": [] }, { "a": 2, "b": 1 }]),
+    ))
+    .await;
+    let infer = |name: &str, value: &str| format!("'read.inferSchema.{name}' '{value}'");
+    assert_eq!(columns(&world, "").await, ["id!", "pk", "a", "b"]);
+    assert_eq!(
+        columns(&world, &infer("includeTimestamp", "true")).await,
+        ["id!", "pk", "a", "b", "_ts!"]
+    );
+    assert_eq!(columns(&world, &infer("includeSystemProperties", "true")).await.len(), 9);
+    assert_eq!(
+        columns(&world, &infer("forceNullableProperties", "false")).await,
+        ["id!", "pk!", "a!", "b"]
+    );
+    assert_eq!(columns(&world, &infer("enabled", "false")).await, ["_rawBody!", "id!", "_ts!"]);
+    assert_eq!(
+        columns(&world, &infer("query", "SELECT c.b, c._ts, c.never FROM c")).await,
+        ["b", "_ts!", "never"]
+    );
+    assert_eq!(
+        columns(&world, "'read.readManyFiltering.enabled' 'true'").await.last().unwrap(),
+        "_itemIdentity"
+    );
+}
+
+#[tokio::test]
+async fn an_empty_container_has_its_id_and_key() {
+    let world = World::empty(2).await;
+    world.container("t", &["/a/b", "/c"], json!({})).await;
+    assert_eq!(columns(&world, "").await, ["id", "a", "c"]);
+    assert_eq!(world.one("SELECT count(a['b']) FROM t").await, 0);
+}
+
+#[tokio::test]
+async fn the_sample_comes_from_every_range_and_is_filled_up() {
+    let world = World::with(numbered(0..200)).await;
+    world.proxy.take_log();
+    world.table("", "'read.inferSchema.samplingSize' '20'").await;
+    let log = world.proxy.take_log();
+    let ranges: std::collections::HashSet<_> = log.requests.iter().map(Request::range).collect();
+    assert_eq!((ranges.len(), log.documents), (4, 20));
+
+    let skewed =
+        World::with((0..60).map(|n| json!({ "id": n.to_string(), "pk": "one" })).collect()).await;
+    skewed.table("", "'read.inferSchema.samplingSize' '40'").await;
+    assert_eq!(skewed.proxy.take_log().documents, 40);
+}
+
+#[tokio::test]
+async fn misfits_are_reported_once_a_column_and_statement() {
+    let bodies: Value = (0..20)
+        .map(|n| json!({ "qty": if n == 0 { json!(5) } else { json!("many") }, "ok": [true, 7] }))
+        .collect();
+    let world = World::with_table(
+        documents(bodies),
+        "id VARCHAR, qty BIGINT, ok BOOLEAN[]",
+        "'read.maxItemCount' '2'",
+    )
+    .await;
+    for _ in 0..2 {
+        world.run("SELECT qty, ok FROM t UNION ALL SELECT qty, ok FROM t").await;
+        let logs = take_logs();
+        assert_eq!(logs.lines().count(), 2, "{logs}");
+        assert_has(
+            &logs,
+            &[
+                "column qty is Int64, but document '",
+                "holds \"many\"",
+                "column ok[] is Boolean",
+                "VARCHAR",
+            ],
+        );
+    }
+    world.table("id VARCHAR, qty BIGINT", "'read.schemaConversionMode' 'Strict'").await;
+    for sql in [
+        "SELECT qty FROM t",
+        "SELECT id FROM t WHERE qty = 5",
+        "SELECT sum(qty) FROM t",
+        "SELECT qty FROM t ORDER BY qty LIMIT 1",
+    ] {
+        assert_has(&world.error(sql).await, &["column qty is Int64", "\"many\"", "Relaxed"]);
+    }
+}
+
+#[tokio::test]
+async fn a_missing_value_in_a_not_null_column_names_its_document() {
+    let world =
+        World::with_table(documents(json!([{ "n": 1 }, {}])), "n BIGINT NOT NULL", "").await;
+    assert_has(&world.error("SELECT n FROM t").await, &["column n is NOT NULL", "document '2'"]);
+}
+
+#[tokio::test]
+async fn times_in_another_unit_get_a_warning() {
+    let world =
+        World::with_table(documents(json!([{ "at": 1_709_251_200_000_i64 }])), "at TIMESTAMP", "")
+            .await;
+    assert_eq!(world.one("SELECT at FROM t").await, "1970-01-20T18:47:31.200");
+    assert_has(&take_logs(), &["column at", "January 1970", "AlwaysEpochMilliseconds"]);
+    world
+        .table("at TIMESTAMP", "'serialization.dateTimeConversionMode' 'AlwaysEpochMilliseconds'")
+        .await;
+    assert_eq!(
+        (world.one("SELECT at FROM t").await, take_logs()),
+        (json!("2024-03-01T00:00:00"), String::new())
+    );
+}
+
+#[tokio::test]
+async fn tables_of_one_account_share_a_client() {
+    let world = World::with(numbered(0..3)).await;
+    world.container("u", &["/pk"], json!({})).await;
+    world.table("", "'read.maxItemCount' '5'").await;
+    world.proxy.take_log();
+    world.run(&declaration("u", "", "COSMOS", "")).await;
+    world.run("SELECT * FROM cosmos.db.t").await;
+    assert!(
+        world.proxy.take_log().metadata.iter().all(|request| request.path != "/"),
+        "a new client reads the account"
+    );
+}
+
+#[tokio::test]
+async fn a_declared_map_is_looked_up_by_its_keys() {
+    let world =
+        World::with_table(documents(json!([{ "m": { "a": 1 } }])), "m MAP(VARCHAR, BIGINT)", "")
+            .await;
+    assert_eq!(world.rows("SELECT m['a'], m['b'] FROM t").await, json!([[1, null]]));
+}

@@ -1,0 +1,177 @@
+//! The `cosmos-sql` program.
+
+use std::process::Stdio;
+
+use serde_json::json;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+
+use crate::support::process::{bare_shell, finish, serve};
+use crate::support::*;
+
+#[tokio::test]
+async fn the_demo_answers_with_no_account() {
+    let sql = "SELECT count(*) AS n, count(DISTINCT shipTo.zip) AS zips FROM cosmos.shop.orders o JOIN cosmos.shop.customers c ON o.customerId = c.id";
+    let finished = finish(bare_shell().args(["--demo", "--format", "ndjson", "-c", sql])).await;
+    assert_eq!((finished.code, finished.stdout.as_str()), (Some(0), "{\"n\":400,\"zips\":7}\n"));
+    assert_has(&finished.stderr, &["1 row in ", " RU"]);
+}
+
+#[tokio::test]
+async fn each_format_holds_results_only() {
+    let rows = "CREATE VIEW v AS SELECT * FROM (VALUES (1, 'é, \"x\"', [1, NULL]), (22, NULL, NULL)) t(n, Text, list); SELECT * FROM v";
+    let cases = [
+        (
+            "ndjson",
+            "{\"n\":1,\"Text\":\"é, \\\"x\\\"\",\"list\":[1,null]}\n{\"n\":22,\"Text\":null,\"list\":null}\n",
+            "",
+        ),
+        (
+            "json",
+            "[\n{\"n\":1,\"Text\":\"é, \\\"x\\\"\",\"list\":[1,null]},\n{\"n\":22,\"Text\":null,\"list\":null}\n]\n",
+            "[]\n",
+        ),
+        ("csv", "n,Text,list\n1,\"é, \"\"x\"\"\",\"[1,null]\"\n22,,\n", "n\n"),
+        (
+            "table",
+            "+----+--------+----------+\n|  n | Text   | list     |\n+----+--------+----------+\n|  1 | é, \"x\" | [1,null] |\n| 22 | NULL   | NULL     |\n+----+--------+----------+\n",
+            "+---+\n| n |\n+---+\n",
+        ),
+    ];
+    for (format, expected, when_empty) in cases {
+        let finished = finish(bare_shell().args([
+            "--format",
+            format,
+            "-c",
+            rows,
+            "-c",
+            "SELECT n FROM v WHERE n < 0",
+        ]))
+        .await;
+        assert_eq!(finished.stdout, format!("{expected}{when_empty}"));
+    }
+}
+
+#[tokio::test]
+async fn scripts_run_in_order_and_the_first_error_ends_them() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let utf16: Vec<u8> = "\u{feff}-- saved on Windows\r\nSELECT 'Köln' AS b;\r\n"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    std::fs::write(&file, utf16).unwrap();
+    let arguments = [
+        "--format",
+        "csv",
+        "-c",
+        "SELECT 1 AS a",
+        "-f",
+        file.path().to_str().unwrap(),
+        "-c",
+        "SELECT nothing; SELECT 3",
+    ];
+    let finished = finish(bare_shell().args(arguments)).await;
+    assert_eq!((finished.code, finished.stdout.as_str()), (Some(1), "a\n1\nb\nKöln\n"));
+    assert_has(&finished.stderr, &["error: ", "nothing"]);
+
+    let mut piped = bare_shell().args(["--format", "csv"]).stdin(Stdio::piped()).spawn().unwrap();
+    piped.stdin.take().unwrap().write_all(b"SELECT 5 AS c").await.unwrap();
+    assert_eq!(piped.wait_with_output().await.unwrap().stdout, b"c\n5\n");
+}
+
+#[tokio::test]
+async fn the_account_comes_from_the_environment_or_from_flags() {
+    let (world, other) =
+        (World::with(documents(json!([{ "n": "misfit" }]))).await, World::empty(1).await);
+    let query = [
+        "--format",
+        "csv",
+        "-c",
+        &declaration("t", NUMBERED, "COSMOS", ""),
+        "-c",
+        "SELECT id, n FROM t",
+    ];
+    let connection = format!(" accountkey={KEY} ;\r\nAccountEndpoint = {}/;", world.proxy.url);
+    let (mut by_string, mut by_flags) = (bare_shell(), bare_shell());
+    by_string.env("COSMOS_CONNECTION_STRING", connection);
+    by_flags.args(["--endpoint", &world.proxy.url, "--key", KEY]);
+    for mut shell in [world.shell(), by_string, by_flags] {
+        let finished = finish(shell.args(query)).await;
+        assert_eq!(finished.stdout, "id,n\n1,\n");
+        assert_has(&finished.stderr, &["warning: in db/t, column n"]);
+    }
+    let redirected = finish(world.shell().args(["--endpoint", &other.proxy.url]).args(query)).await;
+    assert_has(&redirected.stderr, &["no credentials for"]);
+    assert!(other.proxy.take_log().metadata.is_empty());
+}
+
+#[tokio::test]
+async fn the_local_time_zone_mode_writes_and_reads_local_midnight() {
+    let world = World::with(Vec::new()).await;
+    let table = declaration(
+        "t",
+        "id VARCHAR, pk VARCHAR, d DATE",
+        "COSMOS",
+        "'serialization.dateTimeConversionMode' 'AlwaysEpochMillisecondsWithSystemDefaultTimezone'",
+    );
+    let script = format!(
+        "{table}; INSERT INTO t VALUES ('1', 'k1', DATE '2024-03-01'); SELECT d FROM t WHERE d = DATE '2024-03-01'"
+    );
+    let finished =
+        finish(world.shell().env("TZ", "JST-9").args(["--format", "csv", "-c", &script])).await;
+    assert_eq!(finished.stdout, "count\n1\nd\n2024-03-01\n");
+    assert_eq!(world.stored("t").await[0]["d"], 1_709_251_200_000_i64 - 9 * 3_600_000);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn rows_stream_and_an_interrupt_cancels() {
+    let world = World::with(numbered(0..1)).await;
+    let follow = "CREATE UNBOUNDED EXTERNAL TABLE f (id VARCHAR) STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t'; SELECT id FROM f";
+    let mut shell = world.shell().args(["-c", follow]).spawn().unwrap();
+    let mut lines = BufReader::new(shell.stdout.take().unwrap()).lines();
+    while lines.next_line().await.unwrap().unwrap() != "| 0  |" {}
+    world.put("t", &numbered(1..2)).await;
+    assert_eq!(lines.next_line().await.unwrap().unwrap(), "| 1  |");
+
+    nix::sys::signal::kill(
+        nix::unistd::Pid::from_raw(shell.id().unwrap() as i32),
+        nix::sys::signal::SIGINT,
+    )
+    .unwrap();
+    let finished = shell.wait_with_output().await.unwrap();
+    assert_eq!(finished.status.code(), Some(130));
+    assert_has(&String::from_utf8_lossy(&finished.stderr), &["cancelled", " RU"]);
+}
+
+#[tokio::test]
+async fn the_emulator_serves_as_many_partitions_as_asked() {
+    let emulator = serve(bare_shell().args(["emulator", "--partitions", "7"])).await;
+    let script =
+        "CREATE DATABASE cosmos.d; CREATE TABLE cosmos.d.c; EXPLAIN SELECT * FROM cosmos.d.c";
+    let finished =
+        finish(bare_shell().args(["--endpoint", &emulator.url, "--key", KEY, "-c", script])).await;
+    assert_has(&finished.stdout, &["ranges=7 of 7"]);
+}
+
+#[tokio::test]
+async fn help_has_examples_and_completions_know_the_flags() {
+    assert_has(
+        &finish(bare_shell().arg("--help")).await.stdout,
+        &["Examples:", "cosmos-sql --demo"],
+    );
+    assert_has(&finish(bare_shell().args(["completions", "bash"])).await.stdout, &["--workers"]);
+}
+
+#[tokio::test]
+async fn the_sql_examples_run_on_the_demo() {
+    for (name, expected) in [
+        ("spark_quickstart", r#"{"id":"owl","name":"Barn owl"}"#),
+        ("throughput_control", "NightlyLoad.client"),
+    ] {
+        let file = format!("{}/examples/{name}.sql", env!("CARGO_MANIFEST_DIR"));
+        let finished =
+            finish(bare_shell().args(["--demo", "--format", "ndjson", "-f", &file])).await;
+        assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+        assert_has(&finished.stdout, &[expected]);
+    }
+}

@@ -1,0 +1,321 @@
+//! Entra ID and the management API. Every request to them goes to an injected transport.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use datafusion_cosmosdb::CosmosOptions;
+use datafusion_cosmosdb::azure_core::credentials::{
+    AccessToken, TokenCredential, TokenRequestOptions,
+};
+use datafusion_cosmosdb::azure_core::http::headers::{AUTHORIZATION, Headers};
+use datafusion_cosmosdb::azure_core::http::{self, AsyncRawResponse, HttpClient};
+use datafusion_cosmosdb::azure_core::time::{Duration, OffsetDateTime};
+use datafusion_cosmosdb::azure_core::{self, Bytes};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// Plays the token endpoints and the management API, and opens no socket.
+#[derive(Debug, Default)]
+struct Azure {
+    requests: Mutex<Vec<String>>,
+    /// The management API's next answers.
+    answers: Mutex<Vec<(u16, Value)>>,
+}
+
+impl Azure {
+    fn take_requests(&self) -> String {
+        std::mem::take(&mut *self.requests.lock().unwrap()).join("\n")
+    }
+
+    fn will_answer(&self, answers: &[(u16, Value)]) {
+        *self.answers.lock().unwrap() = answers.iter().rev().cloned().collect();
+    }
+}
+
+#[async_trait]
+impl HttpClient for Azure {
+    async fn execute_request(
+        &self,
+        request: &http::Request,
+    ) -> azure_core::Result<AsyncRawResponse> {
+        let body = String::from_utf8(Bytes::from(request.body()).to_vec()).unwrap();
+        let bearer = request.headers().get_optional_str(&AUTHORIZATION).unwrap_or_default();
+        self.requests.lock().unwrap().push(format!(
+            "{} {} {body} {bearer}",
+            request.method(),
+            request.url()
+        ));
+        let mut headers = Headers::new();
+        let (status, answer) = if request.url().path().ends_with("/token") {
+            let token = if body.contains("management") { "for-management" } else { "for-data" };
+            let expiry = (OffsetDateTime::now_utc().unix_timestamp() + 3600).to_string();
+            (
+                200,
+                json!({ "access_token": token, "token_type": "Bearer", "expires_in": 3600, "ext_expires_in": 3600, "expires_on": expiry, "resource": "x" }),
+            )
+        } else {
+            headers.insert("retry-after", "0");
+            self.answers.lock().unwrap().pop().unwrap()
+        };
+        if status == 202 {
+            headers.insert(
+                "azure-asyncoperation",
+                request.url().join("/operations/1").unwrap().to_string(),
+            );
+        }
+        Ok(AsyncRawResponse::from_bytes(status.into(), headers, answer.to_string()))
+    }
+}
+
+const PRINCIPAL: [(&str, &str); 4] = [
+    ("auth.type", "ServicePrincipal"),
+    ("account.tenantId", "tenant"),
+    ("auth.aad.clientId", "app"),
+    ("auth.aad.clientSecret", "hush"),
+];
+
+fn entra(world: &World, azure: &Arc<Azure>, pairs: &[(&str, &str)]) -> Session {
+    let options = CosmosOptions::from_pairs(pairs.iter().copied())
+        .unwrap()
+        .with("accountEndpoint", &world.proxy.url)
+        .unwrap();
+    Session::new(options.with_identity_transport(Arc::clone(azure) as _))
+}
+
+fn tokens_in(log: &Log) -> Vec<String> {
+    let token = |request: &Request| {
+        request.header("authorization").unwrap().rsplit("%3D").next().unwrap().to_owned()
+    };
+    let mut tokens: Vec<String> = log.requests.iter().map(token).collect();
+    tokens.dedup();
+    tokens
+}
+
+#[tokio::test]
+async fn each_way_of_signing_in_gets_its_token_once() {
+    let world = World::with(numbered(0..9)).await;
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "federated").unwrap();
+    let in_cloud = |name| [&PRINCIPAL[..], &[("account.azureEnvironment", name)]].concat();
+    let workload = vec![
+        ("auth.type", "WorkloadIdentity"),
+        PRINCIPAL[1],
+        PRINCIPAL[2],
+        ("auth.aad.tokenFile", file.path().to_str().unwrap()),
+    ];
+    let cases = [
+        (
+            PRINCIPAL.to_vec(),
+            vec![
+                "https://login.microsoftonline.com/tenant/oauth2/v2.0/token",
+                "client_secret=hush",
+                "cosmos.azure.com",
+            ],
+        ),
+        (in_cloud("AzureChina"), vec!["https://login.chinacloudapi.cn/tenant/"]),
+        (in_cloud("AzureUsGovernment"), vec!["https://login.microsoftonline.us/tenant/"]),
+        (
+            vec![("auth.type", "ManagedIdentity"), PRINCIPAL[2]],
+            vec!["/metadata/identity/oauth2/token", "client_id=app"],
+        ),
+        (
+            vec![("auth.type", "ManagedIdentity"), ("auth.aad.resourceId", "rid")],
+            vec!["msi_res_id=rid"],
+        ),
+        (workload, vec!["client_assertion=federated"]),
+        (vec![("auth.type", "AccessToken"), ("auth.aad.accessToken", "for-data")], vec![]),
+    ];
+    for (options, expected) in cases {
+        let azure = Arc::<Azure>::default();
+        let session = entra(&world, &azure, &options);
+        assert_eq!(session.one("SELECT count(*) FROM cosmos.db.t").await, 9);
+        assert_eq!(session.one("DELETE FROM cosmos.db.t WHERE n < 0").await, 0);
+        assert_eq!(tokens_in(&world.proxy.take_log()), ["for-data"]);
+        let requests = azure.take_requests();
+        assert_has(&requests, &expected);
+        assert!(requests.lines().count() <= 1);
+    }
+    assert_has(
+        &entra(&world, &Arc::default(), &PRINCIPAL[..3]).error("SELECT * FROM cosmos.db.t").await,
+        &["auth.aad.clientSecret"],
+    );
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn the_azure_cli_is_run_once() {
+    use std::os::unix::fs::PermissionsExt;
+    let (world, folder) = (World::with(numbered(0..9)).await, tempfile::TempDir::new().unwrap());
+    let (az, calls) = (folder.path().join("az"), folder.path().join("calls"));
+    let script = format!(
+        "#!/bin/sh\necho \"$@\" >> {}\necho '{{\"accessToken\": \"from-cli\", \"expires_on\": 4102444800, \"tokenType\": \"Bearer\"}}'\n",
+        calls.display()
+    );
+    std::fs::write(&az, script).unwrap();
+    std::fs::set_permissions(&az, std::fs::Permissions::from_mode(0o755)).unwrap();
+    let mut shell = world.shell();
+    shell.env("PATH", folder.path()).env("COSMOS_AUTH_TYPE", "AzureCli").args([
+        "--format",
+        "csv",
+        "-c",
+        "SELECT max(n) AS n FROM cosmos.db.t",
+    ]);
+    let finished = process::finish(&mut shell).await;
+    assert_eq!(finished.stdout, "n\n8\n", "{}", finished.stderr);
+    assert_eq!(tokens_in(&world.proxy.take_log()), ["from-cli"]);
+    assert_eq!(std::fs::read_to_string(calls).unwrap().matches("get-access-token").count(), 1);
+}
+
+#[derive(Debug)]
+struct Counting {
+    issued: AtomicUsize,
+    lifetime: Duration,
+}
+
+#[async_trait]
+impl TokenCredential for Counting {
+    async fn get_token(
+        &self,
+        _: &[&str],
+        _: Option<TokenRequestOptions<'_>>,
+    ) -> azure_core::Result<AccessToken> {
+        Ok(AccessToken::new(
+            format!("t{}", self.issued.fetch_add(1, Ordering::SeqCst)),
+            OffsetDateTime::now_utc() + self.lifetime,
+        ))
+    }
+}
+
+#[tokio::test]
+async fn a_token_is_renewed_in_mid_scan_when_it_ages_or_is_refused() {
+    let world = World::with(numbered(0..40)).await;
+    for lifetime in [Duration::milliseconds(100), Duration::hours(1)] {
+        let options = CosmosOptions::new().with("accountEndpoint", &world.proxy.url).unwrap();
+        let session = Session::new(
+            options.with_credential(Arc::new(Counting { issued: 0.into(), lifetime })),
+        );
+        session.table(NUMBERED, "'read.maxItemCount' '4', 'read.maxConcurrency' '1'").await;
+        world.proxy.script(Kind::Query, move |request, number| async move {
+            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            let is_revoked = lifetime == Duration::hours(1)
+                && number > 3
+                && request.header("authorization").unwrap().ends_with("t0");
+            Some(if is_revoked {
+                Reply::error(401, "The token has expired")
+            } else {
+                request.pass().await
+            })
+        });
+        world.proxy.take_log();
+        assert_eq!(session.rows("SELECT id FROM t").await.as_array().unwrap().len(), 40);
+        assert!(tokens_in(&world.proxy.take_log()).len() > 1);
+    }
+}
+
+#[tokio::test]
+async fn ddl_and_throughput_go_through_the_management_api() {
+    let (world, azure) = (World::with(Vec::new()).await, Arc::<Azure>::default());
+    let without_subscription = entra(&world, &azure, &PRINCIPAL);
+    assert_has(
+        &without_subscription.error("CREATE DATABASE cosmos.shop").await,
+        &["account.subscriptionId", "account.resourceGroupName"],
+    );
+    let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughputThreshold' '0.5', \
+                     'throughputControl.globalControl.useDedicatedContainer' 'false'";
+    without_subscription.table(NUMBERED, threshold).await;
+    assert_has(
+        &without_subscription.error("SELECT * FROM t").await,
+        &["account.subscriptionId", "Set throughputControl.targetThroughput"],
+    );
+
+    let resource = [
+        ("account.subscriptionId", "sub"),
+        ("account.resourceGroupName", "rg"),
+        ("account.name", "acct"),
+    ];
+    let session = entra(&world, &azure, &[&PRINCIPAL[..], &resource].concat());
+    let database = "https://management.azure.com/subscriptions/sub/resourceGroups/rg/providers/Microsoft.DocumentDB/databaseAccounts/acct/sqlDatabases/db";
+    azure.will_answer(&[
+        (202, json!({})),
+        (200, json!({ "status": "InProgress" })),
+        (200, json!({ "status": "Succeeded" })),
+    ]);
+    session.run("CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk', autoScaleMaxThroughput = 4000)").await;
+    let body = r#"{"properties":{"resource":{"id":"u","partitionKey":{"paths":["/pk"],"kind":"Hash","version":2}},"options":{"autoscaleSettings":{"maxThroughput":4000}}}}"#;
+    let requests = azure.take_requests();
+    assert_has(
+        &requests,
+        &[&format!(
+            "PUT {database}/containers/u?api-version=2024-11-15 {body} Bearer for-management"
+        )],
+    );
+    assert_eq!(requests.matches("GET https://management.azure.com/operations/1").count(), 2);
+
+    let manual = (200, json!({ "properties": { "resource": { "throughput": 400 } } }));
+    azure.will_answer(&[manual.clone(), (200, json!({}))]);
+    session.run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 500)").await;
+    assert_has(
+        &azure.take_requests(),
+        &[
+            &format!("PUT {database}/containers/t/throughputSettings/default"),
+            r#"{"throughput":500}"#,
+        ],
+    );
+
+    azure.will_answer(&[(404, json!({})), manual]);
+    session.table(NUMBERED, threshold).await;
+    session.run("SELECT * FROM t").await;
+    assert_has(&azure.take_requests(), &[&format!("GET {database}/throughputSettings/default")]);
+
+    azure.will_answer(&[
+        (202, json!({})),
+        (200, json!({ "status": "Failed", "error": { "message": "It is locked" } })),
+    ]);
+    assert_has(&session.error("DROP TABLE cosmos.db.t").await, &["It is locked"]);
+    azure.will_answer(&[(
+        403,
+        json!({ "error": { "code": "AuthorizationFailed", "message": "No such right" } }),
+    )]);
+    assert_has(
+        &session.error("DROP DATABASE cosmos.db CASCADE").await,
+        &["No such right", "Cosmos DB Operator"],
+    );
+    let data_plane = world.proxy.take_log().metadata;
+    assert!(
+        data_plane
+            .iter()
+            .all(|request| request.method == "GET" && !request.path.contains("offers"))
+    );
+}
+
+#[tokio::test]
+async fn a_refusal_names_the_missing_role_or_setting() {
+    let world = World::with_table(Vec::new(), NUMBERED, "").await;
+    for (status, sub_status, cure) in [
+        (403, 5301, "Cosmos DB Built-in Data Reader"),
+        (401, 5202, "turned keys off"),
+        (401, 0, "clock"),
+    ] {
+        world.proxy.script(Kind::Query, move |_, _| async move {
+            Some(Reply::error(status, "Request blocked").with("x-ms-substatus", sub_status))
+        });
+        assert_has(&world.error("SELECT * FROM t").await, &["Request blocked", cure]);
+    }
+}
+
+#[tokio::test]
+async fn a_sessions_credentials_go_only_to_its_endpoint() {
+    let (world, other) = (World::with(Vec::new()).await, World::with(numbered(0..2)).await);
+    let elsewhere = format!("'accountEndpoint' '{}'", other.proxy.url);
+    for session in [&Session::new(world.options()), &entra(&world, &Arc::default(), &PRINCIPAL)] {
+        assert_has(
+            &session.error(&declaration("t", "", "COSMOS", &elsewhere)).await,
+            &["no credentials for"],
+        );
+        assert!(other.proxy.take_log().metadata.is_empty());
+    }
+    world.table("", &format!("{elsewhere}, 'accountKey' '{KEY}'")).await;
+    assert_eq!(world.one("SELECT count(*) FROM t").await, 2);
+}

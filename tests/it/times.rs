@@ -1,0 +1,60 @@
+//! Filters on dates and times that are stored as text or as numbers.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn epoch_seconds_follow_the_sessions_time_zone() {
+    let hours = (0..48).map(|hour| json!({ "s": 1_709_251_200 + hour * 3600 })).collect();
+    let world = World::with_table(documents(hours), "s BIGINT", "").await;
+    world.run("SET TIME ZONE = '+09:00'").await;
+    let sql = "SELECT count(*) FROM t WHERE to_timestamp(s) <= '2024-03-01T10:00:00'";
+    let pushed = world.one(sql).await;
+    world.run("SET cosmos.read.pushdown.enabled = false").await;
+    assert_eq!((pushed, world.one(sql).await), (json!(11), json!(11)));
+}
+
+#[tokio::test]
+async fn dates_in_text_are_filtered_in_the_service() {
+    let days = (1..=31).map(|day| json!({ "at": format!("2026-01-{day:02}T23:30:00Z") })).collect();
+    let world = World::with_table(documents(days), "at VARCHAR", "").await;
+    for filter in ["at::date >= DATE '2026-01-29'", "to_date(at) >= DATE '2026-01-29'"] {
+        let (rows, log) = world.measure(&format!("SELECT count(*) FROM t WHERE {filter}")).await;
+        assert_eq!(rows, json!([[3]]), "{filter}");
+        assert!(log.documents <= 7, "{filter}: {}", log.documents);
+    }
+}
+
+#[tokio::test]
+async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
+    let days = (0..200).map(|n| json!({ "day": format!("2026-{:02}-01", n % 10 + 1), "n": n }));
+    let odd = [
+        json!({ "day": 3000, "n": 900 }),
+        json!({ "day": 1999, "n": 901 }),
+        json!({ "day": [1], "n": 902 }),
+        json!({ "n": 903 }),
+    ];
+    let world =
+        World::with_table(documents(days.chain(odd).collect()), "day VARCHAR, n BIGINT", "").await;
+    let cases = [
+        ("SELECT count(*), max(n) FROM t WHERE day >= '2026-03'", json!([[162, 902]])),
+        ("SELECT count(*) FROM t WHERE day LIKE '2026%' AND n < 50", json!([[50]])),
+        ("SELECT count(*) FROM t WHERE day NOT LIKE '%-01'", json!([[3]])),
+        (
+            "SELECT n FROM t WHERE day >= '2026-03' ORDER BY n DESC LIMIT 3",
+            json!([[199], [900], [902]]),
+        ),
+    ];
+    for (sql, expected) in cases {
+        let (rows, log) = world.measure(sql).await;
+        assert_eq!(rows, expected, "{sql}");
+        assert!(log.documents <= 15, "{sql}: {}", log.documents);
+    }
+    for unseen in ["random() < 0", "n < (SELECT min(n) FROM t)"] {
+        assert_eq!(
+            world.one(&format!("SELECT count(*) FROM t WHERE day >= '2026' AND {unseen}")).await,
+            0
+        );
+    }
+}

@@ -1,0 +1,545 @@
+//! INSERT and COPY.
+
+use std::sync::atomic::Ordering;
+
+use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+use datafusion_cosmosdb::{CosmosOptions, CosmosTable, Error, write_dataframe};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+pub fn copy(query: &str, options: &str) -> String {
+    let options = if options.is_empty() { String::new() } else { format!("OPTIONS ({options})") };
+    format!("COPY ({query}) TO 'cosmos://db/t' STORED AS COSMOS {options}")
+}
+
+fn series(count: usize) -> String {
+    format!(
+        "SELECT CAST(value AS VARCHAR) AS id, 'k' || (value % 40) AS pk, value AS n, 'g' || (value % 3) AS g FROM generate_series(0, {})",
+        count - 1
+    )
+}
+
+const BOTH_WAYS: [&str; 2] = ["'write.bulk.enabled' 'true'", "'write.bulk.enabled' 'false'"];
+
+#[tokio::test]
+async fn every_strategy_does_and_counts_the_same_with_or_without_a_lost_reply() {
+    let before = documents(json!([{ "n": 1, "keep": true }, { "n": 2 }]));
+    let old = |at: usize| before[at].clone();
+    let row = |id: usize, n: i64| json!({ "id": id.to_string(), "pk": format!("k{id}"), "n": n });
+    let patched = |n: i64| json!({ "id": "1", "pk": "k1", "n": n, "keep": true });
+    // The first document with its own etag, the second with a stale one, and a third that is new.
+    let input = r#"SELECT id, pk, 10 AS n, CASE id WHEN '1' THEN _etag ELSE '"stale"' END AS _etag FROM t UNION ALL SELECT '3', 'k3', 10, "#;
+    let cases = [
+        ("'ItemOverwrite'", 3, vec![row(1, 10), row(2, 10), row(3, 10)]),
+        ("'ItemAppend'", 1, vec![old(0), old(1), row(3, 10)]),
+        ("'ItemOverwriteIfNotModified'", 2, vec![row(1, 10), old(1), row(3, 10)]),
+        ("'ItemPatchIfExists'", 2, vec![patched(10), row(2, 10)]),
+        (
+            "'ItemPatchIfExists', 'write.patch.defaultOperationType' 'Increment'",
+            2,
+            vec![patched(11), row(2, 12)],
+        ),
+        (
+            "'ItemPatchIfExists', 'write.patch.filter' 'from d where d.n < 2'",
+            1,
+            vec![patched(10), old(1)],
+        ),
+        ("'ItemBulkUpdate'", 3, vec![patched(10), row(2, 10), row(3, 10)]),
+        ("'ItemDelete'", 2, vec![]),
+        ("'ItemDeleteIfNotModified'", 1, vec![old(1)]),
+    ];
+    for way in BOTH_WAYS {
+        for (strategy, count, after) in &cases {
+            for loses_replies in [false, true] {
+                let world = World::with_table(
+                    before.clone(),
+                    "",
+                    "'read.inferSchema.includeSystemProperties' 'true'",
+                )
+                .await;
+                // Every request that changes something loses its reply.
+                world.proxy.script(Kind::Write, move |request, _| async move {
+                    let reply = request.pass().await;
+                    let statuses =
+                        reply.json().as_array().map_or(vec![json!(reply.status)], |all| {
+                            all.iter().map(|e| e["statusCode"].clone()).collect()
+                        });
+                    let is_repeatable = ["Upsert", "Patch", "Read"]
+                        .iter()
+                        .any(|verb| request.json()[0]["operationType"] == *verb)
+                        || request.method == "PATCH"
+                        || request.header("x-ms-documentdb-is-upsert").is_some();
+                    (!loses_replies
+                        || is_repeatable
+                        || statuses.iter().all(|status| status.as_u64() >= Some(300)))
+                    .then_some(reply)
+                });
+                let etag = if strategy.contains("Delete") { "'\"x\"'" } else { "NULL" };
+                let written = world
+                    .one(&copy(
+                        &format!("{input}{etag}"),
+                        &format!("'write.strategy' {strategy}, {way}"),
+                    ))
+                    .await;
+                let mut stored = world.stored("t").await;
+                stored.iter_mut().for_each(|document| {
+                    drop(document.as_object_mut().unwrap().shift_remove("_azsdkPatchTracking"))
+                });
+                assert_eq!(
+                    (written, &stored),
+                    (json!(count), after),
+                    "{strategy}, {way}, {loses_replies}"
+                );
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_load_is_whole_and_in_order_through_every_fault() {
+    // Each document comes three times, and the last must win.
+    let input = "SELECT CAST(value % 100 AS VARCHAR) AS id, 'k' || (value % 100 % 40) AS pk, 299 - value AS n FROM generate_series(0, 299)";
+    let expected: Vec<Value> = (0..100)
+        .map(|n| json!({ "id": n.to_string(), "pk": format!("k{}", n % 40), "n": 99 - n }))
+        .collect();
+    for way in BOTH_WAYS {
+        for fault in Fault::ALL {
+            let world = World::with(Vec::new()).await;
+            world.run("SET datafusion.execution.batch_size = 16").await;
+            let hits = world.proxy.fault(Kind::Write, fault, |number| number % 4 == 0);
+            assert_eq!(world.one(&copy(input, way)).await, 300, "{fault:?}, {way}");
+            assert_eq!(world.stored("t").await, expected, "{fault:?}, {way}");
+            assert!(hits.load(Ordering::SeqCst) > 0);
+        }
+    }
+}
+
+#[tokio::test]
+async fn increments_apply_once_through_every_fault() {
+    let input = "SELECT CAST(1 + value % 2 AS VARCHAR) AS id, 'k' || (1 + value % 2) AS pk, 1 AS n FROM generate_series(1, 12)";
+    for way in BOTH_WAYS {
+        for fault in Fault::ALL {
+            let world = World::with(documents(json!([{ "n": 0 }, {}]))).await;
+            world.proxy.fault(Kind::Write, fault, |number| number % 3 == 0);
+            let sql = copy(
+                input,
+                &format!(
+                    "'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '[col(n).op(increment)]', {way}"
+                ),
+            );
+            // Two writers at once, whose increments are identical.
+            assert_eq!(tokio::join!(world.one(&sql), world.one(&sql)), (json!(12), json!(12)));
+            assert_eq!(
+                world.rows("SELECT * FROM cosmos.db.t").await,
+                json!([["1", "k1", 12], ["2", "k2", 12]]),
+                "{fault:?}, {way}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_bulk_request_has_the_wire_format_of_microsofts_sdks() {
+    let world = World::with(Vec::new()).await;
+    let (_, log) = world.measure(&copy("SELECT 'a' AS id, 'Köln' AS pk", "")).await;
+    let request = &log.requests[0];
+    assert_eq!((request.method.as_str(), request.path.as_str()), ("POST", "/dbs/db/colls/t/docs"));
+    let names = [
+        "x-ms-cosmos-is-batch-request",
+        "x-ms-cosmos-batch-atomic",
+        "x-ms-cosmos-batch-continue-on-error",
+        "x-ms-documentdb-partitionkey",
+    ];
+    assert_eq!(
+        names.map(|name| request.header(name)),
+        [Some("true"), Some("false"), Some("true"), None]
+    );
+    assert!(request.range().is_some());
+    let operation = json!({ "operationType": "Upsert", "partitionKey": "[\"Köln\"]", "minimalReturnPreference": true, "resourceBody": { "id": "a", "pk": "Köln" } });
+    assert_eq!(request.json(), json!([operation]));
+}
+
+#[tokio::test]
+async fn batches_keep_to_their_limits() {
+    let world = World::empty(1).await;
+    world.container("t", &["/pk"], json!({})).await;
+    let sizes = async |options: &str| {
+        let (_, log) = world.measure(&copy(&series(300), options)).await;
+        (
+            log.requests
+                .iter()
+                .map(|request| request.json().as_array().map_or(1, Vec::len))
+                .collect::<Vec<_>>(),
+            log,
+        )
+    };
+    assert_eq!(sizes("").await.0, [100, 100, 100]);
+    assert_eq!(sizes("'write.bulk.maxBatchSize' '60'").await.0, [60; 5]);
+    assert_eq!(sizes("'write.bulk.initialBatchSize' '5'").await.0[..5], [5, 10, 20, 35, 50]);
+    assert_eq!(sizes("'write.bulk.maxPendingOperations' '30'").await.0, [30; 10]);
+    assert!(
+        sizes("'write.bulk.targetedPayloadSizeInBytes' '2000'")
+            .await
+            .1
+            .requests
+            .iter()
+            .all(|request| request.body.len() <= 2000)
+    );
+    world.proxy.delay(Kind::Write, 2);
+    let (alone, log) =
+        sizes("'write.bulk.enabled' 'false', 'write.point.maxConcurrency' '5'").await;
+    assert_eq!((alone.len(), log.most_in_flight), (300, 5));
+}
+
+#[tokio::test]
+async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
+    let world = World::empty(1).await;
+    world.container("t", &["/pk"], json!({})).await;
+    // In the first requests, only the first three operations get through.
+    world.proxy.script(Kind::Write, |mut request, number| async move {
+        let mut operations = request.json().as_array().unwrap().clone();
+        let refused = if number <= 6 { operations.split_off(3).len() } else { 0 };
+        request.body = json!(operations).to_string().into();
+        let reply = request.pass().await;
+        let mut entries = reply.json().as_array().unwrap().clone();
+        entries.extend(vec![
+            json!({ "statusCode": 429, "subStatusCode": 3200, "retryAfterMilliseconds": 3 });
+            refused
+        ]);
+        Some(Reply { status: 207, ..reply.with_body(&entries.into()) })
+    });
+    let analysis = world
+        .explain(&format!(
+            "EXPLAIN ANALYZE {}",
+            copy(&series(990), "'write.maxRetryCount' '0', 'write.bulk.initialBatchSize' '99'")
+        ))
+        .await;
+    assert_has(&analysis, &["written=990", "skipped=0", "failed=0", "retried=", "request_charge="]);
+    assert_eq!(world.stored("t").await, numbered(0..990));
+    let sizes: Vec<usize> = world
+        .proxy
+        .take_log()
+        .requests
+        .iter()
+        .map(|request| request.json().as_array().unwrap().len())
+        .collect();
+    assert_eq!(sizes[..6], [99, 49, 24, 12, 6, 3]);
+    assert!(sizes[6..].contains(&100));
+}
+
+#[tokio::test]
+async fn a_reply_with_too_few_results_is_not_believed() {
+    let world = World::with(Vec::new()).await;
+    world.proxy.script(Kind::Write, |request, number| async move {
+        Some(if number <= 4 { Reply::new(200, json!([])) } else { request.pass().await })
+    });
+    assert_eq!(world.one(&copy(&series(50), "")).await, 50);
+    assert_eq!(world.stored("t").await, numbered(0..50));
+}
+
+#[tokio::test]
+async fn refused_bulk_falls_back_to_single_writes() {
+    let world = World::with(Vec::new()).await;
+    world.proxy.script(Kind::Write, |request, _| async move {
+        Some(if request.is_bulk() {
+            Reply::error(400, "No batches here")
+        } else {
+            request.pass().await
+        })
+    });
+    assert_eq!(world.one(&copy(&series(50), "")).await, 50);
+    assert_eq!(world.stored("t").await, numbered(0..50));
+    assert_has(&take_logs(), &["one by one", "No batches here"]);
+}
+
+#[tokio::test]
+async fn retries_run_out_and_refusals_end_the_statement() {
+    let world = World::with(Vec::new()).await;
+    for way in BOTH_WAYS {
+        world.proxy.fault(Kind::Write, Fault::Unavailable, |_| true);
+        world.proxy.take_log();
+        let error =
+            world.error(&copy(&series(1), &format!("'write.maxRetryCount' '2', {way}"))).await;
+        assert_has(
+            &error,
+            &["document '0'", "Service is unavailable", "write.maxRetryCount", "0 already written"],
+        );
+        assert_eq!(world.proxy.take_log().requests.len(), 3);
+
+        world.proxy.script(Kind::Write, |_, _| async {
+            Some(Reply::error(403, "Blocked by the firewall"))
+        });
+        assert_has(
+            &world.error(&copy(&series(9), &format!("'write.onBadRow' 'Continue', {way}"))).await,
+            &["firewall"],
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_bad_row_fails_the_statement_or_is_reported() {
+    let world = World::empty(1).await;
+    world
+        .container(
+            "t",
+            &["/pk"],
+            json!({ "uniqueKeyPolicy": { "uniqueKeys": [{ "paths": ["/v"] }] } }),
+        )
+        .await;
+    let bad_rows = [
+        ("NULL", "'x'", "a row", "id is null"),
+        ("'a/b'", "'x'", "'a/b'", "cannot hold /"),
+        ("'huge'", "repeat('x', 2200000)", "'huge'", "2 MB"),
+        ("'twin'", "'taken'", "'twin'", "unique key"),
+    ];
+    for (id, value, name, reason) in bad_rows {
+        let input = format!(
+            "SELECT * FROM (VALUES ('good', 'p', 'taken'), ({id}, 'p', {value}), ('last', 'p', 'free')) v(id, pk, v)"
+        );
+        let error = world
+            .try_run(&copy(&input, "'write.bulk.maxPendingOperations' '1'"))
+            .await
+            .unwrap_err();
+        assert_has(&error.to_string(), &[name, reason, "1 already written"]);
+        assert!(matches!(Error::find(&error), Some(Error::Write { written: 1, .. })));
+
+        assert_eq!(world.one(&copy(&input, "'write.onBadRow' 'Continue'")).await, 2);
+        assert_has(&take_logs(), &[name, reason, "1 bad rows were left out"]);
+    }
+    let twin =
+        copy("SELECT 'twin' AS id, 'p' AS pk, 'taken' AS v", "'write.strategy' 'ItemAppend'");
+    assert_has(&world.error(&twin).await, &["'twin'", "unique key"]);
+    for (value, reason) in [
+        ("CAST('NaN' AS DOUBLE)", "column x holds NaN"),
+        ("CAST('1234567890.1234567891' AS DECIMAL(30,10))", "column x holds 1234567890.1234567891"),
+    ] {
+        assert_has(
+            &world.error(&copy(&format!("SELECT 'a' AS id, 'p' AS pk, {value} AS x"), "")).await,
+            &["'a'", reason],
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_cannot_work_is_refused_before_any_request() {
+    let world = World::with_table(Vec::new(), NUMBERED, "").await;
+    let row = "SELECT 'a' AS id, 'p' AS pk, 'x' AS s";
+    let patch = |configs: &str| {
+        copy(row, &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"))
+    };
+    let cases = [
+        (copy("SELECT 'p' AS pk", ""), "needs the column id"),
+        (copy("SELECT 'a' AS id", ""), "partition key pk"),
+        (copy("SELECT 1 AS id, 'p' AS pk", ""), "CAST(id AS VARCHAR)"),
+        ("INSERT INTO t (id, n) VALUES ('a', 1)".to_owned(), "partition key pk"),
+        ("INSERT OVERWRITE t SELECT * FROM t".to_owned(), "TRUNCATE"),
+        (copy(row, "'write.strategy' 'ItemDeleteIfNotModified'"), "_etag"),
+        (copy(row, "'write.patch.filter' 'FROM c WHERE true'"), "needs write.strategy"),
+        (copy(row, "'write.ttl' '0'"), "write.ttl"),
+        (patch("col(s).op(increment)"), "needs a number"),
+        (patch("col(absent).op(set)"), "absent"),
+        (patch("col(s).path(/pk).op(set)"), "partition key"),
+        (patch("col(s).set"), "should read col(NAME)"),
+    ];
+    for (sql, expected) in cases {
+        assert_has(&world.error(&sql).await, &[expected]);
+    }
+    world.run(&format!("EXPLAIN {}", copy(row, ""))).await;
+    assert!(world.proxy.take_log().requests.is_empty());
+}
+
+#[tokio::test]
+async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
+    let before = documents(json!([{ "gone": 1, "list": [1], "in": { "x": 1 }, "keep": 1 }]));
+    let world = World::with(before.clone()).await;
+    let wide = format!(
+        "SELECT '1' AS id, 'k1' AS pk, 2 AS keep, {}",
+        (0..12).map(|n| format!("{n} AS c{n}")).collect::<Vec<_>>().join(", ")
+    );
+    assert_has(&world.error(&copy(&wide, "'write.strategy' 'ItemPatch'")).await, &["'1'", "/c0"]);
+    assert_has(
+        &world
+            .error(&copy(
+                "SELECT 'absent' AS id, 'k' AS pk, 1 AS n",
+                "'write.strategy' 'ItemPatch'",
+            ))
+            .await,
+        &["'absent'", "ItemPatchIfExists"],
+    );
+    assert_eq!(world.stored("t").await, before);
+
+    let configs = "[col(j).path(/in/y).op(set).rawJson, COL(gone).OP(Remove), col(item).path(/list/-).op(add), col(keep).op(none)]";
+    let input = r#"SELECT '1' AS id, 'k1' AS pk, '{"z": [true]}' AS j, 2 AS item, 9 AS keep"#;
+    world
+        .run(&copy(
+            input,
+            &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"),
+        ))
+        .await;
+    world.run(&copy("SELECT '1' AS id, 'k1' AS pk, 5 AS deep", "'write.strategy' 'ItemBulkUpdate', 'write.bulkUpdate.columnConfigs' 'col(deep).path(/a/b)'")).await;
+    world
+        .table("id VARCHAR, pk VARCHAR, keep BIGINT, list BIGINT[]", "'write.strategy' 'ItemPatch'")
+        .await;
+    world.run("INSERT INTO t (id, pk, keep) VALUES ('1', 'k1', 3)").await;
+    let mut stored = world.stored("t").await;
+    stored[0].as_object_mut().unwrap().shift_remove("_azsdkPatchTracking").unwrap();
+    assert_eq!(
+        stored,
+        documents(
+            json!([{ "list": [1, 2], "in": { "x": 1, "y": { "z": [true] } }, "keep": 3, "a": { "b": 5 } }])
+        )
+    );
+}
+
+#[tokio::test]
+async fn values_are_stored_as_the_modes_say() {
+    let world = World::with(Vec::new()).await;
+    let stored = async |columns: &str, options: &str| {
+        world.run(&copy(&format!("SELECT '1' AS id, 0 AS pk, {columns}"), options)).await;
+        let mut document = world.stored("t").await.remove(0);
+        assert_eq!(
+            ["id", "pk"].map(|name| document.as_object_mut().unwrap().shift_remove(name)),
+            [Some(json!("1")), Some(json!(0))]
+        );
+        document
+    };
+    let values =
+        "NULL AS a, '' AS s, 0 AS z, [0, NULL] AS l, named_struct('f', false) AS o, 5 AS _ts";
+    let inclusion = [
+        ("Always", json!({ "a": null, "s": "", "z": 0, "l": [0, null], "o": { "f": false } })),
+        ("NonNull", json!({ "s": "", "z": 0, "l": [0, null], "o": { "f": false } })),
+        ("NonEmpty", json!({ "z": 0, "l": [0, null], "o": { "f": false } })),
+        ("NonDefault", json!({ "l": [0, null], "o": {} })),
+    ];
+    for (mode, expected) in inclusion {
+        assert_eq!(
+            stored(values, &format!("'serialization.inclusionMode' '{mode}'")).await,
+            expected
+        );
+    }
+    let times = "DATE '2024-03-01' AS d, TIMESTAMP '2024-03-01T00:00:00.123456' AS t";
+    let dates = [
+        ("Default", json!({ "d": 19783, "t": 1_709_251_200_123_456_i64 })),
+        (
+            "AlwaysEpochMilliseconds",
+            json!({ "d": 1_709_251_200_000_i64, "t": 1_709_251_200_123_i64 }),
+        ),
+        ("Iso8601", json!({ "d": "2024-03-01", "t": "2024-03-01T00:00:00.123456000Z" })),
+    ];
+    for (mode, expected) in dates {
+        assert_eq!(
+            stored(times, &format!("'serialization.dateTimeConversionMode' '{mode}'")).await,
+            expected
+        );
+    }
+    assert_eq!(stored("CAST(NULL AS INT) AS ttl", "").await, json!({}));
+    assert_eq!(stored("CAST(NULL AS INT) AS ttl", "'write.ttl' '60'").await, json!({ "ttl": 60 }));
+    assert_eq!(stored("-1 AS ttl", "'write.ttl' '60'").await, json!({ "ttl": -1 }));
+    assert_has(&take_logs(), &["defaultTtlInSeconds"]);
+    assert_has(
+        &world.error(&copy("SELECT '1' AS id, 0 AS pk, 0 AS ttl", "")).await,
+        &["its ttl is 0"],
+    );
+}
+
+#[tokio::test]
+async fn a_raw_body_is_the_document_without_its_system_properties() {
+    let source = documents(
+        json!([{ "a": [1, "x", { "_ts": 1 }], "é": 0.1, "big": 9007199254740993_i64 }, {}]),
+    );
+    let world = World::with_table(source.clone(), "", "'read.inferSchema.enabled' 'false'").await;
+    world.container("u", &["/pk"], json!({})).await;
+    let (_, log) = world.measure("COPY t TO 'cosmos://db/u' STORED AS COSMOS").await;
+    assert_eq!(world.stored("u").await, source);
+    assert!(
+        log.of(Kind::Write)
+            .iter()
+            .all(|request| !String::from_utf8_lossy(&request.body).contains("_etag"))
+    );
+    world
+        .run("COPY (SELECT _rawBody AS _origin_rawBody FROM t) TO 'cosmos://db/u' STORED AS COSMOS")
+        .await;
+    assert!(world.stored("u").await.iter().all(|document| document["_origin_etag"].is_string() && document["_origin_ts"].is_i64()));
+    assert_has(&world.error(&copy("SELECT '[1]' AS _rawBody", "")).await, &["not a JSON object"]);
+}
+
+#[tokio::test]
+async fn a_write_never_reads_its_own_documents() {
+    let world = World::with_table(
+        numbered(0..100),
+        NUMBERED,
+        "'read.maxItemCount' '2', 'write.bulk.maxBatchSize' '1'",
+    )
+    .await;
+    assert_eq!(world.one("INSERT INTO t SELECT id || 'x', pk, n, g FROM t").await, 100);
+
+    // With no memory to hold it in, the input goes to disk.
+    world.run("SET datafusion.runtime.memory_limit = '1K'").await;
+    world.run("SET datafusion.execution.target_partitions = 1").await;
+    assert_eq!(world.one("INSERT INTO t SELECT id || 'y', pk, n, g FROM t").await, 200);
+    assert_eq!(world.stored("t").await.len(), 400);
+}
+
+#[tokio::test]
+async fn the_rows_of_a_key_are_one_transaction() {
+    let world = World::empty(4).await;
+    world
+        .container(
+            "t",
+            &["/pk"],
+            json!({ "uniqueKeyPolicy": { "uniqueKeys": [{ "paths": ["/n"] }] } }),
+        )
+        .await;
+    let transactional = "'write.bulk.transactional' 'true'";
+    world.proxy.fault(Kind::Write, Fault::LostReply, |number| number == 3);
+    let (count, log) = world.measure(&copy(&series(120), transactional)).await;
+    assert_eq!((count, log.requests.len()), (json!([[120]]), 41));
+    assert!(
+        log.requests
+            .iter()
+            .all(|request| request.header("x-ms-cosmos-batch-atomic") == Some("True"))
+    );
+
+    let clash = "SELECT * FROM (VALUES ('new', 'k0', 999), ('other', 'k1', 999), ('twin', 'k0', 40)) v(id, pk, n)";
+    assert_eq!(
+        world.one(&copy(clash, &format!("{transactional}, 'write.onBadRow' 'Continue'"))).await,
+        1
+    );
+    assert_has(&take_logs(), &["'twin'", "'new'", "its transaction failed"]);
+    let too_many =
+        "SELECT 'x' || value AS id, 'one' AS pk, value AS n FROM generate_series(0, 100)";
+    assert_has(
+        &world.error(&copy(too_many, transactional)).await,
+        &["101 rows", "0 already written"],
+    );
+    assert_eq!(world.stored("t").await.len(), 121);
+}
+
+#[tokio::test]
+async fn a_plain_session_writes_dataframes_but_does_not_guess() {
+    let world = World::with(Vec::new()).await;
+    let ctx = SessionContext::new();
+    let rows = ctx.sql(&series(30)).await.unwrap();
+    assert_eq!(
+        write_dataframe(rows, &world.account(), "db/t", CosmosOptions::new()).await.unwrap(),
+        30
+    );
+
+    let patching = CosmosTable::builder(&world.account(), "db/t")
+        .with_options(CosmosOptions::new().with("write.strategy", "ItemPatch").unwrap());
+    ctx.register_table("t", std::sync::Arc::new(patching.open().await.unwrap())).unwrap();
+    let refused = [
+        ("INSERT INTO t (id, pk, n) VALUES ('1', 'k1', 5)", "column g"),
+        ("DELETE FROM t WHERE false", "CosmosSession::install"),
+        ("UPDATE t SET n = 0 WHERE id IN (SELECT 'none')", "CosmosSession::install"),
+        ("TRUNCATE TABLE t", "CosmosSession::install"),
+    ];
+    for (sql, expected) in refused {
+        assert_has(
+            &ctx.sql(sql).await.unwrap().collect().await.unwrap_err().to_string(),
+            &[expected],
+        );
+    }
+    assert_eq!(world.stored("t").await, numbered(0..30));
+}
