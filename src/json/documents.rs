@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use jiter::{Jiter, JiterError, JiterResult, Peek};
 
+use super::cursor::{ARRAY, Cursor, OBJECT};
 use super::path::Path;
 use super::text::without_lone_surrogates;
 use crate::error::{Error, Result};
@@ -34,36 +35,37 @@ impl Documents {
     }
 
     /// Calls `visit` at the start of each document, which it must consume.
-    pub(crate) fn for_each<'a, E: From<JiterError> + From<Error>>(
+    pub(super) fn for_each<'a, E: From<JiterError> + From<Error>>(
         &'a self,
-        mut visit: impl FnMut(&mut Jiter<'a>, Peek) -> Result<(), E>,
+        mut visit: impl FnMut(&mut Cursor<'a>, Peek) -> Result<(), E>,
     ) -> Result<(), E> {
         let page = match self {
             Self::Page(page) => page,
             Self::Items(items) => {
                 return items.iter().try_for_each(|item| {
-                    let mut json = Jiter::new(item);
+                    let mut json = Cursor::new(item);
                     let peek = json.peek()?;
                     visit(&mut json, peek)?;
                     Ok(json.finish()?)
                 });
             }
         };
-        let mut json = Jiter::new(page);
-        let mut has_documents = false;
-        let mut member = json.next_object()?.map(|name| name == "Documents");
-        while let Some(is_documents) = member {
-            if is_documents {
+        let (mut json, mut has_documents) = (Cursor::new(page), false);
+        let mut member = json.first_entry(OBJECT)?;
+        while member.is_some() {
+            let mut name = Vec::new();
+            json.name(&mut name)?;
+            if name == b"Documents" {
                 has_documents = true;
-                let mut next = json.next_array()?;
+                let mut next = json.first_entry(ARRAY)?;
                 while let Some(peek) = next {
                     visit(&mut json, peek)?;
-                    next = json.array_step()?;
+                    next = json.next_entry(ARRAY)?;
                 }
             } else {
-                json.next_skip()?;
+                json.parse(Jiter::next_skip)?;
             }
-            member = json.next_key()?.map(|name| name == "Documents");
+            member = json.next_entry(OBJECT)?;
         }
         json.finish()?;
         match has_documents {
@@ -81,7 +83,7 @@ impl Documents {
         };
         let mut items = Vec::new();
         mended.as_ref().unwrap_or(self).for_each(|json, peek| {
-            items.push(page.slice_ref(skip(json, peek)?));
+            items.push(page.slice_ref(json.skip(peek)?));
             Ok::<_, Error>(())
         })?;
         Ok(items)
@@ -116,7 +118,7 @@ pub(crate) fn parse<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T> {
 }
 
 /// Consumes the value that `peek` begins, and returns its text.
-pub(crate) fn skip<'a>(json: &mut Jiter<'a>, peek: Peek) -> JiterResult<&'a [u8]> {
+fn skip<'a>(json: &mut Jiter<'a>, peek: Peek) -> JiterResult<&'a [u8]> {
     let start = json.current_index();
     json.known_skip(peek)?;
     Ok(json.slice_to_current(start))

@@ -53,7 +53,7 @@ impl Inference {
                 ));
             }
             self.documents += 1;
-            add_members(&mut self.columns, json, 1)?;
+            json.parse(|json| add_members(&mut self.columns, json, 1))?;
             match self.columns.len() > MAX_COLUMNS {
                 true => Err(Error::Data(format!(
                     "the sample has over {MAX_COLUMNS} distinct properties: declare the columns, \

@@ -16,7 +16,7 @@ use super::object::Object;
 use super::scalar::{Scalar, as_type};
 use super::{Oddity, Stop};
 use crate::error::{Error, Result, excerpt, invalid};
-use crate::json::documents::skip;
+use crate::json::cursor::{ARRAY, Cursor, OBJECT};
 use crate::json::path::Path;
 use crate::json::text::{parse_integer, push_compact, push_number};
 use crate::json::time::TimeMode;
@@ -144,24 +144,24 @@ impl Column {
     #[inline]
     pub(super) fn push(
         &mut self,
-        json: &mut Jiter<'_>,
+        json: &mut Cursor<'_>,
         peek: Peek,
         row: usize,
     ) -> Result<(), Stop> {
         if peek == Peek::Null {
-            json.known_null()?;
+            json.parse(Jiter::known_null)?;
             self.push_null();
             return Ok(());
         }
-        let start = json.current_index();
+        let start = json.position();
         if self.push_if_fitting(json, peek, row)? {
             self.valid.append_non_null();
             return Ok(());
         }
-        if json.current_index() == start {
-            json.known_skip(peek)?;
+        if json.position() == start {
+            json.skip(peek)?;
         }
-        note(&mut self.misfit, &self.path, &self.field, row, json.slice_to_current(start));
+        note(&mut self.misfit, &self.path, &self.field, row, json.since(start));
         self.push_null();
         Ok(())
     }
@@ -169,40 +169,40 @@ impl Column {
     /// A value that does not fit is consumed whole or not at all, and adds nothing.
     fn push_if_fitting(
         &mut self,
-        json: &mut Jiter<'_>,
+        json: &mut Cursor<'_>,
         peek: Peek,
         row: usize,
     ) -> Result<bool, Stop> {
         match (&mut self.values, peek) {
             (Values::Text(spans), _) => {
                 match peek {
-                    Peek::String => spans.bytes.extend_from_slice(json.known_str()?.as_bytes()),
-                    _ if peek.is_num() => {
-                        push_number(json.known_number_bytes(peek)?, &mut spans.bytes)
-                    }
-                    _ => push_compact(skip(json, peek)?, &mut spans.bytes),
+                    Peek::String => json.string(&mut spans.bytes)?,
+                    _ if peek.is_num() => push_number(json.number(peek)?, &mut spans.bytes),
+                    _ => push_compact(json.skip(peek)?, &mut spans.bytes),
                 }
                 spans.end_value();
             }
             (Values::Integer { values, min, max }, _) if peek.is_num() => {
-                match parse_integer(json.known_number_bytes(peek)?) {
+                match parse_integer(json.number(peek)?) {
                     Some(value) if (*min..=*max).contains(&value) => values.push(value as i64),
                     _ => return Ok(false),
                 }
             }
-            (Values::Float { values, max }, _) if peek.is_num() => match json.known_float(peek)? {
-                // Adding zero turns -0 into 0, which the service does not tell apart.
-                value if value.abs() <= *max => values.push(value + 0.0),
-                _ => return Ok(false),
-            },
+            (Values::Float { values, max }, _) if peek.is_num() => {
+                match json.parse(|json| json.known_float(peek))? {
+                    // Adding zero turns -0 into 0, which the service does not tell apart.
+                    value if value.abs() <= *max => values.push(value + 0.0),
+                    _ => return Ok(false),
+                }
+            }
             (Values::Boolean(values), Peek::True | Peek::False) => {
-                values.append(json.known_bool(peek)?);
+                values.append(json.parse(|json| json.known_bool(peek))?);
             }
             (Values::Scalar(scalar, values), _) if peek == Peek::String || peek.is_num() => {
                 let value = if peek == Peek::String {
-                    scalar.read_text(json.known_str()?)
+                    json.parse(|json| json.known_str().map(|text| scalar.read_text(text)))?
                 } else {
-                    let token = json.known_number_bytes(peek)?;
+                    let token = json.number(peek)?;
                     if scalar.suggests_other_unit(token) {
                         note(&mut self.other_unit, &self.path, &self.field, row, token);
                     }
@@ -212,7 +212,7 @@ impl Column {
                 values.push(value);
             }
             (Values::Binary(spans, size), Peek::String) => {
-                match BASE64.decode(json.known_str()?) {
+                match json.parse(|json| json.known_str().map(|text| BASE64.decode(text)))? {
                     Ok(bytes) if size.is_none_or(|size| size == bytes.len()) => {
                         spans.bytes.extend(bytes);
                     }
@@ -227,21 +227,21 @@ impl Column {
                 {
                     return Ok(false);
                 }
-                let mut next = json.known_array()?;
+                let mut next = json.first_entry(ARRAY)?;
                 while let Some(peek) = next {
                     items.push(json, peek, row)?;
-                    next = json.array_step()?;
+                    next = json.next_entry(ARRAY)?;
                 }
                 offsets.push(offset(items.len()));
             }
             (Values::Map { offsets, names, items }, Peek::Object) => {
-                let mut next = json.known_object()?;
-                while let Some(name) = next {
-                    names.bytes.extend_from_slice(name.as_bytes());
+                let mut next = json.first_entry(OBJECT)?;
+                while next.is_some() {
+                    json.name(&mut names.bytes)?;
                     names.end_value();
                     let peek = json.peek()?;
                     items.push(json, peek, row)?;
-                    next = json.next_key()?;
+                    next = json.next_entry(OBJECT)?;
                 }
                 offsets.push(offset(items.len()));
             }
@@ -324,13 +324,13 @@ pub(crate) fn map_item(entry: &Field) -> Option<&FieldRef> {
     }
 }
 
-fn array_length(mut json: Jiter<'_>) -> Result<usize, Stop> {
+fn array_length(mut json: Cursor<'_>) -> Result<usize, Stop> {
     let mut length = 0;
-    let mut next = json.known_array()?;
+    let mut next = json.first_entry(ARRAY)?;
     while let Some(peek) = next {
-        json.known_skip(peek)?;
+        json.skip(peek)?;
         length += 1;
-        next = json.array_step()?;
+        next = json.next_entry(ARRAY)?;
     }
     Ok(length)
 }

@@ -133,15 +133,15 @@ impl Decoder {
             .collect();
         let mut rows = 0;
         documents.for_each(|json, peek| {
-            let start = json.current_index();
+            let start = json.position();
             if peek == Peek::Object {
                 root.push(json, rows)?;
             } else {
-                json.known_skip(peek)?;
+                json.skip(peek)?;
                 root.push_null();
             }
             for (source, spans) in &mut computed {
-                self.compute(source, json.slice_to_current(start), &mut spans.bytes);
+                self.compute(source, json.since(start), &mut spans.bytes);
                 spans.end_value();
             }
             rows += 1;

@@ -4,21 +4,33 @@ use std::collections::HashMap;
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::Fields;
-use jiter::Jiter;
 
 use super::column::Column;
 use super::{Findings, Stop};
 use crate::error::Result;
+use crate::json::cursor::{Cursor, OBJECT};
 use crate::json::path::Path;
 use crate::json::time::TimeMode;
 
+/// The member before the first.
+const START: usize = 0;
+
 pub(super) struct Object {
     columns: Vec<Column>,
-    positions: HashMap<String, usize>,
-    /// The names of the last object in its order, each with its column. Documents tend to repeat
-    /// that order, so one comparison usually replaces a hash lookup.
-    last_order: Vec<(String, Option<usize>)>,
+    /// Every name that is wanted or has been met, with its place in `members`.
+    names: HashMap<Vec<u8>, usize>,
+    members: Vec<Member>,
+    name: Vec<u8>,
     rows: usize,
+}
+
+#[derive(Default)]
+struct Member {
+    column: Option<usize>,
+    /// The member that followed this one last time, and its text up to the colon. Documents tend
+    /// to repeat their order, so one comparison usually replaces parsing and looking up a name.
+    next: usize,
+    next_label: Vec<u8>,
 }
 
 impl Object {
@@ -27,21 +39,25 @@ impl Object {
             .iter()
             .map(|field| Column::new(field, path.child(field.name()), mode, rows))
             .collect::<Result<_>>()?;
-        let positions = fields.iter().enumerate().map(|(at, f)| (f.name().clone(), at)).collect();
-        Ok(Self { columns, positions, last_order: Vec::new(), rows: 0 })
+        let names =
+            fields.iter().map(|field| field.name().clone().into_bytes()).zip(START + 1..).collect();
+        let wanted = (0..fields.len()).map(|at| Member { column: Some(at), ..Member::default() });
+        let members = [Member::default()].into_iter().chain(wanted).collect();
+        Ok(Self { columns, names, members, name: Vec::new(), rows: 0 })
     }
 
     /// Consumes one object. `row` is the position of its document.
-    pub(super) fn push(&mut self, json: &mut Jiter<'_>, row: usize) -> Result<(), Stop> {
-        let (mut place, mut filled) = (0, 0);
-        let mut next = json.known_object()?;
-        while let Some(name) = next {
-            let position = match self.last_order.get(place) {
-                Some((expected, position)) if expected == name => *position,
-                _ => self.learn(place, name),
+    pub(super) fn push(&mut self, json: &mut Cursor<'_>, row: usize) -> Result<(), Stop> {
+        let (mut member, mut filled) = (START, 0);
+        let mut next = json.first_entry(OBJECT)?;
+        while next.is_some() {
+            let previous = &self.members[member];
+            member = match previous.next != START && json.take(&previous.next_label) {
+                true => previous.next,
+                false => self.learn(json, member)?,
             };
             let peek = json.peek()?;
-            match position.and_then(|at| self.columns.get_mut(at)) {
+            match self.members[member].column.and_then(|at| self.columns.get_mut(at)) {
                 Some(column) if column.len() > self.rows => {
                     return Err(Stop::Duplicate { property: column.path.to_string(), row });
                 }
@@ -49,10 +65,9 @@ impl Object {
                     column.push(json, peek, row)?;
                     filled += 1;
                 }
-                None => json.known_skip(peek)?,
+                None => drop(json.skip(peek)?),
             }
-            place += 1;
-            next = json.next_key()?;
+            next = json.next_entry(OBJECT)?;
         }
         match filled == self.columns.len() {
             true => self.rows += 1,
@@ -61,16 +76,20 @@ impl Object {
         Ok(())
     }
 
-    fn learn(&mut self, place: usize, name: &str) -> Option<usize> {
-        let position = self.positions.get(name).copied();
-        match self.last_order.get_mut(place) {
-            Some(slot) => {
-                name.clone_into(&mut slot.0);
-                slot.1 = position;
-            }
-            None => self.last_order.push((name.to_owned(), position)),
+    /// Reads a name that was not expected, and expects it after `previous` from now on.
+    fn learn(&mut self, json: &mut Cursor<'_>, previous: usize) -> Result<usize, Stop> {
+        let start = json.position();
+        self.name.clear();
+        json.name(&mut self.name)?;
+        let member = self.names.get(&self.name).copied().unwrap_or(self.members.len());
+        if member == self.members.len() {
+            self.names.insert(self.name.clone(), member);
+            self.members.push(Member::default());
         }
-        position
+        let previous = &mut self.members[previous];
+        previous.next = member;
+        json.since(start).clone_into(&mut previous.next_label);
+        Ok(member)
     }
 
     /// Ends a row, with NULL in each column that has no value for it.

@@ -114,6 +114,9 @@ fn any_page_reads_as_serde_json_has_it_and_fits_its_inferred_columns() {
         let Ok(expected) =
             serde_json::from_str::<Vec<serde_json::Map<String, Value>>>(&format!("[{text}]"))
         else {
+            let Documents::Page(whole) = &documents else { continue };
+            let is_json = serde_json::from_slice::<serde::de::IgnoredAny>(whole).is_ok();
+            assert!(is_json || decoded.is_err(), "{text}");
             continue;
         };
         if inferred.as_ref().is_err_and(|error| error.to_string().contains("twice")) {
@@ -134,4 +137,14 @@ fn any_page_reads_as_serde_json_has_it_and_fits_its_inferred_columns() {
         compared += 1;
     }
     assert!(compared > 1000, "{compared}");
+}
+
+#[test]
+fn a_string_reads_the_same_wherever_its_odd_character_falls() {
+    for odd in ["\"", "\\", "\n", "\u{1f}", " ", "!", "#", "]", "\u{7f}", "é", "🙂"] {
+        for length in 0..20 {
+            let text = format!("{}{odd}z", "a".repeat(length));
+            assert_eq!(read(&DataType::Utf8, &Value::from(text.as_str()).to_string()), text);
+        }
+    }
 }

@@ -1,0 +1,155 @@
+//! A position in JSON text, with short cuts for what documents are mostly made of.
+//!
+//! Names and short strings are half of the parser's work on a page. A name that has been seen is
+//! matched as bytes, and a plain ASCII string is found eight bytes at a time. `jiter` reads the rest.
+
+use jiter::{Jiter, JiterError, JiterErrorType, JiterResult, JsonErrorType, Peek};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Cursor<'a> {
+    text: &'a [u8],
+    rest: &'a [u8],
+}
+
+impl<'a> Cursor<'a> {
+    pub(crate) fn new(text: &'a [u8]) -> Self {
+        Self { text, rest: text }
+    }
+
+    pub(crate) fn position(&self) -> usize {
+        self.text.len() - self.rest.len()
+    }
+
+    pub(crate) fn since(&self, start: usize) -> &'a [u8] {
+        &self.text[start..self.position()]
+    }
+
+    #[cold]
+    fn error(&self, kind: JsonErrorType) -> JiterError {
+        JiterError { error_type: JiterErrorType::JsonError(kind), index: self.position() }
+    }
+
+    /// Lets `jiter` read on from here.
+    #[inline]
+    pub(crate) fn parse<T, E>(
+        &mut self,
+        read: impl FnOnce(&mut Jiter<'a>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut json = Jiter::new(self.rest);
+        let value = read(&mut json)?;
+        self.rest = &self.rest[json.current_index()..];
+        Ok(value)
+    }
+
+    #[inline]
+    fn next_byte(&mut self) -> Option<u8> {
+        while let [b' ' | b'\t' | b'\r' | b'\n', rest @ ..] = self.rest {
+            self.rest = rest;
+        }
+        self.rest.first().copied()
+    }
+
+    /// What the next value begins with. The methods that take a `Peek` consume that value.
+    #[inline]
+    pub(crate) fn peek(&mut self) -> JiterResult<Peek> {
+        self.next_byte()
+            .map(Peek::new)
+            .ok_or_else(|| self.error(JsonErrorType::EofWhileParsingValue))
+    }
+
+    /// Consumes these very bytes, if they come next.
+    #[inline]
+    pub(crate) fn take(&mut self, bytes: &[u8]) -> bool {
+        self.rest.strip_prefix(bytes).map(|rest| self.rest = rest).is_some()
+    }
+
+    #[inline]
+    fn take_mark(&mut self, mark: u8) -> bool {
+        self.next_byte() == Some(mark) && self.take(&[mark])
+    }
+
+    /// Enters an object or array, whose brackets are given. Returns how its first entry begins.
+    #[inline]
+    pub(crate) fn first_entry(&mut self, [open, close]: [u8; 2]) -> JiterResult<Option<Peek>> {
+        if !self.take_mark(open) {
+            return Err(self.error(JsonErrorType::ExpectedSomeValue));
+        }
+        if self.take_mark(close) { Ok(None) } else { self.peek().map(Some) }
+    }
+
+    #[inline]
+    pub(crate) fn next_entry(&mut self, [_, close]: [u8; 2]) -> JiterResult<Option<Peek>> {
+        match close {
+            _ if self.take_mark(b',') => self.peek().map(Some),
+            _ if self.take_mark(close) => Ok(None),
+            b']' => Err(self.error(JsonErrorType::ExpectedListCommaOrEnd)),
+            _ => Err(self.error(JsonErrorType::ExpectedObjectCommaOrEnd)),
+        }
+    }
+
+    /// Consumes a member's name and its colon, and appends the name to `out`.
+    pub(crate) fn name(&mut self, out: &mut Vec<u8>) -> JiterResult<()> {
+        if self.peek()? != Peek::String {
+            return Err(self.error(JsonErrorType::KeyMustBeAString));
+        }
+        self.string(out)?;
+        if self.take_mark(b':') { Ok(()) } else { Err(self.error(JsonErrorType::ExpectedColon)) }
+    }
+
+    /// Consumes the string that `peek` has found, and appends its UTF-8 to `out`.
+    #[inline]
+    pub(crate) fn string(&mut self, out: &mut Vec<u8>) -> JiterResult<()> {
+        match self.plain_string() {
+            Some(plain) => out.extend_from_slice(plain),
+            None => self.parse(|json| {
+                json.known_str().map(|text| out.extend_from_slice(text.as_bytes()))
+            })?,
+        }
+        Ok(())
+    }
+
+    /// Consumes a string if it is ASCII, has no escape, and is not at the very end of the text.
+    #[inline]
+    fn plain_string(&mut self) -> Option<&'a [u8]> {
+        const ONES: u64 = u64::MAX / 0xff;
+        let inside = self.rest.get(1..)?;
+        for (at, word) in inside.as_chunks::<8>().0.iter().enumerate() {
+            let word = u64::from_le_bytes(*word);
+            // Subtracting sets the top bit of a byte that was too small. The borrow can mark later
+            // bytes too, but only the first mark is used.
+            let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit));
+            let equal = |byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
+            let marks = (word | below(word, b' ') | equal(b'"') | equal(b'\\')) & (ONES * 0x80);
+            if marks != 0 {
+                let (plain, end) = inside.split_at(8 * at + marks.trailing_zeros() as usize / 8);
+                self.rest = end.strip_prefix(b"\"")?;
+                return Some(plain);
+            }
+        }
+        None
+    }
+
+    /// Consumes any value, and returns its text.
+    #[inline]
+    pub(crate) fn skip(&mut self, peek: Peek) -> JiterResult<&'a [u8]> {
+        let start = self.position();
+        if peek != Peek::String || self.plain_string().is_none() {
+            self.parse(|json| json.known_skip(peek))?;
+        }
+        Ok(self.since(start))
+    }
+
+    #[inline]
+    pub(crate) fn number(&mut self, peek: Peek) -> JiterResult<&'a [u8]> {
+        let start = self.position();
+        self.parse(|json| json.known_number_bytes(peek).map(drop))?;
+        Ok(self.since(start))
+    }
+
+    pub(crate) fn finish(&mut self) -> JiterResult<()> {
+        self.next_byte().map_or(Ok(()), |_| Err(self.error(JsonErrorType::TrailingCharacters)))
+    }
+}
+
+pub(crate) const OBJECT: [u8; 2] = *b"{}";
+pub(crate) const ARRAY: [u8; 2] = *b"[]";
