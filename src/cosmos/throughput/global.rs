@@ -148,7 +148,7 @@ impl Membership {
             self.measured.filter(|(then, _)| then.elapsed().as_secs_f64() >= 0.9)
         {
             let used = (spent - spent_then) / then.elapsed().as_secs_f64() / rate;
-            self.load = load_for(used, self.share(), self.others_load);
+            self.load = load_for(used, self.load, self.others_load);
             self.measured = None;
         }
         self.measured.get_or_insert((Instant::now(), spent));
@@ -213,11 +213,12 @@ impl Membership {
     }
 }
 
-/// The load factor that gets a process what it needs. `used` and `share` are fractions of the target.
-pub(super) fn load_for(used: f64, share: f64, others_load: f64) -> f64 {
-    let wanted = used * HEADROOM;
+/// The load factor that gets a process what it needs. `used` is a fraction of the target.
+pub(super) fn load_for(used: f64, load: f64, others_load: f64) -> f64 {
+    let (wanted, share) = (used * HEADROOM, load / (load + others_load));
     match used >= 0.92 * share || wanted >= 1.0 {
-        true => FULL_LOAD,
+        // It may need only a little more, and what it takes and leaves unused is lost to all.
+        true => (2.0 * load).min(FULL_LOAD),
         false if others_load == 0.0 => wanted.max(LIGHTEST_LOAD),
         false => (others_load * wanted / (1.0 - wanted)).clamp(LIGHTEST_LOAD, FULL_LOAD),
     }

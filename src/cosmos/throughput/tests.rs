@@ -68,10 +68,13 @@ async fn requests_start_small_and_follow_their_cost() {
 
 #[test]
 fn a_light_process_leaves_the_rest_to_a_busy_one() {
-    let busy = load_for(0.5, 0.5, 1.0);
-    let light = load_for(0.1, 0.5, busy);
+    let busy = load_for(0.5, 1.0, 1.0);
+    let light = load_for(0.1, 1.0, busy);
     assert!((0.1..0.2).contains(&(light / (light + busy))), "{light} beside {busy}");
-    assert!(load_for(0.0, 0.5, busy) > 0.0, "an idle process can start again");
+    let idle = load_for(0.0, 1.0, busy);
+    let held_back = |load: &f64| Some(load_for(load / (load + busy), *load, busy));
+    let loads = Vec::from_iter(std::iter::successors(Some(idle), held_back).take(6));
+    assert_eq!(loads, [0.1, 0.2, 0.4, 0.8, 1.0, 1.0], "an idle process regains its share");
 }
 
 #[test]
