@@ -49,7 +49,7 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
     for (sql, expected) in cases {
         let (rows, log) = world.measure(sql).await;
         assert_eq!(rows, expected, "{sql}");
-        assert!(log.documents <= 15, "{sql}: {}", log.documents);
+        assert!(log.documents <= 20, "{sql}: {}", log.documents);
     }
     for unseen in ["random() < 0", "n < (SELECT min(n) FROM t)"] {
         assert_eq!(

@@ -1,0 +1,71 @@
+//! Starts this program in another role, and measures it.
+
+use std::process::Stdio;
+use std::time::Instant;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+
+use crate::Result;
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Measure {
+    pub rows: usize,
+    pub seconds: f64,
+    pub cpu_seconds: f64,
+    pub peak_megabytes: f64,
+}
+
+impl std::fmt::Display for Measure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { rows, seconds, cpu_seconds, peak_megabytes } = self;
+        write!(
+            f,
+            "{rows:>9} rows {seconds:>7.3} s {cpu_seconds:>7.3} s CPU {peak_megabytes:>5.0} MB"
+        )
+    }
+}
+
+/// Runs a job that returns its number of rows, and prints what it took.
+pub async fn measured(job: impl Future<Output = Result<usize>>) -> Result {
+    let started = Instant::now();
+    let rows = Box::pin(job).await?;
+    let (seconds, usage) = (started.elapsed().as_secs_f64(), getrusage(UsageWho::RUSAGE_SELF)?);
+    let cpu_seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
+    // On Linux, `max_rss` starts at the parent's. On macOS it is in bytes.
+    let peak_megabytes = own_peak_bytes().unwrap_or(usage.max_rss() as f64) / 1e6;
+    println!("{}", serde_json::to_string(&Measure { rows, seconds, cpu_seconds, peak_megabytes })?);
+    Ok(())
+}
+
+fn own_peak_bytes() -> Option<f64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kilobytes = status.split_once("VmHWM:")?.1.split_whitespace().next()?;
+    Some(kilobytes.parse::<f64>().ok()? * 1024.0)
+}
+
+/// The process, which ends when it is dropped, and the first line that it printed.
+pub async fn start(role: &[&str]) -> Result<(Child, String)> {
+    let mut command = Command::new(std::env::current_exe()?);
+    let mut child =
+        command.arg("--as").args(role).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+    let mut lines = BufReader::new(child.stdout.take().ok_or("no output")?).lines();
+    Ok((child, lines.next_line().await?.ok_or_else(|| format!("{role:?} failed"))?))
+}
+
+/// The run with the median time, of some that each gave `rows`.
+pub async fn median(label: &str, role: &[&str], rows: usize, runs: usize) -> Result<Measure> {
+    let mut measures: Vec<Measure> = Vec::new();
+    for _ in 0..runs {
+        measures.push(serde_json::from_str(&start(role).await?.1)?);
+    }
+    if let Some(wrong) = measures.iter().find(|measure| measure.rows != rows) {
+        return Err(format!("{label} gave {} rows, not {rows}", wrong.rows).into());
+    }
+    measures.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    println!("{label:<44}{}", measures[runs / 2]);
+    Ok(measures[runs / 2])
+}

@@ -1,0 +1,232 @@
+//! A loopback account whose container `db/orders` serves ready-made pages and swallows writes.
+//!
+//! The emulator behind it answers only for metadata, and for the container `db/control`.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use axum::body::Bytes;
+use axum::extract::Request;
+use axum::http::request::Parts;
+use axum::response::Response;
+use axum::serve::ListenerExt;
+use azure_data_cosmos::options::BinaryEncodingOptions;
+use azure_data_cosmos::{AccountReference, ContainerClient, CosmosClient, RoutingStrategy};
+use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+use datafusion_cosmosdb::emulator::Emulator;
+use datafusion_cosmosdb::{CosmosOptions, CosmosSession};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tokio::process::Child;
+
+use crate::documents::stored_order;
+use crate::{Result, process};
+
+pub const KEY: &str = "YmVuY2htYXJr";
+pub const PAGE: usize = 1000;
+/// How many different pages there are. They are served in turn.
+const PAGES: usize = 16;
+/// Made-up charges, in thousandths of an RU, of the size that the service has.
+const REQUEST_CHARGE: u64 = 2_500;
+const READ_CHARGE: u64 = 30;
+const WRITE_CHARGE: u64 = 8_000;
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Shape {
+    pub ranges: usize,
+    pub documents: usize,
+    pub milliseconds: u64,
+}
+
+/// What has been asked of `db/orders`.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Totals {
+    pub requests: u64,
+    pub written: u64,
+    pub request_units: f64,
+}
+
+pub struct Server {
+    pub url: String,
+    _process: Child,
+}
+
+impl Server {
+    pub async fn start(shape: Shape) -> Result<Self> {
+        let (process, url) = process::start(&["server", &serde_json::to_string(&shape)?]).await?;
+        Ok(Self { url, _process: process })
+    }
+
+    /// Since they were last taken.
+    pub async fn take_totals(&self) -> Result<Totals> {
+        let http = reqwest::Client::builder().no_proxy().build()?;
+        Ok(serde_json::from_slice(
+            &http.get(format!("{}/totals", self.url)).send().await?.bytes().await?,
+        )?)
+    }
+}
+
+pub fn options(url: &str) -> Result<CosmosOptions> {
+    Ok(CosmosOptions::from_pairs([("accountEndpoint", url), ("accountKey", KEY)])?)
+}
+
+/// Microsoft's own client of `db/orders`.
+pub async fn sdk_client(url: &str) -> Result<ContainerClient> {
+    let client = CosmosClient::builder()
+        .with_binary_encoding_options(BinaryEncodingOptions::new().with_enabled(false))
+        .build(
+            AccountReference::with_authentication_key(url.parse()?, KEY),
+            RoutingStrategy::ProximityTo("East US".into()),
+        )
+        .await?;
+    Ok(client.database_client("db").container_client("orders", None).await?)
+}
+
+struct State {
+    shape: Shape,
+    url: String,
+    emulator: Emulator,
+    http: reqwest::Client,
+    documents: Vec<String>,
+    pages: Vec<Bytes>,
+    requests: AtomicU64,
+    written: AtomicU64,
+    charged: AtomicU64,
+}
+
+pub async fn serve(shape: Shape) -> Result {
+    let emulator = Emulator::start(0, 4).await?;
+    let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
+    cosmos.sql("CREATE DATABASE cosmos.db").await?;
+    cosmos.sql("CREATE TABLE cosmos.db.orders TBLPROPERTIES (partitionKeyPath = '/id')").await?;
+    cosmos.sql("CREATE TABLE cosmos.db.control TBLPROPERTIES (partitionKeyPath = '/groupId', defaultTtlInSeconds = -1)").await?;
+
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+    let documents: Vec<String> =
+        (0..PAGES * PAGE).map(|number| stored_order(number).to_string()).collect();
+    let state = Arc::new(State {
+        shape,
+        url: format!("http://{}", listener.local_addr()?),
+        emulator,
+        http: reqwest::Client::builder().no_proxy().build()?,
+        pages: documents.chunks(PAGE).map(page).collect(),
+        documents,
+        requests: AtomicU64::default(),
+        written: AtomicU64::default(),
+        charged: AtomicU64::default(),
+    });
+    println!("{}", state.url);
+    let handler = move |request: Request| async move {
+        state
+            .answer(request)
+            .await
+            .map_err(|error| (axum::http::StatusCode::BAD_REQUEST, error.to_string()))
+    };
+    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
+    Ok(axum::serve(listener, axum::Router::new().fallback(handler)).await?)
+}
+
+fn page(documents: &[String]) -> Bytes {
+    format!(r#"{{"_rid":"","Documents":[{}],"_count":{}}}"#, documents.join(","), documents.len())
+        .into()
+}
+
+impl State {
+    async fn answer(&self, request: Request) -> Result<Response> {
+        let (head, body) = request.into_parts();
+        let body = axum::body::to_bytes(body, usize::MAX).await?;
+        let has = |name: &str| head.headers.contains_key(name);
+        let path = head.uri.path().trim_end_matches('/');
+        if path == "/totals" {
+            let take = |counter: &AtomicU64| counter.swap(0, Ordering::Relaxed);
+            let totals = Totals {
+                requests: take(&self.requests),
+                written: take(&self.written),
+                request_units: take(&self.charged) as f64 / 1000.0,
+            };
+            return Ok(Response::new(serde_json::to_string(&totals)?.into()));
+        }
+        if path.ends_with("/colls/orders/pkranges") {
+            return self.ranges(has("if-none-match"));
+        }
+        if !path.contains("/colls/orders/docs") || has("x-ms-cosmos-is-query-plan-request") {
+            return self.pass_on(head, body).await;
+        }
+        if self.shape.milliseconds > 0 {
+            tokio::time::sleep(Duration::from_millis(self.shape.milliseconds)).await;
+        }
+        self.requests.fetch_add(1, Ordering::Relaxed);
+        match has("x-ms-documentdb-isquery") {
+            true => self.read(&head),
+            false => self.write(has("x-ms-cosmos-is-batch-request").then_some(&body)),
+        }
+    }
+
+    fn charged(&self, charge: u64) -> axum::http::response::Builder {
+        self.charged.fetch_add(charge, Ordering::Relaxed);
+        Response::builder()
+            .header("content-type", "application/json")
+            .header("x-ms-request-charge", (charge as f64 / 1000.0).to_string())
+    }
+
+    fn read(&self, head: &Parts) -> Result<Response> {
+        let number = |name: &str| head.headers.get(name)?.to_str().ok()?.parse::<usize>().ok();
+        let first = number("x-ms-continuation").unwrap_or(0);
+        let left = self.shape.documents / self.shape.ranges - first;
+        let count = number("x-ms-max-item-count").unwrap_or(100).min(PAGE).min(left);
+        let body = match count {
+            PAGE => self.pages[first / PAGE % PAGES].clone(),
+            _ => page(&self.documents[..count]),
+        };
+        let mut reply = self
+            .charged(REQUEST_CHARGE + READ_CHARGE * count as u64)
+            .header("x-ms-item-count", count);
+        if count < left {
+            reply = reply.header("x-ms-continuation", first + count);
+        }
+        Ok(reply.body(body.into())?)
+    }
+
+    fn write(&self, batch: Option<&Bytes>) -> Result<Response> {
+        let count =
+            batch.map_or(1, |body| memchr::memmem::find_iter(body, br#""operationType":"#).count());
+        self.written.fetch_add(count as u64, Ordering::Relaxed);
+        let result = r#"{"statusCode":201,"requestCharge":8,"eTag":"\"00000000-0000-0d00-0000-67a1b2c30000\""}"#;
+        let body = batch.map_or(String::new(), |_| format!("[{}]", vec![result; count].join(",")));
+        Ok(self.charged(WRITE_CHARGE * count as u64).body(body.into())?)
+    }
+
+    fn ranges(&self, are_known: bool) -> Result<Response> {
+        let reply = Response::builder().header("etag", "\"1\"");
+        if are_known {
+            return Ok(reply.status(304).body(Default::default())?);
+        }
+        let count = self.shape.ranges;
+        // A version 2 hash has 126 bits.
+        let bound = |at: usize| match at {
+            0 => String::new(),
+            _ if at == count => "FF".to_owned(),
+            _ => format!("{:032X}", (1u128 << 126) / count as u128 * at as u128),
+        };
+        let range = |at: usize| json!({ "id": at.to_string(), "minInclusive": bound(at), "maxExclusive": bound(at + 1), "status": "online", "parents": [] });
+        let list = json!({ "_rid": "", "PartitionKeyRanges": (0..count).map(range).collect::<Vec<_>>(), "_count": count });
+        Ok(reply.body(list.to_string().into())?)
+    }
+
+    async fn pass_on(&self, mut head: Parts, body: Bytes) -> Result<Response> {
+        head.headers.remove("host");
+        let url = format!("{}{}", self.emulator.url(), head.uri.path());
+        let answer =
+            self.http.request(head.method, url).headers(head.headers).body(body).send().await?;
+        let (status, mut headers) = (answer.status(), answer.headers().clone());
+        // The emulator knows nothing of the documents that are served here.
+        for name in ["content-length", "x-ms-resource-usage"] {
+            headers.remove(name);
+        }
+        let mut reply =
+            Response::new(answer.text().await?.replace(self.emulator.url(), &self.url).into());
+        (*reply.status_mut(), *reply.headers_mut()) = (status, headers);
+        Ok(reply)
+    }
+}

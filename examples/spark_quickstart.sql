@@ -1,0 +1,25 @@
+-- The steps of the quickstart of Microsoft's Spark connector.
+-- cargo run -- --demo -f examples/spark_quickstart.sql
+
+CREATE DATABASE IF NOT EXISTS cosmos.sampleDB;
+CREATE TABLE IF NOT EXISTS cosmos.sampleDB.sampleContainer USING cosmos.oltp
+TBLPROPERTIES (partitionKeyPath = '/id', manualThroughput = '1100');
+
+-- df.write.format("cosmos.oltp").mode("APPEND").save()
+COPY (
+  SELECT * FROM (VALUES ('owl', 'Barn owl', 3, true), ('dodo', 'Dodo', 17, false)) AS birds(id, name, age, isAlive)
+) TO 'cosmos://sampleDB/sampleContainer' STORED AS COSMOS;
+
+-- Inferred columns, and a filter that runs in the service.
+DESCRIBE cosmos.sampleDB.sampleContainer;
+SELECT * FROM cosmos.sampleDB.sampleContainer WHERE isAlive;
+
+-- spark.read.schema(...): declared columns. One that no document has is NULL.
+CREATE EXTERNAL TABLE declared (id VARCHAR, name VARCHAR, type VARCHAR, age INT, isAlive BOOLEAN)
+STORED AS COSMOS LOCATION 'sampleDB/sampleContainer';
+SELECT * FROM declared ORDER BY age;
+
+-- No inference: each document as JSON text.
+CREATE EXTERNAL TABLE raw STORED AS COSMOS LOCATION 'sampleDB/sampleContainer'
+OPTIONS ('spark.cosmos.read.inferSchema.enabled' 'false');
+SELECT id, _rawBody ->> 'name' AS name FROM raw ORDER BY id;
