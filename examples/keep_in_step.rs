@@ -30,7 +30,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     for round in 1..=3 {
         // This stands for the application, which writes at its own pace.
         let rows = format!(
-            "SELECT value::VARCHAR AS id, 'c' || value % 7 AS city, {round} AS round FROM range({round}00)"
+            "SELECT value::VARCHAR AS id, 'c' || (value % 7) AS city, {round} AS round FROM range({round}00)"
         );
         write_dataframe(cosmos.sql(&rows).await?, &account, "shop/by_id", CosmosOptions::new())
             .await?;

@@ -19,7 +19,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .await?;
 
     let account = cosmos.account()?;
-    let readings = "SELECT value::VARCHAR AS id, 's' || value % 20 AS station, value % 37 AS degrees FROM range(1000)";
+    let readings = "SELECT value::VARCHAR AS id, 's' || (value % 20) AS station, value % 37 AS degrees FROM range(1000)";
     let written = write_dataframe(
         cosmos.sql(readings).await?,
         &account,

@@ -17,7 +17,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{LogicalPlan, PlanType, ToStringifiedPlan};
-use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::prelude::{DataFrame, SessionContext, col, lit};
 
 use self::clauses::DmlClauses;
 use self::dml::PlanWrites;
@@ -149,8 +149,14 @@ impl CosmosSession {
         {
             tracing::warn!("the catalog {CATALOG} shows only the containers used so far: {error}");
         }
+        let shows_tables = ddl::shows_tables(&statement);
         let plan = clauses.apply(state.statement_to_plan(statement).await?, &state)?;
-        self.ctx.execute_logical_plan(without_secrets(plan, &state)?).await
+        let rows = self.ctx.execute_logical_plan(without_secrets(plan, &state)?).await?;
+        match shows_tables {
+            // DataFusion adds seven views of its own for each catalog.
+            true => rows.filter(col("table_schema").not_eq(lit("information_schema"))),
+            false => Ok(rows),
+        }
     }
 
     /// The catalog `cosmos`. Refresh it to have `SessionContext::sql` list its tables.

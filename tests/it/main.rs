@@ -14,6 +14,7 @@ mod regions;
 mod round_trip_property;
 mod scan;
 mod schema;
+mod settings;
 mod shell;
 mod sign_in;
 mod sql_files;

@@ -175,3 +175,17 @@ async fn the_sql_examples_run_on_the_demo() {
         assert_has(&finished.stdout, &[expected]);
     }
 }
+
+#[tokio::test]
+async fn listing_samples_nothing_and_files_are_read_by_name() {
+    let (world, folder) = (World::with(numbered(0..3)).await, tempfile::TempDir::new().unwrap());
+    std::fs::write(folder.path().join("one.csv"), "n\n1\n").unwrap();
+    let sql = "SHOW TABLES; SELECT * FROM 'one.csv'";
+    let finished =
+        finish(world.shell().current_dir(&folder).args(["--format", "csv", "-c", sql])).await;
+    assert_eq!(
+        finished.stdout,
+        "table_catalog,table_schema,table_name,table_type\ncosmos,db,t,BASE TABLE\nn\n1\n"
+    );
+    assert!(world.proxy.take_log().requests.is_empty());
+}

@@ -1,8 +1,9 @@
-//! What a write takes from its input: the order of rows, omitted columns and `ttl`.
+//! What a write takes from its input: the order of rows, and what each column becomes.
 
 use serde_json::json;
 
 use crate::support::*;
+use crate::write::copy;
 
 #[tokio::test]
 async fn the_last_row_wins_however_the_input_is_read() {
@@ -40,4 +41,119 @@ async fn a_ttl_column_counts_beside_a_raw_body_and_in_a_patch() {
     world.run("COPY (SELECT '1' id, 'k1' pk, 70 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemPatch')").await;
     let stored = world.stored("t").await;
     assert_eq!([&stored[0]["ttl"], &stored[1]["ttl"]], [&json!(70), &json!(60)]);
+}
+
+#[tokio::test]
+async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
+    let before = documents(json!([{ "gone": 1, "list": [1], "in": { "x": 1 }, "keep": 1 }]));
+    let world = World::with(before.clone()).await;
+    let wide = format!(
+        "SELECT '1' AS id, 'k1' AS pk, 2 AS keep, {}",
+        (0..12).map(|n| format!("{n} AS c{n}")).collect::<Vec<_>>().join(", ")
+    );
+    assert_has(&world.error(&copy(&wide, "'write.strategy' 'ItemPatch'")).await, &["'1'", "/c0"]);
+    assert_has(
+        &world
+            .error(&copy(
+                "SELECT 'absent' AS id, 'k' AS pk, 1 AS n",
+                "'write.strategy' 'ItemPatch'",
+            ))
+            .await,
+        &["'absent'", "ItemPatchIfExists"],
+    );
+    assert_eq!(world.stored("t").await, before);
+
+    let configs = "[col(j).path(/in/y).op(set).rawJson, COL(gone).OP(Remove), col(item).path(/list/-).op(add), col(keep).op(none)]";
+    let input = r#"SELECT '1' AS id, 'k1' AS pk, '{"z": [true]}' AS j, 2 AS item, 9 AS keep"#;
+    world
+        .run(&copy(
+            input,
+            &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"),
+        ))
+        .await;
+    world.run(&copy("SELECT '1' AS id, 'k1' AS pk, 5 AS deep", "'write.strategy' 'ItemBulkUpdate', 'write.bulkUpdate.columnConfigs' 'col(deep).path(/a/b)'")).await;
+    world
+        .table("id VARCHAR, pk VARCHAR, keep BIGINT, list BIGINT[]", "'write.strategy' 'ItemPatch'")
+        .await;
+    world.run("INSERT INTO t (id, pk, keep) VALUES ('1', 'k1', 3)").await;
+    let mut stored = world.stored("t").await;
+    stored[0].as_object_mut().unwrap().shift_remove("_azsdkPatchTracking").unwrap();
+    assert_eq!(
+        stored,
+        documents(
+            json!([{ "list": [1, 2], "in": { "x": 1, "y": { "z": [true] } }, "keep": 3, "a": { "b": 5 } }])
+        )
+    );
+}
+
+#[tokio::test]
+async fn values_are_stored_as_the_modes_say() {
+    let world = World::with(Vec::new()).await;
+    let stored = async |columns: &str, options: &str| {
+        world.run(&copy(&format!("SELECT '1' AS id, 0 AS pk, {columns}"), options)).await;
+        let mut document = world.stored("t").await.remove(0);
+        assert_eq!(
+            ["id", "pk"].map(|name| document.as_object_mut().unwrap().shift_remove(name)),
+            [Some(json!("1")), Some(json!(0))]
+        );
+        document
+    };
+    let values =
+        "NULL AS a, '' AS s, 0 AS z, [0, NULL] AS l, named_struct('f', false) AS o, 5 AS _ts";
+    let inclusion = [
+        ("Always", json!({ "a": null, "s": "", "z": 0, "l": [0, null], "o": { "f": false } })),
+        ("NonNull", json!({ "s": "", "z": 0, "l": [0, null], "o": { "f": false } })),
+        ("NonEmpty", json!({ "z": 0, "l": [0, null], "o": { "f": false } })),
+        ("NonDefault", json!({ "l": [0, null], "o": {} })),
+    ];
+    for (mode, expected) in inclusion {
+        assert_eq!(
+            stored(values, &format!("'serialization.inclusionMode' '{mode}'")).await,
+            expected
+        );
+    }
+    let times = "DATE '2024-03-01' AS d, TIMESTAMP '2024-03-01T00:00:00.123456' AS t";
+    let dates = [
+        ("Default", json!({ "d": 19783, "t": 1_709_251_200_123_456_i64 })),
+        (
+            "AlwaysEpochMilliseconds",
+            json!({ "d": 1_709_251_200_000_i64, "t": 1_709_251_200_123_i64 }),
+        ),
+        ("Iso8601", json!({ "d": "2024-03-01", "t": "2024-03-01T00:00:00.123456000Z" })),
+    ];
+    for (mode, expected) in dates {
+        assert_eq!(
+            stored(times, &format!("'serialization.dateTimeConversionMode' '{mode}'")).await,
+            expected
+        );
+    }
+    assert_eq!(stored("CAST(NULL AS INT) AS ttl", "").await, json!({}));
+    assert_eq!(stored("CAST(NULL AS INT) AS ttl", "'write.ttl' '60'").await, json!({ "ttl": 60 }));
+    assert_eq!(stored("-1 AS ttl", "'write.ttl' '60'").await, json!({ "ttl": -1 }));
+    assert_has(&take_logs(), &["defaultTtlInSeconds"]);
+    assert_has(
+        &world.error(&copy("SELECT '1' AS id, 0 AS pk, 0 AS ttl", "")).await,
+        &["its ttl is 0"],
+    );
+}
+
+#[tokio::test]
+async fn a_raw_body_is_the_document_without_its_system_properties() {
+    let source = documents(
+        json!([{ "a": [1, "x", { "_ts": 1 }], "é": 0.1, "big": 9007199254740993_i64 }, {}]),
+    );
+    let world = World::with_table(source.clone(), "", "'read.inferSchema.enabled' 'false'").await;
+    world.container("u", &["/pk"], json!({})).await;
+    let (_, log) = world.measure("COPY t TO 'cosmos://db/u' STORED AS COSMOS").await;
+    assert_eq!(world.stored("u").await, source);
+    assert!(
+        log.of(Kind::Write)
+            .iter()
+            .all(|request| !String::from_utf8_lossy(&request.body).contains("_etag"))
+    );
+    world
+        .run("COPY (SELECT _rawBody AS _origin_rawBody FROM t) TO 'cosmos://db/u' STORED AS COSMOS")
+        .await;
+    assert!(world.stored("u").await.iter().all(|document| document["_origin_etag"].is_string() && document["_origin_ts"].is_i64()));
+    assert_has(&world.error(&copy("SELECT '[1]' AS _rawBody", "")).await, &["not a JSON object"]);
 }

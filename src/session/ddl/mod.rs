@@ -62,6 +62,10 @@ pub(super) fn lists_tables(statement: &SqlStatement) -> bool {
     matches!(statement.as_ref(), ast::Statement::ShowTables { .. } | ast::Statement::Query(_))
 }
 
+pub(super) fn shows_tables(statement: &SqlStatement) -> bool {
+    matches!(statement, SqlStatement::Statement(inner) if matches!(**inner, ast::Statement::ShowTables { .. }))
+}
+
 impl Statement {
     pub(super) async fn run(self, session: &CosmosSession) -> Result<DataFrame> {
         let account = || session.origin.account();
