@@ -4,6 +4,7 @@ mod definition;
 pub(crate) mod endpoint;
 mod function;
 mod legacy;
+pub(crate) mod settings;
 #[cfg(test)]
 mod tests;
 

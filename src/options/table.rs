@@ -69,7 +69,7 @@ section! { CLIENT:
 }
 
 section! { STATEMENT:
-    COST_CAP "maxRequestCharge" Positive(f64::MAX), "Stops a statement once it has spent this many RU.";
+    COST_CAP "maxRequestCharge" Positive(f64::MAX), "Stops a statement once it has spent this many RU. A sample for inference is capped by itself.";
     READ_RETRIES "query.retry.count" Integer(-1, ANY) => "60", "Retries of a read after a time-out, a 503 or a broken connection; -1 is no limit.";
     MAX_THROTTLE_WAIT "throttling.maxWaitInSeconds" Integer(0, ANY), "Fails a request that has been throttled for this long. Unset, throttling is always waited out.";
     DIAGNOSTICS "diagnostics" Choice(&["simple", "feed", "feed_details"]), "Logs through `tracing` at INFO: each request; also each page's position; also its documents' ids and keys.";
@@ -112,7 +112,7 @@ section! { WRITING:
     STRATEGY "write.strategy" Choice(&["ItemOverwrite", "ItemAppend", "ItemOverwriteIfNotModified", "ItemDelete", "ItemDeleteIfNotModified", "ItemPatch", "ItemPatchIfExists", "ItemBulkUpdate"]) => "ItemOverwrite", "What a row does to its document.";
     WRITE_RETRIES "write.maxRetryCount" Integer(0, ANY) => "10", "Retries of a row after a passing failure. Throttling does not count.";
     ON_BAD_ROW "write.onBadRow" Choice(&["Fail", "Continue"]) => "Fail", "`Continue` reports each bad row as a warning and carries on.";
-    TTL "write.ttl" Integer(-1, 2_147_483_647), "Seconds until a written document expires, where the row has no `ttl`; -1 is never.";
+    TTL "write.ttl" Integer(-1, 2_147_483_647), "Seconds until a written document expires, where the row has no `ttl`; -1 is never, and 0 is refused.";
     BULK "write.bulk.enabled" Flag => "true", "Sends batches to each range, across partition keys.";
     TRANSACTIONAL "write.bulk.transactional" Flag => "false", "Writes all the rows of a partition key as one transaction. `ItemOverwrite` only.";
     MAX_PENDING "write.bulk.maxPendingOperations" Integer(1, ANY) => "20000", "The most rows taken in and not yet written.";

@@ -13,7 +13,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::exec::CosmosScanExec;
 use super::projection::Expression;
 use super::spec::Scan;
-use crate::table::settings::Settings;
+use crate::options::settings::Settings;
 
 /// Whether `DropMisdirectedFilters` will run, and no aggregate makes a filter. One made for `min`
 /// and `max` can leave out rows that another aggregate of the same query needs.

@@ -28,13 +28,13 @@ use crate::catalog::CosmosCatalog;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::usage::Usage;
 use crate::error::invalid;
+use crate::options::settings::Settings;
 use crate::options::{CosmosOptions, key};
 use crate::scan::aggregate::PushAggregates;
 use crate::scan::filter_guard::DropMisdirectedFilters;
 use crate::scan::join::DirectJoin;
 use crate::scan::top_k::PushTopK;
 use crate::table::binding::Origin;
-use crate::table::settings::Settings;
 
 const CATALOG: &str = "cosmos";
 /// How many keys a join may hand to a scan. DataFusion's own limit is 150.

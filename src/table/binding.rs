@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use datafusion::config::ConfigOptions;
 
-use super::settings::Settings;
 use crate::cosmos::account::{CosmosAccount, Pool};
 use crate::cosmos::container::{Container, Location};
 use crate::cosmos::throughput;
 use crate::error::Result;
 use crate::options::CosmosOptions;
+use crate::options::settings::Settings;
 use crate::scan::partitioning;
 
 /// What tables are opened from: an account, or a session, which need not have one.

@@ -15,12 +15,12 @@ use super::ChangeBatches;
 use super::binding::Binding;
 use super::columns::{Provenance, columns};
 use super::local;
-use super::settings::Settings;
 use crate::error::invalid;
 use crate::feed::checkpoint::{Checkpoint, Folder};
 use crate::feed::columns::about_the_change;
 use crate::feed::exec::{CosmosChangeFeedExec, Run};
 use crate::feed::settings::FeedSettings;
+use crate::options::settings::Settings;
 
 /// A container's change feed, as a read-only table. From
 /// [`CosmosTableBuilder::open_change_feed`](crate::CosmosTableBuilder::open_change_feed).

@@ -7,7 +7,6 @@ mod change_feed;
 mod columns;
 pub(crate) mod destination;
 mod local;
-pub(crate) mod settings;
 
 use std::sync::Arc;
 

@@ -218,6 +218,10 @@ impl Job {
                 Verdict::Changed
             }
             (Intent::Patch(patching), Verb::Patch, 404) => patching.patch.when_missing(),
+            (Intent::Patch(_), Verb::Patch, 400) => Verdict::Refused(format!(
+                "{}. The operation Replace needs its property to exist: set write.patch.defaultOperationType to Set",
+                reason()
+            )),
             (Intent::Patch(patching), Verb::Create, 409)
                 if patching.refused_creates < MAX_REFUSED_CREATES =>
             {

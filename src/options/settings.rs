@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 
+use super::{CosmosOptions, Key, key};
 use crate::error::invalid;
 use crate::lock::lock;
-use crate::options::{CosmosOptions, key};
 
 /// Shared with the catalog, which DataFusion calls without a session.
 #[derive(Debug, Clone, Default)]
@@ -70,7 +70,7 @@ impl ExtensionOptions for Settings {
 
     fn entries(&self) -> Vec<ConfigEntry> {
         let options = self.current();
-        let entry = |(key, value): (crate::options::Key, Option<&str>)| ConfigEntry {
+        let entry = |(key, value): (Key, Option<&str>)| ConfigEntry {
             // SHOW looks a name up in lower case.
             key: format!("{}.{}", Self::PREFIX, key.name.to_lowercase()),
             value: value.map(str::to_owned),
