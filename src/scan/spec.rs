@@ -99,6 +99,7 @@ pub(crate) struct Scan {
     pub(crate) mode: Mode,
     pub(crate) layout: Arc<Layout>,
     /// The fraction of the whole scan that this is, where workers have a part each.
+    #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
     pub(crate) share: f64,
     pub(crate) estimate: Estimate,
     pub(crate) indexing: IndexingPolicy,
