@@ -170,3 +170,19 @@ async fn no_statement_shows_a_key() {
     }
     assert!(!(shown + &take_logs()).contains(KEY));
 }
+
+#[tokio::test]
+async fn a_new_container_is_filled_whatever_the_sessions_strategy() {
+    let world = World::empty(2).await;
+    world.run("SET cosmos.write.strategy = 'ItemDelete'").await;
+    assert_eq!(world.one("CREATE TABLE cosmos.db.t AS SELECT '1' AS id").await, 1);
+    assert_eq!(world.stored("t").await, [json!({ "id": "1" })]);
+}
+
+#[tokio::test]
+async fn a_statement_that_datafusion_refuses_is_not_quoted_with_its_key() {
+    let world = World::empty(1).await;
+    let error =
+        world.error(&format!("CREATE TABLE x TBLPROPERTIES ('accountKey' = '{KEY}')")).await;
+    assert!(error.contains("may hold a secret") && !error.contains(KEY), "{error}");
+}

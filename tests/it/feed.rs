@@ -409,3 +409,17 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
     assert_eq!(process::finish(&mut copier(40)).await.code, Some(0));
     assert_eq!(world.stored("u").await, world.stored("t").await);
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn changes_that_the_shell_could_not_print_come_again() {
+    let (world, folder) = feed_world(numbered(0..5), "").await;
+    let mut shell = world.shell();
+    shell.args(["-c", &checkpointed(&folder, ""), "-c", "SELECT n FROM t"]);
+    let status = shell
+        .stdout(std::fs::File::create("/dev/full").unwrap())
+        .stderr(std::process::Stdio::null())
+        .status();
+    assert_eq!(status.await.unwrap().code(), Some(1));
+    assert_eq!(read(&world).await, [0, 1, 2, 3, 4]);
+}

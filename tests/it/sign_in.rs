@@ -214,6 +214,36 @@ async fn a_token_is_renewed_in_mid_scan_when_it_ages_or_is_refused() {
     }
 }
 
+/// Its token is the host of the scope that it is asked for.
+#[derive(Debug)]
+struct Echoing;
+
+#[async_trait]
+impl TokenCredential for Echoing {
+    async fn get_token(
+        &self,
+        scopes: &[&str],
+        _: Option<TokenRequestOptions<'_>>,
+    ) -> azure_core::Result<AccessToken> {
+        let host = scopes[0].split('/').nth(2).unwrap().to_owned();
+        Ok(AccessToken::new(host, OffsetDateTime::now_utc() + Duration::hours(1)))
+    }
+}
+
+#[tokio::test]
+async fn outside_the_public_cloud_a_token_is_for_the_account_itself() {
+    let world = World::with(numbered(0..4)).await;
+    for (cloud, audience) in [("Azure", "cosmos.azure.com"), ("AzureChina", "127.0.0.1")] {
+        let pairs =
+            [("accountEndpoint", world.proxy.url.as_str()), ("account.azureEnvironment", cloud)];
+        let session = Session::new(
+            CosmosOptions::from_pairs(pairs).unwrap().with_credential(Arc::new(Echoing)),
+        );
+        assert_eq!(session.one("SELECT count(*) FROM cosmos.db.t").await, 4);
+        assert_eq!(tokens_in(&world.proxy.take_log()), [audience]);
+    }
+}
+
 #[tokio::test]
 async fn ddl_and_throughput_go_through_the_management_api() {
     let (world, azure) = (World::with(Vec::new()).await, Arc::<Azure>::default());
