@@ -68,13 +68,6 @@ impl Channel {
         }
         let (reference, target) = (container.reference.clone(), Some(position.span.feed_range()?));
         let mut read = CosmosOperation::change_feed(reference, target);
-        if mode == Mode::AllVersionsAndDeletes {
-            // The SDK drops the first page of a plan that it knows to be in this mode, so the
-            // header that selects the mode is one of our own.
-            let mut headers = read.request_headers().clone();
-            headers.incremental_feed = false;
-            read = read.with_request_headers(headers);
-        }
         if let Some(etag) = position.etag.clone().or((start == Start::Now).then(|| "*".to_owned()))
         {
             read = read.with_precondition(Precondition::if_none_match(etag));
@@ -85,10 +78,15 @@ impl Channel {
             read =
                 read.with_if_modified_since(time.format("%a, %d %b %Y %H:%M:%S GMT").to_string());
         }
-        let (read, mut options) = self.sdk_read(read, &position.span, Freshness::Chosen);
+        let (mut read, mut options) = self.sdk_read(read, &position.span, Freshness::Chosen);
         if mode == Mode::AllVersionsAndDeletes {
-            let headers = options.custom_headers.get_or_insert_default();
-            headers.insert("a-im".into(), "Full-Fidelity Feed".into());
+            // The SDK drops the first page of a plan that it knows to be in this mode, so the
+            // header that selects the mode is one of our own.
+            let mut headers = read.request_headers().clone();
+            headers.incremental_feed = false;
+            read = read.with_request_headers(headers);
+            let own = options.custom_headers.get_or_insert_default();
+            own.insert("a-im".into(), "Full-Fidelity Feed".into());
         }
         let mut retry = self.retry();
         let (reply, reached_one_range) = loop {

@@ -2,7 +2,7 @@
 //! plan, and a batch across partition keys.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use azure_core::credentials::TokenCredential;
@@ -36,11 +36,11 @@ pub(super) struct Rest {
     endpoint: Url,
     credential: Credential,
     http: OnceLock<Result<reqwest::Client, String>>,
-    regions: tokio::sync::Mutex<Option<(Instant, Regions)>>,
+    regions: tokio::sync::Mutex<Option<(Instant, Arc<Regions>)>>,
     failed_at: Mutex<HashMap<Url, Instant>>,
 }
 
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Regions {
     readable_locations: Vec<Location>,
@@ -48,7 +48,7 @@ struct Regions {
     enable_multiple_write_locations: bool,
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Location {
     name: String,
@@ -110,18 +110,19 @@ impl Rest {
         self.regions().await.readable_locations.len() > 1
     }
 
-    async fn regions(&self) -> Regions {
+    async fn regions(&self) -> Arc<Regions> {
         let mut known = self.regions.lock().await;
         if known.as_ref().is_none_or(|(expiry, _)| *expiry <= Instant::now()) {
             let account =
                 self.send(&self.endpoint, Method::GET, &[], &Vec::new(), Bytes::new()).await;
-            let fetched = parse(&account.bytes()).ok().filter(|_| account.status.is_success());
+            let fetched =
+                parse(&account.bytes()).ok().filter(|_| account.status.is_success()).map(Arc::new);
             let lifetime =
                 if fetched.is_some() { REGIONS_LIFETIME } else { Duration::from_secs(10) };
             let regions = fetched.or(known.take().map(|(_, regions)| regions)).unwrap_or_default();
             *known = Some((Instant::now() + lifetime, regions));
         }
-        known.as_ref().map(|(_, regions)| regions.clone()).unwrap_or_default()
+        known.as_ref().map(|(_, regions)| Arc::clone(regions)).unwrap_or_default()
     }
 
     /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.

@@ -48,7 +48,7 @@ impl QueryPlanner for Distribute {
             .query_planner()
             .take()
             .ok_or_else(|| internal_datafusion_err!("the engine has no planner"))?;
-        with_totals(engine.create_physical_plan(logical, session).await?, &self.meter)
+        Ok(with_totals(engine.create_physical_plan(logical, session).await?, &self.meter))
     }
 }
 

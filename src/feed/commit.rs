@@ -1,21 +1,17 @@
 //! Moves a statement's checkpoints, once the whole statement has succeeded.
 
-use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::internal_datafusion_err;
+use async_trait::async_trait;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::limit::GlobalLimitExec;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use futures::{TryStreamExt, stream};
 
 use super::exec::{CosmosChangeFeedExec, Run};
-use crate::scan::exec::display;
+use crate::scan::epilogue::{Epilogue, followed_by};
 
 /// Makes the uses of one feed in a finished plan read the same changes and, if `commits`, puts the
 /// node that moves their checkpoints at its root.
@@ -45,7 +41,7 @@ pub(crate) fn bind_feeds(
     if plan.properties().partitioning.partition_count() > 1 {
         plan = Arc::new(CoalescePartitionsExec::new(plan));
     }
-    Ok(Arc::new(CosmosCommitExec { input: plan }))
+    Ok(followed_by(plan, Arc::new(Commit)))
 }
 
 /// One for each use.
@@ -59,8 +55,18 @@ fn runs_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<Run>>> {
 }
 
 #[derive(Debug)]
-struct CosmosCommitExec {
-    input: Arc<dyn ExecutionPlan>,
+struct Commit;
+
+#[async_trait]
+impl Epilogue for Commit {
+    /// The shell knows a statement that moves a checkpoint by this name.
+    fn name(&self) -> &'static str {
+        "CosmosCommitExec"
+    }
+
+    async fn run(&self, input: &Arc<dyn ExecutionPlan>, _: &Arc<TaskContext>) -> Result<()> {
+        commit(input).await
+    }
 }
 
 async fn commit(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
@@ -94,58 +100,4 @@ fn may_have_dropped_rows(node: &Arc<dyn ExecutionPlan>) -> bool {
     let skips = node.downcast_ref::<GlobalLimitExec>().is_some_and(|limit| limit.skip() > 0);
     let rows = node.metrics().and_then(|metrics| metrics.output_rows());
     skips || node.fetch().is_some_and(|fetch| rows.is_none_or(|rows| rows >= fetch))
-}
-
-impl DisplayAs for CosmosCommitExec {
-    fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        display(self.name(), &[], kind, f)
-    }
-}
-
-impl ExecutionPlan for CosmosCommitExec {
-    fn name(&self) -> &'static str {
-        "CosmosCommitExec"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.input.properties()
-    }
-
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.input]
-    }
-
-    fn with_new_children(
-        self: Arc<Self>,
-        mut children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self {
-            input: children
-                .pop()
-                .ok_or_else(|| internal_datafusion_err!("a commit needs an input"))?,
-        }))
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn execute(
-        &self,
-        partition: usize,
-        context: Arc<TaskContext>,
-    ) -> Result<SendableRecordBatchStream> {
-        let state = (self.input.execute(partition, context)?, Arc::clone(&self.input));
-        // An error ends this stream, and so does dropping it: neither reaches the commit.
-        let batches = stream::try_unfold(state, |(mut input, plan)| async move {
-            match input.try_next().await? {
-                Some(batch) => Ok(Some((batch, (input, plan)))),
-                None => commit(&plan).await.map(|()| None),
-            }
-        });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
-    }
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod aggregate;
 mod custom;
+pub(crate) mod epilogue;
 pub(crate) mod exec;
 pub(crate) mod filter_guard;
 pub(crate) mod join;

@@ -5,7 +5,6 @@ mod drain;
 mod job;
 mod lane;
 pub(crate) mod modify;
-
 mod patch;
 mod patch_config;
 pub(crate) mod plan;

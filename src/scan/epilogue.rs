@@ -1,0 +1,91 @@
+//! A plan node that passes its input on, and does one thing more once all of it has been taken.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::common::internal_datafusion_err;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use futures::{TryStreamExt, stream};
+
+use super::exec::display;
+
+#[async_trait]
+pub(crate) trait Epilogue: fmt::Debug + Send + Sync {
+    /// The node's name in plans.
+    fn name(&self) -> &'static str;
+
+    async fn run(&self, input: &Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<()>;
+}
+
+/// `input` must have one partition, or the epilogue runs after each.
+pub(crate) fn followed_by(
+    input: Arc<dyn ExecutionPlan>,
+    epilogue: Arc<dyn Epilogue>,
+) -> Arc<dyn ExecutionPlan> {
+    Arc::new(EpilogueExec { input, epilogue })
+}
+
+#[derive(Debug, Clone)]
+struct EpilogueExec {
+    input: Arc<dyn ExecutionPlan>,
+    epilogue: Arc<dyn Epilogue>,
+}
+
+impl DisplayAs for EpilogueExec {
+    fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        display(self.name(), &[], kind, f)
+    }
+}
+
+impl ExecutionPlan for EpilogueExec {
+    fn name(&self) -> &'static str {
+        self.epilogue.name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.input.properties()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.input]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let input = children
+            .pop()
+            .ok_or_else(|| internal_datafusion_err!("{} needs an input", self.name()))?;
+        Ok(followed_by(input, Arc::clone(&self.epilogue)))
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let state = (self.input.execute(partition, Arc::clone(&context))?, self.clone(), context);
+        // An error ends this stream, and so does dropping it: neither reaches the epilogue.
+        let batches = stream::try_unfold(state, |(mut input, node, context)| async move {
+            match input.try_next().await? {
+                Some(batch) => Ok(Some((batch, (input, node, context)))),
+                None => node.epilogue.run(&node.input, &context).await.map(|()| None),
+            }
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}
