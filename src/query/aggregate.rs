@@ -21,6 +21,8 @@ pub(crate) enum Measure {
     Key(usize),
     CountAll,
     Count(usize),
+    /// The count that divides an average. It is NULL for no values, where 0 would give NaN.
+    Divisor(usize),
     /// `is_exact` for a sum of integers, as opposed to one that feeds an average.
     Sum {
         column: usize,
@@ -109,7 +111,11 @@ impl PartialQuery {
                 self.count_all = Some(self.aggregate("COUNT", &Predicate::TRUE, "1"));
                 return Some(());
             }
-            Measure::Key(at) | Measure::Count(at) | Measure::Min(at) | Measure::Max(at) => at,
+            Measure::Key(at)
+            | Measure::Count(at)
+            | Measure::Divisor(at)
+            | Measure::Min(at)
+            | Measure::Max(at) => at,
             Measure::Sum { column, .. } => column,
         };
         let column = self.columns.get(at)?.clone();
@@ -233,6 +239,10 @@ impl PartialQuery {
         let (at, item) = match measure {
             Measure::CountAll => return self.count(row, self.count_all).map(Json::from),
             Measure::Count(at) => return self.count(row, self.asked[at].count).map(Json::from),
+            Measure::Divisor(at) => {
+                let count = self.count(row, self.asked[at].count)?;
+                return Some(Json::from((count > 0).then_some(count)));
+            }
             Measure::Key(at) => {
                 let key = self.answer(
                     row,

@@ -155,6 +155,10 @@ impl Aggregation {
             Ok(match *measure {
                 Measure::CountAll => Arc::new(Int64Array::from_value(1, rows.num_rows())),
                 Measure::Count(at) => Arc::new(is_not_null(rows.column(at))?),
+                Measure::Divisor(at) => {
+                    let ones = vec![1; rows.num_rows()];
+                    Arc::new(Int64Array::new(ones.into(), rows.column(at).logical_nulls()))
+                }
                 Measure::Key(at)
                 | Measure::Min(at)
                 | Measure::Max(at)
@@ -249,7 +253,7 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
                 measures.push(Measure::Sum { column, is_exact: result_type.is_integer() })
             }
             _ if function.is::<Avg>() && result_type == DataType::Float64 => {
-                measures.extend([Measure::Count(column), Measure::Sum { column, is_exact: false }]);
+                measures.extend([Measure::Divisor(column), Measure::Sum { column, is_exact: false }]);
             }
             _ => return None,
         }

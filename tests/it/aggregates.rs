@@ -142,3 +142,17 @@ async fn a_refused_direct_request_falls_back_to_the_sdk() {
         assert_eq!(logs.lines().count(), 1);
     }
 }
+
+#[tokio::test]
+async fn an_average_of_no_values_is_null() {
+    let stored = documents(json!([{ "g": "a", "x": 1.5 }, { "g": "b" }, { "g": "b", "x": null }]));
+    // The second key is an object, which sends its range back to a scan.
+    let scanned = documents(json!([{ "g": "a", "x": 1.5 }, { "g": { "k": 1 } }]));
+    for (stored, key) in [(stored, "b"), (scanned, r#"{"k":1}"#)] {
+        let world = World::with_table(stored, "g VARCHAR, x DOUBLE", "").await;
+        assert_eq!(
+            world.rows("SELECT g, avg(x), avg(x) IS NULL, count(x) FROM t GROUP BY g").await,
+            json!([["a", 1.5, false, 1], [key, null, true, 0]])
+        );
+    }
+}
