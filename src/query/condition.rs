@@ -43,7 +43,7 @@ impl Property {
             Shape::Container(kind) => Test::Is(kind).on(path),
             Shape::Text { .. } => Predicate::has_value(path),
             Shape::Rounded { .. } => return Translation::superset(Test::Is(Kind::Number).on(path)),
-            Shape::Instant { .. } | Shape::Opaque => {
+            Shape::Instant { .. } | Shape::DateText { .. } | Shape::Opaque => {
                 return Translation::superset(Predicate::has_value(path));
             }
         })
@@ -65,7 +65,7 @@ impl Property {
             Shape::String => Test::Is(Kind::String).not_on(path),
             Shape::Container(kind) => Test::Is(kind).not_on(path),
             Shape::Text { .. } => Predicate::has_no_value(path),
-            Shape::Rounded { .. } | Shape::Instant { .. } | Shape::Opaque => {
+            Shape::Rounded { .. } | Shape::Instant { .. } | Shape::DateText { .. } | Shape::Opaque => {
                 return Translation::UNKNOWN;
             }
         })
@@ -185,8 +185,35 @@ impl Property {
             (Shape::Instant { unit, slack }, _) => {
                 self.instant_bound(order, instant(literal)?, unit, slack)?
             }
+            (Shape::DateText { slack }, _) => self.date_text_bound(order, instant(literal)?, slack)?,
             _ => return None,
         })
+    }
+
+    /// Adds the spellings of a date that do not sort where its ISO text does.
+    fn date_text_bound(&self, order: Order, at: i128, slack: i128) -> Option<Translation> {
+        let path = &self.path;
+        let compare = |order: Order, text: String| Test::Compare(order, Value::Text(text)).on(path);
+        let iso = self.instant_bound(order, at, None, slack)?.predicate;
+        let mut alternatives = vec![iso, Test::Is(Kind::Number).on(path)];
+        if order.is_lower_bound() {
+            // A year with a sign sorts first. The other spellings sort after their ISO text.
+            alternatives.push(compare(Order::Less, "0".to_owned()));
+        } else {
+            let last = iso_date(at + slack + 2 * DAY)?;
+            let (year, month) = (last.get(..4)?, last.get(..7)?);
+            let short_days = (1..=9).map(|day| Value::Text(format!("{month}-{day}")));
+            alternatives.extend([
+                Test::In(short_days.collect()).on(path),
+                Test::Matches(Anchor::Start, format!("{year}-1-")).on(path),
+                // The other months of one digit, and dates without hyphens. A colon follows 9.
+                Predicate::all([
+                    compare(Order::AtLeast, format!("{year}-2")),
+                    compare(Order::Less, format!("{year}:")),
+                ]),
+            ]);
+        }
+        Some(Translation::superset(Predicate::any(alternatives)))
     }
 
     fn widened(

@@ -48,6 +48,10 @@ pub(crate) enum Shape {
         unit: Option<i128>,
         slack: i128,
     },
+    /// Text that is cast to a date, which also reads `20240301`, `2024-3-1` and `+2024-03-01`.
+    DateText {
+        slack: i128,
+    },
     Container(Kind),
     /// Nothing is known, except that null and missing read as NULL.
     Opaque,
@@ -309,6 +313,9 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
         (Shape::Instant { unit, slack }, _) if is_instant(to) => {
             Shape::Instant { unit, slack: slack + 2 * DAY }
         }
+        (Shape::DateText { slack }, _) if is_instant(to) => {
+            Shape::DateText { slack: slack + 2 * DAY }
+        }
         (Shape::Integer { unit: unit @ Some(_), .. }, _) if is_instant(to) => {
             Shape::Instant { unit, slack: 2 * DAY }
         }
@@ -318,9 +325,7 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
         (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => {
             Shape::Instant { unit: None, slack: SECOND }
         }
-        (Shape::Text { .. } | Shape::String, DataType::Date32) => {
-            Shape::Instant { unit: None, slack: 2 * DAY }
-        }
+        (Shape::Text { .. } | Shape::String, DataType::Date32) => Shape::DateText { slack: 2 * DAY },
         _ => return None,
     };
     property.is_guaranteed = false;

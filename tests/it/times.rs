@@ -58,3 +58,37 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_cast_to_date_finds_every_spelling_that_it_accepts() {
+    let mut days = Vec::new();
+    for (year, month, day) in
+        [(2023, 12, 31), (2024, 1, 5), (2024, 3, 1), (2024, 3, 9), (2024, 11, 2), (2025, 2, 3)]
+    {
+        days.extend([
+            json!(format!("{year}-{month:02}-{day:02}")),
+            json!(format!("{year}-{month}-{day}")),
+            json!(format!("{year}-{month:02}-{day}")),
+            json!(format!("{year}-{month}-{day:02}")),
+            json!(format!("+{year}-{month:02}-{day:02}")),
+            json!(format!("{year}{month:02}{day:02}")),
+            json!(year * 10_000 + month * 100 + day),
+        ]);
+    }
+    let stored = documents(days.iter().map(|day| json!({ "day": day })).collect());
+    let world = World::with_table(stored, "day VARCHAR", "").await;
+    let cases = [
+        ("= DATE '2024-03-01'", 7),
+        ("= DATE '2024-01-05'", 7),
+        ("= DATE '2024-11-02'", 7),
+        ("<= DATE '2024-03-09'", 28),
+        ("> DATE '2024-03-01'", 21),
+        ("< TIMESTAMP '2024-01-06 10:00:00'", 14),
+    ];
+    for date in ["CAST(day AS DATE)", "TRY_CAST(day AS DATE)", "to_date(day)"] {
+        for (test, count) in cases {
+            let sql = format!("SELECT count(*) FROM t WHERE {date} {test}");
+            assert_eq!(world.one(&sql).await, count, "{sql}");
+        }
+    }
+}
