@@ -8,6 +8,7 @@ use super::property::{Property, Shape};
 use super::text_column;
 use super::value::{Value, has_one_order};
 use crate::json::EXACT_INTEGERS;
+use crate::json::path::Path;
 use crate::json::text::exact_integer;
 use crate::json::time::{DAY, MILLISECOND, iso_date, nanoseconds_in};
 
@@ -77,6 +78,14 @@ impl Property {
             Shape::Text { .. } | Shape::String => Predicate::FALSE,
             _ => Predicate::all([Predicate::has_value(&self.path), self.is_null().predicate]),
         }
+    }
+
+    /// The documents that hold something other than an object on the way to the property.
+    pub(super) fn misfit_parent(&self) -> Predicate {
+        Predicate::any((1..self.path.0.len()).map(|depth| {
+            let parent = Path(self.path.0[..depth].to_vec());
+            Predicate::all([Predicate::has_value(&parent), Test::Is(Kind::Object).not_on(&parent)])
+        }))
     }
 
     pub(super) fn equivalents(&self, literal: &ScalarValue) -> Option<Equivalents> {

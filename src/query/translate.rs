@@ -162,10 +162,13 @@ impl<'a> Translator<'a> {
     }
 
     fn with_exceptions(self, property: &Property, translation: Translation) -> Translation {
-        // In Strict mode a misfit must reach the decoder, which fails the statement. A key is
-        // exempt: looking for its misfits would turn each lookup into a visit to every range.
-        let is_checked = self.is_strict && !self.key_paths.contains(&property.path);
-        let misfits = is_checked.then(|| property.misfit()).filter(|p| *p != Predicate::FALSE);
+        // In Strict mode a misfit must reach the decoder, which fails the statement. A lookup by
+        // key is exempt: looking for the key's misfits would make it visit every range.
+        let is_lookup =
+            self.key_paths.contains(&property.path) && translation.predicate.as_choices().is_some();
+        let misfits = (self.is_strict && !is_lookup)
+            .then(|| Predicate::any([property.misfit(), property.misfit_parent()]))
+            .filter(|misfits| *misfits != Predicate::FALSE);
         let exceptions = property.exceptions.clone().into_iter().chain(misfits);
         Translation::any([translation].into_iter().chain(exceptions.map(Translation::superset)))
     }
@@ -305,6 +308,9 @@ impl<'a> Translator<'a> {
         let test =
             if needs_all == wanted { Translation::all(tests) } else { Translation::any(tests) };
         let test = if wanted { test } else { Translation::all([list.fits(), test]) };
+        // No filter can find an item that does not fit, so Strict mode must see every array.
+        let is_unchecked = self.is_strict && !matches!(shape, Shape::Text { .. });
+        let test = if is_unchecked { Translation::superset(list.fits().predicate) } else { test };
         Some(self.with_exceptions(&list, test))
     }
 

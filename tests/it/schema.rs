@@ -145,3 +145,23 @@ async fn a_declared_map_is_looked_up_by_its_keys() {
             .await;
     assert_eq!(world.rows("SELECT m['a'], m['b'] FROM t").await, json!([[1, null]]));
 }
+
+#[tokio::test]
+async fn a_pushed_filter_hides_no_misfit_from_strict_mode() {
+    let cases = [
+        (json!({ "list": [1, "x"] }), "array_has(list, 5)"),
+        (json!({ "list": [1, 2.5] }), "array_has_any(list, [5, 6])"),
+        (json!({ "list": ["x"] }), "array_has_all(list, [5, 6])"),
+        (json!({ "list": "x" }), "NOT array_has(list, 5)"),
+        (json!({ "o": "x" }), "o.s = 'y'"),
+        (json!({ "pk": "x" }), "pk IS NULL"),
+        (json!({ "pk": "x" }), "pk > 5"),
+    ];
+    for (body, condition) in cases {
+        let columns = "id VARCHAR, pk BIGINT, list BIGINT[], o STRUCT<s VARCHAR>";
+        let strict = "'read.schemaConversionMode' 'Strict'";
+        let world = World::with_table(documents(json!([body])), columns, strict).await;
+        let error = world.error(&format!("SELECT id FROM t WHERE {condition}")).await;
+        assert_has(&error, &["document '1' holds"]);
+    }
+}
