@@ -18,6 +18,11 @@ pub struct Usage {
     pub bytes_read: u64,
     /// Documents created, changed or deleted.
     pub documents_written: u64,
+    /// Those of the written documents that did not exist before.
+    pub documents_created: u64,
+    /// Those that took the place of a whole document. A write that was repeated after a lost
+    /// reply counts as neither created nor replaced, since it may have met itself.
+    pub documents_replaced: u64,
     /// Time spent waiting out throttling, summed over concurrent requests.
     pub throttled: Duration,
 }
@@ -32,6 +37,8 @@ impl Usage {
             documents_read: self.documents_read.saturating_sub(earlier.documents_read),
             bytes_read: self.bytes_read.saturating_sub(earlier.bytes_read),
             documents_written: self.documents_written.saturating_sub(earlier.documents_written),
+            documents_created: self.documents_created.saturating_sub(earlier.documents_created),
+            documents_replaced: self.documents_replaced.saturating_sub(earlier.documents_replaced),
             throttled: self.throttled.saturating_sub(earlier.throttled),
         }
     }
@@ -46,6 +53,9 @@ pub(crate) enum Counter {
     ThrottledNanos,
     Misfits,
     Written,
+    Created,
+    Replaced,
+    Unconfirmed,
     Skipped,
     Failed,
     Retried,
@@ -84,6 +94,8 @@ impl Meter {
             documents_read: self.get(Counter::Documents),
             bytes_read: self.get(Counter::Bytes),
             documents_written: self.get(Counter::Written),
+            documents_created: self.get(Counter::Created),
+            documents_replaced: self.get(Counter::Replaced),
             throttled: Duration::from_nanos(self.get(Counter::ThrottledNanos)),
         }
     }

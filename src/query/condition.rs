@@ -66,7 +66,10 @@ impl Property {
             Shape::String => Test::Is(Kind::String).not_on(path),
             Shape::Container(kind) => Test::Is(kind).not_on(path),
             Shape::Text { .. } => Predicate::has_no_value(path),
-            Shape::Rounded { .. } | Shape::Instant { .. } | Shape::DateText { .. } | Shape::Opaque => {
+            Shape::Rounded { .. }
+            | Shape::Instant { .. }
+            | Shape::DateText { .. }
+            | Shape::Opaque => {
                 return Translation::UNKNOWN;
             }
         })
@@ -194,7 +197,9 @@ impl Property {
             (Shape::Instant { unit, slack }, _) => {
                 self.instant_bound(order, instant(literal)?, unit, slack)?
             }
-            (Shape::DateText { slack }, _) => self.date_text_bound(order, instant(literal)?, slack)?,
+            (Shape::DateText { slack }, _) => {
+                self.date_text_bound(order, instant(literal)?, slack)?
+            }
             _ => return None,
         })
     }

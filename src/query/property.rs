@@ -325,7 +325,9 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
         (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => {
             Shape::Instant { unit: None, slack: SECOND }
         }
-        (Shape::Text { .. } | Shape::String, DataType::Date32) => Shape::DateText { slack: 2 * DAY },
+        (Shape::Text { .. } | Shape::String, DataType::Date32) => {
+            Shape::DateText { slack: 2 * DAY }
+        }
         _ => return None,
     };
     property.is_guaranteed = false;

@@ -253,7 +253,8 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
                 measures.push(Measure::Sum { column, is_exact: result_type.is_integer() })
             }
             _ if function.is::<Avg>() && result_type == DataType::Float64 => {
-                measures.extend([Measure::Divisor(column), Measure::Sum { column, is_exact: false }]);
+                measures
+                    .extend([Measure::Divisor(column), Measure::Sum { column, is_exact: false }]);
             }
             _ => return None,
         }

@@ -26,7 +26,7 @@ use crate::query::predicate::Predicate;
 use crate::table::CosmosTable;
 use crate::table::binding::Origin;
 use crate::table::destination::Action;
-use crate::write::modify::Kind;
+use crate::write::modify::{Kind, ReadsAssigned};
 use crate::write::plan::Omitted;
 
 #[derive(Debug)]
@@ -137,7 +137,9 @@ fn plan_dml(statement: &DmlStatement) -> Result<Option<LogicalPlan>> {
     };
     let may_meet_own_changes = source.exists(|node| any_reads_assigned(&node.expressions()))?;
     let kind = match &values {
-        Some(values) => Kind::Update { is_repeatable: !any_reads_assigned(values)? },
+        Some(values) if any_reads_assigned(values)? => Kind::Update(ReadsAssigned::InValues),
+        Some(_) if may_meet_own_changes => Kind::Update(ReadsAssigned::InCondition),
+        Some(_) => Kind::Update(ReadsAssigned::Nowhere),
         None if matches!(&source, LogicalPlan::TableScan(scan) if scan.filters.is_empty()) => {
             Kind::DeleteAll
         }

@@ -297,6 +297,7 @@ impl<'a> Dispatcher<'a> {
 
     fn advance(&mut self, mut job: Job, outcome: &Outcome) {
         if outcome.status.is_success() || !self.tally.has_stopped() {
+            self.tally.note_effect(&job, outcome.status);
             let verdict = job.advance(outcome, self.has_unique_keys);
             self.conclude(job, verdict);
         }
@@ -315,6 +316,8 @@ impl<'a> Dispatcher<'a> {
             Verdict::Continue => return self.enqueue(job, true),
             Verdict::Written => self.tally.add_written(1),
             Verdict::Skipped => self.tally.add_skipped(),
+            Verdict::Unconfirmed => self.tally.add_unconfirmed(&job),
+            Verdict::Unknown => self.tally.add_unknown(&job),
             Verdict::Changed if job.is_recomputed => self.changed.push(job.address.clone()),
             Verdict::Changed => self.tally.add_skipped(),
             Verdict::Refused(reason) => self.tally.add_bad(BadRow::of(&job, reason)),

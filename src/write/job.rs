@@ -1,7 +1,8 @@
 //! What one row does to one document, as steps that are each safe to send again.
 //!
 //! A write whose reply is lost may or may not have been applied. So a step is either idempotent or
-//! sent under an etag, and when a repeat then finds the document changed, it is read to see by whom.
+//! sent under an etag, and when a repeat then finds the document changed, it is read. Finding the
+//! wanted values there proves nothing, since another writer may have stored the same.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,8 +67,19 @@ enum Intent {
     Update {
         changes: Vec<Change>,
         etag: String,
-        is_repeatable: bool,
+        reads: ReadsAssigned,
     },
+}
+
+/// Where an UPDATE reads the properties that it assigns. That decides what a lost reply means.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ReadsAssigned {
+    /// It does not matter who stored the values, or how often.
+    Nowhere,
+    /// The values are right whoever stored them, but only one writer may claim the change.
+    InCondition,
+    /// Applying it once differs from applying it twice, or not at all.
+    InValues,
 }
 
 #[derive(Debug)]
@@ -85,6 +97,10 @@ pub(super) enum Verdict {
     Continue,
     Written,
     Skipped,
+    /// Its reply was lost, so it may have been applied. Nothing is left to do either way.
+    Unconfirmed,
+    /// Its reply was lost, and the document is only right if it was applied.
+    Unknown,
     /// The document is no longer the version that the row was computed from.
     Changed,
     Refused(String),
@@ -162,24 +178,28 @@ impl Job {
         )
     }
 
-    /// `is_repeatable` if running the statement twice on a document equals running it once.
     pub(super) fn update(
         address: Address,
         changes: Vec<Change>,
         etag: String,
-        is_repeatable: bool,
+        reads: ReadsAssigned,
     ) -> Self {
         let operation = request_body(&changes).map_or(read(), |body| Operation {
             verb: Verb::Patch,
             body,
             if_match: Some(etag.clone()),
         });
-        Self::new(address, Intent::Update { changes, etag, is_repeatable }, operation)
+        Self::new(address, Intent::Update { changes, etag, reads }, operation)
     }
 
     /// The document that it is for.
     pub(super) fn identity(&self) -> String {
         [self.address.key_text.as_str(), self.address.id.as_str()].concat()
+    }
+
+    /// Whether the present step stores a whole document, whatever was there before.
+    pub(super) fn overwrites(&self) -> bool {
+        matches!(self.intent, Intent::Upsert | Intent::WriteIf { .. })
     }
 
     /// Takes the service's final answer to the present step.
@@ -211,7 +231,9 @@ impl Job {
                 self.read_next()
             }
             (Intent::WriteIf { .. }, Verb::Create, 409) => Verdict::Skipped,
-            (Intent::Delete, _, 404) if self.is_unsure => Verdict::Written,
+            // DELETE has read the document, whereas a row for ItemDelete may never have had one.
+            (Intent::Delete, _, 404) if self.is_unsure && self.is_recomputed => Verdict::Written,
+            (Intent::Delete, _, 404) if self.is_unsure => Verdict::Unconfirmed,
             (Intent::WriteIf { .. }, Verb::Replace, 404)
             | (Intent::Delete | Intent::Update { .. }, _, 404) => Verdict::Skipped,
             (Intent::WriteIf { .. } | Intent::Delete | Intent::Update { .. }, _, 412) => {
@@ -266,27 +288,34 @@ impl Job {
     }
 
     fn after_read(&mut self, stored: Option<Value>) -> Verdict {
-        let is_ours = |stored: &Value| {
+        let is_as_sent = |stored: &Value| {
             self.is_unsure
                 && parse(&self.sent)
                     .is_ok_and(|sent| is_same(&without_system(stored.clone()), &sent))
         };
-        let has_written = stored.as_ref().is_some_and(is_ours);
+        let is_as_sent = stored.as_ref().is_some_and(is_as_sent);
         let next = match (&mut self.intent, stored) {
-            _ if has_written => return Verdict::Written,
-            (Intent::WriteIf { conflict }, None) => {
+            (Intent::WriteIf { conflict: conflict @ Some(_) }, None) => {
                 return conflict.take().map_or(Verdict::Skipped, Verdict::Refused);
             }
-            (Intent::Update { changes, etag, is_repeatable }, Some(stored))
+            (Intent::WriteIf { .. }, _) if self.is_unsure => return Verdict::Unconfirmed,
+            (Intent::Update { changes, etag, reads }, Some(stored))
                 if stored["_etag"] != etag.as_str() =>
             {
-                return match (self.is_unsure, changes.iter().all(|change| change.is_shown_by(&stored))) {
-                    (true, true) => Verdict::Written,
-                    (true, false) if !*is_repeatable => Verdict::Refused(
-                        "the reply to its update was lost, and another writer has changed it since: check whether the update was applied".to_owned(),
-                    ),
-                    _ => Verdict::Changed,
+                let is_shown = changes.iter().all(|change| change.is_shown_by(&stored));
+                return match reads {
+                    _ if !self.is_unsure => Verdict::Changed,
+                    ReadsAssigned::InValues => Verdict::Unknown,
+                    _ if !is_shown => Verdict::Changed,
+                    ReadsAssigned::InCondition => Verdict::Unconfirmed,
+                    ReadsAssigned::Nowhere => Verdict::Written,
                 };
+            }
+            // A patch that accumulates has its tracking id in what was sent, which is proof.
+            (Intent::Patch(patching), _) if is_as_sent => {
+                let is_conditional =
+                    patching.patch.filter.is_some() && patching.tracking_id.is_none();
+                return if is_conditional { Verdict::Unconfirmed } else { Verdict::Written };
             }
             (Intent::Update { changes, .. }, Some(stored)) => {
                 rewritten(stored, changes, None, false)

@@ -16,6 +16,7 @@ use serde_json::value::RawValue;
 
 use super::dispatch::{Dispatcher, Jobs};
 use super::job::Job;
+pub(crate) use super::job::ReadsAssigned;
 use super::patch::{Action, Change};
 use super::rows::{address, checked_ttl};
 use super::sink::{InputError, jobs_of};
@@ -45,10 +46,7 @@ pub(crate) enum Kind {
     /// Whatever a document holds by now, it goes.
     DeleteAll,
     Delete,
-    /// `is_repeatable` if no value depends on an assigned column.
-    Update {
-        is_repeatable: bool,
-    },
+    Update(ReadsAssigned),
 }
 
 /// The input's first column is each document's address. For an UPDATE, the others are its values.
@@ -67,7 +65,7 @@ impl fmt::Debug for Modification {
 
 impl Modification {
     pub(super) fn name(&self) -> &'static str {
-        if matches!(self.kind, Kind::Update { .. }) { "UPDATE" } else { "DELETE" }
+        if matches!(self.kind, Kind::Update(_)) { "UPDATE" } else { "DELETE" }
     }
 
     pub(super) async fn run(
@@ -172,18 +170,13 @@ fn job(
     let mut job = match kind {
         Kind::DeleteAll => Job::delete(address, None),
         Kind::Delete => Job::delete(address, Some(etag)),
-        Kind::Update { is_repeatable } => {
+        Kind::Update(reads) => {
             let changes = columns
                 .iter()
                 .skip(1)
                 .map(|(path, values)| change(path, values, row))
                 .collect::<Result<_>>();
-            Job::update(
-                address,
-                changes.map_err(|error| bad(Some(&id), error))?,
-                etag,
-                is_repeatable,
-            )
+            Job::update(address, changes.map_err(|error| bad(Some(&id), error))?, etag, reads)
         }
     };
     job.is_recomputed = true;

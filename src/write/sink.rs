@@ -15,11 +15,12 @@ use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::collisions::warn_of_collisions;
 use super::dispatch::{Dispatcher, Jobs};
 use super::drain::drained;
 use super::job::Job;
 use super::modify::{Kind, Modification};
-use super::plan::{Omitted, WritePlan};
+use super::plan::{Omitted, Strategy, WritePlan};
 use super::rows::Rows;
 use super::tally::{BadRow, Tally};
 use super::transaction;
@@ -35,6 +36,9 @@ use crate::scan::metrics::NodeMetrics;
 const COUNTERS: &[(&str, Counter)] = &[
     ("requests", Counter::Requests),
     ("written", Counter::Written),
+    ("created", Counter::Created),
+    ("replaced", Counter::Replaced),
+    ("unconfirmed", Counter::Unconfirmed),
     ("skipped", Counter::Skipped),
     ("failed", Counter::Failed),
     ("retried", Counter::Retried),
@@ -91,7 +95,7 @@ impl CosmosSink {
             )
             .into());
         }
-        if account.options.is_set(key::TTL) && matches!(modification.kind, Kind::Update { .. }) {
+        if account.options.is_set(key::TTL) && matches!(modification.kind, Kind::Update(_)) {
             tracing::warn!(
                 "write.ttl applies to INSERT and COPY: to change a document's time to live, assign a column named ttl"
             );
@@ -206,6 +210,9 @@ impl DataSink for CosmosSink {
             }
             Work::Rows(plan) => {
                 self.warn_if_ttl_is_off(plan).await?;
+                let seems_empty =
+                    self.container.details().await?.documents.is_none_or(|count| count == 0);
+                let may_collide = seems_empty && plan.strategy == Strategy::Overwrite;
                 let (plan, container) = (Arc::clone(plan), Arc::clone(&self.container));
                 let jobs = jobs_of(input, &input_error, move |batch| {
                     let (mut rows, container) = (Rows::new(&plan, batch)?, Arc::clone(&container));
@@ -216,6 +223,9 @@ impl DataSink for CosmosSink {
                     false => {
                         drop(Dispatcher::new(&channel, &mut tally, memory).await?.run(jobs).await)
                     }
+                }
+                if may_collide {
+                    warn_of_collisions(&channel, &tally).await;
                 }
             }
         }

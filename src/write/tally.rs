@@ -1,11 +1,12 @@
 //! What has become of a statement's rows, and which failures are worth another try.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::job::Job;
 use crate::cosmos::channel::Channel;
-use crate::cosmos::item::{Outcome, Verb};
+use crate::cosmos::item::{Address, Outcome, Verb};
 use crate::cosmos::reply::Status;
 use crate::cosmos::retry::backoff;
 use crate::cosmos::usage::Counter;
@@ -31,9 +32,44 @@ impl BadRow {
     }
 }
 
+/// A number of documents, and the first few by name.
+#[derive(Debug, Default)]
+pub(super) struct Examples {
+    pub(super) count: u64,
+    first: Vec<Address>,
+}
+
+impl Examples {
+    fn add(&mut self, job: &Job) {
+        const SHOWN: usize = 3;
+        self.count += 1;
+        if self.first.len() < SHOWN {
+            self.first.push(job.address.clone());
+        }
+    }
+}
+
+impl fmt::Display for Examples {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = |at: &Address| {
+            format!("'{}' with the key {}", excerpt(&at.id).escape_debug(), excerpt(&at.key_text))
+        };
+        let names = self.first.iter().map(name).collect::<Vec<_>>().join(", ");
+        match self.count {
+            1 => write!(f, "document {names}"),
+            count => write!(f, "{count} documents, such as {names}"),
+        }
+    }
+}
+
 pub(super) struct Tally {
     channel: Arc<Channel>,
     pub(super) written: u64,
+    pub(super) created: u64,
+    /// The documents that took the place of another.
+    pub(super) replaced: Examples,
+    unconfirmed: Examples,
+    unknown: Examples,
     bad: u64,
     carries_on: bool,
     most_failures: usize,
@@ -48,6 +84,10 @@ impl Tally {
         Self {
             channel: Arc::clone(channel),
             written: 0,
+            created: 0,
+            replaced: Examples::default(),
+            unconfirmed: Examples::default(),
+            unknown: Examples::default(),
             bad: 0,
             carries_on: options.choice(key::ON_BAD_ROW) == "Continue",
             most_failures: options.count(key::WRITE_RETRIES),
@@ -59,6 +99,44 @@ impl Tally {
     pub(super) fn add_written(&mut self, documents: usize) {
         self.written += documents as u64;
         self.channel.meter.add(Counter::Written, documents as u64);
+    }
+
+    /// Counts a document as created or replaced, if the answer to the job's step says so.
+    pub(super) fn note_effect(&mut self, job: &Job, status: Status) {
+        const CREATED: u16 = 201;
+        let verb = job.operation.verb;
+        let may_have_met_itself = job.is_unsure && verb == Verb::Upsert;
+        if status.0 == CREATED {
+            self.created += 1;
+            self.channel.meter.add(Counter::Created, 1);
+        } else if status.is_success()
+            && job.overwrites()
+            && verb != Verb::Read
+            && !may_have_met_itself
+        {
+            self.replaced.add(job);
+            self.channel.meter.add(Counter::Replaced, 1);
+        }
+    }
+
+    pub(super) fn add_unconfirmed(&mut self, job: &Job) {
+        self.unconfirmed.add(job);
+        self.channel.meter.add(Counter::Unconfirmed, 1);
+    }
+
+    /// The statement goes on, and fails at its end: one that stopped here could not be run again
+    /// for the rest without changing the first documents twice.
+    pub(super) fn add_unknown(&mut self, job: &Job) {
+        self.unknown.add(job);
+        self.channel.meter.add(Counter::Unconfirmed, 1);
+        let Address { id, key_text, .. } = &job.address;
+        tracing::warn!(
+            id,
+            partition_key = key_text,
+            "the update of document '{}' with the key {} may or may not have been applied",
+            id.escape_debug(),
+            excerpt(key_text)
+        );
     }
 
     pub(super) fn add_skipped(&self) {
@@ -146,7 +224,23 @@ impl Tally {
     }
 
     /// The number of documents changed.
-    pub(super) fn finish(self) -> Result<u64> {
+    pub(super) fn finish(mut self) -> Result<u64> {
+        if self.unconfirmed.count > 0 {
+            tracing::warn!(
+                "a reply was lost, so it is unknown whether this statement is what changed {}. \
+                 Nothing is left to do for them, and they are not counted",
+                self.unconfirmed
+            );
+        }
+        if let Some(first) = self.unknown.first.first() {
+            let reason = format!(
+                "a reply was lost, and only that could tell this statement's change from another \
+                 writer's: check whether the update was applied to {}. The other documents are \
+                 done, so do not run it again as it is",
+                self.unknown
+            );
+            self.stop(Some(first.id.clone()), Error::Data(reason));
+        }
         match self.stop {
             Some((_, error @ Error::Invalid(_))) if self.written == 0 => Err(error),
             Some((id, error)) => {

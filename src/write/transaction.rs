@@ -98,6 +98,14 @@ async fn send(channel: &Channel, tally: &Mutex<&mut Tally>, mut group: Vec<Job>)
         let failure = match channel.send_transaction(&group[0].address.key, &operations).await {
             Err(error) => return lock(tally).stop(None, error),
             Ok(Outcomes::All(outcome)) => Some((0, outcome)),
+            Ok(Outcomes::Each(each)) if each.iter().all(|outcome| outcome.error.is_none()) => {
+                let was_repeated = group.iter().any(|job| job.is_unsure);
+                for (job, outcome) in group.iter_mut().zip(&each) {
+                    job.is_unsure = was_repeated || outcome.is_repeat;
+                    lock(tally).note_effect(job, outcome.status);
+                }
+                None
+            }
             Ok(Outcomes::Each(each)) => {
                 let failed =
                     each.into_iter().enumerate().filter(|(_, outcome)| outcome.error.is_some());

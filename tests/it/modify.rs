@@ -64,7 +64,12 @@ async fn an_update_applies_once_through_every_fault() {
         let world =
             World::with_table(numbered(0..60), NUMBERED, "'write.bulk.maxBatchSize' '5'").await;
         world.proxy.fault(Kind::Write, fault, |number| number % 3 == 0);
-        assert_eq!(world.one("UPDATE t SET n = n + 1000 WHERE n >= 10").await, 50, "{fault:?}");
+        let update = "UPDATE t SET n = n + 1000 WHERE n >= 10";
+        if fault == Fault::LostReply {
+            assert_has(&world.error(update).await, &["check whether the update was applied"]);
+        } else {
+            assert_eq!(world.one(update).await, 50, "{fault:?}");
+        }
         assert_eq!(world.one("SELECT sum(n) FROM t").await, 1770 + 50_000, "{fault:?}");
         assert_eq!(world.one("TRUNCATE TABLE t").await, 60, "{fault:?}");
         assert!(world.stored("t").await.is_empty());
@@ -175,6 +180,26 @@ async fn an_update_takes_a_limit() {
 async fn an_update_that_the_sdk_sends_twice_is_applied_once() {
     let world = World::with_table(numbered(1..2), NUMBERED, "'write.bulk.enabled' 'false'").await;
     world.proxy.fault(Kind::Write, Fault::LostReply, |number| number == 1);
-    assert_eq!(world.one("UPDATE t SET n = n + 10").await, 1);
+    assert_has(&world.error("UPDATE t SET n = n + 10").await, &["check whether", "'1'"]);
     assert_eq!(world.stored("t").await[0]["n"], 11);
+}
+
+#[tokio::test]
+async fn another_writers_equal_value_is_not_taken_for_our_own() {
+    for way in ["", "'write.bulk.enabled' 'false'"] {
+        for fault in [Fault::Unavailable, Fault::Reset] {
+            let raced = async || {
+                let stored = documents(json!([{ "n": 1 }]));
+                let world = Arc::new(World::with_table(stored, "id VARCHAR, n BIGINT", way).await);
+                interfere(&world, documents(json!([{ "n": 2 }])).remove(0), Some(fault));
+                world
+            };
+            let error = raced().await.error("UPDATE t SET n = n + 1").await;
+            assert_has(&error, &["check whether the update was applied", "'1'"]);
+            // Only one of two writers may be told that it made this change.
+            assert_eq!(raced().await.one("UPDATE t SET n = 2 WHERE n = 1").await, 0);
+            assert_has(&take_logs(), &["unknown whether this statement is what changed", "'1'"]);
+            assert_eq!(raced().await.one("UPDATE t SET n = 2").await, 1);
+        }
+    }
 }

@@ -428,3 +428,40 @@ async fn a_plain_session_writes_dataframes_but_does_not_guess() {
     }
     assert_eq!(world.stored("t").await, numbered(0..30));
 }
+
+#[tokio::test]
+async fn a_retry_counts_nothing_that_it_cannot_prove() {
+    let input = "SELECT column1 AS id, 'k1' AS pk FROM (VALUES ('1'), ('2'), ('3'))";
+    for (strategy, count, left) in [("ItemDelete", 1, 0), ("ItemAppend", 2, 3)] {
+        let world = World::with(documents(json!([{}]))).await;
+        world.proxy.fault(Kind::Write, Fault::Unavailable, |number| number == 1);
+        assert_eq!(world.one(&copy(input, &format!("'write.strategy' '{strategy}'"))).await, count);
+        assert_has(&take_logs(), &["unknown whether this statement is what changed"]);
+        assert_eq!(world.stored("t").await.len(), left);
+    }
+}
+
+#[tokio::test]
+async fn a_write_tells_created_documents_from_replaced_ones() {
+    let input =
+        "SELECT CAST(value AS VARCHAR) AS id, 'k' || value AS pk FROM generate_series(1, 5)";
+    for way in BOTH_WAYS.into_iter().chain(["'write.bulk.transactional' 'true'"]) {
+        let world = World::with(documents(json!([{}, {}]))).await;
+        let metrics = world.explain(&format!("EXPLAIN ANALYZE {}", copy(input, way))).await;
+        assert_has(&metrics, &["written=5", "created=3", "replaced=2"]);
+        let usage = world.cosmos.usage();
+        assert_eq!((usage.documents_created, usage.documents_replaced), (3, 2));
+        assert!(!take_logs().contains("began empty"));
+    }
+}
+
+#[tokio::test]
+async fn rows_that_become_one_document_in_an_empty_container_are_reported() {
+    let world = World::with(Vec::new()).await;
+    let input = "SELECT column1 AS id, 'k' AS pk FROM (VALUES ('a'), ('twice'), ('twice'))";
+    assert_eq!(world.one(&copy(input, "")).await, 3);
+    assert_has(
+        &take_logs(),
+        &["began empty", "2 documents for 3 rows", r#"'twice' with the key ["k"]"#],
+    );
+}

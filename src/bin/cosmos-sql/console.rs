@@ -67,7 +67,8 @@ impl Console {
         };
         let outcome = match rows {
             _ if usage.documents_written > 0 => {
-                format!("{} written", plural(usage.documents_written, "document"))
+                let written = plural(usage.documents_written, "document");
+                format!("{written} written{}", created_and_replaced(usage))
             }
             Some(rows) => plural(rows as u64, "row"),
             None => "done".to_owned(),
@@ -91,6 +92,16 @@ impl Console {
             Failure::Error(message) => self.say(format_args!("error: {message}")),
             Failure::Cancelled => self.say(format_args!("cancelled")),
             Failure::OutputClosed => {}
+        }
+    }
+}
+
+/// Nothing for a statement that only patches or deletes.
+fn created_and_replaced(usage: Usage) -> String {
+    match (usage.documents_created, usage.documents_replaced) {
+        (0, 0) => String::new(),
+        (created, replaced) => {
+            format!(" ({} created, {} replaced)", HumanCount(created), HumanCount(replaced))
         }
     }
 }
