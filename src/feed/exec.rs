@@ -255,11 +255,12 @@ impl ExecutionPlan for CosmosChangeFeedExec {
             let pages = run
                 .pages(partition, Arc::clone(&channel), node.is_shared.then(|| memory.new_empty()))
                 .await?;
+            let decoding = memory.new_empty();
             let convert = move |page: Page| {
                 let _timer = baseline.elapsed_compute().timer();
                 let documents =
                     columns::flatten(&page.documents, &node.outputs, &run.container.key_paths)?;
-                Ok(decode(&node.decoder, &channel, &Page { documents, ..page })?
+                Ok(decode(&node.decoder, &channel, &Page { documents, ..page }, &decoding)?
                     .record_output(&baseline))
             };
             Ok::<_, DataFusionError>(prefetched(

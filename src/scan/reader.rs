@@ -132,12 +132,13 @@ impl Reader {
     }
 
     pub(super) fn convert(&self, fetched: Fetched) -> Result<RecordBatch> {
+        let decode = |page: &Page| decode(&self.decoder, &self.channel, page, &self.memory);
         match (fetched, &self.scan.mode) {
             (Fetched::Batch(batch), _) => Ok(batch),
             (Fetched::Page(page), Mode::Aggregate(aggregation)) => {
-                aggregation.state_of_each_row(&decode(&self.decoder, &self.channel, &page)?)
+                aggregation.state_of_each_row(&decode(&page)?)
             }
-            (Fetched::Page(page), _) => decode(&self.decoder, &self.channel, &page),
+            (Fetched::Page(page), _) => decode(&page),
         }
     }
 }
@@ -210,9 +211,16 @@ pub(crate) fn side_by_side<T: Send + 'static>(
 }
 
 /// Decodes a page, and reports the values that did not read as they should.
-pub(crate) fn decode(decoder: &Decoder, channel: &Channel, page: &Page) -> Result<RecordBatch> {
+pub(crate) fn decode(
+    decoder: &Decoder,
+    channel: &Channel,
+    page: &Page,
+    memory: &MemoryReservation,
+) -> Result<RecordBatch> {
     let location = &channel.container.location;
-    let decoded = decoder.decode(&page.documents, page.count);
+    let held = memory.new_empty();
+    let has_room = |bytes: usize| held.try_resize(bytes).is_ok();
+    let decoded = decoder.decode_within(&page.documents, page.count, &has_room);
     let (batch, found) = decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
     for misfit in &found.misfits {
         report_misfits(channel, &misfit.column, misfit.count, || misfit.describe(&page.documents));

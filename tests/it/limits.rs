@@ -68,3 +68,14 @@ async fn input_past_a_limit_is_refused() {
         &["nested"],
     );
 }
+
+#[tokio::test]
+async fn a_small_document_cannot_outgrow_the_memory_limit() {
+    let wide: serde_json::Map<_, _> = (0..900).map(|n| (format!("f{n}"), json!(n))).collect();
+    let items: Vec<_> = [wide.into()].into_iter().chain(vec![json!({}); 200_000]).collect();
+    let world = World::with(documents(json!([{ "items": items }]))).await;
+    let sql = "SELECT cardinality(items) FROM cosmos.db.t";
+    let run = process::finish(world.shell().args(["--memory-limit", "200M", "-c", sql])).await;
+    assert_eq!(run.code, Some(1));
+    assert_has(&run.stderr, &["column items of document '1'", "memory limit", "VARCHAR"]);
+}

@@ -14,7 +14,7 @@ use jiter::{Jiter, Peek};
 
 use super::object::Object;
 use super::scalar::{Scalar, as_type};
-use super::{Oddity, Stop};
+use super::{Oddity, Progress, Stop};
 use crate::error::{Error, Result, excerpt, invalid};
 use crate::json::cursor::{ARRAY, Cursor, OBJECT};
 use crate::json::path::Path;
@@ -30,6 +30,8 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 pub(super) struct Column {
     pub(super) field: FieldRef,
     pub(super) path: Path,
+    /// The least bytes that one value takes, even a null.
+    pub(super) width: usize,
     valid: NullBufferBuilder,
     values: Values,
     misfit: Option<Oddity>,
@@ -133,20 +135,27 @@ impl Column {
             },
         };
         let valid = NullBufferBuilder::new(rows);
-        Ok(Self { field: Arc::clone(field), path, valid, values, misfit: None, other_unit: None })
+        let width = match &values {
+            Values::Struct(object) => object.width + 1,
+            Values::List { items, length: Some(length), .. } => items.width.saturating_mul(*length),
+            Values::Scalar(..) => size_of::<i256>(),
+            _ => size_of::<i64>(),
+        };
+        let field = Arc::clone(field);
+        Ok(Self { field, path, width, valid, values, misfit: None, other_unit: None })
     }
 
     pub(super) fn len(&self) -> usize {
         self.valid.len()
     }
 
-    /// Consumes one value. `row` is the position of its document.
+    /// Consumes one value.
     #[inline]
     pub(super) fn push(
         &mut self,
         json: &mut Cursor<'_>,
         peek: Peek,
-        row: usize,
+        progress: &mut Progress,
     ) -> Result<(), Stop> {
         if peek == Peek::Null {
             json.parse(Jiter::known_null)?;
@@ -154,14 +163,14 @@ impl Column {
             return Ok(());
         }
         let start = json.position();
-        if self.push_if_fitting(json, peek, row)? {
+        if self.push_if_fitting(json, peek, progress)? {
             self.valid.append_non_null();
             return Ok(());
         }
         if json.position() == start {
             json.skip(peek)?;
         }
-        note(&mut self.misfit, &self.path, &self.field, row, json.since(start));
+        note(&mut self.misfit, &self.path, &self.field, progress.row, json.since(start));
         self.push_null();
         Ok(())
     }
@@ -171,7 +180,7 @@ impl Column {
         &mut self,
         json: &mut Cursor<'_>,
         peek: Peek,
-        row: usize,
+        progress: &mut Progress,
     ) -> Result<bool, Stop> {
         match (&mut self.values, peek) {
             (Values::Text(spans), _) => {
@@ -204,7 +213,7 @@ impl Column {
                 } else {
                     let token = json.number(peek)?;
                     if scalar.suggests_other_unit(token) {
-                        note(&mut self.other_unit, &self.path, &self.field, row, token);
+                        note(&mut self.other_unit, &self.path, &self.field, progress.row, token);
                     }
                     scalar.read_number(token)
                 };
@@ -220,7 +229,7 @@ impl Column {
                 }
                 spans.end_value();
             }
-            (Values::Struct(object), Peek::Object) => object.push(json, row)?,
+            (Values::Struct(object), Peek::Object) => object.push(json, progress)?,
             (Values::List { offsets, items, length }, Peek::Array) => {
                 if let Some(length) = length
                     && array_length(json.clone())? != *length
@@ -229,7 +238,8 @@ impl Column {
                 }
                 let mut next = json.first_entry(ARRAY)?;
                 while let Some(peek) = next {
-                    items.push(json, peek, row)?;
+                    progress.spend(items.width, &self.path)?;
+                    items.push(json, peek, progress)?;
                     next = json.next_entry(ARRAY)?;
                 }
                 offsets.push(offset(items.len()));
@@ -240,7 +250,8 @@ impl Column {
                     json.name(&mut names.bytes)?;
                     names.end_value();
                     let peek = json.peek()?;
-                    items.push(json, peek, row)?;
+                    progress.spend(items.width, &self.path)?;
+                    items.push(json, peek, progress)?;
                     next = json.next_entry(OBJECT)?;
                 }
                 offsets.push(offset(items.len()));

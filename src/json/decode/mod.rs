@@ -25,6 +25,10 @@ use crate::error::{Error, Result};
 /// A page holds at most 4 MB. This keeps 32-bit offsets far from overflowing.
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 
+/// What decoding may take without asking for room: this much, and a multiple of its input.
+const FREE_BYTES: usize = 16 * 1024 * 1024;
+const FREE_BYTES_PER_INPUT_BYTE: usize = 8;
+
 /// Values of one column that did not read as they should, with the first as an example.
 #[derive(Debug, Clone)]
 pub(crate) struct Oddity {
@@ -53,7 +57,27 @@ pub(crate) struct Findings {
 enum Stop {
     Json(Box<JiterError>),
     Duplicate { property: String, row: usize },
+    OutOfRoom { column: String, row: usize },
     Failed(Box<Error>),
+}
+
+/// How far a pass over the documents has come.
+struct Progress {
+    row: usize,
+    /// The bytes that may still be taken. A missing field takes as many as one with a value, so
+    /// the size of the input does not bound them.
+    room: usize,
+}
+
+impl Progress {
+    #[inline]
+    fn spend(&mut self, bytes: usize, column: &Path) -> Result<(), Stop> {
+        let Some(room) = self.room.checked_sub(bytes) else {
+            return Err(Stop::OutOfRoom { column: column.to_string(), row: self.row });
+        };
+        self.room = room;
+        Ok(())
+    }
 }
 
 impl From<JiterError> for Stop {
@@ -94,30 +118,54 @@ impl Decoder {
         &self.schema
     }
 
-    /// `rows` is a guess at the number of documents.
+    /// For columns that are known to be narrow. `rows` is a guess at the number of documents.
     pub(crate) fn decode(
         &self,
         documents: &Documents,
         rows: usize,
+    ) -> Result<(RecordBatch, Findings)> {
+        self.decode_within(documents, rows, &|_| true)
+    }
+
+    /// `has_room` is asked for a number of bytes when the columns grow far beyond their JSON.
+    pub(crate) fn decode_within(
+        &self,
+        documents: &Documents,
+        rows: usize,
+        has_room: &dyn Fn(usize) -> bool,
     ) -> Result<(RecordBatch, Findings)> {
         if documents.size() > MAX_INPUT_BYTES {
             return Err(Error::Data(
                 "a reply of the service is over the limit of 256 MB".to_owned(),
             ));
         }
-        // Both repairs are rare, so they cost a second pass instead of slowing the first.
-        match self.decode_as_they_are(documents, rows.min(documents.size())) {
-            Ok(decoded) => Ok(decoded),
-            Err(Stop::Failed(error)) => Err(*error),
-            Err(Stop::Json(error)) => self.decode(&documents.mended().ok_or(*error)?, rows),
-            Err(Stop::Duplicate { .. }) if self.rules.allows_duplicates => {
-                self.decode(&Documents::from_values(&documents.parse()?), rows)
+        let mut room = FREE_BYTES + FREE_BYTES_PER_INPUT_BYTE * documents.size();
+        let mut repaired = None;
+        // Repairs and more room are rarely needed, so they cost a pass instead of slowing the first.
+        loop {
+            let input = repaired.as_ref().unwrap_or(documents);
+            match self.decode_as_they_are(input, rows.min(input.size()), room) {
+                Ok(decoded) => return Ok(decoded),
+                Err(Stop::Failed(error)) => return Err(*error),
+                Err(Stop::Json(error)) => repaired = Some(input.mended().ok_or(*error)?),
+                Err(Stop::Duplicate { .. }) if self.rules.allows_duplicates => {
+                    repaired = Some(Documents::from_values(&input.parse()?));
+                }
+                Err(Stop::Duplicate { property, row }) => {
+                    return Err(Error::Data(format!(
+                        "{} has the property {property} twice: set \
+                         read.allowInvalidJsonWithDuplicateJsonProperties to take the last",
+                        name(documents, row)
+                    )));
+                }
+                Err(Stop::OutOfRoom { column, row }) => {
+                    room = room.saturating_mul(2);
+                    // A growing buffer is up to twice as large as its contents.
+                    if !has_room(room.saturating_mul(2)) {
+                        return Err(too_large(&column, &name(documents, row)));
+                    }
+                }
             }
-            Err(Stop::Duplicate { property, row }) => Err(Error::Data(format!(
-                "{} has the property {property} twice: set \
-                 read.allowInvalidJsonWithDuplicateJsonProperties to take the last",
-                name(documents, row)
-            ))),
         }
     }
 
@@ -125,17 +173,19 @@ impl Decoder {
         &self,
         documents: &Documents,
         expected_rows: usize,
+        room: usize,
     ) -> Result<(RecordBatch, Findings), Stop> {
         let mut root = Object::new(&self.needed, &Path::default(), self.rules.time, expected_rows)?;
         let mut computed: Vec<(&Source, Spans)> = (self.outputs.iter())
             .filter(|output| output.source.path().is_none())
             .map(|output| (&output.source, Spans::new(expected_rows)))
             .collect();
-        let mut rows = 0;
+        let (mut progress, whole) = (Progress { row: 0, room }, Path::default());
         documents.for_each(|json, peek| {
             let start = json.position();
+            progress.spend(root.width, &whole)?;
             if peek == Peek::Object {
-                root.push(json, rows)?;
+                root.push(json, &mut progress)?;
             } else {
                 json.skip(peek)?;
                 root.push_null();
@@ -144,7 +194,7 @@ impl Decoder {
                 self.compute(source, json.since(start), &mut spans.bytes);
                 spans.end_value();
             }
-            rows += 1;
+            progress.row += 1;
             Ok::<_, Stop>(())
         })?;
 
@@ -169,7 +219,7 @@ impl Decoder {
             check_not_null(output, &array, documents)?;
             arrays.push(array);
         }
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let options = RecordBatchOptions::new().with_row_count(Some(progress.row));
         let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options);
         Ok((batch.map_err(Error::from)?, found))
     }
@@ -219,4 +269,18 @@ fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> R
 
 fn name(documents: &Documents, row: usize) -> String {
     documents.id_at(row).map_or("a document".to_owned(), |id| format!("document '{id}'"))
+}
+
+fn too_large(column: &str, document: &str) -> Error {
+    Error::Data(match column {
+        "" => format!(
+            "the columns do not fit in the memory limit at {document}: select fewer, lower \
+             read.maxItemCount, or raise the limit"
+        ),
+        _ => format!(
+            "column {} of {document} does not fit in the memory limit, since each of its items \
+             takes room for every field: declare it as VARCHAR, leave it out, or raise the limit",
+            column.replace(".[]", "[]")
+        ),
+    })
 }

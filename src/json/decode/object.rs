@@ -6,7 +6,7 @@ use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::Fields;
 
 use super::column::Column;
-use super::{Findings, Stop};
+use super::{Findings, Progress, Stop};
 use crate::error::Result;
 use crate::json::cursor::{Cursor, OBJECT};
 use crate::json::path::Path;
@@ -17,6 +17,8 @@ const START: usize = 0;
 
 pub(super) struct Object {
     columns: Vec<Column>,
+    /// The least bytes that one object takes, even an empty one.
+    pub(super) width: usize,
     /// Every name that is wanted or has been met, with its place in `members`.
     names: HashMap<Vec<u8>, usize>,
     members: Vec<Member>,
@@ -35,7 +37,7 @@ struct Member {
 
 impl Object {
     pub(super) fn new(fields: &Fields, path: &Path, mode: TimeMode, rows: usize) -> Result<Self> {
-        let columns = fields
+        let columns: Vec<Column> = fields
             .iter()
             .map(|field| Column::new(field, path.child(field.name()), mode, rows))
             .collect::<Result<_>>()?;
@@ -43,11 +45,16 @@ impl Object {
             fields.iter().map(|field| field.name().clone().into_bytes()).zip(START + 1..).collect();
         let wanted = (0..fields.len()).map(|at| Member { column: Some(at), ..Member::default() });
         let members = [Member::default()].into_iter().chain(wanted).collect();
-        Ok(Self { columns, names, members, name: Vec::new(), rows: 0 })
+        let width = columns.iter().map(|column| column.width).sum();
+        Ok(Self { columns, width, names, members, name: Vec::new(), rows: 0 })
     }
 
-    /// Consumes one object. `row` is the position of its document.
-    pub(super) fn push(&mut self, json: &mut Cursor<'_>, row: usize) -> Result<(), Stop> {
+    /// Consumes one object.
+    pub(super) fn push(
+        &mut self,
+        json: &mut Cursor<'_>,
+        progress: &mut Progress,
+    ) -> Result<(), Stop> {
         let (mut member, mut filled) = (START, 0);
         let mut next = json.first_entry(OBJECT)?;
         while next.is_some() {
@@ -59,10 +66,13 @@ impl Object {
             let peek = json.peek()?;
             match self.members[member].column.and_then(|at| self.columns.get_mut(at)) {
                 Some(column) if column.len() > self.rows => {
-                    return Err(Stop::Duplicate { property: column.path.to_string(), row });
+                    return Err(Stop::Duplicate {
+                        property: column.path.to_string(),
+                        row: progress.row,
+                    });
                 }
                 Some(column) => {
-                    column.push(json, peek, row)?;
+                    column.push(json, peek, progress)?;
                     filled += 1;
                 }
                 None => drop(json.skip(peek)?),
