@@ -41,7 +41,24 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
         return Err(format!("line {line} is not {}: save the file as UTF-8", encoding.name()));
     }
     // DOS tools end a file with Ctrl-Z.
-    Ok(text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(with_line_feeds(text.trim_end_matches('\u{1a}')))
+}
+
+/// Makes every line end a line feed, except inside quotes, where it is data.
+fn with_line_feeds(text: &str) -> String {
+    let (mut result, mut at) = (String::with_capacity(text.len()), 0);
+    while at < text.len() {
+        let (length, is_code) = next_piece(text, at);
+        let piece = &text[at..at + length];
+        at += length;
+        match piece.strip_suffix('\r').filter(|_| !is_code) {
+            Some(line) => {
+                result.extend([line, if text[at..].starts_with('\n') { "" } else { "\n" }])
+            }
+            None => result.push_str(piece),
+        }
+    }
+    result
 }
 
 pub struct Statements<'a> {
@@ -61,38 +78,44 @@ impl<'a> Statements<'a> {
 /// before a mistake still run.
 pub fn split(text: &str) -> Statements<'_> {
     let (mut complete, mut start, mut at) = (Vec::new(), None, 0);
-    while let Some(first) = text[at..].chars().next() {
-        let rest = &text[at..];
-        let up_to = |opening: usize, end: &str| {
-            rest[opening..].find(end).map(|length| opening + length + end.len())
-        };
-        let (length, is_code) = match first {
-            _ if rest.starts_with("--") => (up_to(2, "\n"), false),
-            _ if rest.starts_with("/*") => {
-                comment_length(rest).map_or((None, true), |length| (Some(length), false))
-            }
-            _ if rest.starts_with("$$") => (up_to(2, "$$"), true),
-            'e' | 'E'
-                if rest[1..].starts_with('\'') && !text[..at].ends_with(char::is_alphanumeric) =>
-            {
-                (escaped_length(rest), true)
-            }
-            '\'' | '"' | '`' => (up_to(1, &rest[..1]), true),
-            // Files that were joined together can have a byte-order mark in the middle.
-            _ => (
-                Some(first.len_utf8()),
-                !first.is_whitespace() && first != ';' && first != '\u{feff}',
-            ),
-        };
+    while at < text.len() {
+        let (length, is_code) = next_piece(text, at);
         if is_code {
             start.get_or_insert(at);
         }
-        if first == ';' {
+        if text[at..].starts_with(';') {
             complete.extend(start.take().map(|start| &text[start..at]));
         }
-        at += length.unwrap_or(rest.len());
+        at += length;
     }
     Statements { complete, unfinished: start.map(|start| &text[start..]) }
+}
+
+/// The length of the comment, quoted text or single character at a position, and whether it is
+/// part of a statement.
+fn next_piece(text: &str, at: usize) -> (usize, bool) {
+    let rest = &text[at..];
+    let up_to = |opening: usize, end: &str| {
+        rest[opening..].find(end).map(|length| opening + length + end.len())
+    };
+    let (length, is_code) = match rest.chars().next().unwrap_or_default() {
+        _ if rest.starts_with("--") => (rest.find(['\n', '\r']).map(|end| end + 1), false),
+        _ if rest.starts_with("/*") => {
+            comment_length(rest).map_or((None, true), |length| (Some(length), false))
+        }
+        _ if rest.starts_with("$$") => (up_to(2, "$$"), true),
+        'e' | 'E'
+            if rest[1..].starts_with('\'') && !text[..at].ends_with(char::is_alphanumeric) =>
+        {
+            (escaped_length(rest), true)
+        }
+        '\'' | '"' | '`' => (up_to(1, &rest[..1]), true),
+        // Files that were joined together can have a byte-order mark in the middle.
+        first => {
+            (Some(first.len_utf8()), !first.is_whitespace() && first != ';' && first != '\u{feff}')
+        }
+    };
+    (length.unwrap_or(rest.len()), is_code)
 }
 
 /// Block comments nest.
@@ -138,6 +161,12 @@ mod tests {
         assert_eq!(found.unfinished, Some("SELECT 3 -- end"));
         assert_eq!(split("SELECT 1; -- done").unfinished, None);
         assert_eq!(split("SELECT 'open;").complete, [""; 0]);
+    }
+
+    #[test]
+    fn a_carriage_return_survives_inside_quotes_only() {
+        let text = "-- it's\rSELECT 'a\rb',\r\n'c\r\nd' -- e\r\n;";
+        assert_eq!(decode(text.as_bytes()).unwrap(), "-- it's\nSELECT 'a\rb',\n'c\r\nd' -- e\n;");
     }
 
     #[test]
