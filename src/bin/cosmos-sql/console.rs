@@ -13,6 +13,7 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, Layer};
 
+use crate::escape::harmless;
 use crate::shell::Failure;
 
 /// The progress line, while there is one. It draws itself only on a terminal.
@@ -56,6 +57,8 @@ impl Console {
 
     pub fn say(&self, line: fmt::Arguments<'_>) {
         self.hide_progress();
+        // Messages quote ids, names and values.
+        let line = harmless(&line.to_string());
         // With standard error closed, there is nobody to tell.
         let _ = writeln!(std::io::stderr(), "{line}");
     }

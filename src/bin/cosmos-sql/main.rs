@@ -3,6 +3,7 @@
 mod arguments;
 mod console;
 mod demo;
+mod escape;
 mod output;
 mod prompt;
 mod script;

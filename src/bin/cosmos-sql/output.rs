@@ -1,7 +1,7 @@
 //! Standard output: a result in the chosen format, batch by batch.
 
 use std::collections::HashSet;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 
 use datafusion_cosmosdb::datafusion::arrow::array::{
@@ -9,11 +9,13 @@ use datafusion_cosmosdb::datafusion::arrow::array::{
 };
 use datafusion_cosmosdb::datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
 use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
+use datafusion_cosmosdb::datafusion::arrow::json;
 use datafusion_cosmosdb::datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
-use datafusion_cosmosdb::datafusion::arrow::{csv, json};
+use datafusion_cosmosdb::datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion_functions_json::{JsonUnionEncoder, JsonUnionValue};
 
 use crate::console::Console;
+use crate::escape::{harmless, harmless_json};
 use crate::shell::Failure;
 use crate::table::Table;
 
@@ -81,15 +83,16 @@ impl<'a> Printer<'a> {
         let mut text = Vec::new();
         match self.format {
             Format::Table => return self.table.add(&batch),
-            Format::Csv => csv::WriterBuilder::new()
-                .with_header(!self.has_printed)
-                .build(&mut text)
-                .write(&batch)?,
+            Format::Csv => return self.csv(&batch),
             Format::Json | Format::Ndjson => {
                 json::WriterBuilder::new()
                     .with_explicit_nulls(true)
                     .build::<_, json::writer::LineDelimited>(&mut text)
                     .write(&batch)?;
+                // DEL, and the first byte of the other control characters that JSON may hold bare.
+                if text.contains(&0x7f) || text.contains(&0xc2) {
+                    text = harmless_json(&String::from_utf8_lossy(&text)).into_bytes();
+                }
             }
         }
         if self.format == Format::Json {
@@ -99,6 +102,35 @@ impl<'a> Printer<'a> {
                     .concat();
         }
         Ok(text)
+    }
+
+    /// NULL is an empty cell, and empty text `""`. Only a terminal gets escapes.
+    fn csv(&self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+        let options = FormatOptions::default();
+        let column =
+            |array| Ok((ArrayFormatter::try_new(array, &options)?, Array::logical_nulls(array)));
+        let columns: Vec<_> = batch
+            .columns()
+            .iter()
+            .map(|array| column(array.as_ref()))
+            .collect::<Result<_, ArrowError>>()?;
+        let (mut text, mut cell) = (String::new(), String::new());
+        if !self.has_printed {
+            self.names.iter().for_each(|name| push_csv_cell(Some(name), &mut text));
+            text.pop();
+            text.push('\n');
+        }
+        for row in 0..batch.num_rows() {
+            for (values, nulls) in &columns {
+                cell.clear();
+                values.value(row).write(&mut cell)?;
+                let is_null = nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
+                push_csv_cell((!is_null).then_some(&cell), &mut text);
+            }
+            text.pop();
+            text.push('\n');
+        }
+        Ok(if std::io::stdout().is_terminal() { harmless(&text) } else { text }.into_bytes())
     }
 
     /// A table holds its first rows back to size its columns, but not for long.
@@ -143,6 +175,22 @@ impl Drop for Printer<'_> {
         // The failure that is being reported matters more than this one.
         let _ = self.write(&text);
     }
+}
+
+/// With the comma after it.
+fn push_csv_cell(cell: Option<&String>, out: &mut String) {
+    match cell {
+        Some(text)
+            if text.is_empty()
+                || text.starts_with(' ')
+                || text.contains([',', '"', '\n', '\r']) =>
+        {
+            out.extend(["\"", &text.replace('"', "\"\""), "\""]);
+        }
+        Some(text) => out.push_str(text),
+        None => {}
+    }
+    out.push(',');
 }
 
 /// The result of `->` is a union, which no writer takes. In a flat format, nested values are JSON.

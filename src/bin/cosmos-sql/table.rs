@@ -8,6 +8,8 @@ use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
 use datafusion_cosmosdb::datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use unicode_width::UnicodeWidthStr;
 
+use crate::escape::harmless;
+
 /// How many rows size the columns, and how long the first may wait for the others.
 const SIZING_ROWS: usize = 1000;
 const SIZING_TIME: Duration = Duration::from_millis(300);
@@ -126,16 +128,4 @@ impl Table {
 
 fn width(cell: &str) -> usize {
     cell.lines().map(UnicodeWidthStr::width).max().unwrap_or(0).min(MAX_WIDTH)
-}
-
-/// Stored text must not be able to send commands to the terminal.
-fn harmless(text: &str) -> String {
-    let is_command = |c: char| c.is_control() && c != '\n';
-    match text.contains(is_command) {
-        true => text
-            .chars()
-            .map(|c| if is_command(c) { c.escape_default().to_string() } else { c.to_string() })
-            .collect(),
-        false => text.to_owned(),
-    }
 }
