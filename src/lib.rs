@@ -47,10 +47,12 @@ mod catalog;
 mod cosmos;
 #[cfg(feature = "distributed")]
 pub mod distributed;
+mod documents;
 #[cfg(feature = "emulator")]
 pub mod emulator;
 mod error;
 mod feed;
+mod files;
 #[cfg(test)]
 mod fuzz;
 mod json;

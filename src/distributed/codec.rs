@@ -35,7 +35,7 @@ use crate::scan::spec::{Estimate, Layout, Mode, Scan, Target};
 use crate::scan::top_k::TopK;
 
 /// Both sides must have the same. It changes whenever `Message` or its meaning does.
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 const MAGIC: &[u8] = b"cosmos-scan";
 
 /// The options that travel. A worker takes no others from a plan.
@@ -49,6 +49,7 @@ struct Message {
     rid: String,
     key_paths: Vec<Path>,
     options: Vec<(String, String)>,
+    guards_write: bool,
     /// They let the workers see what the session has written.
     session_tokens: Vec<(Span, String)>,
     table_schema: String,
@@ -109,6 +110,7 @@ impl Codec {
                 "a worker needs throughputControl.accountEndpoint and its key among its own options"
             ));
         }
+        shipped.guards_write = message.guards_write;
         account.options = account.options.overlaid(&shipped);
         account.adopt_session_tokens(&message.rid, &message.session_tokens);
         let identity = (message.endpoint.clone(), message.location.clone(), message.rid.clone());
@@ -183,6 +185,7 @@ impl PhysicalExtensionCodec for Codec {
             options: shipped
                 .filter_map(|key| Some((key.name.to_owned(), scan.options().text(key)?.to_owned())))
                 .collect(),
+            guards_write: scan.options().guards_write,
             session_tokens: target.account.session_tokens(&target.rid),
             table_schema: encode_schema(&scan.table_schema)?,
             is_schema_complete: scan.is_schema_complete,

@@ -11,6 +11,7 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
@@ -19,9 +20,12 @@ use datafusion_distributed::SessionStateBuilderExt;
 use super::totals::with_totals;
 use crate::cosmos::usage::Meter;
 use crate::feed::exec::CosmosChangeFeedExec;
+use crate::files::reads_local_format;
+use crate::json::original::HIDDEN;
 use crate::options::{CosmosOptions, key};
 use crate::scan::exec::CosmosScanExec;
 use crate::write::sink::CosmosSink;
+use crate::write::subqueries;
 
 #[derive(Debug)]
 pub(super) struct Distribute {
@@ -82,7 +86,8 @@ fn is_worth_distributing(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         // A checkpoint moves by what this process has seen, and a recursion's table lives here.
         must_stay |= node.is::<CosmosChangeFeedExec>()
             || node.is::<RecursiveQueryExec>()
-            || would_lose_its_keys(node)?;
+            || would_lose_its_keys(node)?
+            || cannot_travel(node)?;
         Ok(TreeNodeRecursion::Continue)
     })?;
     // One scan can divide a limit among its tasks. Several nodes would have to agree as they ran.
@@ -95,6 +100,20 @@ fn is_worth_distributing(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
             || (has_rate && uses.iter().filter(|(other, _)| other == container).count() > 1)
     });
     Ok(has_wide_scan && !must_stay && !shares_a_limit)
+}
+
+/// Whether a node holds something that exists only in this process, for this statement.
+fn cannot_travel(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+    let mut calls_own_function = false;
+    node.apply_expressions(&mut |expr| {
+        calls_own_function |= expr.exists(|part| {
+            Ok(part
+                .downcast_ref::<ScalarFunctionExpr>()
+                .is_some_and(|call| call.name().starts_with(HIDDEN)))
+        })?;
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(calls_own_function || reads_local_format(node) || node.name() == subqueries::NODE_NAME)
 }
 
 /// The engine shuffles a join that keeps its small side's rows, and keys do not cross a shuffle:

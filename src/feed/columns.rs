@@ -8,14 +8,11 @@ use serde_json::{Value, json};
 
 use crate::cosmos::changes::Mode;
 use crate::error::Result;
-use crate::json::RAW_BODY;
 use crate::json::decode::{Output, Source};
 use crate::json::documents::{Documents, member, members, parse};
 use crate::json::path::Path;
 use crate::json::text::push_json;
-
-/// The facts about a change are put into its document under names that no property has.
-const PREFIX: &str = "__feed.";
+use crate::json::{FEED_PREFIX, RAW_BODY};
 
 /// What a table that was not declared has after the document's columns.
 pub(crate) fn about_the_change(mode: Mode) -> Vec<Field> {
@@ -31,7 +28,7 @@ pub(crate) fn about_the_change(mode: Mode) -> Vec<Field> {
     all.into_iter().take(count).map(|(name, data_type)| Field::new(name, data_type, true)).collect()
 }
 
-fn is_about_the_change(name: &str, mode: Mode) -> bool {
+pub(crate) fn is_about_the_change(name: &str, mode: Mode) -> bool {
     name == RAW_BODY
         || (name == "_ttlExpired" && mode == Mode::AllVersionsAndDeletes)
         || about_the_change(mode).iter().any(|field| field.name() == name)
@@ -40,7 +37,7 @@ fn is_about_the_change(name: &str, mode: Mode) -> bool {
 pub(super) fn output(field: &FieldRef, mode: Mode) -> Output {
     match is_about_the_change(field.name(), mode) {
         true => Output {
-            source: Source::Property(Path::top(&format!("{PREFIX}{}", field.name()))),
+            source: Source::Property(Path::top(&format!("{FEED_PREFIX}{}", field.name()))),
             field: Arc::clone(field),
         },
         false => Output::column(field),
@@ -136,7 +133,7 @@ pub(super) fn flatten(
 ) -> Result<Documents> {
     let names = outputs.iter().filter_map(|output| output.source.path()?.0.first());
     let facts: Vec<(&String, &str)> =
-        names.filter_map(|name| Some((name, name.strip_prefix(PREFIX)?))).collect();
+        names.filter_map(|name| Some((name, name.strip_prefix(FEED_PREFIX)?))).collect();
     let flatten = |entry: Bytes| {
         let change = Change::parse(&entry)?;
         let mut document = match change.current {

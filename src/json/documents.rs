@@ -5,6 +5,7 @@ use jiter::{Jiter, JiterError, JiterResult, Peek};
 
 use super::cursor::{ARRAY, Cursor, OBJECT};
 use super::path::Path;
+use super::raw;
 use super::text::without_lone_surrogates;
 use crate::error::{Error, Result};
 
@@ -70,7 +71,7 @@ impl Documents {
         json.finish()?;
         match has_documents {
             true => Ok(()),
-            false => Err(Error::Data("the service's reply has no Documents".to_owned()).into()),
+            false => Err(no_documents().into()),
         }
     }
 
@@ -87,6 +88,16 @@ impl Documents {
             Ok::<_, Error>(())
         })?;
         Ok(items)
+    }
+
+    /// Each document as it was sent, neither checked nor mended.
+    pub(super) fn unparsed(&self) -> Result<Vec<&[u8]>> {
+        match self {
+            Self::Items(items) => Ok(items.iter().map(|item| &item[..]).collect()),
+            Self::Page(page) => {
+                Ok(raw::items(member(page, "Documents").ok_or_else(no_documents)?).collect())
+            }
+        }
     }
 
     pub(crate) fn parse(&self) -> Result<Vec<serde_json::Value>> {
@@ -110,6 +121,10 @@ impl Documents {
     pub(crate) fn id_at(&self, row: usize) -> Option<String> {
         id_of(self.split().ok()?.get(row)?)
     }
+}
+
+fn no_documents() -> Error {
+    Error::Data("the service's reply has no Documents".to_owned())
 }
 
 pub(crate) fn parse<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T> {
@@ -142,22 +157,12 @@ pub(crate) fn members<'a>(
 }
 
 /// The text of the value at a path.
-pub(crate) fn find<'a>(document: &'a [u8], path: &Path) -> Option<&'a [u8]> {
-    path.0.iter().try_fold(document, |object, wanted| member(object, wanted))
+pub(crate) fn find<'a>(document: &'a [u8], names: &[String]) -> Option<&'a [u8]> {
+    names.iter().try_fold(document, |object, wanted| member(object, wanted))
 }
 
 pub(crate) fn member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]> {
-    let mut json = Jiter::new(object);
-    let mut next = json.next_object().ok()?.map(|name| name == wanted);
-    while let Some(is_wanted) = next {
-        let peek = json.peek().ok()?;
-        let value = skip(&mut json, peek).ok()?;
-        if is_wanted {
-            return Some(value);
-        }
-        next = json.next_key().ok()?.map(|name| name == wanted);
-    }
-    None
+    raw::members(object).find(|member| member.name() == wanted).map(|member| member.value)
 }
 
 pub(crate) fn text_member(object: &[u8], name: &str) -> Option<String> {
@@ -176,7 +181,7 @@ pub(crate) fn push_key(document: &[u8], key_paths: &[Path], out: &mut Vec<u8>) {
         if level > 0 {
             out.push(b',');
         }
-        match find(document, path) {
+        match find(document, &path.0) {
             None | Some([b'{' | b'[', ..]) => out.extend_from_slice(b"{}"),
             Some(number @ [b'-' | b'0'..=b'9', ..]) => super::text::push_number(number, out),
             // Writers differ in what they escape, and equal keys must give equal text.

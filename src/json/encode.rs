@@ -11,48 +11,23 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 
 use super::decode::map_item;
+use super::encoding::{Encoding, Inclusion};
 use super::path::Path;
 use super::text::push_json;
-use super::time::{DAY, MILLISECOND, TimeMode, datetime, iso_date, nanoseconds_in};
+use super::time::{DAY, MILLISECOND, TimeMode, iso_date, iso_instant, nanoseconds_in};
 use super::{MAX_NESTING, is_text};
 use crate::error::{Error, Result, invalid};
-use crate::options::{CosmosOptions, key};
 
-/// `serialization.inclusionMode`: each leaves out what the one before does, and more.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Inclusion {
-    Always,
-    NonNull,
-    NonEmpty,
-    NonDefault,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Encoding {
-    inclusion: Inclusion,
-    time: TimeMode,
-    /// The id and the key. To leave one out for being empty or zero would address another document.
-    address_paths: Vec<Path>,
-}
-
-impl Encoding {
-    pub(crate) fn new(options: &CosmosOptions, key_paths: &[Path]) -> Self {
-        let inclusion = match options.choice(key::INCLUSION) {
-            "NonNull" => Inclusion::NonNull,
-            "NonEmpty" => Inclusion::NonEmpty,
-            "NonDefault" => Inclusion::NonDefault,
-            _ => Inclusion::Always,
-        };
-        let address_paths = key_paths.iter().cloned().chain([Path::top("id")]).collect();
-        Self { inclusion, time: TimeMode::new(options), address_paths }
-    }
-}
+/// Stands before the reason in a column of JSON text, where a value could not be made. The failure
+/// so reaches the write with its row, and counts as a bad row like any other.
+pub(crate) const FAILED: char = '!';
 
 /// One column of one batch.
 pub(crate) struct Encoder {
     path: Path,
     nulls: Option<NullBuffer>,
     inclusion: Inclusion,
+    encoding: Encoding,
     values: Values,
 }
 
@@ -66,6 +41,8 @@ enum Values {
     /// As their decimal digits.
     Decimal(StringViewArray),
     Text(StringViewArray),
+    /// Text that is JSON already.
+    Json(StringViewArray),
     Binary(BinaryViewArray),
     /// `unit` is in nanoseconds.
     Time {
@@ -95,13 +72,18 @@ impl Members {
         parent: &Path,
         encoding: &Encoding,
     ) -> Result<Self> {
-        let member = |(name, array): (&String, &ArrayRef)| {
-            let mut label = Vec::new();
-            push_json(name, &mut label);
-            label.push(b':');
-            Ok((label, Encoder::new(array, parent.child(name), encoding)?))
-        };
-        Ok(Self(columns.into_iter().map(member).collect::<Result<_>>()?))
+        let encoder =
+            |(name, array): (&String, _)| Encoder::new(array, parent.child(name), encoding);
+        Ok(Self::of(columns.into_iter().map(encoder).collect::<Result<Vec<_>>>()?))
+    }
+
+    /// Each is named by the end of its path.
+    pub(crate) fn of(columns: Vec<Encoder>) -> Self {
+        Self(columns.into_iter().map(|column| (column.label(), column)).collect())
+    }
+
+    pub(crate) fn columns(&self) -> impl Iterator<Item = &Encoder> {
+        self.0.iter().map(|(_, column)| column)
     }
 
     pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
@@ -172,6 +154,11 @@ impl Encoder {
             | DataType::FixedSizeBinary(_) => {
                 Values::Binary(cast(array, &DataType::BinaryView)?.as_binary_view().clone())
             }
+            DataType::Timestamp(..) | DataType::Date32 | DataType::Date64
+                if encoding.is_for_file && encoding.has_default_time_mode() =>
+            {
+                Values::Text(text(array)?)
+            }
             DataType::Timestamp(unit, _) => time(nanoseconds_in(*unit), false)?,
             DataType::Date32 => time(DAY, true)?,
             DataType::Date64 => time(nanoseconds_in(TimeUnit::Millisecond), true)?,
@@ -203,15 +190,47 @@ impl Encoder {
                 ));
             }
         };
-        let inclusion = match encoding.address_paths.contains(&path) {
-            true => encoding.inclusion.min(Inclusion::NonNull),
-            false => encoding.inclusion,
-        };
-        Ok(Self { path, nulls: array.logical_nulls(), inclusion, values })
+        Ok(Self::with_values(array, path, encoding, values))
+    }
+
+    /// As [`Self::new`], or with `is_json` for a column whose text is written as it is.
+    pub(crate) fn of(
+        array: &ArrayRef,
+        is_json: bool,
+        path: Path,
+        encoding: &Encoding,
+    ) -> Result<Self> {
+        if !is_json {
+            return Self::new(array, path, encoding);
+        }
+        let texts = cast(array, &DataType::Utf8View)?.as_string_view().clone();
+        Ok(Self::with_values(array, path, encoding, Values::Json(texts)))
+    }
+
+    fn with_values(array: &ArrayRef, path: Path, encoding: &Encoding, values: Values) -> Self {
+        let (nulls, inclusion) = (array.logical_nulls(), encoding.inclusion_at(&path));
+        Self { path, nulls, inclusion, encoding: encoding.clone(), values }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.path.0.last().map_or("", String::as_str)
+    }
+
+    pub(crate) fn is_time(&self) -> bool {
+        matches!(self.values, Values::Time { .. })
+    }
+
+    /// The text that introduces it as a property: `"name":`.
+    pub(super) fn label(&self) -> Vec<u8> {
+        let mut label = Vec::new();
+        push_json(self.name(), &mut label);
+        label.push(b':');
+        label
     }
 
     pub(crate) fn is_null(&self, row: usize) -> bool {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+            || matches!(&self.values, Values::Json(texts) if texts.value(row) == "null")
     }
 
     pub(crate) fn text(&self, row: usize) -> Option<&str> {
@@ -228,6 +247,10 @@ impl Encoder {
         }
         let (is_empty, is_default) = match &self.values {
             Values::Text(texts) => (texts.value(row).is_empty(), false),
+            Values::Json(texts) => {
+                let json = texts.value(row);
+                (matches!(json, r#""""# | "[]"), json == "false" || json.parse() == Ok(0.0))
+            }
             Values::Binary(bytes) => (bytes.value(row).is_empty(), false),
             Values::List { offsets, .. } | Values::Map { offsets, .. } => {
                 (offsets[row] == offsets[row + 1], false)
@@ -255,15 +278,14 @@ impl Encoder {
         };
         let not_finite = "which JSON cannot hold: replace it with NULL";
         let too_wide = "which has more digits than the service's doubles keep: cast it to VARCHAR, or to DOUBLE to round it";
+        let is_kept = |number: &str| self.encoding.is_for_file || survives_as_double(number);
         match &self.values {
             _ if self.is_null(row) => out.extend_from_slice(b"null"),
             Values::Null => out.extend_from_slice(b"null"),
             Values::Boolean(flags) => push_json(&flags.value(row), out),
             Values::Integer(values) => push_json(&values.value(row), out),
             Values::Unsigned(values) => match values.value(row) {
-                value
-                    if i64::try_from(value).is_err() && !survives_as_double(&value.to_string()) =>
-                {
+                value if i64::try_from(value).is_err() && !is_kept(&value.to_string()) => {
                     return unwritable(&value, too_wide);
                 }
                 value => push_json(&value, out),
@@ -276,7 +298,7 @@ impl Encoder {
             }
             Values::Single(values) => push_json(&values.value(row), out),
             Values::Double(values) => push_json(&values.value(row), out),
-            Values::Decimal(digits) if !survives_as_double(digits.value(row)) => {
+            Values::Decimal(digits) if !is_kept(digits.value(row)) => {
                 return unwritable(&digits.value(row), too_wide);
             }
             Values::Decimal(digits) => match significant(digits.value(row)).is_empty() {
@@ -284,8 +306,10 @@ impl Encoder {
                 false => out.extend_from_slice(digits.value(row).as_bytes()),
             },
             Values::Text(texts) => push_json(texts.value(row), out),
+            Values::Json(texts) => out.extend_from_slice(checked(texts.value(row))?),
             Values::Binary(bytes) => push_json(&STANDARD.encode(bytes.value(row)), out),
             Values::Time { values, unit, is_date, mode } => {
+                self.encoding.note_time_as_number(&self.path, *is_date);
                 if write_time(i128::from(values.value(row)) * unit, *unit, *is_date, *mode, out)
                     .is_none()
                 {
@@ -319,8 +343,14 @@ impl Encoder {
     }
 }
 
+/// The text in a column of JSON, or the failure that stands in its place.
+pub(crate) fn checked(json: &str) -> Result<&[u8]> {
+    json.strip_prefix(FAILED)
+        .map_or(Ok(json.as_bytes()), |reason| Err(Error::Data(reason.to_owned())))
+}
+
 /// The integers that a temporal array is made of.
-fn raw_integers(array: &ArrayRef) -> Result<Int64Array> {
+pub(crate) fn raw_integers(array: &ArrayRef) -> Result<Int64Array> {
     let plain = if array.data_type().primitive_width() == Some(4) {
         DataType::Int32
     } else {
@@ -339,12 +369,11 @@ fn write_time(
 ) -> Option<()> {
     let stored = match (mode, is_date) {
         (TimeMode::Iso8601, _) => {
-            let date = iso_date(nanoseconds)?;
             // A fixed number of digits keeps the texts of one column in time order.
             let digits = 9 - unit.ilog10().min(9) as usize;
-            let time = datetime(nanoseconds)?.format("T%H:%M:%S%.9f").to_string();
-            let time = time.get(..if digits == 0 { 9 } else { 10 + digits })?;
-            push_json(&if is_date { date } else { format!("{date}{time}Z") }, out);
+            let text =
+                if is_date { iso_date(nanoseconds) } else { iso_instant(nanoseconds, digits) };
+            push_json(&text?, out);
             return Some(());
         }
         (TimeMode::Milliseconds | TimeMode::LocalMilliseconds, true) => {
@@ -364,7 +393,7 @@ fn significant(number: &str) -> String {
 }
 
 /// Whether the nearest double prints as the same number.
-fn survives_as_double(number: &str) -> bool {
+pub(crate) fn survives_as_double(number: &str) -> bool {
     const ALWAYS_KEPT_DIGITS: usize = 15;
     number.len() <= ALWAYS_KEPT_DIGITS
         || number

@@ -3,11 +3,16 @@
 mod cursor;
 pub(crate) mod decode;
 pub(crate) mod documents;
+pub(crate) mod edit;
 pub(crate) mod encode;
+pub(crate) mod encoding;
 pub(crate) mod infer;
+pub(crate) mod original;
 pub(crate) mod path;
+pub(crate) mod raw;
 pub(crate) mod text;
 pub(crate) mod time;
+pub(crate) mod view;
 
 use datafusion::arrow::datatypes::DataType;
 
@@ -15,10 +20,16 @@ use crate::options::{CosmosOptions, key};
 
 /// The column that holds a whole document as JSON text.
 pub(crate) const RAW_BODY: &str = "_rawBody";
+/// Like `_rawBody`, and the body's `_etag` and `_ts` are kept as `_origin_etag` and `_origin_ts`.
+pub(crate) const ORIGIN_RAW_BODY: &str = "_origin_rawBody";
+/// The column in which a write is given whole documents, as JSON text.
+pub(crate) const DOCUMENT: &str = "__cosmos_written";
 /// The column that names a document by its id and partition key.
 pub(crate) const ITEM_IDENTITY: &str = "_itemIdentity";
 /// The column that UPDATE and DELETE add to their scan, to find each document again.
 pub(crate) const ADDRESS: &str = "__cosmos_address";
+/// The facts about a change are put into its document under names that no property has.
+pub(crate) const FEED_PREFIX: &str = "__feed.";
 /// Where Microsoft's SDKs record the patches that they must not repeat.
 pub(crate) const PATCH_TRACKING: &str = "_azsdkPatchTracking";
 /// What the service adds to every document.
@@ -59,6 +70,8 @@ pub(crate) fn integer_range(data_type: &DataType) -> Option<(i128, i128)> {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Rules {
     pub(crate) is_strict: bool,
+    /// The rows decide an UPDATE or a DELETE, to which a misfit is no NULL. It implies `is_strict`.
+    pub(crate) guards_write: bool,
     pub(crate) allows_duplicates: bool,
     pub(crate) time: time::TimeMode,
 }
@@ -66,7 +79,8 @@ pub(crate) struct Rules {
 impl Rules {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
         Self {
-            is_strict: options.choice(key::CONVERSION_MODE) == "Strict",
+            is_strict: options.choice(key::CONVERSION_MODE) == "Strict" || options.guards_write,
+            guards_write: options.guards_write,
             allows_duplicates: options.flag(key::ALLOW_DUPLICATES),
             time: time::TimeMode::new(options),
         }

@@ -108,6 +108,13 @@ pub(crate) fn iso_date(nanoseconds: i128) -> Option<String> {
     Some(datetime(nanoseconds)?.date().to_string()).filter(|text| text.len() == 10)
 }
 
+/// `YYYY-MM-DDTHH:MM:SSZ`, with so many digits of a fraction.
+pub(crate) fn iso_instant(nanoseconds: i128, digits: usize) -> Option<String> {
+    let time = datetime(nanoseconds)?.format("T%H:%M:%S%.9f").to_string();
+    let time = time.get(..if digits == 0 { 9 } else { 10 + digits })?;
+    Some(format!("{}{time}Z", iso_date(nanoseconds)?))
+}
+
 fn days_of(date: NaiveDate) -> i128 {
     i128::from(date.and_time(NaiveTime::MIN).and_utc().timestamp()) * SECOND / DAY
 }

@@ -50,6 +50,8 @@ pub struct CosmosOptions {
     pub(crate) credential: Option<Arc<dyn TokenCredential>>,
     pub(crate) transport: Option<Arc<dyn HttpClient>>,
     pub(crate) functions: Vec<FunctionTranslation>,
+    /// Set on the inferred tables that an UPDATE or a DELETE reads. No user sets it.
+    pub(crate) guards_write: bool,
 }
 
 impl CosmosOptions {
@@ -242,6 +244,7 @@ impl CosmosOptions {
         }
         merged.values.extend(other.values.clone());
         merged.transport = other.transport.clone().or(merged.transport);
+        merged.guards_write |= other.guards_write;
         merged.functions.splice(0..0, other.functions.iter().cloned());
         merged
     }

@@ -113,6 +113,8 @@ pub(crate) struct Resolver<'a> {
     pub(crate) schema: &'a Schema,
     pub(crate) mode: TimeMode,
     pub(crate) takes_text_for_strings: bool,
+    /// Tests of an integer column judge a fraction by its value, and do not take it for NULL.
+    pub(crate) takes_integers_for_numbers: bool,
 }
 
 impl Resolver<'_> {
@@ -120,6 +122,12 @@ impl Resolver<'_> {
         let (mut property, _) = self.typed(expr, 0)?;
         if self.takes_text_for_strings && matches!(property.shape, Shape::Text { .. }) {
             property.shape = Shape::String;
+        }
+        if self.takes_integers_for_numbers
+            && !property.is_guaranteed
+            && matches!(property.shape, Shape::Integer { unit: None, .. })
+        {
+            property.shape = Shape::Float;
         }
         can_spell(&property.path).then_some(property)
     }

@@ -36,7 +36,14 @@ impl<'a> Translator<'a> {
     ) -> Self {
         let rules = Rules::new(options);
         Self {
-            resolver: Resolver { schema, mode: rules.time, takes_text_for_strings: false },
+            resolver: Resolver {
+                schema,
+                mode: rules.time,
+                takes_text_for_strings: false,
+                // Looking for every fraction would load all documents, where an index serves this.
+                takes_integers_for_numbers: rules.guards_write
+                    && options.choice(key::CONVERSION_MODE) != "Strict",
+            },
             key_paths,
             is_strict: rules.is_strict,
             functions: &options.functions,

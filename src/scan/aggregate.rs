@@ -31,7 +31,7 @@ use super::tasks::Query;
 use crate::cosmos::direct::Partials;
 use crate::cosmos::pages::Page;
 use crate::error::Result;
-use crate::json::decode::Output;
+use crate::json::decode::{Output, Source};
 use crate::json::documents::Documents;
 use crate::json::time::TimeMode;
 use crate::query::aggregate::{Measure, Misfits, PartialQuery};
@@ -52,8 +52,9 @@ impl Aggregation {
         outputs: &[Output],
         mode: TimeMode,
     ) -> Option<Self> {
-        let property =
-            |o: &Output| Some(Property::new(o.source.path()?.clone(), o.field.data_type(), mode));
+        let property = |o: &Output| {
+            Some(Property::new(o.source.stored_path()?.clone(), o.field.data_type(), mode))
+        };
         let query =
             PartialQuery::new(measures, outputs.iter().map(property).collect::<Option<_>>()?)?;
         (measures.len() == schema.fields().len() && !measures.is_empty()).then(|| Self {
@@ -223,7 +224,7 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
     inputs.extend(partial.aggr_expr().iter().flat_map(|call| call.expressions()));
     let (scan, inputs) = scan_under(partial.input(), inputs).filter(|_| is_plain)?;
 
-    let (mut outputs, mut measures) = (Vec::new(), Vec::new());
+    let (mut outputs, mut measures) = (Vec::<Output>::new(), Vec::new());
     for key in &inputs[..keys] {
         measures.push(Measure::Key(position_of(
             &mut outputs,
@@ -244,7 +245,15 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
                 true => |from, to| from.is_integer() && *to == DataType::Float64,
                 false => |_, _| false,
             };
-        let column = position_of(&mut outputs, output_under_cast(scan, input, widens)?);
+        let output = output_under_cast(scan, input, widens)?;
+        // A write asks for the JSON of a group's key, which the service returns anyway.
+        if let Source::Original(path) = &output.source {
+            let key = outputs.iter().position(|key| key.source.path() == Some(path))?;
+            (function.is::<Min>() && measures.contains(&Measure::Key(key))).then_some(())?;
+            measures.push(Measure::Key(position_of(&mut outputs, output)));
+            continue;
+        }
+        let column = position_of(&mut outputs, output);
         match function {
             _ if function.is::<Count>() => measures.push(Measure::Count(column)),
             _ if function.is::<Min>() => measures.push(Measure::Min(column)),

@@ -14,6 +14,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::exec::CosmosScanExec;
 use super::spec::{Mode, Scan};
 use crate::json::decode::{Output, Source};
+use crate::json::original::FIELD_FUNCTION;
 use crate::query::property::keeps_values;
 
 pub(super) type Expression = Arc<dyn PhysicalExpr>;
@@ -26,9 +27,13 @@ pub(super) fn output_of(scan: &Scan, expression: &Expression) -> Option<Output> 
     // Strict mode must see the parent, which may not be an object.
     let call =
         expression.downcast_ref::<ScalarFunctionExpr>().filter(|_| !scan.rules().is_strict)?;
-    let (parent, names) = call.args().split_first().filter(|_| call.name() == "get_field")?;
+    let is_field = ["get_field", FIELD_FUNCTION].contains(&call.name());
+    let (parent, names) = call.args().split_first().filter(|_| is_field)?;
     names.iter().try_fold(output_of(scan, parent)?, |parent, name| {
         let name = name.downcast_ref::<Literal>()?.value().try_as_str()??;
+        if let Source::Original(path) = &parent.source {
+            return Some(Output { source: Source::Original(path.child(name)), ..parent });
+        }
         let DataType::Struct(fields) = parent.field.data_type() else { return None };
         let field = fields.find(name)?.1.as_ref().clone().with_nullable(true);
         Some(Output {

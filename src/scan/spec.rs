@@ -137,8 +137,8 @@ impl Scan {
         let mut paths = Vec::new();
         for output in &self.outputs {
             match &output.source {
-                Source::RawBody => return "*".to_owned(),
-                Source::Property(path) => paths.push(path.clone()),
+                Source::RawBody | Source::Document => return "*".to_owned(),
+                Source::Property(path) | Source::Original(path) => paths.push(path.clone()),
                 Source::Identity => paths.extend(self.target.key_paths.clone()),
                 Source::Address => {
                     paths.extend(self.target.key_paths.iter().cloned().chain([Path::top("_etag")]))
@@ -147,7 +147,9 @@ impl Scan {
         }
         // A value that does not fit is reported with its document's id.
         let needs_id = |o: &Output| {
-            o.source.path().is_none() || !is_text(o.field.data_type()) || !o.field.is_nullable()
+            o.source.stored_path().is_none()
+                || !is_text(o.field.data_type())
+                || !o.field.is_nullable()
         };
         if self.outputs.iter().any(needs_id) {
             paths.push(Path::top("id"));

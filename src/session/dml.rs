@@ -1,46 +1,52 @@
-//! Plans every statement that writes to a container, before the optimizer has changed it.
-//!
-//! UPDATE, DELETE and TRUNCATE become a query for the documents' addresses, and for an UPDATE its
-//! new values, feeding our sink. So they take whatever conditions a query does.
+//! Plans every statement that writes, before the optimizer has changed it.
 
-use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use datafusion::catalog::MemTable;
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::{CopyTo, InsertOp};
-use datafusion::logical_expr::{
-    DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp, ident,
-};
+use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
 
 use super::factory::options_of;
+use super::insert::Insert;
+use super::modify;
 use crate::catalog::CosmosCatalog;
 use crate::cosmos::container::Location;
+use crate::documents::output::Description;
+use crate::documents::trace::Purpose;
 use crate::error::invalid;
-use crate::json::{ADDRESS, is_bookkeeping};
-use crate::query::predicate::Predicate;
+use crate::files::export::Export;
+use crate::files::kind::Kind;
+use crate::files::table::FileTable;
+use crate::json::encoding::Encoding;
 use crate::table::CosmosTable;
 use crate::table::binding::Origin;
-use crate::table::destination::Action;
-use crate::write::modify::{Kind, ReadsAssigned};
-use crate::write::plan::Omitted;
+use crate::table::destination::{Action, traced};
+use crate::table::sources::{note_view_copy, tracer};
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct PlanWrites {
     pub(super) origin: Origin,
     pub(super) catalog: CosmosCatalog,
+    /// The extensions that only this crate has made known to `COPY`.
+    pub(super) own_formats: Vec<&'static str>,
+    /// Every export is ours, and not only those of documents.
+    pub(super) has_files: Arc<AtomicBool>,
 }
 
 impl AnalyzerRule for PlanWrites {
-    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         plan.transform_down(|node| {
             let planned = match &node {
                 LogicalPlan::Copy(copy) if is_our_copy(&node) => Some(self.copy(copy)?),
-                LogicalPlan::Dml(statement) => plan_dml(statement)?,
+                LogicalPlan::Copy(copy) => self.export(copy, config)?,
+                LogicalPlan::Dml(statement) => plan_dml(statement, config)?,
                 LogicalPlan::Analyze(_) | LogicalPlan::Explain(_) => {
                     return Ok(Transformed::no(node));
                 }
@@ -70,177 +76,69 @@ impl PlanWrites {
             .into());
         }
         let options = options_of(&copy.options)?;
-        let location =
-            Location::parse(&copy.output_url, &self.origin.options().overlaid(&options))?;
+        let in_force = self.origin.options().overlaid(&options);
+        let location = Location::parse(&copy.output_url, &in_force)?;
         // The query's columns may be new to the container.
         self.catalog.forget_columns(&location.database, Some(&location.container));
+        let rows = traced(&copy.input, Purpose::Statement, &in_force)?;
         let action =
             Action::Copy { origin: self.origin.clone(), location: location.to_string(), options };
-        Ok(action.on(
-            LogicalPlan::clone(&copy.input),
-            TableReference::bare(location.to_string()),
+        Ok(action.on(rows, TableReference::bare(location.to_string()), InsertOp::Append))
+    }
+
+    /// None for an export that is left to DataFusion.
+    fn export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
+        let export =
+            Export::new(copy, self.origin.options(), config.execution.keep_partition_by_columns)?;
+        let rows =
+            tracer(Purpose::Statement, Encoding::for_file(&export.cosmos)).rows(&copy.input)?;
+        let is_own_format = self.own_formats.contains(&copy.file_type.get_ext().as_str());
+        if !rows.has_originals() && !is_own_format && !self.has_files.load(Ordering::Relaxed) {
+            return Ok(None);
+        }
+        let rows = match export.kind() {
+            Some(Kind::Json) => {
+                rows.into_json_lines(&copy.partition_by, export.keeps_partition_columns)?
+            }
+            _ => (rows.into_view(&copy.output_url)?, Description::default()),
+        };
+        Ok(Some(Action::Export(Box::new(export)).on(
+            rows,
+            TableReference::bare(copy.output_url.as_str()),
             InsertOp::Append,
-        ))
+        )))
     }
 }
 
-fn plan_dml(statement: &DmlStatement) -> Result<Option<LogicalPlan>> {
-    let provider = source_as_provider(&statement.target).ok();
-    let Some(table) = provider.as_ref().and_then(|provider| provider.downcast_ref::<CosmosTable>())
-    else {
-        return Ok(None);
-    };
-    table.check_writable()?;
-    let name = statement.table_name.clone();
-    let (source, values) = match (&statement.op, statement.input.as_ref()) {
-        (WriteOp::Insert(kind), input) => {
-            let action = Action::Insert { binding: table.binding.clone(), omitted: omitted(input) };
-            return Ok(Some(action.on(input.clone(), name, *kind)));
+fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
+    let Ok(provider) = source_as_provider(&statement.target) else { return Ok(None) };
+    match (provider.downcast_ref::<CosmosTable>(), &statement.op) {
+        (Some(table), WriteOp::Insert(kind)) => {
+            Insert::new(table, statement.table_name.clone(), *kind, config)?
+                .of_row(&statement.input)
+                .map(Some)
         }
-        (WriteOp::Delete, input) => (input.clone(), None),
-        (WriteOp::Truncate, _) => (
-            LogicalPlanBuilder::scan(name.clone(), Arc::clone(&statement.target), None)?.build()?,
-            None,
-        ),
-        (WriteOp::Update, LogicalPlan::Projection(row)) => {
-            (LogicalPlan::clone(&row.input), Some(assignments(&row.expr, table)?))
+        (Some(table), _) => modify::plan(statement, table, config).map(Some),
+        (None, WriteOp::Insert(_)) if provider.is::<FileTable>() || provider.is::<MemTable>() => {
+            // The planner's own select list, with its casts, stays above the query.
+            let LogicalPlan::Projection(row) = statement.input.as_ref() else { return Ok(None) };
+            let Some(view) =
+                checked_view(&row.input, &format!("the table {}", statement.table_name))?
+            else {
+                return Ok(None);
+            };
+            if !provider.is::<FileTable>() {
+                note_view_copy(&provider);
+            }
+            let input = statement.input.with_new_exprs(row.expr.clone(), vec![view])?;
+            Ok(Some(LogicalPlan::Dml(DmlStatement { input: Arc::new(input), ..statement.clone() })))
         }
-        (WriteOp::Update, _) => return Err(unexpected_shape()),
-        (other, _) => {
-            return Err(invalid!(
-                "{other} is not supported on a Cosmos table: use INSERT with a write.strategy"
-            )
-            .into());
-        }
-    };
-
-    let assigned: HashSet<String> =
-        values.iter().flatten().map(|value| value.schema_name().to_string()).collect();
-    let reads_assigned = |expr: &Expr| {
-        expr.exists(|part| {
-            Ok(match part {
-                Expr::Column(column) => assigned.contains(&column.name),
-                other => matches!(
-                    other,
-                    Expr::ScalarSubquery(_)
-                        | Expr::InSubquery(_)
-                        | Expr::Exists(_)
-                        | Expr::SetComparison(_)
-                ),
-            })
-        })
-    };
-    let any_reads_assigned = |exprs: &[Expr]| {
-        exprs.iter().try_fold(false, |found, expr| {
-            Ok::<_, datafusion::error::DataFusionError>(found || reads_assigned(expr)?)
-        })
-    };
-    let may_meet_own_changes = source.exists(|node| any_reads_assigned(&node.expressions()))?;
-    let kind = match &values {
-        Some(values) if any_reads_assigned(values)? => Kind::Update(ReadsAssigned::InValues),
-        Some(_) if may_meet_own_changes => Kind::Update(ReadsAssigned::InCondition),
-        Some(_) => Kind::Update(ReadsAssigned::Nowhere),
-        None if matches!(&source, LogicalPlan::TableScan(scan) if scan.filters.is_empty()) => {
-            Kind::DeleteAll
-        }
-        None => Kind::Delete,
-    };
-
-    let (binding, table) = (table.binding.clone(), table.clone());
-    let rows = move |only: Option<Predicate>| {
-        let columns = [ident(ADDRESS)].into_iter().chain(values.iter().flatten().cloned());
-        addressed(&source, &table, only)?.project(columns)?.build()
-    };
-    let first_round = rows(None)?;
-    let action = Action::Modify {
-        binding,
-        kind,
-        may_meet_own_changes,
-        recompute: Arc::new(move |only| rows(Some(only))),
-    };
-    Ok(Some(action.on(first_round, name, InsertOp::Append)))
-}
-
-/// The same rows, each with its address. With `only`, which names rows that the LIMIT has already
-/// chosen, it is left out.
-fn addressed(
-    source: &LogicalPlan,
-    table: &CosmosTable,
-    only: Option<Predicate>,
-) -> Result<LogicalPlanBuilder> {
-    match source {
-        LogicalPlan::Limit(limit) if only.is_some() => addressed(&limit.input, table, only),
-        LogicalPlan::Limit(limit) => addressed(&limit.input, table, only)?
-            .limit_by_expr(limit.skip.as_deref().cloned(), limit.fetch.as_deref().cloned()),
-        LogicalPlan::Filter(filter) => {
-            addressed(&filter.input, table, only)?.filter(filter.predicate.clone())
-        }
-        LogicalPlan::SubqueryAlias(alias) => {
-            addressed(&alias.input, table, only)?.alias(alias.alias.clone())
-        }
-        // Only a prepared statement has been through the optimizer, and it may have lost conditions.
-        LogicalPlan::TableScan(scan)
-            if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
-        {
-            let table = table.addressed(only.unwrap_or(Predicate::TRUE));
-            LogicalPlanBuilder::scan(
-                scan.table_name.clone(),
-                provider_as_source(Arc::new(table)),
-                None,
-            )
-        }
-        _ => Err(unexpected_shape()),
+        (None, _) => Ok(None),
     }
 }
 
-fn unexpected_shape() -> datafusion::error::DataFusionError {
-    invalid!("UPDATE and DELETE on a Cosmos table cannot be prepared or have FROM: use a subquery, and with_param_values for parameters").into()
-}
-
-/// DataFusion gives a value for every column: the column itself where none is assigned.
-fn assignments(row: &[Expr], table: &CosmosTable) -> Result<Vec<Expr>> {
-    let is_assigned = |value: &&Expr| match value {
-        Expr::Alias(alias) => {
-            !matches!(alias.expr.as_ref(), Expr::Column(column) if column.name == alias.name)
-        }
-        _ => false,
-    };
-    let values: Vec<Expr> = row.iter().filter(is_assigned).cloned().collect();
-    for name in values.iter().map(|value| value.schema_name().to_string()) {
-        if name == "id"
-            || table.binding.container.key_paths.iter().any(|path| path.0.first() == Some(&name))
-        {
-            return Err(invalid!("UPDATE cannot assign {name}: the id and the partition key identify a document. INSERT a new one and DELETE the old").into());
-        }
-        if is_bookkeeping(&name) {
-            return Err(invalid!(
-                "UPDATE cannot assign {name}, which is not a property of your own"
-            )
-            .into());
-        }
-    }
-    match values.is_empty() {
-        true => {
-            Err(invalid!("this UPDATE would change nothing: it assigns each column to itself")
-                .into())
-        }
-        false => Ok(values),
-    }
-}
-
-/// An INSERT takes each column that it names from its query, and makes the others a bare NULL.
-/// A prepared one has been optimized, which gives them types and mixes them with the query's own.
-fn omitted(input: &LogicalPlan) -> Omitted {
-    let LogicalPlan::Projection(row) = input else { return Omitted::default() };
-    let mut omitted = Omitted::default();
-    for value in &row.expr {
-        let Expr::Alias(alias) = value else { continue };
-        let inner =
-            if let Expr::Cast(cast) = alias.expr.as_ref() { &cast.expr } else { &alias.expr };
-        if let Some(null) = inner.as_literal().filter(|literal| literal.is_null()) {
-            omitted.columns.insert(alias.name.clone());
-            omitted.is_guess |= !null.data_type().is_null();
-        }
-    }
-    omitted
+/// A query for a table with fixed columns, warning of what they leave out. None if it has no documents.
+pub(super) fn checked_view(query: &LogicalPlan, destination: &str) -> Result<Option<LogicalPlan>> {
+    let rows = tracer(Purpose::Statement, Encoding::default()).rows(query)?;
+    rows.has_originals().then(|| rows.into_view(destination)).transpose()
 }

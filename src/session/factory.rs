@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::GetExt;
 use datafusion::datasource::file_format::json::JsonFormat;
@@ -26,7 +27,7 @@ pub(super) struct TableFactory {
 impl TableProviderFactory for TableFactory {
     async fn create(
         &self,
-        _: &dyn Session,
+        state: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
         let unsupported = [
@@ -57,6 +58,15 @@ impl TableProviderFactory for TableFactory {
         builder.definition.clone_from(&command.definition);
         if !command.schema.fields().is_empty() {
             builder = builder.with_schema(Arc::clone(command.schema.inner()));
+            // `JSON` is the only SQL type that gives plain Utf8, unless the session makes VARCHAR do so.
+            if state.config_options().sql_parser.map_string_types_to_utf8view {
+                let json = command
+                    .schema
+                    .fields()
+                    .iter()
+                    .filter(|field| *field.data_type() == DataType::Utf8);
+                builder.json_columns = json.map(|field| field.name().clone()).collect();
+            }
         }
         Ok(match (self.is_feed, command.unbounded) {
             (false, _) => Arc::new(builder.open().await?),
@@ -71,19 +81,23 @@ pub(super) fn options_of(written: &HashMap<String, String>) -> crate::Result<Cos
     CosmosOptions::from_pairs(written.iter().collect::<std::collections::BTreeMap<_, _>>())
 }
 
-/// Lets `COPY ... STORED AS COSMOS` through the SQL planner. Our rule then replaces the statement.
+/// Lets a `COPY` to this format or extension through the SQL planner. Our rule then replaces it.
 #[derive(Debug)]
-pub(super) struct CopyFormat;
+pub(super) struct CopyFormat(pub(super) &'static str);
 
 impl GetExt for CopyFormat {
     fn get_ext(&self) -> String {
-        "cosmos".to_owned()
+        self.0.to_owned()
     }
 }
 
 impl FileFormatFactory for CopyFormat {
     fn create(&self, _: &dyn Session, _: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
-        Err(invalid!("COSMOS is no file format: write COPY (...) TO 'cosmos://database/container' STORED AS COSMOS").into())
+        Err(match self.0 {
+            "cosmos" => invalid!("COSMOS is no file format: write COPY (...) TO 'cosmos://database/container' STORED AS COSMOS"),
+            name => invalid!("reading .{name} files needs CosmosSession::enable_files"),
+        }
+        .into())
     }
 
     /// DataFusion calls this only to guess a format from a file's name.

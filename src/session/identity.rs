@@ -12,10 +12,10 @@ use datafusion::logical_expr::{
 
 use crate::error::invalid;
 use crate::json::documents::Documents;
-use crate::json::encode::{Encoder, Encoding, close};
+use crate::json::encode::{Encoder, close};
+use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::text::push_number;
-use crate::options::CosmosOptions;
 
 const NAME: &str = "GetCosmosItemIdentityValue";
 
@@ -44,8 +44,7 @@ impl ScalarUDFImpl for ItemIdentity {
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let [ids, keys] = take_function_args(NAME, ColumnarValue::values_to_arrays(&call.args)?)?;
         let ids = datafusion::arrow::compute::cast(&ids, &DataType::Utf8)?;
-        let levels =
-            Encoder::new(&keys, Path::top("key"), &Encoding::new(&CosmosOptions::new(), &[]))?;
+        let levels = Encoder::new(&keys, Path::top("key"), &Encoding::default())?;
         let mut identities = StringBuilder::new();
         for (row, id) in ids.as_string::<i32>().iter().enumerate() {
             let Some(id) = id.filter(|id| !id.is_empty() && !levels.is_null(row)) else {

@@ -1,33 +1,44 @@
 //! Installing everything in a DataFusion session.
 
 mod arrows;
+mod by_name;
 mod clauses;
 mod ddl;
 mod dml;
 mod factory;
+mod files;
 mod identity;
+mod insert;
+mod modify;
+mod not_in;
 mod planner;
+mod statement;
 mod types;
+mod values;
+mod wildcards;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::{LogicalPlan, PlanType, ToStringifiedPlan};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, PlanType, ToStringifiedPlan};
 use datafusion::prelude::{DataFrame, SessionContext, col, lit};
 
 use self::clauses::DmlClauses;
 use self::dml::PlanWrites;
 use self::factory::{CopyFormat, TableFactory};
 pub(crate) use self::identity::item_identity;
+use self::not_in::NullAwareIn;
 use self::planner::StatementPlanner;
 use crate::catalog::CosmosCatalog;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::usage::Usage;
 use crate::error::invalid;
+use crate::files::kind::{COMPRESSIONS, EXTENSIONS, Kind};
 use crate::options::settings::Settings;
 use crate::options::{CosmosOptions, key};
 use crate::scan::aggregate::PushAggregates;
@@ -35,6 +46,7 @@ use crate::scan::filter_guard::DropMisdirectedFilters;
 use crate::scan::join::DirectJoin;
 use crate::scan::top_k::PushTopK;
 use crate::table::binding::Origin;
+use crate::table::sources::note_view_copy;
 
 const CATALOG: &str = "cosmos";
 /// How many keys a join may hand to a scan. DataFusion's own limit is 150.
@@ -56,6 +68,7 @@ pub struct CosmosSession {
     pub(crate) ctx: SessionContext,
     pub(crate) origin: Origin,
     catalog: CosmosCatalog,
+    has_files: Arc<AtomicBool>,
 }
 
 impl CosmosSession {
@@ -70,8 +83,12 @@ impl CosmosSession {
             return Err(invalid!("Cosmos DB is already installed in this session: add another account with CosmosCatalog::open").into());
         }
         let origin = Origin { pool: Arc::default(), base: options, settings: Settings::default() };
-        let session =
-            Self { ctx: ctx.clone(), catalog: CosmosCatalog::unlisted(origin.clone()), origin };
+        let session = Self {
+            ctx: ctx.clone(),
+            catalog: CosmosCatalog::unlisted(origin.clone()),
+            origin,
+            has_files: Arc::default(),
+        };
         let shared = ctx.state_ref();
         let installed = session.installed_in(shared.read().clone())?;
         *shared.write() = installed;
@@ -92,14 +109,22 @@ impl CosmosSession {
                 Arc::new(TableFactory { origin: self.origin.clone(), is_feed }),
             );
         }
-        state.register_file_format(Arc::new(CopyFormat), true)?;
+        state.register_file_format(Arc::new(CopyFormat("cosmos")), true)?;
+        let text_formats =
+            EXTENSIONS.iter().filter(|(_, kind)| *kind != Kind::Parquet).map(|(name, _)| *name);
+        let mut own_formats: Vec<&str> =
+            text_formats.chain(COMPRESSIONS.map(|(name, ..)| name)).collect();
+        own_formats.retain(|name| state.get_file_format_factory(name).is_none());
+        for name in &own_formats {
+            state.register_file_format(Arc::new(CopyFormat(name)), false)?;
+        }
 
         // Writes are planned before anything can simplify their conditions away.
         let mut analyzers = state.analyzer().rules.clone();
-        analyzers.insert(
-            0,
-            Arc::new(PlanWrites { origin: self.origin.clone(), catalog: self.catalog.clone() }),
-        );
+        let (origin, catalog, has_files) =
+            (self.origin.clone(), self.catalog.clone(), Arc::clone(&self.has_files));
+        let writes = PlanWrites { origin, catalog, own_formats, has_files };
+        analyzers.splice(0..0, [Arc::new(writes) as _, Arc::new(NullAwareIn) as _]);
         // These come before DataFusion adds the repartitions that would hide their patterns.
         let mut rules = state.physical_optimizers().to_vec();
         let after_join_sides =
@@ -114,8 +139,19 @@ impl CosmosSession {
             .with_physical_optimizer_rules(rules)
             .with_query_planner(Arc::new(StatementPlanner(planner)));
         builder.analyzer().get_or_insert_default().rules = analyzers;
-        builder.type_planner().get_or_insert_with(|| Arc::new(types::JsonTypes));
-        Ok(builder.build())
+        let own_types = builder.type_planner().take();
+        Ok(builder.with_type_planner(Arc::new(types::JsonTypes(own_types))).build())
+    }
+
+    /// Reads and exports JSON, CSV and Parquet as the shell does: as people save them, with JSON
+    /// documents kept whole, and by their path, as in `SELECT * FROM 'orders.csv'`.
+    ///
+    /// It takes the place of DataFusion's readers in SQL, and turns off its cache of folder
+    /// listings. **Any statement can then read any file that the process can.**
+    pub fn enable_files(&self) {
+        if !self.has_files.swap(true, Ordering::Relaxed) {
+            files::install(&self.ctx, &self.origin);
+        }
     }
 
     /// Runs one statement as `SessionContext::sql` does, and also those that create, alter, drop
@@ -135,8 +171,7 @@ impl CosmosSession {
         if let Some(statement) = ddl::parse(sql, state.config_options())? {
             return statement.run(self).await;
         }
-        let mut statement =
-            state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        let mut statement = by_name::parse(&state, sql)?;
         arrows::bind_tightly(&mut statement);
         let clauses = DmlClauses::take(&mut statement);
         let references = state.resolve_table_references(&statement)?;
@@ -150,13 +185,34 @@ impl CosmosSession {
             tracing::warn!("the catalog {CATALOG} shows only the containers used so far: {error}");
         }
         let shows_tables = ddl::shows_tables(&statement);
-        let plan = clauses.apply(state.statement_to_plan(statement).await?, &state)?;
-        let rows = self.ctx.execute_logical_plan(without_secrets(plan, &state)?).await?;
+        let plan = clauses.apply(statement::plan(&state, statement).await?, &state)?;
+        let rows = self.execute(without_secrets(plan, &state)?).await?;
         match shows_tables {
             // DataFusion adds seven views of its own for each catalog.
             true => rows.filter(col("table_schema").not_eq(lit("information_schema"))),
             false => Ok(rows),
         }
+    }
+
+    /// A table in memory has fixed columns, so it is remembered if it was filled from documents.
+    async fn execute(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(mut table)) = plan else {
+            return self.ctx.execute_logical_plan(plan).await;
+        };
+        let (name, view) = (
+            table.name.clone(),
+            dml::checked_view(&table.input, &format!("the table {}", table.name))?,
+        );
+        let has_documents = view.is_some();
+        table.input = view.map_or(table.input, Arc::new);
+        let done = self
+            .ctx
+            .execute_logical_plan(LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)))
+            .await?;
+        if has_documents {
+            note_view_copy(&self.ctx.table_provider(name).await?);
+        }
+        Ok(done)
     }
 
     /// The catalog `cosmos`. Refresh it to have `SessionContext::sql` list its tables.

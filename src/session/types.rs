@@ -9,18 +9,37 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::ExprSchemable;
 use datafusion::logical_expr::planner::TypePlanner;
 use datafusion::prelude::SessionConfig;
-use datafusion::sql::sqlparser::ast::DataType as SqlType;
+use datafusion::sql::sqlparser::ast::{DataType as SqlType, ExactNumberInfo};
 
+use crate::documents::marks::JSON_CAST;
 use crate::json::is_text;
 
 /// `MAP(VARCHAR, t)`, and `JSON` as a name for text.
+///
+/// It also names the target of a cast to a type that columns are inferred as. Such a cast can then
+/// be told from one that the planner has added, whose target has no name.
 #[derive(Debug)]
-pub(super) struct JsonTypes;
+pub(super) struct JsonTypes(
+    /// The application's own, which is asked first.
+    pub(super) Option<Arc<dyn TypePlanner>>,
+);
 
 impl TypePlanner for JsonTypes {
     fn plan_type_field(&self, sql_type: &SqlType) -> Result<Option<FieldRef>> {
+        if let Some(field) =
+            self.0.as_ref().map(|own| own.plan_type_field(sql_type)).transpose()?.flatten()
+        {
+            return Ok(Some(field));
+        }
         let field = match sql_type {
-            SqlType::JSON | SqlType::JSONB => Field::new("", DataType::Utf8, true),
+            SqlType::JSON | SqlType::JSONB => Field::new(JSON_CAST, DataType::Utf8, true),
+            SqlType::BigInt(None) | SqlType::Int8(None) => {
+                Field::new("BIGINT", DataType::Int64, true)
+            }
+            SqlType::Double(ExactNumberInfo::None) | SqlType::DoublePrecision | SqlType::Float8 => {
+                Field::new("DOUBLE", DataType::Float64, true)
+            }
+            SqlType::Boolean | SqlType::Bool => Field::new("BOOLEAN", DataType::Boolean, true),
             SqlType::Map(keys, values) => {
                 // DataFusion looks a key up as Utf8, and fails on the other kinds of text.
                 let keys =
@@ -41,7 +60,7 @@ fn plan(sql_type: &SqlType) -> Result<DataType> {
         SessionConfig::new().set_bool("datafusion.sql_parser.enable_ident_normalization", false);
     let state = SessionStateBuilder::new()
         .with_config(config)
-        .with_type_planner(Arc::new(JsonTypes))
+        .with_type_planner(Arc::new(JsonTypes(None)))
         .build();
     let no_columns = DFSchema::empty();
     state

@@ -3,20 +3,22 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::{MemTable, TableProvider};
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::catalog::TableProvider;
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::physical_plan::collect;
 use datafusion::prelude::{DataFrame, SessionContext};
 
 use super::CosmosChangeFeed;
+use super::held_changes::HeldChanges;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::changes::Position;
 use crate::cosmos::container::Container;
+use crate::documents::source::{DocumentSource, with_columns};
 use crate::feed::checkpoint::{Checkpoint, Folder};
 use crate::feed::exec::{CosmosChangeFeedExec, Run};
+use crate::json::original::Original;
 use crate::options::key;
 
 /// A batch is held in memory, so it has a cap even when the options give none.
@@ -42,7 +44,7 @@ pub struct ChangeBatches {
     ctx: SessionContext,
     account: CosmosAccount,
     container: Arc<Container>,
-    schema: SchemaRef,
+    feed: CosmosChangeFeed,
     folder: Option<Folder>,
     checkpoint: Checkpoint,
 }
@@ -53,6 +55,8 @@ pub struct ChangeBatches {
 pub struct ChangeBatch<'a> {
     source: &'a mut ChangeBatches,
     rows: Vec<RecordBatch>,
+    /// For an inferred feed, the JSON that each of the rows' batches is a view of.
+    documents: Vec<ArrayRef>,
     reached: Vec<Position>,
 }
 
@@ -65,14 +69,14 @@ impl ChangeBatches {
         let container = Arc::clone(&feed.binding.container);
         let folder = Folder::new(&account.options, &ctx.runtime_env())?;
         let checkpoint = Checkpoint::load(folder.as_ref(), &container, &account.options).await?;
-        Ok(Self { ctx: ctx.clone(), account, container, schema: feed.schema(), folder, checkpoint })
+        Ok(Self { ctx: ctx.clone(), account, container, feed: feed.clone(), folder, checkpoint })
     }
 
     /// Waits until there are changes.
     pub async fn next_batch(&mut self) -> Result<ChangeBatch<'_>> {
         loop {
             if let Some((rows, reached)) = self.read().await? {
-                return Ok(ChangeBatch { source: self, rows, reached });
+                return Ok(self.batch(rows, reached));
             }
             tokio::time::sleep(self.account.options.milliseconds(key::POLL_INTERVAL)).await;
         }
@@ -80,13 +84,22 @@ impl ChangeBatches {
 
     /// The changes that there are now, if any.
     pub async fn try_next_batch(&mut self) -> Result<Option<ChangeBatch<'_>>> {
-        Ok(self.read().await?.map(|(rows, reached)| ChangeBatch { source: self, rows, reached }))
+        Ok(self.read().await?.map(|(rows, reached)| self.batch(rows, reached)))
+    }
+
+    fn batch(&mut self, mut rows: Vec<RecordBatch>, reached: Vec<Position>) -> ChangeBatch<'_> {
+        let shown = self.feed.schema().fields().len();
+        let with_documents = rows.iter_mut().filter(|rows| rows.num_columns() > shown);
+        let documents = with_documents.map(|rows| rows.remove_column(shown)).collect();
+        ChangeBatch { source: self, rows, documents, reached }
     }
 
     async fn read(&mut self) -> Result<Option<(Vec<RecordBatch>, Vec<Position>)>> {
         let run =
             Run::new(self.account.clone(), &self.container, self.checkpoint.clone(), None, false)?;
-        let node = CosmosChangeFeedExec::new(Arc::clone(&run), self.schema.fields())?;
+        let document = self.feed.has_documents().then(|| Original::Document.field(0));
+        let schema = with_columns(&self.feed.schema(), document.into_iter().collect());
+        let node = CosmosChangeFeedExec::new(Arc::clone(&run), schema.fields())?;
         let rows = collect(Arc::new(node), self.ctx.task_ctx()).await?;
         let reached = run
             .reached()
@@ -114,7 +127,8 @@ impl ChangeBatch<'_> {
 
     /// The changes, to query or to write. It can be run any number of times.
     pub fn data_frame(&self) -> Result<DataFrame> {
-        let table = MemTable::try_new(Arc::clone(&self.source.schema), vec![self.rows.clone()])?;
+        let table =
+            HeldChanges::new(self.source.feed.clone(), self.rows.clone(), self.documents.clone());
         self.source.ctx.read_table(Arc::new(table))
     }
 

@@ -59,6 +59,13 @@ pub(crate) struct Binding {
 }
 
 impl Binding {
+    /// For the rows that decide an UPDATE or a DELETE.
+    pub(super) fn guarding_write(&self) -> Self {
+        let mut guarded = self.clone();
+        (guarded.own.guards_write, guarded.account.options.guards_write) = (true, true);
+        guarded
+    }
+
     /// With the options for a statement: the table's own, then the session's, then the account's.
     pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {
         let mut account = self.account.clone();

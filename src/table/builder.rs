@@ -1,5 +1,7 @@
 //! Opening a table or a change feed.
 
+use std::collections::HashSet;
+
 use datafusion::arrow::datatypes::SchemaRef;
 
 use super::binding::Origin;
@@ -16,6 +18,8 @@ pub struct CosmosTableBuilder {
     options: CosmosOptions,
     schema: Option<SchemaRef>,
     pub(crate) definition: Option<String>,
+    /// The declared columns whose type is `JSON`.
+    pub(crate) json_columns: HashSet<String>,
 }
 
 impl CosmosTableBuilder {
@@ -26,6 +30,7 @@ impl CosmosTableBuilder {
             options: CosmosOptions::new(),
             schema: None,
             definition: None,
+            json_columns: HashSet::new(),
         }
     }
 
@@ -44,7 +49,9 @@ impl CosmosTableBuilder {
     /// Opens the container's documents.
     pub async fn open(self) -> Result<CosmosTable> {
         let binding = self.origin.bind(&self.location, &self.options).await?;
-        Box::pin(CosmosTable::new(binding, self.schema.as_deref(), self.definition)).await
+        let table =
+            Box::pin(CosmosTable::new(binding, self.schema.as_deref(), self.definition)).await?;
+        Ok(CosmosTable { json_columns: self.json_columns, ..table })
     }
 
     /// Opens the container's change feed.

@@ -15,11 +15,14 @@ use super::ChangeBatches;
 use super::binding::Binding;
 use super::columns::{Provenance, columns};
 use super::local;
+use crate::cosmos::changes::Mode;
+use crate::documents::source::{DocumentSource, Role, with_columns};
 use crate::error::invalid;
 use crate::feed::checkpoint::{Checkpoint, Folder};
-use crate::feed::columns::about_the_change;
+use crate::feed::columns::{about_the_change, is_about_the_change};
 use crate::feed::exec::{CosmosChangeFeedExec, Run};
 use crate::feed::settings::FeedSettings;
+use crate::json::ITEM_IDENTITY;
 use crate::options::settings::Settings;
 
 /// A container's change feed, as a read-only table. From
@@ -32,6 +35,8 @@ use crate::options::settings::Settings;
 pub struct CosmosChangeFeed {
     pub(super) binding: Binding,
     schema: SchemaRef,
+    provenance: Provenance,
+    mode: Mode,
     definition: Option<String>,
     is_following: bool,
 }
@@ -60,6 +65,8 @@ impl CosmosChangeFeed {
         Ok(Self {
             binding,
             schema: Arc::new(Schema::new(columns)),
+            provenance,
+            mode,
             definition,
             is_following: false,
         })
@@ -77,6 +84,32 @@ impl CosmosChangeFeed {
     /// Follows the feed in batches, each of which you use and then commit.
     pub async fn batches(&self, ctx: &SessionContext) -> Result<ChangeBatches> {
         ChangeBatches::new(self, ctx).await
+    }
+
+    /// See [`CosmosTable::guarding_write`](super::CosmosTable::guarding_write).
+    pub(crate) fn guarding_write(&self) -> Option<Self> {
+        self.has_documents()
+            .then(|| Self { binding: self.binding.guarding_write(), ..self.clone() })
+    }
+}
+
+impl DocumentSource for CosmosChangeFeed {
+    fn role(&self, column: &str) -> Role {
+        match column {
+            "_lsn" if self.mode == Mode::LatestVersion => Role::Metadata,
+            ITEM_IDENTITY => Role::Metadata,
+            // Without these, a delete would look like a document that has lost its properties.
+            _ if is_about_the_change(column, self.mode) || !self.has_documents() => Role::Value,
+            _ => Role::Property,
+        }
+    }
+
+    fn has_documents(&self) -> bool {
+        self.provenance.is_inferred()
+    }
+
+    fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
+        Ok(Arc::new(Self { schema: with_columns(&self.schema, hidden), ..self.clone() }))
     }
 }
 

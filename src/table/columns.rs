@@ -10,10 +10,9 @@ use crate::cosmos::channel::Channel;
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
 use crate::json::infer::MAX_COLUMNS;
+use crate::json::original::HIDDEN;
 use crate::json::path::Path;
-use crate::json::{
-    ADDRESS, ITEM_IDENTITY, PATCH_TRACKING, RAW_BODY, Rules, SYSTEM_PROPERTIES, is_text,
-};
+use crate::json::{ITEM_IDENTITY, PATCH_TRACKING, RAW_BODY, Rules, SYSTEM_PROPERTIES, is_text};
 use crate::options::key;
 use crate::query::custom::CustomQuery;
 use crate::query::tokens::tokenize;
@@ -28,6 +27,12 @@ pub(super) enum Provenance {
     Query,
     /// There was nothing to infer from.
     EmptySample,
+}
+
+impl Provenance {
+    pub(super) fn is_inferred(self) -> bool {
+        !matches!(self, Self::Declared | Self::Raw)
+    }
 }
 
 pub(super) async fn columns(
@@ -65,9 +70,9 @@ fn check(columns: &[FieldRef]) -> Result<()> {
     for column in columns {
         match column.name().as_str() {
             name if !names.insert(name) => return Err(invalid!("column {name} is declared twice")),
-            ADDRESS => {
+            name if name.starts_with(HIDDEN) => {
                 return Err(invalid!(
-                    "the column name {ADDRESS} is reserved: declare the columns without it"
+                    "the column name {name} is reserved: declare the columns without it"
                 ));
             }
             name @ (RAW_BODY | ITEM_IDENTITY) if !is_text(column.data_type()) => {
@@ -113,7 +118,8 @@ async fn inferred(binding: &Binding) -> Result<(Vec<FieldRef>, Provenance)> {
     let mut columns: Vec<Field> = inference.columns();
     // These two are computed, so a stored property of their name cannot be shown.
     columns.retain(|column| {
-        ![PATCH_TRACKING, ADDRESS, RAW_BODY, ITEM_IDENTITY].contains(&column.name().as_str())
+        ![PATCH_TRACKING, RAW_BODY, ITEM_IDENTITY].contains(&column.name().as_str())
+            && !column.name().starts_with(HIDDEN)
     });
     columns.retain(|column| !is_system(column.name()) || is_shown(column.name()));
     let reads_documents = !options.is_set(key::CUSTOM_QUERY);

@@ -10,7 +10,7 @@ use datafusion::common::{TableReference, internal_err};
 use datafusion::dataframe::DataFrame;
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
-use datafusion::execution::SessionState;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, TableType, WriteOp};
 use datafusion::physical_expr::expressions::Literal;
@@ -19,13 +19,20 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use futures::FutureExt;
 
 use super::binding::{Binding, Origin};
+use super::sources::tracer;
 use crate::cosmos::account::CosmosAccount;
+use crate::documents::output::Description;
+use crate::documents::trace::Purpose;
 use crate::error::invalid;
+use crate::files::export::Export;
+use crate::json::encoding::Encoding;
+use crate::options::settings::Settings;
 use crate::options::{CosmosOptions, key};
 use crate::query::predicate::Predicate;
 use crate::write::modify::{Kind, Modification};
 use crate::write::plan::Omitted;
 use crate::write::sink::CosmosSink;
+use crate::write::subqueries::KeepSubqueries;
 
 /// The rows of an UPDATE or DELETE again, for only the documents that a predicate matches.
 pub(crate) type Recompute = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send + Sync>;
@@ -44,9 +51,10 @@ pub(crate) enum Action {
     Modify {
         binding: Binding,
         kind: Kind,
-        may_meet_own_changes: bool,
+        reads_first: bool,
         recompute: Recompute,
     },
+    Export(Box<Export>),
 }
 
 /// Marks a session that plans the rows of a statement again while it runs. No checkpoint moves.
@@ -55,12 +63,19 @@ pub(crate) struct PartOfStatement;
 struct Destination {
     schema: SchemaRef,
     action: Action,
+    description: Description,
 }
 
 impl Action {
     /// The statement that applies this action to the rows of a plan.
-    pub(crate) fn on(self, rows: LogicalPlan, name: TableReference, kind: InsertOp) -> LogicalPlan {
-        let destination = Destination { schema: Arc::clone(rows.schema().inner()), action: self };
+    pub(crate) fn on(
+        self,
+        (rows, description): (LogicalPlan, Description),
+        name: TableReference,
+        kind: InsertOp,
+    ) -> LogicalPlan {
+        let destination =
+            Destination { schema: Arc::clone(rows.schema().inner()), action: self, description };
         LogicalPlan::Dml(DmlStatement::new(
             name,
             provider_as_source(Arc::new(destination)),
@@ -70,27 +85,53 @@ impl Action {
     }
 }
 
-pub(crate) fn is_write(plan: &LogicalPlan) -> bool {
-    match plan {
-        LogicalPlan::Explain(explain) => is_write(&explain.plan),
-        LogicalPlan::Analyze(analyze) => is_write(&analyze.input),
-        LogicalPlan::Dml(statement) => {
-            source_as_provider(&statement.target).is_ok_and(|target| target.is::<Destination>())
+/// The state to plan a statement with, if it writes to a container.
+pub(crate) fn state_for_write(plan: &LogicalPlan, state: &SessionState) -> Option<SessionState> {
+    let target = match plan {
+        LogicalPlan::Explain(explain) => return state_for_write(&explain.plan, state),
+        LogicalPlan::Analyze(analyze) => return state_for_write(&analyze.input, state),
+        LogicalPlan::Dml(statement) => source_as_provider(&statement.target).ok()?,
+        _ => return None,
+    };
+    match target.downcast_ref::<Destination>()?.action {
+        Action::Export(_) => None,
+        Action::Insert { .. } | Action::Copy { .. } => Some(in_input_order(state.clone())),
+        Action::Modify { .. } => {
+            let mut rules = state.physical_optimizers().to_vec();
+            rules.insert(0, Arc::new(KeepSubqueries::default()));
+            let builder = SessionStateBuilder::new_from_existing(in_input_order(state.clone()));
+            Some(
+                builder
+                    .with_session_id(state.session_id().to_owned())
+                    .with_physical_optimizer_rules(rules)
+                    .build(),
+            )
         }
-        _ => false,
     }
+}
+
+/// A query's rows for a container, under the query's own names.
+pub(crate) fn traced(
+    rows: &LogicalPlan,
+    purpose: Purpose,
+    options: &CosmosOptions,
+) -> Result<(LogicalPlan, Description)> {
+    tracer(purpose, Encoding::new(options)).rows(rows)?.into_documents()
 }
 
 /// Stops DataFusion from spreading one stream or file over the cores. That would shuffle its rows,
 /// whose order decides between those for the same document.
-pub(crate) fn in_input_order(mut state: SessionState) -> SessionState {
+fn in_input_order(mut state: SessionState) -> SessionState {
     let optimizer = &mut state.config_mut().options_mut().optimizer;
     optimizer.enable_round_robin_repartition = false;
     optimizer.repartition_file_scans = false;
     state
 }
 
-/// Writes a DataFrame's own columns to `database/container`, as `COPY ... TO` does, in any session.
+/// Writes a DataFrame to `database/container`, as `COPY ... TO` does, in any session.
+///
+/// One that reads an inferred table and was never projected writes its documents unchanged. Any
+/// other writes its own columns.
 ///
 /// Returns the number of documents changed.
 pub async fn write_dataframe(
@@ -100,6 +141,9 @@ pub async fn write_dataframe(
     options: CosmosOptions,
 ) -> Result<u64> {
     let (state, rows) = rows.into_parts();
+    let settings = Settings::of(state.config_options()).map(Settings::current).unwrap_or_default();
+    let rows =
+        traced(&rows, Purpose::DataFrame, &account.options.overlaid(&settings).overlaid(&options))?;
     let action = Action::Copy { origin: account.into(), location: location.to_owned(), options };
     let counts = DataFrame::new(
         in_input_order(state),
@@ -120,10 +164,11 @@ pub(super) fn insert(
     input: Arc<dyn ExecutionPlan>,
     kind: InsertOp,
     omitted: &Omitted,
+    description: &Description,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let account = binding.account_for(state.config_options())?;
     match (kind, account.options.choice(key::STRATEGY)) {
-        (InsertOp::Append, _) | (InsertOp::Replace, "ItemOverwrite") => CosmosSink::insert(account, &binding.container, input, omitted),
+        (InsertOp::Append, _) | (InsertOp::Replace, "ItemOverwrite") => CosmosSink::insert(account, &binding.container, input, omitted, description),
         (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
         (InsertOp::Overwrite, _) => Err(invalid!(
             "INSERT OVERWRITE would have to empty the container first, and could not undo that. \
@@ -139,7 +184,11 @@ pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> Omitted {
     let nulls = items.iter().filter(|item| {
         item.expr.downcast_ref::<Literal>().is_some_and(|literal| literal.value().is_null())
     });
-    Omitted { columns: nulls.map(|item| item.alias.clone()).collect(), is_guess: true }
+    Omitted {
+        columns: nulls.map(|item| item.alias.clone()).collect(),
+        is_guess: true,
+        stay_absent: false,
+    }
 }
 
 impl fmt::Debug for Destination {
@@ -174,16 +223,22 @@ impl TableProvider for Destination {
         input: Arc<dyn ExecutionPlan>,
         kind: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let description = &self.description;
+        description.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         match &self.action {
-            Action::Insert { binding, omitted } => insert(binding, state, input, kind, omitted),
+            Action::Export(export) => export.plan(state, input).await,
+            Action::Insert { binding, omitted } => {
+                insert(binding, state, input, kind, omitted, description)
+            }
             Action::Copy { origin, location, options } => insert(
                 &origin.bind(location, options).await?,
                 state,
                 input,
                 kind,
                 &Omitted::default(),
+                description,
             ),
-            Action::Modify { binding, kind, may_meet_own_changes, recompute } => {
+            Action::Modify { binding, kind, reads_first, recompute } => {
                 let Some(mut session) = state.as_any().downcast_ref::<SessionState>().cloned()
                 else {
                     return Err(
@@ -198,7 +253,8 @@ impl TableProvider for Destination {
                 });
                 let modification = Modification {
                     kind: *kind,
-                    may_meet_own_changes: *may_meet_own_changes,
+                    reads_first: *reads_first,
+                    description: description.clone(),
                     replan,
                 };
                 CosmosSink::modify(

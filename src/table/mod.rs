@@ -6,12 +6,15 @@ mod builder;
 mod change_feed;
 mod columns;
 pub(crate) mod destination;
+mod held_changes;
 mod local;
+pub(crate) mod sources;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
@@ -26,9 +29,12 @@ use self::columns::Provenance;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::Details;
 use crate::cosmos::range::Span;
+use crate::documents::output::Description;
+use crate::documents::source::{DocumentSource, Role, with_columns};
 use crate::error::invalid;
-use crate::json::ADDRESS;
 use crate::json::decode::Output;
+use crate::json::original::HIDDEN;
+use crate::json::{ADDRESS, ITEM_IDENTITY, RAW_BODY};
 use crate::options::{CosmosOptions, key};
 use crate::query::custom::{CustomQuery, Shape};
 use crate::query::predicate::{Predicate, Translation};
@@ -37,6 +43,7 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::partitioning::{Sizing, lay_out};
 use crate::scan::sieve::Sieve;
 use crate::scan::spec::{Estimate, Layout, Mode, Scan, Target};
+use crate::write::plan::Omitted;
 
 /// DataFusion's own guess at what a filter keeps.
 const FILTER_SELECTIVITY: f64 = 0.2;
@@ -62,6 +69,8 @@ pub struct CosmosTable {
     pub(crate) binding: Binding,
     schema: SchemaRef,
     provenance: Provenance,
+    /// The declared columns whose type is `JSON`.
+    pub(crate) json_columns: HashSet<String>,
     custom_query: Option<Arc<CustomQuery>>,
     definition: Option<String>,
     /// Only documents that match are read.
@@ -95,6 +104,7 @@ impl CosmosTable {
             binding,
             schema,
             provenance,
+            json_columns: HashSet::new(),
             custom_query,
             definition,
             restriction: Predicate::TRUE,
@@ -103,6 +113,11 @@ impl CosmosTable {
 
     pub(crate) fn was_empty(&self) -> bool {
         self.provenance == Provenance::EmptySample
+    }
+
+    /// Whether its columns' types were asked for, so that written values are cast to them.
+    pub(crate) fn is_declared(&self) -> bool {
+        self.provenance == Provenance::Declared
     }
 
     pub(crate) fn check_writable(&self) -> crate::Result<()> {
@@ -114,13 +129,18 @@ impl CosmosTable {
         }
     }
 
-    /// The table as UPDATE and DELETE read it: with each document's address as a last column.
-    pub(crate) fn addressed(&self, restriction: Predicate) -> Self {
-        let address = Arc::new(Field::new(ADDRESS, DataType::Utf8, false));
-        let schema = Arc::new(Schema::new(
-            self.schema.fields().iter().cloned().chain([address]).collect::<Vec<_>>(),
-        ));
-        Self { schema, restriction, ..self.clone() }
+    /// The table as UPDATE and DELETE read it: with each document's address, and `hidden` columns.
+    pub(crate) fn addressed(&self, restriction: Predicate, mut hidden: Vec<FieldRef>) -> Self {
+        hidden.push(Arc::new(Field::new(ADDRESS, DataType::Utf8, false)));
+        Self { schema: with_columns(&self.schema, hidden), restriction, ..self.clone() }
+    }
+
+    /// The same table, failing at a misfit. None unless it is inferred: a declared type says what
+    /// its user takes for NULL.
+    pub(crate) fn guarding_write(&self) -> Option<Self> {
+        self.provenance
+            .is_inferred()
+            .then(|| Self { binding: self.binding.guarding_write(), ..self.clone() })
     }
 
     fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
@@ -179,6 +199,27 @@ fn estimate(
         container_rows,
         rows: scaled(container_rows),
         bytes: scaled(options.number(key::SIZE_IN_BYTES).or(details.bytes)),
+    }
+}
+
+impl DocumentSource for CosmosTable {
+    fn role(&self, column: &str) -> Role {
+        match column {
+            ITEM_IDENTITY | RAW_BODY => Role::Metadata,
+            _ if column.starts_with(HIDDEN) => Role::Metadata,
+            _ if self.provenance.is_inferred() || self.json_columns.contains(column) => {
+                Role::Property
+            }
+            _ => Role::Value,
+        }
+    }
+
+    fn has_documents(&self) -> bool {
+        self.provenance.is_inferred()
+    }
+
+    fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
+        Ok(Arc::new(Self { schema: with_columns(&self.schema, hidden), ..self.clone() }))
     }
 }
 
@@ -270,8 +311,16 @@ impl TableProvider for CosmosTable {
         kind: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         self.check_writable()?;
-        let omitted = destination::guess_omitted(&input);
-        destination::insert(&self.binding, state, input, kind, &omitted)
+        let omitted =
+            Omitted { stay_absent: !self.is_declared(), ..destination::guess_omitted(&input) };
+        if self.provenance.is_inferred() {
+            tracing::warn!(
+                "this INSERT casts its values to the types inferred for {}, which can change them, and \
+                 copies no whole documents: use a session set up with CosmosSession::install, or write_dataframe",
+                self.binding.container.location
+            );
+        }
+        destination::insert(&self.binding, state, input, kind, &omitted, &Description::default())
     }
 
     async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {

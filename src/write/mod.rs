@@ -11,6 +11,7 @@ mod patch_config;
 pub(crate) mod plan;
 mod rows;
 pub(crate) mod sink;
+pub(crate) mod subqueries;
 mod tally;
 #[cfg(test)]
 mod tests;

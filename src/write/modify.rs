@@ -25,9 +25,11 @@ use crate::cosmos::channel::Channel;
 use crate::cosmos::container::Container;
 use crate::cosmos::item::Address;
 use crate::cosmos::retry::backoff;
+use crate::documents::output::Description;
 use crate::error::{Error, Result};
 use crate::json::documents::parse;
-use crate::json::encode::{Encoder, Encoding};
+use crate::json::encode::Encoder;
+use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::query::identity;
 use crate::query::predicate::Predicate;
@@ -52,9 +54,10 @@ pub(crate) enum Kind {
 /// The input's first column is each document's address. For an UPDATE, the others are its values.
 pub(crate) struct Modification {
     pub(crate) kind: Kind,
-    /// What it assigns decides what it reads, so its scan might find a document a second time.
-    pub(crate) may_meet_own_changes: bool,
+    /// Its scan might find a document a second time, or fail at a misfit half of the way.
+    pub(crate) reads_first: bool,
     pub(crate) replan: Replan,
+    pub(crate) description: Description,
 }
 
 impl fmt::Debug for Modification {
@@ -124,11 +127,13 @@ impl Modification {
         let only: Option<Arc<HashSet<_>>> =
             only.map(|all| Arc::new(all.into_iter().map(|at| (at.id, at.key_text)).collect()));
         let (kind, container) = (self.kind, Arc::clone(&channel.container));
-        let encoding = Encoding::new(&channel.options, &container.key_paths);
+        let Description { encoding, json_columns, .. } = self.description.clone();
+        let encoding = encoding.unwrap_or_else(|| Encoding::new(&channel.options));
         jobs_of(input, input_error, move |batch: &RecordBatch| {
             let encoder = |(field, array): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
                 let path = Path::top(field.name());
-                Ok((path.pointer(), Encoder::new(array, path, &encoding)?))
+                let is_json = json_columns.contains(field.name());
+                Ok((path.pointer(), Encoder::of(array, is_json, path, &encoding)?))
             };
             let columns: Vec<_> = batch
                 .schema_ref()

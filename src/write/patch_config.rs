@@ -19,6 +19,10 @@ pub(super) struct ColumnConfig {
 }
 
 impl ColumnConfig {
+    pub(super) fn needs_value(&self) -> bool {
+        !matches!(self.action, None | Some(Action::Remove))
+    }
+
     pub(super) fn plain(column: &str, action: Option<Action>) -> Self {
         Self { action, path: Path::top(column).pointer(), is_raw_json: false }
     }

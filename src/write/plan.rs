@@ -1,7 +1,7 @@
 //! What a write does with its columns, settled and checked before any request.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
@@ -10,14 +10,12 @@ use indexmap::IndexMap;
 use super::patch::Action;
 use super::patch_config::{ColumnConfig, Filter, action, parse_columns};
 use super::rows::Rows;
+use crate::documents::output::Description;
 use crate::error::{Result, invalid};
-use crate::json::encode::Encoding;
+use crate::json::encoding::Encoding;
 use crate::json::path::Path;
-use crate::json::{RAW_BODY, is_bookkeeping, is_text};
+use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping, is_text};
 use crate::options::{CosmosOptions, key};
-
-/// Like `_rawBody`, and the body's `_etag` and `_ts` are kept as `_origin_etag` and `_origin_ts`.
-pub(super) const ORIGIN_RAW_BODY: &str = "_origin_rawBody";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Strategy {
@@ -59,6 +57,8 @@ pub(crate) struct Omitted {
     pub(crate) columns: HashSet<String>,
     /// Without our planning rule, they cannot be told from columns that are set to NULL.
     pub(crate) is_guess: bool,
+    /// The table is inferred, so they are not written even as nulls.
+    pub(crate) stay_absent: bool,
 }
 
 #[derive(Debug)]
@@ -68,7 +68,14 @@ pub(crate) struct WritePlan {
     pub(super) key_paths: Vec<Path>,
     /// The positions of the columns that become properties, but for `ttl`.
     pub(super) data_columns: Vec<usize>,
+    pub(super) json_columns: HashSet<String>,
+    /// The column that holds whole documents, in place of the data columns.
     pub(super) raw_column: Option<usize>,
+    /// For each data column beside a raw body, the warning that it is not written.
+    pub(super) unwritten_warnings: Vec<Once>,
+    pub(super) numeric_id_warning: Once,
+    /// Some row may have a time to live.
+    pub(super) has_ttl: bool,
     pub(super) etag_column: Option<usize>,
     pub(super) ttl_column: Option<usize>,
     pub(super) default_ttl: Option<i64>,
@@ -83,6 +90,7 @@ impl WritePlan {
         key_paths: &[Path],
         options: &CosmosOptions,
         omitted: &Omitted,
+        input: &Description,
     ) -> Result<Arc<Self>> {
         let strategy = Strategy::new(options);
         check_options(options, strategy)?;
@@ -104,23 +112,28 @@ impl WritePlan {
             }
             found => Ok(found.map(|(at, _)| at)),
         };
-        let raw_column = find_text(RAW_BODY)?.or(find_text(ORIGIN_RAW_BODY)?);
-        if raw_column.is_none() {
-            find_text("id")?.ok_or_else(|| invalid!("a write needs the column id, or _rawBody"))?;
-            key_paths.iter().try_for_each(|path| {
-                check_key_column(
-                    path,
-                    path.0.first().and_then(|name| find(name)).map(|(_, f)| f.as_ref()),
-                )
+        let raw_column =
+            find_text(DOCUMENT)?.or(find_text(RAW_BODY)?).or(find_text(ORIGIN_RAW_BODY)?);
+        if let Some(view) = &input.view {
+            check_address(key_paths, |name| Some((view.field_with_name(name).ok()?, true)))?;
+        } else if raw_column.is_none() {
+            find_text("id")?;
+            check_address(key_paths, |name| {
+                Some((find(name)?.1.as_ref(), input.json_columns.contains(name)))
             })?;
         }
         let is_address = |name: &String| {
             name == "id" || key_paths.iter().any(|path| path.0.first() == Some(name))
         };
         let is_data = |field: &Field| match field.name() {
-            name if is_bookkeeping(name) || name == ORIGIN_RAW_BODY || name == "ttl" => false,
+            name if is_bookkeeping(name)
+                || [ORIGIN_RAW_BODY, DOCUMENT].contains(&name.as_str())
+                || name == "ttl" =>
+            {
+                false
+            }
             name if strategy.deletes() => is_address(name),
-            _ => is_given(field) || !strategy.keeps_other_properties(),
+            _ => is_given(field) || !(strategy.keeps_other_properties() || omitted.stay_absent),
         };
         if let Some(column) = omitted
             .columns
@@ -147,13 +160,21 @@ impl WritePlan {
                 action(options.choice(key::PATCH_OPERATION)).flatten(),
             ),
         };
+        let encoding = input.encoding.clone().unwrap_or_else(|| Encoding::new(options));
+        encoding.set_key_paths(key_paths);
+        let data_columns: Vec<usize> =
+            (0..schema.fields().len()).filter(|at| is_data(schema.field(*at))).collect();
+        let has_ttl_column = find("ttl").is_some()
+            || input.view.as_ref().is_some_and(|view| view.index_of("ttl").is_ok());
         let mut plan = Self {
             strategy,
-            encoding: Encoding::new(options, key_paths),
+            encoding,
             key_paths: key_paths.to_vec(),
-            data_columns: (0..schema.fields().len())
-                .filter(|at| is_data(schema.field(*at)))
-                .collect(),
+            unwritten_warnings: data_columns.iter().map(|_| Once::new()).collect(),
+            numeric_id_warning: Once::new(),
+            has_ttl: (has_ttl_column || options.is_set(key::TTL)) && !strategy.deletes(),
+            data_columns,
+            json_columns: input.json_columns.clone(),
             raw_column,
             etag_column: find_text("_etag")?,
             ttl_column: find("ttl").map(|(at, _)| at).filter(|_| !strategy.deletes()),
@@ -162,12 +183,15 @@ impl WritePlan {
             default_action,
             filter: options.text(key::PATCH_FILTER).map(Filter::parse).transpose()?.map(Arc::new),
         };
-        if strategy == Strategy::DeleteIfNotModified && plan.etag_column.or(raw_column).is_none() {
+        if strategy == Strategy::DeleteIfNotModified
+            && plan.etag_column.or(raw_column.filter(|_| input.view.is_none())).is_none()
+        {
             return Err(invalid!(
                 "ItemDeleteIfNotModified needs the column _etag: set read.inferSchema.includeSystemProperties on the source"
             ));
         }
         if strategy.keeps_other_properties() {
+            plan.check_configs(input.view.as_ref())?;
             plan.complete_configs(schema)?;
         }
         let plan = Arc::new(plan);
@@ -176,19 +200,24 @@ impl WritePlan {
         Ok(plan)
     }
 
+    /// Whole documents may hold more than their view, but a name that it lacks is likely a typo.
+    fn check_configs(&self, view: Option<&SchemaRef>) -> Result<()> {
+        let is_missing = |(name, config): &(&String, &ColumnConfig)| {
+            config.needs_value() && view.is_some_and(|view| view.index_of(name).is_err())
+        };
+        self.configs.iter().find(is_missing).map_or(Ok(()), |(name, _)| Err(not_a_column(name)))
+    }
+
     /// Gives every input column a config, and checks them all.
     fn complete_configs(&mut self, schema: &SchemaRef) -> Result<()> {
         let columns: Vec<&Field> =
             self.data_columns.iter().chain(&self.ttl_column).map(|at| schema.field(*at)).collect();
         for (name, config) in &self.configs {
-            let needs_value = !matches!(config.action, None | Some(Action::Remove));
-            if needs_value
+            if config.needs_value()
                 && self.raw_column.is_none()
                 && !columns.iter().any(|column| column.name() == name)
             {
-                return Err(invalid!(
-                    "the column configs name {name}, which is not a column of the input"
-                ));
+                return Err(not_a_column(name));
             }
             if config.action.is_some()
                 && self.is_fixed(&config.path)
@@ -207,6 +236,7 @@ impl WritePlan {
                 && config.action == Some(Action::Increment)
                 && !column.data_type().is_numeric()
                 && !config.is_raw_json
+                && !self.json_columns.contains(column.name())
             {
                 return Err(invalid!(
                     "column {} is {}, and an increment needs a number",
@@ -279,6 +309,22 @@ fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+fn not_a_column(name: &str) -> crate::Error {
+    invalid!("the column configs name {name}, which is not a column of the input")
+}
+
+/// `column` finds a column, and tells whether it is written as JSON, which only its rows can show.
+fn check_address<'a>(
+    key_paths: &[Path],
+    column: impl Fn(&str) -> Option<(&'a Field, bool)>,
+) -> Result<()> {
+    column("id").ok_or_else(|| invalid!("a write needs the column id, or _rawBody"))?;
+    key_paths.iter().try_for_each(|path| match path.0.first().and_then(|name| column(name)) {
+        Some((field, true)) if is_text(field.data_type()) => Ok(()),
+        found => check_key_column(path, found.map(|(field, _)| field)),
+    })
 }
 
 fn check_key_column(path: &Path, column: Option<&Field>) -> Result<()> {

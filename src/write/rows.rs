@@ -6,17 +6,17 @@ use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 
 use super::job::{Job, Patch};
-use super::patch::{Action, Change};
-use super::plan::{ORIGIN_RAW_BODY, Strategy, WritePlan};
+use super::patch::{Action, Change, is_same};
+use super::plan::{Strategy, WritePlan};
 use super::tally::BadRow;
 use crate::cosmos::container::Container;
 use crate::cosmos::item::Address;
 use crate::error::{Error, Result, excerpt};
 use crate::json::documents::{find, member, members, parse, push_key};
-use crate::json::encode::{Encoder, Members, close};
-use crate::json::is_bookkeeping;
+use crate::json::encode::{Encoder, Members, checked, close};
 use crate::json::path::Path;
 use crate::json::text::{parse_integer, push_json};
+use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, is_bookkeeping, raw};
 
 pub(super) const MAX_DOCUMENT_BYTES: usize = 2 * 1024 * 1024;
 const MAX_ID_BYTES: usize = 1023;
@@ -26,6 +26,8 @@ pub(super) struct Rows {
     data: Members,
     id: Option<Encoder>,
     raw: Option<Encoder>,
+    /// The raw column holds source documents, which need no check and get no change.
+    is_copy: bool,
     keeps_origin: bool,
     etag: Option<Encoder>,
     ttl: Option<Encoder>,
@@ -39,15 +41,17 @@ fn data_error<T>(reason: impl Into<String>) -> Result<T> {
 impl Rows {
     pub(super) fn new(plan: &Arc<WritePlan>, batch: &RecordBatch) -> Result<Self> {
         let name = |at: usize| batch.schema_ref().field(at).name();
-        let encoder = |at: Option<usize>| {
-            at.map(|at| Encoder::new(batch.column(at), Path::top(name(at)), &plan.encoding))
-                .transpose()
+        let column = |at: usize| {
+            let is_json = plan.json_columns.contains(name(at));
+            Encoder::of(batch.column(at), is_json, Path::top(name(at)), &plan.encoding)
         };
-        let data = plan.data_columns.iter().map(|at| (name(*at), batch.column(*at)));
+        let encoder = |at: Option<usize>| at.map(column).transpose();
+        let data = plan.data_columns.iter().map(|at| column(*at)).collect::<Result<_>>()?;
         Ok(Self {
-            data: Members::new(data, &Path::default(), &plan.encoding)?,
+            data: Members::of(data),
             id: encoder(batch.schema_ref().index_of("id").ok())?,
             raw: encoder(plan.raw_column)?,
+            is_copy: plan.raw_column.is_some_and(|at| name(at) == DOCUMENT),
             keeps_origin: plan.raw_column.is_some_and(|at| name(at) == ORIGIN_RAW_BODY),
             etag: encoder(plan.etag_column)?,
             ttl: encoder(plan.ttl_column)?,
@@ -61,11 +65,12 @@ impl Rows {
         document.clear();
         let job = self
             .encode(row, &mut document)
+            .inspect(|_| self.make_id_text(&mut document))
             .and_then(|etag| self.job_for(&document, etag, container));
         let job = job.map_err(|error| {
-            let id = crate::json::documents::id_of(&document)
-                .or_else(|| Some(self.id.as_ref()?.text(row)?.to_owned()));
-            let is_known = self.plan.key_paths.iter().all(|path| find(&document, path).is_some());
+            let id = crate::json::documents::id_of(&document).or_else(|| self.id_in_column(row));
+            let is_known =
+                self.plan.key_paths.iter().all(|path| find(&document, &path.0).is_some());
             BadRow {
                 id,
                 key_text: is_known.then(|| self.key_text(&document)),
@@ -76,13 +81,88 @@ impl Rows {
         job
     }
 
+    fn id_in_column(&self, row: usize) -> Option<String> {
+        let mut json = Vec::new();
+        self.id.as_ref()?.write(row, &mut json).ok()?;
+        parse(&json).ok()
+    }
+
+    /// The service takes only text for an id, and files often have numbers.
+    fn make_id_text(&self, document: &mut Vec<u8>) {
+        let may_be_number = self.is_copy || self.plan.json_columns.contains("id");
+        let id = may_be_number.then(|| member(document, "id")).flatten();
+        let Some(number @ [b'-' | b'0'..=b'9', ..]) = id else { return };
+        if self.is_copy {
+            self.plan.numeric_id_warning.call_once(|| {
+                let number = excerpt(&String::from_utf8_lossy(number));
+                tracing::warn!("ids that are numbers, such as {number}, are stored as text, as the service requires");
+            });
+        }
+        let start = number.as_ptr().addr() - document.as_ptr().addr();
+        let end = start + number.len();
+        document.insert(end, b'"');
+        document.insert(start, b'"');
+    }
+
+    /// Writes a source document without its system properties, and with `write.ttl` if it has none.
+    fn copy(&self, document: &[u8], out: &mut Vec<u8>) {
+        let mut default_ttl = self.plan.default_ttl.filter(|_| self.plan.has_ttl);
+        out.push(b'{');
+        for member in raw::members(document) {
+            match member.name().as_ref() {
+                name if is_bookkeeping(name) => continue,
+                "ttl" if default_ttl.is_some() && member.value == b"null" => continue,
+                "ttl" => default_ttl = None,
+                _ => {}
+            }
+            member.copy_to(out);
+        }
+        if let Some(seconds) = default_ttl {
+            out.extend_from_slice(format!("\"ttl\":{seconds}").as_bytes());
+        }
+        close(out, b'}');
+    }
+
+    /// Names each column whose value the raw body does not hold as well.
+    fn warn_of_unwritten(&self, row: usize, body: &[u8]) {
+        for (column, warning) in self.data.columns().zip(&self.plan.unwritten_warnings) {
+            if warning.is_completed() || column.is_null(row) {
+                continue;
+            }
+            let (name, mut value) = (column.name(), Vec::new());
+            // To encode a time would warn that it is stored as a number.
+            let is_held = !column.is_time()
+                && column.write(row, &mut value).is_ok()
+                && member(body, name).is_some_and(|held| {
+                    held == value
+                        || parse(held)
+                            .ok()
+                            .zip(parse(&value).ok())
+                            .is_some_and(|(a, b)| is_same(&a, &b))
+                });
+            if !is_held {
+                warning.call_once(|| {
+                    tracing::warn!(
+                        "column {name} is not written, since the raw body is the whole document. To add \
+                         it, write SELECT *, ... from a table with inferred columns"
+                    );
+                });
+            }
+        }
+    }
+
     /// Writes the row's document, and returns its etag.
     fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<Option<String>> {
         let mut etag = self.etag.as_ref().and_then(|column| column.text(row)).map(str::to_owned);
         let mut ttl = Vec::new();
         self.ttl.iter().try_for_each(|column| column.write(row, &mut ttl))?;
         match self.raw.as_ref().and_then(|column| column.text(row)) {
+            Some(document) if self.is_copy => {
+                self.copy(checked(document)?, out);
+                return Ok(etag.filter(|etag| !etag.is_empty()));
+            }
             Some(raw) => {
+                self.warn_of_unwritten(row, raw.as_bytes());
                 out.push(b'{');
                 let copied = members(raw.as_bytes(), |name, value| {
                     let kept_name = match name {
@@ -185,7 +265,7 @@ impl Rows {
     fn address_document(&self, document: &[u8]) -> Result<serde_json::Value> {
         let mut bare = serde_json::json!({});
         for path in [Path::top("id")].iter().chain(&self.plan.key_paths) {
-            let Some(value) = find(document, path) else { continue };
+            let Some(value) = find(document, &path.0) else { continue };
             let change = Change {
                 action: Action::Merge,
                 path: path.pointer(),

@@ -17,7 +17,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::collisions::warn_of_collisions;
 use super::dispatch::{Dispatcher, Jobs};
-use super::drain::drained;
+use super::drain::Drained;
 use super::job::Job;
 use super::modify::{Kind, Modification};
 use super::plan::{Omitted, Strategy, WritePlan};
@@ -27,6 +27,7 @@ use super::transaction;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::Container;
 use crate::cosmos::usage::Counter;
+use crate::documents::output::Description;
 use crate::error::Error;
 use crate::lock::lock;
 use crate::options::key;
@@ -56,7 +57,7 @@ pub(crate) struct CosmosSink {
     pub(crate) container: Arc<Container>,
     schema: SchemaRef,
     work: Work,
-    /// The input reads this container, and could meet what is written.
+    /// The whole input is read before anything is written.
     must_drain: bool,
     metrics: Arc<NodeMetrics>,
 }
@@ -68,9 +69,15 @@ impl CosmosSink {
         container: &Arc<Container>,
         input: Arc<dyn ExecutionPlan>,
         omitted: &Omitted,
+        description: &Description,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan =
-            WritePlan::new(&input.schema(), &container.key_paths, &account.options, omitted)?;
+        let plan = WritePlan::new(
+            &input.schema(),
+            &container.key_paths,
+            &account.options,
+            omitted,
+            description,
+        )?;
         let reads_it = |node: &Arc<dyn ExecutionPlan>| {
             Ok(node
                 .downcast_ref::<CosmosScanExec>()
@@ -100,7 +107,7 @@ impl CosmosSink {
                 "write.ttl applies to INSERT and COPY: to change a document's time to live, assign a column named ttl"
             );
         }
-        let must_drain = modification.may_meet_own_changes;
+        let must_drain = modification.reads_first;
         Ok(Self::plan(account, container, input, Work::Modify(modification), must_drain))
     }
 
@@ -125,9 +132,7 @@ impl CosmosSink {
     }
 
     async fn warn_if_ttl_is_off(&self, plan: &WritePlan) -> Result<()> {
-        let sets_ttl =
-            (plan.default_ttl.is_some() || plan.ttl_column.is_some()) && !plan.strategy.deletes();
-        if sets_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
+        if plan.has_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
             let location = &self.container.location;
             tracing::warn!(
                 "nothing in {location} expires until its defaultTtlInSeconds is set: -1 lets each ttl count"
@@ -199,7 +204,9 @@ impl DataSink for CosmosSink {
         let channel = self.metrics.channel(&self.account, &self.container, context).await?;
         let memory = MemoryConsumer::new("CosmosSink").register(context.memory_pool());
         if self.must_drain {
-            input = drained(input, memory.new_empty(), &self.metrics.set, context).await?;
+            input = Drained::new(input, memory.new_empty(), &self.metrics.set, context)
+                .await?
+                .stream()?;
         }
         self.container.check_not_replaced().await?;
         self.container.load_ranges(false).await?;

@@ -5,8 +5,6 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datafusion_cosmosdb::datafusion::catalog::{CatalogProviderList, DynamicFileCatalog};
-use datafusion_cosmosdb::datafusion::datasource::dynamic_file::DynamicListTableFactory;
 use datafusion_cosmosdb::datafusion::error::DataFusionError;
 use datafusion_cosmosdb::datafusion::execution::memory_pool::FairSpillPool;
 use datafusion_cosmosdb::datafusion::execution::runtime_env::RuntimeEnvBuilder;
@@ -108,21 +106,7 @@ pub fn context(memory_limit: Option<&str>) -> Result<SessionContext, Failure> {
     }
     let mut ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?);
     datafusion_functions_json::register_all(&mut ctx)?;
-    read_files_by_name(&ctx);
     Ok(ctx)
-}
-
-/// As `enable_url_table` does, but for the default catalog alone. A catalog that it wraps opens
-/// each table to list it, which would sample every container.
-fn read_files_by_name(ctx: &SessionContext) {
-    let (state, files) = (ctx.state(), Arc::new(DynamicListTableFactory::default()));
-    files.session_store().with_state(ctx.state_weak_ref());
-    let name = &state.config_options().catalog.default_catalog;
-    if let Some(catalog) =
-        DynamicFileCatalog::new(Arc::clone(state.catalog_list()), files).catalog(name)
-    {
-        ctx.register_catalog(name, catalog);
-    }
 }
 
 impl<'a> Shell<'a> {
@@ -134,6 +118,7 @@ impl<'a> Shell<'a> {
         let base = demo.map_or_else(CosmosOptions::from_env, |emulator| Ok(emulator.options()))?;
         let ctx = context(arguments.memory_limit.as_deref())?;
         let session = CosmosSession::install(&ctx, arguments.account.options(base)?)?;
+        session.enable_files();
         if !arguments.workers.is_empty() {
             session.use_workers(&arguments.workers, crate::worker::token().as_deref())?;
         }

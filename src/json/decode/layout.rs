@@ -7,6 +7,7 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use crate::json::original::Original;
 use crate::json::path::Path;
 use crate::json::{ADDRESS, ITEM_IDENTITY, RAW_BODY, is_text};
 
@@ -18,6 +19,10 @@ pub(crate) enum Source {
     Identity,
     /// The JSON array `[id, etag, key]`, by which UPDATE and DELETE find the document again.
     Address,
+    /// A property's JSON text.
+    Original(Path),
+    /// The JSON text of the document, without system properties.
+    Document,
 }
 
 impl Source {
@@ -28,10 +33,27 @@ impl Source {
             RAW_BODY => Self::RawBody,
             ITEM_IDENTITY => Self::Identity,
             ADDRESS => Self::Address,
-            name => Self::Property(Path::top(name)),
+            name => match Original::named(name) {
+                Some(Original::Property(name)) => Self::Original(Path::top(name)),
+                Some(Original::Document) => Self::Document,
+                None => Self::Property(Path::top(name)),
+            },
         }
     }
 
+    pub(crate) fn is_original(&self) -> bool {
+        matches!(self, Self::Original(_) | Self::Document | Self::RawBody)
+    }
+
+    /// The property that it gives, decoded or as JSON.
+    pub(crate) fn stored_path(&self) -> Option<&Path> {
+        match self {
+            Self::Property(path) | Self::Original(path) => Some(path),
+            _ => None,
+        }
+    }
+
+    /// The property that it decodes.
     pub(crate) fn path(&self) -> Option<&Path> {
         match self {
             Self::Property(path) => Some(path),

@@ -3,6 +3,7 @@
 mod column;
 mod layout;
 mod object;
+mod originals;
 mod scalar;
 #[cfg(test)]
 mod tests;
@@ -139,12 +140,21 @@ impl Decoder {
                 "a reply of the service is over the limit of 256 MB".to_owned(),
             ));
         }
+        let (mut originals, mut rows) = (Vec::new(), rows);
+        if self.outputs.iter().any(|output| output.source.is_original()) {
+            let unparsed = documents.unparsed()?;
+            (originals, rows) = (originals::arrays(&self.outputs, &unparsed)?, unparsed.len());
+            if originals.len() == self.outputs.len() {
+                let batch = RecordBatch::try_new(Arc::clone(&self.schema), originals)?;
+                return Ok((batch, Findings::default()));
+            }
+        }
         let mut room = FREE_BYTES + FREE_BYTES_PER_INPUT_BYTE * documents.size();
         let mut repaired = None;
         // Repairs and more room are rarely needed, so they cost a pass instead of slowing the first.
         loop {
             let input = repaired.as_ref().unwrap_or(documents);
-            match self.decode_as_they_are(input, rows.min(input.size()), room) {
+            match self.decode_as_they_are(input, rows.min(input.size()), room, &originals) {
                 Ok(decoded) => return Ok(decoded),
                 Err(Stop::Failed(error)) => return Err(*error),
                 Err(Stop::Json(error)) => repaired = Some(input.mended().ok_or(*error)?),
@@ -174,10 +184,11 @@ impl Decoder {
         documents: &Documents,
         expected_rows: usize,
         room: usize,
+        originals: &[ArrayRef],
     ) -> Result<(RecordBatch, Findings), Stop> {
         let mut root = Object::new(&self.needed, &Path::default(), self.rules.time, expected_rows)?;
         let mut computed: Vec<(&Source, Spans)> = (self.outputs.iter())
-            .filter(|output| output.source.path().is_none())
+            .filter(|output| output.source.path().is_none() && !output.source.is_original())
             .map(|output| (&output.source, Spans::new(expected_rows)))
             .collect();
         let (mut progress, whole) = (Progress { row: 0, room }, Path::default());
@@ -201,15 +212,23 @@ impl Decoder {
         let mut found = Findings::default();
         let columns = root.finish(&mut found)?;
         if let Some(misfit) = found.misfits.first().filter(|_| self.rules.is_strict) {
-            return Err(Error::Data(format!(
-                "{}. Declare the column as VARCHAR, or set read.schemaConversionMode to Relaxed",
-                misfit.describe(documents)
-            ))
-            .into());
+            let cure = if self.rules.guards_write {
+                "The column was inferred from a sample without such a value, and UPDATE and DELETE \
+                 do not take it for NULL. Use a table that declares the column (as DOUBLE for any \
+                 number, or VARCHAR for any value), or raise read.inferSchema.samplingSize"
+            } else {
+                "Declare the column as VARCHAR, or set read.schemaConversionMode to Relaxed"
+            };
+            return Err(Error::Data(format!("{}. {cure}", misfit.describe(documents))).into());
         }
         let mut computed = computed.into_iter().map(|(_, spans)| spans);
         let mut arrays = Vec::with_capacity(self.outputs.len());
+        let mut originals = originals.iter().cloned();
         for (output, place) in self.outputs.iter().zip(&self.places) {
+            if output.source.is_original() {
+                arrays.extend(originals.next());
+                continue;
+            }
             let array = match output.source.path().is_none().then(|| computed.next()).flatten() {
                 Some(spans) => spans.into_text(None, output.field.data_type())?,
                 None => nested(&columns, place).ok_or_else(|| {
@@ -226,8 +245,7 @@ impl Decoder {
 
     fn compute(&self, source: &Source, document: &[u8], out: &mut Vec<u8>) {
         match source {
-            Source::Property(_) => {}
-            Source::RawBody => out.extend_from_slice(document),
+            Source::Property(_) | Source::Original(_) | Source::Document | Source::RawBody => {}
             Source::Identity => {
                 out.extend_from_slice(b"id(");
                 out.extend_from_slice(id_of(document).unwrap_or_default().as_bytes());

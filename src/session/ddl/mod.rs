@@ -19,12 +19,13 @@ use serde_json::json;
 
 pub(super) use self::parse::parse;
 use self::properties::Properties;
-use super::CosmosSession;
+use super::{CosmosSession, statement};
 use crate::cosmos::admin::Resource;
 use crate::cosmos::container::Location;
+use crate::documents::trace::Purpose;
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
-use crate::table::destination::Action;
+use crate::table::destination::{Action, traced};
 use crate::write::plan::{Omitted, WritePlan};
 
 /// A database, or a container in it.
@@ -150,17 +151,19 @@ async fn create(
     // Whatever is wrong with the query is found before anything is created.
     let (state, mut rows) = (session.ctx.state(), None);
     if let Some(query) = query {
-        let plan = state
-            .statement_to_plan(SqlStatement::Statement(Box::new(ast::Statement::Query(query))))
-            .await?;
+        let query = SqlStatement::Statement(Box::new(ast::Statement::Query(query)));
+        let options = account.options.overlaid(&overwriting);
+        let (plan, description) =
+            traced(&statement::plan(&state, query).await?, Purpose::Statement, &options)?;
         WritePlan::new(
             plan.schema().inner(),
             &properties.key_paths(),
-            &account.options.overlaid(&overwriting),
+            &options,
             &Omitted::default(),
+            &description,
         )?;
         state.optimize(&plan)?;
-        rows = Some(plan);
+        rows = Some((plan, description));
     }
     let is_created =
         match account.create(name.resource(), &definition, properties.throughput()?).await {

@@ -1,0 +1,260 @@
+//! The JSON of an expression, as far as it is made of values that are only passed on.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::{
+    BinaryExpr, Case, Cast, Expr, ExprSchemable, Subquery, TryCast, lit, when,
+};
+
+use super::functions::{self, NotJson};
+use super::lists::{self, Argument};
+use super::marks::{JSON_CAST, passed_on};
+use super::trace::Tracer;
+use super::traced::Traced;
+use crate::json::edit::Edits;
+use crate::json::is_text;
+use crate::json::path::Path;
+use crate::json::view::View;
+use crate::query::property::text_literal;
+
+/// The place of an expression: the rows that it reads, and where its value will be written.
+#[derive(Clone)]
+pub(super) struct Scope<'a> {
+    pub(super) tracer: &'a Tracer,
+    pub(super) input: &'a Traced,
+    pub(super) path: Path,
+}
+
+impl Scope<'_> {
+    /// None if the expression's own type says all there is to write.
+    pub(super) fn json(&self, expr: &Expr) -> Result<Option<Expr>> {
+        if let Some(column) = passed_on(expr) {
+            return Ok(self.input.original(column).cloned());
+        }
+        if let Some(json) = functions::as_known_json(expr).or(functions::json_of_whole(expr)) {
+            return Ok(Some(json.clone()));
+        }
+        let json = match expr {
+            Expr::Alias(alias) => return self.json(&alias.expr),
+            Expr::Cast(Cast { expr, field }) if field.name() == JSON_CAST => {
+                Some(self.cast_to_json(expr, NotJson::Fail)?)
+            }
+            Expr::TryCast(TryCast { expr, field }) if field.name() == JSON_CAST => {
+                Some(self.cast_to_json(expr, NotJson::Null)?)
+            }
+            Expr::Case(case) => self.case(case)?,
+            Expr::ScalarFunction(call) => self.call(call)?,
+            Expr::ScalarSubquery(subquery) => self.subquery(subquery)?,
+            _ => None,
+        };
+        match json {
+            None if self.data_type(expr).is_nested() => self.computed_from_nested(expr),
+            json => Ok(json),
+        }
+    }
+
+    pub(super) fn json_or_encoded(&self, expr: &Expr) -> Result<Expr> {
+        Ok(self.json(expr)?.unwrap_or_else(|| self.encoded(expr)))
+    }
+
+    fn encoded(&self, expr: &Expr) -> Expr {
+        functions::encoded(expr.clone(), self.path.clone(), &self.tracer.encoding)
+    }
+
+    /// A wrong expression is left for DataFusion to report.
+    pub(super) fn data_type(&self, expr: &Expr) -> DataType {
+        expr.get_type(self.input.plan.schema()).unwrap_or(DataType::Null)
+    }
+
+    fn child(&self, name: &str) -> Self {
+        Self { path: self.path.child(name), ..self.clone() }
+    }
+
+    /// The JSON of each, unless they are all computed and of one type.
+    fn alternatives<'e>(
+        &self,
+        values: impl Iterator<Item = &'e Expr>,
+    ) -> Result<Option<Vec<Expr>>> {
+        let found =
+            values.map(|value| Ok((value, self.json(value)?))).collect::<Result<Vec<_>>>()?;
+        let mut types: Vec<DataType> =
+            found.iter().map(|(value, _)| self.data_type(value)).collect();
+        types.retain(|data_type| !data_type.is_null());
+        let is_alike = |a: &DataType, b: &DataType| a == b || (is_text(a) && is_text(b));
+        let is_mixed = types.windows(2).any(|pair| !is_alike(&pair[0], &pair[1]));
+        let is_needed = is_mixed || found.iter().any(|(_, json)| json.is_some());
+        let encode =
+            |(value, json): (&Expr, Option<Expr>)| json.unwrap_or_else(|| self.encoded(value));
+        Ok(is_needed.then(|| found.into_iter().map(encode).collect()))
+    }
+
+    fn cast_to_json(&self, value: &Expr, otherwise: NotJson) -> Result<Expr> {
+        match self.data_type(value) {
+            // A parameter has no type yet.
+            text if is_text(&text) || text.is_null() => {
+                Ok(functions::parsed(value.clone(), otherwise))
+            }
+            _ => self.json_or_encoded(value),
+        }
+    }
+
+    fn case(&self, case: &Case) -> Result<Option<Expr>> {
+        let results = case.when_then_expr.iter().map(|(_, then)| then).chain(&case.else_expr);
+        let Some(json) = self.alternatives(results.map(AsRef::as_ref))? else { return Ok(None) };
+        let mut json = json.into_iter().map(Box::new);
+        let conditions = case.when_then_expr.iter().map(|(condition, _)| condition.clone());
+        let branches = conditions.zip(json.by_ref()).collect();
+        Ok(Some(Expr::Case(Case::new(case.expr.clone(), branches, json.next()))))
+    }
+
+    fn call(&self, call: &ScalarFunction) -> Result<Option<Expr>> {
+        if let Some(roles) = lists::moves_items(call.name()) {
+            return self.moved_items(call, roles);
+        }
+        Ok(match (call.name(), &call.args[..]) {
+            ("get_field", [parent, names @ ..]) => {
+                let names = names.iter().map(|name| text_literal(name).map(str::to_owned));
+                let names: Option<Vec<String>> = names.collect();
+                self.json(parent)?.zip(names).map(|(json, names)| functions::field(json, names))
+            }
+            ("coalesce" | "nvl", values) => {
+                let first_with_value = |json: Vec<Expr>| {
+                    let branch =
+                        |json: Expr| (Box::new(json.clone().not_eq(lit("null"))), Box::new(json));
+                    Expr::Case(Case::new(None, json.into_iter().map(branch).collect(), None))
+                };
+                self.alternatives(values.iter())?.map(first_with_value)
+            }
+            ("nullif", [value, other]) => {
+                let is_equal = value.clone().eq(other.clone());
+                self.json(value)?
+                    .map(|json| when(is_equal, lit("null")).otherwise(json))
+                    .transpose()?
+            }
+            ("named_struct", pairs) => self.object(pairs)?,
+            _ => None,
+        })
+    }
+
+    fn object(&self, pairs: &[Expr]) -> Result<Option<Expr>> {
+        let (mut assigned, mut values) = (Vec::new(), Vec::new());
+        for [name, value] in pairs.as_chunks().0 {
+            let Some(name) = text_literal(name) else { return Ok(None) };
+            let json = self.child(name).json(value)?;
+            assigned.push((name.to_owned(), json.is_some()));
+            values.push(json.unwrap_or_else(|| value.clone()));
+        }
+        let has_json = assigned.iter().any(|(_, is_json)| *is_json);
+        let (path, encoding) = (self.path.clone(), self.tracer.encoding.clone());
+        Ok(has_json.then(|| {
+            functions::edited(Edits { path, removed: Vec::new(), assigned, encoding }, values)
+        }))
+    }
+
+    /// The same call, on lists of JSON texts.
+    fn moved_items(&self, call: &ScalarFunction, roles: &[Argument]) -> Result<Option<Expr>> {
+        let roles = roles.iter().chain(roles.last().into_iter().cycle());
+        let arguments: Vec<(&Expr, Argument)> = call.args.iter().zip(roles.copied()).collect();
+        let values = arguments.iter().filter(|(_, role)| *role != Argument::Other);
+        let Some(json) = self.alternatives(values.map(|(value, _)| *value))? else {
+            return Ok(None);
+        };
+        let (mut json, gives_item) = (json.into_iter(), call.name() == "array_element");
+        let argument = |(value, role): (&Expr, Argument)| match role {
+            Argument::List => {
+                Some(lists::items(json.next()?, (!gives_item).then(|| self.path.clone())))
+            }
+            Argument::Item => json.next(),
+            Argument::Other => Some(value.clone()),
+        };
+        let moved = call.func.call(arguments.into_iter().filter_map(argument).collect());
+        Ok(Some(if gives_item { moved } else { lists::array(moved) }))
+    }
+
+    fn subquery(&self, subquery: &Subquery) -> Result<Option<Expr>> {
+        let traced = self.tracer.trace(&subquery.subquery)?;
+        let Some(json) = traced.visible().first().and_then(|column| traced.original(column)) else {
+            return Ok(None);
+        };
+        let plan = self.tracer.project(traced.plan.clone(), vec![json.clone().alias("json")])?;
+        Ok(Some(Expr::ScalarSubquery(subquery.with_plan(plan.into()))))
+    }
+
+    /// An array or object from a function that is not known to merely move values.
+    fn computed_from_nested(&self, expr: &Expr) -> Result<Option<Expr>> {
+        let mut inputs = Vec::new();
+        expr.apply_children(|argument| {
+            if self.data_type(argument).is_nested() {
+                inputs.extend(self.json(argument)?.map(|json| [argument.clone(), json]));
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        let Some([first, _]) = inputs.first() else { return Ok(None) };
+        let item_type = |list: &Expr| match self.data_type(list) {
+            DataType::List(item) => Some(item.data_type().is_nested()),
+            _ => None,
+        };
+        let picks_items = match expr {
+            Expr::ScalarFunction(call) => call.name() != "flatten",
+            Expr::HigherOrderFunction(call) => call.name() == "array_filter",
+            // The user has asked for this type.
+            Expr::Cast(_) | Expr::TryCast(_) => return Ok(None),
+            _ => false,
+        };
+        if picks_items
+            && inputs
+                .iter()
+                .all(|[list, _]| item_type(list).is_some() && item_type(list) == item_type(expr))
+        {
+            return Ok(Some(lists::with_original_items(
+                expr.clone(),
+                inputs,
+                self.path.clone(),
+                &self.tracer.encoding,
+            )));
+        }
+        self.tracer.warn_of_view(&self.path.to_string(), &first.schema_name().to_string());
+        Ok(None)
+    }
+
+    /// Makes an expression fail where it uses all of an object, part of which has no column.
+    pub(super) fn demanding_whole_values(&self, expr: Expr) -> Result<Expr> {
+        expr.transform_up(|expr| {
+            let uses_all = match &expr {
+                Expr::BinaryExpr(BinaryExpr { op, .. }) => op.swap().is_some(),
+                Expr::InList(_) | Expr::InSubquery(_) | Expr::Between(_) => true,
+                Expr::Cast(Cast { field, .. }) | Expr::TryCast(TryCast { field, .. }) => {
+                    field.name() != JSON_CAST
+                }
+                Expr::ScalarFunction(call) => [
+                    "array_has",
+                    "array_position",
+                    "array_remove",
+                    "array_replace",
+                    "array_except",
+                    "array_intersect",
+                ]
+                .iter()
+                .any(|family| call.name().starts_with(family)),
+                _ => false,
+            };
+            if !uses_all {
+                return Ok(Transformed::no(expr));
+            }
+            expr.map_children(|operand| {
+                let data_type = self.data_type(&operand);
+                let json =
+                    if View::of(&data_type).may_leave_out() { self.json(&operand)? } else { None };
+                Ok(match json {
+                    Some(json) => {
+                        Transformed::yes(functions::shown_whole(operand, &data_type, json))
+                    }
+                    None => Transformed::no(operand),
+                })
+            })
+        })
+        .data()
+    }
+}

@@ -1,0 +1,236 @@
+//! The expressions that make and take apart columns of JSON text.
+//!
+//! In such a column NULL stands for an absent value, and the text `null` for JSON's.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex};
+
+use datafusion::arrow::array::Array;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::logical_expr::{Expr, ScalarUDF, lit};
+
+use super::udf::{function, json_column, texts};
+use crate::error::{Error, excerpt};
+use crate::json::documents::{find, parse};
+use crate::json::edit::Edits;
+use crate::json::encode::{Encoder, checked, raw_integers};
+use crate::json::encoding::Encoding;
+use crate::json::original::FIELD_FUNCTION;
+use crate::json::path::Path;
+use crate::json::text::{push_compact, push_json};
+use crate::json::time::{DAY, MILLISECOND, TimeMode, iso_date, iso_instant, nanoseconds_in};
+use crate::json::view::View;
+use crate::lock::lock;
+
+const KNOWN_JSON: &str = "__cosmos_json";
+const SHOWN_WHOLE: &str = "__cosmos_whole";
+
+/// Tells the tracing that an expression is JSON text already.
+pub(crate) fn known_json(json: Expr) -> Expr {
+    function(KNOWN_JSON, DataType::Utf8, |arguments, _| Ok(Arc::new(texts(&arguments[0])?)))
+        .call(vec![json])
+}
+
+pub(crate) const OWN_TYPE: &str = "__cosmos_own_type";
+
+/// Stands around a value while SQL is planned, and is taken off before anything runs.
+pub(crate) fn own_type() -> ScalarUDF {
+    function(OWN_TYPE, DataType::Utf8, |_, _| {
+        Err(Error::Invalid("this write was not planned in a CosmosSession".to_owned()))
+    })
+}
+
+/// What [`known_json`] was given.
+pub(super) fn as_known_json(expr: &Expr) -> Option<&Expr> {
+    match expr {
+        Expr::ScalarFunction(call) if call.name() == KNOWN_JSON => call.args.first(),
+        _ => None,
+    }
+}
+
+/// A value as the JSON of its own type.
+pub(super) fn encoded(value: Expr, path: Path, encoding: &Encoding) -> Expr {
+    let encoding = encoding.clone();
+    let encode = function("__cosmos_encode", DataType::Utf8, move |arguments, rows| {
+        let values = Encoder::new(&arguments[0], path.clone(), &encoding)?;
+        json_column(
+            rows,
+            |row, out| if values.is_null(row) { Ok(()) } else { values.write(row, out) },
+        )
+    });
+    encode.call(vec![value])
+}
+
+/// The JSON that a text holds. `otherwise` says what becomes of other text.
+pub(crate) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
+    let parse = function("__cosmos_parse", DataType::Utf8, move |arguments, rows| {
+        let texts = texts(&arguments[0])?;
+        json_column(rows, |row, out| {
+            let Some(text) = texts.is_valid(row).then(|| texts.value(row)) else { return Ok(()) };
+            match (parse::<serde::de::IgnoredAny>(text.as_bytes()), otherwise) {
+                (Ok(_), _) => push_compact(text.as_bytes(), out),
+                (Err(_), NotJson::Null) => {}
+                (Err(_), NotJson::String) => push_json(text, out),
+                (Err(error), NotJson::Fail) => {
+                    return Err(Error::Data(format!(
+                        "'{}' is cast to JSON, but {error}",
+                        excerpt(text)
+                    )));
+                }
+            }
+            Ok(())
+        })
+    });
+    parse.call(vec![text])
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum NotJson {
+    Fail,
+    Null,
+    String,
+}
+
+/// The JSON of a field, and of that one's field, and so on.
+pub(super) fn field(json: Expr, names: Vec<String>) -> Expr {
+    // The names are arguments too, for the scan that takes the call over.
+    let arguments = [json].into_iter().chain(names.iter().map(lit)).collect();
+    let field = function(FIELD_FUNCTION, DataType::Utf8, move |arguments, rows| {
+        let objects = texts(&arguments[0])?;
+        json_column(rows, |row, out| {
+            if objects.is_valid(row) {
+                out.extend_from_slice(
+                    find(checked(objects.value(row))?, &names).unwrap_or_default(),
+                );
+            }
+            Ok(())
+        })
+    });
+    field.call(arguments)
+}
+
+/// `arguments` are the source documents, then the assigned values.
+pub(super) fn edited(edits: Edits, arguments: Vec<Expr>) -> Expr {
+    let edit = function("__cosmos_object", DataType::Utf8, move |arguments, rows| {
+        let editor = edits.editor(arguments)?;
+        json_column(rows, |row, out| editor.write(row, out))
+    });
+    edit.call(arguments)
+}
+
+pub(crate) fn is_time(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64)
+}
+
+/// The function `(time, old JSON)`, which gives ISO text where the old value is a string.
+///
+/// `is_text_column` decides where there is no old value, unless a mode for times has been chosen.
+pub(crate) fn time_in_stored_form(
+    path: Path,
+    is_text_column: bool,
+    encoding: &Encoding,
+) -> ScalarUDF {
+    let encoding = encoding.clone();
+    function("__cosmos_time", DataType::Utf8, move |arguments, rows| {
+        let (times, old) = (&arguments[0], texts(&arguments[1])?);
+        let values = Encoder::new(times, path.clone(), &encoding)?;
+        let (unit, is_date) = match times.data_type() {
+            DataType::Timestamp(unit, _) => (nanoseconds_in(*unit), false),
+            DataType::Date32 => (DAY, true),
+            DataType::Date64 => (MILLISECOND, true),
+            // A parameter's type is not known when the call is planned.
+            _ => return json_column(rows, |row, out| values.write(row, out)),
+        };
+        let counts = raw_integers(times)?;
+        json_column(rows, |row, out| {
+            let old = if old.is_valid(row) { old.value(row) } else { "null" };
+            let old_text = parse::<String>(old.as_bytes()).ok();
+            let is_iso = match &old_text {
+                Some(text) => TimeMode::Iso8601.parse_instant(text).is_some() || is_text_column,
+                None => old == "null" && is_text_column && encoding.has_default_time_mode(),
+            };
+            let at = i128::from(counts.value(row)) * unit;
+            let text = if is_date {
+                iso_date(at)
+            } else {
+                iso_instant(at, digits(at, old_text.as_deref()))
+            };
+            match text.filter(|_| is_iso && times.is_valid(row)) {
+                Some(text) => push_json(&text, out),
+                None => values.write(row, out)?,
+            }
+            Ok(())
+        })
+    })
+}
+
+/// As many digits of a fraction as the old text had, so that they sort alike, and all that count.
+fn digits(nanoseconds: i128, old: Option<&str>) -> usize {
+    let fraction = old.and_then(|old| old.split_once('.')).map_or("", |(_, fraction)| fraction);
+    let before = fraction.bytes().take_while(u8::is_ascii_digit).count().min(9);
+    let is_enough = |digits: &usize| nanoseconds % 10_i128.pow(9 - *digits as u32) == 0;
+    [before, 3, 6].into_iter().filter(|digits| *digits >= before).find(is_enough).unwrap_or(9)
+}
+
+/// The value, or an error if its JSON has a field that its type has no place for.
+pub(super) fn shown_whole(value: Expr, data_type: &DataType, json: Expr) -> Expr {
+    let (view, name) = (View::of(data_type), value.schema_name().to_string());
+    let check = function(SHOWN_WHOLE, data_type.clone(), move |arguments, _| {
+        let mut first = None;
+        for json in texts(&arguments[1])?.iter().flatten() {
+            view.left_out(json.as_bytes(), &mut name.clone(), &mut |path| {
+                first.get_or_insert_with(|| path.to_owned());
+            });
+            if let Some(path) = first {
+                return Err(Error::Data(format!(
+                    "the statement depends on all of {name}, but a document holds {path}, which the \
+                     sample missed: test single fields, or raise read.inferSchema.samplingSize"
+                )));
+            }
+        }
+        Ok(Arc::clone(&arguments[0]))
+    });
+    check.call(vec![value, json])
+}
+
+/// The JSON that [`shown_whole`] was given.
+pub(super) fn json_of_whole(expr: &Expr) -> Option<&Expr> {
+    match expr {
+        Expr::ScalarFunction(call) if call.name() == SHOWN_WHOLE => call.args.get(1),
+        _ => None,
+    }
+}
+
+/// The function `(value, JSON, ...)`, which returns the value, and warns of the fields that each
+/// view leaves out of its JSON.
+pub(super) fn warn_of_left_out(
+    destination: &str,
+    views: Vec<(String, View)>,
+    returns: &DataType,
+) -> ScalarUDF {
+    const MAX_NAMED: usize = 100;
+    let (destination, named) = (destination.to_owned(), Mutex::new(HashSet::new()));
+    function("__cosmos_left_out", returns.clone(), move |arguments, _| {
+        let mut new = Vec::new();
+        for ((name, view), column) in views.iter().zip(&arguments[1..]) {
+            let mut path = name.clone();
+            for json in texts(column)?.iter().flatten() {
+                view.left_out(json.as_bytes(), &mut path, &mut |path| {
+                    let mut named = lock(&named);
+                    if named.len() < MAX_NAMED && named.insert(path.to_owned()) {
+                        new.push(excerpt(path));
+                        new.extend((named.len() == MAX_NAMED).then(|| "and maybe more".to_owned()));
+                    }
+                });
+            }
+        }
+        if !new.is_empty() {
+            tracing::warn!(
+                "{destination} has fixed columns, and leaves out what the sample missed: {}. Export \
+                 to JSON to keep whole documents, or raise read.inferSchema.samplingSize",
+                new.join(", ")
+            );
+        }
+        Ok(Arc::clone(&arguments[0]))
+    })
+}

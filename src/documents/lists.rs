@@ -1,0 +1,197 @@
+//! Array functions whose items keep their JSON.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, ListArray, ListBuilder, StringBuilder};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::logical_expr::Expr;
+
+use super::udf::{function, json_column, texts};
+use crate::error::{Error, Result, excerpt};
+use crate::json::encode::{Encoder, FAILED, checked, close};
+use crate::json::encoding::Encoding;
+use crate::json::path::Path;
+use crate::json::raw;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Argument {
+    List,
+    Item,
+    Other,
+}
+
+/// The arguments of a function that only moves items about, so that it can as well run on their
+/// JSON. The last stands for any further ones.
+pub(super) fn moves_items(function: &str) -> Option<&'static [Argument]> {
+    use Argument::{Item, List, Other};
+    Some(match function {
+        "make_array" => &[Item],
+        "array_append" => &[List, Item],
+        "array_prepend" => &[Item, List],
+        "array_repeat" => &[Item, Other],
+        "array_resize" => &[List, Other, Item],
+        "array_concat" => &[List],
+        "array_element" | "array_slice" | "array_reverse" | "array_pop_front"
+        | "array_pop_back" => &[List, Other],
+        _ => return None,
+    })
+}
+
+/// A JSON array as a list of JSON texts. With `needs_array`, another value fails its row.
+pub(super) fn items(json: Expr, needs_array: Option<Path>) -> Expr {
+    let split = function(
+        "__cosmos_items",
+        DataType::new_list(DataType::Utf8, true),
+        move |arguments, _| {
+            let mut lists = ListBuilder::new(StringBuilder::new());
+            for json in &texts(&arguments[0])? {
+                match (json.filter(|json| *json != "null"), &needs_array) {
+                (Some(json), _) if json.starts_with('[') => {
+                    lists.append_value(raw::items(json.as_bytes()).map(|item| std::str::from_utf8(item).ok()));
+                }
+                (Some(json), _) if json.starts_with(FAILED) => lists.append_value([Some(json)]),
+                (Some(json), Some(path)) => lists.append_value([Some(format!(
+                    "{FAILED}column {path} is computed from an array, but the document holds {} there: \
+                     leave it out with a condition",
+                    excerpt(json)
+                ))]),
+                _ => lists.append_null(),
+            }
+            }
+            Ok(Arc::new(lists.finish()))
+        },
+    );
+    split.call(vec![json])
+}
+
+/// A list of JSON texts as a JSON array.
+pub(super) fn array(items: Expr) -> Expr {
+    let join = function("__cosmos_array", DataType::Utf8, |arguments, rows| {
+        let lists = cast(&arguments[0], &DataType::new_list(DataType::Utf8, true))?;
+        let lists = lists.as_list::<i32>();
+        let items = lists.values().as_string::<i32>();
+        json_column(rows, |row, out| {
+            write_array(lists, row, out, |at, out| {
+                out.extend_from_slice(if items.is_valid(at) {
+                    checked(items.value(at))?
+                } else {
+                    b"null"
+                });
+                Ok(())
+            })
+        })
+    });
+    join.call(vec![items])
+}
+
+/// For a function that picks items by their values. Each item of its result that equals one of its
+/// inputs' gets that one's JSON. `inputs` are pairs of a list and its JSON.
+pub(super) fn with_original_items(
+    result: Expr,
+    inputs: Vec<[Expr; 2]>,
+    path: Path,
+    encoding: &Encoding,
+) -> Expr {
+    let encoding = encoding.clone();
+    let restore = function("__cosmos_restore", DataType::Utf8, move |arguments, rows| {
+        let result = Viewed::new(&arguments[0], &path)?;
+        let computed = Encoder::new(result.lists.values(), path.child("[]"), &encoding)?;
+        let input = |[list, json]: &[ArrayRef; 2]| Ok((Viewed::new(list, &path)?, texts(json)?));
+        let inputs = arguments[1..].as_chunks().0.iter().map(input).collect::<Result<Vec<_>>>()?;
+        json_column(rows, |row, out| {
+            let mut originals: HashMap<Vec<u8>, VecDeque<&[u8]>> = HashMap::new();
+            for (list, json) in inputs.iter().filter(|(_, json)| json.is_valid(row)) {
+                for (view, item) in
+                    list.views(row)?.into_iter().zip(raw::items(checked(json.value(row))?))
+                {
+                    originals.entry(view).or_default().push_back(item);
+                }
+            }
+            let views = result.views(row)?;
+            check_unambiguous(&views, &originals, &path)?;
+            let mut views = views.iter();
+            write_array(&result.lists, row, out, |at, out| {
+                let alike = views.next().and_then(|view| originals.get_mut(view));
+                match alike.and_then(VecDeque::pop_front) {
+                    Some(original) => out.extend_from_slice(original),
+                    None => computed.write(at, out)?,
+                }
+                Ok(())
+            })
+        })
+    });
+    restore.call([result].into_iter().chain(inputs.into_iter().flatten()).collect())
+}
+
+/// Of items that look alike and are not, the result must keep all or none.
+fn check_unambiguous(
+    kept: &[Vec<u8>],
+    originals: &HashMap<Vec<u8>, VecDeque<&[u8]>>,
+    path: &Path,
+) -> Result<()> {
+    let mut counts: HashMap<&[u8], usize> = HashMap::new();
+    kept.iter().for_each(|view| *counts.entry(view).or_default() += 1);
+    for (view, alike) in originals {
+        let is_partly_kept = counts.get(view.as_slice()).is_some_and(|count| *count < alike.len());
+        if let Some(other) = alike.iter().find(|item| is_partly_kept && **item != alike[0]) {
+            let [first, other] =
+                [alike[0], other].map(|item| excerpt(&String::from_utf8_lossy(item)));
+            return Err(Error::Data(format!(
+                "column {path} would keep only one of the items {first} and {other}, which its inferred \
+                 type cannot tell apart: pick items by position, or raise read.inferSchema.samplingSize"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Lists whose items can be compared as SQL sees them.
+struct Viewed {
+    lists: ListArray,
+    items: Encoder,
+}
+
+impl Viewed {
+    fn new(array: &ArrayRef, path: &Path) -> Result<Self> {
+        let item = match array.data_type() {
+            DataType::List(item) | DataType::LargeList(item) => item.data_type().clone(),
+            _ => DataType::Null,
+        };
+        let lists = cast(array, &DataType::new_list(item, true))?.as_list::<i32>().clone();
+        let items = Encoder::new(lists.values(), path.child("[]"), &Encoding::default())?;
+        Ok(Self { lists, items })
+    }
+
+    fn views(&self, row: usize) -> Result<Vec<Vec<u8>>> {
+        let view = |at: usize| {
+            let mut text = Vec::new();
+            self.items.write(at, &mut text).map(|()| text)
+        };
+        positions(&self.lists, row).map(view).collect()
+    }
+}
+
+fn positions(lists: &ListArray, row: usize) -> std::ops::Range<usize> {
+    let offsets = lists.value_offsets();
+    if lists.is_valid(row) { offsets[row] as usize..offsets[row + 1] as usize } else { 0..0 }
+}
+
+/// Writes nothing for a NULL list.
+fn write_array(
+    lists: &ListArray,
+    row: usize,
+    out: &mut Vec<u8>,
+    mut write_item: impl FnMut(usize, &mut Vec<u8>) -> Result<()>,
+) -> Result<()> {
+    if lists.is_valid(row) {
+        out.push(b'[');
+        for at in positions(lists, row) {
+            write_item(at, out)?;
+            out.push(b',');
+        }
+        close(out, b']');
+    }
+    Ok(())
+}

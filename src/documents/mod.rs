@@ -1,0 +1,17 @@
+//! Keeps documents unchanged on their way from a scan to a write.
+//!
+//! An inferred schema is only a view for reading. So before a write is optimized, its query is
+//! rewritten: each scan also gives the JSON behind its columns, and every column that is merely
+//! passed on is traced back to that JSON. The optimizer then drops whatever nobody reads, so an
+//! unchanged copy decodes nothing. `docs/documents.md` has the rules as users see them.
+
+mod expression;
+pub(crate) mod functions;
+mod grouping;
+mod lists;
+pub(crate) mod marks;
+pub(crate) mod output;
+pub(crate) mod source;
+pub(crate) mod trace;
+mod traced;
+mod udf;

@@ -1,0 +1,297 @@
+//! The last step of tracing: the columns that each kind of destination is given.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use datafusion::common::Column;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+
+use super::functions;
+use super::trace::Tracer;
+use super::traced::Traced;
+use crate::error::invalid;
+use crate::json::edit::Edits;
+use crate::json::encoding::{Encoding, Inclusion};
+use crate::json::path::Path;
+use crate::json::view::View;
+use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping};
+
+/// Columns that a write to a container reads as text, and does not store.
+pub(crate) const INSTRUCTIONS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag", ADDRESS];
+
+/// What a write must know of its input beyond the types of its columns.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Description {
+    /// The columns whose text is JSON, to be stored as it is.
+    pub(crate) json_columns: HashSet<String>,
+    /// If whole documents come in the column [`DOCUMENT`], the columns that the query showed.
+    pub(crate) view: Option<SchemaRef>,
+    /// Shared with the functions in the plan. None if it has none.
+    pub(crate) encoding: Option<Encoding>,
+    /// To be logged when the write is about to run.
+    pub(crate) warnings: Vec<String>,
+}
+
+/// The rows that a statement writes.
+pub(crate) struct Rows {
+    tracer: Tracer,
+    traced: Traced,
+    view: SchemaRef,
+}
+
+impl Tracer {
+    pub(crate) fn rows(self, plan: &LogicalPlan) -> Result<Rows> {
+        Ok(Rows {
+            traced: self.trace(plan)?,
+            tracer: self,
+            view: Arc::clone(plan.schema().inner()),
+        })
+    }
+
+    /// The rows for a table with declared types, of which only the `JSON` columns are traced.
+    pub(crate) fn declared_rows(
+        self,
+        plan: &LogicalPlan,
+        is_json: impl Fn(&str) -> bool,
+    ) -> Result<Rows> {
+        let view = Arc::clone(plan.schema().inner());
+        if !view.fields().iter().any(|field| is_json(field.name())) {
+            return Ok(Rows { traced: Traced::plain(plan.clone()), tracer: self, view });
+        }
+        let mut rows = self.rows(plan)?;
+        rows.traced.originals.retain(|column, _| is_json(&column.name));
+        rows.traced.documents.clear();
+        Ok(rows)
+    }
+
+    /// The JSON of a value that reads no column, for the property at `name`.
+    pub(crate) fn constant(&self, value: &Expr, name: &str) -> Result<Expr> {
+        let no_columns = Traced::plain(LogicalPlanBuilder::empty(true).build()?);
+        self.scope(&no_columns, name).json_or_encoded(value)
+    }
+
+    /// One JSON object for each row: its source documents with their edits, or else its columns.
+    pub(super) fn document(&self, input: &Traced, columns: Vec<(Column, String)>) -> Result<Expr> {
+        check_names(columns.iter().map(|(_, name)| name))?;
+        let documents: Vec<_> =
+            input.documents.iter().filter(|document| document.json.is_some()).collect();
+        let mut arguments: Vec<Expr> =
+            documents.iter().filter_map(|document| document.json.clone()).collect();
+        let mut assigned = Vec::new();
+        for (column, name) in columns {
+            // A scan leaves system properties out of its documents, so they are added if shown.
+            let is_inside = documents.iter().any(|document| {
+                (document.properties.contains_key(&column) && !is_bookkeeping(&name))
+                    || document.metadata.contains(&column)
+            });
+            let is_dropped = is_bookkeeping(&name) && !self.encoding.is_for_file;
+            if !is_inside && !is_dropped {
+                let json = input.original(&column).cloned();
+                assigned.push((name, json.is_some()));
+                arguments.push(json.unwrap_or(Expr::Column(column)));
+            }
+        }
+        let mut removed: Vec<HashSet<String>> =
+            documents.iter().map(|document| document.left_out()).collect();
+        if assigned.is_empty() && matches!(&removed[..], [only] if only.is_empty()) {
+            return Ok(arguments.swap_remove(0));
+        }
+        // Like any property, a system property that a document lacks stays absent.
+        let system = assigned.iter().map(|(name, _)| name).filter(|name| is_bookkeeping(name));
+        if let Some(first) = removed.first_mut() {
+            first.extend(system.cloned());
+        }
+        let edits =
+            Edits { path: Path::default(), removed, assigned, encoding: self.encoding.clone() };
+        Ok(functions::edited(edits, arguments))
+    }
+}
+
+impl Rows {
+    /// Whether the query is a wildcard over documents.
+    pub(crate) fn has_documents(&self) -> bool {
+        let has_raw_body =
+            [RAW_BODY, ORIGIN_RAW_BODY].iter().any(|name| self.view.index_of(name).is_ok());
+        self.traced.has_documents() && !has_raw_body
+    }
+
+    /// Whether anything in the rows has come from documents, or is JSON text.
+    pub(crate) fn has_originals(&self) -> bool {
+        !self.traced.is_plain()
+    }
+
+    pub(crate) fn names(&self) -> Vec<String> {
+        self.view.fields().iter().map(|field| field.name().clone()).collect()
+    }
+
+    pub(crate) fn warn(&self, message: String) {
+        self.tracer.warn(message);
+    }
+
+    /// For a container, under the query's own names.
+    pub(crate) fn into_documents(self) -> Result<(LogicalPlan, Description)> {
+        if !self.has_documents() {
+            let names = self.names();
+            return self.into_properties(names, |_, _, _| None);
+        }
+        let mut items = vec![self.document()?];
+        items.extend(
+            self.named()
+                .into_iter()
+                .filter(|(_, name)| name == "_etag")
+                .map(|(column, _)| Expr::Column(column)),
+        );
+        let view = Some(Arc::clone(&self.view));
+        self.finish(items, Description { view, ..Description::default() })
+    }
+
+    /// For a container, as a list of columns with these names. `convert` is given the name, value
+    /// and type of each computed one, and may return its JSON.
+    pub(crate) fn into_properties(
+        self,
+        names: Vec<String>,
+        convert: impl Fn(&str, Expr, &DataType) -> Option<Expr>,
+    ) -> Result<(LogicalPlan, Description)> {
+        check_names(&names)?;
+        self.warn_if_in_doubt();
+        let (mut items, mut json_columns) = (Vec::new(), HashSet::new());
+        for ((column, field), name) in
+            self.traced.visible().into_iter().zip(self.view.fields()).zip(names)
+        {
+            let value = Expr::Column(column.clone());
+            let json = match self.traced.original(&column) {
+                _ if INSTRUCTIONS.contains(&name.as_str()) => None,
+                Some(json) => Some(json.clone()),
+                None => convert(&name, value.clone(), field.data_type()),
+            };
+            json_columns.extend(json.is_some().then(|| name.clone()));
+            items.push(json.unwrap_or(value).alias(name));
+        }
+        self.finish(items, Description { json_columns, ..Description::default() })
+    }
+
+    /// For a JSON file: the column [`DOCUMENT`], then those that name its folders. A list of
+    /// columns leaves those out of the file, unless `keeps_partition_columns`.
+    pub(crate) fn into_json_lines(
+        self,
+        partition_by: &[String],
+        keeps_partition_columns: bool,
+    ) -> Result<(LogicalPlan, Description)> {
+        self.warn_if_in_doubt();
+        let is_partition = |(_, name): &(Column, String)| partition_by.contains(name);
+        let mut written = self.named();
+        if !keeps_partition_columns {
+            let is_property = |column: &Column| {
+                self.traced.documents.iter().any(|document| {
+                    document.json.is_some() && document.properties.contains_key(column)
+                })
+            };
+            written.retain(|named| !is_partition(named) || is_property(&named.0));
+        }
+        self.warn_if_inclusion_is_idle();
+        let mut items = vec![self.tracer.document(&self.traced, written)?.alias(DOCUMENT)];
+        items.extend(
+            self.named()
+                .into_iter()
+                .filter(is_partition)
+                .map(|(column, name)| Expr::Column(column).alias(name)),
+        );
+        self.finish(items, Description::default())
+    }
+
+    /// For a destination with fixed columns: the view, with a warning of what it leaves out.
+    pub(crate) fn into_view(self, destination: &str) -> Result<LogicalPlan> {
+        let (mut views, mut json) = (Vec::new(), Vec::new());
+        let mut inside = HashSet::new();
+        for document in &self.traced.documents {
+            let Some(text) = &document.json else { continue };
+            // What the query leaves out on purpose is not reported, however deep.
+            let left_out = document.left_out();
+            let view = |field: &FieldRef| {
+                let view = if left_out.contains(field.name()) {
+                    View::Leaf
+                } else {
+                    View::of(field.data_type())
+                };
+                (field.name().clone(), view)
+            };
+            views.push((String::new(), View::Struct(document.view.iter().map(view).collect())));
+            json.push(text.clone());
+            inside.extend(document.properties.keys());
+        }
+        let visible = self.traced.visible();
+        for (column, field) in
+            visible.iter().zip(self.view.fields()).filter(|(column, _)| !inside.contains(column))
+        {
+            let view = View::of(field.data_type());
+            if let Some(original) = self.traced.original(column).filter(|_| view.may_leave_out()) {
+                views.push((column.name.clone(), view));
+                json.push(original.clone());
+            }
+        }
+        let mut items: Vec<Expr> = visible.iter().cloned().map(Expr::Column).collect();
+        // The check rides on a column. As a filter, it could be moved to rows that are not written.
+        if let (Some(first), Some(column), false) =
+            (items.first_mut(), visible.first(), json.is_empty())
+        {
+            let check =
+                functions::warn_of_left_out(destination, views, self.view.field(0).data_type());
+            let checked = check.call([first.clone()].into_iter().chain(json).collect());
+            *first = checked.alias_qualified(column.relation.clone(), &column.name);
+        }
+        self.tracer.project(self.traced.plan.clone(), items)
+    }
+
+    fn named(&self) -> Vec<(Column, String)> {
+        self.traced.visible().into_iter().zip(self.names()).collect()
+    }
+
+    fn document(&self) -> Result<Expr> {
+        self.warn_if_in_doubt();
+        self.warn_if_inclusion_is_idle();
+        Ok(self.tracer.document(&self.traced, self.named())?.alias(DOCUMENT))
+    }
+
+    fn warn_if_in_doubt(&self) {
+        if self.traced.documents.iter().any(|document| document.json.is_none()) {
+            self.warn(
+                "only the query's columns are written, and not what the sample missed, since a \
+                 wildcard cannot be told from a list here. To copy whole documents, use \
+                 CosmosSession::sql, or a DataFrame that was never projected"
+                    .to_owned(),
+            );
+        }
+    }
+
+    fn warn_if_inclusion_is_idle(&self) {
+        if self.traced.has_documents() && self.tracer.encoding.inclusion != Inclusion::Always {
+            self.warn(
+                "a wildcard copies documents unchanged: serialization.inclusionMode applies only \
+                 to columns that the query lists or computes"
+                    .to_owned(),
+            );
+        }
+    }
+
+    fn finish(
+        self,
+        items: Vec<Expr>,
+        description: Description,
+    ) -> Result<(LogicalPlan, Description)> {
+        let plan = self.tracer.project(self.traced.plan, items)?;
+        let warnings = self.tracer.warnings.take().into_iter().collect();
+        Ok((plan, Description { encoding: Some(self.tracer.encoding), warnings, ..description }))
+    }
+}
+
+pub(crate) fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<()> {
+    let mut seen = HashSet::new();
+    match names.into_iter().find(|name| !seen.insert(*name)) {
+        Some(twice) => {
+            Err(invalid!("two columns are named {twice}: give one another name with AS").into())
+        }
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,410 @@
+//! Carries original JSON from the scans of a plan up to its result, node by node.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, internal_datafusion_err};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{
+    Distinct, DistinctOn, Expr, Filter, LogicalPlan, LogicalPlanBuilder, TableScan, Union, Unnest,
+    ident,
+};
+
+use super::expression::Scope;
+use super::marks::{Selected, passed_on};
+use super::source::{DocumentSource, Recognize, Role, Source};
+use super::traced::{Document, Traced, resolved};
+use super::{functions, lists};
+use crate::json::encoding::Encoding;
+use crate::json::original::{HIDDEN, Original};
+use crate::json::path::Path;
+
+/// What a plan was made by, and for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A statement that writes its rows. A select list without marks may have been a wildcard.
+    Statement,
+    /// A DataFrame, whose select lists are most likely just that.
+    DataFrame,
+    /// The rows of an UPDATE or a DELETE, which must not depend on a part of a value.
+    Modification,
+}
+
+/// Traces the plans of one statement.
+pub(crate) struct Tracer {
+    recognize: Recognize,
+    purpose: Purpose,
+    pub(super) encoding: Encoding,
+    hidden_columns: Cell<usize>,
+    pub(super) warnings: RefCell<BTreeSet<String>>,
+}
+
+impl Tracer {
+    pub(crate) fn new(recognize: Recognize, purpose: Purpose, encoding: Encoding) -> Self {
+        Self {
+            recognize,
+            purpose,
+            encoding,
+            hidden_columns: Cell::new(0),
+            warnings: RefCell::default(),
+        }
+    }
+
+    fn next_number(&self) -> usize {
+        self.hidden_columns.replace(self.hidden_columns.get() + 1)
+    }
+
+    /// Adds an expression to a node's as a hidden column, and returns that column.
+    pub(super) fn hide(&self, expr: Expr, among: &mut Vec<Expr>) -> Expr {
+        let name = format!("{HIDDEN}{}", self.next_number());
+        among.push(expr.alias(&name));
+        ident(name)
+    }
+
+    pub(super) fn project(&self, input: LogicalPlan, items: Vec<Expr>) -> Result<LogicalPlan> {
+        LogicalPlanBuilder::from(input).project(items)?.build()
+    }
+
+    pub(super) fn scope<'a>(&'a self, input: &'a Traced, column: &str) -> Scope<'a> {
+        Scope { tracer: self, input, path: Path::top(column) }
+    }
+
+    pub(crate) fn warn(&self, message: String) {
+        self.warnings.borrow_mut().insert(message);
+    }
+
+    pub(super) fn warn_of_view(&self, column: &str, from: &str) {
+        self.warn(format!(
+            "{column} is computed from {from} as its inferred type shows it: fields that the sample \
+             missed are lost, absent ones become null, and values of mixed kinds become text"
+        ));
+    }
+
+    pub(super) fn trace(&self, plan: &LogicalPlan) -> Result<Traced> {
+        if let LogicalPlan::TableScan(scan) = plan {
+            return self.scan(scan);
+        }
+        let mut inputs =
+            plan.inputs().into_iter().map(|input| self.trace(input)).collect::<Result<Vec<_>>>()?;
+        // These two have expressions that may be JSON by themselves, such as a cast to it.
+        match (plan, &mut inputs[..]) {
+            (LogicalPlan::Projection(node), [input]) => {
+                return self.select(plan, &node.expr, input, |items| {
+                    self.project(input.plan.clone(), items)
+                });
+            }
+            (LogicalPlan::Distinct(Distinct::On(node)), [input]) => {
+                return self.select(plan, &node.select_expr, input, |items| {
+                    let (on, order) = (node.on_expr.clone(), node.sort_expr.clone());
+                    let node = DistinctOn::try_new(on, items, order, input.plan.clone().into())?;
+                    Ok(LogicalPlan::Distinct(Distinct::On(node)))
+                });
+            }
+            (_, inputs) if inputs.iter().all(Traced::is_plain) => {
+                return Ok(Traced::plain(plan.clone()));
+            }
+            _ => {}
+        }
+        match (plan, &inputs[..]) {
+            (LogicalPlan::Filter(node), [input]) if self.purpose == Purpose::Modification => {
+                let condition =
+                    self.scope(input, "").demanding_whole_values(node.predicate.clone())?;
+                let filter = Filter::try_new(condition, input.plan.clone().into())?;
+                Ok(Traced { plan: LogicalPlan::Filter(filter), ..passed_through(plan, inputs)? })
+            }
+            (
+                LogicalPlan::Filter(_)
+                | LogicalPlan::Sort(_)
+                | LogicalPlan::Limit(_)
+                | LogicalPlan::Repartition(_)
+                | LogicalPlan::Join(_),
+                _,
+            ) => passed_through(plan, inputs),
+            (LogicalPlan::SubqueryAlias(node), [input]) => aliased(input, node.alias.clone()),
+            (LogicalPlan::Aggregate(node), [input]) => self.aggregate(node, input),
+            (LogicalPlan::Distinct(Distinct::All(_)), [input]) => self.distinct(input),
+            (LogicalPlan::Window(node), [input]) => self.window(node, input),
+            (LogicalPlan::Unnest(node), [input]) => self.unnest(node, input),
+            (LogicalPlan::Union(_), _) => self.union(plan, inputs),
+            _ => {
+                self.warn_of_view("the result of a recursive or lateral query", "its input");
+                Ok(Traced::plain(plan.clone()))
+            }
+        }
+    }
+
+    fn scan(&self, scan: &TableScan) -> Result<Traced> {
+        let provider = source_as_provider(&scan.source).ok();
+        match provider.as_ref().map_or(Source::Other, self.recognize) {
+            Source::Documents(source) => return self.scan_with_originals(scan, source),
+            Source::ViewOnly(cure) => self.warn(format!(
+                "the table {} holds only a view of its documents, so what is written may differ from \
+                 them: {cure}",
+                scan.table_name
+            )),
+            Source::Other => {}
+        }
+        Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())))
+    }
+
+    fn scan_with_originals(&self, scan: &TableScan, source: &dyn DocumentSource) -> Result<Traced> {
+        let (mut originals, mut hidden) = (HashMap::new(), Vec::new());
+        let mut add = |original: Original<'_>| {
+            hidden.push(original.field(self.next_number()));
+            hidden.last().map(|field| ident(field.name()))
+        };
+        let mut document = Document {
+            json: None,
+            properties: HashMap::new(),
+            metadata: Default::default(),
+            view: Vec::new(),
+        };
+        for (column, field) in
+            scan.projected_schema.columns().into_iter().zip(scan.projected_schema.fields())
+        {
+            match source.role(field.name()) {
+                Role::Property => {
+                    originals.extend(
+                        add(Original::Property(field.name())).map(|json| (column.clone(), json)),
+                    );
+                    document.properties.insert(column, field.name().clone());
+                    document.view.push(Arc::clone(field));
+                }
+                Role::Metadata => drop(document.metadata.insert(column)),
+                Role::Value => {}
+            }
+        }
+        // A scan has a projection only once the optimizer has merged a select list into it.
+        if source.has_documents() && scan.projection.is_none() {
+            document.json = add(Original::Document);
+        }
+        if hidden.is_empty() {
+            return Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())));
+        }
+        let table = source.with_originals(hidden.clone())?;
+        let schema = table.schema();
+        let positions: HashMap<&String, usize> =
+            schema.fields().iter().map(|field| field.name()).zip(0..).collect();
+        let wanted = scan.projected_schema.fields().iter().chain(&hidden);
+        let projection = wanted.filter_map(|field| positions.get(field.name()).copied()).collect();
+        let plan = LogicalPlanBuilder::scan_with_filters_fetch(
+            scan.table_name.clone(),
+            provider_as_source(table),
+            Some(projection),
+            scan.filters.clone(),
+            scan.fetch,
+        )?;
+        let documents = source.has_documents().then_some(document).into_iter().collect();
+        Ok(Traced { plan: plan.build()?, originals, documents })
+    }
+
+    /// A node with a select list. `build` makes it again with a longer one.
+    fn select(
+        &self,
+        node: &LogicalPlan,
+        items: &[Expr],
+        input: &Traced,
+        build: impl FnOnce(Vec<Expr>) -> Result<LogicalPlan>,
+    ) -> Result<Traced> {
+        let (columns, mut longer) = (node.schema().columns(), items.to_vec());
+        let sources: Vec<Option<Column>> = items
+            .iter()
+            .map(|item| passed_on(item).map(|column| resolved(column, input.plan.schema())))
+            .collect();
+        let mut documents: Vec<Document> = Vec::new();
+        for document in &input.documents {
+            let names =
+                sources.iter().zip(&columns).filter_map(|(old, new)| Some((old.as_ref()?, new)));
+            let mut kept = document.renamed(names);
+            let own = items.iter().zip(&sources).filter(|(_, source)| {
+                source.as_ref().is_some_and(|source| document.properties.contains_key(source))
+            });
+            let marks: Vec<Selected> =
+                own.filter_map(|(item, _)| Selected::of(passed_on(item)?)).collect();
+            let least_kept =
+                if self.purpose == Purpose::DataFrame { document.properties.len() } else { 1 };
+            if marks.contains(&Selected::ByWildcard) {
+                kept.json = kept.json.map(|json| self.hide(json, &mut longer));
+                documents.push(kept);
+            } else if marks.is_empty() && kept.properties.len() >= least_kept {
+                documents.push(Document { json: None, ..kept });
+            }
+        }
+        let mut originals = HashMap::new();
+        for (at, column) in columns.into_iter().enumerate() {
+            let scope = self.scope(input, &column.name);
+            if self.purpose == Purpose::Modification && sources[at].is_none() {
+                longer[at] = scope
+                    .demanding_whole_values(items[at].clone())?
+                    .alias_if_changed(column.name.clone())?;
+            }
+            let json = match scope.json(&longer[at])? {
+                None => self.replaced_time(&scope, &items[at], &documents),
+                json => json,
+            };
+            originals.extend(json.map(|json| (column, self.hide(json, &mut longer))));
+        }
+        if input.is_plain() && originals.is_empty() {
+            return Ok(Traced::plain(node.clone()));
+        }
+        Ok(Traced { plan: build(longer)?, originals, documents })
+    }
+
+    /// A time that takes the place of a document's property, as in `* REPLACE`.
+    fn replaced_time(&self, scope: &Scope<'_>, item: &Expr, kept: &[Document]) -> Option<Expr> {
+        kept.iter().any(|document| document.json.is_some()).then_some(())?;
+        functions::is_time(&scope.data_type(item)).then_some(())?;
+        let properties = scope.input.documents.iter().flat_map(|document| &document.properties);
+        let (old, _) = properties.into_iter().find(|(_, name)| scope.path.is(name))?;
+        let is_text = crate::json::is_text(&scope.data_type(&Expr::Column(old.clone())));
+        let function = functions::time_in_stored_form(scope.path.clone(), is_text, &self.encoding);
+        Some(function.call(vec![item.clone().unalias(), scope.input.original(old)?.clone()]))
+    }
+
+    fn unnest(&self, node: &Unnest, input: &Traced) -> Result<Traced> {
+        let (before, mut originals) = (node.input.schema().columns(), input.originals.clone());
+        let mut items: Vec<Expr> =
+            input.plan.schema().columns().into_iter().map(Expr::Column).collect();
+        let (mut unnested, mut found) = (node.exec_columns.clone(), Vec::new());
+        for (at, list) in &node.list_type_columns {
+            match input.original(&before[*at]) {
+                Some(json) if list.depth == 1 => {
+                    let hidden = self.hide(lists::items(json.clone(), None), &mut items);
+                    unnested.extend(hidden.try_as_col().cloned());
+                    found.push((list.output_column.clone(), hidden));
+                }
+                Some(_) => self.warn_of_view("an unnest of several levels at once", "its array"),
+                None => {}
+            }
+        }
+        for object in node.struct_type_columns.iter().map(|at| &before[*at]) {
+            let Some(json) = input.original(object) else { continue };
+            for column in node.schema.columns() {
+                if let Some(name) = column.name.strip_prefix(&format!("{}.", object.name)) {
+                    found.push((
+                        column.clone(),
+                        functions::field(json.clone(), vec![name.to_owned()]),
+                    ));
+                }
+            }
+        }
+        let mut documents = input.documents.clone();
+        for column in node.exec_columns.iter().map(|column| resolved(column, node.input.schema())) {
+            originals.remove(&column);
+            documents.iter_mut().for_each(|document| drop(document.properties.remove(&column)));
+        }
+        originals.extend(
+            found.into_iter().map(|(column, json)| (resolved(&column, &node.schema), json)),
+        );
+        let plan = LogicalPlanBuilder::from(input.plan.clone())
+            .project(items)?
+            .unnest_columns_with_options(unnested, node.options.clone())?
+            .build()?;
+        Ok(Traced { plan, originals, documents })
+    }
+
+    /// Every branch gives the same hidden columns, so those without originals encode their values.
+    fn union(&self, node: &LogicalPlan, mut inputs: Vec<Traced>) -> Result<Traced> {
+        let columns = node.schema().columns();
+        inputs.iter_mut().for_each(ignore_padding);
+        let visible: Vec<Vec<Column>> = inputs.iter().map(Traced::visible).collect();
+        let has_original = |at: &usize| {
+            inputs.iter().zip(&visible).any(|(input, own)| input.original(&own[*at]).is_some())
+        };
+        let hidden_name = || format!("{HIDDEN}{}", self.next_number());
+        let traced: Vec<(usize, String)> =
+            (0..columns.len()).filter(has_original).map(|at| (at, hidden_name())).collect();
+        let document = inputs.iter().any(Traced::has_documents).then(hidden_name);
+
+        let mut branches = Vec::new();
+        for (input, own) in inputs.iter().zip(&visible) {
+            let mut items: Vec<Expr> = own.iter().cloned().map(Expr::Column).collect();
+            for (at, name) in &traced {
+                let json = self.scope(input, &columns[*at].name).json_or_encoded(&items[*at])?;
+                items.push(json.alias(name));
+            }
+            if let Some(name) = &document {
+                let named = if input.has_documents() { own } else { &columns };
+                let names = named.iter().map(|column| column.name.clone());
+                items.push(
+                    self.document(input, own.iter().cloned().zip(names).collect())?.alias(name),
+                );
+            }
+            branches.push(Arc::new(self.project(input.plan.clone(), items)?));
+        }
+        let is_in_doubt = inputs.iter().any(|input| !input.documents.is_empty());
+        let document = (document.is_some() || is_in_doubt).then(|| Document {
+            json: document.map(ident),
+            properties: columns
+                .iter()
+                .map(|column| (column.clone(), column.name.clone()))
+                .collect(),
+            metadata: Default::default(),
+            view: node.schema().fields().to_vec(),
+        });
+        Ok(Traced {
+            plan: LogicalPlan::Union(Union::try_new_with_loose_types(branches)?),
+            originals: traced
+                .into_iter()
+                .map(|(at, name)| (columns[at].clone(), ident(name)))
+                .collect(),
+            documents: document.into_iter().collect(),
+        })
+    }
+}
+
+/// `UNION BY NAME` gives a branch NULL for each column that it lacks. That is no edit to its documents.
+fn ignore_padding(branch: &mut Traced) {
+    let (LogicalPlan::Projection(node), Some(document)) =
+        (&branch.plan, branch.documents.first_mut())
+    else {
+        return;
+    };
+    for (item, column) in node.expr.iter().zip(node.schema.columns()) {
+        let is_null =
+            item.clone().unalias().as_literal().is_some_and(|value| value.data_type().is_null());
+        if is_null && document.view.iter().all(|field| *field.name() != column.name) {
+            document.metadata.insert(column);
+        }
+    }
+}
+
+/// A node that hands on its inputs' columns, or those of one of them.
+pub(super) fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
+    let (mut originals, mut documents, mut plans) = (HashMap::new(), Vec::new(), Vec::new());
+    for input in inputs {
+        if input.visible().first().is_some_and(|column| node.schema().has_column(column)) {
+            originals.extend(input.originals);
+            documents.extend(input.documents);
+        }
+        plans.push(input.plan);
+    }
+    let mut plans = plans.into_iter();
+    let next_input = |_| {
+        plans
+            .next()
+            .map(Transformed::yes)
+            .ok_or_else(|| internal_datafusion_err!("an input is missing"))
+    };
+    let plan = node.clone().map_children(next_input)?.data.recompute_schema()?;
+    Ok(Traced { plan, originals, documents })
+}
+
+fn aliased(input: &Traced, alias: datafusion::common::TableReference) -> Result<Traced> {
+    let plan = LogicalPlanBuilder::from(input.plan.clone()).alias(alias)?.build()?;
+    let (before, after) = (input.plan.schema().columns(), plan.schema().columns());
+    let original =
+        |(old, new): (&Column, &Column)| Some((new.clone(), input.originals.get(old)?.clone()));
+    Ok(Traced {
+        originals: before.iter().zip(&after).filter_map(original).collect(),
+        documents: input
+            .documents
+            .iter()
+            .map(|document| document.renamed(before.iter().zip(&after)))
+            .collect(),
+        plan,
+    })
+}

@@ -1,0 +1,181 @@
+//! Turns the rows of a CSV file into the columns of its table.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
+use datafusion::error::Result;
+
+use super::cells::{Layout, is_not_finite, push_number};
+use super::file::CsvFile;
+use super::options::Options;
+use crate::error::{excerpt, invalid};
+use crate::json::encode::FAILED;
+use crate::json::is_text;
+use crate::json::original::Original;
+
+pub(super) struct Columns {
+    schema: SchemaRef,
+    columns: Vec<Column>,
+    options: Arc<Options>,
+}
+
+struct Column {
+    /// The table's column, which a hidden one gives the JSON of.
+    field: FieldRef,
+    is_json: bool,
+    /// None if the file lacks it.
+    position: Option<usize>,
+    /// None if its numbers are ambiguous, so that only plain ones are read.
+    decimal_separator: Option<u8>,
+}
+
+impl Columns {
+    pub(super) fn new(
+        csv: &CsvFile,
+        layout: &Layout,
+        table: &Schema,
+        is_declared: bool,
+        wanted: SchemaRef,
+        options: Arc<Options>,
+    ) -> Result<Self> {
+        let positions = if is_declared {
+            declared_positions(csv, layout, table)?
+        } else {
+            positions_by_name(csv, layout, table)
+        };
+        let fields: HashMap<&str, &FieldRef> =
+            table.fields().iter().map(|field| (field.name().as_str(), field)).collect();
+        let column = |wanted: &FieldRef| {
+            let (field, is_json) = match Original::named(wanted.name()) {
+                Some(Original::Property(name)) => {
+                    (fields.get(name).copied().unwrap_or(wanted), true)
+                }
+                _ => (wanted, false),
+            };
+            let position = positions.get(field.name()).copied();
+            let reading = position.and_then(|at| layout.get(&csv.dialect.names[at]));
+            let decimal_separator = reading
+                .filter(|reading| !reading.is_ambiguous)
+                .map(|reading| reading.decimal_separator);
+            Column { field: Arc::clone(field), is_json, position, decimal_separator }
+        };
+        Ok(Self { columns: wanted.fields().iter().map(column).collect(), schema: wanted, options })
+    }
+
+    pub(super) async fn next_batch(&self, csv: &mut CsvFile) -> Result<Option<RecordBatch>> {
+        let mut texts: Vec<StringBuilder> =
+            self.columns.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect();
+        let (mut starts, mut scratch) = (Vec::new(), String::new());
+        let has_rows = csv.next_rows(|record, start| {
+            starts.push(start);
+            for (column, texts) in self.columns.iter().zip(&mut texts) {
+                let cell = column.position.and_then(|at| self.options.cell(record, at));
+                texts.append_option(cell.and_then(|cell| column.text(cell, &mut scratch)));
+            }
+        });
+        if !has_rows.await? {
+            return Ok(None);
+        }
+        let mut arrays: Vec<ArrayRef> = Vec::new();
+        for (field, mut texts) in self.schema.fields().iter().zip(texts) {
+            let texts = texts.finish();
+            let array = cast(&texts, field.data_type())?;
+            let is_lost =
+                |row: &usize| array.is_null(*row) && (texts.is_valid(*row) || !field.is_nullable());
+            if let Some(row) =
+                (0..if array.null_count() > 0 { array.len() } else { 0 }).find(is_lost)
+            {
+                let reason = format!(
+                    "column {} is {}, but holds '{}': declare it as VARCHAR, or set format.decimal_separator or format.null_value",
+                    field.name(),
+                    field.data_type(),
+                    excerpt(texts.value(row))
+                );
+                return Err(csv.file.error_at(starts[row], reason));
+            }
+            arrays.push(array);
+        }
+        let rows = RecordBatchOptions::new().with_row_count(Some(starts.len()));
+        Ok(Some(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &rows)?))
+    }
+}
+
+impl Column {
+    /// The cell as Arrow parses it, or as JSON. None for NULL.
+    fn text<'a>(&self, cell: &'a str, scratch: &'a mut String) -> Option<&'a str> {
+        let data_type = self.field.data_type();
+        let cell = if is_text(data_type) {
+            cell
+        } else {
+            Some(cell.trim()).filter(|cell| !cell.is_empty())?
+        };
+        scratch.clear();
+        let separator = self.decimal_separator.filter(|_| data_type.is_numeric());
+        if separator.is_some_and(|separator| push_number(cell, separator, scratch).is_some()) {
+            return Some(scratch);
+        }
+        if !self.is_json {
+            return Some(cell);
+        }
+        *scratch = match data_type {
+            DataType::Boolean if cell.eq_ignore_ascii_case("true") => "true".to_owned(),
+            DataType::Boolean if cell.eq_ignore_ascii_case("false") => "false".to_owned(),
+            _ if data_type.is_numeric() && is_not_finite(cell) => {
+                format!(
+                    "{FAILED}column {} holds {cell}, which JSON cannot hold: replace it with NULL",
+                    self.field.name()
+                )
+            }
+            _ => serde_json::to_string(cell).ok()?,
+        };
+        Some(scratch)
+    }
+}
+
+fn positions_by_name(csv: &CsvFile, layout: &Layout, table: &Schema) -> HashMap<String, usize> {
+    let known: HashSet<&String> = table.fields().iter().map(|field| field.name()).collect();
+    for name in layout.keys().filter(|name| !known.contains(name)) {
+        csv.file.warn(&format!("new {name}"), || {
+            format!(
+                "column {name} is newer than the table, and is not read: create the table again"
+            )
+        });
+    }
+    csv.dialect.names.iter().cloned().zip(0..).collect()
+}
+
+/// By name if the header has all the names, in any case. Otherwise by position.
+fn declared_positions(
+    csv: &CsvFile,
+    layout: &Layout,
+    table: &Schema,
+) -> Result<HashMap<String, usize>> {
+    let names = &csv.dialect.names;
+    let mut by_name: HashMap<String, usize> =
+        names.iter().map(|name| name.to_lowercase()).zip(0..).collect();
+    by_name.extend(names.iter().cloned().zip(0..));
+    let find =
+        |name: &String| by_name.get(name).or_else(|| by_name.get(&name.to_lowercase())).copied();
+    let declared = || table.fields().iter().map(|field| field.name().clone());
+    if let Some(found) = declared().map(|name| find(&name).map(|at| (name, at))).collect() {
+        return Ok(found);
+    }
+    if layout.len() > table.fields().len() || (1..table.fields().len()).contains(&names.len()) {
+        return Err(invalid!(
+            "{} has {} columns under other names than the table's {}: declare those of its header, or as many",
+            csv.file.name,
+            layout.len(),
+            table.fields().len()
+        )
+        .into());
+    }
+    if let Some((name, _)) =
+        declared().zip(0..).find(|(name, at)| find(name).is_some_and(|found| found != *at))
+    {
+        csv.file.warn("position", || format!("columns are paired by position, although the header has {name} elsewhere: declare them all under its names"));
+    }
+    Ok(declared().zip(0..names.len()).collect())
+}

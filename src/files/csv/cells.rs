@@ -1,0 +1,236 @@
+//! What the text of a cell stands for, and the type of a column of such cells.
+
+use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
+use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
+use indexmap::IndexMap;
+
+/// How a number was written.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Spelling {
+    has_fraction: bool,
+    /// With the other one of point and comma between its thousands.
+    is_grouped: bool,
+}
+
+/// Appends a cell as a JSON number, if it is a number with this decimal separator.
+///
+/// A leading zero or plus sign makes it a code, such as a postcode or a telephone number.
+pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -> Option<Spelling> {
+    let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let (sign, unsigned) = cell.strip_prefix('-').map_or(("", cell), |rest| ("-", rest));
+    let (mantissa, exponent) =
+        unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
+    let (whole, fraction) =
+        mantissa.split_once(char::from(decimal_separator)).unwrap_or((mantissa, ""));
+    let mut groups = whole.split(if decimal_separator == b'.' { ',' } else { '.' });
+    let first = groups.next()?;
+    let is_grouped = first.len() < whole.len();
+    let is_whole = is_digits(first)
+        && (first == "0" || !first.starts_with('0'))
+        && (!is_grouped || (first != "0" && (1..=3).contains(&first.len())))
+        && groups.clone().all(|group| group.len() == 3 && is_digits(group));
+    let power = exponent.get(1..).unwrap_or("0");
+    let digits = power.strip_prefix(['+', '-']).unwrap_or(power);
+    // `12E3` is more often a code than a number.
+    let is_code = exponent.starts_with('E') && fraction.is_empty() && digits == power;
+    let is_power = (1..=3).contains(&digits.len()) && is_digits(digits) && !is_code;
+    (is_whole && is_digits(fraction) && is_power && first.len() + fraction.len() > 0)
+        .then_some(())?;
+
+    out.extend([sign, if first.is_empty() { "0" } else { first }]);
+    out.extend(groups);
+    out.extend([if fraction.is_empty() { "" } else { "." }, fraction, exponent]);
+    Some(Spelling { has_fraction: whole.len() < unsigned.len(), is_grouped })
+}
+
+pub(super) fn is_not_finite(cell: &str) -> bool {
+    ["NaN", "inf", "-inf"].contains(&cell)
+}
+
+/// A column's cells, read as numbers with one decimal separator.
+#[derive(Debug, Clone, Copy, Default)]
+struct AsNumbers {
+    has_misfit: bool,
+    seen: Spelling,
+}
+
+/// What the cells of a column have in common so far.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Seen {
+    /// The first cell with a point or a comma, or else the first.
+    pub(super) example: Option<String>,
+    has_other_than_flags: bool,
+    with_point: AsNumbers,
+    with_comma: AsNumbers,
+    has_other_than_times: bool,
+    /// None for dates alone.
+    time_unit: Option<TimeUnit>,
+    is_beyond_nanoseconds: bool,
+}
+
+/// A file's columns, by name.
+pub(super) type Layout = IndexMap<String, Reading>;
+
+/// How a column of one file is read.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Reading {
+    /// `Null` if it has no values.
+    pub(super) data_type: DataType,
+    pub(super) decimal_separator: u8,
+    /// Its cells may be numbers in another way than they are read.
+    pub(super) is_ambiguous: bool,
+}
+
+impl Seen {
+    /// `scratch` is only there to save allocations.
+    pub(super) fn add(&mut self, cell: &str, scratch: &mut String) {
+        let is_telling = |text: &str| text.contains(['.', ',']);
+        if self.example.is_none()
+            || (self.may_be_numbers()
+                && is_telling(cell)
+                && !self.example.as_deref().is_some_and(is_telling))
+        {
+            self.example = Some(crate::error::excerpt(cell));
+        }
+        self.has_other_than_flags |=
+            !cell.eq_ignore_ascii_case("true") && !cell.eq_ignore_ascii_case("false");
+        for (numbers, separator) in [(&mut self.with_point, b'.'), (&mut self.with_comma, b',')] {
+            if !numbers.has_misfit {
+                numbers.add(cell, separator, scratch);
+            }
+        }
+        self.has_other_than_times = self.has_other_than_times || self.add_time(cell).is_none();
+    }
+
+    fn may_be_numbers(&self) -> bool {
+        !self.with_point.has_misfit || !self.with_comma.has_misfit
+    }
+
+    fn add_time(&mut self, cell: &str) -> Option<()> {
+        let bytes = cell.as_bytes();
+        (bytes.len() >= 10 && bytes[4] == b'-' && bytes[7] == b'-').then_some(())?;
+        self.is_beyond_nanoseconds |= !(&b"1678"[..]..&b"2262"[..]).contains(&&bytes[..4]);
+        if bytes.len() == 10 {
+            return Date32Type::parse(cell).map(drop);
+        }
+        let rest = cell.get(19..)?;
+        string_to_datetime(&chrono::Utc, cell).ok()?;
+        let fraction = rest.strip_prefix('.').unwrap_or_default();
+        let unit = match fraction.bytes().take_while(u8::is_ascii_digit).count() {
+            0 => TimeUnit::Second,
+            1..=3 => TimeUnit::Millisecond,
+            4..=6 => TimeUnit::Microsecond,
+            _ => TimeUnit::Nanosecond,
+        };
+        self.time_unit = self.time_unit.max(Some(unit));
+        Some(())
+    }
+
+    /// Whether the column can only be numbers with a decimal comma.
+    pub(super) fn proves_decimal_comma(&self) -> bool {
+        self.with_point.has_misfit
+            && !self.with_comma.has_misfit
+            && self.with_comma.seen.has_fraction
+    }
+
+    /// `chosen` is the user's decimal separator. `file_has_commas` if a column proves that.
+    pub(super) fn reading(&self, chosen: Option<u8>, file_has_commas: bool) -> Reading {
+        let (point, comma) = (self.with_point, self.with_comma);
+        let decimal_separator =
+            chosen.unwrap_or(if file_has_commas && !comma.has_misfit { b',' } else { b'.' });
+        let numbers = if decimal_separator == b'.' { point } else { comma };
+        // `1,234` may be a fraction, and `100,200,300` or `192.168.100.200` no number at all.
+        let is_ambiguous = chosen.is_none()
+            && !numbers.has_misfit
+            && numbers.seen.is_grouped
+            && !numbers.seen.has_fraction;
+        let data_type = match self.time_unit {
+            _ if self.example.is_none() => DataType::Null,
+            _ if !self.has_other_than_flags => DataType::Boolean,
+            _ if is_ambiguous => DataType::Utf8,
+            _ if !numbers.has_misfit && numbers.seen.has_fraction => DataType::Float64,
+            _ if !numbers.has_misfit => DataType::Int64,
+            _ if self.has_other_than_times => DataType::Utf8,
+            None => DataType::Date32,
+            Some(TimeUnit::Nanosecond) if self.is_beyond_nanoseconds => DataType::Utf8,
+            Some(unit) => DataType::Timestamp(unit, None),
+        };
+        Reading { data_type, decimal_separator, is_ambiguous }
+    }
+}
+
+impl AsNumbers {
+    fn add(&mut self, cell: &str, separator: u8, number: &mut String) {
+        number.clear();
+        match push_number(cell, separator, number) {
+            // More digits than an integer has are a code, and a double would round them.
+            Some(spelling) if !spelling.has_fraction && number.parse::<i64>().is_err() => {
+                self.has_misfit = true
+            }
+            Some(spelling) => {
+                self.seen.has_fraction |= spelling.has_fraction;
+                self.seen.is_grouped |= spelling.is_grouped;
+            }
+            None if is_not_finite(cell) => self.seen.has_fraction = true,
+            None => self.has_misfit = true,
+        }
+    }
+}
+
+/// The type of a column that has these types in two files.
+pub(super) fn common_type(a: &DataType, b: &DataType) -> DataType {
+    use DataType::{Date32, Float64, Int64, Null, Timestamp, Utf8};
+    match (a, b) {
+        (Null, other) | (other, Null) => other.clone(),
+        (Int64, Float64) | (Float64, Int64) => Float64,
+        (Date32, time @ Timestamp(..)) | (time @ Timestamp(..), Date32) => time.clone(),
+        (Timestamp(a, _), Timestamp(b, _)) => Timestamp(*a.max(b), None),
+        _ if a == b => a.clone(),
+        _ => Utf8,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The type, and the numbers if they are any.
+    fn read(cells: &[&str]) -> String {
+        let mut seen = Seen::default();
+        cells.iter().for_each(|cell| seen.add(cell, &mut String::new()));
+        let reading = seen.reading(None, seen.proves_decimal_comma());
+        let mut text =
+            format!("{}{}", reading.data_type, if reading.is_ambiguous { "?" } else { "" });
+        for cell in cells.iter().filter(|_| reading.data_type.is_numeric()) {
+            text.push(' ');
+            push_number(cell, reading.decimal_separator, &mut text).unwrap();
+        }
+        text
+    }
+
+    #[test]
+    fn a_column_is_numbers_only_if_nothing_is_lost_or_guessed() {
+        let cases: [(&[&str], &str); 17] = [
+            (&["1", "-20", "0"], "Int64 1 -20 0"),
+            (&["1", "2.50", ".5", "1e-3", "1.5E3"], "Float64 1 2.50 0.5 1e-3 1.5E3"),
+            (&["1,5", "2", "1.234,56", "0,125"], "Float64 1.5 2 1234.56 0.125"),
+            (&["1,234.5", "12"], "Float64 1234.5 12"),
+            (&["1.234"], "Float64 1.234"),
+            (&["1,234", "5"], "Utf8?"),
+            (&["100,200,300"], "Utf8?"),
+            (&["192.168.100.200"], "Utf8"),
+            (&["1,5", "2.5"], "Utf8"),
+            (&["007", "8"], "Utf8"),
+            (&["+4930123"], "Utf8"),
+            (&["12E3"], "Utf8"),
+            (&["-", "."], "Utf8"),
+            (&["12345678901234567890"], "Utf8"),
+            (&["TRUE", "false"], "Boolean"),
+            (&["2024-03-01", "2024-03-01 10:00:00.25"], "Timestamp(ms)"),
+            (&["2024-02-30"], "Utf8"),
+        ];
+        for (cells, expected) in cases {
+            assert_eq!(read(cells), expected, "{cells:?}");
+        }
+    }
+}

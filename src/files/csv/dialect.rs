@@ -1,0 +1,238 @@
+//! Recognizes a CSV file's delimiter and header from its first rows.
+
+use std::collections::{BTreeMap, HashSet};
+
+use datafusion::error::Result;
+
+use super::cells::push_number;
+use super::options::Options;
+use super::records::{Record, Syntax};
+use crate::error::excerpt;
+use crate::files::text::TextFile;
+
+pub(super) const DELIMITERS: [u8; 4] = *b",;\t|";
+const SAMPLED_ROWS: usize = 200;
+/// How many rows a title may have.
+const MAX_TITLE_ROWS: usize = 20;
+
+#[derive(Debug)]
+pub(super) struct Dialect {
+    pub(super) syntax: Syntax,
+    pub(super) names: Vec<String>,
+    /// The columns that the header gives no name.
+    pub(super) unnamed: HashSet<usize>,
+    /// The header's row, if there is one.
+    pub(super) header: Option<Record>,
+}
+
+/// A row that is not blank.
+struct Row {
+    record: Record,
+    start: usize,
+    end: usize,
+    follows_blank: bool,
+}
+
+/// Consumes all before the first row of data.
+pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dialect> {
+    for _ in 0..options.skip_rows.unwrap_or(0) {
+        let Some(length) = line_length(&file.text) else { break };
+        file.consume(length);
+    }
+    let declared = take_sep_line(file);
+    let common = &options.common;
+    let mut syntax = Syntax {
+        delimiter: options.usual_delimiter,
+        quote: common.quote,
+        escape: common.escape,
+        comment: common.comment,
+        terminator: common.terminator,
+        skips_spaces: false,
+    };
+    syntax.delimiter = options.delimiter.or(declared).unwrap_or_else(|| delimiter(file, syntax));
+    let rows = first_rows(file, syntax);
+    let title_rows =
+        if options.has_header && options.skip_rows.is_none() { title_rows(&rows) } else { 0 };
+    let Some(first) = rows.get(title_rows) else {
+        // Either the file is empty, or its first row is damaged, which reading it will tell.
+        return Ok(Dialect { syntax, names: Vec::new(), unnamed: HashSet::new(), header: None });
+    };
+    syntax.skips_spaces = has_space_after_delimiters(&rows[title_rows..]);
+    if !options.has_header {
+        let names = (1..=first.record.len()).map(|number| format!("column_{number}")).collect();
+        return Ok(Dialect { syntax, names, unnamed: HashSet::new(), header: None });
+    }
+    if title_rows > 0 {
+        file.warn("title", || {
+            format!(
+                "line {} is taken for the header, and what is above it for a title. To choose, set \
+                 format.skip_rows to the number of lines above the header",
+                file.line_at(first.start)
+            )
+        });
+    } else if options.common.has_header.is_none() && is_like_data(&first.record, &rows[1..]) {
+        file.warn("header", || {
+            let cells = first.record.trimmed().collect::<Vec<_>>().join(", ");
+            format!("the first row is taken for the header, but looks like data ({}): set format.has_header", excerpt(&cells))
+        });
+    }
+    let (names, unnamed) = names(&first.record);
+    file.consume(first.end);
+    Ok(Dialect { syntax, names, unnamed, header: Some(first.record.clone()) })
+}
+
+fn line_length(text: &[u8]) -> Option<usize> {
+    let end = memchr::memchr2(b'\n', b'\r', text)?;
+    Some(end + if text[end..].starts_with(b"\r\n") { 2 } else { 1 })
+}
+
+/// Excel's first line `sep=;`, which it pads like any row when it saves the file again.
+fn take_sep_line(file: &mut TextFile) -> Option<u8> {
+    let length = line_length(&file.text)?;
+    let line = file.text[..length].strip_prefix(b"\"").unwrap_or(&file.text[..length]);
+    let (label, [delimiter, rest @ ..]) = line.split_at_checked(4)? else { return None };
+    let is_padding = |byte: &u8| byte == delimiter || b"\"\r\n ".contains(byte);
+    let is_mark = delimiter.is_ascii_punctuation() || *delimiter == b'\t';
+    (label.eq_ignore_ascii_case(b"sep=") && is_mark && rest.iter().all(is_padding)).then_some(())?;
+    let delimiter = *delimiter;
+    file.consume(length);
+    Some(delimiter)
+}
+
+/// Up to the first damage, which is reported when that row is read.
+fn first_rows(file: &TextFile, syntax: Syntax) -> Vec<Row> {
+    let (mut rows, mut record, mut start, mut follows_blank) =
+        (Vec::new(), Record::default(), 0, false);
+    while rows.len() < SAMPLED_ROWS
+        && let Ok(Some(length)) = syntax.read(&file.text[start..], file.has_ended, &mut record)
+    {
+        let is_blank = record.filled() == 0;
+        rows.extend((!is_blank).then(|| Row {
+            record: record.clone(),
+            start,
+            end: start + length,
+            follows_blank,
+        }));
+        (start, follows_blank) = (start + length, is_blank);
+    }
+    rows
+}
+
+/// The delimiter that gives the most rows of one width.
+fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
+    let evenness = |delimiter: u8| {
+        let mut widths: BTreeMap<usize, usize> = BTreeMap::new();
+        let rows = first_rows(file, Syntax { delimiter, ..usual });
+        rows.iter().for_each(|row| *widths.entry(row.record.len()).or_default() += 1);
+        let (width, count) = widths.into_iter().max_by_key(|(_, count)| *count).unwrap_or_default();
+        // Neither a stray mark nor a list in the only column makes a delimiter.
+        let splits_header = rows.get(title_rows(&rows)).is_some_and(|row| row.record.len() > 1);
+        if splits_header { 1 + if width > 1 { count } else { 0 } } else { 0 }
+    };
+    let scores = DELIMITERS.map(|delimiter| (delimiter, evenness(delimiter)));
+    let best = scores.iter().map(|(_, score)| *score).max().unwrap_or(0);
+    let tied: Vec<u8> = scores
+        .iter()
+        .filter(|(_, score)| *score == best)
+        .map(|(delimiter, _)| *delimiter)
+        .collect();
+    match tied[..] {
+        _ if best == 0 => usual.delimiter,
+        [only] => only,
+        _ => {
+            let chosen = break_tie(&file.text, &tied, usual.delimiter);
+            file.warn("delimiter", || {
+                let marks: Vec<String> = tied.iter().map(|mark| format!("'{}'", mark.escape_ascii())).collect();
+                format!("{} each fit as the delimiter, and '{}' is used: to choose, set format.delimiter", marks.join(" and "), chosen.escape_ascii())
+            });
+            chosen
+        }
+    }
+}
+
+/// `csv-nose` also weighs how uniform the cells are. It is not asked first, since a title or a few
+/// rows mislead it where the widths leave no doubt.
+fn break_tie(text: &[u8], tied: &[u8], usual: u8) -> u8 {
+    let sniffed =
+        csv_nose::Sniffer::new().sniff_bytes(text).ok().map(|found| found.dialect.delimiter);
+    let mut choices = sniffed.into_iter().chain([usual]).chain(tied.iter().copied());
+    choices.find(|delimiter| tied.contains(delimiter)).unwrap_or(usual)
+}
+
+fn is_number(cell: &str) -> bool {
+    [b'.', b',']
+        .into_iter()
+        .any(|separator| push_number(cell, separator, &mut String::new()).is_some())
+}
+
+/// Whether a row has a number above a column of numbers. Years across a header do too.
+fn is_like_data(first: &Record, others: &[Row]) -> bool {
+    let is_numeric = |at: usize| {
+        others.iter().filter_map(|row| row.record.get(at)).all(|cell| is_number(cell.trim()))
+    };
+    first.trimmed().enumerate().any(|(at, cell)| is_number(cell) && is_numeric(at))
+}
+
+/// How many rows stand above the header. A title is narrower than the table, or set off from it.
+fn title_rows(rows: &[Row]) -> usize {
+    let is_like_header = |row: &Row| {
+        let mut names = HashSet::new();
+        let cells =
+            row.record.trimmed().take(row.record.filled()).skip_while(|cell| cell.is_empty());
+        cells.into_iter().all(|cell| !is_number(cell) && !cell.is_empty() && names.insert(cell))
+    };
+    let has_numbers = |row: &Row| row.record.trimmed().any(is_number);
+    for (at, header) in rows.iter().enumerate().take(MAX_TITLE_ROWS + 1).skip(1) {
+        let (above, below) = (&rows[..at], &rows[at + 1..]);
+        let width = header.record.filled();
+        let fitting = below
+            .iter()
+            .filter(|row| row.record.len() >= width && row.record.filled() <= header.record.len())
+            .count();
+        // Two columns above three may as well be a header above a damaged row.
+        let is_narrow = |row: &Row| {
+            let filled = row.record.filled();
+            filled < width && (filled == 1 || header.follows_blank || below.len() > 1)
+        };
+        let is_set_off = header.follows_blank
+            && above.iter().all(|row| row.record.filled() <= width)
+            && below.first().is_some_and(|row| !row.follows_blank)
+            && below.iter().all(has_numbers)
+            && !above.iter().skip(1).any(|row| row.record.filled() == width);
+        if is_like_header(header)
+            && 2 * fitting >= below.len()
+            && (above.iter().all(is_narrow) || is_set_off)
+        {
+            return at;
+        }
+    }
+    0
+}
+
+/// As in a file that was typed as `a, b, c`.
+fn has_space_after_delimiters(rows: &[Row]) -> bool {
+    let cells =
+        rows.iter().flat_map(|row| (1..row.record.len()).filter_map(|at| row.record.unquoted(at)));
+    let mut cells = cells.peekable();
+    cells.peek().is_some() && cells.all(|cell| cell.starts_with(' '))
+}
+
+/// A name for each column, and the positions of those that had none.
+fn names(header: &Record) -> (Vec<String>, HashSet<usize>) {
+    let (mut names, mut unnamed) = (Vec::new(), HashSet::new());
+    let given: HashSet<&str> = header.trimmed().collect();
+    let mut repeats: BTreeMap<String, usize> = BTreeMap::new();
+    for (at, cell) in header.trimmed().enumerate() {
+        unnamed.extend(cell.is_empty().then_some(at));
+        let base = if cell.is_empty() { format!("column_{}", at + 1) } else { cell.to_owned() };
+        let count = repeats.entry(base.clone()).or_insert(0);
+        names.push(loop {
+            *count += 1;
+            let name = if *count == 1 { base.clone() } else { format!("{base}_{count}") };
+            if name == cell || !given.contains(name.as_str()) {
+                break name;
+            }
+        });
+    }
+    (names, unnamed)
+}

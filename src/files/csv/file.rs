@@ -1,0 +1,90 @@
+//! One CSV file, as rows that fit its header.
+
+use datafusion::error::Result;
+
+use super::dialect::{Dialect, read_header};
+use super::options::Options;
+use super::records::Record;
+use crate::files::text::TextFile;
+
+pub(super) struct CsvFile {
+    pub(super) file: TextFile,
+    pub(super) dialect: Dialect,
+    /// The fewest cells that a row may have.
+    least_cells: usize,
+    /// What the last rows took of the text. It stays until the next, for messages about them.
+    consumed: Option<usize>,
+}
+
+impl CsvFile {
+    pub(super) async fn open(mut file: TextFile, options: &Options) -> Result<Self> {
+        // A header and a row must be in sight, however long they are.
+        while !file.has_ended && memchr::memchr2_iter(b'\n', b'\r', &file.text).nth(3).is_none() {
+            file.read_more().await?;
+        }
+        let dialect = read_header(&mut file, options)?;
+        let named = dialect.header.as_ref().map_or(dialect.names.len(), Record::filled);
+        let least_cells = if options.common.truncated_rows == Some(true) { 0 } else { named };
+        Ok(Self { file, dialect, least_cells, consumed: None })
+    }
+
+    /// Calls `visit` with each of the next rows and its position. False once there are no more.
+    pub(super) async fn next_rows(
+        &mut self,
+        mut visit: impl FnMut(&Record, usize),
+    ) -> Result<bool> {
+        if let Some(consumed) = self.consumed {
+            if self.file.has_ended {
+                return Ok(false);
+            }
+            self.file.consume(consumed);
+            self.file.read_more().await?;
+        }
+        let (file, mut record, mut at) = (&self.file, Record::default(), 0);
+        loop {
+            let read = self.dialect.syntax.read(&file.text[at..], file.has_ended, &mut record);
+            let Some(length) =
+                read.map_err(|(offset, reason)| file.error_at(at + offset, reason))?
+            else {
+                break;
+            };
+            if !record.is_blank() && !self.is_header_again(&record, at) {
+                self.check_width(&record, at)?;
+                visit(&record, at);
+            }
+            at += length;
+        }
+        self.consumed = Some(at);
+        Ok(true)
+    }
+
+    /// As in files that were joined together. One column's name may well be a value too.
+    fn is_header_again(&self, record: &Record, at: usize) -> bool {
+        let header = self.dialect.header.as_ref();
+        let is_same =
+            header.is_some_and(|header| header.len() > 1 && record.trimmed().eq(header.trimmed()));
+        if is_same {
+            self.file.warn("repeated header", || {
+                format!("line {} repeats the header, and is left out", self.file.line_at(at))
+            });
+        }
+        is_same
+    }
+
+    fn check_width(&self, record: &Record, at: usize) -> Result<()> {
+        let (cells, columns) = (record.len(), self.dialect.names.len());
+        let cure = if cells < self.least_cells {
+            "To read missing cells as NULL, set format.truncated_rows to true"
+        } else if cells > columns && record.filled() > columns {
+            "Put quotes around a cell that holds the delimiter"
+        } else {
+            return Ok(());
+        };
+        let reason = format!(
+            "the row has {cells} cells for {columns} columns. {cure}. If the delimiter is not '{}', or the \
+             header is further down, set format.delimiter or format.skip_rows",
+            self.dialect.syntax.delimiter.escape_ascii()
+        );
+        Err(self.file.error_at(at, reason))
+    }
+}

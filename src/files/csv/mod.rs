@@ -1,0 +1,171 @@
+//! CSV and TSV files.
+//!
+//! Each file is read twice: once in full for its columns and the way in which its numbers are
+//! written, then for its rows.
+
+mod batch;
+mod cells;
+mod dialect;
+mod file;
+mod options;
+mod records;
+mod write;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::error::Result;
+use datafusion::object_store::path::Path;
+use datafusion::object_store::{ObjectMeta, ObjectStore};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use indexmap::IndexMap;
+
+use self::batch::Columns;
+use self::cells::{Layout, Seen, common_type};
+use self::file::CsvFile;
+pub(super) use self::options::Options;
+pub(super) use self::write::CsvSerializer;
+use super::text::Opener;
+use crate::error::invalid;
+use crate::json::infer::MAX_COLUMNS;
+use crate::json::original::HIDDEN;
+use crate::lock::lock;
+
+#[derive(Debug)]
+pub(super) struct CsvReader {
+    pub(super) options: Arc<Options>,
+    /// Declared columns may pair with a file's by position.
+    is_declared: bool,
+    layouts: Mutex<HashMap<Path, (ObjectMeta, Arc<Layout>)>>,
+}
+
+impl CsvReader {
+    pub(super) fn new(options: Options, is_declared: bool) -> Self {
+        Self { options: Arc::new(options), is_declared, layouts: Mutex::default() }
+    }
+
+    /// The columns of all the files, paired by name.
+    pub(super) async fn infer(
+        &self,
+        opener: &Opener,
+        store: &dyn ObjectStore,
+        files: &[ObjectMeta],
+    ) -> Result<Schema> {
+        let mut columns: IndexMap<String, DataType> = IndexMap::new();
+        for file in files {
+            for (name, reading) in self.layout(opener, store, file).await?.iter() {
+                let known = columns.entry(name.clone()).or_insert(DataType::Null);
+                *known = common_type(known, &reading.data_type);
+            }
+        }
+        let field = |(name, data_type): (String, DataType)| {
+            Field::new(name, if data_type.is_null() { DataType::Utf8 } else { data_type }, true)
+        };
+        Ok(Schema::new(columns.into_iter().map(field).collect::<Vec<_>>()))
+    }
+
+    async fn layout(
+        &self,
+        opener: &Opener,
+        store: &dyn ObjectStore,
+        meta: &ObjectMeta,
+    ) -> Result<Arc<Layout>> {
+        if let Some((_, layout)) =
+            lock(&self.layouts).get(&meta.location).filter(|(known, _)| known == meta)
+        {
+            return Ok(Arc::clone(layout));
+        }
+        let options = &self.options;
+        let mut csv = CsvFile::open(opener.open(store, &meta.location).await?, options).await?;
+        if csv.dialect.names.len() > MAX_COLUMNS
+            || csv.dialect.names.iter().any(|name| name.starts_with(HIDDEN))
+        {
+            return Err(invalid!(
+                "{} has over {MAX_COLUMNS} columns, or one whose name begins with {HIDDEN}",
+                csv.file.name
+            )
+            .into());
+        }
+        let (mut seen, mut scratch) =
+            (vec![Seen::default(); csv.dialect.names.len()], String::new());
+        let (mut rows, most) = (0, options.common.schema_infer_max_rec.unwrap_or(usize::MAX));
+        while rows < most
+            && csv
+                .next_rows(|record, _| {
+                    rows += 1;
+                    for (at, seen) in
+                        seen.iter_mut().enumerate().take(record.len()).filter(|_| rows <= most)
+                    {
+                        let cell = options.cell(record, at).map_or("", str::trim);
+                        if !cell.is_empty() {
+                            seen.add(cell, &mut scratch);
+                        }
+                    }
+                })
+                .await?
+        {}
+        let layout = Arc::new(self.settle(&csv, &seen));
+        lock(&self.layouts).insert(meta.location.clone(), (meta.clone(), Arc::clone(&layout)));
+        Ok(layout)
+    }
+
+    fn settle(&self, csv: &CsvFile, seen: &[Seen]) -> Layout {
+        let (chosen, has_commas) =
+            (self.options.decimal_separator, seen.iter().any(Seen::proves_decimal_comma));
+        let mut layout = Layout::new();
+        for (at, (name, seen)) in csv.dialect.names.iter().zip(seen).enumerate() {
+            let mut reading = seen.reading(chosen, has_commas);
+            // With no rows to go by, cells are text.
+            if self.options.common.schema_infer_max_rec == Some(0) {
+                reading.data_type = DataType::Utf8;
+            }
+            // Where commas also part the cells, "1,5" may be a list.
+            let may_be_list = chosen.is_none()
+                && seen.proves_decimal_comma()
+                && csv.dialect.syntax.delimiter == b',';
+            if (reading.is_ambiguous || may_be_list) && !self.is_declared {
+                csv.file.warn(&format!("number {name}"), || {
+                    format!(
+                        "column {name} holds {}, which is ambiguous and is read as {}: to choose, set \
+                         format.decimal_separator to '.' or ','",
+                        seen.example.as_deref().unwrap_or_default(),
+                        if may_be_list { "a number with a decimal comma" } else { "text" }
+                    )
+                });
+            }
+            // A delimiter at the end of each row makes no column.
+            if !(reading.data_type.is_null() && csv.dialect.unnamed.contains(&at)) {
+                layout.insert(name.clone(), reading);
+            }
+        }
+        layout
+    }
+
+    /// `wanted` are some of the `table`'s columns.
+    pub(super) async fn batches(
+        &self,
+        opener: &Opener,
+        store: &dyn ObjectStore,
+        meta: &ObjectMeta,
+        table: &Schema,
+        wanted: SchemaRef,
+    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let layout = self.layout(opener, store, meta).await?;
+        let csv = CsvFile::open(opener.open(store, &meta.location).await?, &self.options).await?;
+        let columns = Columns::new(
+            &csv,
+            &layout,
+            table,
+            self.is_declared,
+            wanted,
+            Arc::clone(&self.options),
+        )?;
+        let batches = stream::try_unfold((csv, columns), |(mut csv, columns)| async move {
+            Ok(columns.next_batch(&mut csv).await?.map(|batch| (batch, (csv, columns))))
+        });
+        Ok(batches.boxed())
+    }
+}

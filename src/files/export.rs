@@ -1,0 +1,262 @@
+//! `COPY ... TO` a file or a folder, which changes only once the whole export has succeeded.
+//!
+//! DataFusion finishes its files even when their input fails. So they are written under a hidden
+//! name, and moved into place afterwards.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::catalog::Session;
+use datafusion::datasource::file_format::{FileFormat, file_type_to_format};
+use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::datasource::physical_plan::{FileGroup, FileOutputMode, FileSinkConfig};
+use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::dml::{CopyTo, InsertOp};
+use datafusion::object_store::path::Path;
+use datafusion::object_store::{self, ObjectStore, ObjectStoreExt};
+use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
+use futures::TryStreamExt;
+
+use super::format::{TextFormat, TextSettings};
+use super::kind::{COMPRESSIONS, Kind, extension};
+use crate::error::invalid;
+use crate::options::{CosmosOptions, key};
+
+const KEEP_PARTITION_COLUMNS: &str = "execution.keep_partition_by_columns";
+const SINGLE_FILE: &str = "single_file_output";
+
+pub(crate) struct Export {
+    copy: CopyTo,
+    /// The name of the format, such as `jsonl`.
+    format: String,
+    /// Those of the format.
+    options: HashMap<String, String>,
+    pub(crate) cosmos: CosmosOptions,
+    pub(crate) keeps_partition_columns: bool,
+    mode: FileOutputMode,
+}
+
+impl Export {
+    /// `cosmos` and `keeps_partition_columns` are the session's, which the statement may override.
+    pub(crate) fn new(
+        copy: &CopyTo,
+        cosmos: CosmosOptions,
+        keeps_partition_columns: bool,
+    ) -> Result<Self> {
+        let (mut format, (inner, compression)) =
+            (copy.file_type.get_ext(), extension(&copy.output_url));
+        let is_text = |format: &str| matches!(Kind::named(format), Some(Kind::Json | Kind::Csv));
+        if COMPRESSIONS.iter().any(|(name, ..)| *name == format) {
+            if !is_text(inner) {
+                return Err(invalid!("only JSON and CSV can be compressed whole: end the name as in .json.{format} or .csv.{format}, or add STORED AS").into());
+            }
+            format = inner.to_lowercase();
+        }
+        let mut options = copy.options.clone();
+        if let Some(compression) = compression.filter(|_| is_text(&format)) {
+            options
+                .entry("format.compression".to_owned())
+                .or_insert_with(|| compression.get_variant().to_string());
+        }
+        let mut flag = |name: &str| {
+            let given = options.remove(name).or_else(|| options.remove(&format!("format.{name}")));
+            given
+                .map(|text| {
+                    text.trim()
+                        .parse::<bool>()
+                        .map_err(|_| invalid!("option {name} takes true or false, not '{text}'"))
+                })
+                .transpose()
+        };
+        let keeps_partition_columns =
+            flag(KEEP_PARTITION_COLUMNS)?.unwrap_or(keeps_partition_columns);
+        let mode = match flag(SINGLE_FILE)? {
+            None => FileOutputMode::Automatic,
+            Some(true) => FileOutputMode::SingleFile,
+            Some(false) => FileOutputMode::Directory,
+        };
+        let is_ours = |name: &String, _: &mut String| {
+            Kind::named(&format) == Some(Kind::Json)
+                && [key::INCLUSION, key::DATE_MODE]
+                    .iter()
+                    .any(|key| name.ends_with(&key.name.to_lowercase()))
+        };
+        let cosmos = cosmos.overlaid(&CosmosOptions::from_pairs(options.extract_if(is_ours))?);
+        Ok(Self { copy: copy.clone(), format, options, cosmos, keeps_partition_columns, mode })
+    }
+
+    pub(crate) fn kind(&self) -> Option<Kind> {
+        Kind::named(&self.format)
+    }
+
+    pub(crate) async fn plan(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let format: Arc<dyn FileFormat> = match self.kind() {
+            Some(Kind::Json | Kind::Csv) => {
+                let (extension, options, cosmos) =
+                    (self.format.as_str(), self.options.clone(), &self.cosmos);
+                Arc::new(TextFormat::new(
+                    state,
+                    TextSettings {
+                        extension,
+                        options,
+                        cosmos,
+                        is_declared: false,
+                        shown_name: None,
+                    },
+                )?)
+            }
+            _ => file_type_to_format(&self.copy.file_type)?.create(state, &self.options)?,
+        };
+        let name = &self.copy.output_url;
+        if std::fs::metadata(name).is_ok_and(|found| !found.is_file() && !found.is_dir()) {
+            return Err(invalid!("COPY writes files, and {name} is a pipe or a device: run the query itself, with the shell's --format").into());
+        }
+        let target = ListingTableUrl::parse(name)?;
+        let is_file = self.copy.partition_by.is_empty() && self.mode.single_file_output(&target);
+        let staging = staging_url(&target, is_file)?;
+        let config = FileSinkConfig {
+            original_url: name.clone(),
+            object_store_url: target.object_store(),
+            file_group: FileGroup::default(),
+            table_paths: vec![staging.clone()],
+            output_schema: input.schema(),
+            table_partition_cols: self
+                .copy
+                .partition_by
+                .iter()
+                .map(|name| (name.clone(), DataType::Null))
+                .collect(),
+            insert_op: InsertOp::Append,
+            keep_partition_by_columns: self.keeps_partition_columns,
+            file_extension: format.get_ext(),
+            file_output_mode: if is_file {
+                FileOutputMode::SingleFile
+            } else {
+                FileOutputMode::Directory
+            },
+        };
+        let order = input.properties().output_ordering().cloned().map(Into::into);
+        let writer = format.create_writer_physical_plan(input, state, config, order).await?;
+        let Some(exec) = writer.downcast_ref::<DataSinkExec>() else {
+            return Err(invalid!(
+                "the format {} cannot be written under a temporary name",
+                self.format
+            )
+            .into());
+        };
+        let store = state.runtime_env().object_store(&target)?;
+        let sink = StagedSink { writer: exec.clone(), store, target, staging, is_file };
+        Ok(Arc::new(DataSinkExec::new(
+            Arc::clone(exec.input()),
+            Arc::new(sink),
+            exec.sort_order().clone(),
+        )))
+    }
+}
+
+/// Beside a file, or inside a folder, under a name that readers of folders pass over.
+fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<ListingTableUrl> {
+    let (mut url, name) =
+        (target.get_url().clone(), format!(".export-{}", uuid::Uuid::new_v4().simple()));
+    if let Ok(mut parts) = url.path_segments_mut() {
+        parts.pop_if_empty();
+        if is_file {
+            parts.pop().push(&name)
+        } else {
+            parts.extend([&name, ""])
+        };
+    }
+    ListingTableUrl::try_new(url, None)
+}
+
+#[derive(Debug)]
+struct StagedSink {
+    writer: DataSinkExec,
+    store: Arc<dyn ObjectStore>,
+    target: ListingTableUrl,
+    staging: ListingTableUrl,
+    is_file: bool,
+}
+
+impl StagedSink {
+    /// Each staged file, with its place.
+    async fn staged(&self) -> object_store::Result<Vec<(Path, Path)>> {
+        let (from, to) = (self.staging.prefix(), self.target.prefix());
+        if self.is_file {
+            return Ok(vec![(from.clone(), to.clone())]);
+        }
+        let place =
+            |file: &Path| to.parts().chain(file.prefix_match(from).into_iter().flatten()).collect();
+        self.store
+            .list(Some(from))
+            .map_ok(|file| (file.location.clone(), place(&file.location)))
+            .try_collect()
+            .await
+    }
+
+    async fn publish(&self) -> Result<()> {
+        for (from, to) in self.staged().await? {
+            self.store.rename(&from, &to).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Removes what is staged on the local disk, also when the statement is cancelled.
+struct LocalLeftovers(Option<PathBuf>);
+
+impl Drop for LocalLeftovers {
+    fn drop(&mut self) {
+        if let Some(path) = &self.0 {
+            // After a success there is nothing, or only empty folders.
+            let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
+        }
+    }
+}
+
+impl DisplayAs for StagedSink {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Export: to={}", self.target)
+    }
+}
+
+#[async_trait]
+impl DataSink for StagedSink {
+    fn schema(&self) -> &SchemaRef {
+        self.writer.sink().schema()
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        self.writer.sink().metrics()
+    }
+
+    async fn write_all(
+        &self,
+        rows: SendableRecordBatchStream,
+        context: &Arc<TaskContext>,
+    ) -> Result<u64> {
+        let url = self.staging.get_url();
+        let _leftovers = LocalLeftovers(url.to_file_path().ok().filter(|_| url.scheme() == "file"));
+        match self.writer.sink().write_all(rows, context).await {
+            Ok(count) => self.publish().await.map(|()| count),
+            Err(error) => {
+                // The failure that is being reported matters more than one in cleaning up.
+                for (file, _) in self.staged().await.unwrap_or_default() {
+                    let _ = self.store.delete(&file).await;
+                }
+                Err(error)
+            }
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! The `FileFormat`s behind tables of files and exports.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::Session;
+use datafusion::common::{GetExt, Statistics};
+use datafusion::config::ConfigFileType;
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+use datafusion::datasource::file_format::write::BatchSerializer;
+use datafusion::datasource::file_format::{FileFormat, FileMeta};
+use datafusion::datasource::physical_plan::{
+    FileGroup, FileScanConfig, FileSinkConfig, FileSource,
+};
+use datafusion::datasource::sink::DataSinkExec;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::object_store::{ObjectMeta, ObjectStore};
+use datafusion::physical_expr::LexRequirement;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_datasource::TableSchema;
+
+use super::csv::{self, CsvReader, CsvSerializer};
+use super::json;
+use super::kind::Kind;
+use super::listing::Listing;
+use super::sink::{JsonSerializer, TextSink};
+use super::source::{TextReader, TextSource, TextSyntax};
+use super::text::{Opener, encoding_named};
+use crate::error::invalid;
+use crate::json::Rules;
+use crate::json::encoding::Encoding;
+use crate::json::infer::Inference;
+use crate::options::CosmosOptions;
+
+/// JSON or CSV.
+#[derive(Debug)]
+pub(super) struct TextFormat {
+    reader: Arc<TextReader>,
+    extension: String,
+    encoding: Encoding,
+    compression: FileCompressionType,
+    compression_level: Option<u32>,
+}
+
+/// What a [`TextFormat`] is made from.
+pub(super) struct TextSettings<'a> {
+    /// The format's name, such as `tsv`.
+    pub(super) extension: &'a str,
+    pub(super) options: HashMap<String, String>,
+    /// The session's, for the rules of decoding and encoding.
+    pub(super) cosmos: &'a CosmosOptions,
+    pub(super) is_declared: bool,
+    pub(super) shown_name: Option<String>,
+}
+
+impl TextFormat {
+    pub(super) fn new(state: &dyn Session, settings: TextSettings<'_>) -> Result<Self> {
+        let TextSettings { extension, mut options, cosmos, is_declared, shown_name } = settings;
+        let encoding =
+            options.remove("format.encoding").map(|label| encoding_named(&label)).transpose()?;
+        let (syntax, compression, compression_level) = if Kind::named(extension) == Some(Kind::Csv)
+        {
+            let options = csv::Options::new(state, options, extension.eq_ignore_ascii_case("tsv"))?;
+            let (compression, level) =
+                (options.common.compression, options.common.compression_level);
+            (TextSyntax::Csv(Box::new(CsvReader::new(options, is_declared))), compression, level)
+        } else {
+            let mut all = state.default_table_options();
+            all.set_config_format(ConfigFileType::JSON);
+            all.alter_with_string_hash_map(&options)?;
+            let rules = Rules { allows_duplicates: true, ..Rules::new(cosmos) };
+            let sample_size = all.json.schema_infer_max_rec.unwrap_or(usize::MAX);
+            (
+                TextSyntax::Json { rules, sample_size },
+                all.json.compression,
+                all.json.compression_level,
+            )
+        };
+        let opener = Opener { encoding, shown_name, warned: Arc::default() };
+        Ok(Self {
+            reader: Arc::new(TextReader {
+                opener,
+                syntax,
+                pool: Arc::clone(&state.runtime_env().memory_pool),
+            }),
+            extension: extension.to_lowercase(),
+            encoding: Encoding::for_file(cosmos),
+            compression: compression.into(),
+            compression_level,
+        })
+    }
+}
+
+#[async_trait]
+impl FileFormat for TextFormat {
+    fn get_ext(&self) -> String {
+        self.extension.clone()
+    }
+
+    fn get_ext_with_compression(&self, compression: &FileCompressionType) -> Result<String> {
+        Ok(format!("{}{}", self.extension, compression.get_ext()))
+    }
+
+    fn compression_type(&self) -> Option<FileCompressionType> {
+        Some(self.compression)
+    }
+
+    async fn infer_schema(
+        &self,
+        _: &dyn Session,
+        store: &Arc<dyn ObjectStore>,
+        files: &[ObjectMeta],
+    ) -> Result<SchemaRef> {
+        let TextReader { opener, syntax, .. } = self.reader.as_ref();
+        Ok(Arc::new(match syntax {
+            TextSyntax::Csv(csv) => csv.infer(opener, &**store, files).await?,
+            TextSyntax::Json { sample_size, .. } => {
+                let mut inference = Inference::default();
+                for file in files {
+                    if inference.documents() < *sample_size {
+                        json::infer(
+                            opener.open(&**store, &file.location).await?,
+                            &mut inference,
+                            *sample_size,
+                        )
+                        .await?;
+                    }
+                }
+                json::columns(&inference)
+            }
+        }))
+    }
+
+    async fn infer_stats(
+        &self,
+        _: &dyn Session,
+        _: &Arc<dyn ObjectStore>,
+        schema: SchemaRef,
+        _: &ObjectMeta,
+    ) -> Result<Statistics> {
+        Ok(Statistics::new_unknown(&schema))
+    }
+
+    async fn create_physical_plan(
+        &self,
+        _: &dyn Session,
+        config: FileScanConfig,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(DataSourceExec::from_data_source(config))
+    }
+
+    async fn create_writer_physical_plan(
+        &self,
+        input: Arc<dyn ExecutionPlan>,
+        _: &dyn Session,
+        mut config: FileSinkConfig,
+        order: Option<LexRequirement>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        if config.insert_op != InsertOp::Append {
+            return Err(invalid!(
+                "a table of files can only be added to: use INSERT INTO, or COPY to replace a file"
+            )
+            .into());
+        }
+        if self.reader.opener.encoding.is_some_and(|encoding| encoding != encoding_rs::UTF_8) {
+            return Err(
+                invalid!("files are always written as UTF-8: leave out format.encoding").into()
+            );
+        }
+        let encoding = self.encoding.clone();
+        let serializer: Arc<dyn BatchSerializer> = match &self.reader.syntax {
+            TextSyntax::Json { .. } => Arc::new(JsonSerializer(encoding)),
+            TextSyntax::Csv(csv) => {
+                Arc::new(CsvSerializer::new(Arc::clone(&csv.options), encoding)?)
+            }
+        };
+        config.file_extension = self.get_ext_with_compression(&self.compression)?;
+        let (compression, compression_level) = (self.compression, self.compression_level);
+        let sink = TextSink { config, serializer, compression, compression_level };
+        Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), order)))
+    }
+
+    fn file_source(&self, schema: TableSchema) -> Arc<dyn FileSource> {
+        Arc::new(TextSource::new(Arc::clone(&self.reader), schema))
+    }
+}
+
+/// A table's format, which passes over the files that are not the table's, and trusts no bounds of
+/// floating-point columns: those in a Parquet file leave out NaN.
+#[derive(Debug)]
+pub(super) struct TableFormat {
+    pub(super) inner: Arc<dyn FileFormat>,
+    pub(super) listing: Listing,
+    /// The columns that the table shows in another type than the files have.
+    pub(super) converted: Vec<String>,
+}
+
+#[async_trait]
+impl FileFormat for TableFormat {
+    fn get_ext(&self) -> String {
+        self.inner.get_ext()
+    }
+
+    fn get_ext_with_compression(&self, compression: &FileCompressionType) -> Result<String> {
+        self.inner.get_ext_with_compression(compression)
+    }
+
+    fn compression_type(&self) -> Option<FileCompressionType> {
+        self.inner.compression_type()
+    }
+
+    async fn infer_schema(
+        &self,
+        state: &dyn Session,
+        store: &Arc<dyn ObjectStore>,
+        files: &[ObjectMeta],
+    ) -> Result<SchemaRef> {
+        self.inner.infer_schema(state, store, files).await
+    }
+
+    async fn infer_stats(
+        &self,
+        state: &dyn Session,
+        store: &Arc<dyn ObjectStore>,
+        schema: SchemaRef,
+        file: &ObjectMeta,
+    ) -> Result<Statistics> {
+        Ok(self.infer_stats_and_ordering(state, store, schema, file).await?.statistics)
+    }
+
+    async fn infer_stats_and_ordering(
+        &self,
+        state: &dyn Session,
+        store: &Arc<dyn ObjectStore>,
+        schema: SchemaRef,
+        file: &ObjectMeta,
+    ) -> Result<FileMeta> {
+        if !self.listing.takes(&file.location) {
+            return Ok(FileMeta::new(Statistics::new_unknown(&schema)));
+        }
+        let mut found =
+            self.inner.infer_stats_and_ordering(state, store, Arc::clone(&schema), file).await?;
+        for (field, column) in schema.fields().iter().zip(&mut found.statistics.column_statistics) {
+            if field.data_type().is_floating() || self.converted.contains(field.name()) {
+                (column.min_value, column.max_value) = Default::default();
+            }
+        }
+        Ok(found)
+    }
+
+    async fn create_physical_plan(
+        &self,
+        state: &dyn Session,
+        mut config: FileScanConfig,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        for group in &mut config.file_groups {
+            if !group.iter().all(|file| self.listing.takes(&file.object_meta.location)) {
+                let taken =
+                    group.iter().filter(|file| self.listing.takes(&file.object_meta.location));
+                *group = FileGroup::new(taken.cloned().collect());
+            }
+        }
+        self.inner.create_physical_plan(state, config).await
+    }
+
+    async fn create_writer_physical_plan(
+        &self,
+        input: Arc<dyn ExecutionPlan>,
+        state: &dyn Session,
+        config: FileSinkConfig,
+        order: Option<LexRequirement>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.inner.create_writer_physical_plan(input, state, config, order).await
+    }
+
+    fn file_source(&self, schema: TableSchema) -> Arc<dyn FileSource> {
+        self.inner.file_source(schema)
+    }
+}

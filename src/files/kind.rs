@@ -1,0 +1,50 @@
+//! What a file's name says about it.
+
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Kind {
+    Json,
+    Csv,
+    Parquet,
+}
+
+/// The extensions, which are also the names for `STORED AS`.
+pub(crate) const EXTENSIONS: [(&str, Kind); 6] = [
+    ("json", Kind::Json),
+    ("jsonl", Kind::Json),
+    ("ndjson", Kind::Json),
+    ("csv", Kind::Csv),
+    ("tsv", Kind::Csv),
+    ("parquet", Kind::Parquet),
+];
+
+/// Each with its extension, and the bytes that its files begin with.
+pub(crate) const COMPRESSIONS: [(&str, &[u8], FileCompressionType); 4] = [
+    ("gz", b"\x1f\x8b", FileCompressionType::GZIP),
+    ("bz2", b"BZh", FileCompressionType::BZIP2),
+    ("xz", b"\xfd7zXZ\0", FileCompressionType::XZ),
+    ("zst", b"\x28\xb5\x2f\xfd", FileCompressionType::ZSTD),
+];
+
+impl Kind {
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        EXTENSIONS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, kind)| *kind)
+    }
+
+    pub(super) fn of_file(path: &str) -> Option<Self> {
+        Self::named(extension(path).0)
+    }
+}
+
+/// A file's extension before that of its compression, and the compression.
+pub(crate) fn extension(path: &str) -> (&str, Option<FileCompressionType>) {
+    let name = path.rsplit(['/', '\\']).next().unwrap_or(path);
+    let (stem, last) = name.rsplit_once('.').unwrap_or((name, ""));
+    match COMPRESSIONS.iter().find(|(known, ..)| known.eq_ignore_ascii_case(last)) {
+        Some((.., compression)) => {
+            (stem.rsplit_once('.').map_or("", |(_, inner)| inner), Some(*compression))
+        }
+        None => (last, None),
+    }
+}

@@ -1,0 +1,21 @@
+//! JSON, CSV and Parquet files as people save them, and exports. `docs/files.md` has the rules.
+//!
+//! DataFusion's listing table does the listing, partitioning and pruning. This module gives it the
+//! formats.
+
+mod csv;
+pub(crate) mod export;
+mod format;
+mod json;
+pub(crate) mod kind;
+mod listing;
+pub(crate) mod open;
+#[cfg(feature = "parquet")]
+mod parquet;
+mod sink;
+mod source;
+pub(crate) mod table;
+mod text;
+
+#[cfg(feature = "distributed")]
+pub(crate) use self::source::reads_local_format;

@@ -1,0 +1,264 @@
+//! Opens files as a table: for `CREATE EXTERNAL TABLE`, or by their name in a query.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::catalog::Session;
+use datafusion::datasource::file_format::FileFormat;
+use datafusion::datasource::listing::{
+    ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl,
+};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::CreateExternalTable;
+use datafusion::object_store::{ObjectMeta, ObjectStore};
+use tempfile::NamedTempFile;
+
+use super::format::{TableFormat, TextFormat, TextSettings};
+use super::kind::{Kind, extension};
+use super::listing::Listing;
+use super::table::{FileTable, columns_with_originals};
+use super::text::Opener;
+use crate::error::invalid;
+use crate::options::CosmosOptions;
+
+/// The files at some locations.
+struct Files {
+    listing: Listing,
+    /// The name of a pipe, and the copy of it that is read.
+    pipe: Option<(String, Arc<NamedTempFile>)>,
+}
+
+impl Files {
+    async fn at(locations: &[String]) -> Result<Self> {
+        let mut pipe = None;
+        let mut urls = Vec::new();
+        for location in locations {
+            let copy = copy_if_pipe(location).await?;
+            let url = ListingTableUrl::parse(
+                copy.as_ref().map_or(location.into(), |copy| copy.path().to_string_lossy()),
+            )?;
+            let has_other_store = urls
+                .first()
+                .is_some_and(|first: &ListingTableUrl| first.object_store() != url.object_store());
+            if urls.contains(&url) || has_other_store || (copy.is_some() && locations.len() > 1) {
+                return Err(invalid!("the locations of a table must be different files or folders in one store, and {location} is not").into());
+            }
+            urls.push(url);
+            pipe = copy.map(|copy| (location.clone(), Arc::new(copy)));
+        }
+        Ok(Self {
+            listing: Listing { locations: urls, kind: None, takes_any_extension: false },
+            pipe,
+        })
+    }
+}
+
+/// A pipe can be read only once, and columns are inferred before rows are read.
+async fn copy_if_pipe(location: &str) -> Result<Option<NamedTempFile>> {
+    if !std::fs::metadata(location).is_ok_and(|found| !found.is_file() && !found.is_dir()) {
+        return Ok(None);
+    }
+    let path = location.to_owned();
+    let copy = tokio::task::spawn_blocking(move || {
+        let mut copy = NamedTempFile::new()?;
+        std::io::copy(&mut std::fs::File::open(path)?, &mut copy).map(|_| copy)
+    });
+    let copy = copy.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?;
+    Ok(Some(copy.map_err(|error| invalid!("cannot copy {location} to a temporary file: {error}"))?))
+}
+
+pub(crate) async fn create(
+    state: &dyn Session,
+    command: &CreateExternalTable,
+    cosmos: &CosmosOptions,
+) -> Result<FileTable> {
+    open(state, Files::at(&command.locations).await?, &command.file_type, Some(command), cosmos)
+        .await
+}
+
+/// None if there are no such files, or none of a kind that this module reads.
+pub(crate) async fn by_name(
+    state: &dyn Session,
+    name: &str,
+    cosmos: &CosmosOptions,
+) -> Result<Option<FileTable>> {
+    if ListingTableUrl::parse(name).and_then(|url| state.runtime_env().object_store(url)).is_err() {
+        return Ok(None);
+    }
+    let files = Files::at(&[name.to_owned()]).await?;
+    let Ok(listed) = files.listing.files(state).await else { return Ok(None) };
+    let known: Vec<&str> = listed
+        .iter()
+        .map(|file| extension(file.location.as_ref()).0)
+        .filter(|name| Kind::named(name).is_some())
+        .collect();
+    let format = match (&listed[..], known.first()) {
+        (_, Some(first)) => first.to_string(),
+        // A bare word is more likely the name of a table that does not exist.
+        ([file], None)
+            if name.contains(['.', '/'])
+                && file.location == *files.listing.locations[0].prefix() =>
+        {
+            let Some(format) = format_by_content(state, &files, file).await? else {
+                return Ok(None);
+            };
+            format.to_owned()
+        }
+        _ => return Ok(None),
+    };
+    if known.iter().map(|name| Kind::named(name)).collect::<BTreeSet<_>>().len() > 1 {
+        if files.listing.locations[0].get_glob().is_some() {
+            return Err(invalid!("{name} matches files of several formats: end the pattern in one, such as *.{format}").into());
+        }
+        tracing::warn!(
+            "{name} holds files of several formats, and those like .{format} are read: to choose, end it in a pattern such as *.csv"
+        );
+    }
+    open(state, files, &format, None, cosmos).await.map(Some)
+}
+
+/// For a file whose name says nothing, such as a pipe or a `.txt`.
+async fn format_by_content(
+    state: &dyn Session,
+    files: &Files,
+    file: &ObjectMeta,
+) -> Result<Option<&'static str>> {
+    if ["arrow", "avro"].contains(&extension(file.location.as_ref()).0) {
+        return Ok(None);
+    }
+    let store = state.runtime_env().object_store(&files.listing.locations[0])?;
+    let shown_name = files.pipe.as_ref().map(|(name, _)| name.clone());
+    Opener { shown_name, ..Opener::default() }.format_of(&*store, file).await.map(Some)
+}
+
+async fn open(
+    state: &dyn Session,
+    mut files: Files,
+    format: &str,
+    command: Option<&CreateExternalTable>,
+    cosmos: &CosmosOptions,
+) -> Result<FileTable> {
+    let kind = Kind::named(format).ok_or_else(|| invalid!("{format} is no format of files"))?;
+    let declared =
+        command.map(|command| command.schema.inner()).filter(|schema| !schema.fields().is_empty());
+    files.listing =
+        Listing { kind: Some(kind), takes_any_extension: declared.is_some(), ..files.listing };
+    let mut listed = files.listing.files(state).await?;
+    if listed.is_empty() && declared.is_none() {
+        let location = command.map(|command| command.locations.join(", ")).unwrap_or_default();
+        return Err(invalid!("there is no {format} file at {location} to infer columns from: check the path, or declare them").into());
+    }
+    let mut partitions = partition_columns(state, &files.listing, &listed, command, declared)?;
+    listed.retain(|file| file.size > 0);
+
+    let store = state.runtime_env().object_store(&files.listing.locations[0])?;
+    let options = command.map(|command| command.options.clone()).unwrap_or_default();
+    let mut config = ListingTableConfig::new_with_multi_paths(files.listing.locations.clone());
+    let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
+        #[cfg(feature = "parquet")]
+        Kind::Parquet => {
+            let inner = super::parquet::format(state, &options)?;
+            let stored = columns(state, &*inner, &store, declared, &listed).await?;
+            let (schema, corrections) =
+                super::parquet::corrected(&*store, &stored, &listed).await?;
+            let converted = corrections.uuid_columns.clone();
+            config = config.with_expr_adapter_factory(Arc::new(corrections));
+            (inner, schema, converted)
+        }
+        #[cfg(not(feature = "parquet"))]
+        Kind::Parquet => {
+            return Err(invalid!("reading Parquet needs this crate's feature parquet").into());
+        }
+        Kind::Json | Kind::Csv => {
+            let shown_name = files.pipe.as_ref().map(|(name, _)| name.clone());
+            let settings = TextSettings {
+                extension: format,
+                options,
+                cosmos,
+                is_declared: declared.is_some(),
+                shown_name,
+            };
+            let inner = Arc::new(TextFormat::new(state, settings)?);
+            let schema = columns(state, &*inner, &store, declared, &listed).await?;
+            (inner, schema, Vec::new())
+        }
+    };
+    let has_documents = kind == Kind::Json && declared.is_none();
+    // An export of whole documents keeps the properties that its folders are named after.
+    while has_documents && partitions.pop_if(|(name, _)| schema.index_of(name).is_ok()).is_some() {}
+    let is_stored =
+        |at: &usize| partitions.iter().all(|(name, _)| name != schema.field(*at).name());
+    let schema = Arc::new(
+        schema.project(&(0..schema.fields().len()).filter(is_stored).collect::<Vec<_>>())?,
+    );
+    let originals =
+        if declared.is_none() { columns_with_originals(kind, &schema) } else { HashSet::new() };
+
+    let format = TableFormat { inner, listing: files.listing.clone(), converted };
+    let options = ListingOptions::new(Arc::new(format))
+        .with_file_extension("")
+        .with_table_partition_cols(partitions)
+        .with_file_sort_order(
+            command.map(|command| command.order_exprs.clone()).unwrap_or_default(),
+        );
+    config = config.with_listing_options(options).with_schema(schema);
+    let mut table = ListingTable::try_new(config.clone())?;
+    if let Some(command) = command {
+        table = table
+            .with_definition(command.definition.clone())
+            .with_constraints(command.constraints.clone())
+            .with_column_defaults(command.column_defaults.clone());
+    }
+    Ok(FileTable {
+        inner: Arc::new(table),
+        config,
+        listing: files.listing,
+        originals: Arc::new(originals),
+        has_documents,
+        _copy: files.pipe.map(|(_, copy)| copy),
+    })
+}
+
+fn partition_columns(
+    state: &dyn Session,
+    listing: &Listing,
+    files: &[ObjectMeta],
+    command: Option<&CreateExternalTable>,
+    declared: Option<&SchemaRef>,
+) -> Result<Vec<(String, DataType)>> {
+    let named = command.map_or(&[][..], |command| &command.table_partition_cols);
+    let infers = declared.is_none()
+        && state.config_options().execution.listing_table_factory_infer_partitions;
+    if named.is_empty() && !infers {
+        return Ok(Vec::new());
+    }
+    let found = listing.partition_columns(files)?;
+    if !files.is_empty() && !found.starts_with(named) {
+        return Err(invalid!(
+            "the table is partitioned by {}, but its folders are named after [{}]",
+            named.join(", "),
+            found.join(", ")
+        )
+        .into());
+    }
+    let column = |name: &String| {
+        let inferred = DataType::Dictionary(Box::new(DataType::UInt16), Box::new(DataType::Utf8));
+        let field = declared.map(|schema| schema.field_with_name(name)).transpose()?;
+        Ok((name.clone(), field.map_or(inferred, |field| field.data_type().clone())))
+    };
+    if named.is_empty() { &found } else { named }.iter().map(column).collect()
+}
+
+async fn columns(
+    state: &dyn Session,
+    format: &dyn FileFormat,
+    store: &Arc<dyn ObjectStore>,
+    declared: Option<&SchemaRef>,
+    files: &[ObjectMeta],
+) -> Result<SchemaRef> {
+    match declared {
+        Some(schema) => Ok(Arc::clone(schema)),
+        None => format.infer_schema(state, store, files).await,
+    }
+}

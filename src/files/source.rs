@@ -1,0 +1,169 @@
+//! Plugs the readers of JSON and CSV into DataFusion's scan of files.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{
+    FileOpenFuture, FileOpener, FileScanConfig, FileSource,
+};
+use datafusion::error::Result;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool};
+use datafusion::object_store::{ObjectMeta, ObjectStore};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use datafusion_datasource::TableSchema;
+use datafusion_datasource::projection::{ProjectionOpener, SplitProjection};
+use futures::stream::BoxStream;
+
+use super::csv::CsvReader;
+use super::json;
+use super::text::Opener;
+use crate::json::Rules;
+
+/// What the scans of one table of JSON or CSV files share.
+#[derive(Debug)]
+pub(super) struct TextReader {
+    pub(super) opener: Opener,
+    pub(super) syntax: TextSyntax,
+    pub(super) pool: Arc<dyn MemoryPool>,
+}
+
+#[derive(Debug)]
+pub(super) enum TextSyntax {
+    Json {
+        rules: Rules,
+        /// The most documents that columns are inferred from.
+        sample_size: usize,
+    },
+    Csv(Box<CsvReader>),
+}
+
+#[derive(Clone)]
+pub(super) struct TextSource {
+    reader: Arc<TextReader>,
+    schema: TableSchema,
+    projection: SplitProjection,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl TextSource {
+    pub(super) fn new(reader: Arc<TextReader>, schema: TableSchema) -> Self {
+        Self {
+            reader,
+            projection: SplitProjection::unprojected(&schema),
+            schema,
+            metrics: ExecutionPlanMetricsSet::new(),
+        }
+    }
+}
+
+/// Whether a plan node reads files in a way that cannot be sent to a worker.
+#[cfg(feature = "distributed")]
+pub(crate) fn reads_local_format(node: &Arc<dyn datafusion::physical_plan::ExecutionPlan>) -> bool {
+    let scan = node.downcast_ref::<datafusion::datasource::source::DataSourceExec>();
+    let files = scan.and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
+    files.is_some_and(|files| {
+        files.file_source().is::<TextSource>() || files.expr_adapter_factory.is_some()
+    })
+}
+
+impl FileSource for TextSource {
+    fn create_file_opener(
+        &self,
+        store: Arc<dyn ObjectStore>,
+        _: &FileScanConfig,
+        _: usize,
+    ) -> Result<Arc<dyn FileOpener>> {
+        let table = Arc::clone(self.schema.file_schema());
+        let wanted = Arc::new(table.project(&self.projection.file_indices)?);
+        let opener = TextOpener { reader: Arc::clone(&self.reader), store, table, wanted };
+        ProjectionOpener::try_new(
+            self.projection.clone(),
+            Arc::new(opener),
+            self.schema.file_schema(),
+        )
+    }
+
+    fn table_schema(&self) -> &TableSchema {
+        &self.schema
+    }
+
+    /// A batch is a piece of the file. DataFusion cuts it to size.
+    fn with_batch_size(&self, _: usize) -> Arc<dyn FileSource> {
+        Arc::new(self.clone())
+    }
+
+    fn projection(&self) -> Option<&ProjectionExprs> {
+        Some(&self.projection.source)
+    }
+
+    fn try_pushdown_projection(
+        &self,
+        projection: &ProjectionExprs,
+    ) -> Result<Option<Arc<dyn FileSource>>> {
+        let merged = self.projection.source.try_merge(projection)?;
+        let projection = SplitProjection::new(self.schema.file_schema(), &merged);
+        Ok(Some(Arc::new(Self { projection, ..self.clone() })))
+    }
+
+    fn metrics(&self) -> &ExecutionPlanMetricsSet {
+        &self.metrics
+    }
+
+    fn file_type(&self) -> &'static str {
+        match self.reader.syntax {
+            TextSyntax::Json { .. } => "json",
+            TextSyntax::Csv(_) => "csv",
+        }
+    }
+
+    /// A line break may be inside a cell or a document, so a file cannot be cut at one.
+    fn supports_repartitioning(&self) -> bool {
+        false
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.projection.source.iter().apply_until_stop(|item| visit(&item.expr))
+    }
+}
+
+#[derive(Clone)]
+struct TextOpener {
+    reader: Arc<TextReader>,
+    store: Arc<dyn ObjectStore>,
+    table: SchemaRef,
+    wanted: SchemaRef,
+}
+
+impl TextOpener {
+    async fn batches(self, file: ObjectMeta) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let TextReader { opener, syntax, pool } = self.reader.as_ref();
+        match syntax {
+            TextSyntax::Json { rules, .. } => {
+                let memory = MemoryConsumer::new("JsonFile").register(pool);
+                json::batches(
+                    opener.open(&*self.store, &file.location).await?,
+                    &self.wanted,
+                    *rules,
+                    memory,
+                )
+            }
+            TextSyntax::Csv(csv) => {
+                csv.batches(opener, &*self.store, &file, &self.table, self.wanted).await
+            }
+        }
+    }
+}
+
+impl FileOpener for TextOpener {
+    fn open(&self, file: PartitionedFile) -> Result<FileOpenFuture> {
+        Ok(Box::pin(self.clone().batches(file.object_meta)))
+    }
+}

@@ -1,0 +1,107 @@
+//! Files as a table.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::Constraints;
+use datafusion::datasource::listing::{ListingTable, ListingTableConfig};
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use tempfile::NamedTempFile;
+
+use super::kind::Kind;
+use super::listing::Listing;
+use crate::documents::source::{DocumentSource, Role, with_columns};
+
+#[derive(Debug, Clone)]
+pub(crate) struct FileTable {
+    pub(super) inner: Arc<ListingTable>,
+    /// What `inner` was made from.
+    pub(super) config: ListingTableConfig,
+    pub(super) listing: Listing,
+    /// The inferred columns that keep their JSON, or their text, when they are written.
+    pub(super) originals: Arc<HashSet<String>>,
+    pub(super) has_documents: bool,
+    /// The content of a pipe, which is deleted with the table.
+    pub(super) _copy: Option<Arc<NamedTempFile>>,
+}
+
+/// The inferred columns whose type does not show all that the file holds.
+pub(super) fn columns_with_originals(kind: Kind, schema: &SchemaRef) -> HashSet<String> {
+    let has_original = |field: &&FieldRef| match kind {
+        Kind::Json => true,
+        Kind::Csv => !crate::json::is_text(field.data_type()),
+        Kind::Parquet => false,
+    };
+    schema.fields().iter().filter(has_original).map(|field| field.name().clone()).collect()
+}
+
+impl DocumentSource for FileTable {
+    fn role(&self, column: &str) -> Role {
+        if self.originals.contains(column) { Role::Property } else { Role::Value }
+    }
+
+    fn has_documents(&self) -> bool {
+        self.has_documents
+    }
+
+    fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
+        let mut config = self.config.clone();
+        config.file_schema = config.file_schema.map(|schema| with_columns(&schema, hidden));
+        Ok(Arc::new(Self { inner: Arc::new(ListingTable::try_new(config)?), ..self.clone() }))
+    }
+}
+
+#[async_trait]
+impl TableProvider for FileTable {
+    fn schema(&self) -> SchemaRef {
+        self.inner.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn constraints(&self) -> Option<&Constraints> {
+        self.inner.constraints()
+    }
+
+    fn get_table_definition(&self) -> Option<&str> {
+        self.inner.get_table_definition()
+    }
+
+    fn get_column_default(&self, column: &str) -> Option<&Expr> {
+        self.inner.get_column_default(column)
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        self.inner.supports_filters_pushdown(filters)
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.inner.scan(&self.listing.session(state)?, projection, filters, limit).await
+    }
+
+    async fn insert_into(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        kind: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.inner.insert_into(state, input, kind).await
+    }
+}

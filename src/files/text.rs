@@ -1,0 +1,254 @@
+//! A file as UTF-8, whatever its compression and encoding, one piece at a time.
+
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::object_store::path::Path;
+use datafusion::object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+
+use super::kind::COMPRESSIONS;
+use crate::error::{Error, invalid};
+use crate::lock::lock;
+
+/// About how much is read at a time, and so the size of a batch.
+const PIECE_BYTES: usize = 1024 * 1024;
+/// The most for one document or row, which is held whole.
+const MAX_RECORD_BYTES: usize = 64 * 1024 * 1024;
+
+const ENCODING: &str = "encoding";
+
+/// How the files of one table are opened.
+#[derive(Debug, Default)]
+pub(super) struct Opener {
+    /// `format.encoding`.
+    pub(super) encoding: Option<&'static Encoding>,
+    /// What messages call the file, if it is a copy of a pipe.
+    pub(super) shown_name: Option<String>,
+    /// The subjects of warnings so far. A file is read for its columns, and again for each query.
+    pub(super) warned: Arc<Mutex<HashSet<String>>>,
+}
+
+pub(super) struct TextFile {
+    pub(super) name: String,
+    /// What has been read and not yet consumed.
+    pub(super) text: Vec<u8>,
+    /// The line on which `text` begins.
+    pub(super) line: usize,
+    /// `text` reaches to the end of the file.
+    pub(super) has_ended: bool,
+    bytes: BoxStream<'static, Result<Bytes>>,
+    /// None while all has been ASCII, which does not tell UTF-8 from a code page.
+    decoder: Option<Decoder>,
+    warned: Arc<Mutex<HashSet<String>>>,
+}
+
+pub(super) fn encoding_named(label: &str) -> crate::Result<&'static Encoding> {
+    Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+        invalid!(
+            "format.encoding takes a name such as utf-8, utf-16le or windows-1252, not '{label}'"
+        )
+    })
+}
+
+impl Opener {
+    /// The name of a file's format, by how it begins.
+    pub(super) async fn format_of(
+        &self,
+        store: &dyn ObjectStore,
+        file: &ObjectMeta,
+    ) -> Result<&'static str> {
+        const PARQUET: &[u8] = b"PAR1";
+        let length = PARQUET.len() as u64;
+        if file.size > length && store.get_range(&file.location, 0..length).await? == PARQUET {
+            return Ok("parquet");
+        }
+        // A doubtful encoding is reported when the file is read.
+        lock(&self.warned).insert(ENCODING.to_owned());
+        let text = self.open(store, &file.location).await?.text;
+        Ok(if matches!(text.trim_ascii_start(), [] | [b'{' | b'[', ..]) { "json" } else { "csv" })
+    }
+
+    pub(super) async fn open(&self, store: &dyn ObjectStore, location: &Path) -> Result<TextFile> {
+        let name = self.shown_name.clone().unwrap_or_else(|| format!("/{location}"));
+        let stored =
+            store.get(location).await?.into_stream().map_err(DataFusionError::from).boxed();
+        let (head, bytes) = peek(stored).await?;
+        let compression = COMPRESSIONS.iter().find(|(_, magic, _)| head.starts_with(magic));
+        let (head, bytes) = match compression {
+            Some((.., compression)) => {
+                let unpacked = peek(compression.convert_stream(bytes)?).await;
+                unpacked.map_err(|error| damaged(&name, 1, unreadable(&error)))?
+            }
+            None => (head, bytes),
+        };
+        let marked = match head[..] {
+            [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+                return Err(invalid!(
+                    "{name} is a spreadsheet or an archive, not text: save or unpack it as CSV"
+                )
+                .into());
+            }
+            [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+                return Err(invalid!("{name} is in UTF-32: save it as UTF-8").into());
+            }
+            _ => Encoding::for_bom(&head).map(|(encoding, _)| encoding),
+        };
+        let unmarked_utf16 = match head[..] {
+            [1..=255, 0, ..] => Some(UTF_16LE),
+            [0, 1..=255, ..] => Some(UTF_16BE),
+            _ => None,
+        };
+        let decoder = marked.or(self.encoding).or(unmarked_utf16).map(Encoding::new_decoder);
+        let warned = Arc::clone(&self.warned);
+        let mut file =
+            TextFile { name, text: Vec::new(), line: 1, has_ended: false, bytes, decoder, warned };
+        file.read_more().await?;
+        Ok(file)
+    }
+}
+
+/// The first bytes of a stream, and the whole stream again.
+async fn peek(
+    mut bytes: BoxStream<'static, Result<Bytes>>,
+) -> Result<(Bytes, BoxStream<'static, Result<Bytes>>)> {
+    const ENOUGH: usize = 8;
+    let mut head = Vec::new();
+    while head.len() < ENOUGH {
+        let Some(more) = bytes.try_next().await? else {
+            bytes = stream::empty().boxed();
+            break;
+        };
+        head.extend_from_slice(&more);
+    }
+    let head = Bytes::from(head);
+    Ok((head.clone(), stream::iter([Ok(head)]).chain(bytes).boxed()))
+}
+
+fn unreadable(error: &DataFusionError) -> String {
+    format!("it is cut off or damaged here ({})", error.strip_backtrace())
+}
+
+fn damaged(name: &str, line: usize, reason: impl Display) -> DataFusionError {
+    Error::Data(format!("cannot read {name}, line {line}: {reason}")).into()
+}
+
+/// Any of the three kinds counts as one.
+fn line_breaks(text: &[u8]) -> usize {
+    let is_break = |at: &usize| text[*at] == b'\n' || text.get(at + 1) != Some(&b'\n');
+    memchr::memchr2_iter(b'\n', b'\r', text).filter(is_break).count()
+}
+
+impl TextFile {
+    /// The line of a position in `text`.
+    pub(super) fn line_at(&self, position: usize) -> usize {
+        self.line + line_breaks(&self.text[..position.min(self.text.len())])
+    }
+
+    pub(super) fn error_at(&self, position: usize, reason: impl Display) -> DataFusionError {
+        damaged(&self.name, self.line_at(position), reason)
+    }
+
+    pub(super) fn warn(&self, subject: &str, message: impl FnOnce() -> String) {
+        // One example is enough for a folder of like files.
+        if lock(&self.warned).insert(subject.to_owned()) {
+            tracing::warn!("in {}, {}", self.name, message());
+        }
+    }
+
+    pub(super) fn consume(&mut self, bytes: usize) {
+        // Half of a line break stays with its other half.
+        let bytes = bytes - usize::from(!self.has_ended && self.text[..bytes].ends_with(b"\r"));
+        self.line = self.line_at(bytes);
+        self.text.drain(..bytes);
+    }
+
+    /// Adds a piece to `text`. It is at least as long as `text`, so that a long record is not
+    /// looked at again and again.
+    pub(super) async fn read_more(&mut self) -> Result<()> {
+        if self.text.len() > MAX_RECORD_BYTES {
+            return Err(self.error_at(0, "the row or document that begins here is over the limit of 64 MB, or a quote is never closed"));
+        }
+        let mut piece = Vec::new();
+        while !self.has_ended && piece.len() < PIECE_BYTES.max(self.text.len()) {
+            match self.bytes.try_next().await {
+                Ok(Some(bytes)) => piece.extend_from_slice(&bytes),
+                Ok(None) => self.has_ended = true,
+                Err(error) => {
+                    let line = self.line_at(self.text.len()) + line_breaks(&piece);
+                    return Err(damaged(&self.name, line, unreadable(&error)));
+                }
+            }
+        }
+        self.decode(&piece)?;
+        // DOS tools end a file with Ctrl-Z.
+        self.text.pop_if(|last| self.has_ended && *last == 0x1a);
+        Ok(())
+    }
+
+    fn decode(&mut self, piece: &[u8]) -> Result<()> {
+        if self.decoder.is_none() && !piece.is_ascii() {
+            self.decoder = Some(self.detect(piece).new_decoder_without_bom_handling());
+        }
+        let Some(decoder) = &mut self.decoder else {
+            self.text.extend_from_slice(piece);
+            return Ok(());
+        };
+        let start = self.text.len();
+        let room = decoder.max_utf8_buffer_length_without_replacement(piece.len());
+        self.text.resize(start + room.unwrap_or(0), 0);
+        let (outcome, _, written) = decoder.decode_to_utf8_without_replacement(
+            piece,
+            &mut self.text[start..],
+            self.has_ended,
+        );
+        self.text.truncate(start + written);
+        if outcome == DecoderResult::InputEmpty {
+            return Ok(());
+        }
+        let reason = format!(
+            "this is not {} text: name the file's encoding in format.encoding",
+            decoder.encoding().name()
+        );
+        Err(self.error_at(self.text.len(), reason))
+    }
+
+    /// For the first piece that is not ASCII.
+    fn detect(&self, piece: &[u8]) -> &'static Encoding {
+        let valid = match std::str::from_utf8(piece) {
+            Ok(_) => return UTF_8,
+            Err(cut_off) if cut_off.error_len().is_none() && !self.has_ended => return UTF_8,
+            Err(error) => &piece[..error.valid_up_to()],
+        };
+        // UTF-8 up to here is no accident. The bad byte is damage, to be reported.
+        if !valid.is_ascii() {
+            return UTF_8;
+        }
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(piece, self.has_ended);
+        let guess = detector.guess(None, Utf8Detection::Deny);
+        let encoding = if is_too_little_to_tell(piece) { WINDOWS_1252 } else { guess };
+        self.warn(ENCODING, || {
+            format!(
+                "line {} is not UTF-8, and the file is read as {}. If its letters come out wrong, name \
+                 its encoding in format.encoding",
+                self.line_at(self.text.len()) + line_breaks(valid),
+                encoding.name()
+            )
+        });
+        encoding
+    }
+}
+
+/// A few lone accents fit many code pages, of which the Western one is the most common by far.
+fn is_too_little_to_tell(piece: &[u8]) -> bool {
+    const ENOUGH_LETTERS: usize = 8;
+    let has_run = piece.windows(3).any(|run| run.iter().all(|byte| !byte.is_ascii()));
+    !has_run && piece.iter().filter(|byte| !byte.is_ascii()).count() < ENOUGH_LETTERS
+}

@@ -1,0 +1,58 @@
+//! Fills the columns of original JSON. Nothing is parsed, so nothing can change on the way.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, BinaryBuilder, StringArray};
+
+use super::layout::{Output, Source};
+use crate::error::Result;
+use crate::json::documents::find;
+use crate::json::original::push_own_properties;
+use crate::json::raw;
+
+/// An array for each output that is original JSON, in their order.
+pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<ArrayRef>> {
+    let sources: Vec<&Source> =
+        outputs.iter().map(|output| &output.source).filter(|source| source.is_original()).collect();
+    // One pass over a document finds all the top-level properties that are wanted.
+    let mut slots: HashMap<&str, usize> = HashMap::new();
+    let mut slot_of = |name| {
+        let next = slots.len();
+        *slots.entry(name).or_insert(next)
+    };
+    let places: Vec<Option<usize>> = sources
+        .iter()
+        .map(|source| Some(slot_of(source.stored_path()?.0.first()?.as_str())))
+        .collect();
+
+    let mut columns: Vec<BinaryBuilder> =
+        sources.iter().map(|_| BinaryBuilder::with_capacity(documents.len(), 0)).collect();
+    let (mut found, mut own) = (vec![None; slots.len()], Vec::new());
+    for document in documents {
+        found.fill(None);
+        for member in raw::members(if slots.is_empty() { b"" } else { document }) {
+            if let Some(slot) = slots.get(member.name().as_ref()) {
+                found[*slot] = Some(member.value);
+            }
+        }
+        for ((source, place), column) in sources.iter().zip(&places).zip(&mut columns) {
+            match source {
+                Source::Original(path) => {
+                    let top = place.and_then(|slot| found[slot]);
+                    column.append_option(top.and_then(|top| find(top, &path.0[1..])));
+                }
+                Source::RawBody => column.append_value(document),
+                _ => {
+                    own.clear();
+                    push_own_properties(document, &mut own);
+                    column.append_value(&own);
+                }
+            }
+        }
+    }
+    let finish = |mut column: BinaryBuilder| -> Result<ArrayRef> {
+        Ok(Arc::new(StringArray::try_from_binary(column.finish())?))
+    };
+    columns.into_iter().map(finish).collect()
+}

@@ -1,0 +1,110 @@
+//! Makes an object from source documents and the edits that a query names.
+
+use std::collections::{HashMap, HashSet};
+
+use datafusion::arrow::array::{ArrayRef, AsArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::DataType;
+
+use super::encode::{Encoder, checked, close};
+use super::encoding::Encoding;
+use super::path::Path;
+use super::raw;
+use crate::error::{Error, Result};
+
+#[derive(Debug)]
+pub(crate) struct Edits {
+    /// Where the object will be, for messages and for the inclusion mode.
+    pub(crate) path: Path,
+    /// For each source document, the properties to leave out. With none, the object is new.
+    pub(crate) removed: Vec<HashSet<String>>,
+    /// The properties to set, and whether each one's column is JSON text.
+    pub(crate) assigned: Vec<(String, bool)>,
+    pub(crate) encoding: Encoding,
+}
+
+/// The edits, with one batch of their input.
+pub(crate) struct Editor<'a> {
+    edits: &'a Edits,
+    documents: Vec<ArrayRef>,
+    values: Vec<(Vec<u8>, Encoder)>,
+    positions: HashMap<&'a str, usize>,
+}
+
+impl Edits {
+    /// `columns` are the documents, then the assigned values.
+    pub(crate) fn editor(&self, columns: &[ArrayRef]) -> Result<Editor<'_>> {
+        let (documents, values) = columns.split_at(self.removed.len().min(columns.len()));
+        let value = |((name, is_json), array): (&(String, bool), &ArrayRef)| {
+            let encoder = Encoder::of(array, *is_json, self.path.child(name), &self.encoding)?;
+            Ok((encoder.label(), encoder))
+        };
+        Ok(Editor {
+            edits: self,
+            documents: documents
+                .iter()
+                .map(|array| cast(array, &DataType::Utf8))
+                .collect::<Result<_, _>>()?,
+            values: self.assigned.iter().zip(values).map(value).collect::<Result<_>>()?,
+            positions: self.assigned.iter().map(|(name, _)| name.as_str()).zip(0..).collect(),
+        })
+    }
+}
+
+impl Editor<'_> {
+    pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
+        let mut is_written = vec![false; self.values.len()];
+        // Only a join of two wildcards has several documents, which may share a property.
+        let mut copied = HashMap::new();
+        out.push(b'{');
+        for (documents, removed) in self.documents.iter().zip(&self.edits.removed) {
+            let document =
+                if documents.is_valid(row) { documents.as_string::<i32>().value(row) } else { "" };
+            for member in raw::members(checked(document)?) {
+                let name = member.name();
+                if let Some(at) = self.positions.get(name.as_ref()) {
+                    if !std::mem::replace(&mut is_written[*at], true) {
+                        self.write_value(*at, row, out)?;
+                    }
+                    continue;
+                }
+                if removed.contains(name.as_ref()) {
+                    continue;
+                }
+                match (self.documents.len() > 1)
+                    .then(|| copied.insert(name, member.value))
+                    .flatten()
+                {
+                    None => member.copy_to(out),
+                    Some(earlier) if earlier == member.value => {}
+                    Some(_) => {
+                        return Err(Error::Data(format!(
+                            "two joined documents differ in their property {}: select one with \
+                             its table's name and .*, and list the other's columns",
+                            member.name()
+                        )));
+                    }
+                }
+            }
+        }
+        for (at, (name, _)) in self.edits.assigned.iter().enumerate() {
+            let is_replacement = || self.edits.removed.iter().any(|removed| removed.contains(name));
+            // An absent property that is replaced by NULL stays absent.
+            if !(is_written[at] || self.values[at].1.is_null(row) && is_replacement()) {
+                self.write_value(at, row, out)?;
+            }
+        }
+        close(out, b'}');
+        Ok(())
+    }
+
+    fn write_value(&self, at: usize, row: usize, out: &mut Vec<u8>) -> Result<()> {
+        let (label, values) = &self.values[at];
+        if !values.is_left_out(row) {
+            out.extend_from_slice(label);
+            values.write(row, out)?;
+            out.push(b',');
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! The hidden columns in which a scan gives the JSON that its other columns are a view of.
+//!
+//! They hold JSON text, and NULL where a property is absent. The name says what a column holds,
+//! and has a number so that it is unique in its statement.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+
+use super::encode::close;
+use super::{FEED_PREFIX, is_bookkeeping, raw};
+
+/// What the names of all hidden columns and functions begin with.
+pub(crate) const HIDDEN: &str = "__cosmos_";
+/// The function `(json, name, ...)` that gives the JSON of a field. A scan can take it over.
+pub(crate) const FIELD_FUNCTION: &str = "__cosmos_field";
+
+const PROPERTY: &str = "__cosmos_json_";
+const DOCUMENT: &str = "__cosmos_document_";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Original<'a> {
+    Property(&'a str),
+    Document,
+}
+
+impl<'a> Original<'a> {
+    /// What a column of this name holds, if it is a hidden one.
+    pub(crate) fn named(column: &'a str) -> Option<Self> {
+        match column.strip_prefix(PROPERTY) {
+            Some(rest) => Some(Self::Property(rest.split_once('_')?.1)),
+            None => column.starts_with(DOCUMENT).then_some(Self::Document),
+        }
+    }
+
+    pub(crate) fn field(self, number: usize) -> FieldRef {
+        let name = match self {
+            Self::Property(name) => format!("{PROPERTY}{number}_{name}"),
+            Self::Document => format!("{DOCUMENT}{number}"),
+        };
+        Arc::new(Field::new(name, DataType::Utf8, true))
+    }
+}
+
+/// Appends a container's document without what the service and this crate have added to it.
+pub(super) fn push_own_properties(document: &[u8], out: &mut Vec<u8>) {
+    out.push(b'{');
+    for member in raw::members(document) {
+        let name = member.name();
+        if !is_bookkeeping(&name) && !name.starts_with(FEED_PREFIX) {
+            member.copy_to(out);
+        }
+    }
+    close(out, b'}');
+}

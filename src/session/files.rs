@@ -1,0 +1,94 @@
+//! Makes a session read files with this crate's formats.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::{
+    CatalogProviderList, DynamicFileCatalog, Session, TableProvider, TableProviderFactory,
+    UrlTableFactory,
+};
+use datafusion::datasource::dynamic_file::DynamicListTableFactory;
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::CreateExternalTable;
+use datafusion::prelude::SessionContext;
+
+use crate::error::invalid;
+use crate::files::kind::{EXTENSIONS, Kind};
+use crate::files::open;
+use crate::table::binding::Origin;
+
+pub(super) fn install(ctx: &SessionContext, origin: &Origin) {
+    // DataFusion keeps a folder's listing for ever, so that a table would miss new files.
+    if let Some(listings) = ctx.runtime_env().cache_manager.get_list_files_cache() {
+        listings.update_cache_limit(0);
+    }
+    for (name, _) in EXTENSIONS
+        .into_iter()
+        .filter(|(_, kind)| *kind != Kind::Parquet || cfg!(feature = "parquet"))
+    {
+        let (name, state) = (name.to_uppercase(), ctx.state_ref());
+        let mut state = state.write();
+        let streams = state.table_factories().get(&name).cloned();
+        state
+            .table_factories_mut()
+            .insert(name, Arc::new(FileTables { origin: origin.clone(), streams }));
+    }
+
+    // As `enable_url_table` does, but for the default catalog alone. A catalog that it wraps opens
+    // each table to list it, which would sample every container.
+    let (state, others) = (ctx.state(), DynamicListTableFactory::default());
+    others.session_store().with_state(ctx.state_weak_ref());
+    let files = Arc::new(FilesByName { origin: origin.clone(), others });
+    let name = &state.config_options().catalog.default_catalog;
+    if let Some(catalog) =
+        DynamicFileCatalog::new(Arc::clone(state.catalog_list()), files).catalog(name)
+    {
+        ctx.register_catalog(name, catalog);
+    }
+}
+
+#[derive(Debug)]
+struct FileTables {
+    origin: Origin,
+    /// The factory whose place this has taken. It still makes unbounded tables.
+    streams: Option<Arc<dyn TableProviderFactory>>,
+}
+
+#[async_trait]
+impl TableProviderFactory for FileTables {
+    async fn create(
+        &self,
+        state: &dyn Session,
+        command: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
+        match (&self.streams, command.unbounded) {
+            (_, false) => Ok(Arc::new(open::create(state, command, &self.origin.options()).await?)),
+            (Some(streams), true) => streams.create(state, command).await,
+            (None, true) => {
+                Err(invalid!("an unbounded table of files must be STORED AS CSV or JSON").into())
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+struct FilesByName {
+    origin: Origin,
+    /// For the other formats that DataFusion reads.
+    others: DynamicListTableFactory,
+}
+
+#[async_trait]
+impl UrlTableFactory for FilesByName {
+    async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        let session = self.others.session_store().get_session().upgrade();
+        let state = session
+            .and_then(|session| session.read().as_any().downcast_ref::<SessionState>().cloned());
+        let Some(state) = state else { return Ok(None) };
+        match open::by_name(&state, name, &self.origin.options()).await? {
+            Some(table) => Ok(Some(Arc::new(table))),
+            None => self.others.try_new(name).await,
+        }
+    }
+}

@@ -1,0 +1,336 @@
+//! INSERT into a container: which value goes to which property, and in which type.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Column, DFSchema, ScalarValue, TableReference};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
+
+use super::values::as_given;
+use crate::documents::functions::{NotJson, is_time, known_json, parsed, time_in_stored_form};
+use crate::documents::output::{Description, INSTRUCTIONS, Rows, check_names};
+use crate::documents::trace::{Purpose, Tracer};
+use crate::error::{excerpt, invalid};
+use crate::json::encoding::Encoding;
+use crate::json::is_text;
+use crate::json::path::Path;
+use crate::table::CosmosTable;
+use crate::table::destination::Action;
+use crate::table::sources::tracer;
+use crate::write::plan::Omitted;
+
+/// How a statement pairs its query's columns with the table's.
+#[derive(Debug)]
+pub(super) enum Pairing {
+    /// `INSERT INTO t (a, b)`.
+    List(Vec<String>),
+    /// `INSERT INTO t BY NAME`.
+    ByName,
+    /// Neither, and the query selects a wildcard.
+    Wildcard,
+    ByPosition,
+}
+
+pub(super) struct Insert<'a> {
+    table: &'a CosmosTable,
+    name: TableReference,
+    kind: InsertOp,
+    encoding: Encoding,
+    varchar_is_view: bool,
+}
+
+impl<'a> Insert<'a> {
+    pub(super) fn new(
+        table: &'a CosmosTable,
+        name: TableReference,
+        kind: InsertOp,
+        config: &ConfigOptions,
+    ) -> Result<Self> {
+        table.check_writable()?;
+        let encoding = Encoding::new(&table.binding.account_for(config)?.options);
+        encoding.set_key_paths(&table.binding.container.key_paths);
+        Ok(Self {
+            table,
+            name,
+            kind,
+            encoding,
+            varchar_is_view: config.sql_parser.map_string_types_to_utf8view,
+        })
+    }
+
+    fn tracer(&self) -> Tracer {
+        tracer(Purpose::Statement, self.encoding.clone())
+    }
+
+    fn column_type(&self, name: &str) -> Option<DataType> {
+        Some(self.table.schema().field_with_name(name).ok()?.data_type().clone())
+    }
+
+    /// The statement, from its query as the user wrote it.
+    pub(super) fn of_query(&self, query: &LogicalPlan, pairing: Pairing) -> Result<LogicalPlan> {
+        let own: Vec<String> =
+            query.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let tracer = self.tracer();
+        if matches!(pairing, Pairing::Wildcard | Pairing::ByName) && !self.table.is_declared() {
+            let rows = self.tracer().rows(query)?;
+            if rows.has_documents() {
+                return Ok(self.statement(rows.into_documents()?, Omitted::default()));
+            }
+        }
+        let names = self.names(pairing, own, &tracer)?;
+        if self.table.is_declared() {
+            let row = self.cast_to_declared(query, &names)?;
+            return self.of_declared_row(&row, tracer);
+        }
+        let query = self.with_json_values(query, &names, &tracer)?;
+        self.of_properties(tracer.rows(&query)?, names)
+    }
+
+    /// The statement, from DataFusion's plan of it: a row of all the table's columns, each cast to
+    /// its type.
+    pub(super) fn of_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
+        let (LogicalPlan::Projection(list), false) = (row, self.table.is_declared()) else {
+            return self.of_declared_row(row, self.tracer());
+        };
+        let (omitted, tracer) = (omitted(row), self.tracer());
+        if omitted.is_guess
+            || matches!(list.input.as_ref(), LogicalPlan::TableScan(scan) if scan.projection.is_some())
+        {
+            tracer.warn("this INSERT was prepared outside CosmosSession::sql, so its values are cast to the inferred types, which can change them".to_owned());
+        }
+        let (mut names, mut values) = (Vec::new(), Vec::new());
+        for (value, field) in list
+            .expr
+            .iter()
+            .zip(list.schema.fields())
+            .filter(|(_, field)| !omitted.columns.contains(field.name()))
+        {
+            names.push(field.name().clone());
+            values.push(
+                as_given(value.clone().unalias(), Some(field.data_type()), true)
+                    .alias(field.name()),
+            );
+        }
+        let from: Vec<&String> = values
+            .iter()
+            .filter_map(|value| Some(&value.column_refs().into_iter().next()?.name))
+            .collect();
+        if let Some(warning) = swapped(&names, &from) {
+            tracer.warn(warning);
+        }
+        let input = match list.input.as_ref() {
+            // The planner has made one column of the values for each of `names`, in the statement's order.
+            input @ LogicalPlan::Values(_) => {
+                let target = |column: &String| {
+                    from.iter().position(|name| *name == column).map(|at| names[at].clone())
+                };
+                let targets: Vec<String> = input
+                    .schema()
+                    .fields()
+                    .iter()
+                    .filter_map(|field| target(field.name()))
+                    .collect();
+                self.with_json_values(input, &targets, &tracer)?
+            }
+            input => input.clone(),
+        };
+        let query = LogicalPlanBuilder::from(input).project(values)?.build()?;
+        self.of_properties(tracer.rows(&query)?, names)
+    }
+
+    fn names(&self, pairing: Pairing, own: Vec<String>, tracer: &Tracer) -> Result<Vec<String>> {
+        let columns: Vec<String> =
+            self.table.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let names = match pairing {
+            Pairing::List(names) => names,
+            Pairing::ByName => own.clone(),
+            Pairing::ByPosition => columns.clone(),
+            Pairing::Wildcard => {
+                let known: HashSet<&String> = columns.iter().collect();
+                let has_other_names = own.iter().any(|name| !known.contains(name));
+                let swaps = swapped(&columns, &own.iter().collect::<Vec<_>>());
+                // By position, a column would go to another than that of its own name.
+                let is_positional = has_other_names
+                    && own.len() == columns.len()
+                    && (swaps.is_none() || self.table.is_declared());
+                if is_positional && !self.table.is_declared() {
+                    tracer.warn(format!(
+                        "the columns {} are written as {}, by position. To keep their names, write INSERT INTO ... BY NAME",
+                        own.join(", "),
+                        columns.join(", ")
+                    ));
+                }
+                swaps
+                    .into_iter()
+                    .filter(|_| is_positional)
+                    .for_each(|warning| tracer.warn(warning));
+                if is_positional { columns.clone() } else { own.clone() }
+            }
+        };
+        if names.len() != own.len() {
+            return Err(invalid!(
+                "the INSERT has {} values for the {} columns {}: list the columns to write, or add BY NAME",
+                own.len(),
+                names.len(),
+                excerpt(&names.join(", "))
+            )
+            .into());
+        }
+        for name in names.iter().filter(|name| !columns.contains(name)) {
+            if self.table.is_declared() {
+                return Err(invalid!(
+                    "the table {} does not declare the column {name}: declare it, or leave it out",
+                    self.name
+                )
+                .into());
+            }
+            if let Some(column) = columns.iter().find(|column| column.eq_ignore_ascii_case(name)) {
+                tracer.warn(format!("{name} is written as a new property beside {column}, since names are case-sensitive"));
+            }
+        }
+        Ok(names)
+    }
+
+    /// Makes each cell of a VALUES list the JSON of its own type, so that rows may differ in theirs.
+    fn with_json_values(
+        &self,
+        query: &LogicalPlan,
+        names: &[String],
+        tracer: &Tracer,
+    ) -> Result<LogicalPlan> {
+        let LogicalPlan::Values(list) = query else { return Ok(query.clone()) };
+        if names.len() != list.schema.fields().len() {
+            return Ok(query.clone());
+        }
+        let types: Vec<Option<DataType>> =
+            names.iter().map(|name| self.column_type(name)).collect();
+        let cell = |((value, name), column): ((&Expr, &String), &Option<DataType>)| {
+            let value = as_given(value.clone(), column.as_ref(), self.varchar_is_view);
+            let data_type = value.get_type(&DFSchema::empty()).unwrap_or(DataType::Null);
+            if INSTRUCTIONS.contains(&name.as_str()) {
+                return Ok(cast(value, DataType::Utf8));
+            }
+            match self.converted(name, value.clone(), &data_type) {
+                Some(json) => Ok(json),
+                None => tracer.constant(&value, name),
+            }
+        };
+        let rows =
+            list.values.iter().map(|row| row.iter().zip(names).zip(&types).map(cell).collect());
+        let json = LogicalPlanBuilder::values(rows.collect::<Result<_>>()?)?;
+        let column = |(column, name): (Column, &String)| {
+            if INSTRUCTIONS.contains(&name.as_str()) {
+                Expr::Column(column)
+            } else {
+                known_json(column.clone().into()).alias(column.name)
+            }
+        };
+        let columns: Vec<Expr> =
+            json.schema().columns().into_iter().zip(names).map(column).collect();
+        json.project(columns)?.build()
+    }
+
+    /// The JSON of a computed value whose own type is not the one to store.
+    fn converted(&self, name: &str, value: Expr, data_type: &DataType) -> Option<Expr> {
+        if name == "id" && !is_text(data_type) {
+            return self.tracer().constant(&cast(value, DataType::Utf8), name).ok();
+        }
+        // A parameter has no type yet.
+        let may_be_time = is_time(data_type) || matches!(value, Expr::Placeholder(_));
+        (may_be_time && self.column_type(name).is_some_and(|column| is_text(&column))).then(|| {
+            time_in_stored_form(Path::top(name), true, &self.encoding)
+                .call(vec![value, lit(ScalarValue::Utf8(None))])
+        })
+    }
+
+    fn of_properties(&self, rows: Rows, names: Vec<String>) -> Result<LogicalPlan> {
+        let rows = rows.into_properties(names, |name, value, data_type| {
+            self.converted(name, value, data_type)
+        })?;
+        Ok(self.statement(rows, Omitted::default()))
+    }
+
+    /// The row that DataFusion would have planned, had the statement listed `names`.
+    fn cast_to_declared(&self, query: &LogicalPlan, names: &[String]) -> Result<LogicalPlan> {
+        check_names(names)?;
+        let (given, schema) = (query.schema().columns(), self.table.schema());
+        let value = |field: &FieldRef| {
+            let at = names.iter().position(|name| name == field.name());
+            let value = at.map_or(lit(ScalarValue::Null), |at| Expr::Column(given[at].clone()));
+            Ok(value.cast_to(field.data_type(), query.schema())?.alias(field.name()))
+        };
+        LogicalPlanBuilder::from(query.clone())
+            .project(schema.fields().iter().map(value).collect::<Result<Vec<_>>>()?)?
+            .build()
+    }
+
+    /// The declared types are what the user asked for. Only `JSON` columns keep JSON.
+    fn of_declared_row(&self, row: &LogicalPlan, tracer: Tracer) -> Result<LogicalPlan> {
+        let omitted = omitted(row);
+        let is_json =
+            |name: &str| self.table.json_columns.contains(name) && !omitted.columns.contains(name);
+        let rows = tracer.declared_rows(&with_declared_json(row, is_json)?, is_json)?;
+        let names = rows.names();
+        let convert = |name: &str, value: Expr, data_type: &DataType| {
+            (is_json(name) && is_text(data_type)).then(|| parsed(value, NotJson::String))
+        };
+        Ok(self.statement(rows.into_properties(names, convert)?, omitted))
+    }
+
+    fn statement(&self, rows: (LogicalPlan, Description), omitted: Omitted) -> LogicalPlan {
+        Action::Insert { binding: self.table.binding.clone(), omitted }.on(
+            rows,
+            self.name.clone(),
+            self.kind,
+        )
+    }
+}
+
+/// Takes the planner's cast off the values for `JSON` columns.
+fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Result<LogicalPlan> {
+    let LogicalPlan::Projection(list) = row else { return Ok(row.clone()) };
+    let value = |(value, field): (&Expr, &FieldRef)| {
+        if is_json(field.name()) {
+            as_given(value.clone().unalias(), Some(&DataType::Utf8), true).alias(field.name())
+        } else {
+            value.clone()
+        }
+    };
+    LogicalPlanBuilder::from(Arc::clone(&list.input))
+        .project(list.expr.iter().zip(list.schema.fields()).map(value))?
+        .build()
+}
+
+/// A warning if pairing by position sends a column elsewhere than to the one of its own name.
+fn swapped(targets: &[String], sources: &[&String]) -> Option<String> {
+    let known: HashSet<&String> = targets.iter().collect();
+    let (target, source) = targets
+        .iter()
+        .zip(sources)
+        .find(|(target, source)| target != *source && known.contains(**source))?;
+    Some(format!(
+        "the column {source} is written as {target}, by position. To pair columns by name, run INSERT INTO ... BY NAME in CosmosSession::sql"
+    ))
+}
+
+/// An INSERT takes each column that it names from its query, and makes the others a bare NULL.
+/// A prepared one has been optimized, which gives them types and mixes them with the query's own.
+fn omitted(input: &LogicalPlan) -> Omitted {
+    let LogicalPlan::Projection(row) = input else { return Omitted::default() };
+    let mut omitted = Omitted::default();
+    for value in &row.expr {
+        let Expr::Alias(alias) = value else { continue };
+        let inner =
+            if let Expr::Cast(cast) = alias.expr.as_ref() { &cast.expr } else { &alias.expr };
+        if let Some(null) = inner.as_literal().filter(|literal| literal.is_null()) {
+            omitted.columns.insert(alias.name.clone());
+            omitted.is_guess |= !null.data_type().is_null();
+        }
+    }
+    omitted
+}

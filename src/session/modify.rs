@@ -1,0 +1,282 @@
+//! UPDATE, DELETE and TRUNCATE become a query for the documents' addresses, and for an UPDATE its
+//! new values, feeding our sink. So they take whatever conditions a query does.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{
+    DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, TableScan, WriteOp, ident,
+};
+
+use super::values::as_given;
+use crate::documents::functions::{NotJson, is_time, known_json, parsed, time_in_stored_form};
+use crate::documents::output::Description;
+use crate::documents::trace::Purpose;
+use crate::error::invalid;
+use crate::json::encoding::Encoding;
+use crate::json::original::{HIDDEN, Original};
+use crate::json::path::Path;
+use crate::json::{ADDRESS, is_bookkeeping, is_text};
+use crate::query::predicate::Predicate;
+use crate::table::destination::Action;
+use crate::table::sources::tracer;
+use crate::table::{CosmosChangeFeed, CosmosTable};
+use crate::write::modify::{Kind, ReadsAssigned};
+
+/// What an UPDATE or a DELETE reads.
+struct Query {
+    table: CosmosTable,
+    source: LogicalPlan,
+    /// The assigned properties, with their values.
+    values: Vec<(String, Expr)>,
+    encoding: Encoding,
+}
+
+pub(super) fn plan(
+    statement: &DmlStatement,
+    table: &CosmosTable,
+    config: &ConfigOptions,
+) -> Result<LogicalPlan> {
+    table.check_writable()?;
+    let name = statement.table_name.clone();
+    let (source, values) = match (&statement.op, statement.input.as_ref()) {
+        (WriteOp::Delete, input) => (input.clone(), Vec::new()),
+        (WriteOp::Truncate, _) => (
+            LogicalPlanBuilder::scan(name.clone(), Arc::clone(&statement.target), None)?.build()?,
+            Vec::new(),
+        ),
+        (WriteOp::Update, LogicalPlan::Projection(row)) => {
+            (LogicalPlan::clone(&row.input), assignments(&row.expr, table, config)?)
+        }
+        (WriteOp::Update, _) => return Err(unexpected_shape()),
+        (other, _) => {
+            return Err(invalid!(
+                "{other} is not supported on a Cosmos table: use INSERT with a write.strategy"
+            )
+            .into());
+        }
+    };
+
+    let assigned: HashSet<&String> = values.iter().map(|(name, _)| name).collect();
+    let reads_assigned = |expr: &Expr| {
+        expr.exists(|part| {
+            Ok(match part {
+                Expr::Column(column) => assigned.contains(&column.name),
+                other => matches!(
+                    other,
+                    Expr::ScalarSubquery(_)
+                        | Expr::InSubquery(_)
+                        | Expr::Exists(_)
+                        | Expr::SetComparison(_)
+                ),
+            })
+        })
+    };
+    let any_reads_assigned = |exprs: &[Expr]| {
+        exprs
+            .iter()
+            .try_fold(false, |found, expr| Ok::<_, DataFusionError>(found || reads_assigned(expr)?))
+    };
+    let may_meet_own_changes = source.exists(|node| any_reads_assigned(&node.expressions()))?;
+    let kind = match &source {
+        LogicalPlan::TableScan(scan) if values.is_empty() && scan.filters.is_empty() => {
+            Kind::DeleteAll
+        }
+        _ if values.is_empty() => Kind::Delete,
+        _ if any_reads_assigned(
+            &values.iter().map(|(_, value)| value.clone()).collect::<Vec<_>>(),
+        )? =>
+        {
+            Kind::Update(ReadsAssigned::InValues)
+        }
+        _ if may_meet_own_changes => Kind::Update(ReadsAssigned::InCondition),
+        _ => Kind::Update(ReadsAssigned::Nowhere),
+    };
+    let reads_first = may_meet_own_changes || may_meet_misfit(table, &source, &values);
+
+    let encoding = Encoding::new(&table.binding.account_for(config)?.options);
+    let warnings =
+        values.iter().filter_map(|(name, _)| new_property_warning(name, table)).collect::<Vec<_>>();
+    let query = Query { table: table.clone(), source, values, encoding };
+    let (rows, mut description) = query.rows(None)?;
+    description.warnings.extend(warnings);
+    let recompute = Arc::new(move |only| Ok(query.rows(Some(only))?.0));
+    let action = Action::Modify { binding: table.binding.clone(), kind, reads_first, recompute };
+    Ok(action.on((rows, description), name, InsertOp::Append))
+}
+
+/// Whether the statement reads an inferred column that not every value fits. It then reads all its
+/// rows before it writes one, so that a misfit does not stop it half of the way.
+fn may_meet_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String, Expr)]) -> bool {
+    let mut exprs: Vec<Expr> = values.iter().map(|(_, value)| value.clone()).collect();
+    exprs.extend(
+        std::iter::successors(Some(source), |node| node.inputs().first().copied())
+            .flat_map(LogicalPlan::expressions),
+    );
+    let schema = table.schema();
+    let is_typed =
+        |name: &String| schema.field_with_name(name).is_ok_and(|field| !is_text(field.data_type()));
+    !table.is_declared()
+        && exprs.iter().flat_map(Expr::column_refs).any(|column| is_typed(&column.name))
+}
+
+fn new_property_warning(name: &str, table: &CosmosTable) -> Option<String> {
+    let schema = table.schema();
+    let columns = schema.fields().iter().map(|field| field.name());
+    let nearest = columns.min_by_key(|column| {
+        (*column != name, strsim::damerau_levenshtein(&name.to_lowercase(), &column.to_lowercase()))
+    })?;
+    (nearest != name).then(|| format!("SET adds the property {name}, which no sampled document has. If that is a typo, the nearest column is {nearest}"))
+}
+
+impl Query {
+    /// The addresses and the values: of all its documents, or again of `only` some.
+    fn rows(&self, only: Option<Predicate>) -> Result<(LogicalPlan, Description)> {
+        let (mut columns, mut hidden) = (vec![ident(ADDRESS)], Vec::new());
+        let schema = self.table.schema();
+        for (name, value) in &self.values {
+            let data_type = value.get_type(self.source.schema()).unwrap_or(DataType::Null);
+            let value = if is_time(&data_type) {
+                // The tracing numbers its own hidden columns from zero.
+                let old = Original::Property(name).field(usize::MAX);
+                let is_text_column =
+                    schema.field_with_name(name).is_ok_and(|field| is_text(field.data_type()));
+                let arguments = vec![value.clone(), ident(old.name())];
+                hidden.push(old);
+                known_json(
+                    time_in_stored_form(Path::top(name), is_text_column, &self.encoding)
+                        .call(arguments),
+                )
+            } else {
+                value.clone()
+            };
+            columns.push(value.alias(name));
+        }
+        let plan = self.addressed(&self.source, only, hidden)?.project(columns)?.build()?;
+        let plan = plan.transform_down_with_subqueries(guarded).data()?;
+
+        let is_json = |name: &str| self.table.json_columns.contains(name);
+        let is_traced =
+            |name: &str| !self.table.is_declared() || is_json(name) || self.assigns_time(name);
+        let rows =
+            tracer(Purpose::Modification, self.encoding.clone()).declared_rows(&plan, is_traced)?;
+        let names = rows.names();
+        rows.into_properties(names, |name, value, data_type| {
+            (is_json(name) && is_text(data_type)).then(|| parsed(value, NotJson::String))
+        })
+    }
+
+    fn assigns_time(&self, name: &str) -> bool {
+        self.table.schema().field_with_name(name).is_ok_and(|field| is_time(field.data_type()))
+    }
+
+    /// The same rows, each with its address. With `only`, which names rows that the LIMIT has
+    /// already chosen, it is left out.
+    fn addressed(
+        &self,
+        source: &LogicalPlan,
+        only: Option<Predicate>,
+        hidden: Vec<FieldRef>,
+    ) -> Result<LogicalPlanBuilder> {
+        match source {
+            LogicalPlan::Limit(limit) if only.is_some() => {
+                self.addressed(&limit.input, only, hidden)
+            }
+            LogicalPlan::Limit(limit) => self
+                .addressed(&limit.input, only, hidden)?
+                .limit_by_expr(limit.skip.as_deref().cloned(), limit.fetch.as_deref().cloned()),
+            LogicalPlan::Filter(filter) => {
+                self.addressed(&filter.input, only, hidden)?.filter(filter.predicate.clone())
+            }
+            LogicalPlan::SubqueryAlias(alias) => {
+                self.addressed(&alias.input, only, hidden)?.alias(alias.alias.clone())
+            }
+            // Only a prepared statement has been through the optimizer, and it may have lost conditions.
+            LogicalPlan::TableScan(scan)
+                if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
+            {
+                let table = self.table.addressed(only.unwrap_or(Predicate::TRUE), hidden);
+                LogicalPlanBuilder::scan(
+                    scan.table_name.clone(),
+                    provider_as_source(Arc::new(table)),
+                    None,
+                )
+            }
+            _ => Err(unexpected_shape()),
+        }
+    }
+}
+
+/// Makes the scan of an inferred table fail at a misfit, which would else be taken for NULL.
+fn guarded(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::TableScan(scan) = node else { return Ok(Transformed::no(node)) };
+    let provider = source_as_provider(&scan.source).ok();
+    let table = provider
+        .as_ref()
+        .and_then(|table| table.downcast_ref())
+        .and_then(CosmosTable::guarding_write);
+    let feed = provider
+        .as_ref()
+        .and_then(|feed| feed.downcast_ref())
+        .and_then(CosmosChangeFeed::guarding_write);
+    let source = table
+        .map(|table| provider_as_source(Arc::new(table)))
+        .or(feed.map(|feed| provider_as_source(Arc::new(feed))));
+    Ok(match source {
+        Some(source) => Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan })),
+        None => Transformed::no(LogicalPlan::TableScan(scan)),
+    })
+}
+
+fn unexpected_shape() -> DataFusionError {
+    invalid!("UPDATE and DELETE on a Cosmos table cannot be prepared or have FROM: use a subquery, and with_param_values for parameters").into()
+}
+
+/// DataFusion gives a value for every column: the column itself where none is assigned.
+fn assignments(
+    row: &[Expr],
+    table: &CosmosTable,
+    config: &ConfigOptions,
+) -> Result<Vec<(String, Expr)>> {
+    let (schema, mut values) = (table.schema(), Vec::new());
+    for item in row {
+        let Expr::Alias(alias) = item else { continue };
+        let name = &alias.name;
+        let is_cast = table.is_declared() && !table.json_columns.contains(name);
+        let column =
+            schema.field_with_name(name).ok().filter(|_| !is_cast).map(|field| field.data_type());
+        let value = as_given(
+            Expr::clone(&alias.expr),
+            column,
+            config.sql_parser.map_string_types_to_utf8view,
+        );
+        if matches!(&value, Expr::Column(column) if column.name == *name) {
+            continue;
+        }
+        if name == "id"
+            || table.binding.container.key_paths.iter().any(|path| path.0.first() == Some(name))
+        {
+            return Err(invalid!("UPDATE cannot assign {name}: the id and the partition key identify a document. INSERT a new one and DELETE the old").into());
+        }
+        if is_bookkeeping(name) || name.starts_with(HIDDEN) {
+            return Err(invalid!(
+                "UPDATE cannot assign {name}, which is not a property of your own"
+            )
+            .into());
+        }
+        values.push((name.clone(), value));
+    }
+    if values.is_empty() {
+        return Err(
+            invalid!("this UPDATE would change nothing: it assigns each column to itself").into()
+        );
+    }
+    Ok(values)
+}

@@ -1,0 +1,111 @@
+//! Gives `x IN (subquery)` its third value.
+//!
+//! Unless it is a whole condition by itself, DataFusion 55 makes it true or false, never NULL. So
+//! `n NOT IN (1, NULL) OR ...` holds for rows for which it must not, and a DELETE deletes them.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::functions_aggregate::expr_fn::max;
+use datafusion::logical_expr::expr::InSubquery;
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, Filter, LogicalPlan, LogicalPlanBuilder, Operator, exists,
+    lit, scalar_subquery, when,
+};
+use datafusion::optimizer::AnalyzerRule;
+
+#[derive(Debug)]
+pub(super) struct NullAwareIn;
+
+impl AnalyzerRule for NullAwareIn {
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        plan.transform_up_with_subqueries(|node| match node {
+            LogicalPlan::Filter(filter) if has_subquery(&filter.predicate)? => {
+                let condition = corrected(filter.predicate, filter.input.schema())?;
+                Ok(Transformed::yes(LogicalPlan::Filter(Filter::try_new(condition, filter.input)?)))
+            }
+            other => Ok(Transformed::no(other)),
+        })
+        .data()
+    }
+
+    fn name(&self) -> &'static str {
+        "cosmos_null_aware_in"
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Place {
+    /// The row is kept only if this holds.
+    Conjunct,
+    /// Under OR, where NULL still has the effect of false.
+    Alternative,
+    /// Anywhere else.
+    Value,
+}
+
+fn has_subquery(expr: &Expr) -> Result<bool> {
+    expr.exists(|part| Ok(matches!(part, Expr::InSubquery(_))))
+}
+
+fn corrected(expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    // Conditions can be long chains, so they are walked by DataFusion, which guards the stack.
+    let mut places = vec![Place::Conjunct];
+    let mut down = |expr: Expr| {
+        let place = places.pop().unwrap_or(Place::Value);
+        let below = match &expr {
+            Expr::InSubquery(test) if needs_correction(test, place, schema)? => {
+                return Ok(Transformed::new(
+                    three_valued(test.clone())?,
+                    true,
+                    TreeNodeRecursion::Jump,
+                ));
+            }
+            Expr::BinaryExpr(BinaryExpr { op: Operator::And, .. }) => place,
+            Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }) if place != Place::Value => {
+                Place::Alternative
+            }
+            _ => Place::Value,
+        };
+        expr.apply_children(|_| {
+            places.push(below);
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(Transformed::no(expr))
+    };
+    expr.transform_down(&mut down).data()
+}
+
+fn needs_correction(test: &InSubquery, place: Place, schema: &DFSchema) -> Result<bool> {
+    let is_right = match (place, test.negated) {
+        (Place::Conjunct | Place::Alternative, false) => true,
+        (Place::Conjunct, true) => test.subquery.outer_ref_columns.is_empty(),
+        _ => false,
+    };
+    let values = test.subquery.subquery.schema().fields();
+    Ok(!is_right && values.len() == 1 && (values[0].is_nullable() || test.expr.nullable(schema)?))
+}
+
+/// True if the value is found. Otherwise NULL, if it was compared with a row and either was NULL.
+fn three_valued(test: InSubquery) -> Result<Expr> {
+    let InSubquery { expr: value, subquery, negated } = test;
+    let rows = LogicalPlanBuilder::from(Arc::clone(&subquery.subquery));
+    let candidate = Expr::Column(rows.schema().qualified_field(0).into());
+    let is_unknown = if subquery.outer_ref_columns.is_empty() {
+        // NULL without rows, 1 with a NULL among them, and else 0. One pass tells all three.
+        let count = |is_null: Expr| when(is_null, lit(1)).otherwise(lit(0));
+        let nulls =
+            rows.aggregate(Vec::<Expr>::new(), [max(count(candidate.is_null())?)])?.build()?;
+        (scalar_subquery(Arc::new(nulls)) + count(value.clone().is_null())?).gt(lit(0))
+    } else {
+        let with_null = exists(Arc::new(rows.filter(candidate.is_null())?.build()?));
+        with_null.or(value.clone().is_null().and(exists(Arc::clone(&subquery.subquery))))
+    };
+    let is_found = Expr::InSubquery(InSubquery::new(value, subquery, false));
+    when(is_found, lit(!negated))
+        .when(is_unknown, lit(ScalarValue::Boolean(None)))
+        .otherwise(lit(negated))
+}

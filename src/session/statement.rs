@@ -1,0 +1,262 @@
+//! Plans the SQL that DataFusion's planner would change on the way: wildcards, and the INSERT and
+//! UPDATE of a container.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::datasource::provider_as_source;
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{
+    DdlStatement, DmlStatement, LogicalPlan, PlanType, ToStringifiedPlan, WriteOp,
+};
+use datafusion::sql::parser::{CopyToSource, Statement};
+use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
+use datafusion::sql::sqlparser::ast::{
+    self, AssignmentTarget, Ident, ObjectName, SelectItem, SetExpr, TableFactor, TableObject,
+};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
+
+use super::by_name;
+use super::insert::{Insert, Pairing};
+use super::values::{planning_state, with_own_type};
+use super::wildcards::{Selects, selects_wildcard};
+use crate::error::invalid;
+use crate::table::CosmosTable;
+
+/// An INSERT or an UPDATE whose place a query has taken, for the planner's sake.
+struct Write {
+    name: TableReference,
+    table: Arc<dyn TableProvider>,
+    /// None for an UPDATE.
+    insert: Option<(InsertOp, Pairing)>,
+}
+
+pub(super) async fn plan(state: &SessionState, mut statement: Statement) -> Result<LogicalPlan> {
+    let mut selects = Selects::new();
+    let (mut write, mut definition) = (None, None);
+    match innermost(&mut statement) {
+        Inner::Copy(query) => selects.number(query),
+        Inner::Sql { sql, is_prepared } => {
+            if matches!(sql, ast::Statement::CreateView(_)) {
+                definition = Some(sql.to_string());
+            }
+            write = take_write(state, sql, is_prepared).await?;
+            selects.number(sql);
+        }
+        Inner::Other => {}
+    }
+    let plan = match write {
+        Some(_) => planning_state(state)?.statement_to_plan(statement).await?,
+        None => state.statement_to_plan(statement).await?,
+    };
+    finish(selects.mark(plan)?, write, definition, state)
+}
+
+enum Inner<'a> {
+    Copy(&'a mut ast::Query),
+    Sql { sql: &'a mut ast::Statement, is_prepared: bool },
+    Other,
+}
+
+/// The statement under EXPLAIN and PREPARE.
+fn innermost(statement: &mut Statement) -> Inner<'_> {
+    match statement {
+        Statement::Explain(explain) => innermost(&mut explain.statement),
+        Statement::CopyTo(copy) => match &mut copy.source {
+            CopyToSource::Query(query) => Inner::Copy(query),
+            CopyToSource::Relation(_) => Inner::Other,
+        },
+        Statement::Statement(sql) => match sql.as_mut() {
+            ast::Statement::Prepare { statement, .. } => {
+                Inner::Sql { sql: statement, is_prepared: true }
+            }
+            sql => Inner::Sql { sql, is_prepared: false },
+        },
+        _ => Inner::Other,
+    }
+}
+
+/// Puts the write back around its query, and leaves no trace of the rewriting.
+fn finish(
+    plan: LogicalPlan,
+    mut write: Option<Write>,
+    definition: Option<String>,
+    state: &SessionState,
+) -> Result<LogicalPlan> {
+    match plan {
+        LogicalPlan::Explain(mut explain) => {
+            explain.plan =
+                Arc::new(finish(Arc::unwrap_or_clone(explain.plan), write, definition, state)?);
+            explain.stringified_plans =
+                vec![explain.plan.to_stringified(PlanType::InitialLogicalPlan)];
+            Ok(LogicalPlan::Explain(explain))
+        }
+        LogicalPlan::Analyze(_) | LogicalPlan::Statement(_) => plan
+            .map_children(|inner| finish(inner, write.take(), None, state).map(Transformed::yes))
+            .data(),
+        LogicalPlan::Ddl(DdlStatement::CreateView(mut view)) => {
+            view.definition = definition;
+            Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)))
+        }
+        query => match write {
+            Some(write) => write.around(query, state),
+            None => Ok(query),
+        },
+    }
+}
+
+impl Write {
+    fn around(self, query: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+        match (self.insert, self.table.downcast_ref::<CosmosTable>()) {
+            (Some((kind, pairing)), Some(table)) => {
+                Insert::new(table, self.name, kind, state.config_options())?
+                    .of_query(&query, pairing)
+            }
+            // The rest waits for the analyzer, since parameters may still be filled in.
+            _ => Ok(LogicalPlan::Dml(DmlStatement::new(
+                self.name,
+                provider_as_source(self.table),
+                WriteOp::Update,
+                Arc::new(query),
+            ))),
+        }
+    }
+}
+
+/// Turns a write to a container into its query, unless DataFusion plans it right.
+async fn take_write(
+    state: &SessionState,
+    sql: &mut ast::Statement,
+    is_prepared: bool,
+) -> Result<Option<Write>> {
+    let target = match &*sql {
+        ast::Statement::Insert(ast::Insert { table: TableObject::TableName(name), .. }) => name,
+        ast::Statement::Update(update)
+            if let TableFactor::Table { name, .. } = &update.table.relation =>
+        {
+            name
+        }
+        _ => return Ok(None),
+    };
+    let normalizes = state.config_options().sql_parser.enable_ident_normalization;
+    let name = object_name_to_table_reference(target.clone(), normalizes)?;
+    let provider = match state.schema_for_ref(name.clone()) {
+        Ok(schema) => schema.table(name.table()).await?,
+        Err(_) => None,
+    };
+    let table = provider.as_ref().and_then(|provider| provider.downcast_ref::<CosmosTable>());
+    let (query, insert) = match (&*sql, table) {
+        (ast::Statement::Insert(insert), Some(table)) => {
+            match insert_query(insert, table, normalizes)? {
+                Some((query, kind, pairing)) => (query, Some((kind, pairing))),
+                None => return Ok(None),
+            }
+        }
+        (ast::Statement::Insert(insert), None) if by_name::is_asked(&insert.columns) => {
+            return Err(invalid!(
+                "INSERT BY NAME needs a Cosmos table, and {name} is none: list the columns"
+            )
+            .into());
+        }
+        (ast::Statement::Update(update), Some(table)) if !table.is_declared() && !is_prepared => {
+            match update_query(update)? {
+                Some(query) => (query, None),
+                None => return Ok(None),
+            }
+        }
+        _ => return Ok(None),
+    };
+    *sql = ast::Statement::Query(query);
+    Ok(provider.map(|table| Write { name, table, insert }))
+}
+
+fn insert_query(
+    insert: &ast::Insert,
+    table: &CosmosTable,
+    normalizes: bool,
+) -> Result<Option<(Box<ast::Query>, InsertOp, Pairing)>> {
+    let is_replace = insert.replace_into || insert.or == Some(ast::SqliteOnConflict::Replace);
+    // DataFusion refuses all other clauses, and says which.
+    let has_other_clause = insert.on.is_some()
+        || insert.returning.is_some()
+        || insert.output.is_some()
+        || insert.partitioned.is_some()
+        || insert.table_alias.is_some()
+        || insert.insert_alias.is_some()
+        || insert.priority.is_some()
+        || insert.settings.is_some()
+        || insert.format_clause.is_some()
+        || insert.ignore
+        || (insert.or.is_some() && !is_replace)
+        || !insert.after_columns.is_empty()
+        || !insert.optimizer_hints.is_empty();
+    let Some(mut query) = insert.source.clone().filter(|_| !has_other_clause) else {
+        return Ok(None);
+    };
+    let normalizer = IdentNormalizer::new(normalizes);
+    let column = |name: &ObjectName| match &name.0[..] {
+        [part] => Some(normalizer.normalize(part.as_ident()?.clone())),
+        _ => None,
+    };
+    let pairing = match &insert.columns[..] {
+        columns if by_name::is_asked(columns) => Pairing::ByName,
+        [] if selects_wildcard(&query.body) => Pairing::Wildcard,
+        _ if table.is_declared() => return Ok(None),
+        [] => Pairing::ByPosition,
+        columns => match columns.iter().map(column).collect() {
+            Some(names) => Pairing::List(names),
+            None => return Ok(None),
+        },
+    };
+    let is_bare =
+        query.order_by.is_none() && query.limit_clause.is_none() && query.pipe_operators.is_empty();
+    if let SetExpr::Values(values) = query.body.as_mut() {
+        if matches!(pairing, Pairing::ByName) {
+            return Err(
+                invalid!("VALUES have no names for BY NAME to go by: list the columns").into()
+            );
+        }
+        for value in values.rows.iter_mut().flat_map(|row| &mut row.content).filter(|_| is_bare) {
+            *value = with_own_type(std::mem::replace(value, ast::Expr::value(ast::Value::Null)));
+        }
+    }
+    let kind = if insert.overwrite {
+        InsertOp::Overwrite
+    } else if is_replace {
+        InsertOp::Replace
+    } else {
+        InsertOp::Append
+    };
+    Ok(Some((query, kind, pairing)))
+}
+
+/// `SELECT value AS column, ... FROM table WHERE condition`.
+fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
+    let has_other_clause = update.from.is_some()
+        || update.returning.is_some()
+        || update.output.is_some()
+        || update.or.is_some()
+        || !update.order_by.is_empty()
+        || !update.optimizer_hints.is_empty();
+    let item = |assignment: &ast::Assignment| {
+        let AssignmentTarget::ColumnName(name) = &assignment.target else { return None };
+        // As in DataFusion, the name keeps its case.
+        let alias = Ident::with_quote('"', &name.0.last()?.as_ident()?.value);
+        Some(SelectItem::ExprWithAlias { expr: with_own_type(assignment.value.clone()), alias })
+    };
+    let items: Option<Vec<SelectItem>> = update.assignments.iter().map(item).collect();
+    let mut query = Parser::new(&GenericDialect).try_with_sql("SELECT 1")?.parse_query()?;
+    let (Some(items), SetExpr::Select(select), false) =
+        (items, query.body.as_mut(), has_other_clause)
+    else {
+        return Ok(None);
+    };
+    (select.projection, select.from, select.selection) =
+        (items, vec![update.table.clone()], update.selection.clone());
+    Ok(Some(query))
+}

@@ -1,0 +1,59 @@
+//! Keeps the SQL planner from casting a value to the type of an inferred column.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::error::Result;
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::logical_expr::{Cast, Expr};
+use datafusion::sql::sqlparser::ast::{
+    self, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident, ObjectName,
+};
+
+use crate::documents::functions::{OWN_TYPE, own_type};
+
+/// A state that can plan [`with_own_type`].
+pub(super) fn planning_state(state: &SessionState) -> Result<SessionState> {
+    let mut state = state.clone();
+    state.register_udf(Arc::new(own_type()))?;
+    Ok(state)
+}
+
+/// Wraps a value in a call that the planner takes for text. Our rule takes it off again.
+pub(super) fn with_own_type(value: ast::Expr) -> ast::Expr {
+    let args = vec![FunctionArg::Unnamed(FunctionArgExpr::Expr(value))];
+    ast::Expr::Function(ast::Function {
+        name: ObjectName::from(vec![Ident::new(OWN_TYPE)]),
+        args: FunctionArguments::List(FunctionArgumentList {
+            duplicate_treatment: None,
+            args,
+            clauses: Vec::new(),
+        }),
+        uses_odbc_syntax: false,
+        parameters: FunctionArguments::None,
+        filter: None,
+        null_treatment: None,
+        over: None,
+        within_group: Vec::new(),
+    })
+}
+
+/// The value as its statement gave it, for a column of this inferred type.
+///
+/// `SessionContext::sql` adds a cast to that type. `varchar_is_view` unless a user's cast to
+/// VARCHAR looks the same, and must stay.
+pub(super) fn as_given(value: Expr, column: Option<&DataType>, varchar_is_view: bool) -> Expr {
+    match value {
+        Expr::ScalarFunction(mut call) if call.name() == OWN_TYPE && call.args.len() == 1 => {
+            call.args.swap_remove(0)
+        }
+        Expr::Cast(Cast { expr, field })
+            if field.name().is_empty()
+                && Some(field.data_type()) == column
+                && (varchar_is_view || *field.data_type() != DataType::Utf8) =>
+        {
+            *expr
+        }
+        other => other,
+    }
+}

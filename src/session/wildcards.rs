@@ -1,0 +1,207 @@
+//! Notes which columns of a plan came from a wildcard, which the SQL planner expands without a trace.
+//!
+//! Each SELECT is given a condition that numbers it. After planning, that condition shows which
+//! projection is the SELECT's. Its columns are marked, and the condition is taken out again.
+
+use std::ops::ControlFlow;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::error::Result;
+use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, Filter, LogicalPlan, Operator};
+use datafusion::sql::sqlparser::ast::{
+    self, BinaryOperator, Query, Select, SelectFlavor, SelectItem, SelectItemQualifiedWildcardKind,
+    SetExpr, Value, VisitMut, VisitorMut, WildcardAdditionalOptions,
+};
+
+use crate::documents::marks::Selected;
+use crate::query::property::text_literal;
+
+/// The wildcards of one SELECT.
+#[derive(Debug, Default)]
+struct Wildcards {
+    /// `*`.
+    has_all: bool,
+    /// The last name in each `t.*`, in lower case.
+    tables: Vec<String>,
+    /// Pipe operators follow, whose select lists look like those that the planner adds.
+    is_piped: bool,
+}
+
+pub(super) struct Selects {
+    /// Tells the added conditions from the user's.
+    token: String,
+    wildcards: Vec<Wildcards>,
+    /// For each query that is being visited, whether it has pipe operators.
+    piped: Vec<bool>,
+}
+
+impl Selects {
+    pub(super) fn new() -> Self {
+        Self { token: uuid::Uuid::new_v4().to_string(), wildcards: Vec::new(), piped: Vec::new() }
+    }
+
+    /// Numbers the SELECTs of a statement that is about to be planned.
+    pub(super) fn number(&mut self, sql: &mut impl VisitMut) {
+        let _: ControlFlow<()> = sql.visit(self);
+    }
+
+    /// Marks the columns of the planned statement, and makes it what it would have been.
+    pub(super) fn mark(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        if self.wildcards.is_empty() {
+            return Ok(plan);
+        }
+        // From the top down, so that a condition is still there for the projections above it.
+        plan.transform_down_with_subqueries(|node| self.mark_node(node)).data()
+    }
+
+    fn mark_node(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+        Ok(Transformed::yes(match node {
+            LogicalPlan::Projection(mut list) => {
+                self.mark_items(&mut list.expr, &list.input);
+                LogicalPlan::Projection(list)
+            }
+            LogicalPlan::Distinct(Distinct::On(mut list)) => {
+                self.mark_items(&mut list.select_expr, &list.input);
+                LogicalPlan::Distinct(Distinct::On(list))
+            }
+            LogicalPlan::Filter(filter) => match self.split(&filter.predicate) {
+                Some((_, Some(own))) => {
+                    LogicalPlan::Filter(Filter::try_new(own.clone(), filter.input)?)
+                }
+                // The traversal goes on with the children of what is returned.
+                Some((_, None)) => {
+                    return self
+                        .mark_node(LogicalPlan::clone(&filter.input))
+                        .map(|node| Transformed::yes(node.data));
+                }
+                None => LogicalPlan::Filter(filter),
+            },
+            other => return Ok(Transformed::no(other)),
+        }))
+    }
+
+    fn mark_items(&self, items: &mut [Expr], input: &LogicalPlan) {
+        let Some((wildcards, is_own_list)) = self.select_of(input) else { return };
+        for item in items {
+            let (column, has_alias) = match item {
+                Expr::Column(column) => (column, false),
+                Expr::Alias(alias) => match alias.expr.as_mut() {
+                    Expr::Column(column) => (column, true),
+                    _ => continue,
+                },
+                _ => continue,
+            };
+            let table = column.relation.as_ref().map(|table| table.table().to_lowercase());
+            let is_covered =
+                wildcards.has_all || table.is_some_and(|table| wildcards.tables.contains(&table));
+            // A list that the planner has added passes on whatever the SELECT's own has.
+            let is_wildcard = !is_own_list || (is_covered && !has_alias);
+            if is_wildcard { Selected::ByWildcard } else { Selected::ByName }.mark(column);
+        }
+    }
+
+    /// The SELECT that a projection of `input` belongs to, and whether that is its own select
+    /// list. The planner adds others for ORDER BY, `unnest` and `UNION BY NAME`.
+    fn select_of(&self, mut input: &LogicalPlan) -> Option<(&Wildcards, bool)> {
+        let mut is_own_list = true;
+        loop {
+            input = match input {
+                LogicalPlan::Filter(filter) => match self.split(&filter.predicate) {
+                    Some((wildcards, _)) if wildcards.is_piped && !is_own_list => return None,
+                    Some((wildcards, _)) => return Some((wildcards, is_own_list)),
+                    None => &filter.input,
+                },
+                LogicalPlan::Projection(list) => {
+                    is_own_list = false;
+                    &list.input
+                }
+                LogicalPlan::Window(node) => &node.input,
+                LogicalPlan::Unnest(node) => &node.input,
+                LogicalPlan::Sort(node) => &node.input,
+                LogicalPlan::Limit(node) => &node.input,
+                LogicalPlan::Distinct(Distinct::All(input)) => input,
+                _ => return None,
+            };
+        }
+    }
+
+    /// If this is the condition of a numbered SELECT: its wildcards, and its own condition.
+    fn split<'a>(&self, condition: &'a Expr) -> Option<(&Wildcards, Option<&'a Expr>)> {
+        let (number, own) = match condition {
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
+                (left.as_ref(), Some(right.as_ref()))
+            }
+            other => (other, None),
+        };
+        let Expr::IsNotNull(text) = number else { return None };
+        let number: usize = text_literal(text)?.strip_prefix(&self.token)?.parse().ok()?;
+        Some((self.wildcards.get(number)?, own))
+    }
+}
+
+impl VisitorMut for Selects {
+    type Break = ();
+
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
+        self.piped.push(!query.pipe_operators.is_empty());
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
+        self.piped.pop();
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
+        // DataFusion plans a bare `FROM t` with no columns at all.
+        if select.flavor == SelectFlavor::FromFirstNoSelect && select.projection.is_empty() {
+            select.projection.push(SelectItem::Wildcard(WildcardAdditionalOptions::default()));
+        }
+        if select.from.is_empty() {
+            return ControlFlow::Continue(());
+        }
+        let mut wildcards =
+            Wildcards { is_piped: self.piped.contains(&true), ..Wildcards::default() };
+        for item in &select.projection {
+            match item {
+                SelectItem::Wildcard(_) => wildcards.has_all = true,
+                SelectItem::QualifiedWildcard(
+                    SelectItemQualifiedWildcardKind::ObjectName(name),
+                    _,
+                ) => {
+                    wildcards.tables.extend(
+                        name.0.last().and_then(|part| Some(part.as_ident()?.value.to_lowercase())),
+                    );
+                }
+                _ => {}
+            }
+        }
+        let number = Value::SingleQuotedString(format!("{}{}", self.token, self.wildcards.len()));
+        let number = ast::Expr::IsNotNull(Box::new(ast::Expr::value(number)));
+        select.selection = Some(match select.selection.take() {
+            Some(own) => ast::Expr::BinaryOp {
+                left: Box::new(number),
+                op: BinaryOperator::And,
+                right: Box::new(own),
+            },
+            None => number,
+        });
+        self.wildcards.push(wildcards);
+        ControlFlow::Continue(())
+    }
+}
+
+/// Whether the result of a query, or of its first branch, is selected with a wildcard.
+pub(super) fn selects_wildcard(body: &SetExpr) -> bool {
+    match body {
+        SetExpr::Select(select) => {
+            let is_wildcard = |item: &SelectItem| {
+                matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..))
+            };
+            select.projection.is_empty() || select.projection.iter().any(is_wildcard)
+        }
+        SetExpr::Query(query) => selects_wildcard(&query.body),
+        SetExpr::SetOperation { left, .. } => selects_wildcard(left),
+        _ => false,
+    }
+}

@@ -1,0 +1,98 @@
+//! A batch of changes as a table in memory, whose documents can be written unchanged.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
+use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::CosmosChangeFeed;
+use crate::documents::source::{DocumentSource, Role, with_columns};
+use crate::json::documents::member;
+use crate::json::is_bookkeeping;
+use crate::json::original::Original;
+
+#[derive(Debug, Clone)]
+pub(super) struct HeldChanges {
+    feed: CosmosChangeFeed,
+    schema: SchemaRef,
+    rows: Vec<RecordBatch>,
+    /// For each batch of rows. Empty unless the feed's columns are inferred.
+    documents: Vec<ArrayRef>,
+}
+
+impl HeldChanges {
+    pub(super) fn new(
+        feed: CosmosChangeFeed,
+        rows: Vec<RecordBatch>,
+        documents: Vec<ArrayRef>,
+    ) -> Self {
+        Self { schema: feed.schema(), feed, rows, documents }
+    }
+
+    fn column(&self, batch: usize, at: usize) -> ArrayRef {
+        match (Original::named(self.schema.field(at).name()), self.documents.get(batch)) {
+            (Some(Original::Document), Some(documents)) => Arc::clone(documents),
+            (Some(Original::Property(name)), Some(documents)) => {
+                let documents = documents.as_string::<i32>().iter();
+                let values = documents
+                    .map(|document| std::str::from_utf8(member(document?.as_bytes(), name)?).ok());
+                Arc::new(values.collect::<StringArray>())
+            }
+            _ => Arc::clone(self.rows[batch].column(at)),
+        }
+    }
+}
+
+impl DocumentSource for HeldChanges {
+    fn role(&self, column: &str) -> Role {
+        match self.feed.role(column) {
+            // The documents are held without their system properties.
+            Role::Property if is_bookkeeping(column) => Role::Value,
+            role => role,
+        }
+    }
+
+    fn has_documents(&self) -> bool {
+        self.feed.has_documents()
+    }
+
+    fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
+        Ok(Arc::new(Self { schema: with_columns(&self.schema, hidden), ..self.clone() }))
+    }
+}
+
+#[async_trait]
+impl TableProvider for HeldChanges {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let wanted =
+            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let schema = Arc::new(self.schema.project(&wanted)?);
+        let mut batches = Vec::new();
+        for (batch, rows) in self.rows.iter().enumerate() {
+            let columns = wanted.iter().map(|at| self.column(batch, *at)).collect();
+            let rows = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
+            batches.push(RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &rows)?);
+        }
+        Ok(MemorySourceConfig::try_new_exec(&[batches], schema, None)?)
+    }
+}

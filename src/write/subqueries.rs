@@ -1,0 +1,197 @@
+//! Keeps the subqueries of an UPDATE or a DELETE at their first value.
+//!
+//! After an etag conflict the statement's rows are planned again for the changed documents. A
+//! subquery that ran again would then see the statement's own writes.
+
+use std::fmt;
+use std::sync::{Arc, Mutex};
+
+use datafusion::common::Statistics;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::execution_plan::EmissionType;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, execute_stream,
+};
+use futures::{TryStreamExt, stream};
+use tokio::sync::OnceCell;
+
+use super::drain::Drained;
+use crate::json::decode::Source;
+use crate::lock::lock;
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::spec::Scan;
+
+pub(crate) const NODE_NAME: &str = "CosmosSubqueryExec";
+
+/// A subquery on another container with more documents is not kept. It can then be given the keys
+/// that the statement needs, instead of being read in full.
+const MAX_KEPT_FOREIGN_DOCUMENTS: usize = 10_000;
+
+type Kept = Arc<OnceCell<Arc<Drained>>>;
+
+/// The first physical rule of one statement, in each of its rounds. By then a subquery is the
+/// other side of a join, or an input of the node that computes scalar ones.
+#[derive(Default)]
+pub(crate) struct KeepSubqueries {
+    /// In the order in which plans are walked. None for those that are not kept.
+    results: Mutex<Vec<Option<Kept>>>,
+}
+
+impl PhysicalOptimizerRule for KeepSubqueries {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let Some(target) = scans(&plan).into_iter().find(is_target) else { return Ok(plan) };
+        let (mut results, mut position) = (lock(&self.results), 0);
+        plan.transform_down(|node| {
+            let scans = scans(&node);
+            if scans.iter().any(is_target) {
+                return Ok(Transformed::no(node));
+            }
+            if position == results.len() {
+                let is_own = |scan: &Arc<Scan>| scan.target.rid == target.target.rid;
+                let is_large =
+                    |scan: &Arc<Scan>| scan.estimate.rows > Some(MAX_KEPT_FOREIGN_DOCUMENTS);
+                results.push(
+                    (scans.iter().any(is_own) || !scans.iter().any(is_large)).then(Kept::default),
+                );
+            }
+            let node = match &results[position] {
+                Some(result) => Arc::new(SubqueryExec::new(node, Arc::clone(result))),
+                None => node,
+            };
+            position += 1;
+            Ok(Transformed::new(node, true, TreeNodeRecursion::Jump))
+        })
+        .data()
+    }
+
+    fn name(&self) -> &'static str {
+        "CosmosKeepSubqueries"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+fn scans(plan: &Arc<dyn ExecutionPlan>) -> Vec<Arc<Scan>> {
+    match plan.downcast_ref::<CosmosScanExec>() {
+        Some(node) => vec![Arc::clone(&node.scan)],
+        None => plan.children().into_iter().flat_map(scans).collect(),
+    }
+}
+
+fn is_target(scan: &Arc<Scan>) -> bool {
+    scan.outputs.iter().any(|output| output.source == Source::Address)
+}
+
+impl fmt::Debug for KeepSubqueries {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+/// Runs its input unless an earlier round has, and gives the rows of that one run.
+struct SubqueryExec {
+    input: Arc<dyn ExecutionPlan>,
+    result: Kept,
+    properties: Arc<PlanProperties>,
+}
+
+impl SubqueryExec {
+    fn new(input: Arc<dyn ExecutionPlan>, result: Kept) -> Self {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(input.schema()),
+            Partitioning::UnknownPartitioning(1),
+            EmissionType::Final,
+            input.properties().boundedness,
+        );
+        Self { input, result, properties: Arc::new(properties) }
+    }
+}
+
+impl fmt::Debug for SubqueryExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple(NODE_NAME).field(&self.input).finish()
+    }
+}
+
+impl DisplayAs for SubqueryExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(NODE_NAME)
+    }
+}
+
+impl ExecutionPlan for SubqueryExec {
+    fn name(&self) -> &'static str {
+        NODE_NAME
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.input]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let input = children.pop().unwrap_or_else(|| Arc::clone(&self.input));
+        Ok(Arc::new(Self::new(input, Arc::clone(&self.result))))
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
+        vec![ChildStats::At(None)]
+    }
+
+    /// They decide which side of a join hands its keys to the other.
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let unknown = || Statistics::new_unknown(&self.schema());
+        Ok(Arc::new(
+            inputs.first().map_or_else(unknown, |input| Statistics::clone(input).to_inexact()),
+        ))
+    }
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (input, result) = (Arc::clone(&self.input), Arc::clone(&self.result));
+        let rows = async move {
+            let run = || async {
+                let memory = MemoryConsumer::new(NODE_NAME).register(context.memory_pool());
+                let rows = execute_stream(input, Arc::clone(&context))?;
+                Drained::new(rows, memory, &ExecutionPlanMetricsSet::new(), &context).await
+            };
+            Arc::clone(result.get_or_try_init(run).await?).stream()
+        };
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(rows).try_flatten())))
+    }
+}
