@@ -1,8 +1,9 @@
-//! The benchmarks: `cargo bench`, or `cargo bench -- scan write cost throughput distributed`.
+//! The benchmarks: `cargo bench`, or `cargo bench -- scan write copy cost throughput distributed`.
 //!
 //! Every server and every measured job is a process of its own, started from this same program, so
 //! that each one's CPU time and memory are its own. `docs/performance.md` has the method.
 
+mod copy;
 mod cost;
 mod distributed;
 mod documents;
@@ -19,7 +20,7 @@ use self::report::Report;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-const SUITES: [&str; 5] = ["scan", "write", "cost", "throughput", "distributed"];
+const SUITES: [&str; 6] = ["scan", "write", "copy", "cost", "throughput", "distributed"];
 
 #[tokio::main]
 async fn main() -> Result<ExitCode> {
@@ -36,6 +37,7 @@ async fn main() -> Result<ExitCode> {
         ["--as", "writer", url, way, rows] => {
             process::measured(write::job(url, way, rows.parse()?)).await?
         }
+        ["--as", "copier", url, table] => process::measured(copy::job(url, table)).await?,
         ["--as", "spender", url, way] => throughput::job(url, way).await?,
         ["--as", "planner", url] => process::measured(distributed::plan(url)).await?,
         [] => return run(&SUITES).await,
@@ -51,6 +53,7 @@ async fn run(suites: &[&str]) -> Result<ExitCode> {
         match *suite {
             "scan" => scan::run(&mut report).await?,
             "write" => write::run(&mut report).await?,
+            "copy" => copy::run(&mut report).await?,
             "cost" => cost::run(&mut report).await?,
             "throughput" => throughput::run(&mut report).await?,
             "distributed" => distributed::run(&mut report).await?,

@@ -1,4 +1,5 @@
-//! A loopback account whose container `db/orders` serves ready-made pages and swallows writes.
+//! A loopback account whose container `db/orders` serves ready-made pages and swallows writes,
+//! as does `db/copies`.
 //!
 //! The emulator behind it answers only for metadata, and for the container `db/control`.
 
@@ -100,6 +101,7 @@ pub async fn serve(shape: Shape) -> Result {
     let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
     cosmos.sql("CREATE DATABASE cosmos.db").await?;
     cosmos.sql("CREATE TABLE cosmos.db.orders TBLPROPERTIES (partitionKeyPath = '/id')").await?;
+    cosmos.sql("CREATE TABLE cosmos.db.copies TBLPROPERTIES (partitionKeyPath = '/id')").await?;
     cosmos.sql("CREATE TABLE cosmos.db.control TBLPROPERTIES (partitionKeyPath = '/groupId', defaultTtlInSeconds = -1)").await?;
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
@@ -137,7 +139,7 @@ impl State {
         let (head, body) = request.into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await?;
         let has = |name: &str| head.headers.contains_key(name);
-        let path = head.uri.path().trim_end_matches('/');
+        let path = head.uri.path().trim_end_matches('/').replace("/colls/copies", "/colls/orders");
         if path == "/totals" {
             let take = |counter: &AtomicU64| counter.swap(0, Ordering::Relaxed);
             let totals = Totals {

@@ -29,6 +29,7 @@ pub(super) struct Scope<'a> {
 
 impl Scope<'_> {
     /// None if the expression's own type says all there is to write.
+    #[recursive::recursive]
     pub(super) fn json(&self, expr: &Expr) -> Result<Option<Expr>> {
         if let Some(column) = passed_on(expr) {
             return Ok(self.input.original(column).cloned());

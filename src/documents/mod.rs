@@ -15,3 +15,5 @@ pub(crate) mod source;
 pub(crate) mod trace;
 mod traced;
 mod udf;
+mod union;
+mod unnest;

@@ -5,20 +5,21 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, internal_datafusion_err};
+use datafusion::common::{Column, TableReference, internal_datafusion_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    Distinct, DistinctOn, Expr, Filter, LogicalPlan, LogicalPlanBuilder, TableScan, Union, Unnest,
-    ident,
+    Distinct, DistinctOn, Expr, Filter, LogicalPlan, LogicalPlanBuilder, TableScan, ident,
 };
 
 use super::expression::Scope;
+use super::functions;
 use super::marks::{Selected, passed_on};
 use super::source::{DocumentSource, Recognize, Role, Source};
-use super::traced::{Document, Traced, resolved};
-use super::{functions, lists};
+use super::traced::{Document, Traced, is_hidden, resolved};
+use crate::error::invalid;
 use crate::json::encoding::Encoding;
+use crate::json::is_text;
 use crate::json::original::{HIDDEN, Original};
 use crate::json::path::Path;
 
@@ -53,7 +54,7 @@ impl Tracer {
         }
     }
 
-    fn next_number(&self) -> usize {
+    pub(super) fn next_number(&self) -> usize {
         self.hidden_columns.replace(self.hidden_columns.get() + 1)
     }
 
@@ -83,7 +84,32 @@ impl Tracer {
         ));
     }
 
+    #[recursive::recursive]
     pub(super) fn trace(&self, plan: &LogicalPlan) -> Result<Traced> {
+        let mut traced = self.trace_node(plan)?;
+        // A node that is made again may name its columns otherwise, and those above go by the old names.
+        let (wanted, visible) = (plan.schema().columns(), traced.visible());
+        if visible == wanted {
+            return Ok(traced);
+        }
+        if visible.len() != wanted.len() {
+            return Err(invalid!(
+                "a column's name cannot begin with {HIDDEN}: give it another with AS"
+            )
+            .into());
+        }
+        let hidden =
+            traced.plan.schema().columns().into_iter().filter(|column| is_hidden(&column.name));
+        let renamed = visible
+            .into_iter()
+            .zip(wanted)
+            .map(|(new, old)| Expr::Column(new).alias_qualified(old.relation, old.name));
+        let items = renamed.chain(hidden.map(Expr::Column)).collect();
+        traced.plan = self.project(traced.plan, items)?;
+        Ok(traced)
+    }
+
+    fn trace_node(&self, plan: &LogicalPlan) -> Result<Traced> {
         if let LogicalPlan::TableScan(scan) = plan {
             return self.scan(scan);
         }
@@ -259,121 +285,14 @@ impl Tracer {
         functions::is_time(&scope.data_type(item)).then_some(())?;
         let properties = scope.input.documents.iter().flat_map(|document| &document.properties);
         let (old, _) = properties.into_iter().find(|(_, name)| scope.path.is(name))?;
-        let is_text = crate::json::is_text(&scope.data_type(&Expr::Column(old.clone())));
+        let is_text = is_text(&scope.data_type(&Expr::Column(old.clone())));
         let function = functions::time_in_stored_form(scope.path.clone(), is_text, &self.encoding);
         Some(function.call(vec![item.clone().unalias(), scope.input.original(old)?.clone()]))
-    }
-
-    fn unnest(&self, node: &Unnest, input: &Traced) -> Result<Traced> {
-        let (before, mut originals) = (node.input.schema().columns(), input.originals.clone());
-        let mut items: Vec<Expr> =
-            input.plan.schema().columns().into_iter().map(Expr::Column).collect();
-        let (mut unnested, mut found) = (node.exec_columns.clone(), Vec::new());
-        for (at, list) in &node.list_type_columns {
-            match input.original(&before[*at]) {
-                Some(json) if list.depth == 1 => {
-                    let hidden = self.hide(lists::items(json.clone(), None), &mut items);
-                    unnested.extend(hidden.try_as_col().cloned());
-                    found.push((list.output_column.clone(), hidden));
-                }
-                Some(_) => self.warn_of_view("an unnest of several levels at once", "its array"),
-                None => {}
-            }
-        }
-        for object in node.struct_type_columns.iter().map(|at| &before[*at]) {
-            let Some(json) = input.original(object) else { continue };
-            for column in node.schema.columns() {
-                if let Some(name) = column.name.strip_prefix(&format!("{}.", object.name)) {
-                    found.push((
-                        column.clone(),
-                        functions::field(json.clone(), vec![name.to_owned()]),
-                    ));
-                }
-            }
-        }
-        let mut documents = input.documents.clone();
-        for column in node.exec_columns.iter().map(|column| resolved(column, node.input.schema())) {
-            originals.remove(&column);
-            documents.iter_mut().for_each(|document| drop(document.properties.remove(&column)));
-        }
-        originals.extend(
-            found.into_iter().map(|(column, json)| (resolved(&column, &node.schema), json)),
-        );
-        let plan = LogicalPlanBuilder::from(input.plan.clone())
-            .project(items)?
-            .unnest_columns_with_options(unnested, node.options.clone())?
-            .build()?;
-        Ok(Traced { plan, originals, documents })
-    }
-
-    /// Every branch gives the same hidden columns, so those without originals encode their values.
-    fn union(&self, node: &LogicalPlan, mut inputs: Vec<Traced>) -> Result<Traced> {
-        let columns = node.schema().columns();
-        inputs.iter_mut().for_each(ignore_padding);
-        let visible: Vec<Vec<Column>> = inputs.iter().map(Traced::visible).collect();
-        let has_original = |at: &usize| {
-            inputs.iter().zip(&visible).any(|(input, own)| input.original(&own[*at]).is_some())
-        };
-        let hidden_name = || format!("{HIDDEN}{}", self.next_number());
-        let traced: Vec<(usize, String)> =
-            (0..columns.len()).filter(has_original).map(|at| (at, hidden_name())).collect();
-        let document = inputs.iter().any(Traced::has_documents).then(hidden_name);
-
-        let mut branches = Vec::new();
-        for (input, own) in inputs.iter().zip(&visible) {
-            let mut items: Vec<Expr> = own.iter().cloned().map(Expr::Column).collect();
-            for (at, name) in &traced {
-                let json = self.scope(input, &columns[*at].name).json_or_encoded(&items[*at])?;
-                items.push(json.alias(name));
-            }
-            if let Some(name) = &document {
-                let named = if input.has_documents() { own } else { &columns };
-                let names = named.iter().map(|column| column.name.clone());
-                items.push(
-                    self.document(input, own.iter().cloned().zip(names).collect())?.alias(name),
-                );
-            }
-            branches.push(Arc::new(self.project(input.plan.clone(), items)?));
-        }
-        let is_in_doubt = inputs.iter().any(|input| !input.documents.is_empty());
-        let document = (document.is_some() || is_in_doubt).then(|| Document {
-            json: document.map(ident),
-            properties: columns
-                .iter()
-                .map(|column| (column.clone(), column.name.clone()))
-                .collect(),
-            metadata: Default::default(),
-            view: node.schema().fields().to_vec(),
-        });
-        Ok(Traced {
-            plan: LogicalPlan::Union(Union::try_new_with_loose_types(branches)?),
-            originals: traced
-                .into_iter()
-                .map(|(at, name)| (columns[at].clone(), ident(name)))
-                .collect(),
-            documents: document.into_iter().collect(),
-        })
-    }
-}
-
-/// `UNION BY NAME` gives a branch NULL for each column that it lacks. That is no edit to its documents.
-fn ignore_padding(branch: &mut Traced) {
-    let (LogicalPlan::Projection(node), Some(document)) =
-        (&branch.plan, branch.documents.first_mut())
-    else {
-        return;
-    };
-    for (item, column) in node.expr.iter().zip(node.schema.columns()) {
-        let is_null =
-            item.clone().unalias().as_literal().is_some_and(|value| value.data_type().is_null());
-        if is_null && document.view.iter().all(|field| *field.name() != column.name) {
-            document.metadata.insert(column);
-        }
     }
 }
 
 /// A node that hands on its inputs' columns, or those of one of them.
-pub(super) fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
+fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
     let (mut originals, mut documents, mut plans) = (HashMap::new(), Vec::new(), Vec::new());
     for input in inputs {
         if input.visible().first().is_some_and(|column| node.schema().has_column(column)) {
@@ -393,7 +312,7 @@ pub(super) fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<
     Ok(Traced { plan, originals, documents })
 }
 
-fn aliased(input: &Traced, alias: datafusion::common::TableReference) -> Result<Traced> {
+fn aliased(input: &Traced, alias: TableReference) -> Result<Traced> {
     let plan = LogicalPlanBuilder::from(input.plan.clone()).alias(alias)?.build()?;
     let (before, after) = (input.plan.schema().columns(), plan.schema().columns());
     let original =

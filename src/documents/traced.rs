@@ -6,7 +6,8 @@ use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use crate::json::original::HIDDEN;
+use crate::json::ADDRESS;
+use crate::json::original::{HIDDEN, Original};
 
 #[derive(Debug)]
 pub(super) struct Traced {
@@ -80,9 +81,9 @@ impl Traced {
     }
 }
 
-/// The address that UPDATE and DELETE add is an ordinary column here.
-fn is_hidden(name: &str) -> bool {
-    name.starts_with(HIDDEN) && name != crate::json::ADDRESS
+/// Those that UPDATE and DELETE add before the tracing are ordinary columns to it.
+pub(super) fn is_hidden(name: &str) -> bool {
+    name.starts_with(HIDDEN) && name != ADDRESS && !Original::is_before_update(name)
 }
 
 /// The column with the qualifier that the schema has for it.

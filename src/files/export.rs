@@ -11,6 +11,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::Session;
+use datafusion::datasource::file_format::csv::CsvFormatFactory;
+use datafusion::datasource::file_format::json::JsonFormatFactory;
 use datafusion::datasource::file_format::{FileFormat, file_type_to_format};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::datasource::physical_plan::{FileGroup, FileOutputMode, FileSinkConfig};
@@ -26,6 +28,7 @@ use futures::TryStreamExt;
 
 use super::format::{TextFormat, TextSettings};
 use super::kind::{COMPRESSIONS, Kind, extension};
+use super::pipe::is_pipe;
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
 
@@ -101,25 +104,32 @@ impl Export {
         state: &dyn Session,
         input: Arc<dyn ExecutionPlan>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let factory = file_type_to_format(&self.copy.file_type)?;
         let format: Arc<dyn FileFormat> = match self.kind() {
             Some(Kind::Json | Kind::Csv) => {
+                // `DataFrame::write_csv` and `write_json` keep their options in the factory.
+                let mut defaults = state.default_table_options();
+                if let Some(csv) = factory.downcast_ref::<CsvFormatFactory>() {
+                    defaults.csv = csv.options.clone().unwrap_or(defaults.csv);
+                } else if let Some(json) = factory.downcast_ref::<JsonFormatFactory>() {
+                    defaults.json = json.options.clone().unwrap_or(defaults.json);
+                }
                 let (extension, options, cosmos) =
                     (self.format.as_str(), self.options.clone(), &self.cosmos);
-                Arc::new(TextFormat::new(
-                    state,
-                    TextSettings {
-                        extension,
-                        options,
-                        cosmos,
-                        is_declared: false,
-                        shown_name: None,
-                    },
-                )?)
+                let settings = TextSettings {
+                    extension,
+                    options,
+                    defaults,
+                    cosmos,
+                    is_declared: false,
+                    pipe: None,
+                };
+                Arc::new(TextFormat::new(state, settings)?)
             }
-            _ => file_type_to_format(&self.copy.file_type)?.create(state, &self.options)?,
+            _ => factory.create(state, &self.options)?,
         };
         let name = &self.copy.output_url;
-        if std::fs::metadata(name).is_ok_and(|found| !found.is_file() && !found.is_dir()) {
+        if is_pipe(name) {
             return Err(invalid!("COPY writes files, and {name} is a pipe or a device: run the query itself, with the shell's --format").into());
         }
         let target = ListingTableUrl::parse(name)?;

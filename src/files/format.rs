@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::{GetExt, Statistics};
-use datafusion::config::ConfigFileType;
+use datafusion::config::{ConfigFileType, TableOptions};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::datasource::file_format::write::BatchSerializer;
 use datafusion::datasource::file_format::{FileFormat, FileMeta};
@@ -27,6 +27,7 @@ use super::csv::{self, CsvReader, CsvSerializer};
 use super::json;
 use super::kind::Kind;
 use super::listing::Listing;
+use super::pipe::Pipe;
 use super::sink::{JsonSerializer, TextSink};
 use super::source::{TextReader, TextSource, TextSyntax};
 use super::text::{Opener, encoding_named};
@@ -51,36 +52,36 @@ pub(super) struct TextSettings<'a> {
     /// The format's name, such as `tsv`.
     pub(super) extension: &'a str,
     pub(super) options: HashMap<String, String>,
+    /// The options that those change.
+    pub(super) defaults: TableOptions,
     /// The session's, for the rules of decoding and encoding.
     pub(super) cosmos: &'a CosmosOptions,
     pub(super) is_declared: bool,
-    pub(super) shown_name: Option<String>,
+    pub(super) pipe: Option<Arc<Pipe>>,
 }
 
 impl TextFormat {
     pub(super) fn new(state: &dyn Session, settings: TextSettings<'_>) -> Result<Self> {
-        let TextSettings { extension, mut options, cosmos, is_declared, shown_name } = settings;
+        let TextSettings { extension, mut options, mut defaults, cosmos, is_declared, pipe } =
+            settings;
         let encoding =
             options.remove("format.encoding").map(|label| encoding_named(&label)).transpose()?;
         let (syntax, compression, compression_level) = if Kind::named(extension) == Some(Kind::Csv)
         {
-            let options = csv::Options::new(state, options, extension.eq_ignore_ascii_case("tsv"))?;
+            let options =
+                csv::Options::new(state, defaults, options, extension.eq_ignore_ascii_case("tsv"))?;
             let (compression, level) =
                 (options.common.compression, options.common.compression_level);
             (TextSyntax::Csv(Box::new(CsvReader::new(options, is_declared))), compression, level)
         } else {
-            let mut all = state.default_table_options();
-            all.set_config_format(ConfigFileType::JSON);
-            all.alter_with_string_hash_map(&options)?;
+            defaults.set_config_format(ConfigFileType::JSON);
+            defaults.alter_with_string_hash_map(&options)?;
+            let json = defaults.json;
             let rules = Rules { allows_duplicates: true, ..Rules::new(cosmos) };
-            let sample_size = all.json.schema_infer_max_rec.unwrap_or(usize::MAX);
-            (
-                TextSyntax::Json { rules, sample_size },
-                all.json.compression,
-                all.json.compression_level,
-            )
+            let sample_size = json.schema_infer_max_rec.unwrap_or(usize::MAX);
+            (TextSyntax::Json { rules, sample_size }, json.compression, json.compression_level)
         };
-        let opener = Opener { encoding, shown_name, warned: Arc::default() };
+        let opener = Opener { encoding, pipe, warned: Arc::default() };
         Ok(Self {
             reader: Arc::new(TextReader {
                 opener,
@@ -116,7 +117,7 @@ impl FileFormat for TextFormat {
         files: &[ObjectMeta],
     ) -> Result<SchemaRef> {
         let TextReader { opener, syntax, .. } = self.reader.as_ref();
-        Ok(Arc::new(match syntax {
+        let schema = match syntax {
             TextSyntax::Csv(csv) => csv.infer(opener, &**store, files).await?,
             TextSyntax::Json { sample_size, .. } => {
                 let mut inference = Inference::default();
@@ -132,7 +133,10 @@ impl FileFormat for TextFormat {
                 }
                 json::columns(&inference)
             }
-        }))
+        };
+        // An empty export still loads into a container.
+        let id = || Schema::new(vec![Field::new("id", DataType::Utf8, true)]);
+        Ok(Arc::new(if schema.fields().is_empty() { id() } else { schema }))
     }
 
     async fn infer_stats(

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
+use datafusion::arrow::datatypes::{FieldRef, Schema};
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::StreamExt;
@@ -112,6 +112,7 @@ impl JsonFile {
 fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<usize>> {
     /// The parser may stumble this far before the end of a cut-off token.
     const LONGEST_ESCAPE: usize = 12;
+    const SHOWN_BYTES: usize = 20;
     let mut json = Jiter::new(rest);
     let Err(JiterError { error_type, index }) = json.next_skip() else {
         return Ok(Some(json.current_index()));
@@ -123,7 +124,13 @@ fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<
         _ if index >= rest.trim_ascii_end().len() => {
             return Err(file.error_at(start, "the file ends inside the document that begins here"));
         }
-        JiterErrorType::JsonError(reason) => reason.to_string(),
+        JiterErrorType::JsonError(reason) => {
+            let near = &rest[index.min(rest.len())..rest.len().min(index + SHOWN_BYTES)];
+            format!(
+                "{reason} at '{}'",
+                String::from_utf8_lossy(near).lines().next().unwrap_or_default()
+            )
+        }
         other => other.to_string(),
     };
     Err(file.error_at(
@@ -147,10 +154,6 @@ pub(super) async fn infer(file: TextFile, inference: &mut Inference, most: usize
 pub(super) fn columns(inference: &Inference) -> Schema {
     let mut columns = inference.columns();
     columns.retain(|column| !column.name().starts_with(HIDDEN));
-    // An empty export still loads into a container.
-    if columns.is_empty() {
-        columns.push(Field::new("id", DataType::Utf8, true));
-    }
     Schema::new(columns.into_iter().map(|column| column.with_nullable(true)).collect::<Vec<_>>())
 }
 

@@ -12,6 +12,7 @@ mod listing;
 pub(crate) mod open;
 #[cfg(feature = "parquet")]
 mod parquet;
+mod pipe;
 mod sink;
 mod source;
 pub(crate) mod table;

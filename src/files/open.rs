@@ -9,14 +9,14 @@ use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::listing::{
     ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl,
 };
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::object_store::{ObjectMeta, ObjectStore};
-use tempfile::NamedTempFile;
 
 use super::format::{TableFormat, TextFormat, TextSettings};
 use super::kind::{Kind, extension};
 use super::listing::Listing;
+use super::pipe::Pipe;
 use super::table::{FileTable, columns_with_originals};
 use super::text::Opener;
 use crate::error::invalid;
@@ -25,8 +25,7 @@ use crate::options::CosmosOptions;
 /// The files at some locations.
 struct Files {
     listing: Listing,
-    /// The name of a pipe, and the copy of it that is read.
-    pipe: Option<(String, Arc<NamedTempFile>)>,
+    pipe: Option<Arc<Pipe>>,
 }
 
 impl Files {
@@ -34,38 +33,23 @@ impl Files {
         let mut pipe = None;
         let mut urls = Vec::new();
         for location in locations {
-            let copy = copy_if_pipe(location).await?;
+            pipe = Pipe::at(location).await?;
             let url = ListingTableUrl::parse(
-                copy.as_ref().map_or(location.into(), |copy| copy.path().to_string_lossy()),
+                pipe.as_ref().map_or(location.into(), |pipe| pipe.copy.path().to_string_lossy()),
             )?;
             let has_other_store = urls
                 .first()
                 .is_some_and(|first: &ListingTableUrl| first.object_store() != url.object_store());
-            if urls.contains(&url) || has_other_store || (copy.is_some() && locations.len() > 1) {
+            if urls.contains(&url) || has_other_store || (pipe.is_some() && locations.len() > 1) {
                 return Err(invalid!("the locations of a table must be different files or folders in one store, and {location} is not").into());
             }
             urls.push(url);
-            pipe = copy.map(|copy| (location.clone(), Arc::new(copy)));
         }
         Ok(Self {
             listing: Listing { locations: urls, kind: None, takes_any_extension: false },
             pipe,
         })
     }
-}
-
-/// A pipe can be read only once, and columns are inferred before rows are read.
-async fn copy_if_pipe(location: &str) -> Result<Option<NamedTempFile>> {
-    if !std::fs::metadata(location).is_ok_and(|found| !found.is_file() && !found.is_dir()) {
-        return Ok(None);
-    }
-    let path = location.to_owned();
-    let copy = tokio::task::spawn_blocking(move || {
-        let mut copy = NamedTempFile::new()?;
-        std::io::copy(&mut std::fs::File::open(path)?, &mut copy).map(|_| copy)
-    });
-    let copy = copy.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?;
-    Ok(Some(copy.map_err(|error| invalid!("cannot copy {location} to a temporary file: {error}"))?))
 }
 
 pub(crate) async fn create(
@@ -128,8 +112,10 @@ async fn format_by_content(
         return Ok(None);
     }
     let store = state.runtime_env().object_store(&files.listing.locations[0])?;
-    let shown_name = files.pipe.as_ref().map(|(name, _)| name.clone());
-    Opener { shown_name, ..Opener::default() }.format_of(&*store, file).await.map(Some)
+    Opener { pipe: files.pipe.clone(), ..Opener::default() }
+        .format_of(&*store, file)
+        .await
+        .map(Some)
 }
 
 async fn open(
@@ -161,7 +147,7 @@ async fn open(
             let inner = super::parquet::format(state, &options)?;
             let stored = columns(state, &*inner, &store, declared, &listed).await?;
             let (schema, corrections) =
-                super::parquet::corrected(&*store, &stored, &listed).await?;
+                super::parquet::corrected(&*store, &stored, &listed, files.pipe).await?;
             let converted = corrections.uuid_columns.clone();
             config = config.with_expr_adapter_factory(Arc::new(corrections));
             (inner, schema, converted)
@@ -171,13 +157,13 @@ async fn open(
             return Err(invalid!("reading Parquet needs this crate's feature parquet").into());
         }
         Kind::Json | Kind::Csv => {
-            let shown_name = files.pipe.as_ref().map(|(name, _)| name.clone());
             let settings = TextSettings {
                 extension: format,
                 options,
+                defaults: state.default_table_options(),
                 cosmos,
                 is_declared: declared.is_some(),
-                shown_name,
+                pipe: files.pipe.clone(),
             };
             let inner = Arc::new(TextFormat::new(state, settings)?);
             let schema = columns(state, &*inner, &store, declared, &listed).await?;
@@ -216,7 +202,6 @@ async fn open(
         listing: files.listing,
         originals: Arc::new(originals),
         has_documents,
-        _copy: files.pipe.map(|(_, copy)| copy),
     })
 }
 

@@ -23,6 +23,8 @@ use datafusion::physical_expr_adapter::{
     DefaultPhysicalExprAdapterFactory, PhysicalExprAdapter, PhysicalExprAdapterFactory,
 };
 
+use super::pipe::Pipe;
+
 const UUID: DataType = DataType::FixedSizeBinary(16);
 
 /// INT96 times are read in microseconds unless an option says otherwise. Nanoseconds overflow
@@ -43,6 +45,7 @@ pub(super) async fn corrected(
     store: &dyn ObjectStore,
     stored: &Schema,
     files: &[ObjectMeta],
+    pipe: Option<Arc<Pipe>>,
 ) -> Result<(SchemaRef, Corrections)> {
     let uuid_columns = uuid_columns(store, stored, files).await?;
     let shown = |field: &FieldRef| {
@@ -55,7 +58,7 @@ pub(super) async fn corrected(
     let fields: Vec<FieldRef> = stored.fields().iter().map(shown).collect();
     Ok((
         Arc::new(Schema::new_with_metadata(fields, stored.metadata().clone())),
-        Corrections { uuid_columns },
+        Corrections { uuid_columns, _pipe: pipe },
     ))
 }
 
@@ -136,6 +139,8 @@ fn uuids_as_text(array: &ArrayRef) -> Result<ArrayRef> {
 #[derive(Debug)]
 pub(super) struct Corrections {
     pub(super) uuid_columns: Vec<String>,
+    /// This is the one part of a Parquet scan that is ours, and so can keep a pipe's copy alive.
+    _pipe: Option<Arc<Pipe>>,
 }
 
 #[derive(Debug)]

@@ -12,7 +12,6 @@ use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use tempfile::NamedTempFile;
 
 use super::kind::Kind;
 use super::listing::Listing;
@@ -27,8 +26,6 @@ pub(crate) struct FileTable {
     /// The inferred columns that keep their JSON, or their text, when they are written.
     pub(super) originals: Arc<HashSet<String>>,
     pub(super) has_documents: bool,
-    /// The content of a pipe, which is deleted with the table.
-    pub(super) _copy: Option<Arc<NamedTempFile>>,
 }
 
 /// The inferred columns whose type does not show all that the file holds.

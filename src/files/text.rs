@@ -14,6 +14,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::kind::COMPRESSIONS;
+use super::pipe::Pipe;
 use crate::error::{Error, invalid};
 use crate::lock::lock;
 
@@ -29,8 +30,7 @@ const ENCODING: &str = "encoding";
 pub(super) struct Opener {
     /// `format.encoding`.
     pub(super) encoding: Option<&'static Encoding>,
-    /// What messages call the file, if it is a copy of a pipe.
-    pub(super) shown_name: Option<String>,
+    pub(super) pipe: Option<Arc<Pipe>>,
     /// The subjects of warnings so far. A file is read for its columns, and again for each query.
     pub(super) warned: Arc<Mutex<HashSet<String>>>,
 }
@@ -76,7 +76,8 @@ impl Opener {
     }
 
     pub(super) async fn open(&self, store: &dyn ObjectStore, location: &Path) -> Result<TextFile> {
-        let name = self.shown_name.clone().unwrap_or_else(|| format!("/{location}"));
+        let name =
+            self.pipe.as_ref().map_or_else(|| format!("/{location}"), |pipe| pipe.name.clone());
         let stored =
             store.get(location).await?.into_stream().map_err(DataFusionError::from).boxed();
         let (head, bytes) = peek(stored).await?;
@@ -226,8 +227,14 @@ impl TextFile {
             Err(cut_off) if cut_off.error_len().is_none() && !self.has_ended => return UTF_8,
             Err(error) => &piece[..error.valid_up_to()],
         };
-        // UTF-8 up to here is no accident. The bad byte is damage, to be reported.
-        if !valid.is_ascii() {
+        // A code page seldom gives UTF-8 by accident, so the bad bytes are damage, to be reported.
+        let (letters, faults) = piece.utf8_chunks().fold((0, 0), |(letters, faults), chunk| {
+            (
+                letters + chunk.valid().chars().filter(|c| !c.is_ascii()).count(),
+                faults + usize::from(!chunk.invalid().is_empty()),
+            )
+        });
+        if letters >= faults {
             return UTF_8;
         }
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);

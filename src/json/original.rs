@@ -16,6 +16,7 @@ pub(crate) const HIDDEN: &str = "__cosmos_";
 pub(crate) const FIELD_FUNCTION: &str = "__cosmos_field";
 
 const PROPERTY: &str = "__cosmos_json_";
+const BEFORE_UPDATE: &str = "__cosmos_json_old_";
 const DOCUMENT: &str = "__cosmos_document_";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,6 +32,15 @@ impl<'a> Original<'a> {
             Some(rest) => Some(Self::Property(rest.split_once('_')?.1)),
             None => column.starts_with(DOCUMENT).then_some(Self::Document),
         }
+    }
+
+    /// The column in which an UPDATE reads the value that it replaces.
+    pub(crate) fn before_update(property: &str) -> FieldRef {
+        Arc::new(Field::new(format!("{BEFORE_UPDATE}{property}"), DataType::Utf8, true))
+    }
+
+    pub(crate) fn is_before_update(column: &str) -> bool {
+        column.starts_with(BEFORE_UPDATE)
     }
 
     pub(crate) fn field(self, number: usize) -> FieldRef {

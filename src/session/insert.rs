@@ -19,9 +19,10 @@ use crate::error::{excerpt, invalid};
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::path::Path;
+use crate::options::CosmosOptions;
 use crate::table::CosmosTable;
 use crate::table::destination::Action;
-use crate::table::sources::tracer;
+use crate::table::sources::{guarded_if_deleting, tracer};
 use crate::write::plan::Omitted;
 
 /// How a statement pairs its query's columns with the table's.
@@ -40,6 +41,7 @@ pub(super) struct Insert<'a> {
     table: &'a CosmosTable,
     name: TableReference,
     kind: InsertOp,
+    options: CosmosOptions,
     encoding: Encoding,
     varchar_is_view: bool,
 }
@@ -52,12 +54,14 @@ impl<'a> Insert<'a> {
         config: &ConfigOptions,
     ) -> Result<Self> {
         table.check_writable()?;
-        let encoding = Encoding::new(&table.binding.account_for(config)?.options);
+        let options = table.binding.account_for(config)?.options;
+        let encoding = Encoding::new(&options);
         encoding.set_key_paths(&table.binding.container.key_paths);
         Ok(Self {
             table,
             name,
             kind,
+            options,
             encoding,
             varchar_is_view: config.sql_parser.map_string_types_to_utf8view,
         })
@@ -73,6 +77,7 @@ impl<'a> Insert<'a> {
 
     /// The statement, from its query as the user wrote it.
     pub(super) fn of_query(&self, query: &LogicalPlan, pairing: Pairing) -> Result<LogicalPlan> {
+        let query = &guarded_if_deleting(query, &self.options)?;
         let own: Vec<String> =
             query.schema().fields().iter().map(|field| field.name().clone()).collect();
         let tracer = self.tracer();
@@ -94,6 +99,7 @@ impl<'a> Insert<'a> {
     /// The statement, from DataFusion's plan of it: a row of all the table's columns, each cast to
     /// its type.
     pub(super) fn of_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
+        let row = &guarded_if_deleting(row, &self.options)?;
         let (LogicalPlan::Projection(list), false) = (row, self.table.is_declared()) else {
             return self.of_declared_row(row, self.tracer());
         };
@@ -262,7 +268,9 @@ impl<'a> Insert<'a> {
         let value = |field: &FieldRef| {
             let at = names.iter().position(|name| name == field.name());
             let value = at.map_or(lit(ScalarValue::Null), |at| Expr::Column(given[at].clone()));
-            Ok(value.cast_to(field.data_type(), query.schema())?.alias(field.name()))
+            let is_json = self.table.json_columns.contains(field.name());
+            Ok(if is_json { value } else { value.cast_to(field.data_type(), query.schema())? }
+                .alias(field.name()))
         };
         LogicalPlanBuilder::from(query.clone())
             .project(schema.fields().iter().map(value).collect::<Result<Vec<_>>>()?)?

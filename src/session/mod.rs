@@ -185,7 +185,8 @@ impl CosmosSession {
             tracing::warn!("the catalog {CATALOG} shows only the containers used so far: {error}");
         }
         let shows_tables = ddl::shows_tables(&statement);
-        let plan = clauses.apply(statement::plan(&state, statement).await?, &state)?;
+        let plan =
+            clauses.apply(statement::plan(&state, &self.catalog, statement).await?, &state)?;
         let rows = self.execute(without_secrets(plan, &state)?).await?;
         match shows_tables {
             // DataFusion adds seven views of its own for each catalog.

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::TableProvider;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::provider_as_source;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{
-    DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, TableScan, WriteOp, ident,
+    DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, WriteOp, ident,
 };
 
 use super::values::as_given;
@@ -25,9 +25,9 @@ use crate::json::original::{HIDDEN, Original};
 use crate::json::path::Path;
 use crate::json::{ADDRESS, is_bookkeeping, is_text};
 use crate::query::predicate::Predicate;
+use crate::table::CosmosTable;
 use crate::table::destination::Action;
-use crate::table::sources::tracer;
-use crate::table::{CosmosChangeFeed, CosmosTable};
+use crate::table::sources::{failing_at_misfits, tracer};
 use crate::write::modify::{Kind, ReadsAssigned};
 
 /// What an UPDATE or a DELETE reads.
@@ -144,8 +144,7 @@ impl Query {
         for (name, value) in &self.values {
             let data_type = value.get_type(self.source.schema()).unwrap_or(DataType::Null);
             let value = if is_time(&data_type) {
-                // The tracing numbers its own hidden columns from zero.
-                let old = Original::Property(name).field(usize::MAX);
+                let old = Original::before_update(name);
                 let is_text_column =
                     schema.field_with_name(name).is_ok_and(|field| is_text(field.data_type()));
                 let arguments = vec![value.clone(), ident(old.name())];
@@ -160,7 +159,7 @@ impl Query {
             columns.push(value.alias(name));
         }
         let plan = self.addressed(&self.source, only, hidden)?.project(columns)?.build()?;
-        let plan = plan.transform_down_with_subqueries(guarded).data()?;
+        let plan = failing_at_misfits(plan)?;
 
         let is_json = |name: &str| self.table.json_columns.contains(name);
         let is_traced =
@@ -212,27 +211,6 @@ impl Query {
             _ => Err(unexpected_shape()),
         }
     }
-}
-
-/// Makes the scan of an inferred table fail at a misfit, which would else be taken for NULL.
-fn guarded(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let LogicalPlan::TableScan(scan) = node else { return Ok(Transformed::no(node)) };
-    let provider = source_as_provider(&scan.source).ok();
-    let table = provider
-        .as_ref()
-        .and_then(|table| table.downcast_ref())
-        .and_then(CosmosTable::guarding_write);
-    let feed = provider
-        .as_ref()
-        .and_then(|feed| feed.downcast_ref())
-        .and_then(CosmosChangeFeed::guarding_write);
-    let source = table
-        .map(|table| provider_as_source(Arc::new(table)))
-        .or(feed.map(|feed| provider_as_source(Arc::new(feed))));
-    Ok(match source {
-        Some(source) => Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan })),
-        None => Transformed::no(LogicalPlan::TableScan(scan)),
-    })
 }
 
 fn unexpected_shape() -> DataFusionError {

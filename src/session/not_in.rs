@@ -6,14 +6,14 @@
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::common::{DFSchema, DFSchemaRef, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions_aggregate::expr_fn::max;
 use datafusion::logical_expr::expr::InSubquery;
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, Filter, LogicalPlan, LogicalPlanBuilder, Operator, exists,
-    lit, scalar_subquery, when,
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, exists, lit,
+    scalar_subquery, when,
 };
 use datafusion::optimizer::AnalyzerRule;
 
@@ -22,12 +22,20 @@ pub(super) struct NullAwareIn;
 
 impl AnalyzerRule for NullAwareIn {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        plan.transform_up_with_subqueries(|node| match node {
-            LogicalPlan::Filter(filter) if has_subquery(&filter.predicate)? => {
-                let condition = corrected(filter.predicate, filter.input.schema())?;
-                Ok(Transformed::yes(LogicalPlan::Filter(Filter::try_new(condition, filter.input)?)))
+        plan.transform_up_with_subqueries(|node| {
+            if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_)) {
+                return Ok(Transformed::no(node));
             }
-            other => Ok(Transformed::no(other)),
+            let inputs: Vec<DFSchemaRef> =
+                node.inputs().iter().map(|input| Arc::clone(input.schema())).collect();
+            node.map_expressions(|condition| {
+                if !has_subquery(&condition)? {
+                    return Ok(Transformed::no(condition));
+                }
+                let mut schema = DFSchema::empty();
+                inputs.iter().for_each(|input| schema.merge(input));
+                corrected(condition, &schema).map(Transformed::yes)
+            })
         })
         .data()
     }

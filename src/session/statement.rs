@@ -13,6 +13,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{
     DdlStatement, DmlStatement, LogicalPlan, PlanType, ToStringifiedPlan, WriteOp,
 };
+use datafusion::optimizer::AnalyzerRule;
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{
@@ -23,8 +24,10 @@ use datafusion::sql::sqlparser::parser::Parser;
 
 use super::by_name;
 use super::insert::{Insert, Pairing};
+use super::not_in::NullAwareIn;
 use super::values::{planning_state, with_own_type};
 use super::wildcards::{Selects, selects_wildcard};
+use crate::catalog::CosmosCatalog;
 use crate::error::invalid;
 use crate::table::CosmosTable;
 
@@ -34,9 +37,14 @@ struct Write {
     table: Arc<dyn TableProvider>,
     /// None for an UPDATE.
     insert: Option<(InsertOp, Pairing)>,
+    catalog: CosmosCatalog,
 }
 
-pub(super) async fn plan(state: &SessionState, mut statement: Statement) -> Result<LogicalPlan> {
+pub(super) async fn plan(
+    state: &SessionState,
+    catalog: &CosmosCatalog,
+    mut statement: Statement,
+) -> Result<LogicalPlan> {
     let mut selects = Selects::new();
     let (mut write, mut definition) = (None, None);
     match innermost(&mut statement) {
@@ -45,7 +53,7 @@ pub(super) async fn plan(state: &SessionState, mut statement: Statement) -> Resu
             if matches!(sql, ast::Statement::CreateView(_)) {
                 definition = Some(sql.to_string());
             }
-            write = take_write(state, sql, is_prepared).await?;
+            write = take_write(state, catalog, sql, is_prepared).await?;
             selects.number(sql);
         }
         Inner::Other => {}
@@ -96,7 +104,15 @@ fn finish(
                 vec![explain.plan.to_stringified(PlanType::InitialLogicalPlan)];
             Ok(LogicalPlan::Explain(explain))
         }
-        LogicalPlan::Analyze(_) | LogicalPlan::Statement(_) => plan
+        // It is optimized before the analyzer sees it.
+        LogicalPlan::Statement(_) => {
+            let mut correct = |inner| {
+                NullAwareIn
+                    .analyze(finish(inner, write.take(), None, state)?, state.config_options())
+            };
+            plan.map_children(|inner| correct(inner).map(Transformed::yes)).data()
+        }
+        LogicalPlan::Analyze(_) => plan
             .map_children(|inner| finish(inner, write.take(), None, state).map(Transformed::yes))
             .data(),
         LogicalPlan::Ddl(DdlStatement::CreateView(mut view)) => {
@@ -112,25 +128,37 @@ fn finish(
 
 impl Write {
     fn around(self, query: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
-        match (self.insert, self.table.downcast_ref::<CosmosTable>()) {
+        let Self { name, table: provider, insert, catalog } = self;
+        let table = provider.downcast_ref::<CosmosTable>();
+        let plan = match (insert, table) {
             (Some((kind, pairing)), Some(table)) => {
-                Insert::new(table, self.name, kind, state.config_options())?
-                    .of_query(&query, pairing)
+                Insert::new(table, name, kind, state.config_options())?.of_query(&query, pairing)?
             }
             // The rest waits for the analyzer, since parameters may still be filled in.
-            _ => Ok(LogicalPlan::Dml(DmlStatement::new(
-                self.name,
-                provider_as_source(self.table),
+            _ => LogicalPlan::Dml(DmlStatement::new(
+                name,
+                provider_as_source(Arc::clone(&provider)),
                 WriteOp::Update,
                 Arc::new(query),
-            ))),
+            )),
+        };
+        // The next statement should see a new property as a column.
+        let (schema, written) =
+            (provider.schema(), plan.inputs().into_iter().flat_map(|rows| rows.schema().fields()));
+        if let Some(table) = table
+            .filter(|_| written.into_iter().any(|field| schema.index_of(field.name()).is_err()))
+        {
+            let location = &table.binding.container.location;
+            catalog.forget_columns(&location.database, Some(&location.container));
         }
+        Ok(plan)
     }
 }
 
 /// Turns a write to a container into its query, unless DataFusion plans it right.
 async fn take_write(
     state: &SessionState,
+    catalog: &CosmosCatalog,
     sql: &mut ast::Statement,
     is_prepared: bool,
 ) -> Result<Option<Write>> {
@@ -172,7 +200,7 @@ async fn take_write(
         _ => return Ok(None),
     };
     *sql = ast::Statement::Query(query);
-    Ok(provider.map(|table| Write { name, table, insert }))
+    Ok(provider.map(|table| Write { name, table, insert, catalog: catalog.clone() }))
 }
 
 fn insert_query(

@@ -19,7 +19,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use futures::FutureExt;
 
 use super::binding::{Binding, Origin};
-use super::sources::tracer;
+use super::sources::{guarded_if_deleting, tracer};
 use crate::cosmos::account::CosmosAccount;
 use crate::documents::output::Description;
 use crate::documents::trace::Purpose;
@@ -116,7 +116,9 @@ pub(crate) fn traced(
     purpose: Purpose,
     options: &CosmosOptions,
 ) -> Result<(LogicalPlan, Description)> {
-    tracer(purpose, Encoding::new(options)).rows(rows)?.into_documents()
+    tracer(purpose, Encoding::new(options))
+        .rows(&guarded_if_deleting(rows, options)?)?
+        .into_documents()
 }
 
 /// Stops DataFusion from spreading one stream or file over the cores. That would shuffle its rows,

@@ -3,7 +3,11 @@
 use std::sync::{Arc, Mutex, Weak};
 
 use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::listing::ListingTable;
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{LogicalPlan, TableScan};
 
 use super::held_changes::HeldChanges;
 use super::{CosmosChangeFeed, CosmosTable};
@@ -12,6 +16,8 @@ use crate::documents::trace::{Purpose, Tracer};
 use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::lock::lock;
+use crate::options::CosmosOptions;
+use crate::write::plan::Strategy;
 
 /// The tables in memory that were filled from documents. They are DataFusion's own, and have no
 /// place for such a note.
@@ -46,4 +52,41 @@ fn recognize(table: &Arc<dyn TableProvider>) -> Source<'_> {
     } else {
         Source::Other
     }
+}
+
+/// Makes the scans of inferred tables fail at a misfit, which would else be taken for NULL.
+pub(crate) fn failing_at_misfits(plan: LogicalPlan) -> Result<LogicalPlan> {
+    plan.transform_down_with_subqueries(guarded).data()
+}
+
+/// The rows of an INSERT or a COPY. Under a strategy that deletes, they are as a DELETE's.
+pub(crate) fn guarded_if_deleting(
+    rows: &LogicalPlan,
+    options: &CosmosOptions,
+) -> Result<LogicalPlan> {
+    if Strategy::new(options).deletes() {
+        failing_at_misfits(rows.clone())
+    } else {
+        Ok(rows.clone())
+    }
+}
+
+fn guarded(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::TableScan(scan) = node else { return Ok(Transformed::no(node)) };
+    let provider = source_as_provider(&scan.source).ok();
+    let table = provider
+        .as_ref()
+        .and_then(|table| table.downcast_ref())
+        .and_then(CosmosTable::guarding_write);
+    let feed = provider
+        .as_ref()
+        .and_then(|feed| feed.downcast_ref())
+        .and_then(CosmosChangeFeed::guarding_write);
+    let source = table
+        .map(|table| provider_as_source(Arc::new(table)))
+        .or(feed.map(|feed| provider_as_source(Arc::new(feed))));
+    Ok(match source {
+        Some(source) => Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan })),
+        None => Transformed::no(LogicalPlan::TableScan(scan)),
+    })
 }

@@ -18,7 +18,7 @@ use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping, is_text};
 use crate::options::{CosmosOptions, key};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Strategy {
+pub(crate) enum Strategy {
     Overwrite,
     Append,
     OverwriteIfNotModified,
@@ -29,7 +29,7 @@ pub(super) enum Strategy {
 }
 
 impl Strategy {
-    fn new(options: &CosmosOptions) -> Self {
+    pub(crate) fn new(options: &CosmosOptions) -> Self {
         match options.choice(key::STRATEGY) {
             "ItemAppend" => Self::Append,
             "ItemOverwriteIfNotModified" => Self::OverwriteIfNotModified,
@@ -42,7 +42,7 @@ impl Strategy {
         }
     }
 
-    pub(super) fn deletes(self) -> bool {
+    pub(crate) fn deletes(self) -> bool {
         matches!(self, Self::Delete | Self::DeleteIfNotModified)
     }
 
@@ -115,6 +115,8 @@ impl WritePlan {
         let raw_column =
             find_text(DOCUMENT)?.or(find_text(RAW_BODY)?).or(find_text(ORIGIN_RAW_BODY)?);
         if let Some(view) = &input.view {
+            // An empty file has no column but `id`.
+            let key_paths = if view.fields().len() > 1 { key_paths } else { &[] };
             check_address(key_paths, |name| Some((view.field_with_name(name).ok()?, true)))?;
         } else if raw_column.is_none() {
             find_text("id")?;

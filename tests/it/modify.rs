@@ -36,8 +36,8 @@ async fn a_concurrent_change_is_never_lost() {
         (
             "UPDATE t SET n = n + 1 WHERE id IN (SELECT id FROM t WHERE n < 50)",
             json!({ "n": 100 }),
-            0,
-            json!([{ "n": 100 }]),
+            1,
+            json!([{ "n": 101 }]),
         ),
         ("DELETE FROM t WHERE n < 50", json!({ "n": 100 }), 0, json!([{ "n": 100 }])),
         ("DELETE FROM t WHERE n < 500 LIMIT 1", json!({ "n": 100 }), 1, json!([])),

@@ -23,7 +23,7 @@ fn series(count: usize) -> String {
 const BOTH_WAYS: [&str; 2] = ["'write.bulk.enabled' 'true'", "'write.bulk.enabled' 'false'"];
 
 #[tokio::test]
-async fn every_strategy_does_and_counts_the_same_with_or_without_a_lost_reply() {
+async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_prove() {
     let before = documents(json!([{ "n": 1, "keep": true }, { "n": 2 }]));
     let old = |at: usize| before[at].clone();
     let row = |id: usize, n: i64| json!({ "id": id.to_string(), "pk": format!("k{id}"), "n": n });
@@ -86,9 +86,19 @@ async fn every_strategy_does_and_counts_the_same_with_or_without_a_lost_reply() 
                 stored.iter_mut().for_each(|document| {
                     drop(document.as_object_mut().unwrap().shift_remove("_azsdkPatchTracking"))
                 });
+                // A condition that fails at the second try may have failed at the first.
+                let is_conditional = ["Append", "IfNotModified", "filter", "Delete"]
+                    .iter()
+                    .any(|word| strategy.contains(word));
+                let is_unconfirmed = loses_replies && is_conditional;
+                assert_eq!(
+                    take_logs().contains("unknown whether"),
+                    is_unconfirmed,
+                    "{strategy}, {way}"
+                );
                 assert_eq!(
                     (written, &stored),
-                    (json!(count), after),
+                    (json!(if is_unconfirmed { 0 } else { *count }), after),
                     "{strategy}, {way}, {loses_replies}"
                 );
             }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{ArgMatches, Parser, Subcommand};
 use datafusion_cosmosdb::CosmosOptions;
 
+use crate::console::Console;
 use crate::output::Format;
 use crate::script;
 use crate::shell::Failure;
@@ -108,12 +109,12 @@ pub enum Command {
 
 impl Arguments {
     /// The text of each -c and -f, in the order given.
-    pub fn scripts(&self, matches: &ArgMatches) -> Result<Vec<String>, Failure> {
+    pub fn scripts(&self, matches: &ArgMatches, console: &Console) -> Result<Vec<String>, Failure> {
         let positions = |id: &str| matches.indices_of(id).into_iter().flatten();
         let mut scripts: Vec<(usize, String)> =
             positions("statements").zip(self.statements.clone()).collect();
         for (position, file) in positions("files").zip(&self.files) {
-            scripts.push((position, script::read(file)?));
+            scripts.push((position, script::read(file, console)?));
         }
         scripts.sort();
         Ok(scripts.into_iter().map(|(_, text)| text).collect())

@@ -76,9 +76,9 @@ async fn run(console: &Console) -> Result<(), Failure> {
         None => {}
     }
 
-    let mut scripts = arguments.scripts(&matches)?;
+    let mut scripts = arguments.scripts(&matches, console)?;
     if scripts.is_empty() && !std::io::stdin().is_terminal() {
-        scripts.push(script::read("-".as_ref())?);
+        scripts.push(script::read("-".as_ref(), console)?);
     }
     let emulator = if arguments.demo { Some(demo::start().await?) } else { None };
     let mut shell = Shell::new(&arguments, emulator.as_ref(), console)?;

@@ -3,14 +3,16 @@
 use std::io::Read;
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use crate::console::Console;
 use crate::shell::Failure;
 
 const MAX_SCRIPT_BYTES: u64 = 256 * 1024 * 1024;
 
 /// Reads a file, or standard input for `-`.
-pub fn read(path: &Path) -> Result<String, Failure> {
+pub fn read(path: &Path, console: &Console) -> Result<String, Failure> {
     let unreadable = |why: &dyn std::fmt::Display| format!("cannot read {}: {why}", path.display());
     let source: Box<dyn Read> = match path == Path::new("-") {
         true => Box::new(std::io::stdin()),
@@ -24,14 +26,29 @@ pub fn read(path: &Path) -> Result<String, Failure> {
     if bytes.len() as u64 > MAX_SCRIPT_BYTES {
         return Err(unreadable(&"it is over the limit of 256 MB").into());
     }
-    Ok(decode(&bytes).map_err(|why| unreadable(&why))?)
+    let (text, encoding) = decode(&bytes).map_err(|why| unreadable(&why))?;
+    if encoding == WINDOWS_1252 {
+        console.say(format_args!("warning: {} is not UTF-8, and is read as Windows-1252: if that is wrong, save it as UTF-8", path.display()));
+    }
+    Ok(text)
 }
 
-/// UTF-8 or UTF-16. A legacy code page cannot be told from another, so it is not guessed at.
-fn decode(bytes: &[u8]) -> Result<String, String> {
+/// Whether text that is not UTF-8 looks like Windows-1252. The statements may store their text, so
+/// no rarer code page is guessed at.
+fn is_western(bytes: &[u8]) -> bool {
+    if bytes.is_ascii() || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) {
+        return false;
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    detector.guess(None, Utf8Detection::Deny) == WINDOWS_1252
+}
+
+fn decode(bytes: &[u8]) -> Result<(String, &'static Encoding), String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=127, 0, ..] => (UTF_16LE, 0),
         [0, 1..=127, ..] => (UTF_16BE, 0),
+        _ if is_western(bytes) => (WINDOWS_1252, 0),
         _ => (UTF_8, 0),
     });
     let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
@@ -41,7 +58,7 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
         return Err(format!("line {line} is not {}: save the file as UTF-8", encoding.name()));
     }
     // DOS tools end a file with Ctrl-Z.
-    Ok(with_line_feeds(text.trim_end_matches('\u{1a}')))
+    Ok((with_line_feeds(text.trim_end_matches('\u{1a}')), encoding))
 }
 
 /// Makes every line end a line feed, except inside quotes, where it is data.
@@ -166,7 +183,7 @@ mod tests {
     #[test]
     fn a_carriage_return_survives_inside_quotes_only() {
         let text = "-- it's\rSELECT 'a\rb',\r\n'c\r\nd' -- e\r\n;";
-        assert_eq!(decode(text.as_bytes()).unwrap(), "-- it's\nSELECT 'a\rb',\n'c\r\nd' -- e\n;");
+        assert_eq!(decode(text.as_bytes()).unwrap().0, "-- it's\nSELECT 'a\rb',\n'c\r\nd' -- e\n;");
     }
 
     #[test]
@@ -180,12 +197,13 @@ mod tests {
             utf16(u16::to_le_bytes, "\u{feff}"),
             utf16(u16::to_be_bytes, "\u{feff}"),
             utf16(u16::to_le_bytes, ""),
+            text.chars().map(|c| c as u8).collect(),
         ];
         for bytes in saved {
-            assert_eq!(decode(&bytes).unwrap(), "SELECT 'Köln';\nSELECT 2");
+            assert_eq!(decode(&bytes).unwrap().0, "SELECT 'Köln';\nSELECT 2");
         }
         assert_eq!(
-            decode(b"SELECT 1;\nSELECT 'K\xf6ln'").unwrap_err(),
+            decode(b"SELECT '\xc3\xa9';\nSELECT 'K\xf6ln'").unwrap_err(),
             "line 2 is not UTF-8: save the file as UTF-8"
         );
     }

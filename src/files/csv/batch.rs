@@ -163,7 +163,8 @@ fn declared_positions(
     if let Some(found) = declared().map(|name| find(&name).map(|at| (name, at))).collect() {
         return Ok(found);
     }
-    if layout.len() > table.fields().len() || (1..table.fields().len()).contains(&names.len()) {
+    let lacks_columns = (1..table.fields().len()).contains(&names.len()) && !csv.takes_short_rows();
+    if layout.len() > table.fields().len() || lacks_columns {
         return Err(invalid!(
             "{} has {} columns under other names than the table's {}: declare those of its header, or as many",
             csv.file.name,

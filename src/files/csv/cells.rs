@@ -22,7 +22,8 @@ pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -
         unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
     let (whole, fraction) =
         mantissa.split_once(char::from(decimal_separator)).unwrap_or((mantissa, ""));
-    let mut groups = whole.split(if decimal_separator == b'.' { ',' } else { '.' });
+    let other_mark = if decimal_separator == b'.' { ',' } else { '.' };
+    let mut groups = whole.split([other_mark, '\u{a0}', '\u{202f}']);
     let first = groups.next()?;
     let is_grouped = first.len() < whole.len();
     let is_whole = is_digits(first)
@@ -40,11 +41,21 @@ pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -
     out.extend([sign, if first.is_empty() { "0" } else { first }]);
     out.extend(groups);
     out.extend([if fraction.is_empty() { "" } else { "." }, fraction, exponent]);
-    Some(Spelling { has_fraction: whole.len() < unsigned.len(), is_grouped })
+    Some(Spelling {
+        has_fraction: whole.len() < unsigned.len(),
+        is_grouped: whole.contains(other_mark),
+    })
 }
 
 pub(super) fn is_not_finite(cell: &str) -> bool {
     ["NaN", "inf", "-inf"].contains(&cell)
+}
+
+/// What programs and people put among numbers where they have none.
+fn is_placeholder(cell: &str) -> bool {
+    const WORDS: [&str; 11] =
+        ["na", "n/a", "null", "none", "-", "\\N", "total", "#N/A", "#DIV/0!", "#VALUE!", "#REF!"];
+    WORDS.iter().any(|word| word.eq_ignore_ascii_case(cell))
 }
 
 /// A column's cells, read as numbers with one decimal separator.
@@ -59,6 +70,8 @@ struct AsNumbers {
 pub(super) struct Seen {
     /// The first cell with a point or a comma, or else the first.
     pub(super) example: Option<String>,
+    /// The first cell such as `n/a`. These count for nothing else here, and make the column text.
+    placeholder: Option<String>,
     has_other_than_flags: bool,
     with_point: AsNumbers,
     with_comma: AsNumbers,
@@ -84,6 +97,10 @@ pub(super) struct Reading {
 impl Seen {
     /// `scratch` is only there to save allocations.
     pub(super) fn add(&mut self, cell: &str, scratch: &mut String) {
+        if is_placeholder(cell) {
+            self.placeholder.get_or_insert_with(|| cell.to_owned());
+            return;
+        }
         let is_telling = |text: &str| text.contains(['.', ',']);
         if self.example.is_none()
             || (self.may_be_numbers()
@@ -126,6 +143,11 @@ impl Seen {
         Some(())
     }
 
+    /// The cell that alone keeps the column from being numbers.
+    pub(super) fn placeholder_among_numbers(&self) -> Option<&str> {
+        self.placeholder.as_deref().filter(|_| self.example.is_some() && self.may_be_numbers())
+    }
+
     /// Whether the column can only be numbers with a decimal comma.
     pub(super) fn proves_decimal_comma(&self) -> bool {
         self.with_point.has_misfit
@@ -145,6 +167,7 @@ impl Seen {
             && numbers.seen.is_grouped
             && !numbers.seen.has_fraction;
         let data_type = match self.time_unit {
+            _ if self.placeholder.is_some() => DataType::Utf8,
             _ if self.example.is_none() => DataType::Null,
             _ if !self.has_other_than_flags => DataType::Boolean,
             _ if is_ambiguous => DataType::Utf8,
@@ -210,11 +233,13 @@ mod tests {
 
     #[test]
     fn a_column_is_numbers_only_if_nothing_is_lost_or_guessed() {
-        let cases: [(&[&str], &str); 17] = [
+        let cases: [(&[&str], &str); 19] = [
             (&["1", "-20", "0"], "Int64 1 -20 0"),
             (&["1", "2.50", ".5", "1e-3", "1.5E3"], "Float64 1 2.50 0.5 1e-3 1.5E3"),
             (&["1,5", "2", "1.234,56", "0,125"], "Float64 1.5 2 1234.56 0.125"),
             (&["1,234.5", "12"], "Float64 1234.5 12"),
+            (&["1\u{a0}200", "7"], "Int64 1200 7"),
+            (&["1", "n/a"], "Utf8"),
             (&["1.234"], "Float64 1.234"),
             (&["1,234", "5"], "Utf8?"),
             (&["100,200,300"], "Utf8?"),

@@ -28,6 +28,10 @@ impl CsvFile {
         Ok(Self { file, dialect, least_cells, consumed: None })
     }
 
+    pub(super) fn takes_short_rows(&self) -> bool {
+        self.least_cells == 0
+    }
+
     /// Calls `visit` with each of the next rows and its position. False once there are no more.
     pub(super) async fn next_rows(
         &mut self,

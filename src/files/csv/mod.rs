@@ -136,6 +136,11 @@ impl CsvReader {
                     )
                 });
             }
+            if let Some(cell) = seen.placeholder_among_numbers().filter(|_| !self.is_declared) {
+                csv.file.warn(&format!("placeholder {name}"), || {
+                    format!("column {name} is read as text, since it holds '{cell}' among its numbers: to read that as NULL, set format.null_value")
+                });
+            }
             // A delimiter at the end of each row makes no column.
             if !(reading.data_type.is_null() && csv.dialect.unnamed.contains(&at)) {
                 layout.insert(name.clone(), reading);

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use datafusion::catalog::Session;
-use datafusion::config::{ConfigFileType, CsvOptions};
+use datafusion::config::{ConfigFileType, CsvOptions, TableOptions};
 use datafusion::error::Result;
 use regex::Regex;
 
@@ -27,6 +27,7 @@ pub(in crate::files) struct Options {
 impl Options {
     pub(in crate::files) fn new(
         state: &dyn Session,
+        mut all: TableOptions,
         mut given: HashMap<String, String>,
         is_tsv: bool,
     ) -> Result<Self> {
@@ -55,7 +56,6 @@ impl Options {
         {
             *delimiter = "\t".to_owned();
         }
-        let mut all = state.default_table_options();
         all.set_config_format(ConfigFileType::CSV);
         all.alter_with_string_hash_map(&given)?;
         let common = all.csv;

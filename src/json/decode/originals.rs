@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, BinaryBuilder, StringArray};
 
 use super::layout::{Output, Source};
+use super::scalar::as_type;
 use crate::error::Result;
 use crate::json::documents::find;
 use crate::json::original::push_own_properties;
@@ -13,8 +14,9 @@ use crate::json::raw;
 
 /// An array for each output that is original JSON, in their order.
 pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<ArrayRef>> {
-    let sources: Vec<&Source> =
-        outputs.iter().map(|output| &output.source).filter(|source| source.is_original()).collect();
+    let outputs: Vec<&Output> =
+        outputs.iter().filter(|output| output.source.is_original()).collect();
+    let sources: Vec<&Source> = outputs.iter().map(|output| &output.source).collect();
     // One pass over a document finds all the top-level properties that are wanted.
     let mut slots: HashMap<&str, usize> = HashMap::new();
     let mut slot_of = |name| {
@@ -51,8 +53,8 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
             }
         }
     }
-    let finish = |mut column: BinaryBuilder| -> Result<ArrayRef> {
-        Ok(Arc::new(StringArray::try_from_binary(column.finish())?))
+    let finish = |(mut column, output): (BinaryBuilder, &Output)| {
+        as_type(Arc::new(StringArray::try_from_binary(column.finish())?), output.field.data_type())
     };
-    columns.into_iter().map(finish).collect()
+    columns.into_iter().zip(outputs).map(finish).collect()
 }

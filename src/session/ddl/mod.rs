@@ -153,8 +153,11 @@ async fn create(
     if let Some(query) = query {
         let query = SqlStatement::Statement(Box::new(ast::Statement::Query(query)));
         let options = account.options.overlaid(&overwriting);
-        let (plan, description) =
-            traced(&statement::plan(&state, query).await?, Purpose::Statement, &options)?;
+        let (plan, description) = traced(
+            &statement::plan(&state, &session.catalog, query).await?,
+            Purpose::Statement,
+            &options,
+        )?;
         WritePlan::new(
             plan.schema().inner(),
             &properties.key_paths(),

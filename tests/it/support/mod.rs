@@ -1,5 +1,6 @@
 //! An emulator with a database `db`, a proxy before it, and a session on the proxy.
 
+mod folder;
 mod logs;
 pub mod process;
 mod proxy;
@@ -10,11 +11,16 @@ use datafusion_cosmosdb::datafusion::error::Result;
 use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cosmosdb::emulator::Emulator;
 use datafusion_cosmosdb::{CosmosAccount, CosmosOptions, CosmosSession};
+pub use folder::Folder;
 pub use logs::take_logs;
 pub use proxy::{Fault, KEY, Kind, Log, Proxy, Reply, Request};
 use serde_json::{Value, json};
 
 pub const NUMBERED: &str = "id VARCHAR, pk VARCHAR, n BIGINT, g VARCHAR";
+
+/// The option for a sample of the documents "1" and "2" alone.
+pub const FIRST_TWO: &str =
+    "'read.inferSchema.query' 'SELECT * FROM c WHERE c.id IN (''1'', ''2'')'";
 
 pub fn numbered(numbers: std::ops::Range<usize>) -> Vec<Value> {
     numbers.map(|n| json!({ "id": n.to_string(), "pk": format!("k{}", n % 40), "n": n, "g": format!("g{}", n % 3) })).collect()
@@ -28,6 +34,10 @@ pub fn documents(bodies: Value) -> Vec<Value> {
         document
     };
     bodies.as_array().unwrap().iter().enumerate().map(complete).collect()
+}
+
+pub fn copy_to_u(query: &str) -> String {
+    format!("COPY ({query}) TO 'cosmos://db/u' STORED AS COSMOS")
 }
 
 #[track_caller]
@@ -92,6 +102,13 @@ impl Session {
         );
         logs::capture();
         Self { cosmos: CosmosSession::install(&ctx, options).unwrap(), ctx }
+    }
+
+    /// With files as the shell has them, and no account.
+    pub fn for_files() -> Self {
+        let session = Self::new(CosmosOptions::new());
+        session.cosmos.enable_files();
+        session
     }
 
     pub async fn try_run(&self, sql: &str) -> Result<Vec<RecordBatch>> {
@@ -191,6 +208,21 @@ impl World {
         world.table(columns, options).await;
         world.proxy.take_log();
         world
+    }
+
+    /// With the table `t`, inferred from its first two documents, an empty container `u`, and files.
+    pub async fn sampled(documents: Vec<Value>) -> Self {
+        let world = Self::with_table(documents, "", FIRST_TWO).await;
+        world.container("u", &["/pk"], json!({})).await;
+        world.cosmos.enable_files();
+        world
+    }
+
+    /// The documents in `u`, which is emptied.
+    pub async fn take_copies(&self) -> Vec<Value> {
+        let stored = self.stored("u").await;
+        self.run("TRUNCATE TABLE cosmos.db.u").await;
+        stored
     }
 
     pub fn options(&self) -> CosmosOptions {

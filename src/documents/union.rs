@@ -1,0 +1,83 @@
+//! Carries original JSON and documents through a UNION.
+
+use std::sync::Arc;
+
+use datafusion::common::Column;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, Union, ident};
+
+use super::trace::Tracer;
+use super::traced::{Document, Traced};
+use crate::json::original::HIDDEN;
+
+impl Tracer {
+    /// Every branch gives the same hidden columns, so those without originals encode their values.
+    pub(super) fn union(&self, node: &LogicalPlan, mut inputs: Vec<Traced>) -> Result<Traced> {
+        let columns = node.schema().columns();
+        inputs
+            .iter_mut()
+            .zip(node.inputs())
+            .for_each(|(traced, branch)| ignore_padding(branch, traced));
+        let visible: Vec<Vec<Column>> = inputs.iter().map(Traced::visible).collect();
+        let has_original = |at: &usize| {
+            inputs.iter().zip(&visible).any(|(input, own)| input.original(&own[*at]).is_some())
+        };
+        let hidden_name = || format!("{HIDDEN}{}", self.next_number());
+        let traced: Vec<(usize, String)> =
+            (0..columns.len()).filter(has_original).map(|at| (at, hidden_name())).collect();
+        let document = inputs.iter().any(Traced::has_documents).then(hidden_name);
+
+        let mut branches = Vec::new();
+        for (input, own) in inputs.iter().zip(&visible) {
+            let mut items: Vec<Expr> = own.iter().cloned().map(Expr::Column).collect();
+            for (at, name) in &traced {
+                let json = self.scope(input, &columns[*at].name).json_or_encoded(&items[*at])?;
+                items.push(json.alias(name));
+            }
+            if let Some(name) = &document {
+                let named = if input.has_documents() { own } else { &columns };
+                let names = named.iter().map(|column| column.name.clone());
+                items.push(
+                    self.document(input, own.iter().cloned().zip(names).collect())?.alias(name),
+                );
+            }
+            branches.push(Arc::new(self.project(input.plan.clone(), items)?));
+        }
+        let is_in_doubt = inputs.iter().any(|input| !input.documents.is_empty());
+        let document = (document.is_some() || is_in_doubt).then(|| Document {
+            json: document.map(ident),
+            properties: columns
+                .iter()
+                .map(|column| (column.clone(), column.name.clone()))
+                .collect(),
+            metadata: Default::default(),
+            view: node.schema().fields().to_vec(),
+        });
+        Ok(Traced {
+            plan: LogicalPlan::Union(Union::try_new_with_loose_types(branches)?),
+            originals: traced
+                .into_iter()
+                .map(|(at, name)| (columns[at].clone(), ident(name)))
+                .collect(),
+            documents: document.into_iter().collect(),
+        })
+    }
+}
+
+/// `UNION BY NAME` gives a branch NULL for each column that it lacks. That is no edit to its documents.
+fn ignore_padding(branch: &LogicalPlan, traced: &mut Traced) {
+    let (LogicalPlan::Projection(node), Some(document)) = (branch, traced.documents.first_mut())
+    else {
+        return;
+    };
+    for (item, column) in node.expr.iter().zip(node.schema.columns()) {
+        let value = match item.clone().unalias() {
+            Expr::Cast(cast) => *cast.expr,
+            value => value,
+        };
+        let is_null = value.as_literal().is_some_and(|value| value.data_type().is_null());
+        if is_null && document.view.iter().all(|field| *field.name() != column.name) {
+            document.metadata.insert(column);
+        }
+    }
+}

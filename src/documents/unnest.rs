@@ -1,0 +1,52 @@
+//! Carries original JSON through `unnest`: the items' JSON is unnested beside the items.
+
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, Unnest};
+
+use super::trace::Tracer;
+use super::traced::{Traced, resolved};
+use super::{functions, lists};
+
+impl Tracer {
+    pub(super) fn unnest(&self, node: &Unnest, input: &Traced) -> Result<Traced> {
+        let (before, mut originals) = (node.input.schema().columns(), input.originals.clone());
+        let mut items: Vec<Expr> =
+            input.plan.schema().columns().into_iter().map(Expr::Column).collect();
+        let (mut unnested, mut found) = (node.exec_columns.clone(), Vec::new());
+        for (at, list) in &node.list_type_columns {
+            match input.original(&before[*at]) {
+                Some(json) if list.depth == 1 => {
+                    let hidden = self.hide(lists::items(json.clone(), None), &mut items);
+                    unnested.extend(hidden.try_as_col().cloned());
+                    found.push((list.output_column.clone(), hidden));
+                }
+                Some(_) => self.warn_of_view("an unnest of several levels at once", "its array"),
+                None => {}
+            }
+        }
+        for object in node.struct_type_columns.iter().map(|at| &before[*at]) {
+            let Some(json) = input.original(object) else { continue };
+            for column in node.schema.columns() {
+                if let Some(name) = column.name.strip_prefix(&format!("{}.", object.name)) {
+                    found.push((
+                        column.clone(),
+                        functions::field(json.clone(), vec![name.to_owned()]),
+                    ));
+                }
+            }
+        }
+        let mut documents = input.documents.clone();
+        for column in node.exec_columns.iter().map(|column| resolved(column, node.input.schema())) {
+            originals.remove(&column);
+            documents.iter_mut().for_each(|document| drop(document.properties.remove(&column)));
+        }
+        originals.extend(
+            found.into_iter().map(|(column, json)| (resolved(&column, &node.schema), json)),
+        );
+        let plan = LogicalPlanBuilder::from(input.plan.clone())
+            .project(items)?
+            .unnest_columns_with_options(unnested, node.options.clone())?
+            .build()?;
+        Ok(Traced { plan, originals, documents })
+    }
+}

@@ -1,0 +1,389 @@
+//! What is written from an inferred table: its documents, and not their view.
+
+use std::sync::Arc;
+
+use datafusion_cosmosdb::datafusion::common::ScalarValue;
+use datafusion_cosmosdb::datafusion::prelude::{SessionContext, col, lit};
+use datafusion_cosmosdb::{CosmosOptions, CosmosTable, write_dataframe};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// The third has what a sample of the first two misses.
+fn untidy() -> Vec<Value> {
+    documents(json!([
+        { "v": 1, "n": 1, "o": { "a": 1 }, "lines": [{ "sku": "a" }], "none": null, "empty": {} },
+        { "v": "1", "n": 2, "o": { "b": "x" }, "lines": [] },
+        { "v": [true], "n": 2.5, "o": { "a": 2.5, "late": [{}] }, "lines": [{ "sku": "b", "gift": true }, {}], "late": "here" },
+    ]))
+}
+
+fn edited(edit: impl Fn(&mut serde_json::Map<String, Value>)) -> Vec<Value> {
+    let mut documents = untidy();
+    documents.iter_mut().for_each(|document| edit(document.as_object_mut().unwrap()));
+    documents
+}
+
+#[tokio::test]
+async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
+    let world = World::sampled(untidy()).await;
+    world.run("CREATE VIEW everything AS SELECT * FROM t WHERE id <> 'none'").await;
+    world.run("CREATE VIEW halves AS SELECT * FROM t WHERE id = '1' UNION ALL SELECT * FROM t WHERE id > '1'").await;
+    let queries = [
+        "FROM t",
+        "SELECT x.* FROM t AS x ORDER BY o['a'] LIMIT 9",
+        "WITH some AS (SELECT * FROM t) SELECT * FROM (SELECT * FROM some WHERE id <> '')",
+        "SELECT * FROM everything",
+        "SELECT * FROM halves",
+        "SELECT DISTINCT * FROM t",
+        "SELECT DISTINCT ON (id) * FROM t ORDER BY id",
+        "SELECT t.* FROM t JOIN (VALUES ('1'), ('2'), ('3')) k(id) ON t.id = k.id",
+        "SELECT b.* FROM t a JOIN t b USING (pk)",
+        "SELECT * FROM t WHERE id IN (SELECT id FROM t) AND EXISTS (SELECT * FROM t x WHERE x.pk = t.pk)",
+        "SELECT * FROM t QUALIFY row_number() OVER (PARTITION BY id ORDER BY pk) = 1",
+        "SELECT * EXCEPT (r) FROM (SELECT *, rank() OVER (ORDER BY id) AS r FROM t) WHERE r < 9",
+        "SELECT * FROM t WHERE id = '1' UNION ALL SELECT * FROM t WHERE id > '1'",
+        "SELECT * FROM t UNION SELECT * FROM t",
+        "SELECT * FROM t WHERE id = '1' UNION ALL BY NAME SELECT * FROM everything WHERE id > '1'",
+    ];
+    for query in queries {
+        for statement in [copy_to_u(query), format!("INSERT INTO cosmos.db.u {query}")] {
+            assert_eq!(world.one(&statement).await, 3, "{statement}");
+            assert_eq!(world.take_copies().await, untidy(), "{statement}");
+        }
+    }
+    take_logs();
+    world.run(&copy_to_u("SELECT * FROM t")).await;
+    assert_eq!(take_logs(), "");
+}
+
+#[tokio::test]
+async fn a_copy_changes_only_what_its_query_names() {
+    let world = World::sampled(untidy()).await;
+    let cases = [
+        (
+            "SELECT * EXCEPT (o, v) FROM t ORDER BY v",
+            edited(|d| d.retain(|name, _| name != "o" && name != "v")),
+        ),
+        (
+            "SELECT *, 'eu' AS region FROM t",
+            edited(|d| drop(d.insert("region".into(), json!("eu")))),
+        ),
+        ("SELECT *, o AS again FROM t", edited(|d| drop(d.insert("again".into(), d["o"].clone())))),
+        ("SELECT * REPLACE (o AS v) FROM t", edited(|d| d["v"] = d["o"].clone())),
+        (
+            "SELECT * REPLACE (NULL AS empty) FROM t",
+            edited(|d| drop(d.get_mut("empty").map(Value::take))),
+        ),
+        (
+            "SELECT a.*, b.v AS w FROM t a LEFT JOIN t b ON a.id = b.id",
+            edited(|d| drop(d.insert("w".into(), d["v"].clone()))),
+        ),
+        (
+            "SELECT id, pk, v, n, o, lines FROM t",
+            edited(|d| d.retain(|name, _| !["none", "empty", "late"].contains(&name.as_str()))),
+        ),
+        (
+            "SELECT * FROM (SELECT id, pk FROM t ORDER BY n LIMIT 5)",
+            edited(|d| d.retain(|name, _| name == "id" || name == "pk")),
+        ),
+        (
+            "SELECT id, pk FROM (SELECT * FROM t ORDER BY n LIMIT 5)",
+            edited(|d| d.retain(|name, _| name == "id" || name == "pk")),
+        ),
+        (
+            "FROM t |> ORDER BY n |> SELECT id, pk",
+            edited(|d| d.retain(|name, _| name == "id" || name == "pk")),
+        ),
+    ];
+    for (query, expected) in cases {
+        world.run(&copy_to_u(query)).await;
+        assert_eq!(world.take_copies().await, expected, "{query}");
+    }
+}
+
+#[tokio::test]
+async fn a_value_that_is_passed_on_keeps_its_json() {
+    let world = World::sampled(untidy()).await;
+    let (gift, object) = (json!({ "sku": "b", "gift": true }), untidy()[2]["o"].clone());
+    let cases = [
+        ("n", json!(2.5)),
+        ("o.a", json!(2.5)),
+        ("none", Value::Null),
+        ("lines[1]", gift.clone()),
+        ("lines[-2]['sku']", json!("b")),
+        ("coalesce(none, v)", json!([true])),
+        ("coalesce(n, 0)", json!(2.5)),
+        ("nullif(v, 'x')", json!([true])),
+        ("CASE WHEN id = '3' THEN v ELSE 'other' END", json!([true])),
+        ("CASE WHEN id = '3' THEN 7 ELSE v END", json!(7)),
+        ("{old: o, k: 1}", json!({ "old": object, "k": 1 })),
+        ("[v, 'x']", json!([[true], "x"])),
+        ("array_append(lines, {sku: 'c'})", json!([gift, {}, { "sku": "c" }])),
+        ("lines || lines[1:1]", json!([gift, {}, gift])),
+        ("array_reverse(lines)", json!([{}, gift])),
+        ("array_pop_back(lines)", json!([gift])),
+        ("array_intersect(lines, lines[1:1])", json!([gift])),
+        ("array_distinct(lines)", json!([gift, {}])),
+        ("(SELECT o FROM t WHERE id = '3')", object.clone()),
+        ("first_value(o) OVER (ORDER BY id)", object.clone()),
+        ("CAST(v AS VARCHAR)", json!("[true]")),
+        ("CAST('{\"b\": [1, \"x\"]}' AS JSON)", json!({ "b": [1, "x"] })),
+        ("TRY_CAST('{' AS JSON)", Value::Null),
+    ];
+    for (value, expected) in cases {
+        world.run(&copy_to_u(&format!("SELECT id, pk, {value} AS x FROM t WHERE id = '3'"))).await;
+        assert_eq!(world.take_copies().await[0]["x"], expected, "{value}");
+    }
+    let queries = [
+        ("SELECT id, pk, unnest(lines[1:1]) AS x FROM t WHERE id = '3'", gift),
+        ("SELECT '3' AS id, 'k' AS pk, v AS x FROM t WHERE id = '3' GROUP BY v", json!([true])),
+        (
+            "SELECT '3' AS id, 'k' AS pk, array_agg(v ORDER BY id) AS x FROM t",
+            json!([1, "1", [true]]),
+        ),
+        ("SELECT '3' AS id, 'k' AS pk, last_value(o ORDER BY id) AS x FROM t", object),
+        ("SELECT id, pk, v AS x FROM t WHERE id = '1' UNION ALL SELECT '9', 'k', 'y'", json!(1)),
+    ];
+    for (query, expected) in queries {
+        world.run(&copy_to_u(query)).await;
+        assert_eq!(world.take_copies().await[0]["x"], expected, "{query}");
+    }
+    assert_has(
+        &world.error(&copy_to_u("SELECT id, pk, CAST(pk AS JSON) AS x FROM t")).await,
+        &["is cast to JSON"],
+    );
+}
+
+#[tokio::test]
+async fn a_copy_of_groups_is_still_computed_in_the_service() {
+    let stored = (0..60).map(|n| json!({ "g": n % 2 == 0, "o": { "k": if n % 2 == 0 { json!(7) } else { json!("x") } } }));
+    let world = World::sampled(documents(stored.collect())).await;
+    let (_, log) = world
+        .measure(&copy_to_u("SELECT o.k || '' AS id, o.k AS pk, count(*) AS n FROM t GROUP BY o.k"))
+        .await;
+    assert!(log.documents <= 8, "{}", log.documents);
+    assert_eq!(
+        world.stored("u").await,
+        [json!({ "id": "7", "pk": 7, "n": 30 }), json!({ "id": "x", "pk": "x", "n": 30 })]
+    );
+}
+
+#[tokio::test]
+async fn insert_stores_each_value_in_its_own_type() {
+    let sample = json!({ "n": 1, "s": "a", "list": ["a"], "at": "2024-03-01T10:00:00Z" });
+    let cases = [
+        (
+            "(id, pk, n, s, list) VALUES ('9', 'k', 19.99, true, [1, 'x'])",
+            json!([{ "n": 19.99, "s": true, "list": [1, "x"] }]),
+        ),
+        (
+            "(id, pk, n) VALUES (8, 'k', 'many'), (9, 'k', {a: [1]})",
+            json!([{ "id": "8", "n": "many" }, { "n": { "a": [1] } }]),
+        ),
+        ("(id, pk, new, n) VALUES ('9', 'k', 1, NULL)", json!([{ "new": 1, "n": null }])),
+        ("(id, pk, n) VALUES ('9', 'k', CAST(19.99 AS BIGINT))", json!([{ "n": 19 }])),
+        (
+            "(id, pk, at) VALUES ('9', 'k', TIMESTAMP '2025-01-02 03:04:05')",
+            json!([{ "at": "2025-01-02T03:04:05Z" }]),
+        ),
+        ("(pk, id, n) SELECT 'k', 9, 0.5", json!([{ "n": 0.5 }])),
+        ("BY NAME SELECT 0.5 AS n, 'k' AS pk, '9' AS id", json!([{ "n": 0.5 }])),
+        ("SELECT * FROM (SELECT 0.5 AS n, 'k' AS pk, '9' AS id)", json!([{ "n": 0.5 }])),
+    ];
+    for (rest, expected) in cases {
+        let world = World::sampled(documents(json!([sample]))).await;
+        world.run(&format!("INSERT INTO t {rest}")).await;
+        let complete = |body: &Value| {
+            let mut document = json!({ "id": "9", "pk": "k" });
+            document.as_object_mut().unwrap().extend(body.as_object().unwrap().clone());
+            document
+        };
+        assert_eq!(
+            world.stored("t").await[1..],
+            expected.as_array().unwrap().iter().map(complete).collect::<Vec<_>>(),
+            "{rest}"
+        );
+        assert_eq!(take_logs(), "", "{rest}");
+    }
+}
+
+#[tokio::test]
+async fn a_wildcard_under_other_names_pairs_by_position_with_a_warning() {
+    let world = World::sampled(documents(json!([{ "n": 1 }]))).await;
+    world.run("INSERT INTO t SELECT * FROM (VALUES ('2', 'k2', 2.5))").await;
+    assert_has(&take_logs(), &["column1, column2, column3", "id, pk, n", "BY NAME"]);
+    assert_eq!(world.stored("t").await, documents(json!([{ "n": 1 }, { "n": 2.5 }])));
+    assert_has(&world.error("INSERT INTO t VALUES ('3', 'k3')").await, &["2 values", "3 columns"]);
+}
+
+#[tokio::test]
+async fn a_declared_column_is_cast_and_paired_by_name() {
+    let world =
+        World::with_table(Vec::new(), "id VARCHAR, pk VARCHAR, code VARCHAR, body JSON", "").await;
+    world.run("INSERT INTO t SELECT * FROM (SELECT 7 AS code, '{\"a\": 1}' AS body, 'k1' AS pk, 1 AS id)").await;
+    world.run("INSERT INTO t BY NAME SELECT 'k2' AS pk, '2' AS id, {b: [2]} AS body").await;
+    world.run("INSERT INTO t VALUES ('3', 'k3', true, 'plain')").await;
+    let expected = json!([{ "code": "7", "body": { "a": 1 } }, { "code": null, "body": { "b": [2] } }, { "code": "true", "body": "plain" }]);
+    assert_eq!(world.stored("t").await, documents(expected));
+    assert_has(
+        &world.error("INSERT INTO t BY NAME SELECT '1' AS id, 1 AS other").await,
+        &["does not declare", "other"],
+    );
+}
+
+#[tokio::test]
+async fn parameters_keep_their_types() {
+    let world = World::sampled(documents(json!([{ "n": 1 }]))).await;
+    let bound = async |sql: &str, values: Vec<ScalarValue>| {
+        world
+            .cosmos
+            .sql(sql)
+            .await
+            .unwrap()
+            .with_param_values(values)
+            .unwrap()
+            .collect()
+            .await
+            .unwrap()
+    };
+    bound("INSERT INTO t (id, pk, n) VALUES ($1, 'k2', $2)", vec!["2".into(), 2.5.into()]).await;
+    bound("UPDATE t SET n = $1 WHERE id = $2", vec![1.5.into(), "1".into()]).await;
+    world.run("PREPARE put AS INSERT INTO t (id, pk, n) VALUES ($1, $2, $3)").await;
+    world.run("EXECUTE put('3', 'k3', 3.5)").await;
+    assert_eq!(
+        world.stored("t").await,
+        documents(json!([{ "n": 1.5 }, { "n": 2.5 }, { "n": 3.5 }]))
+    );
+}
+
+#[tokio::test]
+async fn a_data_frame_keeps_its_documents_until_it_is_projected() {
+    let world = World::sampled(untidy()).await;
+    let write = async |rows| {
+        write_dataframe(rows, &world.account(), "db/u", CosmosOptions::new()).await.unwrap()
+    };
+    let plain =
+        SessionContext::new().read_table(world.ctx.table_provider("t").await.unwrap()).unwrap();
+    for rows in [
+        plain.clone().filter(col("id").not_eq(lit(""))).unwrap(),
+        world.cosmos.sql("SELECT * FROM t").await.unwrap(),
+    ] {
+        write(rows).await;
+        assert_eq!(world.take_copies().await, untidy());
+    }
+    write(plain.select_columns(&["id", "pk", "v"]).unwrap()).await;
+    assert_eq!(
+        world.take_copies().await,
+        edited(|d| d.retain(|name, _| ["id", "pk", "v"].contains(&name.as_str())))
+    );
+    assert_eq!(take_logs(), "");
+}
+
+#[tokio::test]
+async fn a_batch_of_changes_keeps_its_documents() {
+    let world = World::sampled(untidy()).await;
+    let sample = CosmosOptions::new()
+        .with("read.inferSchema.query", "SELECT * FROM c WHERE c.id = '1'")
+        .unwrap();
+    let feed = CosmosTable::builder(&world.account(), "db/t")
+        .with_options(sample)
+        .open_change_feed()
+        .await
+        .unwrap();
+    let mut batches = feed.batches(&world.ctx).await.unwrap();
+    let batch = batches.next_batch().await.unwrap();
+    assert_eq!(
+        batch.record_batches()[0].schema(),
+        Arc::clone(batch.data_frame().unwrap().schema().inner())
+    );
+    write_dataframe(batch.data_frame().unwrap(), &world.account(), "db/u", CosmosOptions::new())
+        .await
+        .unwrap();
+    assert_eq!(world.stored("u").await, untidy());
+}
+
+#[tokio::test]
+async fn what_cannot_keep_the_rule_says_so() {
+    let world = World::sampled(untidy()).await;
+    let unaware = async |ctx: &SessionContext, sql: &str| {
+        ctx.sql(sql).await.unwrap().collect().await.unwrap()
+    };
+    unaware(&world.ctx, &copy_to_u("SELECT * FROM t")).await;
+    assert_has(&take_logs(), &["a wildcard cannot be told from a list", "CosmosSession::sql"]);
+    assert_eq!(world.take_copies().await[2]["o"], untidy()[2]["o"]);
+
+    world.run("CREATE TABLE held AS SELECT * FROM t").await;
+    assert_has(&take_logs(), &["the table held has fixed columns", "o.late", "lines[].gift"]);
+    world.run(&copy_to_u("SELECT * FROM held")).await;
+    assert_has(&take_logs(), &["held holds only a view", "CREATE VIEW"]);
+
+    world.run(&copy_to_u("SELECT id, pk, flatten([lines]) AS all FROM t")).await;
+    assert_has(&take_logs(), &["all is computed from", "fields that the sample missed are lost"]);
+
+    let plain = SessionContext::new();
+    plain.register_table("t", world.ctx.table_provider("t").await.unwrap()).unwrap();
+    unaware(&plain, "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', 1)").await;
+    assert_has(&take_logs(), &["casts its values to the types inferred for db/t"]);
+}
+
+#[tokio::test]
+async fn the_session_contexts_own_sql_keeps_types_too() {
+    let world = World::sampled(documents(json!([{ "n": 10, "s": "12" }]))).await;
+    let statements = [
+        "INSERT INTO t (pk, id, n, s) VALUES ('k2', '2', 19.99, true)",
+        "INSERT INTO t (id, pk, n) SELECT '3', 'k3', 0.5",
+        "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', CAST(4.5 AS BIGINT))",
+        "UPDATE t SET n = n * 1.25, s = CAST(s AS BIGINT) WHERE id = '1'",
+    ];
+    for sql in statements {
+        world.ctx.sql(sql).await.unwrap().collect().await.unwrap();
+    }
+    let expected =
+        json!([{ "n": 12.5, "s": 12 }, { "n": 19.99, "s": true }, { "n": 0.5 }, { "n": 4 }]);
+    assert_eq!(world.stored("t").await, documents(expected));
+}
+
+#[tokio::test]
+async fn columns_that_are_not_written_and_times_as_numbers_are_reported_once() {
+    let world = World::sampled(untidy()).await;
+    world.table("", "'read.inferSchema.enabled' 'false'").await;
+    world.run(&copy_to_u("SELECT * FROM t")).await;
+    assert_eq!(take_logs(), "");
+    world.run(&copy_to_u("SELECT _rawBody, 'eu' AS region, 'new' AS pk FROM t")).await;
+    let logs = take_logs();
+    assert_has(&logs, &["column region is not written", "column pk is not written"]);
+    assert_eq!(logs.lines().count(), 2);
+
+    let dated = copy_to_u("SELECT id, 'k' AS pk, DATE '2024-03-01' AS day, now() AS at FROM t");
+    world.run(&dated).await;
+    let logs = take_logs();
+    assert_has(&logs, &["column day is stored as a number", "Iso8601"]);
+    assert_eq!(logs.lines().count(), 1);
+    world.run(&format!("{dated} OPTIONS ('serialization.dateTimeConversionMode' 'Default')")).await;
+    assert_eq!(take_logs(), "");
+}
+
+#[tokio::test]
+async fn a_copy_takes_an_etag_only_from_its_own_column() {
+    let world = World::sampled(untidy()).await;
+    let sql = format!(
+        "{} OPTIONS ('write.strategy' 'ItemOverwriteIfNotModified')",
+        copy_to_u("SELECT * FROM t")
+    );
+    assert_eq!(world.one(&sql).await, 3);
+    assert_eq!(world.stored("u").await, untidy());
+}
+
+#[tokio::test]
+async fn noting_wildcards_leaves_no_trace() {
+    let world = World::sampled(untidy()).await;
+    world.run("CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0").await;
+    assert_eq!(
+        world.rows("SHOW CREATE TABLE v").await[0][3],
+        "CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0"
+    );
+    let sql = "EXPLAIN VERBOSE SELECT * FROM v WHERE id IN (SELECT id FROM t)";
+    let unmarked = json_rows(&world.ctx.sql(sql).await.unwrap().collect().await.unwrap());
+    assert_eq!(world.ordered(sql).await, json!(unmarked));
+}

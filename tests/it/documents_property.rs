@@ -1,0 +1,110 @@
+//! Untidy documents, inferred from a sample of two, come out of every copy as they went in.
+
+use datafusion_cosmosdb::{CosmosOptions, write_dataframe};
+use proptest::prelude::*;
+use proptest::test_runner::TestRunner;
+use serde_json::{Value, json};
+
+use crate::pushdown_property::{draw, runner};
+use crate::support::*;
+
+/// Few names, so that one name meets many kinds of value.
+fn name() -> impl Strategy<Value = String> {
+    prop::sample::select(vec!["a", "b", "c", "A", "a.b", "é \"/~", "list"]).prop_map(str::to_owned)
+}
+
+fn value() -> impl Strategy<Value = Value> {
+    let scalars = json!([
+        null,
+        true,
+        false,
+        0,
+        7,
+        -1,
+        19.99,
+        1e100,
+        9_007_199_254_740_993_i64,
+        "",
+        "7",
+        "null",
+        "!",
+        "é\n\\",
+        "{\"a\":1}",
+        "2024-03-01T10:00:00Z"
+    ]);
+    prop::sample::select(scalars.as_array().unwrap().clone()).prop_recursive(3, 12, 3, |inner| {
+        prop_oneof![
+            prop::collection::vec(inner.clone(), 0..3).prop_map(Value::from),
+            prop::collection::vec((name(), inner), 0..3).prop_map(Value::from_iter),
+        ]
+    })
+}
+
+fn untidy(runner: &mut TestRunner) -> Vec<Value> {
+    let body = prop::collection::vec((name(), value()), 0..6).prop_map(Value::from_iter);
+    let mut all = documents(draw(&prop::collection::vec(body, 12), runner).into());
+    // The sample must have these two, for the UPDATE to name.
+    (all[0]["a"], all[0]["b"]) = (draw(&value(), runner), draw(&value(), runner));
+    for document in &mut all[2..] {
+        document["pk"] = draw(
+            &prop::sample::select(vec![json!(7), json!("7"), json!(true), json!(null)]),
+            runner,
+        );
+    }
+    all
+}
+
+#[tokio::test]
+async fn every_route_copies_documents_unchanged() {
+    let mut runner = runner();
+    for _ in 0..8 {
+        let stored = untidy(&mut runner);
+        let (world, folder) = (World::sampled(stored.clone()).await, Folder::new());
+        let (plain, packed) = (folder.path("all.json"), folder.path("all.jsonl.gz"));
+        world.run(&format!("CREATE EXTERNAL TABLE feed STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' OPTIONS ({FIRST_TWO})")).await;
+        let routes = [
+            vec!["INSERT INTO cosmos.db.u SELECT * FROM t".to_owned()],
+            vec!["COPY t TO 'cosmos://db/u' STORED AS COSMOS".to_owned()],
+            vec![copy_to_u("SELECT x.* FROM t x JOIN t y ON x.id = y.id ORDER BY y.id LIMIT 99")],
+            vec![copy_to_u("SELECT * EXCEPT (extra) FROM (SELECT *, 1 AS extra FROM t)")],
+            vec![copy_to_u("SELECT * FROM feed")],
+            vec![format!("COPY feed TO '{plain}'"), format!("INSERT INTO cosmos.db.u SELECT * FROM '{plain}'")],
+            vec![format!("COPY (FROM '{plain}') TO '{packed}'"), copy_to_u(&format!("FROM '{packed}'"))],
+            vec![
+                "DROP TABLE cosmos.db.u".to_owned(),
+                "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk') AS SELECT * FROM t".to_owned(),
+            ],
+        ];
+        for route in routes {
+            for sql in &route {
+                world.run(sql).await;
+            }
+            assert_eq!(world.take_copies().await, stored, "{route:?}");
+        }
+        assert_eq!(folder.documents("all.json"), stored);
+        write_dataframe(
+            world.ctx.table("t").await.unwrap(),
+            &world.account(),
+            "db/u",
+            CosmosOptions::new(),
+        )
+        .await
+        .unwrap();
+        assert_eq!(world.stored("u").await, stored);
+    }
+}
+
+#[tokio::test]
+async fn an_update_changes_only_what_it_assigns() {
+    let mut runner = runner();
+    for _ in 0..16 {
+        let mut expected = untidy(&mut runner);
+        let world = World::sampled(expected.clone()).await;
+        assert_eq!(world.one("UPDATE t SET a = b, b = a, added = 19.99 WHERE id <> '5'").await, 11);
+        for document in expected.iter_mut().filter(|document| document["id"] != "5") {
+            (document["a"], document["b"]) = (document["b"].clone(), document["a"].clone());
+            document["added"] = json!(19.99);
+        }
+        assert_eq!(world.stored("t").await, expected);
+    }
+}

@@ -1,0 +1,176 @@
+//! `COPY ... TO` files.
+
+use datafusion_cosmosdb::datafusion::config::CsvOptions;
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_failed_export_leaves_what_was_there() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let failing =
+        "SELECT value % 2 AS part, 1 / (20000 - value) AS n FROM generate_series(1, 20000)";
+    for name in ["old.csv", "old.json", "old.parquet", "old.jsonl.gz"] {
+        let path = folder.write(&format!("out/{name}"), "kept");
+        assert_has(&session.error(&format!("COPY ({failing}) TO '{path}'")).await, &["zero"]);
+        assert_eq!(folder.read(&format!("out/{name}")), "kept");
+    }
+    session
+        .error(&format!(
+            "COPY ({failing}) TO '{}' STORED AS CSV PARTITIONED BY (part)",
+            folder.path("out/")
+        ))
+        .await;
+    let nan = format!("COPY (SELECT 'NaN'::DOUBLE AS x) TO '{}'", folder.path("out/old.json"));
+    assert_has(&session.error(&nan).await, &["column x holds NaN"]);
+    assert_eq!(folder.names("out"), ["old.csv", "old.json", "old.jsonl.gz", "old.parquet"]);
+    assert_eq!(folder.read("out/old.json"), "kept");
+}
+
+#[tokio::test]
+async fn every_export_reads_back() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let rows = "SELECT * FROM (VALUES ('a', 1.5, ''), ('007', NULL, NULL), (' x;\"y\",\n\t|', -2.0, 'Köln')) v(s, n, t)";
+    for name in
+        ["a.json", "a.jsonl", "a.ndjson.gz", "a.csv", "a.tsv", "a.CSV.GZ", "a.csv.zst", "a.parquet"]
+    {
+        let path = folder.path(name);
+        assert_eq!(session.one(&format!("COPY ({rows}) TO '{path}'")).await, 3);
+        assert_eq!(
+            session.rows(&format!("FROM '{path}'")).await,
+            session.rows(rows).await,
+            "{name}"
+        );
+        assert_eq!(session.one(&format!("COPY ({rows} WHERE false) TO '{path}'")).await, 0);
+        assert_eq!(session.one(&format!("SELECT count(*) FROM '{path}'")).await, 0, "{name}");
+    }
+    assert_eq!(folder.read("a.tsv"), "s\tn\tt\n");
+    assert!(std::fs::read(folder.path("a.ndjson.gz")).unwrap().starts_with(b"\x1f\x8b"));
+    assert_eq!(take_logs(), "");
+}
+
+#[tokio::test]
+async fn an_export_keeps_its_order() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let path = folder.path("sorted.json");
+    session
+        .run(&format!(
+            "COPY (SELECT value AS n FROM generate_series(1, 50000) ORDER BY -value) TO '{path}'"
+        ))
+        .await;
+    assert!(
+        folder.read("sorted.json").lines().eq((1..=50_000).rev().map(|n| format!("{{\"n\":{n}}}")))
+    );
+}
+
+#[tokio::test]
+async fn csv_has_json_for_nested_values_and_can_guard_formulas() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let copy = format!(
+        "COPY (SELECT {{a: [1]}} AS o, '=1+1' AS f, -1.5 AS n) TO '{}'",
+        folder.path("out.csv")
+    );
+    let cases = [
+        ("", "o,f,n\n\"{\"\"a\"\":[1]}\",=1+1,-1.5\n"),
+        ("OPTIONS ('format.escape_formulas' 'true')", "o,f,n\n\"{\"\"a\"\":[1]}\",'=1+1,-1.5\n"),
+        (
+            "OPTIONS (delimiter ';', decimal_separator ',', has_header false)",
+            "\"{\"\"a\"\":[1]}\";=1+1;-1,5\n",
+        ),
+    ];
+    for (options, expected) in cases {
+        session.run(&format!("{copy} {options}")).await;
+        assert_eq!(folder.read("out.csv"), expected);
+    }
+}
+
+#[tokio::test]
+async fn json_has_times_as_text_and_follows_the_inclusion_mode() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let copy = format!(
+        "COPY (SELECT DATE '2024-03-01' AS day, NULL AS none) TO '{}'",
+        folder.path("out.json")
+    );
+    session.run(&copy).await;
+    assert_eq!(folder.read("out.json"), "{\"day\":\"2024-03-01\",\"none\":null}\n");
+    session.run(&format!("{copy} OPTIONS ('serialization.inclusionMode' 'NonNull')")).await;
+    assert_eq!(folder.read("out.json"), "{\"day\":\"2024-03-01\"}\n");
+}
+
+#[tokio::test]
+async fn folders_of_documents_read_back_unchanged() {
+    let stored =
+        documents(json!([{ "year": 2023 }, { "year": 2024 }, { "year": 2024, "late": {} }]));
+    let (world, folder) = (World::sampled(stored.clone()).await, Folder::new());
+    let path = folder.path("out/");
+    world.run(&format!("COPY t TO '{path}' STORED AS JSON PARTITIONED BY (year)")).await;
+    assert_eq!(folder.names("out"), ["year=2023", "year=2024"]);
+    world.run(&copy_to_u(&format!("FROM '{path}'"))).await;
+    assert_eq!(world.stored("u").await, stored);
+
+    let path = folder.path("flat/");
+    world
+        .run(&format!(
+            "COPY (SELECT id, year FROM t) TO '{path}' STORED AS CSV PARTITIONED BY (year)"
+        ))
+        .await;
+    assert_eq!(
+        world.rows(&format!("SELECT id FROM '{path}' WHERE year = '2024'")).await,
+        json!([[2], [3]])
+    );
+}
+
+#[tokio::test]
+async fn fixed_columns_name_what_they_leave_out() {
+    let stored =
+        documents(json!([{ "o": { "a": 1 } }, {}, { "o": { "b": 2 }, "late": 1, "none": null }]));
+    let (world, folder) = (World::sampled(stored).await, Folder::new());
+    let cases = [
+        ("*", "missed: o.b, late."),
+        ("* EXCEPT (o)", "missed: late."),
+        ("id, o", "missed: o.b."),
+        ("id, o.a", ""),
+    ];
+    for name in ["out.parquet", "out.csv"] {
+        for (columns, named) in cases {
+            assert_eq!(
+                world
+                    .one(&format!("COPY (SELECT {columns} FROM t) TO '{}'", folder.path(name)))
+                    .await,
+                3
+            );
+            let logs = take_logs();
+            assert_has(&logs, &[named]);
+            assert_eq!(logs.is_empty(), named.is_empty(), "{columns}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn without_enable_files_documents_are_still_exported_whole() {
+    let stored = documents(json!([{}, {}, { "late": 1 }]));
+    let (world, folder) = (World::with_table(stored.clone(), "", FIRST_TWO).await, Folder::new());
+    let path = folder.path("all.json");
+    world.run(&format!("COPY (SELECT * FROM t) TO '{path}'")).await;
+    assert_eq!(folder.documents("all.json"), stored);
+    world.run(&format!("CREATE EXTERNAL TABLE f STORED AS JSON LOCATION '{path}'")).await;
+    world.run("INSERT INTO t SELECT * FROM f LIMIT 0").await;
+    assert_has(&take_logs(), &["f holds only a view", "enable_files"]);
+}
+
+#[tokio::test]
+async fn a_data_frames_own_options_still_count() {
+    let (world, folder) = (World::sampled(documents(json!([{}]))).await, Folder::new());
+    let options = CsvOptions::default().with_delimiter(b';').with_has_header(false);
+    let rows = world.ctx.table("t").await.unwrap();
+    rows.write_csv(&folder.path("out.csv"), Default::default(), Some(options)).await.unwrap();
+    assert_eq!(folder.read("out.csv"), "1;k1\n");
+}
+
+#[tokio::test]
+async fn an_empty_backup_can_be_restored() {
+    let (world, folder) = (World::sampled(Vec::new()).await, Folder::new());
+    let path = folder.path("none.json");
+    world.run(&format!("COPY t TO '{path}'")).await;
+    assert_eq!(world.one(&copy_to_u(&format!("FROM '{path}'"))).await, 0);
+}
