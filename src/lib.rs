@@ -27,7 +27,8 @@
 //! | --- | --- |
 //! | `emulator` | the module `emulator`: an in-memory account on loopback |
 //! | `distributed` | the module `distributed`: scans on several machines |
-//! | `cli` (default) | both, and the `cosmos-sql` shell. Libraries should turn it off |
+//! | `parquet` | Parquet among the files of [`CosmosSession::enable_files`] |
+//! | `cli` (default) | all three, and the `cosmos-sql` shell. Libraries should turn it off |
 
 #![forbid(unsafe_code)]
 #![deny(missing_docs)]
