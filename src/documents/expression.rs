@@ -1,22 +1,22 @@
 //! The JSON of an expression, as far as it is made of values that are only passed on.
 
+use std::collections::HashSet;
+
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::utils::list_ndims;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{
-    BinaryExpr, Case, Cast, Expr, ExprSchemable, Subquery, TryCast, lit, when,
-};
+use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Subquery, TryCast, lit, when};
 
 use super::functions::{self, NotJson};
 use super::lists::{self, Argument};
 use super::marks::{JSON_CAST, passed_on};
 use super::trace::Tracer;
-use super::traced::Traced;
+use super::traced::{Traced, is_traced};
 use crate::json::edit::Edits;
 use crate::json::is_text;
 use crate::json::path::Path;
-use crate::json::view::View;
 use crate::query::property::text_literal;
 
 /// The place of an expression: the rows that it reads, and where its value will be written.
@@ -86,8 +86,18 @@ impl Scope<'_> {
         let is_alike = |a: &DataType, b: &DataType| a == b || (is_text(a) && is_text(b));
         let is_mixed = types.windows(2).any(|pair| !is_alike(&pair[0], &pair[1]));
         let is_needed = is_mixed || found.iter().any(|(_, json)| json.is_some());
-        let encode =
-            |(value, json): (&Expr, Option<Expr>)| json.unwrap_or_else(|| self.encoded(value));
+        // A time that stands in for stored text takes that one's form.
+        let text = found
+            .iter()
+            .find_map(|(value, json)| json.clone().filter(|_| is_text(&self.data_type(value))));
+        let encode = |(value, json): (&Expr, Option<Expr>)| match (json, &text) {
+            (Some(json), _) => json,
+            (None, Some(text)) if functions::is_time(&self.data_type(value)) => {
+                functions::time_in_stored_form(self.path.clone(), true, &self.tracer.encoding)
+                    .call(vec![value.clone(), text.clone()])
+            }
+            (None, _) => self.encoded(value),
+        };
         Ok(is_needed.then(|| found.into_iter().map(encode).collect()))
     }
 
@@ -124,7 +134,11 @@ impl Scope<'_> {
                 let first_with_value = |json: Vec<Expr>| {
                     let branch =
                         |json: Expr| (Box::new(json.clone().not_eq(lit("null"))), Box::new(json));
-                    Expr::Case(Case::new(None, json.into_iter().map(branch).collect(), None))
+                    Expr::Case(Case::new(
+                        None,
+                        json.into_iter().map(branch).collect(),
+                        Some(Box::new(lit("null"))),
+                    ))
                 };
                 self.alternatives(values.iter())?.map(first_with_value)
             }
@@ -158,6 +172,15 @@ impl Scope<'_> {
     fn moved_items(&self, call: &ScalarFunction, roles: &[Argument]) -> Result<Option<Expr>> {
         let roles = roles.iter().chain(roles.last().into_iter().cycle());
         let arguments: Vec<(&Expr, Argument)> = call.args.iter().zip(roles.copied()).collect();
+        // `array_concat` wraps a list that has fewer levels than the others.
+        let lists = arguments.iter().filter(|(_, role)| *role == Argument::List);
+        let levels: HashSet<u64> = lists
+            .map(|(list, _)| list_ndims(&self.data_type(list)))
+            .filter(|levels| *levels > 0)
+            .collect();
+        if levels.len() > 1 {
+            return Ok(None);
+        }
         let values = arguments.iter().filter(|(_, role)| *role != Argument::Other);
         let Some(json) = self.alternatives(values.map(|(value, _)| *value))? else {
             return Ok(None);
@@ -175,6 +198,9 @@ impl Scope<'_> {
     }
 
     fn subquery(&self, subquery: &Subquery) -> Result<Option<Expr>> {
+        if is_traced(&subquery.subquery)? {
+            return Ok(None);
+        }
         let traced = self.tracer.trace(&subquery.subquery)?;
         let Some(json) = traced.visible().first().and_then(|column| traced.original(column)) else {
             return Ok(None);
@@ -198,7 +224,12 @@ impl Scope<'_> {
             _ => None,
         };
         let picks_items = match expr {
-            Expr::ScalarFunction(call) => call.name() != "flatten",
+            Expr::ScalarFunction(call)
+                if ["array_dims", "array_positions"].contains(&call.name()) =>
+            {
+                return Ok(None);
+            }
+            Expr::ScalarFunction(call) => !["flatten", "array_concat"].contains(&call.name()),
             Expr::HigherOrderFunction(call) => call.name() == "array_filter",
             // The user has asked for this type.
             Expr::Cast(_) | Expr::TryCast(_) => return Ok(None),
@@ -218,44 +249,5 @@ impl Scope<'_> {
         }
         self.tracer.warn_of_view(&self.path.to_string(), &first.schema_name().to_string());
         Ok(None)
-    }
-
-    /// Makes an expression fail where it uses all of an object, part of which has no column.
-    pub(super) fn demanding_whole_values(&self, expr: Expr) -> Result<Expr> {
-        expr.transform_up(|expr| {
-            let uses_all = match &expr {
-                Expr::BinaryExpr(BinaryExpr { op, .. }) => op.swap().is_some(),
-                Expr::InList(_) | Expr::InSubquery(_) | Expr::Between(_) => true,
-                Expr::Cast(Cast { field, .. }) | Expr::TryCast(TryCast { field, .. }) => {
-                    field.name() != JSON_CAST
-                }
-                Expr::ScalarFunction(call) => [
-                    "array_has",
-                    "array_position",
-                    "array_remove",
-                    "array_replace",
-                    "array_except",
-                    "array_intersect",
-                ]
-                .iter()
-                .any(|family| call.name().starts_with(family)),
-                _ => false,
-            };
-            if !uses_all {
-                return Ok(Transformed::no(expr));
-            }
-            expr.map_children(|operand| {
-                let data_type = self.data_type(&operand);
-                let json =
-                    if View::of(&data_type).may_leave_out() { self.json(&operand)? } else { None };
-                Ok(match json {
-                    Some(json) => {
-                        Transformed::yes(functions::shown_whole(operand, &data_type, json))
-                    }
-                    None => Transformed::no(operand),
-                })
-            })
-        })
-        .data()
     }
 }

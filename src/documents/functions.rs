@@ -3,9 +3,9 @@
 //! In such a column NULL stands for an absent value, and the text `null` for JSON's.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Once};
 
-use datafusion::arrow::array::Array;
+use datafusion::arrow::array::{Array, BooleanArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, ScalarUDF, lit};
 
@@ -53,10 +53,7 @@ pub(super) fn encoded(value: Expr, path: Path, encoding: &Encoding) -> Expr {
     let encoding = encoding.clone();
     let encode = function("__cosmos_encode", DataType::Utf8, move |arguments, rows| {
         let values = Encoder::new(&arguments[0], path.clone(), &encoding)?;
-        json_column(
-            rows,
-            |row, out| if values.is_null(row) { Ok(()) } else { values.write(row, out) },
-        )
+        json_column(rows, |row, out| values.write(row, out))
     });
     encode.call(vec![value])
 }
@@ -191,6 +188,35 @@ pub(super) fn shown_whole(value: Expr, data_type: &DataType, json: Expr) -> Expr
         Ok(Arc::clone(&arguments[0]))
     });
     check.call(vec![value, json])
+}
+
+/// A condition that holds for every row, once its argument has been computed.
+pub(super) fn always_true(checked: Expr) -> Expr {
+    function("__cosmos_checked", DataType::Boolean, |_, rows| {
+        Ok(Arc::new(BooleanArray::from(vec![true; rows])))
+    })
+    .call(vec![checked])
+}
+
+/// The least of a group's documents, with a warning if the greatest is another.
+pub(super) fn one_of_alike(least: Expr, greatest: Expr) -> Expr {
+    let warning = Once::new();
+    let pick = function("__cosmos_one_of", DataType::Utf8, move |arguments, _| {
+        let (least, greatest) = (texts(&arguments[0])?, texts(&arguments[1])?);
+        if let Some((kept, _)) =
+            least.iter().zip(&greatest).find(|(least, greatest)| least != greatest)
+        {
+            warning.call_once(|| {
+                tracing::warn!(
+                    "DISTINCT, UNION or GROUP BY takes documents for one that differ only in what their columns do \
+                     not show, and writes one of them, such as {}. UNION ALL keeps them all",
+                    excerpt(kept.unwrap_or_default())
+                );
+            });
+        }
+        Ok(Arc::new(least))
+    });
+    pick.call(vec![least, greatest])
 }
 
 /// The JSON that [`shown_whole`] was given.

@@ -1,20 +1,25 @@
 //! Carries original JSON through aggregates, DISTINCT and window functions.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Column;
 use datafusion::error::Result;
-use datafusion::functions_aggregate::expr_fn::min;
+use datafusion::functions_aggregate::expr_fn::{max, min};
 use datafusion::logical_expr::expr_rewriter::normalize_cols;
 use datafusion::logical_expr::utils::grouping_set_to_exprlist;
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Window, lit, when};
+use datafusion::logical_expr::{
+    Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Window, lit, when,
+};
 
 use super::expression::Scope;
+use super::functions::{always_true, edited, one_of_alike};
 use super::lists;
-use super::trace::Tracer;
+use super::trace::{Purpose, Tracer};
 use super::traced::{Document, Traced};
+use crate::json::edit::Edits;
 use crate::json::is_text;
+use crate::json::path::Path;
 
 /// The aggregate and window functions whose result is their first argument in some row.
 const PICKING: [&str; 6] = ["first_value", "last_value", "nth_value", "any_value", "lag", "lead"];
@@ -26,7 +31,7 @@ impl Tracer {
         let mut originals = HashMap::new();
         let keys = grouping_set_to_exprlist(&node.group_expr)?;
         let has_sets = matches!(node.group_expr[..], [Expr::GroupingSet(_)]);
-        for (key, column) in keys.into_iter().zip(&columns) {
+        for (key, column) in keys.iter().zip(&columns) {
             let json = key_json(&self.scope(input, &column.name), key)?;
             let Some(json) = json.map(|json| self.hide(min(json), &mut calls)) else { continue };
             // A grouping set that leaves the key out gives NULL for it.
@@ -39,9 +44,13 @@ impl Tracer {
             let json = self.call_on_json(&self.scope(input, &column.name), call, &mut calls)?;
             originals.extend(json.map(|json| (column.clone(), json)));
         }
-        let calls = normalize_cols(calls, &input.plan)?;
-        let plan = Aggregate::try_new(input.plan.clone().into(), node.group_expr.clone(), calls)?;
-        self.materialized(LogicalPlan::Aggregate(plan), originals)
+        let passed: Vec<Column> =
+            node.group_expr.iter().filter_map(Expr::try_as_col).cloned().collect();
+        let documents = self.grouped_documents(input, &passed, &mut calls);
+        let (rows, calls) =
+            (self.checked_input(input, &keys)?, normalize_cols(calls, &input.plan)?);
+        let plan = Aggregate::try_new(rows.into(), node.group_expr.clone(), calls)?;
+        Ok(Traced { plan: LogicalPlan::Aggregate(plan), originals, documents })
     }
 
     /// Rows that look alike are one, as in any query. It has the JSON of one of them.
@@ -51,17 +60,10 @@ impl Tracer {
             let json = key_json(&self.scope(input, &column.name), &Expr::Column(column.clone()))?;
             originals.extend(json.map(|json| (column.clone(), self.hide(min(json), &mut calls))));
         }
-        let mut one_of = |document: &Document| Document {
-            json: document.json.clone().map(|json| self.hide(min(json), &mut calls)),
-            ..document.clone()
-        };
-        let documents = input.documents.iter().map(&mut one_of).collect();
-        let keys = columns.into_iter().map(Expr::Column).collect();
-        let plan = Aggregate::try_new(
-            input.plan.clone().into(),
-            keys,
-            normalize_cols(calls, &input.plan)?,
-        )?;
+        let documents = self.grouped_documents(input, &columns, &mut calls);
+        let keys: Vec<Expr> = columns.into_iter().map(Expr::Column).collect();
+        let rows = self.checked_input(input, &keys.iter().collect::<Vec<_>>())?;
+        let plan = Aggregate::try_new(rows.into(), keys, normalize_cols(calls, &input.plan)?)?;
         Ok(Traced { plan: LogicalPlan::Aggregate(plan), originals, documents })
     }
 
@@ -89,6 +91,8 @@ impl Tracer {
         calls: &mut Vec<Expr>,
     ) -> Result<Option<Expr>> {
         let mut twin = call.clone().unalias();
+        // The order of distinct values must be by those very values.
+        let is_ordered_set = matches!(&twin, Expr::AggregateFunction(call) if call.params.distinct && !call.params.order_by.is_empty());
         let (name, arguments) = match &mut twin {
             Expr::AggregateFunction(call) => (call.func.name().to_owned(), &mut call.params.args),
             Expr::WindowFunction(call) => (call.fun.name().to_owned(), &mut call.params.args),
@@ -96,7 +100,7 @@ impl Tracer {
         };
         let Some(value) = arguments.first().cloned() else { return Ok(None) };
         let Some(json) = scope.json(&value)? else { return Ok(None) };
-        if !PICKING.contains(&name.as_str()) && name != COLLECTING {
+        if is_ordered_set || (!PICKING.contains(&name.as_str()) && name != COLLECTING) {
             if scope.data_type(call).is_nested() && scope.data_type(&value).is_nested() {
                 self.warn_of_view(&scope.path.to_string(), &value.schema_name().to_string());
             }
@@ -111,16 +115,43 @@ impl Tracer {
         Ok(Some(if name == COLLECTING { lists::array(hidden) } else { hidden }))
     }
 
-    /// Gives each original a hidden column, for those that read a visible one.
-    fn materialized(&self, plan: LogicalPlan, originals: HashMap<Column, Expr>) -> Result<Traced> {
-        let mut items: Vec<Expr> = plan.schema().columns().into_iter().map(Expr::Column).collect();
-        let mut hidden = HashMap::new();
-        for column in plan.schema().columns() {
-            if let Some(json) = originals.get(&column) {
-                hidden.insert(column, self.hide(json.clone(), &mut items));
+    /// The documents whose every column is a key, and so still stand for a row each.
+    fn grouped_documents(
+        &self,
+        input: &Traced,
+        keys: &[Column],
+        calls: &mut Vec<Expr>,
+    ) -> Vec<Document> {
+        let keys: HashSet<&Column> = keys.iter().collect();
+        let mut one_of = |document: &Document| {
+            let json = document.json.clone().map(|mut json| {
+                let removed = document.left_out();
+                if !removed.is_empty() {
+                    let (path, encoding) = (Path::default(), self.encoding.clone());
+                    json = edited(
+                        Edits { path, removed: vec![removed], assigned: Vec::new(), encoding },
+                        vec![json],
+                    );
+                }
+                one_of_alike(self.hide(min(json.clone()), calls), self.hide(max(json), calls))
+            });
+            Document { json, ..document.clone() }
+        };
+        let is_grouped =
+            |document: &&Document| document.properties.keys().all(|column| keys.contains(column));
+        input.documents.iter().filter(is_grouped).map(&mut one_of).collect()
+    }
+
+    /// The input of a grouping, which in an UPDATE or a DELETE must show its keys whole.
+    fn checked_input(&self, input: &Traced, keys: &[&Expr]) -> Result<LogicalPlan> {
+        let mut plan = LogicalPlanBuilder::from(input.plan.clone());
+        for key in keys.iter().filter(|_| self.purpose == Purpose::Modification) {
+            let checked = self.scope(input, "").whole((*key).clone())?;
+            if checked != **key {
+                plan = plan.filter(always_true(checked))?;
             }
         }
-        Ok(Traced { plan: self.project(plan, items)?, originals: hidden, documents: Vec::new() })
+        plan.build()
     }
 }
 

@@ -17,3 +17,4 @@ mod traced;
 mod udf;
 mod union;
 mod unnest;
+mod whole;

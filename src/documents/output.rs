@@ -9,6 +9,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use super::functions;
+use super::marks::Selected;
 use super::trace::Tracer;
 use super::traced::Traced;
 use crate::error::invalid;
@@ -48,6 +49,13 @@ impl Tracer {
             tracer: self,
             view: Arc::clone(plan.schema().inner()),
         })
+    }
+
+    /// As [`Self::rows`], for a destination that takes whole documents where there are any. A plain
+    /// copy then needs no JSON of single columns, of which there may be thousands.
+    pub(crate) fn rows_or_documents(mut self, plan: &LogicalPlan) -> Result<Rows> {
+        self.is_plain_copy = is_plain_copy(plan);
+        self.rows(plan)
     }
 
     /// The rows for a table with declared types, of which only the `JSON` columns are traced.
@@ -258,8 +266,9 @@ impl Rows {
         if self.traced.documents.iter().any(|document| document.json.is_none()) {
             self.warn(
                 "only the query's columns are written, and not what the sample missed, since a \
-                 wildcard cannot be told from a list here. To copy whole documents, use \
-                 CosmosSession::sql, or a DataFrame that was never projected"
+                 wildcard cannot be told from a list here. To copy whole documents, use SELECT * \
+                 without pipe operators or column aliases (in a program, through \
+                 CosmosSession::sql), or a DataFrame that was never projected"
                     .to_owned(),
             );
         }
@@ -283,6 +292,28 @@ impl Rows {
         let plan = self.tracer.project(self.traced.plan, items)?;
         let warnings = self.tracer.warnings.take().into_iter().collect();
         Ok((plan, Description { encoding: Some(self.tracer.encoding), warnings, ..description }))
+    }
+}
+
+/// Whether a plan only filters, sorts and limits one table, under nothing but wildcards.
+fn is_plain_copy(mut plan: &LogicalPlan) -> bool {
+    let is_wildcard =
+        |item: &Expr| item.try_as_col().and_then(Selected::of) == Some(Selected::ByWildcard);
+    loop {
+        plan = match plan {
+            LogicalPlan::TableScan(scan) => return scan.projection.is_none(),
+            LogicalPlan::Projection(list)
+                if list.expr.iter().all(is_wildcard)
+                    && list.expr.len() == list.input.schema().fields().len() =>
+            {
+                &list.input
+            }
+            LogicalPlan::Filter(node) => &node.input,
+            LogicalPlan::Sort(node) => &node.input,
+            LogicalPlan::Limit(node) => &node.input,
+            LogicalPlan::SubqueryAlias(node) => &node.input,
+            _ => return false,
+        };
     }
 }
 

@@ -8,6 +8,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, TableReference, internal_datafusion_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::logical_expr::{
     Distinct, DistinctOn, Expr, Filter, LogicalPlan, LogicalPlanBuilder, TableScan, ident,
 };
@@ -19,9 +20,9 @@ use super::source::{DocumentSource, Recognize, Role, Source};
 use super::traced::{Document, Traced, is_hidden, resolved};
 use crate::error::invalid;
 use crate::json::encoding::Encoding;
-use crate::json::is_text;
 use crate::json::original::{HIDDEN, Original};
 use crate::json::path::Path;
+use crate::json::{is_bookkeeping, is_text};
 
 /// What a plan was made by, and for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,7 +38,9 @@ pub(crate) enum Purpose {
 /// Traces the plans of one statement.
 pub(crate) struct Tracer {
     recognize: Recognize,
-    purpose: Purpose,
+    pub(super) purpose: Purpose,
+    /// Only whole documents are wanted.
+    pub(super) is_plain_copy: bool,
     pub(super) encoding: Encoding,
     hidden_columns: Cell<usize>,
     pub(super) warnings: RefCell<BTreeSet<String>>,
@@ -48,6 +51,7 @@ impl Tracer {
         Self {
             recognize,
             purpose,
+            is_plain_copy: false,
             encoding,
             hidden_columns: Cell::new(0),
             warnings: RefCell::default(),
@@ -115,7 +119,7 @@ impl Tracer {
         }
         let mut inputs =
             plan.inputs().into_iter().map(|input| self.trace(input)).collect::<Result<Vec<_>>>()?;
-        // These two have expressions that may be JSON by themselves, such as a cast to it.
+        // The expressions of these may need tracing whatever their input: a cast to JSON, a subquery.
         match (plan, &mut inputs[..]) {
             (LogicalPlan::Projection(node), [input]) => {
                 return self.select(plan, &node.expr, input, |items| {
@@ -129,17 +133,29 @@ impl Tracer {
                     Ok(LogicalPlan::Distinct(Distinct::On(node)))
                 });
             }
+            (LogicalPlan::Filter(node), [input]) if self.purpose == Purpose::Modification => {
+                let condition = self.scope(input, "").condition_on_whole_values(&node.predicate)?;
+                let filter = Filter::try_new(condition, input.plan.clone().into())?;
+                return Ok(Traced {
+                    plan: LogicalPlan::Filter(filter),
+                    ..passed_through(plan, inputs)?
+                });
+            }
             (_, inputs) if inputs.iter().all(Traced::is_plain) => {
                 return Ok(Traced::plain(plan.clone()));
             }
             _ => {}
         }
         match (plan, &inputs[..]) {
-            (LogicalPlan::Filter(node), [input]) if self.purpose == Purpose::Modification => {
-                let condition =
-                    self.scope(input, "").demanding_whole_values(node.predicate.clone())?;
-                let filter = Filter::try_new(condition, input.plan.clone().into())?;
-                Ok(Traced { plan: LogicalPlan::Filter(filter), ..passed_through(plan, inputs)? })
+            (LogicalPlan::Join(_), _) if self.purpose == Purpose::Modification => {
+                let mut joined = passed_through(plan, inputs)?;
+                let demand = |test| {
+                    let test = self.scope(&joined, "").demanding_whole_values(test)?;
+                    // A join's keys are looked up by name, so each column needs its table.
+                    normalize_col(test, &joined.plan).map(Transformed::yes)
+                };
+                joined.plan = joined.plan.clone().map_expressions(demand)?.data;
+                Ok(joined)
             }
             (
                 LogicalPlan::Filter(_)
@@ -193,8 +209,14 @@ impl Tracer {
         {
             match source.role(field.name()) {
                 Role::Property => {
+                    // A system property is added to its document again, if the table shows it.
+                    let is_wanted = !(self.is_plain_copy && source.has_documents())
+                        || is_bookkeeping(field.name());
                     originals.extend(
-                        add(Original::Property(field.name())).map(|json| (column.clone(), json)),
+                        is_wanted
+                            .then(|| add(Original::Property(field.name())))
+                            .flatten()
+                            .map(|json| (column.clone(), json)),
                     );
                     document.properties.insert(column, field.name().clone());
                     document.view.push(Arc::clone(field));
@@ -262,18 +284,18 @@ impl Tracer {
         let mut originals = HashMap::new();
         for (at, column) in columns.into_iter().enumerate() {
             let scope = self.scope(input, &column.name);
+            let mut json = scope
+                .json(&items[at])?
+                .or_else(|| self.replaced_time(&scope, &items[at], &documents));
             if self.purpose == Purpose::Modification && sources[at].is_none() {
                 longer[at] = scope
                     .demanding_whole_values(items[at].clone())?
                     .alias_if_changed(column.name.clone())?;
+                json = json.map(|json| scope.demanding_whole_values(json)).transpose()?;
             }
-            let json = match scope.json(&longer[at])? {
-                None => self.replaced_time(&scope, &items[at], &documents),
-                json => json,
-            };
             originals.extend(json.map(|json| (column, self.hide(json, &mut longer))));
         }
-        if input.is_plain() && originals.is_empty() {
+        if input.is_plain() && originals.is_empty() && self.purpose != Purpose::Modification {
             return Ok(Traced::plain(node.clone()));
         }
         Ok(Traced { plan: build(longer)?, originals, documents })

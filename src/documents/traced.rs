@@ -3,7 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use datafusion::arrow::datatypes::FieldRef;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema};
+use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use crate::json::ADDRESS;
@@ -89,4 +91,9 @@ pub(super) fn is_hidden(name: &str) -> bool {
 /// The column with the qualifier that the schema has for it.
 pub(super) fn resolved(column: &Column, schema: &DFSchema) -> Column {
     schema.qualified_field_from_column(column).map_or_else(|_| column.clone(), Column::from)
+}
+
+/// Whether a plan has been through the tracing, which must not happen twice.
+pub(super) fn is_traced(plan: &LogicalPlan) -> Result<bool> {
+    plan.exists(|node| Ok(node.schema().fields().iter().any(|field| is_hidden(field.name()))))
 }

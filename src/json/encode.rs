@@ -242,6 +242,12 @@ impl Encoder {
 
     /// Applies to properties. An array's items always stay, so that none changes its position.
     pub(crate) fn is_left_out(&self, row: usize) -> bool {
+        // A key that is absent and one that is null address two documents.
+        if matches!(&self.values, Values::Json(texts) if texts.is_null(row))
+            && self.encoding.is_key(&self.path)
+        {
+            return true;
+        }
         if self.inclusion == Inclusion::Always || self.is_null(row) {
             return self.inclusion >= Inclusion::NonNull;
         }

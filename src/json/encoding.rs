@@ -57,10 +57,13 @@ impl Encoding {
         self.default_time_warning.is_some()
     }
 
+    pub(super) fn is_key(&self, path: &Path) -> bool {
+        self.key_paths.get().is_some_and(|keys| keys.contains(path))
+    }
+
     /// To leave out an id or a key for being empty or zero would address another document.
     pub(super) fn inclusion_at(&self, path: &Path) -> Inclusion {
-        let is_address =
-            path.is("id") || self.key_paths.get().is_some_and(|keys| keys.contains(path));
+        let is_address = path.is("id") || self.is_key(path);
         if is_address { self.inclusion.min(Inclusion::NonNull) } else { self.inclusion }
     }
 

@@ -90,8 +90,8 @@ impl PlanWrites {
     fn export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
         let export =
             Export::new(copy, self.origin.options(), config.execution.keep_partition_by_columns)?;
-        let rows =
-            tracer(Purpose::Statement, Encoding::for_file(&export.cosmos)).rows(&copy.input)?;
+        let rows = tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))
+            .rows_or_documents(&copy.input)?;
         let is_own_format = self.own_formats.contains(&copy.file_type.get_ext().as_str());
         if !rows.has_originals() && !is_own_format && !self.has_files.load(Ordering::Relaxed) {
             return Ok(None);

@@ -34,6 +34,8 @@ pub(super) enum Pairing {
     ByName,
     /// Neither, and the query selects a wildcard.
     Wildcard,
+    /// A wildcard, and a value that has no name to go by.
+    WildcardAndUnnamed,
     ByPosition,
 }
 
@@ -82,7 +84,7 @@ impl<'a> Insert<'a> {
             query.schema().fields().iter().map(|field| field.name().clone()).collect();
         let tracer = self.tracer();
         if matches!(pairing, Pairing::Wildcard | Pairing::ByName) && !self.table.is_declared() {
-            let rows = self.tracer().rows(query)?;
+            let rows = self.tracer().rows_or_documents(query)?;
             if rows.has_documents() {
                 return Ok(self.statement(rows.into_documents()?, Omitted::default()));
             }
@@ -156,6 +158,16 @@ impl<'a> Insert<'a> {
             Pairing::List(names) => names,
             Pairing::ByName => own.clone(),
             Pairing::ByPosition => columns.clone(),
+            Pairing::WildcardAndUnnamed => {
+                if !self.table.is_declared() {
+                    tracer.warn(format!(
+                        "a value beside the wildcard has no name, so only the columns {} are written, by position. \
+                         To keep whole documents, name it with AS",
+                        excerpt(&columns.join(", "))
+                    ));
+                }
+                columns.clone()
+            }
             Pairing::Wildcard => {
                 let known: HashSet<&String> = columns.iter().collect();
                 let has_other_names = own.iter().any(|name| !known.contains(name));

@@ -133,7 +133,7 @@ fn new_property_warning(name: &str, table: &CosmosTable) -> Option<String> {
     let nearest = columns.min_by_key(|column| {
         (*column != name, strsim::damerau_levenshtein(&name.to_lowercase(), &column.to_lowercase()))
     })?;
-    (nearest != name).then(|| format!("SET adds the property {name}, which no sampled document has. If that is a typo, the nearest column is {nearest}"))
+    (nearest != name && name != "ttl").then(|| format!("SET adds the property {name}, which no sampled document has. If that is a typo, the nearest column is {nearest}"))
 }
 
 impl Query {

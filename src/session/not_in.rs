@@ -90,7 +90,10 @@ fn corrected(expr: Expr, schema: &DFSchema) -> Result<Expr> {
 fn needs_correction(test: &InSubquery, place: Place, schema: &DFSchema) -> Result<bool> {
     let is_right = match (place, test.negated) {
         (Place::Conjunct | Place::Alternative, false) => true,
-        (Place::Conjunct, true) => test.subquery.outer_ref_columns.is_empty(),
+        // DataFusion has a join for this, if it has a column to join on and no other condition.
+        (Place::Conjunct, true) => {
+            test.subquery.outer_ref_columns.is_empty() && test.expr.try_as_col().is_some()
+        }
         _ => false,
     };
     let values = test.subquery.subquery.schema().fields();

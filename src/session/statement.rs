@@ -1,6 +1,7 @@
 //! Plans the SQL that DataFusion's planner would change on the way: wildcards, and the INSERT and
 //! UPDATE of a container.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
@@ -26,7 +27,7 @@ use super::by_name;
 use super::insert::{Insert, Pairing};
 use super::not_in::NullAwareIn;
 use super::values::{planning_state, with_own_type};
-use super::wildcards::{Selects, selects_wildcard};
+use super::wildcards::{Selects, list_with_wildcard};
 use crate::catalog::CosmosCatalog;
 use crate::error::invalid;
 use crate::table::CosmosTable;
@@ -233,7 +234,14 @@ fn insert_query(
     };
     let pairing = match &insert.columns[..] {
         columns if by_name::is_asked(columns) => Pairing::ByName,
-        [] if selects_wildcard(&query.body) => Pairing::Wildcard,
+        [] if let Some(items) = list_with_wildcard(&query.body) => {
+            let lacks_name = |item: &SelectItem| matches!(item, SelectItem::UnnamedExpr(value) if !matches!(value, ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)));
+            if items.iter().any(lacks_name) {
+                Pairing::WildcardAndUnnamed
+            } else {
+                Pairing::Wildcard
+            }
+        }
         _ if table.is_declared() => return Ok(None),
         [] => Pairing::ByPosition,
         columns => match columns.iter().map(column).collect() {
@@ -278,6 +286,14 @@ fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
         Some(SelectItem::ExprWithAlias { expr: with_own_type(assignment.value.clone()), alias })
     };
     let items: Option<Vec<SelectItem>> = update.assignments.iter().map(item).collect();
+    let names = items.iter().flatten().filter_map(|item| match item {
+        SelectItem::ExprWithAlias { alias, .. } => Some(&alias.value),
+        _ => None,
+    });
+    let mut seen = HashSet::new();
+    if let Some(twice) = names.into_iter().find(|name| !seen.insert(*name)) {
+        return Err(invalid!("SET assigns {twice} twice: leave one out").into());
+    }
     let mut query = Parser::new(&GenericDialect).try_with_sql("SELECT 1")?.parse_query()?;
     let (Some(items), SetExpr::Select(select), false) =
         (items, query.body.as_mut(), has_other_clause)

@@ -13,11 +13,13 @@ use datafusion::sql::sqlparser::ast::{
     SetExpr, Value, VisitMut, VisitorMut, WildcardAdditionalOptions,
 };
 
+use indexmap::IndexSet;
+
 use crate::documents::marks::Selected;
 use crate::query::property::text_literal;
 
 /// The wildcards of one SELECT.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
 struct Wildcards {
     /// `*`.
     has_all: bool,
@@ -30,14 +32,19 @@ struct Wildcards {
 pub(super) struct Selects {
     /// Tells the added conditions from the user's.
     token: String,
-    wildcards: Vec<Wildcards>,
+    /// Like SELECTs share a number, so that a subquery which is written twice is still the same.
+    wildcards: IndexSet<Wildcards>,
     /// For each query that is being visited, whether it has pipe operators.
     piped: Vec<bool>,
 }
 
 impl Selects {
     pub(super) fn new() -> Self {
-        Self { token: uuid::Uuid::new_v4().to_string(), wildcards: Vec::new(), piped: Vec::new() }
+        Self {
+            token: uuid::Uuid::new_v4().to_string(),
+            wildcards: IndexSet::new(),
+            piped: Vec::new(),
+        }
     }
 
     /// Numbers the SELECTs of a statement that is about to be planned.
@@ -115,6 +122,7 @@ impl Selects {
                     is_own_list = false;
                     &list.input
                 }
+                LogicalPlan::Aggregate(node) => &node.input,
                 LogicalPlan::Window(node) => &node.input,
                 LogicalPlan::Unnest(node) => &node.input,
                 LogicalPlan::Sort(node) => &node.input,
@@ -135,7 +143,7 @@ impl Selects {
         };
         let Expr::IsNotNull(text) = number else { return None };
         let number: usize = text_literal(text)?.strip_prefix(&self.token)?.parse().ok()?;
-        Some((self.wildcards.get(number)?, own))
+        Some((self.wildcards.get_index(number)?, own))
     }
 }
 
@@ -176,7 +184,11 @@ impl VisitorMut for Selects {
                 _ => {}
             }
         }
-        let number = Value::SingleQuotedString(format!("{}{}", self.token, self.wildcards.len()));
+        let number = Value::SingleQuotedString(format!(
+            "{}{}",
+            self.token,
+            self.wildcards.insert_full(wildcards).0
+        ));
         let number = ast::Expr::IsNotNull(Box::new(ast::Expr::value(number)));
         select.selection = Some(match select.selection.take() {
             Some(own) => ast::Expr::BinaryOp {
@@ -186,22 +198,22 @@ impl VisitorMut for Selects {
             },
             None => number,
         });
-        self.wildcards.push(wildcards);
         ControlFlow::Continue(())
     }
 }
 
-/// Whether the result of a query, or of its first branch, is selected with a wildcard.
-pub(super) fn selects_wildcard(body: &SetExpr) -> bool {
+/// The select list of a query, or of its first branch, if that has a wildcard.
+pub(super) fn list_with_wildcard(body: &SetExpr) -> Option<&[SelectItem]> {
     match body {
         SetExpr::Select(select) => {
             let is_wildcard = |item: &SelectItem| {
                 matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..))
             };
-            select.projection.is_empty() || select.projection.iter().any(is_wildcard)
+            (select.projection.is_empty() || select.projection.iter().any(is_wildcard))
+                .then_some(&select.projection)
         }
-        SetExpr::Query(query) => selects_wildcard(&query.body),
-        SetExpr::SetOperation { left, .. } => selects_wildcard(left),
-        _ => false,
+        SetExpr::Query(query) => list_with_wildcard(&query.body),
+        SetExpr::SetOperation { left, .. } => list_with_wildcard(left),
+        _ => None,
     }
 }

@@ -117,7 +117,7 @@ pub(crate) fn traced(
     options: &CosmosOptions,
 ) -> Result<(LogicalPlan, Description)> {
     tracer(purpose, Encoding::new(options))
-        .rows(&guarded_if_deleting(rows, options)?)?
+        .rows_or_documents(&guarded_if_deleting(rows, options)?)?
         .into_documents()
 }
 

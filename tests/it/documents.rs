@@ -36,6 +36,7 @@ async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
         "SELECT * FROM everything",
         "SELECT * FROM halves",
         "SELECT DISTINCT * FROM t",
+        "SELECT * FROM t GROUP BY ALL",
         "SELECT DISTINCT ON (id) * FROM t ORDER BY id",
         "SELECT t.* FROM t JOIN (VALUES ('1'), ('2'), ('3')) k(id) ON t.id = k.id",
         "SELECT b.* FROM t a JOIN t b USING (pk)",
@@ -121,6 +122,8 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
         ("[v, 'x']", json!([[true], "x"])),
         ("array_append(lines, {sku: 'c'})", json!([gift, {}, { "sku": "c" }])),
         ("lines || lines[1:1]", json!([gift, {}, gift])),
+        ("array_concat([[1]], [5])", json!([[1], [5]])),
+        ("CASE WHEN id = '3' THEN DATE '2024-03-01' ELSE none END", json!("2024-03-01")),
         ("array_reverse(lines)", json!([{}, gift])),
         ("array_pop_back(lines)", json!([gift])),
         ("array_intersect(lines, lines[1:1])", json!([gift])),
@@ -145,7 +148,17 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
         ("SELECT '3' AS id, 'k' AS pk, last_value(o ORDER BY id) AS x FROM t", object),
         ("SELECT id, pk, v AS x FROM t WHERE id = '1' UNION ALL SELECT '9', 'k', 'y'", json!(1)),
     ];
-    for (query, expected) in queries {
+    let more = [
+        (
+            "SELECT 'g' || grouping(v) AS id, 'k' AS pk, v AS x FROM t WHERE id = '1' GROUP BY ROLLUP(v)",
+            json!(1),
+        ),
+        (
+            "SELECT '3' AS id, 'k' AS pk, array_agg(DISTINCT pk ORDER BY pk) AS x FROM t",
+            json!(["k1", "k2", "k3"]),
+        ),
+    ];
+    for (query, expected) in queries.into_iter().chain(more) {
         world.run(&copy_to_u(query)).await;
         assert_eq!(world.take_copies().await[0]["x"], expected, "{query}");
     }
@@ -214,6 +227,9 @@ async fn a_wildcard_under_other_names_pairs_by_position_with_a_warning() {
     world.run("INSERT INTO t SELECT * FROM (VALUES ('2', 'k2', 2.5))").await;
     assert_has(&take_logs(), &["column1, column2, column3", "id, pk, n", "BY NAME"]);
     assert_eq!(world.stored("t").await, documents(json!([{ "n": 1 }, { "n": 2.5 }])));
+    world.run("INSERT INTO t SELECT * EXCEPT (n), 7 FROM t WHERE id = '1'").await;
+    assert_has(&take_logs(), &["has no name", "by position"]);
+    assert_eq!(world.stored("t").await[0]["n"], 7);
     assert_has(&world.error("INSERT INTO t VALUES ('3', 'k3')").await, &["2 values", "3 columns"]);
 }
 
@@ -383,7 +399,34 @@ async fn noting_wildcards_leaves_no_trace() {
         world.rows("SHOW CREATE TABLE v").await[0][3],
         "CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0"
     );
+    let twice = "n > (SELECT avg(n) FROM t)";
+    assert_eq!(
+        world.rows(&format!("SELECT {twice} FROM t WHERE n > 0 GROUP BY {twice}")).await,
+        json!([[false], [true]])
+    );
     let sql = "EXPLAIN VERBOSE SELECT * FROM v WHERE id IN (SELECT id FROM t)";
     let unmarked = json_rows(&world.ctx.sql(sql).await.unwrap().collect().await.unwrap());
     assert_eq!(world.ordered(sql).await, json!(unmarked));
+}
+
+#[tokio::test]
+async fn a_key_that_is_passed_on_stays_absent_or_null() {
+    let stored = vec![
+        json!({ "id": "1", "pk": "k" }),
+        json!({ "id": "2" }),
+        json!({ "id": "3", "pk": null }),
+    ];
+    let world = World::sampled(stored.clone()).await;
+    world.run("INSERT INTO cosmos.db.u (id, pk) SELECT id, pk FROM t").await;
+    assert_eq!(world.take_copies().await, stored);
+    world.run("INSERT INTO cosmos.db.u (id, pk) VALUES ('3', NULL)").await;
+    assert_eq!(world.take_copies().await, stored[2..]);
+}
+
+#[tokio::test]
+async fn documents_that_only_look_alike_are_not_merged_in_silence() {
+    let world =
+        World::sampled(documents(json!([{}, {}, { "pk": 7 }, { "id": "3", "pk": "7" }]))).await;
+    assert_eq!(world.one(&copy_to_u("SELECT DISTINCT * FROM t")).await, 3);
+    assert_has(&take_logs(), &["DISTINCT", "differ only in what their columns do not show"]);
 }

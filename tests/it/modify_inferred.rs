@@ -12,6 +12,7 @@ async fn an_update_stores_each_value_in_its_own_type() {
         ("s = 7", "s", json!(7)),
         ("o = [true]", "o", json!([true])),
         ("s = lines", "s", json!([{ "a": 1 }, { "b": 2 }])),
+        ("s = (SELECT lines FROM t WHERE o = {a: 1})", "s", json!([{ "a": 1 }, { "b": 2 }])),
         ("s = CAST('[1]' AS JSON)", "s", json!([1])),
         ("n = CAST(n * 1.25 AS BIGINT)", "n", json!(12)),
         (
@@ -81,7 +82,18 @@ async fn a_misfit_stops_the_statement_before_it_writes_anything() {
         (json!({ "list": [1, "x"] }), "DELETE FROM t WHERE NOT array_has(list, 5)", "list[]"),
         (json!({ "o": { "a": 1, "late": 2 } }), "DELETE FROM t WHERE o = {a: 1}", "o.late"),
     ];
-    for (odd, sql, column) in cases {
+    let on_whole_objects = [
+        "DELETE FROM t WHERE id IN (SELECT id FROM t WHERE o = {a: 1})",
+        "DELETE FROM t WHERE id NOT IN (SELECT min(id) FROM t GROUP BY o)",
+        "DELETE FROM t WHERE EXISTS (SELECT 1 FROM t b WHERE b.id = '1' AND b.o = t.o)",
+        "DELETE FROM t WHERE id IN (SELECT a.id FROM t a JOIN t b ON a.o = b.o AND a.id > b.id)",
+        "DELETE FROM t WHERE CASE o WHEN {a: 1} THEN true END",
+        "UPDATE t SET o = nullif(o, {a: 1})",
+    ];
+    let late = json!({ "o": { "a": 1, "late": 2 } });
+    for (odd, sql, column) in
+        cases.into_iter().chain(on_whole_objects.map(|sql| (late.clone(), sql, "o.late")))
+    {
         let usual = json!({ "n": 20, "o": { "a": 1 }, "list": [1] });
         let stored = documents(json!([usual, usual, odd]));
         let world = World::sampled(stored.clone()).await;

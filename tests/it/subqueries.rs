@@ -19,8 +19,9 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
         ("DELETE FROM t WHERE EXISTS (SELECT 1 FROM t x WHERE x.n = t.n + 1)", json!([4])),
     ];
     for (sql, expected) in cases {
-        let stored = documents((1..=4).map(|n| json!({ "n": n, "g": "a" })).collect());
-        let world = Arc::new(World::with_table(stored.clone(), NUMBERED, "").await);
+        let stored =
+            documents((1..=4).map(|n| json!({ "n": n, "g": "a", "o": { "a": 1 } })).collect());
+        let world = Arc::new(World::with_table(stored.clone(), "", "").await);
         let other = Arc::downgrade(&world);
         // Another writer stores the second document again, just before our first write of it.
         let has_interfered = Arc::new(std::sync::atomic::AtomicBool::new(false));
@@ -102,6 +103,7 @@ async fn not_in_is_right_in_joins_and_prepared_queries_too() {
         world.rows(&format!("SELECT id FROM t JOIN (SELECT 1) ON {condition}")).await,
         json!([["1"]])
     );
+    assert_eq!(world.one("DELETE FROM t WHERE 7 NOT IN (SELECT nullif(n, 1) FROM t)").await, 0);
     world.run(&format!("PREPARE p AS SELECT id FROM t WHERE {condition}")).await;
     assert_eq!(world.rows("EXECUTE p").await, json!([["1"]]));
 }

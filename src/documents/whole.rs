@@ -1,0 +1,130 @@
+//! Keeps an UPDATE or a DELETE from deciding by a part of an object.
+//!
+//! Two objects can be equal in their view and differ in a field that the sample missed. So wherever
+//! such a statement compares, groups or casts a whole object, a document with such a field fails it.
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::logical_expr::expr::{Exists, InSubquery, SetComparison};
+use datafusion::logical_expr::{BinaryExpr, Cast, Expr, LogicalPlan, Subquery, TryCast};
+
+use super::expression::Scope;
+use super::functions::{always_true, shown_whole};
+use super::marks::JSON_CAST;
+use super::traced::is_traced;
+use crate::json::view::View;
+
+/// The functions that compare their arguments, by how their names begin.
+const COMPARING: [&str; 9] = [
+    "array_except",
+    "array_has",
+    "array_intersect",
+    "array_position",
+    "array_remove",
+    "array_replace",
+    "greatest",
+    "least",
+    "nullif",
+];
+
+fn uses_whole_operands(expr: &Expr) -> bool {
+    match expr {
+        Expr::BinaryExpr(BinaryExpr { op, .. }) => op.swap().is_some(),
+        Expr::InList(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::Between(_) => true,
+        Expr::Case(case) => case.expr.is_some(),
+        Expr::Cast(Cast { field, .. }) | Expr::TryCast(TryCast { field, .. }) => {
+            field.name() != JSON_CAST
+        }
+        Expr::ScalarFunction(call) => {
+            COMPARING.iter().any(|family| call.name().starts_with(family))
+        }
+        _ => false,
+    }
+}
+
+/// With whether its result may be compared.
+fn subquery_of(expr: &mut Expr) -> Option<(&mut Subquery, bool)> {
+    match expr {
+        Expr::InSubquery(InSubquery { subquery, .. })
+        | Expr::SetComparison(SetComparison { subquery, .. })
+        | Expr::ScalarSubquery(subquery) => Some((subquery, true)),
+        Expr::Exists(Exists { subquery, .. }) => Some((subquery, false)),
+        _ => None,
+    }
+}
+
+impl Scope<'_> {
+    /// The value, failing for a document that holds more there than its type shows.
+    pub(super) fn whole(&self, value: Expr) -> Result<Expr> {
+        let data_type = self.data_type(&value);
+        let json = if View::of(&data_type).may_leave_out() { self.json(&value)? } else { None };
+        Ok(match json {
+            Some(json) => shown_whole(value, &data_type, json),
+            None => value,
+        })
+    }
+
+    pub(super) fn demanding_whole_values(&self, expr: Expr) -> Result<Expr> {
+        expr.transform_up(|mut expr| {
+            if let Some((subquery, is_compared)) = subquery_of(&mut expr) {
+                self.demand_inside(subquery, is_compared)?;
+            }
+            if !uses_whole_operands(&expr) {
+                return Ok(Transformed::yes(expr));
+            }
+            expr.map_children(|operand| self.whole(operand).map(Transformed::yes))
+        })
+        .data()
+    }
+
+    /// A condition also checks the objects that its subqueries compare with their own.
+    pub(super) fn condition_on_whole_values(&self, condition: &Expr) -> Result<Expr> {
+        let mut checks = Vec::new();
+        let mut check_outer = |test: &Expr| {
+            test.apply_children(|operand| {
+                if let (Expr::OuterReferenceColumn(_, column), true) =
+                    (operand, uses_whole_operands(test))
+                {
+                    let checked = self.whole(Expr::Column(column.clone()))?;
+                    checks.extend(checked.try_as_col().is_none().then(|| always_true(checked)));
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })
+        };
+        condition.clone().transform_down(|mut part| {
+            if let Some((subquery, _)) = subquery_of(&mut part) {
+                subquery.subquery.apply_with_subqueries(|node| {
+                    node.apply_expressions(|expr| expr.apply(&mut check_outer))
+                })?;
+            }
+            Ok(Transformed::no(part))
+        })?;
+        Ok(checks.into_iter().fold(self.demanding_whole_values(condition.clone())?, Expr::and))
+    }
+
+    fn demand_inside(&self, subquery: &mut Subquery, is_compared: bool) -> Result<()> {
+        let has_objects = |node: &LogicalPlan| {
+            Ok(node
+                .schema()
+                .fields()
+                .iter()
+                .any(|field| View::of(field.data_type()).may_leave_out()))
+        };
+        if !subquery.subquery.exists(has_objects)? || is_traced(&subquery.subquery)? {
+            return Ok(());
+        }
+        let traced = self.tracer.trace(&subquery.subquery)?;
+        let mut items = Vec::new();
+        for column in traced.visible() {
+            let value = Expr::Column(column.clone());
+            let value = if is_compared {
+                self.tracer.scope(&traced, &column.name).whole(value)?
+            } else {
+                value
+            };
+            items.push(if value.try_as_col().is_some() { value } else { value.alias(column.name) });
+        }
+        subquery.subquery = self.tracer.project(traced.plan, items)?.into();
+        Ok(())
+    }
+}
