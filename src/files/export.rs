@@ -25,6 +25,7 @@ use datafusion::object_store::{self, ObjectStore, ObjectStoreExt};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::TryStreamExt;
+use url::Url;
 
 use super::format::{TextFormat, TextSettings};
 use super::kind::{COMPRESSIONS, Kind, extension};
@@ -132,7 +133,7 @@ impl Export {
         if is_pipe(name) {
             return Err(invalid!("COPY writes files, and {name} is a pipe or a device: run the query itself, with the shell's --format").into());
         }
-        let target = ListingTableUrl::parse(name)?;
+        let target = target_url(name)?;
         let is_file = self.copy.partition_by.is_empty() && self.mode.single_file_output(&target);
         let staging = staging_url(&target, is_file)?;
         let config = FileSinkConfig {
@@ -173,6 +174,27 @@ impl Export {
             exec.sort_order().clone(),
         )))
     }
+}
+
+/// A local name is taken as it is, and not as a pattern. A link leads to the file that is replaced.
+fn target_url(name: &str) -> Result<ListingTableUrl> {
+    let parsed = ListingTableUrl::parse(name);
+    let is_link = std::fs::symlink_metadata(name).is_ok_and(|found| found.is_symlink());
+    let is_pattern = !name.contains("://") && name.contains(['*', '?', '[']);
+    if !is_link && !is_pattern {
+        return parsed;
+    }
+    let path = std::fs::canonicalize(name).or_else(|_| std::path::absolute(name))?;
+    let url = if path.is_dir() || name.ends_with('/') {
+        Url::from_directory_path(path)
+    } else {
+        Url::from_file_path(path)
+    };
+    url.map_or(parsed, |url| ListingTableUrl::try_new(url, None))
+}
+
+fn local_path(url: &ListingTableUrl) -> Option<PathBuf> {
+    url.get_url().to_file_path().ok().filter(|_| url.scheme() == "file")
 }
 
 /// Beside a file, or inside a folder, under a name that readers of folders pass over.
@@ -216,6 +238,11 @@ impl StagedSink {
     }
 
     async fn publish(&self) -> Result<()> {
+        // A file that only its owner could read stays so.
+        let old = local_path(&self.target).and_then(|path| std::fs::metadata(path).ok());
+        if let Some((new, old)) = local_path(&self.staging).zip(old).filter(|_| self.is_file) {
+            std::fs::set_permissions(new, old.permissions())?;
+        }
         for (from, to) in self.staged().await? {
             self.store.rename(&from, &to).await?;
         }
@@ -256,8 +283,7 @@ impl DataSink for StagedSink {
         rows: SendableRecordBatchStream,
         context: &Arc<TaskContext>,
     ) -> Result<u64> {
-        let url = self.staging.get_url();
-        let _leftovers = LocalLeftovers(url.to_file_path().ok().filter(|_| url.scheme() == "file"));
+        let _leftovers = LocalLeftovers(local_path(&self.staging));
         match self.writer.sink().write_all(rows, context).await {
             Ok(count) => self.publish().await.map(|()| count),
             Err(error) => {

@@ -16,7 +16,7 @@ use datafusion::datasource::physical_plan::{
 };
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::datasource::source::DataSourceExec;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::object_store::{ObjectMeta, ObjectStore};
 use datafusion::physical_expr::LexRequirement;
@@ -31,7 +31,7 @@ use super::pipe::Pipe;
 use super::sink::{JsonSerializer, TextSink};
 use super::source::{TextReader, TextSource, TextSyntax};
 use super::text::{Opener, encoding_named};
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::json::Rules;
 use crate::json::encoding::Encoding;
 use crate::json::infer::Inference;
@@ -77,7 +77,11 @@ impl TextFormat {
             defaults.set_config_format(ConfigFileType::JSON);
             defaults.alter_with_string_hash_map(&options)?;
             let json = defaults.json;
-            let rules = Rules { allows_duplicates: true, ..Rules::new(cosmos) };
+            let rules = Rules {
+                allows_duplicates: true,
+                reads_quoted_numbers: is_declared,
+                ..Rules::new(cosmos)
+            };
             let sample_size = json.schema_infer_max_rec.unwrap_or(usize::MAX);
             (TextSyntax::Json { rules, sample_size }, json.compression, json.compression_level)
         };
@@ -193,6 +197,17 @@ impl FileFormat for TextFormat {
     }
 }
 
+pub(super) fn unreadable(file: &ObjectMeta, error: &DataFusionError) -> Error {
+    Error::Data(format!("cannot read /{}: {}", file.location, error.strip_backtrace()))
+}
+
+pub(super) fn may_hold_nan(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Dictionary(_, values) => values.is_floating(),
+        other => other.is_floating(),
+    }
+}
+
 /// A table's format, which passes over the files that are not the table's, and trusts no bounds of
 /// floating-point columns: those in a Parquet file leave out NaN.
 #[derive(Debug)]
@@ -246,10 +261,13 @@ impl FileFormat for TableFormat {
         if !self.listing.takes(&file.location) {
             return Ok(FileMeta::new(Statistics::new_unknown(&schema)));
         }
-        let mut found =
-            self.inner.infer_stats_and_ordering(state, store, Arc::clone(&schema), file).await?;
+        let mut found = self
+            .inner
+            .infer_stats_and_ordering(state, store, Arc::clone(&schema), file)
+            .await
+            .map_err(|error| unreadable(file, &error))?;
         for (field, column) in schema.fields().iter().zip(&mut found.statistics.column_statistics) {
-            if field.data_type().is_floating() || self.converted.contains(field.name()) {
+            if may_hold_nan(field.data_type()) || self.converted.contains(field.name()) {
                 (column.min_value, column.max_value) = Default::default();
             }
         }

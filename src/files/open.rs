@@ -11,7 +11,7 @@ use datafusion::datasource::listing::{
 };
 use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
-use datafusion::object_store::{ObjectMeta, ObjectStore};
+use datafusion::object_store::ObjectMeta;
 
 use super::format::{TableFormat, TextFormat, TextSettings};
 use super::kind::{Kind, extension};
@@ -144,8 +144,8 @@ async fn open(
     let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
         #[cfg(feature = "parquet")]
         Kind::Parquet => {
-            let inner = super::parquet::format(state, &options)?;
-            let stored = columns(state, &*inner, &store, declared, &listed).await?;
+            let (inner, stored) =
+                super::parquet::open(state, &options, &store, declared, &listed).await?;
             let (schema, corrections) =
                 super::parquet::corrected(&*store, &stored, &listed, files.pipe).await?;
             let converted = corrections.uuid_columns.clone();
@@ -166,7 +166,10 @@ async fn open(
                 pipe: files.pipe.clone(),
             };
             let inner = Arc::new(TextFormat::new(state, settings)?);
-            let schema = columns(state, &*inner, &store, declared, &listed).await?;
+            let schema = match declared {
+                Some(schema) => Arc::clone(schema),
+                None => inner.infer_schema(state, &store, &listed).await?,
+            };
             (inner, schema, Vec::new())
         }
     };
@@ -233,17 +236,4 @@ fn partition_columns(
         Ok((name.clone(), field.map_or(inferred, |field| field.data_type().clone())))
     };
     if named.is_empty() { &found } else { named }.iter().map(column).collect()
-}
-
-async fn columns(
-    state: &dyn Session,
-    format: &dyn FileFormat,
-    store: &Arc<dyn ObjectStore>,
-    declared: Option<&SchemaRef>,
-    files: &[ObjectMeta],
-) -> Result<SchemaRef> {
-    match declared {
-        Some(schema) => Ok(Arc::clone(schema)),
-        None => format.infer_schema(state, store, files).await,
-    }
 }

@@ -23,21 +23,45 @@ use datafusion::physical_expr_adapter::{
     DefaultPhysicalExprAdapterFactory, PhysicalExprAdapter, PhysicalExprAdapterFactory,
 };
 
+use super::format::{may_hold_nan, unreadable};
 use super::pipe::Pipe;
 
 const UUID: DataType = DataType::FixedSizeBinary(16);
 
+/// The format, and the files' columns unless they are declared.
+///
 /// INT96 times are read in microseconds unless an option says otherwise. Nanoseconds overflow
 /// after 2262, and 9999 is a common year for "no end".
-pub(super) fn format(
+pub(super) async fn open(
     state: &dyn Session,
     options: &HashMap<String, String>,
-) -> Result<Arc<dyn FileFormat>> {
-    let mut options = options.clone();
+    store: &Arc<dyn ObjectStore>,
+    declared: Option<&SchemaRef>,
+    files: &[ObjectMeta],
+) -> Result<(Arc<dyn FileFormat>, SchemaRef)> {
+    let mut preferred = options.clone();
     if state.default_table_options().parquet.global.coerce_int96.is_none() {
-        options.entry("format.coerce_int96".to_owned()).or_insert_with(|| "us".to_owned());
+        preferred.entry("format.coerce_int96".to_owned()).or_insert_with(|| "us".to_owned());
     }
-    ParquetFormatFactory::new().create(state, &options)
+    let format = ParquetFormatFactory::new().create(state, &preferred)?;
+    if let Some(schema) = declared {
+        return Ok((format, Arc::clone(schema)));
+    }
+    if let Ok(schema) = format.infer_schema(state, store, files).await {
+        return Ok((format, schema));
+    }
+    for file in files {
+        DFParquetMetadata::new(&**store, file)
+            .fetch_metadata()
+            .await
+            .map_err(|error| unreadable(file, &error))?;
+    }
+    let format = ParquetFormatFactory::new().create(state, options)?;
+    let schema = format.infer_schema(state, store, files).await?;
+    tracing::warn!(
+        "INT96 times are read in nanoseconds, as other files have them, so that those after 2262 come out wrong: read the files apart"
+    );
+    Ok((format, schema))
 }
 
 /// The schema with text for UUIDs, and what the scans of its table need.
@@ -161,7 +185,7 @@ impl PhysicalExprAdapterFactory for Corrections {
                 .then(|| file.fields().find(field.name()))
                 .flatten();
             let read = stored.map_or(field, |(_, stored)| stored);
-            if stored.is_some() || field.data_type().is_floating() {
+            if stored.is_some() || may_hold_nan(field.data_type()) {
                 wrapped.insert(field.name().clone(), (Arc::clone(read), Arc::clone(field)));
             }
             fields.push(Arc::clone(read));

@@ -73,6 +73,8 @@ pub(crate) struct Rules {
     /// The rows decide an UPDATE or a DELETE, to which a misfit is no NULL. It implies `is_strict`.
     pub(crate) guards_write: bool,
     pub(crate) allows_duplicates: bool,
+    /// `"12"` fits a column of numbers. Only for files, where no filter is pushed to disagree.
+    pub(crate) reads_quoted_numbers: bool,
     pub(crate) time: time::TimeMode,
 }
 
@@ -82,6 +84,7 @@ impl Rules {
             is_strict: options.choice(key::CONVERSION_MODE) == "Strict" || options.guards_write,
             guards_write: options.guards_write,
             allows_duplicates: options.flag(key::ALLOW_DUPLICATES),
+            reads_quoted_numbers: false,
             time: time::TimeMode::new(options),
         }
     }

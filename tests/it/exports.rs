@@ -174,3 +174,28 @@ async fn an_empty_backup_can_be_restored() {
     world.run(&format!("COPY t TO '{path}'")).await;
     assert_eq!(world.one(&copy_to_u(&format!("FROM '{path}'"))).await, 0);
 }
+
+#[tokio::test]
+async fn a_row_of_nulls_reads_back_or_is_reported() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let path = folder.path("out.csv");
+    session.run(&format!("COPY (VALUES ('a', 1), (NULL, NULL)) TO '{path}'")).await;
+    assert_eq!(session.rows(&format!("FROM '{path}'")).await, json!([["a", 1], [null, null]]));
+    session.run(&format!("COPY (VALUES ('a'), (NULL)) TO '{path}'")).await;
+    assert_has(&take_logs(), &["only NULLs", "format.null_value"]);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn an_export_replaces_the_very_file_that_it_names() {
+    use std::os::unix::fs::{PermissionsExt, symlink};
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let path = folder.write("out[1].csv", "old");
+    std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
+    symlink(&path, folder.path("link.csv")).unwrap();
+    for (name, n) in [("out[1].csv", 1), ("link.csv", 2)] {
+        session.run(&format!("COPY (SELECT {n} AS n) TO '{}'", folder.path(name))).await;
+        assert_eq!(folder.read("out[1].csv"), format!("n\n{n}\n"));
+        assert_eq!(std::fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+}

@@ -137,14 +137,16 @@ async fn csv_is_read_in_every_usual_dialect() {
 
 #[tokio::test]
 async fn where_csv_is_ambiguous_an_option_decides() {
-    let cases: [(&[u8], &str, &str, Value); 7] = [
+    let cases: [(&[u8], &str, &str, Value); 9] = [
         (b"a;b\n1,234;x\n", "format.decimal_separator", ",", json!([[1.234, "x"]])),
         (b"a;b\n1,234;x\n", "format.decimal_separator", ".", json!([[1234, "x"]])),
         (b"a\n1\nn/a\n", "format.null_value", "n/a", json!([[1], [null]])),
+        (b"a,b\n\"38,40\",x\n", "format.decimal_separator", ",", json!([[38.4, "x"]])),
+        (b"a;b\n1.234;x\n", "format.decimal_separator", ",", json!([[1234, "x"]])),
         (b"a,b;c\n1,2;3\n", "format.delimiter", ",", json!([[1, "2;3"]])),
         (b"a\n\xb3\xf3d\xbc\n", "format.encoding", "iso-8859-2", json!([["łódź"]])),
         (b"1,x\n2,y\n", "format.has_header", "false", json!([[1, "x"], [2, "y"]])),
-        (b"only\na,b\nc,d\ne,f\n", "format.skip_rows", "2", json!([["e", "f"]])),
+        (b"A title\na,b\nc,d\ne,f\n", "format.skip_rows", "2", json!([["e", "f"]])),
     ];
     let (session, folder) = (Session::for_files(), Folder::new());
     for (content, option, value, expected) in cases {
@@ -276,4 +278,38 @@ async fn stored_text_cannot_drive_a_terminal() {
             );
         }
     }
+}
+
+#[tokio::test]
+async fn a_header_is_not_taken_for_a_title_nor_a_title_for_a_header() {
+    let cases = [
+        ("name,city,\nAl,Paris,\nBo,Rome,moved\nCy,Oslo,\nDi,Bern,\n", "Al", 4),
+        ("name\nAl\nBo\nCy;Di\n", "Al", 3),
+        ("name\nAl|Bo\nCy|Di\nEd|Flo\n", "Al|Bo", 3),
+        ("name,age\n\nAl,unknown\nBo,10\nCy,20\n", "Al", 3),
+        ("name\tsong\n\"Weird Al\" Y\tEat it\n", "\"Weird Al\" Y", 1),
+        ("Sales,,\n,,\nname,2023,2024\nAl,1,2\nBo,3,4\n", "Al", 2),
+        ("Sales, March\n\nname,n\nAl,1\nBo,3\n", "Al", 2),
+        ("Report,Sales\nDate,2024-03-01\n\nname,a,b\nAl,x,y\n", "Al", 1),
+    ];
+    let (session, folder) = (Session::for_files(), Folder::new());
+    for (content, first, count) in cases {
+        let sql = format!("SELECT min(name), count(*) FROM '{}'", folder.write("in.csv", content));
+        assert_eq!(session.rows(&sql).await, json!([[first, count]]), "{content}");
+    }
+    let path = folder.write("in.csv", "name\nAl\nBo\nSmith, John\n");
+    assert_has(&session.error(&format!("FROM '{path}'")).await, &["line 4"]);
+}
+
+#[tokio::test]
+async fn a_declared_number_takes_quoted_ones_from_a_json_file() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    let path = folder.write("in.json", r#"{"a":"12","d":"1.50"} {"a":"x","d":2}"#);
+    session
+        .run(&format!(
+            "CREATE EXTERNAL TABLE f (a INT, d DECIMAL(10, 2)) STORED AS JSON LOCATION '{path}'"
+        ))
+        .await;
+    assert_eq!(session.rows("FROM f").await, json!([[12, 1.5], [null, 2.0]]));
+    assert_has(&take_logs(), &["column a", "\"x\""]);
 }

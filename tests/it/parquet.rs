@@ -26,6 +26,12 @@ async fn statistics_hide_no_nan() {
         "SELECT id FROM {} WHERE isnan(x)",
         "SELECT id FROM {} ORDER BY x DESC LIMIT 1",
     ];
+    let coded = folder.path("coded.parquet");
+    session.run(&format!("COPY (SELECT arrow_cast(x, 'Dictionary(Int32, Float64)') AS x FROM {rows}) TO '{coded}'")).await;
+    assert_eq!(
+        session.rows(&format!("SELECT isnan(x) FROM '{coded}'")).await,
+        json!([[false], [true]])
+    );
     for query in queries {
         let expected = session.rows(&query.replace("{}", rows)).await;
         assert_eq!(
@@ -82,4 +88,12 @@ async fn int96_times_and_uuids_are_read_as_what_they_are() {
             json!({ "id": UUID, "pk": UUID, "o": { "inner": UUID }, "hash": "AAECAwQFBgcICQoLDA0ODw==" })
         ]
     );
+}
+
+#[tokio::test]
+async fn a_damaged_file_is_named() {
+    let (session, folder) = (Session::for_files(), Folder::new());
+    session.run(&format!("COPY (SELECT 1 AS n) TO '{}'", folder.path("in/whole.parquet"))).await;
+    folder.write("in/cut.parquet", "PAR1 and no more than that");
+    assert_has(&session.error(&format!("FROM '{}'", folder.path("in/"))).await, &["cut.parquet"]);
 }

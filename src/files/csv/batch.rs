@@ -73,7 +73,8 @@ impl Columns {
             starts.push(start);
             for (column, texts) in self.columns.iter().zip(&mut texts) {
                 let cell = column.position.and_then(|at| self.options.cell(record, at));
-                texts.append_option(cell.and_then(|cell| column.text(cell, &mut scratch)));
+                let text = cell.and_then(|cell| column.text(cell, &mut scratch));
+                texts.append_option(text.or(column.is_json.then_some("null")));
             }
         });
         if !has_rows.await? {
@@ -88,12 +89,15 @@ impl Columns {
             if let Some(row) =
                 (0..if array.null_count() > 0 { array.len() } else { 0 }).find(is_lost)
             {
-                let reason = format!(
-                    "column {} is {}, but holds '{}': declare it as VARCHAR, or set format.decimal_separator or format.null_value",
-                    field.name(),
-                    field.data_type(),
-                    excerpt(texts.value(row))
-                );
+                let (name, data_type) = (field.name(), field.data_type());
+                let reason = match texts.is_valid(row).then(|| excerpt(texts.value(row))) {
+                    Some(text) => format!(
+                        "column {name} is {data_type}, but holds '{text}': declare it as VARCHAR, or set format.decimal_separator or format.null_value"
+                    ),
+                    None => {
+                        format!("column {name} is NOT NULL, but has no value: declare it nullable")
+                    }
+                };
                 return Err(csv.file.error_at(starts[row], reason));
             }
             arrays.push(array);
@@ -137,7 +141,8 @@ impl Column {
 
 fn positions_by_name(csv: &CsvFile, layout: &Layout, table: &Schema) -> HashMap<String, usize> {
     let known: HashSet<&String> = table.fields().iter().map(|field| field.name()).collect();
-    for name in layout.keys().filter(|name| !known.contains(name)) {
+    let is_partition = |name: &str| csv.file.name.contains(&format!("/{name}="));
+    for name in layout.keys().filter(|name| !known.contains(name) && !is_partition(name)) {
         csv.file.warn(&format!("new {name}"), || {
             format!(
                 "column {name} is newer than the table, and is not read: create the table again"

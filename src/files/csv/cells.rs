@@ -155,6 +155,18 @@ impl Seen {
             && self.with_comma.seen.has_fraction
     }
 
+    pub(super) fn proves_decimal_point(&self) -> bool {
+        self.with_comma.has_misfit
+            && !self.with_point.has_misfit
+            && self.with_point.seen.has_fraction
+    }
+
+    pub(super) fn may_have_points_between_thousands(&self) -> bool {
+        !self.with_point.has_misfit
+            && !self.with_comma.has_misfit
+            && self.with_comma.seen.is_grouped
+    }
+
     /// `chosen` is the user's decimal separator. `file_has_commas` if a column proves that.
     pub(super) fn reading(&self, chosen: Option<u8>, file_has_commas: bool) -> Reading {
         let (point, comma) = (self.with_point, self.with_comma);

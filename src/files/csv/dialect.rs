@@ -70,6 +70,10 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
                 file.line_at(first.start)
             )
         });
+    } else if options.skip_rows.is_none() && first.record.filled() == 1 && first.record.len() > 2 {
+        file.warn("header", || {
+            "the first row is taken for the header, but names only one column: if it is a title, set format.skip_rows".to_owned()
+        });
     } else if options.common.has_header.is_none() && is_like_data(&first.record, &rows[1..]) {
         file.warn("header", || {
             let cells = first.record.trimmed().collect::<Vec<_>>().join(", ");
@@ -173,7 +177,8 @@ fn is_like_data(first: &Record, others: &[Row]) -> bool {
     first.trimmed().enumerate().any(|(at, cell)| is_number(cell) && is_numeric(at))
 }
 
-/// How many rows stand above the header. A title is narrower than the table, or set off from it.
+/// How many rows stand above the header. To take a header for a title would lose rows, so the
+/// rows above must be narrower than the table, and something more must speak for it.
 fn title_rows(rows: &[Row]) -> usize {
     let is_like_header = |row: &Row| {
         let mut names = HashSet::new();
@@ -181,28 +186,34 @@ fn title_rows(rows: &[Row]) -> usize {
             row.record.trimmed().take(row.record.filled()).skip_while(|cell| cell.is_empty());
         cells.into_iter().all(|cell| !is_number(cell) && !cell.is_empty() && names.insert(cell))
     };
-    let has_numbers = |row: &Row| row.record.trimmed().any(is_number);
     for (at, header) in rows.iter().enumerate().take(MAX_TITLE_ROWS + 1).skip(1) {
         let (above, below) = (&rows[..at], &rows[at + 1..]);
-        let width = header.record.filled();
-        let fitting = below
-            .iter()
-            .filter(|row| row.record.len() >= width && row.record.filled() <= header.record.len())
-            .count();
-        // Two columns above three may as well be a header above a damaged row.
-        let is_narrow = |row: &Row| {
-            let filled = row.record.filled();
-            filled < width && (filled == 1 || header.follows_blank || below.len() > 1)
+        let title_width = above.iter().map(|row| row.record.filled()).max().unwrap_or(0);
+        let most_below = |holds: &dyn Fn(&Record) -> bool| {
+            2 * below.iter().filter(|row| holds(&row.record)).count() > below.len()
         };
-        let is_set_off = header.follows_blank
-            && above.iter().all(|row| row.record.filled() <= width)
-            && below.first().is_some_and(|row| !row.follows_blank)
-            && below.iter().all(has_numbers)
-            && !above.iter().skip(1).any(|row| row.record.filled() == width);
-        if is_like_header(header)
-            && 2 * fitting >= below.len()
-            && (above.iter().all(is_narrow) || is_set_off)
-        {
+        let fits = |row: &Record| {
+            row.len() >= header.record.filled() && row.filled() <= header.record.len()
+        };
+        let is_narrower = title_width < header.record.filled()
+            && most_below(&|row| fits(row) && row.filled() > title_width);
+        // `Towns, March` above `id,town` is as wide as the table, but is prose.
+        let is_prose = |row: &Row| row.record.unquoted(1).is_some_and(|cell| cell.starts_with(' '));
+        let is_prose_above =
+            at == 1 && is_prose(&above[0]) && !is_prose(header) && most_below(&fits);
+
+        let has_numbers = most_below(&|row| row.trimmed().any(is_number));
+        let is_padded = above
+            .iter()
+            .all(|row| row.record.filled() == 1 && row.record.len() == header.record.len());
+        let is_phrase = above[0].record.trimmed().next().is_some_and(|cell| cell.contains(' '));
+        let is_title = if header.follows_blank {
+            (is_narrower && (title_width == 1 || is_like_header(header)))
+                || (is_prose_above && has_numbers && is_like_header(header))
+        } else {
+            is_narrower && is_like_header(header) && (has_numbers || is_padded || is_phrase)
+        };
+        if is_title {
             return at;
         }
     }

@@ -113,8 +113,13 @@ impl CsvReader {
     }
 
     fn settle(&self, csv: &CsvFile, seen: &[Seen]) -> Layout {
-        let (chosen, has_commas) =
-            (self.options.decimal_separator, seen.iter().any(Seen::proves_decimal_comma));
+        let (chosen, delimiter) = (self.options.decimal_separator, csv.dialect.syntax.delimiter);
+        // Where commas also part the cells, "38,40" may as well be a list.
+        let has_commas =
+            (delimiter != b',' || self.is_declared) && seen.iter().any(Seen::proves_decimal_comma);
+        // Semicolons are mostly used where `1.234` is over a thousand.
+        let doubts_points =
+            delimiter == b';' && !has_commas && !seen.iter().any(Seen::proves_decimal_point);
         let mut layout = Layout::new();
         for (at, (name, seen)) in csv.dialect.names.iter().zip(seen).enumerate() {
             let mut reading = seen.reading(chosen, has_commas);
@@ -122,17 +127,16 @@ impl CsvReader {
             if self.options.common.schema_infer_max_rec == Some(0) {
                 reading.data_type = DataType::Utf8;
             }
-            // Where commas also part the cells, "1,5" may be a list.
-            let may_be_list = chosen.is_none()
-                && seen.proves_decimal_comma()
-                && csv.dialect.syntax.delimiter == b',';
-            if (reading.is_ambiguous || may_be_list) && !self.is_declared {
+            let is_in_doubt = (reading.is_ambiguous && !self.is_declared)
+                || (seen.proves_decimal_comma() && !has_commas)
+                || (doubts_points && seen.may_have_points_between_thousands());
+            if is_in_doubt && chosen.is_none() {
                 csv.file.warn(&format!("number {name}"), || {
                     format!(
                         "column {name} holds {}, which is ambiguous and is read as {}: to choose, set \
                          format.decimal_separator to '.' or ','",
                         seen.example.as_deref().unwrap_or_default(),
-                        if may_be_list { "a number with a decimal comma" } else { "text" }
+                        if reading.data_type.is_numeric() { "a fraction" } else { "text" }
                     )
                 });
             }

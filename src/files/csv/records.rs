@@ -66,6 +66,10 @@ impl Syntax {
         self.terminator.map_or(byte == b'\n' || byte == b'\r', |terminator| byte == terminator)
     }
 
+    fn ends_cell(&self, byte: u8) -> bool {
+        byte == self.delimiter || self.ends_row(byte)
+    }
+
     /// Reads the row that the input begins with, and returns its length. None if there is none, or
     /// if it may go on after the input, which is the last only with `is_last`.
     pub(super) fn read(
@@ -94,19 +98,31 @@ impl Syntax {
                     .count()
             };
             let (start, after_spaces) = (record.text.len(), at + spaces(at));
-            let is_quoted = input.get(after_spaces) == Some(&self.quote)
+            let mut is_quoted = input.get(after_spaces) == Some(&self.quote)
                 && (after_spaces == at || !record.cells.is_empty());
             if is_quoted {
                 let Some(end) = self.read_quoted(input, after_spaces, &mut record.text) else {
                     return if is_last { Err((at, "a quote is never closed")) } else { Ok(None) };
                 };
-                at = end + spaces(end);
-            } else {
+                let end = end + spaces(end);
+                // Unquoted text may begin with a quotation, as in `"Weird Al" Yankovic`.
+                let (inside, goes_on) = (
+                    &record.text[start..],
+                    input.get(end).is_some_and(|byte| !self.ends_cell(*byte)),
+                );
+                if goes_on
+                    && !inside.ends_with(b"\\")
+                    && !inside.iter().any(|byte| self.ends_cell(*byte))
+                {
+                    record.text.truncate(start);
+                    is_quoted = false;
+                } else {
+                    at = end;
+                }
+            }
+            if !is_quoted {
                 at = if self.skips_spaces { after_spaces } else { at };
-                let length = input[at..]
-                    .iter()
-                    .take_while(|byte| **byte != self.delimiter && !self.ends_row(**byte))
-                    .count();
+                let length = input[at..].iter().take_while(|byte| !self.ends_cell(**byte)).count();
                 record.text.extend_from_slice(&input[at..at + length]);
                 at += length;
             }

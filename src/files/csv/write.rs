@@ -1,9 +1,10 @@
 //! Writes rows as CSV: NULL as nothing, empty text as `""`, and nested values as JSON text.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Fields};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::parsers::CsvQuoteStyle;
 use datafusion::datasource::file_format::write::BatchSerializer;
@@ -24,6 +25,7 @@ pub(in crate::files) struct CsvSerializer {
     options: Arc<Options>,
     /// For nested values.
     encoding: Encoding,
+    empty_row_warning: Once,
 }
 
 enum Cells<'a> {
@@ -65,6 +67,7 @@ impl BatchSerializer for CsvSerializer {
         }
         let mut text = String::new();
         for row in 0..batch.num_rows() {
+            let start = out.len();
             for (array, nulls, cells) in &columns {
                 text.clear();
                 match cells {
@@ -85,6 +88,9 @@ impl BatchSerializer for CsvSerializer {
                 }
                 out.push(self.delimiter());
             }
+            if out.len() - start == columns.len() {
+                self.mark_empty_row(fields, start, &mut out);
+            }
             self.end_row(&mut out);
         }
         Ok(out.into())
@@ -98,11 +104,24 @@ impl CsvSerializer {
                 invalid!("no title is written above a header: leave out format.skip_rows").into()
             );
         }
-        Ok(Self { options, encoding })
+        Ok(Self { options, encoding, empty_row_warning: Once::new() })
     }
 
     fn delimiter(&self) -> u8 {
         self.options.delimiter.unwrap_or(self.options.usual_delimiter)
+    }
+
+    /// Readers leave an empty row out. Outside text columns, `""` is NULL too, and keeps the row.
+    fn mark_empty_row(&self, fields: &Fields, start: usize, out: &mut Vec<u8>) {
+        let is_typed = |field: &FieldRef| {
+            field.data_type().is_primitive() || *field.data_type() == DataType::Boolean
+        };
+        match fields.iter().position(is_typed) {
+            Some(at) => drop(out.splice(start + at..start + at, [self.options.common.quote; 2])),
+            None => self.empty_row_warning.call_once(|| {
+                tracing::warn!("a row of only NULLs is written as an empty row, which readers leave out: to keep it, set format.null_value");
+            }),
+        }
     }
 
     /// Replaces the delimiter after the last cell.

@@ -170,9 +170,24 @@ impl Column {
         if json.position() == start {
             json.skip(peek)?;
         }
+        if progress.reads_quoted_numbers && self.push_quoted_number(json.since(start), progress)? {
+            return Ok(());
+        }
         note(&mut self.misfit, &self.path, &self.field, progress.row, json.since(start));
         self.push_null();
         Ok(())
+    }
+
+    #[cold]
+    fn push_quoted_number(&mut self, value: &[u8], progress: &mut Progress) -> Result<bool, Stop> {
+        let [b'"', digits @ .., b'"'] = value else { return Ok(false) };
+        let mut number = Cursor::new(digits);
+        let is_number = self.field.data_type().is_numeric()
+            && serde_json::from_slice::<serde_json::Number>(digits).is_ok();
+        let Some(peek) = number.peek().ok().filter(|_| is_number) else { return Ok(false) };
+        let fits = self.push_if_fitting(&mut number, peek, progress)?;
+        self.valid.append_n_non_nulls(usize::from(fits));
+        Ok(fits)
     }
 
     /// A value that does not fit is consumed whole or not at all, and adds nothing.

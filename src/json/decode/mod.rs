@@ -68,6 +68,7 @@ struct Progress {
     /// The bytes that may still be taken. A missing field takes as many as one with a value, so
     /// the size of the input does not bound them.
     room: usize,
+    reads_quoted_numbers: bool,
 }
 
 impl Progress {
@@ -191,7 +192,10 @@ impl Decoder {
             .filter(|output| output.source.path().is_none() && !output.source.is_original())
             .map(|output| (&output.source, Spans::new(expected_rows)))
             .collect();
-        let (mut progress, whole) = (Progress { row: 0, room }, Path::default());
+        let (mut progress, whole) = (
+            Progress { row: 0, room, reads_quoted_numbers: self.rules.reads_quoted_numbers },
+            Path::default(),
+        );
         documents.for_each(|json, peek| {
             let start = json.position();
             progress.spend(root.width, &whole)?;
