@@ -9,11 +9,12 @@ use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use jiter::{Jiter, JiterError, JiterErrorType};
+use jiter::{Jiter, JiterError, JiterErrorType, Peek};
 
 use super::text::TextFile;
 use crate::error::Error;
 use crate::json::Rules;
+use crate::json::cursor::Cursor;
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::documents::Documents;
 use crate::json::infer::Inference;
@@ -113,6 +114,10 @@ fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<
     /// The parser may stumble this far before the end of a cut-off token.
     const LONGEST_ESCAPE: usize = 12;
     const SHOWN_BYTES: usize = 20;
+    if let Ok(document) = Cursor::new(rest).skip(Peek::Object) {
+        return Ok(Some(document.len()));
+    }
+    // This parser is slower, and tells where the fault is.
     let mut json = Jiter::new(rest);
     let Err(JiterError { error_type, index }) = json.next_skip() else {
         return Ok(Some(json.current_index()));

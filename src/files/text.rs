@@ -2,13 +2,17 @@
 
 use std::collections::HashSet;
 use std::fmt::Display;
+use std::fs::File;
+use std::io::{Read, Take};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::object_store::path::Path;
-use datafusion::object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
+use datafusion::object_store::{
+    GetResult, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt,
+};
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -78,9 +82,7 @@ impl Opener {
     pub(super) async fn open(&self, store: &dyn ObjectStore, location: &Path) -> Result<TextFile> {
         let name =
             self.pipe.as_ref().map_or_else(|| format!("/{location}"), |pipe| pipe.name.clone());
-        let stored =
-            store.get(location).await?.into_stream().map_err(DataFusionError::from).boxed();
-        let (head, bytes) = peek(stored).await?;
+        let (head, bytes) = peek(contents(store.get(location).await?)).await?;
         let compression = COMPRESSIONS.iter().find(|(_, magic, _)| head.starts_with(magic));
         let (head, bytes) = match compression {
             Some((.., compression)) => {
@@ -113,6 +115,24 @@ impl Opener {
         file.read_more().await?;
         Ok(file)
     }
+}
+
+/// `object_store` would read a local file 8 KB at a time, with a change of thread for each.
+fn contents(stored: GetResult) -> BoxStream<'static, Result<Bytes>> {
+    const CHUNK_BYTES: usize = PIECE_BYTES / 2;
+    let GetResultPayload::File(file, _) = stored.payload else {
+        return stored.into_stream().map_err(DataFusionError::from).boxed();
+    };
+    let next_chunk = |mut rest: Take<File>| {
+        let mut chunk = Vec::with_capacity(rest.limit().min(CHUNK_BYTES as u64) as usize);
+        let length = rest.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut chunk)?;
+        Ok((length > 0).then(|| (Bytes::from(chunk), rest)))
+    };
+    stream::try_unfold(file.take(stored.range.end), move |rest| async move {
+        let read = tokio::task::spawn_blocking(move || next_chunk(rest)).await;
+        read.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+    })
+    .boxed()
 }
 
 /// The first bytes of a stream, and the whole stream again.

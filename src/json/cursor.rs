@@ -89,10 +89,15 @@ impl<'a> Cursor<'a> {
 
     /// Consumes a member's name and its colon, and appends the name to `out`.
     pub(crate) fn name(&mut self, out: &mut Vec<u8>) -> JiterResult<()> {
+        self.read_name(|json| json.string(out))
+    }
+
+    #[inline]
+    fn read_name(&mut self, read: impl FnOnce(&mut Self) -> JiterResult<()>) -> JiterResult<()> {
         if self.peek()? != Peek::String {
             return Err(self.error(JsonErrorType::KeyMustBeAString));
         }
-        self.string(out)?;
+        read(self)?;
         if self.take_mark(b':') { Ok(()) } else { Err(self.error(JsonErrorType::ExpectedColon)) }
     }
 
@@ -133,10 +138,33 @@ impl<'a> Cursor<'a> {
     #[inline]
     pub(crate) fn skip(&mut self, peek: Peek) -> JiterResult<&'a [u8]> {
         let start = self.position();
-        if peek != Peek::String || self.plain_string().is_none() {
-            self.parse(|json| json.known_skip(peek))?;
-        }
+        self.skip_at(peek, 0)?;
         Ok(self.since(start))
+    }
+
+    #[inline]
+    fn skip_at(&mut self, peek: Peek, depth: usize) -> JiterResult<()> {
+        /// `jiter` takes deeper values, and limits their nesting.
+        const MAX_DEPTH: usize = 4;
+        match peek {
+            Peek::String if self.plain_string().is_some() => Ok(()),
+            Peek::Object if depth < MAX_DEPTH => self.skip_entries(OBJECT, depth + 1),
+            Peek::Array if depth < MAX_DEPTH => self.skip_entries(ARRAY, depth + 1),
+            _ => self.parse(|json| json.known_skip(peek)),
+        }
+    }
+
+    fn skip_entries(&mut self, brackets: [u8; 2], depth: usize) -> JiterResult<()> {
+        let mut next = self.first_entry(brackets)?;
+        while let Some(mut peek) = next {
+            if brackets == OBJECT {
+                self.read_name(|json| json.skip_at(Peek::String, depth))?;
+                peek = self.peek()?;
+            }
+            self.skip_at(peek, depth)?;
+            next = self.next_entry(brackets)?;
+        }
+        Ok(())
     }
 
     #[inline]
@@ -153,3 +181,24 @@ impl<'a> Cursor<'a> {
 
 pub(crate) const OBJECT: [u8; 2] = *b"{}";
 pub(crate) const ARRAY: [u8; 2] = *b"[]";
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fuzz::mutations;
+
+    #[test]
+    fn skipping_takes_what_jiter_takes() {
+        let seed =
+            r#"{"a":[1.5e3, "x\"y", {"é":null,"deep":[[[{"b":true}]]]}], "plain name":"", "o":{}}"#;
+        let mut valid = 0;
+        for text in mutations(seed, 5000) {
+            let (mut ours, mut theirs) =
+                (Cursor::new(text.as_bytes()), Jiter::new(text.as_bytes()));
+            let end = ours.peek().and_then(|peek| ours.skip(peek)).ok().map(|_| ours.position());
+            assert_eq!(end, theirs.next_skip().ok().map(|()| theirs.current_index()), "{text}");
+            valid += usize::from(end.is_some());
+        }
+        assert!((100..4900).contains(&valid), "{valid}");
+    }
+}

@@ -95,7 +95,10 @@ impl Documents {
         match self {
             Self::Items(items) => Ok(items.iter().map(|item| &item[..]).collect()),
             Self::Page(page) => {
-                Ok(raw::items(member(page, "Documents").ok_or_else(no_documents)?).collect())
+                let array = raw::from_member(page, "Documents").ok_or_else(no_documents)?;
+                raw::whole_items(array).ok_or_else(|| {
+                    Error::Data("the service's reply ends inside its Documents".to_owned())
+                })
             }
         }
     }
@@ -162,7 +165,7 @@ pub(crate) fn find<'a>(document: &'a [u8], names: &[String]) -> Option<&'a [u8]>
 }
 
 pub(crate) fn member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]> {
-    raw::members(object).find(|member| member.name() == wanted).map(|member| member.value)
+    raw::members(object).find(|member| member.is_named(wanted)).map(|member| member.value)
 }
 
 pub(crate) fn text_member(object: &[u8], name: &str) -> Option<String> {

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use indexmap::IndexMap;
-use jiter::{Jiter, Peek};
+use jiter::Peek;
 
+use super::cursor::{ARRAY, Cursor, OBJECT};
 use super::documents::Documents;
 use super::path::Path;
 use super::text::parse_integer;
@@ -45,6 +46,7 @@ impl Inference {
     }
 
     pub(crate) fn add(&mut self, documents: &Documents) -> Result<()> {
+        let mut name = Vec::new();
         documents.mended().as_ref().unwrap_or(documents).for_each(|json, peek| {
             if peek != Peek::Object {
                 return Err(Error::Data(
@@ -53,7 +55,7 @@ impl Inference {
                 ));
             }
             self.documents += 1;
-            json.parse(|json| add_members(&mut self.columns, json, 1))?;
+            add_members(&mut self.columns, json, &mut name, 1)?;
             match self.columns.len() > MAX_COLUMNS {
                 true => Err(Error::Data(format!(
                     "the sample has over {MAX_COLUMNS} distinct properties: declare the columns, \
@@ -93,23 +95,41 @@ impl Inference {
     }
 }
 
-fn add_members(members: &mut Members, json: &mut Jiter<'_>, depth: usize) -> Result<()> {
-    let mut next = json.known_object()?;
-    while let Some(name) = next {
-        let at = members
-            .get_index_of(name)
-            .unwrap_or_else(|| members.insert_full(name.to_owned(), Default::default()).0);
+/// `name` is only a buffer, which spares each object its own.
+fn add_members(
+    members: &mut Members,
+    json: &mut Cursor<'_>,
+    name: &mut Vec<u8>,
+    depth: usize,
+) -> Result<()> {
+    let (mut next, mut at) = (json.first_entry(OBJECT)?, 0);
+    while next.is_some() {
+        name.clear();
+        json.name(name)?;
+        // Documents tend to repeat their order, which spares looking up the name.
+        if members.get_index(at).is_none_or(|(expected, _)| expected.as_bytes() != name) {
+            let name = String::from_utf8_lossy(name);
+            at = members
+                .get_index_of(name.as_ref())
+                .unwrap_or_else(|| members.insert_full(name.into_owned(), Default::default()).0);
+        }
         let (seen, values) = &mut members[at];
         let peek = json.peek()?;
         *values += usize::from(peek != Peek::Null);
-        seen.add(json, peek, depth)?;
-        next = json.next_key()?;
+        seen.add(json, peek, name, depth)?;
+        (next, at) = (json.next_entry(OBJECT)?, at + 1);
     }
     Ok(())
 }
 
 impl Seen {
-    fn add(&mut self, json: &mut Jiter<'_>, peek: Peek, depth: usize) -> Result<()> {
+    fn add(
+        &mut self,
+        json: &mut Cursor<'_>,
+        peek: Peek,
+        name: &mut Vec<u8>,
+        depth: usize,
+    ) -> Result<()> {
         if matches!(self, Self::Nothing) && depth <= MAX_TYPED_DEPTH {
             match peek {
                 Peek::True | Peek::False => *self = Self::Boolean,
@@ -120,28 +140,28 @@ impl Seen {
             }
         }
         match (&mut *self, peek) {
-            (_, Peek::Null) | (Self::Boolean, Peek::True | Peek::False) => json.known_skip(peek)?,
+            (_, Peek::Null) | (Self::Boolean, Peek::True | Peek::False) => drop(json.skip(peek)?),
             (Self::Integer | Self::Number, _) if peek.is_num() => {
-                if !is_integer(json.known_number_bytes(peek)?) {
+                if !is_integer(json.number(peek)?) {
                     *self = Self::Number;
                 }
             }
             (Self::Array(items), Peek::Array) => {
-                let mut next = json.known_array()?;
+                let mut next = json.first_entry(ARRAY)?;
                 while let Some(peek) = next {
-                    items.add(json, peek, depth + 1)?;
-                    next = json.array_step()?;
+                    items.add(json, peek, name, depth + 1)?;
+                    next = json.next_entry(ARRAY)?;
                 }
             }
             (Self::Object(members), Peek::Object) => {
-                add_members(members, json, depth + 1)?;
+                add_members(members, json, name, depth + 1)?;
                 if members.len() > MAX_STRUCT_FIELDS {
                     *self = Self::Text;
                 }
             }
             _ => {
                 *self = Self::Text;
-                json.known_skip(peek)?;
+                json.skip(peek)?;
             }
         }
         Ok(())

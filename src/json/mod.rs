@@ -1,6 +1,6 @@
 //! JSON and Arrow: the type rules, with no I/O.
 
-mod cursor;
+pub(crate) mod cursor;
 pub(crate) mod decode;
 pub(crate) mod documents;
 pub(crate) mod edit;

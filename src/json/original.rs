@@ -55,9 +55,9 @@ impl<'a> Original<'a> {
 /// Appends a container's document without what the service and this crate have added to it.
 pub(super) fn push_own_properties(document: &[u8], out: &mut Vec<u8>) {
     out.push(b'{');
+    let is_added = |name: &str| is_bookkeeping(name) || name.starts_with(FEED_PREFIX);
     for member in raw::members(document) {
-        let name = member.name();
-        if !is_bookkeeping(&name) && !name.starts_with(FEED_PREFIX) {
+        if !(member.may_be_reserved() && is_added(&member.name())) {
             member.copy_to(out);
         }
     }

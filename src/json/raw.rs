@@ -4,6 +4,9 @@
 //! gives pieces that are not JSON, and never panics.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use memchr::memmem::Finder;
 
 use super::text::without_lone_surrogates;
 
@@ -27,6 +30,19 @@ impl<'a> Member<'a> {
         name.unwrap_or_default().into()
     }
 
+    /// Like a test of `name()`, but most names are told apart by their bytes.
+    pub(crate) fn is_named(&self, wanted: &str) -> bool {
+        match self.label {
+            [_, inside @ .., _] if !inside.contains(&b'\\') => inside == wanted.as_bytes(),
+            _ => self.name() == wanted,
+        }
+    }
+
+    /// Whether the name begins with `_`, as those of system properties do, or with an escape.
+    pub(crate) fn may_be_reserved(&self) -> bool {
+        matches!(self.label, [_, b'_' | b'\\', ..])
+    }
+
     /// Appends `"name":value,`.
     pub(crate) fn copy_to(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(self.label);
@@ -45,13 +61,50 @@ pub(crate) fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
     })
 }
 
+/// The text from the value of a property on, found without passing over that value.
+pub(crate) fn from_member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]> {
+    let mut rest = object.trim_ascii_start().strip_prefix(b"{")?;
+    loop {
+        let label = take_value(&mut rest, b":")?;
+        if (Member { label, value: b"" }).is_named(wanted) {
+            return Some(rest);
+        }
+        take_value(&mut rest, b",")?;
+    }
+}
+
+/// False only if no name in the text begins with `_`. It is much faster than a look at each.
+pub(crate) fn may_have_reserved_name(json: &[u8]) -> bool {
+    static BEGINNINGS: LazyLock<[Finder; 2]> =
+        LazyLock::new(|| [Finder::new(b"\"_"), Finder::new(b"\"\\u")]);
+    BEGINNINGS.iter().any(|beginning| beginning.find(json).is_some())
+}
+
 /// The items of an array. Any other value has none.
 pub(crate) fn items(array: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut rest = array.trim_ascii_start().strip_prefix(b"[").unwrap_or_default();
     std::iter::from_fn(move || take_value(&mut rest, b","))
 }
 
+/// Like [`items`], but None unless the array is there to its end.
+pub(crate) fn whole_items(array: &[u8]) -> Option<Vec<&[u8]>> {
+    let (mut rest, mut items) = (array.trim_ascii_start().strip_prefix(b"[")?, Vec::new());
+    loop {
+        rest = rest.trim_ascii_start();
+        match rest {
+            [b']', ..] => return Some(items),
+            [b',', after @ ..] => rest = after,
+            _ => {
+                let (item, after) = rest.split_at_checked(value_length(rest)?)?;
+                items.push(item);
+                rest = after;
+            }
+        }
+    }
+}
+
 /// Takes the next value off the text, and the separator after it.
+#[inline]
 fn take_value<'a>(rest: &mut &'a [u8], separator: &[u8]) -> Option<&'a [u8]> {
     let text = rest.trim_ascii_start();
     let (value, after) = text.split_at_checked(value_length(text)?)?;
@@ -60,6 +113,7 @@ fn take_value<'a>(rest: &mut &'a [u8], separator: &[u8]) -> Option<&'a [u8]> {
 }
 
 /// The length of the value that the text begins with. None if there is none, or it does not end.
+#[inline]
 fn value_length(text: &[u8]) -> Option<usize> {
     match text.first()? {
         b'"' => string_length(text),
@@ -72,15 +126,33 @@ fn value_length(text: &[u8]) -> Option<usize> {
     }
 }
 
+#[inline]
 fn string_length(text: &[u8]) -> Option<usize> {
     let mut at = 1;
     loop {
-        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        at += quote_or_backslash(text.get(at..)?)?;
         if text[at] == b'"' {
             return Some(at + 1);
         }
         at += 2;
     }
+}
+
+/// Looks at eight bytes at a time. Most strings end before a call of `memchr` would have paid off.
+#[inline]
+fn quote_or_backslash(text: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::MAX / 0xff;
+    let (words, tail) = text.as_chunks::<8>();
+    for (at, word) in words.iter().enumerate() {
+        let word = u64::from_le_bytes(*word);
+        // Subtracting sets the top bit of an ASCII byte that was equal, and perhaps of later ones.
+        let equal = |byte: u8| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES);
+        let marks = (equal(b'"') | equal(b'\\')) & !word & (ONES * 0x80);
+        if marks != 0 {
+            return Some(8 * at + marks.trailing_zeros() as usize / 8);
+        }
+    }
+    Some(8 * words.len() + tail.iter().position(|byte| matches!(byte, b'"' | b'\\'))?)
 }
 
 fn nested_length(text: &[u8]) -> Option<usize> {
@@ -113,6 +185,34 @@ mod tests {
         let inner: Vec<_> = items(found[0].value).map(text).collect();
         assert_eq!(inner, ["1.0", r#""]\\""#, r#"{"x":"\ud83d"}"#]);
         assert_eq!(members(b"{ }").count() + items(b"[ ]").count() + members(b"[1]").count(), 0);
+    }
+
+    #[test]
+    fn an_array_that_is_cut_off_is_not_taken_for_a_shorter_one() {
+        let array = br#"[{"a":"]"} , {"b":[2]},3]"#;
+        assert_eq!(whole_items(array), Some(items(array).collect()));
+        assert!((0..array.len()).all(|length| whole_items(&array[..length]).is_none()));
+    }
+
+    #[test]
+    fn a_string_ends_at_its_quote_whatever_comes_before() {
+        for filler in ["a", "é", "¢", "ܐ", "\\\"", "\\\\", "#", "]"] {
+            for count in 0..20 {
+                let string = format!("\"{}\"", filler.repeat(count));
+                let text = format!("{string},\"another string\"");
+                assert_eq!(string_length(text.as_bytes()), Some(string.len()), "{text}");
+                assert_eq!(string_length(&string.as_bytes()[..string.len() - 1]), None);
+            }
+        }
+    }
+
+    #[test]
+    fn an_escape_does_not_hide_a_name() {
+        let object = br#"{"a_b":"x", "\u005fts":[1]}"#;
+        assert!(may_have_reserved_name(object) && !may_have_reserved_name(br#"{"a_b":"x"}"#));
+        assert_eq!(members(object).map(|m| m.may_be_reserved()).collect::<Vec<_>>(), [false, true]);
+        assert_eq!(from_member(object, "_ts"), Some(&b"[1]}"[..]));
+        assert_eq!(from_member(object, "x"), None);
     }
 
     #[test]

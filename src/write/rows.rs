@@ -107,6 +107,9 @@ impl Rows {
     /// Writes a source document without its system properties, and with `write.ttl` if it has none.
     fn copy(&self, document: &[u8], out: &mut Vec<u8>) {
         let mut default_ttl = self.plan.default_ttl.filter(|_| self.plan.has_ttl);
+        if default_ttl.is_none() && !raw::may_have_reserved_name(document) {
+            return out.extend_from_slice(document);
+        }
         out.push(b'{');
         for member in raw::members(document) {
             match member.name().as_ref() {

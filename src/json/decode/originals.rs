@@ -28,8 +28,11 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
         .map(|source| Some(slot_of(source.stored_path()?.0.first()?.as_str())))
         .collect();
 
-    let mut columns: Vec<BinaryBuilder> =
-        sources.iter().map(|_| BinaryBuilder::with_capacity(documents.len(), 0)).collect();
+    let all_bytes: usize = documents.iter().map(|document| document.len()).sum();
+    let builder = |place: &Option<usize>| {
+        BinaryBuilder::with_capacity(documents.len(), if place.is_none() { all_bytes } else { 0 })
+    };
+    let mut columns: Vec<BinaryBuilder> = places.iter().map(builder).collect();
     let (mut found, mut own) = (vec![None; slots.len()], Vec::new());
     for document in documents {
         found.fill(None);
