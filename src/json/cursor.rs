@@ -60,7 +60,17 @@ impl<'a> Cursor<'a> {
     /// Consumes these very bytes, if they come next.
     #[inline]
     pub(crate) fn take(&mut self, bytes: &[u8]) -> bool {
-        self.rest.strip_prefix(bytes).map(|rest| self.rest = rest).is_some()
+        let Some((next, rest)) = self.rest.split_at_checked(bytes.len()) else { return false };
+        // Most names are so short that calling `memcmp` would take longer than comparing them.
+        let is_equal = match bytes.len() {
+            4..8 => have_equal_ends::<4>(next, bytes),
+            8..=16 => have_equal_ends::<8>(next, bytes),
+            _ => next == bytes,
+        };
+        if is_equal {
+            self.rest = rest;
+        }
+        is_equal
     }
 
     #[inline]
@@ -179,6 +189,11 @@ impl<'a> Cursor<'a> {
     }
 }
 
+#[inline]
+fn have_equal_ends<const BYTES: usize>(a: &[u8], b: &[u8]) -> bool {
+    a.first_chunk::<BYTES>() == b.first_chunk() && a.last_chunk::<BYTES>() == b.last_chunk()
+}
+
 pub(crate) const OBJECT: [u8; 2] = *b"{}";
 pub(crate) const ARRAY: [u8; 2] = *b"[]";
 
@@ -186,6 +201,20 @@ pub(crate) const ARRAY: [u8; 2] = *b"[]";
 mod tests {
     use super::*;
     use crate::fuzz::mutations;
+
+    #[test]
+    fn one_other_byte_anywhere_is_not_taken() {
+        let text = b"abcdefghijklmnopqrst";
+        for length in 1..=text.len() {
+            let mut json = Cursor::new(text);
+            for at in 0..length {
+                let mut other = text[..length].to_vec();
+                other[at] = b'_';
+                assert!(!json.take(&other), "byte {at} of {length}");
+            }
+            assert!(json.take(&text[..length]) && json.position() == length);
+        }
+    }
 
     #[test]
     fn skipping_takes_what_jiter_takes() {

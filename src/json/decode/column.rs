@@ -33,6 +33,8 @@ pub(super) struct Column {
     /// The least bytes that one value takes, even a null.
     pub(super) width: usize,
     valid: NullBufferBuilder,
+    /// The length of `valid`, which is slow to ask for every value.
+    rows: usize,
     values: Values,
     misfit: Option<Oddity>,
     other_unit: Option<Oddity>,
@@ -142,11 +144,11 @@ impl Column {
             _ => size_of::<i64>(),
         };
         let field = Arc::clone(field);
-        Ok(Self { field, path, width, valid, values, misfit: None, other_unit: None })
+        Ok(Self { field, path, width, valid, rows: 0, values, misfit: None, other_unit: None })
     }
 
     pub(super) fn len(&self) -> usize {
-        self.valid.len()
+        self.rows
     }
 
     /// Consumes one value.
@@ -165,6 +167,7 @@ impl Column {
         let start = json.position();
         if self.push_if_fitting(json, peek, progress)? {
             self.valid.append_non_null();
+            self.rows += 1;
             return Ok(());
         }
         if json.position() == start {
@@ -187,6 +190,7 @@ impl Column {
         let Some(peek) = number.peek().ok().filter(|_| is_number) else { return Ok(false) };
         let fits = self.push_if_fitting(&mut number, peek, progress)?;
         self.valid.append_n_non_nulls(usize::from(fits));
+        self.rows += usize::from(fits);
         Ok(fits)
     }
 
@@ -278,6 +282,7 @@ impl Column {
 
     pub(super) fn push_null(&mut self) {
         self.valid.append_null();
+        self.rows += 1;
         match &mut self.values {
             Values::Text(spans) | Values::Binary(spans, _) => spans.end_value(),
             Values::Integer { values, .. } => values.push(0),
@@ -297,7 +302,7 @@ impl Column {
     pub(super) fn finish(mut self, found: &mut super::Findings) -> Result<ArrayRef> {
         found.misfits.extend(self.misfit);
         found.other_units.extend(self.other_unit);
-        let rows = self.valid.len();
+        let rows = self.rows;
         let nulls = self.valid.finish();
         let data_type = self.field.data_type();
         let array: ArrayRef = match (self.values, data_type) {
