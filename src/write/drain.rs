@@ -19,7 +19,7 @@ const MAX_HELD_BYTES: usize = 32 * 1024 * 1024;
 
 pub(super) struct Drained {
     held: Vec<RecordBatch>,
-    _memory: MemoryReservation,
+    memory: MemoryReservation,
     spills: SpillManager,
     spilled: Option<Arc<dyn SpillFile>>,
 }
@@ -30,7 +30,7 @@ impl Drained {
         memory: MemoryReservation,
         metrics: &ExecutionPlanMetricsSet,
         context: &TaskContext,
-    ) -> Result<Arc<Self>> {
+    ) -> Result<Self> {
         let spills =
             SpillManager::new(context.runtime_env(), SpillMetrics::new(metrics, 0), input.schema());
         let (mut held, mut file) = (Vec::new(), None);
@@ -49,14 +49,54 @@ impl Drained {
             file.append_batch(&batch)?;
         }
         let spilled = file.map(|mut file| file.finish()).transpose()?.flatten();
-        Ok(Arc::new(Self { held, _memory: memory, spills, spilled }))
+        Ok(Self { held, memory, spills, spilled })
     }
 
-    pub(super) fn stream(self: Arc<Self>) -> Result<SendableRecordBatchStream> {
-        let schema = Arc::clone(self.spills.schema());
-        let spilled = self.spilled.clone().map(|file| self.spills.read_spill_as_stream(file, None));
-        let spilled = stream::iter(spilled.transpose()?).flatten();
-        let held = stream::iter(0..self.held.len()).map(move |at| Ok(self.held[at].clone()));
-        Ok(Box::pin(RecordBatchStreamAdapter::new(schema, held.chain(spilled))))
+    /// Gives the rows once, and frees each batch's memory for the write that takes it.
+    pub(super) fn into_stream(self) -> Result<SendableRecordBatchStream> {
+        let Self { held, memory, spills, spilled } = self;
+        let release = move |batch: &RecordBatch| memory.shrink(batch.get_array_memory_size());
+        chained(held.into_iter().inspect(release), &spills, spilled)
+    }
+
+    /// Gives the rows, and keeps them for another time.
+    pub(super) fn replay(self: &Arc<Self>) -> Result<SendableRecordBatchStream> {
+        let kept = Arc::clone(self);
+        let held = (0..self.held.len()).map(move |at| kept.held[at].clone());
+        chained(held, &self.spills, self.spilled.clone())
+    }
+}
+
+fn chained(
+    held: impl Iterator<Item = RecordBatch> + Send + 'static,
+    spills: &SpillManager,
+    spilled: Option<Arc<dyn SpillFile>>,
+) -> Result<SendableRecordBatchStream> {
+    let spilled = spilled.map(|file| spills.read_spill_as_stream(file, None)).transpose()?;
+    let batches = stream::iter(held).map(Ok).chain(stream::iter(spilled).flatten());
+    Ok(Box::pin(RecordBatchStreamAdapter::new(Arc::clone(spills.schema()), batches)))
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::arrow::array::Int64Array;
+    use datafusion::execution::memory_pool::MemoryConsumer;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_batch_that_is_handed_on_leaves_the_pool() {
+        let numbers = Arc::new(Int64Array::from_value(1, 1000));
+        let batch = RecordBatch::try_from_iter([("n", numbers as _)]).unwrap();
+        let (size, schema) = (batch.get_array_memory_size(), batch.schema());
+        let input = RecordBatchStreamAdapter::new(schema, stream::repeat(batch).take(3).map(Ok));
+        let (context, metrics) = (TaskContext::default(), ExecutionPlanMetricsSet::new());
+        let memory = MemoryConsumer::new("test").register(context.memory_pool());
+        let drained = Drained::new(Box::pin(input), memory, &metrics, &context).await.unwrap();
+        let mut rows = drained.into_stream().unwrap();
+        for left in (0..3).rev() {
+            rows.try_next().await.unwrap().unwrap();
+            assert_eq!(context.memory_pool().reserved(), left * size);
+        }
     }
 }

@@ -206,7 +206,7 @@ impl DataSink for CosmosSink {
         if self.must_drain {
             input = Drained::new(input, memory.new_empty(), &self.metrics.set, context)
                 .await?
-                .stream()?;
+                .into_stream()?;
         }
         self.container.check_not_replaced().await?;
         self.container.load_ranges(false).await?;
@@ -217,9 +217,8 @@ impl DataSink for CosmosSink {
             }
             Work::Rows(plan) => {
                 self.warn_if_ttl_is_off(plan).await?;
-                let seems_empty =
-                    self.container.details().await?.documents.is_none_or(|count| count == 0);
-                let may_collide = seems_empty && plan.strategy == Strategy::Overwrite;
+                let may_collide = plan.strategy == Strategy::Overwrite
+                    && self.container.details().await?.documents.is_none_or(|count| count == 0);
                 let (plan, container) = (Arc::clone(plan), Arc::clone(&self.container));
                 let jobs = jobs_of(input, &input_error, move |batch| {
                     let (mut rows, container) = (Rows::new(&plan, batch)?, Arc::clone(&container));

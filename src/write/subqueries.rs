@@ -188,9 +188,11 @@ impl ExecutionPlan for SubqueryExec {
             let run = || async {
                 let memory = MemoryConsumer::new(NODE_NAME).register(context.memory_pool());
                 let rows = execute_stream(input, Arc::clone(&context))?;
-                Drained::new(rows, memory, &ExecutionPlanMetricsSet::new(), &context).await
+                Drained::new(rows, memory, &ExecutionPlanMetricsSet::new(), &context)
+                    .await
+                    .map(Arc::new)
             };
-            Arc::clone(result.get_or_try_init(run).await?).stream()
+            result.get_or_try_init(run).await?.replay()
         };
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(rows).try_flatten())))
     }
