@@ -57,8 +57,9 @@ pub(crate) async fn create(
     command: &CreateExternalTable,
     cosmos: &CosmosOptions,
 ) -> Result<FileTable> {
-    open(state, Files::at(&command.locations).await?, &command.file_type, Some(command), cosmos)
-        .await
+    let files = Files::at(&command.locations).await?;
+    let listed = files.listing.files(state).await?;
+    open(state, files, listed, &command.file_type, Some(command), cosmos).await
 }
 
 /// None if there are no such files, or none of a kind that this module reads.
@@ -99,7 +100,7 @@ pub(crate) async fn by_name(
             "{name} holds files of several formats, and those like .{format} are read: to choose, end it in a pattern such as *.csv"
         );
     }
-    open(state, files, &format, None, cosmos).await.map(Some)
+    open(state, files, listed, &format, None, cosmos).await.map(Some)
 }
 
 /// For a file whose name says nothing, such as a pipe or a `.txt`.
@@ -118,9 +119,11 @@ async fn format_by_content(
         .map(Some)
 }
 
+/// `listed` are the files of every kind.
 async fn open(
     state: &dyn Session,
     mut files: Files,
+    mut listed: Vec<ObjectMeta>,
     format: &str,
     command: Option<&CreateExternalTable>,
     cosmos: &CosmosOptions,
@@ -130,7 +133,7 @@ async fn open(
         command.map(|command| command.schema.inner()).filter(|schema| !schema.fields().is_empty());
     files.listing =
         Listing { kind: Some(kind), takes_any_extension: declared.is_some(), ..files.listing };
-    let mut listed = files.listing.files(state).await?;
+    listed.retain(|file| files.listing.takes(&file.location));
     if listed.is_empty() && declared.is_none() {
         let location = command.map(|command| command.locations.join(", ")).unwrap_or_default();
         return Err(invalid!("there is no {format} file at {location} to infer columns from: check the path, or declare them").into());
