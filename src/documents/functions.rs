@@ -59,7 +59,7 @@ pub(super) fn encoded(value: Expr, path: Path, encoding: &Encoding) -> Expr {
 }
 
 /// The JSON that a text holds. `otherwise` says what becomes of other text.
-pub(crate) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
+pub(super) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
     let parse = function("__cosmos_parse", DataType::Utf8, move |arguments, rows| {
         let texts = texts(&arguments[0])?;
         json_column(rows, |row, out| {
@@ -82,7 +82,7 @@ pub(crate) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum NotJson {
+pub(super) enum NotJson {
     Fail,
     Null,
     String,
@@ -146,13 +146,16 @@ pub(crate) fn time_in_stored_form(
                 Some(text) => TimeMode::Iso8601.parse_instant(text).is_some() || is_text_column,
                 None => old == "null" && is_text_column && encoding.has_default_time_mode(),
             };
+            if !is_iso || times.is_null(row) {
+                return values.write(row, out);
+            }
             let at = i128::from(counts.value(row)) * unit;
             let text = if is_date {
                 iso_date(at)
             } else {
                 iso_instant(at, digits(at, old_text.as_deref()))
             };
-            match text.filter(|_| is_iso && times.is_valid(row)) {
+            match text {
                 Some(text) => push_json(&text, out),
                 None => values.write(row, out)?,
             }

@@ -8,7 +8,7 @@ use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
-use super::functions;
+use super::functions::{self, NotJson};
 use super::marks::Selected;
 use super::trace::Tracer;
 use super::traced::Traced;
@@ -17,7 +17,7 @@ use crate::json::edit::Edits;
 use crate::json::encoding::{Encoding, Inclusion};
 use crate::json::path::Path;
 use crate::json::view::View;
-use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping};
+use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping, is_text};
 
 /// Columns that a write to a container reads as text, and does not store.
 pub(crate) const INSTRUCTIONS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag", ADDRESS];
@@ -130,11 +130,11 @@ impl Rows {
         !self.traced.is_plain()
     }
 
-    pub(crate) fn names(&self) -> Vec<String> {
+    fn names(&self) -> Vec<String> {
         self.view.fields().iter().map(|field| field.name().clone()).collect()
     }
 
-    pub(crate) fn warn(&self, message: String) {
+    fn warn(&self, message: String) {
         self.tracer.warn(message);
     }
 
@@ -178,6 +178,18 @@ impl Rows {
             items.push(json.unwrap_or(value).alias(name));
         }
         self.finish(items, Description { json_columns, ..Description::default() })
+    }
+
+    /// For a container, under the query's own names. Text for a column that is declared as `JSON`
+    /// is stored as the JSON that it holds.
+    pub(crate) fn into_declared_properties(
+        self,
+        is_json: impl Fn(&str) -> bool,
+    ) -> Result<(LogicalPlan, Description)> {
+        let names = self.names();
+        self.into_properties(names, |name, value, data_type| {
+            (is_json(name) && is_text(data_type)).then(|| functions::parsed(value, NotJson::String))
+        })
     }
 
     /// For a JSON file: the column [`DOCUMENT`], then those that name its folders. A list of

@@ -195,8 +195,10 @@ impl Tracer {
     fn scan_with_originals(&self, scan: &TableScan, source: &dyn DocumentSource) -> Result<Traced> {
         let (mut originals, mut hidden) = (HashMap::new(), Vec::new());
         let mut add = |original: Original<'_>| {
-            hidden.push(original.field(self.next_number()));
-            hidden.last().map(|field| ident(field.name()))
+            let field = original.field(self.next_number());
+            let column = ident(field.name());
+            hidden.push(field);
+            column
         };
         let mut document = Document {
             json: None,
@@ -212,12 +214,9 @@ impl Tracer {
                     // A system property is added to its document again, if the table shows it.
                     let is_wanted = !(self.is_plain_copy && source.has_documents())
                         || is_bookkeeping(field.name());
-                    originals.extend(
-                        is_wanted
-                            .then(|| add(Original::Property(field.name())))
-                            .flatten()
-                            .map(|json| (column.clone(), json)),
-                    );
+                    if is_wanted {
+                        originals.insert(column.clone(), add(Original::Property(field.name())));
+                    }
                     document.properties.insert(column, field.name().clone());
                     document.view.push(Arc::clone(field));
                 }
@@ -227,7 +226,7 @@ impl Tracer {
         }
         // A scan has a projection only once the optimizer has merged a select list into it.
         if source.has_documents() && scan.projection.is_none() {
-            document.json = add(Original::Document);
+            document.json = Some(add(Original::Document));
         }
         if hidden.is_empty() {
             return Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())));

@@ -399,7 +399,7 @@ fn significant(number: &str) -> String {
 }
 
 /// Whether the nearest double prints as the same number.
-pub(crate) fn survives_as_double(number: &str) -> bool {
+fn survives_as_double(number: &str) -> bool {
     const ALWAYS_KEPT_DIGITS: usize = 15;
     number.len() <= ALWAYS_KEPT_DIGITS
         || number

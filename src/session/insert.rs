@@ -12,7 +12,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
 
 use super::values::as_given;
-use crate::documents::functions::{NotJson, is_time, known_json, parsed, time_in_stored_form};
+use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::{Description, INSTRUCTIONS, Rows, check_names};
 use crate::documents::trace::{Purpose, Tracer};
 use crate::error::{excerpt, invalid};
@@ -295,11 +295,7 @@ impl<'a> Insert<'a> {
         let is_json =
             |name: &str| self.table.json_columns.contains(name) && !omitted.columns.contains(name);
         let rows = tracer.declared_rows(&with_declared_json(row, is_json)?, is_json)?;
-        let names = rows.names();
-        let convert = |name: &str, value: Expr, data_type: &DataType| {
-            (is_json(name) && is_text(data_type)).then(|| parsed(value, NotJson::String))
-        };
-        Ok(self.statement(rows.into_properties(names, convert)?, omitted))
+        Ok(self.statement(rows.into_declared_properties(is_json)?, omitted))
     }
 
     fn statement(&self, rows: (LogicalPlan, Description), omitted: Omitted) -> LogicalPlan {

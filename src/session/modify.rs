@@ -16,7 +16,7 @@ use datafusion::logical_expr::{
 };
 
 use super::values::as_given;
-use crate::documents::functions::{NotJson, is_time, known_json, parsed, time_in_stored_form};
+use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::Description;
 use crate::documents::trace::Purpose;
 use crate::error::invalid;
@@ -166,10 +166,7 @@ impl Query {
             |name: &str| !self.table.is_declared() || is_json(name) || self.assigns_time(name);
         let rows =
             tracer(Purpose::Modification, self.encoding.clone()).declared_rows(&plan, is_traced)?;
-        let names = rows.names();
-        rows.into_properties(names, |name, value, data_type| {
-            (is_json(name) && is_text(data_type)).then(|| parsed(value, NotJson::String))
-        })
+        rows.into_declared_properties(is_json)
     }
 
     fn assigns_time(&self, name: &str) -> bool {
