@@ -11,7 +11,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (emulator, ctx) = (Emulator::start(0, 4).await?, SessionContext::new());
     let cosmos = CosmosSession::install(&ctx, emulator.options())?;
     cosmos.sql("CREATE DATABASE cosmos.shop").await?;
-    cosmos.sql("CREATE TABLE cosmos.shop.by_id TBLPROPERTIES (partitionKeyPath = '/id')").await?;
+    cosmos
+        .sql("CREATE TABLE cosmos.shop.by_id TBLPROPERTIES (partitionKeyPath = '/id')")
+        .await?;
     cosmos
         .sql("CREATE TABLE cosmos.shop.by_city TBLPROPERTIES (partitionKeyPath = '/city')")
         .await?;
@@ -20,7 +22,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (account, checkpoints) = (cosmos.account()?, tempfile::tempdir()?);
     let options = CosmosOptions::new()
         .with("read.inferSchema.enabled", false)?
-        .with("changeFeed.batchCheckpointLocation", checkpoints.path().display())?;
+        .with(
+            "changeFeed.batchCheckpointLocation",
+            checkpoints.path().display(),
+        )?;
     let feed = CosmosTable::builder(&account, "shop/by_id")
         .with_options(options)
         .open_change_feed()
@@ -32,8 +37,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         let rows = format!(
             "SELECT value::VARCHAR AS id, 'c' || (value % 7) AS city, {round} AS round FROM range({round}00)"
         );
-        write_dataframe(cosmos.sql(&rows).await?, &account, "shop/by_id", CosmosOptions::new())
-            .await?;
+        write_dataframe(
+            cosmos.sql(&rows).await?,
+            &account,
+            "shop/by_id",
+            CosmosOptions::new(),
+        )
+        .await?;
 
         // A service would loop on `next_batch`, which waits for changes. If it dies before a
         // commit, that batch comes again, and writing it twice does no harm.

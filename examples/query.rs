@@ -30,13 +30,21 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("{written} documents written");
 
     // An installed session has the service compute aggregates.
-    cosmos.sql("SELECT count(*), max(degrees) FROM cosmos.weather.readings").await?.show().await?;
+    cosmos
+        .sql("SELECT count(*), max(degrees) FROM cosmos.weather.readings")
+        .await?
+        .show()
+        .await?;
 
     // A table needs no installation. This filter on the key visits one range.
     let plain = SessionContext::new();
-    let table =
-        plain.read_table(Arc::new(CosmosTable::open(&account, "weather/readings").await?))?;
-    table.filter(col("station").eq(lit("s7")).and(col("degrees").gt(lit(34))))?.show().await?;
+    let table = plain.read_table(Arc::new(
+        CosmosTable::open(&account, "weather/readings").await?,
+    ))?;
+    table
+        .filter(col("station").eq(lit("s7")).and(col("degrees").gt(lit(34))))?
+        .show()
+        .await?;
     println!("{:.1} RU in all", account.usage().request_charge);
     Ok(())
 }

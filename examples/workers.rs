@@ -17,7 +17,9 @@ use tokio::net::TcpListener;
 fn context() -> SessionContext {
     let bits = |arguments: &[ColumnarValue]| {
         let numbers = ColumnarValue::values_to_arrays(arguments)?.remove(0);
-        let bits: Int64Array = numbers.as_primitive::<Int64Type>().unary(|n| n.count_ones().into());
+        let bits: Int64Array = numbers
+            .as_primitive::<Int64Type>()
+            .unary(|n| n.count_ones().into());
         Ok(ColumnarValue::Array(Arc::new(bits)))
     };
     let ctx = SessionContext::new();
@@ -33,7 +35,10 @@ fn context() -> SessionContext {
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let (emulator, token) = (Emulator::start(0, 8).await?, uuid::Uuid::new_v4().to_string());
+    let (emulator, token) = (
+        Emulator::start(0, 8).await?,
+        uuid::Uuid::new_v4().to_string(),
+    );
     let mut urls = Vec::new();
     for _ in 0..2 {
         let listener = TcpListener::bind("127.0.0.1:0").await?;

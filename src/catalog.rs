@@ -42,7 +42,11 @@ impl CosmosCatalog {
     }
 
     pub(crate) fn unlisted(origin: Origin) -> Self {
-        Self(Arc::new(State { origin, names: Mutex::default(), tables: Mutex::default() }))
+        Self(Arc::new(State {
+            origin,
+            names: Mutex::default(),
+            tables: Mutex::default(),
+        }))
     }
 
     /// Lists the names again, and forgets the inferred columns.
@@ -63,8 +67,10 @@ impl CosmosCatalog {
             }
         };
         let listings: Vec<_> = account.databases().await?.into_iter().map(list).collect();
-        let names: Vec<_> =
-            stream::iter(listings).buffer_unordered(LISTINGS_AT_ONCE).try_collect().await?;
+        let names: Vec<_> = stream::iter(listings)
+            .buffer_unordered(LISTINGS_AT_ONCE)
+            .try_collect()
+            .await?;
         *lock(&self.0.names) = names.into_iter().flatten().collect();
         Ok(())
     }
@@ -87,7 +93,11 @@ impl CosmosCatalog {
         self.forget_columns(database, container);
         let mut names = lock(&self.0.names);
         match container {
-            Some(name) => drop(names.get_mut(database).map(|containers| containers.remove(name))),
+            Some(name) => drop(
+                names
+                    .get_mut(database)
+                    .map(|containers| containers.remove(name)),
+            ),
             None => drop(names.remove(database)),
         }
     }
@@ -95,7 +105,11 @@ impl CosmosCatalog {
     async fn table(&self, location: Location) -> crate::Result<Option<Arc<CosmosTable>>> {
         let known = lock(&self.0.tables).get(&location).cloned();
         if let Some(table) = known
-            && table.binding.account.options.has_same_schema(&self.0.origin.options())
+            && table
+                .binding
+                .account
+                .options
+                .has_same_schema(&self.0.origin.options())
             && table.binding.container.check_not_replaced().await.is_ok()
         {
             return Ok(Some(table));
@@ -121,7 +135,10 @@ impl CatalogProvider for CosmosCatalog {
     }
 
     fn schema(&self, name: &str) -> Option<Arc<dyn SchemaProvider>> {
-        Some(Arc::new(Database { catalog: self.clone(), name: name.to_owned() }))
+        Some(Arc::new(Database {
+            catalog: self.clone(),
+            name: name.to_owned(),
+        }))
     }
 
     fn deregister_schema(&self, _: &str, _: bool) -> Result<Option<Arc<dyn SchemaProvider>>> {
@@ -138,11 +155,20 @@ struct Database {
 #[async_trait]
 impl SchemaProvider for Database {
     fn table_names(&self) -> Vec<String> {
-        lock(&self.catalog.0.names).get(&self.name).into_iter().flatten().cloned().collect()
+        lock(&self.catalog.0.names)
+            .get(&self.name)
+            .into_iter()
+            .flatten()
+            .cloned()
+            .collect()
     }
 
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        Ok(self.catalog.table(Location::new(&self.name, name)?).await?.map(|table| table as _))
+        Ok(self
+            .catalog
+            .table(Location::new(&self.name, name)?)
+            .await?
+            .map(|table| table as _))
     }
 
     /// DataFusion's default would sample every container to list them.

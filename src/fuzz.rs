@@ -17,7 +17,10 @@ pub(crate) fn mutations(valid: &str, count: usize) -> impl Iterator<Item = Strin
             let (replaced, piece) = match random.u8(..3) {
                 0 => (at..end, Vec::new()),
                 1 => (at..at, text[from..to].to_vec()),
-                _ => (at..at, PIECES[random.usize(..PIECES.len())].chars().collect()),
+                _ => (
+                    at..at,
+                    PIECES[random.usize(..PIECES.len())].chars().collect(),
+                ),
             };
             text.splice(replaced, piece);
         }

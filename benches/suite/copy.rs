@@ -18,14 +18,24 @@ const TARGET: &str = "db/copies";
 pub async fn run(report: &mut Report) -> Result {
     let server = server(DOCUMENTS).await?;
     let scan = median("scan", &["scanner", &server.url, "product"], DOCUMENTS, 5).await?;
-    let write =
-        median("write", &["writer", &server.url, "product", &DOCUMENTS.to_string()], DOCUMENTS, 5)
-            .await?;
+    let write = median(
+        "write",
+        &["writer", &server.url, "product", &DOCUMENTS.to_string()],
+        DOCUMENTS,
+        5,
+    )
+    .await?;
     for source in ["container", "NDJSON"] {
-        let (small, large) =
-            (copy(source, DOCUMENTS, 5).await?, copy(source, 10 * DOCUMENTS, 1).await?);
+        let (small, large) = (
+            copy(source, DOCUMENTS, 5).await?,
+            copy(source, 10 * DOCUMENTS, 1).await?,
+        );
         let share = small.cpu_seconds / (scan.cpu_seconds + write.cpu_seconds);
-        report.check(&format!("CPU, copy of {source} / (scan + write)"), share, ..=1.0);
+        report.check(
+            &format!("CPU, copy of {source} / (scan + write)"),
+            share,
+            ..=1.0,
+        );
         report.check(
             "memory, 2,000,000 / 200,000",
             large.peak_megabytes / small.peak_megabytes,
@@ -36,7 +46,12 @@ pub async fn run(report: &mut Report) -> Result {
 }
 
 async fn server(documents: usize) -> Result<Server> {
-    Server::start(Shape { ranges: 4, documents, milliseconds: 0 }).await
+    Server::start(Shape {
+        ranges: 4,
+        documents,
+        milliseconds: 0,
+    })
+    .await
 }
 
 async fn copy(source: &str, documents: usize, runs: usize) -> Result<Measure> {

@@ -21,22 +21,46 @@ const DOCUMENTS: usize = 100_000;
 /// A name, whether it should fetch a hundred times fewer documents, and the query.
 const QUERIES: [(&str, bool, &str); 12] = [
     ("count", true, "SELECT count(*) FROM orders"),
-    ("filtered count", true, "SELECT count(*) FROM orders WHERE status = 'paid' AND quantity > 5"),
-    ("sum, min, max", true, "SELECT sum(quantity), min(price), max(price) FROM orders"),
+    (
+        "filtered count",
+        true,
+        "SELECT count(*) FROM orders WHERE status = 'paid' AND quantity > 5",
+    ),
+    (
+        "sum, min, max",
+        true,
+        "SELECT sum(quantity), min(price), max(price) FROM orders",
+    ),
     (
         "group by status",
         true,
         "SELECT status, count(*), round(avg(quantity), 6) FROM orders GROUP BY 1 ORDER BY 1",
     ),
-    ("distinct", true, "SELECT DISTINCT status, gift FROM orders ORDER BY 1, 2"),
-    ("top 10", true, "SELECT id, price FROM orders ORDER BY price DESC, id LIMIT 10"),
-    ("latest 10 ids", true, "SELECT id FROM orders ORDER BY id DESC LIMIT 10"),
+    (
+        "distinct",
+        true,
+        "SELECT DISTINCT status, gift FROM orders ORDER BY 1, 2",
+    ),
+    (
+        "top 10",
+        true,
+        "SELECT id, price FROM orders ORDER BY price DESC, id LIMIT 10",
+    ),
+    (
+        "latest 10 ids",
+        true,
+        "SELECT id FROM orders ORDER BY id DESC LIMIT 10",
+    ),
     (
         "join to 5 keys",
         true,
         "SELECT id FROM (SELECT concat('customer-0000', value) AS wanted FROM range(5)) JOIN orders ON customer = wanted ORDER BY 1",
     ),
-    ("count since a date", true, "SELECT count(*) FROM orders WHERE placed >= '2026-03-15'"),
+    (
+        "count since a date",
+        true,
+        "SELECT count(*) FROM orders WHERE placed >= '2026-03-15'",
+    ),
     (
         "group by customer",
         false,
@@ -47,7 +71,11 @@ const QUERIES: [(&str, bool, &str); 12] = [
         false,
         "SELECT id, price FROM orders WHERE customer = 'customer-00042' ORDER BY 1",
     ),
-    ("median", false, "SELECT median(quantity) FROM orders WHERE gift"),
+    (
+        "median",
+        false,
+        "SELECT median(quantity) FROM orders WHERE gift",
+    ),
 ];
 
 pub async fn run(report: &mut Report) -> Result {
@@ -60,18 +88,29 @@ pub async fn run(report: &mut Report) -> Result {
     cosmos
         .sql("CREATE TABLE cosmos.db.orders TBLPROPERTIES (partitionKeyPath = '/customer')")
         .await?;
-    let mut decoder = ReaderBuilder::new(schema()).with_batch_size(DOCUMENTS).build_decoder()?;
+    let mut decoder = ReaderBuilder::new(schema())
+        .with_batch_size(DOCUMENTS)
+        .build_decoder()?;
     decoder.serialize(&Vec::from_iter((0..DOCUMENTS).map(order)))?;
     let rows = ours.read_batch(decoder.flush()?.ok_or("no orders")?)?;
     write_dataframe(rows, &cosmos.account()?, "db/orders", CosmosOptions::new()).await?;
 
     // A table in a session where nothing is installed gets no aggregates, top-k or join keys.
-    let sides = [(ours, cosmos.account()?), (baseline, CosmosAccount::new(options)?)];
+    let sides = [
+        (ours, cosmos.account()?),
+        (baseline, CosmosAccount::new(options)?),
+    ];
     for (ctx, account) in &sides {
-        let table = CosmosTable::builder(account, "db/orders").with_schema(schema()).open().await?;
+        let table = CosmosTable::builder(account, "db/orders")
+            .with_schema(schema())
+            .open()
+            .await?;
         ctx.register_table("orders", Arc::new(table))?;
     }
-    println!("{:<20}{:>32}{:>32}", "", "documents, bytes, requests", "baseline");
+    println!(
+        "{:<20}{:>32}{:>32}",
+        "", "documents, bytes, requests", "baseline"
+    );
     let mut least = f64::MAX;
     for (name, is_target, sql) in QUERIES {
         let ((answer, ours), (expected, baseline)) =
@@ -80,14 +119,21 @@ pub async fn run(report: &mut Report) -> Result {
             return Err(format!("{sql} gave\n{answer}\nand not\n{expected}").into());
         }
         let show = |usage: Usage| {
-            format!("{:>14}{:>12}{:>6}", usage.documents_read, usage.bytes_read, usage.requests)
+            format!(
+                "{:>14}{:>12}{:>6}",
+                usage.documents_read, usage.bytes_read, usage.requests
+            )
         };
         println!("{name:<20}{}{}", show(ours), show(baseline));
         if is_target {
             least = least.min(baseline.documents_read as f64 / ours.documents_read as f64);
         }
     }
-    report.check("documents, baseline / product, least of the first nine", least, 100.0..);
+    report.check(
+        "documents, baseline / product, least of the first nine",
+        least,
+        100.0..,
+    );
     Ok(())
 }
 

@@ -15,7 +15,11 @@ use crate::server::{Server, Shape, options};
 use crate::{Result, process};
 
 /// The latency is so high that requests in flight are the limit, and not this machine's cores.
-const SHAPE: Shape = Shape { ranges: 64, documents: 128_000, milliseconds: 200 };
+const SHAPE: Shape = Shape {
+    ranges: 64,
+    documents: 128_000,
+    milliseconds: 200,
+};
 const IN_FLIGHT: usize = 4;
 /// The service cannot compute it, so every document is read.
 const QUERY: &str = "SELECT count(*), max(length(note)) FROM orders";
@@ -23,15 +27,28 @@ const QUERY: &str = "SELECT count(*), max(length(note)) FROM orders";
 pub async fn run(report: &mut Report) -> Result {
     let server = Server::start(SHAPE).await?;
     let one = seconds_on(1, &server).await?;
-    report.check("speed, two workers / one", one / seconds_on(2, &server).await?, 1.7..);
-    report.check("speed, four workers / one", one / seconds_on(4, &server).await?, 3.0..);
+    report.check(
+        "speed, two workers / one",
+        one / seconds_on(2, &server).await?,
+        1.7..,
+    );
+    report.check(
+        "speed, four workers / one",
+        one / seconds_on(4, &server).await?,
+        3.0..,
+    );
 
     let mut measures = Vec::new();
     for ranges in [200, 2000] {
         let server = Server::start(Shape { ranges, ..SHAPE }).await?;
         measures.push(
-            process::median(&format!("planning, {ranges} ranges"), &["planner", &server.url], 1, 5)
-                .await?,
+            process::median(
+                &format!("planning, {ranges} ranges"),
+                &["planner", &server.url],
+                1,
+                5,
+            )
+            .await?,
         );
     }
     report.check(
@@ -56,8 +73,10 @@ async fn seconds_on(count: usize, server: &Server) -> Result<f64> {
     cosmos.use_workers(&Vec::from_iter(workers.iter().map(|(_, url)| url)), None)?;
     let started = Instant::now();
     let answer = cosmos.sql(QUERY).await?.collect().await?;
-    let (seconds, rows) =
-        (started.elapsed().as_secs_f64(), answer[0].column(0).as_primitive::<Int64Type>().value(0));
+    let (seconds, rows) = (
+        started.elapsed().as_secs_f64(),
+        answer[0].column(0).as_primitive::<Int64Type>().value(0),
+    );
     println!("{count} workers, {IN_FLIGHT} requests each: {rows} rows in {seconds:.2} s");
     if rows as usize == SHAPE.documents {
         Ok(seconds)
@@ -68,8 +87,10 @@ async fn seconds_on(count: usize, server: &Server) -> Result<f64> {
 
 pub async fn serve(url: &str) -> Result {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-    let worker =
-        CosmosWorker::new(&SessionContext::new(), vec![CosmosAccount::new(options(url)?)?]);
+    let worker = CosmosWorker::new(
+        &SessionContext::new(),
+        vec![CosmosAccount::new(options(url)?)?],
+    );
     println!("http://{}", listener.local_addr()?);
     Ok(worker.serve(listener).await?)
 }
@@ -77,7 +98,14 @@ pub async fn serve(url: &str) -> Result {
 /// Plans for four workers, which are never called, and counts the plan if it is a distributed one.
 pub async fn plan(url: &str) -> Result<usize> {
     let cosmos = session(options(url)?).await?;
-    cosmos.use_workers(&Vec::from_iter((1..=4).map(|port| format!("127.0.0.1:{port}"))), None)?;
+    cosmos.use_workers(
+        &Vec::from_iter((1..=4).map(|port| format!("127.0.0.1:{port}"))),
+        None,
+    )?;
     let plan = cosmos.sql(QUERY).await?.create_physical_plan().await?;
-    Ok(displayable(plan.as_ref()).indent(false).to_string().contains("DistributedExec").into())
+    Ok(displayable(plan.as_ref())
+        .indent(false)
+        .to_string()
+        .contains("DistributedExec")
+        .into())
 }

@@ -9,7 +9,13 @@ pub fn order(number: usize) -> Value {
     let mut random = fastrand::Rng::with_seed(number as u64);
     let status = ["open", "paid", "packed", "shipped", "returned"][random.usize(..5)];
     let mut words = |count: usize| -> Vec<String> {
-        (0..count).map(|_| (0..random.usize(3..9)).map(|_| random.lowercase()).collect()).collect()
+        (0..count)
+            .map(|_| {
+                (0..random.usize(3..9))
+                    .map(|_| random.lowercase())
+                    .collect()
+            })
+            .collect()
     };
     let (note, tags, place) = (words(16).join(" "), words(3), words(2));
     json!({

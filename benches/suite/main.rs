@@ -25,10 +25,14 @@ const SUITES: [&str; 6] = ["scan", "write", "copy", "cost", "throughput", "distr
 #[tokio::main]
 async fn main() -> Result<ExitCode> {
     if std::env::var_os("COSMOS_DISABLE_IMDS").is_none() {
-        return Err("set COSMOS_DISABLE_IMDS=1, or the SDK calls the cloud metadata address".into());
+        return Err(
+            "set COSMOS_DISABLE_IMDS=1, or the SDK calls the cloud metadata address".into(),
+        );
     }
-    let arguments: Vec<String> =
-        std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
     let words: Vec<&str> = arguments.iter().map(String::as_str).collect();
     match words[..] {
         ["--as", "server", shape] => server::serve(serde_json::from_str(shape)?).await?,

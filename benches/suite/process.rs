@@ -21,7 +21,12 @@ pub struct Measure {
 
 impl std::fmt::Display for Measure {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { rows, seconds, cpu_seconds, peak_megabytes } = self;
+        let Self {
+            rows,
+            seconds,
+            cpu_seconds,
+            peak_megabytes,
+        } = self;
         write!(
             f,
             "{rows:>9} rows {seconds:>7.3} s {cpu_seconds:>7.3} s CPU {peak_megabytes:>5.0} MB"
@@ -33,11 +38,22 @@ impl std::fmt::Display for Measure {
 pub async fn measured(job: impl Future<Output = Result<usize>>) -> Result {
     let started = Instant::now();
     let rows = Box::pin(job).await?;
-    let (seconds, usage) = (started.elapsed().as_secs_f64(), getrusage(UsageWho::RUSAGE_SELF)?);
+    let (seconds, usage) = (
+        started.elapsed().as_secs_f64(),
+        getrusage(UsageWho::RUSAGE_SELF)?,
+    );
     let cpu_seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
     // On Linux, `max_rss` starts at the parent's. On macOS it is in bytes.
     let peak_megabytes = own_peak_bytes().unwrap_or(usage.max_rss() as f64) / 1e6;
-    println!("{}", serde_json::to_string(&Measure { rows, seconds, cpu_seconds, peak_megabytes })?);
+    println!(
+        "{}",
+        serde_json::to_string(&Measure {
+            rows,
+            seconds,
+            cpu_seconds,
+            peak_megabytes
+        })?
+    );
     Ok(())
 }
 
@@ -50,10 +66,20 @@ fn own_peak_bytes() -> Option<f64> {
 /// The process, which ends when it is dropped, and the first line that it printed.
 pub async fn start(role: &[&str]) -> Result<(Child, String)> {
     let mut command = Command::new(std::env::current_exe()?);
-    let mut child =
-        command.arg("--as").args(role).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+    let mut child = command
+        .arg("--as")
+        .args(role)
+        .stdout(Stdio::piped())
+        .kill_on_drop(true)
+        .spawn()?;
     let mut lines = BufReader::new(child.stdout.take().ok_or("no output")?).lines();
-    Ok((child, lines.next_line().await?.ok_or_else(|| format!("{role:?} failed"))?))
+    Ok((
+        child,
+        lines
+            .next_line()
+            .await?
+            .ok_or_else(|| format!("{role:?} failed"))?,
+    ))
 }
 
 /// The run with the median time, of some that each gave `rows`.

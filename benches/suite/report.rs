@@ -25,6 +25,10 @@ impl Report {
 
     pub fn finish(self) -> ExitCode {
         println!("\n{} targets missed", self.missed);
-        if self.missed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+        if self.missed == 0 {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        }
     }
 }

@@ -22,21 +22,44 @@ use crate::report::Report;
 use crate::server::{KEY, PAGE, Server, Shape, options, sdk_client};
 
 pub async fn run(report: &mut Report) -> Result {
-    let shape = |ranges, documents, milliseconds| Shape { ranges, documents, milliseconds };
+    let shape = |ranges, documents, milliseconds| Shape {
+        ranges,
+        documents,
+        milliseconds,
+    };
     let [ours, plain, _] =
         compare(shape(4, 1_000_000, 0), ["product", "plain", "floor"], 3).await?;
-    report.check("CPU, product / plain", ours.cpu_seconds / plain.cpu_seconds, ..=0.25);
-    report.check("time, product / plain", ours.seconds / plain.seconds, ..=0.2);
+    report.check(
+        "CPU, product / plain",
+        ours.cpu_seconds / plain.cpu_seconds,
+        ..=0.25,
+    );
+    report.check(
+        "time, product / plain",
+        ours.seconds / plain.seconds,
+        ..=0.2,
+    );
     for shape in [shape(4, 400_000, 20), shape(32, 320_000, 300)] {
         let [ours, floor] = compare(shape, ["product", "floor"], 3).await?;
-        report.check("time, product / floor", ours.seconds / floor.seconds, ..=1.15);
+        report.check(
+            "time, product / floor",
+            ours.seconds / floor.seconds,
+            ..=1.15,
+        );
         report.check("peak MB", ours.peak_megabytes, ..250.0);
     }
     let [small] = compare(shape(4, 200_000, 0), ["product"], 3).await?;
     let [large] = compare(shape(4, 2_000_000, 0), ["product"], 3).await?;
     report.check("peak MB", large.peak_megabytes, ..250.0);
-    report.check("memory, 2,000,000 / 200,000", large.peak_megabytes / small.peak_megabytes, ..1.2);
-    println!("CPU a document: {:.2} µs", large.cpu_seconds / large.rows as f64 * 1e6);
+    report.check(
+        "memory, 2,000,000 / 200,000",
+        large.peak_megabytes / small.peak_megabytes,
+        ..1.2,
+    );
+    println!(
+        "CPU a document: {:.2} µs",
+        large.cpu_seconds / large.rows as f64 * 1e6
+    );
     Ok(())
 }
 
@@ -48,7 +71,15 @@ async fn compare<const N: usize>(
     let (server, mut measures) = (Server::start(shape).await?, Vec::new());
     for way in ways {
         let label = format!("{way}, {} ranges, {} ms", shape.ranges, shape.milliseconds);
-        measures.push(median(&label, &["scanner", &server.url, way], shape.documents, runs).await?);
+        measures.push(
+            median(
+                &label,
+                &["scanner", &server.url, way],
+                shape.documents,
+                runs,
+            )
+            .await?,
+        );
     }
     Ok(std::array::from_fn(|at| measures[at]))
 }
@@ -65,15 +96,19 @@ pub async fn job(url: &str, way: &str) -> Result<usize> {
 pub async fn session(options: CosmosOptions) -> Result<CosmosSession> {
     let ctx = SessionContext::new();
     let cosmos = CosmosSession::install(&ctx, options)?;
-    let table =
-        CosmosTable::builder(&cosmos.account()?, "db/orders").with_schema(schema()).open().await?;
+    let table = CosmosTable::builder(&cosmos.account()?, "db/orders")
+        .with_schema(schema())
+        .open()
+        .await?;
     ctx.register_table("orders", Arc::new(table))?;
     Ok(cosmos)
 }
 
 pub async fn count_rows(cosmos: &CosmosSession, sql: &str) -> Result<usize> {
     let batches = cosmos.sql(sql).await?.execute_stream().await?;
-    Ok(batches.try_fold(0, async |rows, batch| Ok(rows + batch.num_rows())).await?)
+    Ok(batches
+        .try_fold(0, async |rows, batch| Ok(rows + batch.num_rows()))
+        .await?)
 }
 
 fn page_size() -> Result<MaxItemCountHint> {
@@ -103,14 +138,22 @@ async fn plain(url: &str) -> Result<usize> {
 async fn floor(url: &str) -> Result<usize> {
     let mut as_text = OperationOptions::default();
     as_text.binary_encoding = Some(BinaryEncodingOptions::new().with_enabled(false));
-    let runtime =
-        CosmosDriverRuntime::builder().with_default_operation_options(as_text).build().await?;
+    let runtime = CosmosDriverRuntime::builder()
+        .with_default_operation_options(as_text)
+        .build()
+        .await?;
     let account = AccountReference::with_account_key(url.parse()?, KEY);
-    let driver = runtime.create_driver(DriverOptions::builder(account).build()).await?;
-    let container = driver.resolve_container("db", "orders", OperationOptions::default()).await?;
+    let driver = runtime
+        .create_driver(DriverOptions::builder(account).build())
+        .await?;
+    let container = driver
+        .resolve_container("db", "orders", OperationOptions::default())
+        .await?;
     let mut tasks = JoinSet::new();
-    for range in
-        driver.resolve_all_partition_key_ranges(&container, false).await?.ok_or("no ranges")?
+    for range in driver
+        .resolve_all_partition_key_ranges(&container, false)
+        .await?
+        .ok_or("no ranges")?
     {
         let (driver, container) = (Arc::clone(&driver), container.clone());
         let query = CosmosOperation::query_items(
@@ -121,10 +164,12 @@ async fn floor(url: &str) -> Result<usize> {
         .with_max_item_count(page_size()?);
         tasks.spawn(async move {
             let (options, mut rows) = (OperationOptions::default(), 0);
-            let mut plan =
-                driver.plan_operation(query, &options, None, &PlanOptions::default()).await?;
-            while let Some(page) =
-                driver.execute_plan(&mut plan, Some(container.clone()), options.clone()).await?
+            let mut plan = driver
+                .plan_operation(query, &options, None, &PlanOptions::default())
+                .await?;
+            while let Some(page) = driver
+                .execute_plan(&mut plan, Some(container.clone()), options.clone())
+                .await?
             {
                 rows += page.headers().item_count.unwrap_or(0) as usize;
             }

@@ -56,20 +56,31 @@ pub struct Server {
 impl Server {
     pub async fn start(shape: Shape) -> Result<Self> {
         let (process, url) = process::start(&["server", &serde_json::to_string(&shape)?]).await?;
-        Ok(Self { url, _process: process })
+        Ok(Self {
+            url,
+            _process: process,
+        })
     }
 
     /// Since they were last taken.
     pub async fn take_totals(&self) -> Result<Totals> {
         let http = reqwest::Client::builder().no_proxy().build()?;
         Ok(serde_json::from_slice(
-            &http.get(format!("{}/totals", self.url)).send().await?.bytes().await?,
+            &http
+                .get(format!("{}/totals", self.url))
+                .send()
+                .await?
+                .bytes()
+                .await?,
         )?)
     }
 }
 
 pub fn options(url: &str) -> Result<CosmosOptions> {
-    Ok(CosmosOptions::from_pairs([("accountEndpoint", url), ("accountKey", KEY)])?)
+    Ok(CosmosOptions::from_pairs([
+        ("accountEndpoint", url),
+        ("accountKey", KEY),
+    ])?)
 }
 
 /// Microsoft's own client of `db/orders`.
@@ -81,7 +92,10 @@ pub async fn sdk_client(url: &str) -> Result<ContainerClient> {
             RoutingStrategy::ProximityTo("East US".into()),
         )
         .await?;
-    Ok(client.database_client("db").container_client("orders", None).await?)
+    Ok(client
+        .database_client("db")
+        .container_client("orders", None)
+        .await?)
 }
 
 struct State {
@@ -100,13 +114,18 @@ pub async fn serve(shape: Shape) -> Result {
     let emulator = Emulator::start(0, 4).await?;
     let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
     cosmos.sql("CREATE DATABASE cosmos.db").await?;
-    cosmos.sql("CREATE TABLE cosmos.db.orders TBLPROPERTIES (partitionKeyPath = '/id')").await?;
-    cosmos.sql("CREATE TABLE cosmos.db.copies TBLPROPERTIES (partitionKeyPath = '/id')").await?;
+    cosmos
+        .sql("CREATE TABLE cosmos.db.orders TBLPROPERTIES (partitionKeyPath = '/id')")
+        .await?;
+    cosmos
+        .sql("CREATE TABLE cosmos.db.copies TBLPROPERTIES (partitionKeyPath = '/id')")
+        .await?;
     cosmos.sql("CREATE TABLE cosmos.db.control TBLPROPERTIES (partitionKeyPath = '/groupId', defaultTtlInSeconds = -1)").await?;
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-    let documents: Vec<String> =
-        (0..PAGES * PAGE).map(|number| stored_order(number).to_string()).collect();
+    let documents: Vec<String> = (0..PAGES * PAGE)
+        .map(|number| stored_order(number).to_string())
+        .collect();
     let state = Arc::new(State {
         shape,
         url: format!("http://{}", listener.local_addr()?),
@@ -130,8 +149,12 @@ pub async fn serve(shape: Shape) -> Result {
 }
 
 fn page(documents: &[String]) -> Bytes {
-    format!(r#"{{"_rid":"","Documents":[{}],"_count":{}}}"#, documents.join(","), documents.len())
-        .into()
+    format!(
+        r#"{{"_rid":"","Documents":[{}],"_count":{}}}"#,
+        documents.join(","),
+        documents.len()
+    )
+    .into()
 }
 
 impl State {
@@ -139,7 +162,11 @@ impl State {
         let (head, body) = request.into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await?;
         let has = |name: &str| head.headers.contains_key(name);
-        let path = head.uri.path().trim_end_matches('/').replace("/colls/copies", "/colls/orders");
+        let path = head
+            .uri
+            .path()
+            .trim_end_matches('/')
+            .replace("/colls/copies", "/colls/orders");
         if path == "/totals" {
             let take = |counter: &AtomicU64| counter.swap(0, Ordering::Relaxed);
             let totals = Totals {
@@ -176,7 +203,10 @@ impl State {
         let number = |name: &str| head.headers.get(name)?.to_str().ok()?.parse::<usize>().ok();
         let first = number("x-ms-continuation").unwrap_or(0);
         let left = self.shape.documents / self.shape.ranges - first;
-        let count = number("x-ms-max-item-count").unwrap_or(100).min(PAGE).min(left);
+        let count = number("x-ms-max-item-count")
+            .unwrap_or(100)
+            .min(PAGE)
+            .min(left);
         let body = match count {
             PAGE => self.pages[first / PAGE % PAGES].clone(),
             _ => page(&self.documents[..count]),
@@ -191,12 +221,17 @@ impl State {
     }
 
     fn write(&self, batch: Option<&Bytes>) -> Result<Response> {
-        let count =
-            batch.map_or(1, |body| memchr::memmem::find_iter(body, br#""operationType":"#).count());
+        let count = batch.map_or(1, |body| {
+            memchr::memmem::find_iter(body, br#""operationType":"#).count()
+        });
         self.written.fetch_add(count as u64, Ordering::Relaxed);
         let result = r#"{"statusCode":201,"requestCharge":8,"eTag":"\"00000000-0000-0d00-0000-67a1b2c30000\""}"#;
-        let body = batch.map_or(String::new(), |_| format!("[{}]", vec![result; count].join(",")));
-        Ok(self.charged(WRITE_CHARGE * count as u64).body(body.into())?)
+        let body = batch.map_or(String::new(), |_| {
+            format!("[{}]", vec![result; count].join(","))
+        });
+        Ok(self
+            .charged(WRITE_CHARGE * count as u64)
+            .body(body.into())?)
     }
 
     fn ranges(&self, are_known: bool) -> Result<Response> {
@@ -219,15 +254,25 @@ impl State {
     async fn pass_on(&self, mut head: Parts, body: Bytes) -> Result<Response> {
         head.headers.remove("host");
         let url = format!("{}{}", self.emulator.url(), head.uri.path());
-        let answer =
-            self.http.request(head.method, url).headers(head.headers).body(body).send().await?;
+        let answer = self
+            .http
+            .request(head.method, url)
+            .headers(head.headers)
+            .body(body)
+            .send()
+            .await?;
         let (status, mut headers) = (answer.status(), answer.headers().clone());
         // The emulator knows nothing of the documents that are served here.
         for name in ["content-length", "x-ms-resource-usage"] {
             headers.remove(name);
         }
-        let mut reply =
-            Response::new(answer.text().await?.replace(self.emulator.url(), &self.url).into());
+        let mut reply = Response::new(
+            answer
+                .text()
+                .await?
+                .replace(self.emulator.url(), &self.url)
+                .into(),
+        );
         (*reply.status_mut(), *reply.headers_mut()) = (status, headers);
         Ok(reply)
     }

@@ -26,7 +26,12 @@ pub async fn run(report: &mut Report) -> Result {
 }
 
 async fn share_of_target(ways: &[&str]) -> Result<f64> {
-    let server = Server::start(Shape { ranges: 8, documents: ENDLESS, milliseconds: 10 }).await?;
+    let server = Server::start(Shape {
+        ranges: 8,
+        documents: ENDLESS,
+        milliseconds: 10,
+    })
+    .await?;
     let (started, mut running) = (Instant::now(), Vec::new());
     for way in ways {
         running.push(process::start(&["spender", &server.url, way]).await?);
@@ -41,7 +46,10 @@ pub async fn job(url: &str, way: &str) -> Result {
         .with("throughputControl.enabled", true)?
         .with("throughputControl.name", "benchmark")?
         .with("throughputControl.targetThroughput", TARGET)?
-        .with("throughputControl.globalControl.useDedicatedContainer", way.contains("shared"))?;
+        .with(
+            "throughputControl.globalControl.useDedicatedContainer",
+            way.contains("shared"),
+        )?;
     if way.contains("shared") {
         options = options
             .with("throughputControl.globalControl.database", "db")?
@@ -53,6 +61,8 @@ pub async fn job(url: &str, way: &str) -> Result {
     println!("started");
     match way.contains("writes") {
         true => write_orders(options, ENDLESS).await.map(drop),
-        false => count_rows(&session(options).await?, "SELECT * FROM orders").await.map(drop),
+        false => count_rows(&session(options).await?, "SELECT * FROM orders")
+            .await
+            .map(drop),
     }
 }

@@ -48,7 +48,9 @@ impl CosmosAccount {
 
 impl fmt::Debug for CosmosAccount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("CosmosAccount").field(&self.endpoint()).finish()
+        f.debug_tuple("CosmosAccount")
+            .field(&self.endpoint())
+            .finish()
     }
 }
 
@@ -64,7 +66,10 @@ pub(crate) struct Pool {
 impl Pool {
     pub(crate) fn account(self: &Arc<Self>, options: CosmosOptions) -> Result<CosmosAccount> {
         let mut clients = lock(&self.clients);
-        let client = match clients.iter().find(|client| client.options.has_same_client(&options)) {
+        let client = match clients
+            .iter()
+            .find(|client| client.options.has_same_client(&options))
+        {
             Some(client) => Arc::clone(client),
             None => {
                 let client = Arc::new(Client::new(&options)?);
@@ -72,7 +77,11 @@ impl Pool {
                 client
             }
         };
-        Ok(CosmosAccount { options, pool: Arc::clone(self), client })
+        Ok(CosmosAccount {
+            options,
+            pool: Arc::clone(self),
+            client,
+        })
     }
 }
 

@@ -41,7 +41,10 @@ pub(crate) struct Resource<'a> {
 
 impl<'a> From<&'a Location> for Resource<'a> {
     fn from(location: &'a Location) -> Self {
-        Self { database: &location.database, container: Some(&location.container) }
+        Self {
+            database: &location.database,
+            container: Some(&location.container),
+        }
     }
 }
 
@@ -55,20 +58,29 @@ impl std::fmt::Display for Resource<'_> {
 }
 
 fn ids(entries: &[Value]) -> Vec<String> {
-    entries.iter().filter_map(|entry| Some(entry["id"].as_str()?.to_owned())).collect()
+    entries
+        .iter()
+        .filter_map(|entry| Some(entry["id"].as_str()?.to_owned()))
+        .collect()
 }
 
 impl CosmosAccount {
     pub(crate) async fn databases(&self) -> Result<Vec<String>> {
         let list =
             CosmosOperation::read_all_databases(self.client.driver().await?.account().clone());
-        Ok(ids(&self.client.list(list, "Databases", "list the databases").await?))
+        Ok(ids(&self
+            .client
+            .list(list, "Databases", "list the databases")
+            .await?))
     }
 
     pub(crate) async fn containers(&self, database: &str) -> Result<Vec<String>> {
         let list = CosmosOperation::read_all_containers(self.client.database(database).await?);
         let doing = format!("list the containers of {database}");
-        Ok(ids(&self.client.list(list, "DocumentCollections", &doing).await?))
+        Ok(ids(&self
+            .client
+            .list(list, "DocumentCollections", &doing)
+            .await?))
     }
 
     /// The service's description of a database or container, if it exists.
@@ -89,7 +101,10 @@ impl CosmosAccount {
             return Ok(false);
         }
         if let Some(management) = Management::if_needed(client, "DDL")? {
-            return management.put(resource, definition, throughput).await.map(|()| true);
+            return management
+                .put(resource, definition, throughput)
+                .await
+                .map(|()| true);
         }
         let mut headers = CosmosRequestHeaders::new();
         match throughput {
@@ -103,10 +118,14 @@ impl CosmosAccount {
             Some(_) => CosmosOperation::create_container(database),
             None => CosmosOperation::create_database(database.account().clone()),
         };
-        let reply = client.change(create.with_request_headers(headers), definition).await?;
+        let reply = client
+            .change(create.with_request_headers(headers), definition)
+            .await?;
         match reply.status.0 {
             409 => Ok(false),
-            _ => reply.or_error(|| format!("create {resource}")).map(|_| true),
+            _ => reply
+                .or_error(|| format!("create {resource}"))
+                .map(|_| true),
         }
     }
 
@@ -121,9 +140,14 @@ impl CosmosAccount {
         let container = Container::open(self, location.clone()).await?;
         let reply = self
             .client
-            .change(CosmosOperation::replace_container(container.reference.clone()), definition)
+            .change(
+                CosmosOperation::replace_container(container.reference.clone()),
+                definition,
+            )
             .await?;
-        reply.or_error(|| format!("alter container {location}")).map(drop)
+        reply
+            .or_error(|| format!("alter container {location}"))
+            .map(drop)
     }
 
     pub(crate) async fn delete(&self, resource: Resource<'_>) -> Result<()> {
@@ -140,7 +164,11 @@ impl CosmosAccount {
                 CosmosOperation::delete_database(self.client.database(resource.database).await?)
             }
         };
-        match self.client.metadata(delete, OperationOptions::default()).await? {
+        match self
+            .client
+            .metadata(delete, OperationOptions::default())
+            .await?
+        {
             // An attempt whose reply was lost has done it.
             reply if reply.status.0 == 404 => Ok(()),
             reply => reply.or_error(|| format!("drop {resource}")).map(drop),
@@ -158,7 +186,11 @@ impl CosmosAccount {
     ) -> Result<()> {
         let client = &self.client;
         match (client.throughput(resource).await?, wanted) {
-            (None, _) => return Err(invalid!("{resource} has no throughput of its own to change")),
+            (None, _) => {
+                return Err(invalid!(
+                    "{resource} has no throughput of its own to change"
+                ));
+            }
             (Some(Throughput::Manual(_)), Throughput::Autoscale(_))
             | (Some(Throughput::Autoscale(_)), Throughput::Manual(_)) => {
                 return Err(invalid!(
@@ -193,14 +225,18 @@ impl CosmosAccount {
 impl Client {
     async fn database(&self, name: &str) -> Result<DatabaseReference> {
         let name = checked_name(name)?.to_owned();
-        Ok(DatabaseReference::from_name(self.driver().await?.account().clone(), name))
+        Ok(DatabaseReference::from_name(
+            self.driver().await?.account().clone(),
+            name,
+        ))
     }
 
     async fn change(&self, operation: CosmosOperation, body: &Value) -> Result<Reply> {
         // Otherwise the SDK asks for a minimal reply, which the offers API does not support.
         let mut options = OperationOptions::default();
         options.content_response_on_write = Some(true.into());
-        self.metadata(operation.with_body(body.to_string().into_bytes()), options).await
+        self.metadata(operation.with_body(body.to_string().into_bytes()), options)
+            .await
     }
 
     async fn definition(&self, resource: Resource<'_>) -> Result<Option<Value>> {
@@ -210,7 +246,10 @@ impl Client {
                 .await
                 .map(|d| d.definition),
             None => (self
-                .metadata(CosmosOperation::read_database(database), OperationOptions::default())
+                .metadata(
+                    CosmosOperation::read_database(database),
+                    OperationOptions::default(),
+                )
                 .await?)
                 .or_error(|| format!("open {resource}"))
                 .and_then(|reply| parse(&reply.bytes())),
@@ -232,7 +271,14 @@ impl Client {
         });
         let find = CosmosOperation::query_offers(self.driver().await?.account().clone());
         let doing = format!("read the throughput of {resource}");
-        match self.list(find.with_body(query.to_string().into_bytes()), "Offers", &doing).await {
+        match self
+            .list(
+                find.with_body(query.to_string().into_bytes()),
+                "Offers",
+                &doing,
+            )
+            .await
+        {
             Err(error) if is_serverless(&error) => Ok(None),
             offers => Ok(offers?.pop()),
         }
@@ -247,7 +293,9 @@ impl Client {
             let autoscale = offer["content"]["offerAutopilotSettings"]["maxThroughput"].as_u64();
             autoscale
                 .map(Throughput::Autoscale)
-                .or(offer["content"]["offerThroughput"].as_u64().map(Throughput::Manual))
+                .or(offer["content"]["offerThroughput"]
+                    .as_u64()
+                    .map(Throughput::Manual))
         }))
     }
 }

@@ -59,16 +59,25 @@ impl Channel {
     ) -> Result<Changes> {
         let container = &self.container;
         let divided = || {
-            let parts: Vec<Span> =
-                container.parts(&position.span).into_iter().map(|(part, _)| part).collect();
+            let parts: Vec<Span> = container
+                .parts(&position.span)
+                .into_iter()
+                .map(|(part, _)| part)
+                .collect();
             (parts.len() > 1).then_some(Changes::Divided(parts))
         };
         if let Some(divided) = divided() {
             return Ok(divided);
         }
-        let (reference, target) = (container.reference.clone(), Some(position.span.feed_range()?));
+        let (reference, target) = (
+            container.reference.clone(),
+            Some(position.span.feed_range()?),
+        );
         let mut read = CosmosOperation::change_feed(reference, target);
-        if let Some(etag) = position.etag.clone().or((start == Start::Now).then(|| "*".to_owned()))
+        if let Some(etag) = position
+            .etag
+            .clone()
+            .or((start == Start::Now).then(|| "*".to_owned()))
         {
             read = read.with_precondition(Precondition::if_none_match(etag));
         }
@@ -99,12 +108,20 @@ impl Channel {
                     .await?;
                 container
                     .driver
-                    .execute_plan(&mut plan, Some(container.reference.clone()), options.clone())
+                    .execute_plan(
+                        &mut plan,
+                        Some(container.reference.clone()),
+                        options.clone(),
+                    )
                     .await
             };
             let nothing = || Reply::failed(Status(503, 0), "the feed gave no page".to_owned());
-            let sending =
-                async { Box::pin(request).await.transpose().map_or_else(nothing, Reply::from) };
+            let sending = async {
+                Box::pin(request)
+                    .await
+                    .transpose()
+                    .map_or_else(nothing, Reply::from)
+            };
             let reply = self.send_one(Demand::Read(size), sending).await?;
             let reached_one_range = container.lies_in_one_range(&position.span).await?;
             if !reached_one_range || !self.again(&mut retry, &reply).await {
@@ -125,11 +142,16 @@ impl Channel {
             .map(ToString::to_string)
             .or(position.etag.clone().filter(|_| reply.status.0 == 304))
         else {
-            return Err(Reply::failed(Status(500, 0), "the reply has no position".to_owned())
-                .error(&doing()));
+            return Err(
+                Reply::failed(Status(500, 0), "the reply has no position".to_owned())
+                    .error(&doing()),
+            );
         };
         let documents = reply.documents();
-        let page = Page { count: self.received(&reply, &documents, &position.span)?, documents };
+        let page = Page {
+            count: self.received(&reply, &documents, &position.span)?,
+            documents,
+        };
         Ok(Changes::Page {
             page,
             etag,

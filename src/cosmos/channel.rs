@@ -88,14 +88,20 @@ impl Channel {
         let ticket = self.pacer.admit(demand).await;
         self.statement.check_cap(self.cost_cap, is_certain)?;
         let started = Instant::now();
-        let Some(reply) = request.await else { return Ok(None) };
+        let Some(reply) = request.await else {
+            return Ok(None);
+        };
 
         let charge = reply.charge();
         self.meter.add(Counter::Requests, 1);
         self.meter.add(Counter::MilliRu, milli(charge));
         self.statement.spend(charge);
         if self.options.is_set(key::DIAGNOSTICS) {
-            let activity = reply.headers.activity_id.as_ref().map_or("", |id| id.as_str());
+            let activity = reply
+                .headers
+                .activity_id
+                .as_ref()
+                .map_or("", |id| id.as_str());
             tracing::info!(
                 target: DIAGNOSTICS,
                 container = %self.container.location,
@@ -116,7 +122,10 @@ impl Channel {
         demand: Demand,
         request: impl Future<Output = Reply>,
     ) -> Result<Reply> {
-        Ok(self.send(demand, async { Some(request.await) }).await?.unwrap_or_default())
+        Ok(self
+            .send(demand, async { Some(request.await) })
+            .await?
+            .unwrap_or_default())
     }
 
     pub(super) fn retry(&self) -> Retry {
@@ -124,7 +133,9 @@ impl Channel {
     }
 
     pub(super) async fn again(&self, retry: &mut Retry, reply: &Reply) -> bool {
-        retry.again(reply, &self.container.client, &self.meter).await
+        retry
+            .again(reply, &self.container.client, &self.meter)
+            .await
     }
 
     /// Counts the documents of a reply, and stops the statement if they took it past its cap.
@@ -144,9 +155,17 @@ impl Channel {
             let identify = |document: &bytes::Bytes| {
                 let mut key = Vec::new();
                 push_key(document, &self.container.key_paths, &mut key);
-                format!("{} {}", id_of(document).unwrap_or_default(), String::from_utf8_lossy(&key))
+                format!(
+                    "{} {}",
+                    id_of(document).unwrap_or_default(),
+                    String::from_utf8_lossy(&key)
+                )
             };
-            let listed = if mode == "feed" { Vec::new() } else { documents.split()? };
+            let listed = if mode == "feed" {
+                Vec::new()
+            } else {
+                documents.split()?
+            };
             let items = (mode != "feed")
                 .then(|| listed.iter().map(identify).collect::<Vec<_>>().join(", "));
             let position = reply.headers.continuation.clone().or(reply
@@ -169,7 +188,11 @@ impl Channel {
     }
 
     pub(super) fn remember_write(&self, written: &Span, reply: &Reply) {
-        if let Some(token) = reply.headers.session_token.as_ref().filter(|t| !t.as_str().is_empty())
+        if let Some(token) = reply
+            .headers
+            .session_token
+            .as_ref()
+            .filter(|t| !t.as_str().is_empty())
         {
             self.session_tokens.record(&self.container, written, token);
         }
@@ -199,13 +222,20 @@ impl Channel {
             headers.extend(value.map(|v| (name, v.to_owned())))
         };
         if self.options.flag(key::CONTROL) {
-            add("x-ms-cosmos-priority-level", self.options.text(key::PRIORITY));
-            add("x-ms-cosmos-throughput-bucket", self.options.text(key::BUCKET));
+            add(
+                "x-ms-cosmos-priority-level",
+                self.options.text(key::PRIORITY),
+            );
+            add(
+                "x-ms-cosmos-throughput-bucket",
+                self.options.text(key::BUCKET),
+            );
         }
         match freshness {
-            Some(Freshness::Chosen) => {
-                add("x-ms-dedicatedgateway-max-age", self.options.text(key::CACHE_STALENESS))
-            }
+            Some(Freshness::Chosen) => add(
+                "x-ms-dedicatedgateway-max-age",
+                self.options.text(key::CACHE_STALENESS),
+            ),
             Some(Freshness::BeforeWrite) => add("x-ms-dedicatedgateway-bypass-cache", Some("true")),
             None => {}
         }
@@ -222,7 +252,12 @@ impl Channel {
         let (strategy, token) = self.consistency(scope, freshness);
         let mut options = sdk_options(self.headers(Some(freshness)));
         options.read_consistency_strategy = Some(strategy);
-        (token.into_iter().fold(read, CosmosOperation::with_session_token), options)
+        (
+            token
+                .into_iter()
+                .fold(read, CosmosOperation::with_session_token),
+            options,
+        )
     }
 
     pub(super) async fn sdk_write_options(&self) -> OperationOptions {
@@ -252,6 +287,9 @@ fn sdk_options(headers: HeaderList) -> OperationOptions {
 pub(super) fn with_page_size(options: &OperationOptions, size: usize) -> OperationOptions {
     let mut options = options.clone();
     let name = HeaderName::from_static("x-ms-max-item-count");
-    options.custom_headers.get_or_insert_default().insert(name, size.to_string().into());
+    options
+        .custom_headers
+        .get_or_insert_default()
+        .insert(name, size.to_string().into());
     options
 }

@@ -55,23 +55,31 @@ impl Client {
     }
 
     pub(super) async fn driver(&self) -> Result<&Arc<CosmosDriver>> {
-        self.driver.get_or_try_init(|| Box::pin(self.connect())).await
+        self.driver
+            .get_or_try_init(|| Box::pin(self.connect()))
+            .await
     }
 
     async fn connect(&self) -> Result<Arc<CosmosDriver>> {
         // Fetching a first token can itself take several seconds.
-        let extra = if matches!(self.credential, Credential::Key(_)) { 3 } else { 25 };
+        let extra = if matches!(self.credential, Credential::Key(_)) {
+            3
+        } else {
+            25
+        };
         let patience = self.options.milliseconds(key::CONNECT_TIMEOUT) + Duration::from_secs(extra);
         let start = || async {
-            tokio::time::timeout(patience, self.start_driver()).await.map_or_else(
-                |_| {
-                    Err(Reply::failed(
-                        Status(504, 0),
-                        format!("no answer in {} s", patience.as_secs()),
-                    ))
-                },
-                |started| started.map_err(Reply::from),
-            )
+            tokio::time::timeout(patience, self.start_driver())
+                .await
+                .map_or_else(
+                    |_| {
+                        Err(Reply::failed(
+                            Status(504, 0),
+                            format!("no answer in {} s", patience.as_secs()),
+                        ))
+                    },
+                    |started| started.map_err(Reply::from),
+                )
         };
         let mut retry = Retry::new(&self.options).at_most(1);
         let driver = loop {
@@ -84,8 +92,11 @@ impl Client {
             }
         };
         if !self.warm_up.is_empty() {
-            let limit =
-                Duration::from_secs(self.options.number(key::WARM_UP_SECONDS).unwrap_or_default());
+            let limit = Duration::from_secs(
+                self.options
+                    .number(key::WARM_UP_SECONDS)
+                    .unwrap_or_default(),
+            );
             tokio::spawn(tokio::time::timeout(
                 limit,
                 warm_up(Arc::clone(&driver), self.warm_up.clone()),
@@ -125,15 +136,24 @@ impl Client {
                 AccountReference::with_credential(self.endpoint.clone(), Arc::clone(tokens) as _)
             }
         };
-        let regions = preferred_regions(options).into_iter().map(Region::new).collect();
+        let regions = preferred_regions(options)
+            .into_iter()
+            .map(Region::new)
+            .collect();
         runtime
-            .create_driver(DriverOptions::builder(account).with_preferred_regions(regions).build())
+            .create_driver(
+                DriverOptions::builder(account)
+                    .with_preferred_regions(regions)
+                    .build(),
+            )
             .await
     }
 
     /// Whether there was a token to forget.
     pub(super) async fn forget_token(&self) -> bool {
-        let Credential::Token(tokens) = &self.credential else { return false };
+        let Credential::Token(tokens) = &self.credential else {
+            return false;
+        };
         tokens.forget().await;
         true
     }
@@ -181,13 +201,20 @@ impl Client {
                 .plan_operation(operation.clone(), &options, None, &PlanOptions::default())
                 .await?;
             let mut pages = Vec::new();
-            while let Some(page) = driver.execute_plan(&mut plan, None, options.clone()).await? {
+            while let Some(page) = driver
+                .execute_plan(&mut plan, None, options.clone())
+                .await?
+            {
                 pages.push(Reply::from(&page).bytes());
             }
             Ok(pages)
         };
         let mut entries = Vec::new();
-        for page in self.with_retries(fetch).await.map_err(|reply| reply.error(doing))? {
+        for page in self
+            .with_retries(fetch)
+            .await
+            .map_err(|reply| reply.error(doing))?
+        {
             entries.extend(parse::<Vec<serde_json::Value>>(
                 member(&page, array_name).unwrap_or_default(),
             )?);
@@ -208,12 +235,17 @@ async fn warm_up(driver: Arc<CosmosDriver>, containers: Vec<(String, String)>) {
             }
         }
     };
-    futures::stream::iter(containers).for_each_concurrent(8, prime).await;
+    futures::stream::iter(containers)
+        .for_each_concurrent(8, prime)
+        .await;
 }
 
 fn containers_to_warm_up(options: &CosmosOptions) -> Result<Vec<(String, String)>> {
-    let entries =
-        options.choice(key::WARM_UP).split(';').map(str::trim).filter(|entry| !entry.is_empty());
+    let entries = options
+        .choice(key::WARM_UP)
+        .split(';')
+        .map(str::trim)
+        .filter(|entry| !entry.is_empty());
     let parse = |entry: &str| match entry.split_once('/') {
         Some((database, container)) => {
             Ok((database.trim().to_owned(), container.trim().to_owned()))
@@ -227,16 +259,32 @@ fn containers_to_warm_up(options: &CosmosOptions) -> Result<Vec<(String, String)
 }
 
 pub(super) fn preferred_regions(options: &CosmosOptions) -> Vec<String> {
-    let list = options.choice(key::PREFERRED_REGIONS).trim_matches(['[', ']']);
-    let names = list.split(',').map(|name| name.trim().trim_matches(['"', '\'']));
-    names.filter(|name| !name.is_empty()).map(str::to_owned).collect()
+    let list = options
+        .choice(key::PREFERRED_REGIONS)
+        .trim_matches(['[', ']']);
+    let names = list
+        .split(',')
+        .map(|name| name.trim().trim_matches(['"', '\'']));
+    names
+        .filter(|name| !name.is_empty())
+        .map(str::to_owned)
+        .collect()
 }
 
 pub(super) fn user_agent(options: &CosmosOptions) -> String {
     let product = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
-    let safe = |c: char| if c.is_ascii_alphanumeric() || "-_.".contains(c) { c } else { '_' };
+    let safe = |c: char| {
+        if c.is_ascii_alphanumeric() || "-_.".contains(c) {
+            c
+        } else {
+            '_'
+        }
+    };
     match options.text(key::APPLICATION_NAME) {
-        Some(name) => format!("{product}+{}", name.chars().take(64).map(safe).collect::<String>()),
+        Some(name) => format!(
+            "{product}+{}",
+            name.chars().take(64).map(safe).collect::<String>()
+        ),
         None => product.to_owned(),
     }
 }

@@ -41,9 +41,19 @@ impl Location {
     /// Reads `database/container`. What is left out comes from the options.
     pub(crate) fn parse(text: &str, options: &CosmosOptions) -> Result<Self> {
         let path = text.trim();
-        let path = path.strip_prefix("cosmos://").unwrap_or(path).trim_matches('/');
-        let names: Vec<&str> = path.splitn(3, '/').filter(|name| !name.is_empty()).collect();
-        match (&names[..], options.text(key::DATABASE), options.text(key::CONTAINER)) {
+        let path = path
+            .strip_prefix("cosmos://")
+            .unwrap_or(path)
+            .trim_matches('/');
+        let names: Vec<&str> = path
+            .splitn(3, '/')
+            .filter(|name| !name.is_empty())
+            .collect();
+        match (
+            &names[..],
+            options.text(key::DATABASE),
+            options.text(key::CONTAINER),
+        ) {
             _ if path.contains("://") => {}
             ([database, container], ..) => return Self::new(database, container),
             ([container], Some(database), _) => return Self::new(database, container),
@@ -58,12 +68,18 @@ impl Location {
 
     /// A table's own options must not name another container than its location does.
     pub(crate) fn check_agrees_with(&self, own: &CosmosOptions) -> Result<()> {
-        match own.text(key::CONTAINER).filter(|name| *name != self.container) {
+        match own
+            .text(key::CONTAINER)
+            .filter(|name| *name != self.container)
+        {
             Some(name) => Err(invalid!(
                 "the option container says {}, but the location is {self}",
                 excerpt(name)
             )),
-            None => match own.text(key::DATABASE).filter(|name| *name != self.database) {
+            None => match own
+                .text(key::DATABASE)
+                .filter(|name| *name != self.database)
+            {
                 Some(name) => Err(invalid!(
                     "the option database says {}, but the location is {self}",
                     excerpt(name)
@@ -130,7 +146,10 @@ impl Container {
             if details.definition["_rid"] == cached.rid() {
                 return Ok(cached);
             }
-            Ok(driver.refresh_container_if_recreated(&cached, options()).await?.unwrap_or(cached))
+            Ok(driver
+                .refresh_container_if_recreated(&cached, options())
+                .await?
+                .unwrap_or(cached))
         };
         let reference = client
             .with_retries(resolve)
@@ -138,7 +157,10 @@ impl Container {
             .map_err(|reply| reply.error(&format!("open {location}")))?;
         let paths = reference.partition_key_definition().paths();
         let container = Self {
-            key_paths: paths.iter().map(|path| Path::from_definition(path)).collect(),
+            key_paths: paths
+                .iter()
+                .map(|path| Path::from_definition(path))
+                .collect(),
             details: Mutex::new((Instant::now() + DETAILS_LIFETIME, Arc::new(details))),
             ranges: Mutex::default(),
             location,
@@ -197,8 +219,10 @@ impl Container {
     /// Takes over the SDK's view of the ranges, after it has asked the service if `is_stale`.
     pub(crate) async fn load_ranges(&self, is_stale: bool) -> Result<()> {
         let load = || async {
-            let found =
-                self.driver.resolve_all_partition_key_ranges(&self.reference, is_stale).await?;
+            let found = self
+                .driver
+                .resolve_all_partition_key_ranges(&self.reference, is_stale)
+                .await?;
             let range = |range: azure_data_cosmos_driver::models::partition_key_range::PartitionKeyRange| Range {
                 id: range.id,
                 span: Span::new(range.min_inclusive, range.max_exclusive),
@@ -209,12 +233,16 @@ impl Container {
                 == [Span::ALL]
             {
                 true => Ok(ranges),
-                false => Err(Reply::failed(Status(503, 0), "they did not arrive whole".to_owned())),
+                false => Err(Reply::failed(
+                    Status(503, 0),
+                    "they did not arrive whole".to_owned(),
+                )),
             }
         };
         let ranges = self.client.with_retries(load).await;
-        *lock(&self.ranges) =
-            ranges.map_err(|r| r.error(&format!("list the ranges of {}", self.location)))?.into();
+        *lock(&self.ranges) = ranges
+            .map_err(|r| r.error(&format!("list the ranges of {}", self.location)))?
+            .into();
         Ok(())
     }
 
@@ -227,8 +255,14 @@ impl Container {
     /// Fails if the SDK has found that the name now belongs to another container. It would carry
     /// on there, but the key and the schema in use here may no longer hold.
     pub(crate) async fn check_not_replaced(&self) -> Result<()> {
-        let Location { database, container } = &self.location;
-        match self.driver.resolve_container(database, container, OperationOptions::default()).await
+        let Location {
+            database,
+            container,
+        } = &self.location;
+        match self
+            .driver
+            .resolve_container(database, container, OperationOptions::default())
+            .await
         {
             Ok(current) if current.rid() != self.rid() => Err(self.replaced()),
             _ => Ok(()),
@@ -236,7 +270,10 @@ impl Container {
     }
 
     pub(super) fn replaced(&self) -> Error {
-        invalid!("container {} was deleted and made again: open the table again", self.location)
+        invalid!(
+            "container {} was deleted and made again: open the table again",
+            self.location
+        )
     }
 }
 

@@ -43,7 +43,11 @@ impl Credential {
             ("Azure", _) | (_, None) => DATA_SCOPE.to_owned(),
             (_, Some(host)) => format!("https://{host}/.default"),
         };
-        Ok(Self::Token(Arc::new(Tokens { source, data_scope, by_scope: Mutex::default() })))
+        Ok(Self::Token(Arc::new(Tokens {
+            source,
+            data_scope,
+            by_scope: Mutex::default(),
+        })))
     }
 
     fn key(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
@@ -57,7 +61,9 @@ impl Credential {
         let secret = secret.trim_matches(['"', '\'']);
         match STANDARD.decode(secret) {
             Ok(_) => Ok(Self::Key(Secret::new(secret.to_owned()))),
-            Err(_) => Err(invalid!("the account key is not base64: copy the whole key again")),
+            Err(_) => Err(invalid!(
+                "the account key is not base64: copy the whole key again"
+            )),
         }
     }
 }
@@ -78,7 +84,9 @@ pub(super) fn cloud(options: &CosmosOptions) -> Result<(Url, Url)> {
     if environment != "Custom"
         && (options.is_set(key::AUTHORITY_URL) || options.is_set(key::MANAGEMENT_URL))
     {
-        return Err(invalid!("a cloud's own URLs need account.azureEnvironment set to Custom"));
+        return Err(invalid!(
+            "a cloud's own URLs need account.azureEnvironment set to Custom"
+        ));
     }
     Ok((
         parse_url(key::AUTHORITY_URL.name, authority)?,
@@ -108,7 +116,10 @@ fn token_source(options: &CosmosOptions, kind: &str) -> Result<Arc<dyn TokenCred
         "ManagedIdentity" => {
             let user_assigned_id = (optional(key::CLIENT_ID).map(UserAssignedId::ClientId))
                 .or(optional(key::RESOURCE_ID).map(UserAssignedId::ResourceId));
-            let options = ManagedIdentityCredentialOptions { user_assigned_id, client_options };
+            let options = ManagedIdentityCredentialOptions {
+                user_assigned_id,
+                client_options,
+            };
             ManagedIdentityCredential::new(Some(options)).map(|credential| credential as _)
         }
         "WorkloadIdentity" => {
@@ -125,7 +136,9 @@ fn token_source(options: &CosmosOptions, kind: &str) -> Result<Arc<dyn TokenCred
             ..AzureCliCredentialOptions::default()
         }))
         .map(|credential| credential as _),
-        _ => Ok(Arc::new(FixedToken(Secret::new(required(key::ACCESS_TOKEN)?)))),
+        _ => Ok(Arc::new(FixedToken(Secret::new(required(
+            key::ACCESS_TOKEN,
+        )?)))),
     };
     source.map_err(|error| invalid!("{purpose} cannot be set up: {}", with_causes(&error)))
 }
@@ -141,7 +154,10 @@ impl TokenCredential for FixedToken {
         _: Option<TokenRequestOptions<'_>>,
     ) -> azure_core::Result<AccessToken> {
         // Its true expiry is the service's to enforce.
-        Ok(AccessToken::new(self.0.clone(), OffsetDateTime::now_utc() + Duration::hours(1)))
+        Ok(AccessToken::new(
+            self.0.clone(),
+            OffsetDateTime::now_utc() + Duration::hours(1),
+        ))
     }
 }
 
@@ -172,10 +188,17 @@ impl TokenCredential for Tokens {
         let scopes = if scopes == [DATA_SCOPE] { &own } else { scopes };
         let mut by_scope = self.by_scope.lock().await;
         let (scope, now) = (scopes.join(" "), OffsetDateTime::now_utc());
-        let kept = by_scope.get(&scope).filter(|(token, _)| token.expires_on > now).cloned();
+        let kept = by_scope
+            .get(&scope)
+            .filter(|(token, _)| token.expires_on > now)
+            .cloned();
         let token = match kept {
             Some((token, renew_at)) if renew_at > now => return Ok(token),
-            Some((token, _)) => self.source.get_token(scopes, options).await.unwrap_or(token),
+            Some((token, _)) => self
+                .source
+                .get_token(scopes, options)
+                .await
+                .unwrap_or(token),
             None => self.source.get_token(scopes, options).await?,
         };
         let margin = Duration::minutes(5).min((token.expires_on - now) / 2);

@@ -48,9 +48,13 @@ impl DirectPages {
 
     pub(crate) async fn next(&mut self, most: usize) -> Result<Step> {
         let (channel, container) = (&self.channel, &self.channel.container);
-        let Some((span, continuation)) = self.pending.pop_front() else { return Ok(Step::Done) };
+        let Some((span, continuation)) = self.pending.pop_front() else {
+            return Ok(Step::Done);
+        };
         let mut parts = container.parts(&span).into_iter();
-        let Some((part, range)) = parts.next() else { return Err(container.replaced()) };
+        let Some((part, range)) = parts.next() else {
+            return Err(container.replaced());
+        };
         for (later, _) in parts.by_ref().rev() {
             self.pending.push_front((later, continuation.clone()));
         }
@@ -62,7 +66,11 @@ impl DirectPages {
         let reply = loop {
             let size = channel.page_size(most);
             let mut headers = query_headers(channel, &part, &range, size);
-            headers.extend(continuation.clone().map(|token| ("x-ms-continuation", token)));
+            headers.extend(
+                continuation
+                    .clone()
+                    .map(|token| ("x-ms-continuation", token)),
+            );
             let reply = channel
                 .send_one(
                     Demand::Read(size),
@@ -76,7 +84,9 @@ impl DirectPages {
                 {
                     continue;
                 }
-                return Ok(Step::Refused(reply.error(&format!("query {}", container.location))));
+                return Ok(Step::Refused(
+                    reply.error(&format!("query {}", container.location)),
+                ));
             }
             if !channel.again(&mut self.retry, &reply).await {
                 break reply.or_error(|| format!("read {}", container.location))?;
@@ -107,12 +117,18 @@ fn query_headers(channel: &Channel, part: &Span, range: &Range, size: usize) -> 
     headers.extend([
         ("content-type", "application/query+json".to_owned()),
         ("x-ms-documentdb-isquery", "True".to_owned()),
-        ("x-ms-documentdb-query-enablecrosspartition", "True".to_owned()),
+        (
+            "x-ms-documentdb-query-enablecrosspartition",
+            "True".to_owned(),
+        ),
         ("x-ms-max-item-count", size.to_string()),
     ]);
     if *part != range.span {
         headers.extend([
-            ("x-ms-read-key-type", "EffectivePartitionKeyRange".to_owned()),
+            (
+                "x-ms-read-key-type",
+                "EffectivePartitionKeyRange".to_owned(),
+            ),
             ("x-ms-start-epk", part.min.to_hex()),
             ("x-ms-end-epk", part.max.to_hex()),
         ]);
@@ -133,7 +149,10 @@ impl Channel {
         let (strategy, token) = self.consistency(scope, freshness);
         let mut headers = self.headers(Some(freshness));
         if strategy != ReadConsistencyStrategy::Default {
-            headers.push(("x-ms-cosmos-read-consistency-strategy", strategy.as_str().to_owned()));
+            headers.push((
+                "x-ms-cosmos-read-consistency-strategy",
+                strategy.as_str().to_owned(),
+            ));
         }
         headers.extend(token.map(|token| ("x-ms-session-token", token)));
         headers
@@ -148,9 +167,19 @@ impl Channel {
     ) -> Reply {
         let container = &self.container;
         headers.push(("x-ms-documentdb-partitionkeyrangeid", range.id.clone()));
-        headers.push(("x-ms-cosmos-intended-collection-rid", container.rid().to_owned()));
-        let names = [container.location.database.as_str(), container.location.container.as_str()];
-        container.client.rest.post(names, is_write, headers, body).await
+        headers.push((
+            "x-ms-cosmos-intended-collection-rid",
+            container.rid().to_owned(),
+        ));
+        let names = [
+            container.location.database.as_str(),
+            container.location.container.as_str(),
+        ];
+        container
+            .client
+            .rest
+            .post(names, is_write, headers, body)
+            .await
     }
 
     /// Every page of a query over one scope, all from the same ranges: if a range splits on the

@@ -62,7 +62,11 @@ pub(crate) enum Outcomes {
 
 impl Operation {
     pub(crate) fn new(verb: Verb, body: Bytes) -> Self {
-        Self { verb, body, if_match: None }
+        Self {
+            verb,
+            body,
+            if_match: None,
+        }
     }
 
     /// At least the bytes that it adds to a batch, unless its id or key is full of escapes.
@@ -100,11 +104,17 @@ fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8
         });
         let names_id = !matches!(operation.verb, Verb::Create | Verb::Upsert);
         let texts = [
-            (r#","partitionKey":"#, names_keys.then_some(&address.key_text)),
+            (
+                r#","partitionKey":"#,
+                names_keys.then_some(&address.key_text),
+            ),
             (r#","id":"#, names_id.then_some(&address.id)),
             (r#","ifMatch":"#, operation.if_match.as_ref()),
         ];
-        for (name, text) in texts.into_iter().filter_map(|(name, text)| Some((name, text?))) {
+        for (name, text) in texts
+            .into_iter()
+            .filter_map(|(name, text)| Some((name, text?)))
+        {
             body.extend_from_slice(name.as_bytes());
             push_json(text, &mut body);
         }
@@ -145,16 +155,26 @@ impl Channel {
             request = request.with_precondition(Precondition::if_match(etag.clone()));
         }
         let (demand, (request, options)) = match operation.verb {
-            Verb::Read => {
-                (Demand::Read(1), self.sdk_read(request, &address.key.span, Freshness::BeforeWrite))
-            }
+            Verb::Read => (
+                Demand::Read(1),
+                self.sdk_read(request, &address.key.span, Freshness::BeforeWrite),
+            ),
             _ => (
-                Demand::Write { items: 1, bytes: operation.body.len() },
+                Demand::Write {
+                    items: 1,
+                    bytes: operation.body.len(),
+                },
                 (request, self.sdk_write_options().await),
             ),
         };
-        let sending = Box::pin(container.driver.execute_singleton_operation(request, options));
-        let reply = self.send_one(demand, async { sending.await.into() }).await?;
+        let sending = Box::pin(
+            container
+                .driver
+                .execute_singleton_operation(request, options),
+        );
+        let reply = self
+            .send_one(demand, async { sending.await.into() })
+            .await?;
         self.remember_write(&address.key.span, &reply);
         Ok(self.whole_outcome(&reply).await)
     }
@@ -166,7 +186,10 @@ impl Channel {
         operations: &[(&Address, &Operation)],
     ) -> Result<Outcomes> {
         let body = batch_body(operations, true);
-        let demand = Demand::Write { items: operations.len(), bytes: body.len() };
+        let demand = Demand::Write {
+            items: operations.len(),
+            bytes: body.len(),
+        };
         let mut headers = self.headers(None);
         headers.extend([
             ("content-type", "application/json".to_owned()),
@@ -174,7 +197,9 @@ impl Channel {
             ("x-ms-cosmos-batch-atomic", "false".to_owned()),
             ("x-ms-cosmos-batch-continue-on-error", "true".to_owned()),
         ]);
-        let reply = self.send_one(demand, self.post(true, range, headers, body.into())).await?;
+        let reply = self
+            .send_one(demand, self.post(true, range, headers, body.into()))
+            .await?;
         self.remember_write(&range.span, &reply);
         Ok(self.outcomes(&reply, operations.len()).await)
     }
@@ -186,14 +211,23 @@ impl Channel {
         operations: &[(&Address, &Operation)],
     ) -> Result<Outcomes> {
         let body = batch_body(operations, false);
-        let demand = Demand::Write { items: operations.len(), bytes: body.len() };
+        let demand = Demand::Write {
+            items: operations.len(),
+            bytes: body.len(),
+        };
         let request = CosmosOperation::batch(self.container.reference.clone(), key.value.clone())
             .with_body(body);
         let mut options = self.sdk_write_options().await;
         // The statuses are in the body.
         options.content_response_on_write = Some(true.into());
-        let sending = Box::pin(self.container.driver.execute_singleton_operation(request, options));
-        let reply = self.send_one(demand, async { sending.await.into() }).await?;
+        let sending = Box::pin(
+            self.container
+                .driver
+                .execute_singleton_operation(request, options),
+        );
+        let reply = self
+            .send_one(demand, async { sending.await.into() })
+            .await?;
         self.remember_write(&key.span, &reply);
         Ok(self.outcomes(&reply, operations.len()).await)
     }
@@ -216,13 +250,19 @@ impl Channel {
         let body = reply.bytes();
         match serde_json::from_slice::<Vec<Entry<'_>>>(&body) {
             Ok(entries) if entries.len() == expected => Outcomes::Each(
-                entries.into_iter().map(|entry| self.entry_outcome(entry, &body, reply)).collect(),
+                entries
+                    .into_iter()
+                    .map(|entry| self.entry_outcome(entry, &body, reply))
+                    .collect(),
             ),
             _ if reply.status.is_success() => {
                 // Results go by position, so nothing can be said of any operation.
                 let failure =
                     format!("the reply does not hold a result for each of {expected} operations");
-                Outcomes::All(self.whole_outcome(&Reply::failed(Status(500, 0), failure)).await)
+                Outcomes::All(
+                    self.whole_outcome(&Reply::failed(Status(500, 0), failure))
+                        .await,
+                )
             }
             _ => Outcomes::All(self.whole_outcome(reply).await),
         }
@@ -230,9 +270,9 @@ impl Channel {
 
     fn entry_outcome(&self, entry: Entry<'_>, whole_body: &Bytes, whole: &Reply) -> Outcome {
         let status = Status(entry.status_code, entry.sub_status_code);
-        let body = entry
-            .resource_body
-            .map_or(Bytes::new(), |raw| whole_body.slice_ref(raw.get().as_bytes()));
+        let body = entry.resource_body.map_or(Bytes::new(), |raw| {
+            whole_body.slice_ref(raw.get().as_bytes())
+        });
         let error = (!status.is_success()).then(|| {
             // An entry usually has a status and no message.
             let reason = entry.message.unwrap_or_else(|| match status.0 {
@@ -244,17 +284,29 @@ impl Channel {
                 _ => "the service refused it".to_owned(),
             });
             let mut failed = Reply::failed(status, reason);
-            failed.headers.activity_id.clone_from(&whole.headers.activity_id);
+            failed
+                .headers
+                .activity_id
+                .clone_from(&whole.headers.activity_id);
             failed.error(&format!("write to {}", self.container.location))
         });
         let retry_after = entry
             .retry_after_milliseconds
             .and_then(|ms| Duration::try_from_secs_f64(ms / 1000.0).ok());
-        Outcome { status, retry_after, body, error, is_repeat: whole.is_repeat }
+        Outcome {
+            status,
+            retry_after,
+            body,
+            error,
+            is_repeat: whole.is_repeat,
+        }
     }
 
     /// Whether a 401 may pass, because a new token will be fetched.
     pub(crate) fn renews_tokens(&self) -> bool {
-        matches!(self.container.client.credential, super::credential::Credential::Token(_))
+        matches!(
+            self.container.client.credential,
+            super::credential::Credential::Token(_)
+        )
     }
 }

@@ -30,18 +30,27 @@ pub(super) struct Management {
 impl Management {
     /// None under key sign-in, which needs no other API.
     pub(super) fn if_needed(client: &Client, purpose: &str) -> Result<Option<Self>> {
-        let Credential::Token(tokens) = &client.credential else { return Ok(None) };
+        let Credential::Token(tokens) = &client.credential else {
+            return Ok(None);
+        };
         let options = &client.options;
-        let (Some(subscription), Some(group)) =
-            (options.text(key::SUBSCRIPTION_ID), options.text(key::RESOURCE_GROUP))
-        else {
+        let (Some(subscription), Some(group)) = (
+            options.text(key::SUBSCRIPTION_ID),
+            options.text(key::RESOURCE_GROUP),
+        ) else {
             return Err(invalid!(
                 "under Entra ID, {purpose} goes through the management API: set \
                  account.subscriptionId and account.resourceGroupName, or sign in with a key"
             ));
         };
-        let from_host = client.endpoint.host_str().and_then(|host| host.split('.').next());
-        let name = options.text(key::ACCOUNT_NAME).or(from_host).unwrap_or_default();
+        let from_host = client
+            .endpoint
+            .host_str()
+            .and_then(|host| host.split('.').next());
+        let name = options
+            .text(key::ACCOUNT_NAME)
+            .or(from_host)
+            .unwrap_or_default();
         let path = [
             "subscriptions",
             subscription,
@@ -53,11 +62,16 @@ impl Management {
             name,
         ];
         let mut account = extended(cloud(options)?.1, &path);
-        account.query_pairs_mut().append_pair("api-version", API_VERSION);
+        account
+            .query_pairs_mut()
+            .append_pair("api-version", API_VERSION);
         Ok(Some(Self {
             account,
             tokens: Arc::clone(tokens),
-            http: options.transport.clone().unwrap_or_else(|| new_http_client(None)),
+            http: options
+                .transport
+                .clone()
+                .unwrap_or_else(|| new_http_client(None)),
             timeout: options.milliseconds(key::REQUEST_TIMEOUT),
         }))
     }
@@ -96,7 +110,13 @@ impl Management {
     }
 
     pub(super) async fn delete(&self, resource: Resource<'_>) -> Result<()> {
-        self.complete(Method::Delete, self.url(resource), None, &format!("drop {resource}")).await
+        self.complete(
+            Method::Delete,
+            self.url(resource),
+            None,
+            &format!("drop {resource}"),
+        )
+        .await
     }
 
     pub(super) async fn set_throughput(
@@ -106,19 +126,28 @@ impl Management {
     ) -> Result<()> {
         let body = json!({ "properties": { "resource": settings(wanted) } });
         let doing = format!("change the throughput of {resource}");
-        self.complete(Method::Put, self.throughput_url(resource), Some(body), &doing).await
+        self.complete(
+            Method::Put,
+            self.throughput_url(resource),
+            Some(body),
+            &doing,
+        )
+        .await
     }
 
     pub(super) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
         let doing = format!("read the throughput of {resource}");
-        let found = match self.send(Method::Get, self.throughput_url(resource), None, &doing).await
+        let found = match self
+            .send(Method::Get, self.throughput_url(resource), None, &doing)
+            .await
         {
             Err(error) if error.status() == Some(404) || is_serverless(&error) => return Ok(None),
             response => json_of(&response?),
         };
         let found = &found["properties"]["resource"];
-        let autoscale =
-            found["autoscaleSettings"]["maxThroughput"].as_u64().map(Throughput::Autoscale);
+        let autoscale = found["autoscaleSettings"]["maxThroughput"]
+            .as_u64()
+            .map(Throughput::Autoscale);
         Ok(autoscale.or(found["throughput"].as_u64().map(Throughput::Manual)))
     }
 
@@ -134,9 +163,13 @@ impl Management {
         let status_url = header(&response, "azure-asyncoperation");
         let result_url =
             header(&response, "location").filter(|_| u16::from(response.status()) == 202);
-        let Some(url) = status_url.as_ref().or(result_url.as_ref()) else { return Ok(()) };
+        let Some(url) = status_url.as_ref().or(result_url.as_ref()) else {
+            return Ok(());
+        };
         // The token goes along, so the address must be the API's own.
-        let url = Url::parse(url).ok().filter(|url| url.origin() == self.account.origin());
+        let url = Url::parse(url)
+            .ok()
+            .filter(|url| url.origin() == self.account.origin());
         let url =
             url.ok_or_else(|| failure(502, doing, "its progress is to be read on another host"))?;
         let started = Instant::now();
@@ -153,7 +186,11 @@ impl Management {
                 _ => {}
             }
         }
-        Err(failure(408, doing, "it has not ended after 15 minutes, and may still"))
+        Err(failure(
+            408,
+            doing,
+            "it has not ended after 15 minutes, and may still",
+        ))
     }
 
     async fn send(
@@ -174,12 +211,21 @@ impl Management {
         }
         let mut failures = 0;
         loop {
-            let exchange =
-                async { self.http.execute_request(&request).await?.try_into_raw_response().await };
+            let exchange = async {
+                self.http
+                    .execute_request(&request)
+                    .await?
+                    .try_into_raw_response()
+                    .await
+            };
             let (error, pause) = match tokio::time::timeout(self.timeout, exchange).await {
                 Ok(Ok(response)) if response.status().is_success() => return Ok(response),
                 Ok(Ok(response)) => (
-                    failure(response.status().into(), doing, &message_in(&json_of(&response))),
+                    failure(
+                        response.status().into(),
+                        doing,
+                        &message_in(&json_of(&response)),
+                    ),
                     retry_after(&response),
                 ),
                 Ok(Err(error)) => (failure(503, doing, &with_causes(&error)), None),
@@ -209,11 +255,18 @@ fn settings(throughput: Throughput) -> Value {
 }
 
 fn header(response: &RawResponse, name: &'static str) -> Option<String> {
-    response.headers().get_optional_string(&HeaderName::from_static(name))
+    response
+        .headers()
+        .get_optional_string(&HeaderName::from_static(name))
 }
 
 fn retry_after(response: &RawResponse) -> Option<Duration> {
-    Some(Duration::from_secs(header(response, "retry-after")?.parse::<u64>().ok()?.min(60)))
+    Some(Duration::from_secs(
+        header(response, "retry-after")?
+            .parse::<u64>()
+            .ok()?
+            .min(60),
+    ))
 }
 
 fn json_of(response: &RawResponse) -> Value {
@@ -236,5 +289,10 @@ fn failure(status: u16, doing: &str, reason: &str) -> Error {
     };
     let message =
         format!("cannot {doing} through the management API: {reason} (status {status}){cure}");
-    Error::Service { status, sub_status: 0, activity_id: None, message }
+    Error::Service {
+        status,
+        sub_status: 0,
+        activity_id: None,
+        message,
+    }
 }

@@ -111,8 +111,10 @@ impl Pages {
         let mut pages = Self::open(channel, body, &Scope::Span(span), Freshness::Chosen).await?;
         let mut throttling = ThrottlingRetryOptions::default();
         throttling.max_retry_count = Some(u32::MAX);
-        let longest_wait =
-            channel.options.number(key::MAX_THROTTLE_WAIT).unwrap_or(u32::MAX.into());
+        let longest_wait = channel
+            .options
+            .number(key::MAX_THROTTLE_WAIT)
+            .unwrap_or(u32::MAX.into());
         throttling.max_retry_wait_time = Some(Duration::from_secs(longest_wait));
         pages.options.throttling_retry_options = Some(throttling);
         // It does not pause between these, so they cannot be endless.
@@ -125,7 +127,9 @@ impl Pages {
     /// The next page, which may be empty, of at most `most` documents.
     pub(crate) async fn next(&mut self, most: usize) -> Result<Option<Page>> {
         let (channel, container) = (&self.channel, &self.channel.container);
-        let Some(plan) = &mut self.plan else { return Ok(None) };
+        let Some(plan) = &mut self.plan else {
+            return Ok(None);
+        };
         let mut retry = channel.retry();
         let reply = loop {
             let size = channel.page_size(most);
@@ -137,8 +141,14 @@ impl Pages {
                     .await;
                 page.transpose().map(Reply::from)
             };
-            let demand = if self.expects_more { Demand::Read(size) } else { Demand::Unlikely };
-            let Some(reply) = channel.send(demand, request).await? else { return Ok(None) };
+            let demand = if self.expects_more {
+                Demand::Read(size)
+            } else {
+                Demand::Unlikely
+            };
+            let Some(reply) = channel.send(demand, request).await? else {
+                return Ok(None);
+            };
             if !self.can_resume || !channel.again(&mut retry, &reply).await {
                 break reply;
             }
@@ -149,7 +159,10 @@ impl Pages {
         let reply = reply.or_error(|| format!("read {}", container.location))?;
         self.expects_more = reply.headers.continuation.is_some();
         let documents = reply.documents();
-        Ok(Some(Page { count: channel.received(&reply, &documents, &self.span)?, documents }))
+        Ok(Some(Page {
+            count: channel.received(&reply, &documents, &self.span)?,
+            documents,
+        }))
     }
 
     /// The first `most` documents, parsed.
@@ -176,21 +189,30 @@ pub(crate) fn is_addressable(id: &str) -> bool {
 
 impl Channel {
     pub(super) fn page_size(&self, most: usize) -> usize {
-        self.pacer.page_size(most.min(self.options.count(key::PAGE_SIZE))).max(1)
+        self.pacer
+            .page_size(most.min(self.options.count(key::PAGE_SIZE)))
+            .max(1)
     }
 
     /// A point read: a page of one document, or of none.
     pub(crate) async fn read_document(&self, key: &Key, id: &str) -> Result<Page> {
         let container = &self.container;
         let item = ItemReference::from_name(&container.reference, key.value.clone(), id.to_owned());
-        let (read, options) =
-            self.sdk_read(CosmosOperation::read_item(item), &key.span, Freshness::Chosen);
+        let (read, options) = self.sdk_read(
+            CosmosOperation::read_item(item),
+            &key.span,
+            Freshness::Chosen,
+        );
         let mut retry = self.retry();
         let reply = loop {
             let request = Box::pin(
-                container.driver.execute_singleton_operation(read.clone(), options.clone()),
+                container
+                    .driver
+                    .execute_singleton_operation(read.clone(), options.clone()),
             );
-            let reply = self.send_one(Demand::Read(1), async { request.await.into() }).await?;
+            let reply = self
+                .send_one(Demand::Read(1), async { request.await.into() })
+                .await?;
             if !self.again(&mut retry, &reply).await {
                 break reply;
             }
@@ -201,6 +223,9 @@ impl Channel {
             status if status.is_success() => vec![reply.bytes()],
             _ => return Err(reply.error(&format!("read {}", container.location))),
         });
-        Ok(Page { count: self.received(&reply, &documents, &key.span)?, documents })
+        Ok(Page {
+            count: self.received(&reply, &documents, &key.span)?,
+            documents,
+        })
     }
 }

@@ -44,18 +44,26 @@ impl Key {
             Value::String(text) => Ok(text.into()),
             Value::Array(_) | Value::Object(_) => Ok(PartitionKeyValue::UNDEFINED),
         };
-        let levels: Vec<_> =
-            levels.into_iter().map(level).collect::<Result<_, _>>().map_err(unusable)?;
+        let levels: Vec<_> = levels
+            .into_iter()
+            .map(level)
+            .collect::<Result<_, _>>()
+            .map_err(unusable)?;
         let value = PartitionKey::try_from(levels).map_err(unusable)?;
         let range = FeedRange::for_partition(value.clone(), definition);
-        let span = Span { min: range.min_inclusive().clone(), max: range.max_exclusive().clone() };
+        let span = Span {
+            min: range.min_inclusive().clone(),
+            max: range.max_exclusive().clone(),
+        };
         Ok(Self { value, span })
     }
 }
 
 impl Span {
-    pub(crate) const ALL: Self =
-        Self { min: EffectivePartitionKey::MIN, max: EffectivePartitionKey::MAX };
+    pub(crate) const ALL: Self = Self {
+        min: EffectivePartitionKey::MIN,
+        max: EffectivePartitionKey::MAX,
+    };
 
     pub(crate) fn new(min: EffectivePartitionKey, max: EffectivePartitionKey) -> Self {
         Self { min, max }
@@ -63,7 +71,10 @@ impl Span {
 
     pub(crate) fn intersection(&self, other: &Self) -> Option<Self> {
         let (min, max) = ((&self.min).max(&other.min), (&self.max).min(&other.max));
-        (min < max).then(|| Self { min: min.clone(), max: max.clone() })
+        (min < max).then(|| Self {
+            min: min.clone(),
+            max: max.clone(),
+        })
     }
 
     /// The positions of those among sorted, disjoint spans that share a key with this one.
@@ -88,7 +99,11 @@ impl Span {
         let parse = |entry: &str| {
             let (min, max) = entry.split_once('-')?;
             let bound = |hex: &str| EffectivePartitionKey::try_from(hex.trim().to_uppercase()).ok();
-            Some(Self { min: bound(min)?, max: bound(max)? }).filter(|span| span.min < span.max)
+            Some(Self {
+                min: bound(min)?,
+                max: bound(max)?,
+            })
+            .filter(|span| span.min < span.max)
         };
         let spans = text.split(',').map(|entry| {
             parse(entry).ok_or_else(|| {
@@ -142,11 +157,14 @@ impl Span {
         for ((span, mut hashes), parts) in spans.iter().zip(inside).zip(parts) {
             hashes.sort();
             let mut min = span.min.clone();
-            for max in
-                (1..parts).map(|part| &hashes[part * hashes.len() / parts]).chain([&span.max])
+            for max in (1..parts)
+                .map(|part| &hashes[part * hashes.len() / parts])
+                .chain([&span.max])
             {
-                pieces
-                    .push(Self { min: std::mem::replace(&mut min, max.clone()), max: max.clone() });
+                pieces.push(Self {
+                    min: std::mem::replace(&mut min, max.clone()),
+                    max: max.clone(),
+                });
             }
         }
         Ok(pieces)

@@ -71,18 +71,31 @@ pub(crate) struct Reply {
 
 impl From<&CosmosResponse> for Reply {
     fn from(response: &CosmosResponse) -> Self {
-        let (headers, body) = (Box::new(response.headers().clone()), response.body().clone());
+        let (headers, body) = (
+            Box::new(response.headers().clone()),
+            response.body().clone(),
+        );
         let is_repeat = is_repeat(response.diagnostics_ref());
-        Self { status: status_of(response.status()), headers, body, failure: None, is_repeat }
+        Self {
+            status: status_of(response.status()),
+            headers,
+            body,
+            failure: None,
+            is_repeat,
+        }
     }
 }
 
 impl From<CosmosError> for Reply {
     fn from(error: CosmosError) -> Self {
-        let attempts = error.diagnostics().map(|diagnostics| diagnostics.requests());
+        let attempts = error
+            .diagnostics()
+            .map(|diagnostics| diagnostics.requests());
         let was_never_sent = attempts.is_some_and(|attempts| {
             !attempts.is_empty()
-                && attempts.iter().all(|attempt| attempt.request_sent().definitely_not_sent())
+                && attempts
+                    .iter()
+                    .all(|attempt| attempt.request_sent().definitely_not_sent())
         });
         let status = match status_of(error.status()) {
             Status(503, _) if was_never_sent => Status::NOT_CONNECTED,
@@ -99,7 +112,9 @@ impl From<CosmosError> for Reply {
                 with_causes(&error).replace(&format!("{}: ", error.status()), ""),
             ),
         };
-        reply.is_repeat |= error.diagnostics().is_some_and(|diagnostics| is_repeat(&diagnostics));
+        reply.is_repeat |= error
+            .diagnostics()
+            .is_some_and(|diagnostics| is_repeat(&diagnostics));
         reply
     }
 }
@@ -125,11 +140,17 @@ fn status_of(status: azure_data_cosmos_driver::CosmosStatus) -> Status {
 
 impl Reply {
     pub(super) fn failed(status: Status, failure: String) -> Self {
-        Self { status, failure: Some(failure), ..Self::default() }
+        Self {
+            status,
+            failure: Some(failure),
+            ..Self::default()
+        }
     }
 
     pub(super) fn charge(&self) -> f64 {
-        self.headers.request_charge.map_or(0.0, |charge| charge.value())
+        self.headers
+            .request_charge
+            .map_or(0.0, |charge| charge.value())
     }
 
     pub(super) fn retry_after(&self) -> Option<Duration> {
@@ -154,7 +175,9 @@ impl Reply {
 
     /// The service's own words, without the diagnostics that it appends.
     pub(super) fn reason(&self) -> String {
-        self.failure.clone().unwrap_or_else(|| reason_in(&self.bytes()))
+        self.failure
+            .clone()
+            .unwrap_or_else(|| reason_in(&self.bytes()))
     }
 
     /// `doing` completes "cannot ...".
@@ -164,12 +187,25 @@ impl Reply {
         if let Some(cure) = cure(self.status) {
             message = format!("{message}. {cure}");
         }
-        let activity_id = self.headers.activity_id.as_ref().map(|id| id.as_str().to_owned());
-        Error::Service { status, sub_status, activity_id, message }
+        let activity_id = self
+            .headers
+            .activity_id
+            .as_ref()
+            .map(|id| id.as_str().to_owned());
+        Error::Service {
+            status,
+            sub_status,
+            activity_id,
+            message,
+        }
     }
 
     pub(super) fn or_error(self, doing: impl FnOnce() -> String) -> Result<Self, Error> {
-        if self.status.is_success() { Ok(self) } else { Err(self.error(&doing())) }
+        if self.status.is_success() {
+            Ok(self)
+        } else {
+            Err(self.error(&doing()))
+        }
     }
 }
 
@@ -177,8 +213,17 @@ pub(super) fn reason_in(body: &[u8]) -> String {
     const MAX_CHARACTERS: usize = 500;
     let message = (text_member(body, "message").or_else(|| text_member(body, "code")))
         .unwrap_or_else(|| String::from_utf8_lossy(body).into_owned());
-    let words = message.split("ActivityId:").next().unwrap_or_default().split_whitespace();
-    let reason: String = words.collect::<Vec<_>>().join(" ").chars().take(MAX_CHARACTERS).collect();
+    let words = message
+        .split("ActivityId:")
+        .next()
+        .unwrap_or_default()
+        .split_whitespace();
+    let reason: String = words
+        .collect::<Vec<_>>()
+        .join(" ")
+        .chars()
+        .take(MAX_CHARACTERS)
+        .collect();
     match reason.trim_end_matches('.') {
         "" => "the service gave no reason".to_owned(),
         reason => reason.to_owned(),

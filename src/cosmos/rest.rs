@@ -82,7 +82,9 @@ impl Rest {
             headers.push(("x-ms-cosmos-allow-tentative-writes", "true".to_owned()));
         }
         for region in self.in_order(&regions, is_write) {
-            reply = self.send(&region, Method::POST, &path, &headers, body.clone()).await;
+            reply = self
+                .send(&region, Method::POST, &path, &headers, body.clone())
+                .await;
             if matches!(
                 reply.status,
                 Status(408 | 500.., _) | Status(404, 1002) | Status(403, 3 | 1008)
@@ -112,17 +114,31 @@ impl Rest {
 
     async fn regions(&self) -> Arc<Regions> {
         let mut known = self.regions.lock().await;
-        if known.as_ref().is_none_or(|(expiry, _)| *expiry <= Instant::now()) {
-            let account =
-                self.send(&self.endpoint, Method::GET, &[], &Vec::new(), Bytes::new()).await;
-            let fetched =
-                parse(&account.bytes()).ok().filter(|_| account.status.is_success()).map(Arc::new);
-            let lifetime =
-                if fetched.is_some() { REGIONS_LIFETIME } else { Duration::from_secs(10) };
-            let regions = fetched.or(known.take().map(|(_, regions)| regions)).unwrap_or_default();
+        if known
+            .as_ref()
+            .is_none_or(|(expiry, _)| *expiry <= Instant::now())
+        {
+            let account = self
+                .send(&self.endpoint, Method::GET, &[], &Vec::new(), Bytes::new())
+                .await;
+            let fetched = parse(&account.bytes())
+                .ok()
+                .filter(|_| account.status.is_success())
+                .map(Arc::new);
+            let lifetime = if fetched.is_some() {
+                REGIONS_LIFETIME
+            } else {
+                Duration::from_secs(10)
+            };
+            let regions = fetched
+                .or(known.take().map(|(_, regions)| regions))
+                .unwrap_or_default();
             *known = Some((Instant::now() + lifetime, regions));
         }
-        known.as_ref().map(|(_, regions)| Arc::clone(regions)).unwrap_or_default()
+        known
+            .as_ref()
+            .map(|(_, regions)| Arc::clone(regions))
+            .unwrap_or_default()
     }
 
     /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.
@@ -132,14 +148,23 @@ impl Rest {
             false => regions.readable_locations.iter(),
         };
         let fold = |name: &str| name.replace(' ', "").to_lowercase();
-        let preferred: Vec<String> =
-            preferred_regions(&self.options).iter().map(|name| fold(name)).collect();
+        let preferred: Vec<String> = preferred_regions(&self.options)
+            .iter()
+            .map(|name| fold(name))
+            .collect();
         let failed_at = lock(&self.failed_at);
         let mut ranked: Vec<_> = locations
             .filter_map(|location| {
-                let url = Url::parse(&location.database_account_endpoint).ok().filter(is_secure)?;
-                let failed = failed_at.get(&url).copied().filter(|at| at.elapsed() < PENALTY);
-                let rank = preferred.iter().position(|name| *name == fold(&location.name));
+                let url = Url::parse(&location.database_account_endpoint)
+                    .ok()
+                    .filter(is_secure)?;
+                let failed = failed_at
+                    .get(&url)
+                    .copied()
+                    .filter(|at| at.elapsed() < PENALTY);
+                let rank = preferred
+                    .iter()
+                    .position(|name| *name == fold(&location.name));
                 Some(((failed, rank.unwrap_or(usize::MAX)), url))
             })
             .collect();
@@ -181,8 +206,11 @@ impl Rest {
             request = request.header(*name, value);
         }
         receive(request).await.unwrap_or_else(|error| {
-            let status =
-                if error.is_connect() { Status::NOT_CONNECTED } else { Status::CONNECTION_BROKE };
+            let status = if error.is_connect() {
+                Status::NOT_CONNECTED
+            } else {
+                Status::CONNECTION_BROKE
+            };
             Reply::failed(status, with_causes(&error))
         })
     }
@@ -217,8 +245,11 @@ impl Rest {
             Credential::Key(secret) => {
                 let (kind, link) = path.split_last().unwrap_or((&"", &[]));
                 let verb = method.as_str().to_lowercase();
-                let signed =
-                    format!("{verb}\n{kind}\n{}\n{}\n\n", link.join("/"), date.to_lowercase());
+                let signed = format!(
+                    "{verb}\n{kind}\n{}\n{}\n\n",
+                    link.join("/"),
+                    date.to_lowercase()
+                );
                 format!(
                     "type=master&ver=1.0&sig={}",
                     azure_core::hmac::hmac_sha256(&signed, secret)?
@@ -239,6 +270,14 @@ async fn receive(request: reqwest::RequestBuilder) -> reqwest::Result<Reply> {
         );
     }
     let headers = Box::new(CosmosResponseHeaders::from_headers(&headers));
-    let status = Status(response.status().as_u16(), headers.substatus.map_or(0, Into::into));
-    Ok(Reply { status, headers, body: response.bytes().await?.into(), ..Reply::default() })
+    let status = Status(
+        response.status().as_u16(),
+        headers.substatus.map_or(0, Into::into),
+    );
+    Ok(Reply {
+        status,
+        headers,
+        body: response.bytes().await?.into(),
+        ..Reply::default()
+    })
 }

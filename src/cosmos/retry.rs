@@ -28,7 +28,9 @@ impl Retry {
     pub(super) fn new(options: &CosmosOptions) -> Self {
         Self {
             most_failures: options.count(key::READ_RETRIES),
-            longest_throttling: options.number(key::MAX_THROTTLE_WAIT).map(Duration::from_secs),
+            longest_throttling: options
+                .number(key::MAX_THROTTLE_WAIT)
+                .map(Duration::from_secs),
             failures: 0,
             throttlings: 0,
             throttled: Duration::ZERO,
@@ -45,10 +47,15 @@ impl Retry {
     pub(super) async fn again(&mut self, reply: &Reply, client: &Client, meter: &Meter) -> bool {
         if reply.status.is_throttled() {
             self.throttlings += 1;
-            let pause = reply.retry_after().unwrap_or_else(|| backoff(self.throttlings));
+            let pause = reply
+                .retry_after()
+                .unwrap_or_else(|| backoff(self.throttlings));
             let pause = pause.max(Duration::from_millis(1));
             self.throttled += pause;
-            if self.longest_throttling.is_some_and(|longest| self.throttled > longest) {
+            if self
+                .longest_throttling
+                .is_some_and(|longest| self.throttled > longest)
+            {
                 return false;
             }
             tokio::time::sleep(pause).await;

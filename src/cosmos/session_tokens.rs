@@ -18,7 +18,10 @@ type Written = HashMap<(String, String), HashMap<Span, SessionToken>>;
 pub(super) struct SessionTokens(Mutex<Written>);
 
 fn identity(container: &Container) -> (String, String) {
-    (container.client.endpoint.to_string(), container.rid().to_owned())
+    (
+        container.client.endpoint.to_string(),
+        container.rid().to_owned(),
+    )
 }
 
 impl SessionTokens {
@@ -55,8 +58,13 @@ impl super::account::CosmosAccount {
     /// The tokens of our writes to a container, for a worker to read them with.
     pub(crate) fn session_tokens(&self, rid: &str) -> Vec<(Span, String)> {
         let all = lock(&self.pool.session_tokens.0);
-        let tokens = all.get(&(self.endpoint().to_owned(), rid.to_owned())).into_iter().flatten();
-        tokens.map(|(span, token)| (span.clone(), token.as_str().to_owned())).collect()
+        let tokens = all
+            .get(&(self.endpoint().to_owned(), rid.to_owned()))
+            .into_iter()
+            .flatten();
+        tokens
+            .map(|(span, token)| (span.clone(), token.as_str().to_owned()))
+            .collect()
     }
 
     pub(crate) fn adopt_session_tokens(&self, rid: &str, tokens: &[(Span, String)]) {

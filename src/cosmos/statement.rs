@@ -22,7 +22,10 @@ pub(crate) struct Statement {
 impl Statement {
     #[cfg(feature = "distributed")]
     pub(crate) fn on_a_worker() -> Self {
-        Self { is_on_a_worker: true, ..Self::default() }
+        Self {
+            is_on_a_worker: true,
+            ..Self::default()
+        }
     }
 
     /// A statement under a cap has only one scan on workers, so the first share given is the one.

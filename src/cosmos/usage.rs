@@ -36,9 +36,15 @@ impl Usage {
             requests: self.requests.saturating_sub(earlier.requests),
             documents_read: self.documents_read.saturating_sub(earlier.documents_read),
             bytes_read: self.bytes_read.saturating_sub(earlier.bytes_read),
-            documents_written: self.documents_written.saturating_sub(earlier.documents_written),
-            documents_created: self.documents_created.saturating_sub(earlier.documents_created),
-            documents_replaced: self.documents_replaced.saturating_sub(earlier.documents_replaced),
+            documents_written: self
+                .documents_written
+                .saturating_sub(earlier.documents_written),
+            documents_created: self
+                .documents_created
+                .saturating_sub(earlier.documents_created),
+            documents_replaced: self
+                .documents_replaced
+                .saturating_sub(earlier.documents_replaced),
             throttled: self.throttled.saturating_sub(earlier.throttled),
         }
     }
@@ -70,7 +76,10 @@ pub(crate) struct Meter {
 
 impl Meter {
     pub(crate) fn part_of(whole: &Arc<Self>) -> Arc<Self> {
-        Arc::new(Self { counts: Default::default(), whole: Some(Arc::clone(whole)) })
+        Arc::new(Self {
+            counts: Default::default(),
+            whole: Some(Arc::clone(whole)),
+        })
     }
 
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
@@ -80,7 +89,10 @@ impl Meter {
     }
 
     pub(crate) fn add_throttled(&self, time: Duration) {
-        self.add(Counter::ThrottledNanos, u64::try_from(time.as_nanos()).unwrap_or(u64::MAX));
+        self.add(
+            Counter::ThrottledNanos,
+            u64::try_from(time.as_nanos()).unwrap_or(u64::MAX),
+        );
     }
 
     pub(crate) fn get(&self, counter: Counter) -> u64 {

@@ -39,8 +39,12 @@ const VERSION: u8 = 2;
 const MAGIC: &[u8] = b"cosmos-scan";
 
 /// The options that travel. A worker takes no others from a plan.
-const SHIPPED: [&[Key]; 4] =
-    [key::STATEMENT, key::READING, key::THROUGHPUT_CONTROL, &[key::DATE_MODE]];
+const SHIPPED: [&[Key]; 4] = [
+    key::STATEMENT,
+    key::READING,
+    key::THROUGHPUT_CONTROL,
+    &[key::DATE_MODE],
+];
 
 #[derive(Serialize, Deserialize)]
 struct Message {
@@ -69,7 +73,10 @@ struct Message {
 enum ModeMessage {
     Rows,
     TopK(TopK),
-    Aggregate { measures: Vec<Measure>, schema: String },
+    Aggregate {
+        measures: Vec<Measure>,
+        schema: String,
+    },
     Custom(String),
 }
 
@@ -85,18 +92,26 @@ pub(super) struct Codec {
 
 impl Codec {
     pub(super) fn new(accounts: Vec<CosmosAccount>) -> Self {
-        Self { accounts: accounts.into(), containers: Arc::default() }
+        Self {
+            accounts: accounts.into(),
+            containers: Arc::default(),
+        }
     }
 
     fn target(&self, message: &Message) -> crate::Result<Target> {
-        let account = self.accounts.iter().find(|account| account.endpoint() == message.endpoint);
+        let account = self
+            .accounts
+            .iter()
+            .find(|account| account.endpoint() == message.endpoint);
         let mut account = account.cloned().ok_or_else(|| {
             invalid!("a worker was not started with the account {}: give it that endpoint and credentials of its own", message.endpoint)
         })?;
         let mut shipped = CosmosOptions::new();
         for (name, value) in &message.options {
-            let key =
-                SHIPPED.into_iter().flatten().find(|key| key.name == name && !key.is_secret());
+            let key = SHIPPED
+                .into_iter()
+                .flatten()
+                .find(|key| key.name == name && !key.is_secret());
             shipped.store(
                 key.ok_or_else(|| invalid!("a plan cannot set the option {name} on a worker"))?,
                 value,
@@ -113,7 +128,11 @@ impl Codec {
         shipped.guards_write = message.guards_write;
         account.options = account.options.overlaid(&shipped);
         account.adopt_session_tokens(&message.rid, &message.session_tokens);
-        let identity = (message.endpoint.clone(), message.location.clone(), message.rid.clone());
+        let identity = (
+            message.endpoint.clone(),
+            message.location.clone(),
+            message.rid.clone(),
+        );
         Ok(Target {
             container: Arc::clone(lock(&self.containers).entry(identity).or_default()),
             location: Location::new(&message.location.database, &message.location.container)?,
@@ -126,9 +145,13 @@ impl Codec {
     fn scan(&self, message: Message) -> Result<Scan> {
         let target = self.target(&message)?;
         let output_schema = decode_schema(&message.output_schema)?;
-        let outputs = message.sources.into_iter().zip(output_schema.fields().iter().cloned());
-        let outputs: Vec<Output> =
-            outputs.map(|(source, field)| Output { source, field }).collect();
+        let outputs = message
+            .sources
+            .into_iter()
+            .zip(output_schema.fields().iter().cloned());
+        let outputs: Vec<Output> = outputs
+            .map(|(source, field)| Output { source, field })
+            .collect();
         let mode = match message.mode {
             ModeMessage::Rows => Mode::Rows,
             ModeMessage::TopK(top_k) => Mode::TopK(top_k),
@@ -189,9 +212,16 @@ impl PhysicalExtensionCodec for Codec {
             session_tokens: target.account.session_tokens(&target.rid),
             table_schema: encode_schema(&scan.table_schema)?,
             is_schema_complete: scan.is_schema_complete,
-            sources: scan.outputs.iter().map(|output| output.source.clone()).collect(),
+            sources: scan
+                .outputs
+                .iter()
+                .map(|output| output.source.clone())
+                .collect(),
             output_schema: encode_schema(&Schema::new(
-                scan.outputs.iter().map(|output| Arc::clone(&output.field)).collect::<Fields>(),
+                scan.outputs
+                    .iter()
+                    .map(|output| Arc::clone(&output.field))
+                    .collect::<Fields>(),
             ))?,
             predicate: Predicate::clone(&scan.predicate),
             limit: scan.limit,
@@ -228,8 +258,10 @@ impl PhysicalExtensionCodec for Codec {
             }
             _ => return Err(damaged("it is not a Cosmos scan")),
         };
-        let (filters, schema) =
-            (std::mem::take(&mut message.runtime_filters), decode_schema(&message.output_schema)?);
+        let (filters, schema) = (
+            std::mem::take(&mut message.runtime_filters),
+            decode_schema(&message.output_schema)?,
+        );
         let decoding = PhysicalPlanDecodeContext::new(context, self);
         let filters = filters
             .iter()
@@ -237,7 +269,10 @@ impl PhysicalExtensionCodec for Codec {
         if let Some(statement) = context.session_config().get_extension::<Statement>() {
             statement.limit_to_share(message.share);
         }
-        Ok(Arc::new(CosmosScanExec::new(self.scan(message)?, filters.collect::<Result<_>>()?)?))
+        Ok(Arc::new(CosmosScanExec::new(
+            self.scan(message)?,
+            filters.collect::<Result<_>>()?,
+        )?))
     }
 }
 
@@ -258,5 +293,7 @@ fn encode_schema(schema: &Schema) -> Result<String> {
 }
 
 fn decode_schema(text: &str) -> Result<SchemaRef> {
-    Ok(Arc::new(Schema::try_from(&decode::<protobuf::Schema>(text)?)?))
+    Ok(Arc::new(Schema::try_from(&decode::<protobuf::Schema>(
+        text,
+    )?)?))
 }

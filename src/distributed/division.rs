@@ -18,7 +18,12 @@ use crate::scan::spec::{Layout, Scan};
 pub(super) fn task_count(
     event: DesiredTaskCountEvent<'_>,
 ) -> Option<Result<DesiredTaskCountEventResponse>> {
-    let partitions = &event.plan.downcast_ref::<CosmosScanExec>()?.scan.layout.partitions;
+    let partitions = &event
+        .plan
+        .downcast_ref::<CosmosScanExec>()?
+        .scan
+        .layout
+        .partitions;
     Some(Ok(match partitions.len() {
         // The nodes above may count on getting a single stream.
         1 => DesiredTaskCountEventResponse::maximum(1),
@@ -29,17 +34,25 @@ pub(super) fn task_count(
 pub(super) fn divide(
     event: ScaleUpLeafNodeEvent<'_>,
 ) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
-    let whole = event.plan.downcast_ref::<CosmosScanExec>().filter(|_| event.task_count > 1)?;
+    let whole = event
+        .plan
+        .downcast_ref::<CosmosScanExec>()
+        .filter(|_| event.task_count > 1)?;
     let leaf = parts(whole, event.task_count)
         .and_then(|parts| DistributedLeafExec::try_new(Arc::clone(event.plan), parts));
     Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))
 }
 
 fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
-    let Layout { partitions, ranges, .. } = whole.scan.layout.as_ref();
+    let Layout {
+        partitions, ranges, ..
+    } = whole.scan.layout.as_ref();
     let spans = partitions.concat();
     // The engine wants as many partitions in every task, so some may be empty.
-    let (total, partitions) = (spans.len(), partitions.len().min(spans.len().div_ceil(tasks)));
+    let (total, partitions) = (
+        spans.len(),
+        partitions.len().min(spans.len().div_ceil(tasks)),
+    );
     let part = |spans: Vec<_>| {
         let share = spans.len().max(1) as f64 / total.max(1) as f64;
         let layout = Arc::new(Layout {
@@ -47,7 +60,11 @@ fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPl
             ranges: *ranges,
             point_reads: 0,
         });
-        let mut scan = Scan { layout, share, ..Scan::clone(&whole.scan) };
+        let mut scan = Scan {
+            layout,
+            share,
+            ..Scan::clone(&whole.scan)
+        };
         scale_rates(&mut scan.target.account.options, share)?;
         Ok(Arc::new(CosmosScanExec::new(scan, whole.runtime_filters.clone())?) as _)
     };
@@ -60,11 +77,21 @@ fn scale_rates(options: &mut CosmosOptions, share: f64) -> crate::Result<()> {
         .into_iter()
         .filter(|_| !options.flag(key::GLOBAL))
         .collect::<Vec<_>>();
-    for key in own_targets.into_iter().chain([key::READS_PER_SECOND, key::READ_MEGABYTES]) {
-        let Some(rate) = options.number::<f64>(key).map(|rate| rate * share) else { continue };
+    for key in own_targets
+        .into_iter()
+        .chain([key::READS_PER_SECOND, key::READ_MEGABYTES])
+    {
+        let Some(rate) = options.number::<f64>(key).map(|rate| rate * share) else {
+            continue;
+        };
         options.store(
             key,
-            &if key.name == key::TARGET.name { rate.floor().max(1.0) } else { rate }.to_string(),
+            &if key.name == key::TARGET.name {
+                rate.floor().max(1.0)
+            } else {
+                rate
+            }
+            .to_string(),
         )?;
     }
     Ok(())

@@ -32,8 +32,10 @@ impl CosmosSession {
     /// `token` is the secret that the workers were started with, if any. Writes, change feeds and
     /// scans of a single range stay in this process.
     pub fn use_workers<U: AsRef<str>>(&self, urls: &[U], token: Option<&str>) -> Result<()> {
-        let urls =
-            urls.iter().map(|url| worker_url(url.as_ref())).collect::<crate::Result<Vec<Url>>>()?;
+        let urls = urls
+            .iter()
+            .map(|url| worker_url(url.as_ref()))
+            .collect::<crate::Result<Vec<Url>>>()?;
         if urls.is_empty() {
             return Err(invalid!("give the URL of at least one worker").into());
         }
@@ -42,7 +44,10 @@ impl CosmosSession {
         if state.config().get_extension::<Workers>().is_some() {
             return Err(invalid!("this session already has its workers").into());
         }
-        let (id, local) = (state.session_id().to_owned(), Arc::clone(state.query_planner()));
+        let (id, local) = (
+            state.session_id().to_owned(),
+            Arc::clone(state.query_planner()),
+        );
         let mut state = SessionStateBuilder::new_from_existing(state)
             .with_session_id(id)
             .with_distributed_worker_resolver(Workers(urls.clone()))
@@ -72,9 +77,12 @@ impl WorkerResolver for Workers {
 
 fn worker_url(text: &str) -> crate::Result<Url> {
     let text = text.trim();
-    let url =
-        Url::parse(&if text.contains("://") { text.to_owned() } else { format!("http://{text}") })
-            .ok();
+    let url = Url::parse(&if text.contains("://") {
+        text.to_owned()
+    } else {
+        format!("http://{text}")
+    })
+    .ok();
     url.filter(|url| ["http", "https"].contains(&url.scheme()) && url.password().is_none())
         .ok_or_else(|| invalid!("a worker is given as a URL such as http://10.0.0.5:7070"))
 }

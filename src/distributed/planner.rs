@@ -52,7 +52,10 @@ impl QueryPlanner for Distribute {
             .query_planner()
             .take()
             .ok_or_else(|| internal_datafusion_err!("the engine has no planner"))?;
-        Ok(with_totals(engine.create_physical_plan(logical, session).await?, &self.meter))
+        Ok(with_totals(
+            engine.create_physical_plan(logical, session).await?,
+            &self.meter,
+        ))
     }
 }
 
@@ -119,7 +122,9 @@ fn cannot_travel(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
 /// The engine shuffles a join that keeps its small side's rows, and keys do not cross a shuffle:
 /// a few lookups would become a scan.
 fn would_lose_its_keys(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
-    let Some(join) = node.downcast_ref::<HashJoinExec>() else { return Ok(false) };
+    let Some(join) = node.downcast_ref::<HashJoinExec>() else {
+        return Ok(false);
+    };
     let keeps_small_side = matches!(
         join.join_type(),
         JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark

@@ -24,14 +24,22 @@ pub(super) fn with_totals(
     meter: &Arc<Meter>,
 ) -> Arc<dyn ExecutionPlan> {
     match distributed_part(&plan) {
-        Some(_) => followed_by(plan, Arc::new(Totals { meter: Arc::clone(meter) })),
+        Some(_) => followed_by(
+            plan,
+            Arc::new(Totals {
+                meter: Arc::clone(meter),
+            }),
+        ),
         None => plan,
     }
 }
 
 /// It is the root, or lies under EXPLAIN ANALYZE.
 fn distributed_part(plan: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionPlan>> {
-    [plan].into_iter().chain(plan.children()).find(|node| node.is::<DistributedExec>())
+    [plan]
+        .into_iter()
+        .chain(plan.children())
+        .find(|node| node.is::<DistributedExec>())
 }
 
 #[derive(Debug)]
@@ -46,7 +54,9 @@ impl Epilogue for Totals {
     }
 
     async fn run(&self, input: &Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<()> {
-        let Some(distributed) = distributed_part(input) else { return Ok(()) };
+        let Some(distributed) = distributed_part(input) else {
+            return Ok(());
+        };
         let gathering = rewrite_distributed_plan_with_metrics(
             Arc::clone(distributed),
             DistributedMetricsFormat::Aggregated,

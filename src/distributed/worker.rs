@@ -33,7 +33,11 @@ pub struct CosmosWorker {
 impl CosmosWorker {
     /// The plans that it runs get the functions, memory pool and object stores of `ctx`.
     pub fn new(ctx: &SessionContext, accounts: Vec<CosmosAccount>) -> Self {
-        Self { ctx: ctx.clone(), codec: Codec::new(accounts), token: HeaderMap::new() }
+        Self {
+            ctx: ctx.clone(),
+            codec: Codec::new(accounts),
+            token: HeaderMap::new(),
+        }
     }
 
     /// Serves only callers that know this secret.
@@ -101,7 +105,9 @@ const WRONG_TOKEN: &str = "the worker's token is wrong or missing: give every pr
 
 fn admits(expected: &HeaderMap, given: &HeaderMap) -> bool {
     expected.get(TOKEN_HEADER).is_none_or(|token| {
-        given.get(TOKEN_HEADER).is_some_and(|given| given.as_bytes().ct_eq(token.as_bytes()).into())
+        given
+            .get(TOKEN_HEADER)
+            .is_some_and(|given| given.as_bytes().ct_eq(token.as_bytes()).into())
     })
 }
 

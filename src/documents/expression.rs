@@ -66,11 +66,15 @@ impl Scope<'_> {
 
     /// A wrong expression is left for DataFusion to report.
     pub(super) fn data_type(&self, expr: &Expr) -> DataType {
-        expr.get_type(self.input.plan.schema()).unwrap_or(DataType::Null)
+        expr.get_type(self.input.plan.schema())
+            .unwrap_or(DataType::Null)
     }
 
     fn child(&self, name: &str) -> Self {
-        Self { path: self.path.child(name), ..self.clone() }
+        Self {
+            path: self.path.child(name),
+            ..self.clone()
+        }
     }
 
     /// The JSON of each, unless they are all computed and of one type.
@@ -78,10 +82,13 @@ impl Scope<'_> {
         &self,
         values: impl Iterator<Item = &'e Expr>,
     ) -> Result<Option<Vec<Expr>>> {
-        let found =
-            values.map(|value| Ok((value, self.json(value)?))).collect::<Result<Vec<_>>>()?;
-        let mut types: Vec<DataType> =
-            found.iter().map(|(value, _)| self.data_type(value)).collect();
+        let found = values
+            .map(|value| Ok((value, self.json(value)?)))
+            .collect::<Result<Vec<_>>>()?;
+        let mut types: Vec<DataType> = found
+            .iter()
+            .map(|(value, _)| self.data_type(value))
+            .collect();
         types.retain(|data_type| !data_type.is_null());
         let is_alike = |a: &DataType, b: &DataType| a == b || (is_text(a) && is_text(b));
         let is_mixed = types.windows(2).any(|pair| !is_alike(&pair[0], &pair[1]));
@@ -112,12 +119,25 @@ impl Scope<'_> {
     }
 
     fn case(&self, case: &Case) -> Result<Option<Expr>> {
-        let results = case.when_then_expr.iter().map(|(_, then)| then).chain(&case.else_expr);
-        let Some(json) = self.alternatives(results.map(AsRef::as_ref))? else { return Ok(None) };
+        let results = case
+            .when_then_expr
+            .iter()
+            .map(|(_, then)| then)
+            .chain(&case.else_expr);
+        let Some(json) = self.alternatives(results.map(AsRef::as_ref))? else {
+            return Ok(None);
+        };
         let mut json = json.into_iter().map(Box::new);
-        let conditions = case.when_then_expr.iter().map(|(condition, _)| condition.clone());
+        let conditions = case
+            .when_then_expr
+            .iter()
+            .map(|(condition, _)| condition.clone());
         let branches = conditions.zip(json.by_ref()).collect();
-        Ok(Some(Expr::Case(Case::new(case.expr.clone(), branches, json.next()))))
+        Ok(Some(Expr::Case(Case::new(
+            case.expr.clone(),
+            branches,
+            json.next(),
+        ))))
     }
 
     fn call(&self, call: &ScalarFunction) -> Result<Option<Expr>> {
@@ -126,9 +146,13 @@ impl Scope<'_> {
         }
         Ok(match (call.name(), &call.args[..]) {
             ("get_field", [parent, names @ ..]) => {
-                let names = names.iter().map(|name| text_literal(name).map(str::to_owned));
+                let names = names
+                    .iter()
+                    .map(|name| text_literal(name).map(str::to_owned));
                 let names: Option<Vec<String>> = names.collect();
-                self.json(parent)?.zip(names).map(|(json, names)| functions::field(json, names))
+                self.json(parent)?
+                    .zip(names)
+                    .map(|(json, names)| functions::field(json, names))
             }
             ("coalesce" | "nvl", values) => {
                 let first_with_value = |json: Vec<Expr>| {
@@ -156,7 +180,9 @@ impl Scope<'_> {
     fn object(&self, pairs: &[Expr]) -> Result<Option<Expr>> {
         let (mut assigned, mut values) = (Vec::new(), Vec::new());
         for [name, value] in pairs.as_chunks().0 {
-            let Some(name) = text_literal(name) else { return Ok(None) };
+            let Some(name) = text_literal(name) else {
+                return Ok(None);
+            };
             let json = self.child(name).json(value)?;
             assigned.push((name.to_owned(), json.is_some()));
             values.push(json.unwrap_or_else(|| value.clone()));
@@ -164,7 +190,15 @@ impl Scope<'_> {
         let has_json = assigned.iter().any(|(_, is_json)| *is_json);
         let (path, encoding) = (self.path.clone(), self.tracer.encoding.clone());
         Ok(has_json.then(|| {
-            functions::edited(Edits { path, removed: Vec::new(), assigned, encoding }, values)
+            functions::edited(
+                Edits {
+                    path,
+                    removed: Vec::new(),
+                    assigned,
+                    encoding,
+                },
+                values,
+            )
         }))
     }
 
@@ -181,20 +215,29 @@ impl Scope<'_> {
         if levels.len() > 1 {
             return Ok(None);
         }
-        let values = arguments.iter().filter(|(_, role)| *role != Argument::Other);
+        let values = arguments
+            .iter()
+            .filter(|(_, role)| *role != Argument::Other);
         let Some(json) = self.alternatives(values.map(|(value, _)| *value))? else {
             return Ok(None);
         };
         let (mut json, gives_item) = (json.into_iter(), call.name() == "array_element");
         let argument = |(value, role): (&Expr, Argument)| match role {
-            Argument::List => {
-                Some(lists::items(json.next()?, (!gives_item).then(|| self.path.clone())))
-            }
+            Argument::List => Some(lists::items(
+                json.next()?,
+                (!gives_item).then(|| self.path.clone()),
+            )),
             Argument::Item => json.next(),
             Argument::Other => Some(value.clone()),
         };
-        let moved = call.func.call(arguments.into_iter().filter_map(argument).collect());
-        Ok(Some(if gives_item { moved } else { lists::array(moved) }))
+        let moved = call
+            .func
+            .call(arguments.into_iter().filter_map(argument).collect());
+        Ok(Some(if gives_item {
+            moved
+        } else {
+            lists::array(moved)
+        }))
     }
 
     fn subquery(&self, subquery: &Subquery) -> Result<Option<Expr>> {
@@ -202,10 +245,16 @@ impl Scope<'_> {
             return Ok(None);
         }
         let traced = self.tracer.trace(&subquery.subquery)?;
-        let Some(json) = traced.visible().first().and_then(|column| traced.original(column)) else {
+        let Some(json) = traced
+            .visible()
+            .first()
+            .and_then(|column| traced.original(column))
+        else {
             return Ok(None);
         };
-        let plan = self.tracer.project(traced.plan.clone(), vec![json.clone().alias("json")])?;
+        let plan = self
+            .tracer
+            .project(traced.plan.clone(), vec![json.clone().alias("json")])?;
         Ok(Some(Expr::ScalarSubquery(subquery.with_plan(plan.into()))))
     }
 
@@ -218,7 +267,9 @@ impl Scope<'_> {
             }
             Ok(TreeNodeRecursion::Continue)
         })?;
-        let Some([first, _]) = inputs.first() else { return Ok(None) };
+        let Some([first, _]) = inputs.first() else {
+            return Ok(None);
+        };
         let item_type = |list: &Expr| match self.data_type(list) {
             DataType::List(item) => Some(item.data_type().is_nested()),
             _ => None,
@@ -247,7 +298,8 @@ impl Scope<'_> {
                 &self.tracer.encoding,
             )));
         }
-        self.tracer.warn_of_view(&self.path.to_string(), &first.schema_name().to_string());
+        self.tracer
+            .warn_of_view(&self.path.to_string(), &first.schema_name().to_string());
         Ok(None)
     }
 }

@@ -27,8 +27,10 @@ const SHOWN_WHOLE: &str = "__cosmos_whole";
 
 /// Tells the tracing that an expression is JSON text already.
 pub(crate) fn known_json(json: Expr) -> Expr {
-    function(KNOWN_JSON, DataType::Utf8, |arguments, _| Ok(Arc::new(texts(&arguments[0])?)))
-        .call(vec![json])
+    function(KNOWN_JSON, DataType::Utf8, |arguments, _| {
+        Ok(Arc::new(texts(&arguments[0])?))
+    })
+    .call(vec![json])
 }
 
 pub(crate) const OWN_TYPE: &str = "__cosmos_own_type";
@@ -36,7 +38,9 @@ pub(crate) const OWN_TYPE: &str = "__cosmos_own_type";
 /// Stands around a value while SQL is planned, and is taken off before anything runs.
 pub(crate) fn own_type() -> ScalarUDF {
     function(OWN_TYPE, DataType::Utf8, |_, _| {
-        Err(Error::Invalid("this write was not planned in a CosmosSession".to_owned()))
+        Err(Error::Invalid(
+            "this write was not planned in a CosmosSession".to_owned(),
+        ))
     })
 }
 
@@ -63,7 +67,9 @@ pub(super) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
     let parse = function("__cosmos_parse", DataType::Utf8, move |arguments, rows| {
         let texts = texts(&arguments[0])?;
         json_column(rows, |row, out| {
-            let Some(text) = texts.is_valid(row).then(|| texts.value(row)) else { return Ok(()) };
+            let Some(text) = texts.is_valid(row).then(|| texts.value(row)) else {
+                return Ok(());
+            };
             match (parse::<serde::de::IgnoredAny>(text.as_bytes()), otherwise) {
                 (Ok(_), _) => push_compact(text.as_bytes(), out),
                 (Err(_), NotJson::Null) => {}
@@ -116,7 +122,10 @@ pub(super) fn edited(edits: Edits, arguments: Vec<Expr>) -> Expr {
 }
 
 pub(crate) fn is_time(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64)
+    matches!(
+        data_type,
+        DataType::Timestamp(..) | DataType::Date32 | DataType::Date64
+    )
 }
 
 /// The function `(time, old JSON)`, which gives ISO text where the old value is a string.
@@ -140,7 +149,11 @@ pub(crate) fn time_in_stored_form(
         };
         let counts = raw_integers(times)?;
         json_column(rows, |row, out| {
-            let old = if old.is_valid(row) { old.value(row) } else { "null" };
+            let old = if old.is_valid(row) {
+                old.value(row)
+            } else {
+                "null"
+            };
             let old_text = parse::<String>(old.as_bytes()).ok();
             let is_iso = match &old_text {
                 Some(text) => TimeMode::Iso8601.parse_instant(text).is_some() || is_text_column,
@@ -166,10 +179,20 @@ pub(crate) fn time_in_stored_form(
 
 /// As many digits of a fraction as the old text had, so that they sort alike, and all that count.
 fn digits(nanoseconds: i128, old: Option<&str>) -> usize {
-    let fraction = old.and_then(|old| old.split_once('.')).map_or("", |(_, fraction)| fraction);
-    let before = fraction.bytes().take_while(u8::is_ascii_digit).count().min(9);
+    let fraction = old
+        .and_then(|old| old.split_once('.'))
+        .map_or("", |(_, fraction)| fraction);
+    let before = fraction
+        .bytes()
+        .take_while(u8::is_ascii_digit)
+        .count()
+        .min(9);
     let is_enough = |digits: &usize| nanoseconds % 10_i128.pow(9 - *digits as u32) == 0;
-    [before, 3, 6].into_iter().filter(|digits| *digits >= before).find(is_enough).unwrap_or(9)
+    [before, 3, 6]
+        .into_iter()
+        .filter(|digits| *digits >= before)
+        .find(is_enough)
+        .unwrap_or(9)
 }
 
 /// The value, or an error if its JSON has a field that its type has no place for.
@@ -206,8 +229,10 @@ pub(super) fn one_of_alike(least: Expr, greatest: Expr) -> Expr {
     let warning = Once::new();
     let pick = function("__cosmos_one_of", DataType::Utf8, move |arguments, _| {
         let (least, greatest) = (texts(&arguments[0])?, texts(&arguments[1])?);
-        if let Some((kept, _)) =
-            least.iter().zip(&greatest).find(|(least, greatest)| least != greatest)
+        if let Some((kept, _)) = least
+            .iter()
+            .zip(&greatest)
+            .find(|(least, greatest)| least != greatest)
         {
             warning.call_once(|| {
                 tracing::warn!(

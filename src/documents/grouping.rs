@@ -22,7 +22,14 @@ use crate::json::is_text;
 use crate::json::path::Path;
 
 /// The aggregate and window functions whose result is their first argument in some row.
-const PICKING: [&str; 6] = ["first_value", "last_value", "nth_value", "any_value", "lag", "lead"];
+const PICKING: [&str; 6] = [
+    "first_value",
+    "last_value",
+    "nth_value",
+    "any_value",
+    "lag",
+    "lead",
+];
 const COLLECTING: &str = "array_agg";
 
 impl Tracer {
@@ -33,10 +40,15 @@ impl Tracer {
         let has_sets = matches!(node.group_expr[..], [Expr::GroupingSet(_)]);
         for (key, column) in keys.iter().zip(&columns) {
             let json = key_json(&self.scope(input, &column.name), key)?;
-            let Some(json) = json.map(|json| self.hide(min(json), &mut calls)) else { continue };
+            let Some(json) = json.map(|json| self.hide(min(json), &mut calls)) else {
+                continue;
+            };
             // A grouping set that leaves the key out gives NULL for it.
-            let json =
-                if has_sets { unless_null(Expr::Column(column.clone()), json)? } else { json };
+            let json = if has_sets {
+                unless_null(Expr::Column(column.clone()), json)?
+            } else {
+                json
+            };
             originals.insert(column.clone(), json);
         }
         let results = &columns[columns.len() - node.aggr_expr.len()..];
@@ -44,27 +56,44 @@ impl Tracer {
             let json = self.call_on_json(&self.scope(input, &column.name), call, &mut calls)?;
             originals.extend(json.map(|json| (column.clone(), json)));
         }
-        let passed: Vec<Column> =
-            node.group_expr.iter().filter_map(Expr::try_as_col).cloned().collect();
+        let passed: Vec<Column> = node
+            .group_expr
+            .iter()
+            .filter_map(Expr::try_as_col)
+            .cloned()
+            .collect();
         let documents = self.grouped_documents(input, &passed, &mut calls);
-        let (rows, calls) =
-            (self.checked_input(input, &keys)?, normalize_cols(calls, &input.plan)?);
+        let (rows, calls) = (
+            self.checked_input(input, &keys)?,
+            normalize_cols(calls, &input.plan)?,
+        );
         let plan = Aggregate::try_new(rows.into(), node.group_expr.clone(), calls)?;
-        Ok(Traced { plan: LogicalPlan::Aggregate(plan), originals, documents })
+        Ok(Traced {
+            plan: LogicalPlan::Aggregate(plan),
+            originals,
+            documents,
+        })
     }
 
     /// Rows that look alike are one, as in any query. It has the JSON of one of them.
     pub(super) fn distinct(&self, input: &Traced) -> Result<Traced> {
         let (columns, mut calls, mut originals) = (input.visible(), Vec::new(), HashMap::new());
         for column in &columns {
-            let json = key_json(&self.scope(input, &column.name), &Expr::Column(column.clone()))?;
+            let json = key_json(
+                &self.scope(input, &column.name),
+                &Expr::Column(column.clone()),
+            )?;
             originals.extend(json.map(|json| (column.clone(), self.hide(min(json), &mut calls))));
         }
         let documents = self.grouped_documents(input, &columns, &mut calls);
         let keys: Vec<Expr> = columns.into_iter().map(Expr::Column).collect();
         let rows = self.checked_input(input, &keys.iter().collect::<Vec<_>>())?;
         let plan = Aggregate::try_new(rows.into(), keys, normalize_cols(calls, &input.plan)?)?;
-        Ok(Traced { plan: LogicalPlan::Aggregate(plan), originals, documents })
+        Ok(Traced {
+            plan: LogicalPlan::Aggregate(plan),
+            originals,
+            documents,
+        })
     }
 
     pub(super) fn window(&self, node: &Window, input: &Traced) -> Result<Traced> {
@@ -75,7 +104,10 @@ impl Tracer {
             let json = self.call_on_json(&self.scope(input, &column.name), call, &mut calls)?;
             originals.extend(json.map(|json| (column.clone(), json)));
         }
-        let plan = Window::try_new(normalize_cols(calls, &input.plan)?, input.plan.clone().into())?;
+        let plan = Window::try_new(
+            normalize_cols(calls, &input.plan)?,
+            input.plan.clone().into(),
+        )?;
         Ok(Traced {
             plan: LogicalPlan::Window(plan),
             originals,
@@ -98,8 +130,12 @@ impl Tracer {
             Expr::WindowFunction(call) => (call.fun.name().to_owned(), &mut call.params.args),
             _ => return Ok(None),
         };
-        let Some(value) = arguments.first().cloned() else { return Ok(None) };
-        let Some(json) = scope.json(&value)? else { return Ok(None) };
+        let Some(value) = arguments.first().cloned() else {
+            return Ok(None);
+        };
+        let Some(json) = scope.json(&value)? else {
+            return Ok(None);
+        };
         if is_ordered_set || (!PICKING.contains(&name.as_str()) && name != COLLECTING) {
             if scope.data_type(call).is_nested() && scope.data_type(&value).is_nested() {
                 self.warn_of_view(&scope.path.to_string(), &value.schema_name().to_string());
@@ -112,7 +148,11 @@ impl Tracer {
             *default = scope.json_or_encoded(default)?;
         }
         let hidden = self.hide(twin, calls);
-        Ok(Some(if name == COLLECTING { lists::array(hidden) } else { hidden }))
+        Ok(Some(if name == COLLECTING {
+            lists::array(hidden)
+        } else {
+            hidden
+        }))
     }
 
     /// The documents whose every column is a key, and so still stand for a row each.
@@ -129,23 +169,46 @@ impl Tracer {
                 if !removed.is_empty() {
                     let (path, encoding) = (Path::default(), self.encoding.clone());
                     json = edited(
-                        Edits { path, removed: vec![removed], assigned: Vec::new(), encoding },
+                        Edits {
+                            path,
+                            removed: vec![removed],
+                            assigned: Vec::new(),
+                            encoding,
+                        },
                         vec![json],
                     );
                 }
-                one_of_alike(self.hide(min(json.clone()), calls), self.hide(max(json), calls))
+                one_of_alike(
+                    self.hide(min(json.clone()), calls),
+                    self.hide(max(json), calls),
+                )
             });
-            Document { json, ..document.clone() }
+            Document {
+                json,
+                ..document.clone()
+            }
         };
-        let is_grouped =
-            |document: &&Document| document.properties.keys().all(|column| keys.contains(column));
-        input.documents.iter().filter(is_grouped).map(&mut one_of).collect()
+        let is_grouped = |document: &&Document| {
+            document
+                .properties
+                .keys()
+                .all(|column| keys.contains(column))
+        };
+        input
+            .documents
+            .iter()
+            .filter(is_grouped)
+            .map(&mut one_of)
+            .collect()
     }
 
     /// The input of a grouping, which in an UPDATE or a DELETE must show its keys whole.
     fn checked_input(&self, input: &Traced, keys: &[&Expr]) -> Result<LogicalPlan> {
         let mut plan = LogicalPlanBuilder::from(input.plan.clone());
-        for key in keys.iter().filter(|_| self.purpose == Purpose::Modification) {
+        for key in keys
+            .iter()
+            .filter(|_| self.purpose == Purpose::Modification)
+        {
             let checked = self.scope(input, "").whole((*key).clone())?;
             if checked != **key {
                 plan = plan.filter(always_true(checked))?;

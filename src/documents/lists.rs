@@ -95,34 +95,51 @@ pub(super) fn with_original_items(
     encoding: &Encoding,
 ) -> Expr {
     let encoding = encoding.clone();
-    let restore = function("__cosmos_restore", DataType::Utf8, move |arguments, rows| {
-        let result = Viewed::new(&arguments[0], &path)?;
-        let computed = Encoder::new(result.lists.values(), path.child("[]"), &encoding)?;
-        let input = |[list, json]: &[ArrayRef; 2]| Ok((Viewed::new(list, &path)?, texts(json)?));
-        let inputs = arguments[1..].as_chunks().0.iter().map(input).collect::<Result<Vec<_>>>()?;
-        json_column(rows, |row, out| {
-            let mut originals: HashMap<Vec<u8>, VecDeque<&[u8]>> = HashMap::new();
-            for (list, json) in inputs.iter().filter(|(_, json)| json.is_valid(row)) {
-                for (view, item) in
-                    list.views(row)?.into_iter().zip(raw::items(checked(json.value(row))?))
-                {
-                    originals.entry(view).or_default().push_back(item);
+    let restore = function(
+        "__cosmos_restore",
+        DataType::Utf8,
+        move |arguments, rows| {
+            let result = Viewed::new(&arguments[0], &path)?;
+            let computed = Encoder::new(result.lists.values(), path.child("[]"), &encoding)?;
+            let input =
+                |[list, json]: &[ArrayRef; 2]| Ok((Viewed::new(list, &path)?, texts(json)?));
+            let inputs = arguments[1..]
+                .as_chunks()
+                .0
+                .iter()
+                .map(input)
+                .collect::<Result<Vec<_>>>()?;
+            json_column(rows, |row, out| {
+                let mut originals: HashMap<Vec<u8>, VecDeque<&[u8]>> = HashMap::new();
+                for (list, json) in inputs.iter().filter(|(_, json)| json.is_valid(row)) {
+                    for (view, item) in list
+                        .views(row)?
+                        .into_iter()
+                        .zip(raw::items(checked(json.value(row))?))
+                    {
+                        originals.entry(view).or_default().push_back(item);
+                    }
                 }
-            }
-            let views = result.views(row)?;
-            check_unambiguous(&views, &originals, &path)?;
-            let mut views = views.iter();
-            write_array(&result.lists, row, out, |at, out| {
-                let alike = views.next().and_then(|view| originals.get_mut(view));
-                match alike.and_then(VecDeque::pop_front) {
-                    Some(original) => out.extend_from_slice(original),
-                    None => computed.write(at, out)?,
-                }
-                Ok(())
+                let views = result.views(row)?;
+                check_unambiguous(&views, &originals, &path)?;
+                let mut views = views.iter();
+                write_array(&result.lists, row, out, |at, out| {
+                    let alike = views.next().and_then(|view| originals.get_mut(view));
+                    match alike.and_then(VecDeque::pop_front) {
+                        Some(original) => out.extend_from_slice(original),
+                        None => computed.write(at, out)?,
+                    }
+                    Ok(())
+                })
             })
-        })
-    });
-    restore.call([result].into_iter().chain(inputs.into_iter().flatten()).collect())
+        },
+    );
+    restore.call(
+        [result]
+            .into_iter()
+            .chain(inputs.into_iter().flatten())
+            .collect(),
+    )
 }
 
 /// Of items that look alike and are not, the result must keep all or none.
@@ -132,10 +149,16 @@ fn check_unambiguous(
     path: &Path,
 ) -> Result<()> {
     let mut counts: HashMap<&[u8], usize> = HashMap::new();
-    kept.iter().for_each(|view| *counts.entry(view).or_default() += 1);
+    kept.iter()
+        .for_each(|view| *counts.entry(view).or_default() += 1);
     for (view, alike) in originals {
-        let is_partly_kept = counts.get(view.as_slice()).is_some_and(|count| *count < alike.len());
-        if let Some(other) = alike.iter().find(|item| is_partly_kept && **item != alike[0]) {
+        let is_partly_kept = counts
+            .get(view.as_slice())
+            .is_some_and(|count| *count < alike.len());
+        if let Some(other) = alike
+            .iter()
+            .find(|item| is_partly_kept && **item != alike[0])
+        {
             let [first, other] =
                 [alike[0], other].map(|item| excerpt(&String::from_utf8_lossy(item)));
             return Err(Error::Data(format!(
@@ -159,7 +182,9 @@ impl Viewed {
             DataType::List(item) | DataType::LargeList(item) => item.data_type().clone(),
             _ => DataType::Null,
         };
-        let lists = cast(array, &DataType::new_list(item, true))?.as_list::<i32>().clone();
+        let lists = cast(array, &DataType::new_list(item, true))?
+            .as_list::<i32>()
+            .clone();
         let items = Encoder::new(lists.values(), path.child("[]"), &Encoding::default())?;
         Ok(Self { lists, items })
     }
@@ -175,7 +200,11 @@ impl Viewed {
 
 fn positions(lists: &ListArray, row: usize) -> std::ops::Range<usize> {
     let offsets = lists.value_offsets();
-    if lists.is_valid(row) { offsets[row] as usize..offsets[row + 1] as usize } else { 0..0 }
+    if lists.is_valid(row) {
+        offsets[row] as usize..offsets[row + 1] as usize
+    } else {
+        0..0
+    }
 }
 
 /// Writes nothing for a NULL list.

@@ -18,7 +18,10 @@ pub(crate) enum Selected {
 
 impl Selected {
     fn span(self) -> Span {
-        let nowhere = Location { line: u64::MAX, column: self as u64 };
+        let nowhere = Location {
+            line: u64::MAX,
+            column: self as u64,
+        };
         Span::new(nowhere, nowhere)
     }
 

@@ -66,10 +66,16 @@ impl Tracer {
     ) -> Result<Rows> {
         let view = Arc::clone(plan.schema().inner());
         if !view.fields().iter().any(|field| is_json(field.name())) {
-            return Ok(Rows { traced: Traced::plain(plan.clone()), tracer: self, view });
+            return Ok(Rows {
+                traced: Traced::plain(plan.clone()),
+                tracer: self,
+                view,
+            });
         }
         let mut rows = self.rows(plan)?;
-        rows.traced.originals.retain(|column, _| is_json(&column.name));
+        rows.traced
+            .originals
+            .retain(|column, _| is_json(&column.name));
         rows.traced.documents.clear();
         Ok(rows)
     }
@@ -83,10 +89,15 @@ impl Tracer {
     /// One JSON object for each row: its source documents with their edits, or else its columns.
     pub(super) fn document(&self, input: &Traced, columns: Vec<(Column, String)>) -> Result<Expr> {
         check_names(columns.iter().map(|(_, name)| name))?;
-        let documents: Vec<_> =
-            input.documents.iter().filter(|document| document.json.is_some()).collect();
-        let mut arguments: Vec<Expr> =
-            documents.iter().filter_map(|document| document.json.clone()).collect();
+        let documents: Vec<_> = input
+            .documents
+            .iter()
+            .filter(|document| document.json.is_some())
+            .collect();
+        let mut arguments: Vec<Expr> = documents
+            .iter()
+            .filter_map(|document| document.json.clone())
+            .collect();
         let mut assigned = Vec::new();
         for (column, name) in columns {
             // A scan leaves system properties out of its documents, so they are added if shown.
@@ -101,18 +112,27 @@ impl Tracer {
                 arguments.push(json.unwrap_or(Expr::Column(column)));
             }
         }
-        let mut removed: Vec<HashSet<String>> =
-            documents.iter().map(|document| document.left_out()).collect();
+        let mut removed: Vec<HashSet<String>> = documents
+            .iter()
+            .map(|document| document.left_out())
+            .collect();
         if assigned.is_empty() && matches!(&removed[..], [only] if only.is_empty()) {
             return Ok(arguments.swap_remove(0));
         }
         // Like any property, a system property that a document lacks stays absent.
-        let system = assigned.iter().map(|(name, _)| name).filter(|name| is_bookkeeping(name));
+        let system = assigned
+            .iter()
+            .map(|(name, _)| name)
+            .filter(|name| is_bookkeeping(name));
         if let Some(first) = removed.first_mut() {
             first.extend(system.cloned());
         }
-        let edits =
-            Edits { path: Path::default(), removed, assigned, encoding: self.encoding.clone() };
+        let edits = Edits {
+            path: Path::default(),
+            removed,
+            assigned,
+            encoding: self.encoding.clone(),
+        };
         Ok(functions::edited(edits, arguments))
     }
 }
@@ -120,8 +140,9 @@ impl Tracer {
 impl Rows {
     /// Whether the query is a wildcard over documents.
     pub(crate) fn has_documents(&self) -> bool {
-        let has_raw_body =
-            [RAW_BODY, ORIGIN_RAW_BODY].iter().any(|name| self.view.index_of(name).is_ok());
+        let has_raw_body = [RAW_BODY, ORIGIN_RAW_BODY]
+            .iter()
+            .any(|name| self.view.index_of(name).is_ok());
         self.traced.has_documents() && !has_raw_body
     }
 
@@ -131,7 +152,11 @@ impl Rows {
     }
 
     fn names(&self) -> Vec<String> {
-        self.view.fields().iter().map(|field| field.name().clone()).collect()
+        self.view
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect()
     }
 
     fn warn(&self, message: String) {
@@ -152,7 +177,13 @@ impl Rows {
                 .map(|(column, _)| Expr::Column(column)),
         );
         let view = Some(Arc::clone(&self.view));
-        self.finish(items, Description { view, ..Description::default() })
+        self.finish(
+            items,
+            Description {
+                view,
+                ..Description::default()
+            },
+        )
     }
 
     /// For a container, as a list of columns with these names. `convert` is given the name, value
@@ -165,8 +196,12 @@ impl Rows {
         check_names(&names)?;
         self.warn_if_in_doubt();
         let (mut items, mut json_columns) = (Vec::new(), HashSet::new());
-        for ((column, field), name) in
-            self.traced.visible().into_iter().zip(self.view.fields()).zip(names)
+        for ((column, field), name) in self
+            .traced
+            .visible()
+            .into_iter()
+            .zip(self.view.fields())
+            .zip(names)
         {
             let value = Expr::Column(column.clone());
             let json = match self.traced.original(&column) {
@@ -177,7 +212,13 @@ impl Rows {
             json_columns.extend(json.is_some().then(|| name.clone()));
             items.push(json.unwrap_or(value).alias(name));
         }
-        self.finish(items, Description { json_columns, ..Description::default() })
+        self.finish(
+            items,
+            Description {
+                json_columns,
+                ..Description::default()
+            },
+        )
     }
 
     /// For a container, under the query's own names. Text for a column that is declared as `JSON`
@@ -237,16 +278,25 @@ impl Rows {
                 };
                 (field.name().clone(), view)
             };
-            views.push((String::new(), View::Struct(document.view.iter().map(view).collect())));
+            views.push((
+                String::new(),
+                View::Struct(document.view.iter().map(view).collect()),
+            ));
             json.push(text.clone());
             inside.extend(document.properties.keys());
         }
         let visible = self.traced.visible();
-        for (column, field) in
-            visible.iter().zip(self.view.fields()).filter(|(column, _)| !inside.contains(column))
+        for (column, field) in visible
+            .iter()
+            .zip(self.view.fields())
+            .filter(|(column, _)| !inside.contains(column))
         {
             let view = View::of(field.data_type());
-            if let Some(original) = self.traced.original(column).filter(|_| view.may_leave_out()) {
+            if let Some(original) = self
+                .traced
+                .original(column)
+                .filter(|_| view.may_leave_out())
+            {
                 views.push((column.name.clone(), view));
                 json.push(original.clone());
             }
@@ -265,17 +315,29 @@ impl Rows {
     }
 
     fn named(&self) -> Vec<(Column, String)> {
-        self.traced.visible().into_iter().zip(self.names()).collect()
+        self.traced
+            .visible()
+            .into_iter()
+            .zip(self.names())
+            .collect()
     }
 
     fn document(&self) -> Result<Expr> {
         self.warn_if_in_doubt();
         self.warn_if_inclusion_is_idle();
-        Ok(self.tracer.document(&self.traced, self.named())?.alias(DOCUMENT))
+        Ok(self
+            .tracer
+            .document(&self.traced, self.named())?
+            .alias(DOCUMENT))
     }
 
     fn warn_if_in_doubt(&self) {
-        if self.traced.documents.iter().any(|document| document.json.is_none()) {
+        if self
+            .traced
+            .documents
+            .iter()
+            .any(|document| document.json.is_none())
+        {
             self.warn(
                 "only the query's columns are written, and not what the sample missed, since a \
                  wildcard cannot be told from a list here. To copy whole documents, use SELECT * \
@@ -303,7 +365,14 @@ impl Rows {
     ) -> Result<(LogicalPlan, Description)> {
         let plan = self.tracer.project(self.traced.plan, items)?;
         let warnings = self.tracer.warnings.take().into_iter().collect();
-        Ok((plan, Description { encoding: Some(self.tracer.encoding), warnings, ..description }))
+        Ok((
+            plan,
+            Description {
+                encoding: Some(self.tracer.encoding),
+                warnings,
+                ..description
+            },
+        ))
     }
 }
 

@@ -38,5 +38,12 @@ pub(crate) enum Source<'a> {
 pub(crate) type Recognize = for<'a> fn(&'a Arc<dyn TableProvider>) -> Source<'a>;
 
 pub(crate) fn with_columns(schema: &Schema, added: Vec<FieldRef>) -> SchemaRef {
-    Arc::new(Schema::new(schema.fields().iter().cloned().chain(added).collect::<Vec<_>>()))
+    Arc::new(Schema::new(
+        schema
+            .fields()
+            .iter()
+            .cloned()
+            .chain(added)
+            .collect::<Vec<_>>(),
+    ))
 }

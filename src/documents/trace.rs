@@ -74,7 +74,11 @@ impl Tracer {
     }
 
     pub(super) fn scope<'a>(&'a self, input: &'a Traced, column: &str) -> Scope<'a> {
-        Scope { tracer: self, input, path: Path::top(column) }
+        Scope {
+            tracer: self,
+            input,
+            path: Path::top(column),
+        }
     }
 
     pub(crate) fn warn(&self, message: String) {
@@ -102,8 +106,12 @@ impl Tracer {
             )
             .into());
         }
-        let hidden =
-            traced.plan.schema().columns().into_iter().filter(|column| is_hidden(&column.name));
+        let hidden = traced
+            .plan
+            .schema()
+            .columns()
+            .into_iter()
+            .filter(|column| is_hidden(&column.name));
         let renamed = visible
             .into_iter()
             .zip(wanted)
@@ -117,8 +125,11 @@ impl Tracer {
         if let LogicalPlan::TableScan(scan) = plan {
             return self.scan(scan);
         }
-        let mut inputs =
-            plan.inputs().into_iter().map(|input| self.trace(input)).collect::<Result<Vec<_>>>()?;
+        let mut inputs = plan
+            .inputs()
+            .into_iter()
+            .map(|input| self.trace(input))
+            .collect::<Result<Vec<_>>>()?;
         // The expressions of these may need tracing whatever their input: a cast to JSON, a subquery.
         match (plan, &mut inputs[..]) {
             (LogicalPlan::Projection(node), [input]) => {
@@ -134,7 +145,9 @@ impl Tracer {
                 });
             }
             (LogicalPlan::Filter(node), [input]) if self.purpose == Purpose::Modification => {
-                let condition = self.scope(input, "").condition_on_whole_values(&node.predicate)?;
+                let condition = self
+                    .scope(input, "")
+                    .condition_on_whole_values(&node.predicate)?;
                 let filter = Filter::try_new(condition, input.plan.clone().into())?;
                 return Ok(Traced {
                     plan: LogicalPlan::Filter(filter),
@@ -206,8 +219,11 @@ impl Tracer {
             metadata: Default::default(),
             view: Vec::new(),
         };
-        for (column, field) in
-            scan.projected_schema.columns().into_iter().zip(scan.projected_schema.fields())
+        for (column, field) in scan
+            .projected_schema
+            .columns()
+            .into_iter()
+            .zip(scan.projected_schema.fields())
         {
             match source.role(field.name()) {
                 Role::Property => {
@@ -233,10 +249,16 @@ impl Tracer {
         }
         let table = source.with_originals(hidden.clone())?;
         let schema = table.schema();
-        let positions: HashMap<&String, usize> =
-            schema.fields().iter().map(|field| field.name()).zip(0..).collect();
+        let positions: HashMap<&String, usize> = schema
+            .fields()
+            .iter()
+            .map(|field| field.name())
+            .zip(0..)
+            .collect();
         let wanted = scan.projected_schema.fields().iter().chain(&hidden);
-        let projection = wanted.filter_map(|field| positions.get(field.name()).copied()).collect();
+        let projection = wanted
+            .filter_map(|field| positions.get(field.name()).copied())
+            .collect();
         let plan = LogicalPlanBuilder::scan_with_filters_fetch(
             scan.table_name.clone(),
             provider_as_source(table),
@@ -244,8 +266,16 @@ impl Tracer {
             scan.filters.clone(),
             scan.fetch,
         )?;
-        let documents = source.has_documents().then_some(document).into_iter().collect();
-        Ok(Traced { plan: plan.build()?, originals, documents })
+        let documents = source
+            .has_documents()
+            .then_some(document)
+            .into_iter()
+            .collect();
+        Ok(Traced {
+            plan: plan.build()?,
+            originals,
+            documents,
+        })
     }
 
     /// A node with a select list. `build` makes it again with a longer one.
@@ -263,16 +293,24 @@ impl Tracer {
             .collect();
         let mut documents: Vec<Document> = Vec::new();
         for document in &input.documents {
-            let names =
-                sources.iter().zip(&columns).filter_map(|(old, new)| Some((old.as_ref()?, new)));
+            let names = sources
+                .iter()
+                .zip(&columns)
+                .filter_map(|(old, new)| Some((old.as_ref()?, new)));
             let mut kept = document.renamed(names);
             let own = items.iter().zip(&sources).filter(|(_, source)| {
-                source.as_ref().is_some_and(|source| document.properties.contains_key(source))
+                source
+                    .as_ref()
+                    .is_some_and(|source| document.properties.contains_key(source))
             });
-            let marks: Vec<Selected> =
-                own.filter_map(|(item, _)| Selected::of(passed_on(item)?)).collect();
-            let least_kept =
-                if self.purpose == Purpose::DataFrame { document.properties.len() } else { 1 };
+            let marks: Vec<Selected> = own
+                .filter_map(|(item, _)| Selected::of(passed_on(item)?))
+                .collect();
+            let least_kept = if self.purpose == Purpose::DataFrame {
+                document.properties.len()
+            } else {
+                1
+            };
             if marks.contains(&Selected::ByWildcard) {
                 kept.json = kept.json.map(|json| self.hide(json, &mut longer));
                 documents.push(kept);
@@ -290,25 +328,42 @@ impl Tracer {
                 longer[at] = scope
                     .demanding_whole_values(items[at].clone())?
                     .alias_if_changed(column.name.clone())?;
-                json = json.map(|json| scope.demanding_whole_values(json)).transpose()?;
+                json = json
+                    .map(|json| scope.demanding_whole_values(json))
+                    .transpose()?;
             }
             originals.extend(json.map(|json| (column, self.hide(json, &mut longer))));
         }
         if input.is_plain() && originals.is_empty() && self.purpose != Purpose::Modification {
             return Ok(Traced::plain(node.clone()));
         }
-        Ok(Traced { plan: build(longer)?, originals, documents })
+        Ok(Traced {
+            plan: build(longer)?,
+            originals,
+            documents,
+        })
     }
 
     /// A time that takes the place of a document's property, as in `* REPLACE`.
     fn replaced_time(&self, scope: &Scope<'_>, item: &Expr, kept: &[Document]) -> Option<Expr> {
-        kept.iter().any(|document| document.json.is_some()).then_some(())?;
+        kept.iter()
+            .any(|document| document.json.is_some())
+            .then_some(())?;
         functions::is_time(&scope.data_type(item)).then_some(())?;
-        let properties = scope.input.documents.iter().flat_map(|document| &document.properties);
-        let (old, _) = properties.into_iter().find(|(_, name)| scope.path.is(name))?;
+        let properties = scope
+            .input
+            .documents
+            .iter()
+            .flat_map(|document| &document.properties);
+        let (old, _) = properties
+            .into_iter()
+            .find(|(_, name)| scope.path.is(name))?;
         let is_text = is_text(&scope.data_type(&Expr::Column(old.clone())));
         let function = functions::time_in_stored_form(scope.path.clone(), is_text, &self.encoding);
-        Some(function.call(vec![item.clone().unalias(), scope.input.original(old)?.clone()]))
+        Some(function.call(vec![
+            item.clone().unalias(),
+            scope.input.original(old)?.clone(),
+        ]))
     }
 }
 
@@ -316,7 +371,11 @@ impl Tracer {
 fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
     let (mut originals, mut documents, mut plans) = (HashMap::new(), Vec::new(), Vec::new());
     for input in inputs {
-        if input.visible().first().is_some_and(|column| node.schema().has_column(column)) {
+        if input
+            .visible()
+            .first()
+            .is_some_and(|column| node.schema().has_column(column))
+        {
             originals.extend(input.originals);
             documents.extend(input.documents);
         }
@@ -329,12 +388,22 @@ fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
             .map(Transformed::yes)
             .ok_or_else(|| internal_datafusion_err!("an input is missing"))
     };
-    let plan = node.clone().map_children(next_input)?.data.recompute_schema()?;
-    Ok(Traced { plan, originals, documents })
+    let plan = node
+        .clone()
+        .map_children(next_input)?
+        .data
+        .recompute_schema()?;
+    Ok(Traced {
+        plan,
+        originals,
+        documents,
+    })
 }
 
 fn aliased(input: &Traced, alias: TableReference) -> Result<Traced> {
-    let plan = LogicalPlanBuilder::from(input.plan.clone()).alias(alias)?.build()?;
+    let plan = LogicalPlanBuilder::from(input.plan.clone())
+        .alias(alias)?
+        .build()?;
     let (before, after) = (input.plan.schema().columns(), plan.schema().columns());
     let original =
         |(old, new): (&Column, &Column)| Some((new.clone(), input.originals.get(old)?.clone()));

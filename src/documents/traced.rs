@@ -51,16 +51,29 @@ impl Document {
     ) -> Self {
         let (mut properties, mut metadata) = (HashMap::new(), HashSet::new());
         for (old, new) in names.filter(|(old, new)| old.name == new.name) {
-            properties.extend(self.properties.get(old).map(|name| (new.clone(), name.clone())));
+            properties.extend(
+                self.properties
+                    .get(old)
+                    .map(|name| (new.clone(), name.clone())),
+            );
             metadata.extend(self.metadata.contains(old).then(|| new.clone()));
         }
-        Self { json: self.json.clone(), properties, metadata, view: self.view.clone() }
+        Self {
+            json: self.json.clone(),
+            properties,
+            metadata,
+            view: self.view.clone(),
+        }
     }
 }
 
 impl Traced {
     pub(super) fn plain(plan: LogicalPlan) -> Self {
-        Self { plan, originals: HashMap::new(), documents: Vec::new() }
+        Self {
+            plan,
+            originals: HashMap::new(),
+            documents: Vec::new(),
+        }
     }
 
     pub(super) fn is_plain(&self) -> bool {
@@ -68,7 +81,9 @@ impl Traced {
     }
 
     pub(super) fn has_documents(&self) -> bool {
-        self.documents.iter().any(|document| document.json.is_some())
+        self.documents
+            .iter()
+            .any(|document| document.json.is_some())
     }
 
     /// The columns that the plan had before it was traced.
@@ -90,10 +105,18 @@ pub(super) fn is_hidden(name: &str) -> bool {
 
 /// The column with the qualifier that the schema has for it.
 pub(super) fn resolved(column: &Column, schema: &DFSchema) -> Column {
-    schema.qualified_field_from_column(column).map_or_else(|_| column.clone(), Column::from)
+    schema
+        .qualified_field_from_column(column)
+        .map_or_else(|_| column.clone(), Column::from)
 }
 
 /// Whether a plan has been through the tracing, which must not happen twice.
 pub(super) fn is_traced(plan: &LogicalPlan) -> Result<bool> {
-    plan.exists(|node| Ok(node.schema().fields().iter().any(|field| is_hidden(field.name()))))
+    plan.exists(|node| {
+        Ok(node
+            .schema()
+            .fields()
+            .iter()
+            .any(|field| is_hidden(field.name())))
+    })
 }

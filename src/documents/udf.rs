@@ -31,7 +31,12 @@ pub(super) fn function(
     body: impl Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync + 'static,
 ) -> ScalarUDF {
     let signature = Signature::variadic_any(Volatility::Immutable);
-    ScalarUDF::new_from_impl(Function { name, signature, returns, body: Arc::new(body) })
+    ScalarUDF::new_from_impl(Function {
+        name,
+        signature,
+        returns,
+        body: Arc::new(body),
+    })
 }
 
 /// A column of JSON text. `write` appends a row's value, or nothing for NULL.
@@ -99,8 +104,14 @@ impl ScalarUDFImpl for Function {
         &self,
         call: ScalarFunctionArgs,
     ) -> datafusion::error::Result<ColumnarValue> {
-        let arrays = call.args.iter().map(|argument| argument.to_array(call.number_rows));
+        let arrays = call
+            .args
+            .iter()
+            .map(|argument| argument.to_array(call.number_rows));
         let arrays = arrays.collect::<Result<Vec<_>, _>>()?;
-        Ok(ColumnarValue::Array((self.body)(&arrays, call.number_rows)?))
+        Ok(ColumnarValue::Array((self.body)(
+            &arrays,
+            call.number_rows,
+        )?))
     }
 }

@@ -20,25 +20,33 @@ impl Tracer {
             .for_each(|(traced, branch)| ignore_padding(branch, traced));
         let visible: Vec<Vec<Column>> = inputs.iter().map(Traced::visible).collect();
         let has_original = |at: &usize| {
-            inputs.iter().zip(&visible).any(|(input, own)| input.original(&own[*at]).is_some())
+            inputs
+                .iter()
+                .zip(&visible)
+                .any(|(input, own)| input.original(&own[*at]).is_some())
         };
         let hidden_name = || format!("{HIDDEN}{}", self.next_number());
-        let traced: Vec<(usize, String)> =
-            (0..columns.len()).filter(has_original).map(|at| (at, hidden_name())).collect();
+        let traced: Vec<(usize, String)> = (0..columns.len())
+            .filter(has_original)
+            .map(|at| (at, hidden_name()))
+            .collect();
         let document = inputs.iter().any(Traced::has_documents).then(hidden_name);
 
         let mut branches = Vec::new();
         for (input, own) in inputs.iter().zip(&visible) {
             let mut items: Vec<Expr> = own.iter().cloned().map(Expr::Column).collect();
             for (at, name) in &traced {
-                let json = self.scope(input, &columns[*at].name).json_or_encoded(&items[*at])?;
+                let json = self
+                    .scope(input, &columns[*at].name)
+                    .json_or_encoded(&items[*at])?;
                 items.push(json.alias(name));
             }
             if let Some(name) = &document {
                 let named = if input.has_documents() { own } else { &columns };
                 let names = named.iter().map(|column| column.name.clone());
                 items.push(
-                    self.document(input, own.iter().cloned().zip(names).collect())?.alias(name),
+                    self.document(input, own.iter().cloned().zip(names).collect())?
+                        .alias(name),
                 );
             }
             branches.push(Arc::new(self.project(input.plan.clone(), items)?));
@@ -75,8 +83,15 @@ fn ignore_padding(branch: &LogicalPlan, traced: &mut Traced) {
             Expr::Cast(cast) => *cast.expr,
             value => value,
         };
-        let is_null = value.as_literal().is_some_and(|value| value.data_type().is_null());
-        if is_null && document.view.iter().all(|field| *field.name() != column.name) {
+        let is_null = value
+            .as_literal()
+            .is_some_and(|value| value.data_type().is_null());
+        if is_null
+            && document
+                .view
+                .iter()
+                .all(|field| *field.name() != column.name)
+        {
             document.metadata.insert(column);
         }
     }

@@ -10,8 +10,13 @@ use super::{functions, lists};
 impl Tracer {
     pub(super) fn unnest(&self, node: &Unnest, input: &Traced) -> Result<Traced> {
         let (before, mut originals) = (node.input.schema().columns(), input.originals.clone());
-        let mut items: Vec<Expr> =
-            input.plan.schema().columns().into_iter().map(Expr::Column).collect();
+        let mut items: Vec<Expr> = input
+            .plan
+            .schema()
+            .columns()
+            .into_iter()
+            .map(Expr::Column)
+            .collect();
         let (mut unnested, mut found) = (node.exec_columns.clone(), Vec::new());
         for (at, list) in &node.list_type_columns {
             match input.original(&before[*at]) {
@@ -25,7 +30,9 @@ impl Tracer {
             }
         }
         for object in node.struct_type_columns.iter().map(|at| &before[*at]) {
-            let Some(json) = input.original(object) else { continue };
+            let Some(json) = input.original(object) else {
+                continue;
+            };
             for column in node.schema.columns() {
                 if let Some(name) = column.name.strip_prefix(&format!("{}.", object.name)) {
                     found.push((
@@ -36,17 +43,29 @@ impl Tracer {
             }
         }
         let mut documents = input.documents.clone();
-        for column in node.exec_columns.iter().map(|column| resolved(column, node.input.schema())) {
+        for column in node
+            .exec_columns
+            .iter()
+            .map(|column| resolved(column, node.input.schema()))
+        {
             originals.remove(&column);
-            documents.iter_mut().for_each(|document| drop(document.properties.remove(&column)));
+            documents
+                .iter_mut()
+                .for_each(|document| drop(document.properties.remove(&column)));
         }
         originals.extend(
-            found.into_iter().map(|(column, json)| (resolved(&column, &node.schema), json)),
+            found
+                .into_iter()
+                .map(|(column, json)| (resolved(&column, &node.schema), json)),
         );
         let plan = LogicalPlanBuilder::from(input.plan.clone())
             .project(items)?
             .unnest_columns_with_options(unnested, node.options.clone())?
             .build()?;
-        Ok(Traced { plan, originals, documents })
+        Ok(Traced {
+            plan,
+            originals,
+            documents,
+        })
     }
 }

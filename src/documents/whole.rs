@@ -35,9 +35,9 @@ fn uses_whole_operands(expr: &Expr) -> bool {
         Expr::Cast(Cast { field, .. }) | Expr::TryCast(TryCast { field, .. }) => {
             field.name() != JSON_CAST
         }
-        Expr::ScalarFunction(call) => {
-            COMPARING.iter().any(|family| call.name().starts_with(family))
-        }
+        Expr::ScalarFunction(call) => COMPARING
+            .iter()
+            .any(|family| call.name().starts_with(family)),
         _ => false,
     }
 }
@@ -57,7 +57,11 @@ impl Scope<'_> {
     /// The value, failing for a document that holds more there than its type shows.
     pub(super) fn whole(&self, value: Expr) -> Result<Expr> {
         let data_type = self.data_type(&value);
-        let json = if View::of(&data_type).may_leave_out() { self.json(&value)? } else { None };
+        let json = if View::of(&data_type).may_leave_out() {
+            self.json(&value)?
+        } else {
+            None
+        };
         Ok(match json {
             Some(json) => shown_whole(value, &data_type, json),
             None => value,
@@ -99,7 +103,9 @@ impl Scope<'_> {
             }
             Ok(Transformed::no(part))
         })?;
-        Ok(checks.into_iter().fold(self.demanding_whole_values(condition.clone())?, Expr::and))
+        Ok(checks
+            .into_iter()
+            .fold(self.demanding_whole_values(condition.clone())?, Expr::and))
     }
 
     fn demand_inside(&self, subquery: &mut Subquery, is_compared: bool) -> Result<()> {
@@ -122,7 +128,11 @@ impl Scope<'_> {
             } else {
                 value
             };
-            items.push(if value.try_as_col().is_some() { value } else { value.alias(column.name) });
+            items.push(if value.try_as_col().is_some() {
+                value
+            } else {
+                value.alias(column.name)
+            });
         }
         subquery.subquery = self.tracer.project(traced.plan, items)?.into();
         Ok(())

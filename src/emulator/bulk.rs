@@ -77,7 +77,9 @@ impl Gateway {
             charge += cost;
             entries.push(entry);
         }
-        let is_mixed = entries.iter().any(|entry| entry["statusCode"].as_u64() >= Some(300));
+        let is_mixed = entries
+            .iter()
+            .any(|entry| entry["statusCode"].as_u64() >= Some(300));
         Response::new(if is_mixed { 207 } else { 200 }, &Value::Array(entries))
             .with("x-ms-request-charge", charge)
             .with("x-ms-session-token", session_token.unwrap_or_default())
@@ -90,8 +92,12 @@ impl Gateway {
         container: &str,
         request: &Request,
     ) -> Result<(Span, PartitionKeyDefinition), Response> {
-        let described =
-            self.pass_on(&Request::new(Method::Get, &["dbs", database, "colls", container])).await;
+        let described = self
+            .pass_on(&Request::new(
+                Method::Get,
+                &["dbs", database, "colls", container],
+            ))
+            .await;
         let description = described.json();
         let definition = PartitionKeyDefinition::deserialize(&description["partitionKey"])
             .map_err(|_| described)?;
@@ -111,7 +117,10 @@ impl Gateway {
         let range = range.ok_or_else(|| {
             Response::error(410, "the range is gone").with("x-ms-substatus", 1002)
         })?;
-        Ok((Span::new(range.min_inclusive, range.max_exclusive), definition))
+        Ok((
+            Span::new(range.min_inclusive, range.max_exclusive),
+            definition,
+        ))
     }
 }
 
@@ -128,7 +137,10 @@ impl Operation {
         let body = self.resource_body.as_ref().map_or("", |body| body.get());
         // The emulator would ignore a condition, and patch regardless.
         if method == Method::Patch
-            && serde_json::from_str::<Value>(body).ok()?.get("condition").is_some()
+            && serde_json::from_str::<Value>(body)
+                .ok()?
+                .get("condition")
+                .is_some()
         {
             return None;
         }
@@ -139,12 +151,26 @@ impl Operation {
             body: body.to_owned().into(),
         }
         .with("x-ms-documentdb-partitionkey", &self.partition_key)
-        .with("x-ms-documentdb-is-upsert", (self.operation_type == "Upsert").to_string())
-        .with("prefer", if self.minimal_return_preference { "return=minimal" } else { "" });
+        .with(
+            "x-ms-documentdb-is-upsert",
+            (self.operation_type == "Upsert").to_string(),
+        )
+        .with(
+            "prefer",
+            if self.minimal_return_preference {
+                "return=minimal"
+            } else {
+                ""
+            },
+        );
         if names_document {
             request.path.push(self.id.clone()?);
         }
-        request.headers.extend(self.if_match.clone().map(|etag| ("if-match".to_owned(), etag)));
+        request.headers.extend(
+            self.if_match
+                .clone()
+                .map(|etag| ("if-match".to_owned(), etag)),
+        );
         Some(request)
     }
 }

@@ -19,13 +19,19 @@ impl Log {
         let is_write = request.method != Method::Get
             && request.path.len() > 4
             && !request.says("x-ms-documentdb-isquery", "true");
-        let Some(lsn) = response.number("lsn").filter(|_| is_write && response.is_success()) else {
+        let Some(lsn) = response
+            .number("lsn")
+            .filter(|_| is_write && response.is_success())
+        else {
             return;
         };
         if request.says("x-ms-cosmos-is-batch-request", "true") {
             let entries = response.json();
-            let etags =
-                entries.as_array().into_iter().flatten().filter_map(|entry| entry["eTag"].as_str());
+            let etags = entries
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(|entry| entry["eTag"].as_str());
             lock(&self.0).extend(etags.map(|etag| (etag.to_owned(), (lsn, true))));
         } else if let Some(etag) = response.headers.get("etag") {
             lock(&self.0).insert(etag.clone(), (lsn, false));
@@ -33,12 +39,17 @@ impl Log {
     }
 
     fn find(&self, change: &Value) -> Option<(u64, bool)> {
-        lock(&self.0).get(document(change)["_etag"].as_str()?).copied()
+        lock(&self.0)
+            .get(document(change)["_etag"].as_str()?)
+            .copied()
     }
 }
 
 fn document(change: &Value) -> &Value {
-    change.get("current").filter(|_| change.get("id").is_none()).unwrap_or(change)
+    change
+        .get("current")
+        .filter(|_| change.get("id").is_none())
+        .unwrap_or(change)
 }
 
 impl Gateway {
@@ -54,20 +65,26 @@ impl Gateway {
         {
             let next = self
                 .pass_on(
-                    &request.clone().with("if-none-match", etag).with("x-ms-max-item-count", "1"),
+                    &request
+                        .clone()
+                        .with("if-none-match", etag)
+                        .with("x-ms-max-item-count", "1"),
                 )
                 .await;
             let change = next.json()["Documents"][0].clone();
-            let Some(etag) =
-                next.headers.get("etag").filter(|_| self.log.find(&change) == Some((lsn, true)))
+            let Some(etag) = next
+                .headers
+                .get("etag")
+                .filter(|_| self.log.find(&change) == Some((lsn, true)))
             else {
                 break;
             };
             response = response.with("etag", etag);
             changes.push(change);
         }
-        if let Some(Ok(start)) =
-            request.header("if-modified-since").map(chrono::DateTime::parse_from_rfc2822)
+        if let Some(Ok(start)) = request
+            .header("if-modified-since")
+            .map(chrono::DateTime::parse_from_rfc2822)
         {
             changes.retain(|change| document(change)["_ts"].as_i64() >= Some(start.timestamp()));
         }
@@ -80,6 +97,10 @@ impl Gateway {
         }
         let count = changes.len();
         page["_count"] = count.into();
-        Response { body: page.to_string().into(), ..response }.with("x-ms-item-count", count)
+        Response {
+            body: page.to_string().into(),
+            ..response
+        }
+        .with("x-ms-item-count", count)
     }
 }

@@ -58,19 +58,26 @@ impl Gateway {
                 .unwrap_or_else(|error| Response::error(500, error)),
             Err(response) => response,
         };
-        let headers = response.headers.iter().filter(|(name, _)| *name != "content-length");
-        let head = headers.fold(axum::response::Response::builder(), |head, (name, value)| {
-            head.header(name, value)
-        });
-        head.status(response.status).body(response.body.into()).unwrap_or_default()
+        let headers = response
+            .headers
+            .iter()
+            .filter(|(name, _)| *name != "content-length");
+        let head = headers.fold(
+            axum::response::Response::builder(),
+            |head, (name, value)| head.header(name, value),
+        );
+        head.status(response.status)
+            .body(response.body.into())
+            .unwrap_or_default()
     }
 
     async fn answer(&self, mut request: Request) -> Response {
         let path = request.path.clone();
         let path: Vec<&str> = path.iter().map(String::as_str).collect();
-        let is_query =
-            request.header("content-type").is_some_and(|kind| kind.contains("query+json"))
-                || request.says("x-ms-documentdb-isquery", "true");
+        let is_query = request
+            .header("content-type")
+            .is_some_and(|kind| kind.contains("query+json"))
+            || request.says("x-ms-documentdb-isquery", "true");
         if is_query {
             request = query::respelled(request).with("x-ms-documentdb-isquery", "true");
         }
@@ -126,7 +133,11 @@ impl Gateway {
             .map(|(name, value)| (name.as_str().to_owned(), value.as_str().to_owned()))
             .collect();
         let response = match body.collect().await {
-            Ok(body) => Response { status: status.into(), headers, body },
+            Ok(body) => Response {
+                status: status.into(),
+                headers,
+                body,
+            },
             Err(error) => Response::error(500, error),
         };
         self.log.record(request, &response);
@@ -137,12 +148,20 @@ impl Gateway {
         let response = self.pass_on(request).await;
         let name = request.json()["id"].as_str().unwrap_or_default().to_owned();
         if response.is_success() {
-            let mut read =
-                Request { method: Method::Get, body: bytes::Bytes::new(), ..request.clone() };
+            let mut read = Request {
+                method: Method::Get,
+                body: bytes::Bytes::new(),
+                ..request.clone()
+            };
             read.path.push(name.clone());
-            self.offers.record(request, &self.pass_on(&read).await.json());
+            self.offers
+                .record(request, &self.pass_on(&read).await.json());
             if let Some(database) = request.path.get(1) {
-                return self.reshape(database, &name).await.err().unwrap_or(response);
+                return self
+                    .reshape(database, &name)
+                    .await
+                    .err()
+                    .unwrap_or(response);
             }
         }
         response
@@ -153,12 +172,17 @@ impl Gateway {
         let usage = match known {
             Some(usage) => usage,
             None => {
-                let mut list = Request { headers: Default::default(), ..request.clone() }
-                    .with("x-ms-max-item-count", "-1");
+                let mut list = Request {
+                    headers: Default::default(),
+                    ..request.clone()
+                }
+                .with("x-ms-max-item-count", "-1");
                 list.path.push("docs".to_owned());
                 let page = Documents::Page(self.pass_on(&list).await.body);
-                let (count, kilobytes) =
-                    (page.split().map_or(0, |documents| documents.len()), page.size() / 1024);
+                let (count, kilobytes) = (
+                    page.split().map_or(0, |documents| documents.len()),
+                    page.size() / 1024,
+                );
                 let usage = format!(
                     "documentsCount={count};documentsSize={kilobytes};collectionSize={kilobytes}"
                 );
@@ -166,7 +190,9 @@ impl Gateway {
                 usage
             }
         };
-        self.pass_on(request).await.with("x-ms-resource-usage", usage)
+        self.pass_on(request)
+            .await
+            .with("x-ms-resource-usage", usage)
     }
 }
 
@@ -177,9 +203,19 @@ async fn read(request: axum::extract::Request) -> Result<Request, Response> {
     let text =
         |value: &axum::http::HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
     Ok(Request {
-        method: head.method.as_str().parse().map_err(|error| Response::error(405, error))?,
-        path: names.map(|name| percent_decode_str(name).decode_utf8_lossy().into_owned()).collect(),
-        headers: head.headers.iter().map(|(name, value)| (name.to_string(), text(value))).collect(),
+        method: head
+            .method
+            .as_str()
+            .parse()
+            .map_err(|error| Response::error(405, error))?,
+        path: names
+            .map(|name| percent_decode_str(name).decode_utf8_lossy().into_owned())
+            .collect(),
+        headers: head
+            .headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), text(value)))
+            .collect(),
         body: axum::body::to_bytes(body, MAX_BODY_BYTES)
             .await
             .map_err(|error| Response::error(413, error))?,

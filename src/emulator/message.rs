@@ -25,7 +25,12 @@ pub(super) struct Response {
 impl Request {
     pub(super) fn new(method: Method, path: &[&str]) -> Self {
         let path = path.iter().map(|name| (*name).to_owned()).collect();
-        Self { method, path, headers: BTreeMap::new(), body: Bytes::new() }
+        Self {
+            method,
+            path,
+            headers: BTreeMap::new(),
+            body: Bytes::new(),
+        }
     }
 
     pub(super) fn with(mut self, name: &str, value: impl Into<String>) -> Self {
@@ -38,7 +43,8 @@ impl Request {
     }
 
     pub(super) fn says(&self, name: &str, value: &str) -> bool {
-        self.header(name).is_some_and(|given| given.eq_ignore_ascii_case(value))
+        self.header(name)
+            .is_some_and(|given| given.eq_ignore_ascii_case(value))
     }
 
     pub(super) fn json(&self) -> Value {
@@ -49,11 +55,18 @@ impl Request {
 impl Response {
     pub(super) fn new(status: u16, body: &Value) -> Self {
         let headers = BTreeMap::from([("content-type".to_owned(), "application/json".to_owned())]);
-        Self { status, headers, body: body.to_string().into() }
+        Self {
+            status,
+            headers,
+            body: body.to_string().into(),
+        }
     }
 
     pub(super) fn error(status: u16, message: impl ToString) -> Self {
-        Self::new(status, &json!({ "code": status.to_string(), "message": message.to_string() }))
+        Self::new(
+            status,
+            &json!({ "code": status.to_string(), "message": message.to_string() }),
+        )
     }
 
     pub(super) fn with(mut self, name: &str, value: impl ToString) -> Self {

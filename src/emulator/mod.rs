@@ -55,7 +55,11 @@ impl Emulator {
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let mut server = JoinSet::new();
         server.spawn(axum::serve(listener, router).into_future());
-        Ok(Self { url, options: options.map_err(io::Error::other)?, _server: server })
+        Ok(Self {
+            url,
+            options: options.map_err(io::Error::other)?,
+            _server: server,
+        })
     }
 
     /// Such as `http://127.0.0.1:8081`.

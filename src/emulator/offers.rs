@@ -16,13 +16,14 @@ impl Offers {
     /// Makes the offer that the creation of a database or container asks for.
     pub(super) fn record(&self, creation: &Request, created: &Value) {
         let header = |name: &str| serde_json::from_str::<Value>(creation.header(name)?).ok();
-        let content =
-            match (header("x-ms-offer-throughput"), header("x-ms-cosmos-offer-autopilot-settings"))
-            {
-                (Some(rate), _) => json!({ "offerThroughput": rate }),
-                (_, Some(settings)) => json!({ "offerAutopilotSettings": settings }),
-                _ => return,
-            };
+        let content = match (
+            header("x-ms-offer-throughput"),
+            header("x-ms-cosmos-offer-autopilot-settings"),
+        ) {
+            (Some(rate), _) => json!({ "offerThroughput": rate }),
+            (_, Some(settings)) => json!({ "offerAutopilotSettings": settings }),
+            _ => return,
+        };
         let mut offers = lock(&self.0);
         let id = format!("o{:03}", offers.len());
         offers.push(json!({

@@ -18,7 +18,10 @@ impl Gateway {
         container: &str,
     ) -> Result<Vec<PartitionKeyRange>, Response> {
         let response = self
-            .pass_on(&Request::new(Method::Get, &["dbs", database, "colls", container, "pkranges"]))
+            .pass_on(&Request::new(
+                Method::Get,
+                &["dbs", database, "colls", container, "pkranges"],
+            ))
             .await;
         let mut ranges =
             Vec::<PartitionKeyRange>::deserialize(&response.json()["PartitionKeyRanges"])
@@ -34,7 +37,9 @@ impl Gateway {
         let store = self.inner.store();
         let split = async {
             let middle = store.midpoint_split_epk(database, container, range)?;
-            store.split_partition_and_wait(database, container, range, middle, Duration::ZERO).await
+            store
+                .split_partition_and_wait(database, container, range, middle, Duration::ZERO)
+                .await
         };
         split.await.map_or_else(
             |error| Response::error(400, error),
@@ -65,15 +70,23 @@ impl Gateway {
 
     /// The emulator gives a new container four ranges, whatever is wanted.
     pub(super) async fn reshape(&self, database: &str, container: &str) -> Result<(), Response> {
-        let checked =
-            |response: Response| if response.is_success() { Ok(()) } else { Err(response) };
+        let checked = |response: Response| {
+            if response.is_success() {
+                Ok(())
+            } else {
+                Err(response)
+            }
+        };
         loop {
             let ranges = self.ranges(database, container).await?;
             match &ranges[..] {
                 _ if ranges.len() == self.partitions => return Ok(()),
                 [.., low, high] if ranges.len() > self.partitions => {
-                    let (low, high) =
-                        if ranges.len() == 3 { (&ranges[0], low) } else { (low, high) };
+                    let (low, high) = if ranges.len() == 3 {
+                        (&ranges[0], low)
+                    } else {
+                        (low, high)
+                    };
                     checked(self.merge(database, container, &low.id, &high.id).await)?;
                 }
                 _ => {

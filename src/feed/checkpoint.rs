@@ -68,12 +68,18 @@ impl Checkpoint {
                 container_rid: container.rid().to_owned(),
                 mode: settings.mode,
                 start: settings.start,
-                positions: spans.into_iter().map(|span| Position { span, etag: None }).collect(),
+                positions: spans
+                    .into_iter()
+                    .map(|span| Position { span, etag: None })
+                    .collect(),
                 generation: 0,
             });
         };
-        let mut covered: Vec<Span> =
-            saved.positions.iter().map(|position| position.span.clone()).collect();
+        let mut covered: Vec<Span> = saved
+            .positions
+            .iter()
+            .map(|position| position.span.clone())
+            .collect();
         covered.sort();
         let flaw = if saved.container_rid != container.rid() {
             format!(
@@ -82,7 +88,9 @@ impl Checkpoint {
             )
         } else if saved.mode != settings.mode {
             format!("was made in the mode {:?}", saved.mode)
-        } else if covered.windows(2).any(|pair| pair[0].intersection(&pair[1]).is_some())
+        } else if covered
+            .windows(2)
+            .any(|pair| pair[0].intersection(&pair[1]).is_some())
             || Span::union(covered) != spans
         {
             "is damaged, or was made with another partitioning.feedRangeFilter".to_owned()
@@ -99,7 +107,10 @@ impl Checkpoint {
             container
                 .parts(&position.span)
                 .into_iter()
-                .map(move |(span, _)| Position { span, etag: etag.clone() })
+                .map(move |(span, _)| Position {
+                    span,
+                    etag: etag.clone(),
+                })
         };
         self.positions.iter().flat_map(parts).collect()
     }
@@ -114,7 +125,11 @@ impl Checkpoint {
         if positions == self.positions {
             return Ok(());
         }
-        let next = Self { positions, generation: self.generation + 1, ..self.clone() };
+        let next = Self {
+            positions,
+            generation: self.generation + 1,
+            ..self.clone()
+        };
         if let Some(folder) = folder {
             folder.write(&next).await?;
         }
@@ -125,9 +140,14 @@ impl Checkpoint {
 
 impl Folder {
     pub(crate) fn new(options: &CosmosOptions, runtime: &RuntimeEnv) -> Result<Option<Self>> {
-        let Some(location) = options.text(key::CHECKPOINT) else { return Ok(None) };
+        let Some(location) = options.text(key::CHECKPOINT) else {
+            return Ok(None);
+        };
         let unusable = |why: &dyn std::fmt::Display| {
-            Error::Checkpoint(format!("option {} cannot be used: {why}", key::CHECKPOINT.name))
+            Error::Checkpoint(format!(
+                "option {} cannot be used: {why}",
+                key::CHECKPOINT.name
+            ))
         };
         let url = match location.contains("://") {
             true => Url::parse(location).map_err(|error| unusable(&error))?,
@@ -152,7 +172,9 @@ impl Folder {
     }
 
     fn file(&self, generation: u64) -> Path {
-        self.path.clone().join(format!("checkpoint-{generation:012}.json"))
+        self.path
+            .clone()
+            .join(format!("checkpoint-{generation:012}.json"))
     }
 
     /// In rising order.
@@ -162,8 +184,12 @@ impl Folder {
             .list_with_delimiter(Some(&self.path))
             .await
             .map_err(|error| self.failed("list", &error))?;
-        let number =
-            |name: &str| name.strip_prefix("checkpoint-")?.strip_suffix(".json")?.parse().ok();
+        let number = |name: &str| {
+            name.strip_prefix("checkpoint-")?
+                .strip_suffix(".json")?
+                .parse()
+                .ok()
+        };
         let mut generations: Vec<u64> = listing
             .objects
             .iter()
@@ -189,24 +215,35 @@ impl Folder {
         if file.meta.size > MAX_FILE_BYTES {
             return Err(self.unusable("is damaged: it is over 64 MB"));
         }
-        let bytes = file.bytes().await.map_err(|error| self.failed("read", &error))?;
+        let bytes = file
+            .bytes()
+            .await
+            .map_err(|error| self.failed("read", &error))?;
         let damaged = |error: serde_json::Error| self.unusable(&format!("is damaged: {error}"));
         let json: serde_json::Value = serde_json::from_slice(&bytes).map_err(damaged)?;
-        if let Some(version) =
-            json["formatVersion"].as_u64().filter(|version| *version != FORMAT_VERSION)
+        if let Some(version) = json["formatVersion"]
+            .as_u64()
+            .filter(|version| *version != FORMAT_VERSION)
         {
             return Err(self.unusable(&format!(
                 "has the format version {version}, which needs a newer release"
             )));
         }
-        Ok(Some(Checkpoint { generation, ..serde_json::from_value(json).map_err(damaged)? }))
+        Ok(Some(Checkpoint {
+            generation,
+            ..serde_json::from_value(json).map_err(damaged)?
+        }))
     }
 
     async fn write(&self, checkpoint: &Checkpoint) -> Result<()> {
         let file = self.file(checkpoint.generation);
         let json =
             serde_json::to_vec_pretty(checkpoint).map_err(|error| self.failed("save", &error))?;
-        match self.store.put_opts(&file, json.into(), PutMode::Create.into()).await {
+        match self
+            .store
+            .put_opts(&file, json.into(), PutMode::Create.into())
+            .await
+        {
             Err(object_store::Error::AlreadyExists { .. }) => return Err(self.second_reader()),
             saved => saved.map_err(|error| self.failed("save", &error))?,
         };
@@ -217,7 +254,11 @@ impl Folder {
             // One that stays behind is harmless, and goes next time.
             let _ = self.store.delete(&self.file(old)).await;
         }
-        if newest > Some(checkpoint.generation) { Err(self.second_reader()) } else { Ok(()) }
+        if newest > Some(checkpoint.generation) {
+            Err(self.second_reader())
+        } else {
+            Ok(())
+        }
     }
 
     fn unusable(&self, flaw: &str) -> Error {
@@ -236,6 +277,9 @@ impl Folder {
     }
 
     fn failed(&self, action: &str, error: &dyn std::fmt::Display) -> Error {
-        Error::Checkpoint(format!("cannot {action} the checkpoint at {}: {error}", self.shown))
+        Error::Checkpoint(format!(
+            "cannot {action} the checkpoint at {}: {error}",
+            self.shown
+        ))
     }
 }

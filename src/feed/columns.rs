@@ -24,14 +24,23 @@ pub(crate) fn about_the_change(mode: Mode) -> Vec<Field> {
         ("previousImageLSN", DataType::Int64),
         ("metadata", DataType::Utf8),
     ];
-    let count = if mode == Mode::LatestVersion { 1 } else { all.len() };
-    all.into_iter().take(count).map(|(name, data_type)| Field::new(name, data_type, true)).collect()
+    let count = if mode == Mode::LatestVersion {
+        1
+    } else {
+        all.len()
+    };
+    all.into_iter()
+        .take(count)
+        .map(|(name, data_type)| Field::new(name, data_type, true))
+        .collect()
 }
 
 pub(crate) fn is_about_the_change(name: &str, mode: Mode) -> bool {
     name == RAW_BODY
         || (name == "_ttlExpired" && mode == Mode::AllVersionsAndDeletes)
-        || about_the_change(mode).iter().any(|field| field.name() == name)
+        || about_the_change(mode)
+            .iter()
+            .any(|field| field.name() == name)
 }
 
 pub(super) fn output(field: &FieldRef, mode: Mode) -> Output {
@@ -54,8 +63,14 @@ struct Change<'a> {
 impl<'a> Change<'a> {
     /// The service wraps a document in `current`, or sends it bare. Only a bare one has an `id`.
     fn parse(entry: &'a [u8]) -> Result<Self> {
-        let (mut change, mut is_bare) =
-            (Self { current: None, previous: None, metadata: None }, false);
+        let (mut change, mut is_bare) = (
+            Self {
+                current: None,
+                previous: None,
+                metadata: None,
+            },
+            false,
+        );
         members(entry, |name, value| {
             // A delete's `current` is missing, null or empty.
             let image =
@@ -69,7 +84,11 @@ impl<'a> Change<'a> {
             }
         })?;
         Ok(if is_bare {
-            Self { current: Some(entry), previous: None, metadata: None }
+            Self {
+                current: Some(entry),
+                previous: None,
+                metadata: None,
+            }
         } else {
             change
         })
@@ -89,8 +108,10 @@ impl<'a> Change<'a> {
 
     /// The id and the key of a document that is gone.
     fn remains(&self, key_paths: &[Path]) -> Result<Vec<u8>> {
-        let (metadata, previous): (Value, Value) =
-            (parse(self.metadata.unwrap_or(b"{}"))?, parse(self.previous.unwrap_or(b"{}"))?);
+        let (metadata, previous): (Value, Value) = (
+            parse(self.metadata.unwrap_or(b"{}"))?,
+            parse(self.previous.unwrap_or(b"{}"))?,
+        );
         let mut document = json!({ "id": metadata.get("id").or(previous.get("id")) });
         for (level, path) in key_paths.iter().enumerate() {
             // The key is documented as an object, and has been seen as an array.
@@ -100,14 +121,19 @@ impl<'a> Change<'a> {
                     let named = [path.0.join("/"), path.to_string(), path.pointer()]
                         .into_iter()
                         .find_map(|name| levels.get(&name));
-                    let by_position =
-                        levels.values().nth(level).filter(|_| levels.len() == key_paths.len());
-                    named.or(metadata["partitionKey"].pointer(&path.pointer())).or(by_position)
+                    let by_position = levels
+                        .values()
+                        .nth(level)
+                        .filter(|_| levels.len() == key_paths.len());
+                    named
+                        .or(metadata["partitionKey"].pointer(&path.pointer()))
+                        .or(by_position)
                 }
                 _ => None,
             };
-            let Some(value) =
-                given.or(previous.pointer(&path.pointer())).filter(|value| !value.is_object())
+            let Some(value) = given
+                .or(previous.pointer(&path.pointer()))
+                .filter(|value| !value.is_object())
             else {
                 continue;
             };
@@ -122,7 +148,12 @@ impl<'a> Change<'a> {
 
 /// The log sequence number of the last change in a page.
 pub(super) fn last_lsn(documents: &Documents) -> Option<u64> {
-    parse(Change::parse(documents.split().ok()?.last()?).ok()?.fact("_lsn")?).ok()
+    parse(
+        Change::parse(documents.split().ok()?.last()?)
+            .ok()?
+            .fact("_lsn")?,
+    )
+    .ok()
 }
 
 /// Each change as its document, with the facts that `outputs` want added.
@@ -131,9 +162,12 @@ pub(super) fn flatten(
     outputs: &[Output],
     key_paths: &[Path],
 ) -> Result<Documents> {
-    let names = outputs.iter().filter_map(|output| output.source.path()?.0.first());
-    let facts: Vec<(&String, &str)> =
-        names.filter_map(|name| Some((name, name.strip_prefix(FEED_PREFIX)?))).collect();
+    let names = outputs
+        .iter()
+        .filter_map(|output| output.source.path()?.0.first());
+    let facts: Vec<(&String, &str)> = names
+        .filter_map(|name| Some((name, name.strip_prefix(FEED_PREFIX)?)))
+        .collect();
     let flatten = |entry: Bytes| {
         let change = Change::parse(&entry)?;
         let mut document = match change.current {
@@ -142,8 +176,9 @@ pub(super) fn flatten(
             None => change.remains(key_paths)?,
         };
         document.pop();
-        for (name, value) in
-            facts.iter().filter_map(|(name, column)| Some((name, change.fact(column)?)))
+        for (name, value) in facts
+            .iter()
+            .filter_map(|(name, column)| Some((name, change.fact(column)?)))
         {
             document.push(b',');
             push_json(name, &mut document);
@@ -153,5 +188,11 @@ pub(super) fn flatten(
         document.push(b'}');
         Ok(document.into())
     };
-    Ok(Documents::Items(entries.split()?.into_iter().map(flatten).collect::<Result<_>>()?))
+    Ok(Documents::Items(
+        entries
+            .split()?
+            .into_iter()
+            .map(flatten)
+            .collect::<Result<_>>()?,
+    ))
 }

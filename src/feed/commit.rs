@@ -35,7 +35,11 @@ pub(crate) fn bind_feeds(
             }
         })
         .data()?;
-    if !commits || !runs.iter().any(|run| run.folder.is_some() && !run.is_following) {
+    if !commits
+        || !runs
+            .iter()
+            .any(|run| run.folder.is_some() && !run.is_following)
+    {
         return Ok(plan);
     }
     if plan.properties().partitioning.partition_count() > 1 {
@@ -48,7 +52,10 @@ pub(crate) fn bind_feeds(
 fn runs_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<Run>>> {
     let mut runs = Vec::new();
     plan.apply(|node| {
-        runs.extend(node.downcast_ref::<CosmosChangeFeedExec>().map(|feed| Arc::clone(&feed.run)));
+        runs.extend(
+            node.downcast_ref::<CosmosChangeFeedExec>()
+                .map(|feed| Arc::clone(&feed.run)),
+        );
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(runs)
@@ -80,10 +87,17 @@ async fn commit(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
     let runs = runs_in(plan)?;
     for (at, run) in runs.iter().enumerate() {
         let is_first_use = !runs[..at].iter().any(|earlier| Arc::ptr_eq(earlier, run));
-        let Some(folder) = run.folder.as_ref().filter(|_| is_first_use && !run.is_following) else {
+        let Some(folder) = run
+            .folder
+            .as_ref()
+            .filter(|_| is_first_use && !run.is_following)
+        else {
             continue;
         };
-        match run.reached().filter(|_| !cut.iter().any(|other| Arc::ptr_eq(other, run))) {
+        match run
+            .reached()
+            .filter(|_| !cut.iter().any(|other| Arc::ptr_eq(other, run)))
+        {
             Some(positions) => run.from.clone().advance(Some(folder), positions).await?,
             None => tracing::warn!(
                 "the checkpoint at {} has not moved, because the statement did not use every change. \
@@ -97,7 +111,12 @@ async fn commit(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
 
 /// A feed can have been read to its end although a LIMIT above it threw rows away.
 fn may_have_dropped_rows(node: &Arc<dyn ExecutionPlan>) -> bool {
-    let skips = node.downcast_ref::<GlobalLimitExec>().is_some_and(|limit| limit.skip() > 0);
+    let skips = node
+        .downcast_ref::<GlobalLimitExec>()
+        .is_some_and(|limit| limit.skip() > 0);
     let rows = node.metrics().and_then(|metrics| metrics.output_rows());
-    skips || node.fetch().is_some_and(|fetch| rows.is_none_or(|rows| rows >= fetch))
+    skips
+        || node
+            .fetch()
+            .is_some_and(|fetch| rows.is_none_or(|rows| rows >= fetch))
 }

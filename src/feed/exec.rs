@@ -69,16 +69,25 @@ impl Run {
         folder: Option<Folder>,
         is_following: bool,
     ) -> crate::Result<Arc<Self>> {
-        let settings = FeedSettings { start: from.start, ..FeedSettings::new(&account.options)? };
+        let settings = FeedSettings {
+            start: from.start,
+            ..FeedSettings::new(&account.options)?
+        };
         let mut positions = from.positions_by_range(container);
         // Under a cap, one partition shares it out, and a different range goes first each time.
         let first = from.generation as usize % positions.len().max(1);
         positions.rotate_left(first);
-        let partitions = settings
-            .most_changes
-            .map_or(positions.len().min(account.options.count(key::MAX_CONCURRENCY)), |_| 1);
-        let part =
-            |positions| Part { positions, reached: Reached::default(), kept: OnceCell::new() };
+        let partitions = settings.most_changes.map_or(
+            positions
+                .len()
+                .min(account.options.count(key::MAX_CONCURRENCY)),
+            |_| 1,
+        );
+        let part = |positions| Part {
+            positions,
+            reached: Reached::default(),
+            kept: OnceCell::new(),
+        };
         let parts = deal(positions, partitions).into_iter().map(part).collect();
         Ok(Arc::new(Self {
             account,
@@ -123,13 +132,23 @@ impl Run {
             .parts
             .get(at)
             .ok_or_else(|| internal_datafusion_err!("the feed has no partition {at}"))?;
-        let (positions, width) = (part.positions.clone(), read::width(&channel, self.parts.len()));
+        let (positions, width) = (
+            part.positions.clone(),
+            read::width(&channel, self.parts.len()),
+        );
         if self.is_following {
             return Ok(read::following(channel, self.settings, positions, width));
         }
-        let mut pages =
-            read::bounded(channel, self.settings, positions, width, Arc::clone(&part.reached));
-        let Some(memory) = shared_memory else { return Ok(pages) };
+        let mut pages = read::bounded(
+            channel,
+            self.settings,
+            positions,
+            width,
+            Arc::clone(&part.reached),
+        );
+        let Some(memory) = shared_memory else {
+            return Ok(pages);
+        };
         let keep = || async {
             let mut kept = Vec::new();
             while let Some(page) = pages.try_next().await? {
@@ -140,7 +159,11 @@ impl Run {
             }
             Ok::<_, crate::Error>((kept, memory))
         };
-        Ok(stream::iter(part.kept.get_or_try_init(keep).await?.0.clone()).map(Ok).boxed())
+        Ok(
+            stream::iter(part.kept.get_or_try_init(keep).await?.0.clone())
+                .map(Ok)
+                .boxed(),
+        )
     }
 }
 
@@ -156,8 +179,10 @@ pub(crate) struct CosmosChangeFeedExec {
 
 impl CosmosChangeFeedExec {
     pub(crate) fn new(run: Arc<Run>, fields: &Fields) -> Result<Self> {
-        let outputs: Vec<Output> =
-            fields.iter().map(|field| columns::output(field, run.settings.mode)).collect();
+        let outputs: Vec<Output> = fields
+            .iter()
+            .map(|field| columns::output(field, run.settings.mode))
+            .collect();
         let decoder = Arc::new(Decoder::new(
             outputs.clone(),
             &run.container.key_paths,
@@ -168,7 +193,9 @@ impl CosmosChangeFeedExec {
             Partitioning::UnknownPartitioning(run.parts.len()),
             EmissionType::Incremental,
             if run.is_following {
-                Boundedness::Unbounded { requires_infinite_memory: false }
+                Boundedness::Unbounded {
+                    requires_infinite_memory: false,
+                }
             } else {
                 Boundedness::Bounded
             },
@@ -188,7 +215,11 @@ impl CosmosChangeFeedExec {
         if run.parts.len() != self.run.parts.len() || run.from != self.run.from {
             return Err(invalid!("two tables of this statement have one checkpoint but read it differently: give each its own").into());
         }
-        Ok(Self { run: Arc::clone(run), is_shared: true, ..self.clone() })
+        Ok(Self {
+            run: Arc::clone(run),
+            is_shared: true,
+            ..self.clone()
+        })
     }
 }
 
@@ -205,7 +236,11 @@ impl DisplayAs for CosmosChangeFeedExec {
             ("from", from),
             (
                 "ranges",
-                run.parts.iter().map(|part| part.positions.len()).sum::<usize>().to_string(),
+                run.parts
+                    .iter()
+                    .map(|part| part.positions.len())
+                    .sum::<usize>()
+                    .to_string(),
             ),
             ("following", run.is_following.to_string()),
         ];
@@ -249,19 +284,31 @@ impl ExecutionPlan for CosmosChangeFeedExec {
         let node = self.clone();
         let start = async move {
             let run = Arc::clone(&node.run);
-            let channel = node.metrics.channel(&run.account, &run.container, &context).await?;
+            let channel = node
+                .metrics
+                .channel(&run.account, &run.container, &context)
+                .await?;
             let memory = MemoryConsumer::new(format!("CosmosChangeFeedExec[{partition}]"))
                 .register(context.memory_pool());
             let pages = run
-                .pages(partition, Arc::clone(&channel), node.is_shared.then(|| memory.new_empty()))
+                .pages(
+                    partition,
+                    Arc::clone(&channel),
+                    node.is_shared.then(|| memory.new_empty()),
+                )
                 .await?;
             let decoding = memory.new_empty();
             let convert = move |page: Page| {
                 let _timer = baseline.elapsed_compute().timer();
                 let documents =
                     columns::flatten(&page.documents, &node.outputs, &run.container.key_paths)?;
-                Ok(decode(&node.decoder, &channel, &Page { documents, ..page }, &decoding)?
-                    .record_output(&baseline))
+                Ok(decode(
+                    &node.decoder,
+                    &channel,
+                    &Page { documents, ..page },
+                    &decoding,
+                )?
+                .record_output(&baseline))
             };
             Ok::<_, DataFusionError>(prefetched(
                 pages,

@@ -49,7 +49,13 @@ impl Read {
         positions: Vec<Position>,
         width: usize,
     ) -> Self {
-        let open = positions.into_iter().map(|position| Cursor { position, end: None }).collect();
+        let open = positions
+            .into_iter()
+            .map(|position| Cursor {
+                position,
+                end: None,
+            })
+            .collect();
         Self {
             channel,
             settings,
@@ -68,23 +74,35 @@ impl Read {
     /// a transaction between two.
     async fn round(&mut self) -> Result<Vec<Page>> {
         let share = (self.wanted / self.open.len().max(1)).max(1);
-        let asked: Vec<Cursor> =
-            self.open.drain(..self.open.len().min(self.width).min(self.wanted)).collect();
+        let asked: Vec<Cursor> = self
+            .open
+            .drain(..self.open.len().min(self.width).min(self.wanted))
+            .collect();
         let FeedSettings { start, mode, .. } = self.settings;
-        let requests =
-            asked.iter().map(|cursor| self.channel.changes(&cursor.position, start, mode, share));
+        let requests = asked
+            .iter()
+            .map(|cursor| self.channel.changes(&cursor.position, start, mode, share));
         let answers = future::try_join_all(requests).await?;
         let mut pages = Vec::new();
         for (mut cursor, answer) in asked.into_iter().zip(answers) {
             match answer {
                 Changes::Divided(spans) => self.open.extend(spans.into_iter().map(|span| Cursor {
-                    position: Position { span, etag: cursor.position.etag.clone() },
+                    position: Position {
+                        span,
+                        etag: cursor.position.etag.clone(),
+                    },
                     end: None,
                 })),
-                Changes::Page { page, etag, is_caught_up, newest_lsn } => {
+                Changes::Page {
+                    page,
+                    etag,
+                    is_caught_up,
+                    newest_lsn,
+                } => {
                     let now = || End::EpochSeconds(chrono::Utc::now().timestamp());
-                    let end =
-                        *cursor.end.get_or_insert_with(|| newest_lsn.map_or_else(now, End::Lsn));
+                    let end = *cursor
+                        .end
+                        .get_or_insert_with(|| newest_lsn.map_or_else(now, End::Lsn));
                     let is_done = is_caught_up || end.is_passed(&page, &etag);
                     cursor.position.etag = Some(etag);
                     if is_done {
@@ -101,7 +119,11 @@ impl Read {
     }
 
     fn take_positions(&mut self) -> Vec<Position> {
-        self.open.drain(..).map(|cursor| cursor.position).chain(self.done.drain(..)).collect()
+        self.open
+            .drain(..)
+            .map(|cursor| cursor.position)
+            .chain(self.done.drain(..))
+            .collect()
     }
 }
 
@@ -146,7 +168,10 @@ pub(super) fn bounded(
                 *lock(&reached) = Some(read.take_positions());
                 return Ok::<_, Error>(None);
             }
-            Ok(Some((stream::iter(read.round().await?).map(Ok), (read, reached))))
+            Ok(Some((
+                stream::iter(read.round().await?).map(Ok),
+                (read, reached),
+            )))
         },
     );
     rounds.try_flatten().boxed()

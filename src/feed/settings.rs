@@ -40,7 +40,12 @@ impl FeedSettings {
             ));
         }
         let poll_interval = options.milliseconds(key::POLL_INTERVAL);
-        Ok(Self { mode, start, most_changes: options.number(key::FEED_BATCH), poll_interval })
+        Ok(Self {
+            mode,
+            start,
+            most_changes: options.number(key::FEED_BATCH),
+            poll_interval,
+        })
     }
 
     /// For a feed that has no position yet.

@@ -70,7 +70,9 @@ impl Export {
                 .or_insert_with(|| compression.get_variant().to_string());
         }
         let mut flag = |name: &str| {
-            let given = options.remove(name).or_else(|| options.remove(&format!("format.{name}")));
+            let given = options
+                .remove(name)
+                .or_else(|| options.remove(&format!("format.{name}")));
             given
                 .map(|text| {
                     text.trim()
@@ -93,7 +95,14 @@ impl Export {
                     .any(|key| name.ends_with(&key.name.to_lowercase()))
         };
         let cosmos = cosmos.overlaid(&CosmosOptions::from_pairs(options.extract_if(is_ours))?);
-        Ok(Self { copy: copy.clone(), format, options, cosmos, keeps_partition_columns, mode })
+        Ok(Self {
+            copy: copy.clone(),
+            format,
+            options,
+            cosmos,
+            keeps_partition_columns,
+            mode,
+        })
     }
 
     pub(crate) fn kind(&self) -> Option<Kind> {
@@ -157,8 +166,14 @@ impl Export {
                 FileOutputMode::Directory
             },
         };
-        let order = input.properties().output_ordering().cloned().map(Into::into);
-        let writer = format.create_writer_physical_plan(input, state, config, order).await?;
+        let order = input
+            .properties()
+            .output_ordering()
+            .cloned()
+            .map(Into::into);
+        let writer = format
+            .create_writer_physical_plan(input, state, config, order)
+            .await?;
         let Some(exec) = writer.downcast_ref::<DataSinkExec>() else {
             return Err(invalid!(
                 "the format {} cannot be written under a temporary name",
@@ -167,7 +182,13 @@ impl Export {
             .into());
         };
         let store = state.runtime_env().object_store(&target)?;
-        let sink = StagedSink { writer: exec.clone(), store, target, staging, is_file };
+        let sink = StagedSink {
+            writer: exec.clone(),
+            store,
+            target,
+            staging,
+            is_file,
+        };
         Ok(Arc::new(DataSinkExec::new(
             Arc::clone(exec.input()),
             Arc::new(sink),
@@ -194,13 +215,18 @@ fn target_url(name: &str) -> Result<ListingTableUrl> {
 }
 
 fn local_path(url: &ListingTableUrl) -> Option<PathBuf> {
-    url.get_url().to_file_path().ok().filter(|_| url.scheme() == "file")
+    url.get_url()
+        .to_file_path()
+        .ok()
+        .filter(|_| url.scheme() == "file")
 }
 
 /// Beside a file, or inside a folder, under a name that readers of folders pass over.
 fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<ListingTableUrl> {
-    let (mut url, name) =
-        (target.get_url().clone(), format!(".export-{}", uuid::Uuid::new_v4().simple()));
+    let (mut url, name) = (
+        target.get_url().clone(),
+        format!(".export-{}", uuid::Uuid::new_v4().simple()),
+    );
     if let Ok(mut parts) = url.path_segments_mut() {
         parts.pop_if_empty();
         if is_file {
@@ -228,8 +254,11 @@ impl StagedSink {
         if self.is_file {
             return Ok(vec![(from.clone(), to.clone())]);
         }
-        let place =
-            |file: &Path| to.parts().chain(file.prefix_match(from).into_iter().flatten()).collect();
+        let place = |file: &Path| {
+            to.parts()
+                .chain(file.prefix_match(from).into_iter().flatten())
+                .collect()
+        };
         self.store
             .list(Some(from))
             .map_ok(|file| (file.location.clone(), place(&file.location)))

@@ -62,17 +62,33 @@ pub(super) struct TextSettings<'a> {
 
 impl TextFormat {
     pub(super) fn new(state: &dyn Session, settings: TextSettings<'_>) -> Result<Self> {
-        let TextSettings { extension, mut options, mut defaults, cosmos, is_declared, pipe } =
-            settings;
-        let encoding =
-            options.remove("format.encoding").map(|label| encoding_named(&label)).transpose()?;
+        let TextSettings {
+            extension,
+            mut options,
+            mut defaults,
+            cosmos,
+            is_declared,
+            pipe,
+        } = settings;
+        let encoding = options
+            .remove("format.encoding")
+            .map(|label| encoding_named(&label))
+            .transpose()?;
         let (syntax, compression, compression_level) = if Kind::named(extension) == Some(Kind::Csv)
         {
-            let options =
-                csv::Options::new(state, defaults, options, extension.eq_ignore_ascii_case("tsv"))?;
+            let options = csv::Options::new(
+                state,
+                defaults,
+                options,
+                extension.eq_ignore_ascii_case("tsv"),
+            )?;
             let (compression, level) =
                 (options.common.compression, options.common.compression_level);
-            (TextSyntax::Csv(Box::new(CsvReader::new(options, is_declared))), compression, level)
+            (
+                TextSyntax::Csv(Box::new(CsvReader::new(options, is_declared))),
+                compression,
+                level,
+            )
         } else {
             defaults.set_config_format(ConfigFileType::JSON);
             defaults.alter_with_string_hash_map(&options)?;
@@ -83,9 +99,17 @@ impl TextFormat {
                 ..Rules::new(cosmos)
             };
             let sample_size = json.schema_infer_max_rec.unwrap_or(usize::MAX);
-            (TextSyntax::Json { rules, sample_size }, json.compression, json.compression_level)
+            (
+                TextSyntax::Json { rules, sample_size },
+                json.compression,
+                json.compression_level,
+            )
         };
-        let opener = Opener { encoding, pipe, warned: Arc::default() };
+        let opener = Opener {
+            encoding,
+            pipe,
+            warned: Arc::default(),
+        };
         Ok(Self {
             reader: Arc::new(TextReader {
                 opener,
@@ -140,7 +164,11 @@ impl FileFormat for TextFormat {
         };
         // An empty export still loads into a container.
         let id = || Schema::new(vec![Field::new("id", DataType::Utf8, true)]);
-        Ok(Arc::new(if schema.fields().is_empty() { id() } else { schema }))
+        Ok(Arc::new(if schema.fields().is_empty() {
+            id()
+        } else {
+            schema
+        }))
     }
 
     async fn infer_stats(
@@ -174,9 +202,14 @@ impl FileFormat for TextFormat {
             )
             .into());
         }
-        if self.reader.opener.encoding.is_some_and(|encoding| encoding != encoding_rs::UTF_8) {
+        if self
+            .reader
+            .opener
+            .encoding
+            .is_some_and(|encoding| encoding != encoding_rs::UTF_8)
+        {
             return Err(
-                invalid!("files are always written as UTF-8: leave out format.encoding").into()
+                invalid!("files are always written as UTF-8: leave out format.encoding").into(),
             );
         }
         let encoding = self.encoding.clone();
@@ -188,7 +221,12 @@ impl FileFormat for TextFormat {
         };
         config.file_extension = self.get_ext_with_compression(&self.compression)?;
         let (compression, compression_level) = (self.compression, self.compression_level);
-        let sink = TextSink { config, serializer, compression, compression_level };
+        let sink = TextSink {
+            config,
+            serializer,
+            compression,
+            compression_level,
+        };
         Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), order)))
     }
 
@@ -198,7 +236,11 @@ impl FileFormat for TextFormat {
 }
 
 pub(super) fn unreadable(file: &ObjectMeta, error: &DataFusionError) -> Error {
-    Error::Data(format!("cannot read /{}: {}", file.location, error.strip_backtrace()))
+    Error::Data(format!(
+        "cannot read /{}: {}",
+        file.location,
+        error.strip_backtrace()
+    ))
 }
 
 pub(super) fn may_hold_nan(data_type: &DataType) -> bool {
@@ -248,7 +290,10 @@ impl FileFormat for TableFormat {
         schema: SchemaRef,
         file: &ObjectMeta,
     ) -> Result<Statistics> {
-        Ok(self.infer_stats_and_ordering(state, store, schema, file).await?.statistics)
+        Ok(self
+            .infer_stats_and_ordering(state, store, schema, file)
+            .await?
+            .statistics)
     }
 
     async fn infer_stats_and_ordering(
@@ -266,7 +311,11 @@ impl FileFormat for TableFormat {
             .infer_stats_and_ordering(state, store, Arc::clone(&schema), file)
             .await
             .map_err(|error| unreadable(file, &error))?;
-        for (field, column) in schema.fields().iter().zip(&mut found.statistics.column_statistics) {
+        for (field, column) in schema
+            .fields()
+            .iter()
+            .zip(&mut found.statistics.column_statistics)
+        {
             if may_hold_nan(field.data_type()) || self.converted.contains(field.name()) {
                 (column.min_value, column.max_value) = Default::default();
             }
@@ -280,9 +329,13 @@ impl FileFormat for TableFormat {
         mut config: FileScanConfig,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         for group in &mut config.file_groups {
-            if !group.iter().all(|file| self.listing.takes(&file.object_meta.location)) {
-                let taken =
-                    group.iter().filter(|file| self.listing.takes(&file.object_meta.location));
+            if !group
+                .iter()
+                .all(|file| self.listing.takes(&file.object_meta.location))
+            {
+                let taken = group
+                    .iter()
+                    .filter(|file| self.listing.takes(&file.object_meta.location));
                 *group = FileGroup::new(taken.cloned().collect());
             }
         }
@@ -296,7 +349,9 @@ impl FileFormat for TableFormat {
         config: FileSinkConfig,
         order: Option<LexRequirement>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.inner.create_writer_physical_plan(input, state, config, order).await
+        self.inner
+            .create_writer_physical_plan(input, state, config, order)
+            .await
     }
 
     fn file_source(&self, schema: TableSchema) -> Arc<dyn FileSource> {

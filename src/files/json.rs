@@ -38,7 +38,11 @@ struct JsonFile {
 
 impl JsonFile {
     fn new(file: TextFile) -> Self {
-        Self { file, place: Place::TopLevel, is_done: false }
+        Self {
+            file,
+            place: Place::TopLevel,
+            is_done: false,
+        }
     }
 
     /// The next documents, each checked and on one line.
@@ -79,7 +83,9 @@ impl JsonFile {
                     );
                 }
                 (place, [b'{', ..]) => {
-                    let Some(length) = document_length(file, at, rest)? else { break };
+                    let Some(length) = document_length(file, at, rest)? else {
+                        break;
+                    };
                     let document = &file.text[at..at + length];
                     if memchr::memchr2(b'\n', b'\r', document).is_some() {
                         push_compact(document, &mut kept);
@@ -87,7 +93,14 @@ impl JsonFile {
                         kept.extend_from_slice(document);
                     }
                     ends.push(kept.len());
-                    (length, if place == Place::TopLevel { place } else { Place::AfterItem })
+                    (
+                        length,
+                        if place == Place::TopLevel {
+                            place
+                        } else {
+                            Place::AfterItem
+                        },
+                    )
                 }
                 _ => {
                     return Err(
@@ -105,7 +118,10 @@ impl JsonFile {
         }
         self.file.consume(at);
         let (kept, starts) = (Bytes::from(kept), [0].into_iter().chain(ends.clone()));
-        Ok(starts.zip(ends).map(|(start, end)| kept.slice(start..end)).collect())
+        Ok(starts
+            .zip(ends)
+            .map(|(start, end)| kept.slice(start..end))
+            .collect())
     }
 }
 
@@ -133,14 +149,20 @@ fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<
             let near = &rest[index.min(rest.len())..rest.len().min(index + SHOWN_BYTES)];
             format!(
                 "{reason} at '{}'",
-                String::from_utf8_lossy(near).lines().next().unwrap_or_default()
+                String::from_utf8_lossy(near)
+                    .lines()
+                    .next()
+                    .unwrap_or_default()
             )
         }
         other => other.to_string(),
     };
     Err(file.error_at(
         start + index,
-        format!("{reason}, in the document that begins on line {}", file.line_at(start)),
+        format!(
+            "{reason}, in the document that begins on line {}",
+            file.line_at(start)
+        ),
     ))
 }
 
@@ -151,7 +173,9 @@ pub(super) async fn infer(file: TextFile, inference: &mut Inference, most: usize
         && let Some(mut documents) = file.next().await?
     {
         documents.truncate(most - inference.documents());
-        inference.add(&Documents::Items(documents)).map_err(|error| in_file(&file.file, &error))?;
+        inference
+            .add(&Documents::Items(documents))
+            .map_err(|error| in_file(&file.file, &error))?;
     }
     Ok(())
 }
@@ -159,7 +183,12 @@ pub(super) async fn infer(file: TextFile, inference: &mut Inference, most: usize
 pub(super) fn columns(inference: &Inference) -> Schema {
     let mut columns = inference.columns();
     columns.retain(|column| !column.name().starts_with(HIDDEN));
-    Schema::new(columns.into_iter().map(|column| column.with_nullable(true)).collect::<Vec<_>>())
+    Schema::new(
+        columns
+            .into_iter()
+            .map(|column| column.with_nullable(true))
+            .collect::<Vec<_>>(),
+    )
 }
 
 pub(super) fn batches(
@@ -174,13 +203,18 @@ pub(super) fn batches(
             Some(Original::Property(name)) => Source::Original(Path::top(name)),
             None => Source::Property(Path::top(field.name())),
         };
-        Output { source, field: Arc::clone(field) }
+        Output {
+            source,
+            field: Arc::clone(field),
+        }
     };
     let decoder = Decoder::new(schema.fields().iter().map(output).collect(), &[], rules)?;
     let batches = stream::try_unfold(
         (JsonFile::new(file), decoder, memory),
         |(mut file, decoder, memory)| async move {
-            let Some(documents) = file.next().await? else { return Ok(None) };
+            let Some(documents) = file.next().await? else {
+                return Ok(None);
+            };
             let (rows, documents) = (documents.len(), Documents::Items(documents));
             let decoded =
                 decoder.decode_within(&documents, rows, &|bytes| memory.try_resize(bytes).is_ok());

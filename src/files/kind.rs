@@ -29,7 +29,10 @@ pub(crate) const COMPRESSIONS: [(&str, &[u8], FileCompressionType); 4] = [
 
 impl Kind {
     pub(crate) fn named(name: &str) -> Option<Self> {
-        EXTENSIONS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, kind)| *kind)
+        EXTENSIONS
+            .iter()
+            .find(|(known, _)| known.eq_ignore_ascii_case(name))
+            .map(|(_, kind)| *kind)
     }
 
     pub(super) fn of_file(path: &str) -> Option<Self> {
@@ -41,10 +44,14 @@ impl Kind {
 pub(crate) fn extension(path: &str) -> (&str, Option<FileCompressionType>) {
     let name = path.rsplit(['/', '\\']).next().unwrap_or(path);
     let (stem, last) = name.rsplit_once('.').unwrap_or((name, ""));
-    match COMPRESSIONS.iter().find(|(known, ..)| known.eq_ignore_ascii_case(last)) {
-        Some((.., compression)) => {
-            (stem.rsplit_once('.').map_or("", |(_, inner)| inner), Some(*compression))
-        }
+    match COMPRESSIONS
+        .iter()
+        .find(|(known, ..)| known.eq_ignore_ascii_case(last))
+    {
+        Some((.., compression)) => (
+            stem.rsplit_once('.').map_or("", |(_, inner)| inner),
+            Some(*compression),
+        ),
         None => (last, None),
     }
 }

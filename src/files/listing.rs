@@ -28,10 +28,16 @@ impl Listing {
             .ok_or_else(|| invalid!("reading files needs DataFusion's own SessionState"))?
             .clone();
         let is_one_level = |url: &ListingTableUrl| {
-            url.get_glob().as_ref().is_some_and(|glob| !glob.as_str().contains('/'))
+            url.get_glob()
+                .as_ref()
+                .is_some_and(|glob| !glob.as_str().contains('/'))
         };
         if !self.locations.iter().any(is_one_level) {
-            state.config_mut().options_mut().execution.listing_table_ignore_subdirectory = false;
+            state
+                .config_mut()
+                .options_mut()
+                .execution
+                .listing_table_ignore_subdirectory = false;
         }
         Ok(state)
     }
@@ -40,11 +46,17 @@ impl Listing {
     /// editors and engines are not.
     pub(super) fn takes(&self, file: &Path) -> bool {
         self.locations.iter().any(|url| {
-            let Some(parts) = url.strip_prefix(file) else { return false };
+            let Some(parts) = url.strip_prefix(file) else {
+                return false;
+            };
             let parts: Vec<&str> = parts.collect();
-            let Some((name, folders)) = parts.split_last() else { return true };
+            let Some((name, folders)) = parts.split_last() else {
+                return true;
+            };
             let is_hidden = name.starts_with('.')
-                || folders.iter().any(|name| name.starts_with(['.', '_']) && !name.contains('='));
+                || folders
+                    .iter()
+                    .any(|name| name.starts_with(['.', '_']) && !name.contains('='));
             !is_hidden
                 && match Kind::of_file(name) {
                     _ if self.kind.is_none() || url.get_glob().is_some() => true,
@@ -59,8 +71,11 @@ impl Listing {
         let (state, mut files) = (self.session(state)?, Vec::new());
         for url in &self.locations {
             let store = state.runtime_env().object_store(url)?;
-            let listed: Vec<ObjectMeta> =
-                url.list_all_files(&state, &*store, "").await?.try_collect().await?;
+            let listed: Vec<ObjectMeta> = url
+                .list_all_files(&state, &*store, "")
+                .await?
+                .try_collect()
+                .await?;
             files.extend(listed.into_iter().filter(|file| self.takes(&file.location)));
         }
         files.sort_by(|a, b| a.location.cmp(&b.location));
@@ -78,7 +93,10 @@ impl Listing {
                 .flatten()
                 .collect();
             let folders = parts.split_last().map_or(&[][..], |(_, folders)| folders);
-            folders.iter().map_while(|folder| Some(folder.split_once('=')?.0.to_owned())).collect()
+            folders
+                .iter()
+                .map_while(|folder| Some(folder.split_once('=')?.0.to_owned()))
+                .collect()
         };
         let first = files.first().map(columns).unwrap_or_default();
         match files.iter().find(|file| columns(file) != first) {

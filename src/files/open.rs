@@ -35,7 +35,8 @@ impl Files {
         for location in locations {
             pipe = Pipe::at(location).await?;
             let url = ListingTableUrl::parse(
-                pipe.as_ref().map_or(location.into(), |pipe| pipe.copy.path().to_string_lossy()),
+                pipe.as_ref()
+                    .map_or(location.into(), |pipe| pipe.copy.path().to_string_lossy()),
             )?;
             let has_other_store = urls
                 .first()
@@ -46,7 +47,11 @@ impl Files {
             urls.push(url);
         }
         Ok(Self {
-            listing: Listing { locations: urls, kind: None, takes_any_extension: false },
+            listing: Listing {
+                locations: urls,
+                kind: None,
+                takes_any_extension: false,
+            },
             pipe,
         })
     }
@@ -59,7 +64,15 @@ pub(crate) async fn create(
 ) -> Result<FileTable> {
     let files = Files::at(&command.locations).await?;
     let listed = files.listing.files(state).await?;
-    open(state, files, listed, &command.file_type, Some(command), cosmos).await
+    open(
+        state,
+        files,
+        listed,
+        &command.file_type,
+        Some(command),
+        cosmos,
+    )
+    .await
 }
 
 /// None if there are no such files, or none of a kind that this module reads.
@@ -68,11 +81,16 @@ pub(crate) async fn by_name(
     name: &str,
     cosmos: &CosmosOptions,
 ) -> Result<Option<FileTable>> {
-    if ListingTableUrl::parse(name).and_then(|url| state.runtime_env().object_store(url)).is_err() {
+    if ListingTableUrl::parse(name)
+        .and_then(|url| state.runtime_env().object_store(url))
+        .is_err()
+    {
         return Ok(None);
     }
     let files = Files::at(&[name.to_owned()]).await?;
-    let Ok(listed) = files.listing.files(state).await else { return Ok(None) };
+    let Ok(listed) = files.listing.files(state).await else {
+        return Ok(None);
+    };
     let known: Vec<&str> = listed
         .iter()
         .map(|file| extension(file.location.as_ref()).0)
@@ -92,7 +110,13 @@ pub(crate) async fn by_name(
         }
         _ => return Ok(None),
     };
-    if known.iter().map(|name| Kind::named(name)).collect::<BTreeSet<_>>().len() > 1 {
+    if known
+        .iter()
+        .map(|name| Kind::named(name))
+        .collect::<BTreeSet<_>>()
+        .len()
+        > 1
+    {
         if files.listing.locations[0].get_glob().is_some() {
             return Err(invalid!("{name} matches files of several formats: end the pattern in one, such as *.{format}").into());
         }
@@ -100,7 +124,9 @@ pub(crate) async fn by_name(
             "{name} holds files of several formats, and those like .{format} are read: to choose, end it in a pattern such as *.csv"
         );
     }
-    open(state, files, listed, &format, None, cosmos).await.map(Some)
+    open(state, files, listed, &format, None, cosmos)
+        .await
+        .map(Some)
 }
 
 /// For a file whose name says nothing, such as a pipe or a `.txt`.
@@ -112,11 +138,16 @@ async fn format_by_content(
     if ["arrow", "avro"].contains(&extension(file.location.as_ref()).0) {
         return Ok(None);
     }
-    let store = state.runtime_env().object_store(&files.listing.locations[0])?;
-    Opener { pipe: files.pipe.clone(), ..Opener::default() }
-        .format_of(&*store, file)
-        .await
-        .map(Some)
+    let store = state
+        .runtime_env()
+        .object_store(&files.listing.locations[0])?;
+    Opener {
+        pipe: files.pipe.clone(),
+        ..Opener::default()
+    }
+    .format_of(&*store, file)
+    .await
+    .map(Some)
 }
 
 /// `listed` are the files of every kind.
@@ -129,20 +160,30 @@ async fn open(
     cosmos: &CosmosOptions,
 ) -> Result<FileTable> {
     let kind = Kind::named(format).ok_or_else(|| invalid!("{format} is no format of files"))?;
-    let declared =
-        command.map(|command| command.schema.inner()).filter(|schema| !schema.fields().is_empty());
-    files.listing =
-        Listing { kind: Some(kind), takes_any_extension: declared.is_some(), ..files.listing };
+    let declared = command
+        .map(|command| command.schema.inner())
+        .filter(|schema| !schema.fields().is_empty());
+    files.listing = Listing {
+        kind: Some(kind),
+        takes_any_extension: declared.is_some(),
+        ..files.listing
+    };
     listed.retain(|file| files.listing.takes(&file.location));
     if listed.is_empty() && declared.is_none() {
-        let location = command.map(|command| command.locations.join(", ")).unwrap_or_default();
+        let location = command
+            .map(|command| command.locations.join(", "))
+            .unwrap_or_default();
         return Err(invalid!("there is no {format} file at {location} to infer columns from: check the path, or declare them").into());
     }
     let mut partitions = partition_columns(state, &files.listing, &listed, command, declared)?;
     listed.retain(|file| file.size > 0);
 
-    let store = state.runtime_env().object_store(&files.listing.locations[0])?;
-    let options = command.map(|command| command.options.clone()).unwrap_or_default();
+    let store = state
+        .runtime_env()
+        .object_store(&files.listing.locations[0])?;
+    let options = command
+        .map(|command| command.options.clone())
+        .unwrap_or_default();
     let mut config = ListingTableConfig::new_with_multi_paths(files.listing.locations.clone());
     let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
         #[cfg(feature = "parquet")]
@@ -178,21 +219,41 @@ async fn open(
     };
     let has_documents = kind == Kind::Json && declared.is_none();
     // An export of whole documents keeps the properties that its folders are named after.
-    while has_documents && partitions.pop_if(|(name, _)| schema.index_of(name).is_ok()).is_some() {}
-    let is_stored =
-        |at: &usize| partitions.iter().all(|(name, _)| name != schema.field(*at).name());
+    while has_documents
+        && partitions
+            .pop_if(|(name, _)| schema.index_of(name).is_ok())
+            .is_some()
+    {}
+    let is_stored = |at: &usize| {
+        partitions
+            .iter()
+            .all(|(name, _)| name != schema.field(*at).name())
+    };
     let schema = Arc::new(
-        schema.project(&(0..schema.fields().len()).filter(is_stored).collect::<Vec<_>>())?,
+        schema.project(
+            &(0..schema.fields().len())
+                .filter(is_stored)
+                .collect::<Vec<_>>(),
+        )?,
     );
-    let originals =
-        if declared.is_none() { columns_with_originals(kind, &schema) } else { HashSet::new() };
+    let originals = if declared.is_none() {
+        columns_with_originals(kind, &schema)
+    } else {
+        HashSet::new()
+    };
 
-    let format = TableFormat { inner, listing: files.listing.clone(), converted };
+    let format = TableFormat {
+        inner,
+        listing: files.listing.clone(),
+        converted,
+    };
     let options = ListingOptions::new(Arc::new(format))
         .with_file_extension("")
         .with_table_partition_cols(partitions)
         .with_file_sort_order(
-            command.map(|command| command.order_exprs.clone()).unwrap_or_default(),
+            command
+                .map(|command| command.order_exprs.clone())
+                .unwrap_or_default(),
         );
     config = config.with_listing_options(options).with_schema(schema);
     let mut table = ListingTable::try_new(config.clone())?;
@@ -220,7 +281,10 @@ fn partition_columns(
 ) -> Result<Vec<(String, DataType)>> {
     let named = command.map_or(&[][..], |command| &command.table_partition_cols);
     let infers = declared.is_none()
-        && state.config_options().execution.listing_table_factory_infer_partitions;
+        && state
+            .config_options()
+            .execution
+            .listing_table_factory_infer_partitions;
     if named.is_empty() && !infers {
         return Ok(Vec::new());
     }
@@ -235,8 +299,16 @@ fn partition_columns(
     }
     let column = |name: &String| {
         let inferred = DataType::Dictionary(Box::new(DataType::UInt16), Box::new(DataType::Utf8));
-        let field = declared.map(|schema| schema.field_with_name(name)).transpose()?;
-        Ok((name.clone(), field.map_or(inferred, |field| field.data_type().clone())))
+        let field = declared
+            .map(|schema| schema.field_with_name(name))
+            .transpose()?;
+        Ok((
+            name.clone(),
+            field.map_or(inferred, |field| field.data_type().clone()),
+        ))
     };
-    if named.is_empty() { &found } else { named }.iter().map(column).collect()
+    if named.is_empty() { &found } else { named }
+        .iter()
+        .map(column)
+        .collect()
 }

@@ -40,8 +40,16 @@ pub(super) async fn open(
     files: &[ObjectMeta],
 ) -> Result<(Arc<dyn FileFormat>, SchemaRef)> {
     let mut preferred = options.clone();
-    if state.default_table_options().parquet.global.coerce_int96.is_none() {
-        preferred.entry("format.coerce_int96".to_owned()).or_insert_with(|| "us".to_owned());
+    if state
+        .default_table_options()
+        .parquet
+        .global
+        .coerce_int96
+        .is_none()
+    {
+        preferred
+            .entry("format.coerce_int96".to_owned())
+            .or_insert_with(|| "us".to_owned());
     }
     let format = ParquetFormatFactory::new().create(state, &preferred)?;
     if let Some(schema) = declared {
@@ -82,7 +90,10 @@ pub(super) async fn corrected(
     let fields: Vec<FieldRef> = stored.fields().iter().map(shown).collect();
     Ok((
         Arc::new(Schema::new_with_metadata(fields, stored.metadata().clone())),
-        Corrections { uuid_columns, _pipe: pipe },
+        Corrections {
+            uuid_columns,
+            _pipe: pipe,
+        },
     ))
 }
 
@@ -92,7 +103,10 @@ async fn uuid_columns(
     schema: &Schema,
     files: &[ObjectMeta],
 ) -> Result<Vec<String>> {
-    let candidates = schema.fields().iter().filter(|field| with_text_for_uuids(field) != **field);
+    let candidates = schema
+        .fields()
+        .iter()
+        .filter(|field| with_text_for_uuids(field) != **field);
     let mut undecided: HashSet<&str> = candidates.map(|field| field.name().as_str()).collect();
     let mut found = Vec::new();
     for file in files {
@@ -122,7 +136,13 @@ async fn uuid_columns(
 
 fn with_text_for_uuids(field: &FieldRef) -> FieldRef {
     let data_type = match field.data_type() {
-        &UUID => return Arc::new(Field::new(field.name(), DataType::Utf8, field.is_nullable())),
+        &UUID => {
+            return Arc::new(Field::new(
+                field.name(),
+                DataType::Utf8,
+                field.is_nullable(),
+            ));
+        }
         DataType::Struct(fields) => {
             DataType::Struct(fields.iter().map(with_text_for_uuids).collect())
         }
@@ -138,7 +158,11 @@ fn uuids_as_text(array: &ArrayRef) -> Result<ArrayRef> {
     if *array.data_type() == UUID {
         let text = |bytes: Option<&[u8]>| Some(uuid::Uuid::from_slice(bytes?).ok()?.to_string());
         return Ok(Arc::new(
-            array.as_fixed_size_binary().iter().map(text).collect::<StringArray>(),
+            array
+                .as_fixed_size_binary()
+                .iter()
+                .map(text)
+                .collect::<StringArray>(),
         ));
     }
     let converted = with_text_for_uuids(&Arc::new(Field::new("", array.data_type().clone(), true)));
@@ -201,8 +225,9 @@ impl PhysicalExprAdapter for FileCorrections {
     /// row groups and pages from being skipped by bounds that leave out NaN.
     fn rewrite(&self, expr: Arc<dyn PhysicalExpr>) -> Result<Arc<dyn PhysicalExpr>> {
         let wrapped = expr.transform_up(|expr| {
-            let Some((read, shown)) =
-                expr.downcast_ref::<Column>().and_then(|column| self.wrapped.get(column.name()))
+            let Some((read, shown)) = expr
+                .downcast_ref::<Column>()
+                .and_then(|column| self.wrapped.get(column.name()))
             else {
                 return Ok(Transformed::no(expr));
             };

@@ -25,10 +25,12 @@ impl Pipe {
             let mut copy = NamedTempFile::new()?;
             std::io::copy(&mut std::fs::File::open(&name)?, &mut copy).map(|_| Self { name, copy })
         });
-        let pipe = pipe.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?;
-        Ok(Some(Arc::new(
-            pipe.map_err(|error| invalid!("cannot copy {location} to a temporary file: {error}"))?,
-        )))
+        let pipe = pipe
+            .await
+            .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?;
+        Ok(Some(Arc::new(pipe.map_err(|error| {
+            invalid!("cannot copy {location} to a temporary file: {error}")
+        })?)))
     }
 }
 

@@ -39,8 +39,10 @@ impl BatchSerializer for JsonSerializer {
     fn serialize(&self, batch: RecordBatch, _: bool) -> Result<Bytes> {
         let mut out = Vec::new();
         if let Some(documents) = batch.column_by_name(DOCUMENT) {
-            let (documents, mut line) =
-                (Encoder::of(documents, true, Path::default(), &self.0)?, Vec::new());
+            let (documents, mut line) = (
+                Encoder::of(documents, true, Path::default(), &self.0)?,
+                Vec::new(),
+            );
             for row in 0..batch.num_rows() {
                 line.clear();
                 documents.write(row, &mut line)?;

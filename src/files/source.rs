@@ -80,7 +80,12 @@ impl FileSource for TextSource {
     ) -> Result<Arc<dyn FileOpener>> {
         let table = Arc::clone(self.schema.file_schema());
         let wanted = Arc::new(table.project(&self.projection.file_indices)?);
-        let opener = TextOpener { reader: Arc::clone(&self.reader), store, table, wanted };
+        let opener = TextOpener {
+            reader: Arc::clone(&self.reader),
+            store,
+            table,
+            wanted,
+        };
         ProjectionOpener::try_new(
             self.projection.clone(),
             Arc::new(opener),
@@ -107,7 +112,10 @@ impl FileSource for TextSource {
     ) -> Result<Option<Arc<dyn FileSource>>> {
         let merged = self.projection.source.try_merge(projection)?;
         let projection = SplitProjection::new(self.schema.file_schema(), &merged);
-        Ok(Some(Arc::new(Self { projection, ..self.clone() })))
+        Ok(Some(Arc::new(Self {
+            projection,
+            ..self.clone()
+        })))
     }
 
     fn metrics(&self) -> &ExecutionPlanMetricsSet {
@@ -130,7 +138,10 @@ impl FileSource for TextSource {
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.projection.source.iter().apply_until_stop(|item| visit(&item.expr))
+        self.projection
+            .source
+            .iter()
+            .apply_until_stop(|item| visit(&item.expr))
     }
 }
 
@@ -144,7 +155,11 @@ struct TextOpener {
 
 impl TextOpener {
     async fn batches(self, file: ObjectMeta) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let TextReader { opener, syntax, pool } = self.reader.as_ref();
+        let TextReader {
+            opener,
+            syntax,
+            pool,
+        } = self.reader.as_ref();
         match syntax {
             TextSyntax::Json { rules, .. } => {
                 let memory = MemoryConsumer::new("JsonFile").register(pool);
@@ -156,7 +171,8 @@ impl TextOpener {
                 )
             }
             TextSyntax::Csv(csv) => {
-                csv.batches(opener, &*self.store, &file, &self.table, self.wanted).await
+                csv.batches(opener, &*self.store, &file, &self.table, self.wanted)
+                    .await
             }
         }
     }

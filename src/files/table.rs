@@ -35,12 +35,21 @@ pub(super) fn columns_with_originals(kind: Kind, schema: &SchemaRef) -> HashSet<
         Kind::Csv => !crate::json::is_text(field.data_type()),
         Kind::Parquet => false,
     };
-    schema.fields().iter().filter(has_original).map(|field| field.name().clone()).collect()
+    schema
+        .fields()
+        .iter()
+        .filter(has_original)
+        .map(|field| field.name().clone())
+        .collect()
 }
 
 impl DocumentSource for FileTable {
     fn role(&self, column: &str) -> Role {
-        if self.originals.contains(column) { Role::Property } else { Role::Value }
+        if self.originals.contains(column) {
+            Role::Property
+        } else {
+            Role::Value
+        }
     }
 
     fn has_documents(&self) -> bool {
@@ -49,8 +58,13 @@ impl DocumentSource for FileTable {
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
         let mut config = self.config.clone();
-        config.file_schema = config.file_schema.map(|schema| with_columns(&schema, hidden));
-        Ok(Arc::new(Self { inner: Arc::new(ListingTable::try_new(config)?), ..self.clone() }))
+        config.file_schema = config
+            .file_schema
+            .map(|schema| with_columns(&schema, hidden));
+        Ok(Arc::new(Self {
+            inner: Arc::new(ListingTable::try_new(config)?),
+            ..self.clone()
+        }))
     }
 }
 
@@ -90,7 +104,9 @@ impl TableProvider for FileTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.inner.scan(&self.listing.session(state)?, projection, filters, limit).await
+        self.inner
+            .scan(&self.listing.session(state)?, projection, filters, limit)
+            .await
     }
 
     async fn insert_into(

@@ -76,14 +76,24 @@ impl Opener {
         // A doubtful encoding is reported when the file is read.
         lock(&self.warned).insert(ENCODING.to_owned());
         let text = self.open(store, &file.location).await?.text;
-        Ok(if matches!(text.trim_ascii_start(), [] | [b'{' | b'[', ..]) { "json" } else { "csv" })
+        Ok(
+            if matches!(text.trim_ascii_start(), [] | [b'{' | b'[', ..]) {
+                "json"
+            } else {
+                "csv"
+            },
+        )
     }
 
     pub(super) async fn open(&self, store: &dyn ObjectStore, location: &Path) -> Result<TextFile> {
-        let name =
-            self.pipe.as_ref().map_or_else(|| format!("/{location}"), |pipe| pipe.name.clone());
+        let name = self
+            .pipe
+            .as_ref()
+            .map_or_else(|| format!("/{location}"), |pipe| pipe.name.clone());
         let (head, bytes) = peek(contents(store.get(location).await?)).await?;
-        let compression = COMPRESSIONS.iter().find(|(_, magic, _)| head.starts_with(magic));
+        let compression = COMPRESSIONS
+            .iter()
+            .find(|(_, magic, _)| head.starts_with(magic));
         let (head, bytes) = match compression {
             Some((.., compression)) => {
                 let unpacked = peek(compression.convert_stream(bytes)?).await;
@@ -108,10 +118,20 @@ impl Opener {
             [0, 1..=255, ..] => Some(UTF_16BE),
             _ => None,
         };
-        let decoder = marked.or(self.encoding).or(unmarked_utf16).map(Encoding::new_decoder);
+        let decoder = marked
+            .or(self.encoding)
+            .or(unmarked_utf16)
+            .map(Encoding::new_decoder);
         let warned = Arc::clone(&self.warned);
-        let mut file =
-            TextFile { name, text: Vec::new(), line: 1, has_ended: false, bytes, decoder, warned };
+        let mut file = TextFile {
+            name,
+            text: Vec::new(),
+            line: 1,
+            has_ended: false,
+            bytes,
+            decoder,
+            warned,
+        };
         file.read_more().await?;
         Ok(file)
     }
@@ -125,7 +145,10 @@ fn contents(stored: GetResult) -> BoxStream<'static, Result<Bytes>> {
     };
     let next_chunk = |mut rest: Take<File>| {
         let mut chunk = Vec::with_capacity(rest.limit().min(CHUNK_BYTES as u64) as usize);
-        let length = rest.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut chunk)?;
+        let length = rest
+            .by_ref()
+            .take(CHUNK_BYTES as u64)
+            .read_to_end(&mut chunk)?;
         Ok((length > 0).then(|| (Bytes::from(chunk), rest)))
     };
     stream::try_unfold(file.take(stored.range.end), move |rest| async move {
@@ -153,7 +176,10 @@ async fn peek(
 }
 
 fn unreadable(error: &DataFusionError) -> String {
-    format!("it is cut off or damaged here ({})", error.strip_backtrace())
+    format!(
+        "it is cut off or damaged here ({})",
+        error.strip_backtrace()
+    )
 }
 
 fn damaged(name: &str, line: usize, reason: impl Display) -> DataFusionError {
@@ -163,7 +189,9 @@ fn damaged(name: &str, line: usize, reason: impl Display) -> DataFusionError {
 /// Any of the three kinds counts as one.
 fn line_breaks(text: &[u8]) -> usize {
     let is_break = |at: &usize| text[*at] == b'\n' || text.get(at + 1) != Some(&b'\n');
-    memchr::memchr2_iter(b'\n', b'\r', text).filter(is_break).count()
+    memchr::memchr2_iter(b'\n', b'\r', text)
+        .filter(is_break)
+        .count()
 }
 
 impl TextFile {
@@ -248,19 +276,25 @@ impl TextFile {
             Err(error) => &piece[..error.valid_up_to()],
         };
         // A code page seldom gives UTF-8 by accident, so the bad bytes are damage, to be reported.
-        let (letters, faults) = piece.utf8_chunks().fold((0, 0), |(letters, faults), chunk| {
-            (
-                letters + chunk.valid().chars().filter(|c| !c.is_ascii()).count(),
-                faults + usize::from(!chunk.invalid().is_empty()),
-            )
-        });
+        let (letters, faults) = piece
+            .utf8_chunks()
+            .fold((0, 0), |(letters, faults), chunk| {
+                (
+                    letters + chunk.valid().chars().filter(|c| !c.is_ascii()).count(),
+                    faults + usize::from(!chunk.invalid().is_empty()),
+                )
+            });
         if letters >= faults {
             return UTF_8;
         }
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
         detector.feed(piece, self.has_ended);
         let guess = detector.guess(None, Utf8Detection::Deny);
-        let encoding = if is_too_little_to_tell(piece) { WINDOWS_1252 } else { guess };
+        let encoding = if is_too_little_to_tell(piece) {
+            WINDOWS_1252
+        } else {
+            guess
+        };
         self.warn(ENCODING, || {
             format!(
                 "line {} is not UTF-8, and the file is read as {}. If its letters come out wrong, name \
@@ -276,6 +310,8 @@ impl TextFile {
 /// A few lone accents fit many code pages, of which the Western one is the most common by far.
 fn is_too_little_to_tell(piece: &[u8]) -> bool {
     const ENOUGH_LETTERS: usize = 8;
-    let has_run = piece.windows(3).any(|run| run.iter().all(|byte| !byte.is_ascii()));
+    let has_run = piece
+        .windows(3)
+        .any(|run| run.iter().all(|byte| !byte.is_ascii()));
     !has_run && piece.iter().filter(|byte| !byte.is_ascii()).count() < ENOUGH_LETTERS
 }

@@ -26,7 +26,10 @@ impl<'a> Cursor<'a> {
 
     #[cold]
     fn error(&self, kind: JsonErrorType) -> JiterError {
-        JiterError { error_type: JiterErrorType::JsonError(kind), index: self.position() }
+        JiterError {
+            error_type: JiterErrorType::JsonError(kind),
+            index: self.position(),
+        }
     }
 
     /// Lets `jiter` read on from here.
@@ -60,7 +63,9 @@ impl<'a> Cursor<'a> {
     /// Consumes these very bytes, if they come next.
     #[inline]
     pub(crate) fn take(&mut self, bytes: &[u8]) -> bool {
-        let Some((next, rest)) = self.rest.split_at_checked(bytes.len()) else { return false };
+        let Some((next, rest)) = self.rest.split_at_checked(bytes.len()) else {
+            return false;
+        };
         // Most names are so short that calling `memcmp` would take longer than comparing them.
         let is_equal = match bytes.len() {
             4..8 => have_equal_ends::<4>(next, bytes),
@@ -84,7 +89,11 @@ impl<'a> Cursor<'a> {
         if !self.take_mark(open) {
             return Err(self.error(JsonErrorType::ExpectedSomeValue));
         }
-        if self.take_mark(close) { Ok(None) } else { self.peek().map(Some) }
+        if self.take_mark(close) {
+            Ok(None)
+        } else {
+            self.peek().map(Some)
+        }
     }
 
     #[inline]
@@ -108,7 +117,11 @@ impl<'a> Cursor<'a> {
             return Err(self.error(JsonErrorType::KeyMustBeAString));
         }
         read(self)?;
-        if self.take_mark(b':') { Ok(()) } else { Err(self.error(JsonErrorType::ExpectedColon)) }
+        if self.take_mark(b':') {
+            Ok(())
+        } else {
+            Err(self.error(JsonErrorType::ExpectedColon))
+        }
     }
 
     /// Consumes the string that `peek` has found, and appends its UTF-8 to `out`.
@@ -117,7 +130,8 @@ impl<'a> Cursor<'a> {
         match self.plain_string() {
             Some(plain) => out.extend_from_slice(plain),
             None => self.parse(|json| {
-                json.known_str().map(|text| out.extend_from_slice(text.as_bytes()))
+                json.known_str()
+                    .map(|text| out.extend_from_slice(text.as_bytes()))
             })?,
         }
         Ok(())
@@ -185,7 +199,9 @@ impl<'a> Cursor<'a> {
     }
 
     pub(crate) fn finish(&mut self) -> JiterResult<()> {
-        self.next_byte().map_or(Ok(()), |_| Err(self.error(JsonErrorType::TrailingCharacters)))
+        self.next_byte().map_or(Ok(()), |_| {
+            Err(self.error(JsonErrorType::TrailingCharacters))
+        })
     }
 }
 
@@ -224,8 +240,16 @@ mod tests {
         for text in mutations(seed, 5000) {
             let (mut ours, mut theirs) =
                 (Cursor::new(text.as_bytes()), Jiter::new(text.as_bytes()));
-            let end = ours.peek().and_then(|peek| ours.skip(peek)).ok().map(|_| ours.position());
-            assert_eq!(end, theirs.next_skip().ok().map(|()| theirs.current_index()), "{text}");
+            let end = ours
+                .peek()
+                .and_then(|peek| ours.skip(peek))
+                .ok()
+                .map(|_| ours.position());
+            assert_eq!(
+                end,
+                theirs.next_skip().ok().map(|()| theirs.current_index()),
+                "{text}"
+            );
             valid += usize::from(end.is_some());
         }
         assert!((100..4900).contains(&valid), "{valid}");

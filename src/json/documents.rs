@@ -25,7 +25,12 @@ impl From<JiterError> for Error {
 
 impl Documents {
     pub(crate) fn from_values<'a>(values: impl IntoIterator<Item = &'a serde_json::Value>) -> Self {
-        Self::Items(values.into_iter().map(|value| value.to_string().into()).collect())
+        Self::Items(
+            values
+                .into_iter()
+                .map(|value| value.to_string().into())
+                .collect(),
+        )
     }
 
     pub(crate) fn size(&self) -> usize {
@@ -112,7 +117,9 @@ impl Documents {
         match self {
             Self::Page(page) => Some(Self::Page(without_lone_surrogates(page)?.into())),
             Self::Items(items) => {
-                items.iter().find_map(|item| without_lone_surrogates(item))?;
+                items
+                    .iter()
+                    .find_map(|item| without_lone_surrogates(item))?;
                 let mend =
                     |item: &Bytes| without_lone_surrogates(item).map_or(item.clone(), Into::into);
                 Some(Self::Items(items.iter().map(mend).collect()))
@@ -161,11 +168,15 @@ pub(crate) fn members<'a>(
 
 /// The text of the value at a path.
 pub(crate) fn find<'a>(document: &'a [u8], names: &[String]) -> Option<&'a [u8]> {
-    names.iter().try_fold(document, |object, wanted| member(object, wanted))
+    names
+        .iter()
+        .try_fold(document, |object, wanted| member(object, wanted))
 }
 
 pub(crate) fn member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]> {
-    raw::members(object).find(|member| member.is_named(wanted)).map(|member| member.value)
+    raw::members(object)
+        .find(|member| member.is_named(wanted))
+        .map(|member| member.value)
 }
 
 pub(crate) fn text_member(object: &[u8], name: &str) -> Option<String> {

@@ -45,8 +45,18 @@ impl Edits {
                 .iter()
                 .map(|array| cast(array, &DataType::Utf8))
                 .collect::<Result<_, _>>()?,
-            values: self.assigned.iter().zip(values).map(value).collect::<Result<_>>()?,
-            positions: self.assigned.iter().map(|(name, _)| name.as_str()).zip(0..).collect(),
+            values: self
+                .assigned
+                .iter()
+                .zip(values)
+                .map(value)
+                .collect::<Result<_>>()?,
+            positions: self
+                .assigned
+                .iter()
+                .map(|(name, _)| name.as_str())
+                .zip(0..)
+                .collect(),
         })
     }
 }
@@ -58,8 +68,11 @@ impl Editor<'_> {
         let mut copied = HashMap::new();
         out.push(b'{');
         for (documents, removed) in self.documents.iter().zip(&self.edits.removed) {
-            let document =
-                if documents.is_valid(row) { documents.as_string::<i32>().value(row) } else { "" };
+            let document = if documents.is_valid(row) {
+                documents.as_string::<i32>().value(row)
+            } else {
+                ""
+            };
             for member in raw::members(checked(document)?) {
                 let name = member.name();
                 if let Some(at) = self.positions.get(name.as_ref()) {
@@ -88,7 +101,12 @@ impl Editor<'_> {
             }
         }
         for (at, (name, _)) in self.edits.assigned.iter().enumerate() {
-            let is_replacement = || self.edits.removed.iter().any(|removed| removed.contains(name));
+            let is_replacement = || {
+                self.edits
+                    .removed
+                    .iter()
+                    .any(|removed| removed.contains(name))
+            };
             // An absent property that is replaced by NULL stays absent.
             if !(is_written[at] || self.values[at].1.is_null(row) && is_replacement()) {
                 self.write_value(at, row, out)?;

@@ -74,12 +74,22 @@ impl Members {
     ) -> Result<Self> {
         let encoder =
             |(name, array): (&String, _)| Encoder::new(array, parent.child(name), encoding);
-        Ok(Self::of(columns.into_iter().map(encoder).collect::<Result<Vec<_>>>()?))
+        Ok(Self::of(
+            columns
+                .into_iter()
+                .map(encoder)
+                .collect::<Result<Vec<_>>>()?,
+        ))
     }
 
     /// Each is named by the end of its path.
     pub(crate) fn of(columns: Vec<Encoder>) -> Self {
-        Self(columns.into_iter().map(|column| (column.label(), column)).collect())
+        Self(
+            columns
+                .into_iter()
+                .map(|column| (column.label(), column))
+                .collect(),
+        )
     }
 
     pub(crate) fn columns(&self) -> impl Iterator<Item = &Encoder> {
@@ -107,7 +117,9 @@ pub(crate) fn close(out: &mut Vec<u8>, bracket: u8) {
 impl Encoder {
     pub(crate) fn new(array: &ArrayRef, path: Path, encoding: &Encoding) -> Result<Self> {
         if path.0.len() > MAX_NESTING {
-            return Err(invalid!("a column is nested over the limit of {MAX_NESTING} levels"));
+            return Err(invalid!(
+                "a column is nested over the limit of {MAX_NESTING} levels"
+            ));
         }
         let inner = |items: &ArrayRef| Self::new(items, path.child("[]"), encoding).map(Box::new);
         let text = |array: &dyn Array| {
@@ -145,9 +157,10 @@ impl Encoder {
                 Values::Text(cast(array, &DataType::Utf8View)?.as_string_view().clone())
             }
             DataType::Time32(_) | DataType::Time64(_) => Values::Text(text(array)?),
-            DataType::Interval(_) => {
-                Values::Text(text(&cast(array, &DataType::Interval(IntervalUnit::MonthDayNano))?)?)
-            }
+            DataType::Interval(_) => Values::Text(text(&cast(
+                array,
+                &DataType::Interval(IntervalUnit::MonthDayNano),
+            )?)?),
             DataType::Binary
             | DataType::LargeBinary
             | DataType::BinaryView
@@ -163,8 +176,10 @@ impl Encoder {
             DataType::Date32 => time(DAY, true)?,
             DataType::Date64 => time(nanoseconds_in(TimeUnit::Millisecond), true)?,
             DataType::Struct(fields) => {
-                let columns =
-                    fields.iter().map(|field| field.name()).zip(array.as_struct().columns());
+                let columns = fields
+                    .iter()
+                    .map(|field| field.name())
+                    .zip(array.as_struct().columns());
                 Values::Object(Members::new(columns, &path, encoding)?)
             }
             DataType::List(item)
@@ -182,7 +197,11 @@ impl Encoder {
             DataType::Map(entry, _) if map_item(entry).is_some() => {
                 let map = array.as_map();
                 let offsets = map.offsets().iter().map(|at| *at as usize).collect();
-                Values::Map { offsets, names: text(map.keys())?, items: inner(map.values())? }
+                Values::Map {
+                    offsets,
+                    names: text(map.keys())?,
+                    items: inner(map.values())?,
+                }
             }
             other => {
                 return Err(invalid!(
@@ -204,12 +223,23 @@ impl Encoder {
             return Self::new(array, path, encoding);
         }
         let texts = cast(array, &DataType::Utf8View)?.as_string_view().clone();
-        Ok(Self::with_values(array, path, encoding, Values::Json(texts)))
+        Ok(Self::with_values(
+            array,
+            path,
+            encoding,
+            Values::Json(texts),
+        ))
     }
 
     fn with_values(array: &ArrayRef, path: Path, encoding: &Encoding, values: Values) -> Self {
         let (nulls, inclusion) = (array.logical_nulls(), encoding.inclusion_at(&path));
-        Self { path, nulls, inclusion, encoding: encoding.clone(), values }
+        Self {
+            path,
+            nulls,
+            inclusion,
+            encoding: encoding.clone(),
+            values,
+        }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -255,7 +285,10 @@ impl Encoder {
             Values::Text(texts) => (texts.value(row).is_empty(), false),
             Values::Json(texts) => {
                 let json = texts.value(row);
-                (matches!(json, r#""""# | "[]"), json == "false" || json.parse() == Ok(0.0))
+                (
+                    matches!(json, r#""""# | "[]"),
+                    json == "false" || json.parse() == Ok(0.0),
+                )
             }
             Values::Binary(bytes) => (bytes.value(row).is_empty(), false),
             Values::List { offsets, .. } | Values::Map { offsets, .. } => {
@@ -314,10 +347,21 @@ impl Encoder {
             Values::Text(texts) => push_json(texts.value(row), out),
             Values::Json(texts) => out.extend_from_slice(checked(texts.value(row))?),
             Values::Binary(bytes) => push_json(&STANDARD.encode(bytes.value(row)), out),
-            Values::Time { values, unit, is_date, mode } => {
+            Values::Time {
+                values,
+                unit,
+                is_date,
+                mode,
+            } => {
                 self.encoding.note_time_as_number(&self.path, *is_date);
-                if write_time(i128::from(values.value(row)) * unit, *unit, *is_date, *mode, out)
-                    .is_none()
+                if write_time(
+                    i128::from(values.value(row)) * unit,
+                    *unit,
+                    *is_date,
+                    *mode,
+                    out,
+                )
+                .is_none()
                 {
                     return unwritable(
                         &"a time",
@@ -334,7 +378,11 @@ impl Encoder {
                 }
                 close(out, b']');
             }
-            Values::Map { offsets, names, items } => {
+            Values::Map {
+                offsets,
+                names,
+                items,
+            } => {
                 out.push(b'{');
                 for at in (offsets[row]..offsets[row + 1]).filter(|at| !items.is_left_out(*at)) {
                     push_json(names.value(at), out);
@@ -352,7 +400,9 @@ impl Encoder {
 /// The text in a column of JSON, or the failure that stands in its place.
 pub(crate) fn checked(json: &str) -> Result<&[u8]> {
     json.strip_prefix(FAILED)
-        .map_or(Ok(json.as_bytes()), |reason| Err(Error::Data(reason.to_owned())))
+        .map_or(Ok(json.as_bytes()), |reason| {
+            Err(Error::Data(reason.to_owned()))
+        })
 }
 
 /// The integers that a temporal array is made of.
@@ -377,8 +427,11 @@ fn write_time(
         (TimeMode::Iso8601, _) => {
             // A fixed number of digits keeps the texts of one column in time order.
             let digits = 9 - unit.ilog10().min(9) as usize;
-            let text =
-                if is_date { iso_date(nanoseconds) } else { iso_instant(nanoseconds, digits) };
+            let text = if is_date {
+                iso_date(nanoseconds)
+            } else {
+                iso_instant(nanoseconds, digits)
+            };
             push_json(&text?, out);
             return Some(());
         }
@@ -393,8 +446,11 @@ fn write_time(
 
 /// A number's digits without the zeros at either end.
 fn significant(number: &str) -> String {
-    let digits: String =
-        number.chars().take_while(|c| *c != 'e').filter(char::is_ascii_digit).collect();
+    let digits: String = number
+        .chars()
+        .take_while(|c| *c != 'e')
+        .filter(char::is_ascii_digit)
+        .collect();
     digits.trim_matches('0').to_owned()
 }
 

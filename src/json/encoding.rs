@@ -45,7 +45,10 @@ impl Encoding {
     }
 
     pub(crate) fn for_file(options: &CosmosOptions) -> Self {
-        Self { is_for_file: true, ..Self::new(options) }
+        Self {
+            is_for_file: true,
+            ..Self::new(options)
+        }
     }
 
     /// A COPY is planned before its container is opened, so the key is told later.
@@ -64,11 +67,17 @@ impl Encoding {
     /// To leave out an id or a key for being empty or zero would address another document.
     pub(super) fn inclusion_at(&self, path: &Path) -> Inclusion {
         let is_address = path.is("id") || self.is_key(path);
-        if is_address { self.inclusion.min(Inclusion::NonNull) } else { self.inclusion }
+        if is_address {
+            self.inclusion.min(Inclusion::NonNull)
+        } else {
+            self.inclusion
+        }
     }
 
     pub(super) fn note_time_as_number(&self, path: &Path, is_date: bool) {
-        let Some(warning) = &self.default_time_warning else { return };
+        let Some(warning) = &self.default_time_warning else {
+            return;
+        };
         warning.call_once(|| {
             let (kind, unit) = if is_date { ("date", "days") } else { ("timestamp", "microseconds") };
             tracing::warn!(

@@ -69,7 +69,9 @@ impl Inference {
     /// Gives a path a text column, unless the sample has shown something there.
     pub(crate) fn ensure(&mut self, path: &Path) {
         let mut members = &mut self.columns;
-        let Some((last, parents)) = path.0.split_last() else { return };
+        let Some((last, parents)) = path.0.split_last() else {
+            return;
+        };
         for name in parents {
             let (seen, _) = members.entry(name.clone()).or_default();
             if matches!(seen, Seen::Nothing) {
@@ -107,7 +109,10 @@ fn add_members(
         name.clear();
         json.name(name)?;
         // Documents tend to repeat their order, which spares looking up the name.
-        if members.get_index(at).is_none_or(|(expected, _)| expected.as_bytes() != name) {
+        if members
+            .get_index(at)
+            .is_none_or(|(expected, _)| expected.as_bytes() != name)
+        {
             let name = String::from_utf8_lossy(name);
             at = members
                 .get_index_of(name.as_ref())

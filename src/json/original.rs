@@ -36,7 +36,11 @@ impl<'a> Original<'a> {
 
     /// The column in which an UPDATE reads the value that it replaces.
     pub(crate) fn before_update(property: &str) -> FieldRef {
-        Arc::new(Field::new(format!("{BEFORE_UPDATE}{property}"), DataType::Utf8, true))
+        Arc::new(Field::new(
+            format!("{BEFORE_UPDATE}{property}"),
+            DataType::Utf8,
+            true,
+        ))
     }
 
     pub(crate) fn is_before_update(column: &str) -> bool {

@@ -20,7 +20,10 @@ pub(crate) struct Member<'a> {
 
 impl<'a> Member<'a> {
     pub(crate) fn name(&self) -> Cow<'a, str> {
-        let inside = self.label.get(1..self.label.len().saturating_sub(1)).unwrap_or_default();
+        let inside = self
+            .label
+            .get(1..self.label.len().saturating_sub(1))
+            .unwrap_or_default();
         if !inside.contains(&b'\\') {
             return std::str::from_utf8(inside).unwrap_or_default().into();
         }
@@ -54,10 +57,16 @@ impl<'a> Member<'a> {
 
 /// The properties of an object. Any other value has none.
 pub(crate) fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
-    let mut rest = object.trim_ascii_start().strip_prefix(b"{").unwrap_or_default();
+    let mut rest = object
+        .trim_ascii_start()
+        .strip_prefix(b"{")
+        .unwrap_or_default();
     std::iter::from_fn(move || {
         let label = take_value(&mut rest, b":")?;
-        Some(Member { label, value: take_value(&mut rest, b",")? })
+        Some(Member {
+            label,
+            value: take_value(&mut rest, b",")?,
+        })
     })
 }
 
@@ -77,12 +86,17 @@ pub(crate) fn from_member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]
 pub(crate) fn may_have_reserved_name(json: &[u8]) -> bool {
     static BEGINNINGS: LazyLock<[Finder; 2]> =
         LazyLock::new(|| [Finder::new(b"\"_"), Finder::new(b"\"\\u")]);
-    BEGINNINGS.iter().any(|beginning| beginning.find(json).is_some())
+    BEGINNINGS
+        .iter()
+        .any(|beginning| beginning.find(json).is_some())
 }
 
 /// The items of an array. Any other value has none.
 pub(crate) fn items(array: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut rest = array.trim_ascii_start().strip_prefix(b"[").unwrap_or_default();
+    let mut rest = array
+        .trim_ascii_start()
+        .strip_prefix(b"[")
+        .unwrap_or_default();
     std::iter::from_fn(move || take_value(&mut rest, b","))
 }
 
@@ -108,7 +122,10 @@ pub(crate) fn whole_items(array: &[u8]) -> Option<Vec<&[u8]>> {
 fn take_value<'a>(rest: &mut &'a [u8], separator: &[u8]) -> Option<&'a [u8]> {
     let text = rest.trim_ascii_start();
     let (value, after) = text.split_at_checked(value_length(text)?)?;
-    *rest = after.trim_ascii_start().strip_prefix(separator).unwrap_or_default();
+    *rest = after
+        .trim_ascii_start()
+        .strip_prefix(separator)
+        .unwrap_or_default();
     Some(value)
 }
 
@@ -180,11 +197,20 @@ mod tests {
     fn values_keep_their_text() {
         let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
         let found: Vec<_> = members(OBJECT.as_bytes()).collect();
-        assert_eq!(found.iter().map(Member::name).collect::<Vec<_>>(), ["ab", "c", ""]);
-        assert_eq!([text(found[1].value), text(found[2].value)], ["-1e3", "null"]);
+        assert_eq!(
+            found.iter().map(Member::name).collect::<Vec<_>>(),
+            ["ab", "c", ""]
+        );
+        assert_eq!(
+            [text(found[1].value), text(found[2].value)],
+            ["-1e3", "null"]
+        );
         let inner: Vec<_> = items(found[0].value).map(text).collect();
         assert_eq!(inner, ["1.0", r#""]\\""#, r#"{"x":"\ud83d"}"#]);
-        assert_eq!(members(b"{ }").count() + items(b"[ ]").count() + members(b"[1]").count(), 0);
+        assert_eq!(
+            members(b"{ }").count() + items(b"[ ]").count() + members(b"[1]").count(),
+            0
+        );
     }
 
     #[test]
@@ -210,7 +236,12 @@ mod tests {
     fn an_escape_does_not_hide_a_name() {
         let object = br#"{"a_b":"x", "\u005fts":[1]}"#;
         assert!(may_have_reserved_name(object) && !may_have_reserved_name(br#"{"a_b":"x"}"#));
-        assert_eq!(members(object).map(|m| m.may_be_reserved()).collect::<Vec<_>>(), [false, true]);
+        assert_eq!(
+            members(object)
+                .map(|m| m.may_be_reserved())
+                .collect::<Vec<_>>(),
+            [false, true]
+        );
         assert_eq!(from_member(object, "_ts"), Some(&b"[1]}"[..]));
         assert_eq!(from_member(object, "x"), None);
     }
@@ -220,10 +251,14 @@ mod tests {
         let seed = OBJECT.replace("\\ud83d", "y");
         for text in mutations(&seed, 5000) {
             let text = text.as_bytes();
-            let found: Vec<_> = members(text).map(|member| (member.name(), member.value)).collect();
+            let found: Vec<_> = members(text)
+                .map(|member| (member.name(), member.value))
+                .collect();
             if let Ok(serde_json::Value::Object(parsed)) = serde_json::from_slice(text) {
                 let parse = |value| serde_json::from_slice(value).unwrap();
-                let ours = found.into_iter().map(|(name, value)| (name.into_owned(), parse(value)));
+                let ours = found
+                    .into_iter()
+                    .map(|(name, value)| (name.into_owned(), parse(value)));
                 assert_eq!(ours.collect::<serde_json::Map<_, _>>(), parsed);
             }
         }

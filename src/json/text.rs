@@ -31,7 +31,11 @@ pub(crate) fn exact_integer(number: f64) -> Option<i64> {
 }
 
 pub(crate) fn parse_float(token: &[u8]) -> Option<f64> {
-    std::str::from_utf8(token).ok()?.parse().ok().filter(|number: &f64| number.is_finite())
+    std::str::from_utf8(token)
+        .ok()?
+        .parse()
+        .ok()
+        .filter(|number: &f64| number.is_finite())
 }
 
 /// The whole number that a token stands for, however it is spelled.
@@ -41,11 +45,15 @@ pub(crate) fn parse_integer(token: &[u8]) -> Option<i128> {
         digits => (1, digits),
     };
     if digits.len() <= 18 && digits.iter().all(u8::is_ascii_digit) {
-        let value = digits.iter().fold(0_i64, |sum, digit| sum * 10 + i64::from(digit - b'0'));
+        let value = digits
+            .iter()
+            .fold(0_i64, |sum, digit| sum * 10 + i64::from(digit - b'0'));
         return Some(i128::from(sign * value));
     }
     std::str::from_utf8(token).ok()?.parse().ok().or_else(|| {
-        parse_float(token).filter(|n| n.fract() == 0.0 && n.abs() < 1e38).map(|n| n as i128)
+        parse_float(token)
+            .filter(|n| n.fract() == 0.0 && n.abs() < 1e38)
+            .map(|n| n as i128)
     })
 }
 

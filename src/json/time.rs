@@ -68,9 +68,11 @@ impl TimeMode {
     /// Days since the epoch of the date on which an instant falls.
     pub(crate) fn date_of(self, nanoseconds: i128) -> Option<i128> {
         match self {
-            Self::LocalMilliseconds => {
-                Some(days_of(Local.from_utc_datetime(&datetime(nanoseconds)?).date_naive()))
-            }
+            Self::LocalMilliseconds => Some(days_of(
+                Local
+                    .from_utc_datetime(&datetime(nanoseconds)?)
+                    .date_naive(),
+            )),
             _ => Some(nanoseconds.div_euclid(DAY)),
         }
     }

@@ -19,7 +19,10 @@ impl View {
     pub(crate) fn of(data_type: &DataType) -> Self {
         match data_type {
             DataType::Struct(fields) => Self::Struct(
-                fields.iter().map(|f| (f.name().clone(), Self::of(f.data_type()))).collect(),
+                fields
+                    .iter()
+                    .map(|f| (f.name().clone(), Self::of(f.data_type())))
+                    .collect(),
             ),
             DataType::List(item) => match Self::of(item.data_type()) {
                 Self::Leaf => Self::Leaf,

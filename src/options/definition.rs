@@ -37,7 +37,10 @@ impl Definition {
     /// The value in the one spelling that the getters read.
     pub(super) fn canonical(&self, value: &str) -> Result<String> {
         if value.len() > MAX_VALUE_BYTES {
-            return Err(invalid!("the value of option {} is over the limit of 1 MB", self.name));
+            return Err(invalid!(
+                "the value of option {} is over the limit of 1 MB",
+                self.name
+            ));
         }
         let value = value.trim();
         let canonical = match self.kind {
@@ -63,7 +66,12 @@ impl Definition {
             Kind::Text | Kind::Secret | Kind::Inert => Some(value.to_owned()),
         };
         canonical.ok_or_else(|| {
-            invalid!("option {} takes {}, not '{}'", self.name, self.values(), excerpt(value))
+            invalid!(
+                "option {} takes {}, not '{}'",
+                self.name,
+                self.values(),
+                excerpt(value)
+            )
         })
     }
 
@@ -83,5 +91,8 @@ impl Definition {
 
 /// A name without what does not matter in it: case, underscores and dots.
 pub(super) fn fold(name: &str) -> String {
-    name.chars().filter(|c| !matches!(c, '_' | '.')).flat_map(char::to_lowercase).collect()
+    name.chars()
+        .filter(|c| !matches!(c, '_' | '.'))
+        .flat_map(char::to_lowercase)
+        .collect()
 }

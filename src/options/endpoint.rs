@@ -8,7 +8,9 @@ use crate::error::{Result, invalid};
 pub(crate) fn parse_url(option: &str, text: &str) -> Result<Url> {
     let text = text.trim().trim_matches(['"', '\'']);
     if text.contains([';', '=']) {
-        return Err(invalid!("{option} takes a URL; give a connection string as connectionString"));
+        return Err(invalid!(
+            "{option} takes a URL; give a connection string as connectionString"
+        ));
     }
     let parsed = match text.contains("://") {
         true => Url::parse(text),
@@ -22,12 +24,17 @@ pub(crate) fn parse_url(option: &str, text: &str) -> Result<Url> {
         && url.query().is_none()
         && url.fragment().is_none();
     if !is_bare {
-        return Err(invalid!("{option} takes a host and perhaps a port, {example}"));
+        return Err(invalid!(
+            "{option} takes a host and perhaps a port, {example}"
+        ));
     }
     if !is_secure(&url) {
-        return Err(invalid!("{option} must use https, unless it is on this machine"));
+        return Err(invalid!(
+            "{option} must use https, unless it is on this machine"
+        ));
     }
-    url.join("/").map_err(|error| invalid!("{option} is not a URL {example}: {error}"))
+    url.join("/")
+        .map_err(|error| invalid!("{option} is not a URL {example}: {error}"))
 }
 
 /// Whether a credential can be sent there without crossing a network in the clear.
@@ -49,7 +56,10 @@ pub(super) struct ConnectionString<'a> {
 
 impl<'a> ConnectionString<'a> {
     pub(super) fn parse(text: &'a str) -> Result<Self> {
-        let text = text.trim_start_matches('\u{feff}').trim().trim_matches(['"', '\'']);
+        let text = text
+            .trim_start_matches('\u{feff}')
+            .trim()
+            .trim_matches(['"', '\'']);
         let part = |wanted: &str| {
             text.split([';', '\n'])
                 .filter_map(|part| part.split_once('='))
@@ -63,6 +73,10 @@ impl<'a> ConnectionString<'a> {
                  AccountEndpoint=https://...;AccountKey=..."
             )
         })?;
-        Ok(Self { endpoint, key: part("AccountKey"), database: part("Database") })
+        Ok(Self {
+            endpoint,
+            key: part("AccountKey"),
+            database: part("Database"),
+        })
     }
 }

@@ -32,10 +32,16 @@ impl FunctionTranslation {
             rest = &rest[end..];
         }
         if pieces.is_empty() {
-            return Err(invalid!("the translation of {function} uses no argument: write {{0}}"));
+            return Err(invalid!(
+                "the translation of {function} uses no argument: write {{0}}"
+            ));
         }
         pieces.push((rest.to_owned(), None));
-        Ok(Self { name: function.to_owned(), pieces, is_exact: false })
+        Ok(Self {
+            name: function.to_owned(),
+            pieces,
+            is_exact: false,
+        })
     }
 
     /// Promises that the condition holds only where the function is true, so that limits and
@@ -49,9 +55,14 @@ impl FunctionTranslation {
 
 fn next_placeholder(text: &str) -> Option<(usize, usize, usize)> {
     text.match_indices('{').find_map(|(at, _)| {
-        let digits = text[at + 1..].bytes().take_while(u8::is_ascii_digit).count();
+        let digits = text[at + 1..]
+            .bytes()
+            .take_while(u8::is_ascii_digit)
+            .count();
         let end = at + 1 + digits;
         let position = text[at + 1..end].parse().ok()?;
-        text[end..].starts_with('}').then_some((at, end + 1, position))
+        text[end..]
+            .starts_with('}')
+            .then_some((at, end + 1, position))
     })
 }

@@ -86,11 +86,16 @@ impl CosmosOptions {
             .collect();
         // The connection string goes first, so that COSMOS_ENDPOINT and COSMOS_KEY win over it.
         found.sort_by_key(|(key, ..)| {
-            (key.name != key::CONNECTION_STRING.name, key.name != key::ENDPOINT.name)
+            (
+                key.name != key::CONNECTION_STRING.name,
+                key.name != key::ENDPOINT.name,
+            )
         });
         let mut options = Self::new();
         for (key, name, value) in found {
-            options.store(key, &value).map_err(|error| invalid!("{name}: {error}"))?;
+            options
+                .store(key, &value)
+                .map_err(|error| invalid!("{name}: {error}"))?;
             options.sign_in_is_bound = key.name == key::CONNECTION_STRING.name;
         }
         options.sign_in_is_bound = true;
@@ -105,8 +110,14 @@ impl CosmosOptions {
         for (name, value) in pairs {
             let one = Self::new().with(name.as_ref(), value)?;
             for (name, value) in one.values {
-                if options.values.insert(name, value.clone()).is_some_and(|other| other != value) {
-                    return Err(invalid!("option {name} is given twice, with different values"));
+                if options
+                    .values
+                    .insert(name, value.clone())
+                    .is_some_and(|other| other != value)
+                {
+                    return Err(invalid!(
+                        "option {name} is given twice, with different values"
+                    ));
                 }
             }
         }
@@ -150,14 +161,21 @@ impl CosmosOptions {
     /// out of logs and history files.
     pub fn mentions_secret(text: &str) -> bool {
         let text = fold(text);
-        let secrets =
-            all().filter(|key| key.is_secret()).filter_map(|key| key.name.rsplit('.').next());
-        secrets.chain(["masterKey", "resourceToken"]).any(|name| text.contains(&fold(name)))
+        let secrets = all()
+            .filter(|key| key.is_secret())
+            .filter_map(|key| key.name.rsplit('.').next());
+        secrets
+            .chain(["masterKey", "resourceToken"])
+            .any(|name| text.contains(&fold(name)))
     }
 
     pub(crate) fn unset(&mut self, name: &str) -> Result<()> {
         let folded = fold_name(name);
-        self.values.remove(find(&folded).ok_or_else(|| unknown(&excerpt(name), &folded))?.name);
+        self.values.remove(
+            find(&folded)
+                .ok_or_else(|| unknown(&excerpt(name), &folded))?
+                .name,
+        );
         Ok(())
     }
 
@@ -169,7 +187,10 @@ impl CosmosOptions {
         let name = excerpt(name.trim_start_matches("format."));
         match legacy::successor(&folded, value)? {
             Some(Successor::Option(key, value)) => {
-                tracing::warn!("{name} is an option of the Spark 2.4 connector: use {}", key.name);
+                tracing::warn!(
+                    "{name} is an option of the Spark 2.4 connector: use {}",
+                    key.name
+                );
                 self.store(key, &value)?;
             }
             Some(Successor::None) => {
@@ -177,7 +198,9 @@ impl CosmosOptions {
             }
             None => return Err(unknown(&name, &folded)),
         }
-        legacy::companions(&folded).iter().try_for_each(|(key, value)| self.store(key, value))
+        legacy::companions(&folded)
+            .iter()
+            .try_for_each(|(key, value)| self.store(key, value))
     }
 
     pub(crate) fn store(&mut self, key: Key, value: &str) -> Result<()> {
@@ -189,8 +212,14 @@ impl CosmosOptions {
         if key.name == key::CONNECTION_STRING.name {
             let parts = ConnectionString::parse(&value)?;
             self.store(key::ENDPOINT, parts.endpoint)?;
-            parts.key.map(|secret| self.store(key::ACCOUNT_KEY, secret)).transpose()?;
-            parts.database.map(|name| self.store(key::DATABASE, name)).transpose()?;
+            parts
+                .key
+                .map(|secret| self.store(key::ACCOUNT_KEY, secret))
+                .transpose()?;
+            parts
+                .database
+                .map(|name| self.store(key::DATABASE, name))
+                .transpose()?;
             return Ok(());
         }
         if [key::ENDPOINT.name, key::CONTROL_ENDPOINT.name].contains(&key.name) {
@@ -226,14 +255,18 @@ impl CosmosOptions {
 
     fn drop_bound_sign_in(&mut self) {
         if std::mem::take(&mut self.sign_in_is_bound) {
-            self.values.retain(|name, _| !key::SIGN_IN.iter().any(|key| key.name == *name));
+            self.values
+                .retain(|name, _| !key::SIGN_IN.iter().any(|key| key.name == *name));
             self.credential = None;
         }
     }
 
     /// These options with `other`'s on top. Credentials do not carry over to another endpoint.
     pub(crate) fn overlaid(&self, other: &Self) -> Self {
-        let mut merged = Self { sign_in_is_bound: true, ..self.clone() };
+        let mut merged = Self {
+            sign_in_is_bound: true,
+            ..self.clone()
+        };
         // First whatever makes inherited values go, then everything.
         for (name, value) in &other.values {
             merged.insert(name, value.clone());
@@ -245,7 +278,9 @@ impl CosmosOptions {
         merged.values.extend(other.values.clone());
         merged.transport = other.transport.clone().or(merged.transport);
         merged.guards_write |= other.guards_write;
-        merged.functions.splice(0..0, other.functions.iter().cloned());
+        merged
+            .functions
+            .splice(0..0, other.functions.iter().cloned());
         merged
     }
 
@@ -263,11 +298,16 @@ impl CosmosOptions {
     }
 
     pub(crate) fn text(&self, key: Key) -> Option<&str> {
-        self.values.get(key.name).map(String::as_str).filter(|v| !v.is_empty()).or(key.default)
+        self.values
+            .get(key.name)
+            .map(String::as_str)
+            .filter(|v| !v.is_empty())
+            .or(key.default)
     }
 
     pub(crate) fn required(&self, key: Key, purpose: &str) -> Result<&str> {
-        self.text(key).ok_or_else(|| invalid!("{purpose} needs the option {}", key.name))
+        self.text(key)
+            .ok_or_else(|| invalid!("{purpose} needs the option {}", key.name))
     }
 
     pub(crate) fn flag(&self, key: Key) -> bool {
@@ -305,15 +345,24 @@ impl CosmosOptions {
 
     /// One of the options for change feeds, if any is set.
     pub(crate) fn feed_option(&self) -> Option<&'static str> {
-        key::CHANGE_FEED.iter().find(|key| self.is_set(key)).map(|key| key.name)
+        key::CHANGE_FEED
+            .iter()
+            .find(|key| self.is_set(key))
+            .map(|key| key.name)
     }
 
     fn agrees_on(&self, other: &Self, sections: &[&[Key]]) -> bool {
-        sections.iter().copied().flatten().all(|key| self.text(key) == other.text(key))
+        sections
+            .iter()
+            .copied()
+            .flatten()
+            .all(|key| self.text(key) == other.text(key))
     }
 
     pub(crate) fn secret_name(&self) -> Option<&'static str> {
-        all().find(|key| key.is_secret() && self.is_set(key)).map(|key| key.name)
+        all()
+            .find(|key| key.is_secret() && self.is_set(key))
+            .map(|key| key.name)
     }
 
     /// Each option that may be shown, with its value and its help.
@@ -342,12 +391,16 @@ fn is_same<T: ?Sized>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {
 }
 
 fn all() -> impl Iterator<Item = Key> {
-    key::SECTIONS.iter().flat_map(|(_, keys)| keys.iter().copied())
+    key::SECTIONS
+        .iter()
+        .flat_map(|(_, keys)| keys.iter().copied())
 }
 
 fn fold_name(name: &str) -> String {
     let name = excerpt(name.trim()).to_lowercase();
-    fold(PREFIXES.iter().fold(name.as_str(), |name, p| name.strip_prefix(p).unwrap_or(name)))
+    fold(PREFIXES.iter().fold(name.as_str(), |name, p| {
+        name.strip_prefix(p).unwrap_or(name)
+    }))
 }
 
 fn find(folded: &str) -> Option<Key> {

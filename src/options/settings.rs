@@ -51,8 +51,9 @@ impl ExtensionOptions for Settings {
         }
         let changed = self.current().with(name, value)?;
         // Settings can be listed, and a session's credentials belong to its own endpoint.
-        if let Some(name) =
-            changed.secret_name().or(changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name))
+        if let Some(name) = changed
+            .secret_name()
+            .or(changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name))
         {
             return Err(invalid!(
                 "{name} cannot be SET: give it in a table's OPTIONS, or when the session starts"

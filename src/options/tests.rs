@@ -10,12 +10,17 @@ fn options(pairs: &[(&str, &str)]) -> CosmosOptions {
 }
 
 fn error(name: &str, value: &str) -> String {
-    CosmosOptions::new().with(name, value).unwrap_err().to_string()
+    CosmosOptions::new()
+        .with(name, value)
+        .unwrap_err()
+        .to_string()
 }
 
 fn environment(pairs: &[(&str, &str)]) -> CosmosOptions {
     CosmosOptions::from_variables(
-        pairs.iter().map(|(name, value)| (name.to_string(), value.to_string())),
+        pairs
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.to_string())),
     )
     .unwrap()
 }
@@ -28,7 +33,11 @@ fn a_name_has_many_spellings() {
         "spark.cosmos.read.maxitemcount",
         "cosmos.read.maxItemCount",
     ] {
-        assert_eq!(options(&[(name, " 7 ")]).get("read.maxItemCount"), Some("7"), "{name}");
+        assert_eq!(
+            options(&[(name, " 7 ")]).get("read.maxItemCount"),
+            Some("7"),
+            "{name}"
+        );
     }
     assert_eq!(
         options(&[("changeFeed.mode", "fullfidelity")]).get("changeFeed.mode"),
@@ -62,9 +71,15 @@ fn every_option_of_the_spark_connector_is_known() {
             "",
             "accountEndpoint accountKey applicationName container database diagnostics disableTcpConnectionEndpointRediscovery enforceNativeTransport http.connectionPoolSize preferredRegionsList preferredRegions proactiveConnectionInitialization proactiveConnectionInitializationDurationInSeconds useGatewayMode",
         ),
-        ("account.", "azureEnvironment resourceGroupName subscriptionId tenantId"),
+        (
+            "account.",
+            "azureEnvironment resourceGroupName subscriptionId tenantId",
+        ),
         ("auth.", "aad.clientId aad.clientSecret aad.resourceId type"),
-        ("changeFeed.", "batchCheckpointLocation itemCountPerTriggerHint mode startFrom"),
+        (
+            "changeFeed.",
+            "batchCheckpointLocation itemCountPerTriggerHint mode startFrom",
+        ),
         ("partitioning.", "feedRangeFilter targetedCount"),
         (
             "read.",
@@ -114,7 +129,10 @@ fn spark_2_names_map_to_their_successors() {
         "throughputControl.targetThroughput",
         "throughputControl.enabled",
     ];
-    assert_eq!(now.map(|name| old.get(name).unwrap()), [HERE, "c", "ItemAppend", "400", "true"]);
+    assert_eq!(
+        now.map(|name| old.get(name).unwrap()),
+        [HERE, "c", "ItemAppend", "400", "true"]
+    );
     assert!(error("ReadChangeFeed", "true").contains("COSMOS_CHANGE_FEED"));
 }
 
@@ -125,7 +143,10 @@ fn endpoints_and_connection_strings_are_read_as_pasted() {
         "https://HERE.documents.azure.com:443",
         " 'https://here.documents.azure.com:443/' ",
     ] {
-        assert_eq!(options(&[("accountEndpoint", endpoint)]).get("accountEndpoint"), Some(HERE));
+        assert_eq!(
+            options(&[("accountEndpoint", endpoint)]).get("accountEndpoint"),
+            Some(HERE)
+        );
     }
     for text in [
         "AccountEndpoint=https://here.documents.azure.com:443/;AccountKey=a2V5==;",
@@ -142,7 +163,10 @@ fn endpoints_and_connection_strings_are_read_as_pasted() {
 
 #[test]
 fn a_secret_is_never_shown() {
-    let signed_in = options(&[("accountKey", "c2VjcmV0"), ("auth.aad.clientSecret", "c2VjcmV0")]);
+    let signed_in = options(&[
+        ("accountKey", "c2VjcmV0"),
+        ("auth.aad.clientSecret", "c2VjcmV0"),
+    ]);
     assert_eq!(signed_in.get("accountKey"), None);
     let texts = [
         format!("{signed_in:?}"),
@@ -150,9 +174,16 @@ fn a_secret_is_never_shown() {
         error("connectionString", "AccountKey=c2VjcmV0"),
         error("accountKy", "c2VjcmV0"),
     ];
-    assert!(texts.iter().all(|text| !text.contains("c2VjcmV0")), "{texts:?}");
-    assert!(CosmosOptions::mentions_secret("OPTIONS ('ACCOUNT_KEY' 'x')"));
-    assert!(!CosmosOptions::mentions_secret("SELECT account, key FROM t"));
+    assert!(
+        texts.iter().all(|text| !text.contains("c2VjcmV0")),
+        "{texts:?}"
+    );
+    assert!(CosmosOptions::mentions_secret(
+        "OPTIONS ('ACCOUNT_KEY' 'x')"
+    ));
+    assert!(!CosmosOptions::mentions_secret(
+        "SELECT account, key FROM t"
+    ));
 }
 
 #[test]
@@ -167,15 +198,28 @@ fn credentials_stay_with_their_endpoint() {
         let table = ambient.overlaid(&options(&[("accountEndpoint", endpoint)]));
         assert_eq!(table.text(key::ACCOUNT_KEY), expected);
         assert_eq!(
-            ambient.clone().with("accountEndpoint", endpoint).unwrap().text(key::ACCOUNT_KEY),
+            ambient
+                .clone()
+                .with("accountEndpoint", endpoint)
+                .unwrap()
+                .text(key::ACCOUNT_KEY),
             expected
         );
     }
-    let own = ambient.overlaid(&options(&[("accountEndpoint", THERE), ("accountKey", "b3du")]));
+    let own = ambient.overlaid(&options(&[
+        ("accountEndpoint", THERE),
+        ("accountKey", "b3du"),
+    ]));
     assert_eq!(own.text(key::ACCOUNT_KEY), Some("b3du"));
     let string = format!("AccountEndpoint={HERE};AccountKey=a2V5");
-    let mixed = environment(&[("COSMOS_ENDPOINT", THERE), ("COSMOS_CONNECTION_STRING", &string)]);
-    assert_eq!((mixed.text(key::ENDPOINT), mixed.text(key::ACCOUNT_KEY)), (Some(THERE), None));
+    let mixed = environment(&[
+        ("COSMOS_ENDPOINT", THERE),
+        ("COSMOS_CONNECTION_STRING", &string),
+    ]);
+    assert_eq!(
+        (mixed.text(key::ENDPOINT), mixed.text(key::ACCOUNT_KEY)),
+        (Some(THERE), None)
+    );
 }
 
 /// Run with `UPDATE_DOCS=1` to rewrite the page's tables.
@@ -191,9 +235,17 @@ fn the_options_page_lists_the_option_table() {
         )
         .unwrap();
         for key in *keys {
-            let default = key.default.map_or(String::new(), |default| format!("`{default}`"));
-            writeln!(expected, "| `{}` | {} | {default} | {} |", key.name, key.values(), key.help)
-                .unwrap();
+            let default = key
+                .default
+                .map_or(String::new(), |default| format!("`{default}`"));
+            writeln!(
+                expected,
+                "| `{}` | {} | {default} | {} |",
+                key.name,
+                key.values(),
+                key.help
+            )
+            .unwrap();
         }
     }
     if std::env::var_os("UPDATE_DOCS").is_some() {

@@ -178,10 +178,13 @@ impl PartialQuery {
     }
 
     fn item(&mut self, item: String) -> usize {
-        self.items.iter().position(|known| *known == item).unwrap_or_else(|| {
-            self.items.push(item);
-            self.items.len() - 1
-        })
+        self.items
+            .iter()
+            .position(|known| *known == item)
+            .unwrap_or_else(|| {
+                self.items.push(item);
+                self.items.len() - 1
+            })
     }
 
     /// A lone count goes as a bare value, the shape that the service answers from its index.
@@ -190,14 +193,21 @@ impl PartialQuery {
     }
 
     pub(crate) fn query(&self, filter: &Predicate) -> Query {
-        let aliased = self.items.iter().enumerate().map(|(at, item)| format!("{item} AS a{at}"));
+        let aliased = self
+            .items
+            .iter()
+            .enumerate()
+            .map(|(at, item)| format!("{item} AS a{at}"));
         let list = match self.is_bare() {
             true => format!("VALUE {}", self.items.concat()),
             false => aliased.collect::<Vec<_>>().join(", "),
         };
         let query = self.start.clone().selecting(&list, filter);
-        let mut keys: Vec<&str> =
-            self.keys.iter().map(|(_, item)| self.items[*item].as_str()).collect();
+        let mut keys: Vec<&str> = self
+            .keys
+            .iter()
+            .map(|(_, item)| self.items[*item].as_str())
+            .collect();
         keys.sort_unstable();
         keys.dedup();
         if keys.is_empty() {
@@ -224,7 +234,10 @@ impl PartialQuery {
     }
 
     fn count(&self, row: &Json, item: Option<usize>) -> Option<u64> {
-        let count = self.answer(row, item).as_f64().filter(|n| *n >= 0.0 && n.fract() == 0.0)?;
+        let count = self
+            .answer(row, item)
+            .as_f64()
+            .filter(|n| *n >= 0.0 && n.fract() == 0.0)?;
         Some(count as u64)
     }
 
@@ -232,7 +245,10 @@ impl PartialQuery {
     /// what DataFusion would compute.
     pub(crate) fn state(&self, row: &Json) -> Option<Vec<Json>> {
         (row.is_object() != self.is_bare()).then_some(())?;
-        self.measures.iter().map(|measure| self.value(row, *measure)).collect()
+        self.measures
+            .iter()
+            .map(|measure| self.value(row, *measure))
+            .collect()
     }
 
     fn value(&self, row: &Json, measure: Measure) -> Option<Json> {
@@ -246,7 +262,10 @@ impl PartialQuery {
             Measure::Key(at) => {
                 let key = self.answer(
                     row,
-                    self.keys.iter().find(|(column, _)| *column == at).map(|(_, item)| *item),
+                    self.keys
+                        .iter()
+                        .find(|(column, _)| *column == at)
+                        .map(|(_, item)| *item),
                 );
                 // The service may group objects that differ in order, and numbers that differ past 2^53.
                 return (!key.is_object() && !key.is_array() && !is_blurred(key))
@@ -281,12 +300,17 @@ impl PartialQuery {
             Some(Misfits {
                 column,
                 count,
-                id: self.answer(row, asked.misfit_id).as_str().map(str::to_owned),
+                id: self
+                    .answer(row, asked.misfit_id)
+                    .as_str()
+                    .map(str::to_owned),
             })
         })
     }
 }
 
 fn is_blurred(value: &Json) -> bool {
-    value.as_f64().is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)
+    value
+        .as_f64()
+        .is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)
 }

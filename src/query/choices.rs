@@ -20,7 +20,9 @@ pub(crate) struct Choices {
 
 fn cmp_as_stored(a: &Row, b: &Row) -> Ordering {
     let mut orders = a.iter().zip(b).map(|(a, b)| a.cmp_as_stored(b));
-    orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    orders
+        .find(|order| order.is_ne())
+        .unwrap_or(Ordering::Equal)
 }
 
 impl Choices {
@@ -31,7 +33,10 @@ impl Choices {
     }
 
     pub(crate) fn of(path: &Path, values: Vec<Value>) -> Self {
-        Self::new(vec![path.clone()], values.into_iter().map(|value| vec![value]).collect())
+        Self::new(
+            vec![path.clone()],
+            values.into_iter().map(|value| vec![value]).collect(),
+        )
     }
 
     pub(crate) fn paths(&self) -> &[Path] {
@@ -56,7 +61,11 @@ impl Choices {
 
     /// The columns that differ between rows.
     pub(crate) fn varying_columns(&self) -> Vec<usize> {
-        let varies = |at: &usize| self.rows.windows(2).any(|pair| pair[0][*at] != pair[1][*at]);
+        let varies = |at: &usize| {
+            self.rows
+                .windows(2)
+                .any(|pair| pair[0][*at] != pair[1][*at])
+        };
         (0..self.paths.len()).filter(varies).collect()
     }
 
@@ -72,10 +81,13 @@ impl Choices {
     pub(crate) fn joined(&self, other: &Self) -> Option<Self> {
         let most_rows = 256.max(4 * self.rows.len().max(other.rows.len()));
         let theirs = 0..other.paths.len();
-        let shared: Vec<(usize, usize)> =
-            theirs.clone().filter_map(|at| Some((self.column(&other.paths[at])?, at))).collect();
-        let added: Vec<usize> =
-            theirs.filter(|at| self.column(&other.paths[*at]).is_none()).collect();
+        let shared: Vec<(usize, usize)> = theirs
+            .clone()
+            .filter_map(|at| Some((self.column(&other.paths[at])?, at)))
+            .collect();
+        let added: Vec<usize> = theirs
+            .filter(|at| self.column(&other.paths[*at]).is_none())
+            .collect();
 
         let mut by_shared: BTreeMap<Vec<&Value>, Vec<&Row>> = BTreeMap::new();
         for row in &other.rows {
@@ -89,14 +101,20 @@ impl Choices {
             let wanted: Vec<&Value> = shared.iter().map(|(at, _)| &row[*at]).collect();
             for partner in by_shared.get(&wanted).into_iter().flatten() {
                 rows.push(
-                    row.iter().chain(added.iter().map(|at| &partner[*at])).cloned().collect(),
+                    row.iter()
+                        .chain(added.iter().map(|at| &partner[*at]))
+                        .cloned()
+                        .collect(),
                 );
             }
             if rows.len() > most_rows {
                 return None;
             }
         }
-        let paths = self.paths.iter().chain(added.iter().map(|at| &other.paths[*at]));
+        let paths = self
+            .paths
+            .iter()
+            .chain(added.iter().map(|at| &other.paths[*at]));
         Some(Self::new(paths.cloned().collect(), rows))
     }
 
@@ -116,7 +134,10 @@ impl Choices {
         pieces.push(&self.rows[start..]);
         pieces
             .into_iter()
-            .map(|rows| Self { paths: self.paths.clone(), rows: rows.to_vec() })
+            .map(|rows| Self {
+                paths: self.paths.clone(),
+                rows: rows.to_vec(),
+            })
             .collect()
     }
 }

@@ -23,7 +23,11 @@ pub(super) struct Equivalents {
 
 impl Equivalents {
     pub(super) fn new(values: Vec<Value>) -> Self {
-        Self { is_exact: !values.iter().any(Value::is_blurred), values, some_of: None }
+        Self {
+            is_exact: !values.iter().any(Value::is_blurred),
+            values,
+            some_of: None,
+        }
     }
 }
 
@@ -87,7 +91,10 @@ impl Property {
     pub(super) fn misfit_parent(&self) -> Predicate {
         Predicate::any((1..self.path.0.len()).map(|depth| {
             let parent = Path(self.path.0[..depth].to_vec());
-            Predicate::all([Predicate::has_value(&parent), Test::Is(Kind::Object).not_on(&parent)])
+            Predicate::all([
+                Predicate::has_value(&parent),
+                Test::Is(Kind::Object).not_on(&parent),
+            ])
         }))
     }
 
@@ -96,9 +103,10 @@ impl Property {
         match (self.shape, literal) {
             (Shape::Boolean, ScalarValue::Boolean(Some(flag))) => one(Value::Boolean(*flag)),
             (Shape::String, _) => one(Value::Text(literal.try_as_str()??.to_owned())),
-            (Shape::Text { is_canonical }, _) => {
-                Some(text_column::equivalents(literal.try_as_str()??, is_canonical))
-            }
+            (Shape::Text { is_canonical }, _) => Some(text_column::equivalents(
+                literal.try_as_str()??,
+                is_canonical,
+            )),
             (Shape::Float, _) => one(Value::float(double(literal)?)).filter(|one| one.is_exact),
             (Shape::Integer { min, max, unit }, _) => match floor(literal, unit)? {
                 (whole, true) if (min..=max).contains(&whole) => one(Value::integer(whole)),
@@ -126,7 +134,10 @@ impl Property {
         }
         is_exact &= others.is_empty();
         others.insert(0, Test::In(values).on(&self.path));
-        Translation { predicate: Predicate::any(others), is_exact }
+        Translation {
+            predicate: Predicate::any(others),
+            is_exact,
+        }
     }
 
     /// `NOT IN`, for literals that are not NULL.
@@ -134,12 +145,16 @@ impl Property {
         let (mut values, mut is_exact) = (Vec::new(), true);
         for literal in literals {
             let found = self.equivalents(literal);
-            is_exact &= found.as_ref().is_some_and(|e| e.is_exact && e.some_of.is_none());
+            is_exact &= found
+                .as_ref()
+                .is_some_and(|e| e.is_exact && e.some_of.is_none());
             let is_sure = |found: &Equivalents, value: &Value| {
                 found.is_exact || matches!(value, Value::Text(_))
             };
             values.extend(
-                found.iter().flat_map(|e| e.values.iter().filter(|v| is_sure(e, v)).cloned()),
+                found
+                    .iter()
+                    .flat_map(|e| e.values.iter().filter(|v| is_sure(e, v)).cloned()),
             );
         }
         let differs = match self.shape {
@@ -149,7 +164,10 @@ impl Property {
                 Translation::exact(Test::In(values).not_on(&self.path)),
             ]),
         };
-        Translation { is_exact: is_exact && differs.is_exact, ..differs }
+        Translation {
+            is_exact: is_exact && differs.is_exact,
+            ..differs
+        }
     }
 
     pub(crate) fn compare(&self, order: Order, literal: &ScalarValue) -> Translation {
@@ -163,7 +181,9 @@ impl Property {
         };
         Some(match (self.shape, literal) {
             (Shape::Boolean, ScalarValue::Boolean(Some(flag))) => {
-                let passing = [false, true].into_iter().filter(|value| order.holds(value, flag));
+                let passing = [false, true]
+                    .into_iter()
+                    .filter(|value| order.holds(value, flag));
                 Translation::exact(Test::In(passing.map(Value::Boolean).collect()).on(&self.path))
             }
             (Shape::String, _) => {
@@ -176,9 +196,15 @@ impl Property {
             (Shape::Integer { unit, .. }, _) => {
                 let comparison = match floor(literal, unit) {
                     Some((whole, is_whole)) if whole.abs() < i128::from(EXACT_INTEGERS) => {
-                        let past_fraction =
-                            if order.is_lower_bound() { Order::Greater } else { Order::AtMost };
-                        bound(if is_whole { order } else { past_fraction }, Value::integer(whole))
+                        let past_fraction = if order.is_lower_bound() {
+                            Order::Greater
+                        } else {
+                            Order::AtMost
+                        };
+                        bound(
+                            if is_whole { order } else { past_fraction },
+                            Value::integer(whole),
+                        )
                     }
                     Some((whole, _)) => self.widened(order, whole as f64, 0.0, 1e-15)?,
                     None => self.widened(order, double(literal)?, 0.0, 1e-15)?,
@@ -267,7 +293,11 @@ impl Property {
         let mut alternatives = vec![Translation::superset(as_text.on(&self.path))];
         if let Some(unit) = unit {
             let stored = at.div_euclid(unit) + i128::from(!order.is_lower_bound());
-            let relative = if Value::integer(stored).is_blurred() { 1e-15 } else { 0.0 };
+            let relative = if Value::integer(stored).is_blurred() {
+                1e-15
+            } else {
+                0.0
+            };
             alternatives.push(self.widened(order, stored as f64, 0.0, relative)?);
         }
         Some(Translation::any(alternatives))
@@ -287,7 +317,11 @@ impl Property {
 }
 
 fn double(literal: &ScalarValue) -> Option<f64> {
-    match literal.data_type().is_numeric().then(|| literal.cast_to(&DataType::Float64))? {
+    match literal
+        .data_type()
+        .is_numeric()
+        .then(|| literal.cast_to(&DataType::Float64))?
+    {
         Ok(ScalarValue::Float64(Some(number))) if number.is_finite() => Some(number),
         _ => None,
     }

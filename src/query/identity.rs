@@ -22,9 +22,13 @@ pub(crate) fn documents<'a>(
     let id_path = Path::top("id");
     let alternatives = addresses.map(|(id, key)| {
         // A null or missing level names no value to look up.
-        let levels = key_paths.iter().zip(key).filter(|(path, _)| can_spell(path)).filter_map(
-            |(path, level)| Some(Choices::of(path, vec![serde_json::from_value(level).ok()?])),
-        );
+        let levels = key_paths
+            .iter()
+            .zip(key)
+            .filter(|(path, _)| can_spell(path))
+            .filter_map(|(path, level)| {
+                Some(Choices::of(path, vec![serde_json::from_value(level).ok()?]))
+            });
         let has_id = Test::In(vec![Value::Text(id.to_owned())]).on(&id_path);
         Predicate::all(levels.map(Predicate::OneOf).chain([has_id]))
     });
@@ -36,9 +40,16 @@ fn readings(identity: &str) -> impl Iterator<Item = (&str, Vec<serde_json::Value
     const SEPARATOR: &str = ").pk(";
     /// The service's limits on an id and on three levels of key, with room for escapes.
     const MAX_BYTES: usize = 40 * 1024;
-    let inner = identity.strip_prefix("id(").and_then(|rest| rest.strip_suffix(')'));
-    let inner = inner.filter(|inner| inner.len() <= MAX_BYTES).unwrap_or_default();
+    let inner = identity
+        .strip_prefix("id(")
+        .and_then(|rest| rest.strip_suffix(')'));
+    let inner = inner
+        .filter(|inner| inner.len() <= MAX_BYTES)
+        .unwrap_or_default();
     inner.match_indices(SEPARATOR).filter_map(|(at, _)| {
-        Some((&inner[..at], serde_json::from_str(&inner[at + SEPARATOR.len()..]).ok()?))
+        Some((
+            &inner[..at],
+            serde_json::from_str(&inner[at + SEPARATOR.len()..]).ok()?,
+        ))
     })
 }

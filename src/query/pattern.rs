@@ -18,7 +18,9 @@ impl Pattern {
         while let Some(character) = characters.next() {
             match character {
                 _ if character == escape => {
-                    let escaped = characters.next().filter(|c| ['%', '_', escape].contains(c))?;
+                    let escaped = characters
+                        .next()
+                        .filter(|c| ['%', '_', escape].contains(c))?;
                     texts.last_mut()?.push(escaped);
                 }
                 '_' => return Some(Self::BeginsWith(texts.swap_remove(0))),

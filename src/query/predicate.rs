@@ -109,7 +109,11 @@ impl Test {
                 true => Predicate::Constant(!holds),
                 false => Predicate::OneOf(Choices::of(path, values)),
             },
-            test => Predicate::Test { path: path.clone(), test, is_negated: !holds },
+            test => Predicate::Test {
+                path: path.clone(),
+                test,
+                is_negated: !holds,
+            },
         }
     }
 }
@@ -119,15 +123,25 @@ impl Predicate {
     pub(crate) const FALSE: Self = Self::Constant(false);
 
     pub(crate) fn one_of(choices: Choices) -> Self {
-        if choices.rows().is_empty() { Self::FALSE } else { Self::OneOf(choices) }
+        if choices.rows().is_empty() {
+            Self::FALSE
+        } else {
+            Self::OneOf(choices)
+        }
     }
 
     pub(crate) fn has_value(path: &Path) -> Self {
-        Self::all([Test::Is(Kind::Defined).on(path), Test::Is(Kind::Null).not_on(path)])
+        Self::all([
+            Test::Is(Kind::Defined).on(path),
+            Test::Is(Kind::Null).not_on(path),
+        ])
     }
 
     pub(crate) fn has_no_value(path: &Path) -> Self {
-        Self::any([Test::Is(Kind::Defined).not_on(path), Test::Is(Kind::Null).on(path)])
+        Self::any([
+            Test::Is(Kind::Defined).not_on(path),
+            Test::Is(Kind::Null).on(path),
+        ])
     }
 
     pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
@@ -152,12 +166,19 @@ impl Predicate {
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
         let mut lists: IndexMap<Vec<Path>, Vec<Row>> = IndexMap::new();
         let mut others = Vec::new();
-        let flatten = |part: Self| if let Self::Or(inner) = part { inner } else { vec![part] };
+        let flatten = |part: Self| {
+            if let Self::Or(inner) = part {
+                inner
+            } else {
+                vec![part]
+            }
+        };
         for part in parts.into_iter().flat_map(flatten) {
             match part.into_choices() {
-                Ok(list) => {
-                    lists.entry(list.paths().to_vec()).or_default().extend(list.into_rows())
-                }
+                Ok(list) => lists
+                    .entry(list.paths().to_vec())
+                    .or_default()
+                    .extend(list.into_rows()),
                 Err(Self::Constant(true)) => return Self::TRUE,
                 Err(Self::Constant(false)) => {}
                 Err(other) if others.iter().rev().take(16).any(|seen| *seen == other) => {}
@@ -170,7 +191,11 @@ impl Predicate {
     }
 
     fn combine(mut parts: Vec<Self>, several: fn(Vec<Self>) -> Self, none: Self) -> Self {
-        if parts.len() > 1 { several(parts) } else { parts.pop().unwrap_or(none) }
+        if parts.len() > 1 {
+            several(parts)
+        } else {
+            parts.pop().unwrap_or(none)
+        }
     }
 
     fn into_choices(self) -> Result<Choices, Self> {
@@ -193,7 +218,11 @@ impl Predicate {
     }
 
     pub(crate) fn as_choices(&self) -> Option<&Choices> {
-        if let Self::OneOf(choices) = self { Some(choices) } else { None }
+        if let Self::OneOf(choices) = self {
+            Some(choices)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn conjuncts(&self) -> &[Self] {
@@ -215,8 +244,16 @@ impl Predicate {
     /// Spots the guards that a neighbour makes needless. It may miss some.
     fn implies(&self, other: &Self) -> bool {
         let (
-            Self::Test { path, test: Test::Compare(order, bound), is_negated: false },
-            Self::Test { path: other_path, test: other_test, is_negated: false },
+            Self::Test {
+                path,
+                test: Test::Compare(order, bound),
+                is_negated: false,
+            },
+            Self::Test {
+                path: other_path,
+                test: other_test,
+                is_negated: false,
+            },
         ) = (self, other)
         else {
             return self == other;
@@ -238,23 +275,36 @@ impl Predicate {
     pub(crate) fn fixed_weight(&self) -> Weight {
         let weigh = |part: &Self| match part {
             Self::OneOf(list) => {
-                let row_sizes = list.rows().iter().map(|row| row.iter().map(Value::size).sum());
-                Weight { terms: 1, bytes: row_sizes.max().unwrap_or(0) }
+                let row_sizes = list
+                    .rows()
+                    .iter()
+                    .map(|row| row.iter().map(Value::size).sum());
+                Weight {
+                    terms: 1,
+                    bytes: row_sizes.max().unwrap_or(0),
+                }
             }
             other => other.weight(),
         };
-        self.conjuncts().iter().map(weigh).fold(Weight::default(), Weight::plus)
+        self.conjuncts()
+            .iter()
+            .map(weigh)
+            .fold(Weight::default(), Weight::plus)
     }
 
     fn weight(&self) -> Weight {
         let one = |bytes: usize| Weight { terms: 1, bytes };
         match self {
             Self::Constant(_) => Weight::default(),
-            Self::And(parts) | Self::Or(parts) => {
-                parts.iter().map(Self::weight).fold(Weight::default(), Weight::plus)
-            }
+            Self::And(parts) | Self::Or(parts) => parts
+                .iter()
+                .map(Self::weight)
+                .fold(Weight::default(), Weight::plus),
             Self::OneOf(list) if list.paths().len() == 1 => one(list.size()),
-            Self::OneOf(list) => Weight { terms: list.rows().len(), bytes: list.size() },
+            Self::OneOf(list) => Weight {
+                terms: list.rows().len(),
+                bytes: list.size(),
+            },
             Self::Test { path, test, .. } => one(path.0.iter().map(String::len).sum::<usize>()
                 + match test {
                     Test::Is(_) | Test::IsWhole => 0,
@@ -282,7 +332,10 @@ pub(crate) struct Weight {
 
 impl Weight {
     pub(crate) fn plus(self, other: Self) -> Self {
-        Self { terms: self.terms + other.terms, bytes: self.bytes + other.bytes }
+        Self {
+            terms: self.terms + other.terms,
+            bytes: self.bytes + other.bytes,
+        }
     }
 
     /// With the pieces of lists and the projection, this stays under the service's 512 KB. The
@@ -304,11 +357,17 @@ impl Translation {
     pub(crate) const UNKNOWN: Self = Self::superset(Predicate::TRUE);
 
     pub(crate) const fn exact(predicate: Predicate) -> Self {
-        Self { predicate, is_exact: true }
+        Self {
+            predicate,
+            is_exact: true,
+        }
     }
 
     pub(crate) const fn superset(predicate: Predicate) -> Self {
-        Self { predicate, is_exact: false }
+        Self {
+            predicate,
+            is_exact: false,
+        }
     }
 
     pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
@@ -323,8 +382,13 @@ impl Translation {
         parts: impl IntoIterator<Item = Self>,
         join: fn(Vec<Predicate>) -> Predicate,
     ) -> Self {
-        let (predicates, exact): (Vec<_>, Vec<_>) =
-            parts.into_iter().map(|part| (part.predicate, part.is_exact)).unzip();
-        Self { predicate: join(predicates), is_exact: !exact.contains(&false) }
+        let (predicates, exact): (Vec<_>, Vec<_>) = parts
+            .into_iter()
+            .map(|part| (part.predicate, part.is_exact))
+            .unzip();
+        Self {
+            predicate: join(predicates),
+            is_exact: !exact.contains(&false),
+        }
     }
 }

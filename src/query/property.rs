@@ -60,20 +60,31 @@ pub(crate) enum Shape {
 impl Property {
     pub(crate) fn new(path: Path, data_type: &DataType, mode: TimeMode) -> Self {
         let mut shape = Shape::of(data_type, &path, mode);
-        let is_always_string = ["id", "_rid", "_self", "_etag"].iter().any(|name| path.is(name));
+        let is_always_string = ["id", "_rid", "_self", "_etag"]
+            .iter()
+            .any(|name| path.is(name));
         let is_guaranteed = match (data_type, path.is("_ts")) {
             _ if is_always_string && is_text(data_type) => {
                 shape = Shape::String;
                 true
             }
             (DataType::Timestamp(..), true) => {
-                shape = Shape::Integer { min: 0, max: i64::MAX.into(), unit: Some(SECOND) };
+                shape = Shape::Integer {
+                    min: 0,
+                    max: i64::MAX.into(),
+                    unit: Some(SECOND),
+                };
                 true
             }
             (DataType::Int64 | DataType::UInt64 | DataType::Float64, is_ts) => is_ts,
             _ => false,
         };
-        Self { path, shape, is_guaranteed, exceptions: None }
+        Self {
+            path,
+            shape,
+            is_guaranteed,
+            exceptions: None,
+        }
     }
 }
 
@@ -83,24 +94,40 @@ impl Shape {
             _ if is_text(data_type) => Self::Text { is_canonical: true },
             DataType::Boolean => Self::Boolean,
             DataType::Float64 => Self::Float,
-            DataType::Float32 => Self::Rounded { absolute: 1e-37, relative: 1e-6 },
+            DataType::Float32 => Self::Rounded {
+                absolute: 1e-37,
+                relative: 1e-6,
+            },
             DataType::Decimal32(_, scale)
             | DataType::Decimal64(_, scale)
             | DataType::Decimal128(_, scale)
-            | DataType::Decimal256(_, scale) => {
-                Self::Rounded { absolute: 10_f64.powi(-i32::from(scale)), relative: 1e-14 }
-            }
-            DataType::Timestamp(unit, _) => {
-                Self::Instant { unit: Some(mode.unit(path, false)), slack: nanoseconds_in(unit) }
-            }
+            | DataType::Decimal256(_, scale) => Self::Rounded {
+                absolute: 10_f64.powi(-i32::from(scale)),
+                relative: 1e-14,
+            },
+            DataType::Timestamp(unit, _) => Self::Instant {
+                unit: Some(mode.unit(path, false)),
+                slack: nanoseconds_in(unit),
+            },
             DataType::Date32 | DataType::Date64 => {
-                let zone = if mode == TimeMode::LocalMilliseconds { DAY } else { 0 };
-                Self::Instant { unit: Some(mode.unit(path, true)), slack: DAY + zone }
+                let zone = if mode == TimeMode::LocalMilliseconds {
+                    DAY
+                } else {
+                    0
+                };
+                Self::Instant {
+                    unit: Some(mode.unit(path, true)),
+                    slack: DAY + zone,
+                }
             }
             DataType::Struct(_) | DataType::Map(..) => Self::Container(Kind::Object),
             DataType::List(_) | DataType::LargeList(_) => Self::Container(Kind::Array),
             _ => match integer_range(data_type).filter(|_| data_type.is_integer()) {
-                Some((min, max)) => Self::Integer { min, max, unit: None },
+                Some((min, max)) => Self::Integer {
+                    min,
+                    max,
+                    unit: None,
+                },
                 None => Self::Opaque,
             },
         }
@@ -136,9 +163,13 @@ impl Resolver<'_> {
     pub(crate) fn text_paths(self, expr: &Expr) -> Vec<Path> {
         let (mut paths, mut pending) = (Vec::new(), vec![expr]);
         while let Some(part) = pending.pop() {
-            let text =
-                self.property(part).filter(|found| matches!(found.shape, Shape::Text { .. }));
-            paths.extend(text.map(|found| found.path).filter(|path| !paths.contains(path)));
+            let text = self
+                .property(part)
+                .filter(|found| matches!(found.shape, Shape::Text { .. }));
+            paths.extend(
+                text.map(|found| found.path)
+                    .filter(|path| !paths.contains(path)),
+            );
             // The visitor cannot fail.
             let _ = part.apply_children(|child| {
                 pending.push(child);
@@ -179,13 +210,21 @@ impl Resolver<'_> {
         match expr {
             Expr::Column(column) => {
                 let field = self.schema.field_with_name(&column.name).ok()?;
-                let Source::Property(path) = Source::of(field) else { return None };
-                Some((Property::new(path, field.data_type(), self.mode), field.data_type().clone()))
+                let Source::Property(path) = Source::of(field) else {
+                    return None;
+                };
+                Some((
+                    Property::new(path, field.data_type(), self.mode),
+                    field.data_type().clone(),
+                ))
             }
             Expr::Alias(alias) => self.typed(&alias.expr, depth + 1),
             Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) => {
                 let (property, from) = self.typed(expr, depth + 1)?;
-                Some((cast(property, &from, field.data_type())?, field.data_type().clone()))
+                Some((
+                    cast(property, &from, field.data_type())?,
+                    field.data_type().clone(),
+                ))
             }
             Expr::ScalarFunction(call) => self.call(call, depth + 1),
             _ => None,
@@ -227,12 +266,24 @@ impl Resolver<'_> {
             Shape::Integer { unit: None, .. }
                 if call.name() == "to_timestamp" && has_zone(call) =>
             {
-                Shape::Instant { unit: Some(SECOND), slack: DAY }
+                Shape::Instant {
+                    unit: Some(SECOND),
+                    slack: DAY,
+                }
             }
-            Shape::Integer { min, max, unit: None } => {
-                Shape::Integer { min, max, unit: Some(epoch_unit) }
-            }
-            Shape::Text { .. } | Shape::String => Shape::Instant { unit: None, slack: SECOND },
+            Shape::Integer {
+                min,
+                max,
+                unit: None,
+            } => Shape::Integer {
+                min,
+                max,
+                unit: Some(epoch_unit),
+            },
+            Shape::Text { .. } | Shape::String => Shape::Instant {
+                unit: None,
+                slack: SECOND,
+            },
             _ => return None,
         };
         property.is_guaranteed &= matches!(property.shape, Shape::Integer { .. });
@@ -252,7 +303,10 @@ impl Resolver<'_> {
         call: &ScalarFunction,
         depth: usize,
     ) -> Option<(Property, DataType)> {
-        let (json, names) = call.args.split_first().filter(|(_, names)| !names.is_empty())?;
+        let (json, names) = call
+            .args
+            .split_first()
+            .filter(|(_, names)| !names.is_empty())?;
         let (mut path, mut exceptions) = match self.source(json) {
             Some(Source::RawBody) => (Path::default(), Vec::new()),
             _ => {
@@ -260,7 +314,10 @@ impl Resolver<'_> {
                 matches!(column.shape, Shape::Text { .. }).then_some(())?;
                 // A string that holds JSON text is parsed too.
                 let is_string = Test::Is(Kind::String).on(&column.path);
-                (column.path, column.exceptions.into_iter().chain([is_string]).collect())
+                (
+                    column.path,
+                    column.exceptions.into_iter().chain([is_string]).collect(),
+                )
             }
         };
         for name in names {
@@ -268,10 +325,21 @@ impl Resolver<'_> {
         }
         let (shape, data_type) = match call.name() {
             "json_get_str" => (Shape::String, DataType::Utf8),
-            "json_as_text" => (Shape::Text { is_canonical: false }, DataType::Utf8),
+            "json_as_text" => (
+                Shape::Text {
+                    is_canonical: false,
+                },
+                DataType::Utf8,
+            ),
             "json_contains" => (Shape::Opaque, DataType::Null),
             "json_get_bool" => (Shape::Boolean, DataType::Boolean),
-            "json_get_int" => (Shape::Rounded { absolute: 1.0, relative: 1e-14 }, DataType::Int64),
+            "json_get_int" => (
+                Shape::Rounded {
+                    absolute: 1.0,
+                    relative: 1e-14,
+                },
+                DataType::Int64,
+            ),
             "json_get_float" => (Shape::Float, DataType::Float64),
             _ => return None,
         };
@@ -282,7 +350,15 @@ impl Resolver<'_> {
         let exceptions = (!exceptions.is_empty()).then(|| Predicate::any(exceptions));
         // `json_contains` is a condition: it has no value to test.
         let is_value = data_type != DataType::Null || depth == 0;
-        is_value.then_some((Property { path, shape, is_guaranteed: false, exceptions }, data_type))
+        is_value.then_some((
+            Property {
+                path,
+                shape,
+                is_guaranteed: false,
+                exceptions,
+            },
+            data_type,
+        ))
     }
 }
 
@@ -300,8 +376,12 @@ fn is_utc(zone: Option<&str>) -> bool {
 
 /// The property as seen through a cast, if tests can see through it.
 fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Property> {
-    let is_instant =
-        |t: &DataType| matches!(t, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64);
+    let is_instant = |t: &DataType| {
+        matches!(
+            t,
+            DataType::Timestamp(..) | DataType::Date32 | DataType::Date64
+        )
+    };
     let is_kept = match (property.shape, from, to) {
         _ if keeps_values(from, to) => true,
         (Shape::Integer { unit: None, .. }, _, DataType::Float64) => true,
@@ -318,21 +398,31 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
     }
     // A cast among dates and timestamps can drop the time of day, and shift the zone.
     property.shape = match (property.shape, to) {
-        (Shape::Instant { unit, slack }, _) if is_instant(to) => {
-            Shape::Instant { unit, slack: slack + 2 * DAY }
-        }
-        (Shape::DateText { slack }, _) if is_instant(to) => {
-            Shape::DateText { slack: slack + 2 * DAY }
-        }
-        (Shape::Integer { unit: unit @ Some(_), .. }, _) if is_instant(to) => {
-            Shape::Instant { unit, slack: 2 * DAY }
-        }
-        (Shape::Integer { unit: None, .. }, DataType::Timestamp(unit, _)) => {
-            Shape::Instant { unit: Some(nanoseconds_in(*unit)), slack: DAY }
-        }
-        (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => {
-            Shape::Instant { unit: None, slack: SECOND }
-        }
+        (Shape::Instant { unit, slack }, _) if is_instant(to) => Shape::Instant {
+            unit,
+            slack: slack + 2 * DAY,
+        },
+        (Shape::DateText { slack }, _) if is_instant(to) => Shape::DateText {
+            slack: slack + 2 * DAY,
+        },
+        (
+            Shape::Integer {
+                unit: unit @ Some(_),
+                ..
+            },
+            _,
+        ) if is_instant(to) => Shape::Instant {
+            unit,
+            slack: 2 * DAY,
+        },
+        (Shape::Integer { unit: None, .. }, DataType::Timestamp(unit, _)) => Shape::Instant {
+            unit: Some(nanoseconds_in(*unit)),
+            slack: DAY,
+        },
+        (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => Shape::Instant {
+            unit: None,
+            slack: SECOND,
+        },
         (Shape::Text { .. } | Shape::String, DataType::Date32) => {
             Shape::DateText { slack: 2 * DAY }
         }

@@ -25,16 +25,29 @@ impl Keyed {
         let id = Path::top("id");
         let mut rest = Vec::new();
         for part in predicate.conjuncts() {
-            let is_about_identity =
-                |list: &&Choices| list.paths().iter().any(|p| *p == id || key_paths.contains(p));
-            match part.as_choices().filter(is_about_identity).and_then(|list| choices.joined(list))
+            let is_about_identity = |list: &&Choices| {
+                list.paths()
+                    .iter()
+                    .any(|p| *p == id || key_paths.contains(p))
+            };
+            match part
+                .as_choices()
+                .filter(is_about_identity)
+                .and_then(|list| choices.joined(list))
             {
                 Some(joined) => choices = joined,
                 None => rest.push(part.clone()),
             }
         }
-        let key_columns = key_paths.iter().map_while(|path| choices.column(path)).collect();
-        Some(Self { choices, key_columns, rest: Predicate::all(rest) })
+        let key_columns = key_paths
+            .iter()
+            .map_while(|path| choices.column(path))
+            .collect();
+        Some(Self {
+            choices,
+            key_columns,
+            rest: Predicate::all(rest),
+        })
     }
 
     pub(crate) fn rows(&self) -> &[Row] {
@@ -68,22 +81,29 @@ fn implied(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
     match predicate {
         Predicate::OneOf(choices) => choices.projected(paths),
         Predicate::And(parts) => {
-            let mut found: Vec<Choices> =
-                parts.iter().filter_map(|part| implied(part, paths)).collect();
+            let mut found: Vec<Choices> = parts
+                .iter()
+                .filter_map(|part| implied(part, paths))
+                .collect();
             // Where a join is too large, it is the lower levels of the key that are given up.
             found.sort_by_key(|choices| {
                 paths.iter().position(|path| choices.column(path).is_some())
             });
-            found.into_iter().reduce(|all, next| all.joined(&next).unwrap_or(all))
+            found
+                .into_iter()
+                .reduce(|all, next| all.joined(&next).unwrap_or(all))
         }
         Predicate::Or(parts) => {
-            let found: Vec<Choices> =
-                parts.iter().map(|part| implied(part, paths)).collect::<Option<_>>()?;
+            let found: Vec<Choices> = parts
+                .iter()
+                .map(|part| implied(part, paths))
+                .collect::<Option<_>>()?;
             let is_common =
                 |path: &&Path| found.iter().all(|choices| choices.column(path).is_some());
             let common: Vec<Path> = paths.iter().filter(is_common).cloned().collect();
-            let rows =
-                found.iter().map(|choices| choices.projected(&common).map(Choices::into_rows));
+            let rows = found
+                .iter()
+                .map(|choices| choices.projected(&common).map(Choices::into_rows));
             let rows = rows.collect::<Option<Vec<_>>>()?.concat();
             Some(Choices::new(common, rows))
         }
@@ -108,12 +128,17 @@ pub(crate) fn pieces(predicate: &Predicate, most_values: usize) -> Vec<Predicate
                     (_, 1..MAX_ALTERNATIVES) => most_values,
                     _ => MAX_ALTERNATIVES,
                 };
-                list.pieces(most_rows, most_bytes).into_iter().map(Predicate::OneOf).collect()
+                list.pieces(most_rows, most_bytes)
+                    .into_iter()
+                    .map(Predicate::OneOf)
+                    .collect()
             }
             None => vec![part.clone()],
         };
         let extend = |piece: &Vec<Predicate>| -> Vec<Vec<Predicate>> {
-            cuts.iter().map(|cut| piece.iter().chain([cut]).cloned().collect()).collect()
+            cuts.iter()
+                .map(|cut| piece.iter().chain([cut]).cloned().collect())
+                .collect()
         };
         pieces = pieces.iter().flat_map(extend).collect();
     }

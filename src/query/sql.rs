@@ -40,8 +40,14 @@ pub(crate) fn property(path: &Path) -> String {
     let step = |name: &String| {
         let is_plain = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
             && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-            && !KEYWORDS.split(' ').any(|keyword| keyword.eq_ignore_ascii_case(name));
-        if is_plain { format!(".{name}") } else { format!("['{name}']") }
+            && !KEYWORDS
+                .split(' ')
+                .any(|keyword| keyword.eq_ignore_ascii_case(name));
+        if is_plain {
+            format!(".{name}")
+        } else {
+            format!("['{name}']")
+        }
     };
     format!("c{}", path.0.iter().map(step).collect::<String>())
 }
@@ -73,12 +79,18 @@ fn pruned(parent: &Path, below: &[&[String]]) -> String {
     let member = |(name, below): (&&String, &Vec<&[String]>)| {
         format!("'{name}': {}", pruned(&parent.child(name), below))
     };
-    format!("{{{}}}", children.iter().map(member).collect::<Vec<_>>().join(", "))
+    format!(
+        "{{{}}}",
+        children.iter().map(member).collect::<Vec<_>>().join(", ")
+    )
 }
 
 impl Query {
     pub(crate) fn verbatim(text: impl Into<String>) -> Self {
-        Self { text: text.into(), parameters: Vec::new() }
+        Self {
+            text: text.into(),
+            parameters: Vec::new(),
+        }
     }
 
     pub(crate) fn select(list: &str, filter: &Predicate) -> Self {
@@ -103,12 +115,18 @@ impl Query {
         let parameter =
             |(at, value): (usize, &Value)| json!({ "name": format!("@p{at}"), "value": value });
         let parameters: Vec<_> = self.parameters.iter().enumerate().map(parameter).collect();
-        json!({ "query": self.text, "parameters": parameters }).to_string().into_bytes()
+        json!({ "query": self.text, "parameters": parameters })
+            .to_string()
+            .into_bytes()
     }
 
     pub(crate) fn parameter(&mut self, value: &Value) -> String {
         // Guards repeat their bounds. The search is short, so that long lists stay linear.
-        let known = self.parameters.iter().take(16).position(|known| known == value);
+        let known = self
+            .parameters
+            .iter()
+            .take(16)
+            .position(|known| known == value);
         let at = known.unwrap_or_else(|| {
             self.parameters.push(value.clone());
             self.parameters.len() - 1
@@ -122,9 +140,11 @@ impl Query {
             Predicate::And(parts) => self.joined(parts, " AND "),
             Predicate::Or(parts) => self.joined(parts, " OR "),
             Predicate::OneOf(choices) => self.choices(choices),
-            Predicate::Test { path, test, is_negated } => {
-                self.test(&property(path), test, *is_negated)
-            }
+            Predicate::Test {
+                path,
+                test,
+                is_negated,
+            } => self.test(&property(path), test, *is_negated),
             Predicate::Template(pieces) => {
                 let spell = |piece: &Piece| match piece {
                     Piece::Sql(sql) => sql.clone(),
@@ -141,7 +161,11 @@ impl Query {
             Predicate::And(_) | Predicate::Or(_) => format!("({})", self.condition(part)),
             _ => self.condition(part),
         };
-        parts.iter().map(bracketed).collect::<Vec<_>>().join(operator)
+        parts
+            .iter()
+            .map(bracketed)
+            .collect::<Vec<_>>()
+            .join(operator)
     }
 
     fn test(&mut self, subject: &str, test: &Test, is_negated: bool) -> String {
@@ -205,7 +229,9 @@ impl Query {
     fn choices(&mut self, choices: &Choices) -> String {
         let subjects: Vec<String> = choices.paths().iter().map(property).collect();
         let varying = choices.varying_columns();
-        let Some(first) = choices.rows().first() else { return "false".to_owned() };
+        let Some(first) = choices.rows().first() else {
+            return "false".to_owned();
+        };
         let mut terms: Vec<String> = (0..subjects.len())
             .filter(|at| !varying.contains(at))
             .map(|at| self.list(&subjects[at], [&first[at]].into_iter(), false))
@@ -221,7 +247,10 @@ impl Query {
                 let alternative = |row: &Row| {
                     let equal =
                         |at: &usize| self.list(&subjects[*at], [&row[*at]].into_iter(), false);
-                    format!("({})", varying.iter().map(equal).collect::<Vec<_>>().join(" AND "))
+                    format!(
+                        "({})",
+                        varying.iter().map(equal).collect::<Vec<_>>().join(" AND ")
+                    )
                 };
                 let alternatives: Vec<String> = choices.rows().iter().map(alternative).collect();
                 terms.push(format!("({})", alternatives.join(" OR ")));
@@ -243,8 +272,13 @@ impl fmt::Display for Query {
         }
         let spell =
             |(at, value): (usize, &Value)| format!("@p{at}={}", excerpt(&json!(value).to_string()));
-        let shown: Vec<String> =
-            self.parameters.iter().enumerate().take(SHOWN_PARAMETERS).map(spell).collect();
+        let shown: Vec<String> = self
+            .parameters
+            .iter()
+            .enumerate()
+            .take(SHOWN_PARAMETERS)
+            .map(spell)
+            .collect();
         match self.parameters.len() - shown.len() {
             _ if shown.is_empty() => Ok(()),
             0 => write!(f, " [{}]", shown.join(", ")),

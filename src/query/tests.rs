@@ -25,7 +25,9 @@ use crate::options::CosmosOptions;
 fn translate(filter: &Expr) -> Predicate {
     let text = |name: &str| Field::new(name, DataType::Utf8, true);
     let schema = Schema::new(vec![text("id"), text("pk"), text("select"), text("a b")]);
-    Translator::new(&schema, &[Path::top("pk")], &CosmosOptions::new()).filter(filter).predicate
+    Translator::new(&schema, &[Path::top("pk")], &CosmosOptions::new())
+        .filter(filter)
+        .predicate
 }
 
 /// The service's answer. Its sources differ on what a negated test of another kind of value gives:
@@ -34,16 +36,24 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, across_kinds: bool) -> bo
     let scalar = stored.and_then(|json| serde_json::from_value::<Value>(json.clone()).ok());
     let order = |other: &Value| {
         let kind = |value: &Value| (value.as_double().is_some(), matches!(value, Value::Text(_)));
-        scalar.as_ref().filter(|own| kind(own) == kind(other)).map(|own| own.cmp_as_stored(other))
+        scalar
+            .as_ref()
+            .filter(|own| kind(own) == kind(other))
+            .map(|own| own.cmp_as_stored(other))
     };
     let (test, is_negated) = match predicate {
         Predicate::Constant(constant) => return *constant,
         Predicate::And(parts) => return parts.iter().all(|part| holds(part, stored, across_kinds)),
         Predicate::Or(parts) => return parts.iter().any(|part| holds(part, stored, across_kinds)),
         Predicate::OneOf(list) => {
-            return list.rows().iter().any(|row| order(&row[0]).is_some_and(|order| order.is_eq()));
+            return list
+                .rows()
+                .iter()
+                .any(|row| order(&row[0]).is_some_and(|order| order.is_eq()));
         }
-        Predicate::Test { test, is_negated, .. } => (test, *is_negated),
+        Predicate::Test {
+            test, is_negated, ..
+        } => (test, *is_negated),
         Predicate::Template(_) => unreachable!("no function has a translation"),
     };
     let answer = match test {
@@ -56,8 +66,14 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, across_kinds: bool) -> bo
             Kind::Array => json.is_array(),
             Kind::Object => json.is_object(),
         })),
-        Test::IsWhole => stored.and_then(Json::as_f64).map(|number| number.fract() == 0.0),
-        Test::In(values) => values.iter().filter_map(order).map(|order| order.is_eq()).max(),
+        Test::IsWhole => stored
+            .and_then(Json::as_f64)
+            .map(|number| number.fract() == 0.0),
+        Test::In(values) => values
+            .iter()
+            .filter_map(order)
+            .map(|order| order.is_eq())
+            .max(),
         Test::Compare(wanted, other) => {
             order(other).map(|order| wanted.holds(&order, &std::cmp::Ordering::Equal))
         }
@@ -95,14 +111,29 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
         [1],
         {}
     ]);
-    let stored: Vec<Json> =
-        values.as_array().unwrap().iter().map(|v| json!({ "v": v })).chain([json!({})]).collect();
+    let stored: Vec<Json> = values
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|v| json!({ "v": v }))
+        .chain([json!({})])
+        .collect();
     let columns = [
         (DataType::Int64, vec![lit(1_i64), lit(3_i64), lit(-7_i64)]),
         (DataType::Int8, vec![lit(1_i8), lit(127_i8)]),
         (DataType::Float64, vec![lit(2.5), lit(0.0), lit(1.0)]),
         (DataType::Boolean, vec![lit(true), lit(false)]),
-        (DataType::Utf8, vec![lit("1"), lit("a"), lit("true"), lit("2.5"), lit("[]"), lit("")]),
+        (
+            DataType::Utf8,
+            vec![
+                lit("1"),
+                lit("a"),
+                lit("true"),
+                lit("2.5"),
+                lit("[]"),
+                lit(""),
+            ],
+        ),
     ];
     let (options, ctx, mut exact) = (CosmosOptions::new(), SessionContext::new(), 0);
     for (data_type, literals) in columns {
@@ -114,7 +145,9 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
                     .map(|compare| compare(v(), literal.clone())),
             );
             filters.push(
-                v().gt(literal.clone()).or(v().is_null()).and(v().not_eq(literals[0].clone())),
+                v().gt(literal.clone())
+                    .or(v().is_null())
+                    .and(v().not_eq(literals[0].clone())),
             );
         }
         if data_type == DataType::Utf8 {
@@ -125,7 +158,10 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
             Decoder::new(vec![Output::column(&field)], &[], Rules::new(&options)).unwrap();
         let (batch, _) = decoder.decode(&Documents::from_values(&stored), 0).unwrap();
         let schema = DFSchema::try_from(batch.schema()).unwrap();
-        for filter in filters.into_iter().flat_map(|filter| [!filter.clone(), filter]) {
+        for filter in filters
+            .into_iter()
+            .flat_map(|filter| [!filter.clone(), filter])
+        {
             let translation = Translator::new(batch.schema_ref(), &[], &options).filter(&filter);
             let local = ctx
                 .create_physical_expr(filter.clone(), &schema)
@@ -169,7 +205,12 @@ fn values_travel_as_parameters_and_names_are_quoted() {
 
 #[test]
 fn a_projection_nests_only_so_deep_and_skips_names_it_cannot_spell() {
-    assert_eq!(projection(&[Path(vec!["a".into(); 40])]).matches('{').count(), 16);
+    assert_eq!(
+        projection(&[Path(vec!["a".into(); 40])])
+            .matches('{')
+            .count(),
+        16
+    );
     assert_eq!(projection(&[Path::top("it's")]), "*");
 }
 
@@ -191,9 +232,16 @@ fn a_text_key_also_routes_to_the_number_that_reads_as_it() {
 fn a_long_list_goes_in_pieces_that_the_service_takes() {
     let values = (0..30_000).map(|n| lit(format!("{n:x>100}"))).collect();
     let parts = pieces(&translate(&col("id").in_list(values, false)), usize::MAX);
-    assert!(parts.iter().all(|part| Query::select("*", part).body().len() < 512 * 1024));
+    assert!(
+        parts
+            .iter()
+            .all(|part| Query::select("*", part).body().len() < 512 * 1024)
+    );
     assert_eq!(
-        parts.iter().map(|part| part.as_choices().unwrap().rows().len()).sum::<usize>(),
+        parts
+            .iter()
+            .map(|part| part.as_choices().unwrap().rows().len())
+            .sum::<usize>(),
         30_000
     );
 }
@@ -201,7 +249,10 @@ fn a_long_list_goes_in_pieces_that_the_service_takes() {
 #[test]
 fn like_sends_only_plain_text() {
     let parse = |pattern: &str| Pattern::parse(pattern, '\\');
-    assert_eq!(parse("%%5\\%%"), Some(Pattern::Exactly(Anchor::Anywhere, "5%".into())));
+    assert_eq!(
+        parse("%%5\\%%"),
+        Some(Pattern::Exactly(Anchor::Anywhere, "5%".into()))
+    );
     assert_eq!(parse("a%b_"), Some(Pattern::BeginsWith("a".into())));
     assert_eq!(parse("a\\"), None);
 }

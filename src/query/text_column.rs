@@ -7,8 +7,11 @@ use crate::json::path::Path;
 use crate::json::text::{parse_float, parse_integer, push_number};
 
 /// The kinds with endless values. The text of each lies between these two.
-const TEXT_RANGES: [(Kind, &str, &str); 3] =
-    [(Kind::Number, "-", ":"), (Kind::Array, "[", "\\"), (Kind::Object, "{", "|")];
+const TEXT_RANGES: [(Kind, &str, &str); 3] = [
+    (Kind::Number, "-", ":"),
+    (Kind::Array, "[", "\\"),
+    (Kind::Object, "{", "|"),
+];
 
 pub(super) fn equivalents(text: &str, is_canonical: bool) -> Equivalents {
     let other = match text {
@@ -17,8 +20,12 @@ pub(super) fn equivalents(text: &str, is_canonical: bool) -> Equivalents {
     };
     let has_many_spellings =
         !is_canonical && other.as_ref().is_some_and(|v| v.as_double().is_some());
-    let mut found =
-        Equivalents::new([Value::Text(text.to_owned())].into_iter().chain(other).collect());
+    let mut found = Equivalents::new(
+        [Value::Text(text.to_owned())]
+            .into_iter()
+            .chain(other)
+            .collect(),
+    );
     found.is_exact &= !has_many_spellings;
     found.some_of = match text.as_bytes() {
         [b'[', .., b']'] if is_json(text) => Some(Kind::Array),
@@ -46,7 +53,11 @@ fn number(text: &str, is_canonical: bool) -> Option<Value> {
 
 pub(super) fn is_none_of(path: &Path, values: &[Value]) -> Predicate {
     let differs = |kind: Kind, is_of_kind: fn(&Value) -> bool| {
-        let excluded = values.iter().filter(|value| is_of_kind(value)).cloned().collect();
+        let excluded = values
+            .iter()
+            .filter(|value| is_of_kind(value))
+            .cloned()
+            .collect();
         Predicate::all([Test::Is(kind).on(path), Test::In(excluded).not_on(path)])
     };
     Predicate::any([
@@ -76,8 +87,11 @@ pub(super) fn compare(path: &Path, order: Order, text: &str) -> Translation {
 
 pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> Translation {
     let test = Test::Matches(anchor, text.to_owned()).on_if(path, holds);
-    let strings =
-        if holds { test } else { Predicate::all([Test::Is(Kind::String).on(path), test]) };
+    let strings = if holds {
+        test
+    } else {
+        Predicate::all([Test::Is(Kind::String).on(path), test])
+    };
     let may_be_in_container = |open: char, close: char| match anchor {
         Anchor::Start => text.starts_with(open),
         Anchor::End => text.ends_with(close),
@@ -101,8 +115,10 @@ pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> T
 
 fn may_be_in_number(text: &str, anchor: Anchor) -> bool {
     // A minus sign begins a number or its exponent, so `2024-03` is no part of one.
-    let has_misplaced_sign =
-        text.as_bytes().windows(2).any(|pair| pair[1] == b'-' && !b"eE".contains(&pair[0]));
+    let has_misplaced_sign = text
+        .as_bytes()
+        .windows(2)
+        .any(|pair| pair[1] == b'-' && !b"eE".contains(&pair[0]));
     let can_begin =
         anchor != Anchor::Start || text.starts_with(|c: char| c == '-' || c.is_ascii_digit());
     let can_end = anchor != Anchor::End || text.ends_with(|c: char| c.is_ascii_digit());
@@ -120,16 +136,23 @@ fn with_other_kinds(
     verdicts: [(Kind, Option<bool>); 3],
     passes: impl Fn(&str) -> bool,
 ) -> Translation {
-    let flags = [false, true].into_iter().filter(|flag| passes(&flag.to_string()));
+    let flags = [false, true]
+        .into_iter()
+        .filter(|flag| passes(&flag.to_string()));
     let booleans = match flags.map(Value::Boolean).collect::<Vec<_>>() {
         both if both.len() == 2 => Test::Is(Kind::Boolean),
         fewer => Test::In(fewer),
     };
-    let kinds = verdicts.into_iter().filter(|(_, verdict)| *verdict != Some(false)).map(
-        |(kind, verdict)| Translation {
+    let kinds = verdicts
+        .into_iter()
+        .filter(|(_, verdict)| *verdict != Some(false))
+        .map(|(kind, verdict)| Translation {
             predicate: Test::Is(kind).on(path),
             is_exact: verdict.is_some(),
-        },
-    );
-    Translation::any([strings, Translation::exact(booleans.on(path))].into_iter().chain(kinds))
+        });
+    Translation::any(
+        [strings, Translation::exact(booleans.on(path))]
+            .into_iter()
+            .chain(kinds),
+    )
 }

@@ -20,7 +20,8 @@ impl Token<'_> {
     }
 
     pub(crate) fn is_name(&self) -> bool {
-        self.text.starts_with(|c: char| c.is_alphabetic() || c == '_')
+        self.text
+            .starts_with(|c: char| c.is_alphabetic() || c == '_')
     }
 }
 
@@ -40,16 +41,27 @@ pub(crate) fn tokenize(query: &str) -> Result<Vec<Token<'_>>> {
             _ => first.len_utf8(),
         };
         if matches!(first, ')' | ']' | '}') {
-            depth = depth.checked_sub(1).ok_or_else(|| invalid!("'{first}' closes nothing"))?;
+            depth = depth
+                .checked_sub(1)
+                .ok_or_else(|| invalid!("'{first}' closes nothing"))?;
         }
         if !is_comment && !first.is_whitespace() {
             let is_member = tokens.last().is_some_and(|token| token.text == ".");
-            tokens.push(Token { text: &rest[..length], span: at..at + length, depth, is_member });
+            tokens.push(Token {
+                text: &rest[..length],
+                span: at..at + length,
+                depth,
+                is_member,
+            });
         }
         depth += usize::from(matches!(first, '(' | '[' | '{'));
         at += length;
     }
-    if depth > 0 { Err(invalid!("a bracket is never closed")) } else { Ok(tokens) }
+    if depth > 0 {
+        Err(invalid!("a bracket is never closed"))
+    } else {
+        Ok(tokens)
+    }
 }
 
 fn quoted_length(text: &str, quote: char) -> Option<usize> {
@@ -59,7 +71,10 @@ fn quoted_length(text: &str, quote: char) -> Option<usize> {
         is_escaped = *c == '\\' && !is_escaped;
         closes
     };
-    text.char_indices().skip(1).find(closes).map(|(at, _)| at + 1)
+    text.char_indices()
+        .skip(1)
+        .find(closes)
+        .map(|(at, _)| at + 1)
 }
 
 /// The tokens as text, without comments, and with one space wherever they had a gap.

@@ -59,13 +59,21 @@ impl<'a> Translator<'a> {
 
     pub(crate) fn filter(self, filter: &Expr) -> Translation {
         let translation = self.when(filter, true, 0);
-        if self.can_send(&translation.predicate) { translation } else { Translation::UNKNOWN }
+        if self.can_send(&translation.predicate) {
+            translation
+        } else {
+            Translation::UNKNOWN
+        }
     }
 
     pub(crate) fn can_send(self, predicate: &Predicate) -> bool {
-        let lists = predicate.conjuncts().iter().filter_map(Predicate::as_choices);
-        let combinations =
-            lists.fold(1_usize, |product, list| product.saturating_mul(list.rows().len()));
+        let lists = predicate
+            .conjuncts()
+            .iter()
+            .filter_map(Predicate::as_choices);
+        let combinations = lists.fold(1_usize, |product, list| {
+            product.saturating_mul(list.rows().len())
+        });
         predicate.fixed_weight().is_sendable() && combinations <= self.most_combinations.max(1)
     }
 
@@ -83,9 +91,13 @@ impl<'a> Translator<'a> {
         }
         match expr {
             _ if depth > MAX_DEPTH => Translation::UNKNOWN,
-            Expr::BinaryExpr(BinaryExpr { op: op @ (Operator::And | Operator::Or), .. }) => {
-                let parts =
-                    operands(expr, *op).into_iter().map(|part| self.when(part, wanted, depth + 1));
+            Expr::BinaryExpr(BinaryExpr {
+                op: op @ (Operator::And | Operator::Or),
+                ..
+            }) => {
+                let parts = operands(expr, *op)
+                    .into_iter()
+                    .map(|part| self.when(part, wanted, depth + 1));
                 if (*op == Operator::And) == wanted {
                     Translation::all(parts)
                 } else {
@@ -99,9 +111,9 @@ impl<'a> Translator<'a> {
     fn leaf(self, expr: &Expr, wanted: bool) -> Option<Translation> {
         let flag = |flag: bool| ScalarValue::Boolean(Some(flag));
         match expr {
-            Expr::Literal(value, _) => {
-                Some(Translation::exact(Predicate::Constant(*value == flag(wanted))))
-            }
+            Expr::Literal(value, _) => Some(Translation::exact(Predicate::Constant(
+                *value == flag(wanted),
+            ))),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => match right.as_literal() {
                 Some(literal) => self.binary(left, *op, literal, wanted),
                 None => self.binary(right, op.swap()?, left.as_literal()?, wanted),
@@ -120,7 +132,11 @@ impl<'a> Translator<'a> {
             Expr::IsNotFalse(inner) => {
                 self.binary(inner, Operator::IsDistinctFrom, &flag(false), wanted)
             }
-            Expr::InList(InList { expr, list, negated }) => {
+            Expr::InList(InList {
+                expr,
+                list,
+                negated,
+            }) => {
                 let literals: Option<Vec<_>> = list.iter().map(Expr::as_literal).collect();
                 match expr.as_ref() {
                     Expr::ScalarFunction(tuple)
@@ -132,13 +148,22 @@ impl<'a> Translator<'a> {
                     _ => self.membership(expr, &literals?, wanted != *negated),
                 }
             }
-            Expr::Between(Between { expr, negated, low, high }) => {
+            Expr::Between(Between {
+                expr,
+                negated,
+                low,
+                high,
+            }) => {
                 let is_inside = wanted != *negated;
                 let bounds = [
                     self.binary(expr, Operator::GtEq, low.as_literal()?, is_inside)?,
                     self.binary(expr, Operator::LtEq, high.as_literal()?, is_inside)?,
                 ];
-                Some(if is_inside { Translation::all(bounds) } else { Translation::any(bounds) })
+                Some(if is_inside {
+                    Translation::all(bounds)
+                } else {
+                    Translation::any(bounds)
+                })
             }
             Expr::Like(like) if !like.case_insensitive => self.like(like, wanted != like.negated),
             Expr::ScalarFunction(call) if let Some(translation) = self.call(call, wanted) => {
@@ -151,13 +176,24 @@ impl<'a> Translator<'a> {
     /// At least the rows whose columns equal one of these structs. `None` stands for any value.
     pub(crate) fn tuples(self, columns: &[Option<Expr>], literals: &[&ScalarValue]) -> Predicate {
         let alternative = |literal: &&ScalarValue| {
-            let ScalarValue::Struct(row) = literal else { return Predicate::TRUE };
-            Predicate::all(columns.iter().zip(row.columns()).filter_map(|(column, value)| {
-                // Inside a struct, NULL equals NULL, so it rules nothing out.
-                let value =
-                    ScalarValue::try_from_array(value, 0).ok().filter(|value| !value.is_null())?;
-                Some(self.membership(column.as_ref()?, &[&value], true)?.predicate)
-            }))
+            let ScalarValue::Struct(row) = literal else {
+                return Predicate::TRUE;
+            };
+            Predicate::all(
+                columns
+                    .iter()
+                    .zip(row.columns())
+                    .filter_map(|(column, value)| {
+                        // Inside a struct, NULL equals NULL, so it rules nothing out.
+                        let value = ScalarValue::try_from_array(value, 0)
+                            .ok()
+                            .filter(|value| !value.is_null())?;
+                        Some(
+                            self.membership(column.as_ref()?, &[&value], true)?
+                                .predicate,
+                        )
+                    }),
+            )
         };
         Predicate::any(literals.iter().map(alternative))
     }
@@ -177,11 +213,22 @@ impl<'a> Translator<'a> {
             .then(|| Predicate::any([property.misfit(), property.misfit_parent()]))
             .filter(|misfits| *misfits != Predicate::FALSE);
         let exceptions = property.exceptions.clone().into_iter().chain(misfits);
-        Translation::any([translation].into_iter().chain(exceptions.map(Translation::superset)))
+        Translation::any(
+            [translation]
+                .into_iter()
+                .chain(exceptions.map(Translation::superset)),
+        )
     }
 
     fn null_test(self, expr: &Expr, is_null: bool) -> Option<Translation> {
-        self.test(expr, if is_null { Property::is_null } else { Property::fits })
+        self.test(
+            expr,
+            if is_null {
+                Property::is_null
+            } else {
+                Property::fits
+            },
+        )
     }
 
     fn binary(
@@ -214,8 +261,9 @@ impl<'a> Translator<'a> {
         };
         match literal.is_null() {
             true => Some(Translation::exact(Predicate::FALSE)),
-            false => self
-                .test(expr, |p| p.compare(if wanted { order } else { order.opposite() }, literal)),
+            false => self.test(expr, |p| {
+                p.compare(if wanted { order } else { order.opposite() }, literal)
+            }),
         }
     }
 
@@ -228,7 +276,9 @@ impl<'a> Translator<'a> {
     ) -> Option<Translation> {
         let values: Vec<&ScalarValue> = literals.iter().copied().filter(|v| !v.is_null()).collect();
         if is_in && self.resolver.source(expr) == Some(Source::Identity) {
-            let identities = values.iter().filter_map(|value| value.try_as_str().flatten());
+            let identities = values
+                .iter()
+                .filter_map(|value| value.try_as_str().flatten());
             return Some(identity::any_of(identities, self.key_paths));
         }
         match (is_in, values.len() < literals.len()) {
@@ -240,7 +290,10 @@ impl<'a> Translator<'a> {
     }
 
     fn like(self, like: &Like, holds: bool) -> Option<Translation> {
-        match Pattern::parse(text_literal(&like.pattern)?, like.escape_char.unwrap_or('\\'))? {
+        match Pattern::parse(
+            text_literal(&like.pattern)?,
+            like.escape_char.unwrap_or('\\'),
+        )? {
             Pattern::Equal(text) => self.membership(&like.expr, &[&text.into()], holds),
             Pattern::Exactly(anchor, text) => {
                 self.test(&like.expr, |p| p.matches(anchor, &text, holds))
@@ -253,8 +306,10 @@ impl<'a> Translator<'a> {
     }
 
     fn call(self, call: &ScalarFunction, wanted: bool) -> Option<Translation> {
-        if let Some(function) =
-            self.functions.iter().find(|f| f.name.eq_ignore_ascii_case(call.name()))
+        if let Some(function) = self
+            .functions
+            .iter()
+            .find(|f| f.name.eq_ignore_ascii_case(call.name()))
         {
             return self.template(function, &call.args).filter(|_| wanted);
         }
@@ -279,12 +334,16 @@ impl<'a> Translator<'a> {
                 let is_there =
                     Translation::exact(Test::Is(Kind::Defined).on_if(&property.path, wanted));
                 return Some(Translation::any(
-                    [is_there].into_iter().chain(property.exceptions.map(Translation::superset)),
+                    [is_there]
+                        .into_iter()
+                        .chain(property.exceptions.map(Translation::superset)),
                 ));
             }
             _ => return None,
         };
-        let [subject, text] = &call.args[..] else { return None };
+        let [subject, text] = &call.args[..] else {
+            return None;
+        };
         let text = text_literal(text)?;
         self.test(subject, |property| property.matches(anchor, text, wanted))
     }
@@ -298,7 +357,10 @@ impl<'a> Translator<'a> {
     ) -> Option<Translation> {
         let (list, item_type) = self.resolver.list(list)?;
         let shape = Shape::of(&item_type, &list.path.child("[]"), self.resolver.mode);
-        let item = Property { shape, ..list.clone() };
+        let item = Property {
+            shape,
+            ..list.clone()
+        };
         let mut tests = Vec::new();
         for literal in items {
             let found = item
@@ -308,16 +370,34 @@ impl<'a> Translator<'a> {
                 .values
                 .into_iter()
                 .map(|value| Test::ArrayContains(value).on_if(&list.path, wanted));
-            let predicate = if wanted { Predicate::any(has) } else { Predicate::all(has) };
+            let predicate = if wanted {
+                Predicate::any(has)
+            } else {
+                Predicate::all(has)
+            };
             // What a NULL item makes of a miss is left to DataFusion.
-            tests.push(Translation { predicate, is_exact: found.is_exact && wanted });
+            tests.push(Translation {
+                predicate,
+                is_exact: found.is_exact && wanted,
+            });
         }
-        let test =
-            if needs_all == wanted { Translation::all(tests) } else { Translation::any(tests) };
-        let test = if wanted { test } else { Translation::all([list.fits(), test]) };
+        let test = if needs_all == wanted {
+            Translation::all(tests)
+        } else {
+            Translation::any(tests)
+        };
+        let test = if wanted {
+            test
+        } else {
+            Translation::all([list.fits(), test])
+        };
         // No filter can find an item that does not fit, so Strict mode must see every array.
         let is_unchecked = self.is_strict && !matches!(shape, Shape::Text { .. });
-        let test = if is_unchecked { Translation::superset(list.fits().predicate) } else { test };
+        let test = if is_unchecked {
+            Translation::superset(list.fits().predicate)
+        } else {
+            test
+        };
         Some(self.with_exceptions(&list, test))
     }
 
@@ -337,7 +417,10 @@ impl<'a> Translator<'a> {
                 pieces.push(argument(arguments.get(*position)?)?);
             }
         }
-        Some(Translation { predicate: Predicate::Template(pieces), is_exact: function.is_exact })
+        Some(Translation {
+            predicate: Predicate::Template(pieces),
+            is_exact: function.is_exact,
+        })
     }
 }
 
@@ -357,10 +440,16 @@ fn operands(chain: &Expr, operator: Operator) -> Vec<&Expr> {
 
 /// The items of a list literal, if it has some and none is NULL.
 fn items_of(list: &Expr) -> Option<Vec<ScalarValue>> {
-    let array = list.as_literal().filter(|list| !list.is_null())?.to_array().ok()?;
+    let array = list
+        .as_literal()
+        .filter(|list| !list.is_null())?
+        .to_array()
+        .ok()?;
     let items = array.as_list_opt::<i32>()?.value(0);
     (!items.is_empty() && items.logical_null_count() == 0).then_some(())?;
-    (0..items.len()).map(|at| ScalarValue::try_from_array(&items, at).ok()).collect()
+    (0..items.len())
+        .map(|at| ScalarValue::try_from_array(&items, at).ok())
+        .collect()
 }
 
 fn json_scalar(literal: &ScalarValue) -> Option<Value> {

@@ -35,7 +35,8 @@ impl Value {
 
     /// Whether the service might take this number for one of its neighbours.
     pub(crate) fn is_blurred(&self) -> bool {
-        self.as_double().is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)
+        self.as_double()
+            .is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)
     }
 
     /// About what it adds to a request, as a parameter.
@@ -43,9 +44,10 @@ impl Value {
         const NAME_AND_PUNCTUATION: usize = 40;
         NAME_AND_PUNCTUATION
             + match self {
-                Self::Text(text) => {
-                    text.bytes().map(|b| if b < 0x23 || b == b'\\' { 6 } else { 1 }).sum()
-                }
+                Self::Text(text) => text
+                    .bytes()
+                    .map(|b| if b < 0x23 || b == b'\\' { 6 } else { 1 })
+                    .sum(),
                 _ => 24,
             }
     }
@@ -72,7 +74,8 @@ impl Ord for Value {
             Self::Float(number) => *number as i128,
             _ => 0,
         };
-        self.cmp_as_stored(other).then_with(|| exactly(self).cmp(&exactly(other)))
+        self.cmp_as_stored(other)
+            .then_with(|| exactly(self).cmp(&exactly(other)))
     }
 }
 

@@ -53,10 +53,16 @@ impl Aggregation {
         mode: TimeMode,
     ) -> Option<Self> {
         let property = |o: &Output| {
-            Some(Property::new(o.source.stored_path()?.clone(), o.field.data_type(), mode))
+            Some(Property::new(
+                o.source.stored_path()?.clone(),
+                o.field.data_type(),
+                mode,
+            ))
         };
-        let query =
-            PartialQuery::new(measures, outputs.iter().map(property).collect::<Option<_>>()?)?;
+        let query = PartialQuery::new(
+            measures,
+            outputs.iter().map(property).collect::<Option<_>>()?,
+        )?;
         (measures.len() == schema.fields().len() && !measures.is_empty()).then(|| Self {
             measures: measures.into(),
             schema,
@@ -67,8 +73,9 @@ impl Aggregation {
     pub(super) async fn fetch(self, reader: Arc<Reader>, query: Query) -> Result<FetchStream> {
         let held = reader.memory.new_empty();
         let body = self.query.query(&query.predicate).body();
-        let partials =
-            reader.channel.partials(body, &query.scope, |bytes| held.try_resize(bytes).is_ok());
+        let partials = reader
+            .channel
+            .partials(body, &query.scope, |bytes| held.try_resize(bytes).is_ok());
         let pages = match reader.with_permit(partials).await? {
             Partials::Pages(pages) => Some(pages),
             Partials::TooLarge => None,
@@ -82,8 +89,10 @@ impl Aggregation {
             return Ok(reader.rows(query, wanted(None)));
         };
         for Misfits { column, count, id } in misfits {
-            let (path, data_type) =
-                (self.query.path(column), reader.scan.outputs[column].field.data_type());
+            let (path, data_type) = (
+                self.query.path(column),
+                reader.scan.outputs[column].field.data_type(),
+            );
             report_misfits(&reader.channel, &path.to_string(), count, || {
                 let document = id.map_or("a document".to_owned(), |id| format!("document '{id}'"));
                 format!(
@@ -104,14 +113,22 @@ impl Aggregation {
         for page in pages {
             let rows = page.documents.parse().ok()?;
             misfits.extend(rows.iter().flat_map(|row| self.query.misfits(row)));
-            let states: Vec<Vec<Value>> =
-                rows.iter().map(|row| self.query.state(row)).collect::<Option<_>>()?;
+            let states: Vec<Vec<Value>> = rows
+                .iter()
+                .map(|row| self.query.state(row))
+                .collect::<Option<_>>()?;
             let column = |(at, measure): (usize, &Measure)| {
                 self.array(scan, *measure, states.iter().map(|state| &state[at]))
             };
             batches.push(
-                self.batch(self.measures.iter().enumerate().map(column).collect::<Option<_>>()?)
-                    .ok()?,
+                self.batch(
+                    self.measures
+                        .iter()
+                        .enumerate()
+                        .map(column)
+                        .collect::<Option<_>>()?,
+                )
+                .ok()?,
             );
         }
         // A scan then fails on the misfit, and can show it.
@@ -126,26 +143,41 @@ impl Aggregation {
     ) -> Option<ArrayRef> {
         let column = match measure {
             Measure::Key(column) | Measure::Min(column) | Measure::Max(column) => column,
-            Measure::Sum { is_exact: false, .. } => {
-                return Some(Arc::new(values.map(Value::as_f64).collect::<Float64Array>()));
+            Measure::Sum {
+                is_exact: false, ..
+            } => {
+                return Some(Arc::new(
+                    values.map(Value::as_f64).collect::<Float64Array>(),
+                ));
             }
             _ => {
                 return Some(Arc::new(
-                    values.map(|value| value.as_f64().map(|n| n as i64)).collect::<Int64Array>(),
+                    values
+                        .map(|value| value.as_f64().map(|n| n as i64))
+                        .collect::<Int64Array>(),
                 ));
             }
         };
         // These are stored values, so they are read by the decoder's rules, from their own place.
         let names = &self.query.path(column).0;
         let place = |value: &Value| {
-            names.iter().rev().fold(value.clone(), |inner, name| json!({ name: inner }))
+            names
+                .iter()
+                .rev()
+                .fold(value.clone(), |inner, name| json!({ name: inner }))
         };
         let documents: Vec<Value> = values.map(place).collect();
         let output = &scan.outputs[column];
         let field = Arc::new(Field::new("value", output.field.data_type().clone(), true));
-        let decoder = scan.decoder(vec![Output { source: output.source.clone(), field }]).ok()?;
-        let (batch, found) =
-            decoder.decode(&Documents::from_values(&documents), documents.len()).ok()?;
+        let decoder = scan
+            .decoder(vec![Output {
+                source: output.source.clone(),
+                field,
+            }])
+            .ok()?;
+        let (batch, found) = decoder
+            .decode(&Documents::from_values(&documents), documents.len())
+            .ok()?;
         let is_reported = found.other_units.is_empty()
             && (found.misfits.is_empty() || self.query.counts_misfits(column));
         batch.columns().first().cloned().filter(|_| is_reported)
@@ -158,7 +190,10 @@ impl Aggregation {
                 Measure::Count(at) => Arc::new(is_not_null(rows.column(at))?),
                 Measure::Divisor(at) => {
                     let ones = vec![1; rows.num_rows()];
-                    Arc::new(Int64Array::new(ones.into(), rows.column(at).logical_nulls()))
+                    Arc::new(Int64Array::new(
+                        ones.into(),
+                        rows.column(at).logical_nulls(),
+                    ))
                 }
                 Measure::Key(at)
                 | Measure::Min(at)
@@ -174,7 +209,10 @@ impl Aggregation {
             .iter()
             .zip(self.schema.fields())
             .map(|(column, field)| cast(column, field.data_type()));
-        Ok(RecordBatch::try_new(Arc::clone(&self.schema), typed.collect::<Result<_, _>>()?)?)
+        Ok(RecordBatch::try_new(
+            Arc::clone(&self.schema),
+            typed.collect::<Result<_, _>>()?,
+        )?)
     }
 }
 
@@ -221,7 +259,12 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
         });
     let mut inputs = partial.group_expr().input_exprs();
     let keys = inputs.len();
-    inputs.extend(partial.aggr_expr().iter().flat_map(|call| call.expressions()));
+    inputs.extend(
+        partial
+            .aggr_expr()
+            .iter()
+            .flat_map(|call| call.expressions()),
+    );
     let (scan, inputs) = scan_under(partial.input(), inputs).filter(|_| is_plain)?;
 
     let (mut outputs, mut measures) = (Vec::<Output>::new(), Vec::new());
@@ -234,7 +277,9 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
     for (call, input) in partial.aggr_expr().iter().zip(&inputs[keys..]) {
         let function = call.fun().inner();
         if function.is::<Count>()
-            && input.downcast_ref::<Literal>().is_some_and(|literal| !literal.value().is_null())
+            && input
+                .downcast_ref::<Literal>()
+                .is_some_and(|literal| !literal.value().is_null())
         {
             measures.push(Measure::CountAll);
             continue;
@@ -248,7 +293,9 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
         let output = output_under_cast(scan, input, widens)?;
         // A write asks for the JSON of a group's key, which the service returns anyway.
         if let Source::Original(path) = &output.source {
-            let key = outputs.iter().position(|key| key.source.path() == Some(path))?;
+            let key = outputs
+                .iter()
+                .position(|key| key.source.path() == Some(path))?;
             (function.is::<Min>() && measures.contains(&Measure::Key(key))).then_some(())?;
             measures.push(Measure::Key(position_of(&mut outputs, output)));
             continue;
@@ -258,18 +305,37 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
             _ if function.is::<Count>() => measures.push(Measure::Count(column)),
             _ if function.is::<Min>() => measures.push(Measure::Min(column)),
             _ if function.is::<Max>() => measures.push(Measure::Max(column)),
-            _ if function.is::<Sum>() => {
-                measures.push(Measure::Sum { column, is_exact: result_type.is_integer() })
-            }
+            _ if function.is::<Sum>() => measures.push(Measure::Sum {
+                column,
+                is_exact: result_type.is_integer(),
+            }),
             _ if function.is::<Avg>() && result_type == DataType::Float64 => {
-                measures
-                    .extend([Measure::Divisor(column), Measure::Sum { column, is_exact: false }]);
+                measures.extend([
+                    Measure::Divisor(column),
+                    Measure::Sum {
+                        column,
+                        is_exact: false,
+                    },
+                ]);
             }
             _ => return None,
         }
     }
     let aggregation = Aggregation::new(&measures, partial.schema(), &outputs, scan.rules().time)?;
-    let rows = if keys == 0 { Some(scan.layout.ranges) } else { scan.estimate.rows };
-    let estimate = Estimate { rows, bytes: None, ..scan.estimate };
-    Some(Scan { outputs, mode: Mode::Aggregate(aggregation), estimate, ..scan.clone() })
+    let rows = if keys == 0 {
+        Some(scan.layout.ranges)
+    } else {
+        scan.estimate.rows
+    };
+    let estimate = Estimate {
+        rows,
+        bytes: None,
+        ..scan.estimate
+    };
+    Some(Scan {
+        outputs,
+        mode: Mode::Aggregate(aggregation),
+        estimate,
+        ..scan.clone()
+    })
 }

@@ -31,13 +31,18 @@ pub(super) fn fetch(
     let pages = match custom.shape {
         Shape::PerRange => {
             let (custom, text) = (Arc::clone(custom), custom.text.clone());
-            let pages =
-                reader.pages(query, move |_| sql::Query::verbatim(text.clone()).body(), wanted);
+            let pages = reader.pages(
+                query,
+                move |_| sql::Query::verbatim(text.clone()).body(),
+                wanted,
+            );
             pages.map(move |page| as_objects(&custom, page?)).boxed()
         }
-        _ => {
-            merged(Arc::clone(&reader.channel), Arc::clone(custom), Some(reader.memory.new_empty()))
-        }
+        _ => merged(
+            Arc::clone(&reader.channel),
+            Arc::clone(custom),
+            Some(reader.memory.new_empty()),
+        ),
     };
     pages.map_ok(Fetched::Page).boxed()
 }
@@ -52,16 +57,22 @@ pub(super) fn merged(
         if let Shape::Grouped(grouping) = &custom.shape {
             let rows = groups(&channel, grouping, memory.as_ref()).await?;
             let page = |rows: &[serde_json::Value]| {
-                Ok(Page { documents: Documents::from_values(rows), count: rows.len() })
+                Ok(Page {
+                    documents: Documents::from_values(rows),
+                    count: rows.len(),
+                })
             };
             return Ok(stream::iter(rows.chunks(8192).map(page).collect::<Vec<_>>()).boxed());
         }
         let [span] = <[Span; 1]>::try_from(wanted_spans(&channel.options)?).map_err(|_| {
             invalid!("with TOP, OFFSET, ORDER BY or DISTINCT in a custom query, partitioning.feedRangeFilter must be one unbroken range")
         })?;
-        let pages =
-            Pages::open_merging(&channel, sql::Query::verbatim(custom.text.clone()).body(), span)
-                .await?;
+        let pages = Pages::open_merging(
+            &channel,
+            sql::Query::verbatim(custom.text.clone()).body(),
+            span,
+        )
+        .await?;
         let needed = match custom.shape {
             Shape::MergedBySdk { needed } => needed,
             _ => usize::MAX,
@@ -86,17 +97,26 @@ async fn groups(
     let ask = |span: Span| async move {
         let held = memory.map(MemoryReservation::new_empty);
         let body = sql::Query::verbatim(grouping.partial_query.clone()).body();
-        let has_room = |bytes| held.as_ref().is_none_or(|held| held.try_resize(bytes).is_ok());
+        let has_room = |bytes| {
+            held.as_ref()
+                .is_none_or(|held| held.try_resize(bytes).is_ok())
+        };
         channel.partials(body, &Scope::Span(span), has_room).await
     };
-    let asked: Vec<_> = spans(&channel.container, &channel.options)?.into_iter().map(ask).collect();
+    let asked: Vec<_> = spans(&channel.container, &channel.options)?
+        .into_iter()
+        .map(ask)
+        .collect();
     let mut answers = stream::iter(asked).buffered(channel.options.count(key::MAX_CONCURRENCY));
     let mut groups = Groups::new(grouping);
     while let Some(answer) = answers.try_next().await? {
         match answer {
             Partials::Pages(pages) => {
                 for page in pages {
-                    page.documents.parse()?.iter().for_each(|partial| groups.add(partial));
+                    page.documents
+                        .parse()?
+                        .iter()
+                        .for_each(|partial| groups.add(partial));
                 }
             }
             Partials::Refused(error) => return Err(error),
@@ -116,7 +136,9 @@ pub(super) fn as_objects(custom: &CustomQuery, page: Page) -> Result<Page> {
     }
     let wrap = |value: bytes::Bytes| match value.starts_with(b"{") {
         true => value,
-        false => [b"{\"", VALUE_COLUMN.as_bytes(), b"\":", &value, b"}"].concat().into(),
+        false => [b"{\"", VALUE_COLUMN.as_bytes(), b"\":", &value, b"}"]
+            .concat()
+            .into(),
     };
     Ok(Page {
         documents: Documents::Items(page.documents.split()?.into_iter().map(wrap).collect()),

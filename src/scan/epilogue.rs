@@ -78,14 +78,25 @@ impl ExecutionPlan for EpilogueExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let state = (self.input.execute(partition, Arc::clone(&context))?, self.clone(), context);
+        let state = (
+            self.input.execute(partition, Arc::clone(&context))?,
+            self.clone(),
+            context,
+        );
         // An error ends this stream, and so does dropping it: neither reaches the epilogue.
         let batches = stream::try_unfold(state, |(mut input, node, context)| async move {
             match input.try_next().await? {
                 Some(batch) => Ok(Some((batch, (input, node, context)))),
-                None => node.epilogue.run(&node.input, &context).await.map(|()| None),
+                None => node
+                    .epilogue
+                    .run(&node.input, &context)
+                    .await
+                    .map(|()| None),
             }
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            batches,
+        )))
     }
 }

@@ -92,21 +92,34 @@ impl CosmosScanExec {
     fn tasks(&self, container: &Container, own: &[Span]) -> Result<Vec<Task>> {
         let generation = runtime_filter::generation(&self.runtime_filters);
         let mut kept = lock(&self.routing);
-        let routing = match kept.take().filter(|routing| routing.generation == generation) {
+        let routing = match kept
+            .take()
+            .filter(|routing| routing.generation == generation)
+        {
             Some(routing) => routing,
             None => {
                 let predicate = runtime_filter::narrow(&self.scan, &self.runtime_filters)?;
                 let mut spans = self.scan.layout.partitions.concat();
                 spans.sort();
                 let tasks = tasks_by_span(container, &predicate, &spans, self.scan.options())?;
-                Routing { generation, spans, tasks }
+                Routing {
+                    generation,
+                    spans,
+                    tasks,
+                }
             }
         };
         let routing = kept.insert(routing);
-        let of_span =
-            |span: &Span| routing.spans.binary_search(span).map(|at| routing.tasks[at].clone());
+        let of_span = |span: &Span| {
+            routing
+                .spans
+                .binary_search(span)
+                .map(|at| routing.tasks[at].clone())
+        };
         let tasks = own.iter().map(of_span).collect::<Result<Vec<_>, _>>();
-        Ok(tasks.map_err(|_| internal_datafusion_err!("a span of the scan has no tasks"))?.concat())
+        Ok(tasks
+            .map_err(|_| internal_datafusion_err!("a span of the scan has no tasks"))?
+            .concat())
     }
 
     fn description(&self) -> Vec<(&'static str, String)> {
@@ -120,11 +133,23 @@ impl CosmosScanExec {
         };
         let mut spans = scan.layout.partitions.concat();
         spans.sort();
-        let mut shown: Vec<String> = spans.iter().take(SHOWN_RANGES).map(Span::to_string).collect();
+        let mut shown: Vec<String> = spans
+            .iter()
+            .take(SHOWN_RANGES)
+            .map(Span::to_string)
+            .collect();
         shown.extend((spans.len() > SHOWN_RANGES).then(|| "...".to_owned()));
         let mut fields = vec![
             ("container", scan.target.location.to_string()),
-            ("ranges", format!("{} of {} [{}]", spans.len(), scan.layout.ranges, shown.join(", "))),
+            (
+                "ranges",
+                format!(
+                    "{} of {} [{}]",
+                    spans.len(),
+                    scan.layout.ranges,
+                    shown.join(", ")
+                ),
+            ),
         ];
         fields.extend(
             (scan.layout.point_reads > 0)
@@ -147,8 +172,10 @@ pub(crate) fn display(
     kind: DisplayFormatType,
     f: &mut fmt::Formatter<'_>,
 ) -> fmt::Result {
-    let fields: Vec<String> =
-        fields.iter().map(|(name, value)| format!("{name}={value}")).collect();
+    let fields: Vec<String> = fields
+        .iter()
+        .map(|(name, value)| format!("{name}={value}"))
+        .collect();
     match kind {
         DisplayFormatType::TreeRender => writeln!(f, "{}", fields.join("\n")),
         _ => write!(f, "{name}: {}", fields.join(", ")),
@@ -216,7 +243,10 @@ impl ExecutionPlan for CosmosScanExec {
                 .register(context.memory_pool());
             let reader = Arc::new(Reader {
                 scan: Arc::clone(scan),
-                channel: node.metrics.channel(&scan.target.account, container, &context).await?,
+                channel: node
+                    .metrics
+                    .channel(&scan.target.account, container, &context)
+                    .await?,
                 decoder: Arc::clone(&node.decoder),
                 select_list: scan.select_list(),
                 memory: memory.new_empty(),
@@ -234,7 +264,10 @@ impl ExecutionPlan for CosmosScanExec {
         let batches = stream::once(start)
             .try_flatten()
             .try_filter(|batch| future::ready(batch.num_rows() > 0));
-        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(batches)))))
+        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(
+            self.schema(),
+            Box::pin(batches),
+        ))))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
@@ -247,7 +280,9 @@ impl ExecutionPlan for CosmosScanExec {
         _: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let parts = args.partition().map_or(1, |_| self.scan.layout.partitions.len());
+        let parts = args
+            .partition()
+            .map_or(1, |_| self.scan.layout.partitions.len());
         let inexact = |total: Option<usize>| {
             total.map_or(Precision::Absent, |n| Precision::Inexact(n.div_ceil(parts)))
         };

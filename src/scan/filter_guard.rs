@@ -52,12 +52,18 @@ fn keep_only(
     if let Some(exec) = node.downcast_ref::<CosmosScanExec>() {
         let is_trusted = |filter: &Expression| {
             let is_doubtful = |part: &Expression| {
-                Ok(part.expression_id().is_some_and(|id| !trusted.contains(&id)))
+                Ok(part
+                    .expression_id()
+                    .is_some_and(|id| !trusted.contains(&id)))
             };
             filter.exists(is_doubtful).is_ok_and(|found| !found)
         };
-        let kept: Vec<Expression> =
-            exec.runtime_filters.iter().filter(|filter| is_trusted(filter)).cloned().collect();
+        let kept: Vec<Expression> = exec
+            .runtime_filters
+            .iter()
+            .filter(|filter| is_trusted(filter))
+            .cloned()
+            .collect();
         if kept.len() < exec.runtime_filters.len() {
             return Ok(Transformed::yes(Arc::new(CosmosScanExec::new(
                 Scan::clone(&exec.scan),
@@ -67,15 +73,28 @@ fn keep_only(
     }
     let is_ambiguous = match node.is::<ProjectionExec>() {
         true => repeats_a_name(&node.schema()),
-        false => node.children().iter().any(|child| repeats_a_name(&child.schema())),
+        false => node
+            .children()
+            .iter()
+            .any(|child| repeats_a_name(&child.schema())),
     };
-    let mut trusted = if is_ambiguous { Vec::new() } else { trusted.to_vec() };
-    trusted
-        .extend(node.dynamic_expressions_produced().iter().filter_map(|made| made.expression_id()));
+    let mut trusted = if is_ambiguous {
+        Vec::new()
+    } else {
+        trusted.to_vec()
+    };
+    trusted.extend(
+        node.dynamic_expressions_produced()
+            .iter()
+            .filter_map(|made| made.expression_id()),
+    );
     node.map_children(|child| keep_only(child, &trusted))
 }
 
 fn repeats_a_name(schema: &Schema) -> bool {
     let mut seen = std::collections::HashSet::new();
-    !schema.fields().iter().all(|field| seen.insert(field.name()))
+    !schema
+        .fields()
+        .iter()
+        .all(|field| seen.insert(field.name()))
 }

@@ -46,7 +46,9 @@ impl PhysicalOptimizerRule for DirectJoin {
 }
 
 fn should_swap(join: &HashJoinExec) -> Result<bool> {
-    let Some(scan) = narrowable(join.left()) else { return Ok(false) };
+    let Some(scan) = narrowable(join.left()) else {
+        return Ok(false);
+    };
     let other = join.right();
     let is_insistent = |scan: &Scan| scan.options().choice(key::DIRECT_JOIN) == "on";
     if join.null_aware

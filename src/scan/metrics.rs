@@ -48,12 +48,16 @@ pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<Statement> {
     let mut running = lock(&RUNNING);
     running
         .retain(|(context, statement)| context.strong_count() > 0 && statement.strong_count() > 0);
-    let known = running.iter().find(|(known, _)| known.as_ptr() == Arc::as_ptr(context));
-    known.and_then(|(_, statement)| statement.upgrade()).unwrap_or_else(|| {
-        let statement = Arc::default();
-        running.push((Arc::downgrade(context), Arc::downgrade(&statement)));
-        statement
-    })
+    let known = running
+        .iter()
+        .find(|(known, _)| known.as_ptr() == Arc::as_ptr(context));
+    known
+        .and_then(|(_, statement)| statement.upgrade())
+        .unwrap_or_else(|| {
+            let statement = Arc::default();
+            running.push((Arc::downgrade(context), Arc::downgrade(&statement)));
+            statement
+        })
 }
 
 #[derive(Debug)]
@@ -67,7 +71,11 @@ pub(crate) struct NodeMetrics {
 impl NodeMetrics {
     pub(crate) fn new(account: &CosmosAccount) -> Arc<Self> {
         let meter = Meter::part_of(&account.pool.meter);
-        Arc::new(Self { set: ExecutionPlanMetricsSet::new(), meter, statement: Mutex::default() })
+        Arc::new(Self {
+            set: ExecutionPlanMetricsSet::new(),
+            meter,
+            statement: Mutex::default(),
+        })
     }
 
     pub(crate) async fn channel(
@@ -85,7 +93,10 @@ impl NodeMetrics {
         let count = |name: &'static str, value: u64| {
             let count = Count::new();
             count.add(value as usize);
-            MetricValue::Count { name: name.into(), count }
+            MetricValue::Count {
+                name: name.into(),
+                count,
+            }
         };
         let mut values: Vec<_> = counters
             .iter()
@@ -95,9 +106,18 @@ impl NodeMetrics {
         if let nanoseconds @ 1.. = self.meter.get(Counter::ThrottledNanos) {
             time.add_duration(Duration::from_nanos(nanoseconds));
         }
-        values.push((MetricValue::Time { name: "throttled_time".into(), time }, Vec::new()));
+        values.push((
+            MetricValue::Time {
+                name: "throttled_time".into(),
+                time,
+            },
+            Vec::new(),
+        ));
         let milli_ru = self.meter.get(Counter::MilliRu);
-        match lock(&self.statement).as_ref().map(|statement| statement.warnings_to_relay()) {
+        match lock(&self.statement)
+            .as_ref()
+            .map(|statement| statement.warnings_to_relay())
+        {
             // It has not run here. A charge of this kind could not be added to a worker's.
             None => {}
             Some(None) => values.push((
@@ -160,7 +180,8 @@ impl CustomMetricValue for RequestCharge {
 
     fn aggregate(&self, other: Arc<dyn CustomMetricValue>) {
         if let Some(other) = other.as_any().downcast_ref::<Self>() {
-            self.0.fetch_add(other.0.load(Ordering::Relaxed), Ordering::Relaxed);
+            self.0
+                .fetch_add(other.0.load(Ordering::Relaxed), Ordering::Relaxed);
         }
     }
 

@@ -16,10 +16,13 @@ const MAX_PARTITIONS: usize = 1024;
 /// Finds mistakes in the options before anything is sent.
 pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
     wanted_spans(options)?;
-    match (options.choice(key::PARTITIONING) == "Custom", options.is_set(key::TARGETED_COUNT)) {
-        (true, false) => {
-            Err(invalid!("the Custom strategy needs the option partitioning.targetedCount"))
-        }
+    match (
+        options.choice(key::PARTITIONING) == "Custom",
+        options.is_set(key::TARGETED_COUNT),
+    ) {
+        (true, false) => Err(invalid!(
+            "the Custom strategy needs the option partitioning.targetedCount"
+        )),
         (false, true) => {
             tracing::warn!(
                 "partitioning.targetedCount has no effect unless read.partitioning.strategy is Custom"
@@ -32,7 +35,9 @@ pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
 
 /// The part of the key space that the table covers.
 pub(crate) fn wanted_spans(options: &CosmosOptions) -> Result<Vec<Span>> {
-    options.text(key::RANGE_FILTER).map_or(Ok(vec![Span::ALL]), Span::parse_list)
+    options
+        .text(key::RANGE_FILTER)
+        .map_or(Ok(vec![Span::ALL]), Span::parse_list)
 }
 
 /// That part, cut where the container's ranges meet.
@@ -60,10 +65,21 @@ pub(crate) fn lay_out(
 ) -> Result<Layout> {
     let all = spans(container, options)?;
     let tasks = tasks_by_span(container, predicate, &all, options)?;
-    let is_by_id = tasks.iter().flatten().all(|task| matches!(task, Task::Point { .. }));
-    let point_reads = if is_by_id { tasks.iter().map(Vec::len).sum() } else { 0 };
-    let mut spans: Vec<Span> =
-        all.into_iter().zip(&tasks).filter(|(_, t)| !t.is_empty()).map(|(span, _)| span).collect();
+    let is_by_id = tasks
+        .iter()
+        .flatten()
+        .all(|task| matches!(task, Task::Point { .. }));
+    let point_reads = if is_by_id {
+        tasks.iter().map(Vec::len).sum()
+    } else {
+        0
+    };
+    let mut spans: Vec<Span> = all
+        .into_iter()
+        .zip(&tasks)
+        .filter(|(_, t)| !t.is_empty())
+        .map(|(span, _)| span)
+        .collect();
 
     let most = options.count(key::MAX_CONCURRENCY);
     let wanted = match options.choice(key::PARTITIONING) {
@@ -73,8 +89,14 @@ pub(crate) fn lay_out(
             .number(key::TARGETED_COUNT)
             .ok_or_else(|| invalid!("the Custom strategy needs partitioning.targetedCount"))?,
         "Aggressive" => {
-            let by_size = sizing.bytes.unwrap_or(0).div_ceil(AGGRESSIVE_PARTITION_BYTES);
-            by_size.max(1 + 2 * sizing.cores).max(spans.len()).min(MAX_PARTITIONS)
+            let by_size = sizing
+                .bytes
+                .unwrap_or(0)
+                .div_ceil(AGGRESSIVE_PARTITION_BYTES);
+            by_size
+                .max(1 + 2 * sizing.cores)
+                .max(spans.len())
+                .min(MAX_PARTITIONS)
         }
         _ => spans.len().min(most),
     };
@@ -83,7 +105,11 @@ pub(crate) fn lay_out(
         spans = container.subdivide(&spans, wanted)?;
     }
     let partitions = deal(spans.iter().cloned(), wanted.min(spans.len()));
-    Ok(Layout { partitions, ranges: container.ranges().len(), point_reads })
+    Ok(Layout {
+        partitions,
+        ranges: container.ranges().len(),
+        point_reads,
+    })
 }
 
 pub(super) fn is_small(limit: Option<usize>, options: &CosmosOptions) -> bool {

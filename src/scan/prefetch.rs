@@ -33,7 +33,9 @@ pub(crate) fn prefetched<T: Send + 'static, U: Send + 'static>(
             let claim = match reservation.try_grow(size(&item)) {
                 Ok(()) => {
                     drop(done);
-                    Claim::Memory { _reservation: reservation }
+                    Claim::Memory {
+                        _reservation: reservation,
+                    }
                 }
                 Err(_) => Claim::Turn { _done: done },
             };

@@ -25,22 +25,30 @@ pub(super) fn output_of(scan: &Scan, expression: &Expression) -> Option<Output> 
         return scan.outputs.get(column.index()).cloned();
     }
     // Strict mode must see the parent, which may not be an object.
-    let call =
-        expression.downcast_ref::<ScalarFunctionExpr>().filter(|_| !scan.rules().is_strict)?;
+    let call = expression
+        .downcast_ref::<ScalarFunctionExpr>()
+        .filter(|_| !scan.rules().is_strict)?;
     let is_field = ["get_field", FIELD_FUNCTION].contains(&call.name());
     let (parent, names) = call.args().split_first().filter(|_| is_field)?;
-    names.iter().try_fold(output_of(scan, parent)?, |parent, name| {
-        let name = name.downcast_ref::<Literal>()?.value().try_as_str()??;
-        if let Source::Original(path) = &parent.source {
-            return Some(Output { source: Source::Original(path.child(name)), ..parent });
-        }
-        let DataType::Struct(fields) = parent.field.data_type() else { return None };
-        let field = fields.find(name)?.1.as_ref().clone().with_nullable(true);
-        Some(Output {
-            source: Source::Property(parent.source.path()?.child(name)),
-            field: Arc::new(field),
+    names
+        .iter()
+        .try_fold(output_of(scan, parent)?, |parent, name| {
+            let name = name.downcast_ref::<Literal>()?.value().try_as_str()??;
+            if let Source::Original(path) = &parent.source {
+                return Some(Output {
+                    source: Source::Original(path.child(name)),
+                    ..parent
+                });
+            }
+            let DataType::Struct(fields) = parent.field.data_type() else {
+                return None;
+            };
+            let field = fields.find(name)?.1.as_ref().clone().with_nullable(true);
+            Some(Output {
+                source: Source::Property(parent.source.path()?.child(name)),
+                field: Arc::new(field),
+            })
         })
-    })
 }
 
 /// Likewise, through a cast that changes no value, or that `is_harmless` allows.
@@ -60,10 +68,13 @@ pub(super) fn output_under_cast(
 
 /// The position of an output among others, to which it is added if it is new.
 pub(super) fn position_of(outputs: &mut Vec<Output>, output: Output) -> usize {
-    outputs.iter().position(|known| known.source == output.source).unwrap_or_else(|| {
-        outputs.push(output);
-        outputs.len() - 1
-    })
+    outputs
+        .iter()
+        .position(|known| known.source == output.source)
+        .unwrap_or_else(|| {
+            outputs.push(output);
+            outputs.len() - 1
+        })
 }
 
 /// The scan under a stack of projections, with the expressions rewritten over its columns.
@@ -72,11 +83,14 @@ pub(super) fn scan_under(
     mut expressions: Vec<Expression>,
 ) -> Option<(&Scan, Vec<Expression>)> {
     while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        let rewritten =
-            expressions.iter().map(|e| projection.projection_expr().unproject_expr(e).ok());
+        let rewritten = expressions
+            .iter()
+            .map(|e| projection.projection_expr().unproject_expr(e).ok());
         (expressions, plan) = (rewritten.collect::<Option<_>>()?, projection.input());
     }
-    let node = plan.downcast_ref::<CosmosScanExec>().filter(|node| node.scan.is_open())?;
+    let node = plan
+        .downcast_ref::<CosmosScanExec>()
+        .filter(|node| node.scan.is_open())?;
     Some((&node.scan, expressions))
 }
 
@@ -88,12 +102,23 @@ pub(super) fn absorb(
     if matches!(scan.mode, Mode::Aggregate(_)) {
         return Ok(None);
     }
-    let with_outputs =
-        |outputs: Vec<Output>| CosmosScanExec::plan(Scan { outputs, ..scan.clone() });
+    let with_outputs = |outputs: Vec<Output>| {
+        CosmosScanExec::plan(Scan {
+            outputs,
+            ..scan.clone()
+        })
+    };
     let schema = projection.schema();
-    let renamed = projection.expr().iter().zip(schema.fields()).map(|(item, field)| {
-        Some(Output { source: output_of(scan, &item.expr)?.source, field: Arc::clone(field) })
-    });
+    let renamed = projection
+        .expr()
+        .iter()
+        .zip(schema.fields())
+        .map(|(item, field)| {
+            Some(Output {
+                source: output_of(scan, &item.expr)?.source,
+                field: Arc::clone(field),
+            })
+        });
     if let Some(outputs) = renamed.collect::<Option<Vec<_>>>() {
         return with_outputs(outputs).map(Some);
     }
@@ -106,10 +131,15 @@ pub(super) fn absorb(
                 return Ok(Transformed::no(expression));
             };
             is_narrower |= !expression.is::<Column>();
-            let name = source.path().map_or(field.name().clone(), ToString::to_string);
+            let name = source
+                .path()
+                .map_or(field.name().clone(), ToString::to_string);
             let at = position_of(
                 &mut leaves,
-                Output { source, field: Arc::new(field.as_ref().clone().with_name(&name)) },
+                Output {
+                    source,
+                    field: Arc::new(field.as_ref().clone().with_name(&name)),
+                },
             );
             Ok(Transformed::new(
                 Arc::new(Column::new(&name, at)) as _,

@@ -81,7 +81,9 @@ impl Reader {
                     if wanted.load(Ordering::Relaxed) == 0 {
                         return Ok(stream::empty().boxed());
                     }
-                    let page = self.with_permit(self.channel.read_document(&key, &id)).await?;
+                    let page = self
+                        .with_permit(self.channel.read_document(&key, &id))
+                        .await?;
                     count_down(&wanted, page.count);
                     Ok(stream::iter([Ok(Fetched::Page(page))]).boxed())
                 });
@@ -99,7 +101,9 @@ impl Reader {
         let reader = Arc::clone(&self);
         let body =
             move |query: &Query| sql::Query::select(&reader.select_list, &query.predicate).body();
-        self.pages(query, body, wanted).map_ok(Fetched::Page).boxed()
+        self.pages(query, body, wanted)
+            .map_ok(Fetched::Page)
+            .boxed()
     }
 
     /// The pages of a query whose results need no merging.
@@ -109,8 +113,14 @@ impl Reader {
         body: impl Fn(&Query) -> Vec<u8> + Send + Sync + 'static,
         wanted: Wanted,
     ) -> BoxStream<'static, Result<Page>> {
-        let cursor =
-            Cursor { reader: self, query, body: Box::new(body), wanted, direct: None, sdk: None };
+        let cursor = Cursor {
+            reader: self,
+            query,
+            body: Box::new(body),
+            wanted,
+            direct: None,
+            sdk: None,
+        };
         stream::try_unfold(Box::new(cursor), |mut cursor| async move {
             Ok(cursor.next().await?.map(|page| (page, cursor)))
         })
@@ -126,9 +136,9 @@ impl Reader {
     /// Says once that a cheap way has failed, since the other costs more.
     pub(super) fn warn_of_fallback(&self, instead: &str, reason: &Error) {
         let subject = format!("{instead} {}", self.scan.target.location);
-        self.channel
-            .statement
-            .warn_once(subject, || format!("{instead}, which costs more RU: {reason}"));
+        self.channel.statement.warn_once(subject, || {
+            format!("{instead}, which costs more RU: {reason}")
+        });
     }
 
     pub(super) fn convert(&self, fetched: Fetched) -> Result<RecordBatch> {
@@ -162,12 +172,18 @@ impl Cursor {
             0 => None,
             most => reader.with_permit(self.request(most)).await?,
         };
-        page.iter().for_each(|page| count_down(&self.wanted, page.count));
+        page.iter()
+            .for_each(|page| count_down(&self.wanted, page.count));
         Ok(page)
     }
 
     async fn request(&mut self, most: usize) -> Result<Option<Page>> {
-        let Self { reader, query, body, .. } = self;
+        let Self {
+            reader,
+            query,
+            body,
+            ..
+        } = self;
         while query.lists_keys {
             let direct = self.direct.get_or_insert_with(|| {
                 DirectPages::new(&reader.channel, body(query), query.scope.span())
@@ -185,7 +201,13 @@ impl Cursor {
         let pages = match &mut self.sdk {
             Some(pages) => pages,
             empty => empty.insert(
-                Pages::open(&reader.channel, body(query), &query.scope, Freshness::Chosen).await?,
+                Pages::open(
+                    &reader.channel,
+                    body(query),
+                    &query.scope,
+                    Freshness::Chosen,
+                )
+                .await?,
             ),
         };
         pages.next(most).await
@@ -194,7 +216,10 @@ impl Cursor {
 
 fn count_down(wanted: &AtomicUsize, rows: usize) {
     // One task does all of a partition's fetching, so this is no race.
-    wanted.store(wanted.load(Ordering::Relaxed).saturating_sub(rows), Ordering::Relaxed);
+    wanted.store(
+        wanted.load(Ordering::Relaxed).saturating_sub(rows),
+        Ordering::Relaxed,
+    );
 }
 
 pub(crate) fn lazily<T: Send + 'static>(
@@ -207,7 +232,11 @@ pub(crate) fn side_by_side<T: Send + 'static>(
     streams: BoxStream<'static, BoxStream<'static, T>>,
     width: usize,
 ) -> BoxStream<'static, T> {
-    if width > 1 { streams.flatten_unordered(width).boxed() } else { streams.flatten().boxed() }
+    if width > 1 {
+        streams.flatten_unordered(width).boxed()
+    } else {
+        streams.flatten().boxed()
+    }
 }
 
 /// Decodes a page, and reports the values that did not read as they should.
@@ -223,7 +252,9 @@ pub(crate) fn decode(
     let decoded = decoder.decode_within(&page.documents, page.count, &has_room);
     let (batch, found) = decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
     for misfit in &found.misfits {
-        report_misfits(channel, &misfit.column, misfit.count, || misfit.describe(&page.documents));
+        report_misfits(channel, &misfit.column, misfit.count, || {
+            misfit.describe(&page.documents)
+        });
     }
     for oddity in &found.other_units {
         channel.statement.warn_once(format!("unit {location} {}", oddity.column), || {

@@ -29,12 +29,17 @@ pub(super) fn is_wanted(scan: &Scan) -> bool {
 }
 
 pub(super) fn is_dynamic(filter: &Expression) -> bool {
-    filter.exists(|part| Ok(part.is::<DynamicFilterPhysicalExpr>())).unwrap_or(false)
+    filter
+        .exists(|part| Ok(part.is::<DynamicFilterPhysicalExpr>()))
+        .unwrap_or(false)
 }
 
 /// A number that changes whenever one of the filters does.
 pub(super) fn generation(filters: &[Expression]) -> u64 {
-    filters.iter().map(snapshot_generation).fold(0, u64::wrapping_add)
+    filters
+        .iter()
+        .map(snapshot_generation)
+        .fold(0, u64::wrapping_add)
 }
 
 /// The scan's predicate, with as much of the filters as is worth sending.
@@ -60,7 +65,10 @@ pub(super) fn narrow(scan: &Scan, filters: &[Expression]) -> Result<Predicate> {
 fn is_cheaper_than_scan(scan: &Scan, keys: usize) -> bool {
     let ratio: f64 = scan.options().number(key::DIRECT_JOIN_RATIO).unwrap_or(1.0);
     // A count of zero is more often stale than true.
-    let documents = scan.estimate.container_rows.filter(|documents| *documents > 0);
+    let documents = scan
+        .estimate
+        .container_rows
+        .filter(|documents| *documents > 0);
     scan.options().choice(key::DIRECT_JOIN) == "on"
         || documents.is_none_or(|n| (keys as f64) < ratio * n as f64)
 }
@@ -75,7 +83,9 @@ struct Front<'a> {
 impl Front<'_> {
     fn predicate(self, filter: &Expression) -> Predicate {
         let parts = split_conjunction(filter);
-        let lists = parts.iter().filter_map(|part| self.list(part.downcast_ref()?));
+        let lists = parts
+            .iter()
+            .filter_map(|part| self.list(part.downcast_ref()?));
         match Predicate::all(lists) {
             // A join's bounds add nothing to its list of keys.
             Predicate::Constant(true) => {
@@ -88,33 +98,47 @@ impl Front<'_> {
     fn conjunct(self, filter: &Expression) -> Predicate {
         if let Some(case) = filter.downcast_ref::<CaseExpr>() {
             // A partitioned join has a branch for each of its partitions.
-            let branches =
-                case.when_then_expr().iter().map(|(_, then)| then).chain(case.else_expr());
+            let branches = case
+                .when_then_expr()
+                .iter()
+                .map(|(_, then)| then)
+                .chain(case.else_expr());
             return Predicate::any(branches.map(|branch| self.predicate(branch)));
         }
         match filter.downcast_ref::<BinaryExpr>() {
             Some(or) if *or.op() == Operator::Or => {
                 Predicate::any([or.left(), or.right()].map(|side| self.predicate(side)))
             }
-            _ => self
-                .logical(filter)
-                .map_or(Predicate::TRUE, |filter| self.translator.filter(&filter).predicate),
+            _ => self.logical(filter).map_or(Predicate::TRUE, |filter| {
+                self.translator.filter(&filter).predicate
+            }),
         }
     }
 
     fn list(self, list: &InListExpr) -> Option<Predicate> {
-        let literals = list.list().iter().map(|item| Some(item.downcast_ref::<Literal>()?.value()));
-        let literals: Vec<&ScalarValue> =
-            literals.collect::<Option<_>>().filter(|_| !list.negated())?;
-        let Some(tuple) =
-            list.expr().downcast_ref::<ScalarFunctionExpr>().filter(|call| call.name() == "struct")
+        let literals = list
+            .list()
+            .iter()
+            .map(|item| Some(item.downcast_ref::<Literal>()?.value()));
+        let literals: Vec<&ScalarValue> = literals
+            .collect::<Option<_>>()
+            .filter(|_| !list.negated())?;
+        let Some(tuple) = list
+            .expr()
+            .downcast_ref::<ScalarFunctionExpr>()
+            .filter(|call| call.name() == "struct")
         else {
             return Some(
-                self.translator.membership(&self.logical(list.expr())?, &literals, true)?.predicate,
+                self.translator
+                    .membership(&self.logical(list.expr())?, &literals, true)?
+                    .predicate,
             );
         };
-        let columns: Vec<Option<Expr>> =
-            tuple.args().iter().map(|column| self.logical(column)).collect();
+        let columns: Vec<Option<Expr>> = tuple
+            .args()
+            .iter()
+            .map(|column| self.logical(column))
+            .collect();
         Some(self.translator.tuples(&columns, &literals))
     }
 
@@ -131,9 +155,9 @@ impl Front<'_> {
                     .find(|f| crate::json::decode::Source::of(f) == output.source);
                 return Some(ident(column?.name()));
             };
-            return Some(
-                names.iter().fold(ident(column), |parent, name| get_field(parent, name.as_str())),
-            );
+            return Some(names.iter().fold(ident(column), |parent, name| {
+                get_field(parent, name.as_str())
+            }));
         }
         if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
             return Some(binary_expr(

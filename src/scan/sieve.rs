@@ -51,10 +51,17 @@ impl Sieve {
             }
             plain.push(translation.is_exact.then_some(translation.predicate)?);
         }
-        let tests = || paths.iter().flat_map(|path| ODD_KINDS.map(|kind| (Test::Is(kind), path)));
+        let tests = || {
+            paths
+                .iter()
+                .flat_map(|path| ODD_KINDS.map(|kind| (Test::Is(kind), path)))
+        };
         plain.extend(tests().map(|(test, path)| test.not_on(path)));
         let is_odd = Predicate::any(tests().map(|(test, path)| test.on(path)));
-        let (plain, odd) = (Predicate::all(plain), Predicate::all([predicate.clone(), is_odd]));
+        let (plain, odd) = (
+            Predicate::all(plain),
+            Predicate::all([predicate.clone(), is_odd]),
+        );
         (conditions > 0 && translator.can_send(&plain) && translator.can_send(&odd)).then(|| Self {
             plain: Arc::new(plain),
             odd: Arc::new(odd),
@@ -65,9 +72,15 @@ impl Sieve {
 
 /// The node twice: over the plain documents with no filter, and over the odd ones with it.
 pub(super) fn sift(node: &Arc<dyn ExecutionPlan>) -> Result<Option<[Arc<dyn ExecutionPlan>; 2]>> {
-    let Some((scan, sieve)) = sieve_under(node) else { return Ok(None) };
+    let Some((scan, sieve)) = sieve_under(node) else {
+        return Ok(None);
+    };
     let over = |predicate: &Arc<Predicate>, keeps_filter: bool| {
-        let part = Scan { predicate: Arc::clone(predicate), sieve: None, ..scan.clone() };
+        let part = Scan {
+            predicate: Arc::clone(predicate),
+            sieve: None,
+            ..scan.clone()
+        };
         let rebuilt =
             Arc::clone(node).transform_up(|node| match node.downcast_ref::<FilterExec>() {
                 Some(filter) if !keeps_filter => Ok(Transformed::yes(Arc::clone(filter.input()))),
@@ -83,11 +96,15 @@ pub(super) fn sift(node: &Arc<dyn ExecutionPlan>) -> Result<Option<[Arc<dyn Exec
 
 fn sieve_under(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &Sieve)> {
     let filter = past_projections(node.children().first()?).downcast_ref::<FilterExec>()?;
-    let scan = &past_projections(filter.input()).downcast_ref::<CosmosScanExec>()?.scan;
+    let scan = &past_projections(filter.input())
+        .downcast_ref::<CosmosScanExec>()?
+        .scan;
     let (sieve, condition) = (scan.sieve.as_deref()?, filter.predicate());
     // These are the conditions that DataFusion keeps in a filter without showing them to the table.
     let has_others = is_volatile(condition)
-        || condition.exists(|part| Ok(part.is::<ScalarSubqueryExpr>())).ok()?;
+        || condition
+            .exists(|part| Ok(part.is::<ScalarSubqueryExpr>()))
+            .ok()?;
     let is_plain = filter.projection().is_none() && filter.fetch().is_none();
     (is_plain && !has_others && split_conjunction(condition).len() == sieve.conditions)
         .then_some((scan, sieve))

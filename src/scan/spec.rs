@@ -127,8 +127,10 @@ impl Scan {
 
     /// The SELECT list that fetches what the outputs need.
     pub(crate) fn select_list(&self) -> String {
-        let whole_columns =
-            self.outputs.iter().filter(|o| o.source.path().is_none_or(|path| path.0.len() == 1));
+        let whole_columns = self
+            .outputs
+            .iter()
+            .filter(|o| o.source.path().is_none_or(|path| path.0.len() == 1));
         let needs_all =
             self.is_schema_complete && whole_columns.count() >= self.table_schema.fields().len();
         if needs_all || !self.options().flag(key::PUSHDOWN) {
@@ -140,9 +142,13 @@ impl Scan {
                 Source::RawBody | Source::Document => return "*".to_owned(),
                 Source::Property(path) | Source::Original(path) => paths.push(path.clone()),
                 Source::Identity => paths.extend(self.target.key_paths.clone()),
-                Source::Address => {
-                    paths.extend(self.target.key_paths.iter().cloned().chain([Path::top("_etag")]))
-                }
+                Source::Address => paths.extend(
+                    self.target
+                        .key_paths
+                        .iter()
+                        .cloned()
+                        .chain([Path::top("_etag")]),
+                ),
             }
         }
         // A value that does not fit is reported with its document's id.

@@ -39,7 +39,10 @@ pub(super) fn tasks_by_span(
     options: &CosmosOptions,
 ) -> Result<Vec<Vec<Task>>> {
     let cut = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
-        pieces(predicate, options.count(key::IN_LIST_PIECE)).into_iter().map(Arc::new).collect()
+        pieces(predicate, options.count(key::IN_LIST_PIECE))
+            .into_iter()
+            .map(Arc::new)
+            .collect()
     };
     let queries = |pieces: &[Arc<Predicate>], scope: Scope, lists_keys: bool| -> Vec<Task> {
         let query = |piece: &Arc<Predicate>| Query {
@@ -58,7 +61,13 @@ pub(super) fn tasks_by_span(
     };
 
     let key_of = |row: &Row| {
-        container.key(keyed.key(row).iter().map(|value| serde_json::json!(value)).collect())
+        container.key(
+            keyed
+                .key(row)
+                .iter()
+                .map(|value| serde_json::json!(value))
+                .collect(),
+        )
     };
     let mut rows_by_span: Vec<Vec<&Row>> = vec![Vec::new(); spans.len()];
     for row in keyed.rows() {
@@ -73,7 +82,9 @@ pub(super) fn tasks_by_span(
         key.len() == container.key_paths.len() && key.iter().all(is_safe)
     };
     let tasks = |(span, rows): (&Span, Vec<&Row>)| {
-        let Some(first) = rows.first() else { return Ok(Vec::new()) };
+        let Some(first) = rows.first() else {
+            return Ok(Vec::new());
+        };
         let id_of = |row: &Row| {
             keyed
                 .sole_id(row)
@@ -81,12 +92,20 @@ pub(super) fn tasks_by_span(
                 .map(str::to_owned)
         };
         if rows.len() <= MAX_POINT_READS
-            && let Some(ids) = rows.iter().map(|row| id_of(row)).collect::<Option<Vec<_>>>()
+            && let Some(ids) = rows
+                .iter()
+                .map(|row| id_of(row))
+                .collect::<Option<Vec<_>>>()
         {
             return rows
                 .iter()
                 .zip(ids)
-                .map(|(row, id)| Ok(Task::Point { key: key_of(row)?, id }))
+                .map(|(row, id)| {
+                    Ok(Task::Point {
+                        key: key_of(row)?,
+                        id,
+                    })
+                })
                 .collect();
         }
         let first_key = keyed.key(first);

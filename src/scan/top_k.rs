@@ -56,9 +56,16 @@ impl TopK {
             data_type = fields
                 .and_then(|f| f.find(name))
                 .map_or(&DataType::Null, |(_, field)| field.data_type());
-            fields = if let DataType::Struct(inner) = data_type { Some(inner) } else { None };
+            fields = if let DataType::Struct(inner) = data_type {
+                Some(inner)
+            } else {
+                None
+            };
         }
-        (Property::new(self.path.clone(), data_type, scan.rules().time), data_type.clone())
+        (
+            Property::new(self.path.clone(), data_type, scan.rules().time),
+            data_type.clone(),
+        )
     }
 
     /// The documents whose values the service is asked to sort.
@@ -73,15 +80,22 @@ impl TopK {
     pub(super) fn query(&self, scan: &Scan, filter: &Predicate) -> sql::Query {
         let filter = Predicate::all([filter.clone(), Self::sortable(&self.column(scan).0)]);
         let direction = if self.is_descending { "DESC" } else { "ASC" };
-        sql::Query::select(&format!("TOP {} {}", self.k + 1, scan.select_list()), &filter)
-            .followed_by(&format!("ORDER BY {} {direction}", sql::property(&self.path)))
+        sql::Query::select(
+            &format!("TOP {} {}", self.k + 1, scan.select_list()),
+            &filter,
+        )
+        .followed_by(&format!(
+            "ORDER BY {} {direction}",
+            sql::property(&self.path)
+        ))
     }
 
     pub(super) async fn fetch(self, reader: Arc<Reader>, query: Query) -> Result<FetchStream> {
         let held = reader.memory.new_empty();
         let body = self.query(&reader.scan, &query.predicate).body();
-        let sorted =
-            reader.channel.partials(body, &query.scope, |bytes| held.try_resize(bytes).is_ok());
+        let sorted = reader
+            .channel
+            .partials(body, &query.scope, |bytes| held.try_resize(bytes).is_ok());
         let mut pages = match reader.with_permit(sorted).await? {
             Partials::Pages(pages) => pages,
             Partials::TooLarge => return Ok(reader.rows(query, wanted(None))),
@@ -99,10 +113,14 @@ impl TopK {
         let mut more: Vec<(Predicate, Option<usize>)> = Vec::new();
         let fits = column.fits();
         if is_cut && self.is_in_doubt(&values, fits.is_exact) {
-            let order = if self.is_descending { Order::AtLeast } else { Order::AtMost };
-            let up_to_last = values
-                .get(self.k - 1)
-                .map_or(Predicate::TRUE, |last| column.compare(order, last).predicate);
+            let order = if self.is_descending {
+                Order::AtLeast
+            } else {
+                Order::AtMost
+            };
+            let up_to_last = values.get(self.k - 1).map_or(Predicate::TRUE, |last| {
+                column.compare(order, last).predicate
+            });
             more.push((Predicate::all([sortable.clone(), up_to_last]), None));
             pages.clear();
         }
@@ -112,7 +130,10 @@ impl TopK {
         };
         if let Shape::Text { .. } = column.shape {
             more.push((
-                Predicate::all([fits.predicate.clone(), Test::Is(Kind::String).not_on(&self.path)]),
+                Predicate::all([
+                    fits.predicate.clone(),
+                    Test::Is(Kind::String).not_on(&self.path),
+                ]),
                 None,
             ));
         }
@@ -125,9 +146,17 @@ impl TopK {
             more.push((unsorted, (!self.needs_ties).then_some(self.k)));
         }
         let fetch_more = move |(condition, limit): (Predicate, Option<usize>)| {
-            let predicate =
-                Arc::new(Predicate::all([Predicate::clone(&query.predicate), condition]));
-            Arc::clone(&reader).rows(Query { predicate, ..query.clone() }, wanted(limit))
+            let predicate = Arc::new(Predicate::all([
+                Predicate::clone(&query.predicate),
+                condition,
+            ]));
+            Arc::clone(&reader).rows(
+                Query {
+                    predicate,
+                    ..query.clone()
+                },
+                wanted(limit),
+            )
         };
         let hand_over = move |page: Page| {
             let _until_the_last = &held;
@@ -147,8 +176,10 @@ impl TopK {
         pages: &[Page],
     ) -> Result<Vec<ScalarValue>> {
         let field = Arc::new(Field::new("value", data_type.clone(), true));
-        let decoder =
-            scan.decoder(vec![Output { source: Source::Property(self.path.clone()), field }])?;
+        let decoder = scan.decoder(vec![Output {
+            source: Source::Property(self.path.clone()),
+            field,
+        }])?;
         let mut values = Vec::new();
         for page in pages {
             let (batch, _) = decoder.decode(&page.documents, page.count)?;
@@ -199,7 +230,10 @@ impl PhysicalOptimizerRule for PushTopK {
                 && let Some([plain, odd]) = sift(&plan)?
                 && let Some(plain) = over_top_k(&plain)?
             {
-                let inputs = [plain.children(), odd.children()].concat().into_iter().cloned();
+                let inputs = [plain.children(), odd.children()]
+                    .concat()
+                    .into_iter()
+                    .cloned();
                 let both = UnionExec::try_new(inputs.collect())?;
                 return plan.map_children(|_| Ok(Transformed::yes(Arc::clone(&both))));
             }
@@ -221,7 +255,9 @@ impl PhysicalOptimizerRule for PushTopK {
 fn over_top_k(
     sort: &Arc<dyn ExecutionPlan>,
 ) -> datafusion::error::Result<Option<Arc<dyn ExecutionPlan>>> {
-    let Some(scan) = sort.downcast_ref().and_then(top_k_scan) else { return Ok(None) };
+    let Some(scan) = sort.downcast_ref().and_then(top_k_scan) else {
+        return Ok(None);
+    };
     // Only projections lie between the sort and the scan, so there is one leaf.
     let rebuilt = Arc::clone(sort).transform_up(|node| match node.is::<CosmosScanExec>() {
         true => CosmosScanExec::plan(scan.clone()).map(Transformed::yes),
@@ -231,10 +267,16 @@ fn over_top_k(
 }
 
 fn top_k_scan(sort: &SortExec) -> Option<Scan> {
-    let (first, k) = (sort.expr().first(), sort.fetch().filter(|k| (1..=MAX_K).contains(k))?);
+    let (first, k) = (
+        sort.expr().first(),
+        sort.fetch().filter(|k| (1..=MAX_K).contains(k))?,
+    );
     let (scan, keys) = scan_under(sort.input(), vec![Arc::clone(&first.expr)])?;
     let top_k = TopK {
-        path: output_under_cast(scan, keys.first()?, |_, _| false)?.source.path()?.clone(),
+        path: output_under_cast(scan, keys.first()?, |_, _| false)?
+            .source
+            .path()?
+            .clone(),
         is_descending: first.options.descending,
         has_nulls_first: first.options.nulls_first,
         needs_ties: sort.expr().len() > 1,
@@ -249,6 +291,8 @@ fn top_k_scan(sort: &SortExec) -> Option<Scan> {
     };
     let hides_misfits = scan.rules().is_strict && column.misfit() != Predicate::FALSE;
     let is_indexed = can_spell(&top_k.path) && scan.indexing.can_sort_by(&top_k.path);
-    (is_possible && is_indexed && !hides_misfits)
-        .then(|| Scan { mode: Mode::TopK(top_k), ..scan.clone() })
+    (is_possible && is_indexed && !hides_misfits).then(|| Scan {
+        mode: Mode::TopK(top_k),
+        ..scan.clone()
+    })
 }

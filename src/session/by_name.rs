@@ -20,34 +20,48 @@ pub(super) fn is_asked(columns: &[ObjectName]) -> bool {
 /// Parses one statement as DataFusion does, and also one with `BY NAME`.
 pub(super) fn parse(state: &SessionState, sql: &str) -> Result<Statement> {
     let config = &state.config_options().sql_parser;
-    state.sql_to_statement(sql, &config.dialect).or_else(|error| {
-        let Some(dialect) = dialect_from_str(config.dialect) else { return Err(error) };
-        let tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location();
-        let Some(tokens) = tokens.ok().and_then(with_column_list) else { return Err(error) };
-        let parser = DFParserBuilder::new(tokens).with_dialect(dialect.as_ref());
-        let mut statements = parser
-            .with_recursion_limit(config.recursion_limit.into())
-            .build()?
-            .parse_statements()?;
-        statements
-            .pop_front()
-            .filter(|_| statements.is_empty())
-            .ok_or_else(|| plan_datafusion_err!("only one statement can be run at a time"))
-    })
+    state
+        .sql_to_statement(sql, &config.dialect)
+        .or_else(|error| {
+            let Some(dialect) = dialect_from_str(config.dialect) else {
+                return Err(error);
+            };
+            let tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location();
+            let Some(tokens) = tokens.ok().and_then(with_column_list) else {
+                return Err(error);
+            };
+            let parser = DFParserBuilder::new(tokens).with_dialect(dialect.as_ref());
+            let mut statements = parser
+                .with_recursion_limit(config.recursion_limit.into())
+                .build()?
+                .parse_statements()?;
+            statements
+                .pop_front()
+                .filter(|_| statements.is_empty())
+                .ok_or_else(|| plan_datafusion_err!("only one statement can be run at a time"))
+        })
 }
 
 /// None unless the first INTO is followed by a table's name and `BY NAME`.
 fn with_column_list(mut tokens: Vec<TokenWithSpan>) -> Option<Vec<TokenWithSpan>> {
     let is = |token: &TokenWithSpan, keyword: Keyword| matches!(&token.token, Token::Word(word) if word.keyword == keyword);
-    let words: Vec<usize> =
-        (0..tokens.len()).filter(|at| !matches!(tokens[*at].token, Token::Whitespace(_))).collect();
-    let mut last = words.iter().position(|at| is(&tokens[*at], Keyword::INTO))? + 1;
+    let words: Vec<usize> = (0..tokens.len())
+        .filter(|at| !matches!(tokens[*at].token, Token::Whitespace(_)))
+        .collect();
+    let mut last = words
+        .iter()
+        .position(|at| is(&tokens[*at], Keyword::INTO))?
+        + 1;
     while tokens[*words.get(last + 1)?].token == Token::Period {
         last += 2;
     }
     let (by, name) = (words[last + 1], *words.get(last + 2)?);
     (is(&tokens[by], Keyword::BY) && is(&tokens[name], Keyword::NAME)).then_some(())?;
-    let list = [Token::LParen, Token::make_word(BY_NAME, None), Token::RParen];
+    let list = [
+        Token::LParen,
+        Token::make_word(BY_NAME, None),
+        Token::RParen,
+    ];
     tokens.splice(by..=name, list.map(TokenWithSpan::wrap));
     Some(tokens)
 }

@@ -36,7 +36,10 @@ impl DmlClauses {
                     let (FromTable::WithFromKeyword(tables) | FromTable::WithoutKeyword(tables)) =
                         &delete.from;
                     let flaw = tables.iter().find_map(|table| narrowed(&table.relation));
-                    Self { flaw, update_limit: None }
+                    Self {
+                        flaw,
+                        update_limit: None,
+                    }
                 }
                 _ => Self::default(),
             },
@@ -49,7 +52,9 @@ impl DmlClauses {
             return Ok(plan);
         }
         plan.transform_down(|node| {
-            let LogicalPlan::Dml(mut statement) = node else { return Ok(Transformed::no(node)) };
+            let LogicalPlan::Dml(mut statement) = node else {
+                return Ok(Transformed::no(node));
+            };
             let is_ours =
                 source_as_provider(&statement.target).is_ok_and(|table| table.is::<CosmosTable>());
             if let Some(flaw) = self.flaw.as_ref().filter(|_| is_ours) {
@@ -73,21 +78,39 @@ impl DmlClauses {
 }
 
 fn narrowed(table: &TableFactor) -> Option<String> {
-    let TableFactor::Table { partitions, sample, version, args, .. } = table else { return None };
+    let TableFactor::Table {
+        partitions,
+        sample,
+        version,
+        args,
+        ..
+    } = table
+    else {
+        return None;
+    };
     (!partitions.is_empty() || sample.is_some() || version.is_some() || args.is_some())
         .then(|| format!("UPDATE and DELETE cannot be narrowed as in {table}: use WHERE"))
 }
 
 /// DataFusion keeps only the last part of a name, so `address.city` would assign `city`.
 fn nested_target(update: &Update) -> Option<String> {
-    let TableFactor::Table { name, alias, .. } = &update.table.relation else { return None };
-    let words = |name: &ObjectName| -> Vec<String> {
-        name.0.iter().filter_map(|part| Some(part.as_ident()?.value.to_lowercase())).collect()
+    let TableFactor::Table { name, alias, .. } = &update.table.relation else {
+        return None;
     };
-    let table =
-        alias.as_ref().map_or_else(|| words(name), |alias| vec![alias.name.value.to_lowercase()]);
+    let words = |name: &ObjectName| -> Vec<String> {
+        name.0
+            .iter()
+            .filter_map(|part| Some(part.as_ident()?.value.to_lowercase()))
+            .collect()
+    };
+    let table = alias.as_ref().map_or_else(
+        || words(name),
+        |alias| vec![alias.name.value.to_lowercase()],
+    );
     update.assignments.iter().find_map(|assignment| {
-        let AssignmentTarget::ColumnName(target) = &assignment.target else { return None };
+        let AssignmentTarget::ColumnName(target) = &assignment.target else {
+            return None;
+        };
         let parts = words(target);
         (!table.ends_with(parts.split_last()?.1)).then(|| {
             format!(

@@ -53,7 +53,11 @@ impl AnalyzerRule for PlanWrites {
                 _ => None,
             };
             let is_changed = planned.is_some();
-            Ok(Transformed::new(planned.unwrap_or(node), is_changed, TreeNodeRecursion::Jump))
+            Ok(Transformed::new(
+                planned.unwrap_or(node),
+                is_changed,
+                TreeNodeRecursion::Jump,
+            ))
         })
         .data()
     }
@@ -79,20 +83,33 @@ impl PlanWrites {
         let in_force = self.origin.options().overlaid(&options);
         let location = Location::parse(&copy.output_url, &in_force)?;
         // The query's columns may be new to the container.
-        self.catalog.forget_columns(&location.database, Some(&location.container));
+        self.catalog
+            .forget_columns(&location.database, Some(&location.container));
         let rows = traced(&copy.input, Purpose::Statement, &in_force)?;
-        let action =
-            Action::Copy { origin: self.origin.clone(), location: location.to_string(), options };
-        Ok(action.on(rows, TableReference::bare(location.to_string()), InsertOp::Append))
+        let action = Action::Copy {
+            origin: self.origin.clone(),
+            location: location.to_string(),
+            options,
+        };
+        Ok(action.on(
+            rows,
+            TableReference::bare(location.to_string()),
+            InsertOp::Append,
+        ))
     }
 
     /// None for an export that is left to DataFusion.
     fn export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
-        let export =
-            Export::new(copy, self.origin.options(), config.execution.keep_partition_by_columns)?;
+        let export = Export::new(
+            copy,
+            self.origin.options(),
+            config.execution.keep_partition_by_columns,
+        )?;
         let rows = tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))
             .rows_or_documents(&copy.input)?;
-        let is_own_format = self.own_formats.contains(&copy.file_type.get_ext().as_str());
+        let is_own_format = self
+            .own_formats
+            .contains(&copy.file_type.get_ext().as_str());
         if !rows.has_originals() && !is_own_format && !self.has_files.load(Ordering::Relaxed) {
             return Ok(None);
         }
@@ -111,7 +128,9 @@ impl PlanWrites {
 }
 
 fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
-    let Ok(provider) = source_as_provider(&statement.target) else { return Ok(None) };
+    let Ok(provider) = source_as_provider(&statement.target) else {
+        return Ok(None);
+    };
     match (provider.downcast_ref::<CosmosTable>(), &statement.op) {
         (Some(table), WriteOp::Insert(kind)) => {
             Insert::new(table, statement.table_name.clone(), *kind, config)?
@@ -121,7 +140,9 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
         (Some(table), _) => modify::plan(statement, table, config).map(Some),
         (None, WriteOp::Insert(_)) if provider.is::<FileTable>() || provider.is::<MemTable>() => {
             // The planner's own select list, with its casts, stays above the query.
-            let LogicalPlan::Projection(row) = statement.input.as_ref() else { return Ok(None) };
+            let LogicalPlan::Projection(row) = statement.input.as_ref() else {
+                return Ok(None);
+            };
             let Some(view) =
                 checked_view(&row.input, &format!("the table {}", statement.table_name))?
             else {
@@ -130,8 +151,13 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
             if !provider.is::<FileTable>() {
                 note_view_copy(&provider);
             }
-            let input = statement.input.with_new_exprs(row.expr.clone(), vec![view])?;
-            Ok(Some(LogicalPlan::Dml(DmlStatement { input: Arc::new(input), ..statement.clone() })))
+            let input = statement
+                .input
+                .with_new_exprs(row.expr.clone(), vec![view])?;
+            Ok(Some(LogicalPlan::Dml(DmlStatement {
+                input: Arc::new(input),
+                ..statement.clone()
+            })))
         }
         (None, _) => Ok(None),
     }
@@ -140,5 +166,7 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
 /// A query for a table with fixed columns, warning of what they leave out. None if it has no documents.
 pub(super) fn checked_view(query: &LogicalPlan, destination: &str) -> Result<Option<LogicalPlan>> {
     let rows = tracer(Purpose::Statement, Encoding::default()).rows(query)?;
-    rows.has_originals().then(|| rows.into_view(destination)).transpose()
+    rows.has_originals()
+        .then(|| rows.into_view(destination))
+        .transpose()
 }

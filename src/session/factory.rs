@@ -36,8 +36,14 @@ impl TableProviderFactory for TableFactory {
                 !command.table_partition_cols.is_empty(),
                 "PARTITIONED BY: the container's own key is used",
             ),
-            (!command.order_exprs.is_empty(), "WITH ORDER: a container has no order"),
-            (!command.constraints.is_empty(), "constraints: nothing would enforce them"),
+            (
+                !command.order_exprs.is_empty(),
+                "WITH ORDER: a container has no order",
+            ),
+            (
+                !command.constraints.is_empty(),
+                "constraints: nothing would enforce them",
+            ),
             (!command.column_defaults.is_empty(), "column defaults"),
             (
                 command.unbounded && !self.is_feed,
@@ -59,7 +65,11 @@ impl TableProviderFactory for TableFactory {
         if !command.schema.fields().is_empty() {
             builder = builder.with_schema(Arc::clone(command.schema.inner()));
             // `JSON` is the only SQL type that gives plain Utf8, unless the session makes VARCHAR do so.
-            if state.config_options().sql_parser.map_string_types_to_utf8view {
+            if state
+                .config_options()
+                .sql_parser
+                .map_string_types_to_utf8view
+            {
                 let json = command
                     .schema
                     .fields()

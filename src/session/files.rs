@@ -30,16 +30,23 @@ pub(super) fn install(ctx: &SessionContext, origin: &Origin) {
         let (name, state) = (name.to_uppercase(), ctx.state_ref());
         let mut state = state.write();
         let streams = state.table_factories().get(&name).cloned();
-        state
-            .table_factories_mut()
-            .insert(name, Arc::new(FileTables { origin: origin.clone(), streams }));
+        state.table_factories_mut().insert(
+            name,
+            Arc::new(FileTables {
+                origin: origin.clone(),
+                streams,
+            }),
+        );
     }
 
     // As `enable_url_table` does, but for the default catalog alone. A catalog that it wraps opens
     // each table to list it, which would sample every container.
     let (state, others) = (ctx.state(), DynamicListTableFactory::default());
     others.session_store().with_state(ctx.state_weak_ref());
-    let files = Arc::new(FilesByName { origin: origin.clone(), others });
+    let files = Arc::new(FilesByName {
+        origin: origin.clone(),
+        others,
+    });
     let name = &state.config_options().catalog.default_catalog;
     if let Some(catalog) =
         DynamicFileCatalog::new(Arc::clone(state.catalog_list()), files).catalog(name)
@@ -63,7 +70,9 @@ impl TableProviderFactory for FileTables {
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
         match (&self.streams, command.unbounded) {
-            (_, false) => Ok(Arc::new(open::create(state, command, &self.origin.options()).await?)),
+            (_, false) => Ok(Arc::new(
+                open::create(state, command, &self.origin.options()).await?,
+            )),
             (Some(streams), true) => streams.create(state, command).await,
             (None, true) => {
                 Err(invalid!("an unbounded table of files must be STORED AS CSV or JSON").into())
@@ -83,8 +92,13 @@ struct FilesByName {
 impl UrlTableFactory for FilesByName {
     async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         let session = self.others.session_store().get_session().upgrade();
-        let state = session
-            .and_then(|session| session.read().as_any().downcast_ref::<SessionState>().cloned());
+        let state = session.and_then(|session| {
+            session
+                .read()
+                .as_any()
+                .downcast_ref::<SessionState>()
+                .cloned()
+        });
         let Some(state) = state else { return Ok(None) };
         match open::by_name(&state, name, &self.origin.options()).await? {
             Some(table) => Ok(Some(Arc::new(table))),

@@ -55,8 +55,10 @@ impl ScalarUDFImpl for ItemIdentity {
             };
             let mut key = Vec::new();
             levels.write(row, &mut key)?;
-            identities
-                .append_value(format!("id({id}).pk({})", String::from_utf8_lossy(&as_key(key)?)));
+            identities.append_value(format!(
+                "id({id}).pk({})",
+                String::from_utf8_lossy(&as_key(key)?)
+            ));
         }
         Ok(ColumnarValue::Array(Arc::new(identities.finish())))
     }

@@ -74,14 +74,25 @@ impl<'a> Insert<'a> {
     }
 
     fn column_type(&self, name: &str) -> Option<DataType> {
-        Some(self.table.schema().field_with_name(name).ok()?.data_type().clone())
+        Some(
+            self.table
+                .schema()
+                .field_with_name(name)
+                .ok()?
+                .data_type()
+                .clone(),
+        )
     }
 
     /// The statement, from its query as the user wrote it.
     pub(super) fn of_query(&self, query: &LogicalPlan, pairing: Pairing) -> Result<LogicalPlan> {
         let query = &guarded_if_deleting(query, &self.options)?;
-        let own: Vec<String> =
-            query.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let own: Vec<String> = query
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect();
         let tracer = self.tracer();
         if matches!(pairing, Pairing::Wildcard | Pairing::ByName) && !self.table.is_declared() {
             let rows = self.tracer().rows_or_documents(query)?;
@@ -135,7 +146,9 @@ impl<'a> Insert<'a> {
             // The planner has made one column of the values for each of `names`, in the statement's order.
             input @ LogicalPlan::Values(_) => {
                 let target = |column: &String| {
-                    from.iter().position(|name| *name == column).map(|at| names[at].clone())
+                    from.iter()
+                        .position(|name| *name == column)
+                        .map(|at| names[at].clone())
                 };
                 let targets: Vec<String> = input
                     .schema()
@@ -152,8 +165,13 @@ impl<'a> Insert<'a> {
     }
 
     fn names(&self, pairing: Pairing, own: Vec<String>, tracer: &Tracer) -> Result<Vec<String>> {
-        let columns: Vec<String> =
-            self.table.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let columns: Vec<String> = self
+            .table
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect();
         let names = match pairing {
             Pairing::List(names) => names,
             Pairing::ByName => own.clone(),
@@ -187,7 +205,11 @@ impl<'a> Insert<'a> {
                     .into_iter()
                     .filter(|_| is_positional)
                     .for_each(|warning| tracer.warn(warning));
-                if is_positional { columns.clone() } else { own.clone() }
+                if is_positional {
+                    columns.clone()
+                } else {
+                    own.clone()
+                }
             }
         };
         if names.len() != own.len() {
@@ -207,7 +229,10 @@ impl<'a> Insert<'a> {
                 )
                 .into());
             }
-            if let Some(column) = columns.iter().find(|column| column.eq_ignore_ascii_case(name)) {
+            if let Some(column) = columns
+                .iter()
+                .find(|column| column.eq_ignore_ascii_case(name))
+            {
                 tracer.warn(format!("{name} is written as a new property beside {column}, since names are case-sensitive"));
             }
         }
@@ -221,7 +246,9 @@ impl<'a> Insert<'a> {
         names: &[String],
         tracer: &Tracer,
     ) -> Result<LogicalPlan> {
-        let LogicalPlan::Values(list) = query else { return Ok(query.clone()) };
+        let LogicalPlan::Values(list) = query else {
+            return Ok(query.clone());
+        };
         if names.len() != list.schema.fields().len() {
             return Ok(query.clone());
         }
@@ -238,8 +265,10 @@ impl<'a> Insert<'a> {
                 None => tracer.constant(&value, name),
             }
         };
-        let rows =
-            list.values.iter().map(|row| row.iter().zip(names).zip(&types).map(cell).collect());
+        let rows = list
+            .values
+            .iter()
+            .map(|row| row.iter().zip(names).zip(&types).map(cell).collect());
         let json = LogicalPlanBuilder::values(rows.collect::<Result<_>>()?)?;
         let column = |(column, name): (Column, &String)| {
             if INSTRUCTIONS.contains(&name.as_str()) {
@@ -248,19 +277,31 @@ impl<'a> Insert<'a> {
                 known_json(column.clone().into()).alias(column.name)
             }
         };
-        let columns: Vec<Expr> =
-            json.schema().columns().into_iter().zip(names).map(column).collect();
+        let columns: Vec<Expr> = json
+            .schema()
+            .columns()
+            .into_iter()
+            .zip(names)
+            .map(column)
+            .collect();
         json.project(columns)?.build()
     }
 
     /// The JSON of a computed value whose own type is not the one to store.
     fn converted(&self, name: &str, value: Expr, data_type: &DataType) -> Option<Expr> {
         if name == "id" && !is_text(data_type) {
-            return self.tracer().constant(&cast(value, DataType::Utf8), name).ok();
+            return self
+                .tracer()
+                .constant(&cast(value, DataType::Utf8), name)
+                .ok();
         }
         // A parameter has no type yet.
         let may_be_time = is_time(data_type) || matches!(value, Expr::Placeholder(_));
-        (may_be_time && self.column_type(name).is_some_and(|column| is_text(&column))).then(|| {
+        (may_be_time
+            && self
+                .column_type(name)
+                .is_some_and(|column| is_text(&column)))
+        .then(|| {
             time_in_stored_form(Path::top(name), true, &self.encoding)
                 .call(vec![value, lit(ScalarValue::Utf8(None))])
         })
@@ -281,11 +322,21 @@ impl<'a> Insert<'a> {
             let at = names.iter().position(|name| name == field.name());
             let value = at.map_or(lit(ScalarValue::Null), |at| Expr::Column(given[at].clone()));
             let is_json = self.table.json_columns.contains(field.name());
-            Ok(if is_json { value } else { value.cast_to(field.data_type(), query.schema())? }
-                .alias(field.name()))
+            Ok(if is_json {
+                value
+            } else {
+                value.cast_to(field.data_type(), query.schema())?
+            }
+            .alias(field.name()))
         };
         LogicalPlanBuilder::from(query.clone())
-            .project(schema.fields().iter().map(value).collect::<Result<Vec<_>>>()?)?
+            .project(
+                schema
+                    .fields()
+                    .iter()
+                    .map(value)
+                    .collect::<Result<Vec<_>>>()?,
+            )?
             .build()
     }
 
@@ -299,17 +350,19 @@ impl<'a> Insert<'a> {
     }
 
     fn statement(&self, rows: (LogicalPlan, Description), omitted: Omitted) -> LogicalPlan {
-        Action::Insert { binding: self.table.binding.clone(), omitted }.on(
-            rows,
-            self.name.clone(),
-            self.kind,
-        )
+        Action::Insert {
+            binding: self.table.binding.clone(),
+            omitted,
+        }
+        .on(rows, self.name.clone(), self.kind)
     }
 }
 
 /// Takes the planner's cast off the values for `JSON` columns.
 fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Result<LogicalPlan> {
-    let LogicalPlan::Projection(list) = row else { return Ok(row.clone()) };
+    let LogicalPlan::Projection(list) = row else {
+        return Ok(row.clone());
+    };
     let value = |(value, field): (&Expr, &FieldRef)| {
         if is_json(field.name()) {
             as_given(value.clone().unalias(), Some(&DataType::Utf8), true).alias(field.name())
@@ -337,12 +390,17 @@ fn swapped(targets: &[String], sources: &[&String]) -> Option<String> {
 /// An INSERT takes each column that it names from its query, and makes the others a bare NULL.
 /// A prepared one has been optimized, which gives them types and mixes them with the query's own.
 fn omitted(input: &LogicalPlan) -> Omitted {
-    let LogicalPlan::Projection(row) = input else { return Omitted::default() };
+    let LogicalPlan::Projection(row) = input else {
+        return Omitted::default();
+    };
     let mut omitted = Omitted::default();
     for value in &row.expr {
         let Expr::Alias(alias) = value else { continue };
-        let inner =
-            if let Expr::Cast(cast) = alias.expr.as_ref() { &cast.expr } else { &alias.expr };
+        let inner = if let Expr::Cast(cast) = alias.expr.as_ref() {
+            &cast.expr
+        } else {
+            &alias.expr
+        };
         if let Some(null) = inner.as_literal().filter(|literal| literal.is_null()) {
             omitted.columns.insert(alias.name.clone());
             omitted.is_guess |= !null.data_type().is_null();

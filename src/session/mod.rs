@@ -82,7 +82,11 @@ impl CosmosSession {
         if Settings::of(ctx.state().config_options()).is_some() {
             return Err(invalid!("Cosmos DB is already installed in this session: add another account with CosmosCatalog::open").into());
         }
-        let origin = Origin { pool: Arc::default(), base: options, settings: Settings::default() };
+        let origin = Origin {
+            pool: Arc::default(),
+            base: options,
+            settings: Settings::default(),
+        };
         let session = Self {
             ctx: ctx.clone(),
             catalog: CosmosCatalog::unlisted(origin.clone()),
@@ -106,14 +110,20 @@ impl CosmosSession {
         for (name, is_feed) in [("COSMOS", false), ("COSMOS_CHANGE_FEED", true)] {
             state.table_factories_mut().insert(
                 name.to_owned(),
-                Arc::new(TableFactory { origin: self.origin.clone(), is_feed }),
+                Arc::new(TableFactory {
+                    origin: self.origin.clone(),
+                    is_feed,
+                }),
             );
         }
         state.register_file_format(Arc::new(CopyFormat("cosmos")), true)?;
-        let text_formats =
-            EXTENSIONS.iter().filter(|(_, kind)| *kind != Kind::Parquet).map(|(name, _)| *name);
-        let mut own_formats: Vec<&str> =
-            text_formats.chain(COMPRESSIONS.map(|(name, ..)| name)).collect();
+        let text_formats = EXTENSIONS
+            .iter()
+            .filter(|(_, kind)| *kind != Kind::Parquet)
+            .map(|(name, _)| *name);
+        let mut own_formats: Vec<&str> = text_formats
+            .chain(COMPRESSIONS.map(|(name, ..)| name))
+            .collect();
         own_formats.retain(|name| state.get_file_format_factory(name).is_none());
         for name in &own_formats {
             state.register_file_format(Arc::new(CopyFormat(name)), false)?;
@@ -121,26 +131,44 @@ impl CosmosSession {
 
         // Writes are planned before anything can simplify their conditions away.
         let mut analyzers = state.analyzer().rules.clone();
-        let (origin, catalog, has_files) =
-            (self.origin.clone(), self.catalog.clone(), Arc::clone(&self.has_files));
-        let writes = PlanWrites { origin, catalog, own_formats, has_files };
+        let (origin, catalog, has_files) = (
+            self.origin.clone(),
+            self.catalog.clone(),
+            Arc::clone(&self.has_files),
+        );
+        let writes = PlanWrites {
+            origin,
+            catalog,
+            own_formats,
+            has_files,
+        };
         analyzers.splice(0..0, [Arc::new(writes) as _, Arc::new(NullAwareIn) as _]);
         // These come before DataFusion adds the repartitions that would hide their patterns.
         let mut rules = state.physical_optimizers().to_vec();
-        let after_join_sides =
-            rules.iter().position(|rule| rule.name() == "join_selection").map_or(0, |at| at + 1);
+        let after_join_sides = rules
+            .iter()
+            .position(|rule| rule.name() == "join_selection")
+            .map_or(0, |at| at + 1);
         rules.insert(after_join_sides, Arc::new(DirectJoin));
-        rules.splice(0..0, [Arc::new(PushAggregates) as _, Arc::new(PushTopK) as _]);
+        rules.splice(
+            0..0,
+            [Arc::new(PushAggregates) as _, Arc::new(PushTopK) as _],
+        );
         rules.push(Arc::new(DropMisdirectedFilters));
 
-        let (id, planner) = (state.session_id().to_owned(), Arc::clone(state.query_planner()));
+        let (id, planner) = (
+            state.session_id().to_owned(),
+            Arc::clone(state.query_planner()),
+        );
         let mut builder = SessionStateBuilder::new_from_existing(state)
             .with_session_id(id)
             .with_physical_optimizer_rules(rules)
             .with_query_planner(Arc::new(StatementPlanner(planner)));
         builder.analyzer().get_or_insert_default().rules = analyzers;
         let own_types = builder.type_planner().take();
-        Ok(builder.with_type_planner(Arc::new(types::JsonTypes(own_types))).build())
+        Ok(builder
+            .with_type_planner(Arc::new(types::JsonTypes(own_types)))
+            .build())
     }
 
     /// Reads and exports JSON, CSV and Parquet as the shell does: as people save them, with JSON
@@ -175,8 +203,9 @@ impl CosmosSession {
         arrows::bind_tightly(&mut statement);
         let clauses = DmlClauses::take(&mut statement);
         let references = state.resolve_table_references(&statement)?;
-        let is_listing =
-            references.iter().any(|table| table.schema() == Some("information_schema"));
+        let is_listing = references
+            .iter()
+            .any(|table| table.schema() == Some("information_schema"));
         if is_listing
             && self.origin.base.is_set(key::ENDPOINT)
             && ddl::lists_tables(&statement)
@@ -185,8 +214,10 @@ impl CosmosSession {
             tracing::warn!("the catalog {CATALOG} shows only the containers used so far: {error}");
         }
         let shows_tables = ddl::shows_tables(&statement);
-        let plan =
-            clauses.apply(statement::plan(&state, &self.catalog, statement).await?, &state)?;
+        let plan = clauses.apply(
+            statement::plan(&state, &self.catalog, statement).await?,
+            &state,
+        )?;
         let rows = self.execute(without_secrets(plan, &state)?).await?;
         match shows_tables {
             // DataFusion adds seven views of its own for each catalog.
@@ -234,7 +265,9 @@ impl CosmosSession {
 
 impl fmt::Debug for CosmosSession {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("CosmosSession").field("options", &self.origin.base).finish_non_exhaustive()
+        f.debug_struct("CosmosSession")
+            .field("options", &self.origin.base)
+            .finish_non_exhaustive()
     }
 }
 
@@ -253,7 +286,9 @@ pub(crate) fn allow_large_joins(config: &mut ConfigOptions) {
 
 /// EXPLAIN prints a COPY as it was written, options and all, so it gets our plan of it instead.
 fn without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
-    let LogicalPlan::Explain(mut explain) = plan else { return Ok(plan) };
+    let LogicalPlan::Explain(mut explain) = plan else {
+        return Ok(plan);
+    };
     if explain.plan.exists(|node| Ok(dml::is_our_copy(node)))? {
         let planned = state.analyzer().execute_and_check(
             Arc::unwrap_or_clone(explain.plan),

@@ -52,9 +52,10 @@ pub(super) fn plan(
             LogicalPlanBuilder::scan(name.clone(), Arc::clone(&statement.target), None)?.build()?,
             Vec::new(),
         ),
-        (WriteOp::Update, LogicalPlan::Projection(row)) => {
-            (LogicalPlan::clone(&row.input), assignments(&row.expr, table, config)?)
-        }
+        (WriteOp::Update, LogicalPlan::Projection(row)) => (
+            LogicalPlan::clone(&row.input),
+            assignments(&row.expr, table, config)?,
+        ),
         (WriteOp::Update, _) => return Err(unexpected_shape()),
         (other, _) => {
             return Err(invalid!(
@@ -80,9 +81,9 @@ pub(super) fn plan(
         })
     };
     let any_reads_assigned = |exprs: &[Expr]| {
-        exprs
-            .iter()
-            .try_fold(false, |found, expr| Ok::<_, DataFusionError>(found || reads_assigned(expr)?))
+        exprs.iter().try_fold(false, |found, expr| {
+            Ok::<_, DataFusionError>(found || reads_assigned(expr)?)
+        })
     };
     let may_meet_own_changes = source.exists(|node| any_reads_assigned(&node.expressions()))?;
     let kind = match &source {
@@ -91,7 +92,10 @@ pub(super) fn plan(
         }
         _ if values.is_empty() => Kind::Delete,
         _ if any_reads_assigned(
-            &values.iter().map(|(_, value)| value.clone()).collect::<Vec<_>>(),
+            &values
+                .iter()
+                .map(|(_, value)| value.clone())
+                .collect::<Vec<_>>(),
         )? =>
         {
             Kind::Update(ReadsAssigned::InValues)
@@ -102,13 +106,25 @@ pub(super) fn plan(
     let reads_first = may_meet_own_changes || may_meet_misfit(table, &source, &values);
 
     let encoding = Encoding::new(&table.binding.account_for(config)?.options);
-    let warnings =
-        values.iter().filter_map(|(name, _)| new_property_warning(name, table)).collect::<Vec<_>>();
-    let query = Query { table: table.clone(), source, values, encoding };
+    let warnings = values
+        .iter()
+        .filter_map(|(name, _)| new_property_warning(name, table))
+        .collect::<Vec<_>>();
+    let query = Query {
+        table: table.clone(),
+        source,
+        values,
+        encoding,
+    };
     let (rows, mut description) = query.rows(None)?;
     description.warnings.extend(warnings);
     let recompute = Arc::new(move |only| Ok(query.rows(Some(only))?.0));
-    let action = Action::Modify { binding: table.binding.clone(), kind, reads_first, recompute };
+    let action = Action::Modify {
+        binding: table.binding.clone(),
+        kind,
+        reads_first,
+        recompute,
+    };
     Ok(action.on((rows, description), name, InsertOp::Append))
 }
 
@@ -121,17 +137,26 @@ fn may_meet_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String,
             .flat_map(LogicalPlan::expressions),
     );
     let schema = table.schema();
-    let is_typed =
-        |name: &String| schema.field_with_name(name).is_ok_and(|field| !is_text(field.data_type()));
+    let is_typed = |name: &String| {
+        schema
+            .field_with_name(name)
+            .is_ok_and(|field| !is_text(field.data_type()))
+    };
     !table.is_declared()
-        && exprs.iter().flat_map(Expr::column_refs).any(|column| is_typed(&column.name))
+        && exprs
+            .iter()
+            .flat_map(Expr::column_refs)
+            .any(|column| is_typed(&column.name))
 }
 
 fn new_property_warning(name: &str, table: &CosmosTable) -> Option<String> {
     let schema = table.schema();
     let columns = schema.fields().iter().map(|field| field.name());
     let nearest = columns.min_by_key(|column| {
-        (*column != name, strsim::damerau_levenshtein(&name.to_lowercase(), &column.to_lowercase()))
+        (
+            *column != name,
+            strsim::damerau_levenshtein(&name.to_lowercase(), &column.to_lowercase()),
+        )
     })?;
     (nearest != name && name != "ttl").then(|| format!("SET adds the property {name}, which no sampled document has. If that is a typo, the nearest column is {nearest}"))
 }
@@ -142,11 +167,14 @@ impl Query {
         let (mut columns, mut hidden) = (vec![ident(ADDRESS)], Vec::new());
         let schema = self.table.schema();
         for (name, value) in &self.values {
-            let data_type = value.get_type(self.source.schema()).unwrap_or(DataType::Null);
+            let data_type = value
+                .get_type(self.source.schema())
+                .unwrap_or(DataType::Null);
             let value = if is_time(&data_type) {
                 let old = Original::before_update(name);
-                let is_text_column =
-                    schema.field_with_name(name).is_ok_and(|field| is_text(field.data_type()));
+                let is_text_column = schema
+                    .field_with_name(name)
+                    .is_ok_and(|field| is_text(field.data_type()));
                 let arguments = vec![value.clone(), ident(old.name())];
                 hidden.push(old);
                 known_json(
@@ -158,7 +186,10 @@ impl Query {
             };
             columns.push(value.alias(name));
         }
-        let plan = self.addressed(&self.source, only, hidden)?.project(columns)?.build()?;
+        let plan = self
+            .addressed(&self.source, only, hidden)?
+            .project(columns)?
+            .build()?;
         let plan = failing_at_misfits(plan)?;
 
         let is_json = |name: &str| self.table.json_columns.contains(name);
@@ -170,7 +201,10 @@ impl Query {
     }
 
     fn assigns_time(&self, name: &str) -> bool {
-        self.table.schema().field_with_name(name).is_ok_and(|field| is_time(field.data_type()))
+        self.table
+            .schema()
+            .field_with_name(name)
+            .is_ok_and(|field| is_time(field.data_type()))
     }
 
     /// The same rows, each with its address. With `only`, which names rows that the LIMIT has
@@ -185,20 +219,23 @@ impl Query {
             LogicalPlan::Limit(limit) if only.is_some() => {
                 self.addressed(&limit.input, only, hidden)
             }
-            LogicalPlan::Limit(limit) => self
-                .addressed(&limit.input, only, hidden)?
-                .limit_by_expr(limit.skip.as_deref().cloned(), limit.fetch.as_deref().cloned()),
-            LogicalPlan::Filter(filter) => {
-                self.addressed(&filter.input, only, hidden)?.filter(filter.predicate.clone())
-            }
-            LogicalPlan::SubqueryAlias(alias) => {
-                self.addressed(&alias.input, only, hidden)?.alias(alias.alias.clone())
-            }
+            LogicalPlan::Limit(limit) => self.addressed(&limit.input, only, hidden)?.limit_by_expr(
+                limit.skip.as_deref().cloned(),
+                limit.fetch.as_deref().cloned(),
+            ),
+            LogicalPlan::Filter(filter) => self
+                .addressed(&filter.input, only, hidden)?
+                .filter(filter.predicate.clone()),
+            LogicalPlan::SubqueryAlias(alias) => self
+                .addressed(&alias.input, only, hidden)?
+                .alias(alias.alias.clone()),
             // Only a prepared statement has been through the optimizer, and it may have lost conditions.
             LogicalPlan::TableScan(scan)
                 if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
             {
-                let table = self.table.addressed(only.unwrap_or(Predicate::TRUE), hidden);
+                let table = self
+                    .table
+                    .addressed(only.unwrap_or(Predicate::TRUE), hidden);
                 LogicalPlanBuilder::scan(
                     scan.table_name.clone(),
                     provider_as_source(Arc::new(table)),
@@ -225,8 +262,11 @@ fn assignments(
         let Expr::Alias(alias) = item else { continue };
         let name = &alias.name;
         let is_cast = table.is_declared() && !table.json_columns.contains(name);
-        let column =
-            schema.field_with_name(name).ok().filter(|_| !is_cast).map(|field| field.data_type());
+        let column = schema
+            .field_with_name(name)
+            .ok()
+            .filter(|_| !is_cast)
+            .map(|field| field.data_type());
         let value = as_given(
             Expr::clone(&alias.expr),
             column,
@@ -236,7 +276,12 @@ fn assignments(
             continue;
         }
         if name == "id"
-            || table.binding.container.key_paths.iter().any(|path| path.0.first() == Some(name))
+            || table
+                .binding
+                .container
+                .key_paths
+                .iter()
+                .any(|path| path.0.first() == Some(name))
         {
             return Err(invalid!("UPDATE cannot assign {name}: the id and the partition key identify a document. INSERT a new one and DELETE the old").into());
         }
@@ -250,7 +295,7 @@ fn assignments(
     }
     if values.is_empty() {
         return Err(
-            invalid!("this UPDATE would change nothing: it assigns each column to itself").into()
+            invalid!("this UPDATE would change nothing: it assigns each column to itself").into(),
         );
     }
     Ok(values)

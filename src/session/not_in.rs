@@ -26,8 +26,11 @@ impl AnalyzerRule for NullAwareIn {
             if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_)) {
                 return Ok(Transformed::no(node));
             }
-            let inputs: Vec<DFSchemaRef> =
-                node.inputs().iter().map(|input| Arc::clone(input.schema())).collect();
+            let inputs: Vec<DFSchemaRef> = node
+                .inputs()
+                .iter()
+                .map(|input| Arc::clone(input.schema()))
+                .collect();
             node.map_expressions(|condition| {
                 if !has_subquery(&condition)? {
                     return Ok(Transformed::no(condition));
@@ -72,10 +75,12 @@ fn corrected(expr: Expr, schema: &DFSchema) -> Result<Expr> {
                     TreeNodeRecursion::Jump,
                 ));
             }
-            Expr::BinaryExpr(BinaryExpr { op: Operator::And, .. }) => place,
-            Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }) if place != Place::Value => {
-                Place::Alternative
-            }
+            Expr::BinaryExpr(BinaryExpr {
+                op: Operator::And, ..
+            }) => place,
+            Expr::BinaryExpr(BinaryExpr {
+                op: Operator::Or, ..
+            }) if place != Place::Value => Place::Alternative,
             _ => Place::Value,
         };
         expr.apply_children(|_| {
@@ -97,23 +102,35 @@ fn needs_correction(test: &InSubquery, place: Place, schema: &DFSchema) -> Resul
         _ => false,
     };
     let values = test.subquery.subquery.schema().fields();
-    Ok(!is_right && values.len() == 1 && (values[0].is_nullable() || test.expr.nullable(schema)?))
+    Ok(
+        !is_right
+            && values.len() == 1
+            && (values[0].is_nullable() || test.expr.nullable(schema)?),
+    )
 }
 
 /// True if the value is found. Otherwise NULL, if it was compared with a row and either was NULL.
 fn three_valued(test: InSubquery) -> Result<Expr> {
-    let InSubquery { expr: value, subquery, negated } = test;
+    let InSubquery {
+        expr: value,
+        subquery,
+        negated,
+    } = test;
     let rows = LogicalPlanBuilder::from(Arc::clone(&subquery.subquery));
     let candidate = Expr::Column(rows.schema().qualified_field(0).into());
     let is_unknown = if subquery.outer_ref_columns.is_empty() {
         // NULL without rows, 1 with a NULL among them, and else 0. One pass tells all three.
         let count = |is_null: Expr| when(is_null, lit(1)).otherwise(lit(0));
-        let nulls =
-            rows.aggregate(Vec::<Expr>::new(), [max(count(candidate.is_null())?)])?.build()?;
+        let nulls = rows
+            .aggregate(Vec::<Expr>::new(), [max(count(candidate.is_null())?)])?
+            .build()?;
         (scalar_subquery(Arc::new(nulls)) + count(value.clone().is_null())?).gt(lit(0))
     } else {
         let with_null = exists(Arc::new(rows.filter(candidate.is_null())?.build()?));
-        with_null.or(value.clone().is_null().and(exists(Arc::clone(&subquery.subquery))))
+        with_null.or(value
+            .clone()
+            .is_null()
+            .and(exists(Arc::clone(&subquery.subquery))))
     };
     let is_found = Expr::InSubquery(InSubquery::new(value, subquery, false));
     when(is_found, lit(!negated))

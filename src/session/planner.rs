@@ -25,7 +25,10 @@ impl QueryPlanner for StatementPlanner {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let commits = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
-            && session.config().get_extension::<PartOfStatement>().is_none();
+            && session
+                .config()
+                .get_extension::<PartOfStatement>()
+                .is_none();
         let state = session.as_any().downcast_ref::<SessionState>();
         let physical = match state.and_then(|state| state_for_write(plan, state)) {
             Some(state) => self.0.create_physical_plan(plan, &state).await?,

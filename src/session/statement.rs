@@ -68,7 +68,10 @@ pub(super) async fn plan(
 
 enum Inner<'a> {
     Copy(&'a mut ast::Query),
-    Sql { sql: &'a mut ast::Statement, is_prepared: bool },
+    Sql {
+        sql: &'a mut ast::Statement,
+        is_prepared: bool,
+    },
     Other,
 }
 
@@ -81,10 +84,14 @@ fn innermost(statement: &mut Statement) -> Inner<'_> {
             CopyToSource::Relation(_) => Inner::Other,
         },
         Statement::Statement(sql) => match sql.as_mut() {
-            ast::Statement::Prepare { statement, .. } => {
-                Inner::Sql { sql: statement, is_prepared: true }
-            }
-            sql => Inner::Sql { sql, is_prepared: false },
+            ast::Statement::Prepare { statement, .. } => Inner::Sql {
+                sql: statement,
+                is_prepared: true,
+            },
+            sql => Inner::Sql {
+                sql,
+                is_prepared: false,
+            },
         },
         _ => Inner::Other,
     }
@@ -99,8 +106,12 @@ fn finish(
 ) -> Result<LogicalPlan> {
     match plan {
         LogicalPlan::Explain(mut explain) => {
-            explain.plan =
-                Arc::new(finish(Arc::unwrap_or_clone(explain.plan), write, definition, state)?);
+            explain.plan = Arc::new(finish(
+                Arc::unwrap_or_clone(explain.plan),
+                write,
+                definition,
+                state,
+            )?);
             explain.stringified_plans =
                 vec![explain.plan.to_stringified(PlanType::InitialLogicalPlan)];
             Ok(LogicalPlan::Explain(explain))
@@ -108,10 +119,13 @@ fn finish(
         // It is optimized before the analyzer sees it.
         LogicalPlan::Statement(_) => {
             let mut correct = |inner| {
-                NullAwareIn
-                    .analyze(finish(inner, write.take(), None, state)?, state.config_options())
+                NullAwareIn.analyze(
+                    finish(inner, write.take(), None, state)?,
+                    state.config_options(),
+                )
             };
-            plan.map_children(|inner| correct(inner).map(Transformed::yes)).data()
+            plan.map_children(|inner| correct(inner).map(Transformed::yes))
+                .data()
         }
         LogicalPlan::Analyze(_) => plan
             .map_children(|inner| finish(inner, write.take(), None, state).map(Transformed::yes))
@@ -129,7 +143,12 @@ fn finish(
 
 impl Write {
     fn around(self, query: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
-        let Self { name, table: provider, insert, catalog } = self;
+        let Self {
+            name,
+            table: provider,
+            insert,
+            catalog,
+        } = self;
         let table = provider.downcast_ref::<CosmosTable>();
         let plan = match (insert, table) {
             (Some((kind, pairing)), Some(table)) => {
@@ -144,11 +163,17 @@ impl Write {
             )),
         };
         // The next statement should see a new property as a column.
-        let (schema, written) =
-            (provider.schema(), plan.inputs().into_iter().flat_map(|rows| rows.schema().fields()));
-        if let Some(table) = table
-            .filter(|_| written.into_iter().any(|field| schema.index_of(field.name()).is_err()))
-        {
+        let (schema, written) = (
+            provider.schema(),
+            plan.inputs()
+                .into_iter()
+                .flat_map(|rows| rows.schema().fields()),
+        );
+        if let Some(table) = table.filter(|_| {
+            written
+                .into_iter()
+                .any(|field| schema.index_of(field.name()).is_err())
+        }) {
             let location = &table.binding.container.location;
             catalog.forget_columns(&location.database, Some(&location.container));
         }
@@ -164,7 +189,10 @@ async fn take_write(
     is_prepared: bool,
 ) -> Result<Option<Write>> {
     let target = match &*sql {
-        ast::Statement::Insert(ast::Insert { table: TableObject::TableName(name), .. }) => name,
+        ast::Statement::Insert(ast::Insert {
+            table: TableObject::TableName(name),
+            ..
+        }) => name,
         ast::Statement::Update(update)
             if let TableFactor::Table { name, .. } = &update.table.relation =>
         {
@@ -178,7 +206,9 @@ async fn take_write(
         Ok(schema) => schema.table(name.table()).await?,
         Err(_) => None,
     };
-    let table = provider.as_ref().and_then(|provider| provider.downcast_ref::<CosmosTable>());
+    let table = provider
+        .as_ref()
+        .and_then(|provider| provider.downcast_ref::<CosmosTable>());
     let (query, insert) = match (&*sql, table) {
         (ast::Statement::Insert(insert), Some(table)) => {
             match insert_query(insert, table, normalizes)? {
@@ -201,7 +231,12 @@ async fn take_write(
         _ => return Ok(None),
     };
     *sql = ast::Statement::Query(query);
-    Ok(provider.map(|table| Write { name, table, insert, catalog: catalog.clone() }))
+    Ok(provider.map(|table| Write {
+        name,
+        table,
+        insert,
+        catalog: catalog.clone(),
+    }))
 }
 
 fn insert_query(
@@ -254,10 +289,15 @@ fn insert_query(
     if let SetExpr::Values(values) = query.body.as_mut() {
         if matches!(pairing, Pairing::ByName) {
             return Err(
-                invalid!("VALUES have no names for BY NAME to go by: list the columns").into()
+                invalid!("VALUES have no names for BY NAME to go by: list the columns").into(),
             );
         }
-        for value in values.rows.iter_mut().flat_map(|row| &mut row.content).filter(|_| is_bare) {
+        for value in values
+            .rows
+            .iter_mut()
+            .flat_map(|row| &mut row.content)
+            .filter(|_| is_bare)
+        {
             *value = with_own_type(std::mem::replace(value, ast::Expr::value(ast::Value::Null)));
         }
     }
@@ -280,10 +320,15 @@ fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
         || !update.order_by.is_empty()
         || !update.optimizer_hints.is_empty();
     let item = |assignment: &ast::Assignment| {
-        let AssignmentTarget::ColumnName(name) = &assignment.target else { return None };
+        let AssignmentTarget::ColumnName(name) = &assignment.target else {
+            return None;
+        };
         // As in DataFusion, the name keeps its case.
         let alias = Ident::with_quote('"', &name.0.last()?.as_ident()?.value);
-        Some(SelectItem::ExprWithAlias { expr: with_own_type(assignment.value.clone()), alias })
+        Some(SelectItem::ExprWithAlias {
+            expr: with_own_type(assignment.value.clone()),
+            alias,
+        })
     };
     let items: Option<Vec<SelectItem>> = update.assignments.iter().map(item).collect();
     let names = items.iter().flatten().filter_map(|item| match item {
@@ -294,7 +339,9 @@ fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
     if let Some(twice) = names.into_iter().find(|name| !seen.insert(*name)) {
         return Err(invalid!("SET assigns {twice} twice: leave one out").into());
     }
-    let mut query = Parser::new(&GenericDialect).try_with_sql("SELECT 1")?.parse_query()?;
+    let mut query = Parser::new(&GenericDialect)
+        .try_with_sql("SELECT 1")?
+        .parse_query()?;
     let (Some(items), SetExpr::Select(select), false) =
         (items, query.body.as_mut(), has_other_clause)
     else {

@@ -26,8 +26,12 @@ pub(super) struct JsonTypes(
 
 impl TypePlanner for JsonTypes {
     fn plan_type_field(&self, sql_type: &SqlType) -> Result<Option<FieldRef>> {
-        if let Some(field) =
-            self.0.as_ref().map(|own| own.plan_type_field(sql_type)).transpose()?.flatten()
+        if let Some(field) = self
+            .0
+            .as_ref()
+            .map(|own| own.plan_type_field(sql_type))
+            .transpose()?
+            .flatten()
         {
             return Ok(Some(field));
         }
@@ -42,10 +46,13 @@ impl TypePlanner for JsonTypes {
             SqlType::Boolean | SqlType::Bool => Field::new("BOOLEAN", DataType::Boolean, true),
             SqlType::Map(keys, values) => {
                 // DataFusion looks a key up as Utf8, and fails on the other kinds of text.
-                let keys =
-                    Some(plan(keys)?).filter(|keys| !is_text(keys)).unwrap_or(DataType::Utf8);
-                let (keys, values) =
-                    (Field::new("key", keys, false), Field::new("value", plan(values)?, true));
+                let keys = Some(plan(keys)?)
+                    .filter(|keys| !is_text(keys))
+                    .unwrap_or(DataType::Utf8);
+                let (keys, values) = (
+                    Field::new("key", keys, false),
+                    Field::new("value", plan(values)?, true),
+                );
                 Field::new_map("", "entries", keys, values, false, true)
             }
             _ => return Ok(None),

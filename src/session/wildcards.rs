@@ -58,7 +58,8 @@ impl Selects {
             return Ok(plan);
         }
         // From the top down, so that a condition is still there for the projections above it.
-        plan.transform_down_with_subqueries(|node| self.mark_node(node)).data()
+        plan.transform_down_with_subqueries(|node| self.mark_node(node))
+            .data()
     }
 
     fn mark_node(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
@@ -88,7 +89,9 @@ impl Selects {
     }
 
     fn mark_items(&self, items: &mut [Expr], input: &LogicalPlan) {
-        let Some((wildcards, is_own_list)) = self.select_of(input) else { return };
+        let Some((wildcards, is_own_list)) = self.select_of(input) else {
+            return;
+        };
         for item in items {
             let (column, has_alias) = match item {
                 Expr::Column(column) => (column, false),
@@ -98,12 +101,20 @@ impl Selects {
                 },
                 _ => continue,
             };
-            let table = column.relation.as_ref().map(|table| table.table().to_lowercase());
+            let table = column
+                .relation
+                .as_ref()
+                .map(|table| table.table().to_lowercase());
             let is_covered =
                 wildcards.has_all || table.is_some_and(|table| wildcards.tables.contains(&table));
             // A list that the planner has added passes on whatever the SELECT's own has.
             let is_wildcard = !is_own_list || (is_covered && !has_alias);
-            if is_wildcard { Selected::ByWildcard } else { Selected::ByName }.mark(column);
+            if is_wildcard {
+                Selected::ByWildcard
+            } else {
+                Selected::ByName
+            }
+            .mark(column);
         }
     }
 
@@ -136,13 +147,20 @@ impl Selects {
     /// If this is the condition of a numbered SELECT: its wildcards, and its own condition.
     fn split<'a>(&self, condition: &'a Expr) -> Option<(&Wildcards, Option<&'a Expr>)> {
         let (number, own) = match condition {
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
-                (left.as_ref(), Some(right.as_ref()))
-            }
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: Operator::And,
+                right,
+            }) => (left.as_ref(), Some(right.as_ref())),
             other => (other, None),
         };
-        let Expr::IsNotNull(text) = number else { return None };
-        let number: usize = text_literal(text)?.strip_prefix(&self.token)?.parse().ok()?;
+        let Expr::IsNotNull(text) = number else {
+            return None;
+        };
+        let number: usize = text_literal(text)?
+            .strip_prefix(&self.token)?
+            .parse()
+            .ok()?;
         Some((self.wildcards.get_index(number)?, own))
     }
 }
@@ -163,13 +181,17 @@ impl VisitorMut for Selects {
     fn post_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
         // DataFusion plans a bare `FROM t` with no columns at all.
         if select.flavor == SelectFlavor::FromFirstNoSelect && select.projection.is_empty() {
-            select.projection.push(SelectItem::Wildcard(WildcardAdditionalOptions::default()));
+            select
+                .projection
+                .push(SelectItem::Wildcard(WildcardAdditionalOptions::default()));
         }
         if select.from.is_empty() {
             return ControlFlow::Continue(());
         }
-        let mut wildcards =
-            Wildcards { is_piped: self.piped.contains(&true), ..Wildcards::default() };
+        let mut wildcards = Wildcards {
+            is_piped: self.piped.contains(&true),
+            ..Wildcards::default()
+        };
         for item in &select.projection {
             match item {
                 SelectItem::Wildcard(_) => wildcards.has_all = true,
@@ -178,7 +200,9 @@ impl VisitorMut for Selects {
                     _,
                 ) => {
                     wildcards.tables.extend(
-                        name.0.last().and_then(|part| Some(part.as_ident()?.value.to_lowercase())),
+                        name.0
+                            .last()
+                            .and_then(|part| Some(part.as_ident()?.value.to_lowercase())),
                     );
                 }
                 _ => {}
@@ -207,7 +231,10 @@ pub(super) fn list_with_wildcard(body: &SetExpr) -> Option<&[SelectItem]> {
     match body {
         SetExpr::Select(select) => {
             let is_wildcard = |item: &SelectItem| {
-                matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..))
+                matches!(
+                    item,
+                    SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)
+                )
             };
             (select.projection.is_empty() || select.projection.iter().any(is_wildcard))
                 .then_some(&select.projection)

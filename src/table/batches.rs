@@ -69,7 +69,14 @@ impl ChangeBatches {
         let container = Arc::clone(&feed.binding.container);
         let folder = Folder::new(&account.options, &ctx.runtime_env())?;
         let checkpoint = Checkpoint::load(folder.as_ref(), &container, &account.options).await?;
-        Ok(Self { ctx: ctx.clone(), account, container, feed: feed.clone(), folder, checkpoint })
+        Ok(Self {
+            ctx: ctx.clone(),
+            account,
+            container,
+            feed: feed.clone(),
+            folder,
+            checkpoint,
+        })
     }
 
     /// Waits until there are changes.
@@ -84,20 +91,38 @@ impl ChangeBatches {
 
     /// The changes that there are now, if any.
     pub async fn try_next_batch(&mut self) -> Result<Option<ChangeBatch<'_>>> {
-        Ok(self.read().await?.map(|(rows, reached)| self.batch(rows, reached)))
+        Ok(self
+            .read()
+            .await?
+            .map(|(rows, reached)| self.batch(rows, reached)))
     }
 
     fn batch(&mut self, mut rows: Vec<RecordBatch>, reached: Vec<Position>) -> ChangeBatch<'_> {
         let shown = self.feed.schema().fields().len();
         let with_documents = rows.iter_mut().filter(|rows| rows.num_columns() > shown);
-        let documents = with_documents.map(|rows| rows.remove_column(shown)).collect();
-        ChangeBatch { source: self, rows, documents, reached }
+        let documents = with_documents
+            .map(|rows| rows.remove_column(shown))
+            .collect();
+        ChangeBatch {
+            source: self,
+            rows,
+            documents,
+            reached,
+        }
     }
 
     async fn read(&mut self) -> Result<Option<(Vec<RecordBatch>, Vec<Position>)>> {
-        let run =
-            Run::new(self.account.clone(), &self.container, self.checkpoint.clone(), None, false)?;
-        let document = self.feed.has_documents().then(|| Original::Document.field(0));
+        let run = Run::new(
+            self.account.clone(),
+            &self.container,
+            self.checkpoint.clone(),
+            None,
+            false,
+        )?;
+        let document = self
+            .feed
+            .has_documents()
+            .then(|| Original::Document.field(0));
         let schema = with_columns(&self.feed.schema(), document.into_iter().collect());
         let node = CosmosChangeFeedExec::new(Arc::clone(&run), schema.fields())?;
         let rows = collect(Arc::new(node), self.ctx.task_ctx()).await?;
@@ -108,14 +133,18 @@ impl ChangeBatches {
             return Ok(Some((rows, reached)));
         }
         // Nothing can be lost by moving on, and a start from `Now` must be pinned down.
-        self.checkpoint.advance(self.folder.as_ref(), reached).await?;
+        self.checkpoint
+            .advance(self.folder.as_ref(), reached)
+            .await?;
         Ok(None)
     }
 }
 
 impl fmt::Debug for ChangeBatches {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ChangeBatches").field("container", &self.container).finish_non_exhaustive()
+        f.debug_struct("ChangeBatches")
+            .field("container", &self.container)
+            .finish_non_exhaustive()
     }
 }
 
@@ -127,13 +156,20 @@ impl ChangeBatch<'_> {
 
     /// The changes, to query or to write. It can be run any number of times.
     pub fn data_frame(&self) -> Result<DataFrame> {
-        let table =
-            HeldChanges::new(self.source.feed.clone(), self.rows.clone(), self.documents.clone());
+        let table = HeldChanges::new(
+            self.source.feed.clone(),
+            self.rows.clone(),
+            self.documents.clone(),
+        );
         self.source.ctx.read_table(Arc::new(table))
     }
 
     /// Moves the position past these changes.
     pub async fn commit(self) -> Result<()> {
-        Ok(self.source.checkpoint.advance(self.source.folder.as_ref(), self.reached).await?)
+        Ok(self
+            .source
+            .checkpoint
+            .advance(self.source.folder.as_ref(), self.reached)
+            .await?)
     }
 }

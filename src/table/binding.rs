@@ -45,7 +45,12 @@ impl Origin {
         location.check_agrees_with(own)?;
         let account = self.pool.account(checked(options)?)?;
         let container = Container::open(&account, location).await?;
-        Ok(Binding { account, container, base: self.base.clone(), own: own.clone() })
+        Ok(Binding {
+            account,
+            container,
+            base: self.base.clone(),
+            own: own.clone(),
+        })
     }
 }
 
@@ -62,7 +67,10 @@ impl Binding {
     /// For the rows that decide an UPDATE or a DELETE.
     pub(super) fn guarding_write(&self) -> Self {
         let mut guarded = self.clone();
-        (guarded.own.guards_write, guarded.account.options.guards_write) = (true, true);
+        (
+            guarded.own.guards_write,
+            guarded.account.options.guards_write,
+        ) = (true, true);
         guarded
     }
 

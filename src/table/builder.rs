@@ -49,14 +49,26 @@ impl CosmosTableBuilder {
     /// Opens the container's documents.
     pub async fn open(self) -> Result<CosmosTable> {
         let binding = self.origin.bind(&self.location, &self.options).await?;
-        let table =
-            Box::pin(CosmosTable::new(binding, self.schema.as_deref(), self.definition)).await?;
-        Ok(CosmosTable { json_columns: self.json_columns, ..table })
+        let table = Box::pin(CosmosTable::new(
+            binding,
+            self.schema.as_deref(),
+            self.definition,
+        ))
+        .await?;
+        Ok(CosmosTable {
+            json_columns: self.json_columns,
+            ..table
+        })
     }
 
     /// Opens the container's change feed.
     pub async fn open_change_feed(self) -> Result<CosmosChangeFeed> {
         let binding = self.origin.bind(&self.location, &self.options).await?;
-        Box::pin(CosmosChangeFeed::new(binding, self.schema.as_deref(), self.definition)).await
+        Box::pin(CosmosChangeFeed::new(
+            binding,
+            self.schema.as_deref(),
+            self.definition,
+        ))
+        .await
     }
 }

@@ -52,8 +52,11 @@ impl CosmosChangeFeed {
         if provenance != Provenance::Declared {
             let etag =
                 (provenance == Provenance::Raw).then(|| Field::new("_etag", DataType::Utf8, true));
-            let added: Vec<FieldRef> =
-                etag.into_iter().chain(about_the_change(mode)).map(Arc::new).collect();
+            let added: Vec<FieldRef> = etag
+                .into_iter()
+                .chain(about_the_change(mode))
+                .map(Arc::new)
+                .collect();
             columns.retain(|column| !added.iter().any(|other| other.name() == column.name()));
             // A delete has no document.
             columns = columns
@@ -88,8 +91,10 @@ impl CosmosChangeFeed {
 
     /// See [`CosmosTable::guarding_write`](super::CosmosTable::guarding_write).
     pub(crate) fn guarding_write(&self) -> Option<Self> {
-        self.has_documents()
-            .then(|| Self { binding: self.binding.guarding_write(), ..self.clone() })
+        self.has_documents().then(|| Self {
+            binding: self.binding.guarding_write(),
+            ..self.clone()
+        })
     }
 }
 
@@ -109,7 +114,10 @@ impl DocumentSource for CosmosChangeFeed {
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(Self { schema: with_columns(&self.schema, hidden), ..self.clone() }))
+        Ok(Arc::new(Self {
+            schema: with_columns(&self.schema, hidden),
+            ..self.clone()
+        }))
     }
 }
 
@@ -151,8 +159,10 @@ impl TableProvider for CosmosChangeFeed {
         filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (account, container) =
-            (self.binding.account_for(state.config_options())?, &self.binding.container);
+        let (account, container) = (
+            self.binding.account_for(state.config_options())?,
+            &self.binding.container,
+        );
         let folder = Folder::new(&account.options, state.runtime_env())?;
         if folder.is_some() && self.is_following {
             tracing::warn!(
@@ -164,9 +174,13 @@ impl TableProvider for CosmosChangeFeed {
         container.load_ranges(false).await?;
         let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;
         let run = Run::new(account, container, from, folder, self.is_following)?;
-        local::filtered(state, &self.schema, projection, filters.to_vec(), |fields| {
-            Ok(Arc::new(CosmosChangeFeedExec::new(run, &fields)?))
-        })
+        local::filtered(
+            state,
+            &self.schema,
+            projection,
+            filters.to_vec(),
+            |fields| Ok(Arc::new(CosmosChangeFeedExec::new(run, &fields)?)),
+        )
     }
 
     async fn insert_into(

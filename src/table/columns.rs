@@ -81,25 +81,41 @@ fn check(columns: &[FieldRef]) -> Result<()> {
             _ => {}
         }
     }
-    Decoder::new(columns.iter().map(Output::column).collect(), &[], Rules::default()).map(drop)
+    Decoder::new(
+        columns.iter().map(Output::column).collect(),
+        &[],
+        Rules::default(),
+    )
+    .map(drop)
 }
 
 async fn inferred(binding: &Binding) -> Result<(Vec<FieldRef>, Provenance)> {
-    let Binding { account, container, .. } = binding;
+    let Binding {
+        account, container, ..
+    } = binding;
     let options = &account.options;
     let given = [key::INFER_QUERY, key::CUSTOM_QUERY]
         .into_iter()
         .find_map(|key| Some((key.name, options.text(key)?)));
     let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
     let query = Arc::new(CustomQuery::parse(option, text)?);
-    let channel =
-        Channel::open(account, container, Arc::clone(&account.pool.meter), Arc::default()).await?;
+    let channel = Channel::open(
+        account,
+        container,
+        Arc::clone(&account.pool.meter),
+        Arc::default(),
+    )
+    .await?;
     let mut inference = sample(&channel, &query).await?;
 
     let is_empty = inference.documents() == 0;
     if is_empty || query.names.is_empty() {
-        let identity = [Path::top("id")].into_iter().chain(container.key_paths.iter().cloned());
-        identity.filter(|_| query.names.is_empty()).for_each(|path| inference.ensure(&path));
+        let identity = [Path::top("id")]
+            .into_iter()
+            .chain(container.key_paths.iter().cloned());
+        identity
+            .filter(|_| query.names.is_empty())
+            .for_each(|path| inference.ensure(&path));
     }
     query
         .names
@@ -123,11 +139,18 @@ async fn inferred(binding: &Binding) -> Result<(Vec<FieldRef>, Provenance)> {
     });
     columns.retain(|column| !is_system(column.name()) || is_shown(column.name()));
     let reads_documents = !options.is_set(key::CUSTOM_QUERY);
-    for name in SYSTEM_PROPERTIES.into_iter().filter(|name| reads_documents && is_shown(name)) {
+    for name in SYSTEM_PROPERTIES
+        .into_iter()
+        .filter(|name| reads_documents && is_shown(name))
+    {
         if !columns.iter().any(|column| column.name() == name) {
             columns.push(Field::new(
                 name,
-                if name == "_ts" { DataType::Int64 } else { DataType::Utf8 },
+                if name == "_ts" {
+                    DataType::Int64
+                } else {
+                    DataType::Utf8
+                },
                 true,
             ));
         }

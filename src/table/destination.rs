@@ -74,8 +74,11 @@ impl Action {
         name: TableReference,
         kind: InsertOp,
     ) -> LogicalPlan {
-        let destination =
-            Destination { schema: Arc::clone(rows.schema().inner()), action: self, description };
+        let destination = Destination {
+            schema: Arc::clone(rows.schema().inner()),
+            action: self,
+            description,
+        };
         LogicalPlan::Dml(DmlStatement::new(
             name,
             provider_as_source(Arc::new(destination)),
@@ -143,10 +146,19 @@ pub async fn write_dataframe(
     options: CosmosOptions,
 ) -> Result<u64> {
     let (state, rows) = rows.into_parts();
-    let settings = Settings::of(state.config_options()).map(Settings::current).unwrap_or_default();
-    let rows =
-        traced(&rows, Purpose::DataFrame, &account.options.overlaid(&settings).overlaid(&options))?;
-    let action = Action::Copy { origin: account.into(), location: location.to_owned(), options };
+    let settings = Settings::of(state.config_options())
+        .map(Settings::current)
+        .unwrap_or_default();
+    let rows = traced(
+        &rows,
+        Purpose::DataFrame,
+        &account.options.overlaid(&settings).overlaid(&options),
+    )?;
+    let action = Action::Copy {
+        origin: account.into(),
+        location: location.to_owned(),
+        options,
+    };
     let counts = DataFrame::new(
         in_input_order(state),
         action.on(rows, TableReference::bare(location), InsertOp::Append),
@@ -182,9 +194,13 @@ pub(super) fn insert(
 
 /// The columns that are a constant NULL, as DataFusion makes those that an INSERT leaves out.
 pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> Omitted {
-    let items = input.downcast_ref::<ProjectionExec>().map_or(&[][..], ProjectionExec::expr);
+    let items = input
+        .downcast_ref::<ProjectionExec>()
+        .map_or(&[][..], ProjectionExec::expr);
     let nulls = items.iter().filter(|item| {
-        item.expr.downcast_ref::<Literal>().is_some_and(|literal| literal.value().is_null())
+        item.expr
+            .downcast_ref::<Literal>()
+            .is_some_and(|literal| literal.value().is_null())
     });
     Omitted {
         columns: nulls.map(|item| item.alias.clone()).collect(),
@@ -226,13 +242,20 @@ impl TableProvider for Destination {
         kind: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let description = &self.description;
-        description.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        description
+            .warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
         match &self.action {
             Action::Export(export) => export.plan(state, input).await,
             Action::Insert { binding, omitted } => {
                 insert(binding, state, input, kind, omitted, description)
             }
-            Action::Copy { origin, location, options } => insert(
+            Action::Copy {
+                origin,
+                location,
+                options,
+            } => insert(
                 &origin.bind(location, options).await?,
                 state,
                 input,
@@ -240,14 +263,21 @@ impl TableProvider for Destination {
                 &Omitted::default(),
                 description,
             ),
-            Action::Modify { binding, kind, reads_first, recompute } => {
+            Action::Modify {
+                binding,
+                kind,
+                reads_first,
+                recompute,
+            } => {
                 let Some(mut session) = state.as_any().downcast_ref::<SessionState>().cloned()
                 else {
                     return Err(
-                        invalid!("UPDATE and DELETE need DataFusion's own SessionState").into()
+                        invalid!("UPDATE and DELETE need DataFusion's own SessionState").into(),
                     );
                 };
-                session.config_mut().set_extension(Arc::new(PartOfStatement));
+                session
+                    .config_mut()
+                    .set_extension(Arc::new(PartOfStatement));
                 let (session, recompute) = (Arc::new(session), Arc::clone(recompute));
                 let replan = Box::new(move |only: Predicate| {
                     let (session, rows) = (Arc::clone(&session), recompute(only));

@@ -32,11 +32,19 @@ impl HeldChanges {
         rows: Vec<RecordBatch>,
         documents: Vec<ArrayRef>,
     ) -> Self {
-        Self { schema: feed.schema(), feed, rows, documents }
+        Self {
+            schema: feed.schema(),
+            feed,
+            rows,
+            documents,
+        }
     }
 
     fn column(&self, batch: usize, at: usize) -> ArrayRef {
-        match (Original::named(self.schema.field(at).name()), self.documents.get(batch)) {
+        match (
+            Original::named(self.schema.field(at).name()),
+            self.documents.get(batch),
+        ) {
             (Some(Original::Document), Some(documents)) => Arc::clone(documents),
             (Some(Original::Property(name)), Some(documents)) => {
                 let documents = documents.as_string::<i32>().iter();
@@ -63,7 +71,10 @@ impl DocumentSource for HeldChanges {
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(Self { schema: with_columns(&self.schema, hidden), ..self.clone() }))
+        Ok(Arc::new(Self {
+            schema: with_columns(&self.schema, hidden),
+            ..self.clone()
+        }))
     }
 }
 
@@ -84,14 +95,19 @@ impl TableProvider for HeldChanges {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let wanted =
-            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let wanted = projection
+            .cloned()
+            .unwrap_or_else(|| (0..self.schema.fields().len()).collect());
         let schema = Arc::new(self.schema.project(&wanted)?);
         let mut batches = Vec::new();
         for (batch, rows) in self.rows.iter().enumerate() {
             let columns = wanted.iter().map(|at| self.column(batch, *at)).collect();
             let rows = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
-            batches.push(RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &rows)?);
+            batches.push(RecordBatch::try_new_with_options(
+                Arc::clone(&schema),
+                columns,
+                &rows,
+            )?);
         }
         Ok(MemorySourceConfig::try_new_exec(&[batches], schema, None)?)
     }

@@ -21,11 +21,14 @@ pub(super) fn filtered(
     filters: Vec<Expr>,
     leaf: impl FnOnce(Fields) -> Result<Arc<dyn ExecutionPlan>>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let mut columns: Vec<usize> =
-        projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
+    let mut columns: Vec<usize> = projection
+        .cloned()
+        .unwrap_or_else(|| (0..schema.fields().len()).collect());
     let shown = columns.len();
-    let named =
-        filters.iter().flat_map(Expr::column_refs).map(|column| schema.index_of(&column.name));
+    let named = filters
+        .iter()
+        .flat_map(Expr::column_refs)
+        .map(|column| schema.index_of(&column.name));
     let extra: Vec<usize> = named
         .collect::<Result<BTreeSet<_>, _>>()?
         .into_iter()
@@ -33,12 +36,21 @@ pub(super) fn filtered(
         .collect();
     columns.extend(extra);
     let leaf = leaf(schema.project(&columns)?.fields().clone())?;
-    let Some(filter) = conjunction(unnormalize_cols(filters)) else { return Ok(leaf) };
+    let Some(filter) = conjunction(unnormalize_cols(filters)) else {
+        return Ok(leaf);
+    };
 
     let predicate = state.create_physical_expr(filter, &DFSchema::try_from(leaf.schema())?)?;
     // A filter gathers rows up to a batch, which would hold back a trickle of changes.
-    let batch_size =
-        if leaf.properties().boundedness.is_unbounded() { 1 } else { state.config().batch_size() };
+    let batch_size = if leaf.properties().boundedness.is_unbounded() {
+        1
+    } else {
+        state.config().batch_size()
+    };
     let filter = FilterExecBuilder::new(predicate, leaf).with_batch_size(batch_size);
-    Ok(Arc::new(filter.apply_projection(Some((0..shown).collect()))?.build()?))
+    Ok(Arc::new(
+        filter
+            .apply_projection(Some((0..shown).collect()))?
+            .build()?,
+    ))
 }

@@ -132,15 +132,20 @@ impl CosmosTable {
     /// The table as UPDATE and DELETE read it: with each document's address, and `hidden` columns.
     pub(crate) fn addressed(&self, restriction: Predicate, mut hidden: Vec<FieldRef>) -> Self {
         hidden.push(Arc::new(Field::new(ADDRESS, DataType::Utf8, false)));
-        Self { schema: with_columns(&self.schema, hidden), restriction, ..self.clone() }
+        Self {
+            schema: with_columns(&self.schema, hidden),
+            restriction,
+            ..self.clone()
+        }
     }
 
     /// The same table, failing at a misfit. None unless it is inferred: a declared type says what
     /// its user takes for NULL.
     pub(crate) fn guarding_write(&self) -> Option<Self> {
-        self.provenance
-            .is_inferred()
-            .then(|| Self { binding: self.binding.guarding_write(), ..self.clone() })
+        self.provenance.is_inferred().then(|| Self {
+            binding: self.binding.guarding_write(),
+            ..self.clone()
+        })
     }
 
     fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
@@ -167,7 +172,9 @@ impl CosmosTable {
                 predicate = with_it;
             }
             if !(is_sent && translation.is_exact)
-                && self.translate(filter, &self.binding.account.options).is_exact
+                && self
+                    .translate(filter, &self.binding.account.options)
+                    .is_exact
             {
                 local.push(filter.clone());
             }
@@ -187,9 +194,16 @@ fn estimate(
     let visited = (layout.partitions.iter().map(Vec::len).sum::<usize>() as f64
         / layout.ranges.max(1) as f64)
         .min(1.0);
-    let mut share = visited * if *predicate == Predicate::TRUE { 1.0 } else { FILTER_SELECTIVITY };
-    let most_rows =
-        limit.into_iter().chain((layout.point_reads > 0).then_some(layout.point_reads)).min();
+    let mut share = visited
+        * if *predicate == Predicate::TRUE {
+            1.0
+        } else {
+            FILTER_SELECTIVITY
+        };
+    let most_rows = limit
+        .into_iter()
+        .chain((layout.point_reads > 0).then_some(layout.point_reads))
+        .min();
     if let Some((most, all)) = most_rows.zip(container_rows) {
         share = share.min(most as f64 / all.max(1) as f64);
     }
@@ -219,7 +233,10 @@ impl DocumentSource for CosmosTable {
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(Self { schema: with_columns(&self.schema, hidden), ..self.clone() }))
+        Ok(Arc::new(Self {
+            schema: with_columns(&self.schema, hidden),
+            ..self.clone()
+        }))
     }
 }
 
@@ -242,11 +259,13 @@ impl TableProvider for CosmosTable {
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
         // Never `Unsupported`: the session's settings may allow what the table's own do not.
-        let support =
-            |filter: &&Expr| match self.translate(filter, &self.binding.account.options).is_exact {
-                true => TableProviderFilterPushDown::Exact,
-                false => TableProviderFilterPushDown::Inexact,
-            };
+        let support = |filter: &&Expr| match self
+            .translate(filter, &self.binding.account.options)
+            .is_exact
+        {
+            true => TableProviderFilterPushDown::Exact,
+            false => TableProviderFilterPushDown::Inexact,
+        };
         Ok(filters.iter().map(support).collect())
     }
 
@@ -257,8 +276,10 @@ impl TableProvider for CosmosTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (account, container) =
-            (self.binding.account_for(state.config_options())?, &self.binding.container);
+        let (account, container) = (
+            self.binding.account_for(state.config_options())?,
+            &self.binding.container,
+        );
         container.check_not_replaced().await?;
         container.load_ranges(false).await?;
         let (options, details) = (&account.options, container.details().await?);
@@ -273,7 +294,11 @@ impl TableProvider for CosmosTable {
                 };
                 lay_out(container, options, &predicate, sizing)?
             }
-            Some(_) => Layout { partitions: vec![vec![Span::ALL]], ranges: 1, point_reads: 0 },
+            Some(_) => Layout {
+                partitions: vec![vec![Span::ALL]],
+                ranges: 1,
+                point_reads: 0,
+            },
         };
         let translator = Translator::new(&self.schema, &container.key_paths, options);
         let is_all_sent = local.is_empty() && self.restriction == Predicate::TRUE;
@@ -311,8 +336,10 @@ impl TableProvider for CosmosTable {
         kind: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         self.check_writable()?;
-        let omitted =
-            Omitted { stay_absent: !self.is_declared(), ..destination::guess_omitted(&input) };
+        let omitted = Omitted {
+            stay_absent: !self.is_declared(),
+            ..destination::guess_omitted(&input)
+        };
         if self.provenance.is_inferred() {
             tracing::warn!(
                 "this INSERT casts its values to the types inferred for {}, which can change them, and \
@@ -320,7 +347,14 @@ impl TableProvider for CosmosTable {
                 self.binding.container.location
             );
         }
-        destination::insert(&self.binding, state, input, kind, &omitted, &Description::default())
+        destination::insert(
+            &self.binding,
+            state,
+            input,
+            kind,
+            &omitted,
+            &Description::default(),
+        )
     }
 
     async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {

@@ -47,7 +47,10 @@ fn recognize(table: &Arc<dyn TableProvider>) -> Source<'_> {
         .is_some_and(|files| files.options().format.get_ext() == "json")
     {
         Source::ViewOnly("read JSON files in SQL, after CosmosSession::enable_files")
-    } else if lock(&VIEW_COPIES).iter().any(|copy| copy.ptr_eq(&Arc::downgrade(table))) {
+    } else if lock(&VIEW_COPIES)
+        .iter()
+        .any(|copy| copy.ptr_eq(&Arc::downgrade(table)))
+    {
         Source::ViewOnly("make it with CREATE VIEW, which keeps them")
     } else {
         Source::Other
@@ -72,7 +75,9 @@ pub(crate) fn guarded_if_deleting(
 }
 
 fn guarded(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let LogicalPlan::TableScan(scan) = node else { return Ok(Transformed::no(node)) };
+    let LogicalPlan::TableScan(scan) = node else {
+        return Ok(Transformed::no(node));
+    };
     let provider = source_as_provider(&scan.source).ok();
     let table = provider
         .as_ref()

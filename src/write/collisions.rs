@@ -18,7 +18,10 @@ pub(super) async fn warn_of_collisions(channel: &Arc<Channel>, tally: &Tally) {
         return;
     }
     let distinct = tally.written - tally.replaced.count;
-    if count_documents(channel).await.is_none_or(|held| held <= distinct) {
+    if count_documents(channel)
+        .await
+        .is_none_or(|held| held <= distinct)
+    {
         tracing::warn!(
             "{} began empty, and holds {distinct} documents for {} rows: a row replaced an earlier \
              one with the same id and partition key in {}. To keep them all, give each its own id",
@@ -34,10 +37,15 @@ async fn count_documents(channel: &Arc<Channel>) -> Option<u64> {
     for (span, _) in channel.container.parts(&Span::ALL) {
         let body = Query::verbatim("SELECT VALUE COUNT(1) FROM c").body();
         let answer = channel.partials(body, &Scope::Span(span), |_| true).await;
-        let Ok(Partials::Pages(pages)) = answer else { return None };
+        let Ok(Partials::Pages(pages)) = answer else {
+            return None;
+        };
         for page in pages {
             let counts = page.documents.parse().ok()?;
-            total += counts.iter().map(serde_json::Value::as_u64).sum::<Option<u64>>()?;
+            total += counts
+                .iter()
+                .map(serde_json::Value::as_u64)
+                .sum::<Option<u64>>()?;
         }
     }
     Some(total)

@@ -159,7 +159,12 @@ impl<'a> Dispatcher<'a> {
         let is_alone = job.goes_alone
             || job.operation.body.len() > MAX_BATCHED_BYTES
             || (!self.uses_bulk && has_url);
-        let lane = job.address.key.span.find_in(&self.lanes, |lane| &lane.range.span).next();
+        let lane = job
+            .address
+            .key
+            .span
+            .find_in(&self.lanes, |lane| &lane.range.span)
+            .next();
         match lane.and_then(|at| self.lanes.get_mut(at)) {
             Some(lane) if !is_alone && job.check.is_none() => lane.push(job, is_urgent),
             _ if !has_url && job.check.is_none() => {
@@ -190,7 +195,8 @@ impl<'a> Dispatcher<'a> {
             && let Some(job) = self.singles.pop_front()
         {
             self.singles_in_flight += 1;
-            self.flights.push(send_single(Arc::clone(&self.channel), job).boxed());
+            self.flights
+                .push(send_single(Arc::clone(&self.channel), job).boxed());
         }
     }
 
@@ -222,7 +228,9 @@ impl<'a> Dispatcher<'a> {
                         .for_each(|lane| lane.flights = lane.flights.saturating_sub(1)),
                     None => self.singles_in_flight -= 1,
                 }
-                jobs.into_iter().rev().for_each(|job| self.enqueue(job, true));
+                jobs.into_iter()
+                    .rev()
+                    .for_each(|job| self.enqueue(job, true));
             }
             Landing::Batch(.., Err(error))
             | Landing::Single(_, Err(error))
@@ -258,7 +266,9 @@ impl<'a> Dispatcher<'a> {
             }
         }
         let was_throttled = outcomes.iter().any(|outcome| outcome.status.is_throttled());
-        self.lane(&range).into_iter().for_each(|lane| lane.adapt(was_throttled));
+        self.lane(&range)
+            .into_iter()
+            .for_each(|lane| lane.adapt(was_throttled));
         self.rest(Some(range), again, longest, was_throttled);
         if outcomes.iter().any(|outcome| outcome.status.is_gone()) {
             match self.channel.container.load_ranges(true).await {
@@ -333,24 +343,38 @@ impl<'a> Dispatcher<'a> {
     }
 
     fn lane(&mut self, range: &Range) -> Option<&mut Lane> {
-        let at = range.span.find_in(&self.lanes, |lane| &lane.range.span).next()?;
-        self.lanes.get_mut(at).filter(|lane| lane.range.id == range.id)
+        let at = range
+            .span
+            .find_in(&self.lanes, |lane| &lane.range.span)
+            .next()?;
+        self.lanes
+            .get_mut(at)
+            .filter(|lane| lane.range.id == range.id)
     }
 
     /// Keeps the lanes of ranges that remain, and moves the jobs of the others.
     fn follow_ranges(&mut self) {
-        let mut old: HashMap<String, Lane> =
-            self.lanes.drain(..).map(|lane| (lane.range.id.clone(), lane)).collect();
+        let mut old: HashMap<String, Lane> = self
+            .lanes
+            .drain(..)
+            .map(|lane| (lane.range.id.clone(), lane))
+            .collect();
         let lane = |range: &Range| {
-            old.remove(&range.id).unwrap_or_else(|| Lane::new(range.clone(), self.limits))
+            old.remove(&range.id)
+                .unwrap_or_else(|| Lane::new(range.clone(), self.limits))
         };
         self.lanes = self.channel.container.ranges().iter().map(lane).collect();
-        old.into_values().flat_map(|lane| lane.queue).for_each(|job| self.enqueue(job, false));
+        old.into_values()
+            .flat_map(|lane| lane.queue)
+            .for_each(|job| self.enqueue(job, false));
     }
 }
 
 async fn send_batch(channel: Arc<Channel>, range: Range, jobs: Vec<Job>) -> Landing {
-    let operations: Vec<_> = jobs.iter().map(|job| (&job.address, &job.operation)).collect();
+    let operations: Vec<_> = jobs
+        .iter()
+        .map(|job| (&job.address, &job.operation))
+        .collect();
     let outcomes = channel.send_bulk(&range, &operations).await;
     Landing::Batch(range, jobs, outcomes)
 }
@@ -362,10 +386,15 @@ async fn send_single(channel: Arc<Channel>, job: Job) -> Landing {
     };
     let scope = Scope::Key(job.address.key.clone());
     let ask = async {
-        Pages::open(&channel, filter.body(&job.address.id), &scope, Freshness::BeforeWrite)
-            .await?
-            .values(1)
-            .await
+        Pages::open(
+            &channel,
+            filter.body(&job.address.id),
+            &scope,
+            Freshness::BeforeWrite,
+        )
+        .await?
+        .values(1)
+        .await
     };
     let answers = ask.await;
     Landing::Checked(job, answers)

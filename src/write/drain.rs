@@ -31,8 +31,11 @@ impl Drained {
         metrics: &ExecutionPlanMetricsSet,
         context: &TaskContext,
     ) -> Result<Self> {
-        let spills =
-            SpillManager::new(context.runtime_env(), SpillMetrics::new(metrics, 0), input.schema());
+        let spills = SpillManager::new(
+            context.runtime_env(),
+            SpillMetrics::new(metrics, 0),
+            input.schema(),
+        );
         let (mut held, mut file) = (Vec::new(), None);
         while let Some(batch) = input.try_next().await? {
             if file.is_none()
@@ -49,12 +52,22 @@ impl Drained {
             file.append_batch(&batch)?;
         }
         let spilled = file.map(|mut file| file.finish()).transpose()?.flatten();
-        Ok(Self { held, memory, spills, spilled })
+        Ok(Self {
+            held,
+            memory,
+            spills,
+            spilled,
+        })
     }
 
     /// Gives the rows once, and frees each batch's memory for the write that takes it.
     pub(super) fn into_stream(self) -> Result<SendableRecordBatchStream> {
-        let Self { held, memory, spills, spilled } = self;
+        let Self {
+            held,
+            memory,
+            spills,
+            spilled,
+        } = self;
         let release = move |batch: &RecordBatch| memory.shrink(batch.get_array_memory_size());
         chained(held.into_iter().inspect(release), &spills, spilled)
     }
@@ -72,9 +85,16 @@ fn chained(
     spills: &SpillManager,
     spilled: Option<Arc<dyn SpillFile>>,
 ) -> Result<SendableRecordBatchStream> {
-    let spilled = spilled.map(|file| spills.read_spill_as_stream(file, None)).transpose()?;
-    let batches = stream::iter(held).map(Ok).chain(stream::iter(spilled).flatten());
-    Ok(Box::pin(RecordBatchStreamAdapter::new(Arc::clone(spills.schema()), batches)))
+    let spilled = spilled
+        .map(|file| spills.read_spill_as_stream(file, None))
+        .transpose()?;
+    let batches = stream::iter(held)
+        .map(Ok)
+        .chain(stream::iter(spilled).flatten());
+    Ok(Box::pin(RecordBatchStreamAdapter::new(
+        Arc::clone(spills.schema()),
+        batches,
+    )))
 }
 
 #[cfg(test)]
@@ -92,7 +112,9 @@ mod tests {
         let input = RecordBatchStreamAdapter::new(schema, stream::repeat(batch).take(3).map(Ok));
         let (context, metrics) = (TaskContext::default(), ExecutionPlanMetricsSet::new());
         let memory = MemoryConsumer::new("test").register(context.memory_pool());
-        let drained = Drained::new(Box::pin(input), memory, &metrics, &context).await.unwrap();
+        let drained = Drained::new(Box::pin(input), memory, &metrics, &context)
+            .await
+            .unwrap();
         let mut rows = drained.into_stream().unwrap();
         for left in (0..3).rev() {
             rows.try_next().await.unwrap().unwrap();

@@ -115,7 +115,10 @@ impl Job {
         };
         let weight = size_of::<Self>()
             + operation.size(&address)
-            + changes.iter().map(|c| c.path.len() + c.value.len()).sum::<usize>();
+            + changes
+                .iter()
+                .map(|c| c.path.len() + c.value.len())
+                .sum::<usize>();
         Self {
             address,
             operation,
@@ -133,7 +136,11 @@ impl Job {
     }
 
     pub(super) fn upsert(address: Address, document: Bytes) -> Self {
-        Self::new(address, Intent::Upsert, Operation::new(Verb::Upsert, document))
+        Self::new(
+            address,
+            Intent::Upsert,
+            Operation::new(Verb::Upsert, document),
+        )
     }
 
     pub(super) fn create(address: Address, document: Bytes) -> Self {
@@ -148,7 +155,11 @@ impl Job {
         Self::new(
             address,
             Intent::WriteIf { conflict: None },
-            Operation { verb: Verb::Replace, body, if_match: Some(etag) },
+            Operation {
+                verb: Verb::Replace,
+                body,
+                if_match: Some(etag),
+            },
         )
     }
 
@@ -156,7 +167,11 @@ impl Job {
         Self::new(
             address,
             Intent::Delete,
-            Operation { verb: Verb::Delete, body: Bytes::new(), if_match },
+            Operation {
+                verb: Verb::Delete,
+                body: Bytes::new(),
+                if_match,
+            },
         )
     }
 
@@ -164,8 +179,11 @@ impl Job {
         let direct =
             request_body(&patch.changes).filter(|_| patch.filter.is_none() && patch.base.is_none());
         let operation = direct.map_or(read(), |body| Operation::new(Verb::Patch, body));
-        let tracking_id =
-            patch.changes.iter().any(Change::accumulates).then(|| uuid::Uuid::new_v4().to_string());
+        let tracking_id = patch
+            .changes
+            .iter()
+            .any(Change::accumulates)
+            .then(|| uuid::Uuid::new_v4().to_string());
         Self::new(
             address,
             Intent::Patch(Box::new(Patching {
@@ -189,7 +207,15 @@ impl Job {
             body,
             if_match: Some(etag.clone()),
         });
-        Self::new(address, Intent::Update { changes, etag, reads }, operation)
+        Self::new(
+            address,
+            Intent::Update {
+                changes,
+                etag,
+                reads,
+            },
+            operation,
+        )
     }
 
     /// The document that it is for.
@@ -204,7 +230,13 @@ impl Job {
 
     /// Takes the service's final answer to the present step.
     pub(super) fn advance(&mut self, outcome: &Outcome, has_unique_keys: bool) -> Verdict {
-        let reason = || outcome.error.as_ref().map(ToString::to_string).unwrap_or_default();
+        let reason = || {
+            outcome
+                .error
+                .as_ref()
+                .map(ToString::to_string)
+                .unwrap_or_default()
+        };
         if self.operation.verb == Verb::Read {
             return match outcome.status {
                 Status::NOT_FOUND => self.after_read(None),
@@ -295,13 +327,23 @@ impl Job {
         };
         let is_as_sent = stored.as_ref().is_some_and(is_as_sent);
         let next = match (&mut self.intent, stored) {
-            (Intent::WriteIf { conflict: conflict @ Some(_) }, None) => {
+            (
+                Intent::WriteIf {
+                    conflict: conflict @ Some(_),
+                },
+                None,
+            ) => {
                 return conflict.take().map_or(Verdict::Skipped, Verdict::Refused);
             }
             (Intent::WriteIf { .. }, _) if self.is_unsure => return Verdict::Unconfirmed,
-            (Intent::Update { changes, etag, reads }, Some(stored))
-                if stored["_etag"] != etag.as_str() =>
-            {
+            (
+                Intent::Update {
+                    changes,
+                    etag,
+                    reads,
+                },
+                Some(stored),
+            ) if stored["_etag"] != etag.as_str() => {
                 let is_shown = changes.iter().all(|change| change.is_shown_by(&stored));
                 return match reads {
                     _ if !self.is_unsure => Verdict::Changed,
@@ -315,13 +357,21 @@ impl Job {
             (Intent::Patch(patching), _) if is_as_sent => {
                 let is_conditional =
                     patching.patch.filter.is_some() && patching.tracking_id.is_none();
-                return if is_conditional { Verdict::Unconfirmed } else { Verdict::Written };
+                return if is_conditional {
+                    Verdict::Unconfirmed
+                } else {
+                    Verdict::Written
+                };
             }
             (Intent::Update { changes, .. }, Some(stored)) => {
                 rewritten(stored, changes, None, false)
             }
             (Intent::Patch(patching), Some(stored)) => {
-                if patching.tracking_id.as_ref().is_some_and(|id| is_tracked(&stored, id)) {
+                if patching
+                    .tracking_id
+                    .as_ref()
+                    .is_some_and(|id| is_tracked(&stored, id))
+                {
                     return Verdict::Written;
                 }
                 let if_match = stored["_etag"].as_str().map(str::to_owned);
@@ -383,14 +433,22 @@ fn rewritten(
     may_repeat: bool,
 ) -> Result<Operation, String> {
     let if_match = document["_etag"].as_str().map(str::to_owned);
-    changes.iter().try_for_each(|change| change.apply(&mut document, may_repeat))?;
-    tracking_id.into_iter().for_each(|id| track(&mut document, id));
+    changes
+        .iter()
+        .try_for_each(|change| change.apply(&mut document, may_repeat))?;
+    tracking_id
+        .into_iter()
+        .for_each(|id| track(&mut document, id));
     let body = without_system(document).to_string();
     if body.len() > MAX_DOCUMENT_BYTES {
         return Err("the change would take it over the service's limit of 2 MB".to_owned());
     }
     Ok(Operation {
-        verb: if if_match.is_some() { Verb::Replace } else { Verb::Create },
+        verb: if if_match.is_some() {
+            Verb::Replace
+        } else {
+            Verb::Create
+        },
         body: body.into(),
         if_match,
     })

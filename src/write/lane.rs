@@ -57,7 +57,11 @@ impl Lane {
         if self.queue.is_empty() {
             self.waiting_since = Instant::now();
         }
-        if is_urgent { self.queue.push_front(job) } else { self.queue.push_back(job) }
+        if is_urgent {
+            self.queue.push_front(job)
+        } else {
+            self.queue.push_back(job)
+        }
     }
 
     /// The next batch, if one is due. `affordable` is the most rows that the RU budget allows.

@@ -68,7 +68,11 @@ impl fmt::Debug for Modification {
 
 impl Modification {
     pub(super) fn name(&self) -> &'static str {
-        if matches!(self.kind, Kind::Update(_)) { "UPDATE" } else { "DELETE" }
+        if matches!(self.kind, Kind::Update(_)) {
+            "UPDATE"
+        } else {
+            "DELETE"
+        }
     }
 
     pub(super) async fn run(
@@ -83,9 +87,13 @@ impl Modification {
         let rounds = async {
             let mut jobs = self.jobs(channel, input, input_error, None);
             for round in 1.. {
-                let changed =
-                    Dispatcher::new(channel, tally, memory.new_empty()).await?.run(jobs).await;
-                let Some(first) = changed.first().filter(|_| !tally.has_stopped()) else { break };
+                let changed = Dispatcher::new(channel, tally, memory.new_empty())
+                    .await?
+                    .run(jobs)
+                    .await;
+                let Some(first) = changed.first().filter(|_| !tally.has_stopped()) else {
+                    break;
+                };
                 if round == MAX_ROUNDS {
                     let id = &first.id;
                     return Err(Error::Data(format!(
@@ -127,13 +135,20 @@ impl Modification {
         let only: Option<Arc<HashSet<_>>> =
             only.map(|all| Arc::new(all.into_iter().map(|at| (at.id, at.key_text)).collect()));
         let (kind, container) = (self.kind, Arc::clone(&channel.container));
-        let Description { encoding, json_columns, .. } = self.description.clone();
+        let Description {
+            encoding,
+            json_columns,
+            ..
+        } = self.description.clone();
         let encoding = encoding.unwrap_or_else(|| Encoding::new(&channel.options));
         jobs_of(input, input_error, move |batch: &RecordBatch| {
             let encoder = |(field, array): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
                 let path = Path::top(field.name());
                 let is_json = json_columns.contains(field.name());
-                Ok((path.pointer(), Encoder::of(array, is_json, path, &encoding)?))
+                Ok((
+                    path.pointer(),
+                    Encoder::of(array, is_json, path, &encoding)?,
+                ))
             };
             let columns: Vec<_> = batch
                 .schema_ref()
@@ -167,7 +182,10 @@ fn job(
         key_text: None,
         reason: error.to_string(),
     };
-    let text = columns.first().and_then(|(_, addresses)| addresses.text(row)).unwrap_or_default();
+    let text = columns
+        .first()
+        .and_then(|(_, addresses)| addresses.text(row))
+        .unwrap_or_default();
     let (id, etag, key): (String, String, Box<RawValue>) =
         parse(text.as_bytes()).map_err(|error| bad(None, error))?;
     let address = address(id.clone(), key.get().to_owned(), container)
@@ -181,7 +199,12 @@ fn job(
                 .skip(1)
                 .map(|(path, values)| change(path, values, row))
                 .collect::<Result<_>>();
-            Job::update(address, changes.map_err(|error| bad(Some(&id), error))?, etag, reads)
+            Job::update(
+                address,
+                changes.map_err(|error| bad(Some(&id), error))?,
+                etag,
+                reads,
+            )
         }
     };
     job.is_recomputed = true;
@@ -203,5 +226,9 @@ fn change(path: &str, values: &Encoder, row: usize) -> Result<Change> {
     if is_ttl {
         value = checked_ttl(&value)?.to_string().into_bytes();
     }
-    Ok(Change { action: Action::Set, path: path.to_owned(), value: value.into() })
+    Ok(Change {
+        action: Action::Set,
+        path: path.to_owned(),
+        value: value.into(),
+    })
 }

@@ -47,7 +47,10 @@ impl Change {
 
     /// Whether a document shows the change.
     pub(super) fn is_shown_by(&self, document: &Value) -> bool {
-        match (document.pointer(&self.path), parse::<Value>(&self.value).ok()) {
+        match (
+            document.pointer(&self.path),
+            parse::<Value>(&self.value).ok(),
+        ) {
             (Some(stored), Some(wanted)) => is_same(stored, &wanted),
             (stored, wanted) => stored.is_none() && wanted.is_none(),
         }
@@ -56,8 +59,12 @@ impl Change {
     /// `may_repeat` if an earlier attempt may have removed what this removes.
     pub(super) fn apply(&self, document: &mut Value, may_repeat: bool) -> Result<(), String> {
         let missing = || format!("it has no property {} to change", self.path);
-        let mut names: Vec<String> =
-            self.path.split('/').skip(1).map(|n| n.replace("~1", "/").replace("~0", "~")).collect();
+        let mut names: Vec<String> = self
+            .path
+            .split('/')
+            .skip(1)
+            .map(|n| n.replace("~1", "/").replace("~0", "~"))
+            .collect();
         let last = names.pop().ok_or_else(missing)?;
         let mut parent = document;
         for name in names {
@@ -69,9 +76,11 @@ impl Change {
                     }
                     members.get_mut(&name).ok_or_else(missing)?
                 }
-                Value::Array(items) => {
-                    name.parse().ok().and_then(|at: usize| items.get_mut(at)).ok_or_else(missing)?
-                }
+                Value::Array(items) => name
+                    .parse()
+                    .ok()
+                    .and_then(|at: usize| items.get_mut(at))
+                    .ok_or_else(missing)?,
                 _ => return Err(missing()),
             };
         }
@@ -87,7 +96,11 @@ impl Change {
             _ => false,
         };
         let is_excused = self.action == Action::Unset || (is_removal && may_repeat);
-        if is_done || is_excused { Ok(()) } else { Err(missing()) }
+        if is_done || is_excused {
+            Ok(())
+        } else {
+            Err(missing())
+        }
     }
 
     fn apply_to_member(
@@ -113,8 +126,11 @@ impl Change {
         position: &str,
         value: Value,
     ) -> Result<bool, String> {
-        let Some(at) = (if position == "-" { Some(items.len()) } else { position.parse().ok() })
-        else {
+        let Some(at) = (if position == "-" {
+            Some(items.len())
+        } else {
+            position.parse().ok()
+        }) else {
             return Ok(false);
         };
         match (self.action, at.cmp(&items.len())) {
@@ -180,7 +196,8 @@ pub(super) fn is_same(a: &Value, b: &Value) -> bool {
         }
         (Value::Object(x), Value::Object(y)) => {
             x.len() == y.len()
-                && x.iter().all(|(name, x)| y.get(name).is_some_and(|y| is_same(x, y)))
+                && x.iter()
+                    .all(|(name, x)| y.get(name).is_some_and(|y| is_same(x, y)))
         }
         _ => a == b,
     }
@@ -195,14 +212,22 @@ pub(super) fn is_tracked(document: &Value, id: &str) -> bool {
 /// Records a patch in the document that it changes, as the SDK does, so that a retry can tell.
 pub(super) fn track(document: &mut Value, id: &str) {
     let now = document["_ts"].as_i64().unwrap_or(0);
-    let mut entries = document[PATCH_TRACKING].as_array().cloned().unwrap_or_default();
+    let mut entries = document[PATCH_TRACKING]
+        .as_array()
+        .cloned()
+        .unwrap_or_default();
     // The last entry was written with the document's present version, later than it says.
     if let Some(last) = entries.last_mut().and_then(Value::as_object_mut) {
         last.insert("attemptedAt".to_owned(), now.into());
     }
     entries.retain(|entry| {
-        let (at, kept) = (entry["attemptedAt"].as_i64(), entry["retentionSeconds"].as_i64());
-        at.unwrap_or(0).saturating_add(kept.unwrap_or(TRACKING_SECONDS)) >= now
+        let (at, kept) = (
+            entry["attemptedAt"].as_i64(),
+            entry["retentionSeconds"].as_i64(),
+        );
+        at.unwrap_or(0)
+            .saturating_add(kept.unwrap_or(TRACKING_SECONDS))
+            >= now
     });
     entries.drain(..entries.len().saturating_sub(MAX_TRACKED - 1));
     entries.push(

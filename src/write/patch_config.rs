@@ -24,7 +24,11 @@ impl ColumnConfig {
     }
 
     pub(super) fn plain(column: &str, action: Option<Action>) -> Self {
-        Self { action, path: Path::top(column).pointer(), is_raw_json: false }
+        Self {
+            action,
+            path: Path::top(column).pointer(),
+            is_raw_json: false,
+        }
     }
 }
 
@@ -47,11 +51,21 @@ pub(super) fn parse_columns(
     fixed: Option<Action>,
 ) -> Result<IndexMap<String, ColumnConfig>> {
     let text = text.trim();
-    let list = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    let list = text
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'))
+        .unwrap_or(text);
     let mut configs = IndexMap::new();
-    for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
-        let operation =
-            if fixed.is_some() { "" } else { ".op(none|add|set|replace|remove|increment)" };
+    for entry in list
+        .split(',')
+        .map(str::trim)
+        .filter(|entry| !entry.is_empty())
+    {
+        let operation = if fixed.is_some() {
+            ""
+        } else {
+            ".op(none|add|set|replace|remove|increment)"
+        };
         let (column, config) = parse_entry(entry, fixed).ok_or_else(|| {
             invalid!(
                 "option {}: '{}' should read col(NAME)[.path(/PATH)]{operation}[.rawJson]",
@@ -87,8 +101,13 @@ fn parse_entry(entry: &str, fixed: Option<Action>) -> Option<(&str, ColumnConfig
         None => action(last_call(".op(")?)?,
     };
     let path = last_call(".path(");
-    let column = entry.get(4..rest.strip_prefix("col(")?.strip_suffix(')')?.len() + 4)?.trim();
-    let mut config = ColumnConfig { is_raw_json, ..ColumnConfig::plain(column, chosen) };
+    let column = entry
+        .get(4..rest.strip_prefix("col(")?.strip_suffix(')')?.len() + 4)?
+        .trim();
+    let mut config = ColumnConfig {
+        is_raw_json,
+        ..ColumnConfig::plain(column, chosen)
+    };
     config.path = path.map_or(config.path, str::to_owned);
     (!column.is_empty() && config.path.len() > 1 && config.path.starts_with('/'))
         .then_some((column, config))
@@ -102,12 +121,21 @@ pub(super) struct Filter {
 
 impl Filter {
     pub(super) fn parse(text: &str) -> Result<Self> {
-        let malformed =
-            || invalid!("option {} should read FROM c WHERE <condition>", key::PATCH_FILTER.name);
+        let malformed = || {
+            invalid!(
+                "option {} should read FROM c WHERE <condition>",
+                key::PATCH_FILTER.name
+            )
+        };
         let tokens = tokenize(text).map_err(|error| invalid!("{}: {error}", malformed()))?;
-        let at = tokens.iter().position(|token| token.is("WHERE")).ok_or_else(malformed)?;
+        let at = tokens
+            .iter()
+            .position(|token| token.is("WHERE"))
+            .ok_or_else(malformed)?;
         let (from, condition) = (&tokens[..at], spell(&tokens[at + 1..]));
-        let ([keyword, .., alias], 2..=4) = (from, from.len()) else { return Err(malformed()) };
+        let ([keyword, .., alias], 2..=4) = (from, from.len()) else {
+            return Err(malformed());
+        };
         if !keyword.is("FROM") || !from.iter().all(Token::is_name) || condition.is_empty() {
             return Err(malformed());
         }

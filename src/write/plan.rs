@@ -95,14 +95,23 @@ impl WritePlan {
         let strategy = Strategy::new(options);
         check_options(options, strategy)?;
         let mut seen = HashSet::new();
-        if let Some(twice) = schema.fields().iter().find(|field| !seen.insert(field.name())) {
+        if let Some(twice) = schema
+            .fields()
+            .iter()
+            .find(|field| !seen.insert(field.name()))
+        {
             return Err(invalid!(
                 "two columns are named {}: give one another name with AS",
                 twice.name()
             ));
         }
         let is_given = |field: &Field| !omitted.columns.contains(field.name());
-        let find = |name: &str| schema.fields().find(name).filter(|(_, field)| is_given(field));
+        let find = |name: &str| {
+            schema
+                .fields()
+                .find(name)
+                .filter(|(_, field)| is_given(field))
+        };
         let find_text = |name: &str| match find(name) {
             Some((_, field)) if !is_text(field.data_type()) && !field.data_type().is_null() => {
                 Err(invalid!(
@@ -112,12 +121,19 @@ impl WritePlan {
             }
             found => Ok(found.map(|(at, _)| at)),
         };
-        let raw_column =
-            find_text(DOCUMENT)?.or(find_text(RAW_BODY)?).or(find_text(ORIGIN_RAW_BODY)?);
+        let raw_column = find_text(DOCUMENT)?
+            .or(find_text(RAW_BODY)?)
+            .or(find_text(ORIGIN_RAW_BODY)?);
         if let Some(view) = &input.view {
             // An empty file has no column but `id`.
-            let key_paths = if view.fields().len() > 1 { key_paths } else { &[] };
-            check_address(key_paths, |name| Some((view.field_with_name(name).ok()?, true)))?;
+            let key_paths = if view.fields().len() > 1 {
+                key_paths
+            } else {
+                &[]
+            };
+            check_address(key_paths, |name| {
+                Some((view.field_with_name(name).ok()?, true))
+            })?;
         } else if raw_column.is_none() {
             find_text("id")?;
             check_address(key_paths, |name| {
@@ -162,12 +178,19 @@ impl WritePlan {
                 action(options.choice(key::PATCH_OPERATION)).flatten(),
             ),
         };
-        let encoding = input.encoding.clone().unwrap_or_else(|| Encoding::new(options));
+        let encoding = input
+            .encoding
+            .clone()
+            .unwrap_or_else(|| Encoding::new(options));
         encoding.set_key_paths(key_paths);
-        let data_columns: Vec<usize> =
-            (0..schema.fields().len()).filter(|at| is_data(schema.field(*at))).collect();
+        let data_columns: Vec<usize> = (0..schema.fields().len())
+            .filter(|at| is_data(schema.field(*at)))
+            .collect();
         let has_ttl_column = find("ttl").is_some()
-            || input.view.as_ref().is_some_and(|view| view.index_of("ttl").is_ok());
+            || input
+                .view
+                .as_ref()
+                .is_some_and(|view| view.index_of("ttl").is_ok());
         let mut plan = Self {
             strategy,
             encoding,
@@ -179,14 +202,23 @@ impl WritePlan {
             json_columns: input.json_columns.clone(),
             raw_column,
             etag_column: find_text("_etag")?,
-            ttl_column: find("ttl").map(|(at, _)| at).filter(|_| !strategy.deletes()),
+            ttl_column: find("ttl")
+                .map(|(at, _)| at)
+                .filter(|_| !strategy.deletes()),
             default_ttl: options.number(key::TTL),
             configs,
             default_action,
-            filter: options.text(key::PATCH_FILTER).map(Filter::parse).transpose()?.map(Arc::new),
+            filter: options
+                .text(key::PATCH_FILTER)
+                .map(Filter::parse)
+                .transpose()?
+                .map(Arc::new),
         };
         if strategy == Strategy::DeleteIfNotModified
-            && plan.etag_column.or(raw_column.filter(|_| input.view.is_none())).is_none()
+            && plan
+                .etag_column
+                .or(raw_column.filter(|_| input.view.is_none()))
+                .is_none()
         {
             return Err(invalid!(
                 "ItemDeleteIfNotModified needs the column _etag: set read.inferSchema.includeSystemProperties on the source"
@@ -207,13 +239,20 @@ impl WritePlan {
         let is_missing = |(name, config): &(&String, &ColumnConfig)| {
             config.needs_value() && view.is_some_and(|view| view.index_of(name).is_err())
         };
-        self.configs.iter().find(is_missing).map_or(Ok(()), |(name, _)| Err(not_a_column(name)))
+        self.configs
+            .iter()
+            .find(is_missing)
+            .map_or(Ok(()), |(name, _)| Err(not_a_column(name)))
     }
 
     /// Gives every input column a config, and checks them all.
     fn complete_configs(&mut self, schema: &SchemaRef) -> Result<()> {
-        let columns: Vec<&Field> =
-            self.data_columns.iter().chain(&self.ttl_column).map(|at| schema.field(*at)).collect();
+        let columns: Vec<&Field> = self
+            .data_columns
+            .iter()
+            .chain(&self.ttl_column)
+            .map(|at| schema.field(*at))
+            .collect();
         for (name, config) in &self.configs {
             if config.needs_value()
                 && self.raw_column.is_none()
@@ -283,14 +322,30 @@ impl WritePlan {
 fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
     let is_patch = matches!(strategy, Strategy::Patch { .. });
     let conditional = [
-        (key::PATCH_COLUMNS, is_patch, "ItemPatch or ItemPatchIfExists"),
-        (key::PATCH_FILTER, is_patch, "ItemPatch or ItemPatchIfExists"),
-        (key::MERGE_COLUMNS, strategy == Strategy::Merge, "ItemBulkUpdate"),
+        (
+            key::PATCH_COLUMNS,
+            is_patch,
+            "ItemPatch or ItemPatchIfExists",
+        ),
+        (
+            key::PATCH_FILTER,
+            is_patch,
+            "ItemPatch or ItemPatchIfExists",
+        ),
+        (
+            key::MERGE_COLUMNS,
+            strategy == Strategy::Merge,
+            "ItemBulkUpdate",
+        ),
     ];
-    if let Some((key, _, needed)) =
-        conditional.into_iter().find(|(key, applies, _)| options.text(key).is_some() && !applies)
+    if let Some((key, _, needed)) = conditional
+        .into_iter()
+        .find(|(key, applies, _)| options.text(key).is_some() && !applies)
     {
-        return Err(invalid!("option {} needs write.strategy {needed}", key.name));
+        return Err(invalid!(
+            "option {} needs write.strategy {needed}",
+            key.name
+        ));
     }
     if options.is_set(key::PATCH_OPERATION) && !is_patch {
         tracing::warn!(
@@ -306,9 +361,9 @@ fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
         ));
     }
     match options.number(key::TTL) {
-        Some(0) => {
-            Err(invalid!("option write.ttl takes -1 or a positive number of seconds, not 0"))
-        }
+        Some(0) => Err(invalid!(
+            "option write.ttl takes -1 or a positive number of seconds, not 0"
+        )),
         _ => Ok(()),
     }
 }
@@ -323,10 +378,12 @@ fn check_address<'a>(
     column: impl Fn(&str) -> Option<(&'a Field, bool)>,
 ) -> Result<()> {
     column("id").ok_or_else(|| invalid!("a write needs the column id, or _rawBody"))?;
-    key_paths.iter().try_for_each(|path| match path.0.first().and_then(|name| column(name)) {
-        Some((field, true)) if is_text(field.data_type()) => Ok(()),
-        found => check_key_column(path, found.map(|(field, _)| field)),
-    })
+    key_paths
+        .iter()
+        .try_for_each(|path| match path.0.first().and_then(|name| column(name)) {
+            Some((field, true)) if is_text(field.data_type()) => Ok(()),
+            found => check_key_column(path, found.map(|(field, _)| field)),
+        })
 }
 
 fn check_key_column(path: &Path, column: Option<&Field>) -> Result<()> {
@@ -339,7 +396,9 @@ fn check_key_column(path: &Path, column: Option<&Field>) -> Result<()> {
         };
     }
     match data_type {
-        None => Err(invalid!("a write needs the partition key {path} among its columns")),
+        None => Err(invalid!(
+            "a write needs the partition key {path} among its columns"
+        )),
         Some(nested) if nested.is_nested() => Err(invalid!(
             "the partition key {path} must be text, a number or a boolean, not {nested}"
         )),

@@ -43,16 +43,27 @@ impl Rows {
         let name = |at: usize| batch.schema_ref().field(at).name();
         let column = |at: usize| {
             let is_json = plan.json_columns.contains(name(at));
-            Encoder::of(batch.column(at), is_json, Path::top(name(at)), &plan.encoding)
+            Encoder::of(
+                batch.column(at),
+                is_json,
+                Path::top(name(at)),
+                &plan.encoding,
+            )
         };
         let encoder = |at: Option<usize>| at.map(column).transpose();
-        let data = plan.data_columns.iter().map(|at| column(*at)).collect::<Result<_>>()?;
+        let data = plan
+            .data_columns
+            .iter()
+            .map(|at| column(*at))
+            .collect::<Result<_>>()?;
         Ok(Self {
             data: Members::of(data),
             id: encoder(batch.schema_ref().index_of("id").ok())?,
             raw: encoder(plan.raw_column)?,
             is_copy: plan.raw_column.is_some_and(|at| name(at) == DOCUMENT),
-            keeps_origin: plan.raw_column.is_some_and(|at| name(at) == ORIGIN_RAW_BODY),
+            keeps_origin: plan
+                .raw_column
+                .is_some_and(|at| name(at) == ORIGIN_RAW_BODY),
             etag: encoder(plan.etag_column)?,
             ttl: encoder(plan.ttl_column)?,
             plan: Arc::clone(plan),
@@ -69,8 +80,11 @@ impl Rows {
             .and_then(|etag| self.job_for(&document, etag, container));
         let job = job.map_err(|error| {
             let id = crate::json::documents::id_of(&document).or_else(|| self.id_in_column(row));
-            let is_known =
-                self.plan.key_paths.iter().all(|path| find(&document, &path.0).is_some());
+            let is_known = self
+                .plan
+                .key_paths
+                .iter()
+                .all(|path| find(&document, &path.0).is_some());
             BadRow {
                 id,
                 key_text: is_known.then(|| self.key_text(&document)),
@@ -91,7 +105,9 @@ impl Rows {
     fn make_id_text(&self, document: &mut Vec<u8>) {
         let may_be_number = self.is_copy || self.plan.json_columns.contains("id");
         let id = may_be_number.then(|| member(document, "id")).flatten();
-        let Some(number @ [b'-' | b'0'..=b'9', ..]) = id else { return };
+        let Some(number @ [b'-' | b'0'..=b'9', ..]) = id else {
+            return;
+        };
         if self.is_copy {
             self.plan.numeric_id_warning.call_once(|| {
                 let number = excerpt(&String::from_utf8_lossy(number));
@@ -156,9 +172,15 @@ impl Rows {
 
     /// Writes the row's document, and returns its etag.
     fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<Option<String>> {
-        let mut etag = self.etag.as_ref().and_then(|column| column.text(row)).map(str::to_owned);
+        let mut etag = self
+            .etag
+            .as_ref()
+            .and_then(|column| column.text(row))
+            .map(str::to_owned);
         let mut ttl = Vec::new();
-        self.ttl.iter().try_for_each(|column| column.write(row, &mut ttl))?;
+        self.ttl
+            .iter()
+            .try_for_each(|column| column.write(row, &mut ttl))?;
         match self.raw.as_ref().and_then(|column| column.text(row)) {
             Some(document) if self.is_copy => {
                 self.copy(checked(document)?, out);
@@ -203,7 +225,11 @@ impl Rows {
         if let Some(seconds) = ttl {
             out.pop();
             out.extend_from_slice(
-                format!("{}\"ttl\":{seconds}}}", if out.len() > 1 { "," } else { "" }).as_bytes(),
+                format!(
+                    "{}\"ttl\":{seconds}}}",
+                    if out.len() > 1 { "," } else { "" }
+                )
+                .as_bytes(),
             );
         }
         Ok(etag.filter(|etag| !etag.is_empty()))
@@ -246,7 +272,12 @@ impl Rows {
                 }
                 Job::patch(
                     address,
-                    Patch { changes, must_exist, filter: plan.filter.clone(), base: None },
+                    Patch {
+                        changes,
+                        must_exist,
+                        filter: plan.filter.clone(),
+                        base: None,
+                    },
                 )
             }
             (Strategy::Merge, _) => {
@@ -268,7 +299,9 @@ impl Rows {
     fn address_document(&self, document: &[u8]) -> Result<serde_json::Value> {
         let mut bare = serde_json::json!({});
         for path in [Path::top("id")].iter().chain(&self.plan.key_paths) {
-            let Some(value) = find(document, &path.0) else { continue };
+            let Some(value) = find(document, &path.0) else {
+                continue;
+            };
             let change = Change {
                 action: Action::Merge,
                 path: path.pointer(),
@@ -290,9 +323,11 @@ impl Rows {
             let is_listed = self.plan.configs.contains_key(&name);
             match config.action {
                 // Expiry that an option asks for, whether or not the document had any.
-                _ if name == "ttl" && !is_listed => {
-                    changes.push(Change { action: Action::Set, path: config.path, value })
-                }
+                _ if name == "ttl" && !is_listed => changes.push(Change {
+                    action: Action::Set,
+                    path: config.path,
+                    value,
+                }),
                 None => {}
                 _ if self.plan.is_fixed(&config.path) => {}
                 Some(Action::Remove) if is_listed => {}
@@ -305,10 +340,18 @@ impl Rows {
             }
         }
         // A removal needs no value, so it does not depend on the inclusion mode.
-        for config in
-            self.plan.configs.values().filter(|config| config.action == Some(Action::Remove))
+        for config in self
+            .plan
+            .configs
+            .values()
+            .filter(|config| config.action == Some(Action::Remove))
         {
-            self.push_change(Action::Remove, config.path.clone(), Bytes::new(), &mut changes)?;
+            self.push_change(
+                Action::Remove,
+                config.path.clone(),
+                Bytes::new(),
+                &mut changes,
+            )?;
         }
         Ok(changes)
     }
@@ -327,12 +370,18 @@ impl Rows {
             .iter()
             .any(|key| key.0.len() > 1 && key.pointer().starts_with(&format!("{path}/")));
         if !holds_key && !self.plan.is_fixed(&path) {
-            changes.push(Change { action, path, value });
+            changes.push(Change {
+                action,
+                path,
+                value,
+            });
         } else if holds_key && value.starts_with(b"{") {
             let mut fields = Vec::new();
             members(&value, |name, inner| {
-                fields
-                    .push((format!("{path}{}", Path::top(name).pointer()), value.slice_ref(inner)));
+                fields.push((
+                    format!("{path}{}", Path::top(name).pointer()),
+                    value.slice_ref(inner),
+                ));
             })?;
             fields
                 .into_iter()
@@ -352,15 +401,19 @@ fn stored_value(column: &str, value: Bytes, is_raw_json: bool, action: Action) -
     }
     match (action, value.first()) {
         (Action::Increment, Some(b'-' | b'0'..=b'9')) => Ok(value),
-        (Action::Increment, _) => {
-            data_error(format!("column {column} is an increment, and holds no number"))
-        }
+        (Action::Increment, _) => data_error(format!(
+            "column {column} is an increment, and holds no number"
+        )),
         _ => Ok(value),
     }
 }
 
 pub(super) fn address(id: String, key_text: String, container: &Container) -> Result<Address> {
-    Ok(Address { key: container.key(parse(key_text.as_bytes())?)?, id, key_text })
+    Ok(Address {
+        key: container.key(parse(key_text.as_bytes())?)?,
+        id,
+        key_text,
+    })
 }
 
 pub(super) fn checked_ttl(json: &[u8]) -> Result<i64> {

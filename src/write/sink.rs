@@ -86,7 +86,13 @@ impl CosmosSink {
         let must_drain = plan.creates_documents()
             && !input.properties().boundedness.is_unbounded()
             && input.exists(reads_it)?;
-        Ok(Self::plan(account, container, input, Work::Rows(plan), must_drain))
+        Ok(Self::plan(
+            account,
+            container,
+            input,
+            Work::Rows(plan),
+            must_drain,
+        ))
     }
 
     /// The plan of an UPDATE or a DELETE.
@@ -108,7 +114,13 @@ impl CosmosSink {
             );
         }
         let must_drain = modification.reads_first;
-        Ok(Self::plan(account, container, input, Work::Modify(modification), must_drain))
+        Ok(Self::plan(
+            account,
+            container,
+            input,
+            Work::Modify(modification),
+            must_drain,
+        ))
     }
 
     fn plan(
@@ -126,8 +138,14 @@ impl CosmosSink {
             .map(|f| f.as_ref().clone().with_nullable(true))
             .collect();
         let (schema, metrics) = (Arc::new(Schema::new(fields)), NodeMetrics::new(&account));
-        let sink =
-            Self { account, container: Arc::clone(container), schema, work, must_drain, metrics };
+        let sink = Self {
+            account,
+            container: Arc::clone(container),
+            schema,
+            work,
+            must_drain,
+            metrics,
+        };
         Arc::new(DataSinkExec::new(input, Arc::new(sink), None))
     }
 
@@ -160,7 +178,9 @@ pub(super) fn jobs_of<F: FnMut(usize) -> Option<Result<Job, BadRow>> + Send + 's
             *lock(&input_error) = Some(error);
             described
         })?;
-        Ok::<_, Error>(stream::iter((0..batch.num_rows()).filter_map(prepare(&batch)?).map(Ok)))
+        Ok::<_, Error>(stream::iter(
+            (0..batch.num_rows()).filter_map(prepare(&batch)?).map(Ok),
+        ))
     };
     input.map(jobs).try_flatten().boxed()
 }
@@ -201,7 +221,10 @@ impl DataSink for CosmosSink {
         mut input: SendableRecordBatchStream,
         context: &Arc<TaskContext>,
     ) -> Result<u64> {
-        let channel = self.metrics.channel(&self.account, &self.container, context).await?;
+        let channel = self
+            .metrics
+            .channel(&self.account, &self.container, context)
+            .await?;
         let memory = MemoryConsumer::new("CosmosSink").register(context.memory_pool());
         if self.must_drain {
             input = Drained::new(input, memory.new_empty(), &self.metrics.set, context)
@@ -213,12 +236,19 @@ impl DataSink for CosmosSink {
         let (mut tally, input_error) = (Tally::new(&channel), InputError::default());
         match &self.work {
             Work::Modify(modification) => {
-                modification.run(&channel, &mut tally, &memory, input, &input_error, context).await
+                modification
+                    .run(&channel, &mut tally, &memory, input, &input_error, context)
+                    .await
             }
             Work::Rows(plan) => {
                 self.warn_if_ttl_is_off(plan).await?;
                 let may_collide = plan.strategy == Strategy::Overwrite
-                    && self.container.details().await?.documents.is_none_or(|count| count == 0);
+                    && self
+                        .container
+                        .details()
+                        .await?
+                        .documents
+                        .is_none_or(|count| count == 0);
                 let (plan, container) = (Arc::clone(plan), Arc::clone(&self.container));
                 let jobs = jobs_of(input, &input_error, move |batch| {
                     let (mut rows, container) = (Rows::new(&plan, batch)?, Arc::clone(&container));
@@ -226,9 +256,12 @@ impl DataSink for CosmosSink {
                 });
                 match self.account.options.flag(key::TRANSACTIONAL) {
                     true => transaction::write(&channel, &mut tally, memory, jobs).await,
-                    false => {
-                        drop(Dispatcher::new(&channel, &mut tally, memory).await?.run(jobs).await)
-                    }
+                    false => drop(
+                        Dispatcher::new(&channel, &mut tally, memory)
+                            .await?
+                            .run(jobs)
+                            .await,
+                    ),
                 }
                 if may_collide {
                     warn_of_collisions(&channel, &tally).await;

@@ -52,7 +52,9 @@ impl PhysicalOptimizerRule for KeepSubqueries {
         plan: Arc<dyn ExecutionPlan>,
         _: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Some(target) = scans(&plan).into_iter().find(is_target) else { return Ok(plan) };
+        let Some(target) = scans(&plan).into_iter().find(is_target) else {
+            return Ok(plan);
+        };
         let (mut results, mut position) = (lock(&self.results), 0);
         plan.transform_down(|node| {
             let scans = scans(&node);
@@ -94,7 +96,9 @@ fn scans(plan: &Arc<dyn ExecutionPlan>) -> Vec<Arc<Scan>> {
 }
 
 fn is_target(scan: &Arc<Scan>) -> bool {
-    scan.outputs.iter().any(|output| output.source == Source::Address)
+    scan.outputs
+        .iter()
+        .any(|output| output.source == Source::Address)
 }
 
 impl fmt::Debug for KeepSubqueries {
@@ -118,7 +122,11 @@ impl SubqueryExec {
             EmissionType::Final,
             input.properties().boundedness,
         );
-        Self { input, result, properties: Arc::new(properties) }
+        Self {
+            input,
+            result,
+            properties: Arc::new(properties),
+        }
     }
 }
 
@@ -177,9 +185,9 @@ impl ExecutionPlan for SubqueryExec {
         _: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
         let unknown = || Statistics::new_unknown(&self.schema());
-        Ok(Arc::new(
-            inputs.first().map_or_else(unknown, |input| Statistics::clone(input).to_inexact()),
-        ))
+        Ok(Arc::new(inputs.first().map_or_else(unknown, |input| {
+            Statistics::clone(input).to_inexact()
+        })))
     }
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
@@ -194,6 +202,9 @@ impl ExecutionPlan for SubqueryExec {
             };
             result.get_or_try_init(run).await?.replay()
         };
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(rows).try_flatten())))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            stream::once(rows).try_flatten(),
+        )))
     }
 }

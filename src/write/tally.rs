@@ -52,7 +52,11 @@ impl Examples {
 impl fmt::Display for Examples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let name = |at: &Address| {
-            format!("'{}' with the key {}", excerpt(&at.id).escape_debug(), excerpt(&at.key_text))
+            format!(
+                "'{}' with the key {}",
+                excerpt(&at.id).escape_debug(),
+                excerpt(&at.key_text)
+            )
         };
         let names = self.first.iter().map(name).collect::<Vec<_>>().join(", ");
         match self.count {
@@ -91,7 +95,9 @@ impl Tally {
             bad: 0,
             carries_on: options.choice(key::ON_BAD_ROW) == "Continue",
             most_failures: options.count(key::WRITE_RETRIES),
-            longest_throttling: options.number(key::MAX_THROTTLE_WAIT).map(Duration::from_secs),
+            longest_throttling: options
+                .number(key::MAX_THROTTLE_WAIT)
+                .map(Duration::from_secs),
             stop: None,
         }
     }
@@ -146,10 +152,9 @@ impl Tally {
     pub(super) fn add_bad(&mut self, row: BadRow) {
         self.bad += 1;
         self.channel.meter.add(Counter::Failed, 1);
-        let subject = row
-            .id
-            .as_ref()
-            .map_or("a row".to_owned(), |id| format!("document '{}'", excerpt(id).escape_debug()));
+        let subject = row.id.as_ref().map_or("a row".to_owned(), |id| {
+            format!("document '{}'", excerpt(id).escape_debug())
+        });
         let location = &self.channel.container.location;
         let reason = row
             .reason
@@ -187,7 +192,11 @@ impl Tally {
                 .unwrap_or(Duration::from_millis(100))
                 .max(Duration::from_millis(1));
             job.throttled += pause;
-            (pause, self.longest_throttling.is_some_and(|longest| job.throttled > longest))
+            (
+                pause,
+                self.longest_throttling
+                    .is_some_and(|longest| job.throttled > longest),
+            )
         } else if status.is_gone() {
             // A split is no failure, but one that never ends must not hold the statement for ever.
             job.conflicts += 1;
@@ -243,9 +252,11 @@ impl Tally {
         }
         match self.stop {
             Some((_, error @ Error::Invalid(_))) if self.written == 0 => Err(error),
-            Some((id, error)) => {
-                Err(Error::Write { id, reason: error.to_string(), written: self.written })
-            }
+            Some((id, error)) => Err(Error::Write {
+                id,
+                reason: error.to_string(),
+                written: self.written,
+            }),
             None => {
                 if self.bad > 0 {
                     tracing::warn!(

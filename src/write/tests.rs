@@ -6,7 +6,11 @@ use crate::fuzz::mutations;
 use crate::options::key;
 
 fn change(action: Action, path: &str, value: &'static str) -> Change {
-    Change { action, path: path.to_owned(), value: value.into() }
+    Change {
+        action,
+        path: path.to_owned(),
+        value: value.into(),
+    }
 }
 
 #[test]
@@ -15,21 +19,49 @@ fn a_patch_applies_here_as_in_the_service() {
         (change(Action::Set, "/new", "1"), Some(("/new", json!(1)))),
         (change(Action::Replace, "/new", "1"), None),
         (change(Action::Set, "/new/inner", "1"), None),
-        (change(Action::Merge, "/new/inner", "1"), Some(("/new", json!({ "inner": 1 })))),
-        (change(Action::Add, "/list/0", "9"), Some(("/list", json!([9, 1, 2])))),
-        (change(Action::Add, "/list/-", "9"), Some(("/list", json!([1, 2, 9])))),
-        (change(Action::Set, "/list/0", "9"), Some(("/list", json!([9, 2])))),
+        (
+            change(Action::Merge, "/new/inner", "1"),
+            Some(("/new", json!({ "inner": 1 }))),
+        ),
+        (
+            change(Action::Add, "/list/0", "9"),
+            Some(("/list", json!([9, 1, 2]))),
+        ),
+        (
+            change(Action::Add, "/list/-", "9"),
+            Some(("/list", json!([1, 2, 9]))),
+        ),
+        (
+            change(Action::Set, "/list/0", "9"),
+            Some(("/list", json!([9, 2]))),
+        ),
         (change(Action::Add, "/list/3", "9"), None),
-        (change(Action::Remove, "/list/0", ""), Some(("/list", json!([2])))),
+        (
+            change(Action::Remove, "/list/0", ""),
+            Some(("/list", json!([2]))),
+        ),
         (change(Action::Remove, "/new", ""), None),
-        (change(Action::Increment, "/a~1b", "0.5"), Some(("/a~1b", json!(1.5)))),
-        (change(Action::Increment, "/new", "2"), Some(("/new", json!(2)))),
-        (change(Action::Increment, "/a~1b", "9223372036854775807"), None),
+        (
+            change(Action::Increment, "/a~1b", "0.5"),
+            Some(("/a~1b", json!(1.5))),
+        ),
+        (
+            change(Action::Increment, "/new", "2"),
+            Some(("/new", json!(2))),
+        ),
+        (
+            change(Action::Increment, "/a~1b", "9223372036854775807"),
+            None,
+        ),
         (change(Action::Increment, "/list", "1"), None),
     ];
     for (change, expected) in cases {
         let mut document = json!({ "a/b": 1, "list": [1, 2] });
-        assert_eq!(change.apply(&mut document, false).is_ok(), expected.is_some(), "{change:?}");
+        assert_eq!(
+            change.apply(&mut document, false).is_ok(),
+            expected.is_some(),
+            "{change:?}"
+        );
         if let Some((pointer, value)) = expected {
             assert_eq!(document.pointer(pointer), Some(&value), "{change:?}");
         }
@@ -41,7 +73,10 @@ fn only_a_patch_that_can_be_repeated_goes_as_one_request() {
     let set = change(Action::Set, "/a\"", "1");
     let body: Value =
         serde_json::from_slice(&request_body(std::slice::from_ref(&set)).unwrap()).unwrap();
-    assert_eq!(body, json!({ "operations": [{ "op": "set", "path": "/a\"", "value": 1 }] }));
+    assert_eq!(
+        body,
+        json!({ "operations": [{ "op": "set", "path": "/a\"", "value": 1 }] })
+    );
     assert!(request_body(&vec![set; 11]).is_none());
     for unsafe_twice in [
         change(Action::Increment, "/a", "1"),
@@ -69,10 +104,17 @@ const CONFIGS: &str = "[col(a.b(c)).op(set), COL(Name).path(/x/Y).op(Increment).
 #[test]
 fn column_configs_are_read_as_in_spark() {
     let configs = parse_columns(key::PATCH_COLUMNS, CONFIGS, None).unwrap();
-    assert_eq!(configs["a.b(c)"], ColumnConfig::plain("a.b(c)", Some(Action::Set)));
+    assert_eq!(
+        configs["a.b(c)"],
+        ColumnConfig::plain("a.b(c)", Some(Action::Set))
+    );
     assert_eq!(
         configs["Name"],
-        ColumnConfig { action: Some(Action::Increment), path: "/x/Y".into(), is_raw_json: true }
+        ColumnConfig {
+            action: Some(Action::Increment),
+            path: "/x/Y".into(),
+            is_raw_json: true
+        }
     );
     for wrong in [
         "col(a)",
@@ -81,15 +123,24 @@ fn column_configs_are_read_as_in_spark() {
         "col().op(set)",
         "col(a).op(set), col(a).op(add)",
     ] {
-        assert!(parse_columns(key::PATCH_COLUMNS, wrong, None).is_err(), "{wrong}");
+        assert!(
+            parse_columns(key::PATCH_COLUMNS, wrong, None).is_err(),
+            "{wrong}"
+        );
     }
 }
 
 #[test]
 fn any_column_config_that_is_accepted_names_a_path() {
     for text in mutations(CONFIGS, 20_000) {
-        for config in parse_columns(key::PATCH_COLUMNS, &text, None).unwrap_or_default().values() {
-            assert!(config.path.starts_with('/') && config.path.len() > 1, "{text}");
+        for config in parse_columns(key::PATCH_COLUMNS, &text, None)
+            .unwrap_or_default()
+            .values()
+        {
+            assert!(
+                config.path.starts_with('/') && config.path.len() > 1,
+                "{text}"
+            );
         }
     }
 }
@@ -98,7 +149,9 @@ fn any_column_config_that_is_accepted_names_a_path() {
 fn no_filter_escapes_the_question_about_one_document() {
     assert!(Filter::parse("FROM (c WHERE c.a) OR (true)").is_err());
     for text in mutations("FROM c WHERE (c.v < 2 OR c.s = ')') -- old", 20_000) {
-        let Ok(filter) = Filter::parse(&text) else { continue };
+        let Ok(filter) = Filter::parse(&text) else {
+            continue;
+        };
         let body: Value = serde_json::from_slice(&filter.body("1")).unwrap();
         let tokens = crate::query::tokens::tokenize(body["query"].as_str().unwrap()).unwrap();
         assert_eq!(

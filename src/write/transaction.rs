@@ -35,7 +35,9 @@ pub(super) async fn write(
     };
     let tally = Mutex::new(tally);
     let width = channel.options.count(key::POINT_CONCURRENCY);
-    stream::iter(groups).for_each_concurrent(width, |group| send(channel, &tally, group)).await;
+    stream::iter(groups)
+        .for_each_concurrent(width, |group| send(channel, &tally, group))
+        .await;
 }
 
 async fn gather(
@@ -51,7 +53,10 @@ async fn gather(
         match job? {
             Ok(job) => {
                 memory.try_grow(job.weight).map_err(|_| invalid!("a transactional write holds its whole input, and this one does not fit in memory: write it in parts"))?;
-                by_key.entry(job.address.key_text.clone()).or_default().push(job);
+                by_key
+                    .entry(job.address.key_text.clone())
+                    .or_default()
+                    .push(job);
             }
             Err(bad) => {
                 let key = bad.key_text.clone();
@@ -68,7 +73,10 @@ async fn gather(
     }
     let mut groups = Vec::new();
     for (key, group) in by_key {
-        let bytes: usize = group.iter().map(|job| job.operation.size(&job.address)).sum();
+        let bytes: usize = group
+            .iter()
+            .map(|job| job.operation.size(&job.address))
+            .sum();
         let flaw = match group.len() {
             _ if spoiled.contains(&key) => "has a bad row".to_owned(),
             rows if rows > MAX_OPERATIONS => {
@@ -82,20 +90,31 @@ async fn gather(
                 continue;
             }
         };
-        reject(tally, &group, &format!("its partition key {} {flaw}", excerpt(&key)));
+        reject(
+            tally,
+            &group,
+            &format!("its partition key {} {flaw}", excerpt(&key)),
+        );
     }
     Ok(groups)
 }
 
 fn reject(tally: &mut Tally, jobs: &[Job], reason: &str) {
-    jobs.iter().for_each(|job| tally.add_bad(BadRow::of(job, reason.to_owned())));
+    jobs.iter()
+        .for_each(|job| tally.add_bad(BadRow::of(job, reason.to_owned())));
 }
 
 /// Upserts can be repeated, so a lost reply needs no special care.
 async fn send(channel: &Channel, tally: &Mutex<&mut Tally>, mut group: Vec<Job>) {
     while !lock(tally).has_stopped() {
-        let operations: Vec<_> = group.iter().map(|job| (&job.address, &job.operation)).collect();
-        let failure = match channel.send_transaction(&group[0].address.key, &operations).await {
+        let operations: Vec<_> = group
+            .iter()
+            .map(|job| (&job.address, &job.operation))
+            .collect();
+        let failure = match channel
+            .send_transaction(&group[0].address.key, &operations)
+            .await
+        {
             Err(error) => return lock(tally).stop(None, error),
             Ok(Outcomes::All(outcome)) => Some((0, outcome)),
             Ok(Outcomes::Each(each)) if each.iter().all(|outcome| outcome.error.is_none()) => {
@@ -107,24 +126,34 @@ async fn send(channel: &Channel, tally: &Mutex<&mut Tally>, mut group: Vec<Job>)
                 None
             }
             Ok(Outcomes::Each(each)) => {
-                let failed =
-                    each.into_iter().enumerate().filter(|(_, outcome)| outcome.error.is_some());
+                let failed = each
+                    .into_iter()
+                    .enumerate()
+                    .filter(|(_, outcome)| outcome.error.is_some());
                 failed.min_by_key(|(_, outcome)| outcome.status.0 == FAILED_DEPENDENCY)
             }
         };
-        let Some((at, outcome)) = failure else { return lock(tally).add_written(group.len()) };
+        let Some((at, outcome)) = failure else {
+            return lock(tally).add_written(group.len());
+        };
         let pause = lock(tally).pause_before_retry(&mut group[at], &outcome);
         let Some(pause) = pause else {
             let (culprit, mut tally) = (group.remove(at), lock(tally));
             if !tally.has_stopped() {
                 tally.add_bad(BadRow::of(
                     &culprit,
-                    outcome.error.map(|error| error.to_string()).unwrap_or_default(),
+                    outcome
+                        .error
+                        .map(|error| error.to_string())
+                        .unwrap_or_default(),
                 ));
                 reject(
                     &mut tally,
                     &group,
-                    &format!("its transaction failed at '{}'", excerpt(&culprit.address.id)),
+                    &format!(
+                        "its transaction failed at '{}'",
+                        excerpt(&culprit.address.id)
+                    ),
                 );
             }
             return;

@@ -25,9 +25,17 @@ async fn aggregates_cost_a_row_a_group_and_range() {
             json!([["g0", 7425.0], ["g1", 7475.0], ["g2", 7525.0]]),
             12,
         ),
-        ("SELECT DISTINCT g FROM t", json!([["g0"], ["g1"], ["g2"]]), 12),
+        (
+            "SELECT DISTINCT g FROM t",
+            json!([["g0"], ["g1"], ["g2"]]),
+            12,
+        ),
         ("SELECT count(DISTINCT g) FROM t", json!([[3]]), 12),
-        ("SELECT count(*), sum(n), max(g) FROM t WHERE n > 999", json!([[0, null, null]]), 4),
+        (
+            "SELECT count(*), sum(n), max(g) FROM t WHERE n > 999",
+            json!([[0, null, null]]),
+            4,
+        ),
     ];
     for (sql, expected, most_documents) in cases {
         let (rows, log) = world.measure(sql).await;
@@ -44,7 +52,10 @@ async fn aggregates_cost_a_row_a_group_and_range() {
 async fn every_page_is_a_partial_and_a_group_can_recur() {
     let world = World::with_table(Vec::new(), NUMBERED, "").await;
     world.proxy.script(Kind::Query, |request, _| async move {
-        assert_eq!(request.query(), "SELECT c.g AS a0, COUNT(1) AS a1 FROM c GROUP BY c.g");
+        assert_eq!(
+            request.query(),
+            "SELECT c.g AS a0, COUNT(1) AS a1 FROM c GROUP BY c.g"
+        );
         Some(match request.header("x-ms-continuation") {
             None => Reply::page(json!([{ "a0": "x", "a1": 2 }, { "a1": 1 }, { "a0": 7, "a1": 1 }]))
                 .with("x-ms-continuation", "b"),
@@ -151,7 +162,9 @@ async fn an_average_of_no_values_is_null() {
     for (stored, key) in [(stored, "b"), (scanned, r#"{"k":1}"#)] {
         let world = World::with_table(stored, "g VARCHAR, x DOUBLE", "").await;
         assert_eq!(
-            world.rows("SELECT g, avg(x), avg(x) IS NULL, count(x) FROM t GROUP BY g").await,
+            world
+                .rows("SELECT g, avg(x), avg(x) IS NULL, count(x) FROM t GROUP BY g")
+                .await,
             json!([["a", 1.5, false, 1], [key, null, true, 0]])
         );
     }

@@ -10,7 +10,10 @@ use crate::support::*;
 #[tokio::test]
 async fn listing_samples_nothing_and_a_table_is_inferred_once() {
     let world = World::with(numbered(0..3)).await;
-    let (ctx, catalog) = (context(), CosmosCatalog::open(&world.account()).await.unwrap());
+    let (ctx, catalog) = (
+        context(),
+        CosmosCatalog::open(&world.account()).await.unwrap(),
+    );
     ctx.register_catalog("account", Arc::new(catalog.clone()));
     let rows = async |sql: &str| json_rows(&ctx.sql(sql).await.unwrap().collect().await.unwrap());
     let listing =
@@ -23,11 +26,20 @@ async fn listing_samples_nothing_and_a_table_is_inferred_once() {
     world.put("t", &documents(json!([{ "new": 1 }]))).await;
     world.proxy.take_log();
     assert_eq!(
-        (rows("DESCRIBE account.db.t").await.len(), world.proxy.take_log().requests.len()),
+        (
+            rows("DESCRIBE account.db.t").await.len(),
+            world.proxy.take_log().requests.len()
+        ),
         (4, 0)
     );
     catalog.refresh().await.unwrap();
-    assert_eq!((rows("DESCRIBE account.db.t").await.len(), rows(listing).await.len()), (5, 2));
+    assert_eq!(
+        (
+            rows("DESCRIBE account.db.t").await.len(),
+            rows(listing).await.len()
+        ),
+        (5, 2)
+    );
 }
 
 #[tokio::test]
@@ -42,20 +54,37 @@ async fn only_an_explicit_drop_deletes() {
         assert!(world.ctx.sql(sql).await.is_err(), "{sql}");
     }
     assert!(world.ctx.deregister_table("cosmos.db.t").is_err());
-    world.run("SET datafusion.catalog.default_catalog = 'cosmos'").await;
-    world.run("SET datafusion.catalog.default_schema = 'db'").await;
+    world
+        .run("SET datafusion.catalog.default_catalog = 'cosmos'")
+        .await;
+    world
+        .run("SET datafusion.catalog.default_schema = 'db'")
+        .await;
     let refused = [
         ("DROP TABLE t", "whole name"),
         ("DROP DATABASE cosmos.db", "CASCADE"),
-        ("DROP TABLE cosmos.db.t, cosmos.db.u", "end of the statement"),
+        (
+            "DROP TABLE cosmos.db.t, cosmos.db.u",
+            "end of the statement",
+        ),
         ("CREATE OR REPLACE TABLE cosmos.db.t", "DROP it first"),
-        ("CREATE TABLE cosmos.db.t AS SELECT 'a' AS id", "already exists"),
+        (
+            "CREATE TABLE cosmos.db.t AS SELECT 'a' AS id",
+            "already exists",
+        ),
         ("DROP TABLE cosmos.db.\"t/docs/1\"", "cannot name"),
     ];
     for (sql, expected) in refused {
         assert_has(&world.error(sql).await, &[expected]);
     }
-    assert!(world.proxy.take_log().metadata.iter().all(|request| request.method != "DELETE"));
+    assert!(
+        world
+            .proxy
+            .take_log()
+            .metadata
+            .iter()
+            .all(|request| request.method != "DELETE")
+    );
     assert_eq!(world.one("SELECT count(*) FROM t").await, 3);
     world.run("DROP DATABASE cosmos.db CASCADE").await;
     assert_eq!(world.rows("SHOW DATABASES").await, json!([]));
@@ -76,12 +105,18 @@ async fn properties_reach_the_container_and_can_be_altered() {
         json!({ "paths": ["/a", "/b/c"], "kind": "MultiHash", "version": 2 })
     );
     assert_eq!(
-        (&definition["defaultTtl"], &definition["indexingPolicy"]["excludedPaths"]),
+        (
+            &definition["defaultTtl"],
+            &definition["indexingPolicy"]["excludedPaths"]
+        ),
         (&json!(-1), &json!([{ "path": "/*" }]))
     );
 
     world.run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (autoScaleMaxThroughput = 8000, defaultTtlInSeconds = 60)").await;
-    let shown = world.rows("SHOW TBLPROPERTIES cosmos.db.t").await.to_string();
+    let shown = world
+        .rows("SHOW TBLPROPERTIES cosmos.db.t")
+        .await
+        .to_string();
     assert_has(
         &shown,
         &[
@@ -91,8 +126,12 @@ async fn properties_reach_the_container_and_can_be_altered() {
         ],
     );
 
-    world.run("CREATE SCHEMA cosmos.shared WITH DBPROPERTIES (manualThroughput = 400)").await;
-    world.run("ALTER DATABASE cosmos.shared SET DBPROPERTIES (manualThroughput = 900)").await;
+    world
+        .run("CREATE SCHEMA cosmos.shared WITH DBPROPERTIES (manualThroughput = 400)")
+        .await;
+    world
+        .run("ALTER DATABASE cosmos.shared SET DBPROPERTIES (manualThroughput = 900)")
+        .await;
     assert_eq!(
         world.rows("DESCRIBE DATABASE cosmos.shared").await,
         json!([["manualThroughput", "900"]])
@@ -115,12 +154,18 @@ async fn properties_reach_the_container_and_can_be_altered() {
             "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/a,/b', partitionKeyVersion = 'V1')",
             "partitionKeyVersion",
         ),
-        ("CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKey = '/a')", "unknown property"),
+        (
+            "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKey = '/a')",
+            "unknown property",
+        ),
         (
             "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk') AS SELECT 'a' AS id",
             "partition key pk",
         ),
-        ("CREATE TABLE cosmos.absent.u", "CREATE DATABASE cosmos.absent"),
+        (
+            "CREATE TABLE cosmos.absent.u",
+            "CREATE DATABASE cosmos.absent",
+        ),
     ];
     for (sql, expected) in refused {
         assert_has(&world.error(sql).await, &[expected]);
@@ -133,7 +178,10 @@ async fn a_version_one_key_is_routed_and_divided_like_any_other() {
     let world = World::empty(4).await;
     world.run("CREATE TABLE cosmos.db.t TBLPROPERTIES (partitionKeyVersion = 'V1') AS SELECT 'x' || value AS id FROM generate_series(1, 50)").await;
     world
-        .table("", "'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '7'")
+        .table(
+            "",
+            "'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '7'",
+        )
         .await;
     assert_eq!(world.one("SELECT count(DISTINCT id) FROM t").await, 50);
     assert_eq!(world.one("SELECT count(*) FROM t WHERE id IN ('x1', 'x2', 'x3', 'x4', 'x5', 'x6', 'x7', 'x8', 'x9')").await, 9);
@@ -175,14 +223,25 @@ async fn no_statement_shows_a_key() {
 async fn a_new_container_is_filled_whatever_the_sessions_strategy() {
     let world = World::empty(2).await;
     world.run("SET cosmos.write.strategy = 'ItemDelete'").await;
-    assert_eq!(world.one("CREATE TABLE cosmos.db.t AS SELECT '1' AS id").await, 1);
+    assert_eq!(
+        world
+            .one("CREATE TABLE cosmos.db.t AS SELECT '1' AS id")
+            .await,
+        1
+    );
     assert_eq!(world.stored("t").await, [json!({ "id": "1" })]);
 }
 
 #[tokio::test]
 async fn a_statement_that_datafusion_refuses_is_not_quoted_with_its_key() {
     let world = World::empty(1).await;
-    let error =
-        world.error(&format!("CREATE TABLE x TBLPROPERTIES ('accountKey' = '{KEY}')")).await;
-    assert!(error.contains("may hold a secret") && !error.contains(KEY), "{error}");
+    let error = world
+        .error(&format!(
+            "CREATE TABLE x TBLPROPERTIES ('accountKey' = '{KEY}')"
+        ))
+        .await;
+    assert!(
+        error.contains("may hold a secret") && !error.contains(KEY),
+        "{error}"
+    );
 }

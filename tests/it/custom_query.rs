@@ -5,7 +5,10 @@ use serde_json::json;
 use crate::support::*;
 
 fn option(query: &str) -> String {
-    format!("'read.customQuery' '{}', 'read.maxItemCount' '7'", query.replace('\'', "''"))
+    format!(
+        "'read.customQuery' '{}', 'read.maxItemCount' '7'",
+        query.replace('\'', "''")
+    )
 }
 
 #[tokio::test]
@@ -16,12 +19,30 @@ async fn every_mergeable_shape_is_merged() {
     documents[7]["odd"] = json!(null);
     let world = World::with(documents).await;
     let cases = [
-        ("SELECT c.n FROM c WHERE c.g = \"g1\" AND c.n < 5", json!([[1], [4]])),
-        ("SELECT VALUE tag FROM c JOIN tag IN c.tags", json!([["a"], ["b"]])),
-        ("SELECT TOP 2 c.n FROM c ORDER BY c.n DESC", json!([[58], [59]])),
-        ("SELECT c.n FROM c ORDER BY c.n OFFSET 3 LIMIT 2", json!([[3], [4]])),
-        ("SELECT DISTINCT VALUE c.g FROM c", json!([["g0"], ["g1"], ["g2"]])),
-        ("select value count(1) from root r -- all of them", json!([[60]])),
+        (
+            "SELECT c.n FROM c WHERE c.g = \"g1\" AND c.n < 5",
+            json!([[1], [4]]),
+        ),
+        (
+            "SELECT VALUE tag FROM c JOIN tag IN c.tags",
+            json!([["a"], ["b"]]),
+        ),
+        (
+            "SELECT TOP 2 c.n FROM c ORDER BY c.n DESC",
+            json!([[58], [59]]),
+        ),
+        (
+            "SELECT c.n FROM c ORDER BY c.n OFFSET 3 LIMIT 2",
+            json!([[3], [4]]),
+        ),
+        (
+            "SELECT DISTINCT VALUE c.g FROM c",
+            json!([["g0"], ["g1"], ["g2"]]),
+        ),
+        (
+            "select value count(1) from root r -- all of them",
+            json!([[60]]),
+        ),
         (
             "SELECT MIN(c.n) low, MAX(c.g) AS high, SUM(c.n), AVG(c.n) FROM c",
             json!([[0, "g2", 1770, 29.5]]),
@@ -30,15 +51,23 @@ async fn every_mergeable_shape_is_merged() {
             "SELECT c.g, COUNT(1) AS total FROM c WHERE c.n > 0 GROUP BY c.g",
             json!([["g0", 19], ["g1", 20], ["g2", 20]]),
         ),
-        ("SELECT VALUE COUNT(1) FROM c GROUP BY c.g OFFSET 1 LIMIT 5", json!([[20], [20]])),
-        ("SELECT COUNT(c.odd) AS counted, SUM(c.odd) AS spoiled FROM c", json!([[2, null]])),
+        (
+            "SELECT VALUE COUNT(1) FROM c GROUP BY c.g OFFSET 1 LIMIT 5",
+            json!([[20], [20]]),
+        ),
+        (
+            "SELECT COUNT(c.odd) AS counted, SUM(c.odd) AS spoiled FROM c",
+            json!([[2, null]]),
+        ),
         ("SELECT c.n, c.g FROM c WHERE c.n < 0", json!([])),
     ];
     for (query, expected) in cases {
         world.table("", &option(query)).await;
         assert_eq!(world.rows("SELECT * FROM t").await, expected, "{query}");
     }
-    world.table("", &option("SELECT TOP 9 c.id, c.n FROM c")).await;
+    world
+        .table("", &option("SELECT TOP 9 c.id, c.n FROM c"))
+        .await;
     assert_eq!(world.one("SELECT count(*) FROM t WHERE n >= 0").await, 9);
     assert_has(&world.error("DELETE FROM t").await, &["read-only"]);
 }
@@ -54,7 +83,9 @@ async fn other_shapes_are_refused_with_the_sql_to_use() {
         "SELECT MakeSet(c.g) AS gs FROM c",
     ] {
         assert_has(
-            &world.error(&declaration("t", "", "COSMOS", &option(query))).await,
+            &world
+                .error(&declaration("t", "", "COSMOS", &option(query)))
+                .await,
             &["read.customQuery", "cannot be merged", "GROUP BY g"],
         );
     }

@@ -13,7 +13,10 @@ async fn cluster(documents: Vec<Value>, options: &str) -> (World, Vec<Server>) {
     let workers = world.workers(2).await;
     world
         .cosmos
-        .use_workers(&workers.iter().map(|worker| &worker.url).collect::<Vec<_>>(), None)
+        .use_workers(
+            &workers.iter().map(|worker| &worker.url).collect::<Vec<_>>(),
+            None,
+        )
         .unwrap();
     (world, workers)
 }
@@ -25,9 +28,17 @@ async fn each_range_is_read_once_with_its_pushdown() {
     let (world, _workers) = cluster(numbered(0..200), "").await;
     let cases = [
         ("SELECT n FROM t WHERE n < 2", json!([[0], [1]]), 2),
-        ("SELECT g, count(*) FROM t GROUP BY g", json!([["g0", 67], ["g1", 67], ["g2", 66]]), 12),
+        (
+            "SELECT g, count(*) FROM t GROUP BY g",
+            json!([["g0", 67], ["g1", 67], ["g2", 66]]),
+            12,
+        ),
         ("SELECT n FROM t ORDER BY n LIMIT 1", json!([[0]]), 8),
-        ("SELECT t.n FROM t JOIN (VALUES ('5'), ('6')) v(id) ON t.id = v.id", json!([[5], [6]]), 2),
+        (
+            "SELECT t.n FROM t JOIN (VALUES ('5'), ('6')) v(id) ON t.id = v.id",
+            json!([[5], [6]]),
+            2,
+        ),
     ];
     for (sql, expected, documents) in cases {
         assert_has(
@@ -35,7 +46,11 @@ async fn each_range_is_read_once_with_its_pushdown() {
             &["DistributedExec", "request_charge"],
         );
         let (rows, log) = world.measure(sql).await;
-        assert_eq!((rows, log.requests.len(), log.documents), (expected, 4, documents), "{sql}");
+        assert_eq!(
+            (rows, log.requests.len(), log.documents),
+            (expected, 4, documents),
+            "{sql}"
+        );
     }
     let (rows, log) = world
         .measure("SELECT t.n FROM (VALUES ('5'), ('none')) v(id) LEFT JOIN t ON t.id = v.id")
@@ -53,7 +68,10 @@ async fn costs_and_warnings_add_up_across_workers() {
     let before = world.cosmos.usage();
     world.run("SELECT n FROM t").await;
     let usage = world.cosmos.usage().since(before);
-    assert_eq!((usage.request_charge, usage.requests, usage.documents_read), (9.2, 4, 20));
+    assert_eq!(
+        (usage.request_charge, usage.requests, usage.documents_read),
+        (9.2, 4, 20)
+    );
     let logs = take_logs();
     assert_has(&logs, &["column n is Int64"]);
     assert_eq!(logs.lines().count(), 1);
@@ -70,10 +88,20 @@ async fn limits_hold_for_the_statement_as_a_whole() {
     assert_has(&world.error(SCAN).await, &["maxRequestCharge, is 30 RU"]);
     world.table(NUMBERED, "'maxRequestCharge' '40'").await;
     world.run(SCAN).await;
-    assert_has(&world.error("SELECT id FROM t UNION ALL SELECT g FROM t").await, &["is 40 RU"]);
+    assert_has(
+        &world
+            .error("SELECT id FROM t UNION ALL SELECT g FROM t")
+            .await,
+        &["is 40 RU"],
+    );
 
     let control = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.globalControl.useDedicatedContainer' 'false'";
-    world.table(NUMBERED, &format!("{control}, 'throughputControl.targetThroughput' '2000'")).await;
+    world
+        .table(
+            NUMBERED,
+            &format!("{control}, 'throughputControl.targetThroughput' '2000'"),
+        )
+        .await;
     let (_, log) = world.measure(SCAN).await;
     assert_eq!(
         log.requests[0].header("x-ms-max-item-count"),
@@ -87,9 +115,14 @@ async fn a_split_in_mid_query_loses_and_doubles_nothing() {
     let (world, _workers) = cluster(numbered(0..200), "'read.maxItemCount' '10'").await;
     for (sql, expected) in [
         (SCAN, json!([[200, 200, 19900]])),
-        ("SELECT sum(c) FROM (SELECT count(*) AS c FROM t GROUP BY n)", json!([[200]])),
+        (
+            "SELECT sum(c) FROM (SELECT count(*) AS c FROM t GROUP BY n)",
+            json!([[200]]),
+        ),
     ] {
-        world.proxy.fault(Kind::Query, Fault::Split, |number| number % 6 == 0);
+        world
+            .proxy
+            .fault(Kind::Query, Fault::Split, |number| number % 6 == 0);
         assert_eq!(world.rows(sql).await, expected);
     }
     assert!(world.ranges("t").await.len() > 4);
@@ -114,7 +147,14 @@ async fn a_cancelled_query_stops_the_workers_requests() {
     world.proxy.delay(Kind::Query, 50);
     for sql in ["SELECT id FROM t", SCAN] {
         let running = async {
-            world.cosmos.sql(sql).await?.execute_stream().await?.try_collect::<Vec<_>>().await
+            world
+                .cosmos
+                .sql(sql)
+                .await?
+                .execute_stream()
+                .await?
+                .try_collect::<Vec<_>>()
+                .await
         };
         tokio::select! {
             _ = running => panic!("it should still be running"),
@@ -135,39 +175,59 @@ async fn a_cancelled_query_stops_the_workers_requests() {
 #[tokio::test]
 async fn writes_and_checkpoints_stay_correct() {
     let (world, _workers) = cluster(numbered(0..50), "").await;
-    assert_eq!(world.one("UPDATE t SET n = n + 100 WHERE n >= 10").await, 40);
+    assert_eq!(
+        world.one("UPDATE t SET n = n + 100 WHERE n >= 10").await,
+        40
+    );
     assert_eq!(world.one("DELETE FROM t WHERE n < 5").await, 5);
     let (rows, log) = world.measure(SCAN).await;
     assert_eq!(rows, json!([[45, 45, 5215]]));
     assert!(
-        log.requests.iter().all(|request| request.header("x-ms-session-token").is_some()),
+        log.requests
+            .iter()
+            .all(|request| request.header("x-ms-session-token").is_some()),
         "the workers see the session's writes"
     );
 
     let folder = tempfile::TempDir::new().unwrap();
-    let options =
-        format!("OPTIONS ('changeFeed.batchCheckpointLocation' '{}')", folder.path().display());
+    let options = format!(
+        "OPTIONS ('changeFeed.batchCheckpointLocation' '{}')",
+        folder.path().display()
+    );
     world
         .run(&format!(
             "CREATE EXTERNAL TABLE f STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' {options}"
         ))
         .await;
     for expected in [45, 0] {
-        assert_eq!(world.one("SELECT count(*) FROM f JOIN t ON f.id = t.id").await, expected);
+        assert_eq!(
+            world
+                .one("SELECT count(*) FROM f JOIN t ON f.id = t.id")
+                .await,
+            expected
+        );
     }
 }
 
 #[tokio::test]
 async fn a_worker_uses_only_its_own_account_and_key() {
-    let (world, other) = (World::with(numbered(0..9)).await, World::with(numbered(0..9)).await);
+    let (world, other) = (
+        World::with(numbered(0..9)).await,
+        World::with(numbered(0..9)).await,
+    );
     let wrong_key = [serve(world.shell().env("COSMOS_KEY", "d3Jvbmc=").arg("worker")).await];
     for (workers, expected) in [
         (&other.workers(1).await[..], "not started with the account"),
         (&wrong_key, "check that the account key"),
     ] {
         let session = Session::new(world.options());
-        session.table(NUMBERED, &format!("'accountKey' '{KEY}'")).await;
-        session.cosmos.use_workers(&[&workers[0].url, &workers[0].url], None).unwrap();
+        session
+            .table(NUMBERED, &format!("'accountKey' '{KEY}'"))
+            .await;
+        session
+            .cosmos
+            .use_workers(&[&workers[0].url, &workers[0].url], None)
+            .unwrap();
         assert_has(&session.error(SCAN).await, &[expected]);
     }
 }
@@ -184,7 +244,13 @@ async fn a_token_is_demanded_beyond_loopback_and_checked() {
     let mut workers = Vec::new();
     for _ in 0..2 {
         workers.push(
-            serve(world.shell().env("COSMOS_WORKER_TOKEN", "open sesame").arg("worker")).await,
+            serve(
+                world
+                    .shell()
+                    .env("COSMOS_WORKER_TOKEN", "open sesame")
+                    .arg("worker"),
+            )
+            .await,
         );
         urls.extend(workers.last().map(|worker| worker.url.clone()));
     }
@@ -201,7 +267,14 @@ async fn a_token_is_demanded_beyond_loopback_and_checked() {
         assert_has(&finished.stderr, &["token is wrong or missing"]);
     }
     assert_eq!(
-        finish(world.shell().env("COSMOS_WORKER_TOKEN", "open sesame").args(query)).await.stdout,
+        finish(
+            world
+                .shell()
+                .env("COSMOS_WORKER_TOKEN", "open sesame")
+                .args(query)
+        )
+        .await
+        .stdout,
         "n\n9\n"
     );
 }

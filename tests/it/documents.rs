@@ -20,14 +20,18 @@ fn untidy() -> Vec<Value> {
 
 fn edited(edit: impl Fn(&mut serde_json::Map<String, Value>)) -> Vec<Value> {
     let mut documents = untidy();
-    documents.iter_mut().for_each(|document| edit(document.as_object_mut().unwrap()));
+    documents
+        .iter_mut()
+        .for_each(|document| edit(document.as_object_mut().unwrap()));
     documents
 }
 
 #[tokio::test]
 async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
     let world = World::sampled(untidy()).await;
-    world.run("CREATE VIEW everything AS SELECT * FROM t WHERE id <> 'none'").await;
+    world
+        .run("CREATE VIEW everything AS SELECT * FROM t WHERE id <> 'none'")
+        .await;
     world.run("CREATE VIEW halves AS SELECT * FROM t WHERE id = '1' UNION ALL SELECT * FROM t WHERE id > '1'").await;
     let queries = [
         "FROM t",
@@ -70,8 +74,14 @@ async fn a_copy_changes_only_what_its_query_names() {
             "SELECT *, 'eu' AS region FROM t",
             edited(|d| drop(d.insert("region".into(), json!("eu")))),
         ),
-        ("SELECT *, o AS again FROM t", edited(|d| drop(d.insert("again".into(), d["o"].clone())))),
-        ("SELECT * REPLACE (o AS v) FROM t", edited(|d| d["v"] = d["o"].clone())),
+        (
+            "SELECT *, o AS again FROM t",
+            edited(|d| drop(d.insert("again".into(), d["o"].clone()))),
+        ),
+        (
+            "SELECT * REPLACE (o AS v) FROM t",
+            edited(|d| d["v"] = d["o"].clone()),
+        ),
         (
             "SELECT * REPLACE (NULL AS empty) FROM t",
             edited(|d| drop(d.get_mut("empty").map(Value::take))),
@@ -106,7 +116,10 @@ async fn a_copy_changes_only_what_its_query_names() {
 #[tokio::test]
 async fn a_value_that_is_passed_on_keeps_its_json() {
     let world = World::sampled(untidy()).await;
-    let (gift, object) = (json!({ "sku": "b", "gift": true }), untidy()[2]["o"].clone());
+    let (gift, object) = (
+        json!({ "sku": "b", "gift": true }),
+        untidy()[2]["o"].clone(),
+    );
     let cases = [
         ("n", json!(2.5)),
         ("o.a", json!(2.5)),
@@ -120,10 +133,16 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
         ("CASE WHEN id = '3' THEN 7 ELSE v END", json!(7)),
         ("{old: o, k: 1}", json!({ "old": object, "k": 1 })),
         ("[v, 'x']", json!([[true], "x"])),
-        ("array_append(lines, {sku: 'c'})", json!([gift, {}, { "sku": "c" }])),
+        (
+            "array_append(lines, {sku: 'c'})",
+            json!([gift, {}, { "sku": "c" }]),
+        ),
         ("lines || lines[1:1]", json!([gift, {}, gift])),
         ("array_concat([[1]], [5])", json!([[1], [5]])),
-        ("CASE WHEN id = '3' THEN DATE '2024-03-01' ELSE none END", json!("2024-03-01")),
+        (
+            "CASE WHEN id = '3' THEN DATE '2024-03-01' ELSE none END",
+            json!("2024-03-01"),
+        ),
         ("array_reverse(lines)", json!([{}, gift])),
         ("array_pop_back(lines)", json!([gift])),
         ("array_intersect(lines, lines[1:1])", json!([gift])),
@@ -131,22 +150,41 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
         ("(SELECT o FROM t WHERE id = '3')", object.clone()),
         ("first_value(o) OVER (ORDER BY id)", object.clone()),
         ("CAST(v AS VARCHAR)", json!("[true]")),
-        ("CAST('{\"b\": [1, \"x\"]}' AS JSON)", json!({ "b": [1, "x"] })),
+        (
+            "CAST('{\"b\": [1, \"x\"]}' AS JSON)",
+            json!({ "b": [1, "x"] }),
+        ),
         ("TRY_CAST('{' AS JSON)", Value::Null),
     ];
     for (value, expected) in cases {
-        world.run(&copy_to_u(&format!("SELECT id, pk, {value} AS x FROM t WHERE id = '3'"))).await;
+        world
+            .run(&copy_to_u(&format!(
+                "SELECT id, pk, {value} AS x FROM t WHERE id = '3'"
+            )))
+            .await;
         assert_eq!(world.take_copies().await[0]["x"], expected, "{value}");
     }
     let queries = [
-        ("SELECT id, pk, unnest(lines[1:1]) AS x FROM t WHERE id = '3'", gift),
-        ("SELECT '3' AS id, 'k' AS pk, v AS x FROM t WHERE id = '3' GROUP BY v", json!([true])),
+        (
+            "SELECT id, pk, unnest(lines[1:1]) AS x FROM t WHERE id = '3'",
+            gift,
+        ),
+        (
+            "SELECT '3' AS id, 'k' AS pk, v AS x FROM t WHERE id = '3' GROUP BY v",
+            json!([true]),
+        ),
         (
             "SELECT '3' AS id, 'k' AS pk, array_agg(v ORDER BY id) AS x FROM t",
             json!([1, "1", [true]]),
         ),
-        ("SELECT '3' AS id, 'k' AS pk, last_value(o ORDER BY id) AS x FROM t", object),
-        ("SELECT id, pk, v AS x FROM t WHERE id = '1' UNION ALL SELECT '9', 'k', 'y'", json!(1)),
+        (
+            "SELECT '3' AS id, 'k' AS pk, last_value(o ORDER BY id) AS x FROM t",
+            object,
+        ),
+        (
+            "SELECT id, pk, v AS x FROM t WHERE id = '1' UNION ALL SELECT '9', 'k', 'y'",
+            json!(1),
+        ),
     ];
     let more = [
         (
@@ -163,7 +201,9 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
         assert_eq!(world.take_copies().await[0]["x"], expected, "{query}");
     }
     assert_has(
-        &world.error(&copy_to_u("SELECT id, pk, CAST(pk AS JSON) AS x FROM t")).await,
+        &world
+            .error(&copy_to_u("SELECT id, pk, CAST(pk AS JSON) AS x FROM t"))
+            .await,
         &["is cast to JSON"],
     );
 }
@@ -173,12 +213,17 @@ async fn a_copy_of_groups_is_still_computed_in_the_service() {
     let stored = (0..60).map(|n| json!({ "g": n % 2 == 0, "o": { "k": if n % 2 == 0 { json!(7) } else { json!("x") } } }));
     let world = World::sampled(documents(stored.collect())).await;
     let (_, log) = world
-        .measure(&copy_to_u("SELECT o.k || '' AS id, o.k AS pk, count(*) AS n FROM t GROUP BY o.k"))
+        .measure(&copy_to_u(
+            "SELECT o.k || '' AS id, o.k AS pk, count(*) AS n FROM t GROUP BY o.k",
+        ))
         .await;
     assert!(log.documents <= 8, "{}", log.documents);
     assert_eq!(
         world.stored("u").await,
-        [json!({ "id": "7", "pk": 7, "n": 30 }), json!({ "id": "x", "pk": "x", "n": 30 })]
+        [
+            json!({ "id": "7", "pk": 7, "n": 30 }),
+            json!({ "id": "x", "pk": "x", "n": 30 })
+        ]
     );
 }
 
@@ -194,27 +239,47 @@ async fn insert_stores_each_value_in_its_own_type() {
             "(id, pk, n) VALUES (8, 'k', 'many'), (9, 'k', {a: [1]})",
             json!([{ "id": "8", "n": "many" }, { "n": { "a": [1] } }]),
         ),
-        ("(id, pk, new, n) VALUES ('9', 'k', 1, NULL)", json!([{ "new": 1, "n": null }])),
-        ("(id, pk, n) VALUES ('9', 'k', CAST(19.99 AS BIGINT))", json!([{ "n": 19 }])),
+        (
+            "(id, pk, new, n) VALUES ('9', 'k', 1, NULL)",
+            json!([{ "new": 1, "n": null }]),
+        ),
+        (
+            "(id, pk, n) VALUES ('9', 'k', CAST(19.99 AS BIGINT))",
+            json!([{ "n": 19 }]),
+        ),
         (
             "(id, pk, at) VALUES ('9', 'k', TIMESTAMP '2025-01-02 03:04:05')",
             json!([{ "at": "2025-01-02T03:04:05Z" }]),
         ),
         ("(pk, id, n) SELECT 'k', 9, 0.5", json!([{ "n": 0.5 }])),
-        ("BY NAME SELECT 0.5 AS n, 'k' AS pk, '9' AS id", json!([{ "n": 0.5 }])),
-        ("SELECT * FROM (SELECT 0.5 AS n, 'k' AS pk, '9' AS id)", json!([{ "n": 0.5 }])),
+        (
+            "BY NAME SELECT 0.5 AS n, 'k' AS pk, '9' AS id",
+            json!([{ "n": 0.5 }]),
+        ),
+        (
+            "SELECT * FROM (SELECT 0.5 AS n, 'k' AS pk, '9' AS id)",
+            json!([{ "n": 0.5 }]),
+        ),
     ];
     for (rest, expected) in cases {
         let world = World::sampled(documents(json!([sample]))).await;
         world.run(&format!("INSERT INTO t {rest}")).await;
         let complete = |body: &Value| {
             let mut document = json!({ "id": "9", "pk": "k" });
-            document.as_object_mut().unwrap().extend(body.as_object().unwrap().clone());
+            document
+                .as_object_mut()
+                .unwrap()
+                .extend(body.as_object().unwrap().clone());
             document
         };
         assert_eq!(
             world.stored("t").await[1..],
-            expected.as_array().unwrap().iter().map(complete).collect::<Vec<_>>(),
+            expected
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(complete)
+                .collect::<Vec<_>>(),
             "{rest}"
         );
         assert_eq!(take_logs(), "", "{rest}");
@@ -224,26 +289,49 @@ async fn insert_stores_each_value_in_its_own_type() {
 #[tokio::test]
 async fn a_wildcard_under_other_names_pairs_by_position_with_a_warning() {
     let world = World::sampled(documents(json!([{ "n": 1 }]))).await;
-    world.run("INSERT INTO t SELECT * FROM (VALUES ('2', 'k2', 2.5))").await;
-    assert_has(&take_logs(), &["column1, column2, column3", "id, pk, n", "BY NAME"]);
-    assert_eq!(world.stored("t").await, documents(json!([{ "n": 1 }, { "n": 2.5 }])));
-    world.run("INSERT INTO t SELECT * EXCEPT (n), 7 FROM t WHERE id = '1'").await;
+    world
+        .run("INSERT INTO t SELECT * FROM (VALUES ('2', 'k2', 2.5))")
+        .await;
+    assert_has(
+        &take_logs(),
+        &["column1, column2, column3", "id, pk, n", "BY NAME"],
+    );
+    assert_eq!(
+        world.stored("t").await,
+        documents(json!([{ "n": 1 }, { "n": 2.5 }]))
+    );
+    world
+        .run("INSERT INTO t SELECT * EXCEPT (n), 7 FROM t WHERE id = '1'")
+        .await;
     assert_has(&take_logs(), &["has no name", "by position"]);
     assert_eq!(world.stored("t").await[0]["n"], 7);
-    assert_has(&world.error("INSERT INTO t VALUES ('3', 'k3')").await, &["2 values", "3 columns"]);
+    assert_has(
+        &world.error("INSERT INTO t VALUES ('3', 'k3')").await,
+        &["2 values", "3 columns"],
+    );
 }
 
 #[tokio::test]
 async fn a_declared_column_is_cast_and_paired_by_name() {
-    let world =
-        World::with_table(Vec::new(), "id VARCHAR, pk VARCHAR, code VARCHAR, body JSON", "").await;
+    let world = World::with_table(
+        Vec::new(),
+        "id VARCHAR, pk VARCHAR, code VARCHAR, body JSON",
+        "",
+    )
+    .await;
     world.run("INSERT INTO t SELECT * FROM (SELECT 7 AS code, '{\"a\": 1}' AS body, 'k1' AS pk, 1 AS id)").await;
-    world.run("INSERT INTO t BY NAME SELECT 'k2' AS pk, '2' AS id, {b: [2]} AS body").await;
-    world.run("INSERT INTO t VALUES ('3', 'k3', true, 'plain')").await;
+    world
+        .run("INSERT INTO t BY NAME SELECT 'k2' AS pk, '2' AS id, {b: [2]} AS body")
+        .await;
+    world
+        .run("INSERT INTO t VALUES ('3', 'k3', true, 'plain')")
+        .await;
     let expected = json!([{ "code": "7", "body": { "a": 1 } }, { "code": null, "body": { "b": [2] } }, { "code": "true", "body": "plain" }]);
     assert_eq!(world.stored("t").await, documents(expected));
     assert_has(
-        &world.error("INSERT INTO t BY NAME SELECT '1' AS id, 1 AS other").await,
+        &world
+            .error("INSERT INTO t BY NAME SELECT '1' AS id, 1 AS other")
+            .await,
         &["does not declare", "other"],
     );
 }
@@ -263,9 +351,19 @@ async fn parameters_keep_their_types() {
             .await
             .unwrap()
     };
-    bound("INSERT INTO t (id, pk, n) VALUES ($1, 'k2', $2)", vec!["2".into(), 2.5.into()]).await;
-    bound("UPDATE t SET n = $1 WHERE id = $2", vec![1.5.into(), "1".into()]).await;
-    world.run("PREPARE put AS INSERT INTO t (id, pk, n) VALUES ($1, $2, $3)").await;
+    bound(
+        "INSERT INTO t (id, pk, n) VALUES ($1, 'k2', $2)",
+        vec!["2".into(), 2.5.into()],
+    )
+    .await;
+    bound(
+        "UPDATE t SET n = $1 WHERE id = $2",
+        vec![1.5.into(), "1".into()],
+    )
+    .await;
+    world
+        .run("PREPARE put AS INSERT INTO t (id, pk, n) VALUES ($1, $2, $3)")
+        .await;
     world.run("EXECUTE put('3', 'k3', 3.5)").await;
     assert_eq!(
         world.stored("t").await,
@@ -277,10 +375,13 @@ async fn parameters_keep_their_types() {
 async fn a_data_frame_keeps_its_documents_until_it_is_projected() {
     let world = World::sampled(untidy()).await;
     let write = async |rows| {
-        write_dataframe(rows, &world.account(), "db/u", CosmosOptions::new()).await.unwrap()
+        write_dataframe(rows, &world.account(), "db/u", CosmosOptions::new())
+            .await
+            .unwrap()
     };
-    let plain =
-        SessionContext::new().read_table(world.ctx.table_provider("t").await.unwrap()).unwrap();
+    let plain = SessionContext::new()
+        .read_table(world.ctx.table_provider("t").await.unwrap())
+        .unwrap();
     for rows in [
         plain.clone().filter(col("id").not_eq(lit(""))).unwrap(),
         world.cosmos.sql("SELECT * FROM t").await.unwrap(),
@@ -313,9 +414,14 @@ async fn a_batch_of_changes_keeps_its_documents() {
         batch.record_batches()[0].schema(),
         Arc::clone(batch.data_frame().unwrap().schema().inner())
     );
-    write_dataframe(batch.data_frame().unwrap(), &world.account(), "db/u", CosmosOptions::new())
-        .await
-        .unwrap();
+    write_dataframe(
+        batch.data_frame().unwrap(),
+        &world.account(),
+        "db/u",
+        CosmosOptions::new(),
+    )
+    .await
+    .unwrap();
     assert_eq!(world.stored("u").await, untidy());
 }
 
@@ -326,21 +432,43 @@ async fn what_cannot_keep_the_rule_says_so() {
         ctx.sql(sql).await.unwrap().collect().await.unwrap()
     };
     unaware(&world.ctx, &copy_to_u("SELECT * FROM t")).await;
-    assert_has(&take_logs(), &["a wildcard cannot be told from a list", "CosmosSession::sql"]);
+    assert_has(
+        &take_logs(),
+        &[
+            "a wildcard cannot be told from a list",
+            "CosmosSession::sql",
+        ],
+    );
     assert_eq!(world.take_copies().await[2]["o"], untidy()[2]["o"]);
 
     world.run("CREATE TABLE held AS SELECT * FROM t").await;
-    assert_has(&take_logs(), &["the table held has fixed columns", "o.late", "lines[].gift"]);
+    assert_has(
+        &take_logs(),
+        &["the table held has fixed columns", "o.late", "lines[].gift"],
+    );
     world.run(&copy_to_u("SELECT * FROM held")).await;
     assert_has(&take_logs(), &["held holds only a view", "CREATE VIEW"]);
 
-    world.run(&copy_to_u("SELECT id, pk, flatten([lines]) AS all FROM t")).await;
-    assert_has(&take_logs(), &["all is computed from", "fields that the sample missed are lost"]);
+    world
+        .run(&copy_to_u("SELECT id, pk, flatten([lines]) AS all FROM t"))
+        .await;
+    assert_has(
+        &take_logs(),
+        &[
+            "all is computed from",
+            "fields that the sample missed are lost",
+        ],
+    );
 
     let plain = SessionContext::new();
-    plain.register_table("t", world.ctx.table_provider("t").await.unwrap()).unwrap();
+    plain
+        .register_table("t", world.ctx.table_provider("t").await.unwrap())
+        .unwrap();
     unaware(&plain, "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', 1)").await;
-    assert_has(&take_logs(), &["casts its values to the types inferred for db/t"]);
+    assert_has(
+        &take_logs(),
+        &["casts its values to the types inferred for db/t"],
+    );
 }
 
 #[tokio::test]
@@ -366,9 +494,16 @@ async fn columns_that_are_not_written_and_times_as_numbers_are_reported_once() {
     world.table("", "'read.inferSchema.enabled' 'false'").await;
     world.run(&copy_to_u("SELECT * FROM t")).await;
     assert_eq!(take_logs(), "");
-    world.run(&copy_to_u("SELECT _rawBody, 'eu' AS region, 'new' AS pk FROM t")).await;
+    world
+        .run(&copy_to_u(
+            "SELECT _rawBody, 'eu' AS region, 'new' AS pk FROM t",
+        ))
+        .await;
     let logs = take_logs();
-    assert_has(&logs, &["column region is not written", "column pk is not written"]);
+    assert_has(
+        &logs,
+        &["column region is not written", "column pk is not written"],
+    );
     assert_eq!(logs.lines().count(), 2);
 
     let dated = copy_to_u("SELECT id, 'k' AS pk, DATE '2024-03-01' AS day, now() AS at FROM t");
@@ -376,7 +511,11 @@ async fn columns_that_are_not_written_and_times_as_numbers_are_reported_once() {
     let logs = take_logs();
     assert_has(&logs, &["column day is stored as a number", "Iso8601"]);
     assert_eq!(logs.lines().count(), 1);
-    world.run(&format!("{dated} OPTIONS ('serialization.dateTimeConversionMode' 'Default')")).await;
+    world
+        .run(&format!(
+            "{dated} OPTIONS ('serialization.dateTimeConversionMode' 'Default')"
+        ))
+        .await;
     assert_eq!(take_logs(), "");
 }
 
@@ -394,14 +533,20 @@ async fn a_copy_takes_an_etag_only_from_its_own_column() {
 #[tokio::test]
 async fn noting_wildcards_leaves_no_trace() {
     let world = World::sampled(untidy()).await;
-    world.run("CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0").await;
+    world
+        .run("CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0")
+        .await;
     assert_eq!(
         world.rows("SHOW CREATE TABLE v").await[0][3],
         "CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0"
     );
     let twice = "n > (SELECT avg(n) FROM t)";
     assert_eq!(
-        world.rows(&format!("SELECT {twice} FROM t WHERE n > 0 GROUP BY {twice}")).await,
+        world
+            .rows(&format!(
+                "SELECT {twice} FROM t WHERE n > 0 GROUP BY {twice}"
+            ))
+            .await,
         json!([[false], [true]])
     );
     let sql = "EXPLAIN VERBOSE SELECT * FROM v WHERE id IN (SELECT id FROM t)";
@@ -417,16 +562,25 @@ async fn a_key_that_is_passed_on_stays_absent_or_null() {
         json!({ "id": "3", "pk": null }),
     ];
     let world = World::sampled(stored.clone()).await;
-    world.run("INSERT INTO cosmos.db.u (id, pk) SELECT id, pk FROM t").await;
+    world
+        .run("INSERT INTO cosmos.db.u (id, pk) SELECT id, pk FROM t")
+        .await;
     assert_eq!(world.take_copies().await, stored);
-    world.run("INSERT INTO cosmos.db.u (id, pk) VALUES ('3', NULL)").await;
+    world
+        .run("INSERT INTO cosmos.db.u (id, pk) VALUES ('3', NULL)")
+        .await;
     assert_eq!(world.take_copies().await, stored[2..]);
 }
 
 #[tokio::test]
 async fn documents_that_only_look_alike_are_not_merged_in_silence() {
-    let world =
-        World::sampled(documents(json!([{}, {}, { "pk": 7 }, { "id": "3", "pk": "7" }]))).await;
+    let world = World::sampled(documents(
+        json!([{}, {}, { "pk": 7 }, { "id": "3", "pk": "7" }]),
+    ))
+    .await;
     assert_eq!(world.one(&copy_to_u("SELECT DISTINCT * FROM t")).await, 3);
-    assert_has(&take_logs(), &["DISTINCT", "differ only in what their columns do not show"]);
+    assert_has(
+        &take_logs(),
+        &["DISTINCT", "differ only in what their columns do not show"],
+    );
 }

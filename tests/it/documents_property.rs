@@ -100,7 +100,12 @@ async fn an_update_changes_only_what_it_assigns() {
     for _ in 0..16 {
         let mut expected = untidy(&mut runner);
         let world = World::sampled(expected.clone()).await;
-        assert_eq!(world.one("UPDATE t SET a = b, b = a, added = 19.99 WHERE id <> '5'").await, 11);
+        assert_eq!(
+            world
+                .one("UPDATE t SET a = b, b = a, added = 19.99 WHERE id <> '5'")
+                .await,
+            11
+        );
         for document in expected.iter_mut().filter(|document| document["id"] != "5") {
             (document["a"], document["b"]) = (document["b"].clone(), document["a"].clone());
             document["added"] = json!(19.99);

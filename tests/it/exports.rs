@@ -12,7 +12,12 @@ async fn a_failed_export_leaves_what_was_there() {
         "SELECT value % 2 AS part, 1 / (20000 - value) AS n FROM generate_series(1, 20000)";
     for name in ["old.csv", "old.json", "old.parquet", "old.jsonl.gz"] {
         let path = folder.write(&format!("out/{name}"), "kept");
-        assert_has(&session.error(&format!("COPY ({failing}) TO '{path}'")).await, &["zero"]);
+        assert_has(
+            &session
+                .error(&format!("COPY ({failing}) TO '{path}'"))
+                .await,
+            &["zero"],
+        );
         assert_eq!(folder.read(&format!("out/{name}")), "kept");
     }
     session
@@ -21,9 +26,15 @@ async fn a_failed_export_leaves_what_was_there() {
             folder.path("out/")
         ))
         .await;
-    let nan = format!("COPY (SELECT 'NaN'::DOUBLE AS x) TO '{}'", folder.path("out/old.json"));
+    let nan = format!(
+        "COPY (SELECT 'NaN'::DOUBLE AS x) TO '{}'",
+        folder.path("out/old.json")
+    );
     assert_has(&session.error(&nan).await, &["column x holds NaN"]);
-    assert_eq!(folder.names("out"), ["old.csv", "old.json", "old.jsonl.gz", "old.parquet"]);
+    assert_eq!(
+        folder.names("out"),
+        ["old.csv", "old.json", "old.jsonl.gz", "old.parquet"]
+    );
     assert_eq!(folder.read("out/old.json"), "kept");
 }
 
@@ -31,9 +42,16 @@ async fn a_failed_export_leaves_what_was_there() {
 async fn every_export_reads_back() {
     let (session, folder) = (Session::for_files(), Folder::new());
     let rows = "SELECT * FROM (VALUES ('a', 1.5, ''), ('007', NULL, NULL), (' x;\"y\",\n\t|', -2.0, 'Köln')) v(s, n, t)";
-    for name in
-        ["a.json", "a.jsonl", "a.ndjson.gz", "a.csv", "a.tsv", "a.CSV.GZ", "a.csv.zst", "a.parquet"]
-    {
+    for name in [
+        "a.json",
+        "a.jsonl",
+        "a.ndjson.gz",
+        "a.csv",
+        "a.tsv",
+        "a.CSV.GZ",
+        "a.csv.zst",
+        "a.parquet",
+    ] {
         let path = folder.path(name);
         assert_eq!(session.one(&format!("COPY ({rows}) TO '{path}'")).await, 3);
         assert_eq!(
@@ -41,11 +59,24 @@ async fn every_export_reads_back() {
             session.rows(rows).await,
             "{name}"
         );
-        assert_eq!(session.one(&format!("COPY ({rows} WHERE false) TO '{path}'")).await, 0);
-        assert_eq!(session.one(&format!("SELECT count(*) FROM '{path}'")).await, 0, "{name}");
+        assert_eq!(
+            session
+                .one(&format!("COPY ({rows} WHERE false) TO '{path}'"))
+                .await,
+            0
+        );
+        assert_eq!(
+            session.one(&format!("SELECT count(*) FROM '{path}'")).await,
+            0,
+            "{name}"
+        );
     }
     assert_eq!(folder.read("a.tsv"), "s\tn\tt\n");
-    assert!(std::fs::read(folder.path("a.ndjson.gz")).unwrap().starts_with(b"\x1f\x8b"));
+    assert!(
+        std::fs::read(folder.path("a.ndjson.gz"))
+            .unwrap()
+            .starts_with(b"\x1f\x8b")
+    );
     assert_eq!(take_logs(), "");
 }
 
@@ -59,7 +90,10 @@ async fn an_export_keeps_its_order() {
         ))
         .await;
     assert!(
-        folder.read("sorted.json").lines().eq((1..=50_000).rev().map(|n| format!("{{\"n\":{n}}}")))
+        folder
+            .read("sorted.json")
+            .lines()
+            .eq((1..=50_000).rev().map(|n| format!("{{\"n\":{n}}}")))
     );
 }
 
@@ -72,7 +106,10 @@ async fn csv_has_json_for_nested_values_and_can_guard_formulas() {
     );
     let cases = [
         ("", "o,f,n\n\"{\"\"a\"\":[1]}\",=1+1,-1.5\n"),
-        ("OPTIONS ('format.escape_formulas' 'true')", "o,f,n\n\"{\"\"a\"\":[1]}\",'=1+1,-1.5\n"),
+        (
+            "OPTIONS ('format.escape_formulas' 'true')",
+            "o,f,n\n\"{\"\"a\"\":[1]}\",'=1+1,-1.5\n",
+        ),
         (
             "OPTIONS (delimiter ';', decimal_separator ',', has_header false)",
             "\"{\"\"a\"\":[1]}\";=1+1;-1,5\n",
@@ -92,8 +129,15 @@ async fn json_has_times_as_text_and_follows_the_inclusion_mode() {
         folder.path("out.json")
     );
     session.run(&copy).await;
-    assert_eq!(folder.read("out.json"), "{\"day\":\"2024-03-01\",\"none\":null}\n");
-    session.run(&format!("{copy} OPTIONS ('serialization.inclusionMode' 'NonNull')")).await;
+    assert_eq!(
+        folder.read("out.json"),
+        "{\"day\":\"2024-03-01\",\"none\":null}\n"
+    );
+    session
+        .run(&format!(
+            "{copy} OPTIONS ('serialization.inclusionMode' 'NonNull')"
+        ))
+        .await;
     assert_eq!(folder.read("out.json"), "{\"day\":\"2024-03-01\"}\n");
 }
 
@@ -103,7 +147,11 @@ async fn folders_of_documents_read_back_unchanged() {
         documents(json!([{ "year": 2023 }, { "year": 2024 }, { "year": 2024, "late": {} }]));
     let (world, folder) = (World::sampled(stored.clone()).await, Folder::new());
     let path = folder.path("out/");
-    world.run(&format!("COPY t TO '{path}' STORED AS JSON PARTITIONED BY (year)")).await;
+    world
+        .run(&format!(
+            "COPY t TO '{path}' STORED AS JSON PARTITIONED BY (year)"
+        ))
+        .await;
     assert_eq!(folder.names("out"), ["year=2023", "year=2024"]);
     world.run(&copy_to_u(&format!("FROM '{path}'"))).await;
     assert_eq!(world.stored("u").await, stored);
@@ -115,7 +163,9 @@ async fn folders_of_documents_read_back_unchanged() {
         ))
         .await;
     assert_eq!(
-        world.rows(&format!("SELECT id FROM '{path}' WHERE year = '2024'")).await,
+        world
+            .rows(&format!("SELECT id FROM '{path}' WHERE year = '2024'"))
+            .await,
         json!([[2], [3]])
     );
 }
@@ -135,7 +185,10 @@ async fn fixed_columns_name_what_they_leave_out() {
         for (columns, named) in cases {
             assert_eq!(
                 world
-                    .one(&format!("COPY (SELECT {columns} FROM t) TO '{}'", folder.path(name)))
+                    .one(&format!(
+                        "COPY (SELECT {columns} FROM t) TO '{}'",
+                        folder.path(name)
+                    ))
                     .await,
                 3
             );
@@ -149,11 +202,20 @@ async fn fixed_columns_name_what_they_leave_out() {
 #[tokio::test]
 async fn without_enable_files_documents_are_still_exported_whole() {
     let stored = documents(json!([{}, {}, { "late": 1 }]));
-    let (world, folder) = (World::with_table(stored.clone(), "", FIRST_TWO).await, Folder::new());
+    let (world, folder) = (
+        World::with_table(stored.clone(), "", FIRST_TWO).await,
+        Folder::new(),
+    );
     let path = folder.path("all.json");
-    world.run(&format!("COPY (SELECT * FROM t) TO '{path}'")).await;
+    world
+        .run(&format!("COPY (SELECT * FROM t) TO '{path}'"))
+        .await;
     assert_eq!(folder.documents("all.json"), stored);
-    world.run(&format!("CREATE EXTERNAL TABLE f STORED AS JSON LOCATION '{path}'")).await;
+    world
+        .run(&format!(
+            "CREATE EXTERNAL TABLE f STORED AS JSON LOCATION '{path}'"
+        ))
+        .await;
     world.run("INSERT INTO t SELECT * FROM f LIMIT 0").await;
     assert_has(&take_logs(), &["f holds only a view", "enable_files"]);
 }
@@ -161,9 +223,13 @@ async fn without_enable_files_documents_are_still_exported_whole() {
 #[tokio::test]
 async fn a_data_frames_own_options_still_count() {
     let (world, folder) = (World::sampled(documents(json!([{}]))).await, Folder::new());
-    let options = CsvOptions::default().with_delimiter(b';').with_has_header(false);
+    let options = CsvOptions::default()
+        .with_delimiter(b';')
+        .with_has_header(false);
     let rows = world.ctx.table("t").await.unwrap();
-    rows.write_csv(&folder.path("out.csv"), Default::default(), Some(options)).await.unwrap();
+    rows.write_csv(&folder.path("out.csv"), Default::default(), Some(options))
+        .await
+        .unwrap();
     assert_eq!(folder.read("out.csv"), "1;k1\n");
 }
 
@@ -179,9 +245,16 @@ async fn an_empty_backup_can_be_restored() {
 async fn a_row_of_nulls_reads_back_or_is_reported() {
     let (session, folder) = (Session::for_files(), Folder::new());
     let path = folder.path("out.csv");
-    session.run(&format!("COPY (VALUES ('a', 1), (NULL, NULL)) TO '{path}'")).await;
-    assert_eq!(session.rows(&format!("FROM '{path}'")).await, json!([["a", 1], [null, null]]));
-    session.run(&format!("COPY (VALUES ('a'), (NULL)) TO '{path}'")).await;
+    session
+        .run(&format!("COPY (VALUES ('a', 1), (NULL, NULL)) TO '{path}'"))
+        .await;
+    assert_eq!(
+        session.rows(&format!("FROM '{path}'")).await,
+        json!([["a", 1], [null, null]])
+    );
+    session
+        .run(&format!("COPY (VALUES ('a'), (NULL)) TO '{path}'"))
+        .await;
     assert_has(&take_logs(), &["only NULLs", "format.null_value"]);
 }
 
@@ -194,8 +267,16 @@ async fn an_export_replaces_the_very_file_that_it_names() {
     std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
     symlink(&path, folder.path("link.csv")).unwrap();
     for (name, n) in [("out[1].csv", 1), ("link.csv", 2)] {
-        session.run(&format!("COPY (SELECT {n} AS n) TO '{}'", folder.path(name))).await;
+        session
+            .run(&format!(
+                "COPY (SELECT {n} AS n) TO '{}'",
+                folder.path(name)
+            ))
+            .await;
         assert_eq!(folder.read("out[1].csv"), format!("n\n{n}\n"));
-        assert_eq!(std::fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(
+            std::fs::metadata(&path).unwrap().permissions().mode() & 0o777,
+            0o600
+        );
     }
 }

@@ -21,7 +21,10 @@ fn checkpointed(folder: &TempDir, more: &str) -> String {
         "t",
         NUMBERED,
         FEED,
-        &format!("'changeFeed.batchCheckpointLocation' '{}'{more}", folder.path().display()),
+        &format!(
+            "'changeFeed.batchCheckpointLocation' '{}'{more}",
+            folder.path().display()
+        ),
     )
 }
 
@@ -64,7 +67,9 @@ async fn each_read_continues_through_splits_and_merges() {
 async fn no_fault_loses_or_doubles_a_change() {
     for fault in Fault::ALL {
         let (world, _folder) = feed_world(numbered(0..80), ", 'read.maxItemCount' '5'").await;
-        world.proxy.fault(Kind::Feed, fault, |number| number % 6 == 0);
+        world
+            .proxy
+            .fault(Kind::Feed, fault, |number| number % 6 == 0);
         assert_eq!(read(&world).await, Vec::from_iter(0..80), "{fault:?}");
         assert_eq!(read(&world).await, [0; 0], "{fault:?}");
     }
@@ -77,9 +82,18 @@ async fn a_feed_starts_now_or_at_a_time() {
     world.put("t", &numbered(10..13)).await;
     assert_eq!(read(&world).await, [10, 11, 12]);
 
-    for time in ["2020-02-10T14:15:03", "2020-02-10T16:15:03+02:00", "2020-02-10 14:15:03Z"] {
+    for time in [
+        "2020-02-10T14:15:03",
+        "2020-02-10T16:15:03+02:00",
+        "2020-02-10 14:15:03Z",
+    ] {
         world
-            .run(&declaration("t", NUMBERED, FEED, &format!("'changeFeed.startFrom' '{time}'")))
+            .run(&declaration(
+                "t",
+                NUMBERED,
+                FEED,
+                &format!("'changeFeed.startFrom' '{time}'"),
+            ))
             .await;
         let (_, log) = world.measure("SELECT n FROM t").await;
         assert_eq!(
@@ -88,7 +102,14 @@ async fn a_feed_starts_now_or_at_a_time() {
         );
     }
     assert_has(
-        &world.error(&declaration("t", "", FEED, "'changeFeed.startFrom' 'yesterday'")).await,
+        &world
+            .error(&declaration(
+                "t",
+                "",
+                FEED,
+                "'changeFeed.startFrom' 'yesterday'",
+            ))
+            .await,
         &["changeFeed.startFrom", "yesterday"],
     );
 }
@@ -112,13 +133,27 @@ async fn only_a_whole_statement_moves_the_checkpoint() {
     assert_has(&take_logs(), &["has not moved", "itemCountPerTriggerHint"]);
     world.error("SELECT 1 / (n - 19) FROM t").await;
     world.error("COPY (SELECT CASE n WHEN 19 THEN 'a/b' ELSE id END AS id, pk FROM t) TO 'cosmos://db/u' STORED AS COSMOS").await;
-    let mut abandoned =
-        world.cosmos.sql("SELECT sum(n) FROM t").await.unwrap().execute_stream().await.unwrap();
+    let mut abandoned = world
+        .cosmos
+        .sql("SELECT sum(n) FROM t")
+        .await
+        .unwrap()
+        .execute_stream()
+        .await
+        .unwrap();
     abandoned.next().await.unwrap().unwrap();
     drop(abandoned);
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
 
-    assert_eq!(world.rows("SELECT n FROM t LIMIT 100").await.as_array().unwrap().len(), 20);
+    assert_eq!(
+        world
+            .rows("SELECT n FROM t LIMIT 100")
+            .await
+            .as_array()
+            .unwrap()
+            .len(),
+        20
+    );
     assert_eq!(read(&world).await, [0; 0]);
 }
 
@@ -129,15 +164,19 @@ async fn a_feed_named_twice_gives_the_same_changes_while_writers_go_on() {
     let (writer, counter) = (Arc::downgrade(&world), Arc::clone(&written));
     // Every request finds more in each range than it can take.
     world.proxy.script(Kind::Feed, move |request, _| {
-        let (world, first) = (writer.upgrade().unwrap(), counter.fetch_add(20, Ordering::SeqCst));
+        let (world, first) = (
+            writer.upgrade().unwrap(),
+            counter.fetch_add(20, Ordering::SeqCst),
+        );
         async move {
             let reply = request.pass().await;
             world.put("t", &numbered(first..first + 20)).await;
             Some(reply)
         }
     });
-    let sums =
-        world.rows("SELECT count(*), sum(n) FROM t UNION ALL SELECT count(n), sum(n) FROM t").await;
+    let sums = world
+        .rows("SELECT count(*), sum(n) FROM t UNION ALL SELECT count(n), sum(n) FROM t")
+        .await;
     assert_eq!(sums[0], sums[1]);
     world.proxy.behave();
     assert_eq!(
@@ -148,8 +187,11 @@ async fn a_feed_named_twice_gives_the_same_changes_while_writers_go_on() {
 
 #[tokio::test]
 async fn a_hint_caps_a_batch_but_divides_no_transaction() {
-    let (world, _folder) =
-        feed_world(numbered(0..20), ", 'changeFeed.itemCountPerTriggerHint' '3'").await;
+    let (world, _folder) = feed_world(
+        numbered(0..20),
+        ", 'changeFeed.itemCountPerTriggerHint' '3'",
+    )
+    .await;
     let mut seen = Vec::new();
     for expected in [3, 3, 3, 3, 3, 3, 2, 0] {
         let batch = read(&world).await;
@@ -158,7 +200,12 @@ async fn a_hint_caps_a_batch_but_divides_no_transaction() {
     }
     assert_eq!(BTreeSet::from_iter(seen), BTreeSet::from_iter(0..20));
     let rows = "SELECT 'x' || value AS id, 'one' AS pk, value AS n FROM generate_series(0, 6)";
-    world.run(&crate::write::copy(rows, "'write.bulk.transactional' 'true'")).await;
+    world
+        .run(&crate::write::copy(
+            rows,
+            "'write.bulk.transactional' 'true'",
+        ))
+        .await;
     assert_eq!(read(&world).await, Vec::from_iter(0..7));
 }
 
@@ -178,14 +225,23 @@ async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over
     let wrong = [
         (String::new(), "damaged"),
         (good.to_string()[..60].to_owned(), "damaged"),
-        (with("positions", json!([{ "min": "", "max": "20", "etag": null }])), "damaged"),
+        (
+            with(
+                "positions",
+                json!([{ "min": "", "max": "20", "etag": null }]),
+            ),
+            "damaged",
+        ),
         (with("containerRid", json!("other")), "another container"),
         (with("mode", json!("AllVersionsAndDeletes")), "mode"),
         (with("formatVersion", json!(2)), "newer release"),
     ];
     for (text, expected) in wrong {
         std::fs::write(&file, text).unwrap();
-        assert_has(&world.error("SELECT n FROM t").await, &[expected, "To start over"]);
+        assert_has(
+            &world.error("SELECT n FROM t").await,
+            &[expected, "To start over"],
+        );
     }
     std::fs::write(&file, good.to_string()).unwrap();
     world.proxy.script(Kind::Feed, |request, _| async move {
@@ -206,14 +262,23 @@ async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over
 async fn a_second_reader_is_detected() {
     for steps_ahead in [1, 3] {
         let (world, _folder) = feed_world(numbered(0..5), "").await;
-        let slow =
-            world.cosmos.sql("SELECT n FROM t").await.unwrap().execute_stream().await.unwrap();
+        let slow = world
+            .cosmos
+            .sql("SELECT n FROM t")
+            .await
+            .unwrap()
+            .execute_stream()
+            .await
+            .unwrap();
         for step in 0..steps_ahead {
             world.put("t", &numbered(step..step + 1)).await;
             read(&world).await;
         }
         let outcome: Vec<_> = slow.collect().await;
-        assert_has(&outcome.last().unwrap().as_ref().unwrap_err().to_string(), &["another reader"]);
+        assert_has(
+            &outcome.last().unwrap().as_ref().unwrap_err().to_string(),
+            &["another reader"],
+        );
         assert_eq!(read(&world).await, [0; 0]);
     }
 }
@@ -224,17 +289,28 @@ async fn an_update_that_meets_another_writer_uses_each_change_once() {
     world.container("u", &["/pk"], json!({})).await;
     world.put("u", &numbered(0..5)).await;
     world.run(&declaration("u", NUMBERED, "COSMOS", "")).await;
-    world.proxy.script(Kind::Write, |request, number| async move {
-        let conflicts = request
-            .json()
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|_| json!({ "statusCode": 412 }))
-            .collect();
-        Some(if number == 1 { Reply::new(207, conflicts) } else { request.pass().await })
-    });
-    assert_eq!(world.one("UPDATE u SET n = n + 100 WHERE id IN (SELECT id FROM t)").await, 5);
+    world
+        .proxy
+        .script(Kind::Write, |request, number| async move {
+            let conflicts = request
+                .json()
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|_| json!({ "statusCode": 412 }))
+                .collect();
+            Some(if number == 1 {
+                Reply::new(207, conflicts)
+            } else {
+                request.pass().await
+            })
+        });
+    assert_eq!(
+        world
+            .one("UPDATE u SET n = n + 100 WHERE id IN (SELECT id FROM t)")
+            .await,
+        5
+    );
     assert_eq!(world.one("SELECT sum(n) FROM u").await, 510);
     assert_eq!(read(&world).await, [0; 0]);
 }
@@ -281,24 +357,60 @@ async fn all_versions_have_their_operation_and_images() {
         ))
         .await;
     let expected = json!([
-        [5, "2023-11-14T22:13:20", false, r#"{"id":"a","pk":"p","n":1}"#],
+        [
+            5,
+            "2023-11-14T22:13:20",
+            false,
+            r#"{"id":"a","pk":"p","n":1}"#
+        ],
         [7, null, true, null]
     ]);
-    assert_eq!(world.rows("SELECT * FROM t WHERE _lsn IN (5, 7)").await, expected);
-    world.run(&declaration("t", "", FEED, "'changeFeed.mode' 'AllVersionsAndDeletes'")).await;
-    assert_has(&world.error("SELECT * FROM t").await, &["changeFeed.startFrom to Now"]);
+    assert_eq!(
+        world.rows("SELECT * FROM t WHERE _lsn IN (5, 7)").await,
+        expected
+    );
+    world
+        .run(&declaration(
+            "t",
+            "",
+            FEED,
+            "'changeFeed.mode' 'AllVersionsAndDeletes'",
+        ))
+        .await;
+    assert_has(
+        &world.error("SELECT * FROM t").await,
+        &["changeFeed.startFrom to Now"],
+    );
 }
 
 #[tokio::test]
 async fn the_latest_version_keeps_a_documents_own_names_and_is_read_only() {
-    let world =
-        World::with(documents(json!([{ "operationType": "mine", "current": { "a": 1 } }]))).await;
-    world.run(&declaration("t", "", FEED, "'changeFeed.mode' 'Incremental'")).await;
+    let world = World::with(documents(
+        json!([{ "operationType": "mine", "current": { "a": 1 } }]),
+    ))
+    .await;
+    world
+        .run(&declaration(
+            "t",
+            "",
+            FEED,
+            "'changeFeed.mode' 'Incremental'",
+        ))
+        .await;
     assert_eq!(
-        world.rows("SELECT operationType, current['a'], _lsn FROM t").await,
+        world
+            .rows("SELECT operationType, current['a'], _lsn FROM t")
+            .await,
         json!([["mine", 1, 1]])
     );
-    world.run(&declaration("t", "", FEED, "'read.inferSchema.enabled' 'false'")).await;
+    world
+        .run(&declaration(
+            "t",
+            "",
+            FEED,
+            "'read.inferSchema.enabled' 'false'",
+        ))
+        .await;
     assert_eq!(
         world
             .rows("SELECT id, _rawBody ->> 'operationType', _ts > 0, _etag <> '', _lsn FROM t")
@@ -338,9 +450,15 @@ async fn an_unbounded_table_yields_each_change_as_it_comes() {
 async fn a_batch_comes_again_until_it_is_committed() {
     let world = World::with(numbered(0..5)).await;
     let ctx = SessionContext::new();
-    ctx.register_object_store(&"memory://store".parse().unwrap(), Arc::new(InMemory::new()));
+    ctx.register_object_store(
+        &"memory://store".parse().unwrap(),
+        Arc::new(InMemory::new()),
+    );
     let options = CosmosOptions::new()
-        .with("changeFeed.batchCheckpointLocation", "memory://store/feeds/t")
+        .with(
+            "changeFeed.batchCheckpointLocation",
+            "memory://store/feeds/t",
+        )
         .unwrap();
     let feed = CosmosTable::builder(&world.account(), "db/t")
         .with_options(options)
@@ -357,8 +475,16 @@ async fn a_batch_comes_again_until_it_is_committed() {
 
     world.put("t", &numbered(7..8)).await;
     let mut restarted = feed.batches(&ctx).await.unwrap();
-    assert_eq!(json_rows(restarted.next_batch().await.unwrap().record_batches())[0][0], "7");
-    let refused = ctx.read_table(Arc::new(feed)).unwrap().collect().await.unwrap_err();
+    assert_eq!(
+        json_rows(restarted.next_batch().await.unwrap().record_batches())[0][0],
+        "7"
+    );
+    let refused = ctx
+        .read_table(Arc::new(feed))
+        .unwrap()
+        .collect()
+        .await
+        .unwrap_err();
     assert_has(&refused.to_string(), &["CosmosSession::install"]);
 }
 
@@ -376,7 +502,10 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
                 ", 'changeFeed.itemCountPerTriggerHint' '9', 'read.maxItemCount' '3'",
             ),
         ]);
-        shell.args(["-c", &"COPY t TO 'cosmos://db/u' STORED AS COSMOS;".repeat(statements)]);
+        shell.args([
+            "-c",
+            &"COPY t TO 'cosmos://db/u' STORED AS COSMOS;".repeat(statements),
+        ]);
         shell
     };
     let mut random = fastrand::Rng::with_seed(5);
@@ -385,7 +514,9 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
         let mut process = copier(1000).spawn().unwrap();
         // Half of these are new, and half replace earlier ones.
         let mut documents = numbered(kill * 3..kill * 3 + 6);
-        documents.iter_mut().for_each(|document| document["g"] = format!("round {kill}").into());
+        documents
+            .iter_mut()
+            .for_each(|document| document["g"] = format!("round {kill}").into());
         world.put("t", &documents).await;
         if kill % 12 == 5 {
             world.split("t", random.usize(..4)).await;

@@ -13,7 +13,12 @@ fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
 
 /// The documents that a file, a folder or a pattern gives to a write.
 async fn documents_of(session: &Session, folder: &Folder, path: &str) -> Value {
-    session.run(&format!("COPY (FROM '{path}') TO '{}'", folder.path("out/read.json"))).await;
+    session
+        .run(&format!(
+            "COPY (FROM '{path}') TO '{}'",
+            folder.path("out/read.json")
+        ))
+        .await;
     folder.documents("out/read.json").into()
 }
 
@@ -23,11 +28,23 @@ async fn json_is_read_in_every_usual_layout_and_encoding() {
     let lines = format!("{}\n{}\n", expected[0], expected[1]);
     let files: [(&str, Vec<u8>); 8] = [
         ("lines.ndjson", lines.clone().into()),
-        ("windows.jsonl", format!("\u{feff}\r\n{}\r\n\u{1a}", lines.replace('\n', "\r\n")).into()),
+        (
+            "windows.jsonl",
+            format!("\u{feff}\r\n{}\r\n\u{1a}", lines.replace('\n', "\r\n")).into(),
+        ),
         ("array.json", format!("{expected:#}").into()),
-        ("joined.JSON", format!("\u{feff}[{}]\u{feff}{:#}", expected[0], expected[1]).into()),
-        ("marked.json", utf16(&format!("\u{feff}{expected}"), u16::to_le_bytes)),
-        ("big_endian.json", utf16(&format!("\u{feff}{lines}"), u16::to_be_bytes)),
+        (
+            "joined.JSON",
+            format!("\u{feff}[{}]\u{feff}{:#}", expected[0], expected[1]).into(),
+        ),
+        (
+            "marked.json",
+            utf16(&format!("\u{feff}{expected}"), u16::to_le_bytes),
+        ),
+        (
+            "big_endian.json",
+            utf16(&format!("\u{feff}{lines}"), u16::to_be_bytes),
+        ),
         ("unmarked.json", utf16(&lines, u16::to_le_bytes)),
         ("unknown.txt", lines.clone().into()),
     ];
@@ -59,7 +76,9 @@ async fn json_keeps_its_very_text() {
 #[tokio::test]
 async fn a_large_file_is_typed_by_all_of_it_whatever_its_pieces() {
     let note = "é\\n,\n\"".repeat(40);
-    let mut all: Vec<Value> = (0..9000).map(|n| json!({ "price": n, "note": note })).collect();
+    let mut all: Vec<Value> = (0..9000)
+        .map(|n| json!({ "price": n, "note": note }))
+        .collect();
     all.push(json!({ "price": 0.5, "note": note, "late": true }));
     let row = |row: &Value| {
         format!(
@@ -69,7 +88,10 @@ async fn a_large_file_is_typed_by_all_of_it_whatever_its_pieces() {
             row.get("late").map_or("", |_| "true")
         )
     };
-    let csv = format!("price,note,late\r\n{}", all.iter().map(row).collect::<String>());
+    let csv = format!(
+        "price,note,late\r\n{}",
+        all.iter().map(row).collect::<String>()
+    );
     let (session, folder) = (Session::for_files(), Folder::new());
     for path in [
         folder.write("in.json", format!("{:#}", json!(all))),
@@ -97,28 +119,55 @@ async fn csv_is_read_in_every_usual_dialect() {
     let files: [(&str, Vec<u8>, &str); 12] = [
         ("plain.csv", plain.into(), ""),
         ("mac.csv", plain.replace('\n', "\r").into(), ""),
-        ("german.csv", "id;town;n\r\na;Köln;1,5\r\nb;Évora;2".into(), ""),
+        (
+            "german.csv",
+            "id;town;n\r\na;Köln;1,5\r\nb;Évora;2".into(),
+            "",
+        ),
         ("pipes.csv", plain.replace(',', "|").into(), ""),
         (
             "excel.tsv",
-            utf16(&format!("\u{feff}{}", plain.replace(',', "\t")), u16::to_le_bytes),
+            utf16(
+                &format!("\u{feff}{}", plain.replace(',', "\t")),
+                u16::to_le_bytes,
+            ),
             "",
         ),
-        ("sep.csv", format!("\u{feff}sep=;\n{}", plain.replace(',', ";")).into(), ""),
-        ("typed.csv", "id, town, n\na, \"Köln\", 1.5\nb, Évora, 2\n".into(), ""),
-        ("gaps.csv", "\n id , town ,n,\n\na,Köln,1.5,\n,,,\n \nb,Évora,2,\n\n".into(), ""),
+        (
+            "sep.csv",
+            format!("\u{feff}sep=;\n{}", plain.replace(',', ";")).into(),
+            "",
+        ),
+        (
+            "typed.csv",
+            "id, town, n\na, \"Köln\", 1.5\nb, Évora, 2\n".into(),
+            "",
+        ),
+        (
+            "gaps.csv",
+            "\n id , town ,n,\n\na,Köln,1.5,\n,,,\n \nb,Évora,2,\n\n".into(),
+            "",
+        ),
         (
             "quoted.csv",
             "\"id\",\"town\",\"n\"\n\"a\",\"Köln\",\"1.5\"\n\"b\",\"Évora\",\"2\"\n".into(),
             "",
         ),
-        ("title.csv", format!("Towns,,\nMarch 2024,,\n{plain}").into(), "format.skip_rows"),
+        (
+            "title.csv",
+            format!("Towns,,\nMarch 2024,,\n{plain}").into(),
+            "format.skip_rows",
+        ),
         (
             "joined.csv",
             "id,town,n\na,Köln,1.5\n\u{feff}id,town,n\nb,Évora,2\n".into(),
             "line 3 repeats the header",
         ),
-        ("western.csv", plain.chars().map(|c| c as u8).collect(), "format.encoding"),
+        (
+            "western.csv",
+            plain.chars().map(|c| c as u8).collect(),
+            "format.encoding",
+        ),
     ];
     let (session, folder) = (Session::for_files(), Folder::new());
     let expected =
@@ -131,22 +180,71 @@ async fn csv_is_read_in_every_usual_dialect() {
         );
         let logs = take_logs();
         assert_has(&logs, &[warning]);
-        assert_eq!(logs.lines().count(), usize::from(!warning.is_empty()), "{name}: {logs}");
+        assert_eq!(
+            logs.lines().count(),
+            usize::from(!warning.is_empty()),
+            "{name}: {logs}"
+        );
     }
 }
 
 #[tokio::test]
 async fn where_csv_is_ambiguous_an_option_decides() {
     let cases: [(&[u8], &str, &str, Value); 9] = [
-        (b"a;b\n1,234;x\n", "format.decimal_separator", ",", json!([[1.234, "x"]])),
-        (b"a;b\n1,234;x\n", "format.decimal_separator", ".", json!([[1234, "x"]])),
-        (b"a\n1\nn/a\n", "format.null_value", "n/a", json!([[1], [null]])),
-        (b"a,b\n\"38,40\",x\n", "format.decimal_separator", ",", json!([[38.4, "x"]])),
-        (b"a;b\n1.234;x\n", "format.decimal_separator", ",", json!([[1234, "x"]])),
-        (b"a,b;c\n1,2;3\n", "format.delimiter", ",", json!([[1, "2;3"]])),
-        (b"a\n\xb3\xf3d\xbc\n", "format.encoding", "iso-8859-2", json!([["łódź"]])),
-        (b"1,x\n2,y\n", "format.has_header", "false", json!([[1, "x"], [2, "y"]])),
-        (b"A title\na,b\nc,d\ne,f\n", "format.skip_rows", "2", json!([["e", "f"]])),
+        (
+            b"a;b\n1,234;x\n",
+            "format.decimal_separator",
+            ",",
+            json!([[1.234, "x"]]),
+        ),
+        (
+            b"a;b\n1,234;x\n",
+            "format.decimal_separator",
+            ".",
+            json!([[1234, "x"]]),
+        ),
+        (
+            b"a\n1\nn/a\n",
+            "format.null_value",
+            "n/a",
+            json!([[1], [null]]),
+        ),
+        (
+            b"a,b\n\"38,40\",x\n",
+            "format.decimal_separator",
+            ",",
+            json!([[38.4, "x"]]),
+        ),
+        (
+            b"a;b\n1.234;x\n",
+            "format.decimal_separator",
+            ",",
+            json!([[1234, "x"]]),
+        ),
+        (
+            b"a,b;c\n1,2;3\n",
+            "format.delimiter",
+            ",",
+            json!([[1, "2;3"]]),
+        ),
+        (
+            b"a\n\xb3\xf3d\xbc\n",
+            "format.encoding",
+            "iso-8859-2",
+            json!([["łódź"]]),
+        ),
+        (
+            b"1,x\n2,y\n",
+            "format.has_header",
+            "false",
+            json!([[1, "x"], [2, "y"]]),
+        ),
+        (
+            b"A title\na,b\nc,d\ne,f\n",
+            "format.skip_rows",
+            "2",
+            json!([["e", "f"]]),
+        ),
     ];
     let (session, folder) = (Session::for_files(), Folder::new());
     for (content, option, value, expected) in cases {
@@ -170,7 +268,9 @@ async fn csv_is_stored_as_it_was_written() {
         "id,pk,zip,day,at,s\n1,5,01067,2024-03-01,2024-03-01 10:00:00+02:00,\"\"\n2,6,10115,,,\n",
     );
     assert_eq!(
-        world.one(&format!("SELECT max(day) + INTERVAL '1 day' FROM '{path}'")).await,
+        world
+            .one(&format!("SELECT max(day) + INTERVAL '1 day' FROM '{path}'"))
+            .await,
         "2024-03-02"
     );
     let expected = [
@@ -182,7 +282,10 @@ async fn csv_is_stored_as_it_was_written() {
         format!("INSERT INTO cosmos.db.u SELECT * FROM '{path}'"),
     ] {
         world.run(&sql).await;
-        assert_eq!((&world.take_copies().await[..], take_logs()), (&expected[..], String::new()));
+        assert_eq!(
+            (&world.take_copies().await[..], take_logs()),
+            (&expected[..], String::new())
+        );
     }
 }
 
@@ -197,9 +300,15 @@ async fn declared_columns_pair_by_name_or_else_by_position() {
             folder.path("in/")
         ))
         .await;
-    assert_eq!(session.rows("FROM f").await, json!([[1.5, "x"], [2.0, "y"]]));
+    assert_eq!(
+        session.rows("FROM f").await,
+        json!([[1.5, "x"], [2.0, "y"]])
+    );
     folder.write("in/3.csv", "a,b\n1,x\nmany,y\n");
-    assert_has(&session.error("FROM f").await, &["3.csv, line 3", "column a", "'many'"]);
+    assert_has(
+        &session.error("FROM f").await,
+        &["3.csv, line 3", "column a", "'many'"],
+    );
 }
 
 #[tokio::test]
@@ -207,11 +316,19 @@ async fn a_folder_has_its_subfolders_and_later_files_and_a_pattern_one_level() {
     let (session, folder) = (Session::for_files(), Folder::new());
     folder.write("in/a.csv", "id,n\na,1\n");
     folder.write("in/2024/b.tsv", "extra\tn\tid\nx\t2.5\tb\n");
-    for ignored in ["in/_SUCCESS", "in/README.md", "in/.a.csv", "in/.ipynb_checkpoints/a.csv"] {
+    for ignored in [
+        "in/_SUCCESS",
+        "in/README.md",
+        "in/.a.csv",
+        "in/.ipynb_checkpoints/a.csv",
+    ] {
         folder.write(ignored, "id,n\nignored,100\n");
     }
     session
-        .run(&format!("CREATE EXTERNAL TABLE f STORED AS CSV LOCATION '{}'", folder.path("in/")))
+        .run(&format!(
+            "CREATE EXTERNAL TABLE f STORED AS CSV LOCATION '{}'",
+            folder.path("in/")
+        ))
         .await;
     assert_eq!(
         session.rows("SELECT id, n, extra FROM f").await,
@@ -219,22 +336,62 @@ async fn a_folder_has_its_subfolders_and_later_files_and_a_pattern_one_level() {
     );
     folder.write("in/2024/c.csv", "n,id,new\n4,c,y\n");
     assert_eq!(session.one("SELECT sum(n) FROM f").await, 7.5);
-    assert_has(&take_logs(), &["c.csv", "column new is newer than the table"]);
-    assert_eq!(session.one(&format!("SELECT sum(n) FROM '{}'", folder.path("in/*.csv"))).await, 1);
+    assert_has(
+        &take_logs(),
+        &["c.csv", "column new is newer than the table"],
+    );
+    assert_eq!(
+        session
+            .one(&format!("SELECT sum(n) FROM '{}'", folder.path("in/*.csv")))
+            .await,
+        1
+    );
 }
 
 #[tokio::test]
 async fn a_damaged_file_is_refused_with_its_name_and_line() {
     let cases: [(&str, &[u8], &str); 10] = [
-        ("open.csv", b"id,note\na,x\nb,\"never closed\nc,y\n", "line 3: a quote is never closed"),
-        ("reopened.csv", b"id,note\na,\"open\nb,\"x\"\n", "line 2: a quoted cell goes on"),
-        ("long.csv", b"id,note\na,x\n\nb,x,y\nc,z\n", "line 4: the row has 3 cells for 2"),
-        ("short.csv", b"id,note\na,x\nb\nc,z\n", "line 3: the row has 1 cells for 2"),
-        ("mixed.csv", b"id\n\xc3\xa9\n\xe9\n", "line 3: this is not UTF-8"),
-        ("cut.json", b"{\"a\":1}\n{\"a\":\n", "line 2: the file ends inside"),
-        ("array.json", b"[\n{\"a\":1},\n{\"a\":2}\n", "line 3: the file ends before its array"),
+        (
+            "open.csv",
+            b"id,note\na,x\nb,\"never closed\nc,y\n",
+            "line 3: a quote is never closed",
+        ),
+        (
+            "reopened.csv",
+            b"id,note\na,\"open\nb,\"x\"\n",
+            "line 2: a quoted cell goes on",
+        ),
+        (
+            "long.csv",
+            b"id,note\na,x\n\nb,x,y\nc,z\n",
+            "line 4: the row has 3 cells for 2",
+        ),
+        (
+            "short.csv",
+            b"id,note\na,x\nb\nc,z\n",
+            "line 3: the row has 1 cells for 2",
+        ),
+        (
+            "mixed.csv",
+            b"id\n\xc3\xa9\n\xe9\n",
+            "line 3: this is not UTF-8",
+        ),
+        (
+            "cut.json",
+            b"{\"a\":1}\n{\"a\":\n",
+            "line 2: the file ends inside",
+        ),
+        (
+            "array.json",
+            b"[\n{\"a\":1},\n{\"a\":2}\n",
+            "line 3: the file ends before its array",
+        ),
         ("typo.json", b"[{\"a\":1},\n{\"a\":1,\n\"b\" 2}]", "line 3:"),
-        ("values.json", b"{}\r\n7\r\n", "line 2: a document must be a JSON object"),
+        (
+            "values.json",
+            b"{}\r\n7\r\n",
+            "line 2: a document must be a JSON object",
+        ),
         (
             "cut.json.gz",
             b"\x1f\x8b\x08\0\0\0\0\0\0\x03\xab\x56",
@@ -245,7 +402,9 @@ async fn a_damaged_file_is_refused_with_its_name_and_line() {
     for (name, content, reason) in cases {
         let path = folder.write(name, content);
         assert_has(
-            &session.error(&format!("SELECT count(*) FROM '{path}'")).await,
+            &session
+                .error(&format!("SELECT count(*) FROM '{path}'"))
+                .await,
             &[&format!("{name}, {reason}")],
         );
     }
@@ -256,10 +415,21 @@ async fn the_shell_reads_a_pipe() {
     for input in ["[{\"n\": 1}, {\"n\": 2}]", "n;s\n1;a\n2;b\n"] {
         let mut shell = process::bare_shell();
         shell
-            .args(["--format", "csv", "-c", "SELECT sum(n) AS n FROM '/dev/stdin'"])
+            .args([
+                "--format",
+                "csv",
+                "-c",
+                "SELECT sum(n) AS n FROM '/dev/stdin'",
+            ])
             .stdin(Stdio::piped());
         let mut shell = shell.spawn().unwrap();
-        shell.stdin.take().unwrap().write_all(input.as_bytes()).await.unwrap();
+        shell
+            .stdin
+            .take()
+            .unwrap()
+            .write_all(input.as_bytes())
+            .await
+            .unwrap();
         assert_eq!(shell.wait_with_output().await.unwrap().stdout, b"n\n3\n");
     }
 }
@@ -283,19 +453,34 @@ async fn stored_text_cannot_drive_a_terminal() {
 #[tokio::test]
 async fn a_header_is_not_taken_for_a_title_nor_a_title_for_a_header() {
     let cases = [
-        ("name,city,\nAl,Paris,\nBo,Rome,moved\nCy,Oslo,\nDi,Bern,\n", "Al", 4),
+        (
+            "name,city,\nAl,Paris,\nBo,Rome,moved\nCy,Oslo,\nDi,Bern,\n",
+            "Al",
+            4,
+        ),
         ("name\nAl\nBo\nCy;Di\n", "Al", 3),
         ("name\nAl|Bo\nCy|Di\nEd|Flo\n", "Al|Bo", 3),
         ("name,age\n\nAl,unknown\nBo,10\nCy,20\n", "Al", 3),
         ("name\tsong\n\"Weird Al\" Y\tEat it\n", "\"Weird Al\" Y", 1),
         ("Sales,,\n,,\nname,2023,2024\nAl,1,2\nBo,3,4\n", "Al", 2),
         ("Sales, March\n\nname,n\nAl,1\nBo,3\n", "Al", 2),
-        ("Report,Sales\nDate,2024-03-01\n\nname,a,b\nAl,x,y\n", "Al", 1),
+        (
+            "Report,Sales\nDate,2024-03-01\n\nname,a,b\nAl,x,y\n",
+            "Al",
+            1,
+        ),
     ];
     let (session, folder) = (Session::for_files(), Folder::new());
     for (content, first, count) in cases {
-        let sql = format!("SELECT min(name), count(*) FROM '{}'", folder.write("in.csv", content));
-        assert_eq!(session.rows(&sql).await, json!([[first, count]]), "{content}");
+        let sql = format!(
+            "SELECT min(name), count(*) FROM '{}'",
+            folder.write("in.csv", content)
+        );
+        assert_eq!(
+            session.rows(&sql).await,
+            json!([[first, count]]),
+            "{content}"
+        );
     }
     let path = folder.write("in.csv", "name\nAl\nBo\nSmith, John\n");
     assert_has(&session.error(&format!("FROM '{path}'")).await, &["line 4"]);
@@ -310,6 +495,9 @@ async fn a_declared_number_takes_quoted_ones_from_a_json_file() {
             "CREATE EXTERNAL TABLE f (a INT, d DECIMAL(10, 2)) STORED AS JSON LOCATION '{path}'"
         ))
         .await;
-    assert_eq!(session.rows("FROM f").await, json!([[12, 1.5], [null, 2.0]]));
+    assert_eq!(
+        session.rows("FROM f").await,
+        json!([[12, 1.5], [null, 2.0]])
+    );
     assert_has(&take_logs(), &["column a", "\"x\""]);
 }

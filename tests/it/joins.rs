@@ -19,24 +19,52 @@ async fn a_small_side_decides_what_is_fetched() {
     let small = series(2, 180);
     let cases = [
         (format!("t JOIN {small} v ON t.id = v.id"), 180, 180),
-        (format!("{small} v JOIN t ON t.id = v.id AND t.pk = v.pk"), 180, 180),
+        (
+            format!("{small} v JOIN t ON t.id = v.id AND t.pk = v.pk"),
+            180,
+            180,
+        ),
         (format!("t JOIN {small} v ON t.n = v.n"), 180, 180),
-        (format!("t WHERE t.id IN (SELECT id FROM {small})"), 180, 180),
-        ("(VALUES ('9'), ('none'), (NULL)) v(id) LEFT JOIN t ON t.id = v.id".to_owned(), 1, 1),
-        ("t JOIN (VALUES ('k1'), ('k1')) v(pk) ON t.pk = v.pk".to_owned(), 20, 10),
+        (
+            format!("t WHERE t.id IN (SELECT id FROM {small})"),
+            180,
+            180,
+        ),
+        (
+            "(VALUES ('9'), ('none'), (NULL)) v(id) LEFT JOIN t ON t.id = v.id".to_owned(),
+            1,
+            1,
+        ),
+        (
+            "t JOIN (VALUES ('k1'), ('k1')) v(pk) ON t.pk = v.pk".to_owned(),
+            20,
+            10,
+        ),
         ("t JOIN cosmos.db.u u ON t.id = u.id".to_owned(), 6, 18),
     ];
     for (from, count, documents) in cases {
-        let (rows, log) = world.measure(&format!("SELECT count(t.g) FROM {from}")).await;
-        assert_eq!((rows, log.documents), (json!([[count]]), documents), "{from}");
+        let (rows, log) = world
+            .measure(&format!("SELECT count(t.g) FROM {from}"))
+            .await;
+        assert_eq!(
+            (rows, log.documents),
+            (json!([[count]]), documents),
+            "{from}"
+        );
     }
     assert_eq!(
-        world.one(&format!("SELECT count(*) FROM {small} v FULL JOIN t ON t.id = v.id")).await,
+        world
+            .one(&format!(
+                "SELECT count(*) FROM {small} v FULL JOIN t ON t.id = v.id"
+            ))
+            .await,
         400
     );
     assert_eq!(
         world
-            .one(&format!("SELECT count(*) FROM t WHERE id NOT IN (SELECT id FROM {small})"))
+            .one(&format!(
+                "SELECT count(*) FROM t WHERE id NOT IN (SELECT id FROM {small})"
+            ))
             .await,
         220
     );
@@ -47,9 +75,17 @@ async fn tens_of_thousands_of_keys_go_out_by_range() {
     let world = World::empty(4).await;
     world.container("t", &["/id"], json!({})).await;
     world.put("t", &numbered(0..30)).await;
-    world.table(NUMBERED, "'directJoinSetting' 'on', 'read.maxConcurrency' '8'").await;
+    world
+        .table(
+            NUMBERED,
+            "'directJoinSetting' 'on', 'read.maxConcurrency' '8'",
+        )
+        .await;
     let (rows, log) = world
-        .measure(&format!("SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id", series(3, 20_000)))
+        .measure(&format!(
+            "SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id",
+            series(3, 20_000)
+        ))
         .await;
     assert_eq!((rows, log.documents), (json!([[10]]), 10));
     assert_eq!(
@@ -71,27 +107,42 @@ async fn the_options_decide_between_lookups_and_a_scan() {
         ("'read.runtimeFiltering.enabled' 'false'", 100),
         ("'directJoinSizeRatio' '0.1'", 100),
         ("'directJoinSizeRatio' '0.1', 'directJoinSetting' 'on'", 20),
-        ("'directJoinSizeRatio' '0.1', 'read.statistics.rowCount' '1000'", 20),
+        (
+            "'directJoinSizeRatio' '0.1', 'read.statistics.rowCount' '1000'",
+            20,
+        ),
     ];
     for (options, documents) in cases {
         world.table(NUMBERED, options).await;
         let (rows, log) = world
-            .measure(&format!("SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id", series(5, 20)))
+            .measure(&format!(
+                "SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id",
+                series(5, 20)
+            ))
             .await;
-        assert_eq!((rows, log.documents), (json!([[20]]), documents), "{options}");
+        assert_eq!(
+            (rows, log.documents),
+            (json!([[20]]), documents),
+            "{options}"
+        );
     }
 }
 
 #[tokio::test]
 async fn statistics_are_estimates_that_can_be_replaced() {
     let world = World::with_table(numbered(0..100), NUMBERED, "").await;
-    world.run("SET datafusion.explain.show_statistics = true").await;
+    world
+        .run("SET datafusion.explain.show_statistics = true")
+        .await;
     assert_has(
         &world.explain("EXPLAIN SELECT * FROM t").await,
         &["Rows=Inexact(100)", "Bytes=Inexact("],
     );
     world
-        .table(NUMBERED, "'read.statistics.rowCount' '7', 'read.statistics.sizeInBytes' '900'")
+        .table(
+            NUMBERED,
+            "'read.statistics.rowCount' '7', 'read.statistics.sizeInBytes' '900'",
+        )
         .await;
     assert_has(
         &world.explain("EXPLAIN SELECT * FROM t").await,
@@ -105,7 +156,9 @@ async fn item_identities_name_documents() {
     let world = World::empty(4).await;
     world.container("t", &["/pk", "/n"], json!({})).await;
     world.put("t", &numbered(0..100)).await;
-    world.table(NUMBERED, "'read.readManyFiltering.enabled' 'true'").await;
+    world
+        .table(NUMBERED, "'read.readManyFiltering.enabled' 'true'")
+        .await;
     let (rows, log) = world.measure("SELECT _itemIdentity FROM t WHERE _itemIdentity = GetCosmosItemIdentityValue('47', struct('k7', 47))").await;
     assert_eq!(
         (rows, log.of(Kind::PointRead).len(), log.requests.len()),
@@ -117,14 +170,23 @@ async fn item_identities_name_documents() {
         series(7, 10)
     );
     let (rows, log) = world
-        .measure(&format!("SELECT count(g) FROM t JOIN {keys} v ON t._itemIdentity = v.identity"))
+        .measure(&format!(
+            "SELECT count(g) FROM t JOIN {keys} v ON t._itemIdentity = v.identity"
+        ))
         .await;
     assert_eq!((rows, log.documents), (json!([[10]]), 10));
     assert_eq!(
-        world.one("SELECT GetCosmosItemIdentityValue('a', ['x', 'y'])").await,
+        world
+            .one("SELECT GetCosmosItemIdentityValue('a', ['x', 'y'])")
+            .await,
         r#"id(a).pk(["x","y"])"#
     );
-    assert_has(&world.error("SELECT GetCosmosItemIdentityValue('', 'x')").await, &["not empty"]);
+    assert_has(
+        &world
+            .error("SELECT GetCosmosItemIdentityValue('', 'x')")
+            .await,
+        &["not empty"],
+    );
 }
 
 #[tokio::test]
@@ -152,7 +214,12 @@ async fn one_aggregate_does_not_filter_the_rows_of_another() {
                 "SET datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown = {setting}"
             ))
             .await;
-        assert!(!world.explain(&format!("EXPLAIN {sql}")).await.contains("runtime_filters"));
+        assert!(
+            !world
+                .explain(&format!("EXPLAIN {sql}"))
+                .await
+                .contains("runtime_filters")
+        );
         assert_eq!(world.rows(sql).await, json!([[0, 30]]));
     }
 }

@@ -8,8 +8,12 @@ use crate::support::*;
 async fn a_filter_too_large_to_send_is_applied_here() {
     let world = World::with_table(numbered(0..50), NUMBERED, "").await;
     let excluded: Vec<String> = (1..5000).map(|n| n.to_string()).collect();
-    let (rows, log) =
-        world.measure(&format!("SELECT n FROM t WHERE n NOT IN ({})", excluded.join(", "))).await;
+    let (rows, log) = world
+        .measure(&format!(
+            "SELECT n FROM t WHERE n NOT IN ({})",
+            excluded.join(", ")
+        ))
+        .await;
     assert_eq!((rows, log.documents), (json!([[0]]), 50));
 
     // Each of these is exact by itself, and together they are too much.
@@ -22,13 +26,21 @@ async fn a_filter_too_large_to_send_is_applied_here() {
         ))
         .await;
     assert_eq!(rows, json!([[33]]));
-    assert!(log.requests.iter().all(|request| request.body.len() < 512 * 1024));
+    assert!(
+        log.requests
+            .iter()
+            .all(|request| request.body.len() < 512 * 1024)
+    );
 }
 
 #[tokio::test]
 async fn a_document_nested_as_deeply_as_the_service_allows_is_read() {
     let deep = (0..120).fold(json!(1), |inner, level| {
-        if level % 2 == 0 { json!([inner]) } else { json!({ "a": inner }) }
+        if level % 2 == 0 {
+            json!([inner])
+        } else {
+            json!({ "a": inner })
+        }
     });
     let world = World::with_table(documents(json!([{ "deep": deep }])), "", "").await;
     assert_eq!(world.run("SELECT deep FROM t").await[0].num_rows(), 1);
@@ -39,21 +51,44 @@ async fn a_document_nested_as_deeply_as_the_service_allows_is_read() {
 #[tokio::test]
 async fn input_past_a_limit_is_refused() {
     let world = World::with_table(Vec::new(), "deep VARCHAR", "").await;
-    let page =
-        format!(r#"{{"Documents":[{{"deep":{}{}}}]}}"#, "[".repeat(100_000), "]".repeat(100_000));
+    let page = format!(
+        r#"{{"Documents":[{{"deep":{}{}}}]}}"#,
+        "[".repeat(100_000),
+        "]".repeat(100_000)
+    );
     world.proxy.script(Kind::Query, move |_, _| {
-        std::future::ready(Some(Reply { body: page.clone().into(), ..Reply::page(json!([1])) }))
+        std::future::ready(Some(Reply {
+            body: page.clone().into(),
+            ..Reply::page(json!([1]))
+        }))
     });
-    assert_has(&world.error("SELECT deep FROM t").await, &["recursion limit"]);
-    assert_has(&world.error(&declaration("t", "", "COSMOS", "")).await, &["recursion limit"]);
+    assert_has(
+        &world.error("SELECT deep FROM t").await,
+        &["recursion limit"],
+    );
+    assert_has(
+        &world.error(&declaration("t", "", "COSMOS", "")).await,
+        &["recursion limit"],
+    );
 
     let custom = |query: String| {
-        declaration("t", "n INT", "COSMOS", &format!("'read.customQuery' '{query}'"))
+        declaration(
+            "t",
+            "n INT",
+            "COSMOS",
+            &format!("'read.customQuery' '{query}'"),
+        )
     };
-    assert_has(&world.error(&custom("x".repeat(2_000_000))).await, &["1 MB"]);
+    assert_has(
+        &world.error(&custom("x".repeat(2_000_000))).await,
+        &["1 MB"],
+    );
     assert_has(
         &world
-            .error(&custom(format!("SELECT * FROM c WHERE {}", "true AND ".repeat(70_000))))
+            .error(&custom(format!(
+                "SELECT * FROM c WHERE {}",
+                "true AND ".repeat(70_000)
+            )))
             .await,
         &["512 KB"],
     );
@@ -72,10 +107,16 @@ async fn input_past_a_limit_is_refused() {
 #[tokio::test]
 async fn a_small_document_cannot_outgrow_the_memory_limit() {
     let wide: serde_json::Map<_, _> = (0..900).map(|n| (format!("f{n}"), json!(n))).collect();
-    let items: Vec<_> = [wide.into()].into_iter().chain(vec![json!({}); 200_000]).collect();
+    let items: Vec<_> = [wide.into()]
+        .into_iter()
+        .chain(vec![json!({}); 200_000])
+        .collect();
     let world = World::with(documents(json!([{ "items": items }]))).await;
     let sql = "SELECT cardinality(items) FROM cosmos.db.t";
     let run = process::finish(world.shell().args(["--memory-limit", "200M", "-c", sql])).await;
     assert_eq!(run.code, Some(1));
-    assert_has(&run.stderr, &["column items of document '1'", "memory limit", "VARCHAR"]);
+    assert_has(
+        &run.stderr,
+        &["column items of document '1'", "memory limit", "VARCHAR"],
+    );
 }

@@ -12,7 +12,11 @@ async fn an_update_stores_each_value_in_its_own_type() {
         ("s = 7", "s", json!(7)),
         ("o = [true]", "o", json!([true])),
         ("s = lines", "s", json!([{ "a": 1 }, { "b": 2 }])),
-        ("s = (SELECT lines FROM t WHERE o = {a: 1})", "s", json!([{ "a": 1 }, { "b": 2 }])),
+        (
+            "s = (SELECT lines FROM t WHERE o = {a: 1})",
+            "s",
+            json!([{ "a": 1 }, { "b": 2 }]),
+        ),
         ("s = CAST('[1]' AS JSON)", "s", json!([1])),
         ("n = CAST(n * 1.25 AS BIGINT)", "n", json!(12)),
         (
@@ -20,7 +24,11 @@ async fn an_update_stores_each_value_in_its_own_type() {
             "lines",
             json!([{ "a": 3, "b": 4 }, { "a": 1 }, { "b": 2 }]),
         ),
-        ("at = CAST(at AS TIMESTAMP) + INTERVAL '1 day'", "at", json!("2024-03-02T08:00:00.50Z")),
+        (
+            "at = CAST(at AS TIMESTAMP) + INTERVAL '1 day'",
+            "at",
+            json!("2024-03-02T08:00:00.50Z"),
+        ),
         ("at = DATE '2025-01-01'", "at", json!("2025-01-01")),
     ];
     for (assignment, name, value) in cases {
@@ -41,7 +49,9 @@ async fn a_time_keeps_the_form_in_which_each_document_has_it() {
     let stored =
         documents(json!([{ "at": "2024-03-01T10:00:00Z" }, { "at": 1_700_000_000_000_000_i64 }]));
     let world = World::with_table(stored, "at TIMESTAMP", "").await;
-    world.run("UPDATE t SET at = at + INTERVAL '1 second'").await;
+    world
+        .run("UPDATE t SET at = at + INTERVAL '1 second'")
+        .await;
     let expected = json!([{ "at": "2024-03-01T10:00:01Z" }, { "at": 1_700_000_001_000_000_i64 }]);
     assert_eq!(world.stored("t").await, documents(expected));
 }
@@ -51,7 +61,10 @@ async fn a_new_property_gets_one_warning() {
     let world = World::sampled(documents(json!([{ "price": 1 }, { "price": 2 }]))).await;
     assert_eq!(world.one("UPDATE t SET prise = 3").await, 2);
     let logs = take_logs();
-    assert_has(&logs, &["adds the property prise", "nearest column is price"]);
+    assert_has(
+        &logs,
+        &["adds the property prise", "nearest column is price"],
+    );
     assert_eq!(logs.lines().count(), 1);
     world.run("UPDATE cosmos.db.t SET added = 4").await;
     assert_eq!(world.one("SELECT sum(added) FROM cosmos.db.t").await, 8);
@@ -61,8 +74,16 @@ async fn a_new_property_gets_one_warning() {
 async fn a_misfit_stops_the_statement_before_it_writes_anything() {
     let cases = [
         (json!({ "n": 19.99 }), "DELETE FROM t WHERE n > 15", "n"),
-        (json!({ "n": 19.99 }), "DELETE FROM t WHERE n IS NOT NULL", "n"),
-        (json!({ "n": 19.99 }), "DELETE FROM t WHERE n + 1 IS NULL", "n"),
+        (
+            json!({ "n": 19.99 }),
+            "DELETE FROM t WHERE n IS NOT NULL",
+            "n",
+        ),
+        (
+            json!({ "n": 19.99 }),
+            "DELETE FROM t WHERE n + 1 IS NULL",
+            "n",
+        ),
         (json!({ "n": 19.99 }), "UPDATE t SET n = n + 1", "n"),
         (json!({ "n": "30" }), "DELETE FROM t WHERE n > 15", "n"),
         (json!({ "n": "30" }), "DELETE FROM t WHERE n IS NULL", "n"),
@@ -71,16 +92,36 @@ async fn a_misfit_stops_the_statement_before_it_writes_anything() {
             "DELETE FROM t WHERE id NOT IN (SELECT id FROM t WHERE n < 100)",
             "n",
         ),
-        (json!({ "n": 19.99 }), "UPDATE t SET n = (SELECT max(n) FROM t)", "n"),
+        (
+            json!({ "n": 19.99 }),
+            "UPDATE t SET n = (SELECT max(n) FROM t)",
+            "n",
+        ),
         (
             json!({ "n": "30" }),
             "COPY (SELECT * FROM t WHERE n IS NULL) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemDelete')",
             "n",
         ),
-        (json!({ "o": { "a": 0.5 } }), "DELETE FROM t WHERE o.a < 5", "o.a"),
-        (json!({ "o": "flat" }), "DELETE FROM t WHERE o.a IS NULL", "o"),
-        (json!({ "list": [1, "x"] }), "DELETE FROM t WHERE NOT array_has(list, 5)", "list[]"),
-        (json!({ "o": { "a": 1, "late": 2 } }), "DELETE FROM t WHERE o = {a: 1}", "o.late"),
+        (
+            json!({ "o": { "a": 0.5 } }),
+            "DELETE FROM t WHERE o.a < 5",
+            "o.a",
+        ),
+        (
+            json!({ "o": "flat" }),
+            "DELETE FROM t WHERE o.a IS NULL",
+            "o",
+        ),
+        (
+            json!({ "list": [1, "x"] }),
+            "DELETE FROM t WHERE NOT array_has(list, 5)",
+            "list[]",
+        ),
+        (
+            json!({ "o": { "a": 1, "late": 2 } }),
+            "DELETE FROM t WHERE o = {a: 1}",
+            "o.late",
+        ),
     ];
     let on_whole_objects = [
         "DELETE FROM t WHERE id IN (SELECT id FROM t WHERE o = {a: 1})",
@@ -91,13 +132,17 @@ async fn a_misfit_stops_the_statement_before_it_writes_anything() {
         "UPDATE t SET o = nullif(o, {a: 1})",
     ];
     let late = json!({ "o": { "a": 1, "late": 2 } });
-    for (odd, sql, column) in
-        cases.into_iter().chain(on_whole_objects.map(|sql| (late.clone(), sql, "o.late")))
+    for (odd, sql, column) in cases
+        .into_iter()
+        .chain(on_whole_objects.map(|sql| (late.clone(), sql, "o.late")))
     {
         let usual = json!({ "n": 20, "o": { "a": 1 }, "list": [1] });
         let stored = documents(json!([usual, usual, odd]));
         let world = World::sampled(stored.clone()).await;
-        assert_has(&world.error(sql).await, &[column, "read.inferSchema.samplingSize"]);
+        assert_has(
+            &world.error(sql).await,
+            &[column, "read.inferSchema.samplingSize"],
+        );
         assert_eq!(world.stored("t").await, stored, "{sql}");
     }
 }
@@ -110,12 +155,19 @@ async fn a_misfit_that_decides_nothing_is_left_alone() {
     let (count, log) = world.measure("DELETE FROM t WHERE n = 10").await;
     assert_eq!(count, json!([[1]]));
     assert!(
-        log.of(Kind::Query).iter().all(|request| !request.query().contains('%')),
+        log.of(Kind::Query)
+            .iter()
+            .all(|request| !request.query().contains('%')),
         "an index must serve it"
     );
     assert_eq!(world.one("UPDATE t SET m = n").await, 2);
     assert_eq!(
-        world.stored("t").await.iter().map(|document| document["m"].clone()).collect::<Vec<_>>(),
+        world
+            .stored("t")
+            .await
+            .iter()
+            .map(|document| document["m"].clone())
+            .collect::<Vec<_>>(),
         [json!(20), json!(19.99)]
     );
 }
@@ -128,13 +180,19 @@ async fn an_array_is_not_computed_from_what_its_type_cannot_show() {
             "array_distinct(lines)",
             "cannot tell apart",
         ),
-        (json!("none"), "array_append(lines, {sku: 'c'})", "holds \"none\""),
+        (
+            json!("none"),
+            "array_append(lines, {sku: 'c'})",
+            "holds \"none\"",
+        ),
     ];
     for (lines, value, reason) in cases {
         let stored = documents(json!([{ "lines": [{ "sku": "a" }] }, {}, { "lines": lines }]));
         let world = World::sampled(stored.clone()).await;
         assert_has(
-            &world.error(&format!("UPDATE t SET lines = {value} WHERE id = '3'")).await,
+            &world
+                .error(&format!("UPDATE t SET lines = {value} WHERE id = '3'"))
+                .await,
             &["'3'", reason],
         );
         assert_eq!(world.stored("t").await, stored);

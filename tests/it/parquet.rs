@@ -16,7 +16,9 @@ async fn statistics_hide_no_nan() {
     let (session, folder) = (Session::for_files(), Folder::new());
     let rows = "(VALUES ('a', 1.5), ('b', 'NaN'::DOUBLE)) v(id, x)";
     let path = folder.path("in.parquet");
-    session.run(&format!("COPY (SELECT * FROM {rows}) TO '{path}'")).await;
+    session
+        .run(&format!("COPY (SELECT * FROM {rows}) TO '{path}'"))
+        .await;
     let queries = [
         "SELECT id, CAST(x AS VARCHAR) FROM {}",
         "SELECT CAST(max(x) AS VARCHAR) FROM {}",
@@ -29,13 +31,17 @@ async fn statistics_hide_no_nan() {
     let coded = folder.path("coded.parquet");
     session.run(&format!("COPY (SELECT arrow_cast(x, 'Dictionary(Int32, Float64)') AS x FROM {rows}) TO '{coded}'")).await;
     assert_eq!(
-        session.rows(&format!("SELECT isnan(x) FROM '{coded}'")).await,
+        session
+            .rows(&format!("SELECT isnan(x) FROM '{coded}'"))
+            .await,
         json!([[false], [true]])
     );
     for query in queries {
         let expected = session.rows(&query.replace("{}", rows)).await;
         assert_eq!(
-            session.rows(&query.replace("{}", &format!("'{path}'"))).await,
+            session
+                .rows(&query.replace("{}", &format!("'{path}'")))
+                .await,
             expected,
             "{query}"
         );
@@ -80,8 +86,15 @@ async fn int96_times_and_uuids_are_read_as_what_they_are() {
 
     let sql =
         format!("SELECT id, o.inner, CAST(until AS VARCHAR) FROM '{path}' WHERE id = '{UUID}'");
-    assert_eq!(world.rows(&sql).await, json!([[UUID, UUID, "9999-12-31T00:00:00"]]));
-    world.run(&copy_to_u(&format!("SELECT id, id AS pk, o, hash FROM '{path}'"))).await;
+    assert_eq!(
+        world.rows(&sql).await,
+        json!([[UUID, UUID, "9999-12-31T00:00:00"]])
+    );
+    world
+        .run(&copy_to_u(&format!(
+            "SELECT id, id AS pk, o, hash FROM '{path}'"
+        )))
+        .await;
     assert_eq!(
         world.stored("u").await,
         [
@@ -93,7 +106,17 @@ async fn int96_times_and_uuids_are_read_as_what_they_are() {
 #[tokio::test]
 async fn a_damaged_file_is_named() {
     let (session, folder) = (Session::for_files(), Folder::new());
-    session.run(&format!("COPY (SELECT 1 AS n) TO '{}'", folder.path("in/whole.parquet"))).await;
+    session
+        .run(&format!(
+            "COPY (SELECT 1 AS n) TO '{}'",
+            folder.path("in/whole.parquet")
+        ))
+        .await;
     folder.write("in/cut.parquet", "PAR1 and no more than that");
-    assert_has(&session.error(&format!("FROM '{}'", folder.path("in/"))).await, &["cut.parquet"]);
+    assert_has(
+        &session
+            .error(&format!("FROM '{}'", folder.path("in/")))
+            .await,
+        &["cut.parquet"],
+    );
 }

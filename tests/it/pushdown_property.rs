@@ -47,9 +47,18 @@ fn document(id: usize, runner: &mut TestRunner) -> Value {
         ("s", texts.clone()),
         ("m", json!([2.5, 2.504, 2.505, 7])),
         ("at", times),
-        ("day", json!(["2024-03-01", "2024-03-02T01:00:00+09:00", 19783, 19790])),
-        ("o", json!([{ "i": 1, "s": "a" }, { "i": 7, "s": 7 }, { "i": "x" }, { "s": "ab" }])),
-        ("tags", json!([[], ["a"], ["a", "7"], [7, null], ["ab", true]])),
+        (
+            "day",
+            json!(["2024-03-01", "2024-03-02T01:00:00+09:00", 19783, 19790]),
+        ),
+        (
+            "o",
+            json!([{ "i": 1, "s": "a" }, { "i": 7, "s": 7 }, { "i": "x" }, { "s": "ab" }]),
+        ),
+        (
+            "tags",
+            json!([[], ["a"], ["a", "7"], [7, null], ["ab", true]]),
+        ),
     ];
     let mut document = json!({ "id": id.to_string() });
     for (name, values) in usual {
@@ -116,7 +125,14 @@ fn query() -> impl Strategy<Value = String> {
             .prop_map(|set| Vec::from_iter(set).join(", "))
     };
     let keys = "i | small | f | b | s | pk | m | at | day | o['s'] | o['i']";
-    let order = || (words(keys), words("ASC | DESC"), words("NULLS FIRST | NULLS LAST"), 1..9);
+    let order = || {
+        (
+            words(keys),
+            words("ASC | DESC"),
+            words("NULLS FIRST | NULLS LAST"),
+            1..9,
+        )
+    };
     let joined = prop_oneof![
         words("s | pk | id | o['s']").prop_map(|c| format!(
             "(VALUES ('a'), ('7'), ('true'), (NULL), ('[7]')) v(x) {{}} t ON t.{c} = v.x"
@@ -143,10 +159,16 @@ fn query() -> impl Strategy<Value = String> {
 #[tokio::test]
 async fn pushdown_changes_no_answer() {
     let mut runner = runner();
-    let world =
-        World::with_table((0..70).map(|id| document(id, &mut runner)).collect(), COLUMNS, "").await;
+    let world = World::with_table(
+        (0..70).map(|id| document(id, &mut runner)).collect(),
+        COLUMNS,
+        "",
+    )
+    .await;
     let plain = Session::new(world.emulator.options());
-    plain.table(COLUMNS, "'read.pushdown.enabled' 'false'").await;
+    plain
+        .table(COLUMNS, "'read.pushdown.enabled' 'false'")
+        .await;
     let (queries, cases) = (query(), 200);
     let mut with_rows = 0;
     for _ in 0..cases {

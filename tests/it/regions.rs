@@ -7,8 +7,10 @@ use crate::support::*;
 #[tokio::test]
 async fn requests_go_to_the_preferred_region_and_fail_over() {
     let world = World::with(numbered(0..20)).await;
-    let (east, west) =
-        (Proxy::start(world.emulator.url()).await, Proxy::start(world.emulator.url()).await);
+    let (east, west) = (
+        Proxy::start(world.emulator.url()).await,
+        Proxy::start(world.emulator.url()).await,
+    );
     let regions = json!([{ "name": "East US", "databaseAccountEndpoint": east.url }, { "name": "West US", "databaseAccountEndpoint": west.url }]);
     let serve = |proxy: &Proxy| {
         let regions = regions.clone();
@@ -28,7 +30,9 @@ async fn requests_go_to_the_preferred_region_and_fail_over() {
         });
     };
     [&world.proxy, &east, &west].into_iter().for_each(serve);
-    world.table(NUMBERED, "'preferredRegions' '[West US, East US]'").await;
+    world
+        .table(NUMBERED, "'preferredRegions' '[West US, East US]'")
+        .await;
     // Through the SDK, then the two kinds of direct request.
     let statements = [
         ("SELECT n FROM t WHERE n = 7", 7),
@@ -48,7 +52,10 @@ async fn requests_go_to_the_preferred_region_and_fail_over() {
         let sent = east.take_log().requests;
         assert!(!sent.is_empty(), "{sql}");
         for bulk in sent.iter().filter(|request| request.is_bulk()) {
-            assert_eq!(bulk.header("x-ms-cosmos-allow-tentative-writes"), Some("true"));
+            assert_eq!(
+                bulk.header("x-ms-cosmos-allow-tentative-writes"),
+                Some("true")
+            );
         }
     }
     assert_eq!(take_logs(), "", "nothing fell back to a dearer way");

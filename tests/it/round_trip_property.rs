@@ -77,13 +77,27 @@ fn nested_types(inner: &DataType) -> [DataType; 5] {
 /// `finest` is the nanoseconds in the finest time that the date mode keeps.
 fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner) -> ArrayRef {
     fn some<S: Strategy>(values: S, rows: usize, runner: &mut TestRunner) -> Vec<Option<S::Value>> {
-        draw(&prop::collection::vec(prop::option::weighted(0.85, values), rows), runner)
+        draw(
+            &prop::collection::vec(prop::option::weighted(0.85, values), rows),
+            runner,
+        )
     }
     let relabel = |array: ArrayRef| {
-        make_array(array.to_data().into_builder().data_type(data_type.clone()).build().unwrap())
+        make_array(
+            array
+                .to_data()
+                .into_builder()
+                .data_type(data_type.clone())
+                .build()
+                .unwrap(),
+        )
     };
     let mut longs = |range: std::ops::RangeInclusive<i64>, step: i64| -> ArrayRef {
-        Arc::new(Int64Array::from(some(range.prop_map(move |n| n / step * step), rows, runner)))
+        Arc::new(Int64Array::from(some(
+            range.prop_map(move |n| n / step * step),
+            rows,
+            runner,
+        )))
     };
     let plain: ArrayRef = match data_type {
         DataType::Int64 | DataType::UInt64 | DataType::Duration(_) => longs(i64::MIN..=i64::MAX, 1),
@@ -109,9 +123,11 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
         }
         DataType::Boolean => Arc::new(BooleanArray::from(some(any::<bool>(), rows, runner))),
         DataType::Float16 => Arc::new(Float32Array::from(some(1_f32..6e4, rows, runner))),
-        DataType::Float32 => {
-            Arc::new(Float32Array::from(some(prop::num::f32::NORMAL, rows, runner)))
-        }
+        DataType::Float32 => Arc::new(Float32Array::from(some(
+            prop::num::f32::NORMAL,
+            rows,
+            runner,
+        ))),
         DataType::Float64 => Arc::new(Float64Array::from(some(
             prop::num::f64::NORMAL
                 | prop::num::f64::SUBNORMAL
@@ -127,8 +143,11 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
         | DataType::LargeBinary
         | DataType::BinaryView
         | DataType::FixedSizeBinary(_) => {
-            let length =
-                if matches!(data_type, DataType::FixedSizeBinary(_)) { 3..4 } else { 0..20 };
+            let length = if matches!(data_type, DataType::FixedSizeBinary(_)) {
+                3..4
+            } else {
+                0..20
+            };
             Arc::new(BinaryArray::from_iter(some(
                 prop::collection::vec(any::<u8>(), length),
                 rows,
@@ -138,7 +157,9 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
         DataType::Interval(_) => {
             let interval = (-99..99, -999..999, -(1_i64 << 50)..1 << 50)
                 .prop_map(|(months, days, nanos)| IntervalMonthDayNano::new(months, days, nanos));
-            Arc::new(IntervalMonthDayNanoArray::from(some(interval, rows, runner)))
+            Arc::new(IntervalMonthDayNanoArray::from(some(
+                interval, rows, runner,
+            )))
         }
         _ => return nested(data_type, rows, finest, runner),
     };
@@ -160,17 +181,24 @@ fn nested(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunne
             fields.iter().map(|field| inner(field, rows)).collect(),
             nulls,
         )),
-        DataType::FixedSizeList(item, _) => {
-            Arc::new(FixedSizeListArray::new(item.clone(), 2, inner(item, 2 * rows), nulls))
-        }
-        DataType::List(item) | DataType::LargeList(item) => {
-            cast(&ListArray::new(item.clone(), offsets, inner(item, items), nulls), data_type)
-                .unwrap()
-        }
+        DataType::FixedSizeList(item, _) => Arc::new(FixedSizeListArray::new(
+            item.clone(),
+            2,
+            inner(item, 2 * rows),
+            nulls,
+        )),
+        DataType::List(item) | DataType::LargeList(item) => cast(
+            &ListArray::new(item.clone(), offsets, inner(item, items), nulls),
+            data_type,
+        )
+        .unwrap(),
         DataType::Map(entry, _) => {
-            let DataType::Struct(fields) = entry.data_type() else { unreachable!() };
-            let keys =
-                Arc::new(StringArray::from_iter_values((0..items).map(|n| format!("k\"{n}"))));
+            let DataType::Struct(fields) = entry.data_type() else {
+                unreachable!()
+            };
+            let keys = Arc::new(StringArray::from_iter_values(
+                (0..items).map(|n| format!("k\"{n}")),
+            ));
             Arc::new(MapArray::new(
                 entry.clone(),
                 offsets,
@@ -190,7 +218,10 @@ async fn every_type_comes_back_unchanged() {
     let modes = [
         ("Default", 1_000),
         ("AlwaysEpochMilliseconds", 1_000_000),
-        ("AlwaysEpochMillisecondsWithSystemDefaultTimezone", 1_000_000),
+        (
+            "AlwaysEpochMillisecondsWithSystemDefaultTimezone",
+            1_000_000,
+        ),
         ("Iso8601", 1),
     ];
     for round in 0..8 {
@@ -198,12 +229,20 @@ async fn every_type_comes_back_unchanged() {
         let mut types = scalar_types();
         for _ in 0..12 {
             let inner = draw(&prop::sample::select(types.clone()), &mut runner);
-            types.push(draw(&prop::sample::select(nested_types(&inner).to_vec()), &mut runner));
+            types.push(draw(
+                &prop::sample::select(nested_types(&inner).to_vec()),
+                &mut runner,
+            ));
         }
-        let ids: ArrayRef =
-            Arc::new(StringArray::from_iter_values((0..ROWS).map(|n| format!("{n:03}"))));
+        let ids: ArrayRef = Arc::new(StringArray::from_iter_values(
+            (0..ROWS).map(|n| format!("{n:03}")),
+        ));
         let columns = types.iter().enumerate().map(|(at, data_type)| {
-            (format!("c{at}"), array(data_type, ROWS, finest, &mut runner), true)
+            (
+                format!("c{at}"),
+                array(data_type, ROWS, finest, &mut runner),
+                true,
+            )
         });
         let written = RecordBatch::try_from_iter_with_nullable(
             [("id".to_owned(), ids, true)].into_iter().chain(columns),
@@ -237,7 +276,10 @@ async fn every_type_comes_back_unchanged() {
             ("read.schemaConversionMode", "Strict"),
             ("read.maxItemCount", "3"),
             ("write.bulk.maxBatchSize", "3"),
-            ("write.bulk.enabled", if round < 6 { "true" } else { "false" }),
+            (
+                "write.bulk.enabled",
+                if round < 6 { "true" } else { "false" },
+            ),
         ])
         .unwrap();
         let account = world.account();

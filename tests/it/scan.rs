@@ -18,12 +18,25 @@ use crate::support::*;
 async fn a_table_works_in_a_plain_session() {
     let world = World::with(numbered(0..50)).await;
     let ctx = SessionContext::new();
-    ctx.register_table("t", Arc::new(CosmosTable::open(&world.account(), "db/t").await.unwrap()))
+    ctx.register_table(
+        "t",
+        Arc::new(CosmosTable::open(&world.account(), "db/t").await.unwrap()),
+    )
+    .unwrap();
+    ctx.sql("INSERT INTO t VALUES ('50', 'k1', 50, 'new')")
+        .await
+        .unwrap()
+        .collect()
+        .await
         .unwrap();
-    ctx.sql("INSERT INTO t VALUES ('50', 'k1', 50, 'new')").await.unwrap().collect().await.unwrap();
     world.proxy.take_log();
-    let rows =
-        ctx.sql("SELECT g FROM t WHERE n > 48 ORDER BY n").await.unwrap().collect().await.unwrap();
+    let rows = ctx
+        .sql("SELECT g FROM t WHERE n > 48 ORDER BY n")
+        .await
+        .unwrap()
+        .collect()
+        .await
+        .unwrap();
     assert_eq!(json_rows(&rows), [json!(["g1"]), json!(["new"])]);
     assert_eq!(world.proxy.take_log().documents, 2);
 }
@@ -32,10 +45,16 @@ async fn a_table_works_in_a_plain_session() {
 async fn only_the_nested_fields_that_are_used_are_fetched() {
     let bodies = json!([{ "ship": { "city": "Köln", "zip": "1" }, "pad": "x".repeat(5000) }, { "ship": null }]);
     let world = World::with_table(documents(bodies), "", "").await;
-    for sql in ["SELECT ship['city'] FROM t", "SELECT trim(ship['city']) FROM t"] {
+    for sql in [
+        "SELECT ship['city'] FROM t",
+        "SELECT trim(ship['city']) FROM t",
+    ] {
         let (rows, log) = world.measure(sql).await;
         assert_eq!(rows, json!([["Köln"], [null]]));
-        assert_eq!(log.requests[0].query(), "SELECT VALUE {'ship': {'city': c.ship.city}} FROM c");
+        assert_eq!(
+            log.requests[0].query(),
+            "SELECT VALUE {'ship': {'city': c.ship.city}} FROM c"
+        );
     }
 }
 
@@ -43,13 +62,27 @@ async fn only_the_nested_fields_that_are_used_are_fetched() {
 async fn a_limit_asks_as_few_ranges_as_it_can() {
     let world = World::with_table(numbered(0..200), NUMBERED, "").await;
     let (rows, log) = world.measure("SELECT n FROM t LIMIT 5").await;
-    assert_eq!((rows.as_array().unwrap().len(), log.requests.len(), log.documents), (5, 1, 5));
     assert_eq!(
-        world.rows("SELECT n FROM t WHERE n IN (7, 150, 199) LIMIT 9").await,
+        (
+            rows.as_array().unwrap().len(),
+            log.requests.len(),
+            log.documents
+        ),
+        (5, 1, 5)
+    );
+    assert_eq!(
+        world
+            .rows("SELECT n FROM t WHERE n IN (7, 150, 199) LIMIT 9")
+            .await,
         json!([[150], [199], [7]])
     );
     assert_eq!(
-        world.rows("SELECT n FROM t LIMIT 10 OFFSET 195").await.as_array().unwrap().len(),
+        world
+            .rows("SELECT n FROM t LIMIT 10 OFFSET 195")
+            .await
+            .as_array()
+            .unwrap()
+            .len(),
         5
     );
 }
@@ -59,14 +92,23 @@ async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
     let world = World::with_table(numbered(0..80), NUMBERED, "").await;
     let (rows, log) = world.measure("SELECT n FROM t WHERE pk = 'k7'").await;
     assert_eq!((rows, log.requests.len()), (json!([[47], [7]]), 1));
-    assert_eq!(log.requests[0].header("x-ms-documentdb-partitionkey"), Some(r#"["k7"]"#));
+    assert_eq!(
+        log.requests[0].header("x-ms-documentdb-partitionkey"),
+        Some(r#"["k7"]"#)
+    );
 
     for (id, expected) in [("47", json!([[47]])), ("8", json!([]))] {
-        let (rows, log) =
-            world.measure(&format!("SELECT n FROM t WHERE pk = 'k7' AND id = '{id}'")).await;
-        assert_eq!((rows, log.of(Kind::PointRead).len(), log.requests.len()), (expected, 1, 1));
+        let (rows, log) = world
+            .measure(&format!("SELECT n FROM t WHERE pk = 'k7' AND id = '{id}'"))
+            .await;
+        assert_eq!(
+            (rows, log.of(Kind::PointRead).len(), log.requests.len()),
+            (expected, 1, 1)
+        );
     }
-    let (_, log) = world.measure("SELECT n FROM t WHERE pk = 'k7' AND id = '../../x?y#z'").await;
+    let (_, log) = world
+        .measure("SELECT n FROM t WHERE pk = 'k7' AND id = '../../x?y#z'")
+        .await;
     assert_eq!(
         (log.of(Kind::Query).len(), log.requests.len()),
         (1, 1),
@@ -74,9 +116,16 @@ async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
     );
 
     let keys: Vec<String> = (0..40).map(|n| format!("'k{n}'")).collect();
-    let (rows, log) =
-        world.measure(&format!("SELECT n FROM t WHERE pk IN ({})", keys.join(", "))).await;
-    assert_eq!((rows.as_array().unwrap().len(), log.requests.len()), (80, 4));
+    let (rows, log) = world
+        .measure(&format!(
+            "SELECT n FROM t WHERE pk IN ({})",
+            keys.join(", ")
+        ))
+        .await;
+    assert_eq!(
+        (rows.as_array().unwrap().len(), log.requests.len()),
+        (80, 4)
+    );
     assert_eq!(
         log.requests
             .iter()
@@ -94,7 +143,9 @@ async fn a_text_key_finds_the_number_that_reads_the_same() {
     assert_eq!(rows, json!([["1"], ["2"]]));
     assert!(log.requests.len() <= 2);
     assert_eq!(
-        world.rows("SELECT id FROM t WHERE pk IN ('true', '9007199254740993')").await,
+        world
+            .rows("SELECT id FROM t WHERE pk IN ('true', '9007199254740993')")
+            .await,
         json!([["4"], ["5"]])
     );
 }
@@ -102,7 +153,9 @@ async fn a_text_key_finds_the_number_that_reads_the_same() {
 #[tokio::test]
 async fn hierarchical_and_nested_keys_are_routed() {
     let world = World::empty(8).await;
-    world.container("t", &["/org/name", "/team"], json!({})).await;
+    world
+        .container("t", &["/org/name", "/team"], json!({}))
+        .await;
     let bodies = (0..60)
         .map(|n| json!({ "org": { "name": format!("o{}", n % 20) }, "team": n / 20 }))
         .collect();
@@ -111,7 +164,11 @@ async fn hierarchical_and_nested_keys_are_routed() {
     let cases = [
         ("org['name'] = 'o3'", json!([["24"], ["4"], ["44"]]), 1),
         ("org['name'] = 'o3' AND team = 1", json!([["24"]]), 1),
-        ("org['name'] IN ('o3', 'o4') AND team IN (0, 9)", json!([["4"], ["5"]]), 2),
+        (
+            "org['name'] IN ('o3', 'o4') AND team IN (0, 9)",
+            json!([["4"], ["5"]]),
+            2,
+        ),
         (
             "(org['name'] = 'o3' AND team > 1) OR (org['name'] = 'o5' AND id = '6')",
             json!([["44"], ["6"]]),
@@ -120,9 +177,15 @@ async fn hierarchical_and_nested_keys_are_routed() {
         ("team = 2 AND id = '41'", json!([["41"]]), 8),
     ];
     for (filter, expected, most_requests) in cases {
-        let (rows, log) = world.measure(&format!("SELECT id FROM t WHERE {filter}")).await;
+        let (rows, log) = world
+            .measure(&format!("SELECT id FROM t WHERE {filter}"))
+            .await;
         assert_eq!(rows, expected, "{filter}");
-        assert!(log.requests.len() <= most_requests, "{filter}: {}", log.requests.len());
+        assert!(
+            log.requests.len() <= most_requests,
+            "{filter}: {}",
+            log.requests.len()
+        );
     }
 }
 
@@ -149,15 +212,26 @@ async fn every_strategy_reads_each_document_once() {
             .create_physical_plan()
             .await
             .unwrap();
-        assert_eq!(plan.properties().partitioning.partition_count(), partitions, "{options}");
         assert_eq!(
-            world.rows("SELECT count(DISTINCT id || g), sum(n) FROM t").await,
+            plan.properties().partitioning.partition_count(),
+            partitions,
+            "{options}"
+        );
+        assert_eq!(
+            world
+                .rows("SELECT count(DISTINCT id || g), sum(n) FROM t")
+                .await,
             json!([[120, 7140]])
         );
-        assert_eq!(world.rows("SELECT count(*), sum(n) FROM t").await, json!([[120, 7140]]));
+        assert_eq!(
+            world.rows("SELECT count(*), sum(n) FROM t").await,
+            json!([[120, 7140]])
+        );
     }
     assert_has(
-        &world.error(&declaration("t", "", "COSMOS", &strategy("Custom"))).await,
+        &world
+            .error(&declaration("t", "", "COSMOS", &strategy("Custom")))
+            .await,
         &["targetedCount"],
     );
 }
@@ -167,15 +241,36 @@ async fn range_filters_divide_the_documents() {
     let world = World::with(numbered(0..120)).await;
     let (mut total, mut of_one_key) = (0, 0);
     for filter in ["-08,04-15", "15-2a", " 2A-FF "] {
-        world.table(NUMBERED, &format!("'partitioning.feedRangeFilter' '{filter}'")).await;
-        let count = world.rows("SELECT id FROM t").await.as_array().unwrap().len();
+        world
+            .table(
+                NUMBERED,
+                &format!("'partitioning.feedRangeFilter' '{filter}'"),
+            )
+            .await;
+        let count = world
+            .rows("SELECT id FROM t")
+            .await
+            .as_array()
+            .unwrap()
+            .len();
         assert!(count > 0 && count < 120);
         total += count;
-        of_one_key += world.one("SELECT count(*) FROM t WHERE pk = 'k7'").await.as_u64().unwrap();
+        of_one_key += world
+            .one("SELECT count(*) FROM t WHERE pk = 'k7'")
+            .await
+            .as_u64()
+            .unwrap();
     }
     assert_eq!((total, of_one_key), (120, 3));
     assert_has(
-        &world.error(&declaration("t", "", "COSMOS", "'partitioning.feedRangeFilter' 'zz'")).await,
+        &world
+            .error(&declaration(
+                "t",
+                "",
+                "COSMOS",
+                "'partitioning.feedRangeFilter' 'zz'",
+            ))
+            .await,
         &["feedRangeFilter", "zz"],
     );
 }
@@ -206,7 +301,10 @@ async fn ranges_are_read_side_by_side_up_to_the_limit() {
 async fn a_scan_fetches_ahead_a_little_and_stops_when_dropped() {
     let world = World::with(numbered(0..200)).await;
     for (memory, most_requests) in [(usize::MAX, 3), (1, 2)] {
-        let runtime = RuntimeEnvBuilder::new().with_memory_limit(memory, 1.0).build_arc().unwrap();
+        let runtime = RuntimeEnvBuilder::new()
+            .with_memory_limit(memory, 1.0)
+            .build_arc()
+            .unwrap();
         let session = Session::on(
             SessionContext::new_with_config_rt(
                 SessionConfig::new().with_target_partitions(1),
@@ -214,10 +312,21 @@ async fn a_scan_fetches_ahead_a_little_and_stops_when_dropped() {
             ),
             world.options(),
         );
-        session.table(NUMBERED, "'read.maxItemCount' '2', 'read.maxConcurrency' '1'").await;
+        session
+            .table(
+                NUMBERED,
+                "'read.maxItemCount' '2', 'read.maxConcurrency' '1'",
+            )
+            .await;
         world.proxy.take_log();
-        let mut batches =
-            session.cosmos.sql("SELECT * FROM t").await.unwrap().execute_stream().await.unwrap();
+        let mut batches = session
+            .cosmos
+            .sql("SELECT * FROM t")
+            .await
+            .unwrap()
+            .execute_stream()
+            .await
+            .unwrap();
         batches.next().await.unwrap().unwrap();
         let mut requests = 0;
         eventually(async || {
@@ -227,28 +336,49 @@ async fn a_scan_fetches_ahead_a_little_and_stops_when_dropped() {
         .await;
         drop(batches);
         tokio::time::sleep(Duration::from_millis(200)).await;
-        assert_eq!((world.proxy.take_log().requests.len(), runtime.memory_pool.reserved()), (0, 0));
-        assert_eq!(session.rows("SELECT id FROM t").await.as_array().unwrap().len(), 200);
+        assert_eq!(
+            (
+                world.proxy.take_log().requests.len(),
+                runtime.memory_pool.reserved()
+            ),
+            (0, 0)
+        );
+        assert_eq!(
+            session
+                .rows("SELECT id FROM t")
+                .await
+                .as_array()
+                .unwrap()
+                .len(),
+            200
+        );
     }
 }
 
 #[tokio::test]
 async fn explain_shows_the_query_and_analyze_the_cost() {
     let world = World::with_table(documents(json!([{ "n": 1 }, { "n": "x" }])), NUMBERED, "").await;
-    let plan = world.explain("EXPLAIN SELECT g FROM t WHERE pk = 'k1'").await;
+    let plan = world
+        .explain("EXPLAIN SELECT g FROM t WHERE pk = 'k1'")
+        .await;
     assert_has(
         &plan,
-        &["ranges=1 of 4 [", "query=SELECT VALUE {'g': c.g} FROM c WHERE c.pk = @p0 [@p0=\"k1\"]"],
+        &[
+            "ranges=1 of 4 [",
+            "query=SELECT VALUE {'g': c.g} FROM c WHERE c.pk = @p0 [@p0=\"k1\"]",
+        ],
     );
     assert!(world.proxy.take_log().requests.is_empty());
 
-    world.proxy.script(Kind::Query, |request, number| async move {
-        Some(if number == 1 {
-            Reply::throttled()
-        } else {
-            request.pass().await.with("x-ms-request-charge", 2.81)
-        })
-    });
+    world
+        .proxy
+        .script(Kind::Query, |request, number| async move {
+            Some(if number == 1 {
+                Reply::throttled()
+            } else {
+                request.pass().await.with("x-ms-request-charge", 2.81)
+            })
+        });
     let before = world.cosmos.usage();
     let analysis = world.explain("EXPLAIN ANALYZE SELECT n FROM t").await;
     assert_has(
@@ -263,7 +393,10 @@ async fn explain_shows_the_query_and_analyze_the_cost() {
         ],
     );
     let usage = world.cosmos.usage().since(before);
-    assert_eq!((usage.request_charge, usage.requests, usage.documents_read), (11.24, 5, 2));
+    assert_eq!(
+        (usage.request_charge, usage.requests, usage.documents_read),
+        (11.24, 5, 2)
+    );
 }
 
 #[tokio::test]
@@ -271,7 +404,10 @@ async fn long_lists_go_in_pieces_or_become_a_scan() {
     let world = World::with(numbered(0..100)).await;
     let sql = format!(
         "SELECT count(DISTINCT id || g) FROM t WHERE n IN ({})",
-        (0..50).map(|n| (n * 5).to_string()).collect::<Vec<_>>().join(", ")
+        (0..50)
+            .map(|n| (n * 5).to_string())
+            .collect::<Vec<_>>()
+            .join(", ")
     );
     let cases = [
         ("", 4, 20),
@@ -289,14 +425,30 @@ async fn long_lists_go_in_pieces_or_become_a_scan() {
     }
     world.table(NUMBERED, "").await;
     let wide = (0..700)
-        .map(|n| format!("'g{}'", if n == 0 { "1".to_owned() } else { format!("{n:01000}") }))
+        .map(|n| {
+            format!(
+                "'g{}'",
+                if n == 0 {
+                    "1".to_owned()
+                } else {
+                    format!("{n:01000}")
+                }
+            )
+        })
         .collect::<Vec<_>>();
-    let (rows, log) =
-        world.measure(&format!("SELECT count(*) FROM t WHERE g IN ({})", wide.join(", "))).await;
+    let (rows, log) = world
+        .measure(&format!(
+            "SELECT count(*) FROM t WHERE g IN ({})",
+            wide.join(", ")
+        ))
+        .await;
     assert_eq!(rows, json!([[33]]));
     assert!(
         log.requests.len() > 4
-            && log.requests.iter().all(|request| request.body.len() < 512 * 1024)
+            && log
+                .requests
+                .iter()
+                .all(|request| request.body.len() < 512 * 1024)
     );
 }
 
@@ -304,7 +456,9 @@ async fn long_lists_go_in_pieces_or_become_a_scan() {
 async fn arrays_times_and_json_are_filtered_in_the_service() {
     let body = |day: i64| {
         let seconds = 1_735_732_800 + day * 86_400;
-        let iso = chrono::DateTime::from_timestamp(seconds, 0).unwrap().to_rfc3339();
+        let iso = chrono::DateTime::from_timestamp(seconds, 0)
+            .unwrap()
+            .to_rfc3339();
         json!({ "tags": [format!("t{}", day % 50), day], "iso": iso, "micros": seconds * 1_000_000, "seconds": seconds, "mixed": { "k": day } })
     };
     let columns = "id VARCHAR, tags VARCHAR[], iso TIMESTAMP, micros TIMESTAMP, seconds BIGINT, mixed VARCHAR, _ts BIGINT, _rawBody VARCHAR";
@@ -330,23 +484,35 @@ async fn arrays_times_and_json_are_filtered_in_the_service() {
         ),
     ];
     for (filter, most_documents) in cases {
-        let (rows, log) = world.measure(&format!("SELECT id FROM t WHERE {filter}")).await;
+        let (rows, log) = world
+            .measure(&format!("SELECT id FROM t WHERE {filter}"))
+            .await;
         assert_eq!(rows, json!([["32"]]), "{filter}");
-        assert!(log.documents <= most_documents, "{filter}: {}", log.documents);
+        assert!(
+            log.documents <= most_documents,
+            "{filter}: {}",
+            log.documents
+        );
     }
 }
 
 #[tokio::test]
 async fn an_application_can_translate_its_own_function() {
     let world = World::with(numbered(0..50)).await;
-    let translation = FunctionTranslation::new("is_multiple", "{0} % {1} = 0").unwrap().exact();
+    let translation = FunctionTranslation::new("is_multiple", "{0} % {1} = 0")
+        .unwrap()
+        .exact();
     let session = Session::new(world.options().with_function(translation));
     let locally = |arguments: &[ColumnarValue]| {
         let arrays = ColumnarValue::values_to_arrays(arguments)?;
-        let pairs =
-            arrays[0].as_primitive::<Int64Type>().iter().zip(arrays[1].as_primitive::<Int64Type>());
+        let pairs = arrays[0]
+            .as_primitive::<Int64Type>()
+            .iter()
+            .zip(arrays[1].as_primitive::<Int64Type>());
         Ok(ColumnarValue::Array(Arc::new(
-            pairs.map(|(a, b)| Some(a? % b? == 0)).collect::<BooleanArray>(),
+            pairs
+                .map(|(a, b)| Some(a? % b? == 0))
+                .collect::<BooleanArray>(),
         )))
     };
     session.ctx.register_udf(create_udf(
@@ -359,9 +525,16 @@ async fn an_application_can_translate_its_own_function() {
     session.table(NUMBERED, "").await;
     world.proxy.take_log();
     assert_eq!(
-        session.rows("SELECT n FROM t WHERE is_multiple(n, 20)").await,
+        session
+            .rows("SELECT n FROM t WHERE is_multiple(n, 20)")
+            .await,
         json!([[0], [20], [40]])
     );
     assert_eq!(world.proxy.take_log().documents, 3);
-    assert_eq!(session.one("SELECT count(*) FROM t WHERE NOT is_multiple(n, 20)").await, 47);
+    assert_eq!(
+        session
+            .one("SELECT count(*) FROM t WHERE NOT is_multiple(n, 20)")
+            .await,
+        47
+    );
 }

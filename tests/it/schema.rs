@@ -10,7 +10,13 @@ async fn columns(world: &World, options: &str) -> Vec<String> {
     schema
         .fields()
         .iter()
-        .map(|field| format!("{}{}", field.name(), if field.is_nullable() { "" } else { "!" }))
+        .map(|field| {
+            format!(
+                "{}{}",
+                field.name(),
+                if field.is_nullable() { "" } else { "!" }
+            )
+        })
         .collect()
 }
 
@@ -26,18 +32,29 @@ async fn the_options_choose_the_columns() {
         columns(&world, &infer("includeTimestamp", "true")).await,
         ["id!", "pk", "a", "b", "_ts!"]
     );
-    assert_eq!(columns(&world, &infer("includeSystemProperties", "true")).await.len(), 9);
+    assert_eq!(
+        columns(&world, &infer("includeSystemProperties", "true"))
+            .await
+            .len(),
+        9
+    );
     assert_eq!(
         columns(&world, &infer("forceNullableProperties", "false")).await,
         ["id!", "pk!", "a!", "b"]
     );
-    assert_eq!(columns(&world, &infer("enabled", "false")).await, ["_rawBody!", "id!", "_ts!"]);
+    assert_eq!(
+        columns(&world, &infer("enabled", "false")).await,
+        ["_rawBody!", "id!", "_ts!"]
+    );
     assert_eq!(
         columns(&world, &infer("query", "SELECT c.b, c._ts, c.never FROM c")).await,
         ["b", "_ts!", "never"]
     );
     assert_eq!(
-        columns(&world, "'read.readManyFiltering.enabled' 'true'").await.last().unwrap(),
+        columns(&world, "'read.readManyFiltering.enabled' 'true'")
+            .await
+            .last()
+            .unwrap(),
         "_itemIdentity"
     );
 }
@@ -54,14 +71,22 @@ async fn an_empty_container_has_its_id_and_key() {
 async fn the_sample_comes_from_every_range_and_is_filled_up() {
     let world = World::with(numbered(0..200)).await;
     world.proxy.take_log();
-    world.table("", "'read.inferSchema.samplingSize' '20'").await;
+    world
+        .table("", "'read.inferSchema.samplingSize' '20'")
+        .await;
     let log = world.proxy.take_log();
     let ranges: std::collections::HashSet<_> = log.requests.iter().map(Request::range).collect();
     assert_eq!((ranges.len(), log.documents), (4, 20));
 
-    let skewed =
-        World::with((0..60).map(|n| json!({ "id": n.to_string(), "pk": "one" })).collect()).await;
-    skewed.table("", "'read.inferSchema.samplingSize' '40'").await;
+    let skewed = World::with(
+        (0..60)
+            .map(|n| json!({ "id": n.to_string(), "pk": "one" }))
+            .collect(),
+    )
+    .await;
+    skewed
+        .table("", "'read.inferSchema.samplingSize' '40'")
+        .await;
     assert_eq!(skewed.proxy.take_log().documents, 40);
 }
 
@@ -77,7 +102,9 @@ async fn misfits_are_reported_once_a_column_and_statement() {
     )
     .await;
     for _ in 0..2 {
-        world.run("SELECT qty, ok FROM t UNION ALL SELECT qty, ok FROM t").await;
+        world
+            .run("SELECT qty, ok FROM t UNION ALL SELECT qty, ok FROM t")
+            .await;
         let logs = take_logs();
         assert_eq!(logs.lines().count(), 2, "{logs}");
         assert_has(
@@ -90,14 +117,22 @@ async fn misfits_are_reported_once_a_column_and_statement() {
             ],
         );
     }
-    world.table("id VARCHAR, qty BIGINT", "'read.schemaConversionMode' 'Strict'").await;
+    world
+        .table(
+            "id VARCHAR, qty BIGINT",
+            "'read.schemaConversionMode' 'Strict'",
+        )
+        .await;
     for sql in [
         "SELECT qty FROM t",
         "SELECT id FROM t WHERE qty = 5",
         "SELECT sum(qty) FROM t",
         "SELECT qty FROM t ORDER BY qty LIMIT 1",
     ] {
-        assert_has(&world.error(sql).await, &["column qty is Int64", "\"many\"", "Relaxed"]);
+        assert_has(
+            &world.error(sql).await,
+            &["column qty is Int64", "\"many\"", "Relaxed"],
+        );
     }
 }
 
@@ -105,18 +140,33 @@ async fn misfits_are_reported_once_a_column_and_statement() {
 async fn a_missing_value_in_a_not_null_column_names_its_document() {
     let world =
         World::with_table(documents(json!([{ "n": 1 }, {}])), "n BIGINT NOT NULL", "").await;
-    assert_has(&world.error("SELECT n FROM t").await, &["column n is NOT NULL", "document '2'"]);
+    assert_has(
+        &world.error("SELECT n FROM t").await,
+        &["column n is NOT NULL", "document '2'"],
+    );
 }
 
 #[tokio::test]
 async fn times_in_another_unit_get_a_warning() {
-    let world =
-        World::with_table(documents(json!([{ "at": 1_709_251_200_000_i64 }])), "at TIMESTAMP", "")
-            .await;
-    assert_eq!(world.one("SELECT at FROM t").await, "1970-01-20T18:47:31.200");
-    assert_has(&take_logs(), &["column at", "January 1970", "AlwaysEpochMilliseconds"]);
+    let world = World::with_table(
+        documents(json!([{ "at": 1_709_251_200_000_i64 }])),
+        "at TIMESTAMP",
+        "",
+    )
+    .await;
+    assert_eq!(
+        world.one("SELECT at FROM t").await,
+        "1970-01-20T18:47:31.200"
+    );
+    assert_has(
+        &take_logs(),
+        &["column at", "January 1970", "AlwaysEpochMilliseconds"],
+    );
     world
-        .table("at TIMESTAMP", "'serialization.dateTimeConversionMode' 'AlwaysEpochMilliseconds'")
+        .table(
+            "at TIMESTAMP",
+            "'serialization.dateTimeConversionMode' 'AlwaysEpochMilliseconds'",
+        )
         .await;
     assert_eq!(
         (world.one("SELECT at FROM t").await, take_logs()),
@@ -133,17 +183,28 @@ async fn tables_of_one_account_share_a_client() {
     world.run(&declaration("u", "", "COSMOS", "")).await;
     world.run("SELECT * FROM cosmos.db.t").await;
     assert!(
-        world.proxy.take_log().metadata.iter().all(|request| request.path != "/"),
+        world
+            .proxy
+            .take_log()
+            .metadata
+            .iter()
+            .all(|request| request.path != "/"),
         "a new client reads the account"
     );
 }
 
 #[tokio::test]
 async fn a_declared_map_is_looked_up_by_its_keys() {
-    let world =
-        World::with_table(documents(json!([{ "m": { "a": 1 } }])), "m MAP(VARCHAR, BIGINT)", "")
-            .await;
-    assert_eq!(world.rows("SELECT m['a'], m['b'] FROM t").await, json!([[1, null]]));
+    let world = World::with_table(
+        documents(json!([{ "m": { "a": 1 } }])),
+        "m MAP(VARCHAR, BIGINT)",
+        "",
+    )
+    .await;
+    assert_eq!(
+        world.rows("SELECT m['a'], m['b'] FROM t").await,
+        json!([[1, null]])
+    );
 }
 
 #[tokio::test]
@@ -161,7 +222,9 @@ async fn a_pushed_filter_hides_no_misfit_from_strict_mode() {
         let columns = "id VARCHAR, pk BIGINT, list BIGINT[], o STRUCT<s VARCHAR>";
         let strict = "'read.schemaConversionMode' 'Strict'";
         let world = World::with_table(documents(json!([body])), columns, strict).await;
-        let error = world.error(&format!("SELECT id FROM t WHERE {condition}")).await;
+        let error = world
+            .error(&format!("SELECT id FROM t WHERE {condition}"))
+            .await;
         assert_has(&error, &["document '1' holds"]);
     }
 }

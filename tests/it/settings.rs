@@ -15,16 +15,26 @@ async fn a_cost_cap_stops_the_whole_statement() {
     });
     let (_, log) = world.measure("SELECT id FROM t").await;
     let one_scan = 10 * log.requests.len();
-    world.run(&format!("SET cosmos.maxRequestCharge = {one_scan}")).await;
+    world
+        .run(&format!("SET cosmos.maxRequestCharge = {one_scan}"))
+        .await;
     world.run("SELECT id FROM t").await;
     world.run("SELECT id FROM t").await;
 
     world.proxy.take_log();
-    let error = world.try_run("SELECT id FROM t UNION ALL SELECT g FROM t").await.unwrap_err();
-    assert!(matches!(Error::find(&error), Some(Error::CostCap { .. })), "{error}");
+    let error = world
+        .try_run("SELECT id FROM t UNION ALL SELECT g FROM t")
+        .await
+        .unwrap_err();
+    assert!(
+        matches!(Error::find(&error), Some(Error::CostCap { .. })),
+        "{error}"
+    );
     assert!(world.proxy.take_log().requests.len() <= log.requests.len() + 8);
     world.run("RESET cosmos.maxRequestCharge").await;
-    world.run("SELECT id FROM t UNION ALL SELECT g FROM t").await;
+    world
+        .run("SELECT id FROM t UNION ALL SELECT g FROM t")
+        .await;
 }
 
 #[tokio::test]
@@ -34,15 +44,27 @@ async fn session_settings_yield_to_a_tables_own() {
     world.run("SET cosmos.read.pushdown.enabled = false").await;
     let (rows, log) = world.measure("SELECT id FROM t WHERE n = 5").await;
     assert_eq!((rows, log.documents), (json!([["5"]]), 40));
-    let sent: HashSet<_> =
-        log.requests.iter().map(|r| (r.query(), r.header("x-ms-max-item-count"))).collect();
-    assert_eq!(sent, HashSet::from([("SELECT * FROM c".to_owned(), Some("7"))]));
+    let sent: HashSet<_> = log
+        .requests
+        .iter()
+        .map(|r| (r.query(), r.header("x-ms-max-item-count")))
+        .collect();
+    assert_eq!(
+        sent,
+        HashSet::from([("SELECT * FROM c".to_owned(), Some("7"))])
+    );
     assert_eq!(
         world.rows("SHOW cosmos.read.maxItemCount").await,
         json!([["cosmos.read.maxitemcount", "3"]])
     );
-    assert_has(&world.error("SET cosmos.accountKey = 'eA=='").await, &["accountKey cannot be SET"]);
-    assert_has(&world.error("SET cosmos.read.maxItemCont = 1").await, &["read.maxItemCount"]);
+    assert_has(
+        &world.error("SET cosmos.accountKey = 'eA=='").await,
+        &["accountKey cannot be SET"],
+    );
+    assert_has(
+        &world.error("SET cosmos.read.maxItemCont = 1").await,
+        &["read.maxItemCount"],
+    );
 }
 
 #[tokio::test]
@@ -50,9 +72,11 @@ async fn options_become_headers_on_both_paths() {
     let options = "'applicationName' 'night job', 'read.maxIntegratedCacheStalenessInMS' '1500', 'throughputControl.enabled' 'true', \
                    'throughputControl.priorityLevel' 'Low', 'throughputControl.throughputBucket' '2'";
     let world = World::with_table(numbered(0..8), NUMBERED, options).await;
-    for sql in
-        ["SELECT id FROM t", "SELECT count(*) FROM t", "INSERT INTO t VALUES ('9', 'k', 9, 'g')"]
-    {
+    for sql in [
+        "SELECT id FROM t",
+        "SELECT count(*) FROM t",
+        "INSERT INTO t VALUES ('9', 'k', 9, 'g')",
+    ] {
         for request in world.measure(sql).await.1.requests {
             assert_has(
                 request.header("user-agent").unwrap(),
@@ -61,20 +85,25 @@ async fn options_become_headers_on_both_paths() {
             assert_eq!(request.header("x-ms-cosmos-priority-level"), Some("Low"));
             assert_eq!(request.header("x-ms-cosmos-throughput-bucket"), Some("2"));
             let is_read = request.kind() == Kind::Query;
-            assert_eq!(request.header("x-ms-dedicatedgateway-max-age"), is_read.then_some("1500"));
+            assert_eq!(
+                request.header("x-ms-dedicatedgateway-max-age"),
+                is_read.then_some("1500")
+            );
             assert_eq!(
                 request.header("x-ms-cosmos-read-consistency-strategy"),
                 is_read.then_some("Eventual")
             );
         }
     }
-    world.table(NUMBERED, "'read.forceEventualConsistency' 'false'").await;
+    world
+        .table(NUMBERED, "'read.forceEventualConsistency' 'false'")
+        .await;
     let (_, log) = world.measure("SELECT id FROM t").await;
-    assert!(
-        log.requests
-            .iter()
-            .all(|request| request.header("x-ms-cosmos-read-consistency-strategy").is_none())
-    );
+    assert!(log.requests.iter().all(|request| {
+        request
+            .header("x-ms-cosmos-read-consistency-strategy")
+            .is_none()
+    }));
 }
 
 #[tokio::test]
@@ -101,15 +130,22 @@ async fn a_session_reads_its_own_bulk_writes() {
 #[tokio::test]
 async fn each_diagnostics_mode_says_more() {
     let world = World::with(numbered(7..8)).await;
-    for (mode, shows_pages, shows_ids) in
-        [("simple", false, false), ("feed", true, false), ("feed_details", true, true)]
-    {
-        world.table(NUMBERED, &format!("'diagnostics' '{mode}'")).await;
+    for (mode, shows_pages, shows_ids) in [
+        ("simple", false, false),
+        ("feed", true, false),
+        ("feed_details", true, true),
+    ] {
+        world
+            .table(NUMBERED, &format!("'diagnostics' '{mode}'"))
+            .await;
         world.run("SELECT * FROM t").await;
         let logs = take_logs();
         assert_has(&logs, &["request container=db/t", "request_charge="]);
         assert_eq!(
-            (logs.contains("page container=db/t"), logs.contains(r#"7 [\"k7\"]"#)),
+            (
+                logs.contains("page container=db/t"),
+                logs.contains(r#"7 [\"k7\"]"#)
+            ),
             (shows_pages, shows_ids),
             "{logs}"
         );
@@ -120,10 +156,22 @@ async fn each_diagnostics_mode_says_more() {
 async fn warm_up_fetches_the_ranges_of_other_containers() {
     let world = World::with(Vec::new()).await;
     world.container("other", &["/pk"], json!({})).await;
-    world.table(NUMBERED, "'proactiveConnectionInitialization' 'db/other; db/absent'").await;
+    world
+        .table(
+            NUMBERED,
+            "'proactiveConnectionInitialization' 'db/other; db/absent'",
+        )
+        .await;
     let (mut paths, mut logs) = (String::new(), String::new());
     eventually(async || {
-        paths.extend(world.proxy.take_log().metadata.into_iter().map(|request| request.path));
+        paths.extend(
+            world
+                .proxy
+                .take_log()
+                .metadata
+                .into_iter()
+                .map(|request| request.path),
+        );
         logs += &take_logs();
         paths.contains("/colls/other/pkranges") && logs.contains("cannot warm up db/absent")
     })

@@ -12,7 +12,10 @@ use crate::support::*;
 async fn the_demo_answers_with_no_account() {
     let sql = "SELECT count(*) AS n, count(DISTINCT shipTo.zip) AS zips FROM cosmos.shop.orders o JOIN cosmos.shop.customers c ON o.customerId = c.id";
     let finished = finish(bare_shell().args(["--demo", "--format", "ndjson", "-c", sql])).await;
-    assert_eq!((finished.code, finished.stdout.as_str()), (Some(0), "{\"n\":400,\"zips\":7}\n"));
+    assert_eq!(
+        (finished.code, finished.stdout.as_str()),
+        (Some(0), "{\"n\":400,\"zips\":7}\n")
+    );
     assert_has(&finished.stderr, &["1 row in ", " RU"]);
 }
 
@@ -30,7 +33,11 @@ async fn each_format_holds_results_only() {
             "[\n{\"n\":1,\"Text\":\"é, \\\"x\\\"\",\"list\":[1,null]},\n{\"n\":22,\"Text\":null,\"list\":null}\n]\n",
             "[]\n",
         ),
-        ("csv", "n,Text,list\n1,\"é, \"\"x\"\"\",\"[1,null]\"\n22,,\n", "n\n"),
+        (
+            "csv",
+            "n,Text,list\n1,\"é, \"\"x\"\"\",\"[1,null]\"\n22,,\n",
+            "n\n",
+        ),
         (
             "table",
             "+----+--------+----------+\n|  n | Text   | list     |\n+----+--------+----------+\n|  1 | é, \"x\" | [1,null] |\n| 22 | NULL   | NULL     |\n+----+--------+----------+\n",
@@ -70,18 +77,33 @@ async fn scripts_run_in_order_and_the_first_error_ends_them() {
         "SELECT nothing; SELECT 3",
     ];
     let finished = finish(bare_shell().args(arguments)).await;
-    assert_eq!((finished.code, finished.stdout.as_str()), (Some(1), "a\n1\nb\nKöln\n"));
+    assert_eq!(
+        (finished.code, finished.stdout.as_str()),
+        (Some(1), "a\n1\nb\nKöln\n")
+    );
     assert_has(&finished.stderr, &["error: ", "nothing"]);
 
-    let mut piped = bare_shell().args(["--format", "csv"]).stdin(Stdio::piped()).spawn().unwrap();
-    piped.stdin.take().unwrap().write_all(b"SELECT 5 AS c").await.unwrap();
+    let mut piped = bare_shell()
+        .args(["--format", "csv"])
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
+    piped
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"SELECT 5 AS c")
+        .await
+        .unwrap();
     assert_eq!(piped.wait_with_output().await.unwrap().stdout, b"c\n5\n");
 }
 
 #[tokio::test]
 async fn the_account_comes_from_the_environment_or_from_flags() {
-    let (world, other) =
-        (World::with(documents(json!([{ "n": "misfit" }]))).await, World::empty(1).await);
+    let (world, other) = (
+        World::with(documents(json!([{ "n": "misfit" }]))).await,
+        World::empty(1).await,
+    );
     let query = [
         "--format",
         "csv",
@@ -90,7 +112,10 @@ async fn the_account_comes_from_the_environment_or_from_flags() {
         "-c",
         "SELECT id, n FROM t",
     ];
-    let connection = format!(" accountkey={KEY} ;\r\nAccountEndpoint = {}/;", world.proxy.url);
+    let connection = format!(
+        " accountkey={KEY} ;\r\nAccountEndpoint = {}/;",
+        world.proxy.url
+    );
     let (mut by_string, mut by_flags) = (bare_shell(), bare_shell());
     by_string.env("COSMOS_CONNECTION_STRING", connection);
     by_flags.args(["--endpoint", &world.proxy.url, "--key", KEY]);
@@ -99,7 +124,13 @@ async fn the_account_comes_from_the_environment_or_from_flags() {
         assert_eq!(finished.stdout, "id,n\n1,\n");
         assert_has(&finished.stderr, &["warning: in db/t, column n"]);
     }
-    let redirected = finish(world.shell().args(["--endpoint", &other.proxy.url]).args(query)).await;
+    let redirected = finish(
+        world
+            .shell()
+            .args(["--endpoint", &other.proxy.url])
+            .args(query),
+    )
+    .await;
     assert_has(&redirected.stderr, &["no credentials for"]);
     assert!(other.proxy.take_log().metadata.is_empty());
 }
@@ -116,10 +147,18 @@ async fn the_local_time_zone_mode_writes_and_reads_local_midnight() {
     let script = format!(
         "{table}; INSERT INTO t VALUES ('1', 'k1', DATE '2024-03-01'); SELECT d FROM t WHERE d = DATE '2024-03-01'"
     );
-    let finished =
-        finish(world.shell().env("TZ", "JST-9").args(["--format", "csv", "-c", &script])).await;
+    let finished = finish(
+        world
+            .shell()
+            .env("TZ", "JST-9")
+            .args(["--format", "csv", "-c", &script]),
+    )
+    .await;
     assert_eq!(finished.stdout, "count\n1\nd\n2024-03-01\n");
-    assert_eq!(world.stored("t").await[0]["d"], 1_709_251_200_000_i64 - 9 * 3_600_000);
+    assert_eq!(
+        world.stored("t").await[0]["d"],
+        1_709_251_200_000_i64 - 9 * 3_600_000
+    );
 }
 
 #[cfg(unix)]
@@ -140,7 +179,10 @@ async fn rows_stream_and_an_interrupt_cancels() {
     .unwrap();
     let finished = shell.wait_with_output().await.unwrap();
     assert_eq!(finished.status.code(), Some(130));
-    assert_has(&String::from_utf8_lossy(&finished.stderr), &["cancelled", " RU"]);
+    assert_has(
+        &String::from_utf8_lossy(&finished.stderr),
+        &["cancelled", " RU"],
+    );
 }
 
 #[tokio::test]
@@ -159,7 +201,12 @@ async fn help_has_examples_and_completions_know_the_flags() {
         &finish(bare_shell().arg("--help")).await.stdout,
         &["Examples:", "cosmos-sql --demo"],
     );
-    assert_has(&finish(bare_shell().args(["completions", "bash"])).await.stdout, &["--workers"]);
+    assert_has(
+        &finish(bare_shell().args(["completions", "bash"]))
+            .await
+            .stdout,
+        &["--workers"],
+    );
 }
 
 #[tokio::test]
@@ -178,11 +225,19 @@ async fn the_sql_examples_run_on_the_demo() {
 
 #[tokio::test]
 async fn listing_samples_nothing_and_files_are_read_by_name() {
-    let (world, folder) = (World::with(numbered(0..3)).await, tempfile::TempDir::new().unwrap());
+    let (world, folder) = (
+        World::with(numbered(0..3)).await,
+        tempfile::TempDir::new().unwrap(),
+    );
     std::fs::write(folder.path().join("one.csv"), "n\n1\n").unwrap();
     let sql = "SHOW TABLES; SELECT * FROM 'one.csv'";
-    let finished =
-        finish(world.shell().current_dir(&folder).args(["--format", "csv", "-c", sql])).await;
+    let finished = finish(
+        world
+            .shell()
+            .current_dir(&folder)
+            .args(["--format", "csv", "-c", sql]),
+    )
+    .await;
     assert_eq!(
         finished.stdout,
         "table_catalog,table_schema,table_name,table_type\ncosmos,db,t,BASE TABLE\nn\n1\n"

@@ -41,7 +41,10 @@ impl HttpClient for Azure {
         request: &http::Request,
     ) -> azure_core::Result<AsyncRawResponse> {
         let body = String::from_utf8(Bytes::from(request.body()).to_vec()).unwrap();
-        let bearer = request.headers().get_optional_str(&AUTHORIZATION).unwrap_or_default();
+        let bearer = request
+            .headers()
+            .get_optional_str(&AUTHORIZATION)
+            .unwrap_or_default();
         self.requests.lock().unwrap().push(format!(
             "{} {} {body} {bearer}",
             request.method(),
@@ -49,7 +52,11 @@ impl HttpClient for Azure {
         ));
         let mut headers = Headers::new();
         let (status, answer) = if request.url().path().ends_with("/token") {
-            let token = if body.contains("management") { "for-management" } else { "for-data" };
+            let token = if body.contains("management") {
+                "for-management"
+            } else {
+                "for-data"
+            };
             let expiry = (OffsetDateTime::now_utc().unix_timestamp() + 3600).to_string();
             (
                 200,
@@ -65,7 +72,11 @@ impl HttpClient for Azure {
                 request.url().join("/operations/1").unwrap().to_string(),
             );
         }
-        Ok(AsyncRawResponse::from_bytes(status.into(), headers, answer.to_string()))
+        Ok(AsyncRawResponse::from_bytes(
+            status.into(),
+            headers,
+            answer.to_string(),
+        ))
     }
 }
 
@@ -86,7 +97,13 @@ fn entra(world: &World, azure: &Arc<Azure>, pairs: &[(&str, &str)]) -> Session {
 
 fn tokens_in(log: &Log) -> Vec<String> {
     let token = |request: &Request| {
-        request.header("authorization").unwrap().rsplit("%3D").next().unwrap().to_owned()
+        request
+            .header("authorization")
+            .unwrap()
+            .rsplit("%3D")
+            .next()
+            .unwrap()
+            .to_owned()
     };
     let mut tokens: Vec<String> = log.requests.iter().map(token).collect();
     tokens.dedup();
@@ -114,18 +131,33 @@ async fn each_way_of_signing_in_gets_its_token_once() {
                 "cosmos.azure.com",
             ],
         ),
-        (in_cloud("AzureChina"), vec!["https://login.chinacloudapi.cn/tenant/"]),
-        (in_cloud("AzureUsGovernment"), vec!["https://login.microsoftonline.us/tenant/"]),
+        (
+            in_cloud("AzureChina"),
+            vec!["https://login.chinacloudapi.cn/tenant/"],
+        ),
+        (
+            in_cloud("AzureUsGovernment"),
+            vec!["https://login.microsoftonline.us/tenant/"],
+        ),
         (
             vec![("auth.type", "ManagedIdentity"), PRINCIPAL[2]],
             vec!["/metadata/identity/oauth2/token", "client_id=app"],
         ),
         (
-            vec![("auth.type", "ManagedIdentity"), ("auth.aad.resourceId", "rid")],
+            vec![
+                ("auth.type", "ManagedIdentity"),
+                ("auth.aad.resourceId", "rid"),
+            ],
             vec!["msi_res_id=rid"],
         ),
         (workload, vec!["client_assertion=federated"]),
-        (vec![("auth.type", "AccessToken"), ("auth.aad.accessToken", "for-data")], vec![]),
+        (
+            vec![
+                ("auth.type", "AccessToken"),
+                ("auth.aad.accessToken", "for-data"),
+            ],
+            vec![],
+        ),
     ];
     for (options, expected) in cases {
         let azure = Arc::<Azure>::default();
@@ -138,7 +170,9 @@ async fn each_way_of_signing_in_gets_its_token_once() {
         assert!(requests.lines().count() <= 1);
     }
     assert_has(
-        &entra(&world, &Arc::default(), &PRINCIPAL[..3]).error("SELECT * FROM cosmos.db.t").await,
+        &entra(&world, &Arc::default(), &PRINCIPAL[..3])
+            .error("SELECT * FROM cosmos.db.t")
+            .await,
         &["auth.aad.clientSecret"],
     );
 }
@@ -147,7 +181,10 @@ async fn each_way_of_signing_in_gets_its_token_once() {
 #[tokio::test]
 async fn the_azure_cli_is_run_once() {
     use std::os::unix::fs::PermissionsExt;
-    let (world, folder) = (World::with(numbered(0..9)).await, tempfile::TempDir::new().unwrap());
+    let (world, folder) = (
+        World::with(numbered(0..9)).await,
+        tempfile::TempDir::new().unwrap(),
+    );
     let (az, calls) = (folder.path().join("az"), folder.path().join("calls"));
     let script = format!(
         "#!/bin/sh\necho \"$@\" >> {}\necho '{{\"accessToken\": \"from-cli\", \"expires_on\": 4102444800, \"tokenType\": \"Bearer\"}}'\n",
@@ -156,16 +193,25 @@ async fn the_azure_cli_is_run_once() {
     std::fs::write(&az, script).unwrap();
     std::fs::set_permissions(&az, std::fs::Permissions::from_mode(0o755)).unwrap();
     let mut shell = world.shell();
-    shell.env("PATH", folder.path()).env("COSMOS_AUTH_TYPE", "AzureCli").args([
-        "--format",
-        "csv",
-        "-c",
-        "SELECT max(n) AS n FROM cosmos.db.t",
-    ]);
+    shell
+        .env("PATH", folder.path())
+        .env("COSMOS_AUTH_TYPE", "AzureCli")
+        .args([
+            "--format",
+            "csv",
+            "-c",
+            "SELECT max(n) AS n FROM cosmos.db.t",
+        ]);
     let finished = process::finish(&mut shell).await;
     assert_eq!(finished.stdout, "n\n8\n", "{}", finished.stderr);
     assert_eq!(tokens_in(&world.proxy.take_log()), ["from-cli"]);
-    assert_eq!(std::fs::read_to_string(calls).unwrap().matches("get-access-token").count(), 1);
+    assert_eq!(
+        std::fs::read_to_string(calls)
+            .unwrap()
+            .matches("get-access-token")
+            .count(),
+        1
+    );
 }
 
 #[derive(Debug)]
@@ -192,24 +238,42 @@ impl TokenCredential for Counting {
 async fn a_token_is_renewed_in_mid_scan_when_it_ages_or_is_refused() {
     let world = World::with(numbered(0..40)).await;
     for lifetime in [Duration::milliseconds(100), Duration::hours(1)] {
-        let options = CosmosOptions::new().with("accountEndpoint", &world.proxy.url).unwrap();
-        let session = Session::new(
-            options.with_credential(Arc::new(Counting { issued: 0.into(), lifetime })),
-        );
-        session.table(NUMBERED, "'read.maxItemCount' '4', 'read.maxConcurrency' '1'").await;
-        world.proxy.script(Kind::Query, move |request, number| async move {
-            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
-            let is_revoked = lifetime == Duration::hours(1)
-                && number > 3
-                && request.header("authorization").unwrap().ends_with("t0");
-            Some(if is_revoked {
-                Reply::error(401, "The token has expired")
-            } else {
-                request.pass().await
-            })
-        });
+        let options = CosmosOptions::new()
+            .with("accountEndpoint", &world.proxy.url)
+            .unwrap();
+        let session = Session::new(options.with_credential(Arc::new(Counting {
+            issued: 0.into(),
+            lifetime,
+        })));
+        session
+            .table(
+                NUMBERED,
+                "'read.maxItemCount' '4', 'read.maxConcurrency' '1'",
+            )
+            .await;
+        world
+            .proxy
+            .script(Kind::Query, move |request, number| async move {
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+                let is_revoked = lifetime == Duration::hours(1)
+                    && number > 3
+                    && request.header("authorization").unwrap().ends_with("t0");
+                Some(if is_revoked {
+                    Reply::error(401, "The token has expired")
+                } else {
+                    request.pass().await
+                })
+            });
         world.proxy.take_log();
-        assert_eq!(session.rows("SELECT id FROM t").await.as_array().unwrap().len(), 40);
+        assert_eq!(
+            session
+                .rows("SELECT id FROM t")
+                .await
+                .as_array()
+                .unwrap()
+                .len(),
+            40
+        );
         assert!(tokens_in(&world.proxy.take_log()).len() > 1);
     }
 }
@@ -226,7 +290,10 @@ impl TokenCredential for Echoing {
         _: Option<TokenRequestOptions<'_>>,
     ) -> azure_core::Result<AccessToken> {
         let host = scopes[0].split('/').nth(2).unwrap().to_owned();
-        Ok(AccessToken::new(host, OffsetDateTime::now_utc() + Duration::hours(1)))
+        Ok(AccessToken::new(
+            host,
+            OffsetDateTime::now_utc() + Duration::hours(1),
+        ))
     }
 }
 
@@ -234,10 +301,14 @@ impl TokenCredential for Echoing {
 async fn outside_the_public_cloud_a_token_is_for_the_account_itself() {
     let world = World::with(numbered(0..4)).await;
     for (cloud, audience) in [("Azure", "cosmos.azure.com"), ("AzureChina", "127.0.0.1")] {
-        let pairs =
-            [("accountEndpoint", world.proxy.url.as_str()), ("account.azureEnvironment", cloud)];
+        let pairs = [
+            ("accountEndpoint", world.proxy.url.as_str()),
+            ("account.azureEnvironment", cloud),
+        ];
         let session = Session::new(
-            CosmosOptions::from_pairs(pairs).unwrap().with_credential(Arc::new(Echoing)),
+            CosmosOptions::from_pairs(pairs)
+                .unwrap()
+                .with_credential(Arc::new(Echoing)),
         );
         assert_eq!(session.one("SELECT count(*) FROM cosmos.db.t").await, 4);
         assert_eq!(tokens_in(&world.proxy.take_log()), [audience]);
@@ -249,7 +320,9 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     let (world, azure) = (World::with(Vec::new()).await, Arc::<Azure>::default());
     let without_subscription = entra(&world, &azure, &PRINCIPAL);
     assert_has(
-        &without_subscription.error("CREATE DATABASE cosmos.shop").await,
+        &without_subscription
+            .error("CREATE DATABASE cosmos.shop")
+            .await,
         &["account.subscriptionId", "account.resourceGroupName"],
     );
     let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughputThreshold' '0.5', \
@@ -257,7 +330,10 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     without_subscription.table(NUMBERED, threshold).await;
     assert_has(
         &without_subscription.error("SELECT * FROM t").await,
-        &["account.subscriptionId", "Set throughputControl.targetThroughput"],
+        &[
+            "account.subscriptionId",
+            "Set throughputControl.targetThroughput",
+        ],
     );
 
     let resource = [
@@ -281,11 +357,21 @@ async fn ddl_and_throughput_go_through_the_management_api() {
             "PUT {database}/containers/u?api-version=2024-11-15 {body} Bearer for-management"
         )],
     );
-    assert_eq!(requests.matches("GET https://management.azure.com/operations/1").count(), 2);
+    assert_eq!(
+        requests
+            .matches("GET https://management.azure.com/operations/1")
+            .count(),
+        2
+    );
 
-    let manual = (200, json!({ "properties": { "resource": { "throughput": 400 } } }));
+    let manual = (
+        200,
+        json!({ "properties": { "resource": { "throughput": 400 } } }),
+    );
     azure.will_answer(&[manual.clone(), (200, json!({}))]);
-    session.run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 500)").await;
+    session
+        .run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 500)")
+        .await;
     assert_has(
         &azure.take_requests(),
         &[
@@ -297,13 +383,22 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     azure.will_answer(&[(404, json!({})), manual]);
     session.table(NUMBERED, threshold).await;
     session.run("SELECT * FROM t").await;
-    assert_has(&azure.take_requests(), &[&format!("GET {database}/throughputSettings/default")]);
+    assert_has(
+        &azure.take_requests(),
+        &[&format!("GET {database}/throughputSettings/default")],
+    );
 
     azure.will_answer(&[
         (202, json!({})),
-        (200, json!({ "status": "Failed", "error": { "message": "It is locked" } })),
+        (
+            200,
+            json!({ "status": "Failed", "error": { "message": "It is locked" } }),
+        ),
     ]);
-    assert_has(&session.error("DROP TABLE cosmos.db.t").await, &["It is locked"]);
+    assert_has(
+        &session.error("DROP TABLE cosmos.db.t").await,
+        &["It is locked"],
+    );
     azure.will_answer(&[(
         403,
         json!({ "error": { "code": "AuthorizationFailed", "message": "No such right" } }),
@@ -331,21 +426,34 @@ async fn a_refusal_names_the_missing_role_or_setting() {
         world.proxy.script(Kind::Query, move |_, _| async move {
             Some(Reply::error(status, "Request blocked").with("x-ms-substatus", sub_status))
         });
-        assert_has(&world.error("SELECT * FROM t").await, &["Request blocked", cure]);
+        assert_has(
+            &world.error("SELECT * FROM t").await,
+            &["Request blocked", cure],
+        );
     }
 }
 
 #[tokio::test]
 async fn a_sessions_credentials_go_only_to_its_endpoint() {
-    let (world, other) = (World::with(Vec::new()).await, World::with(numbered(0..2)).await);
+    let (world, other) = (
+        World::with(Vec::new()).await,
+        World::with(numbered(0..2)).await,
+    );
     let elsewhere = format!("'accountEndpoint' '{}'", other.proxy.url);
-    for session in [&Session::new(world.options()), &entra(&world, &Arc::default(), &PRINCIPAL)] {
+    for session in [
+        &Session::new(world.options()),
+        &entra(&world, &Arc::default(), &PRINCIPAL),
+    ] {
         assert_has(
-            &session.error(&declaration("t", "", "COSMOS", &elsewhere)).await,
+            &session
+                .error(&declaration("t", "", "COSMOS", &elsewhere))
+                .await,
             &["no credentials for"],
         );
         assert!(other.proxy.take_log().metadata.is_empty());
     }
-    world.table("", &format!("{elsewhere}, 'accountKey' '{KEY}'")).await;
+    world
+        .table("", &format!("{elsewhere}, 'accountKey' '{KEY}'"))
+        .await;
     assert_eq!(world.one("SELECT count(*) FROM t").await, 2);
 }

@@ -22,7 +22,10 @@ impl AsyncDB for Database {
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, DataFusionError> {
-        let batches = self.session.try_run(&sql.replace("$db", &self.name)).await?;
+        let batches = self
+            .session
+            .try_run(&sql.replace("$db", &self.name))
+            .await?;
         let cell = |value: &Value| match value {
             Value::Null => "NULL".to_owned(),
             Value::String(text) if !text.is_empty() => text.clone(),
@@ -42,18 +45,26 @@ impl AsyncDB for Database {
 }
 
 async fn run_files(new_session: impl Fn() -> Session) {
-    let files: Vec<_> =
-        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sql")).unwrap().collect();
+    let files: Vec<_> = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sql"))
+        .unwrap()
+        .collect();
     assert!(!files.is_empty());
     for file in files {
-        let (session, name) =
-            (Arc::new(new_session()), format!("datafusion_test_{}", uuid::Uuid::new_v4().simple()));
+        let (session, name) = (
+            Arc::new(new_session()),
+            format!("datafusion_test_{}", uuid::Uuid::new_v4().simple()),
+        );
         session.run(&format!("CREATE DATABASE cosmos.{name}")).await;
         let mut runner = Runner::new(|| async {
-            Ok(Database { session: Arc::clone(&session), name: name.clone() })
+            Ok(Database {
+                session: Arc::clone(&session),
+                name: name.clone(),
+            })
         });
         let outcome = runner.run_file_async(file.unwrap().path()).await;
-        session.run(&format!("DROP DATABASE cosmos.{name} CASCADE")).await;
+        session
+            .run(&format!("DROP DATABASE cosmos.{name} CASCADE"))
+            .await;
         outcome.unwrap_or_else(|error| panic!("{error}"));
     }
 }
@@ -67,7 +78,15 @@ async fn with_pushdown() {
 #[tokio::test]
 async fn without_pushdown() {
     let world = World::empty(3).await;
-    run_files(|| Session::new(world.options().with("read.pushdown.enabled", false).unwrap())).await;
+    run_files(|| {
+        Session::new(
+            world
+                .options()
+                .with("read.pushdown.enabled", false)
+                .unwrap(),
+        )
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -78,7 +97,10 @@ async fn on_workers() {
         let session = Session::new(world.options());
         session
             .cosmos
-            .use_workers(&workers.iter().map(|worker| &worker.url).collect::<Vec<_>>(), None)
+            .use_workers(
+                &workers.iter().map(|worker| &worker.url).collect::<Vec<_>>(),
+                None,
+            )
             .unwrap();
         session
     })
@@ -116,7 +138,9 @@ async fn live_open_questions() {
         &session, &name,
     )))
     .await;
-    session.run(&format!("DROP DATABASE cosmos.{name} CASCADE")).await;
+    session
+        .run(&format!("DROP DATABASE cosmos.{name} CASCADE"))
+        .await;
     asked.unwrap();
 }
 
@@ -141,20 +165,44 @@ async fn ask_open_questions(session: &Session, database: &str) {
             "1. equality across types",
             r#"SELECT VALUE {a: 1 = "1", b: 1 != "1", c: null != 1, d: null NOT IN (1)} FROM c WHERE c.id = "1""#,
         ),
-        ("1. the same, on stored values", "SELECT c.id FROM c WHERE c.x != 1"),
+        (
+            "1. the same, on stored values",
+            "SELECT c.id FROM c WHERE c.x != 1",
+        ),
         (
             "2. strings",
             r#"SELECT VALUE {o: "\uD800\uDC00" < "\uE000", l: LENGTH("\uD83D\uDE00"), u: UPPER("ßé"), n: "a\nb" LIKE "a%b"} FROM c WHERE c.id = "1""#,
         ),
-        ("2. their order", "SELECT c.id FROM c WHERE IS_STRING(c.s) ORDER BY c.s"),
-        ("3. large integers, projected", "SELECT c.n FROM c WHERE IS_DEFINED(c.n)"),
-        ("3. compared", "SELECT * FROM c WHERE c.n = 9007199254740993"),
+        (
+            "2. their order",
+            "SELECT c.id FROM c WHERE IS_STRING(c.s) ORDER BY c.s",
+        ),
+        (
+            "3. large integers, projected",
+            "SELECT c.n FROM c WHERE IS_DEFINED(c.n)",
+        ),
+        (
+            "3. compared",
+            "SELECT * FROM c WHERE c.n = 9007199254740993",
+        ),
         ("3. summed", "SELECT SUM(c.n) AS total FROM c"),
-        ("4. ORDER BY a missing path", "SELECT c.id FROM c ORDER BY c.r"),
-        ("5. aggregates by range", "SELECT c.x, COUNT(1) AS n, MAX(c.r) AS r FROM c GROUP BY c.x"),
+        (
+            "4. ORDER BY a missing path",
+            "SELECT c.id FROM c ORDER BY c.r",
+        ),
+        (
+            "5. aggregates by range",
+            "SELECT c.x, COUNT(1) AS n, MAX(c.r) AS r FROM c GROUP BY c.x",
+        ),
     ];
     for (question, query) in questions {
-        declare("raw", "_rawBody VARCHAR", &format!("'read.customQuery' '{query}'")).await.unwrap();
+        declare(
+            "raw",
+            "_rawBody VARCHAR",
+            &format!("'read.customQuery' '{query}'"),
+        )
+        .await
+        .unwrap();
         let answer = session
             .try_run("SELECT * FROM raw")
             .await
@@ -163,7 +211,9 @@ async fn ask_open_questions(session: &Session, database: &str) {
     }
 
     let columns = "id VARCHAR, x BIGINT, s VARCHAR, n BIGINT, r BIGINT";
-    declare("plain", columns, "'read.pushdown.enabled' 'false'").await.unwrap();
+    declare("plain", columns, "'read.pushdown.enabled' 'false'")
+        .await
+        .unwrap();
     // The second cuts ranges, so its requests carry EPK bounds.
     for options in [
         "'read.pushdown.enabled' 'true'",
@@ -186,8 +236,15 @@ async fn ask_open_questions(session: &Session, database: &str) {
                 "{:.2} RU: {sql} ({options})",
                 session.cosmos.usage().since(before).request_charge
             );
-            assert_eq!(rows, session.rows(&sql.replace("{}", "plain")).await, "{sql}");
+            assert_eq!(
+                rows,
+                session.rows(&sql.replace("{}", "plain")).await,
+                "{sql}"
+            );
         }
     }
-    assert!(!take_logs().contains("costs more RU"), "the service should take our direct requests");
+    assert!(
+        !take_logs().contains("costs more RU"),
+        "the service should take our direct requests"
+    );
 }

@@ -9,26 +9,41 @@ use crate::support::*;
 #[tokio::test]
 async fn a_subquery_keeps_its_first_value_after_a_conflict() {
     let cases = [
-        ("UPDATE t SET n = n + (SELECT sum(n) FROM t)", json!([11, 12, 13, 14])),
-        ("UPDATE t SET n = (SELECT max(n) FROM t x WHERE x.g = t.g) + 10", json!([14, 14, 14, 14])),
+        (
+            "UPDATE t SET n = n + (SELECT sum(n) FROM t)",
+            json!([11, 12, 13, 14]),
+        ),
+        (
+            "UPDATE t SET n = (SELECT max(n) FROM t x WHERE x.g = t.g) + 10",
+            json!([14, 14, 14, 14]),
+        ),
         (
             "DELETE FROM t WHERE n <= (SELECT avg(n) FROM t) - 0.5 OR n = (SELECT max(n) FROM t)",
             json!([3]),
         ),
         ("DELETE FROM t WHERE n IN (SELECT n - 1 FROM t)", json!([4])),
-        ("DELETE FROM t WHERE EXISTS (SELECT 1 FROM t x WHERE x.n = t.n + 1)", json!([4])),
+        (
+            "DELETE FROM t WHERE EXISTS (SELECT 1 FROM t x WHERE x.n = t.n + 1)",
+            json!([4]),
+        ),
     ];
     for (sql, expected) in cases {
-        let stored =
-            documents((1..=4).map(|n| json!({ "n": n, "g": "a", "o": { "a": 1 } })).collect());
+        let stored = documents(
+            (1..=4)
+                .map(|n| json!({ "n": n, "g": "a", "o": { "a": 1 } }))
+                .collect(),
+        );
         let world = Arc::new(World::with_table(stored.clone(), "", "").await);
         let other = Arc::downgrade(&world);
         // Another writer stores the second document again, just before our first write of it.
         let has_interfered = Arc::new(std::sync::atomic::AtomicBool::new(false));
         let flag = Arc::clone(&has_interfered);
         world.proxy.script(Kind::Write, move |request, _| {
-            let (world, second, flag) =
-                (other.upgrade().unwrap(), stored[1].clone(), Arc::clone(&flag));
+            let (world, second, flag) = (
+                other.upgrade().unwrap(),
+                stored[1].clone(),
+                Arc::clone(&flag),
+            );
             async move {
                 let is_second = request
                     .json()
@@ -43,8 +58,12 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
             }
         });
         world.run(sql).await;
-        let left: Value =
-            world.stored("t").await.iter().map(|document| document["n"].clone()).collect();
+        let left: Value = world
+            .stored("t")
+            .await
+            .iter()
+            .map(|document| document["n"].clone())
+            .collect();
         assert_eq!(left, expected, "{sql}");
         assert!(has_interfered.load(std::sync::atomic::Ordering::SeqCst));
     }
@@ -53,8 +72,9 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
 #[tokio::test]
 async fn a_subquery_still_hands_its_keys_to_the_scan() {
     let world = World::with_table(numbered(0..200), NUMBERED, "").await;
-    let (count, log) =
-        world.measure("DELETE FROM t WHERE id IN (SELECT * FROM (VALUES ('7'), ('8')))").await;
+    let (count, log) = world
+        .measure("DELETE FROM t WHERE id IN (SELECT * FROM (VALUES ('7'), ('8')))")
+        .await;
     assert_eq!((count, log.documents), (json!([[2]]), 2));
 }
 
@@ -63,10 +83,15 @@ async fn in_with_a_subquery_has_three_values() {
     let stored =
         documents(json!([{ "n": 1, "g": "a" }, { "n": null, "g": "a" }, { "n": 3, "g": "a" }]));
     let world = World::with_table(stored.clone(), NUMBERED, "").await;
-    world.run("CREATE TABLE s (x BIGINT, g VARCHAR) AS VALUES (1, 'a'), (NULL, 'a')").await;
+    world
+        .run("CREATE TABLE s (x BIGINT, g VARCHAR) AS VALUES (1, 'a'), (NULL, 'a')")
+        .await;
     // For each subquery: the rows for which IN is true, NULL and false.
-    let subqueries =
-        [("true", ["1", "23", ""]), ("x = 1", ["1", "2", "3"]), ("x = 9", ["", "", "123"])];
+    let subqueries = [
+        ("true", ["1", "23", ""]),
+        ("x = 1", ["1", "2", "3"]),
+        ("x = 9", ["", "", "123"]),
+    ];
     for (filter, [yes, unknown, no]) in subqueries {
         for correlation in ["", "AND s.g = t.g"] {
             let rows = format!("(SELECT x FROM s WHERE {filter} {correlation})");
@@ -77,7 +102,10 @@ async fn in_with_a_subquery_has_three_values() {
                 (format!("NOT (n IN {rows} OR id = 'none')"), no),
                 (format!("(n IN {rows}) IS NULL"), unknown),
                 (format!("(n IN {rows}) = false"), no),
-                (format!("CASE WHEN n NOT IN {rows} THEN 1 ELSE 0 END = 1"), no),
+                (
+                    format!("CASE WHEN n NOT IN {rows} THEN 1 ELSE 0 END = 1"),
+                    no,
+                ),
                 (format!("n <> ALL {rows} OR id = 'none'"), no),
             ];
             for (condition, expected) in conditions {
@@ -100,10 +128,19 @@ async fn not_in_is_right_in_joins_and_prepared_queries_too() {
     let world = World::with_table(numbered(0..3), NUMBERED, "").await;
     let condition = "t.n NOT IN (SELECT x FROM (VALUES (1), (NULL)) v(x)) OR t.id = '1'";
     assert_eq!(
-        world.rows(&format!("SELECT id FROM t JOIN (SELECT 1) ON {condition}")).await,
+        world
+            .rows(&format!("SELECT id FROM t JOIN (SELECT 1) ON {condition}"))
+            .await,
         json!([["1"]])
     );
-    assert_eq!(world.one("DELETE FROM t WHERE 7 NOT IN (SELECT nullif(n, 1) FROM t)").await, 0);
-    world.run(&format!("PREPARE p AS SELECT id FROM t WHERE {condition}")).await;
+    assert_eq!(
+        world
+            .one("DELETE FROM t WHERE 7 NOT IN (SELECT nullif(n, 1) FROM t)")
+            .await,
+        0
+    );
+    world
+        .run(&format!("PREPARE p AS SELECT id FROM t WHERE {condition}"))
+        .await;
     assert_eq!(world.rows("EXECUTE p").await, json!([["1"]]));
 }

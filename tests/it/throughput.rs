@@ -11,15 +11,27 @@ const GLOBAL: &str = "'throughputControl.enabled' 'true', 'throughputControl.nam
 
 /// The first page is sized to a quarter of a second's budget, at a guess of 1 RU a document.
 async fn budget_in_force(world: &World, table: &str) -> usize {
-    let (_, log) = world.measure(&format!("SELECT id FROM {table} WHERE pk = 'none'")).await;
-    let read = log.requests.iter().find(|request| !request.path.contains("control")).unwrap();
-    4 * read.header("x-ms-max-item-count").unwrap().parse::<usize>().unwrap()
+    let (_, log) = world
+        .measure(&format!("SELECT id FROM {table} WHERE pk = 'none'"))
+        .await;
+    let read = log
+        .requests
+        .iter()
+        .find(|request| !request.path.contains("control"))
+        .unwrap();
+    4 * read
+        .header("x-ms-max-item-count")
+        .unwrap()
+        .parse::<usize>()
+        .unwrap()
 }
 
 #[tokio::test]
 async fn a_threshold_is_of_manual_autoscale_or_shared_throughput() {
     let world = World::with(Vec::new()).await;
-    world.run("CREATE DATABASE cosmos.shared WITH DBPROPERTIES (manualThroughput = 800)").await;
+    world
+        .run("CREATE DATABASE cosmos.shared WITH DBPROPERTIES (manualThroughput = 800)")
+        .await;
     let cases = [
         ("db", "manual", ", manualThroughput = 400", "", 200),
         ("db", "auto", ", autoScaleMaxThroughput = 4000", "", 2000),
@@ -48,20 +60,40 @@ async fn an_absolute_target_needs_no_offer_and_a_threshold_does() {
             400,
             "Reading or replacing offers is not supported for serverless accounts.",
         );
-        Some(if request.path.starts_with("/offers") { refusal } else { request.pass().await })
+        Some(if request.path.starts_with("/offers") {
+            refusal
+        } else {
+            request.pass().await
+        })
     });
-    world.table(NUMBERED, &format!("{LOCAL}, 'throughputControl.targetThroughput' '200'")).await;
+    world
+        .table(
+            NUMBERED,
+            &format!("{LOCAL}, 'throughputControl.targetThroughput' '200'"),
+        )
+        .await;
     let (_, log) = world
         .measure(&format!(
             "INSERT INTO t SELECT 'x' || value, 'p', 1, 'g' FROM generate_series(1, {})",
             5
         ))
         .await;
-    assert_eq!(log.requests[0].json().as_array().unwrap().len(), 2, "the first batch is small");
-    assert!(log.metadata.iter().all(|request| !request.path.contains("offers")));
+    assert_eq!(
+        log.requests[0].json().as_array().unwrap().len(),
+        2,
+        "the first batch is small"
+    );
+    assert!(
+        log.metadata
+            .iter()
+            .all(|request| !request.path.contains("offers"))
+    );
 
     world
-        .table(NUMBERED, &format!("{LOCAL}, 'throughputControl.targetThroughputThreshold' '0.5'"))
+        .table(
+            NUMBERED,
+            &format!("{LOCAL}, 'throughputControl.targetThroughputThreshold' '0.5'"),
+        )
         .await;
     assert_has(
         &world.error("SELECT * FROM t").await,
@@ -73,7 +105,10 @@ async fn an_absolute_target_needs_no_offer_and_a_threshold_does() {
 async fn incomplete_settings_are_refused() {
     let world = World::with(Vec::new()).await;
     let cases = [
-        ("'throughputControl.targetThroughput' '5'", "throughputControl.enabled"),
+        (
+            "'throughputControl.targetThroughput' '5'",
+            "throughputControl.enabled",
+        ),
         (LOCAL, "targetThroughput"),
         (
             "'throughputControl.enabled' 'true', 'throughputControl.targetThroughput' '5'",
@@ -85,7 +120,12 @@ async fn incomplete_settings_are_refused() {
         ),
     ];
     for (options, expected) in cases {
-        assert_has(&world.error(&declaration("t", NUMBERED, "COSMOS", options)).await, &[expected]);
+        assert_has(
+            &world
+                .error(&declaration("t", NUMBERED, "COSMOS", options))
+                .await,
+            &[expected],
+        );
     }
     world.container("control", &["/id"], json!({})).await;
     world.table(NUMBERED, GLOBAL).await;
@@ -95,34 +135,62 @@ async fn incomplete_settings_are_refused() {
 #[tokio::test]
 async fn a_process_shares_with_a_spark_job_in_another_account() {
     let (world, elsewhere) = (World::with(Vec::new()).await, World::empty(1).await);
-    elsewhere.container("control", &["/groupId"], json!({ "defaultTtl": -1 })).await;
-    let other_account =
-        format!("{GLOBAL}, 'throughputControl.accountEndpoint' '{}'", elsewhere.proxy.url);
+    elsewhere
+        .container("control", &["/groupId"], json!({ "defaultTtl": -1 }))
+        .await;
+    let other_account = format!(
+        "{GLOBAL}, 'throughputControl.accountEndpoint' '{}'",
+        elsewhere.proxy.url
+    );
     world.table(NUMBERED, &other_account).await;
-    assert_has(&world.error("SELECT * FROM t").await, &["throughputControl.accountKey"]);
-    assert!(elsewhere.proxy.take_log().metadata.is_empty(), "our key is for our own account");
+    assert_has(
+        &world.error("SELECT * FROM t").await,
+        &["throughputControl.accountKey"],
+    );
+    assert!(
+        elsewhere.proxy.take_log().metadata.is_empty(),
+        "our key is for our own account"
+    );
 
     let spark = |ttl: i64| json!({ "id": "spark", "groupId": "db/t/g.client", "loadFactor": 3.0, "allocatedThroughput": 1000.0, "ttl": ttl });
     elsewhere.put("control", &[spark(3600)]).await;
     world
-        .table(NUMBERED, &format!("{other_account}, 'throughputControl.accountKey' '{KEY}'"))
+        .table(
+            NUMBERED,
+            &format!("{other_account}, 'throughputControl.accountKey' '{KEY}'"),
+        )
         .await;
-    assert_eq!(budget_in_force(&world, "t").await, 248, "a quarter of the load");
+    assert_eq!(
+        budget_in_force(&world, "t").await,
+        248,
+        "a quarter of the load"
+    );
 
     let stored = elsewhere.stored("control").await;
     let config = json!({ "id": "ZGIvdC9nL3QtMTAwMA.info", "groupId": "db/t/g.config", "targetThroughput": "1000", "targetThroughputThreshold": "", "isDefault": false, "formatVersion": 1 });
     assert_eq!(stored[1], config);
     let client: &Value = &stored[2];
-    assert!(client["id"].as_str().unwrap().starts_with("ZGIvdC9nL3QtMTAwMA"), "{client}");
+    assert!(
+        client["id"]
+            .as_str()
+            .unwrap()
+            .starts_with("ZGIvdC9nL3QtMTAwMA"),
+        "{client}"
+    );
     assert!(
         client["loadFactor"].is_number() && client["allocatedThroughput"].is_number(),
         "{client}"
     );
-    assert_eq!((&client["groupId"], &client["ttl"]), (&json!("db/t/g.client"), &json!(2)));
+    assert_eq!(
+        (&client["groupId"], &client["ttl"]),
+        (&json!("db/t/g.client"), &json!(2))
+    );
     chrono::DateTime::parse_from_rfc3339(client["initializeTime"].as_str().unwrap()).unwrap();
 
     // While the control container is out of reach, the share stays, although the other job dies.
-    elsewhere.proxy.script_all(|_| async { Some(Reply::error(403, "Blocked")) });
+    elsewhere
+        .proxy
+        .script_all(|_| async { Some(Reply::error(403, "Blocked")) });
     let mut logs = String::new();
     eventually(async || {
         logs += &take_logs();

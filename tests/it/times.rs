@@ -6,7 +6,9 @@ use crate::support::*;
 
 #[tokio::test]
 async fn epoch_seconds_follow_the_sessions_time_zone() {
-    let hours = (0..48).map(|hour| json!({ "s": 1_709_251_200 + hour * 3600 })).collect();
+    let hours = (0..48)
+        .map(|hour| json!({ "s": 1_709_251_200 + hour * 3600 }))
+        .collect();
     let world = World::with_table(documents(hours), "s BIGINT", "").await;
     world.run("SET TIME ZONE = '+09:00'").await;
     let sql = "SELECT count(*) FROM t WHERE to_timestamp(s) <= '2024-03-01T10:00:00'";
@@ -17,10 +19,17 @@ async fn epoch_seconds_follow_the_sessions_time_zone() {
 
 #[tokio::test]
 async fn dates_in_text_are_filtered_in_the_service() {
-    let days = (1..=31).map(|day| json!({ "at": format!("2026-01-{day:02}T23:30:00Z") })).collect();
+    let days = (1..=31)
+        .map(|day| json!({ "at": format!("2026-01-{day:02}T23:30:00Z") }))
+        .collect();
     let world = World::with_table(documents(days), "at VARCHAR", "").await;
-    for filter in ["at::date >= DATE '2026-01-29'", "to_date(at) >= DATE '2026-01-29'"] {
-        let (rows, log) = world.measure(&format!("SELECT count(*) FROM t WHERE {filter}")).await;
+    for filter in [
+        "at::date >= DATE '2026-01-29'",
+        "to_date(at) >= DATE '2026-01-29'",
+    ] {
+        let (rows, log) = world
+            .measure(&format!("SELECT count(*) FROM t WHERE {filter}"))
+            .await;
         assert_eq!(rows, json!([[3]]), "{filter}");
         assert!(log.documents <= 7, "{filter}: {}", log.documents);
     }
@@ -35,12 +44,25 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
         json!({ "day": [1], "n": 902 }),
         json!({ "n": 903 }),
     ];
-    let world =
-        World::with_table(documents(days.chain(odd).collect()), "day VARCHAR, n BIGINT", "").await;
+    let world = World::with_table(
+        documents(days.chain(odd).collect()),
+        "day VARCHAR, n BIGINT",
+        "",
+    )
+    .await;
     let cases = [
-        ("SELECT count(*), max(n) FROM t WHERE day >= '2026-03'", json!([[162, 902]])),
-        ("SELECT count(*) FROM t WHERE day LIKE '2026%' AND n < 50", json!([[50]])),
-        ("SELECT count(*) FROM t WHERE day NOT LIKE '%-01'", json!([[3]])),
+        (
+            "SELECT count(*), max(n) FROM t WHERE day >= '2026-03'",
+            json!([[162, 902]]),
+        ),
+        (
+            "SELECT count(*) FROM t WHERE day LIKE '2026%' AND n < 50",
+            json!([[50]]),
+        ),
+        (
+            "SELECT count(*) FROM t WHERE day NOT LIKE '%-01'",
+            json!([[3]]),
+        ),
         (
             "SELECT n FROM t WHERE day >= '2026-03' ORDER BY n DESC LIMIT 3",
             json!([[199], [900], [902]]),
@@ -53,7 +75,11 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
     }
     for unseen in ["random() < 0", "n < (SELECT min(n) FROM t)"] {
         assert_eq!(
-            world.one(&format!("SELECT count(*) FROM t WHERE day >= '2026' AND {unseen}")).await,
+            world
+                .one(&format!(
+                    "SELECT count(*) FROM t WHERE day >= '2026' AND {unseen}"
+                ))
+                .await,
             0
         );
     }
@@ -62,9 +88,14 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
 #[tokio::test]
 async fn a_cast_to_date_finds_every_spelling_that_it_accepts() {
     let mut days = Vec::new();
-    for (year, month, day) in
-        [(2023, 12, 31), (2024, 1, 5), (2024, 3, 1), (2024, 3, 9), (2024, 11, 2), (2025, 2, 3)]
-    {
+    for (year, month, day) in [
+        (2023, 12, 31),
+        (2024, 1, 5),
+        (2024, 3, 1),
+        (2024, 3, 9),
+        (2024, 11, 2),
+        (2025, 2, 3),
+    ] {
         days.extend([
             json!(format!("{year}-{month:02}-{day:02}")),
             json!(format!("{year}-{month}-{day}")),

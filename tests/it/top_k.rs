@@ -9,8 +9,10 @@ async fn each_range_gives_about_k() {
     let mut documents = numbered(0..300);
     for (n, document) in documents.iter_mut().enumerate() {
         document["in"] = json!({ "price": n as f64 / 4.0 });
-        document["at"] =
-            chrono::DateTime::from_timestamp(n as i64 * 86_400, 0).unwrap().to_rfc3339().into();
+        document["at"] = chrono::DateTime::from_timestamp(n as i64 * 86_400, 0)
+            .unwrap()
+            .to_rfc3339()
+            .into();
     }
     let world = World::with_table(
         documents,
@@ -21,10 +23,30 @@ async fn each_range_gives_about_k() {
     let cases = [
         ("ORDER BY n DESC LIMIT 2", json!([[299], [298]]), 8, 12),
         ("ORDER BY n LIMIT 2 OFFSET 1", json!([[1], [2]]), 4, 16),
-        ("WHERE n IS NOT NULL ORDER BY n DESC, id LIMIT 2", json!([[299], [298]]), 4, 12),
-        (r#"WHERE g = 'g1' ORDER BY "in"['price'] LIMIT 2"#, json!([[1], [4]]), 4, 12),
-        ("WHERE pk = 'k3' ORDER BY id DESC LIMIT 2", json!([[83], [43]]), 1, 3),
-        ("ORDER BY at DESC NULLS LAST LIMIT 2", json!([[299], [298]]), 8, 28),
+        (
+            "WHERE n IS NOT NULL ORDER BY n DESC, id LIMIT 2",
+            json!([[299], [298]]),
+            4,
+            12,
+        ),
+        (
+            r#"WHERE g = 'g1' ORDER BY "in"['price'] LIMIT 2"#,
+            json!([[1], [4]]),
+            4,
+            12,
+        ),
+        (
+            "WHERE pk = 'k3' ORDER BY id DESC LIMIT 2",
+            json!([[83], [43]]),
+            1,
+            3,
+        ),
+        (
+            "ORDER BY at DESC NULLS LAST LIMIT 2",
+            json!([[299], [298]]),
+            8,
+            28,
+        ),
     ];
     for (clauses, expected, requests, most_documents) in cases {
         assert_eq!(
@@ -34,7 +56,11 @@ async fn each_range_gives_about_k() {
         );
         let log = world.proxy.take_log();
         assert_eq!(log.requests.len(), requests, "{clauses}");
-        assert!(log.documents <= most_documents, "{clauses}: {}", log.documents);
+        assert!(
+            log.documents <= most_documents,
+            "{clauses}: {}",
+            log.documents
+        );
     }
 }
 
@@ -46,9 +72,16 @@ async fn documents_that_the_service_would_drop_or_misplace_are_kept() {
         document
     });
     let world = World::with_table(in_one_range.collect(), "id VARCHAR, v BIGINT", "").await;
-    assert_eq!(world.ordered("SELECT id FROM t ORDER BY v, id DESC LIMIT 1").await, json!([["6"]]));
     assert_eq!(
-        world.ordered("SELECT id FROM t ORDER BY v DESC, id LIMIT 2").await,
+        world
+            .ordered("SELECT id FROM t ORDER BY v, id DESC LIMIT 1")
+            .await,
+        json!([["6"]])
+    );
+    assert_eq!(
+        world
+            .ordered("SELECT id FROM t ORDER BY v DESC, id LIMIT 2")
+            .await,
         json!([["2"], ["4"]])
     );
     assert_eq!(
@@ -56,9 +89,14 @@ async fn documents_that_the_service_would_drop_or_misplace_are_kept() {
         json!([[2], [2], [10], [null]])
     );
     world.table("id VARCHAR, v VARCHAR", "").await;
-    assert_eq!(world.ordered("SELECT v FROM t ORDER BY v LIMIT 2").await, json!([["10"], ["2"]]));
     assert_eq!(
-        world.ordered("SELECT v FROM t ORDER BY v DESC NULLS LAST LIMIT 1").await,
+        world.ordered("SELECT v FROM t ORDER BY v LIMIT 2").await,
+        json!([["10"], ["2"]])
+    );
+    assert_eq!(
+        world
+            .ordered("SELECT v FROM t ORDER BY v DESC NULLS LAST LIMIT 1")
+            .await,
         json!([["\u{10000}"]])
     );
 }
@@ -67,14 +105,22 @@ async fn documents_that_the_service_would_drop_or_misplace_are_kept() {
 async fn a_path_without_an_index_is_not_sorted_in_the_service() {
     let world = World::empty(2).await;
     let policy = json!({ "indexingMode": "consistent", "includedPaths": [{ "path": "/n/?" }], "excludedPaths": [{ "path": "/*" }] });
-    world.container("t", &["/pk"], json!({ "indexingPolicy": policy })).await;
+    world
+        .container("t", &["/pk"], json!({ "indexingPolicy": policy }))
+        .await;
     world.put("t", &numbered(0..20)).await;
     world.table(NUMBERED, "").await;
-    for (column, expected, is_pushed) in
-        [("n", json!([[0]]), true), ("id", json!([["0"]]), true), ("g", json!([["g0"]]), false)]
-    {
-        let (rows, log) =
-            world.measure(&format!("SELECT {column} FROM t ORDER BY {column} LIMIT 1")).await;
-        assert_eq!((rows, log.requests[0].query().contains("ORDER BY")), (expected, is_pushed));
+    for (column, expected, is_pushed) in [
+        ("n", json!([[0]]), true),
+        ("id", json!([["0"]]), true),
+        ("g", json!([["g0"]]), false),
+    ] {
+        let (rows, log) = world
+            .measure(&format!("SELECT {column} FROM t ORDER BY {column} LIMIT 1"))
+            .await;
+        assert_eq!(
+            (rows, log.requests[0].query().contains("ORDER BY")),
+            (expected, is_pushed)
+        );
     }
 }

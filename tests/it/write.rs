@@ -9,7 +9,11 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 pub fn copy(query: &str, options: &str) -> String {
-    let options = if options.is_empty() { String::new() } else { format!("OPTIONS ({options})") };
+    let options = if options.is_empty() {
+        String::new()
+    } else {
+        format!("OPTIONS ({options})")
+    };
     format!("COPY ({query}) TO 'cosmos://db/t' STORED AS COSMOS {options}")
 }
 
@@ -20,7 +24,10 @@ fn series(count: usize) -> String {
     )
 }
 
-const BOTH_WAYS: [&str; 2] = ["'write.bulk.enabled' 'true'", "'write.bulk.enabled' 'false'"];
+const BOTH_WAYS: [&str; 2] = [
+    "'write.bulk.enabled' 'true'",
+    "'write.bulk.enabled' 'false'",
+];
 
 #[tokio::test]
 async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_prove() {
@@ -31,9 +38,17 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
     // The first document with its own etag, the second with a stale one, and a third that is new.
     let input = r#"SELECT id, pk, 10 AS n, CASE id WHEN '1' THEN _etag ELSE '"stale"' END AS _etag FROM t UNION ALL SELECT '3', 'k3', 10, "#;
     let cases = [
-        ("'ItemOverwrite'", 3, vec![row(1, 10), row(2, 10), row(3, 10)]),
+        (
+            "'ItemOverwrite'",
+            3,
+            vec![row(1, 10), row(2, 10), row(3, 10)],
+        ),
         ("'ItemAppend'", 1, vec![old(0), old(1), row(3, 10)]),
-        ("'ItemOverwriteIfNotModified'", 2, vec![row(1, 10), old(1), row(3, 10)]),
+        (
+            "'ItemOverwriteIfNotModified'",
+            2,
+            vec![row(1, 10), old(1), row(3, 10)],
+        ),
         ("'ItemPatchIfExists'", 2, vec![patched(10), row(2, 10)]),
         (
             "'ItemPatchIfExists', 'write.patch.defaultOperationType' 'Increment'",
@@ -45,7 +60,11 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
             1,
             vec![patched(10), old(1)],
         ),
-        ("'ItemBulkUpdate'", 3, vec![patched(10), row(2, 10), row(3, 10)]),
+        (
+            "'ItemBulkUpdate'",
+            3,
+            vec![patched(10), row(2, 10), row(3, 10)],
+        ),
         ("'ItemDelete'", 2, vec![]),
         ("'ItemDeleteIfNotModified'", 1, vec![old(1)]),
     ];
@@ -59,23 +78,31 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
                 )
                 .await;
                 // Every request that changes something loses its reply.
-                world.proxy.script(Kind::Write, move |request, _| async move {
-                    let reply = request.pass().await;
-                    let statuses =
-                        reply.json().as_array().map_or(vec![json!(reply.status)], |all| {
-                            all.iter().map(|e| e["statusCode"].clone()).collect()
-                        });
-                    let is_repeatable = ["Upsert", "Patch", "Read"]
-                        .iter()
-                        .any(|verb| request.json()[0]["operationType"] == *verb)
-                        || request.method == "PATCH"
-                        || request.header("x-ms-documentdb-is-upsert").is_some();
-                    (!loses_replies
-                        || is_repeatable
-                        || statuses.iter().all(|status| status.as_u64() >= Some(300)))
-                    .then_some(reply)
-                });
-                let etag = if strategy.contains("Delete") { "'\"x\"'" } else { "NULL" };
+                world
+                    .proxy
+                    .script(Kind::Write, move |request, _| async move {
+                        let reply = request.pass().await;
+                        let statuses = reply
+                            .json()
+                            .as_array()
+                            .map_or(vec![json!(reply.status)], |all| {
+                                all.iter().map(|e| e["statusCode"].clone()).collect()
+                            });
+                        let is_repeatable = ["Upsert", "Patch", "Read"]
+                            .iter()
+                            .any(|verb| request.json()[0]["operationType"] == *verb)
+                            || request.method == "PATCH"
+                            || request.header("x-ms-documentdb-is-upsert").is_some();
+                        (!loses_replies
+                            || is_repeatable
+                            || statuses.iter().all(|status| status.as_u64() >= Some(300)))
+                        .then_some(reply)
+                    });
+                let etag = if strategy.contains("Delete") {
+                    "'\"x\"'"
+                } else {
+                    "NULL"
+                };
                 let written = world
                     .one(&copy(
                         &format!("{input}{etag}"),
@@ -84,7 +111,12 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
                     .await;
                 let mut stored = world.stored("t").await;
                 stored.iter_mut().for_each(|document| {
-                    drop(document.as_object_mut().unwrap().shift_remove("_azsdkPatchTracking"))
+                    drop(
+                        document
+                            .as_object_mut()
+                            .unwrap()
+                            .shift_remove("_azsdkPatchTracking"),
+                    )
                 });
                 // A condition that fails at the second try may have failed at the first.
                 let is_conditional = ["Append", "IfNotModified", "filter", "Delete"]
@@ -117,7 +149,9 @@ async fn a_load_is_whole_and_in_order_through_every_fault() {
         for fault in Fault::ALL {
             let world = World::with(Vec::new()).await;
             world.run("SET datafusion.execution.batch_size = 16").await;
-            let hits = world.proxy.fault(Kind::Write, fault, |number| number % 4 == 0);
+            let hits = world
+                .proxy
+                .fault(Kind::Write, fault, |number| number % 4 == 0);
             assert_eq!(world.one(&copy(input, way)).await, 300, "{fault:?}, {way}");
             assert_eq!(world.stored("t").await, expected, "{fault:?}, {way}");
             assert!(hits.load(Ordering::SeqCst) > 0);
@@ -131,7 +165,9 @@ async fn increments_apply_once_through_every_fault() {
     for way in BOTH_WAYS {
         for fault in Fault::ALL {
             let world = World::with(documents(json!([{ "n": 0 }, {}]))).await;
-            world.proxy.fault(Kind::Write, fault, |number| number % 3 == 0);
+            world
+                .proxy
+                .fault(Kind::Write, fault, |number| number % 3 == 0);
             let sql = copy(
                 input,
                 &format!(
@@ -139,7 +175,10 @@ async fn increments_apply_once_through_every_fault() {
                 ),
             );
             // Two writers at once, whose increments are identical.
-            assert_eq!(tokio::join!(world.one(&sql), world.one(&sql)), (json!(12), json!(12)));
+            assert_eq!(
+                tokio::join!(world.one(&sql), world.one(&sql)),
+                (json!(12), json!(12))
+            );
             assert_eq!(
                 world.rows("SELECT * FROM cosmos.db.t").await,
                 json!([["1", "k1", 12], ["2", "k2", 12]]),
@@ -152,9 +191,14 @@ async fn increments_apply_once_through_every_fault() {
 #[tokio::test]
 async fn a_bulk_request_has_the_wire_format_of_microsofts_sdks() {
     let world = World::with(Vec::new()).await;
-    let (_, log) = world.measure(&copy("SELECT 'a' AS id, 'Köln' AS pk", "")).await;
+    let (_, log) = world
+        .measure(&copy("SELECT 'a' AS id, 'Köln' AS pk", ""))
+        .await;
     let request = &log.requests[0];
-    assert_eq!((request.method.as_str(), request.path.as_str()), ("POST", "/dbs/db/colls/t/docs"));
+    assert_eq!(
+        (request.method.as_str(), request.path.as_str()),
+        ("POST", "/dbs/db/colls/t/docs")
+    );
     let names = [
         "x-ms-cosmos-is-batch-request",
         "x-ms-cosmos-batch-atomic",
@@ -186,8 +230,14 @@ async fn batches_keep_to_their_limits() {
     };
     assert_eq!(sizes("").await.0, [100, 100, 100]);
     assert_eq!(sizes("'write.bulk.maxBatchSize' '60'").await.0, [60; 5]);
-    assert_eq!(sizes("'write.bulk.initialBatchSize' '5'").await.0[..5], [5, 10, 20, 35, 50]);
-    assert_eq!(sizes("'write.bulk.maxPendingOperations' '30'").await.0, [30; 10]);
+    assert_eq!(
+        sizes("'write.bulk.initialBatchSize' '5'").await.0[..5],
+        [5, 10, 20, 35, 50]
+    );
+    assert_eq!(
+        sizes("'write.bulk.maxPendingOperations' '30'").await.0,
+        [30; 10]
+    );
     assert!(
         sizes("'write.bulk.targetedPayloadSizeInBytes' '2000'")
             .await
@@ -207,25 +257,46 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
     let world = World::empty(1).await;
     world.container("t", &["/pk"], json!({})).await;
     // In the first requests, only the first three operations get through.
-    world.proxy.script(Kind::Write, |mut request, number| async move {
-        let mut operations = request.json().as_array().unwrap().clone();
-        let refused = if number <= 6 { operations.split_off(3).len() } else { 0 };
-        request.body = json!(operations).to_string().into();
-        let reply = request.pass().await;
-        let mut entries = reply.json().as_array().unwrap().clone();
-        entries.extend(vec![
-            json!({ "statusCode": 429, "subStatusCode": 3200, "retryAfterMilliseconds": 3 });
-            refused
-        ]);
-        Some(Reply { status: 207, ..reply.with_body(&entries.into()) })
-    });
+    world
+        .proxy
+        .script(Kind::Write, |mut request, number| async move {
+            let mut operations = request.json().as_array().unwrap().clone();
+            let refused = if number <= 6 {
+                operations.split_off(3).len()
+            } else {
+                0
+            };
+            request.body = json!(operations).to_string().into();
+            let reply = request.pass().await;
+            let mut entries = reply.json().as_array().unwrap().clone();
+            entries.extend(vec![
+                json!({ "statusCode": 429, "subStatusCode": 3200, "retryAfterMilliseconds": 3 });
+                refused
+            ]);
+            Some(Reply {
+                status: 207,
+                ..reply.with_body(&entries.into())
+            })
+        });
     let analysis = world
         .explain(&format!(
             "EXPLAIN ANALYZE {}",
-            copy(&series(990), "'write.maxRetryCount' '0', 'write.bulk.initialBatchSize' '99'")
+            copy(
+                &series(990),
+                "'write.maxRetryCount' '0', 'write.bulk.initialBatchSize' '99'"
+            )
         ))
         .await;
-    assert_has(&analysis, &["written=990", "skipped=0", "failed=0", "retried=", "request_charge="]);
+    assert_has(
+        &analysis,
+        &[
+            "written=990",
+            "skipped=0",
+            "failed=0",
+            "retried=",
+            "request_charge=",
+        ],
+    );
     assert_eq!(world.stored("t").await, numbered(0..990));
     let sizes: Vec<usize> = world
         .proxy
@@ -241,9 +312,15 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
 #[tokio::test]
 async fn a_reply_with_too_few_results_is_not_believed() {
     let world = World::with(Vec::new()).await;
-    world.proxy.script(Kind::Write, |request, number| async move {
-        Some(if number <= 4 { Reply::new(200, json!([])) } else { request.pass().await })
-    });
+    world
+        .proxy
+        .script(Kind::Write, |request, number| async move {
+            Some(if number <= 4 {
+                Reply::new(200, json!([]))
+            } else {
+                request.pass().await
+            })
+        });
     assert_eq!(world.one(&copy(&series(50), "")).await, 50);
     assert_eq!(world.stored("t").await, numbered(0..50));
 }
@@ -269,11 +346,20 @@ async fn retries_run_out_and_refusals_end_the_statement() {
     for way in BOTH_WAYS {
         world.proxy.fault(Kind::Write, Fault::Unavailable, |_| true);
         world.proxy.take_log();
-        let error =
-            world.error(&copy(&series(1), &format!("'write.maxRetryCount' '2', {way}"))).await;
+        let error = world
+            .error(&copy(
+                &series(1),
+                &format!("'write.maxRetryCount' '2', {way}"),
+            ))
+            .await;
         assert_has(
             &error,
-            &["document '0'", "Service is unavailable", "write.maxRetryCount", "0 already written"],
+            &[
+                "document '0'",
+                "Service is unavailable",
+                "write.maxRetryCount",
+                "0 already written",
+            ],
         );
         assert_eq!(world.proxy.take_log().requests.len(), 3);
 
@@ -281,7 +367,12 @@ async fn retries_run_out_and_refusals_end_the_statement() {
             Some(Reply::error(403, "Blocked by the firewall"))
         });
         assert_has(
-            &world.error(&copy(&series(9), &format!("'write.onBadRow' 'Continue', {way}"))).await,
+            &world
+                .error(&copy(
+                    &series(9),
+                    &format!("'write.onBadRow' 'Continue', {way}"),
+                ))
+                .await,
             &["firewall"],
         );
     }
@@ -312,20 +403,38 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
             .await
             .unwrap_err();
         assert_has(&error.to_string(), &[name, reason, "1 already written"]);
-        assert!(matches!(Error::find(&error), Some(Error::Write { written: 1, .. })));
+        assert!(matches!(
+            Error::find(&error),
+            Some(Error::Write { written: 1, .. })
+        ));
 
-        assert_eq!(world.one(&copy(&input, "'write.onBadRow' 'Continue'")).await, 2);
+        assert_eq!(
+            world
+                .one(&copy(&input, "'write.onBadRow' 'Continue'"))
+                .await,
+            2
+        );
         assert_has(&take_logs(), &[name, reason, "1 bad rows were left out"]);
     }
-    let twin =
-        copy("SELECT 'twin' AS id, 'p' AS pk, 'taken' AS v", "'write.strategy' 'ItemAppend'");
+    let twin = copy(
+        "SELECT 'twin' AS id, 'p' AS pk, 'taken' AS v",
+        "'write.strategy' 'ItemAppend'",
+    );
     assert_has(&world.error(&twin).await, &["'twin'", "unique key"]);
     for (value, reason) in [
         ("CAST('NaN' AS DOUBLE)", "column x holds NaN"),
-        ("CAST('1234567890.1234567891' AS DECIMAL(30,10))", "column x holds 1234567890.1234567891"),
+        (
+            "CAST('1234567890.1234567891' AS DECIMAL(30,10))",
+            "column x holds 1234567890.1234567891",
+        ),
     ] {
         assert_has(
-            &world.error(&copy(&format!("SELECT 'a' AS id, 'p' AS pk, {value} AS x"), "")).await,
+            &world
+                .error(&copy(
+                    &format!("SELECT 'a' AS id, 'p' AS pk, {value} AS x"),
+                    "",
+                ))
+                .await,
             &["'a'", reason],
         );
     }
@@ -336,16 +445,28 @@ async fn what_cannot_work_is_refused_before_any_request() {
     let world = World::with_table(Vec::new(), NUMBERED, "").await;
     let row = "SELECT 'a' AS id, 'p' AS pk, 'x' AS s";
     let patch = |configs: &str| {
-        copy(row, &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"))
+        copy(
+            row,
+            &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"),
+        )
     };
     let cases = [
         (copy("SELECT 'p' AS pk", ""), "needs the column id"),
         (copy("SELECT 'a' AS id", ""), "partition key pk"),
         (copy("SELECT 1 AS id, 'p' AS pk", ""), "CAST(id AS VARCHAR)"),
-        ("INSERT INTO t (id, n) VALUES ('a', 1)".to_owned(), "partition key pk"),
+        (
+            "INSERT INTO t (id, n) VALUES ('a', 1)".to_owned(),
+            "partition key pk",
+        ),
         ("INSERT OVERWRITE t SELECT * FROM t".to_owned(), "TRUNCATE"),
-        (copy(row, "'write.strategy' 'ItemDeleteIfNotModified'"), "_etag"),
-        (copy(row, "'write.patch.filter' 'FROM c WHERE true'"), "needs write.strategy"),
+        (
+            copy(row, "'write.strategy' 'ItemDeleteIfNotModified'"),
+            "_etag",
+        ),
+        (
+            copy(row, "'write.patch.filter' 'FROM c WHERE true'"),
+            "needs write.strategy",
+        ),
         (copy(row, "'write.ttl' '0'"), "write.ttl"),
         (patch("col(s).op(increment)"), "needs a number"),
         (patch("col(absent).op(set)"), "absent"),
@@ -367,12 +488,26 @@ async fn a_write_never_reads_its_own_documents() {
         "'read.maxItemCount' '2', 'write.bulk.maxBatchSize' '1'",
     )
     .await;
-    assert_eq!(world.one("INSERT INTO t SELECT id || 'x', pk, n, g FROM t").await, 100);
+    assert_eq!(
+        world
+            .one("INSERT INTO t SELECT id || 'x', pk, n, g FROM t")
+            .await,
+        100
+    );
 
     // With no memory to hold it in, the input goes to disk.
-    world.run("SET datafusion.runtime.memory_limit = '1K'").await;
-    world.run("SET datafusion.execution.target_partitions = 1").await;
-    assert_eq!(world.one("INSERT INTO t SELECT id || 'y', pk, n, g FROM t").await, 200);
+    world
+        .run("SET datafusion.runtime.memory_limit = '1K'")
+        .await;
+    world
+        .run("SET datafusion.execution.target_partitions = 1")
+        .await;
+    assert_eq!(
+        world
+            .one("INSERT INTO t SELECT id || 'y', pk, n, g FROM t")
+            .await,
+        200
+    );
     assert_eq!(world.stored("t").await.len(), 400);
 }
 
@@ -387,7 +522,9 @@ async fn the_rows_of_a_key_are_one_transaction() {
         )
         .await;
     let transactional = "'write.bulk.transactional' 'true'";
-    world.proxy.fault(Kind::Write, Fault::LostReply, |number| number == 3);
+    world
+        .proxy
+        .fault(Kind::Write, Fault::LostReply, |number| number == 3);
     let (count, log) = world.measure(&copy(&series(120), transactional)).await;
     assert_eq!((count, log.requests.len()), (json!([[120]]), 41));
     assert!(
@@ -398,7 +535,12 @@ async fn the_rows_of_a_key_are_one_transaction() {
 
     let clash = "SELECT * FROM (VALUES ('new', 'k0', 999), ('other', 'k1', 999), ('twin', 'k0', 40)) v(id, pk, n)";
     assert_eq!(
-        world.one(&copy(clash, &format!("{transactional}, 'write.onBadRow' 'Continue'"))).await,
+        world
+            .one(&copy(
+                clash,
+                &format!("{transactional}, 'write.onBadRow' 'Continue'")
+            ))
+            .await,
         1
     );
     assert_has(&take_logs(), &["'twin'", "'new'", "its transaction failed"]);
@@ -417,22 +559,40 @@ async fn a_plain_session_writes_dataframes_but_does_not_guess() {
     let ctx = SessionContext::new();
     let rows = ctx.sql(&series(30)).await.unwrap();
     assert_eq!(
-        write_dataframe(rows, &world.account(), "db/t", CosmosOptions::new()).await.unwrap(),
+        write_dataframe(rows, &world.account(), "db/t", CosmosOptions::new())
+            .await
+            .unwrap(),
         30
     );
 
-    let patching = CosmosTable::builder(&world.account(), "db/t")
-        .with_options(CosmosOptions::new().with("write.strategy", "ItemPatch").unwrap());
-    ctx.register_table("t", std::sync::Arc::new(patching.open().await.unwrap())).unwrap();
+    let patching = CosmosTable::builder(&world.account(), "db/t").with_options(
+        CosmosOptions::new()
+            .with("write.strategy", "ItemPatch")
+            .unwrap(),
+    );
+    ctx.register_table("t", std::sync::Arc::new(patching.open().await.unwrap()))
+        .unwrap();
     let refused = [
-        ("INSERT INTO t (id, pk, n) VALUES ('1', 'k1', 5)", "column g"),
+        (
+            "INSERT INTO t (id, pk, n) VALUES ('1', 'k1', 5)",
+            "column g",
+        ),
         ("DELETE FROM t WHERE false", "CosmosSession::install"),
-        ("UPDATE t SET n = 0 WHERE id IN (SELECT 'none')", "CosmosSession::install"),
+        (
+            "UPDATE t SET n = 0 WHERE id IN (SELECT 'none')",
+            "CosmosSession::install",
+        ),
         ("TRUNCATE TABLE t", "CosmosSession::install"),
     ];
     for (sql, expected) in refused {
         assert_has(
-            &ctx.sql(sql).await.unwrap().collect().await.unwrap_err().to_string(),
+            &ctx.sql(sql)
+                .await
+                .unwrap()
+                .collect()
+                .await
+                .unwrap_err()
+                .to_string(),
             &[expected],
         );
     }
@@ -444,9 +604,19 @@ async fn a_retry_counts_nothing_that_it_cannot_prove() {
     let input = "SELECT column1 AS id, 'k1' AS pk FROM (VALUES ('1'), ('2'), ('3'))";
     for (strategy, count, left) in [("ItemDelete", 1, 0), ("ItemAppend", 2, 3)] {
         let world = World::with(documents(json!([{}]))).await;
-        world.proxy.fault(Kind::Write, Fault::Unavailable, |number| number == 1);
-        assert_eq!(world.one(&copy(input, &format!("'write.strategy' '{strategy}'"))).await, count);
-        assert_has(&take_logs(), &["unknown whether this statement is what changed"]);
+        world
+            .proxy
+            .fault(Kind::Write, Fault::Unavailable, |number| number == 1);
+        assert_eq!(
+            world
+                .one(&copy(input, &format!("'write.strategy' '{strategy}'")))
+                .await,
+            count
+        );
+        assert_has(
+            &take_logs(),
+            &["unknown whether this statement is what changed"],
+        );
         assert_eq!(world.stored("t").await.len(), left);
     }
 }
@@ -455,9 +625,14 @@ async fn a_retry_counts_nothing_that_it_cannot_prove() {
 async fn a_write_tells_created_documents_from_replaced_ones() {
     let input =
         "SELECT CAST(value AS VARCHAR) AS id, 'k' || value AS pk FROM generate_series(1, 5)";
-    for way in BOTH_WAYS.into_iter().chain(["'write.bulk.transactional' 'true'"]) {
+    for way in BOTH_WAYS
+        .into_iter()
+        .chain(["'write.bulk.transactional' 'true'"])
+    {
         let world = World::with(documents(json!([{}, {}]))).await;
-        let metrics = world.explain(&format!("EXPLAIN ANALYZE {}", copy(input, way))).await;
+        let metrics = world
+            .explain(&format!("EXPLAIN ANALYZE {}", copy(input, way)))
+            .await;
         assert_has(&metrics, &["written=5", "created=3", "replaced=2"]);
         let usage = world.cosmos.usage();
         assert_eq!((usage.documents_created, usage.documents_replaced), (3, 2));
@@ -472,6 +647,10 @@ async fn rows_that_become_one_document_in_an_empty_container_are_reported() {
     assert_eq!(world.one(&copy(input, "")).await, 3);
     assert_has(
         &take_logs(),
-        &["began empty", "2 documents for 3 rows", r#"'twice' with the key ["k"]"#],
+        &[
+            "began empty",
+            "2 documents for 3 rows",
+            r#"'twice' with the key ["k"]"#,
+        ],
     );
 }

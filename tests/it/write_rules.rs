@@ -7,20 +7,31 @@ use crate::write::copy;
 
 #[tokio::test]
 async fn the_last_row_wins_however_the_input_is_read() {
-    let (world, folder) = (World::with(Vec::new()).await, tempfile::TempDir::new().unwrap());
+    let (world, folder) = (
+        World::with(Vec::new()).await,
+        tempfile::TempDir::new().unwrap(),
+    );
     let file = folder.path().join("rows.csv");
     let lines: String = (1..=200).map(|n| format!("a,p,{n}\n")).collect();
     std::fs::write(&file, format!("id,pk,n\n{lines}")).unwrap();
     world.run("SET datafusion.execution.batch_size = 4").await;
-    world.run("SET datafusion.optimizer.repartition_file_min_size = 1").await;
+    world
+        .run("SET datafusion.optimizer.repartition_file_min_size = 1")
+        .await;
     world.run(&format!("CREATE EXTERNAL TABLE file STORED AS CSV LOCATION '{}' OPTIONS ('format.has_header' 'true')", file.display())).await;
     for (source, last) in [
         ("SELECT * FROM file WHERE n % 3 = 0", 198),
-        ("SELECT 'a' id, 'p' pk, unnest([value, value + 1]) n FROM range(0, 100, 2)", 99),
+        (
+            "SELECT 'a' id, 'p' pk, unnest([value, value + 1]) n FROM range(0, 100, 2)",
+            99,
+        ),
     ] {
         let copy = format!("COPY ({source}) TO 'cosmos://db/t' STORED AS COSMOS");
         let plan = world.explain(&format!("EXPLAIN {copy}")).await;
-        assert!(!plan.contains("RoundRobin") && !plan.contains("Coalesce"), "{plan}");
+        assert!(
+            !plan.contains("RoundRobin") && !plan.contains("Coalesce"),
+            "{plan}"
+        );
         world.run(&copy).await;
         assert_eq!(world.stored("t").await[0]["n"], last);
     }
@@ -29,8 +40,13 @@ async fn the_last_row_wins_however_the_input_is_read() {
 #[tokio::test]
 async fn a_prepared_patch_does_not_erase_the_columns_it_leaves_out() {
     let world = World::with_table(numbered(1..2), NUMBERED, "'write.strategy' 'ItemPatch'").await;
-    world.run("PREPARE p(BIGINT) AS INSERT INTO t (id, pk, n) VALUES ('1', 'k1', $1)").await;
-    assert_has(&world.error("EXECUTE p(50)").await, &["column g", "unprepared"]);
+    world
+        .run("PREPARE p(BIGINT) AS INSERT INTO t (id, pk, n) VALUES ('1', 'k1', $1)")
+        .await;
+    assert_has(
+        &world.error("EXECUTE p(50)").await,
+        &["column g", "unprepared"],
+    );
     assert_eq!(world.stored("t").await, numbered(1..2));
 }
 
@@ -40,7 +56,10 @@ async fn a_ttl_column_counts_beside_a_raw_body_and_in_a_patch() {
     world.run(r#"COPY (SELECT '{"id":"2","pk":"p","ttl":5}' AS "_rawBody", 60 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS"#).await;
     world.run("COPY (SELECT '1' id, 'k1' pk, 70 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemPatch')").await;
     let stored = world.stored("t").await;
-    assert_eq!([&stored[0]["ttl"], &stored[1]["ttl"]], [&json!(70), &json!(60)]);
+    assert_eq!(
+        [&stored[0]["ttl"], &stored[1]["ttl"]],
+        [&json!(70), &json!(60)]
+    );
 }
 
 #[tokio::test]
@@ -49,9 +68,17 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
     let world = World::with(before.clone()).await;
     let wide = format!(
         "SELECT '1' AS id, 'k1' AS pk, 2 AS keep, {}",
-        (0..12).map(|n| format!("{n} AS c{n}")).collect::<Vec<_>>().join(", ")
+        (0..12)
+            .map(|n| format!("{n} AS c{n}"))
+            .collect::<Vec<_>>()
+            .join(", ")
     );
-    assert_has(&world.error(&copy(&wide, "'write.strategy' 'ItemPatch'")).await, &["'1'", "/c0"]);
+    assert_has(
+        &world
+            .error(&copy(&wide, "'write.strategy' 'ItemPatch'"))
+            .await,
+        &["'1'", "/c0"],
+    );
     assert_has(
         &world
             .error(&copy(
@@ -73,11 +100,20 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
         .await;
     world.run(&copy("SELECT '1' AS id, 'k1' AS pk, 5 AS deep", "'write.strategy' 'ItemBulkUpdate', 'write.bulkUpdate.columnConfigs' 'col(deep).path(/a/b)'")).await;
     world
-        .table("id VARCHAR, pk VARCHAR, keep BIGINT, list BIGINT[]", "'write.strategy' 'ItemPatch'")
+        .table(
+            "id VARCHAR, pk VARCHAR, keep BIGINT, list BIGINT[]",
+            "'write.strategy' 'ItemPatch'",
+        )
         .await;
-    world.run("INSERT INTO t (id, pk, keep) VALUES ('1', 'k1', 3)").await;
+    world
+        .run("INSERT INTO t (id, pk, keep) VALUES ('1', 'k1', 3)")
+        .await;
     let mut stored = world.stored("t").await;
-    stored[0].as_object_mut().unwrap().shift_remove("_azsdkPatchTracking").unwrap();
+    stored[0]
+        .as_object_mut()
+        .unwrap()
+        .shift_remove("_azsdkPatchTracking")
+        .unwrap();
     assert_eq!(
         stored,
         documents(
@@ -90,7 +126,12 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
 async fn values_are_stored_as_the_modes_say() {
     let world = World::with(Vec::new()).await;
     let stored = async |columns: &str, options: &str| {
-        world.run(&copy(&format!("SELECT '1' AS id, 0 AS pk, {columns}"), options)).await;
+        world
+            .run(&copy(
+                &format!("SELECT '1' AS id, 0 AS pk, {columns}"),
+                options,
+            ))
+            .await;
         let mut document = world.stored("t").await.remove(0);
         assert_eq!(
             ["id", "pk"].map(|name| document.as_object_mut().unwrap().shift_remove(name)),
@@ -101,9 +142,18 @@ async fn values_are_stored_as_the_modes_say() {
     let values =
         "NULL AS a, '' AS s, 0 AS z, [0, NULL] AS l, named_struct('f', false) AS o, 5 AS _ts";
     let inclusion = [
-        ("Always", json!({ "a": null, "s": "", "z": 0, "l": [0, null], "o": { "f": false } })),
-        ("NonNull", json!({ "s": "", "z": 0, "l": [0, null], "o": { "f": false } })),
-        ("NonEmpty", json!({ "z": 0, "l": [0, null], "o": { "f": false } })),
+        (
+            "Always",
+            json!({ "a": null, "s": "", "z": 0, "l": [0, null], "o": { "f": false } }),
+        ),
+        (
+            "NonNull",
+            json!({ "s": "", "z": 0, "l": [0, null], "o": { "f": false } }),
+        ),
+        (
+            "NonEmpty",
+            json!({ "z": 0, "l": [0, null], "o": { "f": false } }),
+        ),
         ("NonDefault", json!({ "l": [0, null], "o": {} })),
     ];
     for (mode, expected) in inclusion {
@@ -114,25 +164,43 @@ async fn values_are_stored_as_the_modes_say() {
     }
     let times = "DATE '2024-03-01' AS d, TIMESTAMP '2024-03-01T00:00:00.123456' AS t";
     let dates = [
-        ("Default", json!({ "d": 19783, "t": 1_709_251_200_123_456_i64 })),
+        (
+            "Default",
+            json!({ "d": 19783, "t": 1_709_251_200_123_456_i64 }),
+        ),
         (
             "AlwaysEpochMilliseconds",
             json!({ "d": 1_709_251_200_000_i64, "t": 1_709_251_200_123_i64 }),
         ),
-        ("Iso8601", json!({ "d": "2024-03-01", "t": "2024-03-01T00:00:00.123456000Z" })),
+        (
+            "Iso8601",
+            json!({ "d": "2024-03-01", "t": "2024-03-01T00:00:00.123456000Z" }),
+        ),
     ];
     for (mode, expected) in dates {
         assert_eq!(
-            stored(times, &format!("'serialization.dateTimeConversionMode' '{mode}'")).await,
+            stored(
+                times,
+                &format!("'serialization.dateTimeConversionMode' '{mode}'")
+            )
+            .await,
             expected
         );
     }
     assert_eq!(stored("CAST(NULL AS INT) AS ttl", "").await, json!({}));
-    assert_eq!(stored("CAST(NULL AS INT) AS ttl", "'write.ttl' '60'").await, json!({ "ttl": 60 }));
-    assert_eq!(stored("-1 AS ttl", "'write.ttl' '60'").await, json!({ "ttl": -1 }));
+    assert_eq!(
+        stored("CAST(NULL AS INT) AS ttl", "'write.ttl' '60'").await,
+        json!({ "ttl": 60 })
+    );
+    assert_eq!(
+        stored("-1 AS ttl", "'write.ttl' '60'").await,
+        json!({ "ttl": -1 })
+    );
     assert_has(&take_logs(), &["defaultTtlInSeconds"]);
     assert_has(
-        &world.error(&copy("SELECT '1' AS id, 0 AS pk, 0 AS ttl", "")).await,
+        &world
+            .error(&copy("SELECT '1' AS id, 0 AS pk, 0 AS ttl", ""))
+            .await,
         &["its ttl is 0"],
     );
 }
@@ -144,7 +212,9 @@ async fn a_raw_body_is_the_document_without_its_system_properties() {
     );
     let world = World::with_table(source.clone(), "", "'read.inferSchema.enabled' 'false'").await;
     world.container("u", &["/pk"], json!({})).await;
-    let (_, log) = world.measure("COPY t TO 'cosmos://db/u' STORED AS COSMOS").await;
+    let (_, log) = world
+        .measure("COPY t TO 'cosmos://db/u' STORED AS COSMOS")
+        .await;
     assert_eq!(world.stored("u").await, source);
     assert!(
         log.of(Kind::Write)
@@ -155,5 +225,8 @@ async fn a_raw_body_is_the_document_without_its_system_properties() {
         .run("COPY (SELECT _rawBody AS _origin_rawBody FROM t) TO 'cosmos://db/u' STORED AS COSMOS")
         .await;
     assert!(world.stored("u").await.iter().all(|document| document["_origin_etag"].is_string() && document["_origin_ts"].is_i64()));
-    assert_has(&world.error(&copy("SELECT '[1]' AS _rawBody", "")).await, &["not a JSON object"]);
+    assert_has(
+        &world.error(&copy("SELECT '[1]' AS _rawBody", "")).await,
+        &["not a JSON object"],
+    );
 }

@@ -32,7 +32,12 @@ pub struct Arguments {
     pub command: Option<Command>,
 
     /// Run these statements; may be repeated
-    #[arg(short = 'c', long = "command", value_name = "SQL", allow_hyphen_values = true)]
+    #[arg(
+        short = 'c',
+        long = "command",
+        value_name = "SQL",
+        allow_hyphen_values = true
+    )]
     statements: Vec<String>,
 
     /// Run the statements in a file, or in standard input for "-"; may be repeated
@@ -48,7 +53,12 @@ pub struct Arguments {
     pub demo: bool,
 
     /// Run scans on these workers. Their token, if any, comes from COSMOS_WORKER_TOKEN
-    #[arg(long, value_name = "URL,...", value_delimiter = ',', conflicts_with = "demo")]
+    #[arg(
+        long,
+        value_name = "URL,...",
+        value_delimiter = ',',
+        conflicts_with = "demo"
+    )]
     pub workers: Vec<String>,
 
     /// The most memory for sorts, joins and groups, such as 4G; beyond it they use the disk
@@ -111,8 +121,9 @@ impl Arguments {
     /// The text of each -c and -f, in the order given.
     pub fn scripts(&self, matches: &ArgMatches, console: &Console) -> Result<Vec<String>, Failure> {
         let positions = |id: &str| matches.indices_of(id).into_iter().flatten();
-        let mut scripts: Vec<(usize, String)> =
-            positions("statements").zip(self.statements.clone()).collect();
+        let mut scripts: Vec<(usize, String)> = positions("statements")
+            .zip(self.statements.clone())
+            .collect();
         for (position, file) in positions("files").zip(&self.files) {
             scripts.push((position, script::read(file, console)?));
         }
@@ -129,11 +140,15 @@ impl Account {
             ("accountEndpoint", &self.endpoint),
             ("accountKey", &self.key),
         ];
-        let mut pairs: Vec<(&str, &str)> =
-            flags.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect();
+        let mut pairs: Vec<(&str, &str)> = flags
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.as_deref()?)))
+            .collect();
         for option in &self.options {
             pairs.push(option.split_once('=').ok_or("--option takes NAME=VALUE")?);
         }
-        Ok(pairs.into_iter().try_fold(base, |options, (name, value)| options.with(name, value))?)
+        Ok(pairs
+            .into_iter()
+            .try_fold(base, |options, (name, value)| options.with(name, value))?)
     }
 }

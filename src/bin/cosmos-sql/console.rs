@@ -26,7 +26,9 @@ impl Console {
         let console = Self::default();
         let filter = EnvFilter::try_from_env("COSMOS_LOG")
             .unwrap_or_else(|_| EnvFilter::new("datafusion_cosmosdb=info"));
-        tracing_subscriber::registry().with(console.clone().with_filter(filter)).init();
+        tracing_subscriber::registry()
+            .with(console.clone().with_filter(filter))
+            .init();
         console
     }
 
@@ -52,7 +54,10 @@ impl Console {
 
     /// Call before writing to the terminal. The line comes back at its next update.
     pub fn hide_progress(&self) {
-        self.progress().take().into_iter().for_each(|bar| bar.finish_and_clear());
+        self.progress()
+            .take()
+            .into_iter()
+            .for_each(|bar| bar.finish_and_clear());
     }
 
     pub fn say(&self, line: fmt::Arguments<'_>) {
@@ -66,7 +71,11 @@ impl Console {
     /// `rows` is None for a statement that has no result.
     pub fn summarize(&self, rows: Option<usize>, elapsed: Duration, usage: Usage) {
         let plural = |count: u64, noun: &str| {
-            format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
+            format!(
+                "{} {noun}{}",
+                HumanCount(count),
+                if count == 1 { "" } else { "s" }
+            )
         };
         let outcome = match rows {
             _ if usage.documents_written > 0 => {
@@ -76,13 +85,21 @@ impl Console {
             Some(rows) => plural(rows as u64, "row"),
             None => "done".to_owned(),
         };
-        self.say(format_args!("{outcome} in {:.2} s, {}", elapsed.as_secs_f64(), cost(usage)));
+        self.say(format_args!(
+            "{outcome} in {:.2} s, {}",
+            elapsed.as_secs_f64(),
+            cost(usage)
+        ));
     }
 
     /// What a statement that failed or was cancelled has cost, and changed.
     pub fn summarize_unfinished(&self, elapsed: Duration, usage: Usage) {
         let written = format!(", at least {} written", HumanCount(usage.documents_written));
-        let written = if usage.documents_written > 0 { &written } else { "" };
+        let written = if usage.documents_written > 0 {
+            &written
+        } else {
+            ""
+        };
         self.say(format_args!(
             "stopped after {:.2} s, {}{written}",
             elapsed.as_secs_f64(),
@@ -104,7 +121,11 @@ fn created_and_replaced(usage: Usage) -> String {
     match (usage.documents_created, usage.documents_replaced) {
         (0, 0) => String::new(),
         (created, replaced) => {
-            format!(" ({} created, {} replaced)", HumanCount(created), HumanCount(replaced))
+            format!(
+                " ({} created, {} replaced)",
+                HumanCount(created),
+                HumanCount(replaced)
+            )
         }
     }
 }
@@ -114,7 +135,11 @@ fn cost(usage: Usage) -> String {
     format!(
         "{:.1} RU{}",
         usage.request_charge,
-        if usage.throttled.is_zero() { "" } else { &throttled }
+        if usage.throttled.is_zero() {
+            ""
+        } else {
+            &throttled
+        }
     )
 }
 

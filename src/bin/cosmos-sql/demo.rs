@@ -46,7 +46,11 @@ pub async fn start() -> Result<Emulator, Failure> {
     cosmos.sql("CREATE DATABASE cosmos.shop").await?;
     let containers: [(&str, &str, Vec<Value>); 3] = [
         ("customers", "/id", (0..CUSTOMERS).map(customer).collect()),
-        ("products", "/category", (0..PRODUCTS.len()).map(product).collect()),
+        (
+            "products",
+            "/category",
+            (0..PRODUCTS.len()).map(product).collect(),
+        ),
         ("orders", "/customerId", (0..ORDERS).map(order).collect()),
     ];
     for (name, key, documents) in containers {
@@ -55,11 +59,17 @@ pub async fn start() -> Result<Emulator, Failure> {
                 "CREATE TABLE cosmos.shop.{name} TBLPROPERTIES (partitionKeyPath = '{key}')"
             ))
             .await?;
-        let bodies: ArrayRef =
-            Arc::new(StringArray::from_iter_values(documents.iter().map(Value::to_string)));
+        let bodies: ArrayRef = Arc::new(StringArray::from_iter_values(
+            documents.iter().map(Value::to_string),
+        ));
         let rows = ctx.read_batch(RecordBatch::try_from_iter([("_rawBody", bodies)])?)?;
-        write_dataframe(rows, &cosmos.account()?, &format!("shop/{name}"), CosmosOptions::new())
-            .await?;
+        write_dataframe(
+            rows,
+            &cosmos.account()?,
+            &format!("shop/{name}"),
+            CosmosOptions::new(),
+        )
+        .await?;
     }
     Ok(emulator)
 }
@@ -73,8 +83,10 @@ fn pick(number: usize, salt: u64, bound: usize) -> usize {
 fn address(customer: usize) -> Value {
     let (city, country, zip) = PLACES[pick(customer, 1, PLACES.len())];
     // An old import stored some postcodes as numbers.
-    let as_number =
-        zip.parse::<u32>().ok().filter(|_| customer.is_multiple_of(3) && !zip.starts_with('0'));
+    let as_number = zip
+        .parse::<u32>()
+        .ok()
+        .filter(|_| customer.is_multiple_of(3) && !zip.starts_with('0'));
     json!({ "city": city, "country": country, "zip": as_number.map_or(json!(zip), Value::from) })
 }
 
@@ -112,10 +124,17 @@ fn product(number: usize) -> Value {
 fn order(number: usize) -> Value {
     let customer = pick(number, 7, CUSTOMERS);
     let lines: Vec<(usize, usize)> = (0..=pick(number, 8, 3) as u64)
-        .map(|line| (pick(number, 10 + line, PRODUCTS.len()), 1 + pick(number, 20 + line, 3)))
+        .map(|line| {
+            (
+                pick(number, 10 + line, PRODUCTS.len()),
+                1 + pick(number, 20 + line, 3),
+            )
+        })
         .collect();
-    let cents: usize =
-        lines.iter().map(|(product, quantity)| PRODUCTS[*product].2 * quantity).sum();
+    let cents: usize = lines
+        .iter()
+        .map(|(product, quantity)| PRODUCTS[*product].2 * quantity)
+        .sum();
     let mut order = json!({
         "id": format!("o{number}"),
         "customerId": format!("c{customer}"),

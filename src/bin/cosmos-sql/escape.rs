@@ -2,18 +2,29 @@
 
 /// The text with an escape for each control character but the line feed.
 pub fn harmless(text: &str) -> String {
-    escaped(text, |control| control != '\n', |control| control.escape_default().to_string())
+    escaped(
+        text,
+        |control| control != '\n',
+        |control| control.escape_default().to_string(),
+    )
 }
 
 /// Likewise for JSON, which keeps its meaning. Its writer has escaped the first 32 already.
 pub fn harmless_json(json: &str) -> String {
-    escaped(json, |control| control >= '\u{7f}', |control| format!("\\u{:04x}", u32::from(control)))
+    escaped(
+        json,
+        |control| control >= '\u{7f}',
+        |control| format!("\\u{:04x}", u32::from(control)),
+    )
 }
 
 fn escaped(text: &str, is_escaped: fn(char) -> bool, escape: fn(char) -> String) -> String {
     let mut result = String::with_capacity(text.len());
     let mut copied = 0;
-    for (at, control) in text.char_indices().filter(|(_, c)| c.is_control() && is_escaped(*c)) {
+    for (at, control) in text
+        .char_indices()
+        .filter(|(_, c)| c.is_control() && is_escaped(*c))
+    {
         result.extend([&text[copied..at], &escape(control)]);
         copied = at + control.len_utf8();
     }

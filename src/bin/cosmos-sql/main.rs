@@ -33,8 +33,9 @@ fn main() -> ExitCode {
     unsafe { std::env::set_var("COSMOS_DISABLE_IMDS", "1") };
     let console = Console::start();
     let finished = std::thread::scope(|scope| {
-        let thread =
-            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || {
+        let thread = std::thread::Builder::new()
+            .stack_size(STACK_BYTES)
+            .spawn_scoped(scope, || {
                 let runtime = tokio::runtime::Builder::new_multi_thread()
                     .thread_stack_size(STACK_BYTES / 8)
                     .enable_all()
@@ -43,7 +44,9 @@ fn main() -> ExitCode {
                 runtime.shutdown_background();
                 finished
             });
-        thread?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        thread?
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
     match finished {
         Ok(()) => ExitCode::SUCCESS,
@@ -62,10 +65,18 @@ async fn run(console: &Console) -> Result<(), Failure> {
             let emulator = Emulator::start(*port, *partitions).await;
             let emulator = emulator
                 .map_err(|error| format!("cannot start the emulator on port {port}: {error}"))?;
-            println!("Cosmos DB emulator at {} (it takes any base64 key)", emulator.url());
+            println!(
+                "Cosmos DB emulator at {} (it takes any base64 key)",
+                emulator.url()
+            );
             return Ok(tokio::signal::ctrl_c().await?);
         }
-        Some(Command::Worker { port, host, memory_limit, account }) => {
+        Some(Command::Worker {
+            port,
+            host,
+            memory_limit,
+            account,
+        }) => {
             return worker::serve((*host, *port).into(), memory_limit.as_deref(), account).await;
         }
         Some(Command::Completions { shell }) => {
@@ -80,7 +91,11 @@ async fn run(console: &Console) -> Result<(), Failure> {
     if scripts.is_empty() && !std::io::stdin().is_terminal() {
         scripts.push(script::read("-".as_ref(), console)?);
     }
-    let emulator = if arguments.demo { Some(demo::start().await?) } else { None };
+    let emulator = if arguments.demo {
+        Some(demo::start().await?)
+    } else {
+        None
+    };
     let mut shell = Shell::new(&arguments, emulator.as_ref(), console)?;
     if scripts.is_empty() {
         return prompt::run(&mut shell, arguments.demo).await;

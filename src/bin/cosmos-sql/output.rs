@@ -49,11 +49,22 @@ impl<'a> Printer<'a> {
         // A join can give two columns one name, and a JSON object would keep only the last.
         let mut taken = HashSet::new();
         let mut unique = |name: &String| {
-            let mut candidates = (1..)
-                .map(|count| if count == 1 { name.clone() } else { format!("{name}_{count}") });
-            candidates.find(|candidate| taken.insert(candidate.clone())).unwrap_or_default()
+            let mut candidates = (1..).map(|count| {
+                if count == 1 {
+                    name.clone()
+                } else {
+                    format!("{name}_{count}")
+                }
+            });
+            candidates
+                .find(|candidate| taken.insert(candidate.clone()))
+                .unwrap_or_default()
         };
-        let names: Vec<String> = schema.fields().iter().map(|field| unique(field.name())).collect();
+        let names: Vec<String> = schema
+            .fields()
+            .iter()
+            .map(|field| unique(field.name()))
+            .collect();
         Self {
             format,
             table: Table::new(&names, &schema),
@@ -75,8 +86,14 @@ impl<'a> Printer<'a> {
 
     fn render(&mut self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
         let is_flat = matches!(self.format, Format::Table | Format::Csv);
-        let printable = batch.columns().iter().map(|column| printable(column, is_flat));
-        let columns = self.names.iter().zip(printable.collect::<Result<Vec<_>, _>>()?);
+        let printable = batch
+            .columns()
+            .iter()
+            .map(|column| printable(column, is_flat));
+        let columns = self
+            .names
+            .iter()
+            .zip(printable.collect::<Result<Vec<_>, _>>()?);
         let batch = RecordBatch::try_from_iter_with_nullable(
             columns.map(|(name, column)| (name, column, true)),
         )?;
@@ -97,9 +114,11 @@ impl<'a> Printer<'a> {
         }
         if self.format == Format::Json {
             let rows: Vec<&[u8]> = text.trim_ascii_end().split(|byte| *byte == b'\n').collect();
-            text =
-                [if self.has_printed { b",\n" } else { b"[\n" }, rows.join(&b",\n"[..]).as_slice()]
-                    .concat();
+            text = [
+                if self.has_printed { b",\n" } else { b"[\n" },
+                rows.join(&b",\n"[..]).as_slice(),
+            ]
+            .concat();
         }
         Ok(text)
     }
@@ -107,8 +126,12 @@ impl<'a> Printer<'a> {
     /// NULL is an empty cell, and empty text `""`. Only a terminal gets escapes.
     fn csv(&self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
         let options = FormatOptions::default();
-        let column =
-            |array| Ok((ArrayFormatter::try_new(array, &options)?, Array::logical_nulls(array)));
+        let column = |array| {
+            Ok((
+                ArrayFormatter::try_new(array, &options)?,
+                Array::logical_nulls(array),
+            ))
+        };
         let columns: Vec<_> = batch
             .columns()
             .iter()
@@ -116,7 +139,9 @@ impl<'a> Printer<'a> {
             .collect::<Result<_, ArrowError>>()?;
         let (mut text, mut cell) = (String::new(), String::new());
         if !self.has_printed {
-            self.names.iter().for_each(|name| push_csv_cell(Some(name), &mut text));
+            self.names
+                .iter()
+                .for_each(|name| push_csv_cell(Some(name), &mut text));
             text.pop();
             text.push('\n');
         }
@@ -130,7 +155,12 @@ impl<'a> Printer<'a> {
             text.pop();
             text.push('\n');
         }
-        Ok(if std::io::stdout().is_terminal() { harmless(&text) } else { text }.into_bytes())
+        Ok(if std::io::stdout().is_terminal() {
+            harmless(&text)
+        } else {
+            text
+        }
+        .into_bytes())
     }
 
     /// A table holds its first rows back to size its columns, but not for long.
@@ -195,8 +225,9 @@ fn push_csv_cell(cell: Option<&String>, out: &mut String) {
 
 /// The result of `->` is a union, which no writer takes. In a flat format, nested values are JSON.
 fn printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
-    if let Some(values) =
-        column.as_union_opt().and_then(|union| JsonUnionEncoder::from_union(union.clone()))
+    if let Some(values) = column
+        .as_union_opt()
+        .and_then(|union| JsonUnionEncoder::from_union(union.clone()))
     {
         let text = |row: usize| match values.get_value(row) {
             JsonUnionValue::JsonNull => None,
@@ -207,7 +238,9 @@ fn printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
             | JsonUnionValue::Array(text)
             | JsonUnionValue::Object(text) => Some(text.to_owned()),
         };
-        return Ok(Arc::new((0..column.len()).map(text).collect::<StringArray>()));
+        return Ok(Arc::new(
+            (0..column.len()).map(text).collect::<StringArray>(),
+        ));
     }
     if !is_flat
         || !column.data_type().is_nested()
@@ -222,8 +255,12 @@ fn printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
     let mut encoder = make_encoder(&field, column, &options)?;
     let text = |row: usize| {
         let mut json = Vec::new();
-        column.is_valid(row).then(|| encoder.encode(row, &mut json))?;
+        column
+            .is_valid(row)
+            .then(|| encoder.encode(row, &mut json))?;
         String::from_utf8(json).ok()
     };
-    Ok(Arc::new((0..column.len()).map(text).collect::<StringArray>()))
+    Ok(Arc::new(
+        (0..column.len()).map(text).collect::<StringArray>(),
+    ))
 }

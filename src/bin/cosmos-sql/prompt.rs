@@ -41,14 +41,21 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
     let history = history_file();
     // The first run has no history yet.
     let _ = history.as_ref().map(|file| editor.load_history(file));
-    console.say(format_args!("cosmos-sql {}. Type \\? for help.", env!("CARGO_PKG_VERSION")));
+    console.say(format_args!(
+        "cosmos-sql {}. Type \\? for help.",
+        env!("CARGO_PKG_VERSION")
+    ));
     if is_demo {
         console.say(format_args!("{DEMO}"));
     }
 
     let mut typed = String::new();
     loop {
-        let line = match editor.readline(if typed.is_empty() { "cosmos> " } else { "     -> " }) {
+        let line = match editor.readline(if typed.is_empty() {
+            "cosmos> "
+        } else {
+            "     -> "
+        }) {
             Err(ReadlineError::Interrupted) => {
                 typed.clear();
                 continue;
@@ -56,7 +63,11 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
             Err(ReadlineError::Eof) => return Ok(()),
             line => line?,
         };
-        let words: Vec<&str> = line.trim().trim_end_matches(';').split_whitespace().collect();
+        let words: Vec<&str> = line
+            .trim()
+            .trim_end_matches(';')
+            .split_whitespace()
+            .collect();
         match words[..] {
             _ if !typed.is_empty() => {}
             ["\\q" | "quit" | "exit"] => return Ok(()),

@@ -53,9 +53,16 @@ fn decode(bytes: &[u8]) -> Result<(String, &'static Encoding), String> {
     });
     let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if is_damaged || text.contains('\0') {
-        let line =
-            1 + text.split(['\u{fffd}', '\0']).next().unwrap_or_default().matches('\n').count();
-        return Err(format!("line {line} is not {}: save the file as UTF-8", encoding.name()));
+        let line = 1 + text
+            .split(['\u{fffd}', '\0'])
+            .next()
+            .unwrap_or_default()
+            .matches('\n')
+            .count();
+        return Err(format!(
+            "line {line} is not {}: save the file as UTF-8",
+            encoding.name()
+        ));
     }
     // DOS tools end a file with Ctrl-Z.
     Ok((with_line_feeds(text.trim_end_matches('\u{1a}')), encoding))
@@ -69,9 +76,14 @@ fn with_line_feeds(text: &str) -> String {
         let piece = &text[at..at + length];
         at += length;
         match piece.strip_suffix('\r').filter(|_| !is_code) {
-            Some(line) => {
-                result.extend([line, if text[at..].starts_with('\n') { "" } else { "\n" }])
-            }
+            Some(line) => result.extend([
+                line,
+                if text[at..].starts_with('\n') {
+                    ""
+                } else {
+                    "\n"
+                },
+            ]),
             None => result.push_str(piece),
         }
     }
@@ -105,7 +117,10 @@ pub fn split(text: &str) -> Statements<'_> {
         }
         at += length;
     }
-    Statements { complete, unfinished: start.map(|start| &text[start..]) }
+    Statements {
+        complete,
+        unfinished: start.map(|start| &text[start..]),
+    }
 }
 
 /// The length of the comment, quoted text or single character at a position, and whether it is
@@ -113,7 +128,9 @@ pub fn split(text: &str) -> Statements<'_> {
 fn next_piece(text: &str, at: usize) -> (usize, bool) {
     let rest = &text[at..];
     let up_to = |opening: usize, end: &str| {
-        rest[opening..].find(end).map(|length| opening + length + end.len())
+        rest[opening..]
+            .find(end)
+            .map(|length| opening + length + end.len())
     };
     let (length, is_code) = match rest.chars().next().unwrap_or_default() {
         _ if rest.starts_with("--") => (rest.find(['\n', '\r']).map(|end| end + 1), false),
@@ -128,9 +145,10 @@ fn next_piece(text: &str, at: usize) -> (usize, bool) {
         }
         '\'' | '"' | '`' => (up_to(1, &rest[..1]), true),
         // Files that were joined together can have a byte-order mark in the middle.
-        first => {
-            (Some(first.len_utf8()), !first.is_whitespace() && first != ';' && first != '\u{feff}')
-        }
+        first => (
+            Some(first.len_utf8()),
+            !first.is_whitespace() && first != ';' && first != '\u{feff}',
+        ),
     };
     (length.unwrap_or(rest.len()), is_code)
 }
@@ -173,7 +191,10 @@ mod tests {
         let found = split(text);
         assert_eq!(
             found.complete,
-            ["SELECT ';', \"x;\", E'\\';' /* ; /* ; */ ; */", "SELECT 'it''s;'"]
+            [
+                "SELECT ';', \"x;\", E'\\';' /* ; /* ; */ ; */",
+                "SELECT 'it''s;'"
+            ]
         );
         assert_eq!(found.unfinished, Some("SELECT 3 -- end"));
         assert_eq!(split("SELECT 1; -- done").unfinished, None);
@@ -183,14 +204,20 @@ mod tests {
     #[test]
     fn a_carriage_return_survives_inside_quotes_only() {
         let text = "-- it's\rSELECT 'a\rb',\r\n'c\r\nd' -- e\r\n;";
-        assert_eq!(decode(text.as_bytes()).unwrap().0, "-- it's\nSELECT 'a\rb',\n'c\r\nd' -- e\n;");
+        assert_eq!(
+            decode(text.as_bytes()).unwrap().0,
+            "-- it's\nSELECT 'a\rb',\n'c\r\nd' -- e\n;"
+        );
     }
 
     #[test]
     fn marks_encodings_and_line_ends_do_not_matter() {
         let text = "SELECT 'Köln';\r\nSELECT 2";
         let utf16 = |order: fn(u16) -> [u8; 2], mark: &str| {
-            format!("{mark}{text}").encode_utf16().flat_map(order).collect::<Vec<u8>>()
+            format!("{mark}{text}")
+                .encode_utf16()
+                .flat_map(order)
+                .collect::<Vec<u8>>()
         };
         let saved = [
             format!("\u{feff}{text}").into_bytes(),

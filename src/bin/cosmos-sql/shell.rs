@@ -122,7 +122,11 @@ impl<'a> Shell<'a> {
         if !arguments.workers.is_empty() {
             session.use_workers(&arguments.workers, crate::worker::token().as_deref())?;
         }
-        Ok(Self { session, format: arguments.format, console })
+        Ok(Self {
+            session,
+            format: arguments.format,
+            console,
+        })
     }
 
     pub async fn execute(&mut self, sql: &str) -> Result<(), Failure> {
@@ -141,10 +145,12 @@ impl<'a> Shell<'a> {
         };
         let usage = self.session.usage().since(progress.usage_before);
         match &outcome {
-            Ok(()) => self.console.summarize(progress.rows, progress.started.elapsed(), usage),
-            Err(_) if usage.requests > 0 => {
-                self.console.summarize_unfinished(progress.started.elapsed(), usage)
-            }
+            Ok(()) => self
+                .console
+                .summarize(progress.rows, progress.started.elapsed(), usage),
+            Err(_) if usage.requests > 0 => self
+                .console
+                .summarize_unfinished(progress.started.elapsed(), usage),
             Err(_) => {}
         }
         outcome
@@ -153,7 +159,10 @@ impl<'a> Shell<'a> {
     async fn stream(&self, sql: &str, progress: &mut Progress) -> Result<(), Failure> {
         let planned = async {
             let rows = self.session.sql(sql).await?;
-            let (context, plan) = (Arc::new(rows.task_ctx()), rows.create_physical_plan().await?);
+            let (context, plan) = (
+                Arc::new(rows.task_ctx()),
+                rows.create_physical_plan().await?,
+            );
             // A checkpoint moves when the last batch has been taken, so none may be held back.
             let moves_checkpoint = plan.name() == "CosmosCommitExec";
             execute_stream(plan, context).map(|batches| (batches, moves_checkpoint))
@@ -163,8 +172,9 @@ impl<'a> Shell<'a> {
         // If this is cancelled, dropping the printer still prints what it holds.
         let mut printer = Printer::new(self.format, batches.schema(), self.console);
         progress.rows = has_result.then_some(0);
-        while let Some(batch) =
-            self.watch(batches.try_next(), progress, || printer.flush_if_waiting()).await??
+        while let Some(batch) = self
+            .watch(batches.try_next(), progress, || printer.flush_if_waiting())
+            .await??
         {
             if let Some(rows) = &mut progress.rows {
                 *rows += batch.num_rows();

@@ -53,9 +53,12 @@ impl Table {
             self.held_since = Instant::now();
         }
         for row in 0..batch.num_rows() {
-            let cells = columns
-                .iter()
-                .map(|column| column.value(row).try_to_string().map(|text| harmless(&text)));
+            let cells = columns.iter().map(|column| {
+                column
+                    .value(row)
+                    .try_to_string()
+                    .map(|text| harmless(&text))
+            });
             let cells: Vec<String> = cells.collect::<Result<_, _>>()?;
             for (widest, cell) in self.widths.iter_mut().zip(&cells) {
                 *widest = width(cell).max(*widest);
@@ -70,7 +73,11 @@ impl Table {
     }
 
     pub fn take_if_waiting(&mut self) -> Vec<u8> {
-        if self.held_since.elapsed() >= SIZING_TIME { self.take() } else { Vec::new() }
+        if self.held_since.elapsed() >= SIZING_TIME {
+            self.take()
+        } else {
+            Vec::new()
+        }
     }
 
     /// The rows that are held, if any.
@@ -79,7 +86,9 @@ impl Table {
             return Vec::new();
         }
         let mut text = self.take_header();
-        std::mem::take(&mut self.held).iter().for_each(|row| text += &self.row(row));
+        std::mem::take(&mut self.held)
+            .iter()
+            .for_each(|row| text += &self.row(row));
         text.into_bytes()
     }
 
@@ -91,9 +100,9 @@ impl Table {
     }
 
     fn take_header(&mut self) -> String {
-        self.header
-            .take()
-            .map_or(String::new(), |names| [self.rule(), self.row(&names), self.rule()].concat())
+        self.header.take().map_or(String::new(), |names| {
+            [self.rule(), self.row(&names), self.rule()].concat()
+        })
     }
 
     fn rule(&self) -> String {
@@ -108,7 +117,13 @@ impl Table {
     fn row(&self, cells: &[String]) -> String {
         let mut lines: Vec<_> = cells.iter().map(|cell| cell.lines()).collect();
         let mut text = String::new();
-        for _ in 0..cells.iter().map(|cell| cell.lines().count()).max().unwrap_or(0).max(1) {
+        for _ in 0..cells
+            .iter()
+            .map(|cell| cell.lines().count())
+            .max()
+            .unwrap_or(0)
+            .max(1)
+        {
             for ((cell, width), is_numeric) in
                 lines.iter_mut().zip(&self.widths).zip(&self.is_numeric)
             {
@@ -127,5 +142,9 @@ impl Table {
 }
 
 fn width(cell: &str) -> usize {
-    cell.lines().map(UnicodeWidthStr::width).max().unwrap_or(0).min(MAX_WIDTH)
+    cell.lines()
+        .map(UnicodeWidthStr::width)
+        .max()
+        .unwrap_or(0)
+        .min(MAX_WIDTH)
 }

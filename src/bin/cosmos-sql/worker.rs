@@ -12,7 +12,9 @@ use crate::shell::{Failure, context};
 const TOKEN_VARIABLE: &str = "COSMOS_WORKER_TOKEN";
 
 pub fn token() -> Option<String> {
-    std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.trim().is_empty())
+    std::env::var(TOKEN_VARIABLE)
+        .ok()
+        .filter(|token| !token.trim().is_empty())
 }
 
 pub async fn serve(

@@ -43,7 +43,10 @@ fn blend(average: &mut Option<f64>, sample: f64) {
 
 impl Budget {
     pub(super) fn new(rate: f64) -> Self {
-        Self { limiter: Limiter::new(rate), costs: Mutex::default() }
+        Self {
+            limiter: Limiter::new(rate),
+            costs: Mutex::default(),
+        }
     }
 
     fn allowance(&self) -> f64 {
@@ -62,7 +65,9 @@ impl Budget {
     pub(super) fn estimate(&self, demand: Demand) -> f64 {
         let costs = lock(&self.costs);
         match demand {
-            Demand::Read(items) => costs.read_request.unwrap_or(items as f64 * costs.read_item()),
+            Demand::Read(items) => costs
+                .read_request
+                .unwrap_or(items as f64 * costs.read_item()),
             Demand::Write { items, .. } => items as f64 * costs.written_item(),
             Demand::Unlikely => 0.0,
         }

@@ -38,9 +38,10 @@ pub(super) struct Sharing {
 
 impl Sharing {
     pub(super) fn new(options: &CosmosOptions) -> Result<Self> {
-        let (Some(database), Some(container)) =
-            (options.text(key::CONTROL_DATABASE), options.text(key::CONTROL_CONTAINER))
-        else {
+        let (Some(database), Some(container)) = (
+            options.text(key::CONTROL_DATABASE),
+            options.text(key::CONTROL_CONTAINER),
+        ) else {
             return Err(invalid!(
                 "to share the target among processes, set throughputControl.globalControl.database \
                  and .container; for this process alone, set {} to false",
@@ -48,7 +49,9 @@ impl Sharing {
             ));
         };
         let renew_interval = options.milliseconds(key::RENEW_INTERVAL);
-        let expiry = options.number(key::EXPIRE_INTERVAL).map(Duration::from_millis);
+        let expiry = options
+            .number(key::EXPIRE_INTERVAL)
+            .map(Duration::from_millis);
         let expiry = expiry.unwrap_or(2 * renew_interval + Duration::from_secs(1));
         if Duration::from_secs(expiry.as_secs()) <= renew_interval {
             return Err(invalid!(
@@ -144,8 +147,9 @@ impl Membership {
 
     pub(super) async fn renew_or_warn(&mut self, spent: f64, rate: f64) {
         let last_load = self.load;
-        if let Some((then, spent_then)) =
-            self.measured.filter(|(then, _)| then.elapsed().as_secs_f64() >= 0.9)
+        if let Some((then, spent_then)) = self
+            .measured
+            .filter(|(then, _)| then.elapsed().as_secs_f64() >= 0.9)
         {
             let used = (spent - spent_then) / then.elapsed().as_secs_f64() / rate;
             self.load = load_for(used, self.load, self.others_load);
@@ -154,7 +158,9 @@ impl Membership {
         self.measured.get_or_insert((Instant::now(), spent));
         let patience = Duration::from_secs(self.sharing.expire_seconds);
         let renewed = tokio::time::timeout(patience, self.renew(rate)).await;
-        let failure = renewed.unwrap_or_else(|_| Err(invalid!("no answer in time"))).err();
+        let failure = renewed
+            .unwrap_or_else(|_| Err(invalid!("no answer in time")))
+            .err();
         if let Some(error) = &failure {
             self.load = last_load;
             if !self.is_failing {
@@ -179,7 +185,9 @@ impl Membership {
         });
         self.store(Verb::Upsert, &own).await?;
         let scope = Scope::Key(self.channel.container.key(vec![own["groupId"].clone()])?);
-        let query = json!({ "query": "SELECT * FROM c" }).to_string().into_bytes();
+        let query = json!({ "query": "SELECT * FROM c" })
+            .to_string()
+            .into_bytes();
         let clients = Pages::open(&self.channel, query, &scope, Freshness::BeforeWrite)
             .await?
             .values(usize::MAX)
@@ -192,7 +200,10 @@ impl Membership {
         const ATTEMPTS: usize = 5;
         let address = Address {
             id: document["id"].as_str().unwrap_or_default().to_owned(),
-            key: self.channel.container.key(vec![document["groupId"].clone()])?,
+            key: self
+                .channel
+                .container
+                .key(vec![document["groupId"].clone()])?,
             key_text: json!([document["groupId"]]).to_string(),
         };
         let operation = Operation::new(verb, document.to_string().into());
@@ -226,24 +237,41 @@ pub(super) fn load_for(used: f64, load: f64, others_load: f64) -> f64 {
 
 /// Ages go by the service's clock, in our own fresh document, so they hold even with TTL off.
 pub(super) fn others_load(clients: &[Value], own_id: &str) -> f64 {
-    let now = clients.iter().filter_map(|client| client["_ts"].as_i64()).max().unwrap_or(0);
+    let now = clients
+        .iter()
+        .filter_map(|client| client["_ts"].as_i64())
+        .max()
+        .unwrap_or(0);
     let is_alive = |client: &&Value| match (client["_ts"].as_i64(), client["ttl"].as_i64()) {
         (Some(written), Some(ttl)) if ttl > 0 => now - written <= ttl,
         _ => true,
     };
-    let others = clients.iter().filter(|client| client["id"] != own_id).filter(is_alive);
-    others.filter_map(|client| client["loadFactor"].as_f64()).filter(|load| *load > 0.0).sum()
+    let others = clients
+        .iter()
+        .filter(|client| client["id"] != own_id)
+        .filter(is_alive);
+    others
+        .filter_map(|client| client["loadFactor"].as_f64())
+        .filter(|load| *load > 0.0)
+        .sum()
 }
 
 pub(super) fn encoded_id(prefix: &str, settings: &Settings) -> String {
     let parts = [
         settings.target.map(|target| format!("t-{target}")),
-        settings.threshold.map(|threshold| format!("tt-{}", java_double(threshold))),
+        settings
+            .threshold
+            .map(|threshold| format!("tt-{}", java_double(threshold))),
         // The Java SDK leaves the priority out beside a target alone.
-        settings.threshold.and(settings.priority.as_ref()).map(|priority| format!("p-{priority}")),
+        settings
+            .threshold
+            .and(settings.priority.as_ref())
+            .map(|priority| format!("p-{priority}")),
     ];
-    URL_SAFE_NO_PAD
-        .encode(format!("{prefix}/{}", parts.into_iter().flatten().collect::<Vec<_>>().join("_")))
+    URL_SAFE_NO_PAD.encode(format!(
+        "{prefix}/{}",
+        parts.into_iter().flatten().collect::<Vec<_>>().join("_")
+    ))
 }
 
 fn java_double(number: f64) -> String {
@@ -258,10 +286,18 @@ fn control_account(account: &CosmosAccount) -> Result<CosmosAccount> {
         (key::CONTROL_REGIONS, key::PREFERRED_REGIONS),
     ];
     for (from, to) in renamed {
-        account.options.text(from).map(|value| own.store(to, value)).transpose()?;
+        account
+            .options
+            .text(from)
+            .map(|value| own.store(to, value))
+            .transpose()?;
     }
     let options = account.options.clone().without(key::WARM_UP).overlaid(&own);
-    let found = if own.is_empty() { Ok(account.clone()) } else { account.pool.account(options) };
+    let found = if own.is_empty() {
+        Ok(account.clone())
+    } else {
+        account.pool.account(options)
+    };
     found.map_err(|error| {
         invalid!("the control account needs throughputControl.accountKey: {error}")
     })

@@ -52,21 +52,34 @@ impl Settings {
             };
         }
         Ok(Some(Self {
-            name: options.required(key::CONTROL_NAME, "throughput control")?.to_owned(),
+            name: options
+                .required(key::CONTROL_NAME, "throughput control")?
+                .to_owned(),
             target,
             threshold,
             priority: options.text(key::PRIORITY).map(str::to_owned),
-            sharing: options.flag(key::GLOBAL).then(|| Sharing::new(options)).transpose()?,
+            sharing: options
+                .flag(key::GLOBAL)
+                .then(|| Sharing::new(options))
+                .transpose()?,
         }))
     }
 
     /// The whole group's request units a second.
     async fn rate(&self, container: &Container) -> Result<f64> {
         let target = self.target.map_or(f64::INFINITY, |target| target as f64);
-        let Some(threshold) = self.threshold else { return Ok(target) };
+        let Some(threshold) = self.threshold else {
+            return Ok(target);
+        };
         let cure = "Set throughputControl.targetThroughput in place of targetThroughputThreshold";
         let own = Resource::from(&container.location);
-        for resource in [own, Resource { container: None, ..own }] {
+        for resource in [
+            own,
+            Resource {
+                container: None,
+                ..own
+            },
+        ] {
             match container.client.throughput(resource).await {
                 Ok(Some(provisioned)) => {
                     return Ok(target.min(threshold * provisioned.most() as f64));
@@ -75,7 +88,9 @@ impl Settings {
                 Err(error) => return Err(invalid!("{error}. Or: {cure}")),
             }
         }
-        Err(invalid!("{own} has no provisioned throughput, as on a serverless account. {cure}"))
+        Err(invalid!(
+            "{own} has no provisioned throughput, as on a serverless account. {cure}"
+        ))
     }
 }
 
@@ -83,9 +98,10 @@ impl Settings {
 pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
     let limits = [key::TARGET, key::THRESHOLD, key::PRIORITY, key::BUCKET];
     match limits.into_iter().find(|key| options.is_set(key)) {
-        Some(key) if !options.is_set(key::CONTROL) => {
-            Err(invalid!("option {} needs throughputControl.enabled set to true", key.name))
-        }
+        Some(key) if !options.is_set(key::CONTROL) => Err(invalid!(
+            "option {} needs throughputControl.enabled set to true",
+            key.name
+        )),
         _ => Settings::new(options).map(drop),
     }
 }
@@ -104,7 +120,11 @@ pub(in crate::cosmos) struct Groups {
 }
 
 fn id(container: &Container, name: &str) -> GroupId {
-    (container.client.endpoint.to_string(), container.location.to_string(), name.to_owned())
+    (
+        container.client.endpoint.to_string(),
+        container.location.to_string(),
+        name.to_owned(),
+    )
 }
 
 impl Groups {
@@ -123,10 +143,15 @@ impl Groups {
         account: &CosmosAccount,
         container: &Arc<Container>,
     ) -> Result<Option<Arc<Budget>>> {
-        let Some(settings) = Settings::new(&account.options)? else { return Ok(None) };
+        let Some(settings) = Settings::new(&account.options)? else {
+            return Ok(None);
+        };
         let group = self.group(id(container, &settings.name));
         let mut upkeep = group.upkeep.lock().await;
-        if upkeep.as_ref().is_none_or(|(running, _)| *running != settings) {
+        if upkeep
+            .as_ref()
+            .is_none_or(|(running, _)| *running != settings)
+        {
             let rate = settings.rate(container).await?;
             let membership = match &settings.sharing {
                 Some(sharing) => {
@@ -154,12 +179,15 @@ impl Groups {
     fn group(&self, id: GroupId) -> Arc<Group> {
         let mut everyones = lock(&GROUPS);
         everyones.retain(|_, group| group.strong_count() > 0);
-        let group = everyones.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            Arc::new(Group {
-                budget: Arc::new(Budget::new(1.0)),
-                upkeep: tokio::sync::Mutex::default(),
-            })
-        });
+        let group = everyones
+            .get(&id)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| {
+                Arc::new(Group {
+                    budget: Arc::new(Budget::new(1.0)),
+                    upkeep: tokio::sync::Mutex::default(),
+                })
+            });
         everyones.insert(id.clone(), Arc::downgrade(&group));
         lock(&self.groups).insert(id, Arc::clone(&group));
         group
@@ -177,7 +205,9 @@ async fn keep_up(
     let mut rate_read_at = Instant::now();
     loop {
         tokio::time::sleep(
-            membership.as_mut().map_or(PROVISIONED_LIFETIME, Membership::next_pause),
+            membership
+                .as_mut()
+                .map_or(PROVISIONED_LIFETIME, Membership::next_pause),
         )
         .await;
         if rate_read_at.elapsed() >= PROVISIONED_LIFETIME {
@@ -192,6 +222,8 @@ async fn keep_up(
         if let Some(membership) = &mut membership {
             membership.renew_or_warn(budget.limiter.spent(), rate).await;
         }
-        budget.limiter.set_rate(rate * membership.as_ref().map_or(1.0, Membership::share));
+        budget
+            .limiter
+            .set_rate(rate * membership.as_ref().map_or(1.0, Membership::share));
     }
 }

@@ -31,7 +31,12 @@ struct Balance {
 
 impl Limiter {
     pub(super) fn new(rate: f64) -> Self {
-        let balance = Balance { rate, amount: 0.0, as_of: Instant::now(), spent: 0.0 };
+        let balance = Balance {
+            rate,
+            amount: 0.0,
+            as_of: Instant::now(),
+            spent: 0.0,
+        };
         Self {
             account: Mutex::new(balance),
             turn: tokio::sync::Mutex::default(),

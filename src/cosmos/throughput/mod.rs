@@ -62,7 +62,10 @@ impl Pacer {
     pub(super) async fn new(account: &CosmosAccount, container: &Arc<Container>) -> Result<Self> {
         let groups = &account.pool.groups;
         let limiter = |key, unit: f64| {
-            account.options.number(key).map(|rate: f64| groups.limiter(container, key, rate * unit))
+            account
+                .options
+                .number(key)
+                .map(|rate: f64| groups.limiter(container, key, rate * unit))
         };
         Ok(Self {
             budget: groups.budget(account, container).await?,
@@ -73,15 +76,24 @@ impl Pacer {
     }
 
     pub(super) fn page_size(&self, most: usize) -> usize {
-        self.budget.as_ref().map_or(most, |budget| budget.page_size().min(most))
+        self.budget
+            .as_ref()
+            .map_or(most, |budget| budget.page_size().min(most))
     }
 
     pub(crate) fn batch_size(&self, most: usize) -> usize {
-        self.budget.as_ref().map_or(most, |budget| budget.batch_size().min(most))
+        self.budget
+            .as_ref()
+            .map_or(most, |budget| budget.batch_size().min(most))
     }
 
     pub(super) async fn admit(&self, demand: Demand) -> Ticket<'_> {
-        let mut ticket = Ticket { pacer: self, demand, request_units: 0.0, read_bytes: 0.0 };
+        let mut ticket = Ticket {
+            pacer: self,
+            demand,
+            request_units: 0.0,
+            read_bytes: 0.0,
+        };
         match demand {
             Demand::Unlikely => return ticket,
             Demand::Write { bytes, .. } => drop(take(&self.written_bytes, bytes as f64).await),

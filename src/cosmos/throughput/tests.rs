@@ -29,7 +29,10 @@ async fn the_rate_holds_however_wrong_the_estimates_are() {
         }
         sleep(Duration::from_secs(30)).await;
         let rate = *paid.lock().unwrap() / 30.0;
-        assert!((950.0..1050.0).contains(&rate), "{rate} for {estimate} and {cost}");
+        assert!(
+            (950.0..1050.0).contains(&rate),
+            "{rate} for {estimate} and {cost}"
+        );
     }
 }
 
@@ -41,7 +44,11 @@ async fn idle_time_buys_only_a_short_burst() {
     for _ in 0..11 {
         limiter.take(|| 100.0).await;
     }
-    assert!((9.7..9.8).contains(&started.elapsed().as_secs_f64()), "{:?}", started.elapsed());
+    assert!(
+        (9.7..9.8).contains(&started.elapsed().as_secs_f64()),
+        "{:?}",
+        started.elapsed()
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -52,7 +59,11 @@ async fn a_new_rate_reaches_those_who_are_waiting() {
         sleep(Duration::from_secs(1)).await;
         limiter.set_rate(1000.0);
     });
-    assert!((1.9..2.1).contains(&started.elapsed().as_secs_f64()), "{:?}", started.elapsed());
+    assert!(
+        (1.9..2.1).contains(&started.elapsed().as_secs_f64()),
+        "{:?}",
+        started.elapsed()
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -63,18 +74,29 @@ async fn requests_start_small_and_follow_their_cost() {
     budget.learn(Demand::Write { items: 5, bytes: 0 }, 250.0, 0);
     assert_eq!((budget.page_size(), budget.batch_size()), (800, 2));
     budget.learn(Demand::Read(800), 3.0, 1);
-    assert_eq!(budget.page_size(), 800, "a short page says nothing of a document's cost");
+    assert_eq!(
+        budget.page_size(),
+        800,
+        "a short page says nothing of a document's cost"
+    );
 }
 
 #[test]
 fn a_light_process_leaves_the_rest_to_a_busy_one() {
     let busy = load_for(0.5, 1.0, 1.0);
     let light = load_for(0.1, 1.0, busy);
-    assert!((0.1..0.2).contains(&(light / (light + busy))), "{light} beside {busy}");
+    assert!(
+        (0.1..0.2).contains(&(light / (light + busy))),
+        "{light} beside {busy}"
+    );
     let idle = load_for(0.0, 1.0, busy);
     let held_back = |load: &f64| Some(load_for(load / (load + busy), *load, busy));
     let loads = Vec::from_iter(std::iter::successors(Some(idle), held_back).take(6));
-    assert_eq!(loads, [0.1, 0.2, 0.4, 0.8, 1.0, 1.0], "an idle process regains its share");
+    assert_eq!(
+        loads,
+        [0.1, 0.2, 0.4, 0.8, 1.0, 1.0],
+        "an idle process regains its share"
+    );
 }
 
 #[test]
@@ -82,7 +104,10 @@ fn a_silent_process_loses_its_share() {
     let client =
         |id: &str, written: i64| json!({ "id": id, "_ts": written, "ttl": 11, "loadFactor": 2.0 });
     assert_eq!(
-        others_load(&[client("own", 100), client("alive", 89), client("dead", 88)], "own"),
+        others_load(
+            &[client("own", 100), client("alive", 89), client("dead", 88)],
+            "own"
+        ),
         2.0
     );
 }
@@ -98,5 +123,8 @@ fn a_groups_id_is_the_one_that_spark_gives_it() {
     };
     assert_eq!(encoded_id("db/c/g", &settings), "ZGIvYy9nL3QtMTAwMA");
     settings.threshold = Some(0.5);
-    assert_eq!(encoded_id("db/c/g", &settings), "ZGIvYy9nL3QtMTAwMF90dC0wLjVfcC1Mb3c");
+    assert_eq!(
+        encoded_id("db/c/g", &settings),
+        "ZGIvYy9nL3QtMTAwMF90dC0wLjVfcC1Mb3c"
+    );
 }

@@ -46,8 +46,11 @@ impl Columns {
         } else {
             positions_by_name(csv, layout, table)
         };
-        let fields: HashMap<&str, &FieldRef> =
-            table.fields().iter().map(|field| (field.name().as_str(), field)).collect();
+        let fields: HashMap<&str, &FieldRef> = table
+            .fields()
+            .iter()
+            .map(|field| (field.name().as_str(), field))
+            .collect();
         let column = |wanted: &FieldRef| {
             let (field, is_json) = match Original::named(wanted.name()) {
                 Some(Original::Property(name)) => {
@@ -60,14 +63,26 @@ impl Columns {
             let decimal_separator = reading
                 .filter(|reading| !reading.is_ambiguous)
                 .map(|reading| reading.decimal_separator);
-            Column { field: Arc::clone(field), is_json, position, decimal_separator }
+            Column {
+                field: Arc::clone(field),
+                is_json,
+                position,
+                decimal_separator,
+            }
         };
-        Ok(Self { columns: wanted.fields().iter().map(column).collect(), schema: wanted, options })
+        Ok(Self {
+            columns: wanted.fields().iter().map(column).collect(),
+            schema: wanted,
+            options,
+        })
     }
 
     pub(super) async fn next_batch(&self, csv: &mut CsvFile) -> Result<Option<RecordBatch>> {
-        let mut texts: Vec<StringBuilder> =
-            self.columns.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect();
+        let mut texts: Vec<StringBuilder> = self
+            .columns
+            .iter()
+            .map(|_| StringBuilder::with_capacity(0, 0))
+            .collect();
         let (mut starts, mut scratch) = (Vec::new(), String::new());
         let has_rows = csv.next_rows(|record, start| {
             starts.push(start);
@@ -86,8 +101,12 @@ impl Columns {
             let array = cast(&texts, field.data_type())?;
             let is_lost =
                 |row: &usize| array.is_null(*row) && (texts.is_valid(*row) || !field.is_nullable());
-            if let Some(row) =
-                (0..if array.null_count() > 0 { array.len() } else { 0 }).find(is_lost)
+            if let Some(row) = (0..if array.null_count() > 0 {
+                array.len()
+            } else {
+                0
+            })
+                .find(is_lost)
             {
                 let (name, data_type) = (field.name(), field.data_type());
                 let reason = match texts.is_valid(row).then(|| excerpt(texts.value(row))) {
@@ -103,7 +122,11 @@ impl Columns {
             arrays.push(array);
         }
         let rows = RecordBatchOptions::new().with_row_count(Some(starts.len()));
-        Ok(Some(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &rows)?))
+        Ok(Some(RecordBatch::try_new_with_options(
+            Arc::clone(&self.schema),
+            arrays,
+            &rows,
+        )?))
     }
 }
 
@@ -142,7 +165,10 @@ impl Column {
 fn positions_by_name(csv: &CsvFile, layout: &Layout, table: &Schema) -> HashMap<String, usize> {
     let known: HashSet<&String> = table.fields().iter().map(|field| field.name()).collect();
     let is_partition = |name: &str| csv.file.name.contains(&format!("/{name}="));
-    for name in layout.keys().filter(|name| !known.contains(name) && !is_partition(name)) {
+    for name in layout
+        .keys()
+        .filter(|name| !known.contains(name) && !is_partition(name))
+    {
         csv.file.warn(&format!("new {name}"), || {
             format!(
                 "column {name} is newer than the table, and is not read: create the table again"
@@ -159,13 +185,23 @@ fn declared_positions(
     table: &Schema,
 ) -> Result<HashMap<String, usize>> {
     let names = &csv.dialect.names;
-    let mut by_name: HashMap<String, usize> =
-        names.iter().map(|name| name.to_lowercase()).zip(0..).collect();
+    let mut by_name: HashMap<String, usize> = names
+        .iter()
+        .map(|name| name.to_lowercase())
+        .zip(0..)
+        .collect();
     by_name.extend(names.iter().cloned().zip(0..));
-    let find =
-        |name: &String| by_name.get(name).or_else(|| by_name.get(&name.to_lowercase())).copied();
+    let find = |name: &String| {
+        by_name
+            .get(name)
+            .or_else(|| by_name.get(&name.to_lowercase()))
+            .copied()
+    };
     let declared = || table.fields().iter().map(|field| field.name().clone());
-    if let Some(found) = declared().map(|name| find(&name).map(|at| (name, at))).collect() {
+    if let Some(found) = declared()
+        .map(|name| find(&name).map(|at| (name, at)))
+        .collect()
+    {
         return Ok(found);
     }
     let lacks_columns = (1..table.fields().len()).contains(&names.len()) && !csv.takes_short_rows();
@@ -178,8 +214,9 @@ fn declared_positions(
         )
         .into());
     }
-    if let Some((name, _)) =
-        declared().zip(0..).find(|(name, at)| find(name).is_some_and(|found| found != *at))
+    if let Some((name, _)) = declared()
+        .zip(0..)
+        .find(|(name, at)| find(name).is_some_and(|found| found != *at))
     {
         csv.file.warn("position", || format!("columns are paired by position, although the header has {name} elsewhere: declare them all under its names"));
     }

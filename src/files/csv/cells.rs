@@ -17,11 +17,14 @@ pub(super) struct Spelling {
 /// A leading zero or plus sign makes it a code, such as a postcode or a telephone number.
 pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -> Option<Spelling> {
     let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
-    let (sign, unsigned) = cell.strip_prefix('-').map_or(("", cell), |rest| ("-", rest));
+    let (sign, unsigned) = cell
+        .strip_prefix('-')
+        .map_or(("", cell), |rest| ("-", rest));
     let (mantissa, exponent) =
         unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
-    let (whole, fraction) =
-        mantissa.split_once(char::from(decimal_separator)).unwrap_or((mantissa, ""));
+    let (whole, fraction) = mantissa
+        .split_once(char::from(decimal_separator))
+        .unwrap_or((mantissa, ""));
     let other_mark = if decimal_separator == b'.' { ',' } else { '.' };
     let mut groups = whole.split([other_mark, '\u{a0}', '\u{202f}']);
     let first = groups.next()?;
@@ -29,7 +32,9 @@ pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -
     let is_whole = is_digits(first)
         && (first == "0" || !first.starts_with('0'))
         && (!is_grouped || (first != "0" && (1..=3).contains(&first.len())))
-        && groups.clone().all(|group| group.len() == 3 && is_digits(group));
+        && groups
+            .clone()
+            .all(|group| group.len() == 3 && is_digits(group));
     let power = exponent.get(1..).unwrap_or("0");
     let digits = power.strip_prefix(['+', '-']).unwrap_or(power);
     // `12E3` is more often a code than a number.
@@ -40,7 +45,11 @@ pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -
 
     out.extend([sign, if first.is_empty() { "0" } else { first }]);
     out.extend(groups);
-    out.extend([if fraction.is_empty() { "" } else { "." }, fraction, exponent]);
+    out.extend([
+        if fraction.is_empty() { "" } else { "." },
+        fraction,
+        exponent,
+    ]);
     Some(Spelling {
         has_fraction: whole.len() < unsigned.len(),
         is_grouped: whole.contains(other_mark),
@@ -53,8 +62,9 @@ pub(super) fn is_not_finite(cell: &str) -> bool {
 
 /// What programs and people put among numbers where they have none.
 fn is_placeholder(cell: &str) -> bool {
-    const WORDS: [&str; 11] =
-        ["na", "n/a", "null", "none", "-", "\\N", "total", "#N/A", "#DIV/0!", "#VALUE!", "#REF!"];
+    const WORDS: [&str; 11] = [
+        "na", "n/a", "null", "none", "-", "\\N", "total", "#N/A", "#DIV/0!", "#VALUE!", "#REF!",
+    ];
     WORDS.iter().any(|word| word.eq_ignore_ascii_case(cell))
 }
 
@@ -145,7 +155,9 @@ impl Seen {
 
     /// The cell that alone keeps the column from being numbers.
     pub(super) fn placeholder_among_numbers(&self) -> Option<&str> {
-        self.placeholder.as_deref().filter(|_| self.example.is_some() && self.may_be_numbers())
+        self.placeholder
+            .as_deref()
+            .filter(|_| self.example.is_some() && self.may_be_numbers())
     }
 
     /// Whether the column can only be numbers with a decimal comma.
@@ -170,9 +182,16 @@ impl Seen {
     /// `chosen` is the user's decimal separator. `file_has_commas` if a column proves that.
     pub(super) fn reading(&self, chosen: Option<u8>, file_has_commas: bool) -> Reading {
         let (point, comma) = (self.with_point, self.with_comma);
-        let decimal_separator =
-            chosen.unwrap_or(if file_has_commas && !comma.has_misfit { b',' } else { b'.' });
-        let numbers = if decimal_separator == b'.' { point } else { comma };
+        let decimal_separator = chosen.unwrap_or(if file_has_commas && !comma.has_misfit {
+            b','
+        } else {
+            b'.'
+        });
+        let numbers = if decimal_separator == b'.' {
+            point
+        } else {
+            comma
+        };
         // `1,234` may be a fraction, and `100,200,300` or `192.168.100.200` no number at all.
         let is_ambiguous = chosen.is_none()
             && !numbers.has_misfit
@@ -190,7 +209,11 @@ impl Seen {
             Some(TimeUnit::Nanosecond) if self.is_beyond_nanoseconds => DataType::Utf8,
             Some(unit) => DataType::Timestamp(unit, None),
         };
-        Reading { data_type, decimal_separator, is_ambiguous }
+        Reading {
+            data_type,
+            decimal_separator,
+            is_ambiguous,
+        }
     }
 }
 
@@ -232,10 +255,15 @@ mod tests {
     /// The type, and the numbers if they are any.
     fn read(cells: &[&str]) -> String {
         let mut seen = Seen::default();
-        cells.iter().for_each(|cell| seen.add(cell, &mut String::new()));
+        cells
+            .iter()
+            .for_each(|cell| seen.add(cell, &mut String::new()));
         let reading = seen.reading(None, seen.proves_decimal_comma());
-        let mut text =
-            format!("{}{}", reading.data_type, if reading.is_ambiguous { "?" } else { "" });
+        let mut text = format!(
+            "{}{}",
+            reading.data_type,
+            if reading.is_ambiguous { "?" } else { "" }
+        );
         for cell in cells.iter().filter(|_| reading.data_type.is_numeric()) {
             text.push(' ');
             push_number(cell, reading.decimal_separator, &mut text).unwrap();
@@ -247,8 +275,14 @@ mod tests {
     fn a_column_is_numbers_only_if_nothing_is_lost_or_guessed() {
         let cases: [(&[&str], &str); 19] = [
             (&["1", "-20", "0"], "Int64 1 -20 0"),
-            (&["1", "2.50", ".5", "1e-3", "1.5E3"], "Float64 1 2.50 0.5 1e-3 1.5E3"),
-            (&["1,5", "2", "1.234,56", "0,125"], "Float64 1.5 2 1234.56 0.125"),
+            (
+                &["1", "2.50", ".5", "1e-3", "1.5E3"],
+                "Float64 1 2.50 0.5 1e-3 1.5E3",
+            ),
+            (
+                &["1,5", "2", "1.234,56", "0,125"],
+                "Float64 1.5 2 1234.56 0.125",
+            ),
             (&["1,234.5", "12"], "Float64 1234.5 12"),
             (&["1\u{a0}200", "7"], "Int64 1200 7"),
             (&["1", "n/a"], "Utf8"),

@@ -36,7 +36,9 @@ struct Row {
 /// Consumes all before the first row of data.
 pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dialect> {
     for _ in 0..options.skip_rows.unwrap_or(0) {
-        let Some(length) = line_length(&file.text) else { break };
+        let Some(length) = line_length(&file.text) else {
+            break;
+        };
         file.consume(length);
     }
     let declared = take_sep_line(file);
@@ -49,18 +51,36 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         terminator: common.terminator,
         skips_spaces: false,
     };
-    syntax.delimiter = options.delimiter.or(declared).unwrap_or_else(|| delimiter(file, syntax));
+    syntax.delimiter = options
+        .delimiter
+        .or(declared)
+        .unwrap_or_else(|| delimiter(file, syntax));
     let rows = first_rows(file, syntax);
-    let title_rows =
-        if options.has_header && options.skip_rows.is_none() { title_rows(&rows) } else { 0 };
+    let title_rows = if options.has_header && options.skip_rows.is_none() {
+        title_rows(&rows)
+    } else {
+        0
+    };
     let Some(first) = rows.get(title_rows) else {
         // Either the file is empty, or its first row is damaged, which reading it will tell.
-        return Ok(Dialect { syntax, names: Vec::new(), unnamed: HashSet::new(), header: None });
+        return Ok(Dialect {
+            syntax,
+            names: Vec::new(),
+            unnamed: HashSet::new(),
+            header: None,
+        });
     };
     syntax.skips_spaces = has_space_after_delimiters(&rows[title_rows..]);
     if !options.has_header {
-        let names = (1..=first.record.len()).map(|number| format!("column_{number}")).collect();
-        return Ok(Dialect { syntax, names, unnamed: HashSet::new(), header: None });
+        let names = (1..=first.record.len())
+            .map(|number| format!("column_{number}"))
+            .collect();
+        return Ok(Dialect {
+            syntax,
+            names,
+            unnamed: HashSet::new(),
+            header: None,
+        });
     }
     if title_rows > 0 {
         file.warn("title", || {
@@ -82,19 +102,34 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
     }
     let (names, unnamed) = names(&first.record);
     file.consume(first.end);
-    Ok(Dialect { syntax, names, unnamed, header: Some(first.record.clone()) })
+    Ok(Dialect {
+        syntax,
+        names,
+        unnamed,
+        header: Some(first.record.clone()),
+    })
 }
 
 fn line_length(text: &[u8]) -> Option<usize> {
     let end = memchr::memchr2(b'\n', b'\r', text)?;
-    Some(end + if text[end..].starts_with(b"\r\n") { 2 } else { 1 })
+    Some(
+        end + if text[end..].starts_with(b"\r\n") {
+            2
+        } else {
+            1
+        },
+    )
 }
 
 /// Excel's first line `sep=;`, which it pads like any row when it saves the file again.
 fn take_sep_line(file: &mut TextFile) -> Option<u8> {
     let length = line_length(&file.text)?;
-    let line = file.text[..length].strip_prefix(b"\"").unwrap_or(&file.text[..length]);
-    let (label, [delimiter, rest @ ..]) = line.split_at_checked(4)? else { return None };
+    let line = file.text[..length]
+        .strip_prefix(b"\"")
+        .unwrap_or(&file.text[..length]);
+    let (label, [delimiter, rest @ ..]) = line.split_at_checked(4)? else {
+        return None;
+    };
     let is_padding = |byte: &u8| byte == delimiter || b"\"\r\n ".contains(byte);
     let is_mark = delimiter.is_ascii_punctuation() || *delimiter == b'\t';
     (label.eq_ignore_ascii_case(b"sep=") && is_mark && rest.iter().all(is_padding)).then_some(())?;
@@ -127,11 +162,21 @@ fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
     let evenness = |delimiter: u8| {
         let mut widths: BTreeMap<usize, usize> = BTreeMap::new();
         let rows = first_rows(file, Syntax { delimiter, ..usual });
-        rows.iter().for_each(|row| *widths.entry(row.record.len()).or_default() += 1);
-        let (width, count) = widths.into_iter().max_by_key(|(_, count)| *count).unwrap_or_default();
+        rows.iter()
+            .for_each(|row| *widths.entry(row.record.len()).or_default() += 1);
+        let (width, count) = widths
+            .into_iter()
+            .max_by_key(|(_, count)| *count)
+            .unwrap_or_default();
         // Neither a stray mark nor a list in the only column makes a delimiter.
-        let splits_header = rows.get(title_rows(&rows)).is_some_and(|row| row.record.len() > 1);
-        if splits_header { 1 + if width > 1 { count } else { 0 } } else { 0 }
+        let splits_header = rows
+            .get(title_rows(&rows))
+            .is_some_and(|row| row.record.len() > 1);
+        if splits_header {
+            1 + if width > 1 { count } else { 0 }
+        } else {
+            0
+        }
     };
     let scores = DELIMITERS.map(|delimiter| (delimiter, evenness(delimiter)));
     let best = scores.iter().map(|(_, score)| *score).max().unwrap_or(0);
@@ -157,10 +202,17 @@ fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
 /// `csv-nose` also weighs how uniform the cells are. It is not asked first, since a title or a few
 /// rows mislead it where the widths leave no doubt.
 fn break_tie(text: &[u8], tied: &[u8], usual: u8) -> u8 {
-    let sniffed =
-        csv_nose::Sniffer::new().sniff_bytes(text).ok().map(|found| found.dialect.delimiter);
-    let mut choices = sniffed.into_iter().chain([usual]).chain(tied.iter().copied());
-    choices.find(|delimiter| tied.contains(delimiter)).unwrap_or(usual)
+    let sniffed = csv_nose::Sniffer::new()
+        .sniff_bytes(text)
+        .ok()
+        .map(|found| found.dialect.delimiter);
+    let mut choices = sniffed
+        .into_iter()
+        .chain([usual])
+        .chain(tied.iter().copied());
+    choices
+        .find(|delimiter| tied.contains(delimiter))
+        .unwrap_or(usual)
 }
 
 fn is_number(cell: &str) -> bool {
@@ -172,9 +224,15 @@ fn is_number(cell: &str) -> bool {
 /// Whether a row has a number above a column of numbers. Years across a header do too.
 fn is_like_data(first: &Record, others: &[Row]) -> bool {
     let is_numeric = |at: usize| {
-        others.iter().filter_map(|row| row.record.get(at)).all(|cell| is_number(cell.trim()))
+        others
+            .iter()
+            .filter_map(|row| row.record.get(at))
+            .all(|cell| is_number(cell.trim()))
     };
-    first.trimmed().enumerate().any(|(at, cell)| is_number(cell) && is_numeric(at))
+    first
+        .trimmed()
+        .enumerate()
+        .any(|(at, cell)| is_number(cell) && is_numeric(at))
 }
 
 /// How many rows stand above the header. To take a header for a title would lose rows, so the
@@ -182,13 +240,22 @@ fn is_like_data(first: &Record, others: &[Row]) -> bool {
 fn title_rows(rows: &[Row]) -> usize {
     let is_like_header = |row: &Row| {
         let mut names = HashSet::new();
-        let cells =
-            row.record.trimmed().take(row.record.filled()).skip_while(|cell| cell.is_empty());
-        cells.into_iter().all(|cell| !is_number(cell) && !cell.is_empty() && names.insert(cell))
+        let cells = row
+            .record
+            .trimmed()
+            .take(row.record.filled())
+            .skip_while(|cell| cell.is_empty());
+        cells
+            .into_iter()
+            .all(|cell| !is_number(cell) && !cell.is_empty() && names.insert(cell))
     };
     for (at, header) in rows.iter().enumerate().take(MAX_TITLE_ROWS + 1).skip(1) {
         let (above, below) = (&rows[..at], &rows[at + 1..]);
-        let title_width = above.iter().map(|row| row.record.filled()).max().unwrap_or(0);
+        let title_width = above
+            .iter()
+            .map(|row| row.record.filled())
+            .max()
+            .unwrap_or(0);
         let most_below = |holds: &dyn Fn(&Record) -> bool| {
             2 * below.iter().filter(|row| holds(&row.record)).count() > below.len()
         };
@@ -198,7 +265,11 @@ fn title_rows(rows: &[Row]) -> usize {
         let is_narrower = title_width < header.record.filled()
             && most_below(&|row| fits(row) && row.filled() > title_width);
         // `Towns, March` above `id,town` is as wide as the table, but is prose.
-        let is_prose = |row: &Row| row.record.unquoted(1).is_some_and(|cell| cell.starts_with(' '));
+        let is_prose = |row: &Row| {
+            row.record
+                .unquoted(1)
+                .is_some_and(|cell| cell.starts_with(' '))
+        };
         let is_prose_above =
             at == 1 && is_prose(&above[0]) && !is_prose(header) && most_below(&fits);
 
@@ -206,7 +277,11 @@ fn title_rows(rows: &[Row]) -> usize {
         let is_padded = above
             .iter()
             .all(|row| row.record.filled() == 1 && row.record.len() == header.record.len());
-        let is_phrase = above[0].record.trimmed().next().is_some_and(|cell| cell.contains(' '));
+        let is_phrase = above[0]
+            .record
+            .trimmed()
+            .next()
+            .is_some_and(|cell| cell.contains(' '));
         let is_title = if header.follows_blank {
             (is_narrower && (title_width == 1 || is_like_header(header)))
                 || (is_prose_above && has_numbers && is_like_header(header))
@@ -222,8 +297,9 @@ fn title_rows(rows: &[Row]) -> usize {
 
 /// As in a file that was typed as `a, b, c`.
 fn has_space_after_delimiters(rows: &[Row]) -> bool {
-    let cells =
-        rows.iter().flat_map(|row| (1..row.record.len()).filter_map(|at| row.record.unquoted(at)));
+    let cells = rows
+        .iter()
+        .flat_map(|row| (1..row.record.len()).filter_map(|at| row.record.unquoted(at)));
     let mut cells = cells.peekable();
     cells.peek().is_some() && cells.all(|cell| cell.starts_with(' '))
 }
@@ -235,11 +311,19 @@ fn names(header: &Record) -> (Vec<String>, HashSet<usize>) {
     let mut repeats: BTreeMap<String, usize> = BTreeMap::new();
     for (at, cell) in header.trimmed().enumerate() {
         unnamed.extend(cell.is_empty().then_some(at));
-        let base = if cell.is_empty() { format!("column_{}", at + 1) } else { cell.to_owned() };
+        let base = if cell.is_empty() {
+            format!("column_{}", at + 1)
+        } else {
+            cell.to_owned()
+        };
         let count = repeats.entry(base.clone()).or_insert(0);
         names.push(loop {
             *count += 1;
-            let name = if *count == 1 { base.clone() } else { format!("{base}_{count}") };
+            let name = if *count == 1 {
+                base.clone()
+            } else {
+                format!("{base}_{count}")
+            };
             if name == cell || !given.contains(name.as_str()) {
                 break name;
             }

@@ -19,13 +19,29 @@ pub(super) struct CsvFile {
 impl CsvFile {
     pub(super) async fn open(mut file: TextFile, options: &Options) -> Result<Self> {
         // A header and a row must be in sight, however long they are.
-        while !file.has_ended && memchr::memchr2_iter(b'\n', b'\r', &file.text).nth(3).is_none() {
+        while !file.has_ended
+            && memchr::memchr2_iter(b'\n', b'\r', &file.text)
+                .nth(3)
+                .is_none()
+        {
             file.read_more().await?;
         }
         let dialect = read_header(&mut file, options)?;
-        let named = dialect.header.as_ref().map_or(dialect.names.len(), Record::filled);
-        let least_cells = if options.common.truncated_rows == Some(true) { 0 } else { named };
-        Ok(Self { file, dialect, least_cells, consumed: None })
+        let named = dialect
+            .header
+            .as_ref()
+            .map_or(dialect.names.len(), Record::filled);
+        let least_cells = if options.common.truncated_rows == Some(true) {
+            0
+        } else {
+            named
+        };
+        Ok(Self {
+            file,
+            dialect,
+            least_cells,
+            consumed: None,
+        })
     }
 
     pub(super) fn takes_short_rows(&self) -> bool {
@@ -46,7 +62,10 @@ impl CsvFile {
         }
         let (file, mut record, mut at) = (&self.file, Record::default(), 0);
         loop {
-            let read = self.dialect.syntax.read(&file.text[at..], file.has_ended, &mut record);
+            let read = self
+                .dialect
+                .syntax
+                .read(&file.text[at..], file.has_ended, &mut record);
             let Some(length) =
                 read.map_err(|(offset, reason)| file.error_at(at + offset, reason))?
             else {
@@ -69,7 +88,10 @@ impl CsvFile {
             header.is_some_and(|header| header.len() > 1 && record.trimmed().eq(header.trimmed()));
         if is_same {
             self.file.warn("repeated header", || {
-                format!("line {} repeats the header, and is left out", self.file.line_at(at))
+                format!(
+                    "line {} repeats the header, and is left out",
+                    self.file.line_at(at)
+                )
             });
         }
         is_same

@@ -44,7 +44,11 @@ pub(super) struct CsvReader {
 
 impl CsvReader {
     pub(super) fn new(options: Options, is_declared: bool) -> Self {
-        Self { options: Arc::new(options), is_declared, layouts: Mutex::default() }
+        Self {
+            options: Arc::new(options),
+            is_declared,
+            layouts: Mutex::default(),
+        }
     }
 
     /// The columns of all the files, paired by name.
@@ -62,9 +66,19 @@ impl CsvReader {
             }
         }
         let field = |(name, data_type): (String, DataType)| {
-            Field::new(name, if data_type.is_null() { DataType::Utf8 } else { data_type }, true)
+            Field::new(
+                name,
+                if data_type.is_null() {
+                    DataType::Utf8
+                } else {
+                    data_type
+                },
+                true,
+            )
         };
-        Ok(Schema::new(columns.into_iter().map(field).collect::<Vec<_>>()))
+        Ok(Schema::new(
+            columns.into_iter().map(field).collect::<Vec<_>>(),
+        ))
     }
 
     async fn layout(
@@ -73,15 +87,20 @@ impl CsvReader {
         store: &dyn ObjectStore,
         meta: &ObjectMeta,
     ) -> Result<Arc<Layout>> {
-        if let Some((_, layout)) =
-            lock(&self.layouts).get(&meta.location).filter(|(known, _)| known == meta)
+        if let Some((_, layout)) = lock(&self.layouts)
+            .get(&meta.location)
+            .filter(|(known, _)| known == meta)
         {
             return Ok(Arc::clone(layout));
         }
         let options = &self.options;
         let mut csv = CsvFile::open(opener.open(store, &meta.location).await?, options).await?;
         if csv.dialect.names.len() > MAX_COLUMNS
-            || csv.dialect.names.iter().any(|name| name.starts_with(HIDDEN))
+            || csv
+                .dialect
+                .names
+                .iter()
+                .any(|name| name.starts_with(HIDDEN))
         {
             return Err(invalid!(
                 "{} has over {MAX_COLUMNS} columns, or one whose name begins with {HIDDEN}",
@@ -89,15 +108,20 @@ impl CsvReader {
             )
             .into());
         }
-        let (mut seen, mut scratch) =
-            (vec![Seen::default(); csv.dialect.names.len()], String::new());
+        let (mut seen, mut scratch) = (
+            vec![Seen::default(); csv.dialect.names.len()],
+            String::new(),
+        );
         let (mut rows, most) = (0, options.common.schema_infer_max_rec.unwrap_or(usize::MAX));
         while rows < most
             && csv
                 .next_rows(|record, _| {
                     rows += 1;
-                    for (at, seen) in
-                        seen.iter_mut().enumerate().take(record.len()).filter(|_| rows <= most)
+                    for (at, seen) in seen
+                        .iter_mut()
+                        .enumerate()
+                        .take(record.len())
+                        .filter(|_| rows <= most)
                     {
                         let cell = options.cell(record, at).map_or("", str::trim);
                         if !cell.is_empty() {
@@ -140,7 +164,10 @@ impl CsvReader {
                     )
                 });
             }
-            if let Some(cell) = seen.placeholder_among_numbers().filter(|_| !self.is_declared) {
+            if let Some(cell) = seen
+                .placeholder_among_numbers()
+                .filter(|_| !self.is_declared)
+            {
                 csv.file.warn(&format!("placeholder {name}"), || {
                     format!("column {name} is read as text, since it holds '{cell}' among its numbers: to read that as NULL, set format.null_value")
                 });
@@ -173,7 +200,10 @@ impl CsvReader {
             Arc::clone(&self.options),
         )?;
         let batches = stream::try_unfold((csv, columns), |(mut csv, columns)| async move {
-            Ok(columns.next_batch(&mut csv).await?.map(|batch| (batch, (csv, columns))))
+            Ok(columns
+                .next_batch(&mut csv)
+                .await?
+                .map(|batch| (batch, (csv, columns))))
         });
         Ok(batches.boxed())
     }

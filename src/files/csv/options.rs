@@ -37,7 +37,7 @@ impl Options {
             Some(",") => Some(b','),
             Some(other) => {
                 return Err(
-                    invalid!("format.decimal_separator takes '.' or ',', not '{other}'").into()
+                    invalid!("format.decimal_separator takes '.' or ',', not '{other}'").into(),
                 );
             }
         };
@@ -51,8 +51,9 @@ impl Options {
                 .map_err(|_| invalid!("format.escape_formulas takes true or false, not '{flag}'"))
         });
         // SQL has no easy way to write a tab.
-        if let Some(delimiter) =
-            given.get_mut("format.delimiter").filter(|text| ["\\t", "tab"].contains(&text.as_str()))
+        if let Some(delimiter) = given
+            .get_mut("format.delimiter")
+            .filter(|text| ["\\t", "tab"].contains(&text.as_str()))
         {
             *delimiter = "\t".to_owned();
         }
@@ -61,7 +62,9 @@ impl Options {
         let common = all.csv;
         let nulls = common.null_regex.as_deref().map(Regex::new).transpose();
         Ok(Self {
-            has_header: common.has_header.unwrap_or(state.config_options().catalog.has_header),
+            has_header: common
+                .has_header
+                .unwrap_or(state.config_options().catalog.has_header),
             delimiter: (given.contains_key("format.delimiter") || common.delimiter != b',')
                 .then_some(common.delimiter),
             decimal_separator,
@@ -79,7 +82,11 @@ impl Options {
         let is_marker = self.common.null_value.is_some()
             && record.unquoted(at) == self.common.null_value.as_deref();
         record.get(at).filter(|cell| {
-            !is_marker && !self.nulls.as_ref().is_some_and(|nulls| nulls.is_match(cell))
+            !is_marker
+                && !self
+                    .nulls
+                    .as_ref()
+                    .is_some_and(|nulls| nulls.is_match(cell))
         })
     }
 

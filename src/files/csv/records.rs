@@ -63,7 +63,10 @@ impl Record {
 
 impl Syntax {
     fn ends_row(&self, byte: u8) -> bool {
-        self.terminator.map_or(byte == b'\n' || byte == b'\r', |terminator| byte == terminator)
+        self.terminator
+            .map_or(byte == b'\n' || byte == b'\r', |terminator| {
+                byte == terminator
+            })
     }
 
     fn ends_cell(&self, byte: u8) -> bool {
@@ -80,7 +83,9 @@ impl Syntax {
     ) -> Result<Option<usize>, Damage> {
         record.text.clear();
         record.cells.clear();
-        let Some(first) = input.first() else { return Ok(None) };
+        let Some(first) = input.first() else {
+            return Ok(None);
+        };
         if self.comment == Some(*first) {
             return Ok(input
                 .iter()
@@ -89,7 +94,11 @@ impl Syntax {
                 .or(is_last.then_some(input.len())));
         }
         // Files that were joined together have byte-order marks in the middle.
-        let mut at = if input.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
+        let mut at = if input.starts_with("\u{feff}".as_bytes()) {
+            3
+        } else {
+            0
+        };
         loop {
             let spaces = |at: usize| {
                 input[at..]
@@ -102,7 +111,11 @@ impl Syntax {
                 && (after_spaces == at || !record.cells.is_empty());
             if is_quoted {
                 let Some(end) = self.read_quoted(input, after_spaces, &mut record.text) else {
-                    return if is_last { Err((at, "a quote is never closed")) } else { Ok(None) };
+                    return if is_last {
+                        Err((at, "a quote is never closed"))
+                    } else {
+                        Ok(None)
+                    };
                 };
                 let end = end + spaces(end);
                 // Unquoted text may begin with a quotation, as in `"Weird Al" Yankovic`.
@@ -122,7 +135,10 @@ impl Syntax {
             }
             if !is_quoted {
                 at = if self.skips_spaces { after_spaces } else { at };
-                let length = input[at..].iter().take_while(|byte| !self.ends_cell(**byte)).count();
+                let length = input[at..]
+                    .iter()
+                    .take_while(|byte| !self.ends_cell(**byte))
+                    .count();
                 record.text.extend_from_slice(&input[at..at + length]);
                 at += length;
             }
@@ -147,8 +163,11 @@ impl Syntax {
     fn read_quoted(&self, input: &[u8], start: usize, out: &mut Vec<u8>) -> Option<usize> {
         let mut at = start + 1;
         loop {
-            let plain =
-                memchr::memchr2(self.quote, self.escape.unwrap_or(self.quote), input.get(at..)?)?;
+            let plain = memchr::memchr2(
+                self.quote,
+                self.escape.unwrap_or(self.quote),
+                input.get(at..)?,
+            )?;
             out.extend_from_slice(&input[at..at + plain]);
             at += plain;
             if input[at] == self.quote && input.get(at + 1) != Some(&self.quote) {
@@ -178,8 +197,9 @@ mod tests {
     fn rows(text: &[u8], cut: usize) -> Result<Vec<Vec<Option<String>>>, &'static str> {
         let (mut rows, mut at, mut record) = (Vec::new(), 0, Record::default());
         for (end, is_last) in [(cut, false), (text.len(), true)] {
-            while let Some(length) =
-                SYNTAX.read(&text[at..end], is_last, &mut record).map_err(|(_, why)| why)?
+            while let Some(length) = SYNTAX
+                .read(&text[at..end], is_last, &mut record)
+                .map_err(|(_, why)| why)?
             {
                 at += length;
                 let cells = (0..record.len()).map(|at| record.get(at).map(str::to_owned));

@@ -101,14 +101,20 @@ impl CsvSerializer {
     pub(in crate::files) fn new(options: Arc<Options>, encoding: Encoding) -> Result<Self> {
         if options.skip_rows.is_some_and(|rows| rows > 0) {
             return Err(
-                invalid!("no title is written above a header: leave out format.skip_rows").into()
+                invalid!("no title is written above a header: leave out format.skip_rows").into(),
             );
         }
-        Ok(Self { options, encoding, empty_row_warning: Once::new() })
+        Ok(Self {
+            options,
+            encoding,
+            empty_row_warning: Once::new(),
+        })
     }
 
     fn delimiter(&self) -> u8 {
-        self.options.delimiter.unwrap_or(self.options.usual_delimiter)
+        self.options
+            .delimiter
+            .unwrap_or(self.options.usual_delimiter)
     }
 
     /// Readers leave an empty row out. Outside text columns, `""` is NULL too, and keeps the row.

@@ -42,14 +42,29 @@ pub(super) struct Column {
 
 enum Values {
     Text(Spans),
-    Integer { values: Vec<i64>, min: i128, max: i128 },
-    Float { values: Vec<f64>, max: f64 },
+    Integer {
+        values: Vec<i64>,
+        min: i128,
+        max: i128,
+    },
+    Float {
+        values: Vec<f64>,
+        max: f64,
+    },
     Boolean(BooleanBufferBuilder),
     Scalar(Scalar, Vec<i256>),
     Binary(Spans, Option<usize>),
     Struct(Object),
-    List { offsets: Vec<i32>, items: Box<Column>, length: Option<usize> },
-    Map { offsets: Vec<i32>, names: Spans, items: Box<Column> },
+    List {
+        offsets: Vec<i32>,
+        items: Box<Column>,
+        length: Option<usize>,
+    },
+    Map {
+        offsets: Vec<i32>,
+        names: Spans,
+        items: Box<Column>,
+    },
     Null,
 }
 
@@ -61,7 +76,10 @@ pub(super) struct Spans {
 
 impl Spans {
     pub(super) fn new(rows: usize) -> Self {
-        Self { bytes: Vec::with_capacity(rows * 16), offsets: first_offset(rows) }
+        Self {
+            bytes: Vec::with_capacity(rows * 16),
+            offsets: first_offset(rows),
+        }
     }
 
     pub(super) fn end_value(&mut self) {
@@ -70,7 +88,10 @@ impl Spans {
 
     pub(super) fn into_text(self, nulls: Option<NullBuffer>, as_: &DataType) -> Result<ArrayRef> {
         let offsets = OffsetBuffer::new(self.offsets.into());
-        as_type(Arc::new(StringArray::try_new(offsets, self.bytes.into(), nulls)?), as_)
+        as_type(
+            Arc::new(StringArray::try_new(offsets, self.bytes.into(), nulls)?),
+            as_,
+        )
     }
 }
 
@@ -89,7 +110,9 @@ impl Column {
     /// `rows` is a guess at the length, to size the buffers.
     pub(super) fn new(field: &FieldRef, path: Path, mode: TimeMode, rows: usize) -> Result<Self> {
         if path.0.len() > MAX_NESTING {
-            return Err(invalid!("a column is nested over the limit of {MAX_NESTING} levels"));
+            return Err(invalid!(
+                "a column is nested over the limit of {MAX_NESTING} levels"
+            ));
         }
         let inner = |item: &FieldRef| Self::new(item, path.child("[]"), mode, rows).map(Box::new);
         let list = |item: &FieldRef, length: Option<usize>| {
@@ -99,7 +122,10 @@ impl Column {
                 length,
             })
         };
-        let float = |max: f64| Values::Float { values: Vec::with_capacity(rows), max };
+        let float = |max: f64| Values::Float {
+            values: Vec::with_capacity(rows),
+            max,
+        };
         let data_type = field.data_type();
         let values = match data_type {
             _ if is_text(data_type) => Values::Text(Spans::new(rows)),
@@ -125,9 +151,11 @@ impl Column {
             },
             _ => match (Scalar::of(data_type, &path, mode), integer_range(data_type)) {
                 (Some(scalar), _) => Values::Scalar(scalar, Vec::with_capacity(rows)),
-                (_, Some((min, max))) => {
-                    Values::Integer { values: Vec::with_capacity(rows), min, max }
-                }
+                (_, Some((min, max))) => Values::Integer {
+                    values: Vec::with_capacity(rows),
+                    min,
+                    max,
+                },
                 _ => {
                     return Err(invalid!(
                         "column {path} has the type {data_type}, which JSON cannot be read as: \
@@ -139,12 +167,25 @@ impl Column {
         let valid = NullBufferBuilder::new(rows);
         let width = match &values {
             Values::Struct(object) => object.width + 1,
-            Values::List { items, length: Some(length), .. } => items.width.saturating_mul(*length),
+            Values::List {
+                items,
+                length: Some(length),
+                ..
+            } => items.width.saturating_mul(*length),
             Values::Scalar(..) => size_of::<i256>(),
             _ => size_of::<i64>(),
         };
         let field = Arc::clone(field);
-        Ok(Self { field, path, width, valid, rows: 0, values, misfit: None, other_unit: None })
+        Ok(Self {
+            field,
+            path,
+            width,
+            valid,
+            rows: 0,
+            values,
+            misfit: None,
+            other_unit: None,
+        })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -176,18 +217,28 @@ impl Column {
         if progress.reads_quoted_numbers && self.push_quoted_number(json.since(start), progress)? {
             return Ok(());
         }
-        note(&mut self.misfit, &self.path, &self.field, progress.row, json.since(start));
+        note(
+            &mut self.misfit,
+            &self.path,
+            &self.field,
+            progress.row,
+            json.since(start),
+        );
         self.push_null();
         Ok(())
     }
 
     #[cold]
     fn push_quoted_number(&mut self, value: &[u8], progress: &mut Progress) -> Result<bool, Stop> {
-        let [b'"', digits @ .., b'"'] = value else { return Ok(false) };
+        let [b'"', digits @ .., b'"'] = value else {
+            return Ok(false);
+        };
         let mut number = Cursor::new(digits);
         let is_number = self.field.data_type().is_numeric()
             && serde_json::from_slice::<serde_json::Number>(digits).is_ok();
-        let Some(peek) = number.peek().ok().filter(|_| is_number) else { return Ok(false) };
+        let Some(peek) = number.peek().ok().filter(|_| is_number) else {
+            return Ok(false);
+        };
         let fits = self.push_if_fitting(&mut number, peek, progress)?;
         self.valid.append_n_non_nulls(usize::from(fits));
         self.rows += usize::from(fits);
@@ -232,7 +283,13 @@ impl Column {
                 } else {
                     let token = json.number(peek)?;
                     if scalar.suggests_other_unit(token) {
-                        note(&mut self.other_unit, &self.path, &self.field, progress.row, token);
+                        note(
+                            &mut self.other_unit,
+                            &self.path,
+                            &self.field,
+                            progress.row,
+                            token,
+                        );
                     }
                     scalar.read_number(token)
                 };
@@ -249,7 +306,14 @@ impl Column {
                 spans.end_value();
             }
             (Values::Struct(object), Peek::Object) => object.push(json, progress)?,
-            (Values::List { offsets, items, length }, Peek::Array) => {
+            (
+                Values::List {
+                    offsets,
+                    items,
+                    length,
+                },
+                Peek::Array,
+            ) => {
                 if let Some(length) = length
                     && array_length(json.clone())? != *length
                 {
@@ -263,7 +327,14 @@ impl Column {
                 }
                 offsets.push(offset(items.len()));
             }
-            (Values::Map { offsets, names, items }, Peek::Object) => {
+            (
+                Values::Map {
+                    offsets,
+                    names,
+                    items,
+                },
+                Peek::Object,
+            ) => {
                 let mut next = json.first_entry(OBJECT)?;
                 while next.is_some() {
                     json.name(&mut names.bytes)?;
@@ -290,7 +361,11 @@ impl Column {
             Values::Boolean(values) => values.append(false),
             Values::Scalar(_, values) => values.push(i256::ZERO),
             Values::Struct(object) => object.push_null(),
-            Values::List { offsets, items, length } => {
+            Values::List {
+                offsets,
+                items,
+                length,
+            } => {
                 (0..length.unwrap_or(0)).for_each(|_| items.push_null());
                 offsets.push(offset(items.len()));
             }
@@ -321,23 +396,46 @@ impl Column {
             }
             (Values::Struct(object), DataType::Struct(fields)) => {
                 let columns = object.finish(found)?;
-                Arc::new(StructArray::try_new_with_length(fields.clone(), columns, nulls, rows)?)
+                Arc::new(StructArray::try_new_with_length(
+                    fields.clone(),
+                    columns,
+                    nulls,
+                    rows,
+                )?)
             }
             (Values::List { items, .. }, DataType::FixedSizeList(item, size)) => Arc::new(
                 FixedSizeListArray::try_new(Arc::clone(item), *size, items.finish(found)?, nulls)?,
             ),
             (Values::List { offsets, items, .. }, _) => {
                 let (item, offsets) = (Arc::clone(&items.field), OffsetBuffer::new(offsets.into()));
-                Arc::new(ListArray::try_new(item, offsets, items.finish(found)?, nulls)?)
+                Arc::new(ListArray::try_new(
+                    item,
+                    offsets,
+                    items.finish(found)?,
+                    nulls,
+                )?)
             }
-            (Values::Map { offsets, names, items }, DataType::Map(entry, is_sorted))
-                if let DataType::Struct(fields) = entry.data_type() =>
-            {
-                let columns =
-                    vec![names.into_text(None, fields[0].data_type())?, items.finish(found)?];
+            (
+                Values::Map {
+                    offsets,
+                    names,
+                    items,
+                },
+                DataType::Map(entry, is_sorted),
+            ) if let DataType::Struct(fields) = entry.data_type() => {
+                let columns = vec![
+                    names.into_text(None, fields[0].data_type())?,
+                    items.finish(found)?,
+                ];
                 let entries = StructArray::try_new(fields.clone(), columns, None)?;
                 let offsets = OffsetBuffer::new(offsets.into());
-                Arc::new(MapArray::try_new(Arc::clone(entry), offsets, entries, nulls, *is_sorted)?)
+                Arc::new(MapArray::try_new(
+                    Arc::clone(entry),
+                    offsets,
+                    entries,
+                    nulls,
+                    *is_sorted,
+                )?)
             }
             _ => Arc::new(NullArray::new(rows)),
         };

@@ -70,7 +70,10 @@ pub(crate) struct Output {
 
 impl Output {
     pub(crate) fn column(field: &FieldRef) -> Self {
-        Self { source: Source::of(field), field: Arc::clone(field) }
+        Self {
+            source: Source::of(field),
+            field: Arc::clone(field),
+        }
     }
 }
 
@@ -90,26 +93,41 @@ fn merge(wanted: Vec<(&[String], &DataType)>) -> Fields {
         }
     }
     let field = |(name, inner): (&String, Vec<(&[String], &DataType)>)| {
-        let whole = inner.iter().find(|(rest, _)| rest.is_empty()).map(|(_, t)| (*t).clone());
-        Field::new(name, whole.unwrap_or_else(|| DataType::Struct(merge(inner))), true)
+        let whole = inner
+            .iter()
+            .find(|(rest, _)| rest.is_empty())
+            .map(|(_, t)| (*t).clone());
+        Field::new(
+            name,
+            whole.unwrap_or_else(|| DataType::Struct(merge(inner))),
+            true,
+        )
     };
     by_name.into_iter().map(field).collect()
 }
 
 pub(super) fn places(outputs: &[Output], needed: &Fields) -> Vec<Vec<usize>> {
-    let top_level: HashMap<&String, usize> =
-        needed.iter().enumerate().map(|(at, field)| (field.name(), at)).collect();
+    let top_level: HashMap<&String, usize> = needed
+        .iter()
+        .enumerate()
+        .map(|(at, field)| (field.name(), at))
+        .collect();
     let place = |path: &Path| {
         let (first, rest) = path.0.split_first()?;
         let mut place = vec![*top_level.get(first)?];
         let mut field = needed.get(place[0])?;
         for name in rest {
-            let DataType::Struct(fields) = field.data_type() else { return None };
+            let DataType::Struct(fields) = field.data_type() else {
+                return None;
+            };
             let (at, inner) = fields.find(name)?;
             place.push(at);
             field = inner;
         }
         Some(place)
     };
-    outputs.iter().map(|output| output.source.path().and_then(place).unwrap_or_default()).collect()
+    outputs
+        .iter()
+        .map(|output| output.source.path().and_then(place).unwrap_or_default())
+        .collect()
 }

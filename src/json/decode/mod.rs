@@ -42,8 +42,16 @@ pub(crate) struct Oddity {
 
 impl Oddity {
     pub(crate) fn describe(&self, documents: &Documents) -> String {
-        let Self { column, data_type, example, .. } = self;
-        format!("column {column} is {data_type}, but {} holds {example}", name(documents, self.row))
+        let Self {
+            column,
+            data_type,
+            example,
+            ..
+        } = self;
+        format!(
+            "column {column} is {data_type}, but {} holds {example}",
+            name(documents, self.row)
+        )
     }
 }
 
@@ -75,7 +83,10 @@ impl Progress {
     #[inline]
     fn spend(&mut self, bytes: usize, column: &Path) -> Result<(), Stop> {
         let Some(room) = self.room.checked_sub(bytes) else {
-            return Err(Stop::OutOfRoom { column: column.to_string(), row: self.row });
+            return Err(Stop::OutOfRoom {
+                column: column.to_string(),
+                row: self.row,
+            });
         };
         self.room = room;
         Ok(())
@@ -111,9 +122,21 @@ impl Decoder {
         let needed = layout::needed_fields(&outputs);
         let places = layout::places(&outputs, &needed);
         Object::new(&needed, &Path::default(), rules.time, 0)?;
-        let schema = Schema::new(outputs.iter().map(|o| Arc::clone(&o.field)).collect::<Fields>());
+        let schema = Schema::new(
+            outputs
+                .iter()
+                .map(|o| Arc::clone(&o.field))
+                .collect::<Fields>(),
+        );
         let key_paths = key_paths.to_vec();
-        Ok(Self { outputs, schema: Arc::new(schema), needed, places, key_paths, rules })
+        Ok(Self {
+            outputs,
+            schema: Arc::new(schema),
+            needed,
+            places,
+            key_paths,
+            rules,
+        })
     }
 
     pub(crate) fn schema(&self) -> &SchemaRef {
@@ -142,7 +165,11 @@ impl Decoder {
             ));
         }
         let (mut originals, mut rows) = (Vec::new(), rows);
-        if self.outputs.iter().any(|output| output.source.is_original()) {
+        if self
+            .outputs
+            .iter()
+            .any(|output| output.source.is_original())
+        {
             let unparsed = documents.unparsed()?;
             (originals, rows) = (originals::arrays(&self.outputs, &unparsed)?, unparsed.len());
             if originals.len() == self.outputs.len() {
@@ -187,13 +214,22 @@ impl Decoder {
         room: usize,
         originals: &[ArrayRef],
     ) -> Result<(RecordBatch, Findings), Stop> {
-        let mut root = Object::new(&self.needed, &Path::default(), self.rules.time, expected_rows)?;
+        let mut root = Object::new(
+            &self.needed,
+            &Path::default(),
+            self.rules.time,
+            expected_rows,
+        )?;
         let mut computed: Vec<(&Source, Spans)> = (self.outputs.iter())
             .filter(|output| output.source.path().is_none() && !output.source.is_original())
             .map(|output| (&output.source, Spans::new(expected_rows)))
             .collect();
         let (mut progress, whole) = (
-            Progress { row: 0, room, reads_quoted_numbers: self.rules.reads_quoted_numbers },
+            Progress {
+                row: 0,
+                room,
+                reads_quoted_numbers: self.rules.reads_quoted_numbers,
+            },
             Path::default(),
         );
         documents.for_each(|json, peek| {
@@ -233,7 +269,13 @@ impl Decoder {
                 arrays.extend(originals.next());
                 continue;
             }
-            let array = match output.source.path().is_none().then(|| computed.next()).flatten() {
+            let array = match output
+                .source
+                .path()
+                .is_none()
+                .then(|| computed.next())
+                .flatten()
+            {
                 Some(spans) => spans.into_text(None, output.field.data_type())?,
                 None => nested(&columns, place).ok_or_else(|| {
                     Error::Data(format!("column {} was not decoded", output.field.name()))
@@ -273,7 +315,9 @@ impl Decoder {
 fn nested(columns: &[ArrayRef], place: &[usize]) -> Option<ArrayRef> {
     let (first, rest) = place.split_first()?;
     let top = columns.get(*first)?;
-    rest.iter().try_fold(top, |array, at| array.as_struct_opt()?.columns().get(*at)).cloned()
+    rest.iter()
+        .try_fold(top, |array, at| array.as_struct_opt()?.columns().get(*at))
+        .cloned()
 }
 
 fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> Result<()> {
@@ -290,7 +334,9 @@ fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> R
 }
 
 fn name(documents: &Documents, row: usize) -> String {
-    documents.id_at(row).map_or("a document".to_owned(), |id| format!("document '{id}'"))
+    documents
+        .id_at(row)
+        .map_or("a document".to_owned(), |id| format!("document '{id}'"))
 }
 
 fn too_large(column: &str, document: &str) -> Error {

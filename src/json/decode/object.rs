@@ -41,12 +41,25 @@ impl Object {
             .iter()
             .map(|field| Column::new(field, path.child(field.name()), mode, rows))
             .collect::<Result<_>>()?;
-        let names =
-            fields.iter().map(|field| field.name().clone().into_bytes()).zip(START + 1..).collect();
-        let wanted = (0..fields.len()).map(|at| Member { column: Some(at), ..Member::default() });
+        let names = fields
+            .iter()
+            .map(|field| field.name().clone().into_bytes())
+            .zip(START + 1..)
+            .collect();
+        let wanted = (0..fields.len()).map(|at| Member {
+            column: Some(at),
+            ..Member::default()
+        });
         let members = [Member::default()].into_iter().chain(wanted).collect();
         let width = columns.iter().map(|column| column.width).sum();
-        Ok(Self { columns, width, names, members, name: Vec::new(), rows: 0 })
+        Ok(Self {
+            columns,
+            width,
+            names,
+            members,
+            name: Vec::new(),
+            rows: 0,
+        })
     }
 
     /// Consumes one object.
@@ -64,7 +77,10 @@ impl Object {
                 false => self.learn(json, member)?,
             };
             let peek = json.peek()?;
-            match self.members[member].column.and_then(|at| self.columns.get_mut(at)) {
+            match self.members[member]
+                .column
+                .and_then(|at| self.columns.get_mut(at))
+            {
                 Some(column) if column.len() > self.rows => {
                     return Err(Stop::Duplicate {
                         property: column.path.to_string(),
@@ -91,7 +107,11 @@ impl Object {
         let start = json.position();
         self.name.clear();
         json.name(&mut self.name)?;
-        let member = self.names.get(&self.name).copied().unwrap_or(self.members.len());
+        let member = self
+            .names
+            .get(&self.name)
+            .copied()
+            .unwrap_or(self.members.len());
         if member == self.members.len() {
             self.names.insert(self.name.clone(), member);
             self.members.push(Member::default());
@@ -113,6 +133,9 @@ impl Object {
     }
 
     pub(super) fn finish(self, found: &mut Findings) -> Result<Vec<ArrayRef>> {
-        self.columns.into_iter().map(|column| column.finish(found)).collect()
+        self.columns
+            .into_iter()
+            .map(|column| column.finish(found))
+            .collect()
     }
 }

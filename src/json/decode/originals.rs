@@ -14,8 +14,10 @@ use crate::json::raw;
 
 /// An array for each output that is original JSON, in their order.
 pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<ArrayRef>> {
-    let outputs: Vec<&Output> =
-        outputs.iter().filter(|output| output.source.is_original()).collect();
+    let outputs: Vec<&Output> = outputs
+        .iter()
+        .filter(|output| output.source.is_original())
+        .collect();
     let sources: Vec<&Source> = outputs.iter().map(|output| &output.source).collect();
     // One pass over a document finds all the top-level properties that are wanted.
     let mut slots: HashMap<&str, usize> = HashMap::new();
@@ -57,7 +59,10 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
         }
     }
     let finish = |(mut column, output): (BinaryBuilder, &Output)| {
-        as_type(Arc::new(StringArray::try_from_binary(column.finish())?), output.field.data_type())
+        as_type(
+            Arc::new(StringArray::try_from_binary(column.finish())?),
+            output.field.data_type(),
+        )
     };
     columns.into_iter().zip(outputs).map(finish).collect()
 }

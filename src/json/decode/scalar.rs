@@ -44,21 +44,27 @@ pub(super) enum Scalar {
 
 impl Scalar {
     pub(super) fn of(data_type: &DataType, path: &Path, mode: TimeMode) -> Option<Self> {
-        let date = |unit| Self::Date { stored: mode.unit(path, true), unit, mode };
+        let date = |unit| Self::Date {
+            stored: mode.unit(path, true),
+            unit,
+            mode,
+        };
         Some(match *data_type {
             DataType::UInt64 => Self::Unsigned,
             DataType::Decimal32(precision, scale)
             | DataType::Decimal64(precision, scale)
             | DataType::Decimal128(precision, scale)
             | DataType::Decimal256(precision, scale) => Self::Decimal { precision, scale },
-            DataType::Timestamp(unit, _) => {
-                Self::Instant { stored: mode.unit(path, false), unit: nanoseconds_in(unit), mode }
-            }
+            DataType::Timestamp(unit, _) => Self::Instant {
+                stored: mode.unit(path, false),
+                unit: nanoseconds_in(unit),
+                mode,
+            },
             DataType::Date32 => date(DAY),
             DataType::Date64 => date(MILLISECOND),
-            DataType::Time32(unit) | DataType::Time64(unit) => {
-                Self::TimeOfDay { unit: nanoseconds_in(unit) }
-            }
+            DataType::Time32(unit) | DataType::Time64(unit) => Self::TimeOfDay {
+                unit: nanoseconds_in(unit),
+            },
             DataType::Interval(IntervalUnit::MonthDayNano) => Self::Interval,
             _ => return None,
         })
@@ -69,7 +75,9 @@ impl Scalar {
             Self::Unsigned => parse_integer(token).filter(|n| u64::try_from(*n).is_ok())?,
             Self::Decimal { precision, scale } => return decimal(token, precision, scale),
             Self::Instant { stored, unit, .. } => in_unit(nanoseconds(token, stored)?, unit)?,
-            Self::Date { stored: DAY, unit, .. } => date_in_unit(parse_integer(token)?, unit)?,
+            Self::Date {
+                stored: DAY, unit, ..
+            } => date_in_unit(parse_integer(token)?, unit)?,
             Self::Date { stored, unit, mode } => {
                 date_in_unit(mode.date_of(nanoseconds(token, stored)?)?, unit)?
             }
@@ -96,8 +104,13 @@ impl Scalar {
 
     /// Whether a stored number, read as microseconds, lands in January 1970.
     pub(super) fn suggests_other_unit(self, token: &[u8]) -> bool {
-        matches!(self, Self::Instant { stored: MICROSECOND, .. })
-            && nanoseconds(token, MICROSECOND).is_some_and(|at| (1..31 * DAY).contains(&at))
+        matches!(
+            self,
+            Self::Instant {
+                stored: MICROSECOND,
+                ..
+            }
+        ) && nanoseconds(token, MICROSECOND).is_some_and(|at| (1..31 * DAY).contains(&at))
     }
 
     pub(super) fn finish(
@@ -113,28 +126,44 @@ impl Scalar {
                     let (nanoseconds, high) = value.to_parts();
                     IntervalMonthDayNano::new((high >> 32) as i32, high as i32, nanoseconds as i64)
                 });
-                Arc::new(IntervalMonthDayNanoArray::try_new(intervals.collect(), nulls)?)
+                Arc::new(IntervalMonthDayNanoArray::try_new(
+                    intervals.collect(),
+                    nulls,
+                )?)
             }
-            (Self::Unsigned, _) => {
-                Arc::new(UInt64Array::try_new(narrow.map(|n| n as u64).collect(), nulls)?)
-            }
-            (_, Some(4)) => {
-                Arc::new(Int32Array::try_new(narrow.map(|n| n as i32).collect(), nulls)?)
-            }
-            (_, Some(8)) => {
-                Arc::new(Int64Array::try_new(narrow.map(|n| n as i64).collect(), nulls)?)
-            }
+            (Self::Unsigned, _) => Arc::new(UInt64Array::try_new(
+                narrow.map(|n| n as u64).collect(),
+                nulls,
+            )?),
+            (_, Some(4)) => Arc::new(Int32Array::try_new(
+                narrow.map(|n| n as i32).collect(),
+                nulls,
+            )?),
+            (_, Some(8)) => Arc::new(Int64Array::try_new(
+                narrow.map(|n| n as i64).collect(),
+                nulls,
+            )?),
             (_, Some(16)) => Arc::new(Decimal128Array::try_new(narrow.collect(), nulls)?),
             _ => Arc::new(Decimal256Array::try_new(values.to_vec().into(), nulls)?),
         };
         // The values are already in the column's unit or scale: only the label changes.
-        Ok(make_array(array.to_data().into_builder().data_type(data_type.clone()).build()?))
+        Ok(make_array(
+            array
+                .to_data()
+                .into_builder()
+                .data_type(data_type.clone())
+                .build()?,
+        ))
     }
 }
 
 /// Converts to a type of the same family, where that is needed.
 pub(super) fn as_type(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
-    Ok(if array.data_type() == data_type { array } else { cast(&array, data_type)? })
+    Ok(if array.data_type() == data_type {
+        array
+    } else {
+        cast(&array, data_type)?
+    })
 }
 
 fn nanoseconds(token: &[u8], unit: i128) -> Option<i128> {
@@ -168,14 +197,24 @@ fn decimal(token: &[u8], precision: u8, scale: i8) -> Option<i256> {
         return None;
     }
     let ten = i256::from_i128(10);
-    let mut digits = whole.bytes().chain(fraction.bytes()).chain(std::iter::repeat(b'0'));
+    let mut digits = whole
+        .bytes()
+        .chain(fraction.bytes())
+        .chain(std::iter::repeat(b'0'));
     let mut value = i256::ZERO;
     for digit in digits.by_ref().take(usize::try_from(kept).unwrap_or(0)) {
-        value = value.checked_mul(ten)?.checked_add(i256::from_i128(i128::from(digit - b'0')))?;
+        value = value
+            .checked_mul(ten)?
+            .checked_add(i256::from_i128(i128::from(digit - b'0')))?;
     }
     if kept >= 0 && digits.next() >= Some(b'5') {
         value = value.checked_add(i256::ONE)?;
     }
-    (value < ten.checked_pow(u32::from(precision))?)
-        .then(|| if mantissa.starts_with('-') { value.wrapping_neg() } else { value })
+    (value < ten.checked_pow(u32::from(precision))?).then(|| {
+        if mantissa.starts_with('-') {
+            value.wrapping_neg()
+        } else {
+            value
+        }
+    })
 }

@@ -12,7 +12,9 @@ fn page(documents: &str) -> Documents {
 }
 
 fn decode(fields: &[Field], documents: &Documents) -> Result<(RecordBatch, Findings)> {
-    let outputs = fields.iter().map(|field| Output::column(&Arc::new(field.clone())));
+    let outputs = fields
+        .iter()
+        .map(|field| Output::column(&Arc::new(field.clone())));
     Decoder::new(outputs.collect(), &[], Rules::new(&CosmosOptions::new()))?.decode(documents, 1)
 }
 
@@ -42,7 +44,10 @@ fn each_column_takes_only_its_own_kind() {
                 ("null", ""),
             ],
         ),
-        (DataType::UInt8, &[("255", "255"), ("256", "misfit"), ("-1", "misfit")]),
+        (
+            DataType::UInt8,
+            &[("255", "255"), ("256", "misfit"), ("-1", "misfit")],
+        ),
         (DataType::Float64, &[("3", "3.0"), ("true", "misfit")]),
         (DataType::Boolean, &[("false", "false"), ("0", "misfit")]),
         (
@@ -54,10 +59,17 @@ fn each_column_takes_only_its_own_kind() {
                 (r#""\ud83d!""#, "\u{fffd}!"),
             ],
         ),
-        (DataType::Decimal128(5, 2), &[("123.45", "123.45"), ("1234.5", "misfit")]),
+        (
+            DataType::Decimal128(5, 2),
+            &[("123.45", "123.45"), ("1234.5", "misfit")],
+        ),
         (
             DataType::Date32,
-            &[(r#""2026-02-03""#, "2026-02-03"), ("1", "1970-01-02"), (r#""soon""#, "misfit")],
+            &[
+                (r#""2026-02-03""#, "2026-02-03"),
+                ("1", "1970-01-02"),
+                (r#""soon""#, "misfit"),
+            ],
         ),
         (
             instant,
@@ -67,7 +79,10 @@ fn each_column_takes_only_its_own_kind() {
                 ("1700000000000000", "2023-11-14T22:13:20"),
             ],
         ),
-        (DataType::Binary, &[(r#""AP8=""#, "00ff"), (r#""!""#, "misfit")]),
+        (
+            DataType::Binary,
+            &[(r#""AP8=""#, "00ff"), (r#""!""#, "misfit")],
+        ),
     ];
     for (data_type, values) in cases {
         for (value, expected) in values {
@@ -80,7 +95,11 @@ fn each_column_takes_only_its_own_kind() {
 fn the_fields_of_a_null_struct_are_null() {
     let field = Field::new_struct("s", vec![Field::new("n", DataType::Int64, true)], true);
     let (batch, _) = decode(&[field], &page(r#"{"s":{"n":1}},{"s":null},{},{"s":5}"#)).unwrap();
-    let inner = batch.column(0).as_struct().column(0).as_primitive::<Int64Type>();
+    let inner = batch
+        .column(0)
+        .as_struct()
+        .column(0)
+        .as_primitive::<Int64Type>();
     assert_eq!(Vec::from_iter(inner), [Some(1), None, None, None]);
 }
 
@@ -88,14 +107,24 @@ fn the_fields_of_a_null_struct_are_null() {
 fn a_page_that_is_cut_short_or_has_no_documents_is_an_error() {
     let fields = [Field::new("v", DataType::Int64, true)];
     let whole = r#"{"Documents":[{"v":1},{"v":2}]}"#;
-    for text in (0..whole.len()).map(|end| &whole[..end]).chain(["{}", r#"{"Documents":null}"#]) {
-        assert!(decode(&fields, &Documents::Page(text.into())).is_err(), "{text}");
+    for text in (0..whole.len())
+        .map(|end| &whole[..end])
+        .chain(["{}", r#"{"Documents":null}"#])
+    {
+        assert!(
+            decode(&fields, &Documents::Page(text.into())).is_err(),
+            "{text}"
+        );
     }
 }
 
 #[test]
 fn endless_nesting_is_refused() {
-    let documents = page(&format!(r#"{{"v":{}1{}}}"#, "[".repeat(500_000), "]".repeat(500_000)));
+    let documents = page(&format!(
+        r#"{{"v":{}1{}}}"#,
+        "[".repeat(500_000),
+        "]".repeat(500_000)
+    ));
     assert!(decode(&[Field::new("v", DataType::Utf8, true)], &documents).is_err());
     assert!(Inference::default().add(&documents).is_err());
 }
@@ -106,33 +135,47 @@ fn any_page_reads_as_serde_json_has_it_and_fits_its_inferred_columns() {
     let mut compared = 0;
     for text in mutations(valid, 20_000) {
         let (documents, mut inference) = (page(&text), Inference::default());
-        let inferred =
-            inference.add(&documents).and_then(|()| decode(&inference.columns(), &documents));
-        let fields =
-            [Field::new("id", DataType::Utf8, true), Field::new("n", DataType::Int64, true)];
+        let inferred = inference
+            .add(&documents)
+            .and_then(|()| decode(&inference.columns(), &documents));
+        let fields = [
+            Field::new("id", DataType::Utf8, true),
+            Field::new("n", DataType::Int64, true),
+        ];
         let decoded = decode(&fields, &documents);
         let Ok(expected) =
             serde_json::from_str::<Vec<serde_json::Map<String, Value>>>(&format!("[{text}]"))
         else {
-            let Documents::Page(whole) = &documents else { continue };
+            let Documents::Page(whole) = &documents else {
+                continue;
+            };
             let is_json = serde_json::from_slice::<serde::de::IgnoredAny>(whole).is_ok();
             assert!(is_json || decoded.is_err(), "{text}");
             continue;
         };
-        if inferred.as_ref().is_err_and(|error| error.to_string().contains("twice")) {
+        if inferred
+            .as_ref()
+            .is_err_and(|error| error.to_string().contains("twice"))
+        {
             continue;
         }
         assert!(inferred.unwrap().1.misfits.is_empty(), "{text}");
         let (batch, _) = decoded.unwrap();
         assert_eq!(batch.num_rows(), expected.len(), "{text}");
-        let (ids, numbers) =
-            (batch.column(0).as_string::<i32>(), batch.column(1).as_primitive::<Int64Type>());
+        let (ids, numbers) = (
+            batch.column(0).as_string::<i32>(),
+            batch.column(1).as_primitive::<Int64Type>(),
+        );
         for ((id, n), document) in ids.iter().zip(numbers).zip(&expected) {
             let (wanted_id, wanted_n) = (
                 document.get("id").and_then(Value::as_str),
                 document.get("n").and_then(Value::as_i64),
             );
-            assert_eq!((wanted_id.and(id), wanted_n.and(n)), (wanted_id, wanted_n), "{text}");
+            assert_eq!(
+                (wanted_id.and(id), wanted_n.and(n)),
+                (wanted_id, wanted_n),
+                "{text}"
+            );
         }
         compared += 1;
     }
@@ -141,10 +184,15 @@ fn any_page_reads_as_serde_json_has_it_and_fits_its_inferred_columns() {
 
 #[test]
 fn a_string_reads_the_same_wherever_its_odd_character_falls() {
-    for odd in ["\"", "\\", "\n", "\u{1f}", " ", "!", "#", "]", "\u{7f}", "é", "🙂"] {
+    for odd in [
+        "\"", "\\", "\n", "\u{1f}", " ", "!", "#", "]", "\u{7f}", "é", "🙂",
+    ] {
         for length in 0..20 {
             let text = format!("{}{odd}z", "a".repeat(length));
-            assert_eq!(read(&DataType::Utf8, &Value::from(text.as_str()).to_string()), text);
+            assert_eq!(
+                read(&DataType::Utf8, &Value::from(text.as_str()).to_string()),
+                text
+            );
         }
     }
 }

@@ -25,11 +25,16 @@ pub(crate) struct Grouping {
 impl Grouping {
     pub(super) fn new(clauses: &Clauses<'_>, items: &[Item<'_>]) -> Result<Self> {
         if clauses.is_ordered || clauses.is_distinct || items.is_empty() {
-            return Err(unmergeable("ORDER BY, DISTINCT or * beside an aggregate or GROUP BY"));
+            return Err(unmergeable(
+                "ORDER BY, DISTINCT or * beside an aggregate or GROUP BY",
+            ));
         }
         let keys: Vec<String> = split_list(clauses.group_by).map(spell).collect();
-        let mut list: Vec<String> =
-            keys.iter().enumerate().map(|(at, key)| format!("{key} AS k{at}")).collect();
+        let mut list: Vec<String> = keys
+            .iter()
+            .enumerate()
+            .map(|(at, key)| format!("{key} AS k{at}"))
+            .collect();
         let mut columns = Vec::new();
         for (at, Item { expression, name }) in items.iter().enumerate() {
             let function = match (first_aggregate(expression), *expression) {
@@ -64,9 +69,19 @@ impl Grouping {
         if !keys.is_empty() {
             partial_query = format!("{partial_query} GROUP BY {}", keys.join(", "));
         }
-        let (is_value, skip, take) =
-            (clauses.is_value, clauses.skip, clauses.take.unwrap_or(usize::MAX));
-        Ok(Self { partial_query, keys: keys.len(), columns, is_value, skip, take })
+        let (is_value, skip, take) = (
+            clauses.is_value,
+            clauses.skip,
+            clauses.take.unwrap_or(usize::MAX),
+        );
+        Ok(Self {
+            partial_query,
+            keys: keys.len(),
+            columns,
+            is_value,
+            skip,
+            take,
+        })
     }
 }
 
@@ -110,8 +125,10 @@ impl<'a> Groups<'a> {
             identity.push(b',');
         }
         let columns = &self.grouping.columns;
-        let states =
-            self.groups.entry(identity).or_insert_with(|| vec![State::default(); columns.len()]);
+        let states = self
+            .groups
+            .entry(identity)
+            .or_insert_with(|| vec![State::default(); columns.len()]);
         for (at, (state, (_, function))) in states.iter_mut().zip(columns).enumerate() {
             let count =
                 |prefix: char| partial[format!("{prefix}{at}")].as_f64().unwrap_or(0.0) as u64;
@@ -123,14 +140,24 @@ impl<'a> Groups<'a> {
                 _ if count('n') == 0 => {}
                 (_, None | Some(Value::Array(_) | Value::Object(_))) => state.is_spoiled = true,
                 (Some(function @ ("MIN" | "MAX")), Some(value)) => {
-                    let better =
-                        if *function == "MIN" { Ordering::Less } else { Ordering::Greater };
-                    if state.value.as_ref().is_none_or(|best| compare(value, best) == better) {
+                    let better = if *function == "MIN" {
+                        Ordering::Less
+                    } else {
+                        Ordering::Greater
+                    };
+                    if state
+                        .value
+                        .as_ref()
+                        .is_none_or(|best| compare(value, best) == better)
+                    {
                         state.value = Some(value.clone());
                     }
                 }
                 (_, Some(sum)) => {
-                    match (sum.as_i64(), sum.as_f64().filter(|_| count('m') == count('n'))) {
+                    match (
+                        sum.as_i64(),
+                        sum.as_f64().filter(|_| count('m') == count('n')),
+                    ) {
                         (_, None) => state.is_spoiled = true,
                         (Some(whole), _) => state.whole_sum += i128::from(whole),
                         (None, Some(fraction)) => state.fractional_sum += fraction,
@@ -141,15 +168,24 @@ impl<'a> Groups<'a> {
     }
 
     pub(crate) fn finish(self) -> Vec<Value> {
-        let Grouping { columns, is_value, skip, take, .. } = self.grouping;
+        let Grouping {
+            columns,
+            is_value,
+            skip,
+            take,
+            ..
+        } = self.grouping;
         let row = |states: Vec<State>| {
             let members =
-                states.into_iter().zip(columns).filter_map(|(state, (name, function))| {
-                    Some((
-                        if *is_value { VALUE_COLUMN } else { name }.to_owned(),
-                        state.result(*function)?,
-                    ))
-                });
+                states
+                    .into_iter()
+                    .zip(columns)
+                    .filter_map(|(state, (name, function))| {
+                        Some((
+                            if *is_value { VALUE_COLUMN } else { name }.to_owned(),
+                            state.result(*function)?,
+                        ))
+                    });
             let members: Map<String, Value> = members.collect();
             match members.get(VALUE_COLUMN).filter(|_| *is_value) {
                 Some(object @ Value::Object(_)) => Some(object.clone()),
@@ -157,7 +193,12 @@ impl<'a> Groups<'a> {
                 _ => Some(Value::Object(members)),
             }
         };
-        self.groups.into_values().filter_map(row).skip(*skip).take(*take).collect()
+        self.groups
+            .into_values()
+            .filter_map(row)
+            .skip(*skip)
+            .take(*take)
+            .collect()
     }
 }
 

@@ -69,7 +69,9 @@ impl CustomQuery {
         }
         let clauses = Clauses::find(&tokens)?;
         if reads_a_summary(clauses.source) {
-            return Err(unmergeable("a subquery in FROM that aggregates, sorts or limits"));
+            return Err(unmergeable(
+                "a subquery in FROM that aggregates, sorts or limits",
+            ));
         }
         let items = if clauses.list.iter().all(|token| token.text == "*") {
             Vec::new()
@@ -80,7 +82,9 @@ impl CustomQuery {
         let shape = match first_aggregate(clauses.list).is_some() || !clauses.group_by.is_empty() {
             true => Shape::Grouped(Grouping::new(&clauses, &items)?),
             false if is_merged => Shape::MergedBySdk {
-                needed: clauses.skip.saturating_add(clauses.take.unwrap_or(usize::MAX)),
+                needed: clauses
+                    .skip
+                    .saturating_add(clauses.take.unwrap_or(usize::MAX)),
             },
             false => Shape::PerRange,
         };
@@ -95,7 +99,12 @@ impl CustomQuery {
             }
             _ => text.to_owned(),
         };
-        Ok(Self { text, shape, has_bare_values: clauses.is_value, names })
+        Ok(Self {
+            text,
+            shape,
+            has_bare_values: clauses.is_value,
+            names,
+        })
     }
 }
 
@@ -143,9 +152,20 @@ impl<'a> Clauses<'a> {
         let group_by = cut("GROUP").get(2..).unwrap_or_default();
         let source = cut("FROM");
         if source.is_empty() || rest.is_empty() {
-            return Err(invalid!("the query needs a SELECT list and FROM, as in SELECT * FROM c"));
+            return Err(invalid!(
+                "the query needs a SELECT list and FROM, as in SELECT * FROM c"
+            ));
         }
-        Ok(Self { is_distinct, is_value, skip, take, list: rest, source, group_by, is_ordered })
+        Ok(Self {
+            is_distinct,
+            is_value,
+            skip,
+            take,
+            list: rest,
+            source,
+            group_by,
+            is_ordered,
+        })
     }
 }
 
@@ -156,7 +176,8 @@ struct Item<'a> {
 }
 
 fn split_list<'a>(list: &'a [Token<'a>]) -> impl Iterator<Item = &'a [Token<'a>]> {
-    list.split(|token| token.depth == 0 && token.text == ",").filter(|item| !item.is_empty())
+    list.split(|token| token.depth == 0 && token.text == ",")
+        .filter(|item| !item.is_empty())
 }
 
 /// Names follow the service: an alias, else a property's name, else `$1`, `$2` and so on.
@@ -166,11 +187,16 @@ fn items<'a>(list: &'a [Token<'a>]) -> Vec<Item<'a>> {
         let is_operator = ["AND", "OR", "NOT", "IN", "LIKE", "BETWEEN", "ESCAPE"]
             .iter()
             .any(|word| token.is(word));
-        !is_operator && token.text.ends_with(|c: char| c.is_alphanumeric() || "_)]}\"'".contains(c))
+        !is_operator
+            && token
+                .text
+                .ends_with(|c: char| c.is_alphanumeric() || "_)]}\"'".contains(c))
     };
     let item = |tokens: &'a [Token<'a>]| {
-        let is_path =
-            tokens.iter().filter(|t| t.depth == 0).all(|t| t.is_name() || ".[]".contains(t.text));
+        let is_path = tokens
+            .iter()
+            .filter(|t| t.depth == 0)
+            .all(|t| t.is_name() || ".[]".contains(t.text));
         let (expression, name) = match tokens {
             [expression @ .., keyword, alias] if keyword.is("AS") => (expression, Some(alias.text)),
             [.., before, alias] if alias.is_name() && ends_expression(before) => {
@@ -185,7 +211,10 @@ fn items<'a>(list: &'a [Token<'a>]) -> Vec<Item<'a>> {
             _ => (tokens, None),
         };
         unnamed += usize::from(name.is_none());
-        Item { expression, name: name.map_or_else(|| format!("${unnamed}"), str::to_owned) }
+        Item {
+            expression,
+            name: name.map_or_else(|| format!("${unnamed}"), str::to_owned),
+        }
     };
     split_list(list).map(item).collect()
 }
@@ -200,17 +229,27 @@ fn first_aggregate(tokens: &[Token<'_>]) -> Option<usize> {
         }
         subquery_depth.is_none()
             && pair[1].text == "("
-            && MERGEABLE.iter().chain(&UNMERGEABLE).any(|name| pair[0].is(name))
+            && MERGEABLE
+                .iter()
+                .chain(&UNMERGEABLE)
+                .any(|name| pair[0].is(name))
     })
 }
 
 /// Whether FROM begins with a subquery whose rows depend on more than one document.
 fn reads_a_summary(source: &[Token<'_>]) -> bool {
     let is_subquery = source.get(1).is_some_and(|token| token.text == "(");
-    let inside = source.iter().skip(2).take_while(|token| is_subquery && token.depth > 0);
+    let inside = source
+        .iter()
+        .skip(2)
+        .take_while(|token| is_subquery && token.depth > 0);
     let summarizing = ["DISTINCT", "TOP", "GROUP", "ORDER", "OFFSET"];
     inside.into_iter().any(|token| {
-        summarizing.iter().chain(&MERGEABLE).chain(&UNMERGEABLE).any(|word| token.is(word))
+        summarizing
+            .iter()
+            .chain(&MERGEABLE)
+            .chain(&UNMERGEABLE)
+            .any(|word| token.is(word))
     })
 }
 

@@ -37,30 +37,61 @@ pub(super) struct Name {
 
 impl Name {
     fn resource(&self) -> Resource<'_> {
-        Resource { database: &self.database, container: self.container.as_deref() }
+        Resource {
+            database: &self.database,
+            container: self.container.as_deref(),
+        }
     }
 
     fn location(&self) -> crate::Result<Location> {
-        Location::new(&self.database, self.container.as_deref().unwrap_or_default())
+        Location::new(
+            &self.database,
+            self.container.as_deref().unwrap_or_default(),
+        )
     }
 }
 
 #[derive(Debug)]
 pub(super) enum Statement {
-    Create { name: Name, if_not_exists: bool, properties: Properties, query: Option<Box<Query>> },
-    Alter { name: Name, properties: Properties },
-    Drop { name: Name, if_exists: bool, cascades: bool },
+    Create {
+        name: Name,
+        if_not_exists: bool,
+        properties: Properties,
+        query: Option<Box<Query>>,
+    },
+    Alter {
+        name: Name,
+        properties: Properties,
+    },
+    Drop {
+        name: Name,
+        if_exists: bool,
+        cascades: bool,
+    },
     ShowDatabases,
-    ShowTables { database: String },
-    ShowProperties { name: Name },
-    Refresh { name: Option<Name> },
-    Reset { option: String },
+    ShowTables {
+        database: String,
+    },
+    ShowProperties {
+        name: Name,
+    },
+    Refresh {
+        name: Option<Name>,
+    },
+    Reset {
+        option: String,
+    },
 }
 
 /// Whether a statement that DataFusion answers from `information_schema` shows all tables.
 pub(super) fn lists_tables(statement: &SqlStatement) -> bool {
-    let SqlStatement::Statement(statement) = statement else { return true };
-    matches!(statement.as_ref(), ast::Statement::ShowTables { .. } | ast::Statement::Query(_))
+    let SqlStatement::Statement(statement) = statement else {
+        return true;
+    };
+    matches!(
+        statement.as_ref(),
+        ast::Statement::ShowTables { .. } | ast::Statement::Query(_)
+    )
 }
 
 pub(super) fn shows_tables(statement: &SqlStatement) -> bool {
@@ -71,37 +102,56 @@ impl Statement {
     pub(super) async fn run(self, session: &CosmosSession) -> Result<DataFrame> {
         let account = || session.origin.account();
         match self {
-            Self::Create { name, if_not_exists, properties, query } => {
+            Self::Create {
+                name,
+                if_not_exists,
+                properties,
+                query,
+            } => {
                 return create(session, &name, if_not_exists, &properties, query).await;
             }
             Self::Alter { name, properties } => alter(session, &name, &properties).await?,
-            Self::Drop { name, if_exists, cascades } => {
-                drop_it(session, &name, if_exists, cascades).await?
-            }
+            Self::Drop {
+                name,
+                if_exists,
+                cascades,
+            } => drop_it(session, &name, if_exists, cascades).await?,
             Self::ShowDatabases => {
-                return table(session, [("database_name", sorted(account()?.databases().await?))]);
+                return table(
+                    session,
+                    [("database_name", sorted(account()?.databases().await?))],
+                );
             }
             Self::ShowTables { database } => {
                 return table(
                     session,
-                    [("table_name", sorted(account()?.containers(&database).await?))],
+                    [(
+                        "table_name",
+                        sorted(account()?.containers(&database).await?),
+                    )],
                 );
             }
             Self::ShowProperties { name } => {
-                let definition =
-                    account()?.definition(name.resource()).await?.ok_or_else(|| missing(&name))?;
+                let definition = account()?
+                    .definition(name.resource())
+                    .await?
+                    .ok_or_else(|| missing(&name))?;
                 let throughput =
-                    account()?.throughput(name.resource()).await.unwrap_or_else(|error| {
-                        tracing::warn!("throughput is not shown: {error}");
-                        None
-                    });
-                let (keys, values) =
-                    properties::describe(&definition, throughput).into_iter().unzip();
+                    account()?
+                        .throughput(name.resource())
+                        .await
+                        .unwrap_or_else(|error| {
+                            tracing::warn!("throughput is not shown: {error}");
+                            None
+                        });
+                let (keys, values) = properties::describe(&definition, throughput)
+                    .into_iter()
+                    .unzip();
                 return table(session, [("key", keys), ("value", values)]);
             }
-            Self::Refresh { name: Some(name) } => {
-                session.catalog.forget_columns(&name.database, name.container.as_deref())
-            }
+            Self::Refresh { name: Some(name) } => session
+                .catalog
+                .forget_columns(&name.database, name.container.as_deref()),
             Self::Refresh { name: None } => session.catalog.refresh().await?,
             Self::Reset { option } => session.origin.settings.reset(&option)?,
         }
@@ -131,7 +181,10 @@ fn table<const N: usize>(
 }
 
 fn missing(name: &Name) -> crate::Error {
-    invalid!("{} does not exist; names are case-sensitive", name.resource())
+    invalid!(
+        "{} does not exist; names are case-sensitive",
+        name.resource()
+    )
 }
 
 async fn create(
@@ -144,7 +197,9 @@ async fn create(
     let account = session.origin.account()?;
     let definition = match &name.container {
         Some(container) => properties.new_container(container)?,
-        None => properties.only_throughput().map(|()| json!({ "id": name.database }))?,
+        None => properties
+            .only_throughput()
+            .map(|()| json!({ "id": name.database }))?,
     };
     // Whatever strategy the session has, a new container can only be filled.
     let overwriting = CosmosOptions::new().with(key::STRATEGY.name, "ItemOverwrite")?;
@@ -168,18 +223,22 @@ async fn create(
         state.optimize(&plan)?;
         rows = Some((plan, description));
     }
-    let is_created =
-        match account.create(name.resource(), &definition, properties.throughput()?).await {
-            Err(error) if error.status() == Some(404) && name.container.is_some() => {
-                return Err(invalid!(
-                    "{error}. If the database does not exist, run CREATE DATABASE cosmos.{} first",
-                    name.database
-                )
-                .into());
-            }
-            is_created => is_created?,
-        };
-    session.catalog.note_created(&name.database, name.container.as_deref());
+    let is_created = match account
+        .create(name.resource(), &definition, properties.throughput()?)
+        .await
+    {
+        Err(error) if error.status() == Some(404) && name.container.is_some() => {
+            return Err(invalid!(
+                "{error}. If the database does not exist, run CREATE DATABASE cosmos.{} first",
+                name.database
+            )
+            .into());
+        }
+        is_created => is_created?,
+    };
+    session
+        .catalog
+        .note_created(&name.database, name.container.as_deref());
     match (is_created, rows) {
         (false, _) if !if_not_exists => Err(invalid!(
             "{} already exists: add IF NOT EXISTS to leave it as it is",
@@ -188,7 +247,9 @@ async fn create(
         .into()),
         (true, Some(rows)) => {
             let location = name.location()?.to_string();
-            session.catalog.forget_columns(&name.database, name.container.as_deref());
+            session
+                .catalog
+                .forget_columns(&name.database, name.container.as_deref());
             let action = Action::Copy {
                 origin: session.origin.clone(),
                 location: location.clone(),
@@ -208,7 +269,10 @@ async fn create(
 
 async fn alter(session: &CosmosSession, name: &Name, properties: &Properties) -> crate::Result<()> {
     let account = session.origin.account()?;
-    let before = account.definition(name.resource()).await?.ok_or_else(|| missing(name))?;
+    let before = account
+        .definition(name.resource())
+        .await?
+        .ok_or_else(|| missing(name))?;
     let after = match name.container {
         Some(_) => properties.altered_container(&before)?,
         None => properties.only_throughput().map(|()| before.clone())?,
@@ -218,7 +282,9 @@ async fn alter(session: &CosmosSession, name: &Name, properties: &Properties) ->
     }
     if after != before {
         account.replace_container(&name.location()?, &after).await?;
-        session.catalog.forget_columns(&name.database, name.container.as_deref());
+        session
+            .catalog
+            .forget_columns(&name.database, name.container.as_deref());
     }
     Ok(())
 }
@@ -231,7 +297,11 @@ async fn drop_it(
 ) -> crate::Result<()> {
     let account = session.origin.account()?;
     if account.definition(name.resource()).await?.is_none() {
-        return if if_exists { Ok(()) } else { Err(missing(name)) };
+        return if if_exists {
+            Ok(())
+        } else {
+            Err(missing(name))
+        };
     }
     if name.container.is_none() && !cascades {
         let held = account.containers(&name.database).await?.len();
@@ -243,6 +313,8 @@ async fn drop_it(
         }
     }
     account.delete(name.resource()).await?;
-    session.catalog.note_dropped(&name.database, name.container.as_deref());
+    session
+        .catalog
+        .note_dropped(&name.database, name.container.as_deref());
     Ok(())
 }

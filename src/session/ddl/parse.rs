@@ -14,7 +14,9 @@ use crate::error::invalid;
 use crate::session::{CATALOG, arrows};
 
 const DATABASE: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
-const VERBS: &[&str] = &["CREATE", "ALTER", "DROP", "SHOW", "DESCRIBE", "DESC", "REFRESH", "RESET"];
+const VERBS: &[&str] = &[
+    "CREATE", "ALTER", "DROP", "SHOW", "DESCRIBE", "DESC", "REFRESH", "RESET",
+];
 
 struct Reader<'a> {
     parser: Parser<'a>,
@@ -26,8 +28,14 @@ struct Reader<'a> {
 pub(in crate::session) fn parse(sql: &str, config: &ConfigOptions) -> Result<Option<Statement>> {
     let parser =
         Parser::new(&GenericDialect).with_recursion_limit(config.sql_parser.recursion_limit.into());
-    let Ok(parser) = parser.try_with_sql(sql) else { return Ok(None) };
-    let mut reader = Reader { parser, config, is_explicit: false };
+    let Ok(parser) = parser.try_with_sql(sql) else {
+        return Ok(None);
+    };
+    let mut reader = Reader {
+        parser,
+        config,
+        is_explicit: false,
+    };
     let statement = match reader.word(VERBS) {
         Some("CREATE") => reader.create()?,
         Some("ALTER") => reader.alter()?,
@@ -50,7 +58,9 @@ pub(in crate::session) fn parse(sql: &str, config: &ConfigOptions) -> Result<Opt
 impl Reader<'_> {
     /// Takes the next token if it is one of these words.
     fn word(&mut self, words: &[&'static str]) -> Option<&'static str> {
-        let Token::Word(next) = self.parser.peek_token().token else { return None };
+        let Token::Word(next) = self.parser.peek_token().token else {
+            return None;
+        };
         let found = words
             .iter()
             .find(|word| next.quote_style.is_none() && next.value.eq_ignore_ascii_case(word))?;
@@ -71,8 +81,13 @@ impl Reader<'_> {
                 part.value.clone()
             }
         };
-        let name = self.parser.parse_object_name(false).map_or(Vec::new(), |name| name.0);
-        name.iter().filter_map(|part| part.as_ident().map(spell)).collect()
+        let name = self
+            .parser
+            .parse_object_name(false)
+            .map_or(Vec::new(), |name| name.0);
+        name.iter()
+            .filter_map(|part| part.as_ident().map(spell))
+            .collect()
     }
 
     /// The name that comes next, if it lies in our catalog.
@@ -86,26 +101,38 @@ impl Reader<'_> {
                 .take(whole - parts.len());
             parts.splice(0..0, missing.cloned());
         }
-        let Some([database, container @ ..]) =
-            parts.strip_prefix(&[CATALOG.to_owned()]).filter(|_| parts.len() == whole)
+        let Some([database, container @ ..]) = parts
+            .strip_prefix(&[CATALOG.to_owned()])
+            .filter(|_| parts.len() == whole)
         else {
             return Ok(None);
         };
-        let container =
-            container.first().map(|name| checked_name(name).map(str::to_owned)).transpose()?;
-        Ok(Some(Name { database: checked_name(database)?.to_owned(), container }))
+        let container = container
+            .first()
+            .map(|name| checked_name(name).map(str::to_owned))
+            .transpose()?;
+        Ok(Some(Name {
+            database: checked_name(database)?.to_owned(),
+            container,
+        }))
     }
 
     /// Whether `TABLE` comes next, as opposed to `DATABASE`.
     fn kind(&mut self) -> Option<bool> {
-        self.word(&["TABLE"]).map(|_| true).or_else(|| self.word(DATABASE).map(|_| false))
+        self.word(&["TABLE"])
+            .map(|_| true)
+            .or_else(|| self.word(DATABASE).map(|_| false))
     }
 
     fn create(&mut self) -> Result<Option<Statement>> {
         let replaces = self.words(&["OR", "REPLACE"]);
-        let Some(is_table) = self.kind() else { return Ok(None) };
+        let Some(is_table) = self.kind() else {
+            return Ok(None);
+        };
         let if_not_exists = self.words(&["IF", "NOT", "EXISTS"]);
-        let Some(name) = self.name(is_table)? else { return Ok(None) };
+        let Some(name) = self.name(is_table)? else {
+            return Ok(None);
+        };
         if replaces {
             return Err(invalid!(
                 "OR REPLACE would delete {}: DROP it first if you mean that",
@@ -128,7 +155,10 @@ impl Reader<'_> {
         if is_table && self.words(&["OPTIONS"]) {
             // Spark's examples repeat the database here.
             self.parser.expect_token(&Token::LParen)?;
-            let is_database = self.parts().join(".").eq_ignore_ascii_case("spark.cosmos.database")
+            let is_database = self
+                .parts()
+                .join(".")
+                .eq_ignore_ascii_case("spark.cosmos.database")
                 && self.parser.consume_token(&Token::Eq);
             if !is_database || self.parser.parse_literal_string()? != name.database {
                 return Err(invalid!("the OPTIONS of a new container can only repeat its database: give its settings in TBLPROPERTIES, and a table's in CREATE EXTERNAL TABLE").into());
@@ -137,27 +167,48 @@ impl Reader<'_> {
         }
         let has_properties =
             self.word(&["WITH"]).is_some() | self.word(&[properties_word(is_table)]).is_some();
-        let properties = if has_properties { self.properties()? } else { Properties::default() };
-        let mut query =
-            (is_table && self.words(&["AS"])).then(|| self.parser.parse_query()).transpose()?;
+        let properties = if has_properties {
+            self.properties()?
+        } else {
+            Properties::default()
+        };
+        let mut query = (is_table && self.words(&["AS"]))
+            .then(|| self.parser.parse_query())
+            .transpose()?;
         arrows::bind_all(&mut query);
-        Ok(Some(Statement::Create { name, if_not_exists, properties, query }))
+        Ok(Some(Statement::Create {
+            name,
+            if_not_exists,
+            properties,
+            query,
+        }))
     }
 
     fn alter(&mut self) -> Result<Option<Statement>> {
-        let Some(is_table) = self.kind() else { return Ok(None) };
-        let Some(name) = self.name(is_table)? else { return Ok(None) };
+        let Some(is_table) = self.kind() else {
+            return Ok(None);
+        };
+        let Some(name) = self.name(is_table)? else {
+            return Ok(None);
+        };
         let word = properties_word(is_table);
         if !self.words(&["SET", word]) {
             return Err(invalid!("{} can only be altered with SET {word} (...): it has no columns, and cannot be renamed", name.resource()).into());
         }
-        Ok(Some(Statement::Alter { name, properties: self.properties()? }))
+        Ok(Some(Statement::Alter {
+            name,
+            properties: self.properties()?,
+        }))
     }
 
     fn drop(&mut self) -> Result<Option<Statement>> {
-        let Some(is_table) = self.kind() else { return Ok(None) };
+        let Some(is_table) = self.kind() else {
+            return Ok(None);
+        };
         let if_exists = self.words(&["IF", "EXISTS"]);
-        let Some(name) = self.name(is_table)? else { return Ok(None) };
+        let Some(name) = self.name(is_table)? else {
+            return Ok(None);
+        };
         if !self.is_explicit {
             return Err(invalid!(
                 "to delete {}, write its whole name, beginning with {CATALOG}",
@@ -166,7 +217,11 @@ impl Reader<'_> {
             .into());
         }
         let cascades = self.word(&["CASCADE", "RESTRICT"]) == Some("CASCADE");
-        Ok(Some(Statement::Drop { name, if_exists, cascades }))
+        Ok(Some(Statement::Drop {
+            name,
+            if_exists,
+            cascades,
+        }))
     }
 
     fn show(&mut self) -> Result<Option<Statement>> {
@@ -180,7 +235,9 @@ impl Reader<'_> {
                 "DBPROPERTIES",
             ]) {
                 Some("TABLES") if self.word(&["IN", "FROM"]).is_some() => {
-                    self.name(false)?.map(|name| Statement::ShowTables { database: name.database })
+                    self.name(false)?.map(|name| Statement::ShowTables {
+                        database: name.database,
+                    })
                 }
                 None | Some("TABLES") => None,
                 Some(word @ ("TBLPROPERTIES" | "DBPROPERTIES")) => {
@@ -205,7 +262,10 @@ impl Reader<'_> {
     }
 
     fn refresh(&mut self) -> Result<Option<Statement>> {
-        let name = self.kind().map(|is_table| self.required_name(is_table)).transpose()?;
+        let name = self
+            .kind()
+            .map(|is_table| self.required_name(is_table))
+            .transpose()?;
         if name.is_none() && !(self.words(&["CATALOG"]) && self.parts() == [CATALOG]) {
             return Err(invalid!(
                 "write REFRESH CATALOG {CATALOG}, or REFRESH TABLE {CATALOG}.database.container"
@@ -217,12 +277,20 @@ impl Reader<'_> {
 
     fn reset(&mut self) -> Option<Statement> {
         let parts = self.parts();
-        let (_, option) = parts.split_first().filter(|(prefix, _)| *prefix == CATALOG)?;
-        Some(Statement::Reset { option: option.join(".") })
+        let (_, option) = parts
+            .split_first()
+            .filter(|(prefix, _)| *prefix == CATALOG)?;
+        Some(Statement::Reset {
+            option: option.join("."),
+        })
     }
 
     fn required_name(&mut self, is_table: bool) -> Result<Name> {
-        let example = if is_table { "database.container" } else { "database" };
+        let example = if is_table {
+            "database.container"
+        } else {
+            "database"
+        };
         Ok(self
             .name(is_table)?
             .ok_or_else(|| invalid!("this statement takes a name such as {CATALOG}.{example}"))?)
@@ -237,7 +305,11 @@ impl Reader<'_> {
                 parser.parse_identifier().map(|name| name.value)
             })?;
             let _optional = parser.consume_token(&Token::Eq);
-            let sign = if parser.consume_token(&Token::Minus) { "-" } else { "" };
+            let sign = if parser.consume_token(&Token::Minus) {
+                "-"
+            } else {
+                ""
+            };
             let token = parser.next_token();
             match &token.token {
                 Token::Number(text, _) | Token::SingleQuotedString(text) => {
@@ -253,5 +325,9 @@ impl Reader<'_> {
 }
 
 fn properties_word(is_table: bool) -> &'static str {
-    if is_table { "TBLPROPERTIES" } else { "DBPROPERTIES" }
+    if is_table {
+        "TBLPROPERTIES"
+    } else {
+        "DBPROPERTIES"
+    }
 }

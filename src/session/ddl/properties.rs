@@ -17,8 +17,17 @@ const INDEXING: &str = "indexingPolicy";
 const TTL: &str = "defaultTtlInSeconds";
 const ANALYTICAL_TTL: &str = "analyticalStoreTtlInSeconds";
 const VECTORS: &str = "vectorEmbeddingPolicy";
-const NAMES: [&str; 9] =
-    [KEY_PATH, KEY_KIND, KEY_VERSION, MANUAL, AUTOSCALE, INDEXING, TTL, ANALYTICAL_TTL, VECTORS];
+const NAMES: [&str; 9] = [
+    KEY_PATH,
+    KEY_KIND,
+    KEY_VERSION,
+    MANUAL,
+    AUTOSCALE,
+    INDEXING,
+    TTL,
+    ANALYTICAL_TTL,
+    VECTORS,
+];
 
 /// The properties that are members of a container's definition, with their names there.
 const MEMBERS: [(&str, &str); 4] = [
@@ -35,10 +44,15 @@ impl Properties {
     pub(super) fn new(pairs: Vec<(String, String)>) -> Result<Self> {
         let mut properties = BTreeMap::new();
         for (name, value) in pairs {
-            let known =
-                NAMES.into_iter().find(|known| known.eq_ignore_ascii_case(&name.replace('_', "")));
+            let known = NAMES
+                .into_iter()
+                .find(|known| known.eq_ignore_ascii_case(&name.replace('_', "")));
             let known = known.ok_or_else(|| {
-                invalid!("unknown property '{}': use {}", excerpt(&name), NAMES.join(", "))
+                invalid!(
+                    "unknown property '{}': use {}",
+                    excerpt(&name),
+                    NAMES.join(", ")
+                )
             })?;
             if properties.insert(known, value.trim().to_owned()).is_some() {
                 return Err(invalid!("property {known} is given twice"));
@@ -66,14 +80,18 @@ impl Properties {
         };
         match (rate(MANUAL)?, rate(AUTOSCALE)?) {
             (Some(_), Some(_)) => Err(invalid!("give {MANUAL} or {AUTOSCALE}, not both")),
-            (manual, autoscale) => {
-                Ok(manual.map(Throughput::Manual).or(autoscale.map(Throughput::Autoscale)))
-            }
+            (manual, autoscale) => Ok(manual
+                .map(Throughput::Manual)
+                .or(autoscale.map(Throughput::Autoscale))),
         }
     }
 
     pub(super) fn only_throughput(&self) -> Result<()> {
-        match self.0.keys().find(|name| ![MANUAL, AUTOSCALE].contains(name)) {
+        match self
+            .0
+            .keys()
+            .find(|name| ![MANUAL, AUTOSCALE].contains(name))
+        {
             Some(name) => Err(invalid!(
                 "a database has only {MANUAL} or {AUTOSCALE}: set {name} on its containers"
             )),
@@ -82,35 +100,58 @@ impl Properties {
     }
 
     fn key_path_texts(&self) -> Vec<&str> {
-        self.0.get(KEY_PATH).map_or("/id", String::as_str).split(',').map(str::trim).collect()
+        self.0
+            .get(KEY_PATH)
+            .map_or("/id", String::as_str)
+            .split(',')
+            .map(str::trim)
+            .collect()
     }
 
     pub(super) fn key_paths(&self) -> Vec<Path> {
-        self.key_path_texts().into_iter().map(Path::from_definition).collect()
+        self.key_path_texts()
+            .into_iter()
+            .map(Path::from_definition)
+            .collect()
     }
 
     pub(super) fn new_container(&self, name: &str) -> Result<Value> {
         let paths = self.key_path_texts();
-        if paths.len() > 3 || paths.iter().any(|path| path.len() < 2 || !path.starts_with('/')) {
-            return Err(
-                self.wrong(KEY_PATH, "one to three paths such as /tenant, joined by commas")
-            );
+        if paths.len() > 3
+            || paths
+                .iter()
+                .any(|path| path.len() < 2 || !path.starts_with('/'))
+        {
+            return Err(self.wrong(
+                KEY_PATH,
+                "one to three paths such as /tenant, joined by commas",
+            ));
         }
         let kind = if paths.len() > 1 { "MultiHash" } else { "Hash" };
-        if self.0.get(KEY_KIND).is_some_and(|given| !given.eq_ignore_ascii_case(kind)) {
+        if self
+            .0
+            .get(KEY_KIND)
+            .is_some_and(|given| !given.eq_ignore_ascii_case(kind))
+        {
             return Err(self.wrong(KEY_KIND, &format!("{kind} for this {KEY_PATH}")));
         }
-        let version =
-            match self.0.get(KEY_VERSION).map(|version| version.trim_start_matches(['V', 'v'])) {
-                None | Some("2") => 2,
-                Some("1") if paths.len() == 1 => 1,
-                Some(_) => return Err(self.wrong(KEY_VERSION, "V2, or V1 for a single path")),
-            };
+        let version = match self
+            .0
+            .get(KEY_VERSION)
+            .map(|version| version.trim_start_matches(['V', 'v']))
+        {
+            None | Some("2") => 2,
+            Some("1") if paths.len() == 1 => 1,
+            Some(_) => return Err(self.wrong(KEY_VERSION, "V2, or V1 for a single path")),
+        };
         self.with_members(json!({ "id": name, "partitionKey": { "paths": paths, "kind": kind, "version": version } }))
     }
 
     pub(super) fn altered_container(&self, definition: &Value) -> Result<Value> {
-        match [KEY_PATH, KEY_KIND, KEY_VERSION].into_iter().find(|name| self.0.contains_key(name)) {
+        match [KEY_PATH, KEY_KIND, KEY_VERSION]
+            .into_iter()
+            .find(|name| self.0.contains_key(name))
+        {
             Some(name) => Err(invalid!(
                 "{name} cannot be changed: copy the documents with CREATE TABLE ... AS"
             )),
@@ -119,9 +160,16 @@ impl Properties {
     }
 
     fn with_members(&self, mut definition: Value) -> Result<Value> {
-        let Some(members) = definition.as_object_mut() else { return Ok(definition) };
+        let Some(members) = definition.as_object_mut() else {
+            return Ok(definition);
+        };
         for (name, member) in MEMBERS {
-            match self.0.get(name).map(|text| self.member(name, text)).transpose()? {
+            match self
+                .0
+                .get(name)
+                .map(|text| self.member(name, text))
+                .transpose()?
+            {
                 Some(Value::Null) => drop(members.shift_remove(member)),
                 Some(value) => drop(members.insert(member.to_owned(), value)),
                 None => {}
@@ -137,12 +185,15 @@ impl Properties {
             )
         };
         match (name, text.to_lowercase().as_str()) {
-            (INDEXING, "allproperties") => {
-                policy(json!([{ "path": "/*" }]), json!([{ "path": "/\"_etag\"/?" }]))
-            }
+            (INDEXING, "allproperties") => policy(
+                json!([{ "path": "/*" }]),
+                json!([{ "path": "/\"_etag\"/?" }]),
+            ),
             (INDEXING, "onlysystemproperties") => policy(json!([]), json!([{ "path": "/*" }])),
-            (INDEXING | VECTORS, _) => {
-                serde_json::from_str(text).ok().filter(Value::is_object).ok_or_else(|| {
+            (INDEXING | VECTORS, _) => serde_json::from_str(text)
+                .ok()
+                .filter(Value::is_object)
+                .ok_or_else(|| {
                     self.wrong(
                         name,
                         if name == INDEXING {
@@ -151,14 +202,14 @@ impl Properties {
                             "a JSON object"
                         },
                     )
-                })
-            }
+                }),
             (_, "off") => Ok(Value::Null),
             _ => match text.parse::<i32>() {
                 Ok(seconds @ (-1 | 1..)) => Ok(seconds.into()),
-                _ => {
-                    Err(self.wrong(name, "a positive number of seconds, -1 for no default, or off"))
-                }
+                _ => Err(self.wrong(
+                    name,
+                    "a positive number of seconds, -1 for no default, or off",
+                )),
             },
         }
     }
@@ -170,11 +221,20 @@ pub(super) fn describe(
     throughput: Option<Throughput>,
 ) -> Vec<(String, String)> {
     let key = &definition["partitionKey"];
-    let paths = key["paths"]
-        .as_array()
-        .map(|paths| paths.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(","));
+    let paths = key["paths"].as_array().map(|paths| {
+        paths
+            .iter()
+            .filter_map(Value::as_str)
+            .collect::<Vec<_>>()
+            .join(",")
+    });
     let mut shown = vec![
-        (KEY_VERSION, paths.as_ref().map(|_| format!("V{}", key["version"].as_u64().unwrap_or(1)))),
+        (
+            KEY_VERSION,
+            paths
+                .as_ref()
+                .map(|_| format!("V{}", key["version"].as_u64().unwrap_or(1))),
+        ),
         (KEY_KIND, key["kind"].as_str().map(str::to_owned)),
         (KEY_PATH, paths),
     ];
@@ -185,5 +245,8 @@ pub(super) fn describe(
     }));
     shown
         .extend(MEMBERS.map(|(name, member)| (name, definition.get(member).map(Value::to_string))));
-    shown.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect()
+    shown
+        .into_iter()
+        .filter_map(|(name, value)| Some((name.to_owned(), value?)))
+        .collect()
 }

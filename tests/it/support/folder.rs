@@ -27,8 +27,11 @@ impl Folder {
 
     /// The lines of a JSON file, in the order of their ids.
     pub fn documents(&self, name: &str) -> Vec<Value> {
-        let mut documents: Vec<Value> =
-            self.read(name).lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        let mut documents: Vec<Value> = self
+            .read(name)
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect();
         documents
             .sort_by_key(|document| document["id"].as_str().map(|id| (id.len(), id.to_owned())));
         documents
@@ -36,8 +39,9 @@ impl Folder {
 
     pub fn names(&self, folder: &str) -> Vec<String> {
         let entries = std::fs::read_dir(self.path(folder)).unwrap();
-        let mut names: Vec<String> =
-            entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        let mut names: Vec<String> = entries
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect();
         names.sort();
         names
     }

@@ -30,10 +30,19 @@ pub fn numbered(numbers: std::ops::Range<usize>) -> Vec<Value> {
 pub fn documents(bodies: Value) -> Vec<Value> {
     let complete = |(at, body): (usize, &Value)| {
         let mut document = json!({ "id": (at + 1).to_string(), "pk": format!("k{}", at + 1) });
-        document.as_object_mut().unwrap().extend(body.as_object().unwrap().clone());
+        document
+            .as_object_mut()
+            .unwrap()
+            .extend(body.as_object().unwrap().clone());
         document
     };
-    bodies.as_array().unwrap().iter().enumerate().map(complete).collect()
+    bodies
+        .as_array()
+        .unwrap()
+        .iter()
+        .enumerate()
+        .map(complete)
+        .collect()
 }
 
 pub fn copy_to_u(query: &str) -> String {
@@ -60,24 +69,31 @@ pub async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
 
 /// Each row as an array.
 pub fn json_rows(batches: &[RecordBatch]) -> Vec<Value> {
-    let mut writer =
-        WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(Vec::new());
+    let mut writer = WriterBuilder::new()
+        .with_explicit_nulls(true)
+        .build::<_, JsonArray>(Vec::new());
     for batch in batches {
         let columns = batch
             .columns()
             .iter()
             .enumerate()
             .map(|(at, column)| (format!("c{at}"), column.clone(), true));
-        writer.write(&RecordBatch::try_from_iter_with_nullable(columns).unwrap()).unwrap();
+        writer
+            .write(&RecordBatch::try_from_iter_with_nullable(columns).unwrap())
+            .unwrap();
     }
     writer.finish().unwrap();
     let rows: Vec<serde_json::Map<String, Value>> =
         serde_json::from_slice(&writer.into_inner()).unwrap();
-    rows.into_iter().map(|row| row.into_values().collect()).collect()
+    rows.into_iter()
+        .map(|row| row.into_values().collect())
+        .collect()
 }
 
 pub fn context() -> SessionContext {
-    let config = SessionConfig::new().with_target_partitions(4).with_information_schema(true);
+    let config = SessionConfig::new()
+        .with_target_partitions(4)
+        .with_information_schema(true);
     let mut ctx = SessionContext::new_with_config(
         config.set_bool("datafusion.sql_parser.enable_ident_normalization", false),
     );
@@ -101,7 +117,10 @@ impl Session {
             "set COSMOS_DISABLE_IMDS=1, or the SDK calls the cloud metadata address"
         );
         logs::capture();
-        Self { cosmos: CosmosSession::install(&ctx, options).unwrap(), ctx }
+        Self {
+            cosmos: CosmosSession::install(&ctx, options).unwrap(),
+            ctx,
+        }
     }
 
     /// With files as the shell has them, and no account.
@@ -116,7 +135,9 @@ impl Session {
     }
 
     pub async fn run(&self, sql: &str) -> Vec<RecordBatch> {
-        self.try_run(sql).await.unwrap_or_else(|error| panic!("{error}\nin: {sql:.600}"))
+        self.try_run(sql)
+            .await
+            .unwrap_or_else(|error| panic!("{error}\nin: {sql:.600}"))
     }
 
     pub async fn ordered(&self, sql: &str) -> Value {
@@ -152,13 +173,22 @@ impl Session {
 
     /// Declares a table over the container `db/t`. Empty `columns` are inferred.
     pub async fn table(&self, columns: &str, options: &str) {
-        self.run(&declaration("t", columns, "COSMOS", options)).await;
+        self.run(&declaration("t", columns, "COSMOS", options))
+            .await;
     }
 }
 
 pub fn declaration(container: &str, columns: &str, format: &str, options: &str) -> String {
-    let columns = if columns.is_empty() { String::new() } else { format!("({columns})") };
-    let options = if options.is_empty() { String::new() } else { format!("OPTIONS ({options})") };
+    let columns = if columns.is_empty() {
+        String::new()
+    } else {
+        format!("({columns})")
+    };
+    let options = if options.is_empty() {
+        String::new()
+    } else {
+        format!("OPTIONS ({options})")
+    };
     format!(
         "CREATE OR REPLACE EXTERNAL TABLE {container} {columns} STORED AS {format} LOCATION 'db/{container}' {options}"
     )
@@ -262,7 +292,8 @@ impl World {
     pub async fn container(&self, name: &str, paths: &[&str], mut definition: Value) {
         definition["id"] = name.into();
         definition["partitionKey"] = json!({ "paths": paths, "kind": if paths.len() > 1 { "MultiHash" } else { "Hash" }, "version": 2 });
-        self.send(self.post("dbs/db/colls").body(definition.to_string())).await;
+        self.send(self.post("dbs/db/colls").body(definition.to_string()))
+            .await;
     }
 
     pub async fn definition(&self, container: &str) -> Value {
@@ -274,7 +305,10 @@ impl World {
         let paths = self.definition(container).await["partitionKey"]["paths"].clone();
         for document in documents {
             let level = |path: &Value| {
-                document.pointer(path.as_str().unwrap()).cloned().unwrap_or(json!({}))
+                document
+                    .pointer(path.as_str().unwrap())
+                    .cloned()
+                    .unwrap_or(json!({}))
             };
             let key: Value = paths.as_array().unwrap().iter().map(level).collect();
             let request = self
@@ -307,18 +341,23 @@ impl World {
 
     /// In key order.
     pub async fn ranges(&self, container: &str) -> Vec<String> {
-        let mut ranges =
-            self.get(&format!("dbs/db/colls/{container}/pkranges")).await["PartitionKeyRanges"]
-                .as_array()
-                .unwrap()
-                .clone();
+        let mut ranges = self
+            .get(&format!("dbs/db/colls/{container}/pkranges"))
+            .await["PartitionKeyRanges"]
+            .as_array()
+            .unwrap()
+            .clone();
         ranges.sort_by_key(|range| range["minInclusive"].as_str().map(str::to_owned));
-        ranges.iter().map(|range| range["id"].as_str().unwrap().to_owned()).collect()
+        ranges
+            .iter()
+            .map(|range| range["id"].as_str().unwrap().to_owned())
+            .collect()
     }
 
     pub async fn split(&self, container: &str, position: usize) {
         let range = &self.ranges(container).await[position];
-        self.send(self.post(&format!("_emulator/split/db/{container}/{range}"))).await;
+        self.send(self.post(&format!("_emulator/split/db/{container}/{range}")))
+            .await;
     }
 
     /// Merges the range at a position with the next.

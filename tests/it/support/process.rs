@@ -10,8 +10,14 @@ use super::{KEY, World};
 /// With nothing of the caller's environment that could name an account.
 pub fn bare_shell() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_cosmos-sql"));
-    command.env_clear().env("COSMOS_DISABLE_IMDS", "1").kill_on_drop(true);
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .env_clear()
+        .env("COSMOS_DISABLE_IMDS", "1")
+        .kill_on_drop(true);
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     command
 }
 
@@ -39,10 +45,18 @@ pub struct Server {
 /// Starts a subcommand that prints its URL first.
 pub async fn serve(command: &mut Command) -> Server {
     let mut process = command.args(["--port", "0"]).spawn().unwrap();
-    let line =
-        BufReader::new(process.stdout.take().unwrap()).lines().next_line().await.unwrap().unwrap();
+    let line = BufReader::new(process.stdout.take().unwrap())
+        .lines()
+        .next_line()
+        .await
+        .unwrap()
+        .unwrap();
     Server {
-        url: line.split(' ').find(|word| word.starts_with("http://127.0.0.1:")).unwrap().to_owned(),
+        url: line
+            .split(' ')
+            .find(|word| word.starts_with("http://127.0.0.1:"))
+            .unwrap()
+            .to_owned(),
         process,
     }
 }
@@ -50,7 +64,9 @@ pub async fn serve(command: &mut Command) -> Server {
 impl World {
     pub fn shell(&self) -> Command {
         let mut command = bare_shell();
-        command.env("COSMOS_ENDPOINT", &self.proxy.url).env("COSMOS_KEY", KEY);
+        command
+            .env("COSMOS_ENDPOINT", &self.proxy.url)
+            .env("COSMOS_KEY", KEY);
         command
     }
 

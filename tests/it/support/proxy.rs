@@ -82,8 +82,11 @@ impl Request {
         headers.remove("host");
         headers.remove("content-length");
         let url = format!("{}{}", self.upstream, self.path);
-        let request =
-            self.http.request(self.method.clone(), url).headers(headers).body(self.body.clone());
+        let request = self
+            .http
+            .request(self.method.clone(), url)
+            .headers(headers)
+            .body(self.body.clone());
         let response = request.send().await.unwrap();
         Reply {
             status: response.status().as_u16(),
@@ -108,16 +111,27 @@ impl Request {
     fn is_authorized(&self) -> bool {
         let decode = |text: &str| percent_decode_str(text).decode_utf8().unwrap().into_owned();
         let given = decode(self.header("authorization").unwrap_or_default());
-        let names: Vec<String> =
-            self.path.split('/').filter(|name| !name.is_empty()).map(decode).collect();
+        let names: Vec<String> = self
+            .path
+            .split('/')
+            .filter(|name| !name.is_empty())
+            .map(decode)
+            .collect();
         let named = &names[..names.len() / 2 * 2];
-        let kind = names.get(names.len().saturating_sub(1) / 2 * 2).map_or("", String::as_str);
-        let by_rid = named.last().map(|rid| rid.to_lowercase()).unwrap_or_default();
+        let kind = names
+            .get(names.len().saturating_sub(1) / 2 * 2)
+            .map_or("", String::as_str);
+        let by_rid = named
+            .last()
+            .map(|rid| rid.to_lowercase())
+            .unwrap_or_default();
         given.starts_with("type=aad&ver=1.0&sig=")
             || [named.join("/"), by_rid].iter().any(|link| {
                 let date = self.header("x-ms-date").unwrap_or_default().to_lowercase();
-                let text =
-                    format!("{}\n{kind}\n{link}\n{date}\n\n", self.method.as_str().to_lowercase());
+                let text = format!(
+                    "{}\n{kind}\n{link}\n{date}\n\n",
+                    self.method.as_str().to_lowercase()
+                );
                 given
                     == format!(
                         "type=master&ver=1.0&sig={}",
@@ -129,7 +143,11 @@ impl Request {
 
 impl Reply {
     pub fn new(status: u16, body: Value) -> Self {
-        Self { status, headers: HeaderMap::new(), body: body.to_string().into() }
+        Self {
+            status,
+            headers: HeaderMap::new(),
+            body: body.to_string().into(),
+        }
     }
 
     pub fn error(status: u16, message: &str) -> Self {
@@ -138,8 +156,11 @@ impl Reply {
 
     pub fn page(documents: Value) -> Self {
         let count = documents.as_array().unwrap().len();
-        Self::new(200, json!({ "_rid": "", "Documents": documents, "_count": count }))
-            .with("x-ms-item-count", count)
+        Self::new(
+            200,
+            json!({ "_rid": "", "Documents": documents, "_count": count }),
+        )
+        .with("x-ms-item-count", count)
     }
 
     pub fn throttled() -> Self {
@@ -149,12 +170,18 @@ impl Reply {
     }
 
     pub fn with(mut self, name: &'static str, value: impl ToString) -> Self {
-        self.headers.insert(HeaderName::from_static(name), value.to_string().parse().unwrap());
+        self.headers.insert(
+            HeaderName::from_static(name),
+            value.to_string().parse().unwrap(),
+        );
         self
     }
 
     pub fn with_body(self, body: &Value) -> Self {
-        Self { body: body.to_string().into(), ..self }
+        Self {
+            body: body.to_string().into(),
+            ..self
+        }
     }
 
     pub fn json(&self) -> Value {
@@ -174,8 +201,13 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 5] =
-        [Self::Throttle, Self::Unavailable, Self::Reset, Self::LostReply, Self::Split];
+    pub const ALL: [Self; 5] = [
+        Self::Throttle,
+        Self::Unavailable,
+        Self::Reset,
+        Self::LostReply,
+        Self::Split,
+    ];
 
     pub async fn hit(self, request: &Request) -> Option<Reply> {
         match self {
@@ -208,7 +240,10 @@ pub struct Log {
 
 impl Log {
     pub fn of(&self, kind: Kind) -> Vec<&Request> {
-        self.requests.iter().filter(|request| request.kind() == kind).collect()
+        self.requests
+            .iter()
+            .filter(|request| request.kind() == kind)
+            .collect()
     }
 }
 
@@ -229,13 +264,17 @@ impl Proxy {
     pub async fn start(upstream: &str) -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let (state, http) =
-            (Arc::<State>::default(), reqwest::Client::builder().no_proxy().build().unwrap());
+        let (state, http) = (
+            Arc::<State>::default(),
+            reqwest::Client::builder().no_proxy().build().unwrap(),
+        );
         let shared = (Arc::clone(&state), upstream.to_owned(), url.clone());
         let handler = move |incoming: axum::extract::Request| async move {
             let (state, upstream, url) = shared;
             let (head, body) = incoming.into_parts();
-            let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+            let body = axum::body::to_bytes(body, usize::MAX)
+                .await
+                .unwrap_or_default();
             let request = Request {
                 method: head.method,
                 path: head.uri.path().to_owned(),
@@ -244,12 +283,20 @@ impl Proxy {
                 upstream,
                 http,
             };
-            respond(tokio::spawn(async move { state.answer(request, &url).await }).await.unwrap())
+            respond(
+                tokio::spawn(async move { state.answer(request, &url).await })
+                    .await
+                    .unwrap(),
+            )
         };
         let mut server = JoinSet::new();
         let listener = listener.tap_io(|stream| stream.set_nodelay(true).unwrap());
         server.spawn(axum::serve(listener, axum::Router::new().fallback(handler)).into_future());
-        Self { url, state, _server: server }
+        Self {
+            url,
+            state,
+            _server: server,
+        }
     }
 
     /// Answers every request, for metadata too.
@@ -279,8 +326,15 @@ impl Proxy {
         let counted = Arc::clone(&hits);
         self.script(kind, move |request, number| {
             // Each split makes more requests, so they would never end.
-            let is_hit = is_due(number) && (counted.fetch_add(1, Ordering::SeqCst) < 2 || fault != Fault::Split);
-            async move { if is_hit { fault.hit(&request).await } else { Some(request.pass().await) } }
+            let is_hit = is_due(number)
+                && (counted.fetch_add(1, Ordering::SeqCst) < 2 || fault != Fault::Split);
+            async move {
+                if is_hit {
+                    fault.hit(&request).await
+                } else {
+                    Some(request.pass().await)
+                }
+            }
         });
         hits
     }
@@ -310,22 +364,32 @@ impl State {
             ));
         }
         let is_data = request.kind() != Kind::Metadata;
-        let in_flight = self.in_flight.fetch_add(usize::from(is_data), Ordering::SeqCst) + 1;
+        let in_flight = self
+            .in_flight
+            .fetch_add(usize::from(is_data), Ordering::SeqCst)
+            + 1;
         {
             let mut log = self.log.lock().unwrap();
             log.most_in_flight = log.most_in_flight.max(in_flight * usize::from(is_data));
-            if is_data { &mut log.requests } else { &mut log.metadata }.push(request.clone());
+            if is_data {
+                &mut log.requests
+            } else {
+                &mut log.metadata
+            }
+            .push(request.clone());
         }
         let script = self.script.lock().unwrap().clone();
         let reply = match script {
             Some(script) => script(request.clone()).await,
             None => Some(request.pass().await),
         };
-        self.in_flight.fetch_sub(usize::from(is_data), Ordering::SeqCst);
+        self.in_flight
+            .fetch_sub(usize::from(is_data), Ordering::SeqCst);
         let mut reply = reply?;
         if request.path == "/" {
-            reply.body =
-                String::from_utf8_lossy(&reply.body).replace(&request.upstream, own_url).into();
+            reply.body = String::from_utf8_lossy(&reply.body)
+                .replace(&request.upstream, own_url)
+                .into();
         }
         if is_data && request.kind() != Kind::Write && reply.status == 200 {
             let mut log = self.log.lock().unwrap();
