@@ -13,7 +13,7 @@ use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::Location;
 use crate::error::invalid;
 use crate::lock::lock;
-use crate::table::binding::Origin;
+use crate::table::opened::TableContext;
 use crate::table::{CosmosTable, CosmosTableBuilder};
 
 /// Metadata has a small budget of its own, so databases are listed only a few at a time.
@@ -28,7 +28,7 @@ pub struct CosmosCatalog(Arc<State>);
 
 #[derive(Debug)]
 struct State {
-    origin: Origin,
+    context: TableContext,
     names: Mutex<BTreeMap<String, BTreeSet<String>>>,
     tables: Mutex<HashMap<Location, Arc<CosmosTable>>>,
 }
@@ -41,9 +41,9 @@ impl CosmosCatalog {
         Ok(catalog)
     }
 
-    pub(crate) fn unlisted(origin: Origin) -> Self {
+    pub(crate) fn unlisted(context: TableContext) -> Self {
         Self(Arc::new(State {
-            origin,
+            context,
             names: Mutex::default(),
             tables: Mutex::default(),
         }))
@@ -56,7 +56,7 @@ impl CosmosCatalog {
     }
 
     pub(crate) async fn list(&self) -> crate::Result<()> {
-        let account = &self.0.origin.account()?;
+        let account = &self.0.context.account()?;
         let list = |database: String| async move {
             match account.containers(&database).await {
                 // It was dropped a moment ago.
@@ -106,15 +106,15 @@ impl CosmosCatalog {
         let known = lock(&self.0.tables).get(&location).cloned();
         if let Some(table) = known
             && table
-                .binding
+                .opened
                 .account
                 .options
-                .has_same_schema(&self.0.origin.options())
-            && table.binding.container.check_not_replaced().await.is_ok()
+                .has_same_schema(&self.0.context.options())
+            && table.opened.container.check_not_replaced().await.is_ok()
         {
             return Ok(Some(table));
         }
-        let table = match CosmosTableBuilder::new(self.0.origin.clone(), &location.to_string())
+        let table = match CosmosTableBuilder::new(self.0.context.clone(), &location.to_string())
             .open()
             .await
         {

@@ -21,14 +21,14 @@ use crate::options::CosmosOptions;
 #[derive(Clone)]
 pub struct CosmosAccount {
     pub(crate) options: CosmosOptions,
-    pub(crate) pool: Arc<Pool>,
+    pub(crate) pool: Arc<ClientPool>,
     pub(super) client: Arc<Client>,
 }
 
 impl CosmosAccount {
     /// Checks that the options name an endpoint and a way to sign in.
     pub fn new(options: CosmosOptions) -> Result<Self> {
-        Arc::<Pool>::default().account(options)
+        Arc::<ClientPool>::default().account(options)
     }
 
     /// The account in the environment: see [`CosmosOptions::from_env`].
@@ -56,14 +56,14 @@ impl fmt::Debug for CosmosAccount {
 
 /// The state of one session: a client for each account that it has used.
 #[derive(Default)]
-pub(crate) struct Pool {
+pub(crate) struct ClientPool {
     clients: Mutex<Vec<Arc<Client>>>,
     pub(crate) meter: Arc<Meter>,
     pub(super) session_tokens: Arc<SessionTokens>,
     pub(super) groups: Groups,
 }
 
-impl Pool {
+impl ClientPool {
     pub(crate) fn account(self: &Arc<Self>, options: CosmosOptions) -> Result<CosmosAccount> {
         let mut clients = lock(&self.clients);
         let client = match clients
@@ -85,7 +85,7 @@ impl Pool {
     }
 }
 
-impl fmt::Debug for Pool {
+impl fmt::Debug for ClientPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Pool").finish_non_exhaustive()
     }

@@ -5,11 +5,11 @@ use azure_data_cosmos_driver::options::PlanOptions;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::channel::{Channel, Freshness, with_page_size};
+use super::channel::{DocumentClient, Freshness, with_page_size};
 use super::pages::Page;
-use super::range::Span;
+use super::range::HashRange;
 use super::reply::{Reply, Status};
-use super::throughput::Demand;
+use super::throughput::RequestSize;
 use crate::error::Result;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ pub(crate) enum Start {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Position {
     #[serde(flatten)]
-    pub(crate) span: Span,
+    pub(crate) hash_range: HashRange,
     /// The ETag of the last reply. The heirs of a range understand it too.
     pub(crate) etag: Option<String>,
 }
@@ -45,10 +45,10 @@ pub(crate) enum Changes {
         newest_lsn: Option<u64>,
     },
     /// The span now lies in several ranges, each of which must be read by itself.
-    Divided(Vec<Span>),
+    Divided(Vec<HashRange>),
 }
 
-impl Channel {
+impl DocumentClient {
     /// Each request has a plan of its own, so that the position is ours to keep, not the SDK's.
     pub(crate) async fn changes(
         &self,
@@ -59,8 +59,8 @@ impl Channel {
     ) -> Result<Changes> {
         let container = &self.container;
         let divided = || {
-            let parts: Vec<Span> = container
-                .parts(&position.span)
+            let parts: Vec<HashRange> = container
+                .parts(&position.hash_range)
                 .into_iter()
                 .map(|(part, _)| part)
                 .collect();
@@ -71,7 +71,7 @@ impl Channel {
         }
         let (reference, target) = (
             container.reference.clone(),
-            Some(position.span.feed_range()?),
+            Some(position.hash_range.feed_range()?),
         );
         let mut read = CosmosOperation::change_feed(reference, target);
         if let Some(etag) = position
@@ -87,7 +87,7 @@ impl Channel {
             read =
                 read.with_if_modified_since(time.format("%a, %d %b %Y %H:%M:%S GMT").to_string());
         }
-        let (mut read, mut options) = self.sdk_read(read, &position.span, Freshness::Chosen);
+        let (mut read, mut options) = self.sdk_read(read, &position.hash_range, Freshness::Chosen);
         if mode == Mode::AllVersionsAndDeletes {
             // The SDK drops the first page of a plan that it knows to be in this mode, so the
             // header that selects the mode is one of our own.
@@ -122,8 +122,8 @@ impl Channel {
                     .transpose()
                     .map_or_else(nothing, Reply::from)
             };
-            let reply = self.send_one(Demand::Read(size), sending).await?;
-            let reached_one_range = container.lies_in_one_range(&position.span).await?;
+            let reply = self.send_one(RequestSize::Read(size), sending).await?;
+            let reached_one_range = container.lies_in_one_range(&position.hash_range).await?;
             if !reached_one_range || !self.again(&mut retry, &reply).await {
                 break (reply, reached_one_range);
             }
@@ -149,7 +149,7 @@ impl Channel {
         };
         let documents = reply.documents();
         let page = Page {
-            count: self.received(&reply, &documents, &position.span)?,
+            count: self.received(&reply, &documents, &position.hash_range)?,
             documents,
         };
         Ok(Changes::Page {

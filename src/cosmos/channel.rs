@@ -12,13 +12,13 @@ use azure_data_cosmos_driver::options::{
 
 use super::account::CosmosAccount;
 use super::container::Container;
-use super::range::Span;
+use super::range::HashRange;
 use super::reply::Reply;
 use super::rest::HeaderList;
 use super::retry::Retry;
 use super::session_tokens::SessionTokens;
-use super::statement::Statement;
-use super::throughput::{Demand, Pacer};
+use super::statement::StatementState;
+use super::throughput::{Pacer, RequestSize};
 use super::usage::{Counter, Meter, milli};
 use crate::error::Result;
 use crate::json::documents::{Documents, id_of, push_key};
@@ -29,11 +29,11 @@ const DIAGNOSTICS: &str = "datafusion_cosmosdb::diagnostics";
 const MAX_SESSION_TOKEN_BYTES: usize = 4096;
 
 /// One plan node's use of one container.
-pub(crate) struct Channel {
+pub(crate) struct DocumentClient {
     pub(crate) container: Arc<Container>,
     pub(crate) options: CosmosOptions,
     pub(crate) meter: Arc<Meter>,
-    pub(crate) statement: Arc<Statement>,
+    pub(crate) statement: Arc<StatementState>,
     pub(crate) pacer: Pacer,
     session_tokens: Arc<SessionTokens>,
     cost_cap: Option<f64>,
@@ -48,12 +48,12 @@ pub(crate) enum Freshness {
     BeforeWrite,
 }
 
-impl Channel {
+impl DocumentClient {
     pub(crate) async fn open(
         account: &CosmosAccount,
         container: &Arc<Container>,
         meter: Arc<Meter>,
-        statement: Arc<Statement>,
+        statement: Arc<StatementState>,
     ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             pacer: Box::pin(Pacer::new(account, container)).await?,
@@ -80,12 +80,12 @@ impl Channel {
     /// Waits for the budget, then sends one request. It yields `None` if there was none to send.
     pub(super) async fn send(
         &self,
-        demand: Demand,
+        request_size: RequestSize,
         request: impl Future<Output = Option<Reply>>,
     ) -> Result<Option<Reply>> {
-        let is_certain = demand != Demand::Unlikely;
+        let is_certain = request_size != RequestSize::Unlikely;
         self.statement.check_cap(self.cost_cap, is_certain)?;
-        let ticket = self.pacer.admit(demand).await;
+        let permit = self.pacer.admit(request_size).await;
         self.statement.check_cap(self.cost_cap, is_certain)?;
         let started = Instant::now();
         let Some(reply) = request.await else {
@@ -105,7 +105,7 @@ impl Channel {
             tracing::info!(
                 target: DIAGNOSTICS,
                 container = %self.container.location,
-                kind = if demand.is_write() { "write" } else { "read" },
+                kind = if request_size.is_write() { "write" } else { "read" },
                 status = %reply.status,
                 request_charge = charge,
                 elapsed = ?started.elapsed(),
@@ -113,17 +113,17 @@ impl Channel {
                 "request"
             );
         }
-        ticket.settle(&reply).await;
+        permit.settle(&reply).await;
         Ok(Some(reply))
     }
 
     pub(super) async fn send_one(
         &self,
-        demand: Demand,
+        request_size: RequestSize,
         request: impl Future<Output = Reply>,
     ) -> Result<Reply> {
         Ok(self
-            .send(demand, async { Some(request.await) })
+            .send(request_size, async { Some(request.await) })
             .await?
             .unwrap_or_default())
     }
@@ -143,7 +143,7 @@ impl Channel {
         &self,
         reply: &Reply,
         documents: &Documents,
-        scope: &Span,
+        scope: &HashRange,
     ) -> Result<usize> {
         let count = match (documents, reply.headers.item_count) {
             (Documents::Page(_), Some(count)) => count as usize,
@@ -187,7 +187,7 @@ impl Channel {
         Ok(count)
     }
 
-    pub(super) fn remember_write(&self, written: &Span, reply: &Reply) {
+    pub(super) fn remember_write(&self, written: &HashRange, reply: &Reply) {
         if let Some(token) = reply
             .headers
             .session_token
@@ -201,7 +201,7 @@ impl Channel {
     /// The consistency of a read, and the session token that goes with it.
     pub(super) fn consistency(
         &self,
-        scope: &Span,
+        scope: &HashRange,
         freshness: Freshness,
     ) -> (ReadConsistencyStrategy, Option<String>) {
         let is_eventual = self.options.flag(key::EVENTUAL) && freshness == Freshness::Chosen;
@@ -246,7 +246,7 @@ impl Channel {
     pub(super) fn sdk_read(
         &self,
         read: CosmosOperation,
-        scope: &Span,
+        scope: &HashRange,
         freshness: Freshness,
     ) -> (CosmosOperation, OperationOptions) {
         let (strategy, token) = self.consistency(scope, freshness);

@@ -62,20 +62,20 @@ impl Client {
 
     async fn connect(&self) -> Result<Arc<CosmosDriver>> {
         // Fetching a first token can itself take several seconds.
-        let extra = if matches!(self.credential, Credential::Key(_)) {
+        let extra = if matches!(self.credential, Credential::AccountKey(_)) {
             3
         } else {
             25
         };
-        let patience = self.options.milliseconds(key::CONNECT_TIMEOUT) + Duration::from_secs(extra);
+        let timeout = self.options.milliseconds(key::CONNECT_TIMEOUT) + Duration::from_secs(extra);
         let start = || async {
-            tokio::time::timeout(patience, self.start_driver())
+            tokio::time::timeout(timeout, self.start_driver())
                 .await
                 .map_or_else(
                     |_| {
                         Err(Reply::failed(
                             Status(504, 0),
-                            format!("no answer in {} s", patience.as_secs()),
+                            format!("no answer in {} s", timeout.as_secs()),
                         ))
                     },
                     |started| started.map_err(Reply::from),
@@ -129,7 +129,7 @@ impl Client {
             .build()
             .await?;
         let account = match &self.credential {
-            Credential::Key(secret) => {
+            Credential::AccountKey(secret) => {
                 AccountReference::with_account_key(self.endpoint.clone(), secret.clone())
             }
             Credential::Token(tokens) => {

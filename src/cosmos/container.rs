@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use super::account::CosmosAccount;
 use super::client::Client;
-use super::range::{Key, Range, Span};
+use super::range::{HashRange, PartitionKey, PartitionKeyRange};
 use super::reply::{Reply, Status};
 use crate::error::{Error, Result, excerpt, invalid};
 use crate::json::documents::parse;
@@ -127,7 +127,7 @@ pub(crate) struct Container {
     pub(super) reference: ContainerReference,
     /// With the time until which they are used.
     details: Mutex<(Instant, Arc<Details>)>,
-    ranges: Mutex<Arc<[Range]>>,
+    ranges: Mutex<Arc<[PartitionKeyRange]>>,
 }
 
 impl Container {
@@ -177,12 +177,20 @@ impl Container {
         self.reference.rid()
     }
 
-    pub(crate) fn key(&self, levels: Vec<Value>) -> Result<Key> {
-        Key::new(levels, self.reference.partition_key_definition())
+    pub(crate) fn key(&self, levels: Vec<Value>) -> Result<PartitionKey> {
+        PartitionKey::new(levels, self.reference.partition_key_definition())
     }
 
-    pub(crate) fn subdivide(&self, spans: &[Span], wanted: usize) -> Result<Vec<Span>> {
-        Span::subdivide(spans, wanted, self.reference.partition_key_definition())
+    pub(crate) fn subdivide(
+        &self,
+        hash_ranges: &[HashRange],
+        wanted: usize,
+    ) -> Result<Vec<HashRange>> {
+        HashRange::subdivide(
+            hash_ranges,
+            wanted,
+            self.reference.partition_key_definition(),
+        )
     }
 
     pub(crate) async fn details(&self) -> Result<Arc<Details>> {
@@ -202,17 +210,17 @@ impl Container {
     }
 
     /// The ranges as last seen, in key order. A request to one that is gone says so.
-    pub(crate) fn ranges(&self) -> Arc<[Range]> {
+    pub(crate) fn ranges(&self) -> Arc<[PartitionKeyRange]> {
         Arc::clone(&lock(&self.ranges))
     }
 
     /// The parts of a span that lie in each range, with their ranges.
-    pub(crate) fn parts(&self, span: &Span) -> Vec<(Span, Range)> {
+    pub(crate) fn parts(&self, hash_range: &HashRange) -> Vec<(HashRange, PartitionKeyRange)> {
         let ranges = self.ranges();
-        let overlapping = &ranges[span.find_in(&ranges, |range| &range.span)];
+        let overlapping = &ranges[hash_range.find_in(&ranges, |range| &range.hash_range)];
         overlapping
             .iter()
-            .filter_map(|range| Some((range.span.intersection(span)?, range.clone())))
+            .filter_map(|range| Some((range.hash_range.intersection(hash_range)?, range.clone())))
             .collect()
     }
 
@@ -223,14 +231,19 @@ impl Container {
                 .driver
                 .resolve_all_partition_key_ranges(&self.reference, is_stale)
                 .await?;
-            let range = |range: azure_data_cosmos_driver::models::partition_key_range::PartitionKeyRange| Range {
+            let range = |range: azure_data_cosmos_driver::models::partition_key_range::PartitionKeyRange| PartitionKeyRange {
                 id: range.id,
-                span: Span::new(range.min_inclusive, range.max_exclusive),
+                hash_range: HashRange::new(range.min_inclusive, range.max_exclusive),
             };
-            let mut ranges: Vec<Range> = found.into_iter().flatten().map(range).collect();
-            ranges.sort_by(|a, b| a.span.cmp(&b.span));
-            match Span::union(ranges.iter().map(|range| range.span.clone()).collect())
-                == [Span::ALL]
+            let mut ranges: Vec<PartitionKeyRange> =
+                found.into_iter().flatten().map(range).collect();
+            ranges.sort_by(|a, b| a.hash_range.cmp(&b.hash_range));
+            match HashRange::union(
+                ranges
+                    .iter()
+                    .map(|range| range.hash_range.clone())
+                    .collect(),
+            ) == [HashRange::ALL]
             {
                 true => Ok(ranges),
                 false => Err(Reply::failed(
@@ -247,9 +260,9 @@ impl Container {
     }
 
     /// Whether the SDK, which learns of splits as it sends, still has a span in one range.
-    pub(super) async fn lies_in_one_range(&self, span: &Span) -> Result<bool> {
+    pub(super) async fn lies_in_one_range(&self, hash_range: &HashRange) -> Result<bool> {
         self.load_ranges(false).await?;
-        Ok(self.parts(span).len() == 1)
+        Ok(self.parts(hash_range).len() == 1)
     }
 
     /// Fails if the SDK has found that the name now belongs to another container. It would carry

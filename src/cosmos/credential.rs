@@ -27,7 +27,7 @@ pub(super) const DATA_SCOPE: &str = "https://cosmos.azure.com/.default";
 
 #[derive(Debug, Clone)]
 pub(super) enum Credential {
-    Key(Secret),
+    AccountKey(Secret),
     Token(Arc<Tokens>),
 }
 
@@ -60,7 +60,7 @@ impl Credential {
         };
         let secret = secret.trim_matches(['"', '\'']);
         match STANDARD.decode(secret) {
-            Ok(_) => Ok(Self::Key(Secret::new(secret.to_owned()))),
+            Ok(_) => Ok(Self::AccountKey(Secret::new(secret.to_owned()))),
             Err(_) => Err(invalid!(
                 "the account key is not base64: copy the whole key again"
             )),

@@ -8,15 +8,15 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::channel::{Channel, Freshness};
-use super::range::{Key, Range};
+use super::channel::{DocumentClient, Freshness};
+use super::range::{PartitionKey, PartitionKeyRange};
 use super::reply::{Reply, Status, reason_in};
-use super::throughput::Demand;
+use super::throughput::RequestSize;
 use crate::error::{Error, Result};
 use crate::json::text::push_json;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Verb {
+pub(crate) enum OperationType {
     Create,
     Upsert,
     Replace,
@@ -29,14 +29,14 @@ pub(crate) enum Verb {
 #[derive(Debug, Clone)]
 pub(crate) struct Address {
     pub(crate) id: String,
-    pub(crate) key: Key,
+    pub(crate) key: PartitionKey,
     /// The key as a JSON array.
     pub(crate) key_text: String,
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct Operation {
-    pub(crate) verb: Verb,
+    pub(crate) operation_type: OperationType,
     pub(crate) body: Bytes,
     pub(crate) if_match: Option<String>,
 }
@@ -61,9 +61,9 @@ pub(crate) enum Outcomes {
 }
 
 impl Operation {
-    pub(crate) fn new(verb: Verb, body: Bytes) -> Self {
+    pub(crate) fn new(operation_type: OperationType, body: Bytes) -> Self {
         Self {
-            verb,
+            operation_type,
             body,
             if_match: None,
         }
@@ -94,15 +94,18 @@ fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8
     for (position, (address, operation)) in operations.iter().enumerate() {
         body.extend_from_slice(if position == 0 { b"[" } else { b"," });
         body.extend_from_slice(br#"{"operationType":""#);
-        body.extend_from_slice(match operation.verb {
-            Verb::Create => b"Create\"",
-            Verb::Upsert => b"Upsert\"",
-            Verb::Replace => b"Replace\"",
-            Verb::Delete => b"Delete\"",
-            Verb::Patch => b"Patch\"",
-            Verb::Read => b"Read\"",
+        body.extend_from_slice(match operation.operation_type {
+            OperationType::Create => b"Create\"",
+            OperationType::Upsert => b"Upsert\"",
+            OperationType::Replace => b"Replace\"",
+            OperationType::Delete => b"Delete\"",
+            OperationType::Patch => b"Patch\"",
+            OperationType::Read => b"Read\"",
         });
-        let names_id = !matches!(operation.verb, Verb::Create | Verb::Upsert);
+        let names_id = !matches!(
+            operation.operation_type,
+            OperationType::Create | OperationType::Upsert
+        );
         let texts = [
             (
                 r#","partitionKey":"#,
@@ -128,7 +131,7 @@ fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8
     body
 }
 
-impl Channel {
+impl DocumentClient {
     pub(crate) async fn send_alone(
         &self,
         address: &Address,
@@ -140,13 +143,13 @@ impl Channel {
             address.key.value.clone(),
             address.id.clone(),
         );
-        let mut request = match operation.verb {
-            Verb::Create => CosmosOperation::create_item(item),
-            Verb::Upsert => CosmosOperation::upsert_item(item),
-            Verb::Replace => CosmosOperation::replace_item(item),
-            Verb::Delete => CosmosOperation::delete_item(item),
-            Verb::Patch => CosmosOperation::patch_item(item),
-            Verb::Read => CosmosOperation::read_item(item),
+        let mut request = match operation.operation_type {
+            OperationType::Create => CosmosOperation::create_item(item),
+            OperationType::Upsert => CosmosOperation::upsert_item(item),
+            OperationType::Replace => CosmosOperation::replace_item(item),
+            OperationType::Delete => CosmosOperation::delete_item(item),
+            OperationType::Patch => CosmosOperation::patch_item(item),
+            OperationType::Read => CosmosOperation::read_item(item),
         };
         if !operation.body.is_empty() {
             request = request.with_body(operation.body.to_vec());
@@ -154,13 +157,13 @@ impl Channel {
         if let Some(etag) = &operation.if_match {
             request = request.with_precondition(Precondition::if_match(etag.clone()));
         }
-        let (demand, (request, options)) = match operation.verb {
-            Verb::Read => (
-                Demand::Read(1),
-                self.sdk_read(request, &address.key.span, Freshness::BeforeWrite),
+        let (request_size, (request, options)) = match operation.operation_type {
+            OperationType::Read => (
+                RequestSize::Read(1),
+                self.sdk_read(request, &address.key.hash_range, Freshness::BeforeWrite),
             ),
             _ => (
-                Demand::Write {
+                RequestSize::Write {
                     items: 1,
                     bytes: operation.body.len(),
                 },
@@ -173,20 +176,20 @@ impl Channel {
                 .execute_singleton_operation(request, options),
         );
         let reply = self
-            .send_one(demand, async { sending.await.into() })
+            .send_one(request_size, async { sending.await.into() })
             .await?;
-        self.remember_write(&address.key.span, &reply);
+        self.remember_write(&address.key.hash_range, &reply);
         Ok(self.whole_outcome(&reply).await)
     }
 
     /// One request to one range, whose operations succeed or fail each by itself.
     pub(crate) async fn send_bulk(
         &self,
-        range: &Range,
+        range: &PartitionKeyRange,
         operations: &[(&Address, &Operation)],
     ) -> Result<Outcomes> {
         let body = batch_body(operations, true);
-        let demand = Demand::Write {
+        let request_size = RequestSize::Write {
             items: operations.len(),
             bytes: body.len(),
         };
@@ -198,20 +201,20 @@ impl Channel {
             ("x-ms-cosmos-batch-continue-on-error", "true".to_owned()),
         ]);
         let reply = self
-            .send_one(demand, self.post(true, range, headers, body.into()))
+            .send_one(request_size, self.post(true, range, headers, body.into()))
             .await?;
-        self.remember_write(&range.span, &reply);
+        self.remember_write(&range.hash_range, &reply);
         Ok(self.outcomes(&reply, operations.len()).await)
     }
 
     /// Operations on one partition key, which succeed or fail together.
     pub(crate) async fn send_transaction(
         &self,
-        key: &Key,
+        key: &PartitionKey,
         operations: &[(&Address, &Operation)],
     ) -> Result<Outcomes> {
         let body = batch_body(operations, false);
-        let demand = Demand::Write {
+        let request_size = RequestSize::Write {
             items: operations.len(),
             bytes: body.len(),
         };
@@ -226,9 +229,9 @@ impl Channel {
                 .execute_singleton_operation(request, options),
         );
         let reply = self
-            .send_one(demand, async { sending.await.into() })
+            .send_one(request_size, async { sending.await.into() })
             .await?;
-        self.remember_write(&key.span, &reply);
+        self.remember_write(&key.hash_range, &reply);
         Ok(self.outcomes(&reply, operations.len()).await)
     }
 

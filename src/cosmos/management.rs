@@ -17,7 +17,7 @@ use crate::error::{Error, Result, invalid, with_causes};
 use crate::options::key;
 
 const API_VERSION: &str = "2024-11-15";
-const LONGEST_OPERATION: Duration = Duration::from_secs(15 * 60);
+const MAX_OPERATION_TIME: Duration = Duration::from_secs(15 * 60);
 const RETRIES: usize = 5;
 
 pub(super) struct Management {
@@ -173,7 +173,7 @@ impl Management {
         let url =
             url.ok_or_else(|| failure(502, doing, "its progress is to be read on another host"))?;
         let started = Instant::now();
-        while started.elapsed() < LONGEST_OPERATION {
+        while started.elapsed() < MAX_OPERATION_TIME {
             tokio::time::sleep(retry_after(&response).unwrap_or(Duration::from_secs(1))).await;
             response = self.send(Method::Get, url.clone(), None, doing).await?;
             let progress = json_of(&response);
@@ -278,7 +278,7 @@ fn message_in(body: &Value) -> String {
 }
 
 fn failure(status: u16, doing: &str, reason: &str) -> Error {
-    let cure = match status {
+    let hint = match status {
         401 => ". Check account.tenantId and account.azureEnvironment",
         403 => {
             ". Give the identity the Azure role Cosmos DB Operator on the account, or Cosmos DB \
@@ -288,7 +288,7 @@ fn failure(status: u16, doing: &str, reason: &str) -> Error {
         _ => "",
     };
     let message =
-        format!("cannot {doing} through the management API: {reason} (status {status}){cure}");
+        format!("cannot {doing} through the management API: {reason} (status {status}){hint}");
     Error::Service {
         status,
         sub_status: 0,

@@ -8,10 +8,10 @@ use azure_data_cosmos_driver::error::status_codes::CLIENT_QUERY_PLAN_PRODUCED_EM
 use azure_data_cosmos_driver::models::{CosmosOperation, FeedRange, ItemReference};
 use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions, ThrottlingRetryOptions};
 
-use super::channel::{Channel, Freshness, with_page_size};
-use super::range::{Key, Span};
+use super::channel::{DocumentClient, Freshness, with_page_size};
+use super::range::{HashRange, PartitionKey};
 use super::reply::{Reply, Status};
-use super::throughput::Demand;
+use super::throughput::RequestSize;
 use crate::error::Result;
 use crate::json::documents::Documents;
 use crate::options::key;
@@ -19,15 +19,15 @@ use crate::options::key;
 #[derive(Debug, Clone)]
 pub(crate) enum Scope {
     /// A whole partition key: the cheapest target.
-    Key(Key),
-    Span(Span),
+    PartitionKey(PartitionKey),
+    HashRange(HashRange),
 }
 
 impl Scope {
-    pub(crate) fn span(&self) -> &Span {
+    pub(crate) fn hash_range(&self) -> &HashRange {
         match self {
-            Self::Key(key) => &key.span,
-            Self::Span(span) => span,
+            Self::PartitionKey(key) => &key.hash_range,
+            Self::HashRange(hash_range) => hash_range,
         }
     }
 }
@@ -41,8 +41,8 @@ pub(crate) struct Page {
 /// The SDK follows splits and merges and fails over between regions. It keeps its place when a
 /// request fails, so the same call is simply made again.
 pub(crate) struct Pages {
-    channel: Arc<Channel>,
-    span: Span,
+    client: Arc<DocumentClient>,
+    hash_range: HashRange,
     /// None if the SDK can tell that no key in the scope matches.
     plan: Option<Box<OperationPlan>>,
     options: OperationOptions,
@@ -53,26 +53,26 @@ pub(crate) struct Pages {
 
 impl Pages {
     pub(crate) async fn open(
-        channel: &Arc<Channel>,
+        client: &Arc<DocumentClient>,
         body: Vec<u8>,
         scope: &Scope,
         freshness: Freshness,
     ) -> Result<Self> {
-        let container = &channel.container;
+        let container = &client.container;
         let target = match scope {
-            Scope::Key(key) => FeedRange::for_partition(
+            Scope::PartitionKey(key) => FeedRange::for_partition(
                 key.value.clone(),
                 container.reference.partition_key_definition(),
             ),
-            Scope::Span(span) => span.feed_range()?,
+            Scope::HashRange(hash_range) => hash_range.feed_range()?,
         };
         let query =
             CosmosOperation::query_items(container.reference.clone(), Some(target)).with_body(body);
-        let (query, options) = channel.sdk_read(query, scope.span(), freshness);
+        let (query, options) = client.sdk_read(query, scope.hash_range(), freshness);
         let plan_options = PlanOptions::default()
             .with_max_fan_out(u32::MAX)
             .with_max_buffered_query_window(u64::MAX);
-        let mut retry = channel.retry();
+        let mut retry = client.retry();
         let plan = loop {
             let reply = match container
                 .driver
@@ -85,14 +85,14 @@ impl Pages {
                 }
                 Err(error) => Reply::from(error),
             };
-            if !channel.again(&mut retry, &reply).await {
+            if !client.again(&mut retry, &reply).await {
                 return Err(reply.error(&format!("query {}", container.location)));
             }
         };
-        let (channel, span) = (Arc::clone(channel), scope.span().clone());
+        let (client, hash_range) = (Arc::clone(client), scope.hash_range().clone());
         Ok(Self {
-            channel,
-            span,
+            client,
+            hash_range,
             plan,
             options,
             can_resume: true,
@@ -104,21 +104,27 @@ impl Pages {
     /// For a query whose ranges the SDK merges. It does not promise to keep its place in one
     /// after an error, so it does the retrying itself, and an error that it returns is final.
     pub(crate) async fn open_merging(
-        channel: &Arc<Channel>,
+        client: &Arc<DocumentClient>,
         body: Vec<u8>,
-        span: Span,
+        hash_range: HashRange,
     ) -> Result<Self> {
-        let mut pages = Self::open(channel, body, &Scope::Span(span), Freshness::Chosen).await?;
+        let mut pages = Self::open(
+            client,
+            body,
+            &Scope::HashRange(hash_range),
+            Freshness::Chosen,
+        )
+        .await?;
         let mut throttling = ThrottlingRetryOptions::default();
         throttling.max_retry_count = Some(u32::MAX);
-        let longest_wait = channel
+        let max_wait = client
             .options
             .number(key::MAX_THROTTLE_WAIT)
             .unwrap_or(u32::MAX.into());
-        throttling.max_retry_wait_time = Some(Duration::from_secs(longest_wait));
+        throttling.max_retry_wait_time = Some(Duration::from_secs(max_wait));
         pages.options.throttling_retry_options = Some(throttling);
         // It does not pause between these, so they cannot be endless.
-        let retries = channel.options.count(key::READ_RETRIES).min(1000);
+        let retries = client.options.count(key::READ_RETRIES).min(1000);
         pages.options.max_failover_retry_count = u32::try_from(retries).ok();
         pages.can_resume = false;
         Ok(pages)
@@ -126,13 +132,13 @@ impl Pages {
 
     /// The next page, which may be empty, of at most `most` documents.
     pub(crate) async fn next(&mut self, most: usize) -> Result<Option<Page>> {
-        let (channel, container) = (&self.channel, &self.channel.container);
+        let (client, container) = (&self.client, &self.client.container);
         let Some(plan) = &mut self.plan else {
             return Ok(None);
         };
-        let mut retry = channel.retry();
+        let mut retry = client.retry();
         let reply = loop {
-            let size = channel.page_size(most);
+            let size = client.page_size(most);
             let options = with_page_size(&self.options, size);
             let request = async {
                 let page = container
@@ -141,15 +147,15 @@ impl Pages {
                     .await;
                 page.transpose().map(Reply::from)
             };
-            let demand = if self.expects_more {
-                Demand::Read(size)
+            let request_size = if self.expects_more {
+                RequestSize::Read(size)
             } else {
-                Demand::Unlikely
+                RequestSize::Unlikely
             };
-            let Some(reply) = channel.send(demand, request).await? else {
+            let Some(reply) = client.send(request_size, request).await? else {
                 return Ok(None);
             };
-            if !self.can_resume || !channel.again(&mut retry, &reply).await {
+            if !self.can_resume || !client.again(&mut retry, &reply).await {
                 break reply;
             }
         };
@@ -160,7 +166,7 @@ impl Pages {
         self.expects_more = reply.headers.continuation.is_some();
         let documents = reply.documents();
         Ok(Some(Page {
-            count: channel.received(&reply, &documents, &self.span)?,
+            count: client.received(&reply, &documents, &self.hash_range)?,
             documents,
         }))
     }
@@ -187,7 +193,7 @@ pub(crate) fn is_addressable(id: &str) -> bool {
         && !id.trim_matches('.').is_empty()
 }
 
-impl Channel {
+impl DocumentClient {
     pub(super) fn page_size(&self, most: usize) -> usize {
         self.pacer
             .page_size(most.min(self.options.count(key::PAGE_SIZE)))
@@ -195,12 +201,12 @@ impl Channel {
     }
 
     /// A point read: a page of one document, or of none.
-    pub(crate) async fn read_document(&self, key: &Key, id: &str) -> Result<Page> {
+    pub(crate) async fn read_document(&self, key: &PartitionKey, id: &str) -> Result<Page> {
         let container = &self.container;
         let item = ItemReference::from_name(&container.reference, key.value.clone(), id.to_owned());
         let (read, options) = self.sdk_read(
             CosmosOperation::read_item(item),
-            &key.span,
+            &key.hash_range,
             Freshness::Chosen,
         );
         let mut retry = self.retry();
@@ -211,7 +217,7 @@ impl Channel {
                     .execute_singleton_operation(read.clone(), options.clone()),
             );
             let reply = self
-                .send_one(Demand::Read(1), async { request.await.into() })
+                .send_one(RequestSize::Read(1), async { request.await.into() })
                 .await?;
             if !self.again(&mut retry, &reply).await {
                 break reply;
@@ -224,7 +230,7 @@ impl Channel {
             _ => return Err(reply.error(&format!("read {}", container.location))),
         });
         Ok(Page {
-            count: self.received(&reply, &documents, &key.span)?,
+            count: self.received(&reply, &documents, &key.hash_range)?,
             documents,
         })
     }

@@ -3,7 +3,8 @@
 use std::fmt;
 
 use azure_data_cosmos_driver::models::{
-    EffectivePartitionKey, FeedRange, PartitionKey, PartitionKeyDefinition, PartitionKeyValue,
+    EffectivePartitionKey, FeedRange, PartitionKey as SdkPartitionKey, PartitionKeyDefinition,
+    PartitionKeyValue,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -13,27 +14,27 @@ use crate::options::key;
 
 /// Effective partition keys from `min`, up to but not including `max`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Span {
+pub(crate) struct HashRange {
     pub(super) min: EffectivePartitionKey,
     pub(super) max: EffectivePartitionKey,
 }
 
 /// A physical partition.
 #[derive(Debug, Clone)]
-pub(crate) struct Range {
+pub(crate) struct PartitionKeyRange {
     pub(crate) id: String,
-    pub(crate) span: Span,
+    pub(crate) hash_range: HashRange,
 }
 
 /// A partition key value, or the first levels of one.
 #[derive(Debug, Clone)]
-pub(crate) struct Key {
-    pub(super) value: PartitionKey,
+pub(crate) struct PartitionKey {
+    pub(super) value: SdkPartitionKey,
     /// For a whole key, `min` and `max` are both its hash.
-    pub(crate) span: Span,
+    pub(crate) hash_range: HashRange,
 }
 
-impl Key {
+impl PartitionKey {
     /// An object stands for a missing level.
     pub(crate) fn new(levels: Vec<Value>, definition: &PartitionKeyDefinition) -> Result<Self> {
         let unusable = |error| Error::Data(format!("the partition key is unusable: {error}"));
@@ -49,17 +50,17 @@ impl Key {
             .map(level)
             .collect::<Result<_, _>>()
             .map_err(unusable)?;
-        let value = PartitionKey::try_from(levels).map_err(unusable)?;
+        let value = SdkPartitionKey::try_from(levels).map_err(unusable)?;
         let range = FeedRange::for_partition(value.clone(), definition);
-        let span = Span {
+        let hash_range = HashRange {
             min: range.min_inclusive().clone(),
             max: range.max_exclusive().clone(),
         };
-        Ok(Self { value, span })
+        Ok(Self { value, hash_range })
     }
 }
 
-impl Span {
+impl HashRange {
     pub(crate) const ALL: Self = Self {
         min: EffectivePartitionKey::MIN,
         max: EffectivePartitionKey::MAX,
@@ -81,11 +82,12 @@ impl Span {
     pub(crate) fn find_in<T>(
         &self,
         sorted: &[T],
-        span: impl Fn(&T) -> &Self,
+        hash_range: impl Fn(&T) -> &Self,
     ) -> std::ops::Range<usize> {
-        let first = sorted.partition_point(|item| span(item).max <= self.min);
-        let end =
-            sorted.partition_point(|item| span(item).min < self.max || span(item).min <= self.min);
+        let first = sorted.partition_point(|item| hash_range(item).max <= self.min);
+        let end = sorted.partition_point(|item| {
+            hash_range(item).min < self.max || hash_range(item).min <= self.min
+        });
         first..end.max(first)
     }
 
@@ -103,9 +105,9 @@ impl Span {
                 min: bound(min)?,
                 max: bound(max)?,
             })
-            .filter(|span| span.min < span.max)
+            .filter(|hash_range| hash_range.min < hash_range.max)
         };
-        let spans = text.split(',').map(|entry| {
+        let hash_ranges = text.split(',').map(|entry| {
             parse(entry).ok_or_else(|| {
                 invalid!(
                     "option {} takes hexadecimal min-max pairs, such as '-20,30-FF', not '{}'",
@@ -114,17 +116,19 @@ impl Span {
                 )
             })
         });
-        Ok(Self::union(spans.collect::<Result<_>>()?))
+        Ok(Self::union(hash_ranges.collect::<Result<_>>()?))
     }
 
     /// The fewest spans that cover the same keys, in order.
-    pub(crate) fn union(mut spans: Vec<Self>) -> Vec<Self> {
-        spans.sort();
+    pub(crate) fn union(mut hash_ranges: Vec<Self>) -> Vec<Self> {
+        hash_ranges.sort();
         let mut merged: Vec<Self> = Vec::new();
-        for span in spans {
+        for hash_range in hash_ranges {
             match merged.last_mut() {
-                Some(last) if span.min <= last.max => last.max = span.max.max(last.max.clone()),
-                _ => merged.push(span),
+                Some(last) if hash_range.min <= last.max => {
+                    last.max = hash_range.max.max(last.max.clone())
+                }
+                _ => merged.push(hash_range),
             }
         }
         merged
@@ -134,32 +138,37 @@ impl Span {
     ///
     /// The cuts are the hashes of made-up keys, so they are valid under every hash version.
     pub(crate) fn subdivide(
-        spans: &[Self],
+        hash_ranges: &[Self],
         wanted: usize,
         definition: &PartitionKeyDefinition,
     ) -> Result<Vec<Self>> {
-        let mut inside: Vec<Vec<EffectivePartitionKey>> = vec![Vec::new(); spans.len()];
+        let mut inside: Vec<Vec<EffectivePartitionKey>> = vec![Vec::new(); hash_ranges.len()];
         for number in 0..(64 * wanted).max(4096) {
-            let hash = Key::new(vec![number.into()], definition)?.span.min;
-            let at = spans.partition_point(|span| span.max <= hash);
-            if spans.get(at).is_some_and(|span| span.min < hash) {
+            let hash = PartitionKey::new(vec![number.into()], definition)?
+                .hash_range
+                .min;
+            let at = hash_ranges.partition_point(|hash_range| hash_range.max <= hash);
+            if hash_ranges
+                .get(at)
+                .is_some_and(|hash_range| hash_range.min < hash)
+            {
                 inside[at].push(hash);
             }
         }
-        let mut parts = vec![1; spans.len()];
-        for _ in spans.len()..wanted {
-            let can_be_cut = (0..spans.len()).filter(|at| parts[*at] < inside[*at].len());
+        let mut parts = vec![1; hash_ranges.len()];
+        for _ in hash_ranges.len()..wanted {
+            let can_be_cut = (0..hash_ranges.len()).filter(|at| parts[*at] < inside[*at].len());
             if let Some(widest) = can_be_cut.max_by_key(|at| inside[*at].len() / parts[*at]) {
                 parts[widest] += 1;
             }
         }
         let mut pieces = Vec::new();
-        for ((span, mut hashes), parts) in spans.iter().zip(inside).zip(parts) {
+        for ((hash_range, mut hashes), parts) in hash_ranges.iter().zip(inside).zip(parts) {
             hashes.sort();
-            let mut min = span.min.clone();
+            let mut min = hash_range.min.clone();
             for max in (1..parts)
                 .map(|part| &hashes[part * hashes.len() / parts])
-                .chain([&span.max])
+                .chain([&hash_range.max])
             {
                 pieces.push(Self {
                     min: std::mem::replace(&mut min, max.clone()),
@@ -172,7 +181,7 @@ impl Span {
 }
 
 /// As `partitioning.feedRangeFilter` takes it.
-impl fmt::Display for Span {
+impl fmt::Display for HashRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Trailing zero bytes do not change a bound.
         let short =

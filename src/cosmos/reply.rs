@@ -34,7 +34,7 @@ impl Status {
     }
 
     /// The same request may succeed later.
-    pub(crate) fn is_passing(self) -> bool {
+    pub(crate) fn is_transient(self) -> bool {
         match self {
             // From 20000 on, a sub-status is the SDK's own: here, a reply that it cannot use.
             Self(500, sub_status) => sub_status < 20000,
@@ -184,8 +184,8 @@ impl Reply {
     pub(super) fn error(&self, doing: &str) -> Error {
         let Status(status, sub_status) = self.status;
         let mut message = format!("cannot {doing}: {} (status {})", self.reason(), self.status);
-        if let Some(cure) = cure(self.status) {
-            message = format!("{message}. {cure}");
+        if let Some(hint) = hint(self.status) {
+            message = format!("{message}. {hint}");
         }
         let activity_id = self
             .headers
@@ -230,7 +230,7 @@ pub(super) fn reason_in(body: &[u8]) -> String {
     }
 }
 
-fn cure(status: Status) -> Option<&'static str> {
+fn hint(status: Status) -> Option<&'static str> {
     Some(match status {
         Status(401 | 403, 5202) => "The account has turned keys off: sign in with auth.type",
         Status(401, 20000..) => "Check auth.type and the options that go with it",

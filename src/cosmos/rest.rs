@@ -242,7 +242,7 @@ impl Rest {
                     tokens.get_token(&[DATA_SCOPE], None).await?.token.secret()
                 )
             }
-            Credential::Key(secret) => {
+            Credential::AccountKey(secret) => {
                 let (kind, link) = path.split_last().unwrap_or((&"", &[]));
                 let verb = method.as_str().to_lowercase();
                 let signed = format!(

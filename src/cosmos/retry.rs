@@ -16,8 +16,8 @@ pub(crate) fn backoff(failures: usize) -> Duration {
 /// The retries of one request that is safe to repeat.
 #[derive(Debug, Clone)]
 pub(super) struct Retry {
-    most_failures: usize,
-    longest_throttling: Option<Duration>,
+    max_failures: usize,
+    max_throttle_wait: Option<Duration>,
     failures: usize,
     throttlings: usize,
     throttled: Duration,
@@ -27,8 +27,8 @@ pub(super) struct Retry {
 impl Retry {
     pub(super) fn new(options: &CosmosOptions) -> Self {
         Self {
-            most_failures: options.count(key::READ_RETRIES),
-            longest_throttling: options
+            max_failures: options.count(key::READ_RETRIES),
+            max_throttle_wait: options
                 .number(key::MAX_THROTTLE_WAIT)
                 .map(Duration::from_secs),
             failures: 0,
@@ -39,7 +39,7 @@ impl Retry {
     }
 
     pub(super) fn at_most(mut self, failures: usize) -> Self {
-        self.most_failures = self.most_failures.min(failures);
+        self.max_failures = self.max_failures.min(failures);
         self
     }
 
@@ -53,7 +53,7 @@ impl Retry {
             let pause = pause.max(Duration::from_millis(1));
             self.throttled += pause;
             if self
-                .longest_throttling
+                .max_throttle_wait
                 .is_some_and(|longest| self.throttled > longest)
             {
                 return false;
@@ -65,7 +65,7 @@ impl Retry {
         if reply.status.0 == 401 && !std::mem::replace(&mut self.has_renewed_token, true) {
             return client.forget_token().await;
         }
-        if !reply.status.is_passing() || self.failures >= self.most_failures {
+        if !reply.status.is_transient() || self.failures >= self.max_failures {
             return false;
         }
         self.failures += 1;

@@ -8,11 +8,11 @@ use std::sync::Mutex;
 use azure_data_cosmos_driver::models::SessionToken;
 
 use super::container::Container;
-use super::range::Span;
+use super::range::HashRange;
 use crate::lock::lock;
 
 /// By account and container, then by the range that was written.
-type Written = HashMap<(String, String), HashMap<Span, SessionToken>>;
+type Written = HashMap<(String, String), HashMap<HashRange, SessionToken>>;
 
 #[derive(Debug, Default)]
 pub(super) struct SessionTokens(Mutex<Written>);
@@ -25,15 +25,16 @@ fn identity(container: &Container) -> (String, String) {
 }
 
 impl SessionTokens {
-    pub(super) fn record(&self, container: &Container, written: &Span, token: &SessionToken) {
+    pub(super) fn record(&self, container: &Container, written: &HashRange, token: &SessionToken) {
         let ranges = container.ranges();
-        let Some(range) = ranges[written.find_in(&ranges, |range| &range.span)].first() else {
+        let Some(range) = ranges[written.find_in(&ranges, |range| &range.hash_range)].first()
+        else {
             return;
         };
-        self.keep(identity(container), &range.span, token);
+        self.keep(identity(container), &range.hash_range, token);
     }
 
-    fn keep(&self, container: (String, String), range: &Span, token: &SessionToken) {
+    fn keep(&self, container: (String, String), range: &HashRange, token: &SessionToken) {
         let mut all = lock(&self.0);
         let kept = all.entry(container).or_default().entry(range.clone());
         kept.and_modify(|kept| *kept = kept.merge(token).unwrap_or_else(|_| token.clone()))
@@ -41,10 +42,14 @@ impl SessionTokens {
     }
 
     /// The tokens of the ranges that a read touches.
-    pub(super) fn covering(&self, container: &Container, read: &Span) -> Option<String> {
+    pub(super) fn covering(&self, container: &Container, read: &HashRange) -> Option<String> {
         let all = lock(&self.0);
         let touched = all.get(&identity(container))?.iter();
-        let touched = touched.filter(|(span, _)| !read.find_in(&[*span], |span| span).is_empty());
+        let touched = touched.filter(|(hash_range, _)| {
+            !read
+                .find_in(&[*hash_range], |hash_range| hash_range)
+                .is_empty()
+        });
         let tokens: Vec<&str> = touched.map(|(_, token)| token.as_str()).collect();
         let (first, rest) = tokens.split_first()?;
         let merged =
@@ -56,22 +61,22 @@ impl SessionTokens {
 #[cfg(feature = "distributed")]
 impl super::account::CosmosAccount {
     /// The tokens of our writes to a container, for a worker to read them with.
-    pub(crate) fn session_tokens(&self, rid: &str) -> Vec<(Span, String)> {
+    pub(crate) fn session_tokens(&self, rid: &str) -> Vec<(HashRange, String)> {
         let all = lock(&self.pool.session_tokens.0);
         let tokens = all
             .get(&(self.endpoint().to_owned(), rid.to_owned()))
             .into_iter()
             .flatten();
         tokens
-            .map(|(span, token)| (span.clone(), token.as_str().to_owned()))
+            .map(|(hash_range, token)| (hash_range.clone(), token.as_str().to_owned()))
             .collect()
     }
 
-    pub(crate) fn adopt_session_tokens(&self, rid: &str, tokens: &[(Span, String)]) {
-        for (span, token) in tokens {
+    pub(crate) fn adopt_session_tokens(&self, rid: &str, tokens: &[(HashRange, String)]) {
+        for (hash_range, token) in tokens {
             self.pool.session_tokens.keep(
                 (self.endpoint().to_owned(), rid.to_owned()),
-                span,
+                hash_range,
                 &SessionToken::new(token.clone()),
             );
         }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::lock::lock;
 
 #[derive(Debug, Default)]
-pub(crate) struct Statement {
+pub(crate) struct StatementState {
     milli_ru: AtomicU64,
     /// By subject.
     warnings: Mutex<BTreeMap<String, String>>,
@@ -19,7 +19,7 @@ pub(crate) struct Statement {
     share: OnceLock<f64>,
 }
 
-impl Statement {
+impl StatementState {
     #[cfg(feature = "distributed")]
     pub(crate) fn on_a_worker() -> Self {
         Self {

@@ -19,19 +19,19 @@ use tokio::sync::OnceCell;
 
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::{Container, Location};
-use crate::cosmos::range::Span;
-use crate::cosmos::statement::Statement;
+use crate::cosmos::range::HashRange;
+use crate::cosmos::statement::StatementState;
 use crate::error::invalid;
 use crate::json::decode::{Output, Source};
 use crate::json::path::Path;
 use crate::lock::lock;
-use crate::options::{CosmosOptions, Key, key};
+use crate::options::{CosmosOptions, OptionKey, key};
 use crate::query::aggregate::Measure;
 use crate::query::custom::CustomQuery;
 use crate::query::predicate::Predicate;
 use crate::scan::aggregate::Aggregation;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::spec::{Estimate, Layout, Mode, Scan, Target};
+use crate::scan::spec::{Estimate, Layout, Scan, ScanMode, Target};
 use crate::scan::top_k::TopK;
 
 /// Both sides must have the same. It changes whenever `Message` or its meaning does.
@@ -39,7 +39,7 @@ const VERSION: u8 = 2;
 const MAGIC: &[u8] = b"cosmos-scan";
 
 /// The options that travel. A worker takes no others from a plan.
-const SHIPPED: [&[Key]; 4] = [
+const SHIPPED: [&[OptionKey]; 4] = [
     key::STATEMENT,
     key::READING,
     key::THROUGHPUT_CONTROL,
@@ -55,7 +55,7 @@ struct Message {
     options: Vec<(String, String)>,
     guards_write: bool,
     /// They let the workers see what the session has written.
-    session_tokens: Vec<(Span, String)>,
+    session_tokens: Vec<(HashRange, String)>,
     table_schema: String,
     is_schema_complete: bool,
     sources: Vec<Source>,
@@ -126,7 +126,7 @@ impl Codec {
             ));
         }
         shipped.guards_write = message.guards_write;
-        account.options = account.options.overlaid(&shipped);
+        account.options = account.options.merge(&shipped);
         account.adopt_session_tokens(&message.rid, &message.session_tokens);
         let identity = (
             message.endpoint.clone(),
@@ -153,21 +153,21 @@ impl Codec {
             .map(|(source, field)| Output { source, field })
             .collect();
         let mode = match message.mode {
-            ModeMessage::Rows => Mode::Rows,
-            ModeMessage::TopK(top_k) => Mode::TopK(top_k),
+            ModeMessage::Rows => ScanMode::Rows,
+            ModeMessage::TopK(top_k) => ScanMode::TopK(top_k),
             ModeMessage::Custom(text) => {
-                Mode::Custom(Arc::new(CustomQuery::parse(key::CUSTOM_QUERY.name, &text)?))
+                ScanMode::Custom(Arc::new(CustomQuery::parse(key::CUSTOM_QUERY.name, &text)?))
             }
             ModeMessage::Aggregate { measures, schema } => {
                 let time = crate::json::Rules::new(&target.account.options).time;
-                Mode::Aggregate(
+                ScanMode::Aggregate(
                     Aggregation::new(&measures, decode_schema(&schema)?, &outputs, time)
                         .ok_or_else(|| damaged("its aggregates"))?,
                 )
             }
         };
         Ok(Scan {
-            sieve: None,
+            type_split: None,
             table_schema: decode_schema(&message.table_schema)?,
             is_schema_complete: message.is_schema_complete,
             predicate: Arc::new(message.predicate),
@@ -226,13 +226,13 @@ impl PhysicalExtensionCodec for Codec {
             predicate: Predicate::clone(&scan.predicate),
             limit: scan.limit,
             mode: match &scan.mode {
-                Mode::Rows => ModeMessage::Rows,
-                Mode::TopK(top_k) => ModeMessage::TopK(top_k.clone()),
-                Mode::Aggregate(partial) => ModeMessage::Aggregate {
+                ScanMode::Rows => ModeMessage::Rows,
+                ScanMode::TopK(top_k) => ModeMessage::TopK(top_k.clone()),
+                ScanMode::Aggregate(partial) => ModeMessage::Aggregate {
                     measures: partial.measures.to_vec(),
                     schema: encode_schema(&partial.schema)?,
                 },
-                Mode::Custom(query) => ModeMessage::Custom(query.text.clone()),
+                ScanMode::Custom(query) => ModeMessage::Custom(query.text.clone()),
             },
             layout: Layout::clone(&scan.layout),
             share: scan.share,
@@ -266,7 +266,7 @@ impl PhysicalExtensionCodec for Codec {
         let filters = filters
             .iter()
             .map(|filter| converter.proto_to_physical_expr(&decode(filter)?, &schema, &decoding));
-        if let Some(statement) = context.session_config().get_extension::<Statement>() {
+        if let Some(statement) = context.session_config().get_extension::<StatementState>() {
             statement.limit_to_share(message.share);
         }
         Ok(Arc::new(CosmosScanExec::new(

@@ -11,7 +11,7 @@ use datafusion_distributed::{
 
 use crate::options::{CosmosOptions, key};
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::partitioning::deal;
+use crate::scan::partitioning::distribute;
 use crate::scan::spec::{Layout, Scan};
 
 /// The engine lowers it to the number of workers.
@@ -47,16 +47,16 @@ fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPl
     let Layout {
         partitions, ranges, ..
     } = whole.scan.layout.as_ref();
-    let spans = partitions.concat();
+    let hash_ranges = partitions.concat();
     // The engine wants as many partitions in every task, so some may be empty.
     let (total, partitions) = (
-        spans.len(),
-        partitions.len().min(spans.len().div_ceil(tasks)),
+        hash_ranges.len(),
+        partitions.len().min(hash_ranges.len().div_ceil(tasks)),
     );
-    let part = |spans: Vec<_>| {
-        let share = spans.len().max(1) as f64 / total.max(1) as f64;
+    let part = |hash_ranges: Vec<_>| {
+        let share = hash_ranges.len().max(1) as f64 / total.max(1) as f64;
         let layout = Arc::new(Layout {
-            partitions: deal(spans, partitions),
+            partitions: distribute(hash_ranges, partitions),
             ranges: *ranges,
             point_reads: 0,
         });
@@ -68,7 +68,10 @@ fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPl
         scale_rates(&mut scan.target.account.options, share)?;
         Ok(Arc::new(CosmosScanExec::new(scan, whole.runtime_filters.clone())?) as _)
     };
-    deal(spans, tasks).into_iter().map(part).collect()
+    distribute(hash_ranges, tasks)
+        .into_iter()
+        .map(part)
+        .collect()
 }
 
 /// Under global control the workers find their shares themselves, as any other processes do.

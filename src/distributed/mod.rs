@@ -58,7 +58,7 @@ impl CosmosSession {
             .with_distributed_planner()
             .with_query_planner(Arc::new(Distribute {
                 local,
-                meter: Arc::clone(&self.origin.pool.meter),
+                meter: Arc::clone(&self.table_context.pool.meter),
             }))
             .build();
         state.config_mut().set_extension(Arc::new(Workers(urls)));

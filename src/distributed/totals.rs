@@ -13,11 +13,11 @@ use datafusion_distributed::{
 };
 
 use crate::cosmos::usage::Meter;
-use crate::scan::epilogue::{Epilogue, followed_by};
 use crate::scan::metrics::{absorb_relayed, statement_of};
+use crate::scan::on_completion::{OnCompletion, followed_by};
 
 /// A worker sends its metrics as its task ends. One that was never asked for a row sends none.
-const PATIENCE: Duration = Duration::from_secs(2);
+const METRICS_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) fn with_totals(
     plan: Arc<dyn ExecutionPlan>,
@@ -48,7 +48,7 @@ struct Totals {
 }
 
 #[async_trait]
-impl Epilogue for Totals {
+impl OnCompletion for Totals {
     fn name(&self) -> &'static str {
         "CosmosTotalsExec"
     }
@@ -61,7 +61,7 @@ impl Epilogue for Totals {
             Arc::clone(distributed),
             DistributedMetricsFormat::Aggregated,
         );
-        let Ok(Ok(gathered)) = tokio::time::timeout(PATIENCE, gathering).await else {
+        let Ok(Ok(gathered)) = tokio::time::timeout(METRICS_TIMEOUT, gathering).await else {
             tracing::warn!(
                 "not every worker reported its cost, so the workers' RU and warnings are left out"
             );

@@ -16,7 +16,7 @@ use tonic::transport::server::TcpIncoming;
 use super::codec::Codec;
 use super::{TOKEN_HEADER, token_headers};
 use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::statement::Statement;
+use crate::cosmos::statement::StatementState;
 use crate::error::invalid;
 use crate::session::item_identity;
 
@@ -91,7 +91,7 @@ impl CosmosWorker {
                     .with_distributed_user_codec(self.codec.clone())
                     .with_distributed_passthrough_headers(self.token.clone())?;
                 let config = builder.config().get_or_insert_default();
-                config.set_extension(Arc::new(Statement::on_a_worker()));
+                config.set_extension(Arc::new(StatementState::on_a_worker()));
                 crate::session::allow_large_joins(config.options_mut());
                 Ok(builder.build())
             };

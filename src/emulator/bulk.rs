@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::gateway::Gateway;
 use super::message::{Request, Response};
-use crate::cosmos::range::{Key, Span};
+use crate::cosmos::range::{HashRange, PartitionKey};
 
 const MAX_OPERATIONS: usize = 100;
 const MAX_BYTES: usize = 2 * 1024 * 1024;
@@ -42,7 +42,7 @@ impl Gateway {
         if operations.len() > MAX_OPERATIONS {
             return Response::error(400, "a batch takes at most 100 operations");
         }
-        let (span, definition) = match self.target(database, container, request).await {
+        let (hash_range, definition) = match self.target(database, container, request).await {
             Ok(target) => target,
             Err(response) => return response,
         };
@@ -50,9 +50,14 @@ impl Gateway {
         for operation in &operations {
             let key = serde_json::from_str(&operation.partition_key)
                 .ok()
-                .and_then(|levels| Key::new(levels, &definition).ok());
+                .and_then(|levels| PartitionKey::new(levels, &definition).ok());
             let response = match (key, operation.as_request(request)) {
-                (Some(key), Some(_)) if key.span.find_in(&[&span], |span| span).is_empty() => {
+                (Some(key), Some(_))
+                    if key
+                        .hash_range
+                        .find_in(&[&hash_range], |hash_range| hash_range)
+                        .is_empty() =>
+                {
                     Response::error(400, "the key does not belong to this range")
                 }
                 (Some(_), Some(request)) => self.pass_on(&request).await,
@@ -91,7 +96,7 @@ impl Gateway {
         database: &str,
         container: &str,
         request: &Request,
-    ) -> Result<(Span, PartitionKeyDefinition), Response> {
+    ) -> Result<(HashRange, PartitionKeyDefinition), Response> {
         let described = self
             .pass_on(&Request::new(
                 Method::Get,
@@ -118,7 +123,7 @@ impl Gateway {
             Response::error(410, "the range is gone").with("x-ms-substatus", 1002)
         })?;
         Ok((
-            Span::new(range.min_inclusive, range.max_exclusive),
+            HashRange::new(range.min_inclusive, range.max_exclusive),
             definition,
         ))
     }

@@ -15,10 +15,10 @@ use url::Url;
 use super::settings::FeedSettings;
 use crate::cosmos::changes::{Mode, Position, Start};
 use crate::cosmos::container::Container;
-use crate::cosmos::range::Span;
+use crate::cosmos::range::HashRange;
 use crate::error::{Error, Result};
 use crate::options::{CosmosOptions, key};
-use crate::scan::partitioning::wanted_spans;
+use crate::scan::partitioning::selected_hash_ranges;
 
 const FORMAT_VERSION: u64 = 1;
 /// Room for a hundred thousand ranges.
@@ -55,7 +55,7 @@ impl Checkpoint {
         options: &CosmosOptions,
     ) -> Result<Self> {
         let settings = FeedSettings::new(options)?;
-        let spans = wanted_spans(options)?;
+        let hash_ranges = selected_hash_ranges(options)?;
         let saved = match folder {
             Some(folder) => folder.read().await?.map(|saved| (folder, saved)),
             None => None,
@@ -68,17 +68,20 @@ impl Checkpoint {
                 container_rid: container.rid().to_owned(),
                 mode: settings.mode,
                 start: settings.start,
-                positions: spans
+                positions: hash_ranges
                     .into_iter()
-                    .map(|span| Position { span, etag: None })
+                    .map(|hash_range| Position {
+                        hash_range,
+                        etag: None,
+                    })
                     .collect(),
                 generation: 0,
             });
         };
-        let mut covered: Vec<Span> = saved
+        let mut covered: Vec<HashRange> = saved
             .positions
             .iter()
-            .map(|position| position.span.clone())
+            .map(|position| position.hash_range.clone())
             .collect();
         covered.sort();
         let flaw = if saved.container_rid != container.rid() {
@@ -91,7 +94,7 @@ impl Checkpoint {
         } else if covered
             .windows(2)
             .any(|pair| pair[0].intersection(&pair[1]).is_some())
-            || Span::union(covered) != spans
+            || HashRange::union(covered) != hash_ranges
         {
             "is damaged, or was made with another partitioning.feedRangeFilter".to_owned()
         } else {
@@ -105,10 +108,10 @@ impl Checkpoint {
         let parts = |position: &Position| {
             let etag = position.etag.clone();
             container
-                .parts(&position.span)
+                .parts(&position.hash_range)
                 .into_iter()
-                .map(move |(span, _)| Position {
-                    span,
+                .map(move |(hash_range, _)| Position {
+                    hash_range,
                     etag: etag.clone(),
                 })
         };
@@ -121,7 +124,7 @@ impl Checkpoint {
         folder: Option<&Folder>,
         mut positions: Vec<Position>,
     ) -> Result<()> {
-        positions.sort_by(|a, b| a.span.cmp(&b.span));
+        positions.sort_by(|a, b| a.hash_range.cmp(&b.hash_range));
         if positions == self.positions {
             return Ok(());
         }

@@ -10,8 +10,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 
-use super::exec::{CosmosChangeFeedExec, Run};
-use crate::scan::epilogue::{Epilogue, followed_by};
+use super::exec::{CosmosChangeFeedExec, FeedRead};
+use crate::scan::on_completion::{OnCompletion, followed_by};
 
 /// Makes the uses of one feed in a finished plan read the same changes and, if `commits`, puts the
 /// node that moves their checkpoints at its root.
@@ -49,7 +49,7 @@ pub(crate) fn bind_feeds(
 }
 
 /// One for each use.
-fn runs_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<Run>>> {
+fn runs_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<FeedRead>>> {
     let mut runs = Vec::new();
     plan.apply(|node| {
         runs.extend(
@@ -65,7 +65,7 @@ fn runs_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<Run>>> {
 struct Commit;
 
 #[async_trait]
-impl Epilogue for Commit {
+impl OnCompletion for Commit {
     /// The shell knows a statement that moves a checkpoint by this name.
     fn name(&self) -> &'static str {
         "CosmosCommitExec"

@@ -27,7 +27,7 @@ use super::read::{self, Reached};
 use super::settings::FeedSettings;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::changes::Position;
-use crate::cosmos::channel::Channel;
+use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::container::Container;
 use crate::cosmos::pages::Page;
 use crate::error::invalid;
@@ -37,13 +37,13 @@ use crate::lock::lock;
 use crate::options::key;
 use crate::scan::exec::display;
 use crate::scan::metrics::{NodeMetrics, READ_COUNTERS};
-use crate::scan::partitioning::deal;
+use crate::scan::partitioning::distribute;
 use crate::scan::prefetch::prefetched;
 use crate::scan::reader::decode;
 
 /// One statement's read of one feed.
 #[derive(Debug)]
-pub(crate) struct Run {
+pub(crate) struct FeedRead {
     account: CosmosAccount,
     container: Arc<Container>,
     settings: FeedSettings,
@@ -61,7 +61,7 @@ struct Part {
     kept: OnceCell<(Vec<Page>, MemoryReservation)>,
 }
 
-impl Run {
+impl FeedRead {
     pub(crate) fn new(
         account: CosmosAccount,
         container: &Arc<Container>,
@@ -77,7 +77,7 @@ impl Run {
         // Under a cap, one partition shares it out, and a different range goes first each time.
         let first = from.generation as usize % positions.len().max(1);
         positions.rotate_left(first);
-        let partitions = settings.most_changes.map_or(
+        let partitions = settings.max_changes.map_or(
             positions
                 .len()
                 .min(account.options.count(key::MAX_CONCURRENCY)),
@@ -88,7 +88,10 @@ impl Run {
             reached: Reached::default(),
             kept: OnceCell::new(),
         };
-        let parts = deal(positions, partitions).into_iter().map(part).collect();
+        let parts = distribute(positions, partitions)
+            .into_iter()
+            .map(part)
+            .collect();
         Ok(Arc::new(Self {
             account,
             container: Arc::clone(container),
@@ -115,7 +118,7 @@ impl Run {
     pub(super) fn is_same_feed(&self, other: &Self) -> bool {
         let folder = |run: &Self| run.folder.as_ref().map(|folder| folder.shown.clone());
         let is_same_start =
-            self.from == other.from && self.settings.most_changes == other.settings.most_changes;
+            self.from == other.from && self.settings.max_changes == other.settings.max_changes;
         !self.is_following
             && !other.is_following
             && folder(self) == folder(other)
@@ -125,7 +128,7 @@ impl Run {
     async fn pages(
         &self,
         at: usize,
-        channel: Arc<Channel>,
+        client: Arc<DocumentClient>,
         shared_memory: Option<MemoryReservation>,
     ) -> Result<BoxStream<'static, crate::Result<Page>>> {
         let part = self
@@ -134,13 +137,13 @@ impl Run {
             .ok_or_else(|| internal_datafusion_err!("the feed has no partition {at}"))?;
         let (positions, width) = (
             part.positions.clone(),
-            read::width(&channel, self.parts.len()),
+            read::width(&client, self.parts.len()),
         );
         if self.is_following {
-            return Ok(read::following(channel, self.settings, positions, width));
+            return Ok(read::following(client, self.settings, positions, width));
         }
         let mut pages = read::bounded(
-            channel,
+            client,
             self.settings,
             positions,
             width,
@@ -169,7 +172,7 @@ impl Run {
 
 #[derive(Debug, Clone)]
 pub(crate) struct CosmosChangeFeedExec {
-    pub(super) run: Arc<Run>,
+    pub(super) run: Arc<FeedRead>,
     is_shared: bool,
     outputs: Arc<[Output]>,
     decoder: Arc<Decoder>,
@@ -178,7 +181,7 @@ pub(crate) struct CosmosChangeFeedExec {
 }
 
 impl CosmosChangeFeedExec {
-    pub(crate) fn new(run: Arc<Run>, fields: &Fields) -> Result<Self> {
+    pub(crate) fn new(run: Arc<FeedRead>, fields: &Fields) -> Result<Self> {
         let outputs: Vec<Output> = fields
             .iter()
             .map(|field| columns::output(field, run.settings.mode))
@@ -211,7 +214,7 @@ impl CosmosChangeFeedExec {
     }
 
     /// This node, reading the changes that other nodes of its statement read.
-    pub(super) fn sharing(&self, run: &Arc<Run>) -> Result<Self> {
+    pub(super) fn sharing(&self, run: &Arc<FeedRead>) -> Result<Self> {
         if run.parts.len() != self.run.parts.len() || run.from != self.run.from {
             return Err(invalid!("two tables of this statement have one checkpoint but read it differently: give each its own").into());
         }
@@ -284,16 +287,16 @@ impl ExecutionPlan for CosmosChangeFeedExec {
         let node = self.clone();
         let start = async move {
             let run = Arc::clone(&node.run);
-            let channel = node
+            let client = node
                 .metrics
-                .channel(&run.account, &run.container, &context)
+                .client(&run.account, &run.container, &context)
                 .await?;
             let memory = MemoryConsumer::new(format!("CosmosChangeFeedExec[{partition}]"))
                 .register(context.memory_pool());
             let pages = run
                 .pages(
                     partition,
-                    Arc::clone(&channel),
+                    Arc::clone(&client),
                     node.is_shared.then(|| memory.new_empty()),
                 )
                 .await?;
@@ -304,7 +307,7 @@ impl ExecutionPlan for CosmosChangeFeedExec {
                     columns::flatten(&page.documents, &node.outputs, &run.container.key_paths)?;
                 Ok(decode(
                     &node.decoder,
-                    &channel,
+                    &client,
                     &Page { documents, ..page },
                     &decoding,
                 )?

@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, future};
 use super::columns::last_lsn;
 use super::settings::FeedSettings;
 use crate::cosmos::changes::{Changes, Position};
-use crate::cosmos::channel::Channel;
+use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::pages::Page;
 use crate::error::{Error, Result};
 use crate::lock::lock;
@@ -33,7 +33,7 @@ enum End {
 }
 
 struct Read {
-    channel: Arc<Channel>,
+    client: Arc<DocumentClient>,
     settings: FeedSettings,
     width: usize,
     /// In the order in which they are asked.
@@ -44,7 +44,7 @@ struct Read {
 
 impl Read {
     fn new(
-        channel: Arc<Channel>,
+        client: Arc<DocumentClient>,
         settings: FeedSettings,
         positions: Vec<Position>,
         width: usize,
@@ -57,12 +57,12 @@ impl Read {
             })
             .collect();
         Self {
-            channel,
+            client,
             settings,
             width,
             open,
             done: Vec::new(),
-            wanted: settings.most_changes.unwrap_or(usize::MAX),
+            wanted: settings.max_changes.unwrap_or(usize::MAX),
         }
     }
 
@@ -81,18 +81,21 @@ impl Read {
         let FeedSettings { start, mode, .. } = self.settings;
         let requests = asked
             .iter()
-            .map(|cursor| self.channel.changes(&cursor.position, start, mode, share));
+            .map(|cursor| self.client.changes(&cursor.position, start, mode, share));
         let answers = future::try_join_all(requests).await?;
         let mut pages = Vec::new();
         for (mut cursor, answer) in asked.into_iter().zip(answers) {
             match answer {
-                Changes::Divided(spans) => self.open.extend(spans.into_iter().map(|span| Cursor {
-                    position: Position {
-                        span,
-                        etag: cursor.position.etag.clone(),
-                    },
-                    end: None,
-                })),
+                Changes::Divided(hash_ranges) => {
+                    self.open
+                        .extend(hash_ranges.into_iter().map(|hash_range| Cursor {
+                            position: Position {
+                                hash_range,
+                                etag: cursor.position.etag.clone(),
+                            },
+                            end: None,
+                        }))
+                }
                 Changes::Page {
                     page,
                     etag,
@@ -155,14 +158,14 @@ impl End {
 
 /// The changes up to the present, or as many as the settings allow.
 pub(super) fn bounded(
-    channel: Arc<Channel>,
+    client: Arc<DocumentClient>,
     settings: FeedSettings,
     positions: Vec<Position>,
     width: usize,
     reached: Reached,
 ) -> BoxStream<'static, Result<Page>> {
     let rounds = stream::try_unfold(
-        (Read::new(channel, settings, positions, width), reached),
+        (Read::new(client, settings, positions, width), reached),
         |(mut read, reached)| async move {
             if read.is_over() {
                 *lock(&reached) = Some(read.take_positions());
@@ -179,20 +182,20 @@ pub(super) fn bounded(
 
 /// The changes as they come.
 pub(super) fn following(
-    channel: Arc<Channel>,
+    client: Arc<DocumentClient>,
     settings: FeedSettings,
     positions: Vec<Position>,
     width: usize,
 ) -> BoxStream<'static, Result<Page>> {
     let rounds = stream::try_unfold(
-        (Read::new(channel, settings, positions, width), false),
+        (Read::new(client, settings, positions, width), false),
         |(mut read, mut has_read)| async move {
             if read.is_over() {
                 if !std::mem::take(&mut has_read) {
                     tokio::time::sleep(read.settings.poll_interval).await;
                 }
                 read = Read::new(
-                    Arc::clone(&read.channel),
+                    Arc::clone(&read.client),
                     read.settings,
                     read.take_positions(),
                     read.width,
@@ -207,6 +210,6 @@ pub(super) fn following(
 }
 
 /// How many ranges each of some partitions may ask at once.
-pub(super) fn width(channel: &Channel, partitions: usize) -> usize {
-    (channel.options.count(key::MAX_CONCURRENCY) / partitions.max(1)).max(1)
+pub(super) fn width(client: &DocumentClient, partitions: usize) -> usize {
+    (client.options.count(key::MAX_CONCURRENCY) / partitions.max(1)).max(1)
 }

@@ -11,7 +11,7 @@ use crate::options::{CosmosOptions, key};
 pub(crate) struct FeedSettings {
     pub(crate) mode: Mode,
     pub(crate) start: Start,
-    pub(crate) most_changes: Option<usize>,
+    pub(crate) max_changes: Option<usize>,
     pub(crate) poll_interval: Duration,
 }
 
@@ -43,7 +43,7 @@ impl FeedSettings {
         Ok(Self {
             mode,
             start,
-            most_changes: options.number(key::FEED_BATCH),
+            max_changes: options.number(key::FEED_BATCH),
             poll_interval,
         })
     }

@@ -94,7 +94,7 @@ impl Export {
                     .iter()
                     .any(|key| name.ends_with(&key.name.to_lowercase()))
         };
-        let cosmos = cosmos.overlaid(&CosmosOptions::from_pairs(options.extract_if(is_ours))?);
+        let cosmos = cosmos.merge(&CosmosOptions::from_pairs(options.extract_if(is_ours))?);
         Ok(Self {
             copy: copy.clone(),
             format,

@@ -13,7 +13,7 @@ pub(crate) struct Definition {
     pub(crate) help: &'static str,
 }
 
-pub(crate) type Key = &'static Definition;
+pub(crate) type OptionKey = &'static Definition;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Kind {

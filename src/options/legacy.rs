@@ -1,18 +1,18 @@
 //! The option names of the Spark 2.4 connector.
 
-use super::definition::Key;
+use super::definition::OptionKey;
 use super::table as key;
 use crate::error::{Result, invalid};
 
 /// What an old name means now.
 pub(super) enum Successor {
     /// This option, with this value.
-    Option(Key, String),
+    Option(OptionKey, String),
     /// Nothing: Microsoft's migration guide says to remove it.
     None,
 }
 
-const RENAMED: &[(&str, Key)] = &[
+const RENAMED: &[(&str, OptionKey)] = &[
     ("endpoint", key::ENDPOINT),
     ("masterkey", key::ACCOUNT_KEY),
     ("collection", key::CONTAINER),
@@ -46,12 +46,12 @@ const DROPPED: &[&str] = &[
 /// A name that would change the rows, the cost or the sign-in if it were ignored is an error.
 pub(super) fn successor(name: &str, value: &str) -> Result<Option<Successor>> {
     let is = |word: &str| value.trim().eq_ignore_ascii_case(word);
-    let by_flag = |key: Key, on: &str, off: &str| match (is("true"), is("false")) {
+    let by_flag = |key: OptionKey, on: &str, off: &str| match (is("true"), is("false")) {
         (true, _) => Ok(Successor::Option(key, on.to_owned())),
         (_, true) => Ok(Successor::Option(key, off.to_owned())),
         _ => Err(invalid!("the Spark 2.4 option {name} takes true or false")),
     };
-    let refused = |cure: &str| Err(invalid!("the Spark 2.4 option {name} is gone: {cure}"));
+    let refused = |hint: &str| Err(invalid!("the Spark 2.4 option {name} is gone: {hint}"));
     if let Some((_, key)) = RENAMED.iter().find(|(old, _)| *old == name) {
         return Ok(Some(Successor::Option(key, value.to_owned())));
     }
@@ -74,7 +74,7 @@ pub(super) fn successor(name: &str, value: &str) -> Result<Option<Successor>> {
 }
 
 /// What else must be set for an old option to act as it did.
-pub(super) fn companions(name: &str) -> &'static [(Key, &'static str)] {
+pub(super) fn companions(name: &str) -> &'static [(OptionKey, &'static str)] {
     match name {
         "writethroughputbudget" => &[
             (key::CONTROL, "true"),

@@ -18,7 +18,7 @@ use std::time::Duration;
 use azure_core::credentials::TokenCredential;
 use azure_core::http::HttpClient;
 
-pub(crate) use self::definition::Key;
+pub(crate) use self::definition::OptionKey;
 use self::definition::{Kind, fold};
 use self::endpoint::ConnectionString;
 pub use self::function::FunctionTranslation;
@@ -71,7 +71,7 @@ impl CosmosOptions {
     }
 
     fn from_variables(variables: impl Iterator<Item = (String, String)>) -> Result<Self> {
-        let mut found: Vec<(Key, String, String)> = variables
+        let mut found: Vec<(OptionKey, String, String)> = variables
             .filter(|(_, value)| !value.trim().is_empty())
             .filter_map(|(name, value)| {
                 let key = match name.strip_prefix("COSMOS_")? {
@@ -203,7 +203,7 @@ impl CosmosOptions {
             .try_for_each(|(key, value)| self.store(key, value))
     }
 
-    pub(crate) fn store(&mut self, key: Key, value: &str) -> Result<()> {
+    pub(crate) fn store(&mut self, key: OptionKey, value: &str) -> Result<()> {
         let mut value = key.canonical(value)?;
         if key.kind == Kind::Inert {
             tracing::warn!("option {} has no effect. {}", key.name, key.help);
@@ -262,7 +262,7 @@ impl CosmosOptions {
     }
 
     /// These options with `other`'s on top. Credentials do not carry over to another endpoint.
-    pub(crate) fn overlaid(&self, other: &Self) -> Self {
+    pub(crate) fn merge(&self, other: &Self) -> Self {
         let mut merged = Self {
             sign_in_is_bound: true,
             ..self.clone()
@@ -284,7 +284,7 @@ impl CosmosOptions {
         merged
     }
 
-    pub(crate) fn without(mut self, key: Key) -> Self {
+    pub(crate) fn without(mut self, key: OptionKey) -> Self {
         self.values.remove(key.name);
         self
     }
@@ -293,11 +293,11 @@ impl CosmosOptions {
         self.values.is_empty()
     }
 
-    pub(crate) fn is_set(&self, key: Key) -> bool {
+    pub(crate) fn is_set(&self, key: OptionKey) -> bool {
         self.values.contains_key(key.name)
     }
 
-    pub(crate) fn text(&self, key: Key) -> Option<&str> {
+    pub(crate) fn text(&self, key: OptionKey) -> Option<&str> {
         self.values
             .get(key.name)
             .map(String::as_str)
@@ -305,29 +305,29 @@ impl CosmosOptions {
             .or(key.default)
     }
 
-    pub(crate) fn required(&self, key: Key, purpose: &str) -> Result<&str> {
+    pub(crate) fn required(&self, key: OptionKey, purpose: &str) -> Result<&str> {
         self.text(key)
             .ok_or_else(|| invalid!("{purpose} needs the option {}", key.name))
     }
 
-    pub(crate) fn flag(&self, key: Key) -> bool {
+    pub(crate) fn flag(&self, key: OptionKey) -> bool {
         self.text(key) == Some("true")
     }
 
-    pub(crate) fn choice(&self, key: Key) -> &str {
+    pub(crate) fn choice(&self, key: OptionKey) -> &str {
         self.text(key).unwrap_or_default()
     }
 
-    pub(crate) fn number<T: std::str::FromStr>(&self, key: Key) -> Option<T> {
+    pub(crate) fn number<T: std::str::FromStr>(&self, key: OptionKey) -> Option<T> {
         self.text(key)?.parse().ok()
     }
 
     /// An integer option that has a default.
-    pub(crate) fn count(&self, key: Key) -> usize {
+    pub(crate) fn count(&self, key: OptionKey) -> usize {
         self.number(key).unwrap_or(usize::MAX)
     }
 
-    pub(crate) fn milliseconds(&self, key: Key) -> Duration {
+    pub(crate) fn milliseconds(&self, key: OptionKey) -> Duration {
         Duration::from_millis(self.number(key).unwrap_or_default())
     }
 
@@ -351,7 +351,7 @@ impl CosmosOptions {
             .map(|key| key.name)
     }
 
-    fn agrees_on(&self, other: &Self, sections: &[&[Key]]) -> bool {
+    fn agrees_on(&self, other: &Self, sections: &[&[OptionKey]]) -> bool {
         sections
             .iter()
             .copied()
@@ -366,7 +366,7 @@ impl CosmosOptions {
     }
 
     /// Each option that may be shown, with its value and its help.
-    pub(crate) fn shown(&self) -> impl Iterator<Item = (Key, Option<&str>)> {
+    pub(crate) fn shown(&self) -> impl Iterator<Item = (OptionKey, Option<&str>)> {
         all()
             .filter(|key| !matches!(key.kind, Kind::Secret | Kind::Inert))
             .map(|k| (k, self.text(k)))
@@ -390,7 +390,7 @@ fn is_same<T: ?Sized>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {
     }
 }
 
-fn all() -> impl Iterator<Item = Key> {
+fn all() -> impl Iterator<Item = OptionKey> {
     key::SECTIONS
         .iter()
         .flat_map(|(_, keys)| keys.iter().copied())
@@ -403,7 +403,7 @@ fn fold_name(name: &str) -> String {
     }))
 }
 
-fn find(folded: &str) -> Option<Key> {
+fn find(folded: &str) -> Option<OptionKey> {
     if folded == "preferredregions" {
         return Some(key::PREFERRED_REGIONS);
     }
@@ -411,7 +411,7 @@ fn find(folded: &str) -> Option<Key> {
 }
 
 fn unknown(name: &str, folded: &str) -> Error {
-    let distance = |key: &Key| {
+    let distance = |key: &OptionKey| {
         let last_word = key.name.rsplit('.').next().unwrap_or(key.name);
         let to_last_word = strsim::damerau_levenshtein(folded, &fold(last_word));
         strsim::damerau_levenshtein(folded, &fold(key.name)).min(to_last_word + 1)

@@ -5,15 +5,15 @@ use std::sync::{Arc, Mutex};
 
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 
-use super::{CosmosOptions, Key, key};
+use super::{CosmosOptions, OptionKey, key};
 use crate::error::invalid;
 use crate::lock::lock;
 
 /// Shared with the catalog, which DataFusion calls without a session.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Settings(Arc<Mutex<CosmosOptions>>);
+pub(crate) struct SessionSettings(Arc<Mutex<CosmosOptions>>);
 
-impl Settings {
+impl SessionSettings {
     /// None in a session where the crate is not installed.
     pub(crate) fn of(config: &ConfigOptions) -> Option<&Self> {
         config.extensions.get()
@@ -28,11 +28,11 @@ impl Settings {
     }
 }
 
-impl ConfigExtension for Settings {
+impl ConfigExtension for SessionSettings {
     const PREFIX: &'static str = "cosmos";
 }
 
-impl ExtensionOptions for Settings {
+impl ExtensionOptions for SessionSettings {
     fn as_any(&self) -> &dyn Any {
         self
     }
@@ -71,7 +71,7 @@ impl ExtensionOptions for Settings {
 
     fn entries(&self) -> Vec<ConfigEntry> {
         let options = self.current();
-        let entry = |(key, value): (Key, Option<&str>)| ConfigEntry {
+        let entry = |(key, value): (OptionKey, Option<&str>)| ConfigEntry {
             // SHOW looks a name up in lower case.
             key: format!("{}.{}", Self::PREFIX, key.name.to_lowercase()),
             value: value.map(str::to_owned),

@@ -1,26 +1,26 @@
 //! Every option. SQL, the environment, the builders and `docs/options.md` all come from here.
 
 use super::definition::Kind::{Choice, Flag, Inert, Integer, Positive, Secret, Text};
-use super::definition::{Definition, Key};
+use super::definition::{Definition, OptionKey};
 
 const ANY: i64 = i64::MAX;
 
 /// Defines a constant for each option, and a list of them all.
 macro_rules! section {
     ($list:ident: $($key:ident $name:literal $kind:expr $(=> $default:literal)?, $help:literal;)*) => {
-        $(pub(crate) const $key: Key = &Definition {
+        $(pub(crate) const $key: OptionKey = &Definition {
             name: $name,
             kind: $kind,
             default: section!(@default $($default)?),
             help: $help,
         };)*
-        pub(crate) const $list: &[Key] = &[$($key),*];
+        pub(crate) const $list: &[OptionKey] = &[$($key),*];
     };
     (@default) => { None };
     (@default $default:literal) => { Some($default) };
 }
 
-pub(super) const SECTIONS: &[(&str, &[Key])] = &[
+pub(super) const SECTIONS: &[(&str, &[OptionKey])] = &[
     ("Account", ACCOUNT),
     ("Sign-in", SIGN_IN),
     ("Client", CLIENT),

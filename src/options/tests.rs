@@ -195,7 +195,7 @@ fn credentials_stay_with_their_endpoint() {
     ]);
     assert_eq!(ambient.get("read.maxItemCount"), Some("9"));
     for (endpoint, expected) in [(HERE, Some("a2V5")), (THERE, None)] {
-        let table = ambient.overlaid(&options(&[("accountEndpoint", endpoint)]));
+        let table = ambient.merge(&options(&[("accountEndpoint", endpoint)]));
         assert_eq!(table.text(key::ACCOUNT_KEY), expected);
         assert_eq!(
             ambient
@@ -206,7 +206,7 @@ fn credentials_stay_with_their_endpoint() {
             expected
         );
     }
-    let own = ambient.overlaid(&options(&[
+    let own = ambient.merge(&options(&[
         ("accountEndpoint", THERE),
         ("accountKey", "b3du"),
     ]));

@@ -25,11 +25,11 @@ use serde_json::{Value, json};
 use super::exec::CosmosScanExec;
 use super::projection::{output_under_cast, position_of, scan_under};
 use super::reader::{FetchStream, Fetched, Reader, report_misfits, wanted};
-use super::sieve::sift;
-use super::spec::{Estimate, Mode, Scan};
-use super::tasks::Query;
-use crate::cosmos::direct::Partials;
+use super::spec::{Estimate, Scan, ScanMode};
+use super::tasks::QueryTask;
+use super::type_split::split_plan;
 use crate::cosmos::pages::Page;
+use crate::cosmos::range_query::Partials;
 use crate::error::Result;
 use crate::json::decode::{Output, Source};
 use crate::json::documents::Documents;
@@ -70,11 +70,11 @@ impl Aggregation {
         })
     }
 
-    pub(super) async fn fetch(self, reader: Arc<Reader>, query: Query) -> Result<FetchStream> {
+    pub(super) async fn fetch(self, reader: Arc<Reader>, query: QueryTask) -> Result<FetchStream> {
         let held = reader.memory.new_empty();
         let body = self.query.query(&query.predicate).body();
         let partials = reader
-            .channel
+            .client
             .partials(body, &query.scope, |bytes| held.try_resize(bytes).is_ok());
         let pages = match reader.with_permit(partials).await? {
             Partials::Pages(pages) => Some(pages),
@@ -93,7 +93,7 @@ impl Aggregation {
                 self.query.path(column),
                 reader.scan.outputs[column].field.data_type(),
             );
-            report_misfits(&reader.channel, &path.to_string(), count, || {
+            report_misfits(&reader.client, &path.to_string(), count, || {
                 let document = id.map_or("a document".to_owned(), |id| format!("document '{id}'"));
                 format!(
                     "column {path} is {data_type}, but {document} holds a value that does not fit"
@@ -230,10 +230,10 @@ impl PhysicalOptimizerRule for PushAggregates {
                 return CosmosScanExec::plan(scan).map(Transformed::yes);
             }
             if plan.is::<AggregateExec>()
-                && let Some([plain, odd]) = sift(&plan)?
-                && let Some(scan) = plain.downcast_ref().and_then(aggregating_scan)
+                && let Some([strings, non_strings]) = split_plan(&plan)?
+                && let Some(scan) = strings.downcast_ref().and_then(aggregating_scan)
             {
-                return UnionExec::try_new(vec![CosmosScanExec::plan(scan)?, odd])
+                return UnionExec::try_new(vec![CosmosScanExec::plan(scan)?, non_strings])
                     .map(Transformed::yes);
             }
             Ok(Transformed::no(plan))
@@ -334,7 +334,7 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
     };
     Some(Scan {
         outputs,
-        mode: Mode::Aggregate(aggregation),
+        mode: ScanMode::Aggregate(aggregation),
         estimate,
         ..scan.clone()
     })

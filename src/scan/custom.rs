@@ -6,13 +6,13 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::partitioning::{spans, wanted_spans};
+use super::partitioning::{hash_ranges, selected_hash_ranges};
 use super::reader::{FetchStream, Fetched, Reader, Wanted, lazily};
-use super::tasks::Query;
-use crate::cosmos::channel::Channel;
-use crate::cosmos::direct::Partials;
+use super::tasks::QueryTask;
+use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::pages::{Page, Pages, Scope};
-use crate::cosmos::range::Span;
+use crate::cosmos::range::HashRange;
+use crate::cosmos::range_query::Partials;
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
 use crate::options::key;
@@ -25,7 +25,7 @@ const GROUP_BYTES: usize = 512;
 pub(super) fn fetch(
     reader: Arc<Reader>,
     custom: &Arc<CustomQuery>,
-    query: Query,
+    query: QueryTask,
     wanted: Wanted,
 ) -> FetchStream {
     let pages = match custom.shape {
@@ -39,7 +39,7 @@ pub(super) fn fetch(
             pages.map(move |page| as_objects(&custom, page?)).boxed()
         }
         _ => merged(
-            Arc::clone(&reader.channel),
+            Arc::clone(&reader.client),
             Arc::clone(custom),
             Some(reader.memory.new_empty()),
         ),
@@ -49,13 +49,13 @@ pub(super) fn fetch(
 
 /// The answer of a query that is not simply the ranges' answers one after another.
 pub(super) fn merged(
-    channel: Arc<Channel>,
+    client: Arc<DocumentClient>,
     custom: Arc<CustomQuery>,
     memory: Option<MemoryReservation>,
 ) -> BoxStream<'static, Result<Page>> {
     lazily(async move {
         if let Shape::Grouped(grouping) = &custom.shape {
-            let rows = groups(&channel, grouping, memory.as_ref()).await?;
+            let rows = groups(&client, grouping, memory.as_ref()).await?;
             let page = |rows: &[serde_json::Value]| {
                 Ok(Page {
                     documents: Documents::from_values(rows),
@@ -64,13 +64,13 @@ pub(super) fn merged(
             };
             return Ok(stream::iter(rows.chunks(8192).map(page).collect::<Vec<_>>()).boxed());
         }
-        let [span] = <[Span; 1]>::try_from(wanted_spans(&channel.options)?).map_err(|_| {
+        let [hash_range] = <[HashRange; 1]>::try_from(selected_hash_ranges(&client.options)?).map_err(|_| {
             invalid!("with TOP, OFFSET, ORDER BY or DISTINCT in a custom query, partitioning.feedRangeFilter must be one unbroken range")
         })?;
         let pages = Pages::open_merging(
-            &channel,
+            &client,
             sql::Query::verbatim(custom.text.clone()).body(),
-            span,
+            hash_range,
         )
         .await?;
         let needed = match custom.shape {
@@ -85,7 +85,7 @@ pub(super) fn merged(
 }
 
 async fn groups(
-    channel: &Arc<Channel>,
+    client: &Arc<DocumentClient>,
     grouping: &Grouping,
     memory: Option<&MemoryReservation>,
 ) -> Result<Vec<serde_json::Value>> {
@@ -94,20 +94,22 @@ async fn groups(
             "the groups of the custom query do not fit in memory: use GROUP BY in SQL, which can spill"
         )
     };
-    let ask = |span: Span| async move {
+    let ask = |hash_range: HashRange| async move {
         let held = memory.map(MemoryReservation::new_empty);
         let body = sql::Query::verbatim(grouping.partial_query.clone()).body();
         let has_room = |bytes| {
             held.as_ref()
                 .is_none_or(|held| held.try_resize(bytes).is_ok())
         };
-        channel.partials(body, &Scope::Span(span), has_room).await
+        client
+            .partials(body, &Scope::HashRange(hash_range), has_room)
+            .await
     };
-    let asked: Vec<_> = spans(&channel.container, &channel.options)?
+    let asked: Vec<_> = hash_ranges(&client.container, &client.options)?
         .into_iter()
         .map(ask)
         .collect();
-    let mut answers = stream::iter(asked).buffered(channel.options.count(key::MAX_CONCURRENCY));
+    let mut answers = stream::iter(asked).buffered(client.options.count(key::MAX_CONCURRENCY));
     let mut groups = Groups::new(grouping);
     while let Some(answer) = answers.try_next().await? {
         match answer {

@@ -29,11 +29,11 @@ use tokio::sync::Semaphore;
 use super::metrics::{NodeMetrics, READ_COUNTERS};
 use super::prefetch::prefetched;
 use super::reader::{Fetched, Reader};
-use super::spec::{Mode, Scan};
-use super::tasks::{Task, tasks_by_span};
+use super::spec::{Scan, ScanMode};
+use super::tasks::{Task, tasks_by_hash_range};
 use super::{filter_guard, projection, runtime_filter};
 use crate::cosmos::container::Container;
-use crate::cosmos::range::Span;
+use crate::cosmos::range::HashRange;
 use crate::json::decode::Decoder;
 use crate::lock::lock;
 use crate::options::key;
@@ -57,7 +57,7 @@ pub(crate) struct CosmosScanExec {
 struct Routing {
     /// Which state of the runtime filters they are for.
     generation: u64,
-    spans: Vec<Span>,
+    hash_ranges: Vec<HashRange>,
     tasks: Vec<Vec<Task>>,
 }
 
@@ -65,7 +65,7 @@ impl CosmosScanExec {
     pub(crate) fn new(scan: Scan, runtime_filters: Vec<Arc<dyn PhysicalExpr>>) -> Result<Self> {
         let decoder = Arc::new(scan.decoder(scan.outputs.clone())?);
         let schema = match &scan.mode {
-            Mode::Aggregate(aggregation) => &aggregation.schema,
+            ScanMode::Aggregate(aggregation) => &aggregation.schema,
             _ => decoder.schema(),
         };
         let properties = PlanProperties::new(
@@ -89,7 +89,7 @@ impl CosmosScanExec {
         Ok(Arc::new(Self::new(scan, Vec::new())?))
     }
 
-    fn tasks(&self, container: &Container, own: &[Span]) -> Result<Vec<Task>> {
+    fn tasks(&self, container: &Container, own: &[HashRange]) -> Result<Vec<Task>> {
         let generation = runtime_filter::generation(&self.runtime_filters);
         let mut kept = lock(&self.routing);
         let routing = match kept
@@ -99,24 +99,25 @@ impl CosmosScanExec {
             Some(routing) => routing,
             None => {
                 let predicate = runtime_filter::narrow(&self.scan, &self.runtime_filters)?;
-                let mut spans = self.scan.layout.partitions.concat();
-                spans.sort();
-                let tasks = tasks_by_span(container, &predicate, &spans, self.scan.options())?;
+                let mut hash_ranges = self.scan.layout.partitions.concat();
+                hash_ranges.sort();
+                let tasks =
+                    tasks_by_hash_range(container, &predicate, &hash_ranges, self.scan.options())?;
                 Routing {
                     generation,
-                    spans,
+                    hash_ranges,
                     tasks,
                 }
             }
         };
         let routing = kept.insert(routing);
-        let of_span = |span: &Span| {
+        let of_hash_range = |hash_range: &HashRange| {
             routing
-                .spans
-                .binary_search(span)
+                .hash_ranges
+                .binary_search(hash_range)
                 .map(|at| routing.tasks[at].clone())
         };
-        let tasks = own.iter().map(of_span).collect::<Result<Vec<_>, _>>();
+        let tasks = own.iter().map(of_hash_range).collect::<Result<Vec<_>, _>>();
         Ok(tasks
             .map_err(|_| internal_datafusion_err!("a span of the scan has no tasks"))?
             .concat())
@@ -126,26 +127,26 @@ impl CosmosScanExec {
         const SHOWN_RANGES: usize = 8;
         let scan = &self.scan;
         let query = match &scan.mode {
-            Mode::Rows => Query::select(&scan.select_list(), &scan.predicate),
-            Mode::TopK(top_k) => top_k.query(scan, &scan.predicate),
-            Mode::Aggregate(aggregation) => aggregation.query.query(&scan.predicate),
-            Mode::Custom(custom) => Query::verbatim(custom.text.clone()),
+            ScanMode::Rows => Query::select(&scan.select_list(), &scan.predicate),
+            ScanMode::TopK(top_k) => top_k.query(scan, &scan.predicate),
+            ScanMode::Aggregate(aggregation) => aggregation.query.query(&scan.predicate),
+            ScanMode::Custom(custom) => Query::verbatim(custom.text.clone()),
         };
-        let mut spans = scan.layout.partitions.concat();
-        spans.sort();
-        let mut shown: Vec<String> = spans
+        let mut hash_ranges = scan.layout.partitions.concat();
+        hash_ranges.sort();
+        let mut shown: Vec<String> = hash_ranges
             .iter()
             .take(SHOWN_RANGES)
-            .map(Span::to_string)
+            .map(HashRange::to_string)
             .collect();
-        shown.extend((spans.len() > SHOWN_RANGES).then(|| "...".to_owned()));
+        shown.extend((hash_ranges.len() > SHOWN_RANGES).then(|| "...".to_owned()));
         let mut fields = vec![
             ("container", scan.target.location.to_string()),
             (
                 "ranges",
                 format!(
                     "{} of {} [{}]",
-                    spans.len(),
+                    hash_ranges.len(),
                     scan.layout.ranges,
                     shown.join(", ")
                 ),
@@ -230,22 +231,22 @@ impl ExecutionPlan for CosmosScanExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let spans = self.scan.layout.partitions.get(partition).cloned();
-        let spans = spans
+        let hash_ranges = self.scan.layout.partitions.get(partition).cloned();
+        let hash_ranges = hash_ranges
             .ok_or_else(|| internal_datafusion_err!("the scan has no partition {partition}"))?;
         let baseline = BaselineMetrics::new(&self.metrics.set, partition);
         let node = self.clone();
         // Nothing happens until the first poll, by when a join has filled in its filter.
         let start = async move {
             let (scan, container) = (&node.scan, node.scan.target.open().await?);
-            let tasks = node.tasks(container, &spans)?;
+            let tasks = node.tasks(container, &hash_ranges)?;
             let memory = MemoryConsumer::new(format!("CosmosScanExec[{partition}]"))
                 .register(context.memory_pool());
             let reader = Arc::new(Reader {
                 scan: Arc::clone(scan),
-                channel: node
+                client: node
                     .metrics
-                    .channel(&scan.target.account, container, &context)
+                    .client(&scan.target.account, container, &context)
                     .await?,
                 decoder: Arc::clone(&node.decoder),
                 select_list: scan.select_list(),

@@ -13,9 +13,9 @@ use datafusion::physical_plan::metrics::{
 };
 
 use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::channel::Channel;
+use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::container::Container;
-use crate::cosmos::statement::Statement;
+use crate::cosmos::statement::StatementState;
 use crate::cosmos::usage::{Counter, Meter};
 use crate::error::Result;
 use crate::lock::lock;
@@ -39,10 +39,10 @@ const RELAYED: [(&str, Counter); 5] = [
 ];
 
 /// DataFusion has no name for a statement, but all its nodes run with the same task context.
-static RUNNING: Mutex<Vec<(Weak<TaskContext>, Weak<Statement>)>> = Mutex::new(Vec::new());
+static RUNNING: Mutex<Vec<(Weak<TaskContext>, Weak<StatementState>)>> = Mutex::new(Vec::new());
 
-pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<Statement> {
-    if let Some(given) = context.session_config().get_extension::<Statement>() {
+pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<StatementState> {
+    if let Some(given) = context.session_config().get_extension::<StatementState>() {
         return given;
     }
     let mut running = lock(&RUNNING);
@@ -65,7 +65,7 @@ pub(crate) struct NodeMetrics {
     pub(crate) set: ExecutionPlanMetricsSet,
     meter: Arc<Meter>,
     /// Kept, so that what this node spent still counts when the next one starts.
-    statement: Mutex<Option<Arc<Statement>>>,
+    statement: Mutex<Option<Arc<StatementState>>>,
 }
 
 impl NodeMetrics {
@@ -78,15 +78,15 @@ impl NodeMetrics {
         })
     }
 
-    pub(crate) async fn channel(
+    pub(crate) async fn client(
         &self,
         account: &CosmosAccount,
         container: &Arc<Container>,
         context: &Arc<TaskContext>,
-    ) -> Result<Arc<Channel>> {
+    ) -> Result<Arc<DocumentClient>> {
         let statement = statement_of(context);
         *lock(&self.statement) = Some(Arc::clone(&statement));
-        Channel::open(account, container, Arc::clone(&self.meter), statement).await
+        DocumentClient::open(account, container, Arc::clone(&self.meter), statement).await
     }
 
     pub(crate) fn snapshot(&self, counters: &[(&'static str, Counter)]) -> MetricsSet {
@@ -153,7 +153,7 @@ impl NodeMetrics {
 
 /// Takes in the totals and warnings that a worker's node has put among its metrics.
 #[cfg(feature = "distributed")]
-pub(crate) fn absorb_relayed(metrics: &MetricsSet, meter: &Meter, statement: &Statement) {
+pub(crate) fn absorb_relayed(metrics: &MetricsSet, meter: &Meter, statement: &StatementState) {
     for label in metrics.iter().flat_map(|metric| metric.labels()) {
         if let Some((_, counter)) = RELAYED.iter().find(|(name, _)| *name == label.name()) {
             meter.add(*counter, label.value().parse().unwrap_or(0));

@@ -1,9 +1,9 @@
 //! How a container's ranges become plan partitions.
 
 use super::spec::Layout;
-use super::tasks::{Task, tasks_by_span};
+use super::tasks::{Task, tasks_by_hash_range};
 use crate::cosmos::container::Container;
-use crate::cosmos::range::Span;
+use crate::cosmos::range::HashRange;
 use crate::error::{Result, invalid};
 use crate::options::{CosmosOptions, key};
 use crate::query::predicate::Predicate;
@@ -15,7 +15,7 @@ const MAX_PARTITIONS: usize = 1024;
 
 /// Finds mistakes in the options before anything is sent.
 pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
-    wanted_spans(options)?;
+    selected_hash_ranges(options)?;
     match (
         options.choice(key::PARTITIONING) == "Custom",
         options.is_set(key::TARGETED_COUNT),
@@ -34,17 +34,20 @@ pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
 }
 
 /// The part of the key space that the table covers.
-pub(crate) fn wanted_spans(options: &CosmosOptions) -> Result<Vec<Span>> {
+pub(crate) fn selected_hash_ranges(options: &CosmosOptions) -> Result<Vec<HashRange>> {
     options
         .text(key::RANGE_FILTER)
-        .map_or(Ok(vec![Span::ALL]), Span::parse_list)
+        .map_or(Ok(vec![HashRange::ALL]), HashRange::parse_list)
 }
 
 /// That part, cut where the container's ranges meet.
-pub(crate) fn spans(container: &Container, options: &CosmosOptions) -> Result<Vec<Span>> {
-    Ok(wanted_spans(options)?
+pub(crate) fn hash_ranges(
+    container: &Container,
+    options: &CosmosOptions,
+) -> Result<Vec<HashRange>> {
+    Ok(selected_hash_ranges(options)?
         .iter()
-        .flat_map(|span| container.parts(span))
+        .flat_map(|hash_range| container.parts(hash_range))
         .map(|(part, _)| part)
         .collect())
 }
@@ -63,8 +66,8 @@ pub(crate) fn lay_out(
     predicate: &Predicate,
     sizing: Sizing,
 ) -> Result<Layout> {
-    let all = spans(container, options)?;
-    let tasks = tasks_by_span(container, predicate, &all, options)?;
+    let all = hash_ranges(container, options)?;
+    let tasks = tasks_by_hash_range(container, predicate, &all, options)?;
     let is_by_id = tasks
         .iter()
         .flatten()
@@ -74,11 +77,11 @@ pub(crate) fn lay_out(
     } else {
         0
     };
-    let mut spans: Vec<Span> = all
+    let mut hash_ranges: Vec<HashRange> = all
         .into_iter()
         .zip(&tasks)
         .filter(|(_, t)| !t.is_empty())
-        .map(|(span, _)| span)
+        .map(|(hash_range, _)| hash_range)
         .collect();
 
     let most = options.count(key::MAX_CONCURRENCY);
@@ -95,16 +98,16 @@ pub(crate) fn lay_out(
                 .div_ceil(AGGRESSIVE_PARTITION_BYTES);
             by_size
                 .max(1 + 2 * sizing.cores)
-                .max(spans.len())
+                .max(hash_ranges.len())
                 .min(MAX_PARTITIONS)
         }
-        _ => spans.len().min(most),
+        _ => hash_ranges.len().min(most),
     };
     // Cutting a range gains nothing where only some keys are read.
-    if wanted > spans.len() && Keyed::new(predicate, &container.key_paths).is_none() {
-        spans = container.subdivide(&spans, wanted)?;
+    if wanted > hash_ranges.len() && Keyed::new(predicate, &container.key_paths).is_none() {
+        hash_ranges = container.subdivide(&hash_ranges, wanted)?;
     }
-    let partitions = deal(spans.iter().cloned(), wanted.min(spans.len()));
+    let partitions = distribute(hash_ranges.iter().cloned(), wanted.min(hash_ranges.len()));
     Ok(Layout {
         partitions,
         ranges: container.ranges().len(),
@@ -117,10 +120,10 @@ pub(super) fn is_small(limit: Option<usize>, options: &CosmosOptions) -> bool {
 }
 
 /// Deals items out in turn to at least one hand.
-pub(crate) fn deal<T>(items: impl IntoIterator<Item = T>, hands: usize) -> Vec<Vec<T>> {
-    let mut dealt: Vec<Vec<T>> = (0..hands.max(1)).map(|_| Vec::new()).collect();
+pub(crate) fn distribute<T>(items: impl IntoIterator<Item = T>, count: usize) -> Vec<Vec<T>> {
+    let mut groups: Vec<Vec<T>> = (0..count.max(1)).map(|_| Vec::new()).collect();
     for (at, item) in items.into_iter().enumerate() {
-        dealt[at % hands.max(1)].push(item);
+        groups[at % count.max(1)].push(item);
     }
-    dealt
+    groups
 }

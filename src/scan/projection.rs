@@ -12,7 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::exec::CosmosScanExec;
-use super::spec::{Mode, Scan};
+use super::spec::{Scan, ScanMode};
 use crate::json::decode::{Output, Source};
 use crate::json::original::FIELD_FUNCTION;
 use crate::query::property::keeps_values;
@@ -99,7 +99,7 @@ pub(super) fn absorb(
     scan: &Scan,
     projection: &ProjectionExec,
 ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-    if matches!(scan.mode, Mode::Aggregate(_)) {
+    if matches!(scan.mode, ScanMode::Aggregate(_)) {
         return Ok(None);
     }
     let with_outputs = |outputs: Vec<Output>| {

@@ -9,12 +9,12 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::Semaphore;
 
-use super::spec::{Mode, Scan};
-use super::tasks::{Query, Task};
+use super::spec::{Scan, ScanMode};
+use super::tasks::{QueryTask, Task};
 use super::{custom, partitioning};
-use crate::cosmos::channel::{Channel, Freshness};
-use crate::cosmos::direct::{DirectPages, Step};
+use crate::cosmos::channel::{DocumentClient, Freshness};
 use crate::cosmos::pages::{Page, Pages};
+use crate::cosmos::range_query::{RangeQuery, Step};
 use crate::cosmos::usage::Counter;
 use crate::error::{Error, Result};
 use crate::json::decode::Decoder;
@@ -39,7 +39,7 @@ pub(super) type FetchStream = BoxStream<'static, Result<Fetched>>;
 
 pub(super) struct Reader {
     pub(super) scan: Arc<Scan>,
-    pub(super) channel: Arc<Channel>,
+    pub(super) client: Arc<DocumentClient>,
     pub(super) decoder: Arc<Decoder>,
     pub(super) select_list: String,
     pub(super) memory: MemoryReservation,
@@ -82,7 +82,7 @@ impl Reader {
                         return Ok(stream::empty().boxed());
                     }
                     let page = self
-                        .with_permit(self.channel.read_document(&key, &id))
+                        .with_permit(self.client.read_document(&key, &id))
                         .await?;
                     count_down(&wanted, page.count);
                     Ok(stream::iter([Ok(Fetched::Page(page))]).boxed())
@@ -90,17 +90,18 @@ impl Reader {
             }
         };
         match self.scan.mode.clone() {
-            Mode::Rows => self.rows(query, wanted),
-            Mode::TopK(top_k) => lazily(top_k.fetch(self, query)),
-            Mode::Aggregate(aggregation) => lazily(aggregation.fetch(self, query)),
-            Mode::Custom(custom) => custom::fetch(self, &custom, query, wanted),
+            ScanMode::Rows => self.rows(query, wanted),
+            ScanMode::TopK(top_k) => lazily(top_k.fetch(self, query)),
+            ScanMode::Aggregate(aggregation) => lazily(aggregation.fetch(self, query)),
+            ScanMode::Custom(custom) => custom::fetch(self, &custom, query, wanted),
         }
     }
 
-    pub(super) fn rows(self: Arc<Self>, query: Query, wanted: Wanted) -> FetchStream {
+    pub(super) fn rows(self: Arc<Self>, query: QueryTask, wanted: Wanted) -> FetchStream {
         let reader = Arc::clone(&self);
-        let body =
-            move |query: &Query| sql::Query::select(&reader.select_list, &query.predicate).body();
+        let body = move |query: &QueryTask| {
+            sql::Query::select(&reader.select_list, &query.predicate).body()
+        };
         self.pages(query, body, wanted)
             .map_ok(Fetched::Page)
             .boxed()
@@ -109,8 +110,8 @@ impl Reader {
     /// The pages of a query whose results need no merging.
     pub(super) fn pages(
         self: Arc<Self>,
-        query: Query,
-        body: impl Fn(&Query) -> Vec<u8> + Send + Sync + 'static,
+        query: QueryTask,
+        body: impl Fn(&QueryTask) -> Vec<u8> + Send + Sync + 'static,
         wanted: Wanted,
     ) -> BoxStream<'static, Result<Page>> {
         let cursor = Cursor {
@@ -136,16 +137,16 @@ impl Reader {
     /// Says once that a cheap way has failed, since the other costs more.
     pub(super) fn warn_of_fallback(&self, instead: &str, reason: &Error) {
         let subject = format!("{instead} {}", self.scan.target.location);
-        self.channel.statement.warn_once(subject, || {
+        self.client.statement.warn_once(subject, || {
             format!("{instead}, which costs more RU: {reason}")
         });
     }
 
     pub(super) fn convert(&self, fetched: Fetched) -> Result<RecordBatch> {
-        let decode = |page: &Page| decode(&self.decoder, &self.channel, page, &self.memory);
+        let decode = |page: &Page| decode(&self.decoder, &self.client, page, &self.memory);
         match (fetched, &self.scan.mode) {
             (Fetched::Batch(batch), _) => Ok(batch),
-            (Fetched::Page(page), Mode::Aggregate(aggregation)) => {
+            (Fetched::Page(page), ScanMode::Aggregate(aggregation)) => {
                 aggregation.state_of_each_row(&decode(&page)?)
             }
             (Fetched::Page(page), _) => decode(&page),
@@ -154,14 +155,14 @@ impl Reader {
 }
 
 /// Spells a query only when its turn comes, since a scan may have thousands waiting.
-type BodyOf = dyn Fn(&Query) -> Vec<u8> + Send + Sync;
+type BodyOf = dyn Fn(&QueryTask) -> Vec<u8> + Send + Sync;
 
 struct Cursor {
     reader: Arc<Reader>,
-    query: Query,
+    query: QueryTask,
     body: Box<BodyOf>,
     wanted: Wanted,
-    direct: Option<DirectPages>,
+    direct: Option<RangeQuery>,
     sdk: Option<Pages>,
 }
 
@@ -186,7 +187,7 @@ impl Cursor {
         } = self;
         while query.lists_keys {
             let direct = self.direct.get_or_insert_with(|| {
-                DirectPages::new(&reader.channel, body(query), query.scope.span())
+                RangeQuery::new(&reader.client, body(query), query.scope.hash_range())
             });
             match direct.next(most).await? {
                 Step::Page(page) => return Ok(Some(page)),
@@ -201,13 +202,7 @@ impl Cursor {
         let pages = match &mut self.sdk {
             Some(pages) => pages,
             empty => empty.insert(
-                Pages::open(
-                    &reader.channel,
-                    body(query),
-                    &query.scope,
-                    Freshness::Chosen,
-                )
-                .await?,
+                Pages::open(&reader.client, body(query), &query.scope, Freshness::Chosen).await?,
             ),
         };
         pages.next(most).await
@@ -242,22 +237,22 @@ pub(crate) fn side_by_side<T: Send + 'static>(
 /// Decodes a page, and reports the values that did not read as they should.
 pub(crate) fn decode(
     decoder: &Decoder,
-    channel: &Channel,
+    client: &DocumentClient,
     page: &Page,
     memory: &MemoryReservation,
 ) -> Result<RecordBatch> {
-    let location = &channel.container.location;
+    let location = &client.container.location;
     let held = memory.new_empty();
     let has_room = |bytes: usize| held.try_resize(bytes).is_ok();
     let decoded = decoder.decode_within(&page.documents, page.count, &has_room);
     let (batch, found) = decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
     for misfit in &found.misfits {
-        report_misfits(channel, &misfit.column, misfit.count, || {
+        report_misfits(client, &misfit.column, misfit.count, || {
             misfit.describe(&page.documents)
         });
     }
     for oddity in &found.other_units {
-        channel.statement.warn_once(format!("unit {location} {}", oddity.column), || {
+        client.statement.warn_once(format!("unit {location} {}", oddity.column), || {
             format!(
                 "in {location}, {}, which as microseconds is in January 1970. For milliseconds, set \
                  serialization.dateTimeConversionMode to AlwaysEpochMilliseconds; for seconds, \
@@ -270,14 +265,14 @@ pub(crate) fn decode(
 }
 
 pub(super) fn report_misfits(
-    channel: &Channel,
+    client: &DocumentClient,
     column: &str,
     count: u64,
     example: impl FnOnce() -> String,
 ) {
-    let location = &channel.container.location;
-    channel.meter.add(Counter::Misfits, count);
-    channel.statement.warn_once(format!("misfit {location} {column}"), || {
+    let location = &client.container.location;
+    client.meter.add(Counter::Misfits, count);
+    client.statement.warn_once(format!("misfit {location} {column}"), || {
         format!(
             "in {location}, {}. Such values read as NULL: declare the column as VARCHAR to keep \
              them, or set read.schemaConversionMode to Strict to fail",

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{custom, partitioning};
-use crate::cosmos::channel::{Channel, Freshness};
+use crate::cosmos::channel::{DocumentClient, Freshness};
 use crate::cosmos::pages::{Page, Pages, Scope};
 use crate::error::Result;
 use crate::json::infer::Inference;
@@ -14,11 +14,14 @@ use crate::query::custom::{CustomQuery, Shape};
 use crate::query::sql::Query;
 
 /// Takes as many documents from every range, and more from the others where one runs out.
-pub(crate) async fn sample(channel: &Arc<Channel>, query: &Arc<CustomQuery>) -> Result<Inference> {
-    let size = channel.options.count(key::SAMPLE_SIZE);
+pub(crate) async fn sample(
+    client: &Arc<DocumentClient>,
+    query: &Arc<CustomQuery>,
+) -> Result<Inference> {
+    let size = client.options.count(key::SAMPLE_SIZE);
     let mut inference = Inference::default();
     if !matches!(query.shape, Shape::PerRange) {
-        let mut pages = custom::merged(Arc::clone(channel), Arc::clone(query), None);
+        let mut pages = custom::merged(Arc::clone(client), Arc::clone(query), None);
         while inference.documents() < size
             && let Some(page) = pages.try_next().await?
         {
@@ -27,11 +30,19 @@ pub(crate) async fn sample(channel: &Arc<Channel>, query: &Arc<CustomQuery>) -> 
         return Ok(inference);
     }
 
-    let width = channel.options.count(key::MAX_CONCURRENCY);
+    let width = client.options.count(key::MAX_CONCURRENCY);
     let mut unfinished = Vec::new();
-    for span in partitioning::spans(&channel.container, &channel.options)? {
+    for hash_range in partitioning::hash_ranges(&client.container, &client.options)? {
         let body = Query::verbatim(query.text.clone()).body();
-        unfinished.push(Pages::open(channel, body, &Scope::Span(span), Freshness::Chosen).await?);
+        unfinished.push(
+            Pages::open(
+                client,
+                body,
+                &Scope::HashRange(hash_range),
+                Freshness::Chosen,
+            )
+            .await?,
+        );
     }
     while !unfinished.is_empty() && inference.documents() < size {
         let share = (size - inference.documents()).div_ceil(unfinished.len());

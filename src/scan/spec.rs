@@ -6,11 +6,11 @@ use datafusion::arrow::datatypes::SchemaRef;
 use tokio::sync::OnceCell;
 
 use super::aggregate::Aggregation;
-use super::sieve::Sieve;
 use super::top_k::TopK;
+use super::type_split::TypeSplit;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::{Container, Location};
-use crate::cosmos::range::Span;
+use crate::cosmos::range::HashRange;
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::path::Path;
@@ -58,7 +58,7 @@ impl Target {
 }
 
 #[derive(Debug, Clone)]
-pub(crate) enum Mode {
+pub(crate) enum ScanMode {
     Rows,
     /// Rows among which are the first k in some order.
     TopK(TopK),
@@ -77,7 +77,7 @@ pub(crate) struct Estimate {
 /// The spans to read, as dealt out to plan partitions.
 #[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Layout {
-    pub(crate) partitions: Vec<Vec<Span>>,
+    pub(crate) partitions: Vec<Vec<HashRange>>,
     /// How many ranges the container has.
     pub(crate) ranges: usize,
     /// How many documents are fetched by id, if all are.
@@ -93,10 +93,10 @@ pub(crate) struct Scan {
     /// The columns that are decoded.
     pub(crate) outputs: Vec<Output>,
     pub(crate) predicate: Arc<Predicate>,
-    pub(crate) sieve: Option<Arc<Sieve>>,
+    pub(crate) type_split: Option<Arc<TypeSplit>>,
     /// This many rows are enough.
     pub(crate) limit: Option<usize>,
-    pub(crate) mode: Mode,
+    pub(crate) mode: ScanMode,
     pub(crate) layout: Arc<Layout>,
     /// The fraction of the whole scan that this is, where workers have a part each.
     #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
@@ -120,7 +120,7 @@ impl Scan {
 
     /// Whether more work may still be pushed into it.
     pub(crate) fn is_open(&self) -> bool {
-        matches!(self.mode, Mode::Rows)
+        matches!(self.mode, ScanMode::Rows)
             && self.limit.is_none()
             && self.options().flag(key::PUSHDOWN)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::cosmos::container::Container;
 use crate::cosmos::pages::{Scope, is_addressable};
-use crate::cosmos::range::{Key, Span};
+use crate::cosmos::range::{HashRange, PartitionKey};
 use crate::error::Result;
 use crate::options::{CosmosOptions, key};
 use crate::query::choices::Row;
@@ -19,12 +19,12 @@ const MAX_KEY_BYTES: usize = 2000;
 
 #[derive(Debug, Clone)]
 pub(super) enum Task {
-    Point { key: Key, id: String },
-    Query(Query),
+    Point { key: PartitionKey, id: String },
+    Query(QueryTask),
 }
 
 #[derive(Debug, Clone)]
-pub(super) struct Query {
+pub(super) struct QueryTask {
     pub(super) scope: Scope,
     pub(super) predicate: Arc<Predicate>,
     /// The predicate lists several keys, for each of which the SDK would make a request.
@@ -32,10 +32,10 @@ pub(super) struct Query {
 }
 
 /// The tasks for each of some sorted, disjoint spans.
-pub(super) fn tasks_by_span(
+pub(super) fn tasks_by_hash_range(
     container: &Container,
     predicate: &Predicate,
-    spans: &[Span],
+    hash_ranges: &[HashRange],
     options: &CosmosOptions,
 ) -> Result<Vec<Vec<Task>>> {
     let cut = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
@@ -45,7 +45,7 @@ pub(super) fn tasks_by_span(
             .collect()
     };
     let queries = |pieces: &[Arc<Predicate>], scope: Scope, lists_keys: bool| -> Vec<Task> {
-        let query = |piece: &Arc<Predicate>| Query {
+        let query = |piece: &Arc<Predicate>| QueryTask {
             scope: scope.clone(),
             predicate: Arc::clone(piece),
             lists_keys,
@@ -54,9 +54,9 @@ pub(super) fn tasks_by_span(
     };
     let Some(keyed) = Keyed::new(predicate, &container.key_paths) else {
         let pieces = cut(predicate);
-        return Ok(spans
+        return Ok(hash_ranges
             .iter()
-            .map(|span| queries(&pieces, Scope::Span(span.clone()), false))
+            .map(|hash_range| queries(&pieces, Scope::HashRange(hash_range.clone()), false))
             .collect());
     };
 
@@ -69,10 +69,13 @@ pub(super) fn tasks_by_span(
                 .collect(),
         )
     };
-    let mut rows_by_span: Vec<Vec<&Row>> = vec![Vec::new(); spans.len()];
+    let mut rows_by_hash_range: Vec<Vec<&Row>> = vec![Vec::new(); hash_ranges.len()];
     for row in keyed.rows() {
-        for at in key_of(row)?.span.find_in(spans, |span| span) {
-            rows_by_span[at].push(row);
+        for at in key_of(row)?
+            .hash_range
+            .find_in(hash_ranges, |hash_range| hash_range)
+        {
+            rows_by_hash_range[at].push(row);
         }
     }
     // Whether the row's key can go in a header, where the service takes it as given.
@@ -81,7 +84,7 @@ pub(super) fn tasks_by_span(
         let key = keyed.key(row);
         key.len() == container.key_paths.len() && key.iter().all(is_safe)
     };
-    let tasks = |(span, rows): (&Span, Vec<&Row>)| {
+    let tasks = |(hash_range, rows): (&HashRange, Vec<&Row>)| {
         let Some(first) = rows.first() else {
             return Ok(Vec::new());
         };
@@ -111,10 +114,14 @@ pub(super) fn tasks_by_span(
         let first_key = keyed.key(first);
         let lists_keys = rows.iter().any(|row| keyed.key(row) != first_key);
         let scope = match !lists_keys && is_whole_key(first) {
-            true => Scope::Key(key_of(first)?),
-            false => Scope::Span(span.clone()),
+            true => Scope::PartitionKey(key_of(first)?),
+            false => Scope::HashRange(hash_range.clone()),
         };
         Ok(queries(&cut(&keyed.narrowed(&rows)), scope, lists_keys))
     };
-    spans.iter().zip(rows_by_span).map(tasks).collect()
+    hash_ranges
+        .iter()
+        .zip(rows_by_hash_range)
+        .map(tasks)
+        .collect()
 }

@@ -21,11 +21,11 @@ use serde::{Deserialize, Serialize};
 use super::exec::CosmosScanExec;
 use super::projection::{output_under_cast, scan_under};
 use super::reader::{FetchStream, Fetched, Reader, wanted};
-use super::sieve::sift;
-use super::spec::{Mode, Scan};
-use super::tasks::Query;
-use crate::cosmos::direct::Partials;
+use super::spec::{Scan, ScanMode};
+use super::tasks::QueryTask;
+use super::type_split::split_plan;
 use crate::cosmos::pages::Page;
+use crate::cosmos::range_query::Partials;
 use crate::error::{Error, Result};
 use crate::json::EXACT_INTEGERS;
 use crate::json::decode::{Output, Source};
@@ -90,11 +90,11 @@ impl TopK {
         ))
     }
 
-    pub(super) async fn fetch(self, reader: Arc<Reader>, query: Query) -> Result<FetchStream> {
+    pub(super) async fn fetch(self, reader: Arc<Reader>, query: QueryTask) -> Result<FetchStream> {
         let held = reader.memory.new_empty();
         let body = self.query(&reader.scan, &query.predicate).body();
         let sorted = reader
-            .channel
+            .client
             .partials(body, &query.scope, |bytes| held.try_resize(bytes).is_ok());
         let mut pages = match reader.with_permit(sorted).await? {
             Partials::Pages(pages) => pages,
@@ -151,7 +151,7 @@ impl TopK {
                 condition,
             ]));
             Arc::clone(&reader).rows(
-                Query {
+                QueryTask {
                     predicate,
                     ..query.clone()
                 },
@@ -227,10 +227,10 @@ impl PhysicalOptimizerRule for PushTopK {
                 return Ok(Transformed::yes(sort));
             }
             if plan.is::<SortExec>()
-                && let Some([plain, odd]) = sift(&plan)?
-                && let Some(plain) = over_top_k(&plain)?
+                && let Some([strings, non_strings]) = split_plan(&plan)?
+                && let Some(strings) = over_top_k(&strings)?
             {
-                let inputs = [plain.children(), odd.children()]
+                let inputs = [strings.children(), non_strings.children()]
                     .concat()
                     .into_iter()
                     .cloned();
@@ -292,7 +292,7 @@ fn top_k_scan(sort: &SortExec) -> Option<Scan> {
     let hides_misfits = scan.rules().is_strict && column.misfit() != Predicate::FALSE;
     let is_indexed = can_spell(&top_k.path) && scan.indexing.can_sort_by(&top_k.path);
     (is_possible && is_indexed && !hides_misfits).then(|| Scan {
-        mode: Mode::TopK(top_k),
+        mode: ScanMode::TopK(top_k),
         ..scan.clone()
     })
 }

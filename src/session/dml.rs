@@ -26,13 +26,13 @@ use crate::files::kind::Kind;
 use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::table::CosmosTable;
-use crate::table::binding::Origin;
 use crate::table::destination::{Action, traced};
+use crate::table::opened::TableContext;
 use crate::table::sources::{note_view_copy, tracer};
 
 #[derive(Debug, Clone)]
 pub(super) struct PlanWrites {
-    pub(super) origin: Origin,
+    pub(super) table_context: TableContext,
     pub(super) catalog: CosmosCatalog,
     /// The extensions that only this crate has made known to `COPY`.
     pub(super) own_formats: Vec<&'static str>,
@@ -80,14 +80,14 @@ impl PlanWrites {
             .into());
         }
         let options = options_of(&copy.options)?;
-        let in_force = self.origin.options().overlaid(&options);
+        let in_force = self.table_context.options().merge(&options);
         let location = Location::parse(&copy.output_url, &in_force)?;
         // The query's columns may be new to the container.
         self.catalog
             .forget_columns(&location.database, Some(&location.container));
         let rows = traced(&copy.input, Purpose::Statement, &in_force)?;
         let action = Action::Copy {
-            origin: self.origin.clone(),
+            table_context: self.table_context.clone(),
             location: location.to_string(),
             options,
         };
@@ -102,7 +102,7 @@ impl PlanWrites {
     fn export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
         let export = Export::new(
             copy,
-            self.origin.options(),
+            self.table_context.options(),
             config.execution.keep_partition_by_columns,
         )?;
         let rows = tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))

@@ -15,11 +15,11 @@ use datafusion::logical_expr::CreateExternalTable;
 use crate::error::invalid;
 use crate::options::CosmosOptions;
 use crate::table::CosmosTableBuilder;
-use crate::table::binding::Origin;
+use crate::table::opened::TableContext;
 
 #[derive(Debug)]
 pub(super) struct TableFactory {
-    pub(super) origin: Origin,
+    pub(super) table_context: TableContext,
     pub(super) is_feed: bool,
 }
 
@@ -59,8 +59,9 @@ impl TableProviderFactory for TableFactory {
                 "{name} has no effect on this table, which reads the whole container: to read changes, use STORED AS COSMOS_CHANGE_FEED"
             );
         }
-        let mut builder = CosmosTableBuilder::new(self.origin.clone(), &command.locations.concat())
-            .with_options(options);
+        let mut builder =
+            CosmosTableBuilder::new(self.table_context.clone(), &command.locations.concat())
+                .with_options(options);
         builder.definition.clone_from(&command.definition);
         if !command.schema.fields().is_empty() {
             builder = builder.with_schema(Arc::clone(command.schema.inner()));

@@ -16,9 +16,9 @@ use datafusion::prelude::SessionContext;
 use crate::error::invalid;
 use crate::files::kind::{EXTENSIONS, Kind};
 use crate::files::open;
-use crate::table::binding::Origin;
+use crate::table::opened::TableContext;
 
-pub(super) fn install(ctx: &SessionContext, origin: &Origin) {
+pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
     // DataFusion keeps a folder's listing for ever, so that a table would miss new files.
     if let Some(listings) = ctx.runtime_env().cache_manager.get_list_files_cache() {
         listings.update_cache_limit(0);
@@ -33,7 +33,7 @@ pub(super) fn install(ctx: &SessionContext, origin: &Origin) {
         state.table_factories_mut().insert(
             name,
             Arc::new(FileTables {
-                origin: origin.clone(),
+                table_context: table_context.clone(),
                 streams,
             }),
         );
@@ -44,7 +44,7 @@ pub(super) fn install(ctx: &SessionContext, origin: &Origin) {
     let (state, others) = (ctx.state(), DynamicListTableFactory::default());
     others.session_store().with_state(ctx.state_weak_ref());
     let files = Arc::new(FilesByName {
-        origin: origin.clone(),
+        table_context: table_context.clone(),
         others,
     });
     let name = &state.config_options().catalog.default_catalog;
@@ -57,7 +57,7 @@ pub(super) fn install(ctx: &SessionContext, origin: &Origin) {
 
 #[derive(Debug)]
 struct FileTables {
-    origin: Origin,
+    table_context: TableContext,
     /// The factory whose place this has taken. It still makes unbounded tables.
     streams: Option<Arc<dyn TableProviderFactory>>,
 }
@@ -71,7 +71,7 @@ impl TableProviderFactory for FileTables {
     ) -> Result<Arc<dyn TableProvider>> {
         match (&self.streams, command.unbounded) {
             (_, false) => Ok(Arc::new(
-                open::create(state, command, &self.origin.options()).await?,
+                open::create(state, command, &self.table_context.options()).await?,
             )),
             (Some(streams), true) => streams.create(state, command).await,
             (None, true) => {
@@ -83,7 +83,7 @@ impl TableProviderFactory for FileTables {
 
 #[derive(Debug)]
 struct FilesByName {
-    origin: Origin,
+    table_context: TableContext,
     /// For the other formats that DataFusion reads.
     others: DynamicListTableFactory,
 }
@@ -100,7 +100,7 @@ impl UrlTableFactory for FilesByName {
                 .cloned()
         });
         let Some(state) = state else { return Ok(None) };
-        match open::by_name(&state, name, &self.origin.options()).await? {
+        match open::by_name(&state, name, &self.table_context.options()).await? {
             Some(table) => Ok(Some(Arc::new(table))),
             None => self.others.try_new(name).await,
         }

@@ -56,9 +56,9 @@ impl<'a> Insert<'a> {
         config: &ConfigOptions,
     ) -> Result<Self> {
         table.check_writable()?;
-        let options = table.binding.account_for(config)?.options;
+        let options = table.opened.account_for(config)?.options;
         let encoding = Encoding::new(&options);
-        encoding.set_key_paths(&table.binding.container.key_paths);
+        encoding.set_key_paths(&table.opened.container.key_paths);
         Ok(Self {
             table,
             name,
@@ -351,7 +351,7 @@ impl<'a> Insert<'a> {
 
     fn statement(&self, rows: (LogicalPlan, Description), omitted: Omitted) -> LogicalPlan {
         Action::Insert {
-            binding: self.table.binding.clone(),
+            opened: self.table.opened.clone(),
             omitted,
         }
         .on(rows, self.name.clone(), self.kind)

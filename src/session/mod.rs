@@ -1,6 +1,5 @@
 //! Installing everything in a DataFusion session.
 
-mod arrows;
 mod by_name;
 mod clauses;
 mod ddl;
@@ -9,6 +8,7 @@ mod factory;
 mod files;
 mod identity;
 mod insert;
+mod json_operators;
 mod modify;
 mod not_in;
 mod planner;
@@ -39,13 +39,13 @@ use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::usage::Usage;
 use crate::error::invalid;
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, Kind};
-use crate::options::settings::Settings;
+use crate::options::settings::SessionSettings;
 use crate::options::{CosmosOptions, key};
 use crate::scan::aggregate::PushAggregates;
 use crate::scan::filter_guard::DropMisdirectedFilters;
 use crate::scan::join::DirectJoin;
 use crate::scan::top_k::PushTopK;
-use crate::table::binding::Origin;
+use crate::table::opened::TableContext;
 use crate::table::sources::note_view_copy;
 
 const CATALOG: &str = "cosmos";
@@ -66,7 +66,7 @@ const MAX_JOIN_KEY_BYTES: usize = 64 * 1024 * 1024;
 #[derive(Clone)]
 pub struct CosmosSession {
     pub(crate) ctx: SessionContext,
-    pub(crate) origin: Origin,
+    pub(crate) table_context: TableContext,
     catalog: CosmosCatalog,
     has_files: Arc<AtomicBool>,
 }
@@ -79,18 +79,18 @@ impl CosmosSession {
     /// `options` name the catalog's account, and are the defaults of every table. They may be
     /// empty if each table names its own. Nothing is sent until a statement needs it.
     pub fn install(ctx: &SessionContext, options: CosmosOptions) -> Result<Self> {
-        if Settings::of(ctx.state().config_options()).is_some() {
+        if SessionSettings::of(ctx.state().config_options()).is_some() {
             return Err(invalid!("Cosmos DB is already installed in this session: add another account with CosmosCatalog::open").into());
         }
-        let origin = Origin {
+        let table_context = TableContext {
             pool: Arc::default(),
             base: options,
-            settings: Settings::default(),
+            settings: SessionSettings::default(),
         };
         let session = Self {
             ctx: ctx.clone(),
-            catalog: CosmosCatalog::unlisted(origin.clone()),
-            origin,
+            catalog: CosmosCatalog::unlisted(table_context.clone()),
+            table_context,
             has_files: Arc::default(),
         };
         let shared = ctx.state_ref();
@@ -103,7 +103,9 @@ impl CosmosSession {
 
     fn installed_in(&self, mut state: SessionState) -> Result<SessionState> {
         let config = state.config_mut().options_mut();
-        config.extensions.insert(self.origin.settings.clone());
+        config
+            .extensions
+            .insert(self.table_context.settings.clone());
         allow_large_joins(config);
         // With these on, scans take no runtime filters at all: see `filter_guard`.
         config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
@@ -111,7 +113,7 @@ impl CosmosSession {
             state.table_factories_mut().insert(
                 name.to_owned(),
                 Arc::new(TableFactory {
-                    origin: self.origin.clone(),
+                    table_context: self.table_context.clone(),
                     is_feed,
                 }),
             );
@@ -131,13 +133,13 @@ impl CosmosSession {
 
         // Writes are planned before anything can simplify their conditions away.
         let mut analyzers = state.analyzer().rules.clone();
-        let (origin, catalog, has_files) = (
-            self.origin.clone(),
+        let (table_context, catalog, has_files) = (
+            self.table_context.clone(),
             self.catalog.clone(),
             Arc::clone(&self.has_files),
         );
         let writes = PlanWrites {
-            origin,
+            table_context,
             catalog,
             own_formats,
             has_files,
@@ -178,7 +180,7 @@ impl CosmosSession {
     /// listings. **Any statement can then read any file that the process can.**
     pub fn enable_files(&self) {
         if !self.has_files.swap(true, Ordering::Relaxed) {
-            files::install(&self.ctx, &self.origin);
+            files::install(&self.ctx, &self.table_context);
         }
     }
 
@@ -200,14 +202,14 @@ impl CosmosSession {
             return statement.run(self).await;
         }
         let mut statement = by_name::parse(&state, sql)?;
-        arrows::bind_tightly(&mut statement);
+        json_operators::bind_tightly(&mut statement);
         let clauses = DmlClauses::take(&mut statement);
         let references = state.resolve_table_references(&statement)?;
         let is_listing = references
             .iter()
             .any(|table| table.schema() == Some("information_schema"));
         if is_listing
-            && self.origin.base.is_set(key::ENDPOINT)
+            && self.table_context.base.is_set(key::ENDPOINT)
             && ddl::lists_tables(&statement)
             && let Err(error) = self.catalog.list().await
         {
@@ -254,19 +256,19 @@ impl CosmosSession {
 
     /// The session's account, which shares its client and its totals.
     pub fn account(&self) -> crate::Result<CosmosAccount> {
-        self.origin.account()
+        self.table_context.account()
     }
 
     /// What the session has done so far, on all its accounts.
     pub fn usage(&self) -> Usage {
-        self.origin.pool.meter.usage()
+        self.table_context.pool.meter.usage()
     }
 }
 
 impl fmt::Debug for CosmosSession {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CosmosSession")
-            .field("options", &self.origin.base)
+            .field("options", &self.table_context.base)
             .finish_non_exhaustive()
     }
 }

@@ -105,7 +105,7 @@ pub(super) fn plan(
     };
     let reads_first = may_meet_own_changes || may_meet_misfit(table, &source, &values);
 
-    let encoding = Encoding::new(&table.binding.account_for(config)?.options);
+    let encoding = Encoding::new(&table.opened.account_for(config)?.options);
     let warnings = values
         .iter()
         .filter_map(|(name, _)| new_property_warning(name, table))
@@ -120,7 +120,7 @@ pub(super) fn plan(
     description.warnings.extend(warnings);
     let recompute = Arc::new(move |only| Ok(query.rows(Some(only))?.0));
     let action = Action::Modify {
-        binding: table.binding.clone(),
+        opened: table.opened.clone(),
         kind,
         reads_first,
         recompute,
@@ -277,7 +277,7 @@ fn assignments(
         }
         if name == "id"
             || table
-                .binding
+                .opened
                 .container
                 .key_paths
                 .iter()

@@ -174,7 +174,7 @@ impl Write {
                 .into_iter()
                 .any(|field| schema.index_of(field.name()).is_err())
         }) {
-            let location = &table.binding.container.location;
+            let location = &table.opened.container.location;
             catalog.forget_columns(&location.database, Some(&location.container));
         }
         Ok(plan)

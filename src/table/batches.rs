@@ -17,7 +17,7 @@ use crate::cosmos::changes::Position;
 use crate::cosmos::container::Container;
 use crate::documents::source::{DocumentSource, with_columns};
 use crate::feed::checkpoint::{Checkpoint, Folder};
-use crate::feed::exec::{CosmosChangeFeedExec, Run};
+use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
 use crate::json::original::Original;
 use crate::options::key;
 
@@ -62,11 +62,11 @@ pub struct ChangeBatch<'a> {
 
 impl ChangeBatches {
     pub(super) async fn new(feed: &CosmosChangeFeed, ctx: &SessionContext) -> Result<Self> {
-        let mut account = feed.binding.account_for(ctx.copied_config().options())?;
+        let mut account = feed.opened.account_for(ctx.copied_config().options())?;
         if !account.options.is_set(key::FEED_BATCH) {
             account.options.store(key::FEED_BATCH, DEFAULT_BATCH)?;
         }
-        let container = Arc::clone(&feed.binding.container);
+        let container = Arc::clone(&feed.opened.container);
         let folder = Folder::new(&account.options, &ctx.runtime_env())?;
         let checkpoint = Checkpoint::load(folder.as_ref(), &container, &account.options).await?;
         Ok(Self {
@@ -112,7 +112,7 @@ impl ChangeBatches {
     }
 
     async fn read(&mut self) -> Result<Option<(Vec<RecordBatch>, Vec<Position>)>> {
-        let run = Run::new(
+        let run = FeedRead::new(
             self.account.clone(),
             &self.container,
             self.checkpoint.clone(),

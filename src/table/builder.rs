@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use datafusion::arrow::datatypes::SchemaRef;
 
-use super::binding::Origin;
+use super::opened::TableContext;
 use super::{CosmosChangeFeed, CosmosTable};
 use crate::error::Result;
 use crate::options::CosmosOptions;
@@ -13,7 +13,7 @@ use crate::options::CosmosOptions;
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct CosmosTableBuilder {
-    origin: Origin,
+    table_context: TableContext,
     location: String,
     options: CosmosOptions,
     schema: Option<SchemaRef>,
@@ -23,9 +23,9 @@ pub struct CosmosTableBuilder {
 }
 
 impl CosmosTableBuilder {
-    pub(crate) fn new(origin: Origin, location: &str) -> Self {
+    pub(crate) fn new(table_context: TableContext, location: &str) -> Self {
         Self {
-            origin,
+            table_context,
             location: location.to_owned(),
             options: CosmosOptions::new(),
             schema: None,
@@ -48,9 +48,12 @@ impl CosmosTableBuilder {
 
     /// Opens the container's documents.
     pub async fn open(self) -> Result<CosmosTable> {
-        let binding = self.origin.bind(&self.location, &self.options).await?;
+        let opened = self
+            .table_context
+            .bind(&self.location, &self.options)
+            .await?;
         let table = Box::pin(CosmosTable::new(
-            binding,
+            opened,
             self.schema.as_deref(),
             self.definition,
         ))
@@ -63,9 +66,12 @@ impl CosmosTableBuilder {
 
     /// Opens the container's change feed.
     pub async fn open_change_feed(self) -> Result<CosmosChangeFeed> {
-        let binding = self.origin.bind(&self.location, &self.options).await?;
+        let opened = self
+            .table_context
+            .bind(&self.location, &self.options)
+            .await?;
         Box::pin(CosmosChangeFeed::new(
-            binding,
+            opened,
             self.schema.as_deref(),
             self.definition,
         ))

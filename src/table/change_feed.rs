@@ -12,18 +12,18 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionContext;
 
 use super::ChangeBatches;
-use super::binding::Binding;
 use super::columns::{Provenance, columns};
 use super::local;
+use super::opened::OpenedContainer;
 use crate::cosmos::changes::Mode;
 use crate::documents::source::{DocumentSource, Role, with_columns};
 use crate::error::invalid;
 use crate::feed::checkpoint::{Checkpoint, Folder};
 use crate::feed::columns::{about_the_change, is_about_the_change};
-use crate::feed::exec::{CosmosChangeFeedExec, Run};
+use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
 use crate::feed::settings::FeedSettings;
 use crate::json::ITEM_IDENTITY;
-use crate::options::settings::Settings;
+use crate::options::settings::SessionSettings;
 
 /// A container's change feed, as a read-only table. From
 /// [`CosmosTableBuilder::open_change_feed`](crate::CosmosTableBuilder::open_change_feed).
@@ -33,7 +33,7 @@ use crate::options::settings::Settings;
 /// That needs [`CosmosSession::install`](crate::CosmosSession::install); [`Self::batches`] does not.
 #[derive(Debug, Clone)]
 pub struct CosmosChangeFeed {
-    pub(super) binding: Binding,
+    pub(super) opened: OpenedContainer,
     schema: SchemaRef,
     provenance: Provenance,
     mode: Mode,
@@ -43,12 +43,12 @@ pub struct CosmosChangeFeed {
 
 impl CosmosChangeFeed {
     pub(super) async fn new(
-        binding: Binding,
+        opened: OpenedContainer,
         declared: Option<&Schema>,
         definition: Option<String>,
     ) -> crate::Result<Self> {
-        let mode = FeedSettings::new(&binding.account.options)?.mode;
-        let (mut columns, provenance) = columns(&binding, declared).await?;
+        let mode = FeedSettings::new(&opened.account.options)?.mode;
+        let (mut columns, provenance) = columns(&opened, declared).await?;
         if provenance != Provenance::Declared {
             let etag =
                 (provenance == Provenance::Raw).then(|| Field::new("_etag", DataType::Utf8, true));
@@ -66,7 +66,7 @@ impl CosmosChangeFeed {
                 .collect();
         }
         Ok(Self {
-            binding,
+            opened,
             schema: Arc::new(Schema::new(columns)),
             provenance,
             mode,
@@ -92,7 +92,7 @@ impl CosmosChangeFeed {
     /// See [`CosmosTable::guarding_write`](super::CosmosTable::guarding_write).
     pub(crate) fn guarding_write(&self) -> Option<Self> {
         self.has_documents().then(|| Self {
-            binding: self.binding.guarding_write(),
+            opened: self.opened.guarding_write(),
             ..self.clone()
         })
     }
@@ -160,20 +160,20 @@ impl TableProvider for CosmosChangeFeed {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (account, container) = (
-            self.binding.account_for(state.config_options())?,
-            &self.binding.container,
+            self.opened.account_for(state.config_options())?,
+            &self.opened.container,
         );
         let folder = Folder::new(&account.options, state.runtime_env())?;
         if folder.is_some() && self.is_following {
             tracing::warn!(
                 "an unbounded table starts from its checkpoint, but never moves it: run a bounded one repeatedly for that"
             );
-        } else if folder.is_some() && Settings::of(state.config_options()).is_none() {
+        } else if folder.is_some() && SessionSettings::of(state.config_options()).is_none() {
             return Err(invalid!("only a session set up with CosmosSession::install can move a checkpoint: use that, or CosmosChangeFeed::batches").into());
         }
         container.load_ranges(false).await?;
         let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;
-        let run = Run::new(account, container, from, folder, self.is_following)?;
+        let run = FeedRead::new(account, container, from, folder, self.is_following)?;
         local::filtered(
             state,
             &self.schema,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
-use super::binding::Binding;
-use crate::cosmos::channel::Channel;
+use super::opened::OpenedContainer;
+use crate::cosmos::channel::DocumentClient;
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
 use crate::json::infer::MAX_COLUMNS;
@@ -36,15 +36,15 @@ impl Provenance {
 }
 
 pub(super) async fn columns(
-    binding: &Binding,
+    opened: &OpenedContainer,
     declared: Option<&Schema>,
 ) -> Result<(Vec<FieldRef>, Provenance)> {
     let (mut columns, provenance) = match declared {
         Some(schema) => (schema.fields().to_vec(), Provenance::Declared),
-        None if binding.account.options.flag(key::INFER) => inferred(binding).await?,
+        None if opened.account.options.flag(key::INFER) => inferred(opened).await?,
         None => {
             // A custom query need not return an id or a time.
-            let is_nullable = binding.account.options.is_set(key::CUSTOM_QUERY);
+            let is_nullable = opened.account.options.is_set(key::CUSTOM_QUERY);
             let columns = [
                 Field::new(RAW_BODY, DataType::Utf8, false),
                 Field::new("id", DataType::Utf8, is_nullable),
@@ -53,8 +53,8 @@ pub(super) async fn columns(
             (columns.map(Arc::new).to_vec(), Provenance::Raw)
         }
     };
-    let needs_identity = binding.account.options.flag(key::READ_MANY)
-        && binding.container.key_paths != [Path::top("id")];
+    let needs_identity = opened.account.options.flag(key::READ_MANY)
+        && opened.container.key_paths != [Path::top("id")];
     if needs_identity && !columns.iter().any(|column| column.name() == ITEM_IDENTITY) {
         columns.push(Arc::new(Field::new(ITEM_IDENTITY, DataType::Utf8, true)));
     }
@@ -89,24 +89,24 @@ fn check(columns: &[FieldRef]) -> Result<()> {
     .map(drop)
 }
 
-async fn inferred(binding: &Binding) -> Result<(Vec<FieldRef>, Provenance)> {
-    let Binding {
+async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance)> {
+    let OpenedContainer {
         account, container, ..
-    } = binding;
+    } = opened;
     let options = &account.options;
     let given = [key::INFER_QUERY, key::CUSTOM_QUERY]
         .into_iter()
         .find_map(|key| Some((key.name, options.text(key)?)));
     let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
     let query = Arc::new(CustomQuery::parse(option, text)?);
-    let channel = Channel::open(
+    let client = DocumentClient::open(
         account,
         container,
         Arc::clone(&account.pool.meter),
         Arc::default(),
     )
     .await?;
-    let mut inference = sample(&channel, &query).await?;
+    let mut inference = sample(&client, &query).await?;
 
     let is_empty = inference.documents() == 0;
     if is_empty || query.names.is_empty() {

@@ -18,7 +18,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 use futures::FutureExt;
 
-use super::binding::{Binding, Origin};
+use super::opened::{OpenedContainer, TableContext};
 use super::sources::{guarded_if_deleting, tracer};
 use crate::cosmos::account::CosmosAccount;
 use crate::documents::output::Description;
@@ -26,7 +26,7 @@ use crate::documents::trace::Purpose;
 use crate::error::invalid;
 use crate::files::export::Export;
 use crate::json::encoding::Encoding;
-use crate::options::settings::Settings;
+use crate::options::settings::SessionSettings;
 use crate::options::{CosmosOptions, key};
 use crate::query::predicate::Predicate;
 use crate::write::modify::{Kind, Modification};
@@ -39,17 +39,17 @@ pub(crate) type Recompute = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send 
 
 pub(crate) enum Action {
     Insert {
-        binding: Binding,
+        opened: OpenedContainer,
         omitted: Omitted,
     },
     /// The container is opened when the write is planned, which a rule cannot wait for.
     Copy {
-        origin: Origin,
+        table_context: TableContext,
         location: String,
         options: CosmosOptions,
     },
     Modify {
-        binding: Binding,
+        opened: OpenedContainer,
         kind: Kind,
         reads_first: bool,
         recompute: Recompute,
@@ -146,16 +146,16 @@ pub async fn write_dataframe(
     options: CosmosOptions,
 ) -> Result<u64> {
     let (state, rows) = rows.into_parts();
-    let settings = Settings::of(state.config_options())
-        .map(Settings::current)
+    let settings = SessionSettings::of(state.config_options())
+        .map(SessionSettings::current)
         .unwrap_or_default();
     let rows = traced(
         &rows,
         Purpose::DataFrame,
-        &account.options.overlaid(&settings).overlaid(&options),
+        &account.options.merge(&settings).merge(&options),
     )?;
     let action = Action::Copy {
-        origin: account.into(),
+        table_context: account.into(),
         location: location.to_owned(),
         options,
     };
@@ -173,16 +173,16 @@ pub async fn write_dataframe(
 }
 
 pub(super) fn insert(
-    binding: &Binding,
+    opened: &OpenedContainer,
     state: &dyn Session,
     input: Arc<dyn ExecutionPlan>,
     kind: InsertOp,
     omitted: &Omitted,
     description: &Description,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let account = binding.account_for(state.config_options())?;
+    let account = opened.account_for(state.config_options())?;
     match (kind, account.options.choice(key::STRATEGY)) {
-        (InsertOp::Append, _) | (InsertOp::Replace, "ItemOverwrite") => CosmosSink::insert(account, &binding.container, input, omitted, description),
+        (InsertOp::Append, _) | (InsertOp::Replace, "ItemOverwrite") => CosmosSink::insert(account, &opened.container, input, omitted, description),
         (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
         (InsertOp::Overwrite, _) => Err(invalid!(
             "INSERT OVERWRITE would have to empty the container first, and could not undo that. \
@@ -248,15 +248,15 @@ impl TableProvider for Destination {
             .for_each(|warning| tracing::warn!("{warning}"));
         match &self.action {
             Action::Export(export) => export.plan(state, input).await,
-            Action::Insert { binding, omitted } => {
-                insert(binding, state, input, kind, omitted, description)
+            Action::Insert { opened, omitted } => {
+                insert(opened, state, input, kind, omitted, description)
             }
             Action::Copy {
-                origin,
+                table_context,
                 location,
                 options,
             } => insert(
-                &origin.bind(location, options).await?,
+                &table_context.bind(location, options).await?,
                 state,
                 input,
                 kind,
@@ -264,7 +264,7 @@ impl TableProvider for Destination {
                 description,
             ),
             Action::Modify {
-                binding,
+                opened,
                 kind,
                 reads_first,
                 recompute,
@@ -290,8 +290,8 @@ impl TableProvider for Destination {
                     replan,
                 };
                 CosmosSink::modify(
-                    binding.account_for(state.config_options())?,
-                    &binding.container,
+                    opened.account_for(state.config_options())?,
+                    &opened.container,
                     input,
                     modification,
                 )

@@ -1,13 +1,13 @@
 //! Containers and change feeds as DataFusion tables.
 
 mod batches;
-pub(crate) mod binding;
 mod builder;
 mod change_feed;
 mod columns;
 pub(crate) mod destination;
 mod held_changes;
 mod local;
+pub(crate) mod opened;
 pub(crate) mod sources;
 
 use std::collections::HashSet;
@@ -22,13 +22,13 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
 pub use self::batches::{ChangeBatch, ChangeBatches};
-use self::binding::Binding;
 pub use self::builder::CosmosTableBuilder;
 pub use self::change_feed::CosmosChangeFeed;
 use self::columns::Provenance;
+use self::opened::OpenedContainer;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::Details;
-use crate::cosmos::range::Span;
+use crate::cosmos::range::HashRange;
 use crate::documents::output::Description;
 use crate::documents::source::{DocumentSource, Role, with_columns};
 use crate::error::invalid;
@@ -41,8 +41,8 @@ use crate::query::predicate::{Predicate, Translation};
 use crate::query::translate::Translator;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::partitioning::{Sizing, lay_out};
-use crate::scan::sieve::Sieve;
-use crate::scan::spec::{Estimate, Layout, Mode, Scan, Target};
+use crate::scan::spec::{Estimate, Layout, Scan, ScanMode, Target};
+use crate::scan::type_split::TypeSplit;
 use crate::write::plan::Omitted;
 
 /// DataFusion's own guess at what a filter keeps.
@@ -66,7 +66,7 @@ const FILTER_SELECTIVITY: f64 = 0.2;
 /// ```
 #[derive(Debug, Clone)]
 pub struct CosmosTable {
-    pub(crate) binding: Binding,
+    pub(crate) opened: OpenedContainer,
     schema: SchemaRef,
     provenance: Provenance,
     /// The declared columns whose type is `JSON`.
@@ -89,19 +89,19 @@ impl CosmosTable {
     }
 
     async fn new(
-        binding: Binding,
+        opened: OpenedContainer,
         declared: Option<&Schema>,
         definition: Option<String>,
     ) -> crate::Result<Self> {
-        let text = binding.account.options.text(key::CUSTOM_QUERY);
+        let text = opened.account.options.text(key::CUSTOM_QUERY);
         let custom_query = text
             .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
             .transpose()?
             .map(Arc::new);
-        let (columns, provenance) = columns::columns(&binding, declared).await?;
+        let (columns, provenance) = columns::columns(&opened, declared).await?;
         let schema = Arc::new(Schema::new(columns));
         Ok(Self {
-            binding,
+            opened,
             schema,
             provenance,
             json_columns: HashSet::new(),
@@ -143,14 +143,14 @@ impl CosmosTable {
     /// its user takes for NULL.
     pub(crate) fn guarding_write(&self) -> Option<Self> {
         self.provenance.is_inferred().then(|| Self {
-            binding: self.binding.guarding_write(),
+            opened: self.opened.guarding_write(),
             ..self.clone()
         })
     }
 
     fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
         match self.custom_query.is_none() && options.flag(key::PUSHDOWN) {
-            true => Translator::new(&self.schema, &self.binding.container.key_paths, options)
+            true => Translator::new(&self.schema, &self.opened.container.key_paths, options)
                 .filter(filter),
             false => Translation::UNKNOWN,
         }
@@ -159,7 +159,7 @@ impl CosmosTable {
     /// The predicate for the service, and the filters that were called exact but no longer are:
     /// that answer was given for each filter alone, and without the session's settings.
     fn split(&self, filters: &[Expr], options: &CosmosOptions) -> (Predicate, Vec<Expr>) {
-        let translator = Translator::new(&self.schema, &self.binding.container.key_paths, options);
+        let translator = Translator::new(&self.schema, &self.opened.container.key_paths, options);
         let mut predicate = Some(self.restriction.clone())
             .filter(|p| translator.can_send(p))
             .unwrap_or(Predicate::TRUE);
@@ -173,7 +173,7 @@ impl CosmosTable {
             }
             if !(is_sent && translation.is_exact)
                 && self
-                    .translate(filter, &self.binding.account.options)
+                    .translate(filter, &self.opened.account.options)
                     .is_exact
             {
                 local.push(filter.clone());
@@ -200,11 +200,11 @@ fn estimate(
         } else {
             FILTER_SELECTIVITY
         };
-    let most_rows = limit
+    let max_rows = limit
         .into_iter()
         .chain((layout.point_reads > 0).then_some(layout.point_reads))
         .min();
-    if let Some((most, all)) = most_rows.zip(container_rows) {
+    if let Some((most, all)) = max_rows.zip(container_rows) {
         share = share.min(most as f64 / all.max(1) as f64);
     }
     // Bytes are not scaled by the projection: request units go by the documents that are loaded.
@@ -260,7 +260,7 @@ impl TableProvider for CosmosTable {
     ) -> Result<Vec<TableProviderFilterPushDown>> {
         // Never `Unsupported`: the session's settings may allow what the table's own do not.
         let support = |filter: &&Expr| match self
-            .translate(filter, &self.binding.account.options)
+            .translate(filter, &self.opened.account.options)
             .is_exact
         {
             true => TableProviderFilterPushDown::Exact,
@@ -277,8 +277,8 @@ impl TableProvider for CosmosTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (account, container) = (
-            self.binding.account_for(state.config_options())?,
-            &self.binding.container,
+            self.opened.account_for(state.config_options())?,
+            &self.opened.container,
         );
         container.check_not_replaced().await?;
         container.load_ranges(false).await?;
@@ -295,16 +295,16 @@ impl TableProvider for CosmosTable {
                 lay_out(container, options, &predicate, sizing)?
             }
             Some(_) => Layout {
-                partitions: vec![vec![Span::ALL]],
+                partitions: vec![vec![HashRange::ALL]],
                 ranges: 1,
                 point_reads: 0,
             },
         };
         let translator = Translator::new(&self.schema, &container.key_paths, options);
         let is_all_sent = local.is_empty() && self.restriction == Predicate::TRUE;
-        let sieve = Sieve::new(translator, filters, &predicate).filter(|_| is_all_sent);
+        let type_split = TypeSplit::new(translator, filters, &predicate).filter(|_| is_all_sent);
         let scan = Scan {
-            sieve: sieve.map(Arc::new),
+            type_split: type_split.map(Arc::new),
             estimate: match self.custom_query {
                 Some(_) => Estimate::default(),
                 None => estimate(&details, options, &predicate, &layout, limit),
@@ -317,7 +317,10 @@ impl TableProvider for CosmosTable {
             outputs: Vec::new(),
             predicate: Arc::new(predicate),
             limit,
-            mode: self.custom_query.clone().map_or(Mode::Rows, Mode::Custom),
+            mode: self
+                .custom_query
+                .clone()
+                .map_or(ScanMode::Rows, ScanMode::Custom),
             layout: Arc::new(layout),
             share: 1.0,
         };
@@ -344,11 +347,11 @@ impl TableProvider for CosmosTable {
             tracing::warn!(
                 "this INSERT casts its values to the types inferred for {}, which can change them, and \
                  copies no whole documents: use a session set up with CosmosSession::install, or write_dataframe",
-                self.binding.container.location
+                self.opened.container.location
             );
         }
         destination::insert(
-            &self.binding,
+            &self.opened,
             state,
             input,
             kind,

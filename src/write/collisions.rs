@@ -2,41 +2,43 @@
 
 use std::sync::Arc;
 
-use super::tally::Tally;
-use crate::cosmos::channel::Channel;
-use crate::cosmos::direct::Partials;
+use super::progress::WriteProgress;
+use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::pages::Scope;
-use crate::cosmos::range::Span;
+use crate::cosmos::range::HashRange;
+use crate::cosmos::range_query::Partials;
 use crate::query::sql::Query;
 
 /// For a container that was reported as empty when the write began.
 ///
 /// That figure lags behind writes, so a count confirms it: if the container holds no more than the
 /// statement wrote, whatever a row replaced was an earlier row.
-pub(super) async fn warn_of_collisions(channel: &Arc<Channel>, tally: &Tally) {
-    if tally.replaced.count == 0 || tally.created == 0 || tally.has_stopped() {
+pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &WriteProgress) {
+    if progress.replaced.count == 0 || progress.created == 0 || progress.has_stopped() {
         return;
     }
-    let distinct = tally.written - tally.replaced.count;
-    if count_documents(channel)
+    let distinct = progress.written - progress.replaced.count;
+    if count_documents(client)
         .await
         .is_none_or(|held| held <= distinct)
     {
         tracing::warn!(
             "{} began empty, and holds {distinct} documents for {} rows: a row replaced an earlier \
              one with the same id and partition key in {}. To keep them all, give each its own id",
-            channel.container.location,
-            tally.written,
-            tally.replaced
+            client.container.location,
+            progress.written,
+            progress.replaced
         );
     }
 }
 
-async fn count_documents(channel: &Arc<Channel>) -> Option<u64> {
+async fn count_documents(client: &Arc<DocumentClient>) -> Option<u64> {
     let mut total = 0;
-    for (span, _) in channel.container.parts(&Span::ALL) {
+    for (hash_range, _) in client.container.parts(&HashRange::ALL) {
         let body = Query::verbatim("SELECT VALUE COUNT(1) FROM c").body();
-        let answer = channel.partials(body, &Scope::Span(span), |_| true).await;
+        let answer = client
+            .partials(body, &Scope::HashRange(hash_range), |_| true)
+            .await;
         let Ok(Partials::Pages(pages)) = answer else {
             return None;
         };

@@ -14,13 +14,13 @@ use futures::stream::{BoxStream, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
 
 use super::job::{Job, Verdict};
-use super::lane::{BatchLimits, LINGER, Lane, Supply};
-use super::tally::{BadRow, Tally};
-use crate::cosmos::channel::{Channel, Freshness};
-use crate::cosmos::direct::is_refusal;
-use crate::cosmos::item::{Address, Outcome, Outcomes, Verb};
+use super::progress::{BadRow, WriteProgress};
+use super::range_queue::{BatchLimits, InputState, LINGER, RangeQueue};
+use crate::cosmos::channel::{DocumentClient, Freshness};
+use crate::cosmos::item::{Address, OperationType, Outcome, Outcomes};
 use crate::cosmos::pages::{Pages, Scope, is_addressable};
-use crate::cosmos::range::Range;
+use crate::cosmos::range::PartitionKeyRange;
+use crate::cosmos::range_query::needs_sdk_fallback;
 use crate::cosmos::reply::Status;
 use crate::cosmos::retry::backoff;
 use crate::error::{Error, Result};
@@ -34,26 +34,26 @@ const MAX_BATCHED_BYTES: usize = 2_000_000;
 /// Rows as they become jobs. An error ends the statement.
 pub(super) type Jobs = BoxStream<'static, Result<Result<Job, BadRow>>>;
 
-enum Landing {
-    Batch(Range, Vec<Job>, Result<Outcomes>),
+enum Completion {
+    Batch(PartitionKeyRange, Vec<Job>, Result<Outcomes>),
     Single(Job, Result<Outcome>),
     Checked(Job, Result<Vec<serde_json::Value>>),
     /// Jobs whose pause is over, and the range whose turn they were keeping.
-    Rested(Option<Range>, Vec<Job>),
+    Delayed(Option<PartitionKeyRange>, Vec<Job>),
 }
 
 pub(super) struct Dispatcher<'a> {
-    channel: Arc<Channel>,
-    tally: &'a mut Tally,
+    client: Arc<DocumentClient>,
+    progress: &'a mut WriteProgress,
     memory: MemoryReservation,
     limits: BatchLimits,
     has_unique_keys: bool,
     uses_bulk: bool,
     has_bulk_worked: bool,
-    lanes: Vec<Lane>,
+    range_queues: Vec<RangeQueue>,
     singles: VecDeque<Job>,
     singles_in_flight: usize,
-    flights: FuturesUnordered<BoxFuture<'static, Landing>>,
+    in_flight: FuturesUnordered<BoxFuture<'static, Completion>>,
     /// For each document with a job under way, the later jobs that wait for it.
     followers: HashMap<String, VecDeque<Job>>,
     pending: usize,
@@ -64,29 +64,29 @@ pub(super) struct Dispatcher<'a> {
 
 impl<'a> Dispatcher<'a> {
     pub(super) async fn new(
-        channel: &Arc<Channel>,
-        tally: &'a mut Tally,
+        client: &Arc<DocumentClient>,
+        progress: &'a mut WriteProgress,
         memory: MemoryReservation,
     ) -> Result<Self> {
-        let options = &channel.options;
+        let options = &client.options;
         let unique_keys =
-            &channel.container.details().await?.definition["uniqueKeyPolicy"]["uniqueKeys"];
+            &client.container.details().await?.definition["uniqueKeyPolicy"]["uniqueKeys"];
         let mut dispatcher = Self {
-            channel: Arc::clone(channel),
-            tally,
+            client: Arc::clone(client),
+            progress,
             memory,
             limits: BatchLimits {
                 first_size: options.count(key::INITIAL_BATCH),
-                most_rows: options.count(key::MAX_BATCH),
-                most_bytes: options.count(key::PAYLOAD_BYTES),
+                max_rows: options.count(key::MAX_BATCH),
+                max_bytes: options.count(key::PAYLOAD_BYTES),
             },
             has_unique_keys: unique_keys.as_array().is_some_and(|keys| !keys.is_empty()),
             uses_bulk: options.flag(key::BULK),
             has_bulk_worked: false,
-            lanes: Vec::new(),
+            range_queues: Vec::new(),
             singles: VecDeque::new(),
             singles_in_flight: 0,
-            flights: FuturesUnordered::new(),
+            in_flight: FuturesUnordered::new(),
             followers: HashMap::new(),
             pending: 0,
             pending_bytes: 0,
@@ -99,35 +99,36 @@ impl<'a> Dispatcher<'a> {
     /// Returns the documents that had changed under their etags. After a failure it still waits
     /// for the requests in flight, so that the count of written documents is true.
     pub(super) async fn run(mut self, mut jobs: Jobs) -> Vec<Address> {
-        let most_pending = self.channel.options.count(key::MAX_PENDING);
+        let max_pending = self.client.options.count(key::MAX_PENDING);
         let mut has_ended = false;
         loop {
             let has_memory = self.memory.try_resize(self.pending_bytes).is_ok()
                 && self.pending_bytes < MAX_PENDING_BYTES;
-            let supply = match self.pending == 0 || (self.pending < most_pending && has_memory) {
-                _ if has_ended || self.tally.has_stopped() => Supply::Ended,
-                true => Supply::Flowing,
-                false => Supply::Held,
+            let input_state = match self.pending == 0 || (self.pending < max_pending && has_memory)
+            {
+                _ if has_ended || self.progress.has_stopped() => InputState::Ended,
+                true => InputState::Open,
+                false => InputState::Paused,
             };
-            if !self.tally.has_stopped() {
-                self.launch(supply);
+            if !self.progress.has_stopped() {
+                self.launch(input_state);
             }
-            if supply == Supply::Ended && self.flights.is_empty() {
+            if input_state == InputState::Ended && self.in_flight.is_empty() {
                 return self.changed;
             }
             tokio::select! {
                 biased;
-                Some(landing) = self.flights.next() => self.land(landing).await,
-                first = jobs.next(), if supply == Supply::Flowing => {
+                Some(completion) = self.in_flight.next() => self.complete(completion).await,
+                first = jobs.next(), if input_state == InputState::Open => {
                     // Those that are ready too, up to a batch's worth, spare the loop a turn each.
-                    let (mut next, room) = (Some(first), (most_pending - self.pending).min(100));
+                    let (mut next, room) = (Some(first), (max_pending - self.pending).min(100));
                     for taken in 1.. {
                         match next {
                             Some(Some(job)) => self.admit(job),
                             Some(None) => has_ended = true,
                             None => break,
                         }
-                        let wants_more = taken < room && !has_ended && !self.tally.has_stopped() && self.pending_bytes < MAX_PENDING_BYTES;
+                        let wants_more = taken < room && !has_ended && !self.progress.has_stopped() && self.pending_bytes < MAX_PENDING_BYTES;
                         next = if wants_more { jobs.next().now_or_never() } else { None };
                     }
                 }
@@ -139,8 +140,8 @@ impl<'a> Dispatcher<'a> {
     fn admit(&mut self, job: Result<Result<Job, BadRow>>) {
         let job = match job {
             Ok(Ok(job)) => job,
-            Ok(Err(bad)) => return self.tally.add_bad(bad),
-            Err(error) => return self.tally.stop(None, error),
+            Ok(Err(bad)) => return self.progress.add_bad(bad),
+            Err(error) => return self.progress.stop(None, error),
         };
         self.pending += 1;
         self.pending_bytes += job.weight;
@@ -154,19 +155,25 @@ impl<'a> Dispatcher<'a> {
     }
 
     fn enqueue(&mut self, job: Job, is_urgent: bool) {
-        let has_url = matches!(job.operation.verb, Verb::Create | Verb::Upsert)
-            || is_addressable(&job.address.id);
+        let has_url = matches!(
+            job.operation.operation_type,
+            OperationType::Create | OperationType::Upsert
+        ) || is_addressable(&job.address.id);
         let is_alone = job.goes_alone
             || job.operation.body.len() > MAX_BATCHED_BYTES
             || (!self.uses_bulk && has_url);
-        let lane = job
+        let range_queue = job
             .address
             .key
-            .span
-            .find_in(&self.lanes, |lane| &lane.range.span)
+            .hash_range
+            .find_in(&self.range_queues, |range_queue| {
+                &range_queue.range.hash_range
+            })
             .next();
-        match lane.and_then(|at| self.lanes.get_mut(at)) {
-            Some(lane) if !is_alone && job.check.is_none() => lane.push(job, is_urgent),
+        match range_queue.and_then(|at| self.range_queues.get_mut(at)) {
+            Some(range_queue) if !is_alone && job.check.is_none() => {
+                range_queue.push(job, is_urgent)
+            }
             _ if !has_url && job.check.is_none() => {
                 self.conclude(
                     job,
@@ -180,100 +187,112 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    fn launch(&mut self, supply: Supply) {
-        let affordable = self.channel.pacer.batch_size(self.limits.most_rows);
-        for lane in &mut self.lanes {
-            while self.flights.len() < MAX_BATCHES_IN_FLIGHT + self.singles_in_flight
-                && let Some(jobs) = lane.take_batch(supply, affordable)
+    fn launch(&mut self, input_state: InputState) {
+        let affordable = self.client.pacer.batch_size(self.limits.max_rows);
+        for range_queue in &mut self.range_queues {
+            while self.in_flight.len() < MAX_BATCHES_IN_FLIGHT + self.singles_in_flight
+                && let Some(jobs) = range_queue.take_batch(input_state, affordable)
             {
-                self.flights
-                    .push(send_batch(Arc::clone(&self.channel), lane.range.clone(), jobs).boxed());
+                self.in_flight.push(
+                    send_batch(Arc::clone(&self.client), range_queue.range.clone(), jobs).boxed(),
+                );
             }
         }
-        let most_singles = self.channel.options.count(key::POINT_CONCURRENCY);
-        while self.singles_in_flight < most_singles
+        let max_singles = self.client.options.count(key::POINT_CONCURRENCY);
+        while self.singles_in_flight < max_singles
             && let Some(job) = self.singles.pop_front()
         {
             self.singles_in_flight += 1;
-            self.flights
-                .push(send_single(Arc::clone(&self.channel), job).boxed());
+            self.in_flight
+                .push(send_single(Arc::clone(&self.client), job).boxed());
         }
     }
 
-    async fn land(&mut self, landing: Landing) {
-        match landing {
-            Landing::Batch(range, jobs, Ok(outcomes)) => {
-                self.land_batch(range, jobs, outcomes).await
+    async fn complete(&mut self, completion: Completion) {
+        match completion {
+            Completion::Batch(range, jobs, Ok(outcomes)) => {
+                self.complete_batch(range, jobs, outcomes).await
             }
-            Landing::Single(mut job, Ok(outcome)) => {
-                job.is_unsure |= outcome.is_repeat && job.operation.verb != Verb::Read;
-                match self.tally.pause_before_retry(&mut job, &outcome) {
-                    Some(pause) => self.rest(None, vec![job], pause, outcome.status.is_throttled()),
+            Completion::Single(mut job, Ok(outcome)) => {
+                job.may_be_applied |=
+                    outcome.is_repeat && job.operation.operation_type != OperationType::Read;
+                match self.progress.pause_before_retry(&mut job, &outcome) {
+                    Some(pause) => {
+                        self.delay(None, vec![job], pause, outcome.status.is_throttled())
+                    }
                     None => {
                         self.singles_in_flight -= 1;
                         self.advance(job, &outcome);
                     }
                 }
             }
-            Landing::Checked(mut job, Ok(answers)) => {
+            Completion::Checked(mut job, Ok(answers)) => {
                 self.singles_in_flight -= 1;
                 let verdict = job.after_check(answers.first());
                 self.conclude(job, verdict);
             }
-            Landing::Rested(range, jobs) => {
+            Completion::Delayed(range, jobs) => {
                 match range {
                     Some(range) => self
-                        .lane(&range)
+                        .range_queue(&range)
                         .into_iter()
-                        .for_each(|lane| lane.flights = lane.flights.saturating_sub(1)),
+                        .for_each(|range_queue| {
+                            range_queue.in_flight = range_queue.in_flight.saturating_sub(1)
+                        }),
                     None => self.singles_in_flight -= 1,
                 }
                 jobs.into_iter()
                     .rev()
                     .for_each(|job| self.enqueue(job, true));
             }
-            Landing::Batch(.., Err(error))
-            | Landing::Single(_, Err(error))
-            | Landing::Checked(_, Err(error)) => self.tally.stop(None, error),
+            Completion::Batch(.., Err(error))
+            | Completion::Single(_, Err(error))
+            | Completion::Checked(_, Err(error)) => self.progress.stop(None, error),
         }
     }
 
-    async fn land_batch(&mut self, range: Range, jobs: Vec<Job>, outcomes: Outcomes) {
+    async fn complete_batch(
+        &mut self,
+        range: PartitionKeyRange,
+        jobs: Vec<Job>,
+        outcomes: Outcomes,
+    ) {
         let (outcomes, is_refused) = match outcomes {
             Outcomes::Each(each) => {
                 self.has_bulk_worked = true;
                 (each, false)
             }
             Outcomes::All(outcome) => {
-                let is_refused = is_refusal(outcome.status) || outcome.status == Status(403, 3);
+                let is_refused =
+                    needs_sdk_fallback(outcome.status) || outcome.status == Status(403, 3);
                 if is_refused && outcome.status.0 != 413 && !self.has_bulk_worked {
                     self.give_up_bulk(outcome.error.as_ref());
                 }
                 (vec![outcome; jobs.len()], is_refused)
             }
         };
-        let (mut again, mut longest) = (Vec::new(), Duration::ZERO);
+        let (mut again, mut max_delay) = (Vec::new(), Duration::ZERO);
         for (mut job, outcome) in jobs.into_iter().zip(&outcomes) {
             // Alone, it gets the SDK's routing, a reply of its own, and room for a large one.
             if is_refused || outcome.status == Status(413, 3402) {
                 job.goes_alone = true;
                 again.push(job);
-            } else if let Some(pause) = self.tally.pause_before_retry(&mut job, outcome) {
-                longest = longest.max(pause);
+            } else if let Some(pause) = self.progress.pause_before_retry(&mut job, outcome) {
+                max_delay = max_delay.max(pause);
                 again.push(job);
             } else {
                 self.advance(job, outcome);
             }
         }
         let was_throttled = outcomes.iter().any(|outcome| outcome.status.is_throttled());
-        self.lane(&range)
+        self.range_queue(&range)
             .into_iter()
-            .for_each(|lane| lane.adapt(was_throttled));
-        self.rest(Some(range), again, longest, was_throttled);
+            .for_each(|range_queue| range_queue.adapt(was_throttled));
+        self.delay(Some(range), again, max_delay, was_throttled);
         if outcomes.iter().any(|outcome| outcome.status.is_gone()) {
-            match self.channel.container.load_ranges(true).await {
+            match self.client.container.load_ranges(true).await {
                 Ok(()) => self.follow_ranges(),
-                Err(error) => self.tally.stop(None, error),
+                Err(error) => self.progress.stop(None, error),
             }
         }
     }
@@ -282,9 +301,9 @@ impl<'a> Dispatcher<'a> {
         if std::mem::take(&mut self.uses_bulk) {
             let reason = reason.map(ToString::to_string).unwrap_or_default();
             tracing::warn!("documents are written one by one, which is slower. In bulk: {reason}");
-            self.lanes
+            self.range_queues
                 .iter_mut()
-                .flat_map(|lane| lane.queue.drain(..))
+                .flat_map(|range_queue| range_queue.queue.drain(..))
                 .collect::<Vec<_>>()
                 .into_iter()
                 .for_each(|job| self.enqueue(job, false));
@@ -292,22 +311,28 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// The jobs keep their place among those in flight meanwhile, which slows their whole lane.
-    fn rest(&mut self, range: Option<Range>, jobs: Vec<Job>, pause: Duration, is_throttling: bool) {
-        let meter = Arc::clone(&self.channel.meter);
-        self.flights.push(Box::pin(async move {
+    fn delay(
+        &mut self,
+        range: Option<PartitionKeyRange>,
+        jobs: Vec<Job>,
+        pause: Duration,
+        is_throttling: bool,
+    ) {
+        let meter = Arc::clone(&self.client.meter);
+        self.in_flight.push(Box::pin(async move {
             if !pause.is_zero() {
                 tokio::time::sleep(pause).await;
             }
             if is_throttling {
                 meter.add_throttled(pause);
             }
-            Landing::Rested(range, jobs)
+            Completion::Delayed(range, jobs)
         }));
     }
 
     fn advance(&mut self, mut job: Job, outcome: &Outcome) {
-        if outcome.status.is_success() || !self.tally.has_stopped() {
-            self.tally.note_effect(&job, outcome.status);
+        if outcome.status.is_success() || !self.progress.has_stopped() {
+            self.progress.note_effect(&job, outcome.status);
             let verdict = job.advance(outcome, self.has_unique_keys);
             self.conclude(job, verdict);
         }
@@ -317,20 +342,22 @@ impl<'a> Dispatcher<'a> {
         match verdict {
             // Writers that keep colliding must fall out of step.
             Verdict::Continue
-                if job.conflicts > 1 && job.operation.verb == Verb::Read && job.check.is_none() =>
+                if job.conflicts > 1
+                    && job.operation.operation_type == OperationType::Read
+                    && job.check.is_none() =>
             {
                 let pause = backoff(job.conflicts.min(4));
                 self.singles_in_flight += 1;
-                return self.rest(None, vec![job], pause, false);
+                return self.delay(None, vec![job], pause, false);
             }
             Verdict::Continue => return self.enqueue(job, true),
-            Verdict::Written => self.tally.add_written(1),
-            Verdict::Skipped => self.tally.add_skipped(),
-            Verdict::Unconfirmed => self.tally.add_unconfirmed(&job),
-            Verdict::Unknown => self.tally.add_unknown(&job),
+            Verdict::Written => self.progress.add_written(1),
+            Verdict::Skipped => self.progress.add_skipped(),
+            Verdict::Unconfirmed => self.progress.add_unconfirmed(&job),
+            Verdict::Unknown => self.progress.add_unknown(&job),
             Verdict::Changed if job.is_recomputed => self.changed.push(job.address.clone()),
-            Verdict::Changed => self.tally.add_skipped(),
-            Verdict::Refused(reason) => self.tally.add_bad(BadRow::of(&job, reason)),
+            Verdict::Changed => self.progress.add_skipped(),
+            Verdict::Refused(reason) => self.progress.add_bad(BadRow::of(&job, reason)),
         }
         self.pending -= 1;
         self.pending_bytes -= job.weight;
@@ -342,52 +369,64 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    fn lane(&mut self, range: &Range) -> Option<&mut Lane> {
+    fn range_queue(&mut self, range: &PartitionKeyRange) -> Option<&mut RangeQueue> {
         let at = range
-            .span
-            .find_in(&self.lanes, |lane| &lane.range.span)
+            .hash_range
+            .find_in(&self.range_queues, |range_queue| {
+                &range_queue.range.hash_range
+            })
             .next()?;
-        self.lanes
+        self.range_queues
             .get_mut(at)
-            .filter(|lane| lane.range.id == range.id)
+            .filter(|range_queue| range_queue.range.id == range.id)
     }
 
     /// Keeps the lanes of ranges that remain, and moves the jobs of the others.
     fn follow_ranges(&mut self) {
-        let mut old: HashMap<String, Lane> = self
-            .lanes
+        let mut old: HashMap<String, RangeQueue> = self
+            .range_queues
             .drain(..)
-            .map(|lane| (lane.range.id.clone(), lane))
+            .map(|range_queue| (range_queue.range.id.clone(), range_queue))
             .collect();
-        let lane = |range: &Range| {
+        let range_queue = |range: &PartitionKeyRange| {
             old.remove(&range.id)
-                .unwrap_or_else(|| Lane::new(range.clone(), self.limits))
+                .unwrap_or_else(|| RangeQueue::new(range.clone(), self.limits))
         };
-        self.lanes = self.channel.container.ranges().iter().map(lane).collect();
+        self.range_queues = self
+            .client
+            .container
+            .ranges()
+            .iter()
+            .map(range_queue)
+            .collect();
         old.into_values()
-            .flat_map(|lane| lane.queue)
+            .flat_map(|range_queue| range_queue.queue)
             .for_each(|job| self.enqueue(job, false));
     }
 }
 
-async fn send_batch(channel: Arc<Channel>, range: Range, jobs: Vec<Job>) -> Landing {
+async fn send_batch(
+    client: Arc<DocumentClient>,
+    range: PartitionKeyRange,
+    jobs: Vec<Job>,
+) -> Completion {
     let operations: Vec<_> = jobs
         .iter()
         .map(|job| (&job.address, &job.operation))
         .collect();
-    let outcomes = channel.send_bulk(&range, &operations).await;
-    Landing::Batch(range, jobs, outcomes)
+    let outcomes = client.send_bulk(&range, &operations).await;
+    Completion::Batch(range, jobs, outcomes)
 }
 
-async fn send_single(channel: Arc<Channel>, job: Job) -> Landing {
+async fn send_single(client: Arc<DocumentClient>, job: Job) -> Completion {
     let Some(filter) = &job.check else {
-        let outcome = channel.send_alone(&job.address, &job.operation).await;
-        return Landing::Single(job, outcome);
+        let outcome = client.send_alone(&job.address, &job.operation).await;
+        return Completion::Single(job, outcome);
     };
-    let scope = Scope::Key(job.address.key.clone());
+    let scope = Scope::PartitionKey(job.address.key.clone());
     let ask = async {
         Pages::open(
-            &channel,
+            &client,
             filter.body(&job.address.id),
             &scope,
             Freshness::BeforeWrite,
@@ -397,5 +436,5 @@ async fn send_single(channel: Arc<Channel>, job: Job) -> Landing {
         .await
     };
     let answers = ask.await;
-    Landing::Checked(job, answers)
+    Completion::Checked(job, answers)
 }

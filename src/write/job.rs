@@ -13,7 +13,7 @@ use serde_json::Value;
 use super::patch::{Change, is_same, is_tracked, request_body, track};
 use super::patch_config::Filter;
 use super::rows::MAX_DOCUMENT_BYTES;
-use crate::cosmos::item::{Address, Operation, Outcome, Verb};
+use crate::cosmos::item::{Address, Operation, OperationType, Outcome};
 use crate::cosmos::reply::Status;
 use crate::json::SYSTEM_PROPERTIES;
 use crate::json::documents::parse;
@@ -30,7 +30,7 @@ pub(super) struct Job {
     /// Set while the next step is to ask whether this filter holds, before `operation` is sent.
     pub(super) check: Option<Arc<Filter>>,
     /// A write was sent, and may have been applied.
-    pub(super) is_unsure: bool,
+    pub(super) may_be_applied: bool,
     /// If its etag fails, the row is computed again instead of being skipped.
     pub(super) is_recomputed: bool,
     /// It did not get through in bulk.
@@ -125,7 +125,7 @@ impl Job {
             intent,
             weight,
             check: None,
-            is_unsure: false,
+            may_be_applied: false,
             is_recomputed: false,
             goes_alone: false,
             failures: 0,
@@ -139,7 +139,7 @@ impl Job {
         Self::new(
             address,
             Intent::Upsert,
-            Operation::new(Verb::Upsert, document),
+            Operation::new(OperationType::Upsert, document),
         )
     }
 
@@ -147,7 +147,7 @@ impl Job {
         Self::new(
             address,
             Intent::WriteIf { conflict: None },
-            Operation::new(Verb::Create, document),
+            Operation::new(OperationType::Create, document),
         )
     }
 
@@ -156,7 +156,7 @@ impl Job {
             address,
             Intent::WriteIf { conflict: None },
             Operation {
-                verb: Verb::Replace,
+                operation_type: OperationType::Replace,
                 body,
                 if_match: Some(etag),
             },
@@ -168,7 +168,7 @@ impl Job {
             address,
             Intent::Delete,
             Operation {
-                verb: Verb::Delete,
+                operation_type: OperationType::Delete,
                 body: Bytes::new(),
                 if_match,
             },
@@ -178,7 +178,7 @@ impl Job {
     pub(super) fn patch(address: Address, patch: Patch) -> Self {
         let direct =
             request_body(&patch.changes).filter(|_| patch.filter.is_none() && patch.base.is_none());
-        let operation = direct.map_or(read(), |body| Operation::new(Verb::Patch, body));
+        let operation = direct.map_or(read(), |body| Operation::new(OperationType::Patch, body));
         let tracking_id = patch
             .changes
             .iter()
@@ -203,7 +203,7 @@ impl Job {
         reads: ReadsAssigned,
     ) -> Self {
         let operation = request_body(&changes).map_or(read(), |body| Operation {
-            verb: Verb::Patch,
+            operation_type: OperationType::Patch,
             body,
             if_match: Some(etag.clone()),
         });
@@ -237,7 +237,7 @@ impl Job {
                 .map(ToString::to_string)
                 .unwrap_or_default()
         };
-        if self.operation.verb == Verb::Read {
+        if self.operation.operation_type == OperationType::Read {
             return match outcome.status {
                 Status::NOT_FOUND => self.after_read(None),
                 status if !status.is_success() => Verdict::Refused(reason()),
@@ -252,37 +252,43 @@ impl Job {
         if outcome.status.is_success() {
             return Verdict::Written;
         }
-        match (&mut self.intent, self.operation.verb, outcome.status.0) {
-            (Intent::WriteIf { conflict }, Verb::Create, 409)
-                if self.is_unsure || has_unique_keys =>
+        match (
+            &mut self.intent,
+            self.operation.operation_type,
+            outcome.status.0,
+        ) {
+            (Intent::WriteIf { conflict }, OperationType::Create, 409)
+                if self.may_be_applied || has_unique_keys =>
             {
                 *conflict = Some(reason());
                 self.read_next()
             }
-            (Intent::WriteIf { .. } | Intent::Update { .. }, _, 412) if self.is_unsure => {
+            (Intent::WriteIf { .. } | Intent::Update { .. }, _, 412) if self.may_be_applied => {
                 self.read_next()
             }
-            (Intent::WriteIf { .. }, Verb::Create, 409) => Verdict::Skipped,
+            (Intent::WriteIf { .. }, OperationType::Create, 409) => Verdict::Skipped,
             // DELETE has read the document, whereas a row for ItemDelete may never have had one.
-            (Intent::Delete, _, 404) if self.is_unsure && self.is_recomputed => Verdict::Written,
-            (Intent::Delete, _, 404) if self.is_unsure => Verdict::Unconfirmed,
-            (Intent::WriteIf { .. }, Verb::Replace, 404)
+            (Intent::Delete, _, 404) if self.may_be_applied && self.is_recomputed => {
+                Verdict::Written
+            }
+            (Intent::Delete, _, 404) if self.may_be_applied => Verdict::Unconfirmed,
+            (Intent::WriteIf { .. }, OperationType::Replace, 404)
             | (Intent::Delete | Intent::Update { .. }, _, 404) => Verdict::Skipped,
             (Intent::WriteIf { .. } | Intent::Delete | Intent::Update { .. }, _, 412) => {
                 Verdict::Changed
             }
-            (Intent::Patch(patching), Verb::Patch, 404) => patching.patch.when_missing(),
-            (Intent::Patch(_), Verb::Patch, 400) => Verdict::Refused(format!(
+            (Intent::Patch(patching), OperationType::Patch, 404) => patching.patch.when_missing(),
+            (Intent::Patch(_), OperationType::Patch, 400) => Verdict::Refused(format!(
                 "{}. The operation Replace needs its property to exist: set write.patch.defaultOperationType to Set",
                 reason()
             )),
-            (Intent::Patch(patching), Verb::Create, 409)
+            (Intent::Patch(patching), OperationType::Create, 409)
                 if patching.refused_creates < MAX_REFUSED_CREATES =>
             {
                 patching.refused_creates += 1;
                 self.read_next()
             }
-            (Intent::Patch(_), Verb::Replace, 404 | 412) => self.start_over(),
+            (Intent::Patch(_), OperationType::Replace, 404 | 412) => self.start_over(),
             _ => Verdict::Refused(reason()),
         }
     }
@@ -321,7 +327,7 @@ impl Job {
 
     fn after_read(&mut self, stored: Option<Value>) -> Verdict {
         let is_as_sent = |stored: &Value| {
-            self.is_unsure
+            self.may_be_applied
                 && parse(&self.sent)
                     .is_ok_and(|sent| is_same(&without_system(stored.clone()), &sent))
         };
@@ -335,7 +341,7 @@ impl Job {
             ) => {
                 return conflict.take().map_or(Verdict::Skipped, Verdict::Refused);
             }
-            (Intent::WriteIf { .. }, _) if self.is_unsure => return Verdict::Unconfirmed,
+            (Intent::WriteIf { .. }, _) if self.may_be_applied => return Verdict::Unconfirmed,
             (
                 Intent::Update {
                     changes,
@@ -346,7 +352,7 @@ impl Job {
             ) if stored["_etag"] != etag.as_str() => {
                 let is_shown = changes.iter().all(|change| change.is_shown_by(&stored));
                 return match reads {
-                    _ if !self.is_unsure => Verdict::Changed,
+                    _ if !self.may_be_applied => Verdict::Changed,
                     ReadsAssigned::InValues => Verdict::Unknown,
                     _ if !is_shown => Verdict::Changed,
                     ReadsAssigned::InCondition => Verdict::Unconfirmed,
@@ -380,7 +386,7 @@ impl Job {
                     stored,
                     &patching.patch.changes,
                     patching.tracking_id.as_deref(),
-                    self.is_unsure,
+                    self.may_be_applied,
                 ) {
                     Err(obstacle) if self.check.is_some() => {
                         patching.obstacle = Some(obstacle);
@@ -415,7 +421,7 @@ impl Patch {
 }
 
 fn read() -> Operation {
-    Operation::new(Verb::Read, Bytes::new())
+    Operation::new(OperationType::Read, Bytes::new())
 }
 
 fn without_system(mut document: Value) -> Value {
@@ -444,10 +450,10 @@ fn rewritten(
         return Err("the change would take it over the service's limit of 2 MB".to_owned());
     }
     Ok(Operation {
-        verb: if if_match.is_some() {
-            Verb::Replace
+        operation_type: if if_match.is_some() {
+            OperationType::Replace
         } else {
-            Verb::Create
+            OperationType::Create
         },
         body: body.into(),
         if_match,

@@ -18,10 +18,10 @@ use super::dispatch::{Dispatcher, Jobs};
 use super::job::Job;
 pub(crate) use super::job::ReadsAssigned;
 use super::patch::{Action, Change};
+use super::progress::{BadRow, WriteProgress};
 use super::rows::{address, checked_ttl};
 use super::sink::{InputError, jobs_of};
-use super::tally::{BadRow, Tally};
-use crate::cosmos::channel::Channel;
+use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::container::Container;
 use crate::cosmos::item::Address;
 use crate::cosmos::retry::backoff;
@@ -77,21 +77,21 @@ impl Modification {
 
     pub(super) async fn run(
         &self,
-        channel: &Arc<Channel>,
-        tally: &mut Tally,
+        client: &Arc<DocumentClient>,
+        progress: &mut WriteProgress,
         memory: &MemoryReservation,
         input: SendableRecordBatchStream,
         input_error: &InputError,
         context: &Arc<TaskContext>,
     ) {
         let rounds = async {
-            let mut jobs = self.jobs(channel, input, input_error, None);
+            let mut jobs = self.jobs(client, input, input_error, None);
             for round in 1.. {
-                let changed = Dispatcher::new(channel, tally, memory.new_empty())
+                let changed = Dispatcher::new(client, progress, memory.new_empty())
                     .await?
                     .run(jobs)
                     .await;
-                let Some(first) = changed.first().filter(|_| !tally.has_stopped()) else {
+                let Some(first) = changed.first().filter(|_| !progress.has_stopped()) else {
                     break;
                 };
                 if round == MAX_ROUNDS {
@@ -107,12 +107,12 @@ impl Modification {
                     .collect::<Result<Vec<_>>>()?;
                 let plan = (self.replan)(identity::documents(
                     keys.into_iter(),
-                    &channel.container.key_paths,
+                    &client.container.key_paths,
                 ))
                 .await;
                 let input = plan.and_then(|plan| execute_stream(plan, Arc::clone(context)));
                 jobs = self.jobs(
-                    channel,
+                    client,
                     input.map_err(|error| Error::Data(error.strip_backtrace()))?,
                     input_error,
                     Some(changed),
@@ -121,26 +121,26 @@ impl Modification {
             Ok(())
         };
         if let Err(error) = rounds.await {
-            tally.stop(None, error);
+            progress.stop(None, error);
         }
     }
 
     fn jobs(
         &self,
-        channel: &Channel,
+        client: &DocumentClient,
         input: SendableRecordBatchStream,
         input_error: &InputError,
         only: Option<Vec<Address>>,
     ) -> Jobs {
         let only: Option<Arc<HashSet<_>>> =
             only.map(|all| Arc::new(all.into_iter().map(|at| (at.id, at.key_text)).collect()));
-        let (kind, container) = (self.kind, Arc::clone(&channel.container));
+        let (kind, container) = (self.kind, Arc::clone(&client.container));
         let Description {
             encoding,
             json_columns,
             ..
         } = self.description.clone();
-        let encoding = encoding.unwrap_or_else(|| Encoding::new(&channel.options));
+        let encoding = encoding.unwrap_or_else(|| Encoding::new(&client.options));
         jobs_of(input, input_error, move |batch: &RecordBatch| {
             let encoder = |(field, array): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
                 let path = Path::top(field.name());

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::patch::Action;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::path::Path;
-use crate::options::{Key, key};
+use crate::options::{OptionKey, key};
 use crate::query::tokens::{Token, spell, tokenize};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -46,7 +46,7 @@ pub(super) fn action(name: &str) -> Option<Option<Action>> {
 
 /// Reads `[col(a).path(/x).op(set).rawJson, ...]`. Where `fixed` is given, entries have no `op`.
 pub(super) fn parse_columns(
-    option: Key,
+    option: OptionKey,
     text: &str,
     fixed: Option<Action>,
 ) -> Result<IndexMap<String, ColumnConfig>> {

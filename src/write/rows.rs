@@ -8,7 +8,7 @@ use datafusion::arrow::array::RecordBatch;
 use super::job::{Job, Patch};
 use super::patch::{Action, Change, is_same};
 use super::plan::{Strategy, WritePlan};
-use super::tally::BadRow;
+use super::progress::BadRow;
 use crate::cosmos::container::Container;
 use crate::cosmos::item::Address;
 use crate::error::{Error, Result, excerpt};

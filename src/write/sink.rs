@@ -21,8 +21,8 @@ use super::drain::Drained;
 use super::job::Job;
 use super::modify::{Kind, Modification};
 use super::plan::{Omitted, Strategy, WritePlan};
+use super::progress::{BadRow, WriteProgress};
 use super::rows::Rows;
-use super::tally::{BadRow, Tally};
 use super::transaction;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::Container;
@@ -221,9 +221,9 @@ impl DataSink for CosmosSink {
         mut input: SendableRecordBatchStream,
         context: &Arc<TaskContext>,
     ) -> Result<u64> {
-        let channel = self
+        let client = self
             .metrics
-            .channel(&self.account, &self.container, context)
+            .client(&self.account, &self.container, context)
             .await?;
         let memory = MemoryConsumer::new("CosmosSink").register(context.memory_pool());
         if self.must_drain {
@@ -233,11 +233,18 @@ impl DataSink for CosmosSink {
         }
         self.container.check_not_replaced().await?;
         self.container.load_ranges(false).await?;
-        let (mut tally, input_error) = (Tally::new(&channel), InputError::default());
+        let (mut progress, input_error) = (WriteProgress::new(&client), InputError::default());
         match &self.work {
             Work::Modify(modification) => {
                 modification
-                    .run(&channel, &mut tally, &memory, input, &input_error, context)
+                    .run(
+                        &client,
+                        &mut progress,
+                        &memory,
+                        input,
+                        &input_error,
+                        context,
+                    )
                     .await
             }
             Work::Rows(plan) => {
@@ -255,21 +262,21 @@ impl DataSink for CosmosSink {
                     Ok(move |row| Some(rows.job(row, &container)))
                 });
                 match self.account.options.flag(key::TRANSACTIONAL) {
-                    true => transaction::write(&channel, &mut tally, memory, jobs).await,
+                    true => transaction::write(&client, &mut progress, memory, jobs).await,
                     false => drop(
-                        Dispatcher::new(&channel, &mut tally, memory)
+                        Dispatcher::new(&client, &mut progress, memory)
                             .await?
                             .run(jobs)
                             .await,
                     ),
                 }
                 if may_collide {
-                    warn_of_collisions(&channel, &tally).await;
+                    warn_of_collisions(&client, &progress).await;
                 }
             }
         }
         self.container.forget_details();
-        let untouched_input_error = lock(&input_error).take().filter(|_| tally.written == 0);
-        untouched_input_error.map_or_else(|| Ok(tally.finish()?), Err)
+        let untouched_input_error = lock(&input_error).take().filter(|_| progress.written == 0);
+        untouched_input_error.map_or_else(|| Ok(progress.finish()?), Err)
     }
 }

@@ -11,9 +11,9 @@ use indexmap::IndexMap;
 
 use super::dispatch::Jobs;
 use super::job::Job;
+use super::progress::{BadRow, WriteProgress};
 use super::rows::MAX_DOCUMENT_BYTES;
-use super::tally::{BadRow, Tally};
-use crate::cosmos::channel::Channel;
+use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::item::Outcomes;
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
@@ -24,30 +24,30 @@ const MAX_OPERATIONS: usize = 100;
 const FAILED_DEPENDENCY: u16 = 424;
 
 pub(super) async fn write(
-    channel: &Arc<Channel>,
-    tally: &mut Tally,
+    client: &Arc<DocumentClient>,
+    progress: &mut WriteProgress,
     memory: MemoryReservation,
     jobs: Jobs,
 ) {
-    let groups = match gather(tally, &memory, jobs).await {
+    let groups = match gather(progress, &memory, jobs).await {
         Ok(groups) => groups,
-        Err(error) => return tally.stop(None, error),
+        Err(error) => return progress.stop(None, error),
     };
-    let tally = Mutex::new(tally);
-    let width = channel.options.count(key::POINT_CONCURRENCY);
+    let progress = Mutex::new(progress);
+    let width = client.options.count(key::POINT_CONCURRENCY);
     stream::iter(groups)
-        .for_each_concurrent(width, |group| send(channel, &tally, group))
+        .for_each_concurrent(width, |group| send(client, &progress, group))
         .await;
 }
 
 async fn gather(
-    tally: &mut Tally,
+    progress: &mut WriteProgress,
     memory: &MemoryReservation,
     mut jobs: Jobs,
 ) -> Result<Vec<Vec<Job>>> {
     let mut by_key: IndexMap<String, Vec<Job>> = IndexMap::new();
     let mut spoiled = HashSet::new();
-    while !tally.has_stopped()
+    while !progress.has_stopped()
         && let Some(job) = jobs.next().await
     {
         match job? {
@@ -62,11 +62,11 @@ async fn gather(
                 let key = bad.key_text.clone();
                 let id = bad.id.clone();
                 let reason = bad.reason.clone();
-                tally.add_bad(bad);
+                progress.add_bad(bad);
                 match key {
                     Some(key) => drop(spoiled.insert(key)),
                     // Without its key, no group can be known to be whole.
-                    None => tally.stop(id, crate::Error::Data(reason)),
+                    None => progress.stop(id, crate::Error::Data(reason)),
                 }
             }
         }
@@ -91,7 +91,7 @@ async fn gather(
             }
         };
         reject(
-            tally,
+            progress,
             &group,
             &format!("its partition key {} {flaw}", excerpt(&key)),
         );
@@ -99,29 +99,29 @@ async fn gather(
     Ok(groups)
 }
 
-fn reject(tally: &mut Tally, jobs: &[Job], reason: &str) {
+fn reject(progress: &mut WriteProgress, jobs: &[Job], reason: &str) {
     jobs.iter()
-        .for_each(|job| tally.add_bad(BadRow::of(job, reason.to_owned())));
+        .for_each(|job| progress.add_bad(BadRow::of(job, reason.to_owned())));
 }
 
 /// Upserts can be repeated, so a lost reply needs no special care.
-async fn send(channel: &Channel, tally: &Mutex<&mut Tally>, mut group: Vec<Job>) {
-    while !lock(tally).has_stopped() {
+async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut group: Vec<Job>) {
+    while !lock(progress).has_stopped() {
         let operations: Vec<_> = group
             .iter()
             .map(|job| (&job.address, &job.operation))
             .collect();
-        let failure = match channel
+        let failure = match client
             .send_transaction(&group[0].address.key, &operations)
             .await
         {
-            Err(error) => return lock(tally).stop(None, error),
+            Err(error) => return lock(progress).stop(None, error),
             Ok(Outcomes::All(outcome)) => Some((0, outcome)),
             Ok(Outcomes::Each(each)) if each.iter().all(|outcome| outcome.error.is_none()) => {
-                let was_repeated = group.iter().any(|job| job.is_unsure);
+                let was_repeated = group.iter().any(|job| job.may_be_applied);
                 for (job, outcome) in group.iter_mut().zip(&each) {
-                    job.is_unsure = was_repeated || outcome.is_repeat;
-                    lock(tally).note_effect(job, outcome.status);
+                    job.may_be_applied = was_repeated || outcome.is_repeat;
+                    lock(progress).note_effect(job, outcome.status);
                 }
                 None
             }
@@ -134,13 +134,13 @@ async fn send(channel: &Channel, tally: &Mutex<&mut Tally>, mut group: Vec<Job>)
             }
         };
         let Some((at, outcome)) = failure else {
-            return lock(tally).add_written(group.len());
+            return lock(progress).add_written(group.len());
         };
-        let pause = lock(tally).pause_before_retry(&mut group[at], &outcome);
+        let pause = lock(progress).pause_before_retry(&mut group[at], &outcome);
         let Some(pause) = pause else {
-            let (culprit, mut tally) = (group.remove(at), lock(tally));
-            if !tally.has_stopped() {
-                tally.add_bad(BadRow::of(
+            let (culprit, mut progress) = (group.remove(at), lock(progress));
+            if !progress.has_stopped() {
+                progress.add_bad(BadRow::of(
                     &culprit,
                     outcome
                         .error
@@ -148,7 +148,7 @@ async fn send(channel: &Channel, tally: &Mutex<&mut Tally>, mut group: Vec<Job>)
                         .unwrap_or_default(),
                 ));
                 reject(
-                    &mut tally,
+                    &mut progress,
                     &group,
                     &format!(
                         "its transaction failed at '{}'",
@@ -160,7 +160,7 @@ async fn send(channel: &Channel, tally: &Mutex<&mut Tally>, mut group: Vec<Job>)
         };
         tokio::time::sleep(pause).await;
         if outcome.status.is_throttled() {
-            channel.meter.add_throttled(pause);
+            client.meter.add_throttled(pause);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use super::Demand;
+use super::RequestSize;
 use super::limiter::Limiter;
 use crate::lock::lock;
 
@@ -62,33 +62,33 @@ impl Budget {
         ((self.allowance() / lock(&self.costs).written_item()) as usize).max(1)
     }
 
-    pub(super) fn estimate(&self, demand: Demand) -> f64 {
+    pub(super) fn estimate(&self, request_size: RequestSize) -> f64 {
         let costs = lock(&self.costs);
-        match demand {
-            Demand::Read(items) => costs
+        match request_size {
+            RequestSize::Read(items) => costs
                 .read_request
                 .unwrap_or(items as f64 * costs.read_item()),
-            Demand::Write { items, .. } => items as f64 * costs.written_item(),
-            Demand::Unlikely => 0.0,
+            RequestSize::Write { items, .. } => items as f64 * costs.written_item(),
+            RequestSize::Unlikely => 0.0,
         }
     }
 
     /// Takes note of a successful request, which returned `items` if it was a read.
-    pub(super) fn learn(&self, demand: Demand, charge: f64, items: usize) {
+    pub(super) fn learn(&self, request_size: RequestSize, charge: f64, items: usize) {
         let is_dear = charge > self.allowance().max(CHEAPEST_USEFUL_PAGE);
         let mut costs = lock(&self.costs);
-        match demand {
-            Demand::Write { items, .. } => {
+        match request_size {
+            RequestSize::Write { items, .. } => {
                 blend(&mut costs.written_item, charge / items.max(1) as f64)
             }
-            Demand::Read(asked) => {
+            RequestSize::Read(asked) => {
                 blend(&mut costs.read_request, charge);
                 // A short, cheap page says little about what a document costs.
                 if items >= asked.max(2) || (is_dear && items > 0) {
                     blend(&mut costs.read_item, charge / items as f64);
                 }
             }
-            Demand::Unlikely => {}
+            RequestSize::Unlikely => {}
         }
     }
 }

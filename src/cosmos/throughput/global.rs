@@ -9,11 +9,11 @@ use chrono::{SecondsFormat, Utc};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::group::Settings;
+use super::group::GroupConfig;
 use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::channel::{Channel, Freshness};
+use crate::cosmos::channel::{DocumentClient, Freshness};
 use crate::cosmos::container::{Container, Location};
-use crate::cosmos::item::{Address, Operation, Verb};
+use crate::cosmos::item::{Address, Operation, OperationType};
 use crate::cosmos::pages::{Pages, Scope};
 use crate::cosmos::retry::backoff;
 use crate::error::{Result, invalid};
@@ -69,7 +69,7 @@ impl Sharing {
 
 /// This process's place in a group.
 pub(super) struct Membership {
-    channel: Arc<Channel>,
+    client: Arc<DocumentClient>,
     sharing: Sharing,
     id: String,
     group_id: String,
@@ -86,7 +86,7 @@ impl Membership {
     pub(super) async fn join(
         account: &CosmosAccount,
         controlled: &Container,
-        settings: &Settings,
+        group_config: &GroupConfig,
         sharing: &Sharing,
         rate: f64,
     ) -> Result<Self> {
@@ -104,10 +104,10 @@ impl Membership {
                 sharing.location
             );
         }
-        let prefix = format!("{}/{}", controlled.location, settings.name);
-        let encoded = encoded_id(&prefix, settings);
+        let prefix = format!("{}/{}", controlled.location, group_config.name);
+        let encoded = encoded_id(&prefix, group_config);
         let mut membership = Self {
-            channel: Arc::new(Channel::unmetered(
+            client: Arc::new(DocumentClient::unmetered(
                 &control,
                 CosmosOptions::new().with(key::READ_RETRIES.name, 2)?,
             )),
@@ -124,12 +124,12 @@ impl Membership {
         let config = json!({
             "id": format!("{encoded}.info"),
             "groupId": format!("{prefix}.config"),
-            "targetThroughput": settings.target.map(|target| target.to_string()).unwrap_or_default(),
-            "targetThroughputThreshold": settings.threshold.map(java_double).unwrap_or_default(),
+            "targetThroughput": group_config.target.map(|target| target.to_string()).unwrap_or_default(),
+            "targetThroughputThreshold": group_config.threshold.map(java_double).unwrap_or_default(),
             "isDefault": false,
             "formatVersion": FORMAT_VERSION,
         });
-        membership.store(Verb::Create, &config).await?;
+        membership.store(OperationType::Create, &config).await?;
         membership.renew(rate).await?;
         Ok(membership)
     }
@@ -156,8 +156,8 @@ impl Membership {
             self.measured = None;
         }
         self.measured.get_or_insert((Instant::now(), spent));
-        let patience = Duration::from_secs(self.sharing.expire_seconds);
-        let renewed = tokio::time::timeout(patience, self.renew(rate)).await;
+        let timeout = Duration::from_secs(self.sharing.expire_seconds);
+        let renewed = tokio::time::timeout(timeout, self.renew(rate)).await;
         let failure = renewed
             .unwrap_or_else(|_| Err(invalid!("no answer in time")))
             .err();
@@ -183,12 +183,12 @@ impl Membership {
             "ttl": self.sharing.expire_seconds,
             "formatVersion": FORMAT_VERSION,
         });
-        self.store(Verb::Upsert, &own).await?;
-        let scope = Scope::Key(self.channel.container.key(vec![own["groupId"].clone()])?);
+        self.store(OperationType::Upsert, &own).await?;
+        let scope = Scope::PartitionKey(self.client.container.key(vec![own["groupId"].clone()])?);
         let query = json!({ "query": "SELECT * FROM c" })
             .to_string()
             .into_bytes();
-        let clients = Pages::open(&self.channel, query, &scope, Freshness::BeforeWrite)
+        let clients = Pages::open(&self.client, query, &scope, Freshness::BeforeWrite)
             .await?
             .values(usize::MAX)
             .await?;
@@ -196,22 +196,22 @@ impl Membership {
         Ok(())
     }
 
-    async fn store(&self, verb: Verb, document: &Value) -> Result<()> {
+    async fn store(&self, operation_type: OperationType, document: &Value) -> Result<()> {
         const ATTEMPTS: usize = 5;
         let address = Address {
             id: document["id"].as_str().unwrap_or_default().to_owned(),
             key: self
-                .channel
+                .client
                 .container
                 .key(vec![document["groupId"].clone()])?,
             key_text: json!([document["groupId"]]).to_string(),
         };
-        let operation = Operation::new(verb, document.to_string().into());
+        let operation = Operation::new(operation_type, document.to_string().into());
         for attempt in 1.. {
-            let outcome = self.channel.send_alone(&address, &operation).await?;
+            let outcome = self.client.send_alone(&address, &operation).await?;
             match outcome.error.filter(|_| outcome.status.0 != 409) {
                 None => break,
-                Some(error) if attempt == ATTEMPTS || !outcome.status.is_passing() => {
+                Some(error) if attempt == ATTEMPTS || !outcome.status.is_transient() => {
                     return Err(error);
                 }
                 Some(_) => {
@@ -256,16 +256,16 @@ pub(super) fn others_load(clients: &[Value], own_id: &str) -> f64 {
         .sum()
 }
 
-pub(super) fn encoded_id(prefix: &str, settings: &Settings) -> String {
+pub(super) fn encoded_id(prefix: &str, group_config: &GroupConfig) -> String {
     let parts = [
-        settings.target.map(|target| format!("t-{target}")),
-        settings
+        group_config.target.map(|target| format!("t-{target}")),
+        group_config
             .threshold
             .map(|threshold| format!("tt-{}", java_double(threshold))),
         // The Java SDK leaves the priority out beside a target alone.
-        settings
+        group_config
             .threshold
-            .and(settings.priority.as_ref())
+            .and(group_config.priority.as_ref())
             .map(|priority| format!("p-{priority}")),
     ];
     URL_SAFE_NO_PAD.encode(format!(
@@ -292,7 +292,7 @@ fn control_account(account: &CosmosAccount) -> Result<CosmosAccount> {
             .map(|value| own.store(to, value))
             .transpose()?;
     }
-    let options = account.options.clone().without(key::WARM_UP).overlaid(&own);
+    let options = account.options.clone().without(key::WARM_UP).merge(&own);
     let found = if own.is_empty() {
         Ok(account.clone())
     } else {

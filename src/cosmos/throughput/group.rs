@@ -15,7 +15,7 @@ use crate::cosmos::admin::Resource;
 use crate::cosmos::container::Container;
 use crate::error::{Result, invalid};
 use crate::lock::lock;
-use crate::options::{CosmosOptions, Key, key};
+use crate::options::{CosmosOptions, OptionKey, key};
 
 const PROVISIONED_LIFETIME: Duration = Duration::from_secs(15 * 60);
 
@@ -27,7 +27,7 @@ type GroupId = (String, String, String);
 static GROUPS: LazyLock<Mutex<HashMap<GroupId, Weak<Group>>>> = LazyLock::new(Mutex::default);
 
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Settings {
+pub(super) struct GroupConfig {
     pub(super) name: String,
     pub(super) target: Option<u64>,
     pub(super) threshold: Option<f64>,
@@ -35,7 +35,7 @@ pub(super) struct Settings {
     pub(super) sharing: Option<Sharing>,
 }
 
-impl Settings {
+impl GroupConfig {
     /// None if there is no budget to keep.
     fn new(options: &CosmosOptions) -> Result<Option<Self>> {
         if !options.flag(key::CONTROL) {
@@ -71,7 +71,7 @@ impl Settings {
         let Some(threshold) = self.threshold else {
             return Ok(target);
         };
-        let cure = "Set throughputControl.targetThroughput in place of targetThroughputThreshold";
+        let hint = "Set throughputControl.targetThroughput in place of targetThroughputThreshold";
         let own = Resource::from(&container.location);
         for resource in [
             own,
@@ -85,11 +85,11 @@ impl Settings {
                     return Ok(target.min(threshold * provisioned.most() as f64));
                 }
                 Ok(None) => {}
-                Err(error) => return Err(invalid!("{error}. Or: {cure}")),
+                Err(error) => return Err(invalid!("{error}. Or: {hint}")),
             }
         }
         Err(invalid!(
-            "{own} has no provisioned throughput, as on a serverless account. {cure}"
+            "{own} has no provisioned throughput, as on a serverless account. {hint}"
         ))
     }
 }
@@ -102,14 +102,14 @@ pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
             "option {} needs throughputControl.enabled set to true",
             key.name
         )),
-        _ => Settings::new(options).map(drop),
+        _ => GroupConfig::new(options).map(drop),
     }
 }
 
 struct Group {
     budget: Arc<Budget>,
     /// The settings in force, and the task that follows them, which ends when this is dropped.
-    upkeep: tokio::sync::Mutex<Option<(Settings, JoinSet<()>)>>,
+    upkeep: tokio::sync::Mutex<Option<(GroupConfig, JoinSet<()>)>>,
 }
 
 /// The groups and limits that one session has used.
@@ -128,7 +128,12 @@ fn id(container: &Container, name: &str) -> GroupId {
 }
 
 impl Groups {
-    pub(super) fn limiter(&self, container: &Container, option: Key, rate: f64) -> Arc<Limiter> {
+    pub(super) fn limiter(
+        &self,
+        container: &Container,
+        option: OptionKey,
+        rate: f64,
+    ) -> Arc<Limiter> {
         let mut limiters = lock(&self.limiters);
         let limiter = limiters
             .entry(id(container, option.name))
@@ -143,19 +148,19 @@ impl Groups {
         account: &CosmosAccount,
         container: &Arc<Container>,
     ) -> Result<Option<Arc<Budget>>> {
-        let Some(settings) = Settings::new(&account.options)? else {
+        let Some(group_config) = GroupConfig::new(&account.options)? else {
             return Ok(None);
         };
-        let group = self.group(id(container, &settings.name));
+        let group = self.group(id(container, &group_config.name));
         let mut upkeep = group.upkeep.lock().await;
         if upkeep
             .as_ref()
-            .is_none_or(|(running, _)| *running != settings)
+            .is_none_or(|(running, _)| *running != group_config)
         {
-            let rate = settings.rate(container).await?;
-            let membership = match &settings.sharing {
+            let rate = group_config.rate(container).await?;
+            let membership = match &group_config.sharing {
                 Some(sharing) => {
-                    Some(Membership::join(account, container, &settings, sharing, rate).await?)
+                    Some(Membership::join(account, container, &group_config, sharing, rate).await?)
                 }
                 None => None,
             };
@@ -167,11 +172,11 @@ impl Groups {
             task.spawn(keep_up(
                 Arc::clone(&group.budget),
                 Arc::clone(container),
-                settings.clone(),
+                group_config.clone(),
                 membership,
                 rate,
             ));
-            *upkeep = Some((settings, task));
+            *upkeep = Some((group_config, task));
         }
         Ok(Some(Arc::clone(&group.budget)))
     }
@@ -198,7 +203,7 @@ impl Groups {
 async fn keep_up(
     budget: Arc<Budget>,
     container: Arc<Container>,
-    settings: Settings,
+    group_config: GroupConfig,
     mut membership: Option<Membership>,
     mut rate: f64,
 ) {
@@ -212,10 +217,10 @@ async fn keep_up(
         .await;
         if rate_read_at.elapsed() >= PROVISIONED_LIFETIME {
             rate_read_at = Instant::now();
-            match settings.rate(&container).await {
+            match group_config.rate(&container).await {
                 Ok(fresh) => rate = fresh,
                 Err(error) => {
-                    tracing::warn!("group {} keeps its last target: {error}", settings.name)
+                    tracing::warn!("group {} keeps its last target: {error}", group_config.name)
                 }
             }
         }

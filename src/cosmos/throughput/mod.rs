@@ -23,7 +23,7 @@ const MEGABYTE: f64 = 1024.0 * 1024.0;
 
 /// What a request is about to ask for.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Demand {
+pub(crate) enum RequestSize {
     /// At most this many documents.
     Read(usize),
     Write {
@@ -35,7 +35,7 @@ pub(crate) enum Demand {
     Unlikely,
 }
 
-impl Demand {
+impl RequestSize {
     pub(super) fn is_write(self) -> bool {
         matches!(self, Self::Write { .. })
     }
@@ -51,9 +51,9 @@ pub(crate) struct Pacer {
 }
 
 /// Leave to send one request.
-pub(super) struct Ticket<'a> {
+pub(super) struct Permit<'a> {
     pacer: &'a Pacer,
-    demand: Demand,
+    request_size: RequestSize,
     request_units: f64,
     read_bytes: f64,
 }
@@ -87,30 +87,30 @@ impl Pacer {
             .map_or(most, |budget| budget.batch_size().min(most))
     }
 
-    pub(super) async fn admit(&self, demand: Demand) -> Ticket<'_> {
-        let mut ticket = Ticket {
+    pub(super) async fn admit(&self, request_size: RequestSize) -> Permit<'_> {
+        let mut permit = Permit {
             pacer: self,
-            demand,
+            request_size,
             request_units: 0.0,
             read_bytes: 0.0,
         };
-        match demand {
-            Demand::Unlikely => return ticket,
-            Demand::Write { bytes, .. } => drop(take(&self.written_bytes, bytes as f64).await),
-            Demand::Read(items) => {
+        match request_size {
+            RequestSize::Unlikely => return permit,
+            RequestSize::Write { bytes, .. } => drop(take(&self.written_bytes, bytes as f64).await),
+            RequestSize::Read(items) => {
                 take(&self.reads, 1.0).await;
                 // A guess at a page's size keeps many ranges from all starting at once.
                 let guess = self
                     .read_bytes
                     .as_ref()
                     .map_or(0.0, |limiter| limiter.rate().min(items as f64 * 512.0));
-                ticket.read_bytes = take(&self.read_bytes, guess).await;
+                permit.read_bytes = take(&self.read_bytes, guess).await;
             }
         }
         if let Some(budget) = &self.budget {
-            ticket.request_units = budget.limiter.take(|| budget.estimate(demand)).await;
+            permit.request_units = budget.limiter.take(|| budget.estimate(request_size)).await;
         }
-        ticket
+        permit
     }
 }
 
@@ -121,24 +121,32 @@ async fn take(limiter: &Option<Arc<Limiter>>, amount: f64) -> f64 {
     }
 }
 
-impl Ticket<'_> {
+impl Permit<'_> {
     /// Replaces the estimates with what the request did cost.
     pub(super) async fn settle(self, reply: &Reply) {
-        let Self { pacer, demand, .. } = self;
-        if let Some(limiter) = pacer.read_bytes.as_ref().filter(|_| !demand.is_write()) {
+        let Self {
+            pacer,
+            request_size,
+            ..
+        } = self;
+        if let Some(limiter) = pacer
+            .read_bytes
+            .as_ref()
+            .filter(|_| !request_size.is_write())
+        {
             limiter.add_cost(reply.documents().size() as f64 - self.read_bytes);
         }
         if let Some(budget) = &pacer.budget {
             if reply.status.is_success() {
                 budget.learn(
-                    demand,
+                    request_size,
                     reply.charge(),
                     reply.headers.item_count.unwrap_or(0) as usize,
                 );
             }
             budget.limiter.add_cost(reply.charge() - self.request_units);
         }
-        if demand == Demand::Unlikely {
+        if request_size == RequestSize::Unlikely {
             take(&pacer.reads, 1.0).await;
             take(&pacer.read_bytes, 0.0).await;
             if let Some(budget) = &pacer.budget {

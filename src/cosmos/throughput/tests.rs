@@ -5,10 +5,10 @@ use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use super::Demand;
+use super::RequestSize;
 use super::budget::Budget;
 use super::global::{encoded_id, load_for, others_load};
-use super::group::Settings;
+use super::group::GroupConfig;
 use super::limiter::Limiter;
 
 #[tokio::test(start_paused = true)]
@@ -70,10 +70,10 @@ async fn a_new_rate_reaches_those_who_are_waiting() {
 async fn requests_start_small_and_follow_their_cost() {
     let budget = Budget::new(400.0);
     assert_eq!((budget.page_size(), budget.batch_size()), (100, 5));
-    budget.learn(Demand::Read(100), 12.5, 100);
-    budget.learn(Demand::Write { items: 5, bytes: 0 }, 250.0, 0);
+    budget.learn(RequestSize::Read(100), 12.5, 100);
+    budget.learn(RequestSize::Write { items: 5, bytes: 0 }, 250.0, 0);
     assert_eq!((budget.page_size(), budget.batch_size()), (800, 2));
-    budget.learn(Demand::Read(800), 3.0, 1);
+    budget.learn(RequestSize::Read(800), 3.0, 1);
     assert_eq!(
         budget.page_size(),
         800,
@@ -114,17 +114,17 @@ fn a_silent_process_loses_its_share() {
 
 #[test]
 fn a_groups_id_is_the_one_that_spark_gives_it() {
-    let mut settings = Settings {
+    let mut group_config = GroupConfig {
         name: "g".into(),
         target: Some(1000),
         threshold: None,
         priority: Some("Low".into()),
         sharing: None,
     };
-    assert_eq!(encoded_id("db/c/g", &settings), "ZGIvYy9nL3QtMTAwMA");
-    settings.threshold = Some(0.5);
+    assert_eq!(encoded_id("db/c/g", &group_config), "ZGIvYy9nL3QtMTAwMA");
+    group_config.threshold = Some(0.5);
     assert_eq!(
-        encoded_id("db/c/g", &settings),
+        encoded_id("db/c/g", &group_config),
         "ZGIvYy9nL3QtMTAwMF90dC0wLjVfcC1Mb3c"
     );
 }

@@ -100,7 +100,7 @@ pub(super) fn shows_tables(statement: &SqlStatement) -> bool {
 
 impl Statement {
     pub(super) async fn run(self, session: &CosmosSession) -> Result<DataFrame> {
-        let account = || session.origin.account();
+        let account = || session.table_context.account();
         match self {
             Self::Create {
                 name,
@@ -153,7 +153,7 @@ impl Statement {
                 .catalog
                 .forget_columns(&name.database, name.container.as_deref()),
             Self::Refresh { name: None } => session.catalog.refresh().await?,
-            Self::Reset { option } => session.origin.settings.reset(&option)?,
+            Self::Reset { option } => session.table_context.settings.reset(&option)?,
         }
         nothing(session)
     }
@@ -194,7 +194,7 @@ async fn create(
     properties: &Properties,
     query: Option<Box<Query>>,
 ) -> Result<DataFrame> {
-    let account = session.origin.account()?;
+    let account = session.table_context.account()?;
     let definition = match &name.container {
         Some(container) => properties.new_container(container)?,
         None => properties
@@ -207,7 +207,7 @@ async fn create(
     let (state, mut rows) = (session.ctx.state(), None);
     if let Some(query) = query {
         let query = SqlStatement::Statement(Box::new(ast::Statement::Query(query)));
-        let options = account.options.overlaid(&overwriting);
+        let options = account.options.merge(&overwriting);
         let (plan, description) = traced(
             &statement::plan(&state, &session.catalog, query).await?,
             Purpose::Statement,
@@ -251,7 +251,7 @@ async fn create(
                 .catalog
                 .forget_columns(&name.database, name.container.as_deref());
             let action = Action::Copy {
-                origin: session.origin.clone(),
+                table_context: session.table_context.clone(),
                 location: location.clone(),
                 options: overwriting,
             };
@@ -268,7 +268,7 @@ async fn create(
 }
 
 async fn alter(session: &CosmosSession, name: &Name, properties: &Properties) -> crate::Result<()> {
-    let account = session.origin.account()?;
+    let account = session.table_context.account()?;
     let before = account
         .definition(name.resource())
         .await?
@@ -295,7 +295,7 @@ async fn drop_it(
     if_exists: bool,
     cascades: bool,
 ) -> crate::Result<()> {
-    let account = session.origin.account()?;
+    let account = session.table_context.account()?;
     if account.definition(name.resource()).await?.is_none() {
         return if if_exists {
             Ok(())

@@ -11,7 +11,7 @@ use super::properties::Properties;
 use super::{Name, Statement};
 use crate::cosmos::container::checked_name;
 use crate::error::invalid;
-use crate::session::{CATALOG, arrows};
+use crate::session::{CATALOG, json_operators};
 
 const DATABASE: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
 const VERBS: &[&str] = &[
@@ -175,7 +175,7 @@ impl Reader<'_> {
         let mut query = (is_table && self.words(&["AS"]))
             .then(|| self.parser.parse_query())
             .transpose()?;
-        arrows::bind_all(&mut query);
+        json_operators::bind_all(&mut query);
         Ok(Some(Statement::Create {
             name,
             if_not_exists,

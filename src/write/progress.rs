@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::job::Job;
-use crate::cosmos::channel::Channel;
-use crate::cosmos::item::{Address, Outcome, Verb};
+use crate::cosmos::channel::DocumentClient;
+use crate::cosmos::item::{Address, OperationType, Outcome};
 use crate::cosmos::reply::Status;
 use crate::cosmos::retry::backoff;
 use crate::cosmos::usage::Counter;
@@ -66,8 +66,8 @@ impl fmt::Display for Examples {
     }
 }
 
-pub(super) struct Tally {
-    channel: Arc<Channel>,
+pub(super) struct WriteProgress {
+    client: Arc<DocumentClient>,
     pub(super) written: u64,
     pub(super) created: u64,
     /// The documents that took the place of another.
@@ -75,27 +75,27 @@ pub(super) struct Tally {
     unconfirmed: Examples,
     unknown: Examples,
     bad: u64,
-    carries_on: bool,
-    most_failures: usize,
-    longest_throttling: Option<Duration>,
+    skips_bad_rows: bool,
+    max_failures: usize,
+    max_throttle_wait: Option<Duration>,
     /// The first failure that ends the statement, with the document that it belongs to.
     stop: Option<(Option<String>, Error)>,
 }
 
-impl Tally {
-    pub(super) fn new(channel: &Arc<Channel>) -> Self {
-        let options = &channel.options;
+impl WriteProgress {
+    pub(super) fn new(client: &Arc<DocumentClient>) -> Self {
+        let options = &client.options;
         Self {
-            channel: Arc::clone(channel),
+            client: Arc::clone(client),
             written: 0,
             created: 0,
             replaced: Examples::default(),
             unconfirmed: Examples::default(),
             unknown: Examples::default(),
             bad: 0,
-            carries_on: options.choice(key::ON_BAD_ROW) == "Continue",
-            most_failures: options.count(key::WRITE_RETRIES),
-            longest_throttling: options
+            skips_bad_rows: options.choice(key::ON_BAD_ROW) == "Continue",
+            max_failures: options.count(key::WRITE_RETRIES),
+            max_throttle_wait: options
                 .number(key::MAX_THROTTLE_WAIT)
                 .map(Duration::from_secs),
             stop: None,
@@ -104,37 +104,37 @@ impl Tally {
 
     pub(super) fn add_written(&mut self, documents: usize) {
         self.written += documents as u64;
-        self.channel.meter.add(Counter::Written, documents as u64);
+        self.client.meter.add(Counter::Written, documents as u64);
     }
 
     /// Counts a document as created or replaced, if the answer to the job's step says so.
     pub(super) fn note_effect(&mut self, job: &Job, status: Status) {
         const CREATED: u16 = 201;
-        let verb = job.operation.verb;
-        let may_have_met_itself = job.is_unsure && verb == Verb::Upsert;
+        let operation_type = job.operation.operation_type;
+        let may_have_met_itself = job.may_be_applied && operation_type == OperationType::Upsert;
         if status.0 == CREATED {
             self.created += 1;
-            self.channel.meter.add(Counter::Created, 1);
+            self.client.meter.add(Counter::Created, 1);
         } else if status.is_success()
             && job.overwrites()
-            && verb != Verb::Read
+            && operation_type != OperationType::Read
             && !may_have_met_itself
         {
             self.replaced.add(job);
-            self.channel.meter.add(Counter::Replaced, 1);
+            self.client.meter.add(Counter::Replaced, 1);
         }
     }
 
     pub(super) fn add_unconfirmed(&mut self, job: &Job) {
         self.unconfirmed.add(job);
-        self.channel.meter.add(Counter::Unconfirmed, 1);
+        self.client.meter.add(Counter::Unconfirmed, 1);
     }
 
     /// The statement goes on, and fails at its end: one that stopped here could not be run again
     /// for the rest without changing the first documents twice.
     pub(super) fn add_unknown(&mut self, job: &Job) {
         self.unknown.add(job);
-        self.channel.meter.add(Counter::Unconfirmed, 1);
+        self.client.meter.add(Counter::Unconfirmed, 1);
         let Address { id, key_text, .. } = &job.address;
         tracing::warn!(
             id,
@@ -146,22 +146,22 @@ impl Tally {
     }
 
     pub(super) fn add_skipped(&self) {
-        self.channel.meter.add(Counter::Skipped, 1);
+        self.client.meter.add(Counter::Skipped, 1);
     }
 
     pub(super) fn add_bad(&mut self, row: BadRow) {
         self.bad += 1;
-        self.channel.meter.add(Counter::Failed, 1);
+        self.client.meter.add(Counter::Failed, 1);
         let subject = row.id.as_ref().map_or("a row".to_owned(), |id| {
             format!("document '{}'", excerpt(id).escape_debug())
         });
-        let location = &self.channel.container.location;
+        let location = &self.client.container.location;
         let reason = row
             .reason
             .strip_prefix(&format!("cannot write to {location}: "))
             .unwrap_or(&row.reason);
         let message = format!("cannot write {subject} to {location}: {reason}");
-        match self.carries_on {
+        match self.skips_bad_rows {
             true => tracing::warn!(id = row.id, partition_key = row.key_text, "{message}"),
             false => self.stop(row.id, Error::Data(message)),
         }
@@ -184,8 +184,9 @@ impl Tally {
     ) -> Option<Duration> {
         let (status, error) = (outcome.status, outcome.error.as_ref()?);
         // An upsert can lose a race with the expiry of its document.
-        let is_race = status == Status::NOT_FOUND && job.operation.verb == Verb::Upsert;
-        let has_stale_token = status.0 == 401 && job.failures == 0 && self.channel.renews_tokens();
+        let is_race =
+            status == Status::NOT_FOUND && job.operation.operation_type == OperationType::Upsert;
+        let has_stale_token = status.0 == 401 && job.failures == 0 && self.client.renews_tokens();
         let (pause, is_over) = if status.is_throttled() {
             let pause = outcome
                 .retry_after
@@ -194,17 +195,18 @@ impl Tally {
             job.throttled += pause;
             (
                 pause,
-                self.longest_throttling
+                self.max_throttle_wait
                     .is_some_and(|longest| job.throttled > longest),
             )
         } else if status.is_gone() {
             // A split is no failure, but one that never ends must not hold the statement for ever.
             job.conflicts += 1;
             (backoff(job.conflicts - 1), job.conflicts > 200)
-        } else if status.is_passing() || is_race || has_stale_token {
+        } else if status.is_transient() || is_race || has_stale_token {
             job.failures += 1;
-            job.is_unsure |= status.is_ambiguous() && job.operation.verb != Verb::Read;
-            (backoff(job.failures), job.failures > self.most_failures)
+            job.may_be_applied |=
+                status.is_ambiguous() && job.operation.operation_type != OperationType::Read;
+            (backoff(job.failures), job.failures > self.max_failures)
         } else if matches!(
             status,
             Status(400 | 409 | 412 | 413, _) | Status::NOT_FOUND | Status(403, 1014)
@@ -214,18 +216,18 @@ impl Tally {
             (Duration::ZERO, true)
         };
         if !is_over {
-            self.channel.meter.add(Counter::Retried, 1);
+            self.client.meter.add(Counter::Retried, 1);
             return Some(pause);
         }
-        self.channel.meter.add(Counter::Failed, 1);
+        self.client.meter.add(Counter::Failed, 1);
         let mut message = format!("at document '{}', {error}", excerpt(&job.address.id));
-        if job.failures > self.most_failures {
+        if job.failures > self.max_failures {
             message += &format!(
                 ". write.maxRetryCount allows no more than {} retries",
-                self.most_failures
+                self.max_failures
             );
         }
-        if job.is_unsure {
+        if job.may_be_applied {
             message += ". The last rows sent may have been written too";
         }
         self.stop(Some(job.address.id.clone()), Error::Data(message));

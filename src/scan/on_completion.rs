@@ -16,7 +16,7 @@ use futures::{TryStreamExt, stream};
 use super::exec::display;
 
 #[async_trait]
-pub(crate) trait Epilogue: fmt::Debug + Send + Sync {
+pub(crate) trait OnCompletion: fmt::Debug + Send + Sync {
     /// The node's name in plans.
     fn name(&self) -> &'static str;
 
@@ -26,26 +26,29 @@ pub(crate) trait Epilogue: fmt::Debug + Send + Sync {
 /// `input` must have one partition, or the epilogue runs after each.
 pub(crate) fn followed_by(
     input: Arc<dyn ExecutionPlan>,
-    epilogue: Arc<dyn Epilogue>,
+    on_completion: Arc<dyn OnCompletion>,
 ) -> Arc<dyn ExecutionPlan> {
-    Arc::new(EpilogueExec { input, epilogue })
+    Arc::new(OnCompletionExec {
+        input,
+        on_completion,
+    })
 }
 
 #[derive(Debug, Clone)]
-struct EpilogueExec {
+struct OnCompletionExec {
     input: Arc<dyn ExecutionPlan>,
-    epilogue: Arc<dyn Epilogue>,
+    on_completion: Arc<dyn OnCompletion>,
 }
 
-impl DisplayAs for EpilogueExec {
+impl DisplayAs for OnCompletionExec {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         display(self.name(), &[], kind, f)
     }
 }
 
-impl ExecutionPlan for EpilogueExec {
+impl ExecutionPlan for OnCompletionExec {
     fn name(&self) -> &'static str {
-        self.epilogue.name()
+        self.on_completion.name()
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -63,7 +66,7 @@ impl ExecutionPlan for EpilogueExec {
         let input = children
             .pop()
             .ok_or_else(|| internal_datafusion_err!("{} needs an input", self.name()))?;
-        Ok(followed_by(input, Arc::clone(&self.epilogue)))
+        Ok(followed_by(input, Arc::clone(&self.on_completion)))
     }
 
     fn apply_expressions(
@@ -88,7 +91,7 @@ impl ExecutionPlan for EpilogueExec {
             match input.try_next().await? {
                 Some(batch) => Ok(Some((batch, (input, node, context)))),
                 None => node
-                    .epilogue
+                    .on_completion
                     .run(&node.input, &context)
                     .await
                     .map(|()| None),

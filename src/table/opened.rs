@@ -4,48 +4,52 @@ use std::sync::Arc;
 
 use datafusion::config::ConfigOptions;
 
-use crate::cosmos::account::{CosmosAccount, Pool};
+use crate::cosmos::account::{ClientPool, CosmosAccount};
 use crate::cosmos::container::{Container, Location};
 use crate::cosmos::throughput;
 use crate::error::Result;
 use crate::options::CosmosOptions;
-use crate::options::settings::Settings;
+use crate::options::settings::SessionSettings;
 use crate::scan::partitioning;
 
 /// What tables are opened from: an account, or a session, which need not have one.
 #[derive(Debug, Clone)]
-pub(crate) struct Origin {
-    pub(crate) pool: Arc<Pool>,
+pub(crate) struct TableContext {
+    pub(crate) pool: Arc<ClientPool>,
     pub(crate) base: CosmosOptions,
-    pub(crate) settings: Settings,
+    pub(crate) settings: SessionSettings,
 }
 
-impl From<&CosmosAccount> for Origin {
+impl From<&CosmosAccount> for TableContext {
     fn from(account: &CosmosAccount) -> Self {
         Self {
             pool: Arc::clone(&account.pool),
             base: account.options.clone(),
-            settings: Settings::default(),
+            settings: SessionSettings::default(),
         }
     }
 }
 
-impl Origin {
+impl TableContext {
     pub(crate) fn options(&self) -> CosmosOptions {
-        self.base.overlaid(&self.settings.current())
+        self.base.merge(&self.settings.current())
     }
 
     pub(crate) fn account(&self) -> Result<CosmosAccount> {
         self.pool.account(self.options())
     }
 
-    pub(crate) async fn bind(&self, location: &str, own: &CosmosOptions) -> Result<Binding> {
-        let options = self.options().overlaid(own);
+    pub(crate) async fn bind(
+        &self,
+        location: &str,
+        own: &CosmosOptions,
+    ) -> Result<OpenedContainer> {
+        let options = self.options().merge(own);
         let location = Location::parse(location, &options)?;
         location.check_agrees_with(own)?;
         let account = self.pool.account(checked(options)?)?;
         let container = Container::open(&account, location).await?;
-        Ok(Binding {
+        Ok(OpenedContainer {
             account,
             container,
             base: self.base.clone(),
@@ -55,7 +59,7 @@ impl Origin {
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Binding {
+pub(crate) struct OpenedContainer {
     /// With the options as they were when the table was opened.
     pub(crate) account: CosmosAccount,
     pub(crate) container: Arc<Container>,
@@ -63,7 +67,7 @@ pub(crate) struct Binding {
     own: CosmosOptions,
 }
 
-impl Binding {
+impl OpenedContainer {
     /// For the rows that decide an UPDATE or a DELETE.
     pub(super) fn guarding_write(&self) -> Self {
         let mut guarded = self.clone();
@@ -77,8 +81,8 @@ impl Binding {
     /// With the options for a statement: the table's own, then the session's, then the account's.
     pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {
         let mut account = self.account.clone();
-        if let Some(settings) = Settings::of(config) {
-            account.options = self.base.overlaid(&settings.current()).overlaid(&self.own);
+        if let Some(settings) = SessionSettings::of(config) {
+            account.options = self.base.merge(&settings.current()).merge(&self.own);
             throughput::check_options(&account.options)?;
         }
         Ok(account)

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use azure_data_cosmos_driver::options::ReadConsistencyStrategy;
 use bytes::Bytes;
 
-use super::channel::{Channel, Freshness};
+use super::channel::{DocumentClient, Freshness};
 use super::pages::{Page, Pages, Scope};
-use super::range::{Range, Span};
+use super::range::{HashRange, PartitionKeyRange};
 use super::reply::{Reply, Status};
 use super::rest::HeaderList;
-use super::throughput::Demand;
+use super::throughput::RequestSize;
 use crate::error::{Error, Result};
 
 pub(crate) enum Step {
@@ -26,61 +26,61 @@ pub(crate) enum Step {
     Refused(Error),
 }
 
-pub(crate) struct DirectPages {
-    channel: Arc<Channel>,
+pub(crate) struct RangeQuery {
+    client: Arc<DocumentClient>,
     body: Bytes,
     /// What is left to read, each with its continuation token.
-    pending: VecDeque<(Span, Option<String>)>,
+    pending: VecDeque<(HashRange, Option<String>)>,
     has_got_through: bool,
     retry: super::retry::Retry,
 }
 
-impl DirectPages {
-    pub(crate) fn new(channel: &Arc<Channel>, body: Vec<u8>, span: &Span) -> Self {
+impl RangeQuery {
+    pub(crate) fn new(client: &Arc<DocumentClient>, body: Vec<u8>, hash_range: &HashRange) -> Self {
         Self {
-            channel: Arc::clone(channel),
+            client: Arc::clone(client),
             body: body.into(),
-            pending: VecDeque::from([(span.clone(), None)]),
+            pending: VecDeque::from([(hash_range.clone(), None)]),
             has_got_through: false,
-            retry: channel.retry(),
+            retry: client.retry(),
         }
     }
 
     pub(crate) async fn next(&mut self, most: usize) -> Result<Step> {
-        let (channel, container) = (&self.channel, &self.channel.container);
-        let Some((span, continuation)) = self.pending.pop_front() else {
+        let (client, container) = (&self.client, &self.client.container);
+        let Some((hash_range, continuation)) = self.pending.pop_front() else {
             return Ok(Step::Done);
         };
-        let mut parts = container.parts(&span).into_iter();
+        let mut parts = container.parts(&hash_range).into_iter();
         let Some((part, range)) = parts.next() else {
             return Err(container.replaced());
         };
         for (later, _) in parts.by_ref().rev() {
             self.pending.push_front((later, continuation.clone()));
         }
-        if part != span && continuation.is_some() {
+        if part != hash_range && continuation.is_some() {
             self.pending.push_front((part, continuation));
             return Ok(Step::Repartitioned);
         }
-        let mut second_chance = channel.retry().at_most(2);
+        let mut second_chance = client.retry().at_most(2);
         let reply = loop {
-            let size = channel.page_size(most);
-            let mut headers = query_headers(channel, &part, &range, size);
+            let size = client.page_size(most);
+            let mut headers = query_headers(client, &part, &range, size);
             headers.extend(
                 continuation
                     .clone()
                     .map(|token| ("x-ms-continuation", token)),
             );
-            let reply = channel
+            let reply = client
                 .send_one(
-                    Demand::Read(size),
-                    channel.post(false, &range, headers, self.body.clone()),
+                    RequestSize::Read(size),
+                    client.post(false, &range, headers, self.body.clone()),
                 )
                 .await?;
-            if !self.has_got_through && is_refusal(reply.status) {
+            if !self.has_got_through && needs_sdk_fallback(reply.status) {
                 // The way round costs more, so a failed connection or a stale token is retried.
                 if !matches!(reply.status, Status(410, _))
-                    && channel.again(&mut second_chance, &reply).await
+                    && client.again(&mut second_chance, &reply).await
                 {
                     continue;
                 }
@@ -88,7 +88,7 @@ impl DirectPages {
                     reply.error(&format!("query {}", container.location)),
                 ));
             }
-            if !channel.again(&mut self.retry, &reply).await {
+            if !client.again(&mut self.retry, &reply).await {
                 break reply.or_error(|| format!("read {}", container.location))?;
             }
             if reply.status.is_gone() {
@@ -97,9 +97,9 @@ impl DirectPages {
                 return Ok(Step::Repartitioned);
             }
         };
-        (self.has_got_through, self.retry) = (true, channel.retry());
+        (self.has_got_through, self.retry) = (true, client.retry());
         let documents = reply.documents();
-        let count = channel.received(&reply, &documents, &part)?;
+        let count = client.received(&reply, &documents, &part)?;
         if let Some(token) = reply.headers.continuation.filter(|token| !token.is_empty()) {
             self.pending.push_front((part, Some(token)));
         }
@@ -108,12 +108,17 @@ impl DirectPages {
 }
 
 /// Whether a request failed in a way that changed nothing, and that the SDK's way might not.
-pub(crate) fn is_refusal(status: Status) -> bool {
+pub(crate) fn needs_sdk_fallback(status: Status) -> bool {
     matches!(status, Status(300..=303 | 305..=401 | 405 | 413 | 501, _) | Status(404, 0) | Status(410, 1000) | Status::NOT_CONNECTED)
 }
 
-fn query_headers(channel: &Channel, part: &Span, range: &Range, size: usize) -> HeaderList {
-    let mut headers = channel.read_headers(part, Freshness::Chosen);
+fn query_headers(
+    client: &DocumentClient,
+    part: &HashRange,
+    range: &PartitionKeyRange,
+    size: usize,
+) -> HeaderList {
+    let mut headers = client.read_headers(part, Freshness::Chosen);
     headers.extend([
         ("content-type", "application/query+json".to_owned()),
         ("x-ms-documentdb-isquery", "True".to_owned()),
@@ -123,7 +128,7 @@ fn query_headers(channel: &Channel, part: &Span, range: &Range, size: usize) -> 
         ),
         ("x-ms-max-item-count", size.to_string()),
     ]);
-    if *part != range.span {
+    if *part != range.hash_range {
         headers.extend([
             (
                 "x-ms-read-key-type",
@@ -144,8 +149,8 @@ pub(crate) enum Partials {
     TooLarge,
 }
 
-impl Channel {
-    pub(super) fn read_headers(&self, scope: &Span, freshness: Freshness) -> HeaderList {
+impl DocumentClient {
+    pub(super) fn read_headers(&self, scope: &HashRange, freshness: Freshness) -> HeaderList {
         let (strategy, token) = self.consistency(scope, freshness);
         let mut headers = self.headers(Some(freshness));
         if strategy != ReadConsistencyStrategy::Default {
@@ -161,7 +166,7 @@ impl Channel {
     pub(super) async fn post(
         &self,
         is_write: bool,
-        range: &Range,
+        range: &PartitionKeyRange,
         mut headers: HeaderList,
         body: Bytes,
     ) -> Reply {
@@ -194,8 +199,8 @@ impl Channel {
     ) -> Result<Partials> {
         let (mut pages, mut bytes) = (Vec::new(), 0);
         let mut source = match scope {
-            Scope::Key(_) => Err(Pages::open(self, body, scope, Freshness::Chosen).await?),
-            Scope::Span(span) => Ok(DirectPages::new(self, body, span)),
+            Scope::PartitionKey(_) => Err(Pages::open(self, body, scope, Freshness::Chosen).await?),
+            Scope::HashRange(hash_range) => Ok(RangeQuery::new(self, body, hash_range)),
         };
         loop {
             let step = match &mut source {
@@ -215,7 +220,7 @@ impl Channel {
                     }
                 }
                 (Step::Repartitioned, Ok(direct)) => {
-                    direct.pending = VecDeque::from([(scope.span().clone(), None)]);
+                    direct.pending = VecDeque::from([(scope.hash_range().clone(), None)]);
                     (pages, bytes) = (Vec::new(), 0);
                 }
                 (Step::Refused(error), _) => return Ok(Partials::Refused(error)),

@@ -21,27 +21,27 @@ use super::spec::Scan;
 use crate::query::predicate::{Kind, Predicate, Test};
 use crate::query::translate::Translator;
 
-const ODD_KINDS: [Kind; 4] = [Kind::Number, Kind::Boolean, Kind::Array, Kind::Object];
+const NON_STRING_KINDS: [Kind; 4] = [Kind::Number, Kind::Boolean, Kind::Array, Kind::Object];
 
 /// A scan's documents in two parts that do not overlap.
 #[derive(Debug)]
-pub(crate) struct Sieve {
+pub(crate) struct TypeSplit {
     /// Exactly the wanted documents whose filtered text columns hold strings or nothing.
-    plain: Arc<Predicate>,
+    strings: Arc<Predicate>,
     /// At least the other wanted documents.
-    odd: Arc<Predicate>,
+    non_strings: Arc<Predicate>,
     /// How many conditions DataFusion applies again above the scan.
     conditions: usize,
 }
 
-impl Sieve {
+impl TypeSplit {
     /// `predicate` is what is sent for `filters`.
     pub(crate) fn new(
         translator: Translator<'_>,
         filters: &[Expr],
         predicate: &Predicate,
     ) -> Option<Self> {
-        let (mut paths, mut plain, mut conditions) = (Vec::new(), Vec::new(), 0);
+        let (mut paths, mut strings, mut conditions) = (Vec::new(), Vec::new(), 0);
         for filter in filters {
             let mut translation = translator.filter(filter);
             if !translation.is_exact {
@@ -49,36 +49,40 @@ impl Sieve {
                 paths.extend(translator.resolver.text_paths(filter));
                 translation = translator.for_strings().filter(filter);
             }
-            plain.push(translation.is_exact.then_some(translation.predicate)?);
+            strings.push(translation.is_exact.then_some(translation.predicate)?);
         }
         let tests = || {
             paths
                 .iter()
-                .flat_map(|path| ODD_KINDS.map(|kind| (Test::Is(kind), path)))
+                .flat_map(|path| NON_STRING_KINDS.map(|kind| (Test::Is(kind), path)))
         };
-        plain.extend(tests().map(|(test, path)| test.not_on(path)));
-        let is_odd = Predicate::any(tests().map(|(test, path)| test.on(path)));
-        let (plain, odd) = (
-            Predicate::all(plain),
-            Predicate::all([predicate.clone(), is_odd]),
+        strings.extend(tests().map(|(test, path)| test.not_on(path)));
+        let is_non_string = Predicate::any(tests().map(|(test, path)| test.on(path)));
+        let (strings, non_strings) = (
+            Predicate::all(strings),
+            Predicate::all([predicate.clone(), is_non_string]),
         );
-        (conditions > 0 && translator.can_send(&plain) && translator.can_send(&odd)).then(|| Self {
-            plain: Arc::new(plain),
-            odd: Arc::new(odd),
-            conditions,
-        })
+        (conditions > 0 && translator.can_send(&strings) && translator.can_send(&non_strings)).then(
+            || Self {
+                strings: Arc::new(strings),
+                non_strings: Arc::new(non_strings),
+                conditions,
+            },
+        )
     }
 }
 
 /// The node twice: over the plain documents with no filter, and over the odd ones with it.
-pub(super) fn sift(node: &Arc<dyn ExecutionPlan>) -> Result<Option<[Arc<dyn ExecutionPlan>; 2]>> {
-    let Some((scan, sieve)) = sieve_under(node) else {
+pub(super) fn split_plan(
+    node: &Arc<dyn ExecutionPlan>,
+) -> Result<Option<[Arc<dyn ExecutionPlan>; 2]>> {
+    let Some((scan, type_split)) = type_split_under(node) else {
         return Ok(None);
     };
     let over = |predicate: &Arc<Predicate>, keeps_filter: bool| {
         let part = Scan {
             predicate: Arc::clone(predicate),
-            sieve: None,
+            type_split: None,
             ..scan.clone()
         };
         let rebuilt =
@@ -91,23 +95,26 @@ pub(super) fn sift(node: &Arc<dyn ExecutionPlan>) -> Result<Option<[Arc<dyn Exec
             });
         rebuilt.data()
     };
-    Ok(Some([over(&sieve.plain, false)?, over(&sieve.odd, true)?]))
+    Ok(Some([
+        over(&type_split.strings, false)?,
+        over(&type_split.non_strings, true)?,
+    ]))
 }
 
-fn sieve_under(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &Sieve)> {
+fn type_split_under(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &TypeSplit)> {
     let filter = past_projections(node.children().first()?).downcast_ref::<FilterExec>()?;
     let scan = &past_projections(filter.input())
         .downcast_ref::<CosmosScanExec>()?
         .scan;
-    let (sieve, condition) = (scan.sieve.as_deref()?, filter.predicate());
+    let (type_split, condition) = (scan.type_split.as_deref()?, filter.predicate());
     // These are the conditions that DataFusion keeps in a filter without showing them to the table.
     let has_others = is_volatile(condition)
         || condition
             .exists(|part| Ok(part.is::<ScalarSubqueryExpr>()))
             .ok()?;
     let is_plain = filter.projection().is_none() && filter.fetch().is_none();
-    (is_plain && !has_others && split_conjunction(condition).len() == sieve.conditions)
-        .then_some((scan, sieve))
+    (is_plain && !has_others && split_conjunction(condition).len() == type_split.conditions)
+        .then_some((scan, type_split))
 }
 
 fn past_projections(mut plan: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
