@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::Location;
+use crate::cosmos::status::code;
 use crate::error::invalid;
 use crate::lock::lock;
 use crate::table::opened::TableContext;
@@ -60,7 +61,7 @@ impl CosmosCatalog {
         let list = |database: String| async move {
             match account.containers(&database).await {
                 // It was dropped a moment ago.
-                Err(error) if error.status() == Some(404) => Ok(None),
+                Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
                 containers => {
                     Ok::<_, crate::Error>(Some((database, containers?.into_iter().collect())))
                 }
@@ -118,7 +119,7 @@ impl CosmosCatalog {
             .open()
             .await
         {
-            Err(error) if error.status() == Some(404) => return Ok(None),
+            Err(error) if error.status() == Some(code::NOT_FOUND) => return Ok(None),
             table => Arc::new(table?),
         };
         self.note_created(&location.database, Some(&location.container));

@@ -1,4 +1,9 @@
-//! The crate's one error type.
+//! The crate's one error type, and the kinds that a caller can match.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
 
 use datafusion::arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
@@ -6,22 +11,72 @@ use datafusion::error::DataFusionError;
 /// The result of a call into this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// The error behind another. It is shared so that [`Error`] can be cloned.
+pub(crate) type Source = Arc<dyn StdError + Send + Sync>;
+
+/// `Error::Invalid` is a public tuple variant with no room for a kind, so the messages about a
+/// missing or an existing resource are known by these endings.
+const NOT_FOUND_ENDING: &str = " does not exist; names are case-sensitive";
+const ALREADY_EXISTS_ENDING: &str = " already exists: add IF NOT EXISTS to leave it as it is";
+
+/// What went wrong, in terms that a program can act on. From [`Error::kind`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The database, container or document does not exist.
+    NotFound,
+    /// The database or container exists, or a document's id or unique key is taken.
+    AlreadyExists,
+    /// Other writers kept changing a document, so its etag never matched.
+    PreconditionFailed,
+    /// The key or the token was refused, or no token could be had.
+    Unauthenticated,
+    /// The identity lacks a role, or the account's network rules refused the request.
+    PermissionDenied,
+    /// A request was throttled for longer than `throttling.maxWaitInSeconds`.
+    Throttled,
+    /// The service could not be reached, or kept failing until the retries ran out.
+    Unavailable,
+    /// An option, a name or a statement is wrong.
+    InvalidInput,
+    /// A value does not fit its column, or a row cannot be stored as a document.
+    InvalidData,
+    /// The reply to an UPDATE was lost, and running it again could apply it twice.
+    OutcomeUnknown,
+    /// A change feed checkpoint cannot be read or moved.
+    Checkpoint,
+    /// The statement has spent what `maxRequestCharge` allows.
+    CostCap,
+    /// None of the other kinds. A later release may give such an error a kind of its own.
+    Other,
+}
+
 /// Why a call or a statement failed. Every message names the cause, and the cure if there is one.
 ///
-/// Inside DataFusion it travels as [`DataFusionError::External`]; [`Error::find`] gets it back.
-#[derive(Debug, Clone, thiserror::Error)]
+/// Match on [`Error::kind`] to decide what to do. Inside DataFusion the error travels as
+/// [`DataFusionError::External`], and [`Error::find`] gets it back.
+///
+/// ```
+/// use datafusion_cosmosdb::datafusion::error::DataFusionError;
+/// use datafusion_cosmosdb::{CosmosOptions, Error, ErrorKind};
+///
+/// fn configure() -> Result<CosmosOptions, DataFusionError> {
+///     Ok(CosmosOptions::new().with("read.maxItemCount", "many")?)
+/// }
+///
+/// let error = configure().unwrap_err();
+/// assert_eq!(Error::find(&error).map(Error::kind), Some(ErrorKind::InvalidInput));
+/// ```
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Error {
     /// An option, a name or a statement is wrong, or asks for something that cannot be done.
-    #[error("{0}")]
     Invalid(String),
 
     /// A value does not fit its column, or cannot be stored as JSON.
-    #[error("{0}")]
     Data(String),
 
     /// The service refused a request, or could not be reached.
-    #[error("{message}")]
     #[non_exhaustive]
     Service {
         /// The HTTP status. A failure to connect is 503.
@@ -32,29 +87,32 @@ pub enum Error {
         activity_id: Option<String>,
         /// What was being done, and the service's reason.
         message: String,
+        /// What the status means.
+        kind: ErrorKind,
+        /// The error of the SDK, the HTTP client or the credential, if there was one.
+        source: Option<Arc<dyn StdError + Send + Sync>>,
     },
 
     /// A write stopped part of the way. What was written stays written.
-    #[error("{reason} ({written} already written)")]
     #[non_exhaustive]
     Write {
         /// The document that could not be written, if the failure belongs to one.
         id: Option<String>,
-        /// The cause.
+        /// The cause, in words.
         reason: String,
         /// How many documents the statement had changed when it stopped.
         written: u64,
+        /// The kind of the cause.
+        kind: ErrorKind,
+        /// The error that stopped the write: usually an [`Error`], or the [`DataFusionError`] of
+        /// the query that gave the rows.
+        source: Option<Arc<dyn StdError + Send + Sync>>,
     },
 
     /// A change feed checkpoint cannot be read or moved.
-    #[error("{0}")]
     Checkpoint(String),
 
     /// The statement has spent what `maxRequestCharge` allows.
-    #[error(
-        "the statement was stopped after spending {spent:.1} RU: its cost cap, maxRequestCharge, \
-         is {cap} RU. Narrow the query or raise the cap"
-    )]
     #[non_exhaustive]
     CostCap {
         /// The request units spent.
@@ -67,18 +125,83 @@ pub enum Error {
 impl Error {
     /// The Cosmos error behind a DataFusion error, if that is its cause.
     pub fn find(error: &DataFusionError) -> Option<&Self> {
-        let outermost: &(dyn std::error::Error + 'static) = error;
-        std::iter::successors(Some(outermost), |cause| cause.source())
-            .find_map(|cause| cause.downcast_ref())
+        causes(error).find_map(|cause| cause.downcast_ref())
     }
 
-    pub(crate) fn status(&self) -> Option<u16> {
+    /// What went wrong. For a failed write, it is the kind of what stopped the write.
+    pub fn kind(&self) -> ErrorKind {
         match self {
+            Self::Invalid(text) if text.ends_with(NOT_FOUND_ENDING) => ErrorKind::NotFound,
+            Self::Invalid(text) if text.ends_with(ALREADY_EXISTS_ENDING) => {
+                ErrorKind::AlreadyExists
+            }
+            Self::Invalid(_) => ErrorKind::InvalidInput,
+            Self::Data(_) => ErrorKind::InvalidData,
+            Self::Service { kind, .. } | Self::Write { kind, .. } => *kind,
+            Self::Checkpoint(_) => ErrorKind::Checkpoint,
+            Self::CostCap { .. } => ErrorKind::CostCap,
+        }
+    }
+
+    /// The HTTP status of the request that failed, also when that request stopped a write.
+    pub fn status(&self) -> Option<u16> {
+        causes(self).find_map(|cause| match cause.downcast_ref()? {
             Self::Service { status, .. } => Some(*status),
+            _ => None,
+        })
+    }
+
+    /// For a statement that names a missing database or container.
+    pub(crate) fn not_found(resource: impl fmt::Display) -> Self {
+        Self::Invalid(format!("{resource}{NOT_FOUND_ENDING}"))
+    }
+
+    /// For a statement that creates a database or container which exists.
+    pub(crate) fn already_exists(resource: impl fmt::Display) -> Self {
+        Self::Invalid(format!("{resource}{ALREADY_EXISTS_ENDING}"))
+    }
+
+    /// Adds a sentence to the message, and keeps the kind and the source of a service error.
+    pub(crate) fn with_hint(mut self, hint: &str) -> Self {
+        if let Self::Service { message, .. } | Self::Invalid(message) = &mut self {
+            *message = format!("{message}. {hint}");
+        }
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Invalid(message)
+            | Self::Data(message)
+            | Self::Checkpoint(message)
+            | Self::Service { message, .. } => f.write_str(message),
+            Self::Write {
+                reason, written, ..
+            } => write!(f, "{reason} ({written} already written)"),
+            Self::CostCap { spent, cap } => write!(
+                f,
+                "the statement was stopped after spending {spent:.1} RU: its cost cap, \
+                 maxRequestCharge, is {cap} RU. Narrow the query or raise the cap"
+            ),
+        }
+    }
+}
+
+// Written by hand because a derived `source` would give the `Arc`, which cannot be downcast.
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        match self {
+            Self::Service { source, .. } | Self::Write { source, .. } => Some(source.as_deref()?),
             _ => None,
         }
     }
 }
+
+// A source is only ever read, so a panic cannot leave it half changed.
+impl UnwindSafe for Error {}
+impl RefUnwindSafe for Error {}
 
 impl From<Error> for DataFusionError {
     fn from(error: Error) -> Self {
@@ -106,10 +229,17 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
-/// An error with its causes, which is where HTTP clients say what went wrong.
-pub(crate) fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
+/// An error, then its source, and so on.
+pub(crate) fn causes<'a>(
+    error: &'a (dyn StdError + 'static),
+) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
+    std::iter::successors(Some(error), |&cause| cause.source())
+}
+
+/// An error's message with those of its causes, which is where HTTP clients say what went wrong.
+pub(crate) fn with_causes(error: &(dyn StdError + 'static)) -> String {
     let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+    for cause in causes(error).skip(1) {
         let cause = cause.to_string();
         if !text.contains(&cause) {
             text = format!("{text}: {cause}");

@@ -75,7 +75,7 @@ pub use datafusion;
 pub use self::catalog::CosmosCatalog;
 pub use self::cosmos::account::CosmosAccount;
 pub use self::cosmos::usage::Usage;
-pub use self::error::{Error, Result};
+pub use self::error::{Error, ErrorKind, Result};
 pub use self::options::{CosmosOptions, FunctionTranslation};
 pub use self::session::CosmosSession;
 pub use self::table::destination::write_dataframe;

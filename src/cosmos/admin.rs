@@ -14,7 +14,8 @@ use super::client::Client;
 use super::container::{Container, Location, checked_name, read_details};
 use super::management::Management;
 use super::reply::Reply;
-use crate::error::{Result, invalid};
+use super::status::code;
+use crate::error::{Error, Result, invalid};
 use crate::json::documents::parse;
 
 /// Provisioned request units a second.
@@ -121,8 +122,8 @@ impl CosmosAccount {
         let reply = client
             .change(create.with_request_headers(headers), definition)
             .await?;
-        match reply.status.0 {
-            409 => Ok(false),
+        match reply.status.code() {
+            code::CONFLICT => Ok(false),
             _ => reply
                 .or_error(|| format!("create {resource}"))
                 .map(|_| true),
@@ -170,7 +171,7 @@ impl CosmosAccount {
             .await?
         {
             // An attempt whose reply was lost has done it.
-            reply if reply.status.0 == 404 => Ok(()),
+            reply if reply.status.code() == code::NOT_FOUND => Ok(()),
             reply => reply.or_error(|| format!("drop {resource}")).map(drop),
         }
     }
@@ -213,7 +214,9 @@ impl CosmosAccount {
         let replace = CosmosOperation::replace_offer(client.driver().await?.account().clone(), id);
         let reply = client.change(replace, &offer).await?;
         let reply = reply.or_error(|| format!("change the throughput of {resource}"))?;
-        if reply.status.0 == 202 || reply.headers.offer_replace_pending == Some(true) {
+        if reply.status.code() == code::ACCEPTED
+            || reply.headers.offer_replace_pending == Some(true)
+        {
             tracing::warn!(
                 "the service has accepted the new throughput of {resource}, and may take hours to provide it"
             );
@@ -255,7 +258,7 @@ impl Client {
                 .and_then(|reply| parse(&reply.bytes())),
         };
         match found {
-            Err(error) if error.status() == Some(404) => Ok(None),
+            Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
             found => found.map(Some),
         }
     }
@@ -264,7 +267,7 @@ impl Client {
         let definition = self
             .definition(resource)
             .await?
-            .ok_or_else(|| invalid!("{resource} does not exist"))?;
+            .ok_or_else(|| Error::not_found(resource))?;
         let query = json!({
             "query": "SELECT * FROM c WHERE c.offerResourceId = @rid",
             "parameters": [{ "name": "@rid", "value": definition["_rid"] }],
@@ -300,6 +303,7 @@ impl Client {
     }
 }
 
-pub(super) fn is_serverless(error: &crate::error::Error) -> bool {
-    error.status() == Some(400) && error.to_string().to_lowercase().contains("serverless")
+pub(super) fn is_serverless(error: &Error) -> bool {
+    error.status() == Some(code::BAD_REQUEST)
+        && error.to_string().to_lowercase().contains("serverless")
 }

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::channel::{DocumentClient, Freshness, with_page_size};
 use super::pages::Page;
 use super::range::HashRange;
-use super::reply::{Reply, Status};
+use super::reply::Reply;
+use super::status::{Status, code};
 use super::throughput::RequestSize;
 use crate::error::Result;
 
@@ -115,7 +116,7 @@ impl DocumentClient {
                     )
                     .await
             };
-            let nothing = || Reply::failed(Status(503, 0), "the feed gave no page".to_owned());
+            let nothing = || Reply::failed(Status::UNAVAILABLE, "the feed gave no page".to_owned());
             let sending = async {
                 Box::pin(request)
                     .await
@@ -140,12 +141,16 @@ impl DocumentClient {
             .etag
             .as_ref()
             .map(ToString::to_string)
-            .or(position.etag.clone().filter(|_| reply.status.0 == 304))
+            .or(position
+                .etag
+                .clone()
+                .filter(|_| reply.status.code() == code::NOT_MODIFIED))
         else {
-            return Err(
-                Reply::failed(Status(500, 0), "the reply has no position".to_owned())
-                    .error(&doing()),
-            );
+            return Err(Reply::failed(
+                Status::MALFORMED_REPLY,
+                "the reply has no position".to_owned(),
+            )
+            .error(&doing()));
         };
         let documents = reply.documents();
         let page = Page {
@@ -155,7 +160,7 @@ impl DocumentClient {
         Ok(Changes::Page {
             page,
             etag,
-            is_caught_up: reply.status.0 == 304,
+            is_caught_up: reply.status.code() == code::NOT_MODIFIED,
             newest_lsn: reply.headers.lsn,
         })
     }

@@ -13,9 +13,10 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::credential::Credential;
-use super::reply::{Reply, Status};
+use super::reply::Reply;
 use super::rest::Rest;
 use super::retry::Retry;
+use super::status::{Status, code};
 use super::usage::Meter;
 use crate::error::{Result, invalid};
 use crate::json::documents::{member, parse};
@@ -74,7 +75,7 @@ impl Client {
                 .map_or_else(
                     |_| {
                         Err(Reply::failed(
-                            Status(504, 0),
+                            Status::CONNECT_TIMEOUT,
                             format!("no answer in {} s", timeout.as_secs()),
                         ))
                     },
@@ -86,7 +87,7 @@ impl Client {
             match start().await {
                 Ok(driver) => break driver,
                 Err(reply)
-                    if reply.status.0 != 504
+                    if reply.status.code() != code::GATEWAY_TIMEOUT
                         && retry.again(&reply, self, &Meter::default()).await => {}
                 Err(reply) => return Err(reply.error(&format!("connect to {}", self.endpoint))),
             }

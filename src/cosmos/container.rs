@@ -14,7 +14,8 @@ use serde_json::Value;
 use super::account::CosmosAccount;
 use super::client::Client;
 use super::range::{HashRange, PartitionKey, PartitionKeyRange};
-use super::reply::{Reply, Status};
+use super::reply::Reply;
+use super::status::{Status, code};
 use crate::error::{Error, Result, excerpt, invalid};
 use crate::json::documents::parse;
 use crate::json::path::Path;
@@ -247,7 +248,7 @@ impl Container {
             {
                 true => Ok(ranges),
                 false => Err(Reply::failed(
-                    Status(503, 0),
+                    Status::UNAVAILABLE,
                     "they did not arrive whole".to_owned(),
                 )),
             }
@@ -306,7 +307,7 @@ pub(super) async fn read_details(client: &Client, location: &Location) -> Result
     )]));
     let read = CosmosOperation::read_container_by_name(database, location.container.clone());
     let mut reply = client.metadata(read, options).await?;
-    if reply.status.0 == 404 {
+    if reply.status.code() == code::NOT_FOUND {
         reply.failure = Some("no such database or container; names are case-sensitive".to_owned());
     }
     let reply = reply.or_error(|| format!("open {location}"))?;

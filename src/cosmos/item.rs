@@ -10,7 +10,8 @@ use serde_json::value::RawValue;
 
 use super::channel::{DocumentClient, Freshness};
 use super::range::{PartitionKey, PartitionKeyRange};
-use super::reply::{Reply, Status, reason_in};
+use super::reply::{Reply, reason_in};
+use super::status::{Status, code};
 use super::throughput::RequestSize;
 use crate::error::{Error, Result};
 use crate::json::text::push_json;
@@ -48,9 +49,17 @@ pub(crate) struct Outcome {
     /// The document, after a read.
     pub(crate) body: Bytes,
     /// Set unless it succeeded.
-    pub(crate) error: Option<Error>,
+    pub(crate) failure: Option<Box<Failure>>,
     /// It answers a second attempt, and the first may have been applied.
     pub(crate) is_repeat: bool,
+}
+
+/// Why the service did not apply an operation.
+#[derive(Debug, Clone)]
+pub(crate) struct Failure {
+    pub(crate) error: Error,
+    /// The error's message without the container's name, for one that names the document.
+    pub(crate) explanation: String,
 }
 
 /// The service's answer to several operations.
@@ -236,7 +245,7 @@ impl DocumentClient {
     }
 
     async fn whole_outcome(&self, reply: &Reply) -> Outcome {
-        if reply.status.0 == 401 {
+        if reply.status.code() == code::UNAUTHORIZED {
             self.container.client.forget_token().await;
         }
         Outcome {
@@ -244,9 +253,15 @@ impl DocumentClient {
             retry_after: reply.retry_after(),
             body: reply.bytes(),
             is_repeat: reply.is_repeat,
-            error: (!reply.status.is_success())
-                .then(|| reply.error(&format!("write to {}", self.container.location))),
+            failure: (!reply.status.is_success()).then(|| self.failure(reply)),
         }
+    }
+
+    fn failure(&self, reply: &Reply) -> Box<Failure> {
+        Box::new(Failure {
+            error: reply.error(&format!("write to {}", self.container.location)),
+            explanation: reply.explanation(),
+        })
     }
 
     async fn outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
@@ -263,7 +278,7 @@ impl DocumentClient {
                 let failure =
                     format!("the reply does not hold a result for each of {expected} operations");
                 Outcomes::All(
-                    self.whole_outcome(&Reply::failed(Status(500, 0), failure))
+                    self.whole_outcome(&Reply::failed(Status::MALFORMED_REPLY, failure))
                         .await,
                 )
             }
@@ -276,14 +291,14 @@ impl DocumentClient {
         let body = entry.resource_body.map_or(Bytes::new(), |raw| {
             whole_body.slice_ref(raw.get().as_bytes())
         });
-        let error = (!status.is_success()).then(|| {
+        let failure = (!status.is_success()).then(|| {
             // An entry usually has a status and no message.
-            let reason = entry.message.unwrap_or_else(|| match status.0 {
+            let reason = entry.message.unwrap_or_else(|| match status.code() {
                 _ if !body.is_empty() => reason_in(&body),
-                400 => "the document or the patch is not valid".to_owned(),
-                404 => "the document does not exist".to_owned(),
-                409 => "its id or one of its unique keys is taken".to_owned(),
-                413 => "the document is over the limit of 2 MB".to_owned(),
+                code::BAD_REQUEST => "the document or the patch is not valid".to_owned(),
+                code::NOT_FOUND => "the document does not exist".to_owned(),
+                code::CONFLICT => "its id or one of its unique keys is taken".to_owned(),
+                code::PAYLOAD_TOO_LARGE => "the document is over the limit of 2 MB".to_owned(),
                 _ => "the service refused it".to_owned(),
             });
             let mut failed = Reply::failed(status, reason);
@@ -291,7 +306,7 @@ impl DocumentClient {
                 .headers
                 .activity_id
                 .clone_from(&whole.headers.activity_id);
-            failed.error(&format!("write to {}", self.container.location))
+            self.failure(&failed)
         });
         let retry_after = entry
             .retry_after_milliseconds
@@ -300,7 +315,7 @@ impl DocumentClient {
             status,
             retry_after,
             body,
-            error,
+            failure,
             is_repeat: whole.is_repeat,
         }
     }

@@ -13,6 +13,7 @@ use super::admin::{Resource, Throughput, is_serverless};
 use super::client::Client;
 use super::credential::{Credential, Tokens, cloud};
 use super::retry::backoff;
+use super::status::code;
 use crate::error::{Error, Result, invalid, with_causes};
 use crate::options::key;
 
@@ -141,7 +142,9 @@ impl Management {
             .send(Method::Get, self.throughput_url(resource), None, &doing)
             .await
         {
-            Err(error) if error.status() == Some(404) || is_serverless(&error) => return Ok(None),
+            Err(error) if error.status() == Some(code::NOT_FOUND) || is_serverless(&error) => {
+                return Ok(None);
+            }
             response => json_of(&response?),
         };
         let found = &found["properties"]["resource"];
@@ -161,8 +164,8 @@ impl Management {
     ) -> Result<()> {
         let mut response = self.send(method, url, body.as_ref(), doing).await?;
         let status_url = header(&response, "azure-asyncoperation");
-        let result_url =
-            header(&response, "location").filter(|_| u16::from(response.status()) == 202);
+        let result_url = header(&response, "location")
+            .filter(|_| u16::from(response.status()) == code::ACCEPTED);
         let Some(url) = status_url.as_ref().or(result_url.as_ref()) else {
             return Ok(());
         };
@@ -170,8 +173,13 @@ impl Management {
         let url = Url::parse(url)
             .ok()
             .filter(|url| url.origin() == self.account.origin());
-        let url =
-            url.ok_or_else(|| failure(502, doing, "its progress is to be read on another host"))?;
+        let url = url.ok_or_else(|| {
+            failure(
+                code::BAD_GATEWAY,
+                doing,
+                "its progress is to be read on another host",
+            )
+        })?;
         let started = Instant::now();
         while started.elapsed() < MAX_OPERATION_TIME {
             tokio::time::sleep(retry_after(&response).unwrap_or(Duration::from_secs(1))).await;
@@ -179,15 +187,15 @@ impl Management {
             let progress = json_of(&response);
             match (progress["status"].as_str(), status_url.is_some()) {
                 (Some("Failed" | "Canceled"), _) => {
-                    return Err(failure(400, doing, &message_in(&progress)));
+                    return Err(failure(code::BAD_REQUEST, doing, &message_in(&progress)));
                 }
                 (Some("Succeeded"), true) => return Ok(()),
-                (_, false) if u16::from(response.status()) != 202 => return Ok(()),
+                (_, false) if u16::from(response.status()) != code::ACCEPTED => return Ok(()),
                 _ => {}
             }
         }
         Err(failure(
-            408,
+            code::REQUEST_TIMEOUT,
             doing,
             "it has not ended after 15 minutes, and may still",
         ))
@@ -202,7 +210,8 @@ impl Management {
     ) -> Result<RawResponse> {
         let scope = format!("{}/.default", self.account.origin().ascii_serialization());
         let token = self.tokens.get_token(&[&scope], None).await;
-        let token = token.map_err(|error| failure(401, doing, &with_causes(&error)))?;
+        let token =
+            token.map_err(|error| failure(code::UNAUTHORIZED, doing, &with_causes(&error)))?;
         let mut request = Request::new(url, method);
         request.insert_header("authorization", format!("Bearer {}", token.token.secret()));
         if let Some(body) = body {
@@ -228,11 +237,26 @@ impl Management {
                     ),
                     retry_after(&response),
                 ),
-                Ok(Err(error)) => (failure(503, doing, &with_causes(&error)), None),
-                Err(_) => (failure(408, doing, "no answer in time"), None),
+                Ok(Err(error)) => (
+                    failure(code::SERVICE_UNAVAILABLE, doing, &with_causes(&error)),
+                    None,
+                ),
+                Err(_) => (
+                    failure(code::REQUEST_TIMEOUT, doing, "no answer in time"),
+                    None,
+                ),
             };
             failures += 1;
-            if failures > RETRIES || !matches!(error.status(), Some(408 | 429 | 500..)) {
+            if failures > RETRIES
+                || !matches!(
+                    error.status(),
+                    Some(
+                        code::REQUEST_TIMEOUT
+                            | code::TOO_MANY_REQUESTS
+                            | code::INTERNAL_SERVER_ERROR..
+                    )
+                )
+            {
                 return Err(error);
             }
             tokio::time::sleep(pause.unwrap_or_else(|| backoff(failures))).await;
@@ -279,12 +303,14 @@ fn message_in(body: &Value) -> String {
 
 fn failure(status: u16, doing: &str, reason: &str) -> Error {
     let hint = match status {
-        401 => ". Check account.tenantId and account.azureEnvironment",
-        403 => {
+        code::UNAUTHORIZED => ". Check account.tenantId and account.azureEnvironment",
+        code::FORBIDDEN => {
             ". Give the identity the Azure role Cosmos DB Operator on the account, or Cosmos DB \
              Account Reader Role if it only reads throughput"
         }
-        404 => ". Check account.subscriptionId, account.resourceGroupName and account.name",
+        code::NOT_FOUND => {
+            ". Check account.subscriptionId, account.resourceGroupName and account.name"
+        }
         _ => "",
     };
     let message =
@@ -292,6 +318,8 @@ fn failure(status: u16, doing: &str, reason: &str) -> Error {
     Error::Service {
         status,
         sub_status: 0,
+        kind: super::status::Status(status, 0).error_kind(),
+        source: None,
         activity_id: None,
         message,
     }

@@ -10,7 +10,8 @@ use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions, Throttlin
 
 use super::channel::{DocumentClient, Freshness, with_page_size};
 use super::range::{HashRange, PartitionKey};
-use super::reply::{Reply, Status};
+use super::reply::Reply;
+use super::status::Status;
 use super::throughput::RequestSize;
 use crate::error::Result;
 use crate::json::documents::Documents;

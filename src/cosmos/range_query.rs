@@ -11,8 +11,9 @@ use bytes::Bytes;
 use super::channel::{DocumentClient, Freshness};
 use super::pages::{Page, Pages, Scope};
 use super::range::{HashRange, PartitionKeyRange};
-use super::reply::{Reply, Status};
+use super::reply::Reply;
 use super::rest::HeaderList;
+use super::status::{Status, code};
 use super::throughput::RequestSize;
 use crate::error::{Error, Result};
 
@@ -77,9 +78,9 @@ impl RangeQuery {
                     client.post(false, &range, headers, self.body.clone()),
                 )
                 .await?;
-            if !self.has_got_through && needs_sdk_fallback(reply.status) {
+            if !self.has_got_through && reply.status.needs_sdk_fallback() {
                 // The way round costs more, so a failed connection or a stale token is retried.
-                if !matches!(reply.status, Status(410, _))
+                if reply.status != Status::NAME_CACHE_STALE
                     && client.again(&mut second_chance, &reply).await
                 {
                     continue;
@@ -91,7 +92,7 @@ impl RangeQuery {
             if !client.again(&mut self.retry, &reply).await {
                 break reply.or_error(|| format!("read {}", container.location))?;
             }
-            if reply.status.is_gone() {
+            if reply.status.is_range_gone() {
                 container.load_ranges(true).await?;
                 self.pending.push_front((part, continuation));
                 return Ok(Step::Repartitioned);
@@ -105,11 +106,6 @@ impl RangeQuery {
         }
         Ok(Step::Page(Page { documents, count }))
     }
-}
-
-/// Whether a request failed in a way that changed nothing, and that the SDK's way might not.
-pub(crate) fn needs_sdk_fallback(status: Status) -> bool {
-    matches!(status, Status(300..=303 | 305..=401 | 405 | 413 | 501, _) | Status(404, 0) | Status(410, 1000) | Status::NOT_CONNECTED)
 }
 
 fn query_headers(
@@ -207,7 +203,7 @@ impl DocumentClient {
                 Ok(direct) => direct.next(usize::MAX).await?,
                 // One key never spans ranges, and the SDK sends its query as it is.
                 Err(keyed) => match keyed.next(usize::MAX).await {
-                    Err(error) if error.status() == Some(400) => Step::Refused(error),
+                    Err(error) if error.status() == Some(code::BAD_REQUEST) => Step::Refused(error),
                     page => page?.map_or(Step::Done, Step::Page),
                 },
             };

@@ -1,5 +1,6 @@
 //! The outcome of one request, whichever way it was sent, and the error that it makes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use azure_data_cosmos_driver::diagnostics::DiagnosticsContext;
@@ -7,56 +8,9 @@ use azure_data_cosmos_driver::models::CosmosResponseHeaders;
 use azure_data_cosmos_driver::{CosmosError, CosmosResponse, ResponseBody};
 use bytes::Bytes;
 
-use crate::error::{Error, with_causes};
+use super::status::{Status, code};
+use crate::error::{Error, Source, causes, with_causes};
 use crate::json::documents::{Documents, text_member};
-
-/// The HTTP status and the sub-status.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Status(pub(crate) u16, pub(crate) u16);
-
-impl Status {
-    /// What the SDK reports when it could not connect, so that nothing was sent.
-    pub(crate) const NOT_CONNECTED: Self = Self(503, 20010);
-    pub(crate) const CONNECTION_BROKE: Self = Self(503, 20011);
-    pub(crate) const NOT_FOUND: Self = Self(404, 0);
-
-    pub(crate) fn is_success(self) -> bool {
-        matches!(self.0, 200..=299 | 304)
-    }
-
-    pub(crate) fn is_throttled(self) -> bool {
-        self.0 == 429 && self.1 != 3092
-    }
-
-    /// The range has split, merged or moved.
-    pub(crate) fn is_gone(self) -> bool {
-        matches!(self, Self(410, 1002 | 1007 | 1008))
-    }
-
-    /// The same request may succeed later.
-    pub(crate) fn is_transient(self) -> bool {
-        match self {
-            // From 20000 on, a sub-status is the SDK's own: here, a reply that it cannot use.
-            Self(500, sub_status) => sub_status < 20000,
-            Self(403, 3 | 1008) | Self(404, 1002 | 1013) => true,
-            Self(status, _) => matches!(status, 408 | 410 | 429 | 449 | 502..=504),
-        }
-    }
-
-    /// A write that failed like this may have been applied all the same.
-    pub(crate) fn is_ambiguous(self) -> bool {
-        matches!(self.0, 408 | 500..) && self != Self::NOT_CONNECTED
-    }
-}
-
-impl std::fmt::Display for Status {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self(status, 0) => write!(f, "{status}"),
-            Self(status, sub_status) => write!(f, "{status}/{sub_status}"),
-        }
-    }
-}
 
 #[derive(Debug, Default)]
 pub(crate) struct Reply {
@@ -65,6 +19,8 @@ pub(crate) struct Reply {
     pub(super) body: ResponseBody,
     /// What went wrong, where the service did not get to say.
     pub(super) failure: Option<String>,
+    /// The error of the SDK or the HTTP client, if this stands for one.
+    pub(super) source: Option<Source>,
     /// The SDK had sent it before, and that attempt may have been applied.
     pub(super) is_repeat: bool,
 }
@@ -81,6 +37,7 @@ impl From<&CosmosResponse> for Reply {
             headers,
             body,
             failure: None,
+            source: None,
             is_repeat,
         }
     }
@@ -98,13 +55,12 @@ impl From<CosmosError> for Reply {
                     .all(|attempt| attempt.request_sent().definitely_not_sent())
         });
         let status = match status_of(error.status()) {
-            Status(503, _) if was_never_sent => Status::NOT_CONNECTED,
+            Status(code::SERVICE_UNAVAILABLE, _) if was_never_sent => Status::NOT_CONNECTED,
             status => status,
         };
         // The SDK wraps some of the service's answers in errors of its own.
-        let outermost: &(dyn std::error::Error + 'static) = &error;
-        let answered = std::iter::successors(Some(outermost), |cause| cause.source())
-            .find_map(|cause| cause.downcast_ref::<CosmosError>()?.response());
+        let answered =
+            causes(&error).find_map(|cause| cause.downcast_ref::<CosmosError>()?.response());
         let mut reply = match answered {
             Some(response) => response.into(),
             None => Self::failed(
@@ -115,6 +71,7 @@ impl From<CosmosError> for Reply {
         reply.is_repeat |= error
             .diagnostics()
             .is_some_and(|diagnostics| is_repeat(&diagnostics));
+        reply.source = Some(Arc::new(error));
         reply
     }
 }
@@ -130,7 +87,7 @@ fn is_repeat(diagnostics: &DiagnosticsContext) -> bool {
     diagnostics.requests().iter().rev().skip(1).any(|attempt| {
         attempt.pipeline_type().is_data_plane()
             && attempt.request_sent().may_have_been_sent()
-            && status_of(*attempt.status()).is_ambiguous()
+            && status_of(*attempt.status()).may_be_applied()
     })
 }
 
@@ -144,6 +101,15 @@ impl Reply {
             status,
             failure: Some(failure),
             ..Self::default()
+        }
+    }
+
+    /// A request that got no answer from the service, because of `error`.
+    pub(super) fn caused_by(status: Status, error: Source) -> Self {
+        let failure = with_causes(error.as_ref());
+        Self {
+            source: Some(error),
+            ..Self::failed(status, failure)
         }
     }
 
@@ -168,7 +134,7 @@ impl Reply {
         match &self.body {
             ResponseBody::Items(items) => Documents::Items(items.clone()),
             // A page with no body is malformed, and must not pass for an empty one.
-            _ if self.status.0 == 304 => Documents::Items(Vec::new()),
+            _ if self.status.code() == code::NOT_MODIFIED => Documents::Items(Vec::new()),
             _ => Documents::Page(self.bytes()),
         }
     }
@@ -180,13 +146,22 @@ impl Reply {
             .unwrap_or_else(|| reason_in(&self.bytes()))
     }
 
-    /// `doing` completes "cannot ...".
-    pub(super) fn error(&self, doing: &str) -> Error {
-        let Status(status, sub_status) = self.status;
-        let mut message = format!("cannot {doing}: {} (status {})", self.reason(), self.status);
-        if let Some(hint) = hint(self.status) {
-            message = format!("{message}. {hint}");
+    /// The service's reason, with the status and what to do about it.
+    pub(super) fn explanation(&self) -> String {
+        let explanation = format!("{} (status {})", self.reason(), self.status);
+        match self.status.hint() {
+            Some(hint) => format!("{explanation}. {hint}"),
+            None => explanation,
         }
+    }
+
+    /// The error for a failed request. `doing` completes the words "cannot ...".
+    pub(super) fn error(&self, doing: &str) -> Error {
+        self.error_with_message(format!("cannot {doing}: {}", self.explanation()))
+    }
+
+    pub(super) fn error_with_message(&self, message: String) -> Error {
+        let Status(status, sub_status) = self.status;
         let activity_id = self
             .headers
             .activity_id
@@ -197,6 +172,8 @@ impl Reply {
             sub_status,
             activity_id,
             message,
+            kind: self.status.error_kind(),
+            source: self.source.clone(),
         }
     }
 
@@ -228,29 +205,4 @@ pub(super) fn reason_in(body: &[u8]) -> String {
         "" => "the service gave no reason".to_owned(),
         reason => reason.to_owned(),
     }
-}
-
-fn hint(status: Status) -> Option<&'static str> {
-    Some(match status {
-        Status(401 | 403, 5202) => "The account has turned keys off: sign in with auth.type",
-        Status(401, 20000..) => "Check auth.type and the options that go with it",
-        Status(401, _) => {
-            "Unauthorized: check that the account key, or the token and its tenant, belongs to \
-             this account, that a key used for writing is not read-only, and this machine's clock"
-        }
-        Status(403, 5300) => {
-            "An Entra ID token cannot do this on the data plane: set account.subscriptionId and \
-             account.resourceGroupName to use the management API, or use a key"
-        }
-        Status(403, 5301 | 5302) => {
-            "Give the identity the role Cosmos DB Built-in Data Reader, or Cosmos DB Built-in Data \
-             Contributor to write. Azure's Owner and Contributor roles give no access to data"
-        }
-        Status(403, 0) => {
-            "Check the account's firewall, virtual network and private endpoint settings"
-        }
-        Status(429, _) => "Raise throttling.maxWaitInSeconds, or the container's throughput",
-        Status::NOT_CONNECTED | Status(503, 20012) => "Check accountEndpoint and the network",
-        _ => return None,
-    })
 }

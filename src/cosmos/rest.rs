@@ -16,8 +16,9 @@ use url::Url;
 
 use super::client::{preferred_regions, user_agent};
 use super::credential::{Credential, DATA_SCOPE};
-use super::reply::{Reply, Status};
-use crate::error::with_causes;
+use super::reply::Reply;
+use super::status::Status;
+use crate::error::Source;
 use crate::json::documents::parse;
 use crate::lock::lock;
 use crate::options::endpoint::is_secure;
@@ -35,7 +36,7 @@ pub(super) struct Rest {
     options: CosmosOptions,
     endpoint: Url,
     credential: Credential,
-    http: OnceLock<Result<reqwest::Client, String>>,
+    http: OnceLock<Result<reqwest::Client, Source>>,
     regions: tokio::sync::Mutex<Option<(Instant, Arc<Regions>)>>,
     failed_at: Mutex<HashMap<Url, Instant>>,
 }
@@ -85,13 +86,10 @@ impl Rest {
             reply = self
                 .send(&region, Method::POST, &path, &headers, body.clone())
                 .await;
-            if matches!(
-                reply.status,
-                Status(408 | 500.., _) | Status(404, 1002) | Status(403, 3 | 1008)
-            ) {
+            if reply.status.is_regional_failure() {
                 lock(&self.failed_at).insert(region, Instant::now());
             }
-            if matches!(reply.status, Status(403, 3 | 1008) | Status::NOT_CONNECTED) {
+            if reply.status.is_wrong_region() || reply.status == Status::NOT_CONNECTED {
                 self.expire_regions().await;
             }
             if reply.status != Status::NOT_CONNECTED {
@@ -185,7 +183,7 @@ impl Rest {
     ) -> Reply {
         let http = match self.http.get_or_init(|| self.build_http()) {
             Ok(http) => http,
-            Err(reason) => return Reply::failed(Status::NOT_CONNECTED, reason.clone()),
+            Err(error) => return Reply::caused_by(Status::NOT_CONNECTED, Arc::clone(error)),
         };
         let mut url = base.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
@@ -194,7 +192,7 @@ impl Rest {
         let date = to_rfc7231(&OffsetDateTime::now_utc());
         let authorization = match self.authorization(&method, path, &date).await {
             Ok(authorization) => authorization,
-            Err(error) => return Reply::failed(Status(401, 20402), with_causes(&error)),
+            Err(error) => return Reply::caused_by(Status::NO_TOKEN, Arc::new(error)),
         };
         let mut request = (http.request(method, url).body(body))
             .header("authorization", authorization)
@@ -211,11 +209,11 @@ impl Rest {
             } else {
                 Status::CONNECTION_BROKE
             };
-            Reply::failed(status, with_causes(&error))
+            Reply::caused_by(status, Arc::new(error))
         })
     }
 
-    fn build_http(&self) -> Result<reqwest::Client, String> {
+    fn build_http(&self) -> Result<reqwest::Client, Source> {
         // Like the SDK, it uses no proxy.
         reqwest::Client::builder()
             .no_proxy()
@@ -226,7 +224,7 @@ impl Rest {
             .pool_idle_timeout(self.options.milliseconds(key::KEEP_ALIVE))
             .pool_max_idle_per_host(self.options.count(key::POOL_SIZE))
             .build()
-            .map_err(|error| with_causes(&error))
+            .map_err(|error| Arc::new(error) as Source)
     }
 
     async fn authorization(

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::client::Client;
 use super::reply::Reply;
+use super::status::code;
 use super::usage::Meter;
 use crate::options::{CosmosOptions, key};
 
@@ -62,7 +63,9 @@ impl Retry {
             meter.add_throttled(pause);
             return true;
         }
-        if reply.status.0 == 401 && !std::mem::replace(&mut self.has_renewed_token, true) {
+        if reply.status.code() == code::UNAUTHORIZED
+            && !std::mem::replace(&mut self.has_renewed_token, true)
+        {
             return client.forget_token().await;
         }
         if !reply.status.is_transient() || self.failures >= self.max_failures {

@@ -10,19 +10,20 @@ use std::time::Duration;
 
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::future::BoxFuture;
-use futures::stream::{BoxStream, FuturesUnordered};
+use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
+use super::failure::{BadRow, Cause};
+use super::input::Jobs;
 use super::job::{Job, Verdict};
-use super::progress::{BadRow, WriteProgress};
+use super::progress::WriteProgress;
 use super::range_queue::{BatchLimits, InputState, LINGER, RangeQueue};
 use crate::cosmos::channel::{DocumentClient, Freshness};
 use crate::cosmos::item::{Address, OperationType, Outcome, Outcomes};
 use crate::cosmos::pages::{Pages, Scope, is_addressable};
 use crate::cosmos::range::PartitionKeyRange;
-use crate::cosmos::range_query::needs_sdk_fallback;
-use crate::cosmos::reply::Status;
 use crate::cosmos::retry::backoff;
+use crate::cosmos::status::{Status, code};
 use crate::error::{Error, Result};
 use crate::options::key;
 
@@ -30,9 +31,6 @@ const MAX_PENDING_BYTES: usize = 64 * 1024 * 1024;
 const MAX_BATCHES_IN_FLIGHT: usize = 256;
 /// With a batch's own members, a larger document could pass the 2 MB limit of a request.
 const MAX_BATCHED_BYTES: usize = 2_000_000;
-
-/// Rows as they become jobs. An error ends the statement.
-pub(super) type Jobs = BoxStream<'static, Result<Result<Job, BadRow>>>;
 
 enum Completion {
     Batch(PartitionKeyRange, Vec<Job>, Result<Outcomes>),
@@ -137,7 +135,7 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    fn admit(&mut self, job: Result<Result<Job, BadRow>>) {
+    fn admit(&mut self, job: Result<Result<Job, BadRow>, Cause>) {
         let job = match job {
             Ok(Ok(job)) => job,
             Ok(Err(bad)) => return self.progress.add_bad(bad),
@@ -177,9 +175,9 @@ impl<'a> Dispatcher<'a> {
             _ if !has_url && job.check.is_none() => {
                 self.conclude(
                     job,
-                    Verdict::Refused(
-                        "its id cannot be put in a URL, and bulk did not take it".to_owned(),
-                    ),
+                    Verdict::Refused(Cause::invalid_data(
+                        "its id cannot be put in a URL, and bulk did not take it",
+                    )),
                 );
             }
             _ if is_urgent => self.singles.push_front(job),
@@ -263,10 +261,13 @@ impl<'a> Dispatcher<'a> {
                 (each, false)
             }
             Outcomes::All(outcome) => {
-                let is_refused =
-                    needs_sdk_fallback(outcome.status) || outcome.status == Status(403, 3);
-                if is_refused && outcome.status.0 != 413 && !self.has_bulk_worked {
-                    self.give_up_bulk(outcome.error.as_ref());
+                let is_refused = outcome.status.needs_sdk_fallback()
+                    || outcome.status == Status::WRITE_FORBIDDEN;
+                if is_refused
+                    && outcome.status.code() != code::PAYLOAD_TOO_LARGE
+                    && !self.has_bulk_worked
+                {
+                    self.give_up_bulk(outcome.failure.as_ref().map(|failure| &failure.error));
                 }
                 (vec![outcome; jobs.len()], is_refused)
             }
@@ -274,7 +275,7 @@ impl<'a> Dispatcher<'a> {
         let (mut again, mut max_delay) = (Vec::new(), Duration::ZERO);
         for (mut job, outcome) in jobs.into_iter().zip(&outcomes) {
             // Alone, it gets the SDK's routing, a reply of its own, and room for a large one.
-            if is_refused || outcome.status == Status(413, 3402) {
+            if is_refused || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE {
                 job.goes_alone = true;
                 again.push(job);
             } else if let Some(pause) = self.progress.pause_before_retry(&mut job, outcome) {
@@ -289,7 +290,10 @@ impl<'a> Dispatcher<'a> {
             .into_iter()
             .for_each(|range_queue| range_queue.adapt(was_throttled));
         self.delay(Some(range), again, max_delay, was_throttled);
-        if outcomes.iter().any(|outcome| outcome.status.is_gone()) {
+        if outcomes
+            .iter()
+            .any(|outcome| outcome.status.is_range_gone())
+        {
             match self.client.container.load_ranges(true).await {
                 Ok(()) => self.follow_ranges(),
                 Err(error) => self.progress.stop(None, error),
@@ -357,7 +361,7 @@ impl<'a> Dispatcher<'a> {
             Verdict::Unknown => self.progress.add_unknown(&job),
             Verdict::Changed if job.is_recomputed => self.changed.push(job.address.clone()),
             Verdict::Changed => self.progress.add_skipped(),
-            Verdict::Refused(reason) => self.progress.add_bad(BadRow::of(&job, reason)),
+            Verdict::Refused(cause) => self.progress.add_bad(job.bad_row(cause)),
         }
         self.pending -= 1;
         self.pending_bytes -= job.weight;

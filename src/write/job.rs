@@ -10,11 +10,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde_json::Value;
 
+use super::failure::{BadRow, Cause};
 use super::patch::{Change, is_same, is_tracked, request_body, track};
 use super::patch_config::Filter;
 use super::rows::MAX_DOCUMENT_BYTES;
 use crate::cosmos::item::{Address, Operation, OperationType, Outcome};
-use crate::cosmos::reply::Status;
+use crate::cosmos::status::{Status, code};
+use crate::error::ErrorKind;
 use crate::json::SYSTEM_PROPERTIES;
 use crate::json::documents::parse;
 
@@ -59,7 +61,7 @@ enum Intent {
     Upsert,
     /// Create, or replace under an etag. It is skipped if the condition fails.
     WriteIf {
-        conflict: Option<String>,
+        conflict: Option<Cause>,
     },
     Delete,
     Patch(Box<Patching>),
@@ -91,7 +93,7 @@ struct Patching {
     obstacle: Option<String>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub(super) enum Verdict {
     /// There is another step to send.
     Continue,
@@ -103,7 +105,7 @@ pub(super) enum Verdict {
     Unknown,
     /// The document is no longer the version that the row was computed from.
     Changed,
-    Refused(String),
+    Refused(Cause),
 }
 
 impl Job {
@@ -218,6 +220,15 @@ impl Job {
         )
     }
 
+    /// This job's row, as one that cannot be written.
+    pub(super) fn bad_row(&self, cause: Cause) -> BadRow {
+        BadRow {
+            id: Some(self.address.id.clone()),
+            key_text: Some(self.address.key_text.clone()),
+            cause,
+        }
+    }
+
     /// The document that it is for.
     pub(super) fn identity(&self) -> String {
         [self.address.key_text.as_str(), self.address.id.as_str()].concat()
@@ -230,22 +241,18 @@ impl Job {
 
     /// Takes the service's final answer to the present step.
     pub(super) fn advance(&mut self, outcome: &Outcome, has_unique_keys: bool) -> Verdict {
-        let reason = || {
-            outcome
-                .error
-                .as_ref()
-                .map(ToString::to_string)
-                .unwrap_or_default()
-        };
+        let cause = || Cause::of_outcome(outcome);
         if self.operation.operation_type == OperationType::Read {
             return match outcome.status {
                 Status::NOT_FOUND => self.after_read(None),
-                status if !status.is_success() => Verdict::Refused(reason()),
+                status if !status.is_success() => Verdict::Refused(cause()),
                 _ => match parse::<Value>(&outcome.body) {
                     Ok(document) if document["_etag"].is_string() => {
                         self.after_read(Some(document))
                     }
-                    _ => Verdict::Refused("the stored document cannot be read".to_owned()),
+                    _ => {
+                        Verdict::Refused(Cause::invalid_data("the stored document cannot be read"))
+                    }
                 },
             };
         }
@@ -255,41 +262,56 @@ impl Job {
         match (
             &mut self.intent,
             self.operation.operation_type,
-            outcome.status.0,
+            outcome.status.code(),
         ) {
-            (Intent::WriteIf { conflict }, OperationType::Create, 409)
+            (Intent::WriteIf { conflict }, OperationType::Create, code::CONFLICT)
                 if self.may_be_applied || has_unique_keys =>
             {
-                *conflict = Some(reason());
+                *conflict = Some(cause());
                 self.read_next()
             }
-            (Intent::WriteIf { .. } | Intent::Update { .. }, _, 412) if self.may_be_applied => {
+            (Intent::WriteIf { .. } | Intent::Update { .. }, _, code::PRECONDITION_FAILED)
+                if self.may_be_applied =>
+            {
                 self.read_next()
             }
-            (Intent::WriteIf { .. }, OperationType::Create, 409) => Verdict::Skipped,
+            (Intent::WriteIf { .. }, OperationType::Create, code::CONFLICT) => Verdict::Skipped,
             // DELETE has read the document, whereas a row for ItemDelete may never have had one.
-            (Intent::Delete, _, 404) if self.may_be_applied && self.is_recomputed => {
+            (Intent::Delete, _, code::NOT_FOUND) if self.may_be_applied && self.is_recomputed => {
                 Verdict::Written
             }
-            (Intent::Delete, _, 404) if self.may_be_applied => Verdict::Unconfirmed,
-            (Intent::WriteIf { .. }, OperationType::Replace, 404)
-            | (Intent::Delete | Intent::Update { .. }, _, 404) => Verdict::Skipped,
-            (Intent::WriteIf { .. } | Intent::Delete | Intent::Update { .. }, _, 412) => {
-                Verdict::Changed
+            (Intent::Delete, _, code::NOT_FOUND) if self.may_be_applied => Verdict::Unconfirmed,
+            (Intent::WriteIf { .. }, OperationType::Replace, code::NOT_FOUND)
+            | (Intent::Delete | Intent::Update { .. }, _, code::NOT_FOUND) => Verdict::Skipped,
+            (
+                Intent::WriteIf { .. } | Intent::Delete | Intent::Update { .. },
+                _,
+                code::PRECONDITION_FAILED,
+            ) => Verdict::Changed,
+            (Intent::Patch(patching), OperationType::Patch, code::NOT_FOUND) => {
+                patching.patch.when_missing()
             }
-            (Intent::Patch(patching), OperationType::Patch, 404) => patching.patch.when_missing(),
-            (Intent::Patch(_), OperationType::Patch, 400) => Verdict::Refused(format!(
-                "{}. The operation Replace needs its property to exist: set write.patch.defaultOperationType to Set",
-                reason()
-            )),
-            (Intent::Patch(patching), OperationType::Create, 409)
+            (Intent::Patch(_), OperationType::Patch, code::BAD_REQUEST) => {
+                let cause = cause();
+                let reason = format!(
+                    "{}. The operation Replace needs its property to exist: set \
+                     write.patch.defaultOperationType to Set",
+                    cause.reason
+                );
+                Verdict::Refused(cause.reworded(reason))
+            }
+            (Intent::Patch(patching), OperationType::Create, code::CONFLICT)
                 if patching.refused_creates < MAX_REFUSED_CREATES =>
             {
                 patching.refused_creates += 1;
                 self.read_next()
             }
-            (Intent::Patch(_), OperationType::Replace, 404 | 412) => self.start_over(),
-            _ => Verdict::Refused(reason()),
+            (
+                Intent::Patch(_),
+                OperationType::Replace,
+                code::NOT_FOUND | code::PRECONDITION_FAILED,
+            ) => self.start_over(),
+            _ => Verdict::Refused(cause()),
         }
     }
 
@@ -306,18 +328,21 @@ impl Job {
         {
             None => self.start_over(),
             Some(answer) if answer["holds"] != true => Verdict::Skipped,
-            Some(_) => obstacle.map_or(Verdict::Continue, Verdict::Refused),
+            Some(_) => obstacle
+                .map(Cause::invalid_data)
+                .map_or(Verdict::Continue, Verdict::Refused),
         }
     }
 
     fn start_over(&mut self) -> Verdict {
         self.conflicts += 1;
-        match self.conflicts > MAX_CONFLICTS {
-            true => Verdict::Refused(format!(
+        if self.conflicts > MAX_CONFLICTS {
+            let reason = format!(
                 "another writer changed it {MAX_CONFLICTS} times while it was being patched"
-            )),
-            false => self.read_next(),
+            );
+            return Verdict::Refused(Cause::new(ErrorKind::PreconditionFailed, reason));
         }
+        self.read_next()
     }
 
     fn read_next(&mut self) -> Verdict {
@@ -406,17 +431,19 @@ impl Job {
                 self.operation = operation;
                 Verdict::Continue
             }
-            Err(reason) => Verdict::Refused(reason),
+            Err(reason) => Verdict::Refused(Cause::invalid_data(reason)),
         }
     }
 }
 
 impl Patch {
     fn when_missing(&self) -> Verdict {
-        match self.must_exist {
-            true => Verdict::Refused("it does not exist. ItemPatchIfExists skips such rows, and ItemBulkUpdate creates them".to_owned()),
-            false => Verdict::Skipped,
+        if !self.must_exist {
+            return Verdict::Skipped;
         }
+        let reason =
+            "it does not exist. ItemPatchIfExists skips such rows, and ItemBulkUpdate creates them";
+        Verdict::Refused(Cause::new(ErrorKind::NotFound, reason))
     }
 }
 

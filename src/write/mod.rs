@@ -3,6 +3,8 @@
 mod collisions;
 mod dispatch;
 mod drain;
+mod failure;
+mod input;
 mod job;
 pub(crate) mod modify;
 mod patch;

@@ -14,19 +14,20 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::future::BoxFuture;
 use serde_json::value::RawValue;
 
-use super::dispatch::{Dispatcher, Jobs};
+use super::dispatch::Dispatcher;
+use super::failure::{BadRow, Cause};
+use super::input::{InputError, Jobs, jobs_of};
 use super::job::Job;
 pub(crate) use super::job::ReadsAssigned;
 use super::patch::{Action, Change};
-use super::progress::{BadRow, WriteProgress};
+use super::progress::WriteProgress;
 use super::rows::{address, checked_ttl};
-use super::sink::{InputError, jobs_of};
 use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::container::Container;
 use crate::cosmos::item::Address;
 use crate::cosmos::retry::backoff;
 use crate::documents::output::Description;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::json::documents::parse;
 use crate::json::encode::Encoder;
 use crate::json::encoding::Encoding;
@@ -96,9 +97,10 @@ impl Modification {
                 };
                 if round == MAX_ROUNDS {
                     let id = &first.id;
-                    return Err(Error::Data(format!(
+                    let reason = format!(
                         "other writers changed document '{id}' {MAX_ROUNDS} times before it could be written"
-                    )));
+                    );
+                    return Err(Cause::new(ErrorKind::PreconditionFailed, reason));
                 }
                 tokio::time::sleep(backoff(round.min(5) - 1)).await;
                 let keys = changed
@@ -113,7 +115,7 @@ impl Modification {
                 let input = plan.and_then(|plan| execute_stream(plan, Arc::clone(context)));
                 jobs = self.jobs(
                     client,
-                    input.map_err(|error| Error::Data(error.strip_backtrace()))?,
+                    input.map_err(|error| Cause::of_input(Arc::new(error)))?,
                     input_error,
                     Some(changed),
                 );
@@ -180,7 +182,7 @@ fn job(
     let bad = |id: Option<&String>, error: Error| BadRow {
         id: id.cloned(),
         key_text: None,
-        reason: error.to_string(),
+        cause: Cause::invalid_data(error.to_string()),
     };
     let text = columns
         .first()

@@ -4,33 +4,15 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::failure::{BadRow, Cause};
 use super::job::Job;
 use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::item::{Address, OperationType, Outcome};
-use crate::cosmos::reply::Status;
 use crate::cosmos::retry::backoff;
+use crate::cosmos::status::{Status, code};
 use crate::cosmos::usage::Counter;
-use crate::error::{Error, Result, excerpt};
+use crate::error::{Error, ErrorKind, Result, excerpt};
 use crate::options::key;
-
-/// A row that cannot be written, through no fault of the others.
-#[derive(Debug)]
-pub(super) struct BadRow {
-    pub(super) id: Option<String>,
-    /// Its partition key, if that much is known.
-    pub(super) key_text: Option<String>,
-    pub(super) reason: String,
-}
-
-impl BadRow {
-    pub(super) fn of(job: &Job, reason: String) -> Self {
-        Self {
-            id: Some(job.address.id.clone()),
-            key_text: Some(job.address.key_text.clone()),
-            reason,
-        }
-    }
-}
 
 /// A number of documents, and the first few by name.
 #[derive(Debug, Default)]
@@ -79,7 +61,7 @@ pub(super) struct WriteProgress {
     max_failures: usize,
     max_throttle_wait: Option<Duration>,
     /// The first failure that ends the statement, with the document that it belongs to.
-    stop: Option<(Option<String>, Error)>,
+    stop: Option<(Option<String>, Cause)>,
 }
 
 impl WriteProgress {
@@ -109,10 +91,9 @@ impl WriteProgress {
 
     /// Counts a document as created or replaced, if the answer to the job's step says so.
     pub(super) fn note_effect(&mut self, job: &Job, status: Status) {
-        const CREATED: u16 = 201;
         let operation_type = job.operation.operation_type;
         let may_have_met_itself = job.may_be_applied && operation_type == OperationType::Upsert;
-        if status.0 == CREATED {
+        if status.code() == code::CREATED {
             self.created += 1;
             self.client.meter.add(Counter::Created, 1);
         } else if status.is_success()
@@ -156,19 +137,17 @@ impl WriteProgress {
             format!("document '{}'", excerpt(id).escape_debug())
         });
         let location = &self.client.container.location;
-        let reason = row
-            .reason
-            .strip_prefix(&format!("cannot write to {location}: "))
-            .unwrap_or(&row.reason);
-        let message = format!("cannot write {subject} to {location}: {reason}");
-        match self.skips_bad_rows {
-            true => tracing::warn!(id = row.id, partition_key = row.key_text, "{message}"),
-            false => self.stop(row.id, Error::Data(message)),
+        let message = format!("cannot write {subject} to {location}: {}", row.cause.reason);
+        if self.skips_bad_rows {
+            tracing::warn!(id = row.id, partition_key = row.key_text, "{message}");
+        } else {
+            self.stop(row.id, row.cause.reworded(message));
         }
     }
 
-    pub(super) fn stop(&mut self, id: Option<String>, error: Error) {
-        self.stop.get_or_insert((id, error));
+    /// Ends the statement, unless an earlier failure has.
+    pub(super) fn stop(&mut self, id: Option<String>, cause: impl Into<Cause>) {
+        self.stop.get_or_insert((id, cause.into()));
     }
 
     pub(super) fn has_stopped(&self) -> bool {
@@ -182,11 +161,12 @@ impl WriteProgress {
         job: &mut Job,
         outcome: &Outcome,
     ) -> Option<Duration> {
-        let (status, error) = (outcome.status, outcome.error.as_ref()?);
+        let (status, error) = (outcome.status, &outcome.failure.as_ref()?.error);
         // An upsert can lose a race with the expiry of its document.
         let is_race =
             status == Status::NOT_FOUND && job.operation.operation_type == OperationType::Upsert;
-        let has_stale_token = status.0 == 401 && job.failures == 0 && self.client.renews_tokens();
+        let has_stale_token =
+            status.code() == code::UNAUTHORIZED && job.failures == 0 && self.client.renews_tokens();
         let (pause, is_over) = if status.is_throttled() {
             let pause = outcome
                 .retry_after
@@ -198,19 +178,16 @@ impl WriteProgress {
                 self.max_throttle_wait
                     .is_some_and(|longest| job.throttled > longest),
             )
-        } else if status.is_gone() {
+        } else if status.is_range_gone() {
             // A split is no failure, but one that never ends must not hold the statement for ever.
             job.conflicts += 1;
             (backoff(job.conflicts - 1), job.conflicts > 200)
         } else if status.is_transient() || is_race || has_stale_token {
             job.failures += 1;
             job.may_be_applied |=
-                status.is_ambiguous() && job.operation.operation_type != OperationType::Read;
+                status.may_be_applied() && job.operation.operation_type != OperationType::Read;
             (backoff(job.failures), job.failures > self.max_failures)
-        } else if matches!(
-            status,
-            Status(400 | 409 | 412 | 413, _) | Status::NOT_FOUND | Status(403, 1014)
-        ) {
+        } else if status.is_about_the_document() {
             return None;
         } else {
             (Duration::ZERO, true)
@@ -230,7 +207,10 @@ impl WriteProgress {
         if job.may_be_applied {
             message += ". The last rows sent may have been written too";
         }
-        self.stop(Some(job.address.id.clone()), Error::Data(message));
+        self.stop(
+            Some(job.address.id.clone()),
+            Cause::from(error.clone()).reworded(message),
+        );
         None
     }
 
@@ -250,15 +230,28 @@ impl WriteProgress {
                  done, so do not run it again as it is",
                 self.unknown
             );
-            self.stop(Some(first.id.clone()), Error::Data(reason));
+            self.stop(
+                Some(first.id.clone()),
+                Cause::new(ErrorKind::OutcomeUnknown, reason),
+            );
         }
         match self.stop {
-            Some((_, error @ Error::Invalid(_))) if self.written == 0 => Err(error),
-            Some((id, error)) => Err(Error::Write {
-                id,
-                reason: error.to_string(),
-                written: self.written,
-            }),
+            Some((id, cause)) => {
+                // A wrong statement that has changed nothing is not a write that failed.
+                if self.written == 0
+                    && let Some(source) = &cause.source
+                    && let Some(error @ Error::Invalid(_)) = source.downcast_ref()
+                {
+                    return Err(error.clone());
+                }
+                Err(Error::Write {
+                    id,
+                    reason: cause.reason,
+                    written: self.written,
+                    kind: cause.kind,
+                    source: cause.source,
+                })
+            }
             None => {
                 if self.bad > 0 {
                     tracing::warn!(

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 
+use super::failure::{BadRow, Cause};
 use super::job::{Job, Patch};
 use super::patch::{Action, Change, is_same};
 use super::plan::{Strategy, WritePlan};
-use super::progress::BadRow;
 use crate::cosmos::container::Container;
 use crate::cosmos::item::Address;
 use crate::error::{Error, Result, excerpt};
@@ -88,7 +88,7 @@ impl Rows {
             BadRow {
                 id,
                 key_text: is_known.then(|| self.key_text(&document)),
-                reason: error.to_string(),
+                cause: Cause::invalid_data(error.to_string()),
             }
         });
         self.scratch = document;

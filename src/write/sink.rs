@@ -1,10 +1,10 @@
 //! The `DataSink` behind every statement that writes.
 
 use std::fmt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
+
 use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
@@ -13,23 +13,22 @@ use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
-use futures::{StreamExt, TryStreamExt, stream};
 
 use super::collisions::warn_of_collisions;
-use super::dispatch::{Dispatcher, Jobs};
+use super::dispatch::Dispatcher;
 use super::drain::Drained;
-use super::job::Job;
+use super::input::{InputError, jobs_of};
 use super::modify::{Kind, Modification};
 use super::plan::{Omitted, Strategy, WritePlan};
-use super::progress::{BadRow, WriteProgress};
+
+use super::progress::WriteProgress;
 use super::rows::Rows;
 use super::transaction;
 use crate::cosmos::account::CosmosAccount;
 use crate::cosmos::container::Container;
 use crate::cosmos::usage::Counter;
 use crate::documents::output::Description;
-use crate::error::Error;
-use crate::lock::lock;
+
 use crate::options::key;
 use crate::scan::exec::{CosmosScanExec, display};
 use crate::scan::metrics::NodeMetrics;
@@ -160,31 +159,6 @@ impl CosmosSink {
     }
 }
 
-/// The first error of a write's input, kept whole while the requests in flight land.
-pub(super) type InputError = Arc<Mutex<Option<DataFusionError>>>;
-
-/// A job for each row. `prepare` is called for each batch, and what it returns for each row.
-pub(super) fn jobs_of<F: FnMut(usize) -> Option<Result<Job, BadRow>> + Send + 'static>(
-    input: SendableRecordBatchStream,
-    input_error: &InputError,
-    prepare: impl Fn(&RecordBatch) -> crate::Result<F> + Send + 'static,
-) -> Jobs {
-    let input_error = Arc::clone(input_error);
-    let jobs = move |batch: Result<RecordBatch>| {
-        let batch = batch.map_err(|error| {
-            let described = Error::find(&error)
-                .cloned()
-                .unwrap_or_else(|| Error::Data(error.strip_backtrace()));
-            *lock(&input_error) = Some(error);
-            described
-        })?;
-        Ok::<_, Error>(stream::iter(
-            (0..batch.num_rows()).filter_map(prepare(&batch)?).map(Ok),
-        ))
-    };
-    input.map(jobs).try_flatten().boxed()
-}
-
 impl DisplayAs for CosmosSink {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let options = &self.account.options;
@@ -276,7 +250,13 @@ impl DataSink for CosmosSink {
             }
         }
         self.container.forget_details();
-        let untouched_input_error = lock(&input_error).take().filter(|_| progress.written == 0);
-        untouched_input_error.map_or_else(|| Ok(progress.finish()?), Err)
+        match input_error.take().filter(|_| progress.written == 0) {
+            Some(error) => {
+                // `progress` holds the only other reference to it.
+                drop(progress);
+                Err(Arc::try_unwrap(error).unwrap_or_else(DataFusionError::Shared))
+            }
+            None => Ok(progress.finish()?),
+        }
     }
 }

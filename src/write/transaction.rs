@@ -9,19 +9,19 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, stream};
 use indexmap::IndexMap;
 
-use super::dispatch::Jobs;
+use super::failure::Cause;
+use super::input::Jobs;
 use super::job::Job;
-use super::progress::{BadRow, WriteProgress};
+use super::progress::WriteProgress;
 use super::rows::MAX_DOCUMENT_BYTES;
 use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::item::Outcomes;
+use crate::cosmos::status::code;
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
 use crate::options::key;
 
 const MAX_OPERATIONS: usize = 100;
-/// The status of an operation that was undone because another one failed.
-const FAILED_DEPENDENCY: u16 = 424;
 
 pub(super) async fn write(
     client: &Arc<DocumentClient>,
@@ -44,7 +44,7 @@ async fn gather(
     progress: &mut WriteProgress,
     memory: &MemoryReservation,
     mut jobs: Jobs,
-) -> Result<Vec<Vec<Job>>> {
+) -> Result<Vec<Vec<Job>>, Cause> {
     let mut by_key: IndexMap<String, Vec<Job>> = IndexMap::new();
     let mut spoiled = HashSet::new();
     while !progress.has_stopped()
@@ -61,12 +61,12 @@ async fn gather(
             Err(bad) => {
                 let key = bad.key_text.clone();
                 let id = bad.id.clone();
-                let reason = bad.reason.clone();
+                let cause = bad.cause.clone();
                 progress.add_bad(bad);
                 match key {
                     Some(key) => drop(spoiled.insert(key)),
                     // Without its key, no group can be known to be whole.
-                    None => progress.stop(id, crate::Error::Data(reason)),
+                    None => progress.stop(id, cause),
                 }
             }
         }
@@ -93,15 +93,16 @@ async fn gather(
         reject(
             progress,
             &group,
-            &format!("its partition key {} {flaw}", excerpt(&key)),
+            &Cause::invalid_data(format!("its partition key {} {flaw}", excerpt(&key))),
         );
     }
     Ok(groups)
 }
 
-fn reject(progress: &mut WriteProgress, jobs: &[Job], reason: &str) {
-    jobs.iter()
-        .for_each(|job| progress.add_bad(BadRow::of(job, reason.to_owned())));
+fn reject(progress: &mut WriteProgress, jobs: &[Job], cause: &Cause) {
+    for job in jobs {
+        progress.add_bad(job.bad_row(cause.clone()));
+    }
 }
 
 /// Upserts can be repeated, so a lost reply needs no special care.
@@ -117,7 +118,7 @@ async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut
         {
             Err(error) => return lock(progress).stop(None, error),
             Ok(Outcomes::All(outcome)) => Some((0, outcome)),
-            Ok(Outcomes::Each(each)) if each.iter().all(|outcome| outcome.error.is_none()) => {
+            Ok(Outcomes::Each(each)) if each.iter().all(|outcome| outcome.failure.is_none()) => {
                 let was_repeated = group.iter().any(|job| job.may_be_applied);
                 for (job, outcome) in group.iter_mut().zip(&each) {
                     job.may_be_applied = was_repeated || outcome.is_repeat;
@@ -129,8 +130,8 @@ async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut
                 let failed = each
                     .into_iter()
                     .enumerate()
-                    .filter(|(_, outcome)| outcome.error.is_some());
-                failed.min_by_key(|(_, outcome)| outcome.status.0 == FAILED_DEPENDENCY)
+                    .filter(|(_, outcome)| outcome.failure.is_some());
+                failed.min_by_key(|(_, outcome)| outcome.status.code() == code::FAILED_DEPENDENCY)
             }
         };
         let Some((at, outcome)) = failure else {
@@ -140,21 +141,13 @@ async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut
         let Some(pause) = pause else {
             let (culprit, mut progress) = (group.remove(at), lock(progress));
             if !progress.has_stopped() {
-                progress.add_bad(BadRow::of(
-                    &culprit,
-                    outcome
-                        .error
-                        .map(|error| error.to_string())
-                        .unwrap_or_default(),
-                ));
-                reject(
-                    &mut progress,
-                    &group,
-                    &format!(
-                        "its transaction failed at '{}'",
-                        excerpt(&culprit.address.id)
-                    ),
+                let cause = Cause::of_outcome(&outcome);
+                progress.add_bad(culprit.bad_row(cause.clone()));
+                let reason = format!(
+                    "its transaction failed at '{}'",
+                    excerpt(&culprit.address.id)
                 );
+                reject(&mut progress, &group, &cause.reworded(reason));
             }
             return;
         };

@@ -16,6 +16,7 @@ use crate::cosmos::container::{Container, Location};
 use crate::cosmos::item::{Address, Operation, OperationType};
 use crate::cosmos::pages::{Pages, Scope};
 use crate::cosmos::retry::backoff;
+use crate::cosmos::status::code;
 use crate::error::{Result, invalid};
 use crate::json::path::Path;
 use crate::options::{CosmosOptions, key};
@@ -209,7 +210,11 @@ impl Membership {
         let operation = Operation::new(operation_type, document.to_string().into());
         for attempt in 1.. {
             let outcome = self.client.send_alone(&address, &operation).await?;
-            match outcome.error.filter(|_| outcome.status.0 != 409) {
+            match outcome
+                .failure
+                .map(|failure| failure.error)
+                .filter(|_| outcome.status.code() != code::CONFLICT)
+            {
                 None => break,
                 Some(error) if attempt == ATTEMPTS || !outcome.status.is_transient() => {
                     return Err(error);

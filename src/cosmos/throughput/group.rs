@@ -85,7 +85,7 @@ impl GroupConfig {
                     return Ok(target.min(threshold * provisioned.most() as f64));
                 }
                 Ok(None) => {}
-                Err(error) => return Err(invalid!("{error}. Or: {hint}")),
+                Err(error) => return Err(error.with_hint(&format!("Or: {hint}"))),
             }
         }
         Err(invalid!(

@@ -22,6 +22,7 @@ use self::properties::Properties;
 use super::{CosmosSession, statement};
 use crate::cosmos::admin::Resource;
 use crate::cosmos::container::Location;
+use crate::cosmos::status::code;
 use crate::documents::trace::Purpose;
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
@@ -181,10 +182,7 @@ fn table<const N: usize>(
 }
 
 fn missing(name: &Name) -> crate::Error {
-    invalid!(
-        "{} does not exist; names are case-sensitive",
-        name.resource()
-    )
+    crate::Error::not_found(name.resource())
 }
 
 async fn create(
@@ -227,11 +225,11 @@ async fn create(
         .create(name.resource(), &definition, properties.throughput()?)
         .await
     {
-        Err(error) if error.status() == Some(404) && name.container.is_some() => {
-            return Err(invalid!(
-                "{error}. If the database does not exist, run CREATE DATABASE cosmos.{} first",
+        Err(error) if error.status() == Some(code::NOT_FOUND) && name.container.is_some() => {
+            return Err(crate::Error::not_found(format!(
+                "{error}. Run CREATE DATABASE cosmos.{} first if the database",
                 name.database
-            )
+            ))
             .into());
         }
         is_created => is_created?,
@@ -240,11 +238,7 @@ async fn create(
         .catalog
         .note_created(&name.database, name.container.as_deref());
     match (is_created, rows) {
-        (false, _) if !if_not_exists => Err(invalid!(
-            "{} already exists: add IF NOT EXISTS to leave it as it is",
-            name.resource()
-        )
-        .into()),
+        (false, _) if !if_not_exists => Err(crate::Error::already_exists(name.resource()).into()),
         (true, Some(rows)) => {
             let location = name.location()?.to_string();
             session

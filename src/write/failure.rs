@@ -1,0 +1,79 @@
+//! Why a row, or a whole write, could not be written.
+
+use std::sync::Arc;
+
+use datafusion::error::DataFusionError;
+
+use crate::cosmos::item::Outcome;
+use crate::error::{Error, ErrorKind, Source};
+
+/// A failure in words, with its kind and the error behind it.
+#[derive(Debug, Clone)]
+pub(super) struct Cause {
+    pub(super) reason: String,
+    pub(super) kind: ErrorKind,
+    pub(super) source: Option<Source>,
+}
+
+impl Cause {
+    pub(super) fn new(kind: ErrorKind, reason: impl Into<String>) -> Self {
+        Self {
+            reason: reason.into(),
+            kind,
+            source: None,
+        }
+    }
+
+    /// For a row whose values cannot be stored.
+    pub(super) fn invalid_data(reason: impl Into<String>) -> Self {
+        Self::new(ErrorKind::InvalidData, reason)
+    }
+
+    /// Why the service did not apply an operation.
+    pub(super) fn of_outcome(outcome: &Outcome) -> Self {
+        match outcome.failure.as_deref() {
+            Some(failure) => Self::from(failure.error.clone()).reworded(&failure.explanation),
+            None => Self::new(ErrorKind::Other, format!("status {}", outcome.status)),
+        }
+    }
+
+    /// For an error of the query that gives the rows.
+    pub(super) fn of_input(error: Arc<DataFusionError>) -> Self {
+        let (kind, reason) = match Error::find(&error) {
+            Some(own) => (own.kind(), own.to_string()),
+            None => (ErrorKind::Other, error.strip_backtrace()),
+        };
+        Self {
+            reason,
+            kind,
+            source: Some(error),
+        }
+    }
+
+    /// The same failure in other words.
+    pub(super) fn reworded(self, reason: impl Into<String>) -> Self {
+        Self {
+            reason: reason.into(),
+            ..self
+        }
+    }
+}
+
+impl From<Error> for Cause {
+    fn from(error: Error) -> Self {
+        Self {
+            reason: error.to_string(),
+            kind: error.kind(),
+            source: Some(Arc::new(error)),
+        }
+    }
+}
+
+/// A row that cannot be written, while the statement's other rows can.
+#[derive(Debug)]
+pub(super) struct BadRow {
+    pub(super) id: Option<String>,
+    /// Its partition key as a JSON array, if that much is known.
+    pub(super) key_text: Option<String>,
+    pub(super) cause: Cause,
+}
