@@ -76,7 +76,9 @@ pub use self::catalog::CosmosCatalog;
 pub use self::cosmos::account::CosmosAccount;
 pub use self::cosmos::usage::Usage;
 pub use self::error::{Error, ErrorKind, Result};
-pub use self::options::{CosmosOptions, FunctionTranslation};
+pub use self::options::{
+    ChangeFeedMode, CosmosOptions, FunctionTranslation, SchemaConversionMode, WriteStrategy,
+};
 pub use self::session::CosmosSession;
 pub use self::table::destination::write_dataframe;
 pub use self::table::{

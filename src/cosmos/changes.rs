@@ -12,12 +12,7 @@ use super::reply::Reply;
 use super::status::{Status, code};
 use super::throughput::RequestSize;
 use crate::error::Result;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Mode {
-    LatestVersion,
-    AllVersionsAndDeletes,
-}
+use crate::options::ChangeFeedMode;
 
 /// Where a span that has no position yet begins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,7 +50,7 @@ impl DocumentClient {
         &self,
         position: &Position,
         start: Start,
-        mode: Mode,
+        mode: ChangeFeedMode,
         most: usize,
     ) -> Result<Changes> {
         let container = &self.container;
@@ -89,7 +84,7 @@ impl DocumentClient {
                 read.with_if_modified_since(time.format("%a, %d %b %Y %H:%M:%S GMT").to_string());
         }
         let (mut read, mut options) = self.sdk_read(read, &position.hash_range, Freshness::Chosen);
-        if mode == Mode::AllVersionsAndDeletes {
+        if mode == ChangeFeedMode::AllVersionsAndDeletes {
             // The SDK drops the first page of a plan that it knows to be in this mode, so the
             // header that selects the mode is one of our own.
             let mut headers = read.request_headers().clone();

@@ -22,7 +22,7 @@ use super::throughput::{Pacer, RequestSize};
 use super::usage::{Counter, Meter, milli};
 use crate::error::Result;
 use crate::json::documents::{Documents, id_of, push_key};
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, Diagnostics};
 
 const DIAGNOSTICS: &str = "datafusion_cosmosdb::diagnostics";
 /// Request headers may not grow much past this.
@@ -68,7 +68,7 @@ impl DocumentClient {
     pub(super) fn unmetered(container: &Arc<Container>, options: CosmosOptions) -> Self {
         Self {
             container: Arc::clone(container),
-            cost_cap: options.number(key::COST_CAP),
+            cost_cap: options.statement().cost_cap,
             options,
             meter: Arc::default(),
             statement: Arc::default(),
@@ -96,7 +96,7 @@ impl DocumentClient {
         self.meter.add(Counter::Requests, 1);
         self.meter.add(Counter::MilliRu, milli(charge));
         self.statement.spend(charge);
-        if self.options.is_set(key::DIAGNOSTICS) {
+        if self.options.statement().diagnostics.is_some() {
             let activity = reply
                 .headers
                 .activity_id
@@ -151,7 +151,9 @@ impl DocumentClient {
         };
         self.meter.add(Counter::Documents, count as u64);
         self.meter.add(Counter::Bytes, documents.size() as u64);
-        if let Some(mode @ ("feed" | "feed_details")) = self.options.text(key::DIAGNOSTICS) {
+        if let Some(mode @ (Diagnostics::Feed | Diagnostics::FeedDetails)) =
+            self.options.statement().diagnostics
+        {
             let identify = |document: &bytes::Bytes| {
                 let mut key = Vec::new();
                 push_key(document, &self.container.key_paths, &mut key);
@@ -161,12 +163,12 @@ impl DocumentClient {
                     String::from_utf8_lossy(&key)
                 )
             };
-            let listed = if mode == "feed" {
+            let listed = if mode == Diagnostics::Feed {
                 Vec::new()
             } else {
                 documents.split()?
             };
-            let items = (mode != "feed")
+            let items = (mode != Diagnostics::Feed)
                 .then(|| listed.iter().map(identify).collect::<Vec<_>>().join(", "));
             let position = reply.headers.continuation.clone().or(reply
                 .headers
@@ -204,7 +206,8 @@ impl DocumentClient {
         scope: &HashRange,
         freshness: Freshness,
     ) -> (ReadConsistencyStrategy, Option<String>) {
-        let is_eventual = self.options.flag(key::EVENTUAL) && freshness == Freshness::Chosen;
+        let is_eventual =
+            self.options.read().eventual_consistency && freshness == Freshness::Chosen;
         match self.session_tokens.covering(&self.container, scope) {
             Some(token) if token.len() > MAX_SESSION_TOKEN_BYTES => {
                 (ReadConsistencyStrategy::LatestCommitted, None)
@@ -218,25 +221,31 @@ impl DocumentClient {
     /// The headers that the options add. `freshness` is given for a read.
     pub(super) fn headers(&self, freshness: Option<Freshness>) -> HeaderList {
         let mut headers = HeaderList::new();
-        let mut add = |name: &'static str, value: Option<&str>| {
-            headers.extend(value.map(|v| (name, v.to_owned())))
-        };
-        if self.options.flag(key::CONTROL) {
+        let mut add =
+            |name, value: Option<String>| headers.extend(value.map(|value| (name, value)));
+        let control = self.options.throughput_control();
+        if control.enabled {
             add(
                 "x-ms-cosmos-priority-level",
-                self.options.text(key::PRIORITY),
+                control.priority.map(|priority| priority.to_string()),
             );
             add(
                 "x-ms-cosmos-throughput-bucket",
-                self.options.text(key::BUCKET),
+                control.bucket.map(|bucket| bucket.to_string()),
             );
         }
         match freshness {
             Some(Freshness::Chosen) => add(
                 "x-ms-dedicatedgateway-max-age",
-                self.options.text(key::CACHE_STALENESS),
+                self.options
+                    .read()
+                    .cache_staleness
+                    .map(|age| age.as_millis().to_string()),
             ),
-            Some(Freshness::BeforeWrite) => add("x-ms-dedicatedgateway-bypass-cache", Some("true")),
+            Some(Freshness::BeforeWrite) => add(
+                "x-ms-dedicatedgateway-bypass-cache",
+                Some("true".to_owned()),
+            ),
             None => {}
         }
         headers

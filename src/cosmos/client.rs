@@ -37,7 +37,7 @@ pub(super) struct Client {
 
 impl Client {
     pub(super) fn new(options: &CosmosOptions) -> Result<Self> {
-        let endpoint = options.text(key::ENDPOINT).ok_or_else(|| {
+        let endpoint = options.account().endpoint.as_deref().ok_or_else(|| {
             invalid!(
                 "no Cosmos DB account is given. Set COSMOS_ENDPOINT and COSMOS_KEY, or \
                  COSMOS_CONNECTION_STRING, or the options accountEndpoint and accountKey"
@@ -68,7 +68,7 @@ impl Client {
         } else {
             25
         };
-        let timeout = self.options.milliseconds(key::CONNECT_TIMEOUT) + Duration::from_secs(extra);
+        let timeout = self.options.client().connect_timeout + Duration::from_secs(extra);
         let start = || async {
             tokio::time::timeout(timeout, self.start_driver())
                 .await
@@ -93,11 +93,7 @@ impl Client {
             }
         };
         if !self.warm_up.is_empty() {
-            let limit = Duration::from_secs(
-                self.options
-                    .number(key::WARM_UP_SECONDS)
-                    .unwrap_or_default(),
-            );
+            let limit = self.options.client().warm_up_timeout;
             tokio::spawn(tokio::time::timeout(
                 limit,
                 warm_up(Arc::clone(&driver), self.warm_up.clone()),
@@ -108,13 +104,13 @@ impl Client {
 
     async fn start_driver(&self) -> azure_data_cosmos_driver::Result<Arc<CosmosDriver>> {
         let options = &self.options;
-        let request_timeout = options.milliseconds(key::REQUEST_TIMEOUT);
+        let request_timeout = options.client().request_timeout;
         let pool = ConnectionPoolOptions::builder()
-            .with_max_connect_timeout(options.milliseconds(key::CONNECT_TIMEOUT))
+            .with_max_connect_timeout(options.client().connect_timeout)
             .with_max_dataplane_request_timeout(request_timeout)
             .with_max_metadata_request_timeout(request_timeout.min(Duration::from_secs(65)))
-            .with_idle_connection_timeout(options.milliseconds(key::KEEP_ALIVE))
-            .with_max_idle_connections_per_endpoint(options.count(key::POOL_SIZE))
+            .with_idle_connection_timeout(options.client().keep_alive)
+            .with_max_idle_connections_per_endpoint(options.client().pool_size)
             // Gateway V2 drops the priority, bucket and cache headers, and refuses a session
             // token for several ranges.
             .with_gateway_v2_disabled(true)
@@ -137,8 +133,11 @@ impl Client {
                 AccountReference::with_credential(self.endpoint.clone(), Arc::clone(tokens) as _)
             }
         };
-        let regions = preferred_regions(options)
-            .into_iter()
+        let regions = options
+            .client()
+            .preferred_regions
+            .iter()
+            .cloned()
             .map(Region::new)
             .collect();
         runtime
@@ -243,7 +242,8 @@ async fn warm_up(driver: Arc<CosmosDriver>, containers: Vec<(String, String)>) {
 
 fn containers_to_warm_up(options: &CosmosOptions) -> Result<Vec<(String, String)>> {
     let entries = options
-        .choice(key::WARM_UP)
+        .client()
+        .warm_up
         .split(';')
         .map(str::trim)
         .filter(|entry| !entry.is_empty());
@@ -259,19 +259,6 @@ fn containers_to_warm_up(options: &CosmosOptions) -> Result<Vec<(String, String)
     entries.map(parse).collect()
 }
 
-pub(super) fn preferred_regions(options: &CosmosOptions) -> Vec<String> {
-    let list = options
-        .choice(key::PREFERRED_REGIONS)
-        .trim_matches(['[', ']']);
-    let names = list
-        .split(',')
-        .map(|name| name.trim().trim_matches(['"', '\'']));
-    names
-        .filter(|name| !name.is_empty())
-        .map(str::to_owned)
-        .collect()
-}
-
 pub(super) fn user_agent(options: &CosmosOptions) -> String {
     let product = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
     let safe = |c: char| {
@@ -281,7 +268,7 @@ pub(super) fn user_agent(options: &CosmosOptions) -> String {
             '_'
         }
     };
-    match options.text(key::APPLICATION_NAME) {
+    match options.client().application_name.as_deref() {
         Some(name) => format!(
             "{product}+{}",
             name.chars().take(64).map(safe).collect::<String>()

@@ -20,7 +20,7 @@ use crate::error::{Error, Result, excerpt, invalid};
 use crate::json::documents::parse;
 use crate::json::path::Path;
 use crate::lock::lock;
-use crate::options::{CosmosOptions, key};
+use crate::options::CosmosOptions;
 
 /// An account has only 240 RU/s for metadata, so it is kept for a while.
 const DETAILS_LIFETIME: Duration = Duration::from_secs(300);
@@ -52,8 +52,8 @@ impl Location {
             .collect();
         match (
             &names[..],
-            options.text(key::DATABASE),
-            options.text(key::CONTAINER),
+            options.account().database.as_deref(),
+            options.account().container.as_deref(),
         ) {
             _ if path.contains("://") => {}
             ([database, container], ..) => return Self::new(database, container),
@@ -70,7 +70,9 @@ impl Location {
     /// A table's own options must not name another container than its location does.
     pub(crate) fn check_agrees_with(&self, own: &CosmosOptions) -> Result<()> {
         match own
-            .text(key::CONTAINER)
+            .account()
+            .container
+            .as_deref()
             .filter(|name| *name != self.container)
         {
             Some(name) => Err(invalid!(
@@ -78,7 +80,9 @@ impl Location {
                 excerpt(name)
             )),
             None => match own
-                .text(key::DATABASE)
+                .account()
+                .database
+                .as_deref()
                 .filter(|name| *name != self.database)
             {
                 Some(name) => Err(invalid!(

@@ -21,7 +21,7 @@ use url::Url;
 
 use crate::error::{Result, invalid, with_causes};
 use crate::options::endpoint::parse_url;
-use crate::options::{CosmosOptions, key};
+use crate::options::{AuthType, AzureEnvironment, CosmosOptions, key};
 
 pub(super) const DATA_SCOPE: &str = "https://cosmos.azure.com/.default";
 
@@ -33,14 +33,14 @@ pub(super) enum Credential {
 
 impl Credential {
     pub(super) fn new(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
-        let source = match (&options.credential, options.choice(key::AUTH_TYPE)) {
+        let source = match (&options.credential, options.sign_in().auth_type) {
             (Some(credential), _) => Arc::clone(credential),
-            (None, "MasterKey") => return Self::key(options, endpoint),
+            (None, AuthType::MasterKey) => return Self::key(options, endpoint),
             (None, kind) => token_source(options, kind)?,
         };
         // The other clouds do not know the public scope, but every account knows its own.
-        let data_scope = match (options.choice(key::ENVIRONMENT), endpoint.host_str()) {
-            ("Azure", _) | (_, None) => DATA_SCOPE.to_owned(),
+        let data_scope = match (options.sign_in().environment, endpoint.host_str()) {
+            (AzureEnvironment::Public, _) | (_, None) => DATA_SCOPE.to_owned(),
             (_, Some(host)) => format!("https://{host}/.default"),
         };
         Ok(Self::Token(Arc::new(Tokens {
@@ -51,7 +51,7 @@ impl Credential {
     }
 
     fn key(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
-        let Some(secret) = options.text(key::ACCOUNT_KEY) else {
+        let Some(secret) = options.sign_in().account_key.as_deref() else {
             return Err(invalid!(
                 "no credentials for {endpoint}. Give accountKey, connectionString or auth.type \
                  beside the endpoint: as options, or as COSMOS_KEY, COSMOS_CONNECTION_STRING or \
@@ -70,18 +70,21 @@ impl Credential {
 
 /// The Entra ID and management URLs of the chosen cloud.
 pub(super) fn cloud(options: &CosmosOptions) -> Result<(Url, Url)> {
-    let environment = options.choice(key::ENVIRONMENT);
+    let sign_in = options.sign_in();
+    let environment = sign_in.environment;
     let (authority, management) = match environment {
-        "AzureChina" => ("login.chinacloudapi.cn", "management.chinacloudapi.cn"),
-        "AzureUsGovernment" => ("login.microsoftonline.us", "management.usgovcloudapi.net"),
-        "AzureGermany" => ("login.microsoftonline.de", "management.microsoftazure.de"),
-        "Custom" => (
-            options.required(key::AUTHORITY_URL, "a Custom cloud")?,
-            options.required(key::MANAGEMENT_URL, "a Custom cloud")?,
+        AzureEnvironment::China => ("login.chinacloudapi.cn", "management.chinacloudapi.cn"),
+        AzureEnvironment::UsGovernment => {
+            ("login.microsoftonline.us", "management.usgovcloudapi.net")
+        }
+        AzureEnvironment::Germany => ("login.microsoftonline.de", "management.microsoftazure.de"),
+        AzureEnvironment::Custom => (
+            key::AUTHORITY_URL.required(&sign_in.authority_url, "a Custom cloud")?,
+            key::MANAGEMENT_URL.required(&sign_in.management_url, "a Custom cloud")?,
         ),
-        _ => ("login.microsoftonline.com", "management.azure.com"),
+        AzureEnvironment::Public => ("login.microsoftonline.com", "management.azure.com"),
     };
-    if environment != "Custom"
+    if environment != AzureEnvironment::Custom
         && (options.is_set(key::AUTHORITY_URL) || options.is_set(key::MANAGEMENT_URL))
     {
         return Err(invalid!(
@@ -94,10 +97,9 @@ pub(super) fn cloud(options: &CosmosOptions) -> Result<(Url, Url)> {
     ))
 }
 
-fn token_source(options: &CosmosOptions, kind: &str) -> Result<Arc<dyn TokenCredential>> {
+fn token_source(options: &CosmosOptions, kind: AuthType) -> Result<Arc<dyn TokenCredential>> {
     let purpose = format!("auth.type {kind}");
-    let required = |key| options.required(key, &purpose).map(str::to_owned);
-    let optional = |key| options.text(key).map(str::to_owned);
+    let sign_in = options.sign_in();
     let mut custom = CustomConfiguration::default();
     custom.authority_host = cloud(options)?.0.into();
     let client_options = ClientOptions {
@@ -106,39 +108,47 @@ fn token_source(options: &CosmosOptions, kind: &str) -> Result<Arc<dyn TokenCred
         ..ClientOptions::default()
     };
     let source: azure_core::Result<Arc<dyn TokenCredential>> = match kind {
-        "ServicePrincipal" => ClientSecretCredential::new(
-            &required(key::TENANT_ID)?,
-            required(key::CLIENT_ID)?,
-            Secret::new(required(key::CLIENT_SECRET)?),
+        AuthType::ServicePrincipal => ClientSecretCredential::new(
+            key::TENANT_ID.required(&sign_in.tenant_id, &purpose)?,
+            key::CLIENT_ID
+                .required(&sign_in.client_id, &purpose)?
+                .to_owned(),
+            Secret::new(
+                key::CLIENT_SECRET
+                    .required(&sign_in.client_secret, &purpose)?
+                    .to_owned(),
+            ),
             Some(ClientSecretCredentialOptions { client_options }),
         )
         .map(|credential| credential as _),
-        "ManagedIdentity" => {
-            let user_assigned_id = (optional(key::CLIENT_ID).map(UserAssignedId::ClientId))
-                .or(optional(key::RESOURCE_ID).map(UserAssignedId::ResourceId));
+        AuthType::ManagedIdentity => {
+            let user_assigned_id = (sign_in.client_id.clone().map(UserAssignedId::ClientId))
+                .or(sign_in.resource_id.clone().map(UserAssignedId::ResourceId));
             let options = ManagedIdentityCredentialOptions {
                 user_assigned_id,
                 client_options,
             };
             ManagedIdentityCredential::new(Some(options)).map(|credential| credential as _)
         }
-        "WorkloadIdentity" => {
+        AuthType::WorkloadIdentity => {
             WorkloadIdentityCredential::new(Some(WorkloadIdentityCredentialOptions {
                 credential_options: ClientAssertionCredentialOptions { client_options },
-                client_id: optional(key::CLIENT_ID),
-                tenant_id: optional(key::TENANT_ID),
-                token_file_path: optional(key::TOKEN_FILE).map(Into::into),
+                client_id: sign_in.client_id.clone(),
+                tenant_id: sign_in.tenant_id.clone(),
+                token_file_path: sign_in.token_file.clone().map(Into::into),
             }))
             .map(|credential| credential as _)
         }
-        "AzureCli" => AzureCliCredential::new(Some(AzureCliCredentialOptions {
-            tenant_id: optional(key::TENANT_ID),
+        AuthType::AzureCli => AzureCliCredential::new(Some(AzureCliCredentialOptions {
+            tenant_id: sign_in.tenant_id.clone(),
             ..AzureCliCredentialOptions::default()
         }))
         .map(|credential| credential as _),
-        _ => Ok(Arc::new(FixedToken(Secret::new(required(
-            key::ACCESS_TOKEN,
-        )?)))),
+        _ => Ok(Arc::new(FixedToken(Secret::new(
+            key::ACCESS_TOKEN
+                .required(&sign_in.access_token, &purpose)?
+                .to_owned(),
+        )))),
     };
     source.map_err(|error| invalid!("{purpose} cannot be set up: {}", with_causes(&error)))
 }

@@ -15,7 +15,6 @@ use super::credential::{Credential, Tokens, cloud};
 use super::retry::backoff;
 use super::status::code;
 use crate::error::{Error, Result, invalid, with_causes};
-use crate::options::key;
 
 const API_VERSION: &str = "2024-11-15";
 const MAX_OPERATION_TIME: Duration = Duration::from_secs(15 * 60);
@@ -36,8 +35,8 @@ impl Management {
         };
         let options = &client.options;
         let (Some(subscription), Some(group)) = (
-            options.text(key::SUBSCRIPTION_ID),
-            options.text(key::RESOURCE_GROUP),
+            options.sign_in().subscription_id.as_deref(),
+            options.sign_in().resource_group.as_deref(),
         ) else {
             return Err(invalid!(
                 "under Entra ID, {purpose} goes through the management API: set \
@@ -49,7 +48,9 @@ impl Management {
             .host_str()
             .and_then(|host| host.split('.').next());
         let name = options
-            .text(key::ACCOUNT_NAME)
+            .sign_in()
+            .account_name
+            .as_deref()
             .or(from_host)
             .unwrap_or_default();
         let path = [
@@ -73,7 +74,7 @@ impl Management {
                 .transport
                 .clone()
                 .unwrap_or_else(|| new_http_client(None)),
-            timeout: options.milliseconds(key::REQUEST_TIMEOUT),
+            timeout: options.client().request_timeout,
         }))
     }
 

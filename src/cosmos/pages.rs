@@ -15,7 +15,10 @@ use super::status::Status;
 use super::throughput::RequestSize;
 use crate::error::Result;
 use crate::json::documents::Documents;
-use crate::options::key;
+use crate::options::RetryLimit;
+
+/// The SDK does not pause between its own retries, so they cannot be unlimited.
+const MAX_SDK_RETRIES: usize = 1000;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Scope {
@@ -118,14 +121,15 @@ impl Pages {
         .await?;
         let mut throttling = ThrottlingRetryOptions::default();
         throttling.max_retry_count = Some(u32::MAX);
-        let max_wait = client
-            .options
-            .number(key::MAX_THROTTLE_WAIT)
-            .unwrap_or(u32::MAX.into());
-        throttling.max_retry_wait_time = Some(Duration::from_secs(max_wait));
+        let max_wait = client.options.statement().max_throttle_wait;
+        throttling.max_retry_wait_time =
+            Some(max_wait.unwrap_or(Duration::from_secs(u32::MAX.into())));
         pages.options.throttling_retry_options = Some(throttling);
-        // It does not pause between these, so they cannot be endless.
-        let retries = client.options.count(key::READ_RETRIES).min(1000);
+
+        let retries = match client.options.statement().read_retries {
+            RetryLimit::AtMost(retries) => retries.min(MAX_SDK_RETRIES),
+            RetryLimit::Unlimited => MAX_SDK_RETRIES,
+        };
         pages.options.max_failover_retry_count = u32::try_from(retries).ok();
         pages.can_resume = false;
         Ok(pages)
@@ -197,7 +201,7 @@ pub(crate) fn is_addressable(id: &str) -> bool {
 impl DocumentClient {
     pub(super) fn page_size(&self, most: usize) -> usize {
         self.pacer
-            .page_size(most.min(self.options.count(key::PAGE_SIZE)))
+            .page_size(most.min(self.options.read().page_size))
             .max(1)
     }
 

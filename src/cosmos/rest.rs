@@ -14,15 +14,15 @@ use reqwest::Method;
 use serde::Deserialize;
 use url::Url;
 
-use super::client::{preferred_regions, user_agent};
+use super::client::user_agent;
 use super::credential::{Credential, DATA_SCOPE};
 use super::reply::Reply;
 use super::status::Status;
 use crate::error::Source;
 use crate::json::documents::parse;
 use crate::lock::lock;
+use crate::options::CosmosOptions;
 use crate::options::endpoint::is_secure;
-use crate::options::{CosmosOptions, key};
 
 /// The version that the SDK speaks.
 const API_VERSION: &str = "2020-07-15";
@@ -146,7 +146,10 @@ impl Rest {
             false => regions.readable_locations.iter(),
         };
         let fold = |name: &str| name.replace(' ', "").to_lowercase();
-        let preferred: Vec<String> = preferred_regions(&self.options)
+        let preferred: Vec<String> = self
+            .options
+            .client()
+            .preferred_regions
             .iter()
             .map(|name| fold(name))
             .collect();
@@ -219,10 +222,10 @@ impl Rest {
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .user_agent(user_agent(&self.options))
-            .connect_timeout(self.options.milliseconds(key::CONNECT_TIMEOUT))
-            .timeout(self.options.milliseconds(key::REQUEST_TIMEOUT))
-            .pool_idle_timeout(self.options.milliseconds(key::KEEP_ALIVE))
-            .pool_max_idle_per_host(self.options.count(key::POOL_SIZE))
+            .connect_timeout(self.options.client().connect_timeout)
+            .timeout(self.options.client().request_timeout)
+            .pool_idle_timeout(self.options.client().keep_alive)
+            .pool_max_idle_per_host(self.options.client().pool_size)
             .build()
             .map_err(|error| Arc::new(error) as Source)
     }

@@ -6,7 +6,7 @@ use super::client::Client;
 use super::reply::Reply;
 use super::status::code;
 use super::usage::Meter;
-use crate::options::{CosmosOptions, key};
+use crate::options::CosmosOptions;
 
 /// A pause that doubles with each failure, up to half a second, less a random part.
 pub(crate) fn backoff(failures: usize) -> Duration {
@@ -28,10 +28,8 @@ pub(super) struct Retry {
 impl Retry {
     pub(super) fn new(options: &CosmosOptions) -> Self {
         Self {
-            max_failures: options.count(key::READ_RETRIES),
-            max_throttle_wait: options
-                .number(key::MAX_THROTTLE_WAIT)
-                .map(Duration::from_secs),
+            max_failures: options.count(crate::options::key::READ_RETRIES),
+            max_throttle_wait: options.statement().max_throttle_wait,
             failures: 0,
             throttlings: 0,
             throttled: Duration::ZERO,

@@ -117,10 +117,15 @@ impl Codec {
                 value,
             )?;
         }
-        if shipped.text(key::CONTROL_ENDPOINT).is_some_and(|named| {
-            account.options.text(key::CONTROL_ENDPOINT) != Some(named)
-                && named != account.endpoint()
-        }) {
+        if shipped
+            .throughput_control()
+            .endpoint
+            .as_deref()
+            .is_some_and(|named| {
+                account.options.throughput_control().endpoint.as_deref() != Some(named)
+                    && named != account.endpoint()
+            })
+        {
             return Err(invalid!(
                 "a worker needs throughputControl.accountEndpoint and its key among its own options"
             ));

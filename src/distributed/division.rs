@@ -76,26 +76,21 @@ fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPl
 
 /// Under global control the workers find their shares themselves, as any other processes do.
 fn scale_rates(options: &mut CosmosOptions, share: f64) -> crate::Result<()> {
-    let own_targets = [key::TARGET, key::THRESHOLD]
-        .into_iter()
-        .filter(|_| !options.flag(key::GLOBAL))
-        .collect::<Vec<_>>();
-    for key in own_targets
-        .into_iter()
-        .chain([key::READS_PER_SECOND, key::READ_MEGABYTES])
-    {
-        let Some(rate) = options.number::<f64>(key).map(|rate| rate * share) else {
-            continue;
-        };
-        options.store(
-            key,
-            &if key.name == key::TARGET.name {
-                rate.floor().max(1.0)
-            } else {
-                rate
-            }
-            .to_string(),
-        )?;
+    let (control, read) = (options.throughput_control(), options.read());
+    let scaled = |rate: Option<f64>| rate.map(|rate| rate * share);
+    let mut rates = vec![
+        (key::READS_PER_SECOND, scaled(read.reads_per_second)),
+        (key::READ_MEGABYTES, scaled(read.megabytes_per_second)),
+    ];
+    if !control.is_global {
+        let target = scaled(control.target.map(|target| target as f64));
+        rates.push((key::TARGET, target.map(|target| target.floor().max(1.0))));
+        rates.push((key::THRESHOLD, scaled(control.threshold)));
+    }
+    for (key, rate) in rates {
+        if let Some(rate) = rate {
+            options.store(key, &rate.to_string())?;
+        }
     }
     Ok(())
 }

@@ -95,7 +95,8 @@ fn is_worth_distributing(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     })?;
     // One scan can divide a limit among its tasks. Several nodes would have to agree as they ran.
     let shares_a_limit = uses.iter().any(|(container, options)| {
-        let has_own_target = options.flag(key::CONTROL) && !options.flag(key::GLOBAL);
+        let has_own_target =
+            options.throughput_control().enabled && !options.throughput_control().is_global;
         let has_rate = has_own_target
             || options.is_set(key::READS_PER_SECOND)
             || options.is_set(key::READ_MEGABYTES);

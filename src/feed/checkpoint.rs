@@ -13,10 +13,11 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::settings::FeedSettings;
-use crate::cosmos::changes::{Mode, Position, Start};
+use crate::cosmos::changes::{Position, Start};
 use crate::cosmos::container::Container;
 use crate::cosmos::range::HashRange;
 use crate::error::{Error, Result};
+use crate::options::ChangeFeedMode;
 use crate::options::{CosmosOptions, key};
 use crate::scan::partitioning::selected_hash_ranges;
 
@@ -31,12 +32,21 @@ pub(crate) struct Checkpoint {
     /// For people. The resource id is what is compared.
     container: String,
     container_rid: String,
-    mode: Mode,
+    #[serde(with = "StoredMode")]
+    mode: ChangeFeedMode,
     pub(super) start: Start,
     pub(super) positions: Vec<Position>,
     /// The number of the file that it came from; 0 if there was none.
     #[serde(skip)]
     pub(super) generation: u64,
+}
+
+/// How a checkpoint stores its mode. These names are part of the format.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "ChangeFeedMode")]
+enum StoredMode {
+    LatestVersion,
+    AllVersionsAndDeletes,
 }
 
 #[derive(Debug, Clone)]
@@ -143,7 +153,7 @@ impl Checkpoint {
 
 impl Folder {
     pub(crate) fn new(options: &CosmosOptions, runtime: &RuntimeEnv) -> Result<Option<Self>> {
-        let Some(location) = options.text(key::CHECKPOINT) else {
+        let Some(location) = options.change_feed().checkpoint_location.as_deref() else {
             return Ok(None);
         };
         let unusable = |why: &dyn std::fmt::Display| {

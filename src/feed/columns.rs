@@ -6,16 +6,16 @@ use bytes::Bytes;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use serde_json::{Value, json};
 
-use crate::cosmos::changes::Mode;
 use crate::error::Result;
 use crate::json::decode::{Output, Source};
 use crate::json::documents::{Documents, member, members, parse};
 use crate::json::path::Path;
 use crate::json::text::push_json;
 use crate::json::{FEED_PREFIX, RAW_BODY};
+use crate::options::ChangeFeedMode;
 
 /// What a table that was not declared has after the document's columns.
-pub(crate) fn about_the_change(mode: Mode) -> Vec<Field> {
+pub(crate) fn about_the_change(mode: ChangeFeedMode) -> Vec<Field> {
     let all = [
         ("_lsn", DataType::Int64),
         ("operationType", DataType::Utf8),
@@ -24,7 +24,7 @@ pub(crate) fn about_the_change(mode: Mode) -> Vec<Field> {
         ("previousImageLSN", DataType::Int64),
         ("metadata", DataType::Utf8),
     ];
-    let count = if mode == Mode::LatestVersion {
+    let count = if mode == ChangeFeedMode::LatestVersion {
         1
     } else {
         all.len()
@@ -35,15 +35,15 @@ pub(crate) fn about_the_change(mode: Mode) -> Vec<Field> {
         .collect()
 }
 
-pub(crate) fn is_about_the_change(name: &str, mode: Mode) -> bool {
+pub(crate) fn is_about_the_change(name: &str, mode: ChangeFeedMode) -> bool {
     name == RAW_BODY
-        || (name == "_ttlExpired" && mode == Mode::AllVersionsAndDeletes)
+        || (name == "_ttlExpired" && mode == ChangeFeedMode::AllVersionsAndDeletes)
         || about_the_change(mode)
             .iter()
             .any(|field| field.name() == name)
 }
 
-pub(super) fn output(field: &FieldRef, mode: Mode) -> Output {
+pub(super) fn output(field: &FieldRef, mode: ChangeFeedMode) -> Output {
     match is_about_the_change(field.name(), mode) {
         true => Output {
             source: Source::Property(Path::top(&format!("{FEED_PREFIX}{}", field.name()))),

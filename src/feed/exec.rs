@@ -78,9 +78,7 @@ impl FeedRead {
         let first = from.generation as usize % positions.len().max(1);
         positions.rotate_left(first);
         let partitions = settings.max_changes.map_or(
-            positions
-                .len()
-                .min(account.options.count(key::MAX_CONCURRENCY)),
+            positions.len().min(account.options.read().max_concurrency),
             |_| 1,
         );
         let part = |positions| Part {

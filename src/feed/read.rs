@@ -13,7 +13,6 @@ use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::pages::Page;
 use crate::error::{Error, Result};
 use crate::lock::lock;
-use crate::options::key;
 
 /// Where a read ended. It is filled only once every page has been handed on.
 pub(super) type Reached = Arc<Mutex<Option<Vec<Position>>>>;
@@ -211,5 +210,5 @@ pub(super) fn following(
 
 /// How many ranges each of some partitions may ask at once.
 pub(super) fn width(client: &DocumentClient, partitions: usize) -> usize {
-    (client.options.count(key::MAX_CONCURRENCY) / partitions.max(1)).max(1)
+    (client.options.read().max_concurrency / partitions.max(1)).max(1)
 }

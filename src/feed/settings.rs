@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use crate::cosmos::changes::{Mode, Start};
+use crate::cosmos::changes::Start;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::time::{SECOND, TimeMode};
+use crate::options::ChangeFeedMode;
 use crate::options::{CosmosOptions, key};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct FeedSettings {
-    pub(crate) mode: Mode,
+    pub(crate) mode: ChangeFeedMode,
     pub(crate) start: Start,
     pub(crate) max_changes: Option<usize>,
     pub(crate) poll_interval: Duration,
@@ -17,11 +18,8 @@ pub(crate) struct FeedSettings {
 
 impl FeedSettings {
     pub(crate) fn new(options: &CosmosOptions) -> Result<Self> {
-        let mode = match options.choice(key::FEED_MODE) {
-            "LatestVersion" => Mode::LatestVersion,
-            _ => Mode::AllVersionsAndDeletes,
-        };
-        let start = match options.choice(key::START_FROM) {
+        let mode = options.change_feed().mode;
+        let start = match options.change_feed().start_from.as_str() {
             text if text.eq_ignore_ascii_case("Beginning") => Start::Beginning,
             text if text.eq_ignore_ascii_case("Now") => Start::Now,
             text => match TimeMode::default().parse_instant(text) {
@@ -39,11 +37,11 @@ impl FeedSettings {
                 "a change feed cannot have read.customQuery: filter it with WHERE"
             ));
         }
-        let poll_interval = options.milliseconds(key::POLL_INTERVAL);
+        let poll_interval = options.change_feed().poll_interval;
         Ok(Self {
             mode,
             start,
-            max_changes: options.number(key::FEED_BATCH),
+            max_changes: options.change_feed().max_changes,
             poll_interval,
         })
     }
@@ -51,7 +49,7 @@ impl FeedSettings {
     /// For a feed that has no position yet.
     pub(crate) fn check_start(self) -> Result<()> {
         match (self.mode, self.start) {
-            (Mode::LatestVersion, _) | (_, Start::Now) => Ok(()),
+            (ChangeFeedMode::LatestVersion, _) | (_, Start::Now) => Ok(()),
             _ => Err(invalid!(
                 "the service starts AllVersionsAndDeletes only from now or from a checkpoint: set changeFeed.startFrom to Now"
             )),

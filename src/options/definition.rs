@@ -18,7 +18,10 @@ pub(crate) type OptionKey = &'static Definition;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
     Flag,
+    /// From the first bound to the second. So are the two kinds of duration.
     Integer(i64, i64),
+    Milliseconds(i64, i64),
+    Seconds(i64, i64),
     /// Above zero, and at most this.
     Positive(f64),
     /// Each choice is its name, or several names for it joined by `/`; the first is kept.
@@ -34,7 +37,14 @@ impl Definition {
         self.kind == Kind::Secret
     }
 
-    /// The value in the one spelling that the getters read.
+    /// The option's value, or an error which says that `purpose` needs it.
+    pub(crate) fn required<'a>(&self, value: &'a Option<String>, purpose: &str) -> Result<&'a str> {
+        value
+            .as_deref()
+            .ok_or_else(|| invalid!("{purpose} needs the option {}", self.name))
+    }
+
+    /// Checks a value, and returns it in the one spelling that is stored.
     pub(super) fn canonical(&self, value: &str) -> Result<String> {
         if value.len() > MAX_VALUE_BYTES {
             return Err(invalid!(
@@ -48,11 +58,13 @@ impl Definition {
                 .into_iter()
                 .find(|flag| flag.eq_ignore_ascii_case(value))
                 .map(str::to_owned),
-            Kind::Integer(min, max) => value
-                .parse::<i64>()
-                .ok()
-                .filter(|number| (min..=max).contains(number))
-                .map(|number| number.to_string()),
+            Kind::Integer(min, max) | Kind::Milliseconds(min, max) | Kind::Seconds(min, max) => {
+                value
+                    .parse::<i64>()
+                    .ok()
+                    .filter(|number| (min..=max).contains(number))
+                    .map(|number| number.to_string())
+            }
             Kind::Positive(max) => value
                 .parse::<f64>()
                 .ok()
@@ -78,8 +90,12 @@ impl Definition {
     pub(super) fn values(&self) -> String {
         match self.kind {
             Kind::Flag => "true or false".to_owned(),
-            Kind::Integer(min, i64::MAX) => format!("an integer from {min}"),
-            Kind::Integer(min, max) => format!("an integer from {min} to {max}"),
+            Kind::Integer(min, max) | Kind::Milliseconds(min, max) | Kind::Seconds(min, max) => {
+                match max {
+                    i64::MAX => format!("an integer from {min}"),
+                    _ => format!("an integer from {min} to {max}"),
+                }
+            }
             Kind::Positive(f64::MAX) => "a number above 0".to_owned(),
             Kind::Positive(max) => format!("a number above 0, up to {max}"),
             Kind::Choice(choices) => format!("one of {}", choices.join(", ")),

@@ -5,7 +5,9 @@ use std::sync::{Arc, Mutex};
 
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 
-use super::{CosmosOptions, OptionKey, key};
+use super::cosmos_options::CosmosOptions;
+use super::definition::OptionKey;
+use super::table as key;
 use crate::error::invalid;
 use crate::lock::lock;
 

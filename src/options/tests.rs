@@ -1,5 +1,10 @@
 use std::fmt::Write;
 
+use std::time::Duration;
+
+use super::definition::Kind;
+use super::names::{all, find, fold_name};
+use super::table::Config;
 use super::*;
 
 const HERE: &str = "https://here.documents.azure.com/";
@@ -56,12 +61,105 @@ fn no_two_options_fold_to_one_name_and_each_default_is_valid() {
 }
 
 #[test]
-fn a_mistake_is_named_with_its_cure() {
+fn a_mistake_is_named_with_its_remedy() {
     assert!(error("read.maxItemCont", "1").contains("read.maxItemCount"));
     assert!(error("read.maxItemCount", "0").contains("from 1"));
     assert!(error("write.strategy", "Upsert").contains("ItemOverwrite"));
     assert!(error("read.customQuery", &"x".repeat(2 << 20)).contains("1 MB"));
     assert!(CosmosOptions::from_pairs([("database", "a"), ("DATABASE", "b")]).is_err());
+}
+
+#[test]
+fn every_field_can_hold_all_the_values_of_its_option() {
+    for key in all() {
+        let extremes = match key.kind {
+            Kind::Flag => vec!["true".to_owned(), "false".to_owned()],
+            Kind::Integer(min, max) | Kind::Milliseconds(min, max) | Kind::Seconds(min, max) => {
+                vec![min.to_string(), max.to_string()]
+            }
+            Kind::Positive(max) => vec!["0.5".to_owned(), max.to_string()],
+            Kind::Choice(names) => names
+                .iter()
+                .flat_map(|names| names.split('/'))
+                .map(str::to_owned)
+                .collect(),
+            Kind::Text | Kind::Secret | Kind::Inert => vec!["any text".to_owned()],
+        };
+        for value in extremes {
+            assert!(
+                Config::can_hold(key, &key.canonical(&value).unwrap()),
+                "{} = {value}",
+                key.name
+            );
+        }
+    }
+}
+
+#[test]
+fn typed_values_follow_the_text_and_the_defaults() {
+    let defaults = CosmosOptions::new();
+    assert_eq!(defaults.read().page_size, 1000);
+    assert_eq!(defaults.statement().read_retries, RetryLimit::AtMost(60));
+    assert_eq!(defaults.statement().max_throttle_wait, None);
+    assert_eq!(defaults.client().connect_timeout, Duration::from_secs(5));
+    assert_eq!(defaults.write().strategy, WriteStrategy::default());
+
+    let changed = defaults.merge(&options(&[
+        ("query.retry.count", "-1"),
+        ("throttling.maxWaitInSeconds", "3"),
+        ("changeFeed.mode", "full_fidelity"),
+        ("preferredRegions", "['East US', West US]"),
+    ]));
+    assert_eq!(changed.statement().read_retries, RetryLimit::Unlimited);
+    assert_eq!(
+        changed.statement().max_throttle_wait,
+        Some(Duration::from_secs(3))
+    );
+    assert_eq!(
+        changed.change_feed().mode,
+        ChangeFeedMode::AllVersionsAndDeletes
+    );
+    assert_eq!(changed.client().preferred_regions, ["East US", "West US"]);
+    assert_eq!(changed.with_max_item_count(7).unwrap().read().page_size, 7);
+}
+
+#[test]
+fn a_typed_setter_stores_what_its_name_would() {
+    let typed = CosmosOptions::new()
+        .with_endpoint("here.documents.azure.com")
+        .unwrap()
+        .with_account_key(" a2V5 ")
+        .with_preferred_regions(["East US", "West US"])
+        .with_max_request_charge(2.5)
+        .unwrap()
+        .with_max_item_count(7)
+        .unwrap()
+        .with_schema_conversion_mode(SchemaConversionMode::Strict)
+        .with_write_strategy(WriteStrategy::ItemPatch)
+        .with_change_feed_mode(ChangeFeedMode::AllVersionsAndDeletes)
+        .with_checkpoint_location("folder");
+    let named = options(&[
+        (
+            "connectionString",
+            &format!("AccountEndpoint={HERE};AccountKey=a2V5"),
+        ),
+        ("preferredRegionsList", "[East US, West US]"),
+        ("maxRequestCharge", "2.5"),
+        ("read.maxItemCount", "7"),
+        ("read.schemaConversionMode", "strict"),
+        ("write.strategy", "itempatch"),
+        ("changeFeed.mode", "FullFidelity"),
+        ("changeFeed.batchCheckpointLocation", "folder"),
+    ]);
+    for key in all() {
+        assert_eq!(typed.text(key), named.text(key), "{}", key.name);
+    }
+    assert!(
+        CosmosOptions::new()
+            .with_max_request_charge(f64::NAN)
+            .is_err()
+    );
+    assert!(CosmosOptions::new().with_max_item_count(0).is_err());
 }
 
 #[test]

@@ -15,7 +15,6 @@ use crate::cosmos::range::HashRange;
 use crate::cosmos::range_query::Partials;
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
-use crate::options::key;
 use crate::query::custom::{CustomQuery, Grouping, Groups, Shape, VALUE_COLUMN};
 use crate::query::sql;
 
@@ -109,7 +108,7 @@ async fn groups(
         .into_iter()
         .map(ask)
         .collect();
-    let mut answers = stream::iter(asked).buffered(client.options.count(key::MAX_CONCURRENCY));
+    let mut answers = stream::iter(asked).buffered(client.options.read().max_concurrency);
     let mut groups = Groups::new(grouping);
     while let Some(answer) = answers.try_next().await? {
         match answer {

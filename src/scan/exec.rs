@@ -36,7 +36,6 @@ use crate::cosmos::container::Container;
 use crate::cosmos::range::HashRange;
 use crate::json::decode::Decoder;
 use crate::lock::lock;
-use crate::options::key;
 use crate::query::predicate::Predicate;
 use crate::query::sql::Query;
 
@@ -77,7 +76,7 @@ impl CosmosScanExec {
         Ok(Self {
             properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
             metrics: NodeMetrics::new(&scan.target.account),
-            permits: Arc::new(Semaphore::new(scan.options().count(key::MAX_CONCURRENCY))),
+            permits: Arc::new(Semaphore::new(scan.options().read().max_concurrency)),
             routing: Arc::default(),
             scan: Arc::new(scan),
             runtime_filters,
@@ -254,7 +253,7 @@ impl ExecutionPlan for CosmosScanExec {
                 permits: Arc::clone(&node.permits),
             });
             let width =
-                (scan.options().count(key::MAX_CONCURRENCY) / scan.layout.partitions.len()).max(1);
+                (scan.options().read().max_concurrency / scan.layout.partitions.len()).max(1);
             let fetched = Arc::clone(&reader).fetch(tasks, width);
             let batches = prefetched(fetched, memory, Fetched::size, move |fetched| {
                 let _timer = baseline.elapsed_compute().timer();

@@ -15,7 +15,7 @@ use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use super::exec::CosmosScanExec;
 use super::runtime_filter;
 use super::spec::Scan;
-use crate::options::key;
+use crate::options::DirectJoinSetting;
 
 /// Runs after DataFusion has chosen sides by size, which it does only where both are known.
 #[derive(Debug)]
@@ -50,7 +50,7 @@ fn should_swap(join: &HashJoinExec) -> Result<bool> {
         return Ok(false);
     };
     let other = join.right();
-    let is_insistent = |scan: &Scan| scan.options().choice(key::DIRECT_JOIN) == "on";
+    let is_insistent = |scan: &Scan| scan.options().read().direct_join == DirectJoinSetting::On;
     if join.null_aware
         || !join.join_type().supports_swap()
         || other.properties().boundedness.is_unbounded()

@@ -5,7 +5,7 @@ use super::tasks::{Task, tasks_by_hash_range};
 use crate::cosmos::container::Container;
 use crate::cosmos::range::HashRange;
 use crate::error::{Result, invalid};
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, PartitioningStrategy, key};
 use crate::query::predicate::Predicate;
 use crate::query::route::Keyed;
 
@@ -17,7 +17,7 @@ const MAX_PARTITIONS: usize = 1024;
 pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
     selected_hash_ranges(options)?;
     match (
-        options.choice(key::PARTITIONING) == "Custom",
+        options.read().partitioning == PartitioningStrategy::Custom,
         options.is_set(key::TARGETED_COUNT),
     ) {
         (true, false) => Err(invalid!(
@@ -36,7 +36,9 @@ pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
 /// The part of the key space that the table covers.
 pub(crate) fn selected_hash_ranges(options: &CosmosOptions) -> Result<Vec<HashRange>> {
     options
-        .text(key::RANGE_FILTER)
+        .read()
+        .range_filter
+        .as_deref()
         .map_or(Ok(vec![HashRange::ALL]), HashRange::parse_list)
 }
 
@@ -84,14 +86,15 @@ pub(crate) fn lay_out(
         .map(|(hash_range, _)| hash_range)
         .collect();
 
-    let most = options.count(key::MAX_CONCURRENCY);
-    let wanted = match options.choice(key::PARTITIONING) {
+    let most = options.read().max_concurrency;
+    let wanted = match options.read().partitioning {
         // A few rows are cheapest found by asking one range after another.
         _ if is_small(sizing.limit, options) => 1,
-        "Custom" => options
-            .number(key::TARGETED_COUNT)
+        PartitioningStrategy::Custom => options
+            .read()
+            .targeted_count
             .ok_or_else(|| invalid!("the Custom strategy needs partitioning.targetedCount"))?,
-        "Aggressive" => {
+        PartitioningStrategy::Aggressive => {
             let by_size = sizing
                 .bytes
                 .unwrap_or(0)
@@ -101,7 +104,9 @@ pub(crate) fn lay_out(
                 .max(hash_ranges.len())
                 .min(MAX_PARTITIONS)
         }
-        _ => hash_ranges.len().min(most),
+        PartitioningStrategy::Default | PartitioningStrategy::Restrictive => {
+            hash_ranges.len().min(most)
+        }
     };
     // Cutting a range gains nothing where only some keys are read.
     if wanted > hash_ranges.len() && Keyed::new(predicate, &container.key_paths).is_none() {
@@ -116,7 +121,7 @@ pub(crate) fn lay_out(
 }
 
 pub(super) fn is_small(limit: Option<usize>, options: &CosmosOptions) -> bool {
-    limit.is_some_and(|limit| limit <= options.count(key::PAGE_SIZE).saturating_mul(10))
+    limit.is_some_and(|limit| limit <= options.read().page_size.saturating_mul(10))
 }
 
 /// Deals items out in turn to at least one hand.

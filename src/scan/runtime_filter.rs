@@ -18,14 +18,14 @@ use datafusion::physical_expr_common::physical_expr::{
 
 use super::projection::{Expression, output_of};
 use super::spec::Scan;
-use crate::options::key;
+use crate::options::DirectJoinSetting;
 use crate::query::predicate::Predicate;
 use crate::query::translate::Translator;
 
 pub(super) fn is_wanted(scan: &Scan) -> bool {
     scan.is_open()
-        && scan.options().flag(key::RUNTIME_FILTERING)
-        && scan.options().choice(key::DIRECT_JOIN) != "off"
+        && scan.options().read().runtime_filtering
+        && scan.options().read().direct_join != DirectJoinSetting::Off
 }
 
 pub(super) fn is_dynamic(filter: &Expression) -> bool {
@@ -63,13 +63,13 @@ pub(super) fn narrow(scan: &Scan, filters: &[Expression]) -> Result<Predicate> {
 }
 
 fn is_cheaper_than_scan(scan: &Scan, keys: usize) -> bool {
-    let ratio: f64 = scan.options().number(key::DIRECT_JOIN_RATIO).unwrap_or(1.0);
+    let ratio = scan.options().read().direct_join_ratio;
     // A count of zero is more often stale than true.
     let documents = scan
         .estimate
         .container_rows
         .filter(|documents| *documents > 0);
-    scan.options().choice(key::DIRECT_JOIN) == "on"
+    scan.options().read().direct_join == DirectJoinSetting::On
         || documents.is_none_or(|n| (keys as f64) < ratio * n as f64)
 }
 

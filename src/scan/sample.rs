@@ -9,7 +9,6 @@ use crate::cosmos::channel::{DocumentClient, Freshness};
 use crate::cosmos::pages::{Page, Pages, Scope};
 use crate::error::Result;
 use crate::json::infer::Inference;
-use crate::options::key;
 use crate::query::custom::{CustomQuery, Shape};
 use crate::query::sql::Query;
 
@@ -18,7 +17,7 @@ pub(crate) async fn sample(
     client: &Arc<DocumentClient>,
     query: &Arc<CustomQuery>,
 ) -> Result<Inference> {
-    let size = client.options.count(key::SAMPLE_SIZE);
+    let size = client.options.schema().sample_size;
     let mut inference = Inference::default();
     if !matches!(query.shape, Shape::PerRange) {
         let mut pages = custom::merged(Arc::clone(client), Arc::clone(query), None);
@@ -30,7 +29,7 @@ pub(crate) async fn sample(
         return Ok(inference);
     }
 
-    let width = client.options.count(key::MAX_CONCURRENCY);
+    let width = client.options.read().max_concurrency;
     let mut unfinished = Vec::new();
     for hash_range in partitioning::hash_ranges(&client.container, &client.options)? {
         let body = Query::verbatim(query.text.clone()).body();

@@ -15,7 +15,7 @@ use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::path::Path;
 use crate::json::{Rules, is_text};
-use crate::options::{CosmosOptions, key};
+use crate::options::CosmosOptions;
 use crate::query::custom::CustomQuery;
 use crate::query::index::IndexingPolicy;
 use crate::query::predicate::Predicate;
@@ -122,7 +122,7 @@ impl Scan {
     pub(crate) fn is_open(&self) -> bool {
         matches!(self.mode, ScanMode::Rows)
             && self.limit.is_none()
-            && self.options().flag(key::PUSHDOWN)
+            && self.options().read().pushdown
     }
 
     /// The SELECT list that fetches what the outputs need.
@@ -133,7 +133,7 @@ impl Scan {
             .filter(|o| o.source.path().is_none_or(|path| path.0.len() == 1));
         let needs_all =
             self.is_schema_complete && whole_columns.count() >= self.table_schema.fields().len();
-        if needs_all || !self.options().flag(key::PUSHDOWN) {
+        if needs_all || !self.options().read().pushdown {
             return "*".to_owned();
         }
         let mut paths = Vec::new();

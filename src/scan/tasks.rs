@@ -6,7 +6,7 @@ use crate::cosmos::container::Container;
 use crate::cosmos::pages::{Scope, is_addressable};
 use crate::cosmos::range::{HashRange, PartitionKey};
 use crate::error::Result;
-use crate::options::{CosmosOptions, key};
+use crate::options::CosmosOptions;
 use crate::query::choices::Row;
 use crate::query::predicate::Predicate;
 use crate::query::route::{Keyed, pieces};
@@ -39,7 +39,7 @@ pub(super) fn tasks_by_hash_range(
     options: &CosmosOptions,
 ) -> Result<Vec<Vec<Task>>> {
     let cut = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
-        pieces(predicate, options.count(key::IN_LIST_PIECE))
+        pieces(predicate, options.read().in_list_piece)
             .into_iter()
             .map(Arc::new)
             .collect()

@@ -85,7 +85,7 @@ impl ChangeBatches {
             if let Some((rows, reached)) = self.read().await? {
                 return Ok(self.batch(rows, reached));
             }
-            tokio::time::sleep(self.account.options.milliseconds(key::POLL_INTERVAL)).await;
+            tokio::time::sleep(self.account.options.change_feed().poll_interval).await;
         }
     }
 

@@ -15,7 +15,6 @@ use super::ChangeBatches;
 use super::columns::{Provenance, columns};
 use super::local;
 use super::opened::OpenedContainer;
-use crate::cosmos::changes::Mode;
 use crate::documents::source::{DocumentSource, Role, with_columns};
 use crate::error::invalid;
 use crate::feed::checkpoint::{Checkpoint, Folder};
@@ -23,6 +22,7 @@ use crate::feed::columns::{about_the_change, is_about_the_change};
 use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
 use crate::feed::settings::FeedSettings;
 use crate::json::ITEM_IDENTITY;
+use crate::options::ChangeFeedMode;
 use crate::options::settings::SessionSettings;
 
 /// A container's change feed, as a read-only table. From
@@ -36,7 +36,7 @@ pub struct CosmosChangeFeed {
     pub(super) opened: OpenedContainer,
     schema: SchemaRef,
     provenance: Provenance,
-    mode: Mode,
+    mode: ChangeFeedMode,
     definition: Option<String>,
     is_following: bool,
 }
@@ -101,7 +101,7 @@ impl CosmosChangeFeed {
 impl DocumentSource for CosmosChangeFeed {
     fn role(&self, column: &str) -> Role {
         match column {
-            "_lsn" if self.mode == Mode::LatestVersion => Role::Metadata,
+            "_lsn" if self.mode == ChangeFeedMode::LatestVersion => Role::Metadata,
             ITEM_IDENTITY => Role::Metadata,
             // Without these, a delete would look like a document that has lost its properties.
             _ if is_about_the_change(column, self.mode) || !self.has_documents() => Role::Value,

@@ -41,7 +41,7 @@ pub(super) async fn columns(
 ) -> Result<(Vec<FieldRef>, Provenance)> {
     let (mut columns, provenance) = match declared {
         Some(schema) => (schema.fields().to_vec(), Provenance::Declared),
-        None if opened.account.options.flag(key::INFER) => inferred(opened).await?,
+        None if opened.account.options.schema().infer => inferred(opened).await?,
         None => {
             // A custom query need not return an id or a time.
             let is_nullable = opened.account.options.is_set(key::CUSTOM_QUERY);
@@ -53,7 +53,7 @@ pub(super) async fn columns(
             (columns.map(Arc::new).to_vec(), Provenance::Raw)
         }
     };
-    let needs_identity = opened.account.options.flag(key::READ_MANY)
+    let needs_identity = opened.account.options.schema().read_many
         && opened.container.key_paths != [Path::top("id")];
     if needs_identity && !columns.iter().any(|column| column.name() == ITEM_IDENTITY) {
         columns.push(Arc::new(Field::new(ITEM_IDENTITY, DataType::Utf8, true)));
@@ -94,9 +94,13 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
         account, container, ..
     } = opened;
     let options = &account.options;
-    let given = [key::INFER_QUERY, key::CUSTOM_QUERY]
+    let queries = [
+        (key::INFER_QUERY, &options.schema().infer_query),
+        (key::CUSTOM_QUERY, &options.schema().custom_query),
+    ];
+    let given = queries
         .into_iter()
-        .find_map(|key| Some((key.name, options.text(key)?)));
+        .find_map(|(key, text)| Some((key.name, text.as_deref()?)));
     let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
     let query = Arc::new(CustomQuery::parse(option, text)?);
     let client = DocumentClient::open(
@@ -125,8 +129,8 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
 
     let named: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
     let is_shown = |name: &str| {
-        options.flag(key::INCLUDE_SYSTEM)
-            || (name == "_ts" && options.flag(key::INCLUDE_TIMESTAMP))
+        options.schema().include_system
+            || (name == "_ts" && options.schema().include_timestamp)
             || (named.contains(name)
                 && (query.has_bare_values || query.names.iter().any(|selected| selected == name)))
     };
@@ -160,7 +164,7 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
             && (column.name() == "id" || is_system(column.name()))
             && !column.is_nullable();
         let is_nullable =
-            !is_guaranteed && (column.is_nullable() || options.flag(key::FORCE_NULLABLE));
+            !is_guaranteed && (column.is_nullable() || options.schema().force_nullable);
         Arc::new(column.with_nullable(is_nullable))
     };
     let provenance = match given {

@@ -27,7 +27,7 @@ use crate::error::invalid;
 use crate::files::export::Export;
 use crate::json::encoding::Encoding;
 use crate::options::settings::SessionSettings;
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, WriteStrategy};
 use crate::query::predicate::Predicate;
 use crate::write::modify::{Kind, Modification};
 use crate::write::plan::Omitted;
@@ -181,8 +181,8 @@ pub(super) fn insert(
     description: &Description,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let account = opened.account_for(state.config_options())?;
-    match (kind, account.options.choice(key::STRATEGY)) {
-        (InsertOp::Append, _) | (InsertOp::Replace, "ItemOverwrite") => CosmosSink::insert(account, &opened.container, input, omitted, description),
+    match (kind, account.options.write().strategy) {
+        (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => CosmosSink::insert(account, &opened.container, input, omitted, description),
         (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
         (InsertOp::Overwrite, _) => Err(invalid!(
             "INSERT OVERWRITE would have to empty the container first, and could not undo that. \

@@ -93,7 +93,7 @@ impl CosmosTable {
         declared: Option<&Schema>,
         definition: Option<String>,
     ) -> crate::Result<Self> {
-        let text = opened.account.options.text(key::CUSTOM_QUERY);
+        let text = opened.account.options.schema().custom_query.as_deref();
         let custom_query = text
             .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
             .transpose()?
@@ -149,7 +149,7 @@ impl CosmosTable {
     }
 
     fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
-        match self.custom_query.is_none() && options.flag(key::PUSHDOWN) {
+        match self.custom_query.is_none() && options.read().pushdown {
             true => Translator::new(&self.schema, &self.opened.container.key_paths, options)
                 .filter(filter),
             false => Translation::UNKNOWN,
@@ -190,7 +190,7 @@ fn estimate(
     layout: &Layout,
     limit: Option<usize>,
 ) -> Estimate {
-    let container_rows = options.number(key::ROW_COUNT).or(details.documents);
+    let container_rows = options.read().row_count.or(details.documents);
     let visited = (layout.partitions.iter().map(Vec::len).sum::<usize>() as f64
         / layout.ranges.max(1) as f64)
         .min(1.0);
@@ -212,7 +212,7 @@ fn estimate(
     Estimate {
         container_rows,
         rows: scaled(container_rows),
-        bytes: scaled(options.number(key::SIZE_IN_BYTES).or(details.bytes)),
+        bytes: scaled(options.read().size_in_bytes.or(details.bytes)),
     }
 }
 
@@ -284,7 +284,7 @@ impl TableProvider for CosmosTable {
         container.load_ranges(false).await?;
         let (options, details) = (&account.options, container.details().await?);
         let (predicate, local) = self.split(filters, options);
-        let limit = limit.filter(|_| local.is_empty() && options.flag(key::PUSHDOWN));
+        let limit = limit.filter(|_| local.is_empty() && options.read().pushdown);
         let layout = match self.custom_query.as_ref().map(|query| &query.shape) {
             None | Some(Shape::PerRange) => {
                 let sizing = Sizing {

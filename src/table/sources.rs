@@ -17,7 +17,6 @@ use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::lock::lock;
 use crate::options::CosmosOptions;
-use crate::write::plan::Strategy;
 
 /// The tables in memory that were filled from documents. They are DataFusion's own, and have no
 /// place for such a note.
@@ -67,7 +66,7 @@ pub(crate) fn guarded_if_deleting(
     rows: &LogicalPlan,
     options: &CosmosOptions,
 ) -> Result<LogicalPlan> {
-    if Strategy::new(options).deletes() {
+    if options.write().strategy.deletes() {
         failing_at_misfits(rows.clone())
     } else {
         Ok(rows.clone())

@@ -25,7 +25,6 @@ use crate::cosmos::range::PartitionKeyRange;
 use crate::cosmos::retry::backoff;
 use crate::cosmos::status::{Status, code};
 use crate::error::{Error, Result};
-use crate::options::key;
 
 const MAX_PENDING_BYTES: usize = 64 * 1024 * 1024;
 const MAX_BATCHES_IN_FLIGHT: usize = 256;
@@ -74,12 +73,12 @@ impl<'a> Dispatcher<'a> {
             progress,
             memory,
             limits: BatchLimits {
-                first_size: options.count(key::INITIAL_BATCH),
-                max_rows: options.count(key::MAX_BATCH),
-                max_bytes: options.count(key::PAYLOAD_BYTES),
+                first_size: options.write().initial_batch_size,
+                max_rows: options.write().max_batch_size,
+                max_bytes: options.write().payload_bytes,
             },
             has_unique_keys: unique_keys.as_array().is_some_and(|keys| !keys.is_empty()),
-            uses_bulk: options.flag(key::BULK),
+            uses_bulk: options.write().bulk,
             has_bulk_worked: false,
             range_queues: Vec::new(),
             singles: VecDeque::new(),
@@ -97,7 +96,7 @@ impl<'a> Dispatcher<'a> {
     /// Returns the documents that had changed under their etags. After a failure it still waits
     /// for the requests in flight, so that the count of written documents is true.
     pub(super) async fn run(mut self, mut jobs: Jobs) -> Vec<Address> {
-        let max_pending = self.client.options.count(key::MAX_PENDING);
+        let max_pending = self.client.options.write().max_pending;
         let mut has_ended = false;
         loop {
             let has_memory = self.memory.try_resize(self.pending_bytes).is_ok()
@@ -196,7 +195,7 @@ impl<'a> Dispatcher<'a> {
                 );
             }
         }
-        let max_singles = self.client.options.count(key::POINT_CONCURRENCY);
+        let max_singles = self.client.options.write().point_concurrency;
         while self.singles_in_flight < max_singles
             && let Some(job) = self.singles.pop_front()
         {

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::patch::Action;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::path::Path;
-use crate::options::{OptionKey, key};
+use crate::options::{OptionKey, PatchOperation, key};
 use crate::query::tokens::{Token, spell, tokenize};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -32,16 +32,24 @@ impl ColumnConfig {
     }
 }
 
-pub(super) fn action(name: &str) -> Option<Option<Action>> {
-    Some(Some(match name.trim().to_lowercase().as_str() {
-        "none" => return Some(None),
-        "add" => Action::Add,
-        "set" => Action::Set,
-        "replace" => Action::Replace,
-        "remove" => Action::Remove,
-        "increment" => Action::Increment,
-        _ => return None,
-    }))
+/// What a patch operation does. `None` leaves the property alone.
+pub(super) fn action(operation: PatchOperation) -> Option<Action> {
+    match operation {
+        PatchOperation::None => None,
+        PatchOperation::Add => Some(Action::Add),
+        PatchOperation::Set => Some(Action::Set),
+        PatchOperation::Replace => Some(Action::Replace),
+        PatchOperation::Remove => Some(Action::Remove),
+        PatchOperation::Increment => Some(Action::Increment),
+    }
+}
+
+/// The operation that `.op(name)` stands for, in any case.
+fn operation_named(name: &str) -> Option<PatchOperation> {
+    use PatchOperation::{Add, Increment, None, Remove, Replace, Set};
+    [None, Add, Set, Replace, Remove, Increment]
+        .into_iter()
+        .find(|operation| operation.name().eq_ignore_ascii_case(name))
 }
 
 /// Reads `[col(a).path(/x).op(set).rawJson, ...]`. Where `fixed` is given, entries have no `op`.
@@ -98,7 +106,7 @@ fn parse_entry(entry: &str, fixed: Option<Action>) -> Option<(&str, ColumnConfig
     let chosen = match fixed {
         Some(fixed) if !lower.contains(").op(") => Some(fixed),
         Some(_) => return None,
-        None => action(last_call(".op(")?)?,
+        None => action(operation_named(last_call(".op(")?)?),
     };
     let path = last_call(".path(");
     let column = entry

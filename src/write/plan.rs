@@ -15,39 +15,19 @@ use crate::error::{Result, invalid};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping, is_text};
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, WriteStrategy, key};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Strategy {
-    Overwrite,
-    Append,
-    OverwriteIfNotModified,
-    Delete,
-    DeleteIfNotModified,
-    Patch { must_exist: bool },
-    Merge,
-}
-
-impl Strategy {
-    pub(crate) fn new(options: &CosmosOptions) -> Self {
-        match options.choice(key::STRATEGY) {
-            "ItemAppend" => Self::Append,
-            "ItemOverwriteIfNotModified" => Self::OverwriteIfNotModified,
-            "ItemDelete" => Self::Delete,
-            "ItemDeleteIfNotModified" => Self::DeleteIfNotModified,
-            "ItemPatch" => Self::Patch { must_exist: true },
-            "ItemPatchIfExists" => Self::Patch { must_exist: false },
-            "ItemBulkUpdate" => Self::Merge,
-            _ => Self::Overwrite,
-        }
+impl WriteStrategy {
+    pub(crate) fn deletes(self) -> bool {
+        matches!(self, Self::ItemDelete | Self::ItemDeleteIfNotModified)
     }
 
-    pub(crate) fn deletes(self) -> bool {
-        matches!(self, Self::Delete | Self::DeleteIfNotModified)
+    fn patches(self) -> bool {
+        matches!(self, Self::ItemPatch | Self::ItemPatchIfExists)
     }
 
     fn keeps_other_properties(self) -> bool {
-        matches!(self, Self::Patch { .. } | Self::Merge)
+        self.patches() || self == Self::ItemBulkUpdate
     }
 }
 
@@ -63,7 +43,7 @@ pub(crate) struct Omitted {
 
 #[derive(Debug)]
 pub(crate) struct WritePlan {
-    pub(super) strategy: Strategy,
+    pub(super) strategy: WriteStrategy,
     pub(super) encoding: Encoding,
     pub(super) key_paths: Vec<Path>,
     /// The positions of the columns that become properties, but for `ttl`.
@@ -92,7 +72,7 @@ impl WritePlan {
         omitted: &Omitted,
         input: &Description,
     ) -> Result<Arc<Self>> {
-        let strategy = Strategy::new(options);
+        let strategy = options.write().strategy;
         check_options(options, strategy)?;
         let mut seen = HashSet::new();
         if let Some(twice) = schema
@@ -165,17 +145,21 @@ impl WritePlan {
             ));
         }
         let (configs, default_action) = match strategy {
-            Strategy::Merge => (
+            WriteStrategy::ItemBulkUpdate => (
                 parse_columns(
                     key::MERGE_COLUMNS,
-                    options.choice(key::MERGE_COLUMNS),
+                    options.write().merge_columns.as_str(),
                     Some(Action::Merge),
                 )?,
                 Some(Action::Merge),
             ),
             _ => (
-                parse_columns(key::PATCH_COLUMNS, options.choice(key::PATCH_COLUMNS), None)?,
-                action(options.choice(key::PATCH_OPERATION)).flatten(),
+                parse_columns(
+                    key::PATCH_COLUMNS,
+                    options.write().patch_columns.as_str(),
+                    None,
+                )?,
+                action(options.write().patch_operation),
             ),
         };
         let encoding = input
@@ -205,16 +189,18 @@ impl WritePlan {
             ttl_column: find("ttl")
                 .map(|(at, _)| at)
                 .filter(|_| !strategy.deletes()),
-            default_ttl: options.number(key::TTL),
+            default_ttl: options.write().ttl,
             configs,
             default_action,
             filter: options
-                .text(key::PATCH_FILTER)
+                .write()
+                .patch_filter
+                .as_deref()
                 .map(Filter::parse)
                 .transpose()?
                 .map(Arc::new),
         };
-        if strategy == Strategy::DeleteIfNotModified
+        if strategy == WriteStrategy::ItemDeleteIfNotModified
             && plan
                 .etag_column
                 .or(raw_column.filter(|_| input.view.is_none()))
@@ -315,12 +301,12 @@ impl WritePlan {
 
     /// Whether it can add documents, which a scan of the same container might then meet.
     pub(super) fn creates_documents(&self) -> bool {
-        !self.strategy.deletes() && !matches!(self.strategy, Strategy::Patch { .. })
+        !self.strategy.deletes() && !self.strategy.patches()
     }
 }
 
-fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
-    let is_patch = matches!(strategy, Strategy::Patch { .. });
+fn check_options(options: &CosmosOptions, strategy: WriteStrategy) -> Result<()> {
+    let is_patch = strategy.patches();
     let conditional = [
         (
             key::PATCH_COLUMNS,
@@ -334,7 +320,7 @@ fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
         ),
         (
             key::MERGE_COLUMNS,
-            strategy == Strategy::Merge,
+            strategy == WriteStrategy::ItemBulkUpdate,
             "ItemBulkUpdate",
         ),
     ];
@@ -353,14 +339,14 @@ fn check_options(options: &CosmosOptions, strategy: Strategy) -> Result<()> {
             key::PATCH_OPERATION.name
         );
     }
-    if options.flag(key::TRANSACTIONAL)
-        && (strategy != Strategy::Overwrite || !options.flag(key::BULK))
+    if options.write().transactional
+        && (strategy != WriteStrategy::ItemOverwrite || !options.write().bulk)
     {
         return Err(invalid!(
             "write.bulk.transactional needs the strategy ItemOverwrite, and write.bulk.enabled"
         ));
     }
-    match options.number(key::TTL) {
+    match options.write().ttl {
         Some(0) => Err(invalid!(
             "option write.ttl takes -1 or a positive number of seconds, not 0"
         )),

@@ -12,7 +12,7 @@ use crate::cosmos::retry::backoff;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::usage::Counter;
 use crate::error::{Error, ErrorKind, Result, excerpt};
-use crate::options::key;
+use crate::options::OnBadRow;
 
 /// A number of documents, and the first few by name.
 #[derive(Debug, Default)]
@@ -75,11 +75,9 @@ impl WriteProgress {
             unconfirmed: Examples::default(),
             unknown: Examples::default(),
             bad: 0,
-            skips_bad_rows: options.choice(key::ON_BAD_ROW) == "Continue",
-            max_failures: options.count(key::WRITE_RETRIES),
-            max_throttle_wait: options
-                .number(key::MAX_THROTTLE_WAIT)
-                .map(Duration::from_secs),
+            skips_bad_rows: options.write().on_bad_row == OnBadRow::Continue,
+            max_failures: options.count(crate::options::key::WRITE_RETRIES),
+            max_throttle_wait: options.statement().max_throttle_wait,
             stop: None,
         }
     }

@@ -8,7 +8,7 @@ use datafusion::arrow::array::RecordBatch;
 use super::failure::{BadRow, Cause};
 use super::job::{Job, Patch};
 use super::patch::{Action, Change, is_same};
-use super::plan::{Strategy, WritePlan};
+use super::plan::WritePlan;
 use crate::cosmos::container::Container;
 use crate::cosmos::item::Address;
 use crate::error::{Error, Result, excerpt};
@@ -17,6 +17,7 @@ use crate::json::encode::{Encoder, Members, checked, close};
 use crate::json::path::Path;
 use crate::json::text::{parse_integer, push_json};
 use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, is_bookkeeping, raw};
+use crate::options::WriteStrategy;
 
 pub(super) const MAX_DOCUMENT_BYTES: usize = 2 * 1024 * 1024;
 const MAX_ID_BYTES: usize = 1023;
@@ -257,15 +258,19 @@ impl Rows {
         let address = address(id, self.key_text(document), container)?;
         let body = || Bytes::copy_from_slice(document);
         Ok(match (plan.strategy, etag) {
-            (Strategy::Overwrite, _) => Job::upsert(address, body()),
-            (Strategy::Append, _) | (Strategy::OverwriteIfNotModified, None) => {
+            (WriteStrategy::ItemOverwrite, _) => Job::upsert(address, body()),
+            (WriteStrategy::ItemAppend, _) | (WriteStrategy::ItemOverwriteIfNotModified, None) => {
                 Job::create(address, body())
             }
-            (Strategy::OverwriteIfNotModified, Some(etag)) => Job::replace(address, body(), etag),
-            (Strategy::Delete, _) => Job::delete(address, None),
-            (Strategy::DeleteIfNotModified, None) => return data_error("its _etag is null"),
-            (Strategy::DeleteIfNotModified, etag) => Job::delete(address, etag),
-            (Strategy::Patch { must_exist }, _) => {
+            (WriteStrategy::ItemOverwriteIfNotModified, Some(etag)) => {
+                Job::replace(address, body(), etag)
+            }
+            (WriteStrategy::ItemDelete, _) => Job::delete(address, None),
+            (WriteStrategy::ItemDeleteIfNotModified, None) => {
+                return data_error("its _etag is null");
+            }
+            (WriteStrategy::ItemDeleteIfNotModified, etag) => Job::delete(address, etag),
+            (WriteStrategy::ItemPatch | WriteStrategy::ItemPatchIfExists, _) => {
                 let changes = self.changes(&body())?;
                 if changes.is_empty() {
                     return data_error("it has nothing to patch besides its id and key");
@@ -274,13 +279,13 @@ impl Rows {
                     address,
                     Patch {
                         changes,
-                        must_exist,
+                        must_exist: plan.strategy == WriteStrategy::ItemPatch,
                         filter: plan.filter.clone(),
                         base: None,
                     },
                 )
             }
-            (Strategy::Merge, _) => {
+            (WriteStrategy::ItemBulkUpdate, _) => {
                 let base = Some(self.address_document(document)?);
                 Job::patch(
                     address,

@@ -19,7 +19,8 @@ use super::dispatch::Dispatcher;
 use super::drain::Drained;
 use super::input::{InputError, jobs_of};
 use super::modify::{Kind, Modification};
-use super::plan::{Omitted, Strategy, WritePlan};
+use super::plan::{Omitted, WritePlan};
+use crate::options::WriteStrategy;
 
 use super::progress::WriteProgress;
 use super::rows::Rows;
@@ -101,7 +102,7 @@ impl CosmosSink {
         input: Arc<dyn ExecutionPlan>,
         modification: Modification,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if account.options.flag(key::TRANSACTIONAL) {
+        if account.options.write().transactional {
             return Err(crate::error::invalid!(
                 "write.bulk.transactional applies to INSERT and COPY only"
             )
@@ -163,10 +164,10 @@ impl DisplayAs for CosmosSink {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let options = &self.account.options;
         let strategy = match &self.work {
-            Work::Rows(_) => options.choice(key::STRATEGY),
+            Work::Rows(_) => options.write().strategy.name(),
             Work::Modify(modification) => modification.name(),
         };
-        let requests = match (options.flag(key::TRANSACTIONAL), options.flag(key::BULK)) {
+        let requests = match (options.write().transactional, options.write().bulk) {
             (true, _) => "transactional",
             (_, true) => "bulk",
             _ => "point",
@@ -223,7 +224,7 @@ impl DataSink for CosmosSink {
             }
             Work::Rows(plan) => {
                 self.warn_if_ttl_is_off(plan).await?;
-                let may_collide = plan.strategy == Strategy::Overwrite
+                let may_collide = plan.strategy == WriteStrategy::ItemOverwrite
                     && self
                         .container
                         .details()
@@ -235,7 +236,7 @@ impl DataSink for CosmosSink {
                     let (mut rows, container) = (Rows::new(&plan, batch)?, Arc::clone(&container));
                     Ok(move |row| Some(rows.job(row, &container)))
                 });
-                match self.account.options.flag(key::TRANSACTIONAL) {
+                match self.account.options.write().transactional {
                     true => transaction::write(&client, &mut progress, memory, jobs).await,
                     false => drop(
                         Dispatcher::new(&client, &mut progress, memory)

@@ -19,7 +19,6 @@ use crate::cosmos::item::Outcomes;
 use crate::cosmos::status::code;
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
-use crate::options::key;
 
 const MAX_OPERATIONS: usize = 100;
 
@@ -34,7 +33,7 @@ pub(super) async fn write(
         Err(error) => return progress.stop(None, error),
     };
     let progress = Mutex::new(progress);
-    let width = client.options.count(key::POINT_CONCURRENCY);
+    let width = client.options.write().point_concurrency;
     stream::iter(groups)
         .for_each_concurrent(width, |group| send(client, &progress, group))
         .await;

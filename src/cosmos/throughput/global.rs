@@ -40,8 +40,8 @@ pub(super) struct Sharing {
 impl Sharing {
     pub(super) fn new(options: &CosmosOptions) -> Result<Self> {
         let (Some(database), Some(container)) = (
-            options.text(key::CONTROL_DATABASE),
-            options.text(key::CONTROL_CONTAINER),
+            options.throughput_control().database.as_deref(),
+            options.throughput_control().container.as_deref(),
         ) else {
             return Err(invalid!(
                 "to share the target among processes, set throughputControl.globalControl.database \
@@ -49,10 +49,8 @@ impl Sharing {
                 key::GLOBAL.name
             ));
         };
-        let renew_interval = options.milliseconds(key::RENEW_INTERVAL);
-        let expiry = options
-            .number(key::EXPIRE_INTERVAL)
-            .map(Duration::from_millis);
+        let renew_interval = options.throughput_control().renew_interval;
+        let expiry = options.throughput_control().expire_interval;
         let expiry = expiry.unwrap_or(2 * renew_interval + Duration::from_secs(1));
         if Duration::from_secs(expiry.as_secs()) <= renew_interval {
             return Err(invalid!(
@@ -285,17 +283,15 @@ fn java_double(number: f64) -> String {
 
 fn control_account(account: &CosmosAccount) -> Result<CosmosAccount> {
     let mut own = CosmosOptions::new();
-    let renamed = [
-        (key::CONTROL_ENDPOINT, key::ENDPOINT),
-        (key::CONTROL_KEY, key::ACCOUNT_KEY),
-        (key::CONTROL_REGIONS, key::PREFERRED_REGIONS),
-    ];
-    for (from, to) in renamed {
-        account
-            .options
-            .text(from)
-            .map(|value| own.store(to, value))
-            .transpose()?;
+    let control = account.options.throughput_control();
+    for (key, value) in [
+        (key::ENDPOINT, &control.endpoint),
+        (key::ACCOUNT_KEY, &control.account_key),
+        (key::PREFERRED_REGIONS, &control.preferred_regions),
+    ] {
+        if let Some(value) = value {
+            own.store(key, value)?;
+        }
     }
     let options = account.options.clone().without(key::WARM_UP).merge(&own);
     let found = if own.is_empty() {

@@ -15,7 +15,7 @@ use crate::cosmos::admin::Resource;
 use crate::cosmos::container::Container;
 use crate::error::{Result, invalid};
 use crate::lock::lock;
-use crate::options::{CosmosOptions, OptionKey, key};
+use crate::options::{CosmosOptions, OptionKey, Priority, key};
 
 const PROVISIONED_LIFETIME: Duration = Duration::from_secs(15 * 60);
 
@@ -31,17 +31,20 @@ pub(super) struct GroupConfig {
     pub(super) name: String,
     pub(super) target: Option<u64>,
     pub(super) threshold: Option<f64>,
-    pub(super) priority: Option<String>,
+    pub(super) priority: Option<Priority>,
     pub(super) sharing: Option<Sharing>,
 }
 
 impl GroupConfig {
     /// None if there is no budget to keep.
     fn new(options: &CosmosOptions) -> Result<Option<Self>> {
-        if !options.flag(key::CONTROL) {
+        if !options.throughput_control().enabled {
             return Ok(None);
         }
-        let (target, threshold) = (options.number(key::TARGET), options.number(key::THRESHOLD));
+        let (target, threshold) = (
+            options.throughput_control().target,
+            options.throughput_control().threshold,
+        );
         if target.is_none() && threshold.is_none() {
             return match options.is_set(key::PRIORITY) || options.is_set(key::BUCKET) {
                 true => Ok(None),
@@ -52,14 +55,15 @@ impl GroupConfig {
             };
         }
         Ok(Some(Self {
-            name: options
-                .required(key::CONTROL_NAME, "throughput control")?
+            name: key::CONTROL_NAME
+                .required(&options.throughput_control().name, "throughput control")?
                 .to_owned(),
             target,
             threshold,
-            priority: options.text(key::PRIORITY).map(str::to_owned),
+            priority: options.throughput_control().priority,
             sharing: options
-                .flag(key::GLOBAL)
+                .throughput_control()
+                .is_global
                 .then(|| Sharing::new(options))
                 .transpose()?,
         }))

@@ -61,17 +61,15 @@ pub(super) struct Permit<'a> {
 impl Pacer {
     pub(super) async fn new(account: &CosmosAccount, container: &Arc<Container>) -> Result<Self> {
         let groups = &account.pool.groups;
-        let limiter = |key, unit: f64| {
-            account
-                .options
-                .number(key)
-                .map(|rate: f64| groups.limiter(container, key, rate * unit))
+        let (read, write) = (account.options.read(), account.options.write());
+        let limiter = |key, rate: Option<f64>, unit: f64| {
+            rate.map(|rate| groups.limiter(container, key, rate * unit))
         };
         Ok(Self {
             budget: groups.budget(account, container).await?,
-            reads: limiter(key::READS_PER_SECOND, 1.0),
-            read_bytes: limiter(key::READ_MEGABYTES, MEGABYTE),
-            written_bytes: limiter(key::WRITE_MEGABYTES, MEGABYTE),
+            reads: limiter(key::READS_PER_SECOND, read.reads_per_second, 1.0),
+            read_bytes: limiter(key::READ_MEGABYTES, read.megabytes_per_second, MEGABYTE),
+            written_bytes: limiter(key::WRITE_MEGABYTES, write.megabytes_per_second, MEGABYTE),
         })
     }
 

@@ -118,7 +118,7 @@ fn a_groups_id_is_the_one_that_spark_gives_it() {
         name: "g".into(),
         target: Some(1000),
         threshold: None,
-        priority: Some("Low".into()),
+        priority: Some(crate::options::Priority::Low),
         sharing: None,
     };
     assert_eq!(encoded_id("db/c/g", &group_config), "ZGIvYy9nL3QtMTAwMA");

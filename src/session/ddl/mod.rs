@@ -25,7 +25,7 @@ use crate::cosmos::container::Location;
 use crate::cosmos::status::code;
 use crate::documents::trace::Purpose;
 use crate::error::invalid;
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, WriteStrategy};
 use crate::table::destination::{Action, traced};
 use crate::write::plan::{Omitted, WritePlan};
 
@@ -200,7 +200,7 @@ async fn create(
             .map(|()| json!({ "id": name.database }))?,
     };
     // Whatever strategy the session has, a new container can only be filled.
-    let overwriting = CosmosOptions::new().with(key::STRATEGY.name, "ItemOverwrite")?;
+    let overwriting = CosmosOptions::new().with_write_strategy(WriteStrategy::ItemOverwrite);
     // Whatever is wrong with the query is found before anything is created.
     let (state, mut rows) = (session.ctx.state(), None);
     if let Some(query) = query {

@@ -1,0 +1,419 @@
+//! [`CosmosOptions`]: the values that a user has given, and how layers of them combine.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use azure_core::credentials::TokenCredential;
+use azure_core::http::HttpClient;
+
+use super::definition::{Kind, OptionKey, fold};
+use super::endpoint::{self, ConnectionString};
+use super::function::FunctionTranslation;
+use super::legacy::{self, Successor};
+use super::names::{all, find, fold_name, unknown};
+use super::table::{self as key, Config};
+use crate::error::{Result, excerpt, invalid};
+
+/// Named settings for an account, a table or a write, as listed in `docs/options.md`.
+///
+/// Names are those of Microsoft's Spark connector. Case, underscores and the prefixes
+/// `spark.cosmos.` and `cosmos.` do not matter. `Debug` hides secrets.
+///
+/// ```
+/// # use datafusion_cosmosdb::{CosmosOptions, WriteStrategy};
+/// let options = CosmosOptions::new()
+///     .with_endpoint("https://myaccount.documents.azure.com")?
+///     .with_write_strategy(WriteStrategy::ItemAppend)
+///     .with("read.maxItemCount", 500)?;
+/// assert_eq!(options.get("write.strategy"), Some("ItemAppend"));
+/// assert!(options.with("read.maxItemCont", 500).is_err());
+/// # Ok::<(), datafusion_cosmosdb::Error>(())
+/// ```
+#[derive(Clone, Default)]
+pub struct CosmosOptions {
+    /// The options that are set, each in its canonical spelling.
+    values: BTreeMap<&'static str, String>,
+    /// The typed form of `values`. It is parsed when first read, and shared by clones.
+    config: OnceLock<Arc<Config>>,
+    /// The sign-in was given for the present endpoint, and must not follow a change of it.
+    sign_in_is_bound: bool,
+    pub(crate) credential: Option<Arc<dyn TokenCredential>>,
+    pub(crate) transport: Option<Arc<dyn HttpClient>>,
+    pub(crate) functions: Vec<FunctionTranslation>,
+    /// Set on the inferred tables that an UPDATE or a DELETE reads. No user sets it.
+    pub(crate) guards_write: bool,
+}
+
+impl CosmosOptions {
+    /// No option set.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The options in the environment: `COSMOS_ENDPOINT` and `COSMOS_KEY`, or
+    /// `COSMOS_CONNECTION_STRING`, and any other option as `COSMOS_READ_MAX_ITEM_COUNT`.
+    ///
+    /// Its credentials are dropped if another endpoint is set later.
+    pub fn from_env() -> Result<Self> {
+        Self::from_variables(std::env::vars_os().filter_map(|(name, value)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        }))
+    }
+
+    pub(super) fn from_variables(
+        variables: impl Iterator<Item = (String, String)>,
+    ) -> Result<Self> {
+        let mut found: Vec<(OptionKey, String, String)> = variables
+            .filter(|(_, value)| !value.trim().is_empty())
+            .filter_map(|(name, value)| {
+                let key = match name.strip_prefix("COSMOS_")? {
+                    "ENDPOINT" => key::ENDPOINT,
+                    "KEY" => key::ACCOUNT_KEY,
+                    // Applications use these two for their own ends.
+                    "DATABASE" | "CONTAINER" => return None,
+                    other => find(&fold(other))?,
+                };
+                Some((key, name, value))
+            })
+            .collect();
+        // The connection string goes first, so that COSMOS_ENDPOINT and COSMOS_KEY win over it.
+        found.sort_by_key(|(key, ..)| {
+            (
+                key.name != key::CONNECTION_STRING.name,
+                key.name != key::ENDPOINT.name,
+            )
+        });
+        let mut options = Self::new();
+        for (key, name, value) in found {
+            options
+                .store(key, &value)
+                .map_err(|error| invalid!("{name}: {error}"))?;
+            options.sign_in_is_bound = key.name == key::CONNECTION_STRING.name;
+        }
+        options.sign_in_is_bound = true;
+        Ok(options)
+    }
+
+    /// Options from names and values, such as a Spark job's.
+    pub fn from_pairs<N: AsRef<str>, V: ToString>(
+        pairs: impl IntoIterator<Item = (N, V)>,
+    ) -> Result<Self> {
+        let mut options = Self::new();
+        for (name, value) in pairs {
+            let one = Self::new().with(name.as_ref(), value)?;
+            for (name, value) in one.values {
+                if options
+                    .values_mut()
+                    .insert(name, value.clone())
+                    .is_some_and(|other| other != value)
+                {
+                    return Err(invalid!(
+                        "option {name} is given twice, with different values"
+                    ));
+                }
+            }
+        }
+        Ok(options)
+    }
+
+    /// Sets one option. An unknown name or a bad value is an error.
+    pub fn with(mut self, name: &str, value: impl ToString) -> Result<Self> {
+        self.set(name, &value.to_string())?;
+        Ok(self)
+    }
+
+    /// Signs in with a credential of your own, which is asked again as its tokens expire.
+    #[must_use]
+    pub fn with_credential(mut self, credential: Arc<dyn TokenCredential>) -> Self {
+        self.begin_sign_in();
+        self.credential = Some(credential);
+        self
+    }
+
+    /// Sends the requests to Entra ID and to the management API through this client.
+    #[must_use]
+    pub fn with_identity_transport(mut self, transport: Arc<dyn HttpClient>) -> Self {
+        self.transport = Some(transport);
+        self
+    }
+
+    /// Lets filters that call a function of your own run in the service.
+    #[must_use]
+    pub fn with_function(mut self, translation: FunctionTranslation) -> Self {
+        self.functions.insert(0, translation);
+        self
+    }
+
+    /// The value of an option, or its default. Secrets are never returned.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.text(find(&fold_name(name)).filter(|key| !key.is_secret())?)
+    }
+
+    /// Whether some text, such as a statement, names an option that holds a secret. Keep such text
+    /// out of logs and history files.
+    pub fn mentions_secret(text: &str) -> bool {
+        let text = fold(text);
+        let secrets = all()
+            .filter(|key| key.is_secret())
+            .filter_map(|key| key.name.rsplit('.').next());
+        secrets
+            .chain(["masterKey", "resourceToken"])
+            .any(|name| text.contains(&fold(name)))
+    }
+
+    pub(crate) fn unset(&mut self, name: &str) -> Result<()> {
+        let folded = fold_name(name);
+        let key = find(&folded).ok_or_else(|| unknown(&excerpt(name), &folded))?;
+        self.values_mut().remove(key.name);
+        Ok(())
+    }
+
+    pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        let folded = fold_name(name);
+        if let Some(key) = find(&folded) {
+            return self.store(key, value);
+        }
+        let name = excerpt(name.trim_start_matches("format."));
+        match legacy::successor(&folded, value)? {
+            Some(Successor::Option(key, value)) => {
+                tracing::warn!(
+                    "{name} is an option of the Spark 2.4 connector: use {}",
+                    key.name
+                );
+                self.store(key, &value)?;
+            }
+            Some(Successor::None) => {
+                tracing::warn!("{name}, of the Spark 2.4 connector, has no effect: remove it");
+            }
+            None => return Err(unknown(&name, &folded)),
+        }
+        legacy::companions(&folded)
+            .iter()
+            .try_for_each(|(key, value)| self.store(key, value))
+    }
+
+    pub(crate) fn store(&mut self, key: OptionKey, value: &str) -> Result<()> {
+        let mut value = key.canonical(value)?;
+        if key.kind == Kind::Inert {
+            tracing::warn!("option {} has no effect. {}", key.name, key.help);
+            return Ok(());
+        }
+        if key.name == key::CONNECTION_STRING.name {
+            let parts = ConnectionString::parse(&value)?;
+            self.store(key::ENDPOINT, parts.endpoint)?;
+            parts
+                .key
+                .map(|secret| self.store(key::ACCOUNT_KEY, secret))
+                .transpose()?;
+            parts
+                .database
+                .map(|name| self.store(key::DATABASE, name))
+                .transpose()?;
+            return Ok(());
+        }
+        if [key::ENDPOINT.name, key::CONTROL_ENDPOINT.name].contains(&key.name) {
+            value = endpoint::parse_url(key.name, &value)?.into();
+        }
+        self.insert(key.name, value);
+        Ok(())
+    }
+
+    /// The values, to change them. Their typed form is parsed again when next read.
+    fn values_mut(&mut self) -> &mut BTreeMap<&'static str, String> {
+        self.config.take();
+        &mut self.values
+    }
+
+    /// Sets a value that is already in its canonical spelling.
+    pub(super) fn insert(&mut self, name: &'static str, value: String) {
+        let is_changed = self.values.get(name) != Some(&value);
+        // Each of these either sends a credential somewhere new, or is a new way to sign in.
+        let redirects = [key::ENDPOINT, key::AUTHORITY_URL, key::MANAGEMENT_URL];
+        if is_changed && redirects.iter().any(|key| key.name == name) {
+            self.drop_bound_sign_in();
+        }
+        if is_changed && name == key::CONTROL_ENDPOINT.name && self.sign_in_is_bound {
+            self.values_mut().remove(key::CONTROL_KEY.name);
+        }
+        if name == key::ACCOUNT_KEY.name {
+            self.begin_sign_in();
+        }
+        self.values_mut().insert(name, value);
+    }
+
+    fn begin_sign_in(&mut self) {
+        if self.sign_in_is_bound {
+            self.values_mut().remove(key::AUTH_TYPE.name);
+            self.values_mut().remove(key::ACCOUNT_KEY.name);
+            self.credential = None;
+        }
+    }
+
+    fn drop_bound_sign_in(&mut self) {
+        if std::mem::take(&mut self.sign_in_is_bound) {
+            self.values_mut()
+                .retain(|name, _| !key::SIGN_IN.iter().any(|key| key.name == *name));
+            self.credential = None;
+        }
+    }
+
+    /// These options with `other`'s on top.
+    ///
+    /// If `other` names another endpoint, the credentials of `self` are left out.
+    #[must_use]
+    pub fn merge(&self, other: &Self) -> Self {
+        let mut merged = Self {
+            sign_in_is_bound: true,
+            ..self.clone()
+        };
+        // First whatever makes inherited values go, then everything.
+        for (name, value) in &other.values {
+            merged.insert(name, value.clone());
+        }
+        if other.credential.is_some() {
+            merged.begin_sign_in();
+            merged.credential.clone_from(&other.credential);
+        }
+        merged.values_mut().extend(other.values.clone());
+        merged.transport = other.transport.clone().or(merged.transport);
+        merged.guards_write |= other.guards_write;
+        merged
+            .functions
+            .splice(0..0, other.functions.iter().cloned());
+        merged
+    }
+
+    pub(crate) fn without(mut self, key: OptionKey) -> Self {
+        self.values_mut().remove(key.name);
+        self
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.values.is_empty()
+    }
+
+    pub(crate) fn is_set(&self, key: OptionKey) -> bool {
+        self.values.contains_key(key.name)
+    }
+
+    /// An option's value or default as text, to show it or to send it to a worker.
+    pub(crate) fn text(&self, key: OptionKey) -> Option<&str> {
+        self.values
+            .get(key.name)
+            .map(String::as_str)
+            .filter(|v| !v.is_empty())
+            .or(key.default)
+    }
+
+    fn config(&self) -> &Config {
+        self.config
+            .get_or_init(|| Arc::new(Config::parse(|key| self.text(key))))
+    }
+
+    pub(crate) fn account(&self) -> &key::AccountConfig {
+        &self.config().account
+    }
+
+    pub(crate) fn sign_in(&self) -> &key::SignInConfig {
+        &self.config().sign_in
+    }
+
+    pub(crate) fn client(&self) -> &key::ClientConfig {
+        &self.config().client
+    }
+
+    pub(crate) fn statement(&self) -> &key::StatementConfig {
+        &self.config().statement
+    }
+
+    pub(crate) fn schema(&self) -> &key::SchemaConfig {
+        &self.config().schema
+    }
+
+    pub(crate) fn read(&self) -> &key::ReadConfig {
+        &self.config().read
+    }
+
+    pub(crate) fn write(&self) -> &key::WriteConfig {
+        &self.config().write
+    }
+
+    pub(crate) fn change_feed(&self) -> &key::ChangeFeedConfig {
+        &self.config().change_feed
+    }
+
+    pub(crate) fn throughput_control(&self) -> &key::ThroughputControlConfig {
+        &self.config().throughput_control
+    }
+
+    pub(crate) fn flag(&self, key: OptionKey) -> bool {
+        self.text(key) == Some("true")
+    }
+    pub(crate) fn choice(&self, key: OptionKey) -> &str {
+        self.text(key).unwrap_or_default()
+    }
+    pub(crate) fn count(&self, key: OptionKey) -> usize {
+        self.text(key)
+            .and_then(|text| text.parse().ok())
+            .unwrap_or(usize::MAX)
+    }
+
+    /// Whether one client can serve both.
+    pub(crate) fn has_same_client(&self, other: &Self) -> bool {
+        self.agrees_on(other, &[&[key::ENDPOINT], key::SIGN_IN, key::CLIENT])
+            && is_same(&self.credential, &other.credential)
+            && is_same(&self.transport, &other.transport)
+    }
+
+    /// Whether a table opened under one would have the same columns under the other.
+    pub(crate) fn has_same_schema(&self, other: &Self) -> bool {
+        self.has_same_client(other) && self.agrees_on(other, &[key::SCHEMA])
+    }
+
+    /// One of the options for change feeds, if any is set.
+    pub(crate) fn feed_option(&self) -> Option<&'static str> {
+        key::CHANGE_FEED
+            .iter()
+            .find(|key| self.is_set(key))
+            .map(|key| key.name)
+    }
+
+    fn agrees_on(&self, other: &Self, sections: &[&[OptionKey]]) -> bool {
+        sections
+            .iter()
+            .copied()
+            .flatten()
+            .all(|key| self.text(key) == other.text(key))
+    }
+
+    pub(crate) fn secret_name(&self) -> Option<&'static str> {
+        all()
+            .find(|key| key.is_secret() && self.is_set(key))
+            .map(|key| key.name)
+    }
+
+    /// Each option that may be shown, with its value and its help.
+    pub(crate) fn shown(&self) -> impl Iterator<Item = (OptionKey, Option<&str>)> {
+        all()
+            .filter(|key| !matches!(key.kind, Kind::Secret | Kind::Inert))
+            .map(|k| (k, self.text(k)))
+    }
+}
+
+impl fmt::Debug for CosmosOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown = all().filter_map(|key| {
+            let value = self.values.get(key.name)?;
+            Some((key.name, if key.is_secret() { "<hidden>" } else { value }))
+        });
+        f.debug_map().entries(shown).finish()
+    }
+}
+
+fn is_same<T: ?Sized>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {
+    match (a, b) {
+        (Some(a), Some(b)) => Arc::ptr_eq(a, b),
+        _ => a.is_none() && b.is_none(),
+    }
+}

@@ -1,0 +1,85 @@
+//! The types that an option's text is parsed into.
+
+use std::time::Duration;
+
+use super::definition::{Kind, OptionKey};
+
+/// The type of a field of the typed settings.
+pub(super) trait OptionValue: Sized + Default {
+    /// Parses text that [`Definition::canonical`](super::definition::Definition::canonical) gave.
+    fn parse(text: &str, kind: Kind) -> Option<Self>;
+}
+
+/// An option's typed value. A test shows that every field's type holds what its option takes, so
+/// the type's own default is used only for an option that has no value.
+pub(super) fn typed_value<T: OptionValue>(key: OptionKey, text: Option<&str>) -> T {
+    text.and_then(|text| T::parse(text, key.kind))
+        .unwrap_or_default()
+}
+
+macro_rules! parsed_by_from_str {
+    ($($type:ty),*) => {$(
+        impl OptionValue for $type {
+            fn parse(text: &str, _: Kind) -> Option<Self> {
+                text.parse().ok()
+            }
+        }
+    )*};
+}
+
+parsed_by_from_str!(bool, i64, u64, f64, String);
+
+/// A count too large for this machine is as good as no limit.
+impl OptionValue for usize {
+    fn parse(text: &str, _: Kind) -> Option<Self> {
+        Some(Self::try_from(text.parse::<u64>().ok()?).unwrap_or(Self::MAX))
+    }
+}
+
+impl<T: OptionValue> OptionValue for Option<T> {
+    fn parse(text: &str, kind: Kind) -> Option<Self> {
+        T::parse(text, kind).map(Some)
+    }
+}
+
+impl OptionValue for Duration {
+    fn parse(text: &str, kind: Kind) -> Option<Self> {
+        match kind {
+            Kind::Seconds(..) => text.parse().ok().map(Self::from_secs),
+            Kind::Milliseconds(..) => text.parse().ok().map(Self::from_millis),
+            _ => None,
+        }
+    }
+}
+
+/// A list such as `[East US, 'West US']`. The brackets and the quotes are optional.
+impl OptionValue for Vec<String> {
+    fn parse(text: &str, _: Kind) -> Option<Self> {
+        let items = text.trim_matches(['[', ']']).split(',');
+        let items = items.map(|item| item.trim().trim_matches(['"', '\'']));
+        Some(
+            items
+                .filter(|item| !item.is_empty())
+                .map(str::to_owned)
+                .collect(),
+        )
+    }
+}
+
+/// How often a request is sent again after transient failures.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum RetryLimit {
+    AtMost(usize),
+    /// Written as -1.
+    #[default]
+    Unlimited,
+}
+
+impl OptionValue for RetryLimit {
+    fn parse(text: &str, kind: Kind) -> Option<Self> {
+        match text {
+            "-1" => Some(Self::Unlimited),
+            _ => usize::parse(text, kind).map(Self::AtMost),
+        }
+    }
+}
