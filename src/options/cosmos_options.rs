@@ -1,6 +1,6 @@
 //! [`CosmosOptions`]: the values that a user has given, and how layers of them combine.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
@@ -36,8 +36,11 @@ pub struct CosmosOptions {
     values: BTreeMap<&'static str, String>,
     /// The typed form of `values`. It is parsed when first read, and shared by clones.
     config: OnceLock<Arc<Config>>,
-    /// The sign-in was given for the present endpoint, and must not follow a change of it.
-    sign_in_is_bound: bool,
+    /// The options that came from the environment or from a lower layer. Credentials among them
+    /// belong to the endpoint that they came with, and are dropped when it changes.
+    inherited: BTreeSet<&'static str>,
+    /// The same for `credential`.
+    is_credential_inherited: bool,
     pub(crate) credential: Option<Arc<dyn TokenCredential>>,
     pub(crate) transport: Option<Arc<dyn HttpClient>>,
     pub(crate) functions: Vec<FunctionTranslation>,
@@ -54,7 +57,7 @@ impl CosmosOptions {
     /// The options in the environment: `COSMOS_ENDPOINT` and `COSMOS_KEY`, or
     /// `COSMOS_CONNECTION_STRING`, and any other option as `COSMOS_READ_MAX_ITEM_COUNT`.
     ///
-    /// Its credentials are dropped if another endpoint is set later.
+    /// These credentials are dropped if another endpoint is set later. Those that you set stay.
     pub fn from_env() -> Result<Self> {
         Self::from_variables(std::env::vars_os().filter_map(|(name, value)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
@@ -86,12 +89,15 @@ impl CosmosOptions {
         });
         let mut options = Self::new();
         for (key, name, value) in found {
+            if key.name != key::ENDPOINT.name {
+                options.inherited.clear();
+            }
             options
                 .store(key, &value)
                 .map_err(|error| invalid!("{name}: {error}"))?;
-            options.sign_in_is_bound = key.name == key::CONNECTION_STRING.name;
+            // A connection string's key must not go to a COSMOS_ENDPOINT that differs from its own.
+            options.mark_inherited();
         }
-        options.sign_in_is_bound = true;
         Ok(options)
     }
 
@@ -126,8 +132,9 @@ impl CosmosOptions {
     /// Signs in with a credential of your own, which is asked again as its tokens expire.
     #[must_use]
     pub fn with_credential(mut self, credential: Arc<dyn TokenCredential>) -> Self {
-        self.begin_sign_in();
+        self.drop_inherited_method();
         self.credential = Some(credential);
+        self.is_credential_inherited = false;
         self
     }
 
@@ -228,34 +235,45 @@ impl CosmosOptions {
     /// Sets a value that is already in its canonical spelling.
     pub(super) fn insert(&mut self, name: &'static str, value: String) {
         let is_changed = self.values.get(name) != Some(&value);
-        // Each of these either sends a credential somewhere new, or is a new way to sign in.
-        let redirects = [key::ENDPOINT, key::AUTHORITY_URL, key::MANAGEMENT_URL];
-        if is_changed && redirects.iter().any(|key| key.name == name) {
-            self.drop_bound_sign_in();
+        // Each of these sends credentials to another host.
+        let hosts = [key::ENDPOINT, key::AUTHORITY_URL, key::MANAGEMENT_URL];
+        if is_changed && hosts.iter().any(|key| key.name == name) {
+            self.drop_inherited(key::SIGN_IN);
+            self.drop_inherited_credential();
         }
-        if is_changed && name == key::CONTROL_ENDPOINT.name && self.sign_in_is_bound {
-            self.values_mut().remove(key::CONTROL_KEY.name);
+        if is_changed && name == key::CONTROL_ENDPOINT.name {
+            self.drop_inherited(&[key::CONTROL_KEY]);
         }
         if name == key::ACCOUNT_KEY.name {
-            self.begin_sign_in();
+            self.drop_inherited_method();
         }
+        self.inherited.remove(name);
         self.values_mut().insert(name, value);
     }
 
-    fn begin_sign_in(&mut self) {
-        if self.sign_in_is_bound {
-            self.values_mut().remove(key::AUTH_TYPE.name);
-            self.values_mut().remove(key::ACCOUNT_KEY.name);
+    fn mark_inherited(&mut self) {
+        self.inherited = self.values.keys().copied().collect();
+        self.is_credential_inherited = true;
+    }
+
+    fn drop_inherited(&mut self, keys: &[OptionKey]) {
+        for key in keys {
+            if self.inherited.remove(key.name) {
+                self.values_mut().remove(key.name);
+            }
+        }
+    }
+
+    fn drop_inherited_credential(&mut self) {
+        if self.is_credential_inherited {
             self.credential = None;
         }
     }
 
-    fn drop_bound_sign_in(&mut self) {
-        if std::mem::take(&mut self.sign_in_is_bound) {
-            self.values_mut()
-                .retain(|name, _| !key::SIGN_IN.iter().any(|key| key.name == *name));
-            self.credential = None;
-        }
+    /// Makes way for a new key or credential, which replaces an inherited way to sign in.
+    fn drop_inherited_method(&mut self) {
+        self.drop_inherited(&[key::AUTH_TYPE, key::ACCOUNT_KEY]);
+        self.drop_inherited_credential();
     }
 
     /// These options with `other`'s on top.
@@ -263,19 +281,17 @@ impl CosmosOptions {
     /// If `other` names another endpoint, the credentials of `self` are left out.
     #[must_use]
     pub fn merge(&self, other: &Self) -> Self {
-        let mut merged = Self {
-            sign_in_is_bound: true,
-            ..self.clone()
-        };
-        // First whatever makes inherited values go, then everything.
+        let mut merged = self.clone();
+        merged.mark_inherited();
         for (name, value) in &other.values {
             merged.insert(name, value.clone());
         }
         if other.credential.is_some() {
-            merged.begin_sign_in();
+            merged.drop_inherited_method();
             merged.credential.clone_from(&other.credential);
+            merged.is_credential_inherited = other.is_credential_inherited;
         }
-        merged.values_mut().extend(other.values.clone());
+        merged.inherited.extend(&other.inherited);
         merged.transport = other.transport.clone().or(merged.transport);
         merged.guards_write |= other.guards_write;
         merged

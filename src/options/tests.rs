@@ -320,6 +320,42 @@ fn credentials_stay_with_their_endpoint() {
     );
 }
 
+#[test]
+fn a_key_that_the_caller_gave_stays_in_any_order() {
+    let ambient = environment(&[
+        ("COSMOS_ENDPOINT", HERE),
+        ("COSMOS_AUTH_TYPE", "ServicePrincipal"),
+        ("COSMOS_AUTH_AAD_CLIENT_SECRET", "ambient"),
+    ]);
+    for base in [environment(&[]), ambient] {
+        let key_first = base.clone().with_account_key("b3du").with_endpoint(THERE);
+        let endpoint_first = base
+            .with_endpoint(THERE)
+            .map(|options| options.with_account_key("b3du"));
+        for options in [key_first.unwrap(), endpoint_first.unwrap()] {
+            let sign_in = options.sign_in();
+            assert_eq!(sign_in.account_key.as_deref(), Some("b3du"));
+            assert_eq!(sign_in.auth_type, AuthType::MasterKey);
+            assert_eq!(sign_in.client_secret, None);
+        }
+    }
+}
+
+#[test]
+fn an_inherited_control_key_stays_with_its_account() {
+    let ambient = environment(&[
+        ("COSMOS_ENDPOINT", HERE),
+        ("COSMOS_THROUGHPUT_CONTROL_ACCOUNT_ENDPOINT", HERE),
+        ("COSMOS_THROUGHPUT_CONTROL_ACCOUNT_KEY", "a2V5"),
+    ]);
+    let moved = ambient.with_endpoint(THERE).unwrap();
+    assert!(moved.throughput_control().account_key.is_some());
+    let moved = moved
+        .with("throughputControl.accountEndpoint", THERE)
+        .unwrap();
+    assert_eq!(moved.throughput_control().account_key, None);
+}
+
 /// Run with `UPDATE_DOCS=1` to rewrite the page's tables.
 #[test]
 fn the_options_page_lists_the_option_table() {
