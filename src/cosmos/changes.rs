@@ -120,7 +120,7 @@ impl DocumentClient {
             };
             let reply = self.send_one(RequestSize::Read(size), sending).await?;
             let reached_one_range = container.lies_in_one_range(&position.hash_range).await?;
-            if !reached_one_range || !self.again(&mut retry, &reply).await {
+            if !reached_one_range || !self.wait_for_retry(&mut retry, &reply).await {
                 break (reply, reached_one_range);
             }
         };

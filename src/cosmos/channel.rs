@@ -11,11 +11,12 @@ use azure_data_cosmos_driver::options::{
 };
 
 use super::account::CosmosAccount;
+use super::client::Retry;
 use super::container::Container;
 use super::range::HashRange;
 use super::reply::Reply;
 use super::rest::HeaderList;
-use super::retry::Retry;
+use super::retry::RetryPolicy;
 use super::session_tokens::SessionTokens;
 use super::statement::StatementState;
 use super::throughput::{Pacer, RequestSize};
@@ -128,13 +129,20 @@ impl DocumentClient {
             .unwrap_or_default())
     }
 
-    pub(super) fn retry(&self) -> Retry {
-        Retry::new(&self.options)
+    /// The retry policy for this client's reads.
+    pub(crate) fn retry_policy(&self) -> RetryPolicy {
+        self.container.client.retry_policy(&self.options)
     }
 
-    pub(super) async fn again(&self, retry: &mut Retry, reply: &Reply) -> bool {
-        retry
-            .again(reply, &self.container.client, &self.meter)
+    pub(super) fn retry(&self) -> Retry {
+        Retry::new(self.retry_policy())
+    }
+
+    /// Waits as the retry policy says. Returns whether to send the request again.
+    pub(super) async fn wait_for_retry(&self, retry: &mut Retry, reply: &Reply) -> bool {
+        self.container
+            .client
+            .wait_for_retry(retry, reply, &self.meter)
             .await
     }
 

@@ -15,7 +15,7 @@ use url::Url;
 use super::credential::Credential;
 use super::reply::Reply;
 use super::rest::Rest;
-use super::retry::Retry;
+use super::retry::{Attempts, Decision, RetryPolicy};
 use super::status::{Status, code};
 use super::usage::Meter;
 use crate::error::{Result, invalid};
@@ -25,6 +25,21 @@ use crate::options::{CosmosOptions, key};
 
 /// A mistake in the set-up should be reported in seconds, so metadata is retried only a little.
 const METADATA_RETRIES: usize = 3;
+
+/// The retry policy of one request, with its attempts so far.
+pub(super) struct Retry {
+    policy: RetryPolicy,
+    attempts: Attempts,
+}
+
+impl Retry {
+    pub(super) fn new(policy: RetryPolicy) -> Self {
+        Self {
+            policy,
+            attempts: Attempts::default(),
+        }
+    }
+}
 
 pub(super) struct Client {
     pub(super) options: CosmosOptions,
@@ -82,13 +97,15 @@ impl Client {
                     |started| started.map_err(Reply::from),
                 )
         };
-        let mut retry = Retry::new(&self.options).at_most(1);
+        let mut retry = Retry::new(self.retry_policy(&self.options).at_most(1));
         let driver = loop {
             match start().await {
                 Ok(driver) => break driver,
                 Err(reply)
                     if reply.status.code() != code::GATEWAY_TIMEOUT
-                        && retry.again(&reply, self, &Meter::default()).await => {}
+                        && self
+                            .wait_for_retry(&mut retry, &reply, &Meter::default())
+                            .await => {}
                 Err(reply) => return Err(reply.error(&format!("connect to {}", self.endpoint))),
             }
         };
@@ -149,24 +166,68 @@ impl Client {
             .await
     }
 
-    /// Whether there was a token to forget.
-    pub(super) async fn forget_token(&self) -> bool {
-        let Credential::Token(tokens) = &self.credential else {
+    /// Has the next request fetch a new token, after the service has refused one.
+    pub(super) async fn forget_token(&self) {
+        if let Credential::Token(tokens) = &self.credential {
+            tokens.forget().await;
+        }
+    }
+
+    /// The retry policy for reads under these options.
+    pub(super) fn retry_policy(&self, options: &CosmosOptions) -> RetryPolicy {
+        RetryPolicy {
+            max_retries: options.statement().read_retries,
+            max_throttle_wait: options.statement().max_throttle_wait,
+            renews_tokens: matches!(self.credential, Credential::Token(_)),
+            retries_not_found: false,
+        }
+    }
+
+    /// Asks the retry policy about a reply, and waits as it says. Returns whether to send again.
+    pub(super) async fn wait_for_retry(
+        &self,
+        retry: &mut Retry,
+        reply: &Reply,
+        meter: &Meter,
+    ) -> bool {
+        let decision = retry.policy.decide(
+            &mut retry.attempts,
+            reply.status,
+            reply.retry_after(),
+            fastrand::f64(),
+        );
+        let Some(delay) = decision.delay() else {
             return false;
         };
-        tokens.forget().await;
+        tokio::time::sleep(delay).await;
+        match decision {
+            Decision::WaitThrottled(_) => meter.add_throttled(delay),
+            Decision::RefreshToken => self.forget_token().await,
+            _ => {}
+        }
         true
     }
 
-    /// Runs a request about databases, containers or offers, with retries.
+    /// Runs a request about databases, containers or offers, with a few retries.
     pub(super) async fn with_retries<T, F: Future<Output = Result<T, Reply>>>(
         &self,
+        request: impl FnMut() -> F,
+    ) -> Result<T, Reply> {
+        self.with_retries_up_to(METADATA_RETRIES, request).await
+    }
+
+    pub(super) async fn with_retries_up_to<T, F: Future<Output = Result<T, Reply>>>(
+        &self,
+        retries: usize,
         mut request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
-        let mut retry = Retry::new(&self.options).at_most(METADATA_RETRIES);
+        let mut retry = Retry::new(self.retry_policy(&self.options).at_most(retries));
         loop {
             match request().await {
-                Err(reply) if retry.again(&reply, self, &Meter::default()).await => {}
+                Err(reply)
+                    if self
+                        .wait_for_retry(&mut retry, &reply, &Meter::default())
+                        .await => {}
                 outcome => return outcome,
             }
         }

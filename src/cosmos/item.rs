@@ -319,12 +319,4 @@ impl DocumentClient {
             is_repeat: whole.is_repeat,
         }
     }
-
-    /// Whether a 401 may pass, because a new token will be fetched.
-    pub(crate) fn renews_tokens(&self) -> bool {
-        matches!(
-            self.container.client.credential,
-            super::credential::Credential::Token(_)
-        )
-    }
 }

@@ -12,24 +12,25 @@ use url::Url;
 use super::admin::{Resource, Throughput, is_serverless};
 use super::client::Client;
 use super::credential::{Credential, Tokens, cloud};
-use super::retry::backoff;
-use super::status::code;
-use crate::error::{Error, Result, invalid, with_causes};
+use super::reply::Reply;
+use super::status::{Status, code};
+use crate::error::{Error, Result, invalid};
 
 const API_VERSION: &str = "2024-11-15";
 const MAX_OPERATION_TIME: Duration = Duration::from_secs(15 * 60);
 const RETRIES: usize = 5;
 
-pub(super) struct Management {
+pub(super) struct Management<'a> {
+    client: &'a Client,
     account: Url,
     tokens: Arc<Tokens>,
     http: Arc<dyn HttpClient>,
     timeout: Duration,
 }
 
-impl Management {
+impl<'a> Management<'a> {
     /// None under key sign-in, which needs no other API.
-    pub(super) fn if_needed(client: &Client, purpose: &str) -> Result<Option<Self>> {
+    pub(super) fn if_needed(client: &'a Client, purpose: &str) -> Result<Option<Self>> {
         let Credential::Token(tokens) = &client.credential else {
             return Ok(None);
         };
@@ -68,6 +69,7 @@ impl Management {
             .query_pairs_mut()
             .append_pair("api-version", API_VERSION);
         Ok(Some(Self {
+            client,
             account,
             tokens: Arc::clone(tokens),
             http: options
@@ -209,58 +211,48 @@ impl Management {
         body: Option<&Value>,
         doing: &str,
     ) -> Result<RawResponse> {
+        let attempt = || self.send_once(method, url.clone(), body);
+        let response = self.client.with_retries_up_to(RETRIES, attempt).await;
+        response.map_err(|reply| error_of(&reply, doing))
+    }
+
+    async fn send_once(
+        &self,
+        method: Method,
+        url: Url,
+        body: Option<&Value>,
+    ) -> Result<RawResponse, Reply> {
         let scope = format!("{}/.default", self.account.origin().ascii_serialization());
         let token = self.tokens.get_token(&[&scope], None).await;
-        let token =
-            token.map_err(|error| failure(code::UNAUTHORIZED, doing, &with_causes(&error)))?;
+        let token = token
+            .map_err(|error| Reply::caused_by(Status(code::UNAUTHORIZED, 0), Arc::new(error)))?;
         let mut request = Request::new(url, method);
         request.insert_header("authorization", format!("Bearer {}", token.token.secret()));
         if let Some(body) = body {
             request.insert_header("content-type", "application/json");
             request.set_body(body.to_string());
         }
-        let mut failures = 0;
-        loop {
-            let exchange = async {
-                self.http
-                    .execute_request(&request)
-                    .await?
-                    .try_into_raw_response()
-                    .await
-            };
-            let (error, pause) = match tokio::time::timeout(self.timeout, exchange).await {
-                Ok(Ok(response)) if response.status().is_success() => return Ok(response),
-                Ok(Ok(response)) => (
-                    failure(
-                        response.status().into(),
-                        doing,
-                        &message_in(&json_of(&response)),
-                    ),
-                    retry_after(&response),
-                ),
-                Ok(Err(error)) => (
-                    failure(code::SERVICE_UNAVAILABLE, doing, &with_causes(&error)),
-                    None,
-                ),
-                Err(_) => (
-                    failure(code::REQUEST_TIMEOUT, doing, "no answer in time"),
-                    None,
-                ),
-            };
-            failures += 1;
-            if failures > RETRIES
-                || !matches!(
-                    error.status(),
-                    Some(
-                        code::REQUEST_TIMEOUT
-                            | code::TOO_MANY_REQUESTS
-                            | code::INTERNAL_SERVER_ERROR..
-                    )
-                )
-            {
-                return Err(error);
+        let exchange = async {
+            self.http
+                .execute_request(&request)
+                .await?
+                .try_into_raw_response()
+                .await
+        };
+        match tokio::time::timeout(self.timeout, exchange).await {
+            Ok(Ok(response)) if response.status().is_success() => Ok(response),
+            Ok(Ok(response)) => {
+                let status = Status(response.status().into(), 0);
+                let mut reply = Reply::failed(status, message_in(&json_of(&response)));
+                reply.headers.retry_after_ms =
+                    retry_after(&response).map(|delay| delay.as_secs() * 1000);
+                Err(reply)
             }
-            tokio::time::sleep(pause.unwrap_or_else(|| backoff(failures))).await;
+            Ok(Err(error)) => Err(Reply::caused_by(Status::UNAVAILABLE, Arc::new(error))),
+            Err(_) => Err(Reply::failed(
+                Status(code::REQUEST_TIMEOUT, 0),
+                "no answer in time".to_owned(),
+            )),
         }
     }
 }
@@ -302,7 +294,13 @@ fn message_in(body: &Value) -> String {
     super::reply::reason_in(body.get("error").unwrap_or(body).to_string().as_bytes())
 }
 
+/// The error for an operation that failed without a failed request.
 fn failure(status: u16, doing: &str, reason: &str) -> Error {
+    error_of(&Reply::failed(Status(status, 0), reason.to_owned()), doing)
+}
+
+fn error_of(reply: &Reply, doing: &str) -> Error {
+    let (status, reason) = (reply.status.code(), reply.reason());
     let hint = match status {
         code::UNAUTHORIZED => ". Check account.tenantId and account.azureEnvironment",
         code::FORBIDDEN => {
@@ -316,12 +314,5 @@ fn failure(status: u16, doing: &str, reason: &str) -> Error {
     };
     let message =
         format!("cannot {doing} through the management API: {reason} (status {status}){hint}");
-    Error::Service {
-        status,
-        sub_status: 0,
-        kind: super::status::Status(status, 0).error_kind(),
-        source: None,
-        activity_id: None,
-        message,
-    }
+    reply.error_with_message(message)
 }

@@ -89,7 +89,7 @@ impl Pages {
                 }
                 Err(error) => Reply::from(error),
             };
-            if !client.again(&mut retry, &reply).await {
+            if !client.wait_for_retry(&mut retry, &reply).await {
                 return Err(reply.error(&format!("query {}", container.location)));
             }
         };
@@ -160,7 +160,7 @@ impl Pages {
             let Some(reply) = client.send(request_size, request).await? else {
                 return Ok(None);
             };
-            if !self.can_resume || !client.again(&mut retry, &reply).await {
+            if !self.can_resume || !client.wait_for_retry(&mut retry, &reply).await {
                 break reply;
             }
         };
@@ -224,7 +224,7 @@ impl DocumentClient {
             let reply = self
                 .send_one(RequestSize::Read(1), async { request.await.into() })
                 .await?;
-            if !self.again(&mut retry, &reply).await {
+            if !self.wait_for_retry(&mut retry, &reply).await {
                 break reply;
             }
         };

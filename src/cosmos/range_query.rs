@@ -9,6 +9,7 @@ use azure_data_cosmos_driver::options::ReadConsistencyStrategy;
 use bytes::Bytes;
 
 use super::channel::{DocumentClient, Freshness};
+use super::client::Retry;
 use super::pages::{Page, Pages, Scope};
 use super::range::{HashRange, PartitionKeyRange};
 use super::reply::Reply;
@@ -33,7 +34,7 @@ pub(crate) struct RangeQuery {
     /// What is left to read, each with its continuation token.
     pending: VecDeque<(HashRange, Option<String>)>,
     has_got_through: bool,
-    retry: super::retry::Retry,
+    retry: Retry,
 }
 
 impl RangeQuery {
@@ -63,7 +64,7 @@ impl RangeQuery {
             self.pending.push_front((part, continuation));
             return Ok(Step::Repartitioned);
         }
-        let mut second_chance = client.retry().at_most(2);
+        let mut second_chance = Retry::new(client.retry_policy().at_most(2));
         let reply = loop {
             let size = client.page_size(most);
             let mut headers = query_headers(client, &part, &range, size);
@@ -81,7 +82,7 @@ impl RangeQuery {
             if !self.has_got_through && reply.status.needs_sdk_fallback() {
                 // The way round costs more, so a failed connection or a stale token is retried.
                 if reply.status != Status::NAME_CACHE_STALE
-                    && client.again(&mut second_chance, &reply).await
+                    && client.wait_for_retry(&mut second_chance, &reply).await
                 {
                     continue;
                 }
@@ -89,7 +90,7 @@ impl RangeQuery {
                     reply.error(&format!("query {}", container.location)),
                 ));
             }
-            if !client.again(&mut self.retry, &reply).await {
+            if !client.wait_for_retry(&mut self.retry, &reply).await {
                 break reply.or_error(|| format!("read {}", container.location))?;
             }
             if reply.status.is_range_gone() {

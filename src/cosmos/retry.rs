@@ -1,76 +1,285 @@
-//! When to try a request again.
+//! The retry policy behind every request: whether to send it again, and after how long.
+//!
+//! It does no I/O. Callers count attempts in [`Attempts`], and do what the [`Decision`] says.
+//!
+//! Idempotency is not an input, because every request that this crate sends is safe to repeat: a
+//! write is idempotent, or is sent under an etag.
 
 use std::time::Duration;
 
-use super::client::Client;
-use super::reply::Reply;
-use super::status::code;
-use super::usage::Meter;
-use crate::options::CosmosOptions;
+use super::status::{Status, code};
+use crate::options::RetryLimit;
 
-/// A pause that doubles with each failure, up to half a second, less a random part.
-pub(crate) fn backoff(failures: usize) -> Duration {
-    let most = Duration::from_millis(5 << failures.min(7)).min(Duration::from_millis(500));
-    most.mul_f64(0.5 + fastrand::f64() / 2.0)
+const FIRST_BACKOFF: Duration = Duration::from_millis(5);
+const MAX_BACKOFF: Duration = Duration::from_millis(500);
+/// A split is no failure, but one that never ends must not hold a statement for ever.
+const MAX_RANGE_REFRESHES: usize = 200;
+
+/// The limits on the retries of a request.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct RetryPolicy {
+    /// For transient failures. Throttling and splits are counted apart.
+    pub(crate) max_retries: RetryLimit,
+    /// Without a limit, throttling is always waited out.
+    pub(crate) max_throttle_wait: Option<Duration>,
+    /// The credential can give a new token, so a 401 may pass.
+    pub(crate) renews_tokens: bool,
+    /// A 404 is transient, as for an upsert that races with the expiry of its document.
+    pub(crate) retries_not_found: bool,
 }
 
-/// The retries of one request that is safe to repeat.
-#[derive(Debug, Clone)]
-pub(super) struct Retry {
-    max_failures: usize,
-    max_throttle_wait: Option<Duration>,
+/// What has happened to one request so far.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Attempts {
     failures: usize,
-    throttlings: usize,
+    throttles: usize,
     throttled: Duration,
+    range_refreshes: usize,
     has_renewed_token: bool,
 }
 
-impl Retry {
-    pub(super) fn new(options: &CosmosOptions) -> Self {
-        Self {
-            max_failures: options.count(crate::options::key::READ_RETRIES),
-            max_throttle_wait: options.statement().max_throttle_wait,
-            failures: 0,
-            throttlings: 0,
-            throttled: Duration::ZERO,
-            has_renewed_token: false,
-        }
-    }
+/// What to do after a reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Decision {
+    /// The reply is the answer: a success, or a failure that a retry would not change.
+    Accept,
+    /// Send the request again after this delay.
+    Wait(Duration),
+    /// The same, and the delay counts as time spent throttled.
+    WaitThrottled(Duration),
+    /// After this delay, list the ranges again and send the request to its new range.
+    RefreshRanges(Duration),
+    /// Fetch a new token, and send the request again.
+    RefreshToken,
+    /// A retry might succeed, but a limit has been reached.
+    GiveUp(Limit),
+}
 
-    pub(super) fn at_most(mut self, failures: usize) -> Self {
-        self.max_failures = self.max_failures.min(failures);
+/// The limit that ended the retries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Limit {
+    Retries(usize),
+    ThrottleWait,
+    RangeRefreshes,
+}
+
+impl RetryPolicy {
+    /// The same policy with no more than this many retries after transient failures.
+    pub(crate) fn at_most(mut self, retries: usize) -> Self {
+        self.max_retries = self.max_retries.min(RetryLimit::AtMost(retries));
         self
     }
 
-    /// Whether to send the request again. If so, the wait is over when this returns.
-    pub(super) async fn again(&mut self, reply: &Reply, client: &Client, meter: &Meter) -> bool {
-        if reply.status.is_throttled() {
-            self.throttlings += 1;
-            let pause = reply
-                .retry_after()
-                .unwrap_or_else(|| backoff(self.throttlings));
-            let pause = pause.max(Duration::from_millis(1));
-            self.throttled += pause;
-            if self
-                .max_throttle_wait
-                .is_some_and(|longest| self.throttled > longest)
-            {
-                return false;
+    /// Counts a reply in `attempts`, and decides what follows it.
+    ///
+    /// `retry_after` is the delay that the service asked for. `jitter` is a random number from 0
+    /// to 1, which keeps requests that failed together from being sent again together.
+    pub(crate) fn decide(
+        &self,
+        attempts: &mut Attempts,
+        status: Status,
+        retry_after: Option<Duration>,
+        jitter: f64,
+    ) -> Decision {
+        if status.is_throttled() {
+            attempts.throttles += 1;
+            let delay = retry_after.unwrap_or_else(|| backoff(attempts.throttles, jitter));
+            let delay = delay.max(Duration::from_millis(1));
+            attempts.throttled = attempts.throttled.saturating_add(delay);
+            return match self.max_throttle_wait {
+                Some(max) if attempts.throttled > max => Decision::GiveUp(Limit::ThrottleWait),
+                _ => Decision::WaitThrottled(delay),
+            };
+        }
+        if status.is_range_gone() {
+            if attempts.range_refreshes == MAX_RANGE_REFRESHES {
+                return Decision::GiveUp(Limit::RangeRefreshes);
             }
-            tokio::time::sleep(pause).await;
-            meter.add_throttled(pause);
-            return true;
+            attempts.range_refreshes += 1;
+            return Decision::RefreshRanges(backoff(attempts.range_refreshes - 1, jitter));
         }
-        if reply.status.code() == code::UNAUTHORIZED
-            && !std::mem::replace(&mut self.has_renewed_token, true)
+        if status.code() == code::UNAUTHORIZED && self.renews_tokens && !attempts.has_renewed_token
         {
-            return client.forget_token().await;
+            attempts.has_renewed_token = true;
+            return Decision::RefreshToken;
         }
-        if !reply.status.is_transient() || self.failures >= self.max_failures {
-            return false;
+        let is_transient =
+            status.is_transient() || (self.retries_not_found && status == Status::NOT_FOUND);
+        match self.max_retries {
+            _ if !is_transient => Decision::Accept,
+            RetryLimit::AtMost(max) if attempts.failures >= max => {
+                Decision::GiveUp(Limit::Retries(max))
+            }
+            _ => {
+                attempts.failures += 1;
+                let delay = backoff(attempts.failures, jitter);
+                Decision::Wait(delay.max(retry_after.unwrap_or_default()))
+            }
         }
-        self.failures += 1;
-        tokio::time::sleep(backoff(self.failures)).await;
-        true
+    }
+}
+
+impl Decision {
+    /// How long to wait before the request is sent again. `None` if it is not sent again.
+    pub(crate) fn delay(self) -> Option<Duration> {
+        match self {
+            Self::Wait(delay) | Self::WaitThrottled(delay) | Self::RefreshRanges(delay) => {
+                Some(delay)
+            }
+            Self::RefreshToken => Some(Duration::ZERO),
+            Self::Accept | Self::GiveUp(_) => None,
+        }
+    }
+}
+
+/// A delay that doubles with each failure up to half a second. `jitter` takes off up to half.
+pub(crate) fn backoff(failures: usize, jitter: f64) -> Duration {
+    let full = (FIRST_BACKOFF * (1 << failures.min(7))).min(MAX_BACKOFF);
+    full.mul_f64(1.0 - jitter / 2.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Decision::{Accept, GiveUp, RefreshRanges, RefreshToken, Wait, WaitThrottled};
+    use super::*;
+
+    const POLICY: RetryPolicy = RetryPolicy {
+        max_retries: RetryLimit::AtMost(2),
+        max_throttle_wait: Some(Duration::from_secs(1)),
+        renews_tokens: true,
+        retries_not_found: false,
+    };
+    const THROTTLED: Status = Status(code::TOO_MANY_REQUESTS, 3200);
+    const SPLIT: Status = Status::PARTITION_KEY_RANGE_GONE;
+    const UNAUTHORIZED: Status = Status(code::UNAUTHORIZED, 0);
+
+    fn ms(milliseconds: u64) -> Duration {
+        Duration::from_millis(milliseconds)
+    }
+
+    /// The decision after the last of some replies, each with its `retry_after` in milliseconds.
+    fn last_decision(policy: RetryPolicy, replies: &[(Status, Option<u64>)]) -> Decision {
+        let mut attempts = Attempts::default();
+        let mut last = Accept;
+        for (status, retry_after) in replies {
+            last = policy.decide(&mut attempts, *status, retry_after.map(ms), 0.0);
+        }
+        last
+    }
+
+    #[test]
+    fn the_first_reply_decides_by_its_status() {
+        let table = [
+            (Status(code::CREATED, 0), Accept),
+            (Status(code::NOT_MODIFIED, 0), Accept),
+            (Status(code::BAD_REQUEST, 0), Accept),
+            (UNAUTHORIZED, RefreshToken),
+            (Status::BLOCKED_BY_FIREWALL, Accept),
+            (Status::WRITE_FORBIDDEN, Wait(ms(10))),
+            (Status::REGION_REMOVED, Wait(ms(10))),
+            (Status::LOGICAL_PARTITION_FULL, Accept),
+            (Status::NOT_FOUND, Accept),
+            (Status::READ_SESSION_NOT_AVAILABLE, Wait(ms(10))),
+            (Status::CONTAINER_BEING_CREATED, Wait(ms(10))),
+            (Status(code::REQUEST_TIMEOUT, 0), Wait(ms(10))),
+            (Status(code::CONFLICT, 0), Accept),
+            (Status::NAME_CACHE_STALE, Wait(ms(10))),
+            (SPLIT, RefreshRanges(ms(5))),
+            (Status::COMPLETING_SPLIT, RefreshRanges(ms(5))),
+            (Status::COMPLETING_MIGRATION, RefreshRanges(ms(5))),
+            (Status(code::PRECONDITION_FAILED, 0), Accept),
+            (Status::BATCH_RESPONSE_TOO_LARGE, Accept),
+            (THROTTLED, WaitThrottled(ms(10))),
+            (Status::SYSTEM_RESOURCE_UNAVAILABLE, Wait(ms(10))),
+            (Status(code::RETRY_WITH, 0), Wait(ms(10))),
+            (Status(code::INTERNAL_SERVER_ERROR, 0), Wait(ms(10))),
+            (Status(code::INTERNAL_SERVER_ERROR, 20000), Accept),
+            (Status(code::NOT_IMPLEMENTED, 0), Accept),
+            (Status(code::BAD_GATEWAY, 0), Wait(ms(10))),
+            (Status::NOT_CONNECTED, Wait(ms(10))),
+            (Status::CONNECTION_BROKE, Wait(ms(10))),
+        ];
+        for (status, expected) in table {
+            assert_eq!(
+                last_decision(POLICY, &[(status, None)]),
+                expected,
+                "{status}"
+            );
+        }
+    }
+
+    #[test]
+    fn each_kind_of_failure_has_a_count_and_a_limit_of_its_own() {
+        let (down, split, denied) = (
+            (Status::UNAVAILABLE, None),
+            (SPLIT, None),
+            (UNAUTHORIZED, None),
+        );
+        let throttled = |retry_after| (THROTTLED, retry_after);
+        let missing = (Status::NOT_FOUND, None);
+        let unlimited = RetryPolicy {
+            max_retries: RetryLimit::Unlimited,
+            max_throttle_wait: None,
+            ..POLICY
+        };
+        let with_key = RetryPolicy {
+            renews_tokens: false,
+            ..POLICY
+        };
+        let upsert = RetryPolicy {
+            retries_not_found: true,
+            ..POLICY
+        };
+        let table = [
+            (POLICY, vec![down; 2], Wait(ms(20))),
+            (POLICY, vec![down; 3], GiveUp(Limit::Retries(2))),
+            (POLICY.at_most(0), vec![down], GiveUp(Limit::Retries(0))),
+            (POLICY.at_most(9), vec![down; 3], GiveUp(Limit::Retries(2))),
+            (unlimited, vec![down; 1000], Wait(ms(500))),
+            (
+                POLICY,
+                vec![(Status::UNAVAILABLE, Some(900))],
+                Wait(ms(900)),
+            ),
+            (POLICY, vec![(Status::UNAVAILABLE, Some(0))], Wait(ms(10))),
+            (POLICY, vec![throttled(Some(7))], WaitThrottled(ms(7))),
+            (POLICY, vec![throttled(Some(0))], WaitThrottled(ms(1))),
+            (POLICY, vec![throttled(None); 3], WaitThrottled(ms(40))),
+            (
+                POLICY,
+                vec![throttled(Some(500)); 2],
+                WaitThrottled(ms(500)),
+            ),
+            (
+                POLICY,
+                vec![throttled(Some(500)); 3],
+                GiveUp(Limit::ThrottleWait),
+            ),
+            (
+                unlimited,
+                vec![throttled(Some(500)); 1000],
+                WaitThrottled(ms(500)),
+            ),
+            (POLICY, vec![split; 200], RefreshRanges(ms(500))),
+            (unlimited, vec![split; 201], GiveUp(Limit::RangeRefreshes)),
+            (
+                POLICY,
+                vec![split, throttled(None), denied, split, down],
+                Wait(ms(10)),
+            ),
+            (POLICY, vec![down, denied], RefreshToken),
+            (POLICY, vec![denied; 2], Accept),
+            (with_key, vec![denied], Accept),
+            (upsert, vec![missing], Wait(ms(10))),
+            (upsert, vec![missing; 3], GiveUp(Limit::Retries(2))),
+        ];
+        for (row, (policy, replies, expected)) in table.into_iter().enumerate() {
+            assert_eq!(last_decision(policy, &replies), expected, "row {row}");
+        }
+    }
+
+    #[test]
+    fn jitter_takes_off_up_to_half_of_a_backoff() {
+        assert_eq!([backoff(9, 0.0), backoff(9, 1.0)], [ms(500), ms(250)]);
     }
 }

@@ -213,7 +213,7 @@ impl<'a> Dispatcher<'a> {
             Completion::Single(mut job, Ok(outcome)) => {
                 job.may_be_applied |=
                     outcome.is_repeat && job.operation.operation_type != OperationType::Read;
-                match self.progress.pause_before_retry(&mut job, &outcome) {
+                match self.progress.delay_before_retry(&mut job, &outcome) {
                     Some(pause) => {
                         self.delay(None, vec![job], pause, outcome.status.is_throttled())
                     }
@@ -277,7 +277,7 @@ impl<'a> Dispatcher<'a> {
             if is_refused || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE {
                 job.goes_alone = true;
                 again.push(job);
-            } else if let Some(pause) = self.progress.pause_before_retry(&mut job, outcome) {
+            } else if let Some(pause) = self.progress.delay_before_retry(&mut job, outcome) {
                 max_delay = max_delay.max(pause);
                 again.push(job);
             } else {
@@ -349,7 +349,7 @@ impl<'a> Dispatcher<'a> {
                     && job.operation.operation_type == OperationType::Read
                     && job.check.is_none() =>
             {
-                let pause = backoff(job.conflicts.min(4));
+                let pause = backoff(job.conflicts.min(4), fastrand::f64());
                 self.singles_in_flight += 1;
                 return self.delay(None, vec![job], pause, false);
             }

@@ -5,7 +5,6 @@
 //! wanted values there proves nothing, since another writer may have stored the same.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use serde_json::Value;
@@ -15,6 +14,7 @@ use super::patch::{Change, is_same, is_tracked, request_body, track};
 use super::patch_config::Filter;
 use super::rows::MAX_DOCUMENT_BYTES;
 use crate::cosmos::item::{Address, Operation, OperationType, Outcome};
+use crate::cosmos::retry::Attempts;
 use crate::cosmos::status::{Status, code};
 use crate::error::ErrorKind;
 use crate::json::SYSTEM_PROPERTIES;
@@ -37,9 +37,10 @@ pub(super) struct Job {
     pub(super) is_recomputed: bool,
     /// It did not get through in bulk.
     pub(super) goes_alone: bool,
-    pub(super) failures: usize,
+    /// What the retry policy has counted for it: failures, throttling and splits.
+    pub(super) attempts: Attempts,
+    /// How often another writer changed the document between a read and the write.
     pub(super) conflicts: usize,
-    pub(super) throttled: Duration,
     /// The bytes that it counts as while it is pending.
     pub(super) weight: usize,
     intent: Intent,
@@ -130,9 +131,9 @@ impl Job {
             may_be_applied: false,
             is_recomputed: false,
             goes_alone: false,
-            failures: 0,
+            attempts: Attempts::default(),
             conflicts: 0,
-            throttled: Duration::ZERO,
+
             sent: Bytes::new(),
         }
     }

@@ -102,7 +102,7 @@ impl Modification {
                     );
                     return Err(Cause::new(ErrorKind::PreconditionFailed, reason));
                 }
-                tokio::time::sleep(backoff(round.min(5) - 1)).await;
+                tokio::time::sleep(backoff(round.min(5) - 1, fastrand::f64())).await;
                 let keys = changed
                     .iter()
                     .map(|at| Ok((at.id.as_str(), parse(at.key_text.as_bytes())?)))

@@ -8,7 +8,7 @@ use super::failure::{BadRow, Cause};
 use super::job::Job;
 use crate::cosmos::channel::DocumentClient;
 use crate::cosmos::item::{Address, OperationType, Outcome};
-use crate::cosmos::retry::backoff;
+use crate::cosmos::retry::{Decision, Limit, RetryPolicy};
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::usage::Counter;
 use crate::error::{Error, ErrorKind, Result, excerpt};
@@ -58,8 +58,7 @@ pub(super) struct WriteProgress {
     unknown: Examples,
     bad: u64,
     skips_bad_rows: bool,
-    max_failures: usize,
-    max_throttle_wait: Option<Duration>,
+    retry_policy: RetryPolicy,
     /// The first failure that ends the statement, with the document that it belongs to.
     stop: Option<(Option<String>, Cause)>,
 }
@@ -76,8 +75,10 @@ impl WriteProgress {
             unknown: Examples::default(),
             bad: 0,
             skips_bad_rows: options.write().on_bad_row == OnBadRow::Continue,
-            max_failures: options.count(crate::options::key::WRITE_RETRIES),
-            max_throttle_wait: options.statement().max_throttle_wait,
+            retry_policy: RetryPolicy {
+                max_retries: options.write().retries,
+                ..client.retry_policy()
+            },
             stop: None,
         }
     }
@@ -154,53 +155,37 @@ impl WriteProgress {
 
     /// How long to wait before the job's step is sent again. None if the answer is final, or if
     /// the statement has just been stopped.
-    pub(super) fn pause_before_retry(
+    pub(super) fn delay_before_retry(
         &mut self,
         job: &mut Job,
         outcome: &Outcome,
     ) -> Option<Duration> {
         let (status, error) = (outcome.status, &outcome.failure.as_ref()?.error);
-        // An upsert can lose a race with the expiry of its document.
-        let is_race =
-            status == Status::NOT_FOUND && job.operation.operation_type == OperationType::Upsert;
-        let has_stale_token =
-            status.code() == code::UNAUTHORIZED && job.failures == 0 && self.client.renews_tokens();
-        let (pause, is_over) = if status.is_throttled() {
-            let pause = outcome
-                .retry_after
-                .unwrap_or(Duration::from_millis(100))
-                .max(Duration::from_millis(1));
-            job.throttled += pause;
-            (
-                pause,
-                self.max_throttle_wait
-                    .is_some_and(|longest| job.throttled > longest),
-            )
-        } else if status.is_range_gone() {
-            // A split is no failure, but one that never ends must not hold the statement for ever.
-            job.conflicts += 1;
-            (backoff(job.conflicts - 1), job.conflicts > 200)
-        } else if status.is_transient() || is_race || has_stale_token {
-            job.failures += 1;
-            job.may_be_applied |=
-                status.may_be_applied() && job.operation.operation_type != OperationType::Read;
-            (backoff(job.failures), job.failures > self.max_failures)
-        } else if status.is_about_the_document() {
-            return None;
-        } else {
-            (Duration::ZERO, true)
+        let operation_type = job.operation.operation_type;
+        job.may_be_applied |= status.is_transient()
+            && status.may_be_applied()
+            && operation_type != OperationType::Read;
+        let policy = RetryPolicy {
+            retries_not_found: operation_type == OperationType::Upsert,
+            ..self.retry_policy
         };
-        if !is_over {
+        let decision = policy.decide(
+            &mut job.attempts,
+            status,
+            outcome.retry_after,
+            fastrand::f64(),
+        );
+        if let Some(delay) = decision.delay() {
             self.client.meter.add(Counter::Retried, 1);
-            return Some(pause);
+            return Some(delay);
+        }
+        if decision == Decision::Accept && status.is_about_the_document() {
+            return None;
         }
         self.client.meter.add(Counter::Failed, 1);
         let mut message = format!("at document '{}', {error}", excerpt(&job.address.id));
-        if job.failures > self.max_failures {
-            message += &format!(
-                ". write.maxRetryCount allows no more than {} retries",
-                self.max_failures
-            );
+        if let Decision::GiveUp(Limit::Retries(max)) = decision {
+            message += &format!(". write.maxRetryCount allows no more than {max} retries");
         }
         if job.may_be_applied {
             message += ". The last rows sent may have been written too";

@@ -136,7 +136,7 @@ async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut
         let Some((at, outcome)) = failure else {
             return lock(progress).add_written(group.len());
         };
-        let pause = lock(progress).pause_before_retry(&mut group[at], &outcome);
+        let pause = lock(progress).delay_before_retry(&mut group[at], &outcome);
         let Some(pause) = pause else {
             let (culprit, mut progress) = (group.remove(at), lock(progress));
             if !progress.has_stopped() {

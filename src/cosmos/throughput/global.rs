@@ -15,7 +15,7 @@ use crate::cosmos::channel::{DocumentClient, Freshness};
 use crate::cosmos::container::{Container, Location};
 use crate::cosmos::item::{Address, Operation, OperationType};
 use crate::cosmos::pages::{Pages, Scope};
-use crate::cosmos::retry::backoff;
+use crate::cosmos::retry::Attempts;
 use crate::cosmos::status::code;
 use crate::error::{Result, invalid};
 use crate::json::path::Path;
@@ -28,6 +28,8 @@ const LIGHTEST_LOAD: f64 = 0.1;
 const FULL_LOAD: f64 = 1.0;
 /// A process that is not held back asks for this multiple of what it uses.
 const HEADROOM: f64 = 1.2;
+/// A failed renewal is soon followed by the next, so it is retried only a little.
+const RETRIES: usize = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Clone, PartialEq)]
@@ -108,7 +110,7 @@ impl Membership {
         let mut membership = Self {
             client: Arc::new(DocumentClient::unmetered(
                 &control,
-                CosmosOptions::new().with(key::READ_RETRIES.name, 2)?,
+                CosmosOptions::new().with(key::READ_RETRIES.name, RETRIES)?,
             )),
             sharing: sharing.clone(),
             id: format!("{encoded}{}", uuid::Uuid::new_v4()),
@@ -196,7 +198,6 @@ impl Membership {
     }
 
     async fn store(&self, operation_type: OperationType, document: &Value) -> Result<()> {
-        const ATTEMPTS: usize = 5;
         let address = Address {
             id: document["id"].as_str().unwrap_or_default().to_owned(),
             key: self
@@ -206,24 +207,27 @@ impl Membership {
             key_text: json!([document["groupId"]]).to_string(),
         };
         let operation = Operation::new(operation_type, document.to_string().into());
-        for attempt in 1.. {
+        let (policy, mut attempts) = (self.client.retry_policy(), Attempts::default());
+        loop {
             let outcome = self.client.send_alone(&address, &operation).await?;
-            match outcome
+            // A conflict means that another process has created the same document.
+            let Some(failure) = outcome
                 .failure
-                .map(|failure| failure.error)
                 .filter(|_| outcome.status.code() != code::CONFLICT)
-            {
-                None => break,
-                Some(error) if attempt == ATTEMPTS || !outcome.status.is_transient() => {
-                    return Err(error);
-                }
-                Some(_) => {
-                    tokio::time::sleep(outcome.retry_after.unwrap_or_else(|| backoff(attempt)))
-                        .await
-                }
+            else {
+                return Ok(());
+            };
+            let decision = policy.decide(
+                &mut attempts,
+                outcome.status,
+                outcome.retry_after,
+                fastrand::f64(),
+            );
+            match decision.delay() {
+                Some(delay) => tokio::time::sleep(delay).await,
+                None => return Err(failure.error),
             }
         }
-        Ok(())
     }
 }
 
