@@ -10,12 +10,12 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 
-use super::decode::map_item;
+use super::data_type::{is_text, map_item};
 use super::encoding::{Encoding, Inclusion};
+use super::limits::MAX_NESTING;
 use super::path::Path;
 use super::text::push_json;
 use super::time::{DAY, MILLISECOND, TimeMode, iso_date, iso_instant, nanoseconds_in};
-use super::{MAX_NESTING, is_text};
 use crate::error::{Error, Result, invalid};
 
 /// Stands before the reason in a column of JSON text, where a value could not be made. The failure

@@ -7,9 +7,6 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 
-use super::encode::close;
-use super::{FEED_PREFIX, is_bookkeeping, raw};
-
 /// What the names of all hidden columns and functions begin with.
 pub(crate) const HIDDEN: &str = "__cosmos_";
 /// The function `(json, name, ...)` that gives the JSON of a field. A scan can take it over.
@@ -54,16 +51,4 @@ impl<'a> Original<'a> {
         };
         Arc::new(Field::new(name, DataType::Utf8, true))
     }
-}
-
-/// Appends a container's document without what the service and this crate have added to it.
-pub(super) fn push_own_properties(document: &[u8], out: &mut Vec<u8>) {
-    out.push(b'{');
-    let is_added = |name: &str| is_bookkeeping(name) || name.starts_with(FEED_PREFIX);
-    for member in raw::members(document) {
-        if !(member.may_be_reserved() && is_added(&member.name())) {
-            member.copy_to(out);
-        }
-    }
-    close(out, b'}');
 }

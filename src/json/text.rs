@@ -1,6 +1,6 @@
 //! JSON values as the text that a text column holds.
 
-use super::EXACT_INTEGERS;
+use super::limits::EXACT_INTEGERS;
 
 /// Appends a number so that equal numbers give equal text: `7.0` and `7e0` are both `7`.
 ///

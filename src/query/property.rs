@@ -7,10 +7,10 @@ use datafusion::logical_expr::{Cast, Expr, TryCast};
 
 use super::predicate::{Kind, Predicate, Test};
 use super::sql::can_spell;
-use crate::json::decode::{Source, map_item};
+use crate::json::decode::Source;
 use crate::json::path::Path;
 use crate::json::time::{DAY, MICROSECOND, MILLISECOND, SECOND, TimeMode, nanoseconds_in};
-use crate::json::{MAX_NESTING, integer_range, is_text};
+use crate::json::{MAX_NESTING, integer_range, is_text, map_item};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Property {

@@ -17,10 +17,11 @@ use super::scalar::{Scalar, as_type};
 use super::{Oddity, Progress, Stop};
 use crate::error::{Error, Result, excerpt, invalid};
 use crate::json::cursor::{ARRAY, Cursor, OBJECT};
+use crate::json::data_type::{integer_range, is_text, map_item};
+use crate::json::limits::MAX_NESTING;
 use crate::json::path::Path;
 use crate::json::text::{parse_integer, push_compact, push_number};
 use crate::json::time::TimeMode;
-use crate::json::{MAX_NESTING, integer_range, is_text};
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
@@ -440,16 +441,6 @@ impl Column {
             _ => Arc::new(NullArray::new(rows)),
         };
         as_type(array, data_type)
-    }
-}
-
-/// The value field of a map whose keys are text.
-pub(crate) fn map_item(entry: &Field) -> Option<&FieldRef> {
-    match entry.data_type() {
-        DataType::Struct(fields) if fields.len() == 2 && is_text(fields[0].data_type()) => {
-            fields.last()
-        }
-        _ => None,
     }
 }
 

@@ -7,9 +7,10 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use crate::json::data_type::is_text;
+use crate::json::names::{ADDRESS, ITEM_IDENTITY, RAW_BODY};
 use crate::json::original::Original;
 use crate::json::path::Path;
-use crate::json::{ADDRESS, ITEM_IDENTITY, RAW_BODY, is_text};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Source {

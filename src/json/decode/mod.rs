@@ -15,7 +15,6 @@ use datafusion::arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
 use jiter::{JiterError, Peek};
 
 use self::column::Spans;
-pub(crate) use self::column::map_item;
 pub(crate) use self::layout::{Output, Source};
 use self::object::Object;
 use super::Rules;

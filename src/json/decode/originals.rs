@@ -9,7 +9,8 @@ use super::layout::{Output, Source};
 use super::scalar::as_type;
 use crate::error::Result;
 use crate::json::documents::find;
-use crate::json::original::push_own_properties;
+use crate::json::encode::close;
+use crate::json::names::{FEED_PREFIX, is_bookkeeping};
 use crate::json::raw;
 
 /// An array for each output that is original JSON, in their order.
@@ -65,4 +66,16 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
         )
     };
     columns.into_iter().zip(outputs).map(finish).collect()
+}
+
+/// Appends a container's document without what the service and this crate have added to it.
+fn push_own_properties(document: &[u8], out: &mut Vec<u8>) {
+    out.push(b'{');
+    let is_added = |name: &str| is_bookkeeping(name) || name.starts_with(FEED_PREFIX);
+    for member in raw::members(document) {
+        if !(member.may_be_reserved() && is_added(&member.name())) {
+            member.copy_to(out);
+        }
+    }
+    close(out, b'}');
 }
