@@ -1,9 +1,10 @@
 //! JSON documents to Arrow, driven by the columns that are wanted.
 
 mod column;
+mod findings;
 mod layout;
-mod object;
 mod originals;
+mod pass;
 mod scalar;
 #[cfg(test)]
 mod tests;
@@ -11,12 +12,14 @@ mod tests;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
-use jiter::{JiterError, Peek};
+use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
+use jiter::Peek;
 
-use self::column::Spans;
+use self::column::{Object, Spans};
+pub(crate) use self::findings::Findings;
+use self::findings::name;
 pub(crate) use self::layout::{Output, Source};
-use self::object::Object;
+use self::pass::{Progress, Stop};
 use super::Rules;
 use super::documents::{Documents, id_of, member, push_key};
 use super::path::Path;
@@ -28,81 +31,6 @@ const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 /// What decoding may take without asking for room: this much, and a multiple of its input.
 const FREE_BYTES: usize = 16 * 1024 * 1024;
 const FREE_BYTES_PER_INPUT_BYTE: usize = 8;
-
-/// Values of one column that did not read as they should, with the first as an example.
-#[derive(Debug, Clone)]
-pub(crate) struct Oddity {
-    pub(crate) column: String,
-    pub(crate) data_type: DataType,
-    pub(crate) example: String,
-    pub(crate) row: usize,
-    pub(crate) count: u64,
-}
-
-impl Oddity {
-    pub(crate) fn describe(&self, documents: &Documents) -> String {
-        let Self {
-            column,
-            data_type,
-            example,
-            ..
-        } = self;
-        format!(
-            "column {column} is {data_type}, but {} holds {example}",
-            name(documents, self.row)
-        )
-    }
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Findings {
-    pub(crate) misfits: Vec<Oddity>,
-    /// Timestamps that were probably not written in microseconds.
-    pub(crate) other_units: Vec<Oddity>,
-}
-
-/// Why a pass over the documents ended early.
-enum Stop {
-    Json(Box<JiterError>),
-    Duplicate { property: String, row: usize },
-    OutOfRoom { column: String, row: usize },
-    Failed(Box<Error>),
-}
-
-/// How far a pass over the documents has come.
-struct Progress {
-    row: usize,
-    /// The bytes that may still be taken. A missing field takes as many as one with a value, so
-    /// the size of the input does not bound them.
-    room: usize,
-    reads_quoted_numbers: bool,
-}
-
-impl Progress {
-    #[inline]
-    fn spend(&mut self, bytes: usize, column: &Path) -> Result<(), Stop> {
-        let Some(room) = self.room.checked_sub(bytes) else {
-            return Err(Stop::OutOfRoom {
-                column: column.to_string(),
-                row: self.row,
-            });
-        };
-        self.room = room;
-        Ok(())
-    }
-}
-
-impl From<JiterError> for Stop {
-    fn from(error: JiterError) -> Self {
-        Self::Json(Box::new(error))
-    }
-}
-
-impl From<Error> for Stop {
-    fn from(error: Error) -> Self {
-        Self::Failed(Box::new(error))
-    }
-}
 
 #[derive(Debug)]
 pub(crate) struct Decoder {
@@ -330,12 +258,6 @@ fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> R
         output.field.name(),
         name(documents, row)
     )))
-}
-
-fn name(documents: &Documents, row: usize) -> String {
-    documents
-        .id_at(row)
-        .map_or("a document".to_owned(), |id| format!("document '{id}'"))
 }
 
 fn too_large(column: &str, document: &str) -> Error {

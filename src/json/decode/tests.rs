@@ -1,4 +1,4 @@
-use datafusion::arrow::datatypes::{Field, Int64Type, TimeUnit};
+use datafusion::arrow::datatypes::{DataType, Field, Int64Type, TimeUnit};
 use datafusion::arrow::util::display::array_value_to_string;
 use serde_json::Value;
 

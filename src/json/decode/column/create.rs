@@ -1,0 +1,125 @@
+//! x
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{BooleanBufferBuilder, NullBufferBuilder};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Fields, i256};
+
+use super::{Column, Member, Object, START, Spans, Values, first_offset};
+use crate::error::{Error, Result, invalid};
+use crate::json::data_type::{integer_range, is_text, map_item};
+use crate::json::decode::scalar::Scalar;
+use crate::json::limits::MAX_NESTING;
+use crate::json::path::Path;
+use crate::json::time::TimeMode;
+
+impl Object {
+    pub(crate) fn new(fields: &Fields, path: &Path, mode: TimeMode, rows: usize) -> Result<Self> {
+        let columns: Vec<Column> = fields
+            .iter()
+            .map(|field| Column::new(field, path.child(field.name()), mode, rows))
+            .collect::<Result<_>>()?;
+        let names = fields
+            .iter()
+            .map(|field| field.name().clone().into_bytes())
+            .zip(START + 1..)
+            .collect();
+        let wanted = (0..fields.len()).map(|at| Member {
+            column: Some(at),
+            ..Member::default()
+        });
+        let members = [Member::default()].into_iter().chain(wanted).collect();
+        let width = columns.iter().map(|column| column.width).sum();
+        Ok(Self {
+            columns,
+            width,
+            names,
+            members,
+            name: Vec::new(),
+            rows: 0,
+        })
+    }
+}
+
+impl Column {
+    /// `rows` is a guess at the length, to size the buffers.
+    fn new(field: &FieldRef, path: Path, mode: TimeMode, rows: usize) -> Result<Self> {
+        if path.0.len() > MAX_NESTING {
+            return Err(invalid!(
+                "a column is nested over the limit of {MAX_NESTING} levels"
+            ));
+        }
+        let inner = |item: &FieldRef| Self::new(item, path.child("[]"), mode, rows).map(Box::new);
+        let list = |item: &FieldRef, length: Option<usize>| {
+            Ok::<_, Error>(Values::List {
+                offsets: first_offset(rows),
+                items: inner(item)?,
+                length,
+            })
+        };
+        let float = |max: f64| Values::Float {
+            values: Vec::with_capacity(rows),
+            max,
+        };
+        let data_type = field.data_type();
+        let values = match data_type {
+            _ if is_text(data_type) => Values::Text(Spans::new(rows)),
+            DataType::Null => Values::Null,
+            DataType::Boolean => Values::Boolean(BooleanBufferBuilder::new(rows)),
+            DataType::Float16 => float(65_504.0),
+            // The largest double that still rounds to the largest float.
+            DataType::Float32 => float(3.402_823_567_797_336_2e38),
+            DataType::Float64 => float(f64::MAX),
+            DataType::Binary | DataType::LargeBinary | DataType::BinaryView => {
+                Values::Binary(Spans::new(rows), None)
+            }
+            DataType::FixedSizeBinary(size) => {
+                Values::Binary(Spans::new(rows), usize::try_from(*size).ok())
+            }
+            DataType::Struct(fields) => Values::Struct(Object::new(fields, &path, mode, rows)?),
+            DataType::List(item) | DataType::LargeList(item) => list(item, None)?,
+            DataType::FixedSizeList(item, size) => list(item, usize::try_from(*size).ok())?,
+            DataType::Map(entry, _) if let Some(item) = map_item(entry) => Values::Map {
+                offsets: first_offset(rows),
+                names: Spans::new(rows),
+                items: inner(item)?,
+            },
+            _ => match (Scalar::of(data_type, &path, mode), integer_range(data_type)) {
+                (Some(scalar), _) => Values::Scalar(scalar, Vec::with_capacity(rows)),
+                (_, Some((min, max))) => Values::Integer {
+                    values: Vec::with_capacity(rows),
+                    min,
+                    max,
+                },
+                _ => {
+                    return Err(invalid!(
+                        "column {path} has the type {data_type}, which JSON cannot be read as: \
+                         declare it as VARCHAR to get its JSON text"
+                    ));
+                }
+            },
+        };
+        let valid = NullBufferBuilder::new(rows);
+        let width = match &values {
+            Values::Struct(object) => object.width + 1,
+            Values::List {
+                items,
+                length: Some(length),
+                ..
+            } => items.width.saturating_mul(*length),
+            Values::Scalar(..) => size_of::<i256>(),
+            _ => size_of::<i64>(),
+        };
+        let field = Arc::clone(field);
+        Ok(Self {
+            field,
+            path,
+            width,
+            valid,
+            rows: 0,
+            values,
+            misfit: None,
+            other_unit: None,
+        })
+    }
+}

@@ -1,0 +1,400 @@
+//! Builds one Arrow array from JSON values.
+
+mod create;
+mod finish;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use datafusion::arrow::array::{ArrayRef, BooleanBufferBuilder, NullBufferBuilder, StringArray};
+use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
+use datafusion::arrow::datatypes::{DataType, FieldRef, i256};
+use jiter::{Jiter, Peek};
+
+use super::findings::{Oddity, note};
+use super::pass::{Progress, Stop};
+use super::scalar::{Scalar, as_type};
+use crate::error::Result;
+use crate::json::cursor::{ARRAY, Cursor, OBJECT};
+use crate::json::path::Path;
+use crate::json::text::{parse_integer, push_compact, push_number};
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+/// The member before the first.
+const START: usize = 0;
+
+pub(super) struct Object {
+    columns: Vec<Column>,
+    /// The least bytes that one object takes, even an empty one.
+    pub(super) width: usize,
+    /// Every name that is wanted or has been met, with its place in `members`.
+    names: HashMap<Vec<u8>, usize>,
+    members: Vec<Member>,
+    name: Vec<u8>,
+    rows: usize,
+}
+
+#[derive(Default)]
+struct Member {
+    column: Option<usize>,
+    /// The member that followed this one last time, and its text up to the colon. Documents tend
+    /// to repeat their order, so one comparison usually replaces parsing and looking up a name.
+    next: usize,
+    next_label: Vec<u8>,
+}
+
+impl Object {
+    /// Consumes one object.
+    pub(super) fn push(
+        &mut self,
+        json: &mut Cursor<'_>,
+        progress: &mut Progress,
+    ) -> Result<(), Stop> {
+        let (mut member, mut filled) = (START, 0);
+        let mut next = json.first_entry(OBJECT)?;
+        while next.is_some() {
+            let previous = &self.members[member];
+            member = match previous.next != START && json.take(&previous.next_label) {
+                true => previous.next,
+                false => self.learn(json, member)?,
+            };
+            let peek = json.peek()?;
+            match self.members[member]
+                .column
+                .and_then(|at| self.columns.get_mut(at))
+            {
+                Some(column) if column.len() > self.rows => {
+                    return Err(Stop::Duplicate {
+                        property: column.path.to_string(),
+                        row: progress.row,
+                    });
+                }
+                Some(column) => {
+                    column.push(json, peek, progress)?;
+                    filled += 1;
+                }
+                None => drop(json.skip(peek)?),
+            }
+            next = json.next_entry(OBJECT)?;
+        }
+        match filled == self.columns.len() {
+            true => self.rows += 1,
+            false => self.push_null(),
+        }
+        Ok(())
+    }
+
+    /// Reads a name that was not expected, and expects it after `previous` from now on.
+    fn learn(&mut self, json: &mut Cursor<'_>, previous: usize) -> Result<usize, Stop> {
+        let start = json.position();
+        self.name.clear();
+        json.name(&mut self.name)?;
+        let member = self
+            .names
+            .get(&self.name)
+            .copied()
+            .unwrap_or(self.members.len());
+        if member == self.members.len() {
+            self.names.insert(self.name.clone(), member);
+            self.members.push(Member::default());
+        }
+        let previous = &mut self.members[previous];
+        previous.next = member;
+        json.since(start).clone_into(&mut previous.next_label);
+        Ok(member)
+    }
+
+    /// Ends a row, with NULL in each column that has no value for it.
+    pub(super) fn push_null(&mut self) {
+        self.rows += 1;
+        for column in &mut self.columns {
+            if column.len() < self.rows {
+                column.push_null();
+            }
+        }
+    }
+}
+
+struct Column {
+    field: FieldRef,
+    path: Path,
+    /// The least bytes that one value takes, even a null.
+    width: usize,
+    valid: NullBufferBuilder,
+    /// The length of `valid`, which is slow to ask for every value.
+    rows: usize,
+    values: Values,
+    misfit: Option<Oddity>,
+    other_unit: Option<Oddity>,
+}
+
+enum Values {
+    Text(Spans),
+    Integer {
+        values: Vec<i64>,
+        min: i128,
+        max: i128,
+    },
+    Float {
+        values: Vec<f64>,
+        max: f64,
+    },
+    Boolean(BooleanBufferBuilder),
+    Scalar(Scalar, Vec<i256>),
+    Binary(Spans, Option<usize>),
+    Struct(Object),
+    List {
+        offsets: Vec<i32>,
+        items: Box<Column>,
+        length: Option<usize>,
+    },
+    Map {
+        offsets: Vec<i32>,
+        names: Spans,
+        items: Box<Column>,
+    },
+    Null,
+}
+
+impl Column {
+    fn len(&self) -> usize {
+        self.rows
+    }
+
+    /// Consumes one value.
+    #[inline]
+    fn push(
+        &mut self,
+        json: &mut Cursor<'_>,
+        peek: Peek,
+        progress: &mut Progress,
+    ) -> Result<(), Stop> {
+        if peek == Peek::Null {
+            json.parse(Jiter::known_null)?;
+            self.push_null();
+            return Ok(());
+        }
+        let start = json.position();
+        if self.push_if_fitting(json, peek, progress)? {
+            self.valid.append_non_null();
+            self.rows += 1;
+            return Ok(());
+        }
+        if json.position() == start {
+            json.skip(peek)?;
+        }
+        if progress.reads_quoted_numbers && self.push_quoted_number(json.since(start), progress)? {
+            return Ok(());
+        }
+        note(
+            &mut self.misfit,
+            &self.path,
+            &self.field,
+            progress.row,
+            json.since(start),
+        );
+        self.push_null();
+        Ok(())
+    }
+
+    #[cold]
+    fn push_quoted_number(&mut self, value: &[u8], progress: &mut Progress) -> Result<bool, Stop> {
+        let [b'"', digits @ .., b'"'] = value else {
+            return Ok(false);
+        };
+        let mut number = Cursor::new(digits);
+        let is_number = self.field.data_type().is_numeric()
+            && serde_json::from_slice::<serde_json::Number>(digits).is_ok();
+        let Some(peek) = number.peek().ok().filter(|_| is_number) else {
+            return Ok(false);
+        };
+        let fits = self.push_if_fitting(&mut number, peek, progress)?;
+        self.valid.append_n_non_nulls(usize::from(fits));
+        self.rows += usize::from(fits);
+        Ok(fits)
+    }
+
+    /// A value that does not fit is consumed whole or not at all, and adds nothing.
+    fn push_if_fitting(
+        &mut self,
+        json: &mut Cursor<'_>,
+        peek: Peek,
+        progress: &mut Progress,
+    ) -> Result<bool, Stop> {
+        match (&mut self.values, peek) {
+            (Values::Text(spans), _) => {
+                match peek {
+                    Peek::String => json.string(&mut spans.bytes)?,
+                    _ if peek.is_num() => push_number(json.number(peek)?, &mut spans.bytes),
+                    _ => push_compact(json.skip(peek)?, &mut spans.bytes),
+                }
+                spans.end_value();
+            }
+            (Values::Integer { values, min, max }, _) if peek.is_num() => {
+                match parse_integer(json.number(peek)?) {
+                    Some(value) if (*min..=*max).contains(&value) => values.push(value as i64),
+                    _ => return Ok(false),
+                }
+            }
+            (Values::Float { values, max }, _) if peek.is_num() => {
+                match json.parse(|json| json.known_float(peek))? {
+                    // Adding zero turns -0 into 0, which the service does not tell apart.
+                    value if value.abs() <= *max => values.push(value + 0.0),
+                    _ => return Ok(false),
+                }
+            }
+            (Values::Boolean(values), Peek::True | Peek::False) => {
+                values.append(json.parse(|json| json.known_bool(peek))?);
+            }
+            (Values::Scalar(scalar, values), _) if peek == Peek::String || peek.is_num() => {
+                let value = if peek == Peek::String {
+                    json.parse(|json| json.known_str().map(|text| scalar.read_text(text)))?
+                } else {
+                    let token = json.number(peek)?;
+                    if scalar.suggests_other_unit(token) {
+                        note(
+                            &mut self.other_unit,
+                            &self.path,
+                            &self.field,
+                            progress.row,
+                            token,
+                        );
+                    }
+                    scalar.read_number(token)
+                };
+                let Some(value) = value else { return Ok(false) };
+                values.push(value);
+            }
+            (Values::Binary(spans, size), Peek::String) => {
+                match json.parse(|json| json.known_str().map(|text| BASE64.decode(text)))? {
+                    Ok(bytes) if size.is_none_or(|size| size == bytes.len()) => {
+                        spans.bytes.extend(bytes);
+                    }
+                    _ => return Ok(false),
+                }
+                spans.end_value();
+            }
+            (Values::Struct(object), Peek::Object) => object.push(json, progress)?,
+            (
+                Values::List {
+                    offsets,
+                    items,
+                    length,
+                },
+                Peek::Array,
+            ) => {
+                if let Some(length) = length
+                    && array_length(json.clone())? != *length
+                {
+                    return Ok(false);
+                }
+                let mut next = json.first_entry(ARRAY)?;
+                while let Some(peek) = next {
+                    progress.spend(items.width, &self.path)?;
+                    items.push(json, peek, progress)?;
+                    next = json.next_entry(ARRAY)?;
+                }
+                offsets.push(offset(items.len()));
+            }
+            (
+                Values::Map {
+                    offsets,
+                    names,
+                    items,
+                },
+                Peek::Object,
+            ) => {
+                let mut next = json.first_entry(OBJECT)?;
+                while next.is_some() {
+                    json.name(&mut names.bytes)?;
+                    names.end_value();
+                    let peek = json.peek()?;
+                    progress.spend(items.width, &self.path)?;
+                    items.push(json, peek, progress)?;
+                    next = json.next_entry(OBJECT)?;
+                }
+                offsets.push(offset(items.len()));
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn push_null(&mut self) {
+        self.valid.append_null();
+        self.rows += 1;
+        match &mut self.values {
+            Values::Text(spans) | Values::Binary(spans, _) => spans.end_value(),
+            Values::Integer { values, .. } => values.push(0),
+            Values::Float { values, .. } => values.push(0.0),
+            Values::Boolean(values) => values.append(false),
+            Values::Scalar(_, values) => values.push(i256::ZERO),
+            Values::Struct(object) => object.push_null(),
+            Values::List {
+                offsets,
+                items,
+                length,
+            } => {
+                (0..length.unwrap_or(0)).for_each(|_| items.push_null());
+                offsets.push(offset(items.len()));
+            }
+            Values::Map { offsets, items, .. } => offsets.push(offset(items.len())),
+            Values::Null => {}
+        }
+    }
+}
+
+fn array_length(mut json: Cursor<'_>) -> Result<usize, Stop> {
+    let mut length = 0;
+    let mut next = json.first_entry(ARRAY)?;
+    while let Some(peek) = next {
+        json.skip(peek)?;
+        length += 1;
+        next = json.next_entry(ARRAY)?;
+    }
+    Ok(length)
+}
+
+/// Byte strings laid end to end.
+pub(super) struct Spans {
+    pub(super) bytes: Vec<u8>,
+    offsets: Vec<i32>,
+}
+
+impl Spans {
+    pub(super) fn new(rows: usize) -> Self {
+        Self {
+            bytes: Vec::with_capacity(rows * 16),
+            offsets: first_offset(rows),
+        }
+    }
+
+    pub(super) fn end_value(&mut self) {
+        self.offsets.push(offset(self.bytes.len()));
+    }
+
+    pub(super) fn into_text(self, nulls: Option<NullBuffer>, as_: &DataType) -> Result<ArrayRef> {
+        let offsets = OffsetBuffer::new(self.offsets.into());
+        as_type(
+            Arc::new(StringArray::try_new(offsets, self.bytes.into(), nulls)?),
+            as_,
+        )
+    }
+}
+
+fn first_offset(rows: usize) -> Vec<i32> {
+    let mut offsets = Vec::with_capacity(rows + 1);
+    offsets.push(0);
+    offsets
+}
+
+/// The decoder refuses input so large that this could saturate.
+fn offset(length: usize) -> i32 {
+    i32::try_from(length).unwrap_or(i32::MAX)
+}

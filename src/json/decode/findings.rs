@@ -1,0 +1,63 @@
+//! x
+
+use datafusion::arrow::datatypes::{DataType, Field};
+
+use crate::error::excerpt;
+use crate::json::documents::Documents;
+use crate::json::path::Path;
+
+/// Values of one column that did not read as they should, with the first as an example.
+#[derive(Debug, Clone)]
+pub(crate) struct Oddity {
+    pub(crate) column: String,
+    pub(crate) data_type: DataType,
+    pub(crate) example: String,
+    pub(crate) row: usize,
+    pub(crate) count: u64,
+}
+
+impl Oddity {
+    pub(crate) fn describe(&self, documents: &Documents) -> String {
+        let Self {
+            column,
+            data_type,
+            example,
+            ..
+        } = self;
+        format!(
+            "column {column} is {data_type}, but {} holds {example}",
+            name(documents, self.row)
+        )
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    pub(crate) misfits: Vec<Oddity>,
+    /// Timestamps that were probably not written in microseconds.
+    pub(crate) other_units: Vec<Oddity>,
+}
+
+#[cold]
+pub(super) fn note(
+    oddity: &mut Option<Oddity>,
+    path: &Path,
+    field: &Field,
+    row: usize,
+    value: &[u8],
+) {
+    let first = || Oddity {
+        column: path.to_string().replace(".[]", "[]"),
+        data_type: field.data_type().clone(),
+        example: excerpt(&String::from_utf8_lossy(&value[..value.len().min(512)])),
+        row,
+        count: 0,
+    };
+    oddity.get_or_insert_with(first).count += 1;
+}
+
+pub(super) fn name(documents: &Documents, row: usize) -> String {
+    documents
+        .id_at(row)
+        .map_or("a document".to_owned(), |id| format!("document '{id}'"))
+}
