@@ -3,6 +3,7 @@
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
 
+use super::equivalents::Equivalents;
 use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
 use super::property::{Property, Shape};
 use super::text_column;
@@ -11,25 +12,6 @@ use crate::json::EXACT_INTEGERS;
 use crate::json::path::Path;
 use crate::json::text::exact_integer;
 use crate::json::time::{DAY, MILLISECOND, iso_date, nanoseconds_in};
-
-/// The stored values that read as one SQL value.
-pub(super) struct Equivalents {
-    pub(super) values: Vec<Value>,
-    /// Some values of this kind do too.
-    pub(super) some_of: Option<Kind>,
-    /// None of `values` can be mistaken for another value.
-    pub(super) is_exact: bool,
-}
-
-impl Equivalents {
-    pub(super) fn new(values: Vec<Value>) -> Self {
-        Self {
-            is_exact: !values.iter().any(Value::is_blurred),
-            values,
-            some_of: None,
-        }
-    }
-}
 
 impl Property {
     /// `IS NOT NULL`.

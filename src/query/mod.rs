@@ -4,6 +4,7 @@ pub(crate) mod aggregate;
 pub(crate) mod choices;
 mod condition;
 pub(crate) mod custom;
+mod equivalents;
 pub(crate) mod identity;
 pub(crate) mod index;
 mod pattern;

@@ -1,6 +1,6 @@
 //! Tests of a text column, which also holds the JSON text of values that are not strings.
 
-use super::condition::Equivalents;
+use super::equivalents::Equivalents;
 use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
 use super::value::{Value, has_one_order};
 use crate::json::path::Path;

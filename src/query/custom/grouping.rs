@@ -5,7 +5,9 @@ use std::cmp::Ordering;
 use indexmap::IndexMap;
 use serde_json::{Map, Value};
 
-use super::{Clauses, Item, MERGEABLE, VALUE_COLUMN, first_aggregate, split_list, unmergeable};
+use super::clauses::{
+    Clauses, Item, MERGEABLE, VALUE_COLUMN, first_aggregate, split_list, unmergeable,
+};
 use crate::error::Result;
 use crate::json::text::{exact_integer, push_number};
 use crate::query::tokens::spell;
