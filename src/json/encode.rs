@@ -14,8 +14,8 @@ use super::data_type::{is_text, map_item};
 use super::encoding::{Encoding, Inclusion};
 use super::limits::MAX_NESTING;
 use super::path::Path;
-use super::text::push_json;
-use super::time::{DAY, MILLISECOND, TimeMode, iso_date, iso_instant, nanoseconds_in};
+use super::text::{push_json, significant, survives_as_double};
+use super::time::{DAY, TimeMode, nanoseconds_in, write_time};
 use crate::error::{Error, Result, invalid};
 
 /// Stands before the reason in a column of JSON text, where a value could not be made. The failure
@@ -414,51 +414,4 @@ pub(crate) fn raw_integers(array: &ArrayRef) -> Result<Int64Array> {
     };
     let relabelled = make_array(array.to_data().into_builder().data_type(plain).build()?);
     Ok(cast(&relabelled, &DataType::Int64)?.as_primitive().clone())
-}
-
-fn write_time(
-    nanoseconds: i128,
-    unit: i128,
-    is_date: bool,
-    mode: TimeMode,
-    out: &mut Vec<u8>,
-) -> Option<()> {
-    let stored = match (mode, is_date) {
-        (TimeMode::Iso8601, _) => {
-            // A fixed number of digits keeps the texts of one column in time order.
-            let digits = 9 - unit.ilog10().min(9) as usize;
-            let text = if is_date {
-                iso_date(nanoseconds)
-            } else {
-                iso_instant(nanoseconds, digits)
-            };
-            push_json(&text?, out);
-            return Some(());
-        }
-        (TimeMode::Milliseconds | TimeMode::LocalMilliseconds, true) => {
-            mode.start_of(nanoseconds.div_euclid(DAY))? / MILLISECOND
-        }
-        _ => nanoseconds.div_euclid(mode.unit(&Path::default(), is_date)),
-    };
-    push_json(&i64::try_from(stored).ok()?, out);
-    Some(())
-}
-
-/// A number's digits without the zeros at either end.
-fn significant(number: &str) -> String {
-    let digits: String = number
-        .chars()
-        .take_while(|c| *c != 'e')
-        .filter(char::is_ascii_digit)
-        .collect();
-    digits.trim_matches('0').to_owned()
-}
-
-/// Whether the nearest double prints as the same number.
-fn survives_as_double(number: &str) -> bool {
-    const ALWAYS_KEPT_DIGITS: usize = 15;
-    number.len() <= ALWAYS_KEPT_DIGITS
-        || number
-            .parse::<f64>()
-            .is_ok_and(|double| significant(&format!("{double:e}")) == significant(number))
 }

@@ -91,3 +91,22 @@ pub(crate) fn without_lone_surrogates(json: &[u8]) -> Option<Vec<u8>> {
     }
     mended
 }
+
+/// A number's digits without the zeros at either end.
+pub(super) fn significant(number: &str) -> String {
+    let digits: String = number
+        .chars()
+        .take_while(|c| *c != 'e')
+        .filter(char::is_ascii_digit)
+        .collect();
+    digits.trim_matches('0').to_owned()
+}
+
+/// Whether the nearest double prints as the same number.
+pub(super) fn survives_as_double(number: &str) -> bool {
+    const ALWAYS_KEPT_DIGITS: usize = 15;
+    number.len() <= ALWAYS_KEPT_DIGITS
+        || number
+            .parse::<f64>()
+            .is_ok_and(|double| significant(&format!("{double:e}")) == significant(number))
+}

@@ -5,6 +5,7 @@ use datafusion::arrow::compute::kernels::cast_utils::string_to_datetime;
 use datafusion::arrow::datatypes::TimeUnit;
 
 use super::path::Path;
+use super::text::push_json;
 use crate::options::{CosmosOptions, key};
 
 pub(crate) const MICROSECOND: i128 = 1_000;
@@ -115,6 +116,34 @@ pub(crate) fn iso_instant(nanoseconds: i128, digits: usize) -> Option<String> {
     let time = datetime(nanoseconds)?.format("T%H:%M:%S%.9f").to_string();
     let time = time.get(..if digits == 0 { 9 } else { 10 + digits })?;
     Some(format!("{}{time}Z", iso_date(nanoseconds)?))
+}
+
+pub(super) fn write_time(
+    nanoseconds: i128,
+    unit: i128,
+    is_date: bool,
+    mode: TimeMode,
+    out: &mut Vec<u8>,
+) -> Option<()> {
+    let stored = match (mode, is_date) {
+        (TimeMode::Iso8601, _) => {
+            // A fixed number of digits keeps the texts of one column in time order.
+            let digits = 9 - unit.ilog10().min(9) as usize;
+            let text = if is_date {
+                iso_date(nanoseconds)
+            } else {
+                iso_instant(nanoseconds, digits)
+            };
+            push_json(&text?, out);
+            return Some(());
+        }
+        (TimeMode::Milliseconds | TimeMode::LocalMilliseconds, true) => {
+            mode.start_of(nanoseconds.div_euclid(DAY))? / MILLISECOND
+        }
+        _ => nanoseconds.div_euclid(mode.unit(&Path::default(), is_date)),
+    };
+    push_json(&i64::try_from(stored).ok()?, out);
+    Some(())
 }
 
 fn days_of(date: NaiveDate) -> i128 {

@@ -10,8 +10,11 @@ pub(crate) mod index;
 mod pattern;
 pub(crate) mod predicate;
 pub(crate) mod property;
+mod resolver;
 pub(crate) mod route;
+mod size;
 pub(crate) mod sql;
+mod template;
 #[cfg(test)]
 mod tests;
 mod text_column;

@@ -1,16 +1,17 @@
 //! The one translator of filters: it gives the predicate, and says whether it is exact.
 
 use datafusion::arrow::array::{Array, AsArray};
-use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::arrow::datatypes::Schema;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::{InList, ScalarFunction};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Like, Operator};
 
-use super::identity;
 use super::pattern::Pattern;
-use super::predicate::{Anchor, Kind, Order, Piece, Predicate, Test, Translation};
-use super::property::{Property, Resolver, Shape, text_literal};
-use super::value::Value;
+use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
+use super::property::{Property, Shape, text_literal};
+use super::resolver::Resolver;
+use super::sql::can_spell;
+use super::{identity, template};
 use crate::json::Rules;
 use crate::json::decode::Source;
 use crate::json::path::Path;
@@ -311,7 +312,7 @@ impl<'a> Translator<'a> {
             .iter()
             .find(|f| f.name.eq_ignore_ascii_case(call.name()))
         {
-            return self.template(function, &call.args).filter(|_| wanted);
+            return template::translate(self.resolver, function, &call.args).filter(|_| wanted);
         }
         let anchor = match (call.name(), &call.args[..]) {
             ("starts_with", _) => Anchor::Start,
@@ -330,7 +331,7 @@ impl<'a> Translator<'a> {
                 let (property, _) = self
                     .resolver
                     .json_call(call, 0)
-                    .filter(|(p, _)| super::sql::can_spell(&p.path))?;
+                    .filter(|(p, _)| can_spell(&p.path))?;
                 let is_there =
                     Translation::exact(Test::Is(Kind::Defined).on_if(&property.path, wanted));
                 return Some(Translation::any(
@@ -400,28 +401,6 @@ impl<'a> Translator<'a> {
         };
         Some(self.with_exceptions(&list, test))
     }
-
-    fn template(self, function: &FunctionTranslation, arguments: &[Expr]) -> Option<Translation> {
-        let argument = |expr: &Expr| match expr.as_literal() {
-            Some(literal) => json_scalar(literal).map(Piece::Value),
-            None => self
-                .resolver
-                .property(expr)
-                .filter(|p| p.exceptions.is_none())
-                .map(|p| Piece::Property(p.path)),
-        };
-        let mut pieces = Vec::new();
-        for (sql, position) in &function.pieces {
-            pieces.push(Piece::Sql(sql.clone()));
-            if let Some(position) = position {
-                pieces.push(argument(arguments.get(*position)?)?);
-            }
-        }
-        Some(Translation {
-            predicate: Predicate::Template(pieces),
-            is_exact: function.is_exact,
-        })
-    }
 }
 
 /// The operands of a chain of one operator, found without recursion.
@@ -450,18 +429,4 @@ fn items_of(list: &Expr) -> Option<Vec<ScalarValue>> {
     (0..items.len())
         .map(|at| ScalarValue::try_from_array(&items, at).ok())
         .collect()
-}
-
-fn json_scalar(literal: &ScalarValue) -> Option<Value> {
-    let widest = match literal.data_type() {
-        data_type if data_type.is_integer() => DataType::Int64,
-        data_type if data_type.is_numeric() => DataType::Float64,
-        data_type => data_type,
-    };
-    match literal.cast_to(&widest).ok()? {
-        ScalarValue::Boolean(flag) => flag.map(Value::Boolean),
-        ScalarValue::Int64(number) => number.map(Value::Integer),
-        ScalarValue::Float64(number) => number.filter(|n| n.is_finite()).map(Value::float),
-        other => Some(Value::Text(other.try_as_str()??.to_owned())),
-    }
 }

@@ -1,0 +1,312 @@
+//! x
+
+use datafusion::arrow::datatypes::{DataType, Schema, TimeUnit};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::{Cast, Expr, TryCast};
+
+use super::predicate::{Kind, Predicate, Test};
+use super::property::{Property, Shape, keeps_values, text_literal};
+use super::sql::can_spell;
+use crate::json::decode::Source;
+use crate::json::path::Path;
+use crate::json::time::{DAY, MICROSECOND, MILLISECOND, SECOND, TimeMode, nanoseconds_in};
+use crate::json::{MAX_NESTING, is_text, map_item};
+
+/// Finds the properties behind expressions over one table.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Resolver<'a> {
+    pub(crate) schema: &'a Schema,
+    pub(crate) mode: TimeMode,
+    pub(crate) takes_text_for_strings: bool,
+    /// Tests of an integer column judge a fraction by its value, and do not take it for NULL.
+    pub(crate) takes_integers_for_numbers: bool,
+}
+
+impl Resolver<'_> {
+    pub(crate) fn property(self, expr: &Expr) -> Option<Property> {
+        let (mut property, _) = self.typed(expr, 0)?;
+        if self.takes_text_for_strings && matches!(property.shape, Shape::Text { .. }) {
+            property.shape = Shape::String;
+        }
+        if self.takes_integers_for_numbers
+            && !property.is_guaranteed
+            && matches!(property.shape, Shape::Integer { unit: None, .. })
+        {
+            property.shape = Shape::Float;
+        }
+        can_spell(&property.path).then_some(property)
+    }
+
+    /// The properties that an expression reads as text.
+    pub(crate) fn text_paths(self, expr: &Expr) -> Vec<Path> {
+        let (mut paths, mut pending) = (Vec::new(), vec![expr]);
+        while let Some(part) = pending.pop() {
+            let text = self
+                .property(part)
+                .filter(|found| matches!(found.shape, Shape::Text { .. }));
+            paths.extend(
+                text.map(|found| found.path)
+                    .filter(|path| !paths.contains(path)),
+            );
+            // The visitor cannot fail.
+            let _ = part.apply_children(|child| {
+                pending.push(child);
+                Ok(TreeNodeRecursion::Continue)
+            });
+        }
+        paths
+    }
+
+    /// A list column, with the type of its items.
+    pub(crate) fn list(self, expr: &Expr) -> Option<(Property, DataType)> {
+        match self.typed(expr, 0)? {
+            (list, DataType::List(item) | DataType::LargeList(item)) if can_spell(&list.path) => {
+                Some((list, item.data_type().clone()))
+            }
+            _ => None,
+        }
+    }
+
+    /// What a bare column holds, seen through casts between text types.
+    pub(crate) fn source(self, mut expr: &Expr) -> Option<Source> {
+        loop {
+            expr = match expr {
+                Expr::Column(column) => {
+                    return Some(Source::of(self.schema.field_with_name(&column.name).ok()?));
+                }
+                Expr::Alias(alias) => &alias.expr,
+                Expr::Cast(cast) if is_text(cast.field.data_type()) => &cast.expr,
+                _ => return None,
+            };
+        }
+    }
+
+    fn typed(self, expr: &Expr, depth: usize) -> Option<(Property, DataType)> {
+        if depth > MAX_NESTING {
+            return None;
+        }
+        match expr {
+            Expr::Column(column) => {
+                let field = self.schema.field_with_name(&column.name).ok()?;
+                let Source::Property(path) = Source::of(field) else {
+                    return None;
+                };
+                Some((
+                    Property::new(path, field.data_type(), self.mode),
+                    field.data_type().clone(),
+                ))
+            }
+            Expr::Alias(alias) => self.typed(&alias.expr, depth + 1),
+            Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) => {
+                let (property, from) = self.typed(expr, depth + 1)?;
+                Some((
+                    cast(property, &from, field.data_type())?,
+                    field.data_type().clone(),
+                ))
+            }
+            Expr::ScalarFunction(call) => self.call(call, depth + 1),
+            _ => None,
+        }
+    }
+
+    fn call(self, call: &ScalarFunction, depth: usize) -> Option<(Property, DataType)> {
+        let (first, rest) = call.args.split_first()?;
+        let epoch_unit = match call.name() {
+            "get_field" => {
+                let (parent, parent_type) = self.typed(first, depth)?;
+                let (mut path, mut data_type) = (parent.path, parent_type);
+                for name in rest {
+                    let name = text_literal(name)?;
+                    let field = match &data_type {
+                        DataType::Struct(fields) => fields.find(name)?.1,
+                        DataType::Map(entry, _) => map_item(entry)?,
+                        _ => return None,
+                    };
+                    (path, data_type) = (path.child(name), field.data_type().clone());
+                }
+                return Some((Property::new(path, &data_type, self.mode), data_type));
+            }
+            name if name.starts_with("json_") => return self.json_call(call, depth),
+            "to_date" if rest.is_empty() => {
+                let (property, from) =
+                    self.typed(first, depth).filter(|(_, from)| is_text(from))?;
+                return Some((cast(property, &from, &DataType::Date32)?, DataType::Date32));
+            }
+            "to_timestamp" | "to_timestamp_seconds" | "from_unixtime" => SECOND,
+            "to_timestamp_millis" => MILLISECOND,
+            "to_timestamp_micros" => MICROSECOND,
+            "to_timestamp_nanos" => 1,
+            _ => return None,
+        };
+        let (mut property, _) = self.typed(first, depth).filter(|_| rest.is_empty())?;
+        property.shape = match property.shape {
+            // This one reads a number as the time of day in the session's zone.
+            Shape::Integer { unit: None, .. }
+                if call.name() == "to_timestamp" && has_zone(call) =>
+            {
+                Shape::Instant {
+                    unit: Some(SECOND),
+                    slack: DAY,
+                }
+            }
+            Shape::Integer {
+                min,
+                max,
+                unit: None,
+            } => Shape::Integer {
+                min,
+                max,
+                unit: Some(epoch_unit),
+            },
+            Shape::Text { .. } | Shape::String => Shape::Instant {
+                unit: None,
+                slack: SECOND,
+            },
+            _ => return None,
+        };
+        property.is_guaranteed &= matches!(property.shape, Shape::Integer { .. });
+        let unit = match epoch_unit {
+            _ if call.name() == "to_timestamp" => TimeUnit::Nanosecond,
+            SECOND => TimeUnit::Second,
+            MILLISECOND => TimeUnit::Millisecond,
+            MICROSECOND => TimeUnit::Microsecond,
+            _ => TimeUnit::Nanosecond,
+        };
+        Some((property, DataType::Timestamp(unit, None)))
+    }
+
+    /// The functions of `datafusion-functions-json`, on `_rawBody` or on a text column.
+    pub(crate) fn json_call(
+        self,
+        call: &ScalarFunction,
+        depth: usize,
+    ) -> Option<(Property, DataType)> {
+        let (json, names) = call
+            .args
+            .split_first()
+            .filter(|(_, names)| !names.is_empty())?;
+        let (mut path, mut exceptions) = match self.source(json) {
+            Some(Source::RawBody) => (Path::default(), Vec::new()),
+            _ => {
+                let (column, _) = self.typed(json, depth)?;
+                matches!(column.shape, Shape::Text { .. }).then_some(())?;
+                // A string that holds JSON text is parsed too.
+                let is_string = Test::Is(Kind::String).on(&column.path);
+                (
+                    column.path,
+                    column.exceptions.into_iter().chain([is_string]).collect(),
+                )
+            }
+        };
+        for name in names {
+            path = path.child(text_literal(name).filter(|name| !name.starts_with(['$', '{']))?);
+        }
+        let (shape, data_type) = match call.name() {
+            "json_get_str" => (Shape::String, DataType::Utf8),
+            "json_as_text" => (
+                Shape::Text {
+                    is_canonical: false,
+                },
+                DataType::Utf8,
+            ),
+            "json_contains" => (Shape::Opaque, DataType::Null),
+            "json_get_bool" => (Shape::Boolean, DataType::Boolean),
+            "json_get_int" => (
+                Shape::Rounded {
+                    absolute: 1.0,
+                    relative: 1e-14,
+                },
+                DataType::Int64,
+            ),
+            "json_get_float" => (Shape::Float, DataType::Float64),
+            _ => return None,
+        };
+        if !matches!(data_type, DataType::Utf8 | DataType::Null) {
+            // These three also parse strings.
+            exceptions.push(Test::Is(Kind::String).on(&path));
+        }
+        let exceptions = (!exceptions.is_empty()).then(|| Predicate::any(exceptions));
+        // `json_contains` is a condition: it has no value to test.
+        let is_value = data_type != DataType::Null || depth == 0;
+        is_value.then_some((
+            Property {
+                path,
+                shape,
+                is_guaranteed: false,
+                exceptions,
+            },
+            data_type,
+        ))
+    }
+}
+
+/// Whether a function of a number was set up with a time zone other than UTC.
+fn has_zone(call: &ScalarFunction) -> bool {
+    match call.func.return_type(&[DataType::Int64]) {
+        Ok(DataType::Timestamp(_, zone)) => !is_utc(zone.as_deref()),
+        _ => true,
+    }
+}
+
+fn is_utc(zone: Option<&str>) -> bool {
+    zone.is_none_or(|zone| ["UTC", "+00:00"].contains(&zone))
+}
+
+/// The property as seen through a cast, if tests can see through it.
+fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Property> {
+    let is_instant = |t: &DataType| {
+        matches!(
+            t,
+            DataType::Timestamp(..) | DataType::Date32 | DataType::Date64
+        )
+    };
+    let is_kept = match (property.shape, from, to) {
+        _ if keeps_values(from, to) => true,
+        (Shape::Integer { unit: None, .. }, _, DataType::Float64) => true,
+        (Shape::Rounded { .. }, _, DataType::Float64) => true,
+        (
+            Shape::Integer { unit: Some(_), .. },
+            DataType::Timestamp(a, zone),
+            DataType::Timestamp(b, to_zone),
+        ) => a <= b && (zone.is_some() || is_utc(to_zone.as_deref())),
+        _ => false,
+    };
+    if is_kept {
+        return Some(property);
+    }
+    // A cast among dates and timestamps can drop the time of day, and shift the zone.
+    property.shape = match (property.shape, to) {
+        (Shape::Instant { unit, slack }, _) if is_instant(to) => Shape::Instant {
+            unit,
+            slack: slack + 2 * DAY,
+        },
+        (Shape::DateText { slack }, _) if is_instant(to) => Shape::DateText {
+            slack: slack + 2 * DAY,
+        },
+        (
+            Shape::Integer {
+                unit: unit @ Some(_),
+                ..
+            },
+            _,
+        ) if is_instant(to) => Shape::Instant {
+            unit,
+            slack: 2 * DAY,
+        },
+        (Shape::Integer { unit: None, .. }, DataType::Timestamp(unit, _)) => Shape::Instant {
+            unit: Some(nanoseconds_in(*unit)),
+            slack: DAY,
+        },
+        (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => Shape::Instant {
+            unit: None,
+            slack: SECOND,
+        },
+        (Shape::Text { .. } | Shape::String, DataType::Date32) => {
+            Shape::DateText { slack: 2 * DAY }
+        }
+        _ => return None,
+    };
+    property.is_guaranteed = false;
+    Some(property)
+}

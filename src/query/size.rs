@@ -1,0 +1,79 @@
+//! x
+
+use super::predicate::{Piece, Predicate, Test};
+use super::value::Value;
+
+impl Predicate {
+    /// What this adds to a query however it is cut: a list among the conjuncts goes out in pieces.
+    pub(super) fn fixed_weight(&self) -> Weight {
+        let weigh = |part: &Self| match part {
+            Self::OneOf(list) => {
+                let row_sizes = list
+                    .rows()
+                    .iter()
+                    .map(|row| row.iter().map(Value::size).sum());
+                Weight {
+                    terms: 1,
+                    bytes: row_sizes.max().unwrap_or(0),
+                }
+            }
+            other => other.weight(),
+        };
+        self.conjuncts()
+            .iter()
+            .map(weigh)
+            .fold(Weight::default(), Weight::plus)
+    }
+
+    fn weight(&self) -> Weight {
+        let one = |bytes: usize| Weight { terms: 1, bytes };
+        match self {
+            Self::Constant(_) => Weight::default(),
+            Self::And(parts) | Self::Or(parts) => parts
+                .iter()
+                .map(Self::weight)
+                .fold(Weight::default(), Weight::plus),
+            Self::OneOf(list) if list.paths().len() == 1 => one(list.size()),
+            Self::OneOf(list) => Weight {
+                terms: list.rows().len(),
+                bytes: list.size(),
+            },
+            Self::Test { path, test, .. } => one(path.0.iter().map(String::len).sum::<usize>()
+                + match test {
+                    Test::Is(_) | Test::IsWhole => 0,
+                    Test::In(values) => values.iter().map(Value::size).sum(),
+                    Test::Compare(_, value) | Test::ArrayContains(value) => value.size(),
+                    Test::Matches(_, text) => 6 * text.len(),
+                }),
+            Self::Template(pieces) => one(pieces
+                .iter()
+                .map(|piece| match piece {
+                    Piece::Sql(text) => text.len(),
+                    Piece::Property(path) => path.to_string().len(),
+                    Piece::Value(value) => value.size(),
+                })
+                .sum()),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Weight {
+    terms: usize,
+    bytes: usize,
+}
+
+impl Weight {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            terms: self.terms + other.terms,
+            bytes: self.bytes + other.bytes,
+        }
+    }
+
+    /// With the pieces of lists and the projection, this stays under the service's 512 KB. The
+    /// SDK plans a query by recursing over its terms, so their number is bounded too.
+    pub(super) fn is_sendable(self) -> bool {
+        self.terms <= 256 && self.bytes <= 128 * 1024
+    }
+}
