@@ -6,7 +6,7 @@ use jiter::{Jiter, JiterError, JiterResult, Peek};
 use super::cursor::{ARRAY, Cursor, OBJECT};
 use super::path::Path;
 use super::raw;
-use super::text::without_lone_surrogates;
+use super::text::{push_json, push_number, without_lone_surrogates};
 use crate::error::{Error, Result};
 
 #[derive(Debug, Clone)]
@@ -74,9 +74,10 @@ impl Documents {
             member = json.next_entry(OBJECT)?;
         }
         json.finish()?;
-        match has_documents {
-            true => Ok(()),
-            false => Err(no_documents().into()),
+        if has_documents {
+            Ok(())
+        } else {
+            Err(no_documents().into())
         }
     }
 
@@ -197,10 +198,10 @@ pub(crate) fn push_key(document: &[u8], key_paths: &[Path], out: &mut Vec<u8>) {
         }
         match find(document, &path.0) {
             None | Some([b'{' | b'[', ..]) => out.extend_from_slice(b"{}"),
-            Some(number @ [b'-' | b'0'..=b'9', ..]) => super::text::push_number(number, out),
+            Some(number @ [b'-' | b'0'..=b'9', ..]) => push_number(number, out),
             // Writers differ in what they escape, and equal keys must give equal text.
             Some(text) if text.contains(&b'\\') => match parse::<String>(text) {
-                Ok(text) => super::text::push_json(&text, out),
+                Ok(text) => push_json(&text, out),
                 Err(_) => out.extend_from_slice(text),
             },
             Some(value) => out.extend_from_slice(value),

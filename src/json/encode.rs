@@ -340,10 +340,8 @@ impl Encoder {
             Values::Decimal(digits) if !is_kept(digits.value(row)) => {
                 return unwritable(&digits.value(row), too_wide);
             }
-            Values::Decimal(digits) => match significant(digits.value(row)).is_empty() {
-                true => out.push(b'0'),
-                false => out.extend_from_slice(digits.value(row).as_bytes()),
-            },
+            Values::Decimal(digits) if significant(digits.value(row)).is_empty() => out.push(b'0'),
+            Values::Decimal(digits) => out.extend_from_slice(digits.value(row).as_bytes()),
             Values::Text(texts) => push_json(texts.value(row), out),
             Values::Json(texts) => out.extend_from_slice(checked(texts.value(row))?),
             Values::Binary(bytes) => push_json(&STANDARD.encode(bytes.value(row)), out),

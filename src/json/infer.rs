@@ -47,7 +47,8 @@ impl Inference {
 
     pub(crate) fn add(&mut self, documents: &Documents) -> Result<()> {
         let mut name = Vec::new();
-        documents.mended().as_ref().unwrap_or(documents).for_each(|json, peek| {
+        let repaired = documents.mended();
+        repaired.as_ref().unwrap_or(documents).for_each(|json, peek| {
             if peek != Peek::Object {
                 return Err(Error::Data(
                     "the sample holds a value that is not an object: select properties, not a VALUE"
@@ -56,13 +57,13 @@ impl Inference {
             }
             self.documents += 1;
             add_members(&mut self.columns, json, &mut name, 1)?;
-            match self.columns.len() > MAX_COLUMNS {
-                true => Err(Error::Data(format!(
+            if self.columns.len() > MAX_COLUMNS {
+                return Err(Error::Data(format!(
                     "the sample has over {MAX_COLUMNS} distinct properties: declare the columns, \
                      or set read.inferSchema.enabled to false"
-                ))),
-                false => Ok(()),
+                )));
             }
+            Ok(())
         })
     }
 

@@ -156,7 +156,9 @@ fn leading_date(text: &str) -> Option<NaiveDate> {
         4 | 7 => byte == b'-',
         _ => byte.is_ascii_digit(),
     };
-    date.bytes().enumerate().all(is_in_place).then_some(())?;
+    if !date.bytes().enumerate().all(is_in_place) {
+        return None;
+    }
     NaiveDate::from_ymd_opt(
         date[..4].parse().ok()?,
         date[5..7].parse().ok()?,

@@ -44,7 +44,9 @@ impl View {
             Self::Leaf => {}
             Self::List(view) => {
                 path.push_str("[]");
-                raw::items(json).for_each(|item| view.left_out(item, path, found));
+                for item in raw::items(json) {
+                    view.left_out(item, path, found);
+                }
             }
             Self::Struct(fields) => {
                 for member in raw::members(json).filter(|member| member.value != b"null") {

@@ -14,6 +14,7 @@ use crate::json::path::Path;
 
 /// The service's limit for a GROUP BY.
 const MAX_GROUPED_AGGREGATES: usize = 21;
+const MAX_SELECT_ITEMS: usize = 256;
 
 /// One column of DataFusion's partial state. The numbers are positions among the scan's columns.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -83,26 +84,26 @@ impl PartialQuery {
         for measure in measures {
             query.add(*measure)?;
         }
-        let has_room =
-            |query: &Self| query.keys.is_empty() || query.aggregates < MAX_GROUPED_AGGREGATES;
-        for with_ids in [false, true] {
-            for at in 0..query.columns.len() {
-                let misfit = query.columns[at].misfit();
-                if misfit == Predicate::FALSE || !query.columns[at].is_null().is_exact {
-                    continue;
-                }
-                match with_ids {
-                    false => query.asked[at].misfits = Some(query.aggregate("COUNT", &misfit, "1")),
-                    true if has_room(&query) => {
-                        query.asked[at].misfit_id = Some(query.aggregate("MIN", &misfit, "c.id"))
-                    }
-                    true => {}
-                }
-            }
-        }
+        query.add_misfit_checks();
         let is_spelled = query.columns.iter().all(|column| can_spell(&column.path));
         let is_allowed = query.keys.is_empty() || query.aggregates <= MAX_GROUPED_AGGREGATES;
-        (is_spelled && is_allowed && query.items.len() <= 256).then_some(query)
+        (is_spelled && is_allowed && query.items.len() <= MAX_SELECT_ITEMS).then_some(query)
+    }
+
+    fn add_misfit_checks(&mut self) {
+        let checks: Vec<(usize, Predicate)> = (self.columns.iter().enumerate())
+            .filter(|(_, column)| column.is_null().is_exact)
+            .map(|(at, column)| (at, column.misfit()))
+            .filter(|(_, misfit)| *misfit != Predicate::FALSE)
+            .collect();
+        for (at, misfit) in &checks {
+            self.asked[*at].misfits = Some(self.aggregate("COUNT", misfit, "1"));
+        }
+        for (at, misfit) in &checks {
+            if self.keys.is_empty() || self.aggregates < MAX_GROUPED_AGGREGATES {
+                self.asked[*at].misfit_id = Some(self.aggregate("MIN", misfit, "c.id"));
+            }
+        }
     }
 
     fn add(&mut self, measure: Measure) -> Option<()> {
@@ -122,8 +123,9 @@ impl PartialQuery {
         let subject = property(&column.path);
         if measure == Measure::Key(at) {
             // Grouping by `id` would return every document anyway.
-            (!matches!(column.shape, Shape::Container(_) | Shape::Opaque) && !column.path.is("id"))
-                .then_some(())?;
+            if matches!(column.shape, Shape::Container(_) | Shape::Opaque) || column.path.is("id") {
+                return None;
+            }
             let item = self.item(subject);
             self.keys.push((at, item));
             return Some(());
@@ -133,7 +135,9 @@ impl PartialQuery {
         let is_number = matches!(column.shape, Shape::Integer { .. } | Shape::Float);
         match measure {
             Measure::Sum { is_exact, .. } => {
-                is_number.then_some(())?;
+                if !is_number {
+                    return None;
+                }
                 self.asked[at].sum = Some(self.aggregate("SUM", &fits, &subject));
                 if is_exact {
                     // Adding a half makes it a double: the least integer has no integer magnitude.
@@ -142,8 +146,9 @@ impl PartialQuery {
                 }
             }
             Measure::Min(_) | Measure::Max(_) => {
-                (is_number || matches!(column.shape, Shape::Text { .. } | Shape::String))
-                    .then_some(())?;
+                if !is_number && !matches!(column.shape, Shape::Text { .. } | Shape::String) {
+                    return None;
+                }
                 if let Shape::Text { .. } = column.shape {
                     let others =
                         Predicate::all([fits, Test::Is(Kind::String).not_on(&column.path)]);
@@ -198,9 +203,10 @@ impl PartialQuery {
             .iter()
             .enumerate()
             .map(|(at, item)| format!("{item} AS a{at}"));
-        let list = match self.is_bare() {
-            true => format!("VALUE {}", self.items.concat()),
-            false => aliased.collect::<Vec<_>>().join(", "),
+        let list = if self.is_bare() {
+            format!("VALUE {}", self.items.concat())
+        } else {
+            aliased.collect::<Vec<_>>().join(", ")
         };
         let query = self.start.clone().selecting(&list, filter);
         let mut keys: Vec<&str> = self
@@ -244,7 +250,9 @@ impl PartialQuery {
     /// A value for each measure, from one row of a reply. None if it cannot be trusted to equal
     /// what DataFusion would compute.
     pub(crate) fn state(&self, row: &Json) -> Option<Vec<Json>> {
-        (row.is_object() != self.is_bare()).then_some(())?;
+        if row.is_object() == self.is_bare() {
+            return None;
+        }
         self.measures
             .iter()
             .map(|measure| self.value(row, *measure))

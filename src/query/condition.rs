@@ -246,9 +246,10 @@ impl Property {
         relative: f64,
     ) -> Option<Translation> {
         let margin = absolute + relative * bound.abs();
-        let (order, bound) = match order.is_lower_bound() {
-            true => (Order::AtLeast, bound - margin),
-            false => (Order::AtMost, bound + margin),
+        let (order, bound) = if order.is_lower_bound() {
+            (Order::AtLeast, bound - margin)
+        } else {
+            (Order::AtMost, bound + margin)
         };
         let test = Test::Compare(order, Value::float(Some(bound).filter(|b| b.is_finite())?));
         Some(Translation::superset(test.on(&self.path)))
@@ -262,15 +263,16 @@ impl Property {
         unit: Option<i128>,
         slack: i128,
     ) -> Option<Translation> {
-        let (at, as_text) = match order.is_lower_bound() {
-            true => (
+        let (at, as_text) = if order.is_lower_bound() {
+            (
                 at - slack,
                 Test::Compare(Order::AtLeast, Value::Text(iso_date(at - slack - DAY)?)),
-            ),
-            false => (
+            )
+        } else {
+            (
                 at + slack,
                 Test::Compare(Order::Less, Value::Text(iso_date(at + slack + 2 * DAY)?)),
-            ),
+            )
         };
         let mut alternatives = vec![Translation::superset(as_text.on(&self.path))];
         if let Some(unit) = unit {

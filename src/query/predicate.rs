@@ -105,10 +105,8 @@ impl Test {
 
     pub(crate) fn on_if(self, path: &Path, holds: bool) -> Predicate {
         match self {
-            Self::In(values) if holds || values.is_empty() => match values.is_empty() {
-                true => Predicate::Constant(!holds),
-                false => Predicate::OneOf(Choices::of(path, values)),
-            },
+            Self::In(values) if values.is_empty() => Predicate::Constant(!holds),
+            Self::In(values) if holds => Predicate::OneOf(Choices::of(path, values)),
             test => Predicate::Test {
                 path: path.clone(),
                 test,
@@ -164,6 +162,7 @@ impl Predicate {
 
     /// Alternatives that only compare the same properties with values become one list.
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
+        const MAX_LOOKBACK: usize = 16;
         let mut lists: IndexMap<Vec<Path>, Vec<Row>> = IndexMap::new();
         let mut others = Vec::new();
         let flatten = |part: Self| {
@@ -173,16 +172,25 @@ impl Predicate {
                 vec![part]
             }
         };
+        let mut add_list = |list: Choices| {
+            lists
+                .entry(list.paths().to_vec())
+                .or_default()
+                .extend(list.into_rows());
+        };
         for part in parts.into_iter().flat_map(flatten) {
-            match part.into_choices() {
-                Ok(list) => lists
-                    .entry(list.paths().to_vec())
-                    .or_default()
-                    .extend(list.into_rows()),
-                Err(Self::Constant(true)) => return Self::TRUE,
-                Err(Self::Constant(false)) => {}
-                Err(other) if others.iter().rev().take(16).any(|seen| *seen == other) => {}
-                Err(other) => others.push(other),
+            match part {
+                Self::Constant(true) => return Self::TRUE,
+                Self::Constant(false) => {}
+                Self::OneOf(list) => add_list(list),
+                Self::And(ref parts) if let Some(list) = Self::join_lists(parts) => add_list(list),
+                other
+                    if others
+                        .iter()
+                        .rev()
+                        .take(MAX_LOOKBACK)
+                        .any(|seen| *seen == other) => {}
+                other => others.push(other),
             }
         }
         let lists = lists.into_iter().filter(|(_, rows)| !rows.is_empty());
@@ -198,23 +206,15 @@ impl Predicate {
         }
     }
 
-    fn into_choices(self) -> Result<Choices, Self> {
-        let join = |parts: &[Self]| {
-            let (first, rest) = parts.split_first()?;
-            let all = (rest.iter()).try_fold(first.as_choices()?.clone(), |all, part| {
-                all.joined(part.as_choices()?)
-            })?;
-            let mut paths = all.paths().to_vec();
-            paths.sort();
-            all.projected(&paths)
-        };
-        match self {
-            Self::OneOf(choices) => Ok(choices),
-            Self::And(ref parts) if parts.iter().all(|part| part.as_choices().is_some()) => {
-                join(parts).ok_or(self)
-            }
-            other => Err(other),
-        }
+    fn join_lists(parts: &[Self]) -> Option<Choices> {
+        let lists: Vec<&Choices> = parts.iter().map(Self::as_choices).collect::<Option<_>>()?;
+        let (first, rest) = lists.split_first()?;
+        let all = rest
+            .iter()
+            .try_fold((*first).clone(), |all, list| all.joined(list))?;
+        let mut paths = all.paths().to_vec();
+        paths.sort();
+        all.projected(&paths)
     }
 
     pub(crate) fn as_choices(&self) -> Option<&Choices> {

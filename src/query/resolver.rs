@@ -190,7 +190,9 @@ impl Resolver<'_> {
             Some(Source::RawBody) => (Path::default(), Vec::new()),
             _ => {
                 let (column, _) = self.typed(json, depth)?;
-                matches!(column.shape, Shape::Text { .. }).then_some(())?;
+                if !matches!(column.shape, Shape::Text { .. }) {
+                    return None;
+                }
                 // A string that holds JSON text is parsed too.
                 let is_string = Test::Is(Kind::String).on(&column.path);
                 (

@@ -70,15 +70,18 @@ pub(super) fn is_none_of(path: &Path, values: &[Value]) -> Predicate {
 }
 
 pub(super) fn compare(path: &Path, order: Order, text: &str) -> Translation {
-    let strings = match has_one_order(text) {
-        true => Translation::exact(Test::Compare(order, Value::Text(text.to_owned())).on(path)),
-        false => Translation::superset(Test::Is(Kind::String).on(path)),
+    let strings = if has_one_order(text) {
+        Translation::exact(Test::Compare(order, Value::Text(text.to_owned())).on(path))
+    } else {
+        Translation::superset(Test::Is(Kind::String).on(path))
     };
     let verdicts = TEXT_RANGES.map(|(kind, below, above)| {
-        let verdict = match () {
-            () if text <= below => Some(order.is_lower_bound()),
-            () if text >= above => Some(!order.is_lower_bound()),
-            () => None,
+        let verdict = if text <= below {
+            Some(order.is_lower_bound())
+        } else if text >= above {
+            Some(!order.is_lower_bound())
+        } else {
+            None
         };
         (kind, verdict)
     });

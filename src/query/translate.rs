@@ -260,11 +260,12 @@ impl<'a> Translator<'a> {
             Operator::GtEq => Order::AtLeast,
             _ => return None,
         };
-        match literal.is_null() {
-            true => Some(Translation::exact(Predicate::FALSE)),
-            false => self.test(expr, |p| {
+        if literal.is_null() {
+            Some(Translation::exact(Predicate::FALSE))
+        } else {
+            self.test(expr, |p| {
                 p.compare(if wanted { order } else { order.opposite() }, literal)
-            }),
+            })
         }
     }
 
@@ -425,7 +426,9 @@ fn items_of(list: &Expr) -> Option<Vec<ScalarValue>> {
         .to_array()
         .ok()?;
     let items = array.as_list_opt::<i32>()?.value(0);
-    (!items.is_empty() && items.logical_null_count() == 0).then_some(())?;
+    if items.is_empty() || items.logical_null_count() > 0 {
+        return None;
+    }
     (0..items.len())
         .map(|at| ScalarValue::try_from_array(&items, at).ok())
         .collect()

@@ -22,9 +22,10 @@ fn decode(fields: &[Field], documents: &Documents) -> Result<(RecordBatch, Findi
 fn read(data_type: &DataType, value: &str) -> String {
     let field = Field::new("v", data_type.clone(), true);
     let (batch, findings) = decode(&[field], &page(&format!(r#"{{"v":{value}}}"#))).unwrap();
-    match findings.misfits.is_empty() {
-        true => array_value_to_string(batch.column(0), 0).unwrap(),
-        false => "misfit".to_owned(),
+    if findings.misfits.is_empty() {
+        array_value_to_string(batch.column(0), 0).unwrap()
+    } else {
+        "misfit".to_owned()
     }
 }
 

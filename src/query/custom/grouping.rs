@@ -9,7 +9,7 @@ use super::clauses::{
     Clauses, Item, MERGEABLE, VALUE_COLUMN, first_aggregate, split_list, unmergeable,
 };
 use crate::error::Result;
-use crate::json::text::{exact_integer, push_number};
+use crate::json::text::{exact_integer, push_json, push_number};
 use crate::query::tokens::spell;
 
 #[derive(Debug, Clone)]
@@ -71,18 +71,13 @@ impl Grouping {
         if !keys.is_empty() {
             partial_query = format!("{partial_query} GROUP BY {}", keys.join(", "));
         }
-        let (is_value, skip, take) = (
-            clauses.is_value,
-            clauses.skip,
-            clauses.take.unwrap_or(usize::MAX),
-        );
         Ok(Self {
             partial_query,
             keys: keys.len(),
             columns,
-            is_value,
-            skip,
-            take,
+            is_value: clauses.is_value,
+            skip: clauses.skip,
+            take: clauses.take.unwrap_or(usize::MAX),
         })
     }
 }
@@ -120,10 +115,9 @@ impl<'a> Groups<'a> {
         let mut identity = Vec::new();
         for at in 0..self.grouping.keys {
             // Missing and null are separate groups.
-            partial
-                .get(format!("k{at}"))
-                .into_iter()
-                .for_each(|key| push_identity(key, &mut identity));
+            if let Some(key) = partial.get(format!("k{at}")) {
+                push_identity(key, &mut identity);
+            }
             identity.push(b',');
         }
         let columns = &self.grouping.columns;
@@ -226,7 +220,9 @@ fn push_identity(value: &Value, out: &mut Vec<u8>) {
         Value::Number(number) => push_number(number.to_string().as_bytes(), out),
         Value::Array(items) => {
             out.push(b'[');
-            items.iter().for_each(|item| push_identity(item, out));
+            for item in items {
+                push_identity(item, out);
+            }
             out.push(b']');
         }
         Value::Object(members) => {
@@ -234,7 +230,7 @@ fn push_identity(value: &Value, out: &mut Vec<u8>) {
             members.sort_by_key(|(name, _)| *name);
             out.push(b'{');
             for (name, member) in members {
-                crate::json::text::push_json(name, out);
+                push_json(name, out);
                 push_identity(member, out);
             }
             out.push(b'}');

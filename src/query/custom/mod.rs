@@ -64,18 +64,22 @@ impl CustomQuery {
             items(clauses.list)
         };
         let is_merged = clauses.is_distinct || clauses.is_ordered || clauses.take.is_some();
-        let shape = match first_aggregate(clauses.list).is_some() || !clauses.group_by.is_empty() {
-            true => Shape::Grouped(Grouping::new(&clauses, &items)?),
-            false if is_merged => Shape::MergedBySdk {
+        let is_grouped = first_aggregate(clauses.list).is_some() || !clauses.group_by.is_empty();
+        let shape = if is_grouped {
+            Shape::Grouped(Grouping::new(&clauses, &items)?)
+        } else if is_merged {
+            Shape::MergedBySdk {
                 needed: clauses
                     .skip
                     .saturating_add(clauses.take.unwrap_or(usize::MAX)),
-            },
-            false => Shape::PerRange,
+            }
+        } else {
+            Shape::PerRange
         };
-        let names = match clauses.is_value {
-            true => vec![VALUE_COLUMN.to_owned()],
-            false => items.into_iter().map(|item| item.name).collect(),
+        let names = if clauses.is_value {
+            vec![VALUE_COLUMN.to_owned()]
+        } else {
+            items.into_iter().map(|item| item.name).collect()
         };
         let text = match shape {
             // The SDK merges DISTINCT only under a limit. The new line ends any comment.

@@ -60,9 +60,10 @@ impl Object {
         let mut next = json.first_entry(OBJECT)?;
         while next.is_some() {
             let previous = &self.members[member];
-            member = match previous.next != START && json.take(&previous.next_label) {
-                true => previous.next,
-                false => self.learn(json, member)?,
+            member = if previous.next != START && json.take(&previous.next_label) {
+                previous.next
+            } else {
+                self.learn(json, member)?
             };
             let peek = json.peek()?;
             match self.members[member]
@@ -83,9 +84,10 @@ impl Object {
             }
             next = json.next_entry(OBJECT)?;
         }
-        match filled == self.columns.len() {
-            true => self.rows += 1,
-            false => self.push_null(),
+        if filled == self.columns.len() {
+            self.rows += 1;
+        } else {
+            self.push_null();
         }
         Ok(())
     }
@@ -341,7 +343,9 @@ impl Column {
                 items,
                 length,
             } => {
-                (0..length.unwrap_or(0)).for_each(|_| items.push_null());
+                for _ in 0..length.unwrap_or(0) {
+                    items.push_null();
+                }
                 offsets.push(offset(items.len()));
             }
             Values::Map { offsets, items, .. } => offsets.push(offset(items.len())),
