@@ -15,7 +15,7 @@ use super::encoding::{Encoding, Inclusion};
 use super::limits::MAX_NESTING;
 use super::path::Path;
 use super::text::{push_json, significant, survives_as_double};
-use super::time::{DAY, TimeMode, nanoseconds_in, write_time};
+use super::time::{DAY, TimeKind, TimeMode, nanoseconds_in, write_time};
 use crate::error::{Error, Result, invalid};
 
 /// Stands before the reason in a column of JSON text, where a value could not be made. The failure
@@ -48,7 +48,7 @@ enum Values {
     Time {
         values: Int64Array,
         unit: i128,
-        is_date: bool,
+        kind: TimeKind,
         mode: TimeMode,
     },
     Object(Members),
@@ -129,11 +129,11 @@ impl Encoder {
                     .clone(),
             )
         };
-        let time = |unit: i128, is_date: bool| {
+        let time = |unit: i128, kind: TimeKind| {
             Ok::<_, Error>(Values::Time {
                 values: raw_integers(array)?,
                 unit,
-                is_date,
+                kind,
                 mode: encoding.time,
             })
         };
@@ -172,9 +172,9 @@ impl Encoder {
             {
                 Values::Text(text(array)?)
             }
-            DataType::Timestamp(unit, _) => time(nanoseconds_in(*unit), false)?,
-            DataType::Date32 => time(DAY, true)?,
-            DataType::Date64 => time(nanoseconds_in(TimeUnit::Millisecond), true)?,
+            DataType::Timestamp(unit, _) => time(nanoseconds_in(*unit), TimeKind::Timestamp)?,
+            DataType::Date32 => time(DAY, TimeKind::Date)?,
+            DataType::Date64 => time(nanoseconds_in(TimeUnit::Millisecond), TimeKind::Date)?,
             DataType::Struct(fields) => {
                 let columns = fields
                     .iter()
@@ -348,14 +348,14 @@ impl Encoder {
             Values::Time {
                 values,
                 unit,
-                is_date,
+                kind,
                 mode,
             } => {
-                self.encoding.note_time_as_number(&self.path, *is_date);
+                self.encoding.note_time_as_number(&self.path, *kind);
                 if write_time(
                     i128::from(values.value(row)) * unit,
                     *unit,
-                    *is_date,
+                    *kind,
                     *mode,
                     out,
                 )

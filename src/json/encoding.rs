@@ -3,7 +3,7 @@
 use std::sync::{Arc, Once, OnceLock};
 
 use super::path::Path;
-use super::time::TimeMode;
+use super::time::{TimeKind, TimeMode};
 use crate::options::{CosmosOptions, key};
 
 /// `serialization.inclusionMode`: each leaves out what the one before does, and more.
@@ -74,12 +74,15 @@ impl Encoding {
         }
     }
 
-    pub(super) fn note_time_as_number(&self, path: &Path, is_date: bool) {
+    pub(super) fn note_time_as_number(&self, path: &Path, kind: TimeKind) {
         let Some(warning) = &self.default_time_warning else {
             return;
         };
         warning.call_once(|| {
-            let (kind, unit) = if is_date { ("date", "days") } else { ("timestamp", "microseconds") };
+            let (kind, unit) = match kind {
+                TimeKind::Date => ("date", "days"),
+                TimeKind::Timestamp => ("timestamp", "microseconds"),
+            };
             tracing::warn!(
                 "the {kind} in column {path} is stored as a number, of {unit} since 1970. For text, \
                  set serialization.dateTimeConversionMode to Iso8601; to keep numbers, set it to Default"

@@ -26,6 +26,12 @@ pub(crate) enum TimeMode {
     Iso8601,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TimeKind {
+    Date,
+    Timestamp,
+}
+
 impl TimeMode {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
         match options.choice(key::DATE_MODE) {
@@ -37,11 +43,11 @@ impl TimeMode {
     }
 
     /// The nanoseconds that a stored 1 stands for at this path.
-    pub(crate) fn unit(self, path: &Path, is_date: bool) -> i128 {
+    pub(crate) fn unit(self, path: &Path, kind: TimeKind) -> i128 {
         match self {
             _ if path.is("_ts") || path.is(CHANGE_TIME) => SECOND,
             Self::Milliseconds | Self::LocalMilliseconds => MILLISECOND,
-            _ if is_date => DAY,
+            _ if kind == TimeKind::Date => DAY,
             _ => MICROSECOND,
         }
     }
@@ -121,15 +127,15 @@ pub(crate) fn iso_instant(nanoseconds: i128, digits: usize) -> Option<String> {
 pub(super) fn write_time(
     nanoseconds: i128,
     unit: i128,
-    is_date: bool,
+    kind: TimeKind,
     mode: TimeMode,
     out: &mut Vec<u8>,
 ) -> Option<()> {
-    let stored = match (mode, is_date) {
+    let stored = match (mode, kind) {
         (TimeMode::Iso8601, _) => {
             // A fixed number of digits keeps the texts of one column in time order.
             let digits = 9 - unit.ilog10().min(9) as usize;
-            let text = if is_date {
+            let text = if kind == TimeKind::Date {
                 iso_date(nanoseconds)
             } else {
                 iso_instant(nanoseconds, digits)
@@ -137,10 +143,10 @@ pub(super) fn write_time(
             push_json(&text?, out);
             return Some(());
         }
-        (TimeMode::Milliseconds | TimeMode::LocalMilliseconds, true) => {
+        (TimeMode::Milliseconds | TimeMode::LocalMilliseconds, TimeKind::Date) => {
             mode.start_of(nanoseconds.div_euclid(DAY))? / MILLISECOND
         }
-        _ => nanoseconds.div_euclid(mode.unit(&Path::default(), is_date)),
+        _ => nanoseconds.div_euclid(mode.unit(&Path::default(), kind)),
     };
     push_json(&i64::try_from(stored).ok()?, out);
     Some(())

@@ -13,6 +13,8 @@ use crate::json::path::Path;
 use crate::json::text::exact_integer;
 use crate::json::time::{DAY, MILLISECOND, iso_date, nanoseconds_in};
 
+const DOUBLE_ERROR: f64 = 1e-15;
+
 impl Property {
     /// `IS NOT NULL`.
     pub(crate) fn fits(&self) -> Translation {
@@ -188,14 +190,14 @@ impl Property {
                             Value::integer(whole),
                         )
                     }
-                    Some((whole, _)) => self.widened(order, whole as f64, 0.0, 1e-15)?,
-                    None => self.widened(order, double(literal)?, 0.0, 1e-15)?,
+                    Some((whole, _)) => self.widened(order, whole as f64, 0.0, DOUBLE_ERROR)?,
+                    None => self.widened(order, double(literal)?, 0.0, DOUBLE_ERROR)?,
                 };
                 Translation::all([comparison, self.fits()])
             }
             (Shape::Float, _) => match Value::float(double(literal)?) {
                 value if value.is_blurred() => {
-                    self.widened(order, value.as_double()?, 0.0, 1e-15)?
+                    self.widened(order, value.as_double()?, 0.0, DOUBLE_ERROR)?
                 }
                 value => bound(order, value),
             },
@@ -278,7 +280,7 @@ impl Property {
         if let Some(unit) = unit {
             let stored = at.div_euclid(unit) + i128::from(!order.is_lower_bound());
             let relative = if Value::integer(stored).is_blurred() {
-                1e-15
+                DOUBLE_ERROR
             } else {
                 0.0
             };

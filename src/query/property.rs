@@ -5,7 +5,7 @@ use datafusion::logical_expr::Expr;
 
 use super::predicate::{Kind, Predicate};
 use crate::json::path::Path;
-use crate::json::time::{DAY, SECOND, TimeMode, nanoseconds_in};
+use crate::json::time::{DAY, SECOND, TimeKind, TimeMode, nanoseconds_in};
 use crate::json::{integer_range, is_text};
 
 #[derive(Debug, Clone)]
@@ -102,7 +102,7 @@ impl Shape {
                 relative: 1e-14,
             },
             DataType::Timestamp(unit, _) => Self::Instant {
-                unit: Some(mode.unit(path, false)),
+                unit: Some(mode.unit(path, TimeKind::Timestamp)),
                 slack: nanoseconds_in(unit),
             },
             DataType::Date32 | DataType::Date64 => {
@@ -112,7 +112,7 @@ impl Shape {
                     0
                 };
                 Self::Instant {
-                    unit: Some(mode.unit(path, true)),
+                    unit: Some(mode.unit(path, TimeKind::Date)),
                     slack: DAY + zone,
                 }
             }

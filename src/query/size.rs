@@ -3,6 +3,9 @@
 use super::predicate::{Piece, Predicate, Test};
 use super::value::Value;
 
+const MAX_TERMS: usize = 256;
+const MAX_BYTES: usize = 128 * 1024;
+
 impl Predicate {
     /// What this adds to a query however it is cut: a list among the conjuncts goes out in pieces.
     pub(super) fn fixed_weight(&self) -> Weight {
@@ -74,6 +77,6 @@ impl Weight {
     /// With the pieces of lists and the projection, this stays under the service's 512 KB. The
     /// SDK plans a query by recursing over its terms, so their number is bounded too.
     pub(super) fn is_sendable(self) -> bool {
-        self.terms <= 256 && self.bytes <= 128 * 1024
+        self.terms <= MAX_TERMS && self.bytes <= MAX_BYTES
     }
 }

@@ -16,6 +16,8 @@ const MAX_PROJECTION_BYTES: usize = 64 * 1024;
 /// A query parser takes only so many nested objects. What lies deeper is fetched whole.
 const MAX_PRUNED_DEPTH: usize = 16;
 
+const MAX_SHARED_PARAMETERS: usize = 16;
+
 const KEYWORDS: &str = "all and array as asc between by case cast convert cross desc distinct else \
     end escape exists false for from group having in infinity inner insert into is join left let \
     like limit nan not null offset on or order outer over rank right select set then top true udf \
@@ -125,7 +127,7 @@ impl Query {
         let known = self
             .parameters
             .iter()
-            .take(16)
+            .take(MAX_SHARED_PARAMETERS)
             .position(|known| known == value);
         let at = known.unwrap_or_else(|| {
             self.parameters.push(value.clone());
@@ -184,7 +186,8 @@ impl Query {
                 format!("{not}IS_{name}({subject})")
             }
             Test::IsWhole => format!("{subject} % 1 {} 0", if is_negated { "!=" } else { "=" }),
-            Test::In(values) => self.list(subject, values.iter(), is_negated),
+            Test::In(values) if is_negated => self.not_in_list(subject, values),
+            Test::In(values) => self.in_list(subject, values),
             Test::Compare(order, value) => {
                 let operator = match if is_negated { order.opposite() } else { *order } {
                     Order::Less => "<",
@@ -211,19 +214,29 @@ impl Query {
         }
     }
 
-    fn list<'a>(
+    fn in_list<'a>(
         &mut self,
         subject: &str,
-        values: impl Iterator<Item = &'a Value>,
-        is_negated: bool,
+        values: impl IntoIterator<Item = &'a Value>,
     ) -> String {
-        let names: Vec<String> = values.map(|value| self.parameter(value)).collect();
-        match (&names[..], is_negated) {
-            ([name], false) => format!("{subject} = {name}"),
-            ([name], true) => format!("{subject} != {name}"),
-            (_, false) => format!("{subject} IN ({})", names.join(", ")),
-            (_, true) => format!("{subject} NOT IN ({})", names.join(", ")),
+        match &self.parameter_names(values)[..] {
+            [name] => format!("{subject} = {name}"),
+            names => format!("{subject} IN ({})", names.join(", ")),
         }
+    }
+
+    fn not_in_list(&mut self, subject: &str, values: &[Value]) -> String {
+        match &self.parameter_names(values)[..] {
+            [name] => format!("{subject} != {name}"),
+            names => format!("{subject} NOT IN ({})", names.join(", ")),
+        }
+    }
+
+    fn parameter_names<'a>(&mut self, values: impl IntoIterator<Item = &'a Value>) -> Vec<String> {
+        values
+            .into_iter()
+            .map(|value| self.parameter(value))
+            .collect()
     }
 
     fn choices(&mut self, choices: &Choices) -> String {
@@ -234,19 +247,16 @@ impl Query {
         };
         let mut terms: Vec<String> = (0..subjects.len())
             .filter(|at| !varying.contains(at))
-            .map(|at| self.list(&subjects[at], [&first[at]].into_iter(), false))
+            .map(|at| self.in_list(&subjects[at], [&first[at]]))
             .collect();
         match varying[..] {
             [] => {}
-            [at] => terms.push(self.list(
-                &subjects[at],
-                choices.rows().iter().map(|row| &row[at]),
-                false,
-            )),
+            [at] => {
+                terms.push(self.in_list(&subjects[at], choices.rows().iter().map(|row| &row[at])))
+            }
             _ => {
                 let alternative = |row: &Row| {
-                    let equal =
-                        |at: &usize| self.list(&subjects[*at], [&row[*at]].into_iter(), false);
+                    let equal = |at: &usize| self.in_list(&subjects[*at], [&row[*at]]);
                     format!(
                         "({})",
                         varying.iter().map(equal).collect::<Vec<_>>().join(" AND ")

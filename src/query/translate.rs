@@ -29,6 +29,12 @@ pub(crate) struct Translator<'a> {
     most_combinations: usize,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Quantifier {
+    Any,
+    All,
+}
+
 impl<'a> Translator<'a> {
     pub(crate) fn new(
         schema: &'a Schema,
@@ -170,7 +176,7 @@ impl<'a> Translator<'a> {
             Expr::ScalarFunction(call) if let Some(translation) = self.call(call, wanted) => {
                 Some(translation)
             }
-            _ => self.membership(expr, &[&flag(wanted)], true),
+            _ => self.in_list(expr, &[&flag(wanted)]),
         }
     }
 
@@ -189,10 +195,7 @@ impl<'a> Translator<'a> {
                         let value = ScalarValue::try_from_array(value, 0)
                             .ok()
                             .filter(|value| !value.is_null())?;
-                        Some(
-                            self.membership(column.as_ref()?, &[&value], true)?
-                                .predicate,
-                        )
+                        Some(self.in_list(column.as_ref()?, &[&value])?.predicate)
                     }),
             )
         };
@@ -247,10 +250,10 @@ impl<'a> Translator<'a> {
                 let is_same = wanted == (op == Operator::IsNotDistinctFrom);
                 return match (literal.is_null(), is_same) {
                     (true, _) => self.null_test(expr, is_same),
-                    (false, true) => self.membership(expr, &[literal], true),
+                    (false, true) => self.in_list(expr, &[literal]),
                     (false, false) => Some(Translation::any([
-                        self.membership(expr, &[literal], false)?,
-                        self.null_test(expr, true)?,
+                        self.not_in_list(expr, &[literal])?,
+                        self.test(expr, Property::is_null)?,
                     ])),
                 };
             }
@@ -269,25 +272,37 @@ impl<'a> Translator<'a> {
         }
     }
 
-    /// `expr IN (literals)`, or `NOT IN`.
     pub(crate) fn membership(
         self,
         expr: &Expr,
         literals: &[&ScalarValue],
         is_in: bool,
     ) -> Option<Translation> {
+        if is_in {
+            self.in_list(expr, literals)
+        } else {
+            self.not_in_list(expr, literals)
+        }
+    }
+
+    fn in_list(self, expr: &Expr, literals: &[&ScalarValue]) -> Option<Translation> {
         let values: Vec<&ScalarValue> = literals.iter().copied().filter(|v| !v.is_null()).collect();
-        if is_in && self.resolver.source(expr) == Some(Source::Identity) {
+        if self.resolver.source(expr) == Some(Source::Identity) {
             let identities = values
                 .iter()
                 .filter_map(|value| value.try_as_str().flatten());
             return Some(identity::any_of(identities, self.key_paths));
         }
-        match (is_in, values.len() < literals.len()) {
-            (true, _) => self.test(expr, |property| property.is_in(&values)),
-            (false, true) => Some(Translation::exact(Predicate::FALSE)),
-            (false, false) if values.is_empty() => None,
-            (false, false) => self.test(expr, |property| property.is_not_in(&values)),
+        self.test(expr, |property| property.is_in(&values))
+    }
+
+    fn not_in_list(self, expr: &Expr, literals: &[&ScalarValue]) -> Option<Translation> {
+        if literals.iter().any(|literal| literal.is_null()) {
+            Some(Translation::exact(Predicate::FALSE))
+        } else if literals.is_empty() {
+            None
+        } else {
+            self.test(expr, |property| property.is_not_in(literals))
         }
     }
 
@@ -301,7 +316,7 @@ impl<'a> Translator<'a> {
                 self.test(&like.expr, |p| p.matches(anchor, &text, holds))
             }
             Pattern::BeginsWith(text) if holds => self.test(&like.expr, |property| {
-                Translation::superset(property.matches(Anchor::Start, &text, true).predicate)
+                Translation::superset(property.matches(Anchor::Start, &text, holds).predicate)
             }),
             Pattern::BeginsWith(_) => None,
         }
@@ -320,13 +335,18 @@ impl<'a> Translator<'a> {
             ("ends_with", _) => Anchor::End,
             ("contains", _) => Anchor::Anywhere,
             ("array_has", [list, item]) => {
-                return self.array_has(list, &[item.as_literal()?.clone()], false, wanted);
+                return self.array_has(
+                    list,
+                    &[item.as_literal()?.clone()],
+                    Quantifier::Any,
+                    wanted,
+                );
             }
             ("array_has_any", [list, items]) => {
-                return self.array_has(list, &items_of(items)?, false, wanted);
+                return self.array_has(list, &items_of(items)?, Quantifier::Any, wanted);
             }
             ("array_has_all", [list, items]) => {
-                return self.array_has(list, &items_of(items)?, true, wanted);
+                return self.array_has(list, &items_of(items)?, Quantifier::All, wanted);
             }
             ("json_contains", _) => {
                 let (property, _) = self
@@ -354,7 +374,7 @@ impl<'a> Translator<'a> {
         self,
         list: &Expr,
         items: &[ScalarValue],
-        needs_all: bool,
+        quantifier: Quantifier,
         wanted: bool,
     ) -> Option<Translation> {
         let (list, item_type) = self.resolver.list(list)?;
@@ -383,7 +403,7 @@ impl<'a> Translator<'a> {
                 is_exact: found.is_exact && wanted,
             });
         }
-        let test = if needs_all == wanted {
+        let test = if (quantifier == Quantifier::All) == wanted {
             Translation::all(tests)
         } else {
             Translation::any(tests)

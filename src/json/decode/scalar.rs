@@ -16,7 +16,7 @@ use datafusion::arrow::datatypes::{DataType, IntervalMonthDayNano, IntervalUnit,
 use crate::error::Result;
 use crate::json::path::Path;
 use crate::json::text::{parse_float, parse_integer};
-use crate::json::time::{DAY, MICROSECOND, MILLISECOND, TimeMode, nanoseconds_in};
+use crate::json::time::{DAY, MICROSECOND, MILLISECOND, TimeKind, TimeMode, nanoseconds_in};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Scalar {
@@ -45,7 +45,7 @@ pub(super) enum Scalar {
 impl Scalar {
     pub(super) fn of(data_type: &DataType, path: &Path, mode: TimeMode) -> Option<Self> {
         let date = |unit| Self::Date {
-            stored: mode.unit(path, true),
+            stored: mode.unit(path, TimeKind::Date),
             unit,
             mode,
         };
@@ -56,7 +56,7 @@ impl Scalar {
             | DataType::Decimal128(precision, scale)
             | DataType::Decimal256(precision, scale) => Self::Decimal { precision, scale },
             DataType::Timestamp(unit, _) => Self::Instant {
-                stored: mode.unit(path, false),
+                stored: mode.unit(path, TimeKind::Timestamp),
                 unit: nanoseconds_in(unit),
                 mode,
             },
