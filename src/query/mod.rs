@@ -1,6 +1,7 @@
 //! From DataFusion expressions to predicates, to Cosmos SQL, and to the keys to visit. No I/O.
 
 pub(crate) mod aggregate;
+mod array;
 pub(crate) mod choices;
 mod condition;
 pub(crate) mod custom;

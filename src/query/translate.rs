@@ -1,11 +1,11 @@
 //! The one translator of filters: it gives the predicate, and says whether it is exact.
 
-use datafusion::arrow::array::{Array, AsArray};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::{InList, ScalarFunction};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Like, Operator};
 
+use super::array::{self, Quantifier, items_of};
 use super::pattern::Pattern;
 use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
 use super::property::{Property, Shape, text_literal};
@@ -27,12 +27,6 @@ pub(crate) struct Translator<'a> {
     is_strict: bool,
     functions: &'a [FunctionTranslation],
     most_combinations: usize,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Quantifier {
-    Any,
-    All,
 }
 
 impl<'a> Translator<'a> {
@@ -379,40 +373,7 @@ impl<'a> Translator<'a> {
     ) -> Option<Translation> {
         let (list, item_type) = self.resolver.list(list)?;
         let shape = Shape::of(&item_type, &list.path.child("[]"), self.resolver.mode);
-        let item = Property {
-            shape,
-            ..list.clone()
-        };
-        let mut tests = Vec::new();
-        for literal in items {
-            let found = item
-                .equivalents(literal)
-                .filter(|found| found.some_of.is_none() && (wanted || found.is_exact))?;
-            let has = found
-                .values
-                .into_iter()
-                .map(|value| Test::ArrayContains(value).on_if(&list.path, wanted));
-            let predicate = if wanted {
-                Predicate::any(has)
-            } else {
-                Predicate::all(has)
-            };
-            // What a NULL item makes of a miss is left to DataFusion.
-            tests.push(Translation {
-                predicate,
-                is_exact: found.is_exact && wanted,
-            });
-        }
-        let test = if (quantifier == Quantifier::All) == wanted {
-            Translation::all(tests)
-        } else {
-            Translation::any(tests)
-        };
-        let test = if wanted {
-            test
-        } else {
-            Translation::all([list.fits(), test])
-        };
+        let test = array::contains(&list, shape, items, quantifier, wanted)?;
         // No filter can find an item that does not fit, so Strict mode must see every array.
         let is_unchecked = self.is_strict && !matches!(shape, Shape::Text { .. });
         let test = if is_unchecked {
@@ -436,20 +397,4 @@ fn operands(chain: &Expr, operator: Operator) -> Vec<&Expr> {
         }
     }
     found
-}
-
-/// The items of a list literal, if it has some and none is NULL.
-fn items_of(list: &Expr) -> Option<Vec<ScalarValue>> {
-    let array = list
-        .as_literal()
-        .filter(|list| !list.is_null())?
-        .to_array()
-        .ok()?;
-    let items = array.as_list_opt::<i32>()?.value(0);
-    if items.is_empty() || items.logical_null_count() > 0 {
-        return None;
-    }
-    (0..items.len())
-        .map(|at| ScalarValue::try_from_array(&items, at).ok())
-        .collect()
 }

@@ -1,0 +1,73 @@
+//! x
+
+use datafusion::arrow::array::{Array, AsArray};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::Expr;
+
+use super::predicate::{Predicate, Test, Translation};
+use super::property::{Property, Shape};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Quantifier {
+    Any,
+    All,
+}
+
+pub(super) fn contains(
+    list: &Property,
+    item_shape: Shape,
+    items: &[ScalarValue],
+    quantifier: Quantifier,
+    wanted: bool,
+) -> Option<Translation> {
+    let item = Property {
+        shape: item_shape,
+        ..list.clone()
+    };
+    let mut tests = Vec::new();
+    for literal in items {
+        let found = item
+            .equivalents(literal)
+            .filter(|found| found.some_of.is_none() && (wanted || found.is_exact))?;
+        let has = found
+            .values
+            .into_iter()
+            .map(|value| Test::ArrayContains(value).on_if(&list.path, wanted));
+        let predicate = if wanted {
+            Predicate::any(has)
+        } else {
+            Predicate::all(has)
+        };
+        // What a NULL item makes of a miss is left to DataFusion.
+        tests.push(Translation {
+            predicate,
+            is_exact: found.is_exact && wanted,
+        });
+    }
+    let test = if (quantifier == Quantifier::All) == wanted {
+        Translation::all(tests)
+    } else {
+        Translation::any(tests)
+    };
+    Some(if wanted {
+        test
+    } else {
+        Translation::all([list.fits(), test])
+    })
+}
+
+/// The items of a list literal, if it has some and none is NULL.
+pub(super) fn items_of(list: &Expr) -> Option<Vec<ScalarValue>> {
+    let array = list
+        .as_literal()
+        .filter(|list| !list.is_null())?
+        .to_array()
+        .ok()?;
+    let items = array.as_list_opt::<i32>()?.value(0);
+    if items.is_empty() || items.logical_null_count() > 0 {
+        return None;
+    }
+    (0..items.len())
+        .map(|at| ScalarValue::try_from_array(&items, at).ok())
+        .collect()
+}
