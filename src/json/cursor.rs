@@ -79,17 +79,17 @@ impl<'a> Cursor<'a> {
     }
 
     #[inline]
-    fn take_mark(&mut self, mark: u8) -> bool {
-        self.next_byte() == Some(mark) && self.take(&[mark])
+    fn take_byte(&mut self, byte: u8) -> bool {
+        self.next_byte() == Some(byte) && self.take(&[byte])
     }
 
     /// Enters an object or array, whose brackets are given. Returns how its first entry begins.
     #[inline]
     pub(crate) fn first_entry(&mut self, [open, close]: [u8; 2]) -> JiterResult<Option<Peek>> {
-        if !self.take_mark(open) {
+        if !self.take_byte(open) {
             return Err(self.error(JsonErrorType::ExpectedSomeValue));
         }
-        if self.take_mark(close) {
+        if self.take_byte(close) {
             Ok(None)
         } else {
             self.peek().map(Some)
@@ -99,8 +99,8 @@ impl<'a> Cursor<'a> {
     #[inline]
     pub(crate) fn next_entry(&mut self, [_, close]: [u8; 2]) -> JiterResult<Option<Peek>> {
         match close {
-            _ if self.take_mark(b',') => self.peek().map(Some),
-            _ if self.take_mark(close) => Ok(None),
+            _ if self.take_byte(b',') => self.peek().map(Some),
+            _ if self.take_byte(close) => Ok(None),
             b']' => Err(self.error(JsonErrorType::ExpectedListCommaOrEnd)),
             _ => Err(self.error(JsonErrorType::ExpectedObjectCommaOrEnd)),
         }
@@ -117,7 +117,7 @@ impl<'a> Cursor<'a> {
             return Err(self.error(JsonErrorType::KeyMustBeAString));
         }
         read(self)?;
-        if self.take_mark(b':') {
+        if self.take_byte(b':') {
             Ok(())
         } else {
             Err(self.error(JsonErrorType::ExpectedColon))
@@ -148,9 +148,9 @@ impl<'a> Cursor<'a> {
             // bytes too, but only the first mark is used.
             let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit));
             let equal = |byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
-            let marks = (word | below(word, b' ') | equal(b'"') | equal(b'\\')) & (ONES * 0x80);
-            if marks != 0 {
-                let (plain, end) = inside.split_at(8 * at + marks.trailing_zeros() as usize / 8);
+            let matches = (word | below(word, b' ') | equal(b'"') | equal(b'\\')) & (ONES * 0x80);
+            if matches != 0 {
+                let (plain, end) = inside.split_at(8 * at + matches.trailing_zeros() as usize / 8);
                 self.rest = end.strip_prefix(b"\"")?;
                 return Some(plain);
             }
@@ -219,7 +219,7 @@ mod tests {
     use crate::fuzz::mutations;
 
     #[test]
-    fn one_other_byte_anywhere_is_not_taken() {
+    fn take_rejects_a_difference_in_any_byte() {
         let text = b"abcdefghijklmnopqrst";
         for length in 1..=text.len() {
             let mut json = Cursor::new(text);
@@ -233,21 +233,24 @@ mod tests {
     }
 
     #[test]
-    fn skipping_takes_what_jiter_takes() {
+    fn skip_accepts_the_same_input_as_jiter() {
         let seed =
             r#"{"a":[1.5e3, "x\"y", {"é":null,"deep":[[[{"b":true}]]]}], "plain name":"", "o":{}}"#;
         let mut valid = 0;
         for text in mutations(seed, 5000) {
-            let (mut ours, mut theirs) =
+            let (mut cursor, mut reference) =
                 (Cursor::new(text.as_bytes()), Jiter::new(text.as_bytes()));
-            let end = ours
+            let end = cursor
                 .peek()
-                .and_then(|peek| ours.skip(peek))
+                .and_then(|peek| cursor.skip(peek))
                 .ok()
-                .map(|_| ours.position());
+                .map(|_| cursor.position());
             assert_eq!(
                 end,
-                theirs.next_skip().ok().map(|()| theirs.current_index()),
+                reference
+                    .next_skip()
+                    .ok()
+                    .map(|()| reference.current_index()),
                 "{text}"
             );
             valid += usize::from(end.is_some());

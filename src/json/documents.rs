@@ -77,19 +77,19 @@ impl Documents {
         if has_documents {
             Ok(())
         } else {
-            Err(no_documents().into())
+            Err(missing_documents_error().into())
         }
     }
 
     /// Each document by itself.
     pub(crate) fn split(&self) -> Result<Vec<Bytes>> {
-        let mended = self.mended();
-        let page = match mended.as_ref().unwrap_or(self) {
+        let repaired = self.repair_surrogates();
+        let page = match repaired.as_ref().unwrap_or(self) {
             Self::Page(page) => page,
             Self::Items(items) => return Ok(items.clone()),
         };
         let mut items = Vec::new();
-        mended.as_ref().unwrap_or(self).for_each(|json, peek| {
+        repaired.as_ref().unwrap_or(self).for_each(|json, peek| {
             items.push(page.slice_ref(json.skip(peek)?));
             Ok::<_, Error>(())
         })?;
@@ -97,12 +97,13 @@ impl Documents {
     }
 
     /// Each document as it was sent, neither checked nor mended.
-    pub(super) fn unparsed(&self) -> Result<Vec<&[u8]>> {
+    pub(super) fn split_raw(&self) -> Result<Vec<&[u8]>> {
         match self {
             Self::Items(items) => Ok(items.iter().map(|item| &item[..]).collect()),
             Self::Page(page) => {
-                let array = raw::from_member(page, "Documents").ok_or_else(no_documents)?;
-                raw::whole_items(array).ok_or_else(|| {
+                let array =
+                    raw::text_from_member(page, "Documents").ok_or_else(missing_documents_error)?;
+                raw::complete_items(array).ok_or_else(|| {
                     Error::Data("the service's reply ends inside its Documents".to_owned())
                 })
             }
@@ -114,16 +115,16 @@ impl Documents {
     }
 
     /// The documents with U+FFFD for their unpaired surrogates, if they have any.
-    pub(crate) fn mended(&self) -> Option<Self> {
+    pub(crate) fn repair_surrogates(&self) -> Option<Self> {
         match self {
             Self::Page(page) => Some(Self::Page(without_lone_surrogates(page)?.into())),
             Self::Items(items) => {
                 items
                     .iter()
                     .find_map(|item| without_lone_surrogates(item))?;
-                let mend =
+                let repair =
                     |item: &Bytes| without_lone_surrogates(item).map_or(item.clone(), Into::into);
-                Some(Self::Items(items.iter().map(mend).collect()))
+                Some(Self::Items(items.iter().map(repair).collect()))
             }
         }
     }
@@ -134,7 +135,7 @@ impl Documents {
     }
 }
 
-fn no_documents() -> Error {
+fn missing_documents_error() -> Error {
     Error::Data("the service's reply has no Documents".to_owned())
 }
 
@@ -171,12 +172,12 @@ pub(crate) fn members<'a>(
 pub(crate) fn find<'a>(document: &'a [u8], names: &[String]) -> Option<&'a [u8]> {
     names
         .iter()
-        .try_fold(document, |object, wanted| member(object, wanted))
+        .try_fold(document, |object, name| member(object, name))
 }
 
-pub(crate) fn member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]> {
+pub(crate) fn member<'a>(object: &'a [u8], name: &str) -> Option<&'a [u8]> {
     raw::members(object)
-        .find(|member| member.is_named(wanted))
+        .find(|member| member.is_named(name))
         .map(|member| member.value)
 }
 

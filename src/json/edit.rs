@@ -37,7 +37,7 @@ impl Edits {
         let (documents, values) = columns.split_at(self.removed.len().min(columns.len()));
         let value = |((name, is_json), array): (&(String, bool), &ArrayRef)| {
             let encoder = Encoder::of(array, *is_json, self.path.child(name), &self.encoding)?;
-            Ok((encoder.label(), encoder))
+            Ok((encoder.member_prefix(), encoder))
         };
         Ok(Editor {
             edits: self,
@@ -117,9 +117,9 @@ impl Editor<'_> {
     }
 
     fn write_value(&self, at: usize, row: usize, out: &mut Vec<u8>) -> Result<()> {
-        let (label, values) = &self.values[at];
+        let (prefix, values) = &self.values[at];
         if !values.is_left_out(row) {
-            out.extend_from_slice(label);
+            out.extend_from_slice(prefix);
             values.write(row, out)?;
             out.push(b',');
         }

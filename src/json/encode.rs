@@ -14,8 +14,8 @@ use super::data_type::{is_text, map_item};
 use super::encoding::{Encoding, Inclusion};
 use super::limits::MAX_NESTING;
 use super::path::Path;
-use super::text::{push_json, significant, survives_as_double};
-use super::time::{DAY, TimeKind, TimeMode, nanoseconds_in, write_time};
+use super::text::{push_json, round_trips_as_double, significant_digits};
+use super::time::{DAY, TimeKind, TimeMode, nanoseconds_in, push_time};
 use crate::error::{Error, Result, invalid};
 
 /// Stands before the reason in a column of JSON text, where a value could not be made. The failure
@@ -36,7 +36,7 @@ enum Values {
     Boolean(BooleanArray),
     Integer(Int64Array),
     Unsigned(UInt64Array),
-    Single(Float32Array),
+    Float(Float32Array),
     Double(Float64Array),
     /// As their decimal digits.
     Decimal(StringViewArray),
@@ -87,7 +87,7 @@ impl Members {
         Self(
             columns
                 .into_iter()
-                .map(|column| (column.label(), column))
+                .map(|column| (column.member_prefix(), column))
                 .collect(),
         )
     }
@@ -98,8 +98,8 @@ impl Members {
 
     pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
         out.push(b'{');
-        for (label, column) in self.0.iter().filter(|(_, column)| !column.is_left_out(row)) {
-            out.extend_from_slice(label);
+        for (prefix, column) in self.0.iter().filter(|(_, column)| !column.is_left_out(row)) {
+            out.extend_from_slice(prefix);
             column.write(row, out)?;
             out.push(b',');
         }
@@ -149,7 +149,7 @@ impl Encoder {
             }
             DataType::Duration(_) => Values::Integer(raw_integers(array)?),
             DataType::Float16 | DataType::Float32 => {
-                Values::Single(cast(array, &DataType::Float32)?.as_primitive().clone())
+                Values::Float(cast(array, &DataType::Float32)?.as_primitive().clone())
             }
             DataType::Float64 => Values::Double(array.as_primitive().clone()),
             other if other.is_decimal() => Values::Decimal(text(array)?),
@@ -251,11 +251,11 @@ impl Encoder {
     }
 
     /// The text that introduces it as a property: `"name":`.
-    pub(super) fn label(&self) -> Vec<u8> {
-        let mut label = Vec::new();
-        push_json(self.name(), &mut label);
-        label.push(b':');
-        label
+    pub(super) fn member_prefix(&self) -> Vec<u8> {
+        let mut prefix = Vec::new();
+        push_json(self.name(), &mut prefix);
+        prefix.push(b':');
+        prefix
     }
 
     pub(crate) fn is_null(&self, row: usize) -> bool {
@@ -299,9 +299,9 @@ impl Encoder {
                 (false, values.value(row) == 0)
             }
             Values::Unsigned(values) => (false, values.value(row) == 0),
-            Values::Single(values) => (false, values.value(row) == 0.0),
+            Values::Float(values) => (false, values.value(row) == 0.0),
             Values::Double(values) => (false, values.value(row) == 0.0),
-            Values::Decimal(digits) => (false, significant(digits.value(row)).is_empty()),
+            Values::Decimal(digits) => (false, significant_digits(digits.value(row)).is_empty()),
             Values::Null | Values::Object(_) => (false, false),
         };
         (is_empty && self.inclusion >= Inclusion::NonEmpty)
@@ -316,31 +316,33 @@ impl Encoder {
             )))
         };
         let not_finite = "which JSON cannot hold: replace it with NULL";
-        let too_wide = "which has more digits than the service's doubles keep: cast it to VARCHAR, or to DOUBLE to round it";
-        let is_kept = |number: &str| self.encoding.is_for_file || survives_as_double(number);
+        let too_many_digits = "which has more digits than the service's doubles keep: cast it to VARCHAR, or to DOUBLE to round it";
+        let is_lossless = |number: &str| self.encoding.is_for_file || round_trips_as_double(number);
         match &self.values {
             _ if self.is_null(row) => out.extend_from_slice(b"null"),
             Values::Null => out.extend_from_slice(b"null"),
             Values::Boolean(flags) => push_json(&flags.value(row), out),
             Values::Integer(values) => push_json(&values.value(row), out),
             Values::Unsigned(values) => match values.value(row) {
-                value if i64::try_from(value).is_err() && !is_kept(&value.to_string()) => {
-                    return unwritable(&value, too_wide);
+                value if i64::try_from(value).is_err() && !is_lossless(&value.to_string()) => {
+                    return unwritable(&value, too_many_digits);
                 }
                 value => push_json(&value, out),
             },
-            Values::Single(values) if !values.value(row).is_finite() => {
+            Values::Float(values) if !values.value(row).is_finite() => {
                 return unwritable(&values.value(row), not_finite);
             }
             Values::Double(values) if !values.value(row).is_finite() => {
                 return unwritable(&values.value(row), not_finite);
             }
-            Values::Single(values) => push_json(&values.value(row), out),
+            Values::Float(values) => push_json(&values.value(row), out),
             Values::Double(values) => push_json(&values.value(row), out),
-            Values::Decimal(digits) if !is_kept(digits.value(row)) => {
-                return unwritable(&digits.value(row), too_wide);
+            Values::Decimal(digits) if !is_lossless(digits.value(row)) => {
+                return unwritable(&digits.value(row), too_many_digits);
             }
-            Values::Decimal(digits) if significant(digits.value(row)).is_empty() => out.push(b'0'),
+            Values::Decimal(digits) if significant_digits(digits.value(row)).is_empty() => {
+                out.push(b'0')
+            }
             Values::Decimal(digits) => out.extend_from_slice(digits.value(row).as_bytes()),
             Values::Text(texts) => push_json(texts.value(row), out),
             Values::Json(texts) => out.extend_from_slice(checked(texts.value(row))?),
@@ -351,8 +353,8 @@ impl Encoder {
                 kind,
                 mode,
             } => {
-                self.encoding.note_time_as_number(&self.path, *kind);
-                if write_time(
+                self.encoding.warn_of_time_as_number(&self.path, *kind);
+                if push_time(
                     i128::from(values.value(row)) * unit,
                     *unit,
                     *kind,
@@ -405,11 +407,19 @@ pub(crate) fn checked(json: &str) -> Result<&[u8]> {
 
 /// The integers that a temporal array is made of.
 pub(crate) fn raw_integers(array: &ArrayRef) -> Result<Int64Array> {
-    let plain = if array.data_type().primitive_width() == Some(4) {
+    let integer_type = if array.data_type().primitive_width() == Some(4) {
         DataType::Int32
     } else {
         DataType::Int64
     };
-    let relabelled = make_array(array.to_data().into_builder().data_type(plain).build()?);
-    Ok(cast(&relabelled, &DataType::Int64)?.as_primitive().clone())
+    let reinterpreted = make_array(
+        array
+            .to_data()
+            .into_builder()
+            .data_type(integer_type)
+            .build()?,
+    );
+    Ok(cast(&reinterpreted, &DataType::Int64)?
+        .as_primitive()
+        .clone())
 }

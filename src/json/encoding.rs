@@ -74,7 +74,7 @@ impl Encoding {
         }
     }
 
-    pub(super) fn note_time_as_number(&self, path: &Path, kind: TimeKind) {
+    pub(super) fn warn_of_time_as_number(&self, path: &Path, kind: TimeKind) {
         let Some(warning) = &self.default_time_warning else {
             return;
         };

@@ -20,19 +20,19 @@ pub(crate) const MAX_COLUMNS: usize = 100_000;
 
 /// What has been seen at one place in the documents.
 #[derive(Debug, Default)]
-enum Seen {
+enum InferredType {
     #[default]
-    Nothing,
+    Unknown,
     Boolean,
     Integer,
     Number,
     Text,
-    Array(Box<Seen>),
+    Array(Box<InferredType>),
     Object(Members),
 }
 
 /// For each name: what it held, and how often that was not null.
-type Members = IndexMap<String, (Seen, usize)>;
+type Members = IndexMap<String, (InferredType, usize)>;
 
 #[derive(Debug, Default)]
 pub(crate) struct Inference {
@@ -47,7 +47,7 @@ impl Inference {
 
     pub(crate) fn add(&mut self, documents: &Documents) -> Result<()> {
         let mut name = Vec::new();
-        let repaired = documents.mended();
+        let repaired = documents.repair_surrogates();
         repaired.as_ref().unwrap_or(documents).for_each(|json, peek| {
             if peek != Peek::Object {
                 return Err(Error::Data(
@@ -74,11 +74,13 @@ impl Inference {
             return;
         };
         for name in parents {
-            let (seen, _) = members.entry(name.clone()).or_default();
-            if matches!(seen, Seen::Nothing) {
-                *seen = Seen::Object(Members::new());
+            let (inferred, _) = members.entry(name.clone()).or_default();
+            if matches!(inferred, InferredType::Unknown) {
+                *inferred = InferredType::Object(Members::new());
             }
-            let Seen::Object(inner) = seen else { return };
+            let InferredType::Object(inner) = inferred else {
+                return;
+            };
             members = inner;
         }
         members.entry(last.clone()).or_default();
@@ -89,8 +91,12 @@ impl Inference {
         let mut columns: Vec<Field> = self
             .columns
             .iter()
-            .map(|(name, (seen, values))| {
-                Field::new(name, seen.data_type(), *values < self.documents.max(1))
+            .map(|(name, (inferred, non_nulls))| {
+                Field::new(
+                    name,
+                    inferred.data_type(),
+                    *non_nulls < self.documents.max(1),
+                )
             })
             .collect();
         columns.sort_by_key(|column| column.name() != "id");
@@ -119,16 +125,16 @@ fn add_members(
                 .get_index_of(name.as_ref())
                 .unwrap_or_else(|| members.insert_full(name.into_owned(), Default::default()).0);
         }
-        let (seen, values) = &mut members[at];
+        let (inferred, non_nulls) = &mut members[at];
         let peek = json.peek()?;
-        *values += usize::from(peek != Peek::Null);
-        seen.add(json, peek, name, depth)?;
+        *non_nulls += usize::from(peek != Peek::Null);
+        inferred.add(json, peek, name, depth)?;
         (next, at) = (json.next_entry(OBJECT)?, at + 1);
     }
     Ok(())
 }
 
-impl Seen {
+impl InferredType {
     fn add(
         &mut self,
         json: &mut Cursor<'_>,
@@ -136,7 +142,7 @@ impl Seen {
         name: &mut Vec<u8>,
         depth: usize,
     ) -> Result<()> {
-        if matches!(self, Self::Nothing) && depth <= MAX_TYPED_DEPTH {
+        if matches!(self, Self::Unknown) && depth <= MAX_TYPED_DEPTH {
             match peek {
                 Peek::True | Peek::False => *self = Self::Boolean,
                 Peek::Array => *self = Self::Array(Box::default()),
@@ -184,10 +190,10 @@ impl Seen {
             Self::Object(members) if !members.is_empty() => DataType::Struct(
                 members
                     .iter()
-                    .map(|(name, (seen, _))| Field::new(name, seen.data_type(), true))
+                    .map(|(name, (inferred, _))| Field::new(name, inferred.data_type(), true))
                     .collect::<Fields>(),
             ),
-            Self::Nothing | Self::Text | Self::Object(_) => DataType::Utf8,
+            Self::Unknown | Self::Text | Self::Object(_) => DataType::Utf8,
         }
     }
 }

@@ -14,41 +14,41 @@ use super::text::without_lone_surrogates;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Member<'a> {
     /// The name as it is written, with its quotes.
-    label: &'a [u8],
+    quoted_name: &'a [u8],
     pub(crate) value: &'a [u8],
 }
 
 impl<'a> Member<'a> {
     pub(crate) fn name(&self) -> Cow<'a, str> {
         let inside = self
-            .label
-            .get(1..self.label.len().saturating_sub(1))
+            .quoted_name
+            .get(1..self.quoted_name.len().saturating_sub(1))
             .unwrap_or_default();
         if !inside.contains(&b'\\') {
             return std::str::from_utf8(inside).unwrap_or_default().into();
         }
-        let mended = without_lone_surrogates(self.label);
+        let repaired = without_lone_surrogates(self.quoted_name);
         let name: Option<String> =
-            serde_json::from_slice(mended.as_deref().unwrap_or(self.label)).ok();
+            serde_json::from_slice(repaired.as_deref().unwrap_or(self.quoted_name)).ok();
         name.unwrap_or_default().into()
     }
 
     /// Like a test of `name()`, but most names are told apart by their bytes.
-    pub(crate) fn is_named(&self, wanted: &str) -> bool {
-        match self.label {
-            [_, inside @ .., _] if !inside.contains(&b'\\') => inside == wanted.as_bytes(),
-            _ => self.name() == wanted,
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        match self.quoted_name {
+            [_, inside @ .., _] if !inside.contains(&b'\\') => inside == name.as_bytes(),
+            _ => self.name() == name,
         }
     }
 
     /// Whether the name begins with `_`, as those of system properties do, or with an escape.
     pub(crate) fn may_be_reserved(&self) -> bool {
-        matches!(self.label, [_, b'_' | b'\\', ..])
+        matches!(self.quoted_name, [_, b'_' | b'\\', ..])
     }
 
     /// Appends `"name":value,`.
     pub(crate) fn copy_to(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(self.label);
+        out.extend_from_slice(self.quoted_name);
         out.push(b':');
         out.extend_from_slice(self.value);
         out.push(b',');
@@ -62,20 +62,25 @@ pub(crate) fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
         .strip_prefix(b"{")
         .unwrap_or_default();
     std::iter::from_fn(move || {
-        let label = take_value(&mut rest, b":")?;
+        let quoted_name = take_value(&mut rest, b":")?;
         Some(Member {
-            label,
+            quoted_name,
             value: take_value(&mut rest, b",")?,
         })
     })
 }
 
 /// The text from the value of a property on, found without passing over that value.
-pub(crate) fn from_member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]> {
+pub(crate) fn text_from_member<'a>(object: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let mut rest = object.trim_ascii_start().strip_prefix(b"{")?;
     loop {
-        let label = take_value(&mut rest, b":")?;
-        if (Member { label, value: b"" }).is_named(wanted) {
+        let quoted_name = take_value(&mut rest, b":")?;
+        if (Member {
+            quoted_name,
+            value: b"",
+        })
+        .is_named(name)
+        {
             return Some(rest);
         }
         take_value(&mut rest, b",")?;
@@ -84,11 +89,9 @@ pub(crate) fn from_member<'a>(object: &'a [u8], wanted: &str) -> Option<&'a [u8]
 
 /// False only if no name in the text begins with `_`. It is much faster than a look at each.
 pub(crate) fn may_have_reserved_name(json: &[u8]) -> bool {
-    static BEGINNINGS: LazyLock<[Finder; 2]> =
+    static PREFIXES: LazyLock<[Finder; 2]> =
         LazyLock::new(|| [Finder::new(b"\"_"), Finder::new(b"\"\\u")]);
-    BEGINNINGS
-        .iter()
-        .any(|beginning| beginning.find(json).is_some())
+    PREFIXES.iter().any(|prefix| prefix.find(json).is_some())
 }
 
 /// The items of an array. Any other value has none.
@@ -101,7 +104,7 @@ pub(crate) fn items(array: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// Like [`items`], but None unless the array is there to its end.
-pub(crate) fn whole_items(array: &[u8]) -> Option<Vec<&[u8]>> {
+pub(crate) fn complete_items(array: &[u8]) -> Option<Vec<&[u8]>> {
     let (mut rest, mut items) = (array.trim_ascii_start().strip_prefix(b"[")?, Vec::new());
     loop {
         rest = rest.trim_ascii_start();
@@ -164,9 +167,9 @@ fn quote_or_backslash(text: &[u8]) -> Option<usize> {
         let word = u64::from_le_bytes(*word);
         // Subtracting sets the top bit of an ASCII byte that was equal, and perhaps of later ones.
         let equal = |byte: u8| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES);
-        let marks = (equal(b'"') | equal(b'\\')) & !word & (ONES * 0x80);
-        if marks != 0 {
-            return Some(8 * at + marks.trailing_zeros() as usize / 8);
+        let matches = (equal(b'"') | equal(b'\\')) & !word & (ONES * 0x80);
+        if matches != 0 {
+            return Some(8 * at + matches.trailing_zeros() as usize / 8);
         }
     }
     Some(8 * words.len() + tail.iter().position(|byte| matches!(byte, b'"' | b'\\'))?)
@@ -214,10 +217,10 @@ mod tests {
     }
 
     #[test]
-    fn an_array_that_is_cut_off_is_not_taken_for_a_shorter_one() {
+    fn a_truncated_array_has_no_complete_items() {
         let array = br#"[{"a":"]"} , {"b":[2]},3]"#;
-        assert_eq!(whole_items(array), Some(items(array).collect()));
-        assert!((0..array.len()).all(|length| whole_items(&array[..length]).is_none()));
+        assert_eq!(complete_items(array), Some(items(array).collect()));
+        assert!((0..array.len()).all(|length| complete_items(&array[..length]).is_none()));
     }
 
     #[test]
@@ -242,12 +245,12 @@ mod tests {
                 .collect::<Vec<_>>(),
             [false, true]
         );
-        assert_eq!(from_member(object, "_ts"), Some(&b"[1]}"[..]));
-        assert_eq!(from_member(object, "x"), None);
+        assert_eq!(text_from_member(object, "_ts"), Some(&b"[1]}"[..]));
+        assert_eq!(text_from_member(object, "x"), None);
     }
 
     #[test]
-    fn whatever_a_parser_takes_is_split_as_it_would_split_it() {
+    fn valid_objects_split_as_serde_json_parses_them() {
         let seed = OBJECT.replace("\\ud83d", "y");
         for text in mutations(&seed, 5000) {
             let text = text.as_bytes();
@@ -256,10 +259,10 @@ mod tests {
                 .collect();
             if let Ok(serde_json::Value::Object(parsed)) = serde_json::from_slice(text) {
                 let parse = |value| serde_json::from_slice(value).unwrap();
-                let ours = found
+                let actual = found
                     .into_iter()
                     .map(|(name, value)| (name.into_owned(), parse(value)));
-                assert_eq!(ours.collect::<serde_json::Map<_, _>>(), parsed);
+                assert_eq!(actual.collect::<serde_json::Map<_, _>>(), parsed);
             }
         }
     }

@@ -76,24 +76,25 @@ pub(crate) fn without_lone_surrogates(json: &[u8]) -> Option<Vec<u8>> {
         let hex = json.get(at..at + 6)?.strip_prefix(b"\\u")?;
         u16::from_str_radix(std::str::from_utf8(hex).ok()?, 16).ok()
     };
-    let mut mended: Option<Vec<u8>> = None;
+    let mut repaired: Option<Vec<u8>> = None;
     let mut at = 0;
     while let Some(offset) = json.get(at..).and_then(|rest| memchr::memchr(b'\\', rest)) {
         at += offset;
         at += match (unit_at(at), unit_at(at + 6)) {
             (Some(0xD800..=0xDBFF), Some(0xDC00..=0xDFFF)) => 12,
             (Some(0xD800..=0xDFFF), _) => {
-                mended.get_or_insert_with(|| json.to_vec())[at..at + 6].copy_from_slice(b"\\ufffd");
+                repaired.get_or_insert_with(|| json.to_vec())[at..at + 6]
+                    .copy_from_slice(b"\\ufffd");
                 6
             }
             _ => 2,
         };
     }
-    mended
+    repaired
 }
 
 /// A number's digits without the zeros at either end.
-pub(super) fn significant(number: &str) -> String {
+pub(super) fn significant_digits(number: &str) -> String {
     let digits: String = number
         .chars()
         .take_while(|c| *c != 'e')
@@ -103,10 +104,10 @@ pub(super) fn significant(number: &str) -> String {
 }
 
 /// Whether the nearest double prints as the same number.
-pub(super) fn survives_as_double(number: &str) -> bool {
+pub(super) fn round_trips_as_double(number: &str) -> bool {
     const ALWAYS_KEPT_DIGITS: usize = 15;
     number.len() <= ALWAYS_KEPT_DIGITS
-        || number
-            .parse::<f64>()
-            .is_ok_and(|double| significant(&format!("{double:e}")) == significant(number))
+        || number.parse::<f64>().is_ok_and(|double| {
+            significant_digits(&format!("{double:e}")) == significant_digits(number)
+        })
 }

@@ -69,13 +69,13 @@ impl TimeMode {
     /// Days since the epoch of the date as written, whatever time and offset follow it.
     pub(crate) fn parse_date(self, text: &str) -> Option<i128> {
         self.parse_instant(text)?;
-        Some(days_of(leading_date(text)?))
+        Some(days_since_epoch(leading_date(text)?))
     }
 
     /// Days since the epoch of the date on which an instant falls.
     pub(crate) fn date_of(self, nanoseconds: i128) -> Option<i128> {
         match self {
-            Self::LocalMilliseconds => Some(days_of(
+            Self::LocalMilliseconds => Some(days_since_epoch(
                 Local
                     .from_utc_datetime(&datetime(nanoseconds)?)
                     .date_naive(),
@@ -91,8 +91,15 @@ impl TimeMode {
         }
         // Where the clocks go forward at midnight, the day begins an hour later.
         (0..24).find_map(|hour| {
-            let wall = datetime(days * DAY + hour * 3_600 * SECOND)?;
-            Some(i128::from(Local.from_local_datetime(&wall).earliest()?.timestamp()) * SECOND)
+            let local_time = datetime(days * DAY + hour * 3_600 * SECOND)?;
+            Some(
+                i128::from(
+                    Local
+                        .from_local_datetime(&local_time)
+                        .earliest()?
+                        .timestamp(),
+                ) * SECOND,
+            )
         })
     }
 }
@@ -124,7 +131,7 @@ pub(crate) fn iso_instant(nanoseconds: i128, digits: usize) -> Option<String> {
     Some(format!("{}{time}Z", iso_date(nanoseconds)?))
 }
 
-pub(super) fn write_time(
+pub(super) fn push_time(
     nanoseconds: i128,
     unit: i128,
     kind: TimeKind,
@@ -152,17 +159,17 @@ pub(super) fn write_time(
     Some(())
 }
 
-fn days_of(date: NaiveDate) -> i128 {
+fn days_since_epoch(date: NaiveDate) -> i128 {
     i128::from(date.and_time(NaiveTime::MIN).and_utc().timestamp()) * SECOND / DAY
 }
 
 fn leading_date(text: &str) -> Option<NaiveDate> {
     let date = text.get(..10)?;
-    let is_in_place = |(at, byte): (usize, u8)| match at {
+    let fits_pattern = |(at, byte): (usize, u8)| match at {
         4 | 7 => byte == b'-',
         _ => byte.is_ascii_digit(),
     };
-    if !date.bytes().enumerate().all(is_in_place) {
+    if !date.bytes().enumerate().all(fits_pattern) {
         return None;
     }
     NaiveDate::from_ymd_opt(

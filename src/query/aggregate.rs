@@ -35,7 +35,7 @@ pub(crate) enum Measure {
 
 /// The positions, in the SELECT list, of what is asked about one column.
 #[derive(Debug, Clone, Copy, Default)]
-struct Asked {
+struct ItemPositions {
     count: Option<usize>,
     sum: Option<usize>,
     min: Option<usize>,
@@ -44,7 +44,7 @@ struct Asked {
     misfits: Option<usize>,
     misfit_id: Option<usize>,
     /// Values of a text column that are not strings.
-    others: Option<usize>,
+    non_strings: Option<usize>,
 }
 
 #[derive(Debug)]
@@ -52,10 +52,10 @@ pub(crate) struct PartialQuery {
     measures: Arc<[Measure]>,
     columns: Vec<Property>,
     /// Holds the parameters of the SELECT list.
-    start: Query,
+    base: Query,
     items: Vec<String>,
     aggregates: usize,
-    asked: Vec<Asked>,
+    positions: Vec<ItemPositions>,
     count_all: Option<usize>,
     keys: Vec<(usize, usize)>,
 }
@@ -73,21 +73,21 @@ impl PartialQuery {
     pub(crate) fn new(measures: &[Measure], columns: Vec<Property>) -> Option<Self> {
         let mut query = Self {
             measures: measures.into(),
-            asked: vec![Asked::default(); columns.len()],
+            positions: vec![ItemPositions::default(); columns.len()],
             columns,
-            start: Query::default(),
+            base: Query::default(),
             items: Vec::new(),
             aggregates: 0,
             count_all: None,
             keys: Vec::new(),
         };
         for measure in measures {
-            query.add(*measure)?;
+            query.add_measure(*measure)?;
         }
         query.add_misfit_checks();
-        let is_spelled = query.columns.iter().all(|column| can_spell(&column.path));
+        let has_valid_paths = query.columns.iter().all(|column| can_spell(&column.path));
         let is_allowed = query.keys.is_empty() || query.aggregates <= MAX_GROUPED_AGGREGATES;
-        (is_spelled && is_allowed && query.items.len() <= MAX_SELECT_ITEMS).then_some(query)
+        (has_valid_paths && is_allowed && query.items.len() <= MAX_SELECT_ITEMS).then_some(query)
     }
 
     fn add_misfit_checks(&mut self) {
@@ -97,19 +97,19 @@ impl PartialQuery {
             .filter(|(_, misfit)| *misfit != Predicate::FALSE)
             .collect();
         for (at, misfit) in &checks {
-            self.asked[*at].misfits = Some(self.aggregate("COUNT", misfit, "1"));
+            self.positions[*at].misfits = Some(self.add_aggregate("COUNT", misfit, "1"));
         }
         for (at, misfit) in &checks {
             if self.keys.is_empty() || self.aggregates < MAX_GROUPED_AGGREGATES {
-                self.asked[*at].misfit_id = Some(self.aggregate("MIN", misfit, "c.id"));
+                self.positions[*at].misfit_id = Some(self.add_aggregate("MIN", misfit, "c.id"));
             }
         }
     }
 
-    fn add(&mut self, measure: Measure) -> Option<()> {
+    fn add_measure(&mut self, measure: Measure) -> Option<()> {
         let at = match measure {
             Measure::CountAll => {
-                self.count_all = Some(self.aggregate("COUNT", &Predicate::TRUE, "1"));
+                self.count_all = Some(self.add_aggregate("COUNT", &Predicate::TRUE, "1"));
                 return Some(());
             }
             Measure::Key(at)
@@ -126,23 +126,23 @@ impl PartialQuery {
             if matches!(column.shape, Shape::Container(_) | Shape::Opaque) || column.path.is("id") {
                 return None;
             }
-            let item = self.item(subject);
+            let item = self.add_item(subject);
             self.keys.push((at, item));
             return Some(());
         }
         let mut fits = Some(column.fits()).filter(|fits| fits.is_exact)?.predicate;
-        self.asked[at].count = Some(self.aggregate("COUNT", &fits, "1"));
+        self.positions[at].count = Some(self.add_aggregate("COUNT", &fits, "1"));
         let is_number = matches!(column.shape, Shape::Integer { .. } | Shape::Float);
         match measure {
             Measure::Sum { is_exact, .. } => {
                 if !is_number {
                     return None;
                 }
-                self.asked[at].sum = Some(self.aggregate("SUM", &fits, &subject));
+                self.positions[at].sum = Some(self.add_aggregate("SUM", &fits, &subject));
                 if is_exact {
                     // Adding a half makes it a double: the least integer has no integer magnitude.
-                    self.asked[at].magnitude =
-                        Some(self.aggregate("MAX", &fits, &format!("ABS({subject} + 0.5)")));
+                    self.positions[at].magnitude =
+                        Some(self.add_aggregate("MAX", &fits, &format!("ABS({subject} + 0.5)")));
                 }
             }
             Measure::Min(_) | Measure::Max(_) => {
@@ -150,16 +150,17 @@ impl PartialQuery {
                     return None;
                 }
                 if let Shape::Text { .. } = column.shape {
-                    let others =
+                    let non_strings =
                         Predicate::all([fits, Test::Is(Kind::String).not_on(&column.path)]);
-                    self.asked[at].others = Some(self.aggregate("COUNT", &others, "1"));
+                    self.positions[at].non_strings =
+                        Some(self.add_aggregate("COUNT", &non_strings, "1"));
                     fits = Test::Is(Kind::String).on(&column.path);
                 }
                 match measure {
                     Measure::Min(_) => {
-                        self.asked[at].min = Some(self.aggregate("MIN", &fits, &subject))
+                        self.positions[at].min = Some(self.add_aggregate("MIN", &fits, &subject))
                     }
-                    _ => self.asked[at].max = Some(self.aggregate("MAX", &fits, &subject)),
+                    _ => self.positions[at].max = Some(self.add_aggregate("MAX", &fits, &subject)),
                 }
             }
             _ => {}
@@ -168,21 +169,21 @@ impl PartialQuery {
     }
 
     /// The service's aggregates skip `undefined`, but a null or a string spoils a sum.
-    fn aggregate(&mut self, function: &str, only_where: &Predicate, argument: &str) -> usize {
+    fn add_aggregate(&mut self, function: &str, condition: &Predicate, argument: &str) -> usize {
         let before = self.items.len();
-        let item = match only_where {
+        let item = match condition {
             Predicate::Constant(true) => format!("{function}({argument})"),
             _ => format!(
                 "{function}(({}) ? {argument} : undefined)",
-                self.start.condition(only_where)
+                self.base.condition(condition)
             ),
         };
-        let at = self.item(item);
+        let at = self.add_item(item);
         self.aggregates += self.items.len() - before;
         at
     }
 
-    fn item(&mut self, item: String) -> usize {
+    fn add_item(&mut self, item: String) -> usize {
         self.items
             .iter()
             .position(|known| *known == item)
@@ -193,7 +194,7 @@ impl PartialQuery {
     }
 
     /// A lone count goes as a bare value, the shape that the service answers from its index.
-    fn is_bare(&self) -> bool {
+    fn is_select_value(&self) -> bool {
         self.items.len() == 1 && self.keys.is_empty()
     }
 
@@ -203,12 +204,12 @@ impl PartialQuery {
             .iter()
             .enumerate()
             .map(|(at, item)| format!("{item} AS a{at}"));
-        let list = if self.is_bare() {
+        let list = if self.is_select_value() {
             format!("VALUE {}", self.items.concat())
         } else {
             aliased.collect::<Vec<_>>().join(", ")
         };
-        let query = self.start.clone().selecting(&list, filter);
+        let query = self.base.clone().complete_select(&list, filter);
         let mut keys: Vec<&str> = self
             .keys
             .iter()
@@ -228,12 +229,12 @@ impl PartialQuery {
     }
 
     pub(crate) fn counts_misfits(&self, column: usize) -> bool {
-        self.asked[column].misfits.is_some()
+        self.positions[column].misfits.is_some()
     }
 
-    fn answer<'a>(&self, row: &'a Json, item: Option<usize>) -> &'a Json {
+    fn item_value<'a>(&self, row: &'a Json, item: Option<usize>) -> &'a Json {
         match item {
-            Some(_) if self.is_bare() => row,
+            Some(_) if self.is_select_value() => row,
             Some(at) => &row[format!("a{at}")],
             None => &Json::Null,
         }
@@ -241,7 +242,7 @@ impl PartialQuery {
 
     fn count(&self, row: &Json, item: Option<usize>) -> Option<u64> {
         let count = self
-            .answer(row, item)
+            .item_value(row, item)
             .as_f64()
             .filter(|n| *n >= 0.0 && n.fract() == 0.0)?;
         Some(count as u64)
@@ -250,25 +251,25 @@ impl PartialQuery {
     /// A value for each measure, from one row of a reply. None if it cannot be trusted to equal
     /// what DataFusion would compute.
     pub(crate) fn state(&self, row: &Json) -> Option<Vec<Json>> {
-        if row.is_object() == self.is_bare() {
+        if row.is_object() == self.is_select_value() {
             return None;
         }
         self.measures
             .iter()
-            .map(|measure| self.value(row, *measure))
+            .map(|measure| self.measure_value(row, *measure))
             .collect()
     }
 
-    fn value(&self, row: &Json, measure: Measure) -> Option<Json> {
+    fn measure_value(&self, row: &Json, measure: Measure) -> Option<Json> {
         let (at, item) = match measure {
             Measure::CountAll => return self.count(row, self.count_all).map(Json::from),
-            Measure::Count(at) => return self.count(row, self.asked[at].count).map(Json::from),
+            Measure::Count(at) => return self.count(row, self.positions[at].count).map(Json::from),
             Measure::Divisor(at) => {
-                let count = self.count(row, self.asked[at].count)?;
+                let count = self.count(row, self.positions[at].count)?;
                 return Some(Json::from((count > 0).then_some(count)));
             }
             Measure::Key(at) => {
-                let key = self.answer(
+                let key = self.item_value(
                     row,
                     self.keys
                         .iter()
@@ -276,48 +277,54 @@ impl PartialQuery {
                         .map(|(_, item)| *item),
                 );
                 // The service may group objects that differ in order, and numbers that differ past 2^53.
-                return (!key.is_object() && !key.is_array() && !is_blurred(key))
+                return (!key.is_object() && !key.is_array() && !is_imprecise(key))
                     .then(|| key.clone());
             }
-            Measure::Sum { column, .. } => (column, self.asked[column].sum),
-            Measure::Min(at) => (at, self.asked[at].min),
-            Measure::Max(at) => (at, self.asked[at].max),
+            Measure::Sum { column, .. } => (column, self.positions[column].sum),
+            Measure::Min(at) => (at, self.positions[at].min),
+            Measure::Max(at) => (at, self.positions[at].max),
         };
-        let (asked, value) = (self.asked[at], self.answer(row, item));
-        let count = self.count(row, asked.count)?;
+        let (positions, value) = (self.positions[at], self.item_value(row, item));
+        let count = self.count(row, positions.count)?;
         let is_trusted = match (measure, self.columns[at].shape) {
             _ if count == 0 => return Some(Json::Null),
             // The service adds doubles, which is exact while no running total reaches 2^53.
             (Measure::Sum { is_exact: true, .. }, _) => {
-                let largest = self.answer(row, asked.magnitude).as_f64()? + 1.0;
+                let largest = self.item_value(row, positions.magnitude).as_f64()? + 1.0;
                 value.is_number() && largest * (count as f64) < EXACT_INTEGERS as f64
             }
             (Measure::Sum { .. }, _) | (_, Shape::Float) => value.is_number(),
-            (_, Shape::Integer { .. }) => value.is_number() && !is_blurred(value),
+            (_, Shape::Integer { .. }) => value.is_number() && !is_imprecise(value),
             _ => {
                 has_one_order(value.as_str()?)
-                    && (asked.others.is_none() || self.count(row, asked.others)? == 0)
+                    && (positions.non_strings.is_none()
+                        || self.count(row, positions.non_strings)? == 0)
             }
         };
         is_trusted.then(|| value.clone())
     }
 
     pub(crate) fn misfits<'a>(&'a self, row: &'a Json) -> impl Iterator<Item = Misfits> + 'a {
-        self.asked.iter().enumerate().filter_map(|(column, asked)| {
-            let count = self.count(row, asked.misfits).filter(|count| *count > 0)?;
-            Some(Misfits {
-                column,
-                count,
-                id: self
-                    .answer(row, asked.misfit_id)
-                    .as_str()
-                    .map(str::to_owned),
+        self.positions
+            .iter()
+            .enumerate()
+            .filter_map(|(column, positions)| {
+                let count = self
+                    .count(row, positions.misfits)
+                    .filter(|count| *count > 0)?;
+                Some(Misfits {
+                    column,
+                    count,
+                    id: self
+                        .item_value(row, positions.misfit_id)
+                        .as_str()
+                        .map(str::to_owned),
+                })
             })
-        })
     }
 }
 
-fn is_blurred(value: &Json) -> bool {
+fn is_imprecise(value: &Json) -> bool {
     value
         .as_f64()
         .is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)

@@ -18,7 +18,7 @@ pub(super) fn contains(
     item_shape: Shape,
     items: &[ScalarValue],
     quantifier: Quantifier,
-    wanted: bool,
+    expected: bool,
 ) -> Option<Translation> {
     let item = Property {
         shape: item_shape,
@@ -28,12 +28,12 @@ pub(super) fn contains(
     for literal in items {
         let found = item
             .equivalents(literal)
-            .filter(|found| found.some_of.is_none() && (wanted || found.is_exact))?;
+            .filter(|found| found.partial_kind.is_none() && (expected || found.is_exact))?;
         let has = found
             .values
             .into_iter()
-            .map(|value| Test::ArrayContains(value).on_if(&list.path, wanted));
-        let predicate = if wanted {
+            .map(|value| Test::ArrayContains(value).on_expecting(&list.path, expected));
+        let predicate = if expected {
             Predicate::any(has)
         } else {
             Predicate::all(has)
@@ -41,15 +41,15 @@ pub(super) fn contains(
         // What a NULL item makes of a miss is left to DataFusion.
         tests.push(Translation {
             predicate,
-            is_exact: found.is_exact && wanted,
+            is_exact: found.is_exact && expected,
         });
     }
-    let test = if (quantifier == Quantifier::All) == wanted {
+    let test = if (quantifier == Quantifier::All) == expected {
         Translation::all(tests)
     } else {
         Translation::any(tests)
     };
-    Some(if wanted {
+    Some(if expected {
         test
     } else {
         Translation::all([list.fits(), test])
@@ -57,7 +57,7 @@ pub(super) fn contains(
 }
 
 /// The items of a list literal, if it has some and none is NULL.
-pub(super) fn items_of(list: &Expr) -> Option<Vec<ScalarValue>> {
+pub(super) fn list_items(list: &Expr) -> Option<Vec<ScalarValue>> {
     let array = list
         .as_literal()
         .filter(|list| !list.is_null())?

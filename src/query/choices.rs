@@ -79,13 +79,13 @@ impl Choices {
 
     /// Both at once, unless that takes many times the rows of the longer.
     pub(crate) fn joined(&self, other: &Self) -> Option<Self> {
-        let most_rows = 256.max(4 * self.rows.len().max(other.rows.len()));
-        let theirs = 0..other.paths.len();
-        let shared: Vec<(usize, usize)> = theirs
+        let max_rows = 256.max(4 * self.rows.len().max(other.rows.len()));
+        let other_columns = 0..other.paths.len();
+        let shared: Vec<(usize, usize)> = other_columns
             .clone()
             .filter_map(|at| Some((self.column(&other.paths[at])?, at)))
             .collect();
-        let added: Vec<usize> = theirs
+        let added: Vec<usize> = other_columns
             .filter(|at| self.column(&other.paths[*at]).is_none())
             .collect();
 
@@ -98,16 +98,16 @@ impl Choices {
         }
         let mut rows = Vec::new();
         for row in &self.rows {
-            let wanted: Vec<&Value> = shared.iter().map(|(at, _)| &row[*at]).collect();
-            for partner in by_shared.get(&wanted).into_iter().flatten() {
+            let shared_values: Vec<&Value> = shared.iter().map(|(at, _)| &row[*at]).collect();
+            for other_row in by_shared.get(&shared_values).into_iter().flatten() {
                 rows.push(
                     row.iter()
-                        .chain(added.iter().map(|at| &partner[*at]))
+                        .chain(added.iter().map(|at| &other_row[*at]))
                         .cloned()
                         .collect(),
                 );
             }
-            if rows.len() > most_rows {
+            if rows.len() > max_rows {
                 return None;
             }
         }
@@ -119,12 +119,12 @@ impl Choices {
     }
 
     /// Pieces of about this many rows and bytes, no two of which match one document.
-    pub(crate) fn pieces(&self, most_rows: usize, most_bytes: usize) -> Vec<Self> {
+    pub(crate) fn pieces(&self, max_rows: usize, max_bytes: usize) -> Vec<Self> {
         let mut pieces = Vec::new();
         let (mut start, mut bytes) = (0, 0);
         for (at, row) in self.rows.iter().enumerate() {
             let size: usize = row.iter().map(Value::size).sum();
-            let is_full = at - start >= most_rows || bytes + size > most_bytes;
+            let is_full = at - start >= max_rows || bytes + size > max_bytes;
             if is_full && at > start && cmp_as_stored(&self.rows[at - 1], row).is_ne() {
                 pieces.push(&self.rows[start..at]);
                 (start, bytes) = (at, 0);

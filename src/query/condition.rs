@@ -91,7 +91,7 @@ impl Property {
                 literal.try_as_str()??,
                 is_canonical,
             )),
-            (Shape::Float, _) => one(Value::float(double(literal)?)).filter(|one| one.is_exact),
+            (Shape::Float, _) => one(Value::float(as_double(literal)?)).filter(|one| one.is_exact),
             (Shape::Integer { min, max, unit }, _) => match floor(literal, unit)? {
                 (whole, true) if (min..=max).contains(&whole) => one(Value::integer(whole)),
                 _ => Some(Equivalents::new(Vec::new())),
@@ -107,7 +107,7 @@ impl Property {
             match self.equivalents(literal) {
                 Some(found) => {
                     values.extend(found.values);
-                    others.extend(found.some_of.map(|kind| Test::Is(kind).on(&self.path)));
+                    others.extend(found.partial_kind.map(|kind| Test::Is(kind).on(&self.path)));
                     is_exact &= found.is_exact;
                 }
                 None => {
@@ -131,14 +131,14 @@ impl Property {
             let found = self.equivalents(literal);
             is_exact &= found
                 .as_ref()
-                .is_some_and(|e| e.is_exact && e.some_of.is_none());
-            let is_sure = |found: &Equivalents, value: &Value| {
+                .is_some_and(|e| e.is_exact && e.partial_kind.is_none());
+            let is_certain = |found: &Equivalents, value: &Value| {
                 found.is_exact || matches!(value, Value::Text(_))
             };
             values.extend(
                 found
                     .iter()
-                    .flat_map(|e| e.values.iter().filter(|v| is_sure(e, v)).cloned()),
+                    .flat_map(|e| e.values.iter().filter(|v| is_certain(e, v)).cloned()),
             );
         }
         let differs = match self.shape {
@@ -190,41 +190,45 @@ impl Property {
                             Value::integer(whole),
                         )
                     }
-                    Some((whole, _)) => self.widened(order, whole as f64, 0.0, DOUBLE_ERROR)?,
-                    None => self.widened(order, double(literal)?, 0.0, DOUBLE_ERROR)?,
+                    Some((whole, _)) => {
+                        self.compare_with_margin(order, whole as f64, 0.0, DOUBLE_ERROR)?
+                    }
+                    None => {
+                        self.compare_with_margin(order, as_double(literal)?, 0.0, DOUBLE_ERROR)?
+                    }
                 };
                 Translation::all([comparison, self.fits()])
             }
-            (Shape::Float, _) => match Value::float(double(literal)?) {
+            (Shape::Float, _) => match Value::float(as_double(literal)?) {
                 value if value.is_blurred() => {
-                    self.widened(order, value.as_double()?, 0.0, DOUBLE_ERROR)?
+                    self.compare_with_margin(order, value.as_double()?, 0.0, DOUBLE_ERROR)?
                 }
                 value => bound(order, value),
             },
             (Shape::Rounded { absolute, relative }, _) => {
-                self.widened(order, double(literal)?, absolute, relative)?
+                self.compare_with_margin(order, as_double(literal)?, absolute, relative)?
             }
-            (Shape::Instant { unit, slack }, _) => {
-                self.instant_bound(order, instant(literal)?, unit, slack)?
+            (Shape::Instant { unit, tolerance }, _) => {
+                self.compare_instant(order, as_nanoseconds(literal)?, unit, tolerance)?
             }
-            (Shape::DateText { slack }, _) => {
-                self.date_text_bound(order, instant(literal)?, slack)?
+            (Shape::DateText { tolerance }, _) => {
+                self.compare_date_text(order, as_nanoseconds(literal)?, tolerance)?
             }
             _ => return None,
         })
     }
 
     /// Adds the spellings of a date that do not sort where its ISO text does.
-    fn date_text_bound(&self, order: Order, at: i128, slack: i128) -> Option<Translation> {
+    fn compare_date_text(&self, order: Order, at: i128, tolerance: i128) -> Option<Translation> {
         let path = &self.path;
         let compare = |order: Order, text: String| Test::Compare(order, Value::Text(text)).on(path);
-        let iso = self.instant_bound(order, at, None, slack)?.predicate;
+        let iso = self.compare_instant(order, at, None, tolerance)?.predicate;
         let mut alternatives = vec![iso, Test::Is(Kind::Number).on(path)];
         if order.is_lower_bound() {
             // A year with a sign sorts first. The other spellings sort after their ISO text.
             alternatives.push(compare(Order::Less, "0".to_owned()));
         } else {
-            let last = iso_date(at + slack + 2 * DAY)?;
+            let last = iso_date(at + tolerance + 2 * DAY)?;
             let (year, month) = (last.get(..4)?, last.get(..7)?);
             let short_days = (1..=9).map(|day| Value::Text(format!("{month}-{day}")));
             alternatives.extend([
@@ -240,7 +244,7 @@ impl Property {
         Some(Translation::superset(Predicate::any(alternatives)))
     }
 
-    fn widened(
+    fn compare_with_margin(
         &self,
         order: Order,
         bound: f64,
@@ -258,22 +262,25 @@ impl Property {
     }
 
     /// ISO text with any offset begins with a date within a day of its instant.
-    fn instant_bound(
+    fn compare_instant(
         &self,
         order: Order,
         at: i128,
         unit: Option<i128>,
-        slack: i128,
+        tolerance: i128,
     ) -> Option<Translation> {
         let (at, as_text) = if order.is_lower_bound() {
             (
-                at - slack,
-                Test::Compare(Order::AtLeast, Value::Text(iso_date(at - slack - DAY)?)),
+                at - tolerance,
+                Test::Compare(Order::AtLeast, Value::Text(iso_date(at - tolerance - DAY)?)),
             )
         } else {
             (
-                at + slack,
-                Test::Compare(Order::Less, Value::Text(iso_date(at + slack + 2 * DAY)?)),
+                at + tolerance,
+                Test::Compare(
+                    Order::Less,
+                    Value::Text(iso_date(at + tolerance + 2 * DAY)?),
+                ),
             )
         };
         let mut alternatives = vec![Translation::superset(as_text.on(&self.path))];
@@ -284,13 +291,13 @@ impl Property {
             } else {
                 0.0
             };
-            alternatives.push(self.widened(order, stored as f64, 0.0, relative)?);
+            alternatives.push(self.compare_with_margin(order, stored as f64, 0.0, relative)?);
         }
         Some(Translation::any(alternatives))
     }
 
     pub(super) fn matches(&self, anchor: Anchor, text: &str, holds: bool) -> Translation {
-        let test = Test::Matches(anchor, text.to_owned()).on_if(&self.path, holds);
+        let test = Test::Matches(anchor, text.to_owned()).on_expecting(&self.path, holds);
         match self.shape {
             _ if text.is_empty() && holds => self.fits(),
             _ if text.is_empty() => Translation::exact(Predicate::FALSE),
@@ -302,7 +309,7 @@ impl Property {
     }
 }
 
-fn double(literal: &ScalarValue) -> Option<f64> {
+fn as_double(literal: &ScalarValue) -> Option<f64> {
     match literal
         .data_type()
         .is_numeric()
@@ -316,17 +323,16 @@ fn double(literal: &ScalarValue) -> Option<f64> {
 /// The whole number at or below a literal, and whether it is the literal itself.
 fn floor(literal: &ScalarValue, unit: Option<i128>) -> Option<(i128, bool)> {
     match (literal, unit) {
-        (_, Some(unit)) => instant(literal).map(|at| (at.div_euclid(unit), at % unit == 0)),
+        (_, Some(unit)) => as_nanoseconds(literal).map(|at| (at.div_euclid(unit), at % unit == 0)),
         (ScalarValue::Int64(number), _) => Some((i128::from((*number)?), true)),
         (ScalarValue::UInt64(number), _) => Some((i128::from((*number)?), true)),
-        _ => {
-            double(literal).and_then(|n| Some((exact_integer(n.floor())?.into(), n.fract() == 0.0)))
-        }
+        _ => as_double(literal)
+            .and_then(|n| Some((exact_integer(n.floor())?.into(), n.fract() == 0.0))),
     }
 }
 
 /// Nanoseconds since the epoch.
-fn instant(literal: &ScalarValue) -> Option<i128> {
+fn as_nanoseconds(literal: &ScalarValue) -> Option<i128> {
     let (count, unit) = match literal {
         ScalarValue::TimestampSecond(count, _) => (*count, nanoseconds_in(TimeUnit::Second)),
         ScalarValue::TimestampMillisecond(count, _) | ScalarValue::Date64(count) => {

@@ -7,7 +7,7 @@ use super::value::Value;
 pub(super) struct Equivalents {
     pub(super) values: Vec<Value>,
     /// Some values of this kind do too.
-    pub(super) some_of: Option<Kind>,
+    pub(super) partial_kind: Option<Kind>,
     /// None of `values` can be mistaken for another value.
     pub(super) is_exact: bool,
 }
@@ -17,7 +17,7 @@ impl Equivalents {
         Self {
             is_exact: !values.iter().any(Value::is_blurred),
             values,
-            some_of: None,
+            partial_kind: None,
         }
     }
 }

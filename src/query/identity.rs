@@ -11,7 +11,7 @@ pub(super) fn any_of<'a>(
     identities: impl Iterator<Item = &'a str>,
     key_paths: &[Path],
 ) -> Translation {
-    Translation::superset(documents(identities.flat_map(readings), key_paths))
+    Translation::superset(documents(identities.flat_map(parse_identity), key_paths))
 }
 
 /// At least the documents with these ids and keys.
@@ -36,7 +36,7 @@ pub(crate) fn documents<'a>(
 }
 
 /// The id is not escaped, so the separator can occur in it or in the key.
-fn readings(identity: &str) -> impl Iterator<Item = (&str, Vec<serde_json::Value>)> {
+fn parse_identity(identity: &str) -> impl Iterator<Item = (&str, Vec<serde_json::Value>)> {
     const SEPARATOR: &str = ").pk(";
     /// The service's limits on an id and on three levels of key, with room for escapes.
     const MAX_BYTES: usize = 40 * 1024;

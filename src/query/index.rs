@@ -20,18 +20,19 @@ struct Rule {
 impl IndexingPolicy {
     /// Whether the service can sort by a path, and miss no document that has a value there.
     pub(crate) fn can_sort_by(&self, path: &Path) -> bool {
-        let closest = |rules: &[Rule]| rules.iter().filter_map(|rule| rule.closeness(path)).max();
+        let best_precedence =
+            |rules: &[Rule]| rules.iter().filter_map(|rule| rule.precedence(path)).max();
         // A lazy index may lag behind the documents.
         self.indexing_mode.eq_ignore_ascii_case("consistent")
             && (path.is("id")
                 || path.is("_ts")
-                || closest(&self.included_paths) > closest(&self.excluded_paths))
+                || best_precedence(&self.included_paths) > best_precedence(&self.excluded_paths))
     }
 }
 
 impl Rule {
     /// How precisely the rule names a path, if it covers it. The most precise rule decides.
-    fn closeness(&self, path: &Path) -> Option<(usize, bool)> {
+    fn precedence(&self, path: &Path) -> Option<(usize, bool)> {
         let mut named = Path::from_definition(&self.path);
         match named.0.pop()?.as_str() {
             "?" if named == *path => Some((named.0.len(), true)),

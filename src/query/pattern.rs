@@ -5,7 +5,7 @@ use super::predicate::Anchor;
 #[derive(Debug, PartialEq)]
 pub(super) enum Pattern {
     Equal(String),
-    Exactly(Anchor, String),
+    Matches(Anchor, String),
     /// A match begins with this text, and has more to satisfy.
     BeginsWith(String),
 }
@@ -32,9 +32,9 @@ impl Pattern {
         let texts: Vec<&str> = texts.iter().map(String::as_str).collect();
         Some(match texts[..] {
             [text] => Self::Equal(text.to_owned()),
-            [text, ""] => Self::Exactly(Anchor::Start, text.to_owned()),
-            ["", text] => Self::Exactly(Anchor::End, text.to_owned()),
-            ["", text, ""] => Self::Exactly(Anchor::Anywhere, text.to_owned()),
+            [text, ""] => Self::Matches(Anchor::Start, text.to_owned()),
+            ["", text] => Self::Matches(Anchor::End, text.to_owned()),
+            ["", text, ""] => Self::Matches(Anchor::Anywhere, text.to_owned()),
             _ => Self::BeginsWith((*texts.first()?).to_owned()),
         })
     }

@@ -24,7 +24,7 @@ pub(crate) enum Predicate {
         is_negated: bool,
     },
     /// An application's own condition.
-    Template(Vec<Piece>),
+    Template(Vec<TemplatePart>),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -64,7 +64,7 @@ pub(crate) enum Anchor {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Piece {
+pub(crate) enum TemplatePart {
     Sql(String),
     Property(Path),
     Value(Value),
@@ -96,14 +96,14 @@ impl Order {
 
 impl Test {
     pub(crate) fn on(self, path: &Path) -> Predicate {
-        self.on_if(path, true)
+        self.on_expecting(path, true)
     }
 
     pub(crate) fn not_on(self, path: &Path) -> Predicate {
-        self.on_if(path, false)
+        self.on_expecting(path, false)
     }
 
-    pub(crate) fn on_if(self, path: &Path, holds: bool) -> Predicate {
+    pub(crate) fn on_expecting(self, path: &Path, holds: bool) -> Predicate {
         match self {
             Self::In(values) if values.is_empty() => Predicate::Constant(!holds),
             Self::In(values) if holds => Predicate::OneOf(Choices::of(path, values)),
@@ -144,13 +144,13 @@ impl Predicate {
 
     pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
         /// Tidying is quadratic, and a longer conjunction is not sent anyway.
-        const MOST_TIDIED: usize = 256;
+        const MAX_SIMPLIFIED: usize = 256;
         let mut kept: Vec<Self> = Vec::new();
         for part in parts.into_iter().flat_map(Self::into_conjuncts) {
             if part == Self::FALSE {
                 return part;
             }
-            if kept.len() > MOST_TIDIED {
+            if kept.len() > MAX_SIMPLIFIED {
                 kept.push(part);
             } else if !kept.iter().any(|other| other.implies(&part)) {
                 kept.retain(|other| !part.implies(other));

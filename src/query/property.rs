@@ -42,11 +42,11 @@ pub(crate) enum Shape {
     /// ISO text, or numbers of `unit` nanoseconds, which move by up to `slack` as they are read.
     Instant {
         unit: Option<i128>,
-        slack: i128,
+        tolerance: i128,
     },
     /// Text that is cast to a date, which also reads `20240301`, `2024-3-1` and `+2024-03-01`.
     DateText {
-        slack: i128,
+        tolerance: i128,
     },
     Container(Kind),
     /// Nothing is known, except that null and missing read as NULL.
@@ -103,7 +103,7 @@ impl Shape {
             },
             DataType::Timestamp(unit, _) => Self::Instant {
                 unit: Some(mode.unit(path, TimeKind::Timestamp)),
-                slack: nanoseconds_in(unit),
+                tolerance: nanoseconds_in(unit),
             },
             DataType::Date32 | DataType::Date64 => {
                 let zone = if mode == TimeMode::LocalMilliseconds {
@@ -113,7 +113,7 @@ impl Shape {
                 };
                 Self::Instant {
                     unit: Some(mode.unit(path, TimeKind::Date)),
-                    slack: DAY + zone,
+                    tolerance: DAY + zone,
                 }
             }
             DataType::Struct(_) | DataType::Map(..) => Self::Container(Kind::Object),

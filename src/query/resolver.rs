@@ -18,18 +18,18 @@ use crate::json::{MAX_NESTING, is_text, map_item};
 pub(crate) struct Resolver<'a> {
     pub(crate) schema: &'a Schema,
     pub(crate) mode: TimeMode,
-    pub(crate) takes_text_for_strings: bool,
+    pub(crate) assumes_strings: bool,
     /// Tests of an integer column judge a fraction by its value, and do not take it for NULL.
-    pub(crate) takes_integers_for_numbers: bool,
+    pub(crate) compares_integers_as_floats: bool,
 }
 
 impl Resolver<'_> {
     pub(crate) fn property(self, expr: &Expr) -> Option<Property> {
-        let (mut property, _) = self.typed(expr, 0)?;
-        if self.takes_text_for_strings && matches!(property.shape, Shape::Text { .. }) {
+        let (mut property, _) = self.resolve(expr, 0)?;
+        if self.assumes_strings && matches!(property.shape, Shape::Text { .. }) {
             property.shape = Shape::String;
         }
-        if self.takes_integers_for_numbers
+        if self.compares_integers_as_floats
             && !property.is_guaranteed
             && matches!(property.shape, Shape::Integer { unit: None, .. })
         {
@@ -60,7 +60,7 @@ impl Resolver<'_> {
 
     /// A list column, with the type of its items.
     pub(crate) fn list(self, expr: &Expr) -> Option<(Property, DataType)> {
-        match self.typed(expr, 0)? {
+        match self.resolve(expr, 0)? {
             (list, DataType::List(item) | DataType::LargeList(item)) if can_spell(&list.path) => {
                 Some((list, item.data_type().clone()))
             }
@@ -82,7 +82,7 @@ impl Resolver<'_> {
         }
     }
 
-    fn typed(self, expr: &Expr, depth: usize) -> Option<(Property, DataType)> {
+    fn resolve(self, expr: &Expr, depth: usize) -> Option<(Property, DataType)> {
         if depth > MAX_NESTING {
             return None;
         }
@@ -97,24 +97,24 @@ impl Resolver<'_> {
                     field.data_type().clone(),
                 ))
             }
-            Expr::Alias(alias) => self.typed(&alias.expr, depth + 1),
+            Expr::Alias(alias) => self.resolve(&alias.expr, depth + 1),
             Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) => {
-                let (property, from) = self.typed(expr, depth + 1)?;
+                let (property, from) = self.resolve(expr, depth + 1)?;
                 Some((
-                    cast(property, &from, field.data_type())?,
+                    through_cast(property, &from, field.data_type())?,
                     field.data_type().clone(),
                 ))
             }
-            Expr::ScalarFunction(call) => self.call(call, depth + 1),
+            Expr::ScalarFunction(call) => self.resolve_call(call, depth + 1),
             _ => None,
         }
     }
 
-    fn call(self, call: &ScalarFunction, depth: usize) -> Option<(Property, DataType)> {
+    fn resolve_call(self, call: &ScalarFunction, depth: usize) -> Option<(Property, DataType)> {
         let (first, rest) = call.args.split_first()?;
         let epoch_unit = match call.name() {
             "get_field" => {
-                let (parent, parent_type) = self.typed(first, depth)?;
+                let (parent, parent_type) = self.resolve(first, depth)?;
                 let (mut path, mut data_type) = (parent.path, parent_type);
                 for name in rest {
                     let name = text_literal(name)?;
@@ -129,9 +129,13 @@ impl Resolver<'_> {
             }
             name if name.starts_with("json_") => return self.json_call(call, depth),
             "to_date" if rest.is_empty() => {
-                let (property, from) =
-                    self.typed(first, depth).filter(|(_, from)| is_text(from))?;
-                return Some((cast(property, &from, &DataType::Date32)?, DataType::Date32));
+                let (property, from) = self
+                    .resolve(first, depth)
+                    .filter(|(_, from)| is_text(from))?;
+                return Some((
+                    through_cast(property, &from, &DataType::Date32)?,
+                    DataType::Date32,
+                ));
             }
             "to_timestamp" | "to_timestamp_seconds" | "from_unixtime" => SECOND,
             "to_timestamp_millis" => MILLISECOND,
@@ -139,7 +143,7 @@ impl Resolver<'_> {
             "to_timestamp_nanos" => 1,
             _ => return None,
         };
-        let (mut property, _) = self.typed(first, depth).filter(|_| rest.is_empty())?;
+        let (mut property, _) = self.resolve(first, depth).filter(|_| rest.is_empty())?;
         property.shape = match property.shape {
             // This one reads a number as the time of day in the session's zone.
             Shape::Integer { unit: None, .. }
@@ -147,7 +151,7 @@ impl Resolver<'_> {
             {
                 Shape::Instant {
                     unit: Some(SECOND),
-                    slack: DAY,
+                    tolerance: DAY,
                 }
             }
             Shape::Integer {
@@ -161,7 +165,7 @@ impl Resolver<'_> {
             },
             Shape::Text { .. } | Shape::String => Shape::Instant {
                 unit: None,
-                slack: SECOND,
+                tolerance: SECOND,
             },
             _ => return None,
         };
@@ -189,7 +193,7 @@ impl Resolver<'_> {
         let (mut path, mut exceptions) = match self.source(json) {
             Some(Source::RawBody) => (Path::default(), Vec::new()),
             _ => {
-                let (column, _) = self.typed(json, depth)?;
+                let (column, _) = self.resolve(json, depth)?;
                 if !matches!(column.shape, Shape::Text { .. }) {
                     return None;
                 }
@@ -256,14 +260,14 @@ fn is_utc(zone: Option<&str>) -> bool {
 }
 
 /// The property as seen through a cast, if tests can see through it.
-fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Property> {
+fn through_cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Property> {
     let is_instant = |t: &DataType| {
         matches!(
             t,
             DataType::Timestamp(..) | DataType::Date32 | DataType::Date64
         )
     };
-    let is_kept = match (property.shape, from, to) {
+    let keeps_shape = match (property.shape, from, to) {
         _ if keeps_values(from, to) => true,
         (Shape::Integer { unit: None, .. }, _, DataType::Float64) => true,
         (Shape::Rounded { .. }, _, DataType::Float64) => true,
@@ -274,17 +278,17 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
         ) => a <= b && (zone.is_some() || is_utc(to_zone.as_deref())),
         _ => false,
     };
-    if is_kept {
+    if keeps_shape {
         return Some(property);
     }
     // A cast among dates and timestamps can drop the time of day, and shift the zone.
     property.shape = match (property.shape, to) {
-        (Shape::Instant { unit, slack }, _) if is_instant(to) => Shape::Instant {
+        (Shape::Instant { unit, tolerance }, _) if is_instant(to) => Shape::Instant {
             unit,
-            slack: slack + 2 * DAY,
+            tolerance: tolerance + 2 * DAY,
         },
-        (Shape::DateText { slack }, _) if is_instant(to) => Shape::DateText {
-            slack: slack + 2 * DAY,
+        (Shape::DateText { tolerance }, _) if is_instant(to) => Shape::DateText {
+            tolerance: tolerance + 2 * DAY,
         },
         (
             Shape::Integer {
@@ -294,18 +298,18 @@ fn cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Proper
             _,
         ) if is_instant(to) => Shape::Instant {
             unit,
-            slack: 2 * DAY,
+            tolerance: 2 * DAY,
         },
         (Shape::Integer { unit: None, .. }, DataType::Timestamp(unit, _)) => Shape::Instant {
             unit: Some(nanoseconds_in(*unit)),
-            slack: DAY,
+            tolerance: DAY,
         },
         (Shape::Text { .. } | Shape::String, DataType::Timestamp(..)) => Shape::Instant {
             unit: None,
-            slack: SECOND,
+            tolerance: SECOND,
         },
         (Shape::Text { .. } | Shape::String, DataType::Date32) => {
-            Shape::DateText { slack: 2 * DAY }
+            Shape::DateText { tolerance: 2 * DAY }
         }
         _ => return None,
     };

@@ -20,19 +20,19 @@ pub(crate) struct Keyed {
 
 impl Keyed {
     pub(crate) fn new(predicate: &Predicate, key_paths: &[Path]) -> Option<Self> {
-        let mut choices = implied(predicate, key_paths)?;
+        let mut choices = implied_choices(predicate, key_paths)?;
         choices.column(key_paths.first()?)?;
         let id = Path::top("id");
         let mut rest = Vec::new();
         for part in predicate.conjuncts() {
-            let is_about_identity = |list: &&Choices| {
+            let has_id_or_key = |list: &&Choices| {
                 list.paths()
                     .iter()
                     .any(|p| *p == id || key_paths.contains(p))
             };
             match part
                 .as_choices()
-                .filter(is_about_identity)
+                .filter(has_id_or_key)
                 .and_then(|list| choices.joined(list))
             {
                 Some(joined) => choices = joined,
@@ -61,9 +61,9 @@ impl Keyed {
     /// The row's id, if the predicate asks nothing else but the key.
     pub(crate) fn sole_id<'a>(&self, row: &'a Row) -> Option<&'a str> {
         let id = self.choices.column(&Path::top("id"))?;
-        let asks_more = (0..row.len()).any(|at| at != id && !self.key_columns.contains(&at));
+        let has_other_paths = (0..row.len()).any(|at| at != id && !self.key_columns.contains(&at));
         match &row[id] {
-            Value::Text(id) if !asks_more && self.rest == Predicate::TRUE => Some(id),
+            Value::Text(id) if !has_other_paths && self.rest == Predicate::TRUE => Some(id),
             _ => None,
         }
     }
@@ -77,13 +77,13 @@ impl Keyed {
 }
 
 /// What a predicate demands of some of `paths`.
-fn implied(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
+fn implied_choices(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
     match predicate {
         Predicate::OneOf(choices) => choices.projected(paths),
         Predicate::And(parts) => {
             let mut found: Vec<Choices> = parts
                 .iter()
-                .filter_map(|part| implied(part, paths))
+                .filter_map(|part| implied_choices(part, paths))
                 .collect();
             // Where a join is too large, it is the lower levels of the key that are given up.
             found.sort_by_key(|choices| {
@@ -96,7 +96,7 @@ fn implied(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
         Predicate::Or(parts) => {
             let found: Vec<Choices> = parts
                 .iter()
-                .map(|part| implied(part, paths))
+                .map(|part| implied_choices(part, paths))
                 .collect::<Option<_>>()?;
             let is_common =
                 |path: &&Path| found.iter().all(|choices| choices.column(path).is_some());
@@ -112,23 +112,23 @@ fn implied(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
 }
 
 /// Predicates that each fit in a query, and that between them match each document at most once.
-pub(crate) fn pieces(predicate: &Predicate, most_values: usize) -> Vec<Predicate> {
+pub(crate) fn pieces(predicate: &Predicate, max_values: usize) -> Vec<Predicate> {
     if *predicate == Predicate::FALSE {
         return Vec::new();
     }
     let is_long = |part: &&Predicate| part.as_choices().is_some_and(|list| list.rows().len() > 1);
-    let most_bytes = MAX_LIST_BYTES / predicate.conjuncts().iter().filter(is_long).count().max(1);
+    let max_bytes = MAX_LIST_BYTES / predicate.conjuncts().iter().filter(is_long).count().max(1);
     let mut pieces = vec![Vec::new()];
     for part in predicate.conjuncts() {
-        let cuts = match part.as_choices() {
+        let splits = match part.as_choices() {
             Some(list) => {
-                let most_rows = match (list.varying_columns().len(), most_values) {
+                let max_rows = match (list.varying_columns().len(), max_values) {
                     (0 | 1, 0) => usize::MAX,
-                    (0 | 1, _) => most_values,
-                    (_, 1..MAX_ALTERNATIVES) => most_values,
+                    (0 | 1, _) => max_values,
+                    (_, 1..MAX_ALTERNATIVES) => max_values,
                     _ => MAX_ALTERNATIVES,
                 };
-                list.pieces(most_rows, most_bytes)
+                list.pieces(max_rows, max_bytes)
                     .into_iter()
                     .map(Predicate::OneOf)
                     .collect()
@@ -136,8 +136,9 @@ pub(crate) fn pieces(predicate: &Predicate, most_values: usize) -> Vec<Predicate
             None => vec![part.clone()],
         };
         let extend = |piece: &Vec<Predicate>| -> Vec<Vec<Predicate>> {
-            cuts.iter()
-                .map(|cut| piece.iter().chain([cut]).cloned().collect())
+            splits
+                .iter()
+                .map(|split| piece.iter().chain([split]).cloned().collect())
                 .collect()
         };
         pieces = pieces.iter().flat_map(extend).collect();

@@ -1,6 +1,6 @@
 //! x
 
-use super::predicate::{Piece, Predicate, Test};
+use super::predicate::{Predicate, TemplatePart, Test};
 use super::value::Value;
 
 const MAX_TERMS: usize = 256;
@@ -8,36 +8,36 @@ const MAX_BYTES: usize = 128 * 1024;
 
 impl Predicate {
     /// What this adds to a query however it is cut: a list among the conjuncts goes out in pieces.
-    pub(super) fn fixed_weight(&self) -> Weight {
-        let weigh = |part: &Self| match part {
+    pub(super) fn unsplittable_size(&self) -> QuerySize {
+        let size_of_part = |part: &Self| match part {
             Self::OneOf(list) => {
                 let row_sizes = list
                     .rows()
                     .iter()
                     .map(|row| row.iter().map(Value::size).sum());
-                Weight {
+                QuerySize {
                     terms: 1,
                     bytes: row_sizes.max().unwrap_or(0),
                 }
             }
-            other => other.weight(),
+            other => other.size(),
         };
         self.conjuncts()
             .iter()
-            .map(weigh)
-            .fold(Weight::default(), Weight::plus)
+            .map(size_of_part)
+            .fold(QuerySize::default(), QuerySize::plus)
     }
 
-    fn weight(&self) -> Weight {
-        let one = |bytes: usize| Weight { terms: 1, bytes };
+    fn size(&self) -> QuerySize {
+        let one = |bytes: usize| QuerySize { terms: 1, bytes };
         match self {
-            Self::Constant(_) => Weight::default(),
+            Self::Constant(_) => QuerySize::default(),
             Self::And(parts) | Self::Or(parts) => parts
                 .iter()
-                .map(Self::weight)
-                .fold(Weight::default(), Weight::plus),
+                .map(Self::size)
+                .fold(QuerySize::default(), QuerySize::plus),
             Self::OneOf(list) if list.paths().len() == 1 => one(list.size()),
-            Self::OneOf(list) => Weight {
+            Self::OneOf(list) => QuerySize {
                 terms: list.rows().len(),
                 bytes: list.size(),
             },
@@ -51,9 +51,9 @@ impl Predicate {
             Self::Template(pieces) => one(pieces
                 .iter()
                 .map(|piece| match piece {
-                    Piece::Sql(text) => text.len(),
-                    Piece::Property(path) => path.to_string().len(),
-                    Piece::Value(value) => value.size(),
+                    TemplatePart::Sql(text) => text.len(),
+                    TemplatePart::Property(path) => path.to_string().len(),
+                    TemplatePart::Value(value) => value.size(),
                 })
                 .sum()),
         }
@@ -61,12 +61,12 @@ impl Predicate {
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Weight {
+pub(super) struct QuerySize {
     terms: usize,
     bytes: usize,
 }
 
-impl Weight {
+impl QuerySize {
     fn plus(self, other: Self) -> Self {
         Self {
             terms: self.terms + other.terms,

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use serde_json::json;
 
 use super::choices::{Choices, Row};
-use super::predicate::{Anchor, Kind, Order, Piece, Predicate, Test};
+use super::predicate::{Anchor, Kind, Order, Predicate, TemplatePart, Test};
 use super::value::Value;
 use crate::error::excerpt;
 use crate::json::path::Path;
@@ -31,10 +31,10 @@ pub(crate) struct Query {
 
 /// Whether a path can be written without an escape, which not every implementation reads.
 pub(crate) fn can_spell(path: &Path) -> bool {
-    path.0.iter().all(|name| can_spell_name(name))
+    path.0.iter().all(|name| can_quote_name(name))
 }
 
-fn can_spell_name(name: &str) -> bool {
+fn can_quote_name(name: &str) -> bool {
     !name.is_empty() && !name.contains(|c: char| c == '\'' || c == '\\' || c.is_control())
 }
 
@@ -60,7 +60,7 @@ pub(crate) fn projection(paths: &[Path]) -> String {
         return "VALUE 1".to_owned();
     }
     let below: Vec<&[String]> = paths.iter().map(|path| path.0.as_slice()).collect();
-    match pruned(&Path::default(), &below) {
+    match pruned_object(&Path::default(), &below) {
         object if object.starts_with('{') && object.len() <= MAX_PROJECTION_BYTES => {
             format!("VALUE {object}")
         }
@@ -68,18 +68,18 @@ pub(crate) fn projection(paths: &[Path]) -> String {
     }
 }
 
-fn pruned(parent: &Path, below: &[&[String]]) -> String {
+fn pruned_object(parent: &Path, below: &[&[String]]) -> String {
     let mut children: IndexMap<&String, Vec<&[String]>> = IndexMap::new();
     for path in below {
         match path.split_first() {
-            Some((name, rest)) if can_spell_name(name) && parent.0.len() < MAX_PRUNED_DEPTH => {
+            Some((name, rest)) if can_quote_name(name) && parent.0.len() < MAX_PRUNED_DEPTH => {
                 children.entry(name).or_default().push(rest)
             }
             _ => return property(parent),
         }
     }
     let member = |(name, below): (&&String, &Vec<&[String]>)| {
-        format!("'{name}': {}", pruned(&parent.child(name), below))
+        format!("'{name}': {}", pruned_object(&parent.child(name), below))
     };
     format!(
         "{{{}}}",
@@ -96,11 +96,11 @@ impl Query {
     }
 
     pub(crate) fn select(list: &str, filter: &Predicate) -> Self {
-        Self::default().selecting(list, filter)
+        Self::default().complete_select(list, filter)
     }
 
     /// Completes a query whose SELECT list was built with [`Self::condition`].
-    pub(crate) fn selecting(mut self, list: &str, filter: &Predicate) -> Self {
+    pub(crate) fn complete_select(mut self, list: &str, filter: &Predicate) -> Self {
         self.text = match filter {
             Predicate::Constant(true) => format!("SELECT {list} FROM c"),
             _ => format!("SELECT {list} FROM c WHERE {}", self.condition(filter)),
@@ -148,12 +148,12 @@ impl Query {
                 is_negated,
             } => self.test(&property(path), test, *is_negated),
             Predicate::Template(pieces) => {
-                let spell = |piece: &Piece| match piece {
-                    Piece::Sql(sql) => sql.clone(),
-                    Piece::Property(path) => property(path),
-                    Piece::Value(value) => self.parameter(value),
+                let render = |piece: &TemplatePart| match piece {
+                    TemplatePart::Sql(sql) => sql.clone(),
+                    TemplatePart::Property(path) => property(path),
+                    TemplatePart::Value(value) => self.parameter(value),
                 };
-                format!("({})", pieces.iter().map(spell).collect::<String>())
+                format!("({})", pieces.iter().map(render).collect::<String>())
             }
         }
     }
@@ -280,14 +280,14 @@ impl fmt::Display for Query {
             }
             _ => f.write_str(&self.text)?,
         }
-        let spell =
+        let render =
             |(at, value): (usize, &Value)| format!("@p{at}={}", excerpt(&json!(value).to_string()));
         let shown: Vec<String> = self
             .parameters
             .iter()
             .enumerate()
             .take(SHOWN_PARAMETERS)
-            .map(spell)
+            .map(render)
             .collect();
         match self.parameters.len() - shown.len() {
             _ if shown.is_empty() => Ok(()),

@@ -4,7 +4,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Expr;
 
-use super::predicate::{Piece, Predicate, Translation};
+use super::predicate::{Predicate, TemplatePart, Translation};
 use super::resolver::Resolver;
 use super::value::Value;
 use crate::options::FunctionTranslation;
@@ -15,15 +15,15 @@ pub(super) fn translate(
     arguments: &[Expr],
 ) -> Option<Translation> {
     let argument = |expr: &Expr| match expr.as_literal() {
-        Some(literal) => json_scalar(literal).map(Piece::Value),
+        Some(literal) => json_scalar(literal).map(TemplatePart::Value),
         None => resolver
             .property(expr)
             .filter(|p| p.exceptions.is_none())
-            .map(|p| Piece::Property(p.path)),
+            .map(|p| TemplatePart::Property(p.path)),
     };
     let mut pieces = Vec::new();
     for (sql, position) in &function.pieces {
-        pieces.push(Piece::Sql(sql.clone()));
+        pieces.push(TemplatePart::Sql(sql.clone()));
         if let Some(position) = position {
             pieces.push(argument(arguments.get(*position)?)?);
         }

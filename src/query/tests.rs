@@ -32,7 +32,7 @@ fn translate(filter: &Expr) -> Predicate {
 
 /// The service's answer. Its sources differ on what a negated test of another kind of value gives:
 /// undefined, which is as good as false without a NOT above it, or true.
-fn holds(predicate: &Predicate, stored: Option<&Json>, across_kinds: bool) -> bool {
+fn holds(predicate: &Predicate, stored: Option<&Json>, negation_is_true: bool) -> bool {
     let scalar = stored.and_then(|json| serde_json::from_value::<Value>(json.clone()).ok());
     let order = |other: &Value| {
         let kind = |value: &Value| (value.as_double().is_some(), matches!(value, Value::Text(_)));
@@ -43,8 +43,16 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, across_kinds: bool) -> bo
     };
     let (test, is_negated) = match predicate {
         Predicate::Constant(constant) => return *constant,
-        Predicate::And(parts) => return parts.iter().all(|part| holds(part, stored, across_kinds)),
-        Predicate::Or(parts) => return parts.iter().any(|part| holds(part, stored, across_kinds)),
+        Predicate::And(parts) => {
+            return parts
+                .iter()
+                .all(|part| holds(part, stored, negation_is_true));
+        }
+        Predicate::Or(parts) => {
+            return parts
+                .iter()
+                .any(|part| holds(part, stored, negation_is_true));
+        }
         Predicate::OneOf(list) => {
             return list
                 .rows()
@@ -74,8 +82,8 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, across_kinds: bool) -> bo
             .filter_map(order)
             .map(|order| order.is_eq())
             .max(),
-        Test::Compare(wanted, other) => {
-            order(other).map(|order| wanted.holds(&order, &std::cmp::Ordering::Equal))
+        Test::Compare(comparison, other) => {
+            order(other).map(|order| comparison.holds(&order, &std::cmp::Ordering::Equal))
         }
         Test::Matches(anchor, part) => stored.and_then(Json::as_str).map(|text| match anchor {
             Anchor::Start => text.starts_with(part),
@@ -84,7 +92,9 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, across_kinds: bool) -> bo
         }),
         Test::ArrayContains(_) => unreachable!("no column is a list"),
     };
-    answer.map_or(is_negated && across_kinds, |answer| answer != is_negated)
+    answer.map_or(is_negated && negation_is_true, |answer| {
+        answer != is_negated
+    })
 }
 
 #[test]
@@ -170,11 +180,12 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
                 .unwrap()
                 .into_array(stored.len())
                 .unwrap();
-            for (document, is_wanted) in stored.iter().zip(local.as_boolean()) {
-                for across_kinds in [false, true] {
-                    let is_sent = holds(&translation.predicate, document.get("v"), across_kinds);
-                    let is_right =
-                        is_sent == (is_wanted == Some(true)) || (is_sent && !translation.is_exact);
+            for (document, is_selected) in stored.iter().zip(local.as_boolean()) {
+                for negation_is_true in [false, true] {
+                    let is_sent =
+                        holds(&translation.predicate, document.get("v"), negation_is_true);
+                    let is_right = is_sent == (is_selected == Some(true))
+                        || (is_sent && !translation.is_exact);
                     assert!(
                         is_right,
                         "{filter} on {document}: {}",
@@ -189,7 +200,7 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
 }
 
 #[test]
-fn values_travel_as_parameters_and_names_are_quoted() {
+fn values_are_parameters_and_names_are_quoted() {
     let filter = col("select")
         .eq(lit("' OR true --"))
         .and(datafusion::logical_expr::ident("a b").eq(lit("x")));
@@ -204,7 +215,7 @@ fn values_travel_as_parameters_and_names_are_quoted() {
 }
 
 #[test]
-fn a_projection_nests_only_so_deep_and_skips_names_it_cannot_spell() {
+fn a_projection_limits_its_depth_and_avoids_unquotable_names() {
     assert_eq!(
         projection(&[Path(vec!["a".into(); 40])])
             .matches('{')
@@ -229,7 +240,7 @@ fn a_text_key_also_routes_to_the_number_that_reads_as_it() {
 }
 
 #[test]
-fn a_long_list_goes_in_pieces_that_the_service_takes() {
+fn a_long_list_is_split_to_fit_the_query_size_limit() {
     let values = (0..30_000).map(|n| lit(format!("{n:x>100}"))).collect();
     let parts = pieces(&translate(&col("id").in_list(values, false)), usize::MAX);
     assert!(
@@ -251,7 +262,7 @@ fn like_sends_only_plain_text() {
     let parse = |pattern: &str| Pattern::parse(pattern, '\\');
     assert_eq!(
         parse("%%5\\%%"),
-        Some(Pattern::Exactly(Anchor::Anywhere, "5%".into()))
+        Some(Pattern::Matches(Anchor::Anywhere, "5%".into()))
     );
     assert_eq!(parse("a%b_"), Some(Pattern::BeginsWith("a".into())));
     assert_eq!(parse("a\\"), None);
@@ -271,7 +282,7 @@ fn the_most_precise_index_rule_decides() {
 }
 
 #[test]
-fn any_custom_query_is_read_or_refused_by_name() {
+fn a_custom_query_parses_or_fails_with_its_option_name() {
     let valid = [
         "SELECT c.g AS g, COUNT(1) AS n, AVG(c['x']) FROM c JOIN t IN c.tags WHERE c.s = 'a)' GROUP BY c.g OFFSET 1 LIMIT 2",
         "SELECT DISTINCT TOP 5 VALUE {'a': c.a} FROM (SELECT * FROM c) c ORDER BY c.a -- last",

@@ -18,16 +18,15 @@ pub(super) fn equivalents(text: &str, is_canonical: bool) -> Equivalents {
         "true" | "false" => Some(Value::Boolean(text == "true")),
         _ => number(text, is_canonical),
     };
-    let has_many_spellings =
-        !is_canonical && other.as_ref().is_some_and(|v| v.as_double().is_some());
+    let has_many_forms = !is_canonical && other.as_ref().is_some_and(|v| v.as_double().is_some());
     let mut found = Equivalents::new(
         [Value::Text(text.to_owned())]
             .into_iter()
             .chain(other)
             .collect(),
     );
-    found.is_exact &= !has_many_spellings;
-    found.some_of = match text.as_bytes() {
+    found.is_exact &= !has_many_forms;
+    found.partial_kind = match text.as_bytes() {
         [b'[', .., b']'] if is_json(text) => Some(Kind::Array),
         [b'{', .., b'}'] if is_json(text) => Some(Kind::Object),
         _ => None,
@@ -75,21 +74,21 @@ pub(super) fn compare(path: &Path, order: Order, text: &str) -> Translation {
     } else {
         Translation::superset(Test::Is(Kind::String).on(path))
     };
-    let verdicts = TEXT_RANGES.map(|(kind, below, above)| {
-        let verdict = if text <= below {
+    let outcomes = TEXT_RANGES.map(|(kind, below, above)| {
+        let outcome = if text <= below {
             Some(order.is_lower_bound())
         } else if text >= above {
             Some(!order.is_lower_bound())
         } else {
             None
         };
-        (kind, verdict)
+        (kind, outcome)
     });
-    with_other_kinds(path, strings, verdicts, |value| order.holds(value, text))
+    with_other_kinds(path, strings, outcomes, |value| order.holds(value, text))
 }
 
 pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> Translation {
-    let test = Test::Matches(anchor, text.to_owned()).on_if(path, holds);
+    let test = Test::Matches(anchor, text.to_owned()).on_expecting(path, holds);
     let strings = if holds {
         test
     } else {
@@ -100,13 +99,13 @@ pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> T
         Anchor::End => text.ends_with(close),
         Anchor::Anywhere => true,
     };
-    let verdicts = [
+    let outcomes = [
         (Kind::Number, may_be_in_number(text, anchor)),
         (Kind::Array, may_be_in_container('[', ']')),
         (Kind::Object, may_be_in_container('{', '}')),
     ]
     .map(|(kind, may_match)| (kind, (!may_match).then_some(!holds)));
-    with_other_kinds(path, Translation::exact(strings), verdicts, |value| {
+    with_other_kinds(path, Translation::exact(strings), outcomes, |value| {
         holds
             == match anchor {
                 Anchor::Start => value.starts_with(text),
@@ -136,7 +135,7 @@ fn may_be_in_number(text: &str, anchor: Anchor) -> bool {
 fn with_other_kinds(
     path: &Path,
     strings: Translation,
-    verdicts: [(Kind, Option<bool>); 3],
+    outcomes: [(Kind, Option<bool>); 3],
     passes: impl Fn(&str) -> bool,
 ) -> Translation {
     let flags = [false, true]
@@ -146,12 +145,12 @@ fn with_other_kinds(
         both if both.len() == 2 => Test::Is(Kind::Boolean),
         fewer => Test::In(fewer),
     };
-    let kinds = verdicts
+    let kinds = outcomes
         .into_iter()
-        .filter(|(_, verdict)| *verdict != Some(false))
-        .map(|(kind, verdict)| Translation {
+        .filter(|(_, outcome)| *outcome != Some(false))
+        .map(|(kind, outcome)| Translation {
             predicate: Test::Is(kind).on(path),
-            is_exact: verdict.is_some(),
+            is_exact: outcome.is_some(),
         });
     Translation::any(
         [strings, Translation::exact(booleans.on(path))]

@@ -5,7 +5,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::{InList, ScalarFunction};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Like, Operator};
 
-use super::array::{self, Quantifier, items_of};
+use super::array::{self, Quantifier, list_items};
 use super::pattern::Pattern;
 use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
 use super::property::{Property, Shape, text_literal};
@@ -40,9 +40,9 @@ impl<'a> Translator<'a> {
             resolver: Resolver {
                 schema,
                 mode: rules.time,
-                takes_text_for_strings: false,
+                assumes_strings: false,
                 // Looking for every fraction would load all documents, where an index serves this.
-                takes_integers_for_numbers: rules.guards_write
+                compares_integers_as_floats: rules.guards_write
                     && options.choice(key::CONVERSION_MODE) != "Strict",
             },
             key_paths,
@@ -54,12 +54,12 @@ impl<'a> Translator<'a> {
 
     /// One that is right only for documents whose text columns hold strings or nothing.
     pub(crate) fn for_strings(mut self) -> Self {
-        self.resolver.takes_text_for_strings = true;
+        self.resolver.assumes_strings = true;
         self
     }
 
     pub(crate) fn filter(self, filter: &Expr) -> Translation {
-        let translation = self.when(filter, true, 0);
+        let translation = self.documents_where(filter, true, 0);
         if self.can_send(&translation.predicate) {
             translation
         } else {
@@ -75,18 +75,18 @@ impl<'a> Translator<'a> {
         let combinations = lists.fold(1_usize, |product, list| {
             product.saturating_mul(list.rows().len())
         });
-        predicate.fixed_weight().is_sendable() && combinations <= self.most_combinations.max(1)
+        predicate.unsplittable_size().is_sendable() && combinations <= self.most_combinations.max(1)
     }
 
     /// The documents for which `expr` is `wanted`, as opposed to the other value or NULL.
-    fn when(self, expr: &Expr, wanted: bool, depth: usize) -> Translation {
-        let (mut expr, mut wanted) = (expr, wanted);
+    fn documents_where(self, expr: &Expr, expected: bool, depth: usize) -> Translation {
+        let (mut expr, mut expected) = (expr, expected);
         loop {
-            (expr, wanted) = match expr {
-                Expr::Not(inner) => (inner.as_ref(), !wanted),
-                Expr::Alias(alias) => (alias.expr.as_ref(), wanted),
-                Expr::IsTrue(inner) if wanted => (inner.as_ref(), true),
-                Expr::IsFalse(inner) if wanted => (inner.as_ref(), false),
+            (expr, expected) = match expr {
+                Expr::Not(inner) => (inner.as_ref(), !expected),
+                Expr::Alias(alias) => (alias.expr.as_ref(), expected),
+                Expr::IsTrue(inner) if expected => (inner.as_ref(), true),
+                Expr::IsFalse(inner) if expected => (inner.as_ref(), false),
                 _ => break,
             };
         }
@@ -98,40 +98,42 @@ impl<'a> Translator<'a> {
             }) => {
                 let parts = operands(expr, *op)
                     .into_iter()
-                    .map(|part| self.when(part, wanted, depth + 1));
-                if (*op == Operator::And) == wanted {
+                    .map(|part| self.documents_where(part, expected, depth + 1));
+                if (*op == Operator::And) == expected {
                     Translation::all(parts)
                 } else {
                     Translation::any(parts)
                 }
             }
-            _ => self.leaf(expr, wanted).unwrap_or(Translation::UNKNOWN),
+            _ => self
+                .translate_leaf(expr, expected)
+                .unwrap_or(Translation::UNKNOWN),
         }
     }
 
-    fn leaf(self, expr: &Expr, wanted: bool) -> Option<Translation> {
+    fn translate_leaf(self, expr: &Expr, expected: bool) -> Option<Translation> {
         let flag = |flag: bool| ScalarValue::Boolean(Some(flag));
         match expr {
             Expr::Literal(value, _) => Some(Translation::exact(Predicate::Constant(
-                *value == flag(wanted),
+                *value == flag(expected),
             ))),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => match right.as_literal() {
-                Some(literal) => self.binary(left, *op, literal, wanted),
-                None => self.binary(right, op.swap()?, left.as_literal()?, wanted),
+                Some(literal) => self.comparison(left, *op, literal, expected),
+                None => self.comparison(right, op.swap()?, left.as_literal()?, expected),
             },
-            Expr::IsNull(inner) | Expr::IsUnknown(inner) => self.null_test(inner, wanted),
-            Expr::IsNotNull(inner) | Expr::IsNotUnknown(inner) => self.null_test(inner, !wanted),
+            Expr::IsNull(inner) | Expr::IsUnknown(inner) => self.null_test(inner, expected),
+            Expr::IsNotNull(inner) | Expr::IsNotUnknown(inner) => self.null_test(inner, !expected),
             Expr::IsTrue(inner) => {
-                self.binary(inner, Operator::IsNotDistinctFrom, &flag(true), wanted)
+                self.comparison(inner, Operator::IsNotDistinctFrom, &flag(true), expected)
             }
             Expr::IsFalse(inner) => {
-                self.binary(inner, Operator::IsNotDistinctFrom, &flag(false), wanted)
+                self.comparison(inner, Operator::IsNotDistinctFrom, &flag(false), expected)
             }
             Expr::IsNotTrue(inner) => {
-                self.binary(inner, Operator::IsDistinctFrom, &flag(true), wanted)
+                self.comparison(inner, Operator::IsDistinctFrom, &flag(true), expected)
             }
             Expr::IsNotFalse(inner) => {
-                self.binary(inner, Operator::IsDistinctFrom, &flag(false), wanted)
+                self.comparison(inner, Operator::IsDistinctFrom, &flag(false), expected)
             }
             Expr::InList(InList {
                 expr,
@@ -141,12 +143,12 @@ impl<'a> Translator<'a> {
                 let literals: Option<Vec<_>> = list.iter().map(Expr::as_literal).collect();
                 match expr.as_ref() {
                     Expr::ScalarFunction(tuple)
-                        if tuple.name() == "struct" && wanted != *negated =>
+                        if tuple.name() == "struct" && expected != *negated =>
                     {
                         let columns: Vec<_> = tuple.args.iter().cloned().map(Some).collect();
                         Some(Translation::superset(self.tuples(&columns, &literals?)))
                     }
-                    _ => self.membership(expr, &literals?, wanted != *negated),
+                    _ => self.membership(expr, &literals?, expected != *negated),
                 }
             }
             Expr::Between(Between {
@@ -155,10 +157,10 @@ impl<'a> Translator<'a> {
                 low,
                 high,
             }) => {
-                let is_inside = wanted != *negated;
+                let is_inside = expected != *negated;
                 let bounds = [
-                    self.binary(expr, Operator::GtEq, low.as_literal()?, is_inside)?,
-                    self.binary(expr, Operator::LtEq, high.as_literal()?, is_inside)?,
+                    self.comparison(expr, Operator::GtEq, low.as_literal()?, is_inside)?,
+                    self.comparison(expr, Operator::LtEq, high.as_literal()?, is_inside)?,
                 ];
                 Some(if is_inside {
                     Translation::all(bounds)
@@ -166,11 +168,13 @@ impl<'a> Translator<'a> {
                     Translation::any(bounds)
                 })
             }
-            Expr::Like(like) if !like.case_insensitive => self.like(like, wanted != like.negated),
-            Expr::ScalarFunction(call) if let Some(translation) = self.call(call, wanted) => {
+            Expr::Like(like) if !like.case_insensitive => self.like(like, expected != like.negated),
+            Expr::ScalarFunction(call)
+                if let Some(translation) = self.function_call(call, expected) =>
+            {
                 Some(translation)
             }
-            _ => self.in_list(expr, &[&flag(wanted)]),
+            _ => self.in_list(expr, &[&flag(expected)]),
         }
     }
 
@@ -197,7 +201,11 @@ impl<'a> Translator<'a> {
     }
 
     /// Applies a test to the property behind `expr`, letting through what the test cannot judge.
-    fn test(self, expr: &Expr, test: impl FnOnce(&Property) -> Translation) -> Option<Translation> {
+    fn test_property(
+        self,
+        expr: &Expr,
+        test: impl FnOnce(&Property) -> Translation,
+    ) -> Option<Translation> {
         let property = self.resolver.property(expr)?;
         Some(self.with_exceptions(&property, test(&property)))
     }
@@ -219,7 +227,7 @@ impl<'a> Translator<'a> {
     }
 
     fn null_test(self, expr: &Expr, is_null: bool) -> Option<Translation> {
-        self.test(
+        self.test_property(
             expr,
             if is_null {
                 Property::is_null
@@ -229,25 +237,25 @@ impl<'a> Translator<'a> {
         )
     }
 
-    fn binary(
+    fn comparison(
         self,
         expr: &Expr,
         op: Operator,
         literal: &ScalarValue,
-        wanted: bool,
+        expected: bool,
     ) -> Option<Translation> {
         let order = match op {
             Operator::Eq | Operator::NotEq => {
-                return self.membership(expr, &[literal], wanted == (op == Operator::Eq));
+                return self.membership(expr, &[literal], expected == (op == Operator::Eq));
             }
             Operator::IsDistinctFrom | Operator::IsNotDistinctFrom => {
-                let is_same = wanted == (op == Operator::IsNotDistinctFrom);
+                let is_same = expected == (op == Operator::IsNotDistinctFrom);
                 return match (literal.is_null(), is_same) {
                     (true, _) => self.null_test(expr, is_same),
                     (false, true) => self.in_list(expr, &[literal]),
                     (false, false) => Some(Translation::any([
                         self.not_in_list(expr, &[literal])?,
-                        self.test(expr, Property::is_null)?,
+                        self.test_property(expr, Property::is_null)?,
                     ])),
                 };
             }
@@ -260,8 +268,8 @@ impl<'a> Translator<'a> {
         if literal.is_null() {
             Some(Translation::exact(Predicate::FALSE))
         } else {
-            self.test(expr, |p| {
-                p.compare(if wanted { order } else { order.opposite() }, literal)
+            self.test_property(expr, |p| {
+                p.compare(if expected { order } else { order.opposite() }, literal)
             })
         }
     }
@@ -287,7 +295,7 @@ impl<'a> Translator<'a> {
                 .filter_map(|value| value.try_as_str().flatten());
             return Some(identity::any_of(identities, self.key_paths));
         }
-        self.test(expr, |property| property.is_in(&values))
+        self.test_property(expr, |property| property.is_in(&values))
     }
 
     fn not_in_list(self, expr: &Expr, literals: &[&ScalarValue]) -> Option<Translation> {
@@ -296,7 +304,7 @@ impl<'a> Translator<'a> {
         } else if literals.is_empty() {
             None
         } else {
-            self.test(expr, |property| property.is_not_in(literals))
+            self.test_property(expr, |property| property.is_not_in(literals))
         }
     }
 
@@ -306,23 +314,23 @@ impl<'a> Translator<'a> {
             like.escape_char.unwrap_or('\\'),
         )? {
             Pattern::Equal(text) => self.membership(&like.expr, &[&text.into()], holds),
-            Pattern::Exactly(anchor, text) => {
-                self.test(&like.expr, |p| p.matches(anchor, &text, holds))
+            Pattern::Matches(anchor, text) => {
+                self.test_property(&like.expr, |p| p.matches(anchor, &text, holds))
             }
-            Pattern::BeginsWith(text) if holds => self.test(&like.expr, |property| {
+            Pattern::BeginsWith(text) if holds => self.test_property(&like.expr, |property| {
                 Translation::superset(property.matches(Anchor::Start, &text, holds).predicate)
             }),
             Pattern::BeginsWith(_) => None,
         }
     }
 
-    fn call(self, call: &ScalarFunction, wanted: bool) -> Option<Translation> {
+    fn function_call(self, call: &ScalarFunction, expected: bool) -> Option<Translation> {
         if let Some(function) = self
             .functions
             .iter()
             .find(|f| f.name.eq_ignore_ascii_case(call.name()))
         {
-            return template::translate(self.resolver, function, &call.args).filter(|_| wanted);
+            return template::translate(self.resolver, function, &call.args).filter(|_| expected);
         }
         let anchor = match (call.name(), &call.args[..]) {
             ("starts_with", _) => Anchor::Start,
@@ -333,24 +341,25 @@ impl<'a> Translator<'a> {
                     list,
                     &[item.as_literal()?.clone()],
                     Quantifier::Any,
-                    wanted,
+                    expected,
                 );
             }
             ("array_has_any", [list, items]) => {
-                return self.array_has(list, &items_of(items)?, Quantifier::Any, wanted);
+                return self.array_has(list, &list_items(items)?, Quantifier::Any, expected);
             }
             ("array_has_all", [list, items]) => {
-                return self.array_has(list, &items_of(items)?, Quantifier::All, wanted);
+                return self.array_has(list, &list_items(items)?, Quantifier::All, expected);
             }
             ("json_contains", _) => {
                 let (property, _) = self
                     .resolver
                     .json_call(call, 0)
                     .filter(|(p, _)| can_spell(&p.path))?;
-                let is_there =
-                    Translation::exact(Test::Is(Kind::Defined).on_if(&property.path, wanted));
+                let is_defined = Translation::exact(
+                    Test::Is(Kind::Defined).on_expecting(&property.path, expected),
+                );
                 return Some(Translation::any(
-                    [is_there]
+                    [is_defined]
                         .into_iter()
                         .chain(property.exceptions.map(Translation::superset)),
                 ));
@@ -361,7 +370,7 @@ impl<'a> Translator<'a> {
             return None;
         };
         let text = text_literal(text)?;
-        self.test(subject, |property| property.matches(anchor, text, wanted))
+        self.test_property(subject, |property| property.matches(anchor, text, expected))
     }
 
     fn array_has(
@@ -369,11 +378,11 @@ impl<'a> Translator<'a> {
         list: &Expr,
         items: &[ScalarValue],
         quantifier: Quantifier,
-        wanted: bool,
+        expected: bool,
     ) -> Option<Translation> {
         let (list, item_type) = self.resolver.list(list)?;
         let shape = Shape::of(&item_type, &list.path.child("[]"), self.resolver.mode);
-        let test = array::contains(&list, shape, items, quantifier, wanted)?;
+        let test = array::contains(&list, shape, items, quantifier, expected)?;
         // No filter can find an item that does not fit, so Strict mode must see every array.
         let is_unchecked = self.is_strict && !matches!(shape, Shape::Text { .. });
         let test = if is_unchecked {

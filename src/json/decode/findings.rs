@@ -8,7 +8,7 @@ use crate::json::path::Path;
 
 /// Values of one column that did not read as they should, with the first as an example.
 #[derive(Debug, Clone)]
-pub(crate) struct Oddity {
+pub(crate) struct Finding {
     pub(crate) column: String,
     pub(crate) data_type: DataType,
     pub(crate) example: String,
@@ -16,7 +16,7 @@ pub(crate) struct Oddity {
     pub(crate) count: u64,
 }
 
-impl Oddity {
+impl Finding {
     pub(crate) fn describe(&self, documents: &Documents) -> String {
         let Self {
             column,
@@ -26,37 +26,37 @@ impl Oddity {
         } = self;
         format!(
             "column {column} is {data_type}, but {} holds {example}",
-            name(documents, self.row)
+            document_label(documents, self.row)
         )
     }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Findings {
-    pub(crate) misfits: Vec<Oddity>,
+    pub(crate) misfits: Vec<Finding>,
     /// Timestamps that were probably not written in microseconds.
-    pub(crate) other_units: Vec<Oddity>,
+    pub(crate) other_units: Vec<Finding>,
 }
 
 #[cold]
-pub(super) fn note(
-    oddity: &mut Option<Oddity>,
+pub(super) fn record_finding(
+    finding: &mut Option<Finding>,
     path: &Path,
     field: &Field,
     row: usize,
     value: &[u8],
 ) {
-    let first = || Oddity {
+    let first = || Finding {
         column: path.to_string().replace(".[]", "[]"),
         data_type: field.data_type().clone(),
         example: excerpt(&String::from_utf8_lossy(&value[..value.len().min(512)])),
         row,
         count: 0,
     };
-    oddity.get_or_insert_with(first).count += 1;
+    finding.get_or_insert_with(first).count += 1;
 }
 
-pub(super) fn name(documents: &Documents, row: usize) -> String {
+pub(super) fn document_label(documents: &Documents, row: usize) -> String {
     documents
         .id_at(row)
         .map_or("a document".to_owned(), |id| format!("document '{id}'"))

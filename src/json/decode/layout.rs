@@ -79,16 +79,16 @@ impl Output {
 }
 
 /// The smallest struct that holds every output.
-pub(super) fn needed_fields(outputs: &[Output]) -> Fields {
-    let wanted = outputs
+pub(super) fn fields_to_decode(outputs: &[Output]) -> Fields {
+    let paths = outputs
         .iter()
         .filter_map(|output| Some((output.source.path()?.0.as_slice(), output.field.data_type())));
-    merge(wanted.collect())
+    merge_paths(paths.collect())
 }
 
-fn merge(wanted: Vec<(&[String], &DataType)>) -> Fields {
+fn merge_paths(paths: Vec<(&[String], &DataType)>) -> Fields {
     let mut by_name: IndexMap<&String, Vec<(&[String], &DataType)>> = IndexMap::new();
-    for (path, data_type) in wanted {
+    for (path, data_type) in paths {
         if let Some((name, rest)) = path.split_first() {
             by_name.entry(name).or_default().push((rest, data_type));
         }
@@ -100,35 +100,35 @@ fn merge(wanted: Vec<(&[String], &DataType)>) -> Fields {
             .map(|(_, t)| (*t).clone());
         Field::new(
             name,
-            whole.unwrap_or_else(|| DataType::Struct(merge(inner))),
+            whole.unwrap_or_else(|| DataType::Struct(merge_paths(inner))),
             true,
         )
     };
     by_name.into_iter().map(field).collect()
 }
 
-pub(super) fn places(outputs: &[Output], needed: &Fields) -> Vec<Vec<usize>> {
-    let top_level: HashMap<&String, usize> = needed
+pub(super) fn field_indices(outputs: &[Output], decoded_fields: &Fields) -> Vec<Vec<usize>> {
+    let top_level: HashMap<&String, usize> = decoded_fields
         .iter()
         .enumerate()
         .map(|(at, field)| (field.name(), at))
         .collect();
-    let place = |path: &Path| {
+    let indices = |path: &Path| {
         let (first, rest) = path.0.split_first()?;
-        let mut place = vec![*top_level.get(first)?];
-        let mut field = needed.get(place[0])?;
+        let mut indices = vec![*top_level.get(first)?];
+        let mut field = decoded_fields.get(indices[0])?;
         for name in rest {
             let DataType::Struct(fields) = field.data_type() else {
                 return None;
             };
             let (at, inner) = fields.find(name)?;
-            place.push(at);
+            indices.push(at);
             field = inner;
         }
-        Some(place)
+        Some(indices)
     };
     outputs
         .iter()
-        .map(|output| output.source.path().and_then(place).unwrap_or_default())
+        .map(|output| output.source.path().and_then(indices).unwrap_or_default())
         .collect()
 }

@@ -15,11 +15,11 @@ use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOption
 use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
 use jiter::Peek;
 
-use self::column::{Object, Spans};
+use self::column::{ByteStrings, ObjectBuilder};
 pub(crate) use self::findings::Findings;
-use self::findings::name;
+use self::findings::document_label;
 pub(crate) use self::layout::{Output, Source};
-use self::pass::{Progress, Stop};
+use self::pass::{PassError, PassState};
 use super::Rules;
 use super::documents::{Documents, id_of, member, push_key};
 use super::path::Path;
@@ -29,26 +29,26 @@ use crate::error::{Error, Result};
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 
 /// What decoding may take without asking for room: this much, and a multiple of its input.
-const FREE_BYTES: usize = 16 * 1024 * 1024;
-const FREE_BYTES_PER_INPUT_BYTE: usize = 8;
+const BASE_BUDGET_BYTES: usize = 16 * 1024 * 1024;
+const BUDGET_PER_INPUT_BYTE: usize = 8;
 
 #[derive(Debug)]
 pub(crate) struct Decoder {
     outputs: Vec<Output>,
     schema: SchemaRef,
     /// The part of a document that the outputs need.
-    needed: Fields,
+    decoded_fields: Fields,
     /// For each output that is a property, its position at each level of `needed`.
-    places: Vec<Vec<usize>>,
+    field_indices: Vec<Vec<usize>>,
     key_paths: Vec<Path>,
     rules: Rules,
 }
 
 impl Decoder {
     pub(crate) fn new(outputs: Vec<Output>, key_paths: &[Path], rules: Rules) -> Result<Self> {
-        let needed = layout::needed_fields(&outputs);
-        let places = layout::places(&outputs, &needed);
-        Object::new(&needed, &Path::default(), rules.time, 0)?;
+        let decoded_fields = layout::fields_to_decode(&outputs);
+        let field_indices = layout::field_indices(&outputs, &decoded_fields);
+        ObjectBuilder::new(&decoded_fields, &Path::default(), rules.time, 0)?;
         let schema = Schema::new(
             outputs
                 .iter()
@@ -59,8 +59,8 @@ impl Decoder {
         Ok(Self {
             outputs,
             schema: Arc::new(schema),
-            needed,
-            places,
+            decoded_fields,
+            field_indices,
             key_paths,
             rules,
         })
@@ -84,7 +84,7 @@ impl Decoder {
         &self,
         documents: &Documents,
         rows: usize,
-        has_room: &dyn Fn(usize) -> bool,
+        try_reserve: &dyn Fn(usize) -> bool,
     ) -> Result<(RecordBatch, Findings)> {
         if documents.size() > MAX_INPUT_BYTES {
             return Err(Error::Data(
@@ -97,101 +97,103 @@ impl Decoder {
             .iter()
             .any(|output| output.source.is_original())
         {
-            let unparsed = documents.unparsed()?;
-            (originals, rows) = (originals::arrays(&self.outputs, &unparsed)?, unparsed.len());
+            let texts = documents.split_raw()?;
+            (originals, rows) = (originals::arrays(&self.outputs, &texts)?, texts.len());
             if originals.len() == self.outputs.len() {
                 let batch = RecordBatch::try_new(Arc::clone(&self.schema), originals)?;
                 return Ok((batch, Findings::default()));
             }
         }
-        let mut room = FREE_BYTES + FREE_BYTES_PER_INPUT_BYTE * documents.size();
+        let mut budget = BASE_BUDGET_BYTES + BUDGET_PER_INPUT_BYTE * documents.size();
         let mut repaired = None;
         // Repairs and more room are rarely needed, so they cost a pass instead of slowing the first.
         loop {
             let input = repaired.as_ref().unwrap_or(documents);
-            match self.decode_as_they_are(input, rows.min(input.size()), room, &originals) {
+            match self.decode_pass(input, rows.min(input.size()), budget, &originals) {
                 Ok(decoded) => return Ok(decoded),
-                Err(Stop::Failed(error)) => return Err(*error),
-                Err(Stop::Json(error)) => repaired = Some(input.mended().ok_or(*error)?),
-                Err(Stop::Duplicate { .. }) if self.rules.allows_duplicates => {
+                Err(PassError::Failed(error)) => return Err(*error),
+                Err(PassError::Json(error)) => {
+                    repaired = Some(input.repair_surrogates().ok_or(*error)?)
+                }
+                Err(PassError::Duplicate { .. }) if self.rules.allows_duplicates => {
                     repaired = Some(Documents::from_values(&input.parse()?));
                 }
-                Err(Stop::Duplicate { property, row }) => {
+                Err(PassError::Duplicate { property, row }) => {
                     return Err(Error::Data(format!(
                         "{} has the property {property} twice: set \
                          read.allowInvalidJsonWithDuplicateJsonProperties to take the last",
-                        name(documents, row)
+                        document_label(documents, row)
                     )));
                 }
-                Err(Stop::OutOfRoom { column, row }) => {
-                    room = room.saturating_mul(2);
+                Err(PassError::OverBudget { column, row }) => {
+                    budget = budget.saturating_mul(2);
                     // A growing buffer is up to twice as large as its contents.
-                    if !has_room(room.saturating_mul(2)) {
-                        return Err(too_large(&column, &name(documents, row)));
+                    if !try_reserve(budget.saturating_mul(2)) {
+                        return Err(memory_limit_error(&column, &document_label(documents, row)));
                     }
                 }
             }
         }
     }
 
-    fn decode_as_they_are(
+    fn decode_pass(
         &self,
         documents: &Documents,
         expected_rows: usize,
-        room: usize,
+        budget: usize,
         originals: &[ArrayRef],
-    ) -> Result<(RecordBatch, Findings), Stop> {
-        let mut root = Object::new(
-            &self.needed,
+    ) -> Result<(RecordBatch, Findings), PassError> {
+        let mut root = ObjectBuilder::new(
+            &self.decoded_fields,
             &Path::default(),
             self.rules.time,
             expected_rows,
         )?;
-        let mut computed: Vec<(&Source, Spans)> = (self.outputs.iter())
+        let mut computed: Vec<(&Source, ByteStrings)> = (self.outputs.iter())
             .filter(|output| output.source.path().is_none() && !output.source.is_original())
-            .map(|output| (&output.source, Spans::new(expected_rows)))
+            .map(|output| (&output.source, ByteStrings::new(expected_rows)))
             .collect();
-        let (mut progress, whole) = (
-            Progress {
+        let (mut pass, root_path) = (
+            PassState {
                 row: 0,
-                room,
+                budget,
                 reads_quoted_numbers: self.rules.reads_quoted_numbers,
             },
             Path::default(),
         );
         documents.for_each(|json, peek| {
             let start = json.position();
-            progress.spend(root.width, &whole)?;
+            pass.reserve(root.min_bytes, &root_path)?;
             if peek == Peek::Object {
-                root.push(json, &mut progress)?;
+                root.push(json, &mut pass)?;
             } else {
                 json.skip(peek)?;
                 root.push_null();
             }
-            for (source, spans) in &mut computed {
-                self.compute(source, json.since(start), &mut spans.bytes);
-                spans.end_value();
+            for (source, strings) in &mut computed {
+                self.push_computed(source, json.since(start), &mut strings.bytes);
+                strings.end_value();
             }
-            progress.row += 1;
-            Ok::<_, Stop>(())
+            pass.row += 1;
+            Ok::<_, PassError>(())
         })?;
 
-        let mut found = Findings::default();
-        let columns = root.finish(&mut found)?;
-        if let Some(misfit) = found.misfits.first().filter(|_| self.rules.is_strict) {
-            let cure = if self.rules.guards_write {
+        let mut findings = Findings::default();
+        let columns = root.finish(&mut findings)?;
+        if let Some(misfit) = findings.misfits.first().filter(|_| self.rules.is_strict) {
+            let hint = if self.rules.guards_write {
                 "The column was inferred from a sample without such a value, and UPDATE and DELETE \
                  do not take it for NULL. Use a table that declares the column (as DOUBLE for any \
                  number, or VARCHAR for any value), or raise read.inferSchema.samplingSize"
             } else {
                 "Declare the column as VARCHAR, or set read.schemaConversionMode to Relaxed"
             };
-            return Err(Error::Data(format!("{}. {cure}", misfit.describe(documents))).into());
+            return Err(Error::Data(format!("{}. {hint}", misfit.describe(documents))).into());
         }
-        let mut computed = computed.into_iter().map(|(_, spans)| spans);
+        let mut computed = computed.into_iter().map(|(_, strings)| strings);
         let mut arrays = Vec::with_capacity(self.outputs.len());
         let mut originals = originals.iter().cloned();
-        for (output, place) in self.outputs.iter().zip(&self.places) {
+        for (output, indices) in self.outputs.iter().zip(&self.field_indices) {
             if output.source.is_original() {
                 arrays.extend(originals.next());
                 continue;
@@ -203,20 +205,20 @@ impl Decoder {
                 .then(|| computed.next())
                 .flatten()
             {
-                Some(spans) => spans.into_text(None, output.field.data_type())?,
-                None => nested(&columns, place).ok_or_else(|| {
+                Some(strings) => strings.into_text(None, output.field.data_type())?,
+                None => array_at(&columns, indices).ok_or_else(|| {
                     Error::Data(format!("column {} was not decoded", output.field.name()))
                 })?,
             };
             check_not_null(output, &array, documents)?;
             arrays.push(array);
         }
-        let options = RecordBatchOptions::new().with_row_count(Some(progress.row));
+        let options = RecordBatchOptions::new().with_row_count(Some(pass.row));
         let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options);
-        Ok((batch.map_err(Error::from)?, found))
+        Ok((batch.map_err(Error::from)?, findings))
     }
 
-    fn compute(&self, source: &Source, document: &[u8], out: &mut Vec<u8>) {
+    fn push_computed(&self, source: &Source, document: &[u8], out: &mut Vec<u8>) {
         match source {
             Source::Property(_) | Source::Original(_) | Source::Document | Source::RawBody => {}
             Source::Identity => {
@@ -239,8 +241,8 @@ impl Decoder {
     }
 }
 
-fn nested(columns: &[ArrayRef], place: &[usize]) -> Option<ArrayRef> {
-    let (first, rest) = place.split_first()?;
+fn array_at(columns: &[ArrayRef], indices: &[usize]) -> Option<ArrayRef> {
+    let (first, rest) = indices.split_first()?;
     let top = columns.get(*first)?;
     rest.iter()
         .try_fold(top, |array, at| array.as_struct_opt()?.columns().get(*at))
@@ -256,11 +258,11 @@ fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> R
         "column {} is NOT NULL, but {} has no fitting value for it: declare it nullable, or leave \
          read.inferSchema.forceNullableProperties on",
         output.field.name(),
-        name(documents, row)
+        document_label(documents, row)
     )))
 }
 
-fn too_large(column: &str, document: &str) -> Error {
+fn memory_limit_error(column: &str, document: &str) -> Error {
     Error::Data(match column {
         "" => format!(
             "the columns do not fit in the memory limit at {document}: select fewer, lower \

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, BinaryBuilder, StringArray};
 
 use super::layout::{Output, Source};
-use super::scalar::as_type;
+use super::scalar::cast_if_needed;
 use crate::error::Result;
 use crate::json::documents::find;
 use crate::json::encode::close;
@@ -26,17 +26,17 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
         let next = slots.len();
         *slots.entry(name).or_insert(next)
     };
-    let places: Vec<Option<usize>> = sources
+    let source_slots: Vec<Option<usize>> = sources
         .iter()
         .map(|source| Some(slot_of(source.stored_path()?.0.first()?.as_str())))
         .collect();
 
     let all_bytes: usize = documents.iter().map(|document| document.len()).sum();
-    let builder = |place: &Option<usize>| {
-        BinaryBuilder::with_capacity(documents.len(), if place.is_none() { all_bytes } else { 0 })
+    let builder = |slot: &Option<usize>| {
+        BinaryBuilder::with_capacity(documents.len(), if slot.is_none() { all_bytes } else { 0 })
     };
-    let mut columns: Vec<BinaryBuilder> = places.iter().map(builder).collect();
-    let (mut found, mut own) = (vec![None; slots.len()], Vec::new());
+    let mut columns: Vec<BinaryBuilder> = source_slots.iter().map(builder).collect();
+    let (mut found, mut buffer) = (vec![None; slots.len()], Vec::new());
     for document in documents {
         found.fill(None);
         for member in raw::members(if slots.is_empty() { b"" } else { document }) {
@@ -44,23 +44,23 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
                 found[*slot] = Some(member.value);
             }
         }
-        for ((source, place), column) in sources.iter().zip(&places).zip(&mut columns) {
+        for ((source, slot), column) in sources.iter().zip(&source_slots).zip(&mut columns) {
             match source {
                 Source::Original(path) => {
-                    let top = place.and_then(|slot| found[slot]);
+                    let top = slot.and_then(|slot| found[slot]);
                     column.append_option(top.and_then(|top| find(top, &path.0[1..])));
                 }
                 Source::RawBody => column.append_value(document),
                 _ => {
-                    own.clear();
-                    push_own_properties(document, &mut own);
-                    column.append_value(&own);
+                    buffer.clear();
+                    push_own_properties(document, &mut buffer);
+                    column.append_value(&buffer);
                 }
             }
         }
     }
     let finish = |(mut column, output): (BinaryBuilder, &Output)| {
-        as_type(
+        cast_if_needed(
             Arc::new(StringArray::try_from_binary(column.finish())?),
             output.field.data_type(),
         )

@@ -16,7 +16,9 @@ use datafusion::arrow::datatypes::{DataType, IntervalMonthDayNano, IntervalUnit,
 use crate::error::Result;
 use crate::json::path::Path;
 use crate::json::text::{parse_float, parse_integer};
-use crate::json::time::{DAY, MICROSECOND, MILLISECOND, TimeKind, TimeMode, nanoseconds_in};
+use crate::json::time::{
+    DAY, MICROSECOND, MILLISECOND, TimeKind, TimeMode, datetime, nanoseconds_in,
+};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Scalar {
@@ -43,7 +45,7 @@ pub(super) enum Scalar {
 }
 
 impl Scalar {
-    pub(super) fn of(data_type: &DataType, path: &Path, mode: TimeMode) -> Option<Self> {
+    pub(super) fn for_type(data_type: &DataType, path: &Path, mode: TimeMode) -> Option<Self> {
         let date = |unit| Self::Date {
             stored: mode.unit(path, TimeKind::Date),
             unit,
@@ -73,13 +75,13 @@ impl Scalar {
     pub(super) fn read_number(self, token: &[u8]) -> Option<i256> {
         let value = match self {
             Self::Unsigned => parse_integer(token).filter(|n| u64::try_from(*n).is_ok())?,
-            Self::Decimal { precision, scale } => return decimal(token, precision, scale),
-            Self::Instant { stored, unit, .. } => in_unit(nanoseconds(token, stored)?, unit)?,
+            Self::Decimal { precision, scale } => return parse_decimal(token, precision, scale),
+            Self::Instant { stored, unit, .. } => in_unit(parse_nanoseconds(token, stored)?, unit)?,
             Self::Date {
                 stored: DAY, unit, ..
             } => date_in_unit(parse_integer(token)?, unit)?,
             Self::Date { stored, unit, mode } => {
-                date_in_unit(mode.date_of(nanoseconds(token, stored)?)?, unit)?
+                date_in_unit(mode.date_of(parse_nanoseconds(token, stored)?)?, unit)?
             }
             Self::TimeOfDay { .. } | Self::Interval => return None,
         };
@@ -110,7 +112,7 @@ impl Scalar {
                 stored: MICROSECOND,
                 ..
             }
-        ) && nanoseconds(token, MICROSECOND).is_some_and(|at| (1..31 * DAY).contains(&at))
+        ) && parse_nanoseconds(token, MICROSECOND).is_some_and(|at| (1..31 * DAY).contains(&at))
     }
 
     pub(super) fn finish(
@@ -158,7 +160,7 @@ impl Scalar {
 }
 
 /// Converts to a type of the same family, where that is needed.
-pub(super) fn as_type(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
+pub(super) fn cast_if_needed(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
     Ok(if array.data_type() == data_type {
         array
     } else {
@@ -166,7 +168,7 @@ pub(super) fn as_type(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef>
     })
 }
 
-fn nanoseconds(token: &[u8], unit: i128) -> Option<i128> {
+fn parse_nanoseconds(token: &[u8], unit: i128) -> Option<i128> {
     match parse_integer(token) {
         Some(whole) => whole.checked_mul(unit),
         None => {
@@ -178,7 +180,7 @@ fn nanoseconds(token: &[u8], unit: i128) -> Option<i128> {
 
 /// Only what can be shown as a calendar date fits.
 fn in_unit(nanoseconds: i128, unit: i128) -> Option<i128> {
-    crate::json::time::datetime(nanoseconds)?;
+    datetime(nanoseconds)?;
     Some(nanoseconds.div_euclid(unit)).filter(|value| i64::try_from(*value).is_ok())
 }
 
@@ -187,13 +189,14 @@ fn date_in_unit(days: i128, unit: i128) -> Option<i128> {
 }
 
 /// The number at the column's scale, rounded half away from zero as SQL's CAST does.
-fn decimal(token: &[u8], precision: u8, scale: i8) -> Option<i256> {
+fn parse_decimal(token: &[u8], precision: u8, scale: i8) -> Option<i256> {
     let text = std::str::from_utf8(token).ok()?;
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let unsigned = mantissa.trim_start_matches('-');
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
-    let kept = whole.len() as i64 + i64::from(exponent.parse::<i32>().ok()?) + i64::from(scale);
-    if kept > 400 {
+    let kept_digits =
+        whole.len() as i64 + i64::from(exponent.parse::<i32>().ok()?) + i64::from(scale);
+    if kept_digits > 400 {
         return None;
     }
     let ten = i256::from_i128(10);
@@ -202,12 +205,15 @@ fn decimal(token: &[u8], precision: u8, scale: i8) -> Option<i256> {
         .chain(fraction.bytes())
         .chain(std::iter::repeat(b'0'));
     let mut value = i256::ZERO;
-    for digit in digits.by_ref().take(usize::try_from(kept).unwrap_or(0)) {
+    for digit in digits
+        .by_ref()
+        .take(usize::try_from(kept_digits).unwrap_or(0))
+    {
         value = value
             .checked_mul(ten)?
             .checked_add(i256::from_i128(i128::from(digit - b'0')))?;
     }
-    if kept >= 0 && digits.next() >= Some(b'5') {
+    if kept_digits >= 0 && digits.next() >= Some(b'5') {
         value = value.checked_add(i256::ONE)?;
     }
     (value < ten.checked_pow(u32::from(precision))?).then(|| {

@@ -30,7 +30,7 @@ fn read(data_type: &DataType, value: &str) -> String {
 }
 
 #[test]
-fn each_column_takes_only_its_own_kind() {
+fn a_value_of_another_type_is_a_misfit() {
     let instant = DataType::Timestamp(TimeUnit::Microsecond, None);
     let cases: [(DataType, &[(&str, &str)]); 9] = [
         (
@@ -120,7 +120,7 @@ fn a_page_that_is_cut_short_or_has_no_documents_is_an_error() {
 }
 
 #[test]
-fn endless_nesting_is_refused() {
+fn excessive_nesting_is_an_error() {
     let documents = page(&format!(
         r#"{{"v":{}1{}}}"#,
         "[".repeat(500_000),
@@ -131,7 +131,7 @@ fn endless_nesting_is_refused() {
 }
 
 #[test]
-fn any_page_reads_as_serde_json_has_it_and_fits_its_inferred_columns() {
+fn mutated_pages_decode_like_serde_json_and_fit_their_inferred_schema() {
     let valid = r#"{"id":"a\"é","n":-12,"x":2.5e3,"list":[1,null],"s":{"b":true,"t":["u"]}},{"id":"b","n":7,"s":null}"#;
     let mut compared = 0;
     for text in mutations(valid, 20_000) {
@@ -168,13 +168,13 @@ fn any_page_reads_as_serde_json_has_it_and_fits_its_inferred_columns() {
             batch.column(1).as_primitive::<Int64Type>(),
         );
         for ((id, n), document) in ids.iter().zip(numbers).zip(&expected) {
-            let (wanted_id, wanted_n) = (
+            let (expected_id, expected_n) = (
                 document.get("id").and_then(Value::as_str),
                 document.get("n").and_then(Value::as_i64),
             );
             assert_eq!(
-                (wanted_id.and(id), wanted_n.and(n)),
-                (wanted_id, wanted_n),
+                (expected_id.and(id), expected_n.and(n)),
+                (expected_id, expected_n),
                 "{text}"
             );
         }
@@ -184,12 +184,12 @@ fn any_page_reads_as_serde_json_has_it_and_fits_its_inferred_columns() {
 }
 
 #[test]
-fn a_string_reads_the_same_wherever_its_odd_character_falls() {
-    for odd in [
+fn a_string_decodes_with_a_special_character_at_any_offset() {
+    for special in [
         "\"", "\\", "\n", "\u{1f}", " ", "!", "#", "]", "\u{7f}", "é", "🙂",
     ] {
         for length in 0..20 {
-            let text = format!("{}{odd}z", "a".repeat(length));
+            let text = format!("{}{special}z", "a".repeat(length));
             assert_eq!(
                 read(&DataType::Utf8, &Value::from(text.as_str()).to_string()),
                 text

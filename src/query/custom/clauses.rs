@@ -13,8 +13,8 @@ const UNMERGEABLE: [&str; 6] = ["COUNTIF", "DCOUNT", "MAKELIST", "MAKESET", "ALL
 pub(super) struct Clauses<'a> {
     pub(super) is_distinct: bool,
     pub(super) is_value: bool,
-    pub(super) skip: usize,
-    pub(super) take: Option<usize>,
+    pub(super) offset: usize,
+    pub(super) limit: Option<usize>,
     pub(super) list: &'a [Token<'a>],
     /// From FROM to the end of WHERE.
     pub(super) source: &'a [Token<'a>],
@@ -23,7 +23,7 @@ pub(super) struct Clauses<'a> {
 }
 
 impl<'a> Clauses<'a> {
-    pub(super) fn find(tokens: &'a [Token<'a>]) -> Result<Self> {
+    pub(super) fn parse(tokens: &'a [Token<'a>]) -> Result<Self> {
         let Some((_, mut rest)) = tokens.split_first().filter(|(first, _)| first.is("SELECT"))
         else {
             return Err(invalid!("a Cosmos query begins with SELECT"));
@@ -33,11 +33,11 @@ impl<'a> Clauses<'a> {
                 .and_then(|token| token.text.parse().ok())
                 .ok_or_else(|| invalid!("TOP, OFFSET and LIMIT take a whole number"))
         };
-        let (mut is_distinct, mut is_value, mut skip, mut take) = (false, false, 0, None);
+        let (mut is_distinct, mut is_value, mut offset, mut limit) = (false, false, 0, None);
         while let Some((first, after)) = rest.split_first() {
             rest = match first {
                 _ if first.is("TOP") => {
-                    take = Some(number(after.first())?);
+                    limit = Some(number(after.first())?);
                     &after[1..]
                 }
                 _ if first.is("DISTINCT") && !std::mem::replace(&mut is_distinct, true) => after,
@@ -46,7 +46,7 @@ impl<'a> Clauses<'a> {
             };
         }
         // Cuts the last clause off.
-        let mut cut = |keyword: &str| {
+        let mut split_off = |keyword: &str| {
             let at = rest
                 .iter()
                 .position(|token| token.depth == 0 && token.is(keyword))
@@ -55,16 +55,19 @@ impl<'a> Clauses<'a> {
             (rest, clause) = rest.split_at(at);
             clause
         };
-        let window = cut("OFFSET");
-        if !window.is_empty() {
-            (skip, take) = (number(window.get(1))?, Some(number(window.get(3))?));
+        let offset_limit = split_off("OFFSET");
+        if !offset_limit.is_empty() {
+            (offset, limit) = (
+                number(offset_limit.get(1))?,
+                Some(number(offset_limit.get(3))?),
+            );
         }
-        let is_ordered = !cut("ORDER").is_empty();
-        if !cut("HAVING").is_empty() {
+        let is_ordered = !split_off("ORDER").is_empty();
+        if !split_off("HAVING").is_empty() {
             return Err(unmergeable("HAVING"));
         }
-        let group_by = cut("GROUP").get(2..).unwrap_or_default();
-        let source = cut("FROM");
+        let group_by = split_off("GROUP").get(2..).unwrap_or_default();
+        let source = split_off("FROM");
         if source.is_empty() || rest.is_empty() {
             return Err(invalid!(
                 "the query needs a SELECT list and FROM, as in SELECT * FROM c"
@@ -73,8 +76,8 @@ impl<'a> Clauses<'a> {
         Ok(Self {
             is_distinct,
             is_value,
-            skip,
-            take,
+            offset,
+            limit,
             list: rest,
             source,
             group_by,
@@ -84,7 +87,7 @@ impl<'a> Clauses<'a> {
 }
 
 /// One expression of a SELECT list.
-pub(super) struct Item<'a> {
+pub(super) struct SelectItem<'a> {
     pub(super) expression: &'a [Token<'a>],
     pub(super) name: String,
 }
@@ -95,7 +98,7 @@ pub(super) fn split_list<'a>(list: &'a [Token<'a>]) -> impl Iterator<Item = &'a 
 }
 
 /// Names follow the service: an alias, else a property's name, else `$1`, `$2` and so on.
-pub(super) fn items<'a>(list: &'a [Token<'a>]) -> Vec<Item<'a>> {
+pub(super) fn select_items<'a>(list: &'a [Token<'a>]) -> Vec<SelectItem<'a>> {
     let mut unnamed = 0;
     let ends_expression = |token: &Token<'_>| {
         let is_operator = ["AND", "OR", "NOT", "IN", "LIKE", "BETWEEN", "ESCAPE"]
@@ -125,7 +128,7 @@ pub(super) fn items<'a>(list: &'a [Token<'a>]) -> Vec<Item<'a>> {
             _ => (tokens, None),
         };
         unnamed += usize::from(name.is_none());
-        Item {
+        SelectItem {
             expression,
             name: name.map_or_else(|| format!("${unnamed}"), str::to_owned),
         }
@@ -151,15 +154,15 @@ pub(super) fn first_aggregate(tokens: &[Token<'_>]) -> Option<usize> {
 }
 
 /// Whether FROM begins with a subquery whose rows depend on more than one document.
-pub(super) fn reads_a_summary(source: &[Token<'_>]) -> bool {
+pub(super) fn has_cross_document_subquery(source: &[Token<'_>]) -> bool {
     let is_subquery = source.get(1).is_some_and(|token| token.text == "(");
     let inside = source
         .iter()
         .skip(2)
         .take_while(|token| is_subquery && token.depth > 0);
-    let summarizing = ["DISTINCT", "TOP", "GROUP", "ORDER", "OFFSET"];
+    let keywords = ["DISTINCT", "TOP", "GROUP", "ORDER", "OFFSET"];
     inside.into_iter().any(|token| {
-        summarizing
+        keywords
             .iter()
             .chain(&MERGEABLE)
             .chain(&UNMERGEABLE)

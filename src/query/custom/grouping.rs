@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use serde_json::{Map, Value};
 
 use super::clauses::{
-    Clauses, Item, MERGEABLE, VALUE_COLUMN, first_aggregate, split_list, unmergeable,
+    Clauses, MERGEABLE, SelectItem, VALUE_COLUMN, first_aggregate, split_list, unmergeable,
 };
 use crate::error::Result;
 use crate::json::text::{exact_integer, push_json, push_number};
@@ -20,12 +20,12 @@ pub(crate) struct Grouping {
     /// Each result column's name, and its aggregate if it is one.
     columns: Vec<(String, Option<&'static str>)>,
     is_value: bool,
-    skip: usize,
-    take: usize,
+    offset: usize,
+    limit: usize,
 }
 
 impl Grouping {
-    pub(super) fn new(clauses: &Clauses<'_>, items: &[Item<'_>]) -> Result<Self> {
+    pub(super) fn new(clauses: &Clauses<'_>, items: &[SelectItem<'_>]) -> Result<Self> {
         if clauses.is_ordered || clauses.is_distinct || items.is_empty() {
             return Err(unmergeable(
                 "ORDER BY, DISTINCT or * beside an aggregate or GROUP BY",
@@ -38,7 +38,7 @@ impl Grouping {
             .map(|(at, key)| format!("{key} AS k{at}"))
             .collect();
         let mut columns = Vec::new();
-        for (at, Item { expression, name }) in items.iter().enumerate() {
+        for (at, SelectItem { expression, name }) in items.iter().enumerate() {
             let function = match (first_aggregate(expression), *expression) {
                 (None, _) => {
                     list.push(format!("{} AS v{at}", spell(expression)));
@@ -76,33 +76,36 @@ impl Grouping {
             keys: keys.len(),
             columns,
             is_value: clauses.is_value,
-            skip: clauses.skip,
-            take: clauses.take.unwrap_or(usize::MAX),
+            offset: clauses.offset,
+            limit: clauses.limit.unwrap_or(usize::MAX),
         })
     }
 }
 
 #[derive(Debug, Clone, Default)]
-struct State {
+struct AggregateState {
     count: u64,
     value: Option<Value>,
     whole_sum: i128,
     fractional_sum: f64,
     /// A value of the wrong kind makes the aggregate undefined.
-    is_spoiled: bool,
+    is_undefined: bool,
 }
 
 /// The merged answer so far.
 pub(crate) struct Groups<'a> {
     grouping: &'a Grouping,
-    groups: IndexMap<Vec<u8>, Vec<State>>,
+    groups: IndexMap<Vec<u8>, Vec<AggregateState>>,
 }
 
 impl<'a> Groups<'a> {
     pub(crate) fn new(grouping: &'a Grouping) -> Self {
         let mut groups = IndexMap::new();
         if grouping.keys == 0 {
-            groups.insert(Vec::new(), vec![State::default(); grouping.columns.len()]);
+            groups.insert(
+                Vec::new(),
+                vec![AggregateState::default(); grouping.columns.len()],
+            );
         }
         Self { grouping, groups }
     }
@@ -112,19 +115,19 @@ impl<'a> Groups<'a> {
     }
 
     pub(crate) fn add(&mut self, partial: &Value) {
-        let mut identity = Vec::new();
+        let mut group_key = Vec::new();
         for at in 0..self.grouping.keys {
             // Missing and null are separate groups.
             if let Some(key) = partial.get(format!("k{at}")) {
-                push_identity(key, &mut identity);
+                push_group_key(key, &mut group_key);
             }
-            identity.push(b',');
+            group_key.push(b',');
         }
         let columns = &self.grouping.columns;
         let states = self
             .groups
-            .entry(identity)
-            .or_insert_with(|| vec![State::default(); columns.len()]);
+            .entry(group_key)
+            .or_insert_with(|| vec![AggregateState::default(); columns.len()]);
         for (at, (state, (_, function))) in states.iter_mut().zip(columns).enumerate() {
             let count =
                 |prefix: char| partial[format!("{prefix}{at}")].as_f64().unwrap_or(0.0) as u64;
@@ -134,7 +137,7 @@ impl<'a> Groups<'a> {
                 (None, _) => state.value = value.cloned(),
                 (Some("COUNT"), _) => {}
                 _ if count('n') == 0 => {}
-                (_, None | Some(Value::Array(_) | Value::Object(_))) => state.is_spoiled = true,
+                (_, None | Some(Value::Array(_) | Value::Object(_))) => state.is_undefined = true,
                 (Some(function @ ("MIN" | "MAX")), Some(value)) => {
                     let better = if *function == "MIN" {
                         Ordering::Less
@@ -154,7 +157,7 @@ impl<'a> Groups<'a> {
                         sum.as_i64(),
                         sum.as_f64().filter(|_| count('m') == count('n')),
                     ) {
-                        (_, None) => state.is_spoiled = true,
+                        (_, None) => state.is_undefined = true,
                         (Some(whole), _) => state.whole_sum += i128::from(whole),
                         (None, Some(fraction)) => state.fractional_sum += fraction,
                     }
@@ -167,11 +170,11 @@ impl<'a> Groups<'a> {
         let Grouping {
             columns,
             is_value,
-            skip,
-            take,
+            offset,
+            limit,
             ..
         } = self.grouping;
-        let row = |states: Vec<State>| {
+        let row = |states: Vec<AggregateState>| {
             let members =
                 states
                     .into_iter()
@@ -192,18 +195,18 @@ impl<'a> Groups<'a> {
         self.groups
             .into_values()
             .filter_map(row)
-            .skip(*skip)
-            .take(*take)
+            .skip(*offset)
+            .take(*limit)
             .collect()
     }
 }
 
-impl State {
+impl AggregateState {
     fn result(self, function: Option<&str>) -> Option<Value> {
         let sum = self.whole_sum as f64 + self.fractional_sum;
         match function {
             Some("COUNT") => Some(self.count.into()),
-            _ if self.is_spoiled => None,
+            _ if self.is_undefined => None,
             Some("AVG") => (self.count > 0).then(|| (sum / self.count as f64).into()),
             Some("SUM") => match i64::try_from(self.whole_sum) {
                 Ok(whole) if self.fractional_sum == 0.0 => Some(whole.into()),
@@ -215,13 +218,13 @@ impl State {
 }
 
 /// Text that is equal for values which the service groups together.
-fn push_identity(value: &Value, out: &mut Vec<u8>) {
+fn push_group_key(value: &Value, out: &mut Vec<u8>) {
     match value {
         Value::Number(number) => push_number(number.to_string().as_bytes(), out),
         Value::Array(items) => {
             out.push(b'[');
             for item in items {
-                push_identity(item, out);
+                push_group_key(item, out);
             }
             out.push(b']');
         }
@@ -231,7 +234,7 @@ fn push_identity(value: &Value, out: &mut Vec<u8>) {
             out.push(b'{');
             for (name, member) in members {
                 push_json(name, out);
-                push_identity(member, out);
+                push_group_key(member, out);
             }
             out.push(b'}');
         }

@@ -4,7 +4,9 @@ mod clauses;
 mod grouping;
 
 pub(crate) use self::clauses::VALUE_COLUMN;
-use self::clauses::{Clauses, first_aggregate, items, reads_a_summary, unmergeable};
+use self::clauses::{
+    Clauses, first_aggregate, has_cross_document_subquery, select_items, unmergeable,
+};
 pub(crate) use self::grouping::{Grouping, Groups};
 use super::tokens::tokenize;
 use crate::error::{Result, invalid};
@@ -52,8 +54,8 @@ impl CustomQuery {
                 "brackets are nested over the limit of {MAX_BRACKET_DEPTH} levels"
             ));
         }
-        let clauses = Clauses::find(&tokens)?;
-        if reads_a_summary(clauses.source) {
+        let clauses = Clauses::parse(&tokens)?;
+        if has_cross_document_subquery(clauses.source) {
             return Err(unmergeable(
                 "a subquery in FROM that aggregates, sorts or limits",
             ));
@@ -61,17 +63,17 @@ impl CustomQuery {
         let items = if clauses.list.iter().all(|token| token.text == "*") {
             Vec::new()
         } else {
-            items(clauses.list)
+            select_items(clauses.list)
         };
-        let is_merged = clauses.is_distinct || clauses.is_ordered || clauses.take.is_some();
+        let is_merged = clauses.is_distinct || clauses.is_ordered || clauses.limit.is_some();
         let is_grouped = first_aggregate(clauses.list).is_some() || !clauses.group_by.is_empty();
         let shape = if is_grouped {
             Shape::Grouped(Grouping::new(&clauses, &items)?)
         } else if is_merged {
             Shape::MergedBySdk {
                 needed: clauses
-                    .skip
-                    .saturating_add(clauses.take.unwrap_or(usize::MAX)),
+                    .offset
+                    .saturating_add(clauses.limit.unwrap_or(usize::MAX)),
             }
         } else {
             Shape::PerRange
@@ -83,7 +85,7 @@ impl CustomQuery {
         };
         let text = match shape {
             // The SDK merges DISTINCT only under a limit. The new line ends any comment.
-            Shape::MergedBySdk { .. } if clauses.is_distinct && clauses.take.is_none() => {
+            Shape::MergedBySdk { .. } if clauses.is_distinct && clauses.limit.is_none() => {
                 format!("{text}\nOFFSET 0 LIMIT {}", i32::MAX)
             }
             _ => text.to_owned(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{BooleanBufferBuilder, NullBufferBuilder};
 use datafusion::arrow::datatypes::{DataType, FieldRef, Fields, i256};
 
-use super::{Column, Member, Object, START, Spans, Values, first_offset};
+use super::{ByteStrings, ColumnBuilder, Member, ObjectBuilder, START, Values, new_offsets};
 use crate::error::{Error, Result, invalid};
 use crate::json::data_type::{integer_range, is_text, map_item};
 use crate::json::decode::scalar::Scalar;
@@ -13,26 +13,26 @@ use crate::json::limits::MAX_NESTING;
 use crate::json::path::Path;
 use crate::json::time::TimeMode;
 
-impl Object {
+impl ObjectBuilder {
     pub(crate) fn new(fields: &Fields, path: &Path, mode: TimeMode, rows: usize) -> Result<Self> {
-        let columns: Vec<Column> = fields
+        let columns: Vec<ColumnBuilder> = fields
             .iter()
-            .map(|field| Column::new(field, path.child(field.name()), mode, rows))
+            .map(|field| ColumnBuilder::new(field, path.child(field.name()), mode, rows))
             .collect::<Result<_>>()?;
         let names = fields
             .iter()
             .map(|field| field.name().clone().into_bytes())
             .zip(START + 1..)
             .collect();
-        let wanted = (0..fields.len()).map(|at| Member {
+        let decoded = (0..fields.len()).map(|at| Member {
             column: Some(at),
             ..Member::default()
         });
-        let members = [Member::default()].into_iter().chain(wanted).collect();
-        let width = columns.iter().map(|column| column.width).sum();
+        let members = [Member::default()].into_iter().chain(decoded).collect();
+        let min_bytes = columns.iter().map(|column| column.min_bytes).sum();
         Ok(Self {
             columns,
-            width,
+            min_bytes,
             names,
             members,
             name: Vec::new(),
@@ -41,7 +41,7 @@ impl Object {
     }
 }
 
-impl Column {
+impl ColumnBuilder {
     /// `rows` is a guess at the length, to size the buffers.
     fn new(field: &FieldRef, path: Path, mode: TimeMode, rows: usize) -> Result<Self> {
         if path.0.len() > MAX_NESTING {
@@ -52,7 +52,7 @@ impl Column {
         let inner = |item: &FieldRef| Self::new(item, path.child("[]"), mode, rows).map(Box::new);
         let list = |item: &FieldRef, length: Option<usize>| {
             Ok::<_, Error>(Values::List {
-                offsets: first_offset(rows),
+                offsets: new_offsets(rows),
                 items: inner(item)?,
                 length,
             })
@@ -63,7 +63,7 @@ impl Column {
         };
         let data_type = field.data_type();
         let values = match data_type {
-            _ if is_text(data_type) => Values::Text(Spans::new(rows)),
+            _ if is_text(data_type) => Values::Text(ByteStrings::new(rows)),
             DataType::Null => Values::Null,
             DataType::Boolean => Values::Boolean(BooleanBufferBuilder::new(rows)),
             DataType::Float16 => float(65_504.0),
@@ -71,20 +71,25 @@ impl Column {
             DataType::Float32 => float(3.402_823_567_797_336_2e38),
             DataType::Float64 => float(f64::MAX),
             DataType::Binary | DataType::LargeBinary | DataType::BinaryView => {
-                Values::Binary(Spans::new(rows), None)
+                Values::Binary(ByteStrings::new(rows), None)
             }
             DataType::FixedSizeBinary(size) => {
-                Values::Binary(Spans::new(rows), usize::try_from(*size).ok())
+                Values::Binary(ByteStrings::new(rows), usize::try_from(*size).ok())
             }
-            DataType::Struct(fields) => Values::Struct(Object::new(fields, &path, mode, rows)?),
+            DataType::Struct(fields) => {
+                Values::Struct(ObjectBuilder::new(fields, &path, mode, rows)?)
+            }
             DataType::List(item) | DataType::LargeList(item) => list(item, None)?,
             DataType::FixedSizeList(item, size) => list(item, usize::try_from(*size).ok())?,
             DataType::Map(entry, _) if let Some(item) = map_item(entry) => Values::Map {
-                offsets: first_offset(rows),
-                names: Spans::new(rows),
+                offsets: new_offsets(rows),
+                names: ByteStrings::new(rows),
                 items: inner(item)?,
             },
-            _ => match (Scalar::of(data_type, &path, mode), integer_range(data_type)) {
+            _ => match (
+                Scalar::for_type(data_type, &path, mode),
+                integer_range(data_type),
+            ) {
                 (Some(scalar), _) => Values::Scalar(scalar, Vec::with_capacity(rows)),
                 (_, Some((min, max))) => Values::Integer {
                     values: Vec::with_capacity(rows),
@@ -100,13 +105,13 @@ impl Column {
             },
         };
         let valid = NullBufferBuilder::new(rows);
-        let width = match &values {
-            Values::Struct(object) => object.width + 1,
+        let min_bytes = match &values {
+            Values::Struct(object) => object.min_bytes + 1,
             Values::List {
                 items,
                 length: Some(length),
                 ..
-            } => items.width.saturating_mul(*length),
+            } => items.min_bytes.saturating_mul(*length),
             Values::Scalar(..) => size_of::<i256>(),
             _ => size_of::<i64>(),
         };
@@ -114,7 +119,7 @@ impl Column {
         Ok(Self {
             field,
             path,
-            width,
+            min_bytes,
             valid,
             rows: 0,
             values,

@@ -9,29 +9,29 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::datatypes::DataType;
 
-use super::{Column, Object, Values};
+use super::{ColumnBuilder, ObjectBuilder, Values};
 use crate::error::Result;
 use crate::json::decode::findings::Findings;
-use crate::json::decode::scalar::as_type;
+use crate::json::decode::scalar::cast_if_needed;
 
-impl Object {
-    pub(crate) fn finish(self, found: &mut Findings) -> Result<Vec<ArrayRef>> {
+impl ObjectBuilder {
+    pub(crate) fn finish(self, findings: &mut Findings) -> Result<Vec<ArrayRef>> {
         self.columns
             .into_iter()
-            .map(|column| column.finish(found))
+            .map(|column| column.finish(findings))
             .collect()
     }
 }
 
-impl Column {
-    fn finish(mut self, found: &mut Findings) -> Result<ArrayRef> {
-        found.misfits.extend(self.misfit);
-        found.other_units.extend(self.other_unit);
+impl ColumnBuilder {
+    fn finish(mut self, findings: &mut Findings) -> Result<ArrayRef> {
+        findings.misfits.extend(self.misfit);
+        findings.other_units.extend(self.other_unit);
         let rows = self.rows;
         let nulls = self.valid.finish();
         let data_type = self.field.data_type();
         let array: ArrayRef = match (self.values, data_type) {
-            (Values::Text(spans), _) => return spans.into_text(nulls, data_type),
+            (Values::Text(strings), _) => return strings.into_text(nulls, data_type),
             (Values::Scalar(scalar, values), _) => return scalar.finish(&values, nulls, data_type),
             (Values::Integer { values, .. }, _) => {
                 Arc::new(Int64Array::try_new(values.into(), nulls)?)
@@ -40,12 +40,12 @@ impl Column {
                 Arc::new(Float64Array::try_new(values.into(), nulls)?)
             }
             (Values::Boolean(mut values), _) => Arc::new(BooleanArray::new(values.finish(), nulls)),
-            (Values::Binary(spans, _), _) => {
-                let offsets = OffsetBuffer::new(spans.offsets.into());
-                Arc::new(BinaryArray::try_new(offsets, spans.bytes.into(), nulls)?)
+            (Values::Binary(strings, _), _) => {
+                let offsets = OffsetBuffer::new(strings.offsets.into());
+                Arc::new(BinaryArray::try_new(offsets, strings.bytes.into(), nulls)?)
             }
             (Values::Struct(object), DataType::Struct(fields)) => {
-                let columns = object.finish(found)?;
+                let columns = object.finish(findings)?;
                 Arc::new(StructArray::try_new_with_length(
                     fields.clone(),
                     columns,
@@ -53,15 +53,20 @@ impl Column {
                     rows,
                 )?)
             }
-            (Values::List { items, .. }, DataType::FixedSizeList(item, size)) => Arc::new(
-                FixedSizeListArray::try_new(Arc::clone(item), *size, items.finish(found)?, nulls)?,
-            ),
+            (Values::List { items, .. }, DataType::FixedSizeList(item, size)) => {
+                Arc::new(FixedSizeListArray::try_new(
+                    Arc::clone(item),
+                    *size,
+                    items.finish(findings)?,
+                    nulls,
+                )?)
+            }
             (Values::List { offsets, items, .. }, _) => {
                 let (item, offsets) = (Arc::clone(&items.field), OffsetBuffer::new(offsets.into()));
                 Arc::new(ListArray::try_new(
                     item,
                     offsets,
-                    items.finish(found)?,
+                    items.finish(findings)?,
                     nulls,
                 )?)
             }
@@ -75,7 +80,7 @@ impl Column {
             ) if let DataType::Struct(fields) = entry.data_type() => {
                 let columns = vec![
                     names.into_text(None, fields[0].data_type())?,
-                    items.finish(found)?,
+                    items.finish(findings)?,
                 ];
                 let entries = StructArray::try_new(fields.clone(), columns, None)?;
                 let offsets = OffsetBuffer::new(offsets.into());
@@ -89,6 +94,6 @@ impl Column {
             }
             _ => Arc::new(NullArray::new(rows)),
         };
-        as_type(array, data_type)
+        cast_if_needed(array, data_type)
     }
 }

@@ -13,9 +13,9 @@ use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::datatypes::{DataType, FieldRef, i256};
 use jiter::{Jiter, Peek};
 
-use super::findings::{Oddity, note};
-use super::pass::{Progress, Stop};
-use super::scalar::{Scalar, as_type};
+use super::findings::{Finding, record_finding};
+use super::pass::{PassError, PassState};
+use super::scalar::{Scalar, cast_if_needed};
 use crate::error::Result;
 use crate::json::cursor::{ARRAY, Cursor, OBJECT};
 use crate::json::path::Path;
@@ -29,10 +29,10 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 /// The member before the first.
 const START: usize = 0;
 
-pub(super) struct Object {
-    columns: Vec<Column>,
+pub(super) struct ObjectBuilder {
+    columns: Vec<ColumnBuilder>,
     /// The least bytes that one object takes, even an empty one.
-    pub(super) width: usize,
+    pub(super) min_bytes: usize,
     /// Every name that is wanted or has been met, with its place in `members`.
     names: HashMap<Vec<u8>, usize>,
     members: Vec<Member>,
@@ -46,24 +46,24 @@ struct Member {
     /// The member that followed this one last time, and its text up to the colon. Documents tend
     /// to repeat their order, so one comparison usually replaces parsing and looking up a name.
     next: usize,
-    next_label: Vec<u8>,
+    next_prefix: Vec<u8>,
 }
 
-impl Object {
+impl ObjectBuilder {
     /// Consumes one object.
     pub(super) fn push(
         &mut self,
         json: &mut Cursor<'_>,
-        progress: &mut Progress,
-    ) -> Result<(), Stop> {
+        pass: &mut PassState,
+    ) -> Result<(), PassError> {
         let (mut member, mut filled) = (START, 0);
         let mut next = json.first_entry(OBJECT)?;
         while next.is_some() {
             let previous = &self.members[member];
-            member = if previous.next != START && json.take(&previous.next_label) {
+            member = if previous.next != START && json.take(&previous.next_prefix) {
                 previous.next
             } else {
-                self.learn(json, member)?
+                self.read_unexpected_name(json, member)?
             };
             let peek = json.peek()?;
             match self.members[member]
@@ -71,13 +71,13 @@ impl Object {
                 .and_then(|at| self.columns.get_mut(at))
             {
                 Some(column) if column.len() > self.rows => {
-                    return Err(Stop::Duplicate {
+                    return Err(PassError::Duplicate {
                         property: column.path.to_string(),
-                        row: progress.row,
+                        row: pass.row,
                     });
                 }
                 Some(column) => {
-                    column.push(json, peek, progress)?;
+                    column.push(json, peek, pass)?;
                     filled += 1;
                 }
                 None => drop(json.skip(peek)?),
@@ -93,7 +93,11 @@ impl Object {
     }
 
     /// Reads a name that was not expected, and expects it after `previous` from now on.
-    fn learn(&mut self, json: &mut Cursor<'_>, previous: usize) -> Result<usize, Stop> {
+    fn read_unexpected_name(
+        &mut self,
+        json: &mut Cursor<'_>,
+        previous: usize,
+    ) -> Result<usize, PassError> {
         let start = json.position();
         self.name.clear();
         json.name(&mut self.name)?;
@@ -108,7 +112,7 @@ impl Object {
         }
         let previous = &mut self.members[previous];
         previous.next = member;
-        json.since(start).clone_into(&mut previous.next_label);
+        json.since(start).clone_into(&mut previous.next_prefix);
         Ok(member)
     }
 
@@ -123,21 +127,21 @@ impl Object {
     }
 }
 
-struct Column {
+struct ColumnBuilder {
     field: FieldRef,
     path: Path,
     /// The least bytes that one value takes, even a null.
-    width: usize,
+    min_bytes: usize,
     valid: NullBufferBuilder,
     /// The length of `valid`, which is slow to ask for every value.
     rows: usize,
     values: Values,
-    misfit: Option<Oddity>,
-    other_unit: Option<Oddity>,
+    misfit: Option<Finding>,
+    other_unit: Option<Finding>,
 }
 
 enum Values {
-    Text(Spans),
+    Text(ByteStrings),
     Integer {
         values: Vec<i64>,
         min: i128,
@@ -149,22 +153,22 @@ enum Values {
     },
     Boolean(BooleanBufferBuilder),
     Scalar(Scalar, Vec<i256>),
-    Binary(Spans, Option<usize>),
-    Struct(Object),
+    Binary(ByteStrings, Option<usize>),
+    Struct(ObjectBuilder),
     List {
         offsets: Vec<i32>,
-        items: Box<Column>,
+        items: Box<ColumnBuilder>,
         length: Option<usize>,
     },
     Map {
         offsets: Vec<i32>,
-        names: Spans,
-        items: Box<Column>,
+        names: ByteStrings,
+        items: Box<ColumnBuilder>,
     },
     Null,
 }
 
-impl Column {
+impl ColumnBuilder {
     fn len(&self) -> usize {
         self.rows
     }
@@ -175,15 +179,15 @@ impl Column {
         &mut self,
         json: &mut Cursor<'_>,
         peek: Peek,
-        progress: &mut Progress,
-    ) -> Result<(), Stop> {
+        pass: &mut PassState,
+    ) -> Result<(), PassError> {
         if peek == Peek::Null {
             json.parse(Jiter::known_null)?;
             self.push_null();
             return Ok(());
         }
         let start = json.position();
-        if self.push_if_fitting(json, peek, progress)? {
+        if self.push_if_fitting(json, peek, pass)? {
             self.valid.append_non_null();
             self.rows += 1;
             return Ok(());
@@ -191,14 +195,14 @@ impl Column {
         if json.position() == start {
             json.skip(peek)?;
         }
-        if progress.reads_quoted_numbers && self.push_quoted_number(json.since(start), progress)? {
+        if pass.reads_quoted_numbers && self.push_quoted_number(json.since(start), pass)? {
             return Ok(());
         }
-        note(
+        record_finding(
             &mut self.misfit,
             &self.path,
             &self.field,
-            progress.row,
+            pass.row,
             json.since(start),
         );
         self.push_null();
@@ -206,7 +210,11 @@ impl Column {
     }
 
     #[cold]
-    fn push_quoted_number(&mut self, value: &[u8], progress: &mut Progress) -> Result<bool, Stop> {
+    fn push_quoted_number(
+        &mut self,
+        value: &[u8],
+        pass: &mut PassState,
+    ) -> Result<bool, PassError> {
         let [b'"', digits @ .., b'"'] = value else {
             return Ok(false);
         };
@@ -216,7 +224,7 @@ impl Column {
         let Some(peek) = number.peek().ok().filter(|_| is_number) else {
             return Ok(false);
         };
-        let fits = self.push_if_fitting(&mut number, peek, progress)?;
+        let fits = self.push_if_fitting(&mut number, peek, pass)?;
         self.valid.append_n_non_nulls(usize::from(fits));
         self.rows += usize::from(fits);
         Ok(fits)
@@ -227,16 +235,16 @@ impl Column {
         &mut self,
         json: &mut Cursor<'_>,
         peek: Peek,
-        progress: &mut Progress,
-    ) -> Result<bool, Stop> {
+        pass: &mut PassState,
+    ) -> Result<bool, PassError> {
         match (&mut self.values, peek) {
-            (Values::Text(spans), _) => {
+            (Values::Text(strings), _) => {
                 match peek {
-                    Peek::String => json.string(&mut spans.bytes)?,
-                    _ if peek.is_num() => push_number(json.number(peek)?, &mut spans.bytes),
-                    _ => push_compact(json.skip(peek)?, &mut spans.bytes),
+                    Peek::String => json.string(&mut strings.bytes)?,
+                    _ if peek.is_num() => push_number(json.number(peek)?, &mut strings.bytes),
+                    _ => push_compact(json.skip(peek)?, &mut strings.bytes),
                 }
-                spans.end_value();
+                strings.end_value();
             }
             (Values::Integer { values, min, max }, _) if peek.is_num() => {
                 match parse_integer(json.number(peek)?) {
@@ -260,11 +268,11 @@ impl Column {
                 } else {
                     let token = json.number(peek)?;
                     if scalar.suggests_other_unit(token) {
-                        note(
+                        record_finding(
                             &mut self.other_unit,
                             &self.path,
                             &self.field,
-                            progress.row,
+                            pass.row,
                             token,
                         );
                     }
@@ -273,16 +281,16 @@ impl Column {
                 let Some(value) = value else { return Ok(false) };
                 values.push(value);
             }
-            (Values::Binary(spans, size), Peek::String) => {
+            (Values::Binary(strings, size), Peek::String) => {
                 match json.parse(|json| json.known_str().map(|text| BASE64.decode(text)))? {
                     Ok(bytes) if size.is_none_or(|size| size == bytes.len()) => {
-                        spans.bytes.extend(bytes);
+                        strings.bytes.extend(bytes);
                     }
                     _ => return Ok(false),
                 }
-                spans.end_value();
+                strings.end_value();
             }
-            (Values::Struct(object), Peek::Object) => object.push(json, progress)?,
+            (Values::Struct(object), Peek::Object) => object.push(json, pass)?,
             (
                 Values::List {
                     offsets,
@@ -298,8 +306,8 @@ impl Column {
                 }
                 let mut next = json.first_entry(ARRAY)?;
                 while let Some(peek) = next {
-                    progress.spend(items.width, &self.path)?;
-                    items.push(json, peek, progress)?;
+                    pass.reserve(items.min_bytes, &self.path)?;
+                    items.push(json, peek, pass)?;
                     next = json.next_entry(ARRAY)?;
                 }
                 offsets.push(offset(items.len()));
@@ -317,8 +325,8 @@ impl Column {
                     json.name(&mut names.bytes)?;
                     names.end_value();
                     let peek = json.peek()?;
-                    progress.spend(items.width, &self.path)?;
-                    items.push(json, peek, progress)?;
+                    pass.reserve(items.min_bytes, &self.path)?;
+                    items.push(json, peek, pass)?;
                     next = json.next_entry(OBJECT)?;
                 }
                 offsets.push(offset(items.len()));
@@ -332,7 +340,7 @@ impl Column {
         self.valid.append_null();
         self.rows += 1;
         match &mut self.values {
-            Values::Text(spans) | Values::Binary(spans, _) => spans.end_value(),
+            Values::Text(strings) | Values::Binary(strings, _) => strings.end_value(),
             Values::Integer { values, .. } => values.push(0),
             Values::Float { values, .. } => values.push(0.0),
             Values::Boolean(values) => values.append(false),
@@ -354,7 +362,7 @@ impl Column {
     }
 }
 
-fn array_length(mut json: Cursor<'_>) -> Result<usize, Stop> {
+fn array_length(mut json: Cursor<'_>) -> Result<usize, PassError> {
     let mut length = 0;
     let mut next = json.first_entry(ARRAY)?;
     while let Some(peek) = next {
@@ -366,16 +374,16 @@ fn array_length(mut json: Cursor<'_>) -> Result<usize, Stop> {
 }
 
 /// Byte strings laid end to end.
-pub(super) struct Spans {
+pub(super) struct ByteStrings {
     pub(super) bytes: Vec<u8>,
     offsets: Vec<i32>,
 }
 
-impl Spans {
+impl ByteStrings {
     pub(super) fn new(rows: usize) -> Self {
         Self {
             bytes: Vec::with_capacity(rows * 16),
-            offsets: first_offset(rows),
+            offsets: new_offsets(rows),
         }
     }
 
@@ -383,16 +391,20 @@ impl Spans {
         self.offsets.push(offset(self.bytes.len()));
     }
 
-    pub(super) fn into_text(self, nulls: Option<NullBuffer>, as_: &DataType) -> Result<ArrayRef> {
+    pub(super) fn into_text(
+        self,
+        nulls: Option<NullBuffer>,
+        data_type: &DataType,
+    ) -> Result<ArrayRef> {
         let offsets = OffsetBuffer::new(self.offsets.into());
-        as_type(
+        cast_if_needed(
             Arc::new(StringArray::try_new(offsets, self.bytes.into(), nulls)?),
-            as_,
+            data_type,
         )
     }
 }
 
-fn first_offset(rows: usize) -> Vec<i32> {
+fn new_offsets(rows: usize) -> Vec<i32> {
     let mut offsets = Vec::with_capacity(rows + 1);
     offsets.push(0);
     offsets
