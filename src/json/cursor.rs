@@ -1,13 +1,16 @@
-//! A position in JSON text, with short cuts for what documents are mostly made of.
+//! A JSON reader with fast paths for property names and short strings.
 //!
-//! Names and short strings are half of the parser's work on a page. A name that has been seen is
-//! matched as bytes, and a plain ASCII string is found eight bytes at a time. `jiter` reads the rest.
+//! Names and short strings are half of the work of parsing a page. An expected name is compared as
+//! bytes, and a plain ASCII string is scanned eight bytes at a time. `jiter` parses everything
+//! else.
 
 use jiter::{Jiter, JiterError, JiterErrorType, JiterResult, JsonErrorType, Peek};
 
+/// A position in JSON text.
 #[derive(Debug, Clone)]
 pub(crate) struct Cursor<'a> {
     text: &'a [u8],
+    /// The part of `text` that has not been consumed.
     rest: &'a [u8],
 }
 
@@ -20,6 +23,7 @@ impl<'a> Cursor<'a> {
         self.text.len() - self.rest.len()
     }
 
+    /// The text that has been consumed since position `start`.
     pub(crate) fn since(&self, start: usize) -> &'a [u8] {
         &self.text[start..self.position()]
     }
@@ -32,7 +36,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Lets `jiter` read on from here.
+    /// Runs a `jiter` parser at the current position, and advances past what it consumed.
     #[inline]
     pub(crate) fn parse<T, E>(
         &mut self,
@@ -44,6 +48,7 @@ impl<'a> Cursor<'a> {
         Ok(value)
     }
 
+    /// Skips white space, and returns the next byte without consuming it.
     #[inline]
     fn next_byte(&mut self) -> Option<u8> {
         while let [b' ' | b'\t' | b'\r' | b'\n', rest @ ..] = self.rest {
@@ -52,7 +57,8 @@ impl<'a> Cursor<'a> {
         self.rest.first().copied()
     }
 
-    /// What the next value begins with. The methods that take a `Peek` consume that value.
+    /// Returns the first byte of the next value without consuming it. The methods that take a
+    /// `Peek` consume that value.
     #[inline]
     pub(crate) fn peek(&mut self) -> JiterResult<Peek> {
         self.next_byte()
@@ -60,7 +66,7 @@ impl<'a> Cursor<'a> {
             .ok_or_else(|| self.error(JsonErrorType::EofWhileParsingValue))
     }
 
-    /// Consumes these very bytes, if they come next.
+    /// Consumes `bytes` if they come next, and returns whether they did.
     #[inline]
     pub(crate) fn take(&mut self, bytes: &[u8]) -> bool {
         let Some((next, rest)) = self.rest.split_at_checked(bytes.len()) else {
@@ -78,12 +84,14 @@ impl<'a> Cursor<'a> {
         is_equal
     }
 
+    /// Skips white space, then consumes `byte` if it comes next.
     #[inline]
     fn take_byte(&mut self, byte: u8) -> bool {
         self.next_byte() == Some(byte) && self.take(&[byte])
     }
 
-    /// Enters an object or array, whose brackets are given. Returns how its first entry begins.
+    /// Consumes the opening bracket of an [`OBJECT`] or [`ARRAY`], and peeks at its first entry. If
+    /// it is empty, consumes the closing bracket too and returns `None`.
     #[inline]
     pub(crate) fn first_entry(&mut self, [open, close]: [u8; 2]) -> JiterResult<Option<Peek>> {
         if !self.take_byte(open) {
@@ -96,6 +104,8 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Consumes a comma and peeks at the next entry, or consumes the closing bracket and returns
+    /// `None`.
     #[inline]
     pub(crate) fn next_entry(&mut self, [_, close]: [u8; 2]) -> JiterResult<Option<Peek>> {
         match close {
@@ -111,6 +121,7 @@ impl<'a> Cursor<'a> {
         self.read_name(|json| json.string(out))
     }
 
+    /// Consumes a member's name with `read`, and then its colon.
     #[inline]
     fn read_name(&mut self, read: impl FnOnce(&mut Self) -> JiterResult<()>) -> JiterResult<()> {
         if self.peek()? != Peek::String {
@@ -137,15 +148,16 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
-    /// Consumes a string if it is ASCII, has no escape, and is not at the very end of the text.
+    /// The fast path for strings: consumes one that is ASCII and has no escapes, and returns its
+    /// contents. It declines a string that ends in the last few bytes of the text.
     #[inline]
     fn plain_string(&mut self) -> Option<&'a [u8]> {
         const ONES: u64 = u64::MAX / 0xff;
         let inside = self.rest.get(1..)?;
         for (at, word) in inside.as_chunks::<8>().0.iter().enumerate() {
             let word = u64::from_le_bytes(*word);
-            // Subtracting sets the top bit of a byte that was too small. The borrow can mark later
-            // bytes too, but only the first mark is used.
+            // Subtracting sets the top bit of each byte that is below the limit. The borrow can set
+            // it in later bytes too, but only the first match is used.
             let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit));
             let equal = |byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
             let matches = (word | below(word, b' ') | equal(b'"') | equal(b'\\')) & (ONES * 0x80);
@@ -168,7 +180,7 @@ impl<'a> Cursor<'a> {
 
     #[inline]
     fn skip_at(&mut self, peek: Peek, depth: usize) -> JiterResult<()> {
-        /// `jiter` takes deeper values, and limits their nesting.
+        /// Deeper values are skipped by `jiter`, which enforces a nesting limit.
         const MAX_DEPTH: usize = 4;
         match peek {
             Peek::String if self.plain_string().is_some() => Ok(()),
@@ -191,6 +203,7 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
+    /// Consumes a number, and returns its text.
     #[inline]
     pub(crate) fn number(&mut self, peek: Peek) -> JiterResult<&'a [u8]> {
         let start = self.position();
@@ -198,6 +211,7 @@ impl<'a> Cursor<'a> {
         Ok(self.since(start))
     }
 
+    /// Fails unless only white space remains.
     pub(crate) fn finish(&mut self) -> JiterResult<()> {
         self.next_byte().map_or(Ok(()), |_| {
             Err(self.error(JsonErrorType::TrailingCharacters))
@@ -205,12 +219,15 @@ impl<'a> Cursor<'a> {
     }
 }
 
+/// Compares the first and the last `BYTES` bytes, which covers slices of up to twice that length.
 #[inline]
 fn have_equal_ends<const BYTES: usize>(a: &[u8], b: &[u8]) -> bool {
     a.first_chunk::<BYTES>() == b.first_chunk() && a.last_chunk::<BYTES>() == b.last_chunk()
 }
 
+/// The brackets of an object.
 pub(crate) const OBJECT: [u8; 2] = *b"{}";
+/// The brackets of an array.
 pub(crate) const ARRAY: [u8; 2] = *b"[]";
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The documents of one reply, still as bytes.
+//! Holds a batch of documents as unparsed bytes, and looks up properties in a document's text.
 
 use bytes::Bytes;
 use jiter::{Jiter, JiterError, JiterResult, Peek};
@@ -9,11 +9,12 @@ use super::raw;
 use super::text::{push_json, push_number, without_lone_surrogates};
 use crate::error::{Error, Result};
 
+/// A batch of JSON documents that have not been parsed.
 #[derive(Debug, Clone)]
 pub(crate) enum Documents {
-    /// A whole reply: an object whose member `Documents` is the array.
+    /// A response body: an object whose member `Documents` is the array of documents.
     Page(Bytes),
-    /// One JSON value each.
+    /// Separate documents, each of which is one JSON value.
     Items(Vec<Bytes>),
 }
 
@@ -33,6 +34,7 @@ impl Documents {
         )
     }
 
+    /// The size of the JSON text in bytes.
     pub(crate) fn size(&self) -> usize {
         match self {
             Self::Page(page) => page.len(),
@@ -40,7 +42,8 @@ impl Documents {
         }
     }
 
-    /// Calls `visit` at the start of each document, which it must consume.
+    /// Calls `visit` with a cursor at the start of each document. `visit` must consume the
+    /// document.
     pub(super) fn for_each<'a, E: From<JiterError> + From<Error>>(
         &'a self,
         mut visit: impl FnMut(&mut Cursor<'a>, Peek) -> Result<(), E>,
@@ -81,7 +84,8 @@ impl Documents {
         }
     }
 
-    /// Each document by itself.
+    /// Returns the text of each document. A page is validated, and its unpaired surrogates are
+    /// replaced.
     pub(crate) fn split(&self) -> Result<Vec<Bytes>> {
         let repaired = self.repair_surrogates();
         let page = match repaired.as_ref().unwrap_or(self) {
@@ -96,7 +100,7 @@ impl Documents {
         Ok(items)
     }
 
-    /// Each document as it was sent, neither checked nor mended.
+    /// Returns the text of each document exactly as it was received, without validation or repair.
     pub(super) fn split_raw(&self) -> Result<Vec<&[u8]>> {
         match self {
             Self::Items(items) => Ok(items.iter().map(|item| &item[..]).collect()),
@@ -114,7 +118,7 @@ impl Documents {
         self.split()?.iter().map(|item| parse(item)).collect()
     }
 
-    /// The documents with U+FFFD for their unpaired surrogates, if they have any.
+    /// Returns a copy with each unpaired surrogate replaced by U+FFFD, or `None` if there are none.
     pub(crate) fn repair_surrogates(&self) -> Option<Self> {
         match self {
             Self::Page(page) => Some(Self::Page(without_lone_surrogates(page)?.into())),
@@ -129,7 +133,7 @@ impl Documents {
         }
     }
 
-    /// The id of the document at a position, for a message.
+    /// The id of the document at index `row`, for error messages.
     pub(crate) fn id_at(&self, row: usize) -> Option<String> {
         id_of(self.split().ok()?.get(row)?)
     }
@@ -139,6 +143,7 @@ fn missing_documents_error() -> Error {
     Error::Data("the service's reply has no Documents".to_owned())
 }
 
+/// Deserializes JSON text, and reports a failure as a data error.
 pub(crate) fn parse<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T> {
     serde_json::from_slice(json)
         .map_err(|error| Error::Data(format!("the JSON cannot be read: {error}")))
@@ -168,19 +173,21 @@ pub(crate) fn members<'a>(
     json.finish()
 }
 
-/// The text of the value at a path.
+/// The JSON text of the value at a path.
 pub(crate) fn find<'a>(document: &'a [u8], names: &[String]) -> Option<&'a [u8]> {
     names
         .iter()
         .try_fold(document, |object, name| member(object, name))
 }
 
+/// The JSON text of one member of an object.
 pub(crate) fn member<'a>(object: &'a [u8], name: &str) -> Option<&'a [u8]> {
     raw::members(object)
         .find(|member| member.is_named(name))
         .map(|member| member.value)
 }
 
+/// The value of one member of an object, if it is a string.
 pub(crate) fn text_member(object: &[u8], name: &str) -> Option<String> {
     serde_json::from_slice(member(object, name)?).ok()
 }
@@ -189,8 +196,8 @@ pub(crate) fn id_of(document: &[u8]) -> Option<String> {
     text_member(document, "id")
 }
 
-/// Appends a document's partition key as the service spells it: an array, with `{}` for a level
-/// that is missing or cannot be a key.
+/// Appends a document's partition key in the service's format: an array with one value for each
+/// level, and `{}` for a level that is missing or is an object or array.
 pub(crate) fn push_key(document: &[u8], key_paths: &[Path], out: &mut Vec<u8>) {
     out.push(b'[');
     for (level, path) in key_paths.iter().enumerate() {

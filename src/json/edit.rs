@@ -1,4 +1,4 @@
-//! Makes an object from source documents and the edits that a query names.
+//! Builds JSON objects by copying source documents, with some properties removed or assigned.
 
 use std::collections::{HashMap, HashSet};
 
@@ -12,27 +12,32 @@ use super::path::Path;
 use super::raw;
 use crate::error::{Error, Result};
 
+/// Describes how to build an object from source documents and assigned values.
 #[derive(Debug)]
 pub(crate) struct Edits {
-    /// Where the object will be, for messages and for the inclusion mode.
+    /// The object's path in the written document, for error messages and the inclusion mode.
     pub(crate) path: Path,
-    /// For each source document, the properties to leave out. With none, the object is new.
+    /// For each source document, the properties to omit. If there is no source document, the object
+    /// has only the assigned properties.
     pub(crate) removed: Vec<HashSet<String>>,
     /// The properties to set, and whether each one's column is JSON text.
     pub(crate) assigned: Vec<(String, bool)>,
     pub(crate) encoding: Encoding,
 }
 
-/// The edits, with one batch of their input.
+/// Applies [`Edits`] to the rows of one batch.
 pub(crate) struct Editor<'a> {
     edits: &'a Edits,
     documents: Vec<ArrayRef>,
+    /// The `"name":` prefix and the encoder of each assigned property.
     values: Vec<(Vec<u8>, Encoder)>,
+    /// The index in `values` of each assigned property.
     positions: HashMap<&'a str, usize>,
 }
 
 impl Edits {
-    /// `columns` are the documents, then the assigned values.
+    /// Creates an editor for one batch. `columns` has the source documents, followed by the
+    /// assigned values.
     pub(crate) fn editor(&self, columns: &[ArrayRef]) -> Result<Editor<'_>> {
         let (documents, values) = columns.split_at(self.removed.len().min(columns.len()));
         let value = |((name, is_json), array): (&(String, bool), &ArrayRef)| {
@@ -62,9 +67,12 @@ impl Edits {
 }
 
 impl Editor<'_> {
+    /// Appends one row's object. An assigned property keeps its position in the source document,
+    /// and new properties come last.
     pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
         let mut is_written = vec![false; self.values.len()];
-        // Only a join of two wildcards has several documents, which may share a property.
+        // Several documents occur only when a join selects two wildcards. They may share a
+        // property, which must then have the same value in each.
         let mut copied = HashMap::new();
         out.push(b'{');
         for (documents, removed) in self.documents.iter().zip(&self.edits.removed) {
@@ -107,7 +115,7 @@ impl Editor<'_> {
                     .iter()
                     .any(|removed| removed.contains(name))
             };
-            // An absent property that is replaced by NULL stays absent.
+            // A missing property that is replaced by NULL stays missing.
             if !(is_written[at] || self.values[at].1.is_null(row) && is_replacement()) {
                 self.write_value(at, row, out)?;
             }

@@ -1,4 +1,4 @@
-//! Arrow values as JSON, written straight from their arrays.
+//! Encodes Arrow values as JSON, directly from their arrays.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -18,11 +18,11 @@ use super::text::{push_json, round_trips_as_double, significant_digits};
 use super::time::{DAY, TimeKind, TimeMode, nanoseconds_in, push_time};
 use crate::error::{Error, Result, invalid};
 
-/// Stands before the reason in a column of JSON text, where a value could not be made. The failure
-/// so reaches the write with its row, and counts as a bad row like any other.
+/// Marks a value in a column of JSON text that could not be computed. The error message follows the
+/// mark. This carries the error to the write with its row, where it counts as a bad row.
 pub(crate) const FAILED: char = '!';
 
-/// One column of one batch.
+/// Writes the values of one array as JSON, a row at a time.
 pub(crate) struct Encoder {
     path: Path,
     nulls: Option<NullBuffer>,
@@ -31,6 +31,7 @@ pub(crate) struct Encoder {
     values: Values,
 }
 
+/// An array, cast to the type from which its JSON is written.
 enum Values {
     Null,
     Boolean(BooleanArray),
@@ -38,13 +39,13 @@ enum Values {
     Unsigned(UInt64Array),
     Float(Float32Array),
     Double(Float64Array),
-    /// As their decimal digits.
+    /// Decimals, already formatted as text.
     Decimal(StringViewArray),
     Text(StringViewArray),
-    /// Text that is JSON already.
+    /// Text that is already JSON, and is written unchanged.
     Json(StringViewArray),
     Binary(BinaryViewArray),
-    /// `unit` is in nanoseconds.
+    /// Dates or timestamps. `unit` is the number of nanoseconds in one unit of `values`.
     Time {
         values: Int64Array,
         unit: i128,
@@ -63,10 +64,12 @@ enum Values {
     },
 }
 
-/// Named columns, each with the text that introduces it: `"name":`.
+/// Writes several columns as the members of one object. Each column is stored with its `"name":`
+/// prefix.
 pub(crate) struct Members(Vec<(Vec<u8>, Encoder)>);
 
 impl Members {
+    /// Creates encoders for the named arrays, which are the members of the object at `parent`.
     pub(crate) fn new<'a>(
         columns: impl IntoIterator<Item = (&'a String, &'a ArrayRef)>,
         parent: &Path,
@@ -82,7 +85,7 @@ impl Members {
         ))
     }
 
-    /// Each is named by the end of its path.
+    /// Uses existing encoders. Each member takes the last name in its encoder's path.
     pub(crate) fn of(columns: Vec<Encoder>) -> Self {
         Self(
             columns
@@ -96,6 +99,7 @@ impl Members {
         self.0.iter().map(|(_, column)| column)
     }
 
+    /// Appends one row as a JSON object.
     pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
         out.push(b'{');
         for (prefix, column) in self.0.iter().filter(|(_, column)| !column.is_left_out(row)) {
@@ -108,13 +112,14 @@ impl Members {
     }
 }
 
-/// Ends an object or array whose every entry was followed by a comma.
+/// Closes an object or array whose entries were each written with a trailing comma.
 pub(crate) fn close(out: &mut Vec<u8>, bracket: u8) {
     out.pop_if(|last| *last == b',');
     out.push(bracket);
 }
 
 impl Encoder {
+    /// Creates an encoder for the values at `path`. Fails if their type has no JSON form.
     pub(crate) fn new(array: &ArrayRef, path: Path, encoding: &Encoding) -> Result<Self> {
         if path.0.len() > MAX_NESTING {
             return Err(invalid!(
@@ -212,7 +217,8 @@ impl Encoder {
         Ok(Self::with_values(array, path, encoding, values))
     }
 
-    /// As [`Self::new`], or with `is_json` for a column whose text is written as it is.
+    /// Like [`Self::new`], but if `is_json` is set, the array holds JSON text that is written
+    /// unchanged.
     pub(crate) fn of(
         array: &ArrayRef,
         is_json: bool,
@@ -242,15 +248,17 @@ impl Encoder {
         }
     }
 
+    /// The name of the property that this column is written to.
     pub(crate) fn name(&self) -> &str {
         self.path.0.last().map_or("", String::as_str)
     }
 
+    /// Whether the values are dates or timestamps that are written according to a [`TimeMode`].
     pub(crate) fn is_time(&self) -> bool {
         matches!(self.values, Values::Time { .. })
     }
 
-    /// The text that introduces it as a property: `"name":`.
+    /// The `"name":` text that precedes this column's value in an object.
     pub(super) fn member_prefix(&self) -> Vec<u8> {
         let mut prefix = Vec::new();
         push_json(self.name(), &mut prefix);
@@ -258,11 +266,13 @@ impl Encoder {
         prefix
     }
 
+    /// Whether a row is SQL NULL or JSON `null`.
     pub(crate) fn is_null(&self, row: usize) -> bool {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
             || matches!(&self.values, Values::Json(texts) if texts.value(row) == "null")
     }
 
+    /// A row's string, if this is a text column and the row is not NULL.
     pub(crate) fn text(&self, row: usize) -> Option<&str> {
         match &self.values {
             Values::Text(texts) if !self.is_null(row) => Some(texts.value(row)),
@@ -270,9 +280,10 @@ impl Encoder {
         }
     }
 
-    /// Applies to properties. An array's items always stay, so that none changes its position.
+    /// Whether a row's property is omitted from its object, mainly because of the inclusion mode.
+    /// Array items are never omitted, because that would shift the later ones.
     pub(crate) fn is_left_out(&self, row: usize) -> bool {
-        // A key that is absent and one that is null address two documents.
+        // A missing partition key is a different key from `null`, so it must stay missing.
         if matches!(&self.values, Values::Json(texts) if texts.is_null(row))
             && self.encoding.is_key(&self.path)
         {
@@ -308,6 +319,7 @@ impl Encoder {
             || (is_default && self.inclusion == Inclusion::NonDefault)
     }
 
+    /// Appends one row's value. Fails if JSON or the service cannot represent it.
     pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
         let unwritable = |value: &dyn std::fmt::Display, why: &str| {
             Err(Error::Data(format!(
@@ -397,7 +409,8 @@ impl Encoder {
     }
 }
 
-/// The text in a column of JSON, or the failure that stands in its place.
+/// Returns the bytes of a value from a column of JSON text, or its error if it is marked with
+/// [`FAILED`].
 pub(crate) fn checked(json: &str) -> Result<&[u8]> {
     json.strip_prefix(FAILED)
         .map_or(Ok(json.as_bytes()), |reason| {
@@ -405,7 +418,7 @@ pub(crate) fn checked(json: &str) -> Result<&[u8]> {
         })
 }
 
-/// The integers that a temporal array is made of.
+/// The underlying integers of a temporal array, in the array's own unit.
 pub(crate) fn raw_integers(array: &ArrayRef) -> Result<Int64Array> {
     let integer_type = if array.data_type().primitive_width() == Some(4) {
         DataType::Int32

@@ -6,7 +6,8 @@ use super::path::Path;
 use super::time::{TimeKind, TimeMode};
 use crate::options::{CosmosOptions, key};
 
-/// `serialization.inclusionMode`: each leaves out what the one before does, and more.
+/// The value of `serialization.inclusionMode`. Each mode omits all that the previous one omits, and
+/// more.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Inclusion {
     #[default]
@@ -16,14 +17,17 @@ pub(crate) enum Inclusion {
     NonDefault,
 }
 
-/// The clones that serve one statement share their key paths and their warning.
+/// The encoding settings of one statement. Clones share the partition key paths, and warn about the
+/// default time mode only once between them.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Encoding {
     pub(crate) inclusion: Inclusion,
     pub(super) time: TimeMode,
-    /// Present unless the user has chosen a mode for times.
+    /// Limits the warning about the default time mode to one. It is `None` if the user chose a
+    /// mode.
     default_time_warning: Option<Arc<Once>>,
-    /// A file is not bound to the service's doubles, nor to the Spark connector's times.
+    /// The output is a file, so numbers need not fit the service's doubles, and times default to
+    /// text instead of the Spark connector's numbers.
     pub(crate) is_for_file: bool,
     key_paths: Arc<OnceLock<Vec<Path>>>,
 }
@@ -51,20 +55,24 @@ impl Encoding {
         }
     }
 
-    /// A COPY is planned before its container is opened, so the key is told later.
+    /// Sets the partition key paths, once. They are not known at construction, because a COPY is
+    /// planned before its container is opened.
     pub(crate) fn set_key_paths(&self, key_paths: &[Path]) {
         self.key_paths.get_or_init(|| key_paths.to_vec());
     }
 
+    /// Whether `serialization.dateTimeConversionMode` was left unset.
     pub(crate) fn has_default_time_mode(&self) -> bool {
         self.default_time_warning.is_some()
     }
 
+    /// Whether `path` is one of the partition key paths.
     pub(super) fn is_key(&self, path: &Path) -> bool {
         self.key_paths.get().is_some_and(|keys| keys.contains(path))
     }
 
-    /// To leave out an id or a key for being empty or zero would address another document.
+    /// The inclusion mode for a property. An id or partition key is kept even if it is empty or
+    /// zero, because omitting it would address a different document.
     pub(super) fn inclusion_at(&self, path: &Path) -> Inclusion {
         let is_address = path.is("id") || self.is_key(path);
         if is_address {
@@ -74,6 +82,7 @@ impl Encoding {
         }
     }
 
+    /// Warns once that times are stored as numbers, unless the user chose a mode.
     pub(super) fn warn_of_time_as_number(&self, path: &Path, kind: TimeKind) {
         let Some(warning) = &self.default_time_warning else {
             return;

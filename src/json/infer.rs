@@ -1,4 +1,4 @@
-//! A schema from a sample of documents.
+//! Infers an Arrow schema from a sample of documents.
 
 use std::sync::Arc;
 
@@ -12,28 +12,34 @@ use super::path::Path;
 use super::text::parse_integer;
 use crate::error::{Error, Result};
 
-/// An object with more distinct names is a dictionary, not a record.
+/// An object with more distinct names than this is probably used as a map, and is inferred as JSON
+/// text instead of a struct.
 const MAX_STRUCT_FIELDS: usize = 1_000;
-/// Deeper values are kept as JSON text: Arrow and DataFusion recurse on a type's depth.
+/// Deeper values are inferred as JSON text, because Arrow and DataFusion recurse once for each
+/// level of a type.
 const MAX_TYPED_DEPTH: usize = 32;
+/// The maximum number of columns in an inferred schema.
 pub(crate) const MAX_COLUMNS: usize = 100_000;
 
-/// What has been seen at one place in the documents.
+/// The narrowest type that fits all the values seen so far at one path.
 #[derive(Debug, Default)]
 enum InferredType {
+    /// No value other than null has been seen.
     #[default]
     Unknown,
     Boolean,
     Integer,
     Number,
+    /// Strings, or values that have no other type in common.
     Text,
     Array(Box<InferredType>),
     Object(Members),
 }
 
-/// For each name: what it held, and how often that was not null.
+/// For each property name, its type and the number of its non-null values.
 type Members = IndexMap<String, (InferredType, usize)>;
 
+/// Accumulates the types of the properties of sampled documents.
 #[derive(Debug, Default)]
 pub(crate) struct Inference {
     columns: Members,
@@ -41,10 +47,12 @@ pub(crate) struct Inference {
 }
 
 impl Inference {
+    /// The number of documents that have been added.
     pub(crate) fn documents(&self) -> usize {
         self.documents
     }
 
+    /// Adds documents to the sample.
     pub(crate) fn add(&mut self, documents: &Documents) -> Result<()> {
         let mut name = Vec::new();
         let repaired = documents.repair_surrogates();
@@ -67,7 +75,7 @@ impl Inference {
         })
     }
 
-    /// Gives a path a text column, unless the sample has shown something there.
+    /// Adds a text column at `path`, unless the sample already has a property there.
     pub(crate) fn ensure(&mut self, path: &Path) {
         let mut members = &mut self.columns;
         let Some((last, parents)) = path.0.split_last() else {
@@ -86,7 +94,8 @@ impl Inference {
         members.entry(last.clone()).or_default();
     }
 
-    /// `id`, then the others in order of appearance. Those that always had a value are NOT NULL.
+    /// The inferred columns: `id` first, then the others in order of appearance. A column that had
+    /// a value in every document is NOT NULL.
     pub(crate) fn columns(&self) -> Vec<Field> {
         let mut columns: Vec<Field> = self
             .columns
@@ -104,7 +113,8 @@ impl Inference {
     }
 }
 
-/// `name` is only a buffer, which spares each object its own.
+/// Consumes one object, and merges its members' types into `members`. `name` is a scratch buffer
+/// that saves an allocation for each object.
 fn add_members(
     members: &mut Members,
     json: &mut Cursor<'_>,
@@ -115,7 +125,7 @@ fn add_members(
     while next.is_some() {
         name.clear();
         json.name(name)?;
-        // Documents tend to repeat their order, which spares looking up the name.
+        // Documents tend to list their properties in the same order, which saves a lookup.
         if members
             .get_index(at)
             .is_none_or(|(expected, _)| expected.as_bytes() != name)
@@ -135,6 +145,7 @@ fn add_members(
 }
 
 impl InferredType {
+    /// Consumes one value, and widens this type to fit it.
     fn add(
         &mut self,
         json: &mut Cursor<'_>,
@@ -198,7 +209,8 @@ impl InferredType {
     }
 }
 
-/// A number written with a fraction or an exponent tells of a writer that uses doubles.
+/// Whether a number is written as an integer that fits an `i64`. A fraction or an exponent, even in
+/// `1.0`, suggests that the writer uses doubles.
 fn is_integer(token: &[u8]) -> bool {
     let is_plain = !token.iter().any(|byte| matches!(byte, b'.' | b'e' | b'E'));
     is_plain && parse_integer(token).is_some_and(|number| i64::try_from(number).is_ok())

@@ -1,6 +1,7 @@
-//! x
+//! Limits on JSON values that the decoder, the encoder and pushdown share.
 
-/// The service allows 128 levels.
+/// The deepest nesting that is accepted in a type or an expression. It leaves a margin over the
+/// service's limit of 128 levels.
 pub(crate) const MAX_NESTING: usize = 150;
-/// From here on, neighbouring integers are the same double.
+/// The magnitude from which a double cannot tell neighbouring integers apart.
 pub(crate) const EXACT_INTEGERS: i64 = 1 << 53;

@@ -1,4 +1,4 @@
-//! JSON and Arrow: the type rules, with no I/O.
+//! Converts between JSON and Arrow: schema inference, decoding and encoding. It does no I/O.
 
 pub(crate) mod cursor;
 mod data_type;
@@ -25,14 +25,18 @@ pub(crate) use self::names::{
 };
 use crate::options::{CosmosOptions, key};
 
-/// The options that decide what a stored value reads as.
+/// The options that decide how a stored value is decoded.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Rules {
+    /// A misfit (a value that does not fit its column's type) is an error instead of NULL.
     pub(crate) is_strict: bool,
-    /// The rows decide an UPDATE or a DELETE, to which a misfit is no NULL. It implies `is_strict`.
+    /// The rows select what an UPDATE or DELETE changes, so a misfit must not be read as NULL. This
+    /// implies `is_strict`.
     pub(crate) guards_write: bool,
+    /// If a document has a property twice, the last value is used instead of failing.
     pub(crate) allows_duplicates: bool,
-    /// `"12"` fits a column of numbers. Only for files, where no filter is pushed to disagree.
+    /// A string such as `"12"` fits a numeric column. This is only for files: a filter that is
+    /// pushed to the service would not match the string.
     pub(crate) reads_quoted_numbers: bool,
     pub(crate) time: time::TimeMode,
 }

@@ -1,21 +1,23 @@
-//! The hidden columns in which a scan gives the JSON that its other columns are a view of.
+//! Names the hidden columns in which a scan returns the original JSON of its other columns.
 //!
-//! They hold JSON text, and NULL where a property is absent. The name says what a column holds,
-//! and has a number so that it is unique in its statement.
+//! These columns hold JSON text, and NULL where a property is missing. A column's name says what it
+//! holds, and includes a number that makes it unique in its statement.
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 
-/// What the names of all hidden columns and functions begin with.
+/// The prefix of the names of all hidden columns and functions.
 pub(crate) const HIDDEN: &str = "__cosmos_";
-/// The function `(json, name, ...)` that gives the JSON of a field. A scan can take it over.
+/// The name of the function `(json, name, ...)` that extracts a field's JSON. It can be pushed into
+/// a scan.
 pub(crate) const FIELD_FUNCTION: &str = "__cosmos_field";
 
 const PROPERTY: &str = "__cosmos_json_";
 const BEFORE_UPDATE: &str = "__cosmos_json_old_";
 const DOCUMENT: &str = "__cosmos_document_";
 
+/// What a hidden column holds: the JSON of one top-level property, or of the whole document.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Original<'a> {
     Property(&'a str),
@@ -23,7 +25,7 @@ pub(crate) enum Original<'a> {
 }
 
 impl<'a> Original<'a> {
-    /// What a column of this name holds, if it is a hidden one.
+    /// Parses a column's name. Returns `None` unless it is a column of original JSON.
     pub(crate) fn named(column: &'a str) -> Option<Self> {
         match column.strip_prefix(PROPERTY) {
             Some(rest) => Some(Self::Property(rest.split_once('_')?.1)),
@@ -31,7 +33,7 @@ impl<'a> Original<'a> {
         }
     }
 
-    /// The column in which an UPDATE reads the value that it replaces.
+    /// The field in which an UPDATE reads the value of a property that it replaces.
     pub(crate) fn before_update(property: &str) -> FieldRef {
         Arc::new(Field::new(
             format!("{BEFORE_UPDATE}{property}"),
@@ -44,6 +46,7 @@ impl<'a> Original<'a> {
         column.starts_with(BEFORE_UPDATE)
     }
 
+    /// The field of this hidden column. `number` makes its name unique.
     pub(crate) fn field(self, number: usize) -> FieldRef {
         let name = match self {
             Self::Property(name) => format!("{PROPERTY}{number}_{name}"),

@@ -1,19 +1,21 @@
-//! The place of a property in a document.
+//! The path of a property in a document.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// Property names, from the document inwards.
+/// A property's path, as names from the outermost to the innermost. The empty path is the document
+/// itself.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Path(pub(crate) Vec<String>);
 
 impl Path {
+    /// The path of a top-level property.
     pub(crate) fn top(name: &str) -> Self {
         Self(vec![name.to_owned()])
     }
 
-    /// Reads a partition key or index path, such as `/address/"post code"`.
+    /// Parses a partition key path or an index path, such as `/address/"post code"`.
     pub(crate) fn from_definition(text: &str) -> Self {
         let mut names = Vec::new();
         let mut rest = text.strip_prefix('/').unwrap_or(text);
@@ -37,6 +39,7 @@ impl Path {
         child
     }
 
+    /// Whether this is the path of the top-level property with the given name.
     pub(crate) fn is(&self, top_level_name: &str) -> bool {
         self.0 == [top_level_name]
     }
@@ -45,7 +48,7 @@ impl Path {
         self.0.starts_with(&ancestor.0)
     }
 
-    /// The path as a JSON pointer, which is how a patch names it.
+    /// The path as a JSON pointer, the form that patch operations use.
     pub(crate) fn pointer(&self) -> String {
         self.0
             .iter()

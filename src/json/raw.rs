@@ -1,7 +1,8 @@
-//! Takes JSON apart without parsing its values, so that each keeps its very text.
+//! Splits JSON objects and arrays without parsing their values, so that each value keeps its exact
+//! text.
 //!
-//! It is for JSON that the service sent or that has been checked. On other input it stops early or
-//! gives pieces that are not JSON, and never panics.
+//! The input should be JSON that the service sent or that has been validated. On other input these
+//! functions stop early or return slices that are not JSON, but never panic.
 
 use std::borrow::Cow;
 use std::sync::LazyLock;
@@ -19,6 +20,7 @@ pub(crate) struct Member<'a> {
 }
 
 impl<'a> Member<'a> {
+    /// The name, with its escapes decoded.
     pub(crate) fn name(&self) -> Cow<'a, str> {
         let inside = self
             .quoted_name
@@ -33,7 +35,8 @@ impl<'a> Member<'a> {
         name.unwrap_or_default().into()
     }
 
-    /// Like a test of `name()`, but most names are told apart by their bytes.
+    /// Whether the member has this name. It is faster than comparing `name()`, because a name
+    /// without escapes is compared as bytes.
     pub(crate) fn is_named(&self, name: &str) -> bool {
         match self.quoted_name {
             [_, inside @ .., _] if !inside.contains(&b'\\') => inside == name.as_bytes(),
@@ -41,7 +44,8 @@ impl<'a> Member<'a> {
         }
     }
 
-    /// Whether the name begins with `_`, as those of system properties do, or with an escape.
+    /// Whether the name could be that of a system property: it begins with `_`, or with an escape
+    /// that might stand for `_`.
     pub(crate) fn may_be_reserved(&self) -> bool {
         matches!(self.quoted_name, [_, b'_' | b'\\', ..])
     }
@@ -55,7 +59,7 @@ impl<'a> Member<'a> {
     }
 }
 
-/// The properties of an object. Any other value has none.
+/// Iterates over the members of an object. Any other value yields nothing.
 pub(crate) fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
     let mut rest = object
         .trim_ascii_start()
@@ -70,7 +74,8 @@ pub(crate) fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
     })
 }
 
-/// The text from the value of a property on, found without passing over that value.
+/// The rest of the object's text, starting at the value of the named member. The value itself is
+/// not scanned, which matters if it is large.
 pub(crate) fn text_from_member<'a>(object: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let mut rest = object.trim_ascii_start().strip_prefix(b"{")?;
     loop {
@@ -87,14 +92,15 @@ pub(crate) fn text_from_member<'a>(object: &'a [u8], name: &str) -> Option<&'a [
     }
 }
 
-/// False only if no name in the text begins with `_`. It is much faster than a look at each.
+/// Whether some name in the text might begin with `_`. There may be false positives, but this is
+/// much faster than checking each name.
 pub(crate) fn may_have_reserved_name(json: &[u8]) -> bool {
     static PREFIXES: LazyLock<[Finder; 2]> =
         LazyLock::new(|| [Finder::new(b"\"_"), Finder::new(b"\"\\u")]);
     PREFIXES.iter().any(|prefix| prefix.find(json).is_some())
 }
 
-/// The items of an array. Any other value has none.
+/// Iterates over the items of an array. Any other value yields nothing.
 pub(crate) fn items(array: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut rest = array
         .trim_ascii_start()
@@ -103,7 +109,7 @@ pub(crate) fn items(array: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || take_value(&mut rest, b","))
 }
 
-/// Like [`items`], but None unless the array is there to its end.
+/// Like [`items`], but returns `None` if the array is truncated.
 pub(crate) fn complete_items(array: &[u8]) -> Option<Vec<&[u8]>> {
     let (mut rest, mut items) = (array.trim_ascii_start().strip_prefix(b"[")?, Vec::new());
     loop {
@@ -120,7 +126,8 @@ pub(crate) fn complete_items(array: &[u8]) -> Option<Vec<&[u8]>> {
     }
 }
 
-/// Takes the next value off the text, and the separator after it.
+/// Consumes the next value of `rest` and the separator after it. If the separator is missing,
+/// `rest` becomes empty.
 #[inline]
 fn take_value<'a>(rest: &mut &'a [u8], separator: &[u8]) -> Option<&'a [u8]> {
     let text = rest.trim_ascii_start();
@@ -132,7 +139,7 @@ fn take_value<'a>(rest: &mut &'a [u8], separator: &[u8]) -> Option<&'a [u8]> {
     Some(value)
 }
 
-/// The length of the value that the text begins with. None if there is none, or it does not end.
+/// The length of the value at the start of the text, or `None` if it is missing or truncated.
 #[inline]
 fn value_length(text: &[u8]) -> Option<usize> {
     match text.first()? {
@@ -146,6 +153,7 @@ fn value_length(text: &[u8]) -> Option<usize> {
     }
 }
 
+/// The length, with quotes, of the string at the start of the text.
 #[inline]
 fn string_length(text: &[u8]) -> Option<usize> {
     let mut at = 1;
@@ -158,14 +166,16 @@ fn string_length(text: &[u8]) -> Option<usize> {
     }
 }
 
-/// Looks at eight bytes at a time. Most strings end before a call of `memchr` would have paid off.
+/// Finds the first `"` or `\`, eight bytes at a time. Most strings are too short for a call to
+/// `memchr` to pay off.
 #[inline]
 fn quote_or_backslash(text: &[u8]) -> Option<usize> {
     const ONES: u64 = u64::MAX / 0xff;
     let (words, tail) = text.as_chunks::<8>();
     for (at, word) in words.iter().enumerate() {
         let word = u64::from_le_bytes(*word);
-        // Subtracting sets the top bit of an ASCII byte that was equal, and perhaps of later ones.
+        // Subtracting sets the top bit of each ASCII byte that is equal. The borrow can set it in
+        // later bytes too, but only the first match is used.
         let equal = |byte: u8| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES);
         let matches = (equal(b'"') | equal(b'\\')) & !word & (ONES * 0x80);
         if matches != 0 {
@@ -175,6 +185,7 @@ fn quote_or_backslash(text: &[u8]) -> Option<usize> {
     Some(8 * words.len() + tail.iter().position(|byte| matches!(byte, b'"' | b'\\'))?)
 }
 
+/// The length of the object or array at the start of the text.
 fn nested_length(text: &[u8]) -> Option<usize> {
     let (mut at, mut depth) = (0, 0_usize);
     loop {

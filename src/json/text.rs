@@ -1,4 +1,4 @@
-//! JSON values as the text that a text column holds.
+//! Parses and formats JSON numbers, and normalizes JSON text.
 
 use super::limits::EXACT_INTEGERS;
 
@@ -21,15 +21,19 @@ pub(crate) fn push_float(number: f64, out: &mut Vec<u8>) {
     }
 }
 
+/// Appends a value as JSON.
 pub(crate) fn push_json<T: serde::Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) {
-    // Only maps with odd keys can fail, and a `Vec` takes every write.
+    // Serializing fails only for a map whose keys cannot be strings, and writing to a `Vec` never
+    // fails.
     let _ = serde_json::to_writer(out, value);
 }
 
+/// Converts a double to an integer, if it is whole and its magnitude is below 2^53.
 pub(crate) fn exact_integer(number: f64) -> Option<i64> {
     (number.fract() == 0.0 && number.abs() < EXACT_INTEGERS as f64).then_some(number as i64)
 }
 
+/// Parses a JSON number as a double. Returns `None` if it overflows.
 pub(crate) fn parse_float(token: &[u8]) -> Option<f64> {
     std::str::from_utf8(token)
         .ok()?
@@ -38,7 +42,7 @@ pub(crate) fn parse_float(token: &[u8]) -> Option<f64> {
         .filter(|number: &f64| number.is_finite())
 }
 
-/// The whole number that a token stands for, however it is spelled.
+/// Parses a JSON number whose value is whole, in any notation: `1000`, `1000.0` or `1e3`.
 pub(crate) fn parse_integer(token: &[u8]) -> Option<i128> {
     let (sign, digits) = match token {
         [b'-', digits @ ..] => (-1, digits),
@@ -68,9 +72,10 @@ pub(crate) fn push_compact(json: &[u8], out: &mut Vec<u8>) {
     }));
 }
 
-/// The JSON with each unpaired surrogate escape turned into U+FFFD, if it has any.
+/// Replaces each unpaired surrogate escape with U+FFFD. Returns `None` if there are none.
 ///
-/// JavaScript writes those when it cuts a string inside an emoji, and UTF-8 cannot hold them.
+/// JavaScript writes such escapes when it cuts a string inside an emoji, and UTF-8 cannot represent
+/// them.
 pub(crate) fn without_lone_surrogates(json: &[u8]) -> Option<Vec<u8>> {
     let unit_at = |at: usize| {
         let hex = json.get(at..at + 6)?.strip_prefix(b"\\u")?;
@@ -93,7 +98,7 @@ pub(crate) fn without_lone_surrogates(json: &[u8]) -> Option<Vec<u8>> {
     repaired
 }
 
-/// A number's digits without the zeros at either end.
+/// A number's digits, without its exponent and without leading or trailing zeros.
 pub(super) fn significant_digits(number: &str) -> String {
     let digits: String = number
         .chars()
@@ -103,7 +108,7 @@ pub(super) fn significant_digits(number: &str) -> String {
     digits.trim_matches('0').to_owned()
 }
 
-/// Whether the nearest double prints as the same number.
+/// Whether a number keeps all its digits when it is converted to a double and printed.
 pub(super) fn round_trips_as_double(number: &str) -> bool {
     const ALWAYS_KEPT_DIGITS: usize = 15;
     number.len() <= ALWAYS_KEPT_DIGITS

@@ -1,4 +1,4 @@
-//! How instants and dates are spelled in JSON.
+//! Converts timestamps and dates to and from their JSON forms. Durations are in nanoseconds.
 
 use chrono::{DateTime, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeZone, Utc};
 use datafusion::arrow::compute::kernels::cast_utils::string_to_datetime;
@@ -13,19 +13,25 @@ pub(crate) const MILLISECOND: i128 = 1_000_000;
 pub(crate) const SECOND: i128 = 1_000_000_000;
 pub(crate) const DAY: i128 = 86_400 * SECOND;
 
-/// Where the change feed puts the time of a change, which is in seconds like `_ts`.
+/// The property in which the change feed reader puts the time of a change. Like `_ts`, it is in
+/// seconds.
 pub(crate) const CHANGE_TIME: &str = "__feed.crts";
 
-/// `serialization.dateTimeConversionMode`.
+/// How dates and timestamps are stored: the value of `serialization.dateTimeConversionMode`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum TimeMode {
+    /// Dates are days since the epoch, and timestamps are microseconds.
     #[default]
     DaysAndMicroseconds,
+    /// Both are milliseconds since the epoch, and a date starts at midnight UTC.
     Milliseconds,
+    /// Like `Milliseconds`, but dates and text without an offset are in the system's time zone.
     LocalMilliseconds,
+    /// Both are written as ISO 8601 text.
     Iso8601,
 }
 
+/// Whether a value is a date or a timestamp, which a [`TimeMode`] may store in different units.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TimeKind {
     Date,
@@ -42,7 +48,7 @@ impl TimeMode {
         }
     }
 
-    /// The nanoseconds that a stored 1 stands for at this path.
+    /// The unit, in nanoseconds, of a number that is stored at `path`.
     pub(crate) fn unit(self, path: &Path, kind: TimeKind) -> i128 {
         match self {
             _ if path.is("_ts") || path.is(CHANGE_TIME) => SECOND,
@@ -52,7 +58,8 @@ impl TimeMode {
         }
     }
 
-    /// Nanoseconds since the epoch. The text must begin with its date, as pushdown assumes.
+    /// Parses a timestamp as nanoseconds since the epoch. The text must begin with `YYYY-MM-DD`,
+    /// because filter pushdown relies on that.
     pub(crate) fn parse_instant(self, text: &str) -> Option<i128> {
         leading_date(text)?;
         let to_the_second = with_seconds(text);
@@ -66,13 +73,14 @@ impl TimeMode {
         )
     }
 
-    /// Days since the epoch of the date as written, whatever time and offset follow it.
+    /// Parses a date as days since the epoch. A time or offset after the date must be valid, but
+    /// does not change the result.
     pub(crate) fn parse_date(self, text: &str) -> Option<i128> {
         self.parse_instant(text)?;
         Some(days_since_epoch(leading_date(text)?))
     }
 
-    /// Days since the epoch of the date on which an instant falls.
+    /// The date on which an instant falls, as days since the epoch.
     pub(crate) fn date_of(self, nanoseconds: i128) -> Option<i128> {
         match self {
             Self::LocalMilliseconds => Some(days_since_epoch(
@@ -84,7 +92,7 @@ impl TimeMode {
         }
     }
 
-    /// The instant at which a date begins.
+    /// The instant at which a date begins, as nanoseconds since the epoch.
     pub(crate) fn start_of(self, days: i128) -> Option<i128> {
         if self != Self::LocalMilliseconds {
             return Some(days * DAY);
@@ -113,24 +121,27 @@ pub(crate) fn nanoseconds_in(unit: TimeUnit) -> i128 {
     }
 }
 
+/// Converts nanoseconds since the epoch to a UTC date and time, if they are in range.
 pub(crate) fn datetime(nanoseconds: i128) -> Option<NaiveDateTime> {
     let seconds = i64::try_from(nanoseconds.div_euclid(SECOND)).ok()?;
     let fraction = u32::try_from(nanoseconds.rem_euclid(SECOND)).ok()?;
     Some(DateTime::from_timestamp(seconds, fraction)?.naive_utc())
 }
 
-/// `YYYY-MM-DD`, for the years that have four digits.
+/// Formats an instant as `YYYY-MM-DD`. Returns `None` unless the year has four digits.
 pub(crate) fn iso_date(nanoseconds: i128) -> Option<String> {
     Some(datetime(nanoseconds)?.date().to_string()).filter(|text| text.len() == 10)
 }
 
-/// `YYYY-MM-DDTHH:MM:SSZ`, with so many digits of a fraction.
+/// Formats an instant as `YYYY-MM-DDTHH:MM:SSZ`, with `digits` digits of fractional seconds.
 pub(crate) fn iso_instant(nanoseconds: i128, digits: usize) -> Option<String> {
     let time = datetime(nanoseconds)?.format("T%H:%M:%S%.9f").to_string();
     let time = time.get(..if digits == 0 { 9 } else { 10 + digits })?;
     Some(format!("{}{time}Z", iso_date(nanoseconds)?))
 }
 
+/// Appends a date or timestamp in the form that `mode` stores. `unit` is the column's unit, which
+/// sets the precision of ISO text. Returns `None` if the value is out of range.
 pub(super) fn push_time(
     nanoseconds: i128,
     unit: i128,
@@ -163,6 +174,7 @@ fn days_since_epoch(date: NaiveDate) -> i128 {
     i128::from(date.and_time(NaiveTime::MIN).and_utc().timestamp()) * SECOND / DAY
 }
 
+/// Parses the `YYYY-MM-DD` at the start of the text.
 fn leading_date(text: &str) -> Option<NaiveDate> {
     let date = text.get(..10)?;
     let fits_pattern = |(at, byte): (usize, u8)| match at {
@@ -179,7 +191,7 @@ fn leading_date(text: &str) -> Option<NaiveDate> {
     )
 }
 
-/// ISO 8601 lets a time stop at the minute, and Arrow's parser does not.
+/// Adds `:00` to a time that has no seconds, which ISO 8601 allows but Arrow's parser does not.
 fn with_seconds(text: &str) -> Option<String> {
     let (start, rest) = text.split_at_checked(16)?;
     (start.as_bytes()[13] == b':' && !rest.starts_with(':')).then(|| format!("{start}:00{rest}"))

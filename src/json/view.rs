@@ -1,4 +1,4 @@
-//! What a column's type cannot show of a JSON value.
+//! Finds the fields of a JSON value that a column's type does not include.
 
 use std::collections::HashMap;
 
@@ -6,10 +6,11 @@ use datafusion::arrow::datatypes::DataType;
 
 use super::raw;
 
-/// The names that a type has a place for.
+/// The field names that an Arrow type includes, at each level of nesting.
 #[derive(Debug)]
 pub(crate) enum View {
-    /// Any value is shown whole, or is a misfit, which the decoder reports.
+    /// A type that drops no fields: a value is either read whole or is a misfit, which the decoder
+    /// reports.
     Leaf,
     Struct(HashMap<String, View>),
     List(Box<View>),
@@ -32,12 +33,13 @@ impl View {
         }
     }
 
-    /// Whether some value could have a field that it leaves out.
+    /// Whether a value could have a field that the type does not include.
     pub(crate) fn may_leave_out(&self) -> bool {
         !matches!(self, Self::Leaf)
     }
 
-    /// Calls `found` with each field that has a value and no place. `path` is where the value is.
+    /// Calls `found` with the path of each non-null field of `json` that the type does not include.
+    /// `path` is the path of `json` itself, and is restored before returning.
     pub(crate) fn left_out(&self, json: &[u8], path: &mut String, found: &mut dyn FnMut(&str)) {
         let length = path.len();
         match self {

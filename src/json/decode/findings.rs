@@ -1,4 +1,4 @@
-//! x
+//! Records the values that did not decode as expected, for warnings and errors.
 
 use datafusion::arrow::datatypes::{DataType, Field};
 
@@ -6,17 +6,19 @@ use crate::error::excerpt;
 use crate::json::documents::Documents;
 use crate::json::path::Path;
 
-/// Values of one column that did not read as they should, with the first as an example.
+/// The unexpected values of one column: how many there were, and the first as an example.
 #[derive(Debug, Clone)]
 pub(crate) struct Finding {
     pub(crate) column: String,
     pub(crate) data_type: DataType,
     pub(crate) example: String,
+    /// The index of the document that holds the example.
     pub(crate) row: usize,
     pub(crate) count: u64,
 }
 
 impl Finding {
+    /// Describes the example for a message. `documents` must be the batch that was decoded.
     pub(crate) fn describe(&self, documents: &Documents) -> String {
         let Self {
             column,
@@ -31,13 +33,16 @@ impl Finding {
     }
 }
 
+/// The unexpected values of one batch, with at most one entry for each column in each list.
 #[derive(Debug, Default)]
 pub(crate) struct Findings {
+    /// Values that do not fit their column's type, and were read as NULL.
     pub(crate) misfits: Vec<Finding>,
     /// Timestamps that were probably not written in microseconds.
     pub(crate) other_units: Vec<Finding>,
 }
 
+/// Counts an unexpected value, and keeps it as the example if it is the first.
 #[cold]
 pub(super) fn record_finding(
     finding: &mut Option<Finding>,
@@ -56,6 +61,7 @@ pub(super) fn record_finding(
     finding.get_or_insert_with(first).count += 1;
 }
 
+/// Names a document in a message, by its id if it has one.
 pub(super) fn document_label(documents: &Documents, row: usize) -> String {
     documents
         .id_at(row)

@@ -1,4 +1,4 @@
-//! Where each output column comes from, and which part of a document they need together.
+//! Describes where each output column comes from, and which properties must be decoded for them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,13 +12,16 @@ use crate::json::names::{ADDRESS, ITEM_IDENTITY, RAW_BODY};
 use crate::json::original::Original;
 use crate::json::path::Path;
 
+/// Where the values of an output column come from.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Source {
+    /// A property, decoded as the column's type.
     Property(Path),
+    /// The JSON text of the whole document, as it was received.
     RawBody,
-    /// `id(...).pk([...])`, as the Spark connector spells it.
+    /// The text `id(...).pk([...])`, in the Spark connector's format.
     Identity,
-    /// The JSON array `[id, etag, key]`, by which UPDATE and DELETE find the document again.
+    /// The JSON array `[id, etag, key]`, which UPDATE and DELETE use to address the document.
     Address,
     /// A property's JSON text.
     Original(Path),
@@ -27,7 +30,7 @@ pub(crate) enum Source {
 }
 
 impl Source {
-    /// What a table's column holds.
+    /// The source of a table's column, which follows from its name and type.
     pub(crate) fn of(column: &Field) -> Self {
         match column.name().as_str() {
             name if !is_text(column.data_type()) => Self::Property(Path::top(name)),
@@ -42,11 +45,12 @@ impl Source {
         }
     }
 
+    /// Whether the values are JSON text that is copied from the document without decoding.
     pub(crate) fn is_original(&self) -> bool {
         matches!(self, Self::Original(_) | Self::Document | Self::RawBody)
     }
 
-    /// The property that it gives, decoded or as JSON.
+    /// The path of the property that is read, whether it is decoded or copied as JSON.
     pub(crate) fn stored_path(&self) -> Option<&Path> {
         match self {
             Self::Property(path) | Self::Original(path) => Some(path),
@@ -54,7 +58,7 @@ impl Source {
         }
     }
 
-    /// The property that it decodes.
+    /// The path of the property that is read, if it is decoded.
     pub(crate) fn path(&self) -> Option<&Path> {
         match self {
             Self::Property(path) => Some(path),
@@ -63,6 +67,7 @@ impl Source {
     }
 }
 
+/// One column that the decoder produces.
 #[derive(Debug, Clone)]
 pub(crate) struct Output {
     pub(crate) source: Source,
@@ -70,6 +75,7 @@ pub(crate) struct Output {
 }
 
 impl Output {
+    /// The output for a table's column.
     pub(crate) fn column(field: &FieldRef) -> Self {
         Self {
             source: Source::of(field),
@@ -78,7 +84,7 @@ impl Output {
     }
 }
 
-/// The smallest struct that holds every output.
+/// The smallest set of nested fields that contains every decoded output.
 pub(super) fn fields_to_decode(outputs: &[Output]) -> Fields {
     let paths = outputs
         .iter()
@@ -86,6 +92,8 @@ pub(super) fn fields_to_decode(outputs: &[Output]) -> Fields {
     merge_paths(paths.collect())
 }
 
+/// Merges typed paths into nested fields. If a struct is requested both whole and by its fields,
+/// the whole struct is used.
 fn merge_paths(paths: Vec<(&[String], &DataType)>) -> Fields {
     let mut by_name: IndexMap<&String, Vec<(&[String], &DataType)>> = IndexMap::new();
     for (path, data_type) in paths {
@@ -107,6 +115,8 @@ fn merge_paths(paths: Vec<(&[String], &DataType)>) -> Fields {
     by_name.into_iter().map(field).collect()
 }
 
+/// For each output, its index at each level of `decoded_fields`. An output that is not decoded has
+/// no indices.
 pub(super) fn field_indices(outputs: &[Output], decoded_fields: &Fields) -> Vec<Vec<usize>> {
     let top_level: HashMap<&String, usize> = decoded_fields
         .iter()

@@ -1,4 +1,4 @@
-//! JSON documents to Arrow, driven by the columns that are wanted.
+//! Decodes JSON documents into Arrow record batches, reading only the requested columns.
 
 mod column;
 mod findings;
@@ -25,29 +25,34 @@ use super::documents::{Documents, id_of, member, push_key};
 use super::path::Path;
 use crate::error::{Error, Result};
 
-/// A page holds at most 4 MB. This keeps 32-bit offsets far from overflowing.
+/// The largest input that is decoded, which keeps 32-bit offsets far from overflowing. A page from
+/// the service is at most 4 MB.
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 
-/// What decoding may take without asking for room: this much, and a multiple of its input.
+/// The memory that decoding may use without a reservation is this much, plus
+/// [`BUDGET_PER_INPUT_BYTE`] for each byte of input.
 const BASE_BUDGET_BYTES: usize = 16 * 1024 * 1024;
 const BUDGET_PER_INPUT_BYTE: usize = 8;
 
+/// Decodes batches of documents into a fixed list of output columns.
 #[derive(Debug)]
 pub(crate) struct Decoder {
     outputs: Vec<Output>,
     schema: SchemaRef,
-    /// The part of a document that the outputs need.
+    /// The properties that must be decoded to produce the outputs.
     decoded_fields: Fields,
-    /// For each output that is a property, its position at each level of `needed`.
+    /// For each output that is a property, its index at each level of `decoded_fields`.
     field_indices: Vec<Vec<usize>>,
     key_paths: Vec<Path>,
     rules: Rules,
 }
 
 impl Decoder {
+    /// Creates a decoder. Fails if an output has a type that JSON cannot be read as.
     pub(crate) fn new(outputs: Vec<Output>, key_paths: &[Path], rules: Rules) -> Result<Self> {
         let decoded_fields = layout::fields_to_decode(&outputs);
         let field_indices = layout::field_indices(&outputs, &decoded_fields);
+        // The builder is created only to check the types.
         ObjectBuilder::new(&decoded_fields, &Path::default(), rules.time, 0)?;
         let schema = Schema::new(
             outputs
@@ -70,7 +75,8 @@ impl Decoder {
         &self.schema
     }
 
-    /// For columns that are known to be narrow. `rows` is a guess at the number of documents.
+    /// Decodes without a memory limit, for columns that are known to be small. `rows` is an
+    /// estimate of the number of documents.
     pub(crate) fn decode(
         &self,
         documents: &Documents,
@@ -79,7 +85,8 @@ impl Decoder {
         self.decode_within(documents, rows, &|_| true)
     }
 
-    /// `has_room` is asked for a number of bytes when the columns grow far beyond their JSON.
+    /// Decodes within a memory limit. If the columns grow far larger than their JSON, `try_reserve`
+    /// is called with the total bytes needed, and decoding fails if it returns false.
     pub(crate) fn decode_within(
         &self,
         documents: &Documents,
@@ -106,7 +113,8 @@ impl Decoder {
         }
         let mut budget = BASE_BUDGET_BYTES + BUDGET_PER_INPUT_BYTE * documents.size();
         let mut repaired = None;
-        // Repairs and more room are rarely needed, so they cost a pass instead of slowing the first.
+        // Repairs and a larger budget are rarely needed, so each costs another pass instead of
+        // slowing the first one.
         loop {
             let input = repaired.as_ref().unwrap_or(documents);
             match self.decode_pass(input, rows.min(input.size()), budget, &originals) {
@@ -136,6 +144,8 @@ impl Decoder {
         }
     }
 
+    /// Makes one attempt to decode the documents, without repairing them. `originals` has the
+    /// arrays of the outputs that are original JSON.
     fn decode_pass(
         &self,
         documents: &Documents,
@@ -218,6 +228,7 @@ impl Decoder {
         Ok((batch.map_err(Error::from)?, findings))
     }
 
+    /// Appends the value of an output that is computed from a document's id and partition key.
     fn push_computed(&self, source: &Source, document: &[u8], out: &mut Vec<u8>) {
         match source {
             Source::Property(_) | Source::Original(_) | Source::Document | Source::RawBody => {}
@@ -241,6 +252,7 @@ impl Decoder {
     }
 }
 
+/// The array that is reached by following `indices` down through struct arrays.
 fn array_at(columns: &[ArrayRef], indices: &[usize]) -> Option<ArrayRef> {
     let (first, rest) = indices.split_first()?;
     let top = columns.get(*first)?;
@@ -249,6 +261,7 @@ fn array_at(columns: &[ArrayRef], indices: &[usize]) -> Option<ArrayRef> {
         .cloned()
 }
 
+/// Fails if a NOT NULL output has a null.
 fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> Result<()> {
     let nulls = array.nulls().filter(|_| !output.field.is_nullable());
     let Some(row) = nulls.and_then(|nulls| nulls.iter().position(|is_valid| !is_valid)) else {
@@ -262,6 +275,8 @@ fn check_not_null(output: &Output, array: &ArrayRef, documents: &Documents) -> R
     )))
 }
 
+/// The error for a batch that exceeds the memory limit. `column` is empty unless a list or map
+/// caused it.
 fn memory_limit_error(column: &str, document: &str) -> Error {
     Error::Data(match column {
         "" => format!(

@@ -1,4 +1,5 @@
-//! Fills the columns of original JSON. Nothing is parsed, so nothing can change on the way.
+//! Builds the columns of original JSON. Values are copied without parsing, so they keep their exact
+//! text.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,14 +14,14 @@ use crate::json::encode::close;
 use crate::json::names::{FEED_PREFIX, is_bookkeeping};
 use crate::json::raw;
 
-/// An array for each output that is original JSON, in their order.
+/// Builds an array for each output that is original JSON, in the order of `outputs`.
 pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<ArrayRef>> {
     let outputs: Vec<&Output> = outputs
         .iter()
         .filter(|output| output.source.is_original())
         .collect();
     let sources: Vec<&Source> = outputs.iter().map(|output| &output.source).collect();
-    // One pass over a document finds all the top-level properties that are wanted.
+    // Each requested top-level property gets a slot, so that one scan of a document finds them all.
     let mut slots: HashMap<&str, usize> = HashMap::new();
     let mut slot_of = |name| {
         let next = slots.len();
@@ -68,7 +69,7 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
     columns.into_iter().zip(outputs).map(finish).collect()
 }
 
-/// Appends a container's document without what the service and this crate have added to it.
+/// Appends a document without the metadata that the service and this crate have added to it.
 fn push_own_properties(document: &[u8], out: &mut Vec<u8>) {
     out.push(b'{');
     let is_added = |name: &str| is_bookkeeping(name) || name.starts_with(FEED_PREFIX);

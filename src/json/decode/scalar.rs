@@ -1,4 +1,4 @@
-//! The types that are read from one number or one string, other than the commonest four.
+//! Decodes the less common scalar types: `UInt64`, decimals, dates, times and intervals.
 
 use std::sync::Arc;
 
@@ -20,6 +20,8 @@ use crate::json::time::{
     DAY, MICROSECOND, MILLISECOND, TimeKind, TimeMode, datetime, nanoseconds_in,
 };
 
+/// How to read one of these types from a JSON number or string. Every value is held as an `i256`
+/// until the array is built.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Scalar {
     Unsigned,
@@ -27,12 +29,14 @@ pub(super) enum Scalar {
         precision: u8,
         scale: i8,
     },
-    /// Units are in nanoseconds: that of a stored number, and that of the column.
+    /// A timestamp. `stored` is the unit of a stored number, and `unit` is that of the column, both
+    /// in nanoseconds.
     Instant {
         stored: i128,
         unit: i128,
         mode: TimeMode,
     },
+    /// A date, with units as for `Instant`.
     Date {
         stored: i128,
         unit: i128,
@@ -45,6 +49,7 @@ pub(super) enum Scalar {
 }
 
 impl Scalar {
+    /// The reader for a type, or `None` if the type is not one of these.
     pub(super) fn for_type(data_type: &DataType, path: &Path, mode: TimeMode) -> Option<Self> {
         let date = |unit| Self::Date {
             stored: mode.unit(path, TimeKind::Date),
@@ -72,6 +77,7 @@ impl Scalar {
         })
     }
 
+    /// Reads a JSON number. Returns `None` for a misfit.
     pub(super) fn read_number(self, token: &[u8]) -> Option<i256> {
         let value = match self {
             Self::Unsigned => parse_integer(token).filter(|n| u64::try_from(*n).is_ok())?,
@@ -88,6 +94,7 @@ impl Scalar {
         Some(i256::from_i128(value))
     }
 
+    /// Reads the contents of a JSON string. Returns `None` for a misfit.
     pub(super) fn read_text(self, text: &str) -> Option<i256> {
         let value = match self {
             Self::Instant { unit, mode, .. } => in_unit(mode.parse_instant(text)?, unit)?,
@@ -104,7 +111,8 @@ impl Scalar {
         Some(i256::from_i128(value))
     }
 
-    /// Whether a stored number, read as microseconds, lands in January 1970.
+    /// Whether a number that is read as microseconds falls in January 1970, which suggests that it
+    /// was written in seconds or milliseconds.
     pub(super) fn suggests_other_unit(self, token: &[u8]) -> bool {
         matches!(
             self,
@@ -115,6 +123,7 @@ impl Scalar {
         ) && parse_nanoseconds(token, MICROSECOND).is_some_and(|at| (1..31 * DAY).contains(&at))
     }
 
+    /// Builds an array of `data_type` from the values that were read.
     pub(super) fn finish(
         self,
         values: &[i256],
@@ -148,7 +157,7 @@ impl Scalar {
             (_, Some(16)) => Arc::new(Decimal128Array::try_new(narrow.collect(), nulls)?),
             _ => Arc::new(Decimal256Array::try_new(values.to_vec().into(), nulls)?),
         };
-        // The values are already in the column's unit or scale: only the label changes.
+        // The values are already in the column's unit or scale, so only the data type changes.
         Ok(make_array(
             array
                 .to_data()
@@ -159,7 +168,7 @@ impl Scalar {
     }
 }
 
-/// Converts to a type of the same family, where that is needed.
+/// Casts an array to a related type, such as `Utf8` to `Utf8View`, unless it already has that type.
 pub(super) fn cast_if_needed(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
     Ok(if array.data_type() == data_type {
         array
@@ -168,6 +177,7 @@ pub(super) fn cast_if_needed(array: ArrayRef, data_type: &DataType) -> Result<Ar
     })
 }
 
+/// Parses a number of `unit`s, which may have a fraction, as nanoseconds.
 fn parse_nanoseconds(token: &[u8], unit: i128) -> Option<i128> {
     match parse_integer(token) {
         Some(whole) => whole.checked_mul(unit),
@@ -178,7 +188,8 @@ fn parse_nanoseconds(token: &[u8], unit: i128) -> Option<i128> {
     }
 }
 
-/// Only what can be shown as a calendar date fits.
+/// Converts an instant to the column's unit. Returns `None` if it overflows, or is outside the
+/// range of calendar dates.
 fn in_unit(nanoseconds: i128, unit: i128) -> Option<i128> {
     datetime(nanoseconds)?;
     Some(nanoseconds.div_euclid(unit)).filter(|value| i64::try_from(*value).is_ok())
@@ -188,7 +199,8 @@ fn date_in_unit(days: i128, unit: i128) -> Option<i128> {
     in_unit(days.checked_mul(DAY)?, unit)
 }
 
-/// The number at the column's scale, rounded half away from zero as SQL's CAST does.
+/// Parses a number at the column's scale, rounding half away from zero as SQL's CAST does. Returns
+/// `None` if it exceeds the precision.
 fn parse_decimal(token: &[u8], precision: u8, scale: i8) -> Option<i256> {
     let text = std::str::from_utf8(token).ok()?;
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));

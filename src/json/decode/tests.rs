@@ -1,3 +1,5 @@
+//! Tests of the decoder's type rules, and of its handling of invalid input.
+
 use datafusion::arrow::datatypes::{DataType, Field, Int64Type, TimeUnit};
 use datafusion::arrow::util::display::array_value_to_string;
 use serde_json::Value;
@@ -18,7 +20,7 @@ fn decode(fields: &[Field], documents: &Documents) -> Result<(RecordBatch, Findi
     Decoder::new(outputs.collect(), &[], Rules::new(&CosmosOptions::new()))?.decode(documents, 1)
 }
 
-/// How a value reads in a column, or "misfit".
+/// Decodes one value as `data_type`, and returns its display text or "misfit".
 fn read(data_type: &DataType, value: &str) -> String {
     let field = Field::new("v", data_type.clone(), true);
     let (batch, findings) = decode(&[field], &page(&format!(r#"{{"v":{value}}}"#))).unwrap();

@@ -1,4 +1,4 @@
-//! x
+//! Creates the builders for Arrow fields, and rejects the types that JSON cannot be read as.
 
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use crate::json::path::Path;
 use crate::json::time::TimeMode;
 
 impl ObjectBuilder {
+    /// Creates a builder for the object at `path`. `rows` is an estimate that sizes the buffers.
     pub(crate) fn new(fields: &Fields, path: &Path, mode: TimeMode, rows: usize) -> Result<Self> {
         let columns: Vec<ColumnBuilder> = fields
             .iter()
@@ -42,7 +43,7 @@ impl ObjectBuilder {
 }
 
 impl ColumnBuilder {
-    /// `rows` is a guess at the length, to size the buffers.
+    /// Creates a builder for the values at `path`. `rows` is an estimate that sizes the buffers.
     fn new(field: &FieldRef, path: Path, mode: TimeMode, rows: usize) -> Result<Self> {
         if path.0.len() > MAX_NESTING {
             return Err(invalid!(

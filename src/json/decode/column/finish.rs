@@ -1,4 +1,4 @@
-//! x
+//! Turns filled builders into Arrow arrays.
 
 use std::sync::Arc;
 
@@ -15,6 +15,7 @@ use crate::json::decode::findings::Findings;
 use crate::json::decode::scalar::cast_if_needed;
 
 impl ObjectBuilder {
+    /// Returns an array for each field, and adds the unexpected values to `findings`.
     pub(crate) fn finish(self, findings: &mut Findings) -> Result<Vec<ArrayRef>> {
         self.columns
             .into_iter()
@@ -24,6 +25,7 @@ impl ObjectBuilder {
 }
 
 impl ColumnBuilder {
+    /// Returns an array of the field's type, and adds the unexpected values to `findings`.
     fn finish(mut self, findings: &mut Findings) -> Result<ArrayRef> {
         findings.misfits.extend(self.misfit);
         findings.other_units.extend(self.other_unit);

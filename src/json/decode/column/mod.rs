@@ -1,4 +1,7 @@
-//! Builds one Arrow array from JSON values.
+//! Appends JSON values to Arrow buffers. This code runs for every value of a scan.
+//!
+//! [`ObjectBuilder`] and [`ColumnBuilder`] contain each other, as structs and their fields do. They
+//! are constructed in `create.rs`, and turned into arrays in `finish.rs`.
 
 mod create;
 mod finish;
@@ -21,36 +24,42 @@ use crate::json::cursor::{ARRAY, Cursor, OBJECT};
 use crate::json::path::Path;
 use crate::json::text::{parse_integer, push_compact, push_number};
 
+/// Decodes standard Base64, with or without padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// The member before the first.
+/// The index in `ObjectBuilder::members` of a placeholder that precedes an object's first member.
 const START: usize = 0;
 
+/// Builds the columns of a document or a struct, by passing each member of an object to its column.
 pub(super) struct ObjectBuilder {
     columns: Vec<ColumnBuilder>,
-    /// The least bytes that one object takes, even an empty one.
+    /// The minimum memory that one row takes, even for an empty object.
     pub(super) min_bytes: usize,
-    /// Every name that is wanted or has been met, with its place in `members`.
+    /// The index in `members` of every name that has a column or has been seen.
     names: HashMap<Vec<u8>, usize>,
     members: Vec<Member>,
+    /// A scratch buffer for the name that is being read.
     name: Vec<u8>,
     rows: usize,
 }
 
+/// What is known about one property name.
 #[derive(Default)]
 struct Member {
+    /// The index of the property's column, or `None` if the property is skipped.
     column: Option<usize>,
-    /// The member that followed this one last time, and its text up to the colon. Documents tend
-    /// to repeat their order, so one comparison usually replaces parsing and looking up a name.
+    /// The member that followed this one last time. Documents tend to list their properties in the
+    /// same order, so one comparison usually replaces parsing and looking up a name.
     next: usize,
+    /// The text of the name of `next`, up to and including its colon.
     next_prefix: Vec<u8>,
 }
 
 impl ObjectBuilder {
-    /// Consumes one object.
+    /// Consumes one object, and appends it as a row.
     pub(super) fn push(
         &mut self,
         json: &mut Cursor<'_>,
@@ -92,7 +101,8 @@ impl ObjectBuilder {
         Ok(())
     }
 
-    /// Reads a name that was not expected, and expects it after `previous` from now on.
+    /// Consumes a name that was not predicted, and returns its index in `members`. From now on it
+    /// is predicted to follow `previous`.
     fn read_unexpected_name(
         &mut self,
         json: &mut Cursor<'_>,
@@ -127,19 +137,21 @@ impl ObjectBuilder {
     }
 }
 
+/// Builds one Arrow array from JSON values.
 struct ColumnBuilder {
     field: FieldRef,
     path: Path,
-    /// The least bytes that one value takes, even a null.
+    /// The minimum memory that one value takes, even a null.
     min_bytes: usize,
     valid: NullBufferBuilder,
-    /// The length of `valid`, which is slow to ask for every value.
+    /// The length of `valid`, cached because asking for it on every value is slow.
     rows: usize,
     values: Values,
     misfit: Option<Finding>,
     other_unit: Option<Finding>,
 }
 
+/// The value buffers of a column, by the way in which its type is decoded.
 enum Values {
     Text(ByteStrings),
     Integer {
@@ -153,11 +165,13 @@ enum Values {
     },
     Boolean(BooleanBufferBuilder),
     Scalar(Scalar, Vec<i256>),
+    /// Bytes, with the required length if the type has a fixed size.
     Binary(ByteStrings, Option<usize>),
     Struct(ObjectBuilder),
     List {
         offsets: Vec<i32>,
         items: Box<ColumnBuilder>,
+        /// The required length, if the type has a fixed size.
         length: Option<usize>,
     },
     Map {
@@ -173,7 +187,7 @@ impl ColumnBuilder {
         self.rows
     }
 
-    /// Consumes one value.
+    /// Consumes one value and appends it. A misfit is recorded, and appended as NULL.
     #[inline]
     fn push(
         &mut self,
@@ -209,6 +223,8 @@ impl ColumnBuilder {
         Ok(())
     }
 
+    /// Appends the number inside a string such as `"12"`, if it fits the column. Returns whether it
+    /// did.
     #[cold]
     fn push_quoted_number(
         &mut self,
@@ -230,7 +246,8 @@ impl ColumnBuilder {
         Ok(fits)
     }
 
-    /// A value that does not fit is consumed whole or not at all, and adds nothing.
+    /// Appends the next value if it fits the column, and returns whether it did. A misfit appends
+    /// nothing, and is either consumed whole or not consumed at all.
     fn push_if_fitting(
         &mut self,
         json: &mut Cursor<'_>,
@@ -362,6 +379,7 @@ impl ColumnBuilder {
     }
 }
 
+/// Counts the items of the array at the cursor.
 fn array_length(mut json: Cursor<'_>) -> Result<usize, PassError> {
     let mut length = 0;
     let mut next = json.first_entry(ARRAY)?;
@@ -373,7 +391,7 @@ fn array_length(mut json: Cursor<'_>) -> Result<usize, PassError> {
     Ok(length)
 }
 
-/// Byte strings laid end to end.
+/// The buffers of a string or binary array: concatenated values and their offsets.
 pub(super) struct ByteStrings {
     pub(super) bytes: Vec<u8>,
     offsets: Vec<i32>,
@@ -387,10 +405,12 @@ impl ByteStrings {
         }
     }
 
+    /// Ends the current value, which is whatever was added to `bytes` since the last call.
     pub(super) fn end_value(&mut self) {
         self.offsets.push(offset(self.bytes.len()));
     }
 
+    /// Converts the values to an array of the given string type.
     pub(super) fn into_text(
         self,
         nulls: Option<NullBuffer>,
@@ -404,13 +424,15 @@ impl ByteStrings {
     }
 }
 
+/// An offset buffer with no values yet, and capacity for `rows`.
 fn new_offsets(rows: usize) -> Vec<i32> {
     let mut offsets = Vec::with_capacity(rows + 1);
     offsets.push(0);
     offsets
 }
 
-/// The decoder refuses input so large that this could saturate.
+/// Converts a length to an offset. It never saturates, because the decoder refuses input that
+/// large.
 fn offset(length: usize) -> i32 {
     i32::try_from(length).unwrap_or(i32::MAX)
 }
