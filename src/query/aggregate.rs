@@ -1,4 +1,4 @@
-//! Aggregates as a query for each range, and the checks that its answers must pass.
+//! Builds the query that computes partial aggregates in each range, and validates its results.
 
 use std::sync::Arc;
 
@@ -12,19 +12,22 @@ use super::value::has_one_order;
 use crate::json::EXACT_INTEGERS;
 use crate::json::path::Path;
 
-/// The service's limit for a GROUP BY.
+/// The service's limit on the number of aggregates in a query with GROUP BY.
 const MAX_GROUPED_AGGREGATES: usize = 21;
+/// An aggregation that needs a longer SELECT list is not pushed down.
 const MAX_SELECT_ITEMS: usize = 256;
 
-/// One column of DataFusion's partial state. The numbers are positions among the scan's columns.
+/// One column of DataFusion's partial aggregate state. Each number is the index of a column of the
+/// scan.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Measure {
+    /// A grouping key.
     Key(usize),
     CountAll,
     Count(usize),
-    /// The count that divides an average. It is NULL for no values, where 0 would give NaN.
+    /// The count of an average. It is NULL if there are no values, because 0 would give NaN.
     Divisor(usize),
-    /// `is_exact` for a sum of integers, as opposed to one that feeds an average.
+    /// A sum. `is_exact` is set for a sum of integers, and not for the sum of an average.
     Sum {
         column: usize,
         is_exact: bool,
@@ -33,43 +36,52 @@ pub(crate) enum Measure {
     Max(usize),
 }
 
-/// The positions, in the SELECT list, of what is asked about one column.
+/// The positions in the SELECT list of the aggregates over one column.
 #[derive(Debug, Clone, Copy, Default)]
 struct ItemPositions {
     count: Option<usize>,
     sum: Option<usize>,
     min: Option<usize>,
     max: Option<usize>,
+    /// The largest absolute value, which shows whether a sum of integers is exact.
     magnitude: Option<usize>,
+    /// The number of misfits.
     misfits: Option<usize>,
+    /// The id of one document with a misfit.
     misfit_id: Option<usize>,
-    /// Values of a text column that are not strings.
+    /// The number of values in a text column that are not strings.
     non_strings: Option<usize>,
 }
 
+/// A query for partial aggregates, which also converts its result rows to DataFusion's state.
 #[derive(Debug)]
 pub(crate) struct PartialQuery {
     measures: Arc<[Measure]>,
     columns: Vec<Property>,
-    /// Holds the parameters of the SELECT list.
+    /// A query without text that holds the parameters of the SELECT list.
     base: Query,
+    /// The distinct expressions of the SELECT list.
     items: Vec<String>,
+    /// How many of `items` are aggregates.
     aggregates: usize,
+    /// One entry for each of `columns`.
     positions: Vec<ItemPositions>,
     count_all: Option<usize>,
+    /// For each grouping key, its index in `columns` and its index in `items`.
     keys: Vec<(usize, usize)>,
 }
 
-/// Values of one column that the service passed over.
+/// The misfits of one column, which the service left out of its aggregates.
 #[derive(Debug)]
 pub(crate) struct Misfits {
     pub(crate) column: usize,
     pub(crate) count: u64,
+    /// The id of one document that has such a value.
     pub(crate) id: Option<String>,
 }
 
 impl PartialQuery {
-    /// None if the service cannot give SQL's answer.
+    /// Returns `None` if the service cannot compute these measures with SQL's semantics.
     pub(crate) fn new(measures: &[Measure], columns: Vec<Property>) -> Option<Self> {
         let mut query = Self {
             measures: measures.into(),
@@ -90,6 +102,8 @@ impl PartialQuery {
         (has_valid_paths && is_allowed && query.items.len() <= MAX_SELECT_ITEMS).then_some(query)
     }
 
+    /// Adds a count of misfits for each column whose misfits a predicate can match exactly. Then
+    /// adds an example id for each, as far as the limit on aggregates allows.
     fn add_misfit_checks(&mut self) {
         let checks: Vec<(usize, Predicate)> = (self.columns.iter().enumerate())
             .filter(|(_, column)| column.is_null().is_exact)
@@ -106,6 +120,7 @@ impl PartialQuery {
         }
     }
 
+    /// Adds the items that a measure needs. Returns `None` if the service cannot compute it.
     fn add_measure(&mut self, measure: Measure) -> Option<()> {
         let at = match measure {
             Measure::CountAll => {
@@ -140,7 +155,8 @@ impl PartialQuery {
                 }
                 self.positions[at].sum = Some(self.add_aggregate("SUM", &fits, &subject));
                 if is_exact {
-                    // Adding a half makes it a double: the least integer has no integer magnitude.
+                    // Adding 0.5 converts to a double, because the absolute value of the smallest
+                    // integer overflows.
                     self.positions[at].magnitude =
                         Some(self.add_aggregate("MAX", &fits, &format!("ABS({subject} + 0.5)")));
                 }
@@ -168,7 +184,10 @@ impl PartialQuery {
         Some(())
     }
 
-    /// The service's aggregates skip `undefined`, but a null or a string spoils a sum.
+    /// Adds an aggregate over the documents that match `condition`, and returns its position.
+    ///
+    /// The other documents contribute `undefined`, which the service skips. A null or a string
+    /// would make a sum undefined.
     fn add_aggregate(&mut self, function: &str, condition: &Predicate, argument: &str) -> usize {
         let before = self.items.len();
         let item = match condition {
@@ -183,6 +202,7 @@ impl PartialQuery {
         at
     }
 
+    /// Adds an expression to the SELECT list unless it is already there, and returns its position.
     fn add_item(&mut self, item: String) -> usize {
         self.items
             .iter()
@@ -193,11 +213,13 @@ impl PartialQuery {
             })
     }
 
-    /// A lone count goes as a bare value, the shape that the service answers from its index.
+    /// Whether the query uses `SELECT VALUE`. A single count does, because the service answers that
+    /// form from its index.
     fn is_select_value(&self) -> bool {
         self.items.len() == 1 && self.keys.is_empty()
     }
 
+    /// The query over the documents that match `filter`.
     pub(crate) fn query(&self, filter: &Predicate) -> Query {
         let aliased = self
             .items
@@ -228,10 +250,12 @@ impl PartialQuery {
         &self.columns[column].path
     }
 
+    /// Whether the query counts the misfits of a column.
     pub(crate) fn counts_misfits(&self, column: usize) -> bool {
         self.positions[column].misfits.is_some()
     }
 
+    /// The value of a SELECT item in a result row, or null if there is none.
     fn item_value<'a>(&self, row: &'a Json, item: Option<usize>) -> &'a Json {
         match item {
             Some(_) if self.is_select_value() => row,
@@ -248,8 +272,8 @@ impl PartialQuery {
         Some(count as u64)
     }
 
-    /// A value for each measure, from one row of a reply. None if it cannot be trusted to equal
-    /// what DataFusion would compute.
+    /// Converts a result row to one value for each measure. Returns `None` if a value might differ
+    /// from what DataFusion would compute.
     pub(crate) fn state(&self, row: &Json) -> Option<Vec<Json>> {
         if row.is_object() == self.is_select_value() {
             return None;
@@ -276,7 +300,8 @@ impl PartialQuery {
                         .find(|(column, _)| *column == at)
                         .map(|(_, item)| *item),
                 );
-                // The service may group objects that differ in order, and numbers that differ past 2^53.
+                // The service may put objects that differ only in member order, or numbers that
+                // differ only beyond 2^53, in one group.
                 return (!key.is_object() && !key.is_array() && !is_imprecise(key))
                     .then(|| key.clone());
             }
@@ -304,6 +329,7 @@ impl PartialQuery {
         is_trusted.then(|| value.clone())
     }
 
+    /// The misfits that a result row reports.
     pub(crate) fn misfits<'a>(&'a self, row: &'a Json) -> impl Iterator<Item = Misfits> + 'a {
         self.positions
             .iter()
@@ -324,6 +350,7 @@ impl PartialQuery {
     }
 }
 
+/// Whether a value is a number so large that a double may have rounded it.
 fn is_imprecise(value: &Json) -> bool {
     value
         .as_f64()

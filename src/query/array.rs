@@ -1,4 +1,4 @@
-//! x
+//! Translates tests of an array's items to `ARRAY_CONTAINS`.
 
 use datafusion::arrow::array::{Array, AsArray};
 use datafusion::common::ScalarValue;
@@ -7,12 +7,15 @@ use datafusion::logical_expr::Expr;
 use super::predicate::{Predicate, Test, Translation};
 use super::property::{Property, Shape};
 
+/// Whether an array must contain any or all of the given items.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Quantifier {
     Any,
     All,
 }
 
+/// Matches the documents whose array has any or all of `items`, or the negation if `expected` is
+/// false. Returns `None` if the stored values that equal an item cannot be listed.
 pub(super) fn contains(
     list: &Property,
     item_shape: Shape,
@@ -38,7 +41,8 @@ pub(super) fn contains(
         } else {
             Predicate::all(has)
         };
-        // What a NULL item makes of a miss is left to DataFusion.
+        // A negated test is inexact, because DataFusion must decide the result for an array that
+        // has a NULL item.
         tests.push(Translation {
             predicate,
             is_exact: found.is_exact && expected,
@@ -56,7 +60,7 @@ pub(super) fn contains(
     })
 }
 
-/// The items of a list literal, if it has some and none is NULL.
+/// The items of a list literal, if it is not empty and none of them is NULL.
 pub(super) fn list_items(list: &Expr) -> Option<Vec<ScalarValue>> {
     let array = list
         .as_literal()

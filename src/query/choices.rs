@@ -1,4 +1,5 @@
-//! "These properties hold one of these rows of values": equality, IN lists and join keys.
+//! A list of allowed values for one or more properties, which represents equality, IN lists and
+//! join keys.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -8,10 +9,13 @@ use serde::{Deserialize, Serialize};
 use super::value::Value;
 use crate::json::path::Path;
 
+/// One value for each path of a [`Choices`].
 pub(crate) type Row = Vec<Value>;
 
-/// The rows are distinct, so no document matches two of them. That is what lets a long list go
-/// out in pieces without returning a document twice.
+/// The condition `(path, ...) IN (row, ...)`.
+///
+/// The rows are sorted and distinct, so no document matches two of them. A long list can therefore
+/// be split over several queries without returning a document twice.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Choices {
     paths: Vec<Path>,
@@ -32,6 +36,7 @@ impl Choices {
         Self { paths, rows }
     }
 
+    /// The list of values for a single property.
     pub(crate) fn of(path: &Path, values: Vec<Value>) -> Self {
         Self::new(
             vec![path.clone()],
@@ -51,15 +56,17 @@ impl Choices {
         self.rows
     }
 
+    /// The index of a path's value in each row.
     pub(crate) fn column(&self, path: &Path) -> Option<usize> {
         self.paths.iter().position(|other| other == path)
     }
 
+    /// An estimate of the bytes that the values add to a request.
     pub(crate) fn size(&self) -> usize {
         self.rows.iter().flatten().map(Value::size).sum()
     }
 
-    /// The columns that differ between rows.
+    /// The indices of the columns whose value is not the same in every row.
     pub(crate) fn varying_columns(&self) -> Vec<usize> {
         let varies = |at: &usize| {
             self.rows
@@ -69,7 +76,8 @@ impl Choices {
         (0..self.paths.len()).filter(varies).collect()
     }
 
-    /// The choices that these imply for those of `paths` that they cover, in that order.
+    /// Keeps only the columns for `paths`, in that order. Returns `None` if the list has none of
+    /// them.
     pub(crate) fn projected(&self, paths: &[Path]) -> Option<Self> {
         let columns: Vec<usize> = paths.iter().filter_map(|path| self.column(path)).collect();
         let paths: Vec<Path> = columns.iter().map(|at| self.paths[*at].clone()).collect();
@@ -77,7 +85,8 @@ impl Choices {
         (!paths.is_empty()).then(|| Self::new(paths, self.rows.iter().map(pick).collect()))
     }
 
-    /// Both at once, unless that takes many times the rows of the longer.
+    /// The conjunction of two lists, as a natural join of their rows. Returns `None` if the result
+    /// would be several times as long as the longer list.
     pub(crate) fn joined(&self, other: &Self) -> Option<Self> {
         let max_rows = 256.max(4 * self.rows.len().max(other.rows.len()));
         let other_columns = 0..other.paths.len();
@@ -118,7 +127,8 @@ impl Choices {
         Some(Self::new(paths.cloned().collect(), rows))
     }
 
-    /// Pieces of about this many rows and bytes, no two of which match one document.
+    /// Splits the list into parts of about `max_rows` rows and `max_bytes` bytes at most. Rows that
+    /// the service considers equal stay together, so no document matches two parts.
     pub(crate) fn pieces(&self, max_rows: usize, max_bytes: usize) -> Vec<Self> {
         let mut pieces = Vec::new();
         let (mut start, mut bytes) = (0, 0);

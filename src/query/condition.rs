@@ -1,4 +1,6 @@
-//! SQL tests of one column as predicates on its property, by the rules that the decoder follows.
+//! Translates SQL conditions on one column to predicates on its property.
+//!
+//! The predicates follow the decoder's type rules, under which a misfit reads as NULL.
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
@@ -13,10 +15,11 @@ use crate::json::path::Path;
 use crate::json::text::exact_integer;
 use crate::json::time::{DAY, MILLISECOND, iso_date, nanoseconds_in};
 
+/// A relative margin that covers the rounding of a number to a double.
 const DOUBLE_ERROR: f64 = 1e-15;
 
 impl Property {
-    /// `IS NOT NULL`.
+    /// Translates `IS NOT NULL`: the property has a value that fits the column's type.
     pub(crate) fn fits(&self) -> Translation {
         let path = &self.path;
         Translation::exact(match self.shape {
@@ -38,7 +41,7 @@ impl Property {
         })
     }
 
-    /// `IS NULL`.
+    /// Translates `IS NULL`: the property is missing, null or a misfit.
     pub(crate) fn is_null(&self) -> Translation {
         let path = &self.path;
         Translation::exact(match self.shape {
@@ -63,7 +66,7 @@ impl Property {
         })
     }
 
-    /// At least the documents that hold a value which does not fit.
+    /// Matches at least the documents in which the property is a misfit.
     pub(crate) fn misfit(&self) -> Predicate {
         match self.shape {
             Shape::Text { .. } | Shape::String => Predicate::FALSE,
@@ -71,7 +74,8 @@ impl Property {
         }
     }
 
-    /// The documents that hold something other than an object on the way to the property.
+    /// Matches the documents in which an ancestor of the property has a value that is not an
+    /// object.
     pub(super) fn misfit_parent(&self) -> Predicate {
         Predicate::any((1..self.path.0.len()).map(|depth| {
             let parent = Path(self.path.0[..depth].to_vec());
@@ -82,6 +86,7 @@ impl Property {
         }))
     }
 
+    /// The stored values that decode to `literal`, or `None` if they cannot be listed.
     pub(super) fn equivalents(&self, literal: &ScalarValue) -> Option<Equivalents> {
         let one = |value: Value| Some(Equivalents::new(vec![value]));
         match (self.shape, literal) {
@@ -100,7 +105,7 @@ impl Property {
         }
     }
 
-    /// `IN`, for literals that are not NULL.
+    /// Translates `IN`, for literals that are not NULL.
     pub(crate) fn is_in(&self, literals: &[&ScalarValue]) -> Translation {
         let (mut values, mut others, mut is_exact) = (Vec::new(), Vec::new(), true);
         for literal in literals {
@@ -124,7 +129,7 @@ impl Property {
         }
     }
 
-    /// `NOT IN`, for literals that are not NULL.
+    /// Translates `NOT IN`, for literals that are not NULL.
     pub(super) fn is_not_in(&self, literals: &[&ScalarValue]) -> Translation {
         let (mut values, mut is_exact) = (Vec::new(), true);
         for literal in literals {
@@ -154,6 +159,8 @@ impl Property {
         }
     }
 
+    /// Translates `<`, `<=`, `>` or `>=`. If the comparison cannot be sent, the result only
+    /// requires a value that fits.
     pub(crate) fn compare(&self, order: Order, literal: &ScalarValue) -> Translation {
         self.try_compare(order, literal)
             .unwrap_or_else(|| Translation::superset(self.fits().predicate))
@@ -218,14 +225,16 @@ impl Property {
         })
     }
 
-    /// Adds the spellings of a date that do not sort where its ISO text does.
+    /// Compares text that is cast to a date with the instant `at`. The result also matches the date
+    /// formats that do not sort where their ISO 8601 form does.
     fn compare_date_text(&self, order: Order, at: i128, tolerance: i128) -> Option<Translation> {
         let path = &self.path;
         let compare = |order: Order, text: String| Test::Compare(order, Value::Text(text)).on(path);
         let iso = self.compare_instant(order, at, None, tolerance)?.predicate;
         let mut alternatives = vec![iso, Test::Is(Kind::Number).on(path)];
         if order.is_lower_bound() {
-            // A year with a sign sorts first. The other spellings sort after their ISO text.
+            // A year with a sign sorts before all digits. The other formats sort after their ISO
+            // form, so the bound already includes them.
             alternatives.push(compare(Order::Less, "0".to_owned()));
         } else {
             let last = iso_date(at + tolerance + 2 * DAY)?;
@@ -234,7 +243,8 @@ impl Property {
             alternatives.extend([
                 Test::In(short_days.collect()).on(path),
                 Test::Matches(Anchor::Start, format!("{year}-1-")).on(path),
-                // The other months of one digit, and dates without hyphens. A colon follows 9.
+                // This covers the other one-digit months, and dates without hyphens. `:` is the
+                // character after `9`.
                 Predicate::all([
                     compare(Order::AtLeast, format!("{year}-2")),
                     compare(Order::Less, format!("{year}:")),
@@ -244,6 +254,7 @@ impl Property {
         Some(Translation::superset(Predicate::any(alternatives)))
     }
 
+    /// An inexact comparison with a bound that is relaxed by `absolute + relative * |bound|`.
     fn compare_with_margin(
         &self,
         order: Order,
@@ -261,7 +272,11 @@ impl Property {
         Some(Translation::superset(test.on(&self.path)))
     }
 
-    /// ISO text with any offset begins with a date within a day of its instant.
+    /// An inexact comparison with the instant `at`, for a property that holds ISO 8601 text or
+    /// numbers of `unit` nanoseconds.
+    ///
+    /// Text is compared by its leading date, which is within a day of its instant whatever its
+    /// offset.
     fn compare_instant(
         &self,
         order: Order,
@@ -296,6 +311,7 @@ impl Property {
         Some(Translation::any(alternatives))
     }
 
+    /// Translates a test for a prefix, suffix or substring, or its negation if `holds` is false.
     pub(super) fn matches(&self, anchor: Anchor, text: &str, holds: bool) -> Translation {
         let test = Test::Matches(anchor, text.to_owned()).on_expecting(&self.path, holds);
         match self.shape {
@@ -309,6 +325,7 @@ impl Property {
     }
 }
 
+/// The value of a numeric literal as a double, if it is finite.
 fn as_double(literal: &ScalarValue) -> Option<f64> {
     match literal
         .data_type()
@@ -320,7 +337,8 @@ fn as_double(literal: &ScalarValue) -> Option<f64> {
     }
 }
 
-/// The whole number at or below a literal, and whether it is the literal itself.
+/// Rounds a literal down to a whole number, and also returns whether it was already whole. If
+/// `unit` is given, the literal is an instant that is counted in that unit.
 fn floor(literal: &ScalarValue, unit: Option<i128>) -> Option<(i128, bool)> {
     match (literal, unit) {
         (_, Some(unit)) => as_nanoseconds(literal).map(|at| (at.div_euclid(unit), at % unit == 0)),
@@ -331,7 +349,7 @@ fn floor(literal: &ScalarValue, unit: Option<i128>) -> Option<(i128, bool)> {
     }
 }
 
-/// Nanoseconds since the epoch.
+/// The value of a date or timestamp literal, in nanoseconds since the epoch.
 fn as_nanoseconds(literal: &ScalarValue) -> Option<i128> {
     let (count, unit) = match literal {
         ScalarValue::TimestampSecond(count, _) => (*count, nanoseconds_in(TimeUnit::Second)),

@@ -1,14 +1,15 @@
-//! x
+//! The stored JSON values that decode to one SQL value.
 
 use super::predicate::Kind;
 use super::value::Value;
 
-/// The stored values that read as one SQL value.
+/// The stored values that decode to one SQL value. In a text column, for example, both `"7"` and
+/// `7` decode to `'7'`.
 pub(super) struct Equivalents {
     pub(super) values: Vec<Value>,
-    /// Some values of this kind do too.
+    /// A JSON type of which some values also decode to it, but cannot be listed.
     pub(super) partial_kind: Option<Kind>,
-    /// None of `values` can be mistaken for another value.
+    /// The service matches `values` only with stored values that decode to the SQL value.
     pub(super) is_exact: bool,
 }
 

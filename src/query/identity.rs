@@ -1,4 +1,4 @@
-//! Filters on `_itemIdentity`, whose values read `id(a1).pk(["x"])`.
+//! Translates filters on `_itemIdentity`, whose values have the form `id(a1).pk(["x"])`.
 
 use super::choices::Choices;
 use super::predicate::{Predicate, Test, Translation};
@@ -6,7 +6,7 @@ use super::sql::can_spell;
 use super::value::Value;
 use crate::json::path::Path;
 
-/// The documents that have one of these identities.
+/// Matches at least the documents that have one of these identities.
 pub(super) fn any_of<'a>(
     identities: impl Iterator<Item = &'a str>,
     key_paths: &[Path],
@@ -14,14 +14,14 @@ pub(super) fn any_of<'a>(
     Translation::superset(documents(identities.flat_map(parse_identity), key_paths))
 }
 
-/// At least the documents with these ids and keys.
+/// Matches at least the documents that have one of these pairs of id and partition key.
 pub(crate) fn documents<'a>(
     addresses: impl Iterator<Item = (&'a str, Vec<serde_json::Value>)>,
     key_paths: &[Path],
 ) -> Predicate {
     let id_path = Path::top("id");
     let alternatives = addresses.map(|(id, key)| {
-        // A null or missing level names no value to look up.
+        // A null or missing level of the key has no value to compare with, so it is not tested.
         let levels = key_paths
             .iter()
             .zip(key)
@@ -35,10 +35,12 @@ pub(crate) fn documents<'a>(
     Predicate::any(alternatives)
 }
 
-/// The id is not escaped, so the separator can occur in it or in the key.
+/// Returns every way to split an identity into an id and a key. There can be several, because the
+/// id is not escaped and the separator can occur in either part.
 fn parse_identity(identity: &str) -> impl Iterator<Item = (&str, Vec<serde_json::Value>)> {
     const SEPARATOR: &str = ").pk(";
-    /// The service's limits on an id and on three levels of key, with room for escapes.
+    /// No valid identity is longer, given the service's limits on an id and on three levels of key,
+    /// with a margin for escapes.
     const MAX_BYTES: usize = 40 * 1024;
     let inner = identity
         .strip_prefix("id(")

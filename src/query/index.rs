@@ -1,9 +1,10 @@
-//! What a container's indexing policy says about ORDER BY.
+//! Decides from a container's indexing policy whether ORDER BY can use a path.
 
 use serde::Deserialize;
 
 use crate::json::path::Path;
 
+/// The parts of a container's indexing policy that affect ORDER BY.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct IndexingPolicy {
@@ -12,13 +13,14 @@ pub(crate) struct IndexingPolicy {
     excluded_paths: Vec<Rule>,
 }
 
+/// An included or excluded path, such as `/a/?` or `/a/*`.
 #[derive(Debug, Clone, Deserialize)]
 struct Rule {
     path: String,
 }
 
 impl IndexingPolicy {
-    /// Whether the service can sort by a path, and miss no document that has a value there.
+    /// Whether the service can sort by a path without missing any document that has a value there.
     pub(crate) fn can_sort_by(&self, path: &Path) -> bool {
         let best_precedence =
             |rules: &[Rule]| rules.iter().filter_map(|rule| rule.precedence(path)).max();
@@ -31,7 +33,8 @@ impl IndexingPolicy {
 }
 
 impl Rule {
-    /// How precisely the rule names a path, if it covers it. The most precise rule decides.
+    /// The rule's precedence for a path, or `None` if it does not cover the path. As in the
+    /// service, a deeper rule wins, and `?` wins over `*`.
     fn precedence(&self, path: &Path) -> Option<(usize, bool)> {
         let mut named = Path::from_definition(&self.path);
         match named.0.pop()?.as_str() {

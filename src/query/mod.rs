@@ -1,4 +1,5 @@
-//! From DataFusion expressions to predicates, to Cosmos SQL, and to the keys to visit. No I/O.
+//! Translates DataFusion expressions to predicates, and predicates to Cosmos SQL and to the
+//! partition keys to read. It does no I/O.
 
 pub(crate) mod aggregate;
 mod array;

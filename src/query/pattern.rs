@@ -1,18 +1,23 @@
-//! LIKE patterns. The service's own LIKE differs from SQL's, so only their plain text is sent.
+//! Parses LIKE patterns. The service's LIKE differs from SQL's, so a pattern is sent as a test for
+//! its literal text.
 
 use super::predicate::Anchor;
 
+/// The test for literal text that a LIKE pattern amounts to.
 #[derive(Debug, PartialEq)]
 pub(super) enum Pattern {
+    /// The pattern has no wildcards.
     Equal(String),
+    /// The pattern is exactly a test for a prefix, a suffix or a substring.
     Matches(Anchor, String),
-    /// A match begins with this text, and has more to satisfy.
+    /// Every match begins with this text, but the pattern has further conditions.
     BeginsWith(String),
 }
 
 impl Pattern {
+    /// Parses a pattern. Returns `None` if it has an invalid escape.
     pub(super) fn parse(pattern: &str, escape: char) -> Option<Self> {
-        // The text between runs of `%`.
+        // These are the literal texts between runs of `%`.
         let mut texts = vec![String::new()];
         let mut characters = pattern.chars();
         while let Some(character) = characters.next() {

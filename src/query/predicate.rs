@@ -1,8 +1,8 @@
-//! The conditions that we send, as a small tree.
+//! The tree of conditions that is sent to the service as a WHERE clause.
 //!
-//! There is no NOT node. The service's logic has a third value, `undefined`, and its sources
-//! disagree on when `!=` yields it. With negation only at the leaves, beside a type guard, a
-//! predicate is true for the same documents under every reading.
+//! There is no NOT node. The service's logic has a third value, `undefined`, and sources disagree
+//! on when `!=` yields it. Negation occurs only at the leaves, together with a type guard, so a
+//! predicate matches the same documents under every interpretation.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -11,32 +11,38 @@ use super::choices::{Choices, Row};
 use super::value::Value;
 use crate::json::path::Path;
 
+/// A condition on documents. Build it with [`Self::all`] and [`Self::any`], which simplify it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Predicate {
     Constant(bool),
     And(Vec<Predicate>),
     Or(Vec<Predicate>),
+    /// Some properties equal one of a list of rows.
     OneOf(Choices),
-    /// A test of one property. If it is negated, a type guard must stand beside it.
+    /// A test of one property. A negated test must be combined with a type guard.
     Test {
         path: Path,
         test: Test,
         is_negated: bool,
     },
-    /// An application's own condition.
+    /// The SQL that an application registered for one of its functions.
     Template(Vec<TemplatePart>),
 }
 
+/// A test of one property's value.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Test {
     Is(Kind),
+    /// The value is a number without a fraction.
     IsWhole,
     In(Vec<Value>),
     Compare(Order, Value),
+    /// The value is a string that has this text at the anchor.
     Matches(Anchor, String),
     ArrayContains(Value),
 }
 
+/// A JSON type, as the functions `IS_NULL`, `IS_NUMBER` and so on test it. `Defined` is any type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Kind {
     Defined,
@@ -48,6 +54,7 @@ pub(crate) enum Kind {
     Object,
 }
 
+/// An ordering comparison: `<`, `<=`, `>` or `>=`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Order {
     Less,
@@ -56,6 +63,7 @@ pub(crate) enum Order {
     AtLeast,
 }
 
+/// Where a string must contain some text: `STARTSWITH`, `ENDSWITH` or `CONTAINS`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Anchor {
     Start,
@@ -63,6 +71,7 @@ pub(crate) enum Anchor {
     Anywhere,
 }
 
+/// A part of a [`Predicate::Template`]: literal SQL, or an argument.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum TemplatePart {
     Sql(String),
@@ -71,10 +80,12 @@ pub(crate) enum TemplatePart {
 }
 
 impl Order {
+    /// Whether the right operand is a lower bound, as in `>` and `>=`.
     pub(crate) fn is_lower_bound(self) -> bool {
         matches!(self, Self::Greater | Self::AtLeast)
     }
 
+    /// The negation of this comparison.
     pub(crate) fn opposite(self) -> Self {
         match self {
             Self::Less => Self::AtLeast,
@@ -84,6 +95,7 @@ impl Order {
         }
     }
 
+    /// Evaluates the comparison.
     pub(crate) fn holds<T: PartialOrd + ?Sized>(self, left: &T, right: &T) -> bool {
         match self {
             Self::Less => left < right,
@@ -95,14 +107,17 @@ impl Order {
 }
 
 impl Test {
+    /// Applies the test to a property.
     pub(crate) fn on(self, path: &Path) -> Predicate {
         self.on_expecting(path, true)
     }
 
+    /// Applies the negated test to a property.
     pub(crate) fn not_on(self, path: &Path) -> Predicate {
         self.on_expecting(path, false)
     }
 
+    /// Applies the test to a property, negated if `holds` is false.
     pub(crate) fn on_expecting(self, path: &Path, holds: bool) -> Predicate {
         match self {
             Self::In(values) if values.is_empty() => Predicate::Constant(!holds),
@@ -120,6 +135,7 @@ impl Predicate {
     pub(crate) const TRUE: Self = Self::Constant(true);
     pub(crate) const FALSE: Self = Self::Constant(false);
 
+    /// The predicate for a list, which is FALSE if the list is empty.
     pub(crate) fn one_of(choices: Choices) -> Self {
         if choices.rows().is_empty() {
             Self::FALSE
@@ -128,6 +144,7 @@ impl Predicate {
         }
     }
 
+    /// The property is defined and not null.
     pub(crate) fn has_value(path: &Path) -> Self {
         Self::all([
             Test::Is(Kind::Defined).on(path),
@@ -135,6 +152,7 @@ impl Predicate {
         ])
     }
 
+    /// The property is missing or null.
     pub(crate) fn has_no_value(path: &Path) -> Self {
         Self::any([
             Test::Is(Kind::Defined).not_on(path),
@@ -142,8 +160,9 @@ impl Predicate {
         ])
     }
 
+    /// The conjunction of `parts`, without those that another part implies.
     pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
-        /// Tidying is quadratic, and a longer conjunction is not sent anyway.
+        /// Simplifying takes quadratic time, and a longer conjunction is too large to send anyway.
         const MAX_SIMPLIFIED: usize = 256;
         let mut kept: Vec<Self> = Vec::new();
         for part in parts.into_iter().flat_map(Self::into_conjuncts) {
@@ -160,8 +179,10 @@ impl Predicate {
         Self::combine(kept, Self::And, Self::TRUE)
     }
 
-    /// Alternatives that only compare the same properties with values become one list.
+    /// The disjunction of `parts`. Those that only compare the same properties with values are
+    /// merged into one list.
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
+        /// Only this many preceding parts are searched for a duplicate, to keep the time linear.
         const MAX_LOOKBACK: usize = 16;
         let mut lists: IndexMap<Vec<Path>, Vec<Row>> = IndexMap::new();
         let mut others = Vec::new();
@@ -198,6 +219,7 @@ impl Predicate {
         Self::combine(lists.chain(others).collect(), Self::Or, Self::FALSE)
     }
 
+    /// Joins `parts` with `several`. A single part is returned as it is, and no parts give `none`.
     fn combine(mut parts: Vec<Self>, several: fn(Vec<Self>) -> Self, none: Self) -> Self {
         if parts.len() > 1 {
             several(parts)
@@ -206,6 +228,8 @@ impl Predicate {
         }
     }
 
+    /// Merges a conjunction of lists into one list with sorted paths. Returns `None` if a part is
+    /// not a list, or if the result would be too long.
     fn join_lists(parts: &[Self]) -> Option<Choices> {
         let lists: Vec<&Choices> = parts.iter().map(Self::as_choices).collect::<Option<_>>()?;
         let (first, rest) = lists.split_first()?;
@@ -225,6 +249,8 @@ impl Predicate {
         }
     }
 
+    /// The operands of the top-level AND. TRUE has none, and any other predicate is its own only
+    /// operand.
     pub(crate) fn conjuncts(&self) -> &[Self] {
         match self {
             Self::And(parts) => parts,
@@ -241,7 +267,8 @@ impl Predicate {
         }
     }
 
-    /// Spots the guards that a neighbour makes needless. It may miss some.
+    /// Whether `other` is true whenever this is. It detects duplicates and redundant type guards
+    /// and bounds, and may miss other cases.
     fn implies(&self, other: &Self) -> bool {
         let (
             Self::Test {
@@ -272,15 +299,16 @@ impl Predicate {
     }
 }
 
-/// A predicate that holds for at least the documents whose rows pass a filter.
+/// A filter as a predicate, which matches at least the documents whose rows pass the filter.
 #[derive(Debug, Clone)]
 pub(crate) struct Translation {
     pub(crate) predicate: Predicate,
-    /// It holds for no other document.
+    /// The predicate matches no other documents, so DataFusion need not apply the filter again.
     pub(crate) is_exact: bool,
 }
 
 impl Translation {
+    /// The translation of a filter that cannot be sent: it matches every document.
     pub(crate) const UNKNOWN: Self = Self::superset(Predicate::TRUE);
 
     pub(crate) const fn exact(predicate: Predicate) -> Self {
@@ -290,6 +318,7 @@ impl Translation {
         }
     }
 
+    /// A translation that may also match documents which fail the filter.
     pub(crate) const fn superset(predicate: Predicate) -> Self {
         Self {
             predicate,
@@ -297,10 +326,12 @@ impl Translation {
         }
     }
 
+    /// The conjunction of `parts`, which is exact if they all are.
     pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
         Self::combine(parts, Predicate::all)
     }
 
+    /// The disjunction of `parts`, which is exact if they all are.
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
         Self::combine(parts, Predicate::any)
     }

@@ -1,4 +1,4 @@
-//! Which stored property an expression reads, and which JSON values it takes.
+//! Describes a stored property: its path, and how its JSON values become SQL values.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
@@ -8,52 +8,60 @@ use crate::json::path::Path;
 use crate::json::time::{DAY, SECOND, TimeKind, TimeMode, nanoseconds_in};
 use crate::json::{integer_range, is_text};
 
+/// A stored property, as a column or an expression reads it.
 #[derive(Debug, Clone)]
 pub(crate) struct Property {
     pub(crate) path: Path,
     pub(crate) shape: Shape,
-    /// The service gives every document a fitting value here.
+    /// The service gives every document a value here that fits, as it does for `id` and `_ts`.
     pub(crate) is_guaranteed: bool,
-    /// Documents for which the shape does not tell the whole story. Every test lets them through.
+    /// Matches the documents whose value `shape` does not describe. Every translated condition also
+    /// returns these, for DataFusion to test.
     pub(crate) exceptions: Option<Predicate>,
 }
 
+/// Which JSON values a property accepts, and how decoding changes them.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Shape {
     Boolean,
-    /// Whole numbers. If they are instants, `unit` is the nanoseconds in one.
+    /// Whole numbers from `min` to `max`. If they are timestamps, `unit` is their unit in
+    /// nanoseconds.
     Integer {
         min: i128,
         max: i128,
         unit: Option<i128>,
     },
     Float,
-    /// Numbers that change by up to `absolute + relative * |value|` as they are read.
+    /// Numbers that decoding changes by up to `absolute + relative * |value|`.
     Rounded {
         absolute: f64,
         relative: f64,
     },
-    /// Any value, as text. Unless `is_canonical`, a number keeps its stored spelling.
+    /// Any value, as text. Numbers are normalized if `is_canonical`, and otherwise keep their
+    /// stored notation.
     Text {
         is_canonical: bool,
     },
     /// Strings only.
     String,
-    /// ISO text, or numbers of `unit` nanoseconds, which move by up to `slack` as they are read.
+    /// ISO 8601 text, or numbers of `unit` nanoseconds. Decoding moves them by up to `tolerance`
+    /// nanoseconds.
     Instant {
         unit: Option<i128>,
         tolerance: i128,
     },
-    /// Text that is cast to a date, which also reads `20240301`, `2024-3-1` and `+2024-03-01`.
+    /// Text that is cast to a date. The cast also accepts `20240301`, `2024-3-1` and `+2024-03-01`.
     DateText {
         tolerance: i128,
     },
+    /// An object or an array.
     Container(Kind),
-    /// Nothing is known, except that null and missing read as NULL.
+    /// Nothing is known, except that null and missing values read as NULL.
     Opaque,
 }
 
 impl Property {
+    /// The property at `path`, as a column of `data_type` reads it.
     pub(crate) fn new(path: Path, data_type: &DataType, mode: TimeMode) -> Self {
         let mut shape = Shape::of(data_type, &path, mode);
         let is_always_string = ["id", "_rid", "_self", "_etag"]
@@ -85,6 +93,7 @@ impl Property {
 }
 
 impl Shape {
+    /// The shape of a column of `data_type`.
     pub(crate) fn of(data_type: &DataType, path: &Path, mode: TimeMode) -> Self {
         match *data_type {
             _ if is_text(data_type) => Self::Text { is_canonical: true },
@@ -130,7 +139,7 @@ impl Shape {
     }
 }
 
-/// Whether a cast changes the type only.
+/// Whether a cast changes only the type, and leaves every value as it is.
 pub(crate) fn keeps_values(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
         _ if from == to || (is_text(from) && is_text(to)) => true,
@@ -144,6 +153,7 @@ pub(crate) fn keeps_values(from: &DataType, to: &DataType) -> bool {
     }
 }
 
+/// The value of an expression that is a non-null string literal.
 pub(crate) fn text_literal(expr: &Expr) -> Option<&str> {
     expr.as_literal()?.try_as_str()?
 }

@@ -1,4 +1,4 @@
-//! x
+//! Finds the stored property that an expression reads, through casts, field accesses and functions.
 
 use datafusion::arrow::datatypes::{DataType, Schema, TimeUnit};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -13,17 +13,20 @@ use crate::json::path::Path;
 use crate::json::time::{DAY, MICROSECOND, MILLISECOND, SECOND, TimeMode, nanoseconds_in};
 use crate::json::{MAX_NESTING, is_text, map_item};
 
-/// Finds the properties behind expressions over one table.
+/// Resolves expressions over one table to properties.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Resolver<'a> {
     pub(crate) schema: &'a Schema,
     pub(crate) mode: TimeMode,
+    /// Text columns are assumed to hold only strings, not the JSON text of other values.
     pub(crate) assumes_strings: bool,
-    /// Tests of an integer column judge a fraction by its value, and do not take it for NULL.
+    /// A condition on an integer column compares a stored fraction by its value, instead of
+    /// treating it as NULL.
     pub(crate) compares_integers_as_floats: bool,
 }
 
 impl Resolver<'_> {
+    /// The property that an expression reads, if a query can refer to it.
     pub(crate) fn property(self, expr: &Expr) -> Option<Property> {
         let (mut property, _) = self.resolve(expr, 0)?;
         if self.assumes_strings && matches!(property.shape, Shape::Text { .. }) {
@@ -38,7 +41,7 @@ impl Resolver<'_> {
         can_spell(&property.path).then_some(property)
     }
 
-    /// The properties that an expression reads as text.
+    /// The paths of all the properties that an expression reads as text.
     pub(crate) fn text_paths(self, expr: &Expr) -> Vec<Path> {
         let (mut paths, mut pending) = (Vec::new(), vec![expr]);
         while let Some(part) = pending.pop() {
@@ -58,7 +61,7 @@ impl Resolver<'_> {
         paths
     }
 
-    /// A list column, with the type of its items.
+    /// The list property that an expression reads, with the type of its items.
     pub(crate) fn list(self, expr: &Expr) -> Option<(Property, DataType)> {
         match self.resolve(expr, 0)? {
             (list, DataType::List(item) | DataType::LargeList(item)) if can_spell(&list.path) => {
@@ -68,7 +71,7 @@ impl Resolver<'_> {
         }
     }
 
-    /// What a bare column holds, seen through casts between text types.
+    /// The source of a plain column reference, ignoring aliases and casts to text types.
     pub(crate) fn source(self, mut expr: &Expr) -> Option<Source> {
         loop {
             expr = match expr {
@@ -82,6 +85,7 @@ impl Resolver<'_> {
         }
     }
 
+    /// The property that an expression reads, with the expression's type.
     fn resolve(self, expr: &Expr, depth: usize) -> Option<(Property, DataType)> {
         if depth > MAX_NESTING {
             return None;
@@ -110,6 +114,7 @@ impl Resolver<'_> {
         }
     }
 
+    /// Resolves a field access, a JSON function, or a conversion to a date or timestamp.
     fn resolve_call(self, call: &ScalarFunction, depth: usize) -> Option<(Property, DataType)> {
         let (first, rest) = call.args.split_first()?;
         let epoch_unit = match call.name() {
@@ -145,7 +150,7 @@ impl Resolver<'_> {
         };
         let (mut property, _) = self.resolve(first, depth).filter(|_| rest.is_empty())?;
         property.shape = match property.shape {
-            // This one reads a number as the time of day in the session's zone.
+            // `to_timestamp` reads a number as a local time in the session's time zone.
             Shape::Integer { unit: None, .. }
                 if call.name() == "to_timestamp" && has_zone(call) =>
             {
@@ -180,7 +185,7 @@ impl Resolver<'_> {
         Some((property, DataType::Timestamp(unit, None)))
     }
 
-    /// The functions of `datafusion-functions-json`, on `_rawBody` or on a text column.
+    /// Resolves a function of `datafusion-functions-json` on `_rawBody` or on a text column.
     pub(crate) fn json_call(
         self,
         call: &ScalarFunction,
@@ -197,7 +202,7 @@ impl Resolver<'_> {
                 if !matches!(column.shape, Shape::Text { .. }) {
                     return None;
                 }
-                // A string that holds JSON text is parsed too.
+                // These functions also parse a stored string that contains JSON text.
                 let is_string = Test::Is(Kind::String).on(&column.path);
                 (
                     column.path,
@@ -229,11 +234,11 @@ impl Resolver<'_> {
             _ => return None,
         };
         if !matches!(data_type, DataType::Utf8 | DataType::Null) {
-            // These three also parse strings.
+            // The functions that return a boolean or a number also parse strings.
             exceptions.push(Test::Is(Kind::String).on(&path));
         }
         let exceptions = (!exceptions.is_empty()).then(|| Predicate::any(exceptions));
-        // `json_contains` is a condition: it has no value to test.
+        // `json_contains` is only supported as a whole condition, not as an operand.
         let is_value = data_type != DataType::Null || depth == 0;
         is_value.then_some((
             Property {
@@ -247,7 +252,7 @@ impl Resolver<'_> {
     }
 }
 
-/// Whether a function of a number was set up with a time zone other than UTC.
+/// Whether a function converts a number to a timestamp in a time zone other than UTC.
 fn has_zone(call: &ScalarFunction) -> bool {
     match call.func.return_type(&[DataType::Int64]) {
         Ok(DataType::Timestamp(_, zone)) => !is_utc(zone.as_deref()),
@@ -259,7 +264,7 @@ fn is_utc(zone: Option<&str>) -> bool {
     zone.is_none_or(|zone| ["UTC", "+00:00"].contains(&zone))
 }
 
-/// The property as seen through a cast, if tests can see through it.
+/// The property as it reads after a cast, or `None` if conditions on the cast cannot be translated.
 fn through_cast(mut property: Property, from: &DataType, to: &DataType) -> Option<Property> {
     let is_instant = |t: &DataType| {
         matches!(

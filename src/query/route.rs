@@ -1,24 +1,29 @@
-//! Which partition keys a predicate confines its documents to, and how to cut it into queries.
+//! Finds the partition keys that a predicate is limited to, and splits a large predicate into
+//! several queries.
 
 use super::choices::{Choices, Row};
 use super::predicate::Predicate;
 use super::value::Value;
 use crate::json::path::Path;
 
-/// What the lists of one query may weigh together.
+/// The maximum total size of the lists in one query.
 const MAX_LIST_BYTES: usize = 256 * 1024;
-/// A list over several properties is a chain of ORs, over which the SDK's planner recurses.
+/// The maximum number of rows in a list over several properties. Such a list is sent as a chain of
+/// ORs, over which the SDK's planner recurses.
 const MAX_ALTERNATIVES: usize = 100;
 
-/// A predicate as "one of these rows, and the rest", where each row gives a key or a key's prefix.
+/// A predicate that is limited to known partition keys, in the form `choices AND rest`. Each row of
+/// `choices` gives a key, or a prefix of a hierarchical key.
 #[derive(Debug)]
 pub(crate) struct Keyed {
     choices: Choices,
+    /// The index in each row of each known level of the partition key.
     key_columns: Vec<usize>,
     rest: Predicate,
 }
 
 impl Keyed {
+    /// Returns `None` unless the predicate limits the first level of the key to a list of values.
     pub(crate) fn new(predicate: &Predicate, key_paths: &[Path]) -> Option<Self> {
         let mut choices = implied_choices(predicate, key_paths)?;
         choices.column(key_paths.first()?)?;
@@ -54,11 +59,13 @@ impl Keyed {
         self.choices.rows()
     }
 
+    /// A row's partition key or key prefix.
     pub(crate) fn key(&self, row: &Row) -> Vec<Value> {
         self.key_columns.iter().map(|at| row[*at].clone()).collect()
     }
 
-    /// The row's id, if the predicate asks nothing else but the key.
+    /// The row's id, if the predicate tests nothing but the id and the key, so that a point read
+    /// can replace the query.
     pub(crate) fn sole_id<'a>(&self, row: &'a Row) -> Option<&'a str> {
         let id = self.choices.column(&Path::top("id"))?;
         let has_other_paths = (0..row.len()).any(|at| at != id && !self.key_columns.contains(&at));
@@ -68,7 +75,7 @@ impl Keyed {
         }
     }
 
-    /// The predicate for some of the rows.
+    /// The predicate, limited to the given rows.
     pub(crate) fn narrowed(&self, rows: &[&Row]) -> Predicate {
         let rows = rows.iter().map(|row| (*row).clone()).collect();
         let choices = Choices::new(self.choices.paths().to_vec(), rows);
@@ -76,7 +83,8 @@ impl Keyed {
     }
 }
 
-/// What a predicate demands of some of `paths`.
+/// The values that a predicate allows for some of `paths`, or `None` if it limits none of them to a
+/// list.
 fn implied_choices(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
     match predicate {
         Predicate::OneOf(choices) => choices.projected(paths),
@@ -85,7 +93,8 @@ fn implied_choices(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
                 .iter()
                 .filter_map(|part| implied_choices(part, paths))
                 .collect();
-            // Where a join is too large, it is the lower levels of the key that are given up.
+            // The first levels of the key are joined first, so that it is the later ones that are
+            // dropped if the join grows too large.
             found.sort_by_key(|choices| {
                 paths.iter().position(|path| choices.column(path).is_some())
             });
@@ -111,7 +120,8 @@ fn implied_choices(predicate: &Predicate, paths: &[Path]) -> Option<Choices> {
     }
 }
 
-/// Predicates that each fit in a query, and that between them match each document at most once.
+/// Splits a predicate's lists so that each resulting predicate fits in a query. No document matches
+/// two of them. `max_values` limits the length of a list, and 0 means no limit.
 pub(crate) fn pieces(predicate: &Predicate, max_values: usize) -> Vec<Predicate> {
     if *predicate == Predicate::FALSE {
         return Vec::new();

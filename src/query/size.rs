@@ -1,13 +1,16 @@
-//! x
+//! Estimates whether a predicate is small enough to send.
 
 use super::predicate::{Predicate, TemplatePart, Test};
 use super::value::Value;
 
+/// The SDK plans a query by recursing over its terms, so their number is limited.
 const MAX_TERMS: usize = 256;
+/// This leaves enough of the service's limit of 512 KB for the lists and the projection.
 const MAX_BYTES: usize = 128 * 1024;
 
 impl Predicate {
-    /// What this adds to a query however it is cut: a list among the conjuncts goes out in pieces.
+    /// The size that the predicate adds to every query, however it is split. A top-level list can
+    /// be split over several queries, so only its largest row counts.
     pub(super) fn unsplittable_size(&self) -> QuerySize {
         let size_of_part = |part: &Self| match part {
             Self::OneOf(list) => {
@@ -60,6 +63,7 @@ impl Predicate {
     }
 }
 
+/// The estimated size of a predicate in a query.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct QuerySize {
     terms: usize,
@@ -74,8 +78,7 @@ impl QuerySize {
         }
     }
 
-    /// With the pieces of lists and the projection, this stays under the service's 512 KB. The
-    /// SDK plans a query by recursing over its terms, so their number is bounded too.
+    /// Whether the size is within the limits for one query.
     pub(super) fn is_sendable(self) -> bool {
         self.terms <= MAX_TERMS && self.bytes <= MAX_BYTES
     }

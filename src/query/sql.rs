@@ -1,4 +1,4 @@
-//! Cosmos SQL text. Values never enter it: they travel as parameters.
+//! Generates Cosmos SQL. Values are always sent as parameters, never in the query text.
 
 use std::fmt;
 
@@ -11,25 +11,30 @@ use super::value::Value;
 use crate::error::excerpt;
 use crate::json::path::Path;
 
-/// A longer projection is replaced by `*`, which keeps a query under the service's 512 KB.
+/// A longer projection is replaced by `*`, to keep the query under the service's limit of 512 KB.
 const MAX_PROJECTION_BYTES: usize = 64 * 1024;
-/// A query parser takes only so many nested objects. What lies deeper is fetched whole.
+/// Properties below this depth are fetched whole, because query parsers limit the nesting of
+/// objects.
 const MAX_PRUNED_DEPTH: usize = 16;
 
+/// Only this many leading parameters are searched for reuse, so that a long list takes linear time.
 const MAX_SHARED_PARAMETERS: usize = 16;
 
+/// The reserved words, which must be quoted when they are property names.
 const KEYWORDS: &str = "all and array as asc between by case cast convert cross desc distinct else \
     end escape exists false for from group having in infinity inner insert into is join left let \
     like limit nan not null offset on or order outer over rank right select set then top true udf \
     undefined update value when where with";
 
+/// The text of a query, with the values of its parameters `@p0`, `@p1` and so on.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Query {
     pub(crate) text: String,
     parameters: Vec<Value>,
 }
 
-/// Whether a path can be written without an escape, which not every implementation reads.
+/// Whether a query can refer to a path without escape sequences, which not every implementation of
+/// the service supports.
 pub(crate) fn can_spell(path: &Path) -> bool {
     path.0.iter().all(|name| can_quote_name(name))
 }
@@ -38,6 +43,7 @@ fn can_quote_name(name: &str) -> bool {
     !name.is_empty() && !name.contains(|c: char| c == '\'' || c == '\\' || c.is_control())
 }
 
+/// The SQL for a property, such as `c.address['post code']`.
 pub(crate) fn property(path: &Path) -> String {
     let step = |name: &String| {
         let is_plain = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
@@ -54,7 +60,7 @@ pub(crate) fn property(path: &Path) -> String {
     format!("c{}", path.0.iter().map(step).collect::<String>())
 }
 
-/// A SELECT list that yields each document cut down to these paths, in the same shape.
+/// A SELECT list that returns each document with only these paths, nested as they are stored.
 pub(crate) fn projection(paths: &[Path]) -> String {
     if paths.is_empty() {
         return "VALUE 1".to_owned();
@@ -68,6 +74,8 @@ pub(crate) fn projection(paths: &[Path]) -> String {
     }
 }
 
+/// An object literal with only the paths `below` the property `parent`, or the property itself if
+/// it must be fetched whole.
 fn pruned_object(parent: &Path, below: &[&[String]]) -> String {
     let mut children: IndexMap<&String, Vec<&[String]>> = IndexMap::new();
     for path in below {
@@ -88,6 +96,7 @@ fn pruned_object(parent: &Path, below: &[&[String]]) -> String {
 }
 
 impl Query {
+    /// A query with the given text and no parameters.
     pub(crate) fn verbatim(text: impl Into<String>) -> Self {
         Self {
             text: text.into(),
@@ -95,11 +104,12 @@ impl Query {
         }
     }
 
+    /// The query `SELECT list FROM c WHERE filter`.
     pub(crate) fn select(list: &str, filter: &Predicate) -> Self {
         Self::default().complete_select(list, filter)
     }
 
-    /// Completes a query whose SELECT list was built with [`Self::condition`].
+    /// Like [`Self::select`], but keeps the parameters that [`Self::condition`] added for `list`.
     pub(crate) fn complete_select(mut self, list: &str, filter: &Predicate) -> Self {
         self.text = match filter {
             Predicate::Constant(true) => format!("SELECT {list} FROM c"),
@@ -108,11 +118,13 @@ impl Query {
         self
     }
 
+    /// Appends a clause, such as ORDER BY.
     pub(crate) fn followed_by(mut self, clause: &str) -> Self {
         self.text = format!("{} {clause}", self.text);
         self
     }
 
+    /// The JSON body of the query request.
     pub(crate) fn body(&self) -> Vec<u8> {
         let parameter =
             |(at, value): (usize, &Value)| json!({ "name": format!("@p{at}"), "value": value });
@@ -122,8 +134,9 @@ impl Query {
             .into_bytes()
     }
 
+    /// Adds a parameter, and returns its name.
     pub(crate) fn parameter(&mut self, value: &Value) -> String {
-        // Guards repeat their bounds. The search is short, so that long lists stay linear.
+        // Type guards repeat the same bounds, so an equal parameter is reused.
         let known = self
             .parameters
             .iter()
@@ -136,6 +149,7 @@ impl Query {
         format!("@p{at}")
     }
 
+    /// Returns the SQL for a predicate, and adds its values as parameters.
     pub(crate) fn condition(&mut self, predicate: &Predicate) -> String {
         match predicate {
             Predicate::Constant(flag) => flag.to_string(),
@@ -239,6 +253,8 @@ impl Query {
             .collect()
     }
 
+    /// The SQL for a list: an equality for each constant column, and an IN or a chain of ORs for
+    /// the others.
     fn choices(&mut self, choices: &Choices) -> String {
         let subjects: Vec<String> = choices.paths().iter().map(property).collect();
         let varying = choices.varying_columns();
@@ -270,7 +286,7 @@ impl Query {
     }
 }
 
-/// For EXPLAIN: long lists are cut short.
+/// Formats the query for EXPLAIN, with long lists truncated.
 impl fmt::Display for Query {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const SHOWN_PARAMETERS: usize = 20;

@@ -1,4 +1,4 @@
-//! x
+//! Translates calls of the functions for which an application has registered Cosmos SQL.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
@@ -9,6 +9,8 @@ use super::resolver::Resolver;
 use super::value::Value;
 use crate::options::FunctionTranslation;
 
+/// Fills in the function's template. Returns `None` unless each argument that it uses is a scalar
+/// literal or a property without exceptions.
 pub(super) fn translate(
     resolver: Resolver<'_>,
     function: &FunctionTranslation,
@@ -34,6 +36,7 @@ pub(super) fn translate(
     })
 }
 
+/// Converts a literal to a parameter value, if it is a boolean, a finite number or a string.
 fn json_scalar(literal: &ScalarValue) -> Option<Value> {
     let widest = match literal.data_type() {
         data_type if data_type.is_integer() => DataType::Int64,

@@ -1,3 +1,5 @@
+//! Tests of filter translation, query text, routing and custom query parsing.
+
 use std::sync::Arc;
 
 use datafusion::arrow::array::AsArray;
@@ -30,8 +32,11 @@ fn translate(filter: &Expr) -> Predicate {
         .predicate
 }
 
-/// The service's answer. Its sources differ on what a negated test of another kind of value gives:
-/// undefined, which is as good as false without a NOT above it, or true.
+/// Evaluates a predicate on one stored value, as the service would.
+///
+/// Sources differ on the result of a negated test of a value of another type. It is either true, or
+/// undefined, which acts as false because no NOT encloses it. `negation_is_true` selects the
+/// reading.
 fn holds(predicate: &Predicate, stored: Option<&Json>, negation_is_true: bool) -> bool {
     let scalar = stored.and_then(|json| serde_json::from_value::<Value>(json.clone()).ok());
     let order = |other: &Value| {

@@ -1,4 +1,5 @@
-//! Tests of a text column, which also holds the JSON text of values that are not strings.
+//! Translates conditions on a text column. Such a column holds strings, and also the JSON text of
+//! every other type of value.
 
 use super::equivalents::Equivalents;
 use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
@@ -6,13 +7,16 @@ use super::value::{Value, has_one_order};
 use crate::json::path::Path;
 use crate::json::text::{parse_float, parse_integer, push_number};
 
-/// The kinds with endless values. The text of each lies between these two.
+/// The JSON types with too many values to list, each with a lower and an upper bound on the text of
+/// its values.
 const TEXT_RANGES: [(Kind, &str, &str); 3] = [
     (Kind::Number, "-", ":"),
     (Kind::Array, "[", "\\"),
     (Kind::Object, "{", "|"),
 ];
 
+/// The stored values that decode to `text`: the string itself, and any other value that has it as
+/// its JSON text. `is_canonical` says that numbers are normalized when decoded.
 pub(super) fn equivalents(text: &str, is_canonical: bool) -> Equivalents {
     let other = match text {
         "true" | "false" => Some(Value::Boolean(text == "true")),
@@ -38,7 +42,7 @@ fn is_json(text: &str) -> bool {
     serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok()
 }
 
-/// The number that reads as this text, if there is one.
+/// The number that decodes to this text, if there is one.
 fn number(text: &str, is_canonical: bool) -> Option<Value> {
     let token = text.as_bytes();
     if !matches!(token, [b'-' | b'0'..=b'9', ..]) || !is_json(text) {
@@ -50,6 +54,7 @@ fn number(text: &str, is_canonical: bool) -> Option<Value> {
     Some(parse_integer(token).map_or(Value::Float(double), Value::integer))
 }
 
+/// Matches the documents whose property is not null and is none of `values`.
 pub(super) fn is_none_of(path: &Path, values: &[Value]) -> Predicate {
     let differs = |kind: Kind, is_of_kind: fn(&Value) -> bool| {
         let excluded = values
@@ -68,6 +73,7 @@ pub(super) fn is_none_of(path: &Path, values: &[Value]) -> Predicate {
     ])
 }
 
+/// Translates an ordering comparison with `text`.
 pub(super) fn compare(path: &Path, order: Order, text: &str) -> Translation {
     let strings = if has_one_order(text) {
         Translation::exact(Test::Compare(order, Value::Text(text.to_owned())).on(path))
@@ -87,6 +93,7 @@ pub(super) fn compare(path: &Path, order: Order, text: &str) -> Translation {
     with_other_kinds(path, strings, outcomes, |value| order.holds(value, text))
 }
 
+/// Translates a test for a prefix, suffix or substring, or its negation if `holds` is false.
 pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> Translation {
     let test = Test::Matches(anchor, text.to_owned()).on_expecting(path, holds);
     let strings = if holds {
@@ -115,8 +122,9 @@ pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> T
     })
 }
 
+/// Whether `text` could occur at `anchor` in the JSON text of a number.
 fn may_be_in_number(text: &str, anchor: Anchor) -> bool {
-    // A minus sign begins a number or its exponent, so `2024-03` is no part of one.
+    // A minus sign can only begin a number or its exponent, so no number contains `2024-03`.
     let has_misplaced_sign = text
         .as_bytes()
         .windows(2)
@@ -130,8 +138,10 @@ fn may_be_in_number(text: &str, anchor: Anchor) -> bool {
         && can_end
 }
 
-/// Adds the other kinds to a test of strings. A kind's verdict says that all its values pass,
-/// that none does, or (`None`) that only DataFusion can tell.
+/// Extends a test of strings to the other JSON types.
+///
+/// A type's outcome is `Some(true)` if all its values pass, `Some(false)` if none does, and `None`
+/// if DataFusion must test each one. `passes` tests the text of a boolean.
 fn with_other_kinds(
     path: &Path,
     strings: Translation,

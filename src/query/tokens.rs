@@ -1,30 +1,37 @@
-//! Just enough of a lexer to find the clauses of a Cosmos query that a user wrote.
+//! A minimal lexer for Cosmos SQL, which is enough to find the clauses of a query that a user
+//! wrote.
 
 use std::ops::Range;
 
 use crate::error::{Result, invalid};
 
+/// A word, a quoted string or a punctuation character.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Token<'a> {
     pub(crate) text: &'a str,
+    /// The token's byte range in the query.
     pub(crate) span: Range<usize>,
-    /// How many brackets enclose it. A bracket is outside itself.
+    /// The number of brackets that enclose the token. A bracket does not enclose itself.
     pub(crate) depth: usize,
-    /// It follows a dot, so it names a property whatever it looks like.
+    /// The token follows a dot, so it is a property name even if it looks like a keyword.
     is_member: bool,
 }
 
 impl Token<'_> {
+    /// Whether the token is this keyword, in any case.
     pub(crate) fn is(&self, keyword: &str) -> bool {
         !self.is_member && self.text.eq_ignore_ascii_case(keyword)
     }
 
+    /// Whether the token is an identifier or a keyword.
     pub(crate) fn is_name(&self) -> bool {
         self.text
             .starts_with(|c: char| c.is_alphabetic() || c == '_')
     }
 }
 
+/// Splits a query into tokens, dropping comments and white space. Fails if a quote or bracket is
+/// unbalanced.
 pub(crate) fn tokenize(query: &str) -> Result<Vec<Token<'_>>> {
     let is_word = |c: char| c.is_alphanumeric() || c == '_' || c == '@';
     let mut tokens: Vec<Token<'_>> = Vec::new();
@@ -64,6 +71,7 @@ pub(crate) fn tokenize(query: &str) -> Result<Vec<Token<'_>>> {
     }
 }
 
+/// The length, with quotes, of the string at the start of the text.
 fn quoted_length(text: &str, quote: char) -> Option<usize> {
     let mut is_escaped = false;
     let closes = |(_, c): &(usize, char)| {
@@ -77,7 +85,8 @@ fn quoted_length(text: &str, quote: char) -> Option<usize> {
         .map(|(at, _)| at + 1)
 }
 
-/// The tokens as text, without comments, and with one space wherever they had a gap.
+/// Joins tokens back into text, with one space wherever they had white space or a comment between
+/// them.
 pub(crate) fn spell(tokens: &[Token<'_>]) -> String {
     let mut text = String::new();
     for (at, token) in tokens.iter().enumerate() {

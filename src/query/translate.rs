@@ -1,4 +1,4 @@
-//! The one translator of filters: it gives the predicate, and says whether it is exact.
+//! Translates a DataFusion filter to a predicate, and decides whether the predicate is exact.
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::ScalarValue;
@@ -17,15 +17,17 @@ use crate::json::decode::Source;
 use crate::json::path::Path;
 use crate::options::{CosmosOptions, FunctionTranslation, key};
 
-/// Alternations of AND and OR. The SDK's query parser stops at 32 levels of brackets.
+/// The maximum nesting of AND and OR. The SDK's query parser stops at 32 levels of brackets.
 const MAX_DEPTH: usize = 12;
 
+/// Translates the filters on one table.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Translator<'a> {
     pub(crate) resolver: Resolver<'a>,
     key_paths: &'a [Path],
     is_strict: bool,
     functions: &'a [FunctionTranslation],
+    /// The limit on the product of the lengths of a predicate's lists.
     most_combinations: usize,
 }
 
@@ -41,7 +43,8 @@ impl<'a> Translator<'a> {
                 schema,
                 mode: rules.time,
                 assumes_strings: false,
-                // Looking for every fraction would load all documents, where an index serves this.
+                // An index can serve a comparison by value, whereas a search for every fraction
+                // would load all documents.
                 compares_integers_as_floats: rules.guards_write
                     && options.choice(key::CONVERSION_MODE) != "Strict",
             },
@@ -52,12 +55,14 @@ impl<'a> Translator<'a> {
         }
     }
 
-    /// One that is right only for documents whose text columns hold strings or nothing.
+    /// Returns a translator whose predicates are correct only for documents in which the text
+    /// columns hold strings or no value.
     pub(crate) fn for_strings(mut self) -> Self {
         self.resolver.assumes_strings = true;
         self
     }
 
+    /// Translates a filter. One that is unsupported or too large gives [`Translation::UNKNOWN`].
     pub(crate) fn filter(self, filter: &Expr) -> Translation {
         let translation = self.documents_where(filter, true, 0);
         if self.can_send(&translation.predicate) {
@@ -67,6 +72,7 @@ impl<'a> Translator<'a> {
         }
     }
 
+    /// Whether a predicate is within the limits on query size and on combinations of list values.
     pub(crate) fn can_send(self, predicate: &Predicate) -> bool {
         let lists = predicate
             .conjuncts()
@@ -78,7 +84,8 @@ impl<'a> Translator<'a> {
         predicate.unsplittable_size().is_sendable() && combinations <= self.most_combinations.max(1)
     }
 
-    /// The documents for which `expr` is `wanted`, as opposed to the other value or NULL.
+    /// Matches the documents for which `expr` evaluates to `expected`, and not to its opposite or
+    /// NULL. NOT is pushed down to the leaves by inverting `expected`.
     fn documents_where(self, expr: &Expr, expected: bool, depth: usize) -> Translation {
         let (mut expr, mut expected) = (expr, expected);
         loop {
@@ -111,6 +118,7 @@ impl<'a> Translator<'a> {
         }
     }
 
+    /// Like [`Self::documents_where`], for an expression that is not AND, OR or NOT.
     fn translate_leaf(self, expr: &Expr, expected: bool) -> Option<Translation> {
         let flag = |flag: bool| ScalarValue::Boolean(Some(flag));
         match expr {
@@ -178,7 +186,8 @@ impl<'a> Translator<'a> {
         }
     }
 
-    /// At least the rows whose columns equal one of these structs. `None` stands for any value.
+    /// Matches at least the documents whose `columns` equal one of the struct literals. A column
+    /// that is `None` matches any value.
     pub(crate) fn tuples(self, columns: &[Option<Expr>], literals: &[&ScalarValue]) -> Predicate {
         let alternative = |literal: &&ScalarValue| {
             let ScalarValue::Struct(row) = literal else {
@@ -200,7 +209,7 @@ impl<'a> Translator<'a> {
         Predicate::any(literals.iter().map(alternative))
     }
 
-    /// Applies a test to the property behind `expr`, letting through what the test cannot judge.
+    /// Applies a test to the property that `expr` reads, and adds the property's exceptions.
     fn test_property(
         self,
         expr: &Expr,
@@ -210,6 +219,8 @@ impl<'a> Translator<'a> {
         Some(self.with_exceptions(&property, test(&property)))
     }
 
+    /// Extends a translation to the documents that the service cannot judge: the property's
+    /// exceptions and, in Strict mode, its misfits.
     fn with_exceptions(self, property: &Property, translation: Translation) -> Translation {
         // In Strict mode a misfit must reach the decoder, which fails the statement. A lookup by
         // key is exempt: looking for the key's misfits would make it visit every range.
@@ -226,6 +237,7 @@ impl<'a> Translator<'a> {
         )
     }
 
+    /// Translates `IS NULL`, or `IS NOT NULL` if `is_null` is false.
     fn null_test(self, expr: &Expr, is_null: bool) -> Option<Translation> {
         self.test_property(
             expr,
@@ -237,6 +249,7 @@ impl<'a> Translator<'a> {
         )
     }
 
+    /// Matches the documents for which `expr op literal` evaluates to `expected`.
     fn comparison(
         self,
         expr: &Expr,
@@ -274,6 +287,7 @@ impl<'a> Translator<'a> {
         }
     }
 
+    /// Translates `expr IN (literals)`, or `NOT IN` if `is_in` is false.
     pub(crate) fn membership(
         self,
         expr: &Expr,
@@ -298,6 +312,7 @@ impl<'a> Translator<'a> {
         self.test_property(expr, |property| property.is_in(&values))
     }
 
+    /// Translates `expr NOT IN (literals)`, which is never true if a literal is NULL.
     fn not_in_list(self, expr: &Expr, literals: &[&ScalarValue]) -> Option<Translation> {
         if literals.iter().any(|literal| literal.is_null()) {
             Some(Translation::exact(Predicate::FALSE))
@@ -308,6 +323,7 @@ impl<'a> Translator<'a> {
         }
     }
 
+    /// Translates LIKE, or NOT LIKE if `holds` is false.
     fn like(self, like: &Like, holds: bool) -> Option<Translation> {
         match Pattern::parse(
             text_literal(&like.pattern)?,
@@ -324,6 +340,7 @@ impl<'a> Translator<'a> {
         }
     }
 
+    /// Translates a call of a boolean function. An application's own translation takes precedence.
     fn function_call(self, call: &ScalarFunction, expected: bool) -> Option<Translation> {
         if let Some(function) = self
             .functions
@@ -373,6 +390,7 @@ impl<'a> Translator<'a> {
         self.test_property(subject, |property| property.matches(anchor, text, expected))
     }
 
+    /// Translates `array_has`, `array_has_any` or `array_has_all` to `ARRAY_CONTAINS` tests.
     fn array_has(
         self,
         list: &Expr,
@@ -383,7 +401,7 @@ impl<'a> Translator<'a> {
         let (list, item_type) = self.resolver.list(list)?;
         let shape = Shape::of(&item_type, &list.path.child("[]"), self.resolver.mode);
         let test = array::contains(&list, shape, items, quantifier, expected)?;
-        // No filter can find an item that does not fit, so Strict mode must see every array.
+        // No predicate can find a misfit among the items, so Strict mode must fetch every array.
         let is_unchecked = self.is_strict && !matches!(shape, Shape::Text { .. });
         let test = if is_unchecked {
             Translation::superset(list.fits().predicate)
@@ -394,7 +412,8 @@ impl<'a> Translator<'a> {
     }
 }
 
-/// The operands of a chain of one operator, found without recursion.
+/// Flattens a chain of one operator into its operands. It does not recurse, because a chain can be
+/// very long.
 fn operands(chain: &Expr, operator: Operator) -> Vec<&Expr> {
     let (mut pending, mut found) = (vec![chain], Vec::new());
     while let Some(expr) = pending.pop() {

@@ -1,4 +1,4 @@
-//! The JSON scalars that a query compares with.
+//! The JSON scalars that a query compares properties with.
 
 use std::cmp::Ordering;
 
@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::json::EXACT_INTEGERS;
 use crate::json::text::exact_integer;
 
+/// A non-null JSON scalar, which is sent as a query parameter.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(untagged)]
 pub(crate) enum Value {
@@ -17,10 +18,12 @@ pub(crate) enum Value {
 }
 
 impl Value {
+    /// Creates a number from a double. A whole number below 2^53 becomes an `Integer`.
     pub(crate) fn float(number: f64) -> Self {
         exact_integer(number).map_or(Self::Float(number), Self::Integer)
     }
 
+    /// Creates a number from an integer. One that overflows an `i64` becomes a `Float`.
     pub(crate) fn integer(number: i128) -> Self {
         i64::try_from(number).map_or(Self::Float(number as f64), Self::Integer)
     }
@@ -33,13 +36,14 @@ impl Value {
         }
     }
 
-    /// Whether the service might take this number for one of its neighbours.
+    /// Whether this number is so large that the service's doubles may not tell it from its
+    /// neighbours.
     pub(crate) fn is_blurred(&self) -> bool {
         self.as_double()
             .is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)
     }
 
-    /// About what it adds to a request, as a parameter.
+    /// An estimate of the bytes that this value adds to a request as a parameter.
     pub(crate) fn size(&self) -> usize {
         const NAME_AND_PUNCTUATION: usize = 40;
         NAME_AND_PUNCTUATION
@@ -52,7 +56,8 @@ impl Value {
             }
     }
 
-    /// An order in which numbers are equal if they are the same double.
+    /// Compares values as the service stores them: two numbers are equal if they are the same
+    /// double.
     pub(crate) fn cmp_as_stored(&self, other: &Self) -> Ordering {
         let rank = |value: &Self| match value {
             Self::Boolean(flag) => u8::from(*flag),
@@ -93,9 +98,9 @@ impl PartialEq for Value {
 
 impl Eq for Value {}
 
-/// Whether text compares with any other text alike in UTF-8 and in UTF-16 order.
+/// Whether comparing this text with any other gives the same result in UTF-8 and UTF-16 order.
 ///
-/// Arrow uses the first, and it is not known which the service uses.
+/// Arrow uses UTF-8 order, and it is not known which the service uses.
 pub(crate) fn has_one_order(text: &str) -> bool {
     text.chars().all(|c| c <= '\u{D7FF}')
 }

@@ -1,23 +1,28 @@
-//! x
+//! Splits the tokens of a custom query into its clauses and the items of its SELECT list.
 
 use crate::error::{Error, Result, invalid};
 use crate::query::tokens::Token;
 
-/// The column of a `SELECT VALUE` whose values are not objects.
+/// The name of the column for a `SELECT VALUE` whose values are not objects.
 pub(crate) const VALUE_COLUMN: &str = "value";
 
+/// The aggregates whose partial results can be merged across ranges.
 pub(super) const MERGEABLE: [&str; 5] = ["COUNT", "SUM", "MIN", "MAX", "AVG"];
+/// The aggregates that are recognized only so that they can be refused.
 const UNMERGEABLE: [&str; 6] = ["COUNTIF", "DCOUNT", "MAKELIST", "MAKESET", "ALL", "ANY"];
 
-/// The top-level clauses, without their keywords.
+/// The top-level clauses of a query.
 pub(super) struct Clauses<'a> {
     pub(super) is_distinct: bool,
     pub(super) is_value: bool,
     pub(super) offset: usize,
+    /// The number after TOP or LIMIT.
     pub(super) limit: Option<usize>,
+    /// The SELECT list, without DISTINCT, TOP or VALUE.
     pub(super) list: &'a [Token<'a>],
-    /// From FROM to the end of WHERE.
+    /// The tokens from the keyword FROM to the end of the WHERE clause.
     pub(super) source: &'a [Token<'a>],
+    /// The expressions after GROUP BY.
     pub(super) group_by: &'a [Token<'a>],
     pub(super) is_ordered: bool,
 }
@@ -45,7 +50,7 @@ impl<'a> Clauses<'a> {
                 _ => break,
             };
         }
-        // Cuts the last clause off.
+        // Clauses are split off the end of `rest`, so they are taken from last to first.
         let mut split_off = |keyword: &str| {
             let at = rest
                 .iter()
@@ -86,18 +91,20 @@ impl<'a> Clauses<'a> {
     }
 }
 
-/// One expression of a SELECT list.
+/// One expression of a SELECT list, with the name of its result.
 pub(super) struct SelectItem<'a> {
     pub(super) expression: &'a [Token<'a>],
     pub(super) name: String,
 }
 
+/// Splits a list at its top-level commas.
 pub(super) fn split_list<'a>(list: &'a [Token<'a>]) -> impl Iterator<Item = &'a [Token<'a>]> {
     list.split(|token| token.depth == 0 && token.text == ",")
         .filter(|item| !item.is_empty())
 }
 
-/// Names follow the service: an alias, else a property's name, else `$1`, `$2` and so on.
+/// Parses a SELECT list. Items are named as the service names them: by their alias, else by their
+/// property's name, else `$1`, `$2` and so on.
 pub(super) fn select_items<'a>(list: &'a [Token<'a>]) -> Vec<SelectItem<'a>> {
     let mut unnamed = 0;
     let ends_expression = |token: &Token<'_>| {
@@ -136,7 +143,8 @@ pub(super) fn select_items<'a>(list: &'a [Token<'a>]) -> Vec<SelectItem<'a>> {
     split_list(list).map(item).collect()
 }
 
-/// The first aggregate over documents. One inside a subquery works on a single document.
+/// The position of the first aggregate over documents. Aggregates in a subquery are ignored,
+/// because they work within a single document.
 pub(super) fn first_aggregate(tokens: &[Token<'_>]) -> Option<usize> {
     let mut subquery_depth = None;
     tokens.windows(2).position(|pair| {
@@ -170,6 +178,7 @@ pub(super) fn has_cross_document_subquery(source: &[Token<'_>]) -> bool {
     })
 }
 
+/// The error for a query whose results cannot be merged across ranges.
 pub(super) fn unmergeable(what: &str) -> Error {
     invalid!(
         "{what} cannot be merged across ranges. Keep plain COUNT, SUM, MIN, MAX and AVG in the custom \

@@ -1,4 +1,5 @@
-//! The aggregates of a custom query: asked of each range, and merged as the service would.
+//! Rewrites a custom query with aggregates as a partial query for each range, and merges the
+//! results as the service would.
 
 use std::cmp::Ordering;
 
@@ -12,12 +13,16 @@ use crate::error::Result;
 use crate::json::text::{exact_integer, push_json, push_number};
 use crate::query::tokens::spell;
 
+/// The plan for a custom query that has aggregates or GROUP BY.
 #[derive(Debug, Clone)]
 pub(crate) struct Grouping {
-    /// What each range is asked.
+    /// The query that is sent to each range. Its columns are `k0`, `k1` and so on for the keys. For
+    /// item 0 of the SELECT list, `v0` is the value, `n0` counts the inputs, and `m0` counts those
+    /// that are numbers.
     pub(crate) partial_query: String,
+    /// The number of GROUP BY expressions.
     keys: usize,
-    /// Each result column's name, and its aggregate if it is one.
+    /// The name of each result column, and its aggregate function if it has one.
     columns: Vec<(String, Option<&'static str>)>,
     is_value: bool,
     offset: usize,
@@ -82,23 +87,26 @@ impl Grouping {
     }
 }
 
+/// The merged state of one result column in one group.
 #[derive(Debug, Clone, Default)]
 struct AggregateState {
     count: u64,
     value: Option<Value>,
     whole_sum: i128,
     fractional_sum: f64,
-    /// A value of the wrong kind makes the aggregate undefined.
+    /// An input had the wrong type, which makes the aggregate undefined.
     is_undefined: bool,
 }
 
-/// The merged answer so far.
+/// Merges the rows that the partial query returns.
 pub(crate) struct Groups<'a> {
     grouping: &'a Grouping,
+    /// The state of each result column, by group key.
     groups: IndexMap<Vec<u8>, Vec<AggregateState>>,
 }
 
 impl<'a> Groups<'a> {
+    /// Starts a merge. Without GROUP BY there is always one group, even if no row is added.
     pub(crate) fn new(grouping: &'a Grouping) -> Self {
         let mut groups = IndexMap::new();
         if grouping.keys == 0 {
@@ -114,6 +122,7 @@ impl<'a> Groups<'a> {
         self.groups.len()
     }
 
+    /// Merges one row of the partial query into its group.
     pub(crate) fn add(&mut self, partial: &Value) {
         let mut group_key = Vec::new();
         for at in 0..self.grouping.keys {
@@ -166,6 +175,7 @@ impl<'a> Groups<'a> {
         }
     }
 
+    /// Returns the result rows, with OFFSET and LIMIT applied.
     pub(crate) fn finish(self) -> Vec<Value> {
         let Grouping {
             columns,
@@ -202,6 +212,7 @@ impl<'a> Groups<'a> {
 }
 
 impl AggregateState {
+    /// The column's final value, or `None` if it is undefined.
     fn result(self, function: Option<&str>) -> Option<Value> {
         let sum = self.whole_sum as f64 + self.fractional_sum;
         match function {
@@ -217,7 +228,7 @@ impl AggregateState {
     }
 }
 
-/// Text that is equal for values which the service groups together.
+/// Appends text that is the same for all the values which the service puts in one group.
 fn push_group_key(value: &Value, out: &mut Vec<u8>) {
     match value {
         Value::Number(number) => push_number(number.to_string().as_bytes(), out),
@@ -243,7 +254,8 @@ fn push_group_key(value: &Value, out: &mut Vec<u8>) {
     out.push(b' ');
 }
 
-/// Null, false, true, numbers, then strings in UTF-16 order, as Microsoft's SDKs merge them.
+/// Orders values as Microsoft's SDKs do when merging: null, false, true, numbers, then strings in
+/// UTF-16 order.
 fn compare(a: &Value, b: &Value) -> Ordering {
     let rank = |value: &Value| match value {
         Value::Null => 0,

@@ -1,4 +1,4 @@
-//! A Cosmos query that a user wrote, and how to get its answer for a whole container.
+//! Parses a Cosmos query that a user wrote, and decides how to combine its results across ranges.
 
 mod clauses;
 mod grouping;
@@ -11,34 +11,39 @@ pub(crate) use self::grouping::{Grouping, Groups};
 use super::tokens::tokenize;
 use crate::error::{Result, invalid};
 
-/// The service's limit.
+/// The service's limit on the length of a query.
 const MAX_QUERY_BYTES: usize = 512 * 1024;
-/// The SDK's parser, which recurses on operators, is not made for more.
+/// Deeper nesting is refused, because the SDK's parser is recursive.
 const MAX_BRACKET_DEPTH: usize = 256;
 
+/// A Cosmos query that a user wrote.
 #[derive(Debug, Clone)]
 pub(crate) struct CustomQuery {
+    /// The text to send.
     pub(crate) text: String,
     pub(crate) shape: Shape,
+    /// The query is a `SELECT VALUE`, so its results need not be objects.
     pub(crate) has_bare_values: bool,
-    /// The columns that the SELECT list names.
+    /// The names of the columns in the SELECT list. There are none for `SELECT *`.
     pub(crate) names: Vec<String>,
 }
 
+/// How the results of the ranges combine into the result for the container.
 #[derive(Debug, Clone)]
 pub(crate) enum Shape {
-    /// The answer is the answers of the ranges, one after another.
+    /// The results of the ranges are concatenated.
     PerRange,
-    /// TOP, OFFSET, ORDER BY or DISTINCT, which the SDK merges.
+    /// The query has TOP, OFFSET, ORDER BY or DISTINCT, so the SDK merges the results.
     MergedBySdk {
-        /// The most rows that the answer can take from one range.
+        /// The maximum number of rows that the result can need from one range.
         needed: usize,
     },
+    /// The query has aggregates or GROUP BY, so this crate merges partial aggregates.
     Grouped(Grouping),
 }
 
 impl CustomQuery {
-    /// `option` is where the text came from.
+    /// Parses a query. `option` names the option that supplied the text, for error messages.
     pub(crate) fn parse(option: &str, text: &str) -> Result<Self> {
         Self::try_parse(text.trim().trim_end_matches(';'))
             .map_err(|error| invalid!("option {option}: {error}"))
@@ -84,7 +89,8 @@ impl CustomQuery {
             items.into_iter().map(|item| item.name).collect()
         };
         let text = match shape {
-            // The SDK merges DISTINCT only under a limit. The new line ends any comment.
+            // The SDK merges DISTINCT only if there is a limit. The newline ends any trailing
+            // comment.
             Shape::MergedBySdk { .. } if clauses.is_distinct && clauses.limit.is_none() => {
                 format!("{text}\nOFFSET 0 LIMIT {}", i32::MAX)
             }
