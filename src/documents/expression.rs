@@ -12,8 +12,8 @@ use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Subquery, TryCas
 use super::functions::{self, NotJson};
 use super::lists::{self, Argument};
 use super::marks::{JSON_CAST, passed_on};
-use super::trace::Tracer;
 use super::traced::{Traced, is_traced};
+use super::tracer::Tracer;
 use crate::json::edit::Edits;
 use crate::json::is_text;
 use crate::json::path::Path;
@@ -25,6 +25,16 @@ pub(super) struct Scope<'a> {
     pub(super) tracer: &'a Tracer,
     pub(super) input: &'a Traced,
     pub(super) path: Path,
+}
+
+impl Tracer {
+    pub(super) fn scope<'a>(&'a self, input: &'a Traced, column: &str) -> Scope<'a> {
+        Scope {
+            tracer: self,
+            input,
+            path: Path::top(column),
+        }
+    }
 }
 
 impl Scope<'_> {

@@ -15,8 +15,8 @@ use datafusion::logical_expr::{
 use super::expression::Scope;
 use super::functions::{always_true, edited, one_of_alike};
 use super::lists;
-use super::trace::{Purpose, Tracer};
 use super::traced::{Document, Traced};
+use super::tracer::{Purpose, Tracer};
 use crate::json::edit::Edits;
 use crate::json::is_text;
 use crate::json::path::Path;

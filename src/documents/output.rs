@@ -10,8 +10,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use super::functions::{self, NotJson};
 use super::marks::Selected;
-use super::trace::Tracer;
 use super::traced::Traced;
+use super::tracer::Tracer;
 use crate::error::invalid;
 use crate::json::edit::Edits;
 use crate::json::encoding::{Encoding, Inclusion};

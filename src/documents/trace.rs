@@ -1,97 +1,21 @@
 //! Carries original JSON from the scans of a plan up to its result, node by node.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::HashMap;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, TableReference, internal_datafusion_err};
-use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::logical_expr::{
-    Distinct, DistinctOn, Expr, Filter, LogicalPlan, LogicalPlanBuilder, TableScan, ident,
+    Distinct, DistinctOn, Expr, Filter, LogicalPlan, LogicalPlanBuilder,
 };
 
-use super::expression::Scope;
-use super::functions;
-use super::marks::{Selected, passed_on};
-use super::source::{DocumentSource, Recognize, Role, Source};
-use super::traced::{Document, Traced, is_hidden, resolved};
+use super::traced::{Traced, is_hidden};
+pub(crate) use super::tracer::{Purpose, Tracer};
 use crate::error::invalid;
-use crate::json::encoding::Encoding;
-use crate::json::original::{HIDDEN, Original};
-use crate::json::path::Path;
-use crate::json::{is_bookkeeping, is_text};
-
-/// What a plan was made by, and for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Purpose {
-    /// A statement that writes its rows. A select list without marks may have been a wildcard.
-    Statement,
-    /// A DataFrame, whose select lists are most likely just that.
-    DataFrame,
-    /// The rows of an UPDATE or a DELETE, which must not depend on a part of a value.
-    Modification,
-}
-
-/// Traces the plans of one statement.
-pub(crate) struct Tracer {
-    recognize: Recognize,
-    pub(super) purpose: Purpose,
-    /// Only whole documents are wanted.
-    pub(super) is_plain_copy: bool,
-    pub(super) encoding: Encoding,
-    hidden_columns: Cell<usize>,
-    pub(super) warnings: RefCell<BTreeSet<String>>,
-}
+use crate::json::original::HIDDEN;
 
 impl Tracer {
-    pub(crate) fn new(recognize: Recognize, purpose: Purpose, encoding: Encoding) -> Self {
-        Self {
-            recognize,
-            purpose,
-            is_plain_copy: false,
-            encoding,
-            hidden_columns: Cell::new(0),
-            warnings: RefCell::default(),
-        }
-    }
-
-    pub(super) fn next_number(&self) -> usize {
-        self.hidden_columns.replace(self.hidden_columns.get() + 1)
-    }
-
-    /// Adds an expression to a node's as a hidden column, and returns that column.
-    pub(super) fn hide(&self, expr: Expr, among: &mut Vec<Expr>) -> Expr {
-        let name = format!("{HIDDEN}{}", self.next_number());
-        among.push(expr.alias(&name));
-        ident(name)
-    }
-
-    pub(super) fn project(&self, input: LogicalPlan, items: Vec<Expr>) -> Result<LogicalPlan> {
-        LogicalPlanBuilder::from(input).project(items)?.build()
-    }
-
-    pub(super) fn scope<'a>(&'a self, input: &'a Traced, column: &str) -> Scope<'a> {
-        Scope {
-            tracer: self,
-            input,
-            path: Path::top(column),
-        }
-    }
-
-    pub(crate) fn warn(&self, message: String) {
-        self.warnings.borrow_mut().insert(message);
-    }
-
-    pub(super) fn warn_of_view(&self, column: &str, from: &str) {
-        self.warn(format!(
-            "{column} is computed from {from} as its inferred type shows it: fields that the sample \
-             missed are lost, absent ones become null, and values of mixed kinds become text"
-        ));
-    }
-
     #[recursive::recursive]
     pub(super) fn trace(&self, plan: &LogicalPlan) -> Result<Traced> {
         let mut traced = self.trace_node(plan)?;
@@ -189,181 +113,6 @@ impl Tracer {
                 Ok(Traced::plain(plan.clone()))
             }
         }
-    }
-
-    fn scan(&self, scan: &TableScan) -> Result<Traced> {
-        let provider = source_as_provider(&scan.source).ok();
-        match provider.as_ref().map_or(Source::Other, self.recognize) {
-            Source::Documents(source) => return self.scan_with_originals(scan, source),
-            Source::ViewOnly(cure) => self.warn(format!(
-                "the table {} holds only a view of its documents, so what is written may differ from \
-                 them: {cure}",
-                scan.table_name
-            )),
-            Source::Other => {}
-        }
-        Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())))
-    }
-
-    fn scan_with_originals(&self, scan: &TableScan, source: &dyn DocumentSource) -> Result<Traced> {
-        let (mut originals, mut hidden) = (HashMap::new(), Vec::new());
-        let mut add = |original: Original<'_>| {
-            let field = original.field(self.next_number());
-            let column = ident(field.name());
-            hidden.push(field);
-            column
-        };
-        let mut document = Document {
-            json: None,
-            properties: HashMap::new(),
-            metadata: Default::default(),
-            view: Vec::new(),
-        };
-        for (column, field) in scan
-            .projected_schema
-            .columns()
-            .into_iter()
-            .zip(scan.projected_schema.fields())
-        {
-            match source.role(field.name()) {
-                Role::Property => {
-                    // A system property is added to its document again, if the table shows it.
-                    let is_wanted = !(self.is_plain_copy && source.has_documents())
-                        || is_bookkeeping(field.name());
-                    if is_wanted {
-                        originals.insert(column.clone(), add(Original::Property(field.name())));
-                    }
-                    document.properties.insert(column, field.name().clone());
-                    document.view.push(Arc::clone(field));
-                }
-                Role::Metadata => drop(document.metadata.insert(column)),
-                Role::Value => {}
-            }
-        }
-        // A scan has a projection only once the optimizer has merged a select list into it.
-        if source.has_documents() && scan.projection.is_none() {
-            document.json = Some(add(Original::Document));
-        }
-        if hidden.is_empty() {
-            return Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())));
-        }
-        let table = source.with_originals(hidden.clone())?;
-        let schema = table.schema();
-        let positions: HashMap<&String, usize> = schema
-            .fields()
-            .iter()
-            .map(|field| field.name())
-            .zip(0..)
-            .collect();
-        let wanted = scan.projected_schema.fields().iter().chain(&hidden);
-        let projection = wanted
-            .filter_map(|field| positions.get(field.name()).copied())
-            .collect();
-        let plan = LogicalPlanBuilder::scan_with_filters_fetch(
-            scan.table_name.clone(),
-            provider_as_source(table),
-            Some(projection),
-            scan.filters.clone(),
-            scan.fetch,
-        )?;
-        let documents = source
-            .has_documents()
-            .then_some(document)
-            .into_iter()
-            .collect();
-        Ok(Traced {
-            plan: plan.build()?,
-            originals,
-            documents,
-        })
-    }
-
-    /// A node with a select list. `build` makes it again with a longer one.
-    fn select(
-        &self,
-        node: &LogicalPlan,
-        items: &[Expr],
-        input: &Traced,
-        build: impl FnOnce(Vec<Expr>) -> Result<LogicalPlan>,
-    ) -> Result<Traced> {
-        let (columns, mut longer) = (node.schema().columns(), items.to_vec());
-        let sources: Vec<Option<Column>> = items
-            .iter()
-            .map(|item| passed_on(item).map(|column| resolved(column, input.plan.schema())))
-            .collect();
-        let mut documents: Vec<Document> = Vec::new();
-        for document in &input.documents {
-            let names = sources
-                .iter()
-                .zip(&columns)
-                .filter_map(|(old, new)| Some((old.as_ref()?, new)));
-            let mut kept = document.renamed(names);
-            let own = items.iter().zip(&sources).filter(|(_, source)| {
-                source
-                    .as_ref()
-                    .is_some_and(|source| document.properties.contains_key(source))
-            });
-            let marks: Vec<Selected> = own
-                .filter_map(|(item, _)| Selected::of(passed_on(item)?))
-                .collect();
-            let least_kept = if self.purpose == Purpose::DataFrame {
-                document.properties.len()
-            } else {
-                1
-            };
-            if marks.contains(&Selected::ByWildcard) {
-                kept.json = kept.json.map(|json| self.hide(json, &mut longer));
-                documents.push(kept);
-            } else if marks.is_empty() && kept.properties.len() >= least_kept {
-                documents.push(Document { json: None, ..kept });
-            }
-        }
-        let mut originals = HashMap::new();
-        for (at, column) in columns.into_iter().enumerate() {
-            let scope = self.scope(input, &column.name);
-            let mut json = scope
-                .json(&items[at])?
-                .or_else(|| self.replaced_time(&scope, &items[at], &documents));
-            if self.purpose == Purpose::Modification && sources[at].is_none() {
-                longer[at] = scope
-                    .demanding_whole_values(items[at].clone())?
-                    .alias_if_changed(column.name.clone())?;
-                json = json
-                    .map(|json| scope.demanding_whole_values(json))
-                    .transpose()?;
-            }
-            originals.extend(json.map(|json| (column, self.hide(json, &mut longer))));
-        }
-        if input.is_plain() && originals.is_empty() && self.purpose != Purpose::Modification {
-            return Ok(Traced::plain(node.clone()));
-        }
-        Ok(Traced {
-            plan: build(longer)?,
-            originals,
-            documents,
-        })
-    }
-
-    /// A time that takes the place of a document's property, as in `* REPLACE`.
-    fn replaced_time(&self, scope: &Scope<'_>, item: &Expr, kept: &[Document]) -> Option<Expr> {
-        kept.iter()
-            .any(|document| document.json.is_some())
-            .then_some(())?;
-        functions::is_time(&scope.data_type(item)).then_some(())?;
-        let properties = scope
-            .input
-            .documents
-            .iter()
-            .flat_map(|document| &document.properties);
-        let (old, _) = properties
-            .into_iter()
-            .find(|(_, name)| scope.path.is(name))?;
-        let is_text = is_text(&scope.data_type(&Expr::Column(old.clone())));
-        let function = functions::time_in_stored_form(scope.path.clone(), is_text, &self.encoding);
-        Some(function.call(vec![
-            item.clone().unalias(),
-            scope.input.original(old)?.clone(),
-        ]))
     }
 }
 

@@ -6,8 +6,8 @@ use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Union, ident};
 
-use super::trace::Tracer;
 use super::traced::{Document, Traced};
+use super::tracer::Tracer;
 use crate::json::original::HIDDEN;
 
 impl Tracer {

@@ -3,8 +3,8 @@
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, Unnest};
 
-use super::trace::Tracer;
 use super::traced::{Traced, resolved};
+use super::tracer::Tracer;
 use super::{functions, lists};
 
 impl Tracer {

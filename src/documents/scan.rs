@@ -1,0 +1,103 @@
+//! Adds hidden columns of original JSON to a table scan.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, TableScan, ident};
+
+use super::source::{DocumentSource, Role, Source};
+use super::traced::{Document, Traced};
+use super::tracer::Tracer;
+use crate::json::is_bookkeeping;
+use crate::json::original::Original;
+
+impl Tracer {
+    pub(super) fn scan(&self, scan: &TableScan) -> Result<Traced> {
+        let provider = source_as_provider(&scan.source).ok();
+        match provider.as_ref().map_or(Source::Other, self.recognize) {
+            Source::Documents(source) => return self.scan_with_originals(scan, source),
+            Source::ViewOnly(cure) => self.warn(format!(
+                "the table {} holds only a view of its documents, so what is written may differ from \
+                 them: {cure}",
+                scan.table_name
+            )),
+            Source::Other => {}
+        }
+        Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())))
+    }
+
+    fn scan_with_originals(&self, scan: &TableScan, source: &dyn DocumentSource) -> Result<Traced> {
+        let (mut originals, mut hidden) = (HashMap::new(), Vec::new());
+        let mut add = |original: Original<'_>| {
+            let field = original.field(self.next_number());
+            let column = ident(field.name());
+            hidden.push(field);
+            column
+        };
+        let mut document = Document {
+            json: None,
+            properties: HashMap::new(),
+            metadata: Default::default(),
+            view: Vec::new(),
+        };
+        for (column, field) in scan
+            .projected_schema
+            .columns()
+            .into_iter()
+            .zip(scan.projected_schema.fields())
+        {
+            match source.role(field.name()) {
+                Role::Property => {
+                    // A system property is added to its document again, if the table shows it.
+                    let is_wanted = !(self.is_plain_copy && source.has_documents())
+                        || is_bookkeeping(field.name());
+                    if is_wanted {
+                        originals.insert(column.clone(), add(Original::Property(field.name())));
+                    }
+                    document.properties.insert(column, field.name().clone());
+                    document.view.push(Arc::clone(field));
+                }
+                Role::Metadata => drop(document.metadata.insert(column)),
+                Role::Value => {}
+            }
+        }
+        // A scan has a projection only once the optimizer has merged a select list into it.
+        if source.has_documents() && scan.projection.is_none() {
+            document.json = Some(add(Original::Document));
+        }
+        if hidden.is_empty() {
+            return Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())));
+        }
+        let table = source.with_originals(hidden.clone())?;
+        let schema = table.schema();
+        let positions: HashMap<&String, usize> = schema
+            .fields()
+            .iter()
+            .map(|field| field.name())
+            .zip(0..)
+            .collect();
+        let wanted = scan.projected_schema.fields().iter().chain(&hidden);
+        let projection = wanted
+            .filter_map(|field| positions.get(field.name()).copied())
+            .collect();
+        let plan = LogicalPlanBuilder::scan_with_filters_fetch(
+            scan.table_name.clone(),
+            provider_as_source(table),
+            Some(projection),
+            scan.filters.clone(),
+            scan.fetch,
+        )?;
+        let documents = source
+            .has_documents()
+            .then_some(document)
+            .into_iter()
+            .collect();
+        Ok(Traced {
+            plan: plan.build()?,
+            originals,
+            documents,
+        })
+    }
+}

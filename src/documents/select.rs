@@ -1,0 +1,104 @@
+//! Carries original JSON and documents through a select list.
+
+use std::collections::HashMap;
+
+use datafusion::common::Column;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+use super::expression::Scope;
+use super::functions;
+use super::marks::{Selected, passed_on};
+use super::traced::{Document, Traced, resolved};
+use super::tracer::{Purpose, Tracer};
+use crate::json::is_text;
+
+impl Tracer {
+    /// A node with a select list. `build` makes it again with a longer one.
+    pub(super) fn select(
+        &self,
+        node: &LogicalPlan,
+        items: &[Expr],
+        input: &Traced,
+        build: impl FnOnce(Vec<Expr>) -> Result<LogicalPlan>,
+    ) -> Result<Traced> {
+        let (columns, mut longer) = (node.schema().columns(), items.to_vec());
+        let sources: Vec<Option<Column>> = items
+            .iter()
+            .map(|item| passed_on(item).map(|column| resolved(column, input.plan.schema())))
+            .collect();
+        let mut documents: Vec<Document> = Vec::new();
+        for document in &input.documents {
+            let names = sources
+                .iter()
+                .zip(&columns)
+                .filter_map(|(old, new)| Some((old.as_ref()?, new)));
+            let mut kept = document.renamed(names);
+            let own = items.iter().zip(&sources).filter(|(_, source)| {
+                source
+                    .as_ref()
+                    .is_some_and(|source| document.properties.contains_key(source))
+            });
+            let marks: Vec<Selected> = own
+                .filter_map(|(item, _)| Selected::of(passed_on(item)?))
+                .collect();
+            let least_kept = if self.purpose == Purpose::DataFrame {
+                document.properties.len()
+            } else {
+                1
+            };
+            if marks.contains(&Selected::ByWildcard) {
+                kept.json = kept.json.map(|json| self.hide(json, &mut longer));
+                documents.push(kept);
+            } else if marks.is_empty() && kept.properties.len() >= least_kept {
+                documents.push(Document { json: None, ..kept });
+            }
+        }
+        let mut originals = HashMap::new();
+        for (at, column) in columns.into_iter().enumerate() {
+            let scope = self.scope(input, &column.name);
+            let mut json = scope
+                .json(&items[at])?
+                .or_else(|| self.replaced_time(&scope, &items[at], &documents));
+            if self.purpose == Purpose::Modification && sources[at].is_none() {
+                longer[at] = scope
+                    .demanding_whole_values(items[at].clone())?
+                    .alias_if_changed(column.name.clone())?;
+                json = json
+                    .map(|json| scope.demanding_whole_values(json))
+                    .transpose()?;
+            }
+            originals.extend(json.map(|json| (column, self.hide(json, &mut longer))));
+        }
+        if input.is_plain() && originals.is_empty() && self.purpose != Purpose::Modification {
+            return Ok(Traced::plain(node.clone()));
+        }
+        Ok(Traced {
+            plan: build(longer)?,
+            originals,
+            documents,
+        })
+    }
+
+    /// A time that takes the place of a document's property, as in `* REPLACE`.
+    fn replaced_time(&self, scope: &Scope<'_>, item: &Expr, kept: &[Document]) -> Option<Expr> {
+        kept.iter()
+            .any(|document| document.json.is_some())
+            .then_some(())?;
+        functions::is_time(&scope.data_type(item)).then_some(())?;
+        let properties = scope
+            .input
+            .documents
+            .iter()
+            .flat_map(|document| &document.properties);
+        let (old, _) = properties
+            .into_iter()
+            .find(|(_, name)| scope.path.is(name))?;
+        let is_text = is_text(&scope.data_type(&Expr::Column(old.clone())));
+        let function = functions::time_in_stored_form(scope.path.clone(), is_text, &self.encoding);
+        Some(function.call(vec![
+            item.clone().unalias(),
+            scope.input.original(old)?.clone(),
+        ]))
+    }
+}
