@@ -9,6 +9,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Subquery, TryCast, lit, when};
 
+use super::checks;
 use super::functions::{self, NotJson};
 use super::lists::{self, Argument};
 use super::marks::{JSON_CAST, passed_on};
@@ -44,7 +45,7 @@ impl Scope<'_> {
         if let Some(column) = passed_on(expr) {
             return Ok(self.input.original(column).cloned());
         }
-        if let Some(json) = functions::as_known_json(expr).or(functions::json_of_whole(expr)) {
+        if let Some(json) = functions::as_known_json(expr).or(checks::json_of_whole(expr)) {
             return Ok(Some(json.clone()));
         }
         let json = match expr {

@@ -12,8 +12,9 @@ use datafusion::logical_expr::{
     Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Window, lit, when,
 };
 
+use super::checks::{always_true, one_of_alike};
 use super::expression::Scope;
-use super::functions::{always_true, edited, one_of_alike};
+use super::functions::edited;
 use super::lists;
 use super::traced::{Document, Traced};
 use super::tracer::{Purpose, Tracer};

@@ -5,6 +5,8 @@
 //! passed on is traced back to that JSON. The optimizer then drops whatever nobody reads, so an
 //! unchanged copy decodes nothing. `docs/documents.md` has the rules as users see them.
 
+mod assemble;
+mod checks;
 mod expression;
 pub(crate) mod functions;
 mod grouping;

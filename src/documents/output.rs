@@ -8,16 +8,15 @@ use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
+pub(crate) use super::assemble::check_names;
+use super::checks;
 use super::functions::{self, NotJson};
 use super::marks::Selected;
 use super::traced::Traced;
 use super::tracer::Tracer;
-use crate::error::invalid;
-use crate::json::edit::Edits;
 use crate::json::encoding::{Encoding, Inclusion};
-use crate::json::path::Path;
 use crate::json::view::View;
-use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping, is_text};
+use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_text};
 
 /// Columns that a write to a container reads as text, and does not store.
 pub(crate) const INSTRUCTIONS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag", ADDRESS];
@@ -84,56 +83,6 @@ impl Tracer {
     pub(crate) fn constant(&self, value: &Expr, name: &str) -> Result<Expr> {
         let no_columns = Traced::plain(LogicalPlanBuilder::empty(true).build()?);
         self.scope(&no_columns, name).json_or_encoded(value)
-    }
-
-    /// One JSON object for each row: its source documents with their edits, or else its columns.
-    pub(super) fn document(&self, input: &Traced, columns: Vec<(Column, String)>) -> Result<Expr> {
-        check_names(columns.iter().map(|(_, name)| name))?;
-        let documents: Vec<_> = input
-            .documents
-            .iter()
-            .filter(|document| document.json.is_some())
-            .collect();
-        let mut arguments: Vec<Expr> = documents
-            .iter()
-            .filter_map(|document| document.json.clone())
-            .collect();
-        let mut assigned = Vec::new();
-        for (column, name) in columns {
-            // A scan leaves system properties out of its documents, so they are added if shown.
-            let is_inside = documents.iter().any(|document| {
-                (document.properties.contains_key(&column) && !is_bookkeeping(&name))
-                    || document.metadata.contains(&column)
-            });
-            let is_dropped = is_bookkeeping(&name) && !self.encoding.is_for_file;
-            if !is_inside && !is_dropped {
-                let json = input.original(&column).cloned();
-                assigned.push((name, json.is_some()));
-                arguments.push(json.unwrap_or(Expr::Column(column)));
-            }
-        }
-        let mut removed: Vec<HashSet<String>> = documents
-            .iter()
-            .map(|document| document.left_out())
-            .collect();
-        if assigned.is_empty() && matches!(&removed[..], [only] if only.is_empty()) {
-            return Ok(arguments.swap_remove(0));
-        }
-        // Like any property, a system property that a document lacks stays absent.
-        let system = assigned
-            .iter()
-            .map(|(name, _)| name)
-            .filter(|name| is_bookkeeping(name));
-        if let Some(first) = removed.first_mut() {
-            first.extend(system.cloned());
-        }
-        let edits = Edits {
-            path: Path::default(),
-            removed,
-            assigned,
-            encoding: self.encoding.clone(),
-        };
-        Ok(functions::edited(edits, arguments))
     }
 }
 
@@ -307,7 +256,7 @@ impl Rows {
             (items.first_mut(), visible.first(), json.is_empty())
         {
             let check =
-                functions::warn_of_left_out(destination, views, self.view.field(0).data_type());
+                checks::warn_of_left_out(destination, views, self.view.field(0).data_type());
             let checked = check.call([first.clone()].into_iter().chain(json).collect());
             *first = checked.alias_qualified(column.relation.clone(), &column.name);
         }
@@ -395,15 +344,5 @@ fn is_plain_copy(mut plan: &LogicalPlan) -> bool {
             LogicalPlan::SubqueryAlias(node) => &node.input,
             _ => return false,
         };
-    }
-}
-
-pub(crate) fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<()> {
-    let mut seen = HashSet::new();
-    match names.into_iter().find(|name| !seen.insert(*name)) {
-        Some(twice) => {
-            Err(invalid!("two columns are named {twice}: give one another name with AS").into())
-        }
-        None => Ok(()),
     }
 }

@@ -8,8 +8,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::{Exists, InSubquery, SetComparison};
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, LogicalPlan, Subquery, TryCast};
 
+use super::checks::{always_true, shown_whole};
 use super::expression::Scope;
-use super::functions::{always_true, shown_whole};
 use super::marks::JSON_CAST;
 use super::traced::is_traced;
 use crate::json::view::View;

@@ -1,0 +1,77 @@
+//! Assembles the JSON object that is written for a row.
+
+use std::collections::HashSet;
+
+use datafusion::common::Column;
+use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
+
+use super::functions;
+use super::traced::Traced;
+use super::tracer::Tracer;
+use crate::error::invalid;
+use crate::json::edit::Edits;
+use crate::json::is_bookkeeping;
+use crate::json::path::Path;
+
+impl Tracer {
+    /// One JSON object for each row: its source documents with their edits, or else its columns.
+    pub(super) fn document(&self, input: &Traced, columns: Vec<(Column, String)>) -> Result<Expr> {
+        check_names(columns.iter().map(|(_, name)| name))?;
+        let documents: Vec<_> = input
+            .documents
+            .iter()
+            .filter(|document| document.json.is_some())
+            .collect();
+        let mut arguments: Vec<Expr> = documents
+            .iter()
+            .filter_map(|document| document.json.clone())
+            .collect();
+        let mut assigned = Vec::new();
+        for (column, name) in columns {
+            // A scan leaves system properties out of its documents, so they are added if shown.
+            let is_inside = documents.iter().any(|document| {
+                (document.properties.contains_key(&column) && !is_bookkeeping(&name))
+                    || document.metadata.contains(&column)
+            });
+            let is_dropped = is_bookkeeping(&name) && !self.encoding.is_for_file;
+            if !is_inside && !is_dropped {
+                let json = input.original(&column).cloned();
+                assigned.push((name, json.is_some()));
+                arguments.push(json.unwrap_or(Expr::Column(column)));
+            }
+        }
+        let mut removed: Vec<HashSet<String>> = documents
+            .iter()
+            .map(|document| document.left_out())
+            .collect();
+        if assigned.is_empty() && matches!(&removed[..], [only] if only.is_empty()) {
+            return Ok(arguments.swap_remove(0));
+        }
+        // Like any property, a system property that a document lacks stays absent.
+        let system = assigned
+            .iter()
+            .map(|(name, _)| name)
+            .filter(|name| is_bookkeeping(name));
+        if let Some(first) = removed.first_mut() {
+            first.extend(system.cloned());
+        }
+        let edits = Edits {
+            path: Path::default(),
+            removed,
+            assigned,
+            encoding: self.encoding.clone(),
+        };
+        Ok(functions::edited(edits, arguments))
+    }
+}
+
+pub(crate) fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<()> {
+    let mut seen = HashSet::new();
+    match names.into_iter().find(|name| !seen.insert(*name)) {
+        Some(twice) => {
+            Err(invalid!("two columns are named {twice}: give one another name with AS").into())
+        }
+        None => Ok(()),
+    }
+}
