@@ -31,7 +31,7 @@ const ENCODING: &str = "encoding";
 
 /// How the files of one table are opened.
 #[derive(Debug, Default)]
-pub(super) struct Opener {
+pub(crate) struct Opener {
     /// `format.encoding`.
     pub(super) encoding: Option<&'static Encoding>,
     pub(super) pipe: Option<Arc<Pipe>>,
@@ -53,7 +53,7 @@ pub(super) struct TextFile {
     warned: Arc<Mutex<HashSet<String>>>,
 }
 
-pub(super) fn encoding_named(label: &str) -> crate::Result<&'static Encoding> {
+pub(super) fn encoding_named(label: &str) -> crate::error::Result<&'static Encoding> {
     Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
         invalid!(
             "format.encoding takes a name such as utf-8, utf-16le or windows-1252, not '{label}'"

@@ -11,8 +11,8 @@ use super::records::Record;
 use crate::error::invalid;
 
 #[derive(Debug)]
-pub(in crate::files) struct Options {
-    pub(in crate::files) common: CsvOptions,
+pub(crate) struct Options {
+    pub(crate) common: CsvOptions,
     pub(super) has_header: bool,
     /// None to have it recognized.
     pub(super) delimiter: Option<u8>,
@@ -25,7 +25,7 @@ pub(in crate::files) struct Options {
 }
 
 impl Options {
-    pub(in crate::files) fn new(
+    pub(crate) fn new(
         state: &dyn Session,
         mut all: TableOptions,
         mut given: HashMap<String, String>,

@@ -21,7 +21,7 @@ use crate::json::path::Path;
 /// What a spreadsheet takes for the start of a formula.
 const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 
-pub(in crate::files) struct CsvSerializer {
+pub(crate) struct CsvSerializer {
     options: Arc<Options>,
     /// For nested values.
     encoding: Encoding,
@@ -98,7 +98,7 @@ impl BatchSerializer for CsvSerializer {
 }
 
 impl CsvSerializer {
-    pub(in crate::files) fn new(options: Arc<Options>, encoding: Encoding) -> Result<Self> {
+    pub(crate) fn new(options: Arc<Options>, encoding: Encoding) -> Result<Self> {
         if options.skip_rows.is_some_and(|rows| rows > 0) {
             return Err(
                 invalid!("no title is written above a header: leave out format.skip_rows").into(),
