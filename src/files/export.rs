@@ -4,32 +4,25 @@
 //! name, and moved into place afterwards.
 
 use std::collections::HashMap;
-use std::fmt;
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::Session;
 use datafusion::datasource::file_format::csv::CsvFormatFactory;
 use datafusion::datasource::file_format::json::JsonFormatFactory;
 use datafusion::datasource::file_format::{FileFormat, file_type_to_format};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::datasource::physical_plan::{FileGroup, FileOutputMode, FileSinkConfig};
-use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::datasource::sink::DataSinkExec;
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::dml::{CopyTo, InsertOp};
-use datafusion::object_store::path::Path;
-use datafusion::object_store::{self, ObjectStore, ObjectStoreExt};
-use datafusion::physical_plan::metrics::MetricsSet;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
-use futures::TryStreamExt;
+use datafusion::physical_plan::ExecutionPlan;
 use url::Url;
 
 use super::format::{TextFormat, TextSettings};
 use super::kind::{COMPRESSIONS, Kind, extension};
 use super::pipe::is_pipe;
+use super::staging::{StagedSink, staging_url};
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
 
@@ -212,116 +205,4 @@ fn target_url(name: &str) -> Result<ListingTableUrl> {
         Url::from_file_path(path)
     };
     url.map_or(parsed, |url| ListingTableUrl::try_new(url, None))
-}
-
-fn local_path(url: &ListingTableUrl) -> Option<PathBuf> {
-    url.get_url()
-        .to_file_path()
-        .ok()
-        .filter(|_| url.scheme() == "file")
-}
-
-/// Beside a file, or inside a folder, under a name that readers of folders pass over.
-fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<ListingTableUrl> {
-    let (mut url, name) = (
-        target.get_url().clone(),
-        format!(".export-{}", uuid::Uuid::new_v4().simple()),
-    );
-    if let Ok(mut parts) = url.path_segments_mut() {
-        parts.pop_if_empty();
-        if is_file {
-            parts.pop().push(&name)
-        } else {
-            parts.extend([&name, ""])
-        };
-    }
-    ListingTableUrl::try_new(url, None)
-}
-
-#[derive(Debug)]
-struct StagedSink {
-    writer: DataSinkExec,
-    store: Arc<dyn ObjectStore>,
-    target: ListingTableUrl,
-    staging: ListingTableUrl,
-    is_file: bool,
-}
-
-impl StagedSink {
-    /// Each staged file, with its place.
-    async fn staged(&self) -> object_store::Result<Vec<(Path, Path)>> {
-        let (from, to) = (self.staging.prefix(), self.target.prefix());
-        if self.is_file {
-            return Ok(vec![(from.clone(), to.clone())]);
-        }
-        let place = |file: &Path| {
-            to.parts()
-                .chain(file.prefix_match(from).into_iter().flatten())
-                .collect()
-        };
-        self.store
-            .list(Some(from))
-            .map_ok(|file| (file.location.clone(), place(&file.location)))
-            .try_collect()
-            .await
-    }
-
-    async fn publish(&self) -> Result<()> {
-        // A file that only its owner could read stays so.
-        let old = local_path(&self.target).and_then(|path| std::fs::metadata(path).ok());
-        if let Some((new, old)) = local_path(&self.staging).zip(old).filter(|_| self.is_file) {
-            std::fs::set_permissions(new, old.permissions())?;
-        }
-        for (from, to) in self.staged().await? {
-            self.store.rename(&from, &to).await?;
-        }
-        Ok(())
-    }
-}
-
-/// Removes what is staged on the local disk, also when the statement is cancelled.
-struct LocalLeftovers(Option<PathBuf>);
-
-impl Drop for LocalLeftovers {
-    fn drop(&mut self) {
-        if let Some(path) = &self.0 {
-            // After a success there is nothing, or only empty folders.
-            let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
-        }
-    }
-}
-
-impl DisplayAs for StagedSink {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Export: to={}", self.target)
-    }
-}
-
-#[async_trait]
-impl DataSink for StagedSink {
-    fn schema(&self) -> &SchemaRef {
-        self.writer.sink().schema()
-    }
-
-    fn metrics(&self) -> Option<MetricsSet> {
-        self.writer.sink().metrics()
-    }
-
-    async fn write_all(
-        &self,
-        rows: SendableRecordBatchStream,
-        context: &Arc<TaskContext>,
-    ) -> Result<u64> {
-        let _leftovers = LocalLeftovers(local_path(&self.staging));
-        match self.writer.sink().write_all(rows, context).await {
-            Ok(count) => self.publish().await.map(|()| count),
-            Err(error) => {
-                // The failure that is being reported matters more than one in cleaning up.
-                for (file, _) in self.staged().await.unwrap_or_default() {
-                    let _ = self.store.delete(&file).await;
-                }
-                Err(error)
-            }
-        }
-    }
 }

@@ -8,15 +8,13 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::{GetExt, Statistics};
 use datafusion::config::{ConfigFileType, TableOptions};
+use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::datasource::file_format::write::BatchSerializer;
-use datafusion::datasource::file_format::{FileFormat, FileMeta};
-use datafusion::datasource::physical_plan::{
-    FileGroup, FileScanConfig, FileSinkConfig, FileSource,
-};
+use datafusion::datasource::physical_plan::{FileScanConfig, FileSinkConfig, FileSource};
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::datasource::source::DataSourceExec;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::object_store::{ObjectMeta, ObjectStore};
 use datafusion::physical_expr::LexRequirement;
@@ -26,12 +24,11 @@ use datafusion_datasource::TableSchema;
 use super::csv::{self, CsvReader, CsvSerializer};
 use super::json;
 use super::kind::Kind;
-use super::listing::Listing;
 use super::pipe::Pipe;
 use super::sink::{JsonSerializer, TextSink};
 use super::source::{TextReader, TextSource, TextSyntax};
 use super::text::{Opener, encoding_named};
-use crate::error::{Error, invalid};
+use crate::error::invalid;
 use crate::json::Rules;
 use crate::json::encoding::Encoding;
 use crate::json::infer::Inference;
@@ -232,129 +229,5 @@ impl FileFormat for TextFormat {
 
     fn file_source(&self, schema: TableSchema) -> Arc<dyn FileSource> {
         Arc::new(TextSource::new(Arc::clone(&self.reader), schema))
-    }
-}
-
-pub(super) fn unreadable(file: &ObjectMeta, error: &DataFusionError) -> Error {
-    Error::Data(format!(
-        "cannot read /{}: {}",
-        file.location,
-        error.strip_backtrace()
-    ))
-}
-
-pub(super) fn may_hold_nan(data_type: &DataType) -> bool {
-    match data_type {
-        DataType::Dictionary(_, values) => values.is_floating(),
-        other => other.is_floating(),
-    }
-}
-
-/// A table's format, which passes over the files that are not the table's, and trusts no bounds of
-/// floating-point columns: those in a Parquet file leave out NaN.
-#[derive(Debug)]
-pub(super) struct TableFormat {
-    pub(super) inner: Arc<dyn FileFormat>,
-    pub(super) listing: Listing,
-    /// The columns that the table shows in another type than the files have.
-    pub(super) converted: Vec<String>,
-}
-
-#[async_trait]
-impl FileFormat for TableFormat {
-    fn get_ext(&self) -> String {
-        self.inner.get_ext()
-    }
-
-    fn get_ext_with_compression(&self, compression: &FileCompressionType) -> Result<String> {
-        self.inner.get_ext_with_compression(compression)
-    }
-
-    fn compression_type(&self) -> Option<FileCompressionType> {
-        self.inner.compression_type()
-    }
-
-    async fn infer_schema(
-        &self,
-        state: &dyn Session,
-        store: &Arc<dyn ObjectStore>,
-        files: &[ObjectMeta],
-    ) -> Result<SchemaRef> {
-        self.inner.infer_schema(state, store, files).await
-    }
-
-    async fn infer_stats(
-        &self,
-        state: &dyn Session,
-        store: &Arc<dyn ObjectStore>,
-        schema: SchemaRef,
-        file: &ObjectMeta,
-    ) -> Result<Statistics> {
-        Ok(self
-            .infer_stats_and_ordering(state, store, schema, file)
-            .await?
-            .statistics)
-    }
-
-    async fn infer_stats_and_ordering(
-        &self,
-        state: &dyn Session,
-        store: &Arc<dyn ObjectStore>,
-        schema: SchemaRef,
-        file: &ObjectMeta,
-    ) -> Result<FileMeta> {
-        if !self.listing.takes(&file.location) {
-            return Ok(FileMeta::new(Statistics::new_unknown(&schema)));
-        }
-        let mut found = self
-            .inner
-            .infer_stats_and_ordering(state, store, Arc::clone(&schema), file)
-            .await
-            .map_err(|error| unreadable(file, &error))?;
-        for (field, column) in schema
-            .fields()
-            .iter()
-            .zip(&mut found.statistics.column_statistics)
-        {
-            if may_hold_nan(field.data_type()) || self.converted.contains(field.name()) {
-                (column.min_value, column.max_value) = Default::default();
-            }
-        }
-        Ok(found)
-    }
-
-    async fn create_physical_plan(
-        &self,
-        state: &dyn Session,
-        mut config: FileScanConfig,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        for group in &mut config.file_groups {
-            if !group
-                .iter()
-                .all(|file| self.listing.takes(&file.object_meta.location))
-            {
-                let taken = group
-                    .iter()
-                    .filter(|file| self.listing.takes(&file.object_meta.location));
-                *group = FileGroup::new(taken.cloned().collect());
-            }
-        }
-        self.inner.create_physical_plan(state, config).await
-    }
-
-    async fn create_writer_physical_plan(
-        &self,
-        input: Arc<dyn ExecutionPlan>,
-        state: &dyn Session,
-        config: FileSinkConfig,
-        order: Option<LexRequirement>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.inner
-            .create_writer_physical_plan(input, state, config, order)
-            .await
-    }
-
-    fn file_source(&self, schema: TableSchema) -> Arc<dyn FileSource> {
-        self.inner.file_source(schema)
     }
 }

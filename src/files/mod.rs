@@ -15,7 +15,9 @@ mod parquet;
 mod pipe;
 mod sink;
 mod source;
+mod staging;
 pub(crate) mod table;
+mod table_format;
 mod text;
 
 #[cfg(feature = "distributed")]

@@ -13,11 +13,12 @@ use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::object_store::ObjectMeta;
 
-use super::format::{TableFormat, TextFormat, TextSettings};
+use super::format::{TextFormat, TextSettings};
 use super::kind::{Kind, extension};
 use super::listing::Listing;
 use super::pipe::Pipe;
 use super::table::{FileTable, columns_with_originals};
+use super::table_format::TableFormat;
 use super::text::Opener;
 use crate::error::invalid;
 use crate::options::CosmosOptions;

@@ -23,8 +23,8 @@ use datafusion::physical_expr_adapter::{
     DefaultPhysicalExprAdapterFactory, PhysicalExprAdapter, PhysicalExprAdapterFactory,
 };
 
-use super::format::{may_hold_nan, unreadable};
 use super::pipe::Pipe;
+use super::table_format::{may_hold_nan, unreadable};
 
 const UUID: DataType = DataType::FixedSizeBinary(16);
 

@@ -1,0 +1,129 @@
+//! Writes an export under a hidden name, and moves it into place once it has succeeded.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::object_store::path::Path;
+use datafusion::object_store::{self, ObjectStore, ObjectStoreExt};
+use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
+use futures::TryStreamExt;
+
+fn local_path(url: &ListingTableUrl) -> Option<PathBuf> {
+    url.get_url()
+        .to_file_path()
+        .ok()
+        .filter(|_| url.scheme() == "file")
+}
+
+/// Beside a file, or inside a folder, under a name that readers of folders pass over.
+pub(super) fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<ListingTableUrl> {
+    let (mut url, name) = (
+        target.get_url().clone(),
+        format!(".export-{}", uuid::Uuid::new_v4().simple()),
+    );
+    if let Ok(mut parts) = url.path_segments_mut() {
+        parts.pop_if_empty();
+        if is_file {
+            parts.pop().push(&name)
+        } else {
+            parts.extend([&name, ""])
+        };
+    }
+    ListingTableUrl::try_new(url, None)
+}
+
+#[derive(Debug)]
+pub(super) struct StagedSink {
+    pub(super) writer: DataSinkExec,
+    pub(super) store: Arc<dyn ObjectStore>,
+    pub(super) target: ListingTableUrl,
+    pub(super) staging: ListingTableUrl,
+    pub(super) is_file: bool,
+}
+
+impl StagedSink {
+    /// Each staged file, with its place.
+    async fn staged(&self) -> object_store::Result<Vec<(Path, Path)>> {
+        let (from, to) = (self.staging.prefix(), self.target.prefix());
+        if self.is_file {
+            return Ok(vec![(from.clone(), to.clone())]);
+        }
+        let place = |file: &Path| {
+            to.parts()
+                .chain(file.prefix_match(from).into_iter().flatten())
+                .collect()
+        };
+        self.store
+            .list(Some(from))
+            .map_ok(|file| (file.location.clone(), place(&file.location)))
+            .try_collect()
+            .await
+    }
+
+    async fn publish(&self) -> Result<()> {
+        // A file that only its owner could read stays so.
+        let old = local_path(&self.target).and_then(|path| std::fs::metadata(path).ok());
+        if let Some((new, old)) = local_path(&self.staging).zip(old).filter(|_| self.is_file) {
+            std::fs::set_permissions(new, old.permissions())?;
+        }
+        for (from, to) in self.staged().await? {
+            self.store.rename(&from, &to).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Removes what is staged on the local disk, also when the statement is cancelled.
+struct LocalLeftovers(Option<PathBuf>);
+
+impl Drop for LocalLeftovers {
+    fn drop(&mut self) {
+        if let Some(path) = &self.0 {
+            // After a success there is nothing, or only empty folders.
+            let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
+        }
+    }
+}
+
+impl DisplayAs for StagedSink {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Export: to={}", self.target)
+    }
+}
+
+#[async_trait]
+impl DataSink for StagedSink {
+    fn schema(&self) -> &SchemaRef {
+        self.writer.sink().schema()
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        self.writer.sink().metrics()
+    }
+
+    async fn write_all(
+        &self,
+        rows: SendableRecordBatchStream,
+        context: &Arc<TaskContext>,
+    ) -> Result<u64> {
+        let _leftovers = LocalLeftovers(local_path(&self.staging));
+        match self.writer.sink().write_all(rows, context).await {
+            Ok(count) => self.publish().await.map(|()| count),
+            Err(error) => {
+                // The failure that is being reported matters more than one in cleaning up.
+                for (file, _) in self.staged().await.unwrap_or_default() {
+                    let _ = self.store.delete(&file).await;
+                }
+                Err(error)
+            }
+        }
+    }
+}
