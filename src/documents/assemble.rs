@@ -16,7 +16,11 @@ use crate::json::path::Path;
 
 impl Tracer {
     /// One JSON object for each row: its source documents with their edits, or else its columns.
-    pub(super) fn document(&self, input: &Traced, columns: Vec<(Column, String)>) -> Result<Expr> {
+    pub(super) fn assemble_document(
+        &self,
+        input: &Traced,
+        columns: Vec<(Column, String)>,
+    ) -> Result<Expr> {
         check_names(columns.iter().map(|(_, name)| name))?;
         let documents: Vec<_> = input
             .documents
@@ -30,12 +34,12 @@ impl Tracer {
         let mut assigned = Vec::new();
         for (column, name) in columns {
             // A scan leaves system properties out of its documents, so they are added if shown.
-            let is_inside = documents.iter().any(|document| {
+            let is_in_document = documents.iter().any(|document| {
                 (document.properties.contains_key(&column) && !is_bookkeeping(&name))
                     || document.metadata.contains(&column)
             });
             let is_dropped = is_bookkeeping(&name) && !self.encoding.is_for_file;
-            if !is_inside && !is_dropped {
+            if !is_in_document && !is_dropped {
                 let json = input.original(&column).cloned();
                 assigned.push((name, json.is_some()));
                 arguments.push(json.unwrap_or(Expr::Column(column)));
@@ -43,7 +47,7 @@ impl Tracer {
         }
         let mut removed: Vec<HashSet<String>> = documents
             .iter()
-            .map(|document| document.left_out())
+            .map(|document| document.removed_properties())
             .collect();
         if assigned.is_empty() && matches!(&removed[..], [only] if only.is_empty()) {
             return Ok(arguments.swap_remove(0));
@@ -69,8 +73,8 @@ impl Tracer {
 pub(crate) fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<()> {
     let mut seen = HashSet::new();
     match names.into_iter().find(|name| !seen.insert(*name)) {
-        Some(twice) => {
-            Err(invalid!("two columns are named {twice}: give one another name with AS").into())
+        Some(duplicate) => {
+            Err(invalid!("two columns are named {duplicate}: give one another name with AS").into())
         }
         None => Ok(()),
     }

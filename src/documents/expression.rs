@@ -10,9 +10,9 @@ use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Subquery, TryCast, lit, when};
 
 use super::checks;
-use super::functions::{self, NotJson};
+use super::functions::{self, OnInvalidJson};
 use super::lists::{self, Argument};
-use super::marks::{JSON_CAST, passed_on};
+use super::marks::{JSON_CAST, source_column};
 use super::traced::{Traced, is_traced};
 use super::tracer::Tracer;
 use crate::json::edit::Edits;
@@ -42,23 +42,23 @@ impl Scope<'_> {
     /// None if the expression's own type says all there is to write.
     #[recursive::recursive]
     pub(super) fn json(&self, expr: &Expr) -> Result<Option<Expr>> {
-        if let Some(column) = passed_on(expr) {
+        if let Some(column) = source_column(expr) {
             return Ok(self.input.original(column).cloned());
         }
-        if let Some(json) = functions::as_known_json(expr).or(checks::json_of_whole(expr)) {
+        if let Some(json) = functions::as_known_json(expr).or(checks::json_of_checked_value(expr)) {
             return Ok(Some(json.clone()));
         }
         let json = match expr {
             Expr::Alias(alias) => return self.json(&alias.expr),
             Expr::Cast(Cast { expr, field }) if field.name() == JSON_CAST => {
-                Some(self.cast_to_json(expr, NotJson::Fail)?)
+                Some(self.cast_to_json(expr, OnInvalidJson::Fail)?)
             }
             Expr::TryCast(TryCast { expr, field }) if field.name() == JSON_CAST => {
-                Some(self.cast_to_json(expr, NotJson::Null)?)
+                Some(self.cast_to_json(expr, OnInvalidJson::Null)?)
             }
-            Expr::Case(case) => self.case(case)?,
-            Expr::ScalarFunction(call) => self.call(call)?,
-            Expr::ScalarSubquery(subquery) => self.subquery(subquery)?,
+            Expr::Case(case) => self.case_json(case)?,
+            Expr::ScalarFunction(call) => self.function_json(call)?,
+            Expr::ScalarSubquery(subquery) => self.subquery_json(subquery)?,
             _ => None,
         };
         match json {
@@ -89,7 +89,7 @@ impl Scope<'_> {
     }
 
     /// The JSON of each, unless they are all computed and of one type.
-    fn alternatives<'e>(
+    fn alternatives_json<'e>(
         &self,
         values: impl Iterator<Item = &'e Expr>,
     ) -> Result<Option<Vec<Expr>>> {
@@ -101,8 +101,10 @@ impl Scope<'_> {
             .map(|(value, _)| self.data_type(value))
             .collect();
         types.retain(|data_type| !data_type.is_null());
-        let is_alike = |a: &DataType, b: &DataType| a == b || (is_text(a) && is_text(b));
-        let is_mixed = types.windows(2).any(|pair| !is_alike(&pair[0], &pair[1]));
+        let is_same_type = |a: &DataType, b: &DataType| a == b || (is_text(a) && is_text(b));
+        let is_mixed = types
+            .windows(2)
+            .any(|pair| !is_same_type(&pair[0], &pair[1]));
         let is_needed = is_mixed || found.iter().any(|(_, json)| json.is_some());
         // A time that stands in for stored text takes that one's form.
         let text = found
@@ -119,7 +121,7 @@ impl Scope<'_> {
         Ok(is_needed.then(|| found.into_iter().map(encode).collect()))
     }
 
-    fn cast_to_json(&self, value: &Expr, otherwise: NotJson) -> Result<Expr> {
+    fn cast_to_json(&self, value: &Expr, otherwise: OnInvalidJson) -> Result<Expr> {
         match self.data_type(value) {
             // A parameter has no type yet.
             text if is_text(&text) || text.is_null() => {
@@ -129,13 +131,13 @@ impl Scope<'_> {
         }
     }
 
-    fn case(&self, case: &Case) -> Result<Option<Expr>> {
+    fn case_json(&self, case: &Case) -> Result<Option<Expr>> {
         let results = case
             .when_then_expr
             .iter()
             .map(|(_, then)| then)
             .chain(&case.else_expr);
-        let Some(json) = self.alternatives(results.map(AsRef::as_ref))? else {
+        let Some(json) = self.alternatives_json(results.map(AsRef::as_ref))? else {
             return Ok(None);
         };
         let mut json = json.into_iter().map(Box::new);
@@ -151,9 +153,9 @@ impl Scope<'_> {
         ))))
     }
 
-    fn call(&self, call: &ScalarFunction) -> Result<Option<Expr>> {
-        if let Some(roles) = lists::moves_items(call.name()) {
-            return self.moved_items(call, roles);
+    fn function_json(&self, call: &ScalarFunction) -> Result<Option<Expr>> {
+        if let Some(roles) = lists::item_moving_arguments(call.name()) {
+            return self.call_on_json_items(call, roles);
         }
         Ok(match (call.name(), &call.args[..]) {
             ("get_field", [parent, names @ ..]) => {
@@ -175,7 +177,7 @@ impl Scope<'_> {
                         Some(Box::new(lit("null"))),
                     ))
                 };
-                self.alternatives(values.iter())?.map(first_with_value)
+                self.alternatives_json(values.iter())?.map(first_with_value)
             }
             ("nullif", [value, other]) => {
                 let is_equal = value.clone().eq(other.clone());
@@ -183,12 +185,12 @@ impl Scope<'_> {
                     .map(|json| when(is_equal, lit("null")).otherwise(json))
                     .transpose()?
             }
-            ("named_struct", pairs) => self.object(pairs)?,
+            ("named_struct", pairs) => self.named_struct_json(pairs)?,
             _ => None,
         })
     }
 
-    fn object(&self, pairs: &[Expr]) -> Result<Option<Expr>> {
+    fn named_struct_json(&self, pairs: &[Expr]) -> Result<Option<Expr>> {
         let (mut assigned, mut values) = (Vec::new(), Vec::new());
         for [name, value] in pairs.as_chunks().0 {
             let Some(name) = text_literal(name) else {
@@ -214,7 +216,11 @@ impl Scope<'_> {
     }
 
     /// The same call, on lists of JSON texts.
-    fn moved_items(&self, call: &ScalarFunction, roles: &[Argument]) -> Result<Option<Expr>> {
+    fn call_on_json_items(
+        &self,
+        call: &ScalarFunction,
+        roles: &[Argument],
+    ) -> Result<Option<Expr>> {
         let roles = roles.iter().chain(roles.last().into_iter().cycle());
         let arguments: Vec<(&Expr, Argument)> = call.args.iter().zip(roles.copied()).collect();
         // `array_concat` wraps a list that has fewer levels than the others.
@@ -229,14 +235,14 @@ impl Scope<'_> {
         let values = arguments
             .iter()
             .filter(|(_, role)| *role != Argument::Other);
-        let Some(json) = self.alternatives(values.map(|(value, _)| *value))? else {
+        let Some(json) = self.alternatives_json(values.map(|(value, _)| *value))? else {
             return Ok(None);
         };
-        let (mut json, gives_item) = (json.into_iter(), call.name() == "array_element");
+        let (mut json, returns_item) = (json.into_iter(), call.name() == "array_element");
         let argument = |(value, role): (&Expr, Argument)| match role {
-            Argument::List => Some(lists::items(
+            Argument::List => Some(lists::split_array(
                 json.next()?,
-                (!gives_item).then(|| self.path.clone()),
+                (!returns_item).then(|| self.path.clone()),
             )),
             Argument::Item => json.next(),
             Argument::Other => Some(value.clone()),
@@ -244,20 +250,20 @@ impl Scope<'_> {
         let moved = call
             .func
             .call(arguments.into_iter().filter_map(argument).collect());
-        Ok(Some(if gives_item {
+        Ok(Some(if returns_item {
             moved
         } else {
-            lists::array(moved)
+            lists::join_array(moved)
         }))
     }
 
-    fn subquery(&self, subquery: &Subquery) -> Result<Option<Expr>> {
+    fn subquery_json(&self, subquery: &Subquery) -> Result<Option<Expr>> {
         if is_traced(&subquery.subquery)? {
             return Ok(None);
         }
         let traced = self.tracer.trace(&subquery.subquery)?;
         let Some(json) = traced
-            .visible()
+            .visible_columns()
             .first()
             .and_then(|column| traced.original(column))
         else {
@@ -281,7 +287,7 @@ impl Scope<'_> {
         let Some([first, _]) = inputs.first() else {
             return Ok(None);
         };
-        let item_type = |list: &Expr| match self.data_type(list) {
+        let has_nested_items = |list: &Expr| match self.data_type(list) {
             DataType::List(item) => Some(item.data_type().is_nested()),
             _ => None,
         };
@@ -298,9 +304,9 @@ impl Scope<'_> {
             _ => false,
         };
         if picks_items
-            && inputs
-                .iter()
-                .all(|[list, _]| item_type(list).is_some() && item_type(list) == item_type(expr))
+            && inputs.iter().all(|[list, _]| {
+                has_nested_items(list).is_some() && has_nested_items(list) == has_nested_items(expr)
+            })
         {
             return Ok(Some(lists::with_original_items(
                 expr.clone(),
@@ -310,7 +316,7 @@ impl Scope<'_> {
             )));
         }
         self.tracer
-            .warn_of_view(&self.path.to_string(), &first.schema_name().to_string());
+            .warn_computed_from_view(&self.path.to_string(), &first.schema_name().to_string());
         Ok(None)
     }
 }

@@ -59,7 +59,7 @@ pub(super) fn encoded(value: Expr, path: Path, encoding: &Encoding) -> Expr {
 }
 
 /// The JSON that a text holds. `otherwise` says what becomes of other text.
-pub(super) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
+pub(super) fn parsed(text: Expr, otherwise: OnInvalidJson) -> Expr {
     let parse = function("__cosmos_parse", DataType::Utf8, move |arguments, rows| {
         let texts = texts(&arguments[0])?;
         json_column(rows, |row, out| {
@@ -68,9 +68,9 @@ pub(super) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
             };
             match (parse::<serde::de::IgnoredAny>(text.as_bytes()), otherwise) {
                 (Ok(_), _) => push_compact(text.as_bytes(), out),
-                (Err(_), NotJson::Null) => {}
-                (Err(_), NotJson::String) => push_json(text, out),
-                (Err(error), NotJson::Fail) => {
+                (Err(_), OnInvalidJson::Null) => {}
+                (Err(_), OnInvalidJson::String) => push_json(text, out),
+                (Err(error), OnInvalidJson::Fail) => {
                     return Err(Error::Data(format!(
                         "'{}' is cast to JSON, but {error}",
                         excerpt(text)
@@ -84,7 +84,7 @@ pub(super) fn parsed(text: Expr, otherwise: NotJson) -> Expr {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) enum NotJson {
+pub(super) enum OnInvalidJson {
     Fail,
     Null,
     String,
@@ -158,11 +158,14 @@ pub(crate) fn time_in_stored_form(
             if !is_iso || times.is_null(row) {
                 return values.write(row, out);
             }
-            let at = i128::from(counts.value(row)) * unit;
+            let nanoseconds = i128::from(counts.value(row)) * unit;
             let text = if is_date {
-                iso_date(at)
+                iso_date(nanoseconds)
             } else {
-                iso_instant(at, digits(at, old_text.as_deref()))
+                iso_instant(
+                    nanoseconds,
+                    fraction_digits(nanoseconds, old_text.as_deref()),
+                )
             };
             match text {
                 Some(text) => push_json(&text, out),
@@ -174,19 +177,19 @@ pub(crate) fn time_in_stored_form(
 }
 
 /// As many digits of a fraction as the old text had, so that they sort alike, and all that count.
-fn digits(nanoseconds: i128, old: Option<&str>) -> usize {
+fn fraction_digits(nanoseconds: i128, old: Option<&str>) -> usize {
     let fraction = old
         .and_then(|old| old.split_once('.'))
         .map_or("", |(_, fraction)| fraction);
-    let before = fraction
+    let old_digits = fraction
         .bytes()
         .take_while(u8::is_ascii_digit)
         .count()
         .min(9);
     let is_enough = |digits: &usize| nanoseconds % 10_i128.pow(9 - *digits as u32) == 0;
-    [before, 3, 6]
+    [old_digits, 3, 6]
         .into_iter()
-        .filter(|digits| *digits >= before)
+        .filter(|digits| *digits >= old_digits)
         .find(is_enough)
         .unwrap_or(9)
 }

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
     Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Window, lit, when,
 };
 
-use super::checks::{always_true, one_of_alike};
+use super::checks::{always_true, pick_group_document};
 use super::expression::Scope;
 use super::functions::edited;
 use super::lists;
@@ -23,7 +23,7 @@ use crate::json::is_text;
 use crate::json::path::Path;
 
 /// The aggregate and window functions whose result is their first argument in some row.
-const PICKING: [&str; 6] = [
+const ROW_PICKING_FUNCTIONS: [&str; 6] = [
     "first_value",
     "last_value",
     "nth_value",
@@ -31,17 +31,17 @@ const PICKING: [&str; 6] = [
     "lag",
     "lead",
 ];
-const COLLECTING: &str = "array_agg";
+const ARRAY_AGG: &str = "array_agg";
 
 impl Tracer {
-    pub(super) fn aggregate(&self, node: &Aggregate, input: &Traced) -> Result<Traced> {
+    pub(super) fn trace_aggregate(&self, node: &Aggregate, input: &Traced) -> Result<Traced> {
         let (columns, mut calls) = (node.schema.columns(), node.aggr_expr.clone());
         let mut originals = HashMap::new();
         let keys = grouping_set_to_exprlist(&node.group_expr)?;
         let has_sets = matches!(node.group_expr[..], [Expr::GroupingSet(_)]);
         for (key, column) in keys.iter().zip(&columns) {
             let json = key_json(&self.scope(input, &column.name), key)?;
-            let Some(json) = json.map(|json| self.hide(min(json), &mut calls)) else {
+            let Some(json) = json.map(|json| self.add_hidden(min(json), &mut calls)) else {
                 continue;
             };
             // A grouping set that leaves the key out gives NULL for it.
@@ -77,14 +77,16 @@ impl Tracer {
     }
 
     /// Rows that look alike are one, as in any query. It has the JSON of one of them.
-    pub(super) fn distinct(&self, input: &Traced) -> Result<Traced> {
-        let (columns, mut calls, mut originals) = (input.visible(), Vec::new(), HashMap::new());
+    pub(super) fn trace_distinct(&self, input: &Traced) -> Result<Traced> {
+        let (columns, mut calls, mut originals) =
+            (input.visible_columns(), Vec::new(), HashMap::new());
         for column in &columns {
             let json = key_json(
                 &self.scope(input, &column.name),
                 &Expr::Column(column.clone()),
             )?;
-            originals.extend(json.map(|json| (column.clone(), self.hide(min(json), &mut calls))));
+            originals
+                .extend(json.map(|json| (column.clone(), self.add_hidden(min(json), &mut calls))));
         }
         let documents = self.grouped_documents(input, &columns, &mut calls);
         let keys: Vec<Expr> = columns.into_iter().map(Expr::Column).collect();
@@ -97,7 +99,7 @@ impl Tracer {
         })
     }
 
-    pub(super) fn window(&self, node: &Window, input: &Traced) -> Result<Traced> {
+    pub(super) fn trace_window(&self, node: &Window, input: &Traced) -> Result<Traced> {
         let (columns, mut calls) = (node.schema.columns(), node.window_expr.clone());
         let mut originals = input.originals.clone();
         let results = &columns[columns.len() - node.window_expr.len()..];
@@ -123,10 +125,10 @@ impl Tracer {
         call: &Expr,
         calls: &mut Vec<Expr>,
     ) -> Result<Option<Expr>> {
-        let mut twin = call.clone().unalias();
+        let mut json_call = call.clone().unalias();
         // The order of distinct values must be by those very values.
-        let is_ordered_set = matches!(&twin, Expr::AggregateFunction(call) if call.params.distinct && !call.params.order_by.is_empty());
-        let (name, arguments) = match &mut twin {
+        let is_ordered_set = matches!(&json_call, Expr::AggregateFunction(call) if call.params.distinct && !call.params.order_by.is_empty());
+        let (name, arguments) = match &mut json_call {
             Expr::AggregateFunction(call) => (call.func.name().to_owned(), &mut call.params.args),
             Expr::WindowFunction(call) => (call.fun.name().to_owned(), &mut call.params.args),
             _ => return Ok(None),
@@ -137,9 +139,13 @@ impl Tracer {
         let Some(json) = scope.json(&value)? else {
             return Ok(None);
         };
-        if is_ordered_set || (!PICKING.contains(&name.as_str()) && name != COLLECTING) {
+        if is_ordered_set || (!ROW_PICKING_FUNCTIONS.contains(&name.as_str()) && name != ARRAY_AGG)
+        {
             if scope.data_type(call).is_nested() && scope.data_type(&value).is_nested() {
-                self.warn_of_view(&scope.path.to_string(), &value.schema_name().to_string());
+                self.warn_computed_from_view(
+                    &scope.path.to_string(),
+                    &value.schema_name().to_string(),
+                );
             }
             return Ok(None);
         }
@@ -148,9 +154,9 @@ impl Tracer {
         if let Some(default) = arguments.get_mut(2) {
             *default = scope.json_or_encoded(default)?;
         }
-        let hidden = self.hide(twin, calls);
-        Ok(Some(if name == COLLECTING {
-            lists::array(hidden)
+        let hidden = self.add_hidden(json_call, calls);
+        Ok(Some(if name == ARRAY_AGG {
+            lists::join_array(hidden)
         } else {
             hidden
         }))
@@ -166,7 +172,7 @@ impl Tracer {
         let keys: HashSet<&Column> = keys.iter().collect();
         let mut one_of = |document: &Document| {
             let json = document.json.clone().map(|mut json| {
-                let removed = document.left_out();
+                let removed = document.removed_properties();
                 if !removed.is_empty() {
                     let (path, encoding) = (Path::default(), self.encoding.clone());
                     json = edited(
@@ -179,9 +185,9 @@ impl Tracer {
                         vec![json],
                     );
                 }
-                one_of_alike(
-                    self.hide(min(json.clone()), calls),
-                    self.hide(max(json), calls),
+                pick_group_document(
+                    self.add_hidden(min(json.clone()), calls),
+                    self.add_hidden(max(json), calls),
                 )
             });
             Document {
@@ -210,7 +216,7 @@ impl Tracer {
             .iter()
             .filter(|_| self.purpose == Purpose::Modification)
         {
-            let checked = self.scope(input, "").whole((*key).clone())?;
+            let checked = self.scope(input, "").check_object((*key).clone())?;
             if checked != **key {
                 plan = plan.filter(always_true(checked))?;
             }

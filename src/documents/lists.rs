@@ -24,7 +24,7 @@ pub(super) enum Argument {
 
 /// The arguments of a function that only moves items about, so that it can as well run on their
 /// JSON. The last stands for any further ones.
-pub(super) fn moves_items(function: &str) -> Option<&'static [Argument]> {
+pub(super) fn item_moving_arguments(function: &str) -> Option<&'static [Argument]> {
     use Argument::{Item, List, Other};
     Some(match function {
         "make_array" => &[Item],
@@ -39,15 +39,15 @@ pub(super) fn moves_items(function: &str) -> Option<&'static [Argument]> {
     })
 }
 
-/// A JSON array as a list of JSON texts. With `needs_array`, another value fails its row.
-pub(super) fn items(json: Expr, needs_array: Option<Path>) -> Expr {
+/// A JSON array as a list of JSON texts. With `required_at`, another value fails its row.
+pub(super) fn split_array(json: Expr, required_at: Option<Path>) -> Expr {
     let split = function(
         "__cosmos_items",
         DataType::new_list(DataType::Utf8, true),
         move |arguments, _| {
             let mut lists = ListBuilder::new(StringBuilder::new());
             for json in &texts(&arguments[0])? {
-                match (json.filter(|json| *json != "null"), &needs_array) {
+                match (json.filter(|json| *json != "null"), &required_at) {
                 (Some(json), _) if json.starts_with('[') => {
                     lists.append_value(raw::items(json.as_bytes()).map(|item| std::str::from_utf8(item).ok()));
                 }
@@ -67,7 +67,7 @@ pub(super) fn items(json: Expr, needs_array: Option<Path>) -> Expr {
 }
 
 /// A list of JSON texts as a JSON array.
-pub(super) fn array(items: Expr) -> Expr {
+pub(super) fn join_array(items: Expr) -> Expr {
     let join = function("__cosmos_array", DataType::Utf8, |arguments, rows| {
         let lists = cast(&arguments[0], &DataType::new_list(DataType::Utf8, true))?;
         let lists = lists.as_list::<i32>();
@@ -99,10 +99,11 @@ pub(super) fn with_original_items(
         "__cosmos_restore",
         DataType::Utf8,
         move |arguments, rows| {
-            let result = Viewed::new(&arguments[0], &path)?;
+            let result = ComparableLists::new(&arguments[0], &path)?;
             let computed = Encoder::new(result.lists.values(), path.child("[]"), &encoding)?;
-            let input =
-                |[list, json]: &[ArrayRef; 2]| Ok((Viewed::new(list, &path)?, texts(json)?));
+            let input = |[list, json]: &[ArrayRef; 2]| {
+                Ok((ComparableLists::new(list, &path)?, texts(json)?))
+            };
             let inputs = arguments[1..]
                 .as_chunks()
                 .0
@@ -112,20 +113,20 @@ pub(super) fn with_original_items(
             json_column(rows, |row, out| {
                 let mut originals: HashMap<Vec<u8>, VecDeque<&[u8]>> = HashMap::new();
                 for (list, json) in inputs.iter().filter(|(_, json)| json.is_valid(row)) {
-                    for (view, item) in list
-                        .views(row)?
+                    for (key, item) in list
+                        .item_keys(row)?
                         .into_iter()
                         .zip(raw::items(checked(json.value(row))?))
                     {
-                        originals.entry(view).or_default().push_back(item);
+                        originals.entry(key).or_default().push_back(item);
                     }
                 }
-                let views = result.views(row)?;
-                check_unambiguous(&views, &originals, &path)?;
-                let mut views = views.iter();
+                let item_keys = result.item_keys(row)?;
+                check_unambiguous(&item_keys, &originals, &path)?;
+                let mut item_keys = item_keys.iter();
                 write_array(&result.lists, row, out, |at, out| {
-                    let alike = views.next().and_then(|view| originals.get_mut(view));
-                    match alike.and_then(VecDeque::pop_front) {
+                    let equal_items = item_keys.next().and_then(|key| originals.get_mut(key));
+                    match equal_items.and_then(VecDeque::pop_front) {
                         Some(original) => out.extend_from_slice(original),
                         None => computed.write(at, out)?,
                     }
@@ -150,17 +151,17 @@ fn check_unambiguous(
 ) -> Result<()> {
     let mut counts: HashMap<&[u8], usize> = HashMap::new();
     kept.iter()
-        .for_each(|view| *counts.entry(view).or_default() += 1);
-    for (view, alike) in originals {
+        .for_each(|key| *counts.entry(key).or_default() += 1);
+    for (key, equal_items) in originals {
         let is_partly_kept = counts
-            .get(view.as_slice())
-            .is_some_and(|count| *count < alike.len());
-        if let Some(other) = alike
+            .get(key.as_slice())
+            .is_some_and(|count| *count < equal_items.len());
+        if let Some(other) = equal_items
             .iter()
-            .find(|item| is_partly_kept && **item != alike[0])
+            .find(|item| is_partly_kept && **item != equal_items[0])
         {
             let [first, other] =
-                [alike[0], other].map(|item| excerpt(&String::from_utf8_lossy(item)));
+                [equal_items[0], other].map(|item| excerpt(&String::from_utf8_lossy(item)));
             return Err(Error::Data(format!(
                 "column {path} would keep only one of the items {first} and {other}, which its inferred \
                  type cannot tell apart: pick items by position, or raise read.inferSchema.samplingSize"
@@ -171,12 +172,12 @@ fn check_unambiguous(
 }
 
 /// Lists whose items can be compared as SQL sees them.
-struct Viewed {
+struct ComparableLists {
     lists: ListArray,
     items: Encoder,
 }
 
-impl Viewed {
+impl ComparableLists {
     fn new(array: &ArrayRef, path: &Path) -> Result<Self> {
         let item = match array.data_type() {
             DataType::List(item) | DataType::LargeList(item) => item.data_type().clone(),
@@ -189,12 +190,12 @@ impl Viewed {
         Ok(Self { lists, items })
     }
 
-    fn views(&self, row: usize) -> Result<Vec<Vec<u8>>> {
-        let view = |at: usize| {
+    fn item_keys(&self, row: usize) -> Result<Vec<Vec<u8>>> {
+        let key = |at: usize| {
             let mut text = Vec::new();
             self.items.write(at, &mut text).map(|()| text)
         };
-        positions(&self.lists, row).map(view).collect()
+        positions(&self.lists, row).map(key).collect()
     }
 }
 

@@ -18,11 +18,11 @@ pub(crate) enum Selected {
 
 impl Selected {
     fn span(self) -> Span {
-        let nowhere = Location {
+        let impossible = Location {
             line: u64::MAX,
             column: self as u64,
         };
-        Span::new(nowhere, nowhere)
+        Span::new(impossible, impossible)
     }
 
     pub(crate) fn mark(self, column: &mut Column) {
@@ -39,9 +39,9 @@ impl Selected {
 }
 
 /// The column that an item of a select list passes on, whatever its alias.
-pub(super) fn passed_on(item: &Expr) -> Option<&Column> {
+pub(super) fn source_column(item: &Expr) -> Option<&Column> {
     match item {
-        Expr::Alias(alias) => passed_on(&alias.expr),
+        Expr::Alias(alias) => source_column(&alias.expr),
         Expr::Column(column) => Some(column),
         // Nobody can write a cast around a wildcard: DataFusion has added it, for a view's UNION.
         Expr::Cast(cast) => cast

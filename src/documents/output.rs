@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 pub(crate) use super::assemble::check_names;
 use super::checks;
-use super::functions::{self, NotJson};
+use super::functions::{self, OnInvalidJson};
 use super::marks::Selected;
 use super::traced::Traced;
 use super::tracer::Tracer;
@@ -66,7 +66,7 @@ impl Tracer {
         let view = Arc::clone(plan.schema().inner());
         if !view.fields().iter().any(|field| is_json(field.name())) {
             return Ok(Rows {
-                traced: Traced::plain(plan.clone()),
+                traced: Traced::unchanged(plan.clone()),
                 tracer: self,
                 view,
             });
@@ -81,7 +81,7 @@ impl Tracer {
 
     /// The JSON of a value that reads no column, for the property at `name`.
     pub(crate) fn constant(&self, value: &Expr, name: &str) -> Result<Expr> {
-        let no_columns = Traced::plain(LogicalPlanBuilder::empty(true).build()?);
+        let no_columns = Traced::unchanged(LogicalPlanBuilder::empty(true).build()?);
         self.scope(&no_columns, name).json_or_encoded(value)
     }
 }
@@ -97,7 +97,7 @@ impl Rows {
 
     /// Whether anything in the rows has come from documents, or is JSON text.
     pub(crate) fn has_originals(&self) -> bool {
-        !self.traced.is_plain()
+        !self.traced.has_no_originals()
     }
 
     fn names(&self) -> Vec<String> {
@@ -118,9 +118,9 @@ impl Rows {
             let names = self.names();
             return self.into_properties(names, |_, _, _| None);
         }
-        let mut items = vec![self.document()?];
+        let mut items = vec![self.document_column()?];
         items.extend(
-            self.named()
+            self.named_columns()
                 .into_iter()
                 .filter(|(_, name)| name == "_etag")
                 .map(|(column, _)| Expr::Column(column)),
@@ -143,11 +143,11 @@ impl Rows {
         convert: impl Fn(&str, Expr, &DataType) -> Option<Expr>,
     ) -> Result<(LogicalPlan, Description)> {
         check_names(&names)?;
-        self.warn_if_in_doubt();
+        self.warn_if_wildcard_is_unknown();
         let (mut items, mut json_columns) = (Vec::new(), HashSet::new());
         for ((column, field), name) in self
             .traced
-            .visible()
+            .visible_columns()
             .into_iter()
             .zip(self.view.fields())
             .zip(names)
@@ -178,7 +178,8 @@ impl Rows {
     ) -> Result<(LogicalPlan, Description)> {
         let names = self.names();
         self.into_properties(names, |name, value, data_type| {
-            (is_json(name) && is_text(data_type)).then(|| functions::parsed(value, NotJson::String))
+            (is_json(name) && is_text(data_type))
+                .then(|| functions::parsed(value, OnInvalidJson::String))
         })
     }
 
@@ -189,21 +190,27 @@ impl Rows {
         partition_by: &[String],
         keeps_partition_columns: bool,
     ) -> Result<(LogicalPlan, Description)> {
-        self.warn_if_in_doubt();
+        self.warn_if_wildcard_is_unknown();
         let is_partition = |(_, name): &(Column, String)| partition_by.contains(name);
-        let mut written = self.named();
+        let mut written = self.named_columns();
         if !keeps_partition_columns {
             let is_property = |column: &Column| {
                 self.traced.documents.iter().any(|document| {
                     document.json.is_some() && document.properties.contains_key(column)
                 })
             };
-            written.retain(|named| !is_partition(named) || is_property(&named.0));
+            written.retain(|named_columns| {
+                !is_partition(named_columns) || is_property(&named_columns.0)
+            });
         }
-        self.warn_if_inclusion_is_idle();
-        let mut items = vec![self.tracer.document(&self.traced, written)?.alias(DOCUMENT)];
+        self.warn_if_inclusion_mode_is_ignored();
+        let mut items = vec![
+            self.tracer
+                .assemble_document(&self.traced, written)?
+                .alias(DOCUMENT),
+        ];
         items.extend(
-            self.named()
+            self.named_columns()
                 .into_iter()
                 .filter(is_partition)
                 .map(|(column, name)| Expr::Column(column).alias(name)),
@@ -214,11 +221,11 @@ impl Rows {
     /// For a destination with fixed columns: the view, with a warning of what it leaves out.
     pub(crate) fn into_view(self, destination: &str) -> Result<LogicalPlan> {
         let (mut views, mut json) = (Vec::new(), Vec::new());
-        let mut inside = HashSet::new();
+        let mut document_columns = HashSet::new();
         for document in &self.traced.documents {
             let Some(text) = &document.json else { continue };
             // What the query leaves out on purpose is not reported, however deep.
-            let left_out = document.left_out();
+            let left_out = document.removed_properties();
             let view = |field: &FieldRef| {
                 let view = if left_out.contains(field.name()) {
                     View::Leaf
@@ -232,13 +239,13 @@ impl Rows {
                 View::Struct(document.view.iter().map(view).collect()),
             ));
             json.push(text.clone());
-            inside.extend(document.properties.keys());
+            document_columns.extend(document.properties.keys());
         }
-        let visible = self.traced.visible();
+        let visible = self.traced.visible_columns();
         for (column, field) in visible
             .iter()
             .zip(self.view.fields())
-            .filter(|(column, _)| !inside.contains(column))
+            .filter(|(column, _)| !document_columns.contains(column))
         {
             let view = View::of(field.data_type());
             if let Some(original) = self
@@ -255,32 +262,35 @@ impl Rows {
         if let (Some(first), Some(column), false) =
             (items.first_mut(), visible.first(), json.is_empty())
         {
-            let check =
-                checks::warn_of_left_out(destination, views, self.view.field(0).data_type());
+            let check = checks::warn_on_unsampled_fields(
+                destination,
+                views,
+                self.view.field(0).data_type(),
+            );
             let checked = check.call([first.clone()].into_iter().chain(json).collect());
             *first = checked.alias_qualified(column.relation.clone(), &column.name);
         }
         self.tracer.project(self.traced.plan.clone(), items)
     }
 
-    fn named(&self) -> Vec<(Column, String)> {
+    fn named_columns(&self) -> Vec<(Column, String)> {
         self.traced
-            .visible()
+            .visible_columns()
             .into_iter()
             .zip(self.names())
             .collect()
     }
 
-    fn document(&self) -> Result<Expr> {
-        self.warn_if_in_doubt();
-        self.warn_if_inclusion_is_idle();
+    fn document_column(&self) -> Result<Expr> {
+        self.warn_if_wildcard_is_unknown();
+        self.warn_if_inclusion_mode_is_ignored();
         Ok(self
             .tracer
-            .document(&self.traced, self.named())?
+            .assemble_document(&self.traced, self.named_columns())?
             .alias(DOCUMENT))
     }
 
-    fn warn_if_in_doubt(&self) {
+    fn warn_if_wildcard_is_unknown(&self) {
         if self
             .traced
             .documents
@@ -297,7 +307,7 @@ impl Rows {
         }
     }
 
-    fn warn_if_inclusion_is_idle(&self) {
+    fn warn_if_inclusion_mode_is_ignored(&self) {
         if self.traced.has_documents() && self.tracer.encoding.inclusion != Inclusion::Always {
             self.warn(
                 "a wildcard copies documents unchanged: serialization.inclusionMode applies only \

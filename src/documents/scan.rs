@@ -14,24 +14,24 @@ use crate::json::is_bookkeeping;
 use crate::json::original::Original;
 
 impl Tracer {
-    pub(super) fn scan(&self, scan: &TableScan) -> Result<Traced> {
+    pub(super) fn trace_scan(&self, scan: &TableScan) -> Result<Traced> {
         let provider = source_as_provider(&scan.source).ok();
-        match provider.as_ref().map_or(Source::Other, self.recognize) {
+        match provider.as_ref().map_or(Source::Other, self.classify) {
             Source::Documents(source) => return self.scan_with_originals(scan, source),
-            Source::ViewOnly(cure) => self.warn(format!(
+            Source::ViewOnly(hint) => self.warn(format!(
                 "the table {} holds only a view of its documents, so what is written may differ from \
-                 them: {cure}",
+                 them: {hint}",
                 scan.table_name
             )),
             Source::Other => {}
         }
-        Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())))
+        Ok(Traced::unchanged(LogicalPlan::TableScan(scan.clone())))
     }
 
     fn scan_with_originals(&self, scan: &TableScan, source: &dyn DocumentSource) -> Result<Traced> {
         let (mut originals, mut hidden) = (HashMap::new(), Vec::new());
         let mut add = |original: Original<'_>| {
-            let field = original.field(self.next_number());
+            let field = original.field(self.next_hidden_number());
             let column = ident(field.name());
             hidden.push(field);
             column
@@ -51,9 +51,9 @@ impl Tracer {
             match source.role(field.name()) {
                 Role::Property => {
                     // A system property is added to its document again, if the table shows it.
-                    let is_wanted = !(self.is_plain_copy && source.has_documents())
+                    let needs_original = !(self.is_plain_copy && source.has_documents())
                         || is_bookkeeping(field.name());
-                    if is_wanted {
+                    if needs_original {
                         originals.insert(column.clone(), add(Original::Property(field.name())));
                     }
                     document.properties.insert(column, field.name().clone());
@@ -68,7 +68,7 @@ impl Tracer {
             document.json = Some(add(Original::Document));
         }
         if hidden.is_empty() {
-            return Ok(Traced::plain(LogicalPlan::TableScan(scan.clone())));
+            return Ok(Traced::unchanged(LogicalPlan::TableScan(scan.clone())));
         }
         let table = source.with_originals(hidden.clone())?;
         let schema = table.schema();
@@ -78,8 +78,8 @@ impl Tracer {
             .map(|field| field.name())
             .zip(0..)
             .collect();
-        let wanted = scan.projected_schema.fields().iter().chain(&hidden);
-        let projection = wanted
+        let fields = scan.projected_schema.fields().iter().chain(&hidden);
+        let projection = fields
             .filter_map(|field| positions.get(field.name()).copied())
             .collect();
         let plan = LogicalPlanBuilder::scan_with_filters_fetch(

@@ -8,24 +8,24 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::expression::Scope;
 use super::functions;
-use super::marks::{Selected, passed_on};
-use super::traced::{Document, Traced, resolved};
+use super::marks::{Selected, source_column};
+use super::traced::{Document, Traced, qualify};
 use super::tracer::{Purpose, Tracer};
 use crate::json::is_text;
 
 impl Tracer {
     /// A node with a select list. `build` makes it again with a longer one.
-    pub(super) fn select(
+    pub(super) fn trace_select(
         &self,
         node: &LogicalPlan,
         items: &[Expr],
         input: &Traced,
         build: impl FnOnce(Vec<Expr>) -> Result<LogicalPlan>,
     ) -> Result<Traced> {
-        let (columns, mut longer) = (node.schema().columns(), items.to_vec());
+        let (columns, mut extended_items) = (node.schema().columns(), items.to_vec());
         let sources: Vec<Option<Column>> = items
             .iter()
-            .map(|item| passed_on(item).map(|column| resolved(column, input.plan.schema())))
+            .map(|item| source_column(item).map(|column| qualify(column, input.plan.schema())))
             .collect();
         let mut documents: Vec<Document> = Vec::new();
         for document in &input.documents {
@@ -34,23 +34,25 @@ impl Tracer {
                 .zip(&columns)
                 .filter_map(|(old, new)| Some((old.as_ref()?, new)));
             let mut kept = document.renamed(names);
-            let own = items.iter().zip(&sources).filter(|(_, source)| {
+            let property_items = items.iter().zip(&sources).filter(|(_, source)| {
                 source
                     .as_ref()
                     .is_some_and(|source| document.properties.contains_key(source))
             });
-            let marks: Vec<Selected> = own
-                .filter_map(|(item, _)| Selected::of(passed_on(item)?))
+            let marks: Vec<Selected> = property_items
+                .filter_map(|(item, _)| Selected::of(source_column(item)?))
                 .collect();
-            let least_kept = if self.purpose == Purpose::DataFrame {
+            let min_properties = if self.purpose == Purpose::DataFrame {
                 document.properties.len()
             } else {
                 1
             };
             if marks.contains(&Selected::ByWildcard) {
-                kept.json = kept.json.map(|json| self.hide(json, &mut longer));
+                kept.json = kept
+                    .json
+                    .map(|json| self.add_hidden(json, &mut extended_items));
                 documents.push(kept);
-            } else if marks.is_empty() && kept.properties.len() >= least_kept {
+            } else if marks.is_empty() && kept.properties.len() >= min_properties {
                 documents.push(Document { json: None, ..kept });
             }
         }
@@ -59,29 +61,35 @@ impl Tracer {
             let scope = self.scope(input, &column.name);
             let mut json = scope
                 .json(&items[at])?
-                .or_else(|| self.replaced_time(&scope, &items[at], &documents));
+                .or_else(|| self.replaced_time_json(&scope, &items[at], &documents));
             if self.purpose == Purpose::Modification && sources[at].is_none() {
-                longer[at] = scope
-                    .demanding_whole_values(items[at].clone())?
+                extended_items[at] = scope
+                    .with_object_checks(items[at].clone())?
                     .alias_if_changed(column.name.clone())?;
                 json = json
-                    .map(|json| scope.demanding_whole_values(json))
+                    .map(|json| scope.with_object_checks(json))
                     .transpose()?;
             }
-            originals.extend(json.map(|json| (column, self.hide(json, &mut longer))));
+            originals.extend(json.map(|json| (column, self.add_hidden(json, &mut extended_items))));
         }
-        if input.is_plain() && originals.is_empty() && self.purpose != Purpose::Modification {
-            return Ok(Traced::plain(node.clone()));
+        if input.has_no_originals() && originals.is_empty() && self.purpose != Purpose::Modification
+        {
+            return Ok(Traced::unchanged(node.clone()));
         }
         Ok(Traced {
-            plan: build(longer)?,
+            plan: build(extended_items)?,
             originals,
             documents,
         })
     }
 
     /// A time that takes the place of a document's property, as in `* REPLACE`.
-    fn replaced_time(&self, scope: &Scope<'_>, item: &Expr, kept: &[Document]) -> Option<Expr> {
+    fn replaced_time_json(
+        &self,
+        scope: &Scope<'_>,
+        item: &Expr,
+        kept: &[Document],
+    ) -> Option<Expr> {
         kept.iter()
             .any(|document| document.json.is_some())
             .then_some(())?;

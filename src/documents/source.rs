@@ -35,7 +35,7 @@ pub(crate) enum Source<'a> {
 }
 
 /// Tells what kind of table a provider is. This module knows none of their types.
-pub(crate) type Recognize = for<'a> fn(&'a Arc<dyn TableProvider>) -> Source<'a>;
+pub(crate) type ClassifyTable = for<'a> fn(&'a Arc<dyn TableProvider>) -> Source<'a>;
 
 pub(crate) fn with_columns(schema: &Schema, added: Vec<FieldRef>) -> SchemaRef {
     Arc::new(Schema::new(

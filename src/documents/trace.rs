@@ -20,11 +20,11 @@ impl Tracer {
     pub(super) fn trace(&self, plan: &LogicalPlan) -> Result<Traced> {
         let mut traced = self.trace_node(plan)?;
         // A node that is made again may name its columns otherwise, and those above go by the old names.
-        let (wanted, visible) = (plan.schema().columns(), traced.visible());
-        if visible == wanted {
+        let (expected, visible) = (plan.schema().columns(), traced.visible_columns());
+        if visible == expected {
             return Ok(traced);
         }
-        if visible.len() != wanted.len() {
+        if visible.len() != expected.len() {
             return Err(invalid!(
                 "a column's name cannot begin with {HIDDEN}: give it another with AS"
             )
@@ -38,7 +38,7 @@ impl Tracer {
             .filter(|column| is_hidden(&column.name));
         let renamed = visible
             .into_iter()
-            .zip(wanted)
+            .zip(expected)
             .map(|(new, old)| Expr::Column(new).alias_qualified(old.relation, old.name));
         let items = renamed.chain(hidden.map(Expr::Column)).collect();
         traced.plan = self.project(traced.plan, items)?;
@@ -47,7 +47,7 @@ impl Tracer {
 
     fn trace_node(&self, plan: &LogicalPlan) -> Result<Traced> {
         if let LogicalPlan::TableScan(scan) = plan {
-            return self.scan(scan);
+            return self.trace_scan(scan);
         }
         let mut inputs = plan
             .inputs()
@@ -57,12 +57,12 @@ impl Tracer {
         // The expressions of these may need tracing whatever their input: a cast to JSON, a subquery.
         match (plan, &mut inputs[..]) {
             (LogicalPlan::Projection(node), [input]) => {
-                return self.select(plan, &node.expr, input, |items| {
+                return self.trace_select(plan, &node.expr, input, |items| {
                     self.project(input.plan.clone(), items)
                 });
             }
             (LogicalPlan::Distinct(Distinct::On(node)), [input]) => {
-                return self.select(plan, &node.select_expr, input, |items| {
+                return self.trace_select(plan, &node.select_expr, input, |items| {
                     let (on, order) = (node.on_expr.clone(), node.sort_expr.clone());
                     let node = DistinctOn::try_new(on, items, order, input.plan.clone().into())?;
                     Ok(LogicalPlan::Distinct(Distinct::On(node)))
@@ -71,27 +71,27 @@ impl Tracer {
             (LogicalPlan::Filter(node), [input]) if self.purpose == Purpose::Modification => {
                 let condition = self
                     .scope(input, "")
-                    .condition_on_whole_values(&node.predicate)?;
+                    .condition_with_object_checks(&node.predicate)?;
                 let filter = Filter::try_new(condition, input.plan.clone().into())?;
                 return Ok(Traced {
                     plan: LogicalPlan::Filter(filter),
-                    ..passed_through(plan, inputs)?
+                    ..pass_through(plan, inputs)?
                 });
             }
-            (_, inputs) if inputs.iter().all(Traced::is_plain) => {
-                return Ok(Traced::plain(plan.clone()));
+            (_, inputs) if inputs.iter().all(Traced::has_no_originals) => {
+                return Ok(Traced::unchanged(plan.clone()));
             }
             _ => {}
         }
         match (plan, &inputs[..]) {
             (LogicalPlan::Join(_), _) if self.purpose == Purpose::Modification => {
-                let mut joined = passed_through(plan, inputs)?;
-                let demand = |test| {
-                    let test = self.scope(&joined, "").demanding_whole_values(test)?;
+                let mut joined = pass_through(plan, inputs)?;
+                let add_checks = |condition| {
+                    let condition = self.scope(&joined, "").with_object_checks(condition)?;
                     // A join's keys are looked up by name, so each column needs its table.
-                    normalize_col(test, &joined.plan).map(Transformed::yes)
+                    normalize_col(condition, &joined.plan).map(Transformed::yes)
                 };
-                joined.plan = joined.plan.clone().map_expressions(demand)?.data;
+                joined.plan = joined.plan.clone().map_expressions(add_checks)?.data;
                 Ok(joined)
             }
             (
@@ -101,27 +101,30 @@ impl Tracer {
                 | LogicalPlan::Repartition(_)
                 | LogicalPlan::Join(_),
                 _,
-            ) => passed_through(plan, inputs),
-            (LogicalPlan::SubqueryAlias(node), [input]) => aliased(input, node.alias.clone()),
-            (LogicalPlan::Aggregate(node), [input]) => self.aggregate(node, input),
-            (LogicalPlan::Distinct(Distinct::All(_)), [input]) => self.distinct(input),
-            (LogicalPlan::Window(node), [input]) => self.window(node, input),
-            (LogicalPlan::Unnest(node), [input]) => self.unnest(node, input),
-            (LogicalPlan::Union(_), _) => self.union(plan, inputs),
+            ) => pass_through(plan, inputs),
+            (LogicalPlan::SubqueryAlias(node), [input]) => trace_alias(input, node.alias.clone()),
+            (LogicalPlan::Aggregate(node), [input]) => self.trace_aggregate(node, input),
+            (LogicalPlan::Distinct(Distinct::All(_)), [input]) => self.trace_distinct(input),
+            (LogicalPlan::Window(node), [input]) => self.trace_window(node, input),
+            (LogicalPlan::Unnest(node), [input]) => self.trace_unnest(node, input),
+            (LogicalPlan::Union(_), _) => self.trace_union(plan, inputs),
             _ => {
-                self.warn_of_view("the result of a recursive or lateral query", "its input");
-                Ok(Traced::plain(plan.clone()))
+                self.warn_computed_from_view(
+                    "the result of a recursive or lateral query",
+                    "its input",
+                );
+                Ok(Traced::unchanged(plan.clone()))
             }
         }
     }
 }
 
 /// A node that hands on its inputs' columns, or those of one of them.
-fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
+fn pass_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
     let (mut originals, mut documents, mut plans) = (HashMap::new(), Vec::new(), Vec::new());
     for input in inputs {
         if input
-            .visible()
+            .visible_columns()
             .first()
             .is_some_and(|column| node.schema().has_column(column))
         {
@@ -149,7 +152,7 @@ fn passed_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
     })
 }
 
-fn aliased(input: &Traced, alias: TableReference) -> Result<Traced> {
+fn trace_alias(input: &Traced, alias: TableReference) -> Result<Traced> {
     let plan = LogicalPlanBuilder::from(input.plan.clone())
         .alias(alias)?
         .build()?;

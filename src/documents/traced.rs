@@ -34,7 +34,7 @@ pub(super) struct Document {
 }
 
 impl Document {
-    pub(super) fn left_out(&self) -> HashSet<String> {
+    pub(super) fn removed_properties(&self) -> HashSet<String> {
         let shown: HashSet<&String> = self.properties.values().collect();
         self.view
             .iter()
@@ -68,7 +68,7 @@ impl Document {
 }
 
 impl Traced {
-    pub(super) fn plain(plan: LogicalPlan) -> Self {
+    pub(super) fn unchanged(plan: LogicalPlan) -> Self {
         Self {
             plan,
             originals: HashMap::new(),
@@ -76,7 +76,7 @@ impl Traced {
         }
     }
 
-    pub(super) fn is_plain(&self) -> bool {
+    pub(super) fn has_no_originals(&self) -> bool {
         self.originals.is_empty() && self.documents.is_empty()
     }
 
@@ -87,14 +87,14 @@ impl Traced {
     }
 
     /// The columns that the plan had before it was traced.
-    pub(super) fn visible(&self) -> Vec<Column> {
+    pub(super) fn visible_columns(&self) -> Vec<Column> {
         let mut columns = self.plan.schema().columns();
         columns.retain(|column| !is_hidden(&column.name));
         columns
     }
 
     pub(super) fn original(&self, column: &Column) -> Option<&Expr> {
-        self.originals.get(&resolved(column, self.plan.schema()))
+        self.originals.get(&qualify(column, self.plan.schema()))
     }
 }
 
@@ -104,7 +104,7 @@ pub(super) fn is_hidden(name: &str) -> bool {
 }
 
 /// The column with the qualifier that the schema has for it.
-pub(super) fn resolved(column: &Column, schema: &DFSchema) -> Column {
+pub(super) fn qualify(column: &Column, schema: &DFSchema) -> Column {
     schema
         .qualified_field_from_column(column)
         .map_or_else(|_| column.clone(), Column::from)

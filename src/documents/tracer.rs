@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident};
 
-use super::source::Recognize;
+use super::source::ClassifyTable;
 use crate::json::encoding::Encoding;
 use crate::json::original::HIDDEN;
 
@@ -23,35 +23,35 @@ pub(crate) enum Purpose {
 
 /// Traces the plans of one statement.
 pub(crate) struct Tracer {
-    pub(super) recognize: Recognize,
+    pub(super) classify: ClassifyTable,
     pub(super) purpose: Purpose,
     /// Only whole documents are wanted.
     pub(super) is_plain_copy: bool,
     pub(super) encoding: Encoding,
-    hidden_columns: Cell<usize>,
+    hidden_count: Cell<usize>,
     pub(super) warnings: RefCell<BTreeSet<String>>,
 }
 
 impl Tracer {
-    pub(crate) fn new(recognize: Recognize, purpose: Purpose, encoding: Encoding) -> Self {
+    pub(crate) fn new(classify: ClassifyTable, purpose: Purpose, encoding: Encoding) -> Self {
         Self {
-            recognize,
+            classify,
             purpose,
             is_plain_copy: false,
             encoding,
-            hidden_columns: Cell::new(0),
+            hidden_count: Cell::new(0),
             warnings: RefCell::default(),
         }
     }
 
-    pub(super) fn next_number(&self) -> usize {
-        self.hidden_columns.replace(self.hidden_columns.get() + 1)
+    pub(super) fn next_hidden_number(&self) -> usize {
+        self.hidden_count.replace(self.hidden_count.get() + 1)
     }
 
     /// Adds an expression to a node's as a hidden column, and returns that column.
-    pub(super) fn hide(&self, expr: Expr, among: &mut Vec<Expr>) -> Expr {
-        let name = format!("{HIDDEN}{}", self.next_number());
-        among.push(expr.alias(&name));
+    pub(super) fn add_hidden(&self, expr: Expr, items: &mut Vec<Expr>) -> Expr {
+        let name = format!("{HIDDEN}{}", self.next_hidden_number());
+        items.push(expr.alias(&name));
         ident(name)
     }
 
@@ -63,7 +63,7 @@ impl Tracer {
         self.warnings.borrow_mut().insert(message);
     }
 
-    pub(super) fn warn_of_view(&self, column: &str, from: &str) {
+    pub(super) fn warn_computed_from_view(&self, column: &str, from: &str) {
         self.warn(format!(
             "{column} is computed from {from} as its inferred type shows it: fields that the sample \
              missed are lost, absent ones become null, and values of mixed kinds become text"

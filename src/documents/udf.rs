@@ -17,7 +17,7 @@ use crate::json::encode::FAILED;
 /// Takes the arguments and the number of rows.
 type Body = dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync;
 
-struct Function {
+struct ClosureUdf {
     name: &'static str,
     signature: Signature,
     returns: DataType,
@@ -31,7 +31,7 @@ pub(super) fn function(
     body: impl Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync + 'static,
 ) -> ScalarUDF {
     let signature = Signature::variadic_any(Volatility::Immutable);
-    ScalarUDF::new_from_impl(Function {
+    ScalarUDF::new_from_impl(ClosureUdf {
         name,
         signature,
         returns,
@@ -67,27 +67,27 @@ pub(super) fn texts(argument: &ArrayRef) -> Result<StringArray> {
     Ok(cast(argument, &DataType::Utf8)?.as_string().clone())
 }
 
-impl fmt::Debug for Function {
+impl fmt::Debug for ClosureUdf {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name)
     }
 }
 
-impl PartialEq for Function {
+impl PartialEq for ClosureUdf {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.body, &other.body)
     }
 }
 
-impl Eq for Function {}
+impl Eq for ClosureUdf {}
 
-impl Hash for Function {
+impl Hash for ClosureUdf {
     fn hash<H: Hasher>(&self, state: &mut H) {
         Arc::as_ptr(&self.body).cast::<()>().hash(state);
     }
 }
 
-impl ScalarUDFImpl for Function {
+impl ScalarUDFImpl for ClosureUdf {
     fn name(&self) -> &str {
         self.name
     }

@@ -12,20 +12,24 @@ use crate::json::original::HIDDEN;
 
 impl Tracer {
     /// Every branch gives the same hidden columns, so those without originals encode their values.
-    pub(super) fn union(&self, node: &LogicalPlan, mut inputs: Vec<Traced>) -> Result<Traced> {
+    pub(super) fn trace_union(
+        &self,
+        node: &LogicalPlan,
+        mut inputs: Vec<Traced>,
+    ) -> Result<Traced> {
         let columns = node.schema().columns();
         inputs
             .iter_mut()
             .zip(node.inputs())
             .for_each(|(traced, branch)| ignore_padding(branch, traced));
-        let visible: Vec<Vec<Column>> = inputs.iter().map(Traced::visible).collect();
+        let visible: Vec<Vec<Column>> = inputs.iter().map(Traced::visible_columns).collect();
         let has_original = |at: &usize| {
             inputs
                 .iter()
                 .zip(&visible)
-                .any(|(input, own)| input.original(&own[*at]).is_some())
+                .any(|(input, branch_columns)| input.original(&branch_columns[*at]).is_some())
         };
-        let hidden_name = || format!("{HIDDEN}{}", self.next_number());
+        let hidden_name = || format!("{HIDDEN}{}", self.next_hidden_number());
         let traced: Vec<(usize, String)> = (0..columns.len())
             .filter(has_original)
             .map(|at| (at, hidden_name()))
@@ -33,8 +37,8 @@ impl Tracer {
         let document = inputs.iter().any(Traced::has_documents).then(hidden_name);
 
         let mut branches = Vec::new();
-        for (input, own) in inputs.iter().zip(&visible) {
-            let mut items: Vec<Expr> = own.iter().cloned().map(Expr::Column).collect();
+        for (input, branch_columns) in inputs.iter().zip(&visible) {
+            let mut items: Vec<Expr> = branch_columns.iter().cloned().map(Expr::Column).collect();
             for (at, name) in &traced {
                 let json = self
                     .scope(input, &columns[*at].name)
@@ -42,17 +46,24 @@ impl Tracer {
                 items.push(json.alias(name));
             }
             if let Some(name) = &document {
-                let named = if input.has_documents() { own } else { &columns };
+                let named = if input.has_documents() {
+                    branch_columns
+                } else {
+                    &columns
+                };
                 let names = named.iter().map(|column| column.name.clone());
                 items.push(
-                    self.document(input, own.iter().cloned().zip(names).collect())?
-                        .alias(name),
+                    self.assemble_document(
+                        input,
+                        branch_columns.iter().cloned().zip(names).collect(),
+                    )?
+                    .alias(name),
                 );
             }
             branches.push(Arc::new(self.project(input.plan.clone(), items)?));
         }
-        let is_in_doubt = inputs.iter().any(|input| !input.documents.is_empty());
-        let document = (document.is_some() || is_in_doubt).then(|| Document {
+        let has_source_documents = inputs.iter().any(|input| !input.documents.is_empty());
+        let document = (document.is_some() || has_source_documents).then(|| Document {
             json: document.map(ident),
             properties: columns
                 .iter()

@@ -3,12 +3,12 @@
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, Unnest};
 
-use super::traced::{Traced, resolved};
+use super::traced::{Traced, qualify};
 use super::tracer::Tracer;
 use super::{functions, lists};
 
 impl Tracer {
-    pub(super) fn unnest(&self, node: &Unnest, input: &Traced) -> Result<Traced> {
+    pub(super) fn trace_unnest(&self, node: &Unnest, input: &Traced) -> Result<Traced> {
         let (before, mut originals) = (node.input.schema().columns(), input.originals.clone());
         let mut items: Vec<Expr> = input
             .plan
@@ -21,11 +21,14 @@ impl Tracer {
         for (at, list) in &node.list_type_columns {
             match input.original(&before[*at]) {
                 Some(json) if list.depth == 1 => {
-                    let hidden = self.hide(lists::items(json.clone(), None), &mut items);
+                    let hidden =
+                        self.add_hidden(lists::split_array(json.clone(), None), &mut items);
                     unnested.extend(hidden.try_as_col().cloned());
                     found.push((list.output_column.clone(), hidden));
                 }
-                Some(_) => self.warn_of_view("an unnest of several levels at once", "its array"),
+                Some(_) => {
+                    self.warn_computed_from_view("an unnest of several levels at once", "its array")
+                }
                 None => {}
             }
         }
@@ -46,7 +49,7 @@ impl Tracer {
         for column in node
             .exec_columns
             .iter()
-            .map(|column| resolved(column, node.input.schema()))
+            .map(|column| qualify(column, node.input.schema()))
         {
             originals.remove(&column);
             documents
@@ -56,7 +59,7 @@ impl Tracer {
         originals.extend(
             found
                 .into_iter()
-                .map(|(column, json)| (resolved(&column, &node.schema), json)),
+                .map(|(column, json)| (qualify(&column, &node.schema), json)),
         );
         let plan = LogicalPlanBuilder::from(input.plan.clone())
             .project(items)?

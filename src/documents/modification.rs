@@ -8,14 +8,14 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::{Exists, InSubquery, SetComparison};
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, LogicalPlan, Subquery, TryCast};
 
-use super::checks::{always_true, shown_whole};
+use super::checks::{always_true, fail_on_unsampled_fields};
 use super::expression::Scope;
 use super::marks::JSON_CAST;
 use super::traced::is_traced;
 use crate::json::view::View;
 
 /// The functions that compare their arguments, by how their names begin.
-const COMPARING: [&str; 9] = [
+const COMPARING_FUNCTIONS: [&str; 9] = [
     "array_except",
     "array_has",
     "array_intersect",
@@ -27,7 +27,7 @@ const COMPARING: [&str; 9] = [
     "nullif",
 ];
 
-fn uses_whole_operands(expr: &Expr) -> bool {
+fn compares_or_casts_operands(expr: &Expr) -> bool {
     match expr {
         Expr::BinaryExpr(BinaryExpr { op, .. }) => op.swap().is_some(),
         Expr::InList(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::Between(_) => true,
@@ -35,7 +35,7 @@ fn uses_whole_operands(expr: &Expr) -> bool {
         Expr::Cast(Cast { field, .. }) | Expr::TryCast(TryCast { field, .. }) => {
             field.name() != JSON_CAST
         }
-        Expr::ScalarFunction(call) => COMPARING
+        Expr::ScalarFunction(call) => COMPARING_FUNCTIONS
             .iter()
             .any(|family| call.name().starts_with(family)),
         _ => false,
@@ -55,7 +55,7 @@ fn subquery_of(expr: &mut Expr) -> Option<(&mut Subquery, bool)> {
 
 impl Scope<'_> {
     /// The value, failing for a document that holds more there than its type shows.
-    pub(super) fn whole(&self, value: Expr) -> Result<Expr> {
+    pub(super) fn check_object(&self, value: Expr) -> Result<Expr> {
         let data_type = self.data_type(&value);
         let json = if View::of(&data_type).may_leave_out() {
             self.json(&value)?
@@ -63,33 +63,33 @@ impl Scope<'_> {
             None
         };
         Ok(match json {
-            Some(json) => shown_whole(value, &data_type, json),
+            Some(json) => fail_on_unsampled_fields(value, &data_type, json),
             None => value,
         })
     }
 
-    pub(super) fn demanding_whole_values(&self, expr: Expr) -> Result<Expr> {
+    pub(super) fn with_object_checks(&self, expr: Expr) -> Result<Expr> {
         expr.transform_up(|mut expr| {
             if let Some((subquery, is_compared)) = subquery_of(&mut expr) {
-                self.demand_inside(subquery, is_compared)?;
+                self.add_checks_to_subquery(subquery, is_compared)?;
             }
-            if !uses_whole_operands(&expr) {
+            if !compares_or_casts_operands(&expr) {
                 return Ok(Transformed::yes(expr));
             }
-            expr.map_children(|operand| self.whole(operand).map(Transformed::yes))
+            expr.map_children(|operand| self.check_object(operand).map(Transformed::yes))
         })
         .data()
     }
 
     /// A condition also checks the objects that its subqueries compare with their own.
-    pub(super) fn condition_on_whole_values(&self, condition: &Expr) -> Result<Expr> {
+    pub(super) fn condition_with_object_checks(&self, condition: &Expr) -> Result<Expr> {
         let mut checks = Vec::new();
         let mut check_outer = |test: &Expr| {
             test.apply_children(|operand| {
                 if let (Expr::OuterReferenceColumn(_, column), true) =
-                    (operand, uses_whole_operands(test))
+                    (operand, compares_or_casts_operands(test))
                 {
-                    let checked = self.whole(Expr::Column(column.clone()))?;
+                    let checked = self.check_object(Expr::Column(column.clone()))?;
                     checks.extend(checked.try_as_col().is_none().then(|| always_true(checked)));
                 }
                 Ok(TreeNodeRecursion::Continue)
@@ -105,10 +105,10 @@ impl Scope<'_> {
         })?;
         Ok(checks
             .into_iter()
-            .fold(self.demanding_whole_values(condition.clone())?, Expr::and))
+            .fold(self.with_object_checks(condition.clone())?, Expr::and))
     }
 
-    fn demand_inside(&self, subquery: &mut Subquery, is_compared: bool) -> Result<()> {
+    fn add_checks_to_subquery(&self, subquery: &mut Subquery, is_compared: bool) -> Result<()> {
         let has_objects = |node: &LogicalPlan| {
             Ok(node
                 .schema()
@@ -121,10 +121,12 @@ impl Scope<'_> {
         }
         let traced = self.tracer.trace(&subquery.subquery)?;
         let mut items = Vec::new();
-        for column in traced.visible() {
+        for column in traced.visible_columns() {
             let value = Expr::Column(column.clone());
             let value = if is_compared {
-                self.tracer.scope(&traced, &column.name).whole(value)?
+                self.tracer
+                    .scope(&traced, &column.name)
+                    .check_object(value)?
             } else {
                 value
             };
