@@ -24,7 +24,7 @@ use datafusion_datasource::TableSchema;
 use super::csv::{self, CsvReader, CsvSerializer};
 use super::json;
 use super::kind::Kind;
-use super::pipe::Pipe;
+use super::pipe::PipeCopy;
 use super::sink::{JsonSerializer, TextSink};
 use super::source::{TextReader, TextSource, TextSyntax};
 use super::text::{Opener, encoding_named};
@@ -54,7 +54,7 @@ pub(super) struct TextSettings<'a> {
     /// The session's, for the rules of decoding and encoding.
     pub(super) cosmos: &'a CosmosOptions,
     pub(super) is_declared: bool,
-    pub(super) pipe: Option<Arc<Pipe>>,
+    pub(super) pipe: Option<Arc<PipeCopy>>,
 }
 
 impl TextFormat {
@@ -79,8 +79,10 @@ impl TextFormat {
                 options,
                 extension.eq_ignore_ascii_case("tsv"),
             )?;
-            let (compression, level) =
-                (options.common.compression, options.common.compression_level);
+            let (compression, level) = (
+                options.builtin.compression,
+                options.builtin.compression_level,
+            );
             (
                 TextSyntax::Csv(Box::new(CsvReader::new(options, is_declared))),
                 compression,

@@ -24,7 +24,7 @@ use crate::json::text::{push_compact, without_lone_surrogates};
 
 /// Where a file's reader stands, between documents.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum ParserState {
     TopLevel,
     BeforeItem,
     AfterItem,
@@ -32,7 +32,7 @@ enum Place {
 
 struct JsonFile {
     file: TextFile,
-    place: Place,
+    state: ParserState,
     is_done: bool,
 }
 
@@ -40,16 +40,16 @@ impl JsonFile {
     fn new(file: TextFile) -> Self {
         Self {
             file,
-            place: Place::TopLevel,
+            state: ParserState::TopLevel,
             is_done: false,
         }
     }
 
     /// The next documents, each checked and on one line.
-    async fn next(&mut self) -> Result<Option<Vec<Bytes>>> {
+    async fn next_documents(&mut self) -> Result<Option<Vec<Bytes>>> {
         while !self.is_done {
-            let documents = self.split()?;
-            self.is_done = self.file.has_ended;
+            let documents = self.take_documents()?;
+            self.is_done = self.file.is_at_eof;
             if !self.is_done {
                 self.file.read_more().await?;
             }
@@ -61,44 +61,46 @@ impl JsonFile {
     }
 
     /// Takes the whole documents off the text that has been read.
-    fn split(&mut self) -> Result<Vec<Bytes>> {
+    fn take_documents(&mut self) -> Result<Vec<Bytes>> {
         let file = &self.file;
         // The parser refuses half of a surrogate pair, and a document must keep it.
-        let mended = without_lone_surrogates(&file.text);
-        let parsed = mended.as_deref().unwrap_or(&file.text);
-        let (mut kept, mut ends, mut at) = (Vec::with_capacity(parsed.len()), Vec::new(), 0);
+        let sanitized = without_lone_surrogates(&file.text);
+        let parsed = sanitized.as_deref().unwrap_or(&file.text);
+        let (mut buffer, mut ends, mut at) = (Vec::with_capacity(parsed.len()), Vec::new(), 0);
         while let Some(rest) = parsed.get(at..).filter(|rest| !rest.is_empty()) {
-            let (length, place) = match (self.place, rest) {
-                (place, [b' ' | b'\t' | b'\r' | b'\n', ..]) => (1, place),
+            let (length, state) = match (self.state, rest) {
+                (state, [b' ' | b'\t' | b'\r' | b'\n', ..]) => (1, state),
                 // Files that were joined together have byte-order marks in the middle.
-                (Place::TopLevel, [0xef, 0xbb, 0xbf, ..]) => (3, Place::TopLevel),
-                (Place::TopLevel, [b',', ..]) => (1, Place::TopLevel),
-                (Place::TopLevel, [b'[', ..]) | (Place::AfterItem, [b',', ..]) => {
-                    (1, Place::BeforeItem)
+                (ParserState::TopLevel, [0xef, 0xbb, 0xbf, ..]) => (3, ParserState::TopLevel),
+                (ParserState::TopLevel, [b',', ..]) => (1, ParserState::TopLevel),
+                (ParserState::TopLevel, [b'[', ..]) | (ParserState::AfterItem, [b',', ..]) => {
+                    (1, ParserState::BeforeItem)
                 }
-                (Place::BeforeItem | Place::AfterItem, [b']', ..]) => (1, Place::TopLevel),
-                (Place::AfterItem, _) => {
+                (ParserState::BeforeItem | ParserState::AfterItem, [b']', ..]) => {
+                    (1, ParserState::TopLevel)
+                }
+                (ParserState::AfterItem, _) => {
                     return Err(
                         file.error_at(at, "a comma or ] must follow a document in an array")
                     );
                 }
-                (place, [b'{', ..]) => {
+                (state, [b'{', ..]) => {
                     let Some(length) = document_length(file, at, rest)? else {
                         break;
                     };
                     let document = &file.text[at..at + length];
                     if memchr::memchr2(b'\n', b'\r', document).is_some() {
-                        push_compact(document, &mut kept);
+                        push_compact(document, &mut buffer);
                     } else {
-                        kept.extend_from_slice(document);
+                        buffer.extend_from_slice(document);
                     }
-                    ends.push(kept.len());
+                    ends.push(buffer.len());
                     (
                         length,
-                        if place == Place::TopLevel {
-                            place
+                        if state == ParserState::TopLevel {
+                            state
                         } else {
-                            Place::AfterItem
+                            ParserState::AfterItem
                         },
                     )
                 }
@@ -108,19 +110,19 @@ impl JsonFile {
                     );
                 }
             };
-            (at, self.place) = (at + length, place);
+            (at, self.state) = (at + length, state);
         }
-        if file.has_ended && self.place != Place::TopLevel {
+        if file.is_at_eof && self.state != ParserState::TopLevel {
             return Err(file.error_at(
                 file.text.trim_ascii_end().len(),
                 "the file ends before its array does",
             ));
         }
         self.file.consume(at);
-        let (kept, starts) = (Bytes::from(kept), [0].into_iter().chain(ends.clone()));
+        let (buffer, starts) = (Bytes::from(buffer), [0].into_iter().chain(ends.clone()));
         Ok(starts
             .zip(ends)
-            .map(|(start, end)| kept.slice(start..end))
+            .map(|(start, end)| buffer.slice(start..end))
             .collect())
     }
 }
@@ -128,8 +130,8 @@ impl JsonFile {
 /// None if the document that begins at `start` goes on in the next piece.
 fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<usize>> {
     /// The parser may stumble this far before the end of a cut-off token.
-    const LONGEST_ESCAPE: usize = 12;
-    const SHOWN_BYTES: usize = 20;
+    const MAX_ESCAPE_BYTES: usize = 12;
+    const EXCERPT_BYTES: usize = 20;
     if let Ok(document) = Cursor::new(rest).skip(Peek::Object) {
         return Ok(Some(document.len()));
     }
@@ -138,7 +140,7 @@ fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<
     let Err(JiterError { error_type, index }) = json.next_skip() else {
         return Ok(Some(json.current_index()));
     };
-    if !file.has_ended && index + LONGEST_ESCAPE >= rest.len() {
+    if !file.is_at_eof && index + MAX_ESCAPE_BYTES >= rest.len() {
         return Ok(None);
     }
     let reason = match error_type {
@@ -146,7 +148,7 @@ fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<
             return Err(file.error_at(start, "the file ends inside the document that begins here"));
         }
         JiterErrorType::JsonError(reason) => {
-            let near = &rest[index.min(rest.len())..rest.len().min(index + SHOWN_BYTES)];
+            let near = &rest[index.min(rest.len())..rest.len().min(index + EXCERPT_BYTES)];
             format!(
                 "{reason} at '{}'",
                 String::from_utf8_lossy(near)
@@ -166,16 +168,20 @@ fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<
     ))
 }
 
-/// Adds a file's documents to an inference, until that has seen `most`.
-pub(super) async fn infer(file: TextFile, inference: &mut Inference, most: usize) -> Result<()> {
+/// Adds a file's documents to an inference, until that has seen `max_documents`.
+pub(super) async fn infer(
+    file: TextFile,
+    inference: &mut Inference,
+    max_documents: usize,
+) -> Result<()> {
     let mut file = JsonFile::new(file);
-    while inference.documents() < most
-        && let Some(mut documents) = file.next().await?
+    while inference.documents() < max_documents
+        && let Some(mut documents) = file.next_documents().await?
     {
-        documents.truncate(most - inference.documents());
+        documents.truncate(max_documents - inference.documents());
         inference
             .add(&Documents::Items(documents))
-            .map_err(|error| in_file(&file.file, &error))?;
+            .map_err(|error| with_file_name(&file.file, &error))?;
     }
     Ok(())
 }
@@ -212,14 +218,14 @@ pub(super) fn batches(
     let batches = stream::try_unfold(
         (JsonFile::new(file), decoder, memory),
         |(mut file, decoder, memory)| async move {
-            let Some(documents) = file.next().await? else {
+            let Some(documents) = file.next_documents().await? else {
                 return Ok(None);
             };
             let (rows, documents) = (documents.len(), Documents::Items(documents));
             let decoded =
                 decoder.decode_within(&documents, rows, &|bytes| memory.try_resize(bytes).is_ok());
             memory.free();
-            let (batch, found) = decoded.map_err(|error| in_file(&file.file, &error))?;
+            let (batch, found) = decoded.map_err(|error| with_file_name(&file.file, &error))?;
             for misfit in &found.misfits {
                 file.file.warn(&misfit.column, || {
                     format!(
@@ -234,6 +240,6 @@ pub(super) fn batches(
     Ok(batches.boxed())
 }
 
-fn in_file(file: &TextFile, error: &Error) -> Error {
+fn with_file_name(file: &TextFile, error: &Error) -> Error {
     Error::Data(format!("in {}, {error}", file.name))
 }

@@ -17,7 +17,7 @@ pub(super) struct Listing {
     /// None takes files of every kind.
     pub(super) kind: Option<Kind>,
     /// A table with declared columns also takes files whose extension says nothing.
-    pub(super) takes_any_extension: bool,
+    pub(super) includes_unknown_extensions: bool,
 }
 
 impl Listing {
@@ -44,7 +44,7 @@ impl Listing {
 
     /// A file that was named is taken. In a folder, other kinds of file and the work files of
     /// editors and engines are not.
-    pub(super) fn takes(&self, file: &Path) -> bool {
+    pub(super) fn includes(&self, file: &Path) -> bool {
         self.locations.iter().any(|url| {
             let Some(parts) = url.strip_prefix(file) else {
                 return false;
@@ -60,7 +60,7 @@ impl Listing {
             !is_hidden
                 && match Kind::of_file(name) {
                     _ if self.kind.is_none() || url.get_glob().is_some() => true,
-                    None => self.takes_any_extension && !name.starts_with('_'),
+                    None => self.includes_unknown_extensions && !name.starts_with('_'),
                     kind => kind == self.kind,
                 }
         })
@@ -76,7 +76,11 @@ impl Listing {
                 .await?
                 .try_collect()
                 .await?;
-            files.extend(listed.into_iter().filter(|file| self.takes(&file.location)));
+            files.extend(
+                listed
+                    .into_iter()
+                    .filter(|file| self.includes(&file.location)),
+            );
         }
         files.sort_by(|a, b| a.location.cmp(&b.location));
         Ok(files)

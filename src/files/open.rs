@@ -16,7 +16,7 @@ use datafusion::object_store::ObjectMeta;
 use super::format::{TextFormat, TextSettings};
 use super::kind::{Kind, extension};
 use super::listing::Listing;
-use super::pipe::Pipe;
+use super::pipe::PipeCopy;
 use super::table::{FileTable, columns_with_originals};
 use super::table_format::TableFormat;
 use super::text::Opener;
@@ -26,7 +26,7 @@ use crate::options::CosmosOptions;
 /// The files at some locations.
 struct Files {
     listing: Listing,
-    pipe: Option<Arc<Pipe>>,
+    pipe: Option<Arc<PipeCopy>>,
 }
 
 impl Files {
@@ -34,7 +34,7 @@ impl Files {
         let mut pipe = None;
         let mut urls = Vec::new();
         for location in locations {
-            pipe = Pipe::at(location).await?;
+            pipe = PipeCopy::at(location).await?;
             let url = ListingTableUrl::parse(
                 pipe.as_ref()
                     .map_or(location.into(), |pipe| pipe.copy.path().to_string_lossy()),
@@ -51,7 +51,7 @@ impl Files {
             listing: Listing {
                 locations: urls,
                 kind: None,
-                takes_any_extension: false,
+                includes_unknown_extensions: false,
             },
             pipe,
         })
@@ -146,7 +146,7 @@ async fn format_by_content(
         pipe: files.pipe.clone(),
         ..Opener::default()
     }
-    .format_of(&*store, file)
+    .detect_format(&*store, file)
     .await
     .map(Some)
 }
@@ -166,10 +166,10 @@ async fn open(
         .filter(|schema| !schema.fields().is_empty());
     files.listing = Listing {
         kind: Some(kind),
-        takes_any_extension: declared.is_some(),
+        includes_unknown_extensions: declared.is_some(),
         ..files.listing
     };
-    listed.retain(|file| files.listing.takes(&file.location));
+    listed.retain(|file| files.listing.includes(&file.location));
     if listed.is_empty() && declared.is_none() {
         let location = command
             .map(|command| command.locations.join(", "))
@@ -191,10 +191,10 @@ async fn open(
         Kind::Parquet => {
             let (inner, stored) =
                 super::parquet::open(state, &options, &store, declared, &listed).await?;
-            let (schema, corrections) =
-                super::parquet::corrected(&*store, &stored, &listed, files.pipe).await?;
-            let converted = corrections.uuid_columns.clone();
-            config = config.with_expr_adapter_factory(Arc::new(corrections));
+            let (schema, adapter_factory) =
+                super::parquet::table_schema(&*store, &stored, &listed, files.pipe).await?;
+            let converted = adapter_factory.uuid_columns.clone();
+            config = config.with_expr_adapter_factory(Arc::new(adapter_factory));
             (inner, schema, converted)
         }
         #[cfg(not(feature = "parquet"))]

@@ -23,8 +23,8 @@ use datafusion::physical_expr_adapter::{
     DefaultPhysicalExprAdapterFactory, PhysicalExprAdapter, PhysicalExprAdapterFactory,
 };
 
-use super::pipe::Pipe;
-use super::table_format::{may_hold_nan, unreadable};
+use super::pipe::PipeCopy;
+use super::table_format::{may_hold_nan, read_error};
 
 const UUID: DataType = DataType::FixedSizeBinary(16);
 
@@ -62,7 +62,7 @@ pub(super) async fn open(
         DFParquetMetadata::new(&**store, file)
             .fetch_metadata()
             .await
-            .map_err(|error| unreadable(file, &error))?;
+            .map_err(|error| read_error(file, &error))?;
     }
     let format = ParquetFormatFactory::new().create(state, options)?;
     let schema = format.infer_schema(state, store, files).await?;
@@ -73,12 +73,12 @@ pub(super) async fn open(
 }
 
 /// The schema with text for UUIDs, and what the scans of its table need.
-pub(super) async fn corrected(
+pub(super) async fn table_schema(
     store: &dyn ObjectStore,
     stored: &Schema,
     files: &[ObjectMeta],
-    pipe: Option<Arc<Pipe>>,
-) -> Result<(SchemaRef, Corrections)> {
+    pipe: Option<Arc<PipeCopy>>,
+) -> Result<(SchemaRef, ParquetAdapterFactory)> {
     let uuid_columns = uuid_columns(store, stored, files).await?;
     let shown = |field: &FieldRef| {
         if uuid_columns.contains(field.name()) {
@@ -90,7 +90,7 @@ pub(super) async fn corrected(
     let fields: Vec<FieldRef> = stored.fields().iter().map(shown).collect();
     Ok((
         Arc::new(Schema::new_with_metadata(fields, stored.metadata().clone())),
-        Corrections {
+        ParquetAdapterFactory {
             uuid_columns,
             _pipe: pipe,
         },
@@ -185,21 +185,21 @@ fn uuids_as_text(array: &ArrayRef) -> Result<ArrayRef> {
 
 /// Adapts the filters and the select list of a scan to each file.
 #[derive(Debug)]
-pub(super) struct Corrections {
+pub(super) struct ParquetAdapterFactory {
     pub(super) uuid_columns: Vec<String>,
     /// This is the one part of a Parquet scan that is ours, and so can keep a pipe's copy alive.
-    _pipe: Option<Arc<Pipe>>,
+    _pipe: Option<Arc<PipeCopy>>,
 }
 
 #[derive(Debug)]
-struct FileCorrections {
+struct ParquetAdapter {
     /// DataFusion's own, which sees the columns of UUIDs as the file has them.
     inner: Arc<dyn PhysicalExprAdapter>,
     /// By the name of a column that is read through a function: its field in the file and in the table.
     wrapped: HashMap<String, (FieldRef, FieldRef)>,
 }
 
-impl PhysicalExprAdapterFactory for Corrections {
+impl PhysicalExprAdapterFactory for ParquetAdapterFactory {
     fn create(&self, table: SchemaRef, file: SchemaRef) -> Result<Arc<dyn PhysicalExprAdapter>> {
         let (mut fields, mut wrapped) = (Vec::new(), HashMap::new());
         for field in table.fields() {
@@ -216,11 +216,11 @@ impl PhysicalExprAdapterFactory for Corrections {
         }
         let inner =
             DefaultPhysicalExprAdapterFactory.create(Arc::new(Schema::new(fields)), file)?;
-        Ok(Arc::new(FileCorrections { inner, wrapped }))
+        Ok(Arc::new(ParquetAdapter { inner, wrapped }))
     }
 }
 
-impl PhysicalExprAdapter for FileCorrections {
+impl PhysicalExprAdapter for ParquetAdapter {
     /// The function converts UUIDs. Around a floating-point column it changes nothing, and keeps
     /// row groups and pages from being skipped by bounds that leave out NaN.
     fn rewrite(&self, expr: Arc<dyn PhysicalExpr>) -> Result<Arc<dyn PhysicalExpr>> {

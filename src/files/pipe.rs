@@ -9,12 +9,12 @@ use crate::error::invalid;
 
 /// The file is deleted when this is dropped, so every plan that reads it holds one.
 #[derive(Debug)]
-pub(super) struct Pipe {
+pub(super) struct PipeCopy {
     pub(super) name: String,
     pub(super) copy: NamedTempFile,
 }
 
-impl Pipe {
+impl PipeCopy {
     /// Reads it to its end. None if the location is no pipe or device.
     pub(super) async fn at(location: &str) -> Result<Option<Arc<Self>>> {
         if !is_pipe(location) {

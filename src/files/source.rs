@@ -79,12 +79,12 @@ impl FileSource for TextSource {
         _: usize,
     ) -> Result<Arc<dyn FileOpener>> {
         let table = Arc::clone(self.schema.file_schema());
-        let wanted = Arc::new(table.project(&self.projection.file_indices)?);
+        let projected = Arc::new(table.project(&self.projection.file_indices)?);
         let opener = TextOpener {
             reader: Arc::clone(&self.reader),
             store,
             table,
-            wanted,
+            projected,
         };
         ProjectionOpener::try_new(
             self.projection.clone(),
@@ -150,7 +150,7 @@ struct TextOpener {
     reader: Arc<TextReader>,
     store: Arc<dyn ObjectStore>,
     table: SchemaRef,
-    wanted: SchemaRef,
+    projected: SchemaRef,
 }
 
 impl TextOpener {
@@ -165,13 +165,13 @@ impl TextOpener {
                 let memory = MemoryConsumer::new("JsonFile").register(pool);
                 json::batches(
                     opener.open(&*self.store, &file.location).await?,
-                    &self.wanted,
+                    &self.projected,
                     *rules,
                     memory,
                 )
             }
             TextSyntax::Csv(csv) => {
-                csv.batches(opener, &*self.store, &file, &self.table, self.wanted)
+                csv.batches(opener, &*self.store, &file, &self.table, self.projected)
                     .await
             }
         }

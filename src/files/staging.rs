@@ -51,19 +51,19 @@ pub(super) struct StagedSink {
 
 impl StagedSink {
     /// Each staged file, with its place.
-    async fn staged(&self) -> object_store::Result<Vec<(Path, Path)>> {
+    async fn staged_files(&self) -> object_store::Result<Vec<(Path, Path)>> {
         let (from, to) = (self.staging.prefix(), self.target.prefix());
         if self.is_file {
             return Ok(vec![(from.clone(), to.clone())]);
         }
-        let place = |file: &Path| {
+        let destination = |file: &Path| {
             to.parts()
                 .chain(file.prefix_match(from).into_iter().flatten())
                 .collect()
         };
         self.store
             .list(Some(from))
-            .map_ok(|file| (file.location.clone(), place(&file.location)))
+            .map_ok(|file| (file.location.clone(), destination(&file.location)))
             .try_collect()
             .await
     }
@@ -74,7 +74,7 @@ impl StagedSink {
         if let Some((new, old)) = local_path(&self.staging).zip(old).filter(|_| self.is_file) {
             std::fs::set_permissions(new, old.permissions())?;
         }
-        for (from, to) in self.staged().await? {
+        for (from, to) in self.staged_files().await? {
             self.store.rename(&from, &to).await?;
         }
         Ok(())
@@ -82,9 +82,9 @@ impl StagedSink {
 }
 
 /// Removes what is staged on the local disk, also when the statement is cancelled.
-struct LocalLeftovers(Option<PathBuf>);
+struct LocalCleanup(Option<PathBuf>);
 
-impl Drop for LocalLeftovers {
+impl Drop for LocalCleanup {
     fn drop(&mut self) {
         if let Some(path) = &self.0 {
             // After a success there is nothing, or only empty folders.
@@ -114,12 +114,12 @@ impl DataSink for StagedSink {
         rows: SendableRecordBatchStream,
         context: &Arc<TaskContext>,
     ) -> Result<u64> {
-        let _leftovers = LocalLeftovers(local_path(&self.staging));
+        let _cleanup = LocalCleanup(local_path(&self.staging));
         match self.writer.sink().write_all(rows, context).await {
             Ok(count) => self.publish().await.map(|()| count),
             Err(error) => {
                 // The failure that is being reported matters more than one in cleaning up.
-                for (file, _) in self.staged().await.unwrap_or_default() {
+                for (file, _) in self.staged_files().await.unwrap_or_default() {
                     let _ = self.store.delete(&file).await;
                 }
                 Err(error)

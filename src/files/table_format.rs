@@ -20,7 +20,7 @@ use datafusion_datasource::TableSchema;
 use super::listing::Listing;
 use crate::error::Error;
 
-pub(super) fn unreadable(file: &ObjectMeta, error: &DataFusionError) -> Error {
+pub(super) fn read_error(file: &ObjectMeta, error: &DataFusionError) -> Error {
     Error::Data(format!(
         "cannot read /{}: {}",
         file.location,
@@ -88,14 +88,14 @@ impl FileFormat for TableFormat {
         schema: SchemaRef,
         file: &ObjectMeta,
     ) -> Result<FileMeta> {
-        if !self.listing.takes(&file.location) {
+        if !self.listing.includes(&file.location) {
             return Ok(FileMeta::new(Statistics::new_unknown(&schema)));
         }
         let mut found = self
             .inner
             .infer_stats_and_ordering(state, store, Arc::clone(&schema), file)
             .await
-            .map_err(|error| unreadable(file, &error))?;
+            .map_err(|error| read_error(file, &error))?;
         for (field, column) in schema
             .fields()
             .iter()
@@ -116,12 +116,12 @@ impl FileFormat for TableFormat {
         for group in &mut config.file_groups {
             if !group
                 .iter()
-                .all(|file| self.listing.takes(&file.object_meta.location))
+                .all(|file| self.listing.includes(&file.object_meta.location))
             {
-                let taken = group
+                let included = group
                     .iter()
-                    .filter(|file| self.listing.takes(&file.object_meta.location));
-                *group = FileGroup::new(taken.cloned().collect());
+                    .filter(|file| self.listing.includes(&file.object_meta.location));
+                *group = FileGroup::new(included.cloned().collect());
             }
         }
         self.inner.create_physical_plan(state, config).await

@@ -18,12 +18,12 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::kind::COMPRESSIONS;
-use super::pipe::Pipe;
+use super::pipe::PipeCopy;
 use crate::error::{Error, invalid};
 use crate::lock::lock;
 
 /// About how much is read at a time, and so the size of a batch.
-const PIECE_BYTES: usize = 1024 * 1024;
+const CHUNK_BYTES: usize = 1024 * 1024;
 /// The most for one document or row, which is held whole.
 const MAX_RECORD_BYTES: usize = 64 * 1024 * 1024;
 
@@ -34,7 +34,7 @@ const ENCODING: &str = "encoding";
 pub(crate) struct Opener {
     /// `format.encoding`.
     pub(super) encoding: Option<&'static Encoding>,
-    pub(super) pipe: Option<Arc<Pipe>>,
+    pub(super) pipe: Option<Arc<PipeCopy>>,
     /// The subjects of warnings so far. A file is read for its columns, and again for each query.
     pub(super) warned: Arc<Mutex<HashSet<String>>>,
 }
@@ -46,7 +46,7 @@ pub(super) struct TextFile {
     /// The line on which `text` begins.
     pub(super) line: usize,
     /// `text` reaches to the end of the file.
-    pub(super) has_ended: bool,
+    pub(super) is_at_eof: bool,
     bytes: BoxStream<'static, Result<Bytes>>,
     /// None while all has been ASCII, which does not tell UTF-8 from a code page.
     decoder: Option<Decoder>,
@@ -63,7 +63,7 @@ pub(super) fn encoding_named(label: &str) -> crate::error::Result<&'static Encod
 
 impl Opener {
     /// The name of a file's format, by how it begins.
-    pub(super) async fn format_of(
+    pub(super) async fn detect_format(
         &self,
         store: &dyn ObjectStore,
         file: &ObjectMeta,
@@ -90,18 +90,18 @@ impl Opener {
             .pipe
             .as_ref()
             .map_or_else(|| format!("/{location}"), |pipe| pipe.name.clone());
-        let (head, bytes) = peek(contents(store.get(location).await?)).await?;
+        let (head, bytes) = peek(byte_stream(store.get(location).await?)).await?;
         let compression = COMPRESSIONS
             .iter()
             .find(|(_, magic, _)| head.starts_with(magic));
         let (head, bytes) = match compression {
             Some((.., compression)) => {
                 let unpacked = peek(compression.convert_stream(bytes)?).await;
-                unpacked.map_err(|error| damaged(&name, 1, unreadable(&error)))?
+                unpacked.map_err(|error| error_at_line(&name, 1, describe_read_error(&error)))?
             }
             None => (head, bytes),
         };
-        let marked = match head[..] {
+        let bom_encoding = match head[..] {
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
                 return Err(invalid!(
                     "{name} is a spreadsheet or an archive, not text: save or unpack it as CSV"
@@ -113,21 +113,21 @@ impl Opener {
             }
             _ => Encoding::for_bom(&head).map(|(encoding, _)| encoding),
         };
-        let unmarked_utf16 = match head[..] {
+        let utf16_without_bom = match head[..] {
             [1..=255, 0, ..] => Some(UTF_16LE),
             [0, 1..=255, ..] => Some(UTF_16BE),
             _ => None,
         };
-        let decoder = marked
+        let decoder = bom_encoding
             .or(self.encoding)
-            .or(unmarked_utf16)
+            .or(utf16_without_bom)
             .map(Encoding::new_decoder);
         let warned = Arc::clone(&self.warned);
         let mut file = TextFile {
             name,
             text: Vec::new(),
             line: 1,
-            has_ended: false,
+            is_at_eof: false,
             bytes,
             decoder,
             warned,
@@ -138,16 +138,16 @@ impl Opener {
 }
 
 /// `object_store` would read a local file 8 KB at a time, with a change of thread for each.
-fn contents(stored: GetResult) -> BoxStream<'static, Result<Bytes>> {
-    const CHUNK_BYTES: usize = PIECE_BYTES / 2;
+fn byte_stream(stored: GetResult) -> BoxStream<'static, Result<Bytes>> {
+    const READ_BYTES: usize = CHUNK_BYTES / 2;
     let GetResultPayload::File(file, _) = stored.payload else {
         return stored.into_stream().map_err(DataFusionError::from).boxed();
     };
     let next_chunk = |mut rest: Take<File>| {
-        let mut chunk = Vec::with_capacity(rest.limit().min(CHUNK_BYTES as u64) as usize);
+        let mut chunk = Vec::with_capacity(rest.limit().min(READ_BYTES as u64) as usize);
         let length = rest
             .by_ref()
-            .take(CHUNK_BYTES as u64)
+            .take(READ_BYTES as u64)
             .read_to_end(&mut chunk)?;
         Ok((length > 0).then(|| (Bytes::from(chunk), rest)))
     };
@@ -162,9 +162,9 @@ fn contents(stored: GetResult) -> BoxStream<'static, Result<Bytes>> {
 async fn peek(
     mut bytes: BoxStream<'static, Result<Bytes>>,
 ) -> Result<(Bytes, BoxStream<'static, Result<Bytes>>)> {
-    const ENOUGH: usize = 8;
+    const MIN_HEAD_BYTES: usize = 8;
     let mut head = Vec::new();
-    while head.len() < ENOUGH {
+    while head.len() < MIN_HEAD_BYTES {
         let Some(more) = bytes.try_next().await? else {
             bytes = stream::empty().boxed();
             break;
@@ -175,19 +175,19 @@ async fn peek(
     Ok((head.clone(), stream::iter([Ok(head)]).chain(bytes).boxed()))
 }
 
-fn unreadable(error: &DataFusionError) -> String {
+fn describe_read_error(error: &DataFusionError) -> String {
     format!(
         "it is cut off or damaged here ({})",
         error.strip_backtrace()
     )
 }
 
-fn damaged(name: &str, line: usize, reason: impl Display) -> DataFusionError {
+fn error_at_line(name: &str, line: usize, reason: impl Display) -> DataFusionError {
     Error::Data(format!("cannot read {name}, line {line}: {reason}")).into()
 }
 
 /// Any of the three kinds counts as one.
-fn line_breaks(text: &[u8]) -> usize {
+fn count_line_breaks(text: &[u8]) -> usize {
     let is_break = |at: &usize| text[*at] == b'\n' || text.get(at + 1) != Some(&b'\n');
     memchr::memchr2_iter(b'\n', b'\r', text)
         .filter(is_break)
@@ -197,11 +197,11 @@ fn line_breaks(text: &[u8]) -> usize {
 impl TextFile {
     /// The line of a position in `text`.
     pub(super) fn line_at(&self, position: usize) -> usize {
-        self.line + line_breaks(&self.text[..position.min(self.text.len())])
+        self.line + count_line_breaks(&self.text[..position.min(self.text.len())])
     }
 
     pub(super) fn error_at(&self, position: usize, reason: impl Display) -> DataFusionError {
-        damaged(&self.name, self.line_at(position), reason)
+        error_at_line(&self.name, self.line_at(position), reason)
     }
 
     pub(super) fn warn(&self, subject: &str, message: impl FnOnce() -> String) {
@@ -213,7 +213,7 @@ impl TextFile {
 
     pub(super) fn consume(&mut self, bytes: usize) {
         // Half of a line break stays with its other half.
-        let bytes = bytes - usize::from(!self.has_ended && self.text[..bytes].ends_with(b"\r"));
+        let bytes = bytes - usize::from(!self.is_at_eof && self.text[..bytes].ends_with(b"\r"));
         self.line = self.line_at(bytes);
         self.text.drain(..bytes);
     }
@@ -224,38 +224,41 @@ impl TextFile {
         if self.text.len() > MAX_RECORD_BYTES {
             return Err(self.error_at(0, "the row or document that begins here is over the limit of 64 MB, or a quote is never closed"));
         }
-        let mut piece = Vec::new();
-        while !self.has_ended && piece.len() < PIECE_BYTES.max(self.text.len()) {
+        let mut chunk = Vec::new();
+        while !self.is_at_eof && chunk.len() < CHUNK_BYTES.max(self.text.len()) {
             match self.bytes.try_next().await {
-                Ok(Some(bytes)) => piece.extend_from_slice(&bytes),
-                Ok(None) => self.has_ended = true,
+                Ok(Some(bytes)) => chunk.extend_from_slice(&bytes),
+                Ok(None) => self.is_at_eof = true,
                 Err(error) => {
-                    let line = self.line_at(self.text.len()) + line_breaks(&piece);
-                    return Err(damaged(&self.name, line, unreadable(&error)));
+                    let line = self.line_at(self.text.len()) + count_line_breaks(&chunk);
+                    return Err(error_at_line(&self.name, line, describe_read_error(&error)));
                 }
             }
         }
-        self.decode(&piece)?;
+        self.decode(&chunk)?;
         // DOS tools end a file with Ctrl-Z.
-        self.text.pop_if(|last| self.has_ended && *last == 0x1a);
+        self.text.pop_if(|last| self.is_at_eof && *last == 0x1a);
         Ok(())
     }
 
-    fn decode(&mut self, piece: &[u8]) -> Result<()> {
-        if self.decoder.is_none() && !piece.is_ascii() {
-            self.decoder = Some(self.detect(piece).new_decoder_without_bom_handling());
+    fn decode(&mut self, chunk: &[u8]) -> Result<()> {
+        if self.decoder.is_none() && !chunk.is_ascii() {
+            self.decoder = Some(
+                self.detect_encoding(chunk)
+                    .new_decoder_without_bom_handling(),
+            );
         }
         let Some(decoder) = &mut self.decoder else {
-            self.text.extend_from_slice(piece);
+            self.text.extend_from_slice(chunk);
             return Ok(());
         };
         let start = self.text.len();
-        let room = decoder.max_utf8_buffer_length_without_replacement(piece.len());
-        self.text.resize(start + room.unwrap_or(0), 0);
+        let capacity = decoder.max_utf8_buffer_length_without_replacement(chunk.len());
+        self.text.resize(start + capacity.unwrap_or(0), 0);
         let (outcome, _, written) = decoder.decode_to_utf8_without_replacement(
-            piece,
+            chunk,
             &mut self.text[start..],
-            self.has_ended,
+            self.is_at_eof,
         );
         self.text.truncate(start + written);
         if outcome == DecoderResult::InputEmpty {
@@ -269,28 +272,25 @@ impl TextFile {
     }
 
     /// For the first piece that is not ASCII.
-    fn detect(&self, piece: &[u8]) -> &'static Encoding {
-        let valid = match std::str::from_utf8(piece) {
+    fn detect_encoding(&self, chunk: &[u8]) -> &'static Encoding {
+        let valid = match std::str::from_utf8(chunk) {
             Ok(_) => return UTF_8,
-            Err(cut_off) if cut_off.error_len().is_none() && !self.has_ended => return UTF_8,
-            Err(error) => &piece[..error.valid_up_to()],
+            Err(cut_off) if cut_off.error_len().is_none() && !self.is_at_eof => return UTF_8,
+            Err(error) => &chunk[..error.valid_up_to()],
         };
         // A code page seldom gives UTF-8 by accident, so the bad bytes are damage, to be reported.
-        let (letters, faults) = piece
-            .utf8_chunks()
-            .fold((0, 0), |(letters, faults), chunk| {
-                (
-                    letters + chunk.valid().chars().filter(|c| !c.is_ascii()).count(),
-                    faults + usize::from(!chunk.invalid().is_empty()),
-                )
-            });
-        if letters >= faults {
+        let (mut letters, mut invalid_sequences) = (0, 0);
+        for part in chunk.utf8_chunks() {
+            letters += part.valid().chars().filter(|c| !c.is_ascii()).count();
+            invalid_sequences += usize::from(!part.invalid().is_empty());
+        }
+        if letters >= invalid_sequences {
             return UTF_8;
         }
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-        detector.feed(piece, self.has_ended);
+        detector.feed(chunk, self.is_at_eof);
         let guess = detector.guess(None, Utf8Detection::Deny);
-        let encoding = if is_too_little_to_tell(piece) {
+        let encoding = if has_too_few_letters_to_detect(chunk) {
             WINDOWS_1252
         } else {
             guess
@@ -299,7 +299,7 @@ impl TextFile {
             format!(
                 "line {} is not UTF-8, and the file is read as {}. If its letters come out wrong, name \
                  its encoding in format.encoding",
-                self.line_at(self.text.len()) + line_breaks(valid),
+                self.line_at(self.text.len()) + count_line_breaks(valid),
                 encoding.name()
             )
         });
@@ -308,10 +308,10 @@ impl TextFile {
 }
 
 /// A few lone accents fit many code pages, of which the Western one is the most common by far.
-fn is_too_little_to_tell(piece: &[u8]) -> bool {
-    const ENOUGH_LETTERS: usize = 8;
-    let has_run = piece
+fn has_too_few_letters_to_detect(chunk: &[u8]) -> bool {
+    const MIN_LETTERS: usize = 8;
+    let has_run = chunk
         .windows(3)
         .any(|run| run.iter().all(|byte| !byte.is_ascii()));
-    !has_run && piece.iter().filter(|byte| !byte.is_ascii()).count() < ENOUGH_LETTERS
+    !has_run && chunk.iter().filter(|byte| !byte.is_ascii()).count() < MIN_LETTERS
 }

@@ -8,7 +8,7 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use datafusion::error::Result;
 
-use super::cells::{Layout, is_not_finite, push_number};
+use super::cells::{FileColumns, is_not_finite, push_number};
 use super::file::CsvFile;
 use super::options::Options;
 use crate::error::{excerpt, invalid};
@@ -16,13 +16,13 @@ use crate::json::encode::FAILED;
 use crate::json::is_text;
 use crate::json::original::Original;
 
-pub(super) struct Columns {
+pub(super) struct BatchReader {
     schema: SchemaRef,
-    columns: Vec<Column>,
+    columns: Vec<ColumnReader>,
     options: Arc<Options>,
 }
 
-struct Column {
+struct ColumnReader {
     /// The table's column, which a hidden one gives the JSON of.
     field: FieldRef,
     is_json: bool,
@@ -32,38 +32,38 @@ struct Column {
     decimal_separator: Option<u8>,
 }
 
-impl Columns {
+impl BatchReader {
     pub(super) fn new(
         csv: &CsvFile,
-        layout: &Layout,
+        file_columns: &FileColumns,
         table: &Schema,
         is_declared: bool,
-        wanted: SchemaRef,
+        projected: SchemaRef,
         options: Arc<Options>,
     ) -> Result<Self> {
         let positions = if is_declared {
-            declared_positions(csv, layout, table)?
+            declared_positions(csv, file_columns, table)?
         } else {
-            positions_by_name(csv, layout, table)
+            positions_by_name(csv, file_columns, table)
         };
         let fields: HashMap<&str, &FieldRef> = table
             .fields()
             .iter()
             .map(|field| (field.name().as_str(), field))
             .collect();
-        let column = |wanted: &FieldRef| {
-            let (field, is_json) = match Original::named(wanted.name()) {
+        let column = |projected: &FieldRef| {
+            let (field, is_json) = match Original::named(projected.name()) {
                 Some(Original::Property(name)) => {
-                    (fields.get(name).copied().unwrap_or(wanted), true)
+                    (fields.get(name).copied().unwrap_or(projected), true)
                 }
-                _ => (wanted, false),
+                _ => (projected, false),
             };
             let position = positions.get(field.name()).copied();
-            let reading = position.and_then(|at| layout.get(&csv.dialect.names[at]));
-            let decimal_separator = reading
-                .filter(|reading| !reading.is_ambiguous)
-                .map(|reading| reading.decimal_separator);
-            Column {
+            let column_format = position.and_then(|at| file_columns.get(&csv.dialect.names[at]));
+            let decimal_separator = column_format
+                .filter(|column_format| !column_format.is_ambiguous)
+                .map(|column_format| column_format.decimal_separator);
+            ColumnReader {
                 field: Arc::clone(field),
                 is_json,
                 position,
@@ -71,8 +71,8 @@ impl Columns {
             }
         };
         Ok(Self {
-            columns: wanted.fields().iter().map(column).collect(),
-            schema: wanted,
+            columns: projected.fields().iter().map(column).collect(),
+            schema: projected,
             options,
         })
     }
@@ -99,14 +99,14 @@ impl Columns {
         for (field, mut texts) in self.schema.fields().iter().zip(texts) {
             let texts = texts.finish();
             let array = cast(&texts, field.data_type())?;
-            let is_lost =
+            let is_invalid =
                 |row: &usize| array.is_null(*row) && (texts.is_valid(*row) || !field.is_nullable());
             if let Some(row) = (0..if array.null_count() > 0 {
                 array.len()
             } else {
                 0
             })
-                .find(is_lost)
+                .find(is_invalid)
             {
                 let (name, data_type) = (field.name(), field.data_type());
                 let reason = match texts.is_valid(row).then(|| excerpt(texts.value(row))) {
@@ -130,7 +130,7 @@ impl Columns {
     }
 }
 
-impl Column {
+impl ColumnReader {
     /// The cell as Arrow parses it, or as JSON. None for NULL.
     fn text<'a>(&self, cell: &'a str, scratch: &'a mut String) -> Option<&'a str> {
         let data_type = self.field.data_type();
@@ -162,10 +162,14 @@ impl Column {
     }
 }
 
-fn positions_by_name(csv: &CsvFile, layout: &Layout, table: &Schema) -> HashMap<String, usize> {
+fn positions_by_name(
+    csv: &CsvFile,
+    file_columns: &FileColumns,
+    table: &Schema,
+) -> HashMap<String, usize> {
     let known: HashSet<&String> = table.fields().iter().map(|field| field.name()).collect();
     let is_partition = |name: &str| csv.file.name.contains(&format!("/{name}="));
-    for name in layout
+    for name in file_columns
         .keys()
         .filter(|name| !known.contains(name) && !is_partition(name))
     {
@@ -181,7 +185,7 @@ fn positions_by_name(csv: &CsvFile, layout: &Layout, table: &Schema) -> HashMap<
 /// By name if the header has all the names, in any case. Otherwise by position.
 fn declared_positions(
     csv: &CsvFile,
-    layout: &Layout,
+    file_columns: &FileColumns,
     table: &Schema,
 ) -> Result<HashMap<String, usize>> {
     let names = &csv.dialect.names;
@@ -204,12 +208,13 @@ fn declared_positions(
     {
         return Ok(found);
     }
-    let lacks_columns = (1..table.fields().len()).contains(&names.len()) && !csv.takes_short_rows();
-    if layout.len() > table.fields().len() || lacks_columns {
+    let lacks_columns =
+        (1..table.fields().len()).contains(&names.len()) && !csv.allows_short_rows();
+    if file_columns.len() > table.fields().len() || lacks_columns {
         return Err(invalid!(
             "{} has {} columns under other names than the table's {}: declare those of its header, or as many",
             csv.file.name,
-            layout.len(),
+            file_columns.len(),
             table.fields().len()
         )
         .into());

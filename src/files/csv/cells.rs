@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 
 /// How a number was written.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Spelling {
+pub(super) struct NumberFormat {
     has_fraction: bool,
     /// With the other one of point and comma between its thousands.
     is_grouped: bool,
@@ -15,7 +15,11 @@ pub(super) struct Spelling {
 /// Appends a cell as a JSON number, if it is a number with this decimal separator.
 ///
 /// A leading zero or plus sign makes it a code, such as a postcode or a telephone number.
-pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -> Option<Spelling> {
+pub(super) fn push_number(
+    cell: &str,
+    decimal_separator: u8,
+    out: &mut String,
+) -> Option<NumberFormat> {
     let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
     let (sign, unsigned) = cell
         .strip_prefix('-')
@@ -50,7 +54,7 @@ pub(super) fn push_number(cell: &str, decimal_separator: u8, out: &mut String) -
         fraction,
         exponent,
     ]);
-    Some(Spelling {
+    Some(NumberFormat {
         has_fraction: whole.len() < unsigned.len(),
         is_grouped: whole.contains(other_mark),
     })
@@ -70,33 +74,33 @@ fn is_placeholder(cell: &str) -> bool {
 
 /// A column's cells, read as numbers with one decimal separator.
 #[derive(Debug, Clone, Copy, Default)]
-struct AsNumbers {
-    has_misfit: bool,
-    seen: Spelling,
+struct NumberStats {
+    has_non_numbers: bool,
+    format: NumberFormat,
 }
 
 /// What the cells of a column have in common so far.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Seen {
+pub(super) struct ColumnStats {
     /// The first cell with a point or a comma, or else the first.
     pub(super) example: Option<String>,
     /// The first cell such as `n/a`. These count for nothing else here, and make the column text.
     placeholder: Option<String>,
-    has_other_than_flags: bool,
-    with_point: AsNumbers,
-    with_comma: AsNumbers,
-    has_other_than_times: bool,
+    has_non_booleans: bool,
+    with_point: NumberStats,
+    with_comma: NumberStats,
+    has_non_times: bool,
     /// None for dates alone.
     time_unit: Option<TimeUnit>,
-    is_beyond_nanoseconds: bool,
+    overflows_nanoseconds: bool,
 }
 
 /// A file's columns, by name.
-pub(super) type Layout = IndexMap<String, Reading>;
+pub(super) type FileColumns = IndexMap<String, ColumnFormat>;
 
 /// How a column of one file is read.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Reading {
+pub(super) struct ColumnFormat {
     /// `Null` if it has no values.
     pub(super) data_type: DataType,
     pub(super) decimal_separator: u8,
@@ -104,39 +108,39 @@ pub(super) struct Reading {
     pub(super) is_ambiguous: bool,
 }
 
-impl Seen {
+impl ColumnStats {
     /// `scratch` is only there to save allocations.
     pub(super) fn add(&mut self, cell: &str, scratch: &mut String) {
         if is_placeholder(cell) {
             self.placeholder.get_or_insert_with(|| cell.to_owned());
             return;
         }
-        let is_telling = |text: &str| text.contains(['.', ',']);
+        let has_separator = |text: &str| text.contains(['.', ',']);
         if self.example.is_none()
             || (self.may_be_numbers()
-                && is_telling(cell)
-                && !self.example.as_deref().is_some_and(is_telling))
+                && has_separator(cell)
+                && !self.example.as_deref().is_some_and(has_separator))
         {
             self.example = Some(crate::error::excerpt(cell));
         }
-        self.has_other_than_flags |=
+        self.has_non_booleans |=
             !cell.eq_ignore_ascii_case("true") && !cell.eq_ignore_ascii_case("false");
         for (numbers, separator) in [(&mut self.with_point, b'.'), (&mut self.with_comma, b',')] {
-            if !numbers.has_misfit {
+            if !numbers.has_non_numbers {
                 numbers.add(cell, separator, scratch);
             }
         }
-        self.has_other_than_times = self.has_other_than_times || self.add_time(cell).is_none();
+        self.has_non_times = self.has_non_times || self.add_time(cell).is_none();
     }
 
     fn may_be_numbers(&self) -> bool {
-        !self.with_point.has_misfit || !self.with_comma.has_misfit
+        !self.with_point.has_non_numbers || !self.with_comma.has_non_numbers
     }
 
     fn add_time(&mut self, cell: &str) -> Option<()> {
         let bytes = cell.as_bytes();
         (bytes.len() >= 10 && bytes[4] == b'-' && bytes[7] == b'-').then_some(())?;
-        self.is_beyond_nanoseconds |= !(&b"1678"[..]..&b"2262"[..]).contains(&&bytes[..4]);
+        self.overflows_nanoseconds |= !(&b"1678"[..]..&b"2262"[..]).contains(&&bytes[..4]);
         if bytes.len() == 10 {
             return Date32Type::parse(cell).map(drop);
         }
@@ -161,28 +165,32 @@ impl Seen {
     }
 
     /// Whether the column can only be numbers with a decimal comma.
-    pub(super) fn proves_decimal_comma(&self) -> bool {
-        self.with_point.has_misfit
-            && !self.with_comma.has_misfit
-            && self.with_comma.seen.has_fraction
+    pub(super) fn requires_decimal_comma(&self) -> bool {
+        self.with_point.has_non_numbers
+            && !self.with_comma.has_non_numbers
+            && self.with_comma.format.has_fraction
     }
 
-    pub(super) fn proves_decimal_point(&self) -> bool {
-        self.with_comma.has_misfit
-            && !self.with_point.has_misfit
-            && self.with_point.seen.has_fraction
+    pub(super) fn requires_decimal_point(&self) -> bool {
+        self.with_comma.has_non_numbers
+            && !self.with_point.has_non_numbers
+            && self.with_point.format.has_fraction
     }
 
-    pub(super) fn may_have_points_between_thousands(&self) -> bool {
-        !self.with_point.has_misfit
-            && !self.with_comma.has_misfit
-            && self.with_comma.seen.is_grouped
+    pub(super) fn may_use_point_for_thousands(&self) -> bool {
+        !self.with_point.has_non_numbers
+            && !self.with_comma.has_non_numbers
+            && self.with_comma.format.is_grouped
     }
 
-    /// `chosen` is the user's decimal separator. `file_has_commas` if a column proves that.
-    pub(super) fn reading(&self, chosen: Option<u8>, file_has_commas: bool) -> Reading {
+    /// `chosen` is the user's decimal separator. `has_decimal_commas` if a column proves that.
+    pub(super) fn column_format(
+        &self,
+        chosen: Option<u8>,
+        has_decimal_commas: bool,
+    ) -> ColumnFormat {
         let (point, comma) = (self.with_point, self.with_comma);
-        let decimal_separator = chosen.unwrap_or(if file_has_commas && !comma.has_misfit {
+        let decimal_separator = chosen.unwrap_or(if has_decimal_commas && !comma.has_non_numbers {
             b','
         } else {
             b'.'
@@ -194,22 +202,22 @@ impl Seen {
         };
         // `1,234` may be a fraction, and `100,200,300` or `192.168.100.200` no number at all.
         let is_ambiguous = chosen.is_none()
-            && !numbers.has_misfit
-            && numbers.seen.is_grouped
-            && !numbers.seen.has_fraction;
+            && !numbers.has_non_numbers
+            && numbers.format.is_grouped
+            && !numbers.format.has_fraction;
         let data_type = match self.time_unit {
             _ if self.placeholder.is_some() => DataType::Utf8,
             _ if self.example.is_none() => DataType::Null,
-            _ if !self.has_other_than_flags => DataType::Boolean,
+            _ if !self.has_non_booleans => DataType::Boolean,
             _ if is_ambiguous => DataType::Utf8,
-            _ if !numbers.has_misfit && numbers.seen.has_fraction => DataType::Float64,
-            _ if !numbers.has_misfit => DataType::Int64,
-            _ if self.has_other_than_times => DataType::Utf8,
+            _ if !numbers.has_non_numbers && numbers.format.has_fraction => DataType::Float64,
+            _ if !numbers.has_non_numbers => DataType::Int64,
+            _ if self.has_non_times => DataType::Utf8,
             None => DataType::Date32,
-            Some(TimeUnit::Nanosecond) if self.is_beyond_nanoseconds => DataType::Utf8,
+            Some(TimeUnit::Nanosecond) if self.overflows_nanoseconds => DataType::Utf8,
             Some(unit) => DataType::Timestamp(unit, None),
         };
-        Reading {
+        ColumnFormat {
             data_type,
             decimal_separator,
             is_ambiguous,
@@ -217,20 +225,20 @@ impl Seen {
     }
 }
 
-impl AsNumbers {
+impl NumberStats {
     fn add(&mut self, cell: &str, separator: u8, number: &mut String) {
         number.clear();
         match push_number(cell, separator, number) {
             // More digits than an integer has are a code, and a double would round them.
-            Some(spelling) if !spelling.has_fraction && number.parse::<i64>().is_err() => {
-                self.has_misfit = true
+            Some(format) if !format.has_fraction && number.parse::<i64>().is_err() => {
+                self.has_non_numbers = true
             }
-            Some(spelling) => {
-                self.seen.has_fraction |= spelling.has_fraction;
-                self.seen.is_grouped |= spelling.is_grouped;
+            Some(format) => {
+                self.format.has_fraction |= format.has_fraction;
+                self.format.is_grouped |= format.is_grouped;
             }
-            None if is_not_finite(cell) => self.seen.has_fraction = true,
-            None => self.has_misfit = true,
+            None if is_not_finite(cell) => self.format.has_fraction = true,
+            None => self.has_non_numbers = true,
         }
     }
 }
@@ -254,19 +262,22 @@ mod tests {
 
     /// The type, and the numbers if they are any.
     fn read(cells: &[&str]) -> String {
-        let mut seen = Seen::default();
+        let mut stats = ColumnStats::default();
         cells
             .iter()
-            .for_each(|cell| seen.add(cell, &mut String::new()));
-        let reading = seen.reading(None, seen.proves_decimal_comma());
+            .for_each(|cell| stats.add(cell, &mut String::new()));
+        let column_format = stats.column_format(None, stats.requires_decimal_comma());
         let mut text = format!(
             "{}{}",
-            reading.data_type,
-            if reading.is_ambiguous { "?" } else { "" }
+            column_format.data_type,
+            if column_format.is_ambiguous { "?" } else { "" }
         );
-        for cell in cells.iter().filter(|_| reading.data_type.is_numeric()) {
+        for cell in cells
+            .iter()
+            .filter(|_| column_format.data_type.is_numeric())
+        {
             text.push(' ');
-            push_number(cell, reading.decimal_separator, &mut text).unwrap();
+            push_number(cell, column_format.decimal_separator, &mut text).unwrap();
         }
         text
     }

@@ -42,22 +42,22 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         file.consume(length);
     }
     let declared = take_sep_line(file);
-    let common = &options.common;
+    let builtin = &options.builtin;
     let mut syntax = Syntax {
-        delimiter: options.usual_delimiter,
-        quote: common.quote,
-        escape: common.escape,
-        comment: common.comment,
-        terminator: common.terminator,
+        delimiter: options.default_delimiter,
+        quote: builtin.quote,
+        escape: builtin.escape,
+        comment: builtin.comment,
+        terminator: builtin.terminator,
         skips_spaces: false,
     };
     syntax.delimiter = options
         .delimiter
         .or(declared)
-        .unwrap_or_else(|| delimiter(file, syntax));
+        .unwrap_or_else(|| detect_delimiter(file, syntax));
     let rows = first_rows(file, syntax);
     let title_rows = if options.has_header && options.skip_rows.is_none() {
-        title_rows(&rows)
+        count_title_rows(&rows)
     } else {
         0
     };
@@ -90,17 +90,20 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
                 file.line_at(first.start)
             )
         });
-    } else if options.skip_rows.is_none() && first.record.filled() == 1 && first.record.len() > 2 {
+    } else if options.skip_rows.is_none()
+        && first.record.filled_len() == 1
+        && first.record.len() > 2
+    {
         file.warn("header", || {
             "the first row is taken for the header, but names only one column: if it is a title, set format.skip_rows".to_owned()
         });
-    } else if options.common.has_header.is_none() && is_like_data(&first.record, &rows[1..]) {
+    } else if options.builtin.has_header.is_none() && looks_like_data(&first.record, &rows[1..]) {
         file.warn("header", || {
             let cells = first.record.trimmed().collect::<Vec<_>>().join(", ");
             format!("the first row is taken for the header, but looks like data ({}): set format.has_header", excerpt(&cells))
         });
     }
-    let (names, unnamed) = names(&first.record);
+    let (names, unnamed) = column_names(&first.record);
     file.consume(first.end);
     Ok(Dialect {
         syntax,
@@ -143,9 +146,9 @@ fn first_rows(file: &TextFile, syntax: Syntax) -> Vec<Row> {
     let (mut rows, mut record, mut start, mut follows_blank) =
         (Vec::new(), Record::default(), 0, false);
     while rows.len() < SAMPLED_ROWS
-        && let Ok(Some(length)) = syntax.read(&file.text[start..], file.has_ended, &mut record)
+        && let Ok(Some(length)) = syntax.read(&file.text[start..], file.is_at_eof, &mut record)
     {
-        let is_blank = record.filled() == 0;
+        let is_blank = record.filled_len() == 0;
         rows.extend((!is_blank).then(|| Row {
             record: record.clone(),
             start,
@@ -158,10 +161,16 @@ fn first_rows(file: &TextFile, syntax: Syntax) -> Vec<Row> {
 }
 
 /// The delimiter that gives the most rows of one width.
-fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
-    let evenness = |delimiter: u8| {
+fn detect_delimiter(file: &TextFile, default: Syntax) -> u8 {
+    let score = |delimiter: u8| {
         let mut widths: BTreeMap<usize, usize> = BTreeMap::new();
-        let rows = first_rows(file, Syntax { delimiter, ..usual });
+        let rows = first_rows(
+            file,
+            Syntax {
+                delimiter,
+                ..default
+            },
+        );
         rows.iter()
             .for_each(|row| *widths.entry(row.record.len()).or_default() += 1);
         let (width, count) = widths
@@ -170,7 +179,7 @@ fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
             .unwrap_or_default();
         // Neither a stray mark nor a list in the only column makes a delimiter.
         let splits_header = rows
-            .get(title_rows(&rows))
+            .get(count_title_rows(&rows))
             .is_some_and(|row| row.record.len() > 1);
         if splits_header {
             1 + if width > 1 { count } else { 0 }
@@ -178,7 +187,7 @@ fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
             0
         }
     };
-    let scores = DELIMITERS.map(|delimiter| (delimiter, evenness(delimiter)));
+    let scores = DELIMITERS.map(|delimiter| (delimiter, score(delimiter)));
     let best = scores.iter().map(|(_, score)| *score).max().unwrap_or(0);
     let tied: Vec<u8> = scores
         .iter()
@@ -186,10 +195,10 @@ fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
         .map(|(delimiter, _)| *delimiter)
         .collect();
     match tied[..] {
-        _ if best == 0 => usual.delimiter,
+        _ if best == 0 => default.delimiter,
         [only] => only,
         _ => {
-            let chosen = break_tie(&file.text, &tied, usual.delimiter);
+            let chosen = break_tie(&file.text, &tied, default.delimiter);
             file.warn("delimiter", || {
                 let marks: Vec<String> = tied.iter().map(|mark| format!("'{}'", mark.escape_ascii())).collect();
                 format!("{} each fit as the delimiter, and '{}' is used: to choose, set format.delimiter", marks.join(" and "), chosen.escape_ascii())
@@ -201,18 +210,18 @@ fn delimiter(file: &TextFile, usual: Syntax) -> u8 {
 
 /// `csv-nose` also weighs how uniform the cells are. It is not asked first, since a title or a few
 /// rows mislead it where the widths leave no doubt.
-fn break_tie(text: &[u8], tied: &[u8], usual: u8) -> u8 {
+fn break_tie(text: &[u8], tied: &[u8], default: u8) -> u8 {
     let sniffed = csv_nose::Sniffer::new()
         .sniff_bytes(text)
         .ok()
         .map(|found| found.dialect.delimiter);
     let mut choices = sniffed
         .into_iter()
-        .chain([usual])
+        .chain([default])
         .chain(tied.iter().copied());
     choices
         .find(|delimiter| tied.contains(delimiter))
-        .unwrap_or(usual)
+        .unwrap_or(default)
 }
 
 fn is_number(cell: &str) -> bool {
@@ -222,7 +231,7 @@ fn is_number(cell: &str) -> bool {
 }
 
 /// Whether a row has a number above a column of numbers. Years across a header do too.
-fn is_like_data(first: &Record, others: &[Row]) -> bool {
+fn looks_like_data(first: &Record, others: &[Row]) -> bool {
     let is_numeric = |at: usize| {
         others
             .iter()
@@ -237,13 +246,13 @@ fn is_like_data(first: &Record, others: &[Row]) -> bool {
 
 /// How many rows stand above the header. To take a header for a title would lose rows, so the
 /// rows above must be narrower than the table, and something more must speak for it.
-fn title_rows(rows: &[Row]) -> usize {
-    let is_like_header = |row: &Row| {
+fn count_title_rows(rows: &[Row]) -> usize {
+    let looks_like_header = |row: &Row| {
         let mut names = HashSet::new();
         let cells = row
             .record
             .trimmed()
-            .take(row.record.filled())
+            .take(row.record.filled_len())
             .skip_while(|cell| cell.is_empty());
         cells
             .into_iter()
@@ -253,17 +262,17 @@ fn title_rows(rows: &[Row]) -> usize {
         let (above, below) = (&rows[..at], &rows[at + 1..]);
         let title_width = above
             .iter()
-            .map(|row| row.record.filled())
+            .map(|row| row.record.filled_len())
             .max()
             .unwrap_or(0);
-        let most_below = |holds: &dyn Fn(&Record) -> bool| {
+        let majority_below = |holds: &dyn Fn(&Record) -> bool| {
             2 * below.iter().filter(|row| holds(&row.record)).count() > below.len()
         };
         let fits = |row: &Record| {
-            row.len() >= header.record.filled() && row.filled() <= header.record.len()
+            row.len() >= header.record.filled_len() && row.filled_len() <= header.record.len()
         };
-        let is_narrower = title_width < header.record.filled()
-            && most_below(&|row| fits(row) && row.filled() > title_width);
+        let is_narrower = title_width < header.record.filled_len()
+            && majority_below(&|row| fits(row) && row.filled_len() > title_width);
         // `Towns, March` above `id,town` is as wide as the table, but is prose.
         let is_prose = |row: &Row| {
             row.record
@@ -271,22 +280,22 @@ fn title_rows(rows: &[Row]) -> usize {
                 .is_some_and(|cell| cell.starts_with(' '))
         };
         let is_prose_above =
-            at == 1 && is_prose(&above[0]) && !is_prose(header) && most_below(&fits);
+            at == 1 && is_prose(&above[0]) && !is_prose(header) && majority_below(&fits);
 
-        let has_numbers = most_below(&|row| row.trimmed().any(is_number));
+        let has_numbers = majority_below(&|row| row.trimmed().any(is_number));
         let is_padded = above
             .iter()
-            .all(|row| row.record.filled() == 1 && row.record.len() == header.record.len());
+            .all(|row| row.record.filled_len() == 1 && row.record.len() == header.record.len());
         let is_phrase = above[0]
             .record
             .trimmed()
             .next()
             .is_some_and(|cell| cell.contains(' '));
         let is_title = if header.follows_blank {
-            (is_narrower && (title_width == 1 || is_like_header(header)))
-                || (is_prose_above && has_numbers && is_like_header(header))
+            (is_narrower && (title_width == 1 || looks_like_header(header)))
+                || (is_prose_above && has_numbers && looks_like_header(header))
         } else {
-            is_narrower && is_like_header(header) && (has_numbers || is_padded || is_phrase)
+            is_narrower && looks_like_header(header) && (has_numbers || is_padded || is_phrase)
         };
         if is_title {
             return at;
@@ -305,7 +314,7 @@ fn has_space_after_delimiters(rows: &[Row]) -> bool {
 }
 
 /// A name for each column, and the positions of those that had none.
-fn names(header: &Record) -> (Vec<String>, HashSet<usize>) {
+fn column_names(header: &Record) -> (Vec<String>, HashSet<usize>) {
     let (mut names, mut unnamed) = (Vec::new(), HashSet::new());
     let given: HashSet<&str> = header.trimmed().collect();
     let mut repeats: BTreeMap<String, usize> = BTreeMap::new();

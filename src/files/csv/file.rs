@@ -11,7 +11,7 @@ pub(super) struct CsvFile {
     pub(super) file: TextFile,
     pub(super) dialect: Dialect,
     /// The fewest cells that a row may have.
-    least_cells: usize,
+    min_cells: usize,
     /// What the last rows took of the text. It stays until the next, for messages about them.
     consumed: Option<usize>,
 }
@@ -19,7 +19,7 @@ pub(super) struct CsvFile {
 impl CsvFile {
     pub(super) async fn open(mut file: TextFile, options: &Options) -> Result<Self> {
         // A header and a row must be in sight, however long they are.
-        while !file.has_ended
+        while !file.is_at_eof
             && memchr::memchr2_iter(b'\n', b'\r', &file.text)
                 .nth(3)
                 .is_none()
@@ -30,8 +30,8 @@ impl CsvFile {
         let named = dialect
             .header
             .as_ref()
-            .map_or(dialect.names.len(), Record::filled);
-        let least_cells = if options.common.truncated_rows == Some(true) {
+            .map_or(dialect.names.len(), Record::filled_len);
+        let min_cells = if options.builtin.truncated_rows == Some(true) {
             0
         } else {
             named
@@ -39,13 +39,13 @@ impl CsvFile {
         Ok(Self {
             file,
             dialect,
-            least_cells,
+            min_cells,
             consumed: None,
         })
     }
 
-    pub(super) fn takes_short_rows(&self) -> bool {
-        self.least_cells == 0
+    pub(super) fn allows_short_rows(&self) -> bool {
+        self.min_cells == 0
     }
 
     /// Calls `visit` with each of the next rows and its position. False once there are no more.
@@ -54,7 +54,7 @@ impl CsvFile {
         mut visit: impl FnMut(&Record, usize),
     ) -> Result<bool> {
         if let Some(consumed) = self.consumed {
-            if self.file.has_ended {
+            if self.file.is_at_eof {
                 return Ok(false);
             }
             self.file.consume(consumed);
@@ -65,13 +65,13 @@ impl CsvFile {
             let read = self
                 .dialect
                 .syntax
-                .read(&file.text[at..], file.has_ended, &mut record);
+                .read(&file.text[at..], file.is_at_eof, &mut record);
             let Some(length) =
                 read.map_err(|(offset, reason)| file.error_at(at + offset, reason))?
             else {
                 break;
             };
-            if !record.is_blank() && !self.is_header_again(&record, at) {
+            if !record.is_blank() && !self.is_repeated_header(&record, at) {
                 self.check_width(&record, at)?;
                 visit(&record, at);
             }
@@ -82,7 +82,7 @@ impl CsvFile {
     }
 
     /// As in files that were joined together. One column's name may well be a value too.
-    fn is_header_again(&self, record: &Record, at: usize) -> bool {
+    fn is_repeated_header(&self, record: &Record, at: usize) -> bool {
         let header = self.dialect.header.as_ref();
         let is_same =
             header.is_some_and(|header| header.len() > 1 && record.trimmed().eq(header.trimmed()));
@@ -99,15 +99,15 @@ impl CsvFile {
 
     fn check_width(&self, record: &Record, at: usize) -> Result<()> {
         let (cells, columns) = (record.len(), self.dialect.names.len());
-        let cure = if cells < self.least_cells {
+        let hint = if cells < self.min_cells {
             "To read missing cells as NULL, set format.truncated_rows to true"
-        } else if cells > columns && record.filled() > columns {
+        } else if cells > columns && record.filled_len() > columns {
             "Put quotes around a cell that holds the delimiter"
         } else {
             return Ok(());
         };
         let reason = format!(
-            "the row has {cells} cells for {columns} columns. {cure}. If the delimiter is not '{}', or the \
+            "the row has {cells} cells for {columns} columns. {hint}. If the delimiter is not '{}', or the \
              header is further down, set format.delimiter or format.skip_rows",
             self.dialect.syntax.delimiter.escape_ascii()
         );

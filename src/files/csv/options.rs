@@ -12,7 +12,7 @@ use crate::error::invalid;
 
 #[derive(Debug)]
 pub(crate) struct Options {
-    pub(crate) common: CsvOptions,
+    pub(crate) builtin: CsvOptions,
     pub(super) has_header: bool,
     /// None to have it recognized.
     pub(super) delimiter: Option<u8>,
@@ -20,8 +20,8 @@ pub(crate) struct Options {
     pub(super) skip_rows: Option<usize>,
     pub(super) escapes_formulas: bool,
     /// The delimiter that the format's name suggests.
-    pub(super) usual_delimiter: u8,
-    nulls: Option<Regex>,
+    pub(super) default_delimiter: u8,
+    null_pattern: Option<Regex>,
 }
 
 impl Options {
@@ -59,38 +59,38 @@ impl Options {
         }
         all.set_config_format(ConfigFileType::CSV);
         all.alter_with_string_hash_map(&given)?;
-        let common = all.csv;
-        let nulls = common.null_regex.as_deref().map(Regex::new).transpose();
+        let builtin = all.csv;
+        let null_pattern = builtin.null_regex.as_deref().map(Regex::new).transpose();
         Ok(Self {
-            has_header: common
+            has_header: builtin
                 .has_header
                 .unwrap_or(state.config_options().catalog.has_header),
-            delimiter: (given.contains_key("format.delimiter") || common.delimiter != b',')
-                .then_some(common.delimiter),
+            delimiter: (given.contains_key("format.delimiter") || builtin.delimiter != b',')
+                .then_some(builtin.delimiter),
             decimal_separator,
             skip_rows: skip_rows.transpose()?,
             escapes_formulas: escapes_formulas.transpose()?.unwrap_or(false),
-            usual_delimiter: if is_tsv { b'\t' } else { b',' },
-            nulls: nulls
+            default_delimiter: if is_tsv { b'\t' } else { b',' },
+            null_pattern: null_pattern
                 .map_err(|error| invalid!("format.null_regex is no regular expression: {error}"))?,
-            common,
+            builtin,
         })
     }
 
     /// A cell of a row, or None for NULL. Quotes keep text that equals `format.null_value`.
     pub(super) fn cell<'a>(&self, record: &'a Record, at: usize) -> Option<&'a str> {
-        let is_marker = self.common.null_value.is_some()
-            && record.unquoted(at) == self.common.null_value.as_deref();
+        let is_marker = self.builtin.null_value.is_some()
+            && record.unquoted(at) == self.builtin.null_value.as_deref();
         record.get(at).filter(|cell| {
             !is_marker
                 && !self
-                    .nulls
+                    .null_pattern
                     .as_ref()
-                    .is_some_and(|nulls| nulls.is_match(cell))
+                    .is_some_and(|null_pattern| null_pattern.is_match(cell))
         })
     }
 
     pub(super) fn is_null_value(&self, cell: &str) -> bool {
-        self.common.null_value.as_deref() == Some(cell)
+        self.builtin.null_value.as_deref() == Some(cell)
     }
 }

@@ -12,8 +12,8 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use indexmap::IndexMap;
 
-use super::batch::Columns;
-use super::cells::{Layout, Seen, common_type};
+use super::batch::BatchReader;
+use super::cells::{ColumnStats, FileColumns, common_type};
 use super::file::CsvFile;
 use super::options::Options;
 use crate::error::invalid;
@@ -27,7 +27,7 @@ pub(crate) struct CsvReader {
     pub(crate) options: Arc<Options>,
     /// Declared columns may pair with a file's by position.
     is_declared: bool,
-    layouts: Mutex<HashMap<Path, (ObjectMeta, Arc<Layout>)>>,
+    inferred: Mutex<HashMap<Path, (ObjectMeta, Arc<FileColumns>)>>,
 }
 
 impl CsvReader {
@@ -35,7 +35,7 @@ impl CsvReader {
         Self {
             options: Arc::new(options),
             is_declared,
-            layouts: Mutex::default(),
+            inferred: Mutex::default(),
         }
     }
 
@@ -48,9 +48,9 @@ impl CsvReader {
     ) -> Result<Schema> {
         let mut columns: IndexMap<String, DataType> = IndexMap::new();
         for file in files {
-            for (name, reading) in self.layout(opener, store, file).await?.iter() {
+            for (name, column_format) in self.file_columns(opener, store, file).await?.iter() {
                 let known = columns.entry(name.clone()).or_insert(DataType::Null);
-                *known = common_type(known, &reading.data_type);
+                *known = common_type(known, &column_format.data_type);
             }
         }
         let field = |(name, data_type): (String, DataType)| {
@@ -69,17 +69,17 @@ impl CsvReader {
         ))
     }
 
-    async fn layout(
+    async fn file_columns(
         &self,
         opener: &Opener,
         store: &dyn ObjectStore,
         meta: &ObjectMeta,
-    ) -> Result<Arc<Layout>> {
-        if let Some((_, layout)) = lock(&self.layouts)
+    ) -> Result<Arc<FileColumns>> {
+        if let Some((_, file_columns)) = lock(&self.inferred)
             .get(&meta.location)
             .filter(|(known, _)| known == meta)
         {
-            return Ok(Arc::clone(layout));
+            return Ok(Arc::clone(file_columns));
         }
         let options = &self.options;
         let mut csv = CsvFile::open(opener.open(store, &meta.location).await?, options).await?;
@@ -96,63 +96,70 @@ impl CsvReader {
             )
             .into());
         }
-        let (mut seen, mut scratch) = (
-            vec![Seen::default(); csv.dialect.names.len()],
+        let (mut stats, mut scratch) = (
+            vec![ColumnStats::default(); csv.dialect.names.len()],
             String::new(),
         );
-        let (mut rows, most) = (0, options.common.schema_infer_max_rec.unwrap_or(usize::MAX));
-        while rows < most
+        let (mut rows, max_rows) = (
+            0,
+            options.builtin.schema_infer_max_rec.unwrap_or(usize::MAX),
+        );
+        while rows < max_rows
             && csv
                 .next_rows(|record, _| {
                     rows += 1;
-                    for (at, seen) in seen
+                    for (at, stats) in stats
                         .iter_mut()
                         .enumerate()
                         .take(record.len())
-                        .filter(|_| rows <= most)
+                        .filter(|_| rows <= max_rows)
                     {
                         let cell = options.cell(record, at).map_or("", str::trim);
                         if !cell.is_empty() {
-                            seen.add(cell, &mut scratch);
+                            stats.add(cell, &mut scratch);
                         }
                     }
                 })
                 .await?
         {}
-        let layout = Arc::new(self.settle(&csv, &seen));
-        lock(&self.layouts).insert(meta.location.clone(), (meta.clone(), Arc::clone(&layout)));
-        Ok(layout)
+        let file_columns = Arc::new(self.decide_formats(&csv, &stats));
+        lock(&self.inferred).insert(
+            meta.location.clone(),
+            (meta.clone(), Arc::clone(&file_columns)),
+        );
+        Ok(file_columns)
     }
 
-    fn settle(&self, csv: &CsvFile, seen: &[Seen]) -> Layout {
+    fn decide_formats(&self, csv: &CsvFile, stats: &[ColumnStats]) -> FileColumns {
         let (chosen, delimiter) = (self.options.decimal_separator, csv.dialect.syntax.delimiter);
         // Where commas also part the cells, "38,40" may as well be a list.
-        let has_commas =
-            (delimiter != b',' || self.is_declared) && seen.iter().any(Seen::proves_decimal_comma);
+        let has_decimal_commas = (delimiter != b',' || self.is_declared)
+            && stats.iter().any(ColumnStats::requires_decimal_comma);
         // Semicolons are mostly used where `1.234` is over a thousand.
-        let doubts_points =
-            delimiter == b';' && !has_commas && !seen.iter().any(Seen::proves_decimal_point);
-        let mut layout = Layout::new();
-        for (at, (name, seen)) in csv.dialect.names.iter().zip(seen).enumerate() {
-            let mut reading = seen.reading(chosen, has_commas);
+        let points_are_ambiguous = delimiter == b';'
+            && !has_decimal_commas
+            && !stats.iter().any(ColumnStats::requires_decimal_point);
+        let mut file_columns = FileColumns::new();
+        for (at, (name, stats)) in csv.dialect.names.iter().zip(stats).enumerate() {
+            let mut column_format = stats.column_format(chosen, has_decimal_commas);
             // With no rows to go by, cells are text.
-            if self.options.common.schema_infer_max_rec == Some(0) {
-                reading.data_type = DataType::Utf8;
+            if self.options.builtin.schema_infer_max_rec == Some(0) {
+                column_format.data_type = DataType::Utf8;
             }
-            let is_in_doubt = (reading.is_ambiguous && !self.is_declared)
-                || (seen.proves_decimal_comma() && !has_commas)
-                || (doubts_points && seen.may_have_points_between_thousands());
-            if is_in_doubt && chosen.is_none() {
+            let needs_warning = (column_format.is_ambiguous && !self.is_declared)
+                || (stats.requires_decimal_comma() && !has_decimal_commas)
+                || (points_are_ambiguous && stats.may_use_point_for_thousands());
+            if needs_warning && chosen.is_none() {
                 csv.file.warn(&format!("number {name}"), || {
                     format!(
                         "column {name} holds {}, which is ambiguous and is read as {}: to choose, set \
                          format.decimal_separator to '.' or ','",
-                        seen.example.as_deref().unwrap_or_default(),
-                        if reading.data_type.is_numeric() { "a fraction" } else { "text" }
+                        stats.example.as_deref().unwrap_or_default(),
+                        if column_format.data_type.is_numeric() { "a fraction" } else { "text" }
                     )
                 });
             }
-            if let Some(cell) = seen
+            if let Some(cell) = stats
                 .placeholder_among_numbers()
                 .filter(|_| !self.is_declared)
             {
@@ -161,30 +168,30 @@ impl CsvReader {
                 });
             }
             // A delimiter at the end of each row makes no column.
-            if !(reading.data_type.is_null() && csv.dialect.unnamed.contains(&at)) {
-                layout.insert(name.clone(), reading);
+            if !(column_format.data_type.is_null() && csv.dialect.unnamed.contains(&at)) {
+                file_columns.insert(name.clone(), column_format);
             }
         }
-        layout
+        file_columns
     }
 
-    /// `wanted` are some of the `table`'s columns.
+    /// `projected` are some of the `table`'s columns.
     pub(crate) async fn batches(
         &self,
         opener: &Opener,
         store: &dyn ObjectStore,
         meta: &ObjectMeta,
         table: &Schema,
-        wanted: SchemaRef,
+        projected: SchemaRef,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let layout = self.layout(opener, store, meta).await?;
+        let file_columns = self.file_columns(opener, store, meta).await?;
         let csv = CsvFile::open(opener.open(store, &meta.location).await?, &self.options).await?;
-        let columns = Columns::new(
+        let columns = BatchReader::new(
             &csv,
-            &layout,
+            &file_columns,
             table,
             self.is_declared,
-            wanted,
+            projected,
             Arc::clone(&self.options),
         )?;
         let batches = stream::try_unfold((csv, columns), |(mut csv, columns)| async move {

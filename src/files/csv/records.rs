@@ -25,7 +25,7 @@ pub(super) struct Record {
 }
 
 /// A position in the input, and what is wrong there.
-pub(super) type Damage = (usize, &'static str);
+pub(super) type SyntaxError = (usize, &'static str);
 
 impl Record {
     pub(super) fn len(&self) -> usize {
@@ -49,7 +49,7 @@ impl Record {
     }
 
     /// The number of cells up to the last that is not blank.
-    pub(super) fn filled(&self) -> usize {
+    pub(super) fn filled_len(&self) -> usize {
         (0..self.len())
             .rposition(|at| self.get(at).is_some_and(|text| !text.trim().is_empty()))
             .map_or(0, |last| last + 1)
@@ -74,13 +74,13 @@ impl Syntax {
     }
 
     /// Reads the row that the input begins with, and returns its length. None if there is none, or
-    /// if it may go on after the input, which is the last only with `is_last`.
+    /// if it may go on after the input, which is the last only with `is_at_eof`.
     pub(super) fn read(
         &self,
         input: &[u8],
-        is_last: bool,
+        is_at_eof: bool,
         record: &mut Record,
-    ) -> Result<Option<usize>, Damage> {
+    ) -> Result<Option<usize>, SyntaxError> {
         record.text.clear();
         record.cells.clear();
         let Some(first) = input.first() else {
@@ -91,7 +91,7 @@ impl Syntax {
                 .iter()
                 .position(|byte| self.ends_row(*byte))
                 .map(|end| end + 1)
-                .or(is_last.then_some(input.len())));
+                .or(is_at_eof.then_some(input.len())));
         }
         // Files that were joined together have byte-order marks in the middle.
         let mut at = if input.starts_with("\u{feff}".as_bytes()) {
@@ -111,7 +111,7 @@ impl Syntax {
                 && (after_spaces == at || !record.cells.is_empty());
             if is_quoted {
                 let Some(end) = self.read_quoted(input, after_spaces, &mut record.text) else {
-                    return if is_last {
+                    return if is_at_eof {
                         Err((at, "a quote is never closed"))
                     } else {
                         Ok(None)
@@ -119,11 +119,11 @@ impl Syntax {
                 };
                 let end = end + spaces(end);
                 // Unquoted text may begin with a quotation, as in `"Weird Al" Yankovic`.
-                let (inside, goes_on) = (
+                let (inside, continues) = (
                     &record.text[start..],
                     input.get(end).is_some_and(|byte| !self.ends_cell(*byte)),
                 );
-                if goes_on
+                if continues
                     && !inside.ends_with(b"\\")
                     && !inside.iter().any(|byte| self.ends_cell(*byte))
                 {
@@ -144,7 +144,7 @@ impl Syntax {
             }
             record.cells.push((start..record.text.len(), is_quoted));
             match input[at..] {
-                [] => return Ok(is_last.then_some(at)),
+                [] => return Ok(is_at_eof.then_some(at)),
                 [b'\r', b'\n', ..] if self.terminator.is_none() => return Ok(Some(at + 2)),
                 [byte, ..] if self.ends_row(byte) => return Ok(Some(at + 1)),
                 [byte, ..] if byte == self.delimiter => at += 1,
@@ -196,9 +196,9 @@ mod tests {
     /// The rows that are not blank, when the text arrives in two pieces.
     fn rows(text: &[u8], cut: usize) -> Result<Vec<Vec<Option<String>>>, &'static str> {
         let (mut rows, mut at, mut record) = (Vec::new(), 0, Record::default());
-        for (end, is_last) in [(cut, false), (text.len(), true)] {
+        for (end, is_at_eof) in [(cut, false), (text.len(), true)] {
             while let Some(length) = SYNTAX
-                .read(&text[at..end], is_last, &mut record)
+                .read(&text[at..end], is_at_eof, &mut record)
                 .map_err(|(_, why)| why)?
             {
                 at += length;
@@ -210,7 +210,7 @@ mod tests {
     }
 
     #[test]
-    fn rows_do_not_depend_on_where_the_pieces_end() {
+    fn rows_do_not_depend_on_chunk_boundaries() {
         let text = "a,\"b\"\"\r\n,\",\r\n\"\", c\r\r\n5\" pipe, \"é\" \n";
         let cell = |text: &str| Some(text.to_owned());
         let expected = [

@@ -19,7 +19,7 @@ use crate::json::is_text;
 use crate::json::path::Path;
 
 /// What a spreadsheet takes for the start of a formula.
-const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
+const FORMULA_PREFIXES: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 
 pub(crate) struct CsvSerializer {
     options: Arc<Options>,
@@ -28,7 +28,7 @@ pub(crate) struct CsvSerializer {
     empty_row_warning: Once,
 }
 
-enum Cells<'a> {
+enum CellFormatter<'a> {
     Plain(ArrayFormatter<'a>),
     Nested(Box<Encoder>),
 }
@@ -36,31 +36,31 @@ enum Cells<'a> {
 impl BatchSerializer for CsvSerializer {
     fn serialize(&self, batch: RecordBatch, is_first: bool) -> Result<Bytes> {
         let (options, fields) = (&self.options, batch.schema_ref().fields());
-        let common = &options.common;
+        let builtin = &options.builtin;
         let formats = FormatOptions::new()
-            .with_date_format(common.date_format.as_deref())
-            .with_datetime_format(common.datetime_format.as_deref())
-            .with_timestamp_format(common.timestamp_format.as_deref())
-            .with_timestamp_tz_format(common.timestamp_tz_format.as_deref())
-            .with_time_format(common.time_format.as_deref());
+            .with_date_format(builtin.date_format.as_deref())
+            .with_datetime_format(builtin.datetime_format.as_deref())
+            .with_timestamp_format(builtin.timestamp_format.as_deref())
+            .with_timestamp_tz_format(builtin.timestamp_tz_format.as_deref())
+            .with_time_format(builtin.time_format.as_deref());
         let mut columns = Vec::new();
         for (field, array) in fields.iter().zip(batch.columns()) {
             let cells = if field.data_type().is_nested() {
-                Cells::Nested(Box::new(Encoder::new(
+                CellFormatter::Nested(Box::new(Encoder::new(
                     array,
                     Path::top(field.name()),
                     &self.encoding,
                 )?))
             } else {
-                Cells::Plain(ArrayFormatter::try_new(array, &formats)?)
+                CellFormatter::Plain(ArrayFormatter::try_new(array, &formats)?)
             };
             columns.push((array, array.logical_nulls(), cells));
         }
 
-        let (mut out, is_alone) = (Vec::new(), fields.len() == 1);
+        let (mut out, is_only_column) = (Vec::new(), fields.len() == 1);
         if is_first && options.has_header {
             for field in fields {
-                self.push_text(field.name(), is_alone, &mut out);
+                self.push_text(field.name(), is_only_column, &mut out);
                 out.push(self.delimiter());
             }
             self.end_row(&mut out);
@@ -73,17 +73,17 @@ impl BatchSerializer for CsvSerializer {
                 match cells {
                     _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => {
                         out.extend_from_slice(
-                            common.null_value.as_deref().unwrap_or_default().as_bytes(),
+                            builtin.null_value.as_deref().unwrap_or_default().as_bytes(),
                         );
                     }
-                    Cells::Nested(values) => {
+                    CellFormatter::Nested(values) => {
                         let mut json = Vec::new();
                         values.write(row, &mut json)?;
-                        self.push_cell(&String::from_utf8_lossy(&json), is_alone, &mut out);
+                        self.push_cell(&String::from_utf8_lossy(&json), is_only_column, &mut out);
                     }
-                    Cells::Plain(values) => {
+                    CellFormatter::Plain(values) => {
                         values.value(row).write(&mut text)?;
-                        self.push_plain(array, &text, is_alone, &mut out);
+                        self.push_plain(array, &text, is_only_column, &mut out);
                     }
                 }
                 out.push(self.delimiter());
@@ -114,7 +114,7 @@ impl CsvSerializer {
     fn delimiter(&self) -> u8 {
         self.options
             .delimiter
-            .unwrap_or(self.options.usual_delimiter)
+            .unwrap_or(self.options.default_delimiter)
     }
 
     /// Readers leave an empty row out. Outside text columns, `""` is NULL too, and keeps the row.
@@ -123,7 +123,7 @@ impl CsvSerializer {
             field.data_type().is_primitive() || *field.data_type() == DataType::Boolean
         };
         match fields.iter().position(is_typed) {
-            Some(at) => drop(out.splice(start + at..start + at, [self.options.common.quote; 2])),
+            Some(at) => drop(out.splice(start + at..start + at, [self.options.builtin.quote; 2])),
             None => self.empty_row_warning.call_once(|| {
                 tracing::warn!("a row of only NULLs is written as an empty row, which readers leave out: to keep it, set format.null_value");
             }),
@@ -133,49 +133,50 @@ impl CsvSerializer {
     /// Replaces the delimiter after the last cell.
     fn end_row(&self, out: &mut Vec<u8>) {
         out.pop();
-        out.push(self.options.common.terminator.unwrap_or(b'\n'));
+        out.push(self.options.builtin.terminator.unwrap_or(b'\n'));
     }
 
-    fn push_plain(&self, array: &ArrayRef, text: &str, is_alone: bool, out: &mut Vec<u8>) {
+    fn push_plain(&self, array: &ArrayRef, text: &str, is_only_column: bool, out: &mut Vec<u8>) {
         match array.data_type() {
-            other if is_text(other) => self.push_text(text, is_alone, out),
+            other if is_text(other) => self.push_text(text, is_only_column, out),
             other if other.is_numeric() && self.options.decimal_separator == Some(b',') => {
-                self.push_cell(&text.replace('.', ","), is_alone, out);
+                self.push_cell(&text.replace('.', ","), is_only_column, out);
             }
-            _ => self.push_cell(text, is_alone, out),
+            _ => self.push_cell(text, is_only_column, out),
         }
     }
 
-    fn push_text(&self, mut text: &str, is_alone: bool, out: &mut Vec<u8>) {
-        if self.options.common.ignore_leading_whitespace == Some(true) {
+    fn push_text(&self, mut text: &str, is_only_column: bool, out: &mut Vec<u8>) {
+        if self.options.builtin.ignore_leading_whitespace == Some(true) {
             text = text.trim_start();
         }
-        if self.options.common.ignore_trailing_whitespace == Some(true) {
+        if self.options.builtin.ignore_trailing_whitespace == Some(true) {
             text = text.trim_end();
         }
-        if self.options.escapes_formulas && text.trim_start_matches(' ').starts_with(FORMULA_STARTS)
+        if self.options.escapes_formulas
+            && text.trim_start_matches(' ').starts_with(FORMULA_PREFIXES)
         {
-            return self.push_cell(&format!("'{text}"), is_alone, out);
+            return self.push_cell(&format!("'{text}"), is_only_column, out);
         }
-        self.push_cell(text, is_alone, out);
+        self.push_cell(text, is_only_column, out);
     }
 
-    fn push_cell(&self, text: &str, is_alone: bool, out: &mut Vec<u8>) {
-        let common = &self.options.common;
-        let escape = (common.double_quote == Some(false)).then(|| common.escape.unwrap_or(b'\\'));
+    fn push_cell(&self, text: &str, is_only_column: bool, out: &mut Vec<u8>) {
+        let builtin = &self.options.builtin;
+        let escape = (builtin.double_quote == Some(false)).then(|| builtin.escape.unwrap_or(b'\\'));
         // In a file of one column, any usual delimiter could be taken for the file's own. A
         // spreadsheet may cut at one anywhere, and find a formula behind it.
-        let is_cautious = is_alone || self.options.escapes_formulas;
+        let quotes_all_delimiters = is_only_column || self.options.escapes_formulas;
         let is_special = |byte: u8| {
-            [self.delimiter(), common.quote, b'\n', b'\r'].contains(&byte)
-                || [common.terminator, escape].contains(&Some(byte))
-                || (is_cautious && DELIMITERS.contains(&byte))
+            [self.delimiter(), builtin.quote, b'\n', b'\r'].contains(&byte)
+                || [builtin.terminator, escape].contains(&Some(byte))
+                || (quotes_all_delimiters && DELIMITERS.contains(&byte))
         };
         let needs_quotes = text.is_empty()
             || text.starts_with(' ')
             || self.options.is_null_value(text)
             || text.bytes().any(is_special);
-        let is_quoted = match common.quote_style {
+        let is_quoted = match builtin.quote_style {
             CsvQuoteStyle::Always => true,
             CsvQuoteStyle::Never => false,
             CsvQuoteStyle::NonNumeric => needs_quotes || text.parse::<f64>().is_err(),
@@ -184,13 +185,13 @@ impl CsvSerializer {
         if !is_quoted {
             return out.extend_from_slice(text.as_bytes());
         }
-        out.push(common.quote);
+        out.push(builtin.quote);
         for byte in text.bytes() {
-            if byte == common.quote || Some(byte) == escape {
-                out.push(escape.unwrap_or(common.quote));
+            if byte == builtin.quote || Some(byte) == escape {
+                out.push(escape.unwrap_or(builtin.quote));
             }
             out.push(byte);
         }
-        out.push(common.quote);
+        out.push(builtin.quote);
     }
 }
