@@ -73,12 +73,9 @@ impl TextFormat {
             .transpose()?;
         let (syntax, compression, compression_level) = if Kind::named(extension) == Some(Kind::Csv)
         {
-            let options = csv::Options::new(
-                state,
-                defaults,
-                options,
-                extension.eq_ignore_ascii_case("tsv"),
-            )?;
+            let is_tsv = extension.eq_ignore_ascii_case("tsv");
+            let default_delimiter = if is_tsv { b'\t' } else { b',' };
+            let options = csv::Options::new(state, defaults, options, default_delimiter)?;
             let (compression, level) = (
                 options.builtin.compression,
                 options.builtin.compression_level,

@@ -95,14 +95,10 @@ impl JsonFile {
                         buffer.extend_from_slice(document);
                     }
                     ends.push(buffer.len());
-                    (
-                        length,
-                        if state == ParserState::TopLevel {
-                            state
-                        } else {
-                            ParserState::AfterItem
-                        },
-                    )
+                    match state {
+                        ParserState::TopLevel => (length, ParserState::TopLevel),
+                        _ => (length, ParserState::AfterItem),
+                    }
                 }
                 _ => {
                     return Err(

@@ -222,9 +222,11 @@ async fn open(
     // An export of whole documents keeps the properties that its folders are named after.
     while has_documents
         && partitions
-            .pop_if(|(name, _)| schema.index_of(name).is_ok())
-            .is_some()
-    {}
+            .last()
+            .is_some_and(|(name, _)| schema.index_of(name).is_ok())
+    {
+        partitions.pop();
+    }
     let is_stored = |at: &usize| {
         partitions
             .iter()
@@ -281,12 +283,12 @@ fn partition_columns(
     declared: Option<&SchemaRef>,
 ) -> Result<Vec<(String, DataType)>> {
     let named = command.map_or(&[][..], |command| &command.table_partition_cols);
-    let infers = declared.is_none()
+    let infers_partitions = declared.is_none()
         && state
             .config_options()
             .execution
             .listing_table_factory_infer_partitions;
-    if named.is_empty() && !infers {
+    if named.is_empty() && !infers_partitions {
         return Ok(Vec::new());
     }
     let found = listing.partition_columns(files)?;
@@ -308,8 +310,6 @@ fn partition_columns(
             field.map_or(inferred, |field| field.data_type().clone()),
         ))
     };
-    if named.is_empty() { &found } else { named }
-        .iter()
-        .map(column)
-        .collect()
+    let names = if named.is_empty() { &found } else { named };
+    names.iter().map(column).collect()
 }

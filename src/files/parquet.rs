@@ -39,7 +39,7 @@ pub(super) async fn open(
     declared: Option<&SchemaRef>,
     files: &[ObjectMeta],
 ) -> Result<(Arc<dyn FileFormat>, SchemaRef)> {
-    let mut preferred = options.clone();
+    let mut microsecond_options = options.clone();
     if state
         .default_table_options()
         .parquet
@@ -47,11 +47,11 @@ pub(super) async fn open(
         .coerce_int96
         .is_none()
     {
-        preferred
+        microsecond_options
             .entry("format.coerce_int96".to_owned())
             .or_insert_with(|| "us".to_owned());
     }
-    let format = ParquetFormatFactory::new().create(state, &preferred)?;
+    let format = ParquetFormatFactory::new().create(state, &microsecond_options)?;
     if let Some(schema) = declared {
         return Ok((format, Arc::clone(schema)));
     }

@@ -32,10 +32,10 @@ pub(super) fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<Lis
     if let Ok(mut parts) = url.path_segments_mut() {
         parts.pop_if_empty();
         if is_file {
-            parts.pop().push(&name)
+            parts.pop().push(&name);
         } else {
-            parts.extend([&name, ""])
-        };
+            parts.extend([&name, ""]);
+        }
     }
     ListingTableUrl::try_new(url, None)
 }

@@ -27,7 +27,8 @@ const CHUNK_BYTES: usize = 1024 * 1024;
 /// The most for one document or row, which is held whole.
 const MAX_RECORD_BYTES: usize = 64 * 1024 * 1024;
 
-const ENCODING: &str = "encoding";
+const ENCODING_WARNING: &str = "encoding";
+const CTRL_Z: u8 = 0x1a;
 
 /// How the files of one table are opened.
 #[derive(Debug, Default)]
@@ -74,7 +75,7 @@ impl Opener {
             return Ok("parquet");
         }
         // A doubtful encoding is reported when the file is read.
-        lock(&self.warned).insert(ENCODING.to_owned());
+        lock(&self.warned).insert(ENCODING_WARNING.to_owned());
         let text = self.open(store, &file.location).await?.text;
         Ok(
             if matches!(text.trim_ascii_start(), [] | [b'{' | b'[', ..]) {
@@ -237,7 +238,7 @@ impl TextFile {
         }
         self.decode(&chunk)?;
         // DOS tools end a file with Ctrl-Z.
-        self.text.pop_if(|last| self.is_at_eof && *last == 0x1a);
+        self.text.pop_if(|last| self.is_at_eof && *last == CTRL_Z);
         Ok(())
     }
 
@@ -295,7 +296,7 @@ impl TextFile {
         } else {
             guess
         };
-        self.warn(ENCODING, || {
+        self.warn(ENCODING_WARNING, || {
             format!(
                 "line {} is not UTF-8, and the file is read as {}. If its letters come out wrong, name \
                  its encoding in format.encoding",

@@ -101,12 +101,8 @@ impl BatchReader {
             let array = cast(&texts, field.data_type())?;
             let is_invalid =
                 |row: &usize| array.is_null(*row) && (texts.is_valid(*row) || !field.is_nullable());
-            if let Some(row) = (0..if array.null_count() > 0 {
-                array.len()
-            } else {
-                0
-            })
-                .find(is_invalid)
+            if array.null_count() > 0
+                && let Some(row) = (0..array.len()).find(is_invalid)
             {
                 let (name, data_type) = (field.name(), field.data_type());
                 let reason = match texts.is_valid(row).then(|| excerpt(texts.value(row))) {

@@ -44,8 +44,10 @@ pub(super) fn push_number(
     // `12E3` is more often a code than a number.
     let is_code = exponent.starts_with('E') && fraction.is_empty() && digits == power;
     let is_power = (1..=3).contains(&digits.len()) && is_digits(digits) && !is_code;
-    (is_whole && is_digits(fraction) && is_power && first.len() + fraction.len() > 0)
-        .then_some(())?;
+    let has_digits = first.len() + fraction.len() > 0;
+    if !(is_whole && is_digits(fraction) && is_power && has_digits) {
+        return None;
+    }
 
     out.extend([sign, if first.is_empty() { "0" } else { first }]);
     out.extend(groups);
@@ -138,13 +140,17 @@ impl ColumnStats {
     }
 
     fn add_time(&mut self, cell: &str) -> Option<()> {
+        const DATE_LENGTH: usize = "2024-01-31".len();
+        const DATE_TIME_LENGTH: usize = "2024-01-31T23:59:59".len();
         let bytes = cell.as_bytes();
-        (bytes.len() >= 10 && bytes[4] == b'-' && bytes[7] == b'-').then_some(())?;
+        if bytes.len() < DATE_LENGTH || bytes[4] != b'-' || bytes[7] != b'-' {
+            return None;
+        }
         self.overflows_nanoseconds |= !(&b"1678"[..]..&b"2262"[..]).contains(&&bytes[..4]);
-        if bytes.len() == 10 {
+        if bytes.len() == DATE_LENGTH {
             return Date32Type::parse(cell).map(drop);
         }
-        let rest = cell.get(19..)?;
+        let rest = cell.get(DATE_TIME_LENGTH..)?;
         string_to_datetime(&chrono::Utc, cell).ok()?;
         let fraction = rest.strip_prefix('.').unwrap_or_default();
         let unit = match fraction.bytes().take_while(u8::is_ascii_digit).count() {
@@ -263,9 +269,9 @@ mod tests {
     /// The type, and the numbers if they are any.
     fn read(cells: &[&str]) -> String {
         let mut stats = ColumnStats::default();
-        cells
-            .iter()
-            .for_each(|cell| stats.add(cell, &mut String::new()));
+        for cell in cells {
+            stats.add(cell, &mut String::new());
+        }
         let column_format = stats.column_format(None, stats.requires_decimal_comma());
         let mut text = format!(
             "{}{}",

@@ -115,13 +115,8 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
 
 fn line_length(text: &[u8]) -> Option<usize> {
     let end = memchr::memchr2(b'\n', b'\r', text)?;
-    Some(
-        end + if text[end..].starts_with(b"\r\n") {
-            2
-        } else {
-            1
-        },
-    )
+    let is_crlf = text[end..].starts_with(b"\r\n");
+    Some(end + if is_crlf { 2 } else { 1 })
 }
 
 /// Excel's first line `sep=;`, which it pads like any row when it saves the file again.
@@ -134,8 +129,10 @@ fn take_sep_line(file: &mut TextFile) -> Option<u8> {
         return None;
     };
     let is_padding = |byte: &u8| byte == delimiter || b"\"\r\n ".contains(byte);
-    let is_mark = delimiter.is_ascii_punctuation() || *delimiter == b'\t';
-    (label.eq_ignore_ascii_case(b"sep=") && is_mark && rest.iter().all(is_padding)).then_some(())?;
+    let is_delimiter = delimiter.is_ascii_punctuation() || *delimiter == b'\t';
+    if !label.eq_ignore_ascii_case(b"sep=") || !is_delimiter || !rest.iter().all(is_padding) {
+        return None;
+    }
     let delimiter = *delimiter;
     file.consume(length);
     Some(delimiter)
@@ -171,8 +168,9 @@ fn detect_delimiter(file: &TextFile, default: Syntax) -> u8 {
                 ..default
             },
         );
-        rows.iter()
-            .for_each(|row| *widths.entry(row.record.len()).or_default() += 1);
+        for row in &rows {
+            *widths.entry(row.record.len()).or_default() += 1;
+        }
         let (width, count) = widths
             .into_iter()
             .max_by_key(|(_, count)| *count)
@@ -249,14 +247,12 @@ fn looks_like_data(first: &Record, others: &[Row]) -> bool {
 fn count_title_rows(rows: &[Row]) -> usize {
     let looks_like_header = |row: &Row| {
         let mut names = HashSet::new();
-        let cells = row
+        let mut cells = row
             .record
             .trimmed()
             .take(row.record.filled_len())
             .skip_while(|cell| cell.is_empty());
-        cells
-            .into_iter()
-            .all(|cell| !is_number(cell) && !cell.is_empty() && names.insert(cell))
+        cells.all(|cell| !is_number(cell) && !cell.is_empty() && names.insert(cell))
     };
     for (at, header) in rows.iter().enumerate().take(MAX_TITLE_ROWS + 1).skip(1) {
         let (above, below) = (&rows[..at], &rows[at + 1..]);

@@ -67,7 +67,7 @@ impl CsvFile {
                 .syntax
                 .read(&file.text[at..], file.is_at_eof, &mut record);
             let Some(length) =
-                read.map_err(|(offset, reason)| file.error_at(at + offset, reason))?
+                read.map_err(|error| file.error_at(at + error.offset, error.reason))?
             else {
                 break;
             };

@@ -29,7 +29,7 @@ impl Options {
         state: &dyn Session,
         mut all: TableOptions,
         mut given: HashMap<String, String>,
-        is_tsv: bool,
+        default_delimiter: u8,
     ) -> Result<Self> {
         let decimal_separator = match given.remove("format.decimal_separator").as_deref() {
             None => None,
@@ -70,7 +70,7 @@ impl Options {
             decimal_separator,
             skip_rows: skip_rows.transpose()?,
             escapes_formulas: escapes_formulas.transpose()?.unwrap_or(false),
-            default_delimiter: if is_tsv { b'\t' } else { b',' },
+            default_delimiter,
             null_pattern: null_pattern
                 .map_err(|error| invalid!("format.null_regex is no regular expression: {error}"))?,
             builtin,

@@ -16,6 +16,7 @@ use super::batch::BatchReader;
 use super::cells::{ColumnStats, FileColumns, common_type};
 use super::file::CsvFile;
 use super::options::Options;
+use super::records::Record;
 use crate::error::invalid;
 use crate::files::text::Opener;
 use crate::json::infer::MAX_COLUMNS;
@@ -96,38 +97,37 @@ impl CsvReader {
             )
             .into());
         }
-        let (mut stats, mut scratch) = (
-            vec![ColumnStats::default(); csv.dialect.names.len()],
-            String::new(),
-        );
-        let (mut rows, max_rows) = (
-            0,
-            options.builtin.schema_infer_max_rec.unwrap_or(usize::MAX),
-        );
-        while rows < max_rows
-            && csv
-                .next_rows(|record, _| {
-                    rows += 1;
-                    for (at, stats) in stats
-                        .iter_mut()
-                        .enumerate()
-                        .take(record.len())
-                        .filter(|_| rows <= max_rows)
-                    {
-                        let cell = options.cell(record, at).map_or("", str::trim);
-                        if !cell.is_empty() {
-                            stats.add(cell, &mut scratch);
-                        }
-                    }
-                })
-                .await?
-        {}
+        let stats = self.collect_stats(&mut csv).await?;
         let file_columns = Arc::new(self.decide_formats(&csv, &stats));
         lock(&self.inferred).insert(
             meta.location.clone(),
             (meta.clone(), Arc::clone(&file_columns)),
         );
         Ok(file_columns)
+    }
+
+    async fn collect_stats(&self, csv: &mut CsvFile) -> Result<Vec<ColumnStats>> {
+        let options = &self.options;
+        let max_rows = options.builtin.schema_infer_max_rec.unwrap_or(usize::MAX);
+        let mut stats = vec![ColumnStats::default(); csv.dialect.names.len()];
+        let (mut rows, mut scratch) = (0, String::new());
+        let mut has_more = true;
+        while has_more && rows < max_rows {
+            let add_row = |record: &Record, _: usize| {
+                rows += 1;
+                if rows > max_rows {
+                    return;
+                }
+                for (at, column) in stats.iter_mut().enumerate().take(record.len()) {
+                    let cell = options.cell(record, at).map_or("", str::trim);
+                    if !cell.is_empty() {
+                        column.add(cell, &mut scratch);
+                    }
+                }
+            };
+            has_more = csv.next_rows(add_row).await?;
+        }
+        Ok(stats)
     }
 
     fn decide_formats(&self, csv: &CsvFile, stats: &[ColumnStats]) -> FileColumns {
@@ -186,7 +186,7 @@ impl CsvReader {
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let file_columns = self.file_columns(opener, store, meta).await?;
         let csv = CsvFile::open(opener.open(store, &meta.location).await?, &self.options).await?;
-        let columns = BatchReader::new(
+        let reader = BatchReader::new(
             &csv,
             &file_columns,
             table,
@@ -194,11 +194,11 @@ impl CsvReader {
             projected,
             Arc::clone(&self.options),
         )?;
-        let batches = stream::try_unfold((csv, columns), |(mut csv, columns)| async move {
-            Ok(columns
+        let batches = stream::try_unfold((csv, reader), |(mut csv, reader)| async move {
+            Ok(reader
                 .next_batch(&mut csv)
                 .await?
-                .map(|batch| (batch, (csv, columns))))
+                .map(|batch| (batch, (csv, reader))))
         });
         Ok(batches.boxed())
     }

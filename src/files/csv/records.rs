@@ -20,12 +20,21 @@ pub(super) struct Syntax {
 #[derive(Debug, Clone, Default)]
 pub(super) struct Record {
     text: Vec<u8>,
-    /// Each with whether it was quoted.
-    cells: Vec<(Range<usize>, bool)>,
+    cells: Vec<Cell>,
+}
+
+#[derive(Debug, Clone)]
+struct Cell {
+    range: Range<usize>,
+    is_quoted: bool,
 }
 
 /// A position in the input, and what is wrong there.
-pub(super) type SyntaxError = (usize, &'static str);
+#[derive(Debug)]
+pub(super) struct SyntaxError {
+    pub(super) offset: usize,
+    pub(super) reason: &'static str,
+}
 
 impl Record {
     pub(super) fn len(&self) -> usize {
@@ -34,14 +43,14 @@ impl Record {
 
     /// None for a cell that is missing, or empty without quotes.
     pub(super) fn get(&self, at: usize) -> Option<&str> {
-        let (range, is_quoted) = self.cells.get(at)?;
+        let Cell { range, is_quoted } = self.cells.get(at)?;
         simdutf8::basic::from_utf8(&self.text[range.clone()])
             .ok()
             .filter(|text| *is_quoted || !text.is_empty())
     }
 
     pub(super) fn unquoted(&self, at: usize) -> Option<&str> {
-        self.get(at).filter(|_| !self.cells[at].1)
+        self.get(at).filter(|_| !self.cells[at].is_quoted)
     }
 
     pub(super) fn trimmed(&self) -> impl Iterator<Item = &str> {
@@ -57,7 +66,7 @@ impl Record {
 
     /// A quoted cell is a value, even if it is empty.
     pub(super) fn is_blank(&self) -> bool {
-        self.text.trim_ascii().is_empty() && self.cells.iter().all(|(_, is_quoted)| !is_quoted)
+        self.text.trim_ascii().is_empty() && self.cells.iter().all(|cell| !cell.is_quoted)
     }
 }
 
@@ -112,7 +121,10 @@ impl Syntax {
             if is_quoted {
                 let Some(end) = self.read_quoted(input, after_spaces, &mut record.text) else {
                     return if is_at_eof {
-                        Err((at, "a quote is never closed"))
+                        Err(SyntaxError {
+                            offset: at,
+                            reason: "a quote is never closed",
+                        })
                     } else {
                         Ok(None)
                     };
@@ -142,18 +154,22 @@ impl Syntax {
                 record.text.extend_from_slice(&input[at..at + length]);
                 at += length;
             }
-            record.cells.push((start..record.text.len(), is_quoted));
+            record.cells.push(Cell {
+                range: start..record.text.len(),
+                is_quoted,
+            });
             match input[at..] {
                 [] => return Ok(is_at_eof.then_some(at)),
                 [b'\r', b'\n', ..] if self.terminator.is_none() => return Ok(Some(at + 2)),
                 [byte, ..] if self.ends_row(byte) => return Ok(Some(at + 1)),
                 [byte, ..] if byte == self.delimiter => at += 1,
                 _ => {
-                    return Err((
-                        after_spaces,
-                        "a quoted cell goes on after its closing quote. Double the quotes inside it, or name \
-                         the file's own marks in format.quote and format.escape",
-                    ));
+                    return Err(SyntaxError {
+                        offset: after_spaces,
+                        reason: "a quoted cell goes on after its closing quote. Double the quotes \
+                                 inside it, or name the file's own marks in format.quote and \
+                                 format.escape",
+                    });
                 }
             }
         }
@@ -199,7 +215,7 @@ mod tests {
         for (end, is_at_eof) in [(cut, false), (text.len(), true)] {
             while let Some(length) = SYNTAX
                 .read(&text[at..end], is_at_eof, &mut record)
-                .map_err(|(_, why)| why)?
+                .map_err(|error| error.reason)?
             {
                 at += length;
                 let cells = (0..record.len()).map(|at| record.get(at).map(str::to_owned));

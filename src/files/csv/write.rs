@@ -123,7 +123,9 @@ impl CsvSerializer {
             field.data_type().is_primitive() || *field.data_type() == DataType::Boolean
         };
         match fields.iter().position(is_typed) {
-            Some(at) => drop(out.splice(start + at..start + at, [self.options.builtin.quote; 2])),
+            Some(at) => {
+                out.splice(start + at..start + at, [self.options.builtin.quote; 2]);
+            }
             None => self.empty_row_warning.call_once(|| {
                 tracing::warn!("a row of only NULLs is written as an empty row, which readers leave out: to keep it, set format.null_value");
             }),
