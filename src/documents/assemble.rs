@@ -15,7 +15,10 @@ use crate::json::is_bookkeeping;
 use crate::json::path::Path;
 
 impl Tracer {
-    /// One JSON object for each row: its source documents with their edits, or else its columns.
+    /// Returns an expression for one JSON object per row: the row's source documents with the
+    /// query's edits, or an object of its columns if it has no documents.
+    ///
+    /// `columns` are the columns to write, each with the name of its property.
     pub(super) fn assemble_document(
         &self,
         input: &Traced,
@@ -33,7 +36,8 @@ impl Tracer {
             .collect();
         let mut assigned = Vec::new();
         for (column, name) in columns {
-            // A scan leaves system properties out of its documents, so they are added if shown.
+            // A scan leaves system properties out of its documents, so they are assigned like new
+            // ones if the table shows them.
             let is_in_document = documents.iter().any(|document| {
                 (document.properties.contains_key(&column) && !is_bookkeeping(&name))
                     || document.metadata.contains(&column)
@@ -49,6 +53,7 @@ impl Tracer {
             .iter()
             .map(|document| document.removed_properties())
             .collect();
+        // A single document without edits is written as it is.
         if assigned.is_empty() && matches!(&removed[..], [only] if only.is_empty()) {
             return Ok(arguments.swap_remove(0));
         }
@@ -70,6 +75,7 @@ impl Tracer {
     }
 }
 
+/// Fails if two columns have the same name, since an object can hold only one of them.
 pub(crate) fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<()> {
     let mut seen = HashSet::new();
     match names.into_iter().find(|name| !seen.insert(*name)) {

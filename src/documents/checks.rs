@@ -1,4 +1,4 @@
-//! Functions that fail or warn at run time where a view hides part of a document.
+//! Scalar functions that fail or warn at run time if the view hides part of a document.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, Once};
@@ -14,7 +14,8 @@ use crate::lock::lock;
 
 const UNSAMPLED_FIELDS_CHECK: &str = "__cosmos_whole";
 
-/// The value, or an error if its JSON has a field that its type has no place for.
+/// Returns an expression that gives `value`, but fails if `json` has a field that `data_type`
+/// lacks.
 pub(super) fn fail_on_unsampled_fields(value: Expr, data_type: &DataType, json: Expr) -> Expr {
     let (view, name) = (View::of(data_type), value.schema_name().to_string());
     let check = function(
@@ -39,7 +40,8 @@ pub(super) fn fail_on_unsampled_fields(value: Expr, data_type: &DataType, json: 
     check.call(vec![value, json])
 }
 
-/// A condition that holds for every row, once its argument has been computed.
+/// Returns a condition that is always true, but evaluates `checked`. This lets a filter run a
+/// check.
 pub(super) fn always_true(checked: Expr) -> Expr {
     function("__cosmos_checked", DataType::Boolean, |_, rows| {
         Ok(Arc::new(BooleanArray::from(vec![true; rows])))
@@ -47,16 +49,13 @@ pub(super) fn always_true(checked: Expr) -> Expr {
     .call(vec![checked])
 }
 
-/// The least of a group's documents, with a warning if the greatest is another.
-pub(super) fn pick_group_document(least: Expr, greatest: Expr) -> Expr {
+/// Picks a group's document, given the minimum and maximum of its JSON texts. It takes the minimum,
+/// and warns once if the two differ.
+pub(super) fn pick_group_document(min: Expr, max: Expr) -> Expr {
     let warning = Once::new();
     let pick = function("__cosmos_one_of", DataType::Utf8, move |arguments, _| {
-        let (least, greatest) = (texts(&arguments[0])?, texts(&arguments[1])?);
-        if let Some((kept, _)) = least
-            .iter()
-            .zip(&greatest)
-            .find(|(least, greatest)| least != greatest)
-        {
+        let (min, max) = (texts(&arguments[0])?, texts(&arguments[1])?);
+        if let Some((kept, _)) = min.iter().zip(&max).find(|(min, max)| min != max) {
             warning.call_once(|| {
                 tracing::warn!(
                     "DISTINCT, UNION or GROUP BY takes documents for one that differ only in what their columns do \
@@ -65,12 +64,13 @@ pub(super) fn pick_group_document(least: Expr, greatest: Expr) -> Expr {
                 );
             });
         }
-        Ok(Arc::new(least))
+        Ok(Arc::new(min))
     });
-    pick.call(vec![least, greatest])
+    pick.call(vec![min, max])
 }
 
-/// The JSON that [`fail_on_unsampled_fields`] was given.
+/// Returns the JSON argument of a call to [`fail_on_unsampled_fields`], or `None` for any other
+/// expression.
 pub(super) fn json_of_checked_value(expr: &Expr) -> Option<&Expr> {
     match expr {
         Expr::ScalarFunction(call) if call.name() == UNSAMPLED_FIELDS_CHECK => call.args.get(1),
@@ -78,8 +78,10 @@ pub(super) fn json_of_checked_value(expr: &Expr) -> Option<&Expr> {
     }
 }
 
-/// The function `(value, JSON, ...)`, which returns the value, and warns of the fields that each
-/// view leaves out of its JSON.
+/// Returns the function `(value, JSON, ...)`, which gives `value` and warns of the fields that the
+/// views lack.
+///
+/// `views` has a column name and a view for each JSON argument. Each field is reported once.
 pub(super) fn warn_on_unsampled_fields(
     destination: &str,
     views: Vec<(String, View)>,

@@ -1,4 +1,7 @@
-//! The JSON of an expression, as far as it is made of values that are only passed on.
+//! Derives the JSON of an expression from the original JSON of the values that it passes on.
+//!
+//! For example, the JSON of `CASE WHEN c THEN a ELSE b END` is the same `CASE` over the JSON of `a`
+//! and `b`.
 
 use std::collections::HashSet;
 
@@ -20,15 +23,19 @@ use crate::json::is_text;
 use crate::json::path::Path;
 use crate::query::property::text_literal;
 
-/// The place of an expression: the rows that it reads, and where its value will be written.
+/// The context in which an expression is traced.
 #[derive(Clone)]
 pub(super) struct Scope<'a> {
     pub(super) tracer: &'a Tracer,
+    /// The plan whose columns the expression reads.
     pub(super) input: &'a Traced,
+    /// The property that the value will be written to, for messages and for encoding.
     pub(super) path: Path,
 }
 
 impl Tracer {
+    /// Returns the scope of an expression that reads `input`, and is written to the property
+    /// `column`.
     pub(super) fn scope<'a>(&'a self, input: &'a Traced, column: &str) -> Scope<'a> {
         Scope {
             tracer: self,
@@ -39,7 +46,8 @@ impl Tracer {
 }
 
 impl Scope<'_> {
-    /// None if the expression's own type says all there is to write.
+    /// Returns an expression for the JSON text of `expr`. Returns `None` if the value is computed,
+    /// and so is simply encoded from its own type.
     #[recursive::recursive]
     pub(super) fn json(&self, expr: &Expr) -> Result<Option<Expr>> {
         if let Some(column) = source_column(expr) {
@@ -67,6 +75,7 @@ impl Scope<'_> {
         }
     }
 
+    /// Like [`Self::json`], but encodes a computed value, so that the result is always JSON text.
     pub(super) fn json_or_encoded(&self, expr: &Expr) -> Result<Expr> {
         Ok(self.json(expr)?.unwrap_or_else(|| self.encoded(expr)))
     }
@@ -75,12 +84,13 @@ impl Scope<'_> {
         functions::encoded(expr.clone(), self.path.clone(), &self.tracer.encoding)
     }
 
-    /// A wrong expression is left for DataFusion to report.
+    /// Returns the type of `expr`, or `Null` if it is invalid, which DataFusion reports later.
     pub(super) fn data_type(&self, expr: &Expr) -> DataType {
         expr.get_type(self.input.plan.schema())
             .unwrap_or(DataType::Null)
     }
 
+    /// Returns the scope of the field `name` of this scope's value.
     fn child(&self, name: &str) -> Self {
         Self {
             path: self.path.child(name),
@@ -88,7 +98,11 @@ impl Scope<'_> {
         }
     }
 
-    /// The JSON of each, unless they are all computed and of one type.
+    /// Returns the JSON of each of the values that may end up in one result, such as the branches
+    /// of a `CASE`.
+    ///
+    /// Returns `None` if all are computed and of one type. Values of mixed types do need JSON, or
+    /// DataFusion would coerce them to a common type.
     fn alternatives_json<'e>(
         &self,
         values: impl Iterator<Item = &'e Expr>,
@@ -106,7 +120,7 @@ impl Scope<'_> {
             .windows(2)
             .any(|pair| !is_same_type(&pair[0], &pair[1]));
         let is_needed = is_mixed || found.iter().any(|(_, json)| json.is_some());
-        // A time that stands in for stored text takes that one's form.
+        // A time that is an alternative to stored text is written in the form of that text.
         let text = found
             .iter()
             .find_map(|(value, json)| json.clone().filter(|_| is_text(&self.data_type(value))));
@@ -121,9 +135,11 @@ impl Scope<'_> {
         Ok(is_needed.then(|| found.into_iter().map(encode).collect()))
     }
 
+    /// Returns the JSON of `CAST(value AS JSON)`. Text is parsed, and any other value gives its own
+    /// JSON.
     fn cast_to_json(&self, value: &Expr, otherwise: OnInvalidJson) -> Result<Expr> {
         match self.data_type(value) {
-            // A parameter has no type yet.
+            // A parameter has no type yet, and is treated as text.
             text if is_text(&text) || text.is_null() => {
                 Ok(functions::parsed(value.clone(), otherwise))
             }
@@ -131,6 +147,7 @@ impl Scope<'_> {
         }
     }
 
+    /// Returns the same `CASE` over the JSON of its results.
     fn case_json(&self, case: &Case) -> Result<Option<Expr>> {
         let results = case
             .when_then_expr
@@ -153,6 +170,7 @@ impl Scope<'_> {
         ))))
     }
 
+    /// Returns the JSON of a call, if its function only selects or rearranges its arguments.
     fn function_json(&self, call: &ScalarFunction) -> Result<Option<Expr>> {
         if let Some(roles) = lists::item_moving_arguments(call.name()) {
             return self.call_on_json_items(call, roles);
@@ -190,6 +208,8 @@ impl Scope<'_> {
         })
     }
 
+    /// Returns the JSON object for `named_struct`, if any field has original JSON. `pairs`
+    /// alternate between names and values.
     fn named_struct_json(&self, pairs: &[Expr]) -> Result<Option<Expr>> {
         let (mut assigned, mut values) = (Vec::new(), Vec::new());
         for [name, value] in pairs.as_chunks().0 {
@@ -215,7 +235,8 @@ impl Scope<'_> {
         }))
     }
 
-    /// The same call, on lists of JSON texts.
+    /// Returns the JSON of an array function that only moves items. It makes the same call on lists
+    /// of the items' JSON.
     fn call_on_json_items(
         &self,
         call: &ScalarFunction,
@@ -223,7 +244,8 @@ impl Scope<'_> {
     ) -> Result<Option<Expr>> {
         let roles = roles.iter().chain(roles.last().into_iter().cycle());
         let arguments: Vec<(&Expr, Argument)> = call.args.iter().zip(roles.copied()).collect();
-        // `array_concat` wraps a list that has fewer levels than the others.
+        // `array_concat` wraps a list that has fewer dimensions than the others. Flat lists of JSON
+        // texts cannot reproduce that.
         let lists = arguments.iter().filter(|(_, role)| *role == Argument::List);
         let levels: HashSet<u64> = lists
             .map(|(list, _)| list_ndims(&self.data_type(list)))
@@ -257,6 +279,7 @@ impl Scope<'_> {
         }))
     }
 
+    /// Returns a scalar subquery for the original JSON of the given one's result, if it has any.
     fn subquery_json(&self, subquery: &Subquery) -> Result<Option<Expr>> {
         if is_traced(&subquery.subquery)? {
             return Ok(None);
@@ -275,7 +298,10 @@ impl Scope<'_> {
         Ok(Some(Expr::ScalarSubquery(subquery.with_plan(plan.into()))))
     }
 
-    /// An array or object from a function that is not known to merely move values.
+    /// Handles an array or object from a function that is not known to only move values.
+    ///
+    /// If the function picks items from its input arrays, their JSON is matched to the result by
+    /// value. Otherwise the result is written from the view, with a warning.
     fn computed_from_nested(&self, expr: &Expr) -> Result<Option<Expr>> {
         let mut inputs = Vec::new();
         expr.apply_children(|argument| {
@@ -287,6 +313,7 @@ impl Scope<'_> {
         let Some([first, _]) = inputs.first() else {
             return Ok(None);
         };
+        // This is `None` for a value that is not a list.
         let has_nested_items = |list: &Expr| match self.data_type(list) {
             DataType::List(item) => Some(item.data_type().is_nested()),
             _ => None,
@@ -297,9 +324,10 @@ impl Scope<'_> {
             {
                 return Ok(None);
             }
+            // These functions return numbers about an array, and none of its items.
             Expr::ScalarFunction(call) => !["flatten", "array_concat"].contains(&call.name()),
             Expr::HigherOrderFunction(call) => call.name() == "array_filter",
-            // The user has asked for this type.
+            // A cast asks for its type explicitly, so it needs no warning.
             Expr::Cast(_) | Expr::TryCast(_) => return Ok(None),
             _ => false,
         };

@@ -1,6 +1,6 @@
-//! The expressions that make and take apart columns of JSON text.
+//! Scalar functions that build and take apart columns of JSON text.
 //!
-//! In such a column NULL stands for an absent value, and the text `null` for JSON's.
+//! In such a column, NULL stands for an absent value, and the text `null` for JSON null.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use crate::json::time::{DAY, MILLISECOND, TimeMode, iso_date, iso_instant, nanos
 
 const KNOWN_JSON: &str = "__cosmos_json";
 
-/// Tells the tracing that an expression is JSON text already.
+/// Marks an expression as JSON text, so that tracing uses it as it is.
 pub(crate) fn known_json(json: Expr) -> Expr {
     function(KNOWN_JSON, DataType::Utf8, |arguments, _| {
         Ok(Arc::new(texts(&arguments[0])?))
@@ -29,9 +29,11 @@ pub(crate) fn known_json(json: Expr) -> Expr {
     .call(vec![json])
 }
 
+/// The name of the function [`own_type`].
 pub(crate) const OWN_TYPE: &str = "__cosmos_own_type";
 
-/// Stands around a value while SQL is planned, and is taken off before anything runs.
+/// Returns a placeholder function that wraps a value during SQL planning, to keep the planner from
+/// casting it to a column's inferred type. It is removed before execution, and fails if it runs.
 pub(crate) fn own_type() -> ScalarUDF {
     function(OWN_TYPE, DataType::Utf8, |_, _| {
         Err(Error::Invalid(
@@ -40,7 +42,7 @@ pub(crate) fn own_type() -> ScalarUDF {
     })
 }
 
-/// What [`known_json`] was given.
+/// Returns the argument of a call to [`known_json`], or `None` for any other expression.
 pub(super) fn as_known_json(expr: &Expr) -> Option<&Expr> {
     match expr {
         Expr::ScalarFunction(call) if call.name() == KNOWN_JSON => call.args.first(),
@@ -48,7 +50,7 @@ pub(super) fn as_known_json(expr: &Expr) -> Option<&Expr> {
     }
 }
 
-/// A value as the JSON of its own type.
+/// Encodes a value as JSON, according to its Arrow type.
 pub(super) fn encoded(value: Expr, path: Path, encoding: &Encoding) -> Expr {
     let encoding = encoding.clone();
     let encode = function("__cosmos_encode", DataType::Utf8, move |arguments, rows| {
@@ -58,7 +60,7 @@ pub(super) fn encoded(value: Expr, path: Path, encoding: &Encoding) -> Expr {
     encode.call(vec![value])
 }
 
-/// The JSON that a text holds. `otherwise` says what becomes of other text.
+/// Validates text as JSON, and compacts it. `otherwise` handles text that is not JSON.
 pub(super) fn parsed(text: Expr, otherwise: OnInvalidJson) -> Expr {
     let parse = function("__cosmos_parse", DataType::Utf8, move |arguments, rows| {
         let texts = texts(&arguments[0])?;
@@ -83,16 +85,21 @@ pub(super) fn parsed(text: Expr, otherwise: OnInvalidJson) -> Expr {
     parse.call(vec![text])
 }
 
+/// What [`parsed`] does with text that is not JSON.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum OnInvalidJson {
+    /// The row fails, as for `CAST`.
     Fail,
+    /// The result is NULL, as for `TRY_CAST`.
     Null,
+    /// The text becomes a JSON string, as for a column that is declared as `JSON`.
     String,
 }
 
-/// The JSON of a field, and of that one's field, and so on.
+/// Extracts the JSON of a nested field. `names` is the path to it.
 pub(super) fn field(json: Expr, names: Vec<String>) -> Expr {
-    // The names are arguments too, for the scan that takes the call over.
+    // The names are also passed as arguments, so that a scan can read them when the call is pushed
+    // down.
     let arguments = [json].into_iter().chain(names.iter().map(lit)).collect();
     let field = function(FIELD_FUNCTION, DataType::Utf8, move |arguments, rows| {
         let objects = texts(&arguments[0])?;
@@ -108,7 +115,8 @@ pub(super) fn field(json: Expr, names: Vec<String>) -> Expr {
     field.call(arguments)
 }
 
-/// `arguments` are the source documents, then the assigned values.
+/// Builds a JSON object by applying `edits`. `arguments` are the source documents, followed by the
+/// assigned values.
 pub(super) fn edited(edits: Edits, arguments: Vec<Expr>) -> Expr {
     let edit = function("__cosmos_object", DataType::Utf8, move |arguments, rows| {
         let editor = edits.editor(arguments)?;
@@ -117,6 +125,7 @@ pub(super) fn edited(edits: Edits, arguments: Vec<Expr>) -> Expr {
     edit.call(arguments)
 }
 
+/// Whether a type is a timestamp or a date.
 pub(crate) fn is_time(data_type: &DataType) -> bool {
     matches!(
         data_type,
@@ -124,9 +133,12 @@ pub(crate) fn is_time(data_type: &DataType) -> bool {
     )
 }
 
-/// The function `(time, old JSON)`, which gives ISO text where the old value is a string.
+/// Returns the function `(time, old JSON)`, which writes a time in the form of the value that it
+/// replaces.
 ///
-/// `is_text_column` decides where there is no old value, unless a mode for times has been chosen.
+/// The result is ISO text if the old value is an ISO string, or any string in a text column.
+/// Without an old value, it is ISO text in a text column, unless a time mode has been chosen. In
+/// all other cases the time is encoded as usual.
 pub(crate) fn time_in_stored_form(
     path: Path,
     is_text_column: bool,
@@ -140,10 +152,10 @@ pub(crate) fn time_in_stored_form(
             DataType::Timestamp(unit, _) => (nanoseconds_in(*unit), false),
             DataType::Date32 => (DAY, true),
             DataType::Date64 => (MILLISECOND, true),
-            // A parameter's type is not known when the call is planned.
+            // A parameter's type is unknown when the call is planned, so it may not be a time.
             _ => return json_column(rows, |row, out| values.write(row, out)),
         };
-        let counts = raw_integers(times)?;
+        let integers = raw_integers(times)?;
         json_column(rows, |row, out| {
             let old = if old.is_valid(row) {
                 old.value(row)
@@ -158,7 +170,7 @@ pub(crate) fn time_in_stored_form(
             if !is_iso || times.is_null(row) {
                 return values.write(row, out);
             }
-            let nanoseconds = i128::from(counts.value(row)) * unit;
+            let nanoseconds = i128::from(integers.value(row)) * unit;
             let text = if is_date {
                 iso_date(nanoseconds)
             } else {
@@ -176,7 +188,8 @@ pub(crate) fn time_in_stored_form(
     })
 }
 
-/// As many digits of a fraction as the old text had, so that they sort alike, and all that count.
+/// Returns how many fractional digits to write for a time: at least as many as the old text had, so
+/// that the texts sort alike, and enough to lose no precision.
 fn fraction_digits(nanoseconds: i128, old: Option<&str>) -> usize {
     let fraction = old
         .and_then(|old| old.split_once('.'))

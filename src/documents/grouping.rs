@@ -22,7 +22,7 @@ use crate::json::edit::Edits;
 use crate::json::is_text;
 use crate::json::path::Path;
 
-/// The aggregate and window functions whose result is their first argument in some row.
+/// The aggregate and window functions that return their first argument from one of the rows.
 const ROW_PICKING_FUNCTIONS: [&str; 6] = [
     "first_value",
     "last_value",
@@ -34,18 +34,20 @@ const ROW_PICKING_FUNCTIONS: [&str; 6] = [
 const ARRAY_AGG: &str = "array_agg";
 
 impl Tracer {
+    /// Traces an aggregate. The JSON of each group key is carried as its `min` over the group, and
+    /// calls that pick or collect values are repeated on the JSON.
     pub(super) fn trace_aggregate(&self, node: &Aggregate, input: &Traced) -> Result<Traced> {
         let (columns, mut calls) = (node.schema.columns(), node.aggr_expr.clone());
         let mut originals = HashMap::new();
         let keys = grouping_set_to_exprlist(&node.group_expr)?;
-        let has_sets = matches!(node.group_expr[..], [Expr::GroupingSet(_)]);
+        let has_grouping_sets = matches!(node.group_expr[..], [Expr::GroupingSet(_)]);
         for (key, column) in keys.iter().zip(&columns) {
             let json = key_json(&self.scope(input, &column.name), key)?;
             let Some(json) = json.map(|json| self.add_hidden(min(json), &mut calls)) else {
                 continue;
             };
             // A grouping set that leaves the key out gives NULL for it.
-            let json = if has_sets {
+            let json = if has_grouping_sets {
                 unless_null(Expr::Column(column.clone()), json)?
             } else {
                 json
@@ -57,13 +59,13 @@ impl Tracer {
             let json = self.call_on_json(&self.scope(input, &column.name), call, &mut calls)?;
             originals.extend(json.map(|json| (column.clone(), json)));
         }
-        let passed: Vec<Column> = node
+        let key_columns: Vec<Column> = node
             .group_expr
             .iter()
             .filter_map(Expr::try_as_col)
             .cloned()
             .collect();
-        let documents = self.grouped_documents(input, &passed, &mut calls);
+        let documents = self.grouped_documents(input, &key_columns, &mut calls);
         let (rows, calls) = (
             self.checked_input(input, &keys)?,
             normalize_cols(calls, &input.plan)?,
@@ -76,7 +78,8 @@ impl Tracer {
         })
     }
 
-    /// Rows that look alike are one, as in any query. It has the JSON of one of them.
+    /// Traces `DISTINCT` as an aggregate over the visible columns, so that hidden columns do not
+    /// keep rows apart. Rows that are equal in the view become one, with the JSON of one of them.
     pub(super) fn trace_distinct(&self, input: &Traced) -> Result<Traced> {
         let (columns, mut calls, mut originals) =
             (input.visible_columns(), Vec::new(), HashMap::new());
@@ -99,6 +102,7 @@ impl Tracer {
         })
     }
 
+    /// Traces window functions. Calls that pick or collect values are repeated on the JSON.
     pub(super) fn trace_window(&self, node: &Window, input: &Traced) -> Result<Traced> {
         let (columns, mut calls) = (node.schema.columns(), node.window_expr.clone());
         let mut originals = input.originals.clone();
@@ -118,7 +122,8 @@ impl Tracer {
         })
     }
 
-    /// Adds the same call on its argument's JSON, if it only picks or collects values.
+    /// If a call only picks or collects values, adds the same call over its argument's JSON to
+    /// `calls`, and returns the JSON of the result.
     fn call_on_json(
         &self,
         scope: &Scope<'_>,
@@ -126,8 +131,12 @@ impl Tracer {
         calls: &mut Vec<Expr>,
     ) -> Result<Option<Expr>> {
         let mut json_call = call.clone().unalias();
-        // The order of distinct values must be by those very values.
-        let is_ordered_set = matches!(&json_call, Expr::AggregateFunction(call) if call.params.distinct && !call.params.order_by.is_empty());
+        // A DISTINCT aggregate can only be ordered by its own argument, so that cannot be replaced
+        // with JSON.
+        let is_ordered_set = matches!(
+            &json_call,
+            Expr::AggregateFunction(call) if call.params.distinct && !call.params.order_by.is_empty()
+        );
         let (name, arguments) = match &mut json_call {
             Expr::AggregateFunction(call) => (call.func.name().to_owned(), &mut call.params.args),
             Expr::WindowFunction(call) => (call.fun.name().to_owned(), &mut call.params.args),
@@ -149,8 +158,9 @@ impl Tracer {
             }
             return Ok(None);
         }
-        // IGNORE NULLS must pass over JSON's null too.
+        // JSON null becomes NULL, so that IGNORE NULLS skips it too.
         arguments[0] = when(json.clone().not_eq(lit("null")), json).end()?;
+        // The third argument is the default value of `lag` and `lead`.
         if let Some(default) = arguments.get_mut(2) {
             *default = scope.json_or_encoded(default)?;
         }
@@ -162,7 +172,8 @@ impl Tracer {
         }))
     }
 
-    /// The documents whose every column is a key, and so still stand for a row each.
+    /// Returns the documents that survive a grouping: those whose property columns are all group
+    /// keys. Adds the aggregates that carry their JSON to `calls`.
     fn grouped_documents(
         &self,
         input: &Traced,
@@ -170,7 +181,7 @@ impl Tracer {
         calls: &mut Vec<Expr>,
     ) -> Vec<Document> {
         let keys: HashSet<&Column> = keys.iter().collect();
-        let mut one_of = |document: &Document| {
+        let group_document = |document: &Document| {
             let json = document.json.clone().map(|mut json| {
                 let removed = document.removed_properties();
                 if !removed.is_empty() {
@@ -205,17 +216,18 @@ impl Tracer {
             .documents
             .iter()
             .filter(is_grouped)
-            .map(&mut one_of)
+            .map(group_document)
             .collect()
     }
 
-    /// The input of a grouping, which in an UPDATE or a DELETE must show its keys whole.
+    /// Returns the input of a grouping. In an UPDATE or a DELETE, it fails if a key is an object
+    /// with a field that the sample missed.
     fn checked_input(&self, input: &Traced, keys: &[&Expr]) -> Result<LogicalPlan> {
         let mut plan = LogicalPlanBuilder::from(input.plan.clone());
-        for key in keys
-            .iter()
-            .filter(|_| self.purpose == Purpose::Modification)
-        {
+        if self.purpose != Purpose::Modification {
+            return plan.build();
+        }
+        for key in keys {
             let checked = self.scope(input, "").check_object((*key).clone())?;
             if checked != **key {
                 plan = plan.filter(always_true(checked))?;
@@ -225,7 +237,8 @@ impl Tracer {
     }
 }
 
-/// The JSON of a group's key. Numbers and booleans need none, and their NULL may stand for misfits.
+/// Returns the JSON of a group key. Numbers and booleans need none. A NULL key that is not text
+/// gets none either, because its group may hold misfits with different values.
 fn key_json(scope: &Scope<'_>, key: &Expr) -> Result<Option<Expr>> {
     let data_type = scope.data_type(key);
     match scope.json(key)? {
@@ -237,6 +250,7 @@ fn key_json(scope: &Scope<'_>, key: &Expr) -> Result<Option<Expr>> {
     }
 }
 
+/// Returns an expression that gives `json`, or NULL where `value` is NULL.
 fn unless_null(value: Expr, json: Expr) -> Result<Expr> {
     when(value.is_not_null(), json).end()
 }

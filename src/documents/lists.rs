@@ -1,4 +1,4 @@
-//! Array functions whose items keep their JSON.
+//! Scalar functions that keep the original JSON of array items.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -15,15 +15,19 @@ use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::raw;
 
+/// The role of an argument of an array function.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Argument {
+    /// An array whose items go into the result.
     List,
+    /// A single item that goes into the result.
     Item,
+    /// An index or a count, which is passed unchanged.
     Other,
 }
 
-/// The arguments of a function that only moves items about, so that it can as well run on their
-/// JSON. The last stands for any further ones.
+/// Returns the roles of a function's arguments, if it only moves items without reading them. Such a
+/// function can run on the items' JSON instead. The last role applies to any further arguments.
 pub(super) fn item_moving_arguments(function: &str) -> Option<&'static [Argument]> {
     use Argument::{Item, List, Other};
     Some(match function {
@@ -39,7 +43,10 @@ pub(super) fn item_moving_arguments(function: &str) -> Option<&'static [Argument
     })
 }
 
-/// A JSON array as a list of JSON texts. With `required_at`, another value fails its row.
+/// Splits a JSON array into a list of JSON texts.
+///
+/// A value that is neither an array nor null gives NULL. If `required_at` is set, it instead fails
+/// its row with a message that names this path.
 pub(super) fn split_array(json: Expr, required_at: Option<Path>) -> Expr {
     let split = function(
         "__cosmos_items",
@@ -48,17 +55,18 @@ pub(super) fn split_array(json: Expr, required_at: Option<Path>) -> Expr {
             let mut lists = ListBuilder::new(StringBuilder::new());
             for json in &texts(&arguments[0])? {
                 match (json.filter(|json| *json != "null"), &required_at) {
-                (Some(json), _) if json.starts_with('[') => {
-                    lists.append_value(raw::items(json.as_bytes()).map(|item| std::str::from_utf8(item).ok()));
+                    (Some(json), _) if json.starts_with('[') => {
+                        let items = raw::items(json.as_bytes());
+                        lists.append_value(items.map(|item| std::str::from_utf8(item).ok()));
+                    }
+                    (Some(json), _) if json.starts_with(FAILED) => lists.append_value([Some(json)]),
+                    (Some(json), Some(path)) => lists.append_value([Some(format!(
+                        "{FAILED}column {path} is computed from an array, but the document holds \
+                         {} there: leave it out with a condition",
+                        excerpt(json)
+                    ))]),
+                    _ => lists.append_null(),
                 }
-                (Some(json), _) if json.starts_with(FAILED) => lists.append_value([Some(json)]),
-                (Some(json), Some(path)) => lists.append_value([Some(format!(
-                    "{FAILED}column {path} is computed from an array, but the document holds {} there: \
-                     leave it out with a condition",
-                    excerpt(json)
-                ))]),
-                _ => lists.append_null(),
-            }
             }
             Ok(Arc::new(lists.finish()))
         },
@@ -66,7 +74,7 @@ pub(super) fn split_array(json: Expr, required_at: Option<Path>) -> Expr {
     split.call(vec![json])
 }
 
-/// A list of JSON texts as a JSON array.
+/// Joins a list of JSON texts into a JSON array.
 pub(super) fn join_array(items: Expr) -> Expr {
     let join = function("__cosmos_array", DataType::Utf8, |arguments, rows| {
         let lists = cast(&arguments[0], &DataType::new_list(DataType::Utf8, true))?;
@@ -86,8 +94,10 @@ pub(super) fn join_array(items: Expr) -> Expr {
     join.call(vec![items])
 }
 
-/// For a function that picks items by their values. Each item of its result that equals one of its
-/// inputs' gets that one's JSON. `inputs` are pairs of a list and its JSON.
+/// Returns the JSON of `result`, a list whose items were picked by value from `inputs`.
+///
+/// Each input is a pair of a list and its JSON. An item of the result that equals an input item
+/// gets that item's original JSON. Any other item is encoded.
 pub(super) fn with_original_items(
     result: Expr,
     inputs: Vec<[Expr; 2]>,
@@ -143,15 +153,17 @@ pub(super) fn with_original_items(
     )
 }
 
-/// Of items that look alike and are not, the result must keep all or none.
+/// Fails if the result keeps only some of several items that are equal in the view but differ in
+/// their JSON, since it is unknown which ones were kept.
 fn check_unambiguous(
     kept: &[Vec<u8>],
     originals: &HashMap<Vec<u8>, VecDeque<&[u8]>>,
     path: &Path,
 ) -> Result<()> {
     let mut counts: HashMap<&[u8], usize> = HashMap::new();
-    kept.iter()
-        .for_each(|key| *counts.entry(key).or_default() += 1);
+    for key in kept {
+        *counts.entry(key).or_default() += 1;
+    }
     for (key, equal_items) in originals {
         let is_partly_kept = counts
             .get(key.as_slice())
@@ -171,7 +183,7 @@ fn check_unambiguous(
     Ok(())
 }
 
-/// Lists whose items can be compared as SQL sees them.
+/// A column of lists whose items can be compared as SQL sees them.
 struct ComparableLists {
     lists: ListArray,
     items: Encoder,
@@ -190,6 +202,7 @@ impl ComparableLists {
         Ok(Self { lists, items })
     }
 
+    /// Returns a key for each item of a row's list: the item's view, encoded as JSON.
     fn item_keys(&self, row: usize) -> Result<Vec<Vec<u8>>> {
         let key = |at: usize| {
             let mut text = Vec::new();
@@ -199,6 +212,7 @@ impl ComparableLists {
     }
 }
 
+/// Returns the positions of a row's items among the list array's values.
 fn positions(lists: &ListArray, row: usize) -> std::ops::Range<usize> {
     let offsets = lists.value_offsets();
     if lists.is_valid(row) {
@@ -208,7 +222,7 @@ fn positions(lists: &ListArray, row: usize) -> std::ops::Range<usize> {
     }
 }
 
-/// Writes nothing for a NULL list.
+/// Writes a row's list as a JSON array, or nothing if the list is NULL.
 fn write_array(
     lists: &ListArray,
     row: usize,

@@ -1,15 +1,17 @@
-//! Marks that the SQL planner's output would otherwise lack.
+//! Marks that keep two facts which SQL planning would lose: that a column came from `*`, and that a
+//! cast is to `JSON`.
 
 use datafusion::common::{Column, Location, Span};
 use datafusion::logical_expr::Expr;
 
-/// The name of the target field in a cast to `JSON`. DataFusion leaves that name empty.
+/// The name of the target field that marks a cast to `JSON`. In other casts, DataFusion leaves that
+/// name empty.
 pub(crate) const JSON_CAST: &str = "JSON";
 
 /// How a column came into a select list. The planner expands `*`, so a plan alone cannot tell.
 ///
-/// The mark is a position in the SQL text that no text has. Unlike a name or metadata, that shows
-/// in no result, and it stays with the column in a view or a DataFrame.
+/// The mark is a source span at a position that no SQL text can have. Unlike a name or metadata, a
+/// span shows in no result, and it stays with the column in a view or a DataFrame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Selected {
     ByName,
@@ -17,6 +19,7 @@ pub(crate) enum Selected {
 }
 
 impl Selected {
+    /// Returns the span that encodes this mark.
     fn span(self) -> Span {
         let impossible = Location {
             line: u64::MAX,
@@ -25,12 +28,13 @@ impl Selected {
         Span::new(impossible, impossible)
     }
 
+    /// Marks a column, and replaces any earlier mark.
     pub(crate) fn mark(self, column: &mut Column) {
         column.spans.0.retain(|span| span.start.line != u64::MAX);
         column.spans.add_span(self.span());
     }
 
-    /// None for a column that was not planned by `CosmosSession::sql`.
+    /// Returns a column's mark, or `None` if `CosmosSession::sql` did not plan the column.
     pub(super) fn of(column: &Column) -> Option<Self> {
         [Self::ByName, Self::ByWildcard]
             .into_iter()
@@ -38,12 +42,14 @@ impl Selected {
     }
 }
 
-/// The column that an item of a select list passes on, whatever its alias.
+/// Returns the column that a select item passes on, under any alias. Returns `None` if the item is
+/// computed.
 pub(super) fn source_column(item: &Expr) -> Option<&Column> {
     match item {
         Expr::Alias(alias) => source_column(&alias.expr),
         Expr::Column(column) => Some(column),
-        // Nobody can write a cast around a wildcard: DataFusion has added it, for a view's UNION.
+        // SQL cannot cast a wildcard, so DataFusion has added this cast, to coerce the types of a
+        // UNION in a view.
         Expr::Cast(cast) => cast
             .expr
             .try_as_col()

@@ -1,9 +1,39 @@
 //! Keeps documents unchanged on their way from a scan to a write.
 //!
-//! An inferred schema is only a view for reading. So before a write is optimized, its query is
-//! rewritten: each scan also gives the JSON behind its columns, and every column that is merely
-//! passed on is traced back to that JSON. The optimizer then drops whatever nobody reads, so an
-//! unchanged copy decodes nothing. `docs/documents.md` has the rules as users see them.
+//! An inferred schema is only a *view* of the documents: it lacks the properties that the sample
+//! missed, and shows an absent property as NULL. Writing the view back would lose data. So before
+//! a write is optimized, its query is *traced*: rewritten so that *hidden columns* carry the
+//! *original JSON* of each value that the query passes on without computing it.
+//!
+//! ```text
+//! SELECT address AS home FROM orders WHERE total > 10
+//!
+//! before                          after tracing
+//!                                 Projection: json(address) AS home     <- what is written
+//! Projection: address AS home       Projection: address AS home, json(address)
+//!   Filter: total > 10                Filter: total > 10
+//!     Scan: address, total              Scan: address, total, json(address), json(total), document
+//! ```
+//!
+//! The optimizer then drops the columns that nothing reads, so an unchanged copy decodes nothing.
+//! `docs/documents.md` has the rules as users see them.
+//!
+//! # How the parts fit together
+//!
+//! 1. Before tracing, `marks` records which columns came from `*`. A table offers its original JSON
+//!    through the trait in `source`.
+//! 2. `trace` walks the plan from the scans up, and turns each node into a `Traced` (in `traced`):
+//!    the new node, and where to find the JSON of its columns and of its whole documents. `scan`,
+//!    `select`, `grouping`, `union` and `unnest` each handle some kinds of node, as methods of the
+//!    statement's `Tracer` (in `tracer`).
+//! 3. Within a node, `expression` derives the JSON of one expression from that of its operands. A
+//!    subquery in an expression starts the walk again. In an UPDATE or a DELETE, `modification`
+//!    also adds checks wherever whole objects are compared.
+//! 4. `output` adds the last projection, which depends on the destination. `assemble` makes the
+//!    object for each row: its source documents with the query's edits.
+//!
+//! All of that is planning. At run time the JSON is handled by the scalar functions in `functions`,
+//! `lists` and `checks`, which are built with `udf`.
 
 mod assemble;
 mod checks;

@@ -1,7 +1,8 @@
-//! Keeps an UPDATE or a DELETE from deciding by a part of an object.
+//! Keeps an UPDATE or a DELETE from acting on objects that their inferred type shows only in part.
 //!
-//! Two objects can be equal in their view and differ in a field that the sample missed. So wherever
-//! such a statement compares, groups or casts a whole object, a document with such a field fails it.
+//! Two objects can be equal in the view and differ in a field that the sample missed. So wherever
+//! such a statement compares, groups or casts a whole object, a check is added that fails the
+//! statement if a document has such a field.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
@@ -14,7 +15,7 @@ use super::marks::JSON_CAST;
 use super::traced::is_traced;
 use crate::json::view::View;
 
-/// The functions that compare their arguments, by how their names begin.
+/// The name prefixes of the functions that compare their arguments.
 const COMPARING_FUNCTIONS: [&str; 9] = [
     "array_except",
     "array_has",
@@ -27,6 +28,7 @@ const COMPARING_FUNCTIONS: [&str; 9] = [
     "nullif",
 ];
 
+/// Whether an expression compares or casts its operands, and so depends on all of their fields.
 fn compares_or_casts_operands(expr: &Expr) -> bool {
     match expr {
         Expr::BinaryExpr(BinaryExpr { op, .. }) => op.swap().is_some(),
@@ -37,24 +39,34 @@ fn compares_or_casts_operands(expr: &Expr) -> bool {
         }
         Expr::ScalarFunction(call) => COMPARING_FUNCTIONS
             .iter()
-            .any(|family| call.name().starts_with(family)),
+            .any(|prefix| call.name().starts_with(prefix)),
         _ => false,
     }
 }
 
-/// With whether its result may be compared.
-fn subquery_of(expr: &mut Expr) -> Option<(&mut Subquery, bool)> {
+/// What an expression takes from its subquery.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum SubqueryUse {
+    /// The subquery's values, which may then be compared.
+    Values,
+    /// Only whether the subquery has rows.
+    Existence,
+}
+
+/// Returns the subquery that an expression holds directly, and how it is used.
+fn subquery_of(expr: &mut Expr) -> Option<(&mut Subquery, SubqueryUse)> {
     match expr {
         Expr::InSubquery(InSubquery { subquery, .. })
         | Expr::SetComparison(SetComparison { subquery, .. })
-        | Expr::ScalarSubquery(subquery) => Some((subquery, true)),
-        Expr::Exists(Exists { subquery, .. }) => Some((subquery, false)),
+        | Expr::ScalarSubquery(subquery) => Some((subquery, SubqueryUse::Values)),
+        Expr::Exists(Exists { subquery, .. }) => Some((subquery, SubqueryUse::Existence)),
         _ => None,
     }
 }
 
 impl Scope<'_> {
-    /// The value, failing for a document that holds more there than its type shows.
+    /// Wraps `value` in a check that fails if its original JSON has a field that its type lacks. A
+    /// value that holds no objects, or has no original JSON, is returned unchanged.
     pub(super) fn check_object(&self, value: Expr) -> Result<Expr> {
         let data_type = self.data_type(&value);
         let json = if View::of(&data_type).may_leave_out() {
@@ -68,10 +80,12 @@ impl Scope<'_> {
         })
     }
 
+    /// Adds [`Self::check_object`] to every operand that `expr` compares or casts, also in its
+    /// subqueries.
     pub(super) fn with_object_checks(&self, expr: Expr) -> Result<Expr> {
         expr.transform_up(|mut expr| {
-            if let Some((subquery, is_compared)) = subquery_of(&mut expr) {
-                self.add_checks_to_subquery(subquery, is_compared)?;
+            if let Some((subquery, usage)) = subquery_of(&mut expr) {
+                self.add_checks_to_subquery(subquery, usage)?;
             }
             if !compares_or_casts_operands(&expr) {
                 return Ok(Transformed::yes(expr));
@@ -81,13 +95,14 @@ impl Scope<'_> {
         .data()
     }
 
-    /// A condition also checks the objects that its subqueries compare with their own.
+    /// Like [`Self::with_object_checks`], for a filter's condition. It also checks the outer
+    /// columns that correlated subqueries compare, in further conjuncts.
     pub(super) fn condition_with_object_checks(&self, condition: &Expr) -> Result<Expr> {
         let mut checks = Vec::new();
-        let mut check_outer = |test: &Expr| {
-            test.apply_children(|operand| {
-                if let (Expr::OuterReferenceColumn(_, column), true) =
-                    (operand, compares_or_casts_operands(test))
+        let mut check_outer = |parent: &Expr| {
+            parent.apply_children(|operand| {
+                if let Expr::OuterReferenceColumn(_, column) = operand
+                    && compares_or_casts_operands(parent)
                 {
                     let checked = self.check_object(Expr::Column(column.clone()))?;
                     checks.extend(checked.try_as_col().is_none().then(|| always_true(checked)));
@@ -108,7 +123,9 @@ impl Scope<'_> {
             .fold(self.with_object_checks(condition.clone())?, Expr::and))
     }
 
-    fn add_checks_to_subquery(&self, subquery: &mut Subquery, is_compared: bool) -> Result<()> {
+    /// Traces a subquery that involves objects, which adds the checks inside it. If its values are
+    /// used, they are checked too.
+    fn add_checks_to_subquery(&self, subquery: &mut Subquery, usage: SubqueryUse) -> Result<()> {
         let has_objects = |node: &LogicalPlan| {
             Ok(node
                 .schema()
@@ -123,7 +140,7 @@ impl Scope<'_> {
         let mut items = Vec::new();
         for column in traced.visible_columns() {
             let value = Expr::Column(column.clone());
-            let value = if is_compared {
+            let value = if usage == SubqueryUse::Values {
                 self.tracer
                     .scope(&traced, &column.name)
                     .check_object(value)?

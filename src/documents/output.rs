@@ -1,4 +1,4 @@
-//! The last step of tracing: the columns that each kind of destination is given.
+//! The last step of tracing: projects the columns that each kind of destination needs.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -18,30 +18,34 @@ use crate::json::encoding::{Encoding, Inclusion};
 use crate::json::view::View;
 use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_text};
 
-/// Columns that a write to a container reads as text, and does not store.
+/// The columns that a write to a container reads as text to control the write, and does not store
+/// as properties.
 pub(crate) const INSTRUCTIONS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag", ADDRESS];
 
-/// What a write must know of its input beyond the types of its columns.
+/// What a write must know about its input, beyond the types of the columns.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Description {
-    /// The columns whose text is JSON, to be stored as it is.
+    /// The columns that hold JSON text, which is stored as it is.
     pub(crate) json_columns: HashSet<String>,
-    /// If whole documents come in the column [`DOCUMENT`], the columns that the query showed.
+    /// The query's own columns, if the input has whole documents in the column [`DOCUMENT`].
     pub(crate) view: Option<SchemaRef>,
-    /// Shared with the functions in the plan. None if it has none.
+    /// The encoding that the plan's functions share with the write. `None` if the plan has no such
+    /// functions.
     pub(crate) encoding: Option<Encoding>,
-    /// To be logged when the write is about to run.
+    /// The warnings to log when the write is about to run.
     pub(crate) warnings: Vec<String>,
 }
 
-/// The rows that a statement writes.
+/// A traced query whose destination is not chosen yet. One of the `into_*` methods finishes it.
 pub(crate) struct Rows {
     tracer: Tracer,
     traced: Traced,
+    /// The query's schema before tracing.
     view: SchemaRef,
 }
 
 impl Tracer {
+    /// Traces the query whose rows a statement writes.
     pub(crate) fn rows(self, plan: &LogicalPlan) -> Result<Rows> {
         Ok(Rows {
             traced: self.trace(plan)?,
@@ -50,14 +54,15 @@ impl Tracer {
         })
     }
 
-    /// As [`Self::rows`], for a destination that takes whole documents where there are any. A plain
-    /// copy then needs no JSON of single columns, of which there may be thousands.
+    /// Like [`Self::rows`], for a destination that takes whole documents if there are any. A plain
+    /// copy then omits the JSON of single columns, of which there may be thousands.
     pub(crate) fn rows_or_documents(mut self, plan: &LogicalPlan) -> Result<Rows> {
         self.is_plain_copy = is_plain_copy(plan);
         self.rows(plan)
     }
 
-    /// The rows for a table with declared types, of which only the `JSON` columns are traced.
+    /// Like [`Self::rows`], for a table with declared types. Only the columns for which `is_json`
+    /// holds keep their original JSON.
     pub(crate) fn declared_rows(
         self,
         plan: &LogicalPlan,
@@ -79,7 +84,7 @@ impl Tracer {
         Ok(rows)
     }
 
-    /// The JSON of a value that reads no column, for the property at `name`.
+    /// Returns the JSON of a value that reads no column, to be written to the property `name`.
     pub(crate) fn constant(&self, value: &Expr, name: &str) -> Result<Expr> {
         let no_columns = Traced::unchanged(LogicalPlanBuilder::empty(true).build()?);
         self.scope(&no_columns, name).json_or_encoded(value)
@@ -87,7 +92,8 @@ impl Tracer {
 }
 
 impl Rows {
-    /// Whether the query is a wildcard over documents.
+    /// Whether the query writes whole documents: it is a wildcard over documents, and has no raw
+    /// body column.
     pub(crate) fn has_documents(&self) -> bool {
         let has_raw_body = [RAW_BODY, ORIGIN_RAW_BODY]
             .iter()
@@ -95,7 +101,7 @@ impl Rows {
         self.traced.has_documents() && !has_raw_body
     }
 
-    /// Whether anything in the rows has come from documents, or is JSON text.
+    /// Whether any column comes from documents, or is JSON text.
     pub(crate) fn has_originals(&self) -> bool {
         !self.traced.has_no_originals()
     }
@@ -112,7 +118,8 @@ impl Rows {
         self.tracer.warn(message);
     }
 
-    /// For a container, under the query's own names.
+    /// Finishes the plan for a container. It gives whole documents if the query has any, and
+    /// otherwise properties with the query's column names.
     pub(crate) fn into_documents(self) -> Result<(LogicalPlan, Description)> {
         if !self.has_documents() {
             let names = self.names();
@@ -135,8 +142,11 @@ impl Rows {
         )
     }
 
-    /// For a container, as a list of columns with these names. `convert` is given the name, value
-    /// and type of each computed one, and may return its JSON.
+    /// Finishes the plan for a container, with each column as the property at its position in
+    /// `names`.
+    ///
+    /// `convert` is given the name, value and type of each computed column, and may return its
+    /// JSON.
     pub(crate) fn into_properties(
         self,
         names: Vec<String>,
@@ -170,8 +180,8 @@ impl Rows {
         )
     }
 
-    /// For a container, under the query's own names. Text for a column that is declared as `JSON`
-    /// is stored as the JSON that it holds.
+    /// Like [`Self::into_properties`], with the query's column names. Text for a column that is
+    /// declared as `JSON` is stored as the JSON that it holds.
     pub(crate) fn into_declared_properties(
         self,
         is_json: impl Fn(&str) -> bool,
@@ -183,8 +193,11 @@ impl Rows {
         })
     }
 
-    /// For a JSON file: the column [`DOCUMENT`], then those that name its folders. A list of
-    /// columns leaves those out of the file, unless `keeps_partition_columns`.
+    /// Finishes the plan for JSON files. It gives the column [`DOCUMENT`], then the partition
+    /// columns.
+    ///
+    /// A partition column is left out of the file, unless it is a property of a copied document or
+    /// `keeps_partition_columns` is set.
     pub(crate) fn into_json_lines(
         self,
         partition_by: &[String],
@@ -218,13 +231,14 @@ impl Rows {
         self.finish(items, Description::default())
     }
 
-    /// For a destination with fixed columns: the view, with a warning of what it leaves out.
+    /// Finishes the plan for a destination with fixed columns, such as a CSV file. It gives the
+    /// view, and warns at run time of the fields that the view lacks.
     pub(crate) fn into_view(self, destination: &str) -> Result<LogicalPlan> {
         let (mut views, mut json) = (Vec::new(), Vec::new());
         let mut document_columns = HashSet::new();
         for document in &self.traced.documents {
             let Some(text) = &document.json else { continue };
-            // What the query leaves out on purpose is not reported, however deep.
+            // A property that the query removes on purpose is not reported, nor are its fields.
             let left_out = document.removed_properties();
             let view = |field: &FieldRef| {
                 let view = if left_out.contains(field.name()) {
@@ -258,9 +272,10 @@ impl Rows {
             }
         }
         let mut items: Vec<Expr> = visible.iter().cloned().map(Expr::Column).collect();
-        // The check rides on a column. As a filter, it could be moved to rows that are not written.
-        if let (Some(first), Some(column), false) =
-            (items.first_mut(), visible.first(), json.is_empty())
+        // The check wraps the first column. As a filter, it could be pushed down to rows that are
+        // never written.
+        if !json.is_empty()
+            && let (Some(first), Some(column)) = (items.first_mut(), visible.first())
         {
             let check = checks::warn_on_unsampled_fields(
                 destination,
@@ -273,6 +288,7 @@ impl Rows {
         self.tracer.project(self.traced.plan.clone(), items)
     }
 
+    /// Returns the visible columns, each with its name in the query.
     fn named_columns(&self) -> Vec<(Column, String)> {
         self.traced
             .visible_columns()
@@ -281,6 +297,7 @@ impl Rows {
             .collect()
     }
 
+    /// Returns the column [`DOCUMENT`], assembled from all of the query's columns.
     fn document_column(&self) -> Result<Expr> {
         self.warn_if_wildcard_is_unknown();
         self.warn_if_inclusion_mode_is_ignored();
@@ -290,6 +307,7 @@ impl Rows {
             .alias(DOCUMENT))
     }
 
+    /// Warns if a select list may have been a wildcard, but was taken for a list of columns.
     fn warn_if_wildcard_is_unknown(&self) {
         if self
             .traced
@@ -307,6 +325,8 @@ impl Rows {
         }
     }
 
+    /// Warns if an inclusion mode is set while whole documents are copied, to which it does not
+    /// apply.
     fn warn_if_inclusion_mode_is_ignored(&self) {
         if self.traced.has_documents() && self.tracer.encoding.inclusion != Inclusion::Always {
             self.warn(
@@ -317,6 +337,7 @@ impl Rows {
         }
     }
 
+    /// Projects `items`, and adds the encoding and the warnings to `description`.
     fn finish(
         self,
         items: Vec<Expr>,
@@ -335,7 +356,7 @@ impl Rows {
     }
 }
 
-/// Whether a plan only filters, sorts and limits one table, under nothing but wildcards.
+/// Whether a plan only filters, sorts and limits one table, and selects nothing but wildcards.
 fn is_plain_copy(mut plan: &LogicalPlan) -> bool {
     let is_wildcard =
         |item: &Expr| item.try_as_col().and_then(Selected::of) == Some(Selected::ByWildcard);

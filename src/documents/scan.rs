@@ -14,6 +14,8 @@ use crate::json::is_bookkeeping;
 use crate::json::original::Original;
 
 impl Tracer {
+    /// Adds hidden columns to a scan if its table has original JSON. Warns if the table holds only
+    /// a view of documents.
     pub(super) fn trace_scan(&self, scan: &TableScan) -> Result<Traced> {
         let provider = source_as_provider(&scan.source).ok();
         match provider.as_ref().map_or(Source::Other, self.classify) {
@@ -28,6 +30,7 @@ impl Tracer {
         Ok(Traced::unchanged(LogicalPlan::TableScan(scan.clone())))
     }
 
+    /// Rebuilds a scan with a hidden column for each property, and one for the whole document.
     fn scan_with_originals(&self, scan: &TableScan, source: &dyn DocumentSource) -> Result<Traced> {
         let (mut originals, mut hidden) = (HashMap::new(), Vec::new());
         let mut add = |original: Original<'_>| {
@@ -50,7 +53,8 @@ impl Tracer {
         {
             match source.role(field.name()) {
                 Role::Property => {
-                    // A system property is added to its document again, if the table shows it.
+                    // A plain copy needs only the whole document. That lacks the system properties,
+                    // so those that the table shows still need their own JSON.
                     let needs_original = !(self.is_plain_copy && source.has_documents())
                         || is_bookkeeping(field.name());
                     if needs_original {
@@ -59,11 +63,14 @@ impl Tracer {
                     document.properties.insert(column, field.name().clone());
                     document.view.push(Arc::clone(field));
                 }
-                Role::Metadata => drop(document.metadata.insert(column)),
+                Role::Metadata => {
+                    document.metadata.insert(column);
+                }
                 Role::Value => {}
             }
         }
-        // A scan has a projection only once the optimizer has merged a select list into it.
+        // A scan has a projection only if the optimizer has merged a select list into it. Its rows
+        // then no longer stand for whole documents.
         if source.has_documents() && scan.projection.is_none() {
             document.json = Some(add(Original::Document));
         }

@@ -14,7 +14,9 @@ use super::tracer::{Purpose, Tracer};
 use crate::json::is_text;
 
 impl Tracer {
-    /// A node with a select list. `build` makes it again with a longer one.
+    /// Traces a node that has a select list: a projection or a `DISTINCT ON`.
+    ///
+    /// `build` rebuilds the node from its list, extended with hidden columns.
     pub(super) fn trace_select(
         &self,
         node: &LogicalPlan,
@@ -47,6 +49,8 @@ impl Tracer {
             } else {
                 1
             };
+            // A wildcard keeps the whole document, and a list of names drops it. Without marks it
+            // may be either, so the document is kept without JSON, which leads to a warning.
             if marks.contains(&Selected::ByWildcard) {
                 kept.json = kept
                     .json
@@ -83,24 +87,23 @@ impl Tracer {
         })
     }
 
-    /// A time that takes the place of a document's property, as in `* REPLACE`.
+    /// Returns the JSON of a time that replaces a property of a kept document, as in `* REPLACE`.
+    /// It takes the form of the old value. Returns `None` for any other item.
     fn replaced_time_json(
         &self,
         scope: &Scope<'_>,
         item: &Expr,
         kept: &[Document],
     ) -> Option<Expr> {
-        kept.iter()
-            .any(|document| document.json.is_some())
-            .then_some(())?;
-        functions::is_time(&scope.data_type(item)).then_some(())?;
-        let properties = scope
+        let has_whole_document = kept.iter().any(|document| document.json.is_some());
+        if !has_whole_document || !functions::is_time(&scope.data_type(item)) {
+            return None;
+        }
+        let (old, _) = scope
             .input
             .documents
             .iter()
-            .flat_map(|document| &document.properties);
-        let (old, _) = properties
-            .into_iter()
+            .flat_map(|document| &document.properties)
             .find(|(_, name)| scope.path.is(name))?;
         let is_text = is_text(&scope.data_type(&Expr::Column(old.clone())));
         let function = functions::time_in_stored_form(scope.path.clone(), is_text, &self.encoding);

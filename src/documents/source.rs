@@ -1,4 +1,4 @@
-//! What a table must offer for its documents to be kept.
+//! The trait through which a table provides the original JSON of its documents.
 
 use std::sync::Arc;
 
@@ -6,37 +6,46 @@ use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::error::Result;
 
-/// What a table's column is to the documents behind it.
+/// How a table's column relates to the documents behind the table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// A view of the property of its name, whose original JSON the table can give.
+    /// The column shows the property of the same name, whose original JSON the table can provide.
     Property,
-    /// It has no original JSON. A wildcard adds its value to the document.
+    /// The column has no original JSON. A wildcard adds its value to the document.
     Value,
-    /// It is about the document, and a wildcard does not write it.
+    /// The column describes the document. A wildcard does not write it.
     Metadata,
 }
 
+/// A table that can provide the original JSON behind its columns.
 pub(crate) trait DocumentSource {
+    /// Returns how the column of this name relates to the documents.
     fn role(&self, column: &str) -> Role;
 
-    /// Whether a wildcard stands for whole documents, and not for a list of the columns.
+    /// Whether a wildcard stands for whole documents rather than for a list of the columns.
     fn has_documents(&self) -> bool;
 
-    /// The same table with further columns, which [`Original`](crate::json::original::Original) has named.
+    /// Returns the same table with `hidden` appended to its columns. The name of each says what it
+    /// holds: see [`Original`](crate::json::original::Original).
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>>;
 }
 
+/// What tracing can get from a scanned table.
 pub(crate) enum Source<'a> {
+    /// The table provides original JSON.
     Documents(&'a dyn DocumentSource),
-    /// It holds a view of documents and has lost the rest. The text says how to avoid that.
+    /// The table holds a view of documents, and has lost the rest. The text is a hint for the
+    /// warning, which says how to avoid that.
     ViewOnly(&'static str),
+    /// The table is not backed by documents.
     Other,
 }
 
-/// Tells what kind of table a provider is. This module knows none of their types.
+/// Classifies a table provider. The caller supplies it, because the providers' types are defined in
+/// modules that import this one.
 pub(crate) type ClassifyTable = for<'a> fn(&'a Arc<dyn TableProvider>) -> Source<'a>;
 
+/// Returns `schema` with `added` appended.
 pub(crate) fn with_columns(schema: &Schema, added: Vec<FieldRef>) -> SchemaRef {
     Arc::new(Schema::new(
         schema

@@ -1,4 +1,4 @@
-//! Carries original JSON from the scans of a plan up to its result, node by node.
+//! Walks a plan from its scans up, and carries original JSON through each node.
 
 use std::collections::HashMap;
 
@@ -16,10 +16,12 @@ use crate::error::invalid;
 use crate::json::original::HIDDEN;
 
 impl Tracer {
+    /// Rewrites `plan` to carry original JSON. Its visible columns keep their names and order.
     #[recursive::recursive]
     pub(super) fn trace(&self, plan: &LogicalPlan) -> Result<Traced> {
         let mut traced = self.trace_node(plan)?;
-        // A node that is made again may name its columns otherwise, and those above go by the old names.
+        // A rebuilt node may name its columns differently. Its parent refers to the old names, so
+        // they are restored.
         let (expected, visible) = (plan.schema().columns(), traced.visible_columns());
         if visible == expected {
             return Ok(traced);
@@ -45,6 +47,7 @@ impl Tracer {
         Ok(traced)
     }
 
+    /// Traces a node's inputs, then rebuilds the node in the way that its kind needs.
     fn trace_node(&self, plan: &LogicalPlan) -> Result<Traced> {
         if let LogicalPlan::TableScan(scan) = plan {
             return self.trace_scan(scan);
@@ -54,7 +57,8 @@ impl Tracer {
             .into_iter()
             .map(|input| self.trace(input))
             .collect::<Result<Vec<_>>>()?;
-        // The expressions of these may need tracing whatever their input: a cast to JSON, a subquery.
+        // These nodes are traced even if their input has no originals, because their expressions
+        // may hold a cast to JSON or a subquery.
         match (plan, &mut inputs[..]) {
             (LogicalPlan::Projection(node), [input]) => {
                 return self.trace_select(plan, &node.expr, input, |items| {
@@ -88,7 +92,8 @@ impl Tracer {
                 let mut joined = pass_through(plan, inputs)?;
                 let add_checks = |condition| {
                     let condition = self.scope(&joined, "").with_object_checks(condition)?;
-                    // A join's keys are looked up by name, so each column needs its table.
+                    // A join's keys are looked up by name, so each column needs its table
+                    // qualifier.
                     normalize_col(condition, &joined.plan).map(Transformed::yes)
                 };
                 joined.plan = joined.plan.clone().map_expressions(add_checks)?.data;
@@ -119,7 +124,8 @@ impl Tracer {
     }
 }
 
-/// A node that hands on its inputs' columns, or those of one of them.
+/// Rebuilds a node that outputs its inputs' columns unchanged, so that the hidden ones pass too. An
+/// input whose columns it does not output, as in a semi join, contributes no originals.
 fn pass_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
     let (mut originals, mut documents, mut plans) = (HashMap::new(), Vec::new(), Vec::new());
     for input in inputs {
@@ -152,6 +158,7 @@ fn pass_through(node: &LogicalPlan, inputs: Vec<Traced>) -> Result<Traced> {
     })
 }
 
+/// Rebuilds a `SubqueryAlias`, and moves the originals and documents to the requalified columns.
 fn trace_alias(input: &Traced, alias: TableReference) -> Result<Traced> {
     let plan = LogicalPlanBuilder::from(input.plan.clone())
         .alias(alias)?

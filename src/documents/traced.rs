@@ -1,4 +1,4 @@
-//! A plan, with the way from each of its columns to its original JSON.
+//! The result of tracing: a plan, and where to find the original JSON of its columns.
 
 use std::collections::{HashMap, HashSet};
 
@@ -11,29 +11,35 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use crate::json::ADDRESS;
 use crate::json::original::{HIDDEN, Original};
 
+/// A plan that has been rewritten to carry original JSON.
 #[derive(Debug)]
 pub(super) struct Traced {
-    /// It has all the columns that it had, and hidden ones besides.
+    /// The plan, with all of its former columns and the hidden ones.
     pub(super) plan: LogicalPlan,
-    /// The JSON text of the columns that are passed on, as expressions of the hidden columns.
+    /// For each column that is passed on, an expression over the hidden columns that gives its JSON
+    /// text.
     pub(super) originals: HashMap<Column, Expr>,
-    /// The documents that a wildcard over the plan would stand for.
+    /// The documents that a wildcard over the plan would stand for. A join may have several.
     pub(super) documents: Vec<Document>,
 }
 
+/// The source document behind each row, and how the plan's columns relate to it.
 #[derive(Debug, Clone)]
 pub(super) struct Document {
-    /// Its JSON text. None once it has met a select list that may or may not have been a wildcard.
+    /// The document's JSON text. `None` above a select list that may or may not have been a
+    /// wildcard.
     pub(super) json: Option<Expr>,
-    /// The columns that still show one of its properties unchanged, with the property's name.
+    /// The columns that still show a property unchanged, each with the property's name.
     pub(super) properties: HashMap<Column, String>,
-    /// The columns that are about it, and are not written with it.
+    /// The columns that describe the document, and are not written into it.
     pub(super) metadata: HashSet<Column>,
-    /// The properties that its table shows. Those that no column shows any more have been left out.
+    /// The properties that the document's table shows.
     pub(super) view: Vec<FieldRef>,
 }
 
 impl Document {
+    /// Returns the properties of the view that no column shows unchanged any more, as after `*
+    /// EXCEPT`.
     pub(super) fn removed_properties(&self) -> HashSet<String> {
         let shown: HashSet<&String> = self.properties.values().collect();
         self.view
@@ -44,7 +50,9 @@ impl Document {
             .collect()
     }
 
-    /// The same document above a node that gives these columns new names, and drops the others.
+    /// Returns the document as seen above a node that maps its input columns by the `(old, new)`
+    /// pairs in `names`, and drops the rest. A column stays a property only if no more than its
+    /// qualifier changes.
     pub(super) fn renamed<'a>(
         &self,
         names: impl Iterator<Item = (&'a Column, &'a Column)>,
@@ -68,6 +76,7 @@ impl Document {
 }
 
 impl Traced {
+    /// Wraps a plan that carries no original JSON.
     pub(super) fn unchanged(plan: LogicalPlan) -> Self {
         Self {
             plan,
@@ -76,41 +85,45 @@ impl Traced {
         }
     }
 
+    /// Whether nothing in the plan's result comes from original JSON or from a document.
     pub(super) fn has_no_originals(&self) -> bool {
         self.originals.is_empty() && self.documents.is_empty()
     }
 
+    /// Whether the plan carries the JSON of whole documents.
     pub(super) fn has_documents(&self) -> bool {
         self.documents
             .iter()
             .any(|document| document.json.is_some())
     }
 
-    /// The columns that the plan had before it was traced.
+    /// Returns the columns that the plan had before it was traced.
     pub(super) fn visible_columns(&self) -> Vec<Column> {
         let mut columns = self.plan.schema().columns();
         columns.retain(|column| !is_hidden(&column.name));
         columns
     }
 
+    /// Returns the expression for a column's original JSON, if it has any.
     pub(super) fn original(&self, column: &Column) -> Option<&Expr> {
         self.originals.get(&qualify(column, self.plan.schema()))
     }
 }
 
-/// Those that UPDATE and DELETE add before the tracing are ordinary columns to it.
+/// Whether tracing added the column of this name. The columns that UPDATE and DELETE add beforehand
+/// have the same prefix, but are traced like ordinary ones.
 pub(super) fn is_hidden(name: &str) -> bool {
     name.starts_with(HIDDEN) && name != ADDRESS && !Original::is_before_update(name)
 }
 
-/// The column with the qualifier that the schema has for it.
+/// Returns the column with the table qualifier that it has in `schema`.
 pub(super) fn qualify(column: &Column, schema: &DFSchema) -> Column {
     schema
         .qualified_field_from_column(column)
         .map_or_else(|_| column.clone(), Column::from)
 }
 
-/// Whether a plan has been through the tracing, which must not happen twice.
+/// Whether a plan has already been traced. It must not be traced twice.
 pub(super) fn is_traced(plan: &LogicalPlan) -> Result<bool> {
     plan.exists(|node| {
         Ok(node

@@ -1,4 +1,4 @@
-//! The state that the steps of tracing share.
+//! The state that the steps of tracing share, for one statement.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -10,25 +10,32 @@ use super::source::ClassifyTable;
 use crate::json::encoding::Encoding;
 use crate::json::original::HIDDEN;
 
-/// What a plan was made by, and for.
+/// The kind of plan that is traced. It decides how a select list without marks is understood, and
+/// whether objects are checked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// A statement that writes its rows. A select list without marks may have been a wildcard.
+    /// A SQL statement that writes its rows. A select list without marks may have been a wildcard.
     Statement,
-    /// A DataFrame, whose select lists are most likely just that.
+    /// A DataFrame. A select list without marks is taken for a list of columns, unless it keeps
+    /// every property.
     DataFrame,
-    /// The rows of an UPDATE or a DELETE, which must not depend on a part of a value.
+    /// The rows of an UPDATE or a DELETE, which must not depend on an object that its inferred type
+    /// shows only in part.
     Modification,
 }
 
-/// Traces the plans of one statement.
+/// Traces the plans of one statement. The files for the kinds of plan node add its other methods.
 pub(crate) struct Tracer {
+    /// Tells which of the scanned tables can provide original JSON.
     pub(super) classify: ClassifyTable,
     pub(super) purpose: Purpose,
-    /// Only whole documents are wanted.
+    /// The plan only copies whole documents, so scans can omit the JSON of single properties.
     pub(super) is_plain_copy: bool,
+    /// How computed values are written as JSON.
     pub(super) encoding: Encoding,
+    /// The number of hidden columns so far, which makes their names unique.
     hidden_count: Cell<usize>,
+    /// The warnings to log when the write runs, without duplicates.
     pub(super) warnings: RefCell<BTreeSet<String>>,
 }
 
@@ -44,11 +51,13 @@ impl Tracer {
         }
     }
 
+    /// Returns a number that no other hidden column of the statement has.
     pub(super) fn next_hidden_number(&self) -> usize {
         self.hidden_count.replace(self.hidden_count.get() + 1)
     }
 
-    /// Adds an expression to a node's as a hidden column, and returns that column.
+    /// Appends `expr` to a node's `items` under a new hidden name, and returns a reference to that
+    /// column.
     pub(super) fn add_hidden(&self, expr: Expr, items: &mut Vec<Expr>) -> Expr {
         let name = format!("{HIDDEN}{}", self.next_hidden_number());
         items.push(expr.alias(&name));
@@ -59,10 +68,12 @@ impl Tracer {
         LogicalPlanBuilder::from(input).project(items)?.build()
     }
 
+    /// Records a warning, to be logged when the write runs.
     pub(crate) fn warn(&self, message: String) {
         self.warnings.borrow_mut().insert(message);
     }
 
+    /// Warns that `column` is computed from the view of `from`, and so loses its original JSON.
     pub(super) fn warn_computed_from_view(&self, column: &str, from: &str) {
         self.warn(format!(
             "{column} is computed from {from} as its inferred type shows it: fields that the sample \

@@ -1,4 +1,4 @@
-//! Scalar functions that exist for one statement, made from closures.
+//! Builds scalar functions from closures, for use in a single statement.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -14,9 +14,11 @@ use datafusion::logical_expr::{
 use crate::error::{Error, Result};
 use crate::json::encode::FAILED;
 
-/// Takes the arguments and the number of rows.
+/// A function's implementation. It takes the arguments and the number of rows.
 type Body = dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync;
 
+/// A scalar function that calls a closure. Two are equal only if they share the closure, since
+/// functions of one name may have captured different values.
 struct ClosureUdf {
     name: &'static str,
     signature: Signature,
@@ -24,7 +26,8 @@ struct ClosureUdf {
     body: Arc<Body>,
 }
 
-/// A function of any arguments. Its name must begin with [`HIDDEN`](crate::json::original::HIDDEN).
+/// Creates a scalar function that accepts any arguments. Its name must begin with
+/// [`HIDDEN`](crate::json::original::HIDDEN).
 pub(super) fn function(
     name: &'static str,
     returns: DataType,
@@ -39,7 +42,10 @@ pub(super) fn function(
     })
 }
 
-/// A column of JSON text. `write` appends a row's value, or nothing for NULL.
+/// Builds a column of JSON text. `write` appends one row's value, or nothing for NULL.
+///
+/// An error from `write` is stored as the row's text, after [`FAILED`], so that it fails only that
+/// row of the write.
 pub(super) fn json_column(
     rows: usize,
     mut write: impl FnMut(usize, &mut Vec<u8>) -> Result<()>,
@@ -62,7 +68,7 @@ pub(super) fn json_column(
     Ok(Arc::new(column.finish()))
 }
 
-/// An argument that is text, or NULL of any type.
+/// Casts an argument, which is text or a NULL of any type, to a `StringArray`.
 pub(super) fn texts(argument: &ArrayRef) -> Result<StringArray> {
     Ok(cast(argument, &DataType::Utf8)?.as_string().clone())
 }

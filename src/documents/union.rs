@@ -11,17 +11,17 @@ use super::tracer::Tracer;
 use crate::json::original::HIDDEN;
 
 impl Tracer {
-    /// Every branch gives the same hidden columns, so those without originals encode their values.
+    /// Traces a UNION. All branches must have the same hidden columns, so a branch that lacks an
+    /// original encodes its own value as JSON instead.
     pub(super) fn trace_union(
         &self,
         node: &LogicalPlan,
         mut inputs: Vec<Traced>,
     ) -> Result<Traced> {
         let columns = node.schema().columns();
-        inputs
-            .iter_mut()
-            .zip(node.inputs())
-            .for_each(|(traced, branch)| ignore_padding(branch, traced));
+        for (traced, branch) in inputs.iter_mut().zip(node.inputs()) {
+            ignore_padding(branch, traced);
+        }
         let visible: Vec<Vec<Column>> = inputs.iter().map(Traced::visible_columns).collect();
         let has_original = |at: &usize| {
             inputs
@@ -83,7 +83,8 @@ impl Tracer {
     }
 }
 
-/// `UNION BY NAME` gives a branch NULL for each column that it lacks. That is no edit to its documents.
+/// Marks as metadata the NULL columns that `UNION BY NAME` adds to a branch that lacks them, so
+/// that they are not written into the branch's documents.
 fn ignore_padding(branch: &LogicalPlan, traced: &mut Traced) {
     let (LogicalPlan::Projection(node), Some(document)) = (branch, traced.documents.first_mut())
     else {

@@ -8,8 +8,11 @@ use super::tracer::Tracer;
 use super::{functions, lists};
 
 impl Tracer {
+    /// Traces an `Unnest` node. The JSON of a list is split and unnested with it. Each field of a
+    /// struct gets the matching part of the struct's JSON.
     pub(super) fn trace_unnest(&self, node: &Unnest, input: &Traced) -> Result<Traced> {
-        let (before, mut originals) = (node.input.schema().columns(), input.originals.clone());
+        let (input_columns, mut originals) =
+            (node.input.schema().columns(), input.originals.clone());
         let mut items: Vec<Expr> = input
             .plan
             .schema()
@@ -17,14 +20,14 @@ impl Tracer {
             .into_iter()
             .map(Expr::Column)
             .collect();
-        let (mut unnested, mut found) = (node.exec_columns.clone(), Vec::new());
+        let (mut unnested, mut new_originals) = (node.exec_columns.clone(), Vec::new());
         for (at, list) in &node.list_type_columns {
-            match input.original(&before[*at]) {
+            match input.original(&input_columns[*at]) {
                 Some(json) if list.depth == 1 => {
                     let hidden =
                         self.add_hidden(lists::split_array(json.clone(), None), &mut items);
                     unnested.extend(hidden.try_as_col().cloned());
-                    found.push((list.output_column.clone(), hidden));
+                    new_originals.push((list.output_column.clone(), hidden));
                 }
                 Some(_) => {
                     self.warn_computed_from_view("an unnest of several levels at once", "its array")
@@ -32,13 +35,17 @@ impl Tracer {
                 None => {}
             }
         }
-        for object in node.struct_type_columns.iter().map(|at| &before[*at]) {
+        for object in node
+            .struct_type_columns
+            .iter()
+            .map(|at| &input_columns[*at])
+        {
             let Some(json) = input.original(object) else {
                 continue;
             };
             for column in node.schema.columns() {
                 if let Some(name) = column.name.strip_prefix(&format!("{}.", object.name)) {
-                    found.push((
+                    new_originals.push((
                         column.clone(),
                         functions::field(json.clone(), vec![name.to_owned()]),
                     ));
@@ -52,12 +59,12 @@ impl Tracer {
             .map(|column| qualify(column, node.input.schema()))
         {
             originals.remove(&column);
-            documents
-                .iter_mut()
-                .for_each(|document| drop(document.properties.remove(&column)));
+            for document in &mut documents {
+                document.properties.remove(&column);
+            }
         }
         originals.extend(
-            found
+            new_originals
                 .into_iter()
                 .map(|(column, json)| (qualify(&column, &node.schema), json)),
         );
