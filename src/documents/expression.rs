@@ -319,12 +319,12 @@ impl Scope<'_> {
             _ => None,
         };
         let picks_items = match expr {
+            // These functions return numbers about an array, and none of its items.
             Expr::ScalarFunction(call)
                 if ["array_dims", "array_positions"].contains(&call.name()) =>
             {
                 return Ok(None);
             }
-            // These functions return numbers about an array, and none of its items.
             Expr::ScalarFunction(call) => !["flatten", "array_concat"].contains(&call.name()),
             Expr::HigherOrderFunction(call) => call.name() == "array_filter",
             // A cast asks for its type explicitly, so it needs no warning.

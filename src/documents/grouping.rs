@@ -135,7 +135,8 @@ impl Tracer {
         // with JSON.
         let is_ordered_set = matches!(
             &json_call,
-            Expr::AggregateFunction(call) if call.params.distinct && !call.params.order_by.is_empty()
+            Expr::AggregateFunction(call)
+                if call.params.distinct && !call.params.order_by.is_empty()
         );
         let (name, arguments) = match &mut json_call {
             Expr::AggregateFunction(call) => (call.func.name().to_owned(), &mut call.params.args),

@@ -212,9 +212,7 @@ impl Rows {
                     document.json.is_some() && document.properties.contains_key(column)
                 })
             };
-            written.retain(|named_columns| {
-                !is_partition(named_columns) || is_property(&named_columns.0)
-            });
+            written.retain(|named| !is_partition(named) || is_property(&named.0));
         }
         self.warn_if_inclusion_mode_is_ignored();
         let mut items = vec![

@@ -1,7 +1,7 @@
-//! `COPY ... TO` a file or a folder, which changes only once the whole export has succeeded.
+//! Plans a `COPY ... TO` a file or a folder.
 //!
-//! DataFusion finishes its files even when their input fails. So they are written under a hidden
-//! name, and moved into place afterwards.
+//! The target changes only once the whole export has succeeded. DataFusion finishes its files even
+//! when their input fails, so they are written under a hidden name and moved into place afterwards.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -29,19 +29,23 @@ use crate::options::{CosmosOptions, key};
 const KEEP_PARTITION_COLUMNS: &str = "execution.keep_partition_by_columns";
 const SINGLE_FILE: &str = "single_file_output";
 
+/// A `COPY` to files, with its format and options resolved.
 pub(crate) struct Export {
     copy: CopyTo,
     /// The name of the format, such as `jsonl`.
     format: String,
-    /// Those of the format.
+    /// The statement's options that are meant for the format.
     options: HashMap<String, String>,
+    /// The session's options, overridden by the statement's serialization options.
     pub(crate) cosmos: CosmosOptions,
+    /// Whether partition columns are written into the files, as well as into folder names.
     pub(crate) keeps_partition_columns: bool,
     mode: FileOutputMode,
 }
 
 impl Export {
-    /// `cosmos` and `keeps_partition_columns` are the session's, which the statement may override.
+    /// Resolves the format and options of a `COPY`. `cosmos` and `keeps_partition_columns` are the
+    /// session's settings, which the statement may override.
     pub(crate) fn new(
         copy: &CopyTo,
         cosmos: CosmosOptions,
@@ -98,10 +102,12 @@ impl Export {
         })
     }
 
+    /// Returns the export's format, or `None` for one that only DataFusion knows.
     pub(crate) fn kind(&self) -> Option<Kind> {
         Kind::named(&self.format)
     }
 
+    /// Returns the physical plan that writes `input` to the target.
     pub(crate) async fn plan(
         &self,
         state: &dyn Session,
@@ -190,7 +196,8 @@ impl Export {
     }
 }
 
-/// A local name is taken as it is, and not as a pattern. A link leads to the file that is replaced.
+/// Parses the target of an export. A local name is taken literally, and not as a glob pattern. A
+/// symbolic link is followed, so that the file behind it is replaced.
 fn target_url(name: &str) -> Result<ListingTableUrl> {
     let parsed = ListingTableUrl::parse(name);
     let is_link = std::fs::symlink_metadata(name).is_ok_and(|found| found.is_symlink());

@@ -1,4 +1,4 @@
-//! The `FileFormat`s behind tables of files and exports.
+//! The `FileFormat` for JSON and CSV, in tables and in exports.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -34,25 +34,28 @@ use crate::json::encoding::Encoding;
 use crate::json::infer::Inference;
 use crate::options::CosmosOptions;
 
-/// JSON or CSV.
+/// Reads and writes either JSON or CSV files.
 #[derive(Debug)]
 pub(super) struct TextFormat {
     reader: Arc<TextReader>,
     extension: String,
+    /// How values are written as JSON. The character encoding is in the reader's [`Opener`].
     encoding: Encoding,
     compression: FileCompressionType,
     compression_level: Option<u32>,
 }
 
-/// What a [`TextFormat`] is made from.
+/// The settings from which a [`TextFormat`] is built.
 pub(super) struct TextSettings<'a> {
     /// The format's name, such as `tsv`.
     pub(super) extension: &'a str,
+    /// The statement's `format.*` options.
     pub(super) options: HashMap<String, String>,
-    /// The options that those change.
+    /// The defaults that `options` override.
     pub(super) defaults: TableOptions,
-    /// The session's, for the rules of decoding and encoding.
+    /// The session's options, which give the rules for decoding and encoding JSON.
     pub(super) cosmos: &'a CosmosOptions,
+    /// Whether the table's columns are declared rather than inferred.
     pub(super) is_declared: bool,
     pub(super) pipe: Option<Arc<PipeCopy>>,
 }
@@ -158,7 +161,8 @@ impl FileFormat for TextFormat {
                 json::columns(&inference)
             }
         };
-        // An empty export still loads into a container.
+        // Files without columns get an `id` column, so that an empty export can still be loaded
+        // into a container.
         let id = || Schema::new(vec![Field::new("id", DataType::Utf8, true)]);
         Ok(Arc::new(if schema.fields().is_empty() {
             id()

@@ -1,4 +1,6 @@
-//! JSON files: documents on lines, in one array, or alone. They are read as a container's are.
+//! Reads JSON files, which hold documents on lines, in one array, or alone.
+//!
+//! The documents are decoded in the same way as a container's.
 
 use std::sync::Arc;
 
@@ -22,14 +24,18 @@ use crate::json::original::{HIDDEN, Original};
 use crate::json::path::Path;
 use crate::json::text::{push_compact, without_lone_surrogates};
 
-/// Where a file's reader stands, between documents.
+/// Where the parser is in a file's structure, between two documents.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum ParserState {
+    /// Outside any array.
     TopLevel,
+    /// In an array, after `[` or a comma.
     BeforeItem,
+    /// In an array, after a document.
     AfterItem,
 }
 
+/// Splits a file's text into documents.
 struct JsonFile {
     file: TextFile,
     state: ParserState,
@@ -45,7 +51,8 @@ impl JsonFile {
         }
     }
 
-    /// The next documents, each checked and on one line.
+    /// Returns the next documents, each validated and on one line, or `None` at the end of the
+    /// file.
     async fn next_documents(&mut self) -> Result<Option<Vec<Bytes>>> {
         while !self.is_done {
             let documents = self.take_documents()?;
@@ -60,17 +67,18 @@ impl JsonFile {
         Ok(None)
     }
 
-    /// Takes the whole documents off the text that has been read.
+    /// Removes the complete documents from the text that has been read, and returns them.
     fn take_documents(&mut self) -> Result<Vec<Bytes>> {
         let file = &self.file;
-        // The parser refuses half of a surrogate pair, and a document must keep it.
+        // The parser rejects a lone surrogate, but a document must keep it. So a sanitized copy of
+        // the same length is parsed, and documents are cut from the original.
         let sanitized = without_lone_surrogates(&file.text);
         let parsed = sanitized.as_deref().unwrap_or(&file.text);
         let (mut buffer, mut ends, mut at) = (Vec::with_capacity(parsed.len()), Vec::new(), 0);
         while let Some(rest) = parsed.get(at..).filter(|rest| !rest.is_empty()) {
             let (length, state) = match (self.state, rest) {
                 (state, [b' ' | b'\t' | b'\r' | b'\n', ..]) => (1, state),
-                // Files that were joined together have byte-order marks in the middle.
+                // Concatenated files have byte-order marks in the middle.
                 (ParserState::TopLevel, [0xef, 0xbb, 0xbf, ..]) => (3, ParserState::TopLevel),
                 (ParserState::TopLevel, [b',', ..]) => (1, ParserState::TopLevel),
                 (ParserState::TopLevel, [b'[', ..]) | (ParserState::AfterItem, [b',', ..]) => {
@@ -123,15 +131,17 @@ impl JsonFile {
     }
 }
 
-/// None if the document that begins at `start` goes on in the next piece.
+/// Validates the document that `rest` begins with, and returns its length. Returns `None` if it
+/// continues in the next chunk. `start` is its position in the file's text.
 fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<usize>> {
-    /// The parser may stumble this far before the end of a cut-off token.
+    /// The length of an escaped surrogate pair. If a chunk ends inside a token, the parser may
+    /// report the error this far before the end.
     const MAX_ESCAPE_BYTES: usize = 12;
     const EXCERPT_BYTES: usize = 20;
     if let Ok(document) = Cursor::new(rest).skip(Peek::Object) {
         return Ok(Some(document.len()));
     }
-    // This parser is slower, and tells where the fault is.
+    // This parser is slower, but reports the position of the error.
     let mut json = Jiter::new(rest);
     let Err(JiterError { error_type, index }) = json.next_skip() else {
         return Ok(Some(json.current_index()));
@@ -164,7 +174,7 @@ fn document_length(file: &TextFile, start: usize, rest: &[u8]) -> Result<Option<
     ))
 }
 
-/// Adds a file's documents to an inference, until that has seen `max_documents`.
+/// Adds a file's documents to `inference`, until that has seen `max_documents`.
 pub(super) async fn infer(
     file: TextFile,
     inference: &mut Inference,
@@ -182,6 +192,7 @@ pub(super) async fn infer(
     Ok(())
 }
 
+/// Returns the inferred columns, all nullable, without any that have a hidden column's name.
 pub(super) fn columns(inference: &Inference) -> Schema {
     let mut columns = inference.columns();
     columns.retain(|column| !column.name().starts_with(HIDDEN));
@@ -193,6 +204,7 @@ pub(super) fn columns(inference: &Inference) -> Schema {
     )
 }
 
+/// Streams a file as batches of `schema`, which may include hidden columns of original JSON.
 pub(super) fn batches(
     file: TextFile,
     schema: &Schema,

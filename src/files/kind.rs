@@ -1,7 +1,8 @@
-//! What a file's name says about it.
+//! Tells a file's format and compression from its name.
 
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 
+/// A file format that this module reads and writes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
     Json,
@@ -9,7 +10,7 @@ pub(crate) enum Kind {
     Parquet,
 }
 
-/// The extensions, which are also the names for `STORED AS`.
+/// The known file extensions, which are also the format names for `STORED AS`.
 pub(crate) const EXTENSIONS: [(&str, Kind); 6] = [
     ("json", Kind::Json),
     ("jsonl", Kind::Json),
@@ -19,7 +20,7 @@ pub(crate) const EXTENSIONS: [(&str, Kind); 6] = [
     ("parquet", Kind::Parquet),
 ];
 
-/// Each with its extension, and the bytes that its files begin with.
+/// The known compressions, each with its file extension and its magic bytes.
 pub(crate) const COMPRESSIONS: [(&str, &[u8], FileCompressionType); 4] = [
     ("gz", b"\x1f\x8b", FileCompressionType::GZIP),
     ("bz2", b"BZh", FileCompressionType::BZIP2),
@@ -28,6 +29,7 @@ pub(crate) const COMPRESSIONS: [(&str, &[u8], FileCompressionType); 4] = [
 ];
 
 impl Kind {
+    /// Returns the format for an extension or a `STORED AS` name, in any case.
     pub(crate) fn named(name: &str) -> Option<Self> {
         EXTENSIONS
             .iter()
@@ -35,12 +37,13 @@ impl Kind {
             .map(|(_, kind)| *kind)
     }
 
+    /// Returns the format that a file's name indicates.
     pub(super) fn of_file(path: &str) -> Option<Self> {
         Self::named(extension(path).0)
     }
 }
 
-/// A file's extension before that of its compression, and the compression.
+/// Returns the extension of a file's format, and its compression: `csv` and gzip for `a.csv.gz`.
 pub(crate) fn extension(path: &str) -> (&str, Option<FileCompressionType>) {
     let name = path.rsplit(['/', '\\']).next().unwrap_or(path);
     let (stem, last) = name.rsplit_once('.').unwrap_or((name, ""));

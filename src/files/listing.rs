@@ -1,4 +1,4 @@
-//! Which of the files at a location belong to a table.
+//! Decides which of the files at a location belong to a table.
 
 use datafusion::catalog::Session;
 use datafusion::datasource::listing::ListingTableUrl;
@@ -11,17 +11,20 @@ use futures::TryStreamExt;
 use super::kind::Kind;
 use crate::error::invalid;
 
+/// A table's locations, and the rules for which files there belong to it.
 #[derive(Debug, Clone)]
 pub(super) struct Listing {
     pub(super) locations: Vec<ListingTableUrl>,
-    /// None takes files of every kind.
+    /// The table's format. `None` includes files of every format.
     pub(super) kind: Option<Kind>,
-    /// A table with declared columns also takes files whose extension says nothing.
+    /// Whether files without a known extension are included, as they are if the columns are
+    /// declared.
     pub(super) includes_unknown_extensions: bool,
 }
 
 impl Listing {
-    /// A session that lists subfolders, unless a pattern such as `*.csv` asks for one level.
+    /// Returns a copy of the session that lists subfolders too, unless a pattern such as `*.csv`
+    /// asks for one level.
     pub(super) fn session(&self, state: &dyn Session) -> Result<SessionState> {
         let state = state.as_any().downcast_ref::<SessionState>();
         let mut state = state
@@ -42,8 +45,8 @@ impl Listing {
         Ok(state)
     }
 
-    /// A file that was named is taken. In a folder, other kinds of file and the work files of
-    /// editors and engines are not.
+    /// Whether a file belongs to the table. A file that a location names always does. In a folder,
+    /// other formats are excluded, as are the hidden and temporary files of editors and engines.
     pub(super) fn includes(&self, file: &Path) -> bool {
         self.locations.iter().any(|url| {
             let Some(parts) = url.strip_prefix(file) else {
@@ -66,7 +69,7 @@ impl Listing {
         })
     }
 
-    /// In the order of their names.
+    /// Lists the table's files, sorted by path.
     pub(super) async fn files(&self, state: &dyn Session) -> Result<Vec<ObjectMeta>> {
         let (state, mut files) = (self.session(state)?, Vec::new());
         for url in &self.locations {
@@ -86,7 +89,8 @@ impl Listing {
         Ok(files)
     }
 
-    /// The columns that folders such as `year=2024` stand for.
+    /// Returns the column names in folders such as `year=2024`. Fails unless all files agree on
+    /// them.
     pub(super) fn partition_columns(&self, files: &[ObjectMeta]) -> Result<Vec<String>> {
         let columns = |file: &ObjectMeta| -> Vec<String> {
             let parts: Vec<&str> = self

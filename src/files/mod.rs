@@ -1,7 +1,14 @@
-//! JSON, CSV and Parquet files as people save them, and exports. `docs/files.md` has the rules.
+//! Reads JSON, CSV and Parquet files as tables, and writes exports. `docs/files.md` has the rules.
 //!
-//! DataFusion's listing table does the listing, partitioning and pruning. This module gives it the
-//! formats.
+//! DataFusion's listing table does the listing, partitioning and pruning. This module supplies the
+//! file formats.
+//!
+//! - `open` makes a `FileTable` (in `table`). `listing` and `table_format` decide which files
+//!   belong to it.
+//! - JSON and CSV share a `FileFormat` (in `format`), which reads through `source` and writes
+//!   through `sink`. `text` turns a file into UTF-8, which `json` or `csv` parses.
+//! - DataFusion reads Parquet itself, with the corrections in `parquet`.
+//! - `export` plans a `COPY`, and `staging` moves its files into place.
 
 mod csv;
 pub(crate) mod export;

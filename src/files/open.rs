@@ -23,13 +23,16 @@ use super::text::Opener;
 use crate::error::invalid;
 use crate::options::CosmosOptions;
 
-/// The files at some locations.
+/// The locations of a table's files.
 struct Files {
     listing: Listing,
+    /// The temporary copy, if the location is a pipe.
     pipe: Option<Arc<PipeCopy>>,
 }
 
 impl Files {
+    /// Parses the locations, which must be distinct and in one object store. A pipe must be the
+    /// only location, and is copied to a temporary file.
     async fn at(locations: &[String]) -> Result<Self> {
         let mut pipe = None;
         let mut urls = Vec::new();
@@ -58,6 +61,7 @@ impl Files {
     }
 }
 
+/// Opens the table that a `CREATE EXTERNAL TABLE` describes.
 pub(crate) async fn create(
     state: &dyn Session,
     command: &CreateExternalTable,
@@ -76,7 +80,8 @@ pub(crate) async fn create(
     .await
 }
 
-/// None if there are no such files, or none of a kind that this module reads.
+/// Opens the files that a query names in place of a table. Returns `None` if there are no such
+/// files, or none in a format that this module reads.
 pub(crate) async fn by_name(
     state: &dyn Session,
     name: &str,
@@ -99,7 +104,7 @@ pub(crate) async fn by_name(
         .collect();
     let format = match (&listed[..], known.first()) {
         (_, Some(first)) => first.to_string(),
-        // A bare word is more likely the name of a table that does not exist.
+        // A name without a dot or a slash is more likely a table that does not exist.
         ([file], None)
             if name.contains(['.', '/'])
                 && file.location == *files.listing.locations[0].prefix() =>
@@ -130,7 +135,8 @@ pub(crate) async fn by_name(
         .map(Some)
 }
 
-/// For a file whose name says nothing, such as a pipe or a `.txt`.
+/// Detects the format of a file without a known extension, such as a pipe or a `.txt`. Returns
+/// `None` for Arrow and Avro files, which are left to DataFusion.
 async fn format_by_content(
     state: &dyn Session,
     files: &Files,
@@ -151,7 +157,9 @@ async fn format_by_content(
     .map(Some)
 }
 
-/// `listed` are the files of every kind.
+/// Builds the table, and infers its columns unless `command` declares them.
+///
+/// `listed` has the files of every format at the locations. Only those of `format` are kept.
 async fn open(
     state: &dyn Session,
     mut files: Files,
@@ -219,7 +227,8 @@ async fn open(
         }
     };
     let has_documents = kind == Kind::Json && declared.is_none();
-    // An export of whole documents keeps the properties that its folders are named after.
+    // An export of whole documents keeps the properties that it was partitioned by. Such columns
+    // are read from the documents, and not from the folder names.
     while has_documents
         && partitions
             .last()
@@ -275,6 +284,8 @@ async fn open(
     })
 }
 
+/// Returns the table's partition columns with their types: those that `command` names, or else
+/// those inferred from folder names.
 fn partition_columns(
     state: &dyn Session,
     listing: &Listing,

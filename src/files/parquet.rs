@@ -1,4 +1,7 @@
 //! Corrects three ways in which DataFusion 55 misreads Parquet files.
+//!
+//! INT96 times overflow in nanoseconds, UUIDs are read as bytes, and pruning trusts floating-point
+//! statistics that leave out NaN.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -26,12 +29,13 @@ use datafusion::physical_expr_adapter::{
 use super::pipe::PipeCopy;
 use super::table_format::{may_hold_nan, read_error};
 
+/// The Arrow type in which DataFusion reads a UUID.
 const UUID: DataType = DataType::FixedSizeBinary(16);
 
-/// The format, and the files' columns unless they are declared.
+/// Returns the Parquet format, and the declared schema or else that of the files.
 ///
-/// INT96 times are read in microseconds unless an option says otherwise. Nanoseconds overflow
-/// after 2262, and 9999 is a common year for "no end".
+/// INT96 times are read in microseconds unless an option says otherwise. Nanoseconds overflow after
+/// the year 2262, and 9999 is a common year for "no end".
 pub(super) async fn open(
     state: &dyn Session,
     options: &HashMap<String, String>,
@@ -58,6 +62,7 @@ pub(super) async fn open(
     if let Ok(schema) = format.infer_schema(state, store, files).await {
         return Ok((format, schema));
     }
+    // Either a file is unreadable, or microseconds conflict with another file's schema.
     for file in files {
         DFParquetMetadata::new(&**store, file)
             .fetch_metadata()
@@ -72,7 +77,7 @@ pub(super) async fn open(
     Ok((format, schema))
 }
 
-/// The schema with text for UUIDs, and what the scans of its table need.
+/// Returns the table's schema, in which UUIDs are text, and the adapter that its scans need.
 pub(super) async fn table_schema(
     store: &dyn ObjectStore,
     stored: &Schema,
@@ -97,7 +102,7 @@ pub(super) async fn table_schema(
     ))
 }
 
-/// The columns that hold UUIDs, by the first file that has each.
+/// Returns the columns that hold UUIDs. The first file that has a column decides.
 async fn uuid_columns(
     store: &dyn ObjectStore,
     schema: &Schema,
@@ -114,7 +119,7 @@ async fn uuid_columns(
             break;
         }
         let metadata = DFParquetMetadata::new(store, file).fetch_metadata().await?;
-        // A column is converted if all its values of 16 bytes are UUIDs.
+        // A column is converted only if all of its 16-byte leaves are UUIDs, decimals aside.
         let mut is_uuid: HashMap<String, bool> = HashMap::new();
         for leaf in metadata.file_metadata().schema_descr().columns() {
             let is_bytes = leaf.type_length() == 16
@@ -134,6 +139,7 @@ async fn uuid_columns(
     Ok(found)
 }
 
+/// Returns the field with text in place of each 16-byte binary type, at any depth.
 fn with_text_for_uuids(field: &FieldRef) -> FieldRef {
     let data_type = match field.data_type() {
         &UUID => {
@@ -154,6 +160,7 @@ fn with_text_for_uuids(field: &FieldRef) -> FieldRef {
     Arc::new(field.as_ref().clone().with_data_type(data_type))
 }
 
+/// Converts the UUIDs in an array to text, at any depth.
 fn uuids_as_text(array: &ArrayRef) -> Result<ArrayRef> {
     if *array.data_type() == UUID {
         let text = |bytes: Option<&[u8]>| Some(uuid::Uuid::from_slice(bytes?).ok()?.to_string());
@@ -183,19 +190,23 @@ fn uuids_as_text(array: &ArrayRef) -> Result<ArrayRef> {
     ))
 }
 
-/// Adapts the filters and the select list of a scan to each file.
+/// Creates the [`ParquetAdapter`] for each file of a scan.
 #[derive(Debug)]
 pub(super) struct ParquetAdapterFactory {
     pub(super) uuid_columns: Vec<String>,
-    /// This is the one part of a Parquet scan that is ours, and so can keep a pipe's copy alive.
+    /// Keeps a pipe's temporary copy alive. This is the only part of a Parquet scan that this crate
+    /// owns.
     _pipe: Option<Arc<PipeCopy>>,
 }
 
+/// Adapts the filters and the projection of a scan to one file.
 #[derive(Debug)]
 struct ParquetAdapter {
-    /// DataFusion's own, which sees the columns of UUIDs as the file has them.
+    /// DataFusion's default adapter, which sees UUID columns with the type that they have in the
+    /// file.
     inner: Arc<dyn PhysicalExprAdapter>,
-    /// By the name of a column that is read through a function: its field in the file and in the table.
+    /// The columns that are read through a function, by name, each with its field in the file and
+    /// its field in the table.
     wrapped: HashMap<String, (FieldRef, FieldRef)>,
 }
 
@@ -221,8 +232,9 @@ impl PhysicalExprAdapterFactory for ParquetAdapterFactory {
 }
 
 impl PhysicalExprAdapter for ParquetAdapter {
-    /// The function converts UUIDs. Around a floating-point column it changes nothing, and keeps
-    /// row groups and pages from being skipped by bounds that leave out NaN.
+    /// Wraps UUID and floating-point columns in a function, which converts UUIDs to text. It leaves
+    /// floating-point values alone, but stops row groups and pages from being pruned by statistics
+    /// that leave out NaN.
     fn rewrite(&self, expr: Arc<dyn PhysicalExpr>) -> Result<Arc<dyn PhysicalExpr>> {
         let wrapped = expr.transform_up(|expr| {
             let Some((read, shown)) = expr

@@ -1,4 +1,6 @@
-//! A pipe as a temporary file. It can be read only once, and columns are inferred before rows are read.
+//! Copies a pipe to a temporary file.
+//!
+//! A pipe can be read only once, but a table reads it twice: to infer columns, and for its rows.
 
 use std::sync::Arc;
 
@@ -7,15 +9,17 @@ use tempfile::NamedTempFile;
 
 use crate::error::invalid;
 
-/// The file is deleted when this is dropped, so every plan that reads it holds one.
+/// The temporary copy of a pipe. Dropping it deletes the file, so every plan that reads the file
+/// holds a reference.
 #[derive(Debug)]
 pub(super) struct PipeCopy {
+    /// The pipe's own path, for messages.
     pub(super) name: String,
     pub(super) copy: NamedTempFile,
 }
 
 impl PipeCopy {
-    /// Reads it to its end. None if the location is no pipe or device.
+    /// Copies the pipe at `location` to its end. Returns `None` if that is not a pipe or a device.
     pub(super) async fn at(location: &str) -> Result<Option<Arc<Self>>> {
         if !is_pipe(location) {
             return Ok(None);
@@ -34,6 +38,7 @@ impl PipeCopy {
     }
 }
 
+/// Whether a local path exists and is neither a regular file nor a folder.
 pub(super) fn is_pipe(location: &str) -> bool {
     std::fs::metadata(location).is_ok_and(|found| !found.is_file() && !found.is_dir())
 }

@@ -1,4 +1,4 @@
-//! Writes JSON and CSV files, with DataFusion's splitting into files, ordering and compression.
+//! Writes JSON and CSV files. DataFusion does the splitting into files, ordering and compression.
 
 use std::fmt;
 use std::sync::Arc;
@@ -25,6 +25,7 @@ use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::text::push_compact;
 
+/// A `FileSink` that writes batches with a JSON or CSV serializer.
 pub(super) struct TextSink {
     pub(super) config: FileSinkConfig,
     pub(super) serializer: Arc<dyn BatchSerializer>,
@@ -32,7 +33,8 @@ pub(super) struct TextSink {
     pub(super) compression_level: Option<u32>,
 }
 
-/// One document on each line: that in the column [`DOCUMENT`], or else one of all the columns.
+/// Writes one document per line: that in the column [`DOCUMENT`] if there is one, or else an object
+/// of all the columns.
 pub(super) struct JsonSerializer(pub(super) Encoding);
 
 impl BatchSerializer for JsonSerializer {
@@ -47,7 +49,7 @@ impl BatchSerializer for JsonSerializer {
                 line.clear();
                 documents.write(row, &mut line)?;
                 match &line[..] {
-                    // The other side of an outer join has no document.
+                    // An unmatched row of an outer join has no document.
                     b"null" => out.extend_from_slice(b"{}"),
                     line if memchr::memchr2(b'\n', b'\r', line).is_some() => {
                         push_compact(line, &mut out)

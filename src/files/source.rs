@@ -1,4 +1,4 @@
-//! Plugs the readers of JSON and CSV into DataFusion's scan of files.
+//! The `FileSource` through which DataFusion scans JSON and CSV files.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ use super::json;
 use super::text::Opener;
 use crate::json::Rules;
 
-/// What the scans of one table of JSON or CSV files share.
+/// The state that all scans of one table of JSON or CSV files share.
 #[derive(Debug)]
 pub(super) struct TextReader {
     pub(super) opener: Opener,
@@ -32,16 +32,18 @@ pub(super) struct TextReader {
     pub(super) pool: Arc<dyn MemoryPool>,
 }
 
+/// The format of a table's text files, with the settings for parsing it.
 #[derive(Debug)]
 pub(super) enum TextSyntax {
     Json {
         rules: Rules,
-        /// The most documents that columns are inferred from.
+        /// The maximum number of documents that columns are inferred from.
         sample_size: usize,
     },
     Csv(Box<CsvReader>),
 }
 
+/// One scan of JSON or CSV files, with its projection.
 #[derive(Clone)]
 pub(super) struct TextSource {
     reader: Arc<TextReader>,
@@ -61,7 +63,8 @@ impl TextSource {
     }
 }
 
-/// Whether a plan node reads files in a way that cannot be sent to a worker.
+/// Whether a plan node scans files with one of this module's readers or adapters. These cannot be
+/// serialized, so the node cannot be sent to a worker.
 #[cfg(feature = "distributed")]
 pub(crate) fn reads_local_format(node: &Arc<dyn datafusion::physical_plan::ExecutionPlan>) -> bool {
     let scan = node.downcast_ref::<datafusion::datasource::source::DataSourceExec>();
@@ -97,7 +100,7 @@ impl FileSource for TextSource {
         &self.schema
     }
 
-    /// A batch is a piece of the file. DataFusion cuts it to size.
+    /// Ignores the size. Each chunk of a file becomes one batch, which DataFusion then splits.
     fn with_batch_size(&self, _: usize) -> Arc<dyn FileSource> {
         Arc::new(self.clone())
     }
@@ -129,7 +132,8 @@ impl FileSource for TextSource {
         }
     }
 
-    /// A line break may be inside a cell or a document, so a file cannot be cut at one.
+    /// A file cannot be split into byte ranges, because a line break may be inside a cell or a
+    /// document.
     fn supports_repartitioning(&self) -> bool {
         false
     }
@@ -145,11 +149,14 @@ impl FileSource for TextSource {
     }
 }
 
+/// Opens each file of a scan as a stream of batches.
 #[derive(Clone)]
 struct TextOpener {
     reader: Arc<TextReader>,
     store: Arc<dyn ObjectStore>,
+    /// All of the table's columns, except its partition columns.
     table: SchemaRef,
+    /// The columns that the scan reads.
     projected: SchemaRef,
 }
 

@@ -16,6 +16,7 @@ use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use futures::TryStreamExt;
 
+/// Returns the path of a `file://` URL, or `None` for any other object store.
 fn local_path(url: &ListingTableUrl) -> Option<PathBuf> {
     url.get_url()
         .to_file_path()
@@ -23,7 +24,8 @@ fn local_path(url: &ListingTableUrl) -> Option<PathBuf> {
         .filter(|_| url.scheme() == "file")
 }
 
-/// Beside a file, or inside a folder, under a name that readers of folders pass over.
+/// Returns a unique temporary location beside the target file, or inside the target folder. Its
+/// name begins with a dot, so that readers of the folder skip it.
 pub(super) fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<ListingTableUrl> {
     let (mut url, name) = (
         target.get_url().clone(),
@@ -40,17 +42,20 @@ pub(super) fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<Lis
     ListingTableUrl::try_new(url, None)
 }
 
+/// Runs a format's sink, which writes to `staging`, and then moves the files to `target`. If the
+/// sink fails, it deletes them.
 #[derive(Debug)]
 pub(super) struct StagedSink {
     pub(super) writer: DataSinkExec,
     pub(super) store: Arc<dyn ObjectStore>,
     pub(super) target: ListingTableUrl,
     pub(super) staging: ListingTableUrl,
+    /// Whether the target is a single file rather than a folder.
     pub(super) is_file: bool,
 }
 
 impl StagedSink {
-    /// Each staged file, with its place.
+    /// Returns the path of each staged file, paired with its final path.
     async fn staged_files(&self) -> object_store::Result<Vec<(Path, Path)>> {
         let (from, to) = (self.staging.prefix(), self.target.prefix());
         if self.is_file {
@@ -68,8 +73,9 @@ impl StagedSink {
             .await
     }
 
+    /// Moves the staged files to the target.
     async fn publish(&self) -> Result<()> {
-        // A file that only its owner could read stays so.
+        // A replaced file keeps its permissions, so that a private file stays private.
         let old = local_path(&self.target).and_then(|path| std::fs::metadata(path).ok());
         if let Some((new, old)) = local_path(&self.staging).zip(old).filter(|_| self.is_file) {
             std::fs::set_permissions(new, old.permissions())?;
@@ -81,13 +87,13 @@ impl StagedSink {
     }
 }
 
-/// Removes what is staged on the local disk, also when the statement is cancelled.
+/// Removes a local staging path when it is dropped, which also covers a cancelled statement.
 struct LocalCleanup(Option<PathBuf>);
 
 impl Drop for LocalCleanup {
     fn drop(&mut self) {
         if let Some(path) = &self.0 {
-            // After a success there is nothing, or only empty folders.
+            // After a success, at most some empty folders are left.
             let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
         }
     }
@@ -118,7 +124,7 @@ impl DataSink for StagedSink {
         match self.writer.sink().write_all(rows, context).await {
             Ok(count) => self.publish().await.map(|()| count),
             Err(error) => {
-                // The failure that is being reported matters more than one in cleaning up.
+                // Errors in cleaning up are ignored, so that the original error is reported.
                 for (file, _) in self.staged_files().await.unwrap_or_default() {
                     let _ = self.store.delete(&file).await;
                 }

@@ -1,4 +1,4 @@
-//! Files as a table.
+//! The `TableProvider` for files.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,18 +17,21 @@ use super::kind::Kind;
 use super::listing::Listing;
 use crate::documents::source::{DocumentSource, Role, with_columns};
 
+/// A listing table that can also provide the original JSON behind its columns.
 #[derive(Debug, Clone)]
 pub(crate) struct FileTable {
     pub(super) inner: Arc<ListingTable>,
-    /// What `inner` was made from.
+    /// The configuration of `inner`, kept to rebuild it with hidden columns.
     pub(super) config: ListingTableConfig,
     pub(super) listing: Listing,
-    /// The inferred columns that keep their JSON, or their text, when they are written.
+    /// The inferred columns that keep their original JSON, or their CSV text, when they are
+    /// written.
     pub(super) originals: Arc<HashSet<String>>,
+    /// Whether a wildcard stands for whole documents, as it does for JSON with inferred columns.
     pub(super) has_documents: bool,
 }
 
-/// The inferred columns whose type does not show all that the file holds.
+/// Returns the inferred columns whose type may not show exactly what the file holds.
 pub(super) fn columns_with_originals(kind: Kind, schema: &SchemaRef) -> HashSet<String> {
     let has_original = |field: &&FieldRef| match kind {
         Kind::Json => true,

@@ -20,6 +20,7 @@ use datafusion_datasource::TableSchema;
 use super::listing::Listing;
 use crate::error::Error;
 
+/// Adds the file's path to an error from reading it.
 pub(super) fn read_error(file: &ObjectMeta, error: &DataFusionError) -> Error {
     Error::Data(format!(
         "cannot read /{}: {}",
@@ -28,6 +29,7 @@ pub(super) fn read_error(file: &ObjectMeta, error: &DataFusionError) -> Error {
     ))
 }
 
+/// Whether a column of this type has floating-point values.
 pub(super) fn may_hold_nan(data_type: &DataType) -> bool {
     match data_type {
         DataType::Dictionary(_, values) => values.is_floating(),
@@ -35,13 +37,16 @@ pub(super) fn may_hold_nan(data_type: &DataType) -> bool {
     }
 }
 
-/// A table's format, which passes over the files that are not the table's, and trusts no bounds of
-/// floating-point columns: those in a Parquet file leave out NaN.
+/// Wraps a table's format, to skip the files that do not belong to the table and to drop unreliable
+/// minimum and maximum statistics.
+///
+/// Parquet leaves NaN out of the statistics of floating-point columns, and those of converted
+/// columns are of the wrong type.
 #[derive(Debug)]
 pub(super) struct TableFormat {
     pub(super) inner: Arc<dyn FileFormat>,
     pub(super) listing: Listing,
-    /// The columns that the table shows in another type than the files have.
+    /// The columns whose type in the table differs from their type in the files.
     pub(super) converted: Vec<String>,
 }
 

@@ -1,4 +1,4 @@
-//! A file as UTF-8, whatever its compression and encoding, one piece at a time.
+//! Reads a file in chunks as UTF-8, whatever its compression and character encoding.
 
 use std::collections::HashSet;
 use std::fmt::Display;
@@ -22,38 +22,45 @@ use super::pipe::PipeCopy;
 use crate::error::{Error, invalid};
 use crate::lock::lock;
 
-/// About how much is read at a time, and so the size of a batch.
+/// The approximate number of bytes that are read at a time, and so the size of a batch.
 const CHUNK_BYTES: usize = 1024 * 1024;
-/// The most for one document or row, which is held whole.
+/// The maximum size of one document or row, which must be held in memory whole.
 const MAX_RECORD_BYTES: usize = 64 * 1024 * 1024;
 
+/// The subject of the warning that a file's encoding was guessed.
 const ENCODING_WARNING: &str = "encoding";
 const CTRL_Z: u8 = 0x1a;
 
-/// How the files of one table are opened.
+/// Opens the files of one table as text.
 #[derive(Debug, Default)]
 pub(crate) struct Opener {
-    /// `format.encoding`.
+    /// The encoding that `format.encoding` names, or `None` to detect it.
     pub(super) encoding: Option<&'static Encoding>,
     pub(super) pipe: Option<Arc<PipeCopy>>,
-    /// The subjects of warnings so far. A file is read for its columns, and again for each query.
+    /// The subjects of the warnings logged so far. Each is logged once, although a file is read to
+    /// infer columns and again for each query.
     pub(super) warned: Arc<Mutex<HashSet<String>>>,
 }
 
+/// An open file, with a buffer of decoded text. A parser reads `text`, consumes what it has parsed,
+/// and asks for more.
 pub(super) struct TextFile {
+    /// The file's name in messages.
     pub(super) name: String,
-    /// What has been read and not yet consumed.
+    /// The text that has been read and not yet consumed.
     pub(super) text: Vec<u8>,
-    /// The line on which `text` begins.
+    /// The number of the line on which `text` begins.
     pub(super) line: usize,
-    /// `text` reaches to the end of the file.
+    /// Whether `text` reaches the end of the file.
     pub(super) is_at_eof: bool,
+    /// The rest of the file, decompressed but not decoded.
     bytes: BoxStream<'static, Result<Bytes>>,
-    /// None while all has been ASCII, which does not tell UTF-8 from a code page.
+    /// `None` while the file has been all ASCII, which does not tell UTF-8 from a code page.
     decoder: Option<Decoder>,
     warned: Arc<Mutex<HashSet<String>>>,
 }
 
+/// Parses the value of `format.encoding`.
 pub(super) fn encoding_named(label: &str) -> crate::error::Result<&'static Encoding> {
     Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
         invalid!(
@@ -63,7 +70,7 @@ pub(super) fn encoding_named(label: &str) -> crate::error::Result<&'static Encod
 }
 
 impl Opener {
-    /// The name of a file's format, by how it begins.
+    /// Returns the name of a file's format, judged by its first bytes.
     pub(super) async fn detect_format(
         &self,
         store: &dyn ObjectStore,
@@ -74,7 +81,7 @@ impl Opener {
         if file.size > length && store.get_range(&file.location, 0..length).await? == PARQUET {
             return Ok("parquet");
         }
-        // A doubtful encoding is reported when the file is read.
+        // A guessed encoding is reported when the table reads the file, and not here too.
         lock(&self.warned).insert(ENCODING_WARNING.to_owned());
         let text = self.open(store, &file.location).await?.text;
         Ok(
@@ -86,6 +93,7 @@ impl Opener {
         )
     }
 
+    /// Opens a file, detects its compression and any byte-order mark, and reads the first chunk.
     pub(super) async fn open(&self, store: &dyn ObjectStore, location: &Path) -> Result<TextFile> {
         let name = self
             .pipe
@@ -103,6 +111,7 @@ impl Opener {
             None => (head, bytes),
         };
         let bom_encoding = match head[..] {
+            // These are the signatures of ZIP (as in `.xlsx`) and of OLE (as in `.xls`).
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
                 return Err(invalid!(
                     "{name} is a spreadsheet or an archive, not text: save or unpack it as CSV"
@@ -114,6 +123,7 @@ impl Opener {
             }
             _ => Encoding::for_bom(&head).map(|(encoding, _)| encoding),
         };
+        // In UTF-16, one of the two bytes of a leading ASCII character is zero.
         let utf16_without_bom = match head[..] {
             [1..=255, 0, ..] => Some(UTF_16LE),
             [0, 1..=255, ..] => Some(UTF_16BE),
@@ -138,7 +148,8 @@ impl Opener {
     }
 }
 
-/// `object_store` would read a local file 8 KB at a time, with a change of thread for each.
+/// Streams an object's bytes. A local file is read here in large blocks, because `object_store`
+/// would read 8 KB at a time and change threads for each.
 fn byte_stream(stored: GetResult) -> BoxStream<'static, Result<Bytes>> {
     const READ_BYTES: usize = CHUNK_BYTES / 2;
     let GetResultPayload::File(file, _) = stored.payload else {
@@ -159,7 +170,7 @@ fn byte_stream(stored: GetResult) -> BoxStream<'static, Result<Bytes>> {
     .boxed()
 }
 
-/// The first bytes of a stream, and the whole stream again.
+/// Returns the first bytes of a stream, and a stream that still yields all of its bytes.
 async fn peek(
     mut bytes: BoxStream<'static, Result<Bytes>>,
 ) -> Result<(Bytes, BoxStream<'static, Result<Bytes>>)> {
@@ -187,7 +198,7 @@ fn error_at_line(name: &str, line: usize, reason: impl Display) -> DataFusionErr
     Error::Data(format!("cannot read {name}, line {line}: {reason}")).into()
 }
 
-/// Any of the three kinds counts as one.
+/// Counts line breaks. LF, CR and CRLF each count as one.
 fn count_line_breaks(text: &[u8]) -> usize {
     let is_break = |at: &usize| text[*at] == b'\n' || text.get(at + 1) != Some(&b'\n');
     memchr::memchr2_iter(b'\n', b'\r', text)
@@ -196,31 +207,34 @@ fn count_line_breaks(text: &[u8]) -> usize {
 }
 
 impl TextFile {
-    /// The line of a position in `text`.
+    /// Returns the line number of a position in `text`.
     pub(super) fn line_at(&self, position: usize) -> usize {
         self.line + count_line_breaks(&self.text[..position.min(self.text.len())])
     }
 
+    /// Returns an error that names the file, and the line of a position in `text`.
     pub(super) fn error_at(&self, position: usize, reason: impl Display) -> DataFusionError {
         error_at_line(&self.name, self.line_at(position), reason)
     }
 
+    /// Logs a warning about this file, unless the table has already logged one on this subject.
     pub(super) fn warn(&self, subject: &str, message: impl FnOnce() -> String) {
-        // One example is enough for a folder of like files.
+        // One warning is enough for a folder of similar files.
         if lock(&self.warned).insert(subject.to_owned()) {
             tracing::warn!("in {}, {}", self.name, message());
         }
     }
 
+    /// Removes the first `bytes` bytes from `text`.
     pub(super) fn consume(&mut self, bytes: usize) {
-        // Half of a line break stays with its other half.
+        // A final CR stays, since it may be half of a CRLF, which must count as one line break.
         let bytes = bytes - usize::from(!self.is_at_eof && self.text[..bytes].ends_with(b"\r"));
         self.line = self.line_at(bytes);
         self.text.drain(..bytes);
     }
 
-    /// Adds a piece to `text`. It is at least as long as `text`, so that a long record is not
-    /// looked at again and again.
+    /// Appends a chunk to `text`. The chunk is at least as long as `text`, so that a long record is
+    /// parsed again only a few times.
     pub(super) async fn read_more(&mut self) -> Result<()> {
         if self.text.len() > MAX_RECORD_BYTES {
             return Err(self.error_at(0, "the row or document that begins here is over the limit of 64 MB, or a quote is never closed"));
@@ -242,6 +256,7 @@ impl TextFile {
         Ok(())
     }
 
+    /// Appends a chunk to `text` as UTF-8. Fails at bytes that are invalid in the file's encoding.
     fn decode(&mut self, chunk: &[u8]) -> Result<()> {
         if self.decoder.is_none() && !chunk.is_ascii() {
             self.decoder = Some(
@@ -272,14 +287,16 @@ impl TextFile {
         Err(self.error_at(self.text.len(), reason))
     }
 
-    /// For the first piece that is not ASCII.
+    /// Guesses the file's encoding from its first chunk that is not ASCII. Warns unless it is
+    /// UTF-8.
     fn detect_encoding(&self, chunk: &[u8]) -> &'static Encoding {
         let valid = match std::str::from_utf8(chunk) {
             Ok(_) => return UTF_8,
             Err(cut_off) if cut_off.error_len().is_none() && !self.is_at_eof => return UTF_8,
             Err(error) => &chunk[..error.valid_up_to()],
         };
-        // A code page seldom gives UTF-8 by accident, so the bad bytes are damage, to be reported.
+        // Text in a code page is seldom valid UTF-8 by accident. So if most of the non-ASCII text
+        // is valid, the file is damaged UTF-8, which decoding then reports.
         let (mut letters, mut invalid_sequences) = (0, 0);
         for part in chunk.utf8_chunks() {
             letters += part.valid().chars().filter(|c| !c.is_ascii()).count();
@@ -308,7 +325,8 @@ impl TextFile {
     }
 }
 
-/// A few lone accents fit many code pages, of which the Western one is the most common by far.
+/// Whether a chunk has only a few isolated non-ASCII bytes. These fit many code pages, of which
+/// Windows-1252 is by far the most common.
 fn has_too_few_letters_to_detect(chunk: &[u8]) -> bool {
     const MIN_LETTERS: usize = 8;
     let has_run = chunk

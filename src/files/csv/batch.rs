@@ -1,4 +1,4 @@
-//! Turns the rows of a CSV file into the columns of its table.
+//! Converts the rows of a CSV file to record batches of its table.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -16,23 +16,27 @@ use crate::json::encode::FAILED;
 use crate::json::is_text;
 use crate::json::original::Original;
 
+/// Builds batches of a scan's projected columns from one file.
 pub(super) struct BatchReader {
     schema: SchemaRef,
     columns: Vec<ColumnReader>,
     options: Arc<Options>,
 }
 
+/// How one projected column is read from a row.
 struct ColumnReader {
-    /// The table's column, which a hidden one gives the JSON of.
+    /// The table's column. For a hidden column, this is the column whose JSON it holds.
     field: FieldRef,
+    /// Whether this is a hidden column, which holds the cell as JSON text.
     is_json: bool,
-    /// None if the file lacks it.
+    /// The index of the cell in a row, or `None` if the file lacks the column.
     position: Option<usize>,
-    /// None if its numbers are ambiguous, so that only plain ones are read.
+    /// `None` if the column's numbers are ambiguous, so that only plain ones are read.
     decimal_separator: Option<u8>,
 }
 
 impl BatchReader {
+    /// Pairs the `projected` columns of `table` with the columns of the file.
     pub(super) fn new(
         csv: &CsvFile,
         file_columns: &FileColumns,
@@ -77,6 +81,8 @@ impl BatchReader {
         })
     }
 
+    /// Reads the rows of the next chunk as a batch, or returns `None` at the end of the file. Fails
+    /// at a cell that does not fit its column.
     pub(super) async fn next_batch(&self, csv: &mut CsvFile) -> Result<Option<RecordBatch>> {
         let mut texts: Vec<StringBuilder> = self
             .columns
@@ -127,7 +133,8 @@ impl BatchReader {
 }
 
 impl ColumnReader {
-    /// The cell as Arrow parses it, or as JSON. None for NULL.
+    /// Returns a cell as text that Arrow can cast to the column's type, or as JSON for a hidden
+    /// column. Returns `None` for NULL.
     fn text<'a>(&self, cell: &'a str, scratch: &'a mut String) -> Option<&'a str> {
         let data_type = self.field.data_type();
         let cell = if is_text(data_type) {
@@ -158,6 +165,8 @@ impl ColumnReader {
     }
 }
 
+/// Returns the position of each of the file's columns, by name. Warns of those that the inferred
+/// table lacks.
 fn positions_by_name(
     csv: &CsvFile,
     file_columns: &FileColumns,
@@ -178,7 +187,8 @@ fn positions_by_name(
     csv.dialect.names.iter().cloned().zip(0..).collect()
 }
 
-/// By name if the header has all the names, in any case. Otherwise by position.
+/// Returns the position in the file of each declared column. Columns pair by name, ignoring case,
+/// if the header has them all, and otherwise by position.
 fn declared_positions(
     csv: &CsvFile,
     file_columns: &FileColumns,

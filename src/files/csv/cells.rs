@@ -1,20 +1,23 @@
-//! What the text of a cell stands for, and the type of a column of such cells.
+//! Recognizes numbers, booleans and times in cells, and infers the type of a column.
 
 use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
 use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 use indexmap::IndexMap;
 
-/// How a number was written.
+/// How a number is written.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct NumberFormat {
+    /// Whether it has a decimal separator or an exponent.
     has_fraction: bool,
-    /// With the other one of point and comma between its thousands.
+    /// Whether a point or a comma separates its thousands.
     is_grouped: bool,
 }
 
-/// Appends a cell as a JSON number, if it is a number with this decimal separator.
+/// Appends a cell to `out` as a JSON number, and returns how it was written. Returns `None` if the
+/// cell is not a number with this decimal separator.
 ///
-/// A leading zero or plus sign makes it a code, such as a postcode or a telephone number.
+/// Digits with a leading zero or plus sign are not a number but a code, such as a postcode or a
+/// telephone number.
 pub(super) fn push_number(
     cell: &str,
     decimal_separator: u8,
@@ -62,11 +65,12 @@ pub(super) fn push_number(
     })
 }
 
+/// Whether a cell is NaN or an infinity.
 pub(super) fn is_not_finite(cell: &str) -> bool {
     ["NaN", "inf", "-inf"].contains(&cell)
 }
 
-/// What programs and people put among numbers where they have none.
+/// Whether a cell is text that programs and people commonly put in place of a missing number.
 fn is_placeholder(cell: &str) -> bool {
     const WORDS: [&str; 11] = [
         "na", "n/a", "null", "none", "-", "\\N", "total", "#N/A", "#DIV/0!", "#VALUE!", "#REF!",
@@ -74,44 +78,50 @@ fn is_placeholder(cell: &str) -> bool {
     WORDS.iter().any(|word| word.eq_ignore_ascii_case(cell))
 }
 
-/// A column's cells, read as numbers with one decimal separator.
+/// The result of reading a column's cells as numbers with one particular decimal separator.
 #[derive(Debug, Clone, Copy, Default)]
 struct NumberStats {
+    /// Whether any cell is not a number with this separator.
     has_non_numbers: bool,
+    /// The features that any of the numbers had.
     format: NumberFormat,
 }
 
-/// What the cells of a column have in common so far.
+/// What has been seen in a column's cells so far. Its type is inferred from this.
 #[derive(Debug, Clone, Default)]
 pub(super) struct ColumnStats {
-    /// The first cell with a point or a comma, or else the first.
+    /// A cell to show in warnings: the first with a point or a comma, or else the first of all.
     pub(super) example: Option<String>,
-    /// The first cell such as `n/a`. These count for nothing else here, and make the column text.
+    /// The first cell such as `n/a`. Placeholders make the column text, and are left out of the
+    /// other statistics.
     placeholder: Option<String>,
     has_non_booleans: bool,
+    /// The cells, read as numbers with a decimal point.
     with_point: NumberStats,
+    /// The cells, read as numbers with a decimal comma.
     with_comma: NumberStats,
     has_non_times: bool,
-    /// None for dates alone.
+    /// The finest unit that a timestamp needs, or `None` if there have been only dates.
     time_unit: Option<TimeUnit>,
+    /// Whether a year is outside the range of nanosecond timestamps.
     overflows_nanoseconds: bool,
 }
 
-/// A file's columns, by name.
+/// The inferred columns of one file, by name.
 pub(super) type FileColumns = IndexMap<String, ColumnFormat>;
 
 /// How a column of one file is read.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct ColumnFormat {
-    /// `Null` if it has no values.
+    /// The inferred type, or `Null` if the column has no values.
     pub(super) data_type: DataType,
     pub(super) decimal_separator: u8,
-    /// Its cells may be numbers in another way than they are read.
+    /// Whether it is unclear if the cells' points or commas separate thousands.
     pub(super) is_ambiguous: bool,
 }
 
 impl ColumnStats {
-    /// `scratch` is only there to save allocations.
+    /// Records a cell that is not empty. `scratch` is a reusable buffer.
     pub(super) fn add(&mut self, cell: &str, scratch: &mut String) {
         if is_placeholder(cell) {
             self.placeholder.get_or_insert_with(|| cell.to_owned());
@@ -139,6 +149,7 @@ impl ColumnStats {
         !self.with_point.has_non_numbers || !self.with_comma.has_non_numbers
     }
 
+    /// Records an ISO date or timestamp. Returns `None` if the cell is neither.
     fn add_time(&mut self, cell: &str) -> Option<()> {
         const DATE_LENGTH: usize = "2024-01-31".len();
         const DATE_TIME_LENGTH: usize = "2024-01-31T23:59:59".len();
@@ -163,33 +174,39 @@ impl ColumnStats {
         Some(())
     }
 
-    /// The cell that alone keeps the column from being numbers.
+    /// Returns the first placeholder, if only placeholders keep the column from being numeric.
     pub(super) fn placeholder_among_numbers(&self) -> Option<&str> {
         self.placeholder
             .as_deref()
             .filter(|_| self.example.is_some() && self.may_be_numbers())
     }
 
-    /// Whether the column can only be numbers with a decimal comma.
+    /// Whether the cells are numbers only if the decimal separator is a comma.
     pub(super) fn requires_decimal_comma(&self) -> bool {
         self.with_point.has_non_numbers
             && !self.with_comma.has_non_numbers
             && self.with_comma.format.has_fraction
     }
 
+    /// Whether the cells are numbers only if the decimal separator is a point.
     pub(super) fn requires_decimal_point(&self) -> bool {
         self.with_comma.has_non_numbers
             && !self.with_point.has_non_numbers
             && self.with_point.format.has_fraction
     }
 
+    /// Whether the cells are numbers with either separator, and a point may separate thousands, as
+    /// in `1.234`.
     pub(super) fn may_use_point_for_thousands(&self) -> bool {
         !self.with_point.has_non_numbers
             && !self.with_comma.has_non_numbers
             && self.with_comma.format.is_grouped
     }
 
-    /// `chosen` is the user's decimal separator. `has_decimal_commas` if a column proves that.
+    /// Decides the column's type and decimal separator.
+    ///
+    /// `chosen` is the separator that the user set. `has_decimal_commas` says that some column of
+    /// the file requires a decimal comma.
     pub(super) fn column_format(
         &self,
         chosen: Option<u8>,
@@ -235,7 +252,8 @@ impl NumberStats {
     fn add(&mut self, cell: &str, separator: u8, number: &mut String) {
         number.clear();
         match push_number(cell, separator, number) {
-            // More digits than an integer has are a code, and a double would round them.
+            // A whole number that overflows `i64` is taken for a code, since a double would round
+            // it.
             Some(format) if !format.has_fraction && number.parse::<i64>().is_err() => {
                 self.has_non_numbers = true
             }
@@ -249,7 +267,7 @@ impl NumberStats {
     }
 }
 
-/// The type of a column that has these types in two files.
+/// Returns the type of a column that has type `a` in one file and type `b` in another.
 pub(super) fn common_type(a: &DataType, b: &DataType) -> DataType {
     use DataType::{Date32, Float64, Int64, Null, Timestamp, Utf8};
     match (a, b) {
@@ -266,7 +284,7 @@ pub(super) fn common_type(a: &DataType, b: &DataType) -> DataType {
 mod tests {
     use super::*;
 
-    /// The type, and the numbers if they are any.
+    /// Describes the inferred type, with `?` if it is ambiguous, followed by any parsed numbers.
     fn read(cells: &[&str]) -> String {
         let mut stats = ColumnStats::default();
         for cell in cells {

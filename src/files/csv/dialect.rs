@@ -1,4 +1,4 @@
-//! Recognizes a CSV file's delimiter and header from its first rows.
+//! Detects a CSV file's delimiter and header from its first rows.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -10,22 +10,26 @@ use super::records::{Record, Syntax};
 use crate::error::excerpt;
 use crate::files::text::TextFile;
 
+/// The delimiters that can be detected.
 pub(super) const DELIMITERS: [u8; 4] = *b",;\t|";
+/// The number of rows that detection looks at.
 const SAMPLED_ROWS: usize = 200;
-/// How many rows a title may have.
+/// The maximum number of rows in a title above the header.
 const MAX_TITLE_ROWS: usize = 20;
 
+/// The syntax and the header of one file.
 #[derive(Debug)]
 pub(super) struct Dialect {
     pub(super) syntax: Syntax,
+    /// A unique name for each column.
     pub(super) names: Vec<String>,
-    /// The columns that the header gives no name.
+    /// The positions of the columns whose header cell is empty.
     pub(super) unnamed: HashSet<usize>,
-    /// The header's row, if there is one.
+    /// The header row, if the file has one.
     pub(super) header: Option<Record>,
 }
 
-/// A row that is not blank.
+/// A sampled row that is not blank, with its byte range in the text.
 struct Row {
     record: Record,
     start: usize,
@@ -33,7 +37,7 @@ struct Row {
     follows_blank: bool,
 }
 
-/// Consumes all before the first row of data.
+/// Detects a file's dialect, and consumes everything before its first row of data.
 pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dialect> {
     for _ in 0..options.skip_rows.unwrap_or(0) {
         let Some(length) = line_length(&file.text) else {
@@ -62,7 +66,8 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         0
     };
     let Some(first) = rows.get(title_rows) else {
-        // Either the file is empty, or its first row is damaged, which reading it will tell.
+        // Either the file is empty, or its first row is malformed, which is reported when the row
+        // is read.
         return Ok(Dialect {
             syntax,
             names: Vec::new(),
@@ -113,13 +118,15 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
     })
 }
 
+/// Returns the length of the first line with its line break, or `None` if there is no line break.
 fn line_length(text: &[u8]) -> Option<usize> {
     let end = memchr::memchr2(b'\n', b'\r', text)?;
     let is_crlf = text[end..].starts_with(b"\r\n");
     Some(end + if is_crlf { 2 } else { 1 })
 }
 
-/// Excel's first line `sep=;`, which it pads like any row when it saves the file again.
+/// Consumes a first line such as Excel's `sep=;`, and returns the delimiter that it names. The line
+/// may be quoted and padded with delimiters, as Excel does when it saves the file again.
 fn take_sep_line(file: &mut TextFile) -> Option<u8> {
     let length = line_length(&file.text)?;
     let line = file.text[..length]
@@ -138,7 +145,8 @@ fn take_sep_line(file: &mut TextFile) -> Option<u8> {
     Some(delimiter)
 }
 
-/// Up to the first damage, which is reported when that row is read.
+/// Parses the rows that detection looks at. It stops at a syntax error, which is reported later,
+/// when that row is read.
 fn first_rows(file: &TextFile, syntax: Syntax) -> Vec<Row> {
     let (mut rows, mut record, mut start, mut follows_blank) =
         (Vec::new(), Record::default(), 0, false);
@@ -157,7 +165,7 @@ fn first_rows(file: &TextFile, syntax: Syntax) -> Vec<Row> {
     rows
 }
 
-/// The delimiter that gives the most rows of one width.
+/// Returns the delimiter that splits the most rows into the same number of cells. Warns of a tie.
 fn detect_delimiter(file: &TextFile, default: Syntax) -> u8 {
     let score = |delimiter: u8| {
         let mut widths: BTreeMap<usize, usize> = BTreeMap::new();
@@ -175,7 +183,8 @@ fn detect_delimiter(file: &TextFile, default: Syntax) -> u8 {
             .into_iter()
             .max_by_key(|(_, count)| *count)
             .unwrap_or_default();
-        // Neither a stray mark nor a list in the only column makes a delimiter.
+        // A delimiter must split the header. This rules out stray punctuation, and lists in a file
+        // of one column.
         let splits_header = rows
             .get(count_title_rows(&rows))
             .is_some_and(|row| row.record.len() > 1);
@@ -206,8 +215,9 @@ fn detect_delimiter(file: &TextFile, default: Syntax) -> u8 {
     }
 }
 
-/// `csv-nose` also weighs how uniform the cells are. It is not asked first, since a title or a few
-/// rows mislead it where the widths leave no doubt.
+/// Chooses among equally good delimiters with `csv-nose`, which also weighs how uniform the cells
+/// are. It only breaks ties, because a title or a short file can mislead it where the row widths
+/// are clear.
 fn break_tie(text: &[u8], tied: &[u8], default: u8) -> u8 {
     let sniffed = csv_nose::Sniffer::new()
         .sniff_bytes(text)
@@ -222,13 +232,15 @@ fn break_tie(text: &[u8], tied: &[u8], default: u8) -> u8 {
         .unwrap_or(default)
 }
 
+/// Whether a cell is a number with either decimal separator.
 fn is_number(cell: &str) -> bool {
     [b'.', b',']
         .into_iter()
         .any(|separator| push_number(cell, separator, &mut String::new()).is_some())
 }
 
-/// Whether a row has a number above a column of numbers. Years across a header do too.
+/// Whether the first row has a number above a column of numbers. This also holds for a header of
+/// years.
 fn looks_like_data(first: &Record, others: &[Row]) -> bool {
     let is_numeric = |at: usize| {
         others
@@ -242,8 +254,10 @@ fn looks_like_data(first: &Record, others: &[Row]) -> bool {
         .any(|(at, cell)| is_number(cell) && is_numeric(at))
 }
 
-/// How many rows stand above the header. To take a header for a title would lose rows, so the
-/// rows above must be narrower than the table, and something more must speak for it.
+/// Returns the number of title rows above the header.
+///
+/// Mistaking the header for a title would lose rows. So title rows must be narrower than the table,
+/// and there must be further evidence, such as a blank line below them.
 fn count_title_rows(rows: &[Row]) -> usize {
     let looks_like_header = |row: &Row| {
         let mut names = HashSet::new();
@@ -300,7 +314,7 @@ fn count_title_rows(rows: &[Row]) -> usize {
     0
 }
 
-/// As in a file that was typed as `a, b, c`.
+/// Whether every unquoted cell after a delimiter begins with a space, as in `a, b, c`.
 fn has_space_after_delimiters(rows: &[Row]) -> bool {
     let cells = rows
         .iter()
@@ -309,7 +323,8 @@ fn has_space_after_delimiters(rows: &[Row]) -> bool {
     cells.peek().is_some() && cells.all(|cell| cell.starts_with(' '))
 }
 
-/// A name for each column, and the positions of those that had none.
+/// Returns a unique name for each column, and the positions of those that had no name. An empty
+/// name becomes `column_N`, and a repeated one gets a suffix such as `_2`.
 fn column_names(header: &Record) -> (Vec<String>, HashSet<usize>) {
     let (mut names, mut unnamed) = (Vec::new(), HashSet::new());
     let given: HashSet<&str> = header.trimmed().collect();

@@ -1,4 +1,4 @@
-//! One CSV file, as rows that fit its header.
+//! Reads the rows of one CSV file, and checks them against its header.
 
 use datafusion::error::Result;
 
@@ -7,18 +7,21 @@ use super::options::Options;
 use super::records::Record;
 use crate::files::text::TextFile;
 
+/// An open CSV file whose header has been read.
 pub(super) struct CsvFile {
     pub(super) file: TextFile,
     pub(super) dialect: Dialect,
-    /// The fewest cells that a row may have.
+    /// The minimum number of cells in a row.
     min_cells: usize,
-    /// What the last rows took of the text. It stays until the next, for messages about them.
+    /// The bytes of text that the previous call of `next_rows` parsed. They stay in the buffer
+    /// until the next call, so that errors can name the lines of those rows.
     consumed: Option<usize>,
 }
 
 impl CsvFile {
+    /// Detects the file's dialect, and consumes its header.
     pub(super) async fn open(mut file: TextFile, options: &Options) -> Result<Self> {
-        // A header and a row must be in sight, however long they are.
+        // Detection needs at least the header and one row in the buffer, however long they are.
         while !file.is_at_eof
             && memchr::memchr2_iter(b'\n', b'\r', &file.text)
                 .nth(3)
@@ -48,7 +51,8 @@ impl CsvFile {
         self.min_cells == 0
     }
 
-    /// Calls `visit` with each of the next rows and its position. False once there are no more.
+    /// Calls `visit` with each row of the next chunk, and its position in the text. Returns `false`
+    /// once there are no more chunks.
     pub(super) async fn next_rows(
         &mut self,
         mut visit: impl FnMut(&Record, usize),
@@ -81,7 +85,8 @@ impl CsvFile {
         Ok(true)
     }
 
-    /// As in files that were joined together. One column's name may well be a value too.
+    /// Whether a row repeats the header, as in concatenated files, and warns if so. This never
+    /// holds in a file of one column, whose name may well be a value too.
     fn is_repeated_header(&self, record: &Record, at: usize) -> bool {
         let header = self.dialect.header.as_ref();
         let is_same =
@@ -97,6 +102,7 @@ impl CsvFile {
         is_same
     }
 
+    /// Fails if a row has too few cells, or has values beyond the last column.
     fn check_width(&self, record: &Record, at: usize) -> Result<()> {
         let (cells, columns) = (record.len(), self.dialect.names.len());
         let hint = if cells < self.min_cells {

@@ -1,7 +1,9 @@
-//! CSV and TSV files.
+//! Reads and writes CSV and TSV files.
 //!
-//! Each file is read twice: once in full for its columns and the way in which its numbers are
-//! written, then for its rows.
+//! Each file is read twice: once in full to infer its columns and how its numbers are written, then
+//! for its rows. `reader` runs both passes. `records` splits text into cells, `dialect` detects the
+//! delimiter and the header, and `file` checks each row against the header. `cells` infers types in
+//! the first pass, and `batch` builds arrays in the second.
 
 mod batch;
 mod cells;

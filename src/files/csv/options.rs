@@ -10,21 +10,28 @@ use regex::Regex;
 use super::records::Record;
 use crate::error::invalid;
 
+/// The parsed `format.*` options for CSV.
 #[derive(Debug)]
 pub(crate) struct Options {
+    /// DataFusion's own CSV options.
     pub(crate) builtin: CsvOptions,
     pub(super) has_header: bool,
-    /// None to have it recognized.
+    /// The delimiter that the user chose, or `None` to detect it.
     pub(super) delimiter: Option<u8>,
+    /// The decimal separator that the user chose, or `None` to detect it.
     pub(super) decimal_separator: Option<u8>,
+    /// The number of lines above the header, or `None` to detect it.
     pub(super) skip_rows: Option<usize>,
+    /// Whether an export puts `'` before text that a spreadsheet would run as a formula.
     pub(super) escapes_formulas: bool,
-    /// The delimiter that the format's name suggests.
+    /// The delimiter that the format's name implies: a tab for TSV, and otherwise a comma.
     pub(super) default_delimiter: u8,
+    /// The compiled `format.null_regex`.
     null_pattern: Option<Regex>,
 }
 
 impl Options {
+    /// Parses the options in `given`, which override the defaults in `all`.
     pub(crate) fn new(
         state: &dyn Session,
         mut all: TableOptions,
@@ -77,7 +84,8 @@ impl Options {
         })
     }
 
-    /// A cell of a row, or None for NULL. Quotes keep text that equals `format.null_value`.
+    /// Returns a cell of a row, or `None` for NULL. A quoted cell is text even if it equals
+    /// `format.null_value`.
     pub(super) fn cell<'a>(&self, record: &'a Record, at: usize) -> Option<&'a str> {
         let is_marker = self.builtin.null_value.is_some()
             && record.unquoted(at) == self.builtin.null_value.as_deref();
@@ -90,6 +98,7 @@ impl Options {
         })
     }
 
+    /// Whether text equals `format.null_value`.
     pub(super) fn is_null_value(&self, cell: &str) -> bool {
         self.builtin.null_value.as_deref() == Some(cell)
     }

@@ -23,11 +23,14 @@ use crate::json::infer::MAX_COLUMNS;
 use crate::json::original::HIDDEN;
 use crate::lock::lock;
 
+/// Reads the CSV files of one table.
 #[derive(Debug)]
 pub(crate) struct CsvReader {
     pub(crate) options: Arc<Options>,
-    /// Declared columns may pair with a file's by position.
+    /// Whether the table's columns are declared. If so, they may pair with a file's by position.
     is_declared: bool,
+    /// The columns inferred from each file. An entry is valid while the file's metadata is
+    /// unchanged.
     inferred: Mutex<HashMap<Path, (ObjectMeta, Arc<FileColumns>)>>,
 }
 
@@ -40,7 +43,7 @@ impl CsvReader {
         }
     }
 
-    /// The columns of all the files, paired by name.
+    /// Infers the table's schema from all of its files, whose columns pair by name.
     pub(crate) async fn infer(
         &self,
         opener: &Opener,
@@ -70,6 +73,7 @@ impl CsvReader {
         ))
     }
 
+    /// Returns the columns of one file, from the cache or else by reading the file.
     async fn file_columns(
         &self,
         opener: &Opener,
@@ -106,6 +110,7 @@ impl CsvReader {
         Ok(file_columns)
     }
 
+    /// Reads the rows that columns are inferred from, and returns the statistics of each column.
     async fn collect_stats(&self, csv: &mut CsvFile) -> Result<Vec<ColumnStats>> {
         let options = &self.options;
         let max_rows = options.builtin.schema_infer_max_rec.unwrap_or(usize::MAX);
@@ -130,19 +135,20 @@ impl CsvReader {
         Ok(stats)
     }
 
+    /// Decides the type and decimal separator of each column, and warns where they are ambiguous.
     fn decide_formats(&self, csv: &CsvFile, stats: &[ColumnStats]) -> FileColumns {
         let (chosen, delimiter) = (self.options.decimal_separator, csv.dialect.syntax.delimiter);
-        // Where commas also part the cells, "38,40" may as well be a list.
+        // If the delimiter is a comma too, a quoted "38,40" may be a list rather than a number.
         let has_decimal_commas = (delimiter != b',' || self.is_declared)
             && stats.iter().any(ColumnStats::requires_decimal_comma);
-        // Semicolons are mostly used where `1.234` is over a thousand.
+        // Semicolons are mostly used in locales where the point in `1.234` separates thousands.
         let points_are_ambiguous = delimiter == b';'
             && !has_decimal_commas
             && !stats.iter().any(ColumnStats::requires_decimal_point);
         let mut file_columns = FileColumns::new();
         for (at, (name, stats)) in csv.dialect.names.iter().zip(stats).enumerate() {
             let mut column_format = stats.column_format(chosen, has_decimal_commas);
-            // With no rows to go by, cells are text.
+            // If no rows are sampled, every column is text.
             if self.options.builtin.schema_infer_max_rec == Some(0) {
                 column_format.data_type = DataType::Utf8;
             }
@@ -167,7 +173,7 @@ impl CsvReader {
                     format!("column {name} is read as text, since it holds '{cell}' among its numbers: to read that as NULL, set format.null_value")
                 });
             }
-            // A delimiter at the end of each row makes no column.
+            // A delimiter at the end of each row does not add a column.
             if !(column_format.data_type.is_null() && csv.dialect.unnamed.contains(&at)) {
                 file_columns.insert(name.clone(), column_format);
             }
@@ -175,7 +181,7 @@ impl CsvReader {
         file_columns
     }
 
-    /// `projected` are some of the `table`'s columns.
+    /// Streams one file as batches of `projected`, which are some of the columns of `table`.
     pub(crate) async fn batches(
         &self,
         opener: &Opener,

@@ -1,35 +1,39 @@
-//! Cuts CSV text into rows and cells.
+//! Splits CSV text into rows and cells.
 //!
-//! The `csv` crate cannot do this job: it does not say whether a cell was quoted, which tells empty
-//! text from NULL, and it takes the rest of a file for the content of an unclosed quote.
+//! The `csv` crate cannot do this job. It does not report whether a cell was quoted, which tells
+//! empty text from NULL, and it reads the rest of a file as the content of an unclosed quote.
 
 use std::ops::Range;
 
+/// The special characters of a CSV file.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Syntax {
     pub(super) delimiter: u8,
     pub(super) quote: u8,
     pub(super) escape: Option<u8>,
     pub(super) comment: Option<u8>,
-    /// Without one, any line break ends a row.
+    /// The byte that ends a row. If it is `None`, any line break does.
     pub(super) terminator: Option<u8>,
-    /// Spaces after a delimiter are not part of the cell.
+    /// Whether spaces after a delimiter are left out of the cell.
     pub(super) skips_spaces: bool,
 }
 
+/// One parsed row. It is reused from row to row, to save allocations.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Record {
+    /// The contents of all cells, without their quotes and escapes.
     text: Vec<u8>,
     cells: Vec<Cell>,
 }
 
+/// Where a cell is in its record's text, and whether it was quoted.
 #[derive(Debug, Clone)]
 struct Cell {
     range: Range<usize>,
     is_quoted: bool,
 }
 
-/// A position in the input, and what is wrong there.
+/// A malformed row: the position of the error in the input, and what is wrong there.
 #[derive(Debug)]
 pub(super) struct SyntaxError {
     pub(super) offset: usize,
@@ -41,7 +45,7 @@ impl Record {
         self.cells.len()
     }
 
-    /// None for a cell that is missing, or empty without quotes.
+    /// Returns a cell's text, or `None` if the cell is missing, or is empty and unquoted.
     pub(super) fn get(&self, at: usize) -> Option<&str> {
         let Cell { range, is_quoted } = self.cells.get(at)?;
         simdutf8::basic::from_utf8(&self.text[range.clone()])
@@ -49,22 +53,24 @@ impl Record {
             .filter(|text| *is_quoted || !text.is_empty())
     }
 
+    /// Like [`Self::get`], but also returns `None` for a quoted cell.
     pub(super) fn unquoted(&self, at: usize) -> Option<&str> {
         self.get(at).filter(|_| !self.cells[at].is_quoted)
     }
 
+    /// Returns the text of every cell, without surrounding whitespace.
     pub(super) fn trimmed(&self) -> impl Iterator<Item = &str> {
         (0..self.len()).map(|at| self.get(at).unwrap_or_default().trim())
     }
 
-    /// The number of cells up to the last that is not blank.
+    /// Returns the number of cells, not counting blank ones at the end.
     pub(super) fn filled_len(&self) -> usize {
         (0..self.len())
             .rposition(|at| self.get(at).is_some_and(|text| !text.trim().is_empty()))
             .map_or(0, |last| last + 1)
     }
 
-    /// A quoted cell is a value, even if it is empty.
+    /// Whether the row has no values. A quoted cell is a value, even if it is empty.
     pub(super) fn is_blank(&self) -> bool {
         self.text.trim_ascii().is_empty() && self.cells.iter().all(|cell| !cell.is_quoted)
     }
@@ -82,8 +88,10 @@ impl Syntax {
         byte == self.delimiter || self.ends_row(byte)
     }
 
-    /// Reads the row that the input begins with, and returns its length. None if there is none, or
-    /// if it may go on after the input, which is the last only with `is_at_eof`.
+    /// Parses the first row of `input` into `record`, and returns its length in bytes.
+    ///
+    /// Returns `None` if the input is empty, or if the row may continue in the next chunk.
+    /// `is_at_eof` says that no chunk follows. A comment line gives a record without cells.
     pub(super) fn read(
         &self,
         input: &[u8],
@@ -102,7 +110,7 @@ impl Syntax {
                 .map(|end| end + 1)
                 .or(is_at_eof.then_some(input.len())));
         }
-        // Files that were joined together have byte-order marks in the middle.
+        // Concatenated files have byte-order marks in the middle.
         let mut at = if input.starts_with("\u{feff}".as_bytes()) {
             3
         } else {
@@ -176,6 +184,7 @@ impl Syntax {
     }
 
     /// Appends the content of the quotes that open at `start`, and returns the position after them.
+    /// Returns `None` if the input ends before they close.
     fn read_quoted(&self, input: &[u8], start: usize, out: &mut Vec<u8>) -> Option<usize> {
         let mut at = start + 1;
         loop {
@@ -209,7 +218,8 @@ mod tests {
         skips_spaces: false,
     };
 
-    /// The rows that are not blank, when the text arrives in two pieces.
+    /// Parses text that arrives in two chunks, split at `cut`, and returns the rows that are not
+    /// blank.
     fn rows(text: &[u8], cut: usize) -> Result<Vec<Vec<Option<String>>>, &'static str> {
         let (mut rows, mut at, mut record) = (Vec::new(), 0, Record::default());
         for (end, is_at_eof) in [(cut, false), (text.len(), true)] {

@@ -18,16 +18,18 @@ use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::path::Path;
 
-/// What a spreadsheet takes for the start of a formula.
+/// The first characters that make a spreadsheet treat a cell as a formula.
 const FORMULA_PREFIXES: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 
+/// Serializes batches as CSV.
 pub(crate) struct CsvSerializer {
     options: Arc<Options>,
-    /// For nested values.
+    /// How nested values are written as JSON.
     encoding: Encoding,
     empty_row_warning: Once,
 }
 
+/// Formats the values of one column: with Arrow's formatter, or as JSON if they are nested.
 enum CellFormatter<'a> {
     Plain(ArrayFormatter<'a>),
     Nested(Box<Encoder>),
@@ -88,6 +90,7 @@ impl BatchSerializer for CsvSerializer {
                 }
                 out.push(self.delimiter());
             }
+            // The row is empty if it has nothing but one delimiter for each column.
             if out.len() - start == columns.len() {
                 self.mark_empty_row(fields, start, &mut out);
             }
@@ -117,7 +120,8 @@ impl CsvSerializer {
             .unwrap_or(self.options.default_delimiter)
     }
 
-    /// Readers leave an empty row out. Outside text columns, `""` is NULL too, and keeps the row.
+    /// Keeps a row of only NULLs, which readers would skip as empty. It writes `""` into a numeric,
+    /// time or boolean column, where that also reads as NULL. Without such a column, it warns.
     fn mark_empty_row(&self, fields: &Fields, start: usize, out: &mut Vec<u8>) {
         let is_typed = |field: &FieldRef| {
             field.data_type().is_primitive() || *field.data_type() == DataType::Boolean
@@ -132,12 +136,13 @@ impl CsvSerializer {
         }
     }
 
-    /// Replaces the delimiter after the last cell.
+    /// Ends a row by replacing the delimiter after its last cell with the terminator.
     fn end_row(&self, out: &mut Vec<u8>) {
         out.pop();
         out.push(self.options.builtin.terminator.unwrap_or(b'\n'));
     }
 
+    /// Appends a formatted value that is not nested. A number gets the chosen decimal separator.
     fn push_plain(&self, array: &ArrayRef, text: &str, is_only_column: bool, out: &mut Vec<u8>) {
         match array.data_type() {
             other if is_text(other) => self.push_text(text, is_only_column, out),
@@ -148,6 +153,7 @@ impl CsvSerializer {
         }
     }
 
+    /// Appends text as a cell, trimmed and with formulas escaped if the options ask for that.
     fn push_text(&self, mut text: &str, is_only_column: bool, out: &mut Vec<u8>) {
         if self.options.builtin.ignore_leading_whitespace == Some(true) {
             text = text.trim_start();
@@ -163,11 +169,12 @@ impl CsvSerializer {
         self.push_cell(text, is_only_column, out);
     }
 
+    /// Appends a cell, with quotes if its text or the quote style needs them.
     fn push_cell(&self, text: &str, is_only_column: bool, out: &mut Vec<u8>) {
         let builtin = &self.options.builtin;
         let escape = (builtin.double_quote == Some(false)).then(|| builtin.escape.unwrap_or(b'\\'));
-        // In a file of one column, any usual delimiter could be taken for the file's own. A
-        // spreadsheet may cut at one anywhere, and find a formula behind it.
+        // In a file of one column, a reader could take any common delimiter for the file's own. A
+        // spreadsheet may also split a cell at one, and find a formula after it.
         let quotes_all_delimiters = is_only_column || self.options.escapes_formulas;
         let is_special = |byte: u8| {
             [self.delimiter(), builtin.quote, b'\n', b'\r'].contains(&byte)
