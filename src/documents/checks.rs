@@ -29,8 +29,9 @@ pub(super) fn fail_on_unsampled_fields(value: Expr, data_type: &DataType, json: 
                 });
                 if let Some(path) = first {
                     return Err(Error::Data(format!(
-                        "the statement depends on all of {name}, but a document holds {path}, which the \
-                     sample missed: test single fields, or raise read.inferSchema.samplingSize"
+                        "the statement depends on all of {name}, but a document holds {path}, \
+                         which the sample missed: test single fields, or raise \
+                         read.inferSchema.samplingSize"
                     )));
                 }
             }
@@ -58,8 +59,9 @@ pub(super) fn pick_group_document(min: Expr, max: Expr) -> Expr {
         if let Some((kept, _)) = min.iter().zip(&max).find(|(min, max)| min != max) {
             warning.call_once(|| {
                 tracing::warn!(
-                    "DISTINCT, UNION or GROUP BY takes documents for one that differ only in what their columns do \
-                     not show, and writes one of them, such as {}. UNION ALL keeps them all",
+                    "DISTINCT, UNION or GROUP BY takes documents for one that differ only in what \
+                     their columns do not show, and writes one of them, such as {}. UNION ALL \
+                     keeps them all",
                     excerpt(kept.unwrap_or_default())
                 );
             });
@@ -108,8 +110,8 @@ pub(super) fn warn_on_unsampled_fields(
         }
         if !new.is_empty() {
             tracing::warn!(
-                "{destination} has fixed columns, and leaves out what the sample missed: {}. Export \
-                 to JSON to keep whole documents, or raise read.inferSchema.samplingSize",
+                "{destination} has fixed columns, and leaves out what the sample missed: {}. \
+                 Export to JSON to keep whole documents, or raise read.inferSchema.samplingSize",
                 new.join(", ")
             );
         }

@@ -175,8 +175,9 @@ fn check_unambiguous(
             let [first, other] =
                 [equal_items[0], other].map(|item| excerpt(&String::from_utf8_lossy(item)));
             return Err(Error::Data(format!(
-                "column {path} would keep only one of the items {first} and {other}, which its inferred \
-                 type cannot tell apart: pick items by position, or raise read.inferSchema.samplingSize"
+                "column {path} would keep only one of the items {first} and {other}, which its \
+                 inferred type cannot tell apart: pick items by position, or raise \
+                 read.inferSchema.samplingSize"
             )));
         }
     }

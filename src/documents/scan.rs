@@ -21,8 +21,8 @@ impl Tracer {
         match provider.as_ref().map_or(Source::Other, self.classify) {
             Source::Documents(source) => return self.scan_with_originals(scan, source),
             Source::ViewOnly(hint) => self.warn(format!(
-                "the table {} holds only a view of its documents, so what is written may differ from \
-                 them: {hint}",
+                "the table {} holds only a view of its documents, so what is written may differ \
+                 from them: {hint}",
                 scan.table_name
             )),
             Source::Other => {}

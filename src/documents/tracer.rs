@@ -76,8 +76,9 @@ impl Tracer {
     /// Warns that `column` is computed from the view of `from`, and so loses its original JSON.
     pub(super) fn warn_computed_from_view(&self, column: &str, from: &str) {
         self.warn(format!(
-            "{column} is computed from {from} as its inferred type shows it: fields that the sample \
-             missed are lost, absent ones become null, and values of mixed kinds become text"
+            "{column} is computed from {from} as its inferred type shows it: fields that the \
+             sample missed are lost, absent ones become null, and values of mixed kinds become \
+             text"
         ));
     }
 }

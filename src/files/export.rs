@@ -56,7 +56,11 @@ impl Export {
         let is_text = |format: &str| matches!(Kind::named(format), Some(Kind::Json | Kind::Csv));
         if COMPRESSIONS.iter().any(|(name, ..)| *name == format) {
             if !is_text(inner) {
-                return Err(invalid!("only JSON and CSV can be compressed whole: end the name as in .json.{format} or .csv.{format}, or add STORED AS").into());
+                return Err(invalid!(
+                    "only JSON and CSV can be compressed whole: end the name as in .json.{format} \
+                     or .csv.{format}, or add STORED AS"
+                )
+                .into());
             }
             format = inner.to_lowercase();
         }
@@ -139,7 +143,11 @@ impl Export {
         };
         let name = &self.copy.output_url;
         if is_pipe(name) {
-            return Err(invalid!("COPY writes files, and {name} is a pipe or a device: run the query itself, with the shell's --format").into());
+            return Err(invalid!(
+                "COPY writes files, and {name} is a pipe or a device: run the query itself, with \
+                 the shell's --format"
+            )
+            .into());
         }
         let target = target_url(name)?;
         let is_file = self.copy.partition_by.is_empty() && self.mode.single_file_output(&target);

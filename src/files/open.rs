@@ -46,7 +46,11 @@ impl Files {
                 .first()
                 .is_some_and(|first: &ListingTableUrl| first.object_store() != url.object_store());
             if urls.contains(&url) || has_other_store || (pipe.is_some() && locations.len() > 1) {
-                return Err(invalid!("the locations of a table must be different files or folders in one store, and {location} is not").into());
+                return Err(invalid!(
+                    "the locations of a table must be different files or folders in one store, \
+                     and {location} is not"
+                )
+                .into());
             }
             urls.push(url);
         }
@@ -124,10 +128,15 @@ pub(crate) async fn by_name(
         > 1
     {
         if files.listing.locations[0].get_glob().is_some() {
-            return Err(invalid!("{name} matches files of several formats: end the pattern in one, such as *.{format}").into());
+            return Err(invalid!(
+                "{name} matches files of several formats: end the pattern in one, such as \
+                 *.{format}"
+            )
+            .into());
         }
         tracing::warn!(
-            "{name} holds files of several formats, and those like .{format} are read: to choose, end it in a pattern such as *.csv"
+            "{name} holds files of several formats, and those like .{format} are read: to choose, \
+             end it in a pattern such as *.csv"
         );
     }
     open(state, files, listed, &format, None, cosmos)
@@ -182,7 +191,11 @@ async fn open(
         let location = command
             .map(|command| command.locations.join(", "))
             .unwrap_or_default();
-        return Err(invalid!("there is no {format} file at {location} to infer columns from: check the path, or declare them").into());
+        return Err(invalid!(
+            "there is no {format} file at {location} to infer columns from: check the path, or \
+             declare them"
+        )
+        .into());
     }
     let mut partitions = partition_columns(state, &files.listing, &listed, command, declared)?;
     listed.retain(|file| file.size > 0);

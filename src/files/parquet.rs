@@ -72,7 +72,8 @@ pub(super) async fn open(
     let format = ParquetFormatFactory::new().create(state, options)?;
     let schema = format.infer_schema(state, store, files).await?;
     tracing::warn!(
-        "INT96 times are read in nanoseconds, as other files have them, so that those after 2262 come out wrong: read the files apart"
+        "INT96 times are read in nanoseconds, as other files have them, so that those after 2262 \
+         come out wrong: read the files apart"
     );
     Ok((format, schema))
 }

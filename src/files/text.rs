@@ -237,7 +237,11 @@ impl TextFile {
     /// parsed again only a few times.
     pub(super) async fn read_more(&mut self) -> Result<()> {
         if self.text.len() > MAX_RECORD_BYTES {
-            return Err(self.error_at(0, "the row or document that begins here is over the limit of 64 MB, or a quote is never closed"));
+            return Err(self.error_at(
+                0,
+                "the row or document that begins here is over the limit of 64 MB, or a quote is \
+                 never closed",
+            ));
         }
         let mut chunk = Vec::new();
         while !self.is_at_eof && chunk.len() < CHUNK_BYTES.max(self.text.len()) {
@@ -315,8 +319,8 @@ impl TextFile {
         };
         self.warn(ENCODING_WARNING, || {
             format!(
-                "line {} is not UTF-8, and the file is read as {}. If its letters come out wrong, name \
-                 its encoding in format.encoding",
+                "line {} is not UTF-8, and the file is read as {}. If its letters come out wrong, \
+                 name its encoding in format.encoding",
                 self.line_at(self.text.len()) + count_line_breaks(valid),
                 encoding.name()
             )

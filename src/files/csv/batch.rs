@@ -113,7 +113,8 @@ impl BatchReader {
                 let (name, data_type) = (field.name(), field.data_type());
                 let reason = match texts.is_valid(row).then(|| excerpt(texts.value(row))) {
                     Some(text) => format!(
-                        "column {name} is {data_type}, but holds '{text}': declare it as VARCHAR, or set format.decimal_separator or format.null_value"
+                        "column {name} is {data_type}, but holds '{text}': declare it as VARCHAR, \
+                         or set format.decimal_separator or format.null_value"
                     ),
                     None => {
                         format!("column {name} is NOT NULL, but has no value: declare it nullable")
@@ -218,7 +219,8 @@ fn declared_positions(
         (1..table.fields().len()).contains(&names.len()) && !csv.allows_short_rows();
     if file_columns.len() > table.fields().len() || lacks_columns {
         return Err(invalid!(
-            "{} has {} columns under other names than the table's {}: declare those of its header, or as many",
+            "{} has {} columns under other names than the table's {}: declare those of its \
+             header, or as many",
             csv.file.name,
             file_columns.len(),
             table.fields().len()
@@ -229,7 +231,12 @@ fn declared_positions(
         .zip(0..)
         .find(|(name, at)| find(name).is_some_and(|found| found != *at))
     {
-        csv.file.warn("position", || format!("columns are paired by position, although the header has {name} elsewhere: declare them all under its names"));
+        csv.file.warn("position", || {
+            format!(
+                "columns are paired by position, although the header has {name} elsewhere: \
+                 declare them all under its names"
+            )
+        });
     }
     Ok(declared().zip(0..names.len()).collect())
 }

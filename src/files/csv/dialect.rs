@@ -100,12 +100,18 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         && first.record.len() > 2
     {
         file.warn("header", || {
-            "the first row is taken for the header, but names only one column: if it is a title, set format.skip_rows".to_owned()
+            "the first row is taken for the header, but names only one column: if it is a title, \
+             set format.skip_rows"
+                .to_owned()
         });
     } else if options.builtin.has_header.is_none() && looks_like_data(&first.record, &rows[1..]) {
         file.warn("header", || {
             let cells = first.record.trimmed().collect::<Vec<_>>().join(", ");
-            format!("the first row is taken for the header, but looks like data ({}): set format.has_header", excerpt(&cells))
+            format!(
+                "the first row is taken for the header, but looks like data ({}): set \
+                 format.has_header",
+                excerpt(&cells)
+            )
         });
     }
     let (names, unnamed) = column_names(&first.record);
@@ -207,8 +213,16 @@ fn detect_delimiter(file: &TextFile, default: Syntax) -> u8 {
         _ => {
             let chosen = break_tie(&file.text, &tied, default.delimiter);
             file.warn("delimiter", || {
-                let marks: Vec<String> = tied.iter().map(|mark| format!("'{}'", mark.escape_ascii())).collect();
-                format!("{} each fit as the delimiter, and '{}' is used: to choose, set format.delimiter", marks.join(" and "), chosen.escape_ascii())
+                let marks: Vec<String> = tied
+                    .iter()
+                    .map(|mark| format!("'{}'", mark.escape_ascii()))
+                    .collect();
+                format!(
+                    "{} each fit as the delimiter, and '{}' is used: to choose, set \
+                     format.delimiter",
+                    marks.join(" and "),
+                    chosen.escape_ascii()
+                )
             });
             chosen
         }

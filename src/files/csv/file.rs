@@ -113,8 +113,8 @@ impl CsvFile {
             return Ok(());
         };
         let reason = format!(
-            "the row has {cells} cells for {columns} columns. {hint}. If the delimiter is not '{}', or the \
-             header is further down, set format.delimiter or format.skip_rows",
+            "the row has {cells} cells for {columns} columns. {hint}. If the delimiter is not \
+             '{}', or the header is further down, set format.delimiter or format.skip_rows",
             self.dialect.syntax.delimiter.escape_ascii()
         );
         Err(self.file.error_at(at, reason))

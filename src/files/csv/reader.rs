@@ -158,10 +158,14 @@ impl CsvReader {
             if needs_warning && chosen.is_none() {
                 csv.file.warn(&format!("number {name}"), || {
                     format!(
-                        "column {name} holds {}, which is ambiguous and is read as {}: to choose, set \
-                         format.decimal_separator to '.' or ','",
+                        "column {name} holds {}, which is ambiguous and is read as {}: to choose, \
+                         set format.decimal_separator to '.' or ','",
                         stats.example.as_deref().unwrap_or_default(),
-                        if column_format.data_type.is_numeric() { "a fraction" } else { "text" }
+                        if column_format.data_type.is_numeric() {
+                            "a fraction"
+                        } else {
+                            "text"
+                        }
                     )
                 });
             }
@@ -170,7 +174,10 @@ impl CsvReader {
                 .filter(|_| !self.is_declared)
             {
                 csv.file.warn(&format!("placeholder {name}"), || {
-                    format!("column {name} is read as text, since it holds '{cell}' among its numbers: to read that as NULL, set format.null_value")
+                    format!(
+                        "column {name} is read as text, since it holds '{cell}' among its \
+                         numbers: to read that as NULL, set format.null_value"
+                    )
                 });
             }
             // A delimiter at the end of each row does not add a column.

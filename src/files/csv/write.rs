@@ -131,7 +131,10 @@ impl CsvSerializer {
                 out.splice(start + at..start + at, [self.options.builtin.quote; 2]);
             }
             None => self.empty_row_warning.call_once(|| {
-                tracing::warn!("a row of only NULLs is written as an empty row, which readers leave out: to keep it, set format.null_value");
+                tracing::warn!(
+                    "a row of only NULLs is written as an empty row, which readers leave out: to \
+                     keep it, set format.null_value"
+                );
             }),
         }
     }
