@@ -11,7 +11,7 @@ async fn aggregates_cost_a_row_a_group_and_range() {
         document["in"] =
             json!({ "g": document["g"], "half": document["n"].as_f64().unwrap() / 2.0 })
     });
-    let world = World::with_table(documents, "", "").await;
+    let fixture = Fixture::with_table(documents, "", "").await;
     let cases = [
         ("SELECT count(*) FROM t", json!([[300]]), 4),
         ("SELECT count(*) FROM t WHERE pk = 'k3'", json!([[8]]), 1),
@@ -37,48 +37,57 @@ async fn aggregates_cost_a_row_a_group_and_range() {
             4,
         ),
     ];
-    for (sql, expected, most_documents) in cases {
-        let (rows, log) = world.measure(sql).await;
+    for (sql, expected, max_documents) in cases {
+        let (rows, log) = fixture.rows_and_log(sql).await;
         assert_eq!(rows, expected, "{sql}");
-        assert!(log.documents <= most_documents, "{sql}: {}", log.documents);
+        assert!(log.documents <= max_documents, "{sql}: {}", log.documents);
     }
     assert_eq!(
-        world.measure("SELECT count(*) FROM t").await.1.requests[0].query(),
+        fixture
+            .rows_and_log("SELECT count(*) FROM t")
+            .await
+            .1
+            .requests[0]
+            .query_text(),
         "SELECT VALUE COUNT(1) FROM c"
     );
 }
 
 #[tokio::test]
 async fn every_page_is_a_partial_and_a_group_can_recur() {
-    let world = World::with_table(Vec::new(), NUMBERED, "").await;
-    world.proxy.script(Kind::Query, |request, _| async move {
+    let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
+    fixture.proxy.script(RequestKind::Query, |request, _| async move {
         assert_eq!(
-            request.query(),
+            request.query_text(),
             "SELECT c.g AS a0, COUNT(1) AS a1 FROM c GROUP BY c.g"
         );
         Some(match request.header("x-ms-continuation") {
             None => Reply::page(json!([{ "a0": "x", "a1": 2 }, { "a1": 1 }, { "a0": 7, "a1": 1 }]))
-                .with("x-ms-continuation", "b"),
-            Some("b") => Reply::page(json!([])).with("x-ms-continuation", "c"),
+                .with_header("x-ms-continuation", "b"),
+            Some("b") => Reply::page(json!([])).with_header("x-ms-continuation", "c"),
             _ => Reply::page(
                 json!([{ "a0": "x", "a1": 3 }, { "a0": null, "a1": 10 }, { "a0": "7", "a1": 1 }]),
             ),
         })
     });
     assert_eq!(
-        world.rows("SELECT g, count(*) FROM t GROUP BY g").await,
+        fixture
+            .sorted_rows("SELECT g, count(*) FROM t GROUP BY g")
+            .await,
         json!([["7", 8], ["x", 20], [null, 44]])
     );
 }
 
 #[tokio::test]
 async fn the_services_zero_for_an_empty_sum_is_null() {
-    let world = World::with_table(Vec::new(), "x DOUBLE", "").await;
-    world.proxy.script(Kind::Query, |_, _| async {
+    let fixture = Fixture::with_table(Vec::new(), "x DOUBLE", "").await;
+    fixture.proxy.script(RequestKind::Query, |_, _| async {
         Some(Reply::page(json!([{ "a0": 0, "a1": 0, "a2": 0 }])))
     });
     assert_eq!(
-        world.rows("SELECT sum(x), avg(x), count(x) FROM t").await,
+        fixture
+            .sorted_rows("SELECT sum(x), avg(x), count(x) FROM t")
+            .await,
         json!([[null, null, 0]])
     );
 }
@@ -91,7 +100,7 @@ async fn what_the_service_might_get_wrong_is_scanned() {
         { "pk": "a", "n": big + 1, "s": "\u{10000}", "o": { "b": 2, "a": 1 } },
         { "pk": "a", "n": 1, "s": 5 },
     ]);
-    let world = World::with_table(documents(bodies), "n BIGINT, s VARCHAR, o VARCHAR", "").await;
+    let fixture = Fixture::with_table(with_ids(bodies), "n BIGINT, s VARCHAR, o VARCHAR", "").await;
     let cases = [
         ("SELECT sum(n) FROM t", json!([[2 * big + 2]])),
         ("SELECT max(n) FROM t", json!([[big + 1]])),
@@ -100,7 +109,7 @@ async fn what_the_service_might_get_wrong_is_scanned() {
         ("SELECT count(DISTINCT o) FROM t", json!([[2]])),
     ];
     for (sql, expected) in cases {
-        let (rows, log) = world.measure(sql).await;
+        let (rows, log) = fixture.rows_and_log(sql).await;
         assert_eq!(
             (rows, log.requests.len()),
             (expected, 5),
@@ -111,30 +120,34 @@ async fn what_the_service_might_get_wrong_is_scanned() {
 
 #[tokio::test]
 async fn misfits_are_reported_without_being_fetched() {
-    let world = World::with_table(
-        documents(json!([{ "n": 1 }, { "n": 2.5 }, { "n": null }])),
+    let fixture = Fixture::with_table(
+        with_ids(json!([{ "n": 1 }, { "n": 2.5 }, { "n": null }])),
         "n BIGINT",
         "",
     )
     .await;
-    assert_has(
-        &world.explain("EXPLAIN ANALYZE SELECT sum(n) FROM t").await,
+    assert_contains(
+        &fixture
+            .explain("EXPLAIN ANALYZE SELECT sum(n) FROM t")
+            .await,
         &["misfit_values=1", "SUM("],
     );
-    assert_has(&take_logs(), &["column n is Int64, but document '2'"]);
+    assert_contains(&take_logs(), &["column n is Int64, but document '2'"]);
 }
 
 #[tokio::test]
 async fn a_refused_direct_request_falls_back_to_the_sdk() {
-    let world = World::with_table(numbered(0..100), NUMBERED, "").await;
-    world.proxy.script(Kind::Query, |request, _| async move {
-        let is_from_sdk = request.header("x-ms-client-id").is_some();
-        Some(if is_from_sdk {
-            request.pass().await
-        } else {
-            Reply::error(400, "Not on this gateway")
-        })
-    });
+    let fixture = Fixture::with_table(numbered(0..100), NUMBERED_COLUMNS, "").await;
+    fixture
+        .proxy
+        .script(RequestKind::Query, |request, _| async move {
+            let is_from_sdk = request.header("x-ms-client-id").is_some();
+            Some(if is_from_sdk {
+                request.forward().await
+            } else {
+                Reply::error(Status::BAD_REQUEST, "Not on this gateway")
+            })
+        });
     let cases = [
         (
             "SELECT g, count(*), avg(n) FROM t GROUP BY g",
@@ -147,23 +160,23 @@ async fn a_refused_direct_request_falls_back_to_the_sdk() {
         ),
     ];
     for (sql, expected) in cases {
-        assert_eq!(world.rows(sql).await, expected, "{sql}");
+        assert_eq!(fixture.sorted_rows(sql).await, expected, "{sql}");
         let logs = take_logs();
-        assert_has(&logs, &["costs more RU", "Not on this gateway"]);
+        assert_contains(&logs, &["costs more RU", "Not on this gateway"]);
         assert_eq!(logs.lines().count(), 1);
     }
 }
 
 #[tokio::test]
 async fn an_average_of_no_values_is_null() {
-    let stored = documents(json!([{ "g": "a", "x": 1.5 }, { "g": "b" }, { "g": "b", "x": null }]));
+    let stored = with_ids(json!([{ "g": "a", "x": 1.5 }, { "g": "b" }, { "g": "b", "x": null }]));
     // The second key is an object, which sends its range back to a scan.
-    let scanned = documents(json!([{ "g": "a", "x": 1.5 }, { "g": { "k": 1 } }]));
+    let scanned = with_ids(json!([{ "g": "a", "x": 1.5 }, { "g": { "k": 1 } }]));
     for (stored, key) in [(stored, "b"), (scanned, r#"{"k":1}"#)] {
-        let world = World::with_table(stored, "g VARCHAR, x DOUBLE", "").await;
+        let fixture = Fixture::with_table(stored, "g VARCHAR, x DOUBLE", "").await;
         assert_eq!(
-            world
-                .rows("SELECT g, avg(x), avg(x) IS NULL, count(x) FROM t GROUP BY g")
+            fixture
+                .sorted_rows("SELECT g, avg(x), avg(x) IS NULL, count(x) FROM t GROUP BY g")
                 .await,
             json!([["a", 1.5, false, 1], [key, null, true, 0]])
         );

@@ -9,26 +9,29 @@ use crate::support::*;
 
 #[tokio::test]
 async fn listing_samples_nothing_and_a_table_is_inferred_once() {
-    let world = World::with(numbered(0..3)).await;
+    let fixture = Fixture::with_container(numbered(0..3)).await;
     let (ctx, catalog) = (
-        context(),
-        CosmosCatalog::open(&world.account()).await.unwrap(),
+        new_context(),
+        CosmosCatalog::open(&fixture.account()).await.unwrap(),
     );
     ctx.register_catalog("account", Arc::new(catalog.clone()));
     let rows = async |sql: &str| json_rows(&ctx.sql(sql).await.unwrap().collect().await.unwrap());
     let listing =
         "SELECT table_name FROM information_schema.tables WHERE table_schema = 'db' ORDER BY 1";
     assert_eq!(rows(listing).await, [json!(["t"])]);
-    assert!(world.proxy.take_log().requests.is_empty());
+    assert!(fixture.proxy.take_log().requests.is_empty());
 
     assert_eq!(rows("DESCRIBE account.db.t").await.len(), 4);
-    world.container("u", &["/pk"], json!({})).await;
-    world.put("t", &documents(json!([{ "new": 1 }]))).await;
-    world.proxy.take_log();
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
+    fixture
+        .db
+        .upsert("t", &with_ids(json!([{ "new": 1 }])))
+        .await;
+    fixture.proxy.take_log();
     assert_eq!(
         (
             rows("DESCRIBE account.db.t").await.len(),
-            world.proxy.take_log().requests.len()
+            fixture.proxy.take_log().requests.len()
         ),
         (4, 0)
     );
@@ -44,20 +47,20 @@ async fn listing_samples_nothing_and_a_table_is_inferred_once() {
 
 #[tokio::test]
 async fn only_an_explicit_drop_deletes() {
-    let world = World::with_table(numbered(0..3), NUMBERED, "").await;
-    world.run("DROP TABLE t").await;
+    let fixture = Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "").await;
+    fixture.run("DROP TABLE t").await;
     for sql in [
         "DROP TABLE cosmos.db.t",
         "DROP SCHEMA cosmos.db CASCADE",
         "CREATE OR REPLACE TABLE cosmos.db.t AS SELECT 1",
     ] {
-        assert!(world.ctx.sql(sql).await.is_err(), "{sql}");
+        assert!(fixture.ctx.sql(sql).await.is_err(), "{sql}");
     }
-    assert!(world.ctx.deregister_table("cosmos.db.t").is_err());
-    world
+    assert!(fixture.ctx.deregister_table("cosmos.db.t").is_err());
+    fixture
         .run("SET datafusion.catalog.default_catalog = 'cosmos'")
         .await;
-    world
+    fixture
         .run("SET datafusion.catalog.default_schema = 'db'")
         .await;
     let refused = [
@@ -75,31 +78,31 @@ async fn only_an_explicit_drop_deletes() {
         ("DROP TABLE cosmos.db.\"t/docs/1\"", "cannot name"),
     ];
     for (sql, expected) in refused {
-        assert_has(&world.error(sql).await, &[expected]);
+        assert_contains(&fixture.error(sql).await, &[expected]);
     }
     assert!(
-        world
+        fixture
             .proxy
             .take_log()
             .metadata
             .iter()
             .all(|request| request.method != "DELETE")
     );
-    assert_eq!(world.one("SELECT count(*) FROM t").await, 3);
-    world.run("DROP DATABASE cosmos.db CASCADE").await;
-    assert_eq!(world.rows("SHOW DATABASES").await, json!([]));
+    assert_eq!(fixture.scalar("SELECT count(*) FROM t").await, 3);
+    fixture.run("DROP DATABASE cosmos.db CASCADE").await;
+    assert_eq!(fixture.sorted_rows("SHOW DATABASES").await, json!([]));
 }
 
 #[tokio::test]
 async fn properties_reach_the_container_and_can_be_altered() {
-    let world = World::empty(1).await;
+    let fixture = Fixture::empty(1).await;
     let properties = "partitionKeyPath = '/a, /b/c', 'autoScaleMaxThroughput' = '4000', indexingPolicy = 'OnlySystemProperties', defaultTtlInSeconds = -1";
-    world
+    fixture
         .run(&format!(
             "CREATE TABLE IF NOT EXISTS cosmos.db.t USING cosmos.oltp TBLPROPERTIES ({properties});"
         ))
         .await;
-    let definition = world.definition("t").await;
+    let definition = fixture.db.container_properties("t").await;
     assert_eq!(
         definition["partitionKey"],
         json!({ "paths": ["/a", "/b/c"], "kind": "MultiHash", "version": 2 })
@@ -112,12 +115,12 @@ async fn properties_reach_the_container_and_can_be_altered() {
         (&json!(-1), &json!([{ "path": "/*" }]))
     );
 
-    world.run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (autoScaleMaxThroughput = 8000, defaultTtlInSeconds = 60)").await;
-    let shown = world
-        .rows("SHOW TBLPROPERTIES cosmos.db.t")
+    fixture.run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (autoScaleMaxThroughput = 8000, defaultTtlInSeconds = 60)").await;
+    let shown = fixture
+        .sorted_rows("SHOW TBLPROPERTIES cosmos.db.t")
         .await
         .to_string();
-    assert_has(
+    assert_contains(
         &shown,
         &[
             r#"["autoScaleMaxThroughput","8000"]"#,
@@ -126,14 +129,14 @@ async fn properties_reach_the_container_and_can_be_altered() {
         ],
     );
 
-    world
+    fixture
         .run("CREATE SCHEMA cosmos.shared WITH DBPROPERTIES (manualThroughput = 400)")
         .await;
-    world
+    fixture
         .run("ALTER DATABASE cosmos.shared SET DBPROPERTIES (manualThroughput = 900)")
         .await;
     assert_eq!(
-        world.rows("DESCRIBE DATABASE cosmos.shared").await,
+        fixture.sorted_rows("DESCRIBE DATABASE cosmos.shared").await,
         json!([["manualThroughput", "900"]])
     );
 
@@ -168,36 +171,39 @@ async fn properties_reach_the_container_and_can_be_altered() {
         ),
     ];
     for (sql, expected) in refused {
-        assert_has(&world.error(sql).await, &[expected]);
+        assert_contains(&fixture.error(sql).await, &[expected]);
     }
-    assert_eq!(world.rows("SHOW TABLES IN cosmos.db").await, json!([["t"]]));
+    assert_eq!(
+        fixture.sorted_rows("SHOW TABLES IN cosmos.db").await,
+        json!([["t"]])
+    );
 }
 
 #[tokio::test]
 async fn a_version_one_key_is_routed_and_divided_like_any_other() {
-    let world = World::empty(4).await;
-    world.run("CREATE TABLE cosmos.db.t TBLPROPERTIES (partitionKeyVersion = 'V1') AS SELECT 'x' || value AS id FROM generate_series(1, 50)").await;
-    world
-        .table(
+    let fixture = Fixture::empty(4).await;
+    fixture.run("CREATE TABLE cosmos.db.t TBLPROPERTIES (partitionKeyVersion = 'V1') AS SELECT 'x' || value AS id FROM generate_series(1, 50)").await;
+    fixture
+        .declare_table(
             "",
             "'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '7'",
         )
         .await;
-    assert_eq!(world.one("SELECT count(DISTINCT id) FROM t").await, 50);
-    assert_eq!(world.one("SELECT count(*) FROM t WHERE id IN ('x1', 'x2', 'x3', 'x4', 'x5', 'x6', 'x7', 'x8', 'x9')").await, 9);
+    assert_eq!(fixture.scalar("SELECT count(DISTINCT id) FROM t").await, 50);
+    assert_eq!(fixture.scalar("SELECT count(*) FROM t WHERE id IN ('x1', 'x2', 'x3', 'x4', 'x5', 'x6', 'x7', 'x8', 'x9')").await, 9);
 }
 
 #[tokio::test]
 async fn no_statement_shows_a_key() {
-    let world = World::with(numbered(0..3)).await;
-    let secret = format!("'accountKey' '{KEY}'");
-    world.table("", &secret).await;
-    let copy = crate::write::copy("SELECT * FROM t", &secret);
+    let fixture = Fixture::with_container(numbered(0..3)).await;
+    let secret = format!("'accountKey' '{ACCOUNT_KEY}'");
+    fixture.declare_table("", &secret).await;
+    let copy = copy_to_t("SELECT * FROM t", &secret);
     let mut shown = format!(
         "{:?} {:?} {:?}",
-        world.cosmos,
-        world.options(),
-        world.ctx.table_provider("t").await.unwrap()
+        fixture.cosmos,
+        fixture.options(),
+        fixture.ctx.table_provider("t").await.unwrap()
     );
     for sql in [
         "EXPLAIN VERBOSE SELECT * FROM t",
@@ -206,42 +212,44 @@ async fn no_statement_shows_a_key() {
         "SHOW CREATE TABLE t",
         "SHOW ALL",
     ] {
-        shown += &world.ordered(sql).await.to_string();
+        shown += &fixture.rows_in_order(sql).await.to_string();
     }
     for options in [
-        format!("'accountKey' = '{KEY}'"),
-        format!("'accountKey' 'x' '{KEY}' 'y'"),
-        format!("'accountEndpoint' 'AccountKey={KEY}'"),
-        format!("'masterKey' '{KEY}!'"),
+        format!("'accountKey' = '{ACCOUNT_KEY}'"),
+        format!("'accountKey' 'x' '{ACCOUNT_KEY}' 'y'"),
+        format!("'accountEndpoint' 'AccountKey={ACCOUNT_KEY}'"),
+        format!("'masterKey' '{ACCOUNT_KEY}!'"),
     ] {
-        shown += &world.error(&declaration("t", "", "COSMOS", &options)).await;
+        shown += &fixture.error(&table_ddl("t", "", &options)).await;
     }
-    assert!(!(shown + &take_logs()).contains(KEY));
+    assert!(!(shown + &take_logs()).contains(ACCOUNT_KEY));
 }
 
 #[tokio::test]
 async fn a_new_container_is_filled_whatever_the_sessions_strategy() {
-    let world = World::empty(2).await;
-    world.run("SET cosmos.write.strategy = 'ItemDelete'").await;
+    let fixture = Fixture::empty(2).await;
+    fixture
+        .run("SET cosmos.write.strategy = 'ItemDelete'")
+        .await;
     assert_eq!(
-        world
-            .one("CREATE TABLE cosmos.db.t AS SELECT '1' AS id")
+        fixture
+            .scalar("CREATE TABLE cosmos.db.t AS SELECT '1' AS id")
             .await,
         1
     );
-    assert_eq!(world.stored("t").await, [json!({ "id": "1" })]);
+    assert_eq!(fixture.db.documents("t").await, [json!({ "id": "1" })]);
 }
 
 #[tokio::test]
 async fn a_statement_that_datafusion_refuses_is_not_quoted_with_its_key() {
-    let world = World::empty(1).await;
-    let error = world
+    let fixture = Fixture::empty(1).await;
+    let error = fixture
         .error(&format!(
-            "CREATE TABLE x TBLPROPERTIES ('accountKey' = '{KEY}')"
+            "CREATE TABLE x TBLPROPERTIES ('accountKey' = '{ACCOUNT_KEY}')"
         ))
         .await;
     assert!(
-        error.contains("may hold a secret") && !error.contains(KEY),
+        error.contains("may hold a secret") && !error.contains(ACCOUNT_KEY),
         "{error}"
     );
 }

@@ -17,7 +17,7 @@ async fn every_mergeable_shape_is_merged() {
     documents[5]["tags"] = json!(["a", "b"]);
     documents[6]["odd"] = json!(1);
     documents[7]["odd"] = json!(null);
-    let world = World::with(documents).await;
+    let fixture = Fixture::with_container(documents).await;
     let cases = [
         (
             "SELECT c.n FROM c WHERE c.g = \"g1\" AND c.n < 5",
@@ -62,19 +62,26 @@ async fn every_mergeable_shape_is_merged() {
         ("SELECT c.n, c.g FROM c WHERE c.n < 0", json!([])),
     ];
     for (query, expected) in cases {
-        world.table("", &option(query)).await;
-        assert_eq!(world.rows("SELECT * FROM t").await, expected, "{query}");
+        fixture.declare_table("", &option(query)).await;
+        assert_eq!(
+            fixture.sorted_rows("SELECT * FROM t").await,
+            expected,
+            "{query}"
+        );
     }
-    world
-        .table("", &option("SELECT TOP 9 c.id, c.n FROM c"))
+    fixture
+        .declare_table("", &option("SELECT TOP 9 c.id, c.n FROM c"))
         .await;
-    assert_eq!(world.one("SELECT count(*) FROM t WHERE n >= 0").await, 9);
-    assert_has(&world.error("DELETE FROM t").await, &["read-only"]);
+    assert_eq!(
+        fixture.scalar("SELECT count(*) FROM t WHERE n >= 0").await,
+        9
+    );
+    assert_contains(&fixture.error("DELETE FROM t").await, &["read-only"]);
 }
 
 #[tokio::test]
 async fn other_shapes_are_refused_with_the_sql_to_use() {
-    let world = World::with(Vec::new()).await;
+    let fixture = Fixture::with_container(Vec::new()).await;
     for query in [
         "SELECT SUM(c.n) / COUNT(1) AS mean FROM c",
         "SELECT VALUE {n: COUNT(1)} FROM c",
@@ -82,12 +89,10 @@ async fn other_shapes_are_refused_with_the_sql_to_use() {
         "SELECT VALUE COUNT(1) FROM (SELECT DISTINCT c.g FROM c)",
         "SELECT MakeSet(c.g) AS gs FROM c",
     ] {
-        assert_has(
-            &world
-                .error(&declaration("t", "", "COSMOS", &option(query)))
-                .await,
+        assert_contains(
+            &fixture.error(&table_ddl("t", "", &option(query))).await,
             &["read.customQuery", "cannot be merged", "GROUP BY g"],
         );
     }
-    assert!(world.proxy.take_log().requests.is_empty());
+    assert!(fixture.proxy.take_log().requests.is_empty());
 }

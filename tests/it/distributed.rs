@@ -5,27 +5,27 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use crate::support::process::{Server, finish, serve};
+use crate::support::process::{Server, run_to_exit, start_server};
 use crate::support::*;
 
-async fn cluster(documents: Vec<Value>, options: &str) -> (World, Vec<Server>) {
-    let world = World::with_table(documents, NUMBERED, options).await;
-    let workers = world.workers(2).await;
-    world
+async fn cluster(documents: Vec<Value>, options: &str) -> (Fixture, Vec<Server>) {
+    let fixture = Fixture::with_table(documents, NUMBERED_COLUMNS, options).await;
+    let workers = fixture.start_workers(2).await;
+    fixture
         .cosmos
         .use_workers(
             &workers.iter().map(|worker| &worker.url).collect::<Vec<_>>(),
             None,
         )
         .unwrap();
-    (world, workers)
+    (fixture, workers)
 }
 
 const SCAN: &str = "SELECT count(*), count(DISTINCT id || g), sum(n) FROM t";
 
 #[tokio::test]
 async fn each_range_is_read_once_with_its_pushdown() {
-    let (world, _workers) = cluster(numbered(0..200), "").await;
+    let (fixture, _workers) = cluster(numbered(0..200), "").await;
     let cases = [
         ("SELECT n FROM t WHERE n < 2", json!([[0], [1]]), 2),
         (
@@ -41,19 +41,19 @@ async fn each_range_is_read_once_with_its_pushdown() {
         ),
     ];
     for (sql, expected, documents) in cases {
-        assert_has(
-            &world.explain(&format!("EXPLAIN ANALYZE {sql}")).await,
+        assert_contains(
+            &fixture.explain(&format!("EXPLAIN ANALYZE {sql}")).await,
             &["DistributedExec", "request_charge"],
         );
-        let (rows, log) = world.measure(sql).await;
+        let (rows, log) = fixture.rows_and_log(sql).await;
         assert_eq!(
             (rows, log.requests.len(), log.documents),
             (expected, 4, documents),
             "{sql}"
         );
     }
-    let (rows, log) = world
-        .measure("SELECT t.n FROM (VALUES ('5'), ('none')) v(id) LEFT JOIN t ON t.id = v.id")
+    let (rows, log) = fixture
+        .rows_and_log("SELECT t.n FROM (VALUES ('5'), ('none')) v(id) LEFT JOIN t ON t.id = v.id")
         .await;
     assert_eq!((rows, log.documents), (json!([[5], [null]]), 1));
 }
@@ -61,48 +61,66 @@ async fn each_range_is_read_once_with_its_pushdown() {
 #[tokio::test]
 async fn costs_and_warnings_add_up_across_workers() {
     let misfits: Value = (0..20).map(|_| json!({ "n": "x" })).collect();
-    let (world, _workers) = cluster(documents(misfits), "").await;
-    world.proxy.script(Kind::Query, |request, _| async move {
-        Some(request.pass().await.with("x-ms-request-charge", 2.3))
-    });
-    let before = world.cosmos.usage();
-    world.run("SELECT n FROM t").await;
-    let usage = world.cosmos.usage().since(before);
+    let (fixture, _workers) = cluster(with_ids(misfits), "").await;
+    fixture
+        .proxy
+        .script(RequestKind::Query, |request, _| async move {
+            Some(
+                request
+                    .forward()
+                    .await
+                    .with_header("x-ms-request-charge", 2.3),
+            )
+        });
+    let before = fixture.cosmos.usage();
+    fixture.run("SELECT n FROM t").await;
+    let usage = fixture.cosmos.usage().since(before);
     assert_eq!(
         (usage.request_charge, usage.requests, usage.documents_read),
         (9.2, 4, 20)
     );
     let logs = take_logs();
-    assert_has(&logs, &["column n is Int64"]);
+    assert_contains(&logs, &["column n is Int64"]);
     assert_eq!(logs.lines().count(), 1);
 }
 
 #[tokio::test]
 async fn limits_hold_for_the_statement_as_a_whole() {
-    let (world, _workers) = cluster(numbered(0..200), "").await;
-    world.proxy.script(Kind::Query, |request, _| async move {
-        Some(request.pass().await.with("x-ms-request-charge", 10))
-    });
+    let (fixture, _workers) = cluster(numbered(0..200), "").await;
+    fixture
+        .proxy
+        .script(RequestKind::Query, |request, _| async move {
+            Some(
+                request
+                    .forward()
+                    .await
+                    .with_header("x-ms-request-charge", 10),
+            )
+        });
     // Each worker spends 20 of the 40.
-    world.table(NUMBERED, "'maxRequestCharge' '30'").await;
-    assert_has(&world.error(SCAN).await, &["maxRequestCharge, is 30 RU"]);
-    world.table(NUMBERED, "'maxRequestCharge' '40'").await;
-    world.run(SCAN).await;
-    assert_has(
-        &world
+    fixture
+        .declare_table(NUMBERED_COLUMNS, "'maxRequestCharge' '30'")
+        .await;
+    assert_contains(&fixture.error(SCAN).await, &["maxRequestCharge, is 30 RU"]);
+    fixture
+        .declare_table(NUMBERED_COLUMNS, "'maxRequestCharge' '40'")
+        .await;
+    fixture.run(SCAN).await;
+    assert_contains(
+        &fixture
             .error("SELECT id FROM t UNION ALL SELECT g FROM t")
             .await,
         &["is 40 RU"],
     );
 
     let control = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.globalControl.useDedicatedContainer' 'false'";
-    world
-        .table(
-            NUMBERED,
+    fixture
+        .declare_table(
+            NUMBERED_COLUMNS,
             &format!("{control}, 'throughputControl.targetThroughput' '2000'"),
         )
         .await;
-    let (_, log) = world.measure(SCAN).await;
+    let (_, log) = fixture.rows_and_log(SCAN).await;
     assert_eq!(
         log.requests[0].header("x-ms-max-item-count"),
         Some("250"),
@@ -112,7 +130,7 @@ async fn limits_hold_for_the_statement_as_a_whole() {
 
 #[tokio::test]
 async fn a_split_in_mid_query_loses_and_doubles_nothing() {
-    let (world, _workers) = cluster(numbered(0..200), "'read.maxItemCount' '10'").await;
+    let (fixture, _workers) = cluster(numbered(0..200), "'read.maxItemCount' '10'").await;
     for (sql, expected) in [
         (SCAN, json!([[200, 200, 19900]])),
         (
@@ -120,34 +138,38 @@ async fn a_split_in_mid_query_loses_and_doubles_nothing() {
             json!([[200]]),
         ),
     ] {
-        world
+        fixture
             .proxy
-            .fault(Kind::Query, Fault::Split, |number| number % 6 == 0);
-        assert_eq!(world.rows(sql).await, expected);
+            .inject_fault(RequestKind::Query, Fault::Split, |number| number % 6 == 0);
+        assert_eq!(fixture.sorted_rows(sql).await, expected);
     }
-    assert!(world.ranges("t").await.len() > 4);
+    assert!(fixture.db.range_ids("t").await.len() > 4);
 }
 
 #[tokio::test]
 async fn a_killed_worker_fails_the_query() {
-    let (world, mut workers) = cluster(numbered(0..200), "'read.maxItemCount' '1'").await;
-    world.proxy.delay(Kind::Query, 50);
+    let (fixture, mut workers) = cluster(numbered(0..200), "'read.maxItemCount' '1'").await;
+    fixture
+        .proxy
+        .delay(RequestKind::Query, Duration::from_millis(50));
     let kill = async {
-        eventually(async || !world.proxy.take_log().requests.is_empty()).await;
+        wait_until(async || !fixture.proxy.take_log().requests.is_empty()).await;
         workers[1].process.kill().await.unwrap();
     };
-    let (outcome, ()) = tokio::join!(world.try_run("SELECT id FROM t"), kill);
+    let (outcome, ()) = tokio::join!(fixture.try_run("SELECT id FROM t"), kill);
     assert!(outcome.is_err());
-    assert!(world.try_run(SCAN).await.is_err());
+    assert!(fixture.try_run(SCAN).await.is_err());
 }
 
 #[tokio::test]
 async fn a_cancelled_query_stops_the_workers_requests() {
-    let (world, _workers) = cluster(numbered(0..400), "'read.maxItemCount' '1'").await;
-    world.proxy.delay(Kind::Query, 50);
+    let (fixture, _workers) = cluster(numbered(0..400), "'read.maxItemCount' '1'").await;
+    fixture
+        .proxy
+        .delay(RequestKind::Query, Duration::from_millis(50));
     for sql in ["SELECT id FROM t", SCAN] {
         let running = async {
-            world
+            fixture
                 .cosmos
                 .sql(sql)
                 .await?
@@ -158,12 +180,12 @@ async fn a_cancelled_query_stops_the_workers_requests() {
         };
         tokio::select! {
             _ = running => panic!("it should still be running"),
-            () = eventually(async || !world.proxy.take_log().requests.is_empty()) => {}
+            () = wait_until(async || !fixture.proxy.take_log().requests.is_empty()) => {}
         }
         let mut requests = 0;
-        eventually(async || {
+        wait_until(async || {
             tokio::time::sleep(Duration::from_millis(500)).await;
-            let more = world.proxy.take_log().requests.len();
+            let more = fixture.proxy.take_log().requests.len();
             requests += more;
             more == 0
         })
@@ -174,13 +196,15 @@ async fn a_cancelled_query_stops_the_workers_requests() {
 
 #[tokio::test]
 async fn writes_and_checkpoints_stay_correct() {
-    let (world, _workers) = cluster(numbered(0..50), "").await;
+    let (fixture, _workers) = cluster(numbered(0..50), "").await;
     assert_eq!(
-        world.one("UPDATE t SET n = n + 100 WHERE n >= 10").await,
+        fixture
+            .scalar("UPDATE t SET n = n + 100 WHERE n >= 10")
+            .await,
         40
     );
-    assert_eq!(world.one("DELETE FROM t WHERE n < 5").await, 5);
-    let (rows, log) = world.measure(SCAN).await;
+    assert_eq!(fixture.scalar("DELETE FROM t WHERE n < 5").await, 5);
+    let (rows, log) = fixture.rows_and_log(SCAN).await;
     assert_eq!(rows, json!([[45, 45, 5215]]));
     assert!(
         log.requests
@@ -194,15 +218,15 @@ async fn writes_and_checkpoints_stay_correct() {
         "OPTIONS ('changeFeed.batchCheckpointLocation' '{}')",
         folder.path().display()
     );
-    world
+    fixture
         .run(&format!(
             "CREATE EXTERNAL TABLE f STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' {options}"
         ))
         .await;
     for expected in [45, 0] {
         assert_eq!(
-            world
-                .one("SELECT count(*) FROM f JOIN t ON f.id = t.id")
+            fixture
+                .scalar("SELECT count(*) FROM f JOIN t ON f.id = t.id")
                 .await,
             expected
         );
@@ -211,41 +235,45 @@ async fn writes_and_checkpoints_stay_correct() {
 
 #[tokio::test]
 async fn a_worker_uses_only_its_own_account_and_key() {
-    let (world, other) = (
-        World::with(numbered(0..9)).await,
-        World::with(numbered(0..9)).await,
+    let (fixture, other) = (
+        Fixture::with_container(numbered(0..9)).await,
+        Fixture::with_container(numbered(0..9)).await,
     );
-    let wrong_key = [serve(world.shell().env("COSMOS_KEY", "d3Jvbmc=").arg("worker")).await];
+    let wrong_key =
+        [start_server(fixture.shell().env("COSMOS_KEY", "d3Jvbmc=").arg("worker")).await];
     for (workers, expected) in [
-        (&other.workers(1).await[..], "not started with the account"),
+        (
+            &other.start_workers(1).await[..],
+            "not started with the account",
+        ),
         (&wrong_key, "check that the account key"),
     ] {
-        let session = Session::new(world.options());
+        let session = Session::new(fixture.options());
         session
-            .table(NUMBERED, &format!("'accountKey' '{KEY}'"))
+            .declare_table(NUMBERED_COLUMNS, &format!("'accountKey' '{ACCOUNT_KEY}'"))
             .await;
         session
             .cosmos
             .use_workers(&[&workers[0].url, &workers[0].url], None)
             .unwrap();
-        assert_has(&session.error(SCAN).await, &[expected]);
+        assert_contains(&session.error(SCAN).await, &[expected]);
     }
 }
 
 #[tokio::test]
 async fn a_token_is_demanded_beyond_loopback_and_checked() {
-    let world = World::with(numbered(0..9)).await;
+    let fixture = Fixture::with_container(numbered(0..9)).await;
     // It refuses before it binds anything.
-    let refused = finish(world.shell().args(["worker", "--host", "0.0.0.0"])).await;
+    let refused = run_to_exit(fixture.shell().args(["worker", "--host", "0.0.0.0"])).await;
     assert_eq!(refused.code, Some(1));
-    assert_has(&refused.stderr, &["COSMOS_WORKER_TOKEN"]);
+    assert_contains(&refused.stderr, &["COSMOS_WORKER_TOKEN"]);
 
     let mut urls = Vec::new();
     let mut workers = Vec::new();
     for _ in 0..2 {
         workers.push(
-            serve(
-                world
+            start_server(
+                fixture
                     .shell()
                     .env("COSMOS_WORKER_TOKEN", "open sesame")
                     .arg("worker"),
@@ -263,12 +291,18 @@ async fn a_token_is_demanded_beyond_loopback_and_checked() {
         "SELECT count(DISTINCT id || g) AS n FROM cosmos.db.t",
     ];
     for token in ["", "open says me"] {
-        let finished = finish(world.shell().env("COSMOS_WORKER_TOKEN", token).args(query)).await;
-        assert_has(&finished.stderr, &["token is wrong or missing"]);
+        let output = run_to_exit(
+            fixture
+                .shell()
+                .env("COSMOS_WORKER_TOKEN", token)
+                .args(query),
+        )
+        .await;
+        assert_contains(&output.stderr, &["token is wrong or missing"]);
     }
     assert_eq!(
-        finish(
-            world
+        run_to_exit(
+            fixture
                 .shell()
                 .env("COSMOS_WORKER_TOKEN", "open sesame")
                 .args(query)

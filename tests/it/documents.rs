@@ -11,7 +11,7 @@ use crate::support::*;
 
 /// The third has what a sample of the first two misses.
 fn untidy() -> Vec<Value> {
-    documents(json!([
+    with_ids(json!([
         { "v": 1, "n": 1, "o": { "a": 1 }, "lines": [{ "sku": "a" }], "none": null, "empty": {} },
         { "v": "1", "n": 2, "o": { "b": "x" }, "lines": [] },
         { "v": [true], "n": 2.5, "o": { "a": 2.5, "late": [{}] }, "lines": [{ "sku": "b", "gift": true }, {}], "late": "here" },
@@ -28,11 +28,11 @@ fn edited(edit: impl Fn(&mut serde_json::Map<String, Value>)) -> Vec<Value> {
 
 #[tokio::test]
 async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
-    let world = World::sampled(untidy()).await;
-    world
+    let fixture = Fixture::with_sampled_table(untidy()).await;
+    fixture
         .run("CREATE VIEW everything AS SELECT * FROM t WHERE id <> 'none'")
         .await;
-    world.run("CREATE VIEW halves AS SELECT * FROM t WHERE id = '1' UNION ALL SELECT * FROM t WHERE id > '1'").await;
+    fixture.run("CREATE VIEW halves AS SELECT * FROM t WHERE id = '1' UNION ALL SELECT * FROM t WHERE id > '1'").await;
     let queries = [
         "FROM t",
         "SELECT x.* FROM t AS x ORDER BY o['a'] LIMIT 9",
@@ -53,18 +53,18 @@ async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
     ];
     for query in queries {
         for statement in [copy_to_u(query), format!("INSERT INTO cosmos.db.u {query}")] {
-            assert_eq!(world.one(&statement).await, 3, "{statement}");
-            assert_eq!(world.take_copies().await, untidy(), "{statement}");
+            assert_eq!(fixture.scalar(&statement).await, 3, "{statement}");
+            assert_eq!(fixture.take_copies().await, untidy(), "{statement}");
         }
     }
     take_logs();
-    world.run(&copy_to_u("SELECT * FROM t")).await;
+    fixture.run(&copy_to_u("SELECT * FROM t")).await;
     assert_eq!(take_logs(), "");
 }
 
 #[tokio::test]
 async fn a_copy_changes_only_what_its_query_names() {
-    let world = World::sampled(untidy()).await;
+    let fixture = Fixture::with_sampled_table(untidy()).await;
     let cases = [
         (
             "SELECT * EXCEPT (o, v) FROM t ORDER BY v",
@@ -108,14 +108,14 @@ async fn a_copy_changes_only_what_its_query_names() {
         ),
     ];
     for (query, expected) in cases {
-        world.run(&copy_to_u(query)).await;
-        assert_eq!(world.take_copies().await, expected, "{query}");
+        fixture.run(&copy_to_u(query)).await;
+        assert_eq!(fixture.take_copies().await, expected, "{query}");
     }
 }
 
 #[tokio::test]
 async fn a_value_that_is_passed_on_keeps_its_json() {
-    let world = World::sampled(untidy()).await;
+    let fixture = Fixture::with_sampled_table(untidy()).await;
     let (gift, object) = (
         json!({ "sku": "b", "gift": true }),
         untidy()[2]["o"].clone(),
@@ -157,12 +157,12 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
         ("TRY_CAST('{' AS JSON)", Value::Null),
     ];
     for (value, expected) in cases {
-        world
+        fixture
             .run(&copy_to_u(&format!(
                 "SELECT id, pk, {value} AS x FROM t WHERE id = '3'"
             )))
             .await;
-        assert_eq!(world.take_copies().await[0]["x"], expected, "{value}");
+        assert_eq!(fixture.take_copies().await[0]["x"], expected, "{value}");
     }
     let queries = [
         (
@@ -197,11 +197,11 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
         ),
     ];
     for (query, expected) in queries.into_iter().chain(more) {
-        world.run(&copy_to_u(query)).await;
-        assert_eq!(world.take_copies().await[0]["x"], expected, "{query}");
+        fixture.run(&copy_to_u(query)).await;
+        assert_eq!(fixture.take_copies().await[0]["x"], expected, "{query}");
     }
-    assert_has(
-        &world
+    assert_contains(
+        &fixture
             .error(&copy_to_u("SELECT id, pk, CAST(pk AS JSON) AS x FROM t"))
             .await,
         &["is cast to JSON"],
@@ -211,15 +211,15 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
 #[tokio::test]
 async fn a_copy_of_groups_is_still_computed_in_the_service() {
     let stored = (0..60).map(|n| json!({ "g": n % 2 == 0, "o": { "k": if n % 2 == 0 { json!(7) } else { json!("x") } } }));
-    let world = World::sampled(documents(stored.collect())).await;
-    let (_, log) = world
-        .measure(&copy_to_u(
+    let fixture = Fixture::with_sampled_table(with_ids(stored.collect())).await;
+    let (_, log) = fixture
+        .rows_and_log(&copy_to_u(
             "SELECT o.k || '' AS id, o.k AS pk, count(*) AS n FROM t GROUP BY o.k",
         ))
         .await;
     assert!(log.documents <= 8, "{}", log.documents);
     assert_eq!(
-        world.stored("u").await,
+        fixture.db.documents("u").await,
         [
             json!({ "id": "7", "pk": 7, "n": 30 }),
             json!({ "id": "x", "pk": "x", "n": 30 })
@@ -262,8 +262,8 @@ async fn insert_stores_each_value_in_its_own_type() {
         ),
     ];
     for (rest, expected) in cases {
-        let world = World::sampled(documents(json!([sample]))).await;
-        world.run(&format!("INSERT INTO t {rest}")).await;
+        let fixture = Fixture::with_sampled_table(with_ids(json!([sample]))).await;
+        fixture.run(&format!("INSERT INTO t {rest}")).await;
         let complete = |body: &Value| {
             let mut document = json!({ "id": "9", "pk": "k" });
             document
@@ -273,7 +273,7 @@ async fn insert_stores_each_value_in_its_own_type() {
             document
         };
         assert_eq!(
-            world.stored("t").await[1..],
+            fixture.db.documents("t").await[1..],
             expected
                 .as_array()
                 .unwrap()
@@ -288,48 +288,48 @@ async fn insert_stores_each_value_in_its_own_type() {
 
 #[tokio::test]
 async fn a_wildcard_under_other_names_pairs_by_position_with_a_warning() {
-    let world = World::sampled(documents(json!([{ "n": 1 }]))).await;
-    world
+    let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 1 }]))).await;
+    fixture
         .run("INSERT INTO t SELECT * FROM (VALUES ('2', 'k2', 2.5))")
         .await;
-    assert_has(
+    assert_contains(
         &take_logs(),
         &["column1, column2, column3", "id, pk, n", "BY NAME"],
     );
     assert_eq!(
-        world.stored("t").await,
-        documents(json!([{ "n": 1 }, { "n": 2.5 }]))
+        fixture.db.documents("t").await,
+        with_ids(json!([{ "n": 1 }, { "n": 2.5 }]))
     );
-    world
+    fixture
         .run("INSERT INTO t SELECT * EXCEPT (n), 7 FROM t WHERE id = '1'")
         .await;
-    assert_has(&take_logs(), &["has no name", "by position"]);
-    assert_eq!(world.stored("t").await[0]["n"], 7);
-    assert_has(
-        &world.error("INSERT INTO t VALUES ('3', 'k3')").await,
+    assert_contains(&take_logs(), &["has no name", "by position"]);
+    assert_eq!(fixture.db.documents("t").await[0]["n"], 7);
+    assert_contains(
+        &fixture.error("INSERT INTO t VALUES ('3', 'k3')").await,
         &["2 values", "3 columns"],
     );
 }
 
 #[tokio::test]
 async fn a_declared_column_is_cast_and_paired_by_name() {
-    let world = World::with_table(
+    let fixture = Fixture::with_table(
         Vec::new(),
         "id VARCHAR, pk VARCHAR, code VARCHAR, body JSON",
         "",
     )
     .await;
-    world.run("INSERT INTO t SELECT * FROM (SELECT 7 AS code, '{\"a\": 1}' AS body, 'k1' AS pk, 1 AS id)").await;
-    world
+    fixture.run("INSERT INTO t SELECT * FROM (SELECT 7 AS code, '{\"a\": 1}' AS body, 'k1' AS pk, 1 AS id)").await;
+    fixture
         .run("INSERT INTO t BY NAME SELECT 'k2' AS pk, '2' AS id, {b: [2]} AS body")
         .await;
-    world
+    fixture
         .run("INSERT INTO t VALUES ('3', 'k3', true, 'plain')")
         .await;
     let expected = json!([{ "code": "7", "body": { "a": 1 } }, { "code": null, "body": { "b": [2] } }, { "code": "true", "body": "plain" }]);
-    assert_eq!(world.stored("t").await, documents(expected));
-    assert_has(
-        &world
+    assert_eq!(fixture.db.documents("t").await, with_ids(expected));
+    assert_contains(
+        &fixture
             .error("INSERT INTO t BY NAME SELECT '1' AS id, 1 AS other")
             .await,
         &["does not declare", "other"],
@@ -338,9 +338,9 @@ async fn a_declared_column_is_cast_and_paired_by_name() {
 
 #[tokio::test]
 async fn parameters_keep_their_types() {
-    let world = World::sampled(documents(json!([{ "n": 1 }]))).await;
+    let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 1 }]))).await;
     let bound = async |sql: &str, values: Vec<ScalarValue>| {
-        world
+        fixture
             .cosmos
             .sql(sql)
             .await
@@ -361,37 +361,37 @@ async fn parameters_keep_their_types() {
         vec![1.5.into(), "1".into()],
     )
     .await;
-    world
+    fixture
         .run("PREPARE put AS INSERT INTO t (id, pk, n) VALUES ($1, $2, $3)")
         .await;
-    world.run("EXECUTE put('3', 'k3', 3.5)").await;
+    fixture.run("EXECUTE put('3', 'k3', 3.5)").await;
     assert_eq!(
-        world.stored("t").await,
-        documents(json!([{ "n": 1.5 }, { "n": 2.5 }, { "n": 3.5 }]))
+        fixture.db.documents("t").await,
+        with_ids(json!([{ "n": 1.5 }, { "n": 2.5 }, { "n": 3.5 }]))
     );
 }
 
 #[tokio::test]
 async fn a_data_frame_keeps_its_documents_until_it_is_projected() {
-    let world = World::sampled(untidy()).await;
+    let fixture = Fixture::with_sampled_table(untidy()).await;
     let write = async |rows| {
-        write_dataframe(rows, &world.account(), "db/u", CosmosOptions::new())
+        write_dataframe(rows, &fixture.account(), "db/u", CosmosOptions::new())
             .await
             .unwrap()
     };
     let plain = SessionContext::new()
-        .read_table(world.ctx.table_provider("t").await.unwrap())
+        .read_table(fixture.ctx.table_provider("t").await.unwrap())
         .unwrap();
     for rows in [
         plain.clone().filter(col("id").not_eq(lit(""))).unwrap(),
-        world.cosmos.sql("SELECT * FROM t").await.unwrap(),
+        fixture.cosmos.sql("SELECT * FROM t").await.unwrap(),
     ] {
         write(rows).await;
-        assert_eq!(world.take_copies().await, untidy());
+        assert_eq!(fixture.take_copies().await, untidy());
     }
     write(plain.select_columns(&["id", "pk", "v"]).unwrap()).await;
     assert_eq!(
-        world.take_copies().await,
+        fixture.take_copies().await,
         edited(|d| d.retain(|name, _| ["id", "pk", "v"].contains(&name.as_str())))
     );
     assert_eq!(take_logs(), "");
@@ -399,16 +399,16 @@ async fn a_data_frame_keeps_its_documents_until_it_is_projected() {
 
 #[tokio::test]
 async fn a_batch_of_changes_keeps_its_documents() {
-    let world = World::sampled(untidy()).await;
+    let fixture = Fixture::with_sampled_table(untidy()).await;
     let sample = CosmosOptions::new()
         .with("read.inferSchema.query", "SELECT * FROM c WHERE c.id = '1'")
         .unwrap();
-    let feed = CosmosTable::builder(&world.account(), "db/t")
+    let feed = CosmosTable::builder(&fixture.account(), "db/t")
         .with_options(sample)
         .open_change_feed()
         .await
         .unwrap();
-    let mut batches = feed.batches(&world.ctx).await.unwrap();
+    let mut batches = feed.batches(&fixture.ctx).await.unwrap();
     let batch = batches.next_batch().await.unwrap();
     assert_eq!(
         batch.record_batches()[0].schema(),
@@ -416,43 +416,43 @@ async fn a_batch_of_changes_keeps_its_documents() {
     );
     write_dataframe(
         batch.data_frame().unwrap(),
-        &world.account(),
+        &fixture.account(),
         "db/u",
         CosmosOptions::new(),
     )
     .await
     .unwrap();
-    assert_eq!(world.stored("u").await, untidy());
+    assert_eq!(fixture.db.documents("u").await, untidy());
 }
 
 #[tokio::test]
 async fn what_cannot_keep_the_rule_says_so() {
-    let world = World::sampled(untidy()).await;
+    let fixture = Fixture::with_sampled_table(untidy()).await;
     let unaware = async |ctx: &SessionContext, sql: &str| {
         ctx.sql(sql).await.unwrap().collect().await.unwrap()
     };
-    unaware(&world.ctx, &copy_to_u("SELECT * FROM t")).await;
-    assert_has(
+    unaware(&fixture.ctx, &copy_to_u("SELECT * FROM t")).await;
+    assert_contains(
         &take_logs(),
         &[
             "a wildcard cannot be told from a list",
             "CosmosSession::sql",
         ],
     );
-    assert_eq!(world.take_copies().await[2]["o"], untidy()[2]["o"]);
+    assert_eq!(fixture.take_copies().await[2]["o"], untidy()[2]["o"]);
 
-    world.run("CREATE TABLE held AS SELECT * FROM t").await;
-    assert_has(
+    fixture.run("CREATE TABLE held AS SELECT * FROM t").await;
+    assert_contains(
         &take_logs(),
         &["the table held has fixed columns", "o.late", "lines[].gift"],
     );
-    world.run(&copy_to_u("SELECT * FROM held")).await;
-    assert_has(&take_logs(), &["held holds only a view", "CREATE VIEW"]);
+    fixture.run(&copy_to_u("SELECT * FROM held")).await;
+    assert_contains(&take_logs(), &["held holds only a view", "CREATE VIEW"]);
 
-    world
+    fixture
         .run(&copy_to_u("SELECT id, pk, flatten([lines]) AS all FROM t"))
         .await;
-    assert_has(
+    assert_contains(
         &take_logs(),
         &[
             "all is computed from",
@@ -462,10 +462,10 @@ async fn what_cannot_keep_the_rule_says_so() {
 
     let plain = SessionContext::new();
     plain
-        .register_table("t", world.ctx.table_provider("t").await.unwrap())
+        .register_table("t", fixture.ctx.table_provider("t").await.unwrap())
         .unwrap();
     unaware(&plain, "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', 1)").await;
-    assert_has(
+    assert_contains(
         &take_logs(),
         &["casts its values to the types inferred for db/t"],
     );
@@ -473,7 +473,7 @@ async fn what_cannot_keep_the_rule_says_so() {
 
 #[tokio::test]
 async fn the_session_contexts_own_sql_keeps_types_too() {
-    let world = World::sampled(documents(json!([{ "n": 10, "s": "12" }]))).await;
+    let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 10, "s": "12" }]))).await;
     let statements = [
         "INSERT INTO t (pk, id, n, s) VALUES ('k2', '2', 19.99, true)",
         "INSERT INTO t (id, pk, n) SELECT '3', 'k3', 0.5",
@@ -481,37 +481,39 @@ async fn the_session_contexts_own_sql_keeps_types_too() {
         "UPDATE t SET n = n * 1.25, s = CAST(s AS BIGINT) WHERE id = '1'",
     ];
     for sql in statements {
-        world.ctx.sql(sql).await.unwrap().collect().await.unwrap();
+        fixture.ctx.sql(sql).await.unwrap().collect().await.unwrap();
     }
     let expected =
         json!([{ "n": 12.5, "s": 12 }, { "n": 19.99, "s": true }, { "n": 0.5 }, { "n": 4 }]);
-    assert_eq!(world.stored("t").await, documents(expected));
+    assert_eq!(fixture.db.documents("t").await, with_ids(expected));
 }
 
 #[tokio::test]
 async fn columns_that_are_not_written_and_times_as_numbers_are_reported_once() {
-    let world = World::sampled(untidy()).await;
-    world.table("", "'read.inferSchema.enabled' 'false'").await;
-    world.run(&copy_to_u("SELECT * FROM t")).await;
+    let fixture = Fixture::with_sampled_table(untidy()).await;
+    fixture
+        .declare_table("", "'read.inferSchema.enabled' 'false'")
+        .await;
+    fixture.run(&copy_to_u("SELECT * FROM t")).await;
     assert_eq!(take_logs(), "");
-    world
+    fixture
         .run(&copy_to_u(
             "SELECT _rawBody, 'eu' AS region, 'new' AS pk FROM t",
         ))
         .await;
     let logs = take_logs();
-    assert_has(
+    assert_contains(
         &logs,
         &["column region is not written", "column pk is not written"],
     );
     assert_eq!(logs.lines().count(), 2);
 
     let dated = copy_to_u("SELECT id, 'k' AS pk, DATE '2024-03-01' AS day, now() AS at FROM t");
-    world.run(&dated).await;
+    fixture.run(&dated).await;
     let logs = take_logs();
-    assert_has(&logs, &["column day is stored as a number", "Iso8601"]);
+    assert_contains(&logs, &["column day is stored as a number", "Iso8601"]);
     assert_eq!(logs.lines().count(), 1);
-    world
+    fixture
         .run(&format!(
             "{dated} OPTIONS ('serialization.dateTimeConversionMode' 'Default')"
         ))
@@ -521,37 +523,37 @@ async fn columns_that_are_not_written_and_times_as_numbers_are_reported_once() {
 
 #[tokio::test]
 async fn a_copy_takes_an_etag_only_from_its_own_column() {
-    let world = World::sampled(untidy()).await;
+    let fixture = Fixture::with_sampled_table(untidy()).await;
     let sql = format!(
         "{} OPTIONS ('write.strategy' 'ItemOverwriteIfNotModified')",
         copy_to_u("SELECT * FROM t")
     );
-    assert_eq!(world.one(&sql).await, 3);
-    assert_eq!(world.stored("u").await, untidy());
+    assert_eq!(fixture.scalar(&sql).await, 3);
+    assert_eq!(fixture.db.documents("u").await, untidy());
 }
 
 #[tokio::test]
 async fn noting_wildcards_leaves_no_trace() {
-    let world = World::sampled(untidy()).await;
-    world
+    let fixture = Fixture::with_sampled_table(untidy()).await;
+    fixture
         .run("CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0")
         .await;
     assert_eq!(
-        world.rows("SHOW CREATE TABLE v").await[0][3],
+        fixture.sorted_rows("SHOW CREATE TABLE v").await[0][3],
         "CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0"
     );
     let twice = "n > (SELECT avg(n) FROM t)";
     assert_eq!(
-        world
-            .rows(&format!(
+        fixture
+            .sorted_rows(&format!(
                 "SELECT {twice} FROM t WHERE n > 0 GROUP BY {twice}"
             ))
             .await,
         json!([[false], [true]])
     );
     let sql = "EXPLAIN VERBOSE SELECT * FROM v WHERE id IN (SELECT id FROM t)";
-    let unmarked = json_rows(&world.ctx.sql(sql).await.unwrap().collect().await.unwrap());
-    assert_eq!(world.ordered(sql).await, json!(unmarked));
+    let unmarked = json_rows(&fixture.ctx.sql(sql).await.unwrap().collect().await.unwrap());
+    assert_eq!(fixture.rows_in_order(sql).await, json!(unmarked));
 }
 
 #[tokio::test]
@@ -561,25 +563,28 @@ async fn a_key_that_is_passed_on_stays_absent_or_null() {
         json!({ "id": "2" }),
         json!({ "id": "3", "pk": null }),
     ];
-    let world = World::sampled(stored.clone()).await;
-    world
+    let fixture = Fixture::with_sampled_table(stored.clone()).await;
+    fixture
         .run("INSERT INTO cosmos.db.u (id, pk) SELECT id, pk FROM t")
         .await;
-    assert_eq!(world.take_copies().await, stored);
-    world
+    assert_eq!(fixture.take_copies().await, stored);
+    fixture
         .run("INSERT INTO cosmos.db.u (id, pk) VALUES ('3', NULL)")
         .await;
-    assert_eq!(world.take_copies().await, stored[2..]);
+    assert_eq!(fixture.take_copies().await, stored[2..]);
 }
 
 #[tokio::test]
 async fn documents_that_only_look_alike_are_not_merged_in_silence() {
-    let world = World::sampled(documents(
+    let fixture = Fixture::with_sampled_table(with_ids(
         json!([{}, {}, { "pk": 7 }, { "id": "3", "pk": "7" }]),
     ))
     .await;
-    assert_eq!(world.one(&copy_to_u("SELECT DISTINCT * FROM t")).await, 3);
-    assert_has(
+    assert_eq!(
+        fixture.scalar(&copy_to_u("SELECT DISTINCT * FROM t")).await,
+        3
+    );
+    assert_contains(
         &take_logs(),
         &["DISTINCT", "differ only in what their columns do not show"],
     );

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 use serde_json::{Value, json};
 
-use crate::pushdown_property::{draw, runner};
+use crate::support::property::{generate, seeded_runner};
 use crate::support::*;
 
 /// Few names, so that one name meets many kinds of value.
@@ -42,11 +42,11 @@ fn value() -> impl Strategy<Value = Value> {
 
 fn untidy(runner: &mut TestRunner) -> Vec<Value> {
     let body = prop::collection::vec((name(), value()), 0..6).prop_map(Value::from_iter);
-    let mut all = documents(draw(&prop::collection::vec(body, 12), runner).into());
+    let mut all = with_ids(generate(&prop::collection::vec(body, 12), runner).into());
     // The sample must have these two, for the UPDATE to name.
-    (all[0]["a"], all[0]["b"]) = (draw(&value(), runner), draw(&value(), runner));
+    (all[0]["a"], all[0]["b"]) = (generate(&value(), runner), generate(&value(), runner));
     for document in &mut all[2..] {
-        document["pk"] = draw(
+        document["pk"] = generate(
             &prop::sample::select(vec![json!(7), json!("7"), json!(true), json!(null)]),
             runner,
         );
@@ -56,12 +56,15 @@ fn untidy(runner: &mut TestRunner) -> Vec<Value> {
 
 #[tokio::test]
 async fn every_route_copies_documents_unchanged() {
-    let mut runner = runner();
+    let mut runner = seeded_runner();
     for _ in 0..8 {
         let stored = untidy(&mut runner);
-        let (world, folder) = (World::sampled(stored.clone()).await, Folder::new());
+        let (fixture, folder) = (
+            Fixture::with_sampled_table(stored.clone()).await,
+            TempFolder::new(),
+        );
         let (plain, packed) = (folder.path("all.json"), folder.path("all.jsonl.gz"));
-        world.run(&format!("CREATE EXTERNAL TABLE feed STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' OPTIONS ({FIRST_TWO})")).await;
+        fixture.run(&format!("CREATE EXTERNAL TABLE feed STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' OPTIONS ({SAMPLE_FIRST_TWO})")).await;
         let routes = [
             vec!["INSERT INTO cosmos.db.u SELECT * FROM t".to_owned()],
             vec!["COPY t TO 'cosmos://db/u' STORED AS COSMOS".to_owned()],
@@ -77,32 +80,32 @@ async fn every_route_copies_documents_unchanged() {
         ];
         for route in routes {
             for sql in &route {
-                world.run(sql).await;
+                fixture.run(sql).await;
             }
-            assert_eq!(world.take_copies().await, stored, "{route:?}");
+            assert_eq!(fixture.take_copies().await, stored, "{route:?}");
         }
-        assert_eq!(folder.documents("all.json"), stored);
+        assert_eq!(folder.read_documents("all.json"), stored);
         write_dataframe(
-            world.ctx.table("t").await.unwrap(),
-            &world.account(),
+            fixture.ctx.table("t").await.unwrap(),
+            &fixture.account(),
             "db/u",
             CosmosOptions::new(),
         )
         .await
         .unwrap();
-        assert_eq!(world.stored("u").await, stored);
+        assert_eq!(fixture.db.documents("u").await, stored);
     }
 }
 
 #[tokio::test]
 async fn an_update_changes_only_what_it_assigns() {
-    let mut runner = runner();
+    let mut runner = seeded_runner();
     for _ in 0..16 {
         let mut expected = untidy(&mut runner);
-        let world = World::sampled(expected.clone()).await;
+        let fixture = Fixture::with_sampled_table(expected.clone()).await;
         assert_eq!(
-            world
-                .one("UPDATE t SET a = b, b = a, added = 19.99 WHERE id <> '5'")
+            fixture
+                .scalar("UPDATE t SET a = b, b = a, added = 19.99 WHERE id <> '5'")
                 .await,
             11
         );
@@ -110,6 +113,6 @@ async fn an_update_changes_only_what_it_assigns() {
             (document["a"], document["b"]) = (document["b"].clone(), document["a"].clone());
             document["added"] = json!(19.99);
         }
-        assert_eq!(world.stored("t").await, expected);
+        assert_eq!(fixture.db.documents("t").await, expected);
     }
 }

@@ -7,12 +7,12 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_failed_export_leaves_what_was_there() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let failing =
         "SELECT value % 2 AS part, 1 / (20000 - value) AS n FROM generate_series(1, 20000)";
     for name in ["old.csv", "old.json", "old.parquet", "old.jsonl.gz"] {
         let path = folder.write(&format!("out/{name}"), "kept");
-        assert_has(
+        assert_contains(
             &session
                 .error(&format!("COPY ({failing}) TO '{path}'"))
                 .await,
@@ -30,9 +30,9 @@ async fn a_failed_export_leaves_what_was_there() {
         "COPY (SELECT 'NaN'::DOUBLE AS x) TO '{}'",
         folder.path("out/old.json")
     );
-    assert_has(&session.error(&nan).await, &["column x holds NaN"]);
+    assert_contains(&session.error(&nan).await, &["column x holds NaN"]);
     assert_eq!(
-        folder.names("out"),
+        folder.list("out"),
         ["old.csv", "old.json", "old.jsonl.gz", "old.parquet"]
     );
     assert_eq!(folder.read("out/old.json"), "kept");
@@ -40,7 +40,7 @@ async fn a_failed_export_leaves_what_was_there() {
 
 #[tokio::test]
 async fn every_export_reads_back() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let rows = "SELECT * FROM (VALUES ('a', 1.5, ''), ('007', NULL, NULL), (' x;\"y\",\n\t|', -2.0, 'Köln')) v(s, n, t)";
     for name in [
         "a.json",
@@ -53,20 +53,25 @@ async fn every_export_reads_back() {
         "a.parquet",
     ] {
         let path = folder.path(name);
-        assert_eq!(session.one(&format!("COPY ({rows}) TO '{path}'")).await, 3);
         assert_eq!(
-            session.rows(&format!("FROM '{path}'")).await,
-            session.rows(rows).await,
+            session.scalar(&format!("COPY ({rows}) TO '{path}'")).await,
+            3
+        );
+        assert_eq!(
+            session.sorted_rows(&format!("FROM '{path}'")).await,
+            session.sorted_rows(rows).await,
             "{name}"
         );
         assert_eq!(
             session
-                .one(&format!("COPY ({rows} WHERE false) TO '{path}'"))
+                .scalar(&format!("COPY ({rows} WHERE false) TO '{path}'"))
                 .await,
             0
         );
         assert_eq!(
-            session.one(&format!("SELECT count(*) FROM '{path}'")).await,
+            session
+                .scalar(&format!("SELECT count(*) FROM '{path}'"))
+                .await,
             0,
             "{name}"
         );
@@ -82,7 +87,7 @@ async fn every_export_reads_back() {
 
 #[tokio::test]
 async fn an_export_keeps_its_order() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.path("sorted.json");
     session
         .run(&format!(
@@ -99,7 +104,7 @@ async fn an_export_keeps_its_order() {
 
 #[tokio::test]
 async fn csv_has_json_for_nested_values_and_can_guard_formulas() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let copy = format!(
         "COPY (SELECT {{a: [1]}} AS o, '=1+1' AS f, -1.5 AS n) TO '{}'",
         folder.path("out.csv")
@@ -123,7 +128,7 @@ async fn csv_has_json_for_nested_values_and_can_guard_formulas() {
 
 #[tokio::test]
 async fn json_has_times_as_text_and_follows_the_inclusion_mode() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let copy = format!(
         "COPY (SELECT DATE '2024-03-01' AS day, NULL AS none) TO '{}'",
         folder.path("out.json")
@@ -144,27 +149,30 @@ async fn json_has_times_as_text_and_follows_the_inclusion_mode() {
 #[tokio::test]
 async fn folders_of_documents_read_back_unchanged() {
     let stored =
-        documents(json!([{ "year": 2023 }, { "year": 2024 }, { "year": 2024, "late": {} }]));
-    let (world, folder) = (World::sampled(stored.clone()).await, Folder::new());
+        with_ids(json!([{ "year": 2023 }, { "year": 2024 }, { "year": 2024, "late": {} }]));
+    let (fixture, folder) = (
+        Fixture::with_sampled_table(stored.clone()).await,
+        TempFolder::new(),
+    );
     let path = folder.path("out/");
-    world
+    fixture
         .run(&format!(
             "COPY t TO '{path}' STORED AS JSON PARTITIONED BY (year)"
         ))
         .await;
-    assert_eq!(folder.names("out"), ["year=2023", "year=2024"]);
-    world.run(&copy_to_u(&format!("FROM '{path}'"))).await;
-    assert_eq!(world.stored("u").await, stored);
+    assert_eq!(folder.list("out"), ["year=2023", "year=2024"]);
+    fixture.run(&copy_to_u(&format!("FROM '{path}'"))).await;
+    assert_eq!(fixture.db.documents("u").await, stored);
 
     let path = folder.path("flat/");
-    world
+    fixture
         .run(&format!(
             "COPY (SELECT id, year FROM t) TO '{path}' STORED AS CSV PARTITIONED BY (year)"
         ))
         .await;
     assert_eq!(
-        world
-            .rows(&format!("SELECT id FROM '{path}' WHERE year = '2024'"))
+        fixture
+            .sorted_rows(&format!("SELECT id FROM '{path}' WHERE year = '2024'"))
             .await,
         json!([[2], [3]])
     );
@@ -173,8 +181,8 @@ async fn folders_of_documents_read_back_unchanged() {
 #[tokio::test]
 async fn fixed_columns_name_what_they_leave_out() {
     let stored =
-        documents(json!([{ "o": { "a": 1 } }, {}, { "o": { "b": 2 }, "late": 1, "none": null }]));
-    let (world, folder) = (World::sampled(stored).await, Folder::new());
+        with_ids(json!([{ "o": { "a": 1 } }, {}, { "o": { "b": 2 }, "late": 1, "none": null }]));
+    let (fixture, folder) = (Fixture::with_sampled_table(stored).await, TempFolder::new());
     let cases = [
         ("*", "missed: o.b, late."),
         ("* EXCEPT (o)", "missed: late."),
@@ -184,8 +192,8 @@ async fn fixed_columns_name_what_they_leave_out() {
     for name in ["out.parquet", "out.csv"] {
         for (columns, named) in cases {
             assert_eq!(
-                world
-                    .one(&format!(
+                fixture
+                    .scalar(&format!(
                         "COPY (SELECT {columns} FROM t) TO '{}'",
                         folder.path(name)
                     ))
@@ -193,7 +201,7 @@ async fn fixed_columns_name_what_they_leave_out() {
                 3
             );
             let logs = take_logs();
-            assert_has(&logs, &[named]);
+            assert_contains(&logs, &[named]);
             assert_eq!(logs.is_empty(), named.is_empty(), "{columns}");
         }
     }
@@ -201,32 +209,35 @@ async fn fixed_columns_name_what_they_leave_out() {
 
 #[tokio::test]
 async fn without_enable_files_documents_are_still_exported_whole() {
-    let stored = documents(json!([{}, {}, { "late": 1 }]));
-    let (world, folder) = (
-        World::with_table(stored.clone(), "", FIRST_TWO).await,
-        Folder::new(),
+    let stored = with_ids(json!([{}, {}, { "late": 1 }]));
+    let (fixture, folder) = (
+        Fixture::with_table(stored.clone(), "", SAMPLE_FIRST_TWO).await,
+        TempFolder::new(),
     );
     let path = folder.path("all.json");
-    world
+    fixture
         .run(&format!("COPY (SELECT * FROM t) TO '{path}'"))
         .await;
-    assert_eq!(folder.documents("all.json"), stored);
-    world
+    assert_eq!(folder.read_documents("all.json"), stored);
+    fixture
         .run(&format!(
             "CREATE EXTERNAL TABLE f STORED AS JSON LOCATION '{path}'"
         ))
         .await;
-    world.run("INSERT INTO t SELECT * FROM f LIMIT 0").await;
-    assert_has(&take_logs(), &["f holds only a view", "enable_files"]);
+    fixture.run("INSERT INTO t SELECT * FROM f LIMIT 0").await;
+    assert_contains(&take_logs(), &["f holds only a view", "enable_files"]);
 }
 
 #[tokio::test]
 async fn a_data_frames_own_options_still_count() {
-    let (world, folder) = (World::sampled(documents(json!([{}]))).await, Folder::new());
+    let (fixture, folder) = (
+        Fixture::with_sampled_table(with_ids(json!([{}]))).await,
+        TempFolder::new(),
+    );
     let options = CsvOptions::default()
         .with_delimiter(b';')
         .with_has_header(false);
-    let rows = world.ctx.table("t").await.unwrap();
+    let rows = fixture.ctx.table("t").await.unwrap();
     rows.write_csv(&folder.path("out.csv"), Default::default(), Some(options))
         .await
         .unwrap();
@@ -235,34 +246,40 @@ async fn a_data_frames_own_options_still_count() {
 
 #[tokio::test]
 async fn an_empty_backup_can_be_restored() {
-    let (world, folder) = (World::sampled(Vec::new()).await, Folder::new());
+    let (fixture, folder) = (
+        Fixture::with_sampled_table(Vec::new()).await,
+        TempFolder::new(),
+    );
     let path = folder.path("none.json");
-    world.run(&format!("COPY t TO '{path}'")).await;
-    assert_eq!(world.one(&copy_to_u(&format!("FROM '{path}'"))).await, 0);
+    fixture.run(&format!("COPY t TO '{path}'")).await;
+    assert_eq!(
+        fixture.scalar(&copy_to_u(&format!("FROM '{path}'"))).await,
+        0
+    );
 }
 
 #[tokio::test]
 async fn a_row_of_nulls_reads_back_or_is_reported() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.path("out.csv");
     session
         .run(&format!("COPY (VALUES ('a', 1), (NULL, NULL)) TO '{path}'"))
         .await;
     assert_eq!(
-        session.rows(&format!("FROM '{path}'")).await,
+        session.sorted_rows(&format!("FROM '{path}'")).await,
         json!([["a", 1], [null, null]])
     );
     session
         .run(&format!("COPY (VALUES ('a'), (NULL)) TO '{path}'"))
         .await;
-    assert_has(&take_logs(), &["only NULLs", "format.null_value"]);
+    assert_contains(&take_logs(), &["only NULLs", "format.null_value"]);
 }
 
 #[cfg(unix)]
 #[tokio::test]
 async fn an_export_replaces_the_very_file_that_it_names() {
     use std::os::unix::fs::{PermissionsExt, symlink};
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.write("out[1].csv", "old");
     std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
     symlink(&path, folder.path("link.csv")).unwrap();

@@ -1,6 +1,5 @@
 //! A read gives each document once, or fails with the reason.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use datafusion_cosmosdb::{CosmosOptions, Error};
@@ -35,15 +34,19 @@ fn queries() -> [(String, serde_json::Value); 5] {
 #[tokio::test]
 async fn each_document_comes_once_through_every_fault() {
     for fault in Fault::ALL {
-        let world = World::with_table(numbered(0..200), NUMBERED, SMALL_PAGES).await;
+        let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, SMALL_PAGES).await;
         let ordered =
             format!("OPTIONS ('read.customQuery' 'SELECT c.n FROM c ORDER BY c.n', {SMALL_PAGES})");
-        world.run(&format!("CREATE EXTERNAL TABLE ordered (n BIGINT) STORED AS COSMOS LOCATION 'db/t' {ordered}")).await;
+        fixture.run(&format!("CREATE EXTERNAL TABLE ordered (n BIGINT) STORED AS COSMOS LOCATION 'db/t' {ordered}")).await;
         for (sql, expected) in queries() {
-            let hits = world
+            let hits = fixture
                 .proxy
-                .fault(Kind::Query, fault, |number| number % 6 == 0);
-            assert_eq!(world.rows(&sql).await, expected, "{fault:?}: {sql}");
+                .inject_fault(RequestKind::Query, fault, |number| number % 6 == 0);
+            assert_eq!(
+                fixture.sorted_rows(&sql).await,
+                expected,
+                "{fault:?}: {sql}"
+            );
             assert!(hits.load(Ordering::SeqCst) > 0);
         }
     }
@@ -52,67 +55,64 @@ async fn each_document_comes_once_through_every_fault() {
 #[tokio::test]
 async fn each_document_comes_once_through_a_merge() {
     for (sql, expected) in &queries()[..4] {
-        let world = Arc::new(World::with_table(numbered(0..200), NUMBERED, SMALL_PAGES).await);
-        let merger = Arc::downgrade(&world);
-        world.proxy.script(Kind::Query, move |request, number| {
-            let world = merger.upgrade().unwrap();
-            async move {
-                if number == 5 {
-                    world.merge("t", 1).await;
+        let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, SMALL_PAGES).await;
+        let db = fixture.db.clone();
+        fixture
+            .proxy
+            .script(RequestKind::Query, move |request, number| {
+                let db = db.clone();
+                async move {
+                    if number == 5 {
+                        db.merge_ranges("t", 1).await;
+                    }
+                    Some(request.forward().await)
                 }
-                Some(request.pass().await)
-            }
-        });
-        assert_eq!(world.rows(sql).await, *expected, "{sql}");
-        assert_eq!(world.ranges("t").await.len(), 3);
+            });
+        assert_eq!(fixture.sorted_rows(sql).await, *expected, "{sql}");
+        assert_eq!(fixture.db.range_ids("t").await.len(), 3);
     }
 }
 
 #[tokio::test]
 async fn empty_pages_do_not_end_a_query() {
-    let world = World::with_table(numbered(0..200), NUMBERED, "").await;
-    world
+    let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, "").await;
+    fixture
         .proxy
-        .script(Kind::Query, |mut request, _| async move {
+        .script(RequestKind::Query, |mut request, _| async move {
             let sent: usize = request
                 .header("x-ms-continuation")
                 .map_or(0, |token| token.parse().unwrap());
             request.headers.remove("x-ms-continuation");
             Some(if sent < 20 {
-                Reply::page(json!([])).with("x-ms-continuation", sent + 1)
+                Reply::page(json!([])).with_header("x-ms-continuation", sent + 1)
             } else {
-                request.pass().await
+                request.forward().await
             })
         });
     for (sql, expected) in &queries()[..4] {
-        assert_eq!(world.rows(sql).await, *expected, "{sql}");
+        assert_eq!(fixture.sorted_rows(sql).await, *expected, "{sql}");
     }
-    assert_eq!(
-        world
-            .rows("SELECT id FROM t LIMIT 3")
-            .await
-            .as_array()
-            .unwrap()
-            .len(),
-        3
-    );
+    assert_eq!(fixture.row_count("SELECT id FROM t LIMIT 3").await, 3);
 }
 
 #[tokio::test]
 async fn throttling_is_waited_out_unless_a_limit_is_set() {
-    let world = World::with_table(numbered(0..3), NUMBERED, "'query.retry.count' '0'").await;
-    world
+    let fixture =
+        Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "'query.retry.count' '0'").await;
+    fixture
         .proxy
-        .fault(Kind::Query, Fault::Throttle, |number| number <= 100);
-    assert_eq!(world.one("SELECT n FROM t WHERE pk = 'k2'").await, 2);
-    assert!(world.cosmos.usage().throttled.as_millis() >= 500);
+        .inject_fault(RequestKind::Query, Fault::Throttle, |number| number <= 100);
+    assert_eq!(fixture.scalar("SELECT n FROM t WHERE pk = 'k2'").await, 2);
+    assert!(fixture.cosmos.usage().throttled.as_millis() >= 500);
 
-    world
-        .table(NUMBERED, "'throttling.maxWaitInSeconds' '0'")
+    fixture
+        .declare_table(NUMBERED_COLUMNS, "'throttling.maxWaitInSeconds' '0'")
         .await;
-    world.proxy.fault(Kind::Query, Fault::Throttle, |_| true);
-    assert_has(
-        &world.error("SELECT n FROM t").await,
+    fixture
+        .proxy
+        .inject_fault(RequestKind::Query, Fault::Throttle, |_| true);
+    assert_contains(
+        &fixture.error("SELECT n FROM t").await,
         &[
             "Request rate is large",
             "429/3200",
@@ -123,60 +123,68 @@ async fn throttling_is_waited_out_unless_a_limit_is_set() {
 
 #[tokio::test]
 async fn a_read_that_cannot_finish_fails_with_the_reason() {
-    let world = World::with_table(
+    let fixture = Fixture::with_table(
         numbered(0..200),
-        NUMBERED,
+        NUMBERED_COLUMNS,
         &format!("{SMALL_PAGES}, 'query.retry.count' '1'"),
     )
     .await;
     let failures = [
         (
-            Reply::error(403, "Blocked by the firewall. ActivityId: 1, more"),
+            Reply::error(
+                Status::FORBIDDEN,
+                "Blocked by the firewall. ActivityId: 1, more",
+            ),
             "Blocked by the firewall (status 403). Check the account's firewall",
         ),
-        (Reply::error(503, "Down for now"), "Down for now"),
         (
-            Reply::new(200, json!({ "unexpected": true })),
+            Reply::error(Status::SERVICE_UNAVAILABLE, "Down for now"),
+            "Down for now",
+        ),
+        (
+            Reply::new(Status::OK, json!({ "unexpected": true })),
             "no Documents",
         ),
         (
-            Reply {
-                body: r#"{"Documents":[{"id":"1"},"#.into(),
-                ..Reply::page(json!([1]))
-            },
+            Reply::page(json!([1])).with_raw_body(r#"{"Documents":[{"id":"1"},"#),
             "JSON cannot be read",
         ),
     ];
     for (reply, expected) in failures {
-        world.proxy.script(Kind::Query, move |request, number| {
-            let reply = reply.clone();
-            async move {
-                Some(if number > 6 {
-                    reply
-                } else {
-                    request.pass().await
-                })
-            }
-        });
-        assert_has(&world.error("SELECT id FROM t").await, &[expected]);
+        fixture
+            .proxy
+            .script(RequestKind::Query, move |request, number| {
+                let reply = reply.clone();
+                async move {
+                    Some(if number > 6 {
+                        reply
+                    } else {
+                        request.forward().await
+                    })
+                }
+            });
+        assert_contains(&fixture.error("SELECT id FROM t").await, &[expected]);
     }
 }
 
 #[tokio::test]
 async fn a_lagging_replica_is_never_taken_for_a_missing_document() {
-    let world = World::with_table(numbered(0..3), NUMBERED, "").await;
-    world
+    let fixture = Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "").await;
+    fixture
         .proxy
-        .script(Kind::PointRead, |request, number| async move {
+        .script(RequestKind::PointRead, |request, number| async move {
             Some(if number <= 5 {
-                Reply::error(404, "Read session not available").with("x-ms-substatus", 1002)
+                Reply::error(
+                    Status::READ_SESSION_NOT_AVAILABLE,
+                    "Read session not available",
+                )
             } else {
-                request.pass().await
+                request.forward().await
             })
         });
     assert_eq!(
-        world
-            .one("SELECT n FROM t WHERE pk = 'k2' AND id = '2'")
+        fixture
+            .scalar("SELECT n FROM t WHERE pk = 'k2' AND id = '2'")
             .await,
         2
     );
@@ -184,23 +192,24 @@ async fn a_lagging_replica_is_never_taken_for_a_missing_document() {
 
 #[tokio::test]
 async fn a_request_that_hangs_is_sent_again() {
-    let world = World::with_table(numbered(0..3), NUMBERED, "'read.timeoutMS' '1000'").await;
+    let fixture =
+        Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "'read.timeoutMS' '1000'").await;
     for sql in ["SELECT n FROM t WHERE n = 2", "SELECT max(n) FROM t"] {
-        world
+        fixture
             .proxy
-            .script(Kind::Query, |request, number| async move {
+            .script(RequestKind::Query, |request, number| async move {
                 if number == 1 {
                     std::future::pending::<()>().await;
                 }
-                Some(request.pass().await)
+                Some(request.forward().await)
             });
-        assert_eq!(world.one(sql).await, 2);
+        assert_eq!(fixture.scalar(sql).await, 2);
     }
 }
 
 #[tokio::test]
 async fn mistakes_in_the_set_up_name_their_cause() {
-    let world = World::with(Vec::new()).await;
+    let fixture = Fixture::with_container(Vec::new()).await;
     let open = |location: &str, options: &str| {
         format!(
             "CREATE EXTERNAL TABLE x STORED AS COSMOS LOCATION '{location}' OPTIONS ('read.maxItemCount' '5'{options})"
@@ -238,35 +247,38 @@ async fn mistakes_in_the_set_up_name_their_cause() {
         ),
     ];
     for (sql, expected) in cases {
-        let error = world.error(&sql).await;
-        assert_has(&error, &[expected]);
+        let error = fixture.error(&sql).await;
+        assert_contains(&error, &[expected]);
         assert!(error.len() < 500, "{error}");
     }
-    assert_has(
+    assert_contains(
         &Session::new(CosmosOptions::new())
             .error("SELECT * FROM cosmos.db.t")
             .await,
         &["COSMOS_ENDPOINT", "COSMOS_CONNECTION_STRING"],
     );
-    let error = world.try_run(&open("db/nowhere", "")).await.unwrap_err();
+    let error = fixture.try_run(&open("db/nowhere", "")).await.unwrap_err();
     assert!(matches!(
         Error::find(&error),
-        Some(Error::Service { status: 404, .. })
+        Some(Error::Service { status, .. }) if *status == Status::NOT_FOUND.code
     ));
 }
 
 #[tokio::test]
 async fn a_container_that_was_made_again_is_noticed() {
-    let world = World::with_table(numbered(0..3), NUMBERED, "").await;
-    assert_eq!(world.one("SELECT count(*) FROM cosmos.db.t").await, 3);
-    Session::new(world.options())
+    let fixture = Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "").await;
+    assert_eq!(fixture.scalar("SELECT count(*) FROM cosmos.db.t").await, 3);
+    Session::new(fixture.options())
         .run("DROP TABLE cosmos.db.t")
         .await;
-    world.container("t", &["/other"], json!({})).await;
-    world.put("t", &numbered(0..5)).await;
-    assert_has(
-        &world.error("SELECT n FROM t WHERE pk = 'k1'").await,
+    fixture
+        .db
+        .create_container("t", &["/other"], json!({}))
+        .await;
+    fixture.db.upsert("t", &numbered(0..5)).await;
+    assert_contains(
+        &fixture.error("SELECT n FROM t WHERE pk = 'k1'").await,
         &["deleted and made again"],
     );
-    assert_eq!(world.one("SELECT count(*) FROM cosmos.db.t").await, 5);
+    assert_eq!(fixture.scalar("SELECT count(*) FROM cosmos.db.t").await, 5);
 }

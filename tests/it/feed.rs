@@ -14,13 +14,10 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-const FEED: &str = "COSMOS_CHANGE_FEED";
-
 fn checkpointed(folder: &TempDir, more: &str) -> String {
-    declaration(
+    change_feed_ddl(
         "t",
-        NUMBERED,
-        FEED,
+        NUMBERED_COLUMNS,
         &format!(
             "'changeFeed.batchCheckpointLocation' '{}'{more}",
             folder.path().display()
@@ -28,15 +25,18 @@ fn checkpointed(folder: &TempDir, more: &str) -> String {
     )
 }
 
-async fn feed_world(documents: Vec<Value>, more: &str) -> (World, TempDir) {
-    let (world, folder) = (World::with(documents).await, TempDir::new().unwrap());
-    world.run(&checkpointed(&folder, more)).await;
-    (world, folder)
+async fn feed_fixture(documents: Vec<Value>, more: &str) -> (Fixture, TempDir) {
+    let (fixture, folder) = (
+        Fixture::with_container(documents).await,
+        TempDir::new().unwrap(),
+    );
+    fixture.run(&checkpointed(&folder, more)).await;
+    (fixture, folder)
 }
 
 async fn read(session: &Session) -> Vec<usize> {
     let mut numbers: Vec<usize> =
-        serde_json::from_value::<Vec<[usize; 1]>>(session.rows("SELECT n FROM t").await)
+        serde_json::from_value::<Vec<[usize; 1]>>(session.sorted_rows("SELECT n FROM t").await)
             .unwrap()
             .concat();
     numbers.sort_unstable();
@@ -45,68 +45,66 @@ async fn read(session: &Session) -> Vec<usize> {
 
 #[tokio::test]
 async fn each_read_continues_through_splits_and_merges() {
-    let (world, folder) = feed_world(numbered(0..40), ", 'read.maxItemCount' '4'").await;
-    assert_eq!(read(&world).await, Vec::from_iter(0..40));
-    assert_eq!(read(&world).await, [0; 0]);
+    let (fixture, folder) = feed_fixture(numbered(0..40), ", 'read.maxItemCount' '4'").await;
+    assert_eq!(read(&fixture).await, Vec::from_iter(0..40));
+    assert_eq!(read(&fixture).await, [0; 0]);
 
-    world.put("t", &numbered(40..80)).await;
-    world.split("t", 1).await;
-    assert_eq!(read(&world).await, Vec::from_iter(40..80));
+    fixture.db.upsert("t", &numbered(40..80)).await;
+    fixture.db.split_range("t", 1).await;
+    assert_eq!(read(&fixture).await, Vec::from_iter(40..80));
 
-    world.merge("t", 3).await;
-    world.put("t", &numbered(80..120)).await;
-    let later = Session::new(world.options());
+    fixture.db.merge_ranges("t", 3).await;
+    fixture.db.upsert("t", &numbered(80..120)).await;
+    let later = Session::new(fixture.options());
     later.run(&checkpointed(&folder, "")).await;
     // The emulator renumbers the documents of merged ranges, so it repeats some.
     assert!(read(&later).await.ends_with(&Vec::from_iter(80..120)));
-    assert_eq!(read(&world).await, [0; 0]);
+    assert_eq!(read(&fixture).await, [0; 0]);
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
 }
 
 #[tokio::test]
 async fn no_fault_loses_or_doubles_a_change() {
     for fault in Fault::ALL {
-        let (world, _folder) = feed_world(numbered(0..80), ", 'read.maxItemCount' '5'").await;
-        world
+        let (fixture, _folder) = feed_fixture(numbered(0..80), ", 'read.maxItemCount' '5'").await;
+        fixture
             .proxy
-            .fault(Kind::Feed, fault, |number| number % 6 == 0);
-        assert_eq!(read(&world).await, Vec::from_iter(0..80), "{fault:?}");
-        assert_eq!(read(&world).await, [0; 0], "{fault:?}");
+            .inject_fault(RequestKind::ChangeFeed, fault, |number| number % 6 == 0);
+        assert_eq!(read(&fixture).await, Vec::from_iter(0..80), "{fault:?}");
+        assert_eq!(read(&fixture).await, [0; 0], "{fault:?}");
     }
 }
 
 #[tokio::test]
 async fn a_feed_starts_now_or_at_a_time() {
-    let (world, _folder) = feed_world(numbered(0..10), ", 'changeFeed.startFrom' 'now'").await;
-    assert_eq!(read(&world).await, [0; 0]);
-    world.put("t", &numbered(10..13)).await;
-    assert_eq!(read(&world).await, [10, 11, 12]);
+    let (fixture, _folder) = feed_fixture(numbered(0..10), ", 'changeFeed.startFrom' 'now'").await;
+    assert_eq!(read(&fixture).await, [0; 0]);
+    fixture.db.upsert("t", &numbered(10..13)).await;
+    assert_eq!(read(&fixture).await, [10, 11, 12]);
 
     for time in [
         "2020-02-10T14:15:03",
         "2020-02-10T16:15:03+02:00",
         "2020-02-10 14:15:03Z",
     ] {
-        world
-            .run(&declaration(
+        fixture
+            .run(&change_feed_ddl(
                 "t",
-                NUMBERED,
-                FEED,
+                NUMBERED_COLUMNS,
                 &format!("'changeFeed.startFrom' '{time}'"),
             ))
             .await;
-        let (_, log) = world.measure("SELECT n FROM t").await;
+        let (_, log) = fixture.rows_and_log("SELECT n FROM t").await;
         assert_eq!(
             log.requests[0].header("if-modified-since"),
             Some("Mon, 10 Feb 2020 14:15:03 GMT")
         );
     }
-    assert_has(
-        &world
-            .error(&declaration(
+    assert_contains(
+        &fixture
+            .error(&change_feed_ddl(
                 "t",
                 "",
-                FEED,
                 "'changeFeed.startFrom' 'yesterday'",
             ))
             .await,
@@ -116,8 +114,8 @@ async fn a_feed_starts_now_or_at_a_time() {
 
 #[tokio::test]
 async fn only_a_whole_statement_moves_the_checkpoint() {
-    let (world, folder) = feed_world(numbered(0..20), "").await;
-    world.container("u", &["/pk"], json!({})).await;
+    let (fixture, folder) = feed_fixture(numbered(0..20), "").await;
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
     for sql in [
         "EXPLAIN SELECT n FROM t",
         "EXPLAIN ANALYZE SELECT n FROM t",
@@ -128,12 +126,12 @@ async fn only_a_whole_statement_moves_the_checkpoint() {
         "SELECT count(*) FROM (SELECT n FROM t LIMIT 2)",
         "SELECT DISTINCT g FROM t LIMIT 1",
     ] {
-        world.run(sql).await;
+        fixture.run(sql).await;
     }
-    assert_has(&take_logs(), &["has not moved", "itemCountPerTriggerHint"]);
-    world.error("SELECT 1 / (n - 19) FROM t").await;
-    world.error("COPY (SELECT CASE n WHEN 19 THEN 'a/b' ELSE id END AS id, pk FROM t) TO 'cosmos://db/u' STORED AS COSMOS").await;
-    let mut abandoned = world
+    assert_contains(&take_logs(), &["has not moved", "itemCountPerTriggerHint"]);
+    fixture.error("SELECT 1 / (n - 19) FROM t").await;
+    fixture.error("COPY (SELECT CASE n WHEN 19 THEN 'a/b' ELSE id END AS id, pk FROM t) TO 'cosmos://db/u' STORED AS COSMOS").await;
+    let mut abandoned = fixture
         .cosmos
         .sql("SELECT sum(n) FROM t")
         .await
@@ -145,76 +143,65 @@ async fn only_a_whole_statement_moves_the_checkpoint() {
     drop(abandoned);
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
 
-    assert_eq!(
-        world
-            .rows("SELECT n FROM t LIMIT 100")
-            .await
-            .as_array()
-            .unwrap()
-            .len(),
-        20
-    );
-    assert_eq!(read(&world).await, [0; 0]);
+    assert_eq!(fixture.row_count("SELECT n FROM t LIMIT 100").await, 20);
+    assert_eq!(read(&fixture).await, [0; 0]);
 }
 
 #[tokio::test]
 async fn a_feed_named_twice_gives_the_same_changes_while_writers_go_on() {
-    let (world, _folder) = feed_world(numbered(0..20), ", 'read.maxItemCount' '3'").await;
-    let (world, written) = (Arc::new(world), Arc::new(AtomicUsize::new(20)));
-    let (writer, counter) = (Arc::downgrade(&world), Arc::clone(&written));
+    let (fixture, _folder) = feed_fixture(numbered(0..20), ", 'read.maxItemCount' '3'").await;
+    let written = Arc::new(AtomicUsize::new(20));
+    let (db, counter) = (fixture.db.clone(), Arc::clone(&written));
     // Every request finds more in each range than it can take.
-    world.proxy.script(Kind::Feed, move |request, _| {
-        let (world, first) = (
-            writer.upgrade().unwrap(),
-            counter.fetch_add(20, Ordering::SeqCst),
-        );
-        async move {
-            let reply = request.pass().await;
-            world.put("t", &numbered(first..first + 20)).await;
-            Some(reply)
-        }
-    });
-    let sums = world
-        .rows("SELECT count(*), sum(n) FROM t UNION ALL SELECT count(n), sum(n) FROM t")
+    fixture
+        .proxy
+        .script(RequestKind::ChangeFeed, move |request, _| {
+            let db = db.clone();
+            let first = counter.fetch_add(20, Ordering::SeqCst);
+            async move {
+                let reply = request.forward().await;
+                db.upsert("t", &numbered(first..first + 20)).await;
+                Some(reply)
+            }
+        });
+    let sums = fixture
+        .sorted_rows("SELECT count(*), sum(n) FROM t UNION ALL SELECT count(n), sum(n) FROM t")
         .await;
     assert_eq!(sums[0], sums[1]);
-    world.proxy.behave();
+    fixture.proxy.clear_script();
     assert_eq!(
-        sums[0][0].as_u64().unwrap() as usize + read(&world).await.len(),
+        sums[0][0].as_u64().unwrap() as usize + read(&fixture).await.len(),
         written.load(Ordering::SeqCst)
     );
 }
 
 #[tokio::test]
 async fn a_hint_caps_a_batch_but_divides_no_transaction() {
-    let (world, _folder) = feed_world(
+    let (fixture, _folder) = feed_fixture(
         numbered(0..20),
         ", 'changeFeed.itemCountPerTriggerHint' '3'",
     )
     .await;
     let mut seen = Vec::new();
     for expected in [3, 3, 3, 3, 3, 3, 2, 0] {
-        let batch = read(&world).await;
+        let batch = read(&fixture).await;
         assert_eq!(batch.len(), expected);
         seen.extend(batch);
     }
     assert_eq!(BTreeSet::from_iter(seen), BTreeSet::from_iter(0..20));
     let rows = "SELECT 'x' || value AS id, 'one' AS pk, value AS n FROM generate_series(0, 6)";
-    world
-        .run(&crate::write::copy(
-            rows,
-            "'write.bulk.transactional' 'true'",
-        ))
+    fixture
+        .run(&copy_to_t(rows, "'write.bulk.transactional' 'true'"))
         .await;
-    assert_eq!(read(&world).await, Vec::from_iter(0..7));
+    assert_eq!(read(&fixture).await, Vec::from_iter(0..7));
 }
 
 #[tokio::test]
 async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over() {
-    let (world, folder) = feed_world(Vec::new(), "").await;
+    let (fixture, folder) = feed_fixture(Vec::new(), "").await;
     let file = folder.path().join("checkpoint-000000000007.json");
     let good = json!({
-        "formatVersion": 1, "container": "db/t", "containerRid": world.definition("t").await["_rid"],
+        "formatVersion": 1, "container": "db/t", "containerRid": fixture.db.container_properties("t").await["_rid"],
         "mode": "LatestVersion", "start": { "epochSeconds": 0 }, "positions": [{ "min": "", "max": "FF", "etag": "\"41\"" }],
     });
     let with = |name: &str, value: Value| {
@@ -238,21 +225,20 @@ async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over
     ];
     for (text, expected) in wrong {
         std::fs::write(&file, text).unwrap();
-        assert_has(
-            &world.error("SELECT n FROM t").await,
+        assert_contains(
+            &fixture.error("SELECT n FROM t").await,
             &[expected, "To start over"],
         );
     }
     std::fs::write(&file, good.to_string()).unwrap();
-    world.proxy.script(Kind::Feed, |request, _| async move {
-        assert_eq!(request.header("if-none-match"), Some("\"41\""));
-        Some(Reply {
-            body: Default::default(),
-            ..Reply::new(304, json!(null)).with("etag", "\"42\"")
-        })
-    });
-    assert_eq!(read(&world).await, [0; 0]);
-    assert_has(
+    fixture
+        .proxy
+        .script(RequestKind::ChangeFeed, |request, _| async move {
+            assert_eq!(request.header("if-none-match"), Some("\"41\""));
+            Some(Reply::not_modified("\"42\""))
+        });
+    assert_eq!(read(&fixture).await, [0; 0]);
+    assert_contains(
         &std::fs::read_to_string(folder.path().join("checkpoint-000000000008.json")).unwrap(),
         &[r#""\"42\"""#],
     );
@@ -261,8 +247,8 @@ async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over
 #[tokio::test]
 async fn a_second_reader_is_detected() {
     for steps_ahead in [1, 3] {
-        let (world, _folder) = feed_world(numbered(0..5), "").await;
-        let slow = world
+        let (fixture, _folder) = feed_fixture(numbered(0..5), "").await;
+        let slow = fixture
             .cosmos
             .sql("SELECT n FROM t")
             .await
@@ -271,54 +257,54 @@ async fn a_second_reader_is_detected() {
             .await
             .unwrap();
         for step in 0..steps_ahead {
-            world.put("t", &numbered(step..step + 1)).await;
-            read(&world).await;
+            fixture.db.upsert("t", &numbered(step..step + 1)).await;
+            read(&fixture).await;
         }
         let outcome: Vec<_> = slow.collect().await;
-        assert_has(
+        assert_contains(
             &outcome.last().unwrap().as_ref().unwrap_err().to_string(),
             &["another reader"],
         );
-        assert_eq!(read(&world).await, [0; 0]);
+        assert_eq!(read(&fixture).await, [0; 0]);
     }
 }
 
 #[tokio::test]
 async fn an_update_that_meets_another_writer_uses_each_change_once() {
-    let (world, _folder) = feed_world(numbered(0..5), "").await;
-    world.container("u", &["/pk"], json!({})).await;
-    world.put("u", &numbered(0..5)).await;
-    world.run(&declaration("u", NUMBERED, "COSMOS", "")).await;
-    world
+    let (fixture, _folder) = feed_fixture(numbered(0..5), "").await;
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
+    fixture.db.upsert("u", &numbered(0..5)).await;
+    fixture.run(&table_ddl("u", NUMBERED_COLUMNS, "")).await;
+    fixture
         .proxy
-        .script(Kind::Write, |request, number| async move {
+        .script(RequestKind::Write, |request, number| async move {
             let conflicts = request
                 .json()
                 .as_array()
                 .unwrap()
                 .iter()
-                .map(|_| json!({ "statusCode": 412 }))
+                .map(|_| json!({ "statusCode": Status::PRECONDITION_FAILED.code }))
                 .collect();
             Some(if number == 1 {
-                Reply::new(207, conflicts)
+                Reply::new(Status::MULTI_STATUS, conflicts)
             } else {
-                request.pass().await
+                request.forward().await
             })
         });
     assert_eq!(
-        world
-            .one("UPDATE u SET n = n + 100 WHERE id IN (SELECT id FROM t)")
+        fixture
+            .scalar("UPDATE u SET n = n + 100 WHERE id IN (SELECT id FROM t)")
             .await,
         5
     );
-    assert_eq!(world.one("SELECT sum(n) FROM u").await, 510);
-    assert_eq!(read(&world).await, [0; 0]);
+    assert_eq!(fixture.scalar("SELECT sum(n) FROM u").await, 510);
+    assert_eq!(read(&fixture).await, [0; 0]);
 }
 
 #[tokio::test]
 async fn all_versions_have_their_operation_and_images() {
-    let world = World::with(documents(json!([{ "n": 1 }]))).await;
-    world.proxy.script(Kind::Feed, |request, _| async move {
+    let fixture = Fixture::with_container(with_ids(json!([{ "n": 1 }]))).await;
+    fixture.proxy.script(RequestKind::ChangeFeed, |request, _| async move {
         assert_eq!(request.header("a-im"), Some("Full-Fidelity Feed"));
         let changes = json!([
             { "current": { "id": "a", "pk": "p", "n": 1 }, "metadata": { "operationType": "create", "lsn": 5, "crts": 1_700_000_000 } },
@@ -326,16 +312,16 @@ async fn all_versions_have_their_operation_and_images() {
             { "current": {}, "metadata": { "operationType": "delete", "lsn": 7, "id": "a", "partitionKey": { "pk": "p" }, "timeToLiveExpired": true } },
             { "metadata": { "operationType": "delete", "lsn": 8, "id": "b", "partitionKey": ["q"] } },
         ]);
-        let reply = match (request.range(), request.header("if-none-match")) {
-            (Some("0"), Some("*")) => Reply::page(json!([])).with("etag", "\"3\""),
-            (Some("0"), Some("\"3\"")) => Reply::page(json!([])).with("etag", "\"4\""),
-            (Some("0"), Some("\"4\"")) => Reply::page(changes).with("etag", "\"8\""),
-            _ => Reply { body: Default::default(), ..Reply::new(304, json!(null)).with("etag", "\"8\"") },
+        let reply = match (request.range_id(), request.header("if-none-match")) {
+            (Some("0"), Some("*")) => Reply::page(json!([])).with_header("etag", "\"3\""),
+            (Some("0"), Some("\"3\"")) => Reply::page(json!([])).with_header("etag", "\"4\""),
+            (Some("0"), Some("\"4\"")) => Reply::page(changes).with_header("etag", "\"8\""),
+            _ => Reply::not_modified("\"8\""),
         };
-        Some(reply.with("lsn", 8))
+        Some(reply.with_header("lsn", 8))
     });
     let options = "'changeFeed.mode' 'FullFidelity', 'changeFeed.startFrom' 'Now'";
-    world.run(&declaration("t", "", FEED, options)).await;
+    fixture.run(&change_feed_ddl("t", "", options)).await;
     let expected = json!([
         [5, "create", "a", "p", 1, null, null],
         [6, "replace", "a", "p", 2, r#"{"id":"a","n":1}"#, 5],
@@ -343,16 +329,15 @@ async fn all_versions_have_their_operation_and_images() {
         [8, "delete", "b", "q", null, null, null],
     ]);
     assert_eq!(
-        world
-            .rows("SELECT _lsn, operationType, id, pk, n, previous, previousImageLSN FROM t")
+        fixture
+            .sorted_rows("SELECT _lsn, operationType, id, pk, n, previous, previousImageLSN FROM t")
             .await,
         expected
     );
-    world
-        .run(&declaration(
+    fixture
+        .run(&change_feed_ddl(
             "t",
             "_lsn BIGINT, crts TIMESTAMP, _ttlExpired BOOLEAN, _rawBody VARCHAR",
-            FEED,
             options,
         ))
         .await;
@@ -366,67 +351,64 @@ async fn all_versions_have_their_operation_and_images() {
         [7, null, true, null]
     ]);
     assert_eq!(
-        world.rows("SELECT * FROM t WHERE _lsn IN (5, 7)").await,
+        fixture
+            .sorted_rows("SELECT * FROM t WHERE _lsn IN (5, 7)")
+            .await,
         expected
     );
-    world
-        .run(&declaration(
+    fixture
+        .run(&change_feed_ddl(
             "t",
             "",
-            FEED,
             "'changeFeed.mode' 'AllVersionsAndDeletes'",
         ))
         .await;
-    assert_has(
-        &world.error("SELECT * FROM t").await,
+    assert_contains(
+        &fixture.error("SELECT * FROM t").await,
         &["changeFeed.startFrom to Now"],
     );
 }
 
 #[tokio::test]
 async fn the_latest_version_keeps_a_documents_own_names_and_is_read_only() {
-    let world = World::with(documents(
+    let fixture = Fixture::with_container(with_ids(
         json!([{ "operationType": "mine", "current": { "a": 1 } }]),
     ))
     .await;
-    world
-        .run(&declaration(
-            "t",
-            "",
-            FEED,
-            "'changeFeed.mode' 'Incremental'",
-        ))
+    fixture
+        .run(&change_feed_ddl("t", "", "'changeFeed.mode' 'Incremental'"))
         .await;
     assert_eq!(
-        world
-            .rows("SELECT operationType, current['a'], _lsn FROM t")
+        fixture
+            .sorted_rows("SELECT operationType, current['a'], _lsn FROM t")
             .await,
         json!([["mine", 1, 1]])
     );
-    world
-        .run(&declaration(
+    fixture
+        .run(&change_feed_ddl(
             "t",
             "",
-            FEED,
             "'read.inferSchema.enabled' 'false'",
         ))
         .await;
     assert_eq!(
-        world
-            .rows("SELECT id, _rawBody ->> 'operationType', _ts > 0, _etag <> '', _lsn FROM t")
+        fixture
+            .sorted_rows(
+                "SELECT id, _rawBody ->> 'operationType', _ts > 0, _etag <> '', _lsn FROM t"
+            )
             .await,
         json!([["1", "mine", true, true, 1]])
     );
     for sql in ["DELETE FROM t", "INSERT INTO t SELECT * FROM t"] {
-        assert_has(&world.error(sql).await, &["read-only"]);
+        assert_contains(&fixture.error(sql).await, &["read-only"]);
     }
 }
 
 #[tokio::test]
 async fn an_unbounded_table_yields_each_change_as_it_comes() {
-    let world = World::with(Vec::new()).await;
-    world.run(&format!("CREATE UNBOUNDED EXTERNAL TABLE f ({NUMBERED}) STORED AS {FEED} LOCATION 'db/t' OPTIONS ('changeFeed.pollIntervalInMS' '10')")).await;
-    let mut changes = world
+    let fixture = Fixture::with_container(Vec::new()).await;
+    fixture.run(&format!("CREATE UNBOUNDED EXTERNAL TABLE f ({NUMBERED_COLUMNS}) STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' OPTIONS ('changeFeed.pollIntervalInMS' '10')")).await;
+    let mut changes = fixture
         .cosmos
         .sql("SELECT n * 10 FROM f WHERE n % 2 = 1")
         .await
@@ -435,8 +417,8 @@ async fn an_unbounded_table_yields_each_change_as_it_comes() {
         .await
         .unwrap();
     for n in [1, 3, 5] {
-        world.split("t", 0).await;
-        world.put("t", &numbered(n - 1..n + 1)).await;
+        fixture.db.split_range("t", 0).await;
+        fixture.db.upsert("t", &numbered(n - 1..n + 1)).await;
         let batch = tokio::time::timeout(Duration::from_secs(60), changes.next())
             .await
             .unwrap()
@@ -448,7 +430,7 @@ async fn an_unbounded_table_yields_each_change_as_it_comes() {
 
 #[tokio::test]
 async fn a_batch_comes_again_until_it_is_committed() {
-    let world = World::with(numbered(0..5)).await;
+    let fixture = Fixture::with_container(numbered(0..5)).await;
     let ctx = SessionContext::new();
     ctx.register_object_store(
         &"memory://store".parse().unwrap(),
@@ -460,7 +442,7 @@ async fn a_batch_comes_again_until_it_is_committed() {
             "memory://store/feeds/t",
         )
         .unwrap();
-    let feed = CosmosTable::builder(&world.account(), "db/t")
+    let feed = CosmosTable::builder(&fixture.account(), "db/t")
         .with_options(options)
         .open_change_feed()
         .await
@@ -473,7 +455,7 @@ async fn a_batch_comes_again_until_it_is_committed() {
     batch.commit().await.unwrap();
     assert!(batches.try_next_batch().await.unwrap().is_none());
 
-    world.put("t", &numbered(7..8)).await;
+    fixture.db.upsert("t", &numbered(7..8)).await;
     let mut restarted = feed.batches(&ctx).await.unwrap();
     assert_eq!(
         json_rows(restarted.next_batch().await.unwrap().record_batches())[0][0],
@@ -485,16 +467,16 @@ async fn a_batch_comes_again_until_it_is_committed() {
         .collect()
         .await
         .unwrap_err();
-    assert_has(&refused.to_string(), &["CosmosSession::install"]);
+    assert_contains(&refused.to_string(), &["CosmosSession::install"]);
 }
 
 /// The copier is a process that runs one INSERT after another.
 #[tokio::test]
 async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
-    let (world, folder) = feed_world(Vec::new(), "").await;
-    world.container("u", &["/pk"], json!({})).await;
+    let (fixture, folder) = feed_fixture(Vec::new(), "").await;
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
     let copier = |statements: usize| {
-        let mut shell = world.shell();
+        let mut shell = fixture.shell();
         shell.args([
             "-c",
             &checkpointed(
@@ -510,21 +492,21 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
     };
     let mut random = fastrand::Rng::with_seed(5);
     for kill in 0..50 {
-        world.proxy.take_log();
+        fixture.proxy.take_log();
         let mut process = copier(1000).spawn().unwrap();
         // Half of these are new, and half replace earlier ones.
         let mut documents = numbered(kill * 3..kill * 3 + 6);
         documents
             .iter_mut()
             .for_each(|document| document["g"] = format!("round {kill}").into());
-        world.put("t", &documents).await;
+        fixture.db.upsert("t", &documents).await;
         if kill % 12 == 5 {
-            world.split("t", random.usize(..4)).await;
+            fixture.db.split_range("t", random.usize(..4)).await;
         }
         let (mut requests, moment) = (0, random.usize(1..30));
         while requests < moment {
             tokio::time::sleep(Duration::from_millis(1)).await;
-            requests += world.proxy.take_log().requests.len();
+            requests += fixture.proxy.take_log().requests.len();
             assert!(
                 process.try_wait().unwrap().is_none(),
                 "{:?}",
@@ -537,20 +519,23 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
         std::fs::read_dir(folder.path()).unwrap().count() > 0,
         "the killed copiers should have got somewhere"
     );
-    assert_eq!(process::finish(&mut copier(40)).await.code, Some(0));
-    assert_eq!(world.stored("u").await, world.stored("t").await);
+    assert_eq!(process::run_to_exit(&mut copier(40)).await.code, Some(0));
+    assert_eq!(
+        fixture.db.documents("u").await,
+        fixture.db.documents("t").await
+    );
 }
 
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn changes_that_the_shell_could_not_print_come_again() {
-    let (world, folder) = feed_world(numbered(0..5), "").await;
-    let mut shell = world.shell();
+    let (fixture, folder) = feed_fixture(numbered(0..5), "").await;
+    let mut shell = fixture.shell();
     shell.args(["-c", &checkpointed(&folder, ""), "-c", "SELECT n FROM t"]);
     let status = shell
         .stdout(std::fs::File::create("/dev/full").unwrap())
         .stderr(std::process::Stdio::null())
         .status();
     assert_eq!(status.await.unwrap().code(), Some(1));
-    assert_eq!(read(&world).await, [0, 1, 2, 3, 4]);
+    assert_eq!(read(&fixture).await, [0, 1, 2, 3, 4]);
 }

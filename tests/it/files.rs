@@ -12,14 +12,14 @@ fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
 }
 
 /// The documents that a file, a folder or a pattern gives to a write.
-async fn documents_of(session: &Session, folder: &Folder, path: &str) -> Value {
+async fn documents_of(session: &Session, folder: &TempFolder, path: &str) -> Value {
     session
         .run(&format!(
             "COPY (FROM '{path}') TO '{}'",
             folder.path("out/read.json")
         ))
         .await;
-    folder.documents("out/read.json").into()
+    folder.read_documents("out/read.json").into()
 }
 
 #[tokio::test]
@@ -48,7 +48,7 @@ async fn json_is_read_in_every_usual_layout_and_encoding() {
         ("unmarked.json", utf16(&lines, u16::to_le_bytes)),
         ("unknown.txt", lines.clone().into()),
     ];
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     for (name, content) in files {
         assert_eq!(
             documents_of(&session, &folder, &folder.write(name, content)).await,
@@ -62,7 +62,7 @@ async fn json_is_read_in_every_usual_layout_and_encoding() {
 #[tokio::test]
 async fn json_keeps_its_very_text() {
     let line = r#"{"id":"1","cut":"\ud83d","n":1.10,"big":123456789012345678901234567890,"\u0061":-0,"_ts":5}"#;
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.write("in.json", line);
     session
         .run(&format!(
@@ -92,7 +92,7 @@ async fn a_large_file_is_typed_by_all_of_it_whatever_its_pieces() {
         "price,note,late\r\n{}",
         all.iter().map(row).collect::<String>()
     );
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     for path in [
         folder.write("in.json", format!("{:#}", json!(all))),
         folder.write("in.csv", &csv),
@@ -101,13 +101,13 @@ async fn a_large_file_is_typed_by_all_of_it_whatever_its_pieces() {
         let sql =
             format!("SELECT count(*), sum(price), count(late), min(note), max(note) FROM '{path}'");
         assert_eq!(
-            session.rows(&sql).await,
+            session.sorted_rows(&sql).await,
             json!([[9001, 40_495_500.5, 1, note, note]]),
             "{path}"
         );
     }
     let path = folder.write("damaged.csv", format!("{csv}1,2,3,4\n"));
-    assert_has(
+    assert_contains(
         &session.error(&format!("FROM '{path}'")).await,
         &[&format!("line {}:", 2 + 9001 * 41)],
     );
@@ -169,7 +169,7 @@ async fn csv_is_read_in_every_usual_dialect() {
             "format.encoding",
         ),
     ];
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let expected =
         json!([{ "id": "a", "town": "Köln", "n": 1.5 }, { "id": "b", "town": "Évora", "n": 2 }]);
     for (name, content, warning) in files {
@@ -179,7 +179,7 @@ async fn csv_is_read_in_every_usual_dialect() {
             "{name}"
         );
         let logs = take_logs();
-        assert_has(&logs, &[warning]);
+        assert_contains(&logs, &[warning]);
         assert_eq!(
             logs.lines().count(),
             usize::from(!warning.is_empty()),
@@ -246,14 +246,14 @@ async fn where_csv_is_ambiguous_an_option_decides() {
             json!([["e", "f"]]),
         ),
     ];
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     for (content, option, value, expected) in cases {
         let path = folder.write("in.csv", content);
         session.run(&format!("FROM '{path}'")).await;
-        assert_has(&take_logs(), &["in.csv", option]);
+        assert_contains(&take_logs(), &["in.csv", option]);
         session.run(&format!("CREATE OR REPLACE EXTERNAL TABLE f STORED AS CSV LOCATION '{path}' OPTIONS ('{option}' '{value}')")).await;
         assert_eq!(
-            (session.rows("FROM f").await, take_logs()),
+            (session.sorted_rows("FROM f").await, take_logs()),
             (expected, String::new()),
             "{option}"
         );
@@ -262,14 +262,17 @@ async fn where_csv_is_ambiguous_an_option_decides() {
 
 #[tokio::test]
 async fn csv_is_stored_as_it_was_written() {
-    let (world, folder) = (World::sampled(Vec::new()).await, Folder::new());
+    let (fixture, folder) = (
+        Fixture::with_sampled_table(Vec::new()).await,
+        TempFolder::new(),
+    );
     let path = folder.write(
         "in.csv",
         "id,pk,zip,day,at,s\n1,5,01067,2024-03-01,2024-03-01 10:00:00+02:00,\"\"\n2,6,10115,,,\n",
     );
     assert_eq!(
-        world
-            .one(&format!("SELECT max(day) + INTERVAL '1 day' FROM '{path}'"))
+        fixture
+            .scalar(&format!("SELECT max(day) + INTERVAL '1 day' FROM '{path}'"))
             .await,
         "2024-03-02"
     );
@@ -281,9 +284,9 @@ async fn csv_is_stored_as_it_was_written() {
         copy_to_u(&format!("FROM '{path}'")),
         format!("INSERT INTO cosmos.db.u SELECT * FROM '{path}'"),
     ] {
-        world.run(&sql).await;
+        fixture.run(&sql).await;
         assert_eq!(
-            (&world.take_copies().await[..], take_logs()),
+            (&fixture.take_copies().await[..], take_logs()),
             (&expected[..], String::new())
         );
     }
@@ -291,7 +294,7 @@ async fn csv_is_stored_as_it_was_written() {
 
 #[tokio::test]
 async fn declared_columns_pair_by_name_or_else_by_position() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     folder.write("in/1.csv", "B;other;A\nx;-;1,5\n");
     folder.write("in/2.csv", "first,second\n2,y\n");
     session
@@ -301,11 +304,11 @@ async fn declared_columns_pair_by_name_or_else_by_position() {
         ))
         .await;
     assert_eq!(
-        session.rows("FROM f").await,
+        session.sorted_rows("FROM f").await,
         json!([[1.5, "x"], [2.0, "y"]])
     );
     folder.write("in/3.csv", "a,b\n1,x\nmany,y\n");
-    assert_has(
+    assert_contains(
         &session.error("FROM f").await,
         &["3.csv, line 3", "column a", "'many'"],
     );
@@ -313,7 +316,7 @@ async fn declared_columns_pair_by_name_or_else_by_position() {
 
 #[tokio::test]
 async fn a_folder_has_its_subfolders_and_later_files_and_a_pattern_one_level() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     folder.write("in/a.csv", "id,n\na,1\n");
     folder.write("in/2024/b.tsv", "extra\tn\tid\nx\t2.5\tb\n");
     for ignored in [
@@ -331,18 +334,18 @@ async fn a_folder_has_its_subfolders_and_later_files_and_a_pattern_one_level() {
         ))
         .await;
     assert_eq!(
-        session.rows("SELECT id, n, extra FROM f").await,
+        session.sorted_rows("SELECT id, n, extra FROM f").await,
         json!([["a", 1.0, null], ["b", 2.5, "x"]])
     );
     folder.write("in/2024/c.csv", "n,id,new\n4,c,y\n");
-    assert_eq!(session.one("SELECT sum(n) FROM f").await, 7.5);
-    assert_has(
+    assert_eq!(session.scalar("SELECT sum(n) FROM f").await, 7.5);
+    assert_contains(
         &take_logs(),
         &["c.csv", "column new is newer than the table"],
     );
     assert_eq!(
         session
-            .one(&format!("SELECT sum(n) FROM '{}'", folder.path("in/*.csv")))
+            .scalar(&format!("SELECT sum(n) FROM '{}'", folder.path("in/*.csv")))
             .await,
         1
     );
@@ -398,10 +401,10 @@ async fn a_damaged_file_is_refused_with_its_name_and_line() {
             "line 1: it is cut off or damaged",
         ),
     ];
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     for (name, content, reason) in cases {
         let path = folder.write(name, content);
-        assert_has(
+        assert_contains(
             &session
                 .error(&format!("SELECT count(*) FROM '{path}'"))
                 .await,
@@ -413,7 +416,7 @@ async fn a_damaged_file_is_refused_with_its_name_and_line() {
 #[tokio::test]
 async fn the_shell_reads_a_pipe() {
     for input in ["[{\"n\": 1}, {\"n\": 2}]", "n;s\n1;a\n2;b\n"] {
-        let mut shell = process::bare_shell();
+        let mut shell = process::shell_without_account();
         shell
             .args([
                 "--format",
@@ -439,8 +442,10 @@ async fn stored_text_cannot_drive_a_terminal() {
     let text = "chr(27) || '[2J' || chr(155) || chr(127)";
     for format in ["table", "json"] {
         let sql = format!("SELECT {text} AS s; SELECT CAST({text} AS INT)");
-        let run =
-            process::finish(process::bare_shell().args(["--format", format, "-c", &sql])).await;
+        let run = process::run_to_exit(
+            process::shell_without_account().args(["--format", format, "-c", &sql]),
+        )
+        .await;
         for output in [run.stdout, run.stderr] {
             assert!(
                 output.contains("[2J") && !output.contains(|c: char| c.is_control() && c != '\n'),
@@ -470,25 +475,25 @@ async fn a_header_is_not_taken_for_a_title_nor_a_title_for_a_header() {
             1,
         ),
     ];
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     for (content, first, count) in cases {
         let sql = format!(
             "SELECT min(name), count(*) FROM '{}'",
             folder.write("in.csv", content)
         );
         assert_eq!(
-            session.rows(&sql).await,
+            session.sorted_rows(&sql).await,
             json!([[first, count]]),
             "{content}"
         );
     }
     let path = folder.write("in.csv", "name\nAl\nBo\nSmith, John\n");
-    assert_has(&session.error(&format!("FROM '{path}'")).await, &["line 4"]);
+    assert_contains(&session.error(&format!("FROM '{path}'")).await, &["line 4"]);
 }
 
 #[tokio::test]
 async fn a_declared_number_takes_quoted_ones_from_a_json_file() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.write("in.json", r#"{"a":"12","d":"1.50"} {"a":"x","d":2}"#);
     session
         .run(&format!(
@@ -496,8 +501,8 @@ async fn a_declared_number_takes_quoted_ones_from_a_json_file() {
         ))
         .await;
     assert_eq!(
-        session.rows("FROM f").await,
+        session.sorted_rows("FROM f").await,
         json!([[12, 1.5], [null, 2.0]])
     );
-    assert_has(&take_logs(), &["column a", "\"x\""]);
+    assert_contains(&take_logs(), &["column a", "\"x\""]);
 }

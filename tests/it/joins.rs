@@ -13,9 +13,9 @@ fn series(step: usize, count: usize) -> String {
 
 #[tokio::test]
 async fn a_small_side_decides_what_is_fetched() {
-    let world = World::with_table(numbered(0..400), NUMBERED, "").await;
-    world.container("u", &["/pk"], json!({})).await;
-    world.put("u", &numbered(0..6)).await;
+    let fixture = Fixture::with_table(numbered(0..400), NUMBERED_COLUMNS, "").await;
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
+    fixture.db.upsert("u", &numbered(0..6)).await;
     let small = series(2, 180);
     let cases = [
         (format!("t JOIN {small} v ON t.id = v.id"), 180, 180),
@@ -43,8 +43,8 @@ async fn a_small_side_decides_what_is_fetched() {
         ("t JOIN cosmos.db.u u ON t.id = u.id".to_owned(), 6, 18),
     ];
     for (from, count, documents) in cases {
-        let (rows, log) = world
-            .measure(&format!("SELECT count(t.g) FROM {from}"))
+        let (rows, log) = fixture
+            .rows_and_log(&format!("SELECT count(t.g) FROM {from}"))
             .await;
         assert_eq!(
             (rows, log.documents),
@@ -53,16 +53,16 @@ async fn a_small_side_decides_what_is_fetched() {
         );
     }
     assert_eq!(
-        world
-            .one(&format!(
+        fixture
+            .scalar(&format!(
                 "SELECT count(*) FROM {small} v FULL JOIN t ON t.id = v.id"
             ))
             .await,
         400
     );
     assert_eq!(
-        world
-            .one(&format!(
+        fixture
+            .scalar(&format!(
                 "SELECT count(*) FROM t WHERE id NOT IN (SELECT id FROM {small})"
             ))
             .await,
@@ -72,17 +72,17 @@ async fn a_small_side_decides_what_is_fetched() {
 
 #[tokio::test]
 async fn tens_of_thousands_of_keys_go_out_by_range() {
-    let world = World::empty(4).await;
-    world.container("t", &["/id"], json!({})).await;
-    world.put("t", &numbered(0..30)).await;
-    world
-        .table(
-            NUMBERED,
+    let fixture = Fixture::empty(4).await;
+    fixture.db.create_container("t", &["/id"], json!({})).await;
+    fixture.db.upsert("t", &numbered(0..30)).await;
+    fixture
+        .declare_table(
+            NUMBERED_COLUMNS,
             "'directJoinSetting' 'on', 'read.maxConcurrency' '8'",
         )
         .await;
-    let (rows, log) = world
-        .measure(&format!(
+    let (rows, log) = fixture
+        .rows_and_log(&format!(
             "SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id",
             series(3, 20_000)
         ))
@@ -95,12 +95,12 @@ async fn tens_of_thousands_of_keys_go_out_by_range() {
             .sum::<usize>(),
         20_000
     );
-    assert!(log.requests.len() <= 12 && log.most_in_flight <= 8);
+    assert!(log.requests.len() <= 12 && log.max_in_flight <= 8);
 }
 
 #[tokio::test]
 async fn the_options_decide_between_lookups_and_a_scan() {
-    let world = World::with(numbered(0..100)).await;
+    let fixture = Fixture::with_container(numbered(0..100)).await;
     let cases = [
         ("", 20),
         ("'directJoinSetting' 'off'", 100),
@@ -113,9 +113,9 @@ async fn the_options_decide_between_lookups_and_a_scan() {
         ),
     ];
     for (options, documents) in cases {
-        world.table(NUMBERED, options).await;
-        let (rows, log) = world
-            .measure(&format!(
+        fixture.declare_table(NUMBERED_COLUMNS, options).await;
+        let (rows, log) = fixture
+            .rows_and_log(&format!(
                 "SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id",
                 series(5, 20)
             ))
@@ -130,38 +130,45 @@ async fn the_options_decide_between_lookups_and_a_scan() {
 
 #[tokio::test]
 async fn statistics_are_estimates_that_can_be_replaced() {
-    let world = World::with_table(numbered(0..100), NUMBERED, "").await;
-    world
+    let fixture = Fixture::with_table(numbered(0..100), NUMBERED_COLUMNS, "").await;
+    fixture
         .run("SET datafusion.explain.show_statistics = true")
         .await;
-    assert_has(
-        &world.explain("EXPLAIN SELECT * FROM t").await,
+    assert_contains(
+        &fixture.explain("EXPLAIN SELECT * FROM t").await,
         &["Rows=Inexact(100)", "Bytes=Inexact("],
     );
-    world
-        .table(
-            NUMBERED,
+    fixture
+        .declare_table(
+            NUMBERED_COLUMNS,
             "'read.statistics.rowCount' '7', 'read.statistics.sizeInBytes' '900'",
         )
         .await;
-    assert_has(
-        &world.explain("EXPLAIN SELECT * FROM t").await,
+    assert_contains(
+        &fixture.explain("EXPLAIN SELECT * FROM t").await,
         &["Rows=Inexact(7)", "Bytes=Inexact(900)"],
     );
-    assert_eq!(world.one("SELECT count(*) FROM t").await, 100);
+    assert_eq!(fixture.scalar("SELECT count(*) FROM t").await, 100);
 }
 
 #[tokio::test]
 async fn item_identities_name_documents() {
-    let world = World::empty(4).await;
-    world.container("t", &["/pk", "/n"], json!({})).await;
-    world.put("t", &numbered(0..100)).await;
-    world
-        .table(NUMBERED, "'read.readManyFiltering.enabled' 'true'")
+    let fixture = Fixture::empty(4).await;
+    fixture
+        .db
+        .create_container("t", &["/pk", "/n"], json!({}))
         .await;
-    let (rows, log) = world.measure("SELECT _itemIdentity FROM t WHERE _itemIdentity = GetCosmosItemIdentityValue('47', struct('k7', 47))").await;
+    fixture.db.upsert("t", &numbered(0..100)).await;
+    fixture
+        .declare_table(NUMBERED_COLUMNS, "'read.readManyFiltering.enabled' 'true'")
+        .await;
+    let (rows, log) = fixture.rows_and_log("SELECT _itemIdentity FROM t WHERE _itemIdentity = GetCosmosItemIdentityValue('47', struct('k7', 47))").await;
     assert_eq!(
-        (rows, log.of(Kind::PointRead).len(), log.requests.len()),
+        (
+            rows,
+            log.of_kind(RequestKind::PointRead).len(),
+            log.requests.len()
+        ),
         (json!([[r#"id(47).pk(["k7",47])"#]]), 1, 1)
     );
 
@@ -169,20 +176,20 @@ async fn item_identities_name_documents() {
         "(SELECT GetCosmosItemIdentityValue(id, struct(pk, n)) AS identity FROM {})",
         series(7, 10)
     );
-    let (rows, log) = world
-        .measure(&format!(
+    let (rows, log) = fixture
+        .rows_and_log(&format!(
             "SELECT count(g) FROM t JOIN {keys} v ON t._itemIdentity = v.identity"
         ))
         .await;
     assert_eq!((rows, log.documents), (json!([[10]]), 10));
     assert_eq!(
-        world
-            .one("SELECT GetCosmosItemIdentityValue('a', ['x', 'y'])")
+        fixture
+            .scalar("SELECT GetCosmosItemIdentityValue('a', ['x', 'y'])")
             .await,
         r#"id(a).pk(["x","y"])"#
     );
-    assert_has(
-        &world
+    assert_contains(
+        &fixture
             .error("SELECT GetCosmosItemIdentityValue('', 'x')")
             .await,
         &["not empty"],
@@ -191,35 +198,35 @@ async fn item_identities_name_documents() {
 
 #[tokio::test]
 async fn a_recursive_query_does_not_reuse_old_keys() {
-    let world = World::with_table(numbered(0..20), NUMBERED, "").await;
+    let fixture = Fixture::with_table(numbered(0..20), NUMBERED_COLUMNS, "").await;
     let sql = "WITH RECURSIVE r(n) AS (SELECT CAST(0 AS BIGINT) AS n UNION ALL SELECT t.n FROM r JOIN t ON t.n = r.n + 5) SELECT sum(n) FROM r";
-    assert_eq!(world.one(sql).await, 30);
+    assert_eq!(fixture.scalar(sql).await, 30);
 }
 
 #[tokio::test]
 async fn a_filter_never_reaches_another_column_of_the_same_name() {
-    let world = World::with_table(numbered(0..30), NUMBERED, "").await;
+    let fixture = Fixture::with_table(numbered(0..30), NUMBERED_COLUMNS, "").await;
     let pairs = "SELECT b.n, a.n AS other FROM t a JOIN t b ON a.g = b.g GROUP BY a.n, b.n";
     let sql = format!("SELECT count(*) FROM (VALUES (3), (4)) v(k) JOIN ({pairs}) x ON x.n = k");
-    assert_eq!(world.one(&sql).await, 20);
+    assert_eq!(fixture.scalar(&sql).await, 20);
 }
 
 #[tokio::test]
 async fn one_aggregate_does_not_filter_the_rows_of_another() {
-    let world = World::with_table(numbered(0..30), NUMBERED, "").await;
+    let fixture = Fixture::with_table(numbered(0..30), NUMBERED_COLUMNS, "").await;
     let sql = "SELECT min(n), max(n + 1) FROM (SELECT 5 AS n UNION ALL SELECT n FROM t)";
     for setting in [false, true] {
-        world
+        fixture
             .run(&format!(
                 "SET datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown = {setting}"
             ))
             .await;
         assert!(
-            !world
+            !fixture
                 .explain(&format!("EXPLAIN {sql}"))
                 .await
                 .contains("runtime_filters")
         );
-        assert_eq!(world.rows(sql).await, json!([[0, 30]]));
+        assert_eq!(fixture.sorted_rows(sql).await, json!([[0, 30]]));
     }
 }

@@ -6,10 +6,10 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_filter_too_large_to_send_is_applied_here() {
-    let world = World::with_table(numbered(0..50), NUMBERED, "").await;
+    let fixture = Fixture::with_table(numbered(0..50), NUMBERED_COLUMNS, "").await;
     let excluded: Vec<String> = (1..5000).map(|n| n.to_string()).collect();
-    let (rows, log) = world
-        .measure(&format!(
+    let (rows, log) = fixture
+        .rows_and_log(&format!(
             "SELECT n FROM t WHERE n NOT IN ({})",
             excluded.join(", ")
         ))
@@ -18,8 +18,8 @@ async fn a_filter_too_large_to_send_is_applied_here() {
 
     // Each of these is exact by itself, and together they are too much.
     let long = |n: usize| format!("g <> '{}'", format!("{n}x").repeat(20_000));
-    let (rows, log) = world
-        .measure(&format!(
+    let (rows, log) = fixture
+        .rows_and_log(&format!(
             "SELECT count(*) FROM t WHERE {} AND g <> 'g0{}' AND g <> 'g1'",
             (0..9).map(long).collect::<Vec<_>>().join(" AND "),
             " ".repeat(30_000)
@@ -42,49 +42,39 @@ async fn a_document_nested_as_deeply_as_the_service_allows_is_read() {
             json!({ "a": inner })
         }
     });
-    let world = World::with_table(documents(json!([{ "deep": deep }])), "", "").await;
-    assert_eq!(world.run("SELECT deep FROM t").await[0].num_rows(), 1);
-    world.table("deep VARCHAR", "").await;
-    assert_eq!(world.one("SELECT deep FROM t").await, deep.to_string());
+    let fixture = Fixture::with_table(with_ids(json!([{ "deep": deep }])), "", "").await;
+    assert_eq!(fixture.run("SELECT deep FROM t").await[0].num_rows(), 1);
+    fixture.declare_table("deep VARCHAR", "").await;
+    assert_eq!(fixture.scalar("SELECT deep FROM t").await, deep.to_string());
 }
 
 #[tokio::test]
 async fn input_past_a_limit_is_refused() {
-    let world = World::with_table(Vec::new(), "deep VARCHAR", "").await;
+    let fixture = Fixture::with_table(Vec::new(), "deep VARCHAR", "").await;
     let page = format!(
         r#"{{"Documents":[{{"deep":{}{}}}]}}"#,
         "[".repeat(100_000),
         "]".repeat(100_000)
     );
-    world.proxy.script(Kind::Query, move |_, _| {
-        std::future::ready(Some(Reply {
-            body: page.clone().into(),
-            ..Reply::page(json!([1]))
-        }))
+    fixture.proxy.script(RequestKind::Query, move |_, _| {
+        std::future::ready(Some(Reply::page(json!([1])).with_raw_body(page.clone())))
     });
-    assert_has(
-        &world.error("SELECT deep FROM t").await,
+    assert_contains(
+        &fixture.error("SELECT deep FROM t").await,
         &["recursion limit"],
     );
-    assert_has(
-        &world.error(&declaration("t", "", "COSMOS", "")).await,
+    assert_contains(
+        &fixture.error(&table_ddl("t", "", "")).await,
         &["recursion limit"],
     );
 
-    let custom = |query: String| {
-        declaration(
-            "t",
-            "n INT",
-            "COSMOS",
-            &format!("'read.customQuery' '{query}'"),
-        )
-    };
-    assert_has(
-        &world.error(&custom("x".repeat(2_000_000))).await,
+    let custom = |query: String| table_ddl("t", "n INT", &format!("'read.customQuery' '{query}'"));
+    assert_contains(
+        &fixture.error(&custom("x".repeat(2_000_000))).await,
         &["1 MB"],
     );
-    assert_has(
-        &world
+    assert_contains(
+        &fixture
             .error(&custom(format!(
                 "SELECT * FROM c WHERE {}",
                 "true AND ".repeat(70_000)
@@ -92,8 +82,8 @@ async fn input_past_a_limit_is_refused() {
             .await,
         &["512 KB"],
     );
-    assert_has(
-        &world
+    assert_contains(
+        &fixture
             .error(&custom(format!(
                 "SELECT VALUE {}1{} FROM c",
                 "(".repeat(9000),
@@ -111,11 +101,12 @@ async fn a_small_document_cannot_outgrow_the_memory_limit() {
         .into_iter()
         .chain(vec![json!({}); 200_000])
         .collect();
-    let world = World::with(documents(json!([{ "items": items }]))).await;
+    let fixture = Fixture::with_container(with_ids(json!([{ "items": items }]))).await;
     let sql = "SELECT cardinality(items) FROM cosmos.db.t";
-    let run = process::finish(world.shell().args(["--memory-limit", "200M", "-c", sql])).await;
+    let run =
+        process::run_to_exit(fixture.shell().args(["--memory-limit", "200M", "-c", sql])).await;
     assert_eq!(run.code, Some(1));
-    assert_has(
+    assert_contains(
         &run.stderr,
         &["column items of document '1'", "memory limit", "VARCHAR"],
     );

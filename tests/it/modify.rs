@@ -1,27 +1,29 @@
 //! UPDATE, DELETE and TRUNCATE.
 
-use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use crate::support::*;
 
 /// Has another writer store a document just before our first write arrives.
-fn interfere(world: &Arc<World>, document: Value, then: Option<Fault>) {
-    let other = Arc::downgrade(world);
-    world.proxy.script(Kind::Write, move |request, number| {
-        let (world, document) = (other.upgrade().unwrap(), document.clone());
-        async move {
-            if number > 1 {
-                return Some(request.pass().await);
+fn interfere(fixture: &Fixture, document: Value, then: Option<Fault>) {
+    let db = fixture.db.clone();
+    fixture
+        .proxy
+        .script(RequestKind::Write, move |request, number| {
+            let (db, document) = (db.clone(), document.clone());
+            async move {
+                if number > 1 {
+                    return Some(request.forward().await);
+                }
+                db.upsert("t", &[document]).await;
+                match then {
+                    Some(fault) => fault.apply(&request).await,
+                    None => Some(request.forward().await),
+                }
             }
-            world.put("t", &[document]).await;
-            match then {
-                Some(fault) => fault.hit(&request).await,
-                None => Some(request.pass().await),
-            }
-        }
-    });
+        });
 }
 
 #[tokio::test]
@@ -54,14 +56,13 @@ async fn a_concurrent_change_is_never_lost() {
     ];
     for way in ["", "'write.bulk.enabled' 'false'"] {
         for (sql, concurrent, count, after) in cases.clone() {
-            let world = Arc::new(
-                World::with_table(documents(json!([{ "n": 1 }])), "id VARCHAR, n BIGINT", way)
-                    .await,
-            );
-            interfere(&world, documents(json!([concurrent])).remove(0), None);
+            let fixture =
+                Fixture::with_table(with_ids(json!([{ "n": 1 }])), "id VARCHAR, n BIGINT", way)
+                    .await;
+            interfere(&fixture, with_ids(json!([concurrent])).remove(0), None);
             assert_eq!(
-                (world.one(sql).await, world.stored("t").await),
-                (json!(count), documents(after)),
+                (fixture.scalar(sql).await, fixture.db.documents("t").await),
+                (json!(count), with_ids(after)),
                 "{sql}"
             );
         }
@@ -71,54 +72,59 @@ async fn a_concurrent_change_is_never_lost() {
 #[tokio::test]
 async fn an_update_applies_once_through_every_fault() {
     for fault in Fault::ALL {
-        let world =
-            World::with_table(numbered(0..60), NUMBERED, "'write.bulk.maxBatchSize' '5'").await;
-        world
+        let fixture = Fixture::with_table(
+            numbered(0..60),
+            NUMBERED_COLUMNS,
+            "'write.bulk.maxBatchSize' '5'",
+        )
+        .await;
+        fixture
             .proxy
-            .fault(Kind::Write, fault, |number| number % 3 == 0);
+            .inject_fault(RequestKind::Write, fault, |number| number % 3 == 0);
         let update = "UPDATE t SET n = n + 1000 WHERE n >= 10";
         if fault == Fault::LostReply {
-            assert_has(
-                &world.error(update).await,
+            assert_contains(
+                &fixture.error(update).await,
                 &["check whether the update was applied"],
             );
         } else {
-            assert_eq!(world.one(update).await, 50, "{fault:?}");
+            assert_eq!(fixture.scalar(update).await, 50, "{fault:?}");
         }
         assert_eq!(
-            world.one("SELECT sum(n) FROM t").await,
+            fixture.scalar("SELECT sum(n) FROM t").await,
             1770 + 50_000,
             "{fault:?}"
         );
-        assert_eq!(world.one("TRUNCATE TABLE t").await, 60, "{fault:?}");
-        assert!(world.stored("t").await.is_empty());
+        assert_eq!(fixture.scalar("TRUNCATE TABLE t").await, 60, "{fault:?}");
+        assert!(fixture.db.documents("t").await.is_empty());
     }
 }
 
 #[tokio::test]
 async fn an_update_whose_fate_cannot_be_known_says_so() {
-    let world = Arc::new(
-        World::with_table(documents(json!([{ "n": 1 }])), "id VARCHAR, n BIGINT", "").await,
-    );
+    let fixture =
+        Fixture::with_table(with_ids(json!([{ "n": 1 }])), "id VARCHAR, n BIGINT", "").await;
     interfere(
-        &world,
-        documents(json!([{ "n": 100 }])).remove(0),
+        &fixture,
+        with_ids(json!([{ "n": 100 }])).remove(0),
         Some(Fault::LostReply),
     );
-    assert_has(
-        &world.error("UPDATE t SET n = n + 1").await,
+    assert_contains(
+        &fixture.error("UPDATE t SET n = n + 1").await,
         &["'1'", "check whether the update was applied"],
     );
-    assert_eq!(world.stored("t").await[0]["n"], 100);
+    assert_eq!(fixture.db.documents("t").await[0]["n"], 100);
 }
 
 #[tokio::test]
 async fn an_update_does_not_meet_its_own_changes() {
     let options = "'sql.inClauseToJoinConversionThreshold' '2', 'read.maxConcurrency' '1', 'write.bulk.maxBatchSize' '1'";
-    let world = World::with_table(numbered(0..8), NUMBERED, options).await;
-    world.proxy.delay(Kind::Query, 10);
-    assert_eq!(world.one("UPDATE t SET n = n + 8 WHERE n IN (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15)").await, 8);
-    assert_eq!(world.one("SELECT sum(n) FROM t").await, 28 + 64);
+    let fixture = Fixture::with_table(numbered(0..8), NUMBERED_COLUMNS, options).await;
+    fixture
+        .proxy
+        .delay(RequestKind::Query, Duration::from_millis(10));
+    assert_eq!(fixture.scalar("UPDATE t SET n = n + 8 WHERE n IN (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15)").await, 8);
+    assert_eq!(fixture.scalar("SELECT sum(n) FROM t").await, 28 + 64);
 }
 
 #[tokio::test]
@@ -128,15 +134,15 @@ async fn an_update_changes_only_what_it_assigns() {
         "misfit BIGINT, ttl BIGINT, {} BIGINT",
         columns.join(" BIGINT, ")
     );
-    let world = World::with_table(
-        documents(json!([{ "misfit": "odd", "hidden": [1.5], "ttl": 5 }])),
+    let fixture = Fixture::with_table(
+        with_ids(json!([{ "misfit": "odd", "hidden": [1.5], "ttl": 5 }])),
         &declared,
         "",
     )
     .await;
     assert_eq!(
-        world
-            .one(&format!(
+        fixture
+            .scalar(&format!(
                 "UPDATE t SET ttl = NULL, {} = 1",
                 columns.join(" = 1, ")
             ))
@@ -144,12 +150,12 @@ async fn an_update_changes_only_what_it_assigns() {
         1
     );
     assert_eq!(
-        world
-            .one("UPDATE t AS x SET c0 = NULL WHERE x.c1 = 1")
+        fixture
+            .scalar("UPDATE t AS x SET c0 = NULL WHERE x.c1 = 1")
             .await,
         1
     );
-    let mut expected = documents(json!([{ "misfit": "odd", "hidden": [1.5] }]));
+    let mut expected = with_ids(json!([{ "misfit": "odd", "hidden": [1.5] }]));
     columns.iter().for_each(|column| {
         expected[0][column] = if column == "c0" {
             Value::Null
@@ -157,20 +163,20 @@ async fn an_update_changes_only_what_it_assigns() {
             1.into()
         }
     });
-    assert_eq!(world.stored("t").await, expected);
+    assert_eq!(fixture.db.documents("t").await, expected);
 }
 
 #[tokio::test]
 async fn delete_reaches_any_key_and_id() {
-    let world = World::empty(4).await;
-    world.container("t", &["/m/k"], json!({})).await;
+    let fixture = Fixture::empty(4).await;
+    fixture.db.create_container("t", &["/m/k"], json!({})).await;
     let bodies = json!([{ "m": { "k": 7 } }, { "m": { "k": "7" } }, { "m": { "k": null } }, {}, { "id": "50% #1 ", "m": { "k": "é\"" } }]);
     for way in ["", "'write.bulk.enabled' 'false'"] {
-        world.put("t", &documents(bodies.clone())).await;
-        world.table("pk VARCHAR", way).await;
-        assert_eq!(world.one("DELETE FROM t WHERE pk <> 'k2'").await, 4);
+        fixture.db.upsert("t", &with_ids(bodies.clone())).await;
+        fixture.declare_table("pk VARCHAR", way).await;
+        assert_eq!(fixture.scalar("DELETE FROM t WHERE pk <> 'k2'").await, 4);
         assert_eq!(
-            world.stored("t").await,
+            fixture.db.documents("t").await,
             [json!({ "id": "2", "pk": "k2", "m": { "k": "7" } })]
         );
     }
@@ -178,15 +184,15 @@ async fn delete_reaches_any_key_and_id() {
 
 #[tokio::test]
 async fn planning_and_refused_statements_write_nothing() {
-    let world = World::with_table(numbered(0..5), NUMBERED, "").await;
+    let fixture = Fixture::with_table(numbered(0..5), NUMBERED_COLUMNS, "").await;
     for sql in [
         "EXPLAIN DELETE FROM t",
         "EXPLAIN VERBOSE UPDATE t SET n = 1",
         "EXPLAIN TRUNCATE TABLE t",
     ] {
-        assert_has(&world.explain(sql).await, &["CosmosSink"]);
+        assert_contains(&fixture.explain(sql).await, &["CosmosSink"]);
     }
-    world
+    fixture
         .cosmos
         .sql("DELETE FROM t")
         .await
@@ -194,12 +200,12 @@ async fn planning_and_refused_statements_write_nothing() {
         .create_physical_plan()
         .await
         .unwrap();
-    assert_has(
-        &world.error("UPDATE t SET id = 'x'").await,
+    assert_contains(
+        &fixture.error("UPDATE t SET id = 'x'").await,
         &["cannot assign id"],
     );
-    assert_has(
-        &world.error("UPDATE t SET pk = 'x'").await,
+    assert_contains(
+        &fixture.error("UPDATE t SET pk = 'x'").await,
         &["partition key"],
     );
     // The optimizer has been at a prepared statement, and may have removed its condition.
@@ -209,43 +215,43 @@ async fn planning_and_refused_statements_write_nothing() {
         "id IN (SELECT 'none')",
         "n > 99",
     ] {
-        world
+        fixture
             .run(&format!("PREPARE p AS DELETE FROM t WHERE {condition}"))
             .await;
-        assert_has(&world.error("EXECUTE p").await, &["cannot be prepared"]);
-        world.run("DEALLOCATE p").await;
+        assert_contains(&fixture.error("EXECUTE p").await, &["cannot be prepared"]);
+        fixture.run("DEALLOCATE p").await;
     }
-    assert!(world.proxy.take_log().requests.is_empty());
+    assert!(fixture.proxy.take_log().requests.is_empty());
 }
 
 #[tokio::test]
 async fn clauses_that_datafusion_would_drop_are_refused() {
-    let stored = documents(json!([{ "address": { "city": "A" }, "city": "B" }]));
-    let world = World::with_table(stored.clone(), "", "").await;
-    assert_has(
-        &world.error("UPDATE t SET address.city = 'Z'").await,
+    let stored = with_ids(json!([{ "address": { "city": "A" }, "city": "B" }]));
+    let fixture = Fixture::with_table(stored.clone(), "", "").await;
+    assert_contains(
+        &fixture.error("UPDATE t SET address.city = 'Z'").await,
         &["whole columns", "ItemPatch"],
     );
-    assert_has(
-        &world.error("DELETE FROM t PARTITION (k2)").await,
+    assert_contains(
+        &fixture.error("DELETE FROM t PARTITION (k2)").await,
         &["use WHERE"],
     );
-    assert_eq!(world.stored("t").await, stored);
-    assert_eq!(world.one("UPDATE t AS x SET x.city = 'Z'").await, 1);
+    assert_eq!(fixture.db.documents("t").await, stored);
+    assert_eq!(fixture.scalar("UPDATE t AS x SET x.city = 'Z'").await, 1);
 }
 
 #[tokio::test]
 async fn an_update_takes_a_limit() {
-    let world = World::with_table(numbered(0..10), NUMBERED, "").await;
+    let fixture = Fixture::with_table(numbered(0..10), NUMBERED_COLUMNS, "").await;
     assert_eq!(
-        world
-            .one("UPDATE t SET g = 'new' WHERE n > 3 LIMIT 2")
+        fixture
+            .scalar("UPDATE t SET g = 'new' WHERE n > 3 LIMIT 2")
             .await,
         2
     );
     assert_eq!(
-        world
-            .rows("SELECT count(*), min(n) > 3 FROM t WHERE g = 'new'")
+        fixture
+            .sorted_rows("SELECT count(*), min(n) > 3 FROM t WHERE g = 'new'")
             .await,
         json!([[2, true]])
     );
@@ -253,40 +259,48 @@ async fn an_update_takes_a_limit() {
 
 #[tokio::test]
 async fn an_update_that_the_sdk_sends_twice_is_applied_once() {
-    let world = World::with_table(numbered(1..2), NUMBERED, "'write.bulk.enabled' 'false'").await;
-    world
+    let fixture = Fixture::with_table(
+        numbered(1..2),
+        NUMBERED_COLUMNS,
+        "'write.bulk.enabled' 'false'",
+    )
+    .await;
+    fixture
         .proxy
-        .fault(Kind::Write, Fault::LostReply, |number| number == 1);
-    assert_has(
-        &world.error("UPDATE t SET n = n + 10").await,
+        .inject_fault(RequestKind::Write, Fault::LostReply, |number| number == 1);
+    assert_contains(
+        &fixture.error("UPDATE t SET n = n + 10").await,
         &["check whether", "'1'"],
     );
-    assert_eq!(world.stored("t").await[0]["n"], 11);
+    assert_eq!(fixture.db.documents("t").await[0]["n"], 11);
 }
 
 #[tokio::test]
 async fn another_writers_equal_value_is_not_taken_for_our_own() {
     for way in ["", "'write.bulk.enabled' 'false'"] {
-        for fault in [Fault::Unavailable, Fault::Reset] {
+        for fault in [Fault::Unavailable, Fault::ConnectionReset] {
             let raced = async || {
-                let stored = documents(json!([{ "n": 1 }]));
-                let world = Arc::new(World::with_table(stored, "id VARCHAR, n BIGINT", way).await);
+                let stored = with_ids(json!([{ "n": 1 }]));
+                let fixture = Fixture::with_table(stored, "id VARCHAR, n BIGINT", way).await;
                 interfere(
-                    &world,
-                    documents(json!([{ "n": 2 }])).remove(0),
+                    &fixture,
+                    with_ids(json!([{ "n": 2 }])).remove(0),
                     Some(fault),
                 );
-                world
+                fixture
             };
             let error = raced().await.error("UPDATE t SET n = n + 1").await;
-            assert_has(&error, &["check whether the update was applied", "'1'"]);
+            assert_contains(&error, &["check whether the update was applied", "'1'"]);
             // Only one of two writers may be told that it made this change.
-            assert_eq!(raced().await.one("UPDATE t SET n = 2 WHERE n = 1").await, 0);
-            assert_has(
+            assert_eq!(
+                raced().await.scalar("UPDATE t SET n = 2 WHERE n = 1").await,
+                0
+            );
+            assert_contains(
                 &take_logs(),
                 &["unknown whether this statement is what changed", "'1'"],
             );
-            assert_eq!(raced().await.one("UPDATE t SET n = 2").await, 1);
+            assert_eq!(raced().await.scalar("UPDATE t SET n = 2").await, 1);
         }
     }
 }

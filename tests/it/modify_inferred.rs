@@ -32,12 +32,15 @@ async fn an_update_stores_each_value_in_its_own_type() {
         ("at = DATE '2025-01-01'", "at", json!("2025-01-01")),
     ];
     for (assignment, name, value) in cases {
-        let mut expected = documents(json!([before]));
-        let world = World::sampled(expected.clone()).await;
-        assert_eq!(world.one(&format!("UPDATE t SET {assignment}")).await, 1);
+        let mut expected = with_ids(json!([before]));
+        let fixture = Fixture::with_sampled_table(expected.clone()).await;
+        assert_eq!(
+            fixture.scalar(&format!("UPDATE t SET {assignment}")).await,
+            1
+        );
         expected[0][name] = value;
         assert_eq!(
-            (world.stored("t").await, take_logs()),
+            (fixture.db.documents("t").await, take_logs()),
             (expected, String::new()),
             "{assignment}"
         );
@@ -47,27 +50,31 @@ async fn an_update_stores_each_value_in_its_own_type() {
 #[tokio::test]
 async fn a_time_keeps_the_form_in_which_each_document_has_it() {
     let stored =
-        documents(json!([{ "at": "2024-03-01T10:00:00Z" }, { "at": 1_700_000_000_000_000_i64 }]));
-    let world = World::with_table(stored, "at TIMESTAMP", "").await;
-    world
+        with_ids(json!([{ "at": "2024-03-01T10:00:00Z" }, { "at": 1_700_000_000_000_000_i64 }]));
+    let fixture = Fixture::with_table(stored, "at TIMESTAMP", "").await;
+    fixture
         .run("UPDATE t SET at = at + INTERVAL '1 second'")
         .await;
     let expected = json!([{ "at": "2024-03-01T10:00:01Z" }, { "at": 1_700_000_001_000_000_i64 }]);
-    assert_eq!(world.stored("t").await, documents(expected));
+    assert_eq!(fixture.db.documents("t").await, with_ids(expected));
 }
 
 #[tokio::test]
 async fn a_new_property_gets_one_warning() {
-    let world = World::sampled(documents(json!([{ "price": 1 }, { "price": 2 }]))).await;
-    assert_eq!(world.one("UPDATE t SET prise = 3").await, 2);
+    let fixture =
+        Fixture::with_sampled_table(with_ids(json!([{ "price": 1 }, { "price": 2 }]))).await;
+    assert_eq!(fixture.scalar("UPDATE t SET prise = 3").await, 2);
     let logs = take_logs();
-    assert_has(
+    assert_contains(
         &logs,
         &["adds the property prise", "nearest column is price"],
     );
     assert_eq!(logs.lines().count(), 1);
-    world.run("UPDATE cosmos.db.t SET added = 4").await;
-    assert_eq!(world.one("SELECT sum(added) FROM cosmos.db.t").await, 8);
+    fixture.run("UPDATE cosmos.db.t SET added = 4").await;
+    assert_eq!(
+        fixture.scalar("SELECT sum(added) FROM cosmos.db.t").await,
+        8
+    );
 }
 
 #[tokio::test]
@@ -137,33 +144,34 @@ async fn a_misfit_stops_the_statement_before_it_writes_anything() {
         .chain(on_whole_objects.map(|sql| (late.clone(), sql, "o.late")))
     {
         let usual = json!({ "n": 20, "o": { "a": 1 }, "list": [1] });
-        let stored = documents(json!([usual, usual, odd]));
-        let world = World::sampled(stored.clone()).await;
-        assert_has(
-            &world.error(sql).await,
+        let stored = with_ids(json!([usual, usual, odd]));
+        let fixture = Fixture::with_sampled_table(stored.clone()).await;
+        assert_contains(
+            &fixture.error(sql).await,
             &[column, "read.inferSchema.samplingSize"],
         );
-        assert_eq!(world.stored("t").await, stored, "{sql}");
+        assert_eq!(fixture.db.documents("t").await, stored, "{sql}");
     }
 }
 
 #[tokio::test]
 async fn a_misfit_that_decides_nothing_is_left_alone() {
-    let stored = documents(json!([{ "n": 10 }, { "n": 20 }, { "n": 19.99 }, {}]));
-    let world = World::sampled(stored).await;
-    assert_eq!(world.one("DELETE FROM t WHERE n IS NULL").await, 1);
-    let (count, log) = world.measure("DELETE FROM t WHERE n = 10").await;
+    let stored = with_ids(json!([{ "n": 10 }, { "n": 20 }, { "n": 19.99 }, {}]));
+    let fixture = Fixture::with_sampled_table(stored).await;
+    assert_eq!(fixture.scalar("DELETE FROM t WHERE n IS NULL").await, 1);
+    let (count, log) = fixture.rows_and_log("DELETE FROM t WHERE n = 10").await;
     assert_eq!(count, json!([[1]]));
     assert!(
-        log.of(Kind::Query)
+        log.of_kind(RequestKind::Query)
             .iter()
-            .all(|request| !request.query().contains('%')),
+            .all(|request| !request.query_text().contains('%')),
         "an index must serve it"
     );
-    assert_eq!(world.one("UPDATE t SET m = n").await, 2);
+    assert_eq!(fixture.scalar("UPDATE t SET m = n").await, 2);
     assert_eq!(
-        world
-            .stored("t")
+        fixture
+            .db
+            .documents("t")
             .await
             .iter()
             .map(|document| document["m"].clone())
@@ -187,14 +195,14 @@ async fn an_array_is_not_computed_from_what_its_type_cannot_show() {
         ),
     ];
     for (lines, value, reason) in cases {
-        let stored = documents(json!([{ "lines": [{ "sku": "a" }] }, {}, { "lines": lines }]));
-        let world = World::sampled(stored.clone()).await;
-        assert_has(
-            &world
+        let stored = with_ids(json!([{ "lines": [{ "sku": "a" }] }, {}, { "lines": lines }]));
+        let fixture = Fixture::with_sampled_table(stored.clone()).await;
+        assert_contains(
+            &fixture
                 .error(&format!("UPDATE t SET lines = {value} WHERE id = '3'"))
                 .await,
             &["'3'", reason],
         );
-        assert_eq!(world.stored("t").await, stored);
+        assert_eq!(fixture.db.documents("t").await, stored);
     }
 }

@@ -13,7 +13,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn statistics_hide_no_nan() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     let rows = "(VALUES ('a', 1.5), ('b', 'NaN'::DOUBLE)) v(id, x)";
     let path = folder.path("in.parquet");
     session
@@ -32,15 +32,15 @@ async fn statistics_hide_no_nan() {
     session.run(&format!("COPY (SELECT arrow_cast(x, 'Dictionary(Int32, Float64)') AS x FROM {rows}) TO '{coded}'")).await;
     assert_eq!(
         session
-            .rows(&format!("SELECT isnan(x) FROM '{coded}'"))
+            .sorted_rows(&format!("SELECT isnan(x) FROM '{coded}'"))
             .await,
         json!([[false], [true]])
     );
     for query in queries {
-        let expected = session.rows(&query.replace("{}", rows)).await;
+        let expected = session.sorted_rows(&query.replace("{}", rows)).await;
         assert_eq!(
             session
-                .rows(&query.replace("{}", &format!("'{path}'")))
+                .sorted_rows(&query.replace("{}", &format!("'{path}'")))
                 .await,
             expected,
             "{query}"
@@ -51,7 +51,10 @@ async fn statistics_hide_no_nan() {
 #[tokio::test]
 async fn int96_times_and_uuids_are_read_as_what_they_are() {
     const UUID: &str = "00010203-0405-0607-0809-0a0b0c0d0e0f";
-    let (world, folder) = (World::sampled(Vec::new()).await, Folder::new());
+    let (fixture, folder) = (
+        Fixture::with_sampled_table(Vec::new()).await,
+        TempFolder::new(),
+    );
     let path = folder.path("in.parquet");
     let schema = "message m {
         required int96 until;
@@ -87,16 +90,16 @@ async fn int96_times_and_uuids_are_read_as_what_they_are() {
     let sql =
         format!("SELECT id, o.inner, CAST(until AS VARCHAR) FROM '{path}' WHERE id = '{UUID}'");
     assert_eq!(
-        world.rows(&sql).await,
+        fixture.sorted_rows(&sql).await,
         json!([[UUID, UUID, "9999-12-31T00:00:00"]])
     );
-    world
+    fixture
         .run(&copy_to_u(&format!(
             "SELECT id, id AS pk, o, hash FROM '{path}'"
         )))
         .await;
     assert_eq!(
-        world.stored("u").await,
+        fixture.db.documents("u").await,
         [
             json!({ "id": UUID, "pk": UUID, "o": { "inner": UUID }, "hash": "AAECAwQFBgcICQoLDA0ODw==" })
         ]
@@ -105,7 +108,7 @@ async fn int96_times_and_uuids_are_read_as_what_they_are() {
 
 #[tokio::test]
 async fn a_damaged_file_is_named() {
-    let (session, folder) = (Session::for_files(), Folder::new());
+    let (session, folder) = (Session::for_files(), TempFolder::new());
     session
         .run(&format!(
             "COPY (SELECT 1 AS n) TO '{}'",
@@ -113,7 +116,7 @@ async fn a_damaged_file_is_named() {
         ))
         .await;
     folder.write("in/cut.parquet", "PAR1 and no more than that");
-    assert_has(
+    assert_contains(
         &session
             .error(&format!("FROM '{}'", folder.path("in/")))
             .await,

@@ -2,27 +2,14 @@
 
 use proptest::prelude::*;
 use proptest::sample::select;
-use proptest::strategy::ValueTree;
-use proptest::test_runner::{RngAlgorithm, TestRng, TestRunner};
+use proptest::test_runner::TestRunner;
 use serde_json::{Value, json};
 
+use crate::support::property::{generate, seeded_runner};
 use crate::support::*;
 
 const COLUMNS: &str = "id VARCHAR, pk VARCHAR, i BIGINT, small TINYINT, f DOUBLE, b BOOLEAN, s VARCHAR, m DECIMAL(6,2), \
                        at TIMESTAMP, day DATE, o STRUCT<i BIGINT, s VARCHAR>, tags VARCHAR[], _rawBody VARCHAR";
-
-/// `PROPTEST_SEED` tries other cases than the usual ones.
-pub fn runner() -> TestRunner {
-    let seed: u8 = std::env::var("PROPTEST_SEED").map_or(1, |seed| seed.parse().unwrap());
-    TestRunner::new_with_rng(
-        ProptestConfig::default(),
-        TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]),
-    )
-}
-
-pub fn draw<S: Strategy>(strategy: &S, runner: &mut TestRunner) -> S::Value {
-    strategy.new_tree(runner).unwrap().current()
-}
 
 fn document(id: usize, runner: &mut TestRunner) -> Value {
     let list = |values: Value| values.as_array().unwrap().clone();
@@ -62,7 +49,7 @@ fn document(id: usize, runner: &mut TestRunner) -> Value {
     ];
     let mut document = json!({ "id": id.to_string() });
     for (name, values) in usual {
-        let value = draw(
+        let value = generate(
             &prop_oneof![6 => select(list(values)).prop_map(Some), 2 => select(untidy.clone()).prop_map(Some), 1 => Just(None)],
             runner,
         );
@@ -158,28 +145,28 @@ fn query() -> impl Strategy<Value = String> {
 
 #[tokio::test]
 async fn pushdown_changes_no_answer() {
-    let mut runner = runner();
-    let world = World::with_table(
+    let mut runner = seeded_runner();
+    let fixture = Fixture::with_table(
         (0..70).map(|id| document(id, &mut runner)).collect(),
         COLUMNS,
         "",
     )
     .await;
-    let plain = Session::new(world.emulator.options());
+    let plain = Session::new(fixture.emulator.options());
     plain
-        .table(COLUMNS, "'read.pushdown.enabled' 'false'")
+        .declare_table(COLUMNS, "'read.pushdown.enabled' 'false'")
         .await;
     let (queries, cases) = (query(), 200);
     let mut with_rows = 0;
     for _ in 0..cases {
-        let sql = draw(&queries, &mut runner);
-        let expected = plain.ordered(&sql).await;
-        assert_eq!(world.ordered(&sql).await, expected, "{sql}");
+        let sql = generate(&queries, &mut runner);
+        let expected = plain.rows_in_order(&sql).await;
+        assert_eq!(fixture.rows_in_order(&sql).await, expected, "{sql}");
         with_rows += usize::from(expected != json!([]));
     }
     assert!(with_rows > cases / 2, "most queries should find something");
     assert!(
-        world.cosmos.usage().documents_read < plain.cosmos.usage().documents_read * 2 / 3,
+        fixture.cosmos.usage().documents_read < plain.cosmos.usage().documents_read * 2 / 3,
         "and pushdown should be at work"
     );
 }

@@ -6,18 +6,18 @@ use crate::support::*;
 
 #[tokio::test]
 async fn requests_go_to_the_preferred_region_and_fail_over() {
-    let world = World::with(numbered(0..20)).await;
+    let fixture = Fixture::with_container(numbered(0..20)).await;
     let (east, west) = (
-        Proxy::start(world.emulator.url()).await,
-        Proxy::start(world.emulator.url()).await,
+        Proxy::start(fixture.emulator.url()).await,
+        Proxy::start(fixture.emulator.url()).await,
     );
     let regions = json!([{ "name": "East US", "databaseAccountEndpoint": east.url }, { "name": "West US", "databaseAccountEndpoint": west.url }]);
-    let serve = |proxy: &Proxy| {
+    let advertise_regions = |proxy: &Proxy| {
         let regions = regions.clone();
         proxy.script_all(move |request| {
             let regions = regions.clone();
             async move {
-                let reply = request.pass().await;
+                let reply = request.forward().await;
                 let mut account = reply.json();
                 if request.path != "/" {
                     return Some(reply);
@@ -29,9 +29,11 @@ async fn requests_go_to_the_preferred_region_and_fail_over() {
             }
         });
     };
-    [&world.proxy, &east, &west].into_iter().for_each(serve);
-    world
-        .table(NUMBERED, "'preferredRegions' '[West US, East US]'")
+    for proxy in [&fixture.proxy, &east, &west] {
+        advertise_regions(proxy);
+    }
+    fixture
+        .declare_table(NUMBERED_COLUMNS, "'preferredRegions' '[West US, East US]'")
         .await;
     // Through the SDK, then the two kinds of direct request.
     let statements = [
@@ -40,15 +42,20 @@ async fn requests_go_to_the_preferred_region_and_fail_over() {
         ("INSERT INTO t VALUES ('1', 'k1', 1, 'g1')", 1),
     ];
     for (sql, expected) in statements {
-        assert_eq!(world.one(sql).await, expected);
+        assert_eq!(fixture.scalar(sql).await, expected);
         assert!(
             east.take_log().requests.is_empty() && !west.take_log().requests.is_empty(),
             "{sql}"
         );
     }
-    west.script_all(|_| async { Some(Reply::error(503, "The region is down")) });
+    west.script_all(|_| async {
+        Some(Reply::error(
+            Status::SERVICE_UNAVAILABLE,
+            "The region is down",
+        ))
+    });
     for (sql, expected) in statements {
-        assert_eq!(world.one(sql).await, expected);
+        assert_eq!(fixture.scalar(sql).await, expected);
         let sent = east.take_log().requests;
         assert!(!sent.is_empty(), "{sql}");
         for bulk in sent.iter().filter(|request| request.is_bulk()) {

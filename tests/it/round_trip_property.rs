@@ -12,7 +12,7 @@ use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 use serde_json::json;
 
-use crate::pushdown_property::{draw, runner};
+use crate::support::property::{generate, seeded_runner};
 use crate::support::*;
 
 fn scalar_types() -> Vec<DataType> {
@@ -77,7 +77,7 @@ fn nested_types(inner: &DataType) -> [DataType; 5] {
 /// `finest` is the nanoseconds in the finest time that the date mode keeps.
 fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner) -> ArrayRef {
     fn some<S: Strategy>(values: S, rows: usize, runner: &mut TestRunner) -> Vec<Option<S::Value>> {
-        draw(
+        generate(
             &prop::collection::vec(prop::option::weighted(0.85, values), rows),
             runner,
         )
@@ -167,12 +167,14 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
 }
 
 fn nested(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner) -> ArrayRef {
-    let nulls = Some(NullBuffer::from(draw(
+    let nulls = Some(NullBuffer::from(generate(
         &prop::collection::vec(prop::bool::weighted(0.85), rows),
         runner,
     )));
-    let offsets =
-        OffsetBuffer::<i32>::from_lengths(draw(&prop::collection::vec(0..3_usize, rows), runner));
+    let offsets = OffsetBuffer::<i32>::from_lengths(generate(
+        &prop::collection::vec(0..3_usize, rows),
+        runner,
+    ));
     let items = offsets[rows] as usize;
     let mut inner = |field: &FieldRef, rows: usize| array(field.data_type(), rows, finest, runner);
     match data_type {
@@ -214,7 +216,7 @@ fn nested(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunne
 #[tokio::test]
 async fn every_type_comes_back_unchanged() {
     const ROWS: usize = 24;
-    let mut runner = runner();
+    let mut runner = seeded_runner();
     let modes = [
         ("Default", 1_000),
         ("AlwaysEpochMilliseconds", 1_000_000),
@@ -228,8 +230,8 @@ async fn every_type_comes_back_unchanged() {
         let (mode, finest) = modes[round % 4];
         let mut types = scalar_types();
         for _ in 0..12 {
-            let inner = draw(&prop::sample::select(types.clone()), &mut runner);
-            types.push(draw(
+            let inner = generate(&prop::sample::select(types.clone()), &mut runner);
+            types.push(generate(
                 &prop::sample::select(nested_types(&inner).to_vec()),
                 &mut runner,
             ));
@@ -249,9 +251,9 @@ async fn every_type_comes_back_unchanged() {
         )
         .unwrap();
 
-        let world = World::empty(2).await;
-        world.container("t", &["/id"], json!({})).await;
-        let faults = draw(
+        let fixture = Fixture::empty(2).await;
+        fixture.db.create_container("t", &["/id"], json!({})).await;
+        let faults = generate(
             &prop::collection::vec(
                 prop::option::weighted(0.3, prop::sample::select(Fault::ALL.to_vec())),
                 40,
@@ -259,15 +261,15 @@ async fn every_type_comes_back_unchanged() {
             &mut runner,
         );
         let faults = Arc::new(std::sync::Mutex::new(faults));
-        world.proxy.script_all(move |request| {
-            let fault = (request.kind() != Kind::Metadata)
+        fixture.proxy.script_all(move |request| {
+            let fault = (request.kind() != RequestKind::Metadata)
                 .then(|| faults.lock().unwrap().pop())
                 .flatten()
                 .flatten();
             async move {
                 match fault {
-                    Some(fault) => fault.hit(&request).await,
-                    None => Some(request.pass().await),
+                    Some(fault) => fault.apply(&request).await,
+                    None => Some(request.forward().await),
                 }
             }
         });
@@ -282,9 +284,9 @@ async fn every_type_comes_back_unchanged() {
             ),
         ])
         .unwrap();
-        let account = world.account();
+        let account = fixture.account();
         let count = write_dataframe(
-            world.ctx.read_batch(written.clone()).unwrap(),
+            fixture.ctx.read_batch(written.clone()).unwrap(),
             &account,
             "db/t",
             options.clone(),
@@ -297,7 +299,7 @@ async fn every_type_comes_back_unchanged() {
             .open()
             .await
             .unwrap();
-        let read = world
+        let read = fixture
             .ctx
             .read_table(Arc::new(table))
             .unwrap()

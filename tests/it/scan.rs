@@ -16,11 +16,11 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_table_works_in_a_plain_session() {
-    let world = World::with(numbered(0..50)).await;
+    let fixture = Fixture::with_container(numbered(0..50)).await;
     let ctx = SessionContext::new();
     ctx.register_table(
         "t",
-        Arc::new(CosmosTable::open(&world.account(), "db/t").await.unwrap()),
+        Arc::new(CosmosTable::open(&fixture.account(), "db/t").await.unwrap()),
     )
     .unwrap();
     ctx.sql("INSERT INTO t VALUES ('50', 'k1', 50, 'new')")
@@ -29,7 +29,7 @@ async fn a_table_works_in_a_plain_session() {
         .collect()
         .await
         .unwrap();
-    world.proxy.take_log();
+    fixture.proxy.take_log();
     let rows = ctx
         .sql("SELECT g FROM t WHERE n > 48 ORDER BY n")
         .await
@@ -38,21 +38,21 @@ async fn a_table_works_in_a_plain_session() {
         .await
         .unwrap();
     assert_eq!(json_rows(&rows), [json!(["g1"]), json!(["new"])]);
-    assert_eq!(world.proxy.take_log().documents, 2);
+    assert_eq!(fixture.proxy.take_log().documents, 2);
 }
 
 #[tokio::test]
 async fn only_the_nested_fields_that_are_used_are_fetched() {
     let bodies = json!([{ "ship": { "city": "Köln", "zip": "1" }, "pad": "x".repeat(5000) }, { "ship": null }]);
-    let world = World::with_table(documents(bodies), "", "").await;
+    let fixture = Fixture::with_table(with_ids(bodies), "", "").await;
     for sql in [
         "SELECT ship['city'] FROM t",
         "SELECT trim(ship['city']) FROM t",
     ] {
-        let (rows, log) = world.measure(sql).await;
+        let (rows, log) = fixture.rows_and_log(sql).await;
         assert_eq!(rows, json!([["Köln"], [null]]));
         assert_eq!(
-            log.requests[0].query(),
+            log.requests[0].query_text(),
             "SELECT VALUE {'ship': {'city': c.ship.city}} FROM c"
         );
     }
@@ -60,8 +60,8 @@ async fn only_the_nested_fields_that_are_used_are_fetched() {
 
 #[tokio::test]
 async fn a_limit_asks_as_few_ranges_as_it_can() {
-    let world = World::with_table(numbered(0..200), NUMBERED, "").await;
-    let (rows, log) = world.measure("SELECT n FROM t LIMIT 5").await;
+    let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, "").await;
+    let (rows, log) = fixture.rows_and_log("SELECT n FROM t LIMIT 5").await;
     assert_eq!(
         (
             rows.as_array().unwrap().len(),
@@ -71,26 +71,25 @@ async fn a_limit_asks_as_few_ranges_as_it_can() {
         (5, 1, 5)
     );
     assert_eq!(
-        world
-            .rows("SELECT n FROM t WHERE n IN (7, 150, 199) LIMIT 9")
+        fixture
+            .sorted_rows("SELECT n FROM t WHERE n IN (7, 150, 199) LIMIT 9")
             .await,
         json!([[150], [199], [7]])
     );
     assert_eq!(
-        world
-            .rows("SELECT n FROM t LIMIT 10 OFFSET 195")
-            .await
-            .as_array()
-            .unwrap()
-            .len(),
+        fixture
+            .row_count("SELECT n FROM t LIMIT 10 OFFSET 195")
+            .await,
         5
     );
 }
 
 #[tokio::test]
 async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
-    let world = World::with_table(numbered(0..80), NUMBERED, "").await;
-    let (rows, log) = world.measure("SELECT n FROM t WHERE pk = 'k7'").await;
+    let fixture = Fixture::with_table(numbered(0..80), NUMBERED_COLUMNS, "").await;
+    let (rows, log) = fixture
+        .rows_and_log("SELECT n FROM t WHERE pk = 'k7'")
+        .await;
     assert_eq!((rows, log.requests.len()), (json!([[47], [7]]), 1));
     assert_eq!(
         log.requests[0].header("x-ms-documentdb-partitionkey"),
@@ -98,26 +97,30 @@ async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
     );
 
     for (id, expected) in [("47", json!([[47]])), ("8", json!([]))] {
-        let (rows, log) = world
-            .measure(&format!("SELECT n FROM t WHERE pk = 'k7' AND id = '{id}'"))
+        let (rows, log) = fixture
+            .rows_and_log(&format!("SELECT n FROM t WHERE pk = 'k7' AND id = '{id}'"))
             .await;
         assert_eq!(
-            (rows, log.of(Kind::PointRead).len(), log.requests.len()),
+            (
+                rows,
+                log.of_kind(RequestKind::PointRead).len(),
+                log.requests.len()
+            ),
             (expected, 1, 1)
         );
     }
-    let (_, log) = world
-        .measure("SELECT n FROM t WHERE pk = 'k7' AND id = '../../x?y#z'")
+    let (_, log) = fixture
+        .rows_and_log("SELECT n FROM t WHERE pk = 'k7' AND id = '../../x?y#z'")
         .await;
     assert_eq!(
-        (log.of(Kind::Query).len(), log.requests.len()),
+        (log.of_kind(RequestKind::Query).len(), log.requests.len()),
         (1, 1),
         "such an id never goes into a URL"
     );
 
     let keys: Vec<String> = (0..40).map(|n| format!("'k{n}'")).collect();
-    let (rows, log) = world
-        .measure(&format!(
+    let (rows, log) = fixture
+        .rows_and_log(&format!(
             "SELECT n FROM t WHERE pk IN ({})",
             keys.join(", ")
         ))
@@ -138,13 +141,15 @@ async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
 #[tokio::test]
 async fn a_text_key_finds_the_number_that_reads_the_same() {
     let bodies = json!([{ "pk": 10115 }, { "pk": "10115" }, { "pk": "x" }, { "pk": true }, { "pk": 9007199254740993_i64 }]);
-    let world = World::with_table(documents(bodies), "id VARCHAR, pk VARCHAR", "").await;
-    let (rows, log) = world.measure("SELECT id FROM t WHERE pk = '10115'").await;
+    let fixture = Fixture::with_table(with_ids(bodies), "id VARCHAR, pk VARCHAR", "").await;
+    let (rows, log) = fixture
+        .rows_and_log("SELECT id FROM t WHERE pk = '10115'")
+        .await;
     assert_eq!(rows, json!([["1"], ["2"]]));
     assert!(log.requests.len() <= 2);
     assert_eq!(
-        world
-            .rows("SELECT id FROM t WHERE pk IN ('true', '9007199254740993')")
+        fixture
+            .sorted_rows("SELECT id FROM t WHERE pk IN ('true', '9007199254740993')")
             .await,
         json!([["4"], ["5"]])
     );
@@ -152,15 +157,16 @@ async fn a_text_key_finds_the_number_that_reads_the_same() {
 
 #[tokio::test]
 async fn hierarchical_and_nested_keys_are_routed() {
-    let world = World::empty(8).await;
-    world
-        .container("t", &["/org/name", "/team"], json!({}))
+    let fixture = Fixture::empty(8).await;
+    fixture
+        .db
+        .create_container("t", &["/org/name", "/team"], json!({}))
         .await;
     let bodies = (0..60)
         .map(|n| json!({ "org": { "name": format!("o{}", n % 20) }, "team": n / 20 }))
         .collect();
-    world.put("t", &documents(bodies)).await;
-    world.table("", "").await;
+    fixture.db.upsert("t", &with_ids(bodies)).await;
+    fixture.declare_table("", "").await;
     let cases = [
         ("org['name'] = 'o3'", json!([["24"], ["4"], ["44"]]), 1),
         ("org['name'] = 'o3' AND team = 1", json!([["24"]]), 1),
@@ -176,13 +182,13 @@ async fn hierarchical_and_nested_keys_are_routed() {
         ),
         ("team = 2 AND id = '41'", json!([["41"]]), 8),
     ];
-    for (filter, expected, most_requests) in cases {
-        let (rows, log) = world
-            .measure(&format!("SELECT id FROM t WHERE {filter}"))
+    for (filter, expected, max_requests) in cases {
+        let (rows, log) = fixture
+            .rows_and_log(&format!("SELECT id FROM t WHERE {filter}"))
             .await;
         assert_eq!(rows, expected, "{filter}");
         assert!(
-            log.requests.len() <= most_requests,
+            log.requests.len() <= max_requests,
             "{filter}: {}",
             log.requests.len()
         );
@@ -191,7 +197,7 @@ async fn hierarchical_and_nested_keys_are_routed() {
 
 #[tokio::test]
 async fn every_strategy_reads_each_document_once() {
-    let world = World::with(numbered(0..120)).await;
+    let fixture = Fixture::with_container(numbered(0..120)).await;
     let custom = |count: usize| {
         format!("'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '{count}'")
     };
@@ -203,8 +209,8 @@ async fn every_strategy_reads_each_document_once() {
         (custom(2), 2),
         (custom(11), 11),
     ] {
-        world.table(NUMBERED, &options).await;
-        let plan = world
+        fixture.declare_table(NUMBERED_COLUMNS, &options).await;
+        let plan = fixture
             .cosmos
             .sql("SELECT * FROM t")
             .await
@@ -218,19 +224,19 @@ async fn every_strategy_reads_each_document_once() {
             "{options}"
         );
         assert_eq!(
-            world
-                .rows("SELECT count(DISTINCT id || g), sum(n) FROM t")
+            fixture
+                .sorted_rows("SELECT count(DISTINCT id || g), sum(n) FROM t")
                 .await,
             json!([[120, 7140]])
         );
         assert_eq!(
-            world.rows("SELECT count(*), sum(n) FROM t").await,
+            fixture.sorted_rows("SELECT count(*), sum(n) FROM t").await,
             json!([[120, 7140]])
         );
     }
-    assert_has(
-        &world
-            .error(&declaration("t", "", "COSMOS", &strategy("Custom")))
+    assert_contains(
+        &fixture
+            .error(&table_ddl("t", "", &strategy("Custom")))
             .await,
         &["targetedCount"],
     );
@@ -238,38 +244,28 @@ async fn every_strategy_reads_each_document_once() {
 
 #[tokio::test]
 async fn range_filters_divide_the_documents() {
-    let world = World::with(numbered(0..120)).await;
+    let fixture = Fixture::with_container(numbered(0..120)).await;
     let (mut total, mut of_one_key) = (0, 0);
     for filter in ["-08,04-15", "15-2a", " 2A-FF "] {
-        world
-            .table(
-                NUMBERED,
+        fixture
+            .declare_table(
+                NUMBERED_COLUMNS,
                 &format!("'partitioning.feedRangeFilter' '{filter}'"),
             )
             .await;
-        let count = world
-            .rows("SELECT id FROM t")
-            .await
-            .as_array()
-            .unwrap()
-            .len();
+        let count = fixture.row_count("SELECT id FROM t").await;
         assert!(count > 0 && count < 120);
         total += count;
-        of_one_key += world
-            .one("SELECT count(*) FROM t WHERE pk = 'k7'")
+        of_one_key += fixture
+            .scalar("SELECT count(*) FROM t WHERE pk = 'k7'")
             .await
             .as_u64()
             .unwrap();
     }
     assert_eq!((total, of_one_key), (120, 3));
-    assert_has(
-        &world
-            .error(&declaration(
-                "t",
-                "",
-                "COSMOS",
-                "'partitioning.feedRangeFilter' 'zz'",
-            ))
+    assert_contains(
+        &fixture
+            .error(&table_ddl("t", "", "'partitioning.feedRangeFilter' 'zz'"))
             .await,
         &["feedRangeFilter", "zz"],
     );
@@ -277,48 +273,50 @@ async fn range_filters_divide_the_documents() {
 
 #[tokio::test]
 async fn ranges_are_read_side_by_side_up_to_the_limit() {
-    let world = World::empty(16).await;
-    world.container("t", &["/pk"], json!({})).await;
+    let fixture = Fixture::empty(16).await;
+    fixture.db.create_container("t", &["/pk"], json!({})).await;
     for (limit, options) in [(16, ""), (3, "'read.maxConcurrency' '3'")] {
         // Nothing is answered until that many requests wait at once.
         let gate = Arc::new(tokio::sync::Barrier::new(limit));
-        world.proxy.script(Kind::Query, move |request, number| {
-            let gate = Arc::clone(&gate);
-            async move {
-                if number <= limit {
-                    gate.wait().await;
+        fixture
+            .proxy
+            .script(RequestKind::Query, move |request, number| {
+                let gate = Arc::clone(&gate);
+                async move {
+                    if number <= limit {
+                        gate.wait().await;
+                    }
+                    Some(request.forward().await)
                 }
-                Some(request.pass().await)
-            }
-        });
-        world.table(NUMBERED, options).await;
-        let (_, log) = world.measure("SELECT * FROM t").await;
-        assert_eq!((log.most_in_flight, log.requests.len()), (limit, 16));
+            });
+        fixture.declare_table(NUMBERED_COLUMNS, options).await;
+        let (_, log) = fixture.rows_and_log("SELECT * FROM t").await;
+        assert_eq!((log.max_in_flight, log.requests.len()), (limit, 16));
     }
 }
 
 #[tokio::test]
 async fn a_scan_fetches_ahead_a_little_and_stops_when_dropped() {
-    let world = World::with(numbered(0..200)).await;
-    for (memory, most_requests) in [(usize::MAX, 3), (1, 2)] {
+    let fixture = Fixture::with_container(numbered(0..200)).await;
+    for (memory, max_requests) in [(usize::MAX, 3), (1, 2)] {
         let runtime = RuntimeEnvBuilder::new()
             .with_memory_limit(memory, 1.0)
             .build_arc()
             .unwrap();
-        let session = Session::on(
+        let session = Session::with_context(
             SessionContext::new_with_config_rt(
                 SessionConfig::new().with_target_partitions(1),
                 Arc::clone(&runtime),
             ),
-            world.options(),
+            fixture.options(),
         );
         session
-            .table(
-                NUMBERED,
+            .declare_table(
+                NUMBERED_COLUMNS,
                 "'read.maxItemCount' '2', 'read.maxConcurrency' '1'",
             )
             .await;
-        world.proxy.take_log();
+        fixture.proxy.take_log();
         let mut batches = session
             .cosmos
             .sql("SELECT * FROM t")
@@ -329,59 +327,59 @@ async fn a_scan_fetches_ahead_a_little_and_stops_when_dropped() {
             .unwrap();
         batches.next().await.unwrap().unwrap();
         let mut requests = 0;
-        eventually(async || {
-            requests += world.proxy.take_log().requests.len();
-            requests == most_requests
+        wait_until(async || {
+            requests += fixture.proxy.take_log().requests.len();
+            requests == max_requests
         })
         .await;
         drop(batches);
         tokio::time::sleep(Duration::from_millis(200)).await;
         assert_eq!(
             (
-                world.proxy.take_log().requests.len(),
+                fixture.proxy.take_log().requests.len(),
                 runtime.memory_pool.reserved()
             ),
             (0, 0)
         );
-        assert_eq!(
-            session
-                .rows("SELECT id FROM t")
-                .await
-                .as_array()
-                .unwrap()
-                .len(),
-            200
-        );
+        assert_eq!(session.row_count("SELECT id FROM t").await, 200);
     }
 }
 
 #[tokio::test]
 async fn explain_shows_the_query_and_analyze_the_cost() {
-    let world = World::with_table(documents(json!([{ "n": 1 }, { "n": "x" }])), NUMBERED, "").await;
-    let plan = world
+    let fixture = Fixture::with_table(
+        with_ids(json!([{ "n": 1 }, { "n": "x" }])),
+        NUMBERED_COLUMNS,
+        "",
+    )
+    .await;
+    let plan = fixture
         .explain("EXPLAIN SELECT g FROM t WHERE pk = 'k1'")
         .await;
-    assert_has(
+    assert_contains(
         &plan,
         &[
             "ranges=1 of 4 [",
             "query=SELECT VALUE {'g': c.g} FROM c WHERE c.pk = @p0 [@p0=\"k1\"]",
         ],
     );
-    assert!(world.proxy.take_log().requests.is_empty());
+    assert!(fixture.proxy.take_log().requests.is_empty());
 
-    world
+    fixture
         .proxy
-        .script(Kind::Query, |request, number| async move {
+        .script(RequestKind::Query, |request, number| async move {
             Some(if number == 1 {
                 Reply::throttled()
             } else {
-                request.pass().await.with("x-ms-request-charge", 2.81)
+                request
+                    .forward()
+                    .await
+                    .with_header("x-ms-request-charge", 2.81)
             })
         });
-    let before = world.cosmos.usage();
-    let analysis = world.explain("EXPLAIN ANALYZE SELECT n FROM t").await;
-    assert_has(
+    let before = fixture.cosmos.usage();
+    let analysis = fixture.explain("EXPLAIN ANALYZE SELECT n FROM t").await;
+    assert_contains(
         &analysis,
         &[
             "request_charge=11.24",
@@ -392,7 +390,7 @@ async fn explain_shows_the_query_and_analyze_the_cost() {
             "misfit_values=1",
         ],
     );
-    let usage = world.cosmos.usage().since(before);
+    let usage = fixture.cosmos.usage().since(before);
     assert_eq!(
         (usage.request_charge, usage.requests, usage.documents_read),
         (11.24, 5, 2)
@@ -401,7 +399,7 @@ async fn explain_shows_the_query_and_analyze_the_cost() {
 
 #[tokio::test]
 async fn long_lists_go_in_pieces_or_become_a_scan() {
-    let world = World::with(numbered(0..100)).await;
+    let fixture = Fixture::with_container(numbered(0..100)).await;
     let sql = format!(
         "SELECT count(DISTINCT id || g) FROM t WHERE n IN ({})",
         (0..50)
@@ -415,15 +413,15 @@ async fn long_lists_go_in_pieces_or_become_a_scan() {
         ("'sql.inClauseToFullScanConversionThreshold' '49'", 4, 100),
     ];
     for (options, requests, documents) in cases {
-        world.table(NUMBERED, options).await;
-        let (rows, log) = world.measure(&sql).await;
+        fixture.declare_table(NUMBERED_COLUMNS, options).await;
+        let (rows, log) = fixture.rows_and_log(&sql).await;
         assert_eq!(
             (rows, log.requests.len(), log.documents),
             (json!([[20]]), requests, documents),
             "{options}"
         );
     }
-    world.table(NUMBERED, "").await;
+    fixture.declare_table(NUMBERED_COLUMNS, "").await;
     let wide = (0..700)
         .map(|n| {
             format!(
@@ -436,8 +434,8 @@ async fn long_lists_go_in_pieces_or_become_a_scan() {
             )
         })
         .collect::<Vec<_>>();
-    let (rows, log) = world
-        .measure(&format!(
+    let (rows, log) = fixture
+        .rows_and_log(&format!(
             "SELECT count(*) FROM t WHERE g IN ({})",
             wide.join(", ")
         ))
@@ -462,7 +460,7 @@ async fn arrays_times_and_json_are_filtered_in_the_service() {
         json!({ "tags": [format!("t{}", day % 50), day], "iso": iso, "micros": seconds * 1_000_000, "seconds": seconds, "mixed": { "k": day } })
     };
     let columns = "id VARCHAR, tags VARCHAR[], iso TIMESTAMP, micros TIMESTAMP, seconds BIGINT, mixed VARCHAR, _ts BIGINT, _rawBody VARCHAR";
-    let world = World::with_table(documents((0..100).map(body).collect()), columns, "").await;
+    let fixture = Fixture::with_table(with_ids((0..100).map(body).collect()), columns, "").await;
     let february_first = |column: &str| {
         format!("{column} >= TIMESTAMP '2025-02-01' AND {column} < TIMESTAMP '2025-02-02'")
     };
@@ -483,13 +481,13 @@ async fn arrays_times_and_json_are_filtered_in_the_service() {
             1,
         ),
     ];
-    for (filter, most_documents) in cases {
-        let (rows, log) = world
-            .measure(&format!("SELECT id FROM t WHERE {filter}"))
+    for (filter, max_documents) in cases {
+        let (rows, log) = fixture
+            .rows_and_log(&format!("SELECT id FROM t WHERE {filter}"))
             .await;
         assert_eq!(rows, json!([["32"]]), "{filter}");
         assert!(
-            log.documents <= most_documents,
+            log.documents <= max_documents,
             "{filter}: {}",
             log.documents
         );
@@ -498,11 +496,11 @@ async fn arrays_times_and_json_are_filtered_in_the_service() {
 
 #[tokio::test]
 async fn an_application_can_translate_its_own_function() {
-    let world = World::with(numbered(0..50)).await;
+    let fixture = Fixture::with_container(numbered(0..50)).await;
     let translation = FunctionTranslation::new("is_multiple", "{0} % {1} = 0")
         .unwrap()
         .exact();
-    let session = Session::new(world.options().with_function(translation));
+    let session = Session::new(fixture.options().with_function(translation));
     let locally = |arguments: &[ColumnarValue]| {
         let arrays = ColumnarValue::values_to_arrays(arguments)?;
         let pairs = arrays[0]
@@ -522,18 +520,18 @@ async fn an_application_can_translate_its_own_function() {
         Volatility::Immutable,
         Arc::new(locally),
     ));
-    session.table(NUMBERED, "").await;
-    world.proxy.take_log();
+    session.declare_table(NUMBERED_COLUMNS, "").await;
+    fixture.proxy.take_log();
     assert_eq!(
         session
-            .rows("SELECT n FROM t WHERE is_multiple(n, 20)")
+            .sorted_rows("SELECT n FROM t WHERE is_multiple(n, 20)")
             .await,
         json!([[0], [20], [40]])
     );
-    assert_eq!(world.proxy.take_log().documents, 3);
+    assert_eq!(fixture.proxy.take_log().documents, 3);
     assert_eq!(
         session
-            .one("SELECT count(*) FROM t WHERE NOT is_multiple(n, 20)")
+            .scalar("SELECT count(*) FROM t WHERE NOT is_multiple(n, 20)")
             .await,
         47
     );

@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-async fn columns(world: &World, options: &str) -> Vec<String> {
-    world.table("", options).await;
-    let schema = world.ctx.table_provider("t").await.unwrap().schema();
+async fn columns(fixture: &Fixture, options: &str) -> Vec<String> {
+    fixture.declare_table("", options).await;
+    let schema = fixture.ctx.table_provider("t").await.unwrap().schema();
     schema
         .fields()
         .iter()
@@ -22,36 +22,40 @@ async fn columns(world: &World, options: &str) -> Vec<String> {
 
 #[tokio::test]
 async fn the_options_choose_the_columns() {
-    let world = World::with(documents(
+    let fixture = Fixture::with_container(with_ids(
         json!([{ "a": 1, "b": null, "_azsdkPatchTracking": [] }, { "a": 2, "b": 1 }]),
     ))
     .await;
     let infer = |name: &str, value: &str| format!("'read.inferSchema.{name}' '{value}'");
-    assert_eq!(columns(&world, "").await, ["id!", "pk", "a", "b"]);
+    assert_eq!(columns(&fixture, "").await, ["id!", "pk", "a", "b"]);
     assert_eq!(
-        columns(&world, &infer("includeTimestamp", "true")).await,
+        columns(&fixture, &infer("includeTimestamp", "true")).await,
         ["id!", "pk", "a", "b", "_ts!"]
     );
     assert_eq!(
-        columns(&world, &infer("includeSystemProperties", "true"))
+        columns(&fixture, &infer("includeSystemProperties", "true"))
             .await
             .len(),
         9
     );
     assert_eq!(
-        columns(&world, &infer("forceNullableProperties", "false")).await,
+        columns(&fixture, &infer("forceNullableProperties", "false")).await,
         ["id!", "pk!", "a!", "b"]
     );
     assert_eq!(
-        columns(&world, &infer("enabled", "false")).await,
+        columns(&fixture, &infer("enabled", "false")).await,
         ["_rawBody!", "id!", "_ts!"]
     );
     assert_eq!(
-        columns(&world, &infer("query", "SELECT c.b, c._ts, c.never FROM c")).await,
+        columns(
+            &fixture,
+            &infer("query", "SELECT c.b, c._ts, c.never FROM c")
+        )
+        .await,
         ["b", "_ts!", "never"]
     );
     assert_eq!(
-        columns(&world, "'read.readManyFiltering.enabled' 'true'")
+        columns(&fixture, "'read.readManyFiltering.enabled' 'true'")
             .await
             .last()
             .unwrap(),
@@ -61,31 +65,34 @@ async fn the_options_choose_the_columns() {
 
 #[tokio::test]
 async fn an_empty_container_has_its_id_and_key() {
-    let world = World::empty(2).await;
-    world.container("t", &["/a/b", "/c"], json!({})).await;
-    assert_eq!(columns(&world, "").await, ["id", "a", "c"]);
-    assert_eq!(world.one("SELECT count(a['b']) FROM t").await, 0);
+    let fixture = Fixture::empty(2).await;
+    fixture
+        .db
+        .create_container("t", &["/a/b", "/c"], json!({}))
+        .await;
+    assert_eq!(columns(&fixture, "").await, ["id", "a", "c"]);
+    assert_eq!(fixture.scalar("SELECT count(a['b']) FROM t").await, 0);
 }
 
 #[tokio::test]
 async fn the_sample_comes_from_every_range_and_is_filled_up() {
-    let world = World::with(numbered(0..200)).await;
-    world.proxy.take_log();
-    world
-        .table("", "'read.inferSchema.samplingSize' '20'")
+    let fixture = Fixture::with_container(numbered(0..200)).await;
+    fixture.proxy.take_log();
+    fixture
+        .declare_table("", "'read.inferSchema.samplingSize' '20'")
         .await;
-    let log = world.proxy.take_log();
-    let ranges: std::collections::HashSet<_> = log.requests.iter().map(Request::range).collect();
+    let log = fixture.proxy.take_log();
+    let ranges: std::collections::HashSet<_> = log.requests.iter().map(Request::range_id).collect();
     assert_eq!((ranges.len(), log.documents), (4, 20));
 
-    let skewed = World::with(
+    let skewed = Fixture::with_container(
         (0..60)
             .map(|n| json!({ "id": n.to_string(), "pk": "one" }))
             .collect(),
     )
     .await;
     skewed
-        .table("", "'read.inferSchema.samplingSize' '40'")
+        .declare_table("", "'read.inferSchema.samplingSize' '40'")
         .await;
     assert_eq!(skewed.proxy.take_log().documents, 40);
 }
@@ -95,19 +102,19 @@ async fn misfits_are_reported_once_a_column_and_statement() {
     let bodies: Value = (0..20)
         .map(|n| json!({ "qty": if n == 0 { json!(5) } else { json!("many") }, "ok": [true, 7] }))
         .collect();
-    let world = World::with_table(
-        documents(bodies),
+    let fixture = Fixture::with_table(
+        with_ids(bodies),
         "id VARCHAR, qty BIGINT, ok BOOLEAN[]",
         "'read.maxItemCount' '2'",
     )
     .await;
     for _ in 0..2 {
-        world
+        fixture
             .run("SELECT qty, ok FROM t UNION ALL SELECT qty, ok FROM t")
             .await;
         let logs = take_logs();
         assert_eq!(logs.lines().count(), 2, "{logs}");
-        assert_has(
+        assert_contains(
             &logs,
             &[
                 "column qty is Int64, but document '",
@@ -117,8 +124,8 @@ async fn misfits_are_reported_once_a_column_and_statement() {
             ],
         );
     }
-    world
-        .table(
+    fixture
+        .declare_table(
             "id VARCHAR, qty BIGINT",
             "'read.schemaConversionMode' 'Strict'",
         )
@@ -129,8 +136,8 @@ async fn misfits_are_reported_once_a_column_and_statement() {
         "SELECT sum(qty) FROM t",
         "SELECT qty FROM t ORDER BY qty LIMIT 1",
     ] {
-        assert_has(
-            &world.error(sql).await,
+        assert_contains(
+            &fixture.error(sql).await,
             &["column qty is Int64", "\"many\"", "Relaxed"],
         );
     }
@@ -138,52 +145,52 @@ async fn misfits_are_reported_once_a_column_and_statement() {
 
 #[tokio::test]
 async fn a_missing_value_in_a_not_null_column_names_its_document() {
-    let world =
-        World::with_table(documents(json!([{ "n": 1 }, {}])), "n BIGINT NOT NULL", "").await;
-    assert_has(
-        &world.error("SELECT n FROM t").await,
+    let fixture =
+        Fixture::with_table(with_ids(json!([{ "n": 1 }, {}])), "n BIGINT NOT NULL", "").await;
+    assert_contains(
+        &fixture.error("SELECT n FROM t").await,
         &["column n is NOT NULL", "document '2'"],
     );
 }
 
 #[tokio::test]
 async fn times_in_another_unit_get_a_warning() {
-    let world = World::with_table(
-        documents(json!([{ "at": 1_709_251_200_000_i64 }])),
+    let fixture = Fixture::with_table(
+        with_ids(json!([{ "at": 1_709_251_200_000_i64 }])),
         "at TIMESTAMP",
         "",
     )
     .await;
     assert_eq!(
-        world.one("SELECT at FROM t").await,
+        fixture.scalar("SELECT at FROM t").await,
         "1970-01-20T18:47:31.200"
     );
-    assert_has(
+    assert_contains(
         &take_logs(),
         &["column at", "January 1970", "AlwaysEpochMilliseconds"],
     );
-    world
-        .table(
+    fixture
+        .declare_table(
             "at TIMESTAMP",
             "'serialization.dateTimeConversionMode' 'AlwaysEpochMilliseconds'",
         )
         .await;
     assert_eq!(
-        (world.one("SELECT at FROM t").await, take_logs()),
+        (fixture.scalar("SELECT at FROM t").await, take_logs()),
         (json!("2024-03-01T00:00:00"), String::new())
     );
 }
 
 #[tokio::test]
 async fn tables_of_one_account_share_a_client() {
-    let world = World::with(numbered(0..3)).await;
-    world.container("u", &["/pk"], json!({})).await;
-    world.table("", "'read.maxItemCount' '5'").await;
-    world.proxy.take_log();
-    world.run(&declaration("u", "", "COSMOS", "")).await;
-    world.run("SELECT * FROM cosmos.db.t").await;
+    let fixture = Fixture::with_container(numbered(0..3)).await;
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
+    fixture.declare_table("", "'read.maxItemCount' '5'").await;
+    fixture.proxy.take_log();
+    fixture.run(&table_ddl("u", "", "")).await;
+    fixture.run("SELECT * FROM cosmos.db.t").await;
     assert!(
-        world
+        fixture
             .proxy
             .take_log()
             .metadata
@@ -195,14 +202,14 @@ async fn tables_of_one_account_share_a_client() {
 
 #[tokio::test]
 async fn a_declared_map_is_looked_up_by_its_keys() {
-    let world = World::with_table(
-        documents(json!([{ "m": { "a": 1 } }])),
+    let fixture = Fixture::with_table(
+        with_ids(json!([{ "m": { "a": 1 } }])),
         "m MAP(VARCHAR, BIGINT)",
         "",
     )
     .await;
     assert_eq!(
-        world.rows("SELECT m['a'], m['b'] FROM t").await,
+        fixture.sorted_rows("SELECT m['a'], m['b'] FROM t").await,
         json!([[1, null]])
     );
 }
@@ -221,10 +228,10 @@ async fn a_pushed_filter_hides_no_misfit_from_strict_mode() {
     for (body, condition) in cases {
         let columns = "id VARCHAR, pk BIGINT, list BIGINT[], o STRUCT<s VARCHAR>";
         let strict = "'read.schemaConversionMode' 'Strict'";
-        let world = World::with_table(documents(json!([body])), columns, strict).await;
-        let error = world
+        let fixture = Fixture::with_table(with_ids(json!([body])), columns, strict).await;
+        let error = fixture
             .error(&format!("SELECT id FROM t WHERE {condition}"))
             .await;
-        assert_has(&error, &["document '1' holds"]);
+        assert_contains(&error, &["document '1' holds"]);
     }
 }

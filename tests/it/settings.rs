@@ -9,20 +9,32 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_cost_cap_stops_the_whole_statement() {
-    let world = World::with_table(numbered(0..200), NUMBERED, "'read.maxItemCount' '10'").await;
-    world.proxy.script(Kind::Query, |request, _| async move {
-        Some(request.pass().await.with("x-ms-request-charge", 10))
-    });
-    let (_, log) = world.measure("SELECT id FROM t").await;
+    let fixture = Fixture::with_table(
+        numbered(0..200),
+        NUMBERED_COLUMNS,
+        "'read.maxItemCount' '10'",
+    )
+    .await;
+    fixture
+        .proxy
+        .script(RequestKind::Query, |request, _| async move {
+            Some(
+                request
+                    .forward()
+                    .await
+                    .with_header("x-ms-request-charge", 10),
+            )
+        });
+    let (_, log) = fixture.rows_and_log("SELECT id FROM t").await;
     let one_scan = 10 * log.requests.len();
-    world
+    fixture
         .run(&format!("SET cosmos.maxRequestCharge = {one_scan}"))
         .await;
-    world.run("SELECT id FROM t").await;
-    world.run("SELECT id FROM t").await;
+    fixture.run("SELECT id FROM t").await;
+    fixture.run("SELECT id FROM t").await;
 
-    world.proxy.take_log();
-    let error = world
+    fixture.proxy.take_log();
+    let error = fixture
         .try_run("SELECT id FROM t UNION ALL SELECT g FROM t")
         .await
         .unwrap_err();
@@ -30,39 +42,42 @@ async fn a_cost_cap_stops_the_whole_statement() {
         matches!(Error::find(&error), Some(Error::CostCap { .. })),
         "{error}"
     );
-    assert!(world.proxy.take_log().requests.len() <= log.requests.len() + 8);
-    world.run("RESET cosmos.maxRequestCharge").await;
-    world
+    assert!(fixture.proxy.take_log().requests.len() <= log.requests.len() + 8);
+    fixture.run("RESET cosmos.maxRequestCharge").await;
+    fixture
         .run("SELECT id FROM t UNION ALL SELECT g FROM t")
         .await;
 }
 
 #[tokio::test]
 async fn session_settings_yield_to_a_tables_own() {
-    let world = World::with_table(numbered(0..40), NUMBERED, "'read.maxItemCount' '7'").await;
-    world.run("SET cosmos.read.maxItemCount = 3").await;
-    world.run("SET cosmos.read.pushdown.enabled = false").await;
-    let (rows, log) = world.measure("SELECT id FROM t WHERE n = 5").await;
+    let fixture =
+        Fixture::with_table(numbered(0..40), NUMBERED_COLUMNS, "'read.maxItemCount' '7'").await;
+    fixture.run("SET cosmos.read.maxItemCount = 3").await;
+    fixture
+        .run("SET cosmos.read.pushdown.enabled = false")
+        .await;
+    let (rows, log) = fixture.rows_and_log("SELECT id FROM t WHERE n = 5").await;
     assert_eq!((rows, log.documents), (json!([["5"]]), 40));
     let sent: HashSet<_> = log
         .requests
         .iter()
-        .map(|r| (r.query(), r.header("x-ms-max-item-count")))
+        .map(|r| (r.query_text(), r.header("x-ms-max-item-count")))
         .collect();
     assert_eq!(
         sent,
         HashSet::from([("SELECT * FROM c".to_owned(), Some("7"))])
     );
     assert_eq!(
-        world.rows("SHOW cosmos.read.maxItemCount").await,
+        fixture.sorted_rows("SHOW cosmos.read.maxItemCount").await,
         json!([["cosmos.read.maxitemcount", "3"]])
     );
-    assert_has(
-        &world.error("SET cosmos.accountKey = 'eA=='").await,
+    assert_contains(
+        &fixture.error("SET cosmos.accountKey = 'eA=='").await,
         &["accountKey cannot be SET"],
     );
-    assert_has(
-        &world.error("SET cosmos.read.maxItemCont = 1").await,
+    assert_contains(
+        &fixture.error("SET cosmos.read.maxItemCont = 1").await,
         &["read.maxItemCount"],
     );
 }
@@ -71,20 +86,20 @@ async fn session_settings_yield_to_a_tables_own() {
 async fn options_become_headers_on_both_paths() {
     let options = "'applicationName' 'night job', 'read.maxIntegratedCacheStalenessInMS' '1500', 'throughputControl.enabled' 'true', \
                    'throughputControl.priorityLevel' 'Low', 'throughputControl.throughputBucket' '2'";
-    let world = World::with_table(numbered(0..8), NUMBERED, options).await;
+    let fixture = Fixture::with_table(numbered(0..8), NUMBERED_COLUMNS, options).await;
     for sql in [
         "SELECT id FROM t",
         "SELECT count(*) FROM t",
         "INSERT INTO t VALUES ('9', 'k', 9, 'g')",
     ] {
-        for request in world.measure(sql).await.1.requests {
-            assert_has(
+        for request in fixture.rows_and_log(sql).await.1.requests {
+            assert_contains(
                 request.header("user-agent").unwrap(),
                 &["datafusion-cosmosdb/", "night_job"],
             );
             assert_eq!(request.header("x-ms-cosmos-priority-level"), Some("Low"));
             assert_eq!(request.header("x-ms-cosmos-throughput-bucket"), Some("2"));
-            let is_read = request.kind() == Kind::Query;
+            let is_read = request.kind() == RequestKind::Query;
             assert_eq!(
                 request.header("x-ms-dedicatedgateway-max-age"),
                 is_read.then_some("1500")
@@ -95,10 +110,10 @@ async fn options_become_headers_on_both_paths() {
             );
         }
     }
-    world
-        .table(NUMBERED, "'read.forceEventualConsistency' 'false'")
+    fixture
+        .declare_table(NUMBERED_COLUMNS, "'read.forceEventualConsistency' 'false'")
         .await;
-    let (_, log) = world.measure("SELECT id FROM t").await;
+    let (_, log) = fixture.rows_and_log("SELECT id FROM t").await;
     assert!(log.requests.iter().all(|request| {
         request
             .header("x-ms-cosmos-read-consistency-strategy")
@@ -108,10 +123,12 @@ async fn options_become_headers_on_both_paths() {
 
 #[tokio::test]
 async fn a_session_reads_its_own_bulk_writes() {
-    let world = World::with_table(Vec::new(), NUMBERED, "").await;
-    world.run("INSERT INTO t VALUES ('1', 'k1', 1, 'g')").await;
+    let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
+    fixture
+        .run("INSERT INTO t VALUES ('1', 'k1', 1, 'g')")
+        .await;
     for sql in ["SELECT n FROM t", "SELECT count(*) FROM t"] {
-        let (rows, log) = world.measure(sql).await;
+        let (rows, log) = fixture.rows_and_log(sql).await;
         let in_session: Vec<_> = log
             .requests
             .iter()
@@ -122,25 +139,25 @@ async fn a_session_reads_its_own_bulk_writes() {
             in_session[0]
                 .header("x-ms-session-token")
                 .unwrap()
-                .starts_with(&format!("{}:", in_session[0].range().unwrap()))
+                .starts_with(&format!("{}:", in_session[0].range_id().unwrap()))
         );
     }
 }
 
 #[tokio::test]
 async fn each_diagnostics_mode_says_more() {
-    let world = World::with(numbered(7..8)).await;
+    let fixture = Fixture::with_container(numbered(7..8)).await;
     for (mode, shows_pages, shows_ids) in [
         ("simple", false, false),
         ("feed", true, false),
         ("feed_details", true, true),
     ] {
-        world
-            .table(NUMBERED, &format!("'diagnostics' '{mode}'"))
+        fixture
+            .declare_table(NUMBERED_COLUMNS, &format!("'diagnostics' '{mode}'"))
             .await;
-        world.run("SELECT * FROM t").await;
+        fixture.run("SELECT * FROM t").await;
         let logs = take_logs();
-        assert_has(&logs, &["request container=db/t", "request_charge="]);
+        assert_contains(&logs, &["request container=db/t", "request_charge="]);
         assert_eq!(
             (
                 logs.contains("page container=db/t"),
@@ -154,18 +171,21 @@ async fn each_diagnostics_mode_says_more() {
 
 #[tokio::test]
 async fn warm_up_fetches_the_ranges_of_other_containers() {
-    let world = World::with(Vec::new()).await;
-    world.container("other", &["/pk"], json!({})).await;
-    world
-        .table(
-            NUMBERED,
+    let fixture = Fixture::with_container(Vec::new()).await;
+    fixture
+        .db
+        .create_container("other", &["/pk"], json!({}))
+        .await;
+    fixture
+        .declare_table(
+            NUMBERED_COLUMNS,
             "'proactiveConnectionInitialization' 'db/other; db/absent'",
         )
         .await;
     let (mut paths, mut logs) = (String::new(), String::new());
-    eventually(async || {
+    wait_until(async || {
         paths.extend(
-            world
+            fixture
                 .proxy
                 .take_log()
                 .metadata

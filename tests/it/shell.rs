@@ -5,18 +5,20 @@ use std::process::Stdio;
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use crate::support::process::{bare_shell, finish, serve};
+use crate::support::process::{run_to_exit, shell_without_account, start_server};
 use crate::support::*;
 
 #[tokio::test]
 async fn the_demo_answers_with_no_account() {
     let sql = "SELECT count(*) AS n, count(DISTINCT shipTo.zip) AS zips FROM cosmos.shop.orders o JOIN cosmos.shop.customers c ON o.customerId = c.id";
-    let finished = finish(bare_shell().args(["--demo", "--format", "ndjson", "-c", sql])).await;
+    let output =
+        run_to_exit(shell_without_account().args(["--demo", "--format", "ndjson", "-c", sql]))
+            .await;
     assert_eq!(
-        (finished.code, finished.stdout.as_str()),
+        (output.code, output.stdout.as_str()),
         (Some(0), "{\"n\":400,\"zips\":7}\n")
     );
-    assert_has(&finished.stderr, &["1 row in ", " RU"]);
+    assert_contains(&output.stderr, &["1 row in ", " RU"]);
 }
 
 #[tokio::test]
@@ -45,7 +47,7 @@ async fn each_format_holds_results_only() {
         ),
     ];
     for (format, expected, when_empty) in cases {
-        let finished = finish(bare_shell().args([
+        let output = run_to_exit(shell_without_account().args([
             "--format",
             format,
             "-c",
@@ -54,7 +56,7 @@ async fn each_format_holds_results_only() {
             "SELECT n FROM v WHERE n < 0",
         ]))
         .await;
-        assert_eq!(finished.stdout, format!("{expected}{when_empty}"));
+        assert_eq!(output.stdout, format!("{expected}{when_empty}"));
     }
 }
 
@@ -76,14 +78,14 @@ async fn scripts_run_in_order_and_the_first_error_ends_them() {
         "-c",
         "SELECT nothing; SELECT 3",
     ];
-    let finished = finish(bare_shell().args(arguments)).await;
+    let output = run_to_exit(shell_without_account().args(arguments)).await;
     assert_eq!(
-        (finished.code, finished.stdout.as_str()),
+        (output.code, output.stdout.as_str()),
         (Some(1), "a\n1\nb\nKöln\n")
     );
-    assert_has(&finished.stderr, &["error: ", "nothing"]);
+    assert_contains(&output.stderr, &["error: ", "nothing"]);
 
-    let mut piped = bare_shell()
+    let mut piped = shell_without_account()
         .args(["--format", "csv"])
         .stdin(Stdio::piped())
         .spawn()
@@ -100,63 +102,62 @@ async fn scripts_run_in_order_and_the_first_error_ends_them() {
 
 #[tokio::test]
 async fn the_account_comes_from_the_environment_or_from_flags() {
-    let (world, other) = (
-        World::with(documents(json!([{ "n": "misfit" }]))).await,
-        World::empty(1).await,
+    let (fixture, other) = (
+        Fixture::with_container(with_ids(json!([{ "n": "misfit" }]))).await,
+        Fixture::empty(1).await,
     );
     let query = [
         "--format",
         "csv",
         "-c",
-        &declaration("t", NUMBERED, "COSMOS", ""),
+        &table_ddl("t", NUMBERED_COLUMNS, ""),
         "-c",
         "SELECT id, n FROM t",
     ];
     let connection = format!(
-        " accountkey={KEY} ;\r\nAccountEndpoint = {}/;",
-        world.proxy.url
+        " accountkey={ACCOUNT_KEY} ;\r\nAccountEndpoint = {}/;",
+        fixture.proxy.url
     );
-    let (mut by_string, mut by_flags) = (bare_shell(), bare_shell());
+    let (mut by_string, mut by_flags) = (shell_without_account(), shell_without_account());
     by_string.env("COSMOS_CONNECTION_STRING", connection);
-    by_flags.args(["--endpoint", &world.proxy.url, "--key", KEY]);
-    for mut shell in [world.shell(), by_string, by_flags] {
-        let finished = finish(shell.args(query)).await;
-        assert_eq!(finished.stdout, "id,n\n1,\n");
-        assert_has(&finished.stderr, &["warning: in db/t, column n"]);
+    by_flags.args(["--endpoint", &fixture.proxy.url, "--key", ACCOUNT_KEY]);
+    for mut shell in [fixture.shell(), by_string, by_flags] {
+        let output = run_to_exit(shell.args(query)).await;
+        assert_eq!(output.stdout, "id,n\n1,\n");
+        assert_contains(&output.stderr, &["warning: in db/t, column n"]);
     }
-    let redirected = finish(
-        world
+    let redirected = run_to_exit(
+        fixture
             .shell()
             .args(["--endpoint", &other.proxy.url])
             .args(query),
     )
     .await;
-    assert_has(&redirected.stderr, &["no credentials for"]);
+    assert_contains(&redirected.stderr, &["no credentials for"]);
     assert!(other.proxy.take_log().metadata.is_empty());
 }
 
 #[tokio::test]
 async fn the_local_time_zone_mode_writes_and_reads_local_midnight() {
-    let world = World::with(Vec::new()).await;
-    let table = declaration(
+    let fixture = Fixture::with_container(Vec::new()).await;
+    let table = table_ddl(
         "t",
         "id VARCHAR, pk VARCHAR, d DATE",
-        "COSMOS",
         "'serialization.dateTimeConversionMode' 'AlwaysEpochMillisecondsWithSystemDefaultTimezone'",
     );
     let script = format!(
         "{table}; INSERT INTO t VALUES ('1', 'k1', DATE '2024-03-01'); SELECT d FROM t WHERE d = DATE '2024-03-01'"
     );
-    let finished = finish(
-        world
+    let output = run_to_exit(
+        fixture
             .shell()
             .env("TZ", "JST-9")
             .args(["--format", "csv", "-c", &script]),
     )
     .await;
-    assert_eq!(finished.stdout, "count\n1\nd\n2024-03-01\n");
+    assert_eq!(output.stdout, "count\n1\nd\n2024-03-01\n");
     assert_eq!(
-        world.stored("t").await[0]["d"],
+        fixture.db.documents("t").await[0]["d"],
         1_709_251_200_000_i64 - 9 * 3_600_000
     );
 }
@@ -164,12 +165,12 @@ async fn the_local_time_zone_mode_writes_and_reads_local_midnight() {
 #[cfg(unix)]
 #[tokio::test]
 async fn rows_stream_and_an_interrupt_cancels() {
-    let world = World::with(numbered(0..1)).await;
+    let fixture = Fixture::with_container(numbered(0..1)).await;
     let follow = "CREATE UNBOUNDED EXTERNAL TABLE f (id VARCHAR) STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t'; SELECT id FROM f";
-    let mut shell = world.shell().args(["-c", follow]).spawn().unwrap();
+    let mut shell = fixture.shell().args(["-c", follow]).spawn().unwrap();
     let mut lines = BufReader::new(shell.stdout.take().unwrap()).lines();
     while lines.next_line().await.unwrap().unwrap() != "| 0  |" {}
-    world.put("t", &numbered(1..2)).await;
+    fixture.db.upsert("t", &numbered(1..2)).await;
     assert_eq!(lines.next_line().await.unwrap().unwrap(), "| 1  |");
 
     nix::sys::signal::kill(
@@ -177,32 +178,42 @@ async fn rows_stream_and_an_interrupt_cancels() {
         nix::sys::signal::SIGINT,
     )
     .unwrap();
-    let finished = shell.wait_with_output().await.unwrap();
-    assert_eq!(finished.status.code(), Some(130));
-    assert_has(
-        &String::from_utf8_lossy(&finished.stderr),
+    let output = shell.wait_with_output().await.unwrap();
+    assert_eq!(output.status.code(), Some(130));
+    assert_contains(
+        &String::from_utf8_lossy(&output.stderr),
         &["cancelled", " RU"],
     );
 }
 
 #[tokio::test]
 async fn the_emulator_serves_as_many_partitions_as_asked() {
-    let emulator = serve(bare_shell().args(["emulator", "--partitions", "7"])).await;
+    let emulator =
+        start_server(shell_without_account().args(["emulator", "--partitions", "7"])).await;
     let script =
         "CREATE DATABASE cosmos.d; CREATE TABLE cosmos.d.c; EXPLAIN SELECT * FROM cosmos.d.c";
-    let finished =
-        finish(bare_shell().args(["--endpoint", &emulator.url, "--key", KEY, "-c", script])).await;
-    assert_has(&finished.stdout, &["ranges=7 of 7"]);
+    let output = run_to_exit(shell_without_account().args([
+        "--endpoint",
+        &emulator.url,
+        "--key",
+        ACCOUNT_KEY,
+        "-c",
+        script,
+    ]))
+    .await;
+    assert_contains(&output.stdout, &["ranges=7 of 7"]);
 }
 
 #[tokio::test]
 async fn help_has_examples_and_completions_know_the_flags() {
-    assert_has(
-        &finish(bare_shell().arg("--help")).await.stdout,
+    assert_contains(
+        &run_to_exit(shell_without_account().arg("--help"))
+            .await
+            .stdout,
         &["Examples:", "cosmos-sql --demo"],
     );
-    assert_has(
-        &finish(bare_shell().args(["completions", "bash"]))
+    assert_contains(
+        &run_to_exit(shell_without_account().args(["completions", "bash"]))
             .await
             .stdout,
         &["--workers"],
@@ -216,31 +227,33 @@ async fn the_sql_examples_run_on_the_demo() {
         ("throughput_control", "NightlyLoad.client"),
     ] {
         let file = format!("{}/examples/{name}.sql", env!("CARGO_MANIFEST_DIR"));
-        let finished =
-            finish(bare_shell().args(["--demo", "--format", "ndjson", "-f", &file])).await;
-        assert_eq!(finished.code, Some(0), "{}", finished.stderr);
-        assert_has(&finished.stdout, &[expected]);
+        let output = run_to_exit(
+            shell_without_account().args(["--demo", "--format", "ndjson", "-f", &file]),
+        )
+        .await;
+        assert_eq!(output.code, Some(0), "{}", output.stderr);
+        assert_contains(&output.stdout, &[expected]);
     }
 }
 
 #[tokio::test]
 async fn listing_samples_nothing_and_files_are_read_by_name() {
-    let (world, folder) = (
-        World::with(numbered(0..3)).await,
+    let (fixture, folder) = (
+        Fixture::with_container(numbered(0..3)).await,
         tempfile::TempDir::new().unwrap(),
     );
     std::fs::write(folder.path().join("one.csv"), "n\n1\n").unwrap();
     let sql = "SHOW TABLES; SELECT * FROM 'one.csv'";
-    let finished = finish(
-        world
+    let output = run_to_exit(
+        fixture
             .shell()
             .current_dir(&folder)
             .args(["--format", "csv", "-c", sql]),
     )
     .await;
     assert_eq!(
-        finished.stdout,
+        output.stdout,
         "table_catalog,table_schema,table_name,table_type\ncosmos,db,t,BASE TABLE\nn\n1\n"
     );
-    assert!(world.proxy.take_log().requests.is_empty());
+    assert!(fixture.proxy.take_log().requests.is_empty());
 }

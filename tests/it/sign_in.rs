@@ -21,7 +21,7 @@ use crate::support::*;
 struct Azure {
     requests: Mutex<Vec<String>>,
     /// The management API's next answers.
-    answers: Mutex<Vec<(u16, Value)>>,
+    answers: Mutex<Vec<(Status, Value)>>,
 }
 
 impl Azure {
@@ -29,7 +29,7 @@ impl Azure {
         std::mem::take(&mut *self.requests.lock().unwrap()).join("\n")
     }
 
-    fn will_answer(&self, answers: &[(u16, Value)]) {
+    fn will_answer(&self, answers: &[(Status, Value)]) {
         *self.answers.lock().unwrap() = answers.iter().rev().cloned().collect();
     }
 }
@@ -59,21 +59,21 @@ impl HttpClient for Azure {
             };
             let expiry = (OffsetDateTime::now_utc().unix_timestamp() + 3600).to_string();
             (
-                200,
+                Status::OK,
                 json!({ "access_token": token, "token_type": "Bearer", "expires_in": 3600, "ext_expires_in": 3600, "expires_on": expiry, "resource": "x" }),
             )
         } else {
             headers.insert("retry-after", "0");
             self.answers.lock().unwrap().pop().unwrap()
         };
-        if status == 202 {
+        if status == Status::ACCEPTED {
             headers.insert(
                 "azure-asyncoperation",
                 request.url().join("/operations/1").unwrap().to_string(),
             );
         }
         Ok(AsyncRawResponse::from_bytes(
-            status.into(),
+            status.code.into(),
             headers,
             answer.to_string(),
         ))
@@ -87,15 +87,15 @@ const PRINCIPAL: [(&str, &str); 4] = [
     ("auth.aad.clientSecret", "hush"),
 ];
 
-fn entra(world: &World, azure: &Arc<Azure>, pairs: &[(&str, &str)]) -> Session {
+fn entra(fixture: &Fixture, azure: &Arc<Azure>, pairs: &[(&str, &str)]) -> Session {
     let options = CosmosOptions::from_pairs(pairs.iter().copied())
         .unwrap()
-        .with("accountEndpoint", &world.proxy.url)
+        .with("accountEndpoint", &fixture.proxy.url)
         .unwrap();
     Session::new(options.with_identity_transport(Arc::clone(azure) as _))
 }
 
-fn tokens_in(log: &Log) -> Vec<String> {
+fn tokens_in(log: &RequestLog) -> Vec<String> {
     let token = |request: &Request| {
         request
             .header("authorization")
@@ -112,7 +112,7 @@ fn tokens_in(log: &Log) -> Vec<String> {
 
 #[tokio::test]
 async fn each_way_of_signing_in_gets_its_token_once() {
-    let world = World::with(numbered(0..9)).await;
+    let fixture = Fixture::with_container(numbered(0..9)).await;
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "federated").unwrap();
     let in_cloud = |name| [&PRINCIPAL[..], &[("account.azureEnvironment", name)]].concat();
@@ -161,16 +161,19 @@ async fn each_way_of_signing_in_gets_its_token_once() {
     ];
     for (options, expected) in cases {
         let azure = Arc::<Azure>::default();
-        let session = entra(&world, &azure, &options);
-        assert_eq!(session.one("SELECT count(*) FROM cosmos.db.t").await, 9);
-        assert_eq!(session.one("DELETE FROM cosmos.db.t WHERE n < 0").await, 0);
-        assert_eq!(tokens_in(&world.proxy.take_log()), ["for-data"]);
+        let session = entra(&fixture, &azure, &options);
+        assert_eq!(session.scalar("SELECT count(*) FROM cosmos.db.t").await, 9);
+        assert_eq!(
+            session.scalar("DELETE FROM cosmos.db.t WHERE n < 0").await,
+            0
+        );
+        assert_eq!(tokens_in(&fixture.proxy.take_log()), ["for-data"]);
         let requests = azure.take_requests();
-        assert_has(&requests, &expected);
+        assert_contains(&requests, &expected);
         assert!(requests.lines().count() <= 1);
     }
-    assert_has(
-        &entra(&world, &Arc::default(), &PRINCIPAL[..3])
+    assert_contains(
+        &entra(&fixture, &Arc::default(), &PRINCIPAL[..3])
             .error("SELECT * FROM cosmos.db.t")
             .await,
         &["auth.aad.clientSecret"],
@@ -181,8 +184,8 @@ async fn each_way_of_signing_in_gets_its_token_once() {
 #[tokio::test]
 async fn the_azure_cli_is_run_once() {
     use std::os::unix::fs::PermissionsExt;
-    let (world, folder) = (
-        World::with(numbered(0..9)).await,
+    let (fixture, folder) = (
+        Fixture::with_container(numbered(0..9)).await,
         tempfile::TempDir::new().unwrap(),
     );
     let (az, calls) = (folder.path().join("az"), folder.path().join("calls"));
@@ -192,7 +195,7 @@ async fn the_azure_cli_is_run_once() {
     );
     std::fs::write(&az, script).unwrap();
     std::fs::set_permissions(&az, std::fs::Permissions::from_mode(0o755)).unwrap();
-    let mut shell = world.shell();
+    let mut shell = fixture.shell();
     shell
         .env("PATH", folder.path())
         .env("COSMOS_AUTH_TYPE", "AzureCli")
@@ -202,9 +205,9 @@ async fn the_azure_cli_is_run_once() {
             "-c",
             "SELECT max(n) AS n FROM cosmos.db.t",
         ]);
-    let finished = process::finish(&mut shell).await;
-    assert_eq!(finished.stdout, "n\n8\n", "{}", finished.stderr);
-    assert_eq!(tokens_in(&world.proxy.take_log()), ["from-cli"]);
+    let output = process::run_to_exit(&mut shell).await;
+    assert_eq!(output.stdout, "n\n8\n", "{}", output.stderr);
+    assert_eq!(tokens_in(&fixture.proxy.take_log()), ["from-cli"]);
     assert_eq!(
         std::fs::read_to_string(calls)
             .unwrap()
@@ -236,45 +239,37 @@ impl TokenCredential for Counting {
 
 #[tokio::test]
 async fn a_token_is_renewed_in_mid_scan_when_it_ages_or_is_refused() {
-    let world = World::with(numbered(0..40)).await;
+    let fixture = Fixture::with_container(numbered(0..40)).await;
     for lifetime in [Duration::milliseconds(100), Duration::hours(1)] {
         let options = CosmosOptions::new()
-            .with("accountEndpoint", &world.proxy.url)
+            .with("accountEndpoint", &fixture.proxy.url)
             .unwrap();
         let session = Session::new(options.with_credential(Arc::new(Counting {
             issued: 0.into(),
             lifetime,
         })));
         session
-            .table(
-                NUMBERED,
+            .declare_table(
+                NUMBERED_COLUMNS,
                 "'read.maxItemCount' '4', 'read.maxConcurrency' '1'",
             )
             .await;
-        world
+        fixture
             .proxy
-            .script(Kind::Query, move |request, number| async move {
+            .script(RequestKind::Query, move |request, number| async move {
                 tokio::time::sleep(std::time::Duration::from_millis(20)).await;
                 let is_revoked = lifetime == Duration::hours(1)
                     && number > 3
                     && request.header("authorization").unwrap().ends_with("t0");
                 Some(if is_revoked {
-                    Reply::error(401, "The token has expired")
+                    Reply::error(Status::UNAUTHORIZED, "The token has expired")
                 } else {
-                    request.pass().await
+                    request.forward().await
                 })
             });
-        world.proxy.take_log();
-        assert_eq!(
-            session
-                .rows("SELECT id FROM t")
-                .await
-                .as_array()
-                .unwrap()
-                .len(),
-            40
-        );
-        assert!(tokens_in(&world.proxy.take_log()).len() > 1);
+        fixture.proxy.take_log();
+        assert_eq!(session.row_count("SELECT id FROM t").await, 40);
+        assert!(tokens_in(&fixture.proxy.take_log()).len() > 1);
     }
 }
 
@@ -299,10 +294,10 @@ impl TokenCredential for Echoing {
 
 #[tokio::test]
 async fn outside_the_public_cloud_a_token_is_for_the_account_itself() {
-    let world = World::with(numbered(0..4)).await;
+    let fixture = Fixture::with_container(numbered(0..4)).await;
     for (cloud, audience) in [("Azure", "cosmos.azure.com"), ("AzureChina", "127.0.0.1")] {
         let pairs = [
-            ("accountEndpoint", world.proxy.url.as_str()),
+            ("accountEndpoint", fixture.proxy.url.as_str()),
             ("account.azureEnvironment", cloud),
         ];
         let session = Session::new(
@@ -310,16 +305,19 @@ async fn outside_the_public_cloud_a_token_is_for_the_account_itself() {
                 .unwrap()
                 .with_credential(Arc::new(Echoing)),
         );
-        assert_eq!(session.one("SELECT count(*) FROM cosmos.db.t").await, 4);
-        assert_eq!(tokens_in(&world.proxy.take_log()), [audience]);
+        assert_eq!(session.scalar("SELECT count(*) FROM cosmos.db.t").await, 4);
+        assert_eq!(tokens_in(&fixture.proxy.take_log()), [audience]);
     }
 }
 
 #[tokio::test]
 async fn ddl_and_throughput_go_through_the_management_api() {
-    let (world, azure) = (World::with(Vec::new()).await, Arc::<Azure>::default());
-    let without_subscription = entra(&world, &azure, &PRINCIPAL);
-    assert_has(
+    let (fixture, azure) = (
+        Fixture::with_container(Vec::new()).await,
+        Arc::<Azure>::default(),
+    );
+    let without_subscription = entra(&fixture, &azure, &PRINCIPAL);
+    assert_contains(
         &without_subscription
             .error("CREATE DATABASE cosmos.shop")
             .await,
@@ -327,8 +325,10 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     );
     let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughputThreshold' '0.5', \
                      'throughputControl.globalControl.useDedicatedContainer' 'false'";
-    without_subscription.table(NUMBERED, threshold).await;
-    assert_has(
+    without_subscription
+        .declare_table(NUMBERED_COLUMNS, threshold)
+        .await;
+    assert_contains(
         &without_subscription.error("SELECT * FROM t").await,
         &[
             "account.subscriptionId",
@@ -341,17 +341,17 @@ async fn ddl_and_throughput_go_through_the_management_api() {
         ("account.resourceGroupName", "rg"),
         ("account.name", "acct"),
     ];
-    let session = entra(&world, &azure, &[&PRINCIPAL[..], &resource].concat());
+    let session = entra(&fixture, &azure, &[&PRINCIPAL[..], &resource].concat());
     let database = "https://management.azure.com/subscriptions/sub/resourceGroups/rg/providers/Microsoft.DocumentDB/databaseAccounts/acct/sqlDatabases/db";
     azure.will_answer(&[
-        (202, json!({})),
-        (200, json!({ "status": "InProgress" })),
-        (200, json!({ "status": "Succeeded" })),
+        (Status::ACCEPTED, json!({})),
+        (Status::OK, json!({ "status": "InProgress" })),
+        (Status::OK, json!({ "status": "Succeeded" })),
     ]);
     session.run("CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk', autoScaleMaxThroughput = 4000)").await;
     let body = r#"{"properties":{"resource":{"id":"u","partitionKey":{"paths":["/pk"],"kind":"Hash","version":2}},"options":{"autoscaleSettings":{"maxThroughput":4000}}}}"#;
     let requests = azure.take_requests();
-    assert_has(
+    assert_contains(
         &requests,
         &[&format!(
             "PUT {database}/containers/u?api-version=2024-11-15 {body} Bearer for-management"
@@ -365,14 +365,14 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     );
 
     let manual = (
-        200,
+        Status::OK,
         json!({ "properties": { "resource": { "throughput": 400 } } }),
     );
-    azure.will_answer(&[manual.clone(), (200, json!({}))]);
+    azure.will_answer(&[manual.clone(), (Status::OK, json!({}))]);
     session
         .run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 500)")
         .await;
-    assert_has(
+    assert_contains(
         &azure.take_requests(),
         &[
             &format!("PUT {database}/containers/t/throughputSettings/default"),
@@ -380,34 +380,34 @@ async fn ddl_and_throughput_go_through_the_management_api() {
         ],
     );
 
-    azure.will_answer(&[(404, json!({})), manual]);
-    session.table(NUMBERED, threshold).await;
+    azure.will_answer(&[(Status::NOT_FOUND, json!({})), manual]);
+    session.declare_table(NUMBERED_COLUMNS, threshold).await;
     session.run("SELECT * FROM t").await;
-    assert_has(
+    assert_contains(
         &azure.take_requests(),
         &[&format!("GET {database}/throughputSettings/default")],
     );
 
     azure.will_answer(&[
-        (202, json!({})),
+        (Status::ACCEPTED, json!({})),
         (
-            200,
+            Status::OK,
             json!({ "status": "Failed", "error": { "message": "It is locked" } }),
         ),
     ]);
-    assert_has(
+    assert_contains(
         &session.error("DROP TABLE cosmos.db.t").await,
         &["It is locked"],
     );
     azure.will_answer(&[(
-        403,
+        Status::FORBIDDEN,
         json!({ "error": { "code": "AuthorizationFailed", "message": "No such right" } }),
     )]);
-    assert_has(
+    assert_contains(
         &session.error("DROP DATABASE cosmos.db CASCADE").await,
         &["No such right", "Cosmos DB Operator"],
     );
-    let data_plane = world.proxy.take_log().metadata;
+    let data_plane = fixture.proxy.take_log().metadata;
     assert!(
         data_plane
             .iter()
@@ -417,43 +417,47 @@ async fn ddl_and_throughput_go_through_the_management_api() {
 
 #[tokio::test]
 async fn a_refusal_names_the_missing_role_or_setting() {
-    let world = World::with_table(Vec::new(), NUMBERED, "").await;
-    for (status, sub_status, cure) in [
-        (403, 5301, "Cosmos DB Built-in Data Reader"),
-        (401, 5202, "turned keys off"),
-        (401, 0, "clock"),
+    let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
+    for (status, hint) in [
+        (Status::MISSING_ROLE, "Cosmos DB Built-in Data Reader"),
+        (Status::KEYS_DISABLED, "turned keys off"),
+        (Status::UNAUTHORIZED, "clock"),
     ] {
-        world.proxy.script(Kind::Query, move |_, _| async move {
-            Some(Reply::error(status, "Request blocked").with("x-ms-substatus", sub_status))
-        });
-        assert_has(
-            &world.error("SELECT * FROM t").await,
-            &["Request blocked", cure],
+        fixture
+            .proxy
+            .script(RequestKind::Query, move |_, _| async move {
+                // The header is sent even for the sub-status 0.
+                Some(
+                    Reply::error(status, "Request blocked")
+                        .with_header("x-ms-substatus", status.sub_status),
+                )
+            });
+        assert_contains(
+            &fixture.error("SELECT * FROM t").await,
+            &["Request blocked", hint],
         );
     }
 }
 
 #[tokio::test]
 async fn a_sessions_credentials_go_only_to_its_endpoint() {
-    let (world, other) = (
-        World::with(Vec::new()).await,
-        World::with(numbered(0..2)).await,
+    let (fixture, other) = (
+        Fixture::with_container(Vec::new()).await,
+        Fixture::with_container(numbered(0..2)).await,
     );
     let elsewhere = format!("'accountEndpoint' '{}'", other.proxy.url);
     for session in [
-        &Session::new(world.options()),
-        &entra(&world, &Arc::default(), &PRINCIPAL),
+        &Session::new(fixture.options()),
+        &entra(&fixture, &Arc::default(), &PRINCIPAL),
     ] {
-        assert_has(
-            &session
-                .error(&declaration("t", "", "COSMOS", &elsewhere))
-                .await,
+        assert_contains(
+            &session.error(&table_ddl("t", "", &elsewhere)).await,
             &["no credentials for"],
         );
         assert!(other.proxy.take_log().metadata.is_empty());
     }
-    world
-        .table("", &format!("{elsewhere}, 'accountKey' '{KEY}'"))
+    fixture
+        .declare_table("", &format!("{elsewhere}, 'accountKey' '{ACCOUNT_KEY}'"))
         .await;
-    assert_eq!(world.one("SELECT count(*) FROM t").await, 2);
+    assert_eq!(fixture.scalar("SELECT count(*) FROM t").await, 2);
 }

@@ -71,16 +71,16 @@ async fn run_files(new_session: impl Fn() -> Session) {
 
 #[tokio::test]
 async fn with_pushdown() {
-    let world = World::empty(4).await;
-    run_files(|| Session::new(world.options())).await;
+    let fixture = Fixture::empty(4).await;
+    run_files(|| Session::new(fixture.options())).await;
 }
 
 #[tokio::test]
 async fn without_pushdown() {
-    let world = World::empty(3).await;
+    let fixture = Fixture::empty(3).await;
     run_files(|| {
         Session::new(
-            world
+            fixture
                 .options()
                 .with("read.pushdown.enabled", false)
                 .unwrap(),
@@ -91,10 +91,10 @@ async fn without_pushdown() {
 
 #[tokio::test]
 async fn on_workers() {
-    let world = World::empty(5).await;
-    let workers = world.workers(3).await;
+    let fixture = Fixture::empty(5).await;
+    let workers = fixture.start_workers(3).await;
     run_files(|| {
-        let session = Session::new(world.options());
+        let session = Session::new(fixture.options());
         session
             .cosmos
             .use_workers(
@@ -231,14 +231,14 @@ async fn ask_open_questions(session: &Session, database: &str) {
             "SELECT x, count(*), sum(r), min(r) FROM {} GROUP BY x",
         ] {
             let before = session.cosmos.usage();
-            let rows = session.rows(&sql.replace("{}", "pushed")).await;
+            let rows = session.sorted_rows(&sql.replace("{}", "pushed")).await;
             println!(
                 "{:.2} RU: {sql} ({options})",
                 session.cosmos.usage().since(before).request_charge
             );
             assert_eq!(
                 rows,
-                session.rows(&sql.replace("{}", "plain")).await,
+                session.sorted_rows(&sql.replace("{}", "plain")).await,
                 "{sql}"
             );
         }

@@ -28,22 +28,18 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
         ),
     ];
     for (sql, expected) in cases {
-        let stored = documents(
+        let stored = with_ids(
             (1..=4)
                 .map(|n| json!({ "n": n, "g": "a", "o": { "a": 1 } }))
                 .collect(),
         );
-        let world = Arc::new(World::with_table(stored.clone(), "", "").await);
-        let other = Arc::downgrade(&world);
+        let fixture = Fixture::with_table(stored.clone(), "", "").await;
+        let db = fixture.db.clone();
         // Another writer stores the second document again, just before our first write of it.
         let has_interfered = Arc::new(std::sync::atomic::AtomicBool::new(false));
         let flag = Arc::clone(&has_interfered);
-        world.proxy.script(Kind::Write, move |request, _| {
-            let (world, second, flag) = (
-                other.upgrade().unwrap(),
-                stored[1].clone(),
-                Arc::clone(&flag),
-            );
+        fixture.proxy.script(RequestKind::Write, move |request, _| {
+            let (db, second, flag) = (db.clone(), stored[1].clone(), Arc::clone(&flag));
             async move {
                 let is_second = request
                     .json()
@@ -52,14 +48,15 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
                     .iter()
                     .any(|operation| operation["id"] == "2");
                 if is_second && !flag.swap(true, std::sync::atomic::Ordering::SeqCst) {
-                    world.put("t", &[second]).await;
+                    db.upsert("t", &[second]).await;
                 }
-                Some(request.pass().await)
+                Some(request.forward().await)
             }
         });
-        world.run(sql).await;
-        let left: Value = world
-            .stored("t")
+        fixture.run(sql).await;
+        let left: Value = fixture
+            .db
+            .documents("t")
             .await
             .iter()
             .map(|document| document["n"].clone())
@@ -71,9 +68,9 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
 
 #[tokio::test]
 async fn a_subquery_still_hands_its_keys_to_the_scan() {
-    let world = World::with_table(numbered(0..200), NUMBERED, "").await;
-    let (count, log) = world
-        .measure("DELETE FROM t WHERE id IN (SELECT * FROM (VALUES ('7'), ('8')))")
+    let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, "").await;
+    let (count, log) = fixture
+        .rows_and_log("DELETE FROM t WHERE id IN (SELECT * FROM (VALUES ('7'), ('8')))")
         .await;
     assert_eq!((count, log.documents), (json!([[2]]), 2));
 }
@@ -81,9 +78,9 @@ async fn a_subquery_still_hands_its_keys_to_the_scan() {
 #[tokio::test]
 async fn in_with_a_subquery_has_three_values() {
     let stored =
-        documents(json!([{ "n": 1, "g": "a" }, { "n": null, "g": "a" }, { "n": 3, "g": "a" }]));
-    let world = World::with_table(stored.clone(), NUMBERED, "").await;
-    world
+        with_ids(json!([{ "n": 1, "g": "a" }, { "n": null, "g": "a" }, { "n": 3, "g": "a" }]));
+    let fixture = Fixture::with_table(stored.clone(), NUMBERED_COLUMNS, "").await;
+    fixture
         .run("CREATE TABLE s (x BIGINT, g VARCHAR) AS VALUES (1, 'a'), (NULL, 'a')")
         .await;
     // For each subquery: the rows for which IN is true, NULL and false.
@@ -109,15 +106,17 @@ async fn in_with_a_subquery_has_three_values() {
                 (format!("n <> ALL {rows} OR id = 'none'"), no),
             ];
             for (condition, expected) in conditions {
-                world.run(&format!("DELETE FROM t WHERE {condition}")).await;
-                let left = world.stored("t").await;
+                fixture
+                    .run(&format!("DELETE FROM t WHERE {condition}"))
+                    .await;
+                let left = fixture.db.documents("t").await;
                 let deleted: String = stored
                     .iter()
                     .filter(|document| !left.contains(document))
                     .map(|document| document["id"].as_str().unwrap())
                     .collect();
                 assert_eq!(deleted, expected, "{condition}");
-                world.put("t", &stored).await;
+                fixture.db.upsert("t", &stored).await;
             }
         }
     }
@@ -125,22 +124,22 @@ async fn in_with_a_subquery_has_three_values() {
 
 #[tokio::test]
 async fn not_in_is_right_in_joins_and_prepared_queries_too() {
-    let world = World::with_table(numbered(0..3), NUMBERED, "").await;
+    let fixture = Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "").await;
     let condition = "t.n NOT IN (SELECT x FROM (VALUES (1), (NULL)) v(x)) OR t.id = '1'";
     assert_eq!(
-        world
-            .rows(&format!("SELECT id FROM t JOIN (SELECT 1) ON {condition}"))
+        fixture
+            .sorted_rows(&format!("SELECT id FROM t JOIN (SELECT 1) ON {condition}"))
             .await,
         json!([["1"]])
     );
     assert_eq!(
-        world
-            .one("DELETE FROM t WHERE 7 NOT IN (SELECT nullif(n, 1) FROM t)")
+        fixture
+            .scalar("DELETE FROM t WHERE 7 NOT IN (SELECT nullif(n, 1) FROM t)")
             .await,
         0
     );
-    world
+    fixture
         .run(&format!("PREPARE p AS SELECT id FROM t WHERE {condition}"))
         .await;
-    assert_eq!(world.rows("EXECUTE p").await, json!([["1"]]));
+    assert_eq!(fixture.sorted_rows("EXECUTE p").await, json!([["1"]]));
 }

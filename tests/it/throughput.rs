@@ -10,9 +10,9 @@ const GLOBAL: &str = "'throughputControl.enabled' 'true', 'throughputControl.nam
                       'throughputControl.globalControl.renewIntervalInMS' '100', 'throughputControl.globalControl.expireIntervalInMS' '2000'";
 
 /// The first page is sized to a quarter of a second's budget, at a guess of 1 RU a document.
-async fn budget_in_force(world: &World, table: &str) -> usize {
-    let (_, log) = world
-        .measure(&format!("SELECT id FROM {table} WHERE pk = 'none'"))
+async fn budget_in_force(fixture: &Fixture, table: &str) -> usize {
+    let (_, log) = fixture
+        .rows_and_log(&format!("SELECT id FROM {table} WHERE pk = 'none'"))
         .await;
     let read = log
         .requests
@@ -28,8 +28,8 @@ async fn budget_in_force(world: &World, table: &str) -> usize {
 
 #[tokio::test]
 async fn a_threshold_is_of_manual_autoscale_or_shared_throughput() {
-    let world = World::with(Vec::new()).await;
-    world
+    let fixture = Fixture::with_container(Vec::new()).await;
+    fixture
         .run("CREATE DATABASE cosmos.shared WITH DBPROPERTIES (manualThroughput = 800)")
         .await;
     let cases = [
@@ -45,35 +45,35 @@ async fn a_threshold_is_of_manual_autoscale_or_shared_throughput() {
         ("shared", "member", "", "", 400),
     ];
     for (database, name, throughput, more, expected) in cases {
-        world.run(&format!("CREATE TABLE cosmos.{database}.{name} TBLPROPERTIES (partitionKeyPath = '/pk'{throughput})")).await;
+        fixture.run(&format!("CREATE TABLE cosmos.{database}.{name} TBLPROPERTIES (partitionKeyPath = '/pk'{throughput})")).await;
         let options = format!("{LOCAL}, 'throughputControl.targetThroughputThreshold' '0.5'{more}");
-        world.run(&format!("CREATE EXTERNAL TABLE {name} ({NUMBERED}) STORED AS COSMOS LOCATION '{database}/{name}' OPTIONS ({options})")).await;
-        assert_eq!(budget_in_force(&world, name).await, expected, "{name}");
+        fixture.run(&format!("CREATE EXTERNAL TABLE {name} ({NUMBERED_COLUMNS}) STORED AS COSMOS LOCATION '{database}/{name}' OPTIONS ({options})")).await;
+        assert_eq!(budget_in_force(&fixture, name).await, expected, "{name}");
     }
 }
 
 #[tokio::test]
 async fn an_absolute_target_needs_no_offer_and_a_threshold_does() {
-    let world = World::with(Vec::new()).await;
-    world.proxy.script_all(|request| async move {
+    let fixture = Fixture::with_container(Vec::new()).await;
+    fixture.proxy.script_all(|request| async move {
         let refusal = Reply::error(
-            400,
+            Status::BAD_REQUEST,
             "Reading or replacing offers is not supported for serverless accounts.",
         );
         Some(if request.path.starts_with("/offers") {
             refusal
         } else {
-            request.pass().await
+            request.forward().await
         })
     });
-    world
-        .table(
-            NUMBERED,
+    fixture
+        .declare_table(
+            NUMBERED_COLUMNS,
             &format!("{LOCAL}, 'throughputControl.targetThroughput' '200'"),
         )
         .await;
-    let (_, log) = world
-        .measure(&format!(
+    let (_, log) = fixture
+        .rows_and_log(&format!(
             "INSERT INTO t SELECT 'x' || value, 'p', 1, 'g' FROM generate_series(1, {})",
             5
         ))
@@ -89,21 +89,21 @@ async fn an_absolute_target_needs_no_offer_and_a_threshold_does() {
             .all(|request| !request.path.contains("offers"))
     );
 
-    world
-        .table(
-            NUMBERED,
+    fixture
+        .declare_table(
+            NUMBERED_COLUMNS,
             &format!("{LOCAL}, 'throughputControl.targetThroughputThreshold' '0.5'"),
         )
         .await;
-    assert_has(
-        &world.error("SELECT * FROM t").await,
+    assert_contains(
+        &fixture.error("SELECT * FROM t").await,
         &["serverless", "Set throughputControl.targetThroughput"],
     );
 }
 
 #[tokio::test]
 async fn incomplete_settings_are_refused() {
-    let world = World::with(Vec::new()).await;
+    let fixture = Fixture::with_container(Vec::new()).await;
     let cases = [
         (
             "'throughputControl.targetThroughput' '5'",
@@ -120,31 +120,40 @@ async fn incomplete_settings_are_refused() {
         ),
     ];
     for (options, expected) in cases {
-        assert_has(
-            &world
-                .error(&declaration("t", NUMBERED, "COSMOS", options))
+        assert_contains(
+            &fixture
+                .error(&table_ddl("t", NUMBERED_COLUMNS, options))
                 .await,
             &[expected],
         );
     }
-    world.container("control", &["/id"], json!({})).await;
-    world.table(NUMBERED, GLOBAL).await;
-    assert_has(&world.error("SELECT * FROM t").await, &["/groupId"]);
+    fixture
+        .db
+        .create_container("control", &["/id"], json!({}))
+        .await;
+    fixture.declare_table(NUMBERED_COLUMNS, GLOBAL).await;
+    assert_contains(&fixture.error("SELECT * FROM t").await, &["/groupId"]);
 }
 
 #[tokio::test]
 async fn a_process_shares_with_a_spark_job_in_another_account() {
-    let (world, elsewhere) = (World::with(Vec::new()).await, World::empty(1).await);
+    let (fixture, elsewhere) = (
+        Fixture::with_container(Vec::new()).await,
+        Fixture::empty(1).await,
+    );
     elsewhere
-        .container("control", &["/groupId"], json!({ "defaultTtl": -1 }))
+        .db
+        .create_container("control", &["/groupId"], json!({ "defaultTtl": -1 }))
         .await;
     let other_account = format!(
         "{GLOBAL}, 'throughputControl.accountEndpoint' '{}'",
         elsewhere.proxy.url
     );
-    world.table(NUMBERED, &other_account).await;
-    assert_has(
-        &world.error("SELECT * FROM t").await,
+    fixture
+        .declare_table(NUMBERED_COLUMNS, &other_account)
+        .await;
+    assert_contains(
+        &fixture.error("SELECT * FROM t").await,
         &["throughputControl.accountKey"],
     );
     assert!(
@@ -153,20 +162,20 @@ async fn a_process_shares_with_a_spark_job_in_another_account() {
     );
 
     let spark = |ttl: i64| json!({ "id": "spark", "groupId": "db/t/g.client", "loadFactor": 3.0, "allocatedThroughput": 1000.0, "ttl": ttl });
-    elsewhere.put("control", &[spark(3600)]).await;
-    world
-        .table(
-            NUMBERED,
-            &format!("{other_account}, 'throughputControl.accountKey' '{KEY}'"),
+    elsewhere.db.upsert("control", &[spark(3600)]).await;
+    fixture
+        .declare_table(
+            NUMBERED_COLUMNS,
+            &format!("{other_account}, 'throughputControl.accountKey' '{ACCOUNT_KEY}'"),
         )
         .await;
     assert_eq!(
-        budget_in_force(&world, "t").await,
+        budget_in_force(&fixture, "t").await,
         248,
         "a quarter of the load"
     );
 
-    let stored = elsewhere.stored("control").await;
+    let stored = elsewhere.db.documents("control").await;
     let config = json!({ "id": "ZGIvdC9nL3QtMTAwMA.info", "groupId": "db/t/g.config", "targetThroughput": "1000", "targetThroughputThreshold": "", "isDefault": false, "formatVersion": 1 });
     assert_eq!(stored[1], config);
     let client: &Value = &stored[2];
@@ -190,15 +199,15 @@ async fn a_process_shares_with_a_spark_job_in_another_account() {
     // While the control container is out of reach, the share stays, although the other job dies.
     elsewhere
         .proxy
-        .script_all(|_| async { Some(Reply::error(403, "Blocked")) });
+        .script_all(|_| async { Some(Reply::error(Status::FORBIDDEN, "Blocked")) });
     let mut logs = String::new();
-    eventually(async || {
+    wait_until(async || {
         logs += &take_logs();
         logs.contains("keeps its last share")
     })
     .await;
-    elsewhere.put("control", &[spark(1)]).await;
-    assert!(budget_in_force(&world, "t").await <= 248);
-    elsewhere.proxy.behave();
-    eventually(async || budget_in_force(&world, "t").await == 1000).await;
+    elsewhere.db.upsert("control", &[spark(1)]).await;
+    assert!(budget_in_force(&fixture, "t").await <= 248);
+    elsewhere.proxy.clear_script();
+    wait_until(async || budget_in_force(&fixture, "t").await == 1000).await;
 }

@@ -9,12 +9,14 @@ async fn epoch_seconds_follow_the_sessions_time_zone() {
     let hours = (0..48)
         .map(|hour| json!({ "s": 1_709_251_200 + hour * 3600 }))
         .collect();
-    let world = World::with_table(documents(hours), "s BIGINT", "").await;
-    world.run("SET TIME ZONE = '+09:00'").await;
+    let fixture = Fixture::with_table(with_ids(hours), "s BIGINT", "").await;
+    fixture.run("SET TIME ZONE = '+09:00'").await;
     let sql = "SELECT count(*) FROM t WHERE to_timestamp(s) <= '2024-03-01T10:00:00'";
-    let pushed = world.one(sql).await;
-    world.run("SET cosmos.read.pushdown.enabled = false").await;
-    assert_eq!((pushed, world.one(sql).await), (json!(11), json!(11)));
+    let pushed = fixture.scalar(sql).await;
+    fixture
+        .run("SET cosmos.read.pushdown.enabled = false")
+        .await;
+    assert_eq!((pushed, fixture.scalar(sql).await), (json!(11), json!(11)));
 }
 
 #[tokio::test]
@@ -22,13 +24,13 @@ async fn dates_in_text_are_filtered_in_the_service() {
     let days = (1..=31)
         .map(|day| json!({ "at": format!("2026-01-{day:02}T23:30:00Z") }))
         .collect();
-    let world = World::with_table(documents(days), "at VARCHAR", "").await;
+    let fixture = Fixture::with_table(with_ids(days), "at VARCHAR", "").await;
     for filter in [
         "at::date >= DATE '2026-01-29'",
         "to_date(at) >= DATE '2026-01-29'",
     ] {
-        let (rows, log) = world
-            .measure(&format!("SELECT count(*) FROM t WHERE {filter}"))
+        let (rows, log) = fixture
+            .rows_and_log(&format!("SELECT count(*) FROM t WHERE {filter}"))
             .await;
         assert_eq!(rows, json!([[3]]), "{filter}");
         assert!(log.documents <= 7, "{filter}: {}", log.documents);
@@ -44,8 +46,8 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
         json!({ "day": [1], "n": 902 }),
         json!({ "n": 903 }),
     ];
-    let world = World::with_table(
-        documents(days.chain(odd).collect()),
+    let fixture = Fixture::with_table(
+        with_ids(days.chain(odd).collect()),
         "day VARCHAR, n BIGINT",
         "",
     )
@@ -69,14 +71,14 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
         ),
     ];
     for (sql, expected) in cases {
-        let (rows, log) = world.measure(sql).await;
+        let (rows, log) = fixture.rows_and_log(sql).await;
         assert_eq!(rows, expected, "{sql}");
         assert!(log.documents <= 20, "{sql}: {}", log.documents);
     }
     for unseen in ["random() < 0", "n < (SELECT min(n) FROM t)"] {
         assert_eq!(
-            world
-                .one(&format!(
+            fixture
+                .scalar(&format!(
                     "SELECT count(*) FROM t WHERE day >= '2026' AND {unseen}"
                 ))
                 .await,
@@ -106,8 +108,8 @@ async fn a_cast_to_date_finds_every_spelling_that_it_accepts() {
             json!(year * 10_000 + month * 100 + day),
         ]);
     }
-    let stored = documents(days.iter().map(|day| json!({ "day": day })).collect());
-    let world = World::with_table(stored, "day VARCHAR", "").await;
+    let stored = with_ids(days.iter().map(|day| json!({ "day": day })).collect());
+    let fixture = Fixture::with_table(stored, "day VARCHAR", "").await;
     let cases = [
         ("= DATE '2024-03-01'", 7),
         ("= DATE '2024-01-05'", 7),
@@ -119,7 +121,7 @@ async fn a_cast_to_date_finds_every_spelling_that_it_accepts() {
     for date in ["CAST(day AS DATE)", "TRY_CAST(day AS DATE)", "to_date(day)"] {
         for (test, count) in cases {
             let sql = format!("SELECT count(*) FROM t WHERE {date} {test}");
-            assert_eq!(world.one(&sql).await, count, "{sql}");
+            assert_eq!(fixture.scalar(&sql).await, count, "{sql}");
         }
     }
 }

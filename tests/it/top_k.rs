@@ -14,9 +14,9 @@ async fn each_range_gives_about_k() {
             .to_rfc3339()
             .into();
     }
-    let world = World::with_table(
+    let fixture = Fixture::with_table(
         documents,
-        &format!(r#"{NUMBERED}, "in" STRUCT<price DOUBLE>, at TIMESTAMP"#),
+        &format!(r#"{NUMBERED_COLUMNS}, "in" STRUCT<price DOUBLE>, at TIMESTAMP"#),
         "",
     )
     .await;
@@ -48,16 +48,18 @@ async fn each_range_gives_about_k() {
             28,
         ),
     ];
-    for (clauses, expected, requests, most_documents) in cases {
+    for (clauses, expected, requests, max_documents) in cases {
         assert_eq!(
-            world.ordered(&format!("SELECT n FROM t {clauses}")).await,
+            fixture
+                .rows_in_order(&format!("SELECT n FROM t {clauses}"))
+                .await,
             expected,
             "{clauses}"
         );
-        let log = world.proxy.take_log();
+        let log = fixture.proxy.take_log();
         assert_eq!(log.requests.len(), requests, "{clauses}");
         assert!(
-            log.documents <= most_documents,
+            log.documents <= max_documents,
             "{clauses}: {}",
             log.documents
         );
@@ -67,35 +69,39 @@ async fn each_range_gives_about_k() {
 #[tokio::test]
 async fn documents_that_the_service_would_drop_or_misplace_are_kept() {
     let values = json!([{ "v": 2 }, {}, { "v": 10 }, { "v": "b" }, { "v": null }, { "v": 2 }, { "v": "\u{e000}" }, { "v": "\u{10000}" }]);
-    let in_one_range = documents(values).into_iter().map(|mut document| {
+    let in_one_range = with_ids(values).into_iter().map(|mut document| {
         document["pk"] = "one".into();
         document
     });
-    let world = World::with_table(in_one_range.collect(), "id VARCHAR, v BIGINT", "").await;
+    let fixture = Fixture::with_table(in_one_range.collect(), "id VARCHAR, v BIGINT", "").await;
     assert_eq!(
-        world
-            .ordered("SELECT id FROM t ORDER BY v, id DESC LIMIT 1")
+        fixture
+            .rows_in_order("SELECT id FROM t ORDER BY v, id DESC LIMIT 1")
             .await,
         json!([["6"]])
     );
     assert_eq!(
-        world
-            .ordered("SELECT id FROM t ORDER BY v DESC, id LIMIT 2")
+        fixture
+            .rows_in_order("SELECT id FROM t ORDER BY v DESC, id LIMIT 2")
             .await,
         json!([["2"], ["4"]])
     );
     assert_eq!(
-        world.ordered("SELECT v FROM t ORDER BY v LIMIT 4").await,
+        fixture
+            .rows_in_order("SELECT v FROM t ORDER BY v LIMIT 4")
+            .await,
         json!([[2], [2], [10], [null]])
     );
-    world.table("id VARCHAR, v VARCHAR", "").await;
+    fixture.declare_table("id VARCHAR, v VARCHAR", "").await;
     assert_eq!(
-        world.ordered("SELECT v FROM t ORDER BY v LIMIT 2").await,
+        fixture
+            .rows_in_order("SELECT v FROM t ORDER BY v LIMIT 2")
+            .await,
         json!([["10"], ["2"]])
     );
     assert_eq!(
-        world
-            .ordered("SELECT v FROM t ORDER BY v DESC NULLS LAST LIMIT 1")
+        fixture
+            .rows_in_order("SELECT v FROM t ORDER BY v DESC NULLS LAST LIMIT 1")
             .await,
         json!([["\u{10000}"]])
     );
@@ -103,23 +109,24 @@ async fn documents_that_the_service_would_drop_or_misplace_are_kept() {
 
 #[tokio::test]
 async fn a_path_without_an_index_is_not_sorted_in_the_service() {
-    let world = World::empty(2).await;
+    let fixture = Fixture::empty(2).await;
     let policy = json!({ "indexingMode": "consistent", "includedPaths": [{ "path": "/n/?" }], "excludedPaths": [{ "path": "/*" }] });
-    world
-        .container("t", &["/pk"], json!({ "indexingPolicy": policy }))
+    fixture
+        .db
+        .create_container("t", &["/pk"], json!({ "indexingPolicy": policy }))
         .await;
-    world.put("t", &numbered(0..20)).await;
-    world.table(NUMBERED, "").await;
+    fixture.db.upsert("t", &numbered(0..20)).await;
+    fixture.declare_table(NUMBERED_COLUMNS, "").await;
     for (column, expected, is_pushed) in [
         ("n", json!([[0]]), true),
         ("id", json!([["0"]]), true),
         ("g", json!([["g0"]]), false),
     ] {
-        let (rows, log) = world
-            .measure(&format!("SELECT {column} FROM t ORDER BY {column} LIMIT 1"))
+        let (rows, log) = fixture
+            .rows_and_log(&format!("SELECT {column} FROM t ORDER BY {column} LIMIT 1"))
             .await;
         assert_eq!(
-            (rows, log.requests[0].query().contains("ORDER BY")),
+            (rows, log.requests[0].query_text().contains("ORDER BY")),
             (expected, is_pushed)
         );
     }

@@ -1,6 +1,7 @@
 //! INSERT and COPY.
 
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 use datafusion_cosmosdb::{CosmosOptions, CosmosTable, Error, write_dataframe};
@@ -8,20 +9,17 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-pub fn copy(query: &str, options: &str) -> String {
-    let options = if options.is_empty() {
-        String::new()
-    } else {
-        format!("OPTIONS ({options})")
-    };
-    format!("COPY ({query}) TO 'cosmos://db/t' STORED AS COSMOS {options}")
-}
-
 fn series(count: usize) -> String {
     format!(
         "SELECT CAST(value AS VARCHAR) AS id, 'k' || (value % 40) AS pk, value AS n, 'g' || (value % 3) AS g FROM generate_series(0, {})",
         count - 1
     )
+}
+
+/// Returns whether a JSON status code is outside HTTP's 2xx class, so that nothing was changed.
+fn is_failure(code: &Value) -> bool {
+    const FIRST_FAILURE_CODE: u64 = 300;
+    code.as_u64() >= Some(FIRST_FAILURE_CODE)
 }
 
 const BOTH_WAYS: [&str; 2] = [
@@ -31,7 +29,7 @@ const BOTH_WAYS: [&str; 2] = [
 
 #[tokio::test]
 async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_prove() {
-    let before = documents(json!([{ "n": 1, "keep": true }, { "n": 2 }]));
+    let before = with_ids(json!([{ "n": 1, "keep": true }, { "n": 2 }]));
     let old = |at: usize| before[at].clone();
     let row = |id: usize, n: i64| json!({ "id": id.to_string(), "pk": format!("k{id}"), "n": n });
     let patched = |n: i64| json!({ "id": "1", "pk": "k1", "n": n, "keep": true });
@@ -71,21 +69,21 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
     for way in BOTH_WAYS {
         for (strategy, count, after) in &cases {
             for loses_replies in [false, true] {
-                let world = World::with_table(
+                let fixture = Fixture::with_table(
                     before.clone(),
                     "",
                     "'read.inferSchema.includeSystemProperties' 'true'",
                 )
                 .await;
                 // Every request that changes something loses its reply.
-                world
+                fixture
                     .proxy
-                    .script(Kind::Write, move |request, _| async move {
-                        let reply = request.pass().await;
+                    .script(RequestKind::Write, move |request, _| async move {
+                        let reply = request.forward().await;
                         let statuses = reply
                             .json()
                             .as_array()
-                            .map_or(vec![json!(reply.status)], |all| {
+                            .map_or(vec![json!(reply.status_code)], |all| {
                                 all.iter().map(|e| e["statusCode"].clone()).collect()
                             });
                         let is_repeatable = ["Upsert", "Patch", "Read"]
@@ -93,23 +91,21 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
                             .any(|verb| request.json()[0]["operationType"] == *verb)
                             || request.method == "PATCH"
                             || request.header("x-ms-documentdb-is-upsert").is_some();
-                        (!loses_replies
-                            || is_repeatable
-                            || statuses.iter().all(|status| status.as_u64() >= Some(300)))
-                        .then_some(reply)
+                        (!loses_replies || is_repeatable || statuses.iter().all(is_failure))
+                            .then_some(reply)
                     });
                 let etag = if strategy.contains("Delete") {
                     "'\"x\"'"
                 } else {
                     "NULL"
                 };
-                let written = world
-                    .one(&copy(
+                let written = fixture
+                    .scalar(&copy_to_t(
                         &format!("{input}{etag}"),
                         &format!("'write.strategy' {strategy}, {way}"),
                     ))
                     .await;
-                let mut stored = world.stored("t").await;
+                let mut stored = fixture.db.documents("t").await;
                 stored.iter_mut().for_each(|document| {
                     drop(
                         document
@@ -147,13 +143,23 @@ async fn a_load_is_whole_and_in_order_through_every_fault() {
         .collect();
     for way in BOTH_WAYS {
         for fault in Fault::ALL {
-            let world = World::with(Vec::new()).await;
-            world.run("SET datafusion.execution.batch_size = 16").await;
-            let hits = world
+            let fixture = Fixture::with_container(Vec::new()).await;
+            fixture
+                .run("SET datafusion.execution.batch_size = 16")
+                .await;
+            let hits = fixture
                 .proxy
-                .fault(Kind::Write, fault, |number| number % 4 == 0);
-            assert_eq!(world.one(&copy(input, way)).await, 300, "{fault:?}, {way}");
-            assert_eq!(world.stored("t").await, expected, "{fault:?}, {way}");
+                .inject_fault(RequestKind::Write, fault, |number| number % 4 == 0);
+            assert_eq!(
+                fixture.scalar(&copy_to_t(input, way)).await,
+                300,
+                "{fault:?}, {way}"
+            );
+            assert_eq!(
+                fixture.db.documents("t").await,
+                expected,
+                "{fault:?}, {way}"
+            );
             assert!(hits.load(Ordering::SeqCst) > 0);
         }
     }
@@ -164,11 +170,11 @@ async fn increments_apply_once_through_every_fault() {
     let input = "SELECT CAST(1 + value % 2 AS VARCHAR) AS id, 'k' || (1 + value % 2) AS pk, 1 AS n FROM generate_series(1, 12)";
     for way in BOTH_WAYS {
         for fault in Fault::ALL {
-            let world = World::with(documents(json!([{ "n": 0 }, {}]))).await;
-            world
+            let fixture = Fixture::with_container(with_ids(json!([{ "n": 0 }, {}]))).await;
+            fixture
                 .proxy
-                .fault(Kind::Write, fault, |number| number % 3 == 0);
-            let sql = copy(
+                .inject_fault(RequestKind::Write, fault, |number| number % 3 == 0);
+            let sql = copy_to_t(
                 input,
                 &format!(
                     "'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '[col(n).op(increment)]', {way}"
@@ -176,11 +182,11 @@ async fn increments_apply_once_through_every_fault() {
             );
             // Two writers at once, whose increments are identical.
             assert_eq!(
-                tokio::join!(world.one(&sql), world.one(&sql)),
+                tokio::join!(fixture.scalar(&sql), fixture.scalar(&sql)),
                 (json!(12), json!(12))
             );
             assert_eq!(
-                world.rows("SELECT * FROM cosmos.db.t").await,
+                fixture.sorted_rows("SELECT * FROM cosmos.db.t").await,
                 json!([["1", "k1", 12], ["2", "k2", 12]]),
                 "{fault:?}, {way}"
             );
@@ -190,9 +196,9 @@ async fn increments_apply_once_through_every_fault() {
 
 #[tokio::test]
 async fn a_bulk_request_has_the_wire_format_of_microsofts_sdks() {
-    let world = World::with(Vec::new()).await;
-    let (_, log) = world
-        .measure(&copy("SELECT 'a' AS id, 'Köln' AS pk", ""))
+    let fixture = Fixture::with_container(Vec::new()).await;
+    let (_, log) = fixture
+        .rows_and_log(&copy_to_t("SELECT 'a' AS id, 'Köln' AS pk", ""))
         .await;
     let request = &log.requests[0];
     assert_eq!(
@@ -209,17 +215,19 @@ async fn a_bulk_request_has_the_wire_format_of_microsofts_sdks() {
         names.map(|name| request.header(name)),
         [Some("true"), Some("false"), Some("true"), None]
     );
-    assert!(request.range().is_some());
+    assert!(request.range_id().is_some());
     let operation = json!({ "operationType": "Upsert", "partitionKey": "[\"Köln\"]", "minimalReturnPreference": true, "resourceBody": { "id": "a", "pk": "Köln" } });
     assert_eq!(request.json(), json!([operation]));
 }
 
 #[tokio::test]
 async fn batches_keep_to_their_limits() {
-    let world = World::empty(1).await;
-    world.container("t", &["/pk"], json!({})).await;
+    let fixture = Fixture::empty(1).await;
+    fixture.db.create_container("t", &["/pk"], json!({})).await;
     let sizes = async |options: &str| {
-        let (_, log) = world.measure(&copy(&series(300), options)).await;
+        let (_, log) = fixture
+            .rows_and_log(&copy_to_t(&series(300), options))
+            .await;
         (
             log.requests
                 .iter()
@@ -246,20 +254,22 @@ async fn batches_keep_to_their_limits() {
             .iter()
             .all(|request| request.body.len() <= 2000)
     );
-    world.proxy.delay(Kind::Write, 2);
+    fixture
+        .proxy
+        .delay(RequestKind::Write, Duration::from_millis(2));
     let (alone, log) =
         sizes("'write.bulk.enabled' 'false', 'write.point.maxConcurrency' '5'").await;
-    assert_eq!((alone.len(), log.most_in_flight), (300, 5));
+    assert_eq!((alone.len(), log.max_in_flight), (300, 5));
 }
 
 #[tokio::test]
 async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
-    let world = World::empty(1).await;
-    world.container("t", &["/pk"], json!({})).await;
+    let fixture = Fixture::empty(1).await;
+    fixture.db.create_container("t", &["/pk"], json!({})).await;
     // In the first requests, only the first three operations get through.
-    world
+    fixture
         .proxy
-        .script(Kind::Write, |mut request, number| async move {
+        .script(RequestKind::Write, |mut request, number| async move {
             let mut operations = request.json().as_array().unwrap().clone();
             let refused = if number <= 6 {
                 operations.split_off(3).len()
@@ -267,27 +277,27 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
                 0
             };
             request.body = json!(operations).to_string().into();
-            let reply = request.pass().await;
+            let reply = request.forward().await;
             let mut entries = reply.json().as_array().unwrap().clone();
             entries.extend(vec![
-                json!({ "statusCode": 429, "subStatusCode": 3200, "retryAfterMilliseconds": 3 });
+                json!({ "statusCode": Status::THROTTLED.code, "subStatusCode": Status::THROTTLED.sub_status, "retryAfterMilliseconds": 3 });
                 refused
             ]);
             Some(Reply {
-                status: 207,
+                status_code: Status::MULTI_STATUS.code,
                 ..reply.with_body(&entries.into())
             })
         });
-    let analysis = world
+    let analysis = fixture
         .explain(&format!(
             "EXPLAIN ANALYZE {}",
-            copy(
+            copy_to_t(
                 &series(990),
                 "'write.maxRetryCount' '0', 'write.bulk.initialBatchSize' '99'"
             )
         ))
         .await;
-    assert_has(
+    assert_contains(
         &analysis,
         &[
             "written=990",
@@ -297,8 +307,8 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
             "request_charge=",
         ],
     );
-    assert_eq!(world.stored("t").await, numbered(0..990));
-    let sizes: Vec<usize> = world
+    assert_eq!(fixture.db.documents("t").await, numbered(0..990));
+    let sizes: Vec<usize> = fixture
         .proxy
         .take_log()
         .requests
@@ -311,48 +321,52 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
 
 #[tokio::test]
 async fn a_reply_with_too_few_results_is_not_believed() {
-    let world = World::with(Vec::new()).await;
-    world
+    let fixture = Fixture::with_container(Vec::new()).await;
+    fixture
         .proxy
-        .script(Kind::Write, |request, number| async move {
+        .script(RequestKind::Write, |request, number| async move {
             Some(if number <= 4 {
-                Reply::new(200, json!([]))
+                Reply::new(Status::OK, json!([]))
             } else {
-                request.pass().await
+                request.forward().await
             })
         });
-    assert_eq!(world.one(&copy(&series(50), "")).await, 50);
-    assert_eq!(world.stored("t").await, numbered(0..50));
+    assert_eq!(fixture.scalar(&copy_to_t(&series(50), "")).await, 50);
+    assert_eq!(fixture.db.documents("t").await, numbered(0..50));
 }
 
 #[tokio::test]
 async fn refused_bulk_falls_back_to_single_writes() {
-    let world = World::with(Vec::new()).await;
-    world.proxy.script(Kind::Write, |request, _| async move {
-        Some(if request.is_bulk() {
-            Reply::error(400, "No batches here")
-        } else {
-            request.pass().await
-        })
-    });
-    assert_eq!(world.one(&copy(&series(50), "")).await, 50);
-    assert_eq!(world.stored("t").await, numbered(0..50));
-    assert_has(&take_logs(), &["one by one", "No batches here"]);
+    let fixture = Fixture::with_container(Vec::new()).await;
+    fixture
+        .proxy
+        .script(RequestKind::Write, |request, _| async move {
+            Some(if request.is_bulk() {
+                Reply::error(Status::BAD_REQUEST, "No batches here")
+            } else {
+                request.forward().await
+            })
+        });
+    assert_eq!(fixture.scalar(&copy_to_t(&series(50), "")).await, 50);
+    assert_eq!(fixture.db.documents("t").await, numbered(0..50));
+    assert_contains(&take_logs(), &["one by one", "No batches here"]);
 }
 
 #[tokio::test]
 async fn retries_run_out_and_refusals_end_the_statement() {
-    let world = World::with(Vec::new()).await;
+    let fixture = Fixture::with_container(Vec::new()).await;
     for way in BOTH_WAYS {
-        world.proxy.fault(Kind::Write, Fault::Unavailable, |_| true);
-        world.proxy.take_log();
-        let error = world
-            .error(&copy(
+        fixture
+            .proxy
+            .inject_fault(RequestKind::Write, Fault::Unavailable, |_| true);
+        fixture.proxy.take_log();
+        let error = fixture
+            .error(&copy_to_t(
                 &series(1),
                 &format!("'write.maxRetryCount' '2', {way}"),
             ))
             .await;
-        assert_has(
+        assert_contains(
             &error,
             &[
                 "document '0'",
@@ -361,14 +375,14 @@ async fn retries_run_out_and_refusals_end_the_statement() {
                 "0 already written",
             ],
         );
-        assert_eq!(world.proxy.take_log().requests.len(), 3);
+        assert_eq!(fixture.proxy.take_log().requests.len(), 3);
 
-        world.proxy.script(Kind::Write, |_, _| async {
-            Some(Reply::error(403, "Blocked by the firewall"))
+        fixture.proxy.script(RequestKind::Write, |_, _| async {
+            Some(Reply::error(Status::FORBIDDEN, "Blocked by the firewall"))
         });
-        assert_has(
-            &world
-                .error(&copy(
+        assert_contains(
+            &fixture
+                .error(&copy_to_t(
                     &series(9),
                     &format!("'write.onBadRow' 'Continue', {way}"),
                 ))
@@ -380,9 +394,10 @@ async fn retries_run_out_and_refusals_end_the_statement() {
 
 #[tokio::test]
 async fn a_bad_row_fails_the_statement_or_is_reported() {
-    let world = World::empty(1).await;
-    world
-        .container(
+    let fixture = Fixture::empty(1).await;
+    fixture
+        .db
+        .create_container(
             "t",
             &["/pk"],
             json!({ "uniqueKeyPolicy": { "uniqueKeys": [{ "paths": ["/v"] }] } }),
@@ -398,29 +413,29 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
         let input = format!(
             "SELECT * FROM (VALUES ('good', 'p', 'taken'), ({id}, 'p', {value}), ('last', 'p', 'free')) v(id, pk, v)"
         );
-        let error = world
-            .try_run(&copy(&input, "'write.bulk.maxPendingOperations' '1'"))
+        let error = fixture
+            .try_run(&copy_to_t(&input, "'write.bulk.maxPendingOperations' '1'"))
             .await
             .unwrap_err();
-        assert_has(&error.to_string(), &[name, reason, "1 already written"]);
+        assert_contains(&error.to_string(), &[name, reason, "1 already written"]);
         assert!(matches!(
             Error::find(&error),
             Some(Error::Write { written: 1, .. })
         ));
 
         assert_eq!(
-            world
-                .one(&copy(&input, "'write.onBadRow' 'Continue'"))
+            fixture
+                .scalar(&copy_to_t(&input, "'write.onBadRow' 'Continue'"))
                 .await,
             2
         );
-        assert_has(&take_logs(), &[name, reason, "1 bad rows were left out"]);
+        assert_contains(&take_logs(), &[name, reason, "1 bad rows were left out"]);
     }
-    let twin = copy(
+    let twin = copy_to_t(
         "SELECT 'twin' AS id, 'p' AS pk, 'taken' AS v",
         "'write.strategy' 'ItemAppend'",
     );
-    assert_has(&world.error(&twin).await, &["'twin'", "unique key"]);
+    assert_contains(&fixture.error(&twin).await, &["'twin'", "unique key"]);
     for (value, reason) in [
         ("CAST('NaN' AS DOUBLE)", "column x holds NaN"),
         (
@@ -428,9 +443,9 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
             "column x holds 1234567890.1234567891",
         ),
     ] {
-        assert_has(
-            &world
-                .error(&copy(
+        assert_contains(
+            &fixture
+                .error(&copy_to_t(
                     &format!("SELECT 'a' AS id, 'p' AS pk, {value} AS x"),
                     "",
                 ))
@@ -442,90 +457,98 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
 
 #[tokio::test]
 async fn what_cannot_work_is_refused_before_any_request() {
-    let world = World::with_table(Vec::new(), NUMBERED, "").await;
+    let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
     let row = "SELECT 'a' AS id, 'p' AS pk, 'x' AS s";
     let patch = |configs: &str| {
-        copy(
+        copy_to_t(
             row,
             &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"),
         )
     };
     let cases = [
-        (copy("SELECT 'p' AS pk", ""), "needs the column id"),
-        (copy("SELECT 'a' AS id", ""), "partition key pk"),
-        (copy("SELECT 1 AS id, 'p' AS pk", ""), "CAST(id AS VARCHAR)"),
+        (copy_to_t("SELECT 'p' AS pk", ""), "needs the column id"),
+        (copy_to_t("SELECT 'a' AS id", ""), "partition key pk"),
+        (
+            copy_to_t("SELECT 1 AS id, 'p' AS pk", ""),
+            "CAST(id AS VARCHAR)",
+        ),
         (
             "INSERT INTO t (id, n) VALUES ('a', 1)".to_owned(),
             "partition key pk",
         ),
         ("INSERT OVERWRITE t SELECT * FROM t".to_owned(), "TRUNCATE"),
         (
-            copy(row, "'write.strategy' 'ItemDeleteIfNotModified'"),
+            copy_to_t(row, "'write.strategy' 'ItemDeleteIfNotModified'"),
             "_etag",
         ),
         (
-            copy(row, "'write.patch.filter' 'FROM c WHERE true'"),
+            copy_to_t(row, "'write.patch.filter' 'FROM c WHERE true'"),
             "needs write.strategy",
         ),
-        (copy(row, "'write.ttl' '0'"), "write.ttl"),
+        (copy_to_t(row, "'write.ttl' '0'"), "write.ttl"),
         (patch("col(s).op(increment)"), "needs a number"),
         (patch("col(absent).op(set)"), "absent"),
         (patch("col(s).path(/pk).op(set)"), "partition key"),
         (patch("col(s).set"), "should read col(NAME)"),
     ];
     for (sql, expected) in cases {
-        assert_has(&world.error(&sql).await, &[expected]);
+        assert_contains(&fixture.error(&sql).await, &[expected]);
     }
-    world.run(&format!("EXPLAIN {}", copy(row, ""))).await;
-    assert!(world.proxy.take_log().requests.is_empty());
+    fixture
+        .run(&format!("EXPLAIN {}", copy_to_t(row, "")))
+        .await;
+    assert!(fixture.proxy.take_log().requests.is_empty());
 }
 
 #[tokio::test]
 async fn a_write_never_reads_its_own_documents() {
-    let world = World::with_table(
+    let fixture = Fixture::with_table(
         numbered(0..100),
-        NUMBERED,
+        NUMBERED_COLUMNS,
         "'read.maxItemCount' '2', 'write.bulk.maxBatchSize' '1'",
     )
     .await;
     assert_eq!(
-        world
-            .one("INSERT INTO t SELECT id || 'x', pk, n, g FROM t")
+        fixture
+            .scalar("INSERT INTO t SELECT id || 'x', pk, n, g FROM t")
             .await,
         100
     );
 
     // With no memory to hold it in, the input goes to disk.
-    world
+    fixture
         .run("SET datafusion.runtime.memory_limit = '1K'")
         .await;
-    world
+    fixture
         .run("SET datafusion.execution.target_partitions = 1")
         .await;
     assert_eq!(
-        world
-            .one("INSERT INTO t SELECT id || 'y', pk, n, g FROM t")
+        fixture
+            .scalar("INSERT INTO t SELECT id || 'y', pk, n, g FROM t")
             .await,
         200
     );
-    assert_eq!(world.stored("t").await.len(), 400);
+    assert_eq!(fixture.db.documents("t").await.len(), 400);
 }
 
 #[tokio::test]
 async fn the_rows_of_a_key_are_one_transaction() {
-    let world = World::empty(4).await;
-    world
-        .container(
+    let fixture = Fixture::empty(4).await;
+    fixture
+        .db
+        .create_container(
             "t",
             &["/pk"],
             json!({ "uniqueKeyPolicy": { "uniqueKeys": [{ "paths": ["/n"] }] } }),
         )
         .await;
     let transactional = "'write.bulk.transactional' 'true'";
-    world
+    fixture
         .proxy
-        .fault(Kind::Write, Fault::LostReply, |number| number == 3);
-    let (count, log) = world.measure(&copy(&series(120), transactional)).await;
+        .inject_fault(RequestKind::Write, Fault::LostReply, |number| number == 3);
+    let (count, log) = fixture
+        .rows_and_log(&copy_to_t(&series(120), transactional))
+        .await;
     assert_eq!((count, log.requests.len()), (json!([[120]]), 41));
     assert!(
         log.requests
@@ -535,37 +558,37 @@ async fn the_rows_of_a_key_are_one_transaction() {
 
     let clash = "SELECT * FROM (VALUES ('new', 'k0', 999), ('other', 'k1', 999), ('twin', 'k0', 40)) v(id, pk, n)";
     assert_eq!(
-        world
-            .one(&copy(
+        fixture
+            .scalar(&copy_to_t(
                 clash,
                 &format!("{transactional}, 'write.onBadRow' 'Continue'")
             ))
             .await,
         1
     );
-    assert_has(&take_logs(), &["'twin'", "'new'", "its transaction failed"]);
+    assert_contains(&take_logs(), &["'twin'", "'new'", "its transaction failed"]);
     let too_many =
         "SELECT 'x' || value AS id, 'one' AS pk, value AS n FROM generate_series(0, 100)";
-    assert_has(
-        &world.error(&copy(too_many, transactional)).await,
+    assert_contains(
+        &fixture.error(&copy_to_t(too_many, transactional)).await,
         &["101 rows", "0 already written"],
     );
-    assert_eq!(world.stored("t").await.len(), 121);
+    assert_eq!(fixture.db.documents("t").await.len(), 121);
 }
 
 #[tokio::test]
 async fn a_plain_session_writes_dataframes_but_does_not_guess() {
-    let world = World::with(Vec::new()).await;
+    let fixture = Fixture::with_container(Vec::new()).await;
     let ctx = SessionContext::new();
     let rows = ctx.sql(&series(30)).await.unwrap();
     assert_eq!(
-        write_dataframe(rows, &world.account(), "db/t", CosmosOptions::new())
+        write_dataframe(rows, &fixture.account(), "db/t", CosmosOptions::new())
             .await
             .unwrap(),
         30
     );
 
-    let patching = CosmosTable::builder(&world.account(), "db/t").with_options(
+    let patching = CosmosTable::builder(&fixture.account(), "db/t").with_options(
         CosmosOptions::new()
             .with("write.strategy", "ItemPatch")
             .unwrap(),
@@ -585,7 +608,7 @@ async fn a_plain_session_writes_dataframes_but_does_not_guess() {
         ("TRUNCATE TABLE t", "CosmosSession::install"),
     ];
     for (sql, expected) in refused {
-        assert_has(
+        assert_contains(
             &ctx.sql(sql)
                 .await
                 .unwrap()
@@ -596,28 +619,28 @@ async fn a_plain_session_writes_dataframes_but_does_not_guess() {
             &[expected],
         );
     }
-    assert_eq!(world.stored("t").await, numbered(0..30));
+    assert_eq!(fixture.db.documents("t").await, numbered(0..30));
 }
 
 #[tokio::test]
 async fn a_retry_counts_nothing_that_it_cannot_prove() {
     let input = "SELECT column1 AS id, 'k1' AS pk FROM (VALUES ('1'), ('2'), ('3'))";
     for (strategy, count, left) in [("ItemDelete", 1, 0), ("ItemAppend", 2, 3)] {
-        let world = World::with(documents(json!([{}]))).await;
-        world
+        let fixture = Fixture::with_container(with_ids(json!([{}]))).await;
+        fixture
             .proxy
-            .fault(Kind::Write, Fault::Unavailable, |number| number == 1);
+            .inject_fault(RequestKind::Write, Fault::Unavailable, |number| number == 1);
         assert_eq!(
-            world
-                .one(&copy(input, &format!("'write.strategy' '{strategy}'")))
+            fixture
+                .scalar(&copy_to_t(input, &format!("'write.strategy' '{strategy}'")))
                 .await,
             count
         );
-        assert_has(
+        assert_contains(
             &take_logs(),
             &["unknown whether this statement is what changed"],
         );
-        assert_eq!(world.stored("t").await.len(), left);
+        assert_eq!(fixture.db.documents("t").await.len(), left);
     }
 }
 
@@ -629,12 +652,12 @@ async fn a_write_tells_created_documents_from_replaced_ones() {
         .into_iter()
         .chain(["'write.bulk.transactional' 'true'"])
     {
-        let world = World::with(documents(json!([{}, {}]))).await;
-        let metrics = world
-            .explain(&format!("EXPLAIN ANALYZE {}", copy(input, way)))
+        let fixture = Fixture::with_container(with_ids(json!([{}, {}]))).await;
+        let metrics = fixture
+            .explain(&format!("EXPLAIN ANALYZE {}", copy_to_t(input, way)))
             .await;
-        assert_has(&metrics, &["written=5", "created=3", "replaced=2"]);
-        let usage = world.cosmos.usage();
+        assert_contains(&metrics, &["written=5", "created=3", "replaced=2"]);
+        let usage = fixture.cosmos.usage();
         assert_eq!((usage.documents_created, usage.documents_replaced), (3, 2));
         assert!(!take_logs().contains("began empty"));
     }
@@ -642,10 +665,10 @@ async fn a_write_tells_created_documents_from_replaced_ones() {
 
 #[tokio::test]
 async fn rows_that_become_one_document_in_an_empty_container_are_reported() {
-    let world = World::with(Vec::new()).await;
+    let fixture = Fixture::with_container(Vec::new()).await;
     let input = "SELECT column1 AS id, 'k' AS pk FROM (VALUES ('a'), ('twice'), ('twice'))";
-    assert_eq!(world.one(&copy(input, "")).await, 3);
-    assert_has(
+    assert_eq!(fixture.scalar(&copy_to_t(input, "")).await, 3);
+    assert_contains(
         &take_logs(),
         &[
             "began empty",

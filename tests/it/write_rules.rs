@@ -3,22 +3,21 @@
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::copy;
 
 #[tokio::test]
 async fn the_last_row_wins_however_the_input_is_read() {
-    let (world, folder) = (
-        World::with(Vec::new()).await,
+    let (fixture, folder) = (
+        Fixture::with_container(Vec::new()).await,
         tempfile::TempDir::new().unwrap(),
     );
     let file = folder.path().join("rows.csv");
     let lines: String = (1..=200).map(|n| format!("a,p,{n}\n")).collect();
     std::fs::write(&file, format!("id,pk,n\n{lines}")).unwrap();
-    world.run("SET datafusion.execution.batch_size = 4").await;
-    world
+    fixture.run("SET datafusion.execution.batch_size = 4").await;
+    fixture
         .run("SET datafusion.optimizer.repartition_file_min_size = 1")
         .await;
-    world.run(&format!("CREATE EXTERNAL TABLE file STORED AS CSV LOCATION '{}' OPTIONS ('format.has_header' 'true')", file.display())).await;
+    fixture.run(&format!("CREATE EXTERNAL TABLE file STORED AS CSV LOCATION '{}' OPTIONS ('format.has_header' 'true')", file.display())).await;
     for (source, last) in [
         ("SELECT * FROM file WHERE n % 3 = 0", 198),
         (
@@ -27,35 +26,40 @@ async fn the_last_row_wins_however_the_input_is_read() {
         ),
     ] {
         let copy = format!("COPY ({source}) TO 'cosmos://db/t' STORED AS COSMOS");
-        let plan = world.explain(&format!("EXPLAIN {copy}")).await;
+        let plan = fixture.explain(&format!("EXPLAIN {copy}")).await;
         assert!(
             !plan.contains("RoundRobin") && !plan.contains("Coalesce"),
             "{plan}"
         );
-        world.run(&copy).await;
-        assert_eq!(world.stored("t").await[0]["n"], last);
+        fixture.run(&copy).await;
+        assert_eq!(fixture.db.documents("t").await[0]["n"], last);
     }
 }
 
 #[tokio::test]
 async fn a_prepared_patch_does_not_erase_the_columns_it_leaves_out() {
-    let world = World::with_table(numbered(1..2), NUMBERED, "'write.strategy' 'ItemPatch'").await;
-    world
+    let fixture = Fixture::with_table(
+        numbered(1..2),
+        NUMBERED_COLUMNS,
+        "'write.strategy' 'ItemPatch'",
+    )
+    .await;
+    fixture
         .run("PREPARE p(BIGINT) AS INSERT INTO t (id, pk, n) VALUES ('1', 'k1', $1)")
         .await;
-    assert_has(
-        &world.error("EXECUTE p(50)").await,
+    assert_contains(
+        &fixture.error("EXECUTE p(50)").await,
         &["column g", "unprepared"],
     );
-    assert_eq!(world.stored("t").await, numbered(1..2));
+    assert_eq!(fixture.db.documents("t").await, numbered(1..2));
 }
 
 #[tokio::test]
 async fn a_ttl_column_counts_beside_a_raw_body_and_in_a_patch() {
-    let world = World::with(numbered(1..2)).await;
-    world.run(r#"COPY (SELECT '{"id":"2","pk":"p","ttl":5}' AS "_rawBody", 60 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS"#).await;
-    world.run("COPY (SELECT '1' id, 'k1' pk, 70 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemPatch')").await;
-    let stored = world.stored("t").await;
+    let fixture = Fixture::with_container(numbered(1..2)).await;
+    fixture.run(r#"COPY (SELECT '{"id":"2","pk":"p","ttl":5}' AS "_rawBody", 60 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS"#).await;
+    fixture.run("COPY (SELECT '1' id, 'k1' pk, 70 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemPatch')").await;
+    let stored = fixture.db.documents("t").await;
     assert_eq!(
         [&stored[0]["ttl"], &stored[1]["ttl"]],
         [&json!(70), &json!(60)]
@@ -64,8 +68,8 @@ async fn a_ttl_column_counts_beside_a_raw_body_and_in_a_patch() {
 
 #[tokio::test]
 async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
-    let before = documents(json!([{ "gone": 1, "list": [1], "in": { "x": 1 }, "keep": 1 }]));
-    let world = World::with(before.clone()).await;
+    let before = with_ids(json!([{ "gone": 1, "list": [1], "in": { "x": 1 }, "keep": 1 }]));
+    let fixture = Fixture::with_container(before.clone()).await;
     let wide = format!(
         "SELECT '1' AS id, 'k1' AS pk, 2 AS keep, {}",
         (0..12)
@@ -73,42 +77,42 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
             .collect::<Vec<_>>()
             .join(", ")
     );
-    assert_has(
-        &world
-            .error(&copy(&wide, "'write.strategy' 'ItemPatch'"))
+    assert_contains(
+        &fixture
+            .error(&copy_to_t(&wide, "'write.strategy' 'ItemPatch'"))
             .await,
         &["'1'", "/c0"],
     );
-    assert_has(
-        &world
-            .error(&copy(
+    assert_contains(
+        &fixture
+            .error(&copy_to_t(
                 "SELECT 'absent' AS id, 'k' AS pk, 1 AS n",
                 "'write.strategy' 'ItemPatch'",
             ))
             .await,
         &["'absent'", "ItemPatchIfExists"],
     );
-    assert_eq!(world.stored("t").await, before);
+    assert_eq!(fixture.db.documents("t").await, before);
 
     let configs = "[col(j).path(/in/y).op(set).rawJson, COL(gone).OP(Remove), col(item).path(/list/-).op(add), col(keep).op(none)]";
     let input = r#"SELECT '1' AS id, 'k1' AS pk, '{"z": [true]}' AS j, 2 AS item, 9 AS keep"#;
-    world
-        .run(&copy(
+    fixture
+        .run(&copy_to_t(
             input,
             &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"),
         ))
         .await;
-    world.run(&copy("SELECT '1' AS id, 'k1' AS pk, 5 AS deep", "'write.strategy' 'ItemBulkUpdate', 'write.bulkUpdate.columnConfigs' 'col(deep).path(/a/b)'")).await;
-    world
-        .table(
+    fixture.run(&copy_to_t("SELECT '1' AS id, 'k1' AS pk, 5 AS deep", "'write.strategy' 'ItemBulkUpdate', 'write.bulkUpdate.columnConfigs' 'col(deep).path(/a/b)'")).await;
+    fixture
+        .declare_table(
             "id VARCHAR, pk VARCHAR, keep BIGINT, list BIGINT[]",
             "'write.strategy' 'ItemPatch'",
         )
         .await;
-    world
+    fixture
         .run("INSERT INTO t (id, pk, keep) VALUES ('1', 'k1', 3)")
         .await;
-    let mut stored = world.stored("t").await;
+    let mut stored = fixture.db.documents("t").await;
     stored[0]
         .as_object_mut()
         .unwrap()
@@ -116,7 +120,7 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
         .unwrap();
     assert_eq!(
         stored,
-        documents(
+        with_ids(
             json!([{ "list": [1, 2], "in": { "x": 1, "y": { "z": [true] } }, "keep": 3, "a": { "b": 5 } }])
         )
     );
@@ -124,15 +128,15 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
 
 #[tokio::test]
 async fn values_are_stored_as_the_modes_say() {
-    let world = World::with(Vec::new()).await;
+    let fixture = Fixture::with_container(Vec::new()).await;
     let stored = async |columns: &str, options: &str| {
-        world
-            .run(&copy(
+        fixture
+            .run(&copy_to_t(
                 &format!("SELECT '1' AS id, 0 AS pk, {columns}"),
                 options,
             ))
             .await;
-        let mut document = world.stored("t").await.remove(0);
+        let mut document = fixture.db.documents("t").await.remove(0);
         assert_eq!(
             ["id", "pk"].map(|name| document.as_object_mut().unwrap().shift_remove(name)),
             [Some(json!("1")), Some(json!(0))]
@@ -196,10 +200,10 @@ async fn values_are_stored_as_the_modes_say() {
         stored("-1 AS ttl", "'write.ttl' '60'").await,
         json!({ "ttl": -1 })
     );
-    assert_has(&take_logs(), &["defaultTtlInSeconds"]);
-    assert_has(
-        &world
-            .error(&copy("SELECT '1' AS id, 0 AS pk, 0 AS ttl", ""))
+    assert_contains(&take_logs(), &["defaultTtlInSeconds"]);
+    assert_contains(
+        &fixture
+            .error(&copy_to_t("SELECT '1' AS id, 0 AS pk, 0 AS ttl", ""))
             .await,
         &["its ttl is 0"],
     );
@@ -207,26 +211,29 @@ async fn values_are_stored_as_the_modes_say() {
 
 #[tokio::test]
 async fn a_raw_body_is_the_document_without_its_system_properties() {
-    let source = documents(
+    let source = with_ids(
         json!([{ "a": [1, "x", { "_ts": 1 }], "é": 0.1, "big": 9007199254740993_i64 }, {}]),
     );
-    let world = World::with_table(source.clone(), "", "'read.inferSchema.enabled' 'false'").await;
-    world.container("u", &["/pk"], json!({})).await;
-    let (_, log) = world
-        .measure("COPY t TO 'cosmos://db/u' STORED AS COSMOS")
+    let fixture =
+        Fixture::with_table(source.clone(), "", "'read.inferSchema.enabled' 'false'").await;
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
+    let (_, log) = fixture
+        .rows_and_log("COPY t TO 'cosmos://db/u' STORED AS COSMOS")
         .await;
-    assert_eq!(world.stored("u").await, source);
+    assert_eq!(fixture.db.documents("u").await, source);
     assert!(
-        log.of(Kind::Write)
+        log.of_kind(RequestKind::Write)
             .iter()
             .all(|request| !String::from_utf8_lossy(&request.body).contains("_etag"))
     );
-    world
+    fixture
         .run("COPY (SELECT _rawBody AS _origin_rawBody FROM t) TO 'cosmos://db/u' STORED AS COSMOS")
         .await;
-    assert!(world.stored("u").await.iter().all(|document| document["_origin_etag"].is_string() && document["_origin_ts"].is_i64()));
-    assert_has(
-        &world.error(&copy("SELECT '[1]' AS _rawBody", "")).await,
+    assert!(fixture.db.documents("u").await.iter().all(|document| document["_origin_etag"].is_string() && document["_origin_ts"].is_i64()));
+    assert_contains(
+        &fixture
+            .error(&copy_to_t("SELECT '[1]' AS _rawBody", ""))
+            .await,
         &["not a JSON object"],
     );
 }

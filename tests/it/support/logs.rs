@@ -1,12 +1,17 @@
-//! What the library logs. A test runs on one thread, so each has its own lines.
+//! Captures the library's log output, so that tests can assert on warnings.
+//!
+//! The output is kept per thread. A `#[tokio::test]` runs all of its tasks on one thread, so each
+//! test sees only its own lines.
 
 use std::cell::RefCell;
 use std::sync::Once;
 
 thread_local! {
+    /// What this thread has logged since the last [`take_logs`].
     static LINES: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
+/// Appends to the current thread's [`LINES`].
 struct ThreadLog;
 
 impl std::io::Write for ThreadLog {
@@ -19,7 +24,8 @@ impl std::io::Write for ThreadLog {
     }
 }
 
-pub fn capture() {
+/// Starts to capture events of level INFO and above. Later calls do nothing.
+pub fn capture_logs() {
     static STARTED: Once = Once::new();
     STARTED.call_once(|| {
         tracing_subscriber::fmt()
@@ -29,7 +35,7 @@ pub fn capture() {
     });
 }
 
-/// The lines since the last call.
+/// Returns what this test has logged since the last call, and clears it.
 pub fn take_logs() -> String {
     String::from_utf8(LINES.take()).unwrap()
 }

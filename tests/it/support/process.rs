@@ -1,79 +1,58 @@
-//! The built shell, as a child process.
+//! Runs the `cosmos-sql` binary as a child process.
 
 use std::process::Stdio;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use super::{KEY, World};
-
-/// With nothing of the caller's environment that could name an account.
-pub fn bare_shell() -> Command {
+/// Returns a `cosmos-sql` command with piped output. It inherits no environment variable, so it
+/// cannot reach the developer's own account. Its process is killed when it is dropped.
+pub fn shell_without_account() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_cosmos-sql"));
     command
         .env_clear()
         .env("COSMOS_DISABLE_IMDS", "1")
-        .kill_on_drop(true);
-    command
+        .kill_on_drop(true)
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
     command
 }
 
-pub struct Finished {
+/// The exit code and the output of a process that has ended.
+pub struct ProcessOutput {
+    /// The exit code, or `None` if a signal ended the process.
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
 }
 
-pub async fn finish(command: &mut Command) -> Finished {
+/// Runs a command, and waits for it to exit.
+pub async fn run_to_exit(command: &mut Command) -> ProcessOutput {
     let output = command.output().await.unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    Finished {
+    ProcessOutput {
         code: output.status.code(),
-        stdout: text(output.stdout),
-        stderr: text(output.stderr),
+        stdout: String::from_utf8(output.stdout).unwrap(),
+        stderr: String::from_utf8(output.stderr).unwrap(),
     }
 }
 
+/// A running `cosmos-sql worker` or `cosmos-sql emulator`.
 pub struct Server {
+    /// The loopback address that it listens on.
     pub url: String,
     pub process: Child,
 }
 
-/// Starts a subcommand that prints its URL first.
-pub async fn serve(command: &mut Command) -> Server {
+/// Starts a `worker` or `emulator` command on a free port, and waits for it to print its URL.
+pub async fn start_server(command: &mut Command) -> Server {
     let mut process = command.args(["--port", "0"]).spawn().unwrap();
-    let line = BufReader::new(process.stdout.take().unwrap())
-        .lines()
-        .next_line()
-        .await
+    let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
+    let first_line = lines.next_line().await.unwrap().unwrap();
+    let url = first_line
+        .split(' ')
+        .find(|word| word.starts_with("http://127.0.0.1:"))
         .unwrap()
-        .unwrap();
-    Server {
-        url: line
-            .split(' ')
-            .find(|word| word.starts_with("http://127.0.0.1:"))
-            .unwrap()
-            .to_owned(),
-        process,
-    }
-}
-
-impl World {
-    pub fn shell(&self) -> Command {
-        let mut command = bare_shell();
-        command
-            .env("COSMOS_ENDPOINT", &self.proxy.url)
-            .env("COSMOS_KEY", KEY);
-        command
-    }
-
-    pub async fn workers(&self, count: usize) -> Vec<Server> {
-        futures::future::join_all(
-            (0..count).map(|_| async { serve(self.shell().arg("worker")).await }),
-        )
-        .await
-    }
+        .to_owned();
+    Server { url, process }
 }
