@@ -1,16 +1,16 @@
-//! Aggregates in the service.
+//! Tests of aggregates that are pushed down to the service.
 
 use serde_json::json;
 
 use crate::support::*;
 
 #[tokio::test]
-async fn aggregates_cost_a_row_a_group_and_range() {
+async fn an_aggregate_fetches_one_row_per_group_and_range() {
     let mut documents = numbered(0..300);
-    documents.iter_mut().for_each(|document| {
+    for document in &mut documents {
         document["in"] =
-            json!({ "g": document["g"], "half": document["n"].as_f64().unwrap() / 2.0 })
-    });
+            json!({ "g": document["g"], "half": document["n"].as_f64().unwrap() / 2.0 });
+    }
     let fixture = Fixture::with_table(documents, "", "").await;
     let cases = [
         ("SELECT count(*) FROM t", json!([[300]]), 4),
@@ -54,7 +54,7 @@ async fn aggregates_cost_a_row_a_group_and_range() {
 }
 
 #[tokio::test]
-async fn every_page_is_a_partial_and_a_group_can_recur() {
+async fn partial_groups_are_merged_across_pages() {
     let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
     fixture.proxy.script(RequestKind::Query, |request, _| async move {
         assert_eq!(
@@ -79,7 +79,7 @@ async fn every_page_is_a_partial_and_a_group_can_recur() {
 }
 
 #[tokio::test]
-async fn the_services_zero_for_an_empty_sum_is_null() {
+async fn an_empty_sum_is_null_although_the_service_returns_zero() {
     let fixture = Fixture::with_table(Vec::new(), "x DOUBLE", "").await;
     fixture.proxy.script(RequestKind::Query, |_, _| async {
         Some(Reply::page(json!([{ "a0": 0, "a1": 0, "a2": 0 }])))
@@ -93,7 +93,7 @@ async fn the_services_zero_for_an_empty_sum_is_null() {
 }
 
 #[tokio::test]
-async fn what_the_service_might_get_wrong_is_scanned() {
+async fn a_range_is_scanned_if_its_aggregate_may_be_inexact() {
     let big = 1_i64 << 53;
     let bodies = json!([
         { "pk": "a", "n": big, "s": "\u{e000}", "o": { "a": 1, "b": 2 } },
@@ -101,6 +101,8 @@ async fn what_the_service_might_get_wrong_is_scanned() {
         { "pk": "a", "n": 1, "s": 5 },
     ]);
     let fixture = Fixture::with_table(with_ids(bodies), "n BIGINT, s VARCHAR, o VARCHAR", "").await;
+    // The service may round integers past 2^53, order these strings by UTF-16, and treat these
+    // objects as equal. Each query makes four aggregate requests and one scan.
     let cases = [
         ("SELECT sum(n) FROM t", json!([[2 * big + 2]])),
         ("SELECT max(n) FROM t", json!([[big + 1]])),
@@ -136,7 +138,7 @@ async fn misfits_are_reported_without_being_fetched() {
 }
 
 #[tokio::test]
-async fn a_refused_direct_request_falls_back_to_the_sdk() {
+async fn a_refused_rest_query_falls_back_to_the_sdk() {
     let fixture = Fixture::with_table(numbered(0..100), NUMBERED_COLUMNS, "").await;
     fixture
         .proxy
@@ -170,7 +172,7 @@ async fn a_refused_direct_request_falls_back_to_the_sdk() {
 #[tokio::test]
 async fn an_average_of_no_values_is_null() {
     let stored = with_ids(json!([{ "g": "a", "x": 1.5 }, { "g": "b" }, { "g": "b", "x": null }]));
-    // The second key is an object, which sends its range back to a scan.
+    // The second group key is an object, so its range is scanned and aggregated locally.
     let scanned = with_ids(json!([{ "g": "a", "x": 1.5 }, { "g": { "k": 1 } }]));
     for (stored, key) in [(stored, "b"), (scanned, r#"{"k":1}"#)] {
         let fixture = Fixture::with_table(stored, "g VARCHAR, x DOUBLE", "").await;

@@ -1,4 +1,4 @@
-//! The account as a catalog, and its DDL.
+//! Tests of the account as a DataFusion catalog, and of DDL on databases and containers.
 
 use std::sync::Arc;
 
@@ -46,7 +46,7 @@ async fn listing_samples_nothing_and_a_table_is_inferred_once() {
 }
 
 #[tokio::test]
-async fn only_an_explicit_drop_deletes() {
+async fn only_a_fully_qualified_drop_deletes_a_container() {
     let fixture = Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "").await;
     fixture.run("DROP TABLE t").await;
     for sql in [
@@ -180,7 +180,7 @@ async fn properties_reach_the_container_and_can_be_altered() {
 }
 
 #[tokio::test]
-async fn a_version_one_key_is_routed_and_divided_like_any_other() {
+async fn a_version_1_partition_key_supports_routing_and_custom_partitioning() {
     let fixture = Fixture::empty(4).await;
     fixture.run("CREATE TABLE cosmos.db.t TBLPROPERTIES (partitionKeyVersion = 'V1') AS SELECT 'x' || value AS id FROM generate_series(1, 50)").await;
     fixture
@@ -194,7 +194,7 @@ async fn a_version_one_key_is_routed_and_divided_like_any_other() {
 }
 
 #[tokio::test]
-async fn no_statement_shows_a_key() {
+async fn no_output_shows_the_account_key() {
     let fixture = Fixture::with_container(numbered(0..3)).await;
     let secret = format!("'accountKey' '{ACCOUNT_KEY}'");
     fixture.declare_table("", &secret).await;
@@ -226,7 +226,7 @@ async fn no_statement_shows_a_key() {
 }
 
 #[tokio::test]
-async fn a_new_container_is_filled_whatever_the_sessions_strategy() {
+async fn create_table_as_ignores_the_session_write_strategy() {
     let fixture = Fixture::empty(2).await;
     fixture
         .run("SET cosmos.write.strategy = 'ItemDelete'")
@@ -241,7 +241,7 @@ async fn a_new_container_is_filled_whatever_the_sessions_strategy() {
 }
 
 #[tokio::test]
-async fn a_statement_that_datafusion_refuses_is_not_quoted_with_its_key() {
+async fn an_error_does_not_quote_a_statement_that_holds_a_key() {
     let fixture = Fixture::empty(1).await;
     let error = fixture
         .error(&format!(

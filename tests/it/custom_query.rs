@@ -1,10 +1,11 @@
-//! `read.customQuery` gives the answer for the whole container.
+//! Tests that `read.customQuery` returns the result for the whole container, not for each range.
 
 use serde_json::json;
 
 use crate::support::*;
 
-fn option(query: &str) -> String {
+/// Returns the table options for a custom query, with pages small enough that it needs several.
+fn custom_query_options(query: &str) -> String {
     format!(
         "'read.customQuery' '{}', 'read.maxItemCount' '7'",
         query.replace('\'', "''")
@@ -12,7 +13,7 @@ fn option(query: &str) -> String {
 }
 
 #[tokio::test]
-async fn every_mergeable_shape_is_merged() {
+async fn supported_queries_are_merged_across_ranges() {
     let mut documents = numbered(0..60);
     documents[5]["tags"] = json!(["a", "b"]);
     documents[6]["odd"] = json!(1);
@@ -62,7 +63,9 @@ async fn every_mergeable_shape_is_merged() {
         ("SELECT c.n, c.g FROM c WHERE c.n < 0", json!([])),
     ];
     for (query, expected) in cases {
-        fixture.declare_table("", &option(query)).await;
+        fixture
+            .declare_table("", &custom_query_options(query))
+            .await;
         assert_eq!(
             fixture.sorted_rows("SELECT * FROM t").await,
             expected,
@@ -70,7 +73,7 @@ async fn every_mergeable_shape_is_merged() {
         );
     }
     fixture
-        .declare_table("", &option("SELECT TOP 9 c.id, c.n FROM c"))
+        .declare_table("", &custom_query_options("SELECT TOP 9 c.id, c.n FROM c"))
         .await;
     assert_eq!(
         fixture.scalar("SELECT count(*) FROM t WHERE n >= 0").await,
@@ -80,7 +83,7 @@ async fn every_mergeable_shape_is_merged() {
 }
 
 #[tokio::test]
-async fn other_shapes_are_refused_with_the_sql_to_use() {
+async fn a_query_that_cannot_be_merged_is_refused_with_a_hint() {
     let fixture = Fixture::with_container(Vec::new()).await;
     for query in [
         "SELECT SUM(c.n) / COUNT(1) AS mean FROM c",
@@ -90,7 +93,9 @@ async fn other_shapes_are_refused_with_the_sql_to_use() {
         "SELECT MakeSet(c.g) AS gs FROM c",
     ] {
         assert_contains(
-            &fixture.error(&table_ddl("t", "", &option(query))).await,
+            &fixture
+                .error(&table_ddl("t", "", &custom_query_options(query)))
+                .await,
             &["read.customQuery", "cannot be merged", "GROUP BY g"],
         );
     }

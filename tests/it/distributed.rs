@@ -1,4 +1,4 @@
-//! Real worker processes. `sql_files` also runs every SQL file on them.
+//! Tests of scans on real worker processes. `sql_files` also runs every SQL file on workers.
 
 use std::time::Duration;
 
@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 use crate::support::process::{Server, run_to_exit, start_server};
 use crate::support::*;
 
-async fn cluster(documents: Vec<Value>, options: &str) -> (Fixture, Vec<Server>) {
+/// Starts a fixture with the table `t`, whose session runs its scans on two workers. The workers
+/// are killed when they are dropped.
+async fn fixture_with_workers(documents: Vec<Value>, options: &str) -> (Fixture, Vec<Server>) {
     let fixture = Fixture::with_table(documents, NUMBERED_COLUMNS, options).await;
     let workers = fixture.start_workers(2).await;
     fixture
@@ -21,11 +23,12 @@ async fn cluster(documents: Vec<Value>, options: &str) -> (Fixture, Vec<Server>)
     (fixture, workers)
 }
 
+/// A query whose aggregates cannot be pushed down, so that it reads every document.
 const SCAN: &str = "SELECT count(*), count(DISTINCT id || g), sum(n) FROM t";
 
 #[tokio::test]
 async fn each_range_is_read_once_with_its_pushdown() {
-    let (fixture, _workers) = cluster(numbered(0..200), "").await;
+    let (fixture, _workers) = fixture_with_workers(numbered(0..200), "").await;
     let cases = [
         ("SELECT n FROM t WHERE n < 2", json!([[0], [1]]), 2),
         (
@@ -61,7 +64,7 @@ async fn each_range_is_read_once_with_its_pushdown() {
 #[tokio::test]
 async fn costs_and_warnings_add_up_across_workers() {
     let misfits: Value = (0..20).map(|_| json!({ "n": "x" })).collect();
-    let (fixture, _workers) = cluster(with_ids(misfits), "").await;
+    let (fixture, _workers) = fixture_with_workers(with_ids(misfits), "").await;
     fixture
         .proxy
         .script(RequestKind::Query, |request, _| async move {
@@ -86,7 +89,7 @@ async fn costs_and_warnings_add_up_across_workers() {
 
 #[tokio::test]
 async fn limits_hold_for_the_statement_as_a_whole() {
-    let (fixture, _workers) = cluster(numbered(0..200), "").await;
+    let (fixture, _workers) = fixture_with_workers(numbered(0..200), "").await;
     fixture
         .proxy
         .script(RequestKind::Query, |request, _| async move {
@@ -129,8 +132,9 @@ async fn limits_hold_for_the_statement_as_a_whole() {
 }
 
 #[tokio::test]
-async fn a_split_in_mid_query_loses_and_doubles_nothing() {
-    let (fixture, _workers) = cluster(numbered(0..200), "'read.maxItemCount' '10'").await;
+async fn a_split_during_a_query_loses_and_duplicates_nothing() {
+    let (fixture, _workers) =
+        fixture_with_workers(numbered(0..200), "'read.maxItemCount' '10'").await;
     for (sql, expected) in [
         (SCAN, json!([[200, 200, 19900]])),
         (
@@ -148,7 +152,8 @@ async fn a_split_in_mid_query_loses_and_doubles_nothing() {
 
 #[tokio::test]
 async fn a_killed_worker_fails_the_query() {
-    let (fixture, mut workers) = cluster(numbered(0..200), "'read.maxItemCount' '1'").await;
+    let (fixture, mut workers) =
+        fixture_with_workers(numbered(0..200), "'read.maxItemCount' '1'").await;
     fixture
         .proxy
         .delay(RequestKind::Query, Duration::from_millis(50));
@@ -163,7 +168,8 @@ async fn a_killed_worker_fails_the_query() {
 
 #[tokio::test]
 async fn a_cancelled_query_stops_the_workers_requests() {
-    let (fixture, _workers) = cluster(numbered(0..400), "'read.maxItemCount' '1'").await;
+    let (fixture, _workers) =
+        fixture_with_workers(numbered(0..400), "'read.maxItemCount' '1'").await;
     fixture
         .proxy
         .delay(RequestKind::Query, Duration::from_millis(50));
@@ -196,7 +202,7 @@ async fn a_cancelled_query_stops_the_workers_requests() {
 
 #[tokio::test]
 async fn writes_and_checkpoints_stay_correct() {
-    let (fixture, _workers) = cluster(numbered(0..50), "").await;
+    let (fixture, _workers) = fixture_with_workers(numbered(0..50), "").await;
     assert_eq!(
         fixture
             .scalar("UPDATE t SET n = n + 100 WHERE n >= 10")
@@ -261,9 +267,9 @@ async fn a_worker_uses_only_its_own_account_and_key() {
 }
 
 #[tokio::test]
-async fn a_token_is_demanded_beyond_loopback_and_checked() {
+async fn a_worker_token_is_required_beyond_loopback_and_is_checked() {
     let fixture = Fixture::with_container(numbered(0..9)).await;
-    // It refuses before it binds anything.
+    // Without a token, the worker exits before it binds the address.
     let refused = run_to_exit(fixture.shell().args(["worker", "--host", "0.0.0.0"])).await;
     assert_eq!(refused.code, Some(1));
     assert_contains(&refused.stderr, &["COSMOS_WORKER_TOKEN"]);

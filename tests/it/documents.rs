@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// The third has what a sample of the first two misses.
-fn untidy() -> Vec<Value> {
+/// Returns three documents whose properties vary in type. The third has properties and types that a
+/// sample of the first two misses.
+fn mixed_documents() -> Vec<Value> {
     with_ids(json!([
         { "v": 1, "n": 1, "o": { "a": 1 }, "lines": [{ "sku": "a" }], "none": null, "empty": {} },
         { "v": "1", "n": 2, "o": { "b": "x" }, "lines": [] },
@@ -18,17 +19,18 @@ fn untidy() -> Vec<Value> {
     ]))
 }
 
-fn edited(edit: impl Fn(&mut serde_json::Map<String, Value>)) -> Vec<Value> {
-    let mut documents = untidy();
-    documents
-        .iter_mut()
-        .for_each(|document| edit(document.as_object_mut().unwrap()));
+/// Returns [`mixed_documents`] with an edit applied to each.
+fn mixed_documents_after(edit: impl Fn(&mut serde_json::Map<String, Value>)) -> Vec<Value> {
+    let mut documents = mixed_documents();
+    for document in &mut documents {
+        edit(document.as_object_mut().unwrap());
+    }
     documents
 }
 
 #[tokio::test]
 async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     fixture
         .run("CREATE VIEW everything AS SELECT * FROM t WHERE id <> 'none'")
         .await;
@@ -54,7 +56,11 @@ async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
     for query in queries {
         for statement in [copy_to_u(query), format!("INSERT INTO cosmos.db.u {query}")] {
             assert_eq!(fixture.scalar(&statement).await, 3, "{statement}");
-            assert_eq!(fixture.take_copies().await, untidy(), "{statement}");
+            assert_eq!(
+                fixture.take_copies().await,
+                mixed_documents(),
+                "{statement}"
+            );
         }
     }
     take_logs();
@@ -64,47 +70,59 @@ async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
 
 #[tokio::test]
 async fn a_copy_changes_only_what_its_query_names() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     let cases = [
         (
             "SELECT * EXCEPT (o, v) FROM t ORDER BY v",
-            edited(|d| d.retain(|name, _| name != "o" && name != "v")),
+            mixed_documents_after(|d| d.retain(|name, _| name != "o" && name != "v")),
         ),
         (
             "SELECT *, 'eu' AS region FROM t",
-            edited(|d| drop(d.insert("region".into(), json!("eu")))),
+            mixed_documents_after(|d| {
+                d.insert("region".into(), json!("eu"));
+            }),
         ),
         (
             "SELECT *, o AS again FROM t",
-            edited(|d| drop(d.insert("again".into(), d["o"].clone()))),
+            mixed_documents_after(|d| {
+                d.insert("again".into(), d["o"].clone());
+            }),
         ),
         (
             "SELECT * REPLACE (o AS v) FROM t",
-            edited(|d| d["v"] = d["o"].clone()),
+            mixed_documents_after(|d| d["v"] = d["o"].clone()),
         ),
         (
             "SELECT * REPLACE (NULL AS empty) FROM t",
-            edited(|d| drop(d.get_mut("empty").map(Value::take))),
+            mixed_documents_after(|d| {
+                if let Some(value) = d.get_mut("empty") {
+                    *value = Value::Null;
+                }
+            }),
         ),
         (
             "SELECT a.*, b.v AS w FROM t a LEFT JOIN t b ON a.id = b.id",
-            edited(|d| drop(d.insert("w".into(), d["v"].clone()))),
+            mixed_documents_after(|d| {
+                d.insert("w".into(), d["v"].clone());
+            }),
         ),
         (
             "SELECT id, pk, v, n, o, lines FROM t",
-            edited(|d| d.retain(|name, _| !["none", "empty", "late"].contains(&name.as_str()))),
+            mixed_documents_after(|d| {
+                d.retain(|name, _| !["none", "empty", "late"].contains(&name.as_str()))
+            }),
         ),
         (
             "SELECT * FROM (SELECT id, pk FROM t ORDER BY n LIMIT 5)",
-            edited(|d| d.retain(|name, _| name == "id" || name == "pk")),
+            mixed_documents_after(|d| d.retain(|name, _| name == "id" || name == "pk")),
         ),
         (
             "SELECT id, pk FROM (SELECT * FROM t ORDER BY n LIMIT 5)",
-            edited(|d| d.retain(|name, _| name == "id" || name == "pk")),
+            mixed_documents_after(|d| d.retain(|name, _| name == "id" || name == "pk")),
         ),
         (
             "FROM t |> ORDER BY n |> SELECT id, pk",
-            edited(|d| d.retain(|name, _| name == "id" || name == "pk")),
+            mixed_documents_after(|d| d.retain(|name, _| name == "id" || name == "pk")),
         ),
     ];
     for (query, expected) in cases {
@@ -114,11 +132,11 @@ async fn a_copy_changes_only_what_its_query_names() {
 }
 
 #[tokio::test]
-async fn a_value_that_is_passed_on_keeps_its_json() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+async fn an_expression_that_passes_a_value_on_keeps_its_json() {
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     let (gift, object) = (
         json!({ "sku": "b", "gift": true }),
-        untidy()[2]["o"].clone(),
+        mixed_documents()[2]["o"].clone(),
     );
     let cases = [
         ("n", json!(2.5)),
@@ -185,8 +203,6 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
             "SELECT id, pk, v AS x FROM t WHERE id = '1' UNION ALL SELECT '9', 'k', 'y'",
             json!(1),
         ),
-    ];
-    let more = [
         (
             "SELECT 'g' || grouping(v) AS id, 'k' AS pk, v AS x FROM t WHERE id = '1' GROUP BY ROLLUP(v)",
             json!(1),
@@ -196,7 +212,7 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
             json!(["k1", "k2", "k3"]),
         ),
     ];
-    for (query, expected) in queries.into_iter().chain(more) {
+    for (query, expected) in queries {
         fixture.run(&copy_to_u(query)).await;
         assert_eq!(fixture.take_copies().await[0]["x"], expected, "{query}");
     }
@@ -209,7 +225,7 @@ async fn a_value_that_is_passed_on_keeps_its_json() {
 }
 
 #[tokio::test]
-async fn a_copy_of_groups_is_still_computed_in_the_service() {
+async fn a_copy_of_groups_still_pushes_the_aggregate_down() {
     let stored = (0..60).map(|n| json!({ "g": n % 2 == 0, "o": { "k": if n % 2 == 0 { json!(7) } else { json!("x") } } }));
     let fixture = Fixture::with_sampled_table(with_ids(stored.collect())).await;
     let (_, log) = fixture
@@ -261,9 +277,9 @@ async fn insert_stores_each_value_in_its_own_type() {
             json!([{ "n": 0.5 }]),
         ),
     ];
-    for (rest, expected) in cases {
+    for (clauses, expected) in cases {
         let fixture = Fixture::with_sampled_table(with_ids(json!([sample]))).await;
-        fixture.run(&format!("INSERT INTO t {rest}")).await;
+        fixture.run(&format!("INSERT INTO t {clauses}")).await;
         let complete = |body: &Value| {
             let mut document = json!({ "id": "9", "pk": "k" });
             document
@@ -280,9 +296,9 @@ async fn insert_stores_each_value_in_its_own_type() {
                 .iter()
                 .map(complete)
                 .collect::<Vec<_>>(),
-            "{rest}"
+            "{clauses}"
         );
-        assert_eq!(take_logs(), "", "{rest}");
+        assert_eq!(take_logs(), "", "{clauses}");
     }
 }
 
@@ -339,7 +355,7 @@ async fn a_declared_column_is_cast_and_paired_by_name() {
 #[tokio::test]
 async fn parameters_keep_their_types() {
     let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 1 }]))).await;
-    let bound = async |sql: &str, values: Vec<ScalarValue>| {
+    let run_with_parameters = async |sql: &str, values: Vec<ScalarValue>| {
         fixture
             .cosmos
             .sql(sql)
@@ -351,12 +367,12 @@ async fn parameters_keep_their_types() {
             .await
             .unwrap()
     };
-    bound(
+    run_with_parameters(
         "INSERT INTO t (id, pk, n) VALUES ($1, 'k2', $2)",
         vec!["2".into(), 2.5.into()],
     )
     .await;
-    bound(
+    run_with_parameters(
         "UPDATE t SET n = $1 WHERE id = $2",
         vec![1.5.into(), "1".into()],
     )
@@ -373,7 +389,7 @@ async fn parameters_keep_their_types() {
 
 #[tokio::test]
 async fn a_data_frame_keeps_its_documents_until_it_is_projected() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     let write = async |rows| {
         write_dataframe(rows, &fixture.account(), "db/u", CosmosOptions::new())
             .await
@@ -387,19 +403,19 @@ async fn a_data_frame_keeps_its_documents_until_it_is_projected() {
         fixture.cosmos.sql("SELECT * FROM t").await.unwrap(),
     ] {
         write(rows).await;
-        assert_eq!(fixture.take_copies().await, untidy());
+        assert_eq!(fixture.take_copies().await, mixed_documents());
     }
     write(plain.select_columns(&["id", "pk", "v"]).unwrap()).await;
     assert_eq!(
         fixture.take_copies().await,
-        edited(|d| d.retain(|name, _| ["id", "pk", "v"].contains(&name.as_str())))
+        mixed_documents_after(|d| d.retain(|name, _| ["id", "pk", "v"].contains(&name.as_str())))
     );
     assert_eq!(take_logs(), "");
 }
 
 #[tokio::test]
 async fn a_batch_of_changes_keeps_its_documents() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     let sample = CosmosOptions::new()
         .with("read.inferSchema.query", "SELECT * FROM c WHERE c.id = '1'")
         .unwrap();
@@ -422,16 +438,16 @@ async fn a_batch_of_changes_keeps_its_documents() {
     )
     .await
     .unwrap();
-    assert_eq!(fixture.db.documents("u").await, untidy());
+    assert_eq!(fixture.db.documents("u").await, mixed_documents());
 }
 
 #[tokio::test]
-async fn what_cannot_keep_the_rule_says_so() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
-    let unaware = async |ctx: &SessionContext, sql: &str| {
+async fn a_write_that_cannot_keep_the_original_json_warns() {
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
+    let run_on_context = async |ctx: &SessionContext, sql: &str| {
         ctx.sql(sql).await.unwrap().collect().await.unwrap()
     };
-    unaware(&fixture.ctx, &copy_to_u("SELECT * FROM t")).await;
+    run_on_context(&fixture.ctx, &copy_to_u("SELECT * FROM t")).await;
     assert_contains(
         &take_logs(),
         &[
@@ -439,7 +455,10 @@ async fn what_cannot_keep_the_rule_says_so() {
             "CosmosSession::sql",
         ],
     );
-    assert_eq!(fixture.take_copies().await[2]["o"], untidy()[2]["o"]);
+    assert_eq!(
+        fixture.take_copies().await[2]["o"],
+        mixed_documents()[2]["o"]
+    );
 
     fixture.run("CREATE TABLE held AS SELECT * FROM t").await;
     assert_contains(
@@ -464,7 +483,7 @@ async fn what_cannot_keep_the_rule_says_so() {
     plain
         .register_table("t", fixture.ctx.table_provider("t").await.unwrap())
         .unwrap();
-    unaware(&plain, "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', 1)").await;
+    run_on_context(&plain, "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', 1)").await;
     assert_contains(
         &take_logs(),
         &["casts its values to the types inferred for db/t"],
@@ -472,7 +491,7 @@ async fn what_cannot_keep_the_rule_says_so() {
 }
 
 #[tokio::test]
-async fn the_session_contexts_own_sql_keeps_types_too() {
+async fn session_context_sql_also_keeps_value_types() {
     let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 10, "s": "12" }]))).await;
     let statements = [
         "INSERT INTO t (pk, id, n, s) VALUES ('k2', '2', 19.99, true)",
@@ -489,8 +508,8 @@ async fn the_session_contexts_own_sql_keeps_types_too() {
 }
 
 #[tokio::test]
-async fn columns_that_are_not_written_and_times_as_numbers_are_reported_once() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+async fn unwritten_columns_and_times_stored_as_numbers_warn_once() {
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     fixture
         .declare_table("", "'read.inferSchema.enabled' 'false'")
         .await;
@@ -523,18 +542,18 @@ async fn columns_that_are_not_written_and_times_as_numbers_are_reported_once() {
 
 #[tokio::test]
 async fn a_copy_takes_an_etag_only_from_its_own_column() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     let sql = format!(
         "{} OPTIONS ('write.strategy' 'ItemOverwriteIfNotModified')",
         copy_to_u("SELECT * FROM t")
     );
     assert_eq!(fixture.scalar(&sql).await, 3);
-    assert_eq!(fixture.db.documents("u").await, untidy());
+    assert_eq!(fixture.db.documents("u").await, mixed_documents());
 }
 
 #[tokio::test]
-async fn noting_wildcards_leaves_no_trace() {
-    let fixture = Fixture::with_sampled_table(untidy()).await;
+async fn tracking_wildcards_changes_no_view_or_plan() {
+    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     fixture
         .run("CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0")
         .await;
@@ -542,22 +561,22 @@ async fn noting_wildcards_leaves_no_trace() {
         fixture.sorted_rows("SHOW CREATE TABLE v").await[0][3],
         "CREATE VIEW v AS SELECT * FROM t WHERE n > 1 OR n < 0"
     );
-    let twice = "n > (SELECT avg(n) FROM t)";
+    let repeated = "n > (SELECT avg(n) FROM t)";
     assert_eq!(
         fixture
             .sorted_rows(&format!(
-                "SELECT {twice} FROM t WHERE n > 0 GROUP BY {twice}"
+                "SELECT {repeated} FROM t WHERE n > 0 GROUP BY {repeated}"
             ))
             .await,
         json!([[false], [true]])
     );
     let sql = "EXPLAIN VERBOSE SELECT * FROM v WHERE id IN (SELECT id FROM t)";
-    let unmarked = json_rows(&fixture.ctx.sql(sql).await.unwrap().collect().await.unwrap());
-    assert_eq!(fixture.rows_in_order(sql).await, json!(unmarked));
+    let untracked_plan = json_rows(&fixture.ctx.sql(sql).await.unwrap().collect().await.unwrap());
+    assert_eq!(fixture.rows_in_order(sql).await, json!(untracked_plan));
 }
 
 #[tokio::test]
-async fn a_key_that_is_passed_on_stays_absent_or_null() {
+async fn a_copied_partition_key_stays_absent_or_null() {
     let stored = vec![
         json!({ "id": "1", "pk": "k" }),
         json!({ "id": "2" }),
@@ -575,7 +594,7 @@ async fn a_key_that_is_passed_on_stays_absent_or_null() {
 }
 
 #[tokio::test]
-async fn documents_that_only_look_alike_are_not_merged_in_silence() {
+async fn distinct_warns_when_it_merges_documents_that_differ() {
     let fixture = Fixture::with_sampled_table(with_ids(
         json!([{}, {}, { "pk": 7 }, { "id": "3", "pk": "7" }]),
     ))

@@ -1,4 +1,4 @@
-//! `COPY ... TO` files.
+//! Tests of `COPY ... TO` a file or a folder.
 
 use datafusion_cosmosdb::datafusion::config::CsvOptions;
 use serde_json::json;
@@ -6,7 +6,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
-async fn a_failed_export_leaves_what_was_there() {
+async fn a_failed_export_keeps_the_existing_files() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
     let failing =
         "SELECT value % 2 AS part, 1 / (20000 - value) AS n FROM generate_series(1, 20000)";
@@ -103,7 +103,7 @@ async fn an_export_keeps_its_order() {
 }
 
 #[tokio::test]
-async fn csv_has_json_for_nested_values_and_can_guard_formulas() {
+async fn csv_has_json_for_nested_values_and_can_escape_formulas() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
     let copy = format!(
         "COPY (SELECT {{a: [1]}} AS o, '=1+1' AS f, -1.5 AS n) TO '{}'",
@@ -179,7 +179,7 @@ async fn folders_of_documents_read_back_unchanged() {
 }
 
 #[tokio::test]
-async fn fixed_columns_name_what_they_leave_out() {
+async fn csv_and_parquet_exports_warn_of_properties_that_they_omit() {
     let stored =
         with_ids(json!([{ "o": { "a": 1 } }, {}, { "o": { "b": 2 }, "late": 1, "none": null }]));
     let (fixture, folder) = (Fixture::with_sampled_table(stored).await, TempFolder::new());
@@ -229,7 +229,7 @@ async fn without_enable_files_documents_are_still_exported_whole() {
 }
 
 #[tokio::test]
-async fn a_data_frames_own_options_still_count() {
+async fn write_csv_follows_its_own_options() {
     let (fixture, folder) = (
         Fixture::with_sampled_table(with_ids(json!([{}]))).await,
         TempFolder::new(),
@@ -277,7 +277,7 @@ async fn a_row_of_nulls_reads_back_or_is_reported() {
 
 #[cfg(unix)]
 #[tokio::test]
-async fn an_export_replaces_the_very_file_that_it_names() {
+async fn an_export_takes_its_path_literally_follows_links_and_keeps_permissions() {
     use std::os::unix::fs::{PermissionsExt, symlink};
     let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.write("out[1].csv", "old");

@@ -1,4 +1,4 @@
-//! A read gives each document once, or fails with the reason.
+//! Tests that a read under faults either returns each document once or fails with the reason.
 
 use std::sync::atomic::Ordering;
 
@@ -7,9 +7,11 @@ use serde_json::json;
 
 use crate::support::*;
 
+/// A table option that makes a scan send many requests, so that faults occur in the middle of it.
 const SMALL_PAGES: &str = "'read.maxItemCount' '10'";
 
-/// Each takes another way to the service, with the answer over `numbered(0..200)`.
+/// Returns a query for each kind of read, with its result over `numbered(0..200)`: a scan, a list
+/// of keys, an aggregate, a top-k, and a custom query. The last needs a table named `ordered`.
 fn queries() -> [(String, serde_json::Value); 5] {
     let keys: Vec<String> = (0..40).map(|n| format!("'k{n}'")).collect();
     let scan = "SELECT count(*), count(DISTINCT id || g), sum(n) FROM t";
@@ -32,7 +34,7 @@ fn queries() -> [(String, serde_json::Value); 5] {
 }
 
 #[tokio::test]
-async fn each_document_comes_once_through_every_fault() {
+async fn each_document_is_read_once_despite_any_fault() {
     for fault in Fault::ALL {
         let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, SMALL_PAGES).await;
         let ordered =
@@ -53,7 +55,7 @@ async fn each_document_comes_once_through_every_fault() {
 }
 
 #[tokio::test]
-async fn each_document_comes_once_through_a_merge() {
+async fn each_document_is_read_once_despite_a_merge() {
     for (sql, expected) in &queries()[..4] {
         let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, SMALL_PAGES).await;
         let db = fixture.db.clone();
@@ -79,6 +81,7 @@ async fn empty_pages_do_not_end_a_query() {
     fixture
         .proxy
         .script(RequestKind::Query, |mut request, _| async move {
+            // Each query gets 20 empty pages before its real one. The token counts them.
             let sent: usize = request
                 .header("x-ms-continuation")
                 .map_or(0, |token| token.parse().unwrap());
@@ -96,7 +99,7 @@ async fn empty_pages_do_not_end_a_query() {
 }
 
 #[tokio::test]
-async fn throttling_is_waited_out_unless_a_limit_is_set() {
+async fn throttling_is_retried_without_limit_unless_one_is_set() {
     let fixture =
         Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "'query.retry.count' '0'").await;
     fixture
@@ -208,13 +211,14 @@ async fn a_request_that_hangs_is_sent_again() {
 }
 
 #[tokio::test]
-async fn mistakes_in_the_set_up_name_their_cause() {
+async fn configuration_errors_name_their_cause() {
     let fixture = Fixture::with_container(Vec::new()).await;
     let open = |location: &str, options: &str| {
         format!(
             "CREATE EXTERNAL TABLE x STORED AS COSMOS LOCATION '{location}' OPTIONS ('read.maxItemCount' '5'{options})"
         )
     };
+    // The listener is dropped at once, so nothing listens at this address.
     let closed = std::net::TcpListener::bind("127.0.0.1:0")
         .unwrap()
         .local_addr()
@@ -265,7 +269,7 @@ async fn mistakes_in_the_set_up_name_their_cause() {
 }
 
 #[tokio::test]
-async fn a_container_that_was_made_again_is_noticed() {
+async fn a_recreated_container_is_detected() {
     let fixture = Fixture::with_table(numbered(0..3), NUMBERED_COLUMNS, "").await;
     assert_eq!(fixture.scalar("SELECT count(*) FROM cosmos.db.t").await, 3);
     Session::new(fixture.options())

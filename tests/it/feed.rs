@@ -14,27 +14,33 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-fn checkpointed(folder: &TempDir, more: &str) -> String {
+/// Returns the statement that declares `t` as the container's change feed, with its checkpoint in
+/// `folder`. `extra_options` is empty or starts with a comma.
+fn checkpointed_feed_ddl(folder: &TempDir, extra_options: &str) -> String {
     change_feed_ddl(
         "t",
         NUMBERED_COLUMNS,
         &format!(
-            "'changeFeed.batchCheckpointLocation' '{}'{more}",
+            "'changeFeed.batchCheckpointLocation' '{}'{extra_options}",
             folder.path().display()
         ),
     )
 }
 
-async fn feed_fixture(documents: Vec<Value>, more: &str) -> (Fixture, TempDir) {
+/// Starts a fixture whose table `t` is a change feed, and returns it with its checkpoint folder.
+async fn feed_fixture(documents: Vec<Value>, extra_options: &str) -> (Fixture, TempDir) {
     let (fixture, folder) = (
         Fixture::with_container(documents).await,
         TempDir::new().unwrap(),
     );
-    fixture.run(&checkpointed(&folder, more)).await;
+    fixture
+        .run(&checkpointed_feed_ddl(&folder, extra_options))
+        .await;
     (fixture, folder)
 }
 
-async fn read(session: &Session) -> Vec<usize> {
+/// Reads the changes since the checkpoint, which moves it. Returns their `n` values, sorted.
+async fn read_changes(session: &Session) -> Vec<usize> {
     let mut numbers: Vec<usize> =
         serde_json::from_value::<Vec<[usize; 1]>>(session.sorted_rows("SELECT n FROM t").await)
             .unwrap()
@@ -46,41 +52,49 @@ async fn read(session: &Session) -> Vec<usize> {
 #[tokio::test]
 async fn each_read_continues_through_splits_and_merges() {
     let (fixture, folder) = feed_fixture(numbered(0..40), ", 'read.maxItemCount' '4'").await;
-    assert_eq!(read(&fixture).await, Vec::from_iter(0..40));
-    assert_eq!(read(&fixture).await, [0; 0]);
+    assert_eq!(read_changes(&fixture).await, Vec::from_iter(0..40));
+    assert_eq!(read_changes(&fixture).await, [0; 0]);
 
     fixture.db.upsert("t", &numbered(40..80)).await;
     fixture.db.split_range("t", 1).await;
-    assert_eq!(read(&fixture).await, Vec::from_iter(40..80));
+    assert_eq!(read_changes(&fixture).await, Vec::from_iter(40..80));
 
     fixture.db.merge_ranges("t", 3).await;
     fixture.db.upsert("t", &numbered(80..120)).await;
     let later = Session::new(fixture.options());
-    later.run(&checkpointed(&folder, "")).await;
+    later.run(&checkpointed_feed_ddl(&folder, "")).await;
     // The emulator renumbers the documents of merged ranges, so it repeats some.
-    assert!(read(&later).await.ends_with(&Vec::from_iter(80..120)));
-    assert_eq!(read(&fixture).await, [0; 0]);
+    assert!(
+        read_changes(&later)
+            .await
+            .ends_with(&Vec::from_iter(80..120))
+    );
+    assert_eq!(read_changes(&fixture).await, [0; 0]);
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
 }
 
 #[tokio::test]
-async fn no_fault_loses_or_doubles_a_change() {
+async fn no_fault_loses_or_duplicates_a_change() {
     for fault in Fault::ALL {
         let (fixture, _folder) = feed_fixture(numbered(0..80), ", 'read.maxItemCount' '5'").await;
         fixture
             .proxy
             .inject_fault(RequestKind::ChangeFeed, fault, |number| number % 6 == 0);
-        assert_eq!(read(&fixture).await, Vec::from_iter(0..80), "{fault:?}");
-        assert_eq!(read(&fixture).await, [0; 0], "{fault:?}");
+        assert_eq!(
+            read_changes(&fixture).await,
+            Vec::from_iter(0..80),
+            "{fault:?}"
+        );
+        assert_eq!(read_changes(&fixture).await, [0; 0], "{fault:?}");
     }
 }
 
 #[tokio::test]
 async fn a_feed_starts_now_or_at_a_time() {
     let (fixture, _folder) = feed_fixture(numbered(0..10), ", 'changeFeed.startFrom' 'now'").await;
-    assert_eq!(read(&fixture).await, [0; 0]);
+    assert_eq!(read_changes(&fixture).await, [0; 0]);
     fixture.db.upsert("t", &numbered(10..13)).await;
-    assert_eq!(read(&fixture).await, [10, 11, 12]);
+    assert_eq!(read_changes(&fixture).await, [10, 11, 12]);
 
     for time in [
         "2020-02-10T14:15:03",
@@ -113,7 +127,7 @@ async fn a_feed_starts_now_or_at_a_time() {
 }
 
 #[tokio::test]
-async fn only_a_whole_statement_moves_the_checkpoint() {
+async fn only_a_complete_successful_read_moves_the_checkpoint() {
     let (fixture, folder) = feed_fixture(numbered(0..20), "").await;
     fixture.db.create_container("u", &["/pk"], json!({})).await;
     for sql in [
@@ -131,6 +145,7 @@ async fn only_a_whole_statement_moves_the_checkpoint() {
     assert_contains(&take_logs(), &["has not moved", "itemCountPerTriggerHint"]);
     fixture.error("SELECT 1 / (n - 19) FROM t").await;
     fixture.error("COPY (SELECT CASE n WHEN 19 THEN 'a/b' ELSE id END AS id, pk FROM t) TO 'cosmos://db/u' STORED AS COSMOS").await;
+    // A stream that is dropped before its end must not move the checkpoint either.
     let mut abandoned = fixture
         .cosmos
         .sql("SELECT sum(n) FROM t")
@@ -144,15 +159,15 @@ async fn only_a_whole_statement_moves_the_checkpoint() {
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
 
     assert_eq!(fixture.row_count("SELECT n FROM t LIMIT 100").await, 20);
-    assert_eq!(read(&fixture).await, [0; 0]);
+    assert_eq!(read_changes(&fixture).await, [0; 0]);
 }
 
 #[tokio::test]
-async fn a_feed_named_twice_gives_the_same_changes_while_writers_go_on() {
+async fn two_scans_in_a_statement_see_the_same_changes_despite_new_writes() {
     let (fixture, _folder) = feed_fixture(numbered(0..20), ", 'read.maxItemCount' '3'").await;
     let written = Arc::new(AtomicUsize::new(20));
     let (db, counter) = (fixture.db.clone(), Arc::clone(&written));
-    // Every request finds more in each range than it can take.
+    // After each request, another writer adds 20 documents, so the feed never catches up.
     fixture
         .proxy
         .script(RequestKind::ChangeFeed, move |request, _| {
@@ -170,13 +185,13 @@ async fn a_feed_named_twice_gives_the_same_changes_while_writers_go_on() {
     assert_eq!(sums[0], sums[1]);
     fixture.proxy.clear_script();
     assert_eq!(
-        sums[0][0].as_u64().unwrap() as usize + read(&fixture).await.len(),
+        sums[0][0].as_u64().unwrap() as usize + read_changes(&fixture).await.len(),
         written.load(Ordering::SeqCst)
     );
 }
 
 #[tokio::test]
-async fn a_hint_caps_a_batch_but_divides_no_transaction() {
+async fn the_item_count_hint_caps_a_batch_but_splits_no_transaction() {
     let (fixture, _folder) = feed_fixture(
         numbered(0..20),
         ", 'changeFeed.itemCountPerTriggerHint' '3'",
@@ -184,7 +199,7 @@ async fn a_hint_caps_a_batch_but_divides_no_transaction() {
     .await;
     let mut seen = Vec::new();
     for expected in [3, 3, 3, 3, 3, 3, 2, 0] {
-        let batch = read(&fixture).await;
+        let batch = read_changes(&fixture).await;
         assert_eq!(batch.len(), expected);
         seen.extend(batch);
     }
@@ -193,25 +208,25 @@ async fn a_hint_caps_a_batch_but_divides_no_transaction() {
     fixture
         .run(&copy_to_t(rows, "'write.bulk.transactional' 'true'"))
         .await;
-    assert_eq!(read(&fixture).await, Vec::from_iter(0..7));
+    assert_eq!(read_changes(&fixture).await, Vec::from_iter(0..7));
 }
 
 #[tokio::test]
-async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over() {
+async fn a_version_1_checkpoint_opens_and_an_invalid_one_says_how_to_start_over() {
     let (fixture, folder) = feed_fixture(Vec::new(), "").await;
     let file = folder.path().join("checkpoint-000000000007.json");
-    let good = json!({
+    let valid = json!({
         "formatVersion": 1, "container": "db/t", "containerRid": fixture.db.container_properties("t").await["_rid"],
         "mode": "LatestVersion", "start": { "epochSeconds": 0 }, "positions": [{ "min": "", "max": "FF", "etag": "\"41\"" }],
     });
     let with = |name: &str, value: Value| {
-        let mut changed = good.clone();
+        let mut changed = valid.clone();
         changed[name] = value;
         changed.to_string()
     };
-    let wrong = [
+    let invalid = [
         (String::new(), "damaged"),
-        (good.to_string()[..60].to_owned(), "damaged"),
+        (valid.to_string()[..60].to_owned(), "damaged"),
         (
             with(
                 "positions",
@@ -223,21 +238,21 @@ async fn a_checkpoint_of_format_one_opens_and_a_wrong_one_says_how_to_start_over
         (with("mode", json!("AllVersionsAndDeletes")), "mode"),
         (with("formatVersion", json!(2)), "newer release"),
     ];
-    for (text, expected) in wrong {
+    for (text, expected) in invalid {
         std::fs::write(&file, text).unwrap();
         assert_contains(
             &fixture.error("SELECT n FROM t").await,
             &[expected, "To start over"],
         );
     }
-    std::fs::write(&file, good.to_string()).unwrap();
+    std::fs::write(&file, valid.to_string()).unwrap();
     fixture
         .proxy
         .script(RequestKind::ChangeFeed, |request, _| async move {
             assert_eq!(request.header("if-none-match"), Some("\"41\""));
             Some(Reply::not_modified("\"42\""))
         });
-    assert_eq!(read(&fixture).await, [0; 0]);
+    assert_eq!(read_changes(&fixture).await, [0; 0]);
     assert_contains(
         &std::fs::read_to_string(folder.path().join("checkpoint-000000000008.json")).unwrap(),
         &[r#""\"42\"""#],
@@ -258,19 +273,19 @@ async fn a_second_reader_is_detected() {
             .unwrap();
         for step in 0..steps_ahead {
             fixture.db.upsert("t", &numbered(step..step + 1)).await;
-            read(&fixture).await;
+            read_changes(&fixture).await;
         }
         let outcome: Vec<_> = slow.collect().await;
         assert_contains(
             &outcome.last().unwrap().as_ref().unwrap_err().to_string(),
             &["another reader"],
         );
-        assert_eq!(read(&fixture).await, [0; 0]);
+        assert_eq!(read_changes(&fixture).await, [0; 0]);
     }
 }
 
 #[tokio::test]
-async fn an_update_that_meets_another_writer_uses_each_change_once() {
+async fn an_update_retried_after_a_conflict_uses_each_change_once() {
     let (fixture, _folder) = feed_fixture(numbered(0..5), "").await;
     fixture.db.create_container("u", &["/pk"], json!({})).await;
     fixture.db.upsert("u", &numbered(0..5)).await;
@@ -278,6 +293,7 @@ async fn an_update_that_meets_another_writer_uses_each_change_once() {
     fixture
         .proxy
         .script(RequestKind::Write, |request, number| async move {
+            // Every operation of the first batch fails its etag check.
             let conflicts = request
                 .json()
                 .as_array()
@@ -298,11 +314,11 @@ async fn an_update_that_meets_another_writer_uses_each_change_once() {
         5
     );
     assert_eq!(fixture.scalar("SELECT sum(n) FROM u").await, 510);
-    assert_eq!(read(&fixture).await, [0; 0]);
+    assert_eq!(read_changes(&fixture).await, [0; 0]);
 }
 
 #[tokio::test]
-async fn all_versions_have_their_operation_and_images() {
+async fn all_versions_mode_has_the_operation_and_the_previous_image() {
     let fixture = Fixture::with_container(with_ids(json!([{ "n": 1 }]))).await;
     fixture.proxy.script(RequestKind::ChangeFeed, |request, _| async move {
         assert_eq!(request.header("a-im"), Some("Full-Fidelity Feed"));
@@ -370,7 +386,7 @@ async fn all_versions_have_their_operation_and_images() {
 }
 
 #[tokio::test]
-async fn the_latest_version_keeps_a_documents_own_names_and_is_read_only() {
+async fn latest_version_mode_keeps_property_names_and_is_read_only() {
     let fixture = Fixture::with_container(with_ids(
         json!([{ "operationType": "mine", "current": { "a": 1 } }]),
     ))
@@ -429,7 +445,7 @@ async fn an_unbounded_table_yields_each_change_as_it_comes() {
 }
 
 #[tokio::test]
-async fn a_batch_comes_again_until_it_is_committed() {
+async fn a_batch_is_repeated_until_it_is_committed() {
     let fixture = Fixture::with_container(numbered(0..5)).await;
     let ctx = SessionContext::new();
     ctx.register_object_store(
@@ -470,16 +486,16 @@ async fn a_batch_comes_again_until_it_is_committed() {
     assert_contains(&refused.to_string(), &["CosmosSession::install"]);
 }
 
-/// The copier is a process that runs one INSERT after another.
+/// The process is a shell that copies the feed to `u` in one `COPY` statement after another.
 #[tokio::test]
-async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
+async fn a_copy_process_that_is_killed_fifty_times_misses_nothing() {
     let (fixture, folder) = feed_fixture(Vec::new(), "").await;
     fixture.db.create_container("u", &["/pk"], json!({})).await;
-    let copier = |statements: usize| {
+    let copy_process = |statements: usize| {
         let mut shell = fixture.shell();
         shell.args([
             "-c",
-            &checkpointed(
+            &checkpointed_feed_ddl(
                 &folder,
                 ", 'changeFeed.itemCountPerTriggerHint' '9', 'read.maxItemCount' '3'",
             ),
@@ -493,18 +509,18 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
     let mut random = fastrand::Rng::with_seed(5);
     for kill in 0..50 {
         fixture.proxy.take_log();
-        let mut process = copier(1000).spawn().unwrap();
-        // Half of these are new, and half replace earlier ones.
+        let mut process = copy_process(1000).spawn().unwrap();
+        // Half of these documents are new, and half replace earlier ones.
         let mut documents = numbered(kill * 3..kill * 3 + 6);
-        documents
-            .iter_mut()
-            .for_each(|document| document["g"] = format!("round {kill}").into());
+        for document in &mut documents {
+            document["g"] = format!("round {kill}").into();
+        }
         fixture.db.upsert("t", &documents).await;
         if kill % 12 == 5 {
             fixture.db.split_range("t", random.usize(..4)).await;
         }
-        let (mut requests, moment) = (0, random.usize(1..30));
-        while requests < moment {
+        let (mut requests, kill_after) = (0, random.usize(1..30));
+        while requests < kill_after {
             tokio::time::sleep(Duration::from_millis(1)).await;
             requests += fixture.proxy.take_log().requests.len();
             assert!(
@@ -519,7 +535,10 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
         std::fs::read_dir(folder.path()).unwrap().count() > 0,
         "the killed copiers should have got somewhere"
     );
-    assert_eq!(process::run_to_exit(&mut copier(40)).await.code, Some(0));
+    assert_eq!(
+        process::run_to_exit(&mut copy_process(40)).await.code,
+        Some(0)
+    );
     assert_eq!(
         fixture.db.documents("u").await,
         fixture.db.documents("t").await
@@ -528,14 +547,19 @@ async fn a_copier_that_is_killed_fifty_times_misses_nothing() {
 
 #[cfg(target_os = "linux")]
 #[tokio::test]
-async fn changes_that_the_shell_could_not_print_come_again() {
+async fn changes_that_the_shell_could_not_print_are_read_again() {
     let (fixture, folder) = feed_fixture(numbered(0..5), "").await;
     let mut shell = fixture.shell();
-    shell.args(["-c", &checkpointed(&folder, ""), "-c", "SELECT n FROM t"]);
+    shell.args([
+        "-c",
+        &checkpointed_feed_ddl(&folder, ""),
+        "-c",
+        "SELECT n FROM t",
+    ]);
     let status = shell
         .stdout(std::fs::File::create("/dev/full").unwrap())
         .stderr(std::process::Stdio::null())
         .status();
     assert_eq!(status.await.unwrap().code(), Some(1));
-    assert_eq!(read(&fixture).await, [0, 1, 2, 3, 4]);
+    assert_eq!(read_changes(&fixture).await, [0, 1, 2, 3, 4]);
 }

@@ -7,11 +7,12 @@ use tokio::io::AsyncWriteExt;
 
 use crate::support::*;
 
-fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
-    text.encode_utf16().flat_map(order).collect()
+/// Encodes text as UTF-16, in the byte order of `to_bytes`.
+fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(to_bytes).collect()
 }
 
-/// The documents that a file, a folder or a pattern gives to a write.
+/// Returns the documents that a write gets from a file, a folder or a glob pattern.
 async fn documents_of(session: &Session, folder: &TempFolder, path: &str) -> Value {
     session
         .run(&format!(
@@ -60,7 +61,7 @@ async fn json_is_read_in_every_usual_layout_and_encoding() {
 }
 
 #[tokio::test]
-async fn json_keeps_its_very_text() {
+async fn a_json_copy_keeps_the_exact_text() {
     let line = r#"{"id":"1","cut":"\ud83d","n":1.10,"big":123456789012345678901234567890,"\u0061":-0,"_ts":5}"#;
     let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.write("in.json", line);
@@ -74,7 +75,7 @@ async fn json_keeps_its_very_text() {
 }
 
 #[tokio::test]
-async fn a_large_file_is_typed_by_all_of_it_whatever_its_pieces() {
+async fn types_are_inferred_from_the_whole_of_a_large_file() {
     let note = "é\\n,\n\"".repeat(40);
     let mut all: Vec<Value> = (0..9000)
         .map(|n| json!({ "price": n, "note": note }))
@@ -261,7 +262,7 @@ async fn where_csv_is_ambiguous_an_option_decides() {
 }
 
 #[tokio::test]
-async fn csv_is_stored_as_it_was_written() {
+async fn csv_cells_are_stored_as_they_were_written() {
     let (fixture, folder) = (
         Fixture::with_sampled_table(Vec::new()).await,
         TempFolder::new(),
@@ -315,7 +316,7 @@ async fn declared_columns_pair_by_name_or_else_by_position() {
 }
 
 #[tokio::test]
-async fn a_folder_has_its_subfolders_and_later_files_and_a_pattern_one_level() {
+async fn a_folder_includes_subfolders_and_new_files_but_a_glob_matches_one_level() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
     folder.write("in/a.csv", "id,n\na,1\n");
     folder.write("in/2024/b.tsv", "extra\tn\tid\nx\t2.5\tb\n");
@@ -438,7 +439,7 @@ async fn the_shell_reads_a_pipe() {
 }
 
 #[tokio::test]
-async fn stored_text_cannot_drive_a_terminal() {
+async fn the_shell_prints_no_control_characters() {
     let text = "chr(27) || '[2J' || chr(155) || chr(127)";
     for format in ["table", "json"] {
         let sql = format!("SELECT {text} AS s; SELECT CAST({text} AS INT)");
@@ -492,7 +493,7 @@ async fn a_header_is_not_taken_for_a_title_nor_a_title_for_a_header() {
 }
 
 #[tokio::test]
-async fn a_declared_number_takes_quoted_ones_from_a_json_file() {
+async fn a_declared_numeric_column_accepts_quoted_numbers() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
     let path = folder.write("in.json", r#"{"a":"12","d":"1.50"} {"a":"x","d":2}"#);
     session

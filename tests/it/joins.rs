@@ -1,10 +1,12 @@
-//! Joins that fetch only their keys.
+//! Tests of joins that fetch only the documents that match the other side's keys.
 
 use serde_json::json;
 
 use crate::support::*;
 
-fn series(step: usize, count: usize) -> String {
+/// Returns a subquery with the `id`, `pk` and `n` of `count` [`numbered`] documents: those for 0,
+/// `step`, 2 * `step` and so on.
+fn numbered_keys(step: usize, count: usize) -> String {
     format!(
         "(SELECT CAST(value * {step} AS VARCHAR) AS id, 'k' || (value * {step} % 40) AS pk, value * {step} AS n FROM generate_series(0, {}))",
         count - 1
@@ -12,11 +14,11 @@ fn series(step: usize, count: usize) -> String {
 }
 
 #[tokio::test]
-async fn a_small_side_decides_what_is_fetched() {
+async fn only_the_keys_of_the_small_side_are_fetched() {
     let fixture = Fixture::with_table(numbered(0..400), NUMBERED_COLUMNS, "").await;
     fixture.db.create_container("u", &["/pk"], json!({})).await;
     fixture.db.upsert("u", &numbered(0..6)).await;
-    let small = series(2, 180);
+    let small = numbered_keys(2, 180);
     let cases = [
         (format!("t JOIN {small} v ON t.id = v.id"), 180, 180),
         (
@@ -71,7 +73,7 @@ async fn a_small_side_decides_what_is_fetched() {
 }
 
 #[tokio::test]
-async fn tens_of_thousands_of_keys_go_out_by_range() {
+async fn twenty_thousand_keys_are_sent_in_a_few_requests_per_range() {
     let fixture = Fixture::empty(4).await;
     fixture.db.create_container("t", &["/id"], json!({})).await;
     fixture.db.upsert("t", &numbered(0..30)).await;
@@ -84,7 +86,7 @@ async fn tens_of_thousands_of_keys_go_out_by_range() {
     let (rows, log) = fixture
         .rows_and_log(&format!(
             "SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id",
-            series(3, 20_000)
+            numbered_keys(3, 20_000)
         ))
         .await;
     assert_eq!((rows, log.documents), (json!([[10]]), 10));
@@ -117,7 +119,7 @@ async fn the_options_decide_between_lookups_and_a_scan() {
         let (rows, log) = fixture
             .rows_and_log(&format!(
                 "SELECT count(t.g) FROM t JOIN {} v ON t.id = v.id",
-                series(5, 20)
+                numbered_keys(5, 20)
             ))
             .await;
         assert_eq!(
@@ -129,7 +131,7 @@ async fn the_options_decide_between_lookups_and_a_scan() {
 }
 
 #[tokio::test]
-async fn statistics_are_estimates_that_can_be_replaced() {
+async fn statistics_are_estimates_that_options_can_override() {
     let fixture = Fixture::with_table(numbered(0..100), NUMBERED_COLUMNS, "").await;
     fixture
         .run("SET datafusion.explain.show_statistics = true")
@@ -152,7 +154,7 @@ async fn statistics_are_estimates_that_can_be_replaced() {
 }
 
 #[tokio::test]
-async fn item_identities_name_documents() {
+async fn item_identity_filters_and_joins_fetch_only_their_documents() {
     let fixture = Fixture::empty(4).await;
     fixture
         .db
@@ -174,7 +176,7 @@ async fn item_identities_name_documents() {
 
     let keys = format!(
         "(SELECT GetCosmosItemIdentityValue(id, struct(pk, n)) AS identity FROM {})",
-        series(7, 10)
+        numbered_keys(7, 10)
     );
     let (rows, log) = fixture
         .rows_and_log(&format!(

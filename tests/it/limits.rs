@@ -1,11 +1,12 @@
-//! Very large or deep input is served, or refused with its limit.
+//! Tests that very large or deeply nested input either works or fails with the limit that it
+//! exceeds.
 
 use serde_json::json;
 
 use crate::support::*;
 
 #[tokio::test]
-async fn a_filter_too_large_to_send_is_applied_here() {
+async fn a_filter_too_large_to_send_is_applied_locally() {
     let fixture = Fixture::with_table(numbered(0..50), NUMBERED_COLUMNS, "").await;
     let excluded: Vec<String> = (1..5000).map(|n| n.to_string()).collect();
     let (rows, log) = fixture
@@ -16,7 +17,7 @@ async fn a_filter_too_large_to_send_is_applied_here() {
         .await;
     assert_eq!((rows, log.documents), (json!([[0]]), 50));
 
-    // Each of these is exact by itself, and together they are too much.
+    // Each condition could be pushed down alone, but together they exceed the 512 KB of a query.
     let long = |n: usize| format!("g <> '{}'", format!("{n}x").repeat(20_000));
     let (rows, log) = fixture
         .rows_and_log(&format!(

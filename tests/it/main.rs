@@ -1,4 +1,5 @@
-//! The product from outside: through the real SDK, to servers on loopback.
+//! The integration tests. They use the public API and the `cosmos-sql` binary, and go through the
+//! real SDK to servers on 127.0.0.1. Start with `support`, which describes the set-up.
 
 mod aggregates;
 mod catalog;

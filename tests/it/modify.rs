@@ -1,4 +1,4 @@
-//! UPDATE, DELETE and TRUNCATE.
+//! Tests of `UPDATE`, `DELETE` and `TRUNCATE`.
 
 use std::time::Duration;
 
@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// Has another writer store a document just before our first write arrives.
-fn interfere(fixture: &Fixture, document: Value, then: Option<Fault>) {
+/// Has another writer store `document` just before the product's first write arrives. That write
+/// then gets `fault`, if there is one.
+fn write_concurrently(fixture: &Fixture, document: Value, fault: Option<Fault>) {
     let db = fixture.db.clone();
     fixture
         .proxy
@@ -18,7 +19,7 @@ fn interfere(fixture: &Fixture, document: Value, then: Option<Fault>) {
                     return Some(request.forward().await);
                 }
                 db.upsert("t", &[document]).await;
-                match then {
+                match fault {
                     Some(fault) => fault.apply(&request).await,
                     None => Some(request.forward().await),
                 }
@@ -54,12 +55,15 @@ async fn a_concurrent_change_is_never_lost() {
             json!([]),
         ),
     ];
-    for way in ["", "'write.bulk.enabled' 'false'"] {
+    for options in ["", "'write.bulk.enabled' 'false'"] {
         for (sql, concurrent, count, after) in cases.clone() {
-            let fixture =
-                Fixture::with_table(with_ids(json!([{ "n": 1 }])), "id VARCHAR, n BIGINT", way)
-                    .await;
-            interfere(&fixture, with_ids(json!([concurrent])).remove(0), None);
+            let fixture = Fixture::with_table(
+                with_ids(json!([{ "n": 1 }])),
+                "id VARCHAR, n BIGINT",
+                options,
+            )
+            .await;
+            write_concurrently(&fixture, with_ids(json!([concurrent])).remove(0), None);
             assert_eq!(
                 (fixture.scalar(sql).await, fixture.db.documents("t").await),
                 (json!(count), with_ids(after)),
@@ -70,7 +74,7 @@ async fn a_concurrent_change_is_never_lost() {
 }
 
 #[tokio::test]
-async fn an_update_applies_once_through_every_fault() {
+async fn an_update_applies_once_despite_any_fault() {
     for fault in Fault::ALL {
         let fixture = Fixture::with_table(
             numbered(0..60),
@@ -101,10 +105,10 @@ async fn an_update_applies_once_through_every_fault() {
 }
 
 #[tokio::test]
-async fn an_update_whose_fate_cannot_be_known_says_so() {
+async fn an_update_with_an_unknown_outcome_fails_and_says_so() {
     let fixture =
         Fixture::with_table(with_ids(json!([{ "n": 1 }])), "id VARCHAR, n BIGINT", "").await;
-    interfere(
+    write_concurrently(
         &fixture,
         with_ids(json!([{ "n": 100 }])).remove(0),
         Some(Fault::LostReply),
@@ -117,7 +121,7 @@ async fn an_update_whose_fate_cannot_be_known_says_so() {
 }
 
 #[tokio::test]
-async fn an_update_does_not_meet_its_own_changes() {
+async fn an_update_does_not_read_its_own_changes() {
     let options = "'sql.inClauseToJoinConversionThreshold' '2', 'read.maxConcurrency' '1', 'write.bulk.maxBatchSize' '1'";
     let fixture = Fixture::with_table(numbered(0..8), NUMBERED_COLUMNS, options).await;
     fixture
@@ -156,24 +160,24 @@ async fn an_update_changes_only_what_it_assigns() {
         1
     );
     let mut expected = with_ids(json!([{ "misfit": "odd", "hidden": [1.5] }]));
-    columns.iter().for_each(|column| {
+    for column in &columns {
         expected[0][column] = if column == "c0" {
             Value::Null
         } else {
             1.into()
-        }
-    });
+        };
+    }
     assert_eq!(fixture.db.documents("t").await, expected);
 }
 
 #[tokio::test]
-async fn delete_reaches_any_key_and_id() {
+async fn delete_handles_any_partition_key_and_id() {
     let fixture = Fixture::empty(4).await;
     fixture.db.create_container("t", &["/m/k"], json!({})).await;
     let bodies = json!([{ "m": { "k": 7 } }, { "m": { "k": "7" } }, { "m": { "k": null } }, {}, { "id": "50% #1 ", "m": { "k": "é\"" } }]);
-    for way in ["", "'write.bulk.enabled' 'false'"] {
+    for options in ["", "'write.bulk.enabled' 'false'"] {
         fixture.db.upsert("t", &with_ids(bodies.clone())).await;
-        fixture.declare_table("pk VARCHAR", way).await;
+        fixture.declare_table("pk VARCHAR", options).await;
         assert_eq!(fixture.scalar("DELETE FROM t WHERE pk <> 'k2'").await, 4);
         assert_eq!(
             fixture.db.documents("t").await,
@@ -208,7 +212,7 @@ async fn planning_and_refused_statements_write_nothing() {
         &fixture.error("UPDATE t SET pk = 'x'").await,
         &["partition key"],
     );
-    // The optimizer has been at a prepared statement, and may have removed its condition.
+    // A prepared statement is already optimized, which may have removed its condition.
     for condition in [
         "false",
         "n = 1 AND n = 2",
@@ -276,31 +280,40 @@ async fn an_update_that_the_sdk_sends_twice_is_applied_once() {
 }
 
 #[tokio::test]
-async fn another_writers_equal_value_is_not_taken_for_our_own() {
-    for way in ["", "'write.bulk.enabled' 'false'"] {
+async fn an_equal_value_from_another_writer_is_not_counted_as_this_update() {
+    for options in ["", "'write.bulk.enabled' 'false'"] {
         for fault in [Fault::Unavailable, Fault::ConnectionReset] {
-            let raced = async || {
+            let fixture_with_race = async || {
                 let stored = with_ids(json!([{ "n": 1 }]));
-                let fixture = Fixture::with_table(stored, "id VARCHAR, n BIGINT", way).await;
-                interfere(
+                let fixture = Fixture::with_table(stored, "id VARCHAR, n BIGINT", options).await;
+                write_concurrently(
                     &fixture,
                     with_ids(json!([{ "n": 2 }])).remove(0),
                     Some(fault),
                 );
                 fixture
             };
-            let error = raced().await.error("UPDATE t SET n = n + 1").await;
+            let error = fixture_with_race()
+                .await
+                .error("UPDATE t SET n = n + 1")
+                .await;
             assert_contains(&error, &["check whether the update was applied", "'1'"]);
-            // Only one of two writers may be told that it made this change.
+            // Both writers may have tried this change, but only one may count it as its own.
             assert_eq!(
-                raced().await.scalar("UPDATE t SET n = 2 WHERE n = 1").await,
+                fixture_with_race()
+                    .await
+                    .scalar("UPDATE t SET n = 2 WHERE n = 1")
+                    .await,
                 0
             );
             assert_contains(
                 &take_logs(),
                 &["unknown whether this statement is what changed", "'1'"],
             );
-            assert_eq!(raced().await.scalar("UPDATE t SET n = 2").await, 1);
+            assert_eq!(
+                fixture_with_race().await.scalar("UPDATE t SET n = 2").await,
+                1
+            );
         }
     }
 }

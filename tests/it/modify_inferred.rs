@@ -1,4 +1,4 @@
-//! UPDATE and DELETE on a table whose sample has missed something.
+//! Tests of `UPDATE` and `DELETE` on documents that do not fit the inferred schema.
 
 use serde_json::json;
 
@@ -48,7 +48,7 @@ async fn an_update_stores_each_value_in_its_own_type() {
 }
 
 #[tokio::test]
-async fn a_time_keeps_the_form_in_which_each_document_has_it() {
+async fn an_updated_time_stays_text_or_number_as_in_each_document() {
     let stored =
         with_ids(json!([{ "at": "2024-03-01T10:00:00Z" }, { "at": 1_700_000_000_000_000_i64 }]));
     let fixture = Fixture::with_table(stored, "at TIMESTAMP", "").await;
@@ -79,6 +79,8 @@ async fn a_new_property_gets_one_warning() {
 
 #[tokio::test]
 async fn a_misfit_stops_the_statement_before_it_writes_anything() {
+    // Each case has a document outside the sample, a statement, and the column that its error
+    // names.
     let cases = [
         (json!({ "n": 19.99 }), "DELETE FROM t WHERE n > 15", "n"),
         (
@@ -139,12 +141,12 @@ async fn a_misfit_stops_the_statement_before_it_writes_anything() {
         "UPDATE t SET o = nullif(o, {a: 1})",
     ];
     let late = json!({ "o": { "a": 1, "late": 2 } });
-    for (odd, sql, column) in cases
+    for (misfit, sql, column) in cases
         .into_iter()
         .chain(on_whole_objects.map(|sql| (late.clone(), sql, "o.late")))
     {
         let usual = json!({ "n": 20, "o": { "a": 1 }, "list": [1] });
-        let stored = with_ids(json!([usual, usual, odd]));
+        let stored = with_ids(json!([usual, usual, misfit]));
         let fixture = Fixture::with_sampled_table(stored.clone()).await;
         assert_contains(
             &fixture.error(sql).await,
@@ -155,7 +157,7 @@ async fn a_misfit_stops_the_statement_before_it_writes_anything() {
 }
 
 #[tokio::test]
-async fn a_misfit_that_decides_nothing_is_left_alone() {
+async fn a_misfit_that_cannot_affect_the_result_is_allowed() {
     let stored = with_ids(json!([{ "n": 10 }, { "n": 20 }, { "n": 19.99 }, {}]));
     let fixture = Fixture::with_sampled_table(stored).await;
     assert_eq!(fixture.scalar("DELETE FROM t WHERE n IS NULL").await, 1);
@@ -181,7 +183,7 @@ async fn a_misfit_that_decides_nothing_is_left_alone() {
 }
 
 #[tokio::test]
-async fn an_array_is_not_computed_from_what_its_type_cannot_show() {
+async fn an_array_function_fails_on_values_that_its_type_cannot_show() {
     let cases = [
         (
             json!([{ "sku": "a", "gift": true }, { "sku": "a" }]),

@@ -1,4 +1,4 @@
-//! The Parquet values that DataFusion by itself misreads.
+//! Tests of reading Parquet files, mainly of values that DataFusion by itself misreads.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
-async fn statistics_hide_no_nan() {
+async fn statistics_do_not_hide_nan() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
     let rows = "(VALUES ('a', 1.5), ('b', 'NaN'::DOUBLE)) v(id, x)";
     let path = folder.path("in.parquet");
@@ -49,7 +49,7 @@ async fn statistics_hide_no_nan() {
 }
 
 #[tokio::test]
-async fn int96_times_and_uuids_are_read_as_what_they_are() {
+async fn int96_timestamps_and_uuids_are_decoded() {
     const UUID: &str = "00010203-0405-0607-0809-0a0b0c0d0e0f";
     let (fixture, folder) = (
         Fixture::with_sampled_table(Vec::new()).await,
@@ -107,7 +107,7 @@ async fn int96_times_and_uuids_are_read_as_what_they_are() {
 }
 
 #[tokio::test]
-async fn a_damaged_file_is_named() {
+async fn the_error_for_a_damaged_file_names_it() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
     session
         .run(&format!(

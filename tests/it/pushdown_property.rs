@@ -1,4 +1,5 @@
-//! Pushdown changes no answer: random queries over untidy documents, with it on and off.
+//! A property test: random queries over documents of mixed types return the same rows with pushdown
+//! on and off.
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -8,12 +9,15 @@ use serde_json::{Value, json};
 use crate::support::property::{generate, seeded_runner};
 use crate::support::*;
 
+/// The declared schema. Many of the generated values are misfits in it.
 const COLUMNS: &str = "id VARCHAR, pk VARCHAR, i BIGINT, small TINYINT, f DOUBLE, b BOOLEAN, s VARCHAR, m DECIMAL(6,2), \
                        at TIMESTAMP, day DATE, o STRUCT<i BIGINT, s VARCHAR>, tags VARCHAR[], _rawBody VARCHAR";
 
+/// Returns a random document. Each property usually fits its column, sometimes has a value of any
+/// type, and is sometimes missing.
 fn document(id: usize, runner: &mut TestRunner) -> Value {
     let list = |values: Value| values.as_array().unwrap().clone();
-    let untidy = list(
+    let mixed_values = list(
         json!([null, true, 7, "7", 2.5, 7.0, -3, 300, 9007199254740993_i64, 1e30, "", "ab", "true", [7], {}, { "i": 1 }, "\u{e000}"]),
     );
     let numbers = json!([0, 1, 2, 7, -3]);
@@ -50,7 +54,7 @@ fn document(id: usize, runner: &mut TestRunner) -> Value {
     let mut document = json!({ "id": id.to_string() });
     for (name, values) in usual {
         let value = generate(
-            &prop_oneof![6 => select(list(values)).prop_map(Some), 2 => select(untidy.clone()).prop_map(Some), 1 => Just(None)],
+            &prop_oneof![6 => select(list(values)).prop_map(Some), 2 => select(mixed_values.clone()).prop_map(Some), 1 => Just(None)],
             runner,
         );
         if let Some(value) = value.filter(|value| {
@@ -62,22 +66,28 @@ fn document(id: usize, runner: &mut TestRunner) -> Value {
     document
 }
 
-fn words(text: &'static str) -> impl Strategy<Value = String> {
+/// Picks one of the alternatives in `text`, which are separated by ` | `.
+fn one_of(text: &'static str) -> impl Strategy<Value = String> {
     select(text.split(" | ").map(str::to_owned).collect::<Vec<_>>())
 }
 
+/// Generates a comparison, `IN`, `BETWEEN` or NULL test. Both arguments are lists for [`one_of`].
 fn comparison(columns: &'static str, literals: &'static str) -> BoxedStrategy<String> {
     let operators = "= | <> | < | <= | > | >= | IS DISTINCT FROM | IS NOT DISTINCT FROM";
-    let list = prop::collection::vec(prop_oneof![12 => words(literals), 1 => words("NULL")], 1..6);
+    let list = prop::collection::vec(
+        prop_oneof![12 => one_of(literals), 1 => one_of("NULL")],
+        1..6,
+    );
     prop_oneof![
-        4 => (words(columns), words(operators), words(literals)).prop_map(|(c, op, v)| format!("{c} {op} {v}")),
-        2 => (words(columns), words("IN | NOT IN"), list).prop_map(|(c, op, list)| format!("{c} {op} ({})", list.join(", "))),
-        1 => (words(columns), words("BETWEEN | NOT BETWEEN"), words(literals), words(literals)).prop_map(|(c, op, a, b)| format!("{c} {op} {a} AND {b}")),
-        1 => (words(columns), words("IS NULL | IS NOT NULL")).prop_map(|(c, test)| format!("{c} {test}")),
+        4 => (one_of(columns), one_of(operators), one_of(literals)).prop_map(|(c, op, v)| format!("{c} {op} {v}")),
+        2 => (one_of(columns), one_of("IN | NOT IN"), list).prop_map(|(c, op, list)| format!("{c} {op} ({})", list.join(", "))),
+        1 => (one_of(columns), one_of("BETWEEN | NOT BETWEEN"), one_of(literals), one_of(literals)).prop_map(|(c, op, a, b)| format!("{c} {op} {a} AND {b}")),
+        1 => (one_of(columns), one_of("IS NULL | IS NOT NULL")).prop_map(|(c, test)| format!("{c} {test}")),
     ]
     .boxed()
 }
 
+/// Generates a `WHERE` condition, with up to three levels of `AND`, `OR` and `NOT`.
 fn filter() -> BoxedStrategy<String> {
     const TEXT: &str =
         "s | pk | id | o['s'] | (_rawBody ->> 's') | json_get_str(_rawBody, 'o', 's')";
@@ -87,44 +97,44 @@ fn filter() -> BoxedStrategy<String> {
         3 => comparison(TEXT, "'a' | 'ab' | '7' | '7.0' | '2.5' | 'true' | '' | '[7]' | '{}' | '\u{e000}' | '9007199254740993' | 'c' | '12'"),
         1 => comparison("b", "true | false"),
         1 => comparison("at | day", "TIMESTAMP '2024-03-01T10:00:00' | TIMESTAMP '2024-03-02T10:30:00' | DATE '2024-03-01' | DATE '2024-02-27'"),
-        2 => (words(TEXT), words("LIKE | NOT LIKE"), words(patterns)).prop_map(|(c, op, pattern)| format!("{c} {op} {pattern}")),
-        2 => words(
+        2 => (one_of(TEXT), one_of("LIKE | NOT LIKE"), one_of(patterns)).prop_map(|(c, op, pattern)| format!("{c} {op} {pattern}")),
+        2 => one_of(
             "b | b IS NOT TRUE | o IS NULL | tags IS NOT NULL | array_has(tags, '7') | array_has_any(tags, ['a', 'true']) | \
              array_has_all(tags, ['a', '7']) | ends_with(s, '7') | contains(s, 'b') | json_contains(_rawBody, 'i') | i + 1 = 2 | (s ->> 'i') = '1'"
         ),
     ];
     leaf.prop_recursive(3, 6, 2, |inner| {
         prop_oneof![
-            3 => (inner.clone(), words("AND | OR"), inner.clone()).prop_map(|(a, op, b)| format!("({a}) {op} ({b})")),
+            3 => (inner.clone(), one_of("AND | OR"), inner.clone()).prop_map(|(a, op, b)| format!("({a}) {op} ({b})")),
             1 => inner.prop_map(|a| format!("NOT ({a})")),
         ]
     })
     .boxed()
 }
 
-/// Each has one right answer, in one right order.
+/// Generates a query whose rows, and the order of its rows, are fully determined.
 fn query() -> impl Strategy<Value = String> {
     let source = || prop_oneof![1 => Just("t".to_owned()), 2 => filter().prop_map(|filter| format!("t WHERE {filter}"))];
-    // The doubles are left out of sums where they could be huge, since those depend on the order.
+    // `f` is never summed: it can be huge, and then its sum depends on the order of addition.
     let aggregates = "count(*) | count(i) | count(s) | count(o) | sum(i) | sum(small) | avg(small) | min(i) | max(f) | min(s) | max(s) | max(o['i']) | max(id) | count(DISTINCT s)";
     let aggregates = || {
-        prop::collection::btree_set(words(aggregates), 1..4)
+        prop::collection::btree_set(one_of(aggregates), 1..4)
             .prop_map(|set| Vec::from_iter(set).join(", "))
     };
     let keys = "i | small | f | b | s | pk | m | at | day | o['s'] | o['i']";
     let order = || {
         (
-            words(keys),
-            words("ASC | DESC"),
-            words("NULLS FIRST | NULLS LAST"),
+            one_of(keys),
+            one_of("ASC | DESC"),
+            one_of("NULLS FIRST | NULLS LAST"),
             1..9,
         )
     };
     let joined = prop_oneof![
-        words("s | pk | id | o['s']").prop_map(|c| format!(
+        one_of("s | pk | id | o['s']").prop_map(|c| format!(
             "(VALUES ('a'), ('7'), ('true'), (NULL), ('[7]')) v(x) {{}} t ON t.{c} = v.x"
         )),
-        words("i | f | small").prop_map(|c| format!(
+        one_of("i | f | small").prop_map(|c| format!(
             "(VALUES (7), (1), (NULL), (9007199254740993)) v(x) {{}} t ON t.{c} = v.x"
         )),
         Just(
@@ -135,10 +145,10 @@ fn query() -> impl Strategy<Value = String> {
     prop_oneof![
         5 => filter().prop_map(|filter| format!("SELECT id FROM t WHERE {filter} ORDER BY id")),
         2 => (aggregates(), source()).prop_map(|(list, source)| format!("SELECT {list} FROM {source}")),
-        2 => (words(keys), aggregates(), source()).prop_map(|(key, list, source)| format!("SELECT {key} AS k, {list} FROM {source} GROUP BY 1 ORDER BY 1")),
-        1 => (order(), source()).prop_map(|((key, way, nulls, k), source)| format!("SELECT {key} FROM {source} ORDER BY {key} {way} {nulls} LIMIT {k}")),
-        1 => (order(), source()).prop_map(|((key, way, nulls, k), source)| format!("SELECT id FROM {source} ORDER BY {key} {way} {nulls}, id LIMIT {k}")),
-        1 => (joined, words("JOIN | LEFT JOIN | RIGHT JOIN")).prop_map(|(from, kind)| format!("SELECT v.x, t.id FROM {} ORDER BY 1, 2", from.replace("{}", &kind))),
+        2 => (one_of(keys), aggregates(), source()).prop_map(|(key, list, source)| format!("SELECT {key} AS k, {list} FROM {source} GROUP BY 1 ORDER BY 1")),
+        1 => (order(), source()).prop_map(|((key, direction, nulls, k), source)| format!("SELECT {key} FROM {source} ORDER BY {key} {direction} {nulls} LIMIT {k}")),
+        1 => (order(), source()).prop_map(|((key, direction, nulls, k), source)| format!("SELECT id FROM {source} ORDER BY {key} {direction} {nulls}, id LIMIT {k}")),
+        1 => (joined, one_of("JOIN | LEFT JOIN | RIGHT JOIN")).prop_map(|(from, kind)| format!("SELECT v.x, t.id FROM {} ORDER BY 1, 2", from.replace("{}", &kind))),
         1 => filter().prop_map(|filter| format!("SELECT count(*) FROM (SELECT id FROM t WHERE {filter} LIMIT 7)")),
     ]
 }
@@ -152,21 +162,22 @@ async fn pushdown_changes_no_answer() {
         "",
     )
     .await;
-    let plain = Session::new(fixture.emulator.options());
-    plain
+    let without_pushdown = Session::new(fixture.emulator.options());
+    without_pushdown
         .declare_table(COLUMNS, "'read.pushdown.enabled' 'false'")
         .await;
     let (queries, cases) = (query(), 200);
     let mut with_rows = 0;
     for _ in 0..cases {
         let sql = generate(&queries, &mut runner);
-        let expected = plain.rows_in_order(&sql).await;
+        let expected = without_pushdown.rows_in_order(&sql).await;
         assert_eq!(fixture.rows_in_order(&sql).await, expected, "{sql}");
         with_rows += usize::from(expected != json!([]));
     }
     assert!(with_rows > cases / 2, "most queries should find something");
     assert!(
-        fixture.cosmos.usage().documents_read < plain.cosmos.usage().documents_read * 2 / 3,
+        fixture.cosmos.usage().documents_read
+            < without_pushdown.cosmos.usage().documents_read * 2 / 3,
         "and pushdown should be at work"
     );
 }

@@ -1,4 +1,4 @@
-//! Two regions on loopback, before one emulator.
+//! Tests of an account with two regions. Each region is a proxy in front of the same emulator.
 
 use serde_json::json;
 
@@ -12,6 +12,7 @@ async fn requests_go_to_the_preferred_region_and_fail_over() {
         Proxy::start(fixture.emulator.url()).await,
     );
     let regions = json!([{ "name": "East US", "databaseAccountEndpoint": east.url }, { "name": "West US", "databaseAccountEndpoint": west.url }]);
+    // Makes a proxy describe the account as having both regions, each of which takes writes.
     let advertise_regions = |proxy: &Proxy| {
         let regions = regions.clone();
         proxy.script_all(move |request| {
@@ -35,7 +36,7 @@ async fn requests_go_to_the_preferred_region_and_fail_over() {
     fixture
         .declare_table(NUMBERED_COLUMNS, "'preferredRegions' '[West US, East US]'")
         .await;
-    // Through the SDK, then the two kinds of direct request.
+    // The first goes through the SDK. The aggregate and the bulk write go over REST.
     let statements = [
         ("SELECT n FROM t WHERE n = 7", 7),
         ("SELECT max(n) FROM t", 19),

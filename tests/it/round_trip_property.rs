@@ -1,4 +1,5 @@
-//! Random batches of every supported type are written and read back unchanged, under faults.
+//! A property test: random batches of every supported Arrow type are written and read back
+//! unchanged, under random faults.
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use serde_json::json;
 use crate::support::property::{generate, seeded_runner};
 use crate::support::*;
 
+/// Returns the Arrow types without children that can be written and read.
 fn scalar_types() -> Vec<DataType> {
     use DataType::*;
     vec![
@@ -54,6 +56,7 @@ fn scalar_types() -> Vec<DataType> {
     ]
 }
 
+/// Returns each kind of list, a struct and a map, all with values of the type `inner`.
 fn nested_types(inner: &DataType) -> [DataType; 5] {
     let field = |name: &str| Arc::new(Field::new(name, inner.clone(), true));
     [
@@ -74,15 +77,25 @@ fn nested_types(inner: &DataType) -> [DataType; 5] {
     ]
 }
 
-/// `finest` is the nanoseconds in the finest time that the date mode keeps.
-fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner) -> ArrayRef {
-    fn some<S: Strategy>(values: S, rows: usize, runner: &mut TestRunner) -> Vec<Option<S::Value>> {
+/// Returns a random array with some NULLs. Its timestamps are multiples of `resolution_nanos`, the
+/// smallest step that the date-time conversion mode keeps.
+fn random_array(
+    data_type: &DataType,
+    rows: usize,
+    resolution_nanos: i64,
+    runner: &mut TestRunner,
+) -> ArrayRef {
+    fn nullable_values<S: Strategy>(
+        values: S,
+        rows: usize,
+        runner: &mut TestRunner,
+    ) -> Vec<Option<S::Value>> {
         generate(
             &prop::collection::vec(prop::option::weighted(0.85, values), rows),
             runner,
         )
     }
-    let relabel = |array: ArrayRef| {
+    let with_data_type = |array: ArrayRef| {
         make_array(
             array
                 .to_data()
@@ -92,43 +105,57 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
                 .unwrap(),
         )
     };
-    let mut longs = |range: std::ops::RangeInclusive<i64>, step: i64| -> ArrayRef {
-        Arc::new(Int64Array::from(some(
+    let mut integers = |range: std::ops::RangeInclusive<i64>, step: i64| -> ArrayRef {
+        Arc::new(Int64Array::from(nullable_values(
             range.prop_map(move |n| n / step * step),
             rows,
             runner,
         )))
     };
     let plain: ArrayRef = match data_type {
-        DataType::Int64 | DataType::UInt64 | DataType::Duration(_) => longs(i64::MIN..=i64::MAX, 1),
-        DataType::Int32 | DataType::UInt32 => longs(-(1 << 31)..=1 << 32, 1),
-        other if other.is_integer() => longs(-200..=300, 1),
-        DataType::Date32 => cast(&longs(-100_000..=100_000, 1), &DataType::Int32).unwrap(),
-        DataType::Date64 => longs(-(1 << 42)..=1 << 42, 86_400_000),
-        DataType::Time32(_) => cast(&longs(0..=86_399_999, 1), &DataType::Int32).unwrap(),
-        DataType::Time64(_) => longs(0..=86_399_999_999_999, 1),
+        DataType::Int64 | DataType::UInt64 | DataType::Duration(_) => {
+            integers(i64::MIN..=i64::MAX, 1)
+        }
+        DataType::Int32 | DataType::UInt32 => integers(-(1 << 31)..=1 << 32, 1),
+        other if other.is_integer() => integers(-200..=300, 1),
+        DataType::Date32 => cast(&integers(-100_000..=100_000, 1), &DataType::Int32).unwrap(),
+        DataType::Date64 => integers(-(1 << 42)..=1 << 42, 86_400_000),
+        DataType::Time32(_) => cast(&integers(0..=86_399_999, 1), &DataType::Int32).unwrap(),
+        DataType::Time64(_) => integers(0..=86_399_999_999_999, 1),
         DataType::Timestamp(unit, _) => {
             let per_second = [1, 1_000, 1_000_000, 1_000_000_000][*unit as usize];
-            return relabel(longs(
+            return with_data_type(integers(
                 -4_000_000_000 * per_second..=4_000_000_000 * per_second,
-                (finest * per_second / 1_000_000_000).max(1),
+                (resolution_nanos * per_second / 1_000_000_000).max(1),
             ));
         }
         DataType::Decimal32(_, scale)
         | DataType::Decimal64(_, scale)
         | DataType::Decimal128(_, scale)
         | DataType::Decimal256(_, scale) => {
-            let digits = Decimal128Array::from(some(-999_999_999_i128..=999_999_999, rows, runner));
+            let digits = Decimal128Array::from(nullable_values(
+                -999_999_999_i128..=999_999_999,
+                rows,
+                runner,
+            ));
             Arc::new(digits.with_precision_and_scale(20, *scale).unwrap())
         }
-        DataType::Boolean => Arc::new(BooleanArray::from(some(any::<bool>(), rows, runner))),
-        DataType::Float16 => Arc::new(Float32Array::from(some(1_f32..6e4, rows, runner))),
-        DataType::Float32 => Arc::new(Float32Array::from(some(
+        DataType::Boolean => Arc::new(BooleanArray::from(nullable_values(
+            any::<bool>(),
+            rows,
+            runner,
+        ))),
+        DataType::Float16 => Arc::new(Float32Array::from(nullable_values(
+            1_f32..6e4,
+            rows,
+            runner,
+        ))),
+        DataType::Float32 => Arc::new(Float32Array::from(nullable_values(
             prop::num::f32::NORMAL,
             rows,
             runner,
         ))),
-        DataType::Float64 => Arc::new(Float64Array::from(some(
+        DataType::Float64 => Arc::new(Float64Array::from(nullable_values(
             prop::num::f64::NORMAL
                 | prop::num::f64::SUBNORMAL
                 | prop::num::f64::NEGATIVE
@@ -136,9 +163,11 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
             rows,
             runner,
         ))),
-        other if other.is_string() => {
-            Arc::new(StringArray::from(some("(?s).{0,16}", rows, runner)))
-        }
+        other if other.is_string() => Arc::new(StringArray::from(nullable_values(
+            "(?s).{0,16}",
+            rows,
+            runner,
+        ))),
         DataType::Binary
         | DataType::LargeBinary
         | DataType::BinaryView
@@ -148,7 +177,7 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
             } else {
                 0..20
             };
-            Arc::new(BinaryArray::from_iter(some(
+            Arc::new(BinaryArray::from_iter(nullable_values(
                 prop::collection::vec(any::<u8>(), length),
                 rows,
                 runner,
@@ -157,16 +186,22 @@ fn array(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner
         DataType::Interval(_) => {
             let interval = (-99..99, -999..999, -(1_i64 << 50)..1 << 50)
                 .prop_map(|(months, days, nanos)| IntervalMonthDayNano::new(months, days, nanos));
-            Arc::new(IntervalMonthDayNanoArray::from(some(
+            Arc::new(IntervalMonthDayNanoArray::from(nullable_values(
                 interval, rows, runner,
             )))
         }
-        _ => return nested(data_type, rows, finest, runner),
+        _ => return random_nested_array(data_type, rows, resolution_nanos, runner),
     };
     cast(&plain, data_type).unwrap()
 }
 
-fn nested(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunner) -> ArrayRef {
+/// Like [`random_array`], for one of the [`nested_types`].
+fn random_nested_array(
+    data_type: &DataType,
+    rows: usize,
+    resolution_nanos: i64,
+    runner: &mut TestRunner,
+) -> ArrayRef {
     let nulls = Some(NullBuffer::from(generate(
         &prop::collection::vec(prop::bool::weighted(0.85), rows),
         runner,
@@ -176,7 +211,9 @@ fn nested(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunne
         runner,
     ));
     let items = offsets[rows] as usize;
-    let mut inner = |field: &FieldRef, rows: usize| array(field.data_type(), rows, finest, runner);
+    let mut inner = |field: &FieldRef, rows: usize| {
+        random_array(field.data_type(), rows, resolution_nanos, runner)
+    };
     match data_type {
         DataType::Struct(fields) => Arc::new(StructArray::new(
             fields.clone(),
@@ -217,6 +254,7 @@ fn nested(data_type: &DataType, rows: usize, finest: i64, runner: &mut TestRunne
 async fn every_type_comes_back_unchanged() {
     const ROWS: usize = 24;
     let mut runner = seeded_runner();
+    // Each date-time conversion mode has the resolution that it keeps, in nanoseconds.
     let modes = [
         ("Default", 1_000),
         ("AlwaysEpochMilliseconds", 1_000_000),
@@ -227,7 +265,7 @@ async fn every_type_comes_back_unchanged() {
         ("Iso8601", 1),
     ];
     for round in 0..8 {
-        let (mode, finest) = modes[round % 4];
+        let (mode, resolution_nanos) = modes[round % 4];
         let mut types = scalar_types();
         for _ in 0..12 {
             let inner = generate(&prop::sample::select(types.clone()), &mut runner);
@@ -239,10 +277,10 @@ async fn every_type_comes_back_unchanged() {
         let ids: ArrayRef = Arc::new(StringArray::from_iter_values(
             (0..ROWS).map(|n| format!("{n:03}")),
         ));
-        let columns = types.iter().enumerate().map(|(at, data_type)| {
+        let columns = types.iter().enumerate().map(|(index, data_type)| {
             (
-                format!("c{at}"),
-                array(data_type, ROWS, finest, &mut runner),
+                format!("c{index}"),
+                random_array(data_type, ROWS, resolution_nanos, &mut runner),
                 true,
             )
         });

@@ -15,7 +15,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
-async fn a_table_works_in_a_plain_session() {
+async fn a_table_works_in_a_plain_context() {
     let fixture = Fixture::with_container(numbered(0..50)).await;
     let ctx = SessionContext::new();
     ctx.register_table(
@@ -59,7 +59,7 @@ async fn only_the_nested_fields_that_are_used_are_fetched() {
 }
 
 #[tokio::test]
-async fn a_limit_asks_as_few_ranges_as_it_can() {
+async fn a_limit_queries_as_few_ranges_as_possible() {
     let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, "").await;
     let (rows, log) = fixture.rows_and_log("SELECT n FROM t LIMIT 5").await;
     assert_eq!(
@@ -85,7 +85,7 @@ async fn a_limit_asks_as_few_ranges_as_it_can() {
 }
 
 #[tokio::test]
-async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
+async fn a_partition_key_selects_its_range_and_with_an_id_makes_a_point_read() {
     let fixture = Fixture::with_table(numbered(0..80), NUMBERED_COLUMNS, "").await;
     let (rows, log) = fixture
         .rows_and_log("SELECT n FROM t WHERE pk = 'k7'")
@@ -139,7 +139,7 @@ async fn a_key_visits_its_range_and_with_an_id_is_a_point_read() {
 }
 
 #[tokio::test]
-async fn a_text_key_finds_the_number_that_reads_the_same() {
+async fn a_varchar_key_also_matches_numbers_and_booleans_with_that_text() {
     let bodies = json!([{ "pk": 10115 }, { "pk": "10115" }, { "pk": "x" }, { "pk": true }, { "pk": 9007199254740993_i64 }]);
     let fixture = Fixture::with_table(with_ids(bodies), "id VARCHAR, pk VARCHAR", "").await;
     let (rows, log) = fixture
@@ -196,7 +196,7 @@ async fn hierarchical_and_nested_keys_are_routed() {
 }
 
 #[tokio::test]
-async fn every_strategy_reads_each_document_once() {
+async fn every_partitioning_strategy_reads_each_document_once() {
     let fixture = Fixture::with_container(numbered(0..120)).await;
     let custom = |count: usize| {
         format!("'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '{count}'")
@@ -243,9 +243,9 @@ async fn every_strategy_reads_each_document_once() {
 }
 
 #[tokio::test]
-async fn range_filters_divide_the_documents() {
+async fn feed_range_filters_divide_the_documents() {
     let fixture = Fixture::with_container(numbered(0..120)).await;
-    let (mut total, mut of_one_key) = (0, 0);
+    let (mut total, mut total_of_one_key) = (0, 0);
     for filter in ["-08,04-15", "15-2a", " 2A-FF "] {
         fixture
             .declare_table(
@@ -256,13 +256,13 @@ async fn range_filters_divide_the_documents() {
         let count = fixture.row_count("SELECT id FROM t").await;
         assert!(count > 0 && count < 120);
         total += count;
-        of_one_key += fixture
+        total_of_one_key += fixture
             .scalar("SELECT count(*) FROM t WHERE pk = 'k7'")
             .await
             .as_u64()
             .unwrap();
     }
-    assert_eq!((total, of_one_key), (120, 3));
+    assert_eq!((total, total_of_one_key), (120, 3));
     assert_contains(
         &fixture
             .error(&table_ddl("t", "", "'partitioning.feedRangeFilter' 'zz'"))
@@ -272,19 +272,19 @@ async fn range_filters_divide_the_documents() {
 }
 
 #[tokio::test]
-async fn ranges_are_read_side_by_side_up_to_the_limit() {
+async fn ranges_are_read_concurrently_up_to_the_limit() {
     let fixture = Fixture::empty(16).await;
     fixture.db.create_container("t", &["/pk"], json!({})).await;
     for (limit, options) in [(16, ""), (3, "'read.maxConcurrency' '3'")] {
-        // Nothing is answered until that many requests wait at once.
-        let gate = Arc::new(tokio::sync::Barrier::new(limit));
+        // No request is answered until `limit` of them are in flight.
+        let barrier = Arc::new(tokio::sync::Barrier::new(limit));
         fixture
             .proxy
             .script(RequestKind::Query, move |request, number| {
-                let gate = Arc::clone(&gate);
+                let barrier = Arc::clone(&barrier);
                 async move {
                     if number <= limit {
-                        gate.wait().await;
+                        barrier.wait().await;
                     }
                     Some(request.forward().await)
                 }
@@ -296,7 +296,7 @@ async fn ranges_are_read_side_by_side_up_to_the_limit() {
 }
 
 #[tokio::test]
-async fn a_scan_fetches_ahead_a_little_and_stops_when_dropped() {
+async fn prefetching_is_bounded_and_stops_when_the_stream_is_dropped() {
     let fixture = Fixture::with_container(numbered(0..200)).await;
     for (memory, max_requests) in [(usize::MAX, 3), (1, 2)] {
         let runtime = RuntimeEnvBuilder::new()
@@ -398,7 +398,7 @@ async fn explain_shows_the_query_and_analyze_the_cost() {
 }
 
 #[tokio::test]
-async fn long_lists_go_in_pieces_or_become_a_scan() {
+async fn a_long_in_list_is_sent_in_chunks_or_becomes_a_full_scan() {
     let fixture = Fixture::with_container(numbered(0..100)).await;
     let sql = format!(
         "SELECT count(DISTINCT id || g) FROM t WHERE n IN ({})",
@@ -501,7 +501,7 @@ async fn an_application_can_translate_its_own_function() {
         .unwrap()
         .exact();
     let session = Session::new(fixture.options().with_function(translation));
-    let locally = |arguments: &[ColumnarValue]| {
+    let is_multiple = |arguments: &[ColumnarValue]| {
         let arrays = ColumnarValue::values_to_arrays(arguments)?;
         let pairs = arrays[0]
             .as_primitive::<Int64Type>()
@@ -518,7 +518,7 @@ async fn an_application_can_translate_its_own_function() {
         vec![DataType::Int64; 2],
         DataType::Boolean,
         Volatility::Immutable,
-        Arc::new(locally),
+        Arc::new(is_multiple),
     ));
     session.declare_table(NUMBERED_COLUMNS, "").await;
     fixture.proxy.take_log();

@@ -1,10 +1,11 @@
-//! Inferred, declared and raw columns.
+//! Tests of inferred, declared and raw schemas, and of values that do not fit them.
 
 use serde_json::{Value, json};
 
 use crate::support::*;
 
-async fn columns(fixture: &Fixture, options: &str) -> Vec<String> {
+/// Infers the table `t` with `options`, and returns its column names. A `!` marks NOT NULL.
+async fn inferred_columns(fixture: &Fixture, options: &str) -> Vec<String> {
     fixture.declare_table("", options).await;
     let schema = fixture.ctx.table_provider("t").await.unwrap().schema();
     schema
@@ -27,27 +28,30 @@ async fn the_options_choose_the_columns() {
     ))
     .await;
     let infer = |name: &str, value: &str| format!("'read.inferSchema.{name}' '{value}'");
-    assert_eq!(columns(&fixture, "").await, ["id!", "pk", "a", "b"]);
     assert_eq!(
-        columns(&fixture, &infer("includeTimestamp", "true")).await,
+        inferred_columns(&fixture, "").await,
+        ["id!", "pk", "a", "b"]
+    );
+    assert_eq!(
+        inferred_columns(&fixture, &infer("includeTimestamp", "true")).await,
         ["id!", "pk", "a", "b", "_ts!"]
     );
     assert_eq!(
-        columns(&fixture, &infer("includeSystemProperties", "true"))
+        inferred_columns(&fixture, &infer("includeSystemProperties", "true"))
             .await
             .len(),
         9
     );
     assert_eq!(
-        columns(&fixture, &infer("forceNullableProperties", "false")).await,
+        inferred_columns(&fixture, &infer("forceNullableProperties", "false")).await,
         ["id!", "pk!", "a!", "b"]
     );
     assert_eq!(
-        columns(&fixture, &infer("enabled", "false")).await,
+        inferred_columns(&fixture, &infer("enabled", "false")).await,
         ["_rawBody!", "id!", "_ts!"]
     );
     assert_eq!(
-        columns(
+        inferred_columns(
             &fixture,
             &infer("query", "SELECT c.b, c._ts, c.never FROM c")
         )
@@ -55,7 +59,7 @@ async fn the_options_choose_the_columns() {
         ["b", "_ts!", "never"]
     );
     assert_eq!(
-        columns(&fixture, "'read.readManyFiltering.enabled' 'true'")
+        inferred_columns(&fixture, "'read.readManyFiltering.enabled' 'true'")
             .await
             .last()
             .unwrap(),
@@ -64,18 +68,18 @@ async fn the_options_choose_the_columns() {
 }
 
 #[tokio::test]
-async fn an_empty_container_has_its_id_and_key() {
+async fn an_empty_container_has_columns_for_its_id_and_partition_key() {
     let fixture = Fixture::empty(2).await;
     fixture
         .db
         .create_container("t", &["/a/b", "/c"], json!({}))
         .await;
-    assert_eq!(columns(&fixture, "").await, ["id", "a", "c"]);
+    assert_eq!(inferred_columns(&fixture, "").await, ["id", "a", "c"]);
     assert_eq!(fixture.scalar("SELECT count(a['b']) FROM t").await, 0);
 }
 
 #[tokio::test]
-async fn the_sample_comes_from_every_range_and_is_filled_up() {
+async fn the_sample_covers_every_range_and_reaches_its_size_despite_skew() {
     let fixture = Fixture::with_container(numbered(0..200)).await;
     fixture.proxy.take_log();
     fixture
@@ -98,7 +102,7 @@ async fn the_sample_comes_from_every_range_and_is_filled_up() {
 }
 
 #[tokio::test]
-async fn misfits_are_reported_once_a_column_and_statement() {
+async fn misfits_are_reported_once_per_column_and_statement() {
     let bodies: Value = (0..20)
         .map(|n| json!({ "qty": if n == 0 { json!(5) } else { json!("many") }, "ok": [true, 7] }))
         .collect();

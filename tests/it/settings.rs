@@ -1,4 +1,4 @@
-//! What the options for a statement or a client change in its requests.
+//! Tests of `SET`, and of how options change a statement's requests and logs.
 
 use std::collections::HashSet;
 
@@ -50,7 +50,7 @@ async fn a_cost_cap_stops_the_whole_statement() {
 }
 
 #[tokio::test]
-async fn session_settings_yield_to_a_tables_own() {
+async fn table_options_override_session_settings() {
     let fixture =
         Fixture::with_table(numbered(0..40), NUMBERED_COLUMNS, "'read.maxItemCount' '7'").await;
     fixture.run("SET cosmos.read.maxItemCount = 3").await;
@@ -83,7 +83,7 @@ async fn session_settings_yield_to_a_tables_own() {
 }
 
 #[tokio::test]
-async fn options_become_headers_on_both_paths() {
+async fn options_become_headers_of_both_sdk_and_rest_requests() {
     let options = "'applicationName' 'night job', 'read.maxIntegratedCacheStalenessInMS' '1500', 'throughputControl.enabled' 'true', \
                    'throughputControl.priorityLevel' 'Low', 'throughputControl.throughputBucket' '2'";
     let fixture = Fixture::with_table(numbered(0..8), NUMBERED_COLUMNS, options).await;
@@ -145,7 +145,7 @@ async fn a_session_reads_its_own_bulk_writes() {
 }
 
 #[tokio::test]
-async fn each_diagnostics_mode_says_more() {
+async fn each_diagnostics_mode_logs_more_than_the_last() {
     let fixture = Fixture::with_container(numbered(7..8)).await;
     for (mode, shows_pages, shows_ids) in [
         ("simple", false, false),

@@ -1,4 +1,4 @@
-//! The `cosmos-sql` program.
+//! Tests of the `cosmos-sql` binary.
 
 use std::process::Stdio;
 
@@ -22,7 +22,7 @@ async fn the_demo_answers_with_no_account() {
 }
 
 #[tokio::test]
-async fn each_format_holds_results_only() {
+async fn stdout_holds_only_results_in_each_format() {
     let rows = "CREATE VIEW v AS SELECT * FROM (VALUES (1, 'é, \"x\"', [1, NULL]), (22, NULL, NULL)) t(n, Text, list); SELECT * FROM v";
     let cases = [
         (

@@ -16,26 +16,29 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// Plays the token endpoints and the management API, and opens no socket.
+/// An HTTP transport that imitates the token endpoints and the management API. It opens no socket.
 #[derive(Debug, Default)]
-struct Azure {
+struct MockAzure {
+    /// A line for each request: its method, URL, body and `authorization` header.
     requests: Mutex<Vec<String>>,
-    /// The management API's next answers.
+    /// The management API's remaining answers, with the next one last.
     answers: Mutex<Vec<(Status, Value)>>,
 }
 
-impl Azure {
+impl MockAzure {
+    /// Returns the requests since the last call, one to a line.
     fn take_requests(&self) -> String {
         std::mem::take(&mut *self.requests.lock().unwrap()).join("\n")
     }
 
+    /// Sets the management API's next answers, in the order in which it gives them.
     fn will_answer(&self, answers: &[(Status, Value)]) {
         *self.answers.lock().unwrap() = answers.iter().rev().cloned().collect();
     }
 }
 
 #[async_trait]
-impl HttpClient for Azure {
+impl HttpClient for MockAzure {
     async fn execute_request(
         &self,
         request: &http::Request,
@@ -80,14 +83,17 @@ impl HttpClient for Azure {
     }
 }
 
-const PRINCIPAL: [(&str, &str); 4] = [
+/// The options that sign in as a service principal.
+const SERVICE_PRINCIPAL: [(&str, &str); 4] = [
     ("auth.type", "ServicePrincipal"),
     ("account.tenantId", "tenant"),
     ("auth.aad.clientId", "app"),
     ("auth.aad.clientSecret", "hush"),
 ];
 
-fn entra(fixture: &Fixture, azure: &Arc<Azure>, pairs: &[(&str, &str)]) -> Session {
+/// Returns a session on the fixture's account that signs in as `pairs` say. Its requests for tokens
+/// and to the management API go to `azure`.
+fn entra_session(fixture: &Fixture, azure: &Arc<MockAzure>, pairs: &[(&str, &str)]) -> Session {
     let options = CosmosOptions::from_pairs(pairs.iter().copied())
         .unwrap()
         .with("accountEndpoint", &fixture.proxy.url)
@@ -95,7 +101,8 @@ fn entra(fixture: &Fixture, azure: &Arc<Azure>, pairs: &[(&str, &str)]) -> Sessi
     Session::new(options.with_identity_transport(Arc::clone(azure) as _))
 }
 
-fn tokens_in(log: &RequestLog) -> Vec<String> {
+/// Returns the tokens that the requests for documents carried, without consecutive repeats.
+fn tokens_used(log: &RequestLog) -> Vec<String> {
     let token = |request: &Request| {
         request
             .header("authorization")
@@ -115,16 +122,22 @@ async fn each_way_of_signing_in_gets_its_token_once() {
     let fixture = Fixture::with_container(numbered(0..9)).await;
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "federated").unwrap();
-    let in_cloud = |name| [&PRINCIPAL[..], &[("account.azureEnvironment", name)]].concat();
+    let in_cloud = |name| {
+        [
+            &SERVICE_PRINCIPAL[..],
+            &[("account.azureEnvironment", name)],
+        ]
+        .concat()
+    };
     let workload = vec![
         ("auth.type", "WorkloadIdentity"),
-        PRINCIPAL[1],
-        PRINCIPAL[2],
+        SERVICE_PRINCIPAL[1],
+        SERVICE_PRINCIPAL[2],
         ("auth.aad.tokenFile", file.path().to_str().unwrap()),
     ];
     let cases = [
         (
-            PRINCIPAL.to_vec(),
+            SERVICE_PRINCIPAL.to_vec(),
             vec![
                 "https://login.microsoftonline.com/tenant/oauth2/v2.0/token",
                 "client_secret=hush",
@@ -140,7 +153,7 @@ async fn each_way_of_signing_in_gets_its_token_once() {
             vec!["https://login.microsoftonline.us/tenant/"],
         ),
         (
-            vec![("auth.type", "ManagedIdentity"), PRINCIPAL[2]],
+            vec![("auth.type", "ManagedIdentity"), SERVICE_PRINCIPAL[2]],
             vec!["/metadata/identity/oauth2/token", "client_id=app"],
         ),
         (
@@ -160,20 +173,20 @@ async fn each_way_of_signing_in_gets_its_token_once() {
         ),
     ];
     for (options, expected) in cases {
-        let azure = Arc::<Azure>::default();
-        let session = entra(&fixture, &azure, &options);
+        let azure = Arc::<MockAzure>::default();
+        let session = entra_session(&fixture, &azure, &options);
         assert_eq!(session.scalar("SELECT count(*) FROM cosmos.db.t").await, 9);
         assert_eq!(
             session.scalar("DELETE FROM cosmos.db.t WHERE n < 0").await,
             0
         );
-        assert_eq!(tokens_in(&fixture.proxy.take_log()), ["for-data"]);
+        assert_eq!(tokens_used(&fixture.proxy.take_log()), ["for-data"]);
         let requests = azure.take_requests();
         assert_contains(&requests, &expected);
         assert!(requests.lines().count() <= 1);
     }
     assert_contains(
-        &entra(&fixture, &Arc::default(), &PRINCIPAL[..3])
+        &entra_session(&fixture, &Arc::default(), &SERVICE_PRINCIPAL[..3])
             .error("SELECT * FROM cosmos.db.t")
             .await,
         &["auth.aad.clientSecret"],
@@ -207,7 +220,7 @@ async fn the_azure_cli_is_run_once() {
         ]);
     let output = process::run_to_exit(&mut shell).await;
     assert_eq!(output.stdout, "n\n8\n", "{}", output.stderr);
-    assert_eq!(tokens_in(&fixture.proxy.take_log()), ["from-cli"]);
+    assert_eq!(tokens_used(&fixture.proxy.take_log()), ["from-cli"]);
     assert_eq!(
         std::fs::read_to_string(calls)
             .unwrap()
@@ -217,14 +230,15 @@ async fn the_azure_cli_is_run_once() {
     );
 }
 
+/// Issues the tokens `t0`, `t1` and so on, each valid for `lifetime`.
 #[derive(Debug)]
-struct Counting {
+struct CountingCredential {
     issued: AtomicUsize,
     lifetime: Duration,
 }
 
 #[async_trait]
-impl TokenCredential for Counting {
+impl TokenCredential for CountingCredential {
     async fn get_token(
         &self,
         _: &[&str],
@@ -238,13 +252,13 @@ impl TokenCredential for Counting {
 }
 
 #[tokio::test]
-async fn a_token_is_renewed_in_mid_scan_when_it_ages_or_is_refused() {
+async fn a_token_is_renewed_during_a_scan_when_it_expires_or_is_refused() {
     let fixture = Fixture::with_container(numbered(0..40)).await;
     for lifetime in [Duration::milliseconds(100), Duration::hours(1)] {
         let options = CosmosOptions::new()
             .with("accountEndpoint", &fixture.proxy.url)
             .unwrap();
-        let session = Session::new(options.with_credential(Arc::new(Counting {
+        let session = Session::new(options.with_credential(Arc::new(CountingCredential {
             issued: 0.into(),
             lifetime,
         })));
@@ -269,16 +283,16 @@ async fn a_token_is_renewed_in_mid_scan_when_it_ages_or_is_refused() {
             });
         fixture.proxy.take_log();
         assert_eq!(session.row_count("SELECT id FROM t").await, 40);
-        assert!(tokens_in(&fixture.proxy.take_log()).len() > 1);
+        assert!(tokens_used(&fixture.proxy.take_log()).len() > 1);
     }
 }
 
-/// Its token is the host of the scope that it is asked for.
+/// Issues a token whose text is the host of the requested scope.
 #[derive(Debug)]
-struct Echoing;
+struct ScopeEchoCredential;
 
 #[async_trait]
-impl TokenCredential for Echoing {
+impl TokenCredential for ScopeEchoCredential {
     async fn get_token(
         &self,
         scopes: &[&str],
@@ -303,10 +317,10 @@ async fn outside_the_public_cloud_a_token_is_for_the_account_itself() {
         let session = Session::new(
             CosmosOptions::from_pairs(pairs)
                 .unwrap()
-                .with_credential(Arc::new(Echoing)),
+                .with_credential(Arc::new(ScopeEchoCredential)),
         );
         assert_eq!(session.scalar("SELECT count(*) FROM cosmos.db.t").await, 4);
-        assert_eq!(tokens_in(&fixture.proxy.take_log()), [audience]);
+        assert_eq!(tokens_used(&fixture.proxy.take_log()), [audience]);
     }
 }
 
@@ -314,9 +328,9 @@ async fn outside_the_public_cloud_a_token_is_for_the_account_itself() {
 async fn ddl_and_throughput_go_through_the_management_api() {
     let (fixture, azure) = (
         Fixture::with_container(Vec::new()).await,
-        Arc::<Azure>::default(),
+        Arc::<MockAzure>::default(),
     );
-    let without_subscription = entra(&fixture, &azure, &PRINCIPAL);
+    let without_subscription = entra_session(&fixture, &azure, &SERVICE_PRINCIPAL);
     assert_contains(
         &without_subscription
             .error("CREATE DATABASE cosmos.shop")
@@ -341,7 +355,11 @@ async fn ddl_and_throughput_go_through_the_management_api() {
         ("account.resourceGroupName", "rg"),
         ("account.name", "acct"),
     ];
-    let session = entra(&fixture, &azure, &[&PRINCIPAL[..], &resource].concat());
+    let session = entra_session(
+        &fixture,
+        &azure,
+        &[&SERVICE_PRINCIPAL[..], &resource].concat(),
+    );
     let database = "https://management.azure.com/subscriptions/sub/resourceGroups/rg/providers/Microsoft.DocumentDB/databaseAccounts/acct/sqlDatabases/db";
     azure.will_answer(&[
         (Status::ACCEPTED, json!({})),
@@ -440,7 +458,7 @@ async fn a_refusal_names_the_missing_role_or_setting() {
 }
 
 #[tokio::test]
-async fn a_sessions_credentials_go_only_to_its_endpoint() {
+async fn session_credentials_go_only_to_the_session_endpoint() {
     let (fixture, other) = (
         Fixture::with_container(Vec::new()).await,
         Fixture::with_container(numbered(0..2)).await,
@@ -448,7 +466,7 @@ async fn a_sessions_credentials_go_only_to_its_endpoint() {
     let elsewhere = format!("'accountEndpoint' '{}'", other.proxy.url);
     for session in [
         &Session::new(fixture.options()),
-        &entra(&fixture, &Arc::default(), &PRINCIPAL),
+        &entra_session(&fixture, &Arc::default(), &SERVICE_PRINCIPAL),
     ] {
         assert_contains(
             &session.error(&table_ddl("t", "", &elsewhere)).await,

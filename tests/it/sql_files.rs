@@ -1,4 +1,4 @@
-//! The files in `tests/sql`: with pushdown, without it, on workers, and on a live account.
+//! Runs the sqllogictest files in `tests/sql`: with pushdown, without it, and on workers.
 
 use std::sync::Arc;
 
@@ -10,14 +10,15 @@ use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 
 use crate::support::*;
 
-/// `$db` in a file stands for a database that is its own.
-struct Database {
+/// Runs one file's statements for sqllogictest. It replaces `$db` with `name`, a database that only
+/// this file uses.
+struct SqlFileSession {
     session: Arc<Session>,
     name: String,
 }
 
 #[async_trait]
-impl AsyncDB for Database {
+impl AsyncDB for SqlFileSession {
     type Error = DataFusionError;
     type ColumnType = DefaultColumnType;
 
@@ -44,6 +45,7 @@ impl AsyncDB for Database {
     async fn shutdown(&mut self) {}
 }
 
+/// Runs each file in a new session and a new database, which it drops even if the file fails.
 async fn run_files(new_session: impl Fn() -> Session) {
     let files: Vec<_> = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sql"))
         .unwrap()
@@ -56,7 +58,7 @@ async fn run_files(new_session: impl Fn() -> Session) {
         );
         session.run(&format!("CREATE DATABASE cosmos.{name}")).await;
         let mut runner = Runner::new(|| async {
-            Ok(Database {
+            Ok(SqlFileSession {
                 session: Arc::clone(&session),
                 name: name.clone(),
             })
@@ -107,7 +109,7 @@ async fn on_workers() {
     .await;
 }
 
-/// It creates databases named `datafusion_test_*` there, and drops them.
+/// Returns the options for the real account that the environment names.
 fn live_account() -> CosmosOptions {
     let variable =
         |name: &str| std::env::var(name).unwrap_or_else(|_| panic!("the live tests need {name}"));
@@ -124,8 +126,8 @@ async fn live_sql_files() {
     run_files(|| Session::new(live_account())).await;
 }
 
-/// What no document of the service settles. The raw answers are printed, and the product is
-/// required to be right whichever they are.
+/// Prints the service's answers where its documentation is silent, and checks that the product's
+/// results are right whatever those answers are.
 #[tokio::test]
 #[ignore = "set COSMOS_LIVE_ENDPOINT and COSMOS_LIVE_KEY, and add --ignored"]
 async fn live_open_questions() {
@@ -134,16 +136,17 @@ async fn live_open_questions() {
         format!("datafusion_test_{}", uuid::Uuid::new_v4().simple()),
     );
     session.run(&format!("CREATE DATABASE cosmos.{name}")).await;
-    let asked = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(ask_open_questions(
-        &session, &name,
-    )))
+    let outcome = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(
+        ask_open_questions(&session, &name),
+    ))
     .await;
     session
         .run(&format!("DROP DATABASE cosmos.{name} CASCADE"))
         .await;
-    asked.unwrap();
+    outcome.unwrap();
 }
 
+/// Does the work of [`live_open_questions`], in a database that the caller creates and drops.
 async fn ask_open_questions(session: &Session, database: &str) {
     let bodies = [
         r#"{"id":"1","x":1,"s":"\uD800\uDC00","n":9007199254740992,"r":2}"#,
@@ -214,7 +217,8 @@ async fn ask_open_questions(session: &Session, database: &str) {
     declare("plain", columns, "'read.pushdown.enabled' 'false'")
         .await
         .unwrap();
-    // The second cuts ranges, so its requests carry EPK bounds.
+    // The second set of options divides ranges, so its requests carry effective partition key
+    // bounds.
     for options in [
         "'read.pushdown.enabled' 'true'",
         "'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '9'",

@@ -1,6 +1,7 @@
-//! Subqueries in UPDATE and DELETE.
+//! Tests of subqueries, mainly in `UPDATE` and `DELETE`.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Value, json};
 
@@ -35,8 +36,8 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
         );
         let fixture = Fixture::with_table(stored.clone(), "", "").await;
         let db = fixture.db.clone();
-        // Another writer stores the second document again, just before our first write of it.
-        let has_interfered = Arc::new(std::sync::atomic::AtomicBool::new(false));
+        // Another writer stores the second document again, just before the product first writes it.
+        let has_interfered = Arc::new(AtomicBool::new(false));
         let flag = Arc::clone(&has_interfered);
         fixture.proxy.script(RequestKind::Write, move |request, _| {
             let (db, second, flag) = (db.clone(), stored[1].clone(), Arc::clone(&flag));
@@ -47,27 +48,27 @@ async fn a_subquery_keeps_its_first_value_after_a_conflict() {
                     .unwrap()
                     .iter()
                     .any(|operation| operation["id"] == "2");
-                if is_second && !flag.swap(true, std::sync::atomic::Ordering::SeqCst) {
+                if is_second && !flag.swap(true, Ordering::SeqCst) {
                     db.upsert("t", &[second]).await;
                 }
                 Some(request.forward().await)
             }
         });
         fixture.run(sql).await;
-        let left: Value = fixture
+        let remaining: Value = fixture
             .db
             .documents("t")
             .await
             .iter()
             .map(|document| document["n"].clone())
             .collect();
-        assert_eq!(left, expected, "{sql}");
-        assert!(has_interfered.load(std::sync::atomic::Ordering::SeqCst));
+        assert_eq!(remaining, expected, "{sql}");
+        assert!(has_interfered.load(Ordering::SeqCst));
     }
 }
 
 #[tokio::test]
-async fn a_subquery_still_hands_its_keys_to_the_scan() {
+async fn the_keys_of_a_subquery_are_pushed_into_the_scan() {
     let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, "").await;
     let (count, log) = fixture
         .rows_and_log("DELETE FROM t WHERE id IN (SELECT * FROM (VALUES ('7'), ('8')))")
@@ -76,14 +77,14 @@ async fn a_subquery_still_hands_its_keys_to_the_scan() {
 }
 
 #[tokio::test]
-async fn in_with_a_subquery_has_three_values() {
+async fn in_with_a_subquery_follows_three_valued_logic() {
     let stored =
         with_ids(json!([{ "n": 1, "g": "a" }, { "n": null, "g": "a" }, { "n": 3, "g": "a" }]));
     let fixture = Fixture::with_table(stored.clone(), NUMBERED_COLUMNS, "").await;
     fixture
         .run("CREATE TABLE s (x BIGINT, g VARCHAR) AS VALUES (1, 'a'), (NULL, 'a')")
         .await;
-    // For each subquery: the rows for which IN is true, NULL and false.
+    // Each has the subquery's filter, then the ids for which IN is true, NULL and false.
     let subqueries = [
         ("true", ["1", "23", ""]),
         ("x = 1", ["1", "2", "3"]),
@@ -109,10 +110,10 @@ async fn in_with_a_subquery_has_three_values() {
                 fixture
                     .run(&format!("DELETE FROM t WHERE {condition}"))
                     .await;
-                let left = fixture.db.documents("t").await;
+                let remaining = fixture.db.documents("t").await;
                 let deleted: String = stored
                     .iter()
-                    .filter(|document| !left.contains(document))
+                    .filter(|document| !remaining.contains(document))
                     .map(|document| document["id"].as_str().unwrap())
                     .collect();
                 assert_eq!(deleted, expected, "{condition}");

@@ -1,16 +1,21 @@
-//! Throughput control against a server. Rates are tested on a paused clock, and in `benches/`.
+//! Tests of throughput control against a server. The unit tests check rates on a paused clock, and
+//! `benches/` measures them.
 
 use serde_json::{Value, json};
 
 use crate::support::*;
 
-const LOCAL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.globalControl.useDedicatedContainer' 'false'";
-const GLOBAL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughput' '1000', \
+/// The options for throughput control within one process. They still need a target.
+const LOCAL_CONTROL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.globalControl.useDedicatedContainer' 'false'";
+/// The options for 1,000 RU/s that are shared among processes through the container `db/control`.
+const GLOBAL_CONTROL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughput' '1000', \
                       'throughputControl.globalControl.database' 'db', 'throughputControl.globalControl.container' 'control', \
                       'throughputControl.globalControl.renewIntervalInMS' '100', 'throughputControl.globalControl.expireIntervalInMS' '2000'";
 
-/// The first page is sized to a quarter of a second's budget, at a guess of 1 RU a document.
-async fn budget_in_force(fixture: &Fixture, table: &str) -> usize {
+/// Returns the RU/s that a table may use now, deduced from the page size that a query asks for.
+///
+/// The product sizes the first page to a quarter of a second's budget, assuming 1 RU per document.
+async fn current_budget(fixture: &Fixture, table: &str) -> usize {
     let (_, log) = fixture
         .rows_and_log(&format!("SELECT id FROM {table} WHERE pk = 'none'"))
         .await;
@@ -27,7 +32,7 @@ async fn budget_in_force(fixture: &Fixture, table: &str) -> usize {
 }
 
 #[tokio::test]
-async fn a_threshold_is_of_manual_autoscale_or_shared_throughput() {
+async fn a_threshold_is_a_fraction_of_manual_autoscale_or_shared_throughput() {
     let fixture = Fixture::with_container(Vec::new()).await;
     fixture
         .run("CREATE DATABASE cosmos.shared WITH DBPROPERTIES (manualThroughput = 800)")
@@ -46,9 +51,10 @@ async fn a_threshold_is_of_manual_autoscale_or_shared_throughput() {
     ];
     for (database, name, throughput, more, expected) in cases {
         fixture.run(&format!("CREATE TABLE cosmos.{database}.{name} TBLPROPERTIES (partitionKeyPath = '/pk'{throughput})")).await;
-        let options = format!("{LOCAL}, 'throughputControl.targetThroughputThreshold' '0.5'{more}");
+        let options =
+            format!("{LOCAL_CONTROL}, 'throughputControl.targetThroughputThreshold' '0.5'{more}");
         fixture.run(&format!("CREATE EXTERNAL TABLE {name} ({NUMBERED_COLUMNS}) STORED AS COSMOS LOCATION '{database}/{name}' OPTIONS ({options})")).await;
-        assert_eq!(budget_in_force(&fixture, name).await, expected, "{name}");
+        assert_eq!(current_budget(&fixture, name).await, expected, "{name}");
     }
 }
 
@@ -69,7 +75,7 @@ async fn an_absolute_target_needs_no_offer_and_a_threshold_does() {
     fixture
         .declare_table(
             NUMBERED_COLUMNS,
-            &format!("{LOCAL}, 'throughputControl.targetThroughput' '200'"),
+            &format!("{LOCAL_CONTROL}, 'throughputControl.targetThroughput' '200'"),
         )
         .await;
     let (_, log) = fixture
@@ -92,7 +98,7 @@ async fn an_absolute_target_needs_no_offer_and_a_threshold_does() {
     fixture
         .declare_table(
             NUMBERED_COLUMNS,
-            &format!("{LOCAL}, 'throughputControl.targetThroughputThreshold' '0.5'"),
+            &format!("{LOCAL_CONTROL}, 'throughputControl.targetThroughputThreshold' '0.5'"),
         )
         .await;
     assert_contains(
@@ -109,7 +115,7 @@ async fn incomplete_settings_are_refused() {
             "'throughputControl.targetThroughput' '5'",
             "throughputControl.enabled",
         ),
-        (LOCAL, "targetThroughput"),
+        (LOCAL_CONTROL, "targetThroughput"),
         (
             "'throughputControl.enabled' 'true', 'throughputControl.targetThroughput' '5'",
             "throughputControl.name",
@@ -131,23 +137,25 @@ async fn incomplete_settings_are_refused() {
         .db
         .create_container("control", &["/id"], json!({}))
         .await;
-    fixture.declare_table(NUMBERED_COLUMNS, GLOBAL).await;
+    fixture
+        .declare_table(NUMBERED_COLUMNS, GLOBAL_CONTROL)
+        .await;
     assert_contains(&fixture.error("SELECT * FROM t").await, &["/groupId"]);
 }
 
 #[tokio::test]
-async fn a_process_shares_with_a_spark_job_in_another_account() {
-    let (fixture, elsewhere) = (
+async fn a_budget_is_shared_with_a_spark_job_through_another_account() {
+    let (fixture, control_account) = (
         Fixture::with_container(Vec::new()).await,
         Fixture::empty(1).await,
     );
-    elsewhere
+    control_account
         .db
         .create_container("control", &["/groupId"], json!({ "defaultTtl": -1 }))
         .await;
     let other_account = format!(
-        "{GLOBAL}, 'throughputControl.accountEndpoint' '{}'",
-        elsewhere.proxy.url
+        "{GLOBAL_CONTROL}, 'throughputControl.accountEndpoint' '{}'",
+        control_account.proxy.url
     );
     fixture
         .declare_table(NUMBERED_COLUMNS, &other_account)
@@ -157,12 +165,12 @@ async fn a_process_shares_with_a_spark_job_in_another_account() {
         &["throughputControl.accountKey"],
     );
     assert!(
-        elsewhere.proxy.take_log().metadata.is_empty(),
+        control_account.proxy.take_log().metadata.is_empty(),
         "our key is for our own account"
     );
 
     let spark = |ttl: i64| json!({ "id": "spark", "groupId": "db/t/g.client", "loadFactor": 3.0, "allocatedThroughput": 1000.0, "ttl": ttl });
-    elsewhere.db.upsert("control", &[spark(3600)]).await;
+    control_account.db.upsert("control", &[spark(3600)]).await;
     fixture
         .declare_table(
             NUMBERED_COLUMNS,
@@ -170,12 +178,12 @@ async fn a_process_shares_with_a_spark_job_in_another_account() {
         )
         .await;
     assert_eq!(
-        budget_in_force(&fixture, "t").await,
+        current_budget(&fixture, "t").await,
         248,
         "a quarter of the load"
     );
 
-    let stored = elsewhere.db.documents("control").await;
+    let stored = control_account.db.documents("control").await;
     let config = json!({ "id": "ZGIvdC9nL3QtMTAwMA.info", "groupId": "db/t/g.config", "targetThroughput": "1000", "targetThroughputThreshold": "", "isDefault": false, "formatVersion": 1 });
     assert_eq!(stored[1], config);
     let client: &Value = &stored[2];
@@ -196,8 +204,9 @@ async fn a_process_shares_with_a_spark_job_in_another_account() {
     );
     chrono::DateTime::parse_from_rfc3339(client["initializeTime"].as_str().unwrap()).unwrap();
 
-    // While the control container is out of reach, the share stays, although the other job dies.
-    elsewhere
+    // While the control container is unreachable, this process keeps its share, even though the
+    // Spark job's document expires.
+    control_account
         .proxy
         .script_all(|_| async { Some(Reply::error(Status::FORBIDDEN, "Blocked")) });
     let mut logs = String::new();
@@ -206,8 +215,8 @@ async fn a_process_shares_with_a_spark_job_in_another_account() {
         logs.contains("keeps its last share")
     })
     .await;
-    elsewhere.db.upsert("control", &[spark(1)]).await;
-    assert!(budget_in_force(&fixture, "t").await <= 248);
-    elsewhere.proxy.clear_script();
-    wait_until(async || budget_in_force(&fixture, "t").await == 1000).await;
+    control_account.db.upsert("control", &[spark(1)]).await;
+    assert!(current_budget(&fixture, "t").await <= 248);
+    control_account.proxy.clear_script();
+    wait_until(async || current_budget(&fixture, "t").await == 1000).await;
 }

@@ -1,11 +1,11 @@
-//! Filters on dates and times that are stored as text or as numbers.
+//! Tests of filters on dates and times that are stored as text or as numbers.
 
 use serde_json::json;
 
 use crate::support::*;
 
 #[tokio::test]
-async fn epoch_seconds_follow_the_sessions_time_zone() {
+async fn epoch_seconds_follow_the_session_time_zone() {
     let hours = (0..48)
         .map(|hour| json!({ "s": 1_709_251_200 + hour * 3600 }))
         .collect();
@@ -38,16 +38,16 @@ async fn dates_in_text_are_filtered_in_the_service() {
 }
 
 #[tokio::test]
-async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
+async fn aggregates_and_top_k_are_pushed_down_under_a_text_date_filter() {
     let days = (0..200).map(|n| json!({ "day": format!("2026-{:02}-01", n % 10 + 1), "n": n }));
-    let odd = [
+    let non_strings = [
         json!({ "day": 3000, "n": 900 }),
         json!({ "day": 1999, "n": 901 }),
         json!({ "day": [1], "n": 902 }),
         json!({ "n": 903 }),
     ];
     let fixture = Fixture::with_table(
-        with_ids(days.chain(odd).collect()),
+        with_ids(days.chain(non_strings).collect()),
         "day VARCHAR, n BIGINT",
         "",
     )
@@ -75,11 +75,11 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
         assert_eq!(rows, expected, "{sql}");
         assert!(log.documents <= 20, "{sql}: {}", log.documents);
     }
-    for unseen in ["random() < 0", "n < (SELECT min(n) FROM t)"] {
+    for local_filter in ["random() < 0", "n < (SELECT min(n) FROM t)"] {
         assert_eq!(
             fixture
                 .scalar(&format!(
-                    "SELECT count(*) FROM t WHERE day >= '2026' AND {unseen}"
+                    "SELECT count(*) FROM t WHERE day >= '2026' AND {local_filter}"
                 ))
                 .await,
             0
@@ -88,7 +88,7 @@ async fn a_range_of_text_dates_is_counted_and_ranked_in_the_service() {
 }
 
 #[tokio::test]
-async fn a_cast_to_date_finds_every_spelling_that_it_accepts() {
+async fn a_filter_on_a_cast_to_date_finds_every_format_that_the_cast_accepts() {
     let mut days = Vec::new();
     for (year, month, day) in [
         (2023, 12, 31),

@@ -1,11 +1,11 @@
-//! ORDER BY with LIMIT.
+//! Tests of `ORDER BY` with `LIMIT` (top-k) that is pushed down to the service.
 
 use serde_json::json;
 
 use crate::support::*;
 
 #[tokio::test]
-async fn each_range_gives_about_k() {
+async fn each_range_returns_about_k_documents() {
     let mut documents = numbered(0..300);
     for (n, document) in documents.iter_mut().enumerate() {
         document["in"] = json!({ "price": n as f64 / 4.0 });

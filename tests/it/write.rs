@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-fn series(count: usize) -> String {
+/// Returns a query whose rows are the documents of `numbered(0..count)`.
+fn numbered_rows(count: usize) -> String {
     format!(
         "SELECT CAST(value AS VARCHAR) AS id, 'k' || (value % 40) AS pk, value AS n, 'g' || (value % 3) AS g FROM generate_series(0, {})",
         count - 1
@@ -22,19 +23,22 @@ fn is_failure(code: &Value) -> bool {
     code.as_u64() >= Some(FIRST_FAILURE_CODE)
 }
 
-const BOTH_WAYS: [&str; 2] = [
+/// The options for each way to send writes: in bulk requests, and one request per document.
+const BULK_ON_AND_OFF: [&str; 2] = [
     "'write.bulk.enabled' 'true'",
     "'write.bulk.enabled' 'false'",
 ];
 
 #[tokio::test]
-async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_prove() {
+async fn a_lost_reply_changes_no_result_and_only_confirmed_writes_are_counted() {
     let before = with_ids(json!([{ "n": 1, "keep": true }, { "n": 2 }]));
     let old = |at: usize| before[at].clone();
     let row = |id: usize, n: i64| json!({ "id": id.to_string(), "pk": format!("k{id}"), "n": n });
     let patched = |n: i64| json!({ "id": "1", "pk": "k1", "n": n, "keep": true });
-    // The first document with its own etag, the second with a stale one, and a third that is new.
+    // The input has the first document with its current etag, the second with a stale etag, and a
+    // new third document, whose etag is appended below.
     let input = r#"SELECT id, pk, 10 AS n, CASE id WHEN '1' THEN _etag ELSE '"stale"' END AS _etag FROM t UNION ALL SELECT '3', 'k3', 10, "#;
+    // Each case has a strategy, the count that it returns, and the documents that it leaves.
     let cases = [
         (
             "'ItemOverwrite'",
@@ -66,7 +70,7 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
         ("'ItemDelete'", 2, vec![]),
         ("'ItemDeleteIfNotModified'", 1, vec![old(1)]),
     ];
-    for way in BOTH_WAYS {
+    for mode in BULK_ON_AND_OFF {
         for (strategy, count, after) in &cases {
             for loses_replies in [false, true] {
                 let fixture = Fixture::with_table(
@@ -75,7 +79,8 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
                     "'read.inferSchema.includeSystemProperties' 'true'",
                 )
                 .await;
-                // Every request that changes something loses its reply.
+                // With `loses_replies`, a request loses its reply if it changed something and would
+                // fail when it is sent again.
                 fixture
                     .proxy
                     .script(RequestKind::Write, move |request, _| async move {
@@ -102,19 +107,18 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
                 let written = fixture
                     .scalar(&copy_to_t(
                         &format!("{input}{etag}"),
-                        &format!("'write.strategy' {strategy}, {way}"),
+                        &format!("'write.strategy' {strategy}, {mode}"),
                     ))
                     .await;
                 let mut stored = fixture.db.documents("t").await;
-                stored.iter_mut().for_each(|document| {
-                    drop(
-                        document
-                            .as_object_mut()
-                            .unwrap()
-                            .shift_remove("_azsdkPatchTracking"),
-                    )
-                });
-                // A condition that fails at the second try may have failed at the first.
+                for document in &mut stored {
+                    document
+                        .as_object_mut()
+                        .unwrap()
+                        .shift_remove("_azsdkPatchTracking");
+                }
+                // If a condition fails on a retry, the product cannot tell whether the first
+                // attempt was applied or failed too.
                 let is_conditional = ["Append", "IfNotModified", "filter", "Delete"]
                     .iter()
                     .any(|word| strategy.contains(word));
@@ -122,12 +126,12 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
                 assert_eq!(
                     take_logs().contains("unknown whether"),
                     is_unconfirmed,
-                    "{strategy}, {way}"
+                    "{strategy}, {mode}"
                 );
                 assert_eq!(
                     (written, &stored),
                     (json!(if is_unconfirmed { 0 } else { *count }), after),
-                    "{strategy}, {way}, {loses_replies}"
+                    "{strategy}, {mode}, {loses_replies}"
                 );
             }
         }
@@ -135,13 +139,13 @@ async fn every_strategy_does_the_same_with_a_lost_reply_and_counts_what_it_can_p
 }
 
 #[tokio::test]
-async fn a_load_is_whole_and_in_order_through_every_fault() {
+async fn a_load_is_complete_and_in_order_despite_any_fault() {
     // Each document comes three times, and the last must win.
     let input = "SELECT CAST(value % 100 AS VARCHAR) AS id, 'k' || (value % 100 % 40) AS pk, 299 - value AS n FROM generate_series(0, 299)";
     let expected: Vec<Value> = (0..100)
         .map(|n| json!({ "id": n.to_string(), "pk": format!("k{}", n % 40), "n": 99 - n }))
         .collect();
-    for way in BOTH_WAYS {
+    for mode in BULK_ON_AND_OFF {
         for fault in Fault::ALL {
             let fixture = Fixture::with_container(Vec::new()).await;
             fixture
@@ -151,14 +155,14 @@ async fn a_load_is_whole_and_in_order_through_every_fault() {
                 .proxy
                 .inject_fault(RequestKind::Write, fault, |number| number % 4 == 0);
             assert_eq!(
-                fixture.scalar(&copy_to_t(input, way)).await,
+                fixture.scalar(&copy_to_t(input, mode)).await,
                 300,
-                "{fault:?}, {way}"
+                "{fault:?}, {mode}"
             );
             assert_eq!(
                 fixture.db.documents("t").await,
                 expected,
-                "{fault:?}, {way}"
+                "{fault:?}, {mode}"
             );
             assert!(hits.load(Ordering::SeqCst) > 0);
         }
@@ -166,9 +170,9 @@ async fn a_load_is_whole_and_in_order_through_every_fault() {
 }
 
 #[tokio::test]
-async fn increments_apply_once_through_every_fault() {
+async fn increments_apply_once_despite_any_fault() {
     let input = "SELECT CAST(1 + value % 2 AS VARCHAR) AS id, 'k' || (1 + value % 2) AS pk, 1 AS n FROM generate_series(1, 12)";
-    for way in BOTH_WAYS {
+    for mode in BULK_ON_AND_OFF {
         for fault in Fault::ALL {
             let fixture = Fixture::with_container(with_ids(json!([{ "n": 0 }, {}]))).await;
             fixture
@@ -177,10 +181,10 @@ async fn increments_apply_once_through_every_fault() {
             let sql = copy_to_t(
                 input,
                 &format!(
-                    "'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '[col(n).op(increment)]', {way}"
+                    "'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '[col(n).op(increment)]', {mode}"
                 ),
             );
-            // Two writers at once, whose increments are identical.
+            // Two statements run at once, and send identical increments.
             assert_eq!(
                 tokio::join!(fixture.scalar(&sql), fixture.scalar(&sql)),
                 (json!(12), json!(12))
@@ -188,7 +192,7 @@ async fn increments_apply_once_through_every_fault() {
             assert_eq!(
                 fixture.sorted_rows("SELECT * FROM cosmos.db.t").await,
                 json!([["1", "k1", 12], ["2", "k2", 12]]),
-                "{fault:?}, {way}"
+                "{fault:?}, {mode}"
             );
         }
     }
@@ -226,7 +230,7 @@ async fn batches_keep_to_their_limits() {
     fixture.db.create_container("t", &["/pk"], json!({})).await;
     let sizes = async |options: &str| {
         let (_, log) = fixture
-            .rows_and_log(&copy_to_t(&series(300), options))
+            .rows_and_log(&copy_to_t(&numbered_rows(300), options))
             .await;
         (
             log.requests
@@ -257,16 +261,16 @@ async fn batches_keep_to_their_limits() {
     fixture
         .proxy
         .delay(RequestKind::Write, Duration::from_millis(2));
-    let (alone, log) =
+    let (point_writes, log) =
         sizes("'write.bulk.enabled' 'false', 'write.point.maxConcurrency' '5'").await;
-    assert_eq!((alone.len(), log.max_in_flight), (300, 5));
+    assert_eq!((point_writes.len(), log.max_in_flight), (300, 5));
 }
 
 #[tokio::test]
 async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
     let fixture = Fixture::empty(1).await;
     fixture.db.create_container("t", &["/pk"], json!({})).await;
-    // In the first requests, only the first three operations get through.
+    // In each of the first six requests, all but three operations are throttled.
     fixture
         .proxy
         .script(RequestKind::Write, |mut request, number| async move {
@@ -292,7 +296,7 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
         .explain(&format!(
             "EXPLAIN ANALYZE {}",
             copy_to_t(
-                &series(990),
+                &numbered_rows(990),
                 "'write.maxRetryCount' '0', 'write.bulk.initialBatchSize' '99'"
             )
         ))
@@ -320,7 +324,7 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
 }
 
 #[tokio::test]
-async fn a_reply_with_too_few_results_is_not_believed() {
+async fn a_batch_whose_reply_has_too_few_results_is_sent_again() {
     let fixture = Fixture::with_container(Vec::new()).await;
     fixture
         .proxy
@@ -331,7 +335,7 @@ async fn a_reply_with_too_few_results_is_not_believed() {
                 request.forward().await
             })
         });
-    assert_eq!(fixture.scalar(&copy_to_t(&series(50), "")).await, 50);
+    assert_eq!(fixture.scalar(&copy_to_t(&numbered_rows(50), "")).await, 50);
     assert_eq!(fixture.db.documents("t").await, numbered(0..50));
 }
 
@@ -347,23 +351,23 @@ async fn refused_bulk_falls_back_to_single_writes() {
                 request.forward().await
             })
         });
-    assert_eq!(fixture.scalar(&copy_to_t(&series(50), "")).await, 50);
+    assert_eq!(fixture.scalar(&copy_to_t(&numbered_rows(50), "")).await, 50);
     assert_eq!(fixture.db.documents("t").await, numbered(0..50));
     assert_contains(&take_logs(), &["one by one", "No batches here"]);
 }
 
 #[tokio::test]
-async fn retries_run_out_and_refusals_end_the_statement() {
+async fn exhausted_retries_and_forbidden_requests_fail_the_statement() {
     let fixture = Fixture::with_container(Vec::new()).await;
-    for way in BOTH_WAYS {
+    for mode in BULK_ON_AND_OFF {
         fixture
             .proxy
             .inject_fault(RequestKind::Write, Fault::Unavailable, |_| true);
         fixture.proxy.take_log();
         let error = fixture
             .error(&copy_to_t(
-                &series(1),
-                &format!("'write.maxRetryCount' '2', {way}"),
+                &numbered_rows(1),
+                &format!("'write.maxRetryCount' '2', {mode}"),
             ))
             .await;
         assert_contains(
@@ -383,8 +387,8 @@ async fn retries_run_out_and_refusals_end_the_statement() {
         assert_contains(
             &fixture
                 .error(&copy_to_t(
-                    &series(9),
-                    &format!("'write.onBadRow' 'Continue', {way}"),
+                    &numbered_rows(9),
+                    &format!("'write.onBadRow' 'Continue', {mode}"),
                 ))
                 .await,
             &["firewall"],
@@ -431,11 +435,11 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
         );
         assert_contains(&take_logs(), &[name, reason, "1 bad rows were left out"]);
     }
-    let twin = copy_to_t(
+    let duplicate = copy_to_t(
         "SELECT 'twin' AS id, 'p' AS pk, 'taken' AS v",
         "'write.strategy' 'ItemAppend'",
     );
-    assert_contains(&fixture.error(&twin).await, &["'twin'", "unique key"]);
+    assert_contains(&fixture.error(&duplicate).await, &["'twin'", "unique key"]);
     for (value, reason) in [
         ("CAST('NaN' AS DOUBLE)", "column x holds NaN"),
         (
@@ -456,7 +460,7 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
 }
 
 #[tokio::test]
-async fn what_cannot_work_is_refused_before_any_request() {
+async fn an_invalid_write_is_refused_before_any_request() {
     let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
     let row = "SELECT 'a' AS id, 'p' AS pk, 'x' AS s";
     let patch = |configs: &str| {
@@ -515,7 +519,7 @@ async fn a_write_never_reads_its_own_documents() {
         100
     );
 
-    // With no memory to hold it in, the input goes to disk.
+    // With too little memory to buffer the input, the write spills it to disk.
     fixture
         .run("SET datafusion.runtime.memory_limit = '1K'")
         .await;
@@ -547,7 +551,7 @@ async fn the_rows_of_a_key_are_one_transaction() {
         .proxy
         .inject_fault(RequestKind::Write, Fault::LostReply, |number| number == 3);
     let (count, log) = fixture
-        .rows_and_log(&copy_to_t(&series(120), transactional))
+        .rows_and_log(&copy_to_t(&numbered_rows(120), transactional))
         .await;
     assert_eq!((count, log.requests.len()), (json!([[120]]), 41));
     assert!(
@@ -556,11 +560,11 @@ async fn the_rows_of_a_key_are_one_transaction() {
             .all(|request| request.header("x-ms-cosmos-batch-atomic") == Some("True"))
     );
 
-    let clash = "SELECT * FROM (VALUES ('new', 'k0', 999), ('other', 'k1', 999), ('twin', 'k0', 40)) v(id, pk, n)";
+    let conflicting = "SELECT * FROM (VALUES ('new', 'k0', 999), ('other', 'k1', 999), ('twin', 'k0', 40)) v(id, pk, n)";
     assert_eq!(
         fixture
             .scalar(&copy_to_t(
-                clash,
+                conflicting,
                 &format!("{transactional}, 'write.onBadRow' 'Continue'")
             ))
             .await,
@@ -577,10 +581,10 @@ async fn the_rows_of_a_key_are_one_transaction() {
 }
 
 #[tokio::test]
-async fn a_plain_session_writes_dataframes_but_does_not_guess() {
+async fn a_plain_context_writes_data_frames_but_refuses_ambiguous_statements() {
     let fixture = Fixture::with_container(Vec::new()).await;
     let ctx = SessionContext::new();
-    let rows = ctx.sql(&series(30)).await.unwrap();
+    let rows = ctx.sql(&numbered_rows(30)).await.unwrap();
     assert_eq!(
         write_dataframe(rows, &fixture.account(), "db/t", CosmosOptions::new())
             .await
@@ -623,9 +627,9 @@ async fn a_plain_session_writes_dataframes_but_does_not_guess() {
 }
 
 #[tokio::test]
-async fn a_retry_counts_nothing_that_it_cannot_prove() {
+async fn a_retried_write_counts_only_confirmed_changes() {
     let input = "SELECT column1 AS id, 'k1' AS pk FROM (VALUES ('1'), ('2'), ('3'))";
-    for (strategy, count, left) in [("ItemDelete", 1, 0), ("ItemAppend", 2, 3)] {
+    for (strategy, count, remaining) in [("ItemDelete", 1, 0), ("ItemAppend", 2, 3)] {
         let fixture = Fixture::with_container(with_ids(json!([{}]))).await;
         fixture
             .proxy
@@ -640,21 +644,21 @@ async fn a_retry_counts_nothing_that_it_cannot_prove() {
             &take_logs(),
             &["unknown whether this statement is what changed"],
         );
-        assert_eq!(fixture.db.documents("t").await.len(), left);
+        assert_eq!(fixture.db.documents("t").await.len(), remaining);
     }
 }
 
 #[tokio::test]
-async fn a_write_tells_created_documents_from_replaced_ones() {
+async fn created_and_replaced_documents_are_counted_separately() {
     let input =
         "SELECT CAST(value AS VARCHAR) AS id, 'k' || value AS pk FROM generate_series(1, 5)";
-    for way in BOTH_WAYS
+    for mode in BULK_ON_AND_OFF
         .into_iter()
         .chain(["'write.bulk.transactional' 'true'"])
     {
         let fixture = Fixture::with_container(with_ids(json!([{}, {}]))).await;
         let metrics = fixture
-            .explain(&format!("EXPLAIN ANALYZE {}", copy_to_t(input, way)))
+            .explain(&format!("EXPLAIN ANALYZE {}", copy_to_t(input, mode)))
             .await;
         assert_contains(&metrics, &["written=5", "created=3", "replaced=2"]);
         let usage = fixture.cosmos.usage();
@@ -664,7 +668,7 @@ async fn a_write_tells_created_documents_from_replaced_ones() {
 }
 
 #[tokio::test]
-async fn rows_that_become_one_document_in_an_empty_container_are_reported() {
+async fn duplicate_rows_loaded_into_an_empty_container_are_reported() {
     let fixture = Fixture::with_container(Vec::new()).await;
     let input = "SELECT column1 AS id, 'k' AS pk FROM (VALUES ('a'), ('twice'), ('twice'))";
     assert_eq!(fixture.scalar(&copy_to_t(input, "")).await, 3);

@@ -1,4 +1,4 @@
-//! What a write takes from its input: the order of rows, and what each column becomes.
+//! Tests of what a write takes from its input: the order of rows, and what each column becomes.
 
 use serde_json::json;
 
@@ -55,7 +55,7 @@ async fn a_prepared_patch_does_not_erase_the_columns_it_leaves_out() {
 }
 
 #[tokio::test]
-async fn a_ttl_column_counts_beside_a_raw_body_and_in_a_patch() {
+async fn a_ttl_column_applies_with_a_raw_body_and_in_a_patch() {
     let fixture = Fixture::with_container(numbered(1..2)).await;
     fixture.run(r#"COPY (SELECT '{"id":"2","pk":"p","ttl":5}' AS "_rawBody", 60 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS"#).await;
     fixture.run("COPY (SELECT '1' id, 'k1' pk, 70 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemPatch')").await;
@@ -127,7 +127,7 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
 }
 
 #[tokio::test]
-async fn values_are_stored_as_the_modes_say() {
+async fn values_follow_the_serialization_and_ttl_options() {
     let fixture = Fixture::with_container(Vec::new()).await;
     let stored = async |columns: &str, options: &str| {
         fixture
