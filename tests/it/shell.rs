@@ -257,3 +257,18 @@ async fn listing_samples_nothing_and_files_are_read_by_name() {
     );
     assert!(fixture.proxy.take_log().requests.is_empty());
 }
+
+#[tokio::test]
+async fn the_shell_prints_no_control_characters() {
+    let text = "chr(27) || '[2J' || chr(155) || chr(127)";
+    for format in ["table", "json"] {
+        let sql = format!("SELECT {text} AS s; SELECT CAST({text} AS INT)");
+        let run = run_to_exit(shell_without_account().args(["--format", format, "-c", &sql])).await;
+        for output in [run.stdout, run.stderr] {
+            assert!(
+                output.contains("[2J") && !output.contains(|c: char| c.is_control() && c != '\n'),
+                "{output:?}"
+            );
+        }
+    }
+}

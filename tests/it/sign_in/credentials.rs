@@ -1,105 +1,18 @@
-//! Entra ID and the management API. Every request to them goes to an injected transport.
+//! Tests of how tokens are obtained and renewed, and of where credentials are sent.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use datafusion_cosmosdb::CosmosOptions;
+use datafusion_cosmosdb::azure_core;
 use datafusion_cosmosdb::azure_core::credentials::{
     AccessToken, TokenCredential, TokenRequestOptions,
 };
-use datafusion_cosmosdb::azure_core::http::headers::{AUTHORIZATION, Headers};
-use datafusion_cosmosdb::azure_core::http::{self, AsyncRawResponse, HttpClient};
 use datafusion_cosmosdb::azure_core::time::{Duration, OffsetDateTime};
-use datafusion_cosmosdb::azure_core::{self, Bytes};
-use serde_json::{Value, json};
 
+use super::mock_azure::{MockAzure, SERVICE_PRINCIPAL, entra_session};
 use crate::support::*;
-
-/// An HTTP transport that imitates the token endpoints and the management API. It opens no socket.
-#[derive(Debug, Default)]
-struct MockAzure {
-    /// A line for each request: its method, URL, body and `authorization` header.
-    requests: Mutex<Vec<String>>,
-    /// The management API's remaining answers, with the next one last.
-    answers: Mutex<Vec<(Status, Value)>>,
-}
-
-impl MockAzure {
-    /// Returns the requests since the last call, one to a line.
-    fn take_requests(&self) -> String {
-        std::mem::take(&mut *self.requests.lock().unwrap()).join("\n")
-    }
-
-    /// Sets the management API's next answers, in the order in which it gives them.
-    fn will_answer(&self, answers: &[(Status, Value)]) {
-        *self.answers.lock().unwrap() = answers.iter().rev().cloned().collect();
-    }
-}
-
-#[async_trait]
-impl HttpClient for MockAzure {
-    async fn execute_request(
-        &self,
-        request: &http::Request,
-    ) -> azure_core::Result<AsyncRawResponse> {
-        let body = String::from_utf8(Bytes::from(request.body()).to_vec()).unwrap();
-        let bearer = request
-            .headers()
-            .get_optional_str(&AUTHORIZATION)
-            .unwrap_or_default();
-        self.requests.lock().unwrap().push(format!(
-            "{} {} {body} {bearer}",
-            request.method(),
-            request.url()
-        ));
-        let mut headers = Headers::new();
-        let (status, answer) = if request.url().path().ends_with("/token") {
-            let token = if body.contains("management") {
-                "for-management"
-            } else {
-                "for-data"
-            };
-            let expiry = (OffsetDateTime::now_utc().unix_timestamp() + 3600).to_string();
-            (
-                Status::OK,
-                json!({ "access_token": token, "token_type": "Bearer", "expires_in": 3600, "ext_expires_in": 3600, "expires_on": expiry, "resource": "x" }),
-            )
-        } else {
-            headers.insert("retry-after", "0");
-            self.answers.lock().unwrap().pop().unwrap()
-        };
-        if status == Status::ACCEPTED {
-            headers.insert(
-                "azure-asyncoperation",
-                request.url().join("/operations/1").unwrap().to_string(),
-            );
-        }
-        Ok(AsyncRawResponse::from_bytes(
-            status.code.into(),
-            headers,
-            answer.to_string(),
-        ))
-    }
-}
-
-/// The options that sign in as a service principal.
-const SERVICE_PRINCIPAL: [(&str, &str); 4] = [
-    ("auth.type", "ServicePrincipal"),
-    ("account.tenantId", "tenant"),
-    ("auth.aad.clientId", "app"),
-    ("auth.aad.clientSecret", "hush"),
-];
-
-/// Returns a session on the fixture's account that signs in as `pairs` say. Its requests for tokens
-/// and to the management API go to `azure`.
-fn entra_session(fixture: &Fixture, azure: &Arc<MockAzure>, pairs: &[(&str, &str)]) -> Session {
-    let options = CosmosOptions::from_pairs(pairs.iter().copied())
-        .unwrap()
-        .with("accountEndpoint", &fixture.proxy.url)
-        .unwrap();
-    Session::new(options.with_identity_transport(Arc::clone(azure) as _))
-}
 
 /// Returns the tokens that the requests for documents carried, without consecutive repeats.
 fn tokens_used(log: &RequestLog) -> Vec<String> {
@@ -322,115 +235,6 @@ async fn outside_the_public_cloud_a_token_is_for_the_account_itself() {
         assert_eq!(session.scalar("SELECT count(*) FROM cosmos.db.t").await, 4);
         assert_eq!(tokens_used(&fixture.proxy.take_log()), [audience]);
     }
-}
-
-#[tokio::test]
-async fn ddl_and_throughput_go_through_the_management_api() {
-    let (fixture, azure) = (
-        Fixture::with_container(Vec::new()).await,
-        Arc::<MockAzure>::default(),
-    );
-    let without_subscription = entra_session(&fixture, &azure, &SERVICE_PRINCIPAL);
-    assert_contains(
-        &without_subscription
-            .error("CREATE DATABASE cosmos.shop")
-            .await,
-        &["account.subscriptionId", "account.resourceGroupName"],
-    );
-    let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughputThreshold' '0.5', \
-                     'throughputControl.globalControl.useDedicatedContainer' 'false'";
-    without_subscription
-        .declare_table(NUMBERED_COLUMNS, threshold)
-        .await;
-    assert_contains(
-        &without_subscription.error("SELECT * FROM t").await,
-        &[
-            "account.subscriptionId",
-            "Set throughputControl.targetThroughput",
-        ],
-    );
-
-    let resource = [
-        ("account.subscriptionId", "sub"),
-        ("account.resourceGroupName", "rg"),
-        ("account.name", "acct"),
-    ];
-    let session = entra_session(
-        &fixture,
-        &azure,
-        &[&SERVICE_PRINCIPAL[..], &resource].concat(),
-    );
-    let database = "https://management.azure.com/subscriptions/sub/resourceGroups/rg/providers/Microsoft.DocumentDB/databaseAccounts/acct/sqlDatabases/db";
-    azure.will_answer(&[
-        (Status::ACCEPTED, json!({})),
-        (Status::OK, json!({ "status": "InProgress" })),
-        (Status::OK, json!({ "status": "Succeeded" })),
-    ]);
-    session.run("CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk', autoScaleMaxThroughput = 4000)").await;
-    let body = r#"{"properties":{"resource":{"id":"u","partitionKey":{"paths":["/pk"],"kind":"Hash","version":2}},"options":{"autoscaleSettings":{"maxThroughput":4000}}}}"#;
-    let requests = azure.take_requests();
-    assert_contains(
-        &requests,
-        &[&format!(
-            "PUT {database}/containers/u?api-version=2024-11-15 {body} Bearer for-management"
-        )],
-    );
-    assert_eq!(
-        requests
-            .matches("GET https://management.azure.com/operations/1")
-            .count(),
-        2
-    );
-
-    let manual = (
-        Status::OK,
-        json!({ "properties": { "resource": { "throughput": 400 } } }),
-    );
-    azure.will_answer(&[manual.clone(), (Status::OK, json!({}))]);
-    session
-        .run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 500)")
-        .await;
-    assert_contains(
-        &azure.take_requests(),
-        &[
-            &format!("PUT {database}/containers/t/throughputSettings/default"),
-            r#"{"throughput":500}"#,
-        ],
-    );
-
-    azure.will_answer(&[(Status::NOT_FOUND, json!({})), manual]);
-    session.declare_table(NUMBERED_COLUMNS, threshold).await;
-    session.run("SELECT * FROM t").await;
-    assert_contains(
-        &azure.take_requests(),
-        &[&format!("GET {database}/throughputSettings/default")],
-    );
-
-    azure.will_answer(&[
-        (Status::ACCEPTED, json!({})),
-        (
-            Status::OK,
-            json!({ "status": "Failed", "error": { "message": "It is locked" } }),
-        ),
-    ]);
-    assert_contains(
-        &session.error("DROP TABLE cosmos.db.t").await,
-        &["It is locked"],
-    );
-    azure.will_answer(&[(
-        Status::FORBIDDEN,
-        json!({ "error": { "code": "AuthorizationFailed", "message": "No such right" } }),
-    )]);
-    assert_contains(
-        &session.error("DROP DATABASE cosmos.db CASCADE").await,
-        &["No such right", "Cosmos DB Operator"],
-    );
-    let data_plane = fixture.proxy.take_log().metadata;
-    assert!(
-        data_plane
-            .iter()
-            .all(|request| request.method == "GET" && !request.path.contains("offers"))
-    );
 }
 
 #[tokio::test]

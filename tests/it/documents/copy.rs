@@ -1,32 +1,13 @@
-//! What is written from an inferred table: its documents, and not their view.
+//! Tests of what a copy keeps, for each shape of query.
 
 use std::sync::Arc;
 
-use datafusion_cosmosdb::datafusion::common::ScalarValue;
 use datafusion_cosmosdb::datafusion::prelude::{SessionContext, col, lit};
 use datafusion_cosmosdb::{CosmosOptions, CosmosTable, write_dataframe};
 use serde_json::{Value, json};
 
+use super::helpers::{mixed_documents, mixed_documents_after};
 use crate::support::*;
-
-/// Returns three documents whose properties vary in type. The third has properties and types that a
-/// sample of the first two misses.
-fn mixed_documents() -> Vec<Value> {
-    with_ids(json!([
-        { "v": 1, "n": 1, "o": { "a": 1 }, "lines": [{ "sku": "a" }], "none": null, "empty": {} },
-        { "v": "1", "n": 2, "o": { "b": "x" }, "lines": [] },
-        { "v": [true], "n": 2.5, "o": { "a": 2.5, "late": [{}] }, "lines": [{ "sku": "b", "gift": true }, {}], "late": "here" },
-    ]))
-}
-
-/// Returns [`mixed_documents`] with an edit applied to each.
-fn mixed_documents_after(edit: impl Fn(&mut serde_json::Map<String, Value>)) -> Vec<Value> {
-    let mut documents = mixed_documents();
-    for document in &mut documents {
-        edit(document.as_object_mut().unwrap());
-    }
-    documents
-}
 
 #[tokio::test]
 async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
@@ -244,150 +225,6 @@ async fn a_copy_of_groups_still_pushes_the_aggregate_down() {
 }
 
 #[tokio::test]
-async fn insert_stores_each_value_in_its_own_type() {
-    let sample = json!({ "n": 1, "s": "a", "list": ["a"], "at": "2024-03-01T10:00:00Z" });
-    let cases = [
-        (
-            "(id, pk, n, s, list) VALUES ('9', 'k', 19.99, true, [1, 'x'])",
-            json!([{ "n": 19.99, "s": true, "list": [1, "x"] }]),
-        ),
-        (
-            "(id, pk, n) VALUES (8, 'k', 'many'), (9, 'k', {a: [1]})",
-            json!([{ "id": "8", "n": "many" }, { "n": { "a": [1] } }]),
-        ),
-        (
-            "(id, pk, new, n) VALUES ('9', 'k', 1, NULL)",
-            json!([{ "new": 1, "n": null }]),
-        ),
-        (
-            "(id, pk, n) VALUES ('9', 'k', CAST(19.99 AS BIGINT))",
-            json!([{ "n": 19 }]),
-        ),
-        (
-            "(id, pk, at) VALUES ('9', 'k', TIMESTAMP '2025-01-02 03:04:05')",
-            json!([{ "at": "2025-01-02T03:04:05Z" }]),
-        ),
-        ("(pk, id, n) SELECT 'k', 9, 0.5", json!([{ "n": 0.5 }])),
-        (
-            "BY NAME SELECT 0.5 AS n, 'k' AS pk, '9' AS id",
-            json!([{ "n": 0.5 }]),
-        ),
-        (
-            "SELECT * FROM (SELECT 0.5 AS n, 'k' AS pk, '9' AS id)",
-            json!([{ "n": 0.5 }]),
-        ),
-    ];
-    for (clauses, expected) in cases {
-        let fixture = Fixture::with_sampled_table(with_ids(json!([sample]))).await;
-        fixture.run(&format!("INSERT INTO t {clauses}")).await;
-        let complete = |body: &Value| {
-            let mut document = json!({ "id": "9", "pk": "k" });
-            document
-                .as_object_mut()
-                .unwrap()
-                .extend(body.as_object().unwrap().clone());
-            document
-        };
-        assert_eq!(
-            fixture.db.documents("t").await[1..],
-            expected
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(complete)
-                .collect::<Vec<_>>(),
-            "{clauses}"
-        );
-        assert_eq!(take_logs(), "", "{clauses}");
-    }
-}
-
-#[tokio::test]
-async fn a_wildcard_under_other_names_pairs_by_position_with_a_warning() {
-    let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 1 }]))).await;
-    fixture
-        .run("INSERT INTO t SELECT * FROM (VALUES ('2', 'k2', 2.5))")
-        .await;
-    assert_contains(
-        &take_logs(),
-        &["column1, column2, column3", "id, pk, n", "BY NAME"],
-    );
-    assert_eq!(
-        fixture.db.documents("t").await,
-        with_ids(json!([{ "n": 1 }, { "n": 2.5 }]))
-    );
-    fixture
-        .run("INSERT INTO t SELECT * EXCEPT (n), 7 FROM t WHERE id = '1'")
-        .await;
-    assert_contains(&take_logs(), &["has no name", "by position"]);
-    assert_eq!(fixture.db.documents("t").await[0]["n"], 7);
-    assert_contains(
-        &fixture.error("INSERT INTO t VALUES ('3', 'k3')").await,
-        &["2 values", "3 columns"],
-    );
-}
-
-#[tokio::test]
-async fn a_declared_column_is_cast_and_paired_by_name() {
-    let fixture = Fixture::with_table(
-        Vec::new(),
-        "id VARCHAR, pk VARCHAR, code VARCHAR, body JSON",
-        "",
-    )
-    .await;
-    fixture.run("INSERT INTO t SELECT * FROM (SELECT 7 AS code, '{\"a\": 1}' AS body, 'k1' AS pk, 1 AS id)").await;
-    fixture
-        .run("INSERT INTO t BY NAME SELECT 'k2' AS pk, '2' AS id, {b: [2]} AS body")
-        .await;
-    fixture
-        .run("INSERT INTO t VALUES ('3', 'k3', true, 'plain')")
-        .await;
-    let expected = json!([{ "code": "7", "body": { "a": 1 } }, { "code": null, "body": { "b": [2] } }, { "code": "true", "body": "plain" }]);
-    assert_eq!(fixture.db.documents("t").await, with_ids(expected));
-    assert_contains(
-        &fixture
-            .error("INSERT INTO t BY NAME SELECT '1' AS id, 1 AS other")
-            .await,
-        &["does not declare", "other"],
-    );
-}
-
-#[tokio::test]
-async fn parameters_keep_their_types() {
-    let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 1 }]))).await;
-    let run_with_parameters = async |sql: &str, values: Vec<ScalarValue>| {
-        fixture
-            .cosmos
-            .sql(sql)
-            .await
-            .unwrap()
-            .with_param_values(values)
-            .unwrap()
-            .collect()
-            .await
-            .unwrap()
-    };
-    run_with_parameters(
-        "INSERT INTO t (id, pk, n) VALUES ($1, 'k2', $2)",
-        vec!["2".into(), 2.5.into()],
-    )
-    .await;
-    run_with_parameters(
-        "UPDATE t SET n = $1 WHERE id = $2",
-        vec![1.5.into(), "1".into()],
-    )
-    .await;
-    fixture
-        .run("PREPARE put AS INSERT INTO t (id, pk, n) VALUES ($1, $2, $3)")
-        .await;
-    fixture.run("EXECUTE put('3', 'k3', 3.5)").await;
-    assert_eq!(
-        fixture.db.documents("t").await,
-        with_ids(json!([{ "n": 1.5 }, { "n": 2.5 }, { "n": 3.5 }]))
-    );
-}
-
-#[tokio::test]
 async fn a_data_frame_keeps_its_documents_until_it_is_projected() {
     let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     let write = async |rows| {
@@ -442,105 +279,6 @@ async fn a_batch_of_changes_keeps_its_documents() {
 }
 
 #[tokio::test]
-async fn a_write_that_cannot_keep_the_original_json_warns() {
-    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
-    let run_on_context = async |ctx: &SessionContext, sql: &str| {
-        ctx.sql(sql).await.unwrap().collect().await.unwrap()
-    };
-    run_on_context(&fixture.ctx, &copy_to_u("SELECT * FROM t")).await;
-    assert_contains(
-        &take_logs(),
-        &[
-            "a wildcard cannot be told from a list",
-            "CosmosSession::sql",
-        ],
-    );
-    assert_eq!(
-        fixture.take_copies().await[2]["o"],
-        mixed_documents()[2]["o"]
-    );
-
-    fixture.run("CREATE TABLE held AS SELECT * FROM t").await;
-    assert_contains(
-        &take_logs(),
-        &["the table held has fixed columns", "o.late", "lines[].gift"],
-    );
-    fixture.run(&copy_to_u("SELECT * FROM held")).await;
-    assert_contains(&take_logs(), &["held holds only a view", "CREATE VIEW"]);
-
-    fixture
-        .run(&copy_to_u("SELECT id, pk, flatten([lines]) AS all FROM t"))
-        .await;
-    assert_contains(
-        &take_logs(),
-        &[
-            "all is computed from",
-            "fields that the sample missed are lost",
-        ],
-    );
-
-    let plain = SessionContext::new();
-    plain
-        .register_table("t", fixture.ctx.table_provider("t").await.unwrap())
-        .unwrap();
-    run_on_context(&plain, "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', 1)").await;
-    assert_contains(
-        &take_logs(),
-        &["casts its values to the types inferred for db/t"],
-    );
-}
-
-#[tokio::test]
-async fn session_context_sql_also_keeps_value_types() {
-    let fixture = Fixture::with_sampled_table(with_ids(json!([{ "n": 10, "s": "12" }]))).await;
-    let statements = [
-        "INSERT INTO t (pk, id, n, s) VALUES ('k2', '2', 19.99, true)",
-        "INSERT INTO t (id, pk, n) SELECT '3', 'k3', 0.5",
-        "INSERT INTO t (id, pk, n) VALUES ('4', 'k4', CAST(4.5 AS BIGINT))",
-        "UPDATE t SET n = n * 1.25, s = CAST(s AS BIGINT) WHERE id = '1'",
-    ];
-    for sql in statements {
-        fixture.ctx.sql(sql).await.unwrap().collect().await.unwrap();
-    }
-    let expected =
-        json!([{ "n": 12.5, "s": 12 }, { "n": 19.99, "s": true }, { "n": 0.5 }, { "n": 4 }]);
-    assert_eq!(fixture.db.documents("t").await, with_ids(expected));
-}
-
-#[tokio::test]
-async fn unwritten_columns_and_times_stored_as_numbers_warn_once() {
-    let fixture = Fixture::with_sampled_table(mixed_documents()).await;
-    fixture
-        .declare_table("", "'read.inferSchema.enabled' 'false'")
-        .await;
-    fixture.run(&copy_to_u("SELECT * FROM t")).await;
-    assert_eq!(take_logs(), "");
-    fixture
-        .run(&copy_to_u(
-            "SELECT _rawBody, 'eu' AS region, 'new' AS pk FROM t",
-        ))
-        .await;
-    let logs = take_logs();
-    assert_contains(
-        &logs,
-        &["column region is not written", "column pk is not written"],
-    );
-    assert_eq!(logs.lines().count(), 2);
-
-    let dated = copy_to_u("SELECT id, 'k' AS pk, DATE '2024-03-01' AS day, now() AS at FROM t");
-    fixture.run(&dated).await;
-    let logs = take_logs();
-    assert_contains(&logs, &["column day is stored as a number", "Iso8601"]);
-    assert_eq!(logs.lines().count(), 1);
-    fixture
-        .run(&format!(
-            "{dated} OPTIONS ('serialization.dateTimeConversionMode' 'Default')"
-        ))
-        .await;
-    assert_eq!(take_logs(), "");
-}
-
-#[tokio::test]
 async fn a_copy_takes_an_etag_only_from_its_own_column() {
     let fixture = Fixture::with_sampled_table(mixed_documents()).await;
     let sql = format!(
@@ -549,6 +287,24 @@ async fn a_copy_takes_an_etag_only_from_its_own_column() {
     );
     assert_eq!(fixture.scalar(&sql).await, 3);
     assert_eq!(fixture.db.documents("u").await, mixed_documents());
+}
+
+#[tokio::test]
+async fn a_copied_partition_key_stays_absent_or_null() {
+    let stored = vec![
+        json!({ "id": "1", "pk": "k" }),
+        json!({ "id": "2" }),
+        json!({ "id": "3", "pk": null }),
+    ];
+    let fixture = Fixture::with_sampled_table(stored.clone()).await;
+    fixture
+        .run("INSERT INTO cosmos.db.u (id, pk) SELECT id, pk FROM t")
+        .await;
+    assert_eq!(fixture.take_copies().await, stored);
+    fixture
+        .run("INSERT INTO cosmos.db.u (id, pk) VALUES ('3', NULL)")
+        .await;
+    assert_eq!(fixture.take_copies().await, stored[2..]);
 }
 
 #[tokio::test]
@@ -573,38 +329,4 @@ async fn tracking_wildcards_changes_no_view_or_plan() {
     let sql = "EXPLAIN VERBOSE SELECT * FROM v WHERE id IN (SELECT id FROM t)";
     let untracked_plan = json_rows(&fixture.ctx.sql(sql).await.unwrap().collect().await.unwrap());
     assert_eq!(fixture.rows_in_order(sql).await, json!(untracked_plan));
-}
-
-#[tokio::test]
-async fn a_copied_partition_key_stays_absent_or_null() {
-    let stored = vec![
-        json!({ "id": "1", "pk": "k" }),
-        json!({ "id": "2" }),
-        json!({ "id": "3", "pk": null }),
-    ];
-    let fixture = Fixture::with_sampled_table(stored.clone()).await;
-    fixture
-        .run("INSERT INTO cosmos.db.u (id, pk) SELECT id, pk FROM t")
-        .await;
-    assert_eq!(fixture.take_copies().await, stored);
-    fixture
-        .run("INSERT INTO cosmos.db.u (id, pk) VALUES ('3', NULL)")
-        .await;
-    assert_eq!(fixture.take_copies().await, stored[2..]);
-}
-
-#[tokio::test]
-async fn distinct_warns_when_it_merges_documents_that_differ() {
-    let fixture = Fixture::with_sampled_table(with_ids(
-        json!([{}, {}, { "pk": 7 }, { "id": "3", "pk": "7" }]),
-    ))
-    .await;
-    assert_eq!(
-        fixture.scalar(&copy_to_u("SELECT DISTINCT * FROM t")).await,
-        3
-    );
-    assert_contains(
-        &take_logs(),
-        &["DISTINCT", "differ only in what their columns do not show"],
-    );
 }

@@ -1,0 +1,5 @@
+//! Tests of the change feed.
+
+mod checkpoints;
+mod helpers;
+mod reading;

@@ -1,0 +1,73 @@
+//! Tests of reading JSON files.
+
+use serde_json::json;
+
+use super::helpers::{documents_of, utf16};
+use crate::support::*;
+
+#[tokio::test]
+async fn json_is_read_in_every_usual_layout_and_encoding() {
+    let expected = json!([{ "id": "1", "v": 1, "o": {} }, { "id": "2", "v": "Köln \u{1F600}" }]);
+    let lines = format!("{}\n{}\n", expected[0], expected[1]);
+    let files: [(&str, Vec<u8>); 8] = [
+        ("lines.ndjson", lines.clone().into()),
+        (
+            "windows.jsonl",
+            format!("\u{feff}\r\n{}\r\n\u{1a}", lines.replace('\n', "\r\n")).into(),
+        ),
+        ("array.json", format!("{expected:#}").into()),
+        (
+            "joined.JSON",
+            format!("\u{feff}[{}]\u{feff}{:#}", expected[0], expected[1]).into(),
+        ),
+        (
+            "marked.json",
+            utf16(&format!("\u{feff}{expected}"), u16::to_le_bytes),
+        ),
+        (
+            "big_endian.json",
+            utf16(&format!("\u{feff}{lines}"), u16::to_be_bytes),
+        ),
+        ("unmarked.json", utf16(&lines, u16::to_le_bytes)),
+        ("unknown.txt", lines.clone().into()),
+    ];
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    for (name, content) in files {
+        assert_eq!(
+            documents_of(&session, &folder, &folder.write(name, content)).await,
+            expected,
+            "{name}"
+        );
+    }
+    assert_eq!(take_logs(), "");
+}
+
+#[tokio::test]
+async fn a_json_copy_keeps_the_exact_text() {
+    let line = r#"{"id":"1","cut":"\ud83d","n":1.10,"big":123456789012345678901234567890,"\u0061":-0,"_ts":5}"#;
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let path = folder.write("in.json", line);
+    session
+        .run(&format!(
+            "COPY (SELECT * FROM '{path}' WHERE cut <> '') TO '{}'",
+            folder.path("out.json")
+        ))
+        .await;
+    assert_eq!(folder.read("out.json"), format!("{line}\n"));
+}
+
+#[tokio::test]
+async fn a_declared_numeric_column_accepts_quoted_numbers() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let path = folder.write("in.json", r#"{"a":"12","d":"1.50"} {"a":"x","d":2}"#);
+    session
+        .run(&format!(
+            "CREATE EXTERNAL TABLE f (a INT, d DECIMAL(10, 2)) STORED AS JSON LOCATION '{path}'"
+        ))
+        .await;
+    assert_eq!(
+        session.sorted_rows("FROM f").await,
+        json!([[12, 1.5], [null, 2.0]])
+    );
+    assert_contains(&take_logs(), &["column a", "\"x\""]);
+}

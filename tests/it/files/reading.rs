@@ -1,0 +1,172 @@
+//! Tests of what JSON and CSV share: large files, folders, damaged files and pipes.
+
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+use tokio::io::AsyncWriteExt;
+
+use super::helpers::utf16;
+use crate::support::*;
+
+#[tokio::test]
+async fn types_are_inferred_from_the_whole_of_a_large_file() {
+    let note = "é\\n,\n\"".repeat(40);
+    let mut all: Vec<Value> = (0..9000)
+        .map(|n| json!({ "price": n, "note": note }))
+        .collect();
+    all.push(json!({ "price": 0.5, "note": note, "late": true }));
+    let row = |row: &Value| {
+        format!(
+            "{},\"{}\",{}\r\n",
+            row["price"],
+            note.replace('"', "\"\""),
+            row.get("late").map_or("", |_| "true")
+        )
+    };
+    let csv = format!(
+        "price,note,late\r\n{}",
+        all.iter().map(row).collect::<String>()
+    );
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    for path in [
+        folder.write("in.json", format!("{:#}", json!(all))),
+        folder.write("in.csv", &csv),
+        folder.write("wide.csv", utf16(&csv, u16::to_le_bytes)),
+    ] {
+        let sql =
+            format!("SELECT count(*), sum(price), count(late), min(note), max(note) FROM '{path}'");
+        assert_eq!(
+            session.sorted_rows(&sql).await,
+            json!([[9001, 40_495_500.5, 1, note, note]]),
+            "{path}"
+        );
+    }
+    let path = folder.write("damaged.csv", format!("{csv}1,2,3,4\n"));
+    assert_contains(
+        &session.error(&format!("FROM '{path}'")).await,
+        &[&format!("line {}:", 2 + 9001 * 41)],
+    );
+}
+
+#[tokio::test]
+async fn a_folder_includes_subfolders_and_new_files_but_a_glob_matches_one_level() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    folder.write("in/a.csv", "id,n\na,1\n");
+    folder.write("in/2024/b.tsv", "extra\tn\tid\nx\t2.5\tb\n");
+    for ignored in [
+        "in/_SUCCESS",
+        "in/README.md",
+        "in/.a.csv",
+        "in/.ipynb_checkpoints/a.csv",
+    ] {
+        folder.write(ignored, "id,n\nignored,100\n");
+    }
+    session
+        .run(&format!(
+            "CREATE EXTERNAL TABLE f STORED AS CSV LOCATION '{}'",
+            folder.path("in/")
+        ))
+        .await;
+    assert_eq!(
+        session.sorted_rows("SELECT id, n, extra FROM f").await,
+        json!([["a", 1.0, null], ["b", 2.5, "x"]])
+    );
+    folder.write("in/2024/c.csv", "n,id,new\n4,c,y\n");
+    assert_eq!(session.scalar("SELECT sum(n) FROM f").await, 7.5);
+    assert_contains(
+        &take_logs(),
+        &["c.csv", "column new is newer than the table"],
+    );
+    assert_eq!(
+        session
+            .scalar(&format!("SELECT sum(n) FROM '{}'", folder.path("in/*.csv")))
+            .await,
+        1
+    );
+}
+
+#[tokio::test]
+async fn a_damaged_file_is_refused_with_its_name_and_line() {
+    let cases: [(&str, &[u8], &str); 10] = [
+        (
+            "open.csv",
+            b"id,note\na,x\nb,\"never closed\nc,y\n",
+            "line 3: a quote is never closed",
+        ),
+        (
+            "reopened.csv",
+            b"id,note\na,\"open\nb,\"x\"\n",
+            "line 2: a quoted cell goes on",
+        ),
+        (
+            "long.csv",
+            b"id,note\na,x\n\nb,x,y\nc,z\n",
+            "line 4: the row has 3 cells for 2",
+        ),
+        (
+            "short.csv",
+            b"id,note\na,x\nb\nc,z\n",
+            "line 3: the row has 1 cells for 2",
+        ),
+        (
+            "mixed.csv",
+            b"id\n\xc3\xa9\n\xe9\n",
+            "line 3: this is not UTF-8",
+        ),
+        (
+            "cut.json",
+            b"{\"a\":1}\n{\"a\":\n",
+            "line 2: the file ends inside",
+        ),
+        (
+            "array.json",
+            b"[\n{\"a\":1},\n{\"a\":2}\n",
+            "line 3: the file ends before its array",
+        ),
+        ("typo.json", b"[{\"a\":1},\n{\"a\":1,\n\"b\" 2}]", "line 3:"),
+        (
+            "values.json",
+            b"{}\r\n7\r\n",
+            "line 2: a document must be a JSON object",
+        ),
+        (
+            "cut.json.gz",
+            b"\x1f\x8b\x08\0\0\0\0\0\0\x03\xab\x56",
+            "line 1: it is cut off or damaged",
+        ),
+    ];
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    for (name, content, reason) in cases {
+        let path = folder.write(name, content);
+        assert_contains(
+            &session
+                .error(&format!("SELECT count(*) FROM '{path}'"))
+                .await,
+            &[&format!("{name}, {reason}")],
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_shell_reads_a_pipe() {
+    for input in ["[{\"n\": 1}, {\"n\": 2}]", "n;s\n1;a\n2;b\n"] {
+        let mut shell = process::shell_without_account();
+        shell
+            .args([
+                "--format",
+                "csv",
+                "-c",
+                "SELECT sum(n) AS n FROM '/dev/stdin'",
+            ])
+            .stdin(Stdio::piped());
+        let mut shell = shell.spawn().unwrap();
+        shell
+            .stdin
+            .take()
+            .unwrap()
+            .write_all(input.as_bytes())
+            .await
+            .unwrap();
+        assert_eq!(shell.wait_with_output().await.unwrap().stdout, b"n\n3\n");
+    }
+}

@@ -1,0 +1,152 @@
+//! Tests against a real account, which run only with `--ignored`. They create databases named
+//! `datafusion_test_*` there, and drop them.
+
+use datafusion_cosmosdb::CosmosOptions;
+use serde_json::Value;
+
+use crate::sql_files::run_files;
+use crate::support::*;
+
+/// Returns the options for the real account that the environment names.
+fn live_account() -> CosmosOptions {
+    let variable =
+        |name: &str| std::env::var(name).unwrap_or_else(|_| panic!("the live tests need {name}"));
+    CosmosOptions::from_pairs([
+        ("accountEndpoint", variable("COSMOS_LIVE_ENDPOINT")),
+        ("accountKey", variable("COSMOS_LIVE_KEY")),
+    ])
+    .unwrap()
+}
+
+#[tokio::test]
+#[ignore = "set COSMOS_LIVE_ENDPOINT and COSMOS_LIVE_KEY, and add --ignored"]
+async fn live_sql_files() {
+    run_files(|| Session::new(live_account())).await;
+}
+
+/// Prints the service's answers where its documentation is silent, and checks that the product's
+/// results are right whatever those answers are.
+#[tokio::test]
+#[ignore = "set COSMOS_LIVE_ENDPOINT and COSMOS_LIVE_KEY, and add --ignored"]
+async fn live_open_questions() {
+    let (session, name) = (
+        Session::new(live_account()),
+        format!("datafusion_test_{}", uuid::Uuid::new_v4().simple()),
+    );
+    session.run(&format!("CREATE DATABASE cosmos.{name}")).await;
+    let outcome = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(
+        ask_open_questions(&session, &name),
+    ))
+    .await;
+    session
+        .run(&format!("DROP DATABASE cosmos.{name} CASCADE"))
+        .await;
+    outcome.unwrap();
+}
+
+/// Does the work of [`live_open_questions`], in a database that the caller creates and drops.
+async fn ask_open_questions(session: &Session, database: &str) {
+    let bodies = [
+        r#"{"id":"1","x":1,"s":"\uD800\uDC00","n":9007199254740992,"r":2}"#,
+        r#"{"id":"2","x":"1","s":"\uE000","n":9007199254740993}"#,
+        r#"{"id":"3","x":null,"s":"a\nb","r":1}"#,
+        r#"{"id":"4","x":2}"#,
+    ];
+    session
+        .run(&format!(
+            "CREATE TABLE cosmos.{database}.t AS SELECT * FROM (VALUES ('{}')) v(_rawBody)",
+            bodies.join("'), ('")
+        ))
+        .await;
+    let declare = async |name: &str, columns: &str, options: &str| {
+        session.try_run(&format!("CREATE OR REPLACE EXTERNAL TABLE {name} ({columns}) STORED AS COSMOS LOCATION '{database}/t' OPTIONS ({options})")).await
+    };
+    let questions = [
+        (
+            "1. equality across types",
+            r#"SELECT VALUE {a: 1 = "1", b: 1 != "1", c: null != 1, d: null NOT IN (1)} FROM c WHERE c.id = "1""#,
+        ),
+        (
+            "1. the same, on stored values",
+            "SELECT c.id FROM c WHERE c.x != 1",
+        ),
+        (
+            "2. strings",
+            r#"SELECT VALUE {o: "\uD800\uDC00" < "\uE000", l: LENGTH("\uD83D\uDE00"), u: UPPER("ßé"), n: "a\nb" LIKE "a%b"} FROM c WHERE c.id = "1""#,
+        ),
+        (
+            "2. their order",
+            "SELECT c.id FROM c WHERE IS_STRING(c.s) ORDER BY c.s",
+        ),
+        (
+            "3. large integers, projected",
+            "SELECT c.n FROM c WHERE IS_DEFINED(c.n)",
+        ),
+        (
+            "3. compared",
+            "SELECT * FROM c WHERE c.n = 9007199254740993",
+        ),
+        ("3. summed", "SELECT SUM(c.n) AS total FROM c"),
+        (
+            "4. ORDER BY a missing path",
+            "SELECT c.id FROM c ORDER BY c.r",
+        ),
+        (
+            "5. aggregates by range",
+            "SELECT c.x, COUNT(1) AS n, MAX(c.r) AS r FROM c GROUP BY c.x",
+        ),
+    ];
+    for (question, query) in questions {
+        declare(
+            "raw",
+            "_rawBody VARCHAR",
+            &format!("'read.customQuery' '{query}'"),
+        )
+        .await
+        .unwrap();
+        let answer = session
+            .try_run("SELECT * FROM raw")
+            .await
+            .map(|batches| Value::from(json_rows(&batches)).to_string());
+        println!("{question}: {answer:?}");
+    }
+
+    let columns = "id VARCHAR, x BIGINT, s VARCHAR, n BIGINT, r BIGINT";
+    declare("plain", columns, "'read.pushdown.enabled' 'false'")
+        .await
+        .unwrap();
+    // The second set of options divides ranges, so its requests carry effective partition key
+    // bounds.
+    for options in [
+        "'read.pushdown.enabled' 'true'",
+        "'read.partitioning.strategy' 'Custom', 'partitioning.targetedCount' '9'",
+    ] {
+        declare("pushed", columns, options).await.unwrap();
+        for sql in [
+            "SELECT id FROM {} WHERE x <> 1",
+            "SELECT id FROM {} WHERE x NOT IN (1, 5, 6, 7) OR s > '\u{e000}'",
+            "SELECT id FROM {} ORDER BY s DESC NULLS LAST LIMIT 1",
+            "SELECT n FROM {} WHERE n = 9007199254740993",
+            "SELECT n FROM {} WHERE id = '2'",
+            "SELECT sum(n), max(s) FROM {}",
+            "SELECT id FROM {} ORDER BY r DESC, id LIMIT 3",
+            "SELECT x, count(*), sum(r), min(r) FROM {} GROUP BY x",
+        ] {
+            let before = session.cosmos.usage();
+            let rows = session.sorted_rows(&sql.replace("{}", "pushed")).await;
+            println!(
+                "{:.2} RU: {sql} ({options})",
+                session.cosmos.usage().since(before).request_charge
+            );
+            assert_eq!(
+                rows,
+                session.sorted_rows(&sql.replace("{}", "plain")).await,
+                "{sql}"
+            );
+        }
+    }
+    assert!(
+        !take_logs().contains("costs more RU"),
+        "the service should take our direct requests"
+    );
+}

@@ -1,0 +1,5 @@
+//! Tests of the requests that a scan sends to the service.
+
+mod execution;
+mod pushdown;
+mod routing;

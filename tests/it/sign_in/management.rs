@@ -1,0 +1,117 @@
+//! Tests of the statements that need the management API when the sign-in is by Entra ID.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::mock_azure::{MockAzure, SERVICE_PRINCIPAL, entra_session};
+use crate::support::*;
+
+#[tokio::test]
+async fn ddl_and_throughput_go_through_the_management_api() {
+    let (fixture, azure) = (
+        Fixture::with_container(Vec::new()).await,
+        Arc::<MockAzure>::default(),
+    );
+    let without_subscription = entra_session(&fixture, &azure, &SERVICE_PRINCIPAL);
+    assert_contains(
+        &without_subscription
+            .error("CREATE DATABASE cosmos.shop")
+            .await,
+        &["account.subscriptionId", "account.resourceGroupName"],
+    );
+    let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughputThreshold' '0.5', \
+                     'throughputControl.globalControl.useDedicatedContainer' 'false'";
+    without_subscription
+        .declare_table(NUMBERED_COLUMNS, threshold)
+        .await;
+    assert_contains(
+        &without_subscription.error("SELECT * FROM t").await,
+        &[
+            "account.subscriptionId",
+            "Set throughputControl.targetThroughput",
+        ],
+    );
+
+    let resource = [
+        ("account.subscriptionId", "sub"),
+        ("account.resourceGroupName", "rg"),
+        ("account.name", "acct"),
+    ];
+    let session = entra_session(
+        &fixture,
+        &azure,
+        &[&SERVICE_PRINCIPAL[..], &resource].concat(),
+    );
+    let database = "https://management.azure.com/subscriptions/sub/resourceGroups/rg/providers/Microsoft.DocumentDB/databaseAccounts/acct/sqlDatabases/db";
+    azure.will_answer(&[
+        (Status::ACCEPTED, json!({})),
+        (Status::OK, json!({ "status": "InProgress" })),
+        (Status::OK, json!({ "status": "Succeeded" })),
+    ]);
+    session.run("CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk', autoScaleMaxThroughput = 4000)").await;
+    let body = r#"{"properties":{"resource":{"id":"u","partitionKey":{"paths":["/pk"],"kind":"Hash","version":2}},"options":{"autoscaleSettings":{"maxThroughput":4000}}}}"#;
+    let requests = azure.take_requests();
+    assert_contains(
+        &requests,
+        &[&format!(
+            "PUT {database}/containers/u?api-version=2024-11-15 {body} Bearer for-management"
+        )],
+    );
+    assert_eq!(
+        requests
+            .matches("GET https://management.azure.com/operations/1")
+            .count(),
+        2
+    );
+
+    let manual = (
+        Status::OK,
+        json!({ "properties": { "resource": { "throughput": 400 } } }),
+    );
+    azure.will_answer(&[manual.clone(), (Status::OK, json!({}))]);
+    session
+        .run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 500)")
+        .await;
+    assert_contains(
+        &azure.take_requests(),
+        &[
+            &format!("PUT {database}/containers/t/throughputSettings/default"),
+            r#"{"throughput":500}"#,
+        ],
+    );
+
+    azure.will_answer(&[(Status::NOT_FOUND, json!({})), manual]);
+    session.declare_table(NUMBERED_COLUMNS, threshold).await;
+    session.run("SELECT * FROM t").await;
+    assert_contains(
+        &azure.take_requests(),
+        &[&format!("GET {database}/throughputSettings/default")],
+    );
+
+    azure.will_answer(&[
+        (Status::ACCEPTED, json!({})),
+        (
+            Status::OK,
+            json!({ "status": "Failed", "error": { "message": "It is locked" } }),
+        ),
+    ]);
+    assert_contains(
+        &session.error("DROP TABLE cosmos.db.t").await,
+        &["It is locked"],
+    );
+    azure.will_answer(&[(
+        Status::FORBIDDEN,
+        json!({ "error": { "code": "AuthorizationFailed", "message": "No such right" } }),
+    )]);
+    assert_contains(
+        &session.error("DROP DATABASE cosmos.db CASCADE").await,
+        &["No such right", "Cosmos DB Operator"],
+    );
+    let data_plane = fixture.proxy.take_log().metadata;
+    assert!(
+        data_plane
+            .iter()
+            .all(|request| request.method == "GET" && !request.path.contains("offers"))
+    );
+}

@@ -1,0 +1,5 @@
+//! Tests of Entra ID and the management API. Every request to them goes to an injected transport.
+
+mod credentials;
+mod management;
+mod mock_azure;

@@ -1,0 +1,7 @@
+//! Tests of `INSERT` and `COPY` into a container.
+
+mod batches;
+mod helpers;
+mod input;
+mod retries;
+mod statements;
