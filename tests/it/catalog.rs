@@ -96,7 +96,8 @@ async fn only_a_fully_qualified_drop_deletes_a_container() {
 #[tokio::test]
 async fn properties_reach_the_container_and_can_be_altered() {
     let fixture = Fixture::empty(1).await;
-    let properties = "partitionKeyPath = '/a, /b/c', 'autoScaleMaxThroughput' = '4000', indexingPolicy = 'OnlySystemProperties', defaultTtlInSeconds = -1";
+    let properties = "partitionKeyPath = '/a, /b/c', 'autoScaleMaxThroughput' = '4000', \
+                      indexingPolicy = 'OnlySystemProperties', defaultTtlInSeconds = -1";
     fixture
         .run(&format!(
             "CREATE TABLE IF NOT EXISTS cosmos.db.t USING cosmos.oltp TBLPROPERTIES ({properties});"
@@ -115,7 +116,12 @@ async fn properties_reach_the_container_and_can_be_altered() {
         (&json!(-1), &json!([{ "path": "/*" }]))
     );
 
-    fixture.run("ALTER TABLE cosmos.db.t SET TBLPROPERTIES (autoScaleMaxThroughput = 8000, defaultTtlInSeconds = 60)").await;
+    fixture
+        .run(
+            "ALTER TABLE cosmos.db.t SET \
+             TBLPROPERTIES (autoScaleMaxThroughput = 8000, defaultTtlInSeconds = 60)",
+        )
+        .await;
     let shown = fixture
         .sorted_rows("SHOW TBLPROPERTIES cosmos.db.t")
         .await
@@ -154,7 +160,8 @@ async fn properties_reach_the_container_and_can_be_altered() {
             "no throughput of its own",
         ),
         (
-            "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/a,/b', partitionKeyVersion = 'V1')",
+            "CREATE TABLE cosmos.db.u \
+             TBLPROPERTIES (partitionKeyPath = '/a,/b', partitionKeyVersion = 'V1')",
             "partitionKeyVersion",
         ),
         (
@@ -182,7 +189,12 @@ async fn properties_reach_the_container_and_can_be_altered() {
 #[tokio::test]
 async fn a_version_1_partition_key_supports_routing_and_custom_partitioning() {
     let fixture = Fixture::empty(4).await;
-    fixture.run("CREATE TABLE cosmos.db.t TBLPROPERTIES (partitionKeyVersion = 'V1') AS SELECT 'x' || value AS id FROM generate_series(1, 50)").await;
+    fixture
+        .run(
+            "CREATE TABLE cosmos.db.t TBLPROPERTIES (partitionKeyVersion = 'V1') \
+             AS SELECT 'x' || value AS id FROM generate_series(1, 50)",
+        )
+        .await;
     fixture
         .declare_table(
             "",
@@ -190,7 +202,9 @@ async fn a_version_1_partition_key_supports_routing_and_custom_partitioning() {
         )
         .await;
     assert_eq!(fixture.scalar("SELECT count(DISTINCT id) FROM t").await, 50);
-    assert_eq!(fixture.scalar("SELECT count(*) FROM t WHERE id IN ('x1', 'x2', 'x3', 'x4', 'x5', 'x6', 'x7', 'x8', 'x9')").await, 9);
+    let sql = "SELECT count(*) FROM t \
+               WHERE id IN ('x1', 'x2', 'x3', 'x4', 'x5', 'x6', 'x7', 'x8', 'x9')";
+    assert_eq!(fixture.scalar(sql).await, 9);
 }
 
 #[tokio::test]

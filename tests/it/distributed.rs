@@ -116,7 +116,8 @@ async fn limits_hold_for_the_statement_as_a_whole() {
         &["is 40 RU"],
     );
 
-    let control = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.globalControl.useDedicatedContainer' 'false'";
+    let control = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', \
+                   'throughputControl.globalControl.useDedicatedContainer' 'false'";
     fixture
         .declare_table(
             NUMBERED_COLUMNS,

@@ -39,7 +39,10 @@ async fn each_document_is_read_once_despite_any_fault() {
         let fixture = Fixture::with_table(numbered(0..200), NUMBERED_COLUMNS, SMALL_PAGES).await;
         let ordered =
             format!("OPTIONS ('read.customQuery' 'SELECT c.n FROM c ORDER BY c.n', {SMALL_PAGES})");
-        fixture.run(&format!("CREATE EXTERNAL TABLE ordered (n BIGINT) STORED AS COSMOS LOCATION 'db/t' {ordered}")).await;
+        let ddl = format!(
+            "CREATE EXTERNAL TABLE ordered (n BIGINT) STORED AS COSMOS LOCATION 'db/t' {ordered}"
+        );
+        fixture.run(&ddl).await;
         for (sql, expected) in queries() {
             let hits = fixture
                 .proxy
@@ -215,7 +218,8 @@ async fn configuration_errors_name_their_cause() {
     let fixture = Fixture::with_container(Vec::new()).await;
     let open = |location: &str, options: &str| {
         format!(
-            "CREATE EXTERNAL TABLE x STORED AS COSMOS LOCATION '{location}' OPTIONS ('read.maxItemCount' '5'{options})"
+            "CREATE EXTERNAL TABLE x STORED AS COSMOS LOCATION '{location}' \
+             OPTIONS ('read.maxItemCount' '5'{options})"
         )
     };
     // The listener is dropped at once, so nothing listens at this address.

@@ -8,7 +8,8 @@ use crate::support::*;
 /// `step`, 2 * `step` and so on.
 fn numbered_keys(step: usize, count: usize) -> String {
     format!(
-        "(SELECT CAST(value * {step} AS VARCHAR) AS id, 'k' || (value * {step} % 40) AS pk, value * {step} AS n FROM generate_series(0, {}))",
+        "(SELECT CAST(value * {step} AS VARCHAR) AS id, 'k' || (value * {step} % 40) AS pk, \
+         value * {step} AS n FROM generate_series(0, {}))",
         count - 1
     )
 }
@@ -164,7 +165,12 @@ async fn item_identity_filters_and_joins_fetch_only_their_documents() {
     fixture
         .declare_table(NUMBERED_COLUMNS, "'read.readManyFiltering.enabled' 'true'")
         .await;
-    let (rows, log) = fixture.rows_and_log("SELECT _itemIdentity FROM t WHERE _itemIdentity = GetCosmosItemIdentityValue('47', struct('k7', 47))").await;
+    let (rows, log) = fixture
+        .rows_and_log(
+            "SELECT _itemIdentity FROM t \
+             WHERE _itemIdentity = GetCosmosItemIdentityValue('47', struct('k7', 47))",
+        )
+        .await;
     assert_eq!(
         (
             rows,
@@ -201,7 +207,8 @@ async fn item_identity_filters_and_joins_fetch_only_their_documents() {
 #[tokio::test]
 async fn a_recursive_query_does_not_reuse_old_keys() {
     let fixture = Fixture::with_table(numbered(0..20), NUMBERED_COLUMNS, "").await;
-    let sql = "WITH RECURSIVE r(n) AS (SELECT CAST(0 AS BIGINT) AS n UNION ALL SELECT t.n FROM r JOIN t ON t.n = r.n + 5) SELECT sum(n) FROM r";
+    let sql = "WITH RECURSIVE r(n) AS (SELECT CAST(0 AS BIGINT) AS n \
+               UNION ALL SELECT t.n FROM r JOIN t ON t.n = r.n + 5) SELECT sum(n) FROM r";
     assert_eq!(fixture.scalar(sql).await, 30);
 }
 

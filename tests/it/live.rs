@@ -59,7 +59,12 @@ async fn ask_open_questions(session: &Session, database: &str) {
         ))
         .await;
     let declare = async |name: &str, columns: &str, options: &str| {
-        session.try_run(&format!("CREATE OR REPLACE EXTERNAL TABLE {name} ({columns}) STORED AS COSMOS LOCATION '{database}/t' OPTIONS ({options})")).await
+        session
+            .try_run(&format!(
+                "CREATE OR REPLACE EXTERNAL TABLE {name} ({columns}) \
+                 STORED AS COSMOS LOCATION '{database}/t' OPTIONS ({options})"
+            ))
+            .await
     };
     let questions = [
         (

@@ -122,12 +122,15 @@ async fn an_update_with_an_unknown_outcome_fails_and_says_so() {
 
 #[tokio::test]
 async fn an_update_does_not_read_its_own_changes() {
-    let options = "'sql.inClauseToJoinConversionThreshold' '2', 'read.maxConcurrency' '1', 'write.bulk.maxBatchSize' '1'";
+    let options = "'sql.inClauseToJoinConversionThreshold' '2', 'read.maxConcurrency' '1', \
+                   'write.bulk.maxBatchSize' '1'";
     let fixture = Fixture::with_table(numbered(0..8), NUMBERED_COLUMNS, options).await;
     fixture
         .proxy
         .delay(RequestKind::Query, Duration::from_millis(10));
-    assert_eq!(fixture.scalar("UPDATE t SET n = n + 8 WHERE n IN (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15)").await, 8);
+    let sql = "UPDATE t SET n = n + 8 \
+               WHERE n IN (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15)";
+    assert_eq!(fixture.scalar(sql).await, 8);
     assert_eq!(fixture.scalar("SELECT sum(n) FROM t").await, 28 + 64);
 }
 
@@ -174,7 +177,13 @@ async fn an_update_changes_only_what_it_assigns() {
 async fn delete_handles_any_partition_key_and_id() {
     let fixture = Fixture::empty(4).await;
     fixture.db.create_container("t", &["/m/k"], json!({})).await;
-    let bodies = json!([{ "m": { "k": 7 } }, { "m": { "k": "7" } }, { "m": { "k": null } }, {}, { "id": "50% #1 ", "m": { "k": "é\"" } }]);
+    let bodies = json!([
+        { "m": { "k": 7 } },
+        { "m": { "k": "7" } },
+        { "m": { "k": null } },
+        {},
+        { "id": "50% #1 ", "m": { "k": "é\"" } },
+    ]);
     for options in ["", "'write.bulk.enabled' 'false'"] {
         fixture.db.upsert("t", &with_ids(bodies.clone())).await;
         fixture.declare_table("pk VARCHAR", options).await;

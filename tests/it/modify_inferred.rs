@@ -6,7 +6,13 @@ use crate::support::*;
 
 #[tokio::test]
 async fn an_update_stores_each_value_in_its_own_type() {
-    let before = json!({ "n": 10, "s": "a", "o": { "a": 1 }, "lines": [{ "a": 1 }, { "b": 2 }], "at": "2024-03-01T10:00:00.50+02:00" });
+    let before = json!({
+        "n": 10,
+        "s": "a",
+        "o": { "a": 1 },
+        "lines": [{ "a": 1 }, { "b": 2 }],
+        "at": "2024-03-01T10:00:00.50+02:00",
+    });
     let cases = [
         ("n = n * 1.25", "n", json!(12.5)),
         ("s = 7", "s", json!(7)),
@@ -108,7 +114,8 @@ async fn a_misfit_stops_the_statement_before_it_writes_anything() {
         ),
         (
             json!({ "n": "30" }),
-            "COPY (SELECT * FROM t WHERE n IS NULL) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemDelete')",
+            "COPY (SELECT * FROM t WHERE n IS NULL) TO 'cosmos://db/t' STORED AS COSMOS \
+             OPTIONS ('write.strategy' 'ItemDelete')",
             "n",
         ),
         (

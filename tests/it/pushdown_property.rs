@@ -10,16 +10,33 @@ use crate::support::property::{generate, seeded_runner};
 use crate::support::*;
 
 /// The declared schema. Many of the generated values are misfits in it.
-const COLUMNS: &str = "id VARCHAR, pk VARCHAR, i BIGINT, small TINYINT, f DOUBLE, b BOOLEAN, s VARCHAR, m DECIMAL(6,2), \
-                       at TIMESTAMP, day DATE, o STRUCT<i BIGINT, s VARCHAR>, tags VARCHAR[], _rawBody VARCHAR";
+const COLUMNS: &str = "id VARCHAR, pk VARCHAR, i BIGINT, small TINYINT, \
+                       f DOUBLE, b BOOLEAN, s VARCHAR, m DECIMAL(6,2), at TIMESTAMP, day DATE, \
+                       o STRUCT<i BIGINT, s VARCHAR>, tags VARCHAR[], _rawBody VARCHAR";
 
 /// Returns a random document. Each property usually fits its column, sometimes has a value of any
 /// type, and is sometimes missing.
 fn document(id: usize, runner: &mut TestRunner) -> Value {
     let list = |values: Value| values.as_array().unwrap().clone();
-    let mixed_values = list(
-        json!([null, true, 7, "7", 2.5, 7.0, -3, 300, 9007199254740993_i64, 1e30, "", "ab", "true", [7], {}, { "i": 1 }, "\u{e000}"]),
-    );
+    let mixed_values = list(json!([
+        null,
+        true,
+        7,
+        "7",
+        2.5,
+        7.0,
+        -3,
+        300,
+        9007199254740993_i64,
+        1e30,
+        "",
+        "ab",
+        "true",
+        [7],
+        {},
+        { "i": 1 },
+        "\u{e000}",
+    ]));
     let numbers = json!([0, 1, 2, 7, -3]);
     let texts = json!(["a", "ab", "b_c", "7", "10", "Z", "é", "\u{10000}"]);
     let times = json!([
@@ -54,7 +71,11 @@ fn document(id: usize, runner: &mut TestRunner) -> Value {
     let mut document = json!({ "id": id.to_string() });
     for (name, values) in usual {
         let value = generate(
-            &prop_oneof![6 => select(list(values)).prop_map(Some), 2 => select(mixed_values.clone()).prop_map(Some), 1 => Just(None)],
+            &prop_oneof![
+                6 => select(list(values)).prop_map(Some),
+                2 => select(mixed_values.clone()).prop_map(Some),
+                1 => Just(None),
+            ],
             runner,
         );
         if let Some(value) = value.filter(|value| {
@@ -79,10 +100,14 @@ fn comparison(columns: &'static str, literals: &'static str) -> BoxedStrategy<St
         1..6,
     );
     prop_oneof![
-        4 => (one_of(columns), one_of(operators), one_of(literals)).prop_map(|(c, op, v)| format!("{c} {op} {v}")),
-        2 => (one_of(columns), one_of("IN | NOT IN"), list).prop_map(|(c, op, list)| format!("{c} {op} ({})", list.join(", "))),
-        1 => (one_of(columns), one_of("BETWEEN | NOT BETWEEN"), one_of(literals), one_of(literals)).prop_map(|(c, op, a, b)| format!("{c} {op} {a} AND {b}")),
-        1 => (one_of(columns), one_of("IS NULL | IS NOT NULL")).prop_map(|(c, test)| format!("{c} {test}")),
+        4 => (one_of(columns), one_of(operators), one_of(literals))
+            .prop_map(|(c, op, v)| format!("{c} {op} {v}")),
+        2 => (one_of(columns), one_of("IN | NOT IN"), list)
+            .prop_map(|(c, op, list)| format!("{c} {op} ({})", list.join(", "))),
+        1 => (one_of(columns), one_of("BETWEEN | NOT BETWEEN"), one_of(literals), one_of(literals))
+            .prop_map(|(c, op, a, b)| format!("{c} {op} {a} AND {b}")),
+        1 => (one_of(columns), one_of("IS NULL | IS NOT NULL"))
+            .prop_map(|(c, test)| format!("{c} {test}")),
     ]
     .boxed()
 }
@@ -93,19 +118,29 @@ fn filter() -> BoxedStrategy<String> {
         "s | pk | id | o['s'] | (_rawBody ->> 's') | json_get_str(_rawBody, 'o', 's')";
     let patterns = "'a%' | '%b' | '%7%' | 'b\\_c' | 'b_c' | '%' | 't%' | '1%' | '%]' | 'a%b'";
     let leaf = prop_oneof![
-        3 => comparison("i | small | f | m | o['i'] | json_get_int(_rawBody, 'i')", "0 | 1 | 2.5 | 7 | -3 | 300 | 9007199254740993 | 9007199254740992"),
-        3 => comparison(TEXT, "'a' | 'ab' | '7' | '7.0' | '2.5' | 'true' | '' | '[7]' | '{}' | '\u{e000}' | '9007199254740993' | 'c' | '12'"),
+        3 => comparison(
+            "i | small | f | m | o['i'] | json_get_int(_rawBody, 'i')",
+            "0 | 1 | 2.5 | 7 | -3 | 300 | 9007199254740993 | 9007199254740992",
+        ),
+        3 => comparison(TEXT, "'a' | 'ab' | '7' | '7.0' | '2.5' | 'true' | '' | '[7]' | '{}' | \
+                               '\u{e000}' | '9007199254740993' | 'c' | '12'"),
         1 => comparison("b", "true | false"),
-        1 => comparison("at | day", "TIMESTAMP '2024-03-01T10:00:00' | TIMESTAMP '2024-03-02T10:30:00' | DATE '2024-03-01' | DATE '2024-02-27'"),
-        2 => (one_of(TEXT), one_of("LIKE | NOT LIKE"), one_of(patterns)).prop_map(|(c, op, pattern)| format!("{c} {op} {pattern}")),
+        1 => comparison("at | day", "TIMESTAMP '2024-03-01T10:00:00' | \
+                                     TIMESTAMP '2024-03-02T10:30:00' | DATE '2024-03-01' | \
+                                     DATE '2024-02-27'"),
+        2 => (one_of(TEXT), one_of("LIKE | NOT LIKE"), one_of(patterns))
+            .prop_map(|(c, op, pattern)| format!("{c} {op} {pattern}")),
         2 => one_of(
-            "b | b IS NOT TRUE | o IS NULL | tags IS NOT NULL | array_has(tags, '7') | array_has_any(tags, ['a', 'true']) | \
-             array_has_all(tags, ['a', '7']) | ends_with(s, '7') | contains(s, 'b') | json_contains(_rawBody, 'i') | i + 1 = 2 | (s ->> 'i') = '1'"
+            "b | b IS NOT TRUE | o IS NULL | tags IS NOT NULL | array_has(tags, '7') | \
+             array_has_any(tags, ['a', 'true']) | array_has_all(tags, ['a', '7']) | \
+             ends_with(s, '7') | contains(s, 'b') | json_contains(_rawBody, 'i') | i + 1 = 2 | \
+             (s ->> 'i') = '1'"
         ),
     ];
     leaf.prop_recursive(3, 6, 2, |inner| {
         prop_oneof![
-            3 => (inner.clone(), one_of("AND | OR"), inner.clone()).prop_map(|(a, op, b)| format!("({a}) {op} ({b})")),
+            3 => (inner.clone(), one_of("AND | OR"), inner.clone())
+                .prop_map(|(a, op, b)| format!("({a}) {op} ({b})")),
             1 => inner.prop_map(|a| format!("NOT ({a})")),
         ]
     })
@@ -114,9 +149,16 @@ fn filter() -> BoxedStrategy<String> {
 
 /// Generates a query whose rows, and the order of its rows, are fully determined.
 fn query() -> impl Strategy<Value = String> {
-    let source = || prop_oneof![1 => Just("t".to_owned()), 2 => filter().prop_map(|filter| format!("t WHERE {filter}"))];
+    let source = || {
+        prop_oneof![
+            1 => Just("t".to_owned()),
+            2 => filter().prop_map(|filter| format!("t WHERE {filter}")),
+        ]
+    };
     // `f` is never summed: it can be huge, and then its sum depends on the order of addition.
-    let aggregates = "count(*) | count(i) | count(s) | count(o) | sum(i) | sum(small) | avg(small) | min(i) | max(f) | min(s) | max(s) | max(o['i']) | max(id) | count(DISTINCT s)";
+    let aggregates = "count(*) | count(i) | count(s) | count(o) | sum(i) | sum(small) | \
+                      avg(small) | min(i) | max(f) | min(s) | max(s) | max(o['i']) | max(id) | \
+                      count(DISTINCT s)";
     let aggregates = || {
         prop::collection::btree_set(one_of(aggregates), 1..4)
             .prop_map(|set| Vec::from_iter(set).join(", "))
@@ -144,12 +186,23 @@ fn query() -> impl Strategy<Value = String> {
     ];
     prop_oneof![
         5 => filter().prop_map(|filter| format!("SELECT id FROM t WHERE {filter} ORDER BY id")),
-        2 => (aggregates(), source()).prop_map(|(list, source)| format!("SELECT {list} FROM {source}")),
-        2 => (one_of(keys), aggregates(), source()).prop_map(|(key, list, source)| format!("SELECT {key} AS k, {list} FROM {source} GROUP BY 1 ORDER BY 1")),
-        1 => (order(), source()).prop_map(|((key, direction, nulls, k), source)| format!("SELECT {key} FROM {source} ORDER BY {key} {direction} {nulls} LIMIT {k}")),
-        1 => (order(), source()).prop_map(|((key, direction, nulls, k), source)| format!("SELECT id FROM {source} ORDER BY {key} {direction} {nulls}, id LIMIT {k}")),
-        1 => (joined, one_of("JOIN | LEFT JOIN | RIGHT JOIN")).prop_map(|(from, kind)| format!("SELECT v.x, t.id FROM {} ORDER BY 1, 2", from.replace("{}", &kind))),
-        1 => filter().prop_map(|filter| format!("SELECT count(*) FROM (SELECT id FROM t WHERE {filter} LIMIT 7)")),
+        2 => (aggregates(), source())
+            .prop_map(|(list, source)| format!("SELECT {list} FROM {source}")),
+        2 => (one_of(keys), aggregates(), source()).prop_map(|(key, list, source)| {
+            format!("SELECT {key} AS k, {list} FROM {source} GROUP BY 1 ORDER BY 1")
+        }),
+        1 => (order(), source()).prop_map(|((key, direction, nulls, k), source)| {
+            format!("SELECT {key} FROM {source} ORDER BY {key} {direction} {nulls} LIMIT {k}")
+        }),
+        1 => (order(), source()).prop_map(|((key, direction, nulls, k), source)| {
+            format!("SELECT id FROM {source} ORDER BY {key} {direction} {nulls}, id LIMIT {k}")
+        }),
+        1 => (joined, one_of("JOIN | LEFT JOIN | RIGHT JOIN")).prop_map(|(from, kind)| {
+            format!("SELECT v.x, t.id FROM {} ORDER BY 1, 2", from.replace("{}", &kind))
+        }),
+        1 => filter().prop_map(|filter| {
+            format!("SELECT count(*) FROM (SELECT id FROM t WHERE {filter} LIMIT 7)")
+        }),
     ]
 }
 

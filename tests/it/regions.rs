@@ -11,7 +11,10 @@ async fn requests_go_to_the_preferred_region_and_fail_over() {
         Proxy::start(fixture.emulator.url()).await,
         Proxy::start(fixture.emulator.url()).await,
     );
-    let regions = json!([{ "name": "East US", "databaseAccountEndpoint": east.url }, { "name": "West US", "databaseAccountEndpoint": west.url }]);
+    let regions = json!([
+        { "name": "East US", "databaseAccountEndpoint": east.url },
+        { "name": "West US", "databaseAccountEndpoint": west.url },
+    ]);
     // Makes a proxy describe the account as having both regions, each of which takes writes.
     let advertise_regions = |proxy: &Proxy| {
         let regions = regions.clone();

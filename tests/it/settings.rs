@@ -84,8 +84,9 @@ async fn table_options_override_session_settings() {
 
 #[tokio::test]
 async fn options_become_headers_of_both_sdk_and_rest_requests() {
-    let options = "'applicationName' 'night job', 'read.maxIntegratedCacheStalenessInMS' '1500', 'throughputControl.enabled' 'true', \
-                   'throughputControl.priorityLevel' 'Low', 'throughputControl.throughputBucket' '2'";
+    let options = "'applicationName' 'night job', 'read.maxIntegratedCacheStalenessInMS' '1500', \
+                   'throughputControl.enabled' 'true', 'throughputControl.priorityLevel' 'Low', \
+                   'throughputControl.throughputBucket' '2'";
     let fixture = Fixture::with_table(numbered(0..8), NUMBERED_COLUMNS, options).await;
     for sql in [
         "SELECT id FROM t",

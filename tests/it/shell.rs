@@ -10,7 +10,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn the_demo_answers_with_no_account() {
-    let sql = "SELECT count(*) AS n, count(DISTINCT shipTo.zip) AS zips FROM cosmos.shop.orders o JOIN cosmos.shop.customers c ON o.customerId = c.id";
+    let sql = "SELECT count(*) AS n, count(DISTINCT shipTo.zip) AS zips FROM cosmos.shop.orders o \
+               JOIN cosmos.shop.customers c ON o.customerId = c.id";
     let output =
         run_to_exit(shell_without_account().args(["--demo", "--format", "ndjson", "-c", sql]))
             .await;
@@ -23,16 +24,19 @@ async fn the_demo_answers_with_no_account() {
 
 #[tokio::test]
 async fn stdout_holds_only_results_in_each_format() {
-    let rows = "CREATE VIEW v AS SELECT * FROM (VALUES (1, 'é, \"x\"', [1, NULL]), (22, NULL, NULL)) t(n, Text, list); SELECT * FROM v";
+    let rows = "CREATE VIEW v AS SELECT * FROM (VALUES (1, 'é, \"x\"', [1, NULL]), \
+                (22, NULL, NULL)) t(n, Text, list); SELECT * FROM v";
     let cases = [
         (
             "ndjson",
-            "{\"n\":1,\"Text\":\"é, \\\"x\\\"\",\"list\":[1,null]}\n{\"n\":22,\"Text\":null,\"list\":null}\n",
+            "{\"n\":1,\"Text\":\"é, \\\"x\\\"\",\"list\":[1,null]}\n\
+             {\"n\":22,\"Text\":null,\"list\":null}\n",
             "",
         ),
         (
             "json",
-            "[\n{\"n\":1,\"Text\":\"é, \\\"x\\\"\",\"list\":[1,null]},\n{\"n\":22,\"Text\":null,\"list\":null}\n]\n",
+            "[\n{\"n\":1,\"Text\":\"é, \\\"x\\\"\",\"list\":[1,null]},\n\
+             {\"n\":22,\"Text\":null,\"list\":null}\n]\n",
             "[]\n",
         ),
         (
@@ -42,7 +46,12 @@ async fn stdout_holds_only_results_in_each_format() {
         ),
         (
             "table",
-            "+----+--------+----------+\n|  n | Text   | list     |\n+----+--------+----------+\n|  1 | é, \"x\" | [1,null] |\n| 22 | NULL   | NULL     |\n+----+--------+----------+\n",
+            "+----+--------+----------+\n\
+             |  n | Text   | list     |\n\
+             +----+--------+----------+\n\
+             |  1 | é, \"x\" | [1,null] |\n\
+             | 22 | NULL   | NULL     |\n\
+             +----+--------+----------+\n",
             "+---+\n| n |\n+---+\n",
         ),
     ];
@@ -146,7 +155,8 @@ async fn the_local_time_zone_mode_writes_and_reads_local_midnight() {
         "'serialization.dateTimeConversionMode' 'AlwaysEpochMillisecondsWithSystemDefaultTimezone'",
     );
     let script = format!(
-        "{table}; INSERT INTO t VALUES ('1', 'k1', DATE '2024-03-01'); SELECT d FROM t WHERE d = DATE '2024-03-01'"
+        "{table}; INSERT INTO t VALUES ('1', 'k1', DATE '2024-03-01'); \
+         SELECT d FROM t WHERE d = DATE '2024-03-01'"
     );
     let output = run_to_exit(
         fixture
@@ -166,7 +176,8 @@ async fn the_local_time_zone_mode_writes_and_reads_local_midnight() {
 #[tokio::test]
 async fn rows_stream_and_an_interrupt_cancels() {
     let fixture = Fixture::with_container(numbered(0..1)).await;
-    let follow = "CREATE UNBOUNDED EXTERNAL TABLE f (id VARCHAR) STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t'; SELECT id FROM f";
+    let follow = "CREATE UNBOUNDED EXTERNAL TABLE f (id VARCHAR) \
+                  STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t'; SELECT id FROM f";
     let mut shell = fixture.shell().args(["-c", follow]).spawn().unwrap();
     let mut lines = BufReader::new(shell.stdout.take().unwrap()).lines();
     while lines.next_line().await.unwrap().unwrap() != "| 0  |" {}

@@ -6,11 +6,15 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 /// The options for throughput control within one process. They still need a target.
-const LOCAL_CONTROL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.globalControl.useDedicatedContainer' 'false'";
+const LOCAL_CONTROL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', \
+                             'throughputControl.globalControl.useDedicatedContainer' 'false'";
 /// The options for 1,000 RU/s that are shared among processes through the container `db/control`.
-const GLOBAL_CONTROL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughput' '1000', \
-                      'throughputControl.globalControl.database' 'db', 'throughputControl.globalControl.container' 'control', \
-                      'throughputControl.globalControl.renewIntervalInMS' '100', 'throughputControl.globalControl.expireIntervalInMS' '2000'";
+const GLOBAL_CONTROL: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', \
+                              'throughputControl.targetThroughput' '1000', \
+                              'throughputControl.globalControl.database' 'db', \
+                              'throughputControl.globalControl.container' 'control', \
+                              'throughputControl.globalControl.renewIntervalInMS' '100', \
+                              'throughputControl.globalControl.expireIntervalInMS' '2000'";
 
 /// Returns the RU/s that a table may use now, deduced from the page size that a query asks for.
 ///
@@ -50,10 +54,20 @@ async fn a_threshold_is_a_fraction_of_manual_autoscale_or_shared_throughput() {
         ("shared", "member", "", "", 400),
     ];
     for (database, name, throughput, more, expected) in cases {
-        fixture.run(&format!("CREATE TABLE cosmos.{database}.{name} TBLPROPERTIES (partitionKeyPath = '/pk'{throughput})")).await;
+        fixture
+            .run(&format!(
+                "CREATE TABLE cosmos.{database}.{name} \
+                 TBLPROPERTIES (partitionKeyPath = '/pk'{throughput})"
+            ))
+            .await;
         let options =
             format!("{LOCAL_CONTROL}, 'throughputControl.targetThroughputThreshold' '0.5'{more}");
-        fixture.run(&format!("CREATE EXTERNAL TABLE {name} ({NUMBERED_COLUMNS}) STORED AS COSMOS LOCATION '{database}/{name}' OPTIONS ({options})")).await;
+        fixture
+            .run(&format!(
+                "CREATE EXTERNAL TABLE {name} ({NUMBERED_COLUMNS}) \
+                 STORED AS COSMOS LOCATION '{database}/{name}' OPTIONS ({options})"
+            ))
+            .await;
         assert_eq!(current_budget(&fixture, name).await, expected, "{name}");
     }
 }
@@ -121,7 +135,8 @@ async fn incomplete_settings_are_refused() {
             "throughputControl.name",
         ),
         (
-            "'throughputControl.enabled' 'true', 'throughputControl.targetThroughput' '5', 'throughputControl.name' 'g'",
+            "'throughputControl.enabled' 'true', 'throughputControl.targetThroughput' '5', \
+             'throughputControl.name' 'g'",
             "useDedicatedContainer",
         ),
     ];
@@ -169,7 +184,15 @@ async fn a_budget_is_shared_with_a_spark_job_through_another_account() {
         "our key is for our own account"
     );
 
-    let spark = |ttl: i64| json!({ "id": "spark", "groupId": "db/t/g.client", "loadFactor": 3.0, "allocatedThroughput": 1000.0, "ttl": ttl });
+    let spark = |ttl: i64| {
+        json!({
+            "id": "spark",
+            "groupId": "db/t/g.client",
+            "loadFactor": 3.0,
+            "allocatedThroughput": 1000.0,
+            "ttl": ttl,
+        })
+    };
     control_account.db.upsert("control", &[spark(3600)]).await;
     fixture
         .declare_table(
@@ -184,7 +207,14 @@ async fn a_budget_is_shared_with_a_spark_job_through_another_account() {
     );
 
     let stored = control_account.db.documents("control").await;
-    let config = json!({ "id": "ZGIvdC9nL3QtMTAwMA.info", "groupId": "db/t/g.config", "targetThroughput": "1000", "targetThroughputThreshold": "", "isDefault": false, "formatVersion": 1 });
+    let config = json!({
+        "id": "ZGIvdC9nL3QtMTAwMA.info",
+        "groupId": "db/t/g.config",
+        "targetThroughput": "1000",
+        "targetThroughputThreshold": "",
+        "isDefault": false,
+        "formatVersion": 1,
+    });
     assert_eq!(stored[1], config);
     let client: &Value = &stored[2];
     assert!(

@@ -68,7 +68,16 @@ async fn each_range_returns_about_k_documents() {
 
 #[tokio::test]
 async fn documents_that_the_service_would_drop_or_misplace_are_kept() {
-    let values = json!([{ "v": 2 }, {}, { "v": 10 }, { "v": "b" }, { "v": null }, { "v": 2 }, { "v": "\u{e000}" }, { "v": "\u{10000}" }]);
+    let values = json!([
+        { "v": 2 },
+        {},
+        { "v": 10 },
+        { "v": "b" },
+        { "v": null },
+        { "v": 2 },
+        { "v": "\u{e000}" },
+        { "v": "\u{10000}" },
+    ]);
     let in_one_range = with_ids(values).into_iter().map(|mut document| {
         document["pk"] = "one".into();
         document
@@ -110,7 +119,11 @@ async fn documents_that_the_service_would_drop_or_misplace_are_kept() {
 #[tokio::test]
 async fn a_path_without_an_index_is_not_sorted_in_the_service() {
     let fixture = Fixture::empty(2).await;
-    let policy = json!({ "indexingMode": "consistent", "includedPaths": [{ "path": "/n/?" }], "excludedPaths": [{ "path": "/*" }] });
+    let policy = json!({
+        "indexingMode": "consistent",
+        "includedPaths": [{ "path": "/n/?" }],
+        "excludedPaths": [{ "path": "/*" }],
+    });
     fixture
         .db
         .create_container("t", &["/pk"], json!({ "indexingPolicy": policy }))

@@ -15,7 +15,12 @@ async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
     fixture
         .run("CREATE VIEW everything AS SELECT * FROM t WHERE id <> 'none'")
         .await;
-    fixture.run("CREATE VIEW halves AS SELECT * FROM t WHERE id = '1' UNION ALL SELECT * FROM t WHERE id > '1'").await;
+    fixture
+        .run(
+            "CREATE VIEW halves AS SELECT * FROM t WHERE id = '1' \
+             UNION ALL SELECT * FROM t WHERE id > '1'",
+        )
+        .await;
     let queries = [
         "FROM t",
         "SELECT x.* FROM t AS x ORDER BY o['a'] LIMIT 9",
@@ -27,7 +32,8 @@ async fn a_wildcard_copies_documents_through_any_query_that_passes_them_on() {
         "SELECT DISTINCT ON (id) * FROM t ORDER BY id",
         "SELECT t.* FROM t JOIN (VALUES ('1'), ('2'), ('3')) k(id) ON t.id = k.id",
         "SELECT b.* FROM t a JOIN t b USING (pk)",
-        "SELECT * FROM t WHERE id IN (SELECT id FROM t) AND EXISTS (SELECT * FROM t x WHERE x.pk = t.pk)",
+        "SELECT * FROM t \
+         WHERE id IN (SELECT id FROM t) AND EXISTS (SELECT * FROM t x WHERE x.pk = t.pk)",
         "SELECT * FROM t QUALIFY row_number() OVER (PARTITION BY id ORDER BY pk) = 1",
         "SELECT * EXCEPT (r) FROM (SELECT *, rank() OVER (ORDER BY id) AS r FROM t) WHERE r < 9",
         "SELECT * FROM t WHERE id = '1' UNION ALL SELECT * FROM t WHERE id > '1'",
@@ -185,7 +191,8 @@ async fn an_expression_that_passes_a_value_on_keeps_its_json() {
             json!(1),
         ),
         (
-            "SELECT 'g' || grouping(v) AS id, 'k' AS pk, v AS x FROM t WHERE id = '1' GROUP BY ROLLUP(v)",
+            "SELECT 'g' || grouping(v) AS id, 'k' AS pk, v AS x FROM t WHERE id = '1' \
+             GROUP BY ROLLUP(v)",
             json!(1),
         ),
         (
@@ -207,7 +214,12 @@ async fn an_expression_that_passes_a_value_on_keeps_its_json() {
 
 #[tokio::test]
 async fn a_copy_of_groups_still_pushes_the_aggregate_down() {
-    let stored = (0..60).map(|n| json!({ "g": n % 2 == 0, "o": { "k": if n % 2 == 0 { json!(7) } else { json!("x") } } }));
+    let stored = (0..60).map(|n| {
+        json!({
+            "g": n % 2 == 0,
+            "o": { "k": if n % 2 == 0 { json!(7) } else { json!("x") } },
+        })
+    });
     let fixture = Fixture::with_sampled_table(with_ids(stored.collect())).await;
     let (_, log) = fixture
         .rows_and_log(&copy_to_u(

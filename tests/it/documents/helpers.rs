@@ -10,7 +10,13 @@ pub fn mixed_documents() -> Vec<Value> {
     with_ids(json!([
         { "v": 1, "n": 1, "o": { "a": 1 }, "lines": [{ "sku": "a" }], "none": null, "empty": {} },
         { "v": "1", "n": 2, "o": { "b": "x" }, "lines": [] },
-        { "v": [true], "n": 2.5, "o": { "a": 2.5, "late": [{}] }, "lines": [{ "sku": "b", "gift": true }, {}], "late": "here" },
+        {
+            "v": [true],
+            "n": 2.5,
+            "o": { "a": 2.5, "late": [{}] },
+            "lines": [{ "sku": "b", "gift": true }, {}],
+            "late": "here",
+        },
     ]))
 }
 

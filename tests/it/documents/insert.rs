@@ -97,14 +97,20 @@ async fn a_declared_column_is_cast_and_paired_by_name() {
         "",
     )
     .await;
-    fixture.run("INSERT INTO t SELECT * FROM (SELECT 7 AS code, '{\"a\": 1}' AS body, 'k1' AS pk, 1 AS id)").await;
+    let sql = "INSERT INTO t SELECT * \
+               FROM (SELECT 7 AS code, '{\"a\": 1}' AS body, 'k1' AS pk, 1 AS id)";
+    fixture.run(sql).await;
     fixture
         .run("INSERT INTO t BY NAME SELECT 'k2' AS pk, '2' AS id, {b: [2]} AS body")
         .await;
     fixture
         .run("INSERT INTO t VALUES ('3', 'k3', true, 'plain')")
         .await;
-    let expected = json!([{ "code": "7", "body": { "a": 1 } }, { "code": null, "body": { "b": [2] } }, { "code": "true", "body": "plain" }]);
+    let expected = json!([
+        { "code": "7", "body": { "a": 1 } },
+        { "code": null, "body": { "b": [2] } },
+        { "code": "true", "body": "plain" },
+    ]);
     assert_eq!(fixture.db.documents("t").await, with_ids(expected));
     assert_contains(
         &fixture

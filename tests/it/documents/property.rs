@@ -71,19 +71,36 @@ async fn every_way_of_copying_keeps_documents_unchanged() {
             TempFolder::new(),
         );
         let (plain, compressed) = (folder.path("all.json"), folder.path("all.jsonl.gz"));
-        fixture.run(&format!("CREATE EXTERNAL TABLE feed STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' OPTIONS ({SAMPLE_FIRST_TWO})")).await;
+        fixture
+            .run(&format!(
+                "CREATE EXTERNAL TABLE feed STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' \
+                 OPTIONS ({SAMPLE_FIRST_TWO})"
+            ))
+            .await;
         // Each route is a list of statements that copies the container `t` to `u`.
         let routes = [
             vec!["INSERT INTO cosmos.db.u SELECT * FROM t".to_owned()],
             vec!["COPY t TO 'cosmos://db/u' STORED AS COSMOS".to_owned()],
-            vec![copy_to_u("SELECT x.* FROM t x JOIN t y ON x.id = y.id ORDER BY y.id LIMIT 99")],
-            vec![copy_to_u("SELECT * EXCEPT (extra) FROM (SELECT *, 1 AS extra FROM t)")],
+            vec![copy_to_u(
+                "SELECT x.* FROM t x JOIN t y ON x.id = y.id ORDER BY y.id LIMIT 99",
+            )],
+            vec![copy_to_u(
+                "SELECT * EXCEPT (extra) FROM (SELECT *, 1 AS extra FROM t)",
+            )],
             vec![copy_to_u("SELECT * FROM feed")],
-            vec![format!("COPY feed TO '{plain}'"), format!("INSERT INTO cosmos.db.u SELECT * FROM '{plain}'")],
-            vec![format!("COPY (FROM '{plain}') TO '{compressed}'"), copy_to_u(&format!("FROM '{compressed}'"))],
+            vec![
+                format!("COPY feed TO '{plain}'"),
+                format!("INSERT INTO cosmos.db.u SELECT * FROM '{plain}'"),
+            ],
+            vec![
+                format!("COPY (FROM '{plain}') TO '{compressed}'"),
+                copy_to_u(&format!("FROM '{compressed}'")),
+            ],
             vec![
                 "DROP TABLE cosmos.db.u".to_owned(),
-                "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk') AS SELECT * FROM t".to_owned(),
+                "CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk') AS SELECT * \
+                 FROM t"
+                    .to_owned(),
             ],
         ];
         for route in routes {

@@ -30,7 +30,12 @@ async fn only_a_complete_successful_read_moves_the_checkpoint() {
     }
     assert_contains(&take_logs(), &["has not moved", "itemCountPerTriggerHint"]);
     fixture.error("SELECT 1 / (n - 19) FROM t").await;
-    fixture.error("COPY (SELECT CASE n WHEN 19 THEN 'a/b' ELSE id END AS id, pk FROM t) TO 'cosmos://db/u' STORED AS COSMOS").await;
+    fixture
+        .error(
+            "COPY (SELECT CASE n WHEN 19 THEN 'a/b' ELSE id END AS id, pk FROM t) \
+             TO 'cosmos://db/u' STORED AS COSMOS",
+        )
+        .await;
     // A stream that is dropped before its end must not move the checkpoint either.
     let mut abandoned = fixture
         .cosmos
@@ -53,8 +58,12 @@ async fn a_version_1_checkpoint_opens_and_an_invalid_one_says_how_to_start_over(
     let (fixture, folder) = feed_fixture(Vec::new(), "").await;
     let file = folder.path().join("checkpoint-000000000007.json");
     let valid = json!({
-        "formatVersion": 1, "container": "db/t", "containerRid": fixture.db.container_properties("t").await["_rid"],
-        "mode": "LatestVersion", "start": { "epochSeconds": 0 }, "positions": [{ "min": "", "max": "FF", "etag": "\"41\"" }],
+        "formatVersion": 1,
+        "container": "db/t",
+        "containerRid": fixture.db.container_properties("t").await["_rid"],
+        "mode": "LatestVersion",
+        "start": { "epochSeconds": 0 },
+        "positions": [{ "min": "", "max": "FF", "etag": "\"41\"" }],
     });
     let with = |name: &str, value: Value| {
         let mut changed = valid.clone();

@@ -140,22 +140,52 @@ async fn the_item_count_hint_caps_a_batch_but_splits_no_transaction() {
 #[tokio::test]
 async fn all_versions_mode_has_the_operation_and_the_previous_image() {
     let fixture = Fixture::with_container(with_ids(json!([{ "n": 1 }]))).await;
-    fixture.proxy.script(RequestKind::ChangeFeed, |request, _| async move {
-        assert_eq!(request.header("a-im"), Some("Full-Fidelity Feed"));
-        let changes = json!([
-            { "current": { "id": "a", "pk": "p", "n": 1 }, "metadata": { "operationType": "create", "lsn": 5, "crts": 1_700_000_000 } },
-            { "current": { "id": "a", "pk": "p", "n": 2 }, "previous": { "id": "a", "n": 1 }, "metadata": { "operationType": "replace", "lsn": 6, "crts": 1_700_000_001, "previousImageLSN": 5 } },
-            { "current": {}, "metadata": { "operationType": "delete", "lsn": 7, "id": "a", "partitionKey": { "pk": "p" }, "timeToLiveExpired": true } },
-            { "metadata": { "operationType": "delete", "lsn": 8, "id": "b", "partitionKey": ["q"] } },
-        ]);
-        let reply = match (request.range_id(), request.header("if-none-match")) {
-            (Some("0"), Some("*")) => Reply::page(json!([])).with_header("etag", "\"3\""),
-            (Some("0"), Some("\"3\"")) => Reply::page(json!([])).with_header("etag", "\"4\""),
-            (Some("0"), Some("\"4\"")) => Reply::page(changes).with_header("etag", "\"8\""),
-            _ => Reply::not_modified("\"8\""),
-        };
-        Some(reply.with_header("lsn", 8))
-    });
+    fixture
+        .proxy
+        .script(RequestKind::ChangeFeed, |request, _| async move {
+            assert_eq!(request.header("a-im"), Some("Full-Fidelity Feed"));
+            let changes = json!([
+                {
+                    "current": { "id": "a", "pk": "p", "n": 1 },
+                    "metadata": { "operationType": "create", "lsn": 5, "crts": 1_700_000_000 },
+                },
+                {
+                    "current": { "id": "a", "pk": "p", "n": 2 },
+                    "previous": { "id": "a", "n": 1 },
+                    "metadata": {
+                        "operationType": "replace",
+                        "lsn": 6,
+                        "crts": 1_700_000_001,
+                        "previousImageLSN": 5,
+                    },
+                },
+                {
+                    "current": {},
+                    "metadata": {
+                        "operationType": "delete",
+                        "lsn": 7,
+                        "id": "a",
+                        "partitionKey": { "pk": "p" },
+                        "timeToLiveExpired": true,
+                    },
+                },
+                {
+                    "metadata": {
+                        "operationType": "delete",
+                        "lsn": 8,
+                        "id": "b",
+                        "partitionKey": ["q"],
+                    },
+                },
+            ]);
+            let reply = match (request.range_id(), request.header("if-none-match")) {
+                (Some("0"), Some("*")) => Reply::page(json!([])).with_header("etag", "\"3\""),
+                (Some("0"), Some("\"3\"")) => Reply::page(json!([])).with_header("etag", "\"4\""),
+                (Some("0"), Some("\"4\"")) => Reply::page(changes).with_header("etag", "\"8\""),
+                _ => Reply::not_modified("\"8\""),
+            };
+            Some(reply.with_header("lsn", 8))
+        });
     let options = "'changeFeed.mode' 'FullFidelity', 'changeFeed.startFrom' 'Now'";
     fixture.run(&change_feed_ddl("t", "", options)).await;
     let expected = json!([
@@ -243,7 +273,13 @@ async fn latest_version_mode_keeps_property_names_and_is_read_only() {
 #[tokio::test]
 async fn an_unbounded_table_yields_each_change_as_it_comes() {
     let fixture = Fixture::with_container(Vec::new()).await;
-    fixture.run(&format!("CREATE UNBOUNDED EXTERNAL TABLE f ({NUMBERED_COLUMNS}) STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' OPTIONS ('changeFeed.pollIntervalInMS' '10')")).await;
+    fixture
+        .run(&format!(
+            "CREATE UNBOUNDED EXTERNAL TABLE f ({NUMBERED_COLUMNS}) \
+             STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' \
+             OPTIONS ('changeFeed.pollIntervalInMS' '10')"
+        ))
+        .await;
     let mut changes = fixture
         .cosmos
         .sql("SELECT n * 10 FROM f WHERE n % 2 = 1")

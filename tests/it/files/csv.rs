@@ -143,7 +143,12 @@ async fn where_csv_is_ambiguous_an_option_decides() {
         let path = folder.write("in.csv", content);
         session.run(&format!("FROM '{path}'")).await;
         assert_contains(&take_logs(), &["in.csv", option]);
-        session.run(&format!("CREATE OR REPLACE EXTERNAL TABLE f STORED AS CSV LOCATION '{path}' OPTIONS ('{option}' '{value}')")).await;
+        session
+            .run(&format!(
+                "CREATE OR REPLACE EXTERNAL TABLE f STORED AS CSV LOCATION '{path}' \
+                 OPTIONS ('{option}' '{value}')"
+            ))
+            .await;
         assert_eq!(
             (session.sorted_rows("FROM f").await, take_logs()),
             (expected, String::new()),
@@ -169,7 +174,14 @@ async fn csv_cells_are_stored_as_they_were_written() {
         "2024-03-02"
     );
     let expected = [
-        json!({ "id": "1", "pk": 5, "zip": "01067", "day": "2024-03-01", "at": "2024-03-01 10:00:00+02:00", "s": "" }),
+        json!({
+            "id": "1",
+            "pk": 5,
+            "zip": "01067",
+            "day": "2024-03-01",
+            "at": "2024-03-01 10:00:00+02:00",
+            "s": "",
+        }),
         json!({ "id": "2", "pk": 6, "zip": "10115", "day": null, "at": null, "s": null }),
     ];
     for sql in [

@@ -41,7 +41,8 @@ async fn a_failed_export_keeps_the_existing_files() {
 #[tokio::test]
 async fn every_export_reads_back() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
-    let rows = "SELECT * FROM (VALUES ('a', 1.5, ''), ('007', NULL, NULL), (' x;\"y\",\n\t|', -2.0, 'Köln')) v(s, n, t)";
+    let rows = "SELECT * FROM (VALUES ('a', 1.5, ''), ('007', NULL, NULL), \
+                (' x;\"y\",\n\t|', -2.0, 'Köln')) v(s, n, t)";
     for name in [
         "a.json",
         "a.jsonl",

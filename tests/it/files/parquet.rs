@@ -29,7 +29,10 @@ async fn statistics_do_not_hide_nan() {
         "SELECT id FROM {} ORDER BY x DESC LIMIT 1",
     ];
     let coded = folder.path("coded.parquet");
-    session.run(&format!("COPY (SELECT arrow_cast(x, 'Dictionary(Int32, Float64)') AS x FROM {rows}) TO '{coded}'")).await;
+    let sql = format!(
+        "COPY (SELECT arrow_cast(x, 'Dictionary(Int32, Float64)') AS x FROM {rows}) TO '{coded}'"
+    );
+    session.run(&sql).await;
     assert_eq!(
         session
             .sorted_rows(&format!("SELECT isnan(x) FROM '{coded}'"))
@@ -100,9 +103,12 @@ async fn int96_timestamps_and_uuids_are_decoded() {
         .await;
     assert_eq!(
         fixture.db.documents("u").await,
-        [
-            json!({ "id": UUID, "pk": UUID, "o": { "inner": UUID }, "hash": "AAECAwQFBgcICQoLDA0ODw==" })
-        ]
+        [json!({
+            "id": UUID,
+            "pk": UUID,
+            "o": { "inner": UUID },
+            "hash": "AAECAwQFBgcICQoLDA0ODw==",
+        })]
     );
 }
 

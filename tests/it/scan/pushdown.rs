@@ -40,7 +40,10 @@ async fn a_table_works_in_a_plain_context() {
 
 #[tokio::test]
 async fn only_the_nested_fields_that_are_used_are_fetched() {
-    let bodies = json!([{ "ship": { "city": "Köln", "zip": "1" }, "pad": "x".repeat(5000) }, { "ship": null }]);
+    let bodies = json!([
+        { "ship": { "city": "Köln", "zip": "1" }, "pad": "x".repeat(5000) },
+        { "ship": null },
+    ]);
     let fixture = Fixture::with_table(with_ids(bodies), "", "").await;
     for sql in [
         "SELECT ship['city'] FROM t",
@@ -141,9 +144,16 @@ async fn arrays_times_and_json_are_filtered_in_the_service() {
         let iso = chrono::DateTime::from_timestamp(seconds, 0)
             .unwrap()
             .to_rfc3339();
-        json!({ "tags": [format!("t{}", day % 50), day], "iso": iso, "micros": seconds * 1_000_000, "seconds": seconds, "mixed": { "k": day } })
+        json!({
+            "tags": [format!("t{}", day % 50), day],
+            "iso": iso,
+            "micros": seconds * 1_000_000,
+            "seconds": seconds,
+            "mixed": { "k": day },
+        })
     };
-    let columns = "id VARCHAR, tags VARCHAR[], iso TIMESTAMP, micros TIMESTAMP, seconds BIGINT, mixed VARCHAR, _ts BIGINT, _rawBody VARCHAR";
+    let columns = "id VARCHAR, tags VARCHAR[], iso TIMESTAMP, micros TIMESTAMP, seconds BIGINT, \
+                   mixed VARCHAR, _ts BIGINT, _rawBody VARCHAR";
     let fixture = Fixture::with_table(with_ids((0..100).map(body).collect()), columns, "").await;
     let february_first = |column: &str| {
         format!("{column} >= TIMESTAMP '2025-02-01' AND {column} < TIMESTAMP '2025-02-02'")
@@ -157,10 +167,15 @@ async fn arrays_times_and_json_are_filtered_in_the_service() {
         (february_first("to_timestamp(seconds)"), 1),
         ("CAST(iso AS DATE) = DATE '2025-02-01'".to_owned(), 8),
         ("(mixed ->> 'k') = '31'".to_owned(), 1),
-        ("mixed ->> 'k' = '31' AND '31' = mixed ->> 'k' AND mixed ->> 'k' IS NOT NULL".to_owned(), 1),
+        (
+            "mixed ->> 'k' = '31' AND '31' = mixed ->> 'k' AND mixed ->> 'k' IS NOT NULL"
+                .to_owned(),
+            1,
+        ),
         ("json_get_int(_rawBody, 'mixed', 'k') = 31".to_owned(), 3),
         (
-            "id = '32' OR to_timestamp(_ts) < TIMESTAMP '2001-01-01' OR json_contains(_rawBody, 'absent')"
+            "id = '32' OR to_timestamp(_ts) < TIMESTAMP '2001-01-01' \
+             OR json_contains(_rawBody, 'absent')"
                 .to_owned(),
             1,
         ),

@@ -60,7 +60,13 @@ async fn a_partition_key_selects_its_range_and_with_an_id_makes_a_point_read() {
 
 #[tokio::test]
 async fn a_varchar_key_also_matches_numbers_and_booleans_with_that_text() {
-    let bodies = json!([{ "pk": 10115 }, { "pk": "10115" }, { "pk": "x" }, { "pk": true }, { "pk": 9007199254740993_i64 }]);
+    let bodies = json!([
+        { "pk": 10115 },
+        { "pk": "10115" },
+        { "pk": "x" },
+        { "pk": true },
+        { "pk": 9007199254740993_i64 },
+    ]);
     let fixture = Fixture::with_table(with_ids(bodies), "id VARCHAR, pk VARCHAR", "").await;
     let (rows, log) = fixture
         .rows_and_log("SELECT id FROM t WHERE pk = '10115'")

@@ -116,7 +116,8 @@ async fn the_azure_cli_is_run_once() {
     );
     let (az, calls) = (folder.path().join("az"), folder.path().join("calls"));
     let script = format!(
-        "#!/bin/sh\necho \"$@\" >> {}\necho '{{\"accessToken\": \"from-cli\", \"expires_on\": 4102444800, \"tokenType\": \"Bearer\"}}'\n",
+        "#!/bin/sh\necho \"$@\" >> {}\necho '{{\"accessToken\": \"from-cli\", \
+         \"expires_on\": 4102444800, \"tokenType\": \"Bearer\"}}'\n",
         calls.display()
     );
     std::fs::write(&az, script).unwrap();

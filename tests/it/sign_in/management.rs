@@ -20,7 +20,8 @@ async fn ddl_and_throughput_go_through_the_management_api() {
             .await,
         &["account.subscriptionId", "account.resourceGroupName"],
     );
-    let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', 'throughputControl.targetThroughputThreshold' '0.5', \
+    let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', \
+                     'throughputControl.targetThroughputThreshold' '0.5', \
                      'throughputControl.globalControl.useDedicatedContainer' 'false'";
     without_subscription
         .declare_table(NUMBERED_COLUMNS, threshold)
@@ -49,7 +50,12 @@ async fn ddl_and_throughput_go_through_the_management_api() {
         (Status::OK, json!({ "status": "InProgress" })),
         (Status::OK, json!({ "status": "Succeeded" })),
     ]);
-    session.run("CREATE TABLE cosmos.db.u TBLPROPERTIES (partitionKeyPath = '/pk', autoScaleMaxThroughput = 4000)").await;
+    session
+        .run(
+            "CREATE TABLE cosmos.db.u \
+             TBLPROPERTIES (partitionKeyPath = '/pk', autoScaleMaxThroughput = 4000)",
+        )
+        .await;
     let body = r#"{"properties":{"resource":{"id":"u","partitionKey":{"paths":["/pk"],"kind":"Hash","version":2}},"options":{"autoscaleSettings":{"maxThroughput":4000}}}}"#;
     let requests = azure.take_requests();
     assert_contains(

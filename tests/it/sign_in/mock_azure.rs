@@ -59,7 +59,14 @@ impl HttpClient for MockAzure {
             let expiry = (OffsetDateTime::now_utc().unix_timestamp() + 3600).to_string();
             (
                 Status::OK,
-                json!({ "access_token": token, "token_type": "Bearer", "expires_in": 3600, "ext_expires_in": 3600, "expires_on": expiry, "resource": "x" }),
+                json!({
+                    "access_token": token,
+                    "token_type": "Bearer",
+                    "expires_in": 3600,
+                    "ext_expires_in": 3600,
+                    "expires_on": expiry,
+                    "resource": "x",
+                }),
             )
         } else {
             headers.insert("retry-after", "0");

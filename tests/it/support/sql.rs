@@ -37,7 +37,8 @@ fn external_table_ddl(container: &str, columns: &str, format: &str, options: &st
     };
     let options = options_clause(options);
     format!(
-        "CREATE OR REPLACE EXTERNAL TABLE {container} {columns} STORED AS {format} LOCATION 'db/{container}' {options}"
+        "CREATE OR REPLACE EXTERNAL TABLE {container} {columns} \
+         STORED AS {format} LOCATION 'db/{container}' {options}"
     )
 }
 

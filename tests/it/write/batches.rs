@@ -29,7 +29,12 @@ async fn a_bulk_request_has_the_wire_format_of_microsofts_sdks() {
         [Some("true"), Some("false"), Some("true"), None]
     );
     assert!(request.range_id().is_some());
-    let operation = json!({ "operationType": "Upsert", "partitionKey": "[\"Köln\"]", "minimalReturnPreference": true, "resourceBody": { "id": "a", "pk": "Köln" } });
+    let operation = json!({
+        "operationType": "Upsert",
+        "partitionKey": "[\"Köln\"]",
+        "minimalReturnPreference": true,
+        "resourceBody": { "id": "a", "pk": "Köln" },
+    });
     assert_eq!(request.json(), json!([operation]));
 }
 
@@ -93,7 +98,11 @@ async fn throttled_items_are_sent_again_in_smaller_batches_that_grow_back() {
             let reply = request.forward().await;
             let mut entries = reply.json().as_array().unwrap().clone();
             entries.extend(vec![
-                json!({ "statusCode": Status::THROTTLED.code, "subStatusCode": Status::THROTTLED.sub_status, "retryAfterMilliseconds": 3 });
+                json!({
+                    "statusCode": Status::THROTTLED.code,
+                    "subStatusCode": Status::THROTTLED.sub_status,
+                    "retryAfterMilliseconds": 3,
+                });
                 refused
             ]);
             Some(Reply {
@@ -190,7 +199,8 @@ async fn the_rows_of_a_key_are_one_transaction() {
             .all(|request| request.header("x-ms-cosmos-batch-atomic") == Some("True"))
     );
 
-    let conflicting = "SELECT * FROM (VALUES ('new', 'k0', 999), ('other', 'k1', 999), ('twin', 'k0', 40)) v(id, pk, n)";
+    let conflicting = "SELECT * FROM (VALUES ('new', 'k0', 999), ('other', 'k1', 999), \
+                       ('twin', 'k0', 40)) v(id, pk, n)";
     assert_eq!(
         fixture
             .scalar(&copy_to_t(

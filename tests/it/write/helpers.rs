@@ -3,7 +3,8 @@
 /// Returns a query whose rows are the documents of `numbered(0..count)`.
 pub fn numbered_rows(count: usize) -> String {
     format!(
-        "SELECT CAST(value AS VARCHAR) AS id, 'k' || (value % 40) AS pk, value AS n, 'g' || (value % 3) AS g FROM generate_series(0, {})",
+        "SELECT CAST(value AS VARCHAR) AS id, 'k' || (value % 40) AS pk, value AS n, \
+         'g' || (value % 3) AS g FROM generate_series(0, {})",
         count - 1
     )
 }

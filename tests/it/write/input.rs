@@ -17,7 +17,13 @@ async fn the_last_row_wins_however_the_input_is_read() {
     fixture
         .run("SET datafusion.optimizer.repartition_file_min_size = 1")
         .await;
-    fixture.run(&format!("CREATE EXTERNAL TABLE file STORED AS CSV LOCATION '{}' OPTIONS ('format.has_header' 'true')", file.display())).await;
+    fixture
+        .run(&format!(
+            "CREATE EXTERNAL TABLE file STORED AS CSV LOCATION '{}' \
+             OPTIONS ('format.has_header' 'true')",
+            file.display()
+        ))
+        .await;
     for (source, last) in [
         ("SELECT * FROM file WHERE n % 3 = 0", 198),
         (
@@ -57,8 +63,14 @@ async fn a_prepared_patch_does_not_erase_the_columns_it_leaves_out() {
 #[tokio::test]
 async fn a_ttl_column_applies_with_a_raw_body_and_in_a_patch() {
     let fixture = Fixture::with_container(numbered(1..2)).await;
-    fixture.run(r#"COPY (SELECT '{"id":"2","pk":"p","ttl":5}' AS "_rawBody", 60 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS"#).await;
-    fixture.run("COPY (SELECT '1' id, 'k1' pk, 70 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemPatch')").await;
+    let sql = r#"COPY (SELECT '{"id":"2","pk":"p","ttl":5}' AS "_rawBody", 60 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS"#;
+    fixture.run(sql).await;
+    fixture
+        .run(
+            "COPY (SELECT '1' id, 'k1' pk, 70 AS ttl) TO 'cosmos://db/t' STORED AS COSMOS \
+             OPTIONS ('write.strategy' 'ItemPatch')",
+        )
+        .await;
     let stored = fixture.db.documents("t").await;
     assert_eq!(
         [&stored[0]["ttl"], &stored[1]["ttl"]],
@@ -94,7 +106,8 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
     );
     assert_eq!(fixture.db.documents("t").await, before);
 
-    let configs = "[col(j).path(/in/y).op(set).rawJson, COL(gone).OP(Remove), col(item).path(/list/-).op(add), col(keep).op(none)]";
+    let configs = "[col(j).path(/in/y).op(set).rawJson, COL(gone).OP(Remove), \
+                   col(item).path(/list/-).op(add), col(keep).op(none)]";
     let input = r#"SELECT '1' AS id, 'k1' AS pk, '{"z": [true]}' AS j, 2 AS item, 9 AS keep"#;
     fixture
         .run(&copy_to_t(
@@ -102,7 +115,13 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
             &format!("'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '{configs}'"),
         ))
         .await;
-    fixture.run(&copy_to_t("SELECT '1' AS id, 'k1' AS pk, 5 AS deep", "'write.strategy' 'ItemBulkUpdate', 'write.bulkUpdate.columnConfigs' 'col(deep).path(/a/b)'")).await;
+    fixture
+        .run(&copy_to_t(
+            "SELECT '1' AS id, 'k1' AS pk, 5 AS deep",
+            "'write.strategy' 'ItemBulkUpdate', \
+             'write.bulkUpdate.columnConfigs' 'col(deep).path(/a/b)'",
+        ))
+        .await;
     fixture
         .declare_table(
             "id VARCHAR, pk VARCHAR, keep BIGINT, list BIGINT[]",
@@ -120,9 +139,14 @@ async fn a_patch_follows_its_configs_and_applies_whole_or_not_at_all() {
         .unwrap();
     assert_eq!(
         stored,
-        with_ids(
-            json!([{ "list": [1, 2], "in": { "x": 1, "y": { "z": [true] } }, "keep": 3, "a": { "b": 5 } }])
-        )
+        with_ids(json!([
+            {
+                "list": [1, 2],
+                "in": { "x": 1, "y": { "z": [true] } },
+                "keep": 3,
+                "a": { "b": 5 },
+            },
+        ]))
     );
 }
 
@@ -229,7 +253,10 @@ async fn a_raw_body_is_the_document_without_its_system_properties() {
     fixture
         .run("COPY (SELECT _rawBody AS _origin_rawBody FROM t) TO 'cosmos://db/u' STORED AS COSMOS")
         .await;
-    assert!(fixture.db.documents("u").await.iter().all(|document| document["_origin_etag"].is_string() && document["_origin_ts"].is_i64()));
+    let copies = fixture.db.documents("u").await;
+    assert!(copies.iter().all(|document| {
+        document["_origin_etag"].is_string() && document["_origin_ts"].is_i64()
+    }));
     assert_contains(
         &fixture
             .error(&copy_to_t("SELECT '[1]' AS _rawBody", ""))

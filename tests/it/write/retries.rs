@@ -125,7 +125,8 @@ async fn a_lost_reply_changes_no_result_and_only_confirmed_writes_are_counted() 
 #[tokio::test]
 async fn a_load_is_complete_and_in_order_despite_any_fault() {
     // Each document comes three times, and the last must win.
-    let input = "SELECT CAST(value % 100 AS VARCHAR) AS id, 'k' || (value % 100 % 40) AS pk, 299 - value AS n FROM generate_series(0, 299)";
+    let input = "SELECT CAST(value % 100 AS VARCHAR) AS id, 'k' || (value % 100 % 40) AS pk, \
+                 299 - value AS n FROM generate_series(0, 299)";
     let expected: Vec<Value> = (0..100)
         .map(|n| json!({ "id": n.to_string(), "pk": format!("k{}", n % 40), "n": 99 - n }))
         .collect();
@@ -155,7 +156,8 @@ async fn a_load_is_complete_and_in_order_despite_any_fault() {
 
 #[tokio::test]
 async fn increments_apply_once_despite_any_fault() {
-    let input = "SELECT CAST(1 + value % 2 AS VARCHAR) AS id, 'k' || (1 + value % 2) AS pk, 1 AS n FROM generate_series(1, 12)";
+    let input = "SELECT CAST(1 + value % 2 AS VARCHAR) AS id, 'k' || (1 + value % 2) AS pk, \
+                 1 AS n FROM generate_series(1, 12)";
     for mode in BULK_ON_AND_OFF {
         for fault in Fault::ALL {
             let fixture = Fixture::with_container(with_ids(json!([{ "n": 0 }, {}]))).await;
@@ -165,7 +167,8 @@ async fn increments_apply_once_despite_any_fault() {
             let sql = copy_to_t(
                 input,
                 &format!(
-                    "'write.strategy' 'ItemPatch', 'write.patch.columnConfigs' '[col(n).op(increment)]', {mode}"
+                    "'write.strategy' 'ItemPatch', \
+                     'write.patch.columnConfigs' '[col(n).op(increment)]', {mode}"
                 ),
             );
             // Two statements run at once, and send identical increments.

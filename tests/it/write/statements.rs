@@ -26,7 +26,8 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
     ];
     for (id, value, name, reason) in bad_rows {
         let input = format!(
-            "SELECT * FROM (VALUES ('good', 'p', 'taken'), ({id}, 'p', {value}), ('last', 'p', 'free')) v(id, pk, v)"
+            "SELECT * FROM (VALUES ('good', 'p', 'taken'), ({id}, 'p', {value}), \
+             ('last', 'p', 'free')) v(id, pk, v)"
         );
         let error = fixture
             .try_run(&copy_to_t(&input, "'write.bulk.maxPendingOperations' '1'"))
