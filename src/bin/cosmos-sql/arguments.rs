@@ -7,9 +7,9 @@ use clap::{ArgMatches, Parser, Subcommand};
 use datafusion_cosmosdb::CosmosOptions;
 
 use crate::console::Console;
+use crate::failure::Failure;
 use crate::output::Format;
 use crate::script;
-use crate::shell::Failure;
 
 const EXAMPLES: &str = "\
 The account comes from COSMOS_ENDPOINT and COSMOS_KEY, from COSMOS_CONNECTION_STRING, or from flags.

@@ -14,7 +14,7 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, Layer};
 
 use crate::escape::harmless;
-use crate::shell::Failure;
+use crate::failure::Failure;
 
 /// The progress line, while there is one. It draws itself only on a terminal.
 #[derive(Clone, Default)]

@@ -8,7 +8,7 @@ use datafusion_cosmosdb::emulator::Emulator;
 use datafusion_cosmosdb::{CosmosOptions, CosmosSession, write_dataframe};
 use serde_json::{Value, json};
 
-use crate::shell::Failure;
+use crate::failure::Failure;
 
 const CUSTOMERS: usize = 40;
 const ORDERS: usize = 400;

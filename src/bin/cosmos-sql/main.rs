@@ -2,8 +2,10 @@
 
 mod arguments;
 mod console;
+mod context;
 mod demo;
 mod escape;
+mod failure;
 mod output;
 mod prompt;
 mod script;
@@ -19,7 +21,8 @@ use datafusion_cosmosdb::emulator::Emulator;
 
 use self::arguments::{Arguments, Command};
 use self::console::Console;
-use self::shell::{Failure, Shell};
+use self::failure::Failure;
+use self::shell::Shell;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -16,7 +16,7 @@ use datafusion_functions_json::{JsonUnionEncoder, JsonUnionValue};
 
 use crate::console::Console;
 use crate::escape::{harmless, harmless_json};
-use crate::shell::Failure;
+use crate::failure::Failure;
 use crate::table::Table;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -27,12 +27,6 @@ pub enum Format {
     Json,
     /// An object on each line
     Ndjson,
-}
-
-impl From<ArrowError> for Failure {
-    fn from(error: ArrowError) -> Self {
-        Self::Error(format!("cannot print the result: {error}"))
-    }
 }
 
 pub struct Printer<'a> {

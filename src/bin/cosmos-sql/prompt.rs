@@ -7,9 +7,10 @@ use datafusion_cosmosdb::CosmosOptions;
 use rustyline::error::ReadlineError;
 use rustyline::{Config, DefaultEditor};
 
+use crate::failure::Failure;
 use crate::output::Format;
 use crate::script;
-use crate::shell::{Failure, Shell};
+use crate::shell::Shell;
 
 const HELP: &str = "\
 End a statement with a semicolon. Ctrl-C cancels it, and Ctrl-D or \\q quits.
@@ -23,12 +24,6 @@ End a statement with a semicolon. Ctrl-C cancels it, and Ctrl-D or \\q quits.
 const DEMO: &str = "\
 This is a demo shop, in memory. Try:
   SELECT shipTo.country, count(*), sum(total) FROM cosmos.shop.orders GROUP BY 1;";
-
-impl From<ReadlineError> for Failure {
-    fn from(error: ReadlineError) -> Self {
-        Self::Error(format!("cannot use the terminal: {error}"))
-    }
-}
 
 pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
     let console = shell.console;

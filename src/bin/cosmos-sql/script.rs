@@ -7,7 +7,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::console::Console;
-use crate::shell::Failure;
+use crate::failure::Failure;
 
 const MAX_SCRIPT_BYTES: u64 = 256 * 1024 * 1024;
 

@@ -1,83 +1,23 @@
 //! Runs one statement: its rows as they come, then what it cost.
 
-use std::io;
-use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datafusion_cosmosdb::datafusion::error::DataFusionError;
-use datafusion_cosmosdb::datafusion::execution::memory_pool::FairSpillPool;
-use datafusion_cosmosdb::datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion_cosmosdb::datafusion::physical_plan::execute_stream;
-use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cosmosdb::emulator::Emulator;
-use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Error, Usage};
+use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Usage};
 use futures::TryStreamExt;
 use tokio::time::{Interval, MissedTickBehavior};
 
 use crate::arguments::Arguments;
 use crate::console::Console;
+use crate::context::{session_context, worker_token};
+use crate::failure::Failure;
 use crate::output::{Format, Printer};
 
 /// Quicker statements show no progress.
 const QUIET_TIME: Duration = Duration::from_millis(400);
 const TICK: Duration = Duration::from_millis(100);
-
-#[derive(Debug)]
-pub enum Failure {
-    Error(String),
-    Cancelled,
-    /// Whoever read the results, such as `head`, has had enough.
-    OutputClosed,
-}
-
-impl Failure {
-    /// As a shell reports the signals that these stand for.
-    pub fn exit_code(&self) -> ExitCode {
-        ExitCode::from(match self {
-            Self::Error(_) => 1,
-            Self::Cancelled => 130,
-            Self::OutputClosed => 141,
-        })
-    }
-}
-
-impl From<DataFusionError> for Failure {
-    fn from(error: DataFusionError) -> Self {
-        Self::Error(
-            Error::find(&error)
-                .map_or_else(|| error.find_root().strip_backtrace(), Error::to_string),
-        )
-    }
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::BrokenPipe {
-            Self::OutputClosed
-        } else {
-            Self::Error(error.to_string())
-        }
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Error(error.to_string())
-    }
-}
-
-impl From<String> for Failure {
-    fn from(message: String) -> Self {
-        Self::Error(message)
-    }
-}
-
-impl From<&str> for Failure {
-    fn from(message: &str) -> Self {
-        Self::Error(message.to_owned())
-    }
-}
 
 pub struct Shell<'a> {
     session: CosmosSession,
@@ -93,22 +33,6 @@ struct Progress {
     rows: Option<usize>,
 }
 
-/// A session with the shell's habits: names keep their case, and JSON has its operators.
-pub fn context(memory_limit: Option<&str>) -> Result<SessionContext, Failure> {
-    let config = SessionConfig::from_env()?
-        .with_information_schema(true)
-        .set_bool("datafusion.sql_parser.enable_ident_normalization", false);
-    let mut runtime = RuntimeEnvBuilder::new();
-    if let Some(limit) = memory_limit {
-        runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(
-            SessionContext::parse_capacity_limit("--memory-limit", limit)?,
-        )));
-    }
-    let mut ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?);
-    datafusion_functions_json::register_all(&mut ctx)?;
-    Ok(ctx)
-}
-
 impl<'a> Shell<'a> {
     pub fn new(
         arguments: &Arguments,
@@ -116,11 +40,11 @@ impl<'a> Shell<'a> {
         console: &'a Console,
     ) -> Result<Self, Failure> {
         let base = demo.map_or_else(CosmosOptions::from_env, |emulator| Ok(emulator.options()))?;
-        let ctx = context(arguments.memory_limit.as_deref())?;
+        let ctx = session_context(arguments.memory_limit.as_deref())?;
         let session = CosmosSession::install(&ctx, arguments.account.options(base)?)?;
         session.enable_files();
         if !arguments.workers.is_empty() {
-            session.use_workers(&arguments.workers, crate::worker::token().as_deref())?;
+            session.use_workers(&arguments.workers, worker_token().as_deref())?;
         }
         Ok(Self {
             session,

@@ -7,15 +7,8 @@ use datafusion_cosmosdb::{CosmosAccount, CosmosOptions};
 use tokio::net::TcpListener;
 
 use crate::arguments::Account;
-use crate::shell::{Failure, context};
-
-const TOKEN_VARIABLE: &str = "COSMOS_WORKER_TOKEN";
-
-pub fn token() -> Option<String> {
-    std::env::var(TOKEN_VARIABLE)
-        .ok()
-        .filter(|token| !token.trim().is_empty())
-}
+use crate::context::{TOKEN_VARIABLE, session_context, worker_token};
+use crate::failure::Failure;
 
 pub async fn serve(
     address: SocketAddr,
@@ -23,8 +16,8 @@ pub async fn serve(
     account: &Account,
 ) -> Result<(), Failure> {
     let account = CosmosAccount::new(account.options(CosmosOptions::from_env()?)?)?;
-    let mut worker = CosmosWorker::new(&context(memory_limit)?, vec![account]);
-    match token() {
+    let mut worker = CosmosWorker::new(&session_context(memory_limit)?, vec![account]);
+    match worker_token() {
         Some(token) => worker = worker.with_token(&token)?,
         None if address.ip().is_loopback() => {}
         None => return Err(format!("a worker beyond loopback needs a shared token: set {TOKEN_VARIABLE}, here and for the shell").into()),

@@ -1,0 +1,77 @@
+//! The shell's error type, and the exit code for each kind of failure.
+
+use std::io;
+use std::process::ExitCode;
+
+use datafusion_cosmosdb::Error;
+use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
+use datafusion_cosmosdb::datafusion::error::DataFusionError;
+use rustyline::error::ReadlineError;
+
+#[derive(Debug)]
+pub enum Failure {
+    Error(String),
+    Cancelled,
+    /// Whoever read the results, such as `head`, has had enough.
+    OutputClosed,
+}
+
+impl Failure {
+    /// As a shell reports the signals that these stand for.
+    pub fn exit_code(&self) -> ExitCode {
+        ExitCode::from(match self {
+            Self::Error(_) => 1,
+            Self::Cancelled => 130,
+            Self::OutputClosed => 141,
+        })
+    }
+}
+
+impl From<DataFusionError> for Failure {
+    fn from(error: DataFusionError) -> Self {
+        Self::Error(
+            Error::find(&error)
+                .map_or_else(|| error.find_root().strip_backtrace(), Error::to_string),
+        )
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::BrokenPipe {
+            Self::OutputClosed
+        } else {
+            Self::Error(error.to_string())
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Error(error.to_string())
+    }
+}
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self::Error(message)
+    }
+}
+
+impl From<&str> for Failure {
+    fn from(message: &str) -> Self {
+        Self::Error(message.to_owned())
+    }
+}
+
+impl From<ArrowError> for Failure {
+    fn from(error: ArrowError) -> Self {
+        Self::Error(format!("cannot print the result: {error}"))
+    }
+}
+
+impl From<ReadlineError> for Failure {
+    fn from(error: ReadlineError) -> Self {
+        Self::Error(format!("cannot use the terminal: {error}"))
+    }
+}
