@@ -10,6 +10,7 @@ mod output;
 mod prompt;
 mod script;
 mod shell;
+mod statements;
 mod table;
 mod worker;
 
@@ -103,7 +104,10 @@ async fn run(console: &Console) -> Result<(), Failure> {
     if scripts.is_empty() {
         return prompt::run(&mut shell, arguments.demo).await;
     }
-    for statement in scripts.iter().flat_map(|text| script::split(text).all()) {
+    for statement in scripts
+        .iter()
+        .flat_map(|text| statements::split(text).all())
+    {
         shell.execute(statement).await?;
     }
     Ok(())

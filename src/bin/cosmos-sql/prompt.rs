@@ -9,8 +9,8 @@ use rustyline::{Config, DefaultEditor};
 
 use crate::failure::Failure;
 use crate::output::Format;
-use crate::script;
 use crate::shell::Shell;
+use crate::statements;
 
 const HELP: &str = "\
 End a statement with a semicolon. Ctrl-C cancels it, and Ctrl-D or \\q quits.
@@ -77,7 +77,7 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
             _ => {}
         }
         typed = [typed.as_str(), &line, "\n"].concat();
-        if script::split(&typed).unfinished.is_some() {
+        if statements::split(&typed).unfinished.is_some() {
             continue;
         }
         let text = std::mem::take(&mut typed);
@@ -85,7 +85,7 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
             // A home that cannot be written to is no reason to stop.
             let _ = history.as_ref().map(|file| editor.append_history(file));
         }
-        for statement in script::split(&text).all() {
+        for statement in statements::split(&text).all() {
             if let Err(failure) = shell.execute(statement).await {
                 console.report(&failure);
                 break;
