@@ -66,11 +66,11 @@ pub struct Arguments {
     pub memory_limit: Option<String>,
 
     #[command(flatten)]
-    pub account: Account,
+    pub account: AccountArguments,
 }
 
 #[derive(clap::Args)]
-pub struct Account {
+pub struct AccountArguments {
     /// The account's URL
     #[arg(long, value_name = "URL")]
     endpoint: Option<String>,
@@ -111,7 +111,7 @@ pub enum Command {
         #[arg(long, value_name = "SIZE")]
         memory_limit: Option<String>,
         #[command(flatten)]
-        account: Account,
+        account: AccountArguments,
     },
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },
@@ -119,7 +119,11 @@ pub enum Command {
 
 impl Arguments {
     /// The text of each -c and -f, in the order given.
-    pub fn scripts(&self, matches: &ArgMatches, console: &Console) -> Result<Vec<String>, Failure> {
+    pub fn read_scripts(
+        &self,
+        matches: &ArgMatches,
+        console: &Console,
+    ) -> Result<Vec<String>, Failure> {
         let positions = |id: &str| matches.indices_of(id).into_iter().flatten();
         let mut scripts: Vec<(usize, String)> = positions("statements")
             .zip(self.statements.clone())
@@ -132,7 +136,7 @@ impl Arguments {
     }
 }
 
-impl Account {
+impl AccountArguments {
     /// The flags on top of `base`, whose credentials do not follow a flag to another endpoint.
     pub fn options(&self, base: CosmosOptions) -> Result<CosmosOptions, Failure> {
         let flags = [

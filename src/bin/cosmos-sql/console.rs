@@ -13,7 +13,7 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, Layer};
 
-use crate::escape::harmless;
+use crate::escape::escape_controls;
 use crate::failure::Failure;
 
 /// The progress line, while there is one. It draws itself only on a terminal.
@@ -48,22 +48,21 @@ impl Console {
         }
         let mut progress = self.progress();
         let bar = progress.get_or_insert_with(ProgressBar::new_spinner);
-        bar.set_message(format!("{text}, {}", cost(usage)));
+        bar.set_message(format!("{text}, {}", format_cost(usage)));
         bar.tick();
     }
 
     /// Call before writing to the terminal. The line comes back at its next update.
     pub fn hide_progress(&self) {
-        self.progress()
-            .take()
-            .into_iter()
-            .for_each(|bar| bar.finish_and_clear());
+        if let Some(bar) = self.progress().take() {
+            bar.finish_and_clear();
+        }
     }
 
-    pub fn say(&self, line: fmt::Arguments<'_>) {
+    pub fn print_line(&self, line: fmt::Arguments<'_>) {
         self.hide_progress();
         // Messages quote ids, names and values.
-        let line = harmless(&line.to_string());
+        let line = escape_controls(&line.to_string());
         // With standard error closed, there is nobody to tell.
         let _ = writeln!(std::io::stderr(), "{line}");
     }
@@ -80,15 +79,15 @@ impl Console {
         let outcome = match rows {
             _ if usage.documents_written > 0 => {
                 let written = plural(usage.documents_written, "document");
-                format!("{written} written{}", created_and_replaced(usage))
+                format!("{written} written{}", format_created_and_replaced(usage))
             }
             Some(rows) => plural(rows as u64, "row"),
             None => "done".to_owned(),
         };
-        self.say(format_args!(
+        self.print_line(format_args!(
             "{outcome} in {:.2} s, {}",
             elapsed.as_secs_f64(),
-            cost(usage)
+            format_cost(usage)
         ));
     }
 
@@ -100,24 +99,24 @@ impl Console {
         } else {
             ""
         };
-        self.say(format_args!(
+        self.print_line(format_args!(
             "stopped after {:.2} s, {}{written}",
             elapsed.as_secs_f64(),
-            cost(usage)
+            format_cost(usage)
         ));
     }
 
     pub fn report(&self, failure: &Failure) {
         match failure {
-            Failure::Error(message) => self.say(format_args!("error: {message}")),
-            Failure::Cancelled => self.say(format_args!("cancelled")),
+            Failure::Error(message) => self.print_line(format_args!("error: {message}")),
+            Failure::Cancelled => self.print_line(format_args!("cancelled")),
             Failure::OutputClosed => {}
         }
     }
 }
 
 /// Nothing for a statement that only patches or deletes.
-fn created_and_replaced(usage: Usage) -> String {
+fn format_created_and_replaced(usage: Usage) -> String {
     match (usage.documents_created, usage.documents_replaced) {
         (0, 0) => String::new(),
         (created, replaced) => {
@@ -130,7 +129,7 @@ fn created_and_replaced(usage: Usage) -> String {
     }
 }
 
-fn cost(usage: Usage) -> String {
+fn format_cost(usage: Usage) -> String {
     let throttled = format!(", throttled for {:.1} s", usage.throttled.as_secs_f64());
     format!(
         "{:.1} RU{}",
@@ -145,28 +144,28 @@ fn cost(usage: Usage) -> String {
 
 impl<S: Subscriber> Layer<S> for Console {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut line = Line::default();
-        event.record(&mut line);
+        let mut text = EventText::default();
+        event.record(&mut text);
         match *event.metadata().level() {
             // A warning's message says all; its fields are for programs.
-            Level::WARN => self.say(format_args!("warning: {}", line.message)),
-            level => self.say(format_args!(
+            Level::WARN => self.print_line(format_args!("warning: {}", text.message)),
+            level => self.print_line(format_args!(
                 "{}: {}{}",
                 level.as_str().to_lowercase(),
-                line.message,
-                line.fields
+                text.message,
+                text.fields
             )),
         }
     }
 }
 
 #[derive(Default)]
-struct Line {
+struct EventText {
     message: String,
     fields: String,
 }
 
-impl Visit for Line {
+impl Visit for EventText {
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         // Writing to a string cannot fail.
         let _ = match field.name() {

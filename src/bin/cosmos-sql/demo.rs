@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::failure::Failure;
 
+const PARTITIONS: u32 = 4;
 const CUSTOMERS: usize = 40;
 const ORDERS: usize = 400;
 
@@ -40,7 +41,7 @@ const PRODUCTS: [(&str, &str, usize); 12] = [
 ];
 
 pub async fn start() -> Result<Emulator, Failure> {
-    let emulator = Emulator::start(0, 4).await?;
+    let emulator = Emulator::start(0, PARTITIONS).await?;
     let ctx = SessionContext::new();
     let cosmos = CosmosSession::install(&ctx, emulator.options())?;
     cosmos.sql("CREATE DATABASE cosmos.shop").await?;
@@ -75,13 +76,13 @@ pub async fn start() -> Result<Emulator, Failure> {
 }
 
 /// The same scatter of numbers below `bound` on every machine.
-fn pick(number: usize, salt: u64, bound: usize) -> usize {
+fn pseudo_random(number: usize, salt: u64, bound: usize) -> usize {
     let mixed = (number as u64 * 31 + salt).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     ((mixed ^ (mixed >> 29)).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 33) as usize % bound
 }
 
 fn address(customer: usize) -> Value {
-    let (city, country, zip) = PLACES[pick(customer, 1, PLACES.len())];
+    let (city, country, zip) = PLACES[pseudo_random(customer, 1, PLACES.len())];
     // An old import stored some postcodes as numbers.
     let as_number = zip
         .parse::<u32>()
@@ -94,7 +95,7 @@ fn customer(number: usize) -> Value {
     let mut customer = json!({
         "id": format!("c{number}"),
         "name": format!("Customer {number}"),
-        "tier": (["basic", "basic", "silver", "gold"][pick(number, 2, 4)]),
+        "tier": (["basic", "basic", "silver", "gold"][pseudo_random(number, 2, 4)]),
         "address": address(number),
     });
     match number % 5 {
@@ -110,24 +111,24 @@ fn product(number: usize) -> Value {
     let tags = ["new", "sale", "bestseller"]
         .into_iter()
         .enumerate()
-        .filter(|(at, _)| pick(number, *at as u64 + 3, 2) == 0);
+        .filter(|(at, _)| pseudo_random(number, *at as u64 + 3, 2) == 0);
     json!({
         "id": format!("p{number}"),
         "category": category,
         "name": name,
         "price": cents as f64 / 100.0,
         "tags": tags.map(|(_, tag)| tag).collect::<Vec<_>>(),
-        "stock": if number % 5 == 4 { json!("on order") } else { json!(pick(number, 6, 200)) },
+        "stock": if number % 5 == 4 { json!("on order") } else { json!(pseudo_random(number, 6, 200)) },
     })
 }
 
 fn order(number: usize) -> Value {
-    let customer = pick(number, 7, CUSTOMERS);
-    let lines: Vec<(usize, usize)> = (0..=pick(number, 8, 3) as u64)
+    let customer = pseudo_random(number, 7, CUSTOMERS);
+    let lines: Vec<(usize, usize)> = (0..=pseudo_random(number, 8, 3) as u64)
         .map(|line| {
             (
-                pick(number, 10 + line, PRODUCTS.len()),
-                1 + pick(number, 20 + line, 3),
+                pseudo_random(number, 10 + line, PRODUCTS.len()),
+                1 + pseudo_random(number, 20 + line, 3),
             )
         })
         .collect();
@@ -138,8 +139,8 @@ fn order(number: usize) -> Value {
     let mut order = json!({
         "id": format!("o{number}"),
         "customerId": format!("c{customer}"),
-        "placedAt": format!("2025-{:02}-{:02}T{:02}:{:02}:00Z", 1 + number * 12 / ORDERS, 1 + number % 28, pick(number, 9, 24), pick(number, 5, 60)),
-        "status": (["placed", "paid", "shipped", "shipped", "shipped", "returned"][pick(number, 30, 6)]),
+        "placedAt": format!("2025-{:02}-{:02}T{:02}:{:02}:00Z", 1 + number * 12 / ORDERS, 1 + number % 28, pseudo_random(number, 9, 24), pseudo_random(number, 5, 60)),
+        "status": (["placed", "paid", "shipped", "shipped", "shipped", "returned"][pseudo_random(number, 30, 6)]),
         "total": cents as f64 / 100.0,
         "items": lines.iter().map(|(product, quantity)| json!({ "productId": format!("p{product}"), "quantity": quantity })).collect::<Vec<_>>(),
     });

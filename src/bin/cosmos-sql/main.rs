@@ -36,7 +36,7 @@ fn main() -> ExitCode {
     // The SDK would otherwise call the cloud's metadata address, for its diagnostics.
     unsafe { std::env::set_var("COSMOS_DISABLE_IMDS", "1") };
     let console = Console::start();
-    let finished = std::thread::scope(|scope| {
+    let result = std::thread::scope(|scope| {
         let thread = std::thread::Builder::new()
             .stack_size(STACK_BYTES)
             .spawn_scoped(scope, || {
@@ -44,15 +44,15 @@ fn main() -> ExitCode {
                     .thread_stack_size(STACK_BYTES / 8)
                     .enable_all()
                     .build()?;
-                let finished = runtime.block_on(run(&console));
+                let result = runtime.block_on(run(&console));
                 runtime.shutdown_background();
-                finished
+                result
             });
         thread?
             .join()
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
-    match finished {
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             console.report(&failure);
@@ -91,7 +91,7 @@ async fn run(console: &Console) -> Result<(), Failure> {
         None => {}
     }
 
-    let mut scripts = arguments.scripts(&matches, console)?;
+    let mut scripts = arguments.read_scripts(&matches, console)?;
     if scripts.is_empty() && !std::io::stdin().is_terminal() {
         scripts.push(script::read("-".as_ref(), console)?);
     }

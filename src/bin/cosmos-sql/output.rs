@@ -7,7 +7,7 @@ use std::sync::Arc;
 use datafusion_cosmosdb::datafusion::arrow::array::{
     Array, ArrayRef, AsArray, RecordBatch, StringArray,
 };
-use datafusion_cosmosdb::datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
+use datafusion_cosmosdb::datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
 use datafusion_cosmosdb::datafusion::arrow::json;
 use datafusion_cosmosdb::datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
@@ -15,7 +15,7 @@ use datafusion_cosmosdb::datafusion::arrow::util::display::{ArrayFormatter, Form
 use datafusion_functions_json::{JsonUnionEncoder, JsonUnionValue};
 
 use crate::console::Console;
-use crate::escape::{harmless, harmless_json};
+use crate::escape::{escape_controls, escape_json_controls};
 use crate::failure::Failure;
 use crate::table::Table;
 
@@ -40,25 +40,7 @@ pub struct Printer<'a> {
 
 impl<'a> Printer<'a> {
     pub fn new(format: Format, schema: SchemaRef, console: &'a Console) -> Self {
-        // A join can give two columns one name, and a JSON object would keep only the last.
-        let mut taken = HashSet::new();
-        let mut unique = |name: &String| {
-            let mut candidates = (1..).map(|count| {
-                if count == 1 {
-                    name.clone()
-                } else {
-                    format!("{name}_{count}")
-                }
-            });
-            candidates
-                .find(|candidate| taken.insert(candidate.clone()))
-                .unwrap_or_default()
-        };
-        let names: Vec<String> = schema
-            .fields()
-            .iter()
-            .map(|field| unique(field.name()))
-            .collect();
+        let names = unique_names(&schema);
         Self {
             format,
             table: Table::new(&names, &schema),
@@ -79,11 +61,10 @@ impl<'a> Printer<'a> {
     }
 
     fn render(&mut self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
-        let is_flat = matches!(self.format, Format::Table | Format::Csv);
         let printable = batch
             .columns()
             .iter()
-            .map(|column| printable(column, is_flat));
+            .map(|column| to_printable(column, self.format));
         let columns = self
             .names
             .iter()
@@ -94,7 +75,7 @@ impl<'a> Printer<'a> {
         let mut text = Vec::new();
         match self.format {
             Format::Table => return self.table.add(&batch),
-            Format::Csv => return self.csv(&batch),
+            Format::Csv => return self.render_csv(&batch),
             Format::Json | Format::Ndjson => {
                 json::WriterBuilder::new()
                     .with_explicit_nulls(true)
@@ -102,7 +83,7 @@ impl<'a> Printer<'a> {
                     .write(&batch)?;
                 // DEL, and the first byte of the other control characters that JSON may hold bare.
                 if text.contains(&0x7f) || text.contains(&0xc2) {
-                    text = harmless_json(&String::from_utf8_lossy(&text)).into_bytes();
+                    text = escape_json_controls(&String::from_utf8_lossy(&text)).into_bytes();
                 }
             }
         }
@@ -118,7 +99,7 @@ impl<'a> Printer<'a> {
     }
 
     /// NULL is an empty cell, and empty text `""`. Only a terminal gets escapes.
-    fn csv(&self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+    fn render_csv(&self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
         let options = FormatOptions::default();
         let column = |array| {
             Ok((
@@ -133,9 +114,9 @@ impl<'a> Printer<'a> {
             .collect::<Result<_, ArrowError>>()?;
         let (mut text, mut cell) = (String::new(), String::new());
         if !self.has_printed {
-            self.names
-                .iter()
-                .for_each(|name| push_csv_cell(Some(name), &mut text));
+            for name in &self.names {
+                push_csv_cell(Some(name), &mut text);
+            }
             text.pop();
             text.push('\n');
         }
@@ -149,22 +130,20 @@ impl<'a> Printer<'a> {
             text.pop();
             text.push('\n');
         }
-        Ok(if std::io::stdout().is_terminal() {
-            harmless(&text)
-        } else {
-            text
+        if std::io::stdout().is_terminal() {
+            text = escape_controls(&text);
         }
-        .into_bytes())
+        Ok(text.into_bytes())
     }
 
     /// A table holds its first rows back to size its columns, but not for long.
-    pub fn flush_if_waiting(&mut self) -> Result<(), Failure> {
-        let text = self.table.take_if_waiting();
+    pub fn flush_if_overdue(&mut self) -> Result<(), Failure> {
+        let text = self.table.flush_if_overdue();
         self.write(&text)
     }
 
     pub fn flush(&mut self) -> Result<(), Failure> {
-        let text = self.table.take();
+        let text = self.table.flush();
         self.write(&text)
     }
 
@@ -195,10 +174,26 @@ impl<'a> Printer<'a> {
 /// Rows that arrived before a failure are shown, and the missing end shows that more was to come.
 impl Drop for Printer<'_> {
     fn drop(&mut self) {
-        let text = self.table.take();
+        let text = self.table.flush();
         // The failure that is being reported matters more than this one.
         let _ = self.write(&text);
     }
+}
+
+/// Returns the column names, with `_2`, `_3` and so on added to repeated ones. A join can give two
+/// columns one name, and a JSON object would keep only the last.
+fn unique_names(schema: &Schema) -> Vec<String> {
+    let mut taken = HashSet::new();
+    let mut names = Vec::new();
+    for field in schema.fields() {
+        let (mut name, mut count) = (field.name().clone(), 1);
+        while !taken.insert(name.clone()) {
+            count += 1;
+            name = format!("{}_{count}", field.name());
+        }
+        names.push(name);
+    }
+    names
 }
 
 /// With the comma after it.
@@ -218,7 +213,7 @@ fn push_csv_cell(cell: Option<&String>, out: &mut String) {
 }
 
 /// The result of `->` is a union, which no writer takes. In a flat format, nested values are JSON.
-fn printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
+fn to_printable(column: &ArrayRef, format: Format) -> Result<ArrayRef, ArrowError> {
     if let Some(values) = column
         .as_union_opt()
         .and_then(|union| JsonUnionEncoder::from_union(union.clone()))
@@ -236,16 +231,15 @@ fn printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
             (0..column.len()).map(text).collect::<StringArray>(),
         ));
     }
+    let is_flat = matches!(format, Format::Table | Format::Csv);
     if !is_flat
         || !column.data_type().is_nested()
         || matches!(column.data_type(), DataType::Union(..))
     {
         return Ok(Arc::clone(column));
     }
-    let (field, options) = (
-        Arc::new(Field::new("", column.data_type().clone(), true)),
-        EncoderOptions::default().with_explicit_nulls(true),
-    );
+    let field = Arc::new(Field::new("", column.data_type().clone(), true));
+    let options = EncoderOptions::default().with_explicit_nulls(true);
     let mut encoder = make_encoder(&field, column, &options)?;
     let text = |row: usize| {
         let mut json = Vec::new();

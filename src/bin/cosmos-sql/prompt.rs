@@ -21,7 +21,7 @@ End a statement with a semicolon. Ctrl-C cancels it, and Ctrl-D or \\q quits.
   SET cosmos.maxRequestCharge = 1000;       stop any statement at 1000 RU
   \\format table|csv|json|ndjson             how results are printed";
 
-const DEMO: &str = "\
+const DEMO_HINT: &str = "\
 This is a demo shop, in memory. Try:
   SELECT shipTo.country, count(*), sum(total) FROM cosmos.shop.orders GROUP BY 1;";
 
@@ -36,23 +36,24 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
     let history = history_file();
     // The first run has no history yet.
     let _ = history.as_ref().map(|file| editor.load_history(file));
-    console.say(format_args!(
+    console.print_line(format_args!(
         "cosmos-sql {}. Type \\? for help.",
         env!("CARGO_PKG_VERSION")
     ));
     if is_demo {
-        console.say(format_args!("{DEMO}"));
+        console.print_line(format_args!("{DEMO_HINT}"));
     }
 
-    let mut typed = String::new();
+    let mut pending = String::new();
     loop {
-        let line = match editor.readline(if typed.is_empty() {
+        let prompt = if pending.is_empty() {
             "cosmos> "
         } else {
             "     -> "
-        }) {
+        };
+        let line = match editor.readline(prompt) {
             Err(ReadlineError::Interrupted) => {
-                typed.clear();
+                pending.clear();
                 continue;
             }
             Err(ReadlineError::Eof) => return Ok(()),
@@ -64,23 +65,23 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
             .split_whitespace()
             .collect();
         match words[..] {
-            _ if !typed.is_empty() => {}
+            _ if !pending.is_empty() => {}
             ["\\q" | "quit" | "exit"] => return Ok(()),
             ["\\format", name] if let Ok(format) = Format::from_str(name, true) => {
                 shell.format = format;
                 continue;
             }
             [word, ..] if word.starts_with('\\') || words == ["help"] => {
-                console.say(format_args!("{HELP}"));
+                console.print_line(format_args!("{HELP}"));
                 continue;
             }
             _ => {}
         }
-        typed = [typed.as_str(), &line, "\n"].concat();
-        if statements::split(&typed).unfinished.is_some() {
+        pending = [pending.as_str(), &line, "\n"].concat();
+        if statements::split(&pending).unfinished.is_some() {
             continue;
         }
-        let text = std::mem::take(&mut typed);
+        let text = std::mem::take(&mut pending);
         if !CosmosOptions::mentions_secret(&text) && editor.add_history_entry(text.trim())? {
             // A home that cannot be written to is no reason to stop.
             let _ = history.as_ref().map(|file| editor.append_history(file));

@@ -8,16 +8,17 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::console::Console;
 use crate::failure::Failure;
-use crate::statements::with_line_feeds;
+use crate::statements::normalize_line_ends;
 
 const MAX_SCRIPT_BYTES: u64 = 256 * 1024 * 1024;
 
 /// Reads a file, or standard input for `-`.
 pub fn read(path: &Path, console: &Console) -> Result<String, Failure> {
     let unreadable = |why: &dyn std::fmt::Display| format!("cannot read {}: {why}", path.display());
-    let source: Box<dyn Read> = match path == Path::new("-") {
-        true => Box::new(std::io::stdin()),
-        false => Box::new(std::fs::File::open(path).map_err(|error| unreadable(&error))?),
+    let source: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(std::fs::File::open(path).map_err(|error| unreadable(&error))?)
     };
     let mut bytes = Vec::new();
     source
@@ -29,14 +30,14 @@ pub fn read(path: &Path, console: &Console) -> Result<String, Failure> {
     }
     let (text, encoding) = decode(&bytes).map_err(|why| unreadable(&why))?;
     if encoding == WINDOWS_1252 {
-        console.say(format_args!("warning: {} is not UTF-8, and is read as Windows-1252: if that is wrong, save it as UTF-8", path.display()));
+        console.print_line(format_args!("warning: {} is not UTF-8, and is read as Windows-1252: if that is wrong, save it as UTF-8", path.display()));
     }
     Ok(text)
 }
 
 /// Whether text that is not UTF-8 looks like Windows-1252. The statements may store their text, so
 /// no rarer code page is guessed at.
-fn is_western(bytes: &[u8]) -> bool {
+fn looks_like_windows_1252(bytes: &[u8]) -> bool {
     if bytes.is_ascii() || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) {
         return false;
     }
@@ -46,14 +47,14 @@ fn is_western(bytes: &[u8]) -> bool {
 }
 
 fn decode(bytes: &[u8]) -> Result<(String, &'static Encoding), String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+    let (encoding, bom_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=127, 0, ..] => (UTF_16LE, 0),
         [0, 1..=127, ..] => (UTF_16BE, 0),
-        _ if is_western(bytes) => (WINDOWS_1252, 0),
+        _ if looks_like_windows_1252(bytes) => (WINDOWS_1252, 0),
         _ => (UTF_8, 0),
     });
-    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    if is_damaged || text.contains('\0') {
+    let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[bom_length..]);
+    if is_malformed || text.contains('\0') {
         let line = 1 + text
             .split(['\u{fffd}', '\0'])
             .next()
@@ -66,7 +67,10 @@ fn decode(bytes: &[u8]) -> Result<(String, &'static Encoding), String> {
         ));
     }
     // DOS tools end a file with Ctrl-Z.
-    Ok((with_line_feeds(text.trim_end_matches('\u{1a}')), encoding))
+    Ok((
+        normalize_line_ends(text.trim_end_matches('\u{1a}')),
+        encoding,
+    ))
 }
 
 #[cfg(test)]
@@ -83,7 +87,7 @@ mod tests {
     }
 
     #[test]
-    fn marks_encodings_and_line_ends_do_not_matter() {
+    fn byte_order_marks_encodings_and_line_ends_do_not_matter() {
         let text = "SELECT 'Köln';\r\nSELECT 2";
         let utf16 = |order: fn(u16) -> [u8; 2], mark: &str| {
             format!("{mark}{text}")

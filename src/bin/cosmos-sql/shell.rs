@@ -16,8 +16,8 @@ use crate::failure::Failure;
 use crate::output::{Format, Printer};
 
 /// Quicker statements show no progress.
-const QUIET_TIME: Duration = Duration::from_millis(400);
-const TICK: Duration = Duration::from_millis(100);
+const PROGRESS_DELAY: Duration = Duration::from_millis(400);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Shell<'a> {
     session: CosmosSession,
@@ -54,7 +54,7 @@ impl<'a> Shell<'a> {
     }
 
     pub async fn execute(&mut self, sql: &str) -> Result<(), Failure> {
-        let mut ticks = tokio::time::interval(TICK);
+        let mut ticks = tokio::time::interval(PROGRESS_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut progress = Progress {
             started: Instant::now(),
@@ -64,7 +64,7 @@ impl<'a> Shell<'a> {
         };
         let outcome = tokio::select! {
             biased;
-            outcome = self.stream(sql, &mut progress) => outcome,
+            outcome = self.run_and_print(sql, &mut progress) => outcome,
             _ = tokio::signal::ctrl_c() => Err(Failure::Cancelled),
         };
         let usage = self.session.usage().since(progress.usage_before);
@@ -80,24 +80,23 @@ impl<'a> Shell<'a> {
         outcome
     }
 
-    async fn stream(&self, sql: &str, progress: &mut Progress) -> Result<(), Failure> {
+    async fn run_and_print(&self, sql: &str, progress: &mut Progress) -> Result<(), Failure> {
         let planned = async {
             let rows = self.session.sql(sql).await?;
-            let (context, plan) = (
-                Arc::new(rows.task_ctx()),
-                rows.create_physical_plan().await?,
-            );
+            let context = Arc::new(rows.task_ctx());
+            let plan = rows.create_physical_plan().await?;
             // A checkpoint moves when the last batch has been taken, so none may be held back.
             let moves_checkpoint = plan.name() == "CosmosCommitExec";
             execute_stream(plan, context).map(|batches| (batches, moves_checkpoint))
         };
-        let (mut batches, moves_checkpoint) = self.watch(planned, progress, || Ok(())).await??;
+        let (mut batches, moves_checkpoint) =
+            self.with_progress(planned, progress, || Ok(())).await??;
         let has_result = !batches.schema().fields().is_empty();
         // If this is cancelled, dropping the printer still prints what it holds.
         let mut printer = Printer::new(self.format, batches.schema(), self.console);
         progress.rows = has_result.then_some(0);
         while let Some(batch) = self
-            .watch(batches.try_next(), progress, || printer.flush_if_waiting())
+            .with_progress(batches.try_next(), progress, || printer.flush_if_overdue())
             .await??
         {
             if let Some(rows) = &mut progress.rows {
@@ -112,7 +111,7 @@ impl<'a> Shell<'a> {
     }
 
     /// Awaits some work, and keeps the user informed meanwhile.
-    async fn watch<T>(
+    async fn with_progress<T>(
         &self,
         work: impl Future<Output = T>,
         progress: &mut Progress,
@@ -125,7 +124,7 @@ impl<'a> Shell<'a> {
                 _ = progress.ticks.tick() => on_tick()?,
                 done = &mut work => return Ok(done),
             }
-            if progress.started.elapsed() > QUIET_TIME {
+            if progress.started.elapsed() > PROGRESS_DELAY {
                 let usage = self.session.usage().since(progress.usage_before);
                 self.console.show_progress(
                     progress.rows.unwrap_or(0),

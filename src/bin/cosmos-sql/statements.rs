@@ -1,22 +1,20 @@
 //! Splits SQL text into statements, taking account of quotes and comments.
 
 /// Makes every line end a line feed, except inside quotes, where it is data.
-pub fn with_line_feeds(text: &str) -> String {
+pub fn normalize_line_ends(text: &str) -> String {
     let (mut result, mut at) = (String::with_capacity(text.len()), 0);
     while at < text.len() {
-        let (length, is_code) = next_piece(text, at);
-        let piece = &text[at..at + length];
+        let Token { length, is_code } = next_token(text, at);
+        let token = &text[at..at + length];
         at += length;
-        match piece.strip_suffix('\r').filter(|_| !is_code) {
-            Some(line) => result.extend([
-                line,
-                if text[at..].starts_with('\n') {
-                    ""
-                } else {
-                    "\n"
-                },
-            ]),
-            None => result.push_str(piece),
+        match token.strip_suffix('\r').filter(|_| !is_code) {
+            Some(line) => {
+                result.push_str(line);
+                if !text[at..].starts_with('\n') {
+                    result.push('\n');
+                }
+            }
+            None => result.push_str(token),
         }
     }
     result
@@ -40,7 +38,7 @@ impl<'a> Statements<'a> {
 pub fn split(text: &str) -> Statements<'_> {
     let (mut complete, mut start, mut at) = (Vec::new(), None, 0);
     while at < text.len() {
-        let (length, is_code) = next_piece(text, at);
+        let Token { length, is_code } = next_token(text, at);
         if is_code {
             start.get_or_insert(at);
         }
@@ -55,9 +53,17 @@ pub fn split(text: &str) -> Statements<'_> {
     }
 }
 
+/// A comment, a quoted text or a single character.
+struct Token {
+    /// The length in bytes.
+    length: usize,
+    /// Whether it is statement text, as opposed to a comment, white space or a semicolon.
+    is_code: bool,
+}
+
 /// The length of the comment, quoted text or single character at a position, and whether it is
 /// part of a statement.
-fn next_piece(text: &str, at: usize) -> (usize, bool) {
+fn next_token(text: &str, at: usize) -> Token {
     let rest = &text[at..];
     let up_to = |opening: usize, end: &str| {
         rest[opening..]
@@ -67,13 +73,13 @@ fn next_piece(text: &str, at: usize) -> (usize, bool) {
     let (length, is_code) = match rest.chars().next().unwrap_or_default() {
         _ if rest.starts_with("--") => (rest.find(['\n', '\r']).map(|end| end + 1), false),
         _ if rest.starts_with("/*") => {
-            comment_length(rest).map_or((None, true), |length| (Some(length), false))
+            block_comment_length(rest).map_or((None, true), |length| (Some(length), false))
         }
         _ if rest.starts_with("$$") => (up_to(2, "$$"), true),
         'e' | 'E'
             if rest[1..].starts_with('\'') && !text[..at].ends_with(char::is_alphanumeric) =>
         {
-            (escaped_length(rest), true)
+            (escape_string_length(rest), true)
         }
         '\'' | '"' | '`' => (up_to(1, &rest[..1]), true),
         // Files that were joined together can have a byte-order mark in the middle.
@@ -82,11 +88,14 @@ fn next_piece(text: &str, at: usize) -> (usize, bool) {
             !first.is_whitespace() && first != ';' && first != '\u{feff}',
         ),
     };
-    (length.unwrap_or(rest.len()), is_code)
+    Token {
+        length: length.unwrap_or(rest.len()),
+        is_code,
+    }
 }
 
 /// Block comments nest.
-fn comment_length(text: &str) -> Option<usize> {
+fn block_comment_length(text: &str) -> Option<usize> {
     let (bytes, mut depth, mut at) = (text.as_bytes(), 0, 0);
     loop {
         match bytes.get(at..at + 2)? {
@@ -99,7 +108,7 @@ fn comment_length(text: &str) -> Option<usize> {
 }
 
 /// In `E'...'`, a backslash escapes the quote.
-fn escaped_length(text: &str) -> Option<usize> {
+fn escape_string_length(text: &str) -> Option<usize> {
     let (bytes, mut at) = (text.as_bytes(), 2);
     loop {
         match (bytes.get(at)?, bytes.get(at + 1)) {
@@ -118,7 +127,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn semicolons_in_quotes_and_comments_end_nothing() {
+    fn semicolons_in_quotes_and_comments_do_not_end_a_statement() {
         let text = "-- a;b\nSELECT ';', \"x;\", E'\\';' /* ; /* ; */ ; */;; \u{feff}SELECT 'it''s;'; SELECT 3 -- end";
         let found = split(text);
         assert_eq!(
@@ -137,7 +146,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(2000) })]
 
         #[test]
-        fn a_statement_is_never_cut_again(text in "[;'\"`eE$/*\\\\ é\n-]{0,24}") {
+        fn a_split_statement_does_not_split_again(text in "[;'\"`eE$/*\\\\ é\n-]{0,24}") {
             for statement in split(&text).complete {
                 prop_assert_eq!(split(statement).unfinished, Some(statement));
             }

@@ -8,11 +8,11 @@ use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
 use datafusion_cosmosdb::datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use unicode_width::UnicodeWidthStr;
 
-use crate::escape::harmless;
+use crate::escape::escape_controls;
 
 /// How many rows size the columns, and how long the first may wait for the others.
-const SIZING_ROWS: usize = 1000;
-const SIZING_TIME: Duration = Duration::from_millis(300);
+const MAX_BUFFERED_ROWS: usize = 1000;
+const MAX_BUFFER_TIME: Duration = Duration::from_millis(300);
 /// A wider value pushes its own row out, not every row.
 const MAX_WIDTH: usize = 100;
 
@@ -21,23 +21,23 @@ pub struct Table {
     header: Option<Vec<String>>,
     is_numeric: Vec<bool>,
     widths: Vec<usize>,
-    held: Vec<Vec<String>>,
-    held_since: Instant,
+    buffered: Vec<Vec<String>>,
+    buffered_since: Instant,
 }
 
 impl Table {
     pub fn new(names: &[String], schema: &Schema) -> Self {
-        let header: Vec<String> = names.iter().map(|name| harmless(name)).collect();
+        let header: Vec<String> = names.iter().map(|name| escape_controls(name)).collect();
         Self {
-            widths: header.iter().map(|name| width(name)).collect(),
+            widths: header.iter().map(|name| cell_width(name)).collect(),
             header: Some(header),
             is_numeric: schema
                 .fields()
                 .iter()
                 .map(|field| field.data_type().is_numeric())
                 .collect(),
-            held: Vec::new(),
-            held_since: Instant::now(),
+            buffered: Vec::new(),
+            buffered_since: Instant::now(),
         }
     }
 
@@ -49,63 +49,70 @@ impl Table {
             .iter()
             .map(|column| ArrayFormatter::try_new(column, &options))
             .collect::<Result<_, _>>()?;
-        if self.held.is_empty() {
-            self.held_since = Instant::now();
+        if self.buffered.is_empty() {
+            self.buffered_since = Instant::now();
         }
         for row in 0..batch.num_rows() {
             let cells = columns.iter().map(|column| {
                 column
                     .value(row)
                     .try_to_string()
-                    .map(|text| harmless(&text))
+                    .map(|text| escape_controls(&text))
             });
             let cells: Vec<String> = cells.collect::<Result<_, _>>()?;
             for (widest, cell) in self.widths.iter_mut().zip(&cells) {
-                *widest = width(cell).max(*widest);
+                *widest = cell_width(cell).max(*widest);
             }
-            self.held.push(cells);
+            self.buffered.push(cells);
         }
-        Ok(if self.header.is_none() || self.held.len() >= SIZING_ROWS {
-            self.take()
-        } else {
-            Vec::new()
-        })
+        Ok(
+            if self.header.is_none() || self.buffered.len() >= MAX_BUFFERED_ROWS {
+                self.flush()
+            } else {
+                Vec::new()
+            },
+        )
     }
 
-    pub fn take_if_waiting(&mut self) -> Vec<u8> {
-        if self.held_since.elapsed() >= SIZING_TIME {
-            self.take()
+    pub fn flush_if_overdue(&mut self) -> Vec<u8> {
+        if self.buffered_since.elapsed() >= MAX_BUFFER_TIME {
+            self.flush()
         } else {
             Vec::new()
         }
     }
 
-    /// The rows that are held, if any.
-    pub fn take(&mut self) -> Vec<u8> {
-        if self.held.is_empty() {
+    /// The rows that are buffered, if any.
+    pub fn flush(&mut self) -> Vec<u8> {
+        if self.buffered.is_empty() {
             return Vec::new();
         }
         let mut text = self.take_header();
-        std::mem::take(&mut self.held)
-            .iter()
-            .for_each(|row| text += &self.row(row));
+        for row in std::mem::take(&mut self.buffered) {
+            text += &self.render_row(&row);
+        }
         text.into_bytes()
     }
 
     pub fn finish(&mut self) -> Vec<u8> {
-        if self.held.is_empty() && self.header.is_some() {
+        if self.buffered.is_empty() && self.header.is_some() {
             return self.take_header().into_bytes();
         }
-        [self.take(), self.rule().into_bytes()].concat()
+        [self.flush(), self.render_border().into_bytes()].concat()
     }
 
     fn take_header(&mut self) -> String {
         self.header.take().map_or(String::new(), |names| {
-            [self.rule(), self.row(&names), self.rule()].concat()
+            [
+                self.render_border(),
+                self.render_row(&names),
+                self.render_border(),
+            ]
+            .concat()
         })
     }
 
-    fn rule(&self) -> String {
+    fn render_border(&self) -> String {
         self.widths
             .iter()
             .map(|width| format!("+-{}-", "-".repeat(*width)))
@@ -114,16 +121,11 @@ impl Table {
     }
 
     /// A cell with several lines, such as a plan, takes several lines of the table.
-    fn row(&self, cells: &[String]) -> String {
+    fn render_row(&self, cells: &[String]) -> String {
         let mut lines: Vec<_> = cells.iter().map(|cell| cell.lines()).collect();
         let mut text = String::new();
-        for _ in 0..cells
-            .iter()
-            .map(|cell| cell.lines().count())
-            .max()
-            .unwrap_or(0)
-            .max(1)
-        {
+        let height = cells.iter().map(|cell| cell.lines().count()).max();
+        for _ in 0..height.unwrap_or(0).max(1) {
             for ((cell, width), is_numeric) in
                 lines.iter_mut().zip(&self.widths).zip(&self.is_numeric)
             {
@@ -141,7 +143,7 @@ impl Table {
     }
 }
 
-fn width(cell: &str) -> usize {
+fn cell_width(cell: &str) -> usize {
     cell.lines()
         .map(UnicodeWidthStr::width)
         .max()

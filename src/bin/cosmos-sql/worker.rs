@@ -6,14 +6,14 @@ use datafusion_cosmosdb::distributed::CosmosWorker;
 use datafusion_cosmosdb::{CosmosAccount, CosmosOptions};
 use tokio::net::TcpListener;
 
-use crate::arguments::Account;
+use crate::arguments::AccountArguments;
 use crate::context::{TOKEN_VARIABLE, session_context, worker_token};
 use crate::failure::Failure;
 
 pub async fn serve(
     address: SocketAddr,
     memory_limit: Option<&str>,
-    account: &Account,
+    account: &AccountArguments,
 ) -> Result<(), Failure> {
     let account = CosmosAccount::new(account.options(CosmosOptions::from_env()?)?)?;
     let mut worker = CosmosWorker::new(&session_context(memory_limit)?, vec![account]);
