@@ -1,4 +1,7 @@
-//! The command line.
+//! The command line's flags and subcommands.
+//!
+//! clap prints the doc comments of these types as `--help`, so other notes on them are `//`
+//! comments.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -69,6 +72,7 @@ pub struct Arguments {
     pub account: AccountArguments,
 }
 
+// The flags that choose the account and set options, for the shell and for a worker.
 #[derive(clap::Args)]
 pub struct AccountArguments {
     /// The account's URL
@@ -88,6 +92,7 @@ pub struct AccountArguments {
     options: Vec<String>,
 }
 
+// What the program can do instead of running SQL.
 #[derive(Subcommand)]
 pub enum Command {
     /// Serve an empty, in-memory account on 127.0.0.1
@@ -118,7 +123,7 @@ pub enum Command {
 }
 
 impl Arguments {
-    /// The text of each -c and -f, in the order given.
+    /// Returns the SQL text of each `-c` and `-f`, in command-line order.
     pub fn read_scripts(
         &self,
         matches: &ArgMatches,
@@ -137,7 +142,8 @@ impl Arguments {
 }
 
 impl AccountArguments {
-    /// The flags on top of `base`, whose credentials do not follow a flag to another endpoint.
+    /// Returns `base` with these flags applied. If a flag names another endpoint, the credentials
+    /// in `base` are not used for it.
     pub fn options(&self, base: CosmosOptions) -> Result<CosmosOptions, Failure> {
         let flags = [
             ("connectionString", &self.connection_string),

@@ -1,4 +1,4 @@
-//! Standard error: warnings, progress, cost and errors, kept from running into each other.
+//! Writes warnings, progress, cost and errors to standard error without mixing their lines.
 
 use std::fmt::{self, Write as _};
 use std::io::Write as _;
@@ -16,12 +16,14 @@ use tracing_subscriber::{EnvFilter, Layer};
 use crate::escape::escape_controls;
 use crate::failure::Failure;
 
-/// The progress line, while there is one. It draws itself only on a terminal.
+/// A shared handle to standard error. It holds the progress line, if one is showing, which is drawn
+/// only on a terminal.
 #[derive(Clone, Default)]
 pub struct Console(Arc<Mutex<Option<ProgressBar>>>);
 
 impl Console {
-    /// `COSMOS_LOG` chooses other `tracing` events than our warnings and diagnostics.
+    /// Creates the console and installs it as the global `tracing` subscriber. It prints the
+    /// library's warnings and diagnostics, unless `COSMOS_LOG` gives another filter.
     pub fn start() -> Self {
         let console = Self::default();
         let filter = EnvFilter::try_from_env("COSMOS_LOG")
@@ -36,6 +38,7 @@ impl Console {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Draws or updates the progress line.
     pub fn show_progress(&self, rows: usize, elapsed: Duration, usage: Usage) {
         let mut text = format!(
             "{} s, {} rows, {} documents read",
@@ -52,22 +55,24 @@ impl Console {
         bar.tick();
     }
 
-    /// Call before writing to the terminal. The line comes back at its next update.
+    /// Clears the progress line until its next update. Call this before writing to the terminal.
     pub fn hide_progress(&self) {
         if let Some(bar) = self.progress().take() {
             bar.finish_and_clear();
         }
     }
 
+    /// Prints a message, with its control characters escaped.
     pub fn print_line(&self, line: fmt::Arguments<'_>) {
         self.hide_progress();
-        // Messages quote ids, names and values.
+        // Messages quote stored ids, names and values, which may hold control characters.
         let line = escape_controls(&line.to_string());
-        // With standard error closed, there is nobody to tell.
+        // A failure to write to standard error cannot be reported anywhere.
         let _ = writeln!(std::io::stderr(), "{line}");
     }
 
-    /// `rows` is None for a statement that has no result.
+    /// Prints the outcome, time and cost of a statement that succeeded. `rows` is `None` if the
+    /// statement has no result set.
     pub fn summarize(&self, rows: Option<usize>, elapsed: Duration, usage: Usage) {
         let plural = |count: u64, noun: &str| {
             format!(
@@ -91,7 +96,7 @@ impl Console {
         ));
     }
 
-    /// What a statement that failed or was cancelled has cost, and changed.
+    /// Prints the time, cost and writes of a statement that failed or was cancelled.
     pub fn summarize_unfinished(&self, elapsed: Duration, usage: Usage) {
         let written = format!(", at least {} written", HumanCount(usage.documents_written));
         let written = if usage.documents_written > 0 {
@@ -106,6 +111,7 @@ impl Console {
         ));
     }
 
+    /// Prints a failure. A closed standard output is not reported.
     pub fn report(&self, failure: &Failure) {
         match failure {
             Failure::Error(message) => self.print_line(format_args!("error: {message}")),
@@ -115,7 +121,8 @@ impl Console {
     }
 }
 
-/// Nothing for a statement that only patches or deletes.
+/// Formats how many documents were created and replaced. The text is empty for a statement that
+/// only patches or deletes.
 fn format_created_and_replaced(usage: Usage) -> String {
     match (usage.documents_created, usage.documents_replaced) {
         (0, 0) => String::new(),
@@ -129,6 +136,7 @@ fn format_created_and_replaced(usage: Usage) -> String {
     }
 }
 
+/// Formats the request charge, and the time spent throttled if there was any.
 fn format_cost(usage: Usage) -> String {
     let throttled = format!(", throttled for {:.1} s", usage.throttled.as_secs_f64());
     format!(
@@ -147,7 +155,7 @@ impl<S: Subscriber> Layer<S> for Console {
         let mut text = EventText::default();
         event.record(&mut text);
         match *event.metadata().level() {
-            // A warning's message says all; its fields are for programs.
+            // A warning's message is complete without its fields, which are meant for programs.
             Level::WARN => self.print_line(format_args!("warning: {}", text.message)),
             level => self.print_line(format_args!(
                 "{}: {}{}",
@@ -159,6 +167,7 @@ impl<S: Subscriber> Layer<S> for Console {
     }
 }
 
+/// The message and the other fields of a `tracing` event, as text.
 #[derive(Default)]
 struct EventText {
     message: String,

@@ -8,15 +8,18 @@ use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
 
 use crate::failure::Failure;
 
+/// The environment variable that holds the secret shared by the shell and its workers.
 pub const TOKEN_VARIABLE: &str = "COSMOS_WORKER_TOKEN";
 
+/// Returns the worker token, unless its variable is unset or blank.
 pub fn worker_token() -> Option<String> {
     std::env::var(TOKEN_VARIABLE)
         .ok()
         .filter(|token| !token.trim().is_empty())
 }
 
-/// A session with the shell's habits: names keep their case, and JSON has its operators.
+/// Creates a session in which identifiers keep their case, and `information_schema` and the JSON
+/// operators are available. `memory_limit` is a size such as `4G`.
 pub fn session_context(memory_limit: Option<&str>) -> Result<SessionContext, Failure> {
     let config = SessionConfig::from_env()?
         .with_information_schema(true)

@@ -1,4 +1,5 @@
-//! The shop behind `--demo`: made-up documents, nested and a little untidy, as real ones are.
+//! The sample database for `--demo`: a shop of generated documents. Like real ones, they have
+//! nested values, missing properties and mixed types.
 
 use std::sync::Arc;
 
@@ -14,6 +15,7 @@ const PARTITIONS: u32 = 4;
 const CUSTOMERS: usize = 40;
 const ORDERS: usize = 400;
 
+/// The city, country and postcode of each address.
 const PLACES: [(&str, &str, &str); 7] = [
     ("Berlin", "DE", "10115"),
     ("Köln", "DE", "50667"),
@@ -24,7 +26,7 @@ const PLACES: [(&str, &str, &str); 7] = [
     ("Boston", "US", "02108"),
 ];
 
-/// The name, the category and the price in cents.
+/// The name, category and price in cents of each product.
 const PRODUCTS: [(&str, &str, usize); 12] = [
     ("Kettle", "kitchen", 3490),
     ("Chef's knife", "kitchen", 5900),
@@ -40,6 +42,7 @@ const PRODUCTS: [(&str, &str, usize); 12] = [
     ("Hammock", "garden", 7900),
 ];
 
+/// Starts an emulator on a free port, and loads the database `shop` into it.
 pub async fn start() -> Result<Emulator, Failure> {
     let emulator = Emulator::start(0, PARTITIONS).await?;
     let ctx = SessionContext::new();
@@ -75,15 +78,16 @@ pub async fn start() -> Result<Emulator, Failure> {
     Ok(emulator)
 }
 
-/// The same scatter of numbers below `bound` on every machine.
+/// Hashes `number` and `salt` to a value below `bound`. The result is the same on every machine.
 fn pseudo_random(number: usize, salt: u64, bound: usize) -> usize {
     let mixed = (number as u64 * 31 + salt).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     ((mixed ^ (mixed >> 29)).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 33) as usize % bound
 }
 
+/// Returns the address of the customer with this number.
 fn address(customer: usize) -> Value {
     let (city, country, zip) = PLACES[pseudo_random(customer, 1, PLACES.len())];
-    // An old import stored some postcodes as numbers.
+    // Some postcodes are numbers, so that the property has mixed types.
     let as_number = zip
         .parse::<u32>()
         .ok()
@@ -144,7 +148,7 @@ fn order(number: usize) -> Value {
         "total": cents as f64 / 100.0,
         "items": lines.iter().map(|(product, quantity)| json!({ "productId": format!("p{product}"), "quantity": quantity })).collect::<Vec<_>>(),
     });
-    // The others are collected from the shop.
+    // Every ninth order has no `shipTo`, as if it were collected from the shop.
     if !number.is_multiple_of(9) {
         order["shipTo"] = address(customer);
     }

@@ -1,6 +1,6 @@
-//! Keeps stored text from sending commands to a terminal.
+//! Escapes control characters, so that stored text cannot send commands to a terminal.
 
-/// The text with an escape for each control character but the line feed.
+/// Escapes every control character except the line feed.
 pub fn escape_controls(text: &str) -> String {
     escape_matching(
         text,
@@ -9,7 +9,8 @@ pub fn escape_controls(text: &str) -> String {
     )
 }
 
-/// Likewise for JSON, which keeps its meaning. Its writer has escaped the first 32 already.
+/// Escapes DEL and the C1 control characters in JSON text, without changing its meaning. The JSON
+/// writer has already escaped those below U+0020.
 pub fn escape_json_controls(json: &str) -> String {
     escape_matching(
         json,
@@ -18,6 +19,7 @@ pub fn escape_json_controls(json: &str) -> String {
     )
 }
 
+/// Applies `escape` to each control character for which `needs_escape` is true.
 fn escape_matching(
     text: &str,
     needs_escape: fn(char) -> bool,

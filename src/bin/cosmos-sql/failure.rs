@@ -8,16 +8,20 @@ use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
 use datafusion_cosmosdb::datafusion::error::DataFusionError;
 use rustyline::error::ReadlineError;
 
+/// The reason that a statement, or the program, stopped early.
 #[derive(Debug)]
 pub enum Failure {
+    /// An error, with the message to print.
     Error(String),
+    /// The user pressed Ctrl-C.
     Cancelled,
-    /// Whoever read the results, such as `head`, has had enough.
+    /// The reader of standard output, such as `head`, closed the pipe.
     OutputClosed,
 }
 
 impl Failure {
-    /// As a shell reports the signals that these stand for.
+    /// Returns the process's exit code. 130 and 141 are what Unix shells report for SIGINT and
+    /// SIGPIPE.
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::Error(_) => 1,

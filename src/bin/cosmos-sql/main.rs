@@ -1,4 +1,4 @@
-//! `cosmos-sql`: SQL on Azure Cosmos DB, from a prompt or a script.
+//! `cosmos-sql` runs SQL on Azure Cosmos DB, from a prompt or a script.
 
 mod arguments;
 mod console;
@@ -28,12 +28,13 @@ use self::shell::Shell;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// DataFusion recurses over a statement's expressions, and a long chain of ORs is a deep one.
+/// The stack size of the thread that plans statements. DataFusion recurses over expressions, and a
+/// long chain of ORs is deeply nested.
 const STACK_BYTES: usize = 256 * 1024 * 1024;
 
 fn main() -> ExitCode {
+    // Without this variable, the SDK calls the cloud metadata address for its diagnostics.
     // SAFETY: no other thread exists yet.
-    // The SDK would otherwise call the cloud's metadata address, for its diagnostics.
     unsafe { std::env::set_var("COSMOS_DISABLE_IMDS", "1") };
     let console = Console::start();
     let result = std::thread::scope(|scope| {
@@ -61,6 +62,7 @@ fn main() -> ExitCode {
     }
 }
 
+/// Runs the subcommand, the scripts or the interactive prompt, as the command line asks.
 async fn run(console: &Console) -> Result<(), Failure> {
     let matches = Arguments::command().get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());

@@ -1,4 +1,4 @@
-//! Standard output: a result in the chosen format, batch by batch.
+//! Writes a result to standard output in the chosen format, batch by batch.
 
 use std::collections::HashSet;
 use std::io::{IsTerminal, Write};
@@ -19,6 +19,7 @@ use crate::escape::{escape_controls, escape_json_controls};
 use crate::failure::Failure;
 use crate::table::Table;
 
+// The values of `--format`. clap prints the variants' doc comments in `--help`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
     Table,
@@ -29,11 +30,15 @@ pub enum Format {
     Ndjson,
 }
 
+/// Prints the result of one statement.
 pub struct Printer<'a> {
     format: Format,
     schema: SchemaRef,
+    /// The column names, made unique.
     names: Vec<String>,
+    /// The table's layout and buffered rows. Only `Format::Table` uses it.
     table: Table,
+    /// Whether any row has been rendered, and with it the CSV header or the opening `[`.
     has_printed: bool,
     console: &'a Console,
 }
@@ -51,6 +56,7 @@ impl<'a> Printer<'a> {
         }
     }
 
+    /// Prints a batch. The table format may buffer its rows.
     pub fn print(&mut self, batch: &RecordBatch) -> Result<(), Failure> {
         if batch.num_rows() == 0 {
             return Ok(());
@@ -60,6 +66,7 @@ impl<'a> Printer<'a> {
         self.write(&text)
     }
 
+    /// Returns the text that is ready to print for a batch.
     fn render(&mut self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
         let printable = batch
             .columns()
@@ -81,7 +88,7 @@ impl<'a> Printer<'a> {
                     .with_explicit_nulls(true)
                     .build::<_, json::writer::LineDelimited>(&mut text)
                     .write(&batch)?;
-                // DEL, and the first byte of the other control characters that JSON may hold bare.
+                // JSON allows DEL (0x7f) and the C1 controls (0xc2 starts each) unescaped.
                 if text.contains(&0x7f) || text.contains(&0xc2) {
                     text = escape_json_controls(&String::from_utf8_lossy(&text)).into_bytes();
                 }
@@ -98,7 +105,8 @@ impl<'a> Printer<'a> {
         Ok(text)
     }
 
-    /// NULL is an empty cell, and empty text `""`. Only a terminal gets escapes.
+    /// Renders a batch as CSV, with the header before the first. NULL is an empty cell, and an
+    /// empty string is `""`. Control characters are escaped only for a terminal.
     fn render_csv(&self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
         let options = FormatOptions::default();
         let column = |array| {
@@ -136,17 +144,19 @@ impl<'a> Printer<'a> {
         Ok(text.into_bytes())
     }
 
-    /// A table holds its first rows back to size its columns, but not for long.
+    /// Prints the rows that a table has buffered to size its columns, if they have waited too long.
     pub fn flush_if_overdue(&mut self) -> Result<(), Failure> {
         let text = self.table.flush_if_overdue();
         self.write(&text)
     }
 
+    /// Prints any buffered rows now.
     pub fn flush(&mut self) -> Result<(), Failure> {
         let text = self.table.flush();
         self.write(&text)
     }
 
+    /// Prints the end of the result. For an empty result, that is the format's header or `[]`.
     pub fn finish(mut self) -> Result<(), Failure> {
         let text = match (self.format, self.has_printed) {
             (Format::Table, _) => self.table.finish(),
@@ -171,11 +181,12 @@ impl<'a> Printer<'a> {
     }
 }
 
-/// Rows that arrived before a failure are shown, and the missing end shows that more was to come.
+/// Prints the rows that arrived before a failure. The result's end is left out, which shows that it
+/// is incomplete.
 impl Drop for Printer<'_> {
     fn drop(&mut self) {
         let text = self.table.flush();
-        // The failure that is being reported matters more than this one.
+        // An error here is ignored in favour of the failure that is already being reported.
         let _ = self.write(&text);
     }
 }
@@ -196,7 +207,7 @@ fn unique_names(schema: &Schema) -> Vec<String> {
     names
 }
 
-/// With the comma after it.
+/// Appends a cell, quoted if necessary, and a comma. `None` stands for NULL.
 fn push_csv_cell(cell: Option<&String>, out: &mut String) {
     match cell {
         Some(text)
@@ -212,7 +223,8 @@ fn push_csv_cell(cell: Option<&String>, out: &mut String) {
     out.push(',');
 }
 
-/// The result of `->` is a union, which no writer takes. In a flat format, nested values are JSON.
+/// Converts a column that the format cannot print to text. The `->` operator returns a union, which
+/// no writer accepts. In a table or CSV, nested values become JSON.
 fn to_printable(column: &ArrayRef, format: Format) -> Result<ArrayRef, ArrowError> {
     if let Some(values) = column
         .as_union_opt()

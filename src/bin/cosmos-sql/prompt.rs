@@ -1,4 +1,4 @@
-//! The interactive prompt.
+//! The interactive prompt, with line editing, history and backslash commands.
 
 use std::path::PathBuf;
 
@@ -25,16 +25,18 @@ const DEMO_HINT: &str = "\
 This is a demo shop, in memory. Try:
   SELECT shipTo.country, count(*), sum(total) FROM cosmos.shop.orders GROUP BY 1;";
 
+/// Reads and runs statements until the user quits. A failed statement is reported, and the prompt
+/// continues.
 pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
     let console = shell.console;
-    // On the terminal itself, so that the prompt stays out of redirected results.
+    // `PreferTerm` writes the prompt to the terminal, which keeps it out of redirected results.
     let config = Config::builder()
         .max_history_size(10_000)?
         .behavior(rustyline::Behavior::PreferTerm)
         .build();
     let mut editor = DefaultEditor::with_config(config)?;
     let history = history_file();
-    // The first run has no history yet.
+    // The history file does not exist on the first run.
     let _ = history.as_ref().map(|file| editor.load_history(file));
     console.print_line(format_args!(
         "cosmos-sql {}. Type \\? for help.",
@@ -44,6 +46,7 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
         console.print_line(format_args!("{DEMO_HINT}"));
     }
 
+    // The lines of a statement that no semicolon has ended yet.
     let mut pending = String::new();
     loop {
         let prompt = if pending.is_empty() {
@@ -83,7 +86,7 @@ pub async fn run(shell: &mut Shell<'_>, is_demo: bool) -> Result<(), Failure> {
         }
         let text = std::mem::take(&mut pending);
         if !CosmosOptions::mentions_secret(&text) && editor.add_history_entry(text.trim())? {
-            // A home that cannot be written to is no reason to stop.
+            // The prompt keeps working if the home directory is not writable.
             let _ = history.as_ref().map(|file| editor.append_history(file));
         }
         for statement in statements::split(&text).all() {

@@ -1,4 +1,4 @@
-//! Scripts, as editors save them, and the statements in them.
+//! Reads a script, in any of the encodings and line ends that editors commonly save.
 
 use std::io::Read;
 use std::path::Path;
@@ -12,7 +12,7 @@ use crate::statements::normalize_line_ends;
 
 const MAX_SCRIPT_BYTES: u64 = 256 * 1024 * 1024;
 
-/// Reads a file, or standard input for `-`.
+/// Reads and decodes a file, or standard input if the path is `-`.
 pub fn read(path: &Path, console: &Console) -> Result<String, Failure> {
     let unreadable = |why: &dyn std::fmt::Display| format!("cannot read {}: {why}", path.display());
     let source: Box<dyn Read> = if path == Path::new("-") {
@@ -35,8 +35,8 @@ pub fn read(path: &Path, console: &Console) -> Result<String, Failure> {
     Ok(text)
 }
 
-/// Whether text that is not UTF-8 looks like Windows-1252. The statements may store their text, so
-/// no rarer code page is guessed at.
+/// Returns whether the bytes are not UTF-8 and look like Windows-1252. Rarer code pages are never
+/// guessed, because statements may store wrongly decoded text.
 fn looks_like_windows_1252(bytes: &[u8]) -> bool {
     if bytes.is_ascii() || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) {
         return false;
@@ -46,7 +46,9 @@ fn looks_like_windows_1252(bytes: &[u8]) -> bool {
     detector.guess(None, Utf8Detection::Deny) == WINDOWS_1252
 }
 
+/// Decodes a script and normalizes its line ends. Returns the text and the detected encoding.
 fn decode(bytes: &[u8]) -> Result<(String, &'static Encoding), String> {
+    // Without a byte-order mark, a zero byte in the first character indicates UTF-16.
     let (encoding, bom_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=127, 0, ..] => (UTF_16LE, 0),
         [0, 1..=127, ..] => (UTF_16BE, 0),

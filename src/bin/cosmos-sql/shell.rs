@@ -1,4 +1,4 @@
-//! Runs one statement: its rows as they come, then what it cost.
+//! Runs statements: prints the rows of each as they arrive, then its cost.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,25 +15,31 @@ use crate::context::{session_context, worker_token};
 use crate::failure::Failure;
 use crate::output::{Format, Printer};
 
-/// Quicker statements show no progress.
+/// How long a statement runs before its progress is shown.
 const PROGRESS_DELAY: Duration = Duration::from_millis(400);
+/// The time between updates of the progress line.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
+/// A session, and the settings for printing its results.
 pub struct Shell<'a> {
     session: CosmosSession,
     pub format: Format,
     pub console: &'a Console,
 }
 
-/// One statement under way.
+/// The progress of the running statement.
 struct Progress {
     started: Instant,
+    /// The session's usage when the statement started.
     usage_before: Usage,
     ticks: Interval,
+    /// The rows so far, or `None` if the statement has no result set or is still being planned.
     rows: Option<usize>,
 }
 
 impl<'a> Shell<'a> {
+    /// Creates the session. It uses the `demo` emulator if there is one, and otherwise the account
+    /// that the environment and the flags name.
     pub fn new(
         arguments: &Arguments,
         demo: Option<&Emulator>,
@@ -53,6 +59,7 @@ impl<'a> Shell<'a> {
         })
     }
 
+    /// Runs one statement, and prints its result and a summary. Ctrl-C cancels it.
     pub async fn execute(&mut self, sql: &str) -> Result<(), Failure> {
         let mut ticks = tokio::time::interval(PROGRESS_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -80,19 +87,21 @@ impl<'a> Shell<'a> {
         outcome
     }
 
+    /// Plans and executes a statement, and prints each batch as it arrives.
     async fn run_and_print(&self, sql: &str, progress: &mut Progress) -> Result<(), Failure> {
         let planned = async {
             let rows = self.session.sql(sql).await?;
             let context = Arc::new(rows.task_ctx());
             let plan = rows.create_physical_plan().await?;
-            // A checkpoint moves when the last batch has been taken, so none may be held back.
-            let moves_checkpoint = plan.name() == "CosmosCommitExec";
-            execute_stream(plan, context).map(|batches| (batches, moves_checkpoint))
+            // This plan commits a change feed checkpoint once its last batch has been read, so
+            // every batch must be printed before the next is requested.
+            let commits_checkpoint = plan.name() == "CosmosCommitExec";
+            execute_stream(plan, context).map(|batches| (batches, commits_checkpoint))
         };
-        let (mut batches, moves_checkpoint) =
+        let (mut batches, commits_checkpoint) =
             self.with_progress(planned, progress, || Ok(())).await??;
         let has_result = !batches.schema().fields().is_empty();
-        // If this is cancelled, dropping the printer still prints what it holds.
+        // If the statement is cancelled, dropping the printer prints its buffered rows.
         let mut printer = Printer::new(self.format, batches.schema(), self.console);
         progress.rows = has_result.then_some(0);
         while let Some(batch) = self
@@ -102,7 +111,7 @@ impl<'a> Shell<'a> {
             if let Some(rows) = &mut progress.rows {
                 *rows += batch.num_rows();
                 printer.print(&batch)?;
-                if moves_checkpoint {
+                if commits_checkpoint {
                     printer.flush()?;
                 }
             }
@@ -110,7 +119,7 @@ impl<'a> Shell<'a> {
         if has_result { printer.finish() } else { Ok(()) }
     }
 
-    /// Awaits some work, and keeps the user informed meanwhile.
+    /// Awaits `work`. Meanwhile, at every tick, it calls `on_tick` and updates the progress line.
     async fn with_progress<T>(
         &self,
         work: impl Future<Output = T>,

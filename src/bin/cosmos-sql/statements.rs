@@ -1,6 +1,6 @@
 //! Splits SQL text into statements, taking account of quotes and comments.
 
-/// Makes every line end a line feed, except inside quotes, where it is data.
+/// Replaces CR and CRLF with a line feed, except inside quotes, where they are data.
 pub fn normalize_line_ends(text: &str) -> String {
     let (mut result, mut at) = (String::with_capacity(text.len()), 0);
     while at < text.len() {
@@ -20,21 +20,23 @@ pub fn normalize_line_ends(text: &str) -> String {
     result
 }
 
+/// The statements of a text.
 pub struct Statements<'a> {
-    /// Those that a semicolon ends, without it.
+    /// The statements that end in a semicolon, without the semicolon.
     pub complete: Vec<&'a str>,
-    /// What follows the last of them, unless that is only space and comments.
+    /// The text after the last semicolon, unless it is only white space and comments.
     pub unfinished: Option<&'a str>,
 }
 
 impl<'a> Statements<'a> {
+    /// Returns the complete statements, then the unfinished one.
     pub fn all(self) -> impl Iterator<Item = &'a str> {
         self.complete.into_iter().chain(self.unfinished)
     }
 }
 
-/// Cuts at the semicolons outside quotes and comments. It takes any text, so that the statements
-/// before a mistake still run.
+/// Splits text at the semicolons outside quotes and comments. It accepts invalid SQL, so that the
+/// statements before a syntax error still run.
 pub fn split(text: &str) -> Statements<'_> {
     let (mut complete, mut start, mut at) = (Vec::new(), None, 0);
     while at < text.len() {
@@ -61,8 +63,8 @@ struct Token {
     is_code: bool,
 }
 
-/// The length of the comment, quoted text or single character at a position, and whether it is
-/// part of a statement.
+/// Returns the token that starts at byte `at`. An unclosed quote or block comment counts as code
+/// and runs to the end of the text.
 fn next_token(text: &str, at: usize) -> Token {
     let rest = &text[at..];
     let up_to = |opening: usize, end: &str| {
@@ -94,7 +96,8 @@ fn next_token(text: &str, at: usize) -> Token {
     }
 }
 
-/// Block comments nest.
+/// Returns the length of the block comment that starts `text`, or `None` if it is not closed. Block
+/// comments nest.
 fn block_comment_length(text: &str) -> Option<usize> {
     let (bytes, mut depth, mut at) = (text.as_bytes(), 0, 0);
     loop {
@@ -107,7 +110,8 @@ fn block_comment_length(text: &str) -> Option<usize> {
     }
 }
 
-/// In `E'...'`, a backslash escapes the quote.
+/// Returns the length of the `E'...'` string that starts `text`, or `None` if it is not closed. In
+/// such a string, a backslash escapes a quote.
 fn escape_string_length(text: &str) -> Option<usize> {
     let (bytes, mut at) = (text.as_bytes(), 2);
     loop {

@@ -10,17 +10,22 @@ use unicode_width::UnicodeWidthStr;
 
 use crate::escape::escape_controls;
 
-/// How many rows size the columns, and how long the first may wait for the others.
+/// How many rows are buffered to size the columns before any is printed.
 const MAX_BUFFERED_ROWS: usize = 1000;
+/// How long a buffered row may wait to be printed.
 const MAX_BUFFER_TIME: Duration = Duration::from_millis(300);
-/// A wider value pushes its own row out, not every row.
+/// The maximum width of a column. A wider value overflows in its own row only.
 const MAX_WIDTH: usize = 100;
 
+/// Renders rows as a table. It buffers the first rows to size the columns, which later rows can
+/// still widen.
 pub struct Table {
-    /// None once it has been printed.
+    /// The column names, or `None` once they have been printed.
     header: Option<Vec<String>>,
+    /// Whether each column is numeric, and so is aligned to the right.
     is_numeric: Vec<bool>,
     widths: Vec<usize>,
+    /// The cells of the rows that have not been printed yet.
     buffered: Vec<Vec<String>>,
     buffered_since: Instant,
 }
@@ -41,7 +46,7 @@ impl Table {
         }
     }
 
-    /// Takes rows in, and returns the text that is ready.
+    /// Adds a batch's rows, and returns the text that is ready to print, which may be empty.
     pub fn add(&mut self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
         let options = FormatOptions::default().with_null("NULL");
         let columns: Vec<_> = batch
@@ -74,6 +79,7 @@ impl Table {
         )
     }
 
+    /// Flushes the buffered rows if they have waited for `MAX_BUFFER_TIME`.
     pub fn flush_if_overdue(&mut self) -> Vec<u8> {
         if self.buffered_since.elapsed() >= MAX_BUFFER_TIME {
             self.flush()
@@ -82,7 +88,7 @@ impl Table {
         }
     }
 
-    /// The rows that are buffered, if any.
+    /// Removes the buffered rows and returns their text, with the header before the first row.
     pub fn flush(&mut self) -> Vec<u8> {
         if self.buffered.is_empty() {
             return Vec::new();
@@ -94,6 +100,7 @@ impl Table {
         text.into_bytes()
     }
 
+    /// Returns the remaining rows and the bottom border, or only the header if the table is empty.
     pub fn finish(&mut self) -> Vec<u8> {
         if self.buffered.is_empty() && self.header.is_some() {
             return self.take_header().into_bytes();
@@ -101,6 +108,7 @@ impl Table {
         [self.flush(), self.render_border().into_bytes()].concat()
     }
 
+    /// Returns the header between its borders on the first call, and nothing on later calls.
     fn take_header(&mut self) -> String {
         self.header.take().map_or(String::new(), |names| {
             [
@@ -120,7 +128,8 @@ impl Table {
             .collect()
     }
 
-    /// A cell with several lines, such as a plan, takes several lines of the table.
+    /// Renders one row. A cell with several lines, such as a plan, takes several lines of the
+    /// table.
     fn render_row(&self, cells: &[String]) -> String {
         let mut lines: Vec<_> = cells.iter().map(|cell| cell.lines()).collect();
         let mut text = String::new();
@@ -143,6 +152,7 @@ impl Table {
     }
 }
 
+/// Returns the display width of a cell's widest line, up to `MAX_WIDTH`.
 fn cell_width(cell: &str) -> usize {
     cell.lines()
         .map(UnicodeWidthStr::width)

@@ -1,4 +1,4 @@
-//! `cosmos-sql worker`.
+//! The `worker` subcommand, which runs scans for other shells.
 
 use std::net::SocketAddr;
 
@@ -10,6 +10,7 @@ use crate::arguments::AccountArguments;
 use crate::context::{TOKEN_VARIABLE, session_context, worker_token};
 use crate::failure::Failure;
 
+/// Serves as a worker until Ctrl-C. Any address other than loopback requires a worker token.
 pub async fn serve(
     address: SocketAddr,
     memory_limit: Option<&str>,
