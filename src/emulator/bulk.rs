@@ -1,6 +1,7 @@
 //! Batches across partition keys, served one operation at a time.
 
-use azure_core::http::Method;
+use azure_core::http::{Method, StatusCode};
+use azure_data_cosmos_driver::error::status_codes::substatus;
 use azure_data_cosmos_driver::models::PartitionKeyDefinition;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -34,19 +35,26 @@ impl Gateway {
     ) -> Response {
         let operations: Vec<Operation> = match serde_json::from_slice(&request.body) {
             _ if request.body.len() > MAX_BYTES => {
-                return Response::error(413, "a request takes at most 2 MB");
+                return Response::error(
+                    StatusCode::PayloadTooLarge,
+                    "a request takes at most 2 MB",
+                );
             }
             Ok(operations) => operations,
-            Err(error) => return Response::error(400, error),
+            Err(error) => return Response::error(StatusCode::BadRequest, error),
         };
         if operations.len() > MAX_OPERATIONS {
-            return Response::error(400, "a batch takes at most 100 operations");
+            return Response::error(
+                StatusCode::BadRequest,
+                "a batch takes at most 100 operations",
+            );
         }
         let (hash_range, definition) = match self.target(database, container, request).await {
             Ok(target) => target,
             Err(response) => return response,
         };
         let (mut entries, mut charge, mut session_token) = (Vec::new(), 0.0, None);
+        let mut status = StatusCode::Ok;
         for operation in &operations {
             let key = serde_json::from_str(&operation.partition_key)
                 .ok()
@@ -58,14 +66,20 @@ impl Gateway {
                         .find_in(&[&hash_range], |hash_range| hash_range)
                         .is_empty() =>
                 {
-                    Response::error(400, "the key does not belong to this range")
+                    Response::error(
+                        StatusCode::BadRequest,
+                        "the key does not belong to this range",
+                    )
                 }
                 (Some(_), Some(request)) => self.pass_on(&request).await,
-                _ => Response::error(400, "the operation is malformed"),
+                _ => Response::error(StatusCode::BadRequest, "the operation is malformed"),
             };
+            if !response.is_success() {
+                status = StatusCode::MultiStatus;
+            }
             let cost: f64 = response.number("x-ms-request-charge").unwrap_or(0.0);
             let mut entry = json!({
-                "statusCode": response.status,
+                "statusCode": u16::from(response.status),
                 "subStatusCode": response.number::<u16>("x-ms-substatus").unwrap_or(0),
                 "requestCharge": cost,
                 "eTag": response.headers.get("etag"),
@@ -82,10 +96,7 @@ impl Gateway {
             charge += cost;
             entries.push(entry);
         }
-        let is_mixed = entries
-            .iter()
-            .any(|entry| entry["statusCode"].as_u64() >= Some(300));
-        Response::new(if is_mixed { 207 } else { 200 }, &Value::Array(entries))
+        Response::new(status, &Value::Array(entries))
             .with("x-ms-request-charge", charge)
             .with("x-ms-session-token", session_token.unwrap_or_default())
     }
@@ -110,8 +121,10 @@ impl Gateway {
             .header("x-ms-cosmos-intended-collection-rid")
             .is_some_and(|rid| description["_rid"] != rid)
         {
-            return Err(Response::error(400, "the container has been replaced")
-                .with("x-ms-substatus", 1024));
+            return Err(
+                Response::error(StatusCode::BadRequest, "the container has been replaced")
+                    .with_sub_status(substatus::COLLECTION_RID_MISMATCH),
+            );
         }
         let named = request.header("x-ms-documentdb-partitionkeyrangeid");
         let range = self
@@ -120,7 +133,8 @@ impl Gateway {
             .into_iter()
             .find(|range| Some(range.id.as_str()) == named);
         let range = range.ok_or_else(|| {
-            Response::error(410, "the range is gone").with("x-ms-substatus", 1002)
+            Response::error(StatusCode::Gone, "the range is gone")
+                .with_sub_status(substatus::PARTITION_KEY_RANGE_GONE)
         })?;
         Ok((
             HashRange::new(range.min_inclusive, range.max_exclusive),

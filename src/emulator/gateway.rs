@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use azure_core::http::Method;
+use azure_core::http::{Method, StatusCode};
 use azure_data_cosmos_driver::in_memory_emulator::{
     InMemoryEmulatorHttpClient, VirtualAccountConfig, VirtualRegion,
 };
@@ -55,7 +55,7 @@ impl Gateway {
             // On a task of its own, a write completes even if its client goes away.
             Ok(request) => tokio::spawn(async move { self.answer(request).await })
                 .await
-                .unwrap_or_else(|error| Response::error(500, error)),
+                .unwrap_or_else(|error| Response::error(StatusCode::InternalServerError, error)),
             Err(response) => response,
         };
         let headers = response
@@ -66,7 +66,7 @@ impl Gateway {
             axum::response::Response::builder(),
             |head, (name, value)| head.header(name, value),
         );
-        head.status(response.status)
+        head.status(u16::from(response.status))
             .body(response.body.into())
             .unwrap_or_default()
     }
@@ -126,7 +126,7 @@ impl Gateway {
         inner.set_body(request.body.clone());
         let (status, headers, body) = match self.inner.execute_request(&inner).await {
             Ok(response) => response.deconstruct(),
-            Err(error) => return Response::error(500, error),
+            Err(error) => return Response::error(StatusCode::InternalServerError, error),
         };
         let headers = headers
             .iter()
@@ -134,11 +134,11 @@ impl Gateway {
             .collect();
         let response = match body.collect().await {
             Ok(body) => Response {
-                status: status.into(),
+                status,
                 headers,
                 body,
             },
-            Err(error) => Response::error(500, error),
+            Err(error) => Response::error(StatusCode::InternalServerError, error),
         };
         self.log.record(request, &response);
         response
@@ -207,7 +207,7 @@ async fn read(request: axum::extract::Request) -> Result<Request, Response> {
             .method
             .as_str()
             .parse()
-            .map_err(|error| Response::error(405, error))?,
+            .map_err(|error| Response::error(StatusCode::MethodNotAllowed, error))?,
         path: names
             .map(|name| percent_decode_str(name).decode_utf8_lossy().into_owned())
             .collect(),
@@ -218,6 +218,6 @@ async fn read(request: axum::extract::Request) -> Result<Request, Response> {
             .collect(),
         body: axum::body::to_bytes(body, MAX_BODY_BYTES)
             .await
-            .map_err(|error| Response::error(413, error))?,
+            .map_err(|error| Response::error(StatusCode::PayloadTooLarge, error))?,
     })
 }

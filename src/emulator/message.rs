@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use azure_core::http::Method;
+use azure_core::http::{Method, StatusCode};
+use azure_data_cosmos_driver::SubStatusCode;
 use bytes::Bytes;
 use serde_json::{Value, json};
 
@@ -15,9 +16,9 @@ pub(super) struct Request {
     pub(super) body: Bytes,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Response {
-    pub(super) status: u16,
+    pub(super) status: StatusCode,
     pub(super) headers: BTreeMap<String, String>,
     pub(super) body: Bytes,
 }
@@ -53,7 +54,7 @@ impl Request {
 }
 
 impl Response {
-    pub(super) fn new(status: u16, body: &Value) -> Self {
+    pub(super) fn new(status: StatusCode, body: &Value) -> Self {
         let headers = BTreeMap::from([("content-type".to_owned(), "application/json".to_owned())]);
         Self {
             status,
@@ -62,7 +63,7 @@ impl Response {
         }
     }
 
-    pub(super) fn error(status: u16, message: impl ToString) -> Self {
+    pub(super) fn error(status: StatusCode, message: impl ToString) -> Self {
         Self::new(
             status,
             &json!({ "code": status.to_string(), "message": message.to_string() }),
@@ -74,12 +75,16 @@ impl Response {
         self
     }
 
+    pub(super) fn with_sub_status(self, sub_status: SubStatusCode) -> Self {
+        self.with("x-ms-substatus", sub_status.value())
+    }
+
     pub(super) fn number<T: std::str::FromStr>(&self, header: &str) -> Option<T> {
         self.headers.get(header)?.parse().ok()
     }
 
     pub(super) fn is_success(&self) -> bool {
-        (200..300).contains(&self.status)
+        self.status.is_success()
     }
 
     pub(super) fn json(&self) -> Value {

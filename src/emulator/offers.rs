@@ -3,7 +3,7 @@
 
 use std::sync::Mutex;
 
-use azure_core::http::Method;
+use azure_core::http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::message::{Request, Response};
@@ -44,16 +44,16 @@ impl Offers {
             };
             let found: Vec<&Value> = offers.iter().filter(is_wanted).collect();
             return Response::new(
-                200,
+                StatusCode::Ok,
                 &json!({ "_rid": "", "Offers": found, "_count": found.len() }),
             );
         };
         let Some(offer) = offers.iter_mut().find(|offer| offer["id"] == id.as_str()) else {
-            return Response::error(404, "no such offer");
+            return Response::error(StatusCode::NotFound, "no such offer");
         };
         if request.method == Method::Put {
             offer["content"] = body["content"].clone();
         }
-        Response::new(200, offer)
+        Response::new(StatusCode::Ok, offer)
     }
 }

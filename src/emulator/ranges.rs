@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use azure_core::http::Method;
+use azure_core::http::{Method, StatusCode};
 use azure_data_cosmos_driver::models::partition_key_range::PartitionKeyRange;
 use serde::Deserialize;
 use serde_json::json;
@@ -32,7 +32,7 @@ impl Gateway {
 
     pub(super) async fn split(&self, database: &str, container: &str, range: &str) -> Response {
         let Ok(range) = range.parse() else {
-            return Response::error(400, "a range's id is a number");
+            return Response::error(StatusCode::BadRequest, "a range's id is a number");
         };
         let store = self.inner.store();
         let split = async {
@@ -42,8 +42,8 @@ impl Gateway {
                 .await
         };
         split.await.map_or_else(
-            |error| Response::error(400, error),
-            |heirs| Response::new(200, &json!({ "ranges": heirs })),
+            |error| Response::error(StatusCode::BadRequest, error),
+            |heirs| Response::new(StatusCode::Ok, &json!({ "ranges": heirs })),
         )
     }
 
@@ -55,7 +55,7 @@ impl Gateway {
         high: &str,
     ) -> Response {
         let (Ok(low), Ok(high)) = (low.parse(), high.parse()) else {
-            return Response::error(400, "a range's id is a number");
+            return Response::error(StatusCode::BadRequest, "a range's id is a number");
         };
         let merged = self
             .inner
@@ -63,8 +63,8 @@ impl Gateway {
             .merge_partitions_and_wait(database, container, low, high, Duration::ZERO)
             .await;
         merged.map_or_else(
-            |error| Response::error(400, error),
-            |heir| Response::new(200, &json!({ "ranges": [heir] })),
+            |error| Response::error(StatusCode::BadRequest, error),
+            |heir| Response::new(StatusCode::Ok, &json!({ "ranges": [heir] })),
         )
     }
 
