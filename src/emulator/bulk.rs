@@ -7,8 +7,9 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::gateway::Gateway;
+use super::backend::Backend;
 use super::message::{Request, Response};
+use super::ranges;
 use crate::cosmos::range::{HashRange, PartitionKey};
 
 const MAX_OPERATIONS: usize = 100;
@@ -26,121 +27,115 @@ struct Operation {
     minimal_return_preference: bool,
 }
 
-impl Gateway {
-    pub(super) async fn bulk(
-        &self,
-        database: &str,
-        container: &str,
-        request: &Request,
-    ) -> Response {
-        let operations: Vec<Operation> = match serde_json::from_slice(&request.body) {
-            _ if request.body.len() > MAX_BYTES => {
-                return Response::error(
-                    StatusCode::PayloadTooLarge,
-                    "a request takes at most 2 MB",
-                );
-            }
-            Ok(operations) => operations,
-            Err(error) => return Response::error(StatusCode::BadRequest, error),
-        };
-        if operations.len() > MAX_OPERATIONS {
-            return Response::error(
-                StatusCode::BadRequest,
-                "a batch takes at most 100 operations",
-            );
+pub(super) async fn execute(
+    backend: &Backend,
+    database: &str,
+    container: &str,
+    request: &Request,
+) -> Response {
+    let operations: Vec<Operation> = match serde_json::from_slice(&request.body) {
+        _ if request.body.len() > MAX_BYTES => {
+            return Response::error(StatusCode::PayloadTooLarge, "a request takes at most 2 MB");
         }
-        let (hash_range, definition) = match self.target(database, container, request).await {
-            Ok(target) => target,
-            Err(response) => return response,
-        };
-        let (mut entries, mut charge, mut session_token) = (Vec::new(), 0.0, None);
-        let mut status = StatusCode::Ok;
-        for operation in &operations {
-            let key = serde_json::from_str(&operation.partition_key)
-                .ok()
-                .and_then(|levels| PartitionKey::new(levels, &definition).ok());
-            let response = match (key, operation.as_request(request)) {
-                (Some(key), Some(_))
-                    if key
-                        .hash_range
-                        .find_in(&[&hash_range], |hash_range| hash_range)
-                        .is_empty() =>
-                {
-                    Response::error(
-                        StatusCode::BadRequest,
-                        "the key does not belong to this range",
-                    )
-                }
-                (Some(_), Some(request)) => self.pass_on(&request).await,
-                _ => Response::error(StatusCode::BadRequest, "the operation is malformed"),
-            };
-            if !response.is_success() {
-                status = StatusCode::MultiStatus;
-            }
-            let cost: f64 = response.number("x-ms-request-charge").unwrap_or(0.0);
-            let mut entry = json!({
-                "statusCode": u16::from(response.status),
-                "subStatusCode": response.number::<u16>("x-ms-substatus").unwrap_or(0),
-                "requestCharge": cost,
-                "eTag": response.headers.get("etag"),
-            });
-            if response.is_success() && !response.body.is_empty() {
-                entry["resourceBody"] = response.json();
-            }
-            session_token = response
-                .headers
-                .get("x-ms-session-token")
-                .filter(|token| !token.is_empty())
-                .cloned()
-                .or(session_token);
-            charge += cost;
-            entries.push(entry);
-        }
-        Response::new(status, &Value::Array(entries))
-            .with("x-ms-request-charge", charge)
-            .with("x-ms-session-token", session_token.unwrap_or_default())
+        Ok(operations) => operations,
+        Err(error) => return Response::error(StatusCode::BadRequest, error),
+    };
+    if operations.len() > MAX_OPERATIONS {
+        return Response::error(
+            StatusCode::BadRequest,
+            "a batch takes at most 100 operations",
+        );
     }
+    let (hash_range, definition) = match target(backend, database, container, request).await {
+        Ok(target) => target,
+        Err(response) => return response,
+    };
+    let (mut entries, mut charge, mut session_token) = (Vec::new(), 0.0, None);
+    let mut status = StatusCode::Ok;
+    for operation in &operations {
+        let key = serde_json::from_str(&operation.partition_key)
+            .ok()
+            .and_then(|levels| PartitionKey::new(levels, &definition).ok());
+        let response = match (key, operation.as_request(request)) {
+            (Some(key), Some(_))
+                if key
+                    .hash_range
+                    .find_in(&[&hash_range], |hash_range| hash_range)
+                    .is_empty() =>
+            {
+                Response::error(
+                    StatusCode::BadRequest,
+                    "the key does not belong to this range",
+                )
+            }
+            (Some(_), Some(request)) => backend.pass_on(&request).await,
+            _ => Response::error(StatusCode::BadRequest, "the operation is malformed"),
+        };
+        if !response.is_success() {
+            status = StatusCode::MultiStatus;
+        }
+        let cost: f64 = response.number("x-ms-request-charge").unwrap_or(0.0);
+        let mut entry = json!({
+            "statusCode": u16::from(response.status),
+            "subStatusCode": response.number::<u16>("x-ms-substatus").unwrap_or(0),
+            "requestCharge": cost,
+            "eTag": response.headers.get("etag"),
+        });
+        if response.is_success() && !response.body.is_empty() {
+            entry["resourceBody"] = response.json();
+        }
+        session_token = response
+            .headers
+            .get("x-ms-session-token")
+            .filter(|token| !token.is_empty())
+            .cloned()
+            .or(session_token);
+        charge += cost;
+        entries.push(entry);
+    }
+    Response::new(status, &Value::Array(entries))
+        .with("x-ms-request-charge", charge)
+        .with("x-ms-session-token", session_token.unwrap_or_default())
+}
 
-    /// The keys of the range that a request names, and how keys are hashed.
-    async fn target(
-        &self,
-        database: &str,
-        container: &str,
-        request: &Request,
-    ) -> Result<(HashRange, PartitionKeyDefinition), Response> {
-        let described = self
-            .pass_on(&Request::new(
-                Method::Get,
-                &["dbs", database, "colls", container],
-            ))
-            .await;
-        let description = described.json();
-        let definition = PartitionKeyDefinition::deserialize(&description["partitionKey"])
-            .map_err(|_| described)?;
-        if request
-            .header("x-ms-cosmos-intended-collection-rid")
-            .is_some_and(|rid| description["_rid"] != rid)
-        {
-            return Err(
-                Response::error(StatusCode::BadRequest, "the container has been replaced")
-                    .with_sub_status(substatus::COLLECTION_RID_MISMATCH),
-            );
-        }
-        let named = request.header("x-ms-documentdb-partitionkeyrangeid");
-        let range = self
-            .ranges(database, container)
-            .await?
-            .into_iter()
-            .find(|range| Some(range.id.as_str()) == named);
-        let range = range.ok_or_else(|| {
-            Response::error(StatusCode::Gone, "the range is gone")
-                .with_sub_status(substatus::PARTITION_KEY_RANGE_GONE)
-        })?;
-        Ok((
-            HashRange::new(range.min_inclusive, range.max_exclusive),
-            definition,
+/// The keys of the range that a request names, and how keys are hashed.
+async fn target(
+    backend: &Backend,
+    database: &str,
+    container: &str,
+    request: &Request,
+) -> Result<(HashRange, PartitionKeyDefinition), Response> {
+    let described = backend
+        .pass_on(&Request::new(
+            Method::Get,
+            &["dbs", database, "colls", container],
         ))
+        .await;
+    let description = described.json();
+    let definition =
+        PartitionKeyDefinition::deserialize(&description["partitionKey"]).map_err(|_| described)?;
+    if request
+        .header("x-ms-cosmos-intended-collection-rid")
+        .is_some_and(|rid| description["_rid"] != rid)
+    {
+        return Err(
+            Response::error(StatusCode::BadRequest, "the container has been replaced")
+                .with_sub_status(substatus::COLLECTION_RID_MISMATCH),
+        );
     }
+    let named = request.header("x-ms-documentdb-partitionkeyrangeid");
+    let range = ranges::list(backend, database, container)
+        .await?
+        .into_iter()
+        .find(|range| Some(range.id.as_str()) == named);
+    let range = range.ok_or_else(|| {
+        Response::error(StatusCode::Gone, "the range is gone")
+            .with_sub_status(substatus::PARTITION_KEY_RANGE_GONE)
+    })?;
+    Ok((
+        HashRange::new(range.min_inclusive, range.max_exclusive),
+        definition,
+    ))
 }
 
 impl Operation {

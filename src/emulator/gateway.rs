@@ -1,49 +1,35 @@
 //! Serves the SDK's emulator over HTTP, and sends what it lacks to the modules that fill the gaps.
 
-use std::collections::HashMap;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use azure_core::http::{Method, StatusCode};
-use azure_data_cosmos_driver::in_memory_emulator::{
-    InMemoryEmulatorHttpClient, VirtualAccountConfig, VirtualRegion,
-};
 use percent_encoding::percent_decode_str;
-use url::Url;
 
-use super::feed::Log;
+use super::backend::Backend;
 use super::message::{Request, Response};
 use super::offers::Offers;
-use super::query;
-use crate::json::documents::Documents;
-use crate::lock::lock;
+use super::usage::UsageCache;
+use super::{bulk, feed, query, ranges};
 
 /// Above the service's 2 MB, so that the emulator's own check answers.
 const MAX_BODY_BYTES: usize = 16 * 1024 * 1024;
 
 pub(super) struct Gateway {
-    url: Url,
-    pub(super) inner: InMemoryEmulatorHttpClient,
-    pub(super) partitions: usize,
-    pub(super) log: Log,
-    pub(super) offers: Offers,
-    /// Each container's usage header, until the next write.
-    usage: Mutex<HashMap<Vec<String>, String>>,
+    backend: Backend,
+    /// The number of physical partitions of each new container.
+    partitions: usize,
+    offers: Offers,
+    usage: UsageCache,
 }
 
 impl Gateway {
     pub(super) fn new(url: &str, partitions: usize) -> io::Result<Self> {
-        let url = Url::parse(url).map_err(io::Error::other)?;
-        let account = VirtualAccountConfig::new(vec![VirtualRegion::new("East US", url.clone())])
-            .map_err(io::Error::other)?;
-        let inner = InMemoryEmulatorHttpClient::try_new(account).map_err(io::Error::other)?;
         Ok(Self {
-            url,
-            inner,
+            backend: Backend::new(url)?,
             partitions,
-            log: Log::default(),
             offers: Offers::default(),
-            usage: Mutex::default(),
+            usage: UsageCache::default(),
         })
     }
 
@@ -83,10 +69,10 @@ impl Gateway {
         }
         let response = match (request.method, &path[..]) {
             (Method::Post, ["_emulator", "split", database, container, range]) => {
-                self.split(database, container, range).await
+                ranges::split(&self.backend, database, container, range).await
             }
             (Method::Post, ["_emulator", "merge", database, container, low, high]) => {
-                self.merge(database, container, low, high).await
+                ranges::merge(&self.backend, database, container, low, high).await
             }
             (_, ["offers", ..]) => self.offers.answer(&request),
             (Method::Post, ["dbs"] | ["dbs", _, "colls"]) if !is_query => {
@@ -95,57 +81,26 @@ impl Gateway {
             (Method::Get, ["dbs", _, "colls", _])
                 if request.says("x-ms-documentdb-populatequotainfo", "true") =>
             {
-                self.with_usage(&request).await
+                self.usage.read_container(&self.backend, &request).await
             }
             (Method::Get, ["dbs", _, "colls", _, "docs"]) if request.header("a-im").is_some() => {
-                self.changes(request.clone()).await
+                feed::read_page(&self.backend, &request).await
             }
             (Method::Post, ["dbs", database, "colls", container, "docs"])
                 if request.says("x-ms-cosmos-batch-atomic", "false") =>
             {
-                self.bulk(database, container, &request).await
+                bulk::execute(&self.backend, database, container, &request).await
             }
-            _ => self.pass_on(&request).await,
+            _ => self.backend.pass_on(&request).await,
         };
         if request.method != Method::Get && !is_query {
-            lock(&self.usage).clear();
+            self.usage.clear();
         }
-        response
-    }
-
-    pub(super) async fn pass_on(&self, request: &Request) -> Response {
-        let mut url = self.url.clone();
-        if let Ok(mut segments) = url.path_segments_mut() {
-            segments.clear().extend(&request.path);
-        }
-        let mut inner = azure_core::http::Request::new(url, request.method);
-        request
-            .headers
-            .iter()
-            .for_each(|(name, value)| inner.insert_header(name.clone(), value.clone()));
-        inner.set_body(request.body.clone());
-        let (status, headers, body) = match self.inner.execute_request(&inner).await {
-            Ok(response) => response.deconstruct(),
-            Err(error) => return Response::error(StatusCode::InternalServerError, error),
-        };
-        let headers = headers
-            .iter()
-            .map(|(name, value)| (name.as_str().to_owned(), value.as_str().to_owned()))
-            .collect();
-        let response = match body.collect().await {
-            Ok(body) => Response {
-                status,
-                headers,
-                body,
-            },
-            Err(error) => Response::error(StatusCode::InternalServerError, error),
-        };
-        self.log.record(request, &response);
         response
     }
 
     async fn create(&self, request: &Request) -> Response {
-        let response = self.pass_on(request).await;
+        let response = self.backend.pass_on(request).await;
         let name = request.json()["id"].as_str().unwrap_or_default().to_owned();
         if response.is_success() {
             let mut read = Request {
@@ -155,44 +110,15 @@ impl Gateway {
             };
             read.path.push(name.clone());
             self.offers
-                .record(request, &self.pass_on(&read).await.json());
+                .record(request, &self.backend.pass_on(&read).await.json());
             if let Some(database) = request.path.get(1) {
-                return self
-                    .reshape(database, &name)
+                return ranges::set_count(&self.backend, database, &name, self.partitions)
                     .await
                     .err()
                     .unwrap_or(response);
             }
         }
         response
-    }
-
-    async fn with_usage(&self, request: &Request) -> Response {
-        let known = lock(&self.usage).get(&request.path).cloned();
-        let usage = match known {
-            Some(usage) => usage,
-            None => {
-                let mut list = Request {
-                    headers: Default::default(),
-                    ..request.clone()
-                }
-                .with("x-ms-max-item-count", "-1");
-                list.path.push("docs".to_owned());
-                let page = Documents::Page(self.pass_on(&list).await.body);
-                let (count, kilobytes) = (
-                    page.split().map_or(0, |documents| documents.len()),
-                    page.size() / 1024,
-                );
-                let usage = format!(
-                    "documentsCount={count};documentsSize={kilobytes};collectionSize={kilobytes}"
-                );
-                lock(&self.usage).insert(request.path.clone(), usage.clone());
-                usage
-            }
-        };
-        self.pass_on(request)
-            .await
-            .with("x-ms-resource-usage", usage)
     }
 }
 

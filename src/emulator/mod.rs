@@ -2,6 +2,7 @@
 //!
 //! It takes any key, keeps nothing on disk, does not expire documents, and makes up its charges.
 
+mod backend;
 mod bulk;
 mod feed;
 mod gateway;
@@ -9,6 +10,8 @@ mod message;
 mod offers;
 mod query;
 mod ranges;
+mod usage;
+mod write_log;
 
 use std::io;
 use std::net::Ipv4Addr;
