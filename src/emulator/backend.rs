@@ -38,7 +38,8 @@ impl Backend {
         self.client.store()
     }
 
-    pub(super) async fn pass_on(&self, request: &Request) -> Response {
+    /// Sends a request to the SDK's emulator as it is, and records any write in the log.
+    pub(super) async fn send(&self, request: &Request) -> Response {
         let mut url = self.url.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
             segments.clear().extend(&request.path);

@@ -1,4 +1,5 @@
-//! Batches across partition keys, served one operation at a time.
+//! Serves non-atomic batches, which may span the partition keys of one range. The SDK's emulator
+//! lacks them, so each operation is sent to it as a request of its own.
 
 use azure_core::http::{Method, StatusCode};
 use azure_data_cosmos_driver::error::status_codes::substatus;
@@ -12,13 +13,17 @@ use super::message::{Request, Response};
 use super::ranges;
 use crate::cosmos::range::{HashRange, PartitionKey};
 
+/// The service's limit on the operations in a batch.
 const MAX_OPERATIONS: usize = 100;
+/// The service's limit on the size of a request.
 const MAX_BYTES: usize = 2 * 1024 * 1024;
 
+/// One operation in a batch's body.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Operation {
     operation_type: String,
+    /// The JSON text of an array, with a value for each level of the key.
     partition_key: String,
     id: Option<String>,
     if_match: Option<String>,
@@ -27,6 +32,8 @@ struct Operation {
     minimal_return_preference: bool,
 }
 
+/// Executes a batch's operations in order. The response has a result for each, and its status is
+/// Multi-Status if any failed.
 pub(super) async fn execute(
     backend: &Backend,
     database: &str,
@@ -46,7 +53,8 @@ pub(super) async fn execute(
             "a batch takes at most 100 operations",
         );
     }
-    let (hash_range, definition) = match target(backend, database, container, request).await {
+    let (hash_range, definition) = match resolve_target(backend, database, container, request).await
+    {
         Ok(target) => target,
         Err(response) => return response,
     };
@@ -56,7 +64,7 @@ pub(super) async fn execute(
         let key = serde_json::from_str(&operation.partition_key)
             .ok()
             .and_then(|levels| PartitionKey::new(levels, &definition).ok());
-        let response = match (key, operation.as_request(request)) {
+        let response = match (key, operation.to_request(request)) {
             (Some(key), Some(_))
                 if key
                     .hash_range
@@ -68,16 +76,16 @@ pub(super) async fn execute(
                     "the key does not belong to this range",
                 )
             }
-            (Some(_), Some(request)) => backend.pass_on(&request).await,
+            (Some(_), Some(request)) => backend.send(&request).await,
             _ => Response::error(StatusCode::BadRequest, "the operation is malformed"),
         };
         if !response.is_success() {
             status = StatusCode::MultiStatus;
         }
-        let cost: f64 = response.number("x-ms-request-charge").unwrap_or(0.0);
+        let cost: f64 = response.parse_header("x-ms-request-charge").unwrap_or(0.0);
         let mut entry = json!({
             "statusCode": u16::from(response.status),
-            "subStatusCode": response.number::<u16>("x-ms-substatus").unwrap_or(0),
+            "subStatusCode": response.parse_header::<u16>("x-ms-substatus").unwrap_or(0),
             "requestCharge": cost,
             "eTag": response.headers.get("etag"),
         });
@@ -94,40 +102,41 @@ pub(super) async fn execute(
         entries.push(entry);
     }
     Response::new(status, &Value::Array(entries))
-        .with("x-ms-request-charge", charge)
-        .with("x-ms-session-token", session_token.unwrap_or_default())
+        .with_header("x-ms-request-charge", charge)
+        .with_header("x-ms-session-token", session_token.unwrap_or_default())
 }
 
-/// The keys of the range that a request names, and how keys are hashed.
-async fn target(
+/// Returns the hash range of the physical partition that a request names, and the container's
+/// partition key definition. The error is the response to send.
+async fn resolve_target(
     backend: &Backend,
     database: &str,
     container: &str,
     request: &Request,
 ) -> Result<(HashRange, PartitionKeyDefinition), Response> {
-    let described = backend
-        .pass_on(&Request::new(
+    let response = backend
+        .send(&Request::new(
             Method::Get,
             &["dbs", database, "colls", container],
         ))
         .await;
-    let description = described.json();
+    let properties = response.json();
     let definition =
-        PartitionKeyDefinition::deserialize(&description["partitionKey"]).map_err(|_| described)?;
+        PartitionKeyDefinition::deserialize(&properties["partitionKey"]).map_err(|_| response)?;
     if request
         .header("x-ms-cosmos-intended-collection-rid")
-        .is_some_and(|rid| description["_rid"] != rid)
+        .is_some_and(|rid| properties["_rid"] != rid)
     {
         return Err(
             Response::error(StatusCode::BadRequest, "the container has been replaced")
                 .with_sub_status(substatus::COLLECTION_RID_MISMATCH),
         );
     }
-    let named = request.header("x-ms-documentdb-partitionkeyrangeid");
+    let range_id = request.header("x-ms-documentdb-partitionkeyrangeid");
     let range = ranges::list(backend, database, container)
         .await?
         .into_iter()
-        .find(|range| Some(range.id.as_str()) == named);
+        .find(|range| Some(range.id.as_str()) == range_id);
     let range = range.ok_or_else(|| {
         Response::error(StatusCode::Gone, "the range is gone")
             .with_sub_status(substatus::PARTITION_KEY_RANGE_GONE)
@@ -139,8 +148,10 @@ async fn target(
 }
 
 impl Operation {
-    fn as_request(&self, batch: &Request) -> Option<Request> {
-        let (method, names_document) = match self.operation_type.as_str() {
+    /// Converts the operation to a single-document request. Returns `None` if it is malformed or
+    /// unsupported.
+    fn to_request(&self, batch: &Request) -> Option<Request> {
+        let (method, has_id_in_path) = match self.operation_type.as_str() {
             "Create" | "Upsert" => (Method::Post, false),
             "Replace" => (Method::Put, true),
             "Delete" => (Method::Delete, true),
@@ -149,7 +160,7 @@ impl Operation {
             _ => return None,
         };
         let body = self.resource_body.as_ref().map_or("", |body| body.get());
-        // The emulator would ignore a condition, and patch regardless.
+        // A conditional patch is refused, because the SDK's emulator would ignore the condition.
         if method == Method::Patch
             && serde_json::from_str::<Value>(body)
                 .ok()?
@@ -164,12 +175,12 @@ impl Operation {
             headers: Default::default(),
             body: body.to_owned().into(),
         }
-        .with("x-ms-documentdb-partitionkey", &self.partition_key)
-        .with(
+        .with_header("x-ms-documentdb-partitionkey", &self.partition_key)
+        .with_header(
             "x-ms-documentdb-is-upsert",
             (self.operation_type == "Upsert").to_string(),
         )
-        .with(
+        .with_header(
             "prefer",
             if self.minimal_return_preference {
                 "return=minimal"
@@ -177,14 +188,12 @@ impl Operation {
                 ""
             },
         );
-        if names_document {
+        if has_id_in_path {
             request.path.push(self.id.clone()?);
         }
-        request.headers.extend(
-            self.if_match
-                .clone()
-                .map(|etag| ("if-match".to_owned(), etag)),
-        );
+        if let Some(etag) = &self.if_match {
+            request = request.with_header("if-match", etag);
+        }
         Some(request)
     }
 }

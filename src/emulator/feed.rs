@@ -9,7 +9,7 @@ use super::write_log::LogEntry;
 
 /// Reads one page of the change feed.
 pub(super) async fn read_page(backend: &Backend, request: &Request) -> Response {
-    let mut response = backend.pass_on(request).await;
+    let mut response = backend.send(request).await;
     let mut page = response.json();
     let Some(changes) = page.get_mut("Documents").and_then(Value::as_array_mut) else {
         return response;
@@ -22,9 +22,9 @@ pub(super) async fn read_page(backend: &Backend, request: &Request) -> Response 
     {
         let read_next = request
             .clone()
-            .with("if-none-match", etag)
-            .with("x-ms-max-item-count", "1");
-        let next = backend.pass_on(&read_next).await;
+            .with_header("if-none-match", etag)
+            .with_header("x-ms-max-item-count", "1");
+        let next = backend.send(&read_next).await;
         let change = next.json()["Documents"][0].clone();
         let Some(etag) = next
             .headers
@@ -33,7 +33,7 @@ pub(super) async fn read_page(backend: &Backend, request: &Request) -> Response 
         else {
             break;
         };
-        response = response.with("etag", etag);
+        response = response.with_header("etag", etag);
         changes.push(change);
     }
     if let Some(Ok(start)) = request
@@ -55,7 +55,7 @@ pub(super) async fn read_page(backend: &Backend, request: &Request) -> Response 
         body: page.to_string().into(),
         ..response
     }
-    .with("x-ms-item-count", count)
+    .with_header("x-ms-item-count", count)
 }
 
 /// Returns the entry for the write that made a change.

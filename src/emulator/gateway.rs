@@ -1,4 +1,4 @@
-//! Serves the SDK's emulator over HTTP, and sends what it lacks to the modules that fill the gaps.
+//! Routes each HTTP request to the SDK's emulator, or to the module that adds a feature it lacks.
 
 use std::io;
 use std::sync::Arc;
@@ -12,9 +12,11 @@ use super::offers::Offers;
 use super::usage::UsageCache;
 use super::{bulk, feed, query, ranges};
 
-/// Above the service's 2 MB, so that the emulator's own check answers.
+/// The largest body that is read. It is above the service's limit of 2 MB, so that the emulator's
+/// own size check rejects an oversized request.
 const MAX_BODY_BYTES: usize = 16 * 1024 * 1024;
 
+/// The HTTP handler, and the state of the account.
 pub(super) struct Gateway {
     backend: Backend,
     /// The number of physical partitions of each new container.
@@ -33,13 +35,14 @@ impl Gateway {
         })
     }
 
+    /// Handles one HTTP request.
     pub(super) async fn serve(
         self: Arc<Self>,
         request: axum::extract::Request,
     ) -> axum::response::Response {
-        let response = match read(request).await {
-            // On a task of its own, a write completes even if its client goes away.
-            Ok(request) => tokio::spawn(async move { self.answer(request).await })
+        let response = match read_request(request).await {
+            // A separate task lets a write complete even if its client disconnects.
+            Ok(request) => tokio::spawn(async move { self.route(request).await })
                 .await
                 .unwrap_or_else(|error| Response::error(StatusCode::InternalServerError, error)),
             Err(response) => response,
@@ -57,15 +60,16 @@ impl Gateway {
             .unwrap_or_default()
     }
 
-    async fn answer(&self, mut request: Request) -> Response {
+    /// Passes a request to the handler for its method, path and headers.
+    async fn route(&self, mut request: Request) -> Response {
         let path = request.path.clone();
         let path: Vec<&str> = path.iter().map(String::as_str).collect();
         let is_query = request
             .header("content-type")
             .is_some_and(|kind| kind.contains("query+json"))
-            || request.says("x-ms-documentdb-isquery", "true");
+            || request.header_is("x-ms-documentdb-isquery", "true");
         if is_query {
-            request = query::respelled(request).with("x-ms-documentdb-isquery", "true");
+            request = query::rewrite(request).with_header("x-ms-documentdb-isquery", "true");
         }
         let response = match (request.method, &path[..]) {
             (Method::Post, ["_emulator", "split", database, container, range]) => {
@@ -74,12 +78,12 @@ impl Gateway {
             (Method::Post, ["_emulator", "merge", database, container, low, high]) => {
                 ranges::merge(&self.backend, database, container, low, high).await
             }
-            (_, ["offers", ..]) => self.offers.answer(&request),
+            (_, ["offers", ..]) => self.offers.serve(&request),
             (Method::Post, ["dbs"] | ["dbs", _, "colls"]) if !is_query => {
                 self.create(&request).await
             }
             (Method::Get, ["dbs", _, "colls", _])
-                if request.says("x-ms-documentdb-populatequotainfo", "true") =>
+                if request.header_is("x-ms-documentdb-populatequotainfo", "true") =>
             {
                 self.usage.read_container(&self.backend, &request).await
             }
@@ -87,11 +91,11 @@ impl Gateway {
                 feed::read_page(&self.backend, &request).await
             }
             (Method::Post, ["dbs", database, "colls", container, "docs"])
-                if request.says("x-ms-cosmos-batch-atomic", "false") =>
+                if request.header_is("x-ms-cosmos-batch-atomic", "false") =>
             {
                 bulk::execute(&self.backend, database, container, &request).await
             }
-            _ => self.backend.pass_on(&request).await,
+            _ => self.backend.send(&request).await,
         };
         if request.method != Method::Get && !is_query {
             self.usage.clear();
@@ -99,8 +103,10 @@ impl Gateway {
         response
     }
 
+    /// Creates a database or container, and records its offer. A container is then given the
+    /// configured number of physical partitions.
     async fn create(&self, request: &Request) -> Response {
-        let response = self.backend.pass_on(request).await;
+        let response = self.backend.send(request).await;
         let name = request.json()["id"].as_str().unwrap_or_default().to_owned();
         if response.is_success() {
             let mut read = Request {
@@ -110,7 +116,7 @@ impl Gateway {
             };
             read.path.push(name.clone());
             self.offers
-                .record(request, &self.backend.pass_on(&read).await.json());
+                .record(request, &self.backend.send(&read).await.json());
             if let Some(database) = request.path.get(1) {
                 return ranges::set_count(&self.backend, database, &name, self.partitions)
                     .await
@@ -122,8 +128,9 @@ impl Gateway {
     }
 }
 
-/// Empty path segments are dropped, as the service drops them.
-async fn read(request: axum::extract::Request) -> Result<Request, Response> {
+/// Reads an HTTP request into memory. Empty path segments are dropped, as the service drops them.
+/// The error is the response to send.
+async fn read_request(request: axum::extract::Request) -> Result<Request, Response> {
     let (head, body) = request.into_parts();
     let names = head.uri.path().split('/').filter(|name| !name.is_empty());
     let text =

@@ -1,4 +1,4 @@
-//! Requests and replies, as the adapter handles them.
+//! The in-memory HTTP requests and responses that the emulator's modules exchange.
 
 use std::collections::BTreeMap;
 
@@ -7,15 +7,17 @@ use azure_data_cosmos_driver::SubStatusCode;
 use bytes::Bytes;
 use serde_json::{Value, json};
 
+/// An HTTP request with its whole body. Header names are in lower case.
 #[derive(Debug, Clone)]
 pub(super) struct Request {
     pub(super) method: Method,
-    /// Decoded.
+    /// The segments of the path, percent-decoded.
     pub(super) path: Vec<String>,
     pub(super) headers: BTreeMap<String, String>,
     pub(super) body: Bytes,
 }
 
+/// An HTTP response with its whole body.
 #[derive(Debug)]
 pub(super) struct Response {
     pub(super) status: StatusCode,
@@ -34,7 +36,7 @@ impl Request {
         }
     }
 
-    pub(super) fn with(mut self, name: &str, value: impl Into<String>) -> Self {
+    pub(super) fn with_header(mut self, name: &str, value: impl Into<String>) -> Self {
         self.headers.insert(name.to_owned(), value.into());
         self
     }
@@ -43,17 +45,20 @@ impl Request {
         self.headers.get(name).map(String::as_str)
     }
 
-    pub(super) fn says(&self, name: &str, value: &str) -> bool {
+    /// Returns whether a header has this value, ignoring ASCII case.
+    pub(super) fn header_is(&self, name: &str, value: &str) -> bool {
         self.header(name)
             .is_some_and(|given| given.eq_ignore_ascii_case(value))
     }
 
+    /// Parses the body. Returns null if it is not JSON.
     pub(super) fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap_or_default()
     }
 }
 
 impl Response {
+    /// Creates a response with a JSON body.
     pub(super) fn new(status: StatusCode, body: &Value) -> Self {
         let headers = BTreeMap::from([("content-type".to_owned(), "application/json".to_owned())]);
         Self {
@@ -63,6 +68,7 @@ impl Response {
         }
     }
 
+    /// Creates an error response with the service's `code` and `message` properties.
     pub(super) fn error(status: StatusCode, message: impl ToString) -> Self {
         Self::new(
             status,
@@ -70,16 +76,17 @@ impl Response {
         )
     }
 
-    pub(super) fn with(mut self, name: &str, value: impl ToString) -> Self {
+    pub(super) fn with_header(mut self, name: &str, value: impl ToString) -> Self {
         self.headers.insert(name.to_owned(), value.to_string());
         self
     }
 
     pub(super) fn with_sub_status(self, sub_status: SubStatusCode) -> Self {
-        self.with("x-ms-substatus", sub_status.value())
+        self.with_header("x-ms-substatus", sub_status.value())
     }
 
-    pub(super) fn number<T: std::str::FromStr>(&self, header: &str) -> Option<T> {
+    /// Parses a header's value. Returns `None` if it is missing or invalid.
+    pub(super) fn parse_header<T: std::str::FromStr>(&self, header: &str) -> Option<T> {
         self.headers.get(header)?.parse().ok()
     }
 
@@ -87,6 +94,7 @@ impl Response {
         self.status.is_success()
     }
 
+    /// Parses the body. Returns null if it is not JSON.
     pub(super) fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap_or_default()
     }

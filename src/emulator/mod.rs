@@ -1,6 +1,7 @@
-//! Microsoft's in-memory Cosmos DB, served on loopback, for demos and tests.
+//! Serves Microsoft's in-memory Cosmos DB emulator on loopback, for demos and tests.
 //!
-//! It takes any key, keeps nothing on disk, does not expire documents, and makes up its charges.
+//! It accepts any key, keeps nothing on disk and does not expire documents. Its request charges are
+//! not those of the service.
 
 mod backend;
 mod bulk;
@@ -25,7 +26,7 @@ use self::gateway::Gateway;
 use crate::options::CosmosOptions;
 
 const MAX_PARTITIONS: u32 = 4096;
-/// Any base64 will do.
+/// The account key that `Emulator::options` gives. The emulator accepts any base64 text.
 const KEY: &str = "ZW11bGF0b3I=";
 
 /// An empty account on 127.0.0.1. Dropping it stops the server.
@@ -36,11 +37,13 @@ const KEY: &str = "ZW11bGF0b3I=";
 pub struct Emulator {
     url: String,
     options: CosmosOptions,
+    /// The server task, which is aborted when the set is dropped.
     _server: JoinSet<io::Result<()>>,
 }
 
 impl Emulator {
-    /// Port 0 picks a free one. Each new container gets `partitions` physical partitions.
+    /// Starts an emulator on `port`, or on a free port if that is 0. Each new container gets
+    /// `partitions` physical partitions, which must be from 1 to 4096.
     pub async fn start(port: u16, partitions: u32) -> io::Result<Self> {
         if !(1..=MAX_PARTITIONS).contains(&partitions) {
             return Err(io::Error::other(format!(
@@ -54,7 +57,7 @@ impl Emulator {
         let gateway = Arc::new(Gateway::new(&url, partitions as usize)?);
         let router =
             axum::Router::new().fallback(move |request| Arc::clone(&gateway).serve(request));
-        // Without this, small replies wait for the peer's delayed acknowledgement.
+        // Without TCP_NODELAY, small responses wait for the peer's delayed acknowledgement.
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let mut server = JoinSet::new();
         server.spawn(axum::serve(listener, router).into_future());
@@ -65,12 +68,12 @@ impl Emulator {
         })
     }
 
-    /// Such as `http://127.0.0.1:8081`.
+    /// Returns the account's endpoint, such as `http://127.0.0.1:8081`.
     pub fn url(&self) -> &str {
         &self.url
     }
 
-    /// The endpoint and a key.
+    /// Returns the options that connect to this emulator: its endpoint and a key.
     pub fn options(&self) -> CosmosOptions {
         self.options.clone()
     }

@@ -1,5 +1,5 @@
-//! Provisioned throughput, with the autoscale and shared kinds that the emulator lacks. It is
-//! only recorded: nothing is throttled by it.
+//! Serves offers (provisioned throughput), including the autoscale and shared kinds that the SDK's
+//! emulator lacks. Offers are only recorded: they do not throttle requests.
 
 use std::sync::Mutex;
 
@@ -9,11 +9,13 @@ use serde_json::{Value, json};
 use super::message::{Request, Response};
 use crate::lock::lock;
 
+/// The account's offers, as the JSON that the service returns.
 #[derive(Default)]
 pub(super) struct Offers(Mutex<Vec<Value>>);
 
 impl Offers {
-    /// Makes the offer that the creation of a database or container asks for.
+    /// Adds an offer if `creation`, a request to create a database or container, asks for
+    /// throughput. `created` holds the new resource's properties.
     pub(super) fn record(&self, creation: &Request, created: &Value) {
         let header = |name: &str| serde_json::from_str::<Value>(creation.header(name)?).ok();
         let content = match (
@@ -32,17 +34,18 @@ impl Offers {
         }));
     }
 
-    /// A query is taken to ask for the offer of the resource that its first parameter names.
-    pub(super) fn answer(&self, request: &Request) -> Response {
+    /// Lists, queries, reads or replaces offers. A query's text is ignored: it returns the offer of
+    /// the resource that its first parameter names.
+    pub(super) fn serve(&self, request: &Request) -> Response {
         let (mut offers, body) = (lock(&self.0), request.json());
         let Some(id) = request.path.get(1) else {
-            let wanted = &body["parameters"][0]["value"];
-            let is_wanted = |offer: &&Value| {
-                wanted.is_null()
-                    || offer["offerResourceId"] == *wanted
-                    || offer["resource"] == *wanted
+            let resource = &body["parameters"][0]["value"];
+            let is_match = |offer: &&Value| {
+                resource.is_null()
+                    || offer["offerResourceId"] == *resource
+                    || offer["resource"] == *resource
             };
-            let found: Vec<&Value> = offers.iter().filter(is_wanted).collect();
+            let found: Vec<&Value> = offers.iter().filter(is_match).collect();
             return Response::new(
                 StatusCode::Ok,
                 &json!({ "_rid": "", "Offers": found, "_count": found.len() }),

@@ -1,4 +1,4 @@
-//! Respells queries for the emulator's parser.
+//! Rewrites queries into a form that the SDK's emulator parses correctly and runs quickly.
 
 use std::collections::HashMap;
 
@@ -7,12 +7,13 @@ use serde_json::Value;
 use super::message::Request;
 use crate::query::tokens::{Token, tokenize};
 
-/// The emulator searches the parameters for every use of one, for every document.
-const MANY_PARAMETERS: usize = 32;
+/// The number of parameters above which they are inlined. The SDK's emulator searches the whole
+/// list at every use of a parameter, for every document.
+const MAX_PARAMETERS: usize = 32;
 
-/// The emulator takes double quotes for names and reads no escapes, so every string is put in
-/// single quotes. Long lists of parameters are written out.
-pub(super) fn respelled(request: Request) -> Request {
+/// Puts every string of a query in single quotes, because the SDK's emulator reads double quotes as
+/// identifiers and does not support escapes. It also inlines a long list of parameters.
+pub(super) fn rewrite(request: Request) -> Request {
     let mut body = request.json();
     let Some(text) = body["query"].as_str() else {
         return request;
@@ -22,32 +23,33 @@ pub(super) fn respelled(request: Request) -> Request {
     };
     let parameters = body["parameters"]
         .as_array()
-        .filter(|all| all.len() > MANY_PARAMETERS)
+        .filter(|all| all.len() > MAX_PARAMETERS)
         .into_iter()
         .flatten();
     let literals: HashMap<&str, String> = parameters
-        .filter_map(|p| Some((p["name"].as_str()?, literal(&p["value"])?)))
+        .filter_map(|p| Some((p["name"].as_str()?, to_literal(&p["value"])?)))
         .collect();
 
-    let (mut respelled, mut copied) = (String::new(), 0);
+    let (mut rewritten, mut copied) = (String::new(), 0);
     for token in &tokens {
-        if let Some(replacement) = string(token)
-            .map(|text| quoted(&text))
+        if let Some(replacement) = string_value(token)
+            .map(|text| single_quoted(&text))
             .or_else(|| literals.get(token.text).cloned())
         {
-            respelled.extend([&text[copied..token.span.start], &replacement]);
+            rewritten.extend([&text[copied..token.span.start], &replacement]);
             copied = token.span.end;
         }
     }
-    respelled.push_str(&text[copied..]);
-    body["query"] = respelled.into();
+    rewritten.push_str(&text[copied..]);
+    body["query"] = rewritten.into();
     Request {
         body: body.to_string().into(),
         ..request
     }
 }
 
-fn string(token: &Token<'_>) -> Option<String> {
+/// Returns the unescaped value of a string literal, or `None` for any other token.
+fn string_value(token: &Token<'_>) -> Option<String> {
     let inner = token
         .text
         .strip_prefix(['"', '\''])?
@@ -61,19 +63,20 @@ fn string(token: &Token<'_>) -> Option<String> {
             (_, Some('\'')) => json.push('\''),
             (_, Some(escaped)) => json.extend(['\\', escaped]),
             ('"', None) => json.push_str("\\\""),
-            (plain, None) => json.push(plain),
+            (other, None) => json.push(other),
         }
     }
     serde_json::from_str(&(json + "\"")).ok()
 }
 
-fn quoted(text: &str) -> String {
+fn single_quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
 
-fn literal(value: &Value) -> Option<String> {
+/// Returns the SQL literal for a string or a non-negative integer. Other values stay parameters.
+fn to_literal(value: &Value) -> Option<String> {
     match value {
-        Value::String(text) => Some(quoted(text)),
+        Value::String(text) => Some(single_quoted(text)),
         Value::Number(number) => number.as_i64().filter(|n| *n >= 0).map(|n| n.to_string()),
         _ => None,
     }

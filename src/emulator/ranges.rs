@@ -1,4 +1,4 @@
-//! Splitting and merging the emulator's physical partitions.
+//! Lists, splits and merges a container's partition key ranges (physical partitions).
 
 use std::time::Duration;
 
@@ -10,14 +10,14 @@ use serde_json::json;
 use super::backend::Backend;
 use super::message::{Request, Response};
 
-/// In key order.
+/// Returns a container's ranges in key order. The error is the response to send.
 pub(super) async fn list(
     backend: &Backend,
     database: &str,
     container: &str,
 ) -> Result<Vec<PartitionKeyRange>, Response> {
     let response = backend
-        .pass_on(&Request::new(
+        .send(&Request::new(
             Method::Get,
             &["dbs", database, "colls", container, "pkranges"],
         ))
@@ -28,6 +28,7 @@ pub(super) async fn list(
     Ok(ranges)
 }
 
+/// Splits a range at its midpoint. The response lists the ids of the child ranges.
 pub(super) async fn split(
     backend: &Backend,
     database: &str,
@@ -46,10 +47,11 @@ pub(super) async fn split(
     };
     split.await.map_or_else(
         |error| Response::error(StatusCode::BadRequest, error),
-        |heirs| Response::new(StatusCode::Ok, &json!({ "ranges": heirs })),
+        |children| Response::new(StatusCode::Ok, &json!({ "ranges": children })),
     )
 }
 
+/// Merges two adjacent ranges. The response lists the id of the new range.
 pub(super) async fn merge(
     backend: &Backend,
     database: &str,
@@ -66,18 +68,19 @@ pub(super) async fn merge(
         .await;
     merged.map_or_else(
         |error| Response::error(StatusCode::BadRequest, error),
-        |heir| Response::new(StatusCode::Ok, &json!({ "ranges": [heir] })),
+        |child| Response::new(StatusCode::Ok, &json!({ "ranges": [child] })),
     )
 }
 
-/// The emulator gives a new container four ranges, whatever is wanted.
+/// Splits or merges ranges until a container has `partitions` of them. The SDK's emulator always
+/// creates a container with four.
 pub(super) async fn set_count(
     backend: &Backend,
     database: &str,
     container: &str,
     partitions: usize,
 ) -> Result<(), Response> {
-    let checked = |response: Response| {
+    let require_success = |response: Response| {
         if response.is_success() {
             Ok(())
         } else {
@@ -89,16 +92,17 @@ pub(super) async fn set_count(
         match &ranges[..] {
             _ if ranges.len() == partitions => return Ok(()),
             [.., low, high] if ranges.len() > partitions => {
+                // Of three ranges, the first two are the quarters. Merging them leaves two halves.
                 let (low, high) = if ranges.len() == 3 {
                     (&ranges[0], low)
                 } else {
                     (low, high)
                 };
-                checked(merge(backend, database, container, &low.id, &high.id).await)?;
+                require_success(merge(backend, database, container, &low.id, &high.id).await)?;
             }
             _ => {
                 for range in ranges.iter().take(partitions - ranges.len()) {
-                    checked(split(backend, database, container, &range.id).await)?;
+                    require_success(split(backend, database, container, &range.id).await)?;
                 }
             }
         }

@@ -26,9 +26,9 @@ impl UsageCache {
             }
         };
         backend
-            .pass_on(request)
+            .send(request)
             .await
-            .with("x-ms-resource-usage", usage)
+            .with_header("x-ms-resource-usage", usage)
     }
 
     pub(super) fn clear(&self) {
@@ -42,9 +42,9 @@ async fn compute_usage(backend: &Backend, request: &Request) -> String {
         headers: Default::default(),
         ..request.clone()
     }
-    .with("x-ms-max-item-count", "-1");
+    .with_header("x-ms-max-item-count", "-1");
     list.path.push("docs".to_owned());
-    let page = Documents::Page(backend.pass_on(&list).await.body);
+    let page = Documents::Page(backend.send(&list).await.body);
     let count = page.split().map_or(0, |documents| documents.len());
     let kilobytes = page.size() / 1024;
     format!("documentsCount={count};documentsSize={kilobytes};collectionSize={kilobytes}")

@@ -22,17 +22,19 @@ pub(super) struct LogEntry {
 pub(super) struct WriteLog(Mutex<HashMap<String, LogEntry>>);
 
 impl WriteLog {
+    /// Records the etags in a response, if it is that of a successful write of documents.
     pub(super) fn record(&self, request: &Request, response: &Response) {
+        // A path to documents is longer than `dbs/{database}/colls/{container}`.
         let is_write = request.method != Method::Get
             && request.path.len() > 4
-            && !request.says("x-ms-documentdb-isquery", "true");
+            && !request.header_is("x-ms-documentdb-isquery", "true");
         let Some(lsn) = response
-            .number("lsn")
+            .parse_header("lsn")
             .filter(|_| is_write && response.is_success())
         else {
             return;
         };
-        let in_transaction = request.says("x-ms-cosmos-is-batch-request", "true");
+        let in_transaction = request.header_is("x-ms-cosmos-is-batch-request", "true");
         let entry = LogEntry {
             lsn,
             in_transaction,
