@@ -5,11 +5,12 @@ use std::io::{BufWriter, Write};
 use datafusion_cosmosdb::CosmosSession;
 use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 
-use crate::Result;
+use crate::client::options;
 use crate::documents::order;
+use crate::error::Result;
 use crate::process::{Measure, median};
 use crate::report::Report;
-use crate::server::{Server, Shape, options};
+use crate::server::{Server, Shape};
 
 const DOCUMENTS: usize = 200_000;
 /// It is not the source, so the copy need not finish reading before it writes.

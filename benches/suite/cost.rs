@@ -12,8 +12,8 @@ use datafusion_cosmosdb::{
     CosmosAccount, CosmosOptions, CosmosSession, CosmosTable, Usage, write_dataframe,
 };
 
-use crate::Result;
 use crate::documents::{order, schema};
+use crate::error::Result;
 use crate::report::Report;
 
 const DOCUMENTS: usize = 100_000;

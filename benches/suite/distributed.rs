@@ -9,10 +9,11 @@ use datafusion_cosmosdb::datafusion::physical_plan::displayable;
 use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 use datafusion_cosmosdb::distributed::CosmosWorker;
 
+use crate::client::{options, session};
+use crate::error::Result;
+use crate::process;
 use crate::report::Report;
-use crate::scan::session;
-use crate::server::{Server, Shape, options};
-use crate::{Result, process};
+use crate::server::{Server, Shape};
 
 /// The latency is so high that requests in flight are the limit, and not this machine's cores.
 const SHAPE: Shape = Shape {

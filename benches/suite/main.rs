@@ -3,10 +3,12 @@
 //! Every server and every measured job is a process of its own, started from this same program, so
 //! that each one's CPU time and memory are its own. `docs/performance.md` has the method.
 
+mod client;
 mod copy;
 mod cost;
 mod distributed;
 mod documents;
+mod error;
 mod process;
 mod report;
 mod scan;
@@ -16,9 +18,8 @@ mod write;
 
 use std::process::ExitCode;
 
+use self::error::Result;
 use self::report::Report;
-
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 const SUITES: [&str; 6] = ["scan", "write", "copy", "cost", "throughput", "distributed"];
 

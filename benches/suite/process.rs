@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use crate::Result;
+use crate::error::Result;
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Measure {

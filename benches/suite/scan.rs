@@ -10,16 +10,15 @@ use azure_data_cosmos_driver::models::{
 use azure_data_cosmos_driver::options::{BinaryEncodingOptions, OperationOptions, PlanOptions};
 use azure_data_cosmos_driver::{CosmosDriverRuntime, DriverOptions};
 use datafusion_cosmosdb::datafusion::arrow::json::ReaderBuilder;
-use datafusion_cosmosdb::datafusion::prelude::SessionContext;
-use datafusion_cosmosdb::{CosmosOptions, CosmosSession, CosmosTable};
 use futures::{StreamExt, TryStreamExt};
 use tokio::task::JoinSet;
 
-use crate::Result;
+use crate::client::{KEY, count_rows, options, sdk_client, session};
 use crate::documents::schema;
+use crate::error::Result;
 use crate::process::{Measure, median};
 use crate::report::Report;
-use crate::server::{KEY, PAGE, Server, Shape, options, sdk_client};
+use crate::server::{PAGE, Server, Shape};
 
 pub async fn run(report: &mut Report) -> Result {
     let shape = |ranges, documents, milliseconds| Shape {
@@ -90,25 +89,6 @@ pub async fn job(url: &str, way: &str) -> Result<usize> {
         "plain" => plain(url).await,
         _ => floor(url).await,
     }
-}
-
-/// A session with the table `orders`.
-pub async fn session(options: CosmosOptions) -> Result<CosmosSession> {
-    let ctx = SessionContext::new();
-    let cosmos = CosmosSession::install(&ctx, options)?;
-    let table = CosmosTable::builder(&cosmos.account()?, "db/orders")
-        .with_schema(schema())
-        .open()
-        .await?;
-    ctx.register_table("orders", Arc::new(table))?;
-    Ok(cosmos)
-}
-
-pub async fn count_rows(cosmos: &CosmosSession, sql: &str) -> Result<usize> {
-    let batches = cosmos.sql(sql).await?.execute_stream().await?;
-    Ok(batches
-        .try_fold(0, async |rows, batch| Ok(rows + batch.num_rows()))
-        .await?)
 }
 
 fn page_size() -> Result<MaxItemCountHint> {

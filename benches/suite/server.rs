@@ -12,19 +12,17 @@ use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::response::Response;
 use axum::serve::ListenerExt;
-use azure_data_cosmos::options::BinaryEncodingOptions;
-use azure_data_cosmos::{AccountReference, ContainerClient, CosmosClient, RoutingStrategy};
+use datafusion_cosmosdb::CosmosSession;
 use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 use datafusion_cosmosdb::emulator::Emulator;
-use datafusion_cosmosdb::{CosmosOptions, CosmosSession};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::process::Child;
 
 use crate::documents::stored_order;
-use crate::{Result, process};
+use crate::error::Result;
+use crate::process;
 
-pub const KEY: &str = "YmVuY2htYXJr";
 pub const PAGE: usize = 1000;
 /// How many different pages there are. They are served in turn.
 const PAGES: usize = 16;
@@ -74,28 +72,6 @@ impl Server {
                 .await?,
         )?)
     }
-}
-
-pub fn options(url: &str) -> Result<CosmosOptions> {
-    Ok(CosmosOptions::from_pairs([
-        ("accountEndpoint", url),
-        ("accountKey", KEY),
-    ])?)
-}
-
-/// Microsoft's own client of `db/orders`.
-pub async fn sdk_client(url: &str) -> Result<ContainerClient> {
-    let client = CosmosClient::builder()
-        .with_binary_encoding_options(BinaryEncodingOptions::new().with_enabled(false))
-        .build(
-            AccountReference::with_authentication_key(url.parse()?, KEY),
-            RoutingStrategy::ProximityTo("East US".into()),
-        )
-        .await?;
-    Ok(client
-        .database_client("db")
-        .container_client("orders", None)
-        .await?)
 }
 
 struct State {

@@ -2,11 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use crate::client::{count_rows, options, session};
+use crate::error::Result;
+use crate::process;
 use crate::report::Report;
-use crate::scan::{count_rows, session};
-use crate::server::{Server, Shape, options};
+use crate::server::{Server, Shape};
 use crate::write::write_orders;
-use crate::{Result, process};
 
 const TARGET: f64 = 2000.0;
 const WINDOW: Duration = Duration::from_secs(30);

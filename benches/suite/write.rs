@@ -13,11 +13,12 @@ use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 use datafusion_cosmosdb::{CosmosAccount, CosmosOptions, write_dataframe};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::Result;
+use crate::client::{options, sdk_client};
 use crate::documents::{order, schema};
+use crate::error::Result;
 use crate::process::{Measure, median};
 use crate::report::Report;
-use crate::server::{PAGE, Server, Shape, options, sdk_client};
+use crate::server::{PAGE, Server, Shape};
 
 const UPSERTS_IN_FLIGHT: usize = 64;
 
