@@ -8,29 +8,31 @@ use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 use crate::client::options;
 use crate::documents::order;
 use crate::error::Result;
-use crate::process::{Measure, median};
+use crate::process::{Measurement, median};
 use crate::report::Report;
-use crate::server::{Server, Shape};
+use crate::role::{Role, ScanClient, ServerConfig, WriteClient};
+use crate::server::Server;
 
 const DOCUMENTS: usize = 200_000;
 /// It is not the source, so the copy need not finish reading before it writes.
 const TARGET: &str = "db/copies";
 
 pub async fn run(report: &mut Report) -> Result {
-    let server = server(DOCUMENTS).await?;
-    let scan = median("scan", &["scanner", &server.url, "product"], DOCUMENTS, 5).await?;
-    let write = median(
-        "write",
-        &["writer", &server.url, "product", &DOCUMENTS.to_string()],
-        DOCUMENTS,
-        5,
-    )
-    .await?;
+    let server = start_server(DOCUMENTS).await?;
+    let scan = Role::Scan {
+        url: server.url.clone(),
+        client: ScanClient::ThisCrate,
+    };
+    let scan = median("scan", &scan, DOCUMENTS, 5).await?;
+    let write = Role::Write {
+        url: server.url.clone(),
+        client: WriteClient::ThisCrate,
+        rows: DOCUMENTS,
+    };
+    let write = median("write", &write, DOCUMENTS, 5).await?;
     for source in ["container", "NDJSON"] {
-        let (small, large) = (
-            copy(source, DOCUMENTS, 5).await?,
-            copy(source, 10 * DOCUMENTS, 1).await?,
-        );
+        let small = measure_copy(source, DOCUMENTS, 5).await?;
+        let large = measure_copy(source, 10 * DOCUMENTS, 1).await?;
         let share = small.cpu_seconds / (scan.cpu_seconds + write.cpu_seconds);
         report.check(
             &format!("CPU, copy of {source} / (scan + write)"),
@@ -46,32 +48,38 @@ pub async fn run(report: &mut Report) -> Result {
     Ok(())
 }
 
-async fn server(documents: usize) -> Result<Server> {
-    Server::start(Shape {
+async fn start_server(documents: usize) -> Result<Server> {
+    Server::start(ServerConfig {
         ranges: 4,
         documents,
-        milliseconds: 0,
+        delay_ms: 0,
     })
     .await
 }
 
-async fn copy(source: &str, documents: usize, runs: usize) -> Result<Measure> {
-    let (server, folder) = (server(documents).await?, tempfile::tempdir()?);
+async fn measure_copy(source: &str, documents: usize, runs: usize) -> Result<Measurement> {
+    let (server, folder) = (start_server(documents).await?, tempfile::tempdir()?);
     let mut table = "cosmos.db.orders".to_owned();
     if source == "NDJSON" {
         let path = folder.path().join("orders.ndjson");
         let mut file = BufWriter::new(std::fs::File::create(&path)?);
-        (0..documents).try_for_each(|number| writeln!(file, "{}", order(number)))?;
+        for number in 0..documents {
+            writeln!(file, "{}", order(number))?;
+        }
         file.flush()?;
         table = format!("'{}'", path.display());
     }
     let label = format!("copy of {source}");
-    let measure = median(&label, &["copier", &server.url, &table], documents, runs).await?;
+    let role = Role::Copy {
+        url: server.url.clone(),
+        table,
+    };
+    let measurement = median(&label, &role, documents, runs).await?;
     let written = server.take_totals().await?.written;
     if written != (documents * runs) as u64 {
         return Err(format!("the {label} sent {written} documents").into());
     }
-    Ok(measure)
+    Ok(measurement)
 }
 
 pub async fn job(url: &str, table: &str) -> Result<usize> {

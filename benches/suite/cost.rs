@@ -130,7 +130,7 @@ pub async fn run(report: &mut Report) -> Result {
         }
     }
     report.check(
-        "documents, baseline / product, least of the first nine",
+        "documents, baseline / this crate, least of the first nine",
         least,
         100.0..,
     );

@@ -13,73 +13,73 @@ use crate::client::{options, session};
 use crate::error::Result;
 use crate::process;
 use crate::report::Report;
-use crate::server::{Server, Shape};
+use crate::role::{Role, ServerConfig};
+use crate::server::Server;
 
 /// The latency is so high that requests in flight are the limit, and not this machine's cores.
-const SHAPE: Shape = Shape {
+const SERVER: ServerConfig = ServerConfig {
     ranges: 64,
     documents: 128_000,
-    milliseconds: 200,
+    delay_ms: 200,
 };
 const IN_FLIGHT: usize = 4;
 /// The service cannot compute it, so every document is read.
 const QUERY: &str = "SELECT count(*), max(length(note)) FROM orders";
 
 pub async fn run(report: &mut Report) -> Result {
-    let server = Server::start(SHAPE).await?;
-    let one = seconds_on(1, &server).await?;
+    let server = Server::start(SERVER).await?;
+    let one = time_scan(1, &server).await?;
     report.check(
         "speed, two workers / one",
-        one / seconds_on(2, &server).await?,
+        one / time_scan(2, &server).await?,
         1.7..,
     );
     report.check(
         "speed, four workers / one",
-        one / seconds_on(4, &server).await?,
+        one / time_scan(4, &server).await?,
         3.0..,
     );
 
-    let mut measures = Vec::new();
+    let mut measurements = Vec::new();
     for ranges in [200, 2000] {
-        let server = Server::start(Shape { ranges, ..SHAPE }).await?;
-        measures.push(
-            process::median(
-                &format!("planning, {ranges} ranges"),
-                &["planner", &server.url],
-                1,
-                5,
-            )
-            .await?,
-        );
+        let server = Server::start(ServerConfig { ranges, ..SERVER }).await?;
+        let role = Role::Plan {
+            url: server.url.clone(),
+        };
+        measurements
+            .push(process::median(&format!("planning, {ranges} ranges"), &role, 1, 5).await?);
     }
     report.check(
         "planning time, 2,000 / 200 ranges",
-        measures[1].seconds / measures[0].seconds,
+        measurements[1].seconds / measurements[0].seconds,
         ..=10.0,
     );
     report.check(
         "planning memory, 2,000 / 200 ranges",
-        measures[1].peak_megabytes / measures[0].peak_megabytes,
+        measurements[1].peak_megabytes / measurements[0].peak_megabytes,
         ..=10.0,
     );
     Ok(())
 }
 
-async fn seconds_on(count: usize, server: &Server) -> Result<f64> {
+async fn time_scan(worker_count: usize, server: &Server) -> Result<f64> {
     let mut workers = Vec::new();
-    for _ in 0..count {
-        workers.push(process::start(&["worker", &server.url]).await?);
+    for _ in 0..worker_count {
+        workers.push(
+            process::start(&Role::Worker {
+                url: server.url.clone(),
+            })
+            .await?,
+        );
     }
     let cosmos = session(options(&server.url)?.with("read.maxConcurrency", IN_FLIGHT)?).await?;
     cosmos.use_workers(&Vec::from_iter(workers.iter().map(|(_, url)| url)), None)?;
     let started = Instant::now();
-    let answer = cosmos.sql(QUERY).await?.collect().await?;
-    let (seconds, rows) = (
-        started.elapsed().as_secs_f64(),
-        answer[0].column(0).as_primitive::<Int64Type>().value(0),
-    );
-    println!("{count} workers, {IN_FLIGHT} requests each: {rows} rows in {seconds:.2} s");
-    if rows as usize == SHAPE.documents {
+    let batches = cosmos.sql(QUERY).await?.collect().await?;
+    let seconds = started.elapsed().as_secs_f64();
+    let rows = batches[0].column(0).as_primitive::<Int64Type>().value(0);
+    println!("{worker_count} workers, {IN_FLIGHT} requests each: {rows} rows in {seconds:.2} s");
+    if rows as usize == SERVER.documents {
         Ok(seconds)
     } else {
         Err("rows were lost or doubled".into())

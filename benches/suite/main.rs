@@ -1,6 +1,6 @@
 //! The benchmarks: `cargo bench`, or `cargo bench -- scan write copy cost throughput distributed`.
 //!
-//! Every server and every measured job is a process of its own, started from this same program, so
+//! Every server and every measure job is a process of its own, started from this same program, so
 //! that each one's CPU time and memory are its own. `docs/performance.md` has the method.
 
 mod client;
@@ -11,6 +11,7 @@ mod documents;
 mod error;
 mod process;
 mod report;
+mod role;
 mod scan;
 mod server;
 mod throughput;
@@ -20,6 +21,7 @@ use std::process::ExitCode;
 
 use self::error::Result;
 use self::report::Report;
+use self::role::Role;
 
 const SUITES: [&str; 6] = ["scan", "write", "copy", "cost", "throughput", "distributed"];
 
@@ -36,22 +38,33 @@ async fn main() -> Result<ExitCode> {
         .collect();
     let words: Vec<&str> = arguments.iter().map(String::as_str).collect();
     match words[..] {
-        ["--as", "server", shape] => server::serve(serde_json::from_str(shape)?).await?,
-        ["--as", "worker", url] => distributed::serve(url).await?,
-        ["--as", "scanner", url, way] => process::measured(scan::job(url, way)).await?,
-        ["--as", "writer", url, way, rows] => {
-            process::measured(write::job(url, way, rows.parse()?)).await?
+        ["--as", role] => {
+            run_role(serde_json::from_str(role)?).await?;
+            Ok(ExitCode::SUCCESS)
         }
-        ["--as", "copier", url, table] => process::measured(copy::job(url, table)).await?,
-        ["--as", "spender", url, way] => throughput::job(url, way).await?,
-        ["--as", "planner", url] => process::measured(distributed::plan(url)).await?,
-        [] => return run(&SUITES).await,
-        _ => return run(&words).await,
+        [] => run_suites(&SUITES).await,
+        _ => run_suites(&words).await,
     }
-    Ok(ExitCode::SUCCESS)
 }
 
-async fn run(suites: &[&str]) -> Result<ExitCode> {
+/// Does the job of a child process.
+async fn run_role(role: Role) -> Result {
+    match role {
+        Role::Server(config) => server::serve(config).await,
+        Role::Worker { url } => distributed::serve(&url).await,
+        Role::Scan { url, client } => process::measure(scan::job(&url, client)).await,
+        Role::Write { url, client, rows } => process::measure(write::job(&url, client, rows)).await,
+        Role::Copy { url, table } => process::measure(copy::job(&url, &table)).await,
+        Role::Throughput {
+            url,
+            workload,
+            control,
+        } => throughput::job(&url, workload, control).await,
+        Role::Plan { url } => process::measure(distributed::plan(&url)).await,
+    }
+}
+
+async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
     let mut report = Report::default();
     for suite in suites {
         println!("\n# {suite}");

@@ -1,4 +1,4 @@
-//! Starts this program in another role, and measures it.
+//! Starts this program in another role, and measurements it.
 
 use std::process::Stdio;
 use std::time::Instant;
@@ -10,16 +10,17 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
 use crate::error::Result;
+use crate::role::Role;
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Measure {
+pub struct Measurement {
     pub rows: usize,
     pub seconds: f64,
     pub cpu_seconds: f64,
     pub peak_megabytes: f64,
 }
 
-impl std::fmt::Display for Measure {
+impl std::fmt::Display for Measurement {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self {
             rows,
@@ -35,19 +36,17 @@ impl std::fmt::Display for Measure {
 }
 
 /// Runs a job that returns its number of rows, and prints what it took.
-pub async fn measured(job: impl Future<Output = Result<usize>>) -> Result {
+pub async fn measure(job: impl Future<Output = Result<usize>>) -> Result {
     let started = Instant::now();
     let rows = Box::pin(job).await?;
-    let (seconds, usage) = (
-        started.elapsed().as_secs_f64(),
-        getrusage(UsageWho::RUSAGE_SELF)?,
-    );
+    let seconds = started.elapsed().as_secs_f64();
+    let usage = getrusage(UsageWho::RUSAGE_SELF)?;
     let cpu_seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
     // On Linux, `max_rss` starts at the parent's. On macOS it is in bytes.
-    let peak_megabytes = own_peak_bytes().unwrap_or(usage.max_rss() as f64) / 1e6;
+    let peak_megabytes = peak_resident_bytes().unwrap_or(usage.max_rss() as f64) / 1e6;
     println!(
         "{}",
-        serde_json::to_string(&Measure {
+        serde_json::to_string(&Measurement {
             rows,
             seconds,
             cpu_seconds,
@@ -57,18 +56,18 @@ pub async fn measured(job: impl Future<Output = Result<usize>>) -> Result {
     Ok(())
 }
 
-fn own_peak_bytes() -> Option<f64> {
+fn peak_resident_bytes() -> Option<f64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let kilobytes = status.split_once("VmHWM:")?.1.split_whitespace().next()?;
     Some(kilobytes.parse::<f64>().ok()? * 1024.0)
 }
 
 /// The process, which ends when it is dropped, and the first line that it printed.
-pub async fn start(role: &[&str]) -> Result<(Child, String)> {
+pub async fn start(role: &Role) -> Result<(Child, String)> {
     let mut command = Command::new(std::env::current_exe()?);
     let mut child = command
         .arg("--as")
-        .args(role)
+        .arg(serde_json::to_string(role)?)
         .stdout(Stdio::piped())
         .kill_on_drop(true)
         .spawn()?;
@@ -83,15 +82,18 @@ pub async fn start(role: &[&str]) -> Result<(Child, String)> {
 }
 
 /// The run with the median time, of some that each gave `rows`.
-pub async fn median(label: &str, role: &[&str], rows: usize, runs: usize) -> Result<Measure> {
-    let mut measures: Vec<Measure> = Vec::new();
+pub async fn median(label: &str, role: &Role, rows: usize, runs: usize) -> Result<Measurement> {
+    let mut measurements: Vec<Measurement> = Vec::new();
     for _ in 0..runs {
-        measures.push(serde_json::from_str(&start(role).await?.1)?);
+        measurements.push(serde_json::from_str(&start(role).await?.1)?);
     }
-    if let Some(wrong) = measures.iter().find(|measure| measure.rows != rows) {
+    if let Some(wrong) = measurements
+        .iter()
+        .find(|measurement| measurement.rows != rows)
+    {
         return Err(format!("{label} gave {} rows, not {rows}", wrong.rows).into());
     }
-    measures.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
-    println!("{label:<44}{}", measures[runs / 2]);
-    Ok(measures[runs / 2])
+    measurements.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    println!("{label:<44}{}", measurements[runs / 2]);
+    Ok(measurements[runs / 2])
 }

@@ -16,39 +16,50 @@ use tokio::task::JoinSet;
 use crate::client::{KEY, count_rows, options, sdk_client, session};
 use crate::documents::schema;
 use crate::error::Result;
-use crate::process::{Measure, median};
+use crate::process::{Measurement, median};
 use crate::report::Report;
-use crate::server::{PAGE, Server, Shape};
+use crate::role::ScanClient::{self, FetchOnly, SdkWithArrowJson, ThisCrate};
+use crate::role::{Role, ServerConfig};
+use crate::server::{PAGE_SIZE, Server};
 
 pub async fn run(report: &mut Report) -> Result {
-    let shape = |ranges, documents, milliseconds| Shape {
-        ranges,
+    let no_delay = |documents| ServerConfig {
+        ranges: 4,
         documents,
-        milliseconds,
+        delay_ms: 0,
     };
-    let [ours, plain, _] =
-        compare(shape(4, 1_000_000, 0), ["product", "plain", "floor"], 3).await?;
+    let [provider, sdk, _] = compare(
+        no_delay(1_000_000),
+        [ThisCrate, SdkWithArrowJson, FetchOnly],
+        3,
+    )
+    .await?;
     report.check(
-        "CPU, product / plain",
-        ours.cpu_seconds / plain.cpu_seconds,
+        "CPU, this crate / SDK with arrow-json",
+        provider.cpu_seconds / sdk.cpu_seconds,
         ..=0.25,
     );
     report.check(
-        "time, product / plain",
-        ours.seconds / plain.seconds,
+        "time, this crate / SDK with arrow-json",
+        provider.seconds / sdk.seconds,
         ..=0.2,
     );
-    for shape in [shape(4, 400_000, 20), shape(32, 320_000, 300)] {
-        let [ours, floor] = compare(shape, ["product", "floor"], 3).await?;
+    for (ranges, documents, delay_ms) in [(4, 400_000, 20), (32, 320_000, 300)] {
+        let config = ServerConfig {
+            ranges,
+            documents,
+            delay_ms,
+        };
+        let [provider, fetch] = compare(config, [ThisCrate, FetchOnly], 3).await?;
         report.check(
-            "time, product / floor",
-            ours.seconds / floor.seconds,
+            "time, this crate / fetch only",
+            provider.seconds / fetch.seconds,
             ..=1.15,
         );
-        report.check("peak MB", ours.peak_megabytes, ..250.0);
+        report.check("peak MB", provider.peak_megabytes, ..250.0);
     }
-    let [small] = compare(shape(4, 200_000, 0), ["product"], 3).await?;
-    let [large] = compare(shape(4, 2_000_000, 0), ["product"], 3).await?;
+    let [small] = compare(no_delay(200_000), [ThisCrate], 3).await?;
+    let [large] = compare(no_delay(2_000_000), [ThisCrate], 3).await?;
     report.check("peak MB", large.peak_megabytes, ..250.0);
     report.check(
         "memory, 2,000,000 / 200,000",
@@ -63,40 +74,38 @@ pub async fn run(report: &mut Report) -> Result {
 }
 
 async fn compare<const N: usize>(
-    shape: Shape,
-    ways: [&str; N],
+    config: ServerConfig,
+    clients: [ScanClient; N],
     runs: usize,
-) -> Result<[Measure; N]> {
-    let (server, mut measures) = (Server::start(shape).await?, Vec::new());
-    for way in ways {
-        let label = format!("{way}, {} ranges, {} ms", shape.ranges, shape.milliseconds);
-        measures.push(
-            median(
-                &label,
-                &["scanner", &server.url, way],
-                shape.documents,
-                runs,
-            )
-            .await?,
-        );
+) -> Result<[Measurement; N]> {
+    let (server, mut measurements) = (Server::start(config).await?, Vec::new());
+    for client in clients {
+        let label = format!("{client}, {} ranges, {} ms", config.ranges, config.delay_ms);
+        let role = Role::Scan {
+            url: server.url.clone(),
+            client,
+        };
+        measurements.push(median(&label, &role, config.documents, runs).await?);
     }
-    Ok(std::array::from_fn(|at| measures[at]))
+    Ok(std::array::from_fn(|at| measurements[at]))
 }
 
-pub async fn job(url: &str, way: &str) -> Result<usize> {
-    match way {
-        "product" => count_rows(&session(options(url)?).await?, "SELECT * FROM orders").await,
-        "plain" => plain(url).await,
-        _ => floor(url).await,
+pub async fn job(url: &str, client: ScanClient) -> Result<usize> {
+    match client {
+        ThisCrate => count_rows(&session(options(url)?).await?, "SELECT * FROM orders").await,
+        SdkWithArrowJson => scan_with_arrow_json(url).await,
+        FetchOnly => fetch_pages(url).await,
     }
 }
 
 fn page_size() -> Result<MaxItemCountHint> {
-    Ok(MaxItemCountHint::Limit(u32::try_from(PAGE)?.try_into()?))
+    Ok(MaxItemCountHint::Limit(
+        u32::try_from(PAGE_SIZE)?.try_into()?,
+    ))
 }
 
 /// One stream of `serde_json::Value` from the SDK, through arrow-json.
-async fn plain(url: &str) -> Result<usize> {
+async fn scan_with_arrow_json(url: &str) -> Result<usize> {
     let paged = QueryOptions::default().with_max_item_count(page_size()?);
     let documents = (sdk_client(url).await?)
         .query_items::<serde_json::Value>(
@@ -105,7 +114,7 @@ async fn plain(url: &str) -> Result<usize> {
             Some(paged),
         )
         .await?;
-    let (mut pages, mut rows) = (std::pin::pin!(documents.try_chunks(PAGE)), 0);
+    let (mut pages, mut rows) = (std::pin::pin!(documents.try_chunks(PAGE_SIZE)), 0);
     let mut decoder = ReaderBuilder::new(schema()).build_decoder()?;
     while let Some(page) = pages.next().await {
         decoder.serialize(&page.map_err(|error| error.1)?)?;
@@ -115,7 +124,7 @@ async fn plain(url: &str) -> Result<usize> {
 }
 
 /// The pages of all ranges at once, as bytes, dropped.
-async fn floor(url: &str) -> Result<usize> {
+async fn fetch_pages(url: &str) -> Result<usize> {
     let mut as_text = OperationOptions::default();
     as_text.binary_encoding = Some(BinaryEncodingOptions::new().with_enabled(false));
     let runtime = CosmosDriverRuntime::builder()

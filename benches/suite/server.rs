@@ -22,21 +22,15 @@ use tokio::process::Child;
 use crate::documents::stored_order;
 use crate::error::Result;
 use crate::process;
+use crate::role::{Role, ServerConfig};
 
-pub const PAGE: usize = 1000;
+pub const PAGE_SIZE: usize = 1000;
 /// How many different pages there are. They are served in turn.
-const PAGES: usize = 16;
+const DISTINCT_PAGES: usize = 16;
 /// Made-up charges, in thousandths of an RU, of the size that the service has.
 const REQUEST_CHARGE: u64 = 2_500;
 const READ_CHARGE: u64 = 30;
 const WRITE_CHARGE: u64 = 8_000;
-
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Shape {
-    pub ranges: usize,
-    pub documents: usize,
-    pub milliseconds: u64,
-}
 
 /// What has been asked of `db/orders`.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -52,8 +46,8 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn start(shape: Shape) -> Result<Self> {
-        let (process, url) = process::start(&["server", &serde_json::to_string(&shape)?]).await?;
+    pub async fn start(config: ServerConfig) -> Result<Self> {
+        let (process, url) = process::start(&Role::Server(config)).await?;
         Ok(Self {
             url,
             _process: process,
@@ -75,7 +69,7 @@ impl Server {
 }
 
 struct State {
-    shape: Shape,
+    config: ServerConfig,
     url: String,
     emulator: Emulator,
     http: reqwest::Client,
@@ -86,7 +80,7 @@ struct State {
     charged: AtomicU64,
 }
 
-pub async fn serve(shape: Shape) -> Result {
+pub async fn serve(config: ServerConfig) -> Result {
     let emulator = Emulator::start(0, 4).await?;
     let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
     cosmos.sql("CREATE DATABASE cosmos.db").await?;
@@ -99,15 +93,15 @@ pub async fn serve(shape: Shape) -> Result {
     cosmos.sql("CREATE TABLE cosmos.db.control TBLPROPERTIES (partitionKeyPath = '/groupId', defaultTtlInSeconds = -1)").await?;
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-    let documents: Vec<String> = (0..PAGES * PAGE)
+    let documents: Vec<String> = (0..DISTINCT_PAGES * PAGE_SIZE)
         .map(|number| stored_order(number).to_string())
         .collect();
     let state = Arc::new(State {
-        shape,
+        config,
         url: format!("http://{}", listener.local_addr()?),
         emulator,
         http: reqwest::Client::builder().no_proxy().build()?,
-        pages: documents.chunks(PAGE).map(page).collect(),
+        pages: documents.chunks(PAGE_SIZE).map(page).collect(),
         documents,
         requests: AtomicU64::default(),
         written: AtomicU64::default(),
@@ -158,8 +152,8 @@ impl State {
         if !path.contains("/colls/orders/docs") || has("x-ms-cosmos-is-query-plan-request") {
             return self.pass_on(head, body).await;
         }
-        if self.shape.milliseconds > 0 {
-            tokio::time::sleep(Duration::from_millis(self.shape.milliseconds)).await;
+        if self.config.delay_ms > 0 {
+            tokio::time::sleep(Duration::from_millis(self.config.delay_ms)).await;
         }
         self.requests.fetch_add(1, Ordering::Relaxed);
         match has("x-ms-documentdb-isquery") {
@@ -178,13 +172,13 @@ impl State {
     fn read(&self, head: &Parts) -> Result<Response> {
         let number = |name: &str| head.headers.get(name)?.to_str().ok()?.parse::<usize>().ok();
         let first = number("x-ms-continuation").unwrap_or(0);
-        let left = self.shape.documents / self.shape.ranges - first;
+        let left = self.config.documents / self.config.ranges - first;
         let count = number("x-ms-max-item-count")
             .unwrap_or(100)
-            .min(PAGE)
+            .min(PAGE_SIZE)
             .min(left);
         let body = match count {
-            PAGE => self.pages[first / PAGE % PAGES].clone(),
+            PAGE_SIZE => self.pages[first / PAGE_SIZE % DISTINCT_PAGES].clone(),
             _ => page(&self.documents[..count]),
         };
         let mut reply = self
@@ -215,7 +209,7 @@ impl State {
         if are_known {
             return Ok(reply.status(304).body(Default::default())?);
         }
-        let count = self.shape.ranges;
+        let count = self.config.ranges;
         // A version 2 hash has 126 bits.
         let bound = |at: usize| match at {
             0 => String::new(),

@@ -6,19 +6,23 @@ use crate::client::{count_rows, options, session};
 use crate::error::Result;
 use crate::process;
 use crate::report::Report;
-use crate::server::{Server, Shape};
+use crate::role::{Control, Role, ServerConfig, Workload};
+use crate::server::Server;
 use crate::write::write_orders;
 
-const TARGET: f64 = 2000.0;
+const TARGET_RU_PER_SECOND: f64 = 2000.0;
 const WINDOW: Duration = Duration::from_secs(30);
 const ENDLESS: usize = 1_000_000_000;
 
 pub async fn run(report: &mut Report) -> Result {
     // The processes mostly wait, so the three cases can run at once.
     let (reads, writes, shared) = tokio::try_join!(
-        share_of_target(&["reads"]),
-        share_of_target(&["writes"]),
-        share_of_target(&["shared reads", "shared writes", "shared light reads"]),
+        share_of_target(&[Workload::Reads], Control::Local),
+        share_of_target(&[Workload::Writes], Control::Local),
+        share_of_target(
+            &[Workload::Reads, Workload::Writes, Workload::LightReads],
+            Control::Global
+        ),
     )?;
     report.check("one process reading, RU / target", reads, 0.95..=1.05);
     report.check("one process writing, RU / target", writes, 0.95..=1.05);
@@ -26,44 +30,54 @@ pub async fn run(report: &mut Report) -> Result {
     Ok(())
 }
 
-async fn share_of_target(ways: &[&str]) -> Result<f64> {
-    let server = Server::start(Shape {
+async fn share_of_target(workloads: &[Workload], control: Control) -> Result<f64> {
+    let server = Server::start(ServerConfig {
         ranges: 8,
         documents: ENDLESS,
-        milliseconds: 10,
+        delay_ms: 10,
     })
     .await?;
     let (started, mut running) = (Instant::now(), Vec::new());
-    for way in ways {
-        running.push(process::start(&["spender", &server.url, way]).await?);
+    for &workload in workloads {
+        let role = Role::Throughput {
+            url: server.url.clone(),
+            workload,
+            control,
+        };
+        running.push(process::start(&role).await?);
     }
     tokio::time::sleep(WINDOW).await;
-    Ok(server.take_totals().await?.request_units / started.elapsed().as_secs_f64() / TARGET)
+    Ok(server.take_totals().await?.request_units
+        / started.elapsed().as_secs_f64()
+        / TARGET_RU_PER_SECOND)
 }
 
 /// Spends until it is killed.
-pub async fn job(url: &str, way: &str) -> Result {
+pub async fn job(url: &str, workload: Workload, control: Control) -> Result {
     let mut options = options(url)?
         .with("throughputControl.enabled", true)?
         .with("throughputControl.name", "benchmark")?
-        .with("throughputControl.targetThroughput", TARGET)?
+        .with("throughputControl.targetThroughput", TARGET_RU_PER_SECOND)?
         .with(
             "throughputControl.globalControl.useDedicatedContainer",
-            way.contains("shared"),
+            control == Control::Global,
         )?;
-    if way.contains("shared") {
+    if control == Control::Global {
         options = options
             .with("throughputControl.globalControl.database", "db")?
             .with("throughputControl.globalControl.container", "control")?;
     }
-    if way.contains("light") {
+    if workload == Workload::LightReads {
         options = options.with("input.readsPerSec", 4)?;
     }
+    // The parent process waits for a first line of output.
     println!("started");
-    match way.contains("writes") {
-        true => write_orders(options, ENDLESS).await.map(drop),
-        false => count_rows(&session(options).await?, "SELECT * FROM orders")
-            .await
-            .map(drop),
+    match workload {
+        Workload::Writes => write_orders(options, ENDLESS).await.map(drop),
+        Workload::Reads | Workload::LightReads => {
+            count_rows(&session(options).await?, "SELECT * FROM orders")
+                .await
+                .map(drop)
+        }
     }
 }

@@ -16,33 +16,53 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::client::{options, sdk_client};
 use crate::documents::{order, schema};
 use crate::error::Result;
-use crate::process::{Measure, median};
+use crate::process::{Measurement, median};
 use crate::report::Report;
-use crate::server::{PAGE, Server, Shape};
+use crate::role::{Role, ServerConfig, WriteClient};
+use crate::server::{PAGE_SIZE, Server};
 
 const UPSERTS_IN_FLIGHT: usize = 64;
 
+/// The size of a bulk load, and the server's delay for each of its requests.
+#[derive(Clone, Copy)]
+struct Load {
+    rows: usize,
+    delay_ms: u64,
+}
+
 pub async fn run(report: &mut Report) -> Result {
-    let (ours, our_requests) = load("product", 200_000, 5, 3).await?;
-    let (sdk, sdk_requests) = load("sdk", 200_000, 5, 1).await?;
+    let small = Load {
+        rows: 200_000,
+        delay_ms: 5,
+    };
+    let (provider, provider_requests) = measure_load(WriteClient::ThisCrate, small, 3).await?;
+    let (sdk, sdk_requests) = measure_load(WriteClient::SdkUpserts, small, 1).await?;
     report.check(
-        "documents a second, product / SDK",
-        sdk.seconds / ours.seconds,
+        "documents a second, this crate / SDK upserts",
+        sdk.seconds / provider.seconds,
         5.0..,
     );
     report.check(
-        "requests, product / SDK",
-        our_requests / sdk_requests,
+        "requests, this crate / SDK upserts",
+        provider_requests / sdk_requests,
         ..=0.02,
     );
     report.check(
-        "CPU, product / SDK",
-        ours.cpu_seconds / sdk.cpu_seconds,
+        "CPU, this crate / SDK upserts",
+        provider.cpu_seconds / sdk.cpu_seconds,
         ..=0.2,
     );
-    let slow = load("product", 200_000, 30, 1).await?.0;
-    for (small, milliseconds) in [(ours, 5), (slow, 30)] {
-        let large = load("product", 2_000_000, milliseconds, 1).await?.0;
+    let slow = Load {
+        delay_ms: 30,
+        ..small
+    };
+    let (slow, _) = measure_load(WriteClient::ThisCrate, slow, 1).await?;
+    for (small, delay_ms) in [(provider, 5), (slow, 30)] {
+        let large = Load {
+            rows: 2_000_000,
+            delay_ms,
+        };
+        let (large, _) = measure_load(WriteClient::ThisCrate, large, 1).await?;
         report.check(
             "memory, 2,000,000 / 200,000",
             large.peak_megabytes / small.peak_megabytes,
@@ -53,38 +73,41 @@ pub async fn run(report: &mut Report) -> Result {
 }
 
 /// Also the requests of one run.
-async fn load(way: &str, rows: usize, milliseconds: u64, runs: usize) -> Result<(Measure, f64)> {
-    let server = Server::start(Shape {
+async fn measure_load(client: WriteClient, load: Load, runs: usize) -> Result<(Measurement, f64)> {
+    let Load { rows, delay_ms } = load;
+    let server = Server::start(ServerConfig {
         ranges: 4,
         documents: 0,
-        milliseconds,
+        delay_ms,
     })
     .await?;
-    let label = format!("{way}, 4 ranges, {milliseconds} ms");
-    let measure = median(
-        &label,
-        &["writer", &server.url, way, &rows.to_string()],
+    let label = format!("{client}, 4 ranges, {delay_ms} ms");
+    let role = Role::Write {
+        url: server.url.clone(),
+        client,
         rows,
-        runs,
-    )
-    .await?;
+    };
+    let measurement = median(&label, &role, rows, runs).await?;
     let totals = server.take_totals().await?;
     if totals.written != (rows * runs) as u64 {
         return Err(format!("{label} sent {} documents", totals.written).into());
     }
-    Ok((measure, totals.requests as f64 / runs as f64))
+    Ok((measurement, totals.requests as f64 / runs as f64))
 }
 
-pub async fn job(url: &str, way: &str, rows: usize) -> Result<usize> {
-    if way == "product" {
-        return write_orders(options(url)?, rows).await;
+pub async fn job(url: &str, client: WriteClient, rows: usize) -> Result<usize> {
+    match client {
+        WriteClient::ThisCrate => write_orders(options(url)?, rows).await,
+        WriteClient::SdkUpserts => upsert_orders(url, rows).await,
     }
-    let (container, orders) = (
-        Arc::new(sdk_client(url).await?),
-        Vec::from_iter((0..PAGE).map(order)),
-    );
+}
+
+/// Upserts `rows` orders through the SDK, one to a request, and returns how many succeeded.
+async fn upsert_orders(url: &str, rows: usize) -> Result<usize> {
+    let container = Arc::new(sdk_client(url).await?);
+    let orders = Vec::from_iter((0..PAGE_SIZE).map(order));
     let upsert = |number: usize| {
-        let (container, mut order) = (Arc::clone(&container), orders[number % PAGE].clone());
+        let (container, mut order) = (Arc::clone(&container), orders[number % PAGE_SIZE].clone());
         order["id"] = id(number).into();
         tokio::spawn(async move {
             container
@@ -107,7 +130,7 @@ fn id(number: usize) -> String {
 
 pub async fn write_orders(options: CosmosOptions, rows: usize) -> Result<usize> {
     let mut decoder = ReaderBuilder::new(schema()).build_decoder()?;
-    decoder.serialize(&Vec::from_iter((0..PAGE).map(order)))?;
+    decoder.serialize(&Vec::from_iter((0..PAGE_SIZE).map(order)))?;
     let orders = Orders {
         template: decoder.flush()?.ok_or("no orders")?,
         rows,
@@ -137,9 +160,11 @@ impl PartitionStream for Orders {
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let template = self.template.clone();
-        let batches = stream::iter((0..self.rows).step_by(PAGE)).map(move |first| {
+        let batches = stream::iter((0..self.rows).step_by(PAGE_SIZE)).map(move |first| {
             let mut columns = template.columns().to_vec();
-            columns[0] = Arc::new(StringArray::from_iter_values((first..first + PAGE).map(id)));
+            columns[0] = Arc::new(StringArray::from_iter_values(
+                (first..first + PAGE_SIZE).map(id),
+            ));
             Ok(RecordBatch::try_new(template.schema(), columns)?)
         });
         Box::pin(RecordBatchStreamAdapter::new(
