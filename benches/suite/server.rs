@@ -1,7 +1,7 @@
 //! A loopback account whose container `db/orders` serves ready-made pages and swallows writes,
 //! as does `db/copies`.
 //!
-//! The emulator behind it answers only for metadata, and for the container `db/control`.
+//! The emulator behind it upstreams only for metadata, and for the container `db/control`.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::extract::Request;
+use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::Response;
 use axum::serve::ListenerExt;
@@ -75,6 +76,8 @@ struct State {
     http: reqwest::Client,
     documents: Vec<String>,
     pages: Vec<Bytes>,
+    /// The result of every operation in a batch, as JSON.
+    created_result: String,
     requests: AtomicU64,
     written: AtomicU64,
     charged: AtomicU64,
@@ -101,8 +104,14 @@ pub async fn serve(config: ServerConfig) -> Result {
         url: format!("http://{}", listener.local_addr()?),
         emulator,
         http: reqwest::Client::builder().no_proxy().build()?,
-        pages: documents.chunks(PAGE_SIZE).map(page).collect(),
+        pages: documents.chunks(PAGE_SIZE).map(page_body).collect(),
         documents,
+        created_result: json!({
+            "statusCode": StatusCode::CREATED.as_u16(),
+            "requestCharge": WRITE_CHARGE / 1000,
+            "eTag": "\"00000000-0000-0d00-0000-67a1b2c30000\"",
+        })
+        .to_string(),
         requests: AtomicU64::default(),
         written: AtomicU64::default(),
         charged: AtomicU64::default(),
@@ -110,15 +119,15 @@ pub async fn serve(config: ServerConfig) -> Result {
     println!("{}", state.url);
     let handler = move |request: Request| async move {
         state
-            .answer(request)
+            .handle(request)
             .await
-            .map_err(|error| (axum::http::StatusCode::BAD_REQUEST, error.to_string()))
+            .map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))
     };
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     Ok(axum::serve(listener, axum::Router::new().fallback(handler)).await?)
 }
 
-fn page(documents: &[String]) -> Bytes {
+fn page_body(documents: &[String]) -> Bytes {
     format!(
         r#"{{"_rid":"","Documents":[{}],"_count":{}}}"#,
         documents.join(","),
@@ -128,7 +137,7 @@ fn page(documents: &[String]) -> Bytes {
 }
 
 impl State {
-    async fn answer(&self, request: Request) -> Result<Response> {
+    async fn handle(&self, request: Request) -> Result<Response> {
         let (head, body) = request.into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await?;
         let has = |name: &str| head.headers.contains_key(name);
@@ -147,22 +156,23 @@ impl State {
             return Ok(Response::new(serde_json::to_string(&totals)?.into()));
         }
         if path.ends_with("/colls/orders/pkranges") {
-            return self.ranges(has("if-none-match"));
+            return self.list_ranges(&head);
         }
         if !path.contains("/colls/orders/docs") || has("x-ms-cosmos-is-query-plan-request") {
-            return self.pass_on(head, body).await;
+            return self.forward(head, body).await;
         }
         if self.config.delay_ms > 0 {
             tokio::time::sleep(Duration::from_millis(self.config.delay_ms)).await;
         }
         self.requests.fetch_add(1, Ordering::Relaxed);
-        match has("x-ms-documentdb-isquery") {
-            true => self.read(&head),
-            false => self.write(has("x-ms-cosmos-is-batch-request").then_some(&body)),
+        if has("x-ms-documentdb-isquery") {
+            self.read(&head)
+        } else {
+            self.write(has("x-ms-cosmos-is-batch-request").then_some(&body))
         }
     }
 
-    fn charged(&self, charge: u64) -> axum::http::response::Builder {
+    fn charge(&self, charge: u64) -> axum::http::response::Builder {
         self.charged.fetch_add(charge, Ordering::Relaxed);
         Response::builder()
             .header("content-type", "application/json")
@@ -172,22 +182,22 @@ impl State {
     fn read(&self, head: &Parts) -> Result<Response> {
         let number = |name: &str| head.headers.get(name)?.to_str().ok()?.parse::<usize>().ok();
         let first = number("x-ms-continuation").unwrap_or(0);
-        let left = self.config.documents / self.config.ranges - first;
+        let remaining = self.config.documents / self.config.ranges - first;
         let count = number("x-ms-max-item-count")
             .unwrap_or(100)
             .min(PAGE_SIZE)
-            .min(left);
+            .min(remaining);
         let body = match count {
             PAGE_SIZE => self.pages[first / PAGE_SIZE % DISTINCT_PAGES].clone(),
-            _ => page(&self.documents[..count]),
+            _ => page_body(&self.documents[..count]),
         };
-        let mut reply = self
-            .charged(REQUEST_CHARGE + READ_CHARGE * count as u64)
+        let mut response = self
+            .charge(REQUEST_CHARGE + READ_CHARGE * count as u64)
             .header("x-ms-item-count", count);
-        if count < left {
-            reply = reply.header("x-ms-continuation", first + count);
+        if count < remaining {
+            response = response.header("x-ms-continuation", first + count);
         }
-        Ok(reply.body(body.into())?)
+        Ok(response.body(body.into())?)
     }
 
     fn write(&self, batch: Option<&Bytes>) -> Result<Response> {
@@ -195,19 +205,18 @@ impl State {
             memchr::memmem::find_iter(body, br#""operationType":"#).count()
         });
         self.written.fetch_add(count as u64, Ordering::Relaxed);
-        let result = r#"{"statusCode":201,"requestCharge":8,"eTag":"\"00000000-0000-0d00-0000-67a1b2c30000\""}"#;
         let body = batch.map_or(String::new(), |_| {
-            format!("[{}]", vec![result; count].join(","))
+            format!("[{}]", vec![self.created_result.as_str(); count].join(","))
         });
-        Ok(self
-            .charged(WRITE_CHARGE * count as u64)
-            .body(body.into())?)
+        Ok(self.charge(WRITE_CHARGE * count as u64).body(body.into())?)
     }
 
-    fn ranges(&self, are_known: bool) -> Result<Response> {
-        let reply = Response::builder().header("etag", "\"1\"");
-        if are_known {
-            return Ok(reply.status(304).body(Default::default())?);
+    fn list_ranges(&self, head: &Parts) -> Result<Response> {
+        let response = Response::builder().header("etag", "\"1\"");
+        if head.headers.contains_key("if-none-match") {
+            return Ok(response
+                .status(StatusCode::NOT_MODIFIED)
+                .body(Default::default())?);
         }
         let count = self.config.ranges;
         // A version 2 hash has 126 bits.
@@ -218,32 +227,32 @@ impl State {
         };
         let range = |at: usize| json!({ "id": at.to_string(), "minInclusive": bound(at), "maxExclusive": bound(at + 1), "status": "online", "parents": [] });
         let list = json!({ "_rid": "", "PartitionKeyRanges": (0..count).map(range).collect::<Vec<_>>(), "_count": count });
-        Ok(reply.body(list.to_string().into())?)
+        Ok(response.body(list.to_string().into())?)
     }
 
-    async fn pass_on(&self, mut head: Parts, body: Bytes) -> Result<Response> {
+    async fn forward(&self, mut head: Parts, body: Bytes) -> Result<Response> {
         head.headers.remove("host");
         let url = format!("{}{}", self.emulator.url(), head.uri.path());
-        let answer = self
+        let upstream = self
             .http
             .request(head.method, url)
             .headers(head.headers)
             .body(body)
             .send()
             .await?;
-        let (status, mut headers) = (answer.status(), answer.headers().clone());
+        let (status, mut headers) = (upstream.status(), upstream.headers().clone());
         // The emulator knows nothing of the documents that are served here.
         for name in ["content-length", "x-ms-resource-usage"] {
             headers.remove(name);
         }
-        let mut reply = Response::new(
-            answer
+        let mut response = Response::new(
+            upstream
                 .text()
                 .await?
                 .replace(self.emulator.url(), &self.url)
                 .into(),
         );
-        (*reply.status_mut(), *reply.headers_mut()) = (status, headers);
-        Ok(reply)
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        Ok(response)
     }
 }
