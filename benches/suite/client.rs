@@ -11,8 +11,10 @@ use futures::TryStreamExt;
 use crate::documents::schema;
 use crate::error::Result;
 
+/// The account key. The server accepts any base64 text.
 pub const KEY: &str = "YmVuY2htYXJr";
 
+/// Returns the options that connect to the server at `url`.
 pub fn options(url: &str) -> Result<CosmosOptions> {
     Ok(CosmosOptions::from_pairs([
         ("accountEndpoint", url),
@@ -20,7 +22,7 @@ pub fn options(url: &str) -> Result<CosmosOptions> {
     ])?)
 }
 
-/// Microsoft's own client of `db/orders`.
+/// Returns the SDK's client for the container `db/orders`.
 pub async fn sdk_client(url: &str) -> Result<ContainerClient> {
     let client = CosmosClient::builder()
         .with_binary_encoding_options(BinaryEncodingOptions::new().with_enabled(false))
@@ -35,7 +37,7 @@ pub async fn sdk_client(url: &str) -> Result<ContainerClient> {
         .await?)
 }
 
-/// A session with the table `orders`.
+/// Returns a session in which `db/orders` is the table `orders`, with a declared schema.
 pub async fn session(options: CosmosOptions) -> Result<CosmosSession> {
     let ctx = SessionContext::new();
     let cosmos = CosmosSession::install(&ctx, options)?;
@@ -47,6 +49,7 @@ pub async fn session(options: CosmosOptions) -> Result<CosmosSession> {
     Ok(cosmos)
 }
 
+/// Runs a query and counts its rows, without keeping them.
 pub async fn count_rows(cosmos: &CosmosSession, sql: &str) -> Result<usize> {
     let batches = cosmos.sql(sql).await?.execute_stream().await?;
     Ok(batches

@@ -1,4 +1,5 @@
-//! Unchanged copies into a container, beside a scan and a write of as many documents.
+//! Measures copies of unchanged documents into a container, and compares them with a scan plus a
+//! write of as many documents.
 
 use std::io::{BufWriter, Write};
 
@@ -14,7 +15,7 @@ use crate::role::{Role, ScanClient, ServerConfig, WriteClient};
 use crate::server::Server;
 
 const DOCUMENTS: usize = 200_000;
-/// It is not the source, so the copy need not finish reading before it writes.
+/// The destination. It differs from the source, so the copy can write while it is still reading.
 const TARGET: &str = "db/copies";
 
 pub async fn run(report: &mut Report) -> Result {
@@ -57,6 +58,8 @@ async fn start_server(documents: usize) -> Result<Server> {
     .await
 }
 
+/// Measures a copy from `source`, which is "container" or "NDJSON", and checks that the server
+/// received every document.
 async fn measure_copy(source: &str, documents: usize, runs: usize) -> Result<Measurement> {
     let (server, folder) = (start_server(documents).await?, tempfile::tempdir()?);
     let mut table = "cosmos.db.orders".to_owned();
@@ -82,6 +85,7 @@ async fn measure_copy(source: &str, documents: usize, runs: usize) -> Result<Mea
     Ok(measurement)
 }
 
+/// Copies `table` to the destination, and returns the number of documents written.
 pub async fn job(url: &str, table: &str) -> Result<usize> {
     let cosmos = CosmosSession::install(&SessionContext::new(), options(url)?)?;
     cosmos.enable_files();

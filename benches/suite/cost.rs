@@ -1,6 +1,7 @@
-//! What typical queries fetch, beside a baseline that pushes only filters, columns and LIMIT.
+//! Counts what typical queries fetch, against a baseline that pushes down only filters, columns and
+//! LIMIT.
 //!
-//! These are counts, not times, so the emulator can answer them.
+//! Nothing is timed, so this benchmark can use the emulator.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! A scan on one, two and four workers, and planning for very many ranges.
+//! Measures a scan on one, two and four workers, and the planning of a scan of many ranges.
 
 use std::time::Instant;
 
@@ -16,14 +16,15 @@ use crate::report::Report;
 use crate::role::{Role, ServerConfig};
 use crate::server::Server;
 
-/// The latency is so high that requests in flight are the limit, and not this machine's cores.
+/// The delay is high so that the requests in flight limit the scan, and the machine's cores do not.
 const SERVER: ServerConfig = ServerConfig {
     ranges: 64,
     documents: 128_000,
     delay_ms: 200,
 };
+/// The maximum number of concurrent requests of each process.
 const IN_FLIGHT: usize = 4;
-/// The service cannot compute it, so every document is read.
+/// A query that the service cannot compute, so every document is read.
 const QUERY: &str = "SELECT count(*), max(length(note)) FROM orders";
 
 pub async fn run(report: &mut Report) -> Result {
@@ -62,6 +63,7 @@ pub async fn run(report: &mut Report) -> Result {
     Ok(())
 }
 
+/// Runs the query on new workers, checks its row count, and returns the seconds that it took.
 async fn time_scan(worker_count: usize, server: &Server) -> Result<f64> {
     let mut workers = Vec::new();
     for _ in 0..worker_count {
@@ -86,6 +88,7 @@ async fn time_scan(worker_count: usize, server: &Server) -> Result<f64> {
     }
 }
 
+/// Runs a worker, and prints its URL for the parent process.
 pub async fn serve(url: &str) -> Result {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let worker = CosmosWorker::new(
@@ -96,7 +99,8 @@ pub async fn serve(url: &str) -> Result {
     Ok(worker.serve(listener).await?)
 }
 
-/// Plans for four workers, which are never called, and counts the plan if it is a distributed one.
+/// Plans the query for four workers, which are never contacted. Returns 1 if the plan is
+/// distributed and 0 if not, which the parent process checks as the row count.
 pub async fn plan(url: &str) -> Result<usize> {
     let cosmos = session(options(url)?).await?;
     cosmos.use_workers(

@@ -1,10 +1,11 @@
-//! The generated orders that the benchmarks read and write.
+//! Generates the orders that the benchmarks read and write.
 
 use std::sync::Arc;
 
 use datafusion_cosmosdb::datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde_json::{Value, json};
 
+/// Returns an order. The same number always gives the same document.
 pub fn order(number: usize) -> Value {
     let mut random = fastrand::Rng::with_seed(number as u64);
     let status = ["open", "paid", "packed", "shipped", "returned"][random.usize(..5)];
@@ -33,7 +34,7 @@ pub fn order(number: usize) -> Value {
     })
 }
 
-/// As the service returns it, at about 600 bytes.
+/// Returns an order with the system properties that the service adds, about 600 bytes in all.
 pub fn stored_order(number: usize) -> Value {
     let mut order = order(number);
     let rid = format!("q0lvAKXz{number:014}==");
@@ -45,7 +46,7 @@ pub fn stored_order(number: usize) -> Value {
     order
 }
 
-/// The 11 columns.
+/// Returns the schema of an order's 11 columns.
 pub fn schema() -> SchemaRef {
     let field = |name: &str, data_type: DataType| Field::new(name, data_type, true);
     let text = |name: &str| field(name, DataType::Utf8);

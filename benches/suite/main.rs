@@ -1,7 +1,7 @@
-//! The benchmarks: `cargo bench`, or `cargo bench -- scan write copy cost throughput distributed`.
+//! Runs the benchmarks: all with `cargo bench`, or some with `cargo bench -- scan write`.
 //!
-//! Every server and every measure job is a process of its own, started from this same program, so
-//! that each one's CPU time and memory are its own. `docs/performance.md` has the method.
+//! Each server and each measured job is a child process of this same program, so that its CPU time
+//! and memory are measured separately. `docs/performance.md` describes the method.
 
 mod client;
 mod copy;
@@ -23,6 +23,7 @@ use self::error::Result;
 use self::report::Report;
 use self::role::Role;
 
+/// The names of the benchmarks.
 const SUITES: [&str; 6] = ["scan", "write", "copy", "cost", "throughput", "distributed"];
 
 #[tokio::main]
@@ -64,6 +65,7 @@ async fn run_role(role: Role) -> Result {
     }
 }
 
+/// Runs the named benchmarks. The exit code is a failure if any target is missed.
 async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
     let mut report = Report::default();
     for suite in suites {

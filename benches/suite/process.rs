@@ -1,4 +1,4 @@
-//! Starts this program in another role, and measurements it.
+//! Starts this program as a child process in a given role, and measures its time and memory.
 
 use std::process::Stdio;
 use std::time::Instant;
@@ -12,6 +12,7 @@ use tokio::process::{Child, Command};
 use crate::error::Result;
 use crate::role::Role;
 
+/// The rows, time and memory of one run of a job.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Measurement {
     pub rows: usize,
@@ -35,14 +36,16 @@ impl std::fmt::Display for Measurement {
     }
 }
 
-/// Runs a job that returns its number of rows, and prints what it took.
+/// Runs a job that returns its number of rows, and prints its `Measurement` as JSON for the parent
+/// process.
 pub async fn measure(job: impl Future<Output = Result<usize>>) -> Result {
     let started = Instant::now();
     let rows = Box::pin(job).await?;
     let seconds = started.elapsed().as_secs_f64();
     let usage = getrusage(UsageWho::RUSAGE_SELF)?;
     let cpu_seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
-    // On Linux, `max_rss` starts at the parent's. On macOS it is in bytes.
+    // On Linux, `max_rss` starts at the parent's peak, so it is only the fallback for macOS, where
+    // its unit is bytes.
     let peak_megabytes = peak_resident_bytes().unwrap_or(usage.max_rss() as f64) / 1e6;
     println!(
         "{}",
@@ -56,13 +59,15 @@ pub async fn measure(job: impl Future<Output = Result<usize>>) -> Result {
     Ok(())
 }
 
+/// Returns this process's peak resident memory from `/proc`, or `None` where there is none.
 fn peak_resident_bytes() -> Option<f64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let kilobytes = status.split_once("VmHWM:")?.1.split_whitespace().next()?;
     Some(kilobytes.parse::<f64>().ok()? * 1024.0)
 }
 
-/// The process, which ends when it is dropped, and the first line that it printed.
+/// Starts a child process and waits for its first line of output. Returns the process, which is
+/// killed when it is dropped, and that line.
 pub async fn start(role: &Role) -> Result<(Child, String)> {
     let mut command = Command::new(std::env::current_exe()?);
     let mut child = command
@@ -81,7 +86,8 @@ pub async fn start(role: &Role) -> Result<(Child, String)> {
     ))
 }
 
-/// The run with the median time, of some that each gave `rows`.
+/// Runs a job `runs` times, and prints and returns the run with the median time. It fails unless
+/// every run reports `rows` rows.
 pub async fn median(label: &str, role: &Role, rows: usize, runs: usize) -> Result<Measurement> {
     let mut measurements: Vec<Measurement> = Vec::new();
     for _ in 0..runs {

@@ -1,14 +1,16 @@
-//! Holds ratios against their targets.
+//! Checks measured values against their targets.
 
 use std::ops::RangeBounds;
 use std::process::ExitCode;
 
+/// Counts the targets that were missed.
 #[derive(Default)]
 pub struct Report {
     missed: usize,
 }
 
 impl Report {
+    /// Prints a value and whether it is within its target range.
     pub fn check(
         &mut self,
         what: &str,
@@ -23,6 +25,7 @@ impl Report {
         );
     }
 
+    /// Prints the number of missed targets, and returns a failure if there are any.
     pub fn finish(self) -> ExitCode {
         println!("\n{} targets missed", self.missed);
         if self.missed == 0 {

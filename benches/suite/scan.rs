@@ -1,4 +1,5 @@
-//! A full scan, beside the plain way to Arrow and the floor that the SDK sets.
+//! Measures a full scan, and compares it with the SDK plus arrow-json and with only fetching the
+//! pages.
 
 use std::sync::Arc;
 
@@ -73,6 +74,7 @@ pub async fn run(report: &mut Report) -> Result {
     Ok(())
 }
 
+/// Measures each client against one server, and returns each one's median run.
 async fn compare<const N: usize>(
     config: ServerConfig,
     clients: [ScanClient; N],
@@ -90,6 +92,7 @@ async fn compare<const N: usize>(
     Ok(std::array::from_fn(|at| measurements[at]))
 }
 
+/// Scans the container, and returns the number of documents read.
 pub async fn job(url: &str, client: ScanClient) -> Result<usize> {
     match client {
         ThisCrate => count_rows(&session(options(url)?).await?, "SELECT * FROM orders").await,
@@ -104,7 +107,7 @@ fn page_size() -> Result<MaxItemCountHint> {
     ))
 }
 
-/// One stream of `serde_json::Value` from the SDK, through arrow-json.
+/// Reads one stream of `serde_json::Value` from the SDK, and converts it with arrow-json.
 async fn scan_with_arrow_json(url: &str) -> Result<usize> {
     let paged = QueryOptions::default().with_max_item_count(page_size()?);
     let documents = (sdk_client(url).await?)
@@ -123,7 +126,8 @@ async fn scan_with_arrow_json(url: &str) -> Result<usize> {
     Ok(rows)
 }
 
-/// The pages of all ranges at once, as bytes, dropped.
+/// Fetches the pages of all ranges concurrently with the SDK's driver, and drops them undecoded.
+/// This is the least work that a scan through the SDK can do.
 async fn fetch_pages(url: &str) -> Result<usize> {
     let mut as_text = OperationOptions::default();
     as_text.binary_encoding = Some(BinaryEncodingOptions::new().with_enabled(false));

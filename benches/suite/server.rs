@@ -1,7 +1,7 @@
-//! A loopback account whose container `db/orders` serves ready-made pages and swallows writes,
-//! as does `db/copies`.
+//! The benchmark server: a loopback account that does as little work as possible.
 //!
-//! The emulator behind it upstreams only for metadata, and for the container `db/control`.
+//! Its containers `db/orders` and `db/copies` serve prebuilt pages, and count and discard writes.
+//! Requests for metadata, and for the container `db/control`, are forwarded to an emulator.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -25,15 +25,19 @@ use crate::error::Result;
 use crate::process;
 use crate::role::{Role, ServerConfig};
 
+/// The number of documents in a full page.
 pub const PAGE_SIZE: usize = 1000;
-/// How many different pages there are. They are served in turn.
+/// The number of different pages, which are served in rotation.
 const DISTINCT_PAGES: usize = 16;
-/// Made-up charges, in thousandths of an RU, of the size that the service has.
+/// The charge for each page of a query. All charges are in thousandths of an RU. They are invented,
+/// but similar in size to the service's.
 const REQUEST_CHARGE: u64 = 2_500;
+/// The charge for each document read.
 const READ_CHARGE: u64 = 30;
+/// The charge for each document written.
 const WRITE_CHARGE: u64 = 8_000;
 
-/// What has been asked of `db/orders`.
+/// The requests, written documents and charges of `db/orders` and `db/copies` together.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Totals {
     pub requests: u64,
@@ -41,6 +45,7 @@ pub struct Totals {
     pub request_units: f64,
 }
 
+/// A server in a child process, which is killed when this is dropped.
 pub struct Server {
     pub url: String,
     _process: Child,
@@ -55,7 +60,7 @@ impl Server {
         })
     }
 
-    /// Since they were last taken.
+    /// Returns the totals since the previous call, and resets them.
     pub async fn take_totals(&self) -> Result<Totals> {
         let http = reqwest::Client::builder().no_proxy().build()?;
         Ok(serde_json::from_slice(
@@ -69,6 +74,7 @@ impl Server {
     }
 }
 
+/// The server's prebuilt responses and its counters.
 struct State {
     config: ServerConfig,
     url: String,
@@ -80,9 +86,11 @@ struct State {
     created_result: String,
     requests: AtomicU64,
     written: AtomicU64,
+    /// The sum of the charges, in thousandths of an RU.
     charged: AtomicU64,
 }
 
+/// Runs the server in this process, and prints its URL for the parent process.
 pub async fn serve(config: ServerConfig) -> Result {
     let emulator = Emulator::start(0, 4).await?;
     let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
@@ -127,6 +135,7 @@ pub async fn serve(config: ServerConfig) -> Result {
     Ok(axum::serve(listener, axum::Router::new().fallback(handler)).await?)
 }
 
+/// Returns the body of a query response that holds these documents.
 fn page_body(documents: &[String]) -> Bytes {
     format!(
         r#"{{"_rid":"","Documents":[{}],"_count":{}}}"#,
@@ -137,6 +146,7 @@ fn page_body(documents: &[String]) -> Bytes {
 }
 
 impl State {
+    /// Routes a request. `/totals` serves `Server::take_totals`.
     async fn handle(&self, request: Request) -> Result<Response> {
         let (head, body) = request.into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await?;
@@ -172,6 +182,7 @@ impl State {
         }
     }
 
+    /// Adds a charge to the total, and starts a response that reports it.
     fn charge(&self, charge: u64) -> axum::http::response::Builder {
         self.charged.fetch_add(charge, Ordering::Relaxed);
         Response::builder()
@@ -179,6 +190,8 @@ impl State {
             .header("x-ms-request-charge", (charge as f64 / 1000.0).to_string())
     }
 
+    /// Serves a page of any query. The continuation token is the number of the range's documents
+    /// that have been served.
     fn read(&self, head: &Parts) -> Result<Response> {
         let number = |name: &str| head.headers.get(name)?.to_str().ok()?.parse::<usize>().ok();
         let first = number("x-ms-continuation").unwrap_or(0);
@@ -200,6 +213,7 @@ impl State {
         Ok(response.body(body.into())?)
     }
 
+    /// Acknowledges a write. `batch` is the body of a batch, or `None` for a single document.
     fn write(&self, batch: Option<&Bytes>) -> Result<Response> {
         let count = batch.map_or(1, |body| {
             memchr::memmem::find_iter(body, br#""operationType":"#).count()
@@ -211,6 +225,8 @@ impl State {
         Ok(self.charge(WRITE_CHARGE * count as u64).body(body.into())?)
     }
 
+    /// Lists ranges that divide the hash space equally. They never change, so a conditional request
+    /// gets Not Modified.
     fn list_ranges(&self, head: &Parts) -> Result<Response> {
         let response = Response::builder().header("etag", "\"1\"");
         if head.headers.contains_key("if-none-match") {
@@ -230,6 +246,8 @@ impl State {
         Ok(response.body(list.to_string().into())?)
     }
 
+    /// Forwards a request to the emulator. In the response, this server's URL replaces the
+    /// emulator's, so that clients keep using this server.
     async fn forward(&self, mut head: Parts, body: Bytes) -> Result<Response> {
         head.headers.remove("host");
         let url = format!("{}{}", self.emulator.url(), head.uri.path());
@@ -241,7 +259,7 @@ impl State {
             .send()
             .await?;
         let (status, mut headers) = (upstream.status(), upstream.headers().clone());
-        // The emulator knows nothing of the documents that are served here.
+        // The body's length may change, and the emulator's usage omits the documents served here.
         for name in ["content-length", "x-ms-resource-usage"] {
             headers.remove(name);
         }

@@ -1,4 +1,5 @@
-//! The RU a second that the server charges over 30 s, beside the target.
+//! Measures the RU/s that the server charges over 30 s under throughput control, as a share of the
+//! target.
 
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use crate::write::write_orders;
 
 const TARGET_RU_PER_SECOND: f64 = 2000.0;
 const WINDOW: Duration = Duration::from_secs(30);
+/// More documents than a process can read or write during the window.
 const ENDLESS: usize = 1_000_000_000;
 
 pub async fn run(report: &mut Report) -> Result {
@@ -30,6 +32,7 @@ pub async fn run(report: &mut Report) -> Result {
     Ok(())
 }
 
+/// Runs a process for each workload, and returns their combined RU/s divided by the target.
 async fn share_of_target(workloads: &[Workload], control: Control) -> Result<f64> {
     let server = Server::start(ServerConfig {
         ranges: 8,
@@ -52,7 +55,7 @@ async fn share_of_target(workloads: &[Workload], control: Control) -> Result<f64
         / TARGET_RU_PER_SECOND)
 }
 
-/// Spends until it is killed.
+/// Reads or writes under throughput control until the process is killed.
 pub async fn job(url: &str, workload: Workload, control: Control) -> Result {
     let mut options = options(url)?
         .with("throughputControl.enabled", true)?

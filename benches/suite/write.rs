@@ -1,4 +1,4 @@
-//! A bulk load keyed on `/id`, beside the SDK's upserts.
+//! Measures a bulk load keyed on `/id`, and compares it with the SDK's upserts.
 
 use std::sync::Arc;
 
@@ -72,7 +72,8 @@ pub async fn run(report: &mut Report) -> Result {
     Ok(())
 }
 
-/// Also the requests of one run.
+/// Measures a load, and checks that the server received every document. Returns the median run and
+/// the mean number of requests in a run.
 async fn measure_load(client: WriteClient, load: Load, runs: usize) -> Result<(Measurement, f64)> {
     let Load { rows, delay_ms } = load;
     let server = Server::start(ServerConfig {
@@ -95,6 +96,7 @@ async fn measure_load(client: WriteClient, load: Load, runs: usize) -> Result<(M
     Ok((measurement, totals.requests as f64 / runs as f64))
 }
 
+/// Writes `rows` orders, and returns the number written.
 pub async fn job(url: &str, client: WriteClient, rows: usize) -> Result<usize> {
     match client {
         WriteClient::ThisCrate => write_orders(options(url)?, rows).await,
@@ -128,6 +130,7 @@ fn id(number: usize) -> String {
     format!("order-{number:08}")
 }
 
+/// Writes `rows` orders through this crate, and returns the number written.
 pub async fn write_orders(options: CosmosOptions, rows: usize) -> Result<usize> {
     let mut decoder = ReaderBuilder::new(schema()).build_decoder()?;
     decoder.serialize(&Vec::from_iter((0..PAGE_SIZE).map(order)))?;
@@ -146,7 +149,7 @@ pub async fn write_orders(options: CosmosOptions, rows: usize) -> Result<usize> 
     .await? as usize)
 }
 
-/// One batch over and over, with new ids.
+/// A stream of `rows` orders, made by repeating one batch with new ids.
 #[derive(Debug)]
 struct Orders {
     template: RecordBatch,
