@@ -1,4 +1,4 @@
-//! Keeps a second container, with another partition key, in step with the first.
+//! Uses a container's change feed to keep a copy of it, with another partition key, up to date.
 //!
 //! `cargo run --example keep_in_step`
 
@@ -18,7 +18,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .sql("CREATE TABLE cosmos.shop.by_city TBLPROPERTIES (partitionKeyPath = '/city')")
         .await?;
 
-    // Raw bodies carry every property across, whatever a sample would have shown.
+    // Without schema inference, rows hold raw JSON, so every property is copied even if a sample
+    // would have missed it.
     let (account, checkpoints) = (cosmos.account()?, tempfile::tempdir()?);
     let options = CosmosOptions::new()
         .with("read.inferSchema.enabled", false)?
@@ -33,7 +34,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut batches = feed.batches(&ctx).await?;
 
     for round in 1..=3 {
-        // This stands for the application, which writes at its own pace.
+        // This simulates an application that writes to the source container.
         let rows = format!(
             "SELECT value::VARCHAR AS id, 'c' || (value % 7) AS city, {round} AS round FROM range({round}00)"
         );
@@ -45,8 +46,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         )
         .await?;
 
-        // A service would loop on `next_batch`, which waits for changes. If it dies before a
-        // commit, that batch comes again, and writing it twice does no harm.
+        // A service would loop on `next_batch`, which waits for changes. If it stops before a
+        // commit, that batch is delivered again, which is safe because the writes are upserts.
         while let Some(batch) = batches.try_next_batch().await? {
             let copied = write_dataframe(
                 batch.data_frame()?,

@@ -1,4 +1,4 @@
-//! Writes a DataFrame to a container, and queries it as a table of a plain session.
+//! Writes a DataFrame to a container, and queries it with SQL and with the DataFrame API.
 //!
 //! `cargo run --example query`
 
@@ -29,16 +29,17 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     .await?;
     println!("{written} documents written");
 
-    // An installed session has the service compute aggregates.
+    // In a session with `CosmosSession` installed, aggregates are pushed down to the service.
     cosmos
         .sql("SELECT count(*), max(degrees) FROM cosmos.weather.readings")
         .await?
         .show()
         .await?;
 
-    // A table needs no installation. This filter on the key visits one range.
-    let plain = SessionContext::new();
-    let table = plain.read_table(Arc::new(
+    // A `CosmosTable` also works in any other session. This filter on the partition key reads only
+    // one physical partition.
+    let ctx = SessionContext::new();
+    let table = ctx.read_table(Arc::new(
         CosmosTable::open(&account, "weather/readings").await?,
     ))?;
     table

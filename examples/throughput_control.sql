@@ -1,5 +1,5 @@
--- A load that keeps to 95% of a container's throughput, together with every other process,
--- Spark's too, that names the same group.
+-- Limits a load to 95% of a container's throughput. The limit is shared with every other process
+-- that names the same throughput control group, including Spark jobs.
 -- cargo run -- --demo -f examples/throughput_control.sql
 
 CREATE DATABASE IF NOT EXISTS cosmos.`database-v4`;
@@ -20,5 +20,5 @@ TO 'cosmos://database-v4/customer' STORED AS COSMOS OPTIONS (
   'spark.cosmos.throughputControl.globalControl.container' 'ThroughputControl'
 );
 
--- The group's document, and this process's share.
+-- The control container now holds a document for the group, and one with this process's share.
 SELECT groupId, allocatedThroughput FROM cosmos.`database-v4`.ThroughputControl ORDER BY groupId;

@@ -1,6 +1,8 @@
-//! An application's own workers, with a function of its own that runs on them.
+//! Runs a distributed query, with a user-defined function, on workers that the application hosts.
 //!
-//! `cargo run --example workers`. Here the workers are tasks; in earnest, each is a machine.
+//! `cargo run --example workers`
+//!
+//! Here the workers are tasks of one process. In production, each would run on its own machine.
 
 use std::sync::Arc;
 
@@ -13,7 +15,8 @@ use datafusion_cosmosdb::emulator::Emulator;
 use datafusion_cosmosdb::{CosmosAccount, CosmosSession};
 use tokio::net::TcpListener;
 
-/// Every process must have the same functions.
+/// Creates a session with the function `bits`, which counts the one bits of an integer. The
+/// coordinator and every worker must register the same functions.
 fn context() -> SessionContext {
     let bits = |arguments: &[ColumnarValue]| {
         let numbers = ColumnarValue::values_to_arrays(arguments)?.remove(0);
@@ -35,15 +38,13 @@ fn context() -> SessionContext {
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let (emulator, token) = (
-        Emulator::start(0, 8).await?,
-        uuid::Uuid::new_v4().to_string(),
-    );
+    let emulator = Emulator::start(0, 8).await?;
+    let token = uuid::Uuid::new_v4().to_string();
     let mut urls = Vec::new();
     for _ in 0..2 {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         urls.push(listener.local_addr()?.to_string());
-        // A worker signs in by itself: plans carry no credentials.
+        // Each worker needs its own credentials, because plans carry none.
         let worker = CosmosWorker::new(&context(), vec![CosmosAccount::new(emulator.options())?]);
         tokio::spawn(worker.with_token(&token)?.serve(listener));
     }
