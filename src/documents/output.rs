@@ -14,9 +14,10 @@ use super::functions::{self, OnInvalidJson};
 use super::marks::Selected;
 use super::traced::Traced;
 use super::tracer::Tracer;
-use crate::json::encoding::{Encoding, Inclusion};
+use crate::json::encoding::Encoding;
 use crate::json::view::View;
 use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_text};
+use crate::options::InclusionMode;
 
 /// The columns that a write to a container reads as text to control the write, and does not store
 /// as properties.
@@ -326,7 +327,7 @@ impl Rows {
     /// Warns if an inclusion mode is set while whole documents are copied, to which it does not
     /// apply.
     fn warn_if_inclusion_mode_is_ignored(&self) {
-        if self.traced.has_documents() && self.tracer.encoding.inclusion != Inclusion::Always {
+        if self.traced.has_documents() && self.tracer.encoding.inclusion != InclusionMode::Always {
             self.warn(
                 "a wildcard copies documents unchanged: serialization.inclusionMode applies only \
                  to columns that the query lists or computes"

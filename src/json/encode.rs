@@ -11,12 +11,13 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 
 use super::data_type::{is_text, map_item};
-use super::encoding::{Encoding, Inclusion};
+use super::encoding::Encoding;
 use super::limits::MAX_NESTING;
 use super::path::Path;
 use super::text::{push_json, round_trips_as_double, significant_digits};
 use super::time::{DAY, TimeKind, TimeMode, nanoseconds_in, push_time};
 use crate::error::{Error, Result, invalid};
+use crate::options::InclusionMode;
 
 /// Marks a value in a column of JSON text that could not be computed. The error message follows the
 /// mark. This carries the error to the write with its row, where it counts as a bad row.
@@ -26,7 +27,7 @@ pub(crate) const FAILED: char = '!';
 pub(crate) struct Encoder {
     path: Path,
     nulls: Option<NullBuffer>,
-    inclusion: Inclusion,
+    inclusion: InclusionMode,
     encoding: Encoding,
     values: Values,
 }
@@ -289,8 +290,8 @@ impl Encoder {
         {
             return true;
         }
-        if self.inclusion == Inclusion::Always || self.is_null(row) {
-            return self.inclusion >= Inclusion::NonNull;
+        if self.inclusion == InclusionMode::Always || self.is_null(row) {
+            return self.inclusion >= InclusionMode::NonNull;
         }
         let (is_empty, is_default) = match &self.values {
             Values::Text(texts) => (texts.value(row).is_empty(), false),
@@ -315,8 +316,8 @@ impl Encoder {
             Values::Decimal(digits) => (false, significant_digits(digits.value(row)).is_empty()),
             Values::Null | Values::Object(_) => (false, false),
         };
-        (is_empty && self.inclusion >= Inclusion::NonEmpty)
-            || (is_default && self.inclusion == Inclusion::NonDefault)
+        (is_empty && self.inclusion >= InclusionMode::NonEmpty)
+            || (is_default && self.inclusion == InclusionMode::NonDefault)
     }
 
     /// Appends one row's value. Fails if JSON or the service cannot represent it.

@@ -4,24 +4,13 @@ use std::sync::{Arc, Once, OnceLock};
 
 use super::path::Path;
 use super::time::{TimeKind, TimeMode};
-use crate::options::{CosmosOptions, key};
-
-/// The value of `serialization.inclusionMode`. Each mode omits all that the previous one omits, and
-/// more.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Inclusion {
-    #[default]
-    Always,
-    NonNull,
-    NonEmpty,
-    NonDefault,
-}
+use crate::options::{CosmosOptions, InclusionMode, key};
 
 /// The encoding settings of one statement. Clones share the partition key paths, and warn about the
 /// default time mode only once between them.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Encoding {
-    pub(crate) inclusion: Inclusion,
+    pub(crate) inclusion: InclusionMode,
     pub(super) time: TimeMode,
     /// Limits the warning about the default time mode to one. It is `None` if the user chose a
     /// mode.
@@ -34,14 +23,8 @@ pub(crate) struct Encoding {
 
 impl Encoding {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
-        let inclusion = match options.choice(key::INCLUSION) {
-            "NonNull" => Inclusion::NonNull,
-            "NonEmpty" => Inclusion::NonEmpty,
-            "NonDefault" => Inclusion::NonDefault,
-            _ => Inclusion::Always,
-        };
         Self {
-            inclusion,
+            inclusion: options.write().inclusion,
             time: TimeMode::new(options),
             default_time_warning: (!options.is_set(key::DATE_MODE)).then(|| Arc::new(Once::new())),
             ..Self::default()
@@ -73,10 +56,10 @@ impl Encoding {
 
     /// The inclusion mode for a property. An id or partition key is kept even if it is empty or
     /// zero, because omitting it would address a different document.
-    pub(super) fn inclusion_at(&self, path: &Path) -> Inclusion {
+    pub(super) fn inclusion_at(&self, path: &Path) -> InclusionMode {
         let is_address = path.is("id") || self.is_key(path);
         if is_address {
-            self.inclusion.min(Inclusion::NonNull)
+            self.inclusion.min(InclusionMode::NonNull)
         } else {
             self.inclusion
         }

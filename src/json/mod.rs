@@ -23,7 +23,7 @@ pub(crate) use self::names::{
     ADDRESS, DOCUMENT, FEED_PREFIX, ITEM_IDENTITY, ORIGIN_RAW_BODY, PATCH_TRACKING, RAW_BODY,
     SYSTEM_PROPERTIES, is_bookkeeping,
 };
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, SchemaConversionMode};
 
 /// The options that decide how a stored value is decoded.
 #[derive(Debug, Clone, Copy, Default)]
@@ -44,9 +44,10 @@ pub(crate) struct Rules {
 impl Rules {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
         Self {
-            is_strict: options.choice(key::CONVERSION_MODE) == "Strict" || options.guards_write,
+            is_strict: options.read().conversion_mode == SchemaConversionMode::Strict
+                || options.guards_write,
             guards_write: options.guards_write,
-            allows_duplicates: options.flag(key::ALLOW_DUPLICATES),
+            allows_duplicates: options.read().allow_duplicates,
             reads_quoted_numbers: false,
             time: time::TimeMode::new(options),
         }

@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::TimeUnit;
 
 use super::path::Path;
 use super::text::push_json;
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, DateTimeMode};
 
 pub(crate) const MICROSECOND: i128 = 1_000;
 pub(crate) const MILLISECOND: i128 = 1_000_000;
@@ -40,11 +40,11 @@ pub(crate) enum TimeKind {
 
 impl TimeMode {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
-        match options.choice(key::DATE_MODE) {
-            "AlwaysEpochMilliseconds" => Self::Milliseconds,
-            "AlwaysEpochMillisecondsWithSystemDefaultTimezone" => Self::LocalMilliseconds,
-            "Iso8601" => Self::Iso8601,
-            _ => Self::DaysAndMicroseconds,
+        match options.write().date_time_mode {
+            DateTimeMode::EpochMilliseconds => Self::Milliseconds,
+            DateTimeMode::LocalEpochMilliseconds => Self::LocalMilliseconds,
+            DateTimeMode::Iso8601 => Self::Iso8601,
+            DateTimeMode::Default => Self::DaysAndMicroseconds,
         }
     }
 

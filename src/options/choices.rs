@@ -169,7 +169,8 @@ choice! {
 }
 
 choice! {
-    /// `serialization.inclusionMode`
+    /// `serialization.inclusionMode`. Each mode leaves out more than the one before it.
+    #[derive(PartialOrd, Ord)]
     pub(crate) enum InclusionMode {
         #[default]
         Always = "Always",

@@ -363,18 +363,6 @@ impl CosmosOptions {
         &self.config().throughput_control
     }
 
-    pub(crate) fn flag(&self, key: OptionKey) -> bool {
-        self.text(key) == Some("true")
-    }
-    pub(crate) fn choice(&self, key: OptionKey) -> &str {
-        self.text(key).unwrap_or_default()
-    }
-    pub(crate) fn count(&self, key: OptionKey) -> usize {
-        self.text(key)
-            .and_then(|text| text.parse().ok())
-            .unwrap_or(usize::MAX)
-    }
-
     /// Whether one client can serve both.
     pub(crate) fn has_same_client(&self, other: &Self) -> bool {
         self.agrees_on(other, &[&[key::ENDPOINT], key::SIGN_IN, key::CLIENT])

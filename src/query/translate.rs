@@ -15,7 +15,7 @@ use super::{identity, template};
 use crate::json::Rules;
 use crate::json::decode::Source;
 use crate::json::path::Path;
-use crate::options::{CosmosOptions, FunctionTranslation, key};
+use crate::options::{CosmosOptions, FunctionTranslation, SchemaConversionMode};
 
 /// The maximum nesting of AND and OR. The SDK's query parser stops at 32 levels of brackets.
 const MAX_DEPTH: usize = 12;
@@ -28,7 +28,7 @@ pub(crate) struct Translator<'a> {
     is_strict: bool,
     functions: &'a [FunctionTranslation],
     /// The limit on the product of the lengths of a predicate's lists.
-    most_combinations: usize,
+    max_combinations: usize,
 }
 
 impl<'a> Translator<'a> {
@@ -46,12 +46,12 @@ impl<'a> Translator<'a> {
                 // An index can serve a comparison by value, whereas a search for every fraction
                 // would load all documents.
                 compares_integers_as_floats: rules.guards_write
-                    && options.choice(key::CONVERSION_MODE) != "Strict",
+                    && options.read().conversion_mode != SchemaConversionMode::Strict,
             },
             key_paths,
             is_strict: rules.is_strict,
             functions: &options.functions,
-            most_combinations: options.count(key::IN_LIST_SCAN),
+            max_combinations: options.read().in_list_scan,
         }
     }
 
@@ -81,7 +81,7 @@ impl<'a> Translator<'a> {
         let combinations = lists.fold(1_usize, |product, list| {
             product.saturating_mul(list.rows().len())
         });
-        predicate.unsplittable_size().is_sendable() && combinations <= self.most_combinations.max(1)
+        predicate.unsplittable_size().is_sendable() && combinations <= self.max_combinations.max(1)
     }
 
     /// Matches the documents for which `expr` evaluates to `expected`, and not to its opposite or
