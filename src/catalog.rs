@@ -9,9 +9,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::TableType;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::container::Location;
-use crate::cosmos::status::code;
+use crate::cosmos::{CosmosAccount, Location, code};
 use crate::error::invalid;
 use crate::lock::lock;
 use crate::table::opened::TableContext;
@@ -59,7 +57,7 @@ impl CosmosCatalog {
     pub(crate) async fn list(&self) -> crate::Result<()> {
         let account = &self.0.context.account()?;
         let list = |database: String| async move {
-            match account.containers(&database).await {
+            match account.admin().containers(&database).await {
                 // It was dropped a moment ago.
                 Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
                 containers => {
@@ -67,7 +65,13 @@ impl CosmosCatalog {
                 }
             }
         };
-        let listings: Vec<_> = account.databases().await?.into_iter().map(list).collect();
+        let listings: Vec<_> = account
+            .admin()
+            .databases()
+            .await?
+            .into_iter()
+            .map(list)
+            .collect();
         let names: Vec<_> = stream::iter(listings)
             .buffer_unordered(LISTINGS_AT_ONCE)
             .try_collect()

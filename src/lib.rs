@@ -73,8 +73,7 @@ pub use azure_core;
 pub use datafusion;
 
 pub use self::catalog::CosmosCatalog;
-pub use self::cosmos::account::CosmosAccount;
-pub use self::cosmos::usage::Usage;
+pub use self::cosmos::{CosmosAccount, Usage};
 pub use self::error::{Error, ErrorKind, Result};
 pub use self::options::{
     ChangeFeedMode, CosmosOptions, FunctionTranslation, SchemaConversionMode, WriteStrategy,

@@ -3,13 +3,18 @@
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
-use super::client::Client;
+use super::container::Container;
+use super::location::Location;
 use super::session_tokens::SessionTokens;
-use super::throughput::Groups;
+use super::statement::StatementState;
 use super::usage::{Meter, Usage};
-use crate::error::Result;
+use crate::cosmos::admin::resources::Admin;
+use crate::cosmos::control::group::Groups;
+use crate::cosmos::documents::client::DocumentClient;
+use crate::cosmos::transport::client::AccountClient;
+use crate::error::{Result, invalid};
 use crate::lock::lock;
-use crate::options::CosmosOptions;
+use crate::options::{CosmosOptions, key};
 
 /// A Cosmos DB account, with the options that its tables start from.
 ///
@@ -22,7 +27,7 @@ use crate::options::CosmosOptions;
 pub struct CosmosAccount {
     pub(crate) options: CosmosOptions,
     pub(crate) pool: Arc<ClientPool>,
-    pub(super) client: Arc<Client>,
+    client: Arc<AccountClient>,
 }
 
 impl CosmosAccount {
@@ -44,6 +49,80 @@ impl CosmosAccount {
     pub(crate) fn endpoint(&self) -> &str {
         self.client.endpoint.as_str()
     }
+
+    /// For requests about databases, containers and their throughput.
+    pub(crate) fn admin(&self) -> Admin<'_> {
+        Admin::new(&self.client)
+    }
+
+    /// Reads a container's metadata.
+    pub(crate) async fn open_container(&self, location: Location) -> Result<Arc<Container>> {
+        Box::pin(Container::open(Arc::clone(&self.client), location)).await
+    }
+
+    /// A client for a container's documents, which adds their cost to `meter` and `statement`.
+    pub(crate) async fn document_client(
+        &self,
+        container: &Arc<Container>,
+        meter: Arc<Meter>,
+        statement: Arc<StatementState>,
+    ) -> Result<Arc<DocumentClient>> {
+        let pacer = self
+            .pool
+            .groups
+            .pacer(&self.options, container, || self.control_account());
+        Ok(Arc::new(DocumentClient {
+            container: Arc::clone(container),
+            options: self.options.clone(),
+            meter,
+            statement,
+            pacer: Box::pin(pacer).await?,
+            session_tokens: Arc::clone(&self.pool.session_tokens),
+        }))
+    }
+
+    /// The client of the account that holds the throughput control container.
+    fn control_account(&self) -> Result<Arc<AccountClient>> {
+        let (control, mut own) = (self.options.throughput_control(), CosmosOptions::new());
+        let overrides = [
+            (key::ENDPOINT, &control.endpoint),
+            (key::ACCOUNT_KEY, &control.account_key),
+            (key::PREFERRED_REGIONS, &control.preferred_regions),
+        ];
+        for (key, value) in overrides {
+            if let Some(value) = value {
+                own.store(key, value)?;
+            }
+        }
+        if own.is_empty() {
+            return Ok(Arc::clone(&self.client));
+        }
+        let options = self.options.clone().without(key::WARM_UP).merge(&own);
+        let account = self.pool.account(options).map_err(|error| {
+            invalid!("the control account needs throughputControl.accountKey: {error}")
+        })?;
+        Ok(account.client)
+    }
+
+    /// The session tokens of this session's writes to a container, so that a worker can see them.
+    #[cfg(feature = "distributed")]
+    pub(crate) fn export_session_tokens(
+        &self,
+        rid: &str,
+    ) -> Vec<(super::range::HashRange, String)> {
+        self.pool.session_tokens.export(self.endpoint(), rid)
+    }
+
+    #[cfg(feature = "distributed")]
+    pub(crate) fn import_session_tokens(
+        &self,
+        rid: &str,
+        tokens: &[(super::range::HashRange, String)],
+    ) {
+        self.pool
+            .session_tokens
+            .import(self.endpoint(), rid, tokens);
+    }
 }
 
 impl fmt::Debug for CosmosAccount {
@@ -57,10 +136,10 @@ impl fmt::Debug for CosmosAccount {
 /// The state of one session: a client for each account that it has used.
 #[derive(Default)]
 pub(crate) struct ClientPool {
-    clients: Mutex<Vec<Arc<Client>>>,
+    clients: Mutex<Vec<Arc<AccountClient>>>,
     pub(crate) meter: Arc<Meter>,
-    pub(super) session_tokens: Arc<SessionTokens>,
-    pub(super) groups: Groups,
+    session_tokens: Arc<SessionTokens>,
+    groups: Groups,
 }
 
 impl ClientPool {
@@ -72,7 +151,7 @@ impl ClientPool {
         {
             Some(client) => Arc::clone(client),
             None => {
-                let client = Arc::new(Client::new(&options)?);
+                let client = Arc::new(AccountClient::new(&options)?);
                 clients.push(Arc::clone(&client));
                 client
             }

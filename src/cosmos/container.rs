@@ -11,110 +11,18 @@ use azure_data_cosmos_driver::models::{ContainerReference, CosmosOperation, Data
 use azure_data_cosmos_driver::options::OperationOptions;
 use serde_json::Value;
 
-use super::account::CosmosAccount;
-use super::client::Client;
+use super::location::Location;
 use super::range::{HashRange, PartitionKey, PartitionKeyRange};
-use super::reply::Reply;
 use super::status::{Status, code};
-use crate::error::{Error, Result, excerpt, invalid};
+use crate::cosmos::transport::client::AccountClient;
+use crate::cosmos::transport::reply::Reply;
+use crate::error::{Error, Result, invalid};
 use crate::json::documents::parse;
 use crate::json::path::Path;
 use crate::lock::lock;
-use crate::options::CosmosOptions;
 
 /// An account has only 240 RU/s for metadata, so it is kept for a while.
 const DETAILS_LIFETIME: Duration = Duration::from_secs(300);
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Location {
-    pub(crate) database: String,
-    pub(crate) container: String,
-}
-
-impl Location {
-    pub(crate) fn new(database: &str, container: &str) -> Result<Self> {
-        Ok(Self {
-            database: checked_name(database)?.to_owned(),
-            container: checked_name(container)?.to_owned(),
-        })
-    }
-
-    /// Reads `database/container`. What is left out comes from the options.
-    pub(crate) fn parse(text: &str, options: &CosmosOptions) -> Result<Self> {
-        let path = text.trim();
-        let path = path
-            .strip_prefix("cosmos://")
-            .unwrap_or(path)
-            .trim_matches('/');
-        let names: Vec<&str> = path
-            .splitn(3, '/')
-            .filter(|name| !name.is_empty())
-            .collect();
-        match (
-            &names[..],
-            options.account().database.as_deref(),
-            options.account().container.as_deref(),
-        ) {
-            _ if path.contains("://") => {}
-            ([database, container], ..) => return Self::new(database, container),
-            ([container], Some(database), _) => return Self::new(database, container),
-            ([], Some(database), Some(container)) => return Self::new(database, container),
-            _ => {}
-        }
-        // The text is not repeated: it may be a pasted connection string.
-        Err(invalid!(
-            "a location is 'database/container'; the account goes in the option accountEndpoint"
-        ))
-    }
-
-    /// A table's own options must not name another container than its location does.
-    pub(crate) fn check_agrees_with(&self, own: &CosmosOptions) -> Result<()> {
-        match own
-            .account()
-            .container
-            .as_deref()
-            .filter(|name| *name != self.container)
-        {
-            Some(name) => Err(invalid!(
-                "the option container says {}, but the location is {self}",
-                excerpt(name)
-            )),
-            None => match own
-                .account()
-                .database
-                .as_deref()
-                .filter(|name| *name != self.database)
-            {
-                Some(name) => Err(invalid!(
-                    "the option database says {}, but the location is {self}",
-                    excerpt(name)
-                )),
-                None => Ok(()),
-            },
-        }
-    }
-}
-
-/// A name that could change the meaning of a URL is one that the service does not allow either.
-pub(crate) fn checked_name(name: &str) -> Result<&str> {
-    let is_forbidden = |c: char| "/\\?#".contains(c) || c.is_control();
-    if name.chars().count() > 255
-        || name.contains(is_forbidden)
-        || name.trim_matches(['.', ' ']).is_empty()
-    {
-        return Err(invalid!(
-            "'{}' cannot name a database or container: use 1 to 255 characters, without / \\ ? #",
-            excerpt(name)
-        ));
-    }
-    Ok(name)
-}
-
-impl fmt::Display for Location {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.database, self.container)
-    }
-}
 
 #[derive(Debug)]
 pub(crate) struct Details {
@@ -127,7 +35,7 @@ pub(crate) struct Details {
 pub(crate) struct Container {
     pub(crate) location: Location,
     pub(crate) key_paths: Vec<Path>,
-    pub(super) client: Arc<Client>,
+    pub(super) account_client: Arc<AccountClient>,
     pub(super) driver: Arc<CosmosDriver>,
     pub(super) reference: ContainerReference,
     /// With the time until which they are used.
@@ -136,13 +44,12 @@ pub(crate) struct Container {
 }
 
 impl Container {
-    pub(crate) async fn open(account: &CosmosAccount, location: Location) -> Result<Arc<Self>> {
-        Box::pin(Self::open_with(Arc::clone(&account.client), location)).await
-    }
-
-    pub(super) async fn open_with(client: Arc<Client>, location: Location) -> Result<Arc<Self>> {
-        let driver = Arc::clone(client.driver().await?);
-        let details = read_details(&client, &location).await?;
+    pub(super) async fn open(
+        account_client: Arc<AccountClient>,
+        location: Location,
+    ) -> Result<Arc<Self>> {
+        let driver = Arc::clone(account_client.driver().await?);
+        let details = read_details(&account_client, &location).await?;
         let resolve = || async {
             let options = OperationOptions::default;
             let cached = driver
@@ -156,7 +63,7 @@ impl Container {
                 .await?
                 .unwrap_or(cached))
         };
-        let reference = client
+        let reference = account_client
             .with_retries(resolve)
             .await
             .map_err(|reply| reply.error(&format!("open {location}")))?;
@@ -169,7 +76,7 @@ impl Container {
             details: Mutex::new((Instant::now() + DETAILS_LIFETIME, Arc::new(details))),
             ranges: Mutex::default(),
             location,
-            client,
+            account_client,
             driver,
             reference,
         };
@@ -203,7 +110,7 @@ impl Container {
         if Instant::now() < expiry {
             return Ok(known);
         }
-        let fresh = Arc::new(read_details(&self.client, &self.location).await?);
+        let fresh = Arc::new(read_details(&self.account_client, &self.location).await?);
         *lock(&self.details) = (Instant::now() + DETAILS_LIFETIME, Arc::clone(&fresh));
         Ok(fresh)
     }
@@ -257,7 +164,7 @@ impl Container {
                 )),
             }
         };
-        let ranges = self.client.with_retries(load).await;
+        let ranges = self.account_client.with_retries(load).await;
         *lock(&self.ranges) = ranges
             .map_err(|r| r.error(&format!("list the ranges of {}", self.location)))?
             .into();
@@ -301,8 +208,11 @@ impl fmt::Debug for Container {
     }
 }
 
-pub(super) async fn read_details(client: &Client, location: &Location) -> Result<Details> {
-    let account = client.driver().await?.account().clone();
+pub(super) async fn read_details(
+    account_client: &AccountClient,
+    location: &Location,
+) -> Result<Details> {
+    let account = account_client.driver().await?.account().clone();
     let database = DatabaseReference::from_name(account, location.database.clone());
     let mut options = OperationOptions::default();
     options.custom_headers = Some(HashMap::from([(
@@ -310,7 +220,7 @@ pub(super) async fn read_details(client: &Client, location: &Location) -> Result
         HeaderValue::from_static("true"),
     )]));
     let read = CosmosOperation::read_container_by_name(database, location.container.clone());
-    let mut reply = client.metadata(read, options).await?;
+    let mut reply = account_client.metadata(read, options).await?;
     if reply.status.code() == code::NOT_FOUND {
         reply.failure = Some("no such database or container; names are case-sensitive".to_owned());
     }

@@ -1,22 +1,49 @@
 //! All traffic to the service. Nothing here knows DataFusion.
+//!
+//! A module imports only from those before it in this list:
+//!
+//! | Modules | Job |
+//! | --- | --- |
+//! | `status`, `range`, `location`, `offer` | plain values |
+//! | `usage`, `statement`, `credential` | what has been spent, and how to sign in |
+//! | `transport` | sends one request, with retries |
+//! | `container`, `session_tokens` | what is known about a container |
+//! | `admin` | lists, creates, alters and drops databases and containers |
+//! | `pacing` | rate limits |
+//! | `documents` | reads and writes documents |
+//! | `control` | throughput control groups |
+//! | `account` | puts these together |
 
-pub(crate) mod account;
-pub(crate) mod admin;
-pub(crate) mod changes;
-pub(crate) mod channel;
-mod client;
-pub(crate) mod container;
+mod account;
+mod admin;
+mod container;
+mod control;
 mod credential;
-pub(crate) mod item;
-mod management;
-pub(crate) mod pages;
-pub(crate) mod range;
-pub(crate) mod range_query;
-mod reply;
-mod rest;
-pub(crate) mod retry;
+mod documents;
+mod location;
+mod offer;
+mod pacing;
+mod range;
 mod session_tokens;
-pub(crate) mod statement;
-pub(crate) mod status;
-pub(crate) mod throughput;
-pub(crate) mod usage;
+mod statement;
+mod status;
+mod transport;
+mod usage;
+
+pub(crate) use self::account::ClientPool;
+pub use self::account::CosmosAccount;
+pub(crate) use self::container::{Container, Details};
+pub(crate) use self::control::config::check_control_options;
+pub(crate) use self::documents::changes::{Changes, Position, Start};
+pub(crate) use self::documents::client::{DocumentClient, Freshness};
+pub(crate) use self::documents::items::{Address, Operation, OperationType, Outcome, Outcomes};
+pub(crate) use self::documents::pages::{Page, Pages, Scope, is_addressable};
+pub(crate) use self::documents::range_query::{Partials, RangeQuery, Step};
+pub(crate) use self::location::{Location, Resource, checked_name};
+pub(crate) use self::offer::Throughput;
+pub(crate) use self::range::{HashRange, PartitionKey, PartitionKeyRange};
+pub(crate) use self::statement::StatementState;
+pub(crate) use self::status::{Status, code};
+pub(crate) use self::transport::retry::{Attempts, Decision, Limit, RetryPolicy, backoff};
+pub use self::usage::Usage;
+pub(crate) use self::usage::{Counter, Meter};

@@ -19,7 +19,7 @@ pub(super) struct SessionTokens(Mutex<Written>);
 
 fn identity(container: &Container) -> (String, String) {
     (
-        container.client.endpoint.to_string(),
+        container.account_client.endpoint.to_string(),
         container.rid().to_owned(),
     )
 }
@@ -59,12 +59,12 @@ impl SessionTokens {
 }
 
 #[cfg(feature = "distributed")]
-impl super::account::CosmosAccount {
-    /// The tokens of our writes to a container, for a worker to read them with.
-    pub(crate) fn session_tokens(&self, rid: &str) -> Vec<(HashRange, String)> {
-        let all = lock(&self.pool.session_tokens.0);
+impl SessionTokens {
+    /// The tokens of one container, as text that can be sent to a worker.
+    pub(super) fn export(&self, endpoint: &str, rid: &str) -> Vec<(HashRange, String)> {
+        let all = lock(&self.0);
         let tokens = all
-            .get(&(self.endpoint().to_owned(), rid.to_owned()))
+            .get(&(endpoint.to_owned(), rid.to_owned()))
             .into_iter()
             .flatten();
         tokens
@@ -72,10 +72,11 @@ impl super::account::CosmosAccount {
             .collect()
     }
 
-    pub(crate) fn adopt_session_tokens(&self, rid: &str, tokens: &[(HashRange, String)]) {
+    /// Adds tokens that another process has exported.
+    pub(super) fn import(&self, endpoint: &str, rid: &str, tokens: &[(HashRange, String)]) {
         for (hash_range, token) in tokens {
-            self.pool.session_tokens.keep(
-                (self.endpoint().to_owned(), rid.to_owned()),
+            self.keep(
+                (endpoint.to_owned(), rid.to_owned()),
                 hash_range,
                 &SessionToken::new(token.clone()),
             );

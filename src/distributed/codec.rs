@@ -17,10 +17,7 @@ use datafusion_proto::protobuf;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::container::{Container, Location};
-use crate::cosmos::range::HashRange;
-use crate::cosmos::statement::StatementState;
+use crate::cosmos::{Container, CosmosAccount, HashRange, Location, StatementState};
 use crate::error::invalid;
 use crate::json::decode::{Output, Source};
 use crate::json::path::Path;
@@ -132,7 +129,7 @@ impl Codec {
         }
         shipped.guards_write = message.guards_write;
         account.options = account.options.merge(&shipped);
-        account.adopt_session_tokens(&message.rid, &message.session_tokens);
+        account.import_session_tokens(&message.rid, &message.session_tokens);
         let identity = (
             message.endpoint.clone(),
             message.location.clone(),
@@ -214,7 +211,7 @@ impl PhysicalExtensionCodec for Codec {
                 .filter_map(|key| Some((key.name.to_owned(), scan.options().text(key)?.to_owned())))
                 .collect(),
             guards_write: scan.options().guards_write,
-            session_tokens: target.account.session_tokens(&target.rid),
+            session_tokens: target.account.export_session_tokens(&target.rid),
             table_schema: encode_schema(&scan.table_schema)?,
             is_schema_complete: scan.is_schema_complete,
             sources: scan

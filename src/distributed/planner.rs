@@ -18,7 +18,7 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion_distributed::SessionStateBuilderExt;
 
 use super::totals::with_totals;
-use crate::cosmos::usage::Meter;
+use crate::cosmos::Meter;
 use crate::feed::exec::CosmosChangeFeedExec;
 use crate::files::reads_local_format;
 use crate::json::original::HIDDEN;

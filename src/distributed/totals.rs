@@ -12,7 +12,7 @@ use datafusion_distributed::{
     DistributedExec, DistributedMetricsFormat, rewrite_distributed_plan_with_metrics,
 };
 
-use crate::cosmos::usage::Meter;
+use crate::cosmos::Meter;
 use crate::scan::metrics::{absorb_relayed, statement_of};
 use crate::scan::on_completion::{OnCompletion, followed_by};
 

@@ -15,8 +15,7 @@ use tonic::transport::server::TcpIncoming;
 
 use super::codec::Codec;
 use super::{TOKEN_HEADER, token_headers};
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::statement::StatementState;
+use crate::cosmos::{CosmosAccount, StatementState};
 use crate::error::invalid;
 use crate::session::item_identity;
 

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::backend::Backend;
 use super::message::{Request, Response};
 use super::ranges;
-use crate::cosmos::range::{HashRange, PartitionKey};
+use crate::cosmos::{HashRange, PartitionKey};
 
 /// The service's limit on the operations in a batch.
 const MAX_OPERATIONS: usize = 100;

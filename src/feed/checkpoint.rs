@@ -13,9 +13,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::settings::FeedSettings;
-use crate::cosmos::changes::{Position, Start};
-use crate::cosmos::container::Container;
-use crate::cosmos::range::HashRange;
+use crate::cosmos::{Container, HashRange, Position, Start};
 use crate::error::{Error, Result};
 use crate::options::ChangeFeedMode;
 use crate::options::{CosmosOptions, key};

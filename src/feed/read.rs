@@ -8,9 +8,7 @@ use futures::{StreamExt, TryStreamExt, future};
 
 use super::columns::last_lsn;
 use super::settings::FeedSettings;
-use crate::cosmos::changes::{Changes, Position};
-use crate::cosmos::channel::DocumentClient;
-use crate::cosmos::pages::Page;
+use crate::cosmos::{Changes, DocumentClient, Page, Position};
 use crate::error::{Error, Result};
 use crate::lock::lock;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::cosmos::changes::Start;
+use crate::cosmos::Start;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::time::{SECOND, TimeMode};
 use crate::options::ChangeFeedMode;

@@ -12,11 +12,7 @@ use datafusion::physical_plan::metrics::{
     Count, CustomMetricValue, ExecutionPlanMetricsSet, Label, Metric, MetricValue, MetricsSet, Time,
 };
 
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::channel::DocumentClient;
-use crate::cosmos::container::Container;
-use crate::cosmos::statement::StatementState;
-use crate::cosmos::usage::{Counter, Meter};
+use crate::cosmos::{Container, CosmosAccount, Counter, DocumentClient, Meter, StatementState};
 use crate::error::Result;
 use crate::lock::lock;
 
@@ -86,7 +82,9 @@ impl NodeMetrics {
     ) -> Result<Arc<DocumentClient>> {
         let statement = statement_of(context);
         *lock(&self.statement) = Some(Arc::clone(&statement));
-        DocumentClient::open(account, container, Arc::clone(&self.meter), statement).await
+        account
+            .document_client(container, Arc::clone(&self.meter), statement)
+            .await
     }
 
     pub(crate) fn snapshot(&self, counters: &[(&'static str, Counter)]) -> MetricsSet {

@@ -2,8 +2,7 @@
 
 use super::spec::Layout;
 use super::tasks::{Task, tasks_by_hash_range};
-use crate::cosmos::container::Container;
-use crate::cosmos::range::HashRange;
+use crate::cosmos::{Container, HashRange};
 use crate::error::{Result, invalid};
 use crate::options::{CosmosOptions, PartitioningStrategy, key};
 use crate::query::predicate::Predicate;

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{custom, partitioning};
-use crate::cosmos::channel::{DocumentClient, Freshness};
-use crate::cosmos::pages::{Page, Pages, Scope};
+use crate::cosmos::{DocumentClient, Freshness, Page, Pages, Scope};
 use crate::error::Result;
 use crate::json::infer::Inference;
 use crate::query::custom::{CustomQuery, Shape};

@@ -8,9 +8,7 @@ use tokio::sync::OnceCell;
 use super::aggregate::Aggregation;
 use super::top_k::TopK;
 use super::type_split::TypeSplit;
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::container::{Container, Location};
-use crate::cosmos::range::HashRange;
+use crate::cosmos::{Container, CosmosAccount, HashRange, Location};
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::path::Path;
@@ -45,7 +43,7 @@ impl Target {
     pub(crate) async fn open(&self) -> Result<&Arc<Container>> {
         let container = self
             .container
-            .get_or_try_init(|| Container::open(&self.account, self.location.clone()))
+            .get_or_try_init(|| self.account.open_container(self.location.clone()))
             .await?;
         match container.rid() == self.rid {
             true => Ok(container),

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cosmos::container::Container;
-use crate::cosmos::pages::{Scope, is_addressable};
-use crate::cosmos::range::{HashRange, PartitionKey};
+use crate::cosmos::{Container, HashRange, PartitionKey, Scope, is_addressable};
 use crate::error::Result;
 use crate::options::CosmosOptions;
 use crate::query::choices::Row;

@@ -17,7 +17,7 @@ use super::factory::options_of;
 use super::insert::Insert;
 use super::modify;
 use crate::catalog::CosmosCatalog;
-use crate::cosmos::container::Location;
+use crate::cosmos::Location;
 use crate::documents::output::Description;
 use crate::documents::trace::Purpose;
 use crate::error::invalid;

@@ -12,9 +12,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 
 use super::CosmosChangeFeed;
 use super::held_changes::HeldChanges;
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::changes::Position;
-use crate::cosmos::container::Container;
+use crate::cosmos::{Container, CosmosAccount, Position};
 use crate::documents::source::{DocumentSource, with_columns};
 use crate::feed::checkpoint::{Checkpoint, Folder};
 use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
 use super::opened::OpenedContainer;
-use crate::cosmos::channel::DocumentClient;
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
 use crate::json::infer::MAX_COLUMNS;
@@ -103,13 +102,9 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
         .find_map(|(key, text)| Some((key.name, text.as_deref()?)));
     let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
     let query = Arc::new(CustomQuery::parse(option, text)?);
-    let client = DocumentClient::open(
-        account,
-        container,
-        Arc::clone(&account.pool.meter),
-        Arc::default(),
-    )
-    .await?;
+    let client = account
+        .document_client(container, Arc::clone(&account.pool.meter), Arc::default())
+        .await?;
     let mut inference = sample(&client, &query).await?;
 
     let is_empty = inference.documents() == 0;

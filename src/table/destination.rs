@@ -20,7 +20,7 @@ use futures::FutureExt;
 
 use super::opened::{OpenedContainer, TableContext};
 use super::sources::{guarded_if_deleting, tracer};
-use crate::cosmos::account::CosmosAccount;
+use crate::cosmos::CosmosAccount;
 use crate::documents::output::Description;
 use crate::documents::trace::Purpose;
 use crate::error::invalid;

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use datafusion::config::ConfigOptions;
 
-use crate::cosmos::account::{ClientPool, CosmosAccount};
-use crate::cosmos::container::{Container, Location};
-use crate::cosmos::throughput;
+use crate::cosmos::{ClientPool, Container, CosmosAccount, Location, check_control_options};
 use crate::error::Result;
 use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
@@ -48,7 +46,7 @@ impl TableContext {
         let location = Location::parse(location, &options)?;
         location.check_agrees_with(own)?;
         let account = self.pool.account(checked(options)?)?;
-        let container = Container::open(&account, location).await?;
+        let container = account.open_container(location).await?;
         Ok(OpenedContainer {
             account,
             container,
@@ -83,7 +81,7 @@ impl OpenedContainer {
         let mut account = self.account.clone();
         if let Some(settings) = SessionSettings::of(config) {
             account.options = self.base.merge(&settings.current()).merge(&self.own);
-            throughput::check_options(&account.options)?;
+            check_control_options(&account.options)?;
         }
         Ok(account)
     }
@@ -91,6 +89,6 @@ impl OpenedContainer {
 
 fn checked(options: CosmosOptions) -> Result<CosmosOptions> {
     partitioning::check_options(&options)?;
-    throughput::check_options(&options)?;
+    check_control_options(&options)?;
     Ok(options)
 }

@@ -3,10 +3,7 @@
 use std::sync::Arc;
 
 use super::progress::WriteProgress;
-use crate::cosmos::channel::DocumentClient;
-use crate::cosmos::pages::Scope;
-use crate::cosmos::range::HashRange;
-use crate::cosmos::range_query::Partials;
+use crate::cosmos::{DocumentClient, HashRange, Partials, Scope};
 use crate::query::sql::Query;
 
 /// For a container that was reported as empty when the write began.

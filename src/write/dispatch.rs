@@ -18,12 +18,10 @@ use super::input::Jobs;
 use super::job::{Job, Verdict};
 use super::progress::WriteProgress;
 use super::range_queue::{BatchLimits, InputState, LINGER, RangeQueue};
-use crate::cosmos::channel::{DocumentClient, Freshness};
-use crate::cosmos::item::{Address, OperationType, Outcome, Outcomes};
-use crate::cosmos::pages::{Pages, Scope, is_addressable};
-use crate::cosmos::range::PartitionKeyRange;
-use crate::cosmos::retry::backoff;
-use crate::cosmos::status::{Status, code};
+use crate::cosmos::{
+    Address, DocumentClient, Freshness, OperationType, Outcome, Outcomes, Pages, PartitionKeyRange,
+    Scope, Status, backoff, code, is_addressable,
+};
 use crate::error::{Error, Result};
 
 const MAX_PENDING_BYTES: usize = 64 * 1024 * 1024;

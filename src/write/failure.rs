@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::error::DataFusionError;
 
-use crate::cosmos::item::Outcome;
+use crate::cosmos::Outcome;
 use crate::error::{Error, ErrorKind, Source};
 
 /// A failure in words, with its kind and the error behind it.

@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use super::failure::{BadRow, Cause};
 use super::job::Job;
-use crate::cosmos::channel::DocumentClient;
-use crate::cosmos::item::{Address, OperationType, Outcome};
-use crate::cosmos::retry::{Decision, Limit, RetryPolicy};
-use crate::cosmos::status::{Status, code};
-use crate::cosmos::usage::Counter;
+use crate::cosmos::{
+    Address, Counter, Decision, DocumentClient, Limit, OperationType, Outcome, RetryPolicy, Status,
+    code,
+};
 use crate::error::{Error, ErrorKind, Result, excerpt};
 use crate::options::OnBadRow;
 

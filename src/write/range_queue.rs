@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::job::Job;
-use crate::cosmos::range::PartitionKeyRange;
+use crate::cosmos::PartitionKeyRange;
 
 /// How long a batch waits to fill while the input trickles.
 pub(super) const LINGER: Duration = Duration::from_millis(200);

@@ -25,9 +25,7 @@ use crate::options::WriteStrategy;
 use super::progress::WriteProgress;
 use super::rows::Rows;
 use super::transaction;
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::container::Container;
-use crate::cosmos::usage::Counter;
+use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::Description;
 
 use crate::options::key;

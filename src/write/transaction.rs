@@ -14,9 +14,7 @@ use super::input::Jobs;
 use super::job::Job;
 use super::progress::WriteProgress;
 use super::rows::MAX_DOCUMENT_BYTES;
-use crate::cosmos::channel::DocumentClient;
-use crate::cosmos::item::Outcomes;
-use crate::cosmos::status::code;
+use crate::cosmos::{DocumentClient, Outcomes, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
 

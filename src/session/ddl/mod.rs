@@ -20,9 +20,7 @@ use serde_json::json;
 pub(super) use self::parse::parse;
 use self::properties::Properties;
 use super::{CosmosSession, statement};
-use crate::cosmos::admin::Resource;
-use crate::cosmos::container::Location;
-use crate::cosmos::status::code;
+use crate::cosmos::{Location, Resource, code};
 use crate::documents::trace::Purpose;
 use crate::error::invalid;
 use crate::options::{CosmosOptions, WriteStrategy};
@@ -120,7 +118,10 @@ impl Statement {
             Self::ShowDatabases => {
                 return table(
                     session,
-                    [("database_name", sorted(account()?.databases().await?))],
+                    [(
+                        "database_name",
+                        sorted(account()?.admin().databases().await?),
+                    )],
                 );
             }
             Self::ShowTables { database } => {
@@ -128,23 +129,24 @@ impl Statement {
                     session,
                     [(
                         "table_name",
-                        sorted(account()?.containers(&database).await?),
+                        sorted(account()?.admin().containers(&database).await?),
                     )],
                 );
             }
             Self::ShowProperties { name } => {
                 let definition = account()?
+                    .admin()
                     .definition(name.resource())
                     .await?
                     .ok_or_else(|| missing(&name))?;
-                let throughput =
-                    account()?
-                        .throughput(name.resource())
-                        .await
-                        .unwrap_or_else(|error| {
-                            tracing::warn!("throughput is not shown: {error}");
-                            None
-                        });
+                let throughput = account()?
+                    .admin()
+                    .throughput(name.resource())
+                    .await
+                    .unwrap_or_else(|error| {
+                        tracing::warn!("throughput is not shown: {error}");
+                        None
+                    });
                 let (keys, values) = properties::describe(&definition, throughput)
                     .into_iter()
                     .unzip();
@@ -222,6 +224,7 @@ async fn create(
         rows = Some((plan, description));
     }
     let is_created = match account
+        .admin()
         .create(name.resource(), &definition, properties.throughput()?)
         .await
     {
@@ -264,6 +267,7 @@ async fn create(
 async fn alter(session: &CosmosSession, name: &Name, properties: &Properties) -> crate::Result<()> {
     let account = session.table_context.account()?;
     let before = account
+        .admin()
         .definition(name.resource())
         .await?
         .ok_or_else(|| missing(name))?;
@@ -272,10 +276,16 @@ async fn alter(session: &CosmosSession, name: &Name, properties: &Properties) ->
         None => properties.only_throughput().map(|()| before.clone())?,
     };
     if let Some(throughput) = properties.throughput()? {
-        account.set_throughput(name.resource(), throughput).await?;
+        account
+            .admin()
+            .set_throughput(name.resource(), throughput)
+            .await?;
     }
     if after != before {
-        account.replace_container(&name.location()?, &after).await?;
+        account
+            .admin()
+            .replace_container(&name.location()?, &after)
+            .await?;
         session
             .catalog
             .forget_columns(&name.database, name.container.as_deref());
@@ -290,7 +300,7 @@ async fn drop_it(
     cascades: bool,
 ) -> crate::Result<()> {
     let account = session.table_context.account()?;
-    if account.definition(name.resource()).await?.is_none() {
+    if account.admin().definition(name.resource()).await?.is_none() {
         return if if_exists {
             Ok(())
         } else {
@@ -298,7 +308,7 @@ async fn drop_it(
         };
     }
     if name.container.is_none() && !cascades {
-        let held = account.containers(&name.database).await?.len();
+        let held = account.admin().containers(&name.database).await?.len();
         if held > 0 {
             return Err(invalid!(
                 "{} is not empty: add CASCADE to delete its containers ({held}) and their documents",
@@ -306,7 +316,7 @@ async fn drop_it(
             ));
         }
     }
-    account.delete(name.resource()).await?;
+    account.admin().delete(name.resource()).await?;
     session
         .catalog
         .note_dropped(&name.database, name.container.as_deref());

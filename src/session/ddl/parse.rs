@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::properties::Properties;
 use super::{Name, Statement};
-use crate::cosmos::container::checked_name;
+use crate::cosmos::checked_name;
 use crate::error::invalid;
 use crate::session::{CATALOG, json_operators};
 

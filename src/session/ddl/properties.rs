@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::cosmos::admin::Throughput;
+use crate::cosmos::Throughput;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::path::Path;
 

@@ -14,7 +14,7 @@ const SAVED_SECONDS: f64 = 0.25;
 /// A balance that refills at a rate. Whoever finds it out of debt may take any amount, and later
 /// corrects that to the true cost. Debt is never forgiven, so the rate holds over time.
 #[derive(Debug)]
-pub(super) struct Limiter {
+pub(crate) struct Limiter {
     account: Mutex<Balance>,
     /// Serves waiters in order of arrival.
     turn: tokio::sync::Mutex<()>,
@@ -30,7 +30,7 @@ struct Balance {
 }
 
 impl Limiter {
-    pub(super) fn new(rate: f64) -> Self {
+    pub(crate) fn new(rate: f64) -> Self {
         let balance = Balance {
             rate,
             amount: 0.0,
@@ -56,7 +56,7 @@ impl Limiter {
     }
 
     /// Waits until there is no debt, then takes what `amount` says by then.
-    pub(super) async fn take(&self, amount: impl Fn() -> f64) -> f64 {
+    pub(crate) async fn take(&self, amount: impl Fn() -> f64) -> f64 {
         let _turn = self.turn.lock().await;
         loop {
             let seconds = self.update(|balance| -balance.amount / balance.rate);
@@ -72,7 +72,7 @@ impl Limiter {
     }
 
     /// Takes more at once, or gives back a negative amount.
-    pub(super) fn add_cost(&self, amount: f64) {
+    pub(crate) fn add_cost(&self, amount: f64) {
         self.update(|balance| {
             balance.amount -= amount;
             balance.spent += amount;
@@ -82,15 +82,15 @@ impl Limiter {
         }
     }
 
-    pub(super) fn rate(&self) -> f64 {
+    pub(crate) fn rate(&self) -> f64 {
         lock(&self.account).rate
     }
 
-    pub(super) fn spent(&self) -> f64 {
+    pub(crate) fn spent(&self) -> f64 {
         lock(&self.account).spent
     }
 
-    pub(super) fn set_rate(&self, rate: f64) {
+    pub(crate) fn set_rate(&self, rate: f64) {
         self.update(|balance| balance.rate = rate);
         self.improved.notify_one();
     }

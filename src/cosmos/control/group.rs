@@ -7,15 +7,18 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::budget::Budget;
-use super::global::{Membership, Sharing};
-use super::limiter::Limiter;
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::admin::Resource;
+use super::config::GroupConfig;
+use super::membership::Membership;
 use crate::cosmos::container::Container;
-use crate::error::{Result, invalid};
+use crate::cosmos::pacing::budget::Budget;
+use crate::cosmos::pacing::limiter::Limiter;
+use crate::cosmos::pacing::pacer::Pacer;
+use crate::cosmos::transport::client::AccountClient;
+use crate::error::Result;
 use crate::lock::lock;
-use crate::options::{CosmosOptions, OptionKey, Priority, key};
+use crate::options::{CosmosOptions, OptionKey, key};
+
+const MEGABYTE: f64 = 1024.0 * 1024.0;
 
 const PROVISIONED_LIFETIME: Duration = Duration::from_secs(15 * 60);
 
@@ -26,90 +29,6 @@ type GroupId = (String, String, String);
 /// Sessions share a group for as long as one of them lives.
 static GROUPS: LazyLock<Mutex<HashMap<GroupId, Weak<Group>>>> = LazyLock::new(Mutex::default);
 
-#[derive(Debug, Clone, PartialEq)]
-pub(super) struct GroupConfig {
-    pub(super) name: String,
-    pub(super) target: Option<u64>,
-    pub(super) threshold: Option<f64>,
-    pub(super) priority: Option<Priority>,
-    pub(super) sharing: Option<Sharing>,
-}
-
-impl GroupConfig {
-    /// None if there is no budget to keep.
-    fn new(options: &CosmosOptions) -> Result<Option<Self>> {
-        if !options.throughput_control().enabled {
-            return Ok(None);
-        }
-        let (target, threshold) = (
-            options.throughput_control().target,
-            options.throughput_control().threshold,
-        );
-        if target.is_none() && threshold.is_none() {
-            return match options.is_set(key::PRIORITY) || options.is_set(key::BUCKET) {
-                true => Ok(None),
-                false => Err(invalid!(
-                    "throughput control needs throughputControl.targetThroughput, \
-                     targetThroughputThreshold, priorityLevel or throughputBucket"
-                )),
-            };
-        }
-        Ok(Some(Self {
-            name: key::CONTROL_NAME
-                .required(&options.throughput_control().name, "throughput control")?
-                .to_owned(),
-            target,
-            threshold,
-            priority: options.throughput_control().priority,
-            sharing: options
-                .throughput_control()
-                .is_global
-                .then(|| Sharing::new(options))
-                .transpose()?,
-        }))
-    }
-
-    /// The whole group's request units a second.
-    async fn rate(&self, container: &Container) -> Result<f64> {
-        let target = self.target.map_or(f64::INFINITY, |target| target as f64);
-        let Some(threshold) = self.threshold else {
-            return Ok(target);
-        };
-        let hint = "Set throughputControl.targetThroughput in place of targetThroughputThreshold";
-        let own = Resource::from(&container.location);
-        for resource in [
-            own,
-            Resource {
-                container: None,
-                ..own
-            },
-        ] {
-            match container.client.throughput(resource).await {
-                Ok(Some(provisioned)) => {
-                    return Ok(target.min(threshold * provisioned.most() as f64));
-                }
-                Ok(None) => {}
-                Err(error) => return Err(error.with_hint(&format!("Or: {hint}"))),
-            }
-        }
-        Err(invalid!(
-            "{own} has no provisioned throughput, as on a serverless account. {hint}"
-        ))
-    }
-}
-
-/// Finds mistakes in the options before anything is sent.
-pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
-    let limits = [key::TARGET, key::THRESHOLD, key::PRIORITY, key::BUCKET];
-    match limits.into_iter().find(|key| options.is_set(key)) {
-        Some(key) if !options.is_set(key::CONTROL) => Err(invalid!(
-            "option {} needs throughputControl.enabled set to true",
-            key.name
-        )),
-        _ => GroupConfig::new(options).map(drop),
-    }
-}
-
 struct Group {
     budget: Arc<Budget>,
     /// The settings in force, and the task that follows them, which ends when this is dropped.
@@ -118,26 +37,43 @@ struct Group {
 
 /// The groups and limits that one session has used.
 #[derive(Default)]
-pub(in crate::cosmos) struct Groups {
+pub(crate) struct Groups {
     groups: Mutex<HashMap<GroupId, Arc<Group>>>,
     limiters: Mutex<HashMap<GroupId, Arc<Limiter>>>,
 }
 
 fn id(container: &Container, name: &str) -> GroupId {
     (
-        container.client.endpoint.to_string(),
+        container.account_client.endpoint.to_string(),
         container.location.to_string(),
         name.to_owned(),
     )
 }
 
 impl Groups {
-    pub(super) fn limiter(
+    /// The rate limits that the options put on a container.
+    ///
+    /// `control_account` gives the client of the account that holds the control container. It is
+    /// called only when this process joins a group that is shared with others.
+    pub(crate) async fn pacer(
         &self,
-        container: &Container,
-        option: OptionKey,
-        rate: f64,
-    ) -> Arc<Limiter> {
+        options: &CosmosOptions,
+        container: &Arc<Container>,
+        control_account: impl FnOnce() -> Result<Arc<AccountClient>>,
+    ) -> Result<Pacer> {
+        let limiter = |key, rate: Option<f64>, unit: f64| {
+            rate.map(|rate| self.limiter(container, key, rate * unit))
+        };
+        let (read, write) = (options.read(), options.write());
+        Ok(Pacer {
+            budget: self.budget(options, container, control_account).await?,
+            reads: limiter(key::READS_PER_SECOND, read.reads_per_second, 1.0),
+            read_bytes: limiter(key::READ_MEGABYTES, read.megabytes_per_second, MEGABYTE),
+            written_bytes: limiter(key::WRITE_MEGABYTES, write.megabytes_per_second, MEGABYTE),
+        })
+    }
+
+    fn limiter(&self, container: &Container, option: OptionKey, rate: f64) -> Arc<Limiter> {
         let mut limiters = lock(&self.limiters);
         let limiter = limiters
             .entry(id(container, option.name))
@@ -147,12 +83,13 @@ impl Groups {
     }
 
     /// If a group is given new settings, they replace the old ones for all its users.
-    pub(super) async fn budget(
+    async fn budget(
         &self,
-        account: &CosmosAccount,
+        options: &CosmosOptions,
         container: &Arc<Container>,
+        control_account: impl FnOnce() -> Result<Arc<AccountClient>>,
     ) -> Result<Option<Arc<Budget>>> {
-        let Some(group_config) = GroupConfig::new(&account.options)? else {
+        let Some(group_config) = GroupConfig::new(options)? else {
             return Ok(None);
         };
         let group = self.group(id(container, &group_config.name));
@@ -163,9 +100,10 @@ impl Groups {
         {
             let rate = group_config.rate(container).await?;
             let membership = match &group_config.sharing {
-                Some(sharing) => {
-                    Some(Membership::join(account, container, &group_config, sharing, rate).await?)
-                }
+                Some(sharing) => Some(
+                    Membership::join(control_account()?, container, &group_config, sharing, rate)
+                        .await?,
+                ),
                 None => None,
             };
             group

@@ -8,11 +8,11 @@ use azure_data_cosmos_driver::error::status_codes::CLIENT_QUERY_PLAN_PRODUCED_EM
 use azure_data_cosmos_driver::models::{CosmosOperation, FeedRange, ItemReference};
 use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions, ThrottlingRetryOptions};
 
-use super::channel::{DocumentClient, Freshness, with_page_size};
-use super::range::{HashRange, PartitionKey};
-use super::reply::Reply;
-use super::status::Status;
-use super::throughput::RequestSize;
+use super::client::{DocumentClient, Freshness, with_page_size};
+use crate::cosmos::pacing::request_size::RequestSize;
+use crate::cosmos::range::{HashRange, PartitionKey};
+use crate::cosmos::status::Status;
+use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
 use crate::json::documents::Documents;
 use crate::options::RetryLimit;
@@ -199,7 +199,7 @@ pub(crate) fn is_addressable(id: &str) -> bool {
 }
 
 impl DocumentClient {
-    pub(super) fn page_size(&self, most: usize) -> usize {
+    pub(crate) fn page_size(&self, most: usize) -> usize {
         self.pacer
             .page_size(most.min(self.options.read().page_size))
             .max(1)

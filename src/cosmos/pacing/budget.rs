@@ -2,8 +2,8 @@
 
 use std::sync::Mutex;
 
-use super::RequestSize;
 use super::limiter::Limiter;
+use super::request_size::RequestSize;
 use crate::lock::lock;
 
 /// One request should cost no more than this much of the budget.
@@ -13,8 +13,8 @@ const SMALLEST_PAGE: usize = 10;
 const CHEAPEST_USEFUL_PAGE: f64 = 20.0;
 
 #[derive(Debug)]
-pub(super) struct Budget {
-    pub(super) limiter: Limiter,
+pub(crate) struct Budget {
+    pub(crate) limiter: Limiter,
     costs: Mutex<Costs>,
 }
 
@@ -42,7 +42,7 @@ fn blend(average: &mut Option<f64>, sample: f64) {
 }
 
 impl Budget {
-    pub(super) fn new(rate: f64) -> Self {
+    pub(crate) fn new(rate: f64) -> Self {
         Self {
             limiter: Limiter::new(rate),
             costs: Mutex::default(),
@@ -53,16 +53,16 @@ impl Budget {
         self.limiter.rate() * SECONDS_PER_REQUEST
     }
 
-    pub(super) fn page_size(&self) -> usize {
+    pub(crate) fn page_size(&self) -> usize {
         let affordable = self.allowance().max(CHEAPEST_USEFUL_PAGE) / lock(&self.costs).read_item();
         (affordable as usize).max(SMALLEST_PAGE)
     }
 
-    pub(super) fn batch_size(&self) -> usize {
+    pub(crate) fn batch_size(&self) -> usize {
         ((self.allowance() / lock(&self.costs).written_item()) as usize).max(1)
     }
 
-    pub(super) fn estimate(&self, request_size: RequestSize) -> f64 {
+    pub(crate) fn estimate(&self, request_size: RequestSize) -> f64 {
         let costs = lock(&self.costs);
         match request_size {
             RequestSize::Read(items) => costs
@@ -74,7 +74,7 @@ impl Budget {
     }
 
     /// Takes note of a successful request, which returned `items` if it was a read.
-    pub(super) fn learn(&self, request_size: RequestSize, charge: f64, items: usize) {
+    pub(crate) fn learn(&self, request_size: RequestSize, charge: f64, items: usize) {
         let is_dear = charge > self.allowance().max(CHEAPEST_USEFUL_PAGE);
         let mut costs = lock(&self.costs);
         match request_size {

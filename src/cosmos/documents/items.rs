@@ -8,11 +8,11 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::channel::{DocumentClient, Freshness};
-use super::range::{PartitionKey, PartitionKeyRange};
-use super::reply::{Reply, reason_in};
-use super::status::{Status, code};
-use super::throughput::RequestSize;
+use super::client::{DocumentClient, Freshness};
+use crate::cosmos::pacing::request_size::RequestSize;
+use crate::cosmos::range::{PartitionKey, PartitionKeyRange};
+use crate::cosmos::status::{Status, code};
+use crate::cosmos::transport::reply::{Reply, reason_in};
 use crate::error::{Error, Result};
 use crate::json::text::push_json;
 
@@ -246,7 +246,7 @@ impl DocumentClient {
 
     async fn whole_outcome(&self, reply: &Reply) -> Outcome {
         if reply.status.code() == code::UNAUTHORIZED {
-            self.container.client.forget_token().await;
+            self.container.account_client.forget_token().await;
         }
         Outcome {
             status: reply.status,

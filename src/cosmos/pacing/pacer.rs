@@ -1,57 +1,23 @@
-//! Throughput control: holding requests to a rate of request units, requests or bytes.
-
-mod budget;
-mod global;
-mod group;
-mod limiter;
-#[cfg(test)]
-mod tests;
+//! Makes a request wait until every rate limit that applies to it allows it.
 
 use std::sync::Arc;
 
-use self::budget::Budget;
-pub(super) use self::group::Groups;
-pub(crate) use self::group::check_options;
-use self::limiter::Limiter;
-use super::account::CosmosAccount;
-use super::container::Container;
-use super::reply::Reply;
-use crate::error::Result;
-use crate::options::key;
-
-const MEGABYTE: f64 = 1024.0 * 1024.0;
-
-/// What a request is about to ask for.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum RequestSize {
-    /// At most this many documents.
-    Read(usize),
-    Write {
-        items: usize,
-        bytes: usize,
-    },
-    /// A call that will probably find the query ended, and send nothing. If it does send, the
-    /// wait comes afterwards.
-    Unlikely,
-}
-
-impl RequestSize {
-    pub(super) fn is_write(self) -> bool {
-        matches!(self, Self::Write { .. })
-    }
-}
+use super::budget::Budget;
+use super::limiter::Limiter;
+use super::request_size::RequestSize;
+use crate::cosmos::transport::reply::Reply;
 
 /// The limits that one channel's requests are under.
 #[derive(Debug, Default)]
 pub(crate) struct Pacer {
-    budget: Option<Arc<Budget>>,
-    reads: Option<Arc<Limiter>>,
-    read_bytes: Option<Arc<Limiter>>,
-    written_bytes: Option<Arc<Limiter>>,
+    pub(crate) budget: Option<Arc<Budget>>,
+    pub(crate) reads: Option<Arc<Limiter>>,
+    pub(crate) read_bytes: Option<Arc<Limiter>>,
+    pub(crate) written_bytes: Option<Arc<Limiter>>,
 }
 
 /// Leave to send one request.
-pub(super) struct Permit<'a> {
+pub(crate) struct Permit<'a> {
     pacer: &'a Pacer,
     request_size: RequestSize,
     request_units: f64,
@@ -59,21 +25,7 @@ pub(super) struct Permit<'a> {
 }
 
 impl Pacer {
-    pub(super) async fn new(account: &CosmosAccount, container: &Arc<Container>) -> Result<Self> {
-        let groups = &account.pool.groups;
-        let (read, write) = (account.options.read(), account.options.write());
-        let limiter = |key, rate: Option<f64>, unit: f64| {
-            rate.map(|rate| groups.limiter(container, key, rate * unit))
-        };
-        Ok(Self {
-            budget: groups.budget(account, container).await?,
-            reads: limiter(key::READS_PER_SECOND, read.reads_per_second, 1.0),
-            read_bytes: limiter(key::READ_MEGABYTES, read.megabytes_per_second, MEGABYTE),
-            written_bytes: limiter(key::WRITE_MEGABYTES, write.megabytes_per_second, MEGABYTE),
-        })
-    }
-
-    pub(super) fn page_size(&self, most: usize) -> usize {
+    pub(crate) fn page_size(&self, most: usize) -> usize {
         self.budget
             .as_ref()
             .map_or(most, |budget| budget.page_size().min(most))
@@ -85,7 +37,7 @@ impl Pacer {
             .map_or(most, |budget| budget.batch_size().min(most))
     }
 
-    pub(super) async fn admit(&self, request_size: RequestSize) -> Permit<'_> {
+    pub(crate) async fn admit(&self, request_size: RequestSize) -> Permit<'_> {
         let mut permit = Permit {
             pacer: self,
             request_size,
@@ -121,7 +73,7 @@ async fn take(limiter: &Option<Arc<Limiter>>, amount: f64) -> f64 {
 
 impl Permit<'_> {
     /// Replaces the estimates with what the request did cost.
-    pub(super) async fn settle(self, reply: &Reply) {
+    pub(crate) async fn settle(self, reply: &Reply) {
         let Self {
             pacer,
             request_size,

@@ -5,12 +5,12 @@ use azure_data_cosmos_driver::options::PlanOptions;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::channel::{DocumentClient, Freshness, with_page_size};
+use super::client::{DocumentClient, Freshness, with_page_size};
 use super::pages::Page;
-use super::range::HashRange;
-use super::reply::Reply;
-use super::status::{Status, code};
-use super::throughput::RequestSize;
+use crate::cosmos::pacing::request_size::RequestSize;
+use crate::cosmos::range::HashRange;
+use crate::cosmos::status::{Status, code};
+use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
 use crate::options::ChangeFeedMode;
 

@@ -3,60 +3,23 @@
 //! With a key, all of it goes through the account's endpoint. Entra ID tokens may only list and
 //! read there, so changes and throughput go through the management API.
 
+use std::sync::Arc;
+
 use azure_data_cosmos_driver::models::{
     CosmosOperation, CosmosRequestHeaders, DatabaseReference, OfferAutoscaleSettings,
 };
 use azure_data_cosmos_driver::options::OperationOptions;
 use serde_json::{Value, json};
 
-use super::account::CosmosAccount;
-use super::client::Client;
-use super::container::{Container, Location, checked_name, read_details};
-use super::management::Management;
-use super::reply::Reply;
-use super::status::code;
+use super::management::{Management, is_serverless};
+use crate::cosmos::container::{Container, read_details};
+use crate::cosmos::location::{Location, Resource, checked_name};
+use crate::cosmos::offer::Throughput;
+use crate::cosmos::status::code;
+use crate::cosmos::transport::client::AccountClient;
+use crate::cosmos::transport::reply::Reply;
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::parse;
-
-/// Provisioned request units a second.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Throughput {
-    Manual(u64),
-    /// The most that it scales to.
-    Autoscale(u64),
-}
-
-impl Throughput {
-    pub(super) fn most(self) -> u64 {
-        let (Self::Manual(rate) | Self::Autoscale(rate)) = self;
-        rate
-    }
-}
-
-/// A database, or a container in it.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Resource<'a> {
-    pub(crate) database: &'a str,
-    pub(crate) container: Option<&'a str>,
-}
-
-impl<'a> From<&'a Location> for Resource<'a> {
-    fn from(location: &'a Location) -> Self {
-        Self {
-            database: &location.database,
-            container: Some(&location.container),
-        }
-    }
-}
-
-impl std::fmt::Display for Resource<'_> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self.container {
-            Some(container) => write!(f, "container {}/{container}", self.database),
-            None => write!(f, "database {}", self.database),
-        }
-    }
-}
 
 fn ids(entries: &[Value]) -> Vec<String> {
     entries
@@ -65,7 +28,17 @@ fn ids(entries: &[Value]) -> Vec<String> {
         .collect()
 }
 
-impl CosmosAccount {
+/// Requests about one account's databases, containers and throughput.
+#[derive(Clone, Copy)]
+pub(crate) struct Admin<'a> {
+    client: &'a Arc<AccountClient>,
+}
+
+impl<'a> Admin<'a> {
+    pub(in crate::cosmos) fn new(client: &'a Arc<AccountClient>) -> Self {
+        Self { client }
+    }
+
     pub(crate) async fn databases(&self) -> Result<Vec<String>> {
         let list =
             CosmosOperation::read_all_databases(self.client.driver().await?.account().clone());
@@ -138,7 +111,7 @@ impl CosmosAccount {
         if let Some(management) = Management::if_needed(&self.client, "DDL")? {
             return management.put(location.into(), definition, None).await;
         }
-        let container = Container::open(self, location.clone()).await?;
+        let container = Container::open(Arc::clone(self.client), location.clone()).await?;
         let reply = self
             .client
             .change(
@@ -157,8 +130,11 @@ impl CosmosAccount {
         }
         let delete = match resource.container {
             Some(name) => {
-                let container =
-                    Container::open(self, Location::new(resource.database, name)?).await?;
+                let container = Container::open(
+                    Arc::clone(self.client),
+                    Location::new(resource.database, name)?,
+                )
+                .await?;
                 CosmosOperation::delete_container(container.reference.clone())
             }
             None => {
@@ -225,7 +201,7 @@ impl CosmosAccount {
     }
 }
 
-impl Client {
+impl AccountClient {
     async fn database(&self, name: &str) -> Result<DatabaseReference> {
         let name = checked_name(name)?.to_owned();
         Ok(DatabaseReference::from_name(
@@ -288,7 +264,7 @@ impl Client {
     }
 
     /// None for a container that shares its database's, and on a serverless account.
-    pub(super) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
+    pub(crate) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
         if let Some(management) = Management::if_needed(self, "reading throughput")? {
             return management.throughput(resource).await;
         }
@@ -301,9 +277,4 @@ impl Client {
                     .map(Throughput::Manual))
         }))
     }
-}
-
-pub(super) fn is_serverless(error: &Error) -> bool {
-    error.status() == Some(code::BAD_REQUEST)
-        && error.to_string().to_lowercase().contains("serverless")
 }

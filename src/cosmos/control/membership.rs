@@ -9,14 +9,14 @@ use chrono::{SecondsFormat, Utc};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::group::GroupConfig;
-use crate::cosmos::account::CosmosAccount;
-use crate::cosmos::channel::{DocumentClient, Freshness};
-use crate::cosmos::container::{Container, Location};
-use crate::cosmos::item::{Address, Operation, OperationType};
-use crate::cosmos::pages::{Pages, Scope};
-use crate::cosmos::retry::Attempts;
+use super::config::{GroupConfig, Sharing};
+use crate::cosmos::container::Container;
+use crate::cosmos::documents::client::{DocumentClient, Freshness};
+use crate::cosmos::documents::items::{Address, Operation, OperationType};
+use crate::cosmos::documents::pages::{Pages, Scope};
 use crate::cosmos::status::code;
+use crate::cosmos::transport::client::AccountClient;
+use crate::cosmos::transport::retry::Attempts;
 use crate::error::{Result, invalid};
 use crate::json::path::Path;
 use crate::options::{CosmosOptions, key};
@@ -32,44 +32,8 @@ const HEADROOM: f64 = 1.2;
 const RETRIES: usize = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 
-#[derive(Debug, Clone, PartialEq)]
-pub(super) struct Sharing {
-    location: Location,
-    renew_interval: Duration,
-    expire_seconds: u64,
-}
-
-impl Sharing {
-    pub(super) fn new(options: &CosmosOptions) -> Result<Self> {
-        let (Some(database), Some(container)) = (
-            options.throughput_control().database.as_deref(),
-            options.throughput_control().container.as_deref(),
-        ) else {
-            return Err(invalid!(
-                "to share the target among processes, set throughputControl.globalControl.database \
-                 and .container; for this process alone, set {} to false",
-                key::GLOBAL.name
-            ));
-        };
-        let renew_interval = options.throughput_control().renew_interval;
-        let expiry = options.throughput_control().expire_interval;
-        let expiry = expiry.unwrap_or(2 * renew_interval + Duration::from_secs(1));
-        if Duration::from_secs(expiry.as_secs()) <= renew_interval {
-            return Err(invalid!(
-                "{}, in whole seconds, must be longer than the renew interval",
-                key::EXPIRE_INTERVAL.name
-            ));
-        }
-        Ok(Self {
-            location: Location::new(database, container)?,
-            renew_interval,
-            expire_seconds: expiry.as_secs(),
-        })
-    }
-}
-
 /// This process's place in a group.
-pub(super) struct Membership {
+pub(crate) struct Membership {
     client: Arc<DocumentClient>,
     sharing: Sharing,
     id: String,
@@ -84,14 +48,14 @@ pub(super) struct Membership {
 }
 
 impl Membership {
-    pub(super) async fn join(
-        account: &CosmosAccount,
+    pub(crate) async fn join(
+        control_account: Arc<AccountClient>,
         controlled: &Container,
         group_config: &GroupConfig,
         sharing: &Sharing,
         rate: f64,
     ) -> Result<Self> {
-        let control = Container::open(&control_account(account)?, sharing.location.clone()).await?;
+        let control = Container::open(control_account, sharing.location.clone()).await?;
         if control.key_paths != [Path::top("groupId")] {
             return Err(invalid!(
                 "the control container {} must have the partition key /groupId",
@@ -135,18 +99,18 @@ impl Membership {
         Ok(membership)
     }
 
-    pub(super) fn share(&self) -> f64 {
+    pub(crate) fn share(&self) -> f64 {
         self.load / (self.load + self.others_load)
     }
 
     /// Short at first, so that processes which start together find each other soon.
-    pub(super) fn next_pause(&mut self) -> Duration {
+    pub(crate) fn next_pause(&mut self) -> Duration {
         let pause = self.pause.min(self.sharing.renew_interval);
         self.pause = pause * 2;
         pause
     }
 
-    pub(super) async fn renew_or_warn(&mut self, spent: f64, rate: f64) {
+    pub(crate) async fn renew_or_warn(&mut self, spent: f64, rate: f64) {
         let last_load = self.load;
         if let Some((then, spent_then)) = self
             .measured
@@ -232,7 +196,7 @@ impl Membership {
 }
 
 /// The load factor that gets a process what it needs. `used` is a fraction of the target.
-pub(super) fn load_for(used: f64, load: f64, others_load: f64) -> f64 {
+pub(crate) fn load_for(used: f64, load: f64, others_load: f64) -> f64 {
     let (wanted, share) = (used * HEADROOM, load / (load + others_load));
     match used >= 0.92 * share || wanted >= 1.0 {
         // It may need only a little more, and what it takes and leaves unused is lost to all.
@@ -243,7 +207,7 @@ pub(super) fn load_for(used: f64, load: f64, others_load: f64) -> f64 {
 }
 
 /// Ages go by the service's clock, in our own fresh document, so they hold even with TTL off.
-pub(super) fn others_load(clients: &[Value], own_id: &str) -> f64 {
+pub(crate) fn others_load(clients: &[Value], own_id: &str) -> f64 {
     let now = clients
         .iter()
         .filter_map(|client| client["_ts"].as_i64())
@@ -263,7 +227,7 @@ pub(super) fn others_load(clients: &[Value], own_id: &str) -> f64 {
         .sum()
 }
 
-pub(super) fn encoded_id(prefix: &str, group_config: &GroupConfig) -> String {
+pub(crate) fn encoded_id(prefix: &str, group_config: &GroupConfig) -> String {
     let parts = [
         group_config.target.map(|target| format!("t-{target}")),
         group_config
@@ -283,27 +247,4 @@ pub(super) fn encoded_id(prefix: &str, group_config: &GroupConfig) -> String {
 
 fn java_double(number: f64) -> String {
     format!("{number:?}")
-}
-
-fn control_account(account: &CosmosAccount) -> Result<CosmosAccount> {
-    let mut own = CosmosOptions::new();
-    let control = account.options.throughput_control();
-    for (key, value) in [
-        (key::ENDPOINT, &control.endpoint),
-        (key::ACCOUNT_KEY, &control.account_key),
-        (key::PREFERRED_REGIONS, &control.preferred_regions),
-    ] {
-        if let Some(value) = value {
-            own.store(key, value)?;
-        }
-    }
-    let options = account.options.clone().without(key::WARM_UP).merge(&own);
-    let found = if own.is_empty() {
-        Ok(account.clone())
-    } else {
-        account.pool.account(options)
-    };
-    found.map_err(|error| {
-        invalid!("the control account needs throughputControl.accountKey: {error}")
-    })
 }

@@ -12,12 +12,13 @@ use futures::StreamExt;
 use tokio::sync::OnceCell;
 use url::Url;
 
-use super::credential::Credential;
 use super::reply::Reply;
 use super::rest::Rest;
 use super::retry::{Attempts, Decision, RetryPolicy};
-use super::status::{Status, code};
-use super::usage::Meter;
+use super::user_agent::user_agent;
+use crate::cosmos::credential::Credential;
+use crate::cosmos::status::{Status, code};
+use crate::cosmos::usage::Meter;
 use crate::error::{Result, invalid};
 use crate::json::documents::{member, parse};
 use crate::options::endpoint::parse_url;
@@ -27,13 +28,13 @@ use crate::options::{CosmosOptions, key};
 const METADATA_RETRIES: usize = 3;
 
 /// The retry policy of one request, with its attempts so far.
-pub(super) struct Retry {
+pub(crate) struct Retry {
     policy: RetryPolicy,
     attempts: Attempts,
 }
 
 impl Retry {
-    pub(super) fn new(policy: RetryPolicy) -> Self {
+    pub(crate) fn new(policy: RetryPolicy) -> Self {
         Self {
             policy,
             attempts: Attempts::default(),
@@ -41,17 +42,17 @@ impl Retry {
     }
 }
 
-pub(super) struct Client {
-    pub(super) options: CosmosOptions,
-    pub(super) endpoint: Url,
-    pub(super) credential: Credential,
-    pub(super) rest: Rest,
+pub(crate) struct AccountClient {
+    pub(crate) options: CosmosOptions,
+    pub(crate) endpoint: Url,
+    pub(crate) credential: Credential,
+    pub(crate) rest: Rest,
     warm_up: Vec<(String, String)>,
     driver: OnceCell<Arc<CosmosDriver>>,
 }
 
-impl Client {
-    pub(super) fn new(options: &CosmosOptions) -> Result<Self> {
+impl AccountClient {
+    pub(crate) fn new(options: &CosmosOptions) -> Result<Self> {
         let endpoint = options.account().endpoint.as_deref().ok_or_else(|| {
             invalid!(
                 "no Cosmos DB account is given. Set COSMOS_ENDPOINT and COSMOS_KEY, or \
@@ -70,7 +71,7 @@ impl Client {
         })
     }
 
-    pub(super) async fn driver(&self) -> Result<&Arc<CosmosDriver>> {
+    pub(crate) async fn driver(&self) -> Result<&Arc<CosmosDriver>> {
         self.driver
             .get_or_try_init(|| Box::pin(self.connect()))
             .await
@@ -167,14 +168,14 @@ impl Client {
     }
 
     /// Has the next request fetch a new token, after the service has refused one.
-    pub(super) async fn forget_token(&self) {
+    pub(crate) async fn forget_token(&self) {
         if let Credential::Token(tokens) = &self.credential {
             tokens.forget().await;
         }
     }
 
     /// The retry policy for reads under these options.
-    pub(super) fn retry_policy(&self, options: &CosmosOptions) -> RetryPolicy {
+    pub(crate) fn retry_policy(&self, options: &CosmosOptions) -> RetryPolicy {
         RetryPolicy {
             max_retries: options.statement().read_retries,
             max_throttle_wait: options.statement().max_throttle_wait,
@@ -184,7 +185,7 @@ impl Client {
     }
 
     /// Asks the retry policy about a reply, and waits as it says. Returns whether to send again.
-    pub(super) async fn wait_for_retry(
+    pub(crate) async fn wait_for_retry(
         &self,
         retry: &mut Retry,
         reply: &Reply,
@@ -209,14 +210,14 @@ impl Client {
     }
 
     /// Runs a request about databases, containers or offers, with a few retries.
-    pub(super) async fn with_retries<T, F: Future<Output = Result<T, Reply>>>(
+    pub(crate) async fn with_retries<T, F: Future<Output = Result<T, Reply>>>(
         &self,
         request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
         self.with_retries_up_to(METADATA_RETRIES, request).await
     }
 
-    pub(super) async fn with_retries_up_to<T, F: Future<Output = Result<T, Reply>>>(
+    pub(crate) async fn with_retries_up_to<T, F: Future<Output = Result<T, Reply>>>(
         &self,
         retries: usize,
         mut request: impl FnMut() -> F,
@@ -233,7 +234,7 @@ impl Client {
         }
     }
 
-    pub(super) async fn metadata(
+    pub(crate) async fn metadata(
         &self,
         operation: CosmosOperation,
         options: OperationOptions,
@@ -249,7 +250,7 @@ impl Client {
     }
 
     /// All the pages of a list of databases, containers or offers.
-    pub(super) async fn list(
+    pub(crate) async fn list(
         &self,
         operation: CosmosOperation,
         array_name: &str,
@@ -318,22 +319,4 @@ fn containers_to_warm_up(options: &CosmosOptions) -> Result<Vec<(String, String)
         )),
     };
     entries.map(parse).collect()
-}
-
-pub(super) fn user_agent(options: &CosmosOptions) -> String {
-    let product = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
-    let safe = |c: char| {
-        if c.is_ascii_alphanumeric() || "-_.".contains(c) {
-            c
-        } else {
-            '_'
-        }
-    };
-    match options.client().application_name.as_deref() {
-        Some(name) => format!(
-            "{product}+{}",
-            name.chars().take(64).map(safe).collect::<String>()
-        ),
-        None => product.to_owned(),
-    }
 }

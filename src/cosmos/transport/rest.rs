@@ -14,10 +14,10 @@ use reqwest::Method;
 use serde::Deserialize;
 use url::Url;
 
-use super::client::user_agent;
-use super::credential::{Credential, DATA_SCOPE};
 use super::reply::Reply;
-use super::status::Status;
+use super::user_agent::user_agent;
+use crate::cosmos::credential::{Credential, DATA_SCOPE};
+use crate::cosmos::status::Status;
 use crate::error::Source;
 use crate::json::documents::parse;
 use crate::lock::lock;
@@ -30,9 +30,9 @@ const REGIONS_LIFETIME: Duration = Duration::from_secs(300);
 /// How long a region that has failed goes to the back of the queue.
 const PENALTY: Duration = Duration::from_secs(60);
 
-pub(super) type HeaderList = Vec<(&'static str, String)>;
+pub(crate) type HeaderList = Vec<(&'static str, String)>;
 
-pub(super) struct Rest {
+pub(crate) struct Rest {
     options: CosmosOptions,
     endpoint: Url,
     credential: Credential,
@@ -57,7 +57,7 @@ struct Location {
 }
 
 impl Rest {
-    pub(super) fn new(options: &CosmosOptions, endpoint: &Url, credential: &Credential) -> Self {
+    pub(crate) fn new(options: &CosmosOptions, endpoint: &Url, credential: &Credential) -> Self {
         Self {
             options: options.clone(),
             endpoint: endpoint.clone(),
@@ -69,7 +69,7 @@ impl Rest {
     }
 
     /// Posts to a container's documents in the best region that takes the connection.
-    pub(super) async fn post(
+    pub(crate) async fn post(
         &self,
         names: [&str; 2],
         is_write: bool,
@@ -106,7 +106,7 @@ impl Rest {
         }
     }
 
-    pub(super) async fn has_several_regions(&self) -> bool {
+    pub(crate) async fn has_several_regions(&self) -> bool {
         self.regions().await.readable_locations.len() > 1
     }
 

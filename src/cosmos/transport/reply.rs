@@ -8,21 +8,21 @@ use azure_data_cosmos_driver::models::CosmosResponseHeaders;
 use azure_data_cosmos_driver::{CosmosError, CosmosResponse, ResponseBody};
 use bytes::Bytes;
 
-use super::status::{Status, code};
+use crate::cosmos::status::{Status, code};
 use crate::error::{Error, Source, causes, with_causes};
 use crate::json::documents::{Documents, text_member};
 
 #[derive(Debug, Default)]
 pub(crate) struct Reply {
     pub(crate) status: Status,
-    pub(super) headers: Box<CosmosResponseHeaders>,
-    pub(super) body: ResponseBody,
+    pub(crate) headers: Box<CosmosResponseHeaders>,
+    pub(crate) body: ResponseBody,
     /// What went wrong, where the service did not get to say.
-    pub(super) failure: Option<String>,
+    pub(crate) failure: Option<String>,
     /// The error of the SDK or the HTTP client, if this stands for one.
-    pub(super) source: Option<Source>,
+    pub(crate) source: Option<Source>,
     /// The SDK had sent it before, and that attempt may have been applied.
-    pub(super) is_repeat: bool,
+    pub(crate) is_repeat: bool,
 }
 
 impl From<&CosmosResponse> for Reply {
@@ -96,7 +96,7 @@ fn status_of(status: azure_data_cosmos_driver::CosmosStatus) -> Status {
 }
 
 impl Reply {
-    pub(super) fn failed(status: Status, failure: String) -> Self {
+    pub(crate) fn failed(status: Status, failure: String) -> Self {
         Self {
             status,
             failure: Some(failure),
@@ -105,7 +105,7 @@ impl Reply {
     }
 
     /// A request that got no answer from the service, because of `error`.
-    pub(super) fn caused_by(status: Status, error: Source) -> Self {
+    pub(crate) fn caused_by(status: Status, error: Source) -> Self {
         let failure = with_causes(error.as_ref());
         Self {
             source: Some(error),
@@ -113,24 +113,24 @@ impl Reply {
         }
     }
 
-    pub(super) fn charge(&self) -> f64 {
+    pub(crate) fn charge(&self) -> f64 {
         self.headers
             .request_charge
             .map_or(0.0, |charge| charge.value())
     }
 
-    pub(super) fn retry_after(&self) -> Option<Duration> {
+    pub(crate) fn retry_after(&self) -> Option<Duration> {
         self.headers.retry_after_ms.map(Duration::from_millis)
     }
 
-    pub(super) fn bytes(&self) -> Bytes {
+    pub(crate) fn bytes(&self) -> Bytes {
         match &self.body {
             ResponseBody::Bytes(bytes) => bytes.clone(),
             _ => Bytes::new(),
         }
     }
 
-    pub(super) fn documents(&self) -> Documents {
+    pub(crate) fn documents(&self) -> Documents {
         match &self.body {
             ResponseBody::Items(items) => Documents::Items(items.clone()),
             // A page with no body is malformed, and must not pass for an empty one.
@@ -140,14 +140,14 @@ impl Reply {
     }
 
     /// The service's own words, without the diagnostics that it appends.
-    pub(super) fn reason(&self) -> String {
+    pub(crate) fn reason(&self) -> String {
         self.failure
             .clone()
             .unwrap_or_else(|| reason_in(&self.bytes()))
     }
 
     /// The service's reason, with the status and what to do about it.
-    pub(super) fn explanation(&self) -> String {
+    pub(crate) fn explanation(&self) -> String {
         let explanation = format!("{} (status {})", self.reason(), self.status);
         match self.status.hint() {
             Some(hint) => format!("{explanation}. {hint}"),
@@ -156,11 +156,11 @@ impl Reply {
     }
 
     /// The error for a failed request. `doing` completes the words "cannot ...".
-    pub(super) fn error(&self, doing: &str) -> Error {
+    pub(crate) fn error(&self, doing: &str) -> Error {
         self.error_with_message(format!("cannot {doing}: {}", self.explanation()))
     }
 
-    pub(super) fn error_with_message(&self, message: String) -> Error {
+    pub(crate) fn error_with_message(&self, message: String) -> Error {
         let Status(status, sub_status) = self.status;
         let activity_id = self
             .headers
@@ -177,7 +177,7 @@ impl Reply {
         }
     }
 
-    pub(super) fn or_error(self, doing: impl FnOnce() -> String) -> Result<Self, Error> {
+    pub(crate) fn or_error(self, doing: impl FnOnce() -> String) -> Result<Self, Error> {
         if self.status.is_success() {
             Ok(self)
         } else {
@@ -186,7 +186,7 @@ impl Reply {
     }
 }
 
-pub(super) fn reason_in(body: &[u8]) -> String {
+pub(crate) fn reason_in(body: &[u8]) -> String {
     const MAX_CHARACTERS: usize = 500;
     let message = (text_member(body, "message").or_else(|| text_member(body, "code")))
         .unwrap_or_else(|| String::from_utf8_lossy(body).into_owned());

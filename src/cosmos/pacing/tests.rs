@@ -1,15 +1,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use super::RequestSize;
 use super::budget::Budget;
-use super::global::{encoded_id, load_for, others_load};
-use super::group::GroupConfig;
 use super::limiter::Limiter;
+use super::request_size::RequestSize;
 
 #[tokio::test(start_paused = true)]
 async fn the_rate_holds_however_wrong_the_estimates_are() {
@@ -78,53 +75,5 @@ async fn requests_start_small_and_follow_their_cost() {
         budget.page_size(),
         800,
         "a short page says nothing of a document's cost"
-    );
-}
-
-#[test]
-fn a_light_process_leaves_the_rest_to_a_busy_one() {
-    let busy = load_for(0.5, 1.0, 1.0);
-    let light = load_for(0.1, 1.0, busy);
-    assert!(
-        (0.1..0.2).contains(&(light / (light + busy))),
-        "{light} beside {busy}"
-    );
-    let idle = load_for(0.0, 1.0, busy);
-    let held_back = |load: &f64| Some(load_for(load / (load + busy), *load, busy));
-    let loads = Vec::from_iter(std::iter::successors(Some(idle), held_back).take(6));
-    assert_eq!(
-        loads,
-        [0.1, 0.2, 0.4, 0.8, 1.0, 1.0],
-        "an idle process regains its share"
-    );
-}
-
-#[test]
-fn a_silent_process_loses_its_share() {
-    let client =
-        |id: &str, written: i64| json!({ "id": id, "_ts": written, "ttl": 11, "loadFactor": 2.0 });
-    assert_eq!(
-        others_load(
-            &[client("own", 100), client("alive", 89), client("dead", 88)],
-            "own"
-        ),
-        2.0
-    );
-}
-
-#[test]
-fn a_groups_id_is_the_one_that_spark_gives_it() {
-    let mut group_config = GroupConfig {
-        name: "g".into(),
-        target: Some(1000),
-        threshold: None,
-        priority: Some(crate::options::Priority::Low),
-        sharing: None,
-    };
-    assert_eq!(encoded_id("db/c/g", &group_config), "ZGIvYy9nL3QtMTAwMA");
-    group_config.threshold = Some(0.5);
-    assert_eq!(
-        encoded_id("db/c/g", &group_config),
-        "ZGIvYy9nL3QtMTAwMF90dC0wLjVfcC1Mb3c"
     );
 }

@@ -10,17 +10,17 @@ use azure_data_cosmos_driver::options::{
     ContentResponseOnWrite, OperationOptions, ReadConsistencyStrategy, ThrottlingRetryOptions,
 };
 
-use super::account::CosmosAccount;
-use super::client::Retry;
-use super::container::Container;
-use super::range::HashRange;
-use super::reply::Reply;
-use super::rest::HeaderList;
-use super::retry::RetryPolicy;
-use super::session_tokens::SessionTokens;
-use super::statement::StatementState;
-use super::throughput::{Pacer, RequestSize};
-use super::usage::{Counter, Meter, milli};
+use crate::cosmos::container::Container;
+use crate::cosmos::pacing::pacer::Pacer;
+use crate::cosmos::pacing::request_size::RequestSize;
+use crate::cosmos::range::HashRange;
+use crate::cosmos::session_tokens::SessionTokens;
+use crate::cosmos::statement::StatementState;
+use crate::cosmos::transport::client::Retry;
+use crate::cosmos::transport::reply::Reply;
+use crate::cosmos::transport::rest::HeaderList;
+use crate::cosmos::transport::retry::RetryPolicy;
+use crate::cosmos::usage::{Counter, Meter, milli};
 use crate::error::Result;
 use crate::json::documents::{Documents, id_of, push_key};
 use crate::options::{CosmosOptions, Diagnostics};
@@ -36,8 +36,7 @@ pub(crate) struct DocumentClient {
     pub(crate) meter: Arc<Meter>,
     pub(crate) statement: Arc<StatementState>,
     pub(crate) pacer: Pacer,
-    session_tokens: Arc<SessionTokens>,
-    cost_cap: Option<f64>,
+    pub(in crate::cosmos) session_tokens: Arc<SessionTokens>,
 }
 
 /// How fresh a read must be.
@@ -50,26 +49,11 @@ pub(crate) enum Freshness {
 }
 
 impl DocumentClient {
-    pub(crate) async fn open(
-        account: &CosmosAccount,
-        container: &Arc<Container>,
-        meter: Arc<Meter>,
-        statement: Arc<StatementState>,
-    ) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self {
-            pacer: Box::pin(Pacer::new(account, container)).await?,
-            session_tokens: Arc::clone(&account.pool.session_tokens),
-            meter,
-            statement,
-            ..Self::unmetered(container, account.options.clone())
-        }))
-    }
-
-    /// For our own housekeeping, which belongs to no statement.
-    pub(super) fn unmetered(container: &Arc<Container>, options: CosmosOptions) -> Self {
+    /// A client with no rate limits, whose cost and session tokens are not shared with any other.
+    pub(crate) fn unmetered(container: &Arc<Container>, options: CosmosOptions) -> Self {
         Self {
             container: Arc::clone(container),
-            cost_cap: options.statement().cost_cap,
+
             options,
             meter: Arc::default(),
             statement: Arc::default(),
@@ -79,15 +63,17 @@ impl DocumentClient {
     }
 
     /// Waits for the budget, then sends one request. It yields `None` if there was none to send.
-    pub(super) async fn send(
+    pub(crate) async fn send(
         &self,
         request_size: RequestSize,
         request: impl Future<Output = Option<Reply>>,
     ) -> Result<Option<Reply>> {
         let is_certain = request_size != RequestSize::Unlikely;
-        self.statement.check_cap(self.cost_cap, is_certain)?;
+        self.statement
+            .check_cap(self.options.statement().cost_cap, is_certain)?;
         let permit = self.pacer.admit(request_size).await;
-        self.statement.check_cap(self.cost_cap, is_certain)?;
+        self.statement
+            .check_cap(self.options.statement().cost_cap, is_certain)?;
         let started = Instant::now();
         let Some(reply) = request.await else {
             return Ok(None);
@@ -118,7 +104,7 @@ impl DocumentClient {
         Ok(Some(reply))
     }
 
-    pub(super) async fn send_one(
+    pub(crate) async fn send_one(
         &self,
         request_size: RequestSize,
         request: impl Future<Output = Reply>,
@@ -131,23 +117,23 @@ impl DocumentClient {
 
     /// The retry policy for this client's reads.
     pub(crate) fn retry_policy(&self) -> RetryPolicy {
-        self.container.client.retry_policy(&self.options)
+        self.container.account_client.retry_policy(&self.options)
     }
 
-    pub(super) fn retry(&self) -> Retry {
+    pub(crate) fn retry(&self) -> Retry {
         Retry::new(self.retry_policy())
     }
 
     /// Waits as the retry policy says. Returns whether to send the request again.
-    pub(super) async fn wait_for_retry(&self, retry: &mut Retry, reply: &Reply) -> bool {
+    pub(crate) async fn wait_for_retry(&self, retry: &mut Retry, reply: &Reply) -> bool {
         self.container
-            .client
+            .account_client
             .wait_for_retry(retry, reply, &self.meter)
             .await
     }
 
     /// Counts the documents of a reply, and stops the statement if they took it past its cap.
-    pub(super) fn received(
+    pub(crate) fn received(
         &self,
         reply: &Reply,
         documents: &Documents,
@@ -193,11 +179,12 @@ impl DocumentClient {
                 "page"
             );
         }
-        self.statement.check_cap(self.cost_cap, false)?;
+        self.statement
+            .check_cap(self.options.statement().cost_cap, false)?;
         Ok(count)
     }
 
-    pub(super) fn remember_write(&self, written: &HashRange, reply: &Reply) {
+    pub(crate) fn remember_write(&self, written: &HashRange, reply: &Reply) {
         if let Some(token) = reply
             .headers
             .session_token
@@ -209,7 +196,7 @@ impl DocumentClient {
     }
 
     /// The consistency of a read, and the session token that goes with it.
-    pub(super) fn consistency(
+    pub(crate) fn consistency(
         &self,
         scope: &HashRange,
         freshness: Freshness,
@@ -227,7 +214,7 @@ impl DocumentClient {
     }
 
     /// The headers that the options add. `freshness` is given for a read.
-    pub(super) fn headers(&self, freshness: Option<Freshness>) -> HeaderList {
+    pub(crate) fn headers(&self, freshness: Option<Freshness>) -> HeaderList {
         let mut headers = HeaderList::new();
         let mut add =
             |name, value: Option<String>| headers.extend(value.map(|value| (name, value)));
@@ -260,7 +247,7 @@ impl DocumentClient {
     }
 
     /// Prepares a read for the SDK.
-    pub(super) fn sdk_read(
+    pub(crate) fn sdk_read(
         &self,
         read: CosmosOperation,
         scope: &HashRange,
@@ -277,10 +264,15 @@ impl DocumentClient {
         )
     }
 
-    pub(super) async fn sdk_write_options(&self) -> OperationOptions {
+    pub(crate) async fn sdk_write_options(&self) -> OperationOptions {
         let mut options = sdk_options(self.headers(None));
         // Retries are ours to count, but the SDK leaves a failing region only if it may retry.
-        let can_fail_over = self.container.client.rest.has_several_regions().await;
+        let can_fail_over = self
+            .container
+            .account_client
+            .rest
+            .has_several_regions()
+            .await;
         options.max_failover_retry_count = Some(can_fail_over.into());
         options.content_response_on_write = Some(ContentResponseOnWrite::Disabled);
         options
@@ -301,7 +293,7 @@ fn sdk_options(headers: HeaderList) -> OperationOptions {
 }
 
 /// The page size goes in a header of our own, so that it can change from page to page.
-pub(super) fn with_page_size(options: &OperationOptions, size: usize) -> OperationOptions {
+pub(crate) fn with_page_size(options: &OperationOptions, size: usize) -> OperationOptions {
     let mut options = options.clone();
     let name = HeaderName::from_static("x-ms-max-item-count");
     options

@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use super::status::{Status, code};
+use crate::cosmos::status::{Status, code};
 use crate::options::RetryLimit;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(5);

@@ -9,19 +9,20 @@ use azure_core::http::{HttpClient, Method, RawResponse, Request, new_http_client
 use serde_json::{Value, json};
 use url::Url;
 
-use super::admin::{Resource, Throughput, is_serverless};
-use super::client::Client;
-use super::credential::{Credential, Tokens, cloud};
-use super::reply::Reply;
-use super::status::{Status, code};
+use crate::cosmos::credential::{Credential, Tokens, cloud};
+use crate::cosmos::location::Resource;
+use crate::cosmos::offer::Throughput;
+use crate::cosmos::status::{Status, code};
+use crate::cosmos::transport::client::AccountClient;
+use crate::cosmos::transport::reply::{Reply, reason_in};
 use crate::error::{Error, Result, invalid};
 
 const API_VERSION: &str = "2024-11-15";
 const MAX_OPERATION_TIME: Duration = Duration::from_secs(15 * 60);
 const RETRIES: usize = 5;
 
-pub(super) struct Management<'a> {
-    client: &'a Client,
+pub(crate) struct Management<'a> {
+    client: &'a AccountClient,
     account: Url,
     tokens: Arc<Tokens>,
     http: Arc<dyn HttpClient>,
@@ -30,7 +31,7 @@ pub(super) struct Management<'a> {
 
 impl<'a> Management<'a> {
     /// None under key sign-in, which needs no other API.
-    pub(super) fn if_needed(client: &'a Client, purpose: &str) -> Result<Option<Self>> {
+    pub(crate) fn if_needed(client: &'a AccountClient, purpose: &str) -> Result<Option<Self>> {
         let Credential::Token(tokens) = &client.credential else {
             return Ok(None);
         };
@@ -92,7 +93,7 @@ impl<'a> Management<'a> {
         extended(self.url(resource), &["throughputSettings", "default"])
     }
 
-    pub(super) async fn put(
+    pub(crate) async fn put(
         &self,
         resource: Resource<'_>,
         definition: &Value,
@@ -113,7 +114,7 @@ impl<'a> Management<'a> {
         .await
     }
 
-    pub(super) async fn delete(&self, resource: Resource<'_>) -> Result<()> {
+    pub(crate) async fn delete(&self, resource: Resource<'_>) -> Result<()> {
         self.complete(
             Method::Delete,
             self.url(resource),
@@ -123,7 +124,7 @@ impl<'a> Management<'a> {
         .await
     }
 
-    pub(super) async fn set_throughput(
+    pub(crate) async fn set_throughput(
         &self,
         resource: Resource<'_>,
         wanted: Throughput,
@@ -139,7 +140,7 @@ impl<'a> Management<'a> {
         .await
     }
 
-    pub(super) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
+    pub(crate) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
         let doing = format!("read the throughput of {resource}");
         let found = match self
             .send(Method::Get, self.throughput_url(resource), None, &doing)
@@ -291,7 +292,7 @@ fn json_of(response: &RawResponse) -> Value {
 }
 
 fn message_in(body: &Value) -> String {
-    super::reply::reason_in(body.get("error").unwrap_or(body).to_string().as_bytes())
+    reason_in(body.get("error").unwrap_or(body).to_string().as_bytes())
 }
 
 /// The error for an operation that failed without a failed request.
@@ -315,4 +316,10 @@ fn error_of(reply: &Reply, doing: &str) -> Error {
     let message =
         format!("cannot {doing} through the management API: {reason} (status {status}){hint}");
     reply.error_with_message(message)
+}
+
+/// Whether throughput was asked of a serverless account, which has none.
+pub(crate) fn is_serverless(error: &Error) -> bool {
+    error.status() == Some(code::BAD_REQUEST)
+        && error.to_string().to_lowercase().contains("serverless")
 }

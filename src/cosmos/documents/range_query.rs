@@ -8,14 +8,14 @@ use std::sync::Arc;
 use azure_data_cosmos_driver::options::ReadConsistencyStrategy;
 use bytes::Bytes;
 
-use super::channel::{DocumentClient, Freshness};
-use super::client::Retry;
+use super::client::{DocumentClient, Freshness};
 use super::pages::{Page, Pages, Scope};
-use super::range::{HashRange, PartitionKeyRange};
-use super::reply::Reply;
-use super::rest::HeaderList;
-use super::status::{Status, code};
-use super::throughput::RequestSize;
+use crate::cosmos::pacing::request_size::RequestSize;
+use crate::cosmos::range::{HashRange, PartitionKeyRange};
+use crate::cosmos::status::{Status, code};
+use crate::cosmos::transport::client::Retry;
+use crate::cosmos::transport::reply::Reply;
+use crate::cosmos::transport::rest::HeaderList;
 use crate::error::{Error, Result};
 
 pub(crate) enum Step {
@@ -147,7 +147,7 @@ pub(crate) enum Partials {
 }
 
 impl DocumentClient {
-    pub(super) fn read_headers(&self, scope: &HashRange, freshness: Freshness) -> HeaderList {
+    pub(crate) fn read_headers(&self, scope: &HashRange, freshness: Freshness) -> HeaderList {
         let (strategy, token) = self.consistency(scope, freshness);
         let mut headers = self.headers(Some(freshness));
         if strategy != ReadConsistencyStrategy::Default {
@@ -160,7 +160,7 @@ impl DocumentClient {
         headers
     }
 
-    pub(super) async fn post(
+    pub(crate) async fn post(
         &self,
         is_write: bool,
         range: &PartitionKeyRange,
@@ -178,7 +178,7 @@ impl DocumentClient {
             container.location.container.as_str(),
         ];
         container
-            .client
+            .account_client
             .rest
             .post(names, is_write, headers, body)
             .await

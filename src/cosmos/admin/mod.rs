@@ -1,0 +1,4 @@
+//! Databases, containers and their throughput.
+
+pub(super) mod management;
+pub(super) mod resources;

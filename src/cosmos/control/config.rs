@@ -1,0 +1,132 @@
+//! The checked options of a throughput control group.
+
+use std::time::Duration;
+
+use crate::cosmos::admin::resources::Admin;
+use crate::cosmos::container::Container;
+use crate::cosmos::location::{Location, Resource};
+use crate::error::{Result, invalid};
+use crate::options::{CosmosOptions, Priority, key};
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct GroupConfig {
+    pub(crate) name: String,
+    pub(crate) target: Option<u64>,
+    pub(crate) threshold: Option<f64>,
+    pub(crate) priority: Option<Priority>,
+    pub(crate) sharing: Option<Sharing>,
+}
+
+impl GroupConfig {
+    /// None if there is no budget to keep.
+    pub(super) fn new(options: &CosmosOptions) -> Result<Option<Self>> {
+        if !options.throughput_control().enabled {
+            return Ok(None);
+        }
+        let (target, threshold) = (
+            options.throughput_control().target,
+            options.throughput_control().threshold,
+        );
+        if target.is_none() && threshold.is_none() {
+            return match options.is_set(key::PRIORITY) || options.is_set(key::BUCKET) {
+                true => Ok(None),
+                false => Err(invalid!(
+                    "throughput control needs throughputControl.targetThroughput, \
+                     targetThroughputThreshold, priorityLevel or throughputBucket"
+                )),
+            };
+        }
+        Ok(Some(Self {
+            name: key::CONTROL_NAME
+                .required(&options.throughput_control().name, "throughput control")?
+                .to_owned(),
+            target,
+            threshold,
+            priority: options.throughput_control().priority,
+            sharing: options
+                .throughput_control()
+                .is_global
+                .then(|| Sharing::new(options))
+                .transpose()?,
+        }))
+    }
+
+    /// The whole group's request units a second.
+    pub(super) async fn rate(&self, container: &Container) -> Result<f64> {
+        let target = self.target.map_or(f64::INFINITY, |target| target as f64);
+        let Some(threshold) = self.threshold else {
+            return Ok(target);
+        };
+        let hint = "Set throughputControl.targetThroughput in place of targetThroughputThreshold";
+        let own = Resource::from(&container.location);
+        for resource in [
+            own,
+            Resource {
+                container: None,
+                ..own
+            },
+        ] {
+            match Admin::new(&container.account_client)
+                .throughput(resource)
+                .await
+            {
+                Ok(Some(provisioned)) => {
+                    return Ok(target.min(threshold * provisioned.max_rate() as f64));
+                }
+                Ok(None) => {}
+                Err(error) => return Err(error.with_hint(&format!("Or: {hint}"))),
+            }
+        }
+        Err(invalid!(
+            "{own} has no provisioned throughput, as on a serverless account. {hint}"
+        ))
+    }
+}
+
+/// Finds mistakes in the options before anything is sent.
+pub(crate) fn check_control_options(options: &CosmosOptions) -> Result<()> {
+    let limits = [key::TARGET, key::THRESHOLD, key::PRIORITY, key::BUCKET];
+    match limits.into_iter().find(|key| options.is_set(key)) {
+        Some(key) if !options.is_set(key::CONTROL) => Err(invalid!(
+            "option {} needs throughputControl.enabled set to true",
+            key.name
+        )),
+        _ => GroupConfig::new(options).map(drop),
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Sharing {
+    pub(super) location: Location,
+    pub(super) renew_interval: Duration,
+    pub(super) expire_seconds: u64,
+}
+
+impl Sharing {
+    pub(crate) fn new(options: &CosmosOptions) -> Result<Self> {
+        let (Some(database), Some(container)) = (
+            options.throughput_control().database.as_deref(),
+            options.throughput_control().container.as_deref(),
+        ) else {
+            return Err(invalid!(
+                "to share the target among processes, set throughputControl.globalControl.database \
+                 and .container; for this process alone, set {} to false",
+                key::GLOBAL.name
+            ));
+        };
+        let renew_interval = options.throughput_control().renew_interval;
+        let expiry = options.throughput_control().expire_interval;
+        let expiry = expiry.unwrap_or(2 * renew_interval + Duration::from_secs(1));
+        if Duration::from_secs(expiry.as_secs()) <= renew_interval {
+            return Err(invalid!(
+                "{}, in whole seconds, must be longer than the renew interval",
+                key::EXPIRE_INTERVAL.name
+            ));
+        }
+        Ok(Self {
+            location: Location::new(database, container)?,
+            renew_interval,
+            expire_seconds: expiry.as_secs(),
+        })
+    }
+}

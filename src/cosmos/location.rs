@@ -1,0 +1,123 @@
+//! The names of databases and containers.
+
+use std::fmt;
+
+use crate::error::{Result, excerpt, invalid};
+use crate::options::CosmosOptions;
+
+/// A container, by its database's name and its own.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Location {
+    pub(crate) database: String,
+    pub(crate) container: String,
+}
+
+impl Location {
+    pub(crate) fn new(database: &str, container: &str) -> Result<Self> {
+        Ok(Self {
+            database: checked_name(database)?.to_owned(),
+            container: checked_name(container)?.to_owned(),
+        })
+    }
+
+    /// Reads `database/container`. What is left out comes from the options.
+    pub(crate) fn parse(text: &str, options: &CosmosOptions) -> Result<Self> {
+        let path = text.trim();
+        let path = path
+            .strip_prefix("cosmos://")
+            .unwrap_or(path)
+            .trim_matches('/');
+        let names: Vec<&str> = path
+            .splitn(3, '/')
+            .filter(|name| !name.is_empty())
+            .collect();
+        match (
+            &names[..],
+            options.account().database.as_deref(),
+            options.account().container.as_deref(),
+        ) {
+            _ if path.contains("://") => {}
+            ([database, container], ..) => return Self::new(database, container),
+            ([container], Some(database), _) => return Self::new(database, container),
+            ([], Some(database), Some(container)) => return Self::new(database, container),
+            _ => {}
+        }
+        // The text is not repeated: it may be a pasted connection string.
+        Err(invalid!(
+            "a location is 'database/container'; the account goes in the option accountEndpoint"
+        ))
+    }
+
+    /// A table's own options must not name another container than its location does.
+    pub(crate) fn check_agrees_with(&self, own: &CosmosOptions) -> Result<()> {
+        match own
+            .account()
+            .container
+            .as_deref()
+            .filter(|name| *name != self.container)
+        {
+            Some(name) => Err(invalid!(
+                "the option container says {}, but the location is {self}",
+                excerpt(name)
+            )),
+            None => match own
+                .account()
+                .database
+                .as_deref()
+                .filter(|name| *name != self.database)
+            {
+                Some(name) => Err(invalid!(
+                    "the option database says {}, but the location is {self}",
+                    excerpt(name)
+                )),
+                None => Ok(()),
+            },
+        }
+    }
+}
+
+/// A name that could change the meaning of a URL is one that the service does not allow either.
+pub(crate) fn checked_name(name: &str) -> Result<&str> {
+    let is_forbidden = |c: char| "/\\?#".contains(c) || c.is_control();
+    if name.chars().count() > 255
+        || name.contains(is_forbidden)
+        || name.trim_matches(['.', ' ']).is_empty()
+    {
+        return Err(invalid!(
+            "'{}' cannot name a database or container: use 1 to 255 characters, without / \\ ? #",
+            excerpt(name)
+        ));
+    }
+    Ok(name)
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.database, self.container)
+    }
+}
+
+/// A database, or a container in it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Resource<'a> {
+    pub(crate) database: &'a str,
+    pub(crate) container: Option<&'a str>,
+}
+
+impl<'a> From<&'a Location> for Resource<'a> {
+    fn from(location: &'a Location) -> Self {
+        Self {
+            database: &location.database,
+            container: Some(&location.container),
+        }
+    }
+}
+
+impl fmt::Display for Resource<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.container {
+            Some(container) => write!(f, "container {}/{container}", self.database),
+            None => write!(f, "database {}", self.database),
+        }
+    }
+}

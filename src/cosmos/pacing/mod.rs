@@ -1,0 +1,8 @@
+//! Holding requests to a rate of request units, requests or bytes.
+
+pub(super) mod budget;
+pub(super) mod limiter;
+pub(super) mod pacer;
+pub(super) mod request_size;
+#[cfg(test)]
+mod tests;
