@@ -1,4 +1,5 @@
 //! Databases, containers and their throughput.
 
-pub(super) mod management;
+mod container_json;
+mod management;
 pub(super) mod resources;

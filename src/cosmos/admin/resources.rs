@@ -1,32 +1,26 @@
-//! Databases, containers and their throughput.
+//! Lists, creates, alters and drops databases and containers, and sets their throughput.
 //!
-//! With a key, all of it goes through the account's endpoint. Entra ID tokens may only list and
-//! read there, so changes and throughput go through the management API.
+//! With a key, all of it goes through the SDK's typed client. An Entra ID token may only list and
+//! read at the account's endpoint, so its changes and throughput go through the management API.
 
 use std::sync::Arc;
 
-use azure_data_cosmos_driver::models::{
-    CosmosOperation, CosmosRequestHeaders, DatabaseReference, OfferAutoscaleSettings,
-};
-use azure_data_cosmos_driver::options::OperationOptions;
-use serde_json::{Value, json};
+use azure_data_cosmos::options::{CreateContainerOptions, CreateDatabaseOptions};
+use azure_data_cosmos::{CosmosClient, Result as SdkResult};
+use futures::TryStreamExt;
+use serde_json::Value;
 
+use super::container_json::{self, lossless_model};
 use super::management::{Management, is_serverless};
-use crate::cosmos::container::{Container, read_details};
+use crate::cosmos::container::read_details;
 use crate::cosmos::location::{Location, Resource, checked_name};
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::code;
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::Reply;
-use crate::error::{Error, Result, invalid};
-use crate::json::documents::parse;
+use crate::error::{Error, ErrorKind, Result, causes, invalid};
 
-fn ids(entries: &[Value]) -> Vec<String> {
-    entries
-        .iter()
-        .filter_map(|entry| Some(entry["id"].as_str()?.to_owned()))
-        .collect()
-}
+const SELECT_ALL: &str = "SELECT * FROM c";
 
 /// Requests about one account's databases, containers and throughput.
 #[derive(Clone, Copy)]
@@ -39,130 +33,181 @@ impl<'a> Admin<'a> {
         Self { client }
     }
 
-    pub(crate) async fn databases(&self) -> Result<Vec<String>> {
-        let list =
-            CosmosOperation::read_all_databases(self.client.driver().await?.account().clone());
-        Ok(ids(&self
-            .client
-            .list(list, "Databases", "list the databases")
-            .await?))
+    pub(crate) async fn databases(self) -> Result<Vec<String>> {
+        let list = |sdk: &'a CosmosClient| async move {
+            let databases = sdk.query_databases(SELECT_ALL, None).await?;
+            databases.try_collect::<Vec<_>>().await
+        };
+        let databases = self.call("list the databases", list).await?;
+        Ok(databases
+            .into_iter()
+            .filter_map(|database| database.id)
+            .collect())
     }
 
-    pub(crate) async fn containers(&self, database: &str) -> Result<Vec<String>> {
-        let list = CosmosOperation::read_all_containers(self.client.database(database).await?);
+    pub(crate) async fn containers(self, database: &str) -> Result<Vec<String>> {
+        let database = checked_name(database)?;
+        let list = |sdk: &'a CosmosClient| async move {
+            let containers = sdk
+                .database_client(database)
+                .query_containers(SELECT_ALL, None)
+                .await?;
+            containers
+                .map_ok(|container| container.id.into_owned())
+                .try_collect()
+                .await
+        };
         let doing = format!("list the containers of {database}");
-        Ok(ids(&self
-            .client
-            .list(list, "DocumentCollections", &doing)
-            .await?))
+        match self.call(&doing, list).await {
+            // One definition that the SDK's model cannot read fails its whole page.
+            Err(error) if causes(&error).any(|cause| cause.is::<serde_json::Error>()) => {
+                container_json::list(self.client, database, &doing).await
+            }
+            names => names,
+        }
     }
 
-    /// The service's description of a database or container, if it exists.
-    pub(crate) async fn definition(&self, resource: Resource<'_>) -> Result<Option<Value>> {
-        self.client.definition(resource).await
+    pub(crate) async fn exists(self, resource: Resource<'_>) -> Result<bool> {
+        if let Some(container) = resource.container {
+            let location = Location::new(resource.database, container)?;
+            return Ok(self.container_definition(&location).await?.is_some());
+        }
+        let read = |sdk: &'a CosmosClient| async move {
+            sdk.database_client(resource.database).read(None).await
+        };
+        Ok(if_found(self.call(&format!("open {resource}"), read).await)?.is_some())
     }
 
-    /// Whether it was created. It was not if it existed.
+    /// A container's definition just as the service has it, if the container exists.
+    pub(crate) async fn container_definition(self, location: &Location) -> Result<Option<Value>> {
+        let details = if_found(read_details(self.client, location).await)?;
+        Ok(details.map(|details| details.definition))
+    }
+
+    /// Creates a database or a container. Returns false if it already existed.
     pub(crate) async fn create(
-        &self,
+        self,
         resource: Resource<'_>,
         definition: &Value,
         throughput: Option<Throughput>,
     ) -> Result<bool> {
-        let client = &self.client;
-        let database = client.database(resource.database).await?;
-        if client.definition(resource).await?.is_some() {
+        if self.exists(resource).await? {
             return Ok(false);
         }
-        if let Some(management) = Management::if_needed(client, "DDL")? {
-            return management
-                .put(resource, definition, throughput)
-                .await
-                .map(|()| true);
+        if let Some(management) = Management::if_needed(self.client, "DDL")? {
+            management.put(resource, definition, throughput).await?;
+            return Ok(true);
         }
-        let mut headers = CosmosRequestHeaders::new();
-        match throughput {
-            Some(Throughput::Manual(rate)) => headers.offer_throughput = Some(rate),
-            Some(Throughput::Autoscale(most)) => {
-                headers.offer_autopilot_settings = Some(OfferAutoscaleSettings::new(most))
+        let (database, doing) = (resource.database, format!("create {resource}"));
+        let created = match (resource.container, &lossless_model(definition)) {
+            (None, _) => {
+                let create = |sdk: &'a CosmosClient| async move {
+                    let options = throughput.map(|throughput| {
+                        CreateDatabaseOptions::default()
+                            .with_operation_options(throughput.creation_options())
+                    });
+                    sdk.create_database(database, options).await.map(drop)
+                };
+                self.call(&doing, create).await
             }
-            None => {}
-        }
-        let create = match resource.container {
-            Some(_) => CosmosOperation::create_container(database),
-            None => CosmosOperation::create_database(database.account().clone()),
+            (Some(_), Some(model)) => {
+                let create = |sdk: &'a CosmosClient| async move {
+                    let options = throughput.map(|throughput| {
+                        CreateContainerOptions::default().with_throughput(throughput.to_offer())
+                    });
+                    sdk.database_client(database)
+                        .create_container(model.clone(), options)
+                        .await
+                        .map(drop)
+                };
+                self.call(&doing, create).await
+            }
+            (Some(_), None) => {
+                container_json::create(self.client, database, definition, throughput, &doing).await
+            }
         };
-        let reply = client
-            .change(create.with_request_headers(headers), definition)
-            .await?;
-        match reply.status.code() {
-            code::CONFLICT => Ok(false),
-            _ => reply
-                .or_error(|| format!("create {resource}"))
-                .map(|_| true),
+        match created {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
+            created => created.map(|()| true),
         }
     }
 
     pub(crate) async fn replace_container(
-        &self,
+        self,
         location: &Location,
         definition: &Value,
     ) -> Result<()> {
-        if let Some(management) = Management::if_needed(&self.client, "DDL")? {
+        if let Some(management) = Management::if_needed(self.client, "DDL")? {
             return management.put(location.into(), definition, None).await;
         }
-        let container = Container::open(Arc::clone(self.client), location.clone()).await?;
-        let reply = self
-            .client
-            .change(
-                CosmosOperation::replace_container(container.reference.clone()),
-                definition,
-            )
-            .await?;
-        reply
-            .or_error(|| format!("alter container {location}"))
-            .map(drop)
+        let doing = format!("alter container {location}");
+        let Some(model) = &lossless_model(definition) else {
+            return container_json::replace(self.client, location, definition, &doing).await;
+        };
+        let replace = |sdk: &'a CosmosClient| async move {
+            let database = sdk.database_client(location.database.as_str());
+            let container = database
+                .container_client(location.container.as_str(), None)
+                .await?;
+            container.replace(model.clone(), None).await.map(drop)
+        };
+        self.call(&doing, replace).await
     }
 
-    pub(crate) async fn delete(&self, resource: Resource<'_>) -> Result<()> {
-        if let Some(management) = Management::if_needed(&self.client, "DDL")? {
+    pub(crate) async fn delete(self, resource: Resource<'_>) -> Result<()> {
+        if let Some(management) = Management::if_needed(self.client, "DDL")? {
             return management.delete(resource).await;
         }
-        let delete = match resource.container {
-            Some(name) => {
-                let container = Container::open(
-                    Arc::clone(self.client),
-                    Location::new(resource.database, name)?,
-                )
-                .await?;
-                CosmosOperation::delete_container(container.reference.clone())
+        let delete = |sdk: &'a CosmosClient| async move {
+            let database = sdk.database_client(resource.database);
+            match resource.container {
+                Some(name) => {
+                    database
+                        .container_client(name, None)
+                        .await?
+                        .delete(None)
+                        .await
+                }
+                None => database.delete(None).await,
             }
-            None => {
-                CosmosOperation::delete_database(self.client.database(resource.database).await?)
+        };
+        // If it is not found, an attempt whose reply was lost has deleted it.
+        if_found(self.call(&format!("drop {resource}"), delete).await).map(drop)
+    }
+
+    /// `None` for a container that shares its database's throughput, and on a serverless account.
+    pub(crate) async fn throughput(self, resource: Resource<'_>) -> Result<Option<Throughput>> {
+        if let Some(management) = Management::if_needed(self.client, "reading throughput")? {
+            return management.throughput(resource).await;
+        }
+        let read = |sdk: &'a CosmosClient| async move {
+            let database = sdk.database_client(resource.database);
+            match resource.container {
+                Some(name) => {
+                    database
+                        .container_client(name, None)
+                        .await?
+                        .read_throughput(None)
+                        .await
+                }
+                None => database.read_throughput(None).await,
             }
         };
         match self
-            .client
-            .metadata(delete, OperationOptions::default())
-            .await?
+            .call(&format!("read the throughput of {resource}"), read)
+            .await
         {
-            // An attempt whose reply was lost has done it.
-            reply if reply.status.code() == code::NOT_FOUND => Ok(()),
-            reply => reply.or_error(|| format!("drop {resource}")).map(drop),
+            Err(error) if is_serverless(&error) => Ok(None),
+            offer => Ok(offer?.as_ref().and_then(Throughput::of_offer)),
         }
     }
 
-    pub(crate) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
-        self.client.throughput(resource).await
-    }
-
     pub(crate) async fn set_throughput(
-        &self,
+        self,
         resource: Resource<'_>,
-        wanted: Throughput,
+        throughput: Throughput,
     ) -> Result<()> {
-        let client = &self.client;
-        match (client.throughput(resource).await?, wanted) {
+        match (self.throughput(resource).await?, throughput) {
             (None, _) => {
                 return Err(invalid!(
                     "{resource} has no throughput of its own to change"
@@ -171,110 +216,65 @@ impl<'a> Admin<'a> {
             (Some(Throughput::Manual(_)), Throughput::Autoscale(_))
             | (Some(Throughput::Autoscale(_)), Throughput::Manual(_)) => {
                 return Err(invalid!(
-                    "{resource} cannot move between manual and autoscale throughput here: use the Azure portal or CLI"
+                    "{resource} cannot move between manual and autoscale throughput here: use the \
+                     Azure portal or CLI"
                 ));
             }
             _ => {}
         }
-        if let Some(management) = Management::if_needed(client, "DDL")? {
-            return management.set_throughput(resource, wanted).await;
+        if let Some(management) = Management::if_needed(self.client, "DDL")? {
+            return management.set_throughput(resource, throughput).await;
         }
-        let mut offer = client.offer(resource).await?.unwrap_or_default();
-        offer["content"] = match wanted {
-            Throughput::Manual(rate) => json!({ "offerThroughput": rate }),
-            Throughput::Autoscale(most) => {
-                json!({ "offerAutopilotSettings": { "maxThroughput": most } })
-            }
+        let replace = |sdk: &'a CosmosClient| async move {
+            let (database, offer) = (
+                sdk.database_client(resource.database),
+                throughput.to_offer(),
+            );
+            let mut replies = match resource.container {
+                Some(name) => {
+                    database
+                        .container_client(name, None)
+                        .await?
+                        .begin_replace_throughput(offer, None)
+                        .await?
+                }
+                None => database.begin_replace_throughput(offer, None).await?,
+            };
+            // The later replies would follow a change that can take hours.
+            replies.try_next().await
         };
-        let id = offer["_rid"].as_str().unwrap_or_default().to_owned();
-        let replace = CosmosOperation::replace_offer(client.driver().await?.account().clone(), id);
-        let reply = client.change(replace, &offer).await?;
-        let reply = reply.or_error(|| format!("change the throughput of {resource}"))?;
-        if reply.status.code() == code::ACCEPTED
-            || reply.headers.offer_replace_pending == Some(true)
-        {
+        let reply = self
+            .call(&format!("change the throughput of {resource}"), replace)
+            .await?;
+        let is_pending = reply.is_some_and(|reply| {
+            u16::from(reply.status()) == code::ACCEPTED
+                || reply.headers().offer_replace_pending() == Some(true)
+        });
+        if is_pending {
             tracing::warn!(
-                "the service has accepted the new throughput of {resource}, and may take hours to provide it"
+                "the service has accepted the new throughput of {resource}, and may take hours to \
+                 provide it"
             );
         }
         Ok(())
     }
+
+    /// Calls the typed client, with retries. `doing` completes the words "cannot ...".
+    async fn call<T, F: Future<Output = SdkResult<T>>>(
+        self,
+        doing: &str,
+        request: impl Fn(&'a CosmosClient) -> F,
+    ) -> Result<T> {
+        let sdk = self.client.typed_client().await?;
+        let attempt = || async { Box::pin(request(sdk)).await.map_err(Reply::from) };
+        let answer = self.client.with_retries(attempt).await;
+        answer.map_err(|reply| reply.error(doing))
+    }
 }
 
-impl AccountClient {
-    async fn database(&self, name: &str) -> Result<DatabaseReference> {
-        let name = checked_name(name)?.to_owned();
-        Ok(DatabaseReference::from_name(
-            self.driver().await?.account().clone(),
-            name,
-        ))
-    }
-
-    async fn change(&self, operation: CosmosOperation, body: &Value) -> Result<Reply> {
-        // Otherwise the SDK asks for a minimal reply, which the offers API does not support.
-        let mut options = OperationOptions::default();
-        options.content_response_on_write = Some(true.into());
-        self.metadata(operation.with_body(body.to_string().into_bytes()), options)
-            .await
-    }
-
-    async fn definition(&self, resource: Resource<'_>) -> Result<Option<Value>> {
-        let database = self.database(resource.database).await?;
-        let found = match resource.container {
-            Some(name) => read_details(self, &Location::new(resource.database, name)?)
-                .await
-                .map(|d| d.definition),
-            None => (self
-                .metadata(
-                    CosmosOperation::read_database(database),
-                    OperationOptions::default(),
-                )
-                .await?)
-                .or_error(|| format!("open {resource}"))
-                .and_then(|reply| parse(&reply.bytes())),
-        };
-        match found {
-            Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
-            found => found.map(Some),
-        }
-    }
-
-    async fn offer(&self, resource: Resource<'_>) -> Result<Option<Value>> {
-        let definition = self
-            .definition(resource)
-            .await?
-            .ok_or_else(|| Error::not_found(resource))?;
-        let query = json!({
-            "query": "SELECT * FROM c WHERE c.offerResourceId = @rid",
-            "parameters": [{ "name": "@rid", "value": definition["_rid"] }],
-        });
-        let find = CosmosOperation::query_offers(self.driver().await?.account().clone());
-        let doing = format!("read the throughput of {resource}");
-        match self
-            .list(
-                find.with_body(query.to_string().into_bytes()),
-                "Offers",
-                &doing,
-            )
-            .await
-        {
-            Err(error) if is_serverless(&error) => Ok(None),
-            offers => Ok(offers?.pop()),
-        }
-    }
-
-    /// None for a container that shares its database's, and on a serverless account.
-    pub(crate) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
-        if let Some(management) = Management::if_needed(self, "reading throughput")? {
-            return management.throughput(resource).await;
-        }
-        Ok(self.offer(resource).await?.and_then(|offer| {
-            let autoscale = offer["content"]["offerAutopilotSettings"]["maxThroughput"].as_u64();
-            autoscale
-                .map(Throughput::Autoscale)
-                .or(offer["content"]["offerThroughput"]
-                    .as_u64()
-                    .map(Throughput::Manual))
-        }))
+fn if_found<T>(result: Result<T, Error>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
+        result => result.map(Some),
     }
 }

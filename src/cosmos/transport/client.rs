@@ -1,13 +1,12 @@
-//! One account's SDK driver, started on first use.
+//! The connections to one account, each opened on first use, and the loop that retries requests.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use azure_data_cosmos_driver::models::{AccountReference, CosmosOperation};
-use azure_data_cosmos_driver::options::{
-    BinaryEncodingOptions, ConnectionPoolOptions, OperationOptions, PlanOptions, Region,
-};
-use azure_data_cosmos_driver::{CosmosDriver, CosmosDriverRuntime, DriverOptions};
+use azure_data_cosmos::CosmosClient;
+use azure_data_cosmos_driver::CosmosDriver;
+use azure_data_cosmos_driver::models::CosmosOperation;
+use azure_data_cosmos_driver::options::OperationOptions;
 use futures::StreamExt;
 use tokio::sync::OnceCell;
 use url::Url;
@@ -15,12 +14,12 @@ use url::Url;
 use super::reply::Reply;
 use super::rest::Rest;
 use super::retry::{Attempts, Decision, RetryPolicy};
-use super::user_agent::user_agent;
+use super::sdk::{start_driver, start_typed_client};
 use crate::cosmos::credential::Credential;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::usage::Meter;
 use crate::error::{Result, invalid};
-use crate::json::documents::{member, parse};
+
 use crate::options::endpoint::parse_url;
 use crate::options::{CosmosOptions, key};
 
@@ -49,6 +48,7 @@ pub(crate) struct AccountClient {
     pub(crate) rest: Rest,
     warm_up: Vec<(String, String)>,
     driver: OnceCell<Arc<CosmosDriver>>,
+    typed_client: OnceCell<CosmosClient>,
 }
 
 impl AccountClient {
@@ -68,103 +68,66 @@ impl AccountClient {
             endpoint,
             credential,
             driver: OnceCell::new(),
+            typed_client: OnceCell::new(),
         })
     }
 
+    /// The SDK's driver, which sends the requests for documents.
     pub(crate) async fn driver(&self) -> Result<&Arc<CosmosDriver>> {
-        self.driver
-            .get_or_try_init(|| Box::pin(self.connect()))
-            .await
+        let start = async {
+            let driver = self
+                .connect(|| start_driver(&self.options, &self.endpoint, &self.credential))
+                .await?;
+            if !self.warm_up.is_empty() {
+                let task = warm_up(Arc::clone(&driver), self.warm_up.clone());
+                tokio::spawn(tokio::time::timeout(
+                    self.options.client().warm_up_timeout,
+                    task,
+                ));
+            }
+            Ok(driver)
+        };
+        self.driver.get_or_try_init(|| Box::pin(start)).await
     }
 
-    async fn connect(&self) -> Result<Arc<CosmosDriver>> {
-        // Fetching a first token can itself take several seconds.
-        let extra = if matches!(self.credential, Credential::AccountKey(_)) {
-            3
-        } else {
-            25
+    /// The SDK's typed client. A session that only reads and writes documents never starts it.
+    pub(crate) async fn typed_client(&self) -> Result<&CosmosClient> {
+        let start =
+            self.connect(|| start_typed_client(&self.options, &self.endpoint, &self.credential));
+        self.typed_client.get_or_try_init(|| Box::pin(start)).await
+    }
+
+    /// Starts a part of the SDK, which reads the account's regions. A wrong address fails in seconds.
+    async fn connect<T, F: Future<Output = azure_data_cosmos::Result<T>>>(
+        &self,
+        start: impl Fn() -> F,
+    ) -> Result<T> {
+        let sign_in_time = match self.credential {
+            Credential::AccountKey(_) => Duration::from_secs(3),
+            // Fetching a first token can itself take several seconds.
+            Credential::Token(_) => Duration::from_secs(25),
         };
-        let timeout = self.options.client().connect_timeout + Duration::from_secs(extra);
-        let start = || async {
-            tokio::time::timeout(timeout, self.start_driver())
-                .await
-                .map_or_else(
-                    |_| {
-                        Err(Reply::failed(
-                            Status::CONNECT_TIMEOUT,
-                            format!("no answer in {} s", timeout.as_secs()),
-                        ))
-                    },
-                    |started| started.map_err(Reply::from),
-                )
-        };
+        let timeout = self.options.client().connect_timeout + sign_in_time;
         let mut retry = Retry::new(self.retry_policy(&self.options).at_most(1));
-        let driver = loop {
-            match start().await {
-                Ok(driver) => break driver,
-                Err(reply)
-                    if reply.status.code() != code::GATEWAY_TIMEOUT
-                        && self
-                            .wait_for_retry(&mut retry, &reply, &Meter::default())
-                            .await => {}
-                Err(reply) => return Err(reply.error(&format!("connect to {}", self.endpoint))),
+        loop {
+            let reply = match tokio::time::timeout(timeout, Box::pin(start())).await {
+                Ok(Ok(started)) => return Ok(started),
+                Ok(Err(error)) => Reply::from(error),
+                Err(_) => Reply::failed(
+                    Status::CONNECT_TIMEOUT,
+                    format!("no answer in {} s", timeout.as_secs()),
+                ),
+            };
+            // A second wait as long as the first would only delay the message.
+            let is_timeout = reply.status.code() == code::GATEWAY_TIMEOUT;
+            if is_timeout
+                || !self
+                    .wait_for_retry(&mut retry, &reply, &Meter::default())
+                    .await
+            {
+                return Err(reply.error(&format!("connect to {}", self.endpoint)));
             }
-        };
-        if !self.warm_up.is_empty() {
-            let limit = self.options.client().warm_up_timeout;
-            tokio::spawn(tokio::time::timeout(
-                limit,
-                warm_up(Arc::clone(&driver), self.warm_up.clone()),
-            ));
         }
-        Ok(driver)
-    }
-
-    async fn start_driver(&self) -> azure_data_cosmos_driver::Result<Arc<CosmosDriver>> {
-        let options = &self.options;
-        let request_timeout = options.client().request_timeout;
-        let pool = ConnectionPoolOptions::builder()
-            .with_max_connect_timeout(options.client().connect_timeout)
-            .with_max_dataplane_request_timeout(request_timeout)
-            .with_max_metadata_request_timeout(request_timeout.min(Duration::from_secs(65)))
-            .with_idle_connection_timeout(options.client().keep_alive)
-            .with_max_idle_connections_per_endpoint(options.client().pool_size)
-            // Gateway V2 drops the priority, bucket and cache headers, and refuses a session
-            // token for several ranges.
-            .with_gateway_v2_disabled(true)
-            .build()?;
-        let mut defaults = OperationOptions::default();
-        defaults.binary_encoding = Some(BinaryEncodingOptions::new().with_enabled(false));
-        // A hedged request is paid for twice, and only one of the charges would be seen.
-        defaults.hedging_enabled = Some(false);
-        let runtime = CosmosDriverRuntime::builder()
-            .with_connection_pool(pool)
-            .with_default_operation_options(defaults)
-            .with_wrapping_sdk_identifier(user_agent(options))
-            .build()
-            .await?;
-        let account = match &self.credential {
-            Credential::AccountKey(secret) => {
-                AccountReference::with_account_key(self.endpoint.clone(), secret.clone())
-            }
-            Credential::Token(tokens) => {
-                AccountReference::with_credential(self.endpoint.clone(), Arc::clone(tokens) as _)
-            }
-        };
-        let regions = options
-            .client()
-            .preferred_regions
-            .iter()
-            .cloned()
-            .map(Region::new)
-            .collect();
-        runtime
-            .create_driver(
-                DriverOptions::builder(account)
-                    .with_preferred_regions(regions)
-                    .build(),
-            )
-            .await
     }
 
     /// Has the next request fetch a new token, after the service has refused one.
@@ -247,41 +210,6 @@ impl AccountClient {
             Ok(Reply::from(&response?))
         };
         Ok(self.with_retries(send).await.unwrap_or_else(|reply| reply))
-    }
-
-    /// All the pages of a list of databases, containers or offers.
-    pub(crate) async fn list(
-        &self,
-        operation: CosmosOperation,
-        array_name: &str,
-        doing: &str,
-    ) -> Result<Vec<serde_json::Value>> {
-        let driver = self.driver().await?;
-        let fetch = || async {
-            let options = OperationOptions::default();
-            let mut plan = driver
-                .plan_operation(operation.clone(), &options, None, &PlanOptions::default())
-                .await?;
-            let mut pages = Vec::new();
-            while let Some(page) = driver
-                .execute_plan(&mut plan, None, options.clone())
-                .await?
-            {
-                pages.push(Reply::from(&page).bytes());
-            }
-            Ok(pages)
-        };
-        let mut entries = Vec::new();
-        for page in self
-            .with_retries(fetch)
-            .await
-            .map_err(|reply| reply.error(doing))?
-        {
-            entries.extend(parse::<Vec<serde_json::Value>>(
-                member(&page, array_name).unwrap_or_default(),
-            )?);
-        }
-        Ok(entries)
     }
 }
 

@@ -4,4 +4,5 @@ pub(super) mod client;
 pub(super) mod reply;
 pub(super) mod rest;
 pub(super) mod retry;
-pub(super) mod user_agent;
+mod sdk;
+mod user_agent;

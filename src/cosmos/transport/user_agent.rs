@@ -2,20 +2,27 @@
 
 use crate::options::CosmosOptions;
 
-pub(crate) fn user_agent(options: &CosmosOptions) -> String {
+const MAX_APPLICATION_NAME: usize = 64;
+
+/// This crate's name and version, followed by `applicationName` if it is set.
+pub(super) fn user_agent(options: &CosmosOptions) -> String {
     let product = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));
-    let safe = |c: char| {
-        if c.is_ascii_alphanumeric() || "-_.".contains(c) {
-            c
-        } else {
-            '_'
-        }
-    };
-    match options.client().application_name.as_deref() {
-        Some(name) => format!(
-            "{product}+{}",
-            name.chars().take(64).map(safe).collect::<String>()
-        ),
+    match &options.client().application_name {
+        Some(name) => format!("{product}+{}", header_safe(name, MAX_APPLICATION_NAME)),
         None => product.to_owned(),
     }
+}
+
+/// One name, for the typed client, which takes only a short suffix.
+pub(super) fn short_user_agent(options: &CosmosOptions, max_length: usize) -> String {
+    let name = options.client().application_name.as_deref();
+    header_safe(name.unwrap_or(env!("CARGO_PKG_NAME")), max_length)
+}
+
+fn header_safe(name: &str, max_length: usize) -> String {
+    let is_safe = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    let characters = name.chars().take(max_length);
+    characters
+        .map(|c| if is_safe(c) { c } else { '_' })
+        .collect()
 }

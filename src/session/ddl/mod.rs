@@ -134,11 +134,7 @@ impl Statement {
                 );
             }
             Self::ShowProperties { name } => {
-                let definition = account()?
-                    .admin()
-                    .definition(name.resource())
-                    .await?
-                    .ok_or_else(|| missing(&name))?;
+                let definition = definition(&account()?, &name).await?;
                 let throughput = account()?
                     .admin()
                     .throughput(name.resource())
@@ -264,13 +260,30 @@ async fn create(
     }
 }
 
+/// A container's definition. A database has no settings but its throughput, so it gives null.
+async fn definition(
+    account: &crate::cosmos::CosmosAccount,
+    name: &Name,
+) -> crate::Result<serde_json::Value> {
+    let found = match name.container {
+        Some(_) => {
+            account
+                .admin()
+                .container_definition(&name.location()?)
+                .await?
+        }
+        None => account
+            .admin()
+            .exists(name.resource())
+            .await?
+            .then_some(serde_json::Value::Null),
+    };
+    found.ok_or_else(|| missing(name))
+}
+
 async fn alter(session: &CosmosSession, name: &Name, properties: &Properties) -> crate::Result<()> {
     let account = session.table_context.account()?;
-    let before = account
-        .admin()
-        .definition(name.resource())
-        .await?
-        .ok_or_else(|| missing(name))?;
+    let before = definition(&account, name).await?;
     let after = match name.container {
         Some(_) => properties.altered_container(&before)?,
         None => properties.only_throughput().map(|()| before.clone())?,
@@ -300,7 +313,7 @@ async fn drop_it(
     cascades: bool,
 ) -> crate::Result<()> {
     let account = session.table_context.account()?;
-    if account.admin().definition(name.resource()).await?.is_none() {
+    if !account.admin().exists(name.resource()).await? {
         return if if_exists {
             Ok(())
         } else {

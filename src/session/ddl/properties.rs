@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use azure_data_cosmos::models::{ContainerProperties, PartitionKeyDefinition, PartitionKeyVersion};
 use serde_json::{Value, json};
 
 use crate::cosmos::Throughput;
@@ -140,11 +141,20 @@ impl Properties {
             .get(KEY_VERSION)
             .map(|version| version.trim_start_matches(['V', 'v']))
         {
-            None | Some("2") => 2,
-            Some("1") if paths.len() == 1 => 1,
+            None | Some("2") => PartitionKeyVersion::V2,
+            Some("1") if paths.len() == 1 => PartitionKeyVersion::V1,
             Some(_) => return Err(self.wrong(KEY_VERSION, "V2, or V1 for a single path")),
         };
-        self.with_members(json!({ "id": name, "partitionKey": { "paths": paths, "kind": kind, "version": version } }))
+        let key = PartitionKeyDefinition::new(
+            paths
+                .into_iter()
+                .map(|path| path.to_owned().into())
+                .collect(),
+        );
+        self.with_members(json!(ContainerProperties::new(
+            name.to_owned(),
+            key.with_version(version)
+        )))
     }
 
     pub(super) fn altered_container(&self, definition: &Value) -> Result<Value> {

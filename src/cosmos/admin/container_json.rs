@@ -1,0 +1,166 @@
+//! Containers whose definitions the SDK's model cannot hold. They go through the driver, as JSON.
+//!
+//! `ContainerProperties` keeps unknown members at its top, but not further down: it would drop a
+//! spatial index's `boundingBox`, and it cannot read the indexing mode `lazy`.
+
+use std::sync::Arc;
+
+use azure_data_cosmos::models::ContainerProperties;
+use azure_data_cosmos_driver::models::{CosmosOperation, DatabaseReference};
+use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::cosmos::container::Container;
+use crate::cosmos::location::Location;
+use crate::cosmos::offer::Throughput;
+use crate::cosmos::transport::client::AccountClient;
+use crate::cosmos::transport::reply::Reply;
+use crate::error::Result;
+use crate::json::documents::parse;
+
+/// The SDK's model of a definition, if sending it says just what the definition does.
+pub(super) fn lossless_model(definition: &Value) -> Option<ContainerProperties> {
+    let model = ContainerProperties::deserialize(definition).ok()?;
+    let sent = serde_json::to_value(&model).ok()?;
+    (settings_of(sent) == settings_of(definition.clone())).then_some(model)
+}
+
+/// A definition without what sets nothing: system properties, and empty lists of indexes.
+fn settings_of(mut definition: Value) -> Value {
+    if let Some(members) = definition.as_object_mut() {
+        members.retain(|name, _| !name.starts_with('_'));
+    }
+    if let Some(Value::Object(policy)) = definition.get_mut("indexingPolicy") {
+        policy.retain(|name, list| {
+            !(name.ends_with("Indexes") && list.as_array().is_some_and(Vec::is_empty))
+        });
+    }
+    definition
+}
+
+/// The names of a database's containers.
+pub(super) async fn list(
+    client: &AccountClient,
+    database: &str,
+    doing: &str,
+) -> Result<Vec<String>> {
+    #[derive(Deserialize)]
+    struct Page {
+        #[serde(rename = "DocumentCollections")]
+        containers: Vec<Named>,
+    }
+    #[derive(Deserialize)]
+    struct Named {
+        id: String,
+    }
+
+    let driver = client.driver().await?;
+    let operation = CosmosOperation::read_all_containers(reference(client, database).await?);
+    let fetch = || async {
+        let options = OperationOptions::default();
+        let mut plan = driver
+            .plan_operation(operation.clone(), &options, None, &PlanOptions::default())
+            .await?;
+        let mut pages = Vec::new();
+        while let Some(page) = driver
+            .execute_plan(&mut plan, None, options.clone())
+            .await?
+        {
+            pages.push(Reply::from(&page).bytes());
+        }
+        Ok(pages)
+    };
+    let pages = client.with_retries(fetch).await;
+    let mut names = Vec::new();
+    for page in pages.map_err(|reply| reply.error(doing))? {
+        names.extend(
+            parse::<Page>(&page)?
+                .containers
+                .into_iter()
+                .map(|container| container.id),
+        );
+    }
+    Ok(names)
+}
+
+pub(super) async fn create(
+    client: &AccountClient,
+    database: &str,
+    definition: &Value,
+    throughput: Option<Throughput>,
+    doing: &str,
+) -> Result<()> {
+    let operation = CosmosOperation::create_container(reference(client, database).await?);
+    send(client, operation, definition, throughput, doing).await
+}
+
+pub(super) async fn replace(
+    client: &Arc<AccountClient>,
+    location: &Location,
+    definition: &Value,
+    doing: &str,
+) -> Result<()> {
+    let container = Box::pin(Container::open(Arc::clone(client), location.clone())).await?;
+    let operation = CosmosOperation::replace_container(container.reference.clone());
+    send(client, operation, definition, None, doing).await
+}
+
+async fn reference(client: &AccountClient, database: &str) -> Result<DatabaseReference> {
+    let account = client.driver().await?.account().clone();
+    Ok(DatabaseReference::from_name(account, database.to_owned()))
+}
+
+async fn send(
+    client: &AccountClient,
+    operation: CosmosOperation,
+    definition: &Value,
+    throughput: Option<Throughput>,
+    doing: &str,
+) -> Result<()> {
+    let mut options = throughput
+        .map(Throughput::creation_options)
+        .unwrap_or_default();
+    // As the typed client does: the service has no minimal reply for these requests.
+    options.content_response_on_write = Some(true.into());
+    let operation = operation.with_body(definition.to_string().into_bytes());
+    let reply = client.metadata(operation, options).await?;
+    reply.or_error(|| doing.to_owned()).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn with_policy(policy: Value) -> Value {
+        json!({
+            "id": "c",
+            "partitionKey": { "paths": ["/pk"], "kind": "Hash", "version": 2 },
+            "indexingPolicy": policy,
+            "computedProperties": [{ "name": "n", "query": "SELECT VALUE 1 FROM c" }],
+            "defaultTtl": -1,
+            "_etag": "1",
+        })
+    }
+
+    #[test]
+    fn the_sdks_model_is_used_only_where_it_loses_nothing() {
+        let usual =
+            json!({ "automatic": true, "includedPaths": [{ "path": "/*" }], "vectorIndexes": [] });
+        assert!(lossless_model(&with_policy(usual)).is_some());
+        let bounded = json!({ "path": "/at/*", "types": ["Point"], "boundingBox": { "xmin": 0 } });
+        for altered in [
+            json!({ "automatic": true, "spatialIndexes": [bounded] }),
+            json!({ "automatic": true, "indexingMode": "lazy" }),
+            // The model would add `"automatic": false`.
+            json!({ "includedPaths": [{ "path": "/*" }] }),
+        ] {
+            assert!(
+                lossless_model(&with_policy(altered.clone())).is_none(),
+                "{altered}"
+            );
+        }
+    }
+}

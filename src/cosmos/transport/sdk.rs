@@ -1,0 +1,110 @@
+//! Starts Microsoft's SDK with this crate's settings: its driver, and its typed client.
+//!
+//! The typed client cannot share the driver, so each has connections and caches of its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use azure_data_cosmos::options::{
+    BinaryEncodingOptions, ConnectionPoolOptions, OperationOptions, Region, UserAgentSuffix,
+};
+use azure_data_cosmos::{
+    AccountReference, CosmosClient, CosmosRuntimeBuilder, Result, RoutingStrategy,
+};
+use azure_data_cosmos_driver::driver::CosmosDriverRuntimeBuilder;
+use azure_data_cosmos_driver::models::AccountReference as DriverAccount;
+use azure_data_cosmos_driver::{CosmosDriver, CosmosDriverRuntime, DriverOptions};
+use url::Url;
+
+use super::user_agent::{short_user_agent, user_agent};
+use crate::cosmos::credential::Credential;
+use crate::options::CosmosOptions;
+
+/// The longest time-out that the SDK accepts for a metadata request.
+const MAX_METADATA_TIMEOUT: Duration = Duration::from_secs(65);
+
+/// Starts the driver, which carries documents as bytes.
+pub(super) async fn start_driver(
+    options: &CosmosOptions,
+    endpoint: &Url,
+    credential: &Credential,
+) -> Result<Arc<CosmosDriver>> {
+    let runtime = runtime(options)?
+        .with_wrapping_sdk_identifier(user_agent(options))
+        .build()
+        .await?;
+    let account = match credential {
+        Credential::AccountKey(key) => {
+            DriverAccount::with_account_key(endpoint.clone(), key.clone())
+        }
+        Credential::Token(tokens) => {
+            DriverAccount::with_credential(endpoint.clone(), Arc::clone(tokens) as _)
+        }
+    };
+    let driver_options =
+        DriverOptions::builder(account).with_preferred_regions(preferred_regions(options));
+    runtime.create_driver(driver_options.build()).await
+}
+
+/// Starts the typed client, which lists, creates and deletes databases and containers.
+pub(super) async fn start_typed_client(
+    options: &CosmosOptions,
+    endpoint: &Url,
+    credential: &Credential,
+) -> Result<CosmosClient> {
+    let mut runtime = CosmosRuntimeBuilder::from(runtime(options)?);
+    if let Some(suffix) =
+        UserAgentSuffix::try_new(short_user_agent(options, UserAgentSuffix::MAX_LENGTH))
+    {
+        runtime = runtime.with_user_agent_suffix(suffix);
+    }
+    let endpoint = endpoint.clone().into();
+    let account = match credential {
+        Credential::AccountKey(key) => {
+            AccountReference::with_authentication_key(endpoint, key.clone())
+        }
+        Credential::Token(tokens) => {
+            AccountReference::with_credential(endpoint, Arc::clone(tokens) as _)
+        }
+    };
+    CosmosClient::builder()
+        .with_runtime(runtime.build().await?)
+        .with_binary_encoding_options(text_only())
+        .build(
+            account,
+            RoutingStrategy::PreferredRegions(preferred_regions(options)),
+        )
+        .await
+}
+
+/// The connection settings and the defaults that both have.
+fn runtime(options: &CosmosOptions) -> Result<CosmosDriverRuntimeBuilder> {
+    let config = options.client();
+    let pool = ConnectionPoolOptions::builder()
+        .with_max_connect_timeout(config.connect_timeout)
+        .with_max_dataplane_request_timeout(config.request_timeout)
+        .with_max_metadata_request_timeout(config.request_timeout.min(MAX_METADATA_TIMEOUT))
+        .with_idle_connection_timeout(config.keep_alive)
+        .with_max_idle_connections_per_endpoint(config.pool_size)
+        // Gateway V2 drops the priority, bucket and cache headers, and refuses a session token
+        // for several ranges.
+        .with_gateway_v2_disabled(true)
+        .build()?;
+    let mut defaults = OperationOptions::default();
+    defaults.binary_encoding = Some(text_only());
+    // A hedged request is paid for twice, and only one of the charges would be seen.
+    defaults.hedging_enabled = Some(false);
+    Ok(CosmosDriverRuntime::builder()
+        .with_connection_pool(pool)
+        .with_default_operation_options(defaults))
+}
+
+/// Turns the SDK's binary JSON off, since the decoder reads JSON text.
+fn text_only() -> BinaryEncodingOptions {
+    BinaryEncodingOptions::new().with_enabled(false)
+}
+
+fn preferred_regions(options: &CosmosOptions) -> Vec<Region> {
+    let names = options.client().preferred_regions.iter().cloned();
+    names.map(Region::new).collect()
+}
