@@ -59,6 +59,7 @@ mod fuzz;
 mod json;
 mod lock;
 mod options;
+mod plan;
 mod query;
 mod scan;
 mod session;

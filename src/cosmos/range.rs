@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::error::{Error, Result, excerpt, invalid};
-use crate::options::key;
+use crate::options::{CosmosOptions, key};
 
 /// Effective partition keys from `min`, up to but not including `max`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -96,8 +96,13 @@ impl HashRange {
             .map_err(|_| invalid!("{self} is no key range"))
     }
 
-    /// Reads `partitioning.feedRangeFilter`.
-    pub(crate) fn parse_list(text: &str) -> Result<Vec<Self>> {
+    /// The hash ranges that `partitioning.feedRangeFilter` selects, which by default is all of them.
+    pub(crate) fn selected(options: &CosmosOptions) -> Result<Vec<Self>> {
+        let filter = options.read().range_filter.as_deref();
+        filter.map_or(Ok(vec![Self::ALL]), Self::parse_list)
+    }
+
+    fn parse_list(text: &str) -> Result<Vec<Self>> {
         let parse = |entry: &str| {
             let (min, max) = entry.split_once('-')?;
             let bound = |hex: &str| EffectivePartitionKey::try_from(hex.trim().to_uppercase()).ok();

@@ -26,9 +26,11 @@ use crate::options::{CosmosOptions, OptionKey, key};
 use crate::query::aggregate::Measure;
 use crate::query::custom::CustomQuery;
 use crate::query::predicate::Predicate;
-use crate::scan::aggregate::Aggregation;
+use crate::scan::aggregation::Aggregation;
+use crate::scan::estimate::Estimate;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::spec::{Estimate, Layout, Scan, ScanMode, Target};
+use crate::scan::partitioning::Layout;
+use crate::scan::spec::{Scan, ScanMode, Target};
 use crate::scan::top_k::TopK;
 
 /// Both sides must have the same. It changes whenever `Message` or its meaning does.

@@ -10,9 +10,10 @@ use datafusion_distributed::{
 };
 
 use crate::options::{CosmosOptions, key};
+use crate::plan::partitions::distribute;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::partitioning::distribute;
-use crate::scan::spec::{Layout, Scan};
+use crate::scan::partitioning::Layout;
+use crate::scan::spec::Scan;
 
 /// The engine lowers it to the number of workers.
 pub(super) fn task_count(

@@ -13,8 +13,8 @@ use datafusion_distributed::{
 };
 
 use crate::cosmos::Meter;
-use crate::scan::metrics::{absorb_relayed, statement_of};
-use crate::scan::on_completion::{OnCompletion, followed_by};
+use crate::plan::metrics::{absorb_relayed, statement_of};
+use crate::plan::on_completion::{OnCompletion, followed_by};
 
 /// A worker sends its metrics as its task ends. One that was never asked for a row sends none.
 const METRICS_TIMEOUT: Duration = Duration::from_secs(2);

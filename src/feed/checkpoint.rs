@@ -17,7 +17,6 @@ use crate::cosmos::{Container, HashRange, Position, Start};
 use crate::error::{Error, Result};
 use crate::options::ChangeFeedMode;
 use crate::options::{CosmosOptions, key};
-use crate::scan::partitioning::selected_hash_ranges;
 
 const FORMAT_VERSION: u64 = 1;
 /// Room for a hundred thousand ranges.
@@ -63,7 +62,7 @@ impl Checkpoint {
         options: &CosmosOptions,
     ) -> Result<Self> {
         let settings = FeedSettings::new(options)?;
-        let hash_ranges = selected_hash_ranges(options)?;
+        let hash_ranges = HashRange::selected(options)?;
         let saved = match folder {
             Some(folder) => folder.read().await?.map(|saved| (folder, saved)),
             None => None,

@@ -11,7 +11,7 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 
 use super::exec::{CosmosChangeFeedExec, FeedRead};
-use crate::scan::on_completion::{OnCompletion, followed_by};
+use crate::plan::on_completion::{OnCompletion, followed_by};
 
 /// Makes the uses of one feed in a finished plan read the same changes and, if `commits`, puts the
 /// node that moves their checkpoints at its root.

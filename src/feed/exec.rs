@@ -31,11 +31,11 @@ use crate::json::Rules;
 use crate::json::decode::{Decoder, Output};
 use crate::lock::lock;
 use crate::options::key;
-use crate::scan::exec::display;
-use crate::scan::metrics::{NodeMetrics, READ_COUNTERS};
-use crate::scan::partitioning::distribute;
-use crate::scan::prefetch::prefetched;
-use crate::scan::reader::decode;
+use crate::plan::decode::decode;
+use crate::plan::display::display;
+use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
+use crate::plan::partitions::distribute;
+use crate::plan::prefetch::prefetched;
 
 /// One statement's read of one feed.
 #[derive(Debug)]

@@ -363,6 +363,13 @@ impl CosmosOptions {
         &self.config().throughput_control
     }
 
+    /// Whether both have the same options set, to the same values.
+    pub(crate) fn has_same_values(&self, other: &Self) -> bool {
+        self.values == other.values
+            && self.guards_write == other.guards_write
+            && self.functions == other.functions
+    }
+
     /// Whether one client can serve both.
     pub(crate) fn has_same_client(&self, other: &Self) -> bool {
         self.agrees_on(other, &[&[key::ENDPOINT], key::SIGN_IN, key::CLIENT])

@@ -26,17 +26,19 @@ use datafusion::physical_plan::{
 use futures::{TryStreamExt, future, stream};
 use tokio::sync::Semaphore;
 
-use super::metrics::{NodeMetrics, READ_COUNTERS};
-use super::prefetch::prefetched;
-use super::reader::{Fetched, Reader};
+use super::projection::{Narrowed, narrow_to};
+use super::runtime_filter;
 use super::spec::{Scan, ScanMode};
 use super::tasks::{Task, tasks_by_hash_range};
-use super::{filter_guard, projection, runtime_filter};
 use crate::cosmos::{Container, HashRange};
 use crate::json::decode::Decoder;
 use crate::lock::lock;
+use crate::plan::display::display;
+use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
+use crate::plan::prefetch::prefetched;
 use crate::query::predicate::Predicate;
-use crate::query::sql::Query;
+use crate::scan::read::pages::{Fetched, Reader};
+use crate::scan::read::partition::{fetch_all, to_batch};
 
 #[derive(Debug, Clone)]
 pub(crate) struct CosmosScanExec {
@@ -124,12 +126,7 @@ impl CosmosScanExec {
     fn description(&self) -> Vec<(&'static str, String)> {
         const SHOWN_RANGES: usize = 8;
         let scan = &self.scan;
-        let query = match &scan.mode {
-            ScanMode::Rows => Query::select(&scan.select_list(), &scan.predicate),
-            ScanMode::TopK(top_k) => top_k.query(scan, &scan.predicate),
-            ScanMode::Aggregate(aggregation) => aggregation.query.query(&scan.predicate),
-            ScanMode::Custom(custom) => Query::verbatim(custom.text.clone()),
-        };
+        let query = scan.query(&scan.predicate);
         let mut hash_ranges = scan.layout.partitions.concat();
         hash_ranges.sort();
         let mut shown: Vec<String> = hash_ranges
@@ -161,23 +158,6 @@ impl CosmosScanExec {
         );
         fields.extend((*scan.predicate != Predicate::FALSE).then(|| ("query", query.to_string())));
         fields
-    }
-}
-
-/// Writes a node's fields in the way that each kind of EXPLAIN expects.
-pub(crate) fn display(
-    name: &str,
-    fields: &[(&str, String)],
-    kind: DisplayFormatType,
-    f: &mut fmt::Formatter<'_>,
-) -> fmt::Result {
-    let fields: Vec<String> = fields
-        .iter()
-        .map(|(name, value)| format!("{name}={value}"))
-        .collect();
-    match kind {
-        DisplayFormatType::TreeRender => writeln!(f, "{}", fields.join("\n")),
-        _ => write!(f, "{name}: {}", fields.join(", ")),
     }
 }
 
@@ -253,10 +233,10 @@ impl ExecutionPlan for CosmosScanExec {
             });
             let width =
                 (scan.options().read().max_concurrency / scan.layout.partitions.len()).max(1);
-            let fetched = Arc::clone(&reader).fetch(tasks, width);
+            let fetched = fetch_all(Arc::clone(&reader), tasks, width);
             let batches = prefetched(fetched, memory, Fetched::size, move |fetched| {
                 let _timer = baseline.elapsed_compute().timer();
-                Ok(reader.convert(fetched)?.record_output(&baseline))
+                Ok(to_batch(&reader, fetched)?.record_output(&baseline))
             });
             Ok::<_, datafusion::error::DataFusionError>(batches)
         };
@@ -298,10 +278,17 @@ impl ExecutionPlan for CosmosScanExec {
         &self,
         projection: &ProjectionExec,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        match self.runtime_filters.is_empty() {
-            true => projection::absorb(&self.scan, projection),
-            false => Ok(None),
+        if !self.runtime_filters.is_empty() {
+            return Ok(None);
         }
+        let Some(Narrowed { scan, remainder }) = narrow_to(&self.scan, projection)? else {
+            return Ok(None);
+        };
+        let Some(remainder) = remainder else {
+            return Self::plan(scan).map(Some);
+        };
+        let narrowed = ProjectionExec::try_new(remainder, Self::plan(scan)?)?;
+        Ok((narrowed.schema() == projection.schema()).then(|| Arc::new(narrowed) as _))
     }
 
     fn handle_child_pushdown_result(
@@ -312,7 +299,7 @@ impl ExecutionPlan for CosmosScanExec {
     ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
         let is_wanted = phase == FilterPushdownPhase::Post
             && runtime_filter::is_wanted(&self.scan)
-            && filter_guard::is_on(config);
+            && runtime_filter::are_safe(config);
         let mut filters = self.runtime_filters.clone();
         for offer in offered
             .parent_filters

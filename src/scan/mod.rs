@@ -1,19 +1,18 @@
-//! Reading a container: the plan node, its optimizer rules, and the sample for inference.
+//! Reading a container.
+//!
+//! `spec` says what a scan reads, `read` fetches it, `exec` is the plan node, and `rules` are the
+//! optimizer rules that change it. `sample` reads the documents that a schema is inferred from.
 
-pub(crate) mod aggregate;
-mod custom;
+pub(crate) mod aggregation;
+pub(crate) mod estimate;
 pub(crate) mod exec;
-pub(crate) mod filter_guard;
-pub(crate) mod join;
-pub(crate) mod metrics;
-pub(crate) mod on_completion;
+pub(crate) mod filter_plan;
 pub(crate) mod partitioning;
-pub(crate) mod prefetch;
 mod projection;
-pub(crate) mod reader;
+mod read;
+pub(crate) mod rules;
 mod runtime_filter;
 pub(crate) mod sample;
 pub(crate) mod spec;
 mod tasks;
 pub(crate) mod top_k;
-pub(crate) mod type_split;

@@ -1,10 +1,10 @@
 //! How a container's ranges become plan partitions.
 
-use super::spec::Layout;
 use super::tasks::{Task, tasks_by_hash_range};
 use crate::cosmos::{Container, HashRange};
 use crate::error::{Result, invalid};
 use crate::options::{CosmosOptions, PartitioningStrategy, key};
+use crate::plan::partitions::distribute;
 use crate::query::predicate::Predicate;
 use crate::query::route::Keyed;
 
@@ -13,8 +13,8 @@ const AGGRESSIVE_PARTITION_BYTES: usize = 5 << 30;
 const MAX_PARTITIONS: usize = 1024;
 
 /// Finds mistakes in the options before anything is sent.
-pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
-    selected_hash_ranges(options)?;
+pub(crate) fn check_partitioning_options(options: &CosmosOptions) -> Result<()> {
+    HashRange::selected(options)?;
     match (
         options.read().partitioning == PartitioningStrategy::Custom,
         options.is_set(key::TARGETED_COUNT),
@@ -32,25 +32,26 @@ pub(crate) fn check_options(options: &CosmosOptions) -> Result<()> {
     }
 }
 
-/// The part of the key space that the table covers.
-pub(crate) fn selected_hash_ranges(options: &CosmosOptions) -> Result<Vec<HashRange>> {
-    options
-        .read()
-        .range_filter
-        .as_deref()
-        .map_or(Ok(vec![HashRange::ALL]), HashRange::parse_list)
-}
-
-/// That part, cut where the container's ranges meet.
-pub(crate) fn hash_ranges(
+/// The hash ranges that the table covers, cut where the container's ranges meet.
+pub(crate) fn hash_ranges_to_read(
     container: &Container,
     options: &CosmosOptions,
 ) -> Result<Vec<HashRange>> {
-    Ok(selected_hash_ranges(options)?
+    Ok(HashRange::selected(options)?
         .iter()
         .flat_map(|hash_range| container.parts(hash_range))
         .map(|(part, _)| part)
         .collect())
+}
+
+/// The spans to read, as dealt out to plan partitions.
+#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Layout {
+    pub(crate) partitions: Vec<Vec<HashRange>>,
+    /// How many ranges the container has.
+    pub(crate) ranges: usize,
+    /// How many documents are fetched by id, if all are.
+    pub(crate) point_reads: usize,
 }
 
 /// What is known of a scan's size and of the machine.
@@ -67,7 +68,7 @@ pub(crate) fn lay_out(
     predicate: &Predicate,
     sizing: Sizing,
 ) -> Result<Layout> {
-    let all = hash_ranges(container, options)?;
+    let all = hash_ranges_to_read(container, options)?;
     let tasks = tasks_by_hash_range(container, predicate, &all, options)?;
     let is_by_id = tasks
         .iter()
@@ -88,7 +89,7 @@ pub(crate) fn lay_out(
     let most = options.read().max_concurrency;
     let wanted = match options.read().partitioning {
         // A few rows are cheapest found by asking one range after another.
-        _ if is_small(sizing.limit, options) => 1,
+        _ if is_small_limit(sizing.limit, options) => 1,
         PartitioningStrategy::Custom => options
             .read()
             .targeted_count
@@ -119,15 +120,6 @@ pub(crate) fn lay_out(
     })
 }
 
-pub(super) fn is_small(limit: Option<usize>, options: &CosmosOptions) -> bool {
+pub(super) fn is_small_limit(limit: Option<usize>, options: &CosmosOptions) -> bool {
     limit.is_some_and(|limit| limit <= options.read().page_size.saturating_mul(10))
-}
-
-/// Deals items out in turn to at least one hand.
-pub(crate) fn distribute<T>(items: impl IntoIterator<Item = T>, count: usize) -> Vec<Vec<T>> {
-    let mut groups: Vec<Vec<T>> = (0..count.max(1)).map(|_| Vec::new()).collect();
-    for (at, item) in items.into_iter().enumerate() {
-        groups[at % count.max(1)].push(item);
-    }
-    groups
 }

@@ -8,10 +8,10 @@ use datafusion::error::Result;
 use datafusion::physical_expr::expressions::{CastExpr, Column, Literal};
 use datafusion::physical_expr::projection::ProjectionExpr;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::exec::CosmosScanExec;
 use super::spec::{Scan, ScanMode};
 use crate::json::decode::{Output, Source};
 use crate::json::original::FIELD_FUNCTION;
@@ -77,36 +77,21 @@ pub(super) fn position_of(outputs: &mut Vec<Output>, output: Output) -> usize {
         })
 }
 
-/// The scan under a stack of projections, with the expressions rewritten over its columns.
-pub(super) fn scan_under(
-    mut plan: &Arc<dyn ExecutionPlan>,
-    mut expressions: Vec<Expression>,
-) -> Option<(&Scan, Vec<Expression>)> {
-    while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        let rewritten = expressions
-            .iter()
-            .map(|e| projection.projection_expr().unproject_expr(e).ok());
-        (expressions, plan) = (rewritten.collect::<Option<_>>()?, projection.input());
-    }
-    let node = plan
-        .downcast_ref::<CosmosScanExec>()
-        .filter(|node| node.scan.is_open())?;
-    Some((&node.scan, expressions))
+/// A scan that fetches only the fields which a projection reads.
+pub(super) struct Narrowed {
+    pub(super) scan: Scan,
+    /// What is left of the projection, over the new scan's columns. `None` if it only picked fields.
+    pub(super) remainder: Option<Vec<ProjectionExpr>>,
 }
 
-/// A plan for a projection of the scan that fetches only the fields which it reads.
-pub(super) fn absorb(
-    scan: &Scan,
-    projection: &ProjectionExec,
-) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+/// Narrows a scan to a projection above it. `None` if that would fetch no less.
+pub(super) fn narrow_to(scan: &Scan, projection: &ProjectionExec) -> Result<Option<Narrowed>> {
     if matches!(scan.mode, ScanMode::Aggregate(_)) {
         return Ok(None);
     }
-    let with_outputs = |outputs: Vec<Output>| {
-        CosmosScanExec::plan(Scan {
-            outputs,
-            ..scan.clone()
-        })
+    let with_outputs = |outputs: Vec<Output>| Scan {
+        outputs,
+        ..scan.clone()
     };
     let schema = projection.schema();
     let renamed = projection
@@ -120,7 +105,10 @@ pub(super) fn absorb(
             })
         });
     if let Some(outputs) = renamed.collect::<Option<Vec<_>>>() {
-        return with_outputs(outputs).map(Some);
+        return Ok(Some(Narrowed {
+            scan: with_outputs(outputs),
+            remainder: None,
+        }));
     }
 
     let (mut leaves, mut is_narrower) = (Vec::new(), false);
@@ -149,9 +137,8 @@ pub(super) fn absorb(
         })?;
         items.push(ProjectionExpr::new(rewritten.data, item.alias.clone()));
     }
-    if !is_narrower {
-        return Ok(None);
-    }
-    let narrowed = ProjectionExec::try_new(items, with_outputs(leaves)?)?;
-    Ok((narrowed.schema() == schema).then(|| Arc::new(narrowed) as _))
+    Ok(is_narrower.then(|| Narrowed {
+        scan: with_outputs(leaves),
+        remainder: Some(items),
+    }))
 }

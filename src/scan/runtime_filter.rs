@@ -4,6 +4,7 @@
 
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::TreeNode;
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::get_field;
 use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, ident, lit};
@@ -19,6 +20,7 @@ use datafusion::physical_expr_common::physical_expr::{
 use super::projection::{Expression, output_of};
 use super::spec::Scan;
 use crate::options::DirectJoinSetting;
+use crate::options::settings::SessionSettings;
 use crate::query::predicate::Predicate;
 use crate::query::translate::Translator;
 
@@ -26,6 +28,13 @@ pub(super) fn is_wanted(scan: &Scan) -> bool {
     scan.is_open()
         && scan.options().read().runtime_filtering
         && scan.options().read().direct_join != DirectJoinSetting::Off
+}
+
+/// Whether `DropMisdirectedFilters` will run, and no aggregate makes a filter. One made for `min`
+/// and `max` can leave out rows that another aggregate of the same query needs.
+pub(super) fn are_safe(config: &ConfigOptions) -> bool {
+    SessionSettings::of(config).is_some()
+        && !config.optimizer.enable_aggregate_dynamic_filter_pushdown
 }
 
 pub(super) fn is_dynamic(filter: &Expression) -> bool {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{custom, partitioning};
+use super::partitioning::hash_ranges_to_read;
+use super::read::custom;
 use crate::cosmos::{DocumentClient, Freshness, Page, Pages, Scope};
 use crate::error::Result;
 use crate::json::infer::Inference;
@@ -30,7 +31,7 @@ pub(crate) async fn sample(
 
     let width = client.options.read().max_concurrency;
     let mut unfinished = Vec::new();
-    for hash_range in partitioning::hash_ranges(&client.container, &client.options)? {
+    for hash_range in hash_ranges_to_read(&client.container, &client.options)? {
         let body = Query::verbatim(query.text.clone()).body();
         unfinished.push(
             Pages::open(

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::SchemaRef;
 use tokio::sync::OnceCell;
 
-use super::aggregate::Aggregation;
+use super::aggregation::Aggregation;
+use super::estimate::Estimate;
+use super::filter_plan::TypeSplit;
+use super::partitioning::Layout;
 use super::top_k::TopK;
-use super::type_split::TypeSplit;
-use crate::cosmos::{Container, CosmosAccount, HashRange, Location};
+use crate::cosmos::{Container, CosmosAccount, Location};
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::path::Path;
@@ -65,23 +67,6 @@ pub(crate) enum ScanMode {
     Custom(Arc<CustomQuery>),
 }
 
-#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Estimate {
-    pub(crate) container_rows: Option<usize>,
-    pub(crate) rows: Option<usize>,
-    pub(crate) bytes: Option<usize>,
-}
-
-/// The spans to read, as dealt out to plan partitions.
-#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Layout {
-    pub(crate) partitions: Vec<Vec<HashRange>>,
-    /// How many ranges the container has.
-    pub(crate) ranges: usize,
-    /// How many documents are fetched by id, if all are.
-    pub(crate) point_reads: usize,
-}
-
 #[derive(Debug, Clone)]
 pub(crate) struct Scan {
     pub(crate) target: Target,
@@ -121,6 +106,19 @@ impl Scan {
         matches!(self.mode, ScanMode::Rows)
             && self.limit.is_none()
             && self.options().read().pushdown
+    }
+
+    /// The query that the scan sends for the documents which match `predicate`.
+    pub(super) fn query(&self, predicate: &Predicate) -> sql::Query {
+        match &self.mode {
+            ScanMode::Rows => sql::Query::select(&self.select_list(), predicate),
+            ScanMode::TopK(top_k) => {
+                let (column, _) = top_k.column(&self.table_schema, self.rules().time);
+                top_k.query(&column, &self.select_list(), predicate)
+            }
+            ScanMode::Aggregate(aggregation) => aggregation.query.query(predicate),
+            ScanMode::Custom(custom) => sql::Query::verbatim(custom.text.clone()),
+        }
     }
 
     /// The SELECT list that fetches what the outputs need.

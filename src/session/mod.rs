@@ -40,10 +40,7 @@ use crate::error::invalid;
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, Kind};
 use crate::options::settings::SessionSettings;
 use crate::options::{CosmosOptions, key};
-use crate::scan::aggregate::PushAggregates;
-use crate::scan::filter_guard::DropMisdirectedFilters;
-use crate::scan::join::DirectJoin;
-use crate::scan::top_k::PushTopK;
+use crate::scan::rules::{DirectJoin, DropMisdirectedFilters, PushAggregates, PushTopK};
 use crate::table::opened::TableContext;
 use crate::table::sources::note_view_copy;
 

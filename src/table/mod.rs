@@ -26,7 +26,7 @@ pub use self::builder::CosmosTableBuilder;
 pub use self::change_feed::CosmosChangeFeed;
 use self::columns::Provenance;
 use self::opened::OpenedContainer;
-use crate::cosmos::{CosmosAccount, Details, HashRange};
+use crate::cosmos::{CosmosAccount, HashRange};
 use crate::documents::output::Description;
 use crate::documents::source::{DocumentSource, Role, with_columns};
 use crate::error::invalid;
@@ -37,14 +37,13 @@ use crate::options::{CosmosOptions, key};
 use crate::query::custom::{CustomQuery, Shape};
 use crate::query::predicate::{Predicate, Translation};
 use crate::query::translate::Translator;
+use crate::scan::estimate::Estimate;
+use crate::scan::estimate::estimate;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::partitioning::{Sizing, lay_out};
-use crate::scan::spec::{Estimate, Layout, Scan, ScanMode, Target};
-use crate::scan::type_split::TypeSplit;
+use crate::scan::filter_plan::{FilterPlan, TranslatedFilter};
+use crate::scan::partitioning::{Layout, Sizing, lay_out};
+use crate::scan::spec::{Scan, ScanMode, Target};
 use crate::write::plan::Omitted;
-
-/// DataFusion's own guess at what a filter keeps.
-const FILTER_SELECTIVITY: f64 = 0.2;
 
 /// A container as a table.
 ///
@@ -154,63 +153,28 @@ impl CosmosTable {
         }
     }
 
-    /// The predicate for the service, and the filters that were called exact but no longer are:
-    /// that answer was given for each filter alone, and without the session's settings.
-    fn split(&self, filters: &[Expr], options: &CosmosOptions) -> (Predicate, Vec<Expr>) {
-        let translator = Translator::new(&self.schema, &self.opened.container.key_paths, options);
-        let mut predicate = Some(self.restriction.clone())
-            .filter(|p| translator.can_send(p))
-            .unwrap_or(Predicate::TRUE);
-        let mut local = Vec::new();
-        for filter in filters {
+    /// Translates each filter under a statement's options, and decides where it is applied.
+    fn plan_filters(&self, filters: &[Expr], options: &CosmosOptions) -> FilterPlan {
+        // `supports_filters_pushdown` answered under the table's own options. They differ from the
+        // statement's only after a SET, and only then must a filter be translated under both.
+        let own_options = &self.opened.account.options;
+        let is_unchanged = own_options.has_same_values(options);
+        let translate = |filter| {
             let translation = self.translate(filter, options);
-            let with_it = Predicate::all([predicate.clone(), translation.predicate]);
-            let is_sent = translator.can_send(&with_it);
-            if is_sent {
-                predicate = with_it;
+            let was_promised_exact = if is_unchanged {
+                translation.is_exact
+            } else {
+                self.translate(filter, own_options).is_exact
+            };
+            TranslatedFilter {
+                filter,
+                translation,
+                was_promised_exact,
             }
-            if !(is_sent && translation.is_exact)
-                && self
-                    .translate(filter, &self.opened.account.options)
-                    .is_exact
-            {
-                local.push(filter.clone());
-            }
-        }
-        (predicate, local)
-    }
-}
-
-fn estimate(
-    details: &Details,
-    options: &CosmosOptions,
-    predicate: &Predicate,
-    layout: &Layout,
-    limit: Option<usize>,
-) -> Estimate {
-    let container_rows = options.read().row_count.or(details.documents);
-    let visited = (layout.partitions.iter().map(Vec::len).sum::<usize>() as f64
-        / layout.ranges.max(1) as f64)
-        .min(1.0);
-    let mut share = visited
-        * if *predicate == Predicate::TRUE {
-            1.0
-        } else {
-            FILTER_SELECTIVITY
         };
-    let max_rows = limit
-        .into_iter()
-        .chain((layout.point_reads > 0).then_some(layout.point_reads))
-        .min();
-    if let Some((most, all)) = max_rows.zip(container_rows) {
-        share = share.min(most as f64 / all.max(1) as f64);
-    }
-    // Bytes are not scaled by the projection: request units go by the documents that are loaded.
-    let scaled = |total: Option<usize>| total.map(|total| (total as f64 * share).ceil() as usize);
-    Estimate {
-        container_rows,
-        rows: scaled(container_rows),
-        bytes: scaled(options.read().size_in_bytes.or(details.bytes)),
+        let translated: Vec<TranslatedFilter<'_>> = filters.iter().map(translate).collect();
+        let translator = Translator::new(&self.schema, &self.opened.container.key_paths, options);
+        FilterPlan::new(translator, &self.restriction, &translated)
     }
 }
 
@@ -281,8 +245,12 @@ impl TableProvider for CosmosTable {
         container.check_not_replaced().await?;
         container.load_ranges(false).await?;
         let (options, details) = (&account.options, container.details().await?);
-        let (predicate, local) = self.split(filters, options);
-        let limit = limit.filter(|_| local.is_empty() && options.read().pushdown);
+        let FilterPlan {
+            predicate,
+            local_filters,
+            type_split,
+        } = self.plan_filters(filters, options);
+        let limit = limit.filter(|_| local_filters.is_empty() && options.read().pushdown);
         let layout = match self.custom_query.as_ref().map(|query| &query.shape) {
             None | Some(Shape::PerRange) => {
                 let sizing = Sizing {
@@ -298,11 +266,8 @@ impl TableProvider for CosmosTable {
                 point_reads: 0,
             },
         };
-        let translator = Translator::new(&self.schema, &container.key_paths, options);
-        let is_all_sent = local.is_empty() && self.restriction == Predicate::TRUE;
-        let type_split = TypeSplit::new(translator, filters, &predicate).filter(|_| is_all_sent);
         let scan = Scan {
-            type_split: type_split.map(Arc::new),
+            type_split,
             estimate: match self.custom_query {
                 Some(_) => Estimate::default(),
                 None => estimate(&details, options, &predicate, &layout, limit),
@@ -322,7 +287,7 @@ impl TableProvider for CosmosTable {
             layout: Arc::new(layout),
             share: 1.0,
         };
-        local::filtered(state, &self.schema, projection, local, |fields| {
+        local::filtered(state, &self.schema, projection, local_filters, |fields| {
             CosmosScanExec::plan(Scan {
                 outputs: fields.iter().map(Output::column).collect(),
                 ..scan

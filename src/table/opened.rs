@@ -8,7 +8,7 @@ use crate::cosmos::{ClientPool, Container, CosmosAccount, Location, check_contro
 use crate::error::Result;
 use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
-use crate::scan::partitioning;
+use crate::scan::partitioning::check_partitioning_options;
 
 /// What tables are opened from: an account, or a session, which need not have one.
 #[derive(Debug, Clone)]
@@ -88,7 +88,7 @@ impl OpenedContainer {
 }
 
 fn checked(options: CosmosOptions) -> Result<CosmosOptions> {
-    partitioning::check_options(&options)?;
+    check_partitioning_options(&options)?;
     check_control_options(&options)?;
     Ok(options)
 }

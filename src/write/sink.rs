@@ -21,6 +21,9 @@ use super::input::{InputError, jobs_of};
 use super::modify::{Kind, Modification};
 use super::plan::{Omitted, WritePlan};
 use crate::options::WriteStrategy;
+use crate::plan::display::display;
+use crate::plan::metrics::NodeMetrics;
+use crate::scan::exec::CosmosScanExec;
 
 use super::progress::WriteProgress;
 use super::rows::Rows;
@@ -29,8 +32,6 @@ use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::Description;
 
 use crate::options::key;
-use crate::scan::exec::{CosmosScanExec, display};
-use crate::scan::metrics::NodeMetrics;
 
 const COUNTERS: &[(&str, Counter)] = &[
     ("requests", Counter::Requests),

@@ -10,17 +10,9 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::exec::CosmosScanExec;
-use super::projection::Expression;
-use super::spec::Scan;
-use crate::options::settings::SessionSettings;
-
-/// Whether `DropMisdirectedFilters` will run, and no aggregate makes a filter. One made for `min`
-/// and `max` can leave out rows that another aggregate of the same query needs.
-pub(super) fn is_on(config: &ConfigOptions) -> bool {
-    SessionSettings::of(config).is_some()
-        && !config.optimizer.enable_aggregate_dynamic_filter_pushdown
-}
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::projection::Expression;
+use crate::scan::spec::Scan;
 
 /// DataFusion passes a filter down by its columns' names. Where two columns share a name, it can
 /// go on to the wrong one, and so to the wrong table.

@@ -12,10 +12,10 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 
-use super::exec::CosmosScanExec;
-use super::runtime_filter;
-use super::spec::Scan;
 use crate::options::DirectJoinSetting;
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::runtime_filter;
+use crate::scan::spec::Scan;
 
 /// Runs after DataFusion has chosen sides by size, which it does only where both are known.
 #[derive(Debug)]

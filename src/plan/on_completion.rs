@@ -13,7 +13,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{TryStreamExt, stream};
 
-use super::exec::display;
+use super::display::display;
 
 #[async_trait]
 pub(crate) trait OnCompletion: fmt::Debug + Send + Sync {

@@ -6,19 +6,19 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::partitioning::{hash_ranges, selected_hash_ranges};
-use super::reader::{FetchStream, Fetched, Reader, Wanted, lazily};
-use super::tasks::QueryTask;
+use super::pages::{FetchStream, Fetched, Reader, Wanted, lazily};
 use crate::cosmos::{DocumentClient, HashRange, Page, Pages, Partials, Scope};
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
 use crate::query::custom::{CustomQuery, Grouping, Groups, Shape, VALUE_COLUMN};
 use crate::query::sql;
+use crate::scan::partitioning::hash_ranges_to_read;
+use crate::scan::tasks::QueryTask;
 
 /// A rough weight for a group that is being merged.
 const GROUP_BYTES: usize = 512;
 
-pub(super) fn fetch(
+pub(in crate::scan) fn fetch(
     reader: Arc<Reader>,
     custom: &Arc<CustomQuery>,
     query: QueryTask,
@@ -44,7 +44,7 @@ pub(super) fn fetch(
 }
 
 /// The answer of a query that is not simply the ranges' answers one after another.
-pub(super) fn merged(
+pub(in crate::scan) fn merged(
     client: Arc<DocumentClient>,
     custom: Arc<CustomQuery>,
     memory: Option<MemoryReservation>,
@@ -60,7 +60,7 @@ pub(super) fn merged(
             };
             return Ok(stream::iter(rows.chunks(8192).map(page).collect::<Vec<_>>()).boxed());
         }
-        let [hash_range] = <[HashRange; 1]>::try_from(selected_hash_ranges(&client.options)?).map_err(|_| {
+        let [hash_range] = <[HashRange; 1]>::try_from(HashRange::selected(&client.options)?).map_err(|_| {
             invalid!("with TOP, OFFSET, ORDER BY or DISTINCT in a custom query, partitioning.feedRangeFilter must be one unbroken range")
         })?;
         let pages = Pages::open_merging(
@@ -101,7 +101,7 @@ async fn groups(
             .partials(body, &Scope::HashRange(hash_range), has_room)
             .await
     };
-    let asked: Vec<_> = hash_ranges(&client.container, &client.options)?
+    let asked: Vec<_> = hash_ranges_to_read(&client.container, &client.options)?
         .into_iter()
         .map(ask)
         .collect();
@@ -128,7 +128,7 @@ async fn groups(
 }
 
 /// Gives bare values a column to stand in.
-pub(super) fn as_objects(custom: &CustomQuery, page: Page) -> Result<Page> {
+pub(in crate::scan) fn as_objects(custom: &CustomQuery, page: Page) -> Result<Page> {
     if !custom.has_bare_values {
         return Ok(page);
     }

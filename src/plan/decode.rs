@@ -1,0 +1,55 @@
+//! Decodes a page into a batch, and reports the values that did not fit their columns.
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::execution::memory_pool::MemoryReservation;
+
+use crate::cosmos::{Counter, DocumentClient, Page};
+use crate::error::{Error, Result};
+use crate::json::decode::Decoder;
+
+/// Decodes a page, and reports the values that did not read as they should.
+pub(crate) fn decode(
+    decoder: &Decoder,
+    client: &DocumentClient,
+    page: &Page,
+    memory: &MemoryReservation,
+) -> Result<RecordBatch> {
+    let location = &client.container.location;
+    let held = memory.new_empty();
+    let has_room = |bytes: usize| held.try_resize(bytes).is_ok();
+    let decoded = decoder.decode_within(&page.documents, page.count, &has_room);
+    let (batch, found) = decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
+    for misfit in &found.misfits {
+        report_misfits(client, &misfit.column, misfit.count, || {
+            misfit.describe(&page.documents)
+        });
+    }
+    for oddity in &found.other_units {
+        client.statement.warn_once(format!("unit {location} {}", oddity.column), || {
+            format!(
+                "in {location}, {}, which as microseconds is in January 1970. For milliseconds, set \
+                 serialization.dateTimeConversionMode to AlwaysEpochMilliseconds; for seconds, \
+                 declare the column as BIGINT and use to_timestamp",
+                oddity.describe(&page.documents)
+            )
+        });
+    }
+    Ok(batch)
+}
+
+pub(crate) fn report_misfits(
+    client: &DocumentClient,
+    column: &str,
+    count: u64,
+    example: impl FnOnce() -> String,
+) {
+    let location = &client.container.location;
+    client.meter.add(Counter::Misfits, count);
+    client.statement.warn_once(format!("misfit {location} {column}"), || {
+        format!(
+            "in {location}, {}. Such values read as NULL: declare the column as VARCHAR to keep \
+             them, or set read.schemaConversionMode to Strict to fail",
+            example()
+        )
+    });
+}

@@ -1,0 +1,22 @@
+//! How a plan node shows itself in EXPLAIN.
+
+use std::fmt;
+
+use datafusion::physical_plan::DisplayFormatType;
+
+/// Writes a node's fields in the way that each kind of EXPLAIN expects.
+pub(crate) fn display(
+    name: &str,
+    fields: &[(&str, String)],
+    kind: DisplayFormatType,
+    f: &mut fmt::Formatter<'_>,
+) -> fmt::Result {
+    let fields: Vec<String> = fields
+        .iter()
+        .map(|(name, value)| format!("{name}={value}"))
+        .collect();
+    match kind {
+        DisplayFormatType::TreeRender => writeln!(f, "{}", fields.join("\n")),
+        _ => write!(f, "{name}: {}", fields.join(", ")),
+    }
+}

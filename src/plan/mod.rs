@@ -1,0 +1,8 @@
+//! What the plan nodes of scans, change feeds and writes have in common.
+
+pub(crate) mod decode;
+pub(crate) mod display;
+pub(crate) mod metrics;
+pub(crate) mod on_completion;
+pub(crate) mod partitions;
+pub(crate) mod prefetch;

@@ -1,0 +1,44 @@
+//! The partial aggregate that a scan computes in the service.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+
+use crate::json::decode::Output;
+use crate::json::time::TimeMode;
+use crate::query::aggregate::{Measure, PartialQuery};
+use crate::query::property::Property;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Aggregation {
+    pub(crate) measures: Arc<[Measure]>,
+    /// DataFusion's partial state, a field for each measure.
+    pub(crate) schema: SchemaRef,
+    pub(crate) query: Arc<PartialQuery>,
+}
+
+impl Aggregation {
+    pub(crate) fn new(
+        measures: &[Measure],
+        schema: SchemaRef,
+        outputs: &[Output],
+        mode: TimeMode,
+    ) -> Option<Self> {
+        let property = |o: &Output| {
+            Some(Property::new(
+                o.source.stored_path()?.clone(),
+                o.field.data_type(),
+                mode,
+            ))
+        };
+        let query = PartialQuery::new(
+            measures,
+            outputs.iter().map(property).collect::<Option<_>>()?,
+        )?;
+        (measures.len() == schema.fields().len() && !measures.is_empty()).then(|| Self {
+            measures: measures.into(),
+            schema,
+            query: Arc::new(query),
+        })
+    }
+}

@@ -1,0 +1,131 @@
+//! Decides, once for a scan, what becomes of each of its filters.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::Expr;
+
+use crate::query::predicate::{Kind, Predicate, Test, Translation};
+use crate::query::translate::Translator;
+
+const NON_STRING_KINDS: [Kind; 4] = [Kind::Number, Kind::Boolean, Kind::Array, Kind::Object];
+
+/// A filter of a scan, with its translation.
+pub(crate) struct TranslatedFilter<'a> {
+    pub(crate) filter: &'a Expr,
+    pub(crate) translation: Translation,
+    /// The table told DataFusion that it applies this filter exactly, so DataFusion will not.
+    pub(crate) was_promised_exact: bool,
+}
+
+/// Where the filters of a scan are applied.
+#[derive(Debug)]
+pub(crate) struct FilterPlan {
+    /// What is sent to the service.
+    pub(crate) predicate: Predicate,
+    /// The filters that were promised exact but are not, which the table applies above its scan.
+    /// The promise was made for each filter alone, and without the session's settings.
+    pub(crate) local_filters: Vec<Expr>,
+    pub(crate) type_split: Option<Arc<TypeSplit>>,
+}
+
+/// A scan's documents in two parts that do not overlap.
+///
+/// `day >= '2026-03'` on a text column must also judge numbers by their text, which the service
+/// cannot do. Such documents are rare. So they are fetched and filtered here, while an aggregate
+/// or a top-k over the others can run in the service.
+#[derive(Debug)]
+pub(crate) struct TypeSplit {
+    /// Exactly the matching documents whose filtered text columns hold strings or nothing.
+    pub(super) strings: Arc<Predicate>,
+    /// At least the other matching documents.
+    pub(super) non_strings: Arc<Predicate>,
+    /// How many filters DataFusion applies again above the scan.
+    pub(super) inexact_filters: usize,
+}
+
+impl FilterPlan {
+    /// `restriction` is a condition of the table's own, which is sent if it is small enough.
+    pub(crate) fn new(
+        translator: Translator<'_>,
+        restriction: &Predicate,
+        filters: &[TranslatedFilter<'_>],
+    ) -> Self {
+        let mut predicate = if translator.can_send(restriction) {
+            restriction.clone()
+        } else {
+            Predicate::TRUE
+        };
+        let mut local_filters = Vec::new();
+        for TranslatedFilter {
+            filter,
+            translation,
+            was_promised_exact,
+        } in filters
+        {
+            let with_filter = Predicate::all([predicate.clone(), translation.predicate.clone()]);
+            let is_sent = translator.can_send(&with_filter);
+            if is_sent {
+                predicate = with_filter;
+            }
+            if *was_promised_exact && !(is_sent && translation.is_exact) {
+                local_filters.push(Expr::clone(filter));
+            }
+        }
+        let can_split = local_filters.is_empty() && *restriction == Predicate::TRUE;
+        let type_split = can_split
+            .then(|| TypeSplit::new(translator, filters, &predicate))
+            .flatten();
+        Self {
+            predicate,
+            local_filters,
+            type_split: type_split.map(Arc::new),
+        }
+    }
+}
+
+impl TypeSplit {
+    /// `None` unless some filters are inexact, and only because a text column may hold non-strings.
+    fn new(
+        translator: Translator<'_>,
+        filters: &[TranslatedFilter<'_>],
+        sent: &Predicate,
+    ) -> Option<Self> {
+        let inexact_filters = filters
+            .iter()
+            .filter(|filter| !filter.translation.is_exact)
+            .count();
+        if inexact_filters == 0 {
+            return None;
+        }
+        let (mut strings, mut paths) = (Vec::new(), Vec::new());
+        for TranslatedFilter {
+            filter,
+            translation,
+            ..
+        } in filters
+        {
+            if translation.is_exact {
+                strings.push(translation.predicate.clone());
+                continue;
+            }
+            // The translator is asked another question here: what the filter means for strings alone.
+            let on_strings = translator.for_strings().filter(filter);
+            strings.push(on_strings.is_exact.then_some(on_strings.predicate)?);
+            paths.extend(translator.resolver.text_paths(filter));
+        }
+        let tests = || {
+            paths
+                .iter()
+                .flat_map(|path| NON_STRING_KINDS.map(|kind| (Test::Is(kind), path)))
+        };
+        strings.extend(tests().map(|(test, path)| test.not_on(path)));
+        let is_non_string = Predicate::any(tests().map(|(test, path)| test.on(path)));
+        let strings = Predicate::all(strings);
+        let non_strings = Predicate::all([sent.clone(), is_non_string]);
+        (translator.can_send(&strings) && translator.can_send(&non_strings)).then(|| Self {
+            strings: Arc::new(strings),
+            non_strings: Arc::new(non_strings),
+            inexact_filters,
+        })
+    }
+}

@@ -1,0 +1,150 @@
+//! The rule that puts a scan in the place of DataFusion's partial aggregate.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::functions_aggregate::average::Avg;
+use datafusion::functions_aggregate::count::Count;
+use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::functions_aggregate::sum::Sum;
+use datafusion::physical_expr::expressions::Literal;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::union::UnionExec;
+
+use super::find_scan::scan_under;
+use super::type_split::split_plan;
+use crate::json::decode::{Output, Source};
+use crate::query::aggregate::Measure;
+use crate::scan::aggregation::Aggregation;
+use crate::scan::estimate::Estimate;
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::projection::{output_under_cast, position_of};
+use crate::scan::spec::{Scan, ScanMode};
+
+#[derive(Debug)]
+pub(crate) struct PushAggregates;
+
+impl PhysicalOptimizerRule for PushAggregates {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        plan.transform_up(|plan| {
+            if let Some(scan) = plan.downcast_ref().and_then(aggregating_scan) {
+                return CosmosScanExec::plan(scan).map(Transformed::yes);
+            }
+            if plan.is::<AggregateExec>()
+                && let Some([strings, non_strings]) = split_plan(&plan)?
+                && let Some(scan) = strings.downcast_ref().and_then(aggregating_scan)
+            {
+                return UnionExec::try_new(vec![CosmosScanExec::plan(scan)?, non_strings])
+                    .map(Transformed::yes);
+            }
+            Ok(Transformed::no(plan))
+        })
+        .data()
+    }
+
+    fn name(&self) -> &'static str {
+        "CosmosPushAggregates"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
+    let is_plain = *partial.mode() == AggregateMode::Partial
+        && !partial.group_expr().has_grouping_set()
+        && partial.filter_expr().iter().all(Option::is_none)
+        && partial.aggr_expr().iter().all(|call| {
+            !call.is_distinct() && call.order_bys().is_empty() && call.expressions().len() == 1
+        });
+    let mut inputs = partial.group_expr().input_exprs();
+    let keys = inputs.len();
+    inputs.extend(
+        partial
+            .aggr_expr()
+            .iter()
+            .flat_map(|call| call.expressions()),
+    );
+    let (scan, inputs) = scan_under(partial.input(), inputs).filter(|_| is_plain)?;
+
+    let (mut outputs, mut measures) = (Vec::<Output>::new(), Vec::new());
+    for key in &inputs[..keys] {
+        measures.push(Measure::Key(position_of(
+            &mut outputs,
+            output_under_cast(scan, key, |_, _| false)?,
+        )));
+    }
+    for (call, input) in partial.aggr_expr().iter().zip(&inputs[keys..]) {
+        let function = call.fun().inner();
+        if function.is::<Count>()
+            && input
+                .downcast_ref::<Literal>()
+                .is_some_and(|literal| !literal.value().is_null())
+        {
+            measures.push(Measure::CountAll);
+            continue;
+        }
+        let result_type = call.field().data_type().clone();
+        let widens: fn(&DataType, &DataType) -> bool =
+            match function.is::<Sum>() || function.is::<Avg>() {
+                true => |from, to| from.is_integer() && *to == DataType::Float64,
+                false => |_, _| false,
+            };
+        let output = output_under_cast(scan, input, widens)?;
+        // A write asks for the JSON of a group's key, which the service returns anyway.
+        if let Source::Original(path) = &output.source {
+            let key = outputs
+                .iter()
+                .position(|key| key.source.path() == Some(path))?;
+            (function.is::<Min>() && measures.contains(&Measure::Key(key))).then_some(())?;
+            measures.push(Measure::Key(position_of(&mut outputs, output)));
+            continue;
+        }
+        let column = position_of(&mut outputs, output);
+        match function {
+            _ if function.is::<Count>() => measures.push(Measure::Count(column)),
+            _ if function.is::<Min>() => measures.push(Measure::Min(column)),
+            _ if function.is::<Max>() => measures.push(Measure::Max(column)),
+            _ if function.is::<Sum>() => measures.push(Measure::Sum {
+                column,
+                is_exact: result_type.is_integer(),
+            }),
+            _ if function.is::<Avg>() && result_type == DataType::Float64 => {
+                measures.extend([
+                    Measure::Divisor(column),
+                    Measure::Sum {
+                        column,
+                        is_exact: false,
+                    },
+                ]);
+            }
+            _ => return None,
+        }
+    }
+    let aggregation = Aggregation::new(&measures, partial.schema(), &outputs, scan.rules().time)?;
+    let rows = if keys == 0 {
+        Some(scan.layout.ranges)
+    } else {
+        scan.estimate.rows
+    };
+    let estimate = Estimate {
+        rows,
+        bytes: None,
+        ..scan.estimate
+    };
+    Some(Scan {
+        outputs,
+        mode: ScanMode::Aggregate(aggregation),
+        estimate,
+        ..scan.clone()
+    })
+}

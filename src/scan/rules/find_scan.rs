@@ -1,0 +1,35 @@
+//! Finds the scan that lies under the projections of a plan.
+
+use std::sync::Arc;
+
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::projection::Expression;
+use crate::scan::spec::Scan;
+
+/// The scan under a stack of projections, with the expressions rewritten over its columns.
+pub(super) fn scan_under(
+    mut plan: &Arc<dyn ExecutionPlan>,
+    mut expressions: Vec<Expression>,
+) -> Option<(&Scan, Vec<Expression>)> {
+    while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        let rewritten = expressions
+            .iter()
+            .map(|e| projection.projection_expr().unproject_expr(e).ok());
+        (expressions, plan) = (rewritten.collect::<Option<_>>()?, projection.input());
+    }
+    let node = plan
+        .downcast_ref::<CosmosScanExec>()
+        .filter(|node| node.scan.is_open())?;
+    Some((&node.scan, expressions))
+}
+
+/// The first node from here down that is not a projection.
+pub(super) fn past_projections(mut plan: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
+    while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        plan = projection.input();
+    }
+    plan
+}

@@ -1,0 +1,13 @@
+//! The physical optimizer rules that push more work into a scan.
+
+mod aggregate;
+mod filter_guard;
+mod find_scan;
+mod join;
+mod top_k;
+mod type_split;
+
+pub(crate) use self::aggregate::PushAggregates;
+pub(crate) use self::filter_guard::DropMisdirectedFilters;
+pub(crate) use self::join::DirectJoin;
+pub(crate) use self::top_k::PushTopK;

@@ -1,0 +1,107 @@
+//! The rule that has a scan under ORDER BY with LIMIT fetch only its top rows.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::union::UnionExec;
+
+use super::find_scan::scan_under;
+use super::type_split::split_plan;
+use crate::query::predicate::Predicate;
+use crate::query::property::Shape;
+use crate::query::sql::can_spell;
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::projection::output_under_cast;
+use crate::scan::spec::{Scan, ScanMode};
+use crate::scan::top_k::TopK;
+
+/// Past this, sorting in every range costs about what a scan does.
+const MAX_K: usize = 20_000;
+
+#[derive(Debug)]
+pub(crate) struct PushTopK;
+
+impl PhysicalOptimizerRule for PushTopK {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        plan.transform_up(|plan| {
+            if let Some(sort) = over_top_k(&plan)? {
+                return Ok(Transformed::yes(sort));
+            }
+            if plan.is::<SortExec>()
+                && let Some([strings, non_strings]) = split_plan(&plan)?
+                && let Some(strings) = over_top_k(&strings)?
+            {
+                let inputs = [strings.children(), non_strings.children()]
+                    .concat()
+                    .into_iter()
+                    .cloned();
+                let both = UnionExec::try_new(inputs.collect())?;
+                return plan.map_children(|_| Ok(Transformed::yes(Arc::clone(&both))));
+            }
+            Ok(Transformed::no(plan))
+        })
+        .data()
+    }
+
+    fn name(&self) -> &'static str {
+        "CosmosPushTopK"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+/// The sort over a scan that fetches only its top rows, if it can have one.
+fn over_top_k(
+    sort: &Arc<dyn ExecutionPlan>,
+) -> datafusion::error::Result<Option<Arc<dyn ExecutionPlan>>> {
+    let Some(scan) = sort.downcast_ref().and_then(top_k_scan) else {
+        return Ok(None);
+    };
+    // Only projections lie between the sort and the scan, so there is one leaf.
+    let rebuilt = Arc::clone(sort).transform_up(|node| match node.is::<CosmosScanExec>() {
+        true => CosmosScanExec::plan(scan.clone()).map(Transformed::yes),
+        false => Ok(Transformed::no(node)),
+    });
+    rebuilt.data().map(Some)
+}
+
+fn top_k_scan(sort: &SortExec) -> Option<Scan> {
+    let (first, k) = (
+        sort.expr().first(),
+        sort.fetch().filter(|k| (1..=MAX_K).contains(k))?,
+    );
+    let (scan, keys) = scan_under(sort.input(), vec![Arc::clone(&first.expr)])?;
+    let top_k = TopK {
+        path: output_under_cast(scan, keys.first()?, |_, _| false)?
+            .source
+            .path()?
+            .clone(),
+        is_descending: first.options.descending,
+        has_nulls_first: first.options.nulls_first,
+        needs_ties: sort.expr().len() > 1,
+        k,
+    };
+    let (column, _) = top_k.column(&scan.table_schema, scan.rules().time);
+    let is_possible = match column.shape {
+        Shape::Container(_) | Shape::Opaque => false,
+        // The service cannot find the values of these that read as NULL.
+        Shape::Rounded { .. } | Shape::Instant { .. } => !top_k.has_nulls_first,
+        _ => true,
+    };
+    let hides_misfits = scan.rules().is_strict && column.misfit() != Predicate::FALSE;
+    let is_indexed = can_spell(&top_k.path) && scan.indexing.can_sort_by(&top_k.path);
+    (is_possible && is_indexed && !hides_misfits).then(|| Scan {
+        mode: ScanMode::TopK(top_k),
+        ..scan.clone()
+    })
+}
