@@ -34,7 +34,7 @@ struct State {
 
 impl CosmosCatalog {
     /// Lists the account's databases and containers, and reads no documents.
-    pub async fn open(account: &CosmosAccount) -> crate::Result<Self> {
+    pub async fn open(account: &CosmosAccount) -> crate::error::Result<Self> {
         let catalog = Self::unlisted(account.into());
         catalog.refresh().await?;
         Ok(catalog)
@@ -49,20 +49,21 @@ impl CosmosCatalog {
     }
 
     /// Lists the names again, and forgets the inferred columns.
-    pub async fn refresh(&self) -> crate::Result<()> {
+    pub async fn refresh(&self) -> crate::error::Result<()> {
         lock(&self.0.tables).clear();
         self.list().await
     }
 
-    pub(crate) async fn list(&self) -> crate::Result<()> {
+    pub(crate) async fn list(&self) -> crate::error::Result<()> {
         let account = &self.0.context.account()?;
         let list = |database: String| async move {
             match account.admin().containers(&database).await {
                 // It was dropped a moment ago.
                 Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
-                containers => {
-                    Ok::<_, crate::Error>(Some((database, containers?.into_iter().collect())))
-                }
+                containers => Ok::<_, crate::error::Error>(Some((
+                    database,
+                    containers?.into_iter().collect(),
+                ))),
             }
         };
         let listings: Vec<_> = account
@@ -107,7 +108,7 @@ impl CosmosCatalog {
         }
     }
 
-    async fn table(&self, location: Location) -> crate::Result<Option<Arc<CosmosTable>>> {
+    async fn table(&self, location: Location) -> crate::error::Result<Option<Arc<CosmosTable>>> {
         let known = lock(&self.0.tables).get(&location).cloned();
         if let Some(table) = known
             && table

@@ -80,7 +80,6 @@ pub use self::options::{
     ChangeFeedMode, CosmosOptions, FunctionTranslation, SchemaConversionMode, WriteStrategy,
 };
 pub use self::session::CosmosSession;
-pub use self::table::destination::write_dataframe;
 pub use self::table::{
-    ChangeBatch, ChangeBatches, CosmosChangeFeed, CosmosTable, CosmosTableBuilder,
+    ChangeBatch, ChangeBatches, CosmosChangeFeed, CosmosTable, CosmosTableBuilder, write_dataframe,
 };

@@ -97,7 +97,7 @@ impl Codec {
         }
     }
 
-    fn target(&self, message: &Message) -> crate::Result<Target> {
+    fn target(&self, message: &Message) -> crate::error::Result<Target> {
         let account = self
             .accounts
             .iter()

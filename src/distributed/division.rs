@@ -76,7 +76,7 @@ fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPl
 }
 
 /// Under global control the workers find their shares themselves, as any other processes do.
-fn scale_rates(options: &mut CosmosOptions, share: f64) -> crate::Result<()> {
+fn scale_rates(options: &mut CosmosOptions, share: f64) -> crate::error::Result<()> {
     let (control, read) = (options.throughput_control(), options.read());
     let scaled = |rate: Option<f64>| rate.map(|rate| rate * share);
     let mut rates = vec![

@@ -6,6 +6,7 @@
 mod codec;
 mod division;
 mod planner;
+mod token;
 mod totals;
 mod worker;
 
@@ -15,16 +16,15 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 pub use datafusion_distributed;
 use datafusion_distributed::{DistributedExt, SessionStateBuilderExt, WorkerResolver};
-use tonic::codegen::http::{HeaderMap, HeaderValue};
+
 use url::Url;
 
 use self::codec::Codec;
 use self::planner::Distribute;
+use self::token::token_headers;
 pub use self::worker::CosmosWorker;
 use crate::error::invalid;
 use crate::session::CosmosSession;
-
-const TOKEN_HEADER: &str = "authorization";
 
 impl CosmosSession {
     /// Runs this session's scans on workers, each given as a URL such as `http://10.0.0.5:7070`.
@@ -35,7 +35,7 @@ impl CosmosSession {
         let urls = urls
             .iter()
             .map(|url| worker_url(url.as_ref()))
-            .collect::<crate::Result<Vec<Url>>>()?;
+            .collect::<crate::error::Result<Vec<Url>>>()?;
         if urls.is_empty() {
             return Err(invalid!("give the URL of at least one worker").into());
         }
@@ -75,7 +75,7 @@ impl WorkerResolver for Workers {
     }
 }
 
-fn worker_url(text: &str) -> crate::Result<Url> {
+fn worker_url(text: &str) -> crate::error::Result<Url> {
     let text = text.trim();
     let url = Url::parse(&if text.contains("://") {
         text.to_owned()
@@ -85,18 +85,4 @@ fn worker_url(text: &str) -> crate::Result<Url> {
     .ok();
     url.filter(|url| ["http", "https"].contains(&url.scheme()) && url.password().is_none())
         .ok_or_else(|| invalid!("a worker is given as a URL such as http://10.0.0.5:7070"))
-}
-
-fn token_headers(token: Option<&str>) -> crate::Result<HeaderMap> {
-    let mut headers = HeaderMap::new();
-    if let Some(token) = token {
-        let value = HeaderValue::try_from(format!("Bearer {token}"))
-            .ok()
-            .filter(|_| token.is_ascii() && !token.trim().is_empty());
-        let mut value = value
-            .ok_or_else(|| invalid!("the workers' token must be printable ASCII, and not empty"))?;
-        value.set_sensitive(true);
-        headers.insert(TOKEN_HEADER, value);
-    }
-    Ok(headers)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::prelude::SessionContext;
 use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
-use subtle::ConstantTimeEq;
+
 use tokio::net::TcpListener;
 use tonic::codegen::http::HeaderMap;
 use tonic::service::interceptor::InterceptedService;
@@ -14,7 +14,7 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
 use super::codec::Codec;
-use super::{TOKEN_HEADER, token_headers};
+use super::token::{admits, token_headers};
 use crate::cosmos::{CosmosAccount, StatementState};
 use crate::error::invalid;
 use crate::session::item_identity;
@@ -101,14 +101,6 @@ impl CosmosWorker {
 }
 
 const WRONG_TOKEN: &str = "the worker's token is wrong or missing: give every process the same one";
-
-fn admits(expected: &HeaderMap, given: &HeaderMap) -> bool {
-    expected.get(TOKEN_HEADER).is_none_or(|token| {
-        given
-            .get(TOKEN_HEADER)
-            .is_some_and(|given| given.as_bytes().ct_eq(token.as_bytes()).into())
-    })
-}
 
 impl fmt::Debug for CosmosWorker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

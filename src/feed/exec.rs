@@ -64,7 +64,7 @@ impl FeedRead {
         from: Checkpoint,
         folder: Option<Folder>,
         is_following: bool,
-    ) -> crate::Result<Arc<Self>> {
+    ) -> crate::error::Result<Arc<Self>> {
         let settings = FeedSettings {
             start: from.start,
             ..FeedSettings::new(&account.options)?
@@ -124,7 +124,7 @@ impl FeedRead {
         at: usize,
         client: Arc<DocumentClient>,
         shared_memory: Option<MemoryReservation>,
-    ) -> Result<BoxStream<'static, crate::Result<Page>>> {
+    ) -> Result<BoxStream<'static, crate::error::Result<Page>>> {
         let part = self
             .parts
             .get(at)
@@ -154,7 +154,7 @@ impl FeedRead {
                 })?;
                 kept.push(page);
             }
-            Ok::<_, crate::Error>((kept, memory))
+            Ok::<_, crate::error::Error>((kept, memory))
         };
         Ok(
             stream::iter(part.kept.get_or_try_init(keep).await?.0.clone())

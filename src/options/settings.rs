@@ -25,7 +25,7 @@ impl SessionSettings {
         lock(&self.0).clone()
     }
 
-    pub(crate) fn reset(&self, name: &str) -> crate::Result<()> {
+    pub(crate) fn reset(&self, name: &str) -> crate::error::Result<()> {
         lock(&self.0).unset(name)
     }
 }

@@ -20,10 +20,10 @@ enum Claim {
 
 /// Pulls from `source` while `convert` works on the item before. Dropping the result stops it.
 pub(crate) fn prefetched<T: Send + 'static, U: Send + 'static>(
-    mut source: BoxStream<'static, crate::Result<T>>,
+    mut source: BoxStream<'static, crate::error::Result<T>>,
     memory: MemoryReservation,
     size: fn(&T) -> usize,
-    convert: impl Fn(T) -> crate::Result<U> + Send + 'static,
+    convert: impl Fn(T) -> crate::error::Result<U> + Send + 'static,
 ) -> impl Stream<Item = Result<U>> + Send {
     let (sender, receiver) = mpsc::channel(1);
     let fetcher = SpawnedTask::spawn(async move {
@@ -45,7 +45,7 @@ pub(crate) fn prefetched<T: Send + 'static, U: Send + 'static>(
             // Only the dropping of the sender is awaited.
             let _ = used.await;
         }
-        Ok::<_, crate::Error>(())
+        Ok::<_, crate::error::Error>(())
     });
     stream::try_unfold(
         (receiver, fetcher, convert),

@@ -88,7 +88,7 @@ impl TableProviderFactory for TableFactory {
 }
 
 /// Sorted, so that the same mistake always gives the same message.
-pub(super) fn options_of(written: &HashMap<String, String>) -> crate::Result<CosmosOptions> {
+pub(super) fn options_of(written: &HashMap<String, String>) -> crate::error::Result<CosmosOptions> {
     CosmosOptions::from_pairs(written.iter().collect::<std::collections::BTreeMap<_, _>>())
 }
 

@@ -65,7 +65,7 @@ impl ScalarUDFImpl for ItemIdentity {
 }
 
 /// A list's items or a struct's fields are the levels of a hierarchical key. A struct can mix types.
-fn as_key(json: Vec<u8>) -> crate::Result<Vec<u8>> {
+fn as_key(json: Vec<u8>) -> crate::error::Result<Vec<u8>> {
     let mut key = vec![b'['];
     let mut add_level = |level: &[u8]| {
         match level {

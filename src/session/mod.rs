@@ -251,7 +251,7 @@ impl CosmosSession {
     }
 
     /// The session's account, which shares its client and its totals.
-    pub fn account(&self) -> crate::Result<CosmosAccount> {
+    pub fn account(&self) -> crate::error::Result<CosmosAccount> {
         self.table_context.account()
     }
 

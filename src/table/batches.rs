@@ -10,7 +10,7 @@ use datafusion::error::Result;
 use datafusion::physical_plan::collect;
 use datafusion::prelude::{DataFrame, SessionContext};
 
-use super::CosmosChangeFeed;
+use super::change_feed::CosmosChangeFeed;
 use super::held_changes::HeldChanges;
 use crate::cosmos::{Container, CosmosAccount, Position};
 use crate::documents::source::{DocumentSource, with_columns};
@@ -58,8 +58,15 @@ pub struct ChangeBatch<'a> {
     reached: Vec<Position>,
 }
 
+impl CosmosChangeFeed {
+    /// Follows the feed in batches, each of which you use and then commit.
+    pub async fn batches(&self, ctx: &SessionContext) -> Result<ChangeBatches> {
+        ChangeBatches::new(self, ctx).await
+    }
+}
+
 impl ChangeBatches {
-    pub(super) async fn new(feed: &CosmosChangeFeed, ctx: &SessionContext) -> Result<Self> {
+    async fn new(feed: &CosmosChangeFeed, ctx: &SessionContext) -> Result<Self> {
         let mut account = feed.opened.account_for(ctx.copied_config().options())?;
         if !account.options.is_set(key::FEED_BATCH) {
             account.options.store(key::FEED_BATCH, DEFAULT_BATCH)?;

@@ -4,8 +4,10 @@ use std::collections::HashSet;
 
 use datafusion::arrow::datatypes::SchemaRef;
 
+use super::change_feed::CosmosChangeFeed;
+use super::container::CosmosTable;
 use super::opened::TableContext;
-use super::{CosmosChangeFeed, CosmosTable};
+use crate::cosmos::CosmosAccount;
 use crate::error::Result;
 use crate::options::CosmosOptions;
 
@@ -20,6 +22,18 @@ pub struct CosmosTableBuilder {
     pub(crate) definition: Option<String>,
     /// The declared columns whose type is `JSON`.
     pub(crate) json_columns: HashSet<String>,
+}
+
+impl CosmosTable {
+    /// Opens `database/container`, and infers its columns from a sample.
+    pub async fn open(account: &CosmosAccount, location: &str) -> Result<Self> {
+        Self::builder(account, location).open().await
+    }
+
+    /// For a table with options of its own or declared columns, or for a change feed.
+    pub fn builder(account: &CosmosAccount, location: &str) -> CosmosTableBuilder {
+        CosmosTableBuilder::new(account.into(), location)
+    }
 }
 
 impl CosmosTableBuilder {
@@ -52,16 +66,14 @@ impl CosmosTableBuilder {
             .table_context
             .bind(&self.location, &self.options)
             .await?;
-        let table = Box::pin(CosmosTable::new(
+        let mut table = Box::pin(CosmosTable::new(
             opened,
             self.schema.as_deref(),
             self.definition,
         ))
         .await?;
-        Ok(CosmosTable {
-            json_columns: self.json_columns,
-            ..table
-        })
+        table.json_columns = self.json_columns;
+        Ok(table)
     }
 
     /// Opens the container's change feed.

@@ -9,9 +9,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::prelude::SessionContext;
 
-use super::ChangeBatches;
 use super::columns::{Provenance, columns};
 use super::local;
 use super::opened::OpenedContainer;
@@ -46,7 +44,7 @@ impl CosmosChangeFeed {
         opened: OpenedContainer,
         declared: Option<&Schema>,
         definition: Option<String>,
-    ) -> crate::Result<Self> {
+    ) -> crate::error::Result<Self> {
         let mode = FeedSettings::new(&opened.account.options)?.mode;
         let (mut columns, provenance) = columns(&opened, declared).await?;
         if provenance != Provenance::Declared {
@@ -84,12 +82,7 @@ impl CosmosChangeFeed {
         self
     }
 
-    /// Follows the feed in batches, each of which you use and then commit.
-    pub async fn batches(&self, ctx: &SessionContext) -> Result<ChangeBatches> {
-        ChangeBatches::new(self, ctx).await
-    }
-
-    /// See [`CosmosTable::guarding_write`](super::CosmosTable::guarding_write).
+    /// See [`CosmosTable::guarding_write`](crate::CosmosTable::guarding_write).
     pub(crate) fn guarding_write(&self) -> Option<Self> {
         self.has_documents().then(|| Self {
             opened: self.opened.guarding_write(),

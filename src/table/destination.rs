@@ -7,27 +7,27 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{TableReference, internal_err};
-use datafusion::dataframe::DataFrame;
+
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, TableType, WriteOp};
-use datafusion::physical_expr::expressions::Literal;
+
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::projection::ProjectionExec;
+
 use futures::FutureExt;
 
+use super::insert::insert;
 use super::opened::{OpenedContainer, TableContext};
 use super::sources::{guarded_if_deleting, tracer};
-use crate::cosmos::CosmosAccount;
 use crate::documents::output::Description;
 use crate::documents::trace::Purpose;
 use crate::error::invalid;
 use crate::files::export::Export;
 use crate::json::encoding::Encoding;
-use crate::options::settings::SessionSettings;
-use crate::options::{CosmosOptions, WriteStrategy};
+
+use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
 use crate::write::modify::{Kind, Modification};
 use crate::write::plan::Omitted;
@@ -126,87 +126,11 @@ pub(crate) fn traced(
 
 /// Stops DataFusion from spreading one stream or file over the cores. That would shuffle its rows,
 /// whose order decides between those for the same document.
-fn in_input_order(mut state: SessionState) -> SessionState {
+pub(super) fn in_input_order(mut state: SessionState) -> SessionState {
     let optimizer = &mut state.config_mut().options_mut().optimizer;
     optimizer.enable_round_robin_repartition = false;
     optimizer.repartition_file_scans = false;
     state
-}
-
-/// Writes a DataFrame to `database/container`, as `COPY ... TO` does, in any session.
-///
-/// One that reads an inferred table and was never projected writes its documents unchanged. Any
-/// other writes its own columns.
-///
-/// Returns the number of documents changed.
-pub async fn write_dataframe(
-    rows: DataFrame,
-    account: &CosmosAccount,
-    location: &str,
-    options: CosmosOptions,
-) -> Result<u64> {
-    let (state, rows) = rows.into_parts();
-    let settings = SessionSettings::of(state.config_options())
-        .map(SessionSettings::current)
-        .unwrap_or_default();
-    let rows = traced(
-        &rows,
-        Purpose::DataFrame,
-        &account.options.merge(&settings).merge(&options),
-    )?;
-    let action = Action::Copy {
-        table_context: account.into(),
-        location: location.to_owned(),
-        options,
-    };
-    let counts = DataFrame::new(
-        in_input_order(state),
-        action.on(rows, TableReference::bare(location), InsertOp::Append),
-    )
-    .collect()
-    .await?;
-    let counts = counts.iter().map(|batch| {
-        datafusion::common::cast::as_uint64_array(batch.column(0))
-            .map(|count| count.values().iter().sum::<u64>())
-    });
-    counts.sum()
-}
-
-pub(super) fn insert(
-    opened: &OpenedContainer,
-    state: &dyn Session,
-    input: Arc<dyn ExecutionPlan>,
-    kind: InsertOp,
-    omitted: &Omitted,
-    description: &Description,
-) -> Result<Arc<dyn ExecutionPlan>> {
-    let account = opened.account_for(state.config_options())?;
-    match (kind, account.options.write().strategy) {
-        (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => CosmosSink::insert(account, &opened.container, input, omitted, description),
-        (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
-        (InsertOp::Overwrite, _) => Err(invalid!(
-            "INSERT OVERWRITE would have to empty the container first, and could not undo that. \
-             INSERT INTO replaces documents with the same id and key; to start from nothing, run TRUNCATE first"
-        )
-        .into()),
-    }
-}
-
-/// The columns that are a constant NULL, as DataFusion makes those that an INSERT leaves out.
-pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> Omitted {
-    let items = input
-        .downcast_ref::<ProjectionExec>()
-        .map_or(&[][..], ProjectionExec::expr);
-    let nulls = items.iter().filter(|item| {
-        item.expr
-            .downcast_ref::<Literal>()
-            .is_some_and(|literal| literal.value().is_null())
-    });
-    Omitted {
-        columns: nulls.map(|item| item.alias.clone()).collect(),
-        is_guess: true,
-        stay_absent: false,
-    }
 }
 
 impl fmt::Debug for Destination {

@@ -11,7 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::CosmosChangeFeed;
+use super::change_feed::CosmosChangeFeed;
 use crate::documents::source::{DocumentSource, Role, with_columns};
 use crate::json::documents::member;
 use crate::json::is_bookkeeping;

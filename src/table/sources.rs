@@ -9,8 +9,9 @@ use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
 
+use super::change_feed::CosmosChangeFeed;
+use super::container::CosmosTable;
 use super::held_changes::HeldChanges;
-use super::{CosmosChangeFeed, CosmosTable};
 use crate::documents::source::Source;
 use crate::documents::trace::{Purpose, Tracer};
 use crate::files::table::FileTable;

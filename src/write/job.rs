@@ -12,12 +12,14 @@ use serde_json::Value;
 use super::failure::{BadRow, Cause};
 use super::patch::{Change, is_same, is_tracked, request_body, track};
 use super::patch_config::Filter;
-use super::rows::MAX_DOCUMENT_BYTES;
+
 use crate::cosmos::{Address, Attempts, Operation, OperationType, Outcome, Status, code};
 use crate::error::ErrorKind;
 use crate::json::SYSTEM_PROPERTIES;
 use crate::json::documents::parse;
 
+/// The service's limit on the size of a document.
+pub(super) const MAX_DOCUMENT_BYTES: usize = 2 * 1024 * 1024;
 /// How often a read-modify-write starts over because another writer came between.
 const MAX_CONFLICTS: usize = 100;
 /// A create that conflicts although the document is not there has met a unique key.

@@ -1,5 +1,6 @@
 //! Writing to a container: from rows, to a job for each document, to requests.
 
+pub(crate) mod check;
 mod collisions;
 mod dispatch;
 mod drain;

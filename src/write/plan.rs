@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Once};
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
 use indexmap::IndexMap;
 
 use super::patch::Action;
 use super::patch_config::{ColumnConfig, Filter, action, parse_columns};
-use super::rows::Rows;
+
 use crate::documents::output::Description;
 use crate::error::{Result, invalid};
 use crate::json::encoding::Encoding;
@@ -65,7 +64,7 @@ pub(crate) struct WritePlan {
 }
 
 impl WritePlan {
-    pub(crate) fn new(
+    pub(super) fn new(
         schema: &SchemaRef,
         key_paths: &[Path],
         options: &CosmosOptions,
@@ -214,10 +213,7 @@ impl WritePlan {
             plan.check_configs(input.view.as_ref())?;
             plan.complete_configs(schema)?;
         }
-        let plan = Arc::new(plan);
-        // Finds the types that have no JSON form.
-        Rows::new(&plan, &RecordBatch::new_empty(Arc::clone(schema)))?;
-        Ok(plan)
+        Ok(Arc::new(plan))
     }
 
     /// Whole documents may hold more than their view, but a name that it lacks is likely a typo.
@@ -354,7 +350,7 @@ fn check_options(options: &CosmosOptions, strategy: WriteStrategy) -> Result<()>
     }
 }
 
-fn not_a_column(name: &str) -> crate::Error {
+fn not_a_column(name: &str) -> crate::error::Error {
     invalid!("the column configs name {name}, which is not a column of the input")
 }
 

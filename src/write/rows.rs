@@ -6,7 +6,7 @@ use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 
 use super::failure::{BadRow, Cause};
-use super::job::{Job, Patch};
+use super::job::{Job, MAX_DOCUMENT_BYTES, Patch};
 use super::patch::{Action, Change, is_same};
 use super::plan::WritePlan;
 use crate::cosmos::{Address, Container};
@@ -18,7 +18,6 @@ use crate::json::text::{parse_integer, push_json};
 use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, is_bookkeeping, raw};
 use crate::options::WriteStrategy;
 
-pub(super) const MAX_DOCUMENT_BYTES: usize = 2 * 1024 * 1024;
 const MAX_ID_BYTES: usize = 1023;
 
 pub(super) struct Rows {

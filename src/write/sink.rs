@@ -14,6 +14,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
+use super::check::checked_plan;
 use super::collisions::warn_of_collisions;
 use super::dispatch::Dispatcher;
 use super::drain::Drained;
@@ -70,7 +71,7 @@ impl CosmosSink {
         omitted: &Omitted,
         description: &Description,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = WritePlan::new(
+        let plan = checked_plan(
             &input.schema(),
             &container.key_paths,
             &account.options,

@@ -11,9 +11,9 @@ use indexmap::IndexMap;
 
 use super::failure::Cause;
 use super::input::Jobs;
-use super::job::Job;
+use super::job::{Job, MAX_DOCUMENT_BYTES};
 use super::progress::WriteProgress;
-use super::rows::MAX_DOCUMENT_BYTES;
+
 use crate::cosmos::{DocumentClient, Outcomes, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;

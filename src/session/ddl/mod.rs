@@ -25,7 +25,8 @@ use crate::documents::trace::Purpose;
 use crate::error::invalid;
 use crate::options::{CosmosOptions, WriteStrategy};
 use crate::table::destination::{Action, traced};
-use crate::write::plan::{Omitted, WritePlan};
+use crate::write::check::checked_plan;
+use crate::write::plan::Omitted;
 
 /// A database, or a container in it.
 #[derive(Debug, Clone)]
@@ -42,7 +43,7 @@ impl Name {
         }
     }
 
-    fn location(&self) -> crate::Result<Location> {
+    fn location(&self) -> crate::error::Result<Location> {
         Location::new(
             &self.database,
             self.container.as_deref().unwrap_or_default(),
@@ -179,8 +180,8 @@ fn table<const N: usize>(
     session.ctx.read_batch(RecordBatch::try_from_iter(columns)?)
 }
 
-fn missing(name: &Name) -> crate::Error {
-    crate::Error::not_found(name.resource())
+fn missing(name: &Name) -> crate::error::Error {
+    crate::error::Error::not_found(name.resource())
 }
 
 async fn create(
@@ -209,7 +210,7 @@ async fn create(
             Purpose::Statement,
             &options,
         )?;
-        WritePlan::new(
+        checked_plan(
             plan.schema().inner(),
             &properties.key_paths(),
             &options,
@@ -225,7 +226,7 @@ async fn create(
         .await
     {
         Err(error) if error.status() == Some(code::NOT_FOUND) && name.container.is_some() => {
-            return Err(crate::Error::not_found(format!(
+            return Err(crate::error::Error::not_found(format!(
                 "{error}. Run CREATE DATABASE cosmos.{} first if the database",
                 name.database
             ))
@@ -237,7 +238,9 @@ async fn create(
         .catalog
         .note_created(&name.database, name.container.as_deref());
     match (is_created, rows) {
-        (false, _) if !if_not_exists => Err(crate::Error::already_exists(name.resource()).into()),
+        (false, _) if !if_not_exists => {
+            Err(crate::error::Error::already_exists(name.resource()).into())
+        }
         (true, Some(rows)) => {
             let location = name.location()?.to_string();
             session
@@ -264,7 +267,7 @@ async fn create(
 async fn definition(
     account: &crate::cosmos::CosmosAccount,
     name: &Name,
-) -> crate::Result<serde_json::Value> {
+) -> crate::error::Result<serde_json::Value> {
     let found = match name.container {
         Some(_) => {
             account
@@ -281,7 +284,11 @@ async fn definition(
     found.ok_or_else(|| missing(name))
 }
 
-async fn alter(session: &CosmosSession, name: &Name, properties: &Properties) -> crate::Result<()> {
+async fn alter(
+    session: &CosmosSession,
+    name: &Name,
+    properties: &Properties,
+) -> crate::error::Result<()> {
     let account = session.table_context.account()?;
     let before = definition(&account, name).await?;
     let after = match name.container {
@@ -311,7 +318,7 @@ async fn drop_it(
     name: &Name,
     if_exists: bool,
     cascades: bool,
-) -> crate::Result<()> {
+) -> crate::error::Result<()> {
     let account = session.table_context.account()?;
     if !account.admin().exists(name.resource()).await? {
         return if if_exists {

@@ -62,7 +62,7 @@ impl Properties {
         Ok(Self(properties))
     }
 
-    fn wrong(&self, name: &str, expected: &str) -> crate::Error {
+    fn wrong(&self, name: &str, expected: &str) -> crate::error::Error {
         invalid!(
             "property {name} takes {expected}, not '{}'",
             excerpt(self.0.get(name).map_or("", String::as_str))

@@ -1,0 +1,330 @@
+//! A container as a DataFusion table.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::columns::{Provenance, columns};
+use super::insert::{guess_omitted, insert};
+use super::local;
+use super::opened::OpenedContainer;
+use crate::cosmos::HashRange;
+use crate::documents::output::Description;
+use crate::documents::source::{DocumentSource, Role, with_columns};
+use crate::error::invalid;
+use crate::json::decode::Output;
+use crate::json::original::HIDDEN;
+use crate::json::{ADDRESS, ITEM_IDENTITY, RAW_BODY};
+use crate::options::{CosmosOptions, key};
+use crate::query::custom::{CustomQuery, Shape};
+use crate::query::predicate::{Predicate, Translation};
+use crate::query::translate::Translator;
+use crate::scan::estimate::Estimate;
+use crate::scan::estimate::estimate;
+use crate::scan::exec::CosmosScanExec;
+use crate::scan::filter_plan::{FilterPlan, TranslatedFilter};
+use crate::scan::partitioning::{Layout, Sizing, lay_out};
+use crate::scan::spec::{Scan, ScanMode, Target};
+use crate::write::plan::Omitted;
+
+/// A container as a table.
+///
+/// In any `SessionContext` it scans, pushes down filters, columns and limits, and takes INSERT.
+/// Aggregates and top-k in the service, UPDATE and DELETE need
+/// [`CosmosSession::install`](crate::CosmosSession::install).
+///
+/// ```no_run
+/// # use std::sync::Arc;
+/// # use datafusion_cosmosdb::{CosmosAccount, CosmosTable, datafusion::prelude::*};
+/// # async fn run() -> datafusion::error::Result<()> {
+/// let orders = CosmosTable::open(&CosmosAccount::from_env()?, "shop/orders").await?;
+/// let ctx = SessionContext::new();
+/// ctx.register_table("orders", Arc::new(orders))?;
+/// ctx.sql("SELECT * FROM orders WHERE total > 100").await?.show().await
+/// # }
+/// ```
+#[derive(Debug, Clone)]
+pub struct CosmosTable {
+    pub(crate) opened: OpenedContainer,
+    schema: SchemaRef,
+    provenance: Provenance,
+    /// The declared columns whose type is `JSON`.
+    pub(crate) json_columns: HashSet<String>,
+    custom_query: Option<Arc<CustomQuery>>,
+    definition: Option<String>,
+    /// Only documents that match are read.
+    restriction: Predicate,
+}
+
+impl CosmosTable {
+    pub(super) async fn new(
+        opened: OpenedContainer,
+        declared: Option<&Schema>,
+        definition: Option<String>,
+    ) -> crate::error::Result<Self> {
+        let text = opened.account.options.schema().custom_query.as_deref();
+        let custom_query = text
+            .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
+            .transpose()?
+            .map(Arc::new);
+        let (columns, provenance) = columns(&opened, declared).await?;
+        let schema = Arc::new(Schema::new(columns));
+        Ok(Self {
+            opened,
+            schema,
+            provenance,
+            json_columns: HashSet::new(),
+            custom_query,
+            definition,
+            restriction: Predicate::TRUE,
+        })
+    }
+
+    pub(crate) fn was_empty(&self) -> bool {
+        self.provenance == Provenance::EmptySample
+    }
+
+    /// Whether its columns' types were asked for, so that written values are cast to them.
+    pub(crate) fn is_declared(&self) -> bool {
+        self.provenance == Provenance::Declared
+    }
+
+    pub(crate) fn check_writable(&self) -> crate::error::Result<()> {
+        match self.custom_query {
+            Some(_) => Err(invalid!(
+                "a table with read.customQuery is read-only: write through one without it"
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// The table as UPDATE and DELETE read it: with each document's address, and `hidden` columns.
+    pub(crate) fn addressed(&self, restriction: Predicate, mut hidden: Vec<FieldRef>) -> Self {
+        hidden.push(Arc::new(Field::new(ADDRESS, DataType::Utf8, false)));
+        Self {
+            schema: with_columns(&self.schema, hidden),
+            restriction,
+            ..self.clone()
+        }
+    }
+
+    /// The same table, failing at a misfit. None unless it is inferred: a declared type says what
+    /// its user takes for NULL.
+    pub(crate) fn guarding_write(&self) -> Option<Self> {
+        self.provenance.is_inferred().then(|| Self {
+            opened: self.opened.guarding_write(),
+            ..self.clone()
+        })
+    }
+
+    fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
+        match self.custom_query.is_none() && options.read().pushdown {
+            true => Translator::new(&self.schema, &self.opened.container.key_paths, options)
+                .filter(filter),
+            false => Translation::UNKNOWN,
+        }
+    }
+
+    /// Translates each filter under a statement's options, and decides where it is applied.
+    fn plan_filters(&self, filters: &[Expr], options: &CosmosOptions) -> FilterPlan {
+        // `supports_filters_pushdown` answered under the table's own options. They differ from the
+        // statement's only after a SET, and only then must a filter be translated under both.
+        let own_options = &self.opened.account.options;
+        let is_unchanged = own_options.has_same_values(options);
+        let translate = |filter| {
+            let translation = self.translate(filter, options);
+            let was_promised_exact = if is_unchanged {
+                translation.is_exact
+            } else {
+                self.translate(filter, own_options).is_exact
+            };
+            TranslatedFilter {
+                filter,
+                translation,
+                was_promised_exact,
+            }
+        };
+        let translated: Vec<TranslatedFilter<'_>> = filters.iter().map(translate).collect();
+        let translator = Translator::new(&self.schema, &self.opened.container.key_paths, options);
+        FilterPlan::new(translator, &self.restriction, &translated)
+    }
+}
+
+impl DocumentSource for CosmosTable {
+    fn role(&self, column: &str) -> Role {
+        match column {
+            ITEM_IDENTITY | RAW_BODY => Role::Metadata,
+            _ if column.starts_with(HIDDEN) => Role::Metadata,
+            _ if self.provenance.is_inferred() || self.json_columns.contains(column) => {
+                Role::Property
+            }
+            _ => Role::Value,
+        }
+    }
+
+    fn has_documents(&self) -> bool {
+        self.provenance.is_inferred()
+    }
+
+    fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
+        Ok(Arc::new(Self {
+            schema: with_columns(&self.schema, hidden),
+            ..self.clone()
+        }))
+    }
+}
+
+#[async_trait]
+impl TableProvider for CosmosTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn get_table_definition(&self) -> Option<&str> {
+        self.definition.as_deref()
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        // Never `Unsupported`: the session's settings may allow what the table's own do not.
+        let support = |filter: &&Expr| match self
+            .translate(filter, &self.opened.account.options)
+            .is_exact
+        {
+            true => TableProviderFilterPushDown::Exact,
+            false => TableProviderFilterPushDown::Inexact,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (account, container) = (
+            self.opened.account_for(state.config_options())?,
+            &self.opened.container,
+        );
+        container.check_not_replaced().await?;
+        container.load_ranges(false).await?;
+        let (options, details) = (&account.options, container.details().await?);
+        let FilterPlan {
+            predicate,
+            local_filters,
+            type_split,
+        } = self.plan_filters(filters, options);
+        let limit = limit.filter(|_| local_filters.is_empty() && options.read().pushdown);
+        let layout = match self.custom_query.as_ref().map(|query| &query.shape) {
+            None | Some(Shape::PerRange) => {
+                let sizing = Sizing {
+                    limit,
+                    bytes: details.bytes,
+                    cores: state.config().target_partitions(),
+                };
+                lay_out(container, options, &predicate, sizing)?
+            }
+            Some(_) => Layout {
+                partitions: vec![vec![HashRange::ALL]],
+                ranges: 1,
+                point_reads: 0,
+            },
+        };
+        let scan = Scan {
+            type_split,
+            estimate: match self.custom_query {
+                Some(_) => Estimate::default(),
+                None => estimate(&details, options, &predicate, &layout, limit),
+            },
+            indexing: serde::Deserialize::deserialize(&details.definition["indexingPolicy"])
+                .unwrap_or_default(),
+            target: Target::new(account.clone(), container),
+            table_schema: self.schema(),
+            is_schema_complete: self.provenance == Provenance::Documents,
+            outputs: Vec::new(),
+            predicate: Arc::new(predicate),
+            limit,
+            mode: self
+                .custom_query
+                .clone()
+                .map_or(ScanMode::Rows, ScanMode::Custom),
+            layout: Arc::new(layout),
+            share: 1.0,
+        };
+        local::filtered(state, &self.schema, projection, local_filters, |fields| {
+            CosmosScanExec::plan(Scan {
+                outputs: fields.iter().map(Output::column).collect(),
+                ..scan
+            })
+        })
+    }
+
+    async fn insert_into(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        kind: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.check_writable()?;
+        let omitted = Omitted {
+            stay_absent: !self.is_declared(),
+            ..guess_omitted(&input)
+        };
+        if self.provenance.is_inferred() {
+            tracing::warn!(
+                "this INSERT casts its values to the types inferred for {}, which can change them, and \
+                 copies no whole documents: use a session set up with CosmosSession::install, or write_dataframe",
+                self.opened.container.location
+            );
+        }
+        insert(
+            &self.opened,
+            state,
+            input,
+            kind,
+            &omitted,
+            &Description::default(),
+        )
+    }
+
+    async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(needs_install("DELETE"))
+    }
+
+    async fn update(
+        &self,
+        _: &dyn Session,
+        _: Vec<(String, Expr)>,
+        _: Vec<Expr>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(needs_install("UPDATE"))
+    }
+
+    async fn truncate(&self, _: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(needs_install("TRUNCATE"))
+    }
+}
+
+/// DataFusion's hooks get no filters for `WHERE false`, a subquery or a LIMIT, which reads as
+/// "every row". Our rule plans these statements before the hooks are reached.
+fn needs_install(statement: &str) -> datafusion::error::DataFusionError {
+    invalid!(
+        "{statement} on a Cosmos table is only safe in a session set up with CosmosSession::install"
+    )
+    .into()
+}

@@ -1,0 +1,51 @@
+//! Writing a DataFrame to a container.
+
+use datafusion::common::TableReference;
+use datafusion::dataframe::DataFrame;
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+
+use super::destination::{Action, in_input_order, traced};
+use crate::cosmos::CosmosAccount;
+use crate::documents::trace::Purpose;
+use crate::options::CosmosOptions;
+use crate::options::settings::SessionSettings;
+
+/// Writes a DataFrame to `database/container`, as `COPY ... TO` does, in any session.
+///
+/// One that reads an inferred table and was never projected writes its documents unchanged. Any
+/// other writes its own columns.
+///
+/// Returns the number of documents changed.
+pub async fn write_dataframe(
+    rows: DataFrame,
+    account: &CosmosAccount,
+    location: &str,
+    options: CosmosOptions,
+) -> Result<u64> {
+    let (state, rows) = rows.into_parts();
+    let settings = SessionSettings::of(state.config_options())
+        .map(SessionSettings::current)
+        .unwrap_or_default();
+    let rows = traced(
+        &rows,
+        Purpose::DataFrame,
+        &account.options.merge(&settings).merge(&options),
+    )?;
+    let action = Action::Copy {
+        table_context: account.into(),
+        location: location.to_owned(),
+        options,
+    };
+    let counts = DataFrame::new(
+        in_input_order(state),
+        action.on(rows, TableReference::bare(location), InsertOp::Append),
+    )
+    .collect()
+    .await?;
+    let counts = counts.iter().map(|batch| {
+        datafusion::common::cast::as_uint64_array(batch.column(0))
+            .map(|count| count.values().iter().sum::<u64>())
+    });
+    counts.sum()
+}

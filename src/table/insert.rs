@@ -1,0 +1,54 @@
+//! The physical plan of an INSERT into a container.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::physical_expr::expressions::Literal;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use super::opened::OpenedContainer;
+use crate::documents::output::Description;
+use crate::error::invalid;
+use crate::options::WriteStrategy;
+use crate::write::plan::Omitted;
+use crate::write::sink::CosmosSink;
+
+pub(super) fn insert(
+    opened: &OpenedContainer,
+    state: &dyn Session,
+    input: Arc<dyn ExecutionPlan>,
+    kind: InsertOp,
+    omitted: &Omitted,
+    description: &Description,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let account = opened.account_for(state.config_options())?;
+    match (kind, account.options.write().strategy) {
+        (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => CosmosSink::insert(account, &opened.container, input, omitted, description),
+        (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
+        (InsertOp::Overwrite, _) => Err(invalid!(
+            "INSERT OVERWRITE would have to empty the container first, and could not undo that. \
+             INSERT INTO replaces documents with the same id and key; to start from nothing, run TRUNCATE first"
+        )
+        .into()),
+    }
+}
+
+/// The columns that are a constant NULL, as DataFusion makes those that an INSERT leaves out.
+pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> Omitted {
+    let items = input
+        .downcast_ref::<ProjectionExec>()
+        .map_or(&[][..], ProjectionExec::expr);
+    let nulls = items.iter().filter(|item| {
+        item.expr
+            .downcast_ref::<Literal>()
+            .is_some_and(|literal| literal.value().is_null())
+    });
+    Omitted {
+        columns: nulls.map(|item| item.alias.clone()).collect(),
+        is_guess: true,
+        stay_absent: false,
+    }
+}

@@ -1,0 +1,26 @@
+//! Finds everything that is wrong with a write before any request is sent.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+
+use super::plan::{Omitted, WritePlan};
+use super::rows::Rows;
+use crate::documents::output::Description;
+use crate::error::Result;
+use crate::json::path::Path;
+use crate::options::CosmosOptions;
+
+/// Plans the write of rows with this schema, and checks that each column has a JSON form.
+pub(crate) fn checked_plan(
+    schema: &SchemaRef,
+    key_paths: &[Path],
+    options: &CosmosOptions,
+    omitted: &Omitted,
+    input: &Description,
+) -> Result<Arc<WritePlan>> {
+    let plan = WritePlan::new(schema, key_paths, options, omitted, input)?;
+    Rows::new(&plan, &RecordBatch::new_empty(Arc::clone(schema)))?;
+    Ok(plan)
+}
