@@ -1,12 +1,14 @@
 //! An account as a catalog: databases are schemas, and containers are tables.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fmt;
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
 use datafusion::error::Result;
 use datafusion::logical_expr::TableType;
+use datafusion::prelude::SessionContext;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::cosmos::{CosmosAccount, Location, code};
@@ -25,27 +27,55 @@ const LISTINGS_AT_ONCE: usize = 8;
 #[derive(Debug, Clone)]
 pub struct CosmosCatalog(Arc<State>);
 
-#[derive(Debug)]
 struct State {
-    context: TableContext,
+    /// Gives the account with the settings now in force. DataFusion passes a catalog no session.
+    context: Box<dyn Fn() -> TableContext + Send + Sync>,
     names: Mutex<BTreeMap<String, BTreeSet<String>>>,
     tables: Mutex<HashMap<Location, Arc<CosmosTable>>>,
+}
+
+impl fmt::Debug for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("State")
+            .field("names", &self.names)
+            .finish_non_exhaustive()
+    }
 }
 
 impl CosmosCatalog {
     /// Lists the account's databases and containers, and reads no documents.
     pub async fn open(account: &CosmosAccount) -> crate::error::Result<Self> {
-        let catalog = Self::unlisted(account.into());
+        let context = TableContext::from(account);
+        let catalog = Self::unlisted(move || context.clone());
         catalog.refresh().await?;
         Ok(catalog)
     }
 
-    pub(crate) fn unlisted(context: TableContext) -> Self {
+    /// A catalog that follows the settings of a session. It lists nothing until it is asked to.
+    pub(crate) fn of_session(ctx: &SessionContext, context: TableContext) -> Self {
+        // The session owns its catalogs, so a strong reference would never be freed.
+        let state = ctx.state_weak_ref();
+        Self::unlisted(move || match state.upgrade() {
+            Some(state) => context.in_session(state.read().config_options()),
+            None => context.clone(),
+        })
+    }
+
+    fn unlisted(context: impl Fn() -> TableContext + Send + Sync + 'static) -> Self {
         Self(Arc::new(State {
-            context,
+            context: Box::new(context),
             names: Mutex::default(),
             tables: Mutex::default(),
         }))
+    }
+
+    /// The catalog's account, to open tables and change feeds that share its client and totals.
+    pub fn account(&self) -> crate::error::Result<CosmosAccount> {
+        self.context().account()
+    }
+
+    pub(crate) fn context(&self) -> TableContext {
+        (self.0.context)()
     }
 
     /// Lists the names again, and forgets the inferred columns.
@@ -55,7 +85,7 @@ impl CosmosCatalog {
     }
 
     pub(crate) async fn list(&self) -> crate::error::Result<()> {
-        let account = &self.0.context.account()?;
+        let account = &self.account()?;
         let list = |database: String| async move {
             match account.admin().containers(&database).await {
                 // It was dropped a moment ago.
@@ -109,18 +139,17 @@ impl CosmosCatalog {
     }
 
     async fn table(&self, location: Location) -> crate::error::Result<Option<Arc<CosmosTable>>> {
+        let context = self.context();
+        let options = context.options();
         let known = lock(&self.0.tables).get(&location).cloned();
         if let Some(table) = known
-            && table
-                .opened
-                .account
-                .options
-                .has_same_schema(&self.0.context.options())
+            && table.opened.account.options.has_same_schema(&options)
+            && table.opened.account.options.has_same_client(&options)
             && table.opened.container.check_not_replaced().await.is_ok()
         {
             return Ok(Some(table));
         }
-        let table = match CosmosTableBuilder::new(self.0.context.clone(), &location.to_string())
+        let table = match CosmosTableBuilder::new(context, &location.to_string())
             .open()
             .await
         {

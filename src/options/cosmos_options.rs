@@ -372,14 +372,19 @@ impl CosmosOptions {
 
     /// Whether one client can serve both.
     pub(crate) fn has_same_client(&self, other: &Self) -> bool {
-        self.agrees_on(other, &[&[key::ENDPOINT], key::SIGN_IN, key::CLIENT])
+        self.different_client_option(other).is_none()
             && is_same(&self.credential, &other.credential)
             && is_same(&self.transport, &other.transport)
     }
 
-    /// Whether a table opened under one would have the same columns under the other.
+    /// The name of an option that a client is opened with, and that differs between the two.
+    pub(crate) fn different_client_option(&self, other: &Self) -> Option<&'static str> {
+        self.first_difference(other, &[&[key::ENDPOINT], key::SIGN_IN, key::CLIENT])
+    }
+
+    /// Whether a container has the same columns under both.
     pub(crate) fn has_same_schema(&self, other: &Self) -> bool {
-        self.has_same_client(other) && self.agrees_on(other, &[key::SCHEMA])
+        self.first_difference(other, &[key::SCHEMA]).is_none()
     }
 
     /// One of the options for change feeds, if any is set.
@@ -390,12 +395,10 @@ impl CosmosOptions {
             .map(|key| key.name)
     }
 
-    fn agrees_on(&self, other: &Self, sections: &[&[OptionKey]]) -> bool {
-        sections
-            .iter()
-            .copied()
-            .flatten()
-            .all(|key| self.text(key) == other.text(key))
+    fn first_difference(&self, other: &Self, sections: &[&[OptionKey]]) -> Option<&'static str> {
+        let mut keys = sections.iter().copied().flatten();
+        keys.find(|key| self.text(key) != other.text(key))
+            .map(|key| key.name)
     }
 
     pub(crate) fn secret_name(&self) -> Option<&'static str> {

@@ -1,32 +1,33 @@
 //! `SET cosmos.<option>`: a session's defaults.
 
 use std::any::Any;
-use std::sync::{Arc, Mutex};
 
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 
 use super::cosmos_options::CosmosOptions;
 use super::definition::OptionKey;
 use super::table as key;
-use crate::error::invalid;
-use crate::lock::lock;
+use crate::error::{Result, invalid};
 
-/// Shared with the catalog, which DataFusion calls without a session.
+/// The options that have been `SET`. A copy of a session's state has a copy of its own.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct SessionSettings(Arc<Mutex<CosmosOptions>>);
+pub(crate) struct SessionSettings(CosmosOptions);
 
 impl SessionSettings {
-    /// None in a session where the crate is not installed.
-    pub(crate) fn of(config: &ConfigOptions) -> Option<&Self> {
-        config.extensions.get()
+    /// Whether `CosmosSession::install` has set this session up.
+    pub(crate) fn is_installed(config: &ConfigOptions) -> bool {
+        Self::of(config).is_some()
     }
 
-    pub(crate) fn current(&self) -> CosmosOptions {
-        lock(&self.0).clone()
+    /// A session's settings. `None` in a session where the crate is not installed.
+    pub(crate) fn of(config: &ConfigOptions) -> Option<&CosmosOptions> {
+        config.extensions.get::<Self>().map(|settings| &settings.0)
     }
 
-    pub(crate) fn reset(&self, name: &str) -> crate::error::Result<()> {
-        lock(&self.0).unset(name)
+    /// `RESET cosmos.<name>`
+    pub(crate) fn reset(config: &mut ConfigOptions, name: &str) -> Result<()> {
+        let settings = config.extensions.get_mut::<Self>();
+        settings.map_or(Ok(()), |settings| settings.0.unset(name))
     }
 }
 
@@ -49,36 +50,34 @@ impl ExtensionOptions for SessionSettings {
 
     fn set(&mut self, name: &str, value: &str) -> datafusion::error::Result<()> {
         if value.is_empty() {
-            return Ok(self.reset(name)?);
+            return Ok(self.0.unset(name)?);
         }
-        let changed = self.current().with(name, value)?;
+        let changed = self.0.clone().with(name, value)?;
         // Settings can be listed, and a session's credentials belong to its own endpoint.
-        if let Some(name) = changed
-            .secret_name()
-            .or(changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name))
-        {
+        let endpoint = changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name);
+        if let Some(name) = changed.secret_name().or(endpoint) {
             return Err(invalid!(
                 "{name} cannot be SET: give it in a table's OPTIONS, or when the session starts"
             )
             .into());
         }
-        if !changed.has_same_schema(&self.current()) {
+        if !changed.has_same_schema(&self.0) {
             tracing::warn!(
-                "{name} decides a table's columns, so external tables that exist keep the value that they had"
+                "{name} decides a table's columns, so external tables that exist keep the value \
+                 that they had"
             );
         }
-        *lock(&self.0) = changed;
+        self.0 = changed;
         Ok(())
     }
 
     fn entries(&self) -> Vec<ConfigEntry> {
-        let options = self.current();
         let entry = |(key, value): (OptionKey, Option<&str>)| ConfigEntry {
             // SHOW looks a name up in lower case.
             key: format!("{}.{}", Self::PREFIX, key.name.to_lowercase()),
             value: value.map(str::to_owned),
             description: key.help,
         };
-        options.shown().map(entry).collect()
+        self.0.shown().map(entry).collect()
     }
 }

@@ -33,7 +33,7 @@ pub(super) fn is_wanted(scan: &Scan) -> bool {
 /// Whether `DropMisdirectedFilters` will run, and no aggregate makes a filter. One made for `min`
 /// and `max` can leave out rows that another aggregate of the same query needs.
 pub(super) fn are_safe(config: &ConfigOptions) -> bool {
-    SessionSettings::of(config).is_some()
+    SessionSettings::is_installed(config)
         && !config.optimizer.enable_aggregate_dynamic_filter_pushdown
 }
 

@@ -44,7 +44,7 @@ impl AnalyzerRule for PlanWrites {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         plan.transform_down(|node| {
             let planned = match &node {
-                LogicalPlan::Copy(copy) if is_our_copy(&node) => Some(self.copy(copy)?),
+                LogicalPlan::Copy(copy) if is_our_copy(&node) => Some(self.copy(copy, config)?),
                 LogicalPlan::Copy(copy) => self.export(copy, config)?,
                 LogicalPlan::Dml(statement) => plan_dml(statement, config)?,
                 LogicalPlan::Analyze(_) | LogicalPlan::Explain(_) => {
@@ -72,7 +72,7 @@ pub(super) fn is_our_copy(plan: &LogicalPlan) -> bool {
 }
 
 impl PlanWrites {
-    fn copy(&self, copy: &CopyTo) -> Result<LogicalPlan> {
+    fn copy(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<LogicalPlan> {
         if !copy.partition_by.is_empty() {
             return Err(invalid!(
                 "COPY to a container cannot have PARTITIONED BY: the container's own key is used"
@@ -80,14 +80,15 @@ impl PlanWrites {
             .into());
         }
         let options = options_of(&copy.options)?;
-        let in_force = self.table_context.options().merge(&options);
+        let table_context = self.table_context.in_session(config);
+        let in_force = table_context.options().merge(&options);
         let location = Location::parse(&copy.output_url, &in_force)?;
         // The query's columns may be new to the container.
         self.catalog
             .forget_columns(&location.database, Some(&location.container));
         let rows = traced(&copy.input, Purpose::Statement, &in_force)?;
         let action = Action::Copy {
-            table_context: self.table_context.clone(),
+            table_context,
             location: location.to_string(),
             options,
         };
@@ -102,7 +103,7 @@ impl PlanWrites {
     fn export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
         let export = Export::new(
             copy,
-            self.table_context.options(),
+            self.table_context.in_session(config).options(),
             config.execution.keep_partition_by_columns,
         )?;
         let rows = tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))

@@ -59,9 +59,11 @@ impl TableProviderFactory for TableFactory {
                 "{name} has no effect on this table, which reads the whole container: to read changes, use STORED AS COSMOS_CHANGE_FEED"
             );
         }
-        let mut builder =
-            CosmosTableBuilder::new(self.table_context.clone(), &command.locations.concat())
-                .with_options(options);
+        let mut builder = CosmosTableBuilder::new(
+            self.table_context.in_session(state.config_options()),
+            &command.locations.concat(),
+        )
+        .with_options(options);
         builder.definition.clone_from(&command.definition);
         if !command.schema.fields().is_empty() {
             builder = builder.with_schema(Arc::clone(command.schema.inner()));

@@ -71,7 +71,15 @@ impl TableProviderFactory for FileTables {
     ) -> Result<Arc<dyn TableProvider>> {
         match (&self.streams, command.unbounded) {
             (_, false) => Ok(Arc::new(
-                open::create(state, command, &self.table_context.options()).await?,
+                open::create(
+                    state,
+                    command,
+                    &self
+                        .table_context
+                        .in_session(state.config_options())
+                        .options(),
+                )
+                .await?,
             )),
             (Some(streams), true) => streams.create(state, command).await,
             (None, true) => {
@@ -100,7 +108,11 @@ impl UrlTableFactory for FilesByName {
                 .cloned()
         });
         let Some(state) = state else { return Ok(None) };
-        match open::by_name(&state, name, &self.table_context.options()).await? {
+        let options = self
+            .table_context
+            .in_session(state.config_options())
+            .options();
+        match open::by_name(&state, name, &options).await? {
             Some(table) => Ok(Some(Arc::new(table))),
             None => self.others.try_new(name).await,
         }

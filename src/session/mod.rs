@@ -75,17 +75,13 @@ impl CosmosSession {
     /// `options` name the catalog's account, and are the defaults of every table. They may be
     /// empty if each table names its own. Nothing is sent until a statement needs it.
     pub fn install(ctx: &SessionContext, options: CosmosOptions) -> Result<Self> {
-        if SessionSettings::of(ctx.state().config_options()).is_some() {
+        if SessionSettings::is_installed(ctx.state().config_options()) {
             return Err(invalid!("Cosmos DB is already installed in this session: add another account with CosmosCatalog::open").into());
         }
-        let table_context = TableContext {
-            pool: Arc::default(),
-            base: options,
-            settings: SessionSettings::default(),
-        };
+        let table_context = TableContext::new(Arc::default(), options);
         let session = Self {
             ctx: ctx.clone(),
-            catalog: CosmosCatalog::unlisted(table_context.clone()),
+            catalog: CosmosCatalog::of_session(ctx, table_context.clone()),
             table_context,
             has_files: Arc::default(),
         };
@@ -99,9 +95,7 @@ impl CosmosSession {
 
     fn installed_in(&self, mut state: SessionState) -> Result<SessionState> {
         let config = state.config_mut().options_mut();
-        config
-            .extensions
-            .insert(self.table_context.settings.clone());
+        config.extensions.insert(SessionSettings::default());
         allow_large_joins(config);
         // With these on, scans take no runtime filters at all: see `filter_guard`.
         config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
@@ -252,7 +246,7 @@ impl CosmosSession {
 
     /// The session's account, which shares its client and its totals.
     pub fn account(&self) -> crate::error::Result<CosmosAccount> {
-        self.table_context.account()
+        self.catalog.account()
     }
 
     /// What the session has done so far, on all its accounts.

@@ -161,7 +161,7 @@ impl TableProvider for CosmosChangeFeed {
             tracing::warn!(
                 "an unbounded table starts from its checkpoint, but never moves it: run a bounded one repeatedly for that"
             );
-        } else if folder.is_some() && SessionSettings::of(state.config_options()).is_none() {
+        } else if folder.is_some() && !SessionSettings::is_installed(state.config_options()) {
             return Err(invalid!("only a session set up with CosmosSession::install can move a checkpoint: use that, or CosmosChangeFeed::batches").into());
         }
         container.load_ranges(false).await?;

@@ -25,7 +25,7 @@ pub async fn write_dataframe(
 ) -> Result<u64> {
     let (state, rows) = rows.into_parts();
     let settings = SessionSettings::of(state.config_options())
-        .map(SessionSettings::current)
+        .cloned()
         .unwrap_or_default();
     let rows = traced(
         &rows,

@@ -1,6 +1,6 @@
 //! Ties a table to its container and its layers of options.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use datafusion::config::ConfigOptions;
 
@@ -14,23 +14,37 @@ use crate::scan::partitioning::check_partitioning_options;
 #[derive(Debug, Clone)]
 pub(crate) struct TableContext {
     pub(crate) pool: Arc<ClientPool>,
+    /// The options that the account or the session was given.
     pub(crate) base: CosmosOptions,
-    pub(crate) settings: SessionSettings,
+    /// What has been `SET` in the session whose statement this serves.
+    settings: CosmosOptions,
 }
 
 impl From<&CosmosAccount> for TableContext {
     fn from(account: &CosmosAccount) -> Self {
-        Self {
-            pool: Arc::clone(&account.pool),
-            base: account.options.clone(),
-            settings: SessionSettings::default(),
-        }
+        Self::new(Arc::clone(&account.pool), account.options.clone())
     }
 }
 
 impl TableContext {
+    pub(crate) fn new(pool: Arc<ClientPool>, base: CosmosOptions) -> Self {
+        Self {
+            pool,
+            base,
+            settings: CosmosOptions::new(),
+        }
+    }
+
+    /// This context with the settings that a session has now.
+    pub(crate) fn in_session(&self, config: &ConfigOptions) -> Self {
+        Self {
+            settings: SessionSettings::of(config).cloned().unwrap_or_default(),
+            ..self.clone()
+        }
+    }
+
     pub(crate) fn options(&self) -> CosmosOptions {
-        self.base.merge(&self.settings.current())
+        self.base.merge(&self.settings)
     }
 
     pub(crate) fn account(&self) -> Result<CosmosAccount> {
@@ -52,6 +66,7 @@ impl TableContext {
             container,
             base: self.base.clone(),
             own: own.clone(),
+            client_warning: Arc::new(Once::new()),
         })
     }
 }
@@ -63,6 +78,7 @@ pub(crate) struct OpenedContainer {
     pub(crate) container: Arc<Container>,
     base: CosmosOptions,
     own: CosmosOptions,
+    client_warning: Arc<Once>,
 }
 
 impl OpenedContainer {
@@ -80,8 +96,16 @@ impl OpenedContainer {
     pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {
         let mut account = self.account.clone();
         if let Some(settings) = SessionSettings::of(config) {
-            account.options = self.base.merge(&settings.current()).merge(&self.own);
+            account.options = self.base.merge(settings).merge(&self.own);
             check_control_options(&account.options)?;
+        }
+        if let Some(name) = account
+            .options
+            .different_client_option(&self.account.options)
+        {
+            self.client_warning.call_once(|| tracing::warn!(
+        "a table on {} keeps the {name} that it was opened with: create it again to use \
+         the session's", self.container.location));
         }
         Ok(account)
     }

@@ -23,6 +23,7 @@ use super::{CosmosSession, statement};
 use crate::cosmos::{Location, Resource, code};
 use crate::documents::trace::Purpose;
 use crate::error::invalid;
+use crate::options::settings::SessionSettings;
 use crate::options::{CosmosOptions, WriteStrategy};
 use crate::table::destination::{Action, traced};
 use crate::write::check::checked_plan;
@@ -100,7 +101,7 @@ pub(super) fn shows_tables(statement: &SqlStatement) -> bool {
 
 impl Statement {
     pub(super) async fn run(self, session: &CosmosSession) -> Result<DataFrame> {
-        let account = || session.table_context.account();
+        let account = || session.catalog.account();
         match self {
             Self::Create {
                 name,
@@ -153,7 +154,10 @@ impl Statement {
                 .catalog
                 .forget_columns(&name.database, name.container.as_deref()),
             Self::Refresh { name: None } => session.catalog.refresh().await?,
-            Self::Reset { option } => session.table_context.settings.reset(&option)?,
+            Self::Reset { option } => SessionSettings::reset(
+                session.ctx.state_ref().write().config_mut().options_mut(),
+                &option,
+            )?,
         }
         nothing(session)
     }
@@ -191,7 +195,7 @@ async fn create(
     properties: &Properties,
     query: Option<Box<Query>>,
 ) -> Result<DataFrame> {
-    let account = session.table_context.account()?;
+    let account = session.catalog.account()?;
     let definition = match &name.container {
         Some(container) => properties.new_container(container)?,
         None => properties
@@ -247,7 +251,7 @@ async fn create(
                 .catalog
                 .forget_columns(&name.database, name.container.as_deref());
             let action = Action::Copy {
-                table_context: session.table_context.clone(),
+                table_context: session.catalog.context(),
                 location: location.clone(),
                 options: overwriting,
             };
@@ -289,7 +293,7 @@ async fn alter(
     name: &Name,
     properties: &Properties,
 ) -> crate::error::Result<()> {
-    let account = session.table_context.account()?;
+    let account = session.catalog.account()?;
     let before = definition(&account, name).await?;
     let after = match name.container {
         Some(_) => properties.altered_container(&before)?,
@@ -319,7 +323,7 @@ async fn drop_it(
     if_exists: bool,
     cascades: bool,
 ) -> crate::error::Result<()> {
-    let account = session.table_context.account()?;
+    let account = session.catalog.account()?;
     if !account.admin().exists(name.resource()).await? {
         return if if_exists {
             Ok(())
