@@ -39,7 +39,7 @@ impl CosmosSession {
         if urls.is_empty() {
             return Err(invalid!("give the URL of at least one worker").into());
         }
-        let shared = self.ctx.state_ref();
+        let shared = self.context().state_ref();
         let state = shared.read().clone();
         if state.config().get_extension::<Workers>().is_some() {
             return Err(invalid!("this session already has its workers").into());
@@ -58,7 +58,7 @@ impl CosmosSession {
             .with_distributed_planner()
             .with_query_planner(Arc::new(Distribute {
                 local,
-                meter: Arc::clone(&self.table_context.pool.meter),
+                meter: Arc::clone(self.meter()),
             }))
             .build();
         state.config_mut().set_extension(Arc::new(Workers(urls)));

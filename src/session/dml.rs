@@ -12,11 +12,15 @@ use datafusion::error::Result;
 use datafusion::logical_expr::dml::{CopyTo, InsertOp};
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
+use datafusion::prelude::SQLOptions;
 
+use super::catalogs::Catalogs;
+use super::ddl::CosmosDdl;
 use super::factory::options_of;
 use super::insert::Insert;
 use super::modify;
-use crate::catalog::CosmosCatalog;
+use super::sql_options::verify;
+
 use crate::cosmos::Location;
 use crate::documents::output::Description;
 use crate::documents::trace::Purpose;
@@ -33,7 +37,8 @@ use crate::table::sources::{note_view_copy, tracer};
 #[derive(Debug, Clone)]
 pub(super) struct PlanWrites {
     pub(super) table_context: TableContext,
-    pub(super) catalog: CosmosCatalog,
+    pub(super) catalogs: Catalogs,
+    pub(super) sql_options: SQLOptions,
     /// The extensions that only this crate has made known to `COPY`.
     pub(super) own_formats: Vec<&'static str>,
     /// Every export is ours, and not only those of documents.
@@ -43,7 +48,14 @@ pub(super) struct PlanWrites {
 impl AnalyzerRule for PlanWrites {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         plan.transform_down(|node| {
-            let planned = match &node {
+            // Every write passes here, including those that `CosmosSession::sql` never saw.
+if matches!(node, LogicalPlan::Copy(_) | LogicalPlan::Dml(_)) {
+    verify(self.sql_options, &node)?;
+}
+if CosmosDdl::of(&node).is_some() {
+    return Err(invalid!("run a statement about a database or container with CosmosSession::execute_logical_plan").into());
+}
+let planned = match &node {
                 LogicalPlan::Copy(copy) if is_our_copy(&node) => Some(self.copy(copy, config)?),
                 LogicalPlan::Copy(copy) => self.export(copy, config)?,
                 LogicalPlan::Dml(statement) => plan_dml(statement, config)?,
@@ -84,8 +96,7 @@ impl PlanWrites {
         let in_force = table_context.options().merge(&options);
         let location = Location::parse(&copy.output_url, &in_force)?;
         // The query's columns may be new to the container.
-        self.catalog
-            .forget_columns(&location.database, Some(&location.container));
+        self.catalogs.forget_columns(&location);
         let rows = traced(&copy.input, Purpose::Statement, &in_force)?;
         let action = Action::Copy {
             table_context,

@@ -24,11 +24,12 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 
 use super::by_name;
+use super::catalogs::Catalogs;
 use super::insert::{Insert, Pairing};
 use super::not_in::NullAwareIn;
 use super::values::{planning_state, with_own_type};
 use super::wildcards::{Selects, list_with_wildcard};
-use crate::catalog::CosmosCatalog;
+
 use crate::error::invalid;
 use crate::table::CosmosTable;
 
@@ -38,12 +39,12 @@ struct Write {
     table: Arc<dyn TableProvider>,
     /// None for an UPDATE.
     insert: Option<(InsertOp, Pairing)>,
-    catalog: CosmosCatalog,
+    catalogs: Catalogs,
 }
 
 pub(super) async fn plan(
     state: &SessionState,
-    catalog: &CosmosCatalog,
+    catalogs: &Catalogs,
     mut statement: Statement,
 ) -> Result<LogicalPlan> {
     let mut selects = Selects::new();
@@ -54,7 +55,7 @@ pub(super) async fn plan(
             if matches!(sql, ast::Statement::CreateView(_)) {
                 definition = Some(sql.to_string());
             }
-            write = take_write(state, catalog, sql, is_prepared).await?;
+            write = take_write(state, catalogs, sql, is_prepared).await?;
             selects.number(sql);
         }
         Inner::Other => {}
@@ -147,7 +148,7 @@ impl Write {
             name,
             table: provider,
             insert,
-            catalog,
+            catalogs,
         } = self;
         let table = provider.downcast_ref::<CosmosTable>();
         let plan = match (insert, table) {
@@ -174,8 +175,7 @@ impl Write {
                 .into_iter()
                 .any(|field| schema.index_of(field.name()).is_err())
         }) {
-            let location = &table.opened.container.location;
-            catalog.forget_columns(&location.database, Some(&location.container));
+            catalogs.forget_columns(&table.opened.container.location);
         }
         Ok(plan)
     }
@@ -184,7 +184,7 @@ impl Write {
 /// Turns a write to a container into its query, unless DataFusion plans it right.
 async fn take_write(
     state: &SessionState,
-    catalog: &CosmosCatalog,
+    catalogs: &Catalogs,
     sql: &mut ast::Statement,
     is_prepared: bool,
 ) -> Result<Option<Write>> {
@@ -235,7 +235,7 @@ async fn take_write(
         name,
         table,
         insert,
-        catalog: catalog.clone(),
+        catalogs: catalogs.clone(),
     }))
 }
 

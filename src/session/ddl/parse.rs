@@ -1,6 +1,6 @@
 //! Recognizes the statements that name the Cosmos catalog. All others are left to DataFusion.
 
-use datafusion::config::ConfigOptions;
+use datafusion::config::{ConfigExtension, ConfigOptions};
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::Ident;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
@@ -8,10 +8,12 @@ use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::properties::Properties;
-use super::{Name, Statement};
+use super::statement::{Name, Statement};
 use crate::cosmos::checked_name;
 use crate::error::invalid;
-use crate::session::{CATALOG, json_operators};
+use crate::options::settings::SessionSettings;
+use crate::session::catalogs::Catalogs;
+use crate::session::json_operators;
 
 const DATABASE: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
 const VERBS: &[&str] = &[
@@ -21,11 +23,16 @@ const VERBS: &[&str] = &[
 struct Reader<'a> {
     parser: Parser<'a>,
     config: &'a ConfigOptions,
+    catalogs: &'a Catalogs,
     /// The last name read began with the catalog's.
     is_explicit: bool,
 }
 
-pub(in crate::session) fn parse(sql: &str, config: &ConfigOptions) -> Result<Option<Statement>> {
+pub(in crate::session) fn parse(
+    sql: &str,
+    config: &ConfigOptions,
+    catalogs: &Catalogs,
+) -> Result<Option<Statement>> {
     let parser =
         Parser::new(&GenericDialect).with_recursion_limit(config.sql_parser.recursion_limit.into());
     let Ok(parser) = parser.try_with_sql(sql) else {
@@ -34,6 +41,7 @@ pub(in crate::session) fn parse(sql: &str, config: &ConfigOptions) -> Result<Opt
     let mut reader = Reader {
         parser,
         config,
+        catalogs,
         is_explicit: false,
     };
     let statement = match reader.word(VERBS) {
@@ -101,20 +109,36 @@ impl Reader<'_> {
                 .take(whole - parts.len());
             parts.splice(0..0, missing.cloned());
         }
-        let Some([database, container @ ..]) = parts
-            .strip_prefix(&[CATALOG.to_owned()])
-            .filter(|_| parts.len() == whole)
-        else {
+        let [catalog, database, container @ ..] = parts.as_slice() else {
             return Ok(None);
         };
+        if parts.len() != whole || self.catalogs.get(catalog).is_none() {
+            return Ok(None);
+        }
         let container = container
             .first()
             .map(|name| checked_name(name).map(str::to_owned))
             .transpose()?;
         Ok(Some(Name {
+            catalog: catalog.clone(),
             database: checked_name(database)?.to_owned(),
             container,
         }))
+    }
+
+    /// The name that comes next, if it is that of a Cosmos catalog.
+    fn catalog(&mut self) -> Option<String> {
+        let [name] = <[String; 1]>::try_from(self.parts()).ok()?;
+        self.catalogs.get(&name).is_some().then_some(name)
+    }
+
+    /// The session's default catalog if it is a Cosmos catalog, and otherwise the main one.
+    fn default_catalog(&self) -> String {
+        let default = &self.config.catalog.default_catalog;
+        match self.catalogs.get(default) {
+            Some(_) => default.clone(),
+            None => self.catalogs.main.name.clone(),
+        }
     }
 
     /// Whether `TABLE` comes next, as opposed to `DATABASE`.
@@ -211,8 +235,9 @@ impl Reader<'_> {
         };
         if !self.is_explicit {
             return Err(invalid!(
-                "to delete {}, write its whole name, beginning with {CATALOG}",
-                name.resource()
+                "to delete {}, write its whole name, beginning with {}",
+                name.resource(),
+                name.catalog
             )
             .into());
         }
@@ -235,9 +260,7 @@ impl Reader<'_> {
                 "DBPROPERTIES",
             ]) {
                 Some("TABLES") if self.word(&["IN", "FROM"]).is_some() => {
-                    self.name(false)?.map(|name| Statement::ShowTables {
-                        database: name.database,
-                    })
+                    self.name(false)?.map(|name| Statement::ShowTables { name })
                 }
                 None | Some("TABLES") => None,
                 Some(word @ ("TBLPROPERTIES" | "DBPROPERTIES")) => {
@@ -245,8 +268,13 @@ impl Reader<'_> {
                         name: self.required_name(word == "TBLPROPERTIES")?,
                     })
                 }
-                Some(_) => (self.word(&["IN", "FROM"]).is_none() || self.parts() == [CATALOG])
-                    .then_some(Statement::ShowDatabases),
+                Some(_) => {
+                    let catalog = match self.word(&["IN", "FROM"]) {
+                        Some(_) => self.catalog(),
+                        None => Some(self.default_catalog()),
+                    };
+                    catalog.map(|catalog| Statement::ShowDatabases { catalog })
+                }
             },
         )
     }
@@ -262,24 +290,23 @@ impl Reader<'_> {
     }
 
     fn refresh(&mut self) -> Result<Option<Statement>> {
-        let name = self
-            .kind()
-            .map(|is_table| self.required_name(is_table))
-            .transpose()?;
-        if name.is_none() && !(self.words(&["CATALOG"]) && self.parts() == [CATALOG]) {
-            return Err(invalid!(
-                "write REFRESH CATALOG {CATALOG}, or REFRESH TABLE {CATALOG}.database.container"
-            )
-            .into());
+        if let Some(is_table) = self.kind() {
+            let name = self.required_name(is_table)?;
+            return Ok(Some(Statement::Refresh { name }));
         }
-        Ok(Some(Statement::Refresh { name }))
+        let main = self.default_catalog();
+        let catalog = self.words(&["CATALOG"]).then(|| self.catalog()).flatten();
+        let catalog = catalog.ok_or_else(|| {
+            invalid!("write REFRESH CATALOG {main}, or REFRESH TABLE {main}.database.container")
+        })?;
+        Ok(Some(Statement::RefreshCatalog { catalog }))
     }
 
     fn reset(&mut self) -> Option<Statement> {
         let parts = self.parts();
         let (_, option) = parts
             .split_first()
-            .filter(|(prefix, _)| *prefix == CATALOG)?;
+            .filter(|(prefix, _)| *prefix == SessionSettings::PREFIX)?;
         Some(Statement::Reset {
             option: option.join("."),
         })
@@ -291,9 +318,10 @@ impl Reader<'_> {
         } else {
             "database"
         };
+        let catalog = self.default_catalog();
         Ok(self
             .name(is_table)?
-            .ok_or_else(|| invalid!("this statement takes a name such as {CATALOG}.{example}"))?)
+            .ok_or_else(|| invalid!("this statement takes a name such as {catalog}.{example}"))?)
     }
 
     /// `(name = 'value', ...)`

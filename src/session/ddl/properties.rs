@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use azure_data_cosmos::models::{ContainerProperties, PartitionKeyDefinition, PartitionKeyVersion};
 use serde_json::{Value, json};
 
-use crate::cosmos::Throughput;
+use crate::cosmos::{Resource, Throughput};
 use crate::error::{Result, excerpt, invalid};
 use crate::json::path::Path;
 
@@ -38,7 +38,7 @@ const MEMBERS: [(&str, &str); 4] = [
     (VECTORS, VECTORS),
 ];
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Hash)]
 pub(in crate::session) struct Properties(BTreeMap<&'static str, String>);
 
 impl Properties {
@@ -87,7 +87,29 @@ impl Properties {
         }
     }
 
-    pub(super) fn only_throughput(&self) -> Result<()> {
+    /// The definition of a new database or container with these properties.
+    pub(super) fn new_definition(&self, resource: Resource<'_>) -> Result<Value> {
+        match resource.container {
+            Some(name) => self.new_container(name),
+            None => self
+                .only_throughput()
+                .map(|()| json!({ "id": resource.database })),
+        }
+    }
+
+    /// An existing definition with these properties changed.
+    pub(super) fn altered_definition(
+        &self,
+        resource: Resource<'_>,
+        definition: &Value,
+    ) -> Result<Value> {
+        match resource.container {
+            Some(_) => self.altered_container(definition),
+            None => self.only_throughput().map(|()| definition.clone()),
+        }
+    }
+
+    fn only_throughput(&self) -> Result<()> {
         match self
             .0
             .keys()
@@ -116,7 +138,7 @@ impl Properties {
             .collect()
     }
 
-    pub(super) fn new_container(&self, name: &str) -> Result<Value> {
+    fn new_container(&self, name: &str) -> Result<Value> {
         let paths = self.key_path_texts();
         if paths.len() > 3
             || paths
@@ -157,7 +179,7 @@ impl Properties {
         )))
     }
 
-    pub(super) fn altered_container(&self, definition: &Value) -> Result<Value> {
+    fn altered_container(&self, definition: &Value) -> Result<Value> {
         match [KEY_PATH, KEY_KIND, KEY_VERSION]
             .into_iter()
             .find(|name| self.0.contains_key(name))

@@ -1,0 +1,162 @@
+//! Chooses how Cosmos DB is installed in a session.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::error::Result;
+use datafusion::prelude::{SQLOptions, SessionContext};
+
+use super::catalogs::{Catalogs, NamedCatalog};
+use super::cosmos_session::CosmosSession;
+use super::install::{Installation, install};
+use crate::catalog::CosmosCatalog;
+use crate::error::invalid;
+use crate::options::CosmosOptions;
+use crate::options::settings::SessionSettings;
+use crate::table::opened::TableContext;
+
+const DEFAULT_CATALOG_NAME: &str = "cosmos";
+
+/// Sets up a [`CosmosSession`]: its accounts, their catalogs' names, and what its SQL may do.
+///
+/// ```
+/// use datafusion_cosmosdb::datafusion::prelude::{SQLOptions, SessionContext};
+/// use datafusion_cosmosdb::{CosmosOptions, CosmosSession};
+///
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::error::Result<()> {
+/// let live = CosmosOptions::new().with_endpoint("live.documents.azure.com")?;
+/// let archive = CosmosOptions::new().with_endpoint("archive.documents.azure.com")?;
+/// let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
+/// let cosmos = CosmosSession::builder(live)
+///     .with_catalog_name("live")
+///     .with_catalog("archive", archive)
+///     .with_sql_options(read_only)
+///     .install(&SessionContext::new())?;
+///
+/// let refused = cosmos.sql("DROP TABLE archive.shop.orders").await.unwrap_err();
+/// assert!(refused.to_string().contains("do not allow"));
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct CosmosSessionBuilder {
+    catalog_name: String,
+    options: CosmosOptions,
+    other_catalogs: Vec<(String, CosmosOptions)>,
+    sql_options: SQLOptions,
+}
+
+impl CosmosSession {
+    /// Adds to a session: the catalog `cosmos`, `STORED AS COSMOS` and `COSMOS_CHANGE_FEED`,
+    /// `COPY TO 'cosmos://...'`, UPDATE and DELETE, aggregates, top-k and large joins in the
+    /// service, checkpoints, and `SET cosmos.<option>`.
+    ///
+    /// `options` name the catalog's account, and are the defaults of every table. They may be
+    /// empty if each table names its own. Nothing is sent until a statement needs it.
+    pub fn install(ctx: &SessionContext, options: CosmosOptions) -> Result<Self> {
+        Self::builder(options).install(ctx)
+    }
+
+    /// Like [`Self::install`], with another catalog name, more accounts, or limits on the SQL.
+    pub fn builder(options: CosmosOptions) -> CosmosSessionBuilder {
+        CosmosSessionBuilder {
+            catalog_name: DEFAULT_CATALOG_NAME.to_owned(),
+            options,
+            other_catalogs: Vec::new(),
+            sql_options: SQLOptions::new(),
+        }
+    }
+}
+
+impl CosmosSessionBuilder {
+    /// Names the main account's catalog. The default is `cosmos`.
+    ///
+    /// Options keep the prefix `cosmos.` in `SET`, whatever the name.
+    pub fn with_catalog_name(mut self, name: impl Into<String>) -> Self {
+        self.catalog_name = name.into();
+        self
+    }
+
+    /// Adds another account, as a catalog that can be read, written and given DDL like the first.
+    ///
+    /// It takes no options or credentials from the main account. External tables and
+    /// `COPY TO 'cosmos://...'` name no catalog, and use the main account.
+    pub fn with_catalog(mut self, name: impl Into<String>, options: CosmosOptions) -> Self {
+        self.other_catalogs.push((name.into(), options));
+        self
+    }
+
+    /// Limits every statement of the session. With DDL and DML both off, it is read-only.
+    ///
+    /// The limit on DML also holds for the `SessionContext`'s own SQL and DataFrames.
+    pub fn with_sql_options(mut self, options: SQLOptions) -> Self {
+        self.sql_options = options;
+        self
+    }
+
+    /// Installs everything that [`CosmosSession::install`] lists. It sends no request.
+    pub fn install(self, ctx: &SessionContext) -> Result<CosmosSession> {
+        if SessionSettings::is_installed(ctx.state().config_options()) {
+            return Err(invalid!(
+                "Cosmos DB is already installed in this session: add another account with \
+                 CosmosSessionBuilder::with_catalog, or with CosmosCatalog::open"
+            )
+            .into());
+        }
+        self.check_names(ctx)?;
+        let table_context = TableContext::new(Arc::default(), self.options);
+        let catalog = |name, context| NamedCatalog {
+            name,
+            catalog: CosmosCatalog::of_session(ctx, context),
+        };
+        let other = |(name, options)| {
+            catalog(
+                name,
+                TableContext::new(Arc::clone(&table_context.pool), options),
+            )
+        };
+        let catalogs = Catalogs {
+            main: catalog(self.catalog_name, table_context.clone()),
+            others: self.other_catalogs.into_iter().map(other).collect(),
+        };
+        let installation = Installation {
+            table_context,
+            catalogs,
+            sql_options: self.sql_options,
+            has_files: Arc::default(),
+        };
+        install(ctx, &installation)?;
+        Ok(CosmosSession {
+            ctx: ctx.clone(),
+            installation,
+        })
+    }
+
+    fn check_names(&self, ctx: &SessionContext) -> crate::error::Result<()> {
+        let others = self.other_catalogs.iter().map(|(name, _)| name);
+        let mut seen = HashSet::new();
+        for name in std::iter::once(&self.catalog_name).chain(others) {
+            if name.trim().is_empty() {
+                return Err(invalid!("a catalog's name cannot be empty"));
+            }
+            // `install` has always taken the default name, whatever had it before.
+            let hides_tables = name != DEFAULT_CATALOG_NAME && has_tables(ctx, name);
+            if !seen.insert(name) || hides_tables {
+                return Err(invalid!("the catalog name {name} is taken: choose another"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn has_tables(ctx: &SessionContext, catalog: &str) -> bool {
+    ctx.catalog(catalog).is_some_and(|catalog| {
+        let mut schemas = catalog
+            .schema_names()
+            .into_iter()
+            .filter_map(|name| catalog.schema(&name));
+        schemas.any(|schema| !schema.table_names().is_empty())
+    })
+}

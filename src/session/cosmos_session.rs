@@ -1,0 +1,256 @@
+//! [`CosmosSession`]: plans and runs SQL in a session where Cosmos DB is installed.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use datafusion::common::tree_node::TreeNode;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{
+    DdlStatement, LogicalPlan, LogicalPlanBuilder, PlanType, ToStringifiedPlan,
+};
+use datafusion::prelude::{DataFrame, SQLOptions, SessionContext, col, lit};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
+
+use super::catalogs::NamedCatalog;
+use super::clauses::DmlClauses;
+use super::ddl::CosmosDdl;
+use super::install::Installation;
+use super::sql_options::verify;
+use super::{by_name, ddl, dml, files, json_operators, statement};
+use crate::catalog::CosmosCatalog;
+use crate::cosmos::{CosmosAccount, Usage};
+use crate::error::invalid;
+use crate::options::{CosmosOptions, key};
+use crate::table::sources::note_view_copy;
+
+/// A `SessionContext` with Cosmos DB installed in it.
+///
+/// Start with [`CosmosSession::install`], or with [`CosmosSession::builder`] for more choices.
+///
+/// ```
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+/// use datafusion_cosmosdb::{CosmosSession, emulator::Emulator};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let emulator = Emulator::start(0, 2).await?;
+/// let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
+/// cosmos.sql("CREATE DATABASE cosmos.shop").await?;
+/// cosmos.sql("CREATE TABLE cosmos.shop.orders AS SELECT 'o1' AS id, 25 AS total").await?;
+///
+/// let orders = cosmos.sql("SELECT * FROM cosmos.shop.orders WHERE total > 10").await?;
+/// assert_eq!(orders.count().await?, 1);
+/// println!("{:.1} RU so far", cosmos.usage().request_charge);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct CosmosSession {
+    pub(super) ctx: SessionContext,
+    pub(super) installation: Installation,
+}
+
+impl CosmosSession {
+    /// Reads and exports JSON, CSV and Parquet as the shell does: as people save them, with JSON
+    /// documents kept whole, and by their path, as in `SELECT * FROM 'orders.csv'`.
+    ///
+    /// It takes the place of DataFusion's readers in SQL, and turns off its cache of folder
+    /// listings. **Any statement can then read any file that the process can.**
+    pub fn enable_files(&self) {
+        if !self.installation.has_files.swap(true, Ordering::Relaxed) {
+            files::install(&self.ctx, &self.installation.table_context);
+        }
+    }
+
+    /// Runs one statement as `SessionContext::sql` does, and also those that create, alter, drop
+    /// and show databases and containers. Before it lists tables, it asks the account for them.
+    pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
+        self.sql_with_options(sql, SQLOptions::new()).await
+    }
+
+    /// Like [`Self::sql`], but refuses a statement that `options` do not allow.
+    ///
+    /// Creating, altering or dropping a database or a container is DDL. `CREATE TABLE ... AS` is
+    /// both DDL and DML.
+    pub async fn sql_with_options(&self, sql: &str, options: SQLOptions) -> Result<DataFrame> {
+        let plan = Box::pin(self.plan(sql)).await;
+        let plan = plan.map_err(|error| without_quoted_secret(error, sql))?;
+        verify(options, &plan)?;
+        let rows = self.execute_logical_plan(plan).await;
+        rows.map_err(|error| without_quoted_secret(error, sql))
+    }
+
+    /// Plans one statement with the checks of [`Self::sql`], and does not run it.
+    ///
+    /// Nothing is changed, though a container that the statement names may be sampled to infer its
+    /// columns. Run the plan with [`Self::execute_logical_plan`].
+    ///
+    /// A statement about a database or a container is an extension node named `CosmosDdl`. Its
+    /// first input is the nearest DataFusion statement, so `SQLOptions::verify_plan` judges it.
+    pub async fn create_logical_plan(&self, sql: &str) -> Result<LogicalPlan> {
+        let plan = Box::pin(self.plan(sql)).await;
+        let plan = plan.map_err(|error| without_quoted_secret(error, sql))?;
+        verify(self.installation.sql_options, &plan)?;
+        if dml::is_our_copy(&plan) && CosmosOptions::mentions_secret(sql) {
+            return analyzed(plan, &self.ctx.state());
+        }
+        Ok(plan)
+    }
+
+    /// Runs a plan from [`Self::create_logical_plan`].
+    ///
+    /// As in DataFusion, DDL takes effect now, and a query or a write when its rows are collected.
+    pub async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        verify(self.installation.sql_options, &plan)?;
+        match CosmosDdl::of(&plan) {
+            Some(node) => Box::pin(ddl::run(node, &self.ctx, &self.installation.catalogs)).await,
+            None => Box::pin(self.execute_in_datafusion(plan)).await,
+        }
+    }
+
+    /// The session that this is installed in.
+    pub fn context(&self) -> &SessionContext {
+        &self.ctx
+    }
+
+    /// The main account's catalog. Refresh it to have `SessionContext::sql` list its tables.
+    pub fn catalog(&self) -> &CosmosCatalog {
+        &self.installation.catalogs.main.catalog
+    }
+
+    /// The Cosmos catalog that was installed under this name.
+    pub fn catalog_named(&self, name: &str) -> Option<&CosmosCatalog> {
+        self.installation.catalogs.get(name)
+    }
+
+    /// The session's main account, which shares its client and its totals.
+    pub fn account(&self) -> crate::error::Result<CosmosAccount> {
+        self.catalog().account()
+    }
+
+    /// What the session has done so far, on all its accounts.
+    pub fn usage(&self) -> Usage {
+        self.meter().usage()
+    }
+
+    pub(crate) fn meter(&self) -> &Arc<crate::cosmos::Meter> {
+        &self.installation.table_context.pool.meter
+    }
+
+    async fn plan(&self, sql: &str) -> Result<LogicalPlan> {
+        let (state, catalogs) = (self.ctx.state(), &self.installation.catalogs);
+        if let Some(statement) = ddl::parse(sql, state.config_options(), catalogs)? {
+            return ddl::plan(statement, &state, catalogs).await;
+        }
+        let mut statement = by_name::parse(&state, sql)?;
+        json_operators::bind_tightly(&mut statement);
+        let clauses = DmlClauses::take(&mut statement);
+        if lists_all_tables(&statement, &state)? {
+            self.list_containers().await;
+        }
+        let is_show_tables = is_show_tables(&statement);
+        let plan = statement::plan(&state, catalogs, statement).await?;
+        let plan = explain_without_secrets(clauses.apply(plan, &state)?, &state)?;
+        if !is_show_tables {
+            return Ok(plan);
+        }
+        // DataFusion adds seven views of its own for each catalog.
+        LogicalPlanBuilder::from(plan)
+            .filter(col("table_schema").not_eq(lit("information_schema")))?
+            .build()
+    }
+
+    async fn list_containers(&self) {
+        for NamedCatalog { name, catalog } in self.installation.catalogs.iter() {
+            if catalog.context().base.is_set(key::ENDPOINT)
+                && let Err(error) = catalog.list().await
+            {
+                tracing::warn!("the catalog {name} shows only the containers used so far: {error}");
+            }
+        }
+    }
+
+    /// A table in memory has fixed columns, so it is remembered if it was filled from documents.
+    async fn execute_in_datafusion(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(mut table)) = plan else {
+            return self.ctx.execute_logical_plan(plan).await;
+        };
+        let name = table.name.clone();
+        let view = dml::checked_view(&table.input, &format!("the table {name}"))?;
+        let has_documents = view.is_some();
+        table.input = view.map_or(table.input, Arc::new);
+        let plan = LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table));
+        let done = self.ctx.execute_logical_plan(plan).await?;
+        if has_documents {
+            note_view_copy(&self.ctx.table_provider(name).await?);
+        }
+        Ok(done)
+    }
+}
+
+impl fmt::Debug for CosmosSession {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CosmosSession")
+            .field("options", &self.installation.table_context.base)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Whether DataFusion answers the statement from its list of every table.
+fn lists_all_tables(statement: &Statement, state: &SessionState) -> Result<bool> {
+    let references = state.resolve_table_references(statement)?;
+    let reads_information_schema = references
+        .iter()
+        .any(|table| table.schema() == Some("information_schema"));
+    let shows_all = match statement {
+        Statement::Statement(inner) => matches!(
+            **inner,
+            ast::Statement::ShowTables { .. } | ast::Statement::Query(_)
+        ),
+        _ => true,
+    };
+    Ok(reads_information_schema && shows_all)
+}
+
+fn is_show_tables(statement: &Statement) -> bool {
+    matches!(statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::ShowTables { .. }))
+}
+
+/// A parser's error quotes the text that it stopped at, which may be a key.
+fn without_quoted_secret(error: DataFusionError, sql: &str) -> DataFusionError {
+    let may_quote = matches!(
+        error.find_root(),
+        DataFusionError::SQL(..) | DataFusionError::NotImplemented(_)
+    );
+    if may_quote && CosmosOptions::mentions_secret(sql) {
+        return invalid!(
+            "the statement cannot be parsed, and may hold a secret, so it is not quoted: options \
+             read OPTIONS ('name' 'value', ...)"
+        )
+        .into();
+    }
+    error
+}
+
+/// EXPLAIN prints a COPY as it was written, with its options, so it is given the analyzed plan.
+fn explain_without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+    let LogicalPlan::Explain(mut explain) = plan else {
+        return Ok(plan);
+    };
+    if explain.plan.exists(|node| Ok(dml::is_our_copy(node)))? {
+        let planned = analyzed(Arc::unwrap_or_clone(explain.plan), state)?;
+        explain.stringified_plans = vec![planned.to_stringified(PlanType::InitialLogicalPlan)];
+        explain.plan = Arc::new(planned);
+    }
+    Ok(LogicalPlan::Explain(explain))
+}
+
+/// The plan after the analyzer, which turns a COPY to a container into a write that shows no options.
+fn analyzed(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+    state
+        .analyzer()
+        .execute_and_check(plan, state.config_options(), |_, _| {})
+}

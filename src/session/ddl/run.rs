@@ -1,0 +1,197 @@
+//! Runs a planned statement about databases and containers.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
+use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlanBuilder;
+use datafusion::prelude::{DataFrame, SessionContext};
+use serde_json::Value;
+
+use super::node::CosmosDdl;
+use super::properties::{Properties, describe};
+use super::statement::{Name, Statement, catalog_named};
+use crate::catalog::CosmosCatalog;
+use crate::cosmos::CosmosAccount;
+use crate::error::{Error, ErrorKind, invalid};
+use crate::options::settings::SessionSettings;
+use crate::session::catalogs::Catalogs;
+
+pub(in crate::session) async fn run(
+    node: &CosmosDdl,
+    ctx: &SessionContext,
+    catalogs: &Catalogs,
+) -> Result<DataFrame> {
+    let catalog = |name: &str| catalog_named(catalogs, name);
+    let table = |columns: Vec<Vec<String>>| {
+        let arrays = columns
+            .into_iter()
+            .map(|values| Arc::new(StringArray::from(values)) as ArrayRef);
+        ctx.read_batch(RecordBatch::try_new(
+            Arc::clone(node.output.schema().inner()),
+            arrays.collect(),
+        )?)
+    };
+    match &node.statement {
+        Statement::Create {
+            name,
+            if_not_exists,
+            properties,
+            ..
+        } => {
+            let is_created = create(catalog(&name.catalog)?, name, properties).await?;
+            if !is_created && !if_not_exists {
+                return Err(Error::already_exists(name.resource()).into());
+            }
+            if let Some(write) = node.write.as_ref().filter(|_| is_created) {
+                let counts = DataFrame::new(ctx.state(), write.clone()).collect().await?;
+                return ctx.read_batches(counts);
+            }
+        }
+        Statement::Alter { name, properties } => {
+            alter(catalog(&name.catalog)?, name, properties).await?
+        }
+        Statement::Drop {
+            name,
+            if_exists,
+            cascades,
+        } => {
+            let catalog = catalog(&name.catalog)?;
+            let account = catalog.account()?;
+            if account.admin().exists(name.resource()).await? {
+                if !cascades {
+                    check_has_no_containers(&account, name).await?;
+                }
+                account.admin().delete(name.resource()).await?;
+                catalog.note_dropped(&name.database, name.container.as_deref());
+            } else if !if_exists {
+                return Err(Error::not_found(name.resource()).into());
+            }
+        }
+        Statement::ShowDatabases { catalog: name } => {
+            let databases = catalog(name)?.account()?.admin().databases().await?;
+            return table(vec![sorted(databases)]);
+        }
+        Statement::ShowTables { name } => {
+            let account = catalog(&name.catalog)?.account()?;
+            return table(vec![sorted(
+                account.admin().containers(&name.database).await?,
+            )]);
+        }
+        Statement::ShowProperties { name } => {
+            let (keys, values) = properties_of(&catalog(&name.catalog)?.account()?, name)
+                .await?
+                .into_iter()
+                .unzip();
+            return table(vec![keys, values]);
+        }
+        Statement::Refresh { name } => {
+            catalog(&name.catalog)?.forget_columns(&name.database, name.container.as_deref())
+        }
+        Statement::RefreshCatalog { catalog: name } => catalog(name)?.refresh().await?,
+        Statement::Reset { option } => {
+            SessionSettings::reset(ctx.state_ref().write().config_mut().options_mut(), option)?;
+        }
+    }
+    Ok(DataFrame::new(
+        ctx.state(),
+        LogicalPlanBuilder::empty(false).build()?,
+    ))
+}
+
+fn sorted(mut names: Vec<String>) -> Vec<String> {
+    names.sort();
+    names
+}
+
+/// Returns false if the database or container already existed.
+async fn create(
+    catalog: &CosmosCatalog,
+    name: &Name,
+    properties: &Properties,
+) -> Result<bool, Error> {
+    let (account, definition) = (
+        catalog.account()?,
+        properties.new_definition(name.resource())?,
+    );
+    let is_created = match account
+        .admin()
+        .create(name.resource(), &definition, properties.throughput()?)
+        .await
+    {
+        Err(error) if error.kind() == ErrorKind::NotFound && name.container.is_some() => {
+            let Name {
+                catalog, database, ..
+            } = name;
+            return Err(Error::not_found(format!(
+                "{error}. Run CREATE DATABASE {catalog}.{database} first if the database"
+            )));
+        }
+        is_created => is_created?,
+    };
+    catalog.note_created(&name.database, name.container.as_deref());
+    if is_created {
+        catalog.forget_columns(&name.database, name.container.as_deref());
+    }
+    Ok(is_created)
+}
+
+async fn alter(catalog: &CosmosCatalog, name: &Name, properties: &Properties) -> Result<(), Error> {
+    let account = catalog.account()?;
+    let before = definition(&account, name).await?;
+    let after = properties.altered_definition(name.resource(), &before)?;
+    if let Some(throughput) = properties.throughput()? {
+        account
+            .admin()
+            .set_throughput(name.resource(), throughput)
+            .await?;
+    }
+    if after != before {
+        account
+            .admin()
+            .replace_container(&name.location()?, &after)
+            .await?;
+        catalog.forget_columns(&name.database, name.container.as_deref());
+    }
+    Ok(())
+}
+
+/// Without CASCADE, a database is dropped only if it is empty.
+async fn check_has_no_containers(account: &CosmosAccount, name: &Name) -> Result<(), Error> {
+    if name.container.is_some() {
+        return Ok(());
+    }
+    match account.admin().containers(&name.database).await?.len() {
+        0 => Ok(()),
+        count => Err(invalid!(
+            "{} is not empty: add CASCADE to delete its containers ({count}) and their documents",
+            name.resource()
+        )),
+    }
+}
+
+async fn properties_of(
+    account: &CosmosAccount,
+    name: &Name,
+) -> Result<Vec<(String, String)>, Error> {
+    let definition = definition(account, name).await?;
+    let throughput = account
+        .admin()
+        .throughput(name.resource())
+        .await
+        .unwrap_or_else(|error| {
+            tracing::warn!("throughput is not shown: {error}");
+            None
+        });
+    Ok(describe(&definition, throughput))
+}
+
+/// A container's definition. A database has no settings but its throughput, so it gives null.
+async fn definition(account: &CosmosAccount, name: &Name) -> Result<Value, Error> {
+    let admin = account.admin();
+    let found = match name.container {
+        Some(_) => admin.container_definition(&name.location()?).await?,
+        None => admin.exists(name.resource()).await?.then_some(Value::Null),
+    };
+    found.ok_or_else(|| Error::not_found(name.resource()))
+}

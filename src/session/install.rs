@@ -1,0 +1,135 @@
+//! The changes that are made to a session's state: table factories, rules and planners.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::prelude::{SQLOptions, SessionContext};
+
+use super::catalogs::{Catalogs, NamedCatalog};
+use super::dml::PlanWrites;
+use super::factory::{CopyFormat, TableFactory};
+use super::identity::item_identity;
+use super::not_in::NullAwareIn;
+use super::planner::StatementPlanner;
+use super::types::JsonTypes;
+use crate::files::kind::{COMPRESSIONS, EXTENSIONS, Kind};
+use crate::options::settings::SessionSettings;
+use crate::scan::rules::{DirectJoin, DropMisdirectedFilters, PushAggregates, PushTopK};
+use crate::table::opened::TableContext;
+
+/// How many keys a join may hand to a scan. DataFusion's own limit is 150.
+const MAX_JOIN_KEYS: usize = 200_000;
+const MAX_JOIN_KEY_BYTES: usize = 64 * 1024 * 1024;
+
+/// What a `CosmosSession` shares with the rules and factories that it has installed.
+#[derive(Debug, Clone)]
+pub(super) struct Installation {
+    /// The main account, without the session's settings.
+    pub(super) table_context: TableContext,
+    pub(super) catalogs: Catalogs,
+    pub(super) sql_options: SQLOptions,
+    /// `CosmosSession::enable_files` has been called.
+    pub(super) has_files: Arc<AtomicBool>,
+}
+
+pub(super) fn install(ctx: &SessionContext, installation: &Installation) -> Result<()> {
+    let shared = ctx.state_ref();
+    let installed = installed_in(shared.read().clone(), installation)?;
+    *shared.write() = installed;
+    for NamedCatalog { name, catalog } in installation.catalogs.iter() {
+        ctx.register_catalog(name, Arc::new(catalog.clone()));
+    }
+    ctx.register_udf(item_identity());
+    Ok(())
+}
+
+fn installed_in(mut state: SessionState, installation: &Installation) -> Result<SessionState> {
+    let config = state.config_mut().options_mut();
+    config.extensions.insert(SessionSettings::default());
+    allow_large_joins(config);
+    // While this is on, scans take no runtime filters at all: see `runtime_filter::are_safe`.
+    config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    for (name, is_feed) in [("COSMOS", false), ("COSMOS_CHANGE_FEED", true)] {
+        let factory = TableFactory {
+            table_context: installation.table_context.clone(),
+            is_feed,
+        };
+        state
+            .table_factories_mut()
+            .insert(name.to_owned(), Arc::new(factory));
+    }
+    let writes = PlanWrites {
+        table_context: installation.table_context.clone(),
+        catalogs: installation.catalogs.clone(),
+        sql_options: installation.sql_options,
+        own_formats: register_copy_formats(&mut state)?,
+        has_files: Arc::clone(&installation.has_files),
+    };
+    // Writes are planned before anything can simplify their conditions away.
+    let mut analyzers = state.analyzer().rules.clone();
+    analyzers.splice(0..0, [Arc::new(writes) as _, Arc::new(NullAwareIn) as _]);
+
+    let rules = with_scan_rules(state.physical_optimizers().to_vec());
+    let planner = StatementPlanner(Arc::clone(state.query_planner()));
+    let session_id = state.session_id().to_owned();
+    let mut builder = SessionStateBuilder::new_from_existing(state)
+        .with_session_id(session_id)
+        .with_physical_optimizer_rules(rules)
+        .with_query_planner(Arc::new(planner));
+    builder.analyzer().get_or_insert_default().rules = analyzers;
+    let host_types = builder.type_planner().take();
+    Ok(builder
+        .with_type_planner(Arc::new(JsonTypes(host_types)))
+        .build())
+}
+
+/// Lets `COPY` name a container or one of this crate's file extensions. Returns the extensions
+/// that DataFusion did not know.
+fn register_copy_formats(state: &mut SessionState) -> Result<Vec<&'static str>> {
+    state.register_file_format(Arc::new(CopyFormat("cosmos")), true)?;
+    let text_formats = EXTENSIONS
+        .iter()
+        .filter(|(_, kind)| *kind != Kind::Parquet)
+        .map(|(name, _)| *name);
+    let mut own_formats: Vec<&str> = text_formats
+        .chain(COMPRESSIONS.map(|(name, ..)| name))
+        .collect();
+    own_formats.retain(|name| state.get_file_format_factory(name).is_none());
+    for name in &own_formats {
+        state.register_file_format(Arc::new(CopyFormat(name)), false)?;
+    }
+    Ok(own_formats)
+}
+
+type PhysicalRules = Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>;
+
+fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
+    let join_selection = rules
+        .iter()
+        .position(|rule| rule.name() == "join_selection");
+    rules.insert(join_selection.map_or(0, |at| at + 1), Arc::new(DirectJoin));
+    // These two come before DataFusion adds the repartitions that would hide their patterns.
+    rules.splice(
+        0..0,
+        [Arc::new(PushAggregates) as _, Arc::new(PushTopK) as _],
+    );
+    rules.push(Arc::new(DropMisdirectedFilters));
+    rules
+}
+
+/// Lets a join hand many keys to a scan, unless the application has chosen limits of its own.
+pub(crate) fn allow_large_joins(config: &mut ConfigOptions) {
+    let (joins, defaults) = (&mut config.optimizer, ConfigOptions::new().optimizer);
+    if joins.hash_join_inlist_pushdown_max_distinct_values
+        == defaults.hash_join_inlist_pushdown_max_distinct_values
+    {
+        joins.hash_join_inlist_pushdown_max_distinct_values = MAX_JOIN_KEYS;
+    }
+    if joins.hash_join_inlist_pushdown_max_size == defaults.hash_join_inlist_pushdown_max_size {
+        joins.hash_join_inlist_pushdown_max_size = MAX_JOIN_KEY_BYTES;
+    }
+}
