@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, not_impl_err};
-use datafusion::datasource::source_as_provider;
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
@@ -21,6 +21,7 @@ pub(super) struct DmlClauses {
     /// Why the statement must not run on a container.
     flaw: Option<String>,
     update_limit: Option<ast::Expr>,
+    is_update: bool,
 }
 
 impl DmlClauses {
@@ -31,6 +32,7 @@ impl DmlClauses {
                 ast::Statement::Update(update) => Self {
                     flaw: narrowed(&update.table.relation).or_else(|| nested_target(update)),
                     update_limit: update.limit.take(),
+                    is_update: true,
                 },
                 ast::Statement::Delete(delete) => {
                     let (FromTable::WithFromKeyword(tables) | FromTable::WithoutKeyword(tables)) =
@@ -38,7 +40,7 @@ impl DmlClauses {
                     let flaw = tables.iter().find_map(|table| narrowed(&table.relation));
                     Self {
                         flaw,
-                        update_limit: None,
+                        ..Self::default()
                     }
                 }
                 _ => Self::default(),
@@ -48,15 +50,21 @@ impl DmlClauses {
     }
 
     pub(super) fn apply(self, plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
-        if self.flaw.is_none() && self.update_limit.is_none() {
+        if self.flaw.is_none() && !self.is_update {
             return Ok(plan);
         }
         plan.transform_down(|node| {
             let LogicalPlan::Dml(mut statement) = node else {
                 return Ok(Transformed::no(node));
             };
-            let is_ours =
-                source_as_provider(&statement.target).is_ok_and(|table| table.is::<CosmosTable>());
+            let provider = source_as_provider(&statement.target).ok();
+            let table = provider
+                .as_ref()
+                .and_then(|table| table.downcast_ref::<CosmosTable>());
+            let is_ours = table.is_some();
+            if let Some(table) = table {
+                statement.target = provider_as_source(Arc::new(table.with_checked_assignments()));
+            }
             if let Some(flaw) = self.flaw.as_ref().filter(|_| is_ours) {
                 return Err(invalid!("{flaw}").into());
             }

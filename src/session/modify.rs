@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Fields};
 use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
@@ -108,7 +108,13 @@ pub(super) fn plan(
     let encoding = Encoding::new(&table.opened.account_for(config)?.options);
     let warnings = values
         .iter()
-        .filter_map(|(name, _)| new_property_warning(name, table))
+        .flat_map(|(name, _)| {
+            [
+                new_property_warning(name, table),
+                nested_field_warning(name, table),
+            ]
+        })
+        .flatten()
         .collect::<Vec<_>>();
     let query = Query {
         table: table.clone(),
@@ -159,6 +165,33 @@ fn new_property_warning(name: &str, table: &CosmosTable) -> Option<String> {
         )
     })?;
     (nearest != name && name != "ttl").then(|| format!("SET adds the property {name}, which no sampled document has. If that is a typo, the nearest column is {nearest}"))
+}
+
+/// DataFusion plans `SET address.city` as `SET city`, and only `CosmosSession::sql` sees the SQL
+/// that tells them apart. Refusing would break a true `SET city`, so other callers are warned.
+fn nested_field_warning(name: &str, table: &CosmosTable) -> Option<String> {
+    if table.has_checked_assignments {
+        return None;
+    }
+    let nested = nested_field_named(table.schema().fields(), name)?;
+    Some(format!(
+        "this UPDATE assigns the top-level property {name}. If it was written SET {nested}, \
+         DataFusion has dropped the qualifier: run it with CosmosSession::sql, which refuses that"
+    ))
+}
+
+/// The dotted path of a struct field with this name, at any depth below `columns`.
+fn nested_field_named(columns: &Fields, name: &str) -> Option<String> {
+    columns.iter().find_map(|column| {
+        let DataType::Struct(fields) = column.data_type() else {
+            return None;
+        };
+        let rest = match fields.find(name) {
+            Some(_) => name.to_owned(),
+            None => nested_field_named(fields, name)?,
+        };
+        Some(format!("{}.{rest}", column.name()))
+    })
 }
 
 impl Query {

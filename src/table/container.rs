@@ -61,6 +61,8 @@ pub struct CosmosTable {
     definition: Option<String>,
     /// Only documents that match are read.
     restriction: Predicate,
+    /// It is the target of an UPDATE whose SQL is known to assign no nested field.
+    pub(crate) has_checked_assignments: bool,
 }
 
 impl CosmosTable {
@@ -84,6 +86,7 @@ impl CosmosTable {
             custom_query,
             definition,
             restriction: Predicate::TRUE,
+            has_checked_assignments: false,
         })
     }
 
@@ -111,6 +114,13 @@ impl CosmosTable {
         Self {
             schema: with_columns(&self.schema, hidden),
             restriction,
+            ..self.clone()
+        }
+    }
+
+    pub(crate) fn with_checked_assignments(&self) -> Self {
+        Self {
+            has_checked_assignments: true,
             ..self.clone()
         }
     }
