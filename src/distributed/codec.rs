@@ -163,7 +163,7 @@ impl Codec {
                 ScanMode::Custom(Arc::new(CustomQuery::parse(key::CUSTOM_QUERY.name, &text)?))
             }
             ModeMessage::Aggregate { measures, schema } => {
-                let time = crate::json::Rules::new(&target.account.options).time;
+                let time = crate::json::DecodeOptions::new(&target.account.options).time;
                 ScanMode::Aggregate(
                     Aggregation::new(&measures, decode_schema(&schema)?, &outputs, time)
                         .ok_or_else(|| damaged("its aggregates"))?,

@@ -20,8 +20,8 @@ use datafusion_distributed::SessionStateBuilderExt;
 use super::totals::with_totals;
 use crate::cosmos::Meter;
 use crate::feed::exec::CosmosChangeFeedExec;
-use crate::files::reads_local_format;
-use crate::json::original::HIDDEN;
+use crate::files::uses_custom_file_reader;
+use crate::json::original::HIDDEN_PREFIX;
 use crate::options::{CosmosOptions, key};
 use crate::scan::exec::CosmosScanExec;
 use crate::write::sink::CosmosSink;
@@ -113,11 +113,11 @@ fn cannot_travel(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         calls_own_function |= expr.exists(|part| {
             Ok(part
                 .downcast_ref::<ScalarFunctionExpr>()
-                .is_some_and(|call| call.name().starts_with(HIDDEN)))
+                .is_some_and(|call| call.name().starts_with(HIDDEN_PREFIX)))
         })?;
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(calls_own_function || reads_local_format(node) || node.name() == subqueries::NODE_NAME)
+    Ok(calls_own_function || uses_custom_file_reader(node) || node.name() == subqueries::NODE_NAME)
 }
 
 /// The engine shuffles a join that keeps its small side's rows, and keys do not cross a shuffle:

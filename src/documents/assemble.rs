@@ -11,7 +11,7 @@ use super::traced::Traced;
 use super::tracer::Tracer;
 use crate::error::invalid;
 use crate::json::edit::Edits;
-use crate::json::is_bookkeeping;
+use crate::json::is_metadata_property;
 use crate::json::path::Path;
 
 impl Tracer {
@@ -24,7 +24,7 @@ impl Tracer {
         input: &Traced,
         columns: Vec<(Column, String)>,
     ) -> Result<Expr> {
-        check_names(columns.iter().map(|(_, name)| name))?;
+        check_unique_names(columns.iter().map(|(_, name)| name))?;
         let documents: Vec<_> = input
             .documents
             .iter()
@@ -39,10 +39,10 @@ impl Tracer {
             // A scan leaves system properties out of its documents, so they are assigned like new
             // ones if the table shows them.
             let is_in_document = documents.iter().any(|document| {
-                (document.properties.contains_key(&column) && !is_bookkeeping(&name))
+                (document.properties.contains_key(&column) && !is_metadata_property(&name))
                     || document.metadata.contains(&column)
             });
-            let is_dropped = is_bookkeeping(&name) && !self.encoding.is_for_file;
+            let is_dropped = is_metadata_property(&name) && !self.encoding.is_for_file;
             if !is_in_document && !is_dropped {
                 let json = input.original(&column).cloned();
                 assigned.push((name, json.is_some()));
@@ -61,7 +61,7 @@ impl Tracer {
         let system = assigned
             .iter()
             .map(|(name, _)| name)
-            .filter(|name| is_bookkeeping(name));
+            .filter(|name| is_metadata_property(name));
         if let Some(first) = removed.first_mut() {
             first.extend(system.cloned());
         }
@@ -76,7 +76,7 @@ impl Tracer {
 }
 
 /// Fails if two columns have the same name, since an object can hold only one of them.
-pub(crate) fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<()> {
+pub(crate) fn check_unique_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<()> {
     let mut seen = HashSet::new();
     match names.into_iter().find(|name| !seen.insert(*name)) {
         Some(duplicate) => {

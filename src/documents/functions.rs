@@ -12,7 +12,7 @@ use super::udf::{function, json_column, texts};
 use crate::error::{Error, excerpt};
 use crate::json::documents::{find, parse};
 use crate::json::edit::Edits;
-use crate::json::encode::{Encoder, checked, raw_integers};
+use crate::json::encode::{Encoder, json_or_error, raw_integers};
 use crate::json::encoding::Encoding;
 use crate::json::original::FIELD_FUNCTION;
 use crate::json::path::Path;
@@ -29,13 +29,13 @@ pub(crate) fn known_json(json: Expr) -> Expr {
     .call(vec![json])
 }
 
-/// The name of the function [`own_type`].
-pub(crate) const OWN_TYPE: &str = "__cosmos_own_type";
+/// The name of the function [`no_cast_marker`].
+pub(crate) const NO_CAST_MARKER: &str = "__cosmos_own_type";
 
 /// Returns a placeholder function that wraps a value during SQL planning, to keep the planner from
 /// casting it to a column's inferred type. It is removed before execution, and fails if it runs.
-pub(crate) fn own_type() -> ScalarUDF {
-    function(OWN_TYPE, DataType::Utf8, |_, _| {
+pub(crate) fn no_cast_marker() -> ScalarUDF {
+    function(NO_CAST_MARKER, DataType::Utf8, |_, _| {
         Err(Error::Invalid(
             "this write was not planned in a CosmosSession".to_owned(),
         ))
@@ -106,7 +106,7 @@ pub(super) fn field(json: Expr, names: Vec<String>) -> Expr {
         json_column(rows, |row, out| {
             if objects.is_valid(row) {
                 out.extend_from_slice(
-                    find(checked(objects.value(row))?, &names).unwrap_or_default(),
+                    find(json_or_error(objects.value(row))?, &names).unwrap_or_default(),
                 );
             }
             Ok(())

@@ -10,7 +10,7 @@ use datafusion::logical_expr::Expr;
 
 use super::udf::{function, json_column, texts};
 use crate::error::{Error, Result, excerpt};
-use crate::json::encode::{Encoder, FAILED, checked, close};
+use crate::json::encode::{ERROR_MARK, Encoder, close_container, json_or_error};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::raw;
@@ -59,9 +59,9 @@ pub(super) fn split_array(json: Expr, required_at: Option<Path>) -> Expr {
                         let items = raw::items(json.as_bytes());
                         lists.append_value(items.map(|item| std::str::from_utf8(item).ok()));
                     }
-                    (Some(json), _) if json.starts_with(FAILED) => lists.append_value([Some(json)]),
+                    (Some(json), _) if json.starts_with(ERROR_MARK) => lists.append_value([Some(json)]),
                     (Some(json), Some(path)) => lists.append_value([Some(format!(
-                        "{FAILED}column {path} is computed from an array, but the document holds \
+                        "{ERROR_MARK}column {path} is computed from an array, but the document holds \
                          {} there: leave it out with a condition",
                         excerpt(json)
                     ))]),
@@ -83,7 +83,7 @@ pub(super) fn join_array(items: Expr) -> Expr {
         json_column(rows, |row, out| {
             write_array(lists, row, out, |at, out| {
                 out.extend_from_slice(if items.is_valid(at) {
-                    checked(items.value(at))?
+                    json_or_error(items.value(at))?
                 } else {
                     b"null"
                 });
@@ -126,7 +126,7 @@ pub(super) fn with_original_items(
                     for (key, item) in list
                         .item_keys(row)?
                         .into_iter()
-                        .zip(raw::items(checked(json.value(row))?))
+                        .zip(raw::items(json_or_error(json.value(row))?))
                     {
                         originals.entry(key).or_default().push_back(item);
                     }
@@ -236,7 +236,7 @@ fn write_array(
             write_item(at, out)?;
             out.push(b',');
         }
-        close(out, b']');
+        close_container(out, b']');
     }
     Ok(())
 }

@@ -35,7 +35,7 @@
 //! All of that is planning. At run time the JSON is handled by the scalar functions in `functions`,
 //! `lists` and `checks`, which are built with `udf`.
 
-mod assemble;
+pub(crate) mod assemble;
 mod checks;
 mod expression;
 pub(crate) mod functions;
@@ -47,9 +47,9 @@ pub(crate) mod output;
 mod scan;
 mod select;
 pub(crate) mod source;
-pub(crate) mod trace;
+mod trace;
 mod traced;
-mod tracer;
+pub(crate) mod tracer;
 mod udf;
 mod union;
 mod unnest;

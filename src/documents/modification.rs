@@ -69,7 +69,7 @@ impl Scope<'_> {
     /// value that holds no objects, or has no original JSON, is returned unchanged.
     pub(super) fn check_object(&self, value: Expr) -> Result<Expr> {
         let data_type = self.data_type(&value);
-        let json = if View::of(&data_type).may_leave_out() {
+        let json = if View::of(&data_type).may_omit_fields() {
             self.json(&value)?
         } else {
             None
@@ -131,7 +131,7 @@ impl Scope<'_> {
                 .schema()
                 .fields()
                 .iter()
-                .any(|field| View::of(field.data_type()).may_leave_out()))
+                .any(|field| View::of(field.data_type()).may_omit_fields()))
         };
         if !subquery.subquery.exists(has_objects)? || is_traced(&subquery.subquery)? {
             return Ok(());

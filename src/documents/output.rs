@@ -8,7 +8,7 @@ use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
-pub(crate) use super::assemble::check_names;
+use super::assemble::check_unique_names;
 use super::checks;
 use super::functions::{self, OnInvalidJson};
 use super::marks::Selected;
@@ -16,19 +16,19 @@ use super::traced::Traced;
 use super::tracer::Tracer;
 use crate::json::encoding::Encoding;
 use crate::json::view::View;
-use crate::json::{ADDRESS, DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_text};
+use crate::json::{ADDRESS_COLUMN, DOCUMENT_COLUMN, ORIGIN_RAW_BODY, RAW_BODY, is_text};
 use crate::options::InclusionMode;
 
 /// The columns that a write to a container reads as text to control the write, and does not store
 /// as properties.
-pub(crate) const INSTRUCTIONS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag", ADDRESS];
+pub(crate) const CONTROL_COLUMNS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag", ADDRESS_COLUMN];
 
 /// What a write must know about its input, beyond the types of the columns.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Description {
+pub(crate) struct WriteInput {
     /// The columns that hold JSON text, which is stored as it is.
     pub(crate) json_columns: HashSet<String>,
-    /// The query's own columns, if the input has whole documents in the column [`DOCUMENT`].
+    /// The query's own columns, if the input has whole documents in the column [`DOCUMENT_COLUMN`].
     pub(crate) view: Option<SchemaRef>,
     /// The encoding that the plan's functions share with the write. `None` if the plan has no such
     /// functions.
@@ -38,7 +38,7 @@ pub(crate) struct Description {
 }
 
 /// A traced query whose destination is not chosen yet. One of the `into_*` methods finishes it.
-pub(crate) struct Rows {
+pub(crate) struct TracedQuery {
     tracer: Tracer,
     traced: Traced,
     /// The query's schema before tracing.
@@ -47,8 +47,8 @@ pub(crate) struct Rows {
 
 impl Tracer {
     /// Traces the query whose rows a statement writes.
-    pub(crate) fn rows(self, plan: &LogicalPlan) -> Result<Rows> {
-        Ok(Rows {
+    pub(crate) fn rows(self, plan: &LogicalPlan) -> Result<TracedQuery> {
+        Ok(TracedQuery {
             traced: self.trace(plan)?,
             tracer: self,
             view: Arc::clone(plan.schema().inner()),
@@ -57,21 +57,21 @@ impl Tracer {
 
     /// Like [`Self::rows`], for a destination that takes whole documents if there are any. A plain
     /// copy then omits the JSON of single columns, of which there may be thousands.
-    pub(crate) fn rows_or_documents(mut self, plan: &LogicalPlan) -> Result<Rows> {
+    pub(crate) fn trace_for_documents(mut self, plan: &LogicalPlan) -> Result<TracedQuery> {
         self.is_plain_copy = is_plain_copy(plan);
         self.rows(plan)
     }
 
     /// Like [`Self::rows`], for a table with declared types. Only the columns for which `is_json`
     /// holds keep their original JSON.
-    pub(crate) fn declared_rows(
+    pub(crate) fn trace_declared(
         self,
         plan: &LogicalPlan,
         is_json: impl Fn(&str) -> bool,
-    ) -> Result<Rows> {
+    ) -> Result<TracedQuery> {
         let view = Arc::clone(plan.schema().inner());
         if !view.fields().iter().any(|field| is_json(field.name())) {
-            return Ok(Rows {
+            return Ok(TracedQuery {
                 traced: Traced::unchanged(plan.clone()),
                 tracer: self,
                 view,
@@ -92,7 +92,7 @@ impl Tracer {
     }
 }
 
-impl Rows {
+impl TracedQuery {
     /// Whether the query writes whole documents: it is a wildcard over documents, and has no raw
     /// body column.
     pub(crate) fn has_documents(&self) -> bool {
@@ -121,7 +121,7 @@ impl Rows {
 
     /// Finishes the plan for a container. It gives whole documents if the query has any, and
     /// otherwise properties with the query's column names.
-    pub(crate) fn into_documents(self) -> Result<(LogicalPlan, Description)> {
+    pub(crate) fn into_documents(self) -> Result<(LogicalPlan, WriteInput)> {
         if !self.has_documents() {
             let names = self.names();
             return self.into_properties(names, |_, _, _| None);
@@ -136,9 +136,9 @@ impl Rows {
         let view = Some(Arc::clone(&self.view));
         self.finish(
             items,
-            Description {
+            WriteInput {
                 view,
-                ..Description::default()
+                ..WriteInput::default()
             },
         )
     }
@@ -152,8 +152,8 @@ impl Rows {
         self,
         names: Vec<String>,
         convert: impl Fn(&str, Expr, &DataType) -> Option<Expr>,
-    ) -> Result<(LogicalPlan, Description)> {
-        check_names(&names)?;
+    ) -> Result<(LogicalPlan, WriteInput)> {
+        check_unique_names(&names)?;
         self.warn_if_wildcard_is_unknown();
         let (mut items, mut json_columns) = (Vec::new(), HashSet::new());
         for ((column, field), name) in self
@@ -165,7 +165,7 @@ impl Rows {
         {
             let value = Expr::Column(column.clone());
             let json = match self.traced.original(&column) {
-                _ if INSTRUCTIONS.contains(&name.as_str()) => None,
+                _ if CONTROL_COLUMNS.contains(&name.as_str()) => None,
                 Some(json) => Some(json.clone()),
                 None => convert(&name, value.clone(), field.data_type()),
             };
@@ -174,9 +174,9 @@ impl Rows {
         }
         self.finish(
             items,
-            Description {
+            WriteInput {
                 json_columns,
-                ..Description::default()
+                ..WriteInput::default()
             },
         )
     }
@@ -186,7 +186,7 @@ impl Rows {
     pub(crate) fn into_declared_properties(
         self,
         is_json: impl Fn(&str) -> bool,
-    ) -> Result<(LogicalPlan, Description)> {
+    ) -> Result<(LogicalPlan, WriteInput)> {
         let names = self.names();
         self.into_properties(names, |name, value, data_type| {
             (is_json(name) && is_text(data_type))
@@ -194,7 +194,7 @@ impl Rows {
         })
     }
 
-    /// Finishes the plan for JSON files. It gives the column [`DOCUMENT`], then the partition
+    /// Finishes the plan for JSON files. It gives the column [`DOCUMENT_COLUMN`], then the partition
     /// columns.
     ///
     /// A partition column is left out of the file, unless it is a property of a copied document or
@@ -203,7 +203,7 @@ impl Rows {
         self,
         partition_by: &[String],
         keeps_partition_columns: bool,
-    ) -> Result<(LogicalPlan, Description)> {
+    ) -> Result<(LogicalPlan, WriteInput)> {
         self.warn_if_wildcard_is_unknown();
         let is_partition = |(_, name): &(Column, String)| partition_by.contains(name);
         let mut written = self.named_columns();
@@ -219,7 +219,7 @@ impl Rows {
         let mut items = vec![
             self.tracer
                 .assemble_document(&self.traced, written)?
-                .alias(DOCUMENT),
+                .alias(DOCUMENT_COLUMN),
         ];
         items.extend(
             self.named_columns()
@@ -227,7 +227,7 @@ impl Rows {
                 .filter(is_partition)
                 .map(|(column, name)| Expr::Column(column).alias(name)),
         );
-        self.finish(items, Description::default())
+        self.finish(items, WriteInput::default())
     }
 
     /// Finishes the plan for a destination with fixed columns, such as a CSV file. It gives the
@@ -264,7 +264,7 @@ impl Rows {
             if let Some(original) = self
                 .traced
                 .original(column)
-                .filter(|_| view.may_leave_out())
+                .filter(|_| view.may_omit_fields())
             {
                 views.push((column.name.clone(), view));
                 json.push(original.clone());
@@ -296,14 +296,14 @@ impl Rows {
             .collect()
     }
 
-    /// Returns the column [`DOCUMENT`], assembled from all of the query's columns.
+    /// Returns the column [`DOCUMENT_COLUMN`], assembled from all of the query's columns.
     fn document_column(&self) -> Result<Expr> {
         self.warn_if_wildcard_is_unknown();
         self.warn_if_inclusion_mode_is_ignored();
         Ok(self
             .tracer
             .assemble_document(&self.traced, self.named_columns())?
-            .alias(DOCUMENT))
+            .alias(DOCUMENT_COLUMN))
     }
 
     /// Warns if a select list may have been a wildcard, but was taken for a list of columns.
@@ -340,13 +340,13 @@ impl Rows {
     fn finish(
         self,
         items: Vec<Expr>,
-        description: Description,
-    ) -> Result<(LogicalPlan, Description)> {
+        description: WriteInput,
+    ) -> Result<(LogicalPlan, WriteInput)> {
         let plan = self.tracer.project(self.traced.plan, items)?;
         let warnings = self.tracer.warnings.take().into_iter().collect();
         Ok((
             plan,
-            Description {
+            WriteInput {
                 encoding: Some(self.tracer.encoding),
                 warnings,
                 ..description

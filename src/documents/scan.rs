@@ -7,10 +7,10 @@ use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, TableScan, ident};
 
-use super::source::{DocumentSource, Role, Source};
+use super::source::{ColumnRole, DocumentSource, TableKind};
 use super::traced::{Document, Traced};
 use super::tracer::Tracer;
-use crate::json::is_bookkeeping;
+use crate::json::is_metadata_property;
 use crate::json::original::Original;
 
 impl Tracer {
@@ -18,14 +18,14 @@ impl Tracer {
     /// a view of documents.
     pub(super) fn trace_scan(&self, scan: &TableScan) -> Result<Traced> {
         let provider = source_as_provider(&scan.source).ok();
-        match provider.as_ref().map_or(Source::Other, self.classify) {
-            Source::Documents(source) => return self.scan_with_originals(scan, source),
-            Source::ViewOnly(hint) => self.warn(format!(
+        match provider.as_ref().map_or(TableKind::Other, self.classify) {
+            TableKind::Documents(source) => return self.scan_with_originals(scan, source),
+            TableKind::ViewOnly(hint) => self.warn(format!(
                 "the table {} holds only a view of its documents, so what is written may differ \
                  from them: {hint}",
                 scan.table_name
             )),
-            Source::Other => {}
+            TableKind::Other => {}
         }
         Ok(Traced::unchanged(LogicalPlan::TableScan(scan.clone())))
     }
@@ -52,21 +52,21 @@ impl Tracer {
             .zip(scan.projected_schema.fields())
         {
             match source.role(field.name()) {
-                Role::Property => {
+                ColumnRole::Property => {
                     // A plain copy needs only the whole document. That lacks the system properties,
                     // so those that the table shows still need their own JSON.
                     let needs_original = !(self.is_plain_copy && source.has_documents())
-                        || is_bookkeeping(field.name());
+                        || is_metadata_property(field.name());
                     if needs_original {
                         originals.insert(column.clone(), add(Original::Property(field.name())));
                     }
                     document.properties.insert(column, field.name().clone());
                     document.view.push(Arc::clone(field));
                 }
-                Role::Metadata => {
+                ColumnRole::Metadata => {
                     document.metadata.insert(column);
                 }
-                Role::Value => {}
+                ColumnRole::Value => {}
             }
         }
         // A scan has a projection only if the optimizer has merged a select list into it. Its rows

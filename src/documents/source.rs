@@ -8,7 +8,7 @@ use datafusion::error::Result;
 
 /// How a table's column relates to the documents behind the table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
+pub(crate) enum ColumnRole {
     /// The column shows the property of the same name, whose original JSON the table can provide.
     Property,
     /// The column has no original JSON. A wildcard adds its value to the document.
@@ -20,7 +20,7 @@ pub(crate) enum Role {
 /// A table that can provide the original JSON behind its columns.
 pub(crate) trait DocumentSource {
     /// Returns how the column of this name relates to the documents.
-    fn role(&self, column: &str) -> Role;
+    fn role(&self, column: &str) -> ColumnRole;
 
     /// Whether a wildcard stands for whole documents rather than for a list of the columns.
     fn has_documents(&self) -> bool;
@@ -31,7 +31,7 @@ pub(crate) trait DocumentSource {
 }
 
 /// What tracing can get from a scanned table.
-pub(crate) enum Source<'a> {
+pub(crate) enum TableKind<'a> {
     /// The table provides original JSON.
     Documents(&'a dyn DocumentSource),
     /// The table holds a view of documents, and has lost the rest. The text is a hint for the
@@ -43,10 +43,10 @@ pub(crate) enum Source<'a> {
 
 /// Classifies a table provider. The caller supplies it, because the providers' types are defined in
 /// modules that import this one.
-pub(crate) type ClassifyTable = for<'a> fn(&'a Arc<dyn TableProvider>) -> Source<'a>;
+pub(crate) type ClassifyTable = for<'a> fn(&'a Arc<dyn TableProvider>) -> TableKind<'a>;
 
 /// Returns `schema` with `added` appended.
-pub(crate) fn with_columns(schema: &Schema, added: Vec<FieldRef>) -> SchemaRef {
+pub(crate) fn append_columns(schema: &Schema, added: Vec<FieldRef>) -> SchemaRef {
     Arc::new(Schema::new(
         schema
             .fields()

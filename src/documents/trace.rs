@@ -11,9 +11,9 @@ use datafusion::logical_expr::{
 };
 
 use super::traced::{Traced, is_hidden};
-pub(crate) use super::tracer::{Purpose, Tracer};
+use super::tracer::{Purpose, Tracer};
 use crate::error::invalid;
-use crate::json::original::HIDDEN;
+use crate::json::original::HIDDEN_PREFIX;
 
 impl Tracer {
     /// Rewrites `plan` to carry original JSON. Its visible columns keep their names and order.
@@ -28,7 +28,7 @@ impl Tracer {
         }
         if visible.len() != expected.len() {
             return Err(invalid!(
-                "a column's name cannot begin with {HIDDEN}: give it another with AS"
+                "a column's name cannot begin with {HIDDEN_PREFIX}: give it another with AS"
             )
             .into());
         }

@@ -8,8 +8,8 @@ use datafusion::common::{Column, DFSchema};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use crate::json::ADDRESS;
-use crate::json::original::{HIDDEN, Original};
+use crate::json::ADDRESS_COLUMN;
+use crate::json::original::{HIDDEN_PREFIX, Original};
 
 /// A plan that has been rewritten to carry original JSON.
 #[derive(Debug)]
@@ -113,7 +113,7 @@ impl Traced {
 /// Whether tracing added the column of this name. The columns that UPDATE and DELETE add beforehand
 /// have the same prefix, but are traced like ordinary ones.
 pub(super) fn is_hidden(name: &str) -> bool {
-    name.starts_with(HIDDEN) && name != ADDRESS && !Original::is_before_update(name)
+    name.starts_with(HIDDEN_PREFIX) && name != ADDRESS_COLUMN && !Original::is_before_update(name)
 }
 
 /// Returns the column with the table qualifier that it has in `schema`.

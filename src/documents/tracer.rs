@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident};
 
 use super::source::ClassifyTable;
 use crate::json::encoding::Encoding;
-use crate::json::original::HIDDEN;
+use crate::json::original::HIDDEN_PREFIX;
 
 /// The kind of plan that is traced. It decides how a select list without marks is understood, and
 /// whether objects are checked.
@@ -59,7 +59,7 @@ impl Tracer {
     /// Appends `expr` to a node's `items` under a new hidden name, and returns a reference to that
     /// column.
     pub(super) fn add_hidden(&self, expr: Expr, items: &mut Vec<Expr>) -> Expr {
-        let name = format!("{HIDDEN}{}", self.next_hidden_number());
+        let name = format!("{HIDDEN_PREFIX}{}", self.next_hidden_number());
         items.push(expr.alias(&name));
         ident(name)
     }

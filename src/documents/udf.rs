@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
 };
 
 use crate::error::{Error, Result};
-use crate::json::encode::FAILED;
+use crate::json::encode::ERROR_MARK;
 
 /// A function's implementation. It takes the arguments and the number of rows.
 type Body = dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync;
@@ -27,7 +27,7 @@ struct ClosureUdf {
 }
 
 /// Creates a scalar function that accepts any arguments. Its name must begin with
-/// [`HIDDEN`](crate::json::original::HIDDEN).
+/// [`HIDDEN_PREFIX`](crate::json::original::HIDDEN).
 pub(super) fn function(
     name: &'static str,
     returns: DataType,
@@ -44,7 +44,7 @@ pub(super) fn function(
 
 /// Builds a column of JSON text. `write` appends one row's value, or nothing for NULL.
 ///
-/// An error from `write` is stored as the row's text, after [`FAILED`], so that it fails only that
+/// An error from `write` is stored as the row's text, after [`ERROR_MARK`], so that it fails only that
 /// row of the write.
 pub(super) fn json_column(
     rows: usize,
@@ -55,7 +55,7 @@ pub(super) fn json_column(
     for row in 0..rows {
         json.clear();
         if let Err(error) = write(row, &mut json) {
-            json = format!("{FAILED}{error}").into_bytes();
+            json = format!("{ERROR_MARK}{error}").into_bytes();
         }
         if column.values_slice().len() + json.len() > MAX_BATCH_BYTES {
             return Err(Error::Data(

@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Union, ident};
 
 use super::traced::{Document, Traced};
 use super::tracer::Tracer;
-use crate::json::original::HIDDEN;
+use crate::json::original::HIDDEN_PREFIX;
 
 impl Tracer {
     /// Traces a UNION. All branches must have the same hidden columns, so a branch that lacks an
@@ -29,7 +29,7 @@ impl Tracer {
                 .zip(&visible)
                 .any(|(input, branch_columns)| input.original(&branch_columns[*at]).is_some())
         };
-        let hidden_name = || format!("{HIDDEN}{}", self.next_hidden_number());
+        let hidden_name = || format!("{HIDDEN_PREFIX}{}", self.next_hidden_number());
         let traced: Vec<(usize, String)> = (0..columns.len())
             .filter(has_original)
             .map(|at| (at, hidden_name()))

@@ -27,7 +27,7 @@ use super::read::{self, Reached};
 use super::settings::FeedSettings;
 use crate::cosmos::{Container, CosmosAccount, DocumentClient, Page, Position};
 use crate::error::invalid;
-use crate::json::Rules;
+use crate::json::DecodeOptions;
 use crate::json::decode::{Decoder, Output};
 use crate::lock::lock;
 use crate::options::key;
@@ -183,7 +183,7 @@ impl CosmosChangeFeedExec {
         let decoder = Arc::new(Decoder::new(
             outputs.clone(),
             &run.container.key_paths,
-            Rules::new(&run.account.options),
+            DecodeOptions::new(&run.account.options),
         )?);
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(decoder.schema())),

@@ -20,7 +20,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use url::Url;
 
 use super::format::{TextFormat, TextSettings};
-use super::kind::{COMPRESSIONS, Kind, extension};
+use super::kind::{COMPRESSIONS, FileKind, extension};
 use super::pipe::is_pipe;
 use super::staging::{StagedSink, staging_url};
 use crate::error::invalid;
@@ -53,7 +53,12 @@ impl Export {
     ) -> Result<Self> {
         let (mut format, (inner, compression)) =
             (copy.file_type.get_ext(), extension(&copy.output_url));
-        let is_text = |format: &str| matches!(Kind::named(format), Some(Kind::Json | Kind::Csv));
+        let is_text = |format: &str| {
+            matches!(
+                FileKind::named(format),
+                Some(FileKind::Json | FileKind::Csv)
+            )
+        };
         if COMPRESSIONS.iter().any(|(name, ..)| *name == format) {
             if !is_text(inner) {
                 return Err(invalid!(
@@ -90,7 +95,7 @@ impl Export {
             Some(false) => FileOutputMode::Directory,
         };
         let is_ours = |name: &String, _: &mut String| {
-            Kind::named(&format) == Some(Kind::Json)
+            FileKind::named(&format) == Some(FileKind::Json)
                 && [key::INCLUSION, key::DATE_MODE]
                     .iter()
                     .any(|key| name.ends_with(&key.name.to_lowercase()))
@@ -107,8 +112,8 @@ impl Export {
     }
 
     /// Returns the export's format, or `None` for one that only DataFusion knows.
-    pub(crate) fn kind(&self) -> Option<Kind> {
-        Kind::named(&self.format)
+    pub(crate) fn kind(&self) -> Option<FileKind> {
+        FileKind::named(&self.format)
     }
 
     /// Returns the physical plan that writes `input` to the target.
@@ -119,7 +124,7 @@ impl Export {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let factory = file_type_to_format(&self.copy.file_type)?;
         let format: Arc<dyn FileFormat> = match self.kind() {
-            Some(Kind::Json | Kind::Csv) => {
+            Some(FileKind::Json | FileKind::Csv) => {
                 // `DataFrame::write_csv` and `write_json` keep their options in the factory.
                 let mut defaults = state.default_table_options();
                 if let Some(csv) = factory.downcast_ref::<CsvFormatFactory>() {

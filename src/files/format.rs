@@ -23,13 +23,13 @@ use datafusion_datasource::TableSchema;
 
 use super::csv::{self, CsvReader, CsvSerializer};
 use super::json;
-use super::kind::Kind;
+use super::kind::FileKind;
 use super::pipe::PipeCopy;
 use super::sink::{JsonSerializer, TextSink};
 use super::source::{TextReader, TextSource, TextSyntax};
 use super::text::{Opener, encoding_named};
 use crate::error::invalid;
-use crate::json::Rules;
+use crate::json::DecodeOptions;
 use crate::json::encoding::Encoding;
 use crate::json::infer::Inference;
 use crate::options::CosmosOptions;
@@ -74,36 +74,36 @@ impl TextFormat {
             .remove("format.encoding")
             .map(|label| encoding_named(&label))
             .transpose()?;
-        let (syntax, compression, compression_level) = if Kind::named(extension) == Some(Kind::Csv)
-        {
-            let is_tsv = extension.eq_ignore_ascii_case("tsv");
-            let default_delimiter = if is_tsv { b'\t' } else { b',' };
-            let options = csv::Options::new(state, defaults, options, default_delimiter)?;
-            let (compression, level) = (
-                options.builtin.compression,
-                options.builtin.compression_level,
-            );
-            (
-                TextSyntax::Csv(Box::new(CsvReader::new(options, is_declared))),
-                compression,
-                level,
-            )
-        } else {
-            defaults.set_config_format(ConfigFileType::JSON);
-            defaults.alter_with_string_hash_map(&options)?;
-            let json = defaults.json;
-            let rules = Rules {
-                allows_duplicates: true,
-                reads_quoted_numbers: is_declared,
-                ..Rules::new(cosmos)
+        let (syntax, compression, compression_level) =
+            if FileKind::named(extension) == Some(FileKind::Csv) {
+                let is_tsv = extension.eq_ignore_ascii_case("tsv");
+                let default_delimiter = if is_tsv { b'\t' } else { b',' };
+                let options = csv::Options::new(state, defaults, options, default_delimiter)?;
+                let (compression, level) = (
+                    options.builtin.compression,
+                    options.builtin.compression_level,
+                );
+                (
+                    TextSyntax::Csv(Box::new(CsvReader::new(options, is_declared))),
+                    compression,
+                    level,
+                )
+            } else {
+                defaults.set_config_format(ConfigFileType::JSON);
+                defaults.alter_with_string_hash_map(&options)?;
+                let json = defaults.json;
+                let rules = DecodeOptions {
+                    allows_duplicates: true,
+                    reads_quoted_numbers: is_declared,
+                    ..DecodeOptions::new(cosmos)
+                };
+                let sample_size = json.schema_infer_max_rec.unwrap_or(usize::MAX);
+                (
+                    TextSyntax::Json { rules, sample_size },
+                    json.compression,
+                    json.compression_level,
+                )
             };
-            let sample_size = json.schema_infer_max_rec.unwrap_or(usize::MAX);
-            (
-                TextSyntax::Json { rules, sample_size },
-                json.compression,
-                json.compression_level,
-            )
-        };
         let opener = Opener {
             encoding,
             pipe,

@@ -15,12 +15,12 @@ use jiter::{Jiter, JiterError, JiterErrorType, Peek};
 
 use super::text::TextFile;
 use crate::error::Error;
-use crate::json::Rules;
+use crate::json::DecodeOptions;
 use crate::json::cursor::Cursor;
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::documents::Documents;
 use crate::json::infer::Inference;
-use crate::json::original::{HIDDEN, Original};
+use crate::json::original::{HIDDEN_PREFIX, Original};
 use crate::json::path::Path;
 use crate::json::text::{push_compact, without_lone_surrogates};
 
@@ -195,7 +195,7 @@ pub(super) async fn infer(
 /// Returns the inferred columns, all nullable, without any that have a hidden column's name.
 pub(super) fn columns(inference: &Inference) -> Schema {
     let mut columns = inference.columns();
-    columns.retain(|column| !column.name().starts_with(HIDDEN));
+    columns.retain(|column| !column.name().starts_with(HIDDEN_PREFIX));
     Schema::new(
         columns
             .into_iter()
@@ -208,7 +208,7 @@ pub(super) fn columns(inference: &Inference) -> Schema {
 pub(super) fn batches(
     file: TextFile,
     schema: &Schema,
-    rules: Rules,
+    rules: DecodeOptions,
     memory: MemoryReservation,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     let output = |field: &FieldRef| {
@@ -230,8 +230,9 @@ pub(super) fn batches(
                 return Ok(None);
             };
             let (rows, documents) = (documents.len(), Documents::Items(documents));
-            let decoded =
-                decoder.decode_within(&documents, rows, &|bytes| memory.try_resize(bytes).is_ok());
+            let decoded = decoder.decode_with_reservation(&documents, rows, &|bytes| {
+                memory.try_resize(bytes).is_ok()
+            });
             memory.free();
             let (batch, found) = decoded.map_err(|error| with_file_name(&file.file, &error))?;
             for misfit in &found.misfits {

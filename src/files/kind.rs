@@ -4,20 +4,20 @@ use datafusion::datasource::file_format::file_compression_type::FileCompressionT
 
 /// A file format that this module reads and writes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Kind {
+pub(crate) enum FileKind {
     Json,
     Csv,
     Parquet,
 }
 
 /// The known file extensions, which are also the format names for `STORED AS`.
-pub(crate) const EXTENSIONS: [(&str, Kind); 6] = [
-    ("json", Kind::Json),
-    ("jsonl", Kind::Json),
-    ("ndjson", Kind::Json),
-    ("csv", Kind::Csv),
-    ("tsv", Kind::Csv),
-    ("parquet", Kind::Parquet),
+pub(crate) const EXTENSIONS: [(&str, FileKind); 6] = [
+    ("json", FileKind::Json),
+    ("jsonl", FileKind::Json),
+    ("ndjson", FileKind::Json),
+    ("csv", FileKind::Csv),
+    ("tsv", FileKind::Csv),
+    ("parquet", FileKind::Parquet),
 ];
 
 /// The known compressions, each with its file extension and its magic bytes.
@@ -28,7 +28,7 @@ pub(crate) const COMPRESSIONS: [(&str, &[u8], FileCompressionType); 4] = [
     ("zst", b"\x28\xb5\x2f\xfd", FileCompressionType::ZSTD),
 ];
 
-impl Kind {
+impl FileKind {
     /// Returns the format for an extension or a `STORED AS` name, in any case.
     pub(crate) fn named(name: &str) -> Option<Self> {
         EXTENSIONS

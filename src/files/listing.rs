@@ -8,7 +8,7 @@ use datafusion::object_store::ObjectMeta;
 use datafusion::object_store::path::Path;
 use futures::TryStreamExt;
 
-use super::kind::Kind;
+use super::kind::FileKind;
 use crate::error::invalid;
 
 /// A table's locations, and the rules for which files there belong to it.
@@ -16,7 +16,7 @@ use crate::error::invalid;
 pub(super) struct Listing {
     pub(super) locations: Vec<ListingTableUrl>,
     /// The table's format. `None` includes files of every format.
-    pub(super) kind: Option<Kind>,
+    pub(super) kind: Option<FileKind>,
     /// Whether files without a known extension are included, as they are if the columns are
     /// declared.
     pub(super) includes_unknown_extensions: bool,
@@ -61,7 +61,7 @@ impl Listing {
                     .iter()
                     .any(|name| name.starts_with(['.', '_']) && !name.contains('='));
             !is_hidden
-                && match Kind::of_file(name) {
+                && match FileKind::of_file(name) {
                     _ if self.kind.is_none() || url.get_glob().is_some() => true,
                     None => self.includes_unknown_extensions && !name.starts_with('_'),
                     kind => kind == self.kind,

@@ -28,4 +28,4 @@ mod table_format;
 mod text;
 
 #[cfg(feature = "distributed")]
-pub(crate) use self::source::reads_local_format;
+pub(crate) use self::source::uses_custom_file_reader;

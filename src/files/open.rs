@@ -14,7 +14,7 @@ use datafusion::logical_expr::CreateExternalTable;
 use datafusion::object_store::ObjectMeta;
 
 use super::format::{TextFormat, TextSettings};
-use super::kind::{Kind, extension};
+use super::kind::{FileKind, extension};
 use super::listing::Listing;
 use super::pipe::PipeCopy;
 use super::table::{FileTable, columns_with_originals};
@@ -104,7 +104,7 @@ pub(crate) async fn by_name(
     let known: Vec<&str> = listed
         .iter()
         .map(|file| extension(file.location.as_ref()).0)
-        .filter(|name| Kind::named(name).is_some())
+        .filter(|name| FileKind::named(name).is_some())
         .collect();
     let format = match (&listed[..], known.first()) {
         (_, Some(first)) => first.to_string(),
@@ -122,7 +122,7 @@ pub(crate) async fn by_name(
     };
     if known
         .iter()
-        .map(|name| Kind::named(name))
+        .map(|name| FileKind::named(name))
         .collect::<BTreeSet<_>>()
         .len()
         > 1
@@ -177,7 +177,7 @@ async fn open(
     command: Option<&CreateExternalTable>,
     cosmos: &CosmosOptions,
 ) -> Result<FileTable> {
-    let kind = Kind::named(format).ok_or_else(|| invalid!("{format} is no format of files"))?;
+    let kind = FileKind::named(format).ok_or_else(|| invalid!("{format} is no format of files"))?;
     let declared = command
         .map(|command| command.schema.inner())
         .filter(|schema| !schema.fields().is_empty());
@@ -209,7 +209,7 @@ async fn open(
     let mut config = ListingTableConfig::new_with_multi_paths(files.listing.locations.clone());
     let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
         #[cfg(feature = "parquet")]
-        Kind::Parquet => {
+        FileKind::Parquet => {
             let (inner, stored) =
                 super::parquet::open(state, &options, &store, declared, &listed).await?;
             let (schema, adapter_factory) =
@@ -219,10 +219,10 @@ async fn open(
             (inner, schema, converted)
         }
         #[cfg(not(feature = "parquet"))]
-        Kind::Parquet => {
+        FileKind::Parquet => {
             return Err(invalid!("reading Parquet needs this crate's feature parquet").into());
         }
-        Kind::Json | Kind::Csv => {
+        FileKind::Json | FileKind::Csv => {
             let settings = TextSettings {
                 extension: format,
                 options,
@@ -239,7 +239,7 @@ async fn open(
             (inner, schema, Vec::new())
         }
     };
-    let has_documents = kind == Kind::Json && declared.is_none();
+    let has_documents = kind == FileKind::Json && declared.is_none();
     // An export of whole documents keeps the properties that it was partitioned by. Such columns
     // are read from the documents, and not from the folder names.
     while has_documents

@@ -19,8 +19,8 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::object_store::ObjectStore;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 
-use crate::json::DOCUMENT;
-use crate::json::encode::{Encoder, Members};
+use crate::json::DOCUMENT_COLUMN;
+use crate::json::encode::{Encoder, ObjectEncoder};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::text::push_compact;
@@ -33,14 +33,14 @@ pub(super) struct TextSink {
     pub(super) compression_level: Option<u32>,
 }
 
-/// Writes one document per line: that in the column [`DOCUMENT`] if there is one, or else an object
+/// Writes one document per line: that in the column [`DOCUMENT_COLUMN`] if there is one, or else an object
 /// of all the columns.
 pub(super) struct JsonSerializer(pub(super) Encoding);
 
 impl BatchSerializer for JsonSerializer {
     fn serialize(&self, batch: RecordBatch, _: bool) -> Result<Bytes> {
         let mut out = Vec::new();
-        if let Some(documents) = batch.column_by_name(DOCUMENT) {
+        if let Some(documents) = batch.column_by_name(DOCUMENT_COLUMN) {
             let (documents, mut line) = (
                 Encoder::of(documents, true, Path::default(), &self.0)?,
                 Vec::new(),
@@ -61,7 +61,7 @@ impl BatchSerializer for JsonSerializer {
             return Ok(out.into());
         }
         let names = batch.schema_ref().fields().iter().map(|field| field.name());
-        let members = Members::new(names.zip(batch.columns()), &Path::default(), &self.0)?;
+        let members = ObjectEncoder::new(names.zip(batch.columns()), &Path::default(), &self.0)?;
         for row in 0..batch.num_rows() {
             members.write(row, &mut out)?;
             out.push(b'\n');

@@ -22,7 +22,7 @@ use futures::stream::BoxStream;
 use super::csv::CsvReader;
 use super::json;
 use super::text::Opener;
-use crate::json::Rules;
+use crate::json::DecodeOptions;
 
 /// The state that all scans of one table of JSON or CSV files share.
 #[derive(Debug)]
@@ -36,7 +36,7 @@ pub(super) struct TextReader {
 #[derive(Debug)]
 pub(super) enum TextSyntax {
     Json {
-        rules: Rules,
+        rules: DecodeOptions,
         /// The maximum number of documents that columns are inferred from.
         sample_size: usize,
     },
@@ -66,7 +66,9 @@ impl TextSource {
 /// Whether a plan node scans files with one of this module's readers or adapters. These cannot be
 /// serialized, so the node cannot be sent to a worker.
 #[cfg(feature = "distributed")]
-pub(crate) fn reads_local_format(node: &Arc<dyn datafusion::physical_plan::ExecutionPlan>) -> bool {
+pub(crate) fn uses_custom_file_reader(
+    node: &Arc<dyn datafusion::physical_plan::ExecutionPlan>,
+) -> bool {
     let scan = node.downcast_ref::<datafusion::datasource::source::DataSourceExec>();
     let files = scan.and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
     files.is_some_and(|files| {

@@ -13,9 +13,9 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::kind::Kind;
+use super::kind::FileKind;
 use super::listing::Listing;
-use crate::documents::source::{DocumentSource, Role, with_columns};
+use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 
 /// A listing table that can also provide the original JSON behind its columns.
 #[derive(Debug, Clone)]
@@ -32,11 +32,11 @@ pub(crate) struct FileTable {
 }
 
 /// Returns the inferred columns whose type may not show exactly what the file holds.
-pub(super) fn columns_with_originals(kind: Kind, schema: &SchemaRef) -> HashSet<String> {
+pub(super) fn columns_with_originals(kind: FileKind, schema: &SchemaRef) -> HashSet<String> {
     let has_original = |field: &&FieldRef| match kind {
-        Kind::Json => true,
-        Kind::Csv => !crate::json::is_text(field.data_type()),
-        Kind::Parquet => false,
+        FileKind::Json => true,
+        FileKind::Csv => !crate::json::is_text(field.data_type()),
+        FileKind::Parquet => false,
     };
     schema
         .fields()
@@ -47,11 +47,11 @@ pub(super) fn columns_with_originals(kind: Kind, schema: &SchemaRef) -> HashSet<
 }
 
 impl DocumentSource for FileTable {
-    fn role(&self, column: &str) -> Role {
+    fn role(&self, column: &str) -> ColumnRole {
         if self.originals.contains(column) {
-            Role::Property
+            ColumnRole::Property
         } else {
-            Role::Value
+            ColumnRole::Value
         }
     }
 
@@ -63,7 +63,7 @@ impl DocumentSource for FileTable {
         let mut config = self.config.clone();
         config.file_schema = config
             .file_schema
-            .map(|schema| with_columns(&schema, hidden));
+            .map(|schema| append_columns(&schema, hidden));
         Ok(Arc::new(Self {
             inner: Arc::new(ListingTable::try_new(config)?),
             ..self.clone()

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 
-use super::encode::{Encoder, checked, close};
+use super::encode::{Encoder, close_container, json_or_error};
 use super::encoding::Encoding;
 use super::path::Path;
 use super::raw;
@@ -81,7 +81,7 @@ impl Editor<'_> {
             } else {
                 ""
             };
-            for member in raw::members(checked(document)?) {
+            for member in raw::members(json_or_error(document)?) {
                 let name = member.name();
                 if let Some(at) = self.positions.get(name.as_ref()) {
                     if !std::mem::replace(&mut is_written[*at], true) {
@@ -120,13 +120,13 @@ impl Editor<'_> {
                 self.write_value(at, row, out)?;
             }
         }
-        close(out, b'}');
+        close_container(out, b'}');
         Ok(())
     }
 
     fn write_value(&self, at: usize, row: usize, out: &mut Vec<u8>) -> Result<()> {
         let (prefix, values) = &self.values[at];
-        if !values.is_left_out(row) {
+        if !values.is_omitted(row) {
             out.extend_from_slice(prefix);
             values.write(row, out)?;
             out.push(b',');

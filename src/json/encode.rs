@@ -21,7 +21,7 @@ use crate::options::InclusionMode;
 
 /// Marks a value in a column of JSON text that could not be computed. The error message follows the
 /// mark. This carries the error to the write with its row, where it counts as a bad row.
-pub(crate) const FAILED: char = '!';
+pub(crate) const ERROR_MARK: char = '!';
 
 /// Writes the values of one array as JSON, a row at a time.
 pub(crate) struct Encoder {
@@ -53,7 +53,7 @@ enum Values {
         kind: TimeKind,
         mode: TimeMode,
     },
-    Object(Members),
+    Object(ObjectEncoder),
     List {
         offsets: Vec<usize>,
         items: Box<Encoder>,
@@ -67,9 +67,9 @@ enum Values {
 
 /// Writes several columns as the members of one object. Each column is stored with its `"name":`
 /// prefix.
-pub(crate) struct Members(Vec<(Vec<u8>, Encoder)>);
+pub(crate) struct ObjectEncoder(Vec<(Vec<u8>, Encoder)>);
 
-impl Members {
+impl ObjectEncoder {
     /// Creates encoders for the named arrays, which are the members of the object at `parent`.
     pub(crate) fn new<'a>(
         columns: impl IntoIterator<Item = (&'a String, &'a ArrayRef)>,
@@ -103,18 +103,18 @@ impl Members {
     /// Appends one row as a JSON object.
     pub(crate) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<()> {
         out.push(b'{');
-        for (prefix, column) in self.0.iter().filter(|(_, column)| !column.is_left_out(row)) {
+        for (prefix, column) in self.0.iter().filter(|(_, column)| !column.is_omitted(row)) {
             out.extend_from_slice(prefix);
             column.write(row, out)?;
             out.push(b',');
         }
-        close(out, b'}');
+        close_container(out, b'}');
         Ok(())
     }
 }
 
 /// Closes an object or array whose entries were each written with a trailing comma.
-pub(crate) fn close(out: &mut Vec<u8>, bracket: u8) {
+pub(crate) fn close_container(out: &mut Vec<u8>, bracket: u8) {
     out.pop_if(|last| *last == b',');
     out.push(bracket);
 }
@@ -186,7 +186,7 @@ impl Encoder {
                     .iter()
                     .map(|field| field.name())
                     .zip(array.as_struct().columns());
-                Values::Object(Members::new(columns, &path, encoding)?)
+                Values::Object(ObjectEncoder::new(columns, &path, encoding)?)
             }
             DataType::List(item)
             | DataType::LargeList(item)
@@ -283,7 +283,7 @@ impl Encoder {
 
     /// Whether a row's property is omitted from its object, mainly because of the inclusion mode.
     /// Array items are never omitted, because that would shift the later ones.
-    pub(crate) fn is_left_out(&self, row: usize) -> bool {
+    pub(crate) fn is_omitted(&self, row: usize) -> bool {
         // A missing partition key is a different key from `null`, so it must stay missing.
         if matches!(&self.values, Values::Json(texts) if texts.is_null(row))
             && self.encoding.is_key(&self.path)
@@ -358,7 +358,7 @@ impl Encoder {
             }
             Values::Decimal(digits) => out.extend_from_slice(digits.value(row).as_bytes()),
             Values::Text(texts) => push_json(texts.value(row), out),
-            Values::Json(texts) => out.extend_from_slice(checked(texts.value(row))?),
+            Values::Json(texts) => out.extend_from_slice(json_or_error(texts.value(row))?),
             Values::Binary(bytes) => push_json(&STANDARD.encode(bytes.value(row)), out),
             Values::Time {
                 values,
@@ -389,7 +389,7 @@ impl Encoder {
                     items.write(at, out)?;
                     out.push(b',');
                 }
-                close(out, b']');
+                close_container(out, b']');
             }
             Values::Map {
                 offsets,
@@ -397,13 +397,13 @@ impl Encoder {
                 items,
             } => {
                 out.push(b'{');
-                for at in (offsets[row]..offsets[row + 1]).filter(|at| !items.is_left_out(*at)) {
+                for at in (offsets[row]..offsets[row + 1]).filter(|at| !items.is_omitted(*at)) {
                     push_json(names.value(at), out);
                     out.push(b':');
                     items.write(at, out)?;
                     out.push(b',');
                 }
-                close(out, b'}');
+                close_container(out, b'}');
             }
         }
         Ok(())
@@ -411,9 +411,9 @@ impl Encoder {
 }
 
 /// Returns the bytes of a value from a column of JSON text, or its error if it is marked with
-/// [`FAILED`].
-pub(crate) fn checked(json: &str) -> Result<&[u8]> {
-    json.strip_prefix(FAILED)
+/// [`ERROR_MARK`].
+pub(crate) fn json_or_error(json: &str) -> Result<&[u8]> {
+    json.strip_prefix(ERROR_MARK)
         .map_or(Ok(json.as_bytes()), |reason| {
             Err(Error::Data(reason.to_owned()))
         })

@@ -76,7 +76,7 @@ impl Inference {
     }
 
     /// Adds a text column at `path`, unless the sample already has a property there.
-    pub(crate) fn ensure(&mut self, path: &Path) {
+    pub(crate) fn ensure_column(&mut self, path: &Path) {
         let mut members = &mut self.columns;
         let Some((last, parents)) = path.0.split_last() else {
             return;

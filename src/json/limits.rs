@@ -4,4 +4,4 @@
 /// service's limit of 128 levels.
 pub(crate) const MAX_NESTING: usize = 150;
 /// The magnitude from which a double cannot tell neighbouring integers apart.
-pub(crate) const EXACT_INTEGERS: i64 = 1 << 53;
+pub(crate) const EXACT_INTEGER_LIMIT: i64 = 1 << 53;

@@ -18,16 +18,16 @@ pub(crate) mod time;
 pub(crate) mod view;
 
 pub(crate) use self::data_type::{integer_range, is_text, map_item};
-pub(crate) use self::limits::{EXACT_INTEGERS, MAX_NESTING};
+pub(crate) use self::limits::{EXACT_INTEGER_LIMIT, MAX_NESTING};
 pub(crate) use self::names::{
-    ADDRESS, DOCUMENT, FEED_PREFIX, ITEM_IDENTITY, ORIGIN_RAW_BODY, PATCH_TRACKING, RAW_BODY,
-    SYSTEM_PROPERTIES, is_bookkeeping,
+    ADDRESS_COLUMN, DOCUMENT_COLUMN, FEED_PREFIX, ITEM_IDENTITY, ORIGIN_RAW_BODY, PATCH_TRACKING,
+    RAW_BODY, SYSTEM_PROPERTIES, is_metadata_property,
 };
 use crate::options::{CosmosOptions, SchemaConversionMode};
 
 /// The options that decide how a stored value is decoded.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Rules {
+pub(crate) struct DecodeOptions {
     /// A misfit (a value that does not fit its column's type) is an error instead of NULL.
     pub(crate) is_strict: bool,
     /// The rows select what an UPDATE or DELETE changes, so a misfit must not be read as NULL. This
@@ -41,7 +41,7 @@ pub(crate) struct Rules {
     pub(crate) time: time::TimeMode,
 }
 
-impl Rules {
+impl DecodeOptions {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
         Self {
             is_strict: options.read().conversion_mode == SchemaConversionMode::Strict

@@ -6,12 +6,12 @@ pub(crate) const RAW_BODY: &str = "_rawBody";
 /// `_origin_ts`.
 pub(crate) const ORIGIN_RAW_BODY: &str = "_origin_rawBody";
 /// The hidden column that passes whole documents to a write, as JSON text.
-pub(crate) const DOCUMENT: &str = "__cosmos_written";
+pub(crate) const DOCUMENT_COLUMN: &str = "__cosmos_written";
 /// The column that identifies a document by its id and partition key.
 pub(crate) const ITEM_IDENTITY: &str = "_itemIdentity";
 /// The hidden column that UPDATE and DELETE add to their scan. It holds each document's id, etag
 /// and partition key.
-pub(crate) const ADDRESS: &str = "__cosmos_address";
+pub(crate) const ADDRESS_COLUMN: &str = "__cosmos_address";
 /// The prefix under which change feed metadata is added to a document before decoding, so that it
 /// does not collide with the document's own properties.
 pub(crate) const FEED_PREFIX: &str = "__feed.";
@@ -23,7 +23,7 @@ pub(crate) const SYSTEM_PROPERTIES: [&str; 5] = ["_rid", "_self", "_etag", "_att
 
 /// Whether a top-level property is metadata of the service, an SDK or this crate. Such a property
 /// is never written as data.
-pub(crate) fn is_bookkeeping(name: &str) -> bool {
+pub(crate) fn is_metadata_property(name: &str) -> bool {
     name.starts_with('_')
         && (SYSTEM_PROPERTIES.contains(&name)
             || [PATCH_TRACKING, ITEM_IDENTITY, RAW_BODY, "_lsn"].contains(&name))

@@ -8,14 +8,14 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 
 /// The prefix of the names of all hidden columns and functions.
-pub(crate) const HIDDEN: &str = "__cosmos_";
+pub(crate) const HIDDEN_PREFIX: &str = "__cosmos_";
 /// The name of the function `(json, name, ...)` that extracts a field's JSON. It can be pushed into
 /// a scan.
 pub(crate) const FIELD_FUNCTION: &str = "__cosmos_field";
 
 const PROPERTY: &str = "__cosmos_json_";
 const BEFORE_UPDATE: &str = "__cosmos_json_old_";
-const DOCUMENT: &str = "__cosmos_document_";
+const DOCUMENT_COLUMN: &str = "__cosmos_document_";
 
 /// What a hidden column holds: the JSON of one top-level property, or of the whole document.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,7 +29,9 @@ impl<'a> Original<'a> {
     pub(crate) fn named(column: &'a str) -> Option<Self> {
         match column.strip_prefix(PROPERTY) {
             Some(rest) => Some(Self::Property(rest.split_once('_')?.1)),
-            None => column.starts_with(DOCUMENT).then_some(Self::Document),
+            None => column
+                .starts_with(DOCUMENT_COLUMN)
+                .then_some(Self::Document),
         }
     }
 
@@ -50,7 +52,7 @@ impl<'a> Original<'a> {
     pub(crate) fn field(self, number: usize) -> FieldRef {
         let name = match self {
             Self::Property(name) => format!("{PROPERTY}{number}_{name}"),
-            Self::Document => format!("{DOCUMENT}{number}"),
+            Self::Document => format!("{DOCUMENT_COLUMN}{number}"),
         };
         Arc::new(Field::new(name, DataType::Utf8, true))
     }

@@ -1,6 +1,6 @@
 //! Parses and formats JSON numbers, and normalizes JSON text.
 
-use super::limits::EXACT_INTEGERS;
+use super::limits::EXACT_INTEGER_LIMIT;
 
 /// Appends a number so that equal numbers give equal text: `7.0` and `7e0` are both `7`.
 ///
@@ -30,7 +30,7 @@ pub(crate) fn push_json<T: serde::Serialize + ?Sized>(value: &T, out: &mut Vec<u
 
 /// Converts a double to an integer, if it is whole and its magnitude is below 2^53.
 pub(crate) fn exact_integer(number: f64) -> Option<i64> {
-    (number.fract() == 0.0 && number.abs() < EXACT_INTEGERS as f64).then_some(number as i64)
+    (number.fract() == 0.0 && number.abs() < EXACT_INTEGER_LIMIT as f64).then_some(number as i64)
 }
 
 /// Parses a JSON number as a double. Returns `None` if it overflows.

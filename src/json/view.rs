@@ -34,7 +34,7 @@ impl View {
     }
 
     /// Whether a value could have a field that the type does not include.
-    pub(crate) fn may_leave_out(&self) -> bool {
+    pub(crate) fn may_omit_fields(&self) -> bool {
         !matches!(self, Self::Leaf)
     }
 

@@ -17,7 +17,7 @@ pub(crate) fn decode(
     let location = &client.container.location;
     let held = memory.new_empty();
     let has_room = |bytes: usize| held.try_resize(bytes).is_ok();
-    let decoded = decoder.decode_within(&page.documents, page.count, &has_room);
+    let decoded = decoder.decode_with_reservation(&page.documents, page.count, &has_room);
     let (batch, found) = decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
     for misfit in &found.misfits {
         report_misfits(client, &misfit.column, misfit.count, || {

@@ -7,9 +7,9 @@ use serde_json::Value as Json;
 
 use super::predicate::{Kind, Predicate, Test};
 use super::property::{Property, Shape};
-use super::sql::{Query, can_spell, property};
-use super::value::has_one_order;
-use crate::json::EXACT_INTEGERS;
+use super::sql::{Query, can_quote, property};
+use super::value::sorts_same_in_utf16;
+use crate::json::EXACT_INTEGER_LIMIT;
 use crate::json::path::Path;
 
 /// The service's limit on the number of aggregates in a query with GROUP BY.
@@ -97,7 +97,7 @@ impl PartialQuery {
             query.add_measure(*measure)?;
         }
         query.add_misfit_checks();
-        let has_valid_paths = query.columns.iter().all(|column| can_spell(&column.path));
+        let has_valid_paths = query.columns.iter().all(|column| can_quote(&column.path));
         let is_allowed = query.keys.is_empty() || query.aggregates <= MAX_GROUPED_AGGREGATES;
         (has_valid_paths && is_allowed && query.items.len() <= MAX_SELECT_ITEMS).then_some(query)
     }
@@ -145,7 +145,9 @@ impl PartialQuery {
             self.keys.push((at, item));
             return Some(());
         }
-        let mut fits = Some(column.fits()).filter(|fits| fits.is_exact)?.predicate;
+        let mut fits = Some(column.is_not_null())
+            .filter(|fits| fits.is_exact)?
+            .predicate;
         self.positions[at].count = Some(self.add_aggregate("COUNT", &fits, "1"));
         let is_number = matches!(column.shape, Shape::Integer { .. } | Shape::Float);
         match measure {
@@ -316,12 +318,12 @@ impl PartialQuery {
             // The service adds doubles, which is exact while no running total reaches 2^53.
             (Measure::Sum { is_exact: true, .. }, _) => {
                 let largest = self.item_value(row, positions.magnitude).as_f64()? + 1.0;
-                value.is_number() && largest * (count as f64) < EXACT_INTEGERS as f64
+                value.is_number() && largest * (count as f64) < EXACT_INTEGER_LIMIT as f64
             }
             (Measure::Sum { .. }, _) | (_, Shape::Float) => value.is_number(),
             (_, Shape::Integer { .. }) => value.is_number() && !is_imprecise(value),
             _ => {
-                has_one_order(value.as_str()?)
+                sorts_same_in_utf16(value.as_str()?)
                     && (positions.non_strings.is_none()
                         || self.count(row, positions.non_strings)? == 0)
             }
@@ -354,5 +356,5 @@ impl PartialQuery {
 fn is_imprecise(value: &Json) -> bool {
     value
         .as_f64()
-        .is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)
+        .is_some_and(|number| number.abs() >= EXACT_INTEGER_LIMIT as f64)
 }

@@ -56,7 +56,7 @@ pub(super) fn contains(
     Some(if expected {
         test
     } else {
-        Translation::all([list.fits(), test])
+        Translation::all([list.is_not_null(), test])
     })
 }
 

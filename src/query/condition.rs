@@ -6,11 +6,11 @@ use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
 
 use super::equivalents::Equivalents;
-use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
+use super::predicate::{Anchor, Comparison, Kind, Predicate, Test, Translation};
 use super::property::{Property, Shape};
 use super::text_column;
-use super::value::{Value, has_one_order};
-use crate::json::EXACT_INTEGERS;
+use super::value::{Value, sorts_same_in_utf16};
+use crate::json::EXACT_INTEGER_LIMIT;
 use crate::json::path::Path;
 use crate::json::text::exact_integer;
 use crate::json::time::{DAY, MILLISECOND, iso_date, nanoseconds_in};
@@ -20,13 +20,13 @@ const DOUBLE_ERROR: f64 = 1e-15;
 
 impl Property {
     /// Translates `IS NOT NULL`: the property has a value that fits the column's type.
-    pub(crate) fn fits(&self) -> Translation {
+    pub(crate) fn is_not_null(&self) -> Translation {
         let path = &self.path;
         Translation::exact(match self.shape {
             _ if self.is_guaranteed => Predicate::TRUE,
             Shape::Integer { min, max, .. } => Predicate::all([
-                Test::Compare(Order::AtLeast, Value::integer(min)).on(path),
-                Test::Compare(Order::AtMost, Value::integer(max)).on(path),
+                Test::Compare(Comparison::AtLeast, Value::integer(min)).on(path),
+                Test::Compare(Comparison::AtMost, Value::integer(max)).on(path),
                 Test::IsWhole.on(path),
             ]),
             Shape::Boolean => Test::Is(Kind::Boolean).on(path),
@@ -48,8 +48,8 @@ impl Property {
             _ if self.is_guaranteed => Predicate::FALSE,
             Shape::Integer { min, max, .. } => Predicate::any([
                 Test::Is(Kind::Number).not_on(path),
-                Test::Compare(Order::Less, Value::integer(min)).on(path),
-                Test::Compare(Order::Greater, Value::integer(max)).on(path),
+                Test::Compare(Comparison::Less, Value::integer(min)).on(path),
+                Test::Compare(Comparison::Greater, Value::integer(max)).on(path),
                 Test::IsWhole.not_on(path),
             ]),
             Shape::Boolean => Test::Is(Kind::Boolean).not_on(path),
@@ -116,7 +116,8 @@ impl Property {
                     is_exact &= found.is_exact;
                 }
                 None => {
-                    let bounds = [Order::AtLeast, Order::AtMost].map(|o| self.compare(o, literal));
+                    let bounds =
+                        [Comparison::AtLeast, Comparison::AtMost].map(|o| self.compare(o, literal));
                     others.push(Translation::all(bounds).predicate);
                 }
             }
@@ -149,7 +150,7 @@ impl Property {
         let differs = match self.shape {
             Shape::Text { .. } => Translation::exact(text_column::is_none_of(&self.path, &values)),
             _ => Translation::all([
-                self.fits(),
+                self.is_not_null(),
                 Translation::exact(Test::In(values).not_on(&self.path)),
             ]),
         };
@@ -161,13 +162,13 @@ impl Property {
 
     /// Translates `<`, `<=`, `>` or `>=`. If the comparison cannot be sent, the result only
     /// requires a value that fits.
-    pub(crate) fn compare(&self, order: Order, literal: &ScalarValue) -> Translation {
+    pub(crate) fn compare(&self, order: Comparison, literal: &ScalarValue) -> Translation {
         self.try_compare(order, literal)
-            .unwrap_or_else(|| Translation::superset(self.fits().predicate))
+            .unwrap_or_else(|| Translation::superset(self.is_not_null().predicate))
     }
 
-    fn try_compare(&self, order: Order, literal: &ScalarValue) -> Option<Translation> {
-        let bound = |order: Order, value: Value| {
+    fn try_compare(&self, order: Comparison, literal: &ScalarValue) -> Option<Translation> {
+        let bound = |order: Comparison, value: Value| {
             Translation::exact(Test::Compare(order, value).on(&self.path))
         };
         Some(match (self.shape, literal) {
@@ -178,7 +179,9 @@ impl Property {
                 Translation::exact(Test::In(passing.map(Value::Boolean).collect()).on(&self.path))
             }
             (Shape::String, _) => {
-                let text = literal.try_as_str()?.filter(|text| has_one_order(text))?;
+                let text = literal
+                    .try_as_str()?
+                    .filter(|text| sorts_same_in_utf16(text))?;
                 bound(order, Value::Text(text.to_owned()))
             }
             (Shape::Text { .. }, _) => {
@@ -186,11 +189,11 @@ impl Property {
             }
             (Shape::Integer { unit, .. }, _) => {
                 let comparison = match floor(literal, unit) {
-                    Some((whole, is_whole)) if whole.abs() < i128::from(EXACT_INTEGERS) => {
+                    Some((whole, is_whole)) if whole.abs() < i128::from(EXACT_INTEGER_LIMIT) => {
                         let past_fraction = if order.is_lower_bound() {
-                            Order::Greater
+                            Comparison::Greater
                         } else {
-                            Order::AtMost
+                            Comparison::AtMost
                         };
                         bound(
                             if is_whole { order } else { past_fraction },
@@ -204,10 +207,10 @@ impl Property {
                         self.compare_with_margin(order, as_double(literal)?, 0.0, DOUBLE_ERROR)?
                     }
                 };
-                Translation::all([comparison, self.fits()])
+                Translation::all([comparison, self.is_not_null()])
             }
             (Shape::Float, _) => match Value::float(as_double(literal)?) {
-                value if value.is_blurred() => {
+                value if value.is_imprecise() => {
                     self.compare_with_margin(order, value.as_double()?, 0.0, DOUBLE_ERROR)?
                 }
                 value => bound(order, value),
@@ -227,15 +230,21 @@ impl Property {
 
     /// Compares text that is cast to a date with the instant `at`. The result also matches the date
     /// formats that do not sort where their ISO 8601 form does.
-    fn compare_date_text(&self, order: Order, at: i128, tolerance: i128) -> Option<Translation> {
+    fn compare_date_text(
+        &self,
+        order: Comparison,
+        at: i128,
+        tolerance: i128,
+    ) -> Option<Translation> {
         let path = &self.path;
-        let compare = |order: Order, text: String| Test::Compare(order, Value::Text(text)).on(path);
+        let compare =
+            |order: Comparison, text: String| Test::Compare(order, Value::Text(text)).on(path);
         let iso = self.compare_instant(order, at, None, tolerance)?.predicate;
         let mut alternatives = vec![iso, Test::Is(Kind::Number).on(path)];
         if order.is_lower_bound() {
             // A year with a sign sorts before all digits. The other formats sort after their ISO
             // form, so the bound already includes them.
-            alternatives.push(compare(Order::Less, "0".to_owned()));
+            alternatives.push(compare(Comparison::Less, "0".to_owned()));
         } else {
             let last = iso_date(at + tolerance + 2 * DAY)?;
             let (year, month) = (last.get(..4)?, last.get(..7)?);
@@ -246,8 +255,8 @@ impl Property {
                 // This covers the other one-digit months, and dates without hyphens. `:` is the
                 // character after `9`.
                 Predicate::all([
-                    compare(Order::AtLeast, format!("{year}-2")),
-                    compare(Order::Less, format!("{year}:")),
+                    compare(Comparison::AtLeast, format!("{year}-2")),
+                    compare(Comparison::Less, format!("{year}:")),
                 ]),
             ]);
         }
@@ -257,16 +266,16 @@ impl Property {
     /// An inexact comparison with a bound that is relaxed by `absolute + relative * |bound|`.
     fn compare_with_margin(
         &self,
-        order: Order,
+        order: Comparison,
         bound: f64,
         absolute: f64,
         relative: f64,
     ) -> Option<Translation> {
         let margin = absolute + relative * bound.abs();
         let (order, bound) = if order.is_lower_bound() {
-            (Order::AtLeast, bound - margin)
+            (Comparison::AtLeast, bound - margin)
         } else {
-            (Order::AtMost, bound + margin)
+            (Comparison::AtMost, bound + margin)
         };
         let test = Test::Compare(order, Value::float(Some(bound).filter(|b| b.is_finite())?));
         Some(Translation::superset(test.on(&self.path)))
@@ -279,7 +288,7 @@ impl Property {
     /// offset.
     fn compare_instant(
         &self,
-        order: Order,
+        order: Comparison,
         at: i128,
         unit: Option<i128>,
         tolerance: i128,
@@ -287,13 +296,16 @@ impl Property {
         let (at, as_text) = if order.is_lower_bound() {
             (
                 at - tolerance,
-                Test::Compare(Order::AtLeast, Value::Text(iso_date(at - tolerance - DAY)?)),
+                Test::Compare(
+                    Comparison::AtLeast,
+                    Value::Text(iso_date(at - tolerance - DAY)?),
+                ),
             )
         } else {
             (
                 at + tolerance,
                 Test::Compare(
-                    Order::Less,
+                    Comparison::Less,
                     Value::Text(iso_date(at + tolerance + 2 * DAY)?),
                 ),
             )
@@ -301,7 +313,7 @@ impl Property {
         let mut alternatives = vec![Translation::superset(as_text.on(&self.path))];
         if let Some(unit) = unit {
             let stored = at.div_euclid(unit) + i128::from(!order.is_lower_bound());
-            let relative = if Value::integer(stored).is_blurred() {
+            let relative = if Value::integer(stored).is_imprecise() {
                 DOUBLE_ERROR
             } else {
                 0.0
@@ -315,10 +327,10 @@ impl Property {
     pub(super) fn matches(&self, anchor: Anchor, text: &str, holds: bool) -> Translation {
         let test = Test::Matches(anchor, text.to_owned()).on_expecting(&self.path, holds);
         match self.shape {
-            _ if text.is_empty() && holds => self.fits(),
+            _ if text.is_empty() && holds => self.is_not_null(),
             _ if text.is_empty() => Translation::exact(Predicate::FALSE),
             Shape::String if holds => Translation::exact(test),
-            Shape::String => Translation::all([self.fits(), Translation::exact(test)]),
+            Shape::String => Translation::all([self.is_not_null(), Translation::exact(test)]),
             Shape::Text { .. } => text_column::matches(&self.path, anchor, text, holds),
             _ => Translation::UNKNOWN,
         }

@@ -16,7 +16,7 @@ pub(super) struct Equivalents {
 impl Equivalents {
     pub(super) fn new(values: Vec<Value>) -> Self {
         Self {
-            is_exact: !values.iter().any(Value::is_blurred),
+            is_exact: !values.iter().any(Value::is_imprecise),
             values,
             partial_kind: None,
         }

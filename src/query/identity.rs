@@ -1,9 +1,9 @@
 //! Translates filters on `_itemIdentity`, whose values have the form `id(a1).pk(["x"])`.
 
-use super::choices::Choices;
 use super::predicate::{Predicate, Test, Translation};
-use super::sql::can_spell;
+use super::sql::can_quote;
 use super::value::Value;
+use super::value_list::ValueList;
 use crate::json::path::Path;
 
 /// Matches at least the documents that have one of these identities.
@@ -25,9 +25,12 @@ pub(crate) fn documents<'a>(
         let levels = key_paths
             .iter()
             .zip(key)
-            .filter(|(path, _)| can_spell(path))
+            .filter(|(path, _)| can_quote(path))
             .filter_map(|(path, level)| {
-                Some(Choices::of(path, vec![serde_json::from_value(level).ok()?]))
+                Some(ValueList::of(
+                    path,
+                    vec![serde_json::from_value(level).ok()?],
+                ))
             });
         let has_id = Test::In(vec![Value::Text(id.to_owned())]).on(&id_path);
         Predicate::all(levels.map(Predicate::OneOf).chain([has_id]))

@@ -3,7 +3,6 @@
 
 pub(crate) mod aggregate;
 mod array;
-pub(crate) mod choices;
 mod condition;
 pub(crate) mod custom;
 mod equivalents;
@@ -23,3 +22,4 @@ mod text_column;
 pub(crate) mod tokens;
 pub(crate) mod translate;
 pub(crate) mod value;
+pub(crate) mod value_list;

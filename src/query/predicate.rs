@@ -7,8 +7,8 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::choices::{Choices, Row};
 use super::value::Value;
+use super::value_list::{Row, ValueList};
 use crate::json::path::Path;
 
 /// A condition on documents. Build it with [`Self::all`] and [`Self::any`], which simplify it.
@@ -18,7 +18,7 @@ pub(crate) enum Predicate {
     And(Vec<Predicate>),
     Or(Vec<Predicate>),
     /// Some properties equal one of a list of rows.
-    OneOf(Choices),
+    OneOf(ValueList),
     /// A test of one property. A negated test must be combined with a type guard.
     Test {
         path: Path,
@@ -36,7 +36,7 @@ pub(crate) enum Test {
     /// The value is a number without a fraction.
     IsWhole,
     In(Vec<Value>),
-    Compare(Order, Value),
+    Compare(Comparison, Value),
     /// The value is a string that has this text at the anchor.
     Matches(Anchor, String),
     ArrayContains(Value),
@@ -56,7 +56,7 @@ pub(crate) enum Kind {
 
 /// An ordering comparison: `<`, `<=`, `>` or `>=`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Order {
+pub(crate) enum Comparison {
     Less,
     AtMost,
     Greater,
@@ -79,7 +79,7 @@ pub(crate) enum TemplatePart {
     Value(Value),
 }
 
-impl Order {
+impl Comparison {
     /// Whether the right operand is a lower bound, as in `>` and `>=`.
     pub(crate) fn is_lower_bound(self) -> bool {
         matches!(self, Self::Greater | Self::AtLeast)
@@ -121,7 +121,7 @@ impl Test {
     pub(crate) fn on_expecting(self, path: &Path, holds: bool) -> Predicate {
         match self {
             Self::In(values) if values.is_empty() => Predicate::Constant(!holds),
-            Self::In(values) if holds => Predicate::OneOf(Choices::of(path, values)),
+            Self::In(values) if holds => Predicate::OneOf(ValueList::of(path, values)),
             test => Predicate::Test {
                 path: path.clone(),
                 test,
@@ -136,11 +136,11 @@ impl Predicate {
     pub(crate) const FALSE: Self = Self::Constant(false);
 
     /// The predicate for a list, which is FALSE if the list is empty.
-    pub(crate) fn one_of(choices: Choices) -> Self {
-        if choices.rows().is_empty() {
+    pub(crate) fn one_of(value_list: ValueList) -> Self {
+        if value_list.rows().is_empty() {
             Self::FALSE
         } else {
-            Self::OneOf(choices)
+            Self::OneOf(value_list)
         }
     }
 
@@ -193,7 +193,7 @@ impl Predicate {
                 vec![part]
             }
         };
-        let mut add_list = |list: Choices| {
+        let mut add_list = |list: ValueList| {
             lists
                 .entry(list.paths().to_vec())
                 .or_default()
@@ -215,7 +215,7 @@ impl Predicate {
             }
         }
         let lists = lists.into_iter().filter(|(_, rows)| !rows.is_empty());
-        let lists = lists.map(|(paths, rows)| Self::OneOf(Choices::new(paths, rows)));
+        let lists = lists.map(|(paths, rows)| Self::OneOf(ValueList::new(paths, rows)));
         Self::combine(lists.chain(others).collect(), Self::Or, Self::FALSE)
     }
 
@@ -230,8 +230,11 @@ impl Predicate {
 
     /// Merges a conjunction of lists into one list with sorted paths. Returns `None` if a part is
     /// not a list, or if the result would be too long.
-    fn join_lists(parts: &[Self]) -> Option<Choices> {
-        let lists: Vec<&Choices> = parts.iter().map(Self::as_choices).collect::<Option<_>>()?;
+    fn join_lists(parts: &[Self]) -> Option<ValueList> {
+        let lists: Vec<&ValueList> = parts
+            .iter()
+            .map(Self::as_value_list)
+            .collect::<Option<_>>()?;
         let (first, rest) = lists.split_first()?;
         let all = rest
             .iter()
@@ -241,9 +244,9 @@ impl Predicate {
         all.projected(&paths)
     }
 
-    pub(crate) fn as_choices(&self) -> Option<&Choices> {
-        if let Self::OneOf(choices) = self {
-            Some(choices)
+    pub(crate) fn as_value_list(&self) -> Option<&ValueList> {
+        if let Self::OneOf(value_list) = self {
+            Some(value_list)
         } else {
             None
         }

@@ -7,7 +7,7 @@ use datafusion::logical_expr::{Cast, Expr, TryCast};
 
 use super::predicate::{Kind, Predicate, Test};
 use super::property::{Property, Shape, keeps_values, text_literal};
-use super::sql::can_spell;
+use super::sql::can_quote;
 use crate::json::decode::Source;
 use crate::json::path::Path;
 use crate::json::time::{DAY, MICROSECOND, MILLISECOND, SECOND, TimeMode, nanoseconds_in};
@@ -38,7 +38,7 @@ impl Resolver<'_> {
         {
             property.shape = Shape::Float;
         }
-        can_spell(&property.path).then_some(property)
+        can_quote(&property.path).then_some(property)
     }
 
     /// The paths of all the properties that an expression reads as text.
@@ -64,7 +64,7 @@ impl Resolver<'_> {
     /// The list property that an expression reads, with the type of its items.
     pub(crate) fn list(self, expr: &Expr) -> Option<(Property, DataType)> {
         match self.resolve(expr, 0)? {
-            (list, DataType::List(item) | DataType::LargeList(item)) if can_spell(&list.path) => {
+            (list, DataType::List(item) | DataType::LargeList(item)) if can_quote(&list.path) => {
                 Some((list, item.data_type().clone()))
             }
             _ => None,

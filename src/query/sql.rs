@@ -5,9 +5,9 @@ use std::fmt;
 use indexmap::IndexMap;
 use serde_json::json;
 
-use super::choices::{Choices, Row};
-use super::predicate::{Anchor, Kind, Order, Predicate, TemplatePart, Test};
+use super::predicate::{Anchor, Comparison, Kind, Predicate, TemplatePart, Test};
 use super::value::Value;
+use super::value_list::{Row, ValueList};
 use crate::error::excerpt;
 use crate::json::path::Path;
 
@@ -35,7 +35,7 @@ pub(crate) struct Query {
 
 /// Whether a query can refer to a path without escape sequences, which not every implementation of
 /// the service supports.
-pub(crate) fn can_spell(path: &Path) -> bool {
+pub(crate) fn can_quote(path: &Path) -> bool {
     path.0.iter().all(|name| can_quote_name(name))
 }
 
@@ -155,7 +155,7 @@ impl Query {
             Predicate::Constant(flag) => flag.to_string(),
             Predicate::And(parts) => self.joined(parts, " AND "),
             Predicate::Or(parts) => self.joined(parts, " OR "),
-            Predicate::OneOf(choices) => self.choices(choices),
+            Predicate::OneOf(value_list) => self.value_list(value_list),
             Predicate::Test {
                 path,
                 test,
@@ -204,10 +204,10 @@ impl Query {
             Test::In(values) => self.in_list(subject, values),
             Test::Compare(order, value) => {
                 let operator = match if is_negated { order.opposite() } else { *order } {
-                    Order::Less => "<",
-                    Order::AtMost => "<=",
-                    Order::Greater => ">",
-                    Order::AtLeast => ">=",
+                    Comparison::Less => "<",
+                    Comparison::AtMost => "<=",
+                    Comparison::Greater => ">",
+                    Comparison::AtLeast => ">=",
                 };
                 format!("{subject} {operator} {}", self.parameter(value))
             }
@@ -255,10 +255,10 @@ impl Query {
 
     /// The SQL for a list: an equality for each constant column, and an IN or a chain of ORs for
     /// the others.
-    fn choices(&mut self, choices: &Choices) -> String {
-        let subjects: Vec<String> = choices.paths().iter().map(property).collect();
-        let varying = choices.varying_columns();
-        let Some(first) = choices.rows().first() else {
+    fn value_list(&mut self, value_list: &ValueList) -> String {
+        let subjects: Vec<String> = value_list.paths().iter().map(property).collect();
+        let varying = value_list.varying_columns();
+        let Some(first) = value_list.rows().first() else {
             return "false".to_owned();
         };
         let mut terms: Vec<String> = (0..subjects.len())
@@ -267,9 +267,8 @@ impl Query {
             .collect();
         match varying[..] {
             [] => {}
-            [at] => {
-                terms.push(self.in_list(&subjects[at], choices.rows().iter().map(|row| &row[at])))
-            }
+            [at] => terms
+                .push(self.in_list(&subjects[at], value_list.rows().iter().map(|row| &row[at]))),
             _ => {
                 let alternative = |row: &Row| {
                     let equal = |at: &usize| self.in_list(&subjects[*at], [&row[*at]]);
@@ -278,7 +277,7 @@ impl Query {
                         varying.iter().map(equal).collect::<Vec<_>>().join(" AND ")
                     )
                 };
-                let alternatives: Vec<String> = choices.rows().iter().map(alternative).collect();
+                let alternatives: Vec<String> = value_list.rows().iter().map(alternative).collect();
                 terms.push(format!("({})", alternatives.join(" OR ")));
             }
         }

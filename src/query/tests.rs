@@ -13,12 +13,12 @@ use super::custom::CustomQuery;
 use super::index::IndexingPolicy;
 use super::pattern::Pattern;
 use super::predicate::{Anchor, Kind, Predicate, Test};
-use super::route::{Keyed, pieces};
+use super::route::{KeyedPredicate, split_predicate};
 use super::sql::{Query, projection};
 use super::translate::Translator;
 use super::value::Value;
 use crate::fuzz::mutations;
-use crate::json::Rules;
+use crate::json::DecodeOptions;
 use crate::json::decode::{Decoder, Output};
 use crate::json::documents::Documents;
 use crate::json::path::Path;
@@ -169,8 +169,12 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
             filters.extend(["a%", "%1%", "%e", "a_"].map(|pattern| v().like(lit(pattern))));
         }
         let field = Arc::new(Field::new("v", data_type, true));
-        let decoder =
-            Decoder::new(vec![Output::column(&field)], &[], Rules::new(&options)).unwrap();
+        let decoder = Decoder::new(
+            vec![Output::column(&field)],
+            &[],
+            DecodeOptions::new(&options),
+        )
+        .unwrap();
         let (batch, _) = decoder.decode(&Documents::from_values(&stored), 0).unwrap();
         let schema = DFSchema::try_from(batch.schema()).unwrap();
         for filter in filters
@@ -232,11 +236,12 @@ fn a_projection_limits_its_depth_and_avoids_unquotable_names() {
 
 #[test]
 fn a_text_key_also_routes_to_the_number_that_reads_as_it() {
-    let keyed = Keyed::new(&translate(&col("pk").eq(lit("10115"))), &[Path::top("pk")]).unwrap();
+    let keyed =
+        KeyedPredicate::new(&translate(&col("pk").eq(lit("10115"))), &[Path::top("pk")]).unwrap();
     let keys: Vec<Vec<Value>> = keyed.rows().iter().map(|row| keyed.key(row)).collect();
     assert_eq!(json!(keys), json!([[10115], ["10115"]]));
     assert!(
-        Keyed::new(
+        KeyedPredicate::new(
             &translate(&col("pk").eq(lit("a")).or(col("id").eq(lit("b")))),
             &[Path::top("pk")]
         )
@@ -247,7 +252,7 @@ fn a_text_key_also_routes_to_the_number_that_reads_as_it() {
 #[test]
 fn a_long_list_is_split_to_fit_the_query_size_limit() {
     let values = (0..30_000).map(|n| lit(format!("{n:x>100}"))).collect();
-    let parts = pieces(&translate(&col("id").in_list(values, false)), usize::MAX);
+    let parts = split_predicate(&translate(&col("id").in_list(values, false)), usize::MAX);
     assert!(
         parts
             .iter()
@@ -256,7 +261,7 @@ fn a_long_list_is_split_to_fit_the_query_size_limit() {
     assert_eq!(
         parts
             .iter()
-            .map(|part| part.as_choices().unwrap().rows().len())
+            .map(|part| part.as_value_list().unwrap().rows().len())
             .sum::<usize>(),
         30_000
     );

@@ -2,8 +2,8 @@
 //! every other type of value.
 
 use super::equivalents::Equivalents;
-use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
-use super::value::{Value, has_one_order};
+use super::predicate::{Anchor, Comparison, Kind, Predicate, Test, Translation};
+use super::value::{Value, sorts_same_in_utf16};
 use crate::json::path::Path;
 use crate::json::text::{parse_float, parse_integer, push_number};
 
@@ -74,8 +74,8 @@ pub(super) fn is_none_of(path: &Path, values: &[Value]) -> Predicate {
 }
 
 /// Translates an ordering comparison with `text`.
-pub(super) fn compare(path: &Path, order: Order, text: &str) -> Translation {
-    let strings = if has_one_order(text) {
+pub(super) fn compare(path: &Path, order: Comparison, text: &str) -> Translation {
+    let strings = if sorts_same_in_utf16(text) {
         Translation::exact(Test::Compare(order, Value::Text(text.to_owned())).on(path))
     } else {
         Translation::superset(Test::Is(Kind::String).on(path))

@@ -87,7 +87,7 @@ fn quoted_length(text: &str, quote: char) -> Option<usize> {
 
 /// Joins tokens back into text, with one space wherever they had white space or a comment between
 /// them.
-pub(crate) fn spell(tokens: &[Token<'_>]) -> String {
+pub(crate) fn tokens_to_text(tokens: &[Token<'_>]) -> String {
     let mut text = String::new();
     for (at, token) in tokens.iter().enumerate() {
         if at > 0 && tokens[at - 1].span.end < token.span.start {

@@ -7,12 +7,12 @@ use datafusion::logical_expr::{Between, BinaryExpr, Expr, Like, Operator};
 
 use super::array::{self, Quantifier, list_items};
 use super::pattern::Pattern;
-use super::predicate::{Anchor, Kind, Order, Predicate, Test, Translation};
+use super::predicate::{Anchor, Comparison, Kind, Predicate, Test, Translation};
 use super::property::{Property, Shape, text_literal};
 use super::resolver::Resolver;
-use super::sql::can_spell;
+use super::sql::can_quote;
 use super::{identity, template};
-use crate::json::Rules;
+use crate::json::DecodeOptions;
 use crate::json::decode::Source;
 use crate::json::path::Path;
 use crate::options::{CosmosOptions, FunctionTranslation, SchemaConversionMode};
@@ -37,7 +37,7 @@ impl<'a> Translator<'a> {
         key_paths: &'a [Path],
         options: &'a CosmosOptions,
     ) -> Self {
-        let rules = Rules::new(options);
+        let rules = DecodeOptions::new(options);
         Self {
             resolver: Resolver {
                 schema,
@@ -77,7 +77,7 @@ impl<'a> Translator<'a> {
         let lists = predicate
             .conjuncts()
             .iter()
-            .filter_map(Predicate::as_choices);
+            .filter_map(Predicate::as_value_list);
         let combinations = lists.fold(1_usize, |product, list| {
             product.saturating_mul(list.rows().len())
         });
@@ -224,8 +224,8 @@ impl<'a> Translator<'a> {
     fn with_exceptions(self, property: &Property, translation: Translation) -> Translation {
         // In Strict mode a misfit must reach the decoder, which fails the statement. A lookup by
         // key is exempt: looking for the key's misfits would make it visit every range.
-        let is_lookup =
-            self.key_paths.contains(&property.path) && translation.predicate.as_choices().is_some();
+        let is_lookup = self.key_paths.contains(&property.path)
+            && translation.predicate.as_value_list().is_some();
         let misfits = (self.is_strict && !is_lookup)
             .then(|| Predicate::any([property.misfit(), property.misfit_parent()]))
             .filter(|misfits| *misfits != Predicate::FALSE);
@@ -244,7 +244,7 @@ impl<'a> Translator<'a> {
             if is_null {
                 Property::is_null
             } else {
-                Property::fits
+                Property::is_not_null
             },
         )
     }
@@ -272,10 +272,10 @@ impl<'a> Translator<'a> {
                     ])),
                 };
             }
-            Operator::Lt => Order::Less,
-            Operator::LtEq => Order::AtMost,
-            Operator::Gt => Order::Greater,
-            Operator::GtEq => Order::AtLeast,
+            Operator::Lt => Comparison::Less,
+            Operator::LtEq => Comparison::AtMost,
+            Operator::Gt => Comparison::Greater,
+            Operator::GtEq => Comparison::AtLeast,
             _ => return None,
         };
         if literal.is_null() {
@@ -288,7 +288,7 @@ impl<'a> Translator<'a> {
     }
 
     /// Translates `expr IN (literals)`, or `NOT IN` if `is_in` is false.
-    pub(crate) fn membership(
+    fn membership(
         self,
         expr: &Expr,
         literals: &[&ScalarValue],
@@ -301,7 +301,7 @@ impl<'a> Translator<'a> {
         }
     }
 
-    fn in_list(self, expr: &Expr, literals: &[&ScalarValue]) -> Option<Translation> {
+    pub(crate) fn in_list(self, expr: &Expr, literals: &[&ScalarValue]) -> Option<Translation> {
         let values: Vec<&ScalarValue> = literals.iter().copied().filter(|v| !v.is_null()).collect();
         if self.resolver.source(expr) == Some(Source::Identity) {
             let identities = values
@@ -371,7 +371,7 @@ impl<'a> Translator<'a> {
                 let (property, _) = self
                     .resolver
                     .json_call(call, 0)
-                    .filter(|(p, _)| can_spell(&p.path))?;
+                    .filter(|(p, _)| can_quote(&p.path))?;
                 let is_defined = Translation::exact(
                     Test::Is(Kind::Defined).on_expecting(&property.path, expected),
                 );
@@ -404,7 +404,7 @@ impl<'a> Translator<'a> {
         // No predicate can find a misfit among the items, so Strict mode must fetch every array.
         let is_unchecked = self.is_strict && !matches!(shape, Shape::Text { .. });
         let test = if is_unchecked {
-            Translation::superset(list.fits().predicate)
+            Translation::superset(list.is_not_null().predicate)
         } else {
             test
         };

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use crate::json::EXACT_INTEGERS;
+use crate::json::EXACT_INTEGER_LIMIT;
 use crate::json::text::exact_integer;
 
 /// A non-null JSON scalar, which is sent as a query parameter.
@@ -38,9 +38,9 @@ impl Value {
 
     /// Whether this number is so large that the service's doubles may not tell it from its
     /// neighbours.
-    pub(crate) fn is_blurred(&self) -> bool {
+    pub(crate) fn is_imprecise(&self) -> bool {
         self.as_double()
-            .is_some_and(|number| number.abs() >= EXACT_INTEGERS as f64)
+            .is_some_and(|number| number.abs() >= EXACT_INTEGER_LIMIT as f64)
     }
 
     /// An estimate of the bytes that this value adds to a request as a parameter.
@@ -101,6 +101,6 @@ impl Eq for Value {}
 /// Whether comparing this text with any other gives the same result in UTF-8 and UTF-16 order.
 ///
 /// Arrow uses UTF-8 order, and it is not known which the service uses.
-pub(crate) fn has_one_order(text: &str) -> bool {
+pub(crate) fn sorts_same_in_utf16(text: &str) -> bool {
     text.chars().all(|c| c <= '\u{D7FF}')
 }

@@ -1,6 +1,6 @@
 //! Reading a container.
 //!
-//! `spec` says what a scan reads, `read` fetches it, `exec` is the plan node, and `rules` are the
+//! `spec` says what a scan reads, `read` fetches it, `exec` is the plan node, and `decode_options` are the
 //! optimizer rules that change it. `sample` reads the documents that a schema is inferred from.
 
 pub(crate) mod aggregation;

@@ -6,7 +6,7 @@ use crate::error::{Result, invalid};
 use crate::options::{CosmosOptions, PartitioningStrategy, key};
 use crate::plan::partitions::distribute;
 use crate::query::predicate::Predicate;
-use crate::query::route::Keyed;
+use crate::query::route::KeyedPredicate;
 
 /// Under `Aggressive`, no partition is planned to hold more.
 const AGGRESSIVE_PARTITION_BYTES: usize = 5 << 30;
@@ -109,7 +109,8 @@ pub(crate) fn lay_out(
         }
     };
     // Cutting a range gains nothing where only some keys are read.
-    if wanted > hash_ranges.len() && Keyed::new(predicate, &container.key_paths).is_none() {
+    if wanted > hash_ranges.len() && KeyedPredicate::new(predicate, &container.key_paths).is_none()
+    {
         hash_ranges = container.subdivide(&hash_ranges, wanted)?;
     }
     let partitions = distribute(hash_ranges.iter().cloned(), wanted.min(hash_ranges.len()));

@@ -27,7 +27,7 @@ pub(super) fn output_of(scan: &Scan, expression: &Expression) -> Option<Output> 
     // Strict mode must see the parent, which may not be an object.
     let call = expression
         .downcast_ref::<ScalarFunctionExpr>()
-        .filter(|_| !scan.rules().is_strict)?;
+        .filter(|_| !scan.decode_options().is_strict)?;
     let is_field = ["get_field", FIELD_FUNCTION].contains(&call.name());
     let (parent, names) = call.args().split_first().filter(|_| is_field)?;
     names

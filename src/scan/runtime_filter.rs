@@ -60,7 +60,7 @@ pub(super) fn narrow(scan: &Scan, filters: &[Expression]) -> Result<Predicate> {
         let keys = found
             .conjuncts()
             .iter()
-            .filter_map(Predicate::as_choices)
+            .filter_map(Predicate::as_value_list)
             .map(|list| list.rows().len())
             .max();
         let narrowed = Predicate::all([predicate.clone(), found]);
@@ -139,7 +139,7 @@ impl Front<'_> {
         else {
             return Some(
                 self.translator
-                    .membership(&self.logical(list.expr())?, &literals, true)?
+                    .in_list(&self.logical(list.expr())?, &literals)?
                     .predicate,
             );
         };

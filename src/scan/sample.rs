@@ -9,7 +9,7 @@ use super::read::custom;
 use crate::cosmos::{DocumentClient, Freshness, Page, Pages, Scope};
 use crate::error::Result;
 use crate::json::infer::Inference;
-use crate::query::custom::{CustomQuery, Shape};
+use crate::query::custom::{CustomQuery, MergeStrategy};
 use crate::query::sql::Query;
 
 /// Takes as many documents from every range, and more from the others where one runs out.
@@ -19,7 +19,7 @@ pub(crate) async fn sample(
 ) -> Result<Inference> {
     let size = client.options.schema().sample_size;
     let mut inference = Inference::default();
-    if !matches!(query.shape, Shape::PerRange) {
+    if !matches!(query.shape, MergeStrategy::PerRange) {
         let mut pages = custom::merged(Arc::clone(client), Arc::clone(query), None);
         while inference.documents() < size
             && let Some(page) = pages.try_next().await?

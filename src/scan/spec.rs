@@ -14,7 +14,7 @@ use crate::cosmos::{Container, CosmosAccount, Location};
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::path::Path;
-use crate::json::{Rules, is_text};
+use crate::json::{DecodeOptions, is_text};
 use crate::options::CosmosOptions;
 use crate::query::custom::CustomQuery;
 use crate::query::index::IndexingPolicy;
@@ -93,12 +93,12 @@ impl Scan {
         &self.target.account.options
     }
 
-    pub(crate) fn rules(&self) -> Rules {
-        Rules::new(self.options())
+    pub(crate) fn decode_options(&self) -> DecodeOptions {
+        DecodeOptions::new(self.options())
     }
 
     pub(crate) fn decoder(&self, outputs: Vec<Output>) -> Result<Decoder> {
-        Decoder::new(outputs, &self.target.key_paths, self.rules())
+        Decoder::new(outputs, &self.target.key_paths, self.decode_options())
     }
 
     /// Whether more work may still be pushed into it.
@@ -113,7 +113,7 @@ impl Scan {
         match &self.mode {
             ScanMode::Rows => sql::Query::select(&self.select_list(), predicate),
             ScanMode::TopK(top_k) => {
-                let (column, _) = top_k.column(&self.table_schema, self.rules().time);
+                let (column, _) = top_k.column(&self.table_schema, self.decode_options().time);
                 top_k.query(&column, &self.select_list(), predicate)
             }
             ScanMode::Aggregate(aggregation) => aggregation.query.query(predicate),

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use crate::cosmos::{Container, HashRange, PartitionKey, Scope, is_addressable};
 use crate::error::Result;
 use crate::options::CosmosOptions;
-use crate::query::choices::Row;
 use crate::query::predicate::Predicate;
-use crate::query::route::{Keyed, pieces};
+use crate::query::route::{KeyedPredicate, split_predicate};
 use crate::query::value::Value;
+use crate::query::value_list::Row;
 
 /// A point read costs 1 RU and a query at least 2.3, so from three documents on the query wins.
 const MAX_POINT_READS: usize = 2;
@@ -37,7 +37,7 @@ pub(super) fn tasks_by_hash_range(
     options: &CosmosOptions,
 ) -> Result<Vec<Vec<Task>>> {
     let cut = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
-        pieces(predicate, options.read().in_list_piece)
+        split_predicate(predicate, options.read().in_list_piece)
             .into_iter()
             .map(Arc::new)
             .collect()
@@ -50,7 +50,7 @@ pub(super) fn tasks_by_hash_range(
         };
         pieces.iter().map(query).map(Task::Query).collect()
     };
-    let Some(keyed) = Keyed::new(predicate, &container.key_paths) else {
+    let Some(keyed) = KeyedPredicate::new(predicate, &container.key_paths) else {
         let pieces = cut(predicate);
         return Ok(hash_ranges
             .iter()
@@ -78,7 +78,7 @@ pub(super) fn tasks_by_hash_range(
     }
     // Whether the row's key can go in a header, where the service takes it as given.
     let is_whole_key = |row: &Row| {
-        let is_safe = |value: &Value| !value.is_blurred() && value.size() < MAX_KEY_BYTES;
+        let is_safe = |value: &Value| !value.is_imprecise() && value.size() < MAX_KEY_BYTES;
         let key = keyed.key(row);
         key.len() == container.key_paths.len() && key.iter().all(is_safe)
     };
@@ -88,7 +88,7 @@ pub(super) fn tasks_by_hash_range(
         };
         let id_of = |row: &Row| {
             keyed
-                .sole_id(row)
+                .point_read_id(row)
                 .filter(|id| is_whole_key(row) && is_addressable(id))
                 .map(str::to_owned)
         };

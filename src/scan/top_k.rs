@@ -47,7 +47,7 @@ impl TopK {
     pub(super) fn sortable(column: &Property) -> Predicate {
         match column.shape {
             Shape::Text { .. } => Test::Is(Kind::String).on(&column.path),
-            _ => column.fits().predicate,
+            _ => column.is_not_null().predicate,
         }
     }
 

@@ -22,11 +22,11 @@ use super::modify;
 use super::sql_options::verify;
 
 use crate::cosmos::Location;
-use crate::documents::output::Description;
-use crate::documents::trace::Purpose;
+use crate::documents::output::WriteInput;
+use crate::documents::tracer::Purpose;
 use crate::error::invalid;
 use crate::files::export::Export;
-use crate::files::kind::Kind;
+use crate::files::kind::FileKind;
 use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::table::CosmosTable;
@@ -118,7 +118,7 @@ impl PlanWrites {
             config.execution.keep_partition_by_columns,
         )?;
         let rows = tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))
-            .rows_or_documents(&copy.input)?;
+            .trace_for_documents(&copy.input)?;
         let is_own_format = self
             .own_formats
             .contains(&copy.file_type.get_ext().as_str());
@@ -126,10 +126,10 @@ impl PlanWrites {
             return Ok(None);
         }
         let rows = match export.kind() {
-            Some(Kind::Json) => {
+            Some(FileKind::Json) => {
                 rows.into_json_lines(&copy.partition_by, export.keeps_partition_columns)?
             }
-            _ => (rows.into_view(&copy.output_url)?, Description::default()),
+            _ => (rows.into_view(&copy.output_url)?, WriteInput::default()),
         };
         Ok(Some(Action::Export(Box::new(export)).on(
             rows,

@@ -14,7 +14,7 @@ use datafusion::logical_expr::CreateExternalTable;
 use datafusion::prelude::SessionContext;
 
 use crate::error::invalid;
-use crate::files::kind::{EXTENSIONS, Kind};
+use crate::files::kind::{EXTENSIONS, FileKind};
 use crate::files::open;
 use crate::table::opened::TableContext;
 
@@ -25,7 +25,7 @@ pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
     }
     for (name, _) in EXTENSIONS
         .into_iter()
-        .filter(|(_, kind)| *kind != Kind::Parquet || cfg!(feature = "parquet"))
+        .filter(|(_, kind)| *kind != FileKind::Parquet || cfg!(feature = "parquet"))
     {
         let (name, state) = (name.to_uppercase(), ctx.state_ref());
         let mut state = state.write();

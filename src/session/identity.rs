@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
 
 use crate::error::invalid;
 use crate::json::documents::Documents;
-use crate::json::encode::{Encoder, close};
+use crate::json::encode::{Encoder, close_container};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::text::push_number;
@@ -82,6 +82,6 @@ fn as_key(json: Vec<u8>) -> crate::error::Result<Vec<u8>> {
             .for_each(|level| add_level(level)),
         _ => add_level(&json),
     }
-    close(&mut key, b']');
+    close_container(&mut key, b']');
     Ok(key)
 }

@@ -12,9 +12,10 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
 
 use super::values::as_given;
+use crate::documents::assemble::check_unique_names;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
-use crate::documents::output::{Description, INSTRUCTIONS, Rows, check_names};
-use crate::documents::trace::{Purpose, Tracer};
+use crate::documents::output::{CONTROL_COLUMNS, TracedQuery, WriteInput};
+use crate::documents::tracer::{Purpose, Tracer};
 use crate::error::{excerpt, invalid};
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
@@ -95,7 +96,7 @@ impl<'a> Insert<'a> {
             .collect();
         let tracer = self.tracer();
         if matches!(pairing, Pairing::Wildcard | Pairing::ByName) && !self.table.is_declared() {
-            let rows = self.tracer().rows_or_documents(query)?;
+            let rows = self.tracer().trace_for_documents(query)?;
             if rows.has_documents() {
                 return Ok(self.statement(rows.into_documents()?, Omitted::default()));
             }
@@ -257,7 +258,7 @@ impl<'a> Insert<'a> {
         let cell = |((value, name), column): ((&Expr, &String), &Option<DataType>)| {
             let value = as_given(value.clone(), column.as_ref(), self.varchar_is_view);
             let data_type = value.get_type(&DFSchema::empty()).unwrap_or(DataType::Null);
-            if INSTRUCTIONS.contains(&name.as_str()) {
+            if CONTROL_COLUMNS.contains(&name.as_str()) {
                 return Ok(cast(value, DataType::Utf8));
             }
             match self.converted(name, value.clone(), &data_type) {
@@ -271,7 +272,7 @@ impl<'a> Insert<'a> {
             .map(|row| row.iter().zip(names).zip(&types).map(cell).collect());
         let json = LogicalPlanBuilder::values(rows.collect::<Result<_>>()?)?;
         let column = |(column, name): (Column, &String)| {
-            if INSTRUCTIONS.contains(&name.as_str()) {
+            if CONTROL_COLUMNS.contains(&name.as_str()) {
                 Expr::Column(column)
             } else {
                 known_json(column.clone().into()).alias(column.name)
@@ -307,7 +308,7 @@ impl<'a> Insert<'a> {
         })
     }
 
-    fn of_properties(&self, rows: Rows, names: Vec<String>) -> Result<LogicalPlan> {
+    fn of_properties(&self, rows: TracedQuery, names: Vec<String>) -> Result<LogicalPlan> {
         let rows = rows.into_properties(names, |name, value, data_type| {
             self.converted(name, value, data_type)
         })?;
@@ -316,7 +317,7 @@ impl<'a> Insert<'a> {
 
     /// The row that DataFusion would have planned, had the statement listed `names`.
     fn cast_to_declared(&self, query: &LogicalPlan, names: &[String]) -> Result<LogicalPlan> {
-        check_names(names)?;
+        check_unique_names(names)?;
         let (given, schema) = (query.schema().columns(), self.table.schema());
         let value = |field: &FieldRef| {
             let at = names.iter().position(|name| name == field.name());
@@ -345,11 +346,11 @@ impl<'a> Insert<'a> {
         let omitted = omitted(row);
         let is_json =
             |name: &str| self.table.json_columns.contains(name) && !omitted.columns.contains(name);
-        let rows = tracer.declared_rows(&with_declared_json(row, is_json)?, is_json)?;
+        let rows = tracer.trace_declared(&with_declared_json(row, is_json)?, is_json)?;
         Ok(self.statement(rows.into_declared_properties(is_json)?, omitted))
     }
 
-    fn statement(&self, rows: (LogicalPlan, Description), omitted: Omitted) -> LogicalPlan {
+    fn statement(&self, rows: (LogicalPlan, WriteInput), omitted: Omitted) -> LogicalPlan {
         Action::Insert {
             opened: self.table.opened.clone(),
             omitted,

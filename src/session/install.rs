@@ -16,7 +16,7 @@ use super::identity::item_identity;
 use super::not_in::NullAwareIn;
 use super::planner::StatementPlanner;
 use super::types::JsonTypes;
-use crate::files::kind::{COMPRESSIONS, EXTENSIONS, Kind};
+use crate::files::kind::{COMPRESSIONS, EXTENSIONS, FileKind};
 use crate::options::settings::SessionSettings;
 use crate::scan::rules::{DirectJoin, DropMisdirectedFilters, PushAggregates, PushTopK};
 use crate::table::opened::TableContext;
@@ -93,7 +93,7 @@ fn register_copy_formats(state: &mut SessionState) -> Result<Vec<&'static str>> 
     state.register_file_format(Arc::new(CopyFormat("cosmos")), true)?;
     let text_formats = EXTENSIONS
         .iter()
-        .filter(|(_, kind)| *kind != Kind::Parquet)
+        .filter(|(_, kind)| *kind != FileKind::Parquet)
         .map(|(name, _)| *name);
     let mut own_formats: Vec<&str> = text_formats
         .chain(COMPRESSIONS.map(|(name, ..)| name))

@@ -17,18 +17,18 @@ use datafusion::logical_expr::{
 
 use super::values::as_given;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
-use crate::documents::output::Description;
-use crate::documents::trace::Purpose;
+use crate::documents::output::WriteInput;
+use crate::documents::tracer::Purpose;
 use crate::error::invalid;
 use crate::json::encoding::Encoding;
-use crate::json::original::{HIDDEN, Original};
+use crate::json::original::{HIDDEN_PREFIX, Original};
 use crate::json::path::Path;
-use crate::json::{ADDRESS, is_bookkeeping, is_text};
+use crate::json::{ADDRESS_COLUMN, is_metadata_property, is_text};
 use crate::query::predicate::Predicate;
 use crate::table::CosmosTable;
 use crate::table::destination::Action;
 use crate::table::sources::{failing_at_misfits, tracer};
-use crate::write::modify::{Kind, ReadsAssigned};
+use crate::write::modify::{ModificationKind, ReadsAssigned};
 
 /// What an UPDATE or a DELETE reads.
 struct Query {
@@ -88,9 +88,9 @@ pub(super) fn plan(
     let may_meet_own_changes = source.exists(|node| any_reads_assigned(&node.expressions()))?;
     let kind = match &source {
         LogicalPlan::TableScan(scan) if values.is_empty() && scan.filters.is_empty() => {
-            Kind::DeleteAll
+            ModificationKind::DeleteAll
         }
-        _ if values.is_empty() => Kind::Delete,
+        _ if values.is_empty() => ModificationKind::Delete,
         _ if any_reads_assigned(
             &values
                 .iter()
@@ -98,10 +98,10 @@ pub(super) fn plan(
                 .collect::<Vec<_>>(),
         )? =>
         {
-            Kind::Update(ReadsAssigned::InValues)
+            ModificationKind::Update(ReadsAssigned::InValues)
         }
-        _ if may_meet_own_changes => Kind::Update(ReadsAssigned::InCondition),
-        _ => Kind::Update(ReadsAssigned::Nowhere),
+        _ if may_meet_own_changes => ModificationKind::Update(ReadsAssigned::InCondition),
+        _ => ModificationKind::Update(ReadsAssigned::Nowhere),
     };
     let reads_first = may_meet_own_changes || may_meet_misfit(table, &source, &values);
 
@@ -196,8 +196,8 @@ fn nested_field_named(columns: &Fields, name: &str) -> Option<String> {
 
 impl Query {
     /// The addresses and the values: of all its documents, or again of `only` some.
-    fn rows(&self, only: Option<Predicate>) -> Result<(LogicalPlan, Description)> {
-        let (mut columns, mut hidden) = (vec![ident(ADDRESS)], Vec::new());
+    fn rows(&self, only: Option<Predicate>) -> Result<(LogicalPlan, WriteInput)> {
+        let (mut columns, mut hidden) = (vec![ident(ADDRESS_COLUMN)], Vec::new());
         let schema = self.table.schema();
         for (name, value) in &self.values {
             let data_type = value
@@ -228,8 +228,8 @@ impl Query {
         let is_json = |name: &str| self.table.json_columns.contains(name);
         let is_traced =
             |name: &str| !self.table.is_declared() || is_json(name) || self.assigns_time(name);
-        let rows =
-            tracer(Purpose::Modification, self.encoding.clone()).declared_rows(&plan, is_traced)?;
+        let rows = tracer(Purpose::Modification, self.encoding.clone())
+            .trace_declared(&plan, is_traced)?;
         rows.into_declared_properties(is_json)
     }
 
@@ -318,7 +318,7 @@ fn assignments(
         {
             return Err(invalid!("UPDATE cannot assign {name}: the id and the partition key identify a document. INSERT a new one and DELETE the old").into());
         }
-        if is_bookkeeping(name) || name.starts_with(HIDDEN) {
+        if is_metadata_property(name) || name.starts_with(HIDDEN_PREFIX) {
             return Err(invalid!(
                 "UPDATE cannot assign {name}, which is not a property of your own"
             )

@@ -27,7 +27,7 @@ use super::by_name;
 use super::catalogs::Catalogs;
 use super::insert::{Insert, Pairing};
 use super::not_in::NullAwareIn;
-use super::values::{planning_state, with_own_type};
+use super::values::{planning_state, with_no_cast_marker};
 use super::wildcards::{Selects, list_with_wildcard};
 
 use crate::error::invalid;
@@ -298,7 +298,8 @@ fn insert_query(
             .flat_map(|row| &mut row.content)
             .filter(|_| is_bare)
         {
-            *value = with_own_type(std::mem::replace(value, ast::Expr::value(ast::Value::Null)));
+            *value =
+                with_no_cast_marker(std::mem::replace(value, ast::Expr::value(ast::Value::Null)));
         }
     }
     let kind = if insert.overwrite {
@@ -326,7 +327,7 @@ fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
         // As in DataFusion, the name keeps its case.
         let alias = Ident::with_quote('"', &name.0.last()?.as_ident()?.value);
         Some(SelectItem::ExprWithAlias {
-            expr: with_own_type(assignment.value.clone()),
+            expr: with_no_cast_marker(assignment.value.clone()),
             alias,
         })
     };

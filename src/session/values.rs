@@ -10,20 +10,20 @@ use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident, ObjectName,
 };
 
-use crate::documents::functions::{OWN_TYPE, own_type};
+use crate::documents::functions::{NO_CAST_MARKER, no_cast_marker};
 
-/// A state that can plan [`with_own_type`].
+/// A state that can plan [`with_no_cast_marker`].
 pub(super) fn planning_state(state: &SessionState) -> Result<SessionState> {
     let mut state = state.clone();
-    state.register_udf(Arc::new(own_type()))?;
+    state.register_udf(Arc::new(no_cast_marker()))?;
     Ok(state)
 }
 
 /// Wraps a value in a call that the planner takes for text. Our rule takes it off again.
-pub(super) fn with_own_type(value: ast::Expr) -> ast::Expr {
+pub(super) fn with_no_cast_marker(value: ast::Expr) -> ast::Expr {
     let args = vec![FunctionArg::Unnamed(FunctionArgExpr::Expr(value))];
     ast::Expr::Function(ast::Function {
-        name: ObjectName::from(vec![Ident::new(OWN_TYPE)]),
+        name: ObjectName::from(vec![Ident::new(NO_CAST_MARKER)]),
         args: FunctionArguments::List(FunctionArgumentList {
             duplicate_treatment: None,
             args,
@@ -44,7 +44,7 @@ pub(super) fn with_own_type(value: ast::Expr) -> ast::Expr {
 /// VARCHAR looks the same, and must stay.
 pub(super) fn as_given(value: Expr, column: Option<&DataType>, varchar_is_view: bool) -> Expr {
     match value {
-        Expr::ScalarFunction(mut call) if call.name() == OWN_TYPE && call.args.len() == 1 => {
+        Expr::ScalarFunction(mut call) if call.name() == NO_CAST_MARKER && call.args.len() == 1 => {
             call.args.swap_remove(0)
         }
         Expr::Cast(Cast { expr, field })

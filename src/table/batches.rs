@@ -13,7 +13,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 use super::change_feed::CosmosChangeFeed;
 use super::held_changes::HeldChanges;
 use crate::cosmos::{Container, CosmosAccount, Position};
-use crate::documents::source::{DocumentSource, with_columns};
+use crate::documents::source::{DocumentSource, append_columns};
 use crate::feed::checkpoint::{Checkpoint, Folder};
 use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
 use crate::json::original::Original;
@@ -128,7 +128,7 @@ impl ChangeBatches {
             .feed
             .has_documents()
             .then(|| Original::Document.field(0));
-        let schema = with_columns(&self.feed.schema(), document.into_iter().collect());
+        let schema = append_columns(&self.feed.schema(), document.into_iter().collect());
         let node = CosmosChangeFeedExec::new(Arc::clone(&run), schema.fields())?;
         let rows = collect(Arc::new(node), self.ctx.task_ctx()).await?;
         let reached = run

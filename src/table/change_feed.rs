@@ -13,7 +13,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::columns::{Provenance, columns};
 use super::local;
 use super::opened::OpenedContainer;
-use crate::documents::source::{DocumentSource, Role, with_columns};
+use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::invalid;
 use crate::feed::checkpoint::{Checkpoint, Folder};
 use crate::feed::columns::{about_the_change, is_about_the_change};
@@ -92,13 +92,15 @@ impl CosmosChangeFeed {
 }
 
 impl DocumentSource for CosmosChangeFeed {
-    fn role(&self, column: &str) -> Role {
+    fn role(&self, column: &str) -> ColumnRole {
         match column {
-            "_lsn" if self.mode == ChangeFeedMode::LatestVersion => Role::Metadata,
-            ITEM_IDENTITY => Role::Metadata,
+            "_lsn" if self.mode == ChangeFeedMode::LatestVersion => ColumnRole::Metadata,
+            ITEM_IDENTITY => ColumnRole::Metadata,
             // Without these, a delete would look like a document that has lost its properties.
-            _ if is_about_the_change(column, self.mode) || !self.has_documents() => Role::Value,
-            _ => Role::Property,
+            _ if is_about_the_change(column, self.mode) || !self.has_documents() => {
+                ColumnRole::Value
+            }
+            _ => ColumnRole::Property,
         }
     }
 
@@ -108,7 +110,7 @@ impl DocumentSource for CosmosChangeFeed {
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
         Ok(Arc::new(Self {
-            schema: with_columns(&self.schema, hidden),
+            schema: append_columns(&self.schema, hidden),
             ..self.clone()
         }))
     }

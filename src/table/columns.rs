@@ -9,9 +9,11 @@ use super::opened::OpenedContainer;
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
 use crate::json::infer::MAX_COLUMNS;
-use crate::json::original::HIDDEN;
+use crate::json::original::HIDDEN_PREFIX;
 use crate::json::path::Path;
-use crate::json::{ITEM_IDENTITY, PATCH_TRACKING, RAW_BODY, Rules, SYSTEM_PROPERTIES, is_text};
+use crate::json::{
+    DecodeOptions, ITEM_IDENTITY, PATCH_TRACKING, RAW_BODY, SYSTEM_PROPERTIES, is_text,
+};
 use crate::options::key;
 use crate::query::custom::CustomQuery;
 use crate::query::tokens::tokenize;
@@ -69,7 +71,7 @@ fn check(columns: &[FieldRef]) -> Result<()> {
     for column in columns {
         match column.name().as_str() {
             name if !names.insert(name) => return Err(invalid!("column {name} is declared twice")),
-            name if name.starts_with(HIDDEN) => {
+            name if name.starts_with(HIDDEN_PREFIX) => {
                 return Err(invalid!(
                     "the column name {name} is reserved: declare the columns without it"
                 ));
@@ -83,7 +85,7 @@ fn check(columns: &[FieldRef]) -> Result<()> {
     Decoder::new(
         columns.iter().map(Output::column).collect(),
         &[],
-        Rules::default(),
+        DecodeOptions::default(),
     )
     .map(drop)
 }
@@ -114,27 +116,27 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
             .chain(container.key_paths.iter().cloned());
         identity
             .filter(|_| query.names.is_empty())
-            .for_each(|path| inference.ensure(&path));
+            .for_each(|path| inference.ensure_column(&path));
     }
     query
         .names
         .iter()
-        .filter(|_| !query.has_bare_values || is_empty)
-        .for_each(|name| inference.ensure(&Path::top(name)));
+        .filter(|_| !query.is_select_value || is_empty)
+        .for_each(|name| inference.ensure_column(&Path::top(name)));
 
     let named: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
     let is_shown = |name: &str| {
         options.schema().include_system
             || (name == "_ts" && options.schema().include_timestamp)
             || (named.contains(name)
-                && (query.has_bare_values || query.names.iter().any(|selected| selected == name)))
+                && (query.is_select_value || query.names.iter().any(|selected| selected == name)))
     };
     let is_system = |name: &str| SYSTEM_PROPERTIES.contains(&name);
     let mut columns: Vec<Field> = inference.columns();
     // These two are computed, so a stored property of their name cannot be shown.
     columns.retain(|column| {
         ![PATCH_TRACKING, RAW_BODY, ITEM_IDENTITY].contains(&column.name().as_str())
-            && !column.name().starts_with(HIDDEN)
+            && !column.name().starts_with(HIDDEN_PREFIX)
     });
     columns.retain(|column| !is_system(column.name()) || is_shown(column.name()));
     let reads_documents = !options.is_set(key::CUSTOM_QUERY);

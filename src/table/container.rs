@@ -16,14 +16,14 @@ use super::insert::{guess_omitted, insert};
 use super::local;
 use super::opened::OpenedContainer;
 use crate::cosmos::HashRange;
-use crate::documents::output::Description;
-use crate::documents::source::{DocumentSource, Role, with_columns};
+use crate::documents::output::WriteInput;
+use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::invalid;
 use crate::json::decode::Output;
-use crate::json::original::HIDDEN;
-use crate::json::{ADDRESS, ITEM_IDENTITY, RAW_BODY};
+use crate::json::original::HIDDEN_PREFIX;
+use crate::json::{ADDRESS_COLUMN, ITEM_IDENTITY, RAW_BODY};
 use crate::options::{CosmosOptions, key};
-use crate::query::custom::{CustomQuery, Shape};
+use crate::query::custom::{CustomQuery, MergeStrategy};
 use crate::query::predicate::{Predicate, Translation};
 use crate::query::translate::Translator;
 use crate::scan::estimate::Estimate;
@@ -110,9 +110,9 @@ impl CosmosTable {
 
     /// The table as UPDATE and DELETE read it: with each document's address, and `hidden` columns.
     pub(crate) fn addressed(&self, restriction: Predicate, mut hidden: Vec<FieldRef>) -> Self {
-        hidden.push(Arc::new(Field::new(ADDRESS, DataType::Utf8, false)));
+        hidden.push(Arc::new(Field::new(ADDRESS_COLUMN, DataType::Utf8, false)));
         Self {
-            schema: with_columns(&self.schema, hidden),
+            schema: append_columns(&self.schema, hidden),
             restriction,
             ..self.clone()
         }
@@ -168,14 +168,14 @@ impl CosmosTable {
 }
 
 impl DocumentSource for CosmosTable {
-    fn role(&self, column: &str) -> Role {
+    fn role(&self, column: &str) -> ColumnRole {
         match column {
-            ITEM_IDENTITY | RAW_BODY => Role::Metadata,
-            _ if column.starts_with(HIDDEN) => Role::Metadata,
+            ITEM_IDENTITY | RAW_BODY => ColumnRole::Metadata,
+            _ if column.starts_with(HIDDEN_PREFIX) => ColumnRole::Metadata,
             _ if self.provenance.is_inferred() || self.json_columns.contains(column) => {
-                Role::Property
+                ColumnRole::Property
             }
-            _ => Role::Value,
+            _ => ColumnRole::Value,
         }
     }
 
@@ -185,7 +185,7 @@ impl DocumentSource for CosmosTable {
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
         Ok(Arc::new(Self {
-            schema: with_columns(&self.schema, hidden),
+            schema: append_columns(&self.schema, hidden),
             ..self.clone()
         }))
     }
@@ -241,7 +241,7 @@ impl TableProvider for CosmosTable {
         } = self.plan_filters(filters, options);
         let limit = limit.filter(|_| local_filters.is_empty() && options.read().pushdown);
         let layout = match self.custom_query.as_ref().map(|query| &query.shape) {
-            None | Some(Shape::PerRange) => {
+            None | Some(MergeStrategy::PerRange) => {
                 let sizing = Sizing {
                     limit,
                     bytes: details.bytes,
@@ -308,7 +308,7 @@ impl TableProvider for CosmosTable {
             input,
             kind,
             &omitted,
-            &Description::default(),
+            &WriteInput::default(),
         )
     }
 

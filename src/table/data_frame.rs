@@ -7,7 +7,7 @@ use datafusion::logical_expr::dml::InsertOp;
 
 use super::destination::{Action, in_input_order, traced};
 use crate::cosmos::CosmosAccount;
-use crate::documents::trace::Purpose;
+use crate::documents::tracer::Purpose;
 use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
 

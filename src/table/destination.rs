@@ -21,15 +21,15 @@ use futures::FutureExt;
 use super::insert::insert;
 use super::opened::{OpenedContainer, TableContext};
 use super::sources::{guarded_if_deleting, tracer};
-use crate::documents::output::Description;
-use crate::documents::trace::Purpose;
+use crate::documents::output::WriteInput;
+use crate::documents::tracer::Purpose;
 use crate::error::invalid;
 use crate::files::export::Export;
 use crate::json::encoding::Encoding;
 
 use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
-use crate::write::modify::{Kind, Modification};
+use crate::write::modify::{Modification, ModificationKind};
 use crate::write::plan::Omitted;
 use crate::write::sink::CosmosSink;
 use crate::write::subqueries::KeepSubqueries;
@@ -50,7 +50,7 @@ pub(crate) enum Action {
     },
     Modify {
         opened: OpenedContainer,
-        kind: Kind,
+        kind: ModificationKind,
         reads_first: bool,
         recompute: Recompute,
     },
@@ -63,14 +63,14 @@ pub(crate) struct PartOfStatement;
 struct Destination {
     schema: SchemaRef,
     action: Action,
-    description: Description,
+    description: WriteInput,
 }
 
 impl Action {
     /// The statement that applies this action to the rows of a plan.
     pub(crate) fn on(
         self,
-        (rows, description): (LogicalPlan, Description),
+        (rows, description): (LogicalPlan, WriteInput),
         name: TableReference,
         kind: InsertOp,
     ) -> LogicalPlan {
@@ -118,9 +118,9 @@ pub(crate) fn traced(
     rows: &LogicalPlan,
     purpose: Purpose,
     options: &CosmosOptions,
-) -> Result<(LogicalPlan, Description)> {
+) -> Result<(LogicalPlan, WriteInput)> {
     tracer(purpose, Encoding::new(options))
-        .rows_or_documents(&guarded_if_deleting(rows, options)?)?
+        .trace_for_documents(&guarded_if_deleting(rows, options)?)?
         .into_documents()
 }
 

@@ -12,9 +12,9 @@ use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::change_feed::CosmosChangeFeed;
-use crate::documents::source::{DocumentSource, Role, with_columns};
+use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::json::documents::member;
-use crate::json::is_bookkeeping;
+use crate::json::is_metadata_property;
 use crate::json::original::Original;
 
 #[derive(Debug, Clone)]
@@ -58,10 +58,10 @@ impl HeldChanges {
 }
 
 impl DocumentSource for HeldChanges {
-    fn role(&self, column: &str) -> Role {
+    fn role(&self, column: &str) -> ColumnRole {
         match self.feed.role(column) {
             // The documents are held without their system properties.
-            Role::Property if is_bookkeeping(column) => Role::Value,
+            ColumnRole::Property if is_metadata_property(column) => ColumnRole::Value,
             role => role,
         }
     }
@@ -72,7 +72,7 @@ impl DocumentSource for HeldChanges {
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
         Ok(Arc::new(Self {
-            schema: with_columns(&self.schema, hidden),
+            schema: append_columns(&self.schema, hidden),
             ..self.clone()
         }))
     }

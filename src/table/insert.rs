@@ -10,7 +10,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::opened::OpenedContainer;
-use crate::documents::output::Description;
+use crate::documents::output::WriteInput;
 use crate::error::invalid;
 use crate::options::WriteStrategy;
 use crate::write::plan::Omitted;
@@ -22,7 +22,7 @@ pub(super) fn insert(
     input: Arc<dyn ExecutionPlan>,
     kind: InsertOp,
     omitted: &Omitted,
-    description: &Description,
+    description: &WriteInput,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let account = opened.account_for(state.config_options())?;
     match (kind, account.options.write().strategy) {

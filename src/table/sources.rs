@@ -12,8 +12,8 @@ use datafusion::logical_expr::{LogicalPlan, TableScan};
 use super::change_feed::CosmosChangeFeed;
 use super::container::CosmosTable;
 use super::held_changes::HeldChanges;
-use crate::documents::source::Source;
-use crate::documents::trace::{Purpose, Tracer};
+use crate::documents::source::TableKind;
+use crate::documents::tracer::{Purpose, Tracer};
 use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::lock::lock;
@@ -33,27 +33,27 @@ pub(crate) fn tracer(purpose: Purpose, encoding: Encoding) -> Tracer {
     Tracer::new(recognize, purpose, encoding)
 }
 
-fn recognize(table: &Arc<dyn TableProvider>) -> Source<'_> {
+fn recognize(table: &Arc<dyn TableProvider>) -> TableKind<'_> {
     if let Some(table) = table.downcast_ref::<CosmosTable>() {
-        Source::Documents(table)
+        TableKind::Documents(table)
     } else if let Some(feed) = table.downcast_ref::<CosmosChangeFeed>() {
-        Source::Documents(feed)
+        TableKind::Documents(feed)
     } else if let Some(changes) = table.downcast_ref::<HeldChanges>() {
-        Source::Documents(changes)
+        TableKind::Documents(changes)
     } else if let Some(files) = table.downcast_ref::<FileTable>() {
-        Source::Documents(files)
+        TableKind::Documents(files)
     } else if table
         .downcast_ref::<ListingTable>()
         .is_some_and(|files| files.options().format.get_ext() == "json")
     {
-        Source::ViewOnly("read JSON files in SQL, after CosmosSession::enable_files")
+        TableKind::ViewOnly("read JSON files in SQL, after CosmosSession::enable_files")
     } else if lock(&VIEW_COPIES)
         .iter()
         .any(|copy| copy.ptr_eq(&Arc::downgrade(table)))
     {
-        Source::ViewOnly("make it with CREATE VIEW, which keeps them")
+        TableKind::ViewOnly("make it with CREATE VIEW, which keeps them")
     } else {
-        Source::Other
+        TableKind::Other
     }
 }
 

@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 
 use super::plan::{Omitted, WritePlan};
 use super::rows::Rows;
-use crate::documents::output::Description;
+use crate::documents::output::WriteInput;
 use crate::error::Result;
 use crate::json::path::Path;
 use crate::options::CosmosOptions;
@@ -18,7 +18,7 @@ pub(crate) fn checked_plan(
     key_paths: &[Path],
     options: &CosmosOptions,
     omitted: &Omitted,
-    input: &Description,
+    input: &WriteInput,
 ) -> Result<Arc<WritePlan>> {
     let plan = WritePlan::new(schema, key_paths, options, omitted, input)?;
     Rows::new(&plan, &RecordBatch::new_empty(Arc::clone(schema)))?;

@@ -23,7 +23,7 @@ use super::patch::{Action, Change};
 use super::progress::WriteProgress;
 use super::rows::{address, checked_ttl};
 use crate::cosmos::{Address, Container, DocumentClient, backoff};
-use crate::documents::output::Description;
+use crate::documents::output::WriteInput;
 use crate::error::{Error, ErrorKind, Result};
 use crate::json::documents::parse;
 use crate::json::encode::Encoder;
@@ -42,7 +42,7 @@ pub(crate) type Replan = Box<
 >;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum ModificationKind {
     /// Whatever a document holds by now, it goes.
     DeleteAll,
     Delete,
@@ -51,11 +51,11 @@ pub(crate) enum Kind {
 
 /// The input's first column is each document's address. For an UPDATE, the others are its values.
 pub(crate) struct Modification {
-    pub(crate) kind: Kind,
+    pub(crate) kind: ModificationKind,
     /// Its scan might find a document a second time, or fail at a misfit half of the way.
     pub(crate) reads_first: bool,
     pub(crate) replan: Replan,
-    pub(crate) description: Description,
+    pub(crate) description: WriteInput,
 }
 
 impl fmt::Debug for Modification {
@@ -66,7 +66,7 @@ impl fmt::Debug for Modification {
 
 impl Modification {
     pub(super) fn name(&self) -> &'static str {
-        if matches!(self.kind, Kind::Update(_)) {
+        if matches!(self.kind, ModificationKind::Update(_)) {
             "UPDATE"
         } else {
             "DELETE"
@@ -134,7 +134,7 @@ impl Modification {
         let only: Option<Arc<HashSet<_>>> =
             only.map(|all| Arc::new(all.into_iter().map(|at| (at.id, at.key_text)).collect()));
         let (kind, container) = (self.kind, Arc::clone(&client.container));
-        let Description {
+        let WriteInput {
             encoding,
             json_columns,
             ..
@@ -171,7 +171,7 @@ impl Modification {
 }
 
 fn job(
-    kind: Kind,
+    kind: ModificationKind,
     columns: &[(String, Encoder)],
     row: usize,
     container: &Container,
@@ -190,9 +190,9 @@ fn job(
     let address = address(id.clone(), key.get().to_owned(), container)
         .map_err(|error| bad(Some(&id), error))?;
     let mut job = match kind {
-        Kind::DeleteAll => Job::delete(address, None),
-        Kind::Delete => Job::delete(address, Some(etag)),
-        Kind::Update(reads) => {
+        ModificationKind::DeleteAll => Job::delete(address, None),
+        ModificationKind::Delete => Job::delete(address, Some(etag)),
+        ModificationKind::Update(reads) => {
             let changes = columns
                 .iter()
                 .skip(1)
@@ -213,7 +213,7 @@ fn job(
 /// A value that the inclusion mode would leave out of a new document is taken out of this one.
 fn change(path: &str, values: &Encoder, row: usize) -> Result<Change> {
     let is_ttl = path == "/ttl";
-    if values.is_left_out(row) || (is_ttl && values.is_null(row)) {
+    if values.is_omitted(row) || (is_ttl && values.is_null(row)) {
         return Ok(Change {
             action: Action::Unset,
             path: path.to_owned(),

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 
 use crate::json::PATCH_TRACKING;
 use crate::json::documents::parse;
-use crate::json::encode::close;
+use crate::json::encode::close_container;
 use crate::json::text::push_json;
 
 /// The most that the service takes in one patch.
@@ -180,7 +180,7 @@ pub(super) fn request_body(changes: &[Change]) -> Option<Bytes> {
         body.extend_from_slice(&change.value);
         body.extend_from_slice(b"},");
     }
-    close(&mut body, b']');
+    close_container(&mut body, b']');
     body.push(b'}');
     Some(body.into())
 }

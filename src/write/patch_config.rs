@@ -7,7 +7,7 @@ use super::patch::Action;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::path::Path;
 use crate::options::{OptionKey, PatchOperation, key};
-use crate::query::tokens::{Token, spell, tokenize};
+use crate::query::tokens::{Token, tokenize, tokens_to_text};
 
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct ColumnConfig {
@@ -140,7 +140,7 @@ impl Filter {
             .iter()
             .position(|token| token.is("WHERE"))
             .ok_or_else(malformed)?;
-        let (from, condition) = (&tokens[..at], spell(&tokens[at + 1..]));
+        let (from, condition) = (&tokens[..at], tokens_to_text(&tokens[at + 1..]));
         let ([keyword, .., alias], 2..=4) = (from, from.len()) else {
             return Err(malformed());
         };

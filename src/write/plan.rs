@@ -9,11 +9,11 @@ use indexmap::IndexMap;
 use super::patch::Action;
 use super::patch_config::{ColumnConfig, Filter, action, parse_columns};
 
-use crate::documents::output::Description;
+use crate::documents::output::WriteInput;
 use crate::error::{Result, invalid};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
-use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, RAW_BODY, is_bookkeeping, is_text};
+use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, RAW_BODY, is_metadata_property, is_text};
 use crate::options::{CosmosOptions, WriteStrategy, key};
 
 impl WriteStrategy {
@@ -69,7 +69,7 @@ impl WritePlan {
         key_paths: &[Path],
         options: &CosmosOptions,
         omitted: &Omitted,
-        input: &Description,
+        input: &WriteInput,
     ) -> Result<Arc<Self>> {
         let strategy = options.write().strategy;
         check_options(options, strategy)?;
@@ -100,7 +100,7 @@ impl WritePlan {
             }
             found => Ok(found.map(|(at, _)| at)),
         };
-        let raw_column = find_text(DOCUMENT)?
+        let raw_column = find_text(DOCUMENT_COLUMN)?
             .or(find_text(RAW_BODY)?)
             .or(find_text(ORIGIN_RAW_BODY)?);
         if let Some(view) = &input.view {
@@ -123,8 +123,8 @@ impl WritePlan {
             name == "id" || key_paths.iter().any(|path| path.0.first() == Some(name))
         };
         let is_data = |field: &Field| match field.name() {
-            name if is_bookkeeping(name)
-                || [ORIGIN_RAW_BODY, DOCUMENT].contains(&name.as_str())
+            name if is_metadata_property(name)
+                || [ORIGIN_RAW_BODY, DOCUMENT_COLUMN].contains(&name.as_str())
                 || name == "ttl" =>
             {
                 false
@@ -291,7 +291,7 @@ impl WritePlan {
     /// Whether a JSON pointer names what no patch may change.
     pub(super) fn is_fixed(&self, pointer: &str) -> bool {
         pointer == "/id"
-            || pointer.get(1..).is_some_and(is_bookkeeping)
+            || pointer.get(1..).is_some_and(is_metadata_property)
             || self.key_paths.iter().any(|path| path.pointer() == pointer)
     }
 

@@ -12,17 +12,17 @@ use super::plan::WritePlan;
 use crate::cosmos::{Address, Container};
 use crate::error::{Error, Result, excerpt};
 use crate::json::documents::{find, member, members, parse, push_key};
-use crate::json::encode::{Encoder, Members, checked, close};
+use crate::json::encode::{Encoder, ObjectEncoder, close_container, json_or_error};
 use crate::json::path::Path;
 use crate::json::text::{parse_integer, push_json};
-use crate::json::{DOCUMENT, ORIGIN_RAW_BODY, is_bookkeeping, raw};
+use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, is_metadata_property, raw};
 use crate::options::WriteStrategy;
 
 const MAX_ID_BYTES: usize = 1023;
 
 pub(super) struct Rows {
     plan: Arc<WritePlan>,
-    data: Members,
+    data: ObjectEncoder,
     id: Option<Encoder>,
     raw: Option<Encoder>,
     /// The raw column holds source documents, which need no check and get no change.
@@ -56,10 +56,12 @@ impl Rows {
             .map(|at| column(*at))
             .collect::<Result<_>>()?;
         Ok(Self {
-            data: Members::of(data),
+            data: ObjectEncoder::of(data),
             id: encoder(batch.schema_ref().index_of("id").ok())?,
             raw: encoder(plan.raw_column)?,
-            is_copy: plan.raw_column.is_some_and(|at| name(at) == DOCUMENT),
+            is_copy: plan
+                .raw_column
+                .is_some_and(|at| name(at) == DOCUMENT_COLUMN),
             keeps_origin: plan
                 .raw_column
                 .is_some_and(|at| name(at) == ORIGIN_RAW_BODY),
@@ -128,7 +130,7 @@ impl Rows {
         out.push(b'{');
         for member in raw::members(document) {
             match member.name().as_ref() {
-                name if is_bookkeeping(name) => continue,
+                name if is_metadata_property(name) => continue,
                 "ttl" if default_ttl.is_some() && member.value == b"null" => continue,
                 "ttl" => default_ttl = None,
                 _ => {}
@@ -138,7 +140,7 @@ impl Rows {
         if let Some(seconds) = default_ttl {
             out.extend_from_slice(format!("\"ttl\":{seconds}").as_bytes());
         }
-        close(out, b'}');
+        close_container(out, b'}');
     }
 
     /// Names each column whose value the raw body does not hold as well.
@@ -182,7 +184,7 @@ impl Rows {
             .try_for_each(|column| column.write(row, &mut ttl))?;
         match self.raw.as_ref().and_then(|column| column.text(row)) {
             Some(document) if self.is_copy => {
-                self.copy(checked(document)?, out);
+                self.copy(json_or_error(document)?, out);
                 return Ok(etag.filter(|etag| !etag.is_empty()));
             }
             Some(raw) => {
@@ -202,7 +204,7 @@ impl Rows {
                         if matches!(ttl.as_slice(), b"" | b"null") {
                             ttl = value.to_vec();
                         }
-                    } else if !is_bookkeeping(kept_name) && !is_replaced {
+                    } else if !is_metadata_property(kept_name) && !is_replaced {
                         push_json(kept_name, out);
                         out.push(b':');
                         out.extend_from_slice(value);
@@ -212,7 +214,7 @@ impl Rows {
                 copied.or_else(|error| {
                     data_error(format!("its raw body is not a JSON object: {error}"))
                 })?;
-                close(out, b'}');
+                close_container(out, b'}');
             }
             None => self.data.write(row, out)?,
         }

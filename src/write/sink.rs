@@ -19,7 +19,7 @@ use super::collisions::warn_of_collisions;
 use super::dispatch::Dispatcher;
 use super::drain::Drained;
 use super::input::{InputError, jobs_of};
-use super::modify::{Kind, Modification};
+use super::modify::{Modification, ModificationKind};
 use super::plan::{Omitted, WritePlan};
 use crate::options::WriteStrategy;
 use crate::plan::display::display;
@@ -30,7 +30,7 @@ use super::progress::WriteProgress;
 use super::rows::Rows;
 use super::transaction;
 use crate::cosmos::{Container, CosmosAccount, Counter};
-use crate::documents::output::Description;
+use crate::documents::output::WriteInput;
 
 use crate::options::key;
 
@@ -69,7 +69,7 @@ impl CosmosSink {
         container: &Arc<Container>,
         input: Arc<dyn ExecutionPlan>,
         omitted: &Omitted,
-        description: &Description,
+        description: &WriteInput,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = checked_plan(
             &input.schema(),
@@ -108,7 +108,9 @@ impl CosmosSink {
             )
             .into());
         }
-        if account.options.is_set(key::TTL) && matches!(modification.kind, Kind::Update(_)) {
+        if account.options.is_set(key::TTL)
+            && matches!(modification.kind, ModificationKind::Update(_))
+        {
             tracing::warn!(
                 "write.ttl applies to INSERT and COPY: to change a document's time to live, assign a column named ttl"
             );

@@ -12,7 +12,7 @@ use super::cells::{FileColumns, is_not_finite, push_number};
 use super::file::CsvFile;
 use super::options::Options;
 use crate::error::{excerpt, invalid};
-use crate::json::encode::FAILED;
+use crate::json::encode::ERROR_MARK;
 use crate::json::is_text;
 use crate::json::original::Original;
 
@@ -156,7 +156,7 @@ impl ColumnReader {
             DataType::Boolean if cell.eq_ignore_ascii_case("false") => "false".to_owned(),
             _ if data_type.is_numeric() && is_not_finite(cell) => {
                 format!(
-                    "{FAILED}column {} holds {cell}, which JSON cannot hold: replace it with NULL",
+                    "{ERROR_MARK}column {} holds {cell}, which JSON cannot hold: replace it with NULL",
                     self.field.name()
                 )
             }

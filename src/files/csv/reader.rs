@@ -20,7 +20,7 @@ use super::records::Record;
 use crate::error::invalid;
 use crate::files::text::Opener;
 use crate::json::infer::MAX_COLUMNS;
-use crate::json::original::HIDDEN;
+use crate::json::original::HIDDEN_PREFIX;
 use crate::lock::lock;
 
 /// Reads the CSV files of one table.
@@ -93,10 +93,10 @@ impl CsvReader {
                 .dialect
                 .names
                 .iter()
-                .any(|name| name.starts_with(HIDDEN))
+                .any(|name| name.starts_with(HIDDEN_PREFIX))
         {
             return Err(invalid!(
-                "{} has over {MAX_COLUMNS} columns, or one whose name begins with {HIDDEN}",
+                "{} has over {MAX_COLUMNS} columns, or one whose name begins with {HIDDEN_PREFIX}",
                 csv.file.name
             )
             .into());

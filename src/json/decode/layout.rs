@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use crate::json::data_type::is_text;
-use crate::json::names::{ADDRESS, ITEM_IDENTITY, RAW_BODY};
+use crate::json::names::{ADDRESS_COLUMN, ITEM_IDENTITY, RAW_BODY};
 use crate::json::original::Original;
 use crate::json::path::Path;
 
@@ -36,7 +36,7 @@ impl Source {
             name if !is_text(column.data_type()) => Self::Property(Path::top(name)),
             RAW_BODY => Self::RawBody,
             ITEM_IDENTITY => Self::Identity,
-            ADDRESS => Self::Address,
+            ADDRESS_COLUMN => Self::Address,
             name => match Original::named(name) {
                 Some(Original::Property(name)) => Self::Original(Path::top(name)),
                 Some(Original::Document) => Self::Document,

@@ -20,7 +20,7 @@ pub(crate) use self::findings::Findings;
 use self::findings::document_label;
 pub(crate) use self::layout::{Output, Source};
 use self::pass::{PassError, PassState};
-use super::Rules;
+use super::DecodeOptions;
 use super::documents::{Documents, id_of, member, push_key};
 use super::path::Path;
 use crate::error::{Error, Result};
@@ -44,12 +44,16 @@ pub(crate) struct Decoder {
     /// For each output that is a property, its index at each level of `decoded_fields`.
     field_indices: Vec<Vec<usize>>,
     key_paths: Vec<Path>,
-    rules: Rules,
+    rules: DecodeOptions,
 }
 
 impl Decoder {
     /// Creates a decoder. Fails if an output has a type that JSON cannot be read as.
-    pub(crate) fn new(outputs: Vec<Output>, key_paths: &[Path], rules: Rules) -> Result<Self> {
+    pub(crate) fn new(
+        outputs: Vec<Output>,
+        key_paths: &[Path],
+        rules: DecodeOptions,
+    ) -> Result<Self> {
         let decoded_fields = layout::fields_to_decode(&outputs);
         let field_indices = layout::field_indices(&outputs, &decoded_fields);
         // The builder is created only to check the types.
@@ -82,12 +86,12 @@ impl Decoder {
         documents: &Documents,
         rows: usize,
     ) -> Result<(RecordBatch, Findings)> {
-        self.decode_within(documents, rows, &|_| true)
+        self.decode_with_reservation(documents, rows, &|_| true)
     }
 
     /// Decodes within a memory limit. If the columns grow far larger than their JSON, `try_reserve`
     /// is called with the total bytes needed, and decoding fails if it returns false.
-    pub(crate) fn decode_within(
+    pub(crate) fn decode_with_reservation(
         &self,
         documents: &Documents,
         rows: usize,

@@ -10,8 +10,8 @@ use super::layout::{Output, Source};
 use super::scalar::cast_if_needed;
 use crate::error::Result;
 use crate::json::documents::find;
-use crate::json::encode::close;
-use crate::json::names::{FEED_PREFIX, is_bookkeeping};
+use crate::json::encode::close_container;
+use crate::json::names::{FEED_PREFIX, is_metadata_property};
 use crate::json::raw;
 
 /// Builds an array for each output that is original JSON, in the order of `outputs`.
@@ -72,11 +72,11 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
 /// Appends a document without the metadata that the service and this crate have added to it.
 fn push_own_properties(document: &[u8], out: &mut Vec<u8>) {
     out.push(b'{');
-    let is_added = |name: &str| is_bookkeeping(name) || name.starts_with(FEED_PREFIX);
+    let is_added = |name: &str| is_metadata_property(name) || name.starts_with(FEED_PREFIX);
     for member in raw::members(document) {
         if !(member.may_be_reserved() && is_added(&member.name())) {
             member.copy_to(out);
         }
     }
-    close(out, b'}');
+    close_container(out, b'}');
 }

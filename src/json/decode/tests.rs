@@ -17,7 +17,12 @@ fn decode(fields: &[Field], documents: &Documents) -> Result<(RecordBatch, Findi
     let outputs = fields
         .iter()
         .map(|field| Output::column(&Arc::new(field.clone())));
-    Decoder::new(outputs.collect(), &[], Rules::new(&CosmosOptions::new()))?.decode(documents, 1)
+    Decoder::new(
+        outputs.collect(),
+        &[],
+        DecodeOptions::new(&CosmosOptions::new()),
+    )?
+    .decode(documents, 1)
 }
 
 /// Decodes one value as `data_type`, and returns its display text or "misfit".

@@ -11,7 +11,7 @@ use super::clauses::{
 };
 use crate::error::Result;
 use crate::json::text::{exact_integer, push_json, push_number};
-use crate::query::tokens::spell;
+use crate::query::tokens::tokens_to_text;
 
 /// The plan for a custom query that has aggregates or GROUP BY.
 #[derive(Debug, Clone)]
@@ -36,7 +36,7 @@ impl Grouping {
                 "ORDER BY, DISTINCT or * beside an aggregate or GROUP BY",
             ));
         }
-        let keys: Vec<String> = split_list(clauses.group_by).map(spell).collect();
+        let keys: Vec<String> = split_list(clauses.group_by).map(tokens_to_text).collect();
         let mut list: Vec<String> = keys
             .iter()
             .enumerate()
@@ -46,7 +46,7 @@ impl Grouping {
         for (at, SelectItem { expression, name }) in items.iter().enumerate() {
             let function = match (first_aggregate(expression), *expression) {
                 (None, _) => {
-                    list.push(format!("{} AS v{at}", spell(expression)));
+                    list.push(format!("{} AS v{at}", tokens_to_text(expression)));
                     None
                 }
                 (Some(0), [function, _, argument @ .., _])
@@ -55,8 +55,9 @@ impl Grouping {
                     let known = MERGEABLE.into_iter().find(|name| function.is(name));
                     let function = known
                         .filter(|_| !argument.first().is_none_or(|token| token.is("DISTINCT")));
-                    let function = function.ok_or_else(|| unmergeable(&spell(expression)))?;
-                    let argument = spell(argument);
+                    let function =
+                        function.ok_or_else(|| unmergeable(&tokens_to_text(expression)))?;
+                    let argument = tokens_to_text(argument);
                     list.push(format!("COUNT({argument}) AS n{at}"));
                     match function {
                         "COUNT" => {}
@@ -72,7 +73,11 @@ impl Grouping {
             };
             columns.push((name.clone(), function));
         }
-        let mut partial_query = format!("SELECT {} {}", list.join(", "), spell(clauses.source));
+        let mut partial_query = format!(
+            "SELECT {} {}",
+            list.join(", "),
+            tokens_to_text(clauses.source)
+        );
         if !keys.is_empty() {
             partial_query = format!("{partial_query} GROUP BY {}", keys.join(", "));
         }

@@ -21,22 +21,22 @@ const MAX_BRACKET_DEPTH: usize = 256;
 pub(crate) struct CustomQuery {
     /// The text to send.
     pub(crate) text: String,
-    pub(crate) shape: Shape,
+    pub(crate) shape: MergeStrategy,
     /// The query is a `SELECT VALUE`, so its results need not be objects.
-    pub(crate) has_bare_values: bool,
+    pub(crate) is_select_value: bool,
     /// The names of the columns in the SELECT list. There are none for `SELECT *`.
     pub(crate) names: Vec<String>,
 }
 
 /// How the results of the ranges combine into the result for the container.
 #[derive(Debug, Clone)]
-pub(crate) enum Shape {
+pub(crate) enum MergeStrategy {
     /// The results of the ranges are concatenated.
     PerRange,
     /// The query has TOP, OFFSET, ORDER BY or DISTINCT, so the SDK merges the results.
     MergedBySdk {
         /// The maximum number of rows that the result can need from one range.
-        needed: usize,
+        max_rows: usize,
     },
     /// The query has aggregates or GROUP BY, so this crate merges partial aggregates.
     Grouped(Grouping),
@@ -73,15 +73,15 @@ impl CustomQuery {
         let is_merged = clauses.is_distinct || clauses.is_ordered || clauses.limit.is_some();
         let is_grouped = first_aggregate(clauses.list).is_some() || !clauses.group_by.is_empty();
         let shape = if is_grouped {
-            Shape::Grouped(Grouping::new(&clauses, &items)?)
+            MergeStrategy::Grouped(Grouping::new(&clauses, &items)?)
         } else if is_merged {
-            Shape::MergedBySdk {
-                needed: clauses
+            MergeStrategy::MergedBySdk {
+                max_rows: clauses
                     .offset
                     .saturating_add(clauses.limit.unwrap_or(usize::MAX)),
             }
         } else {
-            Shape::PerRange
+            MergeStrategy::PerRange
         };
         let names = if clauses.is_value {
             vec![VALUE_COLUMN.to_owned()]
@@ -91,7 +91,7 @@ impl CustomQuery {
         let text = match shape {
             // The SDK merges DISTINCT only if there is a limit. The newline ends any trailing
             // comment.
-            Shape::MergedBySdk { .. } if clauses.is_distinct && clauses.limit.is_none() => {
+            MergeStrategy::MergedBySdk { .. } if clauses.is_distinct && clauses.limit.is_none() => {
                 format!("{text}\nOFFSET 0 LIMIT {}", i32::MAX)
             }
             _ => text.to_owned(),
@@ -99,7 +99,7 @@ impl CustomQuery {
         Ok(Self {
             text,
             shape,
-            has_bare_values: clauses.is_value,
+            is_select_value: clauses.is_value,
             names,
         })
     }

@@ -85,7 +85,7 @@ impl Aggregation {
             );
         }
         // A scan then fails on the misfit, and can show it.
-        (misfits.is_empty() || !scan.rules().is_strict).then_some((batches, misfits))
+        (misfits.is_empty() || !scan.decode_options().is_strict).then_some((batches, misfits))
     }
 
     fn array<'a>(

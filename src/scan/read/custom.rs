@@ -10,7 +10,7 @@ use super::pages::{FetchStream, Fetched, Reader, Wanted, lazily};
 use crate::cosmos::{DocumentClient, HashRange, Page, Pages, Partials, Scope};
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
-use crate::query::custom::{CustomQuery, Grouping, Groups, Shape, VALUE_COLUMN};
+use crate::query::custom::{CustomQuery, Grouping, Groups, MergeStrategy, VALUE_COLUMN};
 use crate::query::sql;
 use crate::scan::partitioning::hash_ranges_to_read;
 use crate::scan::tasks::QueryTask;
@@ -25,7 +25,7 @@ pub(in crate::scan) fn fetch(
     wanted: Wanted,
 ) -> FetchStream {
     let pages = match custom.shape {
-        Shape::PerRange => {
+        MergeStrategy::PerRange => {
             let (custom, text) = (Arc::clone(custom), custom.text.clone());
             let pages = reader.pages(
                 query,
@@ -50,7 +50,7 @@ pub(in crate::scan) fn merged(
     memory: Option<MemoryReservation>,
 ) -> BoxStream<'static, Result<Page>> {
     lazily(async move {
-        if let Shape::Grouped(grouping) = &custom.shape {
+        if let MergeStrategy::Grouped(grouping) = &custom.shape {
             let rows = groups(&client, grouping, memory.as_ref()).await?;
             let page = |rows: &[serde_json::Value]| {
                 Ok(Page {
@@ -69,12 +69,12 @@ pub(in crate::scan) fn merged(
             hash_range,
         )
         .await?;
-        let needed = match custom.shape {
-            Shape::MergedBySdk { needed } => needed,
+        let max_rows = match custom.shape {
+            MergeStrategy::MergedBySdk { max_rows } => max_rows,
             _ => usize::MAX,
         };
         let pages = stream::try_unfold(pages, move |mut pages| async move {
-            Ok::<_, Error>(pages.next(needed).await?.map(|page| (page, pages)))
+            Ok::<_, Error>(pages.next(max_rows).await?.map(|page| (page, pages)))
         });
         Ok(pages.map(move |page| as_objects(&custom, page?)).boxed())
     })
@@ -129,7 +129,7 @@ async fn groups(
 
 /// Gives bare values a column to stand in.
 pub(in crate::scan) fn as_objects(custom: &CustomQuery, page: Page) -> Result<Page> {
-    if !custom.has_bare_values {
+    if !custom.is_select_value {
         return Ok(page);
     }
     let wrap = |value: bytes::Bytes| match value.starts_with(b"{") {

@@ -13,11 +13,11 @@ use futures::{StreamExt, stream};
 use super::pages::{FetchStream, Fetched, Reader, wanted};
 use crate::cosmos::{Page, Partials};
 use crate::error::{Error, Result};
-use crate::json::EXACT_INTEGERS;
+use crate::json::EXACT_INTEGER_LIMIT;
 use crate::json::decode::{Output, Source};
-use crate::query::predicate::{Kind, Order, Predicate, Test};
+use crate::query::predicate::{Comparison, Kind, Predicate, Test};
 use crate::query::property::Shape;
-use crate::query::value::has_one_order;
+use crate::query::value::sorts_same_in_utf16;
 use crate::scan::spec::Scan;
 use crate::scan::tasks::QueryTask;
 use crate::scan::top_k::TopK;
@@ -37,19 +37,20 @@ impl TopK {
                 return Ok(reader.rows(query, wanted(None)));
             }
         };
-        let (column, data_type) = self.column(&reader.scan.table_schema, reader.scan.rules().time);
+        let (column, data_type) =
+            self.column(&reader.scan.table_schema, reader.scan.decode_options().time);
         let values = self.sorted_values(&reader.scan, &data_type, &pages)?;
         let is_cut = pages.iter().map(|page| page.count).sum::<usize>() > self.k;
         let sortable = Self::sortable(&column);
 
         // Further conditions to fetch, each with the number of rows that is enough.
         let mut more: Vec<(Predicate, Option<usize>)> = Vec::new();
-        let fits = column.fits();
+        let fits = column.is_not_null();
         if is_cut && self.is_in_doubt(&values, fits.is_exact) {
             let order = if self.is_descending {
-                Order::AtLeast
+                Comparison::AtLeast
             } else {
-                Order::AtMost
+                Comparison::AtMost
             };
             let up_to_last = values.get(self.k - 1).map_or(Predicate::TRUE, |last| {
                 column.compare(order, last).predicate
@@ -136,10 +137,10 @@ impl TopK {
     fn is_in_doubt(&self, values: &[ScalarValue], is_read_exactly: bool) -> bool {
         let is_ordered_alike = |value: &ScalarValue| match value {
             ScalarValue::Int64(Some(number)) => {
-                number.unsigned_abs() < EXACT_INTEGERS.unsigned_abs()
+                number.unsigned_abs() < EXACT_INTEGER_LIMIT.unsigned_abs()
             }
-            ScalarValue::UInt64(Some(number)) => *number < EXACT_INTEGERS.unsigned_abs(),
-            other => other.try_as_str().flatten().is_none_or(has_one_order),
+            ScalarValue::UInt64(Some(number)) => *number < EXACT_INTEGER_LIMIT.unsigned_abs(),
+            other => other.try_as_str().flatten().is_none_or(sorts_same_in_utf16),
         };
         let has_tie = self.needs_ties && values.get(self.k - 1) == values.get(self.k);
         !is_read_exactly || has_tie || !values.iter().all(is_ordered_alike)

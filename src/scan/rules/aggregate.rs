@@ -130,7 +130,12 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
             _ => return None,
         }
     }
-    let aggregation = Aggregation::new(&measures, partial.schema(), &outputs, scan.rules().time)?;
+    let aggregation = Aggregation::new(
+        &measures,
+        partial.schema(),
+        &outputs,
+        scan.decode_options().time,
+    )?;
     let rows = if keys == 0 {
         Some(scan.layout.ranges)
     } else {

@@ -13,7 +13,7 @@ use super::find_scan::scan_under;
 use super::type_split::split_plan;
 use crate::query::predicate::Predicate;
 use crate::query::property::Shape;
-use crate::query::sql::can_spell;
+use crate::query::sql::can_quote;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::projection::output_under_cast;
 use crate::scan::spec::{Scan, ScanMode};
@@ -91,15 +91,15 @@ fn top_k_scan(sort: &SortExec) -> Option<Scan> {
         needs_ties: sort.expr().len() > 1,
         k,
     };
-    let (column, _) = top_k.column(&scan.table_schema, scan.rules().time);
+    let (column, _) = top_k.column(&scan.table_schema, scan.decode_options().time);
     let is_possible = match column.shape {
         Shape::Container(_) | Shape::Opaque => false,
         // The service cannot find the values of these that read as NULL.
         Shape::Rounded { .. } | Shape::Instant { .. } => !top_k.has_nulls_first,
         _ => true,
     };
-    let hides_misfits = scan.rules().is_strict && column.misfit() != Predicate::FALSE;
-    let is_indexed = can_spell(&top_k.path) && scan.indexing.can_sort_by(&top_k.path);
+    let hides_misfits = scan.decode_options().is_strict && column.misfit() != Predicate::FALSE;
+    let is_indexed = can_quote(&top_k.path) && scan.indexing.can_sort_by(&top_k.path);
     (is_possible && is_indexed && !hides_misfits).then(|| Scan {
         mode: ScanMode::TopK(top_k),
         ..scan.clone()

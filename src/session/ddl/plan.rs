@@ -17,7 +17,7 @@ use datafusion::sql::sqlparser::ast::{self, Query};
 use super::node::CosmosDdl;
 use super::properties::Properties;
 use super::statement::{Name, Statement, catalog_named};
-use crate::documents::trace::Purpose;
+use crate::documents::tracer::Purpose;
 use crate::options::{CosmosOptions, WriteStrategy};
 use crate::session::catalogs::Catalogs;
 use crate::session::statement::plan as plan_query;

@@ -1,6 +1,6 @@
 //! Uses a container's change feed to keep a copy of it, with another partition key, up to date.
 //!
-//! `cargo run --example keep_in_step`
+//! `cargo run --example sync_containers`
 
 use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 use datafusion_cosmosdb::emulator::Emulator;

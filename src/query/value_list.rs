@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::value::Value;
 use crate::json::path::Path;
 
-/// One value for each path of a [`Choices`].
+/// One value for each path of a [`ValueList`].
 pub(crate) type Row = Vec<Value>;
 
 /// The condition `(path, ...) IN (row, ...)`.
@@ -17,7 +17,7 @@ pub(crate) type Row = Vec<Value>;
 /// The rows are sorted and distinct, so no document matches two of them. A long list can therefore
 /// be split over several queries without returning a document twice.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Choices {
+pub(crate) struct ValueList {
     paths: Vec<Path>,
     rows: Vec<Row>,
 }
@@ -29,7 +29,7 @@ fn cmp_as_stored(a: &Row, b: &Row) -> Ordering {
         .unwrap_or(Ordering::Equal)
 }
 
-impl Choices {
+impl ValueList {
     pub(crate) fn new(paths: Vec<Path>, mut rows: Vec<Row>) -> Self {
         rows.sort_unstable_by(|a, b| cmp_as_stored(a, b).then_with(|| a.cmp(b)));
         rows.dedup();
