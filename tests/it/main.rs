@@ -15,6 +15,7 @@ mod live;
 mod modify;
 mod modify_inferred;
 mod pushdown_property;
+mod recipes;
 mod regions;
 mod round_trip_property;
 mod scan;
