@@ -28,8 +28,9 @@ impl Offers {
         };
         let mut offers = lock(&self.0);
         let id = format!("o{:03}", offers.len());
+        // "Invalid" is the service's offer type for throughput that a user has chosen.
         offers.push(json!({
-            "id": id, "_rid": id, "offerVersion": "V2", "content": content,
+            "id": id, "_rid": id, "offerVersion": "V2", "offerType": "Invalid", "content": content,
             "resource": created["_self"], "offerResourceId": created["_rid"],
         }));
     }
