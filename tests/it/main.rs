@@ -6,6 +6,7 @@ mod catalog;
 mod custom_query;
 mod distributed;
 mod documents;
+mod errors;
 mod faults;
 mod feed;
 mod files;
