@@ -1,6 +1,7 @@
 //! The integration tests. They use the public API and the `cosmos-sql` binary, and go through the
 //! real SDK to servers on 127.0.0.1. Start with `support`, which describes the set-up.
 
+mod admin;
 mod aggregates;
 mod catalog;
 mod custom_query;
