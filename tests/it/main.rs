@@ -7,6 +7,7 @@ mod catalog;
 mod custom_query;
 mod distributed;
 mod documents;
+mod embedding;
 mod errors;
 mod faults;
 mod feed;
