@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use datafusion_cosmosdb::Error;
+use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+use datafusion_cosmosdb::{Error, ErrorKind};
 use serde_json::json;
 
 use crate::support::*;
@@ -197,4 +198,42 @@ async fn warm_up_fetches_the_ranges_of_other_containers() {
         paths.contains("/colls/other/pkranges") && logs.contains("cannot warm up db/absent")
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_session_made_from_anothers_state_has_settings_of_its_own() {
+    let fixture = Fixture::with_table(numbered(0..40), NUMBERED_COLUMNS, "").await;
+    let copy = SessionContext::new_with_state(fixture.ctx.state());
+    copy.sql("SET cosmos.maxRequestCharge = 0.001")
+        .await
+        .unwrap();
+    for sql in ["SELECT id FROM t", "SELECT id FROM cosmos.db.t"] {
+        assert_eq!(fixture.row_count(sql).await, 40);
+        let error = copy.sql(sql).await.unwrap().collect().await.unwrap_err();
+        assert_eq!(
+            Error::find(&error).map(Error::kind),
+            Some(ErrorKind::CostCap)
+        );
+    }
+}
+
+#[tokio::test]
+async fn setting_a_client_option_warns_only_of_the_tables_that_keep_their_client() {
+    let fixture = Fixture::with_table(numbered(0..2), NUMBERED_COLUMNS, "").await;
+    fixture.run("SELECT id FROM cosmos.db.t").await;
+    take_logs();
+    fixture.run("SET cosmos.applicationName = 'reports'").await;
+    let (_, log) = fixture.rows_and_log("SELECT id FROM cosmos.db.t").await;
+    assert_contains(log.requests[0].header("user-agent").unwrap(), &["reports"]);
+    assert_eq!(take_logs(), "");
+
+    fixture.run("SELECT id FROM t").await;
+    assert_contains(
+        &take_logs(),
+        &["db/t keeps the applicationName", "create it again"],
+    );
+    fixture
+        .run("SET cosmos.read.inferSchema.samplingSize = 5")
+        .await;
+    assert_contains(&take_logs(), &["decides a table's columns"]);
 }

@@ -283,3 +283,27 @@ async fn the_shell_prints_no_control_characters() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_key_can_be_given_before_its_endpoint() {
+    let fixture = Fixture::empty(1).await;
+    let (key, endpoint) = (
+        format!("accountKey={ACCOUNT_KEY}"),
+        format!("accountEndpoint={}", fixture.proxy.url),
+    );
+    for sign_in in [
+        ["-o", &key, "-o", &endpoint],
+        ["-o", &endpoint, "-o", &key],
+        ["--key", ACCOUNT_KEY, "-o", &endpoint],
+    ] {
+        let mut shell = shell_without_account();
+        let output =
+            run_to_exit(
+                shell
+                    .args(sign_in)
+                    .args(["--format", "csv", "-c", "SHOW DATABASES"]),
+            )
+            .await;
+        assert_eq!(output.stdout, "database_name\ndb\n", "{}", output.stderr);
+    }
+}
