@@ -13,6 +13,7 @@ mod faults;
 mod feed;
 mod files;
 mod joins;
+mod layout;
 mod limits;
 mod live;
 mod modify;

@@ -18,6 +18,7 @@ pub mod property;
 mod proxy;
 mod rows;
 mod session;
+pub mod sources;
 mod sql;
 mod status;
 
