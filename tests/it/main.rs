@@ -18,6 +18,7 @@ mod limits;
 mod live;
 mod modify;
 mod modify_inferred;
+mod public_api;
 mod pushdown_property;
 mod recipes;
 mod regions;
