@@ -16,8 +16,8 @@ pub(crate) type Source = Arc<dyn StdError + Send + Sync>;
 
 /// `Error::Invalid` is a public tuple variant with no room for a kind, so the messages about a
 /// missing or an existing resource are known by these endings.
-const NOT_FOUND_ENDING: &str = " does not exist; names are case-sensitive";
-const ALREADY_EXISTS_ENDING: &str = " already exists: add IF NOT EXISTS to leave it as it is";
+const NOT_FOUND_SUFFIX: &str = " does not exist; names are case-sensitive";
+const ALREADY_EXISTS_SUFFIX: &str = " already exists: add IF NOT EXISTS to leave it as it is";
 
 /// What went wrong, in terms that a program can act on. From [`Error::kind`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -131,8 +131,8 @@ impl Error {
     /// What went wrong. For a failed write, it is the kind of what stopped the write.
     pub fn kind(&self) -> ErrorKind {
         match self {
-            Self::Invalid(text) if text.ends_with(NOT_FOUND_ENDING) => ErrorKind::NotFound,
-            Self::Invalid(text) if text.ends_with(ALREADY_EXISTS_ENDING) => {
+            Self::Invalid(text) if text.ends_with(NOT_FOUND_SUFFIX) => ErrorKind::NotFound,
+            Self::Invalid(text) if text.ends_with(ALREADY_EXISTS_SUFFIX) => {
                 ErrorKind::AlreadyExists
             }
             Self::Invalid(_) => ErrorKind::InvalidInput,
@@ -153,12 +153,12 @@ impl Error {
 
     /// For a statement that names a missing database or container.
     pub(crate) fn not_found(resource: impl fmt::Display) -> Self {
-        Self::Invalid(format!("{resource}{NOT_FOUND_ENDING}"))
+        Self::Invalid(format!("{resource}{NOT_FOUND_SUFFIX}"))
     }
 
     /// For a statement that creates a database or container which exists.
     pub(crate) fn already_exists(resource: impl fmt::Display) -> Self {
-        Self::Invalid(format!("{resource}{ALREADY_EXISTS_ENDING}"))
+        Self::Invalid(format!("{resource}{ALREADY_EXISTS_SUFFIX}"))
     }
 
     /// Adds a sentence to the message, and keeps the kind and the source of a service error.
@@ -237,7 +237,7 @@ pub(crate) fn causes<'a>(
 }
 
 /// An error's message with those of its causes, which is where HTTP clients say what went wrong.
-pub(crate) fn with_causes(error: &(dyn StdError + 'static)) -> String {
+pub(crate) fn message_with_causes(error: &(dyn StdError + 'static)) -> String {
     let mut text = error.to_string();
     for cause in causes(error).skip(1) {
         let cause = cause.to_string();

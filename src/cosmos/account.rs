@@ -9,7 +9,7 @@ use super::session_tokens::SessionTokens;
 use super::statement::StatementState;
 use super::usage::{Meter, Usage};
 use crate::cosmos::admin::resources::Admin;
-use crate::cosmos::control::group::Groups;
+use crate::cosmos::control::group::RateLimits;
 use crate::cosmos::documents::client::DocumentClient;
 use crate::cosmos::transport::client::AccountClient;
 use crate::error::{Result, invalid};
@@ -69,7 +69,7 @@ impl CosmosAccount {
     ) -> Result<Arc<DocumentClient>> {
         let pacer = self
             .pool
-            .groups
+            .rate_limits
             .pacer(&self.options, container, || self.control_account());
         Ok(Arc::new(DocumentClient {
             container: Arc::clone(container),
@@ -139,7 +139,7 @@ pub(crate) struct ClientPool {
     clients: Mutex<Vec<Arc<AccountClient>>>,
     pub(crate) meter: Arc<Meter>,
     session_tokens: Arc<SessionTokens>,
-    groups: Groups,
+    rate_limits: RateLimits,
 }
 
 impl ClientPool {

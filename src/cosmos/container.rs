@@ -22,7 +22,7 @@ use crate::json::path::Path;
 use crate::lock::lock;
 
 /// An account has only 240 RU/s for metadata, so it is kept for a while.
-const DETAILS_LIFETIME: Duration = Duration::from_secs(300);
+const DETAILS_TTL: Duration = Duration::from_secs(300);
 
 #[derive(Debug)]
 pub(crate) struct Details {
@@ -73,7 +73,7 @@ impl Container {
                 .iter()
                 .map(|path| Path::from_definition(path))
                 .collect(),
-            details: Mutex::new((Instant::now() + DETAILS_LIFETIME, Arc::new(details))),
+            details: Mutex::new((Instant::now() + DETAILS_TTL, Arc::new(details))),
             ranges: Mutex::default(),
             location,
             account_client,
@@ -96,22 +96,22 @@ impl Container {
     pub(crate) fn subdivide(
         &self,
         hash_ranges: &[HashRange],
-        wanted: usize,
+        target_count: usize,
     ) -> Result<Vec<HashRange>> {
         HashRange::subdivide(
             hash_ranges,
-            wanted,
+            target_count,
             self.reference.partition_key_definition(),
         )
     }
 
     pub(crate) async fn details(&self) -> Result<Arc<Details>> {
-        let (expiry, known) = lock(&self.details).clone();
+        let (expiry, cached) = lock(&self.details).clone();
         if Instant::now() < expiry {
-            return Ok(known);
+            return Ok(cached);
         }
         let fresh = Arc::new(read_details(&self.account_client, &self.location).await?);
-        *lock(&self.details) = (Instant::now() + DETAILS_LIFETIME, Arc::clone(&fresh));
+        *lock(&self.details) = (Instant::now() + DETAILS_TTL, Arc::clone(&fresh));
         Ok(fresh)
     }
 
@@ -136,12 +136,12 @@ impl Container {
             .collect()
     }
 
-    /// Takes over the SDK's view of the ranges, after it has asked the service if `is_stale`.
-    pub(crate) async fn load_ranges(&self, is_stale: bool) -> Result<()> {
+    /// Takes over the SDK's view of the ranges, after it has asked the service if `force_refresh`.
+    pub(crate) async fn load_ranges(&self, force_refresh: bool) -> Result<()> {
         let load = || async {
             let found = self
                 .driver
-                .resolve_all_partition_key_ranges(&self.reference, is_stale)
+                .resolve_all_partition_key_ranges(&self.reference, force_refresh)
                 .await?;
             let range = |range: azure_data_cosmos_driver::models::partition_key_range::PartitionKeyRange| PartitionKeyRange {
                 id: range.id,
@@ -172,7 +172,7 @@ impl Container {
     }
 
     /// Whether the SDK, which learns of splits as it sends, still has a span in one range.
-    pub(super) async fn lies_in_one_range(&self, hash_range: &HashRange) -> Result<bool> {
+    pub(super) async fn is_in_one_range(&self, hash_range: &HashRange) -> Result<bool> {
         self.load_ranges(false).await?;
         Ok(self.parts(hash_range).len() == 1)
     }
@@ -189,12 +189,12 @@ impl Container {
             .resolve_container(database, container, OperationOptions::default())
             .await
         {
-            Ok(current) if current.rid() != self.rid() => Err(self.replaced()),
+            Ok(current) if current.rid() != self.rid() => Err(self.recreated_error()),
             _ => Ok(()),
         }
     }
 
-    pub(super) fn replaced(&self) -> Error {
+    pub(super) fn recreated_error(&self) -> Error {
         invalid!(
             "container {} was deleted and made again: open the table again",
             self.location
@@ -220,7 +220,7 @@ pub(super) async fn read_details(
         HeaderValue::from_static("true"),
     )]));
     let read = CosmosOperation::read_container_by_name(database, location.container.clone());
-    let mut reply = account_client.metadata(read, options).await?;
+    let mut reply = account_client.send_metadata_request(read, options).await?;
     if reply.status.code() == code::NOT_FOUND {
         reply.failure = Some("no such database or container; names are case-sensitive".to_owned());
     }

@@ -19,7 +19,7 @@ use base64::engine::general_purpose::STANDARD;
 use tokio::sync::Mutex;
 use url::Url;
 
-use crate::error::{Result, invalid, with_causes};
+use crate::error::{Result, invalid, message_with_causes};
 use crate::options::endpoint::parse_url;
 use crate::options::{AuthType, AzureEnvironment, CosmosOptions, key};
 
@@ -28,7 +28,7 @@ pub(super) const DATA_SCOPE: &str = "https://cosmos.azure.com/.default";
 #[derive(Debug, Clone)]
 pub(super) enum Credential {
     AccountKey(Secret),
-    Token(Arc<Tokens>),
+    Token(Arc<TokenCache>),
 }
 
 impl Credential {
@@ -43,7 +43,7 @@ impl Credential {
             (AzureEnvironment::Public, _) | (_, None) => DATA_SCOPE.to_owned(),
             (_, Some(host)) => format!("https://{host}/.default"),
         };
-        Ok(Self::Token(Arc::new(Tokens {
+        Ok(Self::Token(Arc::new(TokenCache {
             source,
             data_scope,
             by_scope: Mutex::default(),
@@ -144,20 +144,25 @@ fn token_source(options: &CosmosOptions, kind: AuthType) -> Result<Arc<dyn Token
             ..AzureCliCredentialOptions::default()
         }))
         .map(|credential| credential as _),
-        _ => Ok(Arc::new(FixedToken(Secret::new(
+        _ => Ok(Arc::new(StaticToken(Secret::new(
             key::ACCESS_TOKEN
                 .required(&sign_in.access_token, &purpose)?
                 .to_owned(),
         )))),
     };
-    source.map_err(|error| invalid!("{purpose} cannot be set up: {}", with_causes(&error)))
+    source.map_err(|error| {
+        invalid!(
+            "{purpose} cannot be set up: {}",
+            message_with_causes(&error)
+        )
+    })
 }
 
 #[derive(Debug)]
-struct FixedToken(Secret);
+struct StaticToken(Secret);
 
 #[async_trait]
-impl TokenCredential for FixedToken {
+impl TokenCredential for StaticToken {
     async fn get_token(
         &self,
         _: &[&str],
@@ -173,36 +178,40 @@ impl TokenCredential for FixedToken {
 
 /// Keeps tokens until they near their expiry. The SDK asks for one on every request, and the
 /// Azure CLI's credential would start a process each time.
-pub(super) struct Tokens {
+pub(super) struct TokenCache {
     source: Arc<dyn TokenCredential>,
     /// What is asked for in place of `DATA_SCOPE`, which is the only one that the SDK uses.
     data_scope: String,
     by_scope: Mutex<HashMap<String, (AccessToken, OffsetDateTime)>>,
 }
 
-impl Tokens {
+impl TokenCache {
     /// For when the service has refused a token.
-    pub(super) async fn forget(&self) {
+    pub(super) async fn clear(&self) {
         self.by_scope.lock().await.clear();
     }
 }
 
 #[async_trait]
-impl TokenCredential for Tokens {
+impl TokenCredential for TokenCache {
     async fn get_token(
         &self,
         scopes: &[&str],
         options: Option<TokenRequestOptions<'_>>,
     ) -> azure_core::Result<AccessToken> {
-        let own = [self.data_scope.as_str()];
-        let scopes = if scopes == [DATA_SCOPE] { &own } else { scopes };
+        let account_scope = [self.data_scope.as_str()];
+        let scopes = if scopes == [DATA_SCOPE] {
+            &account_scope
+        } else {
+            scopes
+        };
         let mut by_scope = self.by_scope.lock().await;
         let (scope, now) = (scopes.join(" "), OffsetDateTime::now_utc());
-        let kept = by_scope
+        let cached = by_scope
             .get(&scope)
             .filter(|(token, _)| token.expires_on > now)
             .cloned();
-        let token = match kept {
+        let token = match cached {
             Some((token, renew_at)) if renew_at > now => return Ok(token),
             Some((token, _)) => self
                 .source
@@ -217,7 +226,7 @@ impl TokenCredential for Tokens {
     }
 }
 
-impl std::fmt::Debug for Tokens {
+impl std::fmt::Debug for TokenCache {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Tokens").finish_non_exhaustive()
     }

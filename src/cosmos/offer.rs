@@ -14,7 +14,7 @@ pub(crate) enum Throughput {
 }
 
 impl Throughput {
-    pub(super) fn of_offer(offer: &ThroughputProperties) -> Option<Self> {
+    pub(super) fn from_offer(offer: &ThroughputProperties) -> Option<Self> {
         // An autoscale offer has a manual rate too: the one that it is scaled to now.
         let autoscale = offer.autoscale_maximum().map(Self::Autoscale);
         autoscale.or(offer.throughput().map(Self::Manual))

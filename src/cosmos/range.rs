@@ -37,7 +37,7 @@ pub(crate) struct PartitionKey {
 impl PartitionKey {
     /// An object stands for a missing level.
     pub(crate) fn new(levels: Vec<Value>, definition: &PartitionKeyDefinition) -> Result<Self> {
-        let unusable = |error| Error::Data(format!("the partition key is unusable: {error}"));
+        let invalid_key = |error| Error::Data(format!("the partition key is unusable: {error}"));
         let level = |value: Value| match value {
             Value::Null => Ok(PartitionKeyValue::NULL),
             Value::Bool(flag) => Ok(flag.into()),
@@ -49,8 +49,8 @@ impl PartitionKey {
             .into_iter()
             .map(level)
             .collect::<Result<_, _>>()
-            .map_err(unusable)?;
-        let value = SdkPartitionKey::try_from(levels).map_err(unusable)?;
+            .map_err(invalid_key)?;
+        let value = SdkPartitionKey::try_from(levels).map_err(invalid_key)?;
         let range = FeedRange::for_partition(value.clone(), definition);
         let hash_range = HashRange {
             min: range.min_inclusive().clone(),
@@ -139,36 +139,39 @@ impl HashRange {
         merged
     }
 
-    /// Cuts sorted spans into `wanted` in all, the wider ones more often, where they can be cut.
+    /// Cuts sorted spans into `target_count` in all, the wider ones more often, where they can be cut.
     ///
     /// The cuts are the hashes of made-up keys, so they are valid under every hash version.
     pub(crate) fn subdivide(
         hash_ranges: &[Self],
-        wanted: usize,
+        target_count: usize,
         definition: &PartitionKeyDefinition,
     ) -> Result<Vec<Self>> {
-        let mut inside: Vec<Vec<EffectivePartitionKey>> = vec![Vec::new(); hash_ranges.len()];
-        for number in 0..(64 * wanted).max(4096) {
+        let mut cut_points: Vec<Vec<EffectivePartitionKey>> = vec![Vec::new(); hash_ranges.len()];
+        for number in 0..(64 * target_count).max(4096) {
             let hash = PartitionKey::new(vec![number.into()], definition)?
                 .hash_range
                 .min;
-            let at = hash_ranges.partition_point(|hash_range| hash_range.max <= hash);
+            let index = hash_ranges.partition_point(|hash_range| hash_range.max <= hash);
             if hash_ranges
-                .get(at)
+                .get(index)
                 .is_some_and(|hash_range| hash_range.min < hash)
             {
-                inside[at].push(hash);
+                cut_points[index].push(hash);
             }
         }
         let mut parts = vec![1; hash_ranges.len()];
-        for _ in hash_ranges.len()..wanted {
-            let can_be_cut = (0..hash_ranges.len()).filter(|at| parts[*at] < inside[*at].len());
-            if let Some(widest) = can_be_cut.max_by_key(|at| inside[*at].len() / parts[*at]) {
+        for _ in hash_ranges.len()..target_count {
+            let divisible =
+                (0..hash_ranges.len()).filter(|index| parts[*index] < cut_points[*index].len());
+            if let Some(widest) =
+                divisible.max_by_key(|index| cut_points[*index].len() / parts[*index])
+            {
                 parts[widest] += 1;
             }
         }
         let mut pieces = Vec::new();
-        for ((hash_range, mut hashes), parts) in hash_ranges.iter().zip(inside).zip(parts) {
+        for ((hash_range, mut hashes), parts) in hash_ranges.iter().zip(cut_points).zip(parts) {
             hashes.sort();
             let mut min = hash_range.min.clone();
             for max in (1..parts)
@@ -189,8 +192,8 @@ impl HashRange {
 impl fmt::Display for HashRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Trailing zero bytes do not change a bound.
-        let short =
+        let trimmed_hex =
             |bound: &EffectivePartitionKey| bound.to_hex().trim_end_matches("00").to_owned();
-        write!(f, "{}-{}", short(&self.min), short(&self.max))
+        write!(f, "{}-{}", trimmed_hex(&self.min), trimmed_hex(&self.max))
     }
 }

@@ -12,12 +12,12 @@ use super::range::HashRange;
 use crate::lock::lock;
 
 /// By account and container, then by the range that was written.
-type Written = HashMap<(String, String), HashMap<HashRange, SessionToken>>;
+type TokensByContainer = HashMap<(String, String), HashMap<HashRange, SessionToken>>;
 
 #[derive(Debug, Default)]
-pub(super) struct SessionTokens(Mutex<Written>);
+pub(super) struct SessionTokens(Mutex<TokensByContainer>);
 
-fn identity(container: &Container) -> (String, String) {
+fn container_id(container: &Container) -> (String, String) {
     (
         container.account_client.endpoint.to_string(),
         container.rid().to_owned(),
@@ -31,26 +31,30 @@ impl SessionTokens {
         else {
             return;
         };
-        self.keep(identity(container), &range.hash_range, token);
+        self.merge_token(container_id(container), &range.hash_range, token);
     }
 
-    fn keep(&self, container: (String, String), range: &HashRange, token: &SessionToken) {
-        let mut all = lock(&self.0);
-        let kept = all.entry(container).or_default().entry(range.clone());
-        kept.and_modify(|kept| *kept = kept.merge(token).unwrap_or_else(|_| token.clone()))
+    fn merge_token(&self, container: (String, String), range: &HashRange, token: &SessionToken) {
+        let mut by_container = lock(&self.0);
+        let stored = by_container
+            .entry(container)
+            .or_default()
+            .entry(range.clone());
+        stored
+            .and_modify(|stored| *stored = stored.merge(token).unwrap_or_else(|_| token.clone()))
             .or_insert_with(|| token.clone());
     }
 
     /// The tokens of the ranges that a read touches.
-    pub(super) fn covering(&self, container: &Container, read: &HashRange) -> Option<String> {
-        let all = lock(&self.0);
-        let touched = all.get(&identity(container))?.iter();
-        let touched = touched.filter(|(hash_range, _)| {
+    pub(super) fn for_read(&self, container: &Container, read: &HashRange) -> Option<String> {
+        let by_container = lock(&self.0);
+        let overlapping = by_container.get(&container_id(container))?.iter();
+        let overlapping = overlapping.filter(|(hash_range, _)| {
             !read
                 .find_in(&[*hash_range], |hash_range| hash_range)
                 .is_empty()
         });
-        let tokens: Vec<&str> = touched.map(|(_, token)| token.as_str()).collect();
+        let tokens: Vec<&str> = overlapping.map(|(_, token)| token.as_str()).collect();
         let (first, rest) = tokens.split_first()?;
         let merged =
             SessionToken::new((*first).to_owned()).merge(&SessionToken::new(rest.join(",")));
@@ -62,8 +66,8 @@ impl SessionTokens {
 impl SessionTokens {
     /// The tokens of one container, as text that can be sent to a worker.
     pub(super) fn export(&self, endpoint: &str, rid: &str) -> Vec<(HashRange, String)> {
-        let all = lock(&self.0);
-        let tokens = all
+        let by_container = lock(&self.0);
+        let tokens = by_container
             .get(&(endpoint.to_owned(), rid.to_owned()))
             .into_iter()
             .flatten();
@@ -75,7 +79,7 @@ impl SessionTokens {
     /// Adds tokens that another process has exported.
     pub(super) fn import(&self, endpoint: &str, rid: &str, tokens: &[(HashRange, String)]) {
         for (hash_range, token) in tokens {
-            self.keep(
+            self.merge_token(
                 (endpoint.to_owned(), rid.to_owned()),
                 hash_range,
                 &SessionToken::new(token.clone()),

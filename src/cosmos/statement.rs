@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, OnceLock};
 
-use super::usage::milli;
+use super::usage::to_milli_ru;
 use crate::error::{Error, Result};
 use crate::lock::lock;
 
@@ -14,7 +14,7 @@ pub(crate) struct StatementState {
     /// By subject.
     warnings: Mutex<BTreeMap<String, String>>,
     /// This is a worker's part of it. Its warnings are sent back, not logged.
-    is_on_a_worker: bool,
+    is_on_worker: bool,
     /// The fraction of the cost cap that this part may spend.
     share: OnceLock<f64>,
 }
@@ -23,7 +23,7 @@ impl StatementState {
     #[cfg(feature = "distributed")]
     pub(crate) fn on_a_worker() -> Self {
         Self {
-            is_on_a_worker: true,
+            is_on_worker: true,
             ..Self::default()
         }
     }
@@ -34,8 +34,9 @@ impl StatementState {
         self.share.get_or_init(|| share);
     }
 
-    pub(super) fn spend(&self, charge: f64) {
-        self.milli_ru.fetch_add(milli(charge), Ordering::Relaxed);
+    pub(super) fn add_charge(&self, charge: f64) {
+        self.milli_ru
+            .fetch_add(to_milli_ru(charge), Ordering::Relaxed);
     }
 
     /// Fails if a cap is passed, or if it is reached and more is about to be spent.
@@ -55,7 +56,7 @@ impl StatementState {
     pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {
         lock(&self.warnings).entry(subject).or_insert_with(|| {
             let message = message();
-            if !self.is_on_a_worker {
+            if !self.is_on_worker {
                 tracing::warn!("{message}");
             }
             message
@@ -64,6 +65,6 @@ impl StatementState {
 
     /// On a worker, the subject and the text of each warning so far.
     pub(crate) fn warnings_to_relay(&self) -> Option<BTreeMap<String, String>> {
-        self.is_on_a_worker.then(|| lock(&self.warnings).clone())
+        self.is_on_worker.then(|| lock(&self.warnings).clone())
     }
 }

@@ -71,19 +71,19 @@ pub(crate) enum Counter {
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     counts: [AtomicU64; Counter::Retried as usize + 1],
-    whole: Option<Arc<Meter>>,
+    parent: Option<Arc<Meter>>,
 }
 
 impl Meter {
-    pub(crate) fn part_of(whole: &Arc<Self>) -> Arc<Self> {
+    pub(crate) fn part_of(parent: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {
             counts: Default::default(),
-            whole: Some(Arc::clone(whole)),
+            parent: Some(Arc::clone(parent)),
         })
     }
 
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
-        for meter in std::iter::successors(Some(self), |meter| meter.whole.as_deref()) {
+        for meter in std::iter::successors(Some(self), |meter| meter.parent.as_deref()) {
             meter.counts[counter as usize].fetch_add(amount, Ordering::Relaxed);
         }
     }
@@ -113,6 +113,6 @@ impl Meter {
     }
 }
 
-pub(super) fn milli(charge: f64) -> u64 {
+pub(super) fn to_milli_ru(charge: f64) -> u64 {
     (charge * 1000.0).round() as u64
 }

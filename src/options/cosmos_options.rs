@@ -7,11 +7,11 @@ use std::sync::{Arc, OnceLock};
 use azure_core::credentials::TokenCredential;
 use azure_core::http::HttpClient;
 
-use super::definition::{Kind, OptionKey, fold};
+use super::definition::{Kind, OptionKey, normalize};
 use super::endpoint::{self, ConnectionString};
 use super::function::FunctionTranslation;
-use super::legacy::{self, Successor};
-use super::names::{all, find, fold_name, unknown};
+use super::legacy::{self, Replacement};
+use super::names::{all_options, find_option, normalize_option_name, unknown_option_error};
 use super::table::{self as key, Config};
 use crate::error::{Result, excerpt, invalid};
 
@@ -75,7 +75,7 @@ impl CosmosOptions {
                     "KEY" => key::ACCOUNT_KEY,
                     // Applications use these two for their own ends.
                     "DATABASE" | "CONTAINER" => return None,
-                    other => find(&fold(other))?,
+                    other => find_option(&normalize(other))?,
                 };
                 Some((key, name, value))
             })
@@ -132,7 +132,7 @@ impl CosmosOptions {
     /// Signs in with a credential of your own, which is asked again as its tokens expire.
     #[must_use]
     pub fn with_credential(mut self, credential: Arc<dyn TokenCredential>) -> Self {
-        self.drop_inherited_method();
+        self.drop_inherited_sign_in();
         self.credential = Some(credential);
         self.is_credential_inherited = false;
         self
@@ -154,55 +154,56 @@ impl CosmosOptions {
 
     /// The value of an option, or its default. Secrets are never returned.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.text(find(&fold_name(name)).filter(|key| !key.is_secret())?)
+        self.text(find_option(&normalize_option_name(name)).filter(|key| !key.is_secret())?)
     }
 
     /// Whether some text, such as a statement, names an option that holds a secret. Keep such text
     /// out of logs and history files.
     pub fn mentions_secret(text: &str) -> bool {
-        let text = fold(text);
-        let secrets = all()
+        let text = normalize(text);
+        let secrets = all_options()
             .filter(|key| key.is_secret())
             .filter_map(|key| key.name.rsplit('.').next());
         secrets
             .chain(["masterKey", "resourceToken"])
-            .any(|name| text.contains(&fold(name)))
+            .any(|name| text.contains(&normalize(name)))
     }
 
     pub(crate) fn unset(&mut self, name: &str) -> Result<()> {
-        let folded = fold_name(name);
-        let key = find(&folded).ok_or_else(|| unknown(&excerpt(name), &folded))?;
+        let normalized = normalize_option_name(name);
+        let key = find_option(&normalized)
+            .ok_or_else(|| unknown_option_error(&excerpt(name), &normalized))?;
         self.values_mut().remove(key.name);
         Ok(())
     }
 
     pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<()> {
-        let folded = fold_name(name);
-        if let Some(key) = find(&folded) {
+        let normalized = normalize_option_name(name);
+        if let Some(key) = find_option(&normalized) {
             return self.store(key, value);
         }
         let name = excerpt(name.trim_start_matches("format."));
-        match legacy::successor(&folded, value)? {
-            Some(Successor::Option(key, value)) => {
+        match legacy::replacement(&normalized, value)? {
+            Some(Replacement::Option(key, value)) => {
                 tracing::warn!(
                     "{name} is an option of the Spark 2.4 connector: use {}",
                     key.name
                 );
                 self.store(key, &value)?;
             }
-            Some(Successor::None) => {
+            Some(Replacement::None) => {
                 tracing::warn!("{name}, of the Spark 2.4 connector, has no effect: remove it");
             }
-            None => return Err(unknown(&name, &folded)),
+            None => return Err(unknown_option_error(&name, &normalized)),
         }
-        legacy::companions(&folded)
+        legacy::implied_options(&normalized)
             .iter()
             .try_for_each(|(key, value)| self.store(key, value))
     }
 
     pub(crate) fn store(&mut self, key: OptionKey, value: &str) -> Result<()> {
         let mut value = key.canonical(value)?;
-        if key.kind == Kind::Inert {
+        if key.kind == Kind::Ignored {
             tracing::warn!("option {} has no effect. {}", key.name, key.help);
             return Ok(());
         }
@@ -245,7 +246,7 @@ impl CosmosOptions {
             self.drop_inherited(&[key::CONTROL_KEY]);
         }
         if name == key::ACCOUNT_KEY.name {
-            self.drop_inherited_method();
+            self.drop_inherited_sign_in();
         }
         self.inherited.remove(name);
         self.values_mut().insert(name, value);
@@ -271,7 +272,7 @@ impl CosmosOptions {
     }
 
     /// Makes way for a new key or credential, which replaces an inherited way to sign in.
-    fn drop_inherited_method(&mut self) {
+    fn drop_inherited_sign_in(&mut self) {
         self.drop_inherited(&[key::AUTH_TYPE, key::ACCOUNT_KEY]);
         self.drop_inherited_credential();
     }
@@ -287,7 +288,7 @@ impl CosmosOptions {
             merged.insert(name, value.clone());
         }
         if other.credential.is_some() {
-            merged.drop_inherited_method();
+            merged.drop_inherited_sign_in();
             merged.credential.clone_from(&other.credential);
             merged.is_credential_inherited = other.is_credential_inherited;
         }
@@ -318,7 +319,7 @@ impl CosmosOptions {
         self.values
             .get(key.name)
             .map(String::as_str)
-            .filter(|v| !v.is_empty())
+            .filter(|value| !value.is_empty())
             .or(key.default)
     }
 
@@ -373,8 +374,8 @@ impl CosmosOptions {
     /// Whether one client can serve both.
     pub(crate) fn has_same_client(&self, other: &Self) -> bool {
         self.different_client_option(other).is_none()
-            && is_same(&self.credential, &other.credential)
-            && is_same(&self.transport, &other.transport)
+            && is_same_arc(&self.credential, &other.credential)
+            && is_same_arc(&self.transport, &other.transport)
     }
 
     /// The name of an option that a client is opened with, and that differs between the two.
@@ -401,31 +402,31 @@ impl CosmosOptions {
             .map(|key| key.name)
     }
 
-    pub(crate) fn secret_name(&self) -> Option<&'static str> {
-        all()
+    pub(crate) fn first_secret_name(&self) -> Option<&'static str> {
+        all_options()
             .find(|key| key.is_secret() && self.is_set(key))
             .map(|key| key.name)
     }
 
     /// Each option that may be shown, with its value and its help.
-    pub(crate) fn shown(&self) -> impl Iterator<Item = (OptionKey, Option<&str>)> {
-        all()
-            .filter(|key| !matches!(key.kind, Kind::Secret | Kind::Inert))
-            .map(|k| (k, self.text(k)))
+    pub(crate) fn visible_options(&self) -> impl Iterator<Item = (OptionKey, Option<&str>)> {
+        all_options()
+            .filter(|key| !matches!(key.kind, Kind::Secret | Kind::Ignored))
+            .map(|key| (key, self.text(key)))
     }
 }
 
 impl fmt::Debug for CosmosOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = all().filter_map(|key| {
+        let entries = all_options().filter_map(|key| {
             let value = self.values.get(key.name)?;
             Some((key.name, if key.is_secret() { "<hidden>" } else { value }))
         });
-        f.debug_map().entries(shown).finish()
+        f.debug_map().entries(entries).finish()
     }
 }
 
-fn is_same<T: ?Sized>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {
+fn is_same_arc<T: ?Sized>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {
     match (a, b) {
         (Some(a), Some(b)) => Arc::ptr_eq(a, b),
         _ => a.is_none() && b.is_none(),

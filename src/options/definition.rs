@@ -29,7 +29,7 @@ pub(crate) enum Kind {
     Text,
     Secret,
     /// A Spark option with no meaning here. Its help says why.
-    Inert,
+    Ignored,
 }
 
 impl Definition {
@@ -72,22 +72,26 @@ impl Definition {
                 .map(|number| number.to_string()),
             Kind::Choice(choices) => choices
                 .iter()
-                .find(|names| names.split('/').any(|name| fold(name) == fold(value)))
+                .find(|names| {
+                    names
+                        .split('/')
+                        .any(|name| normalize(name) == normalize(value))
+                })
                 .and_then(|names| names.split('/').next())
                 .map(str::to_owned),
-            Kind::Text | Kind::Secret | Kind::Inert => Some(value.to_owned()),
+            Kind::Text | Kind::Secret | Kind::Ignored => Some(value.to_owned()),
         };
         canonical.ok_or_else(|| {
             invalid!(
                 "option {} takes {}, not '{}'",
                 self.name,
-                self.values(),
+                self.describe_values(),
                 excerpt(value)
             )
         })
     }
 
-    pub(super) fn values(&self) -> String {
+    pub(super) fn describe_values(&self) -> String {
         match self.kind {
             Kind::Flag => "true or false".to_owned(),
             Kind::Integer(min, max) | Kind::Milliseconds(min, max) | Kind::Seconds(min, max) => {
@@ -99,14 +103,14 @@ impl Definition {
             Kind::Positive(f64::MAX) => "a number above 0".to_owned(),
             Kind::Positive(max) => format!("a number above 0, up to {max}"),
             Kind::Choice(choices) => format!("one of {}", choices.join(", ")),
-            Kind::Text | Kind::Inert => "text".to_owned(),
+            Kind::Text | Kind::Ignored => "text".to_owned(),
             Kind::Secret => "secret text".to_owned(),
         }
     }
 }
 
 /// A name without what does not matter in it: case, underscores and dots.
-pub(super) fn fold(name: &str) -> String {
+pub(super) fn normalize(name: &str) -> String {
     name.chars()
         .filter(|c| !matches!(c, '_' | '.'))
         .flat_map(char::to_lowercase)

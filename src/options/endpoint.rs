@@ -60,10 +60,10 @@ impl<'a> ConnectionString<'a> {
             .trim_start_matches('\u{feff}')
             .trim()
             .trim_matches(['"', '\'']);
-        let part = |wanted: &str| {
+        let part = |part_name: &str| {
             text.split([';', '\n'])
                 .filter_map(|part| part.split_once('='))
-                .find(|(name, _)| name.replace(' ', "").trim().eq_ignore_ascii_case(wanted))
+                .find(|(name, _)| name.replace(' ', "").trim().eq_ignore_ascii_case(part_name))
                 .map(|(_, value)| value.trim())
                 .filter(|value| !value.is_empty())
         };

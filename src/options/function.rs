@@ -27,8 +27,8 @@ impl FunctionTranslation {
     pub fn new(function: &str, template: &str) -> Result<Self> {
         let mut pieces = Vec::new();
         let mut rest = template;
-        while let Some((at, end, position)) = next_placeholder(rest) {
-            pieces.push((rest[..at].to_owned(), Some(position)));
+        while let Some((start, end, position)) = next_placeholder(rest) {
+            pieces.push((rest[..start].to_owned(), Some(position)));
             rest = &rest[end..];
         }
         if pieces.is_empty() {
@@ -54,15 +54,15 @@ impl FunctionTranslation {
 }
 
 fn next_placeholder(text: &str) -> Option<(usize, usize, usize)> {
-    text.match_indices('{').find_map(|(at, _)| {
-        let digits = text[at + 1..]
+    text.match_indices('{').find_map(|(start, _)| {
+        let digits = text[start + 1..]
             .bytes()
             .take_while(u8::is_ascii_digit)
             .count();
-        let end = at + 1 + digits;
-        let position = text[at + 1..end].parse().ok()?;
+        let end = start + 1 + digits;
+        let position = text[start + 1..end].parse().ok()?;
         text[end..]
             .starts_with('}')
-            .then_some((at, end + 1, position))
+            .then_some((start, end + 1, position))
     })
 }

@@ -5,7 +5,7 @@ use super::table as key;
 use crate::error::{Result, invalid};
 
 /// What an old name means now.
-pub(super) enum Successor {
+pub(super) enum Replacement {
     /// This option, with this value.
     Option(OptionKey, String),
     /// Nothing: Microsoft's migration guide says to remove it.
@@ -44,37 +44,37 @@ const DROPPED: &[&str] = &[
 /// The successor of a folded name, if it is an old one.
 ///
 /// A name that would change the rows, the cost or the sign-in if it were ignored is an error.
-pub(super) fn successor(name: &str, value: &str) -> Result<Option<Successor>> {
+pub(super) fn replacement(name: &str, value: &str) -> Result<Option<Replacement>> {
     let is = |word: &str| value.trim().eq_ignore_ascii_case(word);
-    let by_flag = |key: OptionKey, on: &str, off: &str| match (is("true"), is("false")) {
-        (true, _) => Ok(Successor::Option(key, on.to_owned())),
-        (_, true) => Ok(Successor::Option(key, off.to_owned())),
+    let from_flag = |key: OptionKey, on: &str, off: &str| match (is("true"), is("false")) {
+        (true, _) => Ok(Replacement::Option(key, on.to_owned())),
+        (_, true) => Ok(Replacement::Option(key, off.to_owned())),
         _ => Err(invalid!("the Spark 2.4 option {name} takes true or false")),
     };
-    let refused = |hint: &str| Err(invalid!("the Spark 2.4 option {name} is gone: {hint}"));
+    let unsupported = |hint: &str| Err(invalid!("the Spark 2.4 option {name} is gone: {hint}"));
     if let Some((_, key)) = RENAMED.iter().find(|(old, _)| *old == name) {
-        return Ok(Some(Successor::Option(key, value.to_owned())));
+        return Ok(Some(Replacement::Option(key, value.to_owned())));
     }
     Ok(Some(match name {
-        "upsert" => by_flag(key::STRATEGY, "ItemOverwrite", "ItemAppend")?,
-        "changefeedstartfromthebeginning" => by_flag(key::START_FROM, "Beginning", "Now")?,
-        "consistencylevel" => Successor::Option(key::EVENTUAL, is("eventual").to_string()),
-        "writethroughputbudget" => Successor::Option(key::TARGET, value.to_owned()),
-        "readchangefeed" if is("false") => Successor::None,
-        "readchangefeed" => return refused("create the table STORED AS COSMOS_CHANGE_FEED"),
+        "upsert" => from_flag(key::STRATEGY, "ItemOverwrite", "ItemAppend")?,
+        "changefeedstartfromthebeginning" => from_flag(key::START_FROM, "Beginning", "Now")?,
+        "consistencylevel" => Replacement::Option(key::EVENTUAL, is("eventual").to_string()),
+        "writethroughputbudget" => Replacement::Option(key::TARGET, value.to_owned()),
+        "readchangefeed" if is("false") => Replacement::None,
+        "readchangefeed" => return unsupported("create the table STORED AS COSMOS_CHANGE_FEED"),
         "changefeedcheckpointlocation" => {
-            return refused("set changeFeed.batchCheckpointLocation to a new folder");
+            return unsupported("set changeFeed.batchCheckpointLocation to a new folder");
         }
-        "resourcetoken" => return refused("sign in with accountKey or auth.type"),
+        "resourcetoken" => return unsupported("sign in with accountKey or auth.type"),
         _ if DROPPED.contains(&name) || name.starts_with("writestreamretrypolicy") => {
-            Successor::None
+            Replacement::None
         }
         _ => return Ok(None),
     }))
 }
 
 /// What else must be set for an old option to act as it did.
-pub(super) fn companions(name: &str) -> &'static [(OptionKey, &'static str)] {
+pub(super) fn implied_options(name: &str) -> &'static [(OptionKey, &'static str)] {
     match name {
         "writethroughputbudget" => &[
             (key::CONTROL, "true"),

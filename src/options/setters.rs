@@ -15,7 +15,7 @@ impl CosmosOptions {
     /// Sets `accountKey`: a read-write or read-only key of the account.
     #[must_use]
     pub fn with_account_key(self, account_key: impl AsRef<str>) -> Self {
-        self.with_valid(key::ACCOUNT_KEY, account_key.as_ref().trim())
+        self.with_canonical(key::ACCOUNT_KEY, account_key.as_ref().trim())
     }
 
     /// Sets the endpoint and the key from a connection string.
@@ -33,7 +33,7 @@ impl CosmosOptions {
             .into_iter()
             .map(|region| region.as_ref().to_owned())
             .collect();
-        self.with_valid(key::PREFERRED_REGIONS, &format!("[{}]", names.join(", ")))
+        self.with_canonical(key::PREFERRED_REGIONS, &format!("[{}]", names.join(", ")))
     }
 
     /// Sets `maxRequestCharge`: a statement stops once it has spent this many request units.
@@ -49,28 +49,28 @@ impl CosmosOptions {
     /// Sets `read.schemaConversionMode`.
     #[must_use]
     pub fn with_schema_conversion_mode(self, mode: SchemaConversionMode) -> Self {
-        self.with_valid(key::CONVERSION_MODE, mode.name())
+        self.with_canonical(key::CONVERSION_MODE, mode.name())
     }
 
     /// Sets `write.strategy`.
     #[must_use]
     pub fn with_write_strategy(self, strategy: WriteStrategy) -> Self {
-        self.with_valid(key::STRATEGY, strategy.name())
+        self.with_canonical(key::STRATEGY, strategy.name())
     }
 
     /// Sets `changeFeed.mode`.
     #[must_use]
     pub fn with_change_feed_mode(self, mode: ChangeFeedMode) -> Self {
-        self.with_valid(key::FEED_MODE, mode.name())
+        self.with_canonical(key::FEED_MODE, mode.name())
     }
 
     /// Sets `changeFeed.batchCheckpointLocation`: a folder, or a URL in a registered object store.
     #[must_use]
     pub fn with_checkpoint_location(self, location: impl AsRef<str>) -> Self {
-        self.with_valid(key::CHECKPOINT, location.as_ref().trim())
+        self.with_canonical(key::CHECKPOINT, location.as_ref().trim())
     }
 
-    fn with_valid(mut self, key: OptionKey, value: &str) -> Self {
+    fn with_canonical(mut self, key: OptionKey, value: &str) -> Self {
         self.insert(key.name, value.to_owned());
         self
     }

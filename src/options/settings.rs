@@ -55,7 +55,7 @@ impl ExtensionOptions for SessionSettings {
         let changed = self.0.clone().with(name, value)?;
         // Settings can be listed, and a session's credentials belong to its own endpoint.
         let endpoint = changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name);
-        if let Some(name) = changed.secret_name().or(endpoint) {
+        if let Some(name) = changed.first_secret_name().or(endpoint) {
             return Err(invalid!(
                 "{name} cannot be SET: give it in a table's OPTIONS, or when the session starts"
             )
@@ -78,6 +78,6 @@ impl ExtensionOptions for SessionSettings {
             value: value.map(str::to_owned),
             description: key.help,
         };
-        self.0.shown().map(entry).collect()
+        self.0.visible_options().map(entry).collect()
     }
 }

@@ -11,13 +11,13 @@ use super::choices::{
     WriteStrategy,
 };
 use super::definition::Kind::{
-    Choice, Flag, Inert, Integer, Milliseconds, Positive, Seconds, Secret, Text,
+    Choice, Flag, Ignored, Integer, Milliseconds, Positive, Seconds, Secret, Text,
 };
 use super::definition::{Definition, OptionKey};
 use super::value::{RetryLimit, typed_value};
 
 /// No upper bound.
-const ANY: i64 = i64::MAX;
+const UNBOUNDED: i64 = i64::MAX;
 
 /// Defines a constant for each option, a list of them all, and the struct of their typed values.
 macro_rules! section {
@@ -191,7 +191,7 @@ section! { CLIENT, ClientConfig:
     CONNECT_TIMEOUT "connection.timeoutMS" Milliseconds(100, 6_000) => "5000",
         connect_timeout: Duration,
         "How long to wait for a connection.";
-    KEEP_ALIVE "connection.keepAliveMS" Milliseconds(300_000, ANY) => "3600000",
+    KEEP_ALIVE "connection.keepAliveMS" Milliseconds(300_000, UNBOUNDED) => "3600000",
         keep_alive: Duration,
         "How long an idle connection stays open.";
     REQUEST_TIMEOUT "read.timeoutMS" Milliseconds(100, 86_400_000) => "120000",
@@ -209,10 +209,10 @@ section! { STATEMENT, StatementConfig:
     COST_CAP "maxRequestCharge" Positive(f64::MAX),
         cost_cap: Option<f64>,
         "Stops a statement once it has spent this many RU. A sample for inference is capped by itself.";
-    READ_RETRIES "query.retry.count" Integer(-1, ANY) => "60",
+    READ_RETRIES "query.retry.count" Integer(-1, UNBOUNDED) => "60",
         read_retries: RetryLimit,
         "Retries of a read after a time-out, a 503 or a broken connection; -1 is no limit.";
-    MAX_THROTTLE_WAIT "throttling.maxWaitInSeconds" Seconds(0, ANY),
+    MAX_THROTTLE_WAIT "throttling.maxWaitInSeconds" Seconds(0, UNBOUNDED),
         max_throttle_wait: Option<Duration>,
         "Fails a request that has been throttled for this long. Unset, throttling is always waited out.";
     DIAGNOSTICS "diagnostics" Choice(Diagnostics::NAMES),
@@ -227,7 +227,7 @@ section! { SCHEMA, SchemaConfig:
     INFER_QUERY "read.inferSchema.query" Text,
         infer_query: Option<String>,
         "A Cosmos query whose results are the sample.";
-    SAMPLE_SIZE "read.inferSchema.samplingSize" Integer(1, ANY) => "1000",
+    SAMPLE_SIZE "read.inferSchema.samplingSize" Integer(1, UNBOUNDED) => "1000",
         sample_size: usize,
         "Documents in the sample, drawn from all ranges.";
     INCLUDE_SYSTEM "read.inferSchema.includeSystemProperties" Flag => "false",
@@ -287,16 +287,16 @@ section! { READING, ReadConfig:
     DIRECT_JOIN_RATIO "directJoinSizeRatio" Positive(f64::MAX) => "0.9",
         direct_join_ratio: f64,
         "Under `auto`, keys are looked up while they number less than this times the container's documents.";
-    IN_LIST_PIECE "sql.inClauseToJoinConversionThreshold" Integer(0, ANY) => "2500",
+    IN_LIST_PIECE "sql.inClauseToJoinConversionThreshold" Integer(0, UNBOUNDED) => "2500",
         in_list_piece: usize,
         "A longer IN list goes out as lookups of at most this many values. With 0, only the query size limit cuts it.";
-    IN_LIST_SCAN "sql.inClauseToFullScanConversionThreshold" Integer(0, ANY) => "20000000",
+    IN_LIST_SCAN "sql.inClauseToFullScanConversionThreshold" Integer(0, UNBOUNDED) => "20000000",
         in_list_scan: usize,
         "IN lists with more combinations than this are applied locally, on a scan.";
-    ROW_COUNT "read.statistics.rowCount" Integer(0, ANY),
+    ROW_COUNT "read.statistics.rowCount" Integer(0, UNBOUNDED),
         row_count: Option<usize>,
         "Replaces the container's document count in the planner's estimates.";
-    SIZE_IN_BYTES "read.statistics.sizeInBytes" Integer(0, ANY),
+    SIZE_IN_BYTES "read.statistics.sizeInBytes" Integer(0, UNBOUNDED),
         size_in_bytes: Option<usize>,
         "Replaces the container's size in the planner's estimates.";
     READS_PER_SECOND "input.readsPerSec" Positive(f64::MAX),
@@ -311,7 +311,7 @@ section! { WRITING, WriteConfig:
     STRATEGY "write.strategy" Choice(WriteStrategy::NAMES) => "ItemOverwrite",
         strategy: WriteStrategy,
         "What a row does to its document.";
-    WRITE_RETRIES "write.maxRetryCount" Integer(0, ANY) => "10",
+    WRITE_RETRIES "write.maxRetryCount" Integer(0, UNBOUNDED) => "10",
         retries: RetryLimit,
         "Retries of a row after a transient failure. Throttling does not count.";
     ON_BAD_ROW "write.onBadRow" Choice(OnBadRow::NAMES) => "Fail",
@@ -326,7 +326,7 @@ section! { WRITING, WriteConfig:
     TRANSACTIONAL "write.bulk.transactional" Flag => "false",
         transactional: bool,
         "Writes all the rows of a partition key as one transaction. `ItemOverwrite` only.";
-    MAX_PENDING "write.bulk.maxPendingOperations" Integer(1, ANY) => "20000",
+    MAX_PENDING "write.bulk.maxPendingOperations" Integer(1, UNBOUNDED) => "20000",
         max_pending: usize,
         "The most rows taken in and not yet written.";
     PAYLOAD_BYTES "write.bulk.targetedPayloadSizeInBytes" Integer(1, 2_000_000) => "220201",
@@ -371,7 +371,7 @@ section! { CHANGE_FEED, ChangeFeedConfig:
     FEED_MODE "changeFeed.mode" Choice(ChangeFeedMode::NAMES) => "LatestVersion",
         mode: ChangeFeedMode,
         "Each document's last version, or every change with deletes.";
-    FEED_BATCH "changeFeed.itemCountPerTriggerHint" Integer(1, ANY),
+    FEED_BATCH "changeFeed.itemCountPerTriggerHint" Integer(1, UNBOUNDED),
         max_changes: Option<usize>,
         "About the most changes in one read. A transaction is never divided.";
     CHECKPOINT "changeFeed.batchCheckpointLocation" Text,
@@ -389,7 +389,7 @@ section! { THROUGHPUT_CONTROL, ThroughputControlConfig:
     CONTROL_NAME "throughputControl.name" Text,
         name: Option<String>,
         "The group. Its users of one container share a budget.";
-    TARGET "throughputControl.targetThroughput" Integer(1, ANY),
+    TARGET "throughputControl.targetThroughput" Integer(1, UNBOUNDED),
         target: Option<u64>,
         "The group's RU/s.";
     THRESHOLD "throughputControl.targetThroughputThreshold" Positive(1.0),
@@ -428,14 +428,14 @@ section! { THROUGHPUT_CONTROL, ThroughputControlConfig:
 }
 
 section! { WITHOUT_EFFECT:
-    GATEWAY_MODE "useGatewayMode" Inert,
+    GATEWAY_MODE "useGatewayMode" Ignored,
         "The Rust SDK has no TCP direct mode: every request goes through the gateway.";
-    NATIVE_TRANSPORT "enforceNativeTransport" Inert,
+    NATIVE_TRANSPORT "enforceNativeTransport" Ignored,
         "It concerns Netty, which is not used here.";
-    REDISCOVERY "disableTcpConnectionEndpointRediscovery" Inert,
+    REDISCOVERY "disableTcpConnectionEndpointRediscovery" Ignored,
         "It concerns TCP direct mode, which the Rust SDK lacks.";
-    CONTROL_GATEWAY_MODE "throughputControl.useGatewayMode" Inert,
+    CONTROL_GATEWAY_MODE "throughputControl.useGatewayMode" Ignored,
         "The control container is always reached through the gateway.";
-    CONTROL_REDISCOVERY "throughputControl.disableTcpConnectionEndpointRediscovery" Inert,
+    CONTROL_REDISCOVERY "throughputControl.disableTcpConnectionEndpointRediscovery" Ignored,
         "It concerns TCP direct mode, which the Rust SDK lacks.";
 }

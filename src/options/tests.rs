@@ -3,7 +3,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use super::definition::Kind;
-use super::names::{all, find, fold_name};
+use super::names::{all_options, find_option, normalize_option_name};
 use super::table::Config;
 use super::*;
 
@@ -51,9 +51,12 @@ fn a_name_has_many_spellings() {
 }
 
 #[test]
-fn no_two_options_fold_to_one_name_and_each_default_is_valid() {
-    for key in all() {
-        assert_eq!(find(&fold_name(key.name)).unwrap().name, key.name);
+fn normalized_names_are_unique_and_each_default_is_valid() {
+    for key in all_options() {
+        assert_eq!(
+            find_option(&normalize_option_name(key.name)).unwrap().name,
+            key.name
+        );
         if let Some(default) = key.default {
             assert_eq!(key.canonical(default).unwrap(), default);
         }
@@ -61,7 +64,7 @@ fn no_two_options_fold_to_one_name_and_each_default_is_valid() {
 }
 
 #[test]
-fn a_mistake_is_named_with_its_remedy() {
+fn an_error_says_how_to_fix_the_option() {
     assert!(error("read.maxItemCont", "1").contains("read.maxItemCount"));
     assert!(error("read.maxItemCount", "0").contains("from 1"));
     assert!(error("write.strategy", "Upsert").contains("ItemOverwrite"));
@@ -71,7 +74,7 @@ fn a_mistake_is_named_with_its_remedy() {
 
 #[test]
 fn every_field_can_hold_all_the_values_of_its_option() {
-    for key in all() {
+    for key in all_options() {
         let extremes = match key.kind {
             Kind::Flag => vec!["true".to_owned(), "false".to_owned()],
             Kind::Integer(min, max) | Kind::Milliseconds(min, max) | Kind::Seconds(min, max) => {
@@ -83,7 +86,7 @@ fn every_field_can_hold_all_the_values_of_its_option() {
                 .flat_map(|names| names.split('/'))
                 .map(str::to_owned)
                 .collect(),
-            Kind::Text | Kind::Secret | Kind::Inert => vec!["any text".to_owned()],
+            Kind::Text | Kind::Secret | Kind::Ignored => vec!["any text".to_owned()],
         };
         for value in extremes {
             assert!(
@@ -151,7 +154,7 @@ fn a_typed_setter_stores_what_its_name_would() {
         ("changeFeed.mode", "FullFidelity"),
         ("changeFeed.batchCheckpointLocation", "folder"),
     ]);
-    for key in all() {
+    for key in all_options() {
         assert_eq!(typed.text(key), named.text(key), "{}", key.name);
     }
     assert!(
@@ -204,7 +207,10 @@ fn every_option_of_the_spark_connector_is_known() {
     for (prefix, names) in sections {
         for name in names.split(' ') {
             assert!(
-                find(&fold_name(&format!("spark.cosmos.{prefix}{name}"))).is_some(),
+                find_option(&normalize_option_name(&format!(
+                    "spark.cosmos.{prefix}{name}"
+                )))
+                .is_some(),
                 "{prefix}{name}"
             );
         }
@@ -212,7 +218,7 @@ fn every_option_of_the_spark_connector_is_known() {
 }
 
 #[test]
-fn spark_2_names_map_to_their_successors() {
+fn spark_2_names_map_to_their_replacements() {
     let old = options(&[
         ("Endpoint", HERE),
         ("Collection", "c"),
@@ -376,7 +382,7 @@ fn the_options_page_lists_the_option_table() {
                 expected,
                 "| `{}` | {} | {default} | {} |",
                 key.name,
-                key.values(),
+                key.describe_values(),
                 key.help
             )
             .unwrap();

@@ -23,11 +23,11 @@ use crate::json::documents::parse;
 pub(super) fn lossless_model(definition: &Value) -> Option<ContainerProperties> {
     let model = ContainerProperties::deserialize(definition).ok()?;
     let sent = serde_json::to_value(&model).ok()?;
-    (settings_of(sent) == settings_of(definition.clone())).then_some(model)
+    (effective_settings(sent) == effective_settings(definition.clone())).then_some(model)
 }
 
 /// A definition without what sets nothing: system properties, and empty lists of indexes.
-fn settings_of(mut definition: Value) -> Value {
+fn effective_settings(mut definition: Value) -> Value {
     if let Some(members) = definition.as_object_mut() {
         members.retain(|name, _| !name.starts_with('_'));
     }
@@ -43,7 +43,7 @@ fn settings_of(mut definition: Value) -> Value {
 pub(super) async fn list(
     client: &AccountClient,
     database: &str,
-    doing: &str,
+    action: &str,
 ) -> Result<Vec<String>> {
     #[derive(Deserialize)]
     struct Page {
@@ -56,7 +56,8 @@ pub(super) async fn list(
     }
 
     let driver = client.driver().await?;
-    let operation = CosmosOperation::read_all_containers(reference(client, database).await?);
+    let operation =
+        CosmosOperation::read_all_containers(database_reference(client, database).await?);
     let fetch = || async {
         let options = OperationOptions::default();
         let mut plan = driver
@@ -73,7 +74,7 @@ pub(super) async fn list(
     };
     let pages = client.with_retries(fetch).await;
     let mut names = Vec::new();
-    for page in pages.map_err(|reply| reply.error(doing))? {
+    for page in pages.map_err(|reply| reply.error(action))? {
         names.extend(
             parse::<Page>(&page)?
                 .containers
@@ -89,24 +90,24 @@ pub(super) async fn create(
     database: &str,
     definition: &Value,
     throughput: Option<Throughput>,
-    doing: &str,
+    action: &str,
 ) -> Result<()> {
-    let operation = CosmosOperation::create_container(reference(client, database).await?);
-    send(client, operation, definition, throughput, doing).await
+    let operation = CosmosOperation::create_container(database_reference(client, database).await?);
+    send(client, operation, definition, throughput, action).await
 }
 
 pub(super) async fn replace(
     client: &Arc<AccountClient>,
     location: &Location,
     definition: &Value,
-    doing: &str,
+    action: &str,
 ) -> Result<()> {
     let container = Box::pin(Container::open(Arc::clone(client), location.clone())).await?;
     let operation = CosmosOperation::replace_container(container.reference.clone());
-    send(client, operation, definition, None, doing).await
+    send(client, operation, definition, None, action).await
 }
 
-async fn reference(client: &AccountClient, database: &str) -> Result<DatabaseReference> {
+async fn database_reference(client: &AccountClient, database: &str) -> Result<DatabaseReference> {
     let account = client.driver().await?.account().clone();
     Ok(DatabaseReference::from_name(account, database.to_owned()))
 }
@@ -116,7 +117,7 @@ async fn send(
     operation: CosmosOperation,
     definition: &Value,
     throughput: Option<Throughput>,
-    doing: &str,
+    action: &str,
 ) -> Result<()> {
     let mut options = throughput
         .map(Throughput::creation_options)
@@ -124,8 +125,8 @@ async fn send(
     // As the typed client does: the service has no minimal reply for these requests.
     options.content_response_on_write = Some(true.into());
     let operation = operation.with_body(definition.to_string().into_bytes());
-    let reply = client.metadata(operation, options).await?;
-    reply.or_error(|| doing.to_owned()).map(drop)
+    let reply = client.send_metadata_request(operation, options).await?;
+    reply.or_error(|| action.to_owned()).map(drop)
 }
 
 #[cfg(test)]

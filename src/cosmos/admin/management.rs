@@ -9,22 +9,22 @@ use azure_core::http::{HttpClient, Method, RawResponse, Request, new_http_client
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::cosmos::credential::{Credential, Tokens, cloud};
+use crate::cosmos::credential::{Credential, TokenCache, cloud};
 use crate::cosmos::location::Resource;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::client::AccountClient;
-use crate::cosmos::transport::reply::{Reply, reason_in};
+use crate::cosmos::transport::reply::{Reply, reason_from_body};
 use crate::error::{Error, Result, invalid};
 
 const API_VERSION: &str = "2024-11-15";
-const MAX_OPERATION_TIME: Duration = Duration::from_secs(15 * 60);
-const RETRIES: usize = 5;
+const OPERATION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+const MAX_RETRIES: usize = 5;
 
 pub(crate) struct Management<'a> {
     client: &'a AccountClient,
     account: Url,
-    tokens: Arc<Tokens>,
+    tokens: Arc<TokenCache>,
     http: Arc<dyn HttpClient>,
     timeout: Duration,
 }
@@ -65,7 +65,7 @@ impl<'a> Management<'a> {
             "databaseAccounts",
             name,
         ];
-        let mut account = extended(cloud(options)?.1, &path);
+        let mut account = append_path(cloud(options)?.1, &path);
         account
             .query_pairs_mut()
             .append_pair("api-version", API_VERSION);
@@ -82,15 +82,14 @@ impl<'a> Management<'a> {
     }
 
     fn url(&self, resource: Resource<'_>) -> Url {
-        let database = extended(self.account.clone(), &["sqlDatabases", resource.database]);
-        resource
-            .container
-            .into_iter()
-            .fold(database, |url, name| extended(url, &["containers", name]))
+        let database = append_path(self.account.clone(), &["sqlDatabases", resource.database]);
+        resource.container.into_iter().fold(database, |url, name| {
+            append_path(url, &["containers", name])
+        })
     }
 
     fn throughput_url(&self, resource: Resource<'_>) -> Url {
-        extended(self.url(resource), &["throughputSettings", "default"])
+        append_path(self.url(resource), &["throughputSettings", "default"])
     }
 
     pub(crate) async fn put(
@@ -103,9 +102,9 @@ impl<'a> Management<'a> {
         if let Some(members) = definition.as_object_mut() {
             members.retain(|name, _| !name.starts_with('_'));
         }
-        let options = throughput.map_or(json!({}), settings);
+        let options = throughput.map_or(json!({}), throughput_json);
         let body = json!({ "properties": { "resource": definition, "options": options } });
-        self.complete(
+        self.run_operation(
             Method::Put,
             self.url(resource),
             Some(body),
@@ -115,7 +114,7 @@ impl<'a> Management<'a> {
     }
 
     pub(crate) async fn delete(&self, resource: Resource<'_>) -> Result<()> {
-        self.complete(
+        self.run_operation(
             Method::Delete,
             self.url(resource),
             None,
@@ -127,29 +126,29 @@ impl<'a> Management<'a> {
     pub(crate) async fn set_throughput(
         &self,
         resource: Resource<'_>,
-        wanted: Throughput,
+        throughput: Throughput,
     ) -> Result<()> {
-        let body = json!({ "properties": { "resource": settings(wanted) } });
-        let doing = format!("change the throughput of {resource}");
-        self.complete(
+        let body = json!({ "properties": { "resource": throughput_json(throughput) } });
+        let action = format!("change the throughput of {resource}");
+        self.run_operation(
             Method::Put,
             self.throughput_url(resource),
             Some(body),
-            &doing,
+            &action,
         )
         .await
     }
 
     pub(crate) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
-        let doing = format!("read the throughput of {resource}");
+        let action = format!("read the throughput of {resource}");
         let found = match self
-            .send(Method::Get, self.throughput_url(resource), None, &doing)
+            .send(Method::Get, self.throughput_url(resource), None, &action)
             .await
         {
             Err(error) if error.status() == Some(code::NOT_FOUND) || is_serverless(&error) => {
                 return Ok(None);
             }
-            response => json_of(&response?),
+            response => body_json(&response?),
         };
         let found = &found["properties"]["resource"];
         let autoscale = found["autoscaleSettings"]["maxThroughput"]
@@ -159,14 +158,14 @@ impl<'a> Management<'a> {
     }
 
     /// Starts an operation, and waits until it has ended.
-    async fn complete(
+    async fn run_operation(
         &self,
         method: Method,
         url: Url,
         body: Option<Value>,
-        doing: &str,
+        action: &str,
     ) -> Result<()> {
-        let mut response = self.send(method, url, body.as_ref(), doing).await?;
+        let mut response = self.send(method, url, body.as_ref(), action).await?;
         let status_url = header(&response, "azure-asyncoperation");
         let result_url = header(&response, "location")
             .filter(|_| u16::from(response.status()) == code::ACCEPTED);
@@ -178,29 +177,33 @@ impl<'a> Management<'a> {
             .ok()
             .filter(|url| url.origin() == self.account.origin());
         let url = url.ok_or_else(|| {
-            failure(
+            operation_error(
                 code::BAD_GATEWAY,
-                doing,
+                action,
                 "its progress is to be read on another host",
             )
         })?;
         let started = Instant::now();
-        while started.elapsed() < MAX_OPERATION_TIME {
+        while started.elapsed() < OPERATION_TIMEOUT {
             tokio::time::sleep(retry_after(&response).unwrap_or(Duration::from_secs(1))).await;
-            response = self.send(Method::Get, url.clone(), None, doing).await?;
-            let progress = json_of(&response);
+            response = self.send(Method::Get, url.clone(), None, action).await?;
+            let progress = body_json(&response);
             match (progress["status"].as_str(), status_url.is_some()) {
                 (Some("Failed" | "Canceled"), _) => {
-                    return Err(failure(code::BAD_REQUEST, doing, &message_in(&progress)));
+                    return Err(operation_error(
+                        code::BAD_REQUEST,
+                        action,
+                        &error_message(&progress),
+                    ));
                 }
                 (Some("Succeeded"), true) => return Ok(()),
                 (_, false) if u16::from(response.status()) != code::ACCEPTED => return Ok(()),
                 _ => {}
             }
         }
-        Err(failure(
+        Err(operation_error(
             code::REQUEST_TIMEOUT,
-            doing,
+            action,
             "it has not ended after 15 minutes, and may still",
         ))
     }
@@ -210,11 +213,11 @@ impl<'a> Management<'a> {
         method: Method,
         url: Url,
         body: Option<&Value>,
-        doing: &str,
+        action: &str,
     ) -> Result<RawResponse> {
         let attempt = || self.send_once(method, url.clone(), body);
-        let response = self.client.with_retries_up_to(RETRIES, attempt).await;
-        response.map_err(|reply| error_of(&reply, doing))
+        let response = self.client.with_retries_up_to(MAX_RETRIES, attempt).await;
+        response.map_err(|reply| request_error(&reply, action))
     }
 
     async fn send_once(
@@ -244,7 +247,7 @@ impl<'a> Management<'a> {
             Ok(Ok(response)) if response.status().is_success() => Ok(response),
             Ok(Ok(response)) => {
                 let status = Status(response.status().into(), 0);
-                let mut reply = Reply::failed(status, message_in(&json_of(&response)));
+                let mut reply = Reply::failed(status, error_message(&body_json(&response)));
                 reply.headers.retry_after_ms =
                     retry_after(&response).map(|delay| delay.as_secs() * 1000);
                 Err(reply)
@@ -258,17 +261,19 @@ impl<'a> Management<'a> {
     }
 }
 
-fn extended(mut url: Url, path: &[&str]) -> Url {
+fn append_path(mut url: Url, path: &[&str]) -> Url {
     if let Ok(mut segments) = url.path_segments_mut() {
         segments.pop_if_empty().extend(path);
     }
     url
 }
 
-fn settings(throughput: Throughput) -> Value {
+fn throughput_json(throughput: Throughput) -> Value {
     match throughput {
         Throughput::Manual(rate) => json!({ "throughput": rate }),
-        Throughput::Autoscale(most) => json!({ "autoscaleSettings": { "maxThroughput": most } }),
+        Throughput::Autoscale(max_rate) => {
+            json!({ "autoscaleSettings": { "maxThroughput": max_rate } })
+        }
     }
 }
 
@@ -287,20 +292,20 @@ fn retry_after(response: &RawResponse) -> Option<Duration> {
     ))
 }
 
-fn json_of(response: &RawResponse) -> Value {
+fn body_json(response: &RawResponse) -> Value {
     serde_json::from_slice(response.body()).unwrap_or_default()
 }
 
-fn message_in(body: &Value) -> String {
-    reason_in(body.get("error").unwrap_or(body).to_string().as_bytes())
+fn error_message(body: &Value) -> String {
+    reason_from_body(body.get("error").unwrap_or(body).to_string().as_bytes())
 }
 
 /// The error for an operation that failed without a failed request.
-fn failure(status: u16, doing: &str, reason: &str) -> Error {
-    error_of(&Reply::failed(Status(status, 0), reason.to_owned()), doing)
+fn operation_error(status: u16, action: &str, reason: &str) -> Error {
+    request_error(&Reply::failed(Status(status, 0), reason.to_owned()), action)
 }
 
-fn error_of(reply: &Reply, doing: &str) -> Error {
+fn request_error(reply: &Reply, action: &str) -> Error {
     let (status, reason) = (reply.status.code(), reply.reason());
     let hint = match status {
         code::UNAUTHORIZED => ". Check account.tenantId and account.azureEnvironment",
@@ -314,7 +319,7 @@ fn error_of(reply: &Reply, doing: &str) -> Error {
         _ => "",
     };
     let message =
-        format!("cannot {doing} through the management API: {reason} (status {status}){hint}");
+        format!("cannot {action} through the management API: {reason} (status {status}){hint}");
     reply.error_with_message(message)
 }
 

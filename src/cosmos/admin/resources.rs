@@ -57,11 +57,11 @@ impl<'a> Admin<'a> {
                 .try_collect()
                 .await
         };
-        let doing = format!("list the containers of {database}");
-        match self.call(&doing, list).await {
+        let action = format!("list the containers of {database}");
+        match self.call(&action, list).await {
             // One definition that the SDK's model cannot read fails its whole page.
             Err(error) if causes(&error).any(|cause| cause.is::<serde_json::Error>()) => {
-                container_json::list(self.client, database, &doing).await
+                container_json::list(self.client, database, &action).await
             }
             names => names,
         }
@@ -75,12 +75,12 @@ impl<'a> Admin<'a> {
         let read = |sdk: &'a CosmosClient| async move {
             sdk.database_client(resource.database).read(None).await
         };
-        Ok(if_found(self.call(&format!("open {resource}"), read).await)?.is_some())
+        Ok(none_if_not_found(self.call(&format!("open {resource}"), read).await)?.is_some())
     }
 
     /// A container's definition just as the service has it, if the container exists.
     pub(crate) async fn container_definition(self, location: &Location) -> Result<Option<Value>> {
-        let details = if_found(read_details(self.client, location).await)?;
+        let details = none_if_not_found(read_details(self.client, location).await)?;
         Ok(details.map(|details| details.definition))
     }
 
@@ -98,7 +98,7 @@ impl<'a> Admin<'a> {
             management.put(resource, definition, throughput).await?;
             return Ok(true);
         }
-        let (database, doing) = (resource.database, format!("create {resource}"));
+        let (database, action) = (resource.database, format!("create {resource}"));
         let created = match (resource.container, &lossless_model(definition)) {
             (None, _) => {
                 let create = |sdk: &'a CosmosClient| async move {
@@ -108,7 +108,7 @@ impl<'a> Admin<'a> {
                     });
                     sdk.create_database(database, options).await.map(drop)
                 };
-                self.call(&doing, create).await
+                self.call(&action, create).await
             }
             (Some(_), Some(model)) => {
                 let create = |sdk: &'a CosmosClient| async move {
@@ -120,10 +120,10 @@ impl<'a> Admin<'a> {
                         .await
                         .map(drop)
                 };
-                self.call(&doing, create).await
+                self.call(&action, create).await
             }
             (Some(_), None) => {
-                container_json::create(self.client, database, definition, throughput, &doing).await
+                container_json::create(self.client, database, definition, throughput, &action).await
             }
         };
         match created {
@@ -140,9 +140,9 @@ impl<'a> Admin<'a> {
         if let Some(management) = Management::if_needed(self.client, "DDL")? {
             return management.put(location.into(), definition, None).await;
         }
-        let doing = format!("alter container {location}");
+        let action = format!("alter container {location}");
         let Some(model) = &lossless_model(definition) else {
-            return container_json::replace(self.client, location, definition, &doing).await;
+            return container_json::replace(self.client, location, definition, &action).await;
         };
         let replace = |sdk: &'a CosmosClient| async move {
             let database = sdk.database_client(location.database.as_str());
@@ -151,7 +151,7 @@ impl<'a> Admin<'a> {
                 .await?;
             container.replace(model.clone(), None).await.map(drop)
         };
-        self.call(&doing, replace).await
+        self.call(&action, replace).await
     }
 
     pub(crate) async fn delete(self, resource: Resource<'_>) -> Result<()> {
@@ -172,7 +172,7 @@ impl<'a> Admin<'a> {
             }
         };
         // If it is not found, an attempt whose reply was lost has deleted it.
-        if_found(self.call(&format!("drop {resource}"), delete).await).map(drop)
+        none_if_not_found(self.call(&format!("drop {resource}"), delete).await).map(drop)
     }
 
     /// `None` for a container that shares its database's throughput, and on a serverless account.
@@ -198,7 +198,7 @@ impl<'a> Admin<'a> {
             .await
         {
             Err(error) if is_serverless(&error) => Ok(None),
-            offer => Ok(offer?.as_ref().and_then(Throughput::of_offer)),
+            offer => Ok(offer?.as_ref().and_then(Throughput::from_offer)),
         }
     }
 
@@ -259,20 +259,20 @@ impl<'a> Admin<'a> {
         Ok(())
     }
 
-    /// Calls the typed client, with retries. `doing` completes the words "cannot ...".
+    /// Calls the typed client, with retries. `action` completes the words "cannot ...".
     async fn call<T, F: Future<Output = SdkResult<T>>>(
         self,
-        doing: &str,
+        action: &str,
         request: impl Fn(&'a CosmosClient) -> F,
     ) -> Result<T> {
         let sdk = self.client.typed_client().await?;
         let attempt = || async { Box::pin(request(sdk)).await.map_err(Reply::from) };
-        let answer = self.client.with_retries(attempt).await;
-        answer.map_err(|reply| reply.error(doing))
+        let result = self.client.with_retries(attempt).await;
+        result.map_err(|reply| reply.error(action))
     }
 }
 
-fn if_found<T>(result: Result<T, Error>) -> Result<Option<T>> {
+fn none_if_not_found<T>(result: Result<T, Error>) -> Result<Option<T>> {
     match result {
         Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
         result => result.map(Some),

@@ -14,7 +14,7 @@ pub(crate) struct GroupConfig {
     pub(crate) target: Option<u64>,
     pub(crate) threshold: Option<f64>,
     pub(crate) priority: Option<Priority>,
-    pub(crate) sharing: Option<Sharing>,
+    pub(crate) global_control: Option<GlobalControl>,
 }
 
 impl GroupConfig {
@@ -43,10 +43,10 @@ impl GroupConfig {
             target,
             threshold,
             priority: options.throughput_control().priority,
-            sharing: options
+            global_control: options
                 .throughput_control()
                 .is_global
-                .then(|| Sharing::new(options))
+                .then(|| GlobalControl::new(options))
                 .transpose()?,
         }))
     }
@@ -96,13 +96,13 @@ pub(crate) fn check_control_options(options: &CosmosOptions) -> Result<()> {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Sharing {
+pub(crate) struct GlobalControl {
     pub(super) location: Location,
     pub(super) renew_interval: Duration,
     pub(super) expire_seconds: u64,
 }
 
-impl Sharing {
+impl GlobalControl {
     pub(crate) fn new(options: &CosmosOptions) -> Result<Self> {
         let (Some(database), Some(container)) = (
             options.throughput_control().database.as_deref(),

@@ -20,7 +20,7 @@ use crate::options::{CosmosOptions, OptionKey, key};
 
 const MEGABYTE: f64 = 1024.0 * 1024.0;
 
-const PROVISIONED_LIFETIME: Duration = Duration::from_secs(15 * 60);
+const THROUGHPUT_REFRESH_INTERVAL: Duration = Duration::from_secs(15 * 60);
 
 /// The account, the container and the group's name. Request units are provisioned by container,
 /// so a name means a separate group on each, as it does in Spark.
@@ -32,17 +32,17 @@ static GROUPS: LazyLock<Mutex<HashMap<GroupId, Weak<Group>>>> = LazyLock::new(Mu
 struct Group {
     budget: Arc<Budget>,
     /// The settings in force, and the task that follows them, which ends when this is dropped.
-    upkeep: tokio::sync::Mutex<Option<(GroupConfig, JoinSet<()>)>>,
+    refresher: tokio::sync::Mutex<Option<(GroupConfig, JoinSet<()>)>>,
 }
 
 /// The groups and limits that one session has used.
 #[derive(Default)]
-pub(crate) struct Groups {
+pub(crate) struct RateLimits {
     groups: Mutex<HashMap<GroupId, Arc<Group>>>,
     limiters: Mutex<HashMap<GroupId, Arc<Limiter>>>,
 }
 
-fn id(container: &Container, name: &str) -> GroupId {
+fn group_id(container: &Container, name: &str) -> GroupId {
     (
         container.account_client.endpoint.to_string(),
         container.location.to_string(),
@@ -50,7 +50,7 @@ fn id(container: &Container, name: &str) -> GroupId {
     )
 }
 
-impl Groups {
+impl RateLimits {
     /// The rate limits that the options put on a container.
     ///
     /// `control_account` gives the client of the account that holds the control container. It is
@@ -76,7 +76,7 @@ impl Groups {
     fn limiter(&self, container: &Container, option: OptionKey, rate: f64) -> Arc<Limiter> {
         let mut limiters = lock(&self.limiters);
         let limiter = limiters
-            .entry(id(container, option.name))
+            .entry(group_id(container, option.name))
             .or_insert_with(|| Arc::new(Limiter::new(rate)));
         limiter.set_rate(rate);
         Arc::clone(limiter)
@@ -92,17 +92,23 @@ impl Groups {
         let Some(group_config) = GroupConfig::new(options)? else {
             return Ok(None);
         };
-        let group = self.group(id(container, &group_config.name));
-        let mut upkeep = group.upkeep.lock().await;
-        if upkeep
+        let group = self.group(group_id(container, &group_config.name));
+        let mut refresher = group.refresher.lock().await;
+        if refresher
             .as_ref()
             .is_none_or(|(running, _)| *running != group_config)
         {
             let rate = group_config.rate(container).await?;
-            let membership = match &group_config.sharing {
-                Some(sharing) => Some(
-                    Membership::join(control_account()?, container, &group_config, sharing, rate)
-                        .await?,
+            let membership = match &group_config.global_control {
+                Some(global_control) => Some(
+                    Membership::join(
+                        control_account()?,
+                        container,
+                        &group_config,
+                        global_control,
+                        rate,
+                    )
+                    .await?,
                 ),
                 None => None,
             };
@@ -111,38 +117,38 @@ impl Groups {
                 .limiter
                 .set_rate(rate * membership.as_ref().map_or(1.0, Membership::share));
             let mut task = JoinSet::new();
-            task.spawn(keep_up(
+            task.spawn(refresh_rate(
                 Arc::clone(&group.budget),
                 Arc::clone(container),
                 group_config.clone(),
                 membership,
                 rate,
             ));
-            *upkeep = Some((group_config, task));
+            *refresher = Some((group_config, task));
         }
         Ok(Some(Arc::clone(&group.budget)))
     }
 
     fn group(&self, id: GroupId) -> Arc<Group> {
-        let mut everyones = lock(&GROUPS);
-        everyones.retain(|_, group| group.strong_count() > 0);
-        let group = everyones
+        let mut all_groups = lock(&GROUPS);
+        all_groups.retain(|_, group| group.strong_count() > 0);
+        let group = all_groups
             .get(&id)
             .and_then(Weak::upgrade)
             .unwrap_or_else(|| {
                 Arc::new(Group {
                     budget: Arc::new(Budget::new(1.0)),
-                    upkeep: tokio::sync::Mutex::default(),
+                    refresher: tokio::sync::Mutex::default(),
                 })
             });
-        everyones.insert(id.clone(), Arc::downgrade(&group));
+        all_groups.insert(id.clone(), Arc::downgrade(&group));
         lock(&self.groups).insert(id, Arc::clone(&group));
         group
     }
 }
 
 /// Follows the provisioned throughput and the other processes. A failure leaves the last rate.
-async fn keep_up(
+async fn refresh_rate(
     budget: Arc<Budget>,
     container: Arc<Container>,
     group_config: GroupConfig,
@@ -154,10 +160,10 @@ async fn keep_up(
         tokio::time::sleep(
             membership
                 .as_mut()
-                .map_or(PROVISIONED_LIFETIME, Membership::next_pause),
+                .map_or(THROUGHPUT_REFRESH_INTERVAL, Membership::next_renew_delay),
         )
         .await;
-        if rate_read_at.elapsed() >= PROVISIONED_LIFETIME {
+        if rate_read_at.elapsed() >= THROUGHPUT_REFRESH_INTERVAL {
             rate_read_at = Instant::now();
             match group_config.rate(&container).await {
                 Ok(fresh) => rate = fresh,

@@ -9,7 +9,7 @@ use chrono::{SecondsFormat, Utc};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::config::{GroupConfig, Sharing};
+use super::config::{GlobalControl, GroupConfig};
 use crate::cosmos::container::Container;
 use crate::cosmos::documents::client::{DocumentClient, Freshness};
 use crate::cosmos::documents::items::{Address, Operation, OperationType};
@@ -24,26 +24,26 @@ use crate::options::{CosmosOptions, key};
 /// Stored in our documents under a name that the Java SDK ignores.
 const FORMAT_VERSION: u32 = 1;
 /// The Java SDK's floor, and what it reports when it uses all of its share.
-const LIGHTEST_LOAD: f64 = 0.1;
-const FULL_LOAD: f64 = 1.0;
+const MIN_LOAD: f64 = 0.1;
+const MAX_LOAD: f64 = 1.0;
 /// A process that is not held back asks for this multiple of what it uses.
 const HEADROOM: f64 = 1.2;
 /// A failed renewal is soon followed by the next, so it is retried only a little.
-const RETRIES: usize = 4;
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const MAX_RETRIES: usize = 4;
+const FIRST_RENEW_DELAY: Duration = Duration::from_millis(250);
 
 /// This process's place in a group.
 pub(crate) struct Membership {
     client: Arc<DocumentClient>,
-    sharing: Sharing,
+    global_control: GlobalControl,
     id: String,
     group_id: String,
     joined_at: String,
     load: f64,
     others_load: f64,
-    pause: Duration,
+    renew_delay: Duration,
     /// When the load was last measured, and what had been spent by then.
-    measured: Option<(Instant, f64)>,
+    last_sample: Option<(Instant, f64)>,
     is_failing: bool,
 }
 
@@ -52,21 +52,21 @@ impl Membership {
         control_account: Arc<AccountClient>,
         controlled: &Container,
         group_config: &GroupConfig,
-        sharing: &Sharing,
+        global_control: &GlobalControl,
         rate: f64,
     ) -> Result<Self> {
-        let control = Container::open(control_account, sharing.location.clone()).await?;
+        let control = Container::open(control_account, global_control.location.clone()).await?;
         if control.key_paths != [Path::top("groupId")] {
             return Err(invalid!(
                 "the control container {} must have the partition key /groupId",
-                sharing.location
+                global_control.location
             ));
         }
         if control.details().await?.definition["defaultTtl"].is_null() {
             tracing::warn!(
                 "the control container {} has TTL off, so dead clients' documents stay, and Spark \
                  jobs count them: set its defaultTtlInSeconds to -1",
-                sharing.location
+                global_control.location
             );
         }
         let prefix = format!("{}/{}", controlled.location, group_config.name);
@@ -74,16 +74,16 @@ impl Membership {
         let mut membership = Self {
             client: Arc::new(DocumentClient::unmetered(
                 &control,
-                CosmosOptions::new().with(key::READ_RETRIES.name, RETRIES)?,
+                CosmosOptions::new().with(key::READ_RETRIES.name, MAX_RETRIES)?,
             )),
-            sharing: sharing.clone(),
+            global_control: global_control.clone(),
             id: format!("{encoded}{}", uuid::Uuid::new_v4()),
             group_id: format!("{prefix}.client"),
             joined_at: Utc::now().to_rfc3339_opts(SecondsFormat::Millis, true),
-            load: FULL_LOAD,
+            load: MAX_LOAD,
             others_load: 0.0,
-            pause: FIRST_PAUSE,
-            measured: None,
+            renew_delay: FIRST_RENEW_DELAY,
+            last_sample: None,
             is_failing: false,
         };
         let config = json!({
@@ -104,24 +104,24 @@ impl Membership {
     }
 
     /// Short at first, so that processes which start together find each other soon.
-    pub(crate) fn next_pause(&mut self) -> Duration {
-        let pause = self.pause.min(self.sharing.renew_interval);
-        self.pause = pause * 2;
-        pause
+    pub(crate) fn next_renew_delay(&mut self) -> Duration {
+        let renew_delay = self.renew_delay.min(self.global_control.renew_interval);
+        self.renew_delay = renew_delay * 2;
+        renew_delay
     }
 
     pub(crate) async fn renew_or_warn(&mut self, spent: f64, rate: f64) {
         let last_load = self.load;
-        if let Some((then, spent_then)) = self
-            .measured
-            .filter(|(then, _)| then.elapsed().as_secs_f64() >= 0.9)
+        if let Some((sampled_at, spent_before)) = self
+            .last_sample
+            .filter(|(sampled_at, _)| sampled_at.elapsed().as_secs_f64() >= 0.9)
         {
-            let used = (spent - spent_then) / then.elapsed().as_secs_f64() / rate;
-            self.load = load_for(used, self.load, self.others_load);
-            self.measured = None;
+            let used = (spent - spent_before) / sampled_at.elapsed().as_secs_f64() / rate;
+            self.load = next_load_factor(used, self.load, self.others_load);
+            self.last_sample = None;
         }
-        self.measured.get_or_insert((Instant::now(), spent));
-        let timeout = Duration::from_secs(self.sharing.expire_seconds);
+        self.last_sample.get_or_insert((Instant::now(), spent));
+        let timeout = Duration::from_secs(self.global_control.expire_seconds);
         let renewed = tokio::time::timeout(timeout, self.renew(rate)).await;
         let failure = renewed
             .unwrap_or_else(|_| Err(invalid!("no answer in time")))
@@ -139,17 +139,21 @@ impl Membership {
 
     /// Writes before it reads, so that of two processes at least one sees the other.
     async fn renew(&mut self, rate: f64) -> Result<()> {
-        let own = json!({
+        let document = json!({
             "id": self.id,
             "groupId": self.group_id,
             "initializeTime": self.joined_at,
             "loadFactor": self.load,
             "allocatedThroughput": rate * self.share(),
-            "ttl": self.sharing.expire_seconds,
+            "ttl": self.global_control.expire_seconds,
             "formatVersion": FORMAT_VERSION,
         });
-        self.store(OperationType::Upsert, &own).await?;
-        let scope = Scope::PartitionKey(self.client.container.key(vec![own["groupId"].clone()])?);
+        self.store(OperationType::Upsert, &document).await?;
+        let scope = Scope::PartitionKey(
+            self.client
+                .container
+                .key(vec![document["groupId"].clone()])?,
+        );
         let query = json!({ "query": "SELECT * FROM c" })
             .to_string()
             .into_bytes();
@@ -196,13 +200,13 @@ impl Membership {
 }
 
 /// The load factor that gets a process what it needs. `used` is a fraction of the target.
-pub(crate) fn load_for(used: f64, load: f64, others_load: f64) -> f64 {
-    let (wanted, share) = (used * HEADROOM, load / (load + others_load));
-    match used >= 0.92 * share || wanted >= 1.0 {
+pub(crate) fn next_load_factor(used: f64, load: f64, others_load: f64) -> f64 {
+    let (needed, share) = (used * HEADROOM, load / (load + others_load));
+    match used >= 0.92 * share || needed >= 1.0 {
         // It may need only a little more, and what it takes and leaves unused is lost to all.
-        true => (2.0 * load).min(FULL_LOAD),
-        false if others_load == 0.0 => wanted.max(LIGHTEST_LOAD),
-        false => (others_load * wanted / (1.0 - wanted)).clamp(LIGHTEST_LOAD, FULL_LOAD),
+        true => (2.0 * load).min(MAX_LOAD),
+        false if others_load == 0.0 => needed.max(MIN_LOAD),
+        false => (others_load * needed / (1.0 - needed)).clamp(MIN_LOAD, MAX_LOAD),
     }
 }
 

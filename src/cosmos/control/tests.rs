@@ -1,19 +1,19 @@
 use serde_json::json;
 
 use super::config::GroupConfig;
-use super::membership::{encoded_id, load_for, others_load};
+use super::membership::{encoded_id, next_load_factor, others_load};
 
 #[test]
 fn a_light_process_leaves_the_rest_to_a_busy_one() {
-    let busy = load_for(0.5, 1.0, 1.0);
-    let light = load_for(0.1, 1.0, busy);
+    let busy = next_load_factor(0.5, 1.0, 1.0);
+    let light = next_load_factor(0.1, 1.0, busy);
     assert!(
         (0.1..0.2).contains(&(light / (light + busy))),
         "{light} beside {busy}"
     );
-    let idle = load_for(0.0, 1.0, busy);
-    let held_back = |load: &f64| Some(load_for(load / (load + busy), *load, busy));
-    let loads = Vec::from_iter(std::iter::successors(Some(idle), held_back).take(6));
+    let idle = next_load_factor(0.0, 1.0, busy);
+    let at_its_limit = |load: &f64| Some(next_load_factor(load / (load + busy), *load, busy));
+    let loads = Vec::from_iter(std::iter::successors(Some(idle), at_its_limit).take(6));
     assert_eq!(
         loads,
         [0.1, 0.2, 0.4, 0.8, 1.0, 1.0],
@@ -22,7 +22,7 @@ fn a_light_process_leaves_the_rest_to_a_busy_one() {
 }
 
 #[test]
-fn a_silent_process_loses_its_share() {
+fn a_process_that_stops_renewing_loses_its_share() {
     let client =
         |id: &str, written: i64| json!({ "id": id, "_ts": written, "ttl": 11, "loadFactor": 2.0 });
     assert_eq!(
@@ -41,7 +41,7 @@ fn a_groups_id_is_the_one_that_spark_gives_it() {
         target: Some(1000),
         threshold: None,
         priority: Some(crate::options::Priority::Low),
-        sharing: None,
+        global_control: None,
     };
     assert_eq!(encoded_id("db/c/g", &group_config), "ZGIvYy9nL3QtMTAwMA");
     group_config.threshold = Some(0.5);

@@ -51,10 +51,10 @@ impl DocumentClient {
         position: &Position,
         start: Start,
         mode: ChangeFeedMode,
-        most: usize,
+        max_items: usize,
     ) -> Result<Changes> {
         let container = &self.container;
-        let divided = || {
+        let split = || {
             let parts: Vec<HashRange> = container
                 .parts(&position.hash_range)
                 .into_iter()
@@ -62,8 +62,8 @@ impl DocumentClient {
                 .collect();
             (parts.len() > 1).then_some(Changes::Divided(parts))
         };
-        if let Some(divided) = divided() {
-            return Ok(divided);
+        if let Some(split) = split() {
+            return Ok(split);
         }
         let (reference, target) = (
             container.reference.clone(),
@@ -83,19 +83,20 @@ impl DocumentClient {
             read =
                 read.with_if_modified_since(time.format("%a, %d %b %Y %H:%M:%S GMT").to_string());
         }
-        let (mut read, mut options) = self.sdk_read(read, &position.hash_range, Freshness::Chosen);
+        let (mut read, mut options) =
+            self.prepare_sdk_read(read, &position.hash_range, Freshness::Chosen);
         if mode == ChangeFeedMode::AllVersionsAndDeletes {
             // The SDK drops the first page of a plan that it knows to be in this mode, so the
             // header that selects the mode is one of our own.
             let mut headers = read.request_headers().clone();
             headers.incremental_feed = false;
             read = read.with_request_headers(headers);
-            let own = options.custom_headers.get_or_insert_default();
-            own.insert("a-im".into(), "Full-Fidelity Feed".into());
+            let custom_headers = options.custom_headers.get_or_insert_default();
+            custom_headers.insert("a-im".into(), "Full-Fidelity Feed".into());
         }
         let mut retry = self.retry();
-        let (reply, reached_one_range) = loop {
-            let size = self.page_size(most);
+        let (reply, is_in_one_range) = loop {
+            let size = self.page_size(max_items);
             let options = with_page_size(&options, size);
             let request = async {
                 let mut plan = container
@@ -111,26 +112,26 @@ impl DocumentClient {
                     )
                     .await
             };
-            let nothing = || Reply::failed(Status::UNAVAILABLE, "the feed gave no page".to_owned());
+            let no_page = || Reply::failed(Status::UNAVAILABLE, "the feed gave no page".to_owned());
             let sending = async {
                 Box::pin(request)
                     .await
                     .transpose()
-                    .map_or_else(nothing, Reply::from)
+                    .map_or_else(no_page, Reply::from)
             };
-            let reply = self.send_one(RequestSize::Read(size), sending).await?;
-            let reached_one_range = container.lies_in_one_range(&position.hash_range).await?;
-            if !reached_one_range || !self.wait_for_retry(&mut retry, &reply).await {
-                break (reply, reached_one_range);
+            let reply = self.send(RequestSize::Read(size), sending).await?;
+            let is_in_one_range = container.is_in_one_range(&position.hash_range).await?;
+            if !is_in_one_range || !self.wait_for_retry(&mut retry, &reply).await {
+                break (reply, is_in_one_range);
             }
         };
         container.check_not_replaced().await?;
         // After a split, the SDK has returned a page of one heir without saying which.
-        if let Some(divided) = divided().filter(|_| !reached_one_range) {
-            return Ok(divided);
+        if let Some(split) = split().filter(|_| !is_in_one_range) {
+            return Ok(split);
         }
-        let doing = || format!("read the change feed of {}", container.location);
-        let reply = reply.or_error(doing)?;
+        let action = || format!("read the change feed of {}", container.location);
+        let reply = reply.or_error(action)?;
         let Some(etag) = reply
             .headers
             .etag
@@ -145,11 +146,11 @@ impl DocumentClient {
                 Status::MALFORMED_REPLY,
                 "the reply has no position".to_owned(),
             )
-            .error(&doing()));
+            .error(&action()));
         };
         let documents = reply.documents();
         let page = Page {
-            count: self.received(&reply, &documents, &position.hash_range)?,
+            count: self.record_page(&reply, &documents, &position.hash_range)?,
             documents,
         };
         Ok(Changes::Page {

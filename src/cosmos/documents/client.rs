@@ -20,12 +20,12 @@ use crate::cosmos::transport::client::Retry;
 use crate::cosmos::transport::reply::Reply;
 use crate::cosmos::transport::rest::HeaderList;
 use crate::cosmos::transport::retry::RetryPolicy;
-use crate::cosmos::usage::{Counter, Meter, milli};
+use crate::cosmos::usage::{Counter, Meter, to_milli_ru};
 use crate::error::Result;
 use crate::json::documents::{Documents, id_of, push_key};
 use crate::options::{CosmosOptions, Diagnostics};
 
-const DIAGNOSTICS: &str = "datafusion_cosmosdb::diagnostics";
+const DIAGNOSTICS_TARGET: &str = "datafusion_cosmosdb::diagnostics";
 /// Request headers may not grow much past this.
 const MAX_SESSION_TOKEN_BYTES: usize = 4096;
 
@@ -63,15 +63,15 @@ impl DocumentClient {
     }
 
     /// Waits for the budget, then sends one request. It yields `None` if there was none to send.
-    pub(crate) async fn send(
+    pub(crate) async fn send_optional(
         &self,
         request_size: RequestSize,
         request: impl Future<Output = Option<Reply>>,
     ) -> Result<Option<Reply>> {
-        let is_certain = request_size != RequestSize::Unlikely;
+        let is_certain = request_size != RequestSize::EndOfQuery;
         self.statement
             .check_cap(self.options.statement().cost_cap, is_certain)?;
-        let permit = self.pacer.admit(request_size).await;
+        let permit = self.pacer.acquire(request_size).await;
         self.statement
             .check_cap(self.options.statement().cost_cap, is_certain)?;
         let started = Instant::now();
@@ -81,8 +81,8 @@ impl DocumentClient {
 
         let charge = reply.charge();
         self.meter.add(Counter::Requests, 1);
-        self.meter.add(Counter::MilliRu, milli(charge));
-        self.statement.spend(charge);
+        self.meter.add(Counter::MilliRu, to_milli_ru(charge));
+        self.statement.add_charge(charge);
         if self.options.statement().diagnostics.is_some() {
             let activity = reply
                 .headers
@@ -90,7 +90,7 @@ impl DocumentClient {
                 .as_ref()
                 .map_or("", |id| id.as_str());
             tracing::info!(
-                target: DIAGNOSTICS,
+                target: DIAGNOSTICS_TARGET,
                 container = %self.container.location,
                 kind = if request_size.is_write() { "write" } else { "read" },
                 status = %reply.status,
@@ -100,17 +100,17 @@ impl DocumentClient {
                 "request"
             );
         }
-        permit.settle(&reply).await;
+        permit.record_cost(&reply).await;
         Ok(Some(reply))
     }
 
-    pub(crate) async fn send_one(
+    pub(crate) async fn send(
         &self,
         request_size: RequestSize,
         request: impl Future<Output = Reply>,
     ) -> Result<Reply> {
         Ok(self
-            .send(request_size, async { Some(request.await) })
+            .send_optional(request_size, async { Some(request.await) })
             .await?
             .unwrap_or_default())
     }
@@ -133,11 +133,11 @@ impl DocumentClient {
     }
 
     /// Counts the documents of a reply, and stops the statement if they took it past its cap.
-    pub(crate) fn received(
+    pub(crate) fn record_page(
         &self,
         reply: &Reply,
         documents: &Documents,
-        scope: &HashRange,
+        hash_range: &HashRange,
     ) -> Result<usize> {
         let count = match (documents, reply.headers.item_count) {
             (Documents::Page(_), Some(count)) => count as usize,
@@ -170,9 +170,9 @@ impl DocumentClient {
                 .as_ref()
                 .map(|e| e.to_string()));
             tracing::info!(
-                target: DIAGNOSTICS,
+                target: DIAGNOSTICS_TARGET,
                 container = %self.container.location,
-                range = %scope,
+                range = %hash_range,
                 documents = count,
                 position,
                 items,
@@ -184,7 +184,7 @@ impl DocumentClient {
         Ok(count)
     }
 
-    pub(crate) fn remember_write(&self, written: &HashRange, reply: &Reply) {
+    pub(crate) fn record_session_token(&self, written: &HashRange, reply: &Reply) {
         if let Some(token) = reply
             .headers
             .session_token
@@ -198,12 +198,12 @@ impl DocumentClient {
     /// The consistency of a read, and the session token that goes with it.
     pub(crate) fn consistency(
         &self,
-        scope: &HashRange,
+        hash_range: &HashRange,
         freshness: Freshness,
     ) -> (ReadConsistencyStrategy, Option<String>) {
         let is_eventual =
             self.options.read().eventual_consistency && freshness == Freshness::Chosen;
-        match self.session_tokens.covering(&self.container, scope) {
+        match self.session_tokens.for_read(&self.container, hash_range) {
             Some(token) if token.len() > MAX_SESSION_TOKEN_BYTES => {
                 (ReadConsistencyStrategy::LatestCommitted, None)
             }
@@ -247,13 +247,13 @@ impl DocumentClient {
     }
 
     /// Prepares a read for the SDK.
-    pub(crate) fn sdk_read(
+    pub(crate) fn prepare_sdk_read(
         &self,
         read: CosmosOperation,
-        scope: &HashRange,
+        hash_range: &HashRange,
         freshness: Freshness,
     ) -> (CosmosOperation, OperationOptions) {
-        let (strategy, token) = self.consistency(scope, freshness);
+        let (strategy, token) = self.consistency(hash_range, freshness);
         let mut options = sdk_options(self.headers(Some(freshness)));
         options.read_consistency_strategy = Some(strategy);
         (

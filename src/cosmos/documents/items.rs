@@ -12,7 +12,7 @@ use super::client::{DocumentClient, Freshness};
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{PartitionKey, PartitionKeyRange};
 use crate::cosmos::status::{Status, code};
-use crate::cosmos::transport::reply::{Reply, reason_in};
+use crate::cosmos::transport::reply::{Reply, reason_from_body};
 use crate::error::{Error, Result};
 use crate::json::text::push_json;
 
@@ -80,15 +80,15 @@ impl Operation {
 
     /// At least the bytes that it adds to a batch, unless its id or key is full of escapes.
     pub(crate) fn size(&self, address: &Address) -> usize {
-        const MEMBER_NAMES: usize = 120;
+        const OVERHEAD_BYTES: usize = 120;
         let etag = self.if_match.as_ref().map_or(0, |etag| etag.len() + 16);
-        MEMBER_NAMES + self.body.len() + address.id.len() + address.key_text.len() + etag
+        OVERHEAD_BYTES + self.body.len() + address.id.len() + address.key_text.len() + etag
     }
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Entry<'a> {
+struct BatchResult<'a> {
     status_code: u16,
     #[serde(default)]
     sub_status_code: u16,
@@ -99,7 +99,12 @@ struct Entry<'a> {
 }
 
 fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8> {
-    let mut body = Vec::with_capacity(operations.iter().map(|(at, op)| op.size(at)).sum());
+    let mut body = Vec::with_capacity(
+        operations
+            .iter()
+            .map(|(address, operation)| operation.size(address))
+            .sum(),
+    );
     for (position, (address, operation)) in operations.iter().enumerate() {
         body.extend_from_slice(if position == 0 { b"[" } else { b"," });
         body.extend_from_slice(br#"{"operationType":""#);
@@ -111,7 +116,7 @@ fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8
             OperationType::Patch => b"Patch\"",
             OperationType::Read => b"Read\"",
         });
-        let names_id = !matches!(
+        let includes_id = !matches!(
             operation.operation_type,
             OperationType::Create | OperationType::Upsert
         );
@@ -120,7 +125,7 @@ fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8
                 r#","partitionKey":"#,
                 names_keys.then_some(&address.key_text),
             ),
-            (r#","id":"#, names_id.then_some(&address.id)),
+            (r#","id":"#, includes_id.then_some(&address.id)),
             (r#","ifMatch":"#, operation.if_match.as_ref()),
         ];
         for (name, text) in texts
@@ -169,7 +174,7 @@ impl DocumentClient {
         let (request_size, (request, options)) = match operation.operation_type {
             OperationType::Read => (
                 RequestSize::Read(1),
-                self.sdk_read(request, &address.key.hash_range, Freshness::BeforeWrite),
+                self.prepare_sdk_read(request, &address.key.hash_range, Freshness::BeforeWrite),
             ),
             _ => (
                 RequestSize::Write {
@@ -185,10 +190,10 @@ impl DocumentClient {
                 .execute_singleton_operation(request, options),
         );
         let reply = self
-            .send_one(request_size, async { sending.await.into() })
+            .send(request_size, async { sending.await.into() })
             .await?;
-        self.remember_write(&address.key.hash_range, &reply);
-        Ok(self.whole_outcome(&reply).await)
+        self.record_session_token(&address.key.hash_range, &reply);
+        Ok(self.request_outcome(&reply).await)
     }
 
     /// One request to one range, whose operations succeed or fail each by itself.
@@ -210,10 +215,10 @@ impl DocumentClient {
             ("x-ms-cosmos-batch-continue-on-error", "true".to_owned()),
         ]);
         let reply = self
-            .send_one(request_size, self.post(true, range, headers, body.into()))
+            .send(request_size, self.post(true, range, headers, body.into()))
             .await?;
-        self.remember_write(&range.hash_range, &reply);
-        Ok(self.outcomes(&reply, operations.len()).await)
+        self.record_session_token(&range.hash_range, &reply);
+        Ok(self.batch_outcomes(&reply, operations.len()).await)
     }
 
     /// Operations on one partition key, which succeed or fail together.
@@ -238,15 +243,15 @@ impl DocumentClient {
                 .execute_singleton_operation(request, options),
         );
         let reply = self
-            .send_one(request_size, async { sending.await.into() })
+            .send(request_size, async { sending.await.into() })
             .await?;
-        self.remember_write(&key.hash_range, &reply);
-        Ok(self.outcomes(&reply, operations.len()).await)
+        self.record_session_token(&key.hash_range, &reply);
+        Ok(self.batch_outcomes(&reply, operations.len()).await)
     }
 
-    async fn whole_outcome(&self, reply: &Reply) -> Outcome {
+    async fn request_outcome(&self, reply: &Reply) -> Outcome {
         if reply.status.code() == code::UNAUTHORIZED {
-            self.container.account_client.forget_token().await;
+            self.container.account_client.clear_token_cache().await;
         }
         Outcome {
             status: reply.status,
@@ -264,13 +269,13 @@ impl DocumentClient {
         })
     }
 
-    async fn outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
+    async fn batch_outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
         let body = reply.bytes();
-        match serde_json::from_slice::<Vec<Entry<'_>>>(&body) {
-            Ok(entries) if entries.len() == expected => Outcomes::Each(
-                entries
+        match serde_json::from_slice::<Vec<BatchResult<'_>>>(&body) {
+            Ok(results) if results.len() == expected => Outcomes::Each(
+                results
                     .into_iter()
-                    .map(|entry| self.entry_outcome(entry, &body, reply))
+                    .map(|result| self.operation_outcome(result, &body, reply))
                     .collect(),
             ),
             _ if reply.status.is_success() => {
@@ -278,23 +283,28 @@ impl DocumentClient {
                 let failure =
                     format!("the reply does not hold a result for each of {expected} operations");
                 Outcomes::All(
-                    self.whole_outcome(&Reply::failed(Status::MALFORMED_REPLY, failure))
+                    self.request_outcome(&Reply::failed(Status::MALFORMED_REPLY, failure))
                         .await,
                 )
             }
-            _ => Outcomes::All(self.whole_outcome(reply).await),
+            _ => Outcomes::All(self.request_outcome(reply).await),
         }
     }
 
-    fn entry_outcome(&self, entry: Entry<'_>, whole_body: &Bytes, whole: &Reply) -> Outcome {
-        let status = Status(entry.status_code, entry.sub_status_code);
-        let body = entry.resource_body.map_or(Bytes::new(), |raw| {
-            whole_body.slice_ref(raw.get().as_bytes())
+    fn operation_outcome(
+        &self,
+        result: BatchResult<'_>,
+        batch_body: &Bytes,
+        batch_reply: &Reply,
+    ) -> Outcome {
+        let status = Status(result.status_code, result.sub_status_code);
+        let body = result.resource_body.map_or(Bytes::new(), |raw| {
+            batch_body.slice_ref(raw.get().as_bytes())
         });
         let failure = (!status.is_success()).then(|| {
             // An entry usually has a status and no message.
-            let reason = entry.message.unwrap_or_else(|| match status.code() {
-                _ if !body.is_empty() => reason_in(&body),
+            let reason = result.message.unwrap_or_else(|| match status.code() {
+                _ if !body.is_empty() => reason_from_body(&body),
                 code::BAD_REQUEST => "the document or the patch is not valid".to_owned(),
                 code::NOT_FOUND => "the document does not exist".to_owned(),
                 code::CONFLICT => "its id or one of its unique keys is taken".to_owned(),
@@ -305,10 +315,10 @@ impl DocumentClient {
             failed
                 .headers
                 .activity_id
-                .clone_from(&whole.headers.activity_id);
+                .clone_from(&batch_reply.headers.activity_id);
             self.failure(&failed)
         });
-        let retry_after = entry
+        let retry_after = result
             .retry_after_milliseconds
             .and_then(|ms| Duration::try_from_secs_f64(ms / 1000.0).ok());
         Outcome {
@@ -316,7 +326,7 @@ impl DocumentClient {
             retry_after,
             body,
             failure,
-            is_repeat: whole.is_repeat,
+            is_repeat: batch_reply.is_repeat,
         }
     }
 }

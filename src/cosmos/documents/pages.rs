@@ -51,7 +51,7 @@ pub(crate) struct Pages {
     plan: Option<Box<OperationPlan>>,
     options: OperationOptions,
     can_resume: bool,
-    is_first: bool,
+    is_first_page: bool,
     expects_more: bool,
 }
 
@@ -72,7 +72,7 @@ impl Pages {
         };
         let query =
             CosmosOperation::query_items(container.reference.clone(), Some(target)).with_body(body);
-        let (query, options) = client.sdk_read(query, scope.hash_range(), freshness);
+        let (query, options) = client.prepare_sdk_read(query, scope.hash_range(), freshness);
         let plan_options = PlanOptions::default()
             .with_max_fan_out(u32::MAX)
             .with_max_buffered_query_window(u64::MAX);
@@ -100,7 +100,7 @@ impl Pages {
             plan,
             options,
             can_resume: true,
-            is_first: true,
+            is_first_page: true,
             expects_more: true,
         })
     }
@@ -135,15 +135,15 @@ impl Pages {
         Ok(pages)
     }
 
-    /// The next page, which may be empty, of at most `most` documents.
-    pub(crate) async fn next(&mut self, most: usize) -> Result<Option<Page>> {
+    /// The next page, which may be empty, of at most `max_items` documents.
+    pub(crate) async fn next(&mut self, max_items: usize) -> Result<Option<Page>> {
         let (client, container) = (&self.client, &self.client.container);
         let Some(plan) = &mut self.plan else {
             return Ok(None);
         };
         let mut retry = client.retry();
         let reply = loop {
-            let size = client.page_size(most);
+            let size = client.page_size(max_items);
             let options = with_page_size(&self.options, size);
             let request = async {
                 let page = container
@@ -155,53 +155,53 @@ impl Pages {
             let request_size = if self.expects_more {
                 RequestSize::Read(size)
             } else {
-                RequestSize::Unlikely
+                RequestSize::EndOfQuery
             };
-            let Some(reply) = client.send(request_size, request).await? else {
+            let Some(reply) = client.send_optional(request_size, request).await? else {
                 return Ok(None);
             };
             if !self.can_resume || !client.wait_for_retry(&mut retry, &reply).await {
                 break reply;
             }
         };
-        if std::mem::take(&mut self.is_first) {
+        if std::mem::take(&mut self.is_first_page) {
             container.check_not_replaced().await?;
         }
         let reply = reply.or_error(|| format!("read {}", container.location))?;
         self.expects_more = reply.headers.continuation.is_some();
         let documents = reply.documents();
         Ok(Some(Page {
-            count: client.received(&reply, &documents, &self.hash_range)?,
+            count: client.record_page(&reply, &documents, &self.hash_range)?,
             documents,
         }))
     }
 
-    /// The first `most` documents, parsed.
-    pub(crate) async fn values(mut self, most: usize) -> Result<Vec<serde_json::Value>> {
+    /// The first `max_items` documents, parsed.
+    pub(crate) async fn values(mut self, max_items: usize) -> Result<Vec<serde_json::Value>> {
         let mut values = Vec::new();
-        while values.len() < most
-            && let Some(page) = self.next(most - values.len()).await?
+        while values.len() < max_items
+            && let Some(page) = self.next(max_items - values.len()).await?
         {
             values.extend(page.documents.parse()?);
         }
-        values.truncate(most);
+        values.truncate(max_items);
         Ok(values)
     }
 }
 
 /// Whether the gateway can be asked for this id in a URL. Some ids can be stored, but not so.
 pub(crate) fn is_addressable(id: &str) -> bool {
-    let is_awkward = |c: char| "/\\?#%".contains(c) || c.is_control();
+    let is_unsafe_in_url = |c: char| "/\\?#%".contains(c) || c.is_control();
     id.len() <= 1023
-        && !id.contains(is_awkward)
+        && !id.contains(is_unsafe_in_url)
         && !id.ends_with(' ')
         && !id.trim_matches('.').is_empty()
 }
 
 impl DocumentClient {
-    pub(crate) fn page_size(&self, most: usize) -> usize {
+    pub(crate) fn page_size(&self, max_items: usize) -> usize {
         self.pacer
-            .page_size(most.min(self.options.read().page_size))
+            .page_size(max_items.min(self.options.read().page_size))
             .max(1)
     }
 
@@ -209,7 +209,7 @@ impl DocumentClient {
     pub(crate) async fn read_document(&self, key: &PartitionKey, id: &str) -> Result<Page> {
         let container = &self.container;
         let item = ItemReference::from_name(&container.reference, key.value.clone(), id.to_owned());
-        let (read, options) = self.sdk_read(
+        let (read, options) = self.prepare_sdk_read(
             CosmosOperation::read_item(item),
             &key.hash_range,
             Freshness::Chosen,
@@ -222,7 +222,7 @@ impl DocumentClient {
                     .execute_singleton_operation(read.clone(), options.clone()),
             );
             let reply = self
-                .send_one(RequestSize::Read(1), async { request.await.into() })
+                .send(RequestSize::Read(1), async { request.await.into() })
                 .await?;
             if !self.wait_for_retry(&mut retry, &reply).await {
                 break reply;
@@ -235,7 +235,7 @@ impl DocumentClient {
             _ => return Err(reply.error(&format!("read {}", container.location))),
         });
         Ok(Page {
-            count: self.received(&reply, &documents, &key.hash_range)?,
+            count: self.record_page(&reply, &documents, &key.hash_range)?,
             documents,
         })
     }

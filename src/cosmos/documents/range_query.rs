@@ -33,7 +33,7 @@ pub(crate) struct RangeQuery {
     body: Bytes,
     /// What is left to read, each with its continuation token.
     pending: VecDeque<(HashRange, Option<String>)>,
-    has_got_through: bool,
+    has_succeeded: bool,
     retry: Retry,
 }
 
@@ -43,19 +43,19 @@ impl RangeQuery {
             client: Arc::clone(client),
             body: body.into(),
             pending: VecDeque::from([(hash_range.clone(), None)]),
-            has_got_through: false,
+            has_succeeded: false,
             retry: client.retry(),
         }
     }
 
-    pub(crate) async fn next(&mut self, most: usize) -> Result<Step> {
+    pub(crate) async fn next(&mut self, max_items: usize) -> Result<Step> {
         let (client, container) = (&self.client, &self.client.container);
         let Some((hash_range, continuation)) = self.pending.pop_front() else {
             return Ok(Step::Done);
         };
         let mut parts = container.parts(&hash_range).into_iter();
         let Some((part, range)) = parts.next() else {
-            return Err(container.replaced());
+            return Err(container.recreated_error());
         };
         for (later, _) in parts.by_ref().rev() {
             self.pending.push_front((later, continuation.clone()));
@@ -64,9 +64,9 @@ impl RangeQuery {
             self.pending.push_front((part, continuation));
             return Ok(Step::Repartitioned);
         }
-        let mut second_chance = Retry::new(client.retry_policy().at_most(2));
+        let mut retry_before_fallback = Retry::new(client.retry_policy().at_most(2));
         let reply = loop {
-            let size = client.page_size(most);
+            let size = client.page_size(max_items);
             let mut headers = query_headers(client, &part, &range, size);
             headers.extend(
                 continuation
@@ -74,15 +74,17 @@ impl RangeQuery {
                     .map(|token| ("x-ms-continuation", token)),
             );
             let reply = client
-                .send_one(
+                .send(
                     RequestSize::Read(size),
                     client.post(false, &range, headers, self.body.clone()),
                 )
                 .await?;
-            if !self.has_got_through && reply.status.needs_sdk_fallback() {
+            if !self.has_succeeded && reply.status.needs_sdk_fallback() {
                 // The way round costs more, so a failed connection or a stale token is retried.
                 if reply.status != Status::NAME_CACHE_STALE
-                    && client.wait_for_retry(&mut second_chance, &reply).await
+                    && client
+                        .wait_for_retry(&mut retry_before_fallback, &reply)
+                        .await
                 {
                     continue;
                 }
@@ -99,9 +101,9 @@ impl RangeQuery {
                 return Ok(Step::Repartitioned);
             }
         };
-        (self.has_got_through, self.retry) = (true, client.retry());
+        (self.has_succeeded, self.retry) = (true, client.retry());
         let documents = reply.documents();
-        let count = client.received(&reply, &documents, &part)?;
+        let count = client.record_page(&reply, &documents, &part)?;
         if let Some(token) = reply.headers.continuation.filter(|token| !token.is_empty()) {
             self.pending.push_front((part, Some(token)));
         }

@@ -25,19 +25,19 @@ pub(crate) struct Permit<'a> {
 }
 
 impl Pacer {
-    pub(crate) fn page_size(&self, most: usize) -> usize {
+    pub(crate) fn page_size(&self, max_items: usize) -> usize {
         self.budget
             .as_ref()
-            .map_or(most, |budget| budget.page_size().min(most))
+            .map_or(max_items, |budget| budget.page_size().min(max_items))
     }
 
-    pub(crate) fn batch_size(&self, most: usize) -> usize {
+    pub(crate) fn batch_size(&self, max_items: usize) -> usize {
         self.budget
             .as_ref()
-            .map_or(most, |budget| budget.batch_size().min(most))
+            .map_or(max_items, |budget| budget.batch_size().min(max_items))
     }
 
-    pub(crate) async fn admit(&self, request_size: RequestSize) -> Permit<'_> {
+    pub(crate) async fn acquire(&self, request_size: RequestSize) -> Permit<'_> {
         let mut permit = Permit {
             pacer: self,
             request_size,
@@ -45,35 +45,40 @@ impl Pacer {
             read_bytes: 0.0,
         };
         match request_size {
-            RequestSize::Unlikely => return permit,
-            RequestSize::Write { bytes, .. } => drop(take(&self.written_bytes, bytes as f64).await),
+            RequestSize::EndOfQuery => return permit,
+            RequestSize::Write { bytes, .. } => {
+                drop(acquire_from(&self.written_bytes, bytes as f64).await)
+            }
             RequestSize::Read(items) => {
-                take(&self.reads, 1.0).await;
+                acquire_from(&self.reads, 1.0).await;
                 // A guess at a page's size keeps many ranges from all starting at once.
-                let guess = self
+                let estimate = self
                     .read_bytes
                     .as_ref()
                     .map_or(0.0, |limiter| limiter.rate().min(items as f64 * 512.0));
-                permit.read_bytes = take(&self.read_bytes, guess).await;
+                permit.read_bytes = acquire_from(&self.read_bytes, estimate).await;
             }
         }
         if let Some(budget) = &self.budget {
-            permit.request_units = budget.limiter.take(|| budget.estimate(request_size)).await;
+            permit.request_units = budget
+                .limiter
+                .acquire(|| budget.estimate(request_size))
+                .await;
         }
         permit
     }
 }
 
-async fn take(limiter: &Option<Arc<Limiter>>, amount: f64) -> f64 {
+async fn acquire_from(limiter: &Option<Arc<Limiter>>, amount: f64) -> f64 {
     match limiter {
-        Some(limiter) => limiter.take(|| amount).await,
+        Some(limiter) => limiter.acquire(|| amount).await,
         None => 0.0,
     }
 }
 
 impl Permit<'_> {
     /// Replaces the estimates with what the request did cost.
-    pub(crate) async fn settle(self, reply: &Reply) {
+    pub(crate) async fn record_cost(self, reply: &Reply) {
         let Self {
             pacer,
             request_size,
@@ -88,7 +93,7 @@ impl Permit<'_> {
         }
         if let Some(budget) = &pacer.budget {
             if reply.status.is_success() {
-                budget.learn(
+                budget.record_cost(
                     request_size,
                     reply.charge(),
                     reply.headers.item_count.unwrap_or(0) as usize,
@@ -96,11 +101,11 @@ impl Permit<'_> {
             }
             budget.limiter.add_cost(reply.charge() - self.request_units);
         }
-        if request_size == RequestSize::Unlikely {
-            take(&pacer.reads, 1.0).await;
-            take(&pacer.read_bytes, 0.0).await;
+        if request_size == RequestSize::EndOfQuery {
+            acquire_from(&pacer.reads, 1.0).await;
+            acquire_from(&pacer.read_bytes, 0.0).await;
             if let Some(budget) = &pacer.budget {
-                budget.limiter.take(|| 0.0).await;
+                budget.limiter.acquire(|| 0.0).await;
             }
         }
     }

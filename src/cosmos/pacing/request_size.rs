@@ -11,7 +11,7 @@ pub(crate) enum RequestSize {
     },
     /// A call that will probably find the query ended, and send nothing. If it does send, the
     /// wait comes afterwards.
-    Unlikely,
+    EndOfQuery,
 }
 
 impl RequestSize {

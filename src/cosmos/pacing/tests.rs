@@ -17,7 +17,7 @@ async fn the_rate_holds_however_wrong_the_estimates_are() {
             let (limiter, paid) = (Arc::clone(&limiter), Arc::clone(&paid));
             requests.spawn(async move {
                 loop {
-                    limiter.take(|| estimate).await;
+                    limiter.acquire(|| estimate).await;
                     sleep(Duration::from_millis(2)).await;
                     limiter.add_cost(cost - estimate);
                     *paid.lock().unwrap() += cost;
@@ -34,12 +34,12 @@ async fn the_rate_holds_however_wrong_the_estimates_are() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn idle_time_buys_only_a_short_burst() {
+async fn idle_time_allows_only_a_short_burst() {
     let limiter = Limiter::new(100.0);
     sleep(Duration::from_secs(3600)).await;
     let started = Instant::now();
     for _ in 0..11 {
-        limiter.take(|| 100.0).await;
+        limiter.acquire(|| 100.0).await;
     }
     assert!(
         (9.7..9.8).contains(&started.elapsed().as_secs_f64()),
@@ -49,10 +49,10 @@ async fn idle_time_buys_only_a_short_burst() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_new_rate_reaches_those_who_are_waiting() {
+async fn a_new_rate_applies_to_waiting_requests() {
     let (limiter, started) = (Limiter::new(1.0), Instant::now());
-    limiter.take(|| 1000.0).await;
-    tokio::join!(limiter.take(|| 1.0), async {
+    limiter.acquire(|| 1000.0).await;
+    tokio::join!(limiter.acquire(|| 1.0), async {
         sleep(Duration::from_secs(1)).await;
         limiter.set_rate(1000.0);
     });
@@ -64,13 +64,13 @@ async fn a_new_rate_reaches_those_who_are_waiting() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn requests_start_small_and_follow_their_cost() {
+async fn request_sizes_start_small_and_adapt_to_the_measured_cost() {
     let budget = Budget::new(400.0);
     assert_eq!((budget.page_size(), budget.batch_size()), (100, 5));
-    budget.learn(RequestSize::Read(100), 12.5, 100);
-    budget.learn(RequestSize::Write { items: 5, bytes: 0 }, 250.0, 0);
+    budget.record_cost(RequestSize::Read(100), 12.5, 100);
+    budget.record_cost(RequestSize::Write { items: 5, bytes: 0 }, 250.0, 0);
     assert_eq!((budget.page_size(), budget.batch_size()), (800, 2));
-    budget.learn(RequestSize::Read(800), 3.0, 1);
+    budget.record_cost(RequestSize::Read(800), 3.0, 1);
     assert_eq!(
         budget.page_size(),
         800,

@@ -12,7 +12,7 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::reply::Reply;
-use super::rest::Rest;
+use super::rest::RestClient;
 use super::retry::{Attempts, Decision, RetryPolicy};
 use super::sdk::{start_driver, start_typed_client};
 use crate::cosmos::credential::Credential;
@@ -24,7 +24,7 @@ use crate::options::endpoint::parse_url;
 use crate::options::{CosmosOptions, key};
 
 /// A mistake in the set-up should be reported in seconds, so metadata is retried only a little.
-const METADATA_RETRIES: usize = 3;
+const MAX_METADATA_RETRIES: usize = 3;
 
 /// The retry policy of one request, with its attempts so far.
 pub(crate) struct Retry {
@@ -45,7 +45,7 @@ pub(crate) struct AccountClient {
     pub(crate) options: CosmosOptions,
     pub(crate) endpoint: Url,
     pub(crate) credential: Credential,
-    pub(crate) rest: Rest,
+    pub(crate) rest: RestClient,
     warm_up: Vec<(String, String)>,
     driver: OnceCell<Arc<CosmosDriver>>,
     typed_client: OnceCell<CosmosClient>,
@@ -62,7 +62,7 @@ impl AccountClient {
         let endpoint = parse_url(key::ENDPOINT.name, endpoint)?;
         let credential = Credential::new(options, &endpoint)?;
         Ok(Self {
-            rest: Rest::new(options, &endpoint, &credential),
+            rest: RestClient::new(options, &endpoint, &credential),
             warm_up: containers_to_warm_up(options)?,
             options: options.clone(),
             endpoint,
@@ -131,9 +131,9 @@ impl AccountClient {
     }
 
     /// Has the next request fetch a new token, after the service has refused one.
-    pub(crate) async fn forget_token(&self) {
+    pub(crate) async fn clear_token_cache(&self) {
         if let Credential::Token(tokens) = &self.credential {
-            tokens.forget().await;
+            tokens.clear().await;
         }
     }
 
@@ -166,7 +166,7 @@ impl AccountClient {
         tokio::time::sleep(delay).await;
         match decision {
             Decision::WaitThrottled(_) => meter.add_throttled(delay),
-            Decision::RefreshToken => self.forget_token().await,
+            Decision::RefreshToken => self.clear_token_cache().await,
             _ => {}
         }
         true
@@ -177,7 +177,7 @@ impl AccountClient {
         &self,
         request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
-        self.with_retries_up_to(METADATA_RETRIES, request).await
+        self.with_retries_up_to(MAX_METADATA_RETRIES, request).await
     }
 
     pub(crate) async fn with_retries_up_to<T, F: Future<Output = Result<T, Reply>>>(
@@ -197,7 +197,7 @@ impl AccountClient {
         }
     }
 
-    pub(crate) async fn metadata(
+    pub(crate) async fn send_metadata_request(
         &self,
         operation: CosmosOperation,
         options: OperationOptions,

@@ -9,7 +9,7 @@ use azure_data_cosmos_driver::{CosmosError, CosmosResponse, ResponseBody};
 use bytes::Bytes;
 
 use crate::cosmos::status::{Status, code};
-use crate::error::{Error, Source, causes, with_causes};
+use crate::error::{Error, Source, causes, message_with_causes};
 use crate::json::documents::{Documents, text_member};
 
 #[derive(Debug, Default)]
@@ -33,7 +33,7 @@ impl From<&CosmosResponse> for Reply {
         );
         let is_repeat = is_repeat(response.diagnostics_ref());
         Self {
-            status: status_of(response.status()),
+            status: from_sdk_status(response.status()),
             headers,
             body,
             failure: None,
@@ -54,18 +54,18 @@ impl From<CosmosError> for Reply {
                     .iter()
                     .all(|attempt| attempt.request_sent().definitely_not_sent())
         });
-        let status = match status_of(error.status()) {
+        let status = match from_sdk_status(error.status()) {
             Status(code::SERVICE_UNAVAILABLE, _) if was_never_sent => Status::NOT_CONNECTED,
             status => status,
         };
         // The SDK wraps some of the service's answers in errors of its own.
-        let answered =
+        let service_response =
             causes(&error).find_map(|cause| cause.downcast_ref::<CosmosError>()?.response());
-        let mut reply = match answered {
+        let mut reply = match service_response {
             Some(response) => response.into(),
             None => Self::failed(
                 status,
-                with_causes(&error).replace(&format!("{}: ", error.status()), ""),
+                message_with_causes(&error).replace(&format!("{}: ", error.status()), ""),
             ),
         };
         reply.is_repeat |= error
@@ -87,11 +87,11 @@ fn is_repeat(diagnostics: &DiagnosticsContext) -> bool {
     diagnostics.requests().iter().rev().skip(1).any(|attempt| {
         attempt.pipeline_type().is_data_plane()
             && attempt.request_sent().may_have_been_sent()
-            && status_of(*attempt.status()).may_be_applied()
+            && from_sdk_status(*attempt.status()).may_be_applied()
     })
 }
 
-fn status_of(status: azure_data_cosmos_driver::CosmosStatus) -> Status {
+fn from_sdk_status(status: azure_data_cosmos_driver::CosmosStatus) -> Status {
     Status(status.into(), status.sub_status().map_or(0, Into::into))
 }
 
@@ -106,7 +106,7 @@ impl Reply {
 
     /// A request that got no answer from the service, because of `error`.
     pub(crate) fn caused_by(status: Status, error: Source) -> Self {
-        let failure = with_causes(error.as_ref());
+        let failure = message_with_causes(error.as_ref());
         Self {
             source: Some(error),
             ..Self::failed(status, failure)
@@ -143,7 +143,7 @@ impl Reply {
     pub(crate) fn reason(&self) -> String {
         self.failure
             .clone()
-            .unwrap_or_else(|| reason_in(&self.bytes()))
+            .unwrap_or_else(|| reason_from_body(&self.bytes()))
     }
 
     /// The service's reason, with the status and what to do about it.
@@ -155,9 +155,9 @@ impl Reply {
         }
     }
 
-    /// The error for a failed request. `doing` completes the words "cannot ...".
-    pub(crate) fn error(&self, doing: &str) -> Error {
-        self.error_with_message(format!("cannot {doing}: {}", self.explanation()))
+    /// The error for a failed request. `action` completes the words "cannot ...".
+    pub(crate) fn error(&self, action: &str) -> Error {
+        self.error_with_message(format!("cannot {action}: {}", self.explanation()))
     }
 
     pub(crate) fn error_with_message(&self, message: String) -> Error {
@@ -177,16 +177,16 @@ impl Reply {
         }
     }
 
-    pub(crate) fn or_error(self, doing: impl FnOnce() -> String) -> Result<Self, Error> {
+    pub(crate) fn or_error(self, action: impl FnOnce() -> String) -> Result<Self, Error> {
         if self.status.is_success() {
             Ok(self)
         } else {
-            Err(self.error(&doing()))
+            Err(self.error(&action()))
         }
     }
 }
 
-pub(crate) fn reason_in(body: &[u8]) -> String {
+pub(crate) fn reason_from_body(body: &[u8]) -> String {
     const MAX_CHARACTERS: usize = 500;
     let message = (text_member(body, "message").or_else(|| text_member(body, "code")))
         .unwrap_or_else(|| String::from_utf8_lossy(body).into_owned());

@@ -26,13 +26,13 @@ use crate::options::endpoint::is_secure;
 
 /// The version that the SDK speaks.
 const API_VERSION: &str = "2020-07-15";
-const REGIONS_LIFETIME: Duration = Duration::from_secs(300);
+const REGIONS_TTL: Duration = Duration::from_secs(300);
 /// How long a region that has failed goes to the back of the queue.
-const PENALTY: Duration = Duration::from_secs(60);
+const FAILED_REGION_COOLDOWN: Duration = Duration::from_secs(60);
 
 pub(crate) type HeaderList = Vec<(&'static str, String)>;
 
-pub(crate) struct Rest {
+pub(crate) struct RestClient {
     options: CosmosOptions,
     endpoint: Url,
     credential: Credential,
@@ -44,19 +44,19 @@ pub(crate) struct Rest {
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Regions {
-    readable_locations: Vec<Location>,
-    writable_locations: Vec<Location>,
+    readable_locations: Vec<Region>,
+    writable_locations: Vec<Region>,
     enable_multiple_write_locations: bool,
 }
 
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Location {
+struct Region {
     name: String,
     database_account_endpoint: String,
 }
 
-impl Rest {
+impl RestClient {
     pub(crate) fn new(options: &CosmosOptions, endpoint: &Url, credential: &Credential) -> Self {
         Self {
             options: options.clone(),
@@ -82,7 +82,7 @@ impl Rest {
             // Without it, every region but the hub refuses writes.
             headers.push(("x-ms-cosmos-allow-tentative-writes", "true".to_owned()));
         }
-        for region in self.in_order(&regions, is_write) {
+        for region in self.ranked_endpoints(&regions, is_write) {
             reply = self
                 .send(&region, Method::POST, &path, &headers, body.clone())
                 .await;
@@ -111,8 +111,8 @@ impl Rest {
     }
 
     async fn regions(&self) -> Arc<Regions> {
-        let mut known = self.regions.lock().await;
-        if known
+        let mut cached = self.regions.lock().await;
+        if cached
             .as_ref()
             .is_none_or(|(expiry, _)| *expiry <= Instant::now())
         {
@@ -124,34 +124,34 @@ impl Rest {
                 .filter(|_| account.status.is_success())
                 .map(Arc::new);
             let lifetime = if fetched.is_some() {
-                REGIONS_LIFETIME
+                REGIONS_TTL
             } else {
                 Duration::from_secs(10)
             };
             let regions = fetched
-                .or(known.take().map(|(_, regions)| regions))
+                .or(cached.take().map(|(_, regions)| regions))
                 .unwrap_or_default();
-            *known = Some((Instant::now() + lifetime, regions));
+            *cached = Some((Instant::now() + lifetime, regions));
         }
-        known
+        cached
             .as_ref()
             .map(|(_, regions)| Arc::clone(regions))
             .unwrap_or_default()
     }
 
     /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.
-    fn in_order(&self, regions: &Regions, is_write: bool) -> Vec<Url> {
+    fn ranked_endpoints(&self, regions: &Regions, is_write: bool) -> Vec<Url> {
         let locations = match is_write {
             true => regions.writable_locations.iter(),
             false => regions.readable_locations.iter(),
         };
-        let fold = |name: &str| name.replace(' ', "").to_lowercase();
+        let normalize = |name: &str| name.replace(' ', "").to_lowercase();
         let preferred: Vec<String> = self
             .options
             .client()
             .preferred_regions
             .iter()
-            .map(|name| fold(name))
+            .map(|name| normalize(name))
             .collect();
         let failed_at = lock(&self.failed_at);
         let mut ranked: Vec<_> = locations
@@ -162,10 +162,10 @@ impl Rest {
                 let failed = failed_at
                     .get(&url)
                     .copied()
-                    .filter(|at| at.elapsed() < PENALTY);
+                    .filter(|at| at.elapsed() < FAILED_REGION_COOLDOWN);
                 let rank = preferred
                     .iter()
-                    .position(|name| *name == fold(&location.name));
+                    .position(|name| *name == normalize(&location.name));
                 Some(((failed, rank.unwrap_or(usize::MAX)), url))
             })
             .collect();
