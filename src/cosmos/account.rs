@@ -3,15 +3,17 @@
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
+use super::admin::resources::Admin;
 use super::container::Container;
+use super::control::group::RateLimits;
+use super::documents::client::DocumentClient;
 use super::location::Location;
+#[cfg(feature = "distributed")]
+use super::range::HashRange;
 use super::session_tokens::SessionTokens;
 use super::statement::StatementState;
+use super::transport::client::AccountClient;
 use super::usage::{Meter, Usage};
-use crate::cosmos::admin::resources::Admin;
-use crate::cosmos::control::group::RateLimits;
-use crate::cosmos::documents::client::DocumentClient;
-use crate::cosmos::transport::client::AccountClient;
 use crate::error::{Result, invalid};
 use crate::lock::lock;
 use crate::options::{CosmosOptions, key};
@@ -83,7 +85,8 @@ impl CosmosAccount {
 
     /// The client of the account that holds the throughput control container.
     fn control_account(&self) -> Result<Arc<AccountClient>> {
-        let (control, mut own) = (self.options.throughput_control(), CosmosOptions::new());
+        let control = self.options.throughput_control();
+        let mut control_options = CosmosOptions::new();
         let overrides = [
             (key::ENDPOINT, &control.endpoint),
             (key::ACCOUNT_KEY, &control.account_key),
@@ -91,13 +94,17 @@ impl CosmosAccount {
         ];
         for (key, value) in overrides {
             if let Some(value) = value {
-                own.store(key, value)?;
+                control_options.store(key, value)?;
             }
         }
-        if own.is_empty() {
+        if control_options.is_empty() {
             return Ok(Arc::clone(&self.client));
         }
-        let options = self.options.clone().without(key::WARM_UP).merge(&own);
+        let options = self
+            .options
+            .clone()
+            .without(key::WARM_UP)
+            .merge(&control_options);
         let account = self.pool.account(options).map_err(|error| {
             invalid!("the control account needs throughputControl.accountKey: {error}")
         })?;
@@ -106,19 +113,12 @@ impl CosmosAccount {
 
     /// The session tokens of this session's writes to a container, so that a worker can see them.
     #[cfg(feature = "distributed")]
-    pub(crate) fn export_session_tokens(
-        &self,
-        rid: &str,
-    ) -> Vec<(super::range::HashRange, String)> {
+    pub(crate) fn export_session_tokens(&self, rid: &str) -> Vec<(HashRange, String)> {
         self.pool.session_tokens.export(self.endpoint(), rid)
     }
 
     #[cfg(feature = "distributed")]
-    pub(crate) fn import_session_tokens(
-        &self,
-        rid: &str,
-        tokens: &[(super::range::HashRange, String)],
-    ) {
+    pub(crate) fn import_session_tokens(&self, rid: &str, tokens: &[(HashRange, String)]) {
         self.pool
             .session_tokens
             .import(self.endpoint(), rid, tokens);

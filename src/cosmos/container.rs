@@ -14,8 +14,8 @@ use serde_json::Value;
 use super::location::Location;
 use super::range::{HashRange, PartitionKey, PartitionKeyRange};
 use super::status::{Status, code};
-use crate::cosmos::transport::client::AccountClient;
-use crate::cosmos::transport::reply::Reply;
+use super::transport::client::AccountClient;
+use super::transport::reply::Reply;
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::parse;
 use crate::json::path::Path;
@@ -23,6 +23,8 @@ use crate::lock::lock;
 
 /// An account has only 240 RU/s for metadata, so it is kept for a while.
 const DETAILS_TTL: Duration = Duration::from_secs(300);
+/// A short delay after a write lets a series of small writes share one read of the details.
+const DETAILS_TTL_AFTER_WRITE: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(crate) struct Details {
@@ -32,14 +34,29 @@ pub(crate) struct Details {
     pub(crate) bytes: Option<usize>,
 }
 
+/// A container's details, with the time at which they must be read again.
+#[derive(Clone)]
+struct CachedDetails {
+    details: Arc<Details>,
+    expires_at: Instant,
+}
+
+impl CachedDetails {
+    fn new(details: Arc<Details>) -> Self {
+        Self {
+            details,
+            expires_at: Instant::now() + DETAILS_TTL,
+        }
+    }
+}
+
 pub(crate) struct Container {
     pub(crate) location: Location,
     pub(crate) key_paths: Vec<Path>,
     pub(super) account_client: Arc<AccountClient>,
     pub(super) driver: Arc<CosmosDriver>,
     pub(super) reference: ContainerReference,
-    /// With the time until which they are used.
-    details: Mutex<(Instant, Arc<Details>)>,
+    details: Mutex<CachedDetails>,
     ranges: Mutex<Arc<[PartitionKeyRange]>>,
 }
 
@@ -73,14 +90,14 @@ impl Container {
                 .iter()
                 .map(|path| Path::from_definition(path))
                 .collect(),
-            details: Mutex::new((Instant::now() + DETAILS_TTL, Arc::new(details))),
+            details: Mutex::new(CachedDetails::new(Arc::new(details))),
             ranges: Mutex::default(),
             location,
             account_client,
             driver,
             reference,
         };
-        container.load_ranges(false).await?;
+        container.sync_ranges().await?;
         Ok(Arc::new(container))
     }
 
@@ -106,19 +123,19 @@ impl Container {
     }
 
     pub(crate) async fn details(&self) -> Result<Arc<Details>> {
-        let (expiry, cached) = lock(&self.details).clone();
-        if Instant::now() < expiry {
-            return Ok(cached);
+        let cached = lock(&self.details).clone();
+        if Instant::now() < cached.expires_at {
+            return Ok(cached.details);
         }
         let fresh = Arc::new(read_details(&self.account_client, &self.location).await?);
-        *lock(&self.details) = (Instant::now() + DETAILS_TTL, Arc::clone(&fresh));
+        *lock(&self.details) = CachedDetails::new(Arc::clone(&fresh));
         Ok(fresh)
     }
 
     /// For after a write, which has changed the size. A run of small writes still shares one read.
     pub(crate) fn forget_details(&self) {
-        let expiry = &mut lock(&self.details).0;
-        *expiry = (*expiry).min(Instant::now() + Duration::from_secs(2));
+        let expiry = &mut lock(&self.details).expires_at;
+        *expiry = (*expiry).min(Instant::now() + DETAILS_TTL_AFTER_WRITE);
     }
 
     /// The ranges as last seen, in key order. A request to one that is gone says so.
@@ -136,6 +153,16 @@ impl Container {
             .collect()
     }
 
+    /// Copies the SDK's cached list of the ranges.
+    pub(crate) async fn sync_ranges(&self) -> Result<()> {
+        self.load_ranges(false).await
+    }
+
+    /// Fetches the list of the ranges from the service, as is needed after a split or a merge.
+    pub(crate) async fn refresh_ranges(&self) -> Result<()> {
+        self.load_ranges(true).await
+    }
+
     /// Takes over the SDK's view of the ranges, after it has asked the service if `force_refresh`.
     pub(crate) async fn load_ranges(&self, force_refresh: bool) -> Result<()> {
         let load = || async {
@@ -143,37 +170,32 @@ impl Container {
                 .driver
                 .resolve_all_partition_key_ranges(&self.reference, force_refresh)
                 .await?;
-            let range = |range: azure_data_cosmos_driver::models::partition_key_range::PartitionKeyRange| PartitionKeyRange {
-                id: range.id,
-                hash_range: HashRange::new(range.min_inclusive, range.max_exclusive),
-            };
-            let mut ranges: Vec<PartitionKeyRange> =
-                found.into_iter().flatten().map(range).collect();
+            let mut ranges: Vec<PartitionKeyRange> = found
+                .into_iter()
+                .flatten()
+                .map(|range| PartitionKeyRange {
+                    id: range.id,
+                    hash_range: HashRange::new(range.min_inclusive, range.max_exclusive),
+                })
+                .collect();
             ranges.sort_by(|a, b| a.hash_range.cmp(&b.hash_range));
-            match HashRange::union(
-                ranges
-                    .iter()
-                    .map(|range| range.hash_range.clone())
-                    .collect(),
-            ) == [HashRange::ALL]
-            {
-                true => Ok(ranges),
-                false => Err(Reply::failed(
-                    Status::UNAVAILABLE,
-                    "they did not arrive whole".to_owned(),
-                )),
+            let hash_ranges = ranges.iter().map(|range| range.hash_range.clone());
+            if HashRange::union(hash_ranges.collect()) != [HashRange::ALL] {
+                let reason = "they did not arrive whole".to_owned();
+                return Err(Reply::failed(Status::UNAVAILABLE, reason));
             }
+            Ok(ranges)
         };
         let ranges = self.account_client.with_retries(load).await;
         *lock(&self.ranges) = ranges
-            .map_err(|r| r.error(&format!("list the ranges of {}", self.location)))?
+            .map_err(|reply| reply.error(&format!("list the ranges of {}", self.location)))?
             .into();
         Ok(())
     }
 
     /// Whether the SDK, which learns of splits as it sends, still has a span in one range.
     pub(super) async fn is_in_one_range(&self, hash_range: &HashRange) -> Result<bool> {
-        self.load_ranges(false).await?;
+        self.sync_ranges().await?;
         Ok(self.parts(hash_range).len() == 1)
     }
 

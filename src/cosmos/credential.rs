@@ -1,6 +1,7 @@
 //! The ways to sign in.
 
 use std::collections::HashMap;
+use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -35,7 +36,7 @@ impl Credential {
     pub(super) fn new(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
         let source = match (&options.credential, options.sign_in().auth_type) {
             (Some(credential), _) => Arc::clone(credential),
-            (None, AuthType::MasterKey) => return Self::key(options, endpoint),
+            (None, AuthType::MasterKey) => return Self::account_key(options, endpoint),
             (None, kind) => token_source(options, kind)?,
         };
         // The other clouds do not know the public scope, but every account knows its own.
@@ -50,7 +51,7 @@ impl Credential {
         })))
     }
 
-    fn key(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
+    fn account_key(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
         let Some(secret) = options.sign_in().account_key.as_deref() else {
             return Err(invalid!(
                 "no credentials for {endpoint}. Give accountKey, connectionString or auth.type \
@@ -68,8 +69,16 @@ impl Credential {
     }
 }
 
-/// The Entra ID and management URLs of the chosen cloud.
-pub(super) fn cloud(options: &CosmosOptions) -> Result<(Url, Url)> {
+/// The services of an Azure cloud that are used besides Cosmos DB itself.
+pub(super) struct CloudUrls {
+    /// Entra ID, which issues the tokens.
+    authority: Url,
+    /// Azure Resource Manager, the management API.
+    pub(super) management: Url,
+}
+
+/// Returns the URLs of the cloud that `account.azureEnvironment` selects.
+pub(super) fn cloud_urls(options: &CosmosOptions) -> Result<CloudUrls> {
     let sign_in = options.sign_in();
     let environment = sign_in.environment;
     let (authority, management) = match environment {
@@ -91,17 +100,17 @@ pub(super) fn cloud(options: &CosmosOptions) -> Result<(Url, Url)> {
             "a cloud's own URLs need account.azureEnvironment set to Custom"
         ));
     }
-    Ok((
-        parse_url(key::AUTHORITY_URL.name, authority)?,
-        parse_url(key::MANAGEMENT_URL.name, management)?,
-    ))
+    Ok(CloudUrls {
+        authority: parse_url(key::AUTHORITY_URL.name, authority)?,
+        management: parse_url(key::MANAGEMENT_URL.name, management)?,
+    })
 }
 
 fn token_source(options: &CosmosOptions, kind: AuthType) -> Result<Arc<dyn TokenCredential>> {
     let purpose = format!("auth.type {kind}");
     let sign_in = options.sign_in();
     let mut custom = CustomConfiguration::default();
-    custom.authority_host = cloud(options)?.0.into();
+    custom.authority_host = cloud_urls(options)?.authority.into();
     let client_options = ClientOptions {
         cloud: Some(Arc::new(CloudConfiguration::Custom(custom))),
         transport: options.transport.clone().map(Transport::new),
@@ -226,8 +235,8 @@ impl TokenCredential for TokenCache {
     }
 }
 
-impl std::fmt::Debug for TokenCache {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Debug for TokenCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tokens").finish_non_exhaustive()
     }
 }

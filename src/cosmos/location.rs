@@ -2,11 +2,13 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::{Result, excerpt, invalid};
 use crate::options::CosmosOptions;
 
 /// A container, by its database's name and its own.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Location {
     pub(crate) database: String,
     pub(crate) container: String,
@@ -49,30 +51,23 @@ impl Location {
     }
 
     /// A table's own options must not name another container than its location does.
-    pub(crate) fn check_agrees_with(&self, own: &CosmosOptions) -> Result<()> {
-        match own
-            .account()
-            .container
-            .as_deref()
-            .filter(|name| *name != self.container)
-        {
-            Some(name) => Err(invalid!(
-                "the option container says {}, but the location is {self}",
-                excerpt(name)
-            )),
-            None => match own
-                .account()
-                .database
-                .as_deref()
-                .filter(|name| *name != self.database)
+    pub(crate) fn check_agrees_with(&self, table_options: &CosmosOptions) -> Result<()> {
+        let account = table_options.account();
+        let names = [
+            ("container", &account.container, &self.container),
+            ("database", &account.database, &self.database),
+        ];
+        for (option, in_options, in_location) in names {
+            if let Some(name) = in_options
+                && name != in_location
             {
-                Some(name) => Err(invalid!(
-                    "the option database says {}, but the location is {self}",
+                return Err(invalid!(
+                    "the option {option} says {}, but the location is {self}",
                     excerpt(name)
-                )),
-                None => Ok(()),
-            },
+                ));
+            }
         }
+        Ok(())
     }
 }
 

@@ -1,6 +1,7 @@
 //! Partition keys, and stretches of the space that they hash into.
 
 use std::fmt;
+use std::ops::Range;
 
 use azure_data_cosmos_driver::models::{
     EffectivePartitionKey, FeedRange, PartitionKey as SdkPartitionKey, PartitionKeyDefinition,
@@ -83,7 +84,7 @@ impl HashRange {
         &self,
         sorted: &[T],
         hash_range: impl Fn(&T) -> &Self,
-    ) -> std::ops::Range<usize> {
+    ) -> Range<usize> {
         let first = sorted.partition_point(|item| hash_range(item).max <= self.min);
         let end = sorted.partition_point(|item| {
             hash_range(item).min < self.max || hash_range(item).min <= self.min

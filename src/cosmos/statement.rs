@@ -39,18 +39,29 @@ impl StatementState {
             .fetch_add(to_milli_ru(charge), Ordering::Relaxed);
     }
 
-    /// Fails if a cap is passed, or if it is reached and more is about to be spent.
-    pub(super) fn check_cap(&self, cap: Option<f64>, will_spend: bool) -> Result<()> {
-        // A worker takes the others to have spent as fast as it has.
-        let spent = self.milli_ru.load(Ordering::Relaxed) as f64
-            / 1000.0
-            / self.share.get().unwrap_or(&1.0);
+    /// Fails if the statement has spent more than `cap`.
+    pub(super) fn check_cap_not_exceeded(&self, cap: Option<f64>) -> Result<()> {
+        let spent = self.spent();
         match cap {
-            Some(cap) if spent > cap || (spent == cap && will_spend) => {
-                Err(Error::CostCap { spent, cap })
-            }
+            Some(cap) if spent > cap => Err(Error::CostCap { spent, cap }),
             _ => Ok(()),
         }
+    }
+
+    /// Fails if the statement has spent `cap` or more, so that another request would exceed it.
+    pub(super) fn check_cap_not_reached(&self, cap: Option<f64>) -> Result<()> {
+        let spent = self.spent();
+        match cap {
+            Some(cap) if spent >= cap => Err(Error::CostCap { spent, cap }),
+            _ => Ok(()),
+        }
+    }
+
+    /// The request units that the whole statement has spent. A worker estimates this by assuming
+    /// that the other workers spend as fast as it does.
+    fn spent(&self) -> f64 {
+        let spent_here = self.milli_ru.load(Ordering::Relaxed) as f64 / 1000.0;
+        spent_here / self.share.get().unwrap_or(&1.0)
     }
 
     pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {

@@ -6,8 +6,11 @@ use crate::error::ErrorKind;
 
 /// HTTP status codes, as numbers that can be used in patterns.
 pub(crate) mod code {
+    pub(crate) const OK: u16 = 200;
     pub(crate) const CREATED: u16 = 201;
     pub(crate) const ACCEPTED: u16 = 202;
+    /// The first of the redirect codes.
+    pub(crate) const MULTIPLE_CHOICES: u16 = 300;
     /// The change feed has nothing newer.
     pub(crate) const NOT_MODIFIED: u16 = 304;
     pub(crate) const BAD_REQUEST: u16 = 400;
@@ -35,7 +38,7 @@ pub(crate) mod code {
 }
 
 /// Sub-statuses from this one up are made by the SDK, not by the service.
-const FIRST_SDK_SUB_STATUS: u16 = 20000;
+pub(super) const FIRST_SDK_SUB_STATUS: u16 = 20000;
 
 /// The HTTP status, and the sub-status from the header `x-ms-substatus`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -93,11 +96,14 @@ impl Status {
     }
 
     pub(crate) fn is_success(self) -> bool {
-        matches!(self.code(), 200..300 | code::NOT_MODIFIED)
+        matches!(
+            self.code(),
+            code::OK..code::MULTIPLE_CHOICES | code::NOT_MODIFIED
+        )
     }
 
     fn is_redirect(self) -> bool {
-        matches!(self.code(), 300..400) && !self.is_success()
+        matches!(self.code(), code::MULTIPLE_CHOICES..code::BAD_REQUEST) && !self.is_success()
     }
 
     /// Whether the request exceeded the provisioned request units.
@@ -214,15 +220,17 @@ impl Status {
             }
             Self(code::UNAUTHORIZED, _) => {
                 "Unauthorized: check that the account key, or the token and its tenant, belongs to \
-                 this account, that a key used for writing is not read-only, and this machine's clock"
+                 this account, that a key used for writing is not read-only, and this machine's \
+                 clock"
             }
             Self::NEEDS_MANAGEMENT_API => {
                 "An Entra ID token cannot do this on the data plane: set account.subscriptionId and \
                  account.resourceGroupName to use the management API, or use a key"
             }
             _ if Self::MISSING_ROLE.contains(&self) => {
-                "Give the identity the role Cosmos DB Built-in Data Reader, or Cosmos DB Built-in Data \
-                 Contributor to write. Azure's Owner and Contributor roles give no access to data"
+                "Give the identity the role Cosmos DB Built-in Data Reader, or Cosmos DB Built-in \
+                 Data Contributor to write. Azure's Owner and Contributor roles give no access to \
+                 data"
             }
             Self::BLOCKED_BY_FIREWALL => {
                 "Check the account's firewall, virtual network and private endpoint settings"

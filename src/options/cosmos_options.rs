@@ -196,9 +196,10 @@ impl CosmosOptions {
             }
             None => return Err(unknown_option_error(&name, &normalized)),
         }
-        legacy::implied_options(&normalized)
-            .iter()
-            .try_for_each(|(key, value)| self.store(key, value))
+        for (key, value) in legacy::implied_options(&normalized) {
+            self.store(key, value)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn store(&mut self, key: OptionKey, value: &str) -> Result<()> {
@@ -210,14 +211,12 @@ impl CosmosOptions {
         if key.name == key::CONNECTION_STRING.name {
             let parts = ConnectionString::parse(&value)?;
             self.store(key::ENDPOINT, parts.endpoint)?;
-            parts
-                .key
-                .map(|secret| self.store(key::ACCOUNT_KEY, secret))
-                .transpose()?;
-            parts
-                .database
-                .map(|name| self.store(key::DATABASE, name))
-                .transpose()?;
+            if let Some(account_key) = parts.key {
+                self.store(key::ACCOUNT_KEY, account_key)?;
+            }
+            if let Some(database) = parts.database {
+                self.store(key::DATABASE, database)?;
+            }
             return Ok(());
         }
         if [key::ENDPOINT.name, key::CONTROL_ENDPOINT.name].contains(&key.name) {

@@ -12,9 +12,10 @@ pub(crate) fn parse_url(option: &str, text: &str) -> Result<Url> {
             "{option} takes a URL; give a connection string as connectionString"
         ));
     }
-    let parsed = match text.contains("://") {
-        true => Url::parse(text),
-        false => Url::parse(&format!("https://{text}")),
+    let parsed = if text.contains("://") {
+        Url::parse(text)
+    } else {
+        Url::parse(&format!("https://{text}"))
     };
     let example = "such as https://myaccount.documents.azure.com";
     let url = parsed.map_err(|error| invalid!("{option} is not a URL {example}: {error}"))?;

@@ -27,7 +27,12 @@ impl FunctionTranslation {
     pub fn new(function: &str, template: &str) -> Result<Self> {
         let mut pieces = Vec::new();
         let mut rest = template;
-        while let Some((start, end, position)) = next_placeholder(rest) {
+        while let Some(Placeholder {
+            start,
+            end,
+            position,
+        }) = next_placeholder(rest)
+        {
             pieces.push((rest[..start].to_owned(), Some(position)));
             rest = &rest[end..];
         }
@@ -53,7 +58,17 @@ impl FunctionTranslation {
     }
 }
 
-fn next_placeholder(text: &str) -> Option<(usize, usize, usize)> {
+/// A `{n}` in a template.
+struct Placeholder {
+    /// The byte offset of the opening brace.
+    start: usize,
+    /// The byte offset after the closing brace.
+    end: usize,
+    /// The position of the argument that it stands for.
+    position: usize,
+}
+
+fn next_placeholder(text: &str) -> Option<Placeholder> {
     text.match_indices('{').find_map(|(start, _)| {
         let digits = text[start + 1..]
             .bytes()
@@ -61,8 +76,10 @@ fn next_placeholder(text: &str) -> Option<(usize, usize, usize)> {
             .count();
         let end = start + 1 + digits;
         let position = text[start + 1..end].parse().ok()?;
-        text[end..]
-            .starts_with('}')
-            .then_some((start, end + 1, position))
+        text[end..].starts_with('}').then_some(Placeholder {
+            start,
+            end: end + 1,
+            position,
+        })
     })
 }

@@ -46,10 +46,14 @@ const DROPPED: &[&str] = &[
 /// A name that would change the rows, the cost or the sign-in if it were ignored is an error.
 pub(super) fn replacement(name: &str, value: &str) -> Result<Option<Replacement>> {
     let is = |word: &str| value.trim().eq_ignore_ascii_case(word);
-    let from_flag = |key: OptionKey, on: &str, off: &str| match (is("true"), is("false")) {
-        (true, _) => Ok(Replacement::Option(key, on.to_owned())),
-        (_, true) => Ok(Replacement::Option(key, off.to_owned())),
-        _ => Err(invalid!("the Spark 2.4 option {name} takes true or false")),
+    let from_flag = |key: OptionKey, if_true: &str, if_false: &str| {
+        if is("true") {
+            Ok(Replacement::Option(key, if_true.to_owned()))
+        } else if is("false") {
+            Ok(Replacement::Option(key, if_false.to_owned()))
+        } else {
+            Err(invalid!("the Spark 2.4 option {name} takes true or false"))
+        }
     };
     let unsupported = |hint: &str| Err(invalid!("the Spark 2.4 option {name} is gone: {hint}"));
     if let Some((_, key)) = RENAMED.iter().find(|(old, _)| *old == name) {

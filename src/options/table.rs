@@ -48,7 +48,10 @@ macro_rules! section {
             }
         }
     };
-    ($list:ident: $($key:ident $name:literal $kind:expr $(=> $default:literal)?, $help:literal;)*) => {
+    ($list:ident: $(
+        $key:ident $name:literal $kind:expr $(=> $default:literal)?,
+        $help:literal;
+    )*) => {
         $(pub(crate) const $key: OptionKey = &Definition {
             name: $name,
             kind: $kind,

@@ -1,5 +1,4 @@
 use std::fmt::Write;
-
 use std::time::Duration;
 
 use super::definition::Kind;
@@ -170,7 +169,11 @@ fn every_option_of_the_spark_connector_is_known() {
     let sections = [
         (
             "",
-            "accountEndpoint accountKey applicationName container database diagnostics disableTcpConnectionEndpointRediscovery enforceNativeTransport http.connectionPoolSize preferredRegionsList preferredRegions proactiveConnectionInitialization proactiveConnectionInitializationDurationInSeconds useGatewayMode",
+            "accountEndpoint accountKey applicationName container database diagnostics \
+             disableTcpConnectionEndpointRediscovery enforceNativeTransport \
+             http.connectionPoolSize preferredRegionsList preferredRegions \
+             proactiveConnectionInitialization proactiveConnectionInitializationDurationInSeconds \
+             useGatewayMode",
         ),
         (
             "account.",
@@ -184,16 +187,21 @@ fn every_option_of_the_spark_connector_is_known() {
         ("partitioning.", "feedRangeFilter targetedCount"),
         (
             "read.",
-            "allowInvalidJsonWithDuplicateJsonProperties customQuery forceEventualConsistency maxIntegratedCacheStalenessInMS maxItemCount partitioning.strategy readManyFiltering.enabled runtimeFiltering.enabled schemaConversionMode",
+            "allowInvalidJsonWithDuplicateJsonProperties customQuery forceEventualConsistency \
+             maxIntegratedCacheStalenessInMS maxItemCount partitioning.strategy \
+             readManyFiltering.enabled runtimeFiltering.enabled schemaConversionMode",
         ),
         (
             "read.inferSchema.",
-            "enabled forceNullableProperties includeSystemProperties includeTimestamp query samplingSize",
+            "enabled forceNullableProperties includeSystemProperties includeTimestamp query \
+             samplingSize",
         ),
         ("serialization.", "dateTimeConversionMode inclusionMode"),
         (
             "throughputControl.",
-            "accountEndpoint accountKey disableTcpConnectionEndpointRediscovery enabled name preferredRegionsList priorityLevel targetThroughput targetThroughputThreshold useGatewayMode",
+            "accountEndpoint accountKey disableTcpConnectionEndpointRediscovery enabled name \
+             preferredRegionsList priorityLevel targetThroughput targetThroughputThreshold \
+             useGatewayMode",
         ),
         (
             "throughputControl.globalControl.",
@@ -201,7 +209,9 @@ fn every_option_of_the_spark_connector_is_known() {
         ),
         (
             "write.",
-            "bulk.enabled bulk.initialBatchSize bulk.maxBatchSize bulk.maxPendingOperations bulk.targetedPayloadSizeInBytes maxRetryCount patch.columnConfigs patch.defaultOperationType patch.filter point.maxConcurrency strategy",
+            "bulk.enabled bulk.initialBatchSize bulk.maxBatchSize bulk.maxPendingOperations \
+             bulk.targetedPayloadSizeInBytes maxRetryCount patch.columnConfigs \
+             patch.defaultOperationType patch.filter point.maxConcurrency strategy",
         ),
     ];
     for (prefix, names) in sections {

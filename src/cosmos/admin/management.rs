@@ -9,7 +9,7 @@ use azure_core::http::{HttpClient, Method, RawResponse, Request, new_http_client
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::cosmos::credential::{Credential, TokenCache, cloud};
+use crate::cosmos::credential::{Credential, TokenCache, cloud_urls};
 use crate::cosmos::location::Resource;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::{Status, code};
@@ -20,6 +20,7 @@ use crate::error::{Error, Result, invalid};
 const API_VERSION: &str = "2024-11-15";
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const MAX_RETRIES: usize = 5;
+const MAX_RETRY_AFTER_SECONDS: u64 = 60;
 
 pub(crate) struct Management<'a> {
     client: &'a AccountClient,
@@ -65,7 +66,7 @@ impl<'a> Management<'a> {
             "databaseAccounts",
             name,
         ];
-        let mut account = append_path(cloud(options)?.1, &path);
+        let mut account = append_path(cloud_urls(options)?.management, &path);
         account
             .query_pairs_mut()
             .append_pair("api-version", API_VERSION);
@@ -83,9 +84,10 @@ impl<'a> Management<'a> {
 
     fn url(&self, resource: Resource<'_>) -> Url {
         let database = append_path(self.account.clone(), &["sqlDatabases", resource.database]);
-        resource.container.into_iter().fold(database, |url, name| {
-            append_path(url, &["containers", name])
-        })
+        match resource.container {
+            Some(name) => append_path(database, &["containers", name]),
+            None => database,
+        }
     }
 
     fn throughput_url(&self, resource: Resource<'_>) -> Url {
@@ -188,17 +190,19 @@ impl<'a> Management<'a> {
             tokio::time::sleep(retry_after(&response).unwrap_or(Duration::from_secs(1))).await;
             response = self.send(Method::Get, url.clone(), None, action).await?;
             let progress = body_json(&response);
-            match (progress["status"].as_str(), status_url.is_some()) {
-                (Some("Failed" | "Canceled"), _) => {
-                    return Err(operation_error(
-                        code::BAD_REQUEST,
-                        action,
-                        &error_message(&progress),
-                    ));
-                }
-                (Some("Succeeded"), true) => return Ok(()),
-                (_, false) if u16::from(response.status()) != code::ACCEPTED => return Ok(()),
-                _ => {}
+            let state = progress["status"].as_str();
+            if matches!(state, Some("Failed" | "Canceled")) {
+                let reason = error_message(&progress);
+                return Err(operation_error(code::BAD_REQUEST, action, &reason));
+            }
+            // A status URL reports the state in its body. A result URL answers 202 until the end.
+            let has_ended = if status_url.is_some() {
+                state == Some("Succeeded")
+            } else {
+                u16::from(response.status()) != code::ACCEPTED
+            };
+            if has_ended {
+                return Ok(());
             }
         }
         Err(operation_error(
@@ -288,7 +292,7 @@ fn retry_after(response: &RawResponse) -> Option<Duration> {
         header(response, "retry-after")?
             .parse::<u64>()
             .ok()?
-            .min(60),
+            .min(MAX_RETRY_AFTER_SECONDS),
     ))
 }
 

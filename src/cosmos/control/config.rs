@@ -20,31 +20,27 @@ pub(crate) struct GroupConfig {
 impl GroupConfig {
     /// None if there is no budget to keep.
     pub(super) fn new(options: &CosmosOptions) -> Result<Option<Self>> {
-        if !options.throughput_control().enabled {
+        let control = options.throughput_control();
+        if !control.enabled {
             return Ok(None);
         }
-        let (target, threshold) = (
-            options.throughput_control().target,
-            options.throughput_control().threshold,
-        );
-        if target.is_none() && threshold.is_none() {
-            return match options.is_set(key::PRIORITY) || options.is_set(key::BUCKET) {
-                true => Ok(None),
-                false => Err(invalid!(
-                    "throughput control needs throughputControl.targetThroughput, \
-                     targetThroughputThreshold, priorityLevel or throughputBucket"
-                )),
-            };
+        if control.target.is_none() && control.threshold.is_none() {
+            if options.is_set(key::PRIORITY) || options.is_set(key::BUCKET) {
+                return Ok(None);
+            }
+            return Err(invalid!(
+                "throughput control needs throughputControl.targetThroughput, \
+                 targetThroughputThreshold, priorityLevel or throughputBucket"
+            ));
         }
         Ok(Some(Self {
             name: key::CONTROL_NAME
-                .required(&options.throughput_control().name, "throughput control")?
+                .required(&control.name, "throughput control")?
                 .to_owned(),
-            target,
-            threshold,
-            priority: options.throughput_control().priority,
-            global_control: options
-                .throughput_control()
+            target: control.target,
+            threshold: control.threshold,
+            priority: control.priority,
+            global_control: control
                 .is_global
                 .then(|| GlobalControl::new(options))
                 .transpose()?,
@@ -59,13 +55,11 @@ impl GroupConfig {
         };
         let hint = "Set throughputControl.targetThroughput in place of targetThroughputThreshold";
         let own = Resource::from(&container.location);
-        for resource in [
-            own,
-            Resource {
-                container: None,
-                ..own
-            },
-        ] {
+        let database = Resource {
+            container: None,
+            ..own
+        };
+        for resource in [own, database] {
             match Admin::new(&container.account_client)
                 .throughput(resource)
                 .await
@@ -104,18 +98,18 @@ pub(crate) struct GlobalControl {
 
 impl GlobalControl {
     pub(crate) fn new(options: &CosmosOptions) -> Result<Self> {
-        let (Some(database), Some(container)) = (
-            options.throughput_control().database.as_deref(),
-            options.throughput_control().container.as_deref(),
-        ) else {
+        let control = options.throughput_control();
+        let (Some(database), Some(container)) =
+            (control.database.as_deref(), control.container.as_deref())
+        else {
             return Err(invalid!(
                 "to share the target among processes, set throughputControl.globalControl.database \
                  and .container; for this process alone, set {} to false",
                 key::GLOBAL.name
             ));
         };
-        let renew_interval = options.throughput_control().renew_interval;
-        let expiry = options.throughput_control().expire_interval;
+        let renew_interval = control.renew_interval;
+        let expiry = control.expire_interval;
         let expiry = expiry.unwrap_or(2 * renew_interval + Duration::from_secs(1));
         if Duration::from_secs(expiry.as_secs()) <= renew_interval {
             return Err(invalid!(

@@ -31,8 +31,16 @@ static GROUPS: LazyLock<Mutex<HashMap<GroupId, Weak<Group>>>> = LazyLock::new(Mu
 
 struct Group {
     budget: Arc<Budget>,
-    /// The settings in force, and the task that follows them, which ends when this is dropped.
-    refresher: tokio::sync::Mutex<Option<(GroupConfig, JoinSet<()>)>>,
+    /// `None` until the group is first used.
+    refresher: tokio::sync::Mutex<Option<Refresher>>,
+}
+
+/// The background task that keeps a group's rate up to date.
+struct Refresher {
+    /// The settings that the task was started with.
+    config: GroupConfig,
+    /// The task is aborted when this is dropped.
+    _task: JoinSet<()>,
 }
 
 /// The groups and limits that one session has used.
@@ -96,7 +104,7 @@ impl RateLimits {
         let mut refresher = group.refresher.lock().await;
         if refresher
             .as_ref()
-            .is_none_or(|(running, _)| *running != group_config)
+            .is_none_or(|running| running.config != group_config)
         {
             let rate = group_config.rate(container).await?;
             let membership = match &group_config.global_control {
@@ -124,7 +132,10 @@ impl RateLimits {
                 membership,
                 rate,
             ));
-            *refresher = Some((group_config, task));
+            *refresher = Some(Refresher {
+                config: group_config,
+                _task: task,
+            });
         }
         Ok(Some(Arc::clone(&group.budget)))
     }

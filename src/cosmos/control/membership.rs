@@ -11,8 +11,9 @@ use tokio::time::Instant;
 
 use super::config::{GlobalControl, GroupConfig};
 use crate::cosmos::container::Container;
-use crate::cosmos::documents::client::{DocumentClient, Freshness};
-use crate::cosmos::documents::items::{Address, Operation, OperationType};
+use crate::cosmos::documents::client::DocumentClient;
+use crate::cosmos::documents::headers::Freshness;
+use crate::cosmos::documents::operation::{Address, Operation, OperationType};
 use crate::cosmos::documents::pages::{Pages, Scope};
 use crate::cosmos::status::code;
 use crate::cosmos::transport::client::AccountClient;
@@ -28,6 +29,10 @@ const MIN_LOAD: f64 = 0.1;
 const MAX_LOAD: f64 = 1.0;
 /// A process that is not held back asks for this multiple of what it uses.
 const HEADROOM: f64 = 1.2;
+/// A process that uses this fraction of its share is taken to be limited by it.
+const SATURATION: f64 = 0.92;
+/// The shortest time over which a process's usage is measured.
+const MIN_SAMPLE_SECONDS: f64 = 0.9;
 /// A failed renewal is soon followed by the next, so it is retried only a little.
 const MAX_RETRIES: usize = 4;
 const FIRST_RENEW_DELAY: Duration = Duration::from_millis(250);
@@ -86,11 +91,13 @@ impl Membership {
             last_sample: None,
             is_failing: false,
         };
+        let target = group_config.target.map(|target| target.to_string());
+        let threshold = group_config.threshold.map(java_double);
         let config = json!({
             "id": format!("{encoded}.info"),
             "groupId": format!("{prefix}.config"),
-            "targetThroughput": group_config.target.map(|target| target.to_string()).unwrap_or_default(),
-            "targetThroughputThreshold": group_config.threshold.map(java_double).unwrap_or_default(),
+            "targetThroughput": target.unwrap_or_default(),
+            "targetThroughputThreshold": threshold.unwrap_or_default(),
             "isDefault": false,
             "formatVersion": FORMAT_VERSION,
         });
@@ -114,7 +121,7 @@ impl Membership {
         let last_load = self.load;
         if let Some((sampled_at, spent_before)) = self
             .last_sample
-            .filter(|(sampled_at, _)| sampled_at.elapsed().as_secs_f64() >= 0.9)
+            .filter(|(sampled_at, _)| sampled_at.elapsed().as_secs_f64() >= MIN_SAMPLE_SECONDS)
         {
             let used = (spent - spent_before) / sampled_at.elapsed().as_secs_f64() / rate;
             self.load = next_load_factor(used, self.load, self.others_load);
@@ -179,10 +186,10 @@ impl Membership {
         loop {
             let outcome = self.client.send_alone(&address, &operation).await?;
             // A conflict means that another process has created the same document.
-            let Some(failure) = outcome
-                .failure
-                .filter(|_| outcome.status.code() != code::CONFLICT)
-            else {
+            if outcome.status.code() == code::CONFLICT {
+                return Ok(());
+            }
+            let Some(failure) = outcome.failure else {
                 return Ok(());
             };
             let decision = policy.decide(
@@ -202,11 +209,14 @@ impl Membership {
 /// The load factor that gets a process what it needs. `used` is a fraction of the target.
 pub(crate) fn next_load_factor(used: f64, load: f64, others_load: f64) -> f64 {
     let (needed, share) = (used * HEADROOM, load / (load + others_load));
-    match used >= 0.92 * share || needed >= 1.0 {
-        // It may need only a little more, and what it takes and leaves unused is lost to all.
-        true => (2.0 * load).min(MAX_LOAD),
-        false if others_load == 0.0 => needed.max(MIN_LOAD),
-        false => (others_load * needed / (1.0 - needed)).clamp(MIN_LOAD, MAX_LOAD),
+    if used >= SATURATION * share || needed >= 1.0 {
+        // The load is doubled instead of set to the maximum, because the process may need only a
+        // little more, and no other process can use the part of its share that it leaves unused.
+        (2.0 * load).min(MAX_LOAD)
+    } else if others_load == 0.0 {
+        needed.max(MIN_LOAD)
+    } else {
+        (others_load * needed / (1.0 - needed)).clamp(MIN_LOAD, MAX_LOAD)
     }
 }
 

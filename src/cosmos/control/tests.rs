@@ -2,6 +2,7 @@ use serde_json::json;
 
 use super::config::GroupConfig;
 use super::membership::{encoded_id, next_load_factor, others_load};
+use crate::options::Priority;
 
 #[test]
 fn a_light_process_leaves_the_rest_to_a_busy_one() {
@@ -40,7 +41,7 @@ fn a_groups_id_is_the_one_that_spark_gives_it() {
         name: "g".into(),
         target: Some(1000),
         threshold: None,
-        priority: Some(crate::options::Priority::Low),
+        priority: Some(Priority::Low),
         global_control: None,
     };
     assert_eq!(encoded_id("db/c/g", &group_config), "ZGIvYy9nL3QtMTAwMA");

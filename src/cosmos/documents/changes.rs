@@ -5,7 +5,8 @@ use azure_data_cosmos_driver::options::PlanOptions;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::client::{DocumentClient, Freshness, with_page_size};
+use super::client::DocumentClient;
+use super::headers::{Freshness, with_page_size};
 use super::pages::Page;
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::HashRange;
@@ -127,26 +128,19 @@ impl DocumentClient {
         };
         container.check_not_replaced().await?;
         // After a split, the SDK has returned a page of one heir without saying which.
-        if let Some(split) = split().filter(|_| !is_in_one_range) {
+        if !is_in_one_range && let Some(split) = split() {
             return Ok(split);
         }
         let action = || format!("read the change feed of {}", container.location);
         let reply = reply.or_error(action)?;
-        let Some(etag) = reply
-            .headers
-            .etag
-            .as_ref()
-            .map(ToString::to_string)
-            .or(position
-                .etag
-                .clone()
-                .filter(|_| reply.status.code() == code::NOT_MODIFIED))
-        else {
-            return Err(Reply::failed(
-                Status::MALFORMED_REPLY,
-                "the reply has no position".to_owned(),
-            )
-            .error(&action()));
+        let is_caught_up = reply.status.code() == code::NOT_MODIFIED;
+        let etag = match (&reply.headers.etag, &position.etag) {
+            (Some(etag), _) => etag.to_string(),
+            (None, Some(etag)) if is_caught_up => etag.clone(),
+            _ => {
+                let reason = "the reply has no position".to_owned();
+                return Err(Reply::failed(Status::MALFORMED_REPLY, reason).error(&action()));
+            }
         };
         let documents = reply.documents();
         let page = Page {
@@ -156,7 +150,7 @@ impl DocumentClient {
         Ok(Changes::Page {
             page,
             etag,
-            is_caught_up: reply.status.code() == code::NOT_MODIFIED,
+            is_caught_up,
             newest_lsn: reply.headers.lsn,
         })
     }

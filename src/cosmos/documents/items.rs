@@ -1,151 +1,63 @@
-//! Operations on single documents: alone, in bulk, or as a transaction. Whether to send one
-//! again is the caller's decision.
-
-use std::time::Duration;
+//! Requests for a single document through the SDK: point reads and point writes.
 
 use azure_data_cosmos_driver::models::{CosmosOperation, ItemReference, Precondition};
-use bytes::Bytes;
-use serde::Deserialize;
-use serde_json::value::RawValue;
 
-use super::client::{DocumentClient, Freshness};
+use super::client::DocumentClient;
+use super::headers::Freshness;
+use super::operation::{Address, Failure, Operation, OperationType, Outcome};
+use super::pages::Page;
 use crate::cosmos::pacing::request_size::RequestSize;
-use crate::cosmos::range::{PartitionKey, PartitionKeyRange};
+use crate::cosmos::range::PartitionKey;
 use crate::cosmos::status::{Status, code};
-use crate::cosmos::transport::reply::{Reply, reason_from_body};
-use crate::error::{Error, Result};
-use crate::json::text::push_json;
+use crate::cosmos::transport::reply::Reply;
+use crate::error::Result;
+use crate::json::documents::Documents;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum OperationType {
-    Create,
-    Upsert,
-    Replace,
-    Delete,
-    Patch,
-    Read,
-}
-
-/// A document's id and partition key.
-#[derive(Debug, Clone)]
-pub(crate) struct Address {
-    pub(crate) id: String,
-    pub(crate) key: PartitionKey,
-    /// The key as a JSON array.
-    pub(crate) key_text: String,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Operation {
-    pub(crate) operation_type: OperationType,
-    pub(crate) body: Bytes,
-    pub(crate) if_match: Option<String>,
-}
-
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Outcome {
-    pub(crate) status: Status,
-    pub(crate) retry_after: Option<Duration>,
-    /// The document, after a read.
-    pub(crate) body: Bytes,
-    /// Set unless it succeeded.
-    pub(crate) failure: Option<Box<Failure>>,
-    /// It answers a second attempt, and the first may have been applied.
-    pub(crate) is_repeat: bool,
-}
-
-/// Why the service did not apply an operation.
-#[derive(Debug, Clone)]
-pub(crate) struct Failure {
-    pub(crate) error: Error,
-    /// The error's message without the container's name, for one that names the document.
-    pub(crate) explanation: String,
-}
-
-/// The service's answer to several operations.
-pub(crate) enum Outcomes {
-    Each(Vec<Outcome>),
-    /// The request failed as a whole.
-    All(Outcome),
-}
-
-impl Operation {
-    pub(crate) fn new(operation_type: OperationType, body: Bytes) -> Self {
-        Self {
-            operation_type,
-            body,
-            if_match: None,
-        }
-    }
-
-    /// At least the bytes that it adds to a batch, unless its id or key is full of escapes.
-    pub(crate) fn size(&self, address: &Address) -> usize {
-        const OVERHEAD_BYTES: usize = 120;
-        let etag = self.if_match.as_ref().map_or(0, |etag| etag.len() + 16);
-        OVERHEAD_BYTES + self.body.len() + address.id.len() + address.key_text.len() + etag
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct BatchResult<'a> {
-    status_code: u16,
-    #[serde(default)]
-    sub_status_code: u16,
-    retry_after_milliseconds: Option<f64>,
-    #[serde(borrow)]
-    resource_body: Option<&'a RawValue>,
-    message: Option<String>,
-}
-
-fn batch_body(operations: &[(&Address, &Operation)], names_keys: bool) -> Vec<u8> {
-    let mut body = Vec::with_capacity(
-        operations
-            .iter()
-            .map(|(address, operation)| operation.size(address))
-            .sum(),
-    );
-    for (position, (address, operation)) in operations.iter().enumerate() {
-        body.extend_from_slice(if position == 0 { b"[" } else { b"," });
-        body.extend_from_slice(br#"{"operationType":""#);
-        body.extend_from_slice(match operation.operation_type {
-            OperationType::Create => b"Create\"",
-            OperationType::Upsert => b"Upsert\"",
-            OperationType::Replace => b"Replace\"",
-            OperationType::Delete => b"Delete\"",
-            OperationType::Patch => b"Patch\"",
-            OperationType::Read => b"Read\"",
-        });
-        let includes_id = !matches!(
-            operation.operation_type,
-            OperationType::Create | OperationType::Upsert
-        );
-        let texts = [
-            (
-                r#","partitionKey":"#,
-                names_keys.then_some(&address.key_text),
-            ),
-            (r#","id":"#, includes_id.then_some(&address.id)),
-            (r#","ifMatch":"#, operation.if_match.as_ref()),
-        ];
-        for (name, text) in texts
-            .into_iter()
-            .filter_map(|(name, text)| Some((name, text?)))
-        {
-            body.extend_from_slice(name.as_bytes());
-            push_json(text, &mut body);
-        }
-        if !operation.body.is_empty() {
-            body.extend_from_slice(br#","minimalReturnPreference":true,"resourceBody":"#);
-            body.extend_from_slice(&operation.body);
-        }
-        body.push(b'}');
-    }
-    body.push(b']');
-    body
+/// Whether the gateway can be asked for this id in a URL. Some ids can be stored, but not so.
+pub(crate) fn is_addressable(id: &str) -> bool {
+    let is_unsafe_in_url = |c: char| "/\\?#%".contains(c) || c.is_control();
+    id.len() <= 1023
+        && !id.contains(is_unsafe_in_url)
+        && !id.ends_with(' ')
+        && !id.trim_matches('.').is_empty()
 }
 
 impl DocumentClient {
+    /// A point read: a page of one document, or of none.
+    pub(crate) async fn read_document(&self, key: &PartitionKey, id: &str) -> Result<Page> {
+        let container = &self.container;
+        let item = ItemReference::from_name(&container.reference, key.value.clone(), id.to_owned());
+        let (read, options) = self.prepare_sdk_read(
+            CosmosOperation::read_item(item),
+            &key.hash_range,
+            Freshness::Chosen,
+        );
+        let mut retry = self.retry();
+        let reply = loop {
+            let request = Box::pin(
+                container
+                    .driver
+                    .execute_singleton_operation(read.clone(), options.clone()),
+            );
+            let reply = self
+                .send(RequestSize::Read(1), async { request.await.into() })
+                .await?;
+            if !self.wait_for_retry(&mut retry, &reply).await {
+                break reply;
+            }
+        };
+        container.check_not_replaced().await?;
+        let documents = Documents::Items(match reply.status {
+            Status::NOT_FOUND => Vec::new(),
+            status if status.is_success() => vec![reply.bytes()],
+            _ => return Err(reply.error(&format!("read {}", container.location))),
+        });
+        Ok(Page {
+            count: self.record_page(&reply, &documents, &key.hash_range)?,
+            documents,
+        })
+    }
+
     pub(crate) async fn send_alone(
         &self,
         address: &Address,
@@ -171,18 +83,16 @@ impl DocumentClient {
         if let Some(etag) = &operation.if_match {
             request = request.with_precondition(Precondition::if_match(etag.clone()));
         }
-        let (request_size, (request, options)) = match operation.operation_type {
-            OperationType::Read => (
-                RequestSize::Read(1),
-                self.prepare_sdk_read(request, &address.key.hash_range, Freshness::BeforeWrite),
-            ),
-            _ => (
-                RequestSize::Write {
-                    items: 1,
-                    bytes: operation.body.len(),
-                },
-                (request, self.sdk_write_options().await),
-            ),
+        let (request, options, request_size) = if operation.operation_type == OperationType::Read {
+            let (read, options) =
+                self.prepare_sdk_read(request, &address.key.hash_range, Freshness::BeforeWrite);
+            (read, options, RequestSize::Read(1))
+        } else {
+            let request_size = RequestSize::Write {
+                items: 1,
+                bytes: operation.body.len(),
+            };
+            (request, self.sdk_write_options().await, request_size)
         };
         let sending = Box::pin(
             container
@@ -196,60 +106,7 @@ impl DocumentClient {
         Ok(self.request_outcome(&reply).await)
     }
 
-    /// One request to one range, whose operations succeed or fail each by itself.
-    pub(crate) async fn send_bulk(
-        &self,
-        range: &PartitionKeyRange,
-        operations: &[(&Address, &Operation)],
-    ) -> Result<Outcomes> {
-        let body = batch_body(operations, true);
-        let request_size = RequestSize::Write {
-            items: operations.len(),
-            bytes: body.len(),
-        };
-        let mut headers = self.headers(None);
-        headers.extend([
-            ("content-type", "application/json".to_owned()),
-            ("x-ms-cosmos-is-batch-request", "true".to_owned()),
-            ("x-ms-cosmos-batch-atomic", "false".to_owned()),
-            ("x-ms-cosmos-batch-continue-on-error", "true".to_owned()),
-        ]);
-        let reply = self
-            .send(request_size, self.post(true, range, headers, body.into()))
-            .await?;
-        self.record_session_token(&range.hash_range, &reply);
-        Ok(self.batch_outcomes(&reply, operations.len()).await)
-    }
-
-    /// Operations on one partition key, which succeed or fail together.
-    pub(crate) async fn send_transaction(
-        &self,
-        key: &PartitionKey,
-        operations: &[(&Address, &Operation)],
-    ) -> Result<Outcomes> {
-        let body = batch_body(operations, false);
-        let request_size = RequestSize::Write {
-            items: operations.len(),
-            bytes: body.len(),
-        };
-        let request = CosmosOperation::batch(self.container.reference.clone(), key.value.clone())
-            .with_body(body);
-        let mut options = self.sdk_write_options().await;
-        // The statuses are in the body.
-        options.content_response_on_write = Some(true.into());
-        let sending = Box::pin(
-            self.container
-                .driver
-                .execute_singleton_operation(request, options),
-        );
-        let reply = self
-            .send(request_size, async { sending.await.into() })
-            .await?;
-        self.record_session_token(&key.hash_range, &reply);
-        Ok(self.batch_outcomes(&reply, operations.len()).await)
-    }
-
-    async fn request_outcome(&self, reply: &Reply) -> Outcome {
+    pub(super) async fn request_outcome(&self, reply: &Reply) -> Outcome {
         if reply.status.code() == code::UNAUTHORIZED {
             self.container.account_client.clear_token_cache().await;
         }
@@ -262,71 +119,10 @@ impl DocumentClient {
         }
     }
 
-    fn failure(&self, reply: &Reply) -> Box<Failure> {
+    pub(super) fn failure(&self, reply: &Reply) -> Box<Failure> {
         Box::new(Failure {
             error: reply.error(&format!("write to {}", self.container.location)),
             explanation: reply.explanation(),
         })
-    }
-
-    async fn batch_outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
-        let body = reply.bytes();
-        match serde_json::from_slice::<Vec<BatchResult<'_>>>(&body) {
-            Ok(results) if results.len() == expected => Outcomes::Each(
-                results
-                    .into_iter()
-                    .map(|result| self.operation_outcome(result, &body, reply))
-                    .collect(),
-            ),
-            _ if reply.status.is_success() => {
-                // Results go by position, so nothing can be said of any operation.
-                let failure =
-                    format!("the reply does not hold a result for each of {expected} operations");
-                Outcomes::All(
-                    self.request_outcome(&Reply::failed(Status::MALFORMED_REPLY, failure))
-                        .await,
-                )
-            }
-            _ => Outcomes::All(self.request_outcome(reply).await),
-        }
-    }
-
-    fn operation_outcome(
-        &self,
-        result: BatchResult<'_>,
-        batch_body: &Bytes,
-        batch_reply: &Reply,
-    ) -> Outcome {
-        let status = Status(result.status_code, result.sub_status_code);
-        let body = result.resource_body.map_or(Bytes::new(), |raw| {
-            batch_body.slice_ref(raw.get().as_bytes())
-        });
-        let failure = (!status.is_success()).then(|| {
-            // An entry usually has a status and no message.
-            let reason = result.message.unwrap_or_else(|| match status.code() {
-                _ if !body.is_empty() => reason_from_body(&body),
-                code::BAD_REQUEST => "the document or the patch is not valid".to_owned(),
-                code::NOT_FOUND => "the document does not exist".to_owned(),
-                code::CONFLICT => "its id or one of its unique keys is taken".to_owned(),
-                code::PAYLOAD_TOO_LARGE => "the document is over the limit of 2 MB".to_owned(),
-                _ => "the service refused it".to_owned(),
-            });
-            let mut failed = Reply::failed(status, reason);
-            failed
-                .headers
-                .activity_id
-                .clone_from(&batch_reply.headers.activity_id);
-            self.failure(&failed)
-        });
-        let retry_after = result
-            .retry_after_milliseconds
-            .and_then(|ms| Duration::try_from_secs_f64(ms / 1000.0).ok());
-        Outcome {
-            status,
-            retry_after,
-            body,
-            failure,
-            is_repeat: batch_reply.is_repeat,
-        }
     }
 }

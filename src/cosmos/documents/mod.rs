@@ -1,7 +1,14 @@
 //! Requests for documents: queries, point reads, writes and the change feed.
+//!
+//! `client` defines the `DocumentClient` that every such request goes through. The other files
+//! build the requests of each kind, mostly as further methods of that client.
 
+mod batch;
 pub(super) mod changes;
 pub(super) mod client;
+pub(super) mod headers;
 pub(super) mod items;
+pub(super) mod operation;
 pub(super) mod pages;
+pub(super) mod partials;
 pub(super) mod range_query;

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use azure_data_cosmos_driver::OperationPlan;
 use azure_data_cosmos_driver::error::status_codes::CLIENT_QUERY_PLAN_PRODUCED_EMPTY_RANGES;
-use azure_data_cosmos_driver::models::{CosmosOperation, FeedRange, ItemReference};
+use azure_data_cosmos_driver::models::{CosmosOperation, FeedRange};
 use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions, ThrottlingRetryOptions};
+use serde_json::Value;
 
-use super::client::{DocumentClient, Freshness, with_page_size};
+use super::client::DocumentClient;
+use super::headers::{Freshness, with_page_size};
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKey};
-use crate::cosmos::status::Status;
 use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
 use crate::json::documents::Documents;
@@ -177,7 +178,7 @@ impl Pages {
     }
 
     /// The first `max_items` documents, parsed.
-    pub(crate) async fn values(mut self, max_items: usize) -> Result<Vec<serde_json::Value>> {
+    pub(crate) async fn values(mut self, max_items: usize) -> Result<Vec<Value>> {
         let mut values = Vec::new();
         while values.len() < max_items
             && let Some(page) = self.next(max_items - values.len()).await?
@@ -186,57 +187,5 @@ impl Pages {
         }
         values.truncate(max_items);
         Ok(values)
-    }
-}
-
-/// Whether the gateway can be asked for this id in a URL. Some ids can be stored, but not so.
-pub(crate) fn is_addressable(id: &str) -> bool {
-    let is_unsafe_in_url = |c: char| "/\\?#%".contains(c) || c.is_control();
-    id.len() <= 1023
-        && !id.contains(is_unsafe_in_url)
-        && !id.ends_with(' ')
-        && !id.trim_matches('.').is_empty()
-}
-
-impl DocumentClient {
-    pub(crate) fn page_size(&self, max_items: usize) -> usize {
-        self.pacer
-            .page_size(max_items.min(self.options.read().page_size))
-            .max(1)
-    }
-
-    /// A point read: a page of one document, or of none.
-    pub(crate) async fn read_document(&self, key: &PartitionKey, id: &str) -> Result<Page> {
-        let container = &self.container;
-        let item = ItemReference::from_name(&container.reference, key.value.clone(), id.to_owned());
-        let (read, options) = self.prepare_sdk_read(
-            CosmosOperation::read_item(item),
-            &key.hash_range,
-            Freshness::Chosen,
-        );
-        let mut retry = self.retry();
-        let reply = loop {
-            let request = Box::pin(
-                container
-                    .driver
-                    .execute_singleton_operation(read.clone(), options.clone()),
-            );
-            let reply = self
-                .send(RequestSize::Read(1), async { request.await.into() })
-                .await?;
-            if !self.wait_for_retry(&mut retry, &reply).await {
-                break reply;
-            }
-        };
-        container.check_not_replaced().await?;
-        let documents = Documents::Items(match reply.status {
-            Status::NOT_FOUND => Vec::new(),
-            status if status.is_success() => vec![reply.bytes()],
-            _ => return Err(reply.error(&format!("read {}", container.location))),
-        });
-        Ok(Page {
-            count: self.record_page(&reply, &documents, &key.hash_range)?,
-            documents,
-        })
     }
 }

@@ -5,17 +5,16 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use azure_data_cosmos_driver::options::ReadConsistencyStrategy;
 use bytes::Bytes;
 
-use super::client::{DocumentClient, Freshness};
-use super::pages::{Page, Pages, Scope};
+use super::client::DocumentClient;
+use super::headers::Freshness;
+use super::pages::Page;
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKeyRange};
-use crate::cosmos::status::{Status, code};
+use crate::cosmos::status::Status;
 use crate::cosmos::transport::client::Retry;
-use crate::cosmos::transport::reply::Reply;
-use crate::cosmos::transport::rest::HeaderList;
+use crate::cosmos::transport::rest::{Access, HeaderList};
 use crate::error::{Error, Result};
 
 pub(crate) enum Step {
@@ -48,6 +47,11 @@ impl RangeQuery {
         }
     }
 
+    /// Forgets all continuation tokens, so that `hash_range` is read again from its start.
+    pub(super) fn restart(&mut self, hash_range: &HashRange) {
+        self.pending = VecDeque::from([(hash_range.clone(), None)]);
+    }
+
     pub(crate) async fn next(&mut self, max_items: usize) -> Result<Step> {
         let (client, container) = (&self.client, &self.client.container);
         let Some((hash_range, continuation)) = self.pending.pop_front() else {
@@ -76,7 +80,7 @@ impl RangeQuery {
             let reply = client
                 .send(
                     RequestSize::Read(size),
-                    client.post(false, &range, headers, self.body.clone()),
+                    client.post(Access::Read, &range, headers, self.body.clone()),
                 )
                 .await?;
             if !self.has_succeeded && reply.status.needs_sdk_fallback() {
@@ -96,7 +100,7 @@ impl RangeQuery {
                 break reply.or_error(|| format!("read {}", container.location))?;
             }
             if reply.status.is_range_gone() {
-                container.load_ranges(true).await?;
+                container.refresh_ranges().await?;
                 self.pending.push_front((part, continuation));
                 return Ok(Step::Repartitioned);
             }
@@ -117,7 +121,7 @@ fn query_headers(
     range: &PartitionKeyRange,
     size: usize,
 ) -> HeaderList {
-    let mut headers = client.read_headers(part, Freshness::Chosen);
+    let mut headers = client.rest_read_headers(part, Freshness::Chosen);
     headers.extend([
         ("content-type", "application/query+json".to_owned()),
         ("x-ms-documentdb-isquery", "True".to_owned()),
@@ -138,93 +142,4 @@ fn query_headers(
         ]);
     }
     headers
-}
-
-/// What a query returned that aggregates or sorts, or why it could not be used.
-pub(crate) enum Partials {
-    Pages(Vec<Page>),
-    Refused(Error),
-    /// `has_room` said no.
-    TooLarge,
-}
-
-impl DocumentClient {
-    pub(crate) fn read_headers(&self, scope: &HashRange, freshness: Freshness) -> HeaderList {
-        let (strategy, token) = self.consistency(scope, freshness);
-        let mut headers = self.headers(Some(freshness));
-        if strategy != ReadConsistencyStrategy::Default {
-            headers.push((
-                "x-ms-cosmos-read-consistency-strategy",
-                strategy.as_str().to_owned(),
-            ));
-        }
-        headers.extend(token.map(|token| ("x-ms-session-token", token)));
-        headers
-    }
-
-    pub(crate) async fn post(
-        &self,
-        is_write: bool,
-        range: &PartitionKeyRange,
-        mut headers: HeaderList,
-        body: Bytes,
-    ) -> Reply {
-        let container = &self.container;
-        headers.push(("x-ms-documentdb-partitionkeyrangeid", range.id.clone()));
-        headers.push((
-            "x-ms-cosmos-intended-collection-rid",
-            container.rid().to_owned(),
-        ));
-        let names = [
-            container.location.database.as_str(),
-            container.location.container.as_str(),
-        ];
-        container
-            .account_client
-            .rest
-            .post(names, is_write, headers, body)
-            .await
-    }
-
-    /// Every page of a query over one scope, all from the same ranges: if a range splits on the
-    /// way, what it had returned is dropped, so that nothing counts twice.
-    ///
-    /// `has_room` is asked about the bytes held so far.
-    pub(crate) async fn partials(
-        self: &Arc<Self>,
-        body: Vec<u8>,
-        scope: &Scope,
-        mut has_room: impl FnMut(usize) -> bool,
-    ) -> Result<Partials> {
-        let (mut pages, mut bytes) = (Vec::new(), 0);
-        let mut source = match scope {
-            Scope::PartitionKey(_) => Err(Pages::open(self, body, scope, Freshness::Chosen).await?),
-            Scope::HashRange(hash_range) => Ok(RangeQuery::new(self, body, hash_range)),
-        };
-        loop {
-            let step = match &mut source {
-                Ok(direct) => direct.next(usize::MAX).await?,
-                // One key never spans ranges, and the SDK sends its query as it is.
-                Err(keyed) => match keyed.next(usize::MAX).await {
-                    Err(error) if error.status() == Some(code::BAD_REQUEST) => Step::Refused(error),
-                    page => page?.map_or(Step::Done, Step::Page),
-                },
-            };
-            match (step, &mut source) {
-                (Step::Page(page), _) => {
-                    bytes += page.documents.size();
-                    pages.push(page);
-                    if !has_room(bytes) {
-                        return Ok(Partials::TooLarge);
-                    }
-                }
-                (Step::Repartitioned, Ok(direct)) => {
-                    direct.pending = VecDeque::from([(scope.hash_range().clone(), None)]);
-                    (pages, bytes) = (Vec::new(), 0);
-                }
-                (Step::Refused(error), _) => return Ok(Partials::Refused(error)),
-                _ => return Ok(Partials::Pages(pages)),
-            }
-        }
-    }
 }

@@ -10,7 +10,13 @@ use crate::lock::lock;
 const SECONDS_PER_REQUEST: f64 = 0.25;
 /// Each page has a fixed cost of a few RU, so smaller pages would mostly pay for that.
 const MIN_PAGE_SIZE: usize = 10;
+/// The request units that a page may cost however small the budget is, for the same reason.
 const MIN_PAGE_COST: f64 = 20.0;
+/// The request units assumed for reading a document until a cost has been measured. The value suits
+/// documents of several kilobytes, so that the first requests are too small rather than too large.
+const INITIAL_READ_COST: f64 = 1.0;
+/// The same for writing a document.
+const INITIAL_WRITE_COST: f64 = 20.0;
 
 #[derive(Debug)]
 pub(crate) struct Budget {
@@ -27,13 +33,12 @@ struct AverageCosts {
 }
 
 impl AverageCosts {
-    /// The guesses suit documents of several kilobytes, so that first requests err on the small side.
     fn read_item(&self) -> f64 {
-        self.read_item.unwrap_or(1.0)
+        self.read_item.unwrap_or(INITIAL_READ_COST)
     }
 
     fn written_item(&self) -> f64 {
-        self.written_item.unwrap_or(20.0)
+        self.written_item.unwrap_or(INITIAL_WRITE_COST)
     }
 }
 

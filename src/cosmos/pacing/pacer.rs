@@ -7,6 +7,9 @@ use super::limiter::Limiter;
 use super::request_size::RequestSize;
 use crate::cosmos::transport::reply::Reply;
 
+/// The size that is assumed for each document of a page until the page arrives.
+const ESTIMATED_DOCUMENT_BYTES: f64 = 512.0;
+
 /// The limits that one channel's requests are under.
 #[derive(Debug, Default)]
 pub(crate) struct Pacer {
@@ -47,15 +50,14 @@ impl Pacer {
         match request_size {
             RequestSize::EndOfQuery => return permit,
             RequestSize::Write { bytes, .. } => {
-                drop(acquire_from(&self.written_bytes, bytes as f64).await)
+                acquire_from(&self.written_bytes, bytes as f64).await;
             }
             RequestSize::Read(items) => {
                 acquire_from(&self.reads, 1.0).await;
                 // A guess at a page's size keeps many ranges from all starting at once.
-                let estimate = self
-                    .read_bytes
-                    .as_ref()
-                    .map_or(0.0, |limiter| limiter.rate().min(items as f64 * 512.0));
+                let estimate = self.read_bytes.as_ref().map_or(0.0, |limiter| {
+                    limiter.rate().min(items as f64 * ESTIMATED_DOCUMENT_BYTES)
+                });
                 permit.read_bytes = acquire_from(&self.read_bytes, estimate).await;
             }
         }
@@ -84,10 +86,8 @@ impl Permit<'_> {
             request_size,
             ..
         } = self;
-        if let Some(limiter) = pacer
-            .read_bytes
-            .as_ref()
-            .filter(|_| !request_size.is_write())
+        if let Some(limiter) = &pacer.read_bytes
+            && !request_size.is_write()
         {
             limiter.add_cost(reply.documents().size() as f64 - self.read_bytes);
         }

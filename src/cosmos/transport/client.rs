@@ -19,7 +19,6 @@ use crate::cosmos::credential::Credential;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::usage::Meter;
 use crate::error::{Result, invalid};
-
 use crate::options::endpoint::parse_url;
 use crate::options::{CosmosOptions, key};
 

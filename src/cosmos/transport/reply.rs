@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use azure_data_cosmos_driver::diagnostics::DiagnosticsContext;
 use azure_data_cosmos_driver::models::CosmosResponseHeaders;
-use azure_data_cosmos_driver::{CosmosError, CosmosResponse, ResponseBody};
+use azure_data_cosmos_driver::{
+    CosmosError, CosmosResponse, CosmosStatus, ResponseBody, Result as SdkResult,
+};
 use bytes::Bytes;
 
 use crate::cosmos::status::{Status, code};
@@ -76,8 +78,8 @@ impl From<CosmosError> for Reply {
     }
 }
 
-impl From<azure_data_cosmos_driver::Result<CosmosResponse>> for Reply {
-    fn from(result: azure_data_cosmos_driver::Result<CosmosResponse>) -> Self {
+impl From<SdkResult<CosmosResponse>> for Reply {
+    fn from(result: SdkResult<CosmosResponse>) -> Self {
         result.map_or_else(Self::from, |response| Self::from(&response))
     }
 }
@@ -91,7 +93,7 @@ fn is_repeat(diagnostics: &DiagnosticsContext) -> bool {
     })
 }
 
-fn from_sdk_status(status: azure_data_cosmos_driver::CosmosStatus) -> Status {
+fn from_sdk_status(status: CosmosStatus) -> Status {
     Status(status.into(), status.sub_status().map_or(0, Into::into))
 }
 

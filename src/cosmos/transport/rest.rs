@@ -17,6 +17,7 @@ use url::Url;
 use super::reply::Reply;
 use super::user_agent::user_agent;
 use crate::cosmos::credential::{Credential, DATA_SCOPE};
+use crate::cosmos::location::Location;
 use crate::cosmos::status::Status;
 use crate::error::Source;
 use crate::json::documents::parse;
@@ -27,10 +28,22 @@ use crate::options::endpoint::is_secure;
 /// The version that the SDK speaks.
 const API_VERSION: &str = "2020-07-15";
 const REGIONS_TTL: Duration = Duration::from_secs(300);
+/// How long the list is still used after a reply has shown it to be out of date. Without this
+/// delay, every request to a region that is down would fetch the list again.
+const STALE_REGIONS_TTL: Duration = Duration::from_millis(500);
+/// How long to wait before fetching the list again after a failed attempt.
+const REGIONS_RETRY_DELAY: Duration = Duration::from_secs(10);
 /// How long a region that has failed goes to the back of the queue.
 const FAILED_REGION_COOLDOWN: Duration = Duration::from_secs(60);
 
 pub(crate) type HeaderList = Vec<(&'static str, String)>;
+
+/// Whether a request reads or writes, which decides the regions that can serve it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+}
 
 pub(crate) struct RestClient {
     options: CosmosOptions,
@@ -71,18 +84,24 @@ impl RestClient {
     /// Posts to a container's documents in the best region that takes the connection.
     pub(crate) async fn post(
         &self,
-        names: [&str; 2],
-        is_write: bool,
+        location: &Location,
+        access: Access,
         mut headers: HeaderList,
         body: Bytes,
     ) -> Reply {
-        let path = ["dbs", names[0], "colls", names[1], "docs"];
+        let path = [
+            "dbs",
+            &location.database,
+            "colls",
+            &location.container,
+            "docs",
+        ];
         let (regions, mut reply) = (self.regions().await, Reply::default());
-        if is_write && regions.enable_multiple_write_locations {
+        if access == Access::Write && regions.enable_multiple_write_locations {
             // Without it, every region but the hub refuses writes.
             headers.push(("x-ms-cosmos-allow-tentative-writes", "true".to_owned()));
         }
-        for region in self.ranked_endpoints(&regions, is_write) {
+        for region in self.ranked_endpoints(&regions, access) {
             reply = self
                 .send(&region, Method::POST, &path, &headers, body.clone())
                 .await;
@@ -100,9 +119,8 @@ impl RestClient {
     }
 
     async fn expire_regions(&self) {
-        // Not at once: a dead region would otherwise have every request fetch the list.
         if let Some((expiry, _)) = self.regions.lock().await.as_mut() {
-            *expiry = (*expiry).min(Instant::now() + Duration::from_millis(500));
+            *expiry = (*expiry).min(Instant::now() + STALE_REGIONS_TTL);
         }
     }
 
@@ -126,7 +144,7 @@ impl RestClient {
             let lifetime = if fetched.is_some() {
                 REGIONS_TTL
             } else {
-                Duration::from_secs(10)
+                REGIONS_RETRY_DELAY
             };
             let regions = fetched
                 .or(cached.take().map(|(_, regions)| regions))
@@ -140,10 +158,10 @@ impl RestClient {
     }
 
     /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.
-    fn ranked_endpoints(&self, regions: &Regions, is_write: bool) -> Vec<Url> {
-        let locations = match is_write {
-            true => regions.writable_locations.iter(),
-            false => regions.readable_locations.iter(),
+    fn ranked_endpoints(&self, regions: &Regions, access: Access) -> Vec<Url> {
+        let locations = match access {
+            Access::Write => regions.writable_locations.iter(),
+            Access::Read => regions.readable_locations.iter(),
         };
         let normalize = |name: &str| name.replace(' ', "").to_lowercase();
         let preferred: Vec<String> = self
@@ -170,10 +188,10 @@ impl RestClient {
             })
             .collect();
         ranked.sort_by_key(|(rank, _)| *rank);
-        match ranked.is_empty() {
-            true => vec![self.endpoint.clone()],
-            false => ranked.into_iter().map(|(_, url)| url).collect(),
+        if ranked.is_empty() {
+            return vec![self.endpoint.clone()];
         }
+        ranked.into_iter().map(|(_, url)| url).collect()
     }
 
     async fn send(

@@ -142,6 +142,7 @@ pub(crate) fn backoff(failures: usize, jitter: f64) -> Duration {
 mod tests {
     use super::Decision::{Accept, GiveUp, RefreshRanges, RefreshToken, Wait, WaitThrottled};
     use super::*;
+    use crate::cosmos::status::FIRST_SDK_SUB_STATUS;
 
     const POLICY: RetryPolicy = RetryPolicy {
         max_retries: RetryLimit::AtMost(2),
@@ -149,7 +150,8 @@ mod tests {
         renews_tokens: true,
         retries_not_found: false,
     };
-    const THROTTLED: Status = Status(code::TOO_MANY_REQUESTS, 3200);
+    const RU_BUDGET_EXCEEDED: u16 = 3200;
+    const THROTTLED: Status = Status(code::TOO_MANY_REQUESTS, RU_BUDGET_EXCEEDED);
     const SPLIT: Status = Status::PARTITION_KEY_RANGE_GONE;
     const UNAUTHORIZED: Status = Status(code::UNAUTHORIZED, 0);
 
@@ -193,7 +195,10 @@ mod tests {
             (Status::SYSTEM_RESOURCE_UNAVAILABLE, Wait(ms(10))),
             (Status(code::RETRY_WITH, 0), Wait(ms(10))),
             (Status(code::INTERNAL_SERVER_ERROR, 0), Wait(ms(10))),
-            (Status(code::INTERNAL_SERVER_ERROR, 20000), Accept),
+            (
+                Status(code::INTERNAL_SERVER_ERROR, FIRST_SDK_SUB_STATUS),
+                Accept,
+            ),
             (Status(code::NOT_IMPLEMENTED, 0), Accept),
             (Status(code::BAD_GATEWAY, 0), Wait(ms(10))),
             (Status::NOT_CONNECTED, Wait(ms(10))),

@@ -1,0 +1,206 @@
+//! Sends several operations in one request, in bulk or as a transaction. The caller decides whether
+//! to retry them.
+
+use std::time::Duration;
+
+use azure_data_cosmos_driver::models::CosmosOperation;
+use bytes::Bytes;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::client::DocumentClient;
+use super::operation::{Address, Operation, OperationType, Outcome, Outcomes};
+use crate::cosmos::pacing::request_size::RequestSize;
+use crate::cosmos::range::{PartitionKey, PartitionKeyRange};
+use crate::cosmos::status::{Status, code};
+use crate::cosmos::transport::reply::{Reply, reason_from_body};
+use crate::cosmos::transport::rest::Access;
+use crate::error::Result;
+use crate::json::text::push_json;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct BatchResult<'a> {
+    status_code: u16,
+    #[serde(default)]
+    sub_status_code: u16,
+    retry_after_milliseconds: Option<f64>,
+    #[serde(borrow)]
+    resource_body: Option<&'a RawValue>,
+    message: Option<String>,
+}
+
+/// The two kinds of batch request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum BatchKind {
+    /// The operations may have different partition keys, so each one names its own.
+    Bulk,
+    /// The operations share one partition key, which is sent in a header.
+    Transaction,
+}
+
+fn batch_body(operations: &[(&Address, &Operation)], kind: BatchKind) -> Vec<u8> {
+    let mut body = Vec::with_capacity(
+        operations
+            .iter()
+            .map(|(address, operation)| operation.size(address))
+            .sum(),
+    );
+    for (position, (address, operation)) in operations.iter().enumerate() {
+        body.extend_from_slice(if position == 0 { b"[" } else { b"," });
+        body.extend_from_slice(br#"{"operationType":""#);
+        body.extend_from_slice(match operation.operation_type {
+            OperationType::Create => b"Create\"",
+            OperationType::Upsert => b"Upsert\"",
+            OperationType::Replace => b"Replace\"",
+            OperationType::Delete => b"Delete\"",
+            OperationType::Patch => b"Patch\"",
+            OperationType::Read => b"Read\"",
+        });
+        let includes_id = !matches!(
+            operation.operation_type,
+            OperationType::Create | OperationType::Upsert
+        );
+        let texts = [
+            (
+                r#","partitionKey":"#,
+                (kind == BatchKind::Bulk).then_some(&address.key_text),
+            ),
+            (r#","id":"#, includes_id.then_some(&address.id)),
+            (r#","ifMatch":"#, operation.if_match.as_ref()),
+        ];
+        for (name, text) in texts
+            .into_iter()
+            .filter_map(|(name, text)| Some((name, text?)))
+        {
+            body.extend_from_slice(name.as_bytes());
+            push_json(text, &mut body);
+        }
+        if !operation.body.is_empty() {
+            body.extend_from_slice(br#","minimalReturnPreference":true,"resourceBody":"#);
+            body.extend_from_slice(&operation.body);
+        }
+        body.push(b'}');
+    }
+    body.push(b']');
+    body
+}
+
+impl DocumentClient {
+    /// One request to one range, whose operations succeed or fail each by itself.
+    pub(crate) async fn send_bulk(
+        &self,
+        range: &PartitionKeyRange,
+        operations: &[(&Address, &Operation)],
+    ) -> Result<Outcomes> {
+        let body = batch_body(operations, BatchKind::Bulk);
+        let request_size = RequestSize::Write {
+            items: operations.len(),
+            bytes: body.len(),
+        };
+        let mut headers = self.throughput_headers();
+        headers.extend([
+            ("content-type", "application/json".to_owned()),
+            ("x-ms-cosmos-is-batch-request", "true".to_owned()),
+            ("x-ms-cosmos-batch-atomic", "false".to_owned()),
+            ("x-ms-cosmos-batch-continue-on-error", "true".to_owned()),
+        ]);
+        let reply = self
+            .send(
+                request_size,
+                self.post(Access::Write, range, headers, body.into()),
+            )
+            .await?;
+        self.record_session_token(&range.hash_range, &reply);
+        Ok(self.batch_outcomes(&reply, operations.len()).await)
+    }
+
+    /// Operations on one partition key, which succeed or fail together.
+    pub(crate) async fn send_transaction(
+        &self,
+        key: &PartitionKey,
+        operations: &[(&Address, &Operation)],
+    ) -> Result<Outcomes> {
+        let body = batch_body(operations, BatchKind::Transaction);
+        let request_size = RequestSize::Write {
+            items: operations.len(),
+            bytes: body.len(),
+        };
+        let request = CosmosOperation::batch(self.container.reference.clone(), key.value.clone())
+            .with_body(body);
+        let mut options = self.sdk_write_options().await;
+        // The statuses are in the body.
+        options.content_response_on_write = Some(true.into());
+        let sending = Box::pin(
+            self.container
+                .driver
+                .execute_singleton_operation(request, options),
+        );
+        let reply = self
+            .send(request_size, async { sending.await.into() })
+            .await?;
+        self.record_session_token(&key.hash_range, &reply);
+        Ok(self.batch_outcomes(&reply, operations.len()).await)
+    }
+
+    async fn batch_outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
+        let body = reply.bytes();
+        match serde_json::from_slice::<Vec<BatchResult<'_>>>(&body) {
+            Ok(results) if results.len() == expected => Outcomes::Each(
+                results
+                    .into_iter()
+                    .map(|result| self.operation_outcome(result, &body, reply))
+                    .collect(),
+            ),
+            _ if reply.status.is_success() => {
+                // Results go by position, so nothing can be said of any operation.
+                let failure =
+                    format!("the reply does not hold a result for each of {expected} operations");
+                Outcomes::All(
+                    self.request_outcome(&Reply::failed(Status::MALFORMED_REPLY, failure))
+                        .await,
+                )
+            }
+            _ => Outcomes::All(self.request_outcome(reply).await),
+        }
+    }
+
+    fn operation_outcome(
+        &self,
+        result: BatchResult<'_>,
+        reply_body: &Bytes,
+        batch_reply: &Reply,
+    ) -> Outcome {
+        let status = Status(result.status_code, result.sub_status_code);
+        let body = result.resource_body.map_or(Bytes::new(), |raw| {
+            reply_body.slice_ref(raw.get().as_bytes())
+        });
+        let failure = (!status.is_success()).then(|| {
+            // An entry usually has a status and no message.
+            let reason = result.message.unwrap_or_else(|| match status.code() {
+                _ if !body.is_empty() => reason_from_body(&body),
+                code::BAD_REQUEST => "the document or the patch is not valid".to_owned(),
+                code::NOT_FOUND => "the document does not exist".to_owned(),
+                code::CONFLICT => "its id or one of its unique keys is taken".to_owned(),
+                code::PAYLOAD_TOO_LARGE => "the document is over the limit of 2 MB".to_owned(),
+                _ => "the service refused it".to_owned(),
+            });
+            let mut failed = Reply::failed(status, reason);
+            failed
+                .headers
+                .activity_id
+                .clone_from(&batch_reply.headers.activity_id);
+            self.failure(&failed)
+        });
+        let retry_after = result
+            .retry_after_milliseconds
+            .and_then(|ms| Duration::try_from_secs_f64(ms / 1000.0).ok());
+        Outcome {
+            status,
+            retry_after,
+            body,
+            failure,
+            is_repeat: batch_reply.is_repeat,
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The headers and SDK options of a request: consistency, caching, priority and page size.
+
+use std::collections::HashMap;
+
+use azure_core::http::headers::{HeaderName, HeaderValue};
+use azure_data_cosmos_driver::models::CosmosOperation;
+use azure_data_cosmos_driver::options::{
+    ContentResponseOnWrite, OperationOptions, ReadConsistencyStrategy, ThrottlingRetryOptions,
+};
+
+use super::client::DocumentClient;
+use crate::cosmos::range::HashRange;
+use crate::cosmos::transport::rest::HeaderList;
+
+/// The longest session token that is sent. Request headers may not grow much larger than this.
+const MAX_SESSION_TOKEN_BYTES: usize = 4096;
+
+/// How fresh a read must be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    /// As the options say.
+    Chosen,
+    /// A write depends on it, so no cache may answer, and eventual consistency is not forced.
+    BeforeWrite,
+}
+
+impl DocumentClient {
+    /// The consistency of a read, and the session token that goes with it.
+    fn consistency(
+        &self,
+        hash_range: &HashRange,
+        freshness: Freshness,
+    ) -> (ReadConsistencyStrategy, Option<String>) {
+        let is_eventual =
+            self.options.read().eventual_consistency && freshness == Freshness::Chosen;
+        match self.session_tokens.for_read(&self.container, hash_range) {
+            Some(token) if token.len() > MAX_SESSION_TOKEN_BYTES => {
+                (ReadConsistencyStrategy::LatestCommitted, None)
+            }
+            Some(token) if is_eventual => (ReadConsistencyStrategy::Session, Some(token)),
+            None if is_eventual => (ReadConsistencyStrategy::Eventual, None),
+            token => (ReadConsistencyStrategy::Default, token),
+        }
+    }
+
+    /// The priority and throughput bucket headers, which both reads and writes carry.
+    pub(super) fn throughput_headers(&self) -> HeaderList {
+        let mut headers = HeaderList::new();
+        let control = self.options.throughput_control();
+        if !control.enabled {
+            return headers;
+        }
+        if let Some(priority) = control.priority {
+            headers.push(("x-ms-cosmos-priority-level", priority.to_string()));
+        }
+        if let Some(bucket) = control.bucket {
+            headers.push(("x-ms-cosmos-throughput-bucket", bucket.to_string()));
+        }
+        headers
+    }
+
+    /// The throughput headers, and those for the dedicated gateway's integrated cache.
+    fn read_headers(&self, freshness: Freshness) -> HeaderList {
+        let mut headers = self.throughput_headers();
+        match freshness {
+            Freshness::Chosen => {
+                if let Some(age) = self.options.read().cache_staleness {
+                    headers.push(("x-ms-dedicatedgateway-max-age", age.as_millis().to_string()));
+                }
+            }
+            Freshness::BeforeWrite => {
+                headers.push(("x-ms-dedicatedgateway-bypass-cache", "true".to_owned()));
+            }
+        }
+        headers
+    }
+
+    pub(super) fn rest_read_headers(
+        &self,
+        hash_range: &HashRange,
+        freshness: Freshness,
+    ) -> HeaderList {
+        let (strategy, token) = self.consistency(hash_range, freshness);
+        let mut headers = self.read_headers(freshness);
+        if strategy != ReadConsistencyStrategy::Default {
+            headers.push((
+                "x-ms-cosmos-read-consistency-strategy",
+                strategy.as_str().to_owned(),
+            ));
+        }
+        headers.extend(token.map(|token| ("x-ms-session-token", token)));
+        headers
+    }
+
+    /// Prepares a read for the SDK.
+    pub(super) fn prepare_sdk_read(
+        &self,
+        read: CosmosOperation,
+        hash_range: &HashRange,
+        freshness: Freshness,
+    ) -> (CosmosOperation, OperationOptions) {
+        let (strategy, token) = self.consistency(hash_range, freshness);
+        let mut options = sdk_options(self.read_headers(freshness));
+        options.read_consistency_strategy = Some(strategy);
+        match token {
+            Some(token) => (read.with_session_token(token), options),
+            None => (read, options),
+        }
+    }
+
+    pub(super) async fn sdk_write_options(&self) -> OperationOptions {
+        let mut options = sdk_options(self.throughput_headers());
+        // Retries are ours to count, but the SDK leaves a failing region only if it may retry.
+        let can_fail_over = self
+            .container
+            .account_client
+            .rest
+            .has_several_regions()
+            .await;
+        options.max_failover_retry_count = Some(can_fail_over.into());
+        options.content_response_on_write = Some(ContentResponseOnWrite::Disabled);
+        options
+    }
+}
+
+fn sdk_options(headers: HeaderList) -> OperationOptions {
+    // Throttling is waited out here, where it can be measured.
+    let mut throttling = ThrottlingRetryOptions::default();
+    throttling.max_retry_count = Some(0);
+    let mut options = OperationOptions::default();
+    options.throttling_retry_options = Some(throttling);
+    let pairs = headers
+        .into_iter()
+        .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from(value)));
+    options.custom_headers = Some(pairs.collect::<HashMap<_, _>>());
+    options
+}
+
+/// The page size goes in a header of our own, so that it can change from page to page.
+pub(super) fn with_page_size(options: &OperationOptions, size: usize) -> OperationOptions {
+    let mut options = options.clone();
+    let name = HeaderName::from_static("x-ms-max-item-count");
+    options
+        .custom_headers
+        .get_or_insert_default()
+        .insert(name, size.to_string().into());
+    options
+}

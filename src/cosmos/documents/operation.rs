@@ -1,0 +1,79 @@
+//! An operation on one document, and its outcome.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::cosmos::range::PartitionKey;
+use crate::cosmos::status::Status;
+use crate::error::Error;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OperationType {
+    Create,
+    Upsert,
+    Replace,
+    Delete,
+    Patch,
+    Read,
+}
+
+/// A document's id and partition key.
+#[derive(Debug, Clone)]
+pub(crate) struct Address {
+    pub(crate) id: String,
+    pub(crate) key: PartitionKey,
+    /// The key as a JSON array.
+    pub(crate) key_text: String,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Operation {
+    pub(crate) operation_type: OperationType,
+    pub(crate) body: Bytes,
+    pub(crate) if_match: Option<String>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Outcome {
+    pub(crate) status: Status,
+    pub(crate) retry_after: Option<Duration>,
+    /// The document, after a read.
+    pub(crate) body: Bytes,
+    /// Set unless it succeeded.
+    pub(crate) failure: Option<Box<Failure>>,
+    /// It answers a second attempt, and the first may have been applied.
+    pub(crate) is_repeat: bool,
+}
+
+/// Why the service did not apply an operation.
+#[derive(Debug, Clone)]
+pub(crate) struct Failure {
+    pub(crate) error: Error,
+    /// The error's message without the container's name, for one that names the document.
+    pub(crate) explanation: String,
+}
+
+/// The service's answer to several operations.
+pub(crate) enum Outcomes {
+    Each(Vec<Outcome>),
+    /// The request failed as a whole.
+    All(Outcome),
+}
+
+impl Operation {
+    pub(crate) fn new(operation_type: OperationType, body: Bytes) -> Self {
+        Self {
+            operation_type,
+            body,
+            if_match: None,
+        }
+    }
+
+    /// At least the bytes that it adds to a batch, unless its id or key is full of escapes.
+    pub(crate) fn size(&self, address: &Address) -> usize {
+        const OVERHEAD_BYTES: usize = 120;
+        let etag = self.if_match.as_ref().map_or(0, |etag| etag.len() + 16);
+        OVERHEAD_BYTES + self.body.len() + address.id.len() + address.key_text.len() + etag
+    }
+}
