@@ -11,15 +11,15 @@ use datafusion::error::DataFusionError;
 /// The result of a call into this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// The error behind another. It is shared so that [`Error`] can be cloned.
+/// The cause of an error. It is in an `Arc` so that [`Error`] can be cloned.
 pub(crate) type Source = Arc<dyn StdError + Send + Sync>;
 
-/// `Error::Invalid` is a public tuple variant with no room for a kind, so the messages about a
-/// missing or an existing resource are known by these endings.
+/// `Error::Invalid` is a public tuple variant with no field for a kind, so [`Error::kind`]
+/// recognizes the messages about a missing or an existing resource by these suffixes.
 const NOT_FOUND_SUFFIX: &str = " does not exist; names are case-sensitive";
 const ALREADY_EXISTS_SUFFIX: &str = " already exists: add IF NOT EXISTS to leave it as it is";
 
-/// What went wrong, in terms that a program can act on. From [`Error::kind`].
+/// The category of an error, which a program can act on. [`Error::kind`] returns it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -29,7 +29,7 @@ pub enum ErrorKind {
     AlreadyExists,
     /// Other writers kept changing a document, so its etag never matched.
     PreconditionFailed,
-    /// The key or the token was refused, or no token could be had.
+    /// The key or the token was refused, or no token could be obtained.
     Unauthenticated,
     /// The identity lacks a role, or the account's network rules refused the request.
     PermissionDenied,
@@ -51,7 +51,7 @@ pub enum ErrorKind {
     Other,
 }
 
-/// Why a call or a statement failed. Every message names the cause, and the cure if there is one.
+/// Why a call or a statement failed. Every message names the cause, and a remedy if there is one.
 ///
 /// Match on [`Error::kind`] to decide what to do. Inside DataFusion the error travels as
 /// [`DataFusionError::External`], and [`Error::find`] gets it back.
@@ -83,7 +83,7 @@ pub enum Error {
         status: u16,
         /// The value of `x-ms-substatus`, or 0.
         sub_status: u16,
-        /// The id under which Azure support finds the request.
+        /// The id with which Azure support can find the request.
         activity_id: Option<String>,
         /// What was being done, and the service's reason.
         message: String,
@@ -98,7 +98,7 @@ pub enum Error {
     Write {
         /// The document that could not be written, if the failure belongs to one.
         id: Option<String>,
-        /// The cause, in words.
+        /// The message of the cause.
         reason: String,
         /// How many documents the statement had changed when it stopped.
         written: u64,
@@ -123,12 +123,12 @@ pub enum Error {
 }
 
 impl Error {
-    /// The Cosmos error behind a DataFusion error, if that is its cause.
+    /// Returns this crate's error from among the causes of a DataFusion error, if there is one.
     pub fn find(error: &DataFusionError) -> Option<&Self> {
         causes(error).find_map(|cause| cause.downcast_ref())
     }
 
-    /// What went wrong. For a failed write, it is the kind of what stopped the write.
+    /// Returns the error's category. For a failed write, it is that of the error that stopped it.
     pub fn kind(&self) -> ErrorKind {
         match self {
             Self::Invalid(text) if text.ends_with(NOT_FOUND_SUFFIX) => ErrorKind::NotFound,
@@ -143,7 +143,8 @@ impl Error {
         }
     }
 
-    /// The HTTP status of the request that failed, also when that request stopped a write.
+    /// Returns the HTTP status of the failed request, even if that request is the cause of an
+    /// [`Error::Write`].
     pub fn status(&self) -> Option<u16> {
         causes(self).find_map(|cause| match cause.downcast_ref()? {
             Self::Service { status, .. } => Some(*status),
@@ -151,17 +152,18 @@ impl Error {
         })
     }
 
-    /// For a statement that names a missing database or container.
+    /// The error for a statement that names a missing database or container.
     pub(crate) fn not_found(resource: impl fmt::Display) -> Self {
         Self::Invalid(format!("{resource}{NOT_FOUND_SUFFIX}"))
     }
 
-    /// For a statement that creates a database or container which exists.
+    /// The error for a statement that creates a database or container that already exists.
     pub(crate) fn already_exists(resource: impl fmt::Display) -> Self {
         Self::Invalid(format!("{resource}{ALREADY_EXISTS_SUFFIX}"))
     }
 
-    /// Adds a sentence to the message, and keeps the kind and the source of a service error.
+    /// Appends a sentence to the message of a `Service` or `Invalid` error. Other errors are
+    /// unchanged.
     pub(crate) fn with_hint(mut self, hint: &str) -> Self {
         if let Self::Service { message, .. } | Self::Invalid(message) = &mut self {
             *message = format!("{message}. {hint}");
@@ -199,7 +201,7 @@ impl StdError for Error {
     }
 }
 
-// A source is only ever read, so a panic cannot leave it half changed.
+// A source is never modified, so a panic cannot leave it in an inconsistent state.
 impl UnwindSafe for Error {}
 impl RefUnwindSafe for Error {}
 
@@ -221,7 +223,7 @@ macro_rules! invalid {
 }
 pub(crate) use invalid;
 
-/// At most the first 120 characters, for quoting users' data in a message.
+/// Shortens text to 120 characters, for quoting a user's data in a message.
 pub(crate) fn excerpt(text: &str) -> String {
     match text.char_indices().nth(120) {
         Some((end, _)) => format!("{}...", &text[..end]),
@@ -229,14 +231,14 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
-/// An error, then its source, and so on.
+/// Iterates over an error and its chain of sources.
 pub(crate) fn causes<'a>(
     error: &'a (dyn StdError + 'static),
 ) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
     std::iter::successors(Some(error), |&cause| cause.source())
 }
 
-/// An error's message with those of its causes, which is where HTTP clients say what went wrong.
+/// Joins an error's message with those of its causes, which is where HTTP clients put the details.
 pub(crate) fn message_with_causes(error: &(dyn StdError + 'static)) -> String {
     let mut text = error.to_string();
     for cause in causes(error).skip(1) {

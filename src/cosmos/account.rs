@@ -1,4 +1,4 @@
-//! An account, and the clients that its tables share.
+//! [`CosmosAccount`], and the pool of clients that a session's tables share.
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
@@ -25,6 +25,31 @@ use crate::options::{CosmosOptions, key};
 ///
 /// When its first client starts, the Cosmos SDK calls the cloud's metadata address for
 /// diagnostics, unless the environment variable `COSMOS_DISABLE_IMDS` is set.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+/// use datafusion_cosmosdb::{CosmosAccount, CosmosTable, emulator::Emulator};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let emulator = Emulator::start(0, 2).await?;
+/// # use datafusion_cosmosdb::CosmosSession;
+/// # let setup = CosmosSession::install(&SessionContext::new(), emulator.options())?;
+/// # setup.sql("CREATE DATABASE cosmos.shop").await?;
+/// # setup.sql("CREATE TABLE cosmos.shop.orders AS SELECT 'o1' AS id, 25 AS total").await?;
+/// let account = CosmosAccount::new(emulator.options())?;
+/// let orders = CosmosTable::open(&account, "shop/orders").await?;
+///
+/// let ctx = SessionContext::new();
+/// ctx.register_table("orders", Arc::new(orders))?;
+/// let large = ctx.sql("SELECT id FROM orders WHERE total > 10").await?;
+/// assert_eq!(large.count().await?, 1);
+/// println!("{:.1} RU so far", account.usage().request_charge);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct CosmosAccount {
     pub(crate) options: CosmosOptions,
@@ -33,17 +58,18 @@ pub struct CosmosAccount {
 }
 
 impl CosmosAccount {
-    /// Checks that the options name an endpoint and a way to sign in.
+    /// Creates an account without sending a request. Fails unless the options give an endpoint and
+    /// a way to sign in.
     pub fn new(options: CosmosOptions) -> Result<Self> {
         Arc::<ClientPool>::default().account(options)
     }
 
-    /// The account in the environment: see [`CosmosOptions::from_env`].
+    /// Creates the account that the environment variables name: see [`CosmosOptions::from_env`].
     pub fn from_env() -> Result<Self> {
         Self::new(CosmosOptions::from_env()?)
     }
 
-    /// What has been done through this account so far.
+    /// Returns the totals of the work done through this account so far.
     pub fn usage(&self) -> Usage {
         self.pool.meter.usage()
     }
@@ -52,7 +78,7 @@ impl CosmosAccount {
         self.client.endpoint.as_str()
     }
 
-    /// For requests about databases, containers and their throughput.
+    /// Returns a client for requests about databases, containers and their throughput.
     pub(crate) fn admin(&self) -> Admin<'_> {
         Admin::new(&self.client)
     }
@@ -62,7 +88,8 @@ impl CosmosAccount {
         Box::pin(Container::open(Arc::clone(&self.client), location)).await
     }
 
-    /// A client for a container's documents, which adds their cost to `meter` and `statement`.
+    /// Creates a client for a container's documents, which adds the cost of its requests to `meter`
+    /// and `statement`.
     pub(crate) async fn document_client(
         &self,
         container: &Arc<Container>,
@@ -83,7 +110,8 @@ impl CosmosAccount {
         }))
     }
 
-    /// The client of the account that holds the throughput control container.
+    /// Returns the client for the account that holds the throughput control container. It is this
+    /// account's client unless the options name another endpoint, key or list of regions.
     fn control_account(&self) -> Result<Arc<AccountClient>> {
         let control = self.options.throughput_control();
         let mut control_options = CosmosOptions::new();
@@ -111,12 +139,14 @@ impl CosmosAccount {
         Ok(account.client)
     }
 
-    /// The session tokens of this session's writes to a container, so that a worker can see them.
+    /// Returns the session tokens of this session's writes to the container with this resource id.
+    /// A worker needs them to read those writes.
     #[cfg(feature = "distributed")]
     pub(crate) fn export_session_tokens(&self, rid: &str) -> Vec<(HashRange, String)> {
         self.pool.session_tokens.export(self.endpoint(), rid)
     }
 
+    /// Adds the tokens that [`Self::export_session_tokens`] returned in another process.
     #[cfg(feature = "distributed")]
     pub(crate) fn import_session_tokens(&self, rid: &str, tokens: &[(HashRange, String)]) {
         self.pool
@@ -133,7 +163,8 @@ impl fmt::Debug for CosmosAccount {
     }
 }
 
-/// The state of one session: a client for each account that it has used.
+/// What the accounts of one session share: their clients, usage totals, session tokens and rate
+/// limits.
 #[derive(Default)]
 pub(crate) struct ClientPool {
     clients: Mutex<Vec<Arc<AccountClient>>>,
@@ -143,6 +174,8 @@ pub(crate) struct ClientPool {
 }
 
 impl ClientPool {
+    /// Creates an account, and reuses a client if one has the same endpoint, credentials and
+    /// connection settings.
     pub(crate) fn account(self: &Arc<Self>, options: CosmosOptions) -> Result<CosmosAccount> {
         let mut clients = lock(&self.clients);
         let client = match clients

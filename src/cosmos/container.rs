@@ -1,4 +1,4 @@
-//! A container's metadata: its key, its ranges, its policy and its size.
+//! A container's metadata: its partition key, its ranges, its definition and its size.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -21,16 +21,19 @@ use crate::json::documents::parse;
 use crate::json::path::Path;
 use crate::lock::lock;
 
-/// An account has only 240 RU/s for metadata, so it is kept for a while.
+/// How long details are cached. An account has only 240 RU/s for metadata requests.
 const DETAILS_TTL: Duration = Duration::from_secs(300);
 /// A short delay after a write lets a series of small writes share one read of the details.
 const DETAILS_TTL_AFTER_WRITE: Duration = Duration::from_secs(2);
 
+/// A container's definition and size.
 #[derive(Debug)]
 pub(crate) struct Details {
-    /// The container as the service describes it.
+    /// The container's JSON definition, as the service returns it.
     pub(crate) definition: Value,
+    /// The number of documents, if the service reported it.
     pub(crate) documents: Option<usize>,
+    /// The total size of the documents, if the service reported it.
     pub(crate) bytes: Option<usize>,
 }
 
@@ -50,17 +53,21 @@ impl CachedDetails {
     }
 }
 
+/// An open container, with its cached metadata.
 pub(crate) struct Container {
     pub(crate) location: Location,
+    /// The path of each level of the partition key.
     pub(crate) key_paths: Vec<Path>,
     pub(super) account_client: Arc<AccountClient>,
     pub(super) driver: Arc<CosmosDriver>,
+    /// The SDK's handle for the container.
     pub(super) reference: ContainerReference,
     details: Mutex<CachedDetails>,
     ranges: Mutex<Arc<[PartitionKeyRange]>>,
 }
 
 impl Container {
+    /// Reads the container's details and lists its ranges.
     pub(super) async fn open(
         account_client: Arc<AccountClient>,
         location: Location,
@@ -72,6 +79,7 @@ impl Container {
             let cached = driver
                 .resolve_container(&location.database, &location.container, options())
                 .await?;
+            // The SDK's cache may still hold a deleted container of the same name.
             if details.definition["_rid"] == cached.rid() {
                 return Ok(cached);
             }
@@ -101,15 +109,17 @@ impl Container {
         Ok(Arc::new(container))
     }
 
-    /// The resource id, which changes if the container is deleted and made again.
+    /// The resource id, which changes if the container is deleted and recreated.
     pub(crate) fn rid(&self) -> &str {
         self.reference.rid()
     }
 
+    /// Builds a partition key, or a prefix of one, from the value of each level.
     pub(crate) fn key(&self, levels: Vec<Value>) -> Result<PartitionKey> {
         PartitionKey::new(levels, self.reference.partition_key_definition())
     }
 
+    /// Calls [`HashRange::subdivide`] with this container's partition key definition.
     pub(crate) fn subdivide(
         &self,
         hash_ranges: &[HashRange],
@@ -122,6 +132,7 @@ impl Container {
         )
     }
 
+    /// Returns the cached details, or reads them again if they have expired.
     pub(crate) async fn details(&self) -> Result<Arc<Details>> {
         let cached = lock(&self.details).clone();
         if Instant::now() < cached.expires_at {
@@ -132,18 +143,20 @@ impl Container {
         Ok(fresh)
     }
 
-    /// For after a write, which has changed the size. A run of small writes still shares one read.
+    /// Makes the cached details expire soon, because a write has changed the container's size.
     pub(crate) fn forget_details(&self) {
         let expiry = &mut lock(&self.details).expires_at;
         *expiry = (*expiry).min(Instant::now() + DETAILS_TTL_AFTER_WRITE);
     }
 
-    /// The ranges as last seen, in key order. A request to one that is gone says so.
+    /// The cached ranges, in key order. They may be out of date: the service answers 410 to a
+    /// request for a range that no longer exists.
     pub(crate) fn ranges(&self) -> Arc<[PartitionKeyRange]> {
         Arc::clone(&lock(&self.ranges))
     }
 
-    /// The parts of a span that lie in each range, with their ranges.
+    /// Cuts a hash range at the boundaries of the cached ranges, and returns each part with the
+    /// range that holds it.
     pub(crate) fn parts(&self, hash_range: &HashRange) -> Vec<(HashRange, PartitionKeyRange)> {
         let ranges = self.ranges();
         let overlapping = &ranges[hash_range.find_in(&ranges, |range| &range.hash_range)];
@@ -163,7 +176,7 @@ impl Container {
         self.load_ranges(true).await
     }
 
-    /// Takes over the SDK's view of the ranges, after it has asked the service if `force_refresh`.
+    /// Replaces the cached ranges with the SDK's, which it first fetches again if `force_refresh`.
     pub(crate) async fn load_ranges(&self, force_refresh: bool) -> Result<()> {
         let load = || async {
             let found = self
@@ -193,14 +206,15 @@ impl Container {
         Ok(())
     }
 
-    /// Whether the SDK, which learns of splits as it sends, still has a span in one range.
+    /// Whether a hash range still lies within one range. The SDK's cache is asked, because the SDK
+    /// learns of splits from its own requests.
     pub(super) async fn is_in_one_range(&self, hash_range: &HashRange) -> Result<bool> {
         self.sync_ranges().await?;
         Ok(self.parts(hash_range).len() == 1)
     }
 
-    /// Fails if the SDK has found that the name now belongs to another container. It would carry
-    /// on there, but the key and the schema in use here may no longer hold.
+    /// Fails if the SDK has found that the container was deleted and recreated. The SDK would go on
+    /// with the new container, but the partition key and the schema in use may not fit it.
     pub(crate) async fn check_not_replaced(&self) -> Result<()> {
         let Location {
             database,
@@ -216,6 +230,7 @@ impl Container {
         }
     }
 
+    /// The error for a container that was deleted and recreated while it was open.
     pub(super) fn recreated_error(&self) -> Error {
         invalid!(
             "container {} was deleted and made again: open the table again",
@@ -230,6 +245,7 @@ impl fmt::Debug for Container {
     }
 }
 
+/// Reads a container's definition and size from the service.
 pub(super) async fn read_details(
     account_client: &AccountClient,
     location: &Location,

@@ -1,4 +1,4 @@
-//! The ways to sign in.
+//! Credentials: account keys, and Entra ID tokens with their cache.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -24,8 +24,10 @@ use crate::error::{Result, invalid, message_with_causes};
 use crate::options::endpoint::parse_url;
 use crate::options::{AuthType, AzureEnvironment, CosmosOptions, key};
 
+/// The OAuth scope for the Cosmos DB data plane in the public cloud.
 pub(super) const DATA_SCOPE: &str = "https://cosmos.azure.com/.default";
 
+/// What requests are authorized with.
 #[derive(Debug, Clone)]
 pub(super) enum Credential {
     AccountKey(Secret),
@@ -33,13 +35,14 @@ pub(super) enum Credential {
 }
 
 impl Credential {
+    /// Creates the credential that the options describe, without sending a request.
     pub(super) fn new(options: &CosmosOptions, endpoint: &Url) -> Result<Self> {
         let source = match (&options.credential, options.sign_in().auth_type) {
             (Some(credential), _) => Arc::clone(credential),
             (None, AuthType::MasterKey) => return Self::account_key(options, endpoint),
             (None, kind) => token_source(options, kind)?,
         };
-        // The other clouds do not know the public scope, but every account knows its own.
+        // The other clouds do not accept the public scope, but every account accepts its own host.
         let data_scope = match (options.sign_in().environment, endpoint.host_str()) {
             (AzureEnvironment::Public, _) | (_, None) => DATA_SCOPE.to_owned(),
             (_, Some(host)) => format!("https://{host}/.default"),
@@ -106,6 +109,7 @@ pub(super) fn cloud_urls(options: &CosmosOptions) -> Result<CloudUrls> {
     })
 }
 
+/// Creates the Entra ID credential for an `auth.type` other than `MasterKey`.
 fn token_source(options: &CosmosOptions, kind: AuthType) -> Result<Arc<dyn TokenCredential>> {
     let purpose = format!("auth.type {kind}");
     let sign_in = options.sign_in();
@@ -167,6 +171,7 @@ fn token_source(options: &CosmosOptions, kind: AuthType) -> Result<Arc<dyn Token
     })
 }
 
+/// The token in the option `auth.aad.accessToken`, which cannot be renewed.
 #[derive(Debug)]
 struct StaticToken(Secret);
 
@@ -177,7 +182,7 @@ impl TokenCredential for StaticToken {
         _: &[&str],
         _: Option<TokenRequestOptions<'_>>,
     ) -> azure_core::Result<AccessToken> {
-        // Its true expiry is the service's to enforce.
+        // The real expiry is not known here. The service rejects the token once it has passed.
         Ok(AccessToken::new(
             self.0.clone(),
             OffsetDateTime::now_utc() + Duration::hours(1),
@@ -185,17 +190,18 @@ impl TokenCredential for StaticToken {
     }
 }
 
-/// Keeps tokens until they near their expiry. The SDK asks for one on every request, and the
-/// Azure CLI's credential would start a process each time.
+/// Caches tokens until shortly before they expire. The SDK asks for a token on every request, and
+/// the Azure CLI's credential would start a process each time.
 pub(super) struct TokenCache {
     source: Arc<dyn TokenCredential>,
-    /// What is asked for in place of `DATA_SCOPE`, which is the only one that the SDK uses.
+    /// The scope that is requested in place of `DATA_SCOPE`, which the SDK uses in every cloud.
     data_scope: String,
+    /// Each scope's token, with the time at which to renew it.
     by_scope: Mutex<HashMap<String, (AccessToken, OffsetDateTime)>>,
 }
 
 impl TokenCache {
-    /// For when the service has refused a token.
+    /// Drops the cached tokens, after the service has rejected one.
     pub(super) async fn clear(&self) {
         self.by_scope.lock().await.clear();
     }
@@ -222,6 +228,7 @@ impl TokenCredential for TokenCache {
             .cloned();
         let token = match cached {
             Some((token, renew_at)) if renew_at > now => return Ok(token),
+            // If the renewal fails, the old token is used for as long as it is valid.
             Some((token, _)) => self
                 .source
                 .get_token(scopes, options)

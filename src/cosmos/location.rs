@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Result, excerpt, invalid};
 use crate::options::CosmosOptions;
 
-/// A container, by its database's name and its own.
+/// The name of a container and of its database.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Location {
     pub(crate) database: String,
@@ -22,7 +22,7 @@ impl Location {
         })
     }
 
-    /// Reads `database/container`. What is left out comes from the options.
+    /// Parses `database/container`. A name that is left out is taken from the options.
     pub(crate) fn parse(text: &str, options: &CosmosOptions) -> Result<Self> {
         let path = text.trim();
         let path = path
@@ -44,13 +44,13 @@ impl Location {
             ([], Some(database), Some(container)) => return Self::new(database, container),
             _ => {}
         }
-        // The text is not repeated: it may be a pasted connection string.
+        // The message does not quote the text, which may be a pasted connection string.
         Err(invalid!(
             "a location is 'database/container'; the account goes in the option accountEndpoint"
         ))
     }
 
-    /// A table's own options must not name another container than its location does.
+    /// Fails if a table's own options name another database or container than this location.
     pub(crate) fn check_agrees_with(&self, table_options: &CosmosOptions) -> Result<()> {
         let account = table_options.account();
         let names = [
@@ -71,7 +71,8 @@ impl Location {
     }
 }
 
-/// A name that could change the meaning of a URL is one that the service does not allow either.
+/// Returns the name of a database or container if it is valid. This also keeps a name from changing
+/// the meaning of a URL, since the service forbids the characters that could.
 pub(crate) fn checked_name(name: &str) -> Result<&str> {
     let is_forbidden = |c: char| "/\\?#".contains(c) || c.is_control();
     if name.chars().count() > 255

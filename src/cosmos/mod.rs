@@ -1,13 +1,13 @@
-//! All traffic to the service. Nothing here knows DataFusion.
+//! All traffic to the Cosmos DB service. Nothing here uses DataFusion's types.
 //!
 //! A module imports only from those before it in this list:
 //!
 //! | Modules | Job |
 //! | --- | --- |
 //! | `status`, `range`, `location`, `offer` | plain values |
-//! | `usage`, `statement`, `credential` | what has been spent, and how to sign in |
+//! | `usage`, `statement`, `credential` | the cost of requests, and credentials |
 //! | `transport` | sends one request, with retries |
-//! | `container`, `session_tokens` | what is known about a container |
+//! | `container`, `session_tokens` | a container's metadata and session tokens |
 //! | `admin` | lists, creates, alters and drops databases and containers |
 //! | `pacing` | rate limits |
 //! | `documents` | reads and writes documents |

@@ -5,17 +5,17 @@ use std::collections::HashMap;
 use azure_data_cosmos::models::ThroughputProperties;
 use azure_data_cosmos::options::OperationOptions;
 
-/// Provisioned request units a second.
+/// Provisioned throughput, in request units per second.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Throughput {
     Manual(u64),
-    /// The most that it scales to.
+    /// The maximum that autoscale may reach.
     Autoscale(u64),
 }
 
 impl Throughput {
     pub(super) fn from_offer(offer: &ThroughputProperties) -> Option<Self> {
-        // An autoscale offer has a manual rate too: the one that it is scaled to now.
+        // An autoscale offer also has a manual rate, which is its current scale.
         let autoscale = offer.autoscale_maximum().map(Self::Autoscale);
         autoscale.or(offer.throughput().map(Self::Manual))
     }
@@ -27,7 +27,8 @@ impl Throughput {
         }
     }
 
-    /// Asks for this throughput in a request that creates something, where the SDK has no option.
+    /// The headers that ask for this throughput when a database or container is created. They are
+    /// for the requests for which the SDK has no throughput option.
     pub(super) fn creation_options(self) -> OperationOptions {
         let (name, value) = match self {
             Self::Manual(rate) => ("x-ms-offer-throughput", rate.to_string()),
@@ -41,6 +42,7 @@ impl Throughput {
         options
     }
 
+    /// The manual rate, or the autoscale maximum.
     pub(super) fn max_rate(self) -> u64 {
         let (Self::Manual(rate) | Self::Autoscale(rate)) = self;
         rate

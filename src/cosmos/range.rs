@@ -1,4 +1,4 @@
-//! Partition keys, and stretches of the space that they hash into.
+//! Partition keys, and ranges of their hashes (effective partition keys).
 
 use std::fmt;
 use std::ops::Range;
@@ -13,30 +13,31 @@ use serde_json::Value;
 use crate::error::{Error, Result, excerpt, invalid};
 use crate::options::{CosmosOptions, key};
 
-/// Effective partition keys from `min`, up to but not including `max`.
+/// The effective partition keys from `min`, up to but not including `max`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct HashRange {
     pub(super) min: EffectivePartitionKey,
     pub(super) max: EffectivePartitionKey,
 }
 
-/// A physical partition.
+/// A physical partition: its id, and the hashes that it holds.
 #[derive(Debug, Clone)]
 pub(crate) struct PartitionKeyRange {
     pub(crate) id: String,
     pub(crate) hash_range: HashRange,
 }
 
-/// A partition key value, or the first levels of one.
+/// A partition key value, or a prefix of a hierarchical one.
 #[derive(Debug, Clone)]
 pub(crate) struct PartitionKey {
     pub(super) value: SdkPartitionKey,
-    /// For a whole key, `min` and `max` are both its hash.
+    /// The hashes that the key covers. For a complete key, `min` and `max` are both its hash.
     pub(crate) hash_range: HashRange,
 }
 
 impl PartitionKey {
-    /// An object stands for a missing level.
+    /// Builds a key from the value of each level. An object or an array stands for an undefined
+    /// level.
     pub(crate) fn new(levels: Vec<Value>, definition: &PartitionKeyDefinition) -> Result<Self> {
         let invalid_key = |error| Error::Data(format!("the partition key is unusable: {error}"));
         let level = |value: Value| match value {
@@ -62,6 +63,7 @@ impl PartitionKey {
 }
 
 impl HashRange {
+    /// The whole hash space.
     pub(crate) const ALL: Self = Self {
         min: EffectivePartitionKey::MIN,
         max: EffectivePartitionKey::MAX,
@@ -71,6 +73,7 @@ impl HashRange {
         Self { min, max }
     }
 
+    /// The hashes that are in both ranges, or `None` if there are none.
     pub(crate) fn intersection(&self, other: &Self) -> Option<Self> {
         let (min, max) = ((&self.min).max(&other.min), (&self.max).min(&other.max));
         (min < max).then(|| Self {
@@ -79,7 +82,8 @@ impl HashRange {
         })
     }
 
-    /// The positions of those among sorted, disjoint spans that share a key with this one.
+    /// Returns the indexes of the items in `sorted` that overlap this range, which may be the
+    /// single hash of a complete key. The items' hash ranges must be in order and must not overlap.
     pub(crate) fn find_in<T>(
         &self,
         sorted: &[T],
@@ -92,17 +96,19 @@ impl HashRange {
         first..end.max(first)
     }
 
+    /// Converts to the SDK's type.
     pub(super) fn feed_range(&self) -> Result<FeedRange> {
         FeedRange::new(self.min.clone(), self.max.clone())
             .map_err(|_| invalid!("{self} is no key range"))
     }
 
-    /// The hash ranges that `partitioning.feedRangeFilter` selects, which by default is all of them.
+    /// The hash ranges that `partitioning.feedRangeFilter` selects. The default is the whole space.
     pub(crate) fn selected(options: &CosmosOptions) -> Result<Vec<Self>> {
         let filter = options.read().range_filter.as_deref();
         filter.map_or(Ok(vec![Self::ALL]), Self::parse_list)
     }
 
+    /// Parses hexadecimal `min-max` pairs that are separated by commas.
     fn parse_list(text: &str) -> Result<Vec<Self>> {
         let parse = |entry: &str| {
             let (min, max) = entry.split_once('-')?;
@@ -125,7 +131,7 @@ impl HashRange {
         Ok(Self::union(hash_ranges.collect::<Result<_>>()?))
     }
 
-    /// The fewest spans that cover the same keys, in order.
+    /// Sorts hash ranges, and merges those that overlap or touch.
     pub(crate) fn union(mut hash_ranges: Vec<Self>) -> Vec<Self> {
         hash_ranges.sort();
         let mut merged: Vec<Self> = Vec::new();
@@ -140,9 +146,10 @@ impl HashRange {
         merged
     }
 
-    /// Cuts sorted spans into `target_count` in all, the wider ones more often, where they can be cut.
+    /// Cuts sorted hash ranges into `target_count` pieces in total, or fewer if they are too
+    /// narrow. Wider ranges are cut into more pieces.
     ///
-    /// The cuts are the hashes of made-up keys, so they are valid under every hash version.
+    /// The cut points are the hashes of generated keys, so they are valid under every hash version.
     pub(crate) fn subdivide(
         hash_ranges: &[Self],
         target_count: usize,
@@ -189,7 +196,7 @@ impl HashRange {
     }
 }
 
-/// As `partitioning.feedRangeFilter` takes it.
+/// Writes the `min-max` form that `partitioning.feedRangeFilter` takes.
 impl fmt::Display for HashRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Trailing zero bytes do not change a bound.

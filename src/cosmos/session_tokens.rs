@@ -1,6 +1,6 @@
-//! The session tokens of our own writes, which let later reads see them.
+//! The session tokens of this session's writes. Later reads send them in order to see those writes.
 //!
-//! The SDK keeps such tokens too, but never sees those of bulk writes.
+//! The SDK tracks session tokens too, but it never sees those of bulk writes, which go over REST.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -11,12 +11,14 @@ use super::container::Container;
 use super::range::HashRange;
 use crate::lock::lock;
 
-/// By account and container, then by the range that was written.
+/// Tokens by account endpoint and container resource id, then by the range that was written.
 type TokensByContainer = HashMap<(String, String), HashMap<HashRange, SessionToken>>;
 
+/// The newest session token of each range that has been written to.
 #[derive(Debug, Default)]
 pub(super) struct SessionTokens(Mutex<TokensByContainer>);
 
+/// The account's endpoint and the container's resource id.
 fn container_id(container: &Container) -> (String, String) {
     (
         container.account_client.endpoint.to_string(),
@@ -25,6 +27,7 @@ fn container_id(container: &Container) -> (String, String) {
 }
 
 impl SessionTokens {
+    /// Stores the token of a write under the range that holds the written keys.
     pub(super) fn record(&self, container: &Container, written: &HashRange, token: &SessionToken) {
         let ranges = container.ranges();
         let Some(range) = ranges[written.find_in(&ranges, |range| &range.hash_range)].first()
@@ -45,7 +48,8 @@ impl SessionTokens {
             .or_insert_with(|| token.clone());
     }
 
-    /// The tokens of the ranges that a read touches.
+    /// Merges the tokens of the ranges that a read overlaps into one header value. Returns `None`
+    /// if none of those ranges has been written to.
     pub(super) fn for_read(&self, container: &Container, read: &HashRange) -> Option<String> {
         let by_container = lock(&self.0);
         let overlapping = by_container.get(&container_id(container))?.iter();

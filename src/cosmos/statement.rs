@@ -1,4 +1,4 @@
-//! What the scans and writes of one statement share: its spending, and its warnings.
+//! The state that the scans and writes of one statement share.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -8,18 +8,22 @@ use super::usage::to_milli_ru;
 use crate::error::{Error, Result};
 use crate::lock::lock;
 
+/// A statement's request charge, which is checked against `maxRequestCharge`, and its warnings.
 #[derive(Debug, Default)]
 pub(crate) struct StatementState {
+    /// The charge so far, in thousandths of a request unit.
     milli_ru: AtomicU64,
-    /// By subject.
+    /// The text of each warning, by its subject.
     warnings: Mutex<BTreeMap<String, String>>,
-    /// This is a worker's part of it. Its warnings are sent back, not logged.
+    /// This is a worker's part of a distributed statement, so warnings are sent back to the
+    /// coordinator instead of being logged.
     is_on_worker: bool,
-    /// The fraction of the cost cap that this part may spend.
+    /// The fraction of the cost cap that this process may spend. If it is not set, all of it.
     share: OnceLock<f64>,
 }
 
 impl StatementState {
+    /// Creates the state for a worker's part of a distributed statement.
     #[cfg(feature = "distributed")]
     pub(crate) fn on_a_worker() -> Self {
         Self {
@@ -28,7 +32,8 @@ impl StatementState {
         }
     }
 
-    /// A statement under a cap has only one scan on workers, so the first share given is the one.
+    /// Limits this process to a fraction of the cost cap. Only the first call counts, which is
+    /// enough because a statement with a cap runs only one scan on workers.
     #[cfg(feature = "distributed")]
     pub(crate) fn limit_to_share(&self, share: f64) {
         self.share.get_or_init(|| share);
@@ -64,6 +69,7 @@ impl StatementState {
         spent_here / self.share.get().unwrap_or(&1.0)
     }
 
+    /// Records and logs a warning, unless the statement already has one about this subject.
     pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {
         lock(&self.warnings).entry(subject).or_insert_with(|| {
             let message = message();
@@ -74,7 +80,7 @@ impl StatementState {
         });
     }
 
-    /// On a worker, the subject and the text of each warning so far.
+    /// On a worker, returns the warnings so far by their subjects. Elsewhere, returns `None`.
     pub(crate) fn warnings_to_relay(&self) -> Option<BTreeMap<String, String>> {
         self.is_on_worker.then(|| lock(&self.warnings).clone())
     }

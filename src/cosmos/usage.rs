@@ -1,4 +1,4 @@
-//! What requests have cost.
+//! Counters of requests, their cost and the documents that they read and write.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -14,21 +14,22 @@ pub struct Usage {
     pub requests: u64,
     /// Documents, or rows of partial aggregates, that the service returned.
     pub documents_read: u64,
-    /// Bytes of replies to reads.
+    /// Bytes in the replies to reads.
     pub bytes_read: u64,
     /// Documents created, changed or deleted.
     pub documents_written: u64,
-    /// Those of the written documents that did not exist before.
+    /// Written documents that did not exist before.
     pub documents_created: u64,
-    /// Those that took the place of a whole document. A write that was repeated after a lost
-    /// reply counts as neither created nor replaced, since it may have met itself.
+    /// Written documents that replaced a whole document. A write that was retried after a lost
+    /// reply counts as neither created nor replaced, because the document that it found may have
+    /// come from its own first attempt.
     pub documents_replaced: u64,
     /// Time spent waiting out throttling, summed over concurrent requests.
     pub throttled: Duration,
 }
 
 impl Usage {
-    /// What has been added since an earlier reading.
+    /// Returns the work done since an earlier reading.
     #[must_use]
     pub fn since(self, earlier: Self) -> Self {
         Self {
@@ -50,24 +51,34 @@ impl Usage {
     }
 }
 
+/// A quantity that a [`Meter`] counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Counter {
+    /// The request charge, in thousandths of a request unit.
     MilliRu,
     Requests,
+    /// Documents read.
     Documents,
+    /// Bytes read.
     Bytes,
     ThrottledNanos,
+    /// Values that did not fit their column's type.
     Misfits,
     Written,
     Created,
     Replaced,
+    /// Writes whose effect is not certain, because a reply was lost.
     Unconfirmed,
+    /// Rows that were skipped without an error, such as an existing document under `ItemAppend`.
     Skipped,
+    /// Rows that could not be written.
     Failed,
+    /// Retries of writes. This must stay the last variant, because it sizes the array in `Meter`.
     Retried,
 }
 
-/// Counts for itself and for all that it is part of.
+/// A set of counters. What is added to a meter is also added to its parent, so that a plan node's
+/// counts are included in its session's.
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     counts: [AtomicU64; Counter::Retried as usize + 1],
@@ -75,6 +86,7 @@ pub(crate) struct Meter {
 }
 
 impl Meter {
+    /// Creates a meter that also adds its counts to `parent`.
     pub(crate) fn part_of(parent: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {
             counts: Default::default(),
@@ -113,6 +125,7 @@ impl Meter {
     }
 }
 
+/// Converts request units to thousandths, which can be summed in an atomic integer.
 pub(super) fn to_milli_ru(charge: f64) -> u64 {
     (charge * 1000.0).round() as u64
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use super::definition::Kind;
 use super::value::OptionValue;
 
-/// Defines an enum with the name of each variant. Further spellings follow a name after `/`.
+/// Defines an enum with the option value that names each variant. Aliases follow a name after `/`.
 macro_rules! choice {
     ($(#[$meta:meta])* $visibility:vis enum $enum:ident {
         $($(#[$variant_meta:meta])* $variant:ident = $names:literal,)*
@@ -17,6 +17,7 @@ macro_rules! choice {
         }
 
         impl $enum {
+            /// The name of each variant, with its aliases.
             pub(super) const NAMES: &[&str] = &[$($names),*];
 
             /// The name that the option takes for this value.
@@ -91,7 +92,7 @@ choice! {
 }
 
 choice! {
-    /// `auth.type`
+    /// How to sign in: the option `auth.type`.
     pub(crate) enum AuthType {
         #[default]
         MasterKey = "MasterKey",
@@ -104,7 +105,7 @@ choice! {
 }
 
 choice! {
-    /// `account.azureEnvironment`
+    /// Which Azure cloud the account is in: the option `account.azureEnvironment`.
     pub(crate) enum AzureEnvironment {
         #[default]
         Public = "Azure",
@@ -116,7 +117,7 @@ choice! {
 }
 
 choice! {
-    /// `diagnostics`
+    /// How much is logged about requests: the option `diagnostics`.
     pub(crate) enum Diagnostics {
         #[default]
         Simple = "simple",
@@ -126,7 +127,7 @@ choice! {
 }
 
 choice! {
-    /// `read.partitioning.strategy`
+    /// How ranges become plan partitions: the option `read.partitioning.strategy`.
     pub(crate) enum PartitioningStrategy {
         #[default]
         Default = "Default",
@@ -137,7 +138,7 @@ choice! {
 }
 
 choice! {
-    /// `directJoinSetting`
+    /// Whether a join looks up its keys instead of scanning: the option `directJoinSetting`.
     pub(crate) enum DirectJoinSetting {
         #[default]
         Auto = "auto",
@@ -147,7 +148,7 @@ choice! {
 }
 
 choice! {
-    /// `write.onBadRow`
+    /// Whether a row that cannot be written stops the statement: the option `write.onBadRow`.
     pub(crate) enum OnBadRow {
         #[default]
         Fail = "Fail",
@@ -156,7 +157,7 @@ choice! {
 }
 
 choice! {
-    /// `write.patch.defaultOperationType`
+    /// How a column is patched: the option `write.patch.defaultOperationType`.
     pub(crate) enum PatchOperation {
         None = "None",
         Add = "Add",
@@ -169,7 +170,8 @@ choice! {
 }
 
 choice! {
-    /// `serialization.inclusionMode`. Each mode leaves out more than the one before it.
+    /// Which properties are written: the option `serialization.inclusionMode`. Each mode leaves out
+    /// more than the one before it.
     #[derive(PartialOrd, Ord)]
     pub(crate) enum InclusionMode {
         #[default]
@@ -181,7 +183,7 @@ choice! {
 }
 
 choice! {
-    /// `serialization.dateTimeConversionMode`
+    /// How dates and timestamps are stored: the option `serialization.dateTimeConversionMode`.
     pub(crate) enum DateTimeMode {
         #[default]
         Default = "Default",
@@ -192,7 +194,7 @@ choice! {
 }
 
 choice! {
-    /// `throughputControl.priorityLevel`
+    /// Which requests the service throttles first: the option `throughputControl.priorityLevel`.
     pub(crate) enum Priority {
         #[default]
         High = "High",

@@ -39,17 +39,22 @@ pub struct CosmosOptions {
     /// The options that came from the environment or from a lower layer. Credentials among them
     /// belong to the endpoint that they came with, and are dropped when it changes.
     inherited: BTreeSet<&'static str>,
-    /// The same for `credential`.
+    /// Whether `credential` is inherited in the same sense.
     is_credential_inherited: bool,
+    /// The caller's own credential, which takes the place of `auth.type`.
     pub(crate) credential: Option<Arc<dyn TokenCredential>>,
+    /// The caller's HTTP client for Entra ID and the management API.
     pub(crate) transport: Option<Arc<dyn HttpClient>>,
+    /// The caller's function translations, the most recently added first.
     pub(crate) functions: Vec<FunctionTranslation>,
-    /// Set on the inferred tables that an UPDATE or a DELETE reads. No user sets it.
+    /// The rows that are read select what an UPDATE or a DELETE changes, so a misfit is an error
+    /// instead of NULL. The planner sets this on tables with inferred columns. It is not an option
+    /// that a user can set.
     pub(crate) guards_write: bool,
 }
 
 impl CosmosOptions {
-    /// No option set.
+    /// Creates options with nothing set.
     pub fn new() -> Self {
         Self::default()
     }
@@ -64,6 +69,7 @@ impl CosmosOptions {
         }))
     }
 
+    /// Like [`Self::from_env`], with the given variables.
     pub(super) fn from_variables(
         variables: impl Iterator<Item = (String, String)>,
     ) -> Result<Self> {
@@ -73,7 +79,7 @@ impl CosmosOptions {
                 let key = match name.strip_prefix("COSMOS_")? {
                     "ENDPOINT" => key::ENDPOINT,
                     "KEY" => key::ACCOUNT_KEY,
-                    // Applications use these two for their own ends.
+                    // Applications often set these two for their own purposes.
                     "DATABASE" | "CONTAINER" => return None,
                     other => find_option(&normalize(other))?,
                 };
@@ -101,7 +107,7 @@ impl CosmosOptions {
         Ok(options)
     }
 
-    /// Options from names and values, such as a Spark job's.
+    /// Creates options from names and values, such as those of a Spark job.
     pub fn from_pairs<N: AsRef<str>, V: ToString>(
         pairs: impl IntoIterator<Item = (N, V)>,
     ) -> Result<Self> {
@@ -152,7 +158,7 @@ impl CosmosOptions {
         self
     }
 
-    /// The value of an option, or its default. Secrets are never returned.
+    /// Returns an option's value, or its default. Secrets are never returned.
     pub fn get(&self, name: &str) -> Option<&str> {
         self.text(find_option(&normalize_option_name(name)).filter(|key| !key.is_secret())?)
     }
@@ -169,6 +175,7 @@ impl CosmosOptions {
             .any(|name| text.contains(&normalize(name)))
     }
 
+    /// Removes an option's value, so that its default applies.
     pub(crate) fn unset(&mut self, name: &str) -> Result<()> {
         let normalized = normalize_option_name(name);
         let key = find_option(&normalized)
@@ -177,6 +184,7 @@ impl CosmosOptions {
         Ok(())
     }
 
+    /// Sets an option by any spelling of its name, or by its name in the Spark 2.4 connector.
     pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<()> {
         let normalized = normalize_option_name(name);
         if let Some(key) = find_option(&normalized) {
@@ -202,6 +210,7 @@ impl CosmosOptions {
         Ok(())
     }
 
+    /// Validates and sets a value. A connection string sets the options that it consists of.
     pub(crate) fn store(&mut self, key: OptionKey, value: &str) -> Result<()> {
         let mut value = key.canonical(value)?;
         if key.kind == Kind::Ignored {
@@ -226,16 +235,17 @@ impl CosmosOptions {
         Ok(())
     }
 
-    /// The values, to change them. Their typed form is parsed again when next read.
+    /// Gives mutable access to the values, and clears their cached typed form.
     fn values_mut(&mut self) -> &mut BTreeMap<&'static str, String> {
         self.config.take();
         &mut self.values
     }
 
-    /// Sets a value that is already in its canonical spelling.
+    /// Sets a value that is already in its canonical spelling. If it changes where credentials are
+    /// sent, the inherited credentials are dropped.
     pub(super) fn insert(&mut self, name: &'static str, value: String) {
         let is_changed = self.values.get(name) != Some(&value);
-        // Each of these sends credentials to another host.
+        // Credentials are sent to each of these hosts.
         let hosts = [key::ENDPOINT, key::AUTHORITY_URL, key::MANAGEMENT_URL];
         if is_changed && hosts.iter().any(|key| key.name == name) {
             self.drop_inherited(key::SIGN_IN);
@@ -251,11 +261,13 @@ impl CosmosOptions {
         self.values_mut().insert(name, value);
     }
 
+    /// Marks everything that is set so far as inherited.
     fn mark_inherited(&mut self) {
         self.inherited = self.values.keys().copied().collect();
         self.is_credential_inherited = true;
     }
 
+    /// Removes those of the given options that are inherited.
     fn drop_inherited(&mut self, keys: &[OptionKey]) {
         for key in keys {
             if self.inherited.remove(key.name) {
@@ -270,13 +282,13 @@ impl CosmosOptions {
         }
     }
 
-    /// Makes way for a new key or credential, which replaces an inherited way to sign in.
+    /// Removes the inherited way to sign in, which a new key or credential replaces.
     fn drop_inherited_sign_in(&mut self) {
         self.drop_inherited(&[key::AUTH_TYPE, key::ACCOUNT_KEY]);
         self.drop_inherited_credential();
     }
 
-    /// These options with `other`'s on top.
+    /// Returns these options, overridden by those that are set in `other`.
     ///
     /// If `other` names another endpoint, the credentials of `self` are left out.
     #[must_use]
@@ -300,6 +312,7 @@ impl CosmosOptions {
         merged
     }
 
+    /// Removes one option's value.
     pub(crate) fn without(mut self, key: OptionKey) -> Self {
         self.values_mut().remove(key.name);
         self
@@ -309,11 +322,13 @@ impl CosmosOptions {
         self.values.is_empty()
     }
 
+    /// Whether the option has been given a value, as opposed to having its default.
     pub(crate) fn is_set(&self, key: OptionKey) -> bool {
         self.values.contains_key(key.name)
     }
 
-    /// An option's value or default as text, to show it or to send it to a worker.
+    /// An option's value or default as text, for showing it or sending it to a worker. Unlike
+    /// [`Self::get`], it also returns secrets.
     pub(crate) fn text(&self, key: OptionKey) -> Option<&str> {
         self.values
             .get(key.name)
@@ -370,14 +385,14 @@ impl CosmosOptions {
             && self.functions == other.functions
     }
 
-    /// Whether one client can serve both.
+    /// Whether both sets of options can use the same client.
     pub(crate) fn has_same_client(&self, other: &Self) -> bool {
         self.different_client_option(other).is_none()
             && is_same_arc(&self.credential, &other.credential)
             && is_same_arc(&self.transport, &other.transport)
     }
 
-    /// The name of an option that a client is opened with, and that differs between the two.
+    /// The name of the first endpoint, sign-in or connection option that differs between the two.
     pub(crate) fn different_client_option(&self, other: &Self) -> Option<&'static str> {
         self.first_difference(other, &[&[key::ENDPOINT], key::SIGN_IN, key::CLIENT])
     }
@@ -387,7 +402,7 @@ impl CosmosOptions {
         self.first_difference(other, &[key::SCHEMA]).is_none()
     }
 
-    /// One of the options for change feeds, if any is set.
+    /// The name of the first change feed option that is set, if any is.
     pub(crate) fn feed_option(&self) -> Option<&'static str> {
         key::CHANGE_FEED
             .iter()
@@ -401,13 +416,14 @@ impl CosmosOptions {
             .map(|key| key.name)
     }
 
+    /// The name of the first secret option that is set, if any is.
     pub(crate) fn first_secret_name(&self) -> Option<&'static str> {
         all_options()
             .find(|key| key.is_secret() && self.is_set(key))
             .map(|key| key.name)
     }
 
-    /// Each option that may be shown, with its value and its help.
+    /// The options that `SHOW` lists, with their values: all but the secret and the ignored ones.
     pub(crate) fn visible_options(&self) -> impl Iterator<Item = (OptionKey, Option<&str>)> {
         all_options()
             .filter(|key| !matches!(key.kind, Kind::Secret | Kind::Ignored))
@@ -425,6 +441,7 @@ impl fmt::Debug for CosmosOptions {
     }
 }
 
+/// Whether both are `None` or point to the same object.
 fn is_same_arc<T: ?Sized>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {
     match (a, b) {
         (Some(a), Some(b)) => Arc::ptr_eq(a, b),

@@ -1,10 +1,12 @@
-//! What an option is, and how its value is checked.
+//! The definition of an option, and the validation of its values.
 
 use crate::error::{Result, excerpt, invalid};
 
-/// Above the service's 512 KB for query text, which is the longest value that makes sense.
+/// The longest value allowed. It is above the service's limit of 512 KB for the text of a query,
+/// and no other option needs as much.
 const MAX_VALUE_BYTES: usize = 1024 * 1024;
 
+/// One entry of the option table.
 #[derive(Debug)]
 pub(crate) struct Definition {
     pub(crate) name: &'static str,
@@ -13,22 +15,28 @@ pub(crate) struct Definition {
     pub(crate) help: &'static str,
 }
 
+/// Identifies an option. The option table has a constant for each.
 pub(crate) type OptionKey = &'static Definition;
 
+/// The values that an option takes.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
+    /// `true` or `false`.
     Flag,
-    /// From the first bound to the second. So are the two kinds of duration.
+    /// An integer from the first bound to the second, inclusive.
     Integer(i64, i64),
+    /// A duration in milliseconds, with bounds as for `Integer`.
     Milliseconds(i64, i64),
+    /// A duration in seconds, with bounds as for `Integer`.
     Seconds(i64, i64),
-    /// Above zero, and at most this.
+    /// A number above zero and at most this bound.
     Positive(f64),
-    /// Each choice is its name, or several names for it joined by `/`; the first is kept.
+    /// One of these names. Aliases follow a name after `/`, and are stored as that name.
     Choice(&'static [&'static str]),
     Text,
+    /// Text that is never shown.
     Secret,
-    /// A Spark option with no meaning here. Its help says why.
+    /// A Spark option that is accepted with a warning and has no effect. Its help says why.
     Ignored,
 }
 
@@ -37,14 +45,14 @@ impl Definition {
         self.kind == Kind::Secret
     }
 
-    /// The option's value, or an error which says that `purpose` needs it.
+    /// Returns `value`, or an error that says that `purpose` needs this option.
     pub(crate) fn required<'a>(&self, value: &'a Option<String>, purpose: &str) -> Result<&'a str> {
         value
             .as_deref()
             .ok_or_else(|| invalid!("{purpose} needs the option {}", self.name))
     }
 
-    /// Checks a value, and returns it in the one spelling that is stored.
+    /// Validates a value, and returns the canonical spelling in which it is stored.
     pub(super) fn canonical(&self, value: &str) -> Result<String> {
         if value.len() > MAX_VALUE_BYTES {
             return Err(invalid!(
@@ -91,6 +99,7 @@ impl Definition {
         })
     }
 
+    /// Describes the values that the option takes, for error messages and the manual.
     pub(super) fn describe_values(&self) -> String {
         match self.kind {
             Kind::Flag => "true or false".to_owned(),
@@ -109,7 +118,7 @@ impl Definition {
     }
 }
 
-/// A name without what does not matter in it: case, underscores and dots.
+/// Converts a name to lower case and removes its underscores and dots, for comparing names.
 pub(super) fn normalize(name: &str) -> String {
     name.chars()
         .filter(|c| !matches!(c, '_' | '.'))

@@ -1,10 +1,11 @@
-//! Endpoints and connection strings, as people paste them.
+//! Parses endpoints and connection strings, and tolerates the quotes and spaces of pasted text.
 
 use url::{Host, Url};
 
 use crate::error::{Result, invalid};
 
-/// The URL of a service, in one spelling. No message repeats `text`, which may be a pasted secret.
+/// Validates and normalizes the URL of a service. No error quotes `text`, which may be a secret
+/// that was pasted into the wrong option.
 pub(crate) fn parse_url(option: &str, text: &str) -> Result<Url> {
     let text = text.trim().trim_matches(['"', '\'']);
     if text.contains([';', '=']) {
@@ -38,7 +39,7 @@ pub(crate) fn parse_url(option: &str, text: &str) -> Result<Url> {
         .map_err(|error| invalid!("{option} is not a URL {example}: {error}"))
 }
 
-/// Whether a credential can be sent there without crossing a network in the clear.
+/// Whether a credential can safely be sent to a URL, which must be HTTPS or on loopback.
 pub(crate) fn is_secure(url: &Url) -> bool {
     let is_loopback = match url.host() {
         Some(Host::Domain(name)) => name == "localhost",
@@ -49,6 +50,7 @@ pub(crate) fn is_secure(url: &Url) -> bool {
     url.scheme() == "https" || (url.scheme() == "http" && is_loopback)
 }
 
+/// The parts of a connection string.
 pub(super) struct ConnectionString<'a> {
     pub(super) endpoint: &'a str,
     pub(super) key: Option<&'a str>,

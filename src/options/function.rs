@@ -17,13 +17,14 @@ use crate::error::{Result, invalid};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct FunctionTranslation {
     pub(crate) name: String,
-    /// Text, each piece followed by the argument at this position, if any.
+    /// The template's literal pieces, each with the position of the argument that follows it.
     pub(crate) pieces: Vec<(String, Option<usize>)>,
     pub(crate) is_exact: bool,
 }
 
 impl FunctionTranslation {
-    /// A condition that holds at least wherever the function is true. DataFusion checks again.
+    /// Creates a translation whose condition is true for at least the rows for which the function
+    /// is. DataFusion applies the function again to the rows that come back.
     pub fn new(function: &str, template: &str) -> Result<Self> {
         let mut pieces = Vec::new();
         let mut rest = template;

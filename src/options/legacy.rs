@@ -1,10 +1,10 @@
-//! The option names of the Spark 2.4 connector.
+//! Maps the option names of the Spark 2.4 connector to the current ones.
 
 use super::definition::OptionKey;
 use super::table as key;
 use crate::error::{Result, invalid};
 
-/// What an old name means now.
+/// What replaces a Spark 2.4 option.
 pub(super) enum Replacement {
     /// This option, with this value.
     Option(OptionKey, String),
@@ -12,6 +12,7 @@ pub(super) enum Replacement {
     None,
 }
 
+/// The options that have a new name and take the same values, by their normalized old names.
 const RENAMED: &[(&str, OptionKey)] = &[
     ("endpoint", key::ENDPOINT),
     ("masterkey", key::ACCOUNT_KEY),
@@ -23,6 +24,7 @@ const RENAMED: &[(&str, OptionKey)] = &[
     ("querycustom", key::CUSTOM_QUERY),
 ];
 
+/// The normalized names of the options that are ignored with a warning.
 const DROPPED: &[&str] = &[
     "maxingestiontaskparallelism",
     "querypagesize",
@@ -41,9 +43,10 @@ const DROPPED: &[&str] = &[
     "connectionrequesttimeout",
 ];
 
-/// The successor of a folded name, if it is an old one.
+/// Returns the replacement for a normalized name, or `None` if it is not a Spark 2.4 option.
 ///
-/// A name that would change the rows, the cost or the sign-in if it were ignored is an error.
+/// An option with no equivalent is an error if ignoring it would change the rows, the cost or the
+/// sign-in.
 pub(super) fn replacement(name: &str, value: &str) -> Result<Option<Replacement>> {
     let is = |word: &str| value.trim().eq_ignore_ascii_case(word);
     let from_flag = |key: OptionKey, if_true: &str, if_false: &str| {
@@ -77,7 +80,7 @@ pub(super) fn replacement(name: &str, value: &str) -> Result<Option<Replacement>
     }))
 }
 
-/// What else must be set for an old option to act as it did.
+/// The further options that must be set for a Spark 2.4 option to have its old effect.
 pub(super) fn implied_options(name: &str) -> &'static [(OptionKey, &'static str)] {
     match name {
         "writethroughputbudget" => &[

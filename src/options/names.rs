@@ -7,12 +7,14 @@ use crate::error::{Error, excerpt, invalid};
 /// Prefixes that a name may have. DataFusion puts `format.` before a name that has no dot.
 const PREFIXES: [&str; 4] = ["format.", "spark.cosmos.", "spark.cassandra.", "cosmos."];
 
+/// Iterates over the option table.
 pub(super) fn all_options() -> impl Iterator<Item = OptionKey> {
     key::SECTIONS
         .iter()
         .flat_map(|(_, keys)| keys.iter().copied())
 }
 
+/// Normalizes a name that a user has given, and removes its prefixes.
 pub(super) fn normalize_option_name(name: &str) -> String {
     let name = excerpt(name.trim()).to_lowercase();
     normalize(PREFIXES.iter().fold(name.as_str(), |name, prefix| {
@@ -20,6 +22,7 @@ pub(super) fn normalize_option_name(name: &str) -> String {
     }))
 }
 
+/// Looks an option up by its normalized name.
 pub(super) fn find_option(normalized: &str) -> Option<OptionKey> {
     if normalized == "preferredregions" {
         return Some(key::PREFERRED_REGIONS);
@@ -27,6 +30,7 @@ pub(super) fn find_option(normalized: &str) -> Option<OptionKey> {
     all_options().find(|key| normalize(key.name) == normalized)
 }
 
+/// The error for an unknown option, which suggests the most similar name.
 pub(super) fn unknown_option_error(name: &str, normalized: &str) -> Error {
     let distance = |key: &OptionKey| {
         let last_word = key.name.rsplit('.').next().unwrap_or(key.name);

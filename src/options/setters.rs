@@ -1,4 +1,4 @@
-//! Typed setters for the common options. Each stores what `with` would under the option's name.
+//! Typed setters for the common options. Each has the same effect as `with` and the option's name.
 
 use super::choices::{ChangeFeedMode, SchemaConversionMode, WriteStrategy};
 use super::cosmos_options::CosmosOptions;
@@ -70,6 +70,7 @@ impl CosmosOptions {
         self.with_canonical(key::CHECKPOINT, location.as_ref().trim())
     }
 
+    /// Sets a value that needs no validation.
     fn with_canonical(mut self, key: OptionKey, value: &str) -> Self {
         self.insert(key.name, value.to_owned());
         self

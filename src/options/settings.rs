@@ -1,4 +1,4 @@
-//! `SET cosmos.<option>`: a session's defaults.
+//! The DataFusion config extension behind `SET cosmos.<option>`, which holds a session's defaults.
 
 use std::any::Any;
 
@@ -9,7 +9,7 @@ use super::definition::OptionKey;
 use super::table as key;
 use crate::error::{Result, invalid};
 
-/// The options that have been `SET`. A copy of a session's state has a copy of its own.
+/// The options that have been `SET` in one session. Cloning the session's state copies them.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct SessionSettings(CosmosOptions);
 
@@ -24,7 +24,7 @@ impl SessionSettings {
         config.extensions.get::<Self>().map(|settings| &settings.0)
     }
 
-    /// `RESET cosmos.<name>`
+    /// Runs `RESET cosmos.<name>`.
     pub(crate) fn reset(config: &mut ConfigOptions, name: &str) -> Result<()> {
         let settings = config.extensions.get_mut::<Self>();
         settings.map_or(Ok(()), |settings| settings.0.unset(name))
@@ -53,7 +53,8 @@ impl ExtensionOptions for SessionSettings {
             return Ok(self.0.unset(name)?);
         }
         let changed = self.0.clone().with(name, value)?;
-        // Settings can be listed, and a session's credentials belong to its own endpoint.
+        // A secret is refused because settings can be listed. An endpoint is refused because the
+        // session's credentials must not be sent to another one.
         let endpoint = changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name);
         if let Some(name) = changed.first_secret_name().or(endpoint) {
             return Err(invalid!(

@@ -1,4 +1,5 @@
-//! Every option. SQL, the environment, the typed settings and `docs/options.md` all come from here.
+//! The table of all options. SQL, the environment variables, the typed settings and
+//! `docs/options.md` are all derived from it.
 //!
 //! An entry gives the option's constant, its name, the values that it takes, its default after
 //! `=>`, the typed field that the code reads, and its help.
@@ -16,7 +17,7 @@ use super::definition::Kind::{
 use super::definition::{Definition, OptionKey};
 use super::value::{RetryLimit, typed_value};
 
-/// No upper bound.
+/// The upper bound of an integer that has no limit.
 const UNBOUNDED: i64 = i64::MAX;
 
 /// Defines a constant for each option, a list of them all, and the struct of their typed values.
@@ -92,7 +93,7 @@ pub(super) struct Config {
 }
 
 impl Config {
-    /// `text` gives an option's checked value, or its default.
+    /// Parses every option. `text` returns an option's validated value, or its default.
     pub(super) fn parse<'a>(text: impl Fn(OptionKey) -> Option<&'a str>) -> Self {
         Self {
             account: AccountConfig::parse(&text),

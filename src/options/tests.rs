@@ -1,3 +1,5 @@
+//! Tests of option names, values, secrets and layering, and of the options page in the manual.
+
 use std::fmt::Write;
 use std::time::Duration;
 

@@ -4,19 +4,20 @@ use std::time::Duration;
 
 use super::definition::{Kind, OptionKey};
 
-/// The type of a field of the typed settings.
+/// A type that an option's value can be parsed into.
 pub(super) trait OptionValue: Sized + Default {
-    /// Parses text that [`Definition::canonical`](super::definition::Definition::canonical) gave.
+    /// Parses text that `Definition::canonical` has already validated.
     fn parse(text: &str, kind: Kind) -> Option<Self>;
 }
 
-/// An option's typed value. A test shows that every field's type holds what its option takes, so
-/// the type's own default is used only for an option that has no value.
+/// Parses an option's text. A test checks that every valid value parses, so the type's default is
+/// used only for an option that has no value.
 pub(super) fn typed_value<T: OptionValue>(key: OptionKey, text: Option<&str>) -> T {
     text.and_then(|text| T::parse(text, key.kind))
         .unwrap_or_default()
 }
 
+/// Implements [`OptionValue`] through `FromStr`.
 macro_rules! parsed_by_from_str {
     ($($type:ty),*) => {$(
         impl OptionValue for $type {
@@ -29,7 +30,7 @@ macro_rules! parsed_by_from_str {
 
 parsed_by_from_str!(bool, i64, u64, f64, String);
 
-/// A count too large for this machine is as good as no limit.
+/// A count that does not fit in `usize` becomes `usize::MAX`, which is in effect no limit.
 impl OptionValue for usize {
     fn parse(text: &str, _: Kind) -> Option<Self> {
         Some(Self::try_from(text.parse::<u64>().ok()?).unwrap_or(Self::MAX))
@@ -66,7 +67,7 @@ impl OptionValue for Vec<String> {
     }
 }
 
-/// How often a request is sent again after transient failures.
+/// How many times a request is retried after transient failures.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum RetryLimit {
     AtMost(usize),

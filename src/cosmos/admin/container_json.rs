@@ -1,7 +1,8 @@
-//! Containers whose definitions the SDK's model cannot hold. They go through the driver, as JSON.
+//! Lists, creates and replaces containers as plain JSON through the driver. This is for definitions
+//! that the SDK's typed model cannot represent.
 //!
-//! `ContainerProperties` keeps unknown members at its top, but not further down: it would drop a
-//! spatial index's `boundingBox`, and it cannot read the indexing mode `lazy`.
+//! `ContainerProperties` keeps unknown members only at its top level: it would drop a spatial
+//! index's `boundingBox`, and it cannot read the indexing mode `lazy`.
 
 use std::sync::Arc;
 
@@ -19,14 +20,15 @@ use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
 use crate::json::documents::parse;
 
-/// The SDK's model of a definition, if sending it says just what the definition does.
+/// Converts a definition to the SDK's model, or returns `None` if that would change any setting.
 pub(super) fn lossless_model(definition: &Value) -> Option<ContainerProperties> {
     let model = ContainerProperties::deserialize(definition).ok()?;
     let sent = serde_json::to_value(&model).ok()?;
     (effective_settings(sent) == effective_settings(definition.clone())).then_some(model)
 }
 
-/// A definition without what sets nothing: system properties, and empty lists of indexes.
+/// Removes the parts of a definition that have no effect: system properties, and empty lists of
+/// indexes.
 fn effective_settings(mut definition: Value) -> Value {
     if let Some(members) = definition.as_object_mut() {
         members.retain(|name, _| !name.starts_with('_'));
@@ -112,6 +114,7 @@ async fn database_reference(client: &AccountClient, database: &str) -> Result<Da
     Ok(DatabaseReference::from_name(account, database.to_owned()))
 }
 
+/// Sends an operation that creates or replaces a container, with `definition` as its body.
 async fn send(
     client: &AccountClient,
     operation: CosmosOperation,
@@ -122,7 +125,7 @@ async fn send(
     let mut options = throughput
         .map(Throughput::creation_options)
         .unwrap_or_default();
-    // As the typed client does: the service has no minimal reply for these requests.
+    // The service has no minimal reply for these requests. The typed client sets this too.
     options.content_response_on_write = Some(true.into());
     let operation = operation.with_body(definition.to_string().into_bytes());
     let reply = client.send_metadata_request(operation, options).await?;

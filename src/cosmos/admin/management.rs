@@ -1,4 +1,5 @@
-//! Azure's management API, for what an Entra ID token may not do at the account's endpoint.
+//! A client for Azure's management API (Azure Resource Manager). It does the DDL and throughput
+//! operations that an Entra ID token cannot authorize on the data plane.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,20 +19,25 @@ use crate::cosmos::transport::reply::{Reply, reason_from_body};
 use crate::error::{Error, Result, invalid};
 
 const API_VERSION: &str = "2024-11-15";
+/// How long to wait for a long-running operation to end.
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const MAX_RETRIES: usize = 5;
 const MAX_RETRY_AFTER_SECONDS: u64 = 60;
 
+/// A client for one account's resources in the management API.
 pub(crate) struct Management<'a> {
     client: &'a AccountClient,
+    /// The account's URL in the management API.
     account: Url,
     tokens: Arc<TokenCache>,
     http: Arc<dyn HttpClient>,
+    /// The timeout of one request.
     timeout: Duration,
 }
 
 impl<'a> Management<'a> {
-    /// None under key sign-in, which needs no other API.
+    /// Returns `None` if the account is reached with a key, which needs no management API.
+    /// `purpose` names the operation in the error about missing options.
     pub(crate) fn if_needed(client: &'a AccountClient, purpose: &str) -> Result<Option<Self>> {
         let Credential::Token(tokens) = &client.credential else {
             return Ok(None);
@@ -94,6 +100,7 @@ impl<'a> Management<'a> {
         append_path(self.url(resource), &["throughputSettings", "default"])
     }
 
+    /// Creates a database or a container, or replaces its definition.
     pub(crate) async fn put(
         &self,
         resource: Resource<'_>,
@@ -141,6 +148,7 @@ impl<'a> Management<'a> {
         .await
     }
 
+    /// Returns `None` if the resource has no throughput of its own.
     pub(crate) async fn throughput(&self, resource: Resource<'_>) -> Result<Option<Throughput>> {
         let action = format!("read the throughput of {resource}");
         let found = match self
@@ -159,7 +167,7 @@ impl<'a> Management<'a> {
         Ok(autoscale.or(found["throughput"].as_u64().map(Throughput::Manual)))
     }
 
-    /// Starts an operation, and waits until it has ended.
+    /// Starts a long-running operation, and polls it until it has ended.
     async fn run_operation(
         &self,
         method: Method,
@@ -174,7 +182,7 @@ impl<'a> Management<'a> {
         let Some(url) = status_url.as_ref().or(result_url.as_ref()) else {
             return Ok(());
         };
-        // The token goes along, so the address must be the API's own.
+        // Polling sends the token, so the URL must be on the management API's own host.
         let url = Url::parse(url)
             .ok()
             .filter(|url| url.origin() == self.account.origin());
@@ -212,6 +220,7 @@ impl<'a> Management<'a> {
         ))
     }
 
+    /// Sends a request, with retries. `action` completes the words "cannot ...".
     async fn send(
         &self,
         method: Method,
@@ -304,11 +313,12 @@ fn error_message(body: &Value) -> String {
     reason_from_body(body.get("error").unwrap_or(body).to_string().as_bytes())
 }
 
-/// The error for an operation that failed without a failed request.
+/// The error for a long-running operation that failed although its requests succeeded.
 fn operation_error(status: u16, action: &str, reason: &str) -> Error {
     request_error(&Reply::failed(Status(status, 0), reason.to_owned()), action)
 }
 
+/// The error for a failed request, with a hint for the common statuses.
 fn request_error(reply: &Reply, action: &str) -> Error {
     let (status, reason) = (reply.status.code(), reply.reason());
     let hint = match status {
@@ -327,7 +337,7 @@ fn request_error(reply: &Reply, action: &str) -> Error {
     reply.error_with_message(message)
 }
 
-/// Whether throughput was asked of a serverless account, which has none.
+/// Whether the error says that the account is serverless, and so has no provisioned throughput.
 pub(crate) fn is_serverless(error: &Error) -> bool {
     error.status() == Some(code::BAD_REQUEST)
         && error.to_string().to_lowercase().contains("serverless")

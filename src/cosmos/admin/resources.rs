@@ -1,7 +1,7 @@
 //! Lists, creates, alters and drops databases and containers, and sets their throughput.
 //!
-//! With a key, all of it goes through the SDK's typed client. An Entra ID token may only list and
-//! read at the account's endpoint, so its changes and throughput go through the management API.
+//! With an account key, the requests go through the SDK's typed client. An Entra ID token can only
+//! list and read on the data plane, so changes and throughput then go through the management API.
 
 use std::sync::Arc;
 
@@ -33,6 +33,7 @@ impl<'a> Admin<'a> {
         Self { client }
     }
 
+    /// Lists the names of the account's databases.
     pub(crate) async fn databases(self) -> Result<Vec<String>> {
         let list = |sdk: &'a CosmosClient| async move {
             let databases = sdk.query_databases(SELECT_ALL, None).await?;
@@ -45,6 +46,7 @@ impl<'a> Admin<'a> {
             .collect())
     }
 
+    /// Lists the names of a database's containers.
     pub(crate) async fn containers(self, database: &str) -> Result<Vec<String>> {
         let database = checked_name(database)?;
         let list = |sdk: &'a CosmosClient| async move {
@@ -78,7 +80,7 @@ impl<'a> Admin<'a> {
         Ok(none_if_not_found(self.call(&format!("open {resource}"), read).await)?.is_some())
     }
 
-    /// A container's definition just as the service has it, if the container exists.
+    /// Returns a container's JSON definition unchanged, or `None` if the container does not exist.
     pub(crate) async fn container_definition(self, location: &Location) -> Result<Option<Value>> {
         let details = none_if_not_found(read_details(self.client, location).await)?;
         Ok(details.map(|details| details.definition))
@@ -132,6 +134,7 @@ impl<'a> Admin<'a> {
         }
     }
 
+    /// Replaces a container's definition.
     pub(crate) async fn replace_container(
         self,
         location: &Location,
@@ -154,6 +157,7 @@ impl<'a> Admin<'a> {
         self.call(&action, replace).await
     }
 
+    /// Deletes a database or a container.
     pub(crate) async fn delete(self, resource: Resource<'_>) -> Result<()> {
         if let Some(management) = Management::if_needed(self.client, "DDL")? {
             return management.delete(resource).await;
@@ -171,11 +175,12 @@ impl<'a> Admin<'a> {
                 None => database.delete(None).await,
             }
         };
-        // If it is not found, an attempt whose reply was lost has deleted it.
+        // A 404 means that an earlier attempt, whose reply was lost, has already deleted it.
         none_if_not_found(self.call(&format!("drop {resource}"), delete).await).map(drop)
     }
 
-    /// `None` for a container that shares its database's throughput, and on a serverless account.
+    /// Reads the provisioned throughput. Returns `None` for a container that shares its database's
+    /// throughput, and on a serverless account.
     pub(crate) async fn throughput(self, resource: Resource<'_>) -> Result<Option<Throughput>> {
         if let Some(management) = Management::if_needed(self.client, "reading throughput")? {
             return management.throughput(resource).await;
@@ -202,6 +207,7 @@ impl<'a> Admin<'a> {
         }
     }
 
+    /// Changes the provisioned throughput. It cannot switch between manual and autoscale.
     pub(crate) async fn set_throughput(
         self,
         resource: Resource<'_>,
@@ -240,7 +246,7 @@ impl<'a> Admin<'a> {
                 }
                 None => database.begin_replace_throughput(offer, None).await?,
             };
-            // The later replies would follow a change that can take hours.
+            // Only the first reply is read. Later ones poll the change, which can take hours.
             replies.try_next().await
         };
         let reply = self
@@ -272,6 +278,7 @@ impl<'a> Admin<'a> {
     }
 }
 
+/// Turns a 404 into `None`.
 fn none_if_not_found<T>(result: Result<T, Error>) -> Result<Option<T>> {
     match result {
         Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),

@@ -1,4 +1,4 @@
-//! The checked options of a throughput control group.
+//! The validated options of a throughput control group.
 
 use std::time::Duration;
 
@@ -8,17 +8,21 @@ use crate::cosmos::location::{Location, Resource};
 use crate::error::{Result, invalid};
 use crate::options::{CosmosOptions, Priority, key};
 
+/// The settings of a group that has a budget of request units.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct GroupConfig {
     pub(crate) name: String,
+    /// The limit in request units per second.
     pub(crate) target: Option<u64>,
+    /// The limit as a fraction of the provisioned throughput.
     pub(crate) threshold: Option<f64>,
     pub(crate) priority: Option<Priority>,
+    /// `None` if this process has the whole budget to itself.
     pub(crate) global_control: Option<GlobalControl>,
 }
 
 impl GroupConfig {
-    /// None if there is no budget to keep.
+    /// Returns `None` if throughput control is off, or sets only a priority or a bucket.
     pub(super) fn new(options: &CosmosOptions) -> Result<Option<Self>> {
         let control = options.throughput_control();
         if !control.enabled {
@@ -47,7 +51,8 @@ impl GroupConfig {
         }))
     }
 
-    /// The whole group's request units a second.
+    /// Returns the request units per second for the whole group. A threshold applies to the
+    /// container's provisioned throughput, or to its database's if it has none of its own.
     pub(super) async fn rate(&self, container: &Container) -> Result<f64> {
         let target = self.target.map_or(f64::INFINITY, |target| target as f64);
         let Some(threshold) = self.threshold else {
@@ -77,7 +82,7 @@ impl GroupConfig {
     }
 }
 
-/// Finds mistakes in the options before anything is sent.
+/// Validates the throughput control options without sending a request.
 pub(crate) fn check_control_options(options: &CosmosOptions) -> Result<()> {
     let limits = [key::TARGET, key::THRESHOLD, key::PRIORITY, key::BUCKET];
     match limits.into_iter().find(|key| options.is_set(key)) {
@@ -89,10 +94,14 @@ pub(crate) fn check_control_options(options: &CosmosOptions) -> Result<()> {
     }
 }
 
+/// The settings for sharing a group's budget among processes.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct GlobalControl {
+    /// The control container, in which each process keeps a document.
     pub(super) location: Location,
+    /// How often a process writes its document and reads those of the others.
     pub(super) renew_interval: Duration,
+    /// The TTL of a process's document.
     pub(super) expire_seconds: u64,
 }
 

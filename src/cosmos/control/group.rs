@@ -1,4 +1,4 @@
-//! Control groups: one budget for each in a process, kept at the right rate.
+//! The throughput control groups of this process, and the tasks that keep their rates up to date.
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex, Weak};
@@ -20,15 +20,17 @@ use crate::options::{CosmosOptions, OptionKey, key};
 
 const MEGABYTE: f64 = 1024.0 * 1024.0;
 
+/// How often the provisioned throughput is read again.
 const THROUGHPUT_REFRESH_INTERVAL: Duration = Duration::from_secs(15 * 60);
 
-/// The account, the container and the group's name. Request units are provisioned by container,
-/// so a name means a separate group on each, as it does in Spark.
+/// The account's endpoint, the container and the group's name. Request units are provisioned per
+/// container, so the same name is a separate group on each container, as it is in Spark.
 type GroupId = (String, String, String);
 
-/// Sessions share a group for as long as one of them lives.
+/// Every group in this process. A group lives as long as any session that has used it.
 static GROUPS: LazyLock<Mutex<HashMap<GroupId, Weak<Group>>>> = LazyLock::new(Mutex::default);
 
+/// A throughput control group, whose budget all its users in this process share.
 struct Group {
     budget: Arc<Budget>,
     /// `None` until the group is first used.
@@ -43,10 +45,11 @@ struct Refresher {
     _task: JoinSet<()>,
 }
 
-/// The groups and limits that one session has used.
+/// The groups and the other rate limiters that one session has used.
 #[derive(Default)]
 pub(crate) struct RateLimits {
     groups: Mutex<HashMap<GroupId, Arc<Group>>>,
+    /// The limiters on requests and bytes. The name in the key is that of the option.
     limiters: Mutex<HashMap<GroupId, Arc<Limiter>>>,
 }
 
@@ -81,6 +84,7 @@ impl RateLimits {
         })
     }
 
+    /// Returns the session's limiter for one option on one container, set to `rate`.
     fn limiter(&self, container: &Container, option: OptionKey, rate: f64) -> Arc<Limiter> {
         let mut limiters = lock(&self.limiters);
         let limiter = limiters
@@ -90,7 +94,8 @@ impl RateLimits {
         Arc::clone(limiter)
     }
 
-    /// If a group is given new settings, they replace the old ones for all its users.
+    /// Returns the budget of the group that the options name, if there is one. If the group has
+    /// other settings so far, the new ones replace them for all its users.
     async fn budget(
         &self,
         options: &CosmosOptions,
@@ -140,6 +145,7 @@ impl RateLimits {
         Ok(Some(Arc::clone(&group.budget)))
     }
 
+    /// Finds or creates a group, and keeps it alive for as long as this session.
     fn group(&self, id: GroupId) -> Arc<Group> {
         let mut all_groups = lock(&GROUPS);
         all_groups.retain(|_, group| group.strong_count() > 0);
@@ -158,7 +164,8 @@ impl RateLimits {
     }
 }
 
-/// Follows the provisioned throughput and the other processes. A failure leaves the last rate.
+/// Keeps a budget's rate in line with the provisioned throughput and with the load of the other
+/// processes, until it is aborted. After a failure, the last rate stays in force.
 async fn refresh_rate(
     budget: Arc<Budget>,
     container: Arc<Container>,

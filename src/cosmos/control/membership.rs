@@ -1,4 +1,8 @@
-//! Sharing a target among processes, through the documents that the Java SDK and Spark use.
+//! Shares a group's target among processes, through documents in a control container.
+//!
+//! Each process regularly writes a document with its load factor, and reads those of the others.
+//! Its share of the target is its load divided by the total load. The documents have the format of
+//! the Java SDK, so Spark jobs can be in the same group.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,37 +26,46 @@ use crate::error::{Result, invalid};
 use crate::json::path::Path;
 use crate::options::{CosmosOptions, key};
 
-/// Stored in our documents under a name that the Java SDK ignores.
+/// Stored in each document, in a property that the Java SDK ignores.
 const FORMAT_VERSION: u32 = 1;
-/// The Java SDK's floor, and what it reports when it uses all of its share.
+/// The lowest load factor, as in the Java SDK.
 const MIN_LOAD: f64 = 0.1;
+/// The load factor that the Java SDK reports when it uses all of its share.
 const MAX_LOAD: f64 = 1.0;
-/// A process that is not held back asks for this multiple of what it uses.
+/// A process that is not limited by its share asks for this multiple of what it uses.
 const HEADROOM: f64 = 1.2;
 /// A process that uses this fraction of its share is taken to be limited by it.
 const SATURATION: f64 = 0.92;
 /// The shortest time over which a process's usage is measured.
 const MIN_SAMPLE_SECONDS: f64 = 0.9;
-/// A failed renewal is soon followed by the next, so it is retried only a little.
+/// A failed renewal is soon followed by the next one, so it needs few retries.
 const MAX_RETRIES: usize = 4;
 const FIRST_RENEW_DELAY: Duration = Duration::from_millis(250);
 
-/// This process's place in a group.
+/// This process's membership of a group that several processes share.
 pub(crate) struct Membership {
+    /// The client for the control container.
     client: Arc<DocumentClient>,
     global_control: GlobalControl,
+    /// The id of this process's document.
     id: String,
+    /// The partition key of the documents of all the group's processes.
     group_id: String,
     joined_at: String,
+    /// This process's load factor.
     load: f64,
+    /// The sum of the load factors of the other processes.
     others_load: f64,
     renew_delay: Duration,
-    /// When the load was last measured, and what had been spent by then.
+    /// When the load was last measured, and the request units that had been spent by then.
     last_sample: Option<(Instant, f64)>,
+    /// The last renewal failed. A series of failures gives only one warning.
     is_failing: bool,
 }
 
 impl Membership {
+    /// Creates the group's configuration document if it is missing, and registers this process.
+    /// `rate` is the whole group's request units per second.
     pub(crate) async fn join(
         control_account: Arc<AccountClient>,
         controlled: &Container,
@@ -106,17 +119,21 @@ impl Membership {
         Ok(membership)
     }
 
+    /// The fraction of the group's rate that this process may use.
     pub(crate) fn share(&self) -> f64 {
         self.load / (self.load + self.others_load)
     }
 
-    /// Short at first, so that processes which start together find each other soon.
+    /// Returns the delay before the next renewal. It starts short, so that processes that start
+    /// together soon find each other, and doubles up to the renew interval.
     pub(crate) fn next_renew_delay(&mut self) -> Duration {
         let renew_delay = self.renew_delay.min(self.global_control.renew_interval);
         self.renew_delay = renew_delay * 2;
         renew_delay
     }
 
+    /// Updates this process's load from the request units `spent` in total, and publishes it. If
+    /// that fails, the last share stays in force.
     pub(crate) async fn renew_or_warn(&mut self, spent: f64, rate: f64) {
         let last_load = self.load;
         if let Some((sampled_at, spent_before)) = self
@@ -144,7 +161,8 @@ impl Membership {
         self.is_failing = failure.is_some();
     }
 
-    /// Writes before it reads, so that of two processes at least one sees the other.
+    /// Writes this process's document, then reads those of the others. In this order, at least one
+    /// of two processes that renew at the same time sees the other.
     async fn renew(&mut self, rate: f64) -> Result<()> {
         let document = json!({
             "id": self.id,
@@ -172,6 +190,7 @@ impl Membership {
         Ok(())
     }
 
+    /// Writes a document to the control container, with retries.
     async fn store(&self, operation_type: OperationType, document: &Value) -> Result<()> {
         let address = Address {
             id: document["id"].as_str().unwrap_or_default().to_owned(),
@@ -206,7 +225,8 @@ impl Membership {
     }
 }
 
-/// The load factor that gets a process what it needs. `used` is a fraction of the target.
+/// Returns the load factor that gives a process the share that it needs. `used` is the fraction of
+/// the group's rate that it has been using.
 pub(crate) fn next_load_factor(used: f64, load: f64, others_load: f64) -> f64 {
     let (needed, share) = (used * HEADROOM, load / (load + others_load));
     if used >= SATURATION * share || needed >= 1.0 {
@@ -220,7 +240,10 @@ pub(crate) fn next_load_factor(used: f64, load: f64, others_load: f64) -> f64 {
     }
 }
 
-/// Ages go by the service's clock, in our own fresh document, so they hold even with TTL off.
+/// Sums the load factors of the other processes whose documents have not expired.
+///
+/// Expiry is checked here too, because the container may have TTL off. The current time is taken
+/// from the newest `_ts`, that of the document just written, so only the service's clock is used.
 pub(crate) fn others_load(clients: &[Value], own_id: &str) -> f64 {
     let now = clients
         .iter()
@@ -241,13 +264,14 @@ pub(crate) fn others_load(clients: &[Value], own_id: &str) -> f64 {
         .sum()
 }
 
+/// The prefix of a group's document ids, encoded as the Java SDK does it.
 pub(crate) fn encoded_id(prefix: &str, group_config: &GroupConfig) -> String {
     let parts = [
         group_config.target.map(|target| format!("t-{target}")),
         group_config
             .threshold
             .map(|threshold| format!("tt-{}", java_double(threshold))),
-        // The Java SDK leaves the priority out beside a target alone.
+        // The Java SDK includes the priority only if there is a threshold.
         group_config
             .threshold
             .and(group_config.priority.as_ref())
@@ -259,6 +283,7 @@ pub(crate) fn encoded_id(prefix: &str, group_config: &GroupConfig) -> String {
     ))
 }
 
+/// Formats a number as Java does, with `.0` after a whole number.
 fn java_double(number: f64) -> String {
     format!("{number:?}")
 }

@@ -1,3 +1,5 @@
+//! Tests of how processes share a group's target.
+
 use serde_json::json;
 
 use super::config::GroupConfig;

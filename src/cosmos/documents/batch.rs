@@ -18,6 +18,7 @@ use crate::cosmos::transport::rest::Access;
 use crate::error::Result;
 use crate::json::text::push_json;
 
+/// The result of one operation in the reply to a batch.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct BatchResult<'a> {
@@ -39,6 +40,7 @@ enum BatchKind {
     Transaction,
 }
 
+/// Writes the JSON array of operations that is the body of a batch request.
 fn batch_body(operations: &[(&Address, &Operation)], kind: BatchKind) -> Vec<u8> {
     let mut body = Vec::with_capacity(
         operations
@@ -87,7 +89,7 @@ fn batch_body(operations: &[(&Address, &Operation)], kind: BatchKind) -> Vec<u8>
 }
 
 impl DocumentClient {
-    /// One request to one range, whose operations succeed or fail each by itself.
+    /// Sends operations to one range in one request. Each succeeds or fails independently.
     pub(crate) async fn send_bulk(
         &self,
         range: &PartitionKeyRange,
@@ -115,7 +117,8 @@ impl DocumentClient {
         Ok(self.batch_outcomes(&reply, operations.len()).await)
     }
 
-    /// Operations on one partition key, which succeed or fail together.
+    /// Sends operations on one partition key as a transactional batch. They all succeed or all
+    /// fail.
     pub(crate) async fn send_transaction(
         &self,
         key: &PartitionKey,
@@ -129,7 +132,7 @@ impl DocumentClient {
         let request = CosmosOperation::batch(self.container.reference.clone(), key.value.clone())
             .with_body(body);
         let mut options = self.sdk_write_options().await;
-        // The statuses are in the body.
+        // The status of each operation is in the body of the reply.
         options.content_response_on_write = Some(true.into());
         let sending = Box::pin(
             self.container
@@ -143,6 +146,7 @@ impl DocumentClient {
         Ok(self.batch_outcomes(&reply, operations.len()).await)
     }
 
+    /// Reads the outcomes of `expected` operations from the reply to a batch.
     async fn batch_outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
         let body = reply.bytes();
         match serde_json::from_slice::<Vec<BatchResult<'_>>>(&body) {
@@ -153,7 +157,7 @@ impl DocumentClient {
                     .collect(),
             ),
             _ if reply.status.is_success() => {
-                // Results go by position, so nothing can be said of any operation.
+                // Results are matched to operations by position, so none of them can be used.
                 let failure =
                     format!("the reply does not hold a result for each of {expected} operations");
                 Outcomes::All(
@@ -165,6 +169,7 @@ impl DocumentClient {
         }
     }
 
+    /// Converts one result of a batch. `reply_body` is the buffer that `result` borrows from.
     fn operation_outcome(
         &self,
         result: BatchResult<'_>,
@@ -176,7 +181,7 @@ impl DocumentClient {
             reply_body.slice_ref(raw.get().as_bytes())
         });
         let failure = (!status.is_success()).then(|| {
-            // An entry usually has a status and no message.
+            // A result usually has a status and no message.
             let reason = result.message.unwrap_or_else(|| match status.code() {
                 _ if !body.is_empty() => reason_from_body(&body),
                 code::BAD_REQUEST => "the document or the patch is not valid".to_owned(),

@@ -1,4 +1,4 @@
-//! One request to the change feed.
+//! Reads one page of the change feed.
 
 use azure_data_cosmos_driver::models::{CosmosOperation, Precondition};
 use azure_data_cosmos_driver::options::PlanOptions;
@@ -15,7 +15,7 @@ use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
 use crate::options::ChangeFeedMode;
 
-/// Where a span that has no position yet begins.
+/// Where to start reading a hash range that has no etag yet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) enum Start {
@@ -24,29 +24,36 @@ pub(crate) enum Start {
     EpochSeconds(i64),
 }
 
+/// How far the change feed of one hash range has been read.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Position {
     #[serde(flatten)]
     pub(crate) hash_range: HashRange,
-    /// The ETag of the last reply. The heirs of a range understand it too.
+    /// The etag of the last reply, which is the continuation token. It stays valid for the child
+    /// ranges after a split.
     pub(crate) etag: Option<String>,
 }
 
+/// The result of one request to the change feed.
 pub(crate) enum Changes {
+    /// A page of changes, which may be empty.
     Page {
         page: Page,
+        /// The position after this page.
         etag: String,
-        /// The service had nothing newer. An empty page alone does not mean that.
+        /// The service has no newer changes. An empty page alone does not mean that.
         is_caught_up: bool,
         /// The range's newest log sequence number.
         newest_lsn: Option<u64>,
     },
-    /// The span now lies in several ranges, each of which must be read by itself.
+    /// The hash range now lies in several ranges. Each of these parts must be read separately.
     Divided(Vec<HashRange>),
 }
 
 impl DocumentClient {
-    /// Each request has a plan of its own, so that the position is ours to keep, not the SDK's.
+    /// Reads the next page after `position`, of about `max_items` changes at most.
+    ///
+    /// Each request gets a new SDK plan, so that the caller keeps the position and not the SDK.
     pub(crate) async fn changes(
         &self,
         position: &Position,
@@ -78,7 +85,7 @@ impl DocumentClient {
         {
             read = read.with_precondition(Precondition::if_none_match(etag));
         }
-        // A merged range needs the time even beside a position, so it is always sent.
+        // After a merge, the service needs the start time even with an etag, so it is always sent.
         if let Start::EpochSeconds(seconds) = start {
             let time = DateTime::<Utc>::from_timestamp(seconds, 0).unwrap_or_default();
             read =
@@ -88,7 +95,7 @@ impl DocumentClient {
             self.prepare_sdk_read(read, &position.hash_range, Freshness::Chosen);
         if mode == ChangeFeedMode::AllVersionsAndDeletes {
             // The SDK drops the first page of a plan that it knows to be in this mode, so the
-            // header that selects the mode is one of our own.
+            // mode is selected with a custom header instead.
             let mut headers = read.request_headers().clone();
             headers.incremental_feed = false;
             read = read.with_request_headers(headers);
@@ -127,7 +134,8 @@ impl DocumentClient {
             }
         };
         container.check_not_replaced().await?;
-        // After a split, the SDK has returned a page of one heir without saying which.
+        // After a split, the SDK returns a page of one child range without saying which one, so
+        // the page is dropped.
         if !is_in_one_range && let Some(split) = split() {
             return Ok(split);
         }

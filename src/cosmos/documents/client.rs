@@ -1,4 +1,5 @@
-//! The way by which every request for documents goes out: paced, counted, capped and logged.
+//! The client that every request for documents goes through. It applies the rate limits and the
+//! cost cap, counts the cost and writes the diagnostics log.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -20,9 +21,10 @@ use crate::error::Result;
 use crate::json::documents::{Documents, id_of, push_key};
 use crate::options::{CosmosOptions, Diagnostics};
 
+/// The `tracing` target of the events that the option `diagnostics` turns on.
 const DIAGNOSTICS_TARGET: &str = "datafusion_cosmosdb::diagnostics";
 
-/// One plan node's use of one container.
+/// Sends the requests of one plan node to one container.
 pub(crate) struct DocumentClient {
     pub(crate) container: Arc<Container>,
     pub(crate) options: CosmosOptions,
@@ -45,7 +47,9 @@ impl DocumentClient {
         }
     }
 
-    /// Waits for the budget, then sends one request. It yields `None` if there was none to send.
+    /// Waits for the rate limits, runs `request` and records its cost. `request` gives `None` if it
+    /// had nothing to send, as at the end of a query. A failed request is returned as a `Reply`:
+    /// the result is an error only if the cost cap has been reached.
     pub(crate) async fn send_optional(
         &self,
         request_size: RequestSize,
@@ -85,6 +89,7 @@ impl DocumentClient {
         Ok(Some(reply))
     }
 
+    /// Like [`Self::send_optional`], for a request that is always sent.
     pub(crate) async fn send(
         &self,
         request_size: RequestSize,
@@ -111,6 +116,7 @@ impl DocumentClient {
         self.container.account_client.retry_policy(&self.options)
     }
 
+    /// Creates the retry state for a new read.
     pub(crate) fn retry(&self) -> Retry {
         Retry::new(self.retry_policy())
     }
@@ -123,7 +129,8 @@ impl DocumentClient {
             .await
     }
 
-    /// Counts the documents of a reply, and stops the statement if they took it past its cap.
+    /// Counts and logs the documents of a reply, and returns their number. Fails if the statement
+    /// has now exceeded its cost cap.
     pub(crate) fn record_page(
         &self,
         reply: &Reply,
@@ -178,6 +185,7 @@ impl DocumentClient {
         Ok(())
     }
 
+    /// Stores the session token of a write, so that later reads of those keys see it.
     pub(crate) fn record_session_token(&self, written: &HashRange, reply: &Reply) {
         if let Some(token) = &reply.headers.session_token
             && !token.as_str().is_empty()
@@ -186,6 +194,8 @@ impl DocumentClient {
         }
     }
 
+    /// The number of documents to ask for: `max_items`, or fewer if `read.maxItemCount` or the
+    /// budget requires it.
     pub(crate) fn page_size(&self, max_items: usize) -> usize {
         self.pacer
             .page_size(max_items.min(self.options.read().page_size))

@@ -18,14 +18,18 @@ const MAX_SESSION_TOKEN_BYTES: usize = 4096;
 /// How fresh a read must be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Freshness {
-    /// As the options say.
+    /// The options decide the consistency and how old a cached answer may be.
     Chosen,
-    /// A write depends on it, so no cache may answer, and eventual consistency is not forced.
+    /// A write depends on the result, so the read bypasses the integrated cache and ignores
+    /// `read.forceEventualConsistency`.
     BeforeWrite,
 }
 
 impl DocumentClient {
-    /// The consistency of a read, and the session token that goes with it.
+    /// Chooses the consistency of a read, and the session token to send with it.
+    ///
+    /// A read must see this session's writes, so a session token overrides eventual consistency. If
+    /// the token is too long to send, the read asks for the latest committed data instead.
     fn consistency(
         &self,
         hash_range: &HashRange,
@@ -75,6 +79,7 @@ impl DocumentClient {
         headers
     }
 
+    /// The headers of a read over the REST API, including its consistency and session token.
     pub(super) fn rest_read_headers(
         &self,
         hash_range: &HashRange,
@@ -92,7 +97,7 @@ impl DocumentClient {
         headers
     }
 
-    /// Prepares a read for the SDK.
+    /// Adds the session token to a read through the SDK, and returns the options to send it with.
     pub(super) fn prepare_sdk_read(
         &self,
         read: CosmosOperation,
@@ -108,9 +113,11 @@ impl DocumentClient {
         }
     }
 
+    /// The options of a write through the SDK.
     pub(super) async fn sdk_write_options(&self) -> OperationOptions {
         let mut options = sdk_options(self.throughput_headers());
-        // Retries are ours to count, but the SDK leaves a failing region only if it may retry.
+        // The caller counts retries, so the SDK should make none. But it fails over to another
+        // region only by retrying, so it is allowed one retry if there are several regions.
         let can_fail_over = self
             .container
             .account_client
@@ -123,8 +130,9 @@ impl DocumentClient {
     }
 }
 
+/// The options of any request through the SDK, with these custom headers.
 fn sdk_options(headers: HeaderList) -> OperationOptions {
-    // Throttling is waited out here, where it can be measured.
+    // This crate retries throttled requests itself, so that it can measure the wait.
     let mut throttling = ThrottlingRetryOptions::default();
     throttling.max_retry_count = Some(0);
     let mut options = OperationOptions::default();
@@ -136,7 +144,7 @@ fn sdk_options(headers: HeaderList) -> OperationOptions {
     options
 }
 
-/// The page size goes in a header of our own, so that it can change from page to page.
+/// Sets the page size in a custom header, so that it can change between the pages of one plan.
 pub(super) fn with_page_size(options: &OperationOptions, size: usize) -> OperationOptions {
     let mut options = options.clone();
     let name = HeaderName::from_static("x-ms-max-item-count");

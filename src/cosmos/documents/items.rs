@@ -13,7 +13,8 @@ use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
 use crate::json::documents::Documents;
 
-/// Whether the gateway can be asked for this id in a URL. Some ids can be stored, but not so.
+/// Whether an id can be used in a request's URL. Some ids can be stored but not addressed in this
+/// way, so their documents need a query or a batch.
 pub(crate) fn is_addressable(id: &str) -> bool {
     let is_unsafe_in_url = |c: char| "/\\?#%".contains(c) || c.is_control();
     id.len() <= 1023
@@ -23,7 +24,7 @@ pub(crate) fn is_addressable(id: &str) -> bool {
 }
 
 impl DocumentClient {
-    /// A point read: a page of one document, or of none.
+    /// Reads one document by its key and id, with retries. The page is empty if it does not exist.
     pub(crate) async fn read_document(&self, key: &PartitionKey, id: &str) -> Result<Page> {
         let container = &self.container;
         let item = ItemReference::from_name(&container.reference, key.value.clone(), id.to_owned());
@@ -58,6 +59,7 @@ impl DocumentClient {
         })
     }
 
+    /// Sends one operation in a request of its own. The caller decides whether to retry it.
     pub(crate) async fn send_alone(
         &self,
         address: &Address,
@@ -106,6 +108,8 @@ impl DocumentClient {
         Ok(self.request_outcome(&reply).await)
     }
 
+    /// Converts the reply to a whole request. After a 401, it also drops the cached token, so that
+    /// a retry gets a new one.
     pub(super) async fn request_outcome(&self, reply: &Reply) -> Outcome {
         if reply.status.code() == code::UNAUTHORIZED {
             self.container.account_client.clear_token_cache().await;

@@ -8,6 +8,7 @@ use crate::cosmos::range::PartitionKey;
 use crate::cosmos::status::Status;
 use crate::error::Error;
 
+/// What an operation does to its document.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OperationType {
     Create,
@@ -27,22 +28,26 @@ pub(crate) struct Address {
     pub(crate) key_text: String,
 }
 
+/// An operation on the document at some [`Address`].
 #[derive(Debug, Clone)]
 pub(crate) struct Operation {
     pub(crate) operation_type: OperationType,
+    /// The document or the patch. It is empty for a read or a delete.
     pub(crate) body: Bytes,
+    /// The etag that the document must have for the operation to be applied.
     pub(crate) if_match: Option<String>,
 }
 
+/// The service's answer to one operation.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Outcome {
     pub(crate) status: Status,
     pub(crate) retry_after: Option<Duration>,
     /// The document, after a read.
     pub(crate) body: Bytes,
-    /// Set unless it succeeded.
+    /// `None` if the operation succeeded.
     pub(crate) failure: Option<Box<Failure>>,
-    /// It answers a second attempt, and the first may have been applied.
+    /// The SDK sent the operation more than once, and an earlier attempt may have been applied.
     pub(crate) is_repeat: bool,
 }
 
@@ -50,12 +55,13 @@ pub(crate) struct Outcome {
 #[derive(Debug, Clone)]
 pub(crate) struct Failure {
     pub(crate) error: Error,
-    /// The error's message without the container's name, for one that names the document.
+    /// The reason without the container's name, for use in a message that names the document.
     pub(crate) explanation: String,
 }
 
 /// The service's answer to several operations.
 pub(crate) enum Outcomes {
+    /// One outcome for each operation, in order.
     Each(Vec<Outcome>),
     /// The request failed as a whole.
     All(Outcome),
@@ -70,7 +76,8 @@ impl Operation {
         }
     }
 
-    /// At least the bytes that it adds to a batch, unless its id or key is full of escapes.
+    /// An upper bound on the bytes that the operation adds to a batch, unless its id or key needs
+    /// many escapes.
     pub(crate) fn size(&self, address: &Address) -> usize {
         const OVERHEAD_BYTES: usize = 120;
         let etag = self.if_match.as_ref().map_or(0, |etag| etag.len() + 16);

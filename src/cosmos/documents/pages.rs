@@ -1,4 +1,4 @@
-//! Reading through the SDK: the pages of a query, and single documents.
+//! Reads the pages of a query through the SDK.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,9 +21,10 @@ use crate::options::RetryLimit;
 /// The SDK does not pause between its own retries, so they cannot be unlimited.
 const MAX_SDK_RETRIES: usize = 1000;
 
+/// The part of a container that a query reads.
 #[derive(Debug, Clone)]
 pub(crate) enum Scope {
-    /// A whole partition key: the cheapest target.
+    /// One complete partition key, which is the cheapest scope.
     PartitionKey(PartitionKey),
     HashRange(HashRange),
 }
@@ -37,26 +38,30 @@ impl Scope {
     }
 }
 
+/// The documents of one reply, and their number.
 #[derive(Debug, Clone)]
 pub(crate) struct Page {
     pub(crate) documents: Documents,
     pub(crate) count: usize,
 }
 
-/// The SDK follows splits and merges and fails over between regions. It keeps its place when a
-/// request fails, so the same call is simply made again.
+/// A running query. The SDK follows splits and merges, and fails over between regions. It keeps its
+/// position when a request fails, so a retry repeats the same call.
 pub(crate) struct Pages {
     client: Arc<DocumentClient>,
     hash_range: HashRange,
-    /// None if the SDK can tell that no key in the scope matches.
+    /// `None` if the SDK has found that no key in the scope can match.
     plan: Option<Box<OperationPlan>>,
     options: OperationOptions,
+    /// The plan keeps its position after an error, so the call can be retried.
     can_resume: bool,
     is_first_page: bool,
+    /// The last page had a continuation token, or no page has been read yet.
     expects_more: bool,
 }
 
 impl Pages {
+    /// Plans a query, whose JSON is `body`. No page is read yet.
     pub(crate) async fn open(
         client: &Arc<DocumentClient>,
         body: Vec<u8>,
@@ -106,8 +111,9 @@ impl Pages {
         })
     }
 
-    /// For a query whose ranges the SDK merges. It does not promise to keep its place in one
-    /// after an error, so it does the retrying itself, and an error that it returns is final.
+    /// Plans a query whose results the SDK merges across ranges. The SDK may lose its position in
+    /// such a query after an error, so it does the retrying itself, and any error that it returns
+    /// is final.
     pub(crate) async fn open_merging(
         client: &Arc<DocumentClient>,
         body: Vec<u8>,
@@ -136,7 +142,8 @@ impl Pages {
         Ok(pages)
     }
 
-    /// The next page, which may be empty, of at most `max_items` documents.
+    /// Fetches the next page, of at most `max_items` documents. A page may be empty, and `None`
+    /// means that the query has ended.
     pub(crate) async fn next(&mut self, max_items: usize) -> Result<Option<Page>> {
         let (client, container) = (&self.client, &self.client.container);
         let Some(plan) = &mut self.plan else {
@@ -177,7 +184,7 @@ impl Pages {
         }))
     }
 
-    /// The first `max_items` documents, parsed.
+    /// Reads and parses the first `max_items` documents.
     pub(crate) async fn values(mut self, max_items: usize) -> Result<Vec<Value>> {
         let mut values = Vec::new();
         while values.len() < max_items

@@ -1,6 +1,7 @@
-//! Queries sent straight to each range, with no query plan.
+//! Queries that are sent to each range over the REST API, with no query plan.
 //!
-//! The SDK refuses aggregates across keys, and turns a list of keys into a request for each.
+//! The SDK cannot be used for these: it rejects aggregates across partition keys, and turns a list
+//! of keys into one request per key.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,21 +18,26 @@ use crate::cosmos::transport::client::Retry;
 use crate::cosmos::transport::rest::{Access, HeaderList};
 use crate::error::{Error, Result};
 
+/// The result of asking a [`RangeQuery`] for its next page.
 pub(crate) enum Step {
     Page(Page),
-    /// A range has split or merged. Its heirs carry on from its position, which is right for
-    /// documents. Whoever merges partial results should start again.
+    /// A range has split or merged. The child ranges go on from its continuation token, which is
+    /// correct for plain documents. A caller that merges partial results must start again.
     Repartitioned,
+    /// There are no more pages.
     Done,
-    /// The first request did not get through, for a reason that the SDK may not meet.
+    /// The first request failed for a reason that may not apply to the SDK, so the caller should
+    /// fall back to it.
     Refused(Error),
 }
 
+/// A query over one hash range, which reads the ranges within it one after another.
 pub(crate) struct RangeQuery {
     client: Arc<DocumentClient>,
     body: Bytes,
-    /// What is left to read, each with its continuation token.
+    /// The hash ranges that are left to read, each with its continuation token.
     pending: VecDeque<(HashRange, Option<String>)>,
+    /// A request has succeeded, so it is too late to fall back to the SDK.
     has_succeeded: bool,
     retry: Retry,
 }
@@ -52,6 +58,7 @@ impl RangeQuery {
         self.pending = VecDeque::from([(hash_range.clone(), None)]);
     }
 
+    /// Fetches the next page, of at most `max_items` documents.
     pub(crate) async fn next(&mut self, max_items: usize) -> Result<Step> {
         let (client, container) = (&self.client, &self.client.container);
         let Some((hash_range, continuation)) = self.pending.pop_front() else {
@@ -84,7 +91,7 @@ impl RangeQuery {
                 )
                 .await?;
             if !self.has_succeeded && reply.status.needs_sdk_fallback() {
-                // The way round costs more, so a failed connection or a stale token is retried.
+                // The fallback costs more, so a failed connection or an expired token is retried.
                 if reply.status != Status::NAME_CACHE_STALE
                     && client
                         .wait_for_retry(&mut retry_before_fallback, &reply)
@@ -115,6 +122,7 @@ impl RangeQuery {
     }
 }
 
+/// The headers of a query over `part`, which is all or some of `range`.
 fn query_headers(
     client: &DocumentClient,
     part: &HashRange,

@@ -1,4 +1,4 @@
-//! A group's request units, and what its requests have been costing.
+//! A throughput control group's budget of request units, and the request sizes that suit it.
 
 use std::sync::Mutex;
 
@@ -6,9 +6,10 @@ use super::limiter::Limiter;
 use super::request_size::RequestSize;
 use crate::lock::lock;
 
-/// One request should cost no more than this much of the budget.
+/// Requests are sized so that one costs at most this many seconds of the budget.
 const SECONDS_PER_REQUEST: f64 = 0.25;
-/// Each page has a fixed cost of a few RU, so smaller pages would mostly pay for that.
+/// The fewest documents to ask for. Each page has a fixed cost of a few RU, which would make up
+/// most of the cost of a smaller page.
 const MIN_PAGE_SIZE: usize = 10;
 /// The request units that a page may cost however small the budget is, for the same reason.
 const MIN_PAGE_COST: f64 = 20.0;
@@ -18,13 +19,14 @@ const INITIAL_READ_COST: f64 = 1.0;
 /// The same for writing a document.
 const INITIAL_WRITE_COST: f64 = 20.0;
 
+/// A limit on request units per second, with the average costs that predict a request's charge.
 #[derive(Debug)]
 pub(crate) struct Budget {
     pub(crate) limiter: Limiter,
     costs: Mutex<AverageCosts>,
 }
 
-/// Moving averages in RU, none until a reply has been seen.
+/// Moving averages of costs in RU. Each is `None` until its first sample.
 #[derive(Debug, Default)]
 struct AverageCosts {
     read_request: Option<f64>,
@@ -42,6 +44,7 @@ impl AverageCosts {
     }
 }
 
+/// Adds a sample to an exponential moving average.
 fn update_average(average: &mut Option<f64>, sample: f64) {
     *average = Some(average.map_or(sample, |average| 0.7 * average + 0.3 * sample));
 }
@@ -54,20 +57,24 @@ impl Budget {
         }
     }
 
+    /// The request units that one request should cost at most.
     fn target_request_cost(&self) -> f64 {
         self.limiter.rate() * SECONDS_PER_REQUEST
     }
 
+    /// The number of documents that the budget allows in one page.
     pub(crate) fn page_size(&self) -> usize {
         let affordable =
             self.target_request_cost().max(MIN_PAGE_COST) / lock(&self.costs).read_item();
         (affordable as usize).max(MIN_PAGE_SIZE)
     }
 
+    /// The number of operations that the budget allows in one batch.
     pub(crate) fn batch_size(&self) -> usize {
         ((self.target_request_cost() / lock(&self.costs).written_item()) as usize).max(1)
     }
 
+    /// Predicts a request's charge in RU.
     pub(crate) fn estimate(&self, request_size: RequestSize) -> f64 {
         let costs = lock(&self.costs);
         match request_size {
@@ -79,7 +86,8 @@ impl Budget {
         }
     }
 
-    /// Takes note of a successful request, which returned `items` if it was a read.
+    /// Updates the averages after a successful request. `items` is the number of documents that a
+    /// read returned.
     pub(crate) fn record_cost(&self, request_size: RequestSize, charge: f64, items: usize) {
         let is_expensive = charge > self.target_request_cost().max(MIN_PAGE_COST);
         let mut costs = lock(&self.costs);

@@ -1,4 +1,4 @@
-//! Holding requests to a rate of request units, requests or bytes.
+//! Rate limits on request units, requests and bytes.
 
 pub(super) mod budget;
 pub(super) mod limiter;

@@ -10,16 +10,20 @@ use crate::cosmos::transport::reply::Reply;
 /// The size that is assumed for each document of a page until the page arrives.
 const ESTIMATED_DOCUMENT_BYTES: f64 = 512.0;
 
-/// The limits that one channel's requests are under.
+/// The rate limits on the requests of one `DocumentClient`.
 #[derive(Debug, Default)]
 pub(crate) struct Pacer {
+    /// Request units per second.
     pub(crate) budget: Option<Arc<Budget>>,
+    /// Read requests per second.
     pub(crate) reads: Option<Arc<Limiter>>,
+    /// Bytes read per second.
     pub(crate) read_bytes: Option<Arc<Limiter>>,
+    /// Bytes written per second.
     pub(crate) written_bytes: Option<Arc<Limiter>>,
 }
 
-/// Leave to send one request.
+/// Permission to send one request, with the estimated amounts that were taken for it.
 pub(crate) struct Permit<'a> {
     pacer: &'a Pacer,
     request_size: RequestSize,
@@ -28,18 +32,21 @@ pub(crate) struct Permit<'a> {
 }
 
 impl Pacer {
+    /// The number of documents to ask for: `max_items`, or fewer if the budget requires it.
     pub(crate) fn page_size(&self, max_items: usize) -> usize {
         self.budget
             .as_ref()
             .map_or(max_items, |budget| budget.page_size().min(max_items))
     }
 
+    /// The number of operations to put in a batch: `max_items`, or fewer if the budget requires it.
     pub(crate) fn batch_size(&self, max_items: usize) -> usize {
         self.budget
             .as_ref()
             .map_or(max_items, |budget| budget.batch_size().min(max_items))
     }
 
+    /// Waits until every limit allows the request, and takes its estimated cost from each.
     pub(crate) async fn acquire(&self, request_size: RequestSize) -> Permit<'_> {
         let mut permit = Permit {
             pacer: self,
@@ -54,7 +61,7 @@ impl Pacer {
             }
             RequestSize::Read(items) => {
                 acquire_from(&self.reads, 1.0).await;
-                // A guess at a page's size keeps many ranges from all starting at once.
+                // Taking an estimate now keeps the reads of many ranges from all starting at once.
                 let estimate = self.read_bytes.as_ref().map_or(0.0, |limiter| {
                     limiter.rate().min(items as f64 * ESTIMATED_DOCUMENT_BYTES)
                 });
@@ -71,6 +78,7 @@ impl Pacer {
     }
 }
 
+/// Takes `amount` from a limiter, if there is one, and returns what was taken.
 async fn acquire_from(limiter: &Option<Arc<Limiter>>, amount: f64) -> f64 {
     match limiter {
         Some(limiter) => limiter.acquire(|| amount).await,
@@ -79,7 +87,8 @@ async fn acquire_from(limiter: &Option<Arc<Limiter>>, amount: f64) -> f64 {
 }
 
 impl Permit<'_> {
-    /// Replaces the estimates with what the request did cost.
+    /// Corrects the estimates to the request's real cost. A request that did not wait before it was
+    /// sent ([`RequestSize::EndOfQuery`]) waits here instead.
     pub(crate) async fn record_cost(self, reply: &Reply) {
         let Self {
             pacer,

@@ -1,16 +1,15 @@
 //! The size of a request, from which its cost is estimated before it is sent.
 
-/// What a request is about to ask for.
+/// How much a request reads or writes.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum RequestSize {
-    /// At most this many documents.
+    /// A read of at most this many documents.
     Read(usize),
-    Write {
-        items: usize,
-        bytes: usize,
-    },
-    /// A call that will probably find the query ended, and send nothing. If it does send, the
-    /// wait comes afterwards.
+    /// A write of this many operations, with a body of this many bytes.
+    Write { items: usize, bytes: usize },
+    /// A call for the next page when the last one had no continuation token. The SDK will probably
+    /// send nothing, so the call does not wait for the rate limits unless it turns out to send a
+    /// request, and then it waits afterwards.
     EndOfQuery,
 }
 

@@ -1,3 +1,5 @@
+//! Tests of the rate limiter and of the request sizes that a budget chooses.
+
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -22,7 +22,7 @@ use crate::error::{Result, invalid};
 use crate::options::endpoint::parse_url;
 use crate::options::{CosmosOptions, key};
 
-/// A mistake in the set-up should be reported in seconds, so metadata is retried only a little.
+/// Metadata requests get few retries, so that a wrong configuration is reported in seconds.
 const MAX_METADATA_RETRIES: usize = 3;
 
 /// The retry policy of one request, with its attempts so far.
@@ -40,17 +40,21 @@ impl Retry {
     }
 }
 
+/// The three ways to reach one account: the SDK's driver, its typed client and the REST API.
 pub(crate) struct AccountClient {
     pub(crate) options: CosmosOptions,
     pub(crate) endpoint: Url,
     pub(crate) credential: Credential,
     pub(crate) rest: RestClient,
+    /// The database and the name of each container whose metadata is fetched when the driver
+    /// starts.
     warm_up: Vec<(String, String)>,
     driver: OnceCell<Arc<CosmosDriver>>,
     typed_client: OnceCell<CosmosClient>,
 }
 
 impl AccountClient {
+    /// Validates the endpoint and the credential, without sending a request.
     pub(crate) fn new(options: &CosmosOptions) -> Result<Self> {
         let endpoint = options.account().endpoint.as_deref().ok_or_else(|| {
             invalid!(
@@ -96,7 +100,8 @@ impl AccountClient {
         self.typed_client.get_or_try_init(|| Box::pin(start)).await
     }
 
-    /// Starts a part of the SDK, which reads the account's regions. A wrong address fails in seconds.
+    /// Starts the driver or the typed client, either of which first reads the account's regions.
+    /// The timeout makes a wrong endpoint fail in seconds.
     async fn connect<T, F: Future<Output = azure_data_cosmos::Result<T>>>(
         &self,
         start: impl Fn() -> F,
@@ -117,7 +122,7 @@ impl AccountClient {
                     format!("no answer in {} s", timeout.as_secs()),
                 ),
             };
-            // A second wait as long as the first would only delay the message.
+            // A timeout is not retried, because a second long wait would only delay the error.
             let is_timeout = reply.status.code() == code::GATEWAY_TIMEOUT;
             if is_timeout
                 || !self
@@ -129,7 +134,7 @@ impl AccountClient {
         }
     }
 
-    /// Has the next request fetch a new token, after the service has refused one.
+    /// Makes the next request fetch a new token, after the service has rejected one.
     pub(crate) async fn clear_token_cache(&self) {
         if let Credential::Token(tokens) = &self.credential {
             tokens.clear().await;
@@ -179,6 +184,7 @@ impl AccountClient {
         self.with_retries_up_to(MAX_METADATA_RETRIES, request).await
     }
 
+    /// Runs a request, with at most `retries` retries after transient failures.
     pub(crate) async fn with_retries_up_to<T, F: Future<Output = Result<T, Reply>>>(
         &self,
         retries: usize,
@@ -196,6 +202,8 @@ impl AccountClient {
         }
     }
 
+    /// Sends one metadata operation through the driver, with retries. A failed request is returned
+    /// as a `Reply`: the result is an error only if the driver cannot start.
     pub(crate) async fn send_metadata_request(
         &self,
         operation: CosmosOperation,
@@ -212,6 +220,7 @@ impl AccountClient {
     }
 }
 
+/// Loads the metadata and the ranges of containers into the driver's caches.
 async fn warm_up(driver: Arc<CosmosDriver>, containers: Vec<(String, String)>) {
     let prime = |(database, container): (String, String)| {
         let driver = Arc::clone(&driver);
@@ -229,6 +238,7 @@ async fn warm_up(driver: Arc<CosmosDriver>, containers: Vec<(String, String)>) {
         .await;
 }
 
+/// Parses the option `proactiveConnectionInitialization`.
 fn containers_to_warm_up(options: &CosmosOptions) -> Result<Vec<(String, String)>> {
     let entries = options
         .client()

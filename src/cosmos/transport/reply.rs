@@ -1,4 +1,4 @@
-//! The outcome of one request, whichever way it was sent, and the error that it makes.
+//! The result of one request, whether it went through the SDK or over REST, and its error message.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,16 +14,18 @@ use crate::cosmos::status::{Status, code};
 use crate::error::{Error, Source, causes, message_with_causes};
 use crate::json::documents::{Documents, text_member};
 
+/// The service's response, or a failure to get one. Both have a status, so that the retry policy
+/// can treat them alike.
 #[derive(Debug, Default)]
 pub(crate) struct Reply {
     pub(crate) status: Status,
     pub(crate) headers: Box<CosmosResponseHeaders>,
     pub(crate) body: ResponseBody,
-    /// What went wrong, where the service did not get to say.
+    /// The reason for a failure. If it is `None`, the reason is in the body.
     pub(crate) failure: Option<String>,
-    /// The error of the SDK or the HTTP client, if this stands for one.
+    /// The error of the SDK or the HTTP client that this reply was made from, if any.
     pub(crate) source: Option<Source>,
-    /// The SDK had sent it before, and that attempt may have been applied.
+    /// The SDK sent the request more than once, and an earlier attempt may have been applied.
     pub(crate) is_repeat: bool,
 }
 
@@ -60,7 +62,7 @@ impl From<CosmosError> for Reply {
             Status(code::SERVICE_UNAVAILABLE, _) if was_never_sent => Status::NOT_CONNECTED,
             status => status,
         };
-        // The SDK wraps some of the service's answers in errors of its own.
+        // The SDK wraps some of the service's responses in errors of its own.
         let service_response =
             causes(&error).find_map(|cause| cause.downcast_ref::<CosmosError>()?.response());
         let mut reply = match service_response {
@@ -84,7 +86,8 @@ impl From<SdkResult<CosmosResponse>> for Reply {
     }
 }
 
-/// When a connection breaks, the SDK sends the request again on another, whatever its options.
+/// Whether an attempt before the last one may have been applied. When a connection breaks, the SDK
+/// sends the request again on another one, whatever its retry options say.
 fn is_repeat(diagnostics: &DiagnosticsContext) -> bool {
     diagnostics.requests().iter().rev().skip(1).any(|attempt| {
         attempt.pipeline_type().is_data_plane()
@@ -98,6 +101,7 @@ fn from_sdk_status(status: CosmosStatus) -> Status {
 }
 
 impl Reply {
+    /// Creates a reply for a failure with the given reason.
     pub(crate) fn failed(status: Status, failure: String) -> Self {
         Self {
             status,
@@ -106,7 +110,7 @@ impl Reply {
         }
     }
 
-    /// A request that got no answer from the service, because of `error`.
+    /// Creates a reply for a request that got no response because of `error`.
     pub(crate) fn caused_by(status: Status, error: Source) -> Self {
         let failure = message_with_causes(error.as_ref());
         Self {
@@ -115,16 +119,19 @@ impl Reply {
         }
     }
 
+    /// The request charge in RU.
     pub(crate) fn charge(&self) -> f64 {
         self.headers
             .request_charge
             .map_or(0.0, |charge| charge.value())
     }
 
+    /// The delay that the service asks for before a retry.
     pub(crate) fn retry_after(&self) -> Option<Duration> {
         self.headers.retry_after_ms.map(Duration::from_millis)
     }
 
+    /// The body. It is empty if the SDK has already split it into documents.
     pub(crate) fn bytes(&self) -> Bytes {
         match &self.body {
             ResponseBody::Bytes(bytes) => bytes.clone(),
@@ -132,23 +139,24 @@ impl Reply {
         }
     }
 
+    /// The documents in the reply to a query or a change feed request.
     pub(crate) fn documents(&self) -> Documents {
         match &self.body {
             ResponseBody::Items(items) => Documents::Items(items.clone()),
-            // A page with no body is malformed, and must not pass for an empty one.
+            // Only a 304 may lack a body. Any other page without one must fail to parse.
             _ if self.status.code() == code::NOT_MODIFIED => Documents::Items(Vec::new()),
             _ => Documents::Page(self.bytes()),
         }
     }
 
-    /// The service's own words, without the diagnostics that it appends.
+    /// The reason for a failure, without the diagnostics that the service appends.
     pub(crate) fn reason(&self) -> String {
         self.failure
             .clone()
             .unwrap_or_else(|| reason_from_body(&self.bytes()))
     }
 
-    /// The service's reason, with the status and what to do about it.
+    /// The reason for a failure, with its status and a hint if there is one.
     pub(crate) fn explanation(&self) -> String {
         let explanation = format!("{} (status {})", self.reason(), self.status);
         match self.status.hint() {
@@ -162,6 +170,7 @@ impl Reply {
         self.error_with_message(format!("cannot {action}: {}", self.explanation()))
     }
 
+    /// An [`Error::Service`] with this reply's status, activity id and source.
     pub(crate) fn error_with_message(&self, message: String) -> Error {
         let Status(status, sub_status) = self.status;
         let activity_id = self
@@ -179,6 +188,7 @@ impl Reply {
         }
     }
 
+    /// Returns the reply if it is a success, and otherwise [`Self::error`].
     pub(crate) fn or_error(self, action: impl FnOnce() -> String) -> Result<Self, Error> {
         if self.status.is_success() {
             Ok(self)
@@ -188,6 +198,8 @@ impl Reply {
     }
 }
 
+/// Extracts the message from an error body, as one line of limited length and without the
+/// diagnostics that the service appends.
 pub(crate) fn reason_from_body(body: &[u8]) -> String {
     const MAX_CHARACTERS: usize = 500;
     let message = (text_member(body, "message").or_else(|| text_member(body, "code")))

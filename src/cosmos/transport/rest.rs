@@ -1,5 +1,5 @@
-//! The REST API, for the requests that the SDK cannot send: a query to one range without a query
-//! plan, and a batch across partition keys.
+//! A client for the REST API. It sends the requests that the SDK cannot: a query to one range
+//! without a query plan, and a batch across partition keys.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -25,17 +25,19 @@ use crate::lock::lock;
 use crate::options::CosmosOptions;
 use crate::options::endpoint::is_secure;
 
-/// The version that the SDK speaks.
+/// The version of the REST API, which is the one that the SDK uses.
 const API_VERSION: &str = "2020-07-15";
+/// How long the list of the account's regions is cached.
 const REGIONS_TTL: Duration = Duration::from_secs(300);
 /// How long the list is still used after a reply has shown it to be out of date. Without this
 /// delay, every request to a region that is down would fetch the list again.
 const STALE_REGIONS_TTL: Duration = Duration::from_millis(500);
 /// How long to wait before fetching the list again after a failed attempt.
 const REGIONS_RETRY_DELAY: Duration = Duration::from_secs(10);
-/// How long a region that has failed goes to the back of the queue.
+/// How long a region is tried last after a request to it has failed.
 const FAILED_REGION_COOLDOWN: Duration = Duration::from_secs(60);
 
+/// The names and values of request headers.
 pub(crate) type HeaderList = Vec<(&'static str, String)>;
 
 /// Whether a request reads or writes, which decides the regions that can serve it.
@@ -45,15 +47,20 @@ pub(crate) enum Access {
     Write,
 }
 
+/// Signs requests and sends them to the region that the SDK would choose.
 pub(crate) struct RestClient {
     options: CosmosOptions,
     endpoint: Url,
     credential: Credential,
+    /// Built on first use.
     http: OnceLock<Result<reqwest::Client, Source>>,
+    /// The cached regions, with the time at which they expire.
     regions: tokio::sync::Mutex<Option<(Instant, Arc<Regions>)>>,
+    /// When a request last failed, for each regional endpoint.
     failed_at: Mutex<HashMap<Url, Instant>>,
 }
 
+/// The regions in the service's description of an account.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Regions {
@@ -62,6 +69,7 @@ struct Regions {
     enable_multiple_write_locations: bool,
 }
 
+/// A region's name and endpoint.
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Region {
@@ -81,7 +89,8 @@ impl RestClient {
         }
     }
 
-    /// Posts to a container's documents in the best region that takes the connection.
+    /// Posts to a container's documents. The regions are tried in order of preference until one
+    /// accepts the connection.
     pub(crate) async fn post(
         &self,
         location: &Location,
@@ -98,7 +107,7 @@ impl RestClient {
         ];
         let (regions, mut reply) = (self.regions().await, Reply::default());
         if access == Access::Write && regions.enable_multiple_write_locations {
-            // Without it, every region but the hub refuses writes.
+            // Without this header, only the hub region accepts writes.
             headers.push(("x-ms-cosmos-allow-tentative-writes", "true".to_owned()));
         }
         for region in self.ranked_endpoints(&regions, access) {
@@ -118,6 +127,7 @@ impl RestClient {
         reply
     }
 
+    /// Makes the cached regions expire soon.
     async fn expire_regions(&self) {
         if let Some((expiry, _)) = self.regions.lock().await.as_mut() {
             *expiry = (*expiry).min(Instant::now() + STALE_REGIONS_TTL);
@@ -128,6 +138,8 @@ impl RestClient {
         self.regions().await.readable_locations.len() > 1
     }
 
+    /// Returns the account's regions, and fetches them if the cache has expired. If that fails, it
+    /// returns the last known regions, or none.
     async fn regions(&self) -> Arc<Regions> {
         let mut cached = self.regions.lock().await;
         if cached
@@ -157,7 +169,9 @@ impl RestClient {
             .unwrap_or_default()
     }
 
-    /// As the SDK has them: the preferred ones, then the account's order, and failed ones last.
+    /// Orders the regional endpoints as the SDK does: the preferred regions, then the others in the
+    /// account's order, and last those that failed recently. If no region is known, it returns the
+    /// account's own endpoint.
     fn ranked_endpoints(&self, regions: &Regions, access: Access) -> Vec<Url> {
         let locations = match access {
             Access::Write => regions.writable_locations.iter(),
@@ -194,6 +208,7 @@ impl RestClient {
         ranked.into_iter().map(|(_, url)| url).collect()
     }
 
+    /// Signs and sends one request, without retries.
     async fn send(
         &self,
         base: &Url,
@@ -219,7 +234,7 @@ impl RestClient {
             .header("authorization", authorization)
             .header("x-ms-date", date)
             .header("x-ms-version", API_VERSION)
-            // Says that merged ranges are understood: an account that has merges requires it.
+            // Declares support for partition merges, which an account with merges requires.
             .header("x-ms-cosmos-sdk-supportedcapabilities", "1");
         for (name, value) in headers {
             request = request.header(*name, value);
@@ -235,7 +250,7 @@ impl RestClient {
     }
 
     fn build_http(&self) -> Result<reqwest::Client, Source> {
-        // Like the SDK, it uses no proxy.
+        // The SDK uses no proxy either.
         reqwest::Client::builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
@@ -248,6 +263,7 @@ impl RestClient {
             .map_err(|error| Arc::new(error) as Source)
     }
 
+    /// Builds the `authorization` header: an Entra ID token, or a signature made with the key.
     async fn authorization(
         &self,
         method: &Method,
@@ -279,6 +295,7 @@ impl RestClient {
     }
 }
 
+/// Sends a request and reads the whole response.
 async fn receive(request: reqwest::RequestBuilder) -> reqwest::Result<Reply> {
     let response = request.send().await?;
     let mut headers = Headers::new();

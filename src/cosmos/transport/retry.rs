@@ -12,23 +12,23 @@ use crate::options::RetryLimit;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(5);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
-/// A split is no failure, but one that never ends must not hold a statement for ever.
+/// Splits do not count as failures, but this limit stops a statement if one never completes.
 const MAX_RANGE_REFRESHES: usize = 200;
 
 /// The limits on the retries of a request.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct RetryPolicy {
-    /// For transient failures. Throttling and splits are counted apart.
+    /// The limit for transient failures. Throttling and splits are counted separately.
     pub(crate) max_retries: RetryLimit,
-    /// Without a limit, throttling is always waited out.
+    /// The limit on the total time spent throttled. With `None`, throttling is always waited out.
     pub(crate) max_throttle_wait: Option<Duration>,
-    /// The credential can give a new token, so a 401 may pass.
+    /// The credential can provide a new token, so a 401 is retried once.
     pub(crate) renews_tokens: bool,
     /// A 404 is transient, as for an upsert that races with the expiry of its document.
     pub(crate) retries_not_found: bool,
 }
 
-/// What has happened to one request so far.
+/// The failed attempts of one request so far, counted by kind.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Attempts {
     failures: usize,
@@ -41,11 +41,11 @@ pub(crate) struct Attempts {
 /// What to do after a reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Decision {
-    /// The reply is the answer: a success, or a failure that a retry would not change.
+    /// The reply is final: a success, or a failure that a retry would not change.
     Accept,
     /// Send the request again after this delay.
     Wait(Duration),
-    /// The same, and the delay counts as time spent throttled.
+    /// Like `Wait`, and the delay counts as time spent throttled.
     WaitThrottled(Duration),
     /// After this delay, list the ranges again and send the request to its new range.
     RefreshRanges(Duration),
@@ -64,7 +64,7 @@ pub(crate) enum Limit {
 }
 
 impl RetryPolicy {
-    /// The same policy with no more than this many retries after transient failures.
+    /// Lowers the limit on retries after transient failures to `retries`, if it is higher.
     pub(crate) fn at_most(mut self, retries: usize) -> Self {
         self.max_retries = self.max_retries.min(RetryLimit::AtMost(retries));
         self
@@ -132,7 +132,8 @@ impl Decision {
     }
 }
 
-/// A delay that doubles with each failure up to half a second. `jitter` takes off up to half.
+/// A delay that doubles with each failure, up to half a second. `jitter`, from 0 to 1, shortens it
+/// by up to half.
 pub(crate) fn backoff(failures: usize, jitter: f64) -> Duration {
     let full = (FIRST_BACKOFF * (1 << failures.min(7))).min(MAX_BACKOFF);
     full.mul_f64(1.0 - jitter / 2.0)

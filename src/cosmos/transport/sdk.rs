@@ -20,10 +20,10 @@ use super::user_agent::{short_user_agent, user_agent};
 use crate::cosmos::credential::Credential;
 use crate::options::CosmosOptions;
 
-/// The longest time-out that the SDK accepts for a metadata request.
+/// The longest timeout that the SDK accepts for a metadata request.
 const MAX_METADATA_TIMEOUT: Duration = Duration::from_secs(65);
 
-/// Starts the driver, which carries documents as bytes.
+/// Starts the driver, which sends and returns documents as unparsed bytes.
 pub(super) async fn start_driver(
     options: &CosmosOptions,
     endpoint: &Url,
@@ -77,7 +77,7 @@ pub(super) async fn start_typed_client(
         .await
 }
 
-/// The connection settings and the defaults that both have.
+/// The connection settings and default options of both the driver and the typed client.
 fn runtime(options: &CosmosOptions) -> Result<CosmosDriverRuntimeBuilder> {
     let config = options.client();
     let pool = ConnectionPoolOptions::builder()

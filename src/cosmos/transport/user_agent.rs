@@ -1,4 +1,4 @@
-//! How requests name the program that sends them.
+//! The user agent that requests carry.
 
 use crate::options::CosmosOptions;
 
@@ -13,12 +13,13 @@ pub(super) fn user_agent(options: &CosmosOptions) -> String {
     }
 }
 
-/// One name, for the typed client, which takes only a short suffix.
+/// `applicationName`, or else this crate's name. The typed client takes only a short suffix.
 pub(super) fn short_user_agent(options: &CosmosOptions, max_length: usize) -> String {
     let name = options.client().application_name.as_deref();
     header_safe(name.unwrap_or(env!("CARGO_PKG_NAME")), max_length)
 }
 
+/// Shortens a name, and replaces the characters that are not safe in a header with `_`.
 fn header_safe(name: &str, max_length: usize) -> String {
     let is_safe = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     let characters = name.chars().take(max_length);
