@@ -10,7 +10,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 
-use super::exec::{CosmosChangeFeedExec, FeedRead};
+use super::exec::CosmosChangeFeedExec;
+use super::read::FeedRead;
 use crate::plan::on_completion::{OnCompletion, followed_by};
 
 /// Makes the uses of one feed in a finished plan read the same changes and, if `commits`, puts the

@@ -4,5 +4,7 @@ pub(crate) mod checkpoint;
 pub(crate) mod columns;
 pub(crate) mod commit;
 pub(crate) mod exec;
+pub(crate) mod folder;
+mod pages;
 pub(crate) mod read;
 pub(crate) mod settings;

@@ -1,212 +1,155 @@
-//! Reads some ranges of a feed: up to the present, or for ever.
+//! One statement's read of one feed.
 
-use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::memory_pool::MemoryReservation;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt, future};
+use futures::{StreamExt, TryStreamExt};
+use tokio::sync::OnceCell;
 
-use super::columns::last_lsn;
+use super::checkpoint::Checkpoint;
+use super::folder::Folder;
+use super::pages::{self, Reached};
 use super::settings::FeedSettings;
-use crate::cosmos::{Changes, DocumentClient, Page, Position};
-use crate::error::{Error, Result};
+use crate::cosmos::{Container, CosmosAccount, DocumentClient, Page, Position};
+use crate::error::{Error, Result, invalid};
 use crate::lock::lock;
+use crate::options::key;
+use crate::plan::partitions::distribute;
 
-/// Where a read ended. It is filled only once every page has been handed on.
-pub(super) type Reached = Arc<Mutex<Option<Vec<Position>>>>;
-
-struct Cursor {
-    position: Position,
-    /// What was newest when this read first asked. Stopping there ends the read even while
-    /// writers stay ahead of it.
-    end: Option<End>,
+/// One statement's read of one feed.
+#[derive(Debug)]
+pub(crate) struct FeedRead {
+    pub(super) account: CosmosAccount,
+    pub(super) container: Arc<Container>,
+    pub(super) settings: FeedSettings,
+    pub(super) from: Checkpoint,
+    pub(super) folder: Option<Folder>,
+    pub(super) is_following: bool,
+    parts: Vec<Part>,
 }
 
-#[derive(Clone, Copy)]
-enum End {
-    Lsn(u64),
-    /// For a reply that does not give its range's newest number.
-    EpochSeconds(i64),
-}
-
-struct Read {
-    client: Arc<DocumentClient>,
-    settings: FeedSettings,
-    width: usize,
-    /// In the order in which they are asked.
-    open: VecDeque<Cursor>,
-    done: Vec<Position>,
-    wanted: usize,
-}
-
-impl Read {
-    fn new(
-        client: Arc<DocumentClient>,
-        settings: FeedSettings,
-        positions: Vec<Position>,
-        width: usize,
-    ) -> Self {
-        let open = positions
-            .into_iter()
-            .map(|position| Cursor {
-                position,
-                end: None,
-            })
-            .collect();
-        Self {
-            client,
-            settings,
-            width,
-            open,
-            done: Vec::new(),
-            wanted: settings.max_changes.unwrap_or(usize::MAX),
-        }
-    }
-
-    fn is_over(&self) -> bool {
-        self.open.is_empty() || self.wanted == 0
-    }
-
-    /// Asks the next ranges for a page each. Pages are taken whole, and the service never divides
-    /// a transaction between two.
-    async fn round(&mut self) -> Result<Vec<Page>> {
-        let share = (self.wanted / self.open.len().max(1)).max(1);
-        let asked: Vec<Cursor> = self
-            .open
-            .drain(..self.open.len().min(self.width).min(self.wanted))
-            .collect();
-        let FeedSettings { start, mode, .. } = self.settings;
-        let requests = asked
-            .iter()
-            .map(|cursor| self.client.changes(&cursor.position, start, mode, share));
-        let answers = future::try_join_all(requests).await?;
-        let mut pages = Vec::new();
-        for (mut cursor, answer) in asked.into_iter().zip(answers) {
-            match answer {
-                Changes::Divided(hash_ranges) => {
-                    self.open
-                        .extend(hash_ranges.into_iter().map(|hash_range| Cursor {
-                            position: Position {
-                                hash_range,
-                                etag: cursor.position.etag.clone(),
-                            },
-                            end: None,
-                        }))
-                }
-                Changes::Page {
-                    page,
-                    etag,
-                    is_caught_up,
-                    newest_lsn,
-                } => {
-                    let now = || End::EpochSeconds(chrono::Utc::now().timestamp());
-                    let end = *cursor
-                        .end
-                        .get_or_insert_with(|| newest_lsn.map_or_else(now, End::Lsn));
-                    let is_done = is_caught_up || end.is_passed(&page, &etag);
-                    cursor.position.etag = Some(etag);
-                    if is_done {
-                        self.done.push(cursor.position)
-                    } else {
-                        self.open.push_back(cursor)
-                    }
-                    self.wanted = self.wanted.saturating_sub(page.count);
-                    pages.extend((page.count > 0).then_some(page));
-                }
-            }
-        }
-        Ok(pages)
-    }
-
-    fn take_positions(&mut self) -> Vec<Position> {
-        self.open
-            .drain(..)
-            .map(|cursor| cursor.position)
-            .chain(self.done.drain(..))
-            .collect()
-    }
-}
-
-impl End {
-    fn is_passed(self, page: &Page, etag: &str) -> bool {
-        match self {
-            // The service's ETag is the number itself.
-            Self::Lsn(end) => etag
-                .trim_matches('"')
-                .parse()
-                .ok()
-                .or_else(|| last_lsn(&page.documents))
-                .is_some_and(|lsn: u64| lsn >= end),
-            Self::EpochSeconds(end) => {
-                let last = page
-                    .documents
-                    .parse()
-                    .ok()
-                    .and_then(|mut changes| changes.pop())
-                    .unwrap_or_default();
-                last["metadata"]["crts"]
-                    .as_i64()
-                    .or(last["_ts"].as_i64())
-                    .is_some_and(|at| at > end)
-            }
-        }
-    }
-}
-
-/// The changes up to the present, or as many as the settings allow.
-pub(super) fn bounded(
-    client: Arc<DocumentClient>,
-    settings: FeedSettings,
+#[derive(Debug)]
+struct Part {
     positions: Vec<Position>,
-    width: usize,
     reached: Reached,
-) -> BoxStream<'static, Result<Page>> {
-    let rounds = stream::try_unfold(
-        (Read::new(client, settings, positions, width), reached),
-        |(mut read, reached)| async move {
-            if read.is_over() {
-                *lock(&reached) = Some(read.take_positions());
-                return Ok::<_, Error>(None);
-            }
-            Ok(Some((
-                stream::iter(read.round().await?).map(Ok),
-                (read, reached),
-            )))
-        },
-    );
-    rounds.try_flatten().boxed()
+    /// The pages, for a feed that the statement names more than once.
+    kept: OnceCell<(Vec<Page>, MemoryReservation)>,
 }
 
-/// The changes as they come.
-pub(super) fn following(
-    client: Arc<DocumentClient>,
-    settings: FeedSettings,
-    positions: Vec<Position>,
-    width: usize,
-) -> BoxStream<'static, Result<Page>> {
-    let rounds = stream::try_unfold(
-        (Read::new(client, settings, positions, width), false),
-        |(mut read, mut has_read)| async move {
-            if read.is_over() {
-                if !std::mem::take(&mut has_read) {
-                    tokio::time::sleep(read.settings.poll_interval).await;
-                }
-                read = Read::new(
-                    Arc::clone(&read.client),
-                    read.settings,
-                    read.take_positions(),
-                    read.width,
-                );
-            }
-            let pages = read.round().await?;
-            has_read |= !pages.is_empty();
-            Ok::<_, Error>(Some((stream::iter(pages).map(Ok), (read, has_read))))
-        },
-    );
-    rounds.try_flatten().boxed()
-}
+impl FeedRead {
+    pub(crate) fn new(
+        account: CosmosAccount,
+        container: &Arc<Container>,
+        from: Checkpoint,
+        folder: Option<Folder>,
+        is_following: bool,
+    ) -> Result<Arc<Self>> {
+        let settings = FeedSettings {
+            start: from.start,
+            ..FeedSettings::new(&account.options)?
+        };
+        let mut positions = from.positions_by_range(container);
+        // Under a cap, one partition shares it out, and a different range goes first each time.
+        let first = from.generation as usize % positions.len().max(1);
+        positions.rotate_left(first);
+        let partitions = settings.max_changes.map_or(
+            positions.len().min(account.options.read().max_concurrency),
+            |_| 1,
+        );
+        let part = |positions| Part {
+            positions,
+            reached: Reached::default(),
+            kept: OnceCell::new(),
+        };
+        let parts = distribute(positions, partitions)
+            .into_iter()
+            .map(part)
+            .collect();
+        Ok(Arc::new(Self {
+            account,
+            container: Arc::clone(container),
+            settings,
+            from,
+            folder,
+            is_following,
+            parts,
+        }))
+    }
 
-/// How many ranges each of some partitions may ask at once.
-pub(super) fn width(client: &DocumentClient, partitions: usize) -> usize {
-    (client.options.read().max_concurrency / partitions.max(1)).max(1)
+    /// Where the read ended, if every range got to its end.
+    pub(crate) fn reached(&self) -> Option<Vec<Position>> {
+        Some(
+            self.parts
+                .iter()
+                .map(|part| lock(&part.reached).clone())
+                .collect::<Option<Vec<_>>>()?
+                .concat(),
+        )
+    }
+
+    /// Whether the two would read the same changes.
+    pub(super) fn is_same_feed(&self, other: &Self) -> bool {
+        let folder = |run: &Self| run.folder.as_ref().map(|folder| folder.shown.clone());
+        let is_same_start =
+            self.from == other.from && self.settings.max_changes == other.settings.max_changes;
+        !self.is_following
+            && !other.is_following
+            && folder(self) == folder(other)
+            && (self.folder.is_some() || is_same_start)
+    }
+
+    pub(super) fn partition_count(&self) -> usize {
+        self.parts.len()
+    }
+
+    pub(super) fn range_count(&self) -> usize {
+        self.parts.iter().map(|part| part.positions.len()).sum()
+    }
+
+    pub(super) async fn pages(
+        &self,
+        at: usize,
+        client: Arc<DocumentClient>,
+        shared_memory: Option<MemoryReservation>,
+    ) -> DataFusionResult<BoxStream<'static, Result<Page>>> {
+        let part = self
+            .parts
+            .get(at)
+            .ok_or_else(|| internal_datafusion_err!("the feed has no partition {at}"))?;
+        let (positions, width) = (
+            part.positions.clone(),
+            pages::width(&client, self.parts.len()),
+        );
+        if self.is_following {
+            return Ok(pages::following(client, self.settings, positions, width));
+        }
+        let mut pages = pages::bounded(
+            client,
+            self.settings,
+            positions,
+            width,
+            Arc::clone(&part.reached),
+        );
+        let Some(memory) = shared_memory else {
+            return Ok(pages);
+        };
+        let keep = || async {
+            let mut kept = Vec::new();
+            while let Some(page) = pages.try_next().await? {
+                memory.try_grow(page.documents.size()).map_err(|_| {
+                    invalid!("a feed that is named twice is held in memory, and this one does not fit: set {}", key::FEED_BATCH.name)
+                })?;
+                kept.push(page);
+            }
+            Ok::<_, Error>((kept, memory))
+        };
+        Ok(
+            stream::iter(part.kept.get_or_try_init(keep).await?.0.clone())
+                .map(Ok)
+                .boxed(),
+        )
+    }
 }

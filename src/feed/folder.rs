@@ -1,0 +1,164 @@
+//! The folder that stores checkpoints.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::object_store::path::Path;
+use datafusion::object_store::{self, ObjectStore, ObjectStoreExt, PutMode};
+use url::Url;
+
+use crate::error::{Error, Result};
+use crate::options::{CosmosOptions, key};
+
+/// Room for a hundred thousand ranges.
+const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Folder {
+    store: Arc<dyn ObjectStore>,
+    path: Path,
+    /// Without the URL's query, which may hold a signature.
+    pub(super) shown: String,
+}
+
+pub(super) struct CheckpointFile {
+    pub(super) generation: u64,
+    pub(super) contents: Bytes,
+}
+
+impl Folder {
+    pub(crate) fn new(options: &CosmosOptions, runtime: &RuntimeEnv) -> Result<Option<Self>> {
+        let Some(location) = options.change_feed().checkpoint_location.as_deref() else {
+            return Ok(None);
+        };
+        let unusable = |why: &dyn Display| {
+            Error::Checkpoint(format!(
+                "option {} cannot be used: {why}",
+                key::CHECKPOINT.name
+            ))
+        };
+        let url = match location.contains("://") {
+            true => Url::parse(location).map_err(|error| unusable(&error))?,
+            false => {
+                let absolute = std::path::absolute(location).map_err(|error| unusable(&error))?;
+                // Parsing again resolves any `..`.
+                let url = Url::from_directory_path(absolute)
+                    .map_err(|()| unusable(&"it is not a path"))?;
+                Url::parse(url.as_str()).map_err(|error| unusable(&error))?
+            }
+        };
+        let store = ObjectStoreUrl::parse(&url[..url::Position::BeforePath])
+            .and_then(|root| runtime.object_store(root));
+        Ok(Some(Self {
+            store: store.map_err(|error| unusable(&error.message()))?,
+            path: Path::from_url_path(url.path()).map_err(|error| unusable(&error))?,
+            shown: url[..url::Position::AfterPath]
+                .trim_start_matches("file://")
+                .trim_end_matches('/')
+                .to_owned(),
+        }))
+    }
+
+    fn file(&self, generation: u64) -> Path {
+        self.path
+            .clone()
+            .join(format!("checkpoint-{generation:012}.json"))
+    }
+
+    /// In rising order.
+    async fn generations(&self) -> Result<Vec<u64>> {
+        let listing = self
+            .store
+            .list_with_delimiter(Some(&self.path))
+            .await
+            .map_err(|error| self.failed("list", &error))?;
+        let number = |name: &str| {
+            name.strip_prefix("checkpoint-")?
+                .strip_suffix(".json")?
+                .parse()
+                .ok()
+        };
+        let mut generations: Vec<u64> = listing
+            .objects
+            .iter()
+            .filter_map(|object| number(object.location.filename()?))
+            .collect();
+        generations.sort_unstable();
+        Ok(generations)
+    }
+
+    pub(super) async fn read_latest(&self) -> Result<Option<CheckpointFile>> {
+        let Some(generation) = self.generations().await?.pop() else {
+            return match self.store.head(&self.path).await {
+                Ok(file) if file.size > 0 => {
+                    Err(self.unusable("is a file, not a folder of checkpoints"))
+                }
+                _ => Ok(None),
+            };
+        };
+        let file = match self.store.get(&self.file(generation)).await {
+            Err(object_store::Error::NotFound { .. }) => return Err(self.second_reader()),
+            file => file.map_err(|error| self.failed("read", &error))?,
+        };
+        if file.meta.size > MAX_FILE_BYTES {
+            return Err(self.unusable("is damaged: it is over 64 MB"));
+        }
+        let contents = file
+            .bytes()
+            .await
+            .map_err(|error| self.failed("read", &error))?;
+        Ok(Some(CheckpointFile {
+            generation,
+            contents,
+        }))
+    }
+
+    pub(super) async fn write(&self, generation: u64, contents: Vec<u8>) -> Result<()> {
+        let file = self.file(generation);
+        match self
+            .store
+            .put_opts(&file, contents.into(), PutMode::Create.into())
+            .await
+        {
+            Err(object_store::Error::AlreadyExists { .. }) => return Err(self.second_reader()),
+            saved => saved.map_err(|error| self.failed("save", &error))?,
+        };
+        // A reader that is several steps ahead has already deleted the file of this number.
+        let mut generations = self.generations().await?;
+        let newest = generations.pop();
+        for old in generations {
+            // One that stays behind is harmless, and goes next time.
+            let _ = self.store.delete(&self.file(old)).await;
+        }
+        if newest > Some(generation) {
+            Err(self.second_reader())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn unusable(&self, flaw: &str) -> Error {
+        Error::Checkpoint(format!(
+            "the checkpoint at {} {flaw}. To start over from changeFeed.startFrom, delete it or set {} to a new folder",
+            self.shown,
+            key::CHECKPOINT.name
+        ))
+    }
+
+    fn second_reader(&self) -> Error {
+        Error::Checkpoint(format!(
+            "another reader has moved the checkpoint at {} meanwhile, so both may have had the same changes. Give each reader a folder of its own",
+            self.shown
+        ))
+    }
+
+    pub(super) fn failed(&self, action: &str, error: &dyn Display) -> Error {
+        Error::Checkpoint(format!(
+            "cannot {action} the checkpoint at {}: {error}",
+            self.shown
+        ))
+    }
+}
