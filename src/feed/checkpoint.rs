@@ -76,7 +76,7 @@ impl Checkpoint {
             .map(|position| position.hash_range.clone())
             .collect();
         covered.sort();
-        let flaw = if saved.container_rid != container.rid() {
+        let problem = if saved.container_rid != container.rid() {
             format!(
                 "belongs to another container than {}: {}, with the resource id {}",
                 container.location, saved.container, saved.container_rid
@@ -92,16 +92,17 @@ impl Checkpoint {
         } else {
             return Ok(saved);
         };
-        Err(folder.unusable(&flaw))
+        Err(folder.unusable_error(&problem))
     }
 
     fn parse(file: &CheckpointFile, folder: &Folder) -> Result<Self> {
-        let damaged = |error: serde_json::Error| folder.unusable(&format!("is damaged: {error}"));
+        let damaged =
+            |error: serde_json::Error| folder.unusable_error(&format!("is damaged: {error}"));
         let json: serde_json::Value = serde_json::from_slice(&file.contents).map_err(damaged)?;
         if let Some(version) = json["formatVersion"].as_u64()
             && version != FORMAT_VERSION
         {
-            return Err(folder.unusable(&format!(
+            return Err(folder.unusable_error(&format!(
                 "has the format version {version}, which needs a newer release"
             )));
         }
@@ -113,7 +114,7 @@ impl Checkpoint {
 
     /// The positions, cut where the container's ranges now meet.
     pub(super) fn positions_by_range(&self, container: &Container) -> Vec<Position> {
-        let parts = |position: &Position| {
+        let split_by_range = |position: &Position| {
             let etag = position.etag.clone();
             container
                 .parts(&position.hash_range)
@@ -123,7 +124,7 @@ impl Checkpoint {
                     etag: etag.clone(),
                 })
         };
-        self.positions.iter().flat_map(parts).collect()
+        self.positions.iter().flat_map(split_by_range).collect()
     }
 
     /// Moves to new positions, and saves them if there is a folder.
@@ -142,8 +143,8 @@ impl Checkpoint {
             ..self.clone()
         };
         if let Some(folder) = folder {
-            let json =
-                serde_json::to_vec_pretty(&next).map_err(|error| folder.failed("save", &error))?;
+            let json = serde_json::to_vec_pretty(&next)
+                .map_err(|error| folder.io_error("save", &error))?;
             folder.write(next.generation, json).await?;
         }
         *self = next;

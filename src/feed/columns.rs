@@ -44,12 +44,13 @@ pub(crate) fn is_about_the_change(name: &str, mode: ChangeFeedMode) -> bool {
 }
 
 pub(super) fn output(field: &FieldRef, mode: ChangeFeedMode) -> Output {
-    match is_about_the_change(field.name(), mode) {
-        true => Output {
+    if is_about_the_change(field.name(), mode) {
+        Output {
             source: Source::Property(Path::top(&format!("{FEED_PREFIX}{}", field.name()))),
             field: Arc::clone(field),
-        },
-        false => Output::column(field),
+        }
+    } else {
+        Output::column(field)
     }
 }
 
@@ -63,14 +64,12 @@ struct Change<'a> {
 impl<'a> Change<'a> {
     /// The service wraps a document in `current`, or sends it bare. Only a bare one has an `id`.
     fn parse(entry: &'a [u8]) -> Result<Self> {
-        let (mut change, mut is_bare) = (
-            Self {
-                current: None,
-                previous: None,
-                metadata: None,
-            },
-            false,
-        );
+        let mut change = Self {
+            current: None,
+            previous: None,
+            metadata: None,
+        };
+        let mut is_bare = false;
         members(entry, |name, value| {
             // A delete's `current` is missing, null or empty.
             let image =
@@ -94,28 +93,26 @@ impl<'a> Change<'a> {
         })
     }
 
-    fn fact(&self, column: &str) -> Option<&'a [u8]> {
-        let of_metadata = |name: &str| member(self.metadata?, name);
+    fn metadata_column(&self, column: &str) -> Option<&'a [u8]> {
+        let from_metadata = |name: &str| member(self.metadata?, name);
         match column {
             RAW_BODY => self.current,
             "previous" => self.previous,
             "metadata" => self.metadata,
-            "_lsn" => of_metadata("lsn").or_else(|| member(self.current?, "_lsn")),
-            "_ttlExpired" => of_metadata("timeToLiveExpired").or(Some(b"false")),
-            name => of_metadata(name),
+            "_lsn" => from_metadata("lsn").or_else(|| member(self.current?, "_lsn")),
+            "_ttlExpired" => from_metadata("timeToLiveExpired").or(Some(b"false")),
+            name => from_metadata(name),
         }
     }
 
     /// The id and the key of a document that is gone.
-    fn remains(&self, key_paths: &[Path]) -> Result<Vec<u8>> {
-        let (metadata, previous): (Value, Value) = (
-            parse(self.metadata.unwrap_or(b"{}"))?,
-            parse(self.previous.unwrap_or(b"{}"))?,
-        );
+    fn deleted_document(&self, key_paths: &[Path]) -> Result<Vec<u8>> {
+        let metadata: Value = parse(self.metadata.unwrap_or(b"{}"))?;
+        let previous: Value = parse(self.previous.unwrap_or(b"{}"))?;
         let mut document = json!({ "id": metadata.get("id").or(previous.get("id")) });
         for (level, path) in key_paths.iter().enumerate() {
             // The key is documented as an object, and has been seen as an array.
-            let given = match &metadata["partitionKey"] {
+            let in_metadata = match &metadata["partitionKey"] {
                 Value::Array(levels) => levels.get(level),
                 Value::Object(levels) => {
                     let named = [path.0.join("/"), path.to_string(), path.pointer()]
@@ -131,16 +128,18 @@ impl<'a> Change<'a> {
                 }
                 _ => None,
             };
-            let Some(value) = given
+            let Some(value) = in_metadata
                 .or(previous.pointer(&path.pointer()))
                 .filter(|value| !value.is_object())
             else {
                 continue;
             };
-            let place = path.0.iter().try_fold(&mut document, |parent, name| {
+            let slot = path.0.iter().try_fold(&mut document, |parent, name| {
                 (parent.is_null() || parent.is_object()).then(|| &mut parent[name.as_str()])
             });
-            place.into_iter().for_each(|place| place.clone_from(value));
+            if let Some(slot) = slot {
+                slot.clone_from(value);
+            }
         }
         Ok(document.to_string().into_bytes())
     }
@@ -148,12 +147,9 @@ impl<'a> Change<'a> {
 
 /// The log sequence number of the last change in a page.
 pub(super) fn last_lsn(documents: &Documents) -> Option<u64> {
-    parse(
-        Change::parse(documents.split().ok()?.last()?)
-            .ok()?
-            .fact("_lsn")?,
-    )
-    .ok()
+    let entries = documents.split().ok()?;
+    let last = Change::parse(entries.last()?).ok()?;
+    parse(last.metadata_column("_lsn")?).ok()
 }
 
 /// Each change as its document, with the facts that `outputs` want added.
@@ -165,20 +161,20 @@ pub(super) fn flatten(
     let names = outputs
         .iter()
         .filter_map(|output| output.source.path()?.0.first());
-    let facts: Vec<(&String, &str)> = names
+    let metadata_columns: Vec<(&String, &str)> = names
         .filter_map(|name| Some((name, name.strip_prefix(FEED_PREFIX)?)))
         .collect();
-    let flatten = |entry: Bytes| {
+    let flatten_entry = |entry: Bytes| {
         let change = Change::parse(&entry)?;
         let mut document = match change.current {
-            Some(current) if facts.is_empty() => return Ok(entry.slice_ref(current)),
+            Some(current) if metadata_columns.is_empty() => return Ok(entry.slice_ref(current)),
             Some(current) => current.to_vec(),
-            None => change.remains(key_paths)?,
+            None => change.deleted_document(key_paths)?,
         };
         document.pop();
-        for (name, value) in facts
+        for (name, value) in metadata_columns
             .iter()
-            .filter_map(|(name, column)| Some((name, change.fact(column)?)))
+            .filter_map(|(name, column)| Some((name, change.metadata_column(column)?)))
         {
             document.push(b',');
             push_json(name, &mut document);
@@ -192,7 +188,7 @@ pub(super) fn flatten(
         entries
             .split()?
             .into_iter()
-            .map(flatten)
+            .map(flatten_entry)
             .collect::<Result<_>>()?,
     ))
 }

@@ -20,8 +20,8 @@ pub(crate) fn bind_feeds(
     plan: Arc<dyn ExecutionPlan>,
     commits: bool,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let runs = runs_in(&plan)?;
-    if runs.is_empty() {
+    let reads = feed_reads_in(&plan)?;
+    if reads.is_empty() {
         return Ok(plan);
     }
     let mut plan = plan
@@ -29,81 +29,85 @@ pub(crate) fn bind_feeds(
             let Some(feed) = node.downcast_ref::<CosmosChangeFeedExec>() else {
                 return Ok(Transformed::no(node));
             };
-            let mut same = runs.iter().filter(|run| run.is_same_feed(&feed.run));
+            let mut same = reads
+                .iter()
+                .filter(|read| read.reads_same_changes(&feed.read));
             match (same.next(), same.next()) {
-                (Some(first), Some(_)) => Ok(Transformed::yes(Arc::new(feed.sharing(first)?) as _)),
+                (Some(first), Some(_)) => Ok(Transformed::yes(Arc::new(
+                    feed.with_shared_read(first)?,
+                ) as _)),
                 _ => Ok(Transformed::no(node)),
             }
         })
         .data()?;
     if !commits
-        || !runs
+        || !reads
             .iter()
-            .any(|run| run.folder.is_some() && !run.is_following)
+            .any(|read| read.folder.is_some() && !read.is_following)
     {
         return Ok(plan);
     }
     if plan.properties().partitioning.partition_count() > 1 {
         plan = Arc::new(CoalescePartitionsExec::new(plan));
     }
-    Ok(followed_by(plan, Arc::new(Commit)))
+    Ok(followed_by(plan, Arc::new(CommitCheckpoints)))
 }
 
 /// One for each use.
-fn runs_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<FeedRead>>> {
-    let mut runs = Vec::new();
+fn feed_reads_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<FeedRead>>> {
+    let mut reads = Vec::new();
     plan.apply(|node| {
-        runs.extend(
-            node.downcast_ref::<CosmosChangeFeedExec>()
-                .map(|feed| Arc::clone(&feed.run)),
-        );
+        if let Some(feed) = node.downcast_ref::<CosmosChangeFeedExec>() {
+            reads.push(Arc::clone(&feed.read));
+        }
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(runs)
+    Ok(reads)
 }
 
 #[derive(Debug)]
-struct Commit;
+struct CommitCheckpoints;
 
 #[async_trait]
-impl OnCompletion for Commit {
+impl OnCompletion for CommitCheckpoints {
     /// The shell knows a statement that moves a checkpoint by this name.
     fn name(&self) -> &'static str {
         "CosmosCommitExec"
     }
 
     async fn run(&self, input: &Arc<dyn ExecutionPlan>, _: &Arc<TaskContext>) -> Result<()> {
-        commit(input).await
+        commit_checkpoints(input).await
     }
 }
 
-async fn commit(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
-    let mut cut = Vec::new();
+async fn commit_checkpoints(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
+    let mut truncated = Vec::new();
     plan.apply(|node| {
         if may_have_dropped_rows(node) {
-            cut.extend(runs_in(node)?);
+            truncated.extend(feed_reads_in(node)?);
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
-    let runs = runs_in(plan)?;
-    for (at, run) in runs.iter().enumerate() {
-        let is_first_use = !runs[..at].iter().any(|earlier| Arc::ptr_eq(earlier, run));
-        let Some(folder) = run
+    let reads = feed_reads_in(plan)?;
+    for (index, read) in reads.iter().enumerate() {
+        let is_first_use = !reads[..index]
+            .iter()
+            .any(|earlier| Arc::ptr_eq(earlier, read));
+        let Some(folder) = read
             .folder
             .as_ref()
-            .filter(|_| is_first_use && !run.is_following)
+            .filter(|_| is_first_use && !read.is_following)
         else {
             continue;
         };
-        match run
-            .reached()
-            .filter(|_| !cut.iter().any(|other| Arc::ptr_eq(other, run)))
-        {
-            Some(positions) => run.from.clone().advance(Some(folder), positions).await?,
+        let is_truncated = truncated.iter().any(|other| Arc::ptr_eq(other, read));
+        match read.reached().filter(|_| !is_truncated) {
+            Some(positions) => read.from.clone().advance(Some(folder), positions).await?,
             None => tracing::warn!(
-                "the checkpoint at {} has not moved, because the statement did not use every change. \
-                 To read a few at a time, set changeFeed.itemCountPerTriggerHint instead of LIMIT",
-                folder.shown
+                "the checkpoint at {} has not moved, because the statement did not use every \
+                 change. To read a few at a time, set changeFeed.itemCountPerTriggerHint instead \
+                 of LIMIT",
+                folder.display_path
             ),
         }
     }
@@ -112,11 +116,11 @@ async fn commit(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
 
 /// A feed can have been read to its end although a LIMIT above it threw rows away.
 fn may_have_dropped_rows(node: &Arc<dyn ExecutionPlan>) -> bool {
-    let skips = node
+    let has_offset = node
         .downcast_ref::<GlobalLimitExec>()
         .is_some_and(|limit| limit.skip() > 0);
     let rows = node.metrics().and_then(|metrics| metrics.output_rows());
-    skips
+    has_offset
         || node
             .fetch()
             .is_some_and(|fetch| rows.is_none_or(|rows| rows >= fetch))

@@ -31,7 +31,7 @@ use crate::plan::prefetch::prefetched;
 
 #[derive(Debug, Clone)]
 pub(crate) struct CosmosChangeFeedExec {
-    pub(super) run: Arc<FeedRead>,
+    pub(super) read: Arc<FeedRead>,
     is_shared: bool,
     outputs: Arc<[Output]>,
     decoder: Arc<Decoder>,
@@ -40,21 +40,21 @@ pub(crate) struct CosmosChangeFeedExec {
 }
 
 impl CosmosChangeFeedExec {
-    pub(crate) fn new(run: Arc<FeedRead>, fields: &Fields) -> Result<Self> {
+    pub(crate) fn new(read: Arc<FeedRead>, fields: &Fields) -> Result<Self> {
         let outputs: Vec<Output> = fields
             .iter()
-            .map(|field| columns::output(field, run.settings.mode))
+            .map(|field| columns::output(field, read.settings.mode))
             .collect();
         let decoder = Arc::new(Decoder::new(
             outputs.clone(),
-            &run.container.key_paths,
-            DecodeOptions::new(&run.account.options),
+            &read.container.key_paths,
+            DecodeOptions::new(&read.account.options),
         )?);
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(decoder.schema())),
-            Partitioning::UnknownPartitioning(run.partition_count()),
+            Partitioning::UnknownPartitioning(read.partition_count()),
             EmissionType::Incremental,
-            if run.is_following {
+            if read.is_following {
                 Boundedness::Unbounded {
                     requires_infinite_memory: false,
                 }
@@ -64,21 +64,25 @@ impl CosmosChangeFeedExec {
         );
         Ok(Self {
             properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
-            metrics: NodeMetrics::new(&run.account),
+            metrics: NodeMetrics::new(&read.account),
             is_shared: false,
             outputs: outputs.into(),
             decoder,
-            run,
+            read,
         })
     }
 
     /// This node, reading the changes that other nodes of its statement read.
-    pub(super) fn sharing(&self, run: &Arc<FeedRead>) -> Result<Self> {
-        if run.partition_count() != self.run.partition_count() || run.from != self.run.from {
-            return Err(invalid!("two tables of this statement have one checkpoint but read it differently: give each its own").into());
+    pub(super) fn with_shared_read(&self, read: &Arc<FeedRead>) -> Result<Self> {
+        if read.partition_count() != self.read.partition_count() || read.from != self.read.from {
+            return Err(invalid!(
+                "two tables of this statement have one checkpoint but read it differently: give \
+                 each its own"
+            )
+            .into());
         }
         Ok(Self {
-            run: Arc::clone(run),
+            read: Arc::clone(read),
             is_shared: true,
             ..self.clone()
         })
@@ -87,17 +91,17 @@ impl CosmosChangeFeedExec {
 
 impl DisplayAs for CosmosChangeFeedExec {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let run = &self.run;
-        let from = match (&run.folder, run.from.generation) {
-            (Some(folder), 1..) => format!("checkpoint {}", folder.shown),
-            _ => format!("{:?}", run.settings.start),
+        let read = &self.read;
+        let from = match (&read.folder, read.from.generation) {
+            (Some(folder), 1..) => format!("checkpoint {}", folder.display_path),
+            _ => format!("{:?}", read.settings.start),
         };
         let fields = [
-            ("container", run.container.location.to_string()),
-            ("mode", format!("{:?}", run.settings.mode)),
+            ("container", read.container.location.to_string()),
+            ("mode", format!("{:?}", read.settings.mode)),
             ("from", from),
-            ("ranges", run.range_count().to_string()),
-            ("following", run.is_following.to_string()),
+            ("ranges", read.range_count().to_string()),
+            ("following", read.is_following.to_string()),
         ];
         display(self.name(), &fields, kind, f)
     }
@@ -138,32 +142,28 @@ impl ExecutionPlan for CosmosChangeFeedExec {
         let baseline = BaselineMetrics::new(&self.metrics.set, partition);
         let node = self.clone();
         let start = async move {
-            let run = Arc::clone(&node.run);
+            let read = Arc::clone(&node.read);
             let client = node
                 .metrics
-                .client(&run.account, &run.container, &context)
+                .client(&read.account, &read.container, &context)
                 .await?;
             let memory = MemoryConsumer::new(format!("CosmosChangeFeedExec[{partition}]"))
                 .register(context.memory_pool());
-            let pages = run
+            let pages = read
                 .pages(
                     partition,
                     Arc::clone(&client),
                     node.is_shared.then(|| memory.new_empty()),
                 )
                 .await?;
-            let decoding = memory.new_empty();
+            let decode_memory = memory.new_empty();
             let convert = move |page: Page| {
                 let _timer = baseline.elapsed_compute().timer();
                 let documents =
-                    columns::flatten(&page.documents, &node.outputs, &run.container.key_paths)?;
-                Ok(decode(
-                    &node.decoder,
-                    &client,
-                    &Page { documents, ..page },
-                    &decoding,
-                )?
-                .record_output(&baseline))
+                    columns::flatten(&page.documents, &node.outputs, &read.container.key_paths)?;
+                let page = Page { documents, ..page };
+                let batch = decode(&node.decoder, &client, &page, &decode_memory)?;
+                Ok(batch.record_output(&baseline))
             };
             Ok::<_, DataFusionError>(prefetched(
                 pages,

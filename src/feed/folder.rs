@@ -21,7 +21,7 @@ pub(crate) struct Folder {
     store: Arc<dyn ObjectStore>,
     path: Path,
     /// Without the URL's query, which may hold a signature.
-    pub(super) shown: String,
+    pub(super) display_path: String,
 }
 
 pub(super) struct CheckpointFile {
@@ -34,35 +34,34 @@ impl Folder {
         let Some(location) = options.change_feed().checkpoint_location.as_deref() else {
             return Ok(None);
         };
-        let unusable = |why: &dyn Display| {
+        let option_error = |reason: &dyn Display| {
             Error::Checkpoint(format!(
-                "option {} cannot be used: {why}",
+                "option {} cannot be used: {reason}",
                 key::CHECKPOINT.name
             ))
         };
-        let url = match location.contains("://") {
-            true => Url::parse(location).map_err(|error| unusable(&error))?,
-            false => {
-                let absolute = std::path::absolute(location).map_err(|error| unusable(&error))?;
-                // Parsing again resolves any `..`.
-                let url = Url::from_directory_path(absolute)
-                    .map_err(|()| unusable(&"it is not a path"))?;
-                Url::parse(url.as_str()).map_err(|error| unusable(&error))?
-            }
+        let url = if location.contains("://") {
+            Url::parse(location).map_err(|error| option_error(&error))?
+        } else {
+            let absolute = std::path::absolute(location).map_err(|error| option_error(&error))?;
+            let url = Url::from_directory_path(absolute)
+                .map_err(|()| option_error(&"it is not a path"))?;
+            // Parsing the URL again resolves any `..`.
+            Url::parse(url.as_str()).map_err(|error| option_error(&error))?
         };
         let store = ObjectStoreUrl::parse(&url[..url::Position::BeforePath])
             .and_then(|root| runtime.object_store(root));
         Ok(Some(Self {
-            store: store.map_err(|error| unusable(&error.message()))?,
-            path: Path::from_url_path(url.path()).map_err(|error| unusable(&error))?,
-            shown: url[..url::Position::AfterPath]
+            store: store.map_err(|error| option_error(&error.message()))?,
+            path: Path::from_url_path(url.path()).map_err(|error| option_error(&error))?,
+            display_path: url[..url::Position::AfterPath]
                 .trim_start_matches("file://")
                 .trim_end_matches('/')
                 .to_owned(),
         }))
     }
 
-    fn file(&self, generation: u64) -> Path {
+    fn file_path(&self, generation: u64) -> Path {
         self.path
             .clone()
             .join(format!("checkpoint-{generation:012}.json"))
@@ -74,8 +73,8 @@ impl Folder {
             .store
             .list_with_delimiter(Some(&self.path))
             .await
-            .map_err(|error| self.failed("list", &error))?;
-        let number = |name: &str| {
+            .map_err(|error| self.io_error("list", &error))?;
+        let parse_generation = |name: &str| {
             name.strip_prefix("checkpoint-")?
                 .strip_suffix(".json")?
                 .parse()
@@ -84,7 +83,7 @@ impl Folder {
         let mut generations: Vec<u64> = listing
             .objects
             .iter()
-            .filter_map(|object| number(object.location.filename()?))
+            .filter_map(|object| parse_generation(object.location.filename()?))
             .collect();
         generations.sort_unstable();
         Ok(generations)
@@ -94,22 +93,22 @@ impl Folder {
         let Some(generation) = self.generations().await?.pop() else {
             return match self.store.head(&self.path).await {
                 Ok(file) if file.size > 0 => {
-                    Err(self.unusable("is a file, not a folder of checkpoints"))
+                    Err(self.unusable_error("is a file, not a folder of checkpoints"))
                 }
                 _ => Ok(None),
             };
         };
-        let file = match self.store.get(&self.file(generation)).await {
-            Err(object_store::Error::NotFound { .. }) => return Err(self.second_reader()),
-            file => file.map_err(|error| self.failed("read", &error))?,
+        let file = match self.store.get(&self.file_path(generation)).await {
+            Err(object_store::Error::NotFound { .. }) => return Err(self.concurrent_reader_error()),
+            file => file.map_err(|error| self.io_error("read", &error))?,
         };
         if file.meta.size > MAX_FILE_BYTES {
-            return Err(self.unusable("is damaged: it is over 64 MB"));
+            return Err(self.unusable_error("is damaged: it is over 64 MB"));
         }
         let contents = file
             .bytes()
             .await
-            .map_err(|error| self.failed("read", &error))?;
+            .map_err(|error| self.io_error("read", &error))?;
         Ok(Some(CheckpointFile {
             generation,
             contents,
@@ -117,48 +116,52 @@ impl Folder {
     }
 
     pub(super) async fn write(&self, generation: u64, contents: Vec<u8>) -> Result<()> {
-        let file = self.file(generation);
+        let file = self.file_path(generation);
         match self
             .store
             .put_opts(&file, contents.into(), PutMode::Create.into())
             .await
         {
-            Err(object_store::Error::AlreadyExists { .. }) => return Err(self.second_reader()),
-            saved => saved.map_err(|error| self.failed("save", &error))?,
+            Err(object_store::Error::AlreadyExists { .. }) => {
+                return Err(self.concurrent_reader_error());
+            }
+            saved => saved.map_err(|error| self.io_error("save", &error))?,
         };
         // A reader that is several steps ahead has already deleted the file of this number.
         let mut generations = self.generations().await?;
         let newest = generations.pop();
         for old in generations {
             // One that stays behind is harmless, and goes next time.
-            let _ = self.store.delete(&self.file(old)).await;
+            let _ = self.store.delete(&self.file_path(old)).await;
         }
         if newest > Some(generation) {
-            Err(self.second_reader())
+            Err(self.concurrent_reader_error())
         } else {
             Ok(())
         }
     }
 
-    pub(super) fn unusable(&self, flaw: &str) -> Error {
+    pub(super) fn unusable_error(&self, problem: &str) -> Error {
         Error::Checkpoint(format!(
-            "the checkpoint at {} {flaw}. To start over from changeFeed.startFrom, delete it or set {} to a new folder",
-            self.shown,
+            "the checkpoint at {} {problem}. To start over from changeFeed.startFrom, delete it or \
+             set {} to a new folder",
+            self.display_path,
             key::CHECKPOINT.name
         ))
     }
 
-    fn second_reader(&self) -> Error {
+    fn concurrent_reader_error(&self) -> Error {
         Error::Checkpoint(format!(
-            "another reader has moved the checkpoint at {} meanwhile, so both may have had the same changes. Give each reader a folder of its own",
-            self.shown
+            "another reader has moved the checkpoint at {} meanwhile, so both may have had the \
+             same changes. Give each reader a folder of its own",
+            self.display_path
         ))
     }
 
-    pub(super) fn failed(&self, action: &str, error: &dyn Display) -> Error {
+    pub(super) fn io_error(&self, action: &str, error: &dyn Display) -> Error {
         Error::Checkpoint(format!(
             "cannot {action} the checkpoint at {}: {error}",
-            self.shown
+            self.display_path
         ))
     }
 }

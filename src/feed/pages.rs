@@ -13,85 +13,87 @@ use crate::error::{Error, Result};
 use crate::lock::lock;
 
 /// Where a read ended. It is filled only once every page has been handed on.
-pub(super) type Reached = Arc<Mutex<Option<Vec<Position>>>>;
+pub(super) type EndPositions = Arc<Mutex<Option<Vec<Position>>>>;
 
-struct Cursor {
+struct RangeProgress {
     position: Position,
     /// What was newest when this read first asked. Stopping there ends the read even while
     /// writers stay ahead of it.
-    end: Option<End>,
+    stop: Option<StopPoint>,
 }
 
 #[derive(Clone, Copy)]
-enum End {
+enum StopPoint {
     Lsn(u64),
     /// For a reply that does not give its range's newest number.
     EpochSeconds(i64),
 }
 
-struct Read {
+struct FeedReader {
     client: Arc<DocumentClient>,
     settings: FeedSettings,
-    width: usize,
+    concurrency: usize,
     /// In the order in which they are asked.
-    open: VecDeque<Cursor>,
-    done: Vec<Position>,
-    wanted: usize,
+    pending: VecDeque<RangeProgress>,
+    finished: Vec<Position>,
+    remaining_changes: usize,
 }
 
-impl Read {
+impl FeedReader {
     fn new(
         client: Arc<DocumentClient>,
         settings: FeedSettings,
         positions: Vec<Position>,
-        width: usize,
+        concurrency: usize,
     ) -> Self {
-        let open = positions
+        let pending = positions
             .into_iter()
-            .map(|position| Cursor {
+            .map(|position| RangeProgress {
                 position,
-                end: None,
+                stop: None,
             })
             .collect();
         Self {
             client,
             settings,
-            width,
-            open,
-            done: Vec::new(),
-            wanted: settings.max_changes.unwrap_or(usize::MAX),
+            concurrency,
+            pending,
+            finished: Vec::new(),
+            remaining_changes: settings.max_changes.unwrap_or(usize::MAX),
         }
     }
 
-    fn is_over(&self) -> bool {
-        self.open.is_empty() || self.wanted == 0
+    fn is_finished(&self) -> bool {
+        self.pending.is_empty() || self.remaining_changes == 0
     }
 
     /// Asks the next ranges for a page each. Pages are taken whole, and the service never divides
     /// a transaction between two.
-    async fn round(&mut self) -> Result<Vec<Page>> {
-        let share = (self.wanted / self.open.len().max(1)).max(1);
-        let asked: Vec<Cursor> = self
-            .open
-            .drain(..self.open.len().min(self.width).min(self.wanted))
-            .collect();
+    async fn read_round(&mut self) -> Result<Vec<Page>> {
+        let max_per_range = (self.remaining_changes / self.pending.len().max(1)).max(1);
+        let count = self
+            .pending
+            .len()
+            .min(self.concurrency)
+            .min(self.remaining_changes);
+        let ranges: Vec<RangeProgress> = self.pending.drain(..count).collect();
         let FeedSettings { start, mode, .. } = self.settings;
-        let requests = asked
-            .iter()
-            .map(|cursor| self.client.changes(&cursor.position, start, mode, share));
-        let answers = future::try_join_all(requests).await?;
+        let requests = ranges.iter().map(|range| {
+            self.client
+                .changes(&range.position, start, mode, max_per_range)
+        });
+        let replies = future::try_join_all(requests).await?;
         let mut pages = Vec::new();
-        for (mut cursor, answer) in asked.into_iter().zip(answers) {
-            match answer {
+        for (mut range, reply) in ranges.into_iter().zip(replies) {
+            match reply {
                 Changes::Divided(hash_ranges) => {
-                    self.open
-                        .extend(hash_ranges.into_iter().map(|hash_range| Cursor {
-                            position: Position {
-                                hash_range,
-                                etag: cursor.position.etag.clone(),
-                            },
-                            end: None,
-                        }))
+                    for hash_range in hash_ranges {
+                        let etag = range.position.etag.clone();
+                        self.pending.push_back(RangeProgress {
+                            position: Position { hash_range, etag },
+                            stop: None,
+                        });
+                    }
                 }
                 Changes::Page {
                     page,
@@ -99,19 +101,21 @@ impl Read {
                     is_caught_up,
                     newest_lsn,
                 } => {
-                    let now = || End::EpochSeconds(chrono::Utc::now().timestamp());
-                    let end = *cursor
-                        .end
-                        .get_or_insert_with(|| newest_lsn.map_or_else(now, End::Lsn));
-                    let is_done = is_caught_up || end.is_passed(&page, &etag);
-                    cursor.position.etag = Some(etag);
+                    let now = || StopPoint::EpochSeconds(chrono::Utc::now().timestamp());
+                    let stop = *range
+                        .stop
+                        .get_or_insert_with(|| newest_lsn.map_or_else(now, StopPoint::Lsn));
+                    let is_done = is_caught_up || stop.is_reached(&page, &etag);
+                    range.position.etag = Some(etag);
                     if is_done {
-                        self.done.push(cursor.position)
+                        self.finished.push(range.position);
                     } else {
-                        self.open.push_back(cursor)
+                        self.pending.push_back(range);
                     }
-                    self.wanted = self.wanted.saturating_sub(page.count);
-                    pages.extend((page.count > 0).then_some(page));
+                    self.remaining_changes = self.remaining_changes.saturating_sub(page.count);
+                    if page.count > 0 {
+                        pages.push(page);
+                    }
                 }
             }
         }
@@ -119,25 +123,25 @@ impl Read {
     }
 
     fn take_positions(&mut self) -> Vec<Position> {
-        self.open
+        self.pending
             .drain(..)
-            .map(|cursor| cursor.position)
-            .chain(self.done.drain(..))
+            .map(|range| range.position)
+            .chain(self.finished.drain(..))
             .collect()
     }
 }
 
-impl End {
-    fn is_passed(self, page: &Page, etag: &str) -> bool {
+impl StopPoint {
+    fn is_reached(self, page: &Page, etag: &str) -> bool {
         match self {
             // The service's ETag is the number itself.
-            Self::Lsn(end) => etag
+            Self::Lsn(stop) => etag
                 .trim_matches('"')
                 .parse()
                 .ok()
                 .or_else(|| last_lsn(&page.documents))
-                .is_some_and(|lsn: u64| lsn >= end),
-            Self::EpochSeconds(end) => {
+                .is_some_and(|lsn: u64| lsn >= stop),
+            Self::EpochSeconds(stop) => {
                 let last = page
                     .documents
                     .parse()
@@ -147,30 +151,33 @@ impl End {
                 last["metadata"]["crts"]
                     .as_i64()
                     .or(last["_ts"].as_i64())
-                    .is_some_and(|at| at > end)
+                    .is_some_and(|seconds| seconds > stop)
             }
         }
     }
 }
 
 /// The changes up to the present, or as many as the settings allow.
-pub(super) fn bounded(
+pub(super) fn read_to_present(
     client: Arc<DocumentClient>,
     settings: FeedSettings,
     positions: Vec<Position>,
-    width: usize,
-    reached: Reached,
+    concurrency: usize,
+    end_positions: EndPositions,
 ) -> BoxStream<'static, Result<Page>> {
     let rounds = stream::try_unfold(
-        (Read::new(client, settings, positions, width), reached),
-        |(mut read, reached)| async move {
-            if read.is_over() {
-                *lock(&reached) = Some(read.take_positions());
+        (
+            FeedReader::new(client, settings, positions, concurrency),
+            end_positions,
+        ),
+        |(mut reader, end_positions)| async move {
+            if reader.is_finished() {
+                *lock(&end_positions) = Some(reader.take_positions());
                 return Ok::<_, Error>(None);
             }
             Ok(Some((
-                stream::iter(read.round().await?).map(Ok),
-                (read, reached),
+                stream::iter(reader.read_round().await?).map(Ok),
+                (reader, end_positions),
             )))
         },
     );
@@ -178,35 +185,38 @@ pub(super) fn bounded(
 }
 
 /// The changes as they come.
-pub(super) fn following(
+pub(super) fn read_continuously(
     client: Arc<DocumentClient>,
     settings: FeedSettings,
     positions: Vec<Position>,
-    width: usize,
+    concurrency: usize,
 ) -> BoxStream<'static, Result<Page>> {
     let rounds = stream::try_unfold(
-        (Read::new(client, settings, positions, width), false),
-        |(mut read, mut has_read)| async move {
-            if read.is_over() {
-                if !std::mem::take(&mut has_read) {
-                    tokio::time::sleep(read.settings.poll_interval).await;
+        (
+            FeedReader::new(client, settings, positions, concurrency),
+            false,
+        ),
+        |(mut reader, mut found_changes)| async move {
+            if reader.is_finished() {
+                if !std::mem::take(&mut found_changes) {
+                    tokio::time::sleep(reader.settings.poll_interval).await;
                 }
-                read = Read::new(
-                    Arc::clone(&read.client),
-                    read.settings,
-                    read.take_positions(),
-                    read.width,
+                reader = FeedReader::new(
+                    Arc::clone(&reader.client),
+                    reader.settings,
+                    reader.take_positions(),
+                    reader.concurrency,
                 );
             }
-            let pages = read.round().await?;
-            has_read |= !pages.is_empty();
-            Ok::<_, Error>(Some((stream::iter(pages).map(Ok), (read, has_read))))
+            let pages = reader.read_round().await?;
+            found_changes |= !pages.is_empty();
+            Ok::<_, Error>(Some((stream::iter(pages).map(Ok), (reader, found_changes))))
         },
     );
     rounds.try_flatten().boxed()
 }
 
 /// How many ranges each of some partitions may ask at once.
-pub(super) fn width(client: &DocumentClient, partitions: usize) -> usize {
+pub(super) fn concurrency_per_partition(client: &DocumentClient, partitions: usize) -> usize {
     (client.options.read().max_concurrency / partitions.max(1)).max(1)
 }

@@ -11,7 +11,7 @@ use tokio::sync::OnceCell;
 
 use super::checkpoint::Checkpoint;
 use super::folder::Folder;
-use super::pages::{self, Reached};
+use super::pages::{self, EndPositions};
 use super::settings::FeedSettings;
 use crate::cosmos::{Container, CosmosAccount, DocumentClient, Page, Position};
 use crate::error::{Error, Result, invalid};
@@ -28,15 +28,15 @@ pub(crate) struct FeedRead {
     pub(super) from: Checkpoint,
     pub(super) folder: Option<Folder>,
     pub(super) is_following: bool,
-    parts: Vec<Part>,
+    partitions: Vec<FeedPartition>,
 }
 
 #[derive(Debug)]
-struct Part {
+struct FeedPartition {
     positions: Vec<Position>,
-    reached: Reached,
+    end_positions: EndPositions,
     /// The pages, for a feed that the statement names more than once.
-    kept: OnceCell<(Vec<Page>, MemoryReservation)>,
+    buffered: OnceCell<(Vec<Page>, MemoryReservation)>,
 }
 
 impl FeedRead {
@@ -55,18 +55,18 @@ impl FeedRead {
         // Under a cap, one partition shares it out, and a different range goes first each time.
         let first = from.generation as usize % positions.len().max(1);
         positions.rotate_left(first);
-        let partitions = settings.max_changes.map_or(
+        let partition_count = settings.max_changes.map_or(
             positions.len().min(account.options.read().max_concurrency),
             |_| 1,
         );
-        let part = |positions| Part {
+        let new_partition = |positions| FeedPartition {
             positions,
-            reached: Reached::default(),
-            kept: OnceCell::new(),
+            end_positions: EndPositions::default(),
+            buffered: OnceCell::new(),
         };
-        let parts = distribute(positions, partitions)
+        let partitions = distribute(positions, partition_count)
             .into_iter()
-            .map(part)
+            .map(new_partition)
             .collect();
         Ok(Arc::new(Self {
             account,
@@ -75,24 +75,26 @@ impl FeedRead {
             from,
             folder,
             is_following,
-            parts,
+            partitions,
         }))
     }
 
     /// Where the read ended, if every range got to its end.
     pub(crate) fn reached(&self) -> Option<Vec<Position>> {
-        Some(
-            self.parts
-                .iter()
-                .map(|part| lock(&part.reached).clone())
-                .collect::<Option<Vec<_>>>()?
-                .concat(),
-        )
+        let mut positions = Vec::new();
+        for partition in &self.partitions {
+            positions.extend_from_slice(lock(&partition.end_positions).as_ref()?);
+        }
+        Some(positions)
     }
 
     /// Whether the two would read the same changes.
-    pub(super) fn is_same_feed(&self, other: &Self) -> bool {
-        let folder = |run: &Self| run.folder.as_ref().map(|folder| folder.shown.clone());
+    pub(super) fn reads_same_changes(&self, other: &Self) -> bool {
+        let folder = |read: &Self| {
+            read.folder
+                .as_ref()
+                .map(|folder| folder.display_path.clone())
+        };
         let is_same_start =
             self.from == other.from && self.settings.max_changes == other.settings.max_changes;
         !self.is_following
@@ -102,54 +104,61 @@ impl FeedRead {
     }
 
     pub(super) fn partition_count(&self) -> usize {
-        self.parts.len()
+        self.partitions.len()
     }
 
     pub(super) fn range_count(&self) -> usize {
-        self.parts.iter().map(|part| part.positions.len()).sum()
+        self.partitions
+            .iter()
+            .map(|partition| partition.positions.len())
+            .sum()
     }
 
     pub(super) async fn pages(
         &self,
-        at: usize,
+        index: usize,
         client: Arc<DocumentClient>,
-        shared_memory: Option<MemoryReservation>,
+        buffer_memory: Option<MemoryReservation>,
     ) -> DataFusionResult<BoxStream<'static, Result<Page>>> {
-        let part = self
-            .parts
-            .get(at)
-            .ok_or_else(|| internal_datafusion_err!("the feed has no partition {at}"))?;
-        let (positions, width) = (
-            part.positions.clone(),
-            pages::width(&client, self.parts.len()),
-        );
+        let partition = self
+            .partitions
+            .get(index)
+            .ok_or_else(|| internal_datafusion_err!("the feed has no partition {index}"))?;
+        let positions = partition.positions.clone();
+        let concurrency = pages::concurrency_per_partition(&client, self.partitions.len());
         if self.is_following {
-            return Ok(pages::following(client, self.settings, positions, width));
+            return Ok(pages::read_continuously(
+                client,
+                self.settings,
+                positions,
+                concurrency,
+            ));
         }
-        let mut pages = pages::bounded(
+        let mut pages = pages::read_to_present(
             client,
             self.settings,
             positions,
-            width,
-            Arc::clone(&part.reached),
+            concurrency,
+            Arc::clone(&partition.end_positions),
         );
-        let Some(memory) = shared_memory else {
+        let Some(memory) = buffer_memory else {
             return Ok(pages);
         };
-        let keep = || async {
-            let mut kept = Vec::new();
+        let read_all = || async {
+            let mut buffered = Vec::new();
             while let Some(page) = pages.try_next().await? {
                 memory.try_grow(page.documents.size()).map_err(|_| {
-                    invalid!("a feed that is named twice is held in memory, and this one does not fit: set {}", key::FEED_BATCH.name)
+                    invalid!(
+                        "a feed that is named twice is held in memory, and this one does not fit: \
+                         set {}",
+                        key::FEED_BATCH.name
+                    )
                 })?;
-                kept.push(page);
+                buffered.push(page);
             }
-            Ok::<_, Error>((kept, memory))
+            Ok::<_, Error>((buffered, memory))
         };
-        Ok(
-            stream::iter(part.kept.get_or_try_init(keep).await?.0.clone())
-                .map(Ok)
-                .boxed(),
-        )
+        let (buffered, _) = partition.buffered.get_or_try_init(read_all).await?;
+        Ok(stream::iter(buffered.clone()).map(Ok).boxed())
     }
 }

@@ -5,8 +5,7 @@ use std::time::Duration;
 use crate::cosmos::Start;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::time::{SECOND, TimeMode};
-use crate::options::ChangeFeedMode;
-use crate::options::{CosmosOptions, key};
+use crate::options::{ChangeFeedMode, CosmosOptions, key};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct FeedSettings {
@@ -26,7 +25,8 @@ impl FeedSettings {
                 Some(instant) => Start::EpochSeconds(instant.div_euclid(SECOND) as i64),
                 None => {
                     return Err(invalid!(
-                        "option changeFeed.startFrom takes Beginning, Now or a time such as 2025-02-10T14:15:03Z, not '{}'",
+                        "option changeFeed.startFrom takes Beginning, Now or a time such as \
+                         2025-02-10T14:15:03Z, not '{}'",
                         excerpt(text)
                     ));
                 }
@@ -51,7 +51,8 @@ impl FeedSettings {
         match (self.mode, self.start) {
             (ChangeFeedMode::LatestVersion, _) | (_, Start::Now) => Ok(()),
             _ => Err(invalid!(
-                "the service starts AllVersionsAndDeletes only from now or from a checkpoint: set changeFeed.startFrom to Now"
+                "the service starts AllVersionsAndDeletes only from now or from a checkpoint: set \
+                 changeFeed.startFrom to Now"
             )),
         }
     }
