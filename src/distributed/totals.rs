@@ -13,8 +13,8 @@ use datafusion_distributed::{
 };
 
 use crate::cosmos::Meter;
-use crate::plan::metrics::{absorb_relayed, statement_of};
-use crate::plan::on_completion::{OnCompletion, followed_by};
+use crate::plan::metrics::{add_worker_metrics, statement_of};
+use crate::plan::on_completion::{OnCompletion, with_on_completion};
 
 /// A worker sends its metrics as its task ends. One that was never asked for a row sends none.
 const METRICS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -24,7 +24,7 @@ pub(super) fn with_totals(
     meter: &Arc<Meter>,
 ) -> Arc<dyn ExecutionPlan> {
     match distributed_part(&plan) {
-        Some(_) => followed_by(
+        Some(_) => with_on_completion(
             plan,
             Arc::new(Totals {
                 meter: Arc::clone(meter),
@@ -71,7 +71,7 @@ impl OnCompletion for Totals {
         gathered.apply(|node| {
             node.metrics()
                 .iter()
-                .for_each(|metrics| absorb_relayed(metrics, &self.meter, &statement));
+                .for_each(|metrics| add_worker_metrics(metrics, &self.meter, &statement));
             Ok(TreeNodeRecursion::Continue)
         })?;
         Ok(())

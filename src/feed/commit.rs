@@ -12,7 +12,7 @@ use datafusion::physical_plan::limit::GlobalLimitExec;
 
 use super::exec::CosmosChangeFeedExec;
 use super::read::FeedRead;
-use crate::plan::on_completion::{OnCompletion, followed_by};
+use crate::plan::on_completion::{OnCompletion, with_on_completion};
 
 /// Makes the uses of one feed in a finished plan read the same changes and, if `commits`, puts the
 /// node that moves their checkpoints at its root.
@@ -50,7 +50,7 @@ pub(crate) fn bind_feeds(
     if plan.properties().partitioning.partition_count() > 1 {
         plan = Arc::new(CoalescePartitionsExec::new(plan));
     }
-    Ok(followed_by(plan, Arc::new(CommitCheckpoints)))
+    Ok(with_on_completion(plan, Arc::new(CommitCheckpoints)))
 }
 
 /// One for each use.

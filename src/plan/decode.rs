@@ -15,22 +15,23 @@ pub(crate) fn decode(
     memory: &MemoryReservation,
 ) -> Result<RecordBatch> {
     let location = &client.container.location;
-    let held = memory.new_empty();
-    let has_room = |bytes: usize| held.try_resize(bytes).is_ok();
-    let decoded = decoder.decode_with_reservation(&page.documents, page.count, &has_room);
-    let (batch, found) = decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
-    for misfit in &found.misfits {
+    let reservation = memory.new_empty();
+    let try_reserve = |bytes: usize| reservation.try_resize(bytes).is_ok();
+    let decoded = decoder.decode_with_reservation(&page.documents, page.count, &try_reserve);
+    let (batch, findings) =
+        decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
+    for misfit in &findings.misfits {
         report_misfits(client, &misfit.column, misfit.count, || {
             misfit.describe(&page.documents)
         });
     }
-    for oddity in &found.other_units {
-        client.statement.warn_once(format!("unit {location} {}", oddity.column), || {
+    for finding in &findings.other_units {
+        client.statement.warn_once(format!("unit {location} {}", finding.column), || {
             format!(
-                "in {location}, {}, which as microseconds is in January 1970. For milliseconds, set \
-                 serialization.dateTimeConversionMode to AlwaysEpochMilliseconds; for seconds, \
+                "in {location}, {}, which as microseconds is in January 1970. For milliseconds, \
+                 set serialization.dateTimeConversionMode to AlwaysEpochMilliseconds; for seconds, \
                  declare the column as BIGINT and use to_timestamp",
-                oddity.describe(&page.documents)
+                finding.describe(&page.documents)
             )
         });
     }

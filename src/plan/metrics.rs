@@ -24,9 +24,9 @@ pub(crate) const READ_COUNTERS: &[(&str, Counter)] = &[
 ];
 
 const REQUEST_CHARGE: &str = "request_charge";
-const WARNING: &str = "cosmos.warning.";
+const WARNING_LABEL_PREFIX: &str = "cosmos.warning.";
 /// The labels under which a worker reports its totals.
-const RELAYED: [(&str, Counter); 5] = [
+const RELAYED_COUNTERS: [(&str, Counter); 5] = [
     ("cosmos.milli_ru", Counter::MilliRu),
     ("cosmos.requests", Counter::Requests),
     ("cosmos.documents", Counter::Documents),
@@ -35,13 +35,14 @@ const RELAYED: [(&str, Counter); 5] = [
 ];
 
 /// DataFusion has no name for a statement, but all its nodes run with the same task context.
-static RUNNING: Mutex<Vec<(Weak<TaskContext>, Weak<StatementState>)>> = Mutex::new(Vec::new());
+static RUNNING_STATEMENTS: Mutex<Vec<(Weak<TaskContext>, Weak<StatementState>)>> =
+    Mutex::new(Vec::new());
 
 pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<StatementState> {
-    if let Some(given) = context.session_config().get_extension::<StatementState>() {
-        return given;
+    if let Some(statement) = context.session_config().get_extension::<StatementState>() {
+        return statement;
     }
-    let mut running = lock(&RUNNING);
+    let mut running = lock(&RUNNING_STATEMENTS);
     running
         .retain(|(context, statement)| context.strong_count() > 0 && statement.strong_count() > 0);
     let known = running
@@ -112,32 +113,30 @@ impl NodeMetrics {
             Vec::new(),
         ));
         let milli_ru = self.meter.get(Counter::MilliRu);
-        match lock(&self.statement)
-            .as_ref()
-            .map(|statement| statement.warnings_to_relay())
-        {
-            // It has not run here. A charge of this kind could not be added to a worker's.
-            None => {}
-            Some(None) => values.push((
-                MetricValue::Custom {
-                    name: REQUEST_CHARGE.into(),
-                    value: Arc::new(RequestCharge(milli_ru.into())),
-                },
-                Vec::new(),
-            )),
-            // Only plain metrics travel between processes, but their labels go with them.
-            Some(Some(warnings)) => {
-                let totals = RELAYED
-                    .iter()
-                    .map(|(name, counter)| Label::new(*name, self.meter.get(*counter).to_string()));
-                let warnings = warnings
-                    .into_iter()
-                    .map(|(subject, text)| Label::new(format!("{WARNING}{subject}"), text));
-                values.push((
-                    count(REQUEST_CHARGE, (milli_ru + 500) / 1000),
-                    totals.chain(warnings).collect(),
-                ));
-            }
+        // A node that has not run in this process reports no charge, because DataFusion could not
+        // add a custom metric to the plain count that a worker reports.
+        if let Some(statement) = lock(&self.statement).as_ref() {
+            values.push(match statement.warnings_to_relay() {
+                None => {
+                    let charge = MetricValue::Custom {
+                        name: REQUEST_CHARGE.into(),
+                        value: Arc::new(RequestCharge(milli_ru.into())),
+                    };
+                    (charge, Vec::new())
+                }
+                // This is a worker. Only built-in metrics are sent between processes, but they keep
+                // their labels, so the labels carry the exact totals and the warnings.
+                Some(warnings) => {
+                    let totals = RELAYED_COUNTERS.iter().map(|(name, counter)| {
+                        Label::new(*name, self.meter.get(*counter).to_string())
+                    });
+                    let warnings = warnings.into_iter().map(|(subject, text)| {
+                        Label::new(format!("{WARNING_LABEL_PREFIX}{subject}"), text)
+                    });
+                    let charge = count(REQUEST_CHARGE, (milli_ru + 500) / 1000);
+                    (charge, totals.chain(warnings).collect())
+                }
+            });
         }
         let mut set = self.set.clone_inner();
         for (value, labels) in values {
@@ -151,11 +150,14 @@ impl NodeMetrics {
 
 /// Takes in the totals and warnings that a worker's node has put among its metrics.
 #[cfg(feature = "distributed")]
-pub(crate) fn absorb_relayed(metrics: &MetricsSet, meter: &Meter, statement: &StatementState) {
+pub(crate) fn add_worker_metrics(metrics: &MetricsSet, meter: &Meter, statement: &StatementState) {
     for label in metrics.iter().flat_map(|metric| metric.labels()) {
-        if let Some((_, counter)) = RELAYED.iter().find(|(name, _)| *name == label.name()) {
+        if let Some((_, counter)) = RELAYED_COUNTERS
+            .iter()
+            .find(|(name, _)| *name == label.name())
+        {
             meter.add(*counter, label.value().parse().unwrap_or(0));
-        } else if let Some(subject) = label.name().strip_prefix(WARNING) {
+        } else if let Some(subject) = label.name().strip_prefix(WARNING_LABEL_PREFIX) {
             statement.warn_once(subject.to_owned(), || label.value().to_owned());
         }
     }

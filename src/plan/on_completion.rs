@@ -24,7 +24,7 @@ pub(crate) trait OnCompletion: fmt::Debug + Send + Sync {
 }
 
 /// `input` must have one partition, or the epilogue runs after each.
-pub(crate) fn followed_by(
+pub(crate) fn with_on_completion(
     input: Arc<dyn ExecutionPlan>,
     on_completion: Arc<dyn OnCompletion>,
 ) -> Arc<dyn ExecutionPlan> {
@@ -66,7 +66,7 @@ impl ExecutionPlan for OnCompletionExec {
         let input = children
             .pop()
             .ok_or_else(|| internal_datafusion_err!("{} needs an input", self.name()))?;
-        Ok(followed_by(input, Arc::clone(&self.on_completion)))
+        Ok(with_on_completion(input, Arc::clone(&self.on_completion)))
     }
 
     fn apply_expressions(

@@ -3,8 +3,8 @@
 /// Distributes items round-robin among `count` groups, and among one if `count` is 0.
 pub(crate) fn distribute<T>(items: impl IntoIterator<Item = T>, count: usize) -> Vec<Vec<T>> {
     let mut groups: Vec<Vec<T>> = (0..count.max(1)).map(|_| Vec::new()).collect();
-    for (at, item) in items.into_iter().enumerate() {
-        groups[at % count.max(1)].push(item);
+    for (index, item) in items.into_iter().enumerate() {
+        groups[index % count.max(1)].push(item);
     }
     groups
 }
