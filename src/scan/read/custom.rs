@@ -6,7 +6,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::pages::{FetchStream, Fetched, Reader, Wanted, lazily};
+use super::pages::{FetchStream, Fetched, Reader, RemainingRows, deferred_stream};
 use crate::cosmos::{DocumentClient, HashRange, Page, Pages, Partials, Scope};
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
@@ -22,7 +22,7 @@ pub(in crate::scan) fn fetch(
     reader: Arc<Reader>,
     custom: &Arc<CustomQuery>,
     query: QueryTask,
-    wanted: Wanted,
+    remaining: RemainingRows,
 ) -> FetchStream {
     let pages = match custom.shape {
         MergeStrategy::PerRange => {
@@ -30,7 +30,7 @@ pub(in crate::scan) fn fetch(
             let pages = reader.pages(
                 query,
                 move |_| sql::Query::verbatim(text.clone()).body(),
-                wanted,
+                remaining,
             );
             pages.map(move |page| as_objects(&custom, page?)).boxed()
         }
@@ -49,7 +49,7 @@ pub(in crate::scan) fn merged(
     custom: Arc<CustomQuery>,
     memory: Option<MemoryReservation>,
 ) -> BoxStream<'static, Result<Page>> {
-    lazily(async move {
+    deferred_stream(async move {
         if let MergeStrategy::Grouped(grouping) = &custom.shape {
             let rows = groups(&client, grouping, memory.as_ref()).await?;
             let page = |rows: &[serde_json::Value]| {
@@ -91,11 +91,12 @@ async fn groups(
         )
     };
     let ask = |hash_range: HashRange| async move {
-        let held = memory.map(MemoryReservation::new_empty);
+        let reservation = memory.map(MemoryReservation::new_empty);
         let body = sql::Query::verbatim(grouping.partial_query.clone()).body();
         let has_room = |bytes| {
-            held.as_ref()
-                .is_none_or(|held| held.try_resize(bytes).is_ok())
+            reservation
+                .as_ref()
+                .is_none_or(|reservation| reservation.try_resize(bytes).is_ok())
         };
         client
             .partials(body, &Scope::HashRange(hash_range), has_room)

@@ -43,96 +43,114 @@ pub(in crate::scan) struct Reader {
     pub(in crate::scan) permits: Arc<Semaphore>,
 }
 
-/// How many more rows are wanted.
-pub(in crate::scan) type Wanted = Arc<AtomicUsize>;
+#[derive(Clone)]
+pub(super) struct RemainingRows(Arc<AtomicUsize>);
 
-pub(in crate::scan) fn wanted(limit: Option<usize>) -> Wanted {
-    Arc::new(AtomicUsize::new(limit.unwrap_or(usize::MAX)))
+impl RemainingRows {
+    pub(super) fn new(limit: Option<usize>) -> Self {
+        Self(Arc::new(AtomicUsize::new(limit.unwrap_or(usize::MAX))))
+    }
+
+    pub(super) fn unlimited() -> Self {
+        Self::new(None)
+    }
+
+    pub(super) fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn subtract(&self, rows: usize) {
+        // One Tokio task does all of a partition's fetching, so the load and the store cannot race.
+        self.0
+            .store(self.get().saturating_sub(rows), Ordering::Relaxed);
+    }
 }
 
 impl Reader {
-    pub(in crate::scan) fn rows(self: Arc<Self>, query: QueryTask, wanted: Wanted) -> FetchStream {
+    pub(super) fn rows(self: Arc<Self>, query: QueryTask, remaining: RemainingRows) -> FetchStream {
         let reader = Arc::clone(&self);
-        let body = move |query: &QueryTask| {
+        let build_body = move |query: &QueryTask| {
             sql::Query::select(&reader.select_list, &query.predicate).body()
         };
-        self.pages(query, body, wanted)
+        self.pages(query, build_body, remaining)
             .map_ok(Fetched::Page)
             .boxed()
     }
 
     /// The pages of a query whose results need no merging.
-    pub(in crate::scan) fn pages(
+    pub(super) fn pages(
         self: Arc<Self>,
         query: QueryTask,
-        body: impl Fn(&QueryTask) -> Vec<u8> + Send + Sync + 'static,
-        wanted: Wanted,
+        build_body: impl Fn(&QueryTask) -> Vec<u8> + Send + Sync + 'static,
+        remaining: RemainingRows,
     ) -> BoxStream<'static, Result<Page>> {
-        let cursor = Cursor {
+        let pager = QueryPager {
             reader: self,
             query,
-            body: Box::new(body),
-            wanted,
-            direct: None,
-            sdk: None,
+            build_body: Box::new(build_body),
+            remaining,
+            range_query: None,
+            sdk_pages: None,
         };
-        stream::try_unfold(Box::new(cursor), |mut cursor| async move {
-            Ok(cursor.next().await?.map(|page| (page, cursor)))
+        stream::try_unfold(Box::new(pager), |mut pager| async move {
+            Ok(pager.next().await?.map(|page| (page, pager)))
         })
         .boxed()
     }
 
-    pub(in crate::scan) async fn with_permit<T>(&self, request: impl Future<Output = T>) -> T {
+    pub(super) async fn with_permit<T>(&self, request: impl Future<Output = T>) -> T {
         // The semaphore is never closed.
         let _permit = self.permits.acquire().await;
         request.await
     }
 
     /// Says once that a cheap way has failed, since the other costs more.
-    pub(in crate::scan) fn warn_of_fallback(&self, instead: &str, reason: &Error) {
-        let subject = format!("{instead} {}", self.scan.target.location);
+    pub(super) fn warn_of_fallback(&self, fallback: &str, reason: &Error) {
+        let subject = format!("{fallback} {}", self.scan.target.location);
         self.client.statement.warn_once(subject, || {
-            format!("{instead}, which costs more RU: {reason}")
+            format!("{fallback}, which costs more RU: {reason}")
         });
     }
 }
 
 /// Spells a query only when its turn comes, since a scan may have thousands waiting.
-type BodyOf = dyn Fn(&QueryTask) -> Vec<u8> + Send + Sync;
+type BuildBody = dyn Fn(&QueryTask) -> Vec<u8> + Send + Sync;
 
-struct Cursor {
+struct QueryPager {
     reader: Arc<Reader>,
     query: QueryTask,
-    body: Box<BodyOf>,
-    wanted: Wanted,
-    direct: Option<RangeQuery>,
-    sdk: Option<Pages>,
+    build_body: Box<BuildBody>,
+    remaining: RemainingRows,
+    range_query: Option<RangeQuery>,
+    sdk_pages: Option<Pages>,
 }
 
-impl Cursor {
+impl QueryPager {
     async fn next(&mut self) -> Result<Option<Page>> {
         let reader = Arc::clone(&self.reader);
-        let page = match self.wanted.load(Ordering::Relaxed) {
-            0 => None,
-            most => reader.with_permit(self.request(most)).await?,
-        };
-        page.iter()
-            .for_each(|page| count_down(&self.wanted, page.count));
+        let max_rows = self.remaining.get();
+        if max_rows == 0 {
+            return Ok(None);
+        }
+        let page = reader.with_permit(self.request(max_rows)).await?;
+        if let Some(page) = &page {
+            self.remaining.subtract(page.count);
+        }
         Ok(page)
     }
 
-    async fn request(&mut self, most: usize) -> Result<Option<Page>> {
+    async fn request(&mut self, max_rows: usize) -> Result<Option<Page>> {
         let Self {
             reader,
             query,
-            body,
+            build_body,
             ..
         } = self;
         while query.lists_keys {
-            let direct = self.direct.get_or_insert_with(|| {
-                RangeQuery::new(&reader.client, body(query), query.scope.hash_range())
+            let range_query = self.range_query.get_or_insert_with(|| {
+                RangeQuery::new(&reader.client, build_body(query), query.scope.hash_range())
             });
-            match direct.next(most).await? {
+            match range_query.next(max_rows).await? {
                 Step::Page(page) => return Ok(Some(page)),
                 Step::Done => return Ok(None),
                 Step::Repartitioned => {}
@@ -142,25 +160,35 @@ impl Cursor {
                 }
             }
         }
-        let pages = match &mut self.sdk {
+        let pages = match &mut self.sdk_pages {
             Some(pages) => pages,
             empty => empty.insert(
-                Pages::open(&reader.client, body(query), &query.scope, Freshness::Chosen).await?,
+                Pages::open(
+                    &reader.client,
+                    build_body(query),
+                    &query.scope,
+                    Freshness::Chosen,
+                )
+                .await?,
             ),
         };
-        pages.next(most).await
+        pages.next(max_rows).await
     }
 }
 
-pub(in crate::scan) fn count_down(wanted: &AtomicUsize, rows: usize) {
-    // One task does all of a partition's fetching, so this is no race.
-    wanted.store(
-        wanted.load(Ordering::Relaxed).saturating_sub(rows),
-        Ordering::Relaxed,
-    );
+pub(super) fn stream_with_reservation(
+    items: impl Iterator<Item = Fetched> + Send + 'static,
+    reservation: MemoryReservation,
+) -> FetchStream {
+    let yield_item = move |item| {
+        // Naming the reservation moves it into the closure, which the stream owns.
+        let _reservation = &reservation;
+        Ok(item)
+    };
+    stream::iter(items).map(yield_item).boxed()
 }
 
-pub(crate) fn lazily<T: Send + 'static>(
+pub(super) fn deferred_stream<T: Send + 'static>(
     start: impl Future<Output = Result<BoxStream<'static, Result<T>>>> + Send + 'static,
 ) -> BoxStream<'static, Result<T>> {
     stream::once(start).try_flatten().boxed()
