@@ -22,13 +22,13 @@ impl Aggregation {
         measures: &[Measure],
         schema: SchemaRef,
         outputs: &[Output],
-        mode: TimeMode,
+        time_mode: TimeMode,
     ) -> Option<Self> {
-        let property = |o: &Output| {
+        let property = |output: &Output| {
             Some(Property::new(
-                o.source.stored_path()?.clone(),
-                o.field.data_type(),
-                mode,
+                output.source.stored_path()?.clone(),
+                output.field.data_type(),
+                time_mode,
             ))
         };
         let query = PartialQuery::new(

@@ -1,5 +1,7 @@
 //! How much a scan will read, for DataFusion's planner.
 
+use serde::{Deserialize, Serialize};
+
 use super::partitioning::Layout;
 use crate::cosmos::Details;
 use crate::options::CosmosOptions;
@@ -8,7 +10,7 @@ use crate::query::predicate::Predicate;
 /// DataFusion's own guess at what a filter keeps.
 const FILTER_SELECTIVITY: f64 = 0.2;
 
-#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Estimate {
     pub(crate) container_rows: Option<usize>,
     pub(crate) rows: Option<usize>,
@@ -23,24 +25,21 @@ pub(crate) fn estimate(
     limit: Option<usize>,
 ) -> Estimate {
     let container_rows = options.read().row_count.or(details.documents);
-    let visited = (layout.partitions.iter().map(Vec::len).sum::<usize>() as f64
-        / layout.ranges.max(1) as f64)
-        .min(1.0);
-    let mut share = visited
-        * if *predicate == Predicate::TRUE {
-            1.0
-        } else {
-            FILTER_SELECTIVITY
-        };
+    let ranges_read: usize = layout.partitions.iter().map(Vec::len).sum();
+    let mut fraction = (ranges_read as f64 / layout.ranges.max(1) as f64).min(1.0);
+    if *predicate != Predicate::TRUE {
+        fraction *= FILTER_SELECTIVITY;
+    }
     let max_rows = limit
         .into_iter()
         .chain((layout.point_reads > 0).then_some(layout.point_reads))
         .min();
-    if let Some((most, all)) = max_rows.zip(container_rows) {
-        share = share.min(most as f64 / all.max(1) as f64);
+    if let Some((max_rows, total_rows)) = max_rows.zip(container_rows) {
+        fraction = fraction.min(max_rows as f64 / total_rows.max(1) as f64);
     }
     // Bytes are not scaled by the projection: request units go by the documents that are loaded.
-    let scaled = |total: Option<usize>| total.map(|total| (total as f64 * share).ceil() as usize);
+    let scaled =
+        |total: Option<usize>| total.map(|total| (total as f64 * fraction).ceil() as usize);
     Estimate {
         container_rows,
         rows: scaled(container_rows),

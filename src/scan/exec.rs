@@ -7,7 +7,7 @@ use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
 use datafusion::common::{Statistics, internal_datafusion_err};
 use datafusion::config::ConfigOptions;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
@@ -27,6 +27,8 @@ use futures::{TryStreamExt, future, stream};
 use tokio::sync::Semaphore;
 
 use super::projection::{Narrowed, narrow_to};
+use super::read::pages::{Fetched, Reader};
+use super::read::partition::{fetch_all, to_batch};
 use super::runtime_filter;
 use super::spec::{Scan, ScanMode};
 use super::tasks::{Task, tasks_by_hash_range};
@@ -37,8 +39,6 @@ use crate::plan::display::display;
 use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
 use crate::plan::prefetch::prefetched;
 use crate::query::predicate::Predicate;
-use crate::scan::read::pages::{Fetched, Reader};
-use crate::scan::read::partition::{fetch_all, to_batch};
 
 #[derive(Debug, Clone)]
 pub(crate) struct CosmosScanExec {
@@ -49,12 +49,12 @@ pub(crate) struct CosmosScanExec {
     properties: Arc<PlanProperties>,
     metrics: Arc<NodeMetrics>,
     permits: Arc<Semaphore>,
-    routing: Arc<Mutex<Option<Routing>>>,
+    task_cache: Arc<Mutex<Option<TaskCache>>>,
 }
 
 /// The tasks of every span, worked out once for all partitions.
 #[derive(Debug)]
-struct Routing {
+struct TaskCache {
     /// Which state of the runtime filters they are for.
     generation: u64,
     hash_ranges: Vec<HashRange>,
@@ -78,7 +78,7 @@ impl CosmosScanExec {
             properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
             metrics: NodeMetrics::new(&scan.target.account),
             permits: Arc::new(Semaphore::new(scan.options().read().max_concurrency)),
-            routing: Arc::default(),
+            task_cache: Arc::default(),
             scan: Arc::new(scan),
             runtime_filters,
             decoder,
@@ -89,52 +89,58 @@ impl CosmosScanExec {
         Ok(Arc::new(Self::new(scan, Vec::new())?))
     }
 
-    fn tasks(&self, container: &Container, own: &[HashRange]) -> Result<Vec<Task>> {
+    fn tasks(&self, container: &Container, partition_ranges: &[HashRange]) -> Result<Vec<Task>> {
         let generation = runtime_filter::generation(&self.runtime_filters);
-        let mut kept = lock(&self.routing);
-        let routing = match kept
+        let mut guard = lock(&self.task_cache);
+        let task_cache = match guard
             .take()
-            .filter(|routing| routing.generation == generation)
+            .filter(|task_cache| task_cache.generation == generation)
         {
-            Some(routing) => routing,
+            Some(task_cache) => task_cache,
             None => {
-                let predicate = runtime_filter::narrow(&self.scan, &self.runtime_filters)?;
+                let predicate =
+                    runtime_filter::narrowed_predicate(&self.scan, &self.runtime_filters)?;
                 let mut hash_ranges = self.scan.layout.partitions.concat();
                 hash_ranges.sort();
                 let tasks =
                     tasks_by_hash_range(container, &predicate, &hash_ranges, self.scan.options())?;
-                Routing {
+                TaskCache {
                     generation,
                     hash_ranges,
                     tasks,
                 }
             }
         };
-        let routing = kept.insert(routing);
-        let of_hash_range = |hash_range: &HashRange| {
-            routing
+        let task_cache = guard.insert(task_cache);
+        let tasks_of = |hash_range: &HashRange| {
+            task_cache
                 .hash_ranges
                 .binary_search(hash_range)
-                .map(|at| routing.tasks[at].clone())
+                .map(|index| task_cache.tasks[index].clone())
         };
-        let tasks = own.iter().map(of_hash_range).collect::<Result<Vec<_>, _>>();
+        let tasks = partition_ranges
+            .iter()
+            .map(tasks_of)
+            .collect::<Result<Vec<_>, _>>();
         Ok(tasks
             .map_err(|_| internal_datafusion_err!("a span of the scan has no tasks"))?
             .concat())
     }
 
-    fn description(&self) -> Vec<(&'static str, String)> {
-        const SHOWN_RANGES: usize = 8;
+    fn explain_fields(&self) -> Vec<(&'static str, String)> {
+        const MAX_SHOWN_RANGES: usize = 8;
         let scan = &self.scan;
         let query = scan.query(&scan.predicate);
         let mut hash_ranges = scan.layout.partitions.concat();
         hash_ranges.sort();
         let mut shown: Vec<String> = hash_ranges
             .iter()
-            .take(SHOWN_RANGES)
+            .take(MAX_SHOWN_RANGES)
             .map(HashRange::to_string)
             .collect();
-        shown.extend((hash_ranges.len() > SHOWN_RANGES).then(|| "...".to_owned()));
+        if hash_ranges.len() > MAX_SHOWN_RANGES {
+            shown.push("...".to_owned());
+        }
         let mut fields = vec![
             ("container", scan.target.location.to_string()),
             (
@@ -147,23 +153,25 @@ impl CosmosScanExec {
                 ),
             ),
         ];
-        fields.extend(
-            (scan.layout.point_reads > 0)
-                .then(|| ("point_reads", scan.layout.point_reads.to_string())),
-        );
-        fields.extend(scan.limit.map(|limit| ("limit", limit.to_string())));
-        fields.extend(
-            (!self.runtime_filters.is_empty())
-                .then(|| ("runtime_filters", self.runtime_filters.len().to_string())),
-        );
-        fields.extend((*scan.predicate != Predicate::FALSE).then(|| ("query", query.to_string())));
+        if scan.layout.point_reads > 0 {
+            fields.push(("point_reads", scan.layout.point_reads.to_string()));
+        }
+        if let Some(limit) = scan.limit {
+            fields.push(("limit", limit.to_string()));
+        }
+        if !self.runtime_filters.is_empty() {
+            fields.push(("runtime_filters", self.runtime_filters.len().to_string()));
+        }
+        if *scan.predicate != Predicate::FALSE {
+            fields.push(("query", query.to_string()));
+        }
         fields
     }
 }
 
 impl DisplayAs for CosmosScanExec {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        display(self.name(), &self.description(), kind, f)
+        display(self.name(), &self.explain_fields(), kind, f)
     }
 }
 
@@ -199,7 +207,7 @@ impl ExecutionPlan for CosmosScanExec {
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(Self {
             runtime_filters: Vec::new(),
-            routing: Arc::default(),
+            task_cache: Arc::default(),
             ..Self::clone(&self)
         }))
     }
@@ -231,14 +239,14 @@ impl ExecutionPlan for CosmosScanExec {
                 memory: memory.new_empty(),
                 permits: Arc::clone(&node.permits),
             });
-            let width =
+            let concurrency =
                 (scan.options().read().max_concurrency / scan.layout.partitions.len()).max(1);
-            let fetched = fetch_all(Arc::clone(&reader), tasks, width);
+            let fetched = fetch_all(Arc::clone(&reader), tasks, concurrency);
             let batches = prefetched(fetched, memory, Fetched::size, move |fetched| {
                 let _timer = baseline.elapsed_compute().timer();
                 Ok(to_batch(&reader, fetched)?.record_output(&baseline))
             });
-            Ok::<_, datafusion::error::DataFusionError>(batches)
+            Ok::<_, DataFusionError>(batches)
         };
         let batches = stream::once(start)
             .try_flatten()
@@ -259,11 +267,13 @@ impl ExecutionPlan for CosmosScanExec {
         _: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let parts = args
+        let partition_count = args
             .partition()
             .map_or(1, |_| self.scan.layout.partitions.len());
         let inexact = |total: Option<usize>| {
-            total.map_or(Precision::Absent, |n| Precision::Inexact(n.div_ceil(parts)))
+            total.map_or(Precision::Absent, |n| {
+                Precision::Inexact(n.div_ceil(partition_count))
+            })
         };
         let unknown = Statistics::new_unknown(&self.schema());
         let estimate = self.scan.estimate;
@@ -297,25 +307,25 @@ impl ExecutionPlan for CosmosScanExec {
         offered: ChildPushdownResult,
         config: &ConfigOptions,
     ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
-        let is_wanted = phase == FilterPushdownPhase::Post
-            && runtime_filter::is_wanted(&self.scan)
-            && runtime_filter::are_safe(config);
+        let accepts_filters = phase == FilterPushdownPhase::Post
+            && runtime_filter::is_enabled_for(&self.scan)
+            && runtime_filter::is_safe_with(config);
         let mut filters = self.runtime_filters.clone();
         for offer in offered
             .parent_filters
             .iter()
-            .filter(|offer| is_wanted && runtime_filter::is_dynamic(&offer.filter))
+            .filter(|offer| accepts_filters && runtime_filter::is_dynamic(&offer.filter))
         {
             if !filters.contains(&offer.filter) {
                 filters.push(Arc::clone(&offer.filter));
             }
         }
         // The filters only narrow the scan: whoever made them still does the exact work.
-        let answer = FilterPushdownPropagation::all_unsupported(offered);
-        Ok(match filters.len() > self.runtime_filters.len() {
-            true => answer
-                .with_updated_node(Arc::new(Self::new(Scan::clone(&self.scan), filters)?) as _),
-            false => answer,
-        })
+        let propagation = FilterPushdownPropagation::all_unsupported(offered);
+        if filters.len() == self.runtime_filters.len() {
+            return Ok(propagation);
+        }
+        let node = Self::new(Scan::clone(&self.scan), filters)?;
+        Ok(propagation.with_updated_node(Arc::new(node) as _))
     }
 }

@@ -1,5 +1,7 @@
 //! How a container's ranges become plan partitions.
 
+use serde::{Deserialize, Serialize};
+
 use super::tasks::{Task, tasks_by_hash_range};
 use crate::cosmos::{Container, HashRange};
 use crate::error::{Result, invalid};
@@ -11,25 +13,24 @@ use crate::query::route::KeyedPredicate;
 /// Under `Aggressive`, no partition is planned to hold more.
 const AGGRESSIVE_PARTITION_BYTES: usize = 5 << 30;
 const MAX_PARTITIONS: usize = 1024;
+const SMALL_LIMIT_PAGES: usize = 10;
 
 /// Finds mistakes in the options before anything is sent.
 pub(crate) fn check_partitioning_options(options: &CosmosOptions) -> Result<()> {
     HashRange::selected(options)?;
-    match (
-        options.read().partitioning == PartitioningStrategy::Custom,
-        options.is_set(key::TARGETED_COUNT),
-    ) {
-        (true, false) => Err(invalid!(
+    let is_custom = options.read().partitioning == PartitioningStrategy::Custom;
+    let has_count = options.is_set(key::TARGETED_COUNT);
+    if is_custom && !has_count {
+        return Err(invalid!(
             "the Custom strategy needs the option partitioning.targetedCount"
-        )),
-        (false, true) => {
-            tracing::warn!(
-                "partitioning.targetedCount has no effect unless read.partitioning.strategy is Custom"
-            );
-            Ok(())
-        }
-        _ => Ok(()),
+        ));
     }
+    if has_count && !is_custom {
+        tracing::warn!(
+            "partitioning.targetedCount has no effect unless read.partitioning.strategy is Custom"
+        );
+    }
+    Ok(())
 }
 
 /// The hash ranges that the table covers, cut where the container's ranges meet.
@@ -45,7 +46,7 @@ pub(crate) fn hash_ranges_to_read(
 }
 
 /// The spans to read, as dealt out to plan partitions.
-#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Layout {
     pub(crate) partitions: Vec<Vec<HashRange>>,
     /// How many ranges the container has.
@@ -68,8 +69,8 @@ pub(crate) fn lay_out(
     predicate: &Predicate,
     sizing: Sizing,
 ) -> Result<Layout> {
-    let all = hash_ranges_to_read(container, options)?;
-    let tasks = tasks_by_hash_range(container, predicate, &all, options)?;
+    let all_ranges = hash_ranges_to_read(container, options)?;
+    let tasks = tasks_by_hash_range(container, predicate, &all_ranges, options)?;
     let is_by_id = tasks
         .iter()
         .flatten()
@@ -79,15 +80,15 @@ pub(crate) fn lay_out(
     } else {
         0
     };
-    let mut hash_ranges: Vec<HashRange> = all
+    let mut hash_ranges: Vec<HashRange> = all_ranges
         .into_iter()
         .zip(&tasks)
-        .filter(|(_, t)| !t.is_empty())
+        .filter(|(_, tasks)| !tasks.is_empty())
         .map(|(hash_range, _)| hash_range)
         .collect();
 
-    let most = options.read().max_concurrency;
-    let wanted = match options.read().partitioning {
+    let max_concurrency = options.read().max_concurrency;
+    let target_count = match options.read().partitioning {
         // A few rows are cheapest found by asking one range after another.
         _ if is_small_limit(sizing.limit, options) => 1,
         PartitioningStrategy::Custom => options
@@ -105,15 +106,19 @@ pub(crate) fn lay_out(
                 .min(MAX_PARTITIONS)
         }
         PartitioningStrategy::Default | PartitioningStrategy::Restrictive => {
-            hash_ranges.len().min(most)
+            hash_ranges.len().min(max_concurrency)
         }
     };
     // Cutting a range gains nothing where only some keys are read.
-    if wanted > hash_ranges.len() && KeyedPredicate::new(predicate, &container.key_paths).is_none()
+    if target_count > hash_ranges.len()
+        && KeyedPredicate::new(predicate, &container.key_paths).is_none()
     {
-        hash_ranges = container.subdivide(&hash_ranges, wanted)?;
+        hash_ranges = container.subdivide(&hash_ranges, target_count)?;
     }
-    let partitions = distribute(hash_ranges.iter().cloned(), wanted.min(hash_ranges.len()));
+    let partitions = distribute(
+        hash_ranges.iter().cloned(),
+        target_count.min(hash_ranges.len()),
+    );
     Ok(Layout {
         partitions,
         ranges: container.ranges().len(),
@@ -122,5 +127,5 @@ pub(crate) fn lay_out(
 }
 
 pub(super) fn is_small_limit(limit: Option<usize>, options: &CosmosOptions) -> bool {
-    limit.is_some_and(|limit| limit <= options.read().page_size.saturating_mul(10))
+    limit.is_some_and(|limit| limit <= options.read().page_size.saturating_mul(SMALL_LIMIT_PAGES))
 }

@@ -8,7 +8,6 @@ use datafusion::error::Result;
 use datafusion::physical_expr::expressions::{CastExpr, Column, Literal};
 use datafusion::physical_expr::projection::ProjectionExpr;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
-
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
@@ -20,7 +19,7 @@ use crate::query::property::keeps_values;
 pub(super) type Expression = Arc<dyn PhysicalExpr>;
 
 /// The part of a document that an expression over the scan's columns is, if it is one.
-pub(super) fn output_of(scan: &Scan, expression: &Expression) -> Option<Output> {
+pub(super) fn as_output(scan: &Scan, expression: &Expression) -> Option<Output> {
     if let Some(column) = expression.downcast_ref::<Column>() {
         return scan.outputs.get(column.index()).cloned();
     }
@@ -32,7 +31,7 @@ pub(super) fn output_of(scan: &Scan, expression: &Expression) -> Option<Output> 
     let (parent, names) = call.args().split_first().filter(|_| is_field)?;
     names
         .iter()
-        .try_fold(output_of(scan, parent)?, |parent, name| {
+        .try_fold(as_output(scan, parent)?, |parent, name| {
             let name = name.downcast_ref::<Literal>()?.value().try_as_str()??;
             if let Source::Original(path) = &parent.source {
                 return Some(Output {
@@ -51,23 +50,31 @@ pub(super) fn output_of(scan: &Scan, expression: &Expression) -> Option<Output> 
         })
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum AllowedCasts {
+    Lossless,
+    LosslessOrIntegerToFloat,
+}
+
 /// Likewise, through a cast that changes no value, or that `is_harmless` allows.
-pub(super) fn output_under_cast(
+pub(super) fn as_output_through_cast(
     scan: &Scan,
     expression: &Expression,
-    is_harmless: fn(&DataType, &DataType) -> bool,
+    allowed: AllowedCasts,
 ) -> Option<Output> {
     let Some(cast) = expression.downcast_ref::<CastExpr>() else {
-        return output_of(scan, expression);
+        return as_output(scan, expression);
     };
-    output_of(scan, cast.expr()).filter(|output| {
+    as_output(scan, cast.expr()).filter(|output| {
         let (from, to) = (output.field.data_type(), cast.cast_type());
-        keeps_values(from, to) || is_harmless(from, to)
+        let is_integer_to_float = from.is_integer() && *to == DataType::Float64;
+        keeps_values(from, to)
+            || (is_integer_to_float && allowed == AllowedCasts::LosslessOrIntegerToFloat)
     })
 }
 
 /// The position of an output among others, to which it is added if it is new.
-pub(super) fn position_of(outputs: &mut Vec<Output>, output: Output) -> usize {
+pub(super) fn find_or_push(outputs: &mut Vec<Output>, output: Output) -> usize {
     outputs
         .iter()
         .position(|known| known.source == output.source)
@@ -100,7 +107,7 @@ pub(super) fn narrow_to(scan: &Scan, projection: &ProjectionExec) -> Result<Opti
         .zip(schema.fields())
         .map(|(item, field)| {
             Some(Output {
-                source: output_of(scan, &item.expr)?.source,
+                source: as_output(scan, &item.expr)?.source,
                 field: Arc::clone(field),
             })
         });
@@ -111,26 +118,26 @@ pub(super) fn narrow_to(scan: &Scan, projection: &ProjectionExec) -> Result<Opti
         }));
     }
 
-    let (mut leaves, mut is_narrower) = (Vec::new(), false);
+    let (mut outputs, mut is_narrower) = (Vec::new(), false);
     let mut items = Vec::new();
     for item in projection.expr() {
         let rewritten = Arc::clone(&item.expr).transform_down(|expression| {
-            let Some(Output { source, field }) = output_of(scan, &expression) else {
+            let Some(Output { source, field }) = as_output(scan, &expression) else {
                 return Ok(Transformed::no(expression));
             };
             is_narrower |= !expression.is::<Column>();
             let name = source
                 .path()
                 .map_or(field.name().clone(), ToString::to_string);
-            let at = position_of(
-                &mut leaves,
+            let index = find_or_push(
+                &mut outputs,
                 Output {
                     source,
                     field: Arc::new(field.as_ref().clone().with_name(&name)),
                 },
             );
             Ok(Transformed::new(
-                Arc::new(Column::new(&name, at)) as _,
+                Arc::new(Column::new(&name, index)) as _,
                 true,
                 TreeNodeRecursion::Jump,
             ))
@@ -138,7 +145,7 @@ pub(super) fn narrow_to(scan: &Scan, projection: &ProjectionExec) -> Result<Opti
         items.push(ProjectionExpr::new(rewritten.data, item.alias.clone()));
     }
     Ok(is_narrower.then(|| Narrowed {
-        scan: with_outputs(leaves),
+        scan: with_outputs(outputs),
         remainder: Some(items),
     }))
 }

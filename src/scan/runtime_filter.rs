@@ -17,22 +17,23 @@ use datafusion::physical_expr_common::physical_expr::{
     snapshot_generation, snapshot_physical_expr,
 };
 
-use super::projection::{Expression, output_of};
+use super::projection::{Expression, as_output};
 use super::spec::Scan;
+use crate::json::decode::Source;
 use crate::options::DirectJoinSetting;
 use crate::options::settings::SessionSettings;
 use crate::query::predicate::Predicate;
 use crate::query::translate::Translator;
 
-pub(super) fn is_wanted(scan: &Scan) -> bool {
-    scan.is_open()
+pub(super) fn is_enabled_for(scan: &Scan) -> bool {
+    scan.accepts_pushdown()
         && scan.options().read().runtime_filtering
         && scan.options().read().direct_join != DirectJoinSetting::Off
 }
 
 /// Whether `DropMisdirectedFilters` will run, and no aggregate makes a filter. One made for `min`
 /// and `max` can leave out rows that another aggregate of the same query needs.
-pub(super) fn are_safe(config: &ConfigOptions) -> bool {
+pub(super) fn is_safe_with(config: &ConfigOptions) -> bool {
     SessionSettings::is_installed(config)
         && !config.optimizer.enable_aggregate_dynamic_filter_pushdown
 }
@@ -52,18 +53,19 @@ pub(super) fn generation(filters: &[Expression]) -> u64 {
 }
 
 /// The scan's predicate, with as much of the filters as is worth sending.
-pub(super) fn narrow(scan: &Scan, filters: &[Expression]) -> Result<Predicate> {
+pub(super) fn narrowed_predicate(scan: &Scan, filters: &[Expression]) -> Result<Predicate> {
     let translator = Translator::new(&scan.table_schema, &scan.target.key_paths, scan.options());
     let mut predicate = Predicate::clone(&scan.predicate);
     for filter in filters {
-        let found = Front { scan, translator }.predicate(&snapshot_physical_expr(filter.clone())?);
-        let keys = found
+        let snapshot = snapshot_physical_expr(filter.clone())?;
+        let translated = PhysicalTranslator { scan, translator }.predicate(&snapshot);
+        let keys = translated
             .conjuncts()
             .iter()
             .filter_map(Predicate::as_value_list)
             .map(|list| list.rows().len())
             .max();
-        let narrowed = Predicate::all([predicate.clone(), found]);
+        let narrowed = Predicate::all([predicate.clone(), translated]);
         if translator.can_send(&narrowed) && is_cheaper_than_scan(scan, keys.unwrap_or(0)) {
             predicate = narrowed;
         }
@@ -84,17 +86,17 @@ fn is_cheaper_than_scan(scan: &Scan, keys: usize) -> bool {
 
 /// The translator's front end for physical expressions.
 #[derive(Clone, Copy)]
-struct Front<'a> {
+struct PhysicalTranslator<'a> {
     scan: &'a Scan,
     translator: Translator<'a>,
 }
 
-impl Front<'_> {
+impl PhysicalTranslator<'_> {
     fn predicate(self, filter: &Expression) -> Predicate {
         let parts = split_conjunction(filter);
         let lists = parts
             .iter()
-            .filter_map(|part| self.list(part.downcast_ref()?));
+            .filter_map(|part| self.in_list(part.downcast_ref()?));
         match Predicate::all(lists) {
             // A join's bounds add nothing to its list of keys.
             Predicate::Constant(true) => {
@@ -118,13 +120,13 @@ impl Front<'_> {
             Some(or) if *or.op() == Operator::Or => {
                 Predicate::any([or.left(), or.right()].map(|side| self.predicate(side)))
             }
-            _ => self.logical(filter).map_or(Predicate::TRUE, |filter| {
+            _ => self.to_logical(filter).map_or(Predicate::TRUE, |filter| {
                 self.translator.filter(&filter).predicate
             }),
         }
     }
 
-    fn list(self, list: &InListExpr) -> Option<Predicate> {
+    fn in_list(self, list: &InListExpr) -> Option<Predicate> {
         let literals = list
             .list()
             .iter()
@@ -139,21 +141,21 @@ impl Front<'_> {
         else {
             return Some(
                 self.translator
-                    .in_list(&self.logical(list.expr())?, &literals)?
+                    .in_list(&self.to_logical(list.expr())?, &literals)?
                     .predicate,
             );
         };
         let columns: Vec<Option<Expr>> = tuple
             .args()
             .iter()
-            .map(|column| self.logical(column))
+            .map(|column| self.to_logical(column))
             .collect();
         Some(self.translator.tuples(&columns, &literals))
     }
 
     /// The same expression over the table's columns.
-    fn logical(self, expression: &Expression) -> Option<Expr> {
-        if let Some(output) = output_of(self.scan, expression) {
+    fn to_logical(self, expression: &Expression) -> Option<Expr> {
+        if let Some(output) = as_output(self.scan, expression) {
             let Some((column, names)) = output.source.path().and_then(|path| path.0.split_first())
             else {
                 let column = self
@@ -161,7 +163,7 @@ impl Front<'_> {
                     .table_schema
                     .fields()
                     .iter()
-                    .find(|f| crate::json::decode::Source::of(f) == output.source);
+                    .find(|field| Source::of(field) == output.source);
                 return Some(ident(column?.name()));
             };
             return Some(names.iter().fold(ident(column), |parent, name| {
@@ -170,19 +172,22 @@ impl Front<'_> {
         }
         if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
             return Some(binary_expr(
-                self.logical(binary.left())?,
+                self.to_logical(binary.left())?,
                 *binary.op(),
-                self.logical(binary.right())?,
+                self.to_logical(binary.right())?,
             ));
         }
         if let Some(inner) = expression.downcast_ref::<CastExpr>() {
-            return Some(cast(self.logical(inner.expr())?, inner.cast_type().clone()));
+            return Some(cast(
+                self.to_logical(inner.expr())?,
+                inner.cast_type().clone(),
+            ));
         }
         if let Some(test) = expression.downcast_ref::<IsNullExpr>() {
-            return Some(self.logical(test.arg())?.is_null());
+            return Some(self.to_logical(test.arg())?.is_null());
         }
         if let Some(test) = expression.downcast_ref::<IsNotNullExpr>() {
-            return Some(self.logical(test.arg())?.is_not_null());
+            return Some(self.to_logical(test.arg())?.is_not_null());
         }
         Some(lit(expression.downcast_ref::<Literal>()?.value().clone()))
     }

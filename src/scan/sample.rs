@@ -17,11 +17,11 @@ pub(crate) async fn sample(
     client: &Arc<DocumentClient>,
     query: &Arc<CustomQuery>,
 ) -> Result<Inference> {
-    let size = client.options.schema().sample_size;
+    let sample_size = client.options.schema().sample_size;
     let mut inference = Inference::default();
     if !matches!(query.shape, MergeStrategy::PerRange) {
-        let mut pages = custom::merged(Arc::clone(client), Arc::clone(query), None);
-        while inference.documents() < size
+        let mut pages = custom::merged_pages(Arc::clone(client), Arc::clone(query), None);
+        while inference.documents() < sample_size
             && let Some(page) = pages.try_next().await?
         {
             inference.add(&page.documents)?;
@@ -29,31 +29,24 @@ pub(crate) async fn sample(
         return Ok(inference);
     }
 
-    let width = client.options.read().max_concurrency;
+    let concurrency = client.options.read().max_concurrency;
     let mut unfinished = Vec::new();
     for hash_range in hash_ranges_to_read(&client.container, &client.options)? {
         let body = Query::verbatim(query.text.clone()).body();
-        unfinished.push(
-            Pages::open(
-                client,
-                body,
-                &Scope::HashRange(hash_range),
-                Freshness::Chosen,
-            )
-            .await?,
-        );
+        let scope = Scope::HashRange(hash_range);
+        unfinished.push(Pages::open(client, body, &scope, Freshness::Chosen).await?);
     }
-    while !unfinished.is_empty() && inference.documents() < size {
-        let share = (size - inference.documents()).div_ceil(unfinished.len());
+    while !unfinished.is_empty() && inference.documents() < sample_size {
+        let max_per_range = (sample_size - inference.documents()).div_ceil(unfinished.len());
         // In order, so that the same documents always give the same order of columns.
-        let turns: Vec<_> = std::mem::take(&mut unfinished)
+        let requests: Vec<_> = std::mem::take(&mut unfinished)
             .into_iter()
-            .map(|pages| next_with_documents(pages, share))
+            .map(|pages| next_non_empty_page(pages, max_per_range))
             .collect();
-        let mut turns = stream::iter(turns).buffered(width);
-        while let Some(turn) = turns.try_next().await? {
-            if let Some((page, pages)) = turn {
-                inference.add(&custom::as_objects(query, page)?.documents)?;
+        let mut results = stream::iter(requests).buffered(concurrency);
+        while let Some(result) = results.try_next().await? {
+            if let Some((page, pages)) = result {
+                inference.add(&custom::wrap_bare_values(query, page)?.documents)?;
                 unfinished.push(pages);
             }
         }
@@ -61,8 +54,11 @@ pub(crate) async fn sample(
     Ok(inference)
 }
 
-async fn next_with_documents(mut pages: Pages, most: usize) -> Result<Option<(Page, Pages)>> {
-    while let Some(page) = pages.next(most).await? {
+async fn next_non_empty_page(
+    mut pages: Pages,
+    max_documents: usize,
+) -> Result<Option<(Page, Pages)>> {
+    while let Some(page) = pages.next(max_documents).await? {
         if page.count > 0 {
             return Ok(Some((page, pages)));
         }

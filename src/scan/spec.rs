@@ -47,13 +47,13 @@ impl Target {
             .container
             .get_or_try_init(|| self.account.open_container(self.location.clone()))
             .await?;
-        match container.rid() == self.rid {
-            true => Ok(container),
-            false => Err(invalid!(
+        if container.rid() != self.rid {
+            return Err(invalid!(
                 "container {} was deleted and made again: open the table again",
                 self.location
-            )),
+            ));
         }
+        Ok(container)
     }
 }
 
@@ -102,7 +102,7 @@ impl Scan {
     }
 
     /// Whether more work may still be pushed into it.
-    pub(crate) fn is_open(&self) -> bool {
+    pub(crate) fn accepts_pushdown(&self) -> bool {
         matches!(self.mode, ScanMode::Rows)
             && self.limit.is_none()
             && self.options().read().pushdown
@@ -113,7 +113,7 @@ impl Scan {
         match &self.mode {
             ScanMode::Rows => sql::Query::select(&self.select_list(), predicate),
             ScanMode::TopK(top_k) => {
-                let (column, _) = top_k.column(&self.table_schema, self.decode_options().time);
+                let (column, _) = top_k.sort_column(&self.table_schema, self.decode_options().time);
                 top_k.query(&column, &self.select_list(), predicate)
             }
             ScanMode::Aggregate(aggregation) => aggregation.query.query(predicate),
@@ -126,7 +126,7 @@ impl Scan {
         let whole_columns = self
             .outputs
             .iter()
-            .filter(|o| o.source.path().is_none_or(|path| path.0.len() == 1));
+            .filter(|output| output.source.path().is_none_or(|path| path.0.len() == 1));
         let needs_all =
             self.is_schema_complete && whole_columns.count() >= self.table_schema.fields().len();
         if needs_all || !self.options().read().pushdown {
@@ -148,10 +148,10 @@ impl Scan {
             }
         }
         // A value that does not fit is reported with its document's id.
-        let needs_id = |o: &Output| {
-            o.source.stored_path().is_none()
-                || !is_text(o.field.data_type())
-                || !o.field.is_nullable()
+        let needs_id = |output: &Output| {
+            output.source.stored_path().is_none()
+                || !is_text(output.field.data_type())
+                || !output.field.is_nullable()
         };
         if self.outputs.iter().any(needs_id) {
             paths.push(Path::top("id"));

@@ -26,7 +26,7 @@ pub(super) struct QueryTask {
     pub(super) scope: Scope,
     pub(super) predicate: Arc<Predicate>,
     /// The predicate lists several keys, for each of which the SDK would make a request.
-    pub(super) lists_keys: bool,
+    pub(super) has_several_keys: bool,
 }
 
 /// The tasks for each of some sorted, disjoint spans.
@@ -36,26 +36,25 @@ pub(super) fn tasks_by_hash_range(
     hash_ranges: &[HashRange],
     options: &CosmosOptions,
 ) -> Result<Vec<Vec<Task>>> {
-    let cut = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
+    let split = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
         split_predicate(predicate, options.read().in_list_piece)
             .into_iter()
             .map(Arc::new)
             .collect()
     };
-    let queries = |pieces: &[Arc<Predicate>], scope: Scope, lists_keys: bool| -> Vec<Task> {
-        let query = |piece: &Arc<Predicate>| QueryTask {
-            scope: scope.clone(),
-            predicate: Arc::clone(piece),
-            lists_keys,
-        };
-        pieces.iter().map(query).map(Task::Query).collect()
-    };
     let Some(keyed) = KeyedPredicate::new(predicate, &container.key_paths) else {
-        let pieces = cut(predicate);
-        return Ok(hash_ranges
-            .iter()
-            .map(|hash_range| queries(&pieces, Scope::HashRange(hash_range.clone()), false))
-            .collect());
+        let pieces = split(predicate);
+        let tasks_for_range = |hash_range: &HashRange| {
+            let task = |piece: &Arc<Predicate>| {
+                Task::Query(QueryTask {
+                    scope: Scope::HashRange(hash_range.clone()),
+                    predicate: Arc::clone(piece),
+                    has_several_keys: false,
+                })
+            };
+            pieces.iter().map(task).collect()
+        };
+        return Ok(hash_ranges.iter().map(tasks_for_range).collect());
     };
 
     let key_of = |row: &Row| {
@@ -69,33 +68,33 @@ pub(super) fn tasks_by_hash_range(
     };
     let mut rows_by_hash_range: Vec<Vec<&Row>> = vec![Vec::new(); hash_ranges.len()];
     for row in keyed.rows() {
-        for at in key_of(row)?
+        for index in key_of(row)?
             .hash_range
             .find_in(hash_ranges, |hash_range| hash_range)
         {
-            rows_by_hash_range[at].push(row);
+            rows_by_hash_range[index].push(row);
         }
     }
     // Whether the row's key can go in a header, where the service takes it as given.
-    let is_whole_key = |row: &Row| {
+    let fits_key_header = |row: &Row| {
         let is_safe = |value: &Value| !value.is_imprecise() && value.size() < MAX_KEY_BYTES;
         let key = keyed.key(row);
         key.len() == container.key_paths.len() && key.iter().all(is_safe)
     };
-    let tasks = |(hash_range, rows): (&HashRange, Vec<&Row>)| {
+    let tasks_for_rows = |(hash_range, rows): (&HashRange, Vec<&Row>)| {
         let Some(first) = rows.first() else {
             return Ok(Vec::new());
         };
-        let id_of = |row: &Row| {
+        let point_read_id = |row: &Row| {
             keyed
                 .point_read_id(row)
-                .filter(|id| is_whole_key(row) && is_addressable(id))
+                .filter(|id| fits_key_header(row) && is_addressable(id))
                 .map(str::to_owned)
         };
         if rows.len() <= MAX_POINT_READS
             && let Some(ids) = rows
                 .iter()
-                .map(|row| id_of(row))
+                .map(|row| point_read_id(row))
                 .collect::<Option<Vec<_>>>()
         {
             return rows
@@ -110,16 +109,27 @@ pub(super) fn tasks_by_hash_range(
                 .collect();
         }
         let first_key = keyed.key(first);
-        let lists_keys = rows.iter().any(|row| keyed.key(row) != first_key);
-        let scope = match !lists_keys && is_whole_key(first) {
-            true => Scope::PartitionKey(key_of(first)?),
-            false => Scope::HashRange(hash_range.clone()),
+        let has_several_keys = rows.iter().any(|row| keyed.key(row) != first_key);
+        let scope = if !has_several_keys && fits_key_header(first) {
+            Scope::PartitionKey(key_of(first)?)
+        } else {
+            Scope::HashRange(hash_range.clone())
         };
-        Ok(queries(&cut(&keyed.narrowed(&rows)), scope, lists_keys))
+        let task = |predicate| {
+            Task::Query(QueryTask {
+                scope: scope.clone(),
+                predicate,
+                has_several_keys,
+            })
+        };
+        Ok(split(&keyed.narrowed(&rows))
+            .into_iter()
+            .map(task)
+            .collect())
     };
     hash_ranges
         .iter()
         .zip(rows_by_hash_range)
-        .map(tasks)
+        .map(tasks_for_rows)
         .collect()
 }

@@ -24,7 +24,11 @@ pub(crate) struct TopK {
 
 impl TopK {
     /// The property that is sorted by, with its type in the table.
-    pub(super) fn column(&self, table_schema: &Schema, time: TimeMode) -> (Property, DataType) {
+    pub(super) fn sort_column(
+        &self,
+        table_schema: &Schema,
+        time: TimeMode,
+    ) -> (Property, DataType) {
         let mut fields = Some(table_schema.fields());
         let mut data_type = &DataType::Null;
         for name in &self.path.0 {
@@ -44,7 +48,7 @@ impl TopK {
     }
 
     /// The documents whose values the service is asked to sort.
-    pub(super) fn sortable(column: &Property) -> Predicate {
+    pub(super) fn sortable_predicate(column: &Property) -> Predicate {
         match column.shape {
             Shape::Text { .. } => Test::Is(Kind::String).on(&column.path),
             _ => column.is_not_null().predicate,
@@ -58,7 +62,7 @@ impl TopK {
         select_list: &str,
         filter: &Predicate,
     ) -> sql::Query {
-        let filter = Predicate::all([filter.clone(), Self::sortable(column)]);
+        let filter = Predicate::all([filter.clone(), Self::sortable_predicate(column)]);
         let direction = if self.is_descending { "DESC" } else { "ASC" };
         sql::Query::select(&format!("TOP {} {select_list}", self.k + 1), &filter).followed_by(
             &format!("ORDER BY {} {direction}", sql::property(&self.path)),

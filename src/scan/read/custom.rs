@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use serde_json::Value;
 
 use super::pages::{FetchStream, Fetched, Reader, RemainingRows, deferred_stream};
 use crate::cosmos::{DocumentClient, HashRange, Page, Pages, Partials, Scope};
@@ -17,8 +19,9 @@ use crate::scan::tasks::QueryTask;
 
 /// A rough weight for a group that is being merged.
 const GROUP_BYTES: usize = 512;
+const GROUPS_PER_PAGE: usize = 8192;
 
-pub(in crate::scan) fn fetch(
+pub(super) fn fetch(
     reader: Arc<Reader>,
     custom: &Arc<CustomQuery>,
     query: QueryTask,
@@ -32,9 +35,11 @@ pub(in crate::scan) fn fetch(
                 move |_| sql::Query::verbatim(text.clone()).body(),
                 remaining,
             );
-            pages.map(move |page| as_objects(&custom, page?)).boxed()
+            pages
+                .map(move |page| wrap_bare_values(&custom, page?))
+                .boxed()
         }
-        _ => merged(
+        _ => merged_pages(
             Arc::clone(&reader.client),
             Arc::clone(custom),
             Some(reader.memory.new_empty()),
@@ -44,25 +49,31 @@ pub(in crate::scan) fn fetch(
 }
 
 /// The answer of a query that is not simply the ranges' answers one after another.
-pub(in crate::scan) fn merged(
+pub(in crate::scan) fn merged_pages(
     client: Arc<DocumentClient>,
     custom: Arc<CustomQuery>,
     memory: Option<MemoryReservation>,
 ) -> BoxStream<'static, Result<Page>> {
     deferred_stream(async move {
         if let MergeStrategy::Grouped(grouping) = &custom.shape {
-            let rows = groups(&client, grouping, memory.as_ref()).await?;
-            let page = |rows: &[serde_json::Value]| {
+            let rows = merge_groups(&client, grouping, memory.as_ref()).await?;
+            let page = |rows: &[Value]| {
                 Ok(Page {
                     documents: Documents::from_values(rows),
                     count: rows.len(),
                 })
             };
-            return Ok(stream::iter(rows.chunks(8192).map(page).collect::<Vec<_>>()).boxed());
+            return Ok(
+                stream::iter(rows.chunks(GROUPS_PER_PAGE).map(page).collect::<Vec<_>>()).boxed(),
+            );
         }
-        let [hash_range] = <[HashRange; 1]>::try_from(HashRange::selected(&client.options)?).map_err(|_| {
-            invalid!("with TOP, OFFSET, ORDER BY or DISTINCT in a custom query, partitioning.feedRangeFilter must be one unbroken range")
-        })?;
+        let selected = HashRange::selected(&client.options)?;
+        let Ok([hash_range]) = <[HashRange; 1]>::try_from(selected) else {
+            return Err(invalid!(
+                "with TOP, OFFSET, ORDER BY or DISTINCT in a custom query, \
+                 partitioning.feedRangeFilter must be one unbroken range"
+            ));
+        };
         let pages = Pages::open_merging(
             &client,
             sql::Query::verbatim(custom.text.clone()).body(),
@@ -76,46 +87,48 @@ pub(in crate::scan) fn merged(
         let pages = stream::try_unfold(pages, move |mut pages| async move {
             Ok::<_, Error>(pages.next(max_rows).await?.map(|page| (page, pages)))
         });
-        Ok(pages.map(move |page| as_objects(&custom, page?)).boxed())
+        Ok(pages
+            .map(move |page| wrap_bare_values(&custom, page?))
+            .boxed())
     })
 }
 
-async fn groups(
+async fn merge_groups(
     client: &Arc<DocumentClient>,
     grouping: &Grouping,
     memory: Option<&MemoryReservation>,
-) -> Result<Vec<serde_json::Value>> {
+) -> Result<Vec<Value>> {
     let too_large = || {
         invalid!(
-            "the groups of the custom query do not fit in memory: use GROUP BY in SQL, which can spill"
+            "the groups of the custom query do not fit in memory: use GROUP BY in SQL, which can \
+             spill"
         )
     };
-    let ask = |hash_range: HashRange| async move {
+    let query_range = |hash_range: HashRange| async move {
         let reservation = memory.map(MemoryReservation::new_empty);
         let body = sql::Query::verbatim(grouping.partial_query.clone()).body();
-        let has_room = |bytes| {
+        let try_reserve = |bytes| {
             reservation
                 .as_ref()
                 .is_none_or(|reservation| reservation.try_resize(bytes).is_ok())
         };
         client
-            .partials(body, &Scope::HashRange(hash_range), has_room)
+            .partials(body, &Scope::HashRange(hash_range), try_reserve)
             .await
     };
-    let asked: Vec<_> = hash_ranges_to_read(&client.container, &client.options)?
+    let requests: Vec<_> = hash_ranges_to_read(&client.container, &client.options)?
         .into_iter()
-        .map(ask)
+        .map(query_range)
         .collect();
-    let mut answers = stream::iter(asked).buffered(client.options.read().max_concurrency);
+    let mut results = stream::iter(requests).buffered(client.options.read().max_concurrency);
     let mut groups = Groups::new(grouping);
-    while let Some(answer) = answers.try_next().await? {
-        match answer {
+    while let Some(result) = results.try_next().await? {
+        match result {
             Partials::Pages(pages) => {
                 for page in pages {
-                    page.documents
-                        .parse()?
-                        .iter()
-                        .for_each(|partial| groups.add(partial));
+                    for partial in &page.documents.parse()? {
+                        groups.add(partial);
+                    }
                 }
             }
             Partials::Refused(error) => return Err(error),
@@ -129,15 +142,18 @@ async fn groups(
 }
 
 /// Gives bare values a column to stand in.
-pub(in crate::scan) fn as_objects(custom: &CustomQuery, page: Page) -> Result<Page> {
+pub(in crate::scan) fn wrap_bare_values(custom: &CustomQuery, page: Page) -> Result<Page> {
     if !custom.is_select_value {
         return Ok(page);
     }
-    let wrap = |value: bytes::Bytes| match value.starts_with(b"{") {
-        true => value,
-        false => [b"{\"", VALUE_COLUMN.as_bytes(), b"\":", &value, b"}"]
-            .concat()
-            .into(),
+    let wrap = |value: Bytes| {
+        if value.starts_with(b"{") {
+            value
+        } else {
+            [b"{\"", VALUE_COLUMN.as_bytes(), b"\":", &value, b"}"]
+                .concat()
+                .into()
+        }
     };
     Ok(Page {
         documents: Documents::Items(page.documents.split()?.into_iter().map(wrap).collect()),

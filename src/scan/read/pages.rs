@@ -146,7 +146,7 @@ impl QueryPager {
             build_body,
             ..
         } = self;
-        while query.lists_keys {
+        while query.has_several_keys {
             let range_query = self.range_query.get_or_insert_with(|| {
                 RangeQuery::new(&reader.client, build_body(query), query.scope.hash_range())
             });
@@ -156,7 +156,7 @@ impl QueryPager {
                 Step::Repartitioned => {}
                 Step::Refused(reason) => {
                     reader.warn_of_fallback("keys are looked up one by one", &reason);
-                    query.lists_keys = false;
+                    query.has_several_keys = false;
                 }
             }
         }

@@ -47,10 +47,10 @@ pub(super) async fn fetch(
         }
     };
     let (column, data_type) =
-        top_k.column(&reader.scan.table_schema, reader.scan.decode_options().time);
+        top_k.sort_column(&reader.scan.table_schema, reader.scan.decode_options().time);
     let values = sorted_values(&top_k, &reader.scan, &data_type, &pages)?;
     let is_truncated = pages.iter().map(|page| page.count).sum::<usize>() > top_k.k;
-    let sortable = TopK::sortable(&column);
+    let sortable = TopK::sortable_predicate(&column);
 
     let mut extra_queries = Vec::new();
     let not_null = column.is_not_null();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::min_max::{Max, Min};
@@ -15,14 +16,14 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::union::UnionExec;
 
-use super::find_scan::scan_under;
-use super::type_split::split_plan;
+use super::find_scan::find_scan;
+use super::type_split::{SplitPlan, split_plan};
 use crate::json::decode::{Output, Source};
 use crate::query::aggregate::Measure;
 use crate::scan::aggregation::Aggregation;
 use crate::scan::estimate::Estimate;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::projection::{output_under_cast, position_of};
+use crate::scan::projection::{AllowedCasts, as_output_through_cast, find_or_push};
 use crate::scan::spec::{Scan, ScanMode};
 
 #[derive(Debug)]
@@ -33,13 +34,16 @@ impl PhysicalOptimizerRule for PushAggregates {
         &self,
         plan: Arc<dyn ExecutionPlan>,
         _: &ConfigOptions,
-    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         plan.transform_up(|plan| {
             if let Some(scan) = plan.downcast_ref().and_then(aggregating_scan) {
                 return CosmosScanExec::plan(scan).map(Transformed::yes);
             }
             if plan.is::<AggregateExec>()
-                && let Some([strings, non_strings]) = split_plan(&plan)?
+                && let Some(SplitPlan {
+                    strings,
+                    non_strings,
+                }) = split_plan(&plan)?
                 && let Some(scan) = strings.downcast_ref().and_then(aggregating_scan)
             {
                 return UnionExec::try_new(vec![CosmosScanExec::plan(scan)?, non_strings])
@@ -60,30 +64,30 @@ impl PhysicalOptimizerRule for PushAggregates {
 }
 
 fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
-    let is_plain = *partial.mode() == AggregateMode::Partial
+    let is_supported = *partial.mode() == AggregateMode::Partial
         && !partial.group_expr().has_grouping_set()
         && partial.filter_expr().iter().all(Option::is_none)
         && partial.aggr_expr().iter().all(|call| {
             !call.is_distinct() && call.order_bys().is_empty() && call.expressions().len() == 1
         });
     let mut inputs = partial.group_expr().input_exprs();
-    let keys = inputs.len();
+    let key_count = inputs.len();
     inputs.extend(
         partial
             .aggr_expr()
             .iter()
             .flat_map(|call| call.expressions()),
     );
-    let (scan, inputs) = scan_under(partial.input(), inputs).filter(|_| is_plain)?;
+    let (scan, inputs) = find_scan(partial.input(), inputs).filter(|_| is_supported)?;
 
     let (mut outputs, mut measures) = (Vec::<Output>::new(), Vec::new());
-    for key in &inputs[..keys] {
-        measures.push(Measure::Key(position_of(
+    for key in &inputs[..key_count] {
+        measures.push(Measure::Key(find_or_push(
             &mut outputs,
-            output_under_cast(scan, key, |_, _| false)?,
+            as_output_through_cast(scan, key, AllowedCasts::Lossless)?,
         )));
     }
-    for (call, input) in partial.aggr_expr().iter().zip(&inputs[keys..]) {
+    for (call, input) in partial.aggr_expr().iter().zip(&inputs[key_count..]) {
         let function = call.fun().inner();
         if function.is::<Count>()
             && input
@@ -94,22 +98,24 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
             continue;
         }
         let result_type = call.field().data_type().clone();
-        let widens: fn(&DataType, &DataType) -> bool =
-            match function.is::<Sum>() || function.is::<Avg>() {
-                true => |from, to| from.is_integer() && *to == DataType::Float64,
-                false => |_, _| false,
-            };
-        let output = output_under_cast(scan, input, widens)?;
+        let casts = if function.is::<Sum>() || function.is::<Avg>() {
+            AllowedCasts::LosslessOrIntegerToFloat
+        } else {
+            AllowedCasts::Lossless
+        };
+        let output = as_output_through_cast(scan, input, casts)?;
         // A write asks for the JSON of a group's key, which the service returns anyway.
         if let Source::Original(path) = &output.source {
             let key = outputs
                 .iter()
                 .position(|key| key.source.path() == Some(path))?;
-            (function.is::<Min>() && measures.contains(&Measure::Key(key))).then_some(())?;
-            measures.push(Measure::Key(position_of(&mut outputs, output)));
+            if !function.is::<Min>() || !measures.contains(&Measure::Key(key)) {
+                return None;
+            }
+            measures.push(Measure::Key(find_or_push(&mut outputs, output)));
             continue;
         }
-        let column = position_of(&mut outputs, output);
+        let column = find_or_push(&mut outputs, output);
         match function {
             _ if function.is::<Count>() => measures.push(Measure::Count(column)),
             _ if function.is::<Min>() => measures.push(Measure::Min(column)),
@@ -136,7 +142,7 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
         &outputs,
         scan.decode_options().time,
     )?;
-    let rows = if keys == 0 {
+    let rows = if key_count == 0 {
         Some(scan.layout.ranges)
     } else {
         scan.estimate.rows

@@ -1,5 +1,6 @@
 //! Keeps a scan from obeying the runtime filters that DataFusion gets wrong.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
@@ -25,7 +26,7 @@ impl PhysicalOptimizerRule for DropMisdirectedFilters {
         plan: Arc<dyn ExecutionPlan>,
         _: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        keep_only(plan, &[]).data()
+        drop_untrusted_filters(plan, &[]).data()
     }
 
     fn name(&self) -> &'static str {
@@ -38,18 +39,18 @@ impl PhysicalOptimizerRule for DropMisdirectedFilters {
 }
 
 /// `trusted` names the filters that have come down this far without meeting a shared name.
-fn keep_only(
+fn drop_untrusted_filters(
     node: Arc<dyn ExecutionPlan>,
     trusted: &[u64],
 ) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
     if let Some(exec) = node.downcast_ref::<CosmosScanExec>() {
         let is_trusted = |filter: &Expression| {
-            let is_doubtful = |part: &Expression| {
+            let is_untrusted = |part: &Expression| {
                 Ok(part
                     .expression_id()
                     .is_some_and(|id| !trusted.contains(&id)))
             };
-            filter.exists(is_doubtful).is_ok_and(|found| !found)
+            filter.exists(is_untrusted).is_ok_and(|found| !found)
         };
         let kept: Vec<Expression> = exec
             .runtime_filters
@@ -64,12 +65,12 @@ fn keep_only(
             )?)));
         }
     }
-    let is_ambiguous = match node.is::<ProjectionExec>() {
-        true => repeats_a_name(&node.schema()),
-        false => node
-            .children()
+    let is_ambiguous = if node.is::<ProjectionExec>() {
+        has_duplicate_names(&node.schema())
+    } else {
+        node.children()
             .iter()
-            .any(|child| repeats_a_name(&child.schema())),
+            .any(|child| has_duplicate_names(&child.schema()))
     };
     let mut trusted = if is_ambiguous {
         Vec::new()
@@ -79,13 +80,13 @@ fn keep_only(
     trusted.extend(
         node.dynamic_expressions_produced()
             .iter()
-            .filter_map(|made| made.expression_id()),
+            .filter_map(|filter| filter.expression_id()),
     );
-    node.map_children(|child| keep_only(child, &trusted))
+    node.map_children(|child| drop_untrusted_filters(child, &trusted))
 }
 
-fn repeats_a_name(schema: &Schema) -> bool {
-    let mut seen = std::collections::HashSet::new();
+fn has_duplicate_names(schema: &Schema) -> bool {
+    let mut seen = HashSet::new();
     !schema
         .fields()
         .iter()

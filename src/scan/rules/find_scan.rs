@@ -10,24 +10,24 @@ use crate::scan::projection::Expression;
 use crate::scan::spec::Scan;
 
 /// The scan under a stack of projections, with the expressions rewritten over its columns.
-pub(super) fn scan_under(
+pub(super) fn find_scan(
     mut plan: &Arc<dyn ExecutionPlan>,
     mut expressions: Vec<Expression>,
 ) -> Option<(&Scan, Vec<Expression>)> {
     while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
         let rewritten = expressions
             .iter()
-            .map(|e| projection.projection_expr().unproject_expr(e).ok());
+            .map(|expression| projection.projection_expr().unproject_expr(expression).ok());
         (expressions, plan) = (rewritten.collect::<Option<_>>()?, projection.input());
     }
     let node = plan
         .downcast_ref::<CosmosScanExec>()
-        .filter(|node| node.scan.is_open())?;
+        .filter(|node| node.scan.accepts_pushdown())?;
     Some((&node.scan, expressions))
 }
 
 /// The first node from here down that is not a projection.
-pub(super) fn past_projections(mut plan: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
+pub(super) fn skip_projections(mut plan: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
     while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
         plan = projection.input();
     }

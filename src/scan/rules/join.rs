@@ -46,19 +46,20 @@ impl PhysicalOptimizerRule for DirectJoin {
 }
 
 fn should_swap(join: &HashJoinExec) -> Result<bool> {
-    let Some(scan) = narrowable(join.left()) else {
+    let Some(scan) = narrowable_scan(join.left()) else {
         return Ok(false);
     };
     let other = join.right();
-    let is_insistent = |scan: &Scan| scan.options().read().direct_join == DirectJoinSetting::On;
+    let forces_direct_join =
+        |scan: &Scan| scan.options().read().direct_join == DirectJoinSetting::On;
     if join.null_aware
         || !join.join_type().supports_swap()
         || other.properties().boundedness.is_unbounded()
     {
         return Ok(false);
     }
-    if is_insistent(scan) {
-        return Ok(!narrowable(other).is_some_and(is_insistent));
+    if forces_direct_join(scan) {
+        return Ok(!narrowable_scan(other).is_some_and(forces_direct_join));
     }
     // Reading the other side is free unless it is a container too.
     let size = StatisticsContext::new().compute(other.as_ref(), &StatisticsArgs::new())?;
@@ -67,11 +68,11 @@ fn should_swap(join: &HashJoinExec) -> Result<bool> {
     Ok(!has_sizes && !other.exists(|plan| Ok(plan.is::<CosmosScanExec>()))?)
 }
 
-fn narrowable(plan: &Arc<dyn ExecutionPlan>) -> Option<&Scan> {
+fn narrowable_scan(plan: &Arc<dyn ExecutionPlan>) -> Option<&Scan> {
     match plan.downcast_ref::<CosmosScanExec>() {
-        Some(node) => runtime_filter::is_wanted(&node.scan).then_some(&node.scan),
+        Some(node) => runtime_filter::is_enabled_for(&node.scan).then_some(&node.scan),
         None if plan.is::<ProjectionExec>() || plan.is::<FilterExec>() => {
-            narrowable(plan.children().first()?)
+            narrowable_scan(plan.children().first()?)
         }
         None => None,
     }

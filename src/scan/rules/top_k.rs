@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::union::UnionExec;
 
-use super::find_scan::scan_under;
-use super::type_split::split_plan;
+use super::find_scan::find_scan;
+use super::type_split::{SplitPlan, split_plan};
 use crate::query::predicate::Predicate;
 use crate::query::property::Shape;
 use crate::query::sql::can_quote;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::projection::output_under_cast;
+use crate::scan::projection::{AllowedCasts, as_output_through_cast};
 use crate::scan::spec::{Scan, ScanMode};
 use crate::scan::top_k::TopK;
 
@@ -30,21 +31,24 @@ impl PhysicalOptimizerRule for PushTopK {
         &self,
         plan: Arc<dyn ExecutionPlan>,
         _: &ConfigOptions,
-    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         plan.transform_up(|plan| {
-            if let Some(sort) = over_top_k(&plan)? {
+            if let Some(sort) = push_into_scan(&plan)? {
                 return Ok(Transformed::yes(sort));
             }
             if plan.is::<SortExec>()
-                && let Some([strings, non_strings]) = split_plan(&plan)?
-                && let Some(strings) = over_top_k(&strings)?
+                && let Some(SplitPlan {
+                    strings,
+                    non_strings,
+                }) = split_plan(&plan)?
+                && let Some(strings) = push_into_scan(&strings)?
             {
                 let inputs = [strings.children(), non_strings.children()]
                     .concat()
                     .into_iter()
                     .cloned();
-                let both = UnionExec::try_new(inputs.collect())?;
-                return plan.map_children(|_| Ok(Transformed::yes(Arc::clone(&both))));
+                let union = UnionExec::try_new(inputs.collect())?;
+                return plan.map_children(|_| Ok(Transformed::yes(Arc::clone(&union))));
             }
             Ok(Transformed::no(plan))
         })
@@ -61,28 +65,27 @@ impl PhysicalOptimizerRule for PushTopK {
 }
 
 /// The sort over a scan that fetches only its top rows, if it can have one.
-fn over_top_k(
-    sort: &Arc<dyn ExecutionPlan>,
-) -> datafusion::error::Result<Option<Arc<dyn ExecutionPlan>>> {
+fn push_into_scan(sort: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn ExecutionPlan>>> {
     let Some(scan) = sort.downcast_ref().and_then(top_k_scan) else {
         return Ok(None);
     };
     // Only projections lie between the sort and the scan, so there is one leaf.
-    let rebuilt = Arc::clone(sort).transform_up(|node| match node.is::<CosmosScanExec>() {
-        true => CosmosScanExec::plan(scan.clone()).map(Transformed::yes),
-        false => Ok(Transformed::no(node)),
+    let rebuilt = Arc::clone(sort).transform_up(|node| {
+        if node.is::<CosmosScanExec>() {
+            CosmosScanExec::plan(scan.clone()).map(Transformed::yes)
+        } else {
+            Ok(Transformed::no(node))
+        }
     });
     rebuilt.data().map(Some)
 }
 
 fn top_k_scan(sort: &SortExec) -> Option<Scan> {
-    let (first, k) = (
-        sort.expr().first(),
-        sort.fetch().filter(|k| (1..=MAX_K).contains(k))?,
-    );
-    let (scan, keys) = scan_under(sort.input(), vec![Arc::clone(&first.expr)])?;
+    let first = sort.expr().first();
+    let k = sort.fetch().filter(|k| (1..=MAX_K).contains(k))?;
+    let (scan, keys) = find_scan(sort.input(), vec![Arc::clone(&first.expr)])?;
     let top_k = TopK {
-        path: output_under_cast(scan, keys.first()?, |_, _| false)?
+        path: as_output_through_cast(scan, keys.first()?, AllowedCasts::Lossless)?
             .source
             .path()?
             .clone(),
@@ -91,7 +94,7 @@ fn top_k_scan(sort: &SortExec) -> Option<Scan> {
         needs_ties: sort.expr().len() > 1,
         k,
     };
-    let (column, _) = top_k.column(&scan.table_schema, scan.decode_options().time);
+    let (column, _) = top_k.sort_column(&scan.table_schema, scan.decode_options().time);
     let is_possible = match column.shape {
         Shape::Container(_) | Shape::Opaque => false,
         // The service cannot find the values of these that read as NULL.

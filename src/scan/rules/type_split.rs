@@ -11,53 +11,65 @@ use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExec;
 
-use super::find_scan::past_projections;
+use super::find_scan::skip_projections;
 use crate::query::predicate::Predicate;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::filter_plan::TypeSplit;
 use crate::scan::spec::Scan;
 
+pub(super) struct SplitPlan {
+    pub(super) strings: Arc<dyn ExecutionPlan>,
+    pub(super) non_strings: Arc<dyn ExecutionPlan>,
+}
+
 /// The node twice: over the plain documents with no filter, and over the odd ones with it.
-pub(super) fn split_plan(
-    node: &Arc<dyn ExecutionPlan>,
-) -> Result<Option<[Arc<dyn ExecutionPlan>; 2]>> {
-    let Some((scan, type_split)) = type_split_under(node) else {
+pub(super) fn split_plan(node: &Arc<dyn ExecutionPlan>) -> Result<Option<SplitPlan>> {
+    let Some((scan, type_split)) = find_type_split(node) else {
         return Ok(None);
     };
-    let over = |predicate: &Arc<Predicate>, keeps_filter: bool| {
+    let with_predicate = |predicate: &Arc<Predicate>| {
         let part = Scan {
             predicate: Arc::clone(predicate),
             type_split: None,
             ..scan.clone()
         };
-        let rebuilt =
-            Arc::clone(node).transform_up(|node| match node.downcast_ref::<FilterExec>() {
-                Some(filter) if !keeps_filter => Ok(Transformed::yes(Arc::clone(filter.input()))),
-                None if node.is::<CosmosScanExec>() => {
-                    CosmosScanExec::plan(part.clone()).map(Transformed::yes)
-                }
-                _ => Ok(Transformed::no(node)),
-            });
+        let rebuilt = Arc::clone(node).transform_up(|node| {
+            if node.is::<CosmosScanExec>() {
+                CosmosScanExec::plan(part.clone()).map(Transformed::yes)
+            } else {
+                Ok(Transformed::no(node))
+            }
+        });
         rebuilt.data()
     };
-    Ok(Some([
-        over(&type_split.strings, false)?,
-        over(&type_split.non_strings, true)?,
-    ]))
+    Ok(Some(SplitPlan {
+        strings: remove_filter(with_predicate(&type_split.strings)?)?,
+        non_strings: with_predicate(&type_split.non_strings)?,
+    }))
 }
 
-fn type_split_under(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &TypeSplit)> {
-    let filter = past_projections(node.children().first()?).downcast_ref::<FilterExec>()?;
-    let scan = &past_projections(filter.input())
+fn remove_filter(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    plan.transform_up(|node| match node.downcast_ref::<FilterExec>() {
+        Some(filter) => Ok(Transformed::yes(Arc::clone(filter.input()))),
+        None => Ok(Transformed::no(node)),
+    })
+    .data()
+}
+
+fn find_type_split(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &TypeSplit)> {
+    let filter = skip_projections(node.children().first()?).downcast_ref::<FilterExec>()?;
+    let scan = &skip_projections(filter.input())
         .downcast_ref::<CosmosScanExec>()?
         .scan;
     let (type_split, condition) = (scan.type_split.as_deref()?, filter.predicate());
     // These are the conditions that DataFusion keeps in a filter without showing them to the table.
-    let has_others = is_volatile(condition)
+    let has_unseen_conditions = is_volatile(condition)
         || condition
             .exists(|part| Ok(part.is::<ScalarSubqueryExpr>()))
             .ok()?;
-    let is_plain = filter.projection().is_none() && filter.fetch().is_none();
-    (is_plain && !has_others && split_conjunction(condition).len() == type_split.inexact_filters)
+    let only_filters = filter.projection().is_none() && filter.fetch().is_none();
+    (only_filters
+        && !has_unseen_conditions
+        && split_conjunction(condition).len() == type_split.inexact_filters)
         .then_some((scan, type_split))
 }
