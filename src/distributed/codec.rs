@@ -1,13 +1,14 @@
 //! A scan as bytes. It names its account, and carries no way to sign in to it.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::sync::{Arc, Mutex};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
 use datafusion::common::internal_datafusion_err;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{
@@ -18,7 +19,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
 use crate::cosmos::{Container, CosmosAccount, HashRange, Location, StatementState};
-use crate::error::invalid;
+use crate::error::{Error, invalid};
+use crate::json::DecodeOptions;
 use crate::json::decode::{Output, Source};
 use crate::json::path::Path;
 use crate::lock::lock;
@@ -38,7 +40,7 @@ const VERSION: u8 = 2;
 const MAGIC: &[u8] = b"cosmos-scan";
 
 /// The options that travel. A worker takes no others from a plan.
-const SHIPPED: [&[OptionKey]; 4] = [
+const FORWARDED_OPTIONS: [&[OptionKey]; 4] = [
     key::STATEMENT,
     key::READING,
     key::THROUGHPUT_CONTROL,
@@ -46,7 +48,7 @@ const SHIPPED: [&[OptionKey]; 4] = [
 ];
 
 #[derive(Serialize, Deserialize)]
-struct Message {
+struct ScanMessage {
     endpoint: String,
     location: Location,
     rid: String,
@@ -80,16 +82,16 @@ enum ModeMessage {
 }
 
 /// By account, location and resource id.
-type Containers = HashMap<(String, Location, String), Arc<OnceCell<Arc<Container>>>>;
+type ContainerCache = HashMap<(String, Location, String), Arc<OnceCell<Arc<Container>>>>;
 
 /// The default one only encodes.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Codec {
+pub(super) struct ScanCodec {
     accounts: Arc<[CosmosAccount]>,
-    containers: Arc<Mutex<Containers>>,
+    containers: Arc<Mutex<ContainerCache>>,
 }
 
-impl Codec {
+impl ScanCodec {
     pub(super) fn new(accounts: Vec<CosmosAccount>) -> Self {
         Self {
             accounts: accounts.into(),
@@ -97,48 +99,52 @@ impl Codec {
         }
     }
 
-    fn target(&self, message: &Message) -> crate::error::Result<Target> {
+    fn decode_target(&self, message: &ScanMessage) -> Result<Target, Error> {
         let account = self
             .accounts
             .iter()
             .find(|account| account.endpoint() == message.endpoint);
         let mut account = account.cloned().ok_or_else(|| {
-            invalid!("a worker was not started with the account {}: give it that endpoint and credentials of its own", message.endpoint)
+            invalid!(
+                "a worker was not started with the account {}: give it that endpoint and \
+                 credentials of its own",
+                message.endpoint
+            )
         })?;
-        let mut shipped = CosmosOptions::new();
+        let mut forwarded = CosmosOptions::new();
         for (name, value) in &message.options {
-            let key = SHIPPED
+            let key = FORWARDED_OPTIONS
                 .into_iter()
                 .flatten()
                 .find(|key| key.name == name && !key.is_secret());
-            shipped.store(
+            forwarded.store(
                 key.ok_or_else(|| invalid!("a plan cannot set the option {name} on a worker"))?,
                 value,
             )?;
         }
-        if shipped
+        if forwarded
             .throughput_control()
             .endpoint
             .as_deref()
-            .is_some_and(|named| {
-                account.options.throughput_control().endpoint.as_deref() != Some(named)
-                    && named != account.endpoint()
+            .is_some_and(|endpoint| {
+                account.options.throughput_control().endpoint.as_deref() != Some(endpoint)
+                    && endpoint != account.endpoint()
             })
         {
             return Err(invalid!(
                 "a worker needs throughputControl.accountEndpoint and its key among its own options"
             ));
         }
-        shipped.guards_write = message.guards_write;
-        account.options = account.options.merge(&shipped);
+        forwarded.guards_write = message.guards_write;
+        account.options = account.options.merge(&forwarded);
         account.import_session_tokens(&message.rid, &message.session_tokens);
-        let identity = (
+        let cache_key = (
             message.endpoint.clone(),
             message.location.clone(),
             message.rid.clone(),
         );
         Ok(Target {
-            container: Arc::clone(lock(&self.containers).entry(identity).or_default()),
+            container: Arc::clone(lock(&self.containers).entry(cache_key).or_default()),
             location: Location::new(&message.location.database, &message.location.container)?,
             rid: message.rid.clone(),
             key_paths: message.key_paths.clone(),
@@ -146,8 +152,8 @@ impl Codec {
         })
     }
 
-    fn scan(&self, message: Message) -> Result<Scan> {
-        let target = self.target(&message)?;
+    fn decode_scan(&self, message: ScanMessage) -> Result<Scan> {
+        let target = self.decode_target(&message)?;
         let output_schema = decode_schema(&message.output_schema)?;
         let outputs = message
             .sources
@@ -163,10 +169,10 @@ impl Codec {
                 ScanMode::Custom(Arc::new(CustomQuery::parse(key::CUSTOM_QUERY.name, &text)?))
             }
             ModeMessage::Aggregate { measures, schema } => {
-                let time = crate::json::DecodeOptions::new(&target.account.options).time;
+                let time = DecodeOptions::new(&target.account.options).time;
                 ScanMode::Aggregate(
                     Aggregation::new(&measures, decode_schema(&schema)?, &outputs, time)
-                        .ok_or_else(|| damaged("its aggregates"))?,
+                        .ok_or_else(|| codec_error("its aggregates"))?,
                 )
             }
         };
@@ -188,7 +194,7 @@ impl Codec {
     }
 }
 
-impl PhysicalExtensionCodec for Codec {
+impl PhysicalExtensionCodec for ScanCodec {
     fn try_encode(
         &self,
         node: Arc<dyn ExecutionPlan>,
@@ -199,17 +205,21 @@ impl PhysicalExtensionCodec for Codec {
             .downcast_ref::<CosmosScanExec>()
             .ok_or_else(|| internal_datafusion_err!("{} is not a Cosmos scan", node.name()))?;
         let (scan, target) = (&exec.scan, &exec.scan.target);
-        let shipped = SHIPPED.into_iter().flatten().filter(|key| !key.is_secret());
-        let filters = exec
-            .runtime_filters
-            .iter()
-            .map(|filter| Ok(encode(&converter.physical_expr_to_proto(filter, self)?)));
-        let message = Message {
+        let forwarded = FORWARDED_OPTIONS
+            .into_iter()
+            .flatten()
+            .filter(|key| !key.is_secret());
+        let filters = exec.runtime_filters.iter().map(|filter| {
+            Ok(encode_proto(
+                &converter.physical_expr_to_proto(filter, self)?,
+            ))
+        });
+        let message = ScanMessage {
             endpoint: target.account.endpoint().to_owned(),
             location: target.location.clone(),
             rid: target.rid.clone(),
             key_paths: target.key_paths.clone(),
-            options: shipped
+            options: forwarded
                 .filter_map(|key| Some((key.name.to_owned(), scan.options().text(key)?.to_owned())))
                 .collect(),
             guards_write: scan.options().guards_write,
@@ -245,7 +255,7 @@ impl PhysicalExtensionCodec for Codec {
         };
         out.extend_from_slice(MAGIC);
         out.push(VERSION);
-        serde_json::to_writer(out, &message).map_err(damaged)
+        serde_json::to_writer(out, &message).map_err(codec_error)
     }
 
     fn try_decode(
@@ -255,49 +265,51 @@ impl PhysicalExtensionCodec for Codec {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let mut message: Message = match bytes.strip_prefix(MAGIC) {
-            Some([VERSION, json @ ..]) => serde_json::from_slice(json).map_err(damaged)?,
+        let mut message: ScanMessage = match bytes.strip_prefix(MAGIC) {
+            Some([VERSION, json @ ..]) => serde_json::from_slice(json).map_err(codec_error)?,
             Some([version, ..]) => {
-                return Err(invalid!("a worker reads plans of version {VERSION}, and got {version}: run the same release everywhere").into());
+                return Err(invalid!(
+                    "a worker reads plans of version {VERSION}, and got {version}: run the same \
+                     release everywhere"
+                )
+                .into());
             }
-            _ => return Err(damaged("it is not a Cosmos scan")),
+            _ => return Err(codec_error("it is not a Cosmos scan")),
         };
-        let (filters, schema) = (
-            std::mem::take(&mut message.runtime_filters),
-            decode_schema(&message.output_schema)?,
-        );
+        let filters = std::mem::take(&mut message.runtime_filters);
+        let schema = decode_schema(&message.output_schema)?;
         let decoding = PhysicalPlanDecodeContext::new(context, self);
-        let filters = filters
-            .iter()
-            .map(|filter| converter.proto_to_physical_expr(&decode(filter)?, &schema, &decoding));
+        let filters = filters.iter().map(|filter| {
+            converter.proto_to_physical_expr(&decode_proto(filter)?, &schema, &decoding)
+        });
         if let Some(statement) = context.session_config().get_extension::<StatementState>() {
             statement.limit_to_share(message.share);
         }
         Ok(Arc::new(CosmosScanExec::new(
-            self.scan(message)?,
+            self.decode_scan(message)?,
             filters.collect::<Result<_>>()?,
         )?))
     }
 }
 
-fn damaged(cause: impl std::fmt::Display) -> datafusion::error::DataFusionError {
+fn codec_error(cause: impl Display) -> DataFusionError {
     invalid!("a scan cannot be passed to a worker: {cause}").into()
 }
 
-fn encode(message: &impl prost::Message) -> String {
+fn encode_proto(message: &impl prost::Message) -> String {
     STANDARD.encode(message.encode_to_vec())
 }
 
-fn decode<T: prost::Message + Default>(text: &str) -> Result<T> {
-    T::decode(STANDARD.decode(text).map_err(damaged)?.as_slice()).map_err(damaged)
+fn decode_proto<T: prost::Message + Default>(text: &str) -> Result<T> {
+    T::decode(STANDARD.decode(text).map_err(codec_error)?.as_slice()).map_err(codec_error)
 }
 
 fn encode_schema(schema: &Schema) -> Result<String> {
-    Ok(encode(&protobuf::Schema::try_from(schema)?))
+    Ok(encode_proto(&protobuf::Schema::try_from(schema)?))
 }
 
 fn decode_schema(text: &str) -> Result<SchemaRef> {
-    Ok(Arc::new(Schema::try_from(&decode::<protobuf::Schema>(
-        text,
-    )?)?))
+    Ok(Arc::new(Schema::try_from(&decode_proto::<
+        protobuf::Schema,
+    >(text)?)?))
 }

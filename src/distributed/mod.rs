@@ -4,10 +4,10 @@
 //! [`CosmosSession::use_workers`](crate::CosmosSession::use_workers) where the SQL is run.
 
 mod codec;
-mod division;
+mod metrics;
 mod planner;
+mod tasks;
 mod token;
-mod totals;
 mod worker;
 
 use std::sync::Arc;
@@ -16,14 +16,13 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 pub use datafusion_distributed;
 use datafusion_distributed::{DistributedExt, SessionStateBuilderExt, WorkerResolver};
-
 use url::Url;
 
-use self::codec::Codec;
-use self::planner::Distribute;
+use self::codec::ScanCodec;
+use self::planner::DistributingPlanner;
 use self::token::token_headers;
 pub use self::worker::CosmosWorker;
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::session::CosmosSession;
 
 impl CosmosSession {
@@ -34,48 +33,46 @@ impl CosmosSession {
     pub fn use_workers<U: AsRef<str>>(&self, urls: &[U], token: Option<&str>) -> Result<()> {
         let urls = urls
             .iter()
-            .map(|url| worker_url(url.as_ref()))
-            .collect::<crate::error::Result<Vec<Url>>>()?;
+            .map(|url| parse_worker_url(url.as_ref()))
+            .collect::<Result<Vec<Url>, Error>>()?;
         if urls.is_empty() {
             return Err(invalid!("give the URL of at least one worker").into());
         }
         let shared = self.context().state_ref();
         let state = shared.read().clone();
-        if state.config().get_extension::<Workers>().is_some() {
+        if state.config().get_extension::<WorkerUrls>().is_some() {
             return Err(invalid!("this session already has its workers").into());
         }
-        let (id, local) = (
-            state.session_id().to_owned(),
-            Arc::clone(state.query_planner()),
-        );
+        let id = state.session_id().to_owned();
+        let local = Arc::clone(state.query_planner());
         let mut state = SessionStateBuilder::new_from_existing(state)
             .with_session_id(id)
-            .with_distributed_worker_resolver(Workers(urls.clone()))
-            .with_distributed_user_codec(Codec::default())
-            .with_distributed_desired_task_count_handler(division::task_count)
-            .with_distributed_scale_up_leaf_node_handler(division::divide)
+            .with_distributed_worker_resolver(WorkerUrls(urls.clone()))
+            .with_distributed_user_codec(ScanCodec::default())
+            .with_distributed_desired_task_count_handler(tasks::desired_task_count)
+            .with_distributed_scale_up_leaf_node_handler(tasks::split_scan)
             .with_distributed_passthrough_headers(token_headers(token)?)?
             .with_distributed_planner()
-            .with_query_planner(Arc::new(Distribute {
+            .with_query_planner(Arc::new(DistributingPlanner {
                 local,
                 meter: Arc::clone(self.meter()),
             }))
             .build();
-        state.config_mut().set_extension(Arc::new(Workers(urls)));
+        state.config_mut().set_extension(Arc::new(WorkerUrls(urls)));
         *shared.write() = state;
         Ok(())
     }
 }
 
-struct Workers(Vec<Url>);
+struct WorkerUrls(Vec<Url>);
 
-impl WorkerResolver for Workers {
+impl WorkerResolver for WorkerUrls {
     fn get_urls(&self) -> Result<Vec<Url>> {
         Ok(self.0.clone())
     }
 }
 
-fn worker_url(text: &str) -> crate::error::Result<Url> {
+fn parse_worker_url(text: &str) -> Result<Url, Error> {
     let text = text.trim();
     let url = Url::parse(&if text.contains("://") {
         text.to_owned()

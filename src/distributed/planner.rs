@@ -17,7 +17,7 @@ use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion_distributed::SessionStateBuilderExt;
 
-use super::totals::with_totals;
+use super::metrics::with_worker_metrics;
 use crate::cosmos::Meter;
 use crate::feed::exec::CosmosChangeFeedExec;
 use crate::files::uses_custom_file_reader;
@@ -28,42 +28,44 @@ use crate::write::sink::CosmosSink;
 use crate::write::subqueries;
 
 #[derive(Debug)]
-pub(super) struct Distribute {
+pub(super) struct DistributingPlanner {
     pub(super) local: Arc<dyn QueryPlanner + Send + Sync>,
     pub(super) meter: Arc<Meter>,
 }
 
 #[async_trait]
-impl QueryPlanner for Distribute {
+impl QueryPlanner for DistributingPlanner {
     async fn create_physical_plan(
         &self,
         logical: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = self.local.create_physical_plan(logical, session).await?;
-        if !is_worth_distributing(&plan)? {
+        if !should_distribute(&plan)? {
             return Ok(plan);
         }
         // The engine's planner can only be had from a builder, wrapped around another.
         let mut builder = SessionStateBuilder::new()
-            .with_query_planner(Arc::new(Planned(plan)))
+            .with_query_planner(Arc::new(FixedPlanner(plan)))
             .with_distributed_planner();
-        let engine = builder
+        let distributed_planner = builder
             .query_planner()
             .take()
             .ok_or_else(|| internal_datafusion_err!("the engine has no planner"))?;
-        Ok(with_totals(
-            engine.create_physical_plan(logical, session).await?,
+        Ok(with_worker_metrics(
+            distributed_planner
+                .create_physical_plan(logical, session)
+                .await?,
             &self.meter,
         ))
     }
 }
 
 #[derive(Debug)]
-struct Planned(Arc<dyn ExecutionPlan>);
+struct FixedPlanner(Arc<dyn ExecutionPlan>);
 
 #[async_trait]
-impl QueryPlanner for Planned {
+impl QueryPlanner for FixedPlanner {
     async fn create_physical_plan(
         &self,
         _: &LogicalPlan,
@@ -73,24 +75,26 @@ impl QueryPlanner for Planned {
     }
 }
 
-fn is_worth_distributing(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     // Each use of a container, with its options.
     let mut uses: Vec<(&str, &CosmosOptions)> = Vec::new();
-    let (mut has_wide_scan, mut must_stay) = (false, false);
+    let (mut has_parallel_scan, mut must_run_locally) = (false, false);
     plan.apply(|node| {
         if let Some(exec) = node.downcast_ref::<CosmosScanExec>() {
-            has_wide_scan |= exec.scan.layout.partitions.len() > 1;
+            has_parallel_scan |= exec.scan.layout.partitions.len() > 1;
             uses.push((&exec.scan.target.rid, exec.scan.options()));
         }
         let sink = node
             .downcast_ref::<DataSinkExec>()
             .and_then(|exec| exec.sink().downcast_ref::<CosmosSink>());
-        uses.extend(sink.map(|sink| (sink.container.rid(), &sink.account.options)));
+        if let Some(sink) = sink {
+            uses.push((sink.container.rid(), &sink.account.options));
+        }
         // A checkpoint moves by what this process has seen, and a recursion's table lives here.
-        must_stay |= node.is::<CosmosChangeFeedExec>()
+        must_run_locally |= node.is::<CosmosChangeFeedExec>()
             || node.is::<RecursiveQueryExec>()
-            || would_lose_its_keys(node)?
-            || cannot_travel(node)?;
+            || would_lose_key_lookups(node)?
+            || has_local_state(node)?;
         Ok(TreeNodeRecursion::Continue)
     })?;
     // One scan can divide a limit among its tasks. Several nodes would have to agree as they ran.
@@ -103,39 +107,41 @@ fn is_worth_distributing(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         (options.is_set(key::COST_CAP) && uses.len() > 1)
             || (has_rate && uses.iter().filter(|(other, _)| other == container).count() > 1)
     });
-    Ok(has_wide_scan && !must_stay && !shares_a_limit)
+    Ok(has_parallel_scan && !must_run_locally && !shares_a_limit)
 }
 
 /// Whether a node holds something that exists only in this process, for this statement.
-fn cannot_travel(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
-    let mut calls_own_function = false;
+fn has_local_state(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+    let mut calls_hidden_function = false;
     node.apply_expressions(&mut |expr| {
-        calls_own_function |= expr.exists(|part| {
+        calls_hidden_function |= expr.exists(|part| {
             Ok(part
                 .downcast_ref::<ScalarFunctionExpr>()
                 .is_some_and(|call| call.name().starts_with(HIDDEN_PREFIX)))
         })?;
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(calls_own_function || uses_custom_file_reader(node) || node.name() == subqueries::NODE_NAME)
+    Ok(calls_hidden_function
+        || uses_custom_file_reader(node)
+        || node.name() == subqueries::NODE_NAME)
 }
 
 /// The engine shuffles a join that keeps its small side's rows, and keys do not cross a shuffle:
 /// a few lookups would become a scan.
-fn would_lose_its_keys(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+fn would_lose_key_lookups(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     let Some(join) = node.downcast_ref::<HashJoinExec>() else {
         return Ok(false);
     };
-    let keeps_small_side = matches!(
+    let keeps_build_side = matches!(
         join.join_type(),
         JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark
     );
-    let is_narrowed = |node: &Arc<dyn ExecutionPlan>| {
+    let has_runtime_filters = |node: &Arc<dyn ExecutionPlan>| {
         Ok(node
             .downcast_ref::<CosmosScanExec>()
             .is_some_and(|exec| !exec.runtime_filters.is_empty()))
     };
-    Ok(keeps_small_side
+    Ok(keeps_build_side
         && *join.partition_mode() == PartitionMode::CollectLeft
-        && join.right().exists(is_narrowed)?)
+        && join.right().exists(has_runtime_filters)?)
 }

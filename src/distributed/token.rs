@@ -3,11 +3,11 @@
 use subtle::ConstantTimeEq;
 use tonic::codegen::http::{HeaderMap, HeaderValue};
 
-use crate::error::invalid;
+use crate::error::{Result, invalid};
 
 const TOKEN_HEADER: &str = "authorization";
 
-pub(super) fn token_headers(token: Option<&str>) -> crate::error::Result<HeaderMap> {
+pub(super) fn token_headers(token: Option<&str>) -> Result<HeaderMap> {
     let mut headers = HeaderMap::new();
     if let Some(token) = token {
         let value = HeaderValue::try_from(format!("Bearer {token}"))
@@ -21,7 +21,7 @@ pub(super) fn token_headers(token: Option<&str>) -> crate::error::Result<HeaderM
     Ok(headers)
 }
 
-pub(super) fn admits(expected: &HeaderMap, given: &HeaderMap) -> bool {
+pub(super) fn is_authorized(expected: &HeaderMap, given: &HeaderMap) -> bool {
     expected.get(TOKEN_HEADER).is_none_or(|token| {
         given
             .get(TOKEN_HEADER)

@@ -6,25 +6,26 @@ use std::sync::Arc;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::prelude::SessionContext;
 use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
-
 use tokio::net::TcpListener;
 use tonic::codegen::http::HeaderMap;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
-use super::codec::Codec;
-use super::token::{admits, token_headers};
+use super::codec::ScanCodec;
+use super::token::{is_authorized, token_headers};
 use crate::cosmos::{CosmosAccount, StatementState};
 use crate::error::invalid;
-use crate::session::item_identity;
+use crate::session::{allow_large_joins, item_identity};
+
+const WRONG_TOKEN: &str = "the worker's token is wrong or missing: give every process the same one";
 
 /// Serves scans of the accounts that it is given, with its own credentials for them.
 ///
 /// Whoever can reach it can read those accounts, and any file that it can.
 pub struct CosmosWorker {
     ctx: SessionContext,
-    codec: Codec,
+    codec: ScanCodec,
     /// Empty, or the header that callers must send, and that it sends to other workers.
     token: HeaderMap,
 }
@@ -34,7 +35,7 @@ impl CosmosWorker {
     pub fn new(ctx: &SessionContext, accounts: Vec<CosmosAccount>) -> Self {
         Self {
             ctx: ctx.clone(),
-            codec: Codec::new(accounts),
+            codec: ScanCodec::new(accounts),
             token: HeaderMap::new(),
         }
     }
@@ -49,15 +50,21 @@ impl CosmosWorker {
     pub async fn serve(self, listener: TcpListener) -> Result<()> {
         let address = listener.local_addr()?;
         if !address.ip().is_loopback() && self.token.is_empty() {
-            return Err(invalid!("a worker on {address} can be reached from other machines, so it needs a shared token").into());
+            return Err(invalid!(
+                "a worker on {address} can be reached from other machines, so it needs a shared \
+                 token"
+            )
+            .into());
         }
         let token = self.token.clone();
-        let check =
-            move |request: tonic::Request<()>| match admits(&token, request.metadata().as_ref()) {
-                true => Ok(request),
-                false => Err(tonic::Status::unauthenticated(WRONG_TOKEN)),
-            };
-        let service = InterceptedService::new(self.into_engine().into_worker_server(), check);
+        let check_token = move |request: tonic::Request<()>| {
+            if is_authorized(&token, request.metadata().as_ref()) {
+                Ok(request)
+            } else {
+                Err(tonic::Status::unauthenticated(WRONG_TOKEN))
+            }
+        };
+        let service = InterceptedService::new(self.into_engine().into_worker_server(), check_token);
         let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
         Server::builder()
             .serve_with_incoming(service, connections)
@@ -69,9 +76,9 @@ impl CosmosWorker {
     /// a plan that comes without the token.
     pub fn into_engine(self) -> Worker {
         let (runtime, state) = (self.ctx.runtime_env(), self.ctx.state());
-        let session = move |query: WorkerQueryContext| {
+        let build_session = move |query: WorkerQueryContext| {
             let build = || {
-                if !admits(&self.token, &query.headers) {
+                if !is_authorized(&self.token, &query.headers) {
                     return Err(invalid!("{WRONG_TOKEN}").into());
                 }
                 let mut builder = (query.builder)
@@ -91,16 +98,14 @@ impl CosmosWorker {
                     .with_distributed_passthrough_headers(self.token.clone())?;
                 let config = builder.config().get_or_insert_default();
                 config.set_extension(Arc::new(StatementState::on_a_worker()));
-                crate::session::allow_large_joins(config.options_mut());
+                allow_large_joins(config.options_mut());
                 Ok(builder.build())
             };
             std::future::ready(build())
         };
-        Worker::from_session_builder(session).with_runtime_env(runtime)
+        Worker::from_session_builder(build_session).with_runtime_env(runtime)
     }
 }
-
-const WRONG_TOKEN: &str = "the worker's token is wrong or missing: give every process the same one";
 
 impl fmt::Debug for CosmosWorker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -19,14 +19,14 @@ use crate::plan::on_completion::{OnCompletion, with_on_completion};
 /// A worker sends its metrics as its task ends. One that was never asked for a row sends none.
 const METRICS_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) fn with_totals(
+pub(super) fn with_worker_metrics(
     plan: Arc<dyn ExecutionPlan>,
     meter: &Arc<Meter>,
 ) -> Arc<dyn ExecutionPlan> {
-    match distributed_part(&plan) {
+    match find_distributed_exec(&plan) {
         Some(_) => with_on_completion(
             plan,
-            Arc::new(Totals {
+            Arc::new(CollectWorkerMetrics {
                 meter: Arc::clone(meter),
             }),
         ),
@@ -35,7 +35,7 @@ pub(super) fn with_totals(
 }
 
 /// It is the root, or lies under EXPLAIN ANALYZE.
-fn distributed_part(plan: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionPlan>> {
+fn find_distributed_exec(plan: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionPlan>> {
     [plan]
         .into_iter()
         .chain(plan.children())
@@ -43,18 +43,18 @@ fn distributed_part(plan: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionP
 }
 
 #[derive(Debug)]
-struct Totals {
+struct CollectWorkerMetrics {
     meter: Arc<Meter>,
 }
 
 #[async_trait]
-impl OnCompletion for Totals {
+impl OnCompletion for CollectWorkerMetrics {
     fn name(&self) -> &'static str {
         "CosmosTotalsExec"
     }
 
     async fn run(&self, input: &Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<()> {
-        let Some(distributed) = distributed_part(input) else {
+        let Some(distributed) = find_distributed_exec(input) else {
             return Ok(());
         };
         let gathering = rewrite_distributed_plan_with_metrics(
@@ -69,9 +69,9 @@ impl OnCompletion for Totals {
         };
         let statement = statement_of(context);
         gathered.apply(|node| {
-            node.metrics()
-                .iter()
-                .for_each(|metrics| add_worker_metrics(metrics, &self.meter, &statement));
+            if let Some(metrics) = node.metrics() {
+                add_worker_metrics(&metrics, &self.meter, &statement);
+            }
             Ok(TreeNodeRecursion::Continue)
         })?;
         Ok(())

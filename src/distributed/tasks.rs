@@ -9,6 +9,7 @@ use datafusion_distributed::{
     ScaleUpLeafNodeEvent, ScaleUpLeafNodeEventResponse,
 };
 
+use crate::error::Error;
 use crate::options::{CosmosOptions, key};
 use crate::plan::partitions::distribute;
 use crate::scan::exec::CosmosScanExec;
@@ -16,7 +17,7 @@ use crate::scan::partitioning::Layout;
 use crate::scan::spec::Scan;
 
 /// The engine lowers it to the number of workers.
-pub(super) fn task_count(
+pub(super) fn desired_task_count(
     event: DesiredTaskCountEvent<'_>,
 ) -> Option<Result<DesiredTaskCountEventResponse>> {
     let partitions = &event
@@ -32,29 +33,27 @@ pub(super) fn task_count(
     }))
 }
 
-pub(super) fn divide(
+pub(super) fn split_scan(
     event: ScaleUpLeafNodeEvent<'_>,
 ) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
-    let whole = event
+    let exec = event
         .plan
         .downcast_ref::<CosmosScanExec>()
         .filter(|_| event.task_count > 1)?;
-    let leaf = parts(whole, event.task_count)
-        .and_then(|parts| DistributedLeafExec::try_new(Arc::clone(event.plan), parts));
+    let leaf = scans_for_tasks(exec, event.task_count)
+        .and_then(|scans| DistributedLeafExec::try_new(Arc::clone(event.plan), scans));
     Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))
 }
 
-fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
+fn scans_for_tasks(exec: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
     let Layout {
         partitions, ranges, ..
-    } = whole.scan.layout.as_ref();
+    } = exec.scan.layout.as_ref();
     let hash_ranges = partitions.concat();
-    // The engine wants as many partitions in every task, so some may be empty.
-    let (total, partitions) = (
-        hash_ranges.len(),
-        partitions.len().min(hash_ranges.len().div_ceil(tasks)),
-    );
-    let part = |hash_ranges: Vec<_>| {
+    let total = hash_ranges.len();
+    // The engine wants
+    let partitions = partitions.len().min(total.div_ceil(tasks));
+    let scan_for_task = |hash_ranges: Vec<_>| {
         let share = hash_ranges.len().max(1) as f64 / total.max(1) as f64;
         let layout = Arc::new(Layout {
             partitions: distribute(hash_ranges, partitions),
@@ -64,19 +63,19 @@ fn parts(whole: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPl
         let mut scan = Scan {
             layout,
             share,
-            ..Scan::clone(&whole.scan)
+            ..Scan::clone(&exec.scan)
         };
         scale_rates(&mut scan.target.account.options, share)?;
-        Ok(Arc::new(CosmosScanExec::new(scan, whole.runtime_filters.clone())?) as _)
+        Ok(Arc::new(CosmosScanExec::new(scan, exec.runtime_filters.clone())?) as _)
     };
     distribute(hash_ranges, tasks)
         .into_iter()
-        .map(part)
+        .map(scan_for_task)
         .collect()
 }
 
 /// Under global control the workers find their shares themselves, as any other processes do.
-fn scale_rates(options: &mut CosmosOptions, share: f64) -> crate::error::Result<()> {
+fn scale_rates(options: &mut CosmosOptions, share: f64) -> Result<(), Error> {
     let (control, read) = (options.throughput_control(), options.read());
     let scaled = |rate: Option<f64>| rate.map(|rate| rate * share);
     let mut rates = vec![
