@@ -7,7 +7,8 @@ use crate::cosmos::{Counter, DocumentClient, Page};
 use crate::error::{Error, Result};
 use crate::json::decode::Decoder;
 
-/// Decodes a page, and reports the values that did not read as they should.
+/// Decodes a page within the memory pool's limit. It warns of misfits, and of timestamps that seem
+/// to be in another unit than microseconds.
 pub(crate) fn decode(
     decoder: &Decoder,
     client: &DocumentClient,
@@ -38,6 +39,7 @@ pub(crate) fn decode(
     Ok(batch)
 }
 
+/// Counts the misfits of a column, and warns of them once per statement. `example` describes one.
 pub(crate) fn report_misfits(
     client: &DocumentClient,
     column: &str,

@@ -1,10 +1,10 @@
-//! How a plan node shows itself in EXPLAIN.
+//! Formats a plan node for EXPLAIN.
 
 use std::fmt;
 
 use datafusion::physical_plan::DisplayFormatType;
 
-/// Writes a node's fields in the way that each kind of EXPLAIN expects.
+/// Writes a node's fields: one per line for the tree format, and after its name for the others.
 pub(crate) fn display(
     name: &str,
     fields: &[(&str, String)],

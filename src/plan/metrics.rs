@@ -1,4 +1,4 @@
-//! What a plan node has cost, as DataFusion metrics, and the statement that it belongs to.
+//! Reports a plan node's cost as DataFusion metrics, and finds the statement that it is part of.
 
 use std::any::Any;
 use std::fmt;
@@ -16,6 +16,7 @@ use crate::cosmos::{Container, CosmosAccount, Counter, DocumentClient, Meter, St
 use crate::error::Result;
 use crate::lock::lock;
 
+/// The counters that scans and change feeds report, with their metric names.
 pub(crate) const READ_COUNTERS: &[(&str, Counter)] = &[
     ("requests", Counter::Requests),
     ("documents", Counter::Documents),
@@ -24,6 +25,7 @@ pub(crate) const READ_COUNTERS: &[(&str, Counter)] = &[
 ];
 
 const REQUEST_CHARGE: &str = "request_charge";
+/// The prefix of a label that carries a worker's warning. The warning's subject follows it.
 const WARNING_LABEL_PREFIX: &str = "cosmos.warning.";
 /// The labels under which a worker reports its totals.
 const RELAYED_COUNTERS: [(&str, Counter); 5] = [
@@ -34,10 +36,13 @@ const RELAYED_COUNTERS: [(&str, Counter); 5] = [
     ("cosmos.throttled", Counter::ThrottledNanos),
 ];
 
-/// DataFusion has no name for a statement, but all its nodes run with the same task context.
+/// The state of each running statement. DataFusion has no statement id, but all nodes of a
+/// statement run with the same task context, so that serves as the key.
 static RUNNING_STATEMENTS: Mutex<Vec<(Weak<TaskContext>, Weak<StatementState>)>> =
     Mutex::new(Vec::new());
 
+/// Returns the state of the statement that runs with `context`, creating it on first use. A state
+/// that is set in the session's configuration, as on a worker, takes precedence.
 pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<StatementState> {
     if let Some(statement) = context.session_config().get_extension::<StatementState>() {
         return statement;
@@ -57,11 +62,13 @@ pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<StatementState> {
         })
 }
 
+/// The metrics of one plan node: DataFusion's own, and the cost of the node's requests.
 #[derive(Debug)]
 pub(crate) struct NodeMetrics {
     pub(crate) set: ExecutionPlanMetricsSet,
     meter: Arc<Meter>,
-    /// Kept, so that what this node spent still counts when the next one starts.
+    /// Keeps the statement's state alive, so that what this node spent still counts towards the
+    /// cost cap when the next node starts.
     statement: Mutex<Option<Arc<StatementState>>>,
 }
 
@@ -75,6 +82,7 @@ impl NodeMetrics {
         })
     }
 
+    /// Creates a client whose requests count towards this node and its statement.
     pub(crate) async fn client(
         &self,
         account: &CosmosAccount,
@@ -88,6 +96,8 @@ impl NodeMetrics {
             .await
     }
 
+    /// Returns the current metrics: DataFusion's own, the given counters, the time spent throttled
+    /// and the request charge.
     pub(crate) fn snapshot(&self, counters: &[(&'static str, Counter)]) -> MetricsSet {
         let count = |name: &'static str, value: u64| {
             let count = Count::new();
@@ -148,7 +158,7 @@ impl NodeMetrics {
     }
 }
 
-/// Takes in the totals and warnings that a worker's node has put among its metrics.
+/// Adds the totals in the metrics of a worker's node to `meter`, and issues that node's warnings.
 #[cfg(feature = "distributed")]
 pub(crate) fn add_worker_metrics(metrics: &MetricsSet, meter: &Meter, statement: &StatementState) {
     for label in metrics.iter().flat_map(|metric| metric.labels()) {
@@ -163,7 +173,8 @@ pub(crate) fn add_worker_metrics(metrics: &MetricsSet, meter: &Meter, statement:
     }
 }
 
-/// Thousandths of a request unit. DataFusion's own counters are whole, and shown rounded.
+/// A request charge in thousandths of an RU. It is a custom metric because DataFusion's counters
+/// hold whole numbers and are displayed rounded.
 #[derive(Debug, Default)]
 struct RequestCharge(AtomicU64);
 

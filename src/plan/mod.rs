@@ -1,4 +1,4 @@
-//! What the plan nodes of scans, change feeds and writes have in common.
+//! The parts that the plan nodes of scans, change feeds and writes share.
 
 pub(crate) mod decode;
 pub(crate) mod display;

@@ -1,4 +1,4 @@
-//! A plan node that passes its input on, and does one thing more once all of it has been taken.
+//! A plan node that passes its input through, and runs an action once all of it has been consumed.
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,15 +15,18 @@ use futures::{TryStreamExt, stream};
 
 use super::display::display;
 
+/// An action to run after a plan has produced all its rows without an error.
 #[async_trait]
 pub(crate) trait OnCompletion: fmt::Debug + Send + Sync {
-    /// The node's name in plans.
+    /// The name of the node in EXPLAIN.
     fn name(&self) -> &'static str;
 
+    /// Runs the action. `input` is the plan that has finished.
     async fn run(&self, input: &Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<()>;
 }
 
-/// `input` must have one partition, or the epilogue runs after each.
+/// Wraps `input` in a node that runs the action when the input ends. `input` must have one
+/// partition, or the action runs once for each.
 pub(crate) fn with_on_completion(
     input: Arc<dyn ExecutionPlan>,
     on_completion: Arc<dyn OnCompletion>,
@@ -34,6 +37,7 @@ pub(crate) fn with_on_completion(
     })
 }
 
+/// The node that [`with_on_completion`] creates.
 #[derive(Debug, Clone)]
 struct OnCompletionExec {
     input: Arc<dyn ExecutionPlan>,
@@ -86,7 +90,7 @@ impl ExecutionPlan for OnCompletionExec {
             self.clone(),
             context,
         );
-        // An error ends this stream, and so does dropping it: neither reaches the epilogue.
+        // The action does not run if the input fails or the stream is dropped early.
         let batches = stream::try_unfold(state, |(mut input, node, context)| async move {
             match input.try_next().await? {
                 Some(batch) => Ok(Some((batch, (input, node, context)))),

@@ -1,4 +1,4 @@
-//! Fetching ahead on a task of its own, as far as the memory pool allows.
+//! Fetches ahead on a separate Tokio task, as far as the memory pool allows.
 
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::error::{DataFusionError, Result as DataFusionResult};
@@ -9,18 +9,16 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::error::{Error, Result};
 
-/// What an item holds on to until it has been used.
+/// Accompanies a fetched item, and is dropped once the item has been converted.
 enum ItemGuard {
-    Reserved {
-        _reservation: MemoryReservation,
-    },
-    /// The pool had no room, so nothing more is fetched until this is dropped.
-    PausesFetching {
-        _resume: oneshot::Sender<()>,
-    },
+    /// The item's size is reserved in the memory pool.
+    Reserved { _reservation: MemoryReservation },
+    /// The pool had no room for the item, so nothing more is fetched until this is dropped.
+    PausesFetching { _resume: oneshot::Sender<()> },
 }
 
-/// Pulls from `source` while `convert` works on the item before. Dropping the result stops it.
+/// Converts each item of `source`, while a background task fetches the next. `size` gives the bytes
+/// to reserve for an item. Dropping the stream stops the task.
 pub(crate) fn prefetched<T: Send + 'static, U: Send + 'static>(
     mut source: BoxStream<'static, Result<T>>,
     memory: MemoryReservation,
@@ -44,7 +42,7 @@ pub(crate) fn prefetched<T: Send + 'static, U: Send + 'static>(
             if sender.send((item, guard)).await.is_err() {
                 break;
             }
-            // Only the dropping of the sender is awaited.
+            // Nothing is ever sent on this channel. The wait ends when `resume` is dropped.
             let _ = resumed.await;
         }
         Ok::<_, Error>(())
@@ -54,7 +52,7 @@ pub(crate) fn prefetched<T: Send + 'static, U: Send + 'static>(
         |(mut receiver, fetcher, convert)| async move {
             match receiver.recv().await {
                 Some((item, _guard)) => Ok(Some((convert(item)?, (receiver, fetcher, convert)))),
-                // The end is only taken for one when the fetcher says that it got there.
+                // The channel also closes if the fetcher fails or panics, so check its result.
                 None => match fetcher.join().await {
                     Ok(outcome) => Ok(outcome.map(|()| None)?),
                     Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
