@@ -1,7 +1,4 @@
-//! A position in a feed, and the folder that keeps it.
-//!
-//! Each position is a new file with the next number, created only if it does not exist. That is
-//! atomic in every store, and it lets just one of two readers move on.
+//! A position in a change feed, and its stored format.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,20 +9,24 @@ use crate::cosmos::{Container, HashRange, Position, Start};
 use crate::error::Result;
 use crate::options::{ChangeFeedMode, CosmosOptions};
 
+/// The version of the stored format. A checkpoint of any other version is refused.
 const FORMAT_VERSION: u64 = 1;
 
+/// How far each hash range of a feed has been read. The field names are part of the stored format.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Checkpoint {
     format_version: u64,
-    /// For people. The resource id is what is compared.
+    /// The container's name, for messages and for people who open the file. Only `container_rid` is
+    /// compared.
     container: String,
     container_rid: String,
     #[serde(with = "StoredMode")]
     mode: ChangeFeedMode,
+    /// Where a hash range starts if its position has no etag yet.
     pub(super) start: Start,
     pub(super) positions: Vec<Position>,
-    /// The number of the file that it came from; 0 if there was none.
+    /// The number of the file that holds this checkpoint, or 0 if it has never advanced.
     #[serde(skip)]
     pub(super) generation: u64,
 }
@@ -39,7 +40,9 @@ enum StoredMode {
 }
 
 impl Checkpoint {
-    /// The saved position if there is one, else the start that the options give.
+    /// Loads the latest checkpoint in `folder`, or creates one at the start that the options give.
+    ///
+    /// Fails if the saved checkpoint is for another container, mode or set of hash ranges.
     pub(crate) async fn load(
         folder: Option<&Folder>,
         container: &Container,
@@ -95,6 +98,7 @@ impl Checkpoint {
         Err(folder.unusable_error(&problem))
     }
 
+    /// Parses a checkpoint file. The version is checked first, since a newer format may not parse.
     fn parse(file: &CheckpointFile, folder: &Folder) -> Result<Self> {
         let damaged =
             |error: serde_json::Error| folder.unusable_error(&format!("is damaged: {error}"));
@@ -112,7 +116,7 @@ impl Checkpoint {
         })
     }
 
-    /// The positions, cut where the container's ranges now meet.
+    /// Returns the positions, split at the current boundaries of the container's ranges.
     pub(super) fn positions_by_range(&self, container: &Container) -> Vec<Position> {
         let split_by_range = |position: &Position| {
             let etag = position.etag.clone();
@@ -127,7 +131,8 @@ impl Checkpoint {
         self.positions.iter().flat_map(split_by_range).collect()
     }
 
-    /// Moves to new positions, and saves them if there is a folder.
+    /// Moves to new positions, and saves them if there is a folder. If saving fails, the checkpoint
+    /// is unchanged.
     pub(crate) async fn advance(
         &mut self,
         folder: Option<&Folder>,

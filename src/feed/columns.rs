@@ -1,4 +1,4 @@
-//! A change feed's columns: those of the changed document, and those about the change.
+//! The columns of a change feed: those of the changed document, and the change's metadata.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use crate::json::text::push_json;
 use crate::json::{FEED_PREFIX, RAW_BODY};
 use crate::options::ChangeFeedMode;
 
-/// What a table that was not declared has after the document's columns.
+/// Returns the metadata columns that follow the document's columns in an inferred schema.
 pub(crate) fn about_the_change(mode: ChangeFeedMode) -> Vec<Field> {
     let all = [
         ("_lsn", DataType::Int64),
@@ -35,6 +35,7 @@ pub(crate) fn about_the_change(mode: ChangeFeedMode) -> Vec<Field> {
         .collect()
 }
 
+/// Whether a column comes from the change's metadata rather than from a property of the document.
 pub(crate) fn is_about_the_change(name: &str, mode: ChangeFeedMode) -> bool {
     name == RAW_BODY
         || (name == "_ttlExpired" && mode == ChangeFeedMode::AllVersionsAndDeletes)
@@ -43,6 +44,8 @@ pub(crate) fn is_about_the_change(name: &str, mode: ChangeFeedMode) -> bool {
             .any(|field| field.name() == name)
 }
 
+/// Returns the decoder output for a column. A metadata column reads the property that [`flatten`]
+/// adds for it.
 pub(super) fn output(field: &FieldRef, mode: ChangeFeedMode) -> Output {
     if is_about_the_change(field.name(), mode) {
         Output {
@@ -54,15 +57,18 @@ pub(super) fn output(field: &FieldRef, mode: ChangeFeedMode) -> Output {
     }
 }
 
-/// One entry of the feed.
+/// One entry of the feed. Each field is JSON text.
 struct Change<'a> {
+    /// The document after the change. A delete has none.
     current: Option<&'a [u8]>,
+    /// The document before the change, if the service sent it.
     previous: Option<&'a [u8]>,
     metadata: Option<&'a [u8]>,
 }
 
 impl<'a> Change<'a> {
-    /// The service wraps a document in `current`, or sends it bare. Only a bare one has an `id`.
+    /// Parses an entry, which is either a bare document or an object that wraps the document in
+    /// `current`. Only a bare document has an `id` at the top level.
     fn parse(entry: &'a [u8]) -> Result<Self> {
         let mut change = Self {
             current: None,
@@ -93,6 +99,7 @@ impl<'a> Change<'a> {
         })
     }
 
+    /// Returns the JSON value of a metadata column for this change.
     fn metadata_column(&self, column: &str) -> Option<&'a [u8]> {
         let from_metadata = |name: &str| member(self.metadata?, name);
         match column {
@@ -105,13 +112,14 @@ impl<'a> Change<'a> {
         }
     }
 
-    /// The id and the key of a document that is gone.
+    /// Builds a document that holds only the id and the partition key of a deleted one. They come
+    /// from the metadata, or else from the previous image.
     fn deleted_document(&self, key_paths: &[Path]) -> Result<Vec<u8>> {
         let metadata: Value = parse(self.metadata.unwrap_or(b"{}"))?;
         let previous: Value = parse(self.previous.unwrap_or(b"{}"))?;
         let mut document = json!({ "id": metadata.get("id").or(previous.get("id")) });
         for (level, path) in key_paths.iter().enumerate() {
-            // The key is documented as an object, and has been seen as an array.
+            // The partition key is documented as an object, but has also been seen as an array.
             let in_metadata = match &metadata["partitionKey"] {
                 Value::Array(levels) => levels.get(level),
                 Value::Object(levels) => {
@@ -145,14 +153,15 @@ impl<'a> Change<'a> {
     }
 }
 
-/// The log sequence number of the last change in a page.
+/// Returns the log sequence number of the last change in a page.
 pub(super) fn last_lsn(documents: &Documents) -> Option<u64> {
     let entries = documents.split().ok()?;
     let last = Change::parse(entries.last()?).ok()?;
     parse(last.metadata_column("_lsn")?).ok()
 }
 
-/// Each change as its document, with the facts that `outputs` want added.
+/// Converts each change to its document, and adds the metadata columns that `outputs` need as
+/// properties whose names start with [`FEED_PREFIX`].
 pub(super) fn flatten(
     entries: &Documents,
     outputs: &[Output],
@@ -171,6 +180,7 @@ pub(super) fn flatten(
             Some(current) => current.to_vec(),
             None => change.deleted_document(key_paths)?,
         };
+        // Remove the closing brace, so that properties can be appended.
         document.pop();
         for (name, value) in metadata_columns
             .iter()

@@ -1,4 +1,4 @@
-//! Moves a statement's checkpoints, once the whole statement has succeeded.
+//! Advances a statement's checkpoints once the whole statement has succeeded.
 
 use std::sync::Arc;
 
@@ -14,8 +14,9 @@ use super::exec::CosmosChangeFeedExec;
 use super::read::FeedRead;
 use crate::plan::on_completion::{OnCompletion, with_on_completion};
 
-/// Makes the uses of one feed in a finished plan read the same changes and, if `commits`, puts the
-/// node that moves their checkpoints at its root.
+/// Makes all nodes that read the same feed share one read, so that they see the same changes.
+///
+/// If `commits` is set, it also adds a root node that advances the checkpoints when the plan ends.
 pub(crate) fn bind_feeds(
     plan: Arc<dyn ExecutionPlan>,
     commits: bool,
@@ -53,7 +54,7 @@ pub(crate) fn bind_feeds(
     Ok(with_on_completion(plan, Arc::new(CommitCheckpoints)))
 }
 
-/// One for each use.
+/// Returns the read of each change feed node in a plan. A shared read appears once for each node.
 fn feed_reads_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<FeedRead>>> {
     let mut reads = Vec::new();
     plan.apply(|node| {
@@ -65,12 +66,13 @@ fn feed_reads_in(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<FeedRead>>> {
     Ok(reads)
 }
 
+/// The action that advances the checkpoints of a finished plan.
 #[derive(Debug)]
 struct CommitCheckpoints;
 
 #[async_trait]
 impl OnCompletion for CommitCheckpoints {
-    /// The shell knows a statement that moves a checkpoint by this name.
+    /// The shell looks for this name to recognize a statement that advances a checkpoint.
     fn name(&self) -> &'static str {
         "CosmosCommitExec"
     }
@@ -80,6 +82,7 @@ impl OnCompletion for CommitCheckpoints {
     }
 }
 
+/// Advances the checkpoint of each feed whose changes were all used, and warns of the others.
 async fn commit_checkpoints(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
     let mut truncated = Vec::new();
     plan.apply(|node| {
@@ -114,7 +117,8 @@ async fn commit_checkpoints(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
     Ok(())
 }
 
-/// A feed can have been read to its end although a LIMIT above it threw rows away.
+/// Whether a node may have discarded rows because of a LIMIT or an OFFSET. A feed below such a node
+/// can have been read to its end although not every change was used.
 fn may_have_dropped_rows(node: &Arc<dyn ExecutionPlan>) -> bool {
     let has_offset = node
         .downcast_ref::<GlobalLimitExec>()

@@ -29,9 +29,11 @@ use crate::plan::display::display;
 use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
 use crate::plan::prefetch::prefetched;
 
+/// Reads a change feed, and decodes each change into a row.
 #[derive(Debug, Clone)]
 pub(crate) struct CosmosChangeFeedExec {
     pub(super) read: Arc<FeedRead>,
+    /// Other nodes of the statement use the same read, so its pages are held in memory.
     is_shared: bool,
     outputs: Arc<[Output]>,
     decoder: Arc<Decoder>,
@@ -40,6 +42,7 @@ pub(crate) struct CosmosChangeFeedExec {
 }
 
 impl CosmosChangeFeedExec {
+    /// Creates a node that outputs the columns `fields`.
     pub(crate) fn new(read: Arc<FeedRead>, fields: &Fields) -> Result<Self> {
         let outputs: Vec<Output> = fields
             .iter()
@@ -72,7 +75,8 @@ impl CosmosChangeFeedExec {
         })
     }
 
-    /// This node, reading the changes that other nodes of its statement read.
+    /// Returns a copy of this node that uses `read`, so that it sees the same changes as the
+    /// statement's other nodes for this feed.
     pub(super) fn with_shared_read(&self, read: &Arc<FeedRead>) -> Result<Self> {
         if read.partition_count() != self.read.partition_count() || read.from != self.read.from {
             return Err(invalid!(

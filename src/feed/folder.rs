@@ -1,4 +1,8 @@
-//! The folder that stores checkpoints.
+//! The folder that stores a change feed's checkpoints.
+//!
+//! Each checkpoint is a new file with the next number, its generation, and is created only if that
+//! file does not exist. This is atomic in every object store, so only one of two concurrent readers
+//! can advance.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -13,23 +17,26 @@ use url::Url;
 use crate::error::{Error, Result};
 use crate::options::{CosmosOptions, key};
 
-/// Room for a hundred thousand ranges.
+/// The size limit of a checkpoint file. It is enough for a hundred thousand ranges.
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
+/// A folder of checkpoint files, on the local disk or in an object store.
 #[derive(Debug, Clone)]
 pub(crate) struct Folder {
     store: Arc<dyn ObjectStore>,
     path: Path,
-    /// Without the URL's query, which may hold a signature.
+    /// The location to show in messages. It omits the URL's query, which may hold a signature.
     pub(super) display_path: String,
 }
 
+/// The number and the contents of a checkpoint file.
 pub(super) struct CheckpointFile {
     pub(super) generation: u64,
     pub(super) contents: Bytes,
 }
 
 impl Folder {
+    /// Returns the folder that the options name as a path or a URL, or `None` if they name none.
     pub(crate) fn new(options: &CosmosOptions, runtime: &RuntimeEnv) -> Result<Option<Self>> {
         let Some(location) = options.change_feed().checkpoint_location.as_deref() else {
             return Ok(None);
@@ -67,7 +74,7 @@ impl Folder {
             .join(format!("checkpoint-{generation:012}.json"))
     }
 
-    /// In rising order.
+    /// Lists the numbers of the folder's checkpoint files in ascending order.
     async fn generations(&self) -> Result<Vec<u64>> {
         let listing = self
             .store
@@ -89,6 +96,7 @@ impl Folder {
         Ok(generations)
     }
 
+    /// Reads the file with the highest number, if there is one.
     pub(super) async fn read_latest(&self) -> Result<Option<CheckpointFile>> {
         let Some(generation) = self.generations().await?.pop() else {
             return match self.store.head(&self.path).await {
@@ -115,6 +123,8 @@ impl Folder {
         }))
     }
 
+    /// Creates the file of a generation, and deletes older files. Fails if another reader has
+    /// already written this generation or a later one.
     pub(super) async fn write(&self, generation: u64, contents: Vec<u8>) -> Result<()> {
         let file = self.file_path(generation);
         match self
@@ -127,11 +137,12 @@ impl Folder {
             }
             saved => saved.map_err(|error| self.io_error("save", &error))?,
         };
-        // A reader that is several steps ahead has already deleted the file of this number.
+        // Creating the file also succeeds if a reader that is several generations ahead has deleted
+        // its own file of this number, so look for a newer one.
         let mut generations = self.generations().await?;
         let newest = generations.pop();
         for old in generations {
-            // One that stays behind is harmless, and goes next time.
+            // A file that cannot be deleted is harmless, and the next write tries again.
             let _ = self.store.delete(&self.file_path(old)).await;
         }
         if newest > Some(generation) {
@@ -141,6 +152,8 @@ impl Folder {
         }
     }
 
+    /// Builds the error for a checkpoint that cannot be used. `problem` continues the sentence "the
+    /// checkpoint at ...".
     pub(super) fn unusable_error(&self, problem: &str) -> Error {
         Error::Checkpoint(format!(
             "the checkpoint at {} {problem}. To start over from changeFeed.startFrom, delete it or \

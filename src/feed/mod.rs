@@ -1,4 +1,8 @@
-//! The change feed: reading it, keeping a position in it, and moving that position safely.
+//! Reads a container's change feed, and keeps a checkpoint in it.
+//!
+//! `exec` is the plan node, `read` holds the state of one statement's read, and `pages` sends the
+//! requests. `checkpoint` is a position in the feed, `folder` stores it, and `commit` advances it
+//! once a statement has succeeded.
 
 pub(crate) mod checkpoint;
 pub(crate) mod columns;

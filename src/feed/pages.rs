@@ -1,4 +1,4 @@
-//! Reads some ranges of a feed: up to the present, or for ever.
+//! Fetches the pages of some ranges of a change feed, either up to the present or continuously.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -12,30 +12,36 @@ use crate::cosmos::{Changes, DocumentClient, Page, Position};
 use crate::error::{Error, Result};
 use crate::lock::lock;
 
-/// Where a read ended. It is filled only once every page has been handed on.
+/// The positions at which a read ended. They are set only after its last page has been yielded.
 pub(super) type EndPositions = Arc<Mutex<Option<Vec<Position>>>>;
 
+/// How far one hash range has been read, and where its read stops.
 struct RangeProgress {
     position: Position,
-    /// What was newest when this read first asked. Stopping there ends the read even while
-    /// writers stay ahead of it.
+    /// The range's newest change at the time of the first request. Stopping there ends the read
+    /// even if writers add changes faster than they are read.
     stop: Option<StopPoint>,
 }
 
+/// The point in a range's feed at which a read stops.
 #[derive(Clone, Copy)]
 enum StopPoint {
+    /// A log sequence number (LSN).
     Lsn(u64),
-    /// For a reply that does not give its range's newest number.
+    /// A time, used if the reply does not give the range's newest LSN.
     EpochSeconds(i64),
 }
 
+/// Reads some ranges in rounds, until all reach their stop points or enough changes were read.
 struct FeedReader {
     client: Arc<DocumentClient>,
     settings: FeedSettings,
+    /// The maximum number of requests in one round.
     concurrency: usize,
-    /// In the order in which they are asked.
+    /// The ranges that have more to read, in the order in which they are requested.
     pending: VecDeque<RangeProgress>,
     finished: Vec<Position>,
+    /// How many more changes the settings allow.
     remaining_changes: usize,
 }
 
@@ -67,8 +73,10 @@ impl FeedReader {
         self.pending.is_empty() || self.remaining_changes == 0
     }
 
-    /// Asks the next ranges for a page each. Pages are taken whole, and the service never divides
-    /// a transaction between two.
+    /// Requests one page from each of the next ranges, and returns the pages that have changes.
+    ///
+    /// A page is never truncated, and the service never splits a transaction across pages, so a
+    /// read never ends inside a transaction.
     async fn read_round(&mut self) -> Result<Vec<Page>> {
         let max_per_range = (self.remaining_changes / self.pending.len().max(1)).max(1);
         let count = self
@@ -122,6 +130,7 @@ impl FeedReader {
         Ok(pages)
     }
 
+    /// Removes and returns the current positions of all ranges, finished or not.
     fn take_positions(&mut self) -> Vec<Position> {
         self.pending
             .drain(..)
@@ -132,9 +141,10 @@ impl FeedReader {
 }
 
 impl StopPoint {
+    /// Whether a page, whose reply had this etag, reaches the stop point.
     fn is_reached(self, page: &Page, etag: &str) -> bool {
         match self {
-            // The service's ETag is the number itself.
+            // The service's etag is the LSN in quotes. Otherwise, use the last change's LSN.
             Self::Lsn(stop) => etag
                 .trim_matches('"')
                 .parse()
@@ -157,7 +167,8 @@ impl StopPoint {
     }
 }
 
-/// The changes up to the present, or as many as the settings allow.
+/// Reads the changes up to the present, or as many as the settings allow. It then sets
+/// `end_positions`.
 pub(super) fn read_to_present(
     client: Arc<DocumentClient>,
     settings: FeedSettings,
@@ -184,7 +195,8 @@ pub(super) fn read_to_present(
     rounds.try_flatten().boxed()
 }
 
-/// The changes as they come.
+/// Reads changes without end. After a pass over the ranges finds none, it waits for the poll
+/// interval.
 pub(super) fn read_continuously(
     client: Arc<DocumentClient>,
     settings: FeedSettings,
@@ -216,7 +228,7 @@ pub(super) fn read_continuously(
     rounds.try_flatten().boxed()
 }
 
-/// How many ranges each of some partitions may ask at once.
+/// Returns each partition's share of `read.maxConcurrency`, which is at least 1.
 pub(super) fn concurrency_per_partition(client: &DocumentClient, partitions: usize) -> usize {
     (client.options.read().max_concurrency / partitions.max(1)).max(1)
 }

@@ -1,4 +1,4 @@
-//! One statement's read of one feed.
+//! The state of one statement's read of a change feed.
 
 use std::sync::Arc;
 
@@ -19,27 +19,34 @@ use crate::lock::lock;
 use crate::options::key;
 use crate::plan::partitions::distribute;
 
-/// One statement's read of one feed.
+/// One statement's read of one feed: where it starts, how its ranges are divided among plan
+/// partitions, and where it ended.
 #[derive(Debug)]
 pub(crate) struct FeedRead {
     pub(super) account: CosmosAccount,
     pub(super) container: Arc<Container>,
     pub(super) settings: FeedSettings,
+    /// The checkpoint at which the read starts.
     pub(super) from: Checkpoint,
+    /// Where the checkpoint is stored, if it is.
     pub(super) folder: Option<Folder>,
+    /// The read never ends, and yields changes as they are made.
     pub(super) is_following: bool,
     partitions: Vec<FeedPartition>,
 }
 
+/// The ranges that one plan partition reads.
 #[derive(Debug)]
 struct FeedPartition {
+    /// Where each range starts.
     positions: Vec<Position>,
     end_positions: EndPositions,
-    /// The pages, for a feed that the statement names more than once.
+    /// All the pages, held in memory if the statement names the feed more than once.
     buffered: OnceCell<(Vec<Page>, MemoryReservation)>,
 }
 
 impl FeedRead {
+    /// Divides the checkpoint's ranges among plan partitions. It sends no request.
     pub(crate) fn new(
         account: CosmosAccount,
         container: &Arc<Container>,
@@ -52,7 +59,8 @@ impl FeedRead {
             ..FeedSettings::new(&account.options)?
         };
         let mut positions = from.positions_by_range(container);
-        // Under a cap, one partition shares it out, and a different range goes first each time.
+        // With a limit on the number of changes, a single partition divides the limit among the
+        // ranges. A different range goes first in each generation, so that none is starved.
         let first = from.generation as usize % positions.len().max(1);
         positions.rotate_left(first);
         let partition_count = settings.max_changes.map_or(
@@ -79,7 +87,7 @@ impl FeedRead {
         }))
     }
 
-    /// Where the read ended, if every range got to its end.
+    /// Returns the positions at which the read ended, or `None` if a partition has not finished.
     pub(crate) fn reached(&self) -> Option<Vec<Position>> {
         let mut positions = Vec::new();
         for partition in &self.partitions {
@@ -88,7 +96,8 @@ impl FeedRead {
         Some(positions)
     }
 
-    /// Whether the two would read the same changes.
+    /// Whether both reads are bounded and start from the same checkpoint, so that one can serve
+    /// both.
     pub(super) fn reads_same_changes(&self, other: &Self) -> bool {
         let folder = |read: &Self| {
             read.folder
@@ -107,6 +116,7 @@ impl FeedRead {
         self.partitions.len()
     }
 
+    /// Returns the number of hash ranges in all partitions together.
     pub(super) fn range_count(&self) -> usize {
         self.partitions
             .iter()
@@ -114,6 +124,10 @@ impl FeedRead {
             .sum()
     }
 
+    /// Returns the pages of one partition.
+    ///
+    /// With `buffer_memory`, all pages are read once and held in that reservation, so that every
+    /// caller gets the same changes.
     pub(super) async fn pages(
         &self,
         index: usize,

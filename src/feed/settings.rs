@@ -1,4 +1,4 @@
-//! The change feed's options.
+//! Parses and checks the options of a change feed.
 
 use std::time::Duration;
 
@@ -7,11 +7,14 @@ use crate::error::{Result, excerpt, invalid};
 use crate::json::time::{SECOND, TimeMode};
 use crate::options::{ChangeFeedMode, CosmosOptions, key};
 
+/// The options that control how a change feed is read.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct FeedSettings {
     pub(crate) mode: ChangeFeedMode,
     pub(crate) start: Start,
+    /// The approximate number of changes after which a read stops.
     pub(crate) max_changes: Option<usize>,
+    /// How long a continuous read waits after it has found no changes.
     pub(crate) poll_interval: Duration,
 }
 
@@ -46,7 +49,8 @@ impl FeedSettings {
         })
     }
 
-    /// For a feed that has no position yet.
+    /// Checks that the service supports this start in this mode. It matters only for a feed that
+    /// has no checkpoint yet.
     pub(crate) fn check_start(self) -> Result<()> {
         match (self.mode, self.start) {
             (ChangeFeedMode::LatestVersion, _) | (_, Start::Now) => Ok(()),
