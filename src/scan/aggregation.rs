@@ -9,15 +9,17 @@ use crate::json::time::TimeMode;
 use crate::query::aggregate::{Measure, PartialQuery};
 use crate::query::property::Property;
 
+/// The measures that a scan computes for each range, and the query that computes them.
 #[derive(Debug, Clone)]
 pub(crate) struct Aggregation {
     pub(crate) measures: Arc<[Measure]>,
-    /// DataFusion's partial state, a field for each measure.
+    /// The schema of DataFusion's partial aggregate state, with one field for each measure.
     pub(crate) schema: SchemaRef,
     pub(crate) query: Arc<PartialQuery>,
 }
 
 impl Aggregation {
+    /// Returns `None` if the service cannot compute the measures, or if they do not match `schema`.
     pub(crate) fn new(
         measures: &[Measure],
         schema: SchemaRef,

@@ -1,4 +1,4 @@
-//! How much a scan will read, for DataFusion's planner.
+//! Estimates how much a scan will read, for DataFusion's planner.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,16 +7,22 @@ use crate::cosmos::Details;
 use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
 
-/// DataFusion's own guess at what a filter keeps.
+/// The fraction of rows that a filter is assumed to keep. It is DataFusion's own default.
 const FILTER_SELECTIVITY: f64 = 0.2;
 
+/// The estimated size of a scan. The field names are part of the plans that are sent to workers.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Estimate {
+    /// The number of documents in the whole container.
     pub(crate) container_rows: Option<usize>,
+    /// The number of rows that the scan returns.
     pub(crate) rows: Option<usize>,
+    /// The size of the documents that the scan loads.
     pub(crate) bytes: Option<usize>,
 }
 
+/// Scales the container's size by the share of its ranges that is read, by the filter and by the
+/// limit.
 pub(crate) fn estimate(
     details: &Details,
     options: &CosmosOptions,
@@ -37,7 +43,7 @@ pub(crate) fn estimate(
     if let Some((max_rows, total_rows)) = max_rows.zip(container_rows) {
         fraction = fraction.min(max_rows as f64 / total_rows.max(1) as f64);
     }
-    // Bytes are not scaled by the projection: request units go by the documents that are loaded.
+    // Bytes are not scaled by the projection, because RU depend on the whole documents loaded.
     let scaled =
         |total: Option<usize>| total.map(|total| (total as f64 * fraction).ceil() as usize);
     Estimate {

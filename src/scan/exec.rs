@@ -40,24 +40,28 @@ use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
 use crate::plan::prefetch::prefetched;
 use crate::query::predicate::Predicate;
 
+/// Runs a [`Scan`]. Each plan partition reads its own hash ranges.
 #[derive(Debug, Clone)]
 pub(crate) struct CosmosScanExec {
     pub(crate) scan: Arc<Scan>,
-    /// Filters that joins and sorts above fill in as they run.
+    /// The dynamic filters that joins and sorts above this node fill in while they run.
     pub(crate) runtime_filters: Vec<Arc<dyn PhysicalExpr>>,
     decoder: Arc<Decoder>,
     properties: Arc<PlanProperties>,
     metrics: Arc<NodeMetrics>,
+    /// Limits the requests in flight, across all partitions, to `read.maxConcurrency`.
     permits: Arc<Semaphore>,
     task_cache: Arc<Mutex<Option<TaskCache>>>,
 }
 
-/// The tasks of every span, worked out once for all partitions.
+/// The tasks of every hash range, computed once and shared by all partitions.
 #[derive(Debug)]
 struct TaskCache {
-    /// Which state of the runtime filters they are for.
+    /// The generation of the runtime filters that the tasks were computed for.
     generation: u64,
+    /// All hash ranges of the scan, sorted.
     hash_ranges: Vec<HashRange>,
+    /// The tasks for each of `hash_ranges`.
     tasks: Vec<Vec<Task>>,
 }
 
@@ -85,10 +89,12 @@ impl CosmosScanExec {
         })
     }
 
+    /// Creates a plan node for a scan without runtime filters.
     pub(crate) fn plan(scan: Scan) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(Self::new(scan, Vec::new())?))
     }
 
+    /// Returns the tasks for one partition's hash ranges, given the current runtime filters.
     fn tasks(&self, container: &Container, partition_ranges: &[HashRange]) -> Result<Vec<Task>> {
         let generation = runtime_filter::generation(&self.runtime_filters);
         let mut guard = lock(&self.task_cache);
@@ -127,6 +133,7 @@ impl CosmosScanExec {
             .concat())
     }
 
+    /// Returns the fields that EXPLAIN shows for this node.
     fn explain_fields(&self) -> Vec<(&'static str, String)> {
         const MAX_SHOWN_RANGES: usize = 8;
         let scan = &self.scan;
@@ -195,7 +202,7 @@ impl ExecutionPlan for CosmosScanExec {
         Ok(self)
     }
 
-    /// A join fills its filter only if it finds it here.
+    /// Exposes the runtime filters. A join fills in its filter only if it finds the filter here.
     fn apply_expressions(
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
@@ -203,7 +210,8 @@ impl ExecutionPlan for CosmosScanExec {
         self.runtime_filters.iter().apply_until_stop(visit)
     }
 
-    /// A recursive query runs the node again, when the filters of the last round no longer hold.
+    /// Drops the runtime filters. A recursive query runs the node again, and the filters of the
+    /// previous iteration no longer apply.
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(Self {
             runtime_filters: Vec::new(),
@@ -222,7 +230,7 @@ impl ExecutionPlan for CosmosScanExec {
             .ok_or_else(|| internal_datafusion_err!("the scan has no partition {partition}"))?;
         let baseline = BaselineMetrics::new(&self.metrics.set, partition);
         let node = self.clone();
-        // Nothing happens until the first poll, by when a join has filled in its filter.
+        // This runs on the first poll, by which time a join has filled in its filter.
         let start = async move {
             let (scan, container) = (&node.scan, node.scan.target.open().await?);
             let tasks = node.tasks(container, &hash_ranges)?;
@@ -261,7 +269,8 @@ impl ExecutionPlan for CosmosScanExec {
         Some(self.metrics.snapshot(READ_COUNTERS))
     }
 
-    /// Never exact: DataFusion would answer `count(*)` from an exact count.
+    /// Returns the estimates as inexact, because DataFusion would answer `count(*)` from an exact
+    /// row count.
     fn statistics_from_inputs(
         &self,
         _: &[Arc<Statistics>],
@@ -284,6 +293,7 @@ impl ExecutionPlan for CosmosScanExec {
         ))
     }
 
+    /// Absorbs a projection, so that the scan fetches only the fields that the projection reads.
     fn try_swapping_with_projection(
         &self,
         projection: &ProjectionExec,
@@ -301,6 +311,7 @@ impl ExecutionPlan for CosmosScanExec {
         Ok((narrowed.schema() == projection.schema()).then(|| Arc::new(narrowed) as _))
     }
 
+    /// Accepts the dynamic filters that the nodes above offer, as runtime filters.
     fn handle_child_pushdown_result(
         &self,
         phase: FilterPushdownPhase,
@@ -320,7 +331,7 @@ impl ExecutionPlan for CosmosScanExec {
                 filters.push(Arc::clone(&offer.filter));
             }
         }
-        // The filters only narrow the scan: whoever made them still does the exact work.
+        // The filters only reduce what is fetched. The nodes that made them must still apply them.
         let propagation = FilterPushdownPropagation::all_unsupported(offered);
         if filters.len() == self.runtime_filters.len() {
             return Ok(propagation);

@@ -1,4 +1,4 @@
-//! Decides, once for a scan, what becomes of each of its filters.
+//! Decides, once per scan, which filters are sent to the service and which are applied locally.
 
 use std::sync::Arc;
 
@@ -20,31 +20,35 @@ pub(crate) struct TranslatedFilter<'a> {
 /// Where the filters of a scan are applied.
 #[derive(Debug)]
 pub(crate) struct FilterPlan {
-    /// What is sent to the service.
+    /// The predicate that is sent to the service.
     pub(crate) predicate: Predicate,
-    /// The filters that were promised exact but are not, which the table applies above its scan.
-    /// The promise was made for each filter alone, and without the session's settings.
+    /// The filters that were promised to be exact but are not, which the table applies above its
+    /// scan. This happens because the promise was made for each filter alone, and without the
+    /// session's settings.
     pub(crate) local_filters: Vec<Expr>,
     pub(crate) type_split: Option<Arc<TypeSplit>>,
 }
 
-/// A scan's documents in two parts that do not overlap.
+/// Two disjoint predicates that divide a scan's documents by the JSON type of the filtered values.
 ///
-/// `day >= '2026-03'` on a text column must also judge numbers by their text, which the service
-/// cannot do. Such documents are rare. So they are fetched and filtered here, while an aggregate
-/// or a top-k over the others can run in the service.
+/// A filter such as `day >= '2026-03'` on a text column must also compare numbers by their text,
+/// which the service cannot do. Such documents are rare, so they are fetched and filtered locally,
+/// while an aggregate or a top-k over all the others can run in the service.
 #[derive(Debug)]
 pub(crate) struct TypeSplit {
-    /// Exactly the matching documents whose filtered text columns hold strings or nothing.
+    /// Matches exactly the documents that pass the filters and hold a string or no value in each
+    /// filtered text column.
     pub(super) strings: Arc<Predicate>,
-    /// At least the other matching documents.
+    /// Matches a superset of the other documents that pass the filters.
     pub(super) non_strings: Arc<Predicate>,
     /// How many filters DataFusion applies again above the scan.
     pub(super) inexact_filters: usize,
 }
 
 impl FilterPlan {
-    /// `restriction` is a condition of the table's own, which is sent if it is small enough.
+    /// Sends each filter, in order, if the combined predicate stays small enough to send.
+    ///
+    /// `restriction` is a condition that the table itself adds. It too is sent only if it fits.
     pub(crate) fn new(
         translator: Translator<'_>,
         restriction: &Predicate,
@@ -84,7 +88,8 @@ impl FilterPlan {
 }
 
 impl TypeSplit {
-    /// `None` unless some filters are inexact, and only because a text column may hold non-strings.
+    /// Returns `None` unless some filters are inexact, and only because a text column may hold
+    /// non-strings. `sent` is the predicate of the whole scan.
     fn new(
         translator: Translator<'_>,
         filters: &[TranslatedFilter<'_>],
@@ -108,7 +113,7 @@ impl TypeSplit {
                 strings.push(translation.predicate.clone());
                 continue;
             }
-            // The translator is asked another question here: what the filter means for strings alone.
+            // Translate the filter again, this time assuming that text columns hold only strings.
             let on_strings = translator.for_strings().filter(filter);
             strings.push(on_strings.is_exact.then_some(on_strings.predicate)?);
             paths.extend(translator.resolver.text_paths(filter));

@@ -1,7 +1,8 @@
-//! Reading a container.
+//! Scans a container.
 //!
-//! `spec` says what a scan reads, `read` fetches it, `exec` is the plan node, and `decode_options` are the
-//! optimizer rules that change it. `sample` reads the documents that a schema is inferred from.
+//! `spec` describes what a scan reads, `exec` is its plan node, `read` fetches the documents, and
+//! `rules` holds the optimizer rules that push more work into it. `sample` reads the documents that
+//! a schema is inferred from.
 
 pub(crate) mod aggregation;
 pub(crate) mod estimate;

@@ -1,4 +1,4 @@
-//! How a container's ranges become plan partitions.
+//! Assigns a container's ranges to plan partitions.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,12 +10,14 @@ use crate::plan::partitions::distribute;
 use crate::query::predicate::Predicate;
 use crate::query::route::KeyedPredicate;
 
-/// Under `Aggressive`, no partition is planned to hold more.
+/// The `Aggressive` strategy plans at least one partition for each this many bytes.
 const AGGRESSIVE_PARTITION_BYTES: usize = 5 << 30;
+/// The maximum number of partitions that the `Aggressive` strategy plans.
 const MAX_PARTITIONS: usize = 1024;
+/// A limit is small if its rows fit in this many pages.
 const SMALL_LIMIT_PAGES: usize = 10;
 
-/// Finds mistakes in the options before anything is sent.
+/// Checks the partitioning options, so that a mistake is found before any request is sent.
 pub(crate) fn check_partitioning_options(options: &CosmosOptions) -> Result<()> {
     HashRange::selected(options)?;
     let is_custom = options.read().partitioning == PartitioningStrategy::Custom;
@@ -33,7 +35,8 @@ pub(crate) fn check_partitioning_options(options: &CosmosOptions) -> Result<()> 
     Ok(())
 }
 
-/// The hash ranges that the table covers, cut where the container's ranges meet.
+/// Returns the hash ranges that the table covers, split at the boundaries of the container's
+/// ranges.
 pub(crate) fn hash_ranges_to_read(
     container: &Container,
     options: &CosmosOptions,
@@ -45,24 +48,29 @@ pub(crate) fn hash_ranges_to_read(
         .collect())
 }
 
-/// The spans to read, as dealt out to plan partitions.
+/// The hash ranges that a scan reads, grouped by plan partition. The field names are part of the
+/// plans that are sent to workers.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Layout {
     pub(crate) partitions: Vec<Vec<HashRange>>,
     /// How many ranges the container has.
     pub(crate) ranges: usize,
-    /// How many documents are fetched by id, if all are.
+    /// The number of point reads if the scan sends nothing else, and otherwise 0.
     pub(crate) point_reads: usize,
 }
 
-/// What is known of a scan's size and of the machine.
+/// The inputs, besides the options, that decide the number of partitions.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Sizing {
     pub(crate) limit: Option<usize>,
+    /// The size of the container, if it is known.
     pub(crate) bytes: Option<usize>,
+    /// DataFusion's `target_partitions`.
     pub(crate) cores: usize,
 }
 
+/// Finds the hash ranges that can hold matching documents, and distributes them among as many
+/// partitions as the partitioning strategy asks for.
 pub(crate) fn lay_out(
     container: &Container,
     options: &CosmosOptions,
@@ -89,7 +97,7 @@ pub(crate) fn lay_out(
 
     let max_concurrency = options.read().max_concurrency;
     let target_count = match options.read().partitioning {
-        // A few rows are cheapest found by asking one range after another.
+        // The cheapest way to find a few rows is to query one range after another.
         _ if is_small_limit(sizing.limit, options) => 1,
         PartitioningStrategy::Custom => options
             .read()
@@ -109,7 +117,7 @@ pub(crate) fn lay_out(
             hash_ranges.len().min(max_concurrency)
         }
     };
-    // Cutting a range gains nothing where only some keys are read.
+    // Subdividing a range gains nothing if only some partition keys are read.
     if target_count > hash_ranges.len()
         && KeyedPredicate::new(predicate, &container.key_paths).is_none()
     {
@@ -126,6 +134,7 @@ pub(crate) fn lay_out(
     })
 }
 
+/// Whether there is a limit, and it is small enough that the first ranges will probably satisfy it.
 pub(super) fn is_small_limit(limit: Option<usize>, options: &CosmosOptions) -> bool {
     limit.is_some_and(|limit| limit <= options.read().page_size.saturating_mul(SMALL_LIMIT_PAGES))
 }

@@ -1,4 +1,4 @@
-//! Seeing through projections, down to the nested fields that they read.
+//! Resolves physical expressions to the document properties that they read, including nested ones.
 
 use std::sync::Arc;
 
@@ -16,14 +16,16 @@ use crate::json::decode::{Output, Source};
 use crate::json::original::FIELD_FUNCTION;
 use crate::query::property::keeps_values;
 
+/// A physical expression.
 pub(super) type Expression = Arc<dyn PhysicalExpr>;
 
-/// The part of a document that an expression over the scan's columns is, if it is one.
+/// Returns the output that reads the same value as `expression`, if that is a column of the scan or
+/// a nested field of one.
 pub(super) fn as_output(scan: &Scan, expression: &Expression) -> Option<Output> {
     if let Some(column) = expression.downcast_ref::<Column>() {
         return scan.outputs.get(column.index()).cloned();
     }
-    // Strict mode must see the parent, which may not be an object.
+    // Strict mode must decode the parent, in order to fail if it is not an object.
     let call = expression
         .downcast_ref::<ScalarFunctionExpr>()
         .filter(|_| !scan.decode_options().is_strict)?;
@@ -50,13 +52,16 @@ pub(super) fn as_output(scan: &Scan, expression: &Expression) -> Option<Output> 
         })
 }
 
+/// The casts that [`as_output_through_cast`] may ignore.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum AllowedCasts {
+    /// Casts that change no value.
     Lossless,
+    /// Also casts from an integer to `Float64`, as in the input of a sum or an average.
     LosslessOrIntegerToFloat,
 }
 
-/// Likewise, through a cast that changes no value, or that `is_harmless` allows.
+/// Like [`as_output`], but the expression may be wrapped in one of the `allowed` casts.
 pub(super) fn as_output_through_cast(
     scan: &Scan,
     expression: &Expression,
@@ -73,7 +78,7 @@ pub(super) fn as_output_through_cast(
     })
 }
 
-/// The position of an output among others, to which it is added if it is new.
+/// Returns the index of the output with the same source, appending `output` if there is none.
 pub(super) fn find_or_push(outputs: &mut Vec<Output>, output: Output) -> usize {
     outputs
         .iter()
@@ -84,14 +89,16 @@ pub(super) fn find_or_push(outputs: &mut Vec<Output>, output: Output) -> usize {
         })
 }
 
-/// A scan that fetches only the fields which a projection reads.
+/// A scan that fetches only the fields that a projection reads.
 pub(super) struct Narrowed {
     pub(super) scan: Scan,
-    /// What is left of the projection, over the new scan's columns. `None` if it only picked fields.
+    /// The expressions that must still be computed over the new scan's columns. It is `None` if the
+    /// projection only selects fields.
     pub(super) remainder: Option<Vec<ProjectionExpr>>,
 }
 
-/// Narrows a scan to a projection above it. `None` if that would fetch no less.
+/// Narrows a scan to the fields that a projection above it reads. Returns `None` if the scan would
+/// fetch no less.
 pub(super) fn narrow_to(scan: &Scan, projection: &ProjectionExec) -> Result<Option<Narrowed>> {
     if matches!(scan.mode, ScanMode::Aggregate(_)) {
         return Ok(None);
@@ -118,6 +125,8 @@ pub(super) fn narrow_to(scan: &Scan, projection: &ProjectionExec) -> Result<Opti
         }));
     }
 
+    // The projection computes something. Make each field that it reads an output of the scan, and
+    // rewrite its expressions over those outputs.
     let (mut outputs, mut is_narrower) = (Vec::new(), false);
     let mut items = Vec::new();
     for item in projection.expr() {

@@ -1,6 +1,7 @@
-//! Turns the filters that a join or a sort fills in at run time into a narrower predicate.
+//! Narrows a scan's predicate with the dynamic filters that a join or a sort fills in at run time.
 //!
-//! They are read once, when a partition starts, and never awaited: some are never filled in.
+//! The filters are read once, when a partition starts. The scan never waits for them, because some
+//! are never filled in.
 
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::TreeNode;
@@ -25,26 +26,30 @@ use crate::options::settings::SessionSettings;
 use crate::query::predicate::Predicate;
 use crate::query::translate::Translator;
 
+/// Whether a scan's mode and options allow runtime filters.
 pub(super) fn is_enabled_for(scan: &Scan) -> bool {
     scan.accepts_pushdown()
         && scan.options().read().runtime_filtering
         && scan.options().read().direct_join != DirectJoinSetting::Off
 }
 
-/// Whether `DropMisdirectedFilters` will run, and no aggregate makes a filter. One made for `min`
-/// and `max` can leave out rows that another aggregate of the same query needs.
+/// Whether runtime filters give correct results in a session with this configuration.
+///
+/// `DropMisdirectedFilters` must be installed, and aggregates must not create filters: one that is
+/// created for `min` and `max` can drop rows that another aggregate of the query needs.
 pub(super) fn is_safe_with(config: &ConfigOptions) -> bool {
     SessionSettings::is_installed(config)
         && !config.optimizer.enable_aggregate_dynamic_filter_pushdown
 }
 
+/// Whether an expression contains a dynamic filter.
 pub(super) fn is_dynamic(filter: &Expression) -> bool {
     filter
         .exists(|part| Ok(part.is::<DynamicFilterPhysicalExpr>()))
         .unwrap_or(false)
 }
 
-/// A number that changes whenever one of the filters does.
+/// Returns a number that changes whenever one of the filters does.
 pub(super) fn generation(filters: &[Expression]) -> u64 {
     filters
         .iter()
@@ -52,7 +57,8 @@ pub(super) fn generation(filters: &[Expression]) -> u64 {
         .fold(0, u64::wrapping_add)
 }
 
-/// The scan's predicate, with as much of the filters as is worth sending.
+/// Returns the scan's predicate, combined with each filter that is small enough to send and cheaper
+/// than a full scan.
 pub(super) fn narrowed_predicate(scan: &Scan, filters: &[Expression]) -> Result<Predicate> {
     let translator = Translator::new(&scan.table_schema, &scan.target.key_paths, scan.options());
     let mut predicate = Predicate::clone(&scan.predicate);
@@ -73,9 +79,11 @@ pub(super) fn narrowed_predicate(scan: &Scan, filters: &[Expression]) -> Result<
     Ok(predicate)
 }
 
+/// Whether to look up this many keys instead of scanning, according to `directJoinSetting` and
+/// `directJoinSizeRatio`.
 fn is_cheaper_than_scan(scan: &Scan, keys: usize) -> bool {
     let ratio = scan.options().read().direct_join_ratio;
-    // A count of zero is more often stale than true.
+    // A document count of zero is more often stale than true, so it is treated as unknown.
     let documents = scan
         .estimate
         .container_rows
@@ -84,7 +92,7 @@ fn is_cheaper_than_scan(scan: &Scan, keys: usize) -> bool {
         || documents.is_none_or(|n| (keys as f64) < ratio * n as f64)
 }
 
-/// The translator's front end for physical expressions.
+/// Adapts [`Translator`], which takes logical expressions, to physical ones.
 #[derive(Clone, Copy)]
 struct PhysicalTranslator<'a> {
     scan: &'a Scan,
@@ -92,13 +100,15 @@ struct PhysicalTranslator<'a> {
 }
 
 impl PhysicalTranslator<'_> {
+    /// Translates a filter into a predicate that matches at least the same documents.
     fn predicate(self, filter: &Expression) -> Predicate {
         let parts = split_conjunction(filter);
         let lists = parts
             .iter()
             .filter_map(|part| self.in_list(part.downcast_ref()?));
         match Predicate::all(lists) {
-            // A join's bounds add nothing to its list of keys.
+            // A join's minimum and maximum add nothing to its list of keys, so the other conjuncts
+            // are translated only if there is no list.
             Predicate::Constant(true) => {
                 Predicate::all(parts.into_iter().map(|part| self.conjunct(part)))
             }
@@ -106,6 +116,7 @@ impl PhysicalTranslator<'_> {
         }
     }
 
+    /// Translates one operand of an AND. Anything that cannot be translated becomes TRUE.
     fn conjunct(self, filter: &Expression) -> Predicate {
         if let Some(case) = filter.downcast_ref::<CaseExpr>() {
             // A partitioned join has a branch for each of its partitions.
@@ -126,6 +137,7 @@ impl PhysicalTranslator<'_> {
         }
     }
 
+    /// Translates an IN list of literals. A join on several columns tests a `struct` of them.
     fn in_list(self, list: &InListExpr) -> Option<Predicate> {
         let literals = list
             .list()
@@ -153,7 +165,8 @@ impl PhysicalTranslator<'_> {
         Some(self.translator.tuples(&columns, &literals))
     }
 
-    /// The same expression over the table's columns.
+    /// Converts a physical expression to a logical one over the table's columns, if it is of a
+    /// supported kind.
     fn to_logical(self, expression: &Expression) -> Option<Expr> {
         if let Some(output) = as_output(self.scan, expression) {
             let Some((column, names)) = output.source.path().and_then(|path| path.0.split_first())

@@ -1,4 +1,4 @@
-//! Draws the sample that a schema is inferred from.
+//! Reads the sample of documents that a schema is inferred from.
 
 use std::sync::Arc;
 
@@ -12,7 +12,8 @@ use crate::json::infer::Inference;
 use crate::query::custom::{CustomQuery, MergeStrategy};
 use crate::query::sql::Query;
 
-/// Takes as many documents from every range, and more from the others where one runs out.
+/// Infers a schema from a sample of the results of `query`. It takes the same number of documents
+/// from every range, and more from the others if one runs out.
 pub(crate) async fn sample(
     client: &Arc<DocumentClient>,
     query: &Arc<CustomQuery>,
@@ -38,7 +39,8 @@ pub(crate) async fn sample(
     }
     while !unfinished.is_empty() && inference.documents() < sample_size {
         let max_per_range = (sample_size - inference.documents()).div_ceil(unfinished.len());
-        // In order, so that the same documents always give the same order of columns.
+        // The pages are processed in the order of their ranges, so that the same documents always
+        // give the same order of columns.
         let requests: Vec<_> = std::mem::take(&mut unfinished)
             .into_iter()
             .map(|pages| next_non_empty_page(pages, max_per_range))
@@ -54,6 +56,7 @@ pub(crate) async fn sample(
     Ok(inference)
 }
 
+/// Fetches the next page that has documents, and returns it with `pages` for further reading.
 async fn next_non_empty_page(
     mut pages: Pages,
     max_documents: usize,

@@ -1,4 +1,4 @@
-//! What a scan reads, settled when it is planned.
+//! The description of a scan, which is fixed during planning.
 
 use std::sync::Arc;
 
@@ -21,13 +21,16 @@ use crate::query::index::IndexingPolicy;
 use crate::query::predicate::Predicate;
 use crate::query::sql;
 
-/// A container, with the options in force for one statement. A worker opens it on first use.
+/// The container to scan, and its account with the options that apply to one statement.
 #[derive(Debug, Clone)]
 pub(crate) struct Target {
     pub(crate) account: CosmosAccount,
     pub(crate) location: Location,
+    /// The container's resource id, which changes if it is deleted and created again.
     pub(crate) rid: String,
+    /// The paths of the partition key.
     pub(crate) key_paths: Vec<Path>,
+    /// The open container. On a worker it is empty until its first use.
     pub(crate) container: Arc<OnceCell<Arc<Container>>>,
 }
 
@@ -42,6 +45,8 @@ impl Target {
         }
     }
 
+    /// Returns the container, opening it if needed. Fails if it is not the one that was planned
+    /// for.
     pub(crate) async fn open(&self) -> Result<&Arc<Container>> {
         let container = self
             .container
@@ -57,31 +62,36 @@ impl Target {
     }
 }
 
+/// What a scan returns.
 #[derive(Debug, Clone)]
 pub(crate) enum ScanMode {
+    /// One row for each matching document.
     Rows,
-    /// Rows among which are the first k in some order.
+    /// A superset of the first k rows in a sort order.
     TopK(TopK),
     /// Rows of DataFusion's partial aggregate state.
     Aggregate(Aggregation),
+    /// The results of a Cosmos query that the user wrote.
     Custom(Arc<CustomQuery>),
 }
 
+/// Everything that is needed to run a scan. Optimizer rules replace it with modified copies.
 #[derive(Debug, Clone)]
 pub(crate) struct Scan {
     pub(crate) target: Target,
     pub(crate) table_schema: SchemaRef,
-    /// The table's columns are all that the documents were seen to hold.
+    /// The table has a column for every property that was seen in the documents.
     pub(crate) is_schema_complete: bool,
     /// The columns that are decoded.
     pub(crate) outputs: Vec<Output>,
+    /// The filter that is sent to the service.
     pub(crate) predicate: Arc<Predicate>,
     pub(crate) type_split: Option<Arc<TypeSplit>>,
-    /// This many rows are enough.
+    /// The scan may stop after this many rows.
     pub(crate) limit: Option<usize>,
     pub(crate) mode: ScanMode,
     pub(crate) layout: Arc<Layout>,
-    /// The fraction of the whole scan that this is, where workers have a part each.
+    /// The fraction of the whole scan that this one covers. It is 1 unless workers divide the scan.
     #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
     pub(crate) share: f64,
     pub(crate) estimate: Estimate,
@@ -101,14 +111,14 @@ impl Scan {
         Decoder::new(outputs, &self.target.key_paths, self.decode_options())
     }
 
-    /// Whether more work may still be pushed into it.
+    /// Whether an aggregate, a top-k or a runtime filter may still be pushed into the scan.
     pub(crate) fn accepts_pushdown(&self) -> bool {
         matches!(self.mode, ScanMode::Rows)
             && self.limit.is_none()
             && self.options().read().pushdown
     }
 
-    /// The query that the scan sends for the documents which match `predicate`.
+    /// Builds the query that the scan sends for the documents that match `predicate`.
     pub(super) fn query(&self, predicate: &Predicate) -> sql::Query {
         match &self.mode {
             ScanMode::Rows => sql::Query::select(&self.select_list(), predicate),
@@ -121,7 +131,7 @@ impl Scan {
         }
     }
 
-    /// The SELECT list that fetches what the outputs need.
+    /// Builds the SELECT list that fetches the properties which the outputs need.
     pub(crate) fn select_list(&self) -> String {
         let whole_columns = self
             .outputs
@@ -147,7 +157,7 @@ impl Scan {
                 ),
             }
         }
-        // A value that does not fit is reported with its document's id.
+        // A misfit is reported with its document's id, so fetch the id if there can be one.
         let needs_id = |output: &Output| {
             output.source.stored_path().is_none()
                 || !is_text(output.field.data_type())

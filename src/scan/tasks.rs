@@ -1,4 +1,4 @@
-//! The cheapest requests that fetch what a predicate matches.
+//! Chooses the cheapest requests that fetch the documents which match a predicate.
 
 use std::sync::Arc;
 
@@ -10,26 +10,31 @@ use crate::query::route::{KeyedPredicate, split_predicate};
 use crate::query::value::Value;
 use crate::query::value_list::Row;
 
-/// A point read costs 1 RU and a query at least 2.3, so from three documents on the query wins.
+/// The maximum number of point reads in one hash range. A point read costs 1 RU and a query at
+/// least 2.3 RU, so a query is cheaper for three or more documents.
 const MAX_POINT_READS: usize = 2;
-/// Under the service's 2,048 bytes for a key.
+/// The size limit for a partition key value in a header. The service's own is 2,048 bytes.
 const MAX_KEY_BYTES: usize = 2000;
 
+/// A point read of one document, or a query.
 #[derive(Debug, Clone)]
 pub(super) enum Task {
     Point { key: PartitionKey, id: String },
     Query(QueryTask),
 }
 
+/// A query for the documents that match a predicate, in one partition key or one hash range.
 #[derive(Debug, Clone)]
 pub(super) struct QueryTask {
     pub(super) scope: Scope,
     pub(super) predicate: Arc<Predicate>,
-    /// The predicate lists several keys, for each of which the SDK would make a request.
+    /// The predicate lists several partition keys. The SDK would send one request for each, so the
+    /// query is sent over REST if possible.
     pub(super) has_several_keys: bool,
 }
 
-/// The tasks for each of some sorted, disjoint spans.
+/// Returns the tasks for each of `hash_ranges`, which must be sorted and disjoint. A hash range
+/// that holds none of the predicate's partition keys gets no tasks.
 pub(super) fn tasks_by_hash_range(
     container: &Container,
     predicate: &Predicate,
@@ -75,7 +80,8 @@ pub(super) fn tasks_by_hash_range(
             rows_by_hash_range[index].push(row);
         }
     }
-    // Whether the row's key can go in a header, where the service takes it as given.
+    // Whether the row has a complete partition key that is safe to send in a header, where the
+    // service uses it exactly as given.
     let fits_key_header = |row: &Row| {
         let is_safe = |value: &Value| !value.is_imprecise() && value.size() < MAX_KEY_BYTES;
         let key = keyed.key(row);

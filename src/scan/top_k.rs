@@ -1,7 +1,7 @@
-//! The ORDER BY with LIMIT that a scan asks of each range.
+//! The ORDER BY with LIMIT that a scan sends to each range.
 //!
 //! DataFusion's sort stays above the scan, so the scan need only return a superset of the first k
-//! rows. The service sorts by the first key alone.
+//! rows. The service sorts by the first sort key only.
 
 use datafusion::arrow::datatypes::{DataType, Schema};
 use serde::{Deserialize, Serialize};
@@ -12,18 +12,21 @@ use crate::query::predicate::{Kind, Predicate, Test};
 use crate::query::property::{Property, Shape};
 use crate::query::sql;
 
+/// A sort by one property, of which the first `k` rows are needed. The field names are part of the
+/// plans that are sent to workers.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct TopK {
     pub(super) path: Path,
     pub(super) is_descending: bool,
     pub(super) has_nulls_first: bool,
-    /// Later keys decide among equal values, so all that tie for the last place are needed.
+    /// The sort has further keys that break ties, so every row that ties for the last place is
+    /// needed.
     pub(super) needs_ties: bool,
     pub(super) k: usize,
 }
 
 impl TopK {
-    /// The property that is sorted by, with its type in the table.
+    /// Returns the property to sort by, and its type in the table.
     pub(super) fn sort_column(
         &self,
         table_schema: &Schema,
@@ -47,7 +50,8 @@ impl TopK {
         )
     }
 
-    /// The documents whose values the service is asked to sort.
+    /// Returns the predicate for the documents that the service sorts: those whose value has the
+    /// column's own JSON type.
     pub(super) fn sortable_predicate(column: &Property) -> Predicate {
         match column.shape {
             Shape::Text { .. } => Test::Is(Kind::String).on(&column.path),
@@ -55,7 +59,8 @@ impl TopK {
         }
     }
 
-    /// One more than k shows whether anything was left behind.
+    /// Builds the query for one range. It asks for k + 1 rows, because the extra row shows whether
+    /// the range has more.
     pub(super) fn query(
         &self,
         column: &Property,

@@ -1,4 +1,8 @@
 //! Reads the partial aggregate of one range.
+//!
+//! A single document is itself a valid partial state. So if the service refuses the query, or its
+//! result cannot be trusted, the range's documents are fetched instead, and the final aggregate is
+//! the same.
 
 use std::sync::Arc;
 
@@ -18,6 +22,7 @@ use crate::scan::aggregation::Aggregation;
 use crate::scan::spec::Scan;
 use crate::scan::tasks::QueryTask;
 
+/// Fetches the partial states for one task, or falls back to its documents.
 pub(super) async fn fetch(
     reader: Arc<Reader>,
     aggregation: Aggregation,
@@ -51,6 +56,8 @@ pub(super) async fn fetch(
     Ok(stream_with_reservation(batches, reservation))
 }
 
+/// Converts the service's results to batches of partial states, and collects the misfits that they
+/// count. Returns `None` if the documents must be fetched instead.
 fn decode_states(
     aggregation: &Aggregation,
     scan: &Scan,
@@ -75,6 +82,7 @@ fn decode_states(
     (misfits.is_empty() || !scan.decode_options().is_strict).then_some((batches, misfits))
 }
 
+/// Converts the values of one measure to an array.
 fn decode_measure<'a>(
     aggregation: &Aggregation,
     scan: &Scan,
@@ -100,6 +108,10 @@ fn decode_measure<'a>(
     }
 }
 
+/// Decodes grouping keys, minimums or maximums. These are values from documents, so each is put at
+/// its column's path in an otherwise empty document, and read by the decoder's usual rules.
+///
+/// Returns `None` if the decoder finds something to warn of that the query does not count.
 fn decode_stored_values<'a>(
     aggregation: &Aggregation,
     scan: &Scan,
@@ -126,6 +138,7 @@ fn decode_stored_values<'a>(
     batch.columns().first().cloned().filter(|_| is_all_reported)
 }
 
+/// Converts each decoded document to the partial state of a group with only that document.
 pub(super) fn rows_to_states(aggregation: &Aggregation, rows: &RecordBatch) -> Result<RecordBatch> {
     let state = |measure: &Measure| -> Result<ArrayRef> {
         Ok(match *measure {
@@ -150,6 +163,7 @@ pub(super) fn rows_to_states(aggregation: &Aggregation, rows: &RecordBatch) -> R
     state_batch(aggregation, &columns)
 }
 
+/// Builds a batch of partial states, casting each column to the type that DataFusion expects.
 fn state_batch(aggregation: &Aggregation, columns: &[ArrayRef]) -> Result<RecordBatch> {
     let schema = Arc::clone(&aggregation.schema);
     let columns = columns

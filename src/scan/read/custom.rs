@@ -1,4 +1,4 @@
-//! Runs a query that a user wrote, for its answer over the whole container.
+//! Runs a Cosmos query that a user wrote, and combines its results across ranges.
 
 use std::sync::Arc;
 
@@ -17,10 +17,13 @@ use crate::query::sql;
 use crate::scan::partitioning::hash_ranges_to_read;
 use crate::scan::tasks::QueryTask;
 
-/// A rough weight for a group that is being merged.
+/// The estimated memory of one group while groups are being merged.
 const GROUP_BYTES: usize = 512;
+/// The number of merged groups in one page of the result.
 const GROUPS_PER_PAGE: usize = 8192;
 
+/// Fetches the results of a custom query for one task. A query that needs merging has only one
+/// task, for the whole container.
 pub(super) fn fetch(
     reader: Arc<Reader>,
     custom: &Arc<CustomQuery>,
@@ -48,7 +51,8 @@ pub(super) fn fetch(
     pages.map_ok(Fetched::Page).boxed()
 }
 
-/// The answer of a query that is not simply the ranges' answers one after another.
+/// Returns the pages of a query whose results must be merged across ranges, either here (aggregates
+/// and GROUP BY) or by the SDK.
 pub(in crate::scan) fn merged_pages(
     client: Arc<DocumentClient>,
     custom: Arc<CustomQuery>,
@@ -93,6 +97,7 @@ pub(in crate::scan) fn merged_pages(
     })
 }
 
+/// Runs the partial query in every range, and merges the results into one row for each group.
 async fn merge_groups(
     client: &Arc<DocumentClient>,
     grouping: &Grouping,
@@ -141,7 +146,8 @@ async fn merge_groups(
     Ok(groups.finish())
 }
 
-/// Gives bare values a column to stand in.
+/// Wraps each result of a `SELECT VALUE` that is not an object in an object with the single
+/// property [`VALUE_COLUMN`], so that it can be decoded as a column.
 pub(in crate::scan) fn wrap_bare_values(custom: &CustomQuery, page: Page) -> Result<Page> {
     if !custom.is_select_value {
         return Ok(page);

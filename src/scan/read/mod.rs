@@ -1,4 +1,5 @@
-//! Fetching for a scan: one file for each of its modes, and `partition` to choose among them.
+//! Fetches the data of a scan. There is one file for each scan mode, and `partition` chooses among
+//! them.
 
 mod aggregate;
 pub(super) mod custom;

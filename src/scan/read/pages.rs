@@ -1,4 +1,4 @@
-//! Fetches the pages of a query. The other readers build on this one.
+//! Fetches the pages of a query. The readers of the other scan modes build on this file.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -16,13 +16,16 @@ use crate::query::sql;
 use crate::scan::spec::Scan;
 use crate::scan::tasks::QueryTask;
 
+/// One item that a reader has fetched.
 pub(in crate::scan) enum Fetched {
+    /// Documents that have yet to be decoded.
     Page(Page),
-    /// Already in the scan's output schema.
+    /// Rows that are already in the scan's output schema.
     Batch(RecordBatch),
 }
 
 impl Fetched {
+    /// Returns the bytes of memory that the item holds.
     pub(in crate::scan) fn size(&self) -> usize {
         match self {
             Self::Page(page) => page.documents.size(),
@@ -31,18 +34,21 @@ impl Fetched {
     }
 }
 
+/// The items that one or more tasks fetch.
 pub(in crate::scan) type FetchStream = BoxStream<'static, Result<Fetched>>;
 
+/// What the tasks of one plan partition share.
 pub(in crate::scan) struct Reader {
     pub(in crate::scan) scan: Arc<Scan>,
     pub(in crate::scan) client: Arc<DocumentClient>,
     pub(in crate::scan) decoder: Arc<Decoder>,
     pub(in crate::scan) select_list: String,
     pub(in crate::scan) memory: MemoryReservation,
-    /// One for each request that the whole scan may have in flight.
+    /// One permit for each request that the whole scan may have in flight.
     pub(in crate::scan) permits: Arc<Semaphore>,
 }
 
+/// The number of rows that a limit still needs. Clones share the count.
 #[derive(Clone)]
 pub(super) struct RemainingRows(Arc<AtomicUsize>);
 
@@ -67,6 +73,7 @@ impl RemainingRows {
 }
 
 impl Reader {
+    /// Fetches the documents that match a task's predicate, with the scan's SELECT list.
     pub(super) fn rows(self: Arc<Self>, query: QueryTask, remaining: RemainingRows) -> FetchStream {
         let reader = Arc::clone(&self);
         let build_body = move |query: &QueryTask| {
@@ -77,7 +84,7 @@ impl Reader {
             .boxed()
     }
 
-    /// The pages of a query whose results need no merging.
+    /// Fetches the pages of a query whose results need no merging, until no more rows are needed.
     pub(super) fn pages(
         self: Arc<Self>,
         query: QueryTask,
@@ -98,13 +105,15 @@ impl Reader {
         .boxed()
     }
 
+    /// Runs a request once the scan's concurrency limit allows it.
     pub(super) async fn with_permit<T>(&self, request: impl Future<Output = T>) -> T {
         // The semaphore is never closed.
         let _permit = self.permits.acquire().await;
         request.await
     }
 
-    /// Says once that a cheap way has failed, since the other costs more.
+    /// Warns, once per statement, that a request was refused and a more expensive way is used.
+    /// `fallback` describes that way.
     pub(super) fn warn_of_fallback(&self, fallback: &str, reason: &Error) {
         let subject = format!("{fallback} {}", self.scan.target.location);
         self.client.statement.warn_once(subject, || {
@@ -113,19 +122,24 @@ impl Reader {
     }
 }
 
-/// Spells a query only when its turn comes, since a scan may have thousands waiting.
+/// Builds the request body of a query. It is called only when the query starts, because a scan may
+/// have thousands of queries waiting.
 type BuildBody = dyn Fn(&QueryTask) -> Vec<u8> + Send + Sync;
 
+/// Fetches the pages of one query, one request at a time.
 struct QueryPager {
     reader: Arc<Reader>,
     query: QueryTask,
     build_body: Box<BuildBody>,
     remaining: RemainingRows,
+    /// The query over REST, which is used for a list of partition keys.
     range_query: Option<RangeQuery>,
+    /// The query through the SDK, which is used otherwise, and if the REST request is refused.
     sdk_pages: Option<Pages>,
 }
 
 impl QueryPager {
+    /// Fetches the next page. Returns `None` at the end, or once no more rows are needed.
     async fn next(&mut self) -> Result<Option<Page>> {
         let reader = Arc::clone(&self.reader);
         let max_rows = self.remaining.get();
@@ -176,6 +190,8 @@ impl QueryPager {
     }
 }
 
+/// Streams items that are already in memory, and keeps their reservation until the stream is
+/// dropped.
 pub(super) fn stream_with_reservation(
     items: impl Iterator<Item = Fetched> + Send + 'static,
     reservation: MemoryReservation,
@@ -188,6 +204,8 @@ pub(super) fn stream_with_reservation(
     stream::iter(items).map(yield_item).boxed()
 }
 
+/// Returns a stream that runs `start` when it is first polled, and then yields the items of the
+/// stream that `start` returns.
 pub(super) fn deferred_stream<T: Send + 'static>(
     start: impl Future<Output = Result<BoxStream<'static, Result<T>>>> + Send + 'static,
 ) -> BoxStream<'static, Result<T>> {

@@ -15,7 +15,7 @@ use crate::scan::partitioning::is_small_limit;
 use crate::scan::spec::ScanMode;
 use crate::scan::tasks::Task;
 
-/// Runs up to `concurrency` tasks side by side.
+/// Runs the tasks, up to `concurrency` at a time.
 pub(crate) fn fetch_all(reader: Arc<Reader>, tasks: Vec<Task>, concurrency: usize) -> FetchStream {
     let remaining = RemainingRows::new(reader.scan.limit);
     let has_small_limit = is_small_limit(reader.scan.limit, reader.scan.options());
@@ -23,7 +23,8 @@ pub(crate) fn fetch_all(reader: Arc<Reader>, tasks: Vec<Task>, concurrency: usiz
     if !has_small_limit {
         return flatten_concurrently(stream::iter(tasks).map(start).boxed(), concurrency);
     }
-    // The first range may hold enough. If not, ever more are asked at once.
+    // The first task may satisfy a small limit, so it runs alone. Each later round runs four times
+    // as many tasks, up to `concurrency`.
     let mut tasks = tasks.into_iter().map(start);
     let round_sizes = std::iter::successors(Some(1), move |last: &usize| {
         Some((last * 4).min(concurrency))
@@ -34,7 +35,7 @@ pub(crate) fn fetch_all(reader: Arc<Reader>, tasks: Vec<Task>, concurrency: usiz
     stream::iter(rounds).flat_map(stream::select_all).boxed()
 }
 
-/// Fetches what one task asks for, in the way that the scan's mode needs.
+/// Runs one task with the reader for the scan's mode.
 fn fetch(reader: Arc<Reader>, task: Task, remaining: RemainingRows) -> FetchStream {
     let query = match task {
         Task::Query(query) => query,
@@ -73,6 +74,7 @@ pub(crate) fn to_batch(reader: &Reader, fetched: Fetched) -> Result<RecordBatch>
     }
 }
 
+/// Merges the streams, polling up to `concurrency` of them at a time.
 fn flatten_concurrently<T: Send + 'static>(
     streams: BoxStream<'static, BoxStream<'static, T>>,
     concurrency: usize,

@@ -1,7 +1,7 @@
 //! Reads the rows of one range that can be among the first k.
 //!
-//! The service sorts only values of the column's own kind. It may drop or misplace the others,
-//! so they are fetched by queries of their own.
+//! The service is asked to sort only the values that have the column's own JSON type. It could drop
+//! or misplace the others, so separate queries fetch them.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -23,11 +23,16 @@ use crate::scan::spec::Scan;
 use crate::scan::tasks::QueryTask;
 use crate::scan::top_k::TopK;
 
+/// An unsorted query for rows that the sorted query may have missed.
 struct ExtraQuery {
+    /// The condition to add to the task's predicate.
     condition: Predicate,
+    /// The number of rows that is enough, or `None` if all are needed.
     limit: Option<usize>,
 }
 
+/// Fetches a superset of the first k rows of one task. If the sorted query is refused or its result
+/// does not fit in memory, it fetches all the task's documents.
 pub(super) async fn fetch(
     reader: Arc<Reader>,
     top_k: TopK,
@@ -54,6 +59,7 @@ pub(super) async fn fetch(
 
     let mut extra_queries = Vec::new();
     let not_null = column.is_not_null();
+    // If the sorted result may lack a row, replace it with every row up to its k-th value.
     if is_truncated && (!not_null.is_exact || may_miss_rows(&top_k, &values)) {
         let order = if top_k.is_descending {
             Comparison::AtLeast
@@ -73,6 +79,7 @@ pub(super) async fn fetch(
         let filter = Predicate::clone(&query.predicate);
         Predicate::all([filter.clone(), condition.clone()]) == Predicate::all([filter])
     };
+    // A text column also reads non-strings, as their JSON text. These can sort anywhere.
     if let Shape::Text { .. } = column.shape {
         let non_string = Test::Is(Kind::String).not_on(&top_k.path);
         extra_queries.push(ExtraQuery {
@@ -80,6 +87,7 @@ pub(super) async fn fetch(
             limit: None,
         });
     }
+    // NULLs are needed if they sort first, or if there are fewer than k other values.
     if (top_k.has_nulls_first || values.len() < top_k.k) && !filter_implies(&not_null.predicate) {
         let is_null = match column.shape {
             Shape::Rounded { .. } => Test::Is(Kind::Number).not_on(&top_k.path),
@@ -110,7 +118,7 @@ pub(super) async fn fetch(
         .boxed())
 }
 
-/// The values that are not NULL, in SQL's order.
+/// Decodes the sort column of the pages, and returns its non-NULL values in SQL's sort order.
 fn sorted_values(
     top_k: &TopK,
     scan: &Scan,
@@ -141,7 +149,8 @@ fn sorted_values(
     Ok(values)
 }
 
-/// Whether a row that the service left behind might belong among the first k.
+/// Whether a row that the service did not return might belong among the first k. That is so if
+/// there is a tie for the last place, or if the service may order a value differently from SQL.
 fn may_miss_rows(top_k: &TopK, values: &[ScalarValue]) -> bool {
     let sorts_same_in_service = |value: &ScalarValue| match value {
         ScalarValue::Int64(Some(number)) => {

@@ -1,4 +1,4 @@
-//! The rule that puts a scan in the place of DataFusion's partial aggregate.
+//! Pushes a partial aggregate into a scan.
 
 use std::sync::Arc;
 
@@ -26,6 +26,8 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::projection::{AllowedCasts, as_output_through_cast, find_or_push};
 use crate::scan::spec::{Scan, ScanMode};
 
+/// Replaces DataFusion's partial aggregate and the scan under it with a scan that aggregates in the
+/// service. The final aggregate stays in the plan.
 #[derive(Debug)]
 pub(crate) struct PushAggregates;
 
@@ -63,6 +65,7 @@ impl PhysicalOptimizerRule for PushAggregates {
     }
 }
 
+/// Returns a scan whose output equals that of `partial`, if the service can compute it.
 fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
     let is_supported = *partial.mode() == AggregateMode::Partial
         && !partial.group_expr().has_grouping_set()
@@ -104,7 +107,8 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
             AllowedCasts::Lossless
         };
         let output = as_output_through_cast(scan, input, casts)?;
-        // A write asks for the JSON of a group's key, which the service returns anyway.
+        // A write asks for the original JSON of a grouping key, as a `min` over a hidden column.
+        // The service returns that JSON anyway, so it is treated as another key.
         if let Source::Original(path) = &output.source {
             let key = outputs
                 .iter()

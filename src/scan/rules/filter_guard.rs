@@ -1,4 +1,4 @@
-//! Keeps a scan from obeying the runtime filters that DataFusion gets wrong.
+//! Removes the runtime filters that DataFusion may have pushed to the wrong scan.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -15,8 +15,10 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::projection::Expression;
 use crate::scan::spec::Scan;
 
-/// DataFusion passes a filter down by its columns' names. Where two columns share a name, it can
-/// go on to the wrong one, and so to the wrong table.
+/// Removes a scan's runtime filters that passed a node with duplicate column names.
+///
+/// DataFusion pushes a filter down by the names of its columns. If two columns share a name, the
+/// filter can follow the wrong one, and so reach the wrong table.
 #[derive(Debug)]
 pub(crate) struct DropMisdirectedFilters;
 
@@ -38,7 +40,8 @@ impl PhysicalOptimizerRule for DropMisdirectedFilters {
     }
 }
 
-/// `trusted` names the filters that have come down this far without meeting a shared name.
+/// Removes the untrusted runtime filters from every scan under `node`. `trusted` holds the ids of
+/// the filters that have reached `node` without passing duplicate column names.
 fn drop_untrusted_filters(
     node: Arc<dyn ExecutionPlan>,
     trusted: &[u64],

@@ -9,7 +9,8 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::projection::Expression;
 use crate::scan::spec::Scan;
 
-/// The scan under a stack of projections, with the expressions rewritten over its columns.
+/// Returns the scan under any number of projections, and `expressions` rewritten over its columns.
+/// Returns `None` if there is no such scan, or if it accepts no more pushdown.
 pub(super) fn find_scan(
     mut plan: &Arc<dyn ExecutionPlan>,
     mut expressions: Vec<Expression>,
@@ -26,7 +27,7 @@ pub(super) fn find_scan(
     Some((&node.scan, expressions))
 }
 
-/// The first node from here down that is not a projection.
+/// Returns the first node at or below `plan` that is not a projection.
 pub(super) fn skip_projections(mut plan: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
     while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
         plan = projection.input();

@@ -1,4 +1,4 @@
-//! Puts a container on the probe side of a join, where it can be narrowed to the other side's keys.
+//! Moves a scan to the probe side of a hash join, where the build side's keys can narrow it.
 
 use std::sync::Arc;
 
@@ -17,7 +17,10 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::runtime_filter;
 use crate::scan::spec::Scan;
 
-/// Runs after DataFusion has chosen sides by size, which it does only where both are known.
+/// Swaps the inputs of a hash join whose build side is a scan that could look up keys instead.
+///
+/// It runs after DataFusion has chosen the sides by size, which DataFusion does only if both sizes
+/// are known.
 #[derive(Debug)]
 pub(crate) struct DirectJoin;
 
@@ -45,6 +48,7 @@ impl PhysicalOptimizerRule for DirectJoin {
     }
 }
 
+/// Whether the scan on the build (left) side of a join should move to the probe side.
 fn should_swap(join: &HashJoinExec) -> Result<bool> {
     let Some(scan) = narrowable_scan(join.left()) else {
         return Ok(false);
@@ -61,13 +65,15 @@ fn should_swap(join: &HashJoinExec) -> Result<bool> {
     if forces_direct_join(scan) {
         return Ok(!narrowable_scan(other).is_some_and(forces_direct_join));
     }
-    // Reading the other side is free unless it is a container too.
+    // If both sizes are known, DataFusion's choice stands. Otherwise swap, since reading the other
+    // side costs no RU, unless that side scans a container too.
     let size = StatisticsContext::new().compute(other.as_ref(), &StatisticsArgs::new())?;
     let has_sizes = scan.estimate.rows.is_some()
         && (size.num_rows.get_value().is_some() || size.total_byte_size.get_value().is_some());
     Ok(!has_sizes && !other.exists(|plan| Ok(plan.is::<CosmosScanExec>()))?)
 }
 
+/// Returns the scan under any projections and filters, if it accepts runtime filters.
 fn narrowable_scan(plan: &Arc<dyn ExecutionPlan>) -> Option<&Scan> {
     match plan.downcast_ref::<CosmosScanExec>() {
         Some(node) => runtime_filter::is_enabled_for(&node.scan).then_some(&node.scan),

@@ -1,4 +1,4 @@
-//! The rule that has a scan under ORDER BY with LIMIT fetch only its top rows.
+//! Pushes ORDER BY with LIMIT into a scan.
 
 use std::sync::Arc;
 
@@ -20,9 +20,12 @@ use crate::scan::projection::{AllowedCasts, as_output_through_cast};
 use crate::scan::spec::{Scan, ScanMode};
 use crate::scan::top_k::TopK;
 
-/// Past this, sorting in every range costs about what a scan does.
+/// The largest limit that is pushed down. Above it, sorting in every range costs about as much as a
+/// full scan.
 const MAX_K: usize = 20_000;
 
+/// Makes a scan under a sort with a limit fetch only the top rows of each range. The sort stays in
+/// the plan.
 #[derive(Debug)]
 pub(crate) struct PushTopK;
 
@@ -64,7 +67,7 @@ impl PhysicalOptimizerRule for PushTopK {
     }
 }
 
-/// The sort over a scan that fetches only its top rows, if it can have one.
+/// Returns the sort with a top-k scan in place of its scan, or `None` if that is not possible.
 fn push_into_scan(sort: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn ExecutionPlan>>> {
     let Some(scan) = sort.downcast_ref().and_then(top_k_scan) else {
         return Ok(None);
@@ -80,6 +83,7 @@ fn push_into_scan(sort: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn Execut
     rebuilt.data().map(Some)
 }
 
+/// Returns the top-k version of the scan under `sort`, if the service can sort by the first key.
 fn top_k_scan(sort: &SortExec) -> Option<Scan> {
     let first = sort.expr().first();
     let k = sort.fetch().filter(|k| (1..=MAX_K).contains(k))?;
@@ -97,10 +101,11 @@ fn top_k_scan(sort: &SortExec) -> Option<Scan> {
     let (column, _) = top_k.sort_column(&scan.table_schema, scan.decode_options().time);
     let is_possible = match column.shape {
         Shape::Container(_) | Shape::Opaque => false,
-        // The service cannot find the values of these that read as NULL.
+        // For these types, no predicate finds exactly the values that read as NULL.
         Shape::Rounded { .. } | Shape::Instant { .. } => !top_k.has_nulls_first,
         _ => true,
     };
+    // Strict mode must fail on a misfit, which a top-k query might never fetch.
     let hides_misfits = scan.decode_options().is_strict && column.misfit() != Predicate::FALSE;
     let is_indexed = can_quote(&top_k.path) && scan.indexing.can_sort_by(&top_k.path);
     (is_possible && is_indexed && !hides_misfits).then(|| Scan {

@@ -17,12 +17,15 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::filter_plan::TypeSplit;
 use crate::scan::spec::Scan;
 
+/// Two copies of a plan that together cover the documents of the original.
 pub(super) struct SplitPlan {
+    /// The copy over the documents that the service filters exactly. It has no `FilterExec`.
     pub(super) strings: Arc<dyn ExecutionPlan>,
+    /// The copy over the other documents, which keeps the `FilterExec`.
     pub(super) non_strings: Arc<dyn ExecutionPlan>,
 }
 
-/// The node twice: over the plain documents with no filter, and over the odd ones with it.
+/// Splits a node whose input is a filter over a scan that has a [`TypeSplit`].
 pub(super) fn split_plan(node: &Arc<dyn ExecutionPlan>) -> Result<Option<SplitPlan>> {
     let Some((scan, type_split)) = find_type_split(node) else {
         return Ok(None);
@@ -56,13 +59,16 @@ fn remove_filter(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>>
     .data()
 }
 
+/// Returns the scan under `node` and its type split, if the `FilterExec` between them applies the
+/// scan's inexact filters and nothing else.
 fn find_type_split(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &TypeSplit)> {
     let filter = skip_projections(node.children().first()?).downcast_ref::<FilterExec>()?;
     let scan = &skip_projections(filter.input())
         .downcast_ref::<CosmosScanExec>()?
         .scan;
     let (type_split, condition) = (scan.type_split.as_deref()?, filter.predicate());
-    // These are the conditions that DataFusion keeps in a filter without showing them to the table.
+    // DataFusion keeps volatile conditions and scalar subqueries in the filter without offering
+    // them to the table, so the type split does not cover them.
     let has_unseen_conditions = is_volatile(condition)
         || condition
             .exists(|part| Ok(part.is::<ScalarSubqueryExpr>()))
