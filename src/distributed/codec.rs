@@ -1,4 +1,4 @@
-//! A scan as bytes. It names its account, and carries no way to sign in to it.
+//! Serializes a scan for a worker. The encoding names the account, but holds no credentials.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -35,11 +35,14 @@ use crate::scan::partitioning::Layout;
 use crate::scan::spec::{Scan, ScanMode, Target};
 use crate::scan::top_k::TopK;
 
-/// Both sides must have the same. It changes whenever `Message` or its meaning does.
+/// The version of the encoding, which the coordinator and the workers must share. Increase it
+/// whenever `ScanMessage` or its meaning changes.
 const VERSION: u8 = 2;
+/// The prefix of an encoded scan. The version byte and the JSON of a `ScanMessage` follow it.
 const MAGIC: &[u8] = b"cosmos-scan";
 
-/// The options that travel. A worker takes no others from a plan.
+/// The options that are sent with a scan, except for any secrets among them. A worker refuses a
+/// plan that sets any other.
 const FORWARDED_OPTIONS: [&[OptionKey]; 4] = [
     key::STATEMENT,
     key::READING,
@@ -47,6 +50,8 @@ const FORWARDED_OPTIONS: [&[OptionKey]; 4] = [
     &[key::DATE_MODE],
 ];
 
+/// The serialized form of a [`CosmosScanExec`]. Schemas and runtime filters are protobuf messages
+/// in Base64.
 #[derive(Serialize, Deserialize)]
 struct ScanMessage {
     endpoint: String,
@@ -55,7 +60,7 @@ struct ScanMessage {
     key_paths: Vec<Path>,
     options: Vec<(String, String)>,
     guards_write: bool,
-    /// They let the workers see what the session has written.
+    /// The coordinator's session tokens, which let the workers read what it has written.
     session_tokens: Vec<(HashRange, String)>,
     table_schema: String,
     is_schema_complete: bool,
@@ -70,6 +75,7 @@ struct ScanMessage {
     runtime_filters: Vec<String>,
 }
 
+/// The serialized form of a [`ScanMode`].
 #[derive(Serialize, Deserialize)]
 enum ModeMessage {
     Rows,
@@ -81,12 +87,13 @@ enum ModeMessage {
     Custom(String),
 }
 
-/// By account, location and resource id.
+/// The containers that a worker has opened, by account endpoint, location and resource id.
 type ContainerCache = HashMap<(String, Location, String), Arc<OnceCell<Arc<Container>>>>;
 
-/// The default one only encodes.
+/// Encodes and decodes scans. The default value has no accounts, so it can only encode.
 #[derive(Debug, Clone, Default)]
 pub(super) struct ScanCodec {
+    /// The accounts that a decoded scan may read, with the worker's own credentials.
     accounts: Arc<[CosmosAccount]>,
     containers: Arc<Mutex<ContainerCache>>,
 }
@@ -99,6 +106,8 @@ impl ScanCodec {
         }
     }
 
+    /// Finds the worker's account for a message, and applies the forwarded options and session
+    /// tokens to it.
     fn decode_target(&self, message: &ScanMessage) -> Result<Target, Error> {
         let account = self
             .accounts
@@ -185,7 +194,7 @@ impl ScanCodec {
             layout: Arc::new(message.layout),
             share: message.share,
             estimate: message.estimate,
-            // Only planning needs it.
+            // Only the optimizer uses the indexing policy, and it has already run.
             indexing: Default::default(),
             target,
             outputs,
@@ -292,14 +301,17 @@ impl PhysicalExtensionCodec for ScanCodec {
     }
 }
 
+/// Builds the error for a scan that cannot be encoded or decoded.
 fn codec_error(cause: impl Display) -> DataFusionError {
     invalid!("a scan cannot be passed to a worker: {cause}").into()
 }
 
+/// Encodes a protobuf message as Base64.
 fn encode_proto(message: &impl prost::Message) -> String {
     STANDARD.encode(message.encode_to_vec())
 }
 
+/// Decodes a protobuf message from Base64.
 fn decode_proto<T: prost::Message + Default>(text: &str) -> Result<T> {
     T::decode(STANDARD.decode(text).map_err(codec_error)?.as_slice()).map_err(codec_error)
 }

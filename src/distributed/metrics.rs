@@ -1,4 +1,4 @@
-//! Brings what the workers spent, and what they warn of, back to the session.
+//! Collects the workers' costs and warnings into the coordinator's session.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +16,12 @@ use crate::cosmos::Meter;
 use crate::plan::metrics::{add_worker_metrics, statement_of};
 use crate::plan::on_completion::{OnCompletion, with_on_completion};
 
-/// A worker sends its metrics as its task ends. One that was never asked for a row sends none.
+/// How long to wait for the workers' metrics. A worker sends them when its task ends, but a task
+/// that was never polled sends none.
 const METRICS_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Wraps a distributed plan in a node that adds the workers' costs to `meter` when the plan ends.
+/// Any other plan is returned unchanged.
 pub(super) fn with_worker_metrics(
     plan: Arc<dyn ExecutionPlan>,
     meter: &Arc<Meter>,
@@ -34,7 +37,7 @@ pub(super) fn with_worker_metrics(
     }
 }
 
-/// It is the root, or lies under EXPLAIN ANALYZE.
+/// Finds the plan's `DistributedExec`, which is the root or, under EXPLAIN ANALYZE, its child.
 fn find_distributed_exec(plan: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionPlan>> {
     [plan]
         .into_iter()
@@ -42,6 +45,7 @@ fn find_distributed_exec(plan: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn Execu
         .find(|node| node.is::<DistributedExec>())
 }
 
+/// The action that collects the workers' metrics after a plan has finished.
 #[derive(Debug)]
 struct CollectWorkerMetrics {
     meter: Arc<Meter>,

@@ -1,7 +1,7 @@
-//! Scans on several machines, through [`datafusion_distributed`].
+//! Runs scans on several machines, through [`datafusion_distributed`].
 //!
-//! Start a [`CosmosWorker`] on each machine, and call
-//! [`CosmosSession::use_workers`](crate::CosmosSession::use_workers) where the SQL is run.
+//! Start a [`CosmosWorker`] on each machine, and call [`CosmosSession::use_workers`] in the process
+//! that runs the SQL, the coordinator.
 
 mod codec;
 mod metrics;
@@ -64,6 +64,8 @@ impl CosmosSession {
     }
 }
 
+/// The fixed list of a session's workers. As an extension of the session's configuration, it also
+/// marks the session as having workers.
 struct WorkerUrls(Vec<Url>);
 
 impl WorkerResolver for WorkerUrls {
@@ -72,6 +74,7 @@ impl WorkerResolver for WorkerUrls {
     }
 }
 
+/// Parses the URL of a worker. The scheme defaults to `http`, and a password is refused.
 fn parse_worker_url(text: &str) -> Result<Url, Error> {
     let text = text.trim();
     let url = Url::parse(&if text.contains("://") {

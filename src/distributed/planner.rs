@@ -1,4 +1,4 @@
-//! Decides whether a statement goes to the workers.
+//! Decides whether a statement runs on the workers.
 
 use std::sync::Arc;
 
@@ -27,9 +27,12 @@ use crate::scan::exec::CosmosScanExec;
 use crate::write::sink::CosmosSink;
 use crate::write::subqueries;
 
+/// Plans a statement with the session's own planner, and then distributes the plan if it should.
 #[derive(Debug)]
 pub(super) struct DistributingPlanner {
+    /// The planner that the session had before it got workers.
     pub(super) local: Arc<dyn QueryPlanner + Send + Sync>,
+    /// The session's meter, to which the workers' costs are added.
     pub(super) meter: Arc<Meter>,
 }
 
@@ -44,7 +47,8 @@ impl QueryPlanner for DistributingPlanner {
         if !should_distribute(&plan)? {
             return Ok(plan);
         }
-        // The engine's planner can only be had from a builder, wrapped around another.
+        // `datafusion_distributed` offers its planner only through a session builder, where it
+        // wraps the planner that the builder already has.
         let mut builder = SessionStateBuilder::new()
             .with_query_planner(Arc::new(FixedPlanner(plan)))
             .with_distributed_planner();
@@ -61,6 +65,7 @@ impl QueryPlanner for DistributingPlanner {
     }
 }
 
+/// A planner that always returns a plan that has already been made.
 #[derive(Debug)]
 struct FixedPlanner(Arc<dyn ExecutionPlan>);
 
@@ -75,8 +80,9 @@ impl QueryPlanner for FixedPlanner {
     }
 }
 
+/// Whether a plan has a scan with several partitions, and nothing that must run in this process.
 fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
-    // Each use of a container, with its options.
+    // The container's resource id and the options of each scan and each write.
     let mut uses: Vec<(&str, &CosmosOptions)> = Vec::new();
     let (mut has_parallel_scan, mut must_run_locally) = (false, false);
     plan.apply(|node| {
@@ -90,14 +96,16 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         if let Some(sink) = sink {
             uses.push((sink.container.rid(), &sink.account.options));
         }
-        // A checkpoint moves by what this process has seen, and a recursion's table lives here.
+        // A checkpoint advances by what this process has read, and the work table of a recursive
+        // query exists only in this process.
         must_run_locally |= node.is::<CosmosChangeFeedExec>()
             || node.is::<RecursiveQueryExec>()
             || would_lose_key_lookups(node)?
             || has_local_state(node)?;
         Ok(TreeNodeRecursion::Continue)
     })?;
-    // One scan can divide a limit among its tasks. Several nodes would have to agree as they ran.
+    // One scan can divide a cost cap or a rate limit among its tasks in advance. Several nodes that
+    // share one would have to coordinate while they run.
     let shares_a_limit = uses.iter().any(|(container, options)| {
         let has_own_target =
             options.throughput_control().enabled && !options.throughput_control().is_global;
@@ -110,7 +118,8 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     Ok(has_parallel_scan && !must_run_locally && !shares_a_limit)
 }
 
-/// Whether a node holds something that exists only in this process, for this statement.
+/// Whether a node uses something that exists only in this process, for this statement: a hidden
+/// function, one of this crate's file readers, or the subquery of an UPDATE or a DELETE.
 fn has_local_state(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     let mut calls_hidden_function = false;
     node.apply_expressions(&mut |expr| {
@@ -126,8 +135,10 @@ fn has_local_state(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         || node.name() == subqueries::NODE_NAME)
 }
 
-/// The engine shuffles a join that keeps its small side's rows, and keys do not cross a shuffle:
-/// a few lookups would become a scan.
+/// Whether distributing a join would turn its key lookups into a full scan.
+///
+/// `datafusion_distributed` shuffles the inputs of a join that keeps the rows of its build side,
+/// and runtime filters do not cross a shuffle.
 fn would_lose_key_lookups(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     let Some(join) = node.downcast_ref::<HashJoinExec>() else {
         return Ok(false);

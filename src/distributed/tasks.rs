@@ -1,4 +1,4 @@
-//! Deals a scan's ranges out to tasks, each range to exactly one.
+//! Divides a scan's hash ranges among the tasks that run on workers, each range to exactly one.
 
 use std::sync::Arc;
 
@@ -16,7 +16,8 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::partitioning::Layout;
 use crate::scan::spec::Scan;
 
-/// The engine lowers it to the number of workers.
+/// Asks for one task for each hash range of a scan. `datafusion_distributed` lowers the count to
+/// the number of workers.
 pub(super) fn desired_task_count(
     event: DesiredTaskCountEvent<'_>,
 ) -> Option<Result<DesiredTaskCountEventResponse>> {
@@ -27,12 +28,13 @@ pub(super) fn desired_task_count(
         .layout
         .partitions;
     Some(Ok(match partitions.len() {
-        // The nodes above may count on getting a single stream.
+        // The nodes above a scan with one partition may rely on getting a single stream.
         1 => DesiredTaskCountEventResponse::maximum(1),
         _ => DesiredTaskCountEventResponse::desired(partitions.iter().map(Vec::len).sum()),
     }))
 }
 
+/// Replaces a scan that runs as several tasks with a leaf that holds one scan for each task.
 pub(super) fn split_scan(
     event: ScaleUpLeafNodeEvent<'_>,
 ) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
@@ -45,13 +47,14 @@ pub(super) fn split_scan(
     Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))
 }
 
+/// Builds one scan for each task, with its share of the hash ranges and of the rate limits.
 fn scans_for_tasks(exec: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
     let Layout {
         partitions, ranges, ..
     } = exec.scan.layout.as_ref();
     let hash_ranges = partitions.concat();
     let total = hash_ranges.len();
-    // The engine wants
+    // Every task must have the same number of partitions, so some partitions may be empty.
     let partitions = partitions.len().min(total.div_ceil(tasks));
     let scan_for_task = |hash_ranges: Vec<_>| {
         let share = hash_ranges.len().max(1) as f64 / total.max(1) as f64;
@@ -74,7 +77,8 @@ fn scans_for_tasks(exec: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn Ex
         .collect()
 }
 
-/// Under global control the workers find their shares themselves, as any other processes do.
+/// Scales the rate limits in `options` to a task's share. Targets under global throughput control
+/// are left alone, because workers negotiate their shares like any other process.
 fn scale_rates(options: &mut CosmosOptions, share: f64) -> Result<(), Error> {
     let (control, read) = (options.throughput_control(), options.read());
     let scaled = |rate: Option<f64>| rate.map(|rate| rate * share);

@@ -1,4 +1,4 @@
-//! The shared secret with which workers and their callers know each other.
+//! The shared secret with which a worker authenticates its callers.
 
 use subtle::ConstantTimeEq;
 use tonic::codegen::http::{HeaderMap, HeaderValue};
@@ -7,6 +7,7 @@ use crate::error::{Result, invalid};
 
 const TOKEN_HEADER: &str = "authorization";
 
+/// Builds the headers that carry a bearer token. They are empty if there is no token.
 pub(super) fn token_headers(token: Option<&str>) -> Result<HeaderMap> {
     let mut headers = HeaderMap::new();
     if let Some(token) = token {
@@ -21,6 +22,8 @@ pub(super) fn token_headers(token: Option<&str>) -> Result<HeaderMap> {
     Ok(headers)
 }
 
+/// Whether `given` holds the token in `expected`, or no token is expected. The comparison takes
+/// constant time.
 pub(super) fn is_authorized(expected: &HeaderMap, given: &HeaderMap) -> bool {
     expected.get(TOKEN_HEADER).is_none_or(|token| {
         given

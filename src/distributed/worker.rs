@@ -1,4 +1,4 @@
-//! A process that runs the parts of other processes' plans.
+//! A server that runs parts of the plans of other processes.
 
 use std::fmt;
 use std::sync::Arc;
@@ -20,18 +20,52 @@ use crate::session::{allow_large_joins, item_identity};
 
 const WRONG_TOKEN: &str = "the worker's token is wrong or missing: give every process the same one";
 
-/// Serves scans of the accounts that it is given, with its own credentials for them.
+/// A server that runs scans for other processes, using its own credentials for the accounts that it
+/// is given.
 ///
-/// Whoever can reach it can read those accounts, and any file that it can.
+/// Anyone who can call the worker can read those accounts, and any file that the worker can read.
+///
+/// ```
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+/// use datafusion_cosmosdb::distributed::CosmosWorker;
+/// use datafusion_cosmosdb::{CosmosAccount, CosmosSession, emulator::Emulator};
+/// use tokio::net::TcpListener;
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let emulator = Emulator::start(0, 4).await?;
+///
+/// // Start two workers. In production, each runs on its own machine.
+/// let mut urls = Vec::new();
+/// for _ in 0..2 {
+///     let listener = TcpListener::bind("127.0.0.1:0").await?;
+///     urls.push(listener.local_addr()?.to_string());
+///     let account = CosmosAccount::new(emulator.options())?;
+///     let worker = CosmosWorker::new(&SessionContext::new(), vec![account]);
+///     tokio::spawn(worker.with_token("shared secret")?.serve(listener));
+/// }
+///
+/// let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
+/// cosmos.use_workers(&urls, Some("shared secret"))?;
+/// cosmos.sql("CREATE DATABASE cosmos.shop").await?;
+/// cosmos.sql("CREATE TABLE cosmos.shop.orders AS SELECT 'o1' AS id, 25 AS total").await?;
+///
+/// let orders = cosmos.sql("SELECT * FROM cosmos.shop.orders WHERE total > 10").await?;
+/// assert_eq!(orders.count().await?, 1);
+/// # Ok(())
+/// # }
+/// ```
 pub struct CosmosWorker {
     ctx: SessionContext,
     codec: ScanCodec,
-    /// Empty, or the header that callers must send, and that it sends to other workers.
+    /// The header that callers must send, and that this worker sends to other workers. It is empty
+    /// if there is no token.
     token: HeaderMap,
 }
 
 impl CosmosWorker {
-    /// The plans that it runs get the functions, memory pool and object stores of `ctx`.
+    /// Creates a worker for `accounts`. The plans that it runs use the functions, the memory pool
+    /// and the object stores of `ctx`.
     pub fn new(ctx: &SessionContext, accounts: Vec<CosmosAccount>) -> Self {
         Self {
             ctx: ctx.clone(),
@@ -40,13 +74,14 @@ impl CosmosWorker {
         }
     }
 
-    /// Serves only callers that know this secret.
+    /// Requires callers to present this shared secret.
     pub fn with_token(mut self, token: &str) -> Result<Self> {
         self.token = token_headers(Some(token))?;
         Ok(self)
     }
 
-    /// Serves until the future is dropped. Beyond loopback, it refuses to without a token.
+    /// Serves requests until the future is dropped. Fails if the listener is not on a loopback
+    /// address and the worker has no token.
     pub async fn serve(self, listener: TcpListener) -> Result<()> {
         let address = listener.local_addr()?;
         if !address.ip().is_loopback() && self.token.is_empty() {
@@ -72,8 +107,8 @@ impl CosmosWorker {
             .map_err(|error| DataFusionError::External(error.into()))
     }
 
-    /// The engine's worker, for a gRPC server of your own, such as one with TLS. It still refuses
-    /// a plan that comes without the token.
+    /// Converts this into the [`Worker`] of `datafusion_distributed`, to serve from your own gRPC
+    /// server, such as one with TLS. It still refuses a plan that comes without the token.
     pub fn into_engine(self) -> Worker {
         let (runtime, state) = (self.ctx.runtime_env(), self.ctx.state());
         let build_session = move |query: WorkerQueryContext| {
