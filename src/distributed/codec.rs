@@ -321,7 +321,6 @@ fn encode_schema(schema: &Schema) -> Result<String> {
 }
 
 fn decode_schema(text: &str) -> Result<SchemaRef> {
-    Ok(Arc::new(Schema::try_from(&decode_proto::<
-        protobuf::Schema,
-    >(text)?)?))
+    let schema: protobuf::Schema = decode_proto(text)?;
+    Ok(Arc::new(Schema::try_from(&schema)?))
 }

@@ -176,11 +176,9 @@ pub(super) fn read_to_present(
     concurrency: usize,
     end_positions: EndPositions,
 ) -> BoxStream<'static, Result<Page>> {
+    let reader = FeedReader::new(client, settings, positions, concurrency);
     let rounds = stream::try_unfold(
-        (
-            FeedReader::new(client, settings, positions, concurrency),
-            end_positions,
-        ),
+        (reader, end_positions),
         |(mut reader, end_positions)| async move {
             if reader.is_finished() {
                 *lock(&end_positions) = Some(reader.take_positions());
@@ -203,11 +201,9 @@ pub(super) fn read_continuously(
     positions: Vec<Position>,
     concurrency: usize,
 ) -> BoxStream<'static, Result<Page>> {
+    let reader = FeedReader::new(client, settings, positions, concurrency);
     let rounds = stream::try_unfold(
-        (
-            FeedReader::new(client, settings, positions, concurrency),
-            false,
-        ),
+        (reader, false),
         |(mut reader, mut found_changes)| async move {
             if reader.is_finished() {
                 if !std::mem::take(&mut found_changes) {
