@@ -24,7 +24,7 @@ use crate::options::CosmosOptions;
 use crate::table::CosmosTable;
 use crate::table::destination::Action;
 use crate::table::sources::{guarded_if_deleting, tracer};
-use crate::write::plan::Omitted;
+use crate::write::plan::OmittedColumns;
 
 /// How a statement pairs its query's columns with the table's.
 #[derive(Debug)]
@@ -98,7 +98,7 @@ impl<'a> Insert<'a> {
         if matches!(pairing, Pairing::Wildcard | Pairing::ByName) && !self.table.is_declared() {
             let rows = self.tracer().trace_for_documents(query)?;
             if rows.has_documents() {
-                return Ok(self.statement(rows.into_documents()?, Omitted::default()));
+                return Ok(self.statement(rows.into_documents()?, OmittedColumns::default()));
             }
         }
         let names = self.names(pairing, own, &tracer)?;
@@ -312,7 +312,7 @@ impl<'a> Insert<'a> {
         let rows = rows.into_properties(names, |name, value, data_type| {
             self.converted(name, value, data_type)
         })?;
-        Ok(self.statement(rows, Omitted::default()))
+        Ok(self.statement(rows, OmittedColumns::default()))
     }
 
     /// The row that DataFusion would have planned, had the statement listed `names`.
@@ -350,7 +350,7 @@ impl<'a> Insert<'a> {
         Ok(self.statement(rows.into_declared_properties(is_json)?, omitted))
     }
 
-    fn statement(&self, rows: (LogicalPlan, WriteInput), omitted: Omitted) -> LogicalPlan {
+    fn statement(&self, rows: (LogicalPlan, WriteInput), omitted: OmittedColumns) -> LogicalPlan {
         Action::Insert {
             opened: self.table.opened.clone(),
             omitted,
@@ -390,11 +390,11 @@ fn swapped(targets: &[String], sources: &[&String]) -> Option<String> {
 
 /// An INSERT takes each column that it names from its query, and makes the others a bare NULL.
 /// A prepared one has been optimized, which gives them types and mixes them with the query's own.
-fn omitted(input: &LogicalPlan) -> Omitted {
+fn omitted(input: &LogicalPlan) -> OmittedColumns {
     let LogicalPlan::Projection(row) = input else {
-        return Omitted::default();
+        return OmittedColumns::default();
     };
-    let mut omitted = Omitted::default();
+    let mut omitted = OmittedColumns::default();
     for value in &row.expr {
         let Expr::Alias(alias) = value else { continue };
         let inner = if let Expr::Cast(cast) = alias.expr.as_ref() {

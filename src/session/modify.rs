@@ -103,7 +103,7 @@ pub(super) fn plan(
         _ if may_meet_own_changes => ModificationKind::Update(ReadsAssigned::InCondition),
         _ => ModificationKind::Update(ReadsAssigned::Nowhere),
     };
-    let reads_first = may_meet_own_changes || may_meet_misfit(table, &source, &values);
+    let buffers_input = may_meet_own_changes || may_meet_misfit(table, &source, &values);
 
     let encoding = Encoding::new(&table.opened.account_for(config)?.options);
     let warnings = values
@@ -122,16 +122,16 @@ pub(super) fn plan(
         values,
         encoding,
     };
-    let (rows, mut description) = query.rows(None)?;
-    description.warnings.extend(warnings);
+    let (rows, mut write_input) = query.rows(None)?;
+    write_input.warnings.extend(warnings);
     let recompute = Arc::new(move |only| Ok(query.rows(Some(only))?.0));
     let action = Action::Modify {
         opened: table.opened.clone(),
         kind,
-        reads_first,
+        buffers_input,
         recompute,
     };
-    Ok(action.on((rows, description), name, InsertOp::Append))
+    Ok(action.on((rows, write_input), name, InsertOp::Append))
 }
 
 /// Whether the statement reads an inferred column that not every value fits. It then reads all its

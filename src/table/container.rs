@@ -32,7 +32,7 @@ use crate::scan::exec::CosmosScanExec;
 use crate::scan::filter_plan::{FilterPlan, TranslatedFilter};
 use crate::scan::partitioning::{Layout, Sizing, lay_out};
 use crate::scan::spec::{Scan, ScanMode, Target};
-use crate::write::plan::Omitted;
+use crate::write::plan::OmittedColumns;
 
 /// A container as a table.
 ///
@@ -291,7 +291,7 @@ impl TableProvider for CosmosTable {
         kind: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         self.check_writable()?;
-        let omitted = Omitted {
+        let omitted = OmittedColumns {
             stay_absent: !self.is_declared(),
             ..guess_omitted(&input)
         };

@@ -30,7 +30,7 @@ use crate::json::encoding::Encoding;
 use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
 use crate::write::modify::{Modification, ModificationKind};
-use crate::write::plan::Omitted;
+use crate::write::plan::OmittedColumns;
 use crate::write::sink::CosmosSink;
 use crate::write::subqueries::KeepSubqueries;
 
@@ -40,7 +40,7 @@ pub(crate) type Recompute = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send 
 pub(crate) enum Action {
     Insert {
         opened: OpenedContainer,
-        omitted: Omitted,
+        omitted: OmittedColumns,
     },
     /// The container is opened when the write is planned, which a rule cannot wait for.
     Copy {
@@ -51,7 +51,7 @@ pub(crate) enum Action {
     Modify {
         opened: OpenedContainer,
         kind: ModificationKind,
-        reads_first: bool,
+        buffers_input: bool,
         recompute: Recompute,
     },
     Export(Box<Export>),
@@ -63,21 +63,21 @@ pub(crate) struct PartOfStatement;
 struct Destination {
     schema: SchemaRef,
     action: Action,
-    description: WriteInput,
+    write_input: WriteInput,
 }
 
 impl Action {
     /// The statement that applies this action to the rows of a plan.
     pub(crate) fn on(
         self,
-        (rows, description): (LogicalPlan, WriteInput),
+        (rows, write_input): (LogicalPlan, WriteInput),
         name: TableReference,
         kind: InsertOp,
     ) -> LogicalPlan {
         let destination = Destination {
             schema: Arc::clone(rows.schema().inner()),
             action: self,
-            description,
+            write_input,
         };
         LogicalPlan::Dml(DmlStatement::new(
             name,
@@ -165,15 +165,15 @@ impl TableProvider for Destination {
         input: Arc<dyn ExecutionPlan>,
         kind: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let description = &self.description;
-        description
+        let write_input = &self.write_input;
+        write_input
             .warnings
             .iter()
             .for_each(|warning| tracing::warn!("{warning}"));
         match &self.action {
             Action::Export(export) => export.plan(state, input).await,
             Action::Insert { opened, omitted } => {
-                insert(opened, state, input, kind, omitted, description)
+                insert(opened, state, input, kind, omitted, write_input)
             }
             Action::Copy {
                 table_context,
@@ -184,13 +184,13 @@ impl TableProvider for Destination {
                 state,
                 input,
                 kind,
-                &Omitted::default(),
-                description,
+                &OmittedColumns::default(),
+                write_input,
             ),
             Action::Modify {
                 opened,
                 kind,
-                reads_first,
+                buffers_input,
                 recompute,
             } => {
                 let Some(mut session) = state.as_any().downcast_ref::<SessionState>().cloned()
@@ -209,8 +209,8 @@ impl TableProvider for Destination {
                 });
                 let modification = Modification {
                     kind: *kind,
-                    reads_first: *reads_first,
-                    description: description.clone(),
+                    buffers_input: *buffers_input,
+                    write_input: write_input.clone(),
                     replan,
                 };
                 CosmosSink::modify(

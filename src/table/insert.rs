@@ -13,7 +13,7 @@ use super::opened::OpenedContainer;
 use crate::documents::output::WriteInput;
 use crate::error::invalid;
 use crate::options::WriteStrategy;
-use crate::write::plan::Omitted;
+use crate::write::plan::OmittedColumns;
 use crate::write::sink::CosmosSink;
 
 pub(super) fn insert(
@@ -21,12 +21,12 @@ pub(super) fn insert(
     state: &dyn Session,
     input: Arc<dyn ExecutionPlan>,
     kind: InsertOp,
-    omitted: &Omitted,
-    description: &WriteInput,
+    omitted: &OmittedColumns,
+    write_input: &WriteInput,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let account = opened.account_for(state.config_options())?;
     match (kind, account.options.write().strategy) {
-        (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => CosmosSink::insert(account, &opened.container, input, omitted, description),
+        (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => CosmosSink::insert(account, &opened.container, input, omitted, write_input),
         (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
         (InsertOp::Overwrite, _) => Err(invalid!(
             "INSERT OVERWRITE would have to empty the container first, and could not undo that. \
@@ -37,7 +37,7 @@ pub(super) fn insert(
 }
 
 /// The columns that are a constant NULL, as DataFusion makes those that an INSERT leaves out.
-pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> Omitted {
+pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> OmittedColumns {
     let items = input
         .downcast_ref::<ProjectionExec>()
         .map_or(&[][..], ProjectionExec::expr);
@@ -46,7 +46,7 @@ pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> Omitted {
             .downcast_ref::<Literal>()
             .is_some_and(|literal| literal.value().is_null())
     });
-    Omitted {
+    OmittedColumns {
         columns: nulls.map(|item| item.alias.clone()).collect(),
         is_guess: true,
         stay_absent: false,

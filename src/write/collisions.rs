@@ -17,7 +17,7 @@ pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &
     let distinct = progress.written - progress.replaced.count;
     if count_documents(client)
         .await
-        .is_none_or(|held| held <= distinct)
+        .is_none_or(|stored| stored <= distinct)
     {
         tracing::warn!(
             "{} began empty, and holds {distinct} documents for {} rows: a row replaced an earlier \

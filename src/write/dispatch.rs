@@ -14,8 +14,8 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
 use super::failure::{BadRow, Cause};
-use super::input::Jobs;
-use super::job::{Job, Verdict};
+use super::input::JobStream;
+use super::job::{Job, JobStatus};
 use super::progress::WriteProgress;
 use super::range_queue::{BatchLimits, InputState, LINGER, RangeQueue};
 use crate::cosmos::{
@@ -27,12 +27,12 @@ use crate::error::{Error, Result};
 const MAX_PENDING_BYTES: usize = 64 * 1024 * 1024;
 const MAX_BATCHES_IN_FLIGHT: usize = 256;
 /// With a batch's own members, a larger document could pass the 2 MB limit of a request.
-const MAX_BATCHED_BYTES: usize = 2_000_000;
+const MAX_BATCHED_DOCUMENT_BYTES: usize = 2_000_000;
 
 enum Completion {
     Batch(PartitionKeyRange, Vec<Job>, Result<Outcomes>),
-    Single(Job, Result<Outcome>),
-    Checked(Job, Result<Vec<serde_json::Value>>),
+    Point(Job, Result<Outcome>),
+    FilterCheck(Job, Result<Vec<serde_json::Value>>),
     /// Jobs whose pause is over, and the range whose turn they were keeping.
     Delayed(Option<PartitionKeyRange>, Vec<Job>),
 }
@@ -44,14 +44,14 @@ pub(super) struct Dispatcher<'a> {
     limits: BatchLimits,
     has_unique_keys: bool,
     uses_bulk: bool,
-    has_bulk_worked: bool,
+    has_bulk_succeeded: bool,
     range_queues: Vec<RangeQueue>,
-    singles: VecDeque<Job>,
-    singles_in_flight: usize,
+    point_queue: VecDeque<Job>,
+    points_in_flight: usize,
     in_flight: FuturesUnordered<BoxFuture<'static, Completion>>,
     /// For each document with a job under way, the later jobs that wait for it.
-    followers: HashMap<String, VecDeque<Job>>,
-    pending: usize,
+    waiting_by_document: HashMap<String, VecDeque<Job>>,
+    pending_jobs: usize,
     pending_bytes: usize,
     /// Documents that were changed by someone else after their rows were computed.
     changed: Vec<Address>,
@@ -71,42 +71,42 @@ impl<'a> Dispatcher<'a> {
             progress,
             memory,
             limits: BatchLimits {
-                first_size: options.write().initial_batch_size,
+                initial_rows: options.write().initial_batch_size,
                 max_rows: options.write().max_batch_size,
                 max_bytes: options.write().payload_bytes,
             },
             has_unique_keys: unique_keys.as_array().is_some_and(|keys| !keys.is_empty()),
             uses_bulk: options.write().bulk,
-            has_bulk_worked: false,
+            has_bulk_succeeded: false,
             range_queues: Vec::new(),
-            singles: VecDeque::new(),
-            singles_in_flight: 0,
+            point_queue: VecDeque::new(),
+            points_in_flight: 0,
             in_flight: FuturesUnordered::new(),
-            followers: HashMap::new(),
-            pending: 0,
+            waiting_by_document: HashMap::new(),
+            pending_jobs: 0,
             pending_bytes: 0,
             changed: Vec::new(),
         };
-        dispatcher.follow_ranges();
+        dispatcher.rebuild_range_queues();
         Ok(dispatcher)
     }
 
     /// Returns the documents that had changed under their etags. After a failure it still waits
     /// for the requests in flight, so that the count of written documents is true.
-    pub(super) async fn run(mut self, mut jobs: Jobs) -> Vec<Address> {
+    pub(super) async fn run(mut self, mut jobs: JobStream) -> Vec<Address> {
         let max_pending = self.client.options.write().max_pending;
         let mut has_ended = false;
         loop {
             let has_memory = self.memory.try_resize(self.pending_bytes).is_ok()
                 && self.pending_bytes < MAX_PENDING_BYTES;
-            let input_state = match self.pending == 0 || (self.pending < max_pending && has_memory)
-            {
-                _ if has_ended || self.progress.has_stopped() => InputState::Ended,
-                true => InputState::Open,
-                false => InputState::Paused,
-            };
+            let input_state =
+                match self.pending_jobs == 0 || (self.pending_jobs < max_pending && has_memory) {
+                    _ if has_ended || self.progress.has_stopped() => InputState::Ended,
+                    true => InputState::Open,
+                    false => InputState::Paused,
+                };
             if !self.progress.has_stopped() {
-                self.launch(input_state);
+                self.send_ready_jobs(input_state);
             }
             if input_state == InputState::Ended && self.in_flight.is_empty() {
                 return self.changed;
@@ -116,10 +116,10 @@ impl<'a> Dispatcher<'a> {
                 Some(completion) = self.in_flight.next() => self.complete(completion).await,
                 first = jobs.next(), if input_state == InputState::Open => {
                     // Those that are ready too, up to a batch's worth, spare the loop a turn each.
-                    let (mut next, room) = (Some(first), (max_pending - self.pending).min(100));
+                    let (mut next, room) = (Some(first), (max_pending - self.pending_jobs).min(100));
                     for taken in 1.. {
                         match next {
-                            Some(Some(job)) => self.admit(job),
+                            Some(Some(job)) => self.accept_row(job),
                             Some(None) => has_ended = true,
                             None => break,
                         }
@@ -127,36 +127,36 @@ impl<'a> Dispatcher<'a> {
                         next = if wants_more { jobs.next().now_or_never() } else { None };
                     }
                 }
-                () = tokio::time::sleep(LINGER / 4), if self.pending > 0 => {}
+                () = tokio::time::sleep(LINGER / 4), if self.pending_jobs > 0 => {}
             }
         }
     }
 
-    fn admit(&mut self, job: Result<Result<Job, BadRow>, Cause>) {
+    fn accept_row(&mut self, job: Result<Result<Job, BadRow>, Cause>) {
         let job = match job {
             Ok(Ok(job)) => job,
-            Ok(Err(bad)) => return self.progress.add_bad(bad),
+            Ok(Err(bad)) => return self.progress.add_bad_row(bad),
             Err(error) => return self.progress.stop(None, error),
         };
-        self.pending += 1;
-        self.pending_bytes += job.weight;
-        match self.followers.entry(job.identity()) {
+        self.pending_jobs += 1;
+        self.pending_bytes += job.memory_size;
+        match self.waiting_by_document.entry(job.document_key()) {
             Entry::Occupied(mut waiting) => waiting.get_mut().push_back(job),
-            Entry::Vacant(free) => {
-                free.insert(VecDeque::new());
+            Entry::Vacant(entry) => {
+                entry.insert(VecDeque::new());
                 self.enqueue(job, false);
             }
         }
     }
 
     fn enqueue(&mut self, job: Job, is_urgent: bool) {
-        let has_url = matches!(
+        let can_use_url = matches!(
             job.operation.operation_type,
             OperationType::Create | OperationType::Upsert
         ) || is_addressable(&job.address.id);
-        let is_alone = job.goes_alone
-            || job.operation.body.len() > MAX_BATCHED_BYTES
-            || (!self.uses_bulk && has_url);
+        let needs_point_request = job.needs_point_request
+            || job.operation.body.len() > MAX_BATCHED_DOCUMENT_BYTES
+            || (!self.uses_bulk && can_use_url);
         let range_queue = job
             .address
             .key
@@ -166,40 +166,40 @@ impl<'a> Dispatcher<'a> {
             })
             .next();
         match range_queue.and_then(|at| self.range_queues.get_mut(at)) {
-            Some(range_queue) if !is_alone && job.check.is_none() => {
+            Some(range_queue) if !needs_point_request && job.filter_to_check.is_none() => {
                 range_queue.push(job, is_urgent)
             }
-            _ if !has_url && job.check.is_none() => {
-                self.conclude(
+            _ if !can_use_url && job.filter_to_check.is_none() => {
+                self.handle_job_status(
                     job,
-                    Verdict::Refused(Cause::invalid_data(
+                    JobStatus::Failed(Cause::invalid_data(
                         "its id cannot be put in a URL, and bulk did not take it",
                     )),
                 );
             }
-            _ if is_urgent => self.singles.push_front(job),
-            _ => self.singles.push_back(job),
+            _ if is_urgent => self.point_queue.push_front(job),
+            _ => self.point_queue.push_back(job),
         }
     }
 
-    fn launch(&mut self, input_state: InputState) {
-        let affordable = self.client.pacer.batch_size(self.limits.max_rows);
+    fn send_ready_jobs(&mut self, input_state: InputState) {
+        let budget_rows = self.client.pacer.batch_size(self.limits.max_rows);
         for range_queue in &mut self.range_queues {
-            while self.in_flight.len() < MAX_BATCHES_IN_FLIGHT + self.singles_in_flight
-                && let Some(jobs) = range_queue.take_batch(input_state, affordable)
+            while self.in_flight.len() < MAX_BATCHES_IN_FLIGHT + self.points_in_flight
+                && let Some(jobs) = range_queue.take_batch(input_state, budget_rows)
             {
                 self.in_flight.push(
                     send_batch(Arc::clone(&self.client), range_queue.range.clone(), jobs).boxed(),
                 );
             }
         }
-        let max_singles = self.client.options.write().point_concurrency;
-        while self.singles_in_flight < max_singles
-            && let Some(job) = self.singles.pop_front()
+        let max_points = self.client.options.write().point_concurrency;
+        while self.points_in_flight < max_points
+            && let Some(job) = self.point_queue.pop_front()
         {
-            self.singles_in_flight += 1;
+            self.points_in_flight += 1;
             self.in_flight
-                .push(send_single(Arc::clone(&self.client), job).boxed());
+                .push(send_point(Arc::clone(&self.client), job).boxed());
         }
     }
 
@@ -208,7 +208,7 @@ impl<'a> Dispatcher<'a> {
             Completion::Batch(range, jobs, Ok(outcomes)) => {
                 self.complete_batch(range, jobs, outcomes).await
             }
-            Completion::Single(mut job, Ok(outcome)) => {
+            Completion::Point(mut job, Ok(outcome)) => {
                 job.may_be_applied |=
                     outcome.is_repeat && job.operation.operation_type != OperationType::Read;
                 match self.progress.delay_before_retry(&mut job, &outcome) {
@@ -216,15 +216,15 @@ impl<'a> Dispatcher<'a> {
                         self.delay(None, vec![job], pause, outcome.status.is_throttled())
                     }
                     None => {
-                        self.singles_in_flight -= 1;
+                        self.points_in_flight -= 1;
                         self.advance(job, &outcome);
                     }
                 }
             }
-            Completion::Checked(mut job, Ok(answers)) => {
-                self.singles_in_flight -= 1;
-                let verdict = job.after_check(answers.first());
-                self.conclude(job, verdict);
+            Completion::FilterCheck(mut job, Ok(answers)) => {
+                self.points_in_flight -= 1;
+                let job_status = job.after_filter_check(answers.first());
+                self.handle_job_status(job, job_status);
             }
             Completion::Delayed(range, jobs) => {
                 match range {
@@ -234,15 +234,15 @@ impl<'a> Dispatcher<'a> {
                         .for_each(|range_queue| {
                             range_queue.in_flight = range_queue.in_flight.saturating_sub(1)
                         }),
-                    None => self.singles_in_flight -= 1,
+                    None => self.points_in_flight -= 1,
                 }
                 jobs.into_iter()
                     .rev()
                     .for_each(|job| self.enqueue(job, true));
             }
             Completion::Batch(.., Err(error))
-            | Completion::Single(_, Err(error))
-            | Completion::Checked(_, Err(error)) => self.progress.stop(None, error),
+            | Completion::Point(_, Err(error))
+            | Completion::FilterCheck(_, Err(error)) => self.progress.stop(None, error),
         }
     }
 
@@ -252,32 +252,32 @@ impl<'a> Dispatcher<'a> {
         jobs: Vec<Job>,
         outcomes: Outcomes,
     ) {
-        let (outcomes, is_refused) = match outcomes {
+        let (outcomes, is_batch_rejected) = match outcomes {
             Outcomes::Each(each) => {
-                self.has_bulk_worked = true;
+                self.has_bulk_succeeded = true;
                 (each, false)
             }
             Outcomes::All(outcome) => {
-                let is_refused = outcome.status.needs_sdk_fallback()
+                let is_batch_rejected = outcome.status.needs_sdk_fallback()
                     || outcome.status == Status::WRITE_FORBIDDEN;
-                if is_refused
+                if is_batch_rejected
                     && outcome.status.code() != code::PAYLOAD_TOO_LARGE
-                    && !self.has_bulk_worked
+                    && !self.has_bulk_succeeded
                 {
-                    self.give_up_bulk(outcome.failure.as_ref().map(|failure| &failure.error));
+                    self.disable_bulk(outcome.failure.as_ref().map(|failure| &failure.error));
                 }
-                (vec![outcome; jobs.len()], is_refused)
+                (vec![outcome; jobs.len()], is_batch_rejected)
             }
         };
-        let (mut again, mut max_delay) = (Vec::new(), Duration::ZERO);
+        let (mut retries, mut max_delay) = (Vec::new(), Duration::ZERO);
         for (mut job, outcome) in jobs.into_iter().zip(&outcomes) {
             // Alone, it gets the SDK's routing, a reply of its own, and room for a large one.
-            if is_refused || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE {
-                job.goes_alone = true;
-                again.push(job);
+            if is_batch_rejected || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE {
+                job.needs_point_request = true;
+                retries.push(job);
             } else if let Some(pause) = self.progress.delay_before_retry(&mut job, outcome) {
                 max_delay = max_delay.max(pause);
-                again.push(job);
+                retries.push(job);
             } else {
                 self.advance(job, outcome);
             }
@@ -285,20 +285,20 @@ impl<'a> Dispatcher<'a> {
         let was_throttled = outcomes.iter().any(|outcome| outcome.status.is_throttled());
         self.range_queue(&range)
             .into_iter()
-            .for_each(|range_queue| range_queue.adapt(was_throttled));
-        self.delay(Some(range), again, max_delay, was_throttled);
+            .for_each(|range_queue| range_queue.adjust_batch_size(was_throttled));
+        self.delay(Some(range), retries, max_delay, was_throttled);
         if outcomes
             .iter()
             .any(|outcome| outcome.status.is_range_gone())
         {
             match self.client.container.load_ranges(true).await {
-                Ok(()) => self.follow_ranges(),
+                Ok(()) => self.rebuild_range_queues(),
                 Err(error) => self.progress.stop(None, error),
             }
         }
     }
 
-    fn give_up_bulk(&mut self, reason: Option<&Error>) {
+    fn disable_bulk(&mut self, reason: Option<&Error>) {
         if std::mem::take(&mut self.uses_bulk) {
             let reason = reason.map(ToString::to_string).unwrap_or_default();
             tracing::warn!("documents are written one by one, which is slower. In bulk: {reason}");
@@ -333,36 +333,39 @@ impl<'a> Dispatcher<'a> {
 
     fn advance(&mut self, mut job: Job, outcome: &Outcome) {
         if outcome.status.is_success() || !self.progress.has_stopped() {
-            self.progress.note_effect(&job, outcome.status);
-            let verdict = job.advance(outcome, self.has_unique_keys);
-            self.conclude(job, verdict);
+            self.progress
+                .count_created_or_replaced(&job, outcome.status);
+            let job_status = job.advance(outcome, self.has_unique_keys);
+            self.handle_job_status(job, job_status);
         }
     }
 
-    fn conclude(&mut self, job: Job, verdict: Verdict) {
-        match verdict {
+    fn handle_job_status(&mut self, job: Job, job_status: JobStatus) {
+        match job_status {
             // Writers that keep colliding must fall out of step.
-            Verdict::Continue
+            JobStatus::Continue
                 if job.conflicts > 1
                     && job.operation.operation_type == OperationType::Read
-                    && job.check.is_none() =>
+                    && job.filter_to_check.is_none() =>
             {
                 let pause = backoff(job.conflicts.min(4), fastrand::f64());
-                self.singles_in_flight += 1;
+                self.points_in_flight += 1;
                 return self.delay(None, vec![job], pause, false);
             }
-            Verdict::Continue => return self.enqueue(job, true),
-            Verdict::Written => self.progress.add_written(1),
-            Verdict::Skipped => self.progress.add_skipped(),
-            Verdict::Unconfirmed => self.progress.add_unconfirmed(&job),
-            Verdict::Unknown => self.progress.add_unknown(&job),
-            Verdict::Changed if job.is_recomputed => self.changed.push(job.address.clone()),
-            Verdict::Changed => self.progress.add_skipped(),
-            Verdict::Refused(cause) => self.progress.add_bad(job.bad_row(cause)),
+            JobStatus::Continue => return self.enqueue(job, true),
+            JobStatus::Written => self.progress.add_written(1),
+            JobStatus::Skipped => self.progress.add_skipped(),
+            JobStatus::Unconfirmed => self.progress.add_unconfirmed(&job),
+            JobStatus::Unknown => self.progress.add_unknown(&job),
+            JobStatus::Changed if job.recomputes_on_conflict => {
+                self.changed.push(job.address.clone())
+            }
+            JobStatus::Changed => self.progress.add_skipped(),
+            JobStatus::Failed(cause) => self.progress.add_bad_row(job.bad_row(cause)),
         }
-        self.pending -= 1;
-        self.pending_bytes -= job.weight;
-        if let Entry::Occupied(mut waiting) = self.followers.entry(job.identity()) {
+        self.pending_jobs -= 1;
+        self.pending_bytes -= job.memory_size;
+        if let Entry::Occupied(mut waiting) = self.waiting_by_document.entry(job.document_key()) {
             match waiting.get_mut().pop_front() {
                 Some(next) => self.enqueue(next, true),
                 None => drop(waiting.remove()),
@@ -383,7 +386,7 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// Keeps the lanes of ranges that remain, and moves the jobs of the others.
-    fn follow_ranges(&mut self) {
+    fn rebuild_range_queues(&mut self) {
         let mut old: HashMap<String, RangeQueue> = self
             .range_queues
             .drain(..)
@@ -419,13 +422,13 @@ async fn send_batch(
     Completion::Batch(range, jobs, outcomes)
 }
 
-async fn send_single(client: Arc<DocumentClient>, job: Job) -> Completion {
-    let Some(filter) = &job.check else {
+async fn send_point(client: Arc<DocumentClient>, job: Job) -> Completion {
+    let Some(filter) = &job.filter_to_check else {
         let outcome = client.send_alone(&job.address, &job.operation).await;
-        return Completion::Single(job, outcome);
+        return Completion::Point(job, outcome);
     };
     let scope = Scope::PartitionKey(job.address.key.clone());
-    let ask = async {
+    let query = async {
         Pages::open(
             &client,
             filter.body(&job.address.id),
@@ -436,6 +439,6 @@ async fn send_single(client: Arc<DocumentClient>, job: Job) -> Completion {
         .values(1)
         .await
     };
-    let answers = ask.await;
-    Completion::Checked(job, answers)
+    let answers = query.await;
+    Completion::FilterCheck(job, answers)
 }

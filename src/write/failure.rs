@@ -30,15 +30,15 @@ impl Cause {
     }
 
     /// Why the service did not apply an operation.
-    pub(super) fn of_outcome(outcome: &Outcome) -> Self {
+    pub(super) fn from_outcome(outcome: &Outcome) -> Self {
         match outcome.failure.as_deref() {
-            Some(failure) => Self::from(failure.error.clone()).reworded(&failure.explanation),
+            Some(failure) => Self::from(failure.error.clone()).with_reason(&failure.explanation),
             None => Self::new(ErrorKind::Other, format!("status {}", outcome.status)),
         }
     }
 
     /// For an error of the query that gives the rows.
-    pub(super) fn of_input(error: Arc<DataFusionError>) -> Self {
+    pub(super) fn from_input_error(error: Arc<DataFusionError>) -> Self {
         let (kind, reason) = match Error::find(&error) {
             Some(own) => (own.kind(), own.to_string()),
             None => (ErrorKind::Other, error.strip_backtrace()),
@@ -51,7 +51,7 @@ impl Cause {
     }
 
     /// The same failure in other words.
-    pub(super) fn reworded(self, reason: impl Into<String>) -> Self {
+    pub(super) fn with_reason(self, reason: impl Into<String>) -> Self {
         Self {
             reason: reason.into(),
             ..self

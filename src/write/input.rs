@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::lock::lock;
 
 /// A job or a bad row for each row of the input. An outer error ends the statement.
-pub(super) type Jobs = BoxStream<'static, Result<Result<Job, BadRow>, Cause>>;
+pub(super) type JobStream = BoxStream<'static, Result<Result<Job, BadRow>, Cause>>;
 
 /// The first error of a write's input. If nothing was written, the statement fails with it as is.
 #[derive(Clone, Default)]
@@ -27,17 +27,17 @@ impl InputError {
 }
 
 /// Makes a job of each row. `prepare` is called for each batch, and its result for each row.
-pub(super) fn jobs_of<F: FnMut(usize) -> Option<Result<Job, BadRow>> + Send + 'static>(
+pub(super) fn job_stream<F: FnMut(usize) -> Option<Result<Job, BadRow>> + Send + 'static>(
     input: SendableRecordBatchStream,
     input_error: &InputError,
     prepare: impl Fn(&RecordBatch) -> Result<F> + Send + 'static,
-) -> Jobs {
+) -> JobStream {
     let input_error = input_error.clone();
     let jobs = move |batch: Result<RecordBatch, DataFusionError>| {
         let batch = batch.map_err(|error| {
             let error = Arc::new(error);
             *lock(&input_error.0) = Some(Arc::clone(&error));
-            Cause::of_input(error)
+            Cause::from_input_error(error)
         })?;
         let jobs = (0..batch.num_rows()).filter_map(prepare(&batch)?);
         Ok::<_, Cause>(stream::iter(jobs.map(Ok)))

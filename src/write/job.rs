@@ -10,8 +10,10 @@ use bytes::Bytes;
 use serde_json::Value;
 
 use super::failure::{BadRow, Cause};
-use super::patch::{Change, is_same, is_tracked, request_body, track};
-use super::patch_config::Filter;
+use super::patch::{
+    Change, add_tracking_entry, has_tracking_entry, json_equals, patch_request_body,
+};
+use super::patch_config::PatchFilter;
 
 use crate::cosmos::{Address, Attempts, Operation, OperationType, Outcome, Status, code};
 use crate::error::ErrorKind;
@@ -30,42 +32,42 @@ pub(super) struct Job {
     pub(super) address: Address,
     pub(super) operation: Operation,
     /// Set while the next step is to ask whether this filter holds, before `operation` is sent.
-    pub(super) check: Option<Arc<Filter>>,
+    pub(super) filter_to_check: Option<Arc<PatchFilter>>,
     /// A write was sent, and may have been applied.
     pub(super) may_be_applied: bool,
     /// If its etag fails, the row is computed again instead of being skipped.
-    pub(super) is_recomputed: bool,
+    pub(super) recomputes_on_conflict: bool,
     /// It did not get through in bulk.
-    pub(super) goes_alone: bool,
+    pub(super) needs_point_request: bool,
     /// What the retry policy has counted for it: failures, throttling and splits.
     pub(super) attempts: Attempts,
     /// How often another writer changed the document between a read and the write.
     pub(super) conflicts: usize,
     /// The bytes that it counts as while it is pending.
-    pub(super) weight: usize,
-    intent: Intent,
+    pub(super) memory_size: usize,
+    kind: JobKind,
     /// The last whole document that was sent, once another step has taken its place.
-    sent: Bytes,
+    last_sent_body: Bytes,
 }
 
 #[derive(Debug)]
-pub(super) struct Patch {
+pub(super) struct PatchSpec {
     pub(super) changes: Vec<Change>,
     pub(super) must_exist: bool,
-    pub(super) filter: Option<Arc<Filter>>,
+    pub(super) filter: Option<Arc<PatchFilter>>,
     /// What to apply the changes to if there is no document.
     pub(super) base: Option<Value>,
 }
 
 #[derive(Debug)]
-enum Intent {
+enum JobKind {
     Upsert,
     /// Create, or replace under an etag. It is skipped if the condition fails.
-    WriteIf {
+    ConditionalWrite {
         conflict: Option<Cause>,
     },
     Delete,
-    Patch(Box<Patching>),
+    Patch(Box<PatchState>),
     /// An UPDATE, whose values hold only for one version of the document.
     Update {
         changes: Vec<Change>,
@@ -86,16 +88,16 @@ pub(crate) enum ReadsAssigned {
 }
 
 #[derive(Debug)]
-struct Patching {
-    patch: Patch,
+struct PatchState {
+    patch: PatchSpec,
     tracking_id: Option<String>,
     refused_creates: usize,
     /// Why the changes do not apply, kept until it is known whether the filter holds.
-    obstacle: Option<String>,
+    apply_error: Option<String>,
 }
 
 #[derive(Debug)]
-pub(super) enum Verdict {
+pub(super) enum JobStatus {
     /// There is another step to send.
     Continue,
     Written,
@@ -106,42 +108,42 @@ pub(super) enum Verdict {
     Unknown,
     /// The document is no longer the version that the row was computed from.
     Changed,
-    Refused(Cause),
+    Failed(Cause),
 }
 
 impl Job {
-    fn new(address: Address, intent: Intent, operation: Operation) -> Self {
-        let changes = match &intent {
-            Intent::Patch(patching) => patching.patch.changes.as_slice(),
-            Intent::Update { changes, .. } => changes,
+    fn new(address: Address, kind: JobKind, operation: Operation) -> Self {
+        let changes = match &kind {
+            JobKind::Patch(state) => state.patch.changes.as_slice(),
+            JobKind::Update { changes, .. } => changes,
             _ => &[],
         };
-        let weight = size_of::<Self>()
+        let memory_size = size_of::<Self>()
             + operation.size(&address)
             + changes
                 .iter()
-                .map(|c| c.path.len() + c.value.len())
+                .map(|change| change.path.len() + change.value.len())
                 .sum::<usize>();
         Self {
             address,
             operation,
-            intent,
-            weight,
-            check: None,
+            kind,
+            memory_size,
+            filter_to_check: None,
             may_be_applied: false,
-            is_recomputed: false,
-            goes_alone: false,
+            recomputes_on_conflict: false,
+            needs_point_request: false,
             attempts: Attempts::default(),
             conflicts: 0,
 
-            sent: Bytes::new(),
+            last_sent_body: Bytes::new(),
         }
     }
 
     pub(super) fn upsert(address: Address, document: Bytes) -> Self {
         Self::new(
             address,
-            Intent::Upsert,
+            JobKind::Upsert,
             Operation::new(OperationType::Upsert, document),
         )
     }
@@ -149,7 +151,7 @@ impl Job {
     pub(super) fn create(address: Address, document: Bytes) -> Self {
         Self::new(
             address,
-            Intent::WriteIf { conflict: None },
+            JobKind::ConditionalWrite { conflict: None },
             Operation::new(OperationType::Create, document),
         )
     }
@@ -157,7 +159,7 @@ impl Job {
     pub(super) fn replace(address: Address, body: Bytes, etag: String) -> Self {
         Self::new(
             address,
-            Intent::WriteIf { conflict: None },
+            JobKind::ConditionalWrite { conflict: None },
             Operation {
                 operation_type: OperationType::Replace,
                 body,
@@ -169,7 +171,7 @@ impl Job {
     pub(super) fn delete(address: Address, if_match: Option<String>) -> Self {
         Self::new(
             address,
-            Intent::Delete,
+            JobKind::Delete,
             Operation {
                 operation_type: OperationType::Delete,
                 body: Bytes::new(),
@@ -178,22 +180,24 @@ impl Job {
         )
     }
 
-    pub(super) fn patch(address: Address, patch: Patch) -> Self {
-        let direct =
-            request_body(&patch.changes).filter(|_| patch.filter.is_none() && patch.base.is_none());
-        let operation = direct.map_or(read(), |body| Operation::new(OperationType::Patch, body));
+    pub(super) fn patch(address: Address, patch: PatchSpec) -> Self {
+        let request_body = patch_request_body(&patch.changes)
+            .filter(|_| patch.filter.is_none() && patch.base.is_none());
+        let operation = request_body.map_or(read_operation(), |body| {
+            Operation::new(OperationType::Patch, body)
+        });
         let tracking_id = patch
             .changes
             .iter()
-            .any(Change::accumulates)
+            .any(Change::is_cumulative)
             .then(|| uuid::Uuid::new_v4().to_string());
         Self::new(
             address,
-            Intent::Patch(Box::new(Patching {
+            JobKind::Patch(Box::new(PatchState {
                 patch,
                 tracking_id,
                 refused_creates: 0,
-                obstacle: None,
+                apply_error: None,
             })),
             operation,
         )
@@ -205,14 +209,14 @@ impl Job {
         etag: String,
         reads: ReadsAssigned,
     ) -> Self {
-        let operation = request_body(&changes).map_or(read(), |body| Operation {
+        let operation = patch_request_body(&changes).map_or(read_operation(), |body| Operation {
             operation_type: OperationType::Patch,
             body,
             if_match: Some(etag.clone()),
         });
         Self::new(
             address,
-            Intent::Update {
+            JobKind::Update {
                 changes,
                 etag,
                 reads,
@@ -231,228 +235,242 @@ impl Job {
     }
 
     /// The document that it is for.
-    pub(super) fn identity(&self) -> String {
+    pub(super) fn document_key(&self) -> String {
         [self.address.key_text.as_str(), self.address.id.as_str()].concat()
     }
 
     /// Whether the present step stores a whole document, whatever was there before.
     pub(super) fn overwrites(&self) -> bool {
-        matches!(self.intent, Intent::Upsert | Intent::WriteIf { .. })
+        matches!(
+            self.kind,
+            JobKind::Upsert | JobKind::ConditionalWrite { .. }
+        )
     }
 
     /// Takes the service's final answer to the present step.
-    pub(super) fn advance(&mut self, outcome: &Outcome, has_unique_keys: bool) -> Verdict {
-        let cause = || Cause::of_outcome(outcome);
+    pub(super) fn advance(&mut self, outcome: &Outcome, has_unique_keys: bool) -> JobStatus {
+        let cause = || Cause::from_outcome(outcome);
         if self.operation.operation_type == OperationType::Read {
             return match outcome.status {
                 Status::NOT_FOUND => self.after_read(None),
-                status if !status.is_success() => Verdict::Refused(cause()),
+                status if !status.is_success() => JobStatus::Failed(cause()),
                 _ => match parse::<Value>(&outcome.body) {
                     Ok(document) if document["_etag"].is_string() => {
                         self.after_read(Some(document))
                     }
                     _ => {
-                        Verdict::Refused(Cause::invalid_data("the stored document cannot be read"))
+                        JobStatus::Failed(Cause::invalid_data("the stored document cannot be read"))
                     }
                 },
             };
         }
         if outcome.status.is_success() {
-            return Verdict::Written;
+            return JobStatus::Written;
         }
         match (
-            &mut self.intent,
+            &mut self.kind,
             self.operation.operation_type,
             outcome.status.code(),
         ) {
-            (Intent::WriteIf { conflict }, OperationType::Create, code::CONFLICT)
+            (JobKind::ConditionalWrite { conflict }, OperationType::Create, code::CONFLICT)
                 if self.may_be_applied || has_unique_keys =>
             {
                 *conflict = Some(cause());
-                self.read_next()
+                self.read_document_next()
             }
-            (Intent::WriteIf { .. } | Intent::Update { .. }, _, code::PRECONDITION_FAILED)
-                if self.may_be_applied =>
-            {
-                self.read_next()
-            }
-            (Intent::WriteIf { .. }, OperationType::Create, code::CONFLICT) => Verdict::Skipped,
-            // DELETE has read the document, whereas a row for ItemDelete may never have had one.
-            (Intent::Delete, _, code::NOT_FOUND) if self.may_be_applied && self.is_recomputed => {
-                Verdict::Written
-            }
-            (Intent::Delete, _, code::NOT_FOUND) if self.may_be_applied => Verdict::Unconfirmed,
-            (Intent::WriteIf { .. }, OperationType::Replace, code::NOT_FOUND)
-            | (Intent::Delete | Intent::Update { .. }, _, code::NOT_FOUND) => Verdict::Skipped,
             (
-                Intent::WriteIf { .. } | Intent::Delete | Intent::Update { .. },
+                JobKind::ConditionalWrite { .. } | JobKind::Update { .. },
                 _,
                 code::PRECONDITION_FAILED,
-            ) => Verdict::Changed,
-            (Intent::Patch(patching), OperationType::Patch, code::NOT_FOUND) => {
-                patching.patch.when_missing()
+            ) if self.may_be_applied => self.read_document_next(),
+            (JobKind::ConditionalWrite { .. }, OperationType::Create, code::CONFLICT) => {
+                JobStatus::Skipped
             }
-            (Intent::Patch(_), OperationType::Patch, code::BAD_REQUEST) => {
+            // DELETE has read the document, whereas a row for ItemDelete may never have had one.
+            (JobKind::Delete, _, code::NOT_FOUND)
+                if self.may_be_applied && self.recomputes_on_conflict =>
+            {
+                JobStatus::Written
+            }
+            (JobKind::Delete, _, code::NOT_FOUND) if self.may_be_applied => JobStatus::Unconfirmed,
+            (JobKind::ConditionalWrite { .. }, OperationType::Replace, code::NOT_FOUND)
+            | (JobKind::Delete | JobKind::Update { .. }, _, code::NOT_FOUND) => JobStatus::Skipped,
+            (
+                JobKind::ConditionalWrite { .. } | JobKind::Delete | JobKind::Update { .. },
+                _,
+                code::PRECONDITION_FAILED,
+            ) => JobStatus::Changed,
+            (JobKind::Patch(state), OperationType::Patch, code::NOT_FOUND) => {
+                state.patch.status_if_missing()
+            }
+            (JobKind::Patch(_), OperationType::Patch, code::BAD_REQUEST) => {
                 let cause = cause();
                 let reason = format!(
                     "{}. The operation Replace needs its property to exist: set \
                      write.patch.defaultOperationType to Set",
                     cause.reason
                 );
-                Verdict::Refused(cause.reworded(reason))
+                JobStatus::Failed(cause.with_reason(reason))
             }
-            (Intent::Patch(patching), OperationType::Create, code::CONFLICT)
-                if patching.refused_creates < MAX_REFUSED_CREATES =>
+            (JobKind::Patch(state), OperationType::Create, code::CONFLICT)
+                if state.refused_creates < MAX_REFUSED_CREATES =>
             {
-                patching.refused_creates += 1;
-                self.read_next()
+                state.refused_creates += 1;
+                self.read_document_next()
             }
             (
-                Intent::Patch(_),
+                JobKind::Patch(_),
                 OperationType::Replace,
                 code::NOT_FOUND | code::PRECONDITION_FAILED,
-            ) => self.start_over(),
-            _ => Verdict::Refused(cause()),
+            ) => self.retry_after_conflict(),
+            _ => JobStatus::Failed(cause()),
         }
     }
 
     /// Takes the answer to a filter's query: the version that it saw, and whether the filter held.
-    pub(super) fn after_check(&mut self, answer: Option<&Value>) -> Verdict {
-        self.check = None;
-        let obstacle = if let Intent::Patch(patching) = &mut self.intent {
-            patching.obstacle.take()
+    pub(super) fn after_filter_check(&mut self, answer: Option<&Value>) -> JobStatus {
+        self.filter_to_check = None;
+        let apply_error = if let JobKind::Patch(state) = &mut self.kind {
+            state.apply_error.take()
         } else {
             None
         };
         match answer
             .filter(|answer| answer["version"].as_str() == self.operation.if_match.as_deref())
         {
-            None => self.start_over(),
-            Some(answer) if answer["holds"] != true => Verdict::Skipped,
-            Some(_) => obstacle
+            None => self.retry_after_conflict(),
+            Some(answer) if answer["holds"] != true => JobStatus::Skipped,
+            Some(_) => apply_error
                 .map(Cause::invalid_data)
-                .map_or(Verdict::Continue, Verdict::Refused),
+                .map_or(JobStatus::Continue, JobStatus::Failed),
         }
     }
 
-    fn start_over(&mut self) -> Verdict {
+    fn retry_after_conflict(&mut self) -> JobStatus {
         self.conflicts += 1;
         if self.conflicts > MAX_CONFLICTS {
             let reason = format!(
                 "another writer changed it {MAX_CONFLICTS} times while it was being patched"
             );
-            return Verdict::Refused(Cause::new(ErrorKind::PreconditionFailed, reason));
+            return JobStatus::Failed(Cause::new(ErrorKind::PreconditionFailed, reason));
         }
-        self.read_next()
+        self.read_document_next()
     }
 
-    fn read_next(&mut self) -> Verdict {
-        self.sent = std::mem::replace(&mut self.operation, read()).body;
-        Verdict::Continue
+    fn read_document_next(&mut self) -> JobStatus {
+        self.last_sent_body = std::mem::replace(&mut self.operation, read_operation()).body;
+        JobStatus::Continue
     }
 
-    fn after_read(&mut self, stored: Option<Value>) -> Verdict {
-        let is_as_sent = |stored: &Value| {
+    fn after_read(&mut self, stored: Option<Value>) -> JobStatus {
+        let matches_last_sent = |stored: &Value| {
             self.may_be_applied
-                && parse(&self.sent)
-                    .is_ok_and(|sent| is_same(&without_system(stored.clone()), &sent))
+                && parse(&self.last_sent_body).is_ok_and(|last_sent_body| {
+                    json_equals(&without_system_properties(stored.clone()), &last_sent_body)
+                })
         };
-        let is_as_sent = stored.as_ref().is_some_and(is_as_sent);
-        let next = match (&mut self.intent, stored) {
+        let matches_last_sent = stored.as_ref().is_some_and(matches_last_sent);
+        let next = match (&mut self.kind, stored) {
             (
-                Intent::WriteIf {
+                JobKind::ConditionalWrite {
                     conflict: conflict @ Some(_),
                 },
                 None,
             ) => {
-                return conflict.take().map_or(Verdict::Skipped, Verdict::Refused);
+                return conflict
+                    .take()
+                    .map_or(JobStatus::Skipped, JobStatus::Failed);
             }
-            (Intent::WriteIf { .. }, _) if self.may_be_applied => return Verdict::Unconfirmed,
+            (JobKind::ConditionalWrite { .. }, _) if self.may_be_applied => {
+                return JobStatus::Unconfirmed;
+            }
             (
-                Intent::Update {
+                JobKind::Update {
                     changes,
                     etag,
                     reads,
                 },
                 Some(stored),
             ) if stored["_etag"] != etag.as_str() => {
-                let is_shown = changes.iter().all(|change| change.is_shown_by(&stored));
+                let has_new_values = changes.iter().all(|change| change.is_reflected_in(&stored));
                 return match reads {
-                    _ if !self.may_be_applied => Verdict::Changed,
-                    ReadsAssigned::InValues => Verdict::Unknown,
-                    _ if !is_shown => Verdict::Changed,
-                    ReadsAssigned::InCondition => Verdict::Unconfirmed,
-                    ReadsAssigned::Nowhere => Verdict::Written,
+                    _ if !self.may_be_applied => JobStatus::Changed,
+                    ReadsAssigned::InValues => JobStatus::Unknown,
+                    _ if !has_new_values => JobStatus::Changed,
+                    ReadsAssigned::InCondition => JobStatus::Unconfirmed,
+                    ReadsAssigned::Nowhere => JobStatus::Written,
                 };
             }
             // A patch that accumulates has its tracking id in what was sent, which is proof.
-            (Intent::Patch(patching), _) if is_as_sent => {
-                let is_conditional =
-                    patching.patch.filter.is_some() && patching.tracking_id.is_none();
+            (JobKind::Patch(state), _) if matches_last_sent => {
+                let is_conditional = state.patch.filter.is_some() && state.tracking_id.is_none();
                 return if is_conditional {
-                    Verdict::Unconfirmed
+                    JobStatus::Unconfirmed
                 } else {
-                    Verdict::Written
+                    JobStatus::Written
                 };
             }
-            (Intent::Update { changes, .. }, Some(stored)) => {
-                rewritten(stored, changes, None, false)
+            (JobKind::Update { changes, .. }, Some(stored)) => {
+                write_with_changes(stored, changes, None, false)
             }
-            (Intent::Patch(patching), Some(stored)) => {
-                if patching
+            (JobKind::Patch(state), Some(stored)) => {
+                if state
                     .tracking_id
                     .as_ref()
-                    .is_some_and(|id| is_tracked(&stored, id))
+                    .is_some_and(|id| has_tracking_entry(&stored, id))
                 {
-                    return Verdict::Written;
+                    return JobStatus::Written;
                 }
                 let if_match = stored["_etag"].as_str().map(str::to_owned);
-                self.check = patching.patch.filter.clone();
-                match rewritten(
+                self.filter_to_check = state.patch.filter.clone();
+                match write_with_changes(
                     stored,
-                    &patching.patch.changes,
-                    patching.tracking_id.as_deref(),
+                    &state.patch.changes,
+                    state.tracking_id.as_deref(),
                     self.may_be_applied,
                 ) {
-                    Err(obstacle) if self.check.is_some() => {
-                        patching.obstacle = Some(obstacle);
-                        Ok(Operation { if_match, ..read() })
+                    Err(apply_error) if self.filter_to_check.is_some() => {
+                        state.apply_error = Some(apply_error);
+                        Ok(Operation {
+                            if_match,
+                            ..read_operation()
+                        })
                     }
                     next => next,
                 }
             }
-            (Intent::Patch(patching), None) => match patching.patch.base.clone() {
-                Some(base) => rewritten(base, &patching.patch.changes, None, false),
-                None => return patching.patch.when_missing(),
+            (JobKind::Patch(state), None) => match state.patch.base.clone() {
+                Some(base) => write_with_changes(base, &state.patch.changes, None, false),
+                None => return state.patch.status_if_missing(),
             },
-            _ => return Verdict::Skipped,
+            _ => return JobStatus::Skipped,
         };
         match next {
             Ok(operation) => {
                 self.operation = operation;
-                Verdict::Continue
+                JobStatus::Continue
             }
-            Err(reason) => Verdict::Refused(Cause::invalid_data(reason)),
+            Err(reason) => JobStatus::Failed(Cause::invalid_data(reason)),
         }
     }
 }
 
-impl Patch {
-    fn when_missing(&self) -> Verdict {
+impl PatchSpec {
+    fn status_if_missing(&self) -> JobStatus {
         if !self.must_exist {
-            return Verdict::Skipped;
+            return JobStatus::Skipped;
         }
         let reason =
             "it does not exist. ItemPatchIfExists skips such rows, and ItemBulkUpdate creates them";
-        Verdict::Refused(Cause::new(ErrorKind::NotFound, reason))
+        JobStatus::Failed(Cause::new(ErrorKind::NotFound, reason))
     }
 }
 
-fn read() -> Operation {
+fn read_operation() -> Operation {
     Operation::new(OperationType::Read, Bytes::new())
 }
 
-fn without_system(mut document: Value) -> Value {
+fn without_system_properties(mut document: Value) -> Value {
     if let Some(members) = document.as_object_mut() {
         members.retain(|name, _| !SYSTEM_PROPERTIES.contains(&name.as_str()));
     }
@@ -460,20 +478,20 @@ fn without_system(mut document: Value) -> Value {
 }
 
 /// The write that puts a changed document in place of the version read, or creates it.
-fn rewritten(
+fn write_with_changes(
     mut document: Value,
     changes: &[Change],
     tracking_id: Option<&str>,
-    may_repeat: bool,
+    may_be_applied: bool,
 ) -> Result<Operation, String> {
     let if_match = document["_etag"].as_str().map(str::to_owned);
     changes
         .iter()
-        .try_for_each(|change| change.apply(&mut document, may_repeat))?;
+        .try_for_each(|change| change.apply(&mut document, may_be_applied))?;
     tracking_id
         .into_iter()
-        .for_each(|id| track(&mut document, id));
-    let body = without_system(document).to_string();
+        .for_each(|id| add_tracking_entry(&mut document, id));
+    let body = without_system_properties(document).to_string();
     if body.len() > MAX_DOCUMENT_BYTES {
         return Err("the change would take it over the service's limit of 2 MB".to_owned());
     }

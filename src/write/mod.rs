@@ -1,9 +1,9 @@
 //! Writing to a container: from rows, to a job for each document, to requests.
 
+mod buffer;
 pub(crate) mod check;
 mod collisions;
 mod dispatch;
-mod drain;
 mod failure;
 mod input;
 mod job;

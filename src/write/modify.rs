@@ -16,10 +16,10 @@ use serde_json::value::RawValue;
 
 use super::dispatch::Dispatcher;
 use super::failure::{BadRow, Cause};
-use super::input::{InputError, Jobs, jobs_of};
+use super::input::{InputError, JobStream, job_stream};
 use super::job::Job;
 pub(crate) use super::job::ReadsAssigned;
-use super::patch::{Action, Change};
+use super::patch::{Change, PatchAction};
 use super::progress::WriteProgress;
 use super::rows::{address, checked_ttl};
 use crate::cosmos::{Address, Container, DocumentClient, backoff};
@@ -53,9 +53,9 @@ pub(crate) enum ModificationKind {
 pub(crate) struct Modification {
     pub(crate) kind: ModificationKind,
     /// Its scan might find a document a second time, or fail at a misfit half of the way.
-    pub(crate) reads_first: bool,
+    pub(crate) buffers_input: bool,
     pub(crate) replan: Replan,
-    pub(crate) description: WriteInput,
+    pub(crate) write_input: WriteInput,
 }
 
 impl fmt::Debug for Modification {
@@ -83,7 +83,7 @@ impl Modification {
         context: &Arc<TaskContext>,
     ) {
         let rounds = async {
-            let mut jobs = self.jobs(client, input, input_error, None);
+            let mut jobs = self.jobs_for_input(client, input, input_error, None);
             for round in 1.. {
                 let changed = Dispatcher::new(client, progress, memory.new_empty())
                     .await?
@@ -102,7 +102,7 @@ impl Modification {
                 tokio::time::sleep(backoff(round.min(5) - 1, fastrand::f64())).await;
                 let keys = changed
                     .iter()
-                    .map(|at| Ok((at.id.as_str(), parse(at.key_text.as_bytes())?)))
+                    .map(|address| Ok((address.id.as_str(), parse(address.key_text.as_bytes())?)))
                     .collect::<Result<Vec<_>>>()?;
                 let plan = (self.replan)(identity::documents(
                     keys.into_iter(),
@@ -110,9 +110,9 @@ impl Modification {
                 ))
                 .await;
                 let input = plan.and_then(|plan| execute_stream(plan, Arc::clone(context)));
-                jobs = self.jobs(
+                jobs = self.jobs_for_input(
                     client,
-                    input.map_err(|error| Cause::of_input(Arc::new(error)))?,
+                    input.map_err(|error| Cause::from_input_error(Arc::new(error)))?,
                     input_error,
                     Some(changed),
                 );
@@ -124,23 +124,28 @@ impl Modification {
         }
     }
 
-    fn jobs(
+    fn jobs_for_input(
         &self,
         client: &DocumentClient,
         input: SendableRecordBatchStream,
         input_error: &InputError,
         only: Option<Vec<Address>>,
-    ) -> Jobs {
-        let only: Option<Arc<HashSet<_>>> =
-            only.map(|all| Arc::new(all.into_iter().map(|at| (at.id, at.key_text)).collect()));
+    ) -> JobStream {
+        let only: Option<Arc<HashSet<_>>> = only.map(|all| {
+            Arc::new(
+                all.into_iter()
+                    .map(|address| (address.id, address.key_text))
+                    .collect(),
+            )
+        });
         let (kind, container) = (self.kind, Arc::clone(&client.container));
         let WriteInput {
             encoding,
             json_columns,
             ..
-        } = self.description.clone();
+        } = self.write_input.clone();
         let encoding = encoding.unwrap_or_else(|| Encoding::new(&client.options));
-        jobs_of(input, input_error, move |batch: &RecordBatch| {
+        job_stream(input, input_error, move |batch: &RecordBatch| {
             let encoder = |(field, array): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
                 let path = Path::top(field.name());
                 let is_json = json_columns.contains(field.name());
@@ -157,20 +162,20 @@ impl Modification {
                 .map(encoder)
                 .collect::<Result<_>>()?;
             let (container, only) = (Arc::clone(&container), only.clone());
-            let is_wanted = move |job: &Job| {
+            let is_selected = move |job: &Job| {
                 only.as_ref().is_none_or(|only| {
                     only.contains(&(job.address.id.clone(), job.address.key_text.clone()))
                 })
             };
             Ok(move |row| {
-                Some(job(kind, &columns, row, &container))
-                    .filter(|job| job.as_ref().map_or(true, &is_wanted))
+                Some(job_for_row(kind, &columns, row, &container))
+                    .filter(|job| job.as_ref().map_or(true, &is_selected))
             })
         })
     }
 }
 
-fn job(
+fn job_for_row(
     kind: ModificationKind,
     columns: &[(String, Encoder)],
     row: usize,
@@ -196,7 +201,7 @@ fn job(
             let changes = columns
                 .iter()
                 .skip(1)
-                .map(|(path, values)| change(path, values, row))
+                .map(|(path, values)| change_for_column(path, values, row))
                 .collect::<Result<_>>();
             Job::update(
                 address,
@@ -206,16 +211,16 @@ fn job(
             )
         }
     };
-    job.is_recomputed = true;
+    job.recomputes_on_conflict = true;
     Ok(job)
 }
 
 /// A value that the inclusion mode would leave out of a new document is taken out of this one.
-fn change(path: &str, values: &Encoder, row: usize) -> Result<Change> {
+fn change_for_column(path: &str, values: &Encoder, row: usize) -> Result<Change> {
     let is_ttl = path == "/ttl";
     if values.is_omitted(row) || (is_ttl && values.is_null(row)) {
         return Ok(Change {
-            action: Action::Unset,
+            action: PatchAction::Unset,
             path: path.to_owned(),
             value: bytes::Bytes::new(),
         });
@@ -226,7 +231,7 @@ fn change(path: &str, values: &Encoder, row: usize) -> Result<Change> {
         value = checked_ttl(&value)?.to_string().into_bytes();
     }
     Ok(Change {
-        action: Action::Set,
+        action: PatchAction::Set,
         path: path.to_owned(),
         value: value.into(),
     })

@@ -11,11 +11,11 @@ use crate::json::text::push_json;
 /// The most that the service takes in one patch.
 const MAX_OPERATIONS: usize = 10;
 /// How long a record of an applied patch is kept, and how many: the SDK's own defaults.
-const TRACKING_SECONDS: i64 = 300;
-const MAX_TRACKED: usize = 1000;
+const TRACKING_RETENTION_SECONDS: i64 = 300;
+const MAX_TRACKING_ENTRIES: usize = 1000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Action {
+pub(super) enum PatchAction {
     Add,
     Set,
     Replace,
@@ -29,7 +29,7 @@ pub(super) enum Action {
 
 #[derive(Debug, Clone)]
 pub(super) struct Change {
-    pub(super) action: Action,
+    pub(super) action: PatchAction,
     /// A JSON pointer.
     pub(super) path: String,
     /// JSON text, empty for a removal.
@@ -38,26 +38,28 @@ pub(super) struct Change {
 
 impl Change {
     /// Whether applying it twice differs from applying it once.
-    pub(super) fn accumulates(&self) -> bool {
+    pub(super) fn is_cumulative(&self) -> bool {
         let last = self.path.rsplit('/').next().unwrap_or_default();
         let is_in_array = last == "-" || last.parse::<usize>().is_ok();
-        self.action == Action::Increment
-            || (is_in_array && self.action != Action::Replace && self.action != Action::Merge)
+        self.action == PatchAction::Increment
+            || (is_in_array
+                && self.action != PatchAction::Replace
+                && self.action != PatchAction::Merge)
     }
 
     /// Whether a document shows the change.
-    pub(super) fn is_shown_by(&self, document: &Value) -> bool {
+    pub(super) fn is_reflected_in(&self, document: &Value) -> bool {
         match (
             document.pointer(&self.path),
             parse::<Value>(&self.value).ok(),
         ) {
-            (Some(stored), Some(wanted)) => is_same(stored, &wanted),
-            (stored, wanted) => stored.is_none() && wanted.is_none(),
+            (Some(stored), Some(expected)) => json_equals(stored, &expected),
+            (stored, expected) => stored.is_none() && expected.is_none(),
         }
     }
 
-    /// `may_repeat` if an earlier attempt may have removed what this removes.
-    pub(super) fn apply(&self, document: &mut Value, may_repeat: bool) -> Result<(), String> {
+    /// `may_be_applied` if an earlier attempt may have removed what this removes.
+    pub(super) fn apply(&self, document: &mut Value, may_be_applied: bool) -> Result<(), String> {
         let missing = || format!("it has no property {} to change", self.path);
         let mut names: Vec<String> = self
             .path
@@ -70,7 +72,8 @@ impl Change {
         for name in names {
             parent = match parent {
                 Value::Object(members) => {
-                    if self.action == Action::Merge && members.get(&name).is_none_or(Value::is_null)
+                    if self.action == PatchAction::Merge
+                        && members.get(&name).is_none_or(Value::is_null)
                     {
                         members.insert(name.clone(), json!({}));
                     }
@@ -84,19 +87,19 @@ impl Change {
                 _ => return Err(missing()),
             };
         }
-        let is_removal = matches!(self.action, Action::Remove | Action::Unset);
+        let is_removal = matches!(self.action, PatchAction::Remove | PatchAction::Unset);
         let value = if is_removal {
             Value::Null
         } else {
             parse(&self.value).map_err(|error| error.to_string())?
         };
-        let is_done = match parent {
+        let is_applied = match parent {
             Value::Object(members) => self.apply_to_member(members, last, value)?,
             Value::Array(items) => self.apply_to_item(items, &last, value)?,
             _ => false,
         };
-        let is_excused = self.action == Action::Unset || (is_removal && may_repeat);
-        if is_done || is_excused {
+        let may_be_absent = self.action == PatchAction::Unset || (is_removal && may_be_applied);
+        if is_applied || may_be_absent {
             Ok(())
         } else {
             Err(missing())
@@ -110,11 +113,11 @@ impl Change {
         value: Value,
     ) -> Result<bool, String> {
         match (self.action, members.get_mut(&name)) {
-            (Action::Remove | Action::Unset, _) => {
+            (PatchAction::Remove | PatchAction::Unset, _) => {
                 return Ok(members.shift_remove(&name).is_some());
             }
-            (Action::Replace, None) => return Ok(false),
-            (Action::Increment, Some(stored)) => *stored = self.sum(stored, &value)?,
+            (PatchAction::Replace, None) => return Ok(false),
+            (PatchAction::Increment, Some(stored)) => *stored = self.sum(stored, &value)?,
             _ => drop(members.insert(name, value)),
         }
         Ok(true)
@@ -134,11 +137,11 @@ impl Change {
             return Ok(false);
         };
         match (self.action, at.cmp(&items.len())) {
-            (Action::Add, order) if order.is_le() => items.insert(at, value),
-            (Action::Set | Action::Merge, order) if order.is_eq() => items.push(value),
+            (PatchAction::Add, order) if order.is_le() => items.insert(at, value),
+            (PatchAction::Set | PatchAction::Merge, order) if order.is_eq() => items.push(value),
             (_, order) if order.is_ge() => return Ok(false),
-            (Action::Remove | Action::Unset, _) => drop(items.remove(at)),
-            (Action::Increment, _) => items[at] = self.sum(&items[at], &value)?,
+            (PatchAction::Remove | PatchAction::Unset, _) => drop(items.remove(at)),
+            (PatchAction::Increment, _) => items[at] = self.sum(&items[at], &value)?,
             _ => items[at] = value,
         }
         Ok(true)
@@ -165,14 +168,14 @@ impl Change {
 }
 
 /// The changes as one request to the service, if they can be, and can safely be sent twice.
-pub(super) fn request_body(changes: &[Change]) -> Option<Bytes> {
+pub(super) fn patch_request_body(changes: &[Change]) -> Option<Bytes> {
     let mut body = br#"{"operations":["#.to_vec();
     for change in changes {
         body.extend_from_slice(match change.action {
-            _ if changes.len() > MAX_OPERATIONS || change.accumulates() => return None,
-            Action::Add => br#"{"op":"add","path":"#,
-            Action::Set => br#"{"op":"set","path":"#,
-            Action::Replace => br#"{"op":"replace","path":"#,
+            _ if changes.len() > MAX_OPERATIONS || change.is_cumulative() => return None,
+            PatchAction::Add => br#"{"op":"add","path":"#,
+            PatchAction::Set => br#"{"op":"set","path":"#,
+            PatchAction::Replace => br#"{"op":"replace","path":"#,
             _ => return None,
         });
         push_json(&change.path, &mut body);
@@ -186,31 +189,31 @@ pub(super) fn request_body(changes: &[Change]) -> Option<Bytes> {
 }
 
 /// Equality as the service has it, which may return 1.0 as 1.
-pub(super) fn is_same(a: &Value, b: &Value) -> bool {
+pub(super) fn json_equals(a: &Value, b: &Value) -> bool {
     match (a, b) {
         (Value::Number(x), Value::Number(y)) if x.is_f64() || y.is_f64() => {
             x.as_f64() == y.as_f64()
         }
         (Value::Array(x), Value::Array(y)) => {
-            x.len() == y.len() && x.iter().zip(y).all(|(x, y)| is_same(x, y))
+            x.len() == y.len() && x.iter().zip(y).all(|(x, y)| json_equals(x, y))
         }
         (Value::Object(x), Value::Object(y)) => {
             x.len() == y.len()
                 && x.iter()
-                    .all(|(name, x)| y.get(name).is_some_and(|y| is_same(x, y)))
+                    .all(|(name, x)| y.get(name).is_some_and(|y| json_equals(x, y)))
         }
         _ => a == b,
     }
 }
 
-pub(super) fn is_tracked(document: &Value, id: &str) -> bool {
+pub(super) fn has_tracking_entry(document: &Value, id: &str) -> bool {
     document[PATCH_TRACKING]
         .as_array()
         .is_some_and(|entries| entries.iter().any(|entry| entry["trackingId"] == id))
 }
 
 /// Records a patch in the document that it changes, as the SDK does, so that a retry can tell.
-pub(super) fn track(document: &mut Value, id: &str) {
+pub(super) fn add_tracking_entry(document: &mut Value, id: &str) {
     let now = document["_ts"].as_i64().unwrap_or(0);
     let mut entries = document[PATCH_TRACKING]
         .as_array()
@@ -221,17 +224,17 @@ pub(super) fn track(document: &mut Value, id: &str) {
         last.insert("attemptedAt".to_owned(), now.into());
     }
     entries.retain(|entry| {
-        let (at, kept) = (
+        let (at, retention) = (
             entry["attemptedAt"].as_i64(),
             entry["retentionSeconds"].as_i64(),
         );
         at.unwrap_or(0)
-            .saturating_add(kept.unwrap_or(TRACKING_SECONDS))
+            .saturating_add(retention.unwrap_or(TRACKING_RETENTION_SECONDS))
             >= now
     });
-    entries.drain(..entries.len().saturating_sub(MAX_TRACKED - 1));
+    entries.drain(..entries.len().saturating_sub(MAX_TRACKING_ENTRIES - 1));
     entries.push(
-        json!({ "trackingId": id, "attemptedAt": now, "retentionSeconds": TRACKING_SECONDS }),
+        json!({ "trackingId": id, "attemptedAt": now, "retentionSeconds": TRACKING_RETENTION_SECONDS }),
     );
     if let Some(members) = document.as_object_mut() {
         members.insert(PATCH_TRACKING.to_owned(), entries.into());

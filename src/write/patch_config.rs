@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use serde_json::json;
 
-use super::patch::Action;
+use super::patch::PatchAction;
 use crate::error::{Result, excerpt, invalid};
 use crate::json::path::Path;
 use crate::options::{OptionKey, PatchOperation, key};
@@ -12,7 +12,7 @@ use crate::query::tokens::{Token, tokenize, tokens_to_text};
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct ColumnConfig {
     /// None leaves the property alone.
-    pub(super) action: Option<Action>,
+    pub(super) action: Option<PatchAction>,
     pub(super) path: String,
     /// The column holds JSON text, to be stored as the value that it spells.
     pub(super) is_raw_json: bool,
@@ -20,10 +20,10 @@ pub(super) struct ColumnConfig {
 
 impl ColumnConfig {
     pub(super) fn needs_value(&self) -> bool {
-        !matches!(self.action, None | Some(Action::Remove))
+        !matches!(self.action, None | Some(PatchAction::Remove))
     }
 
-    pub(super) fn plain(column: &str, action: Option<Action>) -> Self {
+    pub(super) fn top_level(column: &str, action: Option<PatchAction>) -> Self {
         Self {
             action,
             path: Path::top(column).pointer(),
@@ -33,14 +33,14 @@ impl ColumnConfig {
 }
 
 /// What a patch operation does. `None` leaves the property alone.
-pub(super) fn action(operation: PatchOperation) -> Option<Action> {
+pub(super) fn action_for(operation: PatchOperation) -> Option<PatchAction> {
     match operation {
         PatchOperation::None => None,
-        PatchOperation::Add => Some(Action::Add),
-        PatchOperation::Set => Some(Action::Set),
-        PatchOperation::Replace => Some(Action::Replace),
-        PatchOperation::Remove => Some(Action::Remove),
-        PatchOperation::Increment => Some(Action::Increment),
+        PatchOperation::Add => Some(PatchAction::Add),
+        PatchOperation::Set => Some(PatchAction::Set),
+        PatchOperation::Replace => Some(PatchAction::Replace),
+        PatchOperation::Remove => Some(PatchAction::Remove),
+        PatchOperation::Increment => Some(PatchAction::Increment),
     }
 }
 
@@ -52,11 +52,11 @@ fn operation_named(name: &str) -> Option<PatchOperation> {
         .find(|operation| operation.name().eq_ignore_ascii_case(name))
 }
 
-/// Reads `[col(a).path(/x).op(set).rawJson, ...]`. Where `fixed` is given, entries have no `op`.
-pub(super) fn parse_columns(
+/// Reads `[col(a).path(/x).op(set).rawJson, ...]`. Where `fixed_action` is given, entries have no `op`.
+pub(super) fn parse_column_configs(
     option: OptionKey,
     text: &str,
-    fixed: Option<Action>,
+    fixed_action: Option<PatchAction>,
 ) -> Result<IndexMap<String, ColumnConfig>> {
     let text = text.trim();
     let list = text
@@ -69,12 +69,12 @@ pub(super) fn parse_columns(
         .map(str::trim)
         .filter(|entry| !entry.is_empty())
     {
-        let operation = if fixed.is_some() {
+        let operation = if fixed_action.is_some() {
             ""
         } else {
             ".op(none|add|set|replace|remove|increment)"
         };
-        let (column, config) = parse_entry(entry, fixed).ok_or_else(|| {
+        let (column, config) = parse_entry(entry, fixed_action).ok_or_else(|| {
             invalid!(
                 "option {}: '{}' should read col(NAME)[.path(/PATH)]{operation}[.rawJson]",
                 option.name,
@@ -92,29 +92,29 @@ pub(super) fn parse_columns(
     Ok(configs)
 }
 
-fn parse_entry(entry: &str, fixed: Option<Action>) -> Option<(&str, ColumnConfig)> {
+fn parse_entry(entry: &str, fixed_action: Option<PatchAction>) -> Option<(&str, ColumnConfig)> {
     // From the end, since a name may hold brackets and dots.
     let lower = entry.to_ascii_lowercase();
     let mut rest = lower.strip_suffix(".rawjson").unwrap_or(&lower);
     let is_raw_json = rest.len() < lower.len();
-    let mut last_call = |name: &str| {
+    let mut take_last_call = |name: &str| {
         let (before, _) = rest.strip_suffix(')')?.rsplit_once(name)?;
         let argument = entry.get(before.len() + name.len()..rest.len() - 1)?;
         rest = before;
         Some(argument.trim())
     };
-    let chosen = match fixed {
-        Some(fixed) if !lower.contains(").op(") => Some(fixed),
+    let chosen = match fixed_action {
+        Some(fixed_action) if !lower.contains(").op(") => Some(fixed_action),
         Some(_) => return None,
-        None => action(operation_named(last_call(".op(")?)?),
+        None => action_for(operation_named(take_last_call(".op(")?)?),
     };
-    let path = last_call(".path(");
+    let path = take_last_call(".path(");
     let column = entry
         .get(4..rest.strip_prefix("col(")?.strip_suffix(')')?.len() + 4)?
         .trim();
     let mut config = ColumnConfig {
         is_raw_json,
-        ..ColumnConfig::plain(column, chosen)
+        ..ColumnConfig::top_level(column, chosen)
     };
     config.path = path.map_or(config.path, str::to_owned);
     (!column.is_empty() && config.path.len() > 1 && config.path.starts_with('/'))
@@ -123,11 +123,11 @@ fn parse_entry(entry: &str, fixed: Option<Action>) -> Option<(&str, ColumnConfig
 
 /// `write.patch.filter`, as a query that tells whether it holds for one version of a document.
 #[derive(Debug)]
-pub(super) struct Filter {
+pub(super) struct PatchFilter {
     query: String,
 }
 
-impl Filter {
+impl PatchFilter {
     pub(super) fn parse(text: &str) -> Result<Self> {
         let malformed = || {
             invalid!(

@@ -6,8 +6,8 @@ use std::sync::{Arc, Once};
 use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
 use indexmap::IndexMap;
 
-use super::patch::Action;
-use super::patch_config::{ColumnConfig, Filter, action, parse_columns};
+use super::patch::PatchAction;
+use super::patch_config::{ColumnConfig, PatchFilter, action_for, parse_column_configs};
 
 use crate::documents::output::WriteInput;
 use crate::error::{Result, invalid};
@@ -32,7 +32,7 @@ impl WriteStrategy {
 
 /// The columns that an INSERT did not name, which DataFusion fills with NULL.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Omitted {
+pub(crate) struct OmittedColumns {
     pub(crate) columns: HashSet<String>,
     /// Without our planning rule, they cannot be told from columns that are set to NULL.
     pub(crate) is_guess: bool,
@@ -54,13 +54,13 @@ pub(crate) struct WritePlan {
     pub(super) unwritten_warnings: Vec<Once>,
     pub(super) numeric_id_warning: Once,
     /// Some row may have a time to live.
-    pub(super) has_ttl: bool,
+    pub(super) may_set_ttl: bool,
     pub(super) etag_column: Option<usize>,
     pub(super) ttl_column: Option<usize>,
     pub(super) default_ttl: Option<i64>,
     pub(super) configs: IndexMap<String, ColumnConfig>,
-    pub(super) default_action: Option<Action>,
-    pub(super) filter: Option<Arc<Filter>>,
+    pub(super) default_action: Option<PatchAction>,
+    pub(super) filter: Option<Arc<PatchFilter>>,
 }
 
 impl WritePlan {
@@ -68,20 +68,20 @@ impl WritePlan {
         schema: &SchemaRef,
         key_paths: &[Path],
         options: &CosmosOptions,
-        omitted: &Omitted,
+        omitted: &OmittedColumns,
         input: &WriteInput,
     ) -> Result<Arc<Self>> {
         let strategy = options.write().strategy;
-        check_options(options, strategy)?;
+        check_strategy_options(options, strategy)?;
         let mut seen = HashSet::new();
-        if let Some(twice) = schema
+        if let Some(duplicate) = schema
             .fields()
             .iter()
             .find(|field| !seen.insert(field.name()))
         {
             return Err(invalid!(
                 "two columns are named {}: give one another name with AS",
-                twice.name()
+                duplicate.name()
             ));
         }
         let is_given = |field: &Field| !omitted.columns.contains(field.name());
@@ -110,12 +110,12 @@ impl WritePlan {
             } else {
                 &[]
             };
-            check_address(key_paths, |name| {
+            check_id_and_key_columns(key_paths, |name| {
                 Some((view.field_with_name(name).ok()?, true))
             })?;
         } else if raw_column.is_none() {
             find_text("id")?;
-            check_address(key_paths, |name| {
+            check_id_and_key_columns(key_paths, |name| {
                 Some((find(name)?.1.as_ref(), input.json_columns.contains(name)))
             })?;
         }
@@ -145,20 +145,20 @@ impl WritePlan {
         }
         let (configs, default_action) = match strategy {
             WriteStrategy::ItemBulkUpdate => (
-                parse_columns(
+                parse_column_configs(
                     key::MERGE_COLUMNS,
                     options.write().merge_columns.as_str(),
-                    Some(Action::Merge),
+                    Some(PatchAction::Merge),
                 )?,
-                Some(Action::Merge),
+                Some(PatchAction::Merge),
             ),
             _ => (
-                parse_columns(
+                parse_column_configs(
                     key::PATCH_COLUMNS,
                     options.write().patch_columns.as_str(),
                     None,
                 )?,
-                action(options.write().patch_operation),
+                action_for(options.write().patch_operation),
             ),
         };
         let encoding = input
@@ -180,7 +180,7 @@ impl WritePlan {
             key_paths: key_paths.to_vec(),
             unwritten_warnings: data_columns.iter().map(|_| Once::new()).collect(),
             numeric_id_warning: Once::new(),
-            has_ttl: (has_ttl_column || options.is_set(key::TTL)) && !strategy.deletes(),
+            may_set_ttl: (has_ttl_column || options.is_set(key::TTL)) && !strategy.deletes(),
             data_columns,
             json_columns: input.json_columns.clone(),
             raw_column,
@@ -195,7 +195,7 @@ impl WritePlan {
                 .write()
                 .patch_filter
                 .as_deref()
-                .map(Filter::parse)
+                .map(PatchFilter::parse)
                 .transpose()?
                 .map(Arc::new),
         };
@@ -210,14 +210,14 @@ impl WritePlan {
             ));
         }
         if strategy.keeps_other_properties() {
-            plan.check_configs(input.view.as_ref())?;
+            plan.check_configs_against_view(input.view.as_ref())?;
             plan.complete_configs(schema)?;
         }
         Ok(Arc::new(plan))
     }
 
     /// Whole documents may hold more than their view, but a name that it lacks is likely a typo.
-    fn check_configs(&self, view: Option<&SchemaRef>) -> Result<()> {
+    fn check_configs_against_view(&self, view: Option<&SchemaRef>) -> Result<()> {
         let is_missing = |(name, config): &(&String, &ColumnConfig)| {
             config.needs_value() && view.is_some_and(|view| view.index_of(name).is_err())
         };
@@ -243,7 +243,7 @@ impl WritePlan {
                 return Err(not_a_column(name));
             }
             if config.action.is_some()
-                && self.is_fixed(&config.path)
+                && self.is_immutable(&config.path)
                 && config.path != Path::top(name).pointer()
             {
                 return Err(invalid!(
@@ -254,9 +254,9 @@ impl WritePlan {
         }
         for column in columns.into_iter().filter(|_| self.raw_column.is_none()) {
             let config = self.config(column.name());
-            let is_changed = config.action.is_some() && !self.is_fixed(&config.path);
+            let is_changed = config.action.is_some() && !self.is_immutable(&config.path);
             if is_changed
-                && config.action == Some(Action::Increment)
+                && config.action == Some(PatchAction::Increment)
                 && !column.data_type().is_numeric()
                 && !config.is_raw_json
                 && !self.json_columns.contains(column.name())
@@ -285,11 +285,11 @@ impl WritePlan {
         self.configs
             .get(column)
             .cloned()
-            .unwrap_or_else(|| ColumnConfig::plain(column, self.default_action))
+            .unwrap_or_else(|| ColumnConfig::top_level(column, self.default_action))
     }
 
     /// Whether a JSON pointer names what no patch may change.
-    pub(super) fn is_fixed(&self, pointer: &str) -> bool {
+    pub(super) fn is_immutable(&self, pointer: &str) -> bool {
         pointer == "/id"
             || pointer.get(1..).is_some_and(is_metadata_property)
             || self.key_paths.iter().any(|path| path.pointer() == pointer)
@@ -301,7 +301,7 @@ impl WritePlan {
     }
 }
 
-fn check_options(options: &CosmosOptions, strategy: WriteStrategy) -> Result<()> {
+fn check_strategy_options(options: &CosmosOptions, strategy: WriteStrategy) -> Result<()> {
     let is_patch = strategy.patches();
     let conditional = [
         (
@@ -355,7 +355,7 @@ fn not_a_column(name: &str) -> crate::error::Error {
 }
 
 /// `column` finds a column, and tells whether it is written as JSON, which only its rows can show.
-fn check_address<'a>(
+fn check_id_and_key_columns<'a>(
     key_paths: &[Path],
     column: impl Fn(&str) -> Option<(&'a Field, bool)>,
 ) -> Result<()> {

@@ -15,22 +15,22 @@ use crate::options::OnBadRow;
 
 /// A number of documents, and the first few by name.
 #[derive(Debug, Default)]
-pub(super) struct Examples {
+pub(super) struct CountedDocuments {
     pub(super) count: u64,
-    first: Vec<Address>,
+    examples: Vec<Address>,
 }
 
-impl Examples {
+impl CountedDocuments {
     fn add(&mut self, job: &Job) {
-        const SHOWN: usize = 3;
+        const MAX_EXAMPLES: usize = 3;
         self.count += 1;
-        if self.first.len() < SHOWN {
-            self.first.push(job.address.clone());
+        if self.examples.len() < MAX_EXAMPLES {
+            self.examples.push(job.address.clone());
         }
     }
 }
 
-impl fmt::Display for Examples {
+impl fmt::Display for CountedDocuments {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let name = |at: &Address| {
             format!(
@@ -39,7 +39,12 @@ impl fmt::Display for Examples {
                 excerpt(&at.key_text)
             )
         };
-        let names = self.first.iter().map(name).collect::<Vec<_>>().join(", ");
+        let names = self
+            .examples
+            .iter()
+            .map(name)
+            .collect::<Vec<_>>()
+            .join(", ");
         match self.count {
             1 => write!(f, "document {names}"),
             count => write!(f, "{count} documents, such as {names}"),
@@ -52,14 +57,14 @@ pub(super) struct WriteProgress {
     pub(super) written: u64,
     pub(super) created: u64,
     /// The documents that took the place of another.
-    pub(super) replaced: Examples,
-    unconfirmed: Examples,
-    unknown: Examples,
-    bad: u64,
+    pub(super) replaced: CountedDocuments,
+    unconfirmed: CountedDocuments,
+    unknown: CountedDocuments,
+    bad_rows: u64,
     skips_bad_rows: bool,
     retry_policy: RetryPolicy,
     /// The first failure that ends the statement, with the document that it belongs to.
-    stop: Option<(Option<String>, Cause)>,
+    failure: Option<(Option<String>, Cause)>,
 }
 
 impl WriteProgress {
@@ -69,16 +74,16 @@ impl WriteProgress {
             client: Arc::clone(client),
             written: 0,
             created: 0,
-            replaced: Examples::default(),
-            unconfirmed: Examples::default(),
-            unknown: Examples::default(),
-            bad: 0,
+            replaced: CountedDocuments::default(),
+            unconfirmed: CountedDocuments::default(),
+            unknown: CountedDocuments::default(),
+            bad_rows: 0,
             skips_bad_rows: options.write().on_bad_row == OnBadRow::Continue,
             retry_policy: RetryPolicy {
                 max_retries: options.write().retries,
                 ..client.retry_policy()
             },
-            stop: None,
+            failure: None,
         }
     }
 
@@ -88,16 +93,17 @@ impl WriteProgress {
     }
 
     /// Counts a document as created or replaced, if the answer to the job's step says so.
-    pub(super) fn note_effect(&mut self, job: &Job, status: Status) {
+    pub(super) fn count_created_or_replaced(&mut self, job: &Job, status: Status) {
         let operation_type = job.operation.operation_type;
-        let may_have_met_itself = job.may_be_applied && operation_type == OperationType::Upsert;
+        let may_have_replaced_own_write =
+            job.may_be_applied && operation_type == OperationType::Upsert;
         if status.code() == code::CREATED {
             self.created += 1;
             self.client.meter.add(Counter::Created, 1);
         } else if status.is_success()
             && job.overwrites()
             && operation_type != OperationType::Read
-            && !may_have_met_itself
+            && !may_have_replaced_own_write
         {
             self.replaced.add(job);
             self.client.meter.add(Counter::Replaced, 1);
@@ -128,8 +134,8 @@ impl WriteProgress {
         self.client.meter.add(Counter::Skipped, 1);
     }
 
-    pub(super) fn add_bad(&mut self, row: BadRow) {
-        self.bad += 1;
+    pub(super) fn add_bad_row(&mut self, row: BadRow) {
+        self.bad_rows += 1;
         self.client.meter.add(Counter::Failed, 1);
         let subject = row.id.as_ref().map_or("a row".to_owned(), |id| {
             format!("document '{}'", excerpt(id).escape_debug())
@@ -139,17 +145,17 @@ impl WriteProgress {
         if self.skips_bad_rows {
             tracing::warn!(id = row.id, partition_key = row.key_text, "{message}");
         } else {
-            self.stop(row.id, row.cause.reworded(message));
+            self.stop(row.id, row.cause.with_reason(message));
         }
     }
 
     /// Ends the statement, unless an earlier failure has.
     pub(super) fn stop(&mut self, id: Option<String>, cause: impl Into<Cause>) {
-        self.stop.get_or_insert((id, cause.into()));
+        self.failure.get_or_insert((id, cause.into()));
     }
 
     pub(super) fn has_stopped(&self) -> bool {
-        self.stop.is_some()
+        self.failure.is_some()
     }
 
     /// How long to wait before the job's step is sent again. None if the answer is final, or if
@@ -191,7 +197,7 @@ impl WriteProgress {
         }
         self.stop(
             Some(job.address.id.clone()),
-            Cause::from(error.clone()).reworded(message),
+            Cause::from(error.clone()).with_reason(message),
         );
         None
     }
@@ -205,7 +211,7 @@ impl WriteProgress {
                 self.unconfirmed
             );
         }
-        if let Some(first) = self.unknown.first.first() {
+        if let Some(first) = self.unknown.examples.first() {
             let reason = format!(
                 "a reply was lost, and only that could tell this statement's change from another \
                  writer's: check whether the update was applied to {}. The other documents are \
@@ -217,7 +223,7 @@ impl WriteProgress {
                 Cause::new(ErrorKind::OutcomeUnknown, reason),
             );
         }
-        match self.stop {
+        match self.failure {
             Some((id, cause)) => {
                 // A wrong statement that has changed nothing is not a write that failed.
                 if self.written == 0
@@ -235,10 +241,10 @@ impl WriteProgress {
                 })
             }
             None => {
-                if self.bad > 0 {
+                if self.bad_rows > 0 {
                     tracing::warn!(
                         "{} bad rows were left out, and {} documents written",
-                        self.bad,
+                        self.bad_rows,
                         self.written
                     );
                 }

@@ -15,7 +15,7 @@ const MAX_IN_FLIGHT: usize = 4;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct BatchLimits {
-    pub(super) first_size: usize,
+    pub(super) initial_rows: usize,
     pub(super) max_rows: usize,
     pub(super) max_bytes: usize,
 }
@@ -35,19 +35,19 @@ pub(super) struct RangeQueue {
     pub(super) queue: VecDeque<Job>,
     /// Batches that are on their way, or resting before a retry.
     pub(super) in_flight: usize,
-    size: usize,
+    batch_size: usize,
     limits: BatchLimits,
     waiting_since: Instant,
 }
 
 impl RangeQueue {
     pub(super) fn new(range: PartitionKeyRange, limits: BatchLimits) -> Self {
-        let size = limits.first_size.min(limits.max_rows);
+        let batch_size = limits.initial_rows.min(limits.max_rows);
         Self {
             range,
             queue: VecDeque::new(),
             in_flight: 0,
-            size,
+            batch_size,
             limits,
             waiting_since: Instant::now(),
         }
@@ -64,25 +64,27 @@ impl RangeQueue {
         }
     }
 
-    /// The next batch, if one is due. `affordable` is the most rows that the RU budget allows.
+    /// The next batch, if one is due. `budget_rows` is the most rows that the RU budget allows.
     pub(super) fn take_batch(
         &mut self,
         input_state: InputState,
-        affordable: usize,
+        budget_rows: usize,
     ) -> Option<Vec<Job>> {
-        let is_unhindered = self.size == self.limits.max_rows && affordable >= self.size;
-        if self.queue.is_empty() || self.in_flight >= if is_unhindered { MAX_IN_FLIGHT } else { 1 }
+        let is_at_full_size =
+            self.batch_size == self.limits.max_rows && budget_rows >= self.batch_size;
+        if self.queue.is_empty()
+            || self.in_flight >= if is_at_full_size { MAX_IN_FLIGHT } else { 1 }
         {
             return None;
         }
-        let size = self.size.min(affordable);
+        let batch_size = self.batch_size.min(budget_rows);
         let mut bytes = 0;
         let fits = |job: &&Job| {
             bytes += job.operation.size(&job.address);
             bytes <= self.limits.max_bytes
         };
-        let rows = self.queue.iter().take(size).take_while(fits).count();
-        let is_full = rows == size || rows < self.queue.len();
+        let rows = self.queue.iter().take(batch_size).take_while(fits).count();
+        let is_full = rows == batch_size || rows < self.queue.len();
         let is_overdue = self.in_flight == 0
             && (input_state == InputState::Paused || self.waiting_since.elapsed() >= LINGER);
         if !is_full && !is_overdue && input_state != InputState::Ended {
@@ -94,10 +96,10 @@ impl RangeQueue {
     }
 
     /// Halves the batches under throttling, and grows them back in about seven steps.
-    pub(super) fn adapt(&mut self, was_throttled: bool) {
-        self.size = match was_throttled {
-            true => (self.size / 2).max(1),
-            false => (self.size + self.size.min(self.limits.max_rows.div_ceil(7)))
+    pub(super) fn adjust_batch_size(&mut self, was_throttled: bool) {
+        self.batch_size = match was_throttled {
+            true => (self.batch_size / 2).max(1),
+            false => (self.batch_size + self.batch_size.min(self.limits.max_rows.div_ceil(7)))
                 .min(self.limits.max_rows),
         };
     }

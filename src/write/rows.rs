@@ -6,8 +6,8 @@ use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 
 use super::failure::{BadRow, Cause};
-use super::job::{Job, MAX_DOCUMENT_BYTES, Patch};
-use super::patch::{Action, Change, is_same};
+use super::job::{Job, MAX_DOCUMENT_BYTES, PatchSpec};
+use super::patch::{Change, PatchAction, json_equals};
 use super::plan::WritePlan;
 use crate::cosmos::{Address, Container};
 use crate::error::{Error, Result, excerpt};
@@ -20,7 +20,7 @@ use crate::options::WriteStrategy;
 
 const MAX_ID_BYTES: usize = 1023;
 
-pub(super) struct Rows {
+pub(super) struct JobBuilder {
     plan: Arc<WritePlan>,
     data: ObjectEncoder,
     id: Option<Encoder>,
@@ -37,7 +37,7 @@ fn data_error<T>(reason: impl Into<String>) -> Result<T> {
     Err(Error::Data(reason.into()))
 }
 
-impl Rows {
+impl JobBuilder {
     pub(super) fn new(plan: &Arc<WritePlan>, batch: &RecordBatch) -> Result<Self> {
         let name = |at: usize| batch.schema_ref().field(at).name();
         let column = |at: usize| {
@@ -77,18 +77,18 @@ impl Rows {
         document.clear();
         let job = self
             .encode(row, &mut document)
-            .inspect(|_| self.make_id_text(&mut document))
+            .inspect(|_| self.quote_numeric_id(&mut document))
             .and_then(|etag| self.job_for(&document, etag, container));
         let job = job.map_err(|error| {
             let id = crate::json::documents::id_of(&document).or_else(|| self.id_in_column(row));
-            let is_known = self
+            let has_key = self
                 .plan
                 .key_paths
                 .iter()
                 .all(|path| find(&document, &path.0).is_some());
             BadRow {
                 id,
-                key_text: is_known.then(|| self.key_text(&document)),
+                key_text: has_key.then(|| self.key_text(&document)),
                 cause: Cause::invalid_data(error.to_string()),
             }
         });
@@ -103,7 +103,7 @@ impl Rows {
     }
 
     /// The service takes only text for an id, and files often have numbers.
-    fn make_id_text(&self, document: &mut Vec<u8>) {
+    fn quote_numeric_id(&self, document: &mut Vec<u8>) {
         let may_be_number = self.is_copy || self.plan.json_columns.contains("id");
         let id = may_be_number.then(|| member(document, "id")).flatten();
         let Some(number @ [b'-' | b'0'..=b'9', ..]) = id else {
@@ -122,8 +122,8 @@ impl Rows {
     }
 
     /// Writes a source document without its system properties, and with `write.ttl` if it has none.
-    fn copy(&self, document: &[u8], out: &mut Vec<u8>) {
-        let mut default_ttl = self.plan.default_ttl.filter(|_| self.plan.has_ttl);
+    fn copy_document(&self, document: &[u8], out: &mut Vec<u8>) {
+        let mut default_ttl = self.plan.default_ttl.filter(|_| self.plan.may_set_ttl);
         if default_ttl.is_none() && !raw::may_have_reserved_name(document) {
             return out.extend_from_slice(document);
         }
@@ -151,16 +151,16 @@ impl Rows {
             }
             let (name, mut value) = (column.name(), Vec::new());
             // To encode a time would warn that it is stored as a number.
-            let is_held = !column.is_time()
+            let is_in_body = !column.is_time()
                 && column.write(row, &mut value).is_ok()
-                && member(body, name).is_some_and(|held| {
-                    held == value
-                        || parse(held)
+                && member(body, name).is_some_and(|in_body| {
+                    in_body == value
+                        || parse(in_body)
                             .ok()
                             .zip(parse(&value).ok())
-                            .is_some_and(|(a, b)| is_same(&a, &b))
+                            .is_some_and(|(a, b)| json_equals(&a, &b))
                 });
-            if !is_held {
+            if !is_in_body {
                 warning.call_once(|| {
                     tracing::warn!(
                         "column {name} is not written, since the raw body is the whole document. To add \
@@ -184,7 +184,7 @@ impl Rows {
             .try_for_each(|column| column.write(row, &mut ttl))?;
         match self.raw.as_ref().and_then(|column| column.text(row)) {
             Some(document) if self.is_copy => {
-                self.copy(json_or_error(document)?, out);
+                self.copy_document(json_or_error(document)?, out);
                 return Ok(etag.filter(|etag| !etag.is_empty()));
             }
             Some(raw) => {
@@ -277,7 +277,7 @@ impl Rows {
                 }
                 Job::patch(
                     address,
-                    Patch {
+                    PatchSpec {
                         changes,
                         must_exist: plan.strategy == WriteStrategy::ItemPatch,
                         filter: plan.filter.clone(),
@@ -286,10 +286,10 @@ impl Rows {
                 )
             }
             (WriteStrategy::ItemBulkUpdate, _) => {
-                let base = Some(self.address_document(document)?);
+                let base = Some(self.id_and_key_document(document)?);
                 Job::patch(
                     address,
-                    Patch {
+                    PatchSpec {
                         changes: self.changes(&body())?,
                         must_exist: false,
                         filter: None,
@@ -301,14 +301,14 @@ impl Rows {
     }
 
     /// A document that has only the id and the key.
-    fn address_document(&self, document: &[u8]) -> Result<serde_json::Value> {
+    fn id_and_key_document(&self, document: &[u8]) -> Result<serde_json::Value> {
         let mut bare = serde_json::json!({});
         for path in [Path::top("id")].iter().chain(&self.plan.key_paths) {
             let Some(value) = find(document, &path.0) else {
                 continue;
             };
             let change = Change {
-                action: Action::Merge,
+                action: PatchAction::Merge,
                 path: path.pointer(),
                 value: Bytes::copy_from_slice(value),
             };
@@ -329,13 +329,13 @@ impl Rows {
             match config.action {
                 // Expiry that an option asks for, whether or not the document had any.
                 _ if name == "ttl" && !is_listed => changes.push(Change {
-                    action: Action::Set,
+                    action: PatchAction::Set,
                     path: config.path,
                     value,
                 }),
                 None => {}
-                _ if self.plan.is_fixed(&config.path) => {}
-                Some(Action::Remove) if is_listed => {}
+                _ if self.plan.is_immutable(&config.path) => {}
+                Some(PatchAction::Remove) if is_listed => {}
                 Some(action) => self.push_change(
                     action,
                     config.path,
@@ -349,10 +349,10 @@ impl Rows {
             .plan
             .configs
             .values()
-            .filter(|config| config.action == Some(Action::Remove))
+            .filter(|config| config.action == Some(PatchAction::Remove))
         {
             self.push_change(
-                Action::Remove,
+                PatchAction::Remove,
                 config.path.clone(),
                 Bytes::new(),
                 &mut changes,
@@ -364,7 +364,7 @@ impl Rows {
     /// A column that holds a nested key patches its other fields one by one, and leaves the key.
     fn push_change(
         &self,
-        action: Action,
+        action: PatchAction,
         path: String,
         value: Bytes,
         changes: &mut Vec<Change>,
@@ -374,7 +374,7 @@ impl Rows {
             .key_paths
             .iter()
             .any(|key| key.0.len() > 1 && key.pointer().starts_with(&format!("{path}/")));
-        if !holds_key && !self.plan.is_fixed(&path) {
+        if !holds_key && !self.plan.is_immutable(&path) {
             changes.push(Change {
                 action,
                 path,
@@ -396,7 +396,12 @@ impl Rows {
     }
 }
 
-fn stored_value(column: &str, value: Bytes, is_raw_json: bool, action: Action) -> Result<Bytes> {
+fn stored_value(
+    column: &str,
+    value: Bytes,
+    is_raw_json: bool,
+    action: PatchAction,
+) -> Result<Bytes> {
     let value = match is_raw_json && value.starts_with(b"\"") {
         true => Bytes::from(parse::<String>(&value)?.trim().to_owned()),
         false => value,
@@ -405,8 +410,8 @@ fn stored_value(column: &str, value: Bytes, is_raw_json: bool, action: Action) -
         return data_error(format!("column {column} is marked rawJson, but {error}"));
     }
     match (action, value.first()) {
-        (Action::Increment, Some(b'-' | b'0'..=b'9')) => Ok(value),
-        (Action::Increment, _) => data_error(format!(
+        (PatchAction::Increment, Some(b'-' | b'0'..=b'9')) => Ok(value),
+        (PatchAction::Increment, _) => data_error(format!(
             "column {column} is an increment, and holds no number"
         )),
         _ => Ok(value),
@@ -434,14 +439,14 @@ pub(super) fn checked_ttl(json: &[u8]) -> Result<i64> {
 /// The service stores some ids that it then cannot read or delete by id. Those that exist already
 /// can still be changed in bulk.
 fn check_id(id: &str, is_new: bool) -> Result<()> {
-    let is_awkward =
+    let has_invalid_characters =
         id.contains(|c: char| "/\\?#".contains(c) || c.is_control()) || id.ends_with(' ');
     match id.len() {
         0 => data_error("its id is empty"),
         length if length > MAX_ID_BYTES => {
             data_error("its id is over the service's limit of 1,023 bytes")
         }
-        _ if is_new && is_awkward => {
+        _ if is_new && has_invalid_characters => {
             data_error("an id cannot hold / \\ ? # or a control character, or end in a space")
         }
         _ => Ok(()),

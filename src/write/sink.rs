@@ -14,21 +14,21 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
-use super::check::checked_plan;
+use super::buffer::BufferedRows;
+use super::check::checked_write_plan;
 use super::collisions::warn_of_collisions;
 use super::dispatch::Dispatcher;
-use super::drain::Drained;
-use super::input::{InputError, jobs_of};
+use super::input::{InputError, job_stream};
 use super::modify::{Modification, ModificationKind};
-use super::plan::{Omitted, WritePlan};
+use super::plan::{OmittedColumns, WritePlan};
 use crate::options::WriteStrategy;
 use crate::plan::display::display;
 use crate::plan::metrics::NodeMetrics;
 use crate::scan::exec::CosmosScanExec;
 
 use super::progress::WriteProgress;
-use super::rows::Rows;
-use super::transaction;
+use super::rows::JobBuilder;
+use super::transaction::write_transactions;
 use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
 
@@ -46,8 +46,8 @@ const COUNTERS: &[(&str, Counter)] = &[
 ];
 
 #[derive(Debug)]
-enum Work {
-    Rows(Arc<WritePlan>),
+enum WriteKind {
+    Insert(Arc<WritePlan>),
     Modify(Modification),
 }
 
@@ -56,9 +56,9 @@ pub(crate) struct CosmosSink {
     pub(crate) account: CosmosAccount,
     pub(crate) container: Arc<Container>,
     schema: SchemaRef,
-    work: Work,
+    write_kind: WriteKind,
     /// The whole input is read before anything is written.
-    must_drain: bool,
+    buffers_input: bool,
     metrics: Arc<NodeMetrics>,
 }
 
@@ -68,30 +68,30 @@ impl CosmosSink {
         account: CosmosAccount,
         container: &Arc<Container>,
         input: Arc<dyn ExecutionPlan>,
-        omitted: &Omitted,
-        description: &WriteInput,
+        omitted: &OmittedColumns,
+        write_input: &WriteInput,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = checked_plan(
+        let plan = checked_write_plan(
             &input.schema(),
             &container.key_paths,
             &account.options,
             omitted,
-            description,
+            write_input,
         )?;
-        let reads_it = |node: &Arc<dyn ExecutionPlan>| {
+        let scans_container = |node: &Arc<dyn ExecutionPlan>| {
             Ok(node
                 .downcast_ref::<CosmosScanExec>()
                 .is_some_and(|node| node.scan.target.rid == container.rid()))
         };
-        let must_drain = plan.creates_documents()
+        let buffers_input = plan.creates_documents()
             && !input.properties().boundedness.is_unbounded()
-            && input.exists(reads_it)?;
-        Ok(Self::plan(
+            && input.exists(scans_container)?;
+        Ok(Self::new_exec(
             account,
             container,
             input,
-            Work::Rows(plan),
-            must_drain,
+            WriteKind::Insert(plan),
+            buffers_input,
         ))
     }
 
@@ -115,22 +115,22 @@ impl CosmosSink {
                 "write.ttl applies to INSERT and COPY: to change a document's time to live, assign a column named ttl"
             );
         }
-        let must_drain = modification.reads_first;
-        Ok(Self::plan(
+        let buffers_input = modification.buffers_input;
+        Ok(Self::new_exec(
             account,
             container,
             input,
-            Work::Modify(modification),
-            must_drain,
+            WriteKind::Modify(modification),
+            buffers_input,
         ))
     }
 
-    fn plan(
+    fn new_exec(
         account: CosmosAccount,
         container: &Arc<Container>,
         input: Arc<dyn ExecutionPlan>,
-        work: Work,
-        must_drain: bool,
+        write_kind: WriteKind,
+        buffers_input: bool,
     ) -> Arc<dyn ExecutionPlan> {
         // A NULL where none belongs is reported here, as a bad row, and not by DataFusion.
         let fields: Fields = input
@@ -144,15 +144,15 @@ impl CosmosSink {
             account,
             container: Arc::clone(container),
             schema,
-            work,
-            must_drain,
+            write_kind,
+            buffers_input,
             metrics,
         };
         Arc::new(DataSinkExec::new(input, Arc::new(sink), None))
     }
 
     async fn warn_if_ttl_is_off(&self, plan: &WritePlan) -> Result<()> {
-        if plan.has_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
+        if plan.may_set_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
             let location = &self.container.location;
             tracing::warn!(
                 "nothing in {location} expires until its defaultTtlInSeconds is set: -1 lets each ttl count"
@@ -165,11 +165,11 @@ impl CosmosSink {
 impl DisplayAs for CosmosSink {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let options = &self.account.options;
-        let strategy = match &self.work {
-            Work::Rows(_) => options.write().strategy.name(),
-            Work::Modify(modification) => modification.name(),
+        let strategy = match &self.write_kind {
+            WriteKind::Insert(_) => options.write().strategy.name(),
+            WriteKind::Modify(modification) => modification.name(),
         };
-        let requests = match (options.write().transactional, options.write().bulk) {
+        let mode = match (options.write().transactional, options.write().bulk) {
             (true, _) => "transactional",
             (_, true) => "bulk",
             _ => "point",
@@ -177,7 +177,7 @@ impl DisplayAs for CosmosSink {
         let fields = [
             ("container", self.container.location.to_string()),
             ("strategy", strategy.to_owned()),
-            ("mode", requests.to_owned()),
+            ("mode", mode.to_owned()),
         ];
         display("CosmosSink", &fields, kind, f)
     }
@@ -203,16 +203,16 @@ impl DataSink for CosmosSink {
             .client(&self.account, &self.container, context)
             .await?;
         let memory = MemoryConsumer::new("CosmosSink").register(context.memory_pool());
-        if self.must_drain {
-            input = Drained::new(input, memory.new_empty(), &self.metrics.set, context)
+        if self.buffers_input {
+            input = BufferedRows::new(input, memory.new_empty(), &self.metrics.set, context)
                 .await?
                 .into_stream()?;
         }
         self.container.check_not_replaced().await?;
         self.container.load_ranges(false).await?;
         let (mut progress, input_error) = (WriteProgress::new(&client), InputError::default());
-        match &self.work {
-            Work::Modify(modification) => {
+        match &self.write_kind {
+            WriteKind::Modify(modification) => {
                 modification
                     .run(
                         &client,
@@ -224,7 +224,7 @@ impl DataSink for CosmosSink {
                     )
                     .await
             }
-            Work::Rows(plan) => {
+            WriteKind::Insert(plan) => {
                 self.warn_if_ttl_is_off(plan).await?;
                 let may_collide = plan.strategy == WriteStrategy::ItemOverwrite
                     && self
@@ -234,12 +234,13 @@ impl DataSink for CosmosSink {
                         .documents
                         .is_none_or(|count| count == 0);
                 let (plan, container) = (Arc::clone(plan), Arc::clone(&self.container));
-                let jobs = jobs_of(input, &input_error, move |batch| {
-                    let (mut rows, container) = (Rows::new(&plan, batch)?, Arc::clone(&container));
+                let jobs = job_stream(input, &input_error, move |batch| {
+                    let (mut rows, container) =
+                        (JobBuilder::new(&plan, batch)?, Arc::clone(&container));
                     Ok(move |row| Some(rows.job(row, &container)))
                 });
                 match self.account.options.write().transactional {
-                    true => transaction::write(&client, &mut progress, memory, jobs).await,
+                    true => write_transactions(&client, &mut progress, memory, jobs).await,
                     false => drop(
                         Dispatcher::new(&client, &mut progress, memory)
                             .await?

@@ -24,7 +24,7 @@ use datafusion::physical_plan::{
 use futures::{TryStreamExt, stream};
 use tokio::sync::OnceCell;
 
-use super::drain::Drained;
+use super::buffer::BufferedRows;
 use crate::json::decode::Source;
 use crate::lock::lock;
 use crate::scan::exec::CosmosScanExec;
@@ -34,16 +34,16 @@ pub(crate) const NODE_NAME: &str = "CosmosSubqueryExec";
 
 /// A subquery on another container with more documents is not kept. It can then be given the keys
 /// that the statement needs, instead of being read in full.
-const MAX_KEPT_FOREIGN_DOCUMENTS: usize = 10_000;
+const MAX_OTHER_CONTAINER_DOCUMENTS: usize = 10_000;
 
-type Kept = Arc<OnceCell<Arc<Drained>>>;
+type SharedResult = Arc<OnceCell<Arc<BufferedRows>>>;
 
 /// The first physical rule of one statement, in each of its rounds. By then a subquery is the
 /// other side of a join, or an input of the node that computes scalar ones.
 #[derive(Default)]
 pub(crate) struct KeepSubqueries {
     /// In the order in which plans are walked. None for those that are not kept.
-    results: Mutex<Vec<Option<Kept>>>,
+    results: Mutex<Vec<Option<SharedResult>>>,
 }
 
 impl PhysicalOptimizerRule for KeepSubqueries {
@@ -52,21 +52,23 @@ impl PhysicalOptimizerRule for KeepSubqueries {
         plan: Arc<dyn ExecutionPlan>,
         _: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Some(target) = scans(&plan).into_iter().find(is_target) else {
+        let Some(target) = scans(&plan).into_iter().find(is_target_scan) else {
             return Ok(plan);
         };
         let (mut results, mut position) = (lock(&self.results), 0);
         plan.transform_down(|node| {
             let scans = scans(&node);
-            if scans.iter().any(is_target) {
+            if scans.iter().any(is_target_scan) {
                 return Ok(Transformed::no(node));
             }
             if position == results.len() {
-                let is_own = |scan: &Arc<Scan>| scan.target.rid == target.target.rid;
+                let reads_target_container =
+                    |scan: &Arc<Scan>| scan.target.rid == target.target.rid;
                 let is_large =
-                    |scan: &Arc<Scan>| scan.estimate.rows > Some(MAX_KEPT_FOREIGN_DOCUMENTS);
+                    |scan: &Arc<Scan>| scan.estimate.rows > Some(MAX_OTHER_CONTAINER_DOCUMENTS);
                 results.push(
-                    (scans.iter().any(is_own) || !scans.iter().any(is_large)).then(Kept::default),
+                    (scans.iter().any(reads_target_container) || !scans.iter().any(is_large))
+                        .then(SharedResult::default),
                 );
             }
             let node = match &results[position] {
@@ -95,7 +97,7 @@ fn scans(plan: &Arc<dyn ExecutionPlan>) -> Vec<Arc<Scan>> {
     }
 }
 
-fn is_target(scan: &Arc<Scan>) -> bool {
+fn is_target_scan(scan: &Arc<Scan>) -> bool {
     scan.outputs
         .iter()
         .any(|output| output.source == Source::Address)
@@ -110,12 +112,12 @@ impl fmt::Debug for KeepSubqueries {
 /// Runs its input unless an earlier round has, and gives the rows of that one run.
 struct SubqueryExec {
     input: Arc<dyn ExecutionPlan>,
-    result: Kept,
+    result: SharedResult,
     properties: Arc<PlanProperties>,
 }
 
 impl SubqueryExec {
-    fn new(input: Arc<dyn ExecutionPlan>, result: Kept) -> Self {
+    fn new(input: Arc<dyn ExecutionPlan>, result: SharedResult) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(input.schema()),
             Partitioning::UnknownPartitioning(1),
@@ -196,7 +198,7 @@ impl ExecutionPlan for SubqueryExec {
             let run = || async {
                 let memory = MemoryConsumer::new(NODE_NAME).register(context.memory_pool());
                 let rows = execute_stream(input, Arc::clone(&context))?;
-                Drained::new(rows, memory, &ExecutionPlanMetricsSet::new(), &context)
+                BufferedRows::new(rows, memory, &ExecutionPlanMetricsSet::new(), &context)
                     .await
                     .map(Arc::new)
             };

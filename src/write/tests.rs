@@ -1,11 +1,13 @@
 use serde_json::{Value, json};
 
-use super::patch::{Action, Change, is_tracked, request_body, track};
-use super::patch_config::{ColumnConfig, Filter, parse_columns};
+use super::patch::{
+    Change, PatchAction, add_tracking_entry, has_tracking_entry, patch_request_body,
+};
+use super::patch_config::{ColumnConfig, PatchFilter, parse_column_configs};
 use crate::fuzz::mutations;
 use crate::options::key;
 
-fn change(action: Action, path: &str, value: &'static str) -> Change {
+fn change(action: PatchAction, path: &str, value: &'static str) -> Change {
     Change {
         action,
         path: path.to_owned(),
@@ -14,46 +16,49 @@ fn change(action: Action, path: &str, value: &'static str) -> Change {
 }
 
 #[test]
-fn a_patch_applies_here_as_in_the_service() {
+fn a_local_patch_follows_the_rules_of_the_service() {
     let cases = [
-        (change(Action::Set, "/new", "1"), Some(("/new", json!(1)))),
-        (change(Action::Replace, "/new", "1"), None),
-        (change(Action::Set, "/new/inner", "1"), None),
         (
-            change(Action::Merge, "/new/inner", "1"),
+            change(PatchAction::Set, "/new", "1"),
+            Some(("/new", json!(1))),
+        ),
+        (change(PatchAction::Replace, "/new", "1"), None),
+        (change(PatchAction::Set, "/new/inner", "1"), None),
+        (
+            change(PatchAction::Merge, "/new/inner", "1"),
             Some(("/new", json!({ "inner": 1 }))),
         ),
         (
-            change(Action::Add, "/list/0", "9"),
+            change(PatchAction::Add, "/list/0", "9"),
             Some(("/list", json!([9, 1, 2]))),
         ),
         (
-            change(Action::Add, "/list/-", "9"),
+            change(PatchAction::Add, "/list/-", "9"),
             Some(("/list", json!([1, 2, 9]))),
         ),
         (
-            change(Action::Set, "/list/0", "9"),
+            change(PatchAction::Set, "/list/0", "9"),
             Some(("/list", json!([9, 2]))),
         ),
-        (change(Action::Add, "/list/3", "9"), None),
+        (change(PatchAction::Add, "/list/3", "9"), None),
         (
-            change(Action::Remove, "/list/0", ""),
+            change(PatchAction::Remove, "/list/0", ""),
             Some(("/list", json!([2]))),
         ),
-        (change(Action::Remove, "/new", ""), None),
+        (change(PatchAction::Remove, "/new", ""), None),
         (
-            change(Action::Increment, "/a~1b", "0.5"),
+            change(PatchAction::Increment, "/a~1b", "0.5"),
             Some(("/a~1b", json!(1.5))),
         ),
         (
-            change(Action::Increment, "/new", "2"),
+            change(PatchAction::Increment, "/new", "2"),
             Some(("/new", json!(2))),
         ),
         (
-            change(Action::Increment, "/a~1b", "9223372036854775807"),
+            change(PatchAction::Increment, "/a~1b", "9223372036854775807"),
             None,
         ),
-        (change(Action::Increment, "/list", "1"), None),
+        (change(PatchAction::Increment, "/list", "1"), None),
     ];
     for (change, expected) in cases {
         let mut document = json!({ "a/b": 1, "list": [1, 2] });
@@ -69,49 +74,49 @@ fn a_patch_applies_here_as_in_the_service() {
 }
 
 #[test]
-fn only_a_patch_that_can_be_repeated_goes_as_one_request() {
-    let set = change(Action::Set, "/a\"", "1");
+fn only_an_idempotent_patch_is_sent_as_one_request() {
+    let set = change(PatchAction::Set, "/a\"", "1");
     let body: Value =
-        serde_json::from_slice(&request_body(std::slice::from_ref(&set)).unwrap()).unwrap();
+        serde_json::from_slice(&patch_request_body(std::slice::from_ref(&set)).unwrap()).unwrap();
     assert_eq!(
         body,
         json!({ "operations": [{ "op": "set", "path": "/a\"", "value": 1 }] })
     );
-    assert!(request_body(&vec![set; 11]).is_none());
-    for unsafe_twice in [
-        change(Action::Increment, "/a", "1"),
-        change(Action::Add, "/a/-", "1"),
-        change(Action::Remove, "/a", ""),
+    assert!(patch_request_body(&vec![set; 11]).is_none());
+    for not_idempotent in [
+        change(PatchAction::Increment, "/a", "1"),
+        change(PatchAction::Add, "/a/-", "1"),
+        change(PatchAction::Remove, "/a", ""),
     ] {
-        assert!(request_body(&[unsafe_twice]).is_none());
+        assert!(patch_request_body(&[not_idempotent]).is_none());
     }
 }
 
 #[test]
-fn a_patchs_record_lasts_five_minutes_from_its_write() {
+fn a_tracking_entry_expires_five_minutes_after_its_write() {
     let mut document = json!({ "_ts": 0 });
     for (id, written) in [("first", 1000), ("second", 1300), ("third", 1301)] {
-        track(&mut document, id);
-        assert!(is_tracked(&document, "first") && is_tracked(&document, id));
+        add_tracking_entry(&mut document, id);
+        assert!(has_tracking_entry(&document, "first") && has_tracking_entry(&document, id));
         document["_ts"] = written.into();
     }
-    track(&mut document, "fourth");
-    assert!(!is_tracked(&document, "first") && is_tracked(&document, "second"));
+    add_tracking_entry(&mut document, "fourth");
+    assert!(!has_tracking_entry(&document, "first") && has_tracking_entry(&document, "second"));
 }
 
 const CONFIGS: &str = "[col(a.b(c)).op(set), COL(Name).path(/x/Y).op(Increment).rawJson]";
 
 #[test]
 fn column_configs_are_read_as_in_spark() {
-    let configs = parse_columns(key::PATCH_COLUMNS, CONFIGS, None).unwrap();
+    let configs = parse_column_configs(key::PATCH_COLUMNS, CONFIGS, None).unwrap();
     assert_eq!(
         configs["a.b(c)"],
-        ColumnConfig::plain("a.b(c)", Some(Action::Set))
+        ColumnConfig::top_level("a.b(c)", Some(PatchAction::Set))
     );
     assert_eq!(
         configs["Name"],
         ColumnConfig {
-            action: Some(Action::Increment),
+            action: Some(PatchAction::Increment),
             path: "/x/Y".into(),
             is_raw_json: true
         }
@@ -124,7 +129,7 @@ fn column_configs_are_read_as_in_spark() {
         "col(a).op(set), col(a).op(add)",
     ] {
         assert!(
-            parse_columns(key::PATCH_COLUMNS, wrong, None).is_err(),
+            parse_column_configs(key::PATCH_COLUMNS, wrong, None).is_err(),
             "{wrong}"
         );
     }
@@ -133,7 +138,7 @@ fn column_configs_are_read_as_in_spark() {
 #[test]
 fn any_column_config_that_is_accepted_names_a_path() {
     for text in mutations(CONFIGS, 20_000) {
-        for config in parse_columns(key::PATCH_COLUMNS, &text, None)
+        for config in parse_column_configs(key::PATCH_COLUMNS, &text, None)
             .unwrap_or_default()
             .values()
         {
@@ -146,10 +151,10 @@ fn any_column_config_that_is_accepted_names_a_path() {
 }
 
 #[test]
-fn no_filter_escapes_the_question_about_one_document() {
-    assert!(Filter::parse("FROM (c WHERE c.a) OR (true)").is_err());
+fn no_patch_filter_escapes_the_condition_on_the_id() {
+    assert!(PatchFilter::parse("FROM (c WHERE c.a) OR (true)").is_err());
     for text in mutations("FROM c WHERE (c.v < 2 OR c.s = ')') -- old", 20_000) {
-        let Ok(filter) = Filter::parse(&text) else {
+        let Ok(filter) = PatchFilter::parse(&text) else {
             continue;
         };
         let body: Value = serde_json::from_slice(&filter.body("1")).unwrap();

@@ -10,7 +10,7 @@ use futures::{StreamExt, stream};
 use indexmap::IndexMap;
 
 use super::failure::Cause;
-use super::input::Jobs;
+use super::input::JobStream;
 use super::job::{Job, MAX_DOCUMENT_BYTES};
 use super::progress::WriteProgress;
 
@@ -20,36 +20,36 @@ use crate::lock::lock;
 
 const MAX_OPERATIONS: usize = 100;
 
-pub(super) async fn write(
+pub(super) async fn write_transactions(
     client: &Arc<DocumentClient>,
     progress: &mut WriteProgress,
     memory: MemoryReservation,
-    jobs: Jobs,
+    jobs: JobStream,
 ) {
-    let groups = match gather(progress, &memory, jobs).await {
+    let groups = match group_by_key(progress, &memory, jobs).await {
         Ok(groups) => groups,
         Err(error) => return progress.stop(None, error),
     };
     let progress = Mutex::new(progress);
-    let width = client.options.write().point_concurrency;
+    let concurrency = client.options.write().point_concurrency;
     stream::iter(groups)
-        .for_each_concurrent(width, |group| send(client, &progress, group))
+        .for_each_concurrent(concurrency, |group| send_group(client, &progress, group))
         .await;
 }
 
-async fn gather(
+async fn group_by_key(
     progress: &mut WriteProgress,
     memory: &MemoryReservation,
-    mut jobs: Jobs,
+    mut jobs: JobStream,
 ) -> Result<Vec<Vec<Job>>, Cause> {
     let mut by_key: IndexMap<String, Vec<Job>> = IndexMap::new();
-    let mut spoiled = HashSet::new();
+    let mut keys_with_bad_rows = HashSet::new();
     while !progress.has_stopped()
         && let Some(job) = jobs.next().await
     {
         match job? {
             Ok(job) => {
-                memory.try_grow(job.weight).map_err(|_| invalid!("a transactional write holds its whole input, and this one does not fit in memory: write it in parts"))?;
+                memory.try_grow(job.memory_size).map_err(|_| invalid!("a transactional write holds its whole input, and this one does not fit in memory: write it in parts"))?;
                 by_key
                     .entry(job.address.key_text.clone())
                     .or_default()
@@ -59,9 +59,9 @@ async fn gather(
                 let key = bad.key_text.clone();
                 let id = bad.id.clone();
                 let cause = bad.cause.clone();
-                progress.add_bad(bad);
+                progress.add_bad_row(bad);
                 match key {
-                    Some(key) => drop(spoiled.insert(key)),
+                    Some(key) => drop(keys_with_bad_rows.insert(key)),
                     // Without its key, no group can be known to be whole.
                     None => progress.stop(id, cause),
                 }
@@ -74,8 +74,8 @@ async fn gather(
             .iter()
             .map(|job| job.operation.size(&job.address))
             .sum();
-        let flaw = match group.len() {
-            _ if spoiled.contains(&key) => "has a bad row".to_owned(),
+        let problem = match group.len() {
+            _ if keys_with_bad_rows.contains(&key) => "has a bad row".to_owned(),
             rows if rows > MAX_OPERATIONS => {
                 format!("has {rows} rows, and a transaction takes at most {MAX_OPERATIONS}")
             }
@@ -87,23 +87,27 @@ async fn gather(
                 continue;
             }
         };
-        reject(
+        reject_all(
             progress,
             &group,
-            &Cause::invalid_data(format!("its partition key {} {flaw}", excerpt(&key))),
+            &Cause::invalid_data(format!("its partition key {} {problem}", excerpt(&key))),
         );
     }
     Ok(groups)
 }
 
-fn reject(progress: &mut WriteProgress, jobs: &[Job], cause: &Cause) {
+fn reject_all(progress: &mut WriteProgress, jobs: &[Job], cause: &Cause) {
     for job in jobs {
-        progress.add_bad(job.bad_row(cause.clone()));
+        progress.add_bad_row(job.bad_row(cause.clone()));
     }
 }
 
 /// Upserts can be repeated, so a lost reply needs no special care.
-async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut group: Vec<Job>) {
+async fn send_group(
+    client: &DocumentClient,
+    progress: &Mutex<&mut WriteProgress>,
+    mut group: Vec<Job>,
+) {
     while !lock(progress).has_stopped() {
         let operations: Vec<_> = group
             .iter()
@@ -119,7 +123,7 @@ async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut
                 let was_repeated = group.iter().any(|job| job.may_be_applied);
                 for (job, outcome) in group.iter_mut().zip(&each) {
                     job.may_be_applied = was_repeated || outcome.is_repeat;
-                    lock(progress).note_effect(job, outcome.status);
+                    lock(progress).count_created_or_replaced(job, outcome.status);
                 }
                 None
             }
@@ -136,15 +140,15 @@ async fn send(client: &DocumentClient, progress: &Mutex<&mut WriteProgress>, mut
         };
         let pause = lock(progress).delay_before_retry(&mut group[at], &outcome);
         let Some(pause) = pause else {
-            let (culprit, mut progress) = (group.remove(at), lock(progress));
+            let (failed_job, mut progress) = (group.remove(at), lock(progress));
             if !progress.has_stopped() {
-                let cause = Cause::of_outcome(&outcome);
-                progress.add_bad(culprit.bad_row(cause.clone()));
+                let cause = Cause::from_outcome(&outcome);
+                progress.add_bad_row(failed_job.bad_row(cause.clone()));
                 let reason = format!(
                     "its transaction failed at '{}'",
-                    excerpt(&culprit.address.id)
+                    excerpt(&failed_job.address.id)
                 );
-                reject(&mut progress, &group, &cause.reworded(reason));
+                reject_all(&mut progress, &group, &cause.with_reason(reason));
             }
             return;
         };

@@ -22,8 +22,8 @@ use crate::options::{CosmosOptions, WriteStrategy};
 use crate::session::catalogs::Catalogs;
 use crate::session::statement::plan as plan_query;
 use crate::table::destination::{Action, traced};
-use crate::write::check::checked_plan;
-use crate::write::plan::Omitted;
+use crate::write::check::checked_write_plan;
+use crate::write::plan::OmittedColumns;
 
 /// Whatever is wrong with the statement itself is found here, before anything is created.
 pub(in crate::session) async fn plan(
@@ -76,13 +76,13 @@ async fn plan_write(
     let options = table_context.options().merge(&own_options);
     let query = SqlStatement::Statement(Box::new(ast::Statement::Query(query)));
     let query = plan_query(state, catalogs, query).await?;
-    let (rows, description) = traced(&query, Purpose::Statement, &options)?;
-    checked_plan(
+    let (rows, write_input) = traced(&query, Purpose::Statement, &options)?;
+    checked_write_plan(
         rows.schema().inner(),
         &properties.key_paths(),
         &options,
-        &Omitted::default(),
-        &description,
+        &OmittedColumns::default(),
+        &write_input,
     )?;
     state.optimize(&rows)?;
     let location = name.location()?.to_string();
@@ -92,7 +92,7 @@ async fn plan_write(
         location,
         options: own_options,
     };
-    Ok(action.on((rows, description), table_name, InsertOp::Append))
+    Ok(action.on((rows, write_input), table_name, InsertOp::Append))
 }
 
 /// See [`CosmosDdl::equivalent`]. DataFusion has no ALTER, so that shows as a CREATE.

@@ -15,47 +15,47 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt, stream};
 
 /// What is held in memory before the rest goes to a temporary file.
-const MAX_HELD_BYTES: usize = 32 * 1024 * 1024;
+const MAX_IN_MEMORY_BYTES: usize = 32 * 1024 * 1024;
 
-pub(super) struct Drained {
-    held: Vec<RecordBatch>,
+pub(super) struct BufferedRows {
+    in_memory: Vec<RecordBatch>,
     memory: MemoryReservation,
-    spills: SpillManager,
+    spill_manager: SpillManager,
     spilled: Option<Arc<dyn SpillFile>>,
 }
 
-impl Drained {
+impl BufferedRows {
     pub(super) async fn new(
         mut input: SendableRecordBatchStream,
         memory: MemoryReservation,
         metrics: &ExecutionPlanMetricsSet,
         context: &TaskContext,
     ) -> Result<Self> {
-        let spills = SpillManager::new(
+        let spill_manager = SpillManager::new(
             context.runtime_env(),
             SpillMetrics::new(metrics, 0),
             input.schema(),
         );
-        let (mut held, mut file) = (Vec::new(), None);
+        let (mut in_memory, mut file) = (Vec::new(), None);
         while let Some(batch) = input.try_next().await? {
             if file.is_none()
-                && memory.size() < MAX_HELD_BYTES
+                && memory.size() < MAX_IN_MEMORY_BYTES
                 && memory.try_grow(batch.get_array_memory_size()).is_ok()
             {
-                held.push(batch);
+                in_memory.push(batch);
                 continue;
             }
             let file = match &mut file {
                 Some(file) => file,
-                none => none.insert(spills.create_in_progress_file("the input of a write")?),
+                none => none.insert(spill_manager.create_in_progress_file("the input of a write")?),
             };
             file.append_batch(&batch)?;
         }
         let spilled = file.map(|mut file| file.finish()).transpose()?.flatten();
         Ok(Self {
-            held,
+            in_memory,
             memory,
-            spills,
+            spill_manager,
             spilled,
         })
     }
@@ -63,36 +63,40 @@ impl Drained {
     /// Gives the rows once, and frees each batch's memory for the write that takes it.
     pub(super) fn into_stream(self) -> Result<SendableRecordBatchStream> {
         let Self {
-            held,
+            in_memory,
             memory,
-            spills,
+            spill_manager,
             spilled,
         } = self;
         let release = move |batch: &RecordBatch| memory.shrink(batch.get_array_memory_size());
-        chained(held.into_iter().inspect(release), &spills, spilled)
+        memory_then_spill(
+            in_memory.into_iter().inspect(release),
+            &spill_manager,
+            spilled,
+        )
     }
 
     /// Gives the rows, and keeps them for another time.
     pub(super) fn replay(self: &Arc<Self>) -> Result<SendableRecordBatchStream> {
-        let kept = Arc::clone(self);
-        let held = (0..self.held.len()).map(move |at| kept.held[at].clone());
-        chained(held, &self.spills, self.spilled.clone())
+        let buffer = Arc::clone(self);
+        let in_memory = (0..self.in_memory.len()).map(move |at| buffer.in_memory[at].clone());
+        memory_then_spill(in_memory, &self.spill_manager, self.spilled.clone())
     }
 }
 
-fn chained(
-    held: impl Iterator<Item = RecordBatch> + Send + 'static,
-    spills: &SpillManager,
+fn memory_then_spill(
+    in_memory: impl Iterator<Item = RecordBatch> + Send + 'static,
+    spill_manager: &SpillManager,
     spilled: Option<Arc<dyn SpillFile>>,
 ) -> Result<SendableRecordBatchStream> {
     let spilled = spilled
-        .map(|file| spills.read_spill_as_stream(file, None))
+        .map(|file| spill_manager.read_spill_as_stream(file, None))
         .transpose()?;
-    let batches = stream::iter(held)
+    let batches = stream::iter(in_memory)
         .map(Ok)
         .chain(stream::iter(spilled).flatten());
     Ok(Box::pin(RecordBatchStreamAdapter::new(
-        Arc::clone(spills.schema()),
+        Arc::clone(spill_manager.schema()),
         batches,
     )))
 }
@@ -105,17 +109,17 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_batch_that_is_handed_on_leaves_the_pool() {
+    async fn streaming_a_batch_releases_its_memory() {
         let numbers = Arc::new(Int64Array::from_value(1, 1000));
         let batch = RecordBatch::try_from_iter([("n", numbers as _)]).unwrap();
         let (size, schema) = (batch.get_array_memory_size(), batch.schema());
         let input = RecordBatchStreamAdapter::new(schema, stream::repeat(batch).take(3).map(Ok));
         let (context, metrics) = (TaskContext::default(), ExecutionPlanMetricsSet::new());
         let memory = MemoryConsumer::new("test").register(context.memory_pool());
-        let drained = Drained::new(Box::pin(input), memory, &metrics, &context)
+        let buffered = BufferedRows::new(Box::pin(input), memory, &metrics, &context)
             .await
             .unwrap();
-        let mut rows = drained.into_stream().unwrap();
+        let mut rows = buffered.into_stream().unwrap();
         for left in (0..3).rev() {
             rows.try_next().await.unwrap().unwrap();
             assert_eq!(context.memory_pool().reserved(), left * size);
