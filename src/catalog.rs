@@ -18,7 +18,7 @@ use crate::table::opened::TableContext;
 use crate::table::{CosmosTable, CosmosTableBuilder};
 
 /// Metadata has a small budget of its own, so databases are listed only a few at a time.
-const LISTINGS_AT_ONCE: usize = 8;
+const MAX_CONCURRENT_LISTINGS: usize = 8;
 
 /// An account's databases and containers, as `catalog.database.container`.
 ///
@@ -46,22 +46,22 @@ impl CosmosCatalog {
     /// Lists the account's databases and containers, and reads no documents.
     pub async fn open(account: &CosmosAccount) -> crate::error::Result<Self> {
         let context = TableContext::from(account);
-        let catalog = Self::unlisted(move || context.clone());
+        let catalog = Self::empty(move || context.clone());
         catalog.refresh().await?;
         Ok(catalog)
     }
 
     /// A catalog that follows the settings of a session. It lists nothing until it is asked to.
-    pub(crate) fn of_session(ctx: &SessionContext, context: TableContext) -> Self {
+    pub(crate) fn for_session(ctx: &SessionContext, context: TableContext) -> Self {
         // The session owns its catalogs, so a strong reference would never be freed.
         let state = ctx.state_weak_ref();
-        Self::unlisted(move || match state.upgrade() {
+        Self::empty(move || match state.upgrade() {
             Some(state) => context.in_session(state.read().config_options()),
             None => context.clone(),
         })
     }
 
-    fn unlisted(context: impl Fn() -> TableContext + Send + Sync + 'static) -> Self {
+    fn empty(context: impl Fn() -> TableContext + Send + Sync + 'static) -> Self {
         Self(Arc::new(State {
             context: Box::new(context),
             names: Mutex::default(),
@@ -104,7 +104,7 @@ impl CosmosCatalog {
             .map(list)
             .collect();
         let names: Vec<_> = stream::iter(listings)
-            .buffer_unordered(LISTINGS_AT_ONCE)
+            .buffer_unordered(MAX_CONCURRENT_LISTINGS)
             .try_collect()
             .await?;
         *lock(&self.0.names) = names.into_iter().flatten().collect();
@@ -113,19 +113,20 @@ impl CosmosCatalog {
 
     /// Has the columns of a database's tables, or of one, inferred again on their next use.
     pub(crate) fn forget_columns(&self, database: &str, container: Option<&str>) {
-        lock(&self.0.tables).retain(|at, _| {
-            at.database != database || container.is_some_and(|name| at.container != name)
+        lock(&self.0.tables).retain(|location, _| {
+            location.database != database
+                || container.is_some_and(|name| location.container != name)
         });
     }
 
-    pub(crate) fn note_created(&self, database: &str, container: Option<&str>) {
+    pub(crate) fn add_name(&self, database: &str, container: Option<&str>) {
         lock(&self.0.names)
             .entry(database.to_owned())
             .or_default()
             .extend(container.map(str::to_owned));
     }
 
-    pub(crate) fn note_dropped(&self, database: &str, container: Option<&str>) {
+    pub(crate) fn remove_name(&self, database: &str, container: Option<&str>) {
         self.forget_columns(database, container);
         let mut names = lock(&self.0.names);
         match container {
@@ -141,8 +142,8 @@ impl CosmosCatalog {
     async fn table(&self, location: Location) -> crate::error::Result<Option<Arc<CosmosTable>>> {
         let context = self.context();
         let options = context.options();
-        let known = lock(&self.0.tables).get(&location).cloned();
-        if let Some(table) = known
+        let cached = lock(&self.0.tables).get(&location).cloned();
+        if let Some(table) = cached
             && table.opened.account.options.has_same_schema(&options)
             && table.opened.account.options.has_same_client(&options)
             && table.opened.container.check_not_replaced().await.is_ok()
@@ -156,8 +157,8 @@ impl CosmosCatalog {
             Err(error) if error.status() == Some(code::NOT_FOUND) => return Ok(None),
             table => Arc::new(table?),
         };
-        self.note_created(&location.database, Some(&location.container));
-        if !table.was_empty() {
+        self.add_name(&location.database, Some(&location.container));
+        if !table.has_empty_sample() {
             lock(&self.0.tables).insert(location, Arc::clone(&table));
         }
         Ok(Some(table))
@@ -177,7 +178,7 @@ impl CatalogProvider for CosmosCatalog {
     }
 
     fn deregister_schema(&self, _: &str, _: bool) -> Result<Option<Arc<dyn SchemaProvider>>> {
-        Err(needs_session())
+        Err(needs_session_error())
     }
 }
 
@@ -222,15 +223,15 @@ impl SchemaProvider for Database {
         _: String,
         _: Arc<dyn TableProvider>,
     ) -> Result<Option<Arc<dyn TableProvider>>> {
-        Err(needs_session())
+        Err(needs_session_error())
     }
 
     fn deregister_table(&self, _: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        Err(needs_session())
+        Err(needs_session_error())
     }
 }
 
-fn needs_session() -> datafusion::error::DataFusionError {
+fn needs_session_error() -> datafusion::error::DataFusionError {
     invalid!(
         "a Cosmos catalog holds only containers: create and drop them through CosmosSession::sql"
     )

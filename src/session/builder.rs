@@ -109,7 +109,7 @@ impl CosmosSessionBuilder {
         let table_context = TableContext::new(Arc::default(), self.options);
         let catalog = |name, context| NamedCatalog {
             name,
-            catalog: CosmosCatalog::of_session(ctx, context),
+            catalog: CosmosCatalog::for_session(ctx, context),
         };
         let other = |(name, options)| {
             catalog(

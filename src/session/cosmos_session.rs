@@ -24,7 +24,7 @@ use crate::catalog::CosmosCatalog;
 use crate::cosmos::{CosmosAccount, Usage};
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
-use crate::table::sources::note_view_copy;
+use crate::table::sources::register_view_copy;
 
 /// A `SessionContext` with Cosmos DB installed in it.
 ///
@@ -94,7 +94,7 @@ impl CosmosSession {
         let plan = Box::pin(self.plan(sql)).await;
         let plan = plan.map_err(|error| without_quoted_secret(error, sql))?;
         verify(self.installation.sql_options, &plan)?;
-        if dml::is_our_copy(&plan) && CosmosOptions::mentions_secret(sql) {
+        if dml::is_copy_to_container(&plan) && CosmosOptions::mentions_secret(sql) {
             return analyzed(plan, &self.ctx.state());
         }
         Ok(plan)
@@ -185,7 +185,7 @@ impl CosmosSession {
         let plan = LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table));
         let done = self.ctx.execute_logical_plan(plan).await?;
         if has_documents {
-            note_view_copy(&self.ctx.table_provider(name).await?);
+            register_view_copy(&self.ctx.table_provider(name).await?);
         }
         Ok(done)
     }
@@ -240,7 +240,10 @@ fn explain_without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<Lo
     let LogicalPlan::Explain(mut explain) = plan else {
         return Ok(plan);
     };
-    if explain.plan.exists(|node| Ok(dml::is_our_copy(node)))? {
+    if explain
+        .plan
+        .exists(|node| Ok(dml::is_copy_to_container(node)))?
+    {
         let planned = analyzed(Arc::unwrap_or_clone(explain.plan), state)?;
         explain.stringified_plans = vec![planned.to_stringified(PlanType::InitialLogicalPlan)];
         explain.plan = Arc::new(planned);

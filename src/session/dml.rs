@@ -30,9 +30,9 @@ use crate::files::kind::FileKind;
 use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::table::CosmosTable;
-use crate::table::destination::{Action, traced};
 use crate::table::opened::TableContext;
-use crate::table::sources::{note_view_copy, tracer};
+use crate::table::sources::{new_tracer, register_view_copy};
+use crate::table::write_target::{WriteAction, trace_for_container};
 
 #[derive(Debug, Clone)]
 pub(super) struct PlanWrites {
@@ -56,7 +56,7 @@ if CosmosDdl::of(&node).is_some() {
     return Err(invalid!("run a statement about a database or container with CosmosSession::execute_logical_plan").into());
 }
 let planned = match &node {
-                LogicalPlan::Copy(copy) if is_our_copy(&node) => Some(self.copy(copy, config)?),
+                LogicalPlan::Copy(copy) if is_copy_to_container(&node) => Some(self.copy(copy, config)?),
                 LogicalPlan::Copy(copy) => self.export(copy, config)?,
                 LogicalPlan::Dml(statement) => plan_dml(statement, config)?,
                 LogicalPlan::Analyze(_) | LogicalPlan::Explain(_) => {
@@ -79,7 +79,7 @@ let planned = match &node {
     }
 }
 
-pub(super) fn is_our_copy(plan: &LogicalPlan) -> bool {
+pub(super) fn is_copy_to_container(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Copy(copy) if copy.file_type.get_ext() == "cosmos")
 }
 
@@ -97,13 +97,13 @@ impl PlanWrites {
         let location = Location::parse(&copy.output_url, &in_force)?;
         // The query's columns may be new to the container.
         self.catalogs.forget_columns(&location);
-        let rows = traced(&copy.input, Purpose::Statement, &in_force)?;
-        let action = Action::Copy {
+        let rows = trace_for_container(&copy.input, Purpose::Statement, &in_force)?;
+        let action = WriteAction::Copy {
             table_context,
             location: location.to_string(),
             options,
         };
-        Ok(action.on(
+        Ok(action.into_statement(
             rows,
             TableReference::bare(location.to_string()),
             InsertOp::Append,
@@ -117,7 +117,7 @@ impl PlanWrites {
             self.table_context.in_session(config).options(),
             config.execution.keep_partition_by_columns,
         )?;
-        let rows = tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))
+        let rows = new_tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))
             .trace_for_documents(&copy.input)?;
         let is_own_format = self
             .own_formats
@@ -131,7 +131,7 @@ impl PlanWrites {
             }
             _ => (rows.into_view(&copy.output_url)?, WriteInput::default()),
         };
-        Ok(Some(Action::Export(Box::new(export)).on(
+        Ok(Some(WriteAction::Export(Box::new(export)).into_statement(
             rows,
             TableReference::bare(copy.output_url.as_str()),
             InsertOp::Append,
@@ -161,7 +161,7 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
                 return Ok(None);
             };
             if !provider.is::<FileTable>() {
-                note_view_copy(&provider);
+                register_view_copy(&provider);
             }
             let input = statement
                 .input
@@ -177,7 +177,7 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
 
 /// A query for a table with fixed columns, warning of what they leave out. None if it has no documents.
 pub(super) fn checked_view(query: &LogicalPlan, destination: &str) -> Result<Option<LogicalPlan>> {
-    let rows = tracer(Purpose::Statement, Encoding::default()).rows(query)?;
+    let rows = new_tracer(Purpose::Statement, Encoding::default()).rows(query)?;
     rows.has_originals()
         .then(|| rows.into_view(destination))
         .transpose()

@@ -22,8 +22,8 @@ use crate::json::is_text;
 use crate::json::path::Path;
 use crate::options::CosmosOptions;
 use crate::table::CosmosTable;
-use crate::table::destination::Action;
-use crate::table::sources::{guarded_if_deleting, tracer};
+use crate::table::sources::{fail_at_misfits_if_deleting, new_tracer};
+use crate::table::write_target::WriteAction;
 use crate::write::plan::OmittedColumns;
 
 /// How a statement pairs its query's columns with the table's.
@@ -71,7 +71,7 @@ impl<'a> Insert<'a> {
     }
 
     fn tracer(&self) -> Tracer {
-        tracer(Purpose::Statement, self.encoding.clone())
+        new_tracer(Purpose::Statement, self.encoding.clone())
     }
 
     fn column_type(&self, name: &str) -> Option<DataType> {
@@ -87,7 +87,7 @@ impl<'a> Insert<'a> {
 
     /// The statement, from its query as the user wrote it.
     pub(super) fn of_query(&self, query: &LogicalPlan, pairing: Pairing) -> Result<LogicalPlan> {
-        let query = &guarded_if_deleting(query, &self.options)?;
+        let query = &fail_at_misfits_if_deleting(query, &self.options)?;
         let own: Vec<String> = query
             .schema()
             .fields()
@@ -113,7 +113,7 @@ impl<'a> Insert<'a> {
     /// The statement, from DataFusion's plan of it: a row of all the table's columns, each cast to
     /// its type.
     pub(super) fn of_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
-        let row = &guarded_if_deleting(row, &self.options)?;
+        let row = &fail_at_misfits_if_deleting(row, &self.options)?;
         let (LogicalPlan::Projection(list), false) = (row, self.table.is_declared()) else {
             return self.of_declared_row(row, self.tracer());
         };
@@ -351,11 +351,11 @@ impl<'a> Insert<'a> {
     }
 
     fn statement(&self, rows: (LogicalPlan, WriteInput), omitted: OmittedColumns) -> LogicalPlan {
-        Action::Insert {
+        WriteAction::Insert {
             opened: self.table.opened.clone(),
             omitted,
         }
-        .on(rows, self.name.clone(), self.kind)
+        .into_statement(rows, self.name.clone(), self.kind)
     }
 }
 

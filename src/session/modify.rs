@@ -26,8 +26,8 @@ use crate::json::path::Path;
 use crate::json::{ADDRESS_COLUMN, is_metadata_property, is_text};
 use crate::query::predicate::Predicate;
 use crate::table::CosmosTable;
-use crate::table::destination::Action;
-use crate::table::sources::{failing_at_misfits, tracer};
+use crate::table::sources::{fail_scans_at_misfits, new_tracer};
+use crate::table::write_target::WriteAction;
 use crate::write::modify::{ModificationKind, ReadsAssigned};
 
 /// What an UPDATE or a DELETE reads.
@@ -125,13 +125,13 @@ pub(super) fn plan(
     let (rows, mut write_input) = query.rows(None)?;
     write_input.warnings.extend(warnings);
     let recompute = Arc::new(move |only| Ok(query.rows(Some(only))?.0));
-    let action = Action::Modify {
+    let action = WriteAction::Modify {
         opened: table.opened.clone(),
         kind,
         buffers_input,
         recompute,
     };
-    Ok(action.on((rows, write_input), name, InsertOp::Append))
+    Ok(action.into_statement((rows, write_input), name, InsertOp::Append))
 }
 
 /// Whether the statement reads an inferred column that not every value fits. It then reads all its
@@ -220,15 +220,15 @@ impl Query {
             columns.push(value.alias(name));
         }
         let plan = self
-            .addressed(&self.source, only, hidden)?
+            .with_address_column(&self.source, only, hidden)?
             .project(columns)?
             .build()?;
-        let plan = failing_at_misfits(plan)?;
+        let plan = fail_scans_at_misfits(plan)?;
 
         let is_json = |name: &str| self.table.json_columns.contains(name);
         let is_traced =
             |name: &str| !self.table.is_declared() || is_json(name) || self.assigns_time(name);
-        let rows = tracer(Purpose::Modification, self.encoding.clone())
+        let rows = new_tracer(Purpose::Modification, self.encoding.clone())
             .trace_declared(&plan, is_traced)?;
         rows.into_declared_properties(is_json)
     }
@@ -242,7 +242,7 @@ impl Query {
 
     /// The same rows, each with its address. With `only`, which names rows that the LIMIT has
     /// already chosen, it is left out.
-    fn addressed(
+    fn with_address_column(
         &self,
         source: &LogicalPlan,
         only: Option<Predicate>,
@@ -250,17 +250,19 @@ impl Query {
     ) -> Result<LogicalPlanBuilder> {
         match source {
             LogicalPlan::Limit(limit) if only.is_some() => {
-                self.addressed(&limit.input, only, hidden)
+                self.with_address_column(&limit.input, only, hidden)
             }
-            LogicalPlan::Limit(limit) => self.addressed(&limit.input, only, hidden)?.limit_by_expr(
-                limit.skip.as_deref().cloned(),
-                limit.fetch.as_deref().cloned(),
-            ),
+            LogicalPlan::Limit(limit) => self
+                .with_address_column(&limit.input, only, hidden)?
+                .limit_by_expr(
+                    limit.skip.as_deref().cloned(),
+                    limit.fetch.as_deref().cloned(),
+                ),
             LogicalPlan::Filter(filter) => self
-                .addressed(&filter.input, only, hidden)?
+                .with_address_column(&filter.input, only, hidden)?
                 .filter(filter.predicate.clone()),
             LogicalPlan::SubqueryAlias(alias) => self
-                .addressed(&alias.input, only, hidden)?
+                .with_address_column(&alias.input, only, hidden)?
                 .alias(alias.alias.clone()),
             // Only a prepared statement has been through the optimizer, and it may have lost conditions.
             LogicalPlan::TableScan(scan)
@@ -268,7 +270,7 @@ impl Query {
             {
                 let table = self
                     .table
-                    .addressed(only.unwrap_or(Predicate::TRUE), hidden);
+                    .with_address_column(only.unwrap_or(Predicate::TRUE), hidden);
                 LogicalPlanBuilder::scan(
                     scan.table_name.clone(),
                     provider_as_source(Arc::new(table)),

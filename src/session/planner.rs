@@ -11,7 +11,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
 use crate::feed::commit::bind_feeds;
-use crate::table::destination::{PartOfStatement, state_for_write};
+use crate::table::write_target::{ReplanMarker, state_for_write};
 
 /// Wraps the session's planner. An optimizer rule would not know whether it is under EXPLAIN ANALYZE.
 #[derive(Debug)]
@@ -25,10 +25,7 @@ impl QueryPlanner for StatementPlanner {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let commits = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
-            && session
-                .config()
-                .get_extension::<PartOfStatement>()
-                .is_none();
+            && session.config().get_extension::<ReplanMarker>().is_none();
         let state = session.as_any().downcast_ref::<SessionState>();
         let physical = match state.and_then(|state| state_for_write(plan, state)) {
             Some(state) => self.0.create_physical_plan(plan, &state).await?,

@@ -10,8 +10,8 @@ use datafusion::error::Result;
 use datafusion::physical_plan::collect;
 use datafusion::prelude::{DataFrame, SessionContext};
 
+use super::batch_table::ChangeBatchTable;
 use super::change_feed::CosmosChangeFeed;
-use super::held_changes::HeldChanges;
 use crate::cosmos::{Container, CosmosAccount, Position};
 use crate::documents::source::{DocumentSource, append_columns};
 use crate::feed::checkpoint::{Checkpoint, Folder};
@@ -20,7 +20,7 @@ use crate::json::original::Original;
 use crate::options::key;
 
 /// A batch is held in memory, so it has a cap even when the options give none.
-const DEFAULT_BATCH: &str = "100000";
+const DEFAULT_MAX_BATCH_CHANGES: &str = "100000";
 
 /// A change feed, one batch at a time. From [`CosmosChangeFeed::batches`].
 ///
@@ -69,7 +69,9 @@ impl ChangeBatches {
     async fn new(feed: &CosmosChangeFeed, ctx: &SessionContext) -> Result<Self> {
         let mut account = feed.opened.account_for(ctx.copied_config().options())?;
         if !account.options.is_set(key::FEED_BATCH) {
-            account.options.store(key::FEED_BATCH, DEFAULT_BATCH)?;
+            account
+                .options
+                .store(key::FEED_BATCH, DEFAULT_MAX_BATCH_CHANGES)?;
         }
         let container = Arc::clone(&feed.opened.container);
         let folder = Folder::new(&account.options, &ctx.runtime_env())?;
@@ -103,10 +105,12 @@ impl ChangeBatches {
     }
 
     fn batch(&mut self, mut rows: Vec<RecordBatch>, reached: Vec<Position>) -> ChangeBatch<'_> {
-        let shown = self.feed.schema().fields().len();
-        let with_documents = rows.iter_mut().filter(|rows| rows.num_columns() > shown);
+        let visible_columns = self.feed.schema().fields().len();
+        let with_documents = rows
+            .iter_mut()
+            .filter(|rows| rows.num_columns() > visible_columns);
         let documents = with_documents
-            .map(|rows| rows.remove_column(shown))
+            .map(|rows| rows.remove_column(visible_columns))
             .collect();
         ChangeBatch {
             source: self,
@@ -117,7 +121,7 @@ impl ChangeBatches {
     }
 
     async fn read(&mut self) -> Result<Option<(Vec<RecordBatch>, Vec<Position>)>> {
-        let run = FeedRead::new(
+        let feed_read = FeedRead::new(
             self.account.clone(),
             &self.container,
             self.checkpoint.clone(),
@@ -129,9 +133,9 @@ impl ChangeBatches {
             .has_documents()
             .then(|| Original::Document.field(0));
         let schema = append_columns(&self.feed.schema(), document.into_iter().collect());
-        let node = CosmosChangeFeedExec::new(Arc::clone(&run), schema.fields())?;
+        let node = CosmosChangeFeedExec::new(Arc::clone(&feed_read), schema.fields())?;
         let rows = collect(Arc::new(node), self.ctx.task_ctx()).await?;
-        let reached = run
+        let reached = feed_read
             .reached()
             .ok_or_else(|| internal_datafusion_err!("the feed ended without a position"))?;
         if !rows.is_empty() {
@@ -161,7 +165,7 @@ impl ChangeBatch<'_> {
 
     /// The changes, to query or to write. It can be run any number of times.
     pub fn data_frame(&self) -> Result<DataFrame> {
-        let table = HeldChanges::new(
+        let table = ChangeBatchTable::new(
             self.source.feed.clone(),
             self.rows.clone(),
             self.documents.clone(),

@@ -64,7 +64,7 @@ impl CosmosTableBuilder {
     pub async fn open(self) -> Result<CosmosTable> {
         let opened = self
             .table_context
-            .bind(&self.location, &self.options)
+            .open_container(&self.location, &self.options)
             .await?;
         let mut table = Box::pin(CosmosTable::new(
             opened,
@@ -80,7 +80,7 @@ impl CosmosTableBuilder {
     pub async fn open_change_feed(self) -> Result<CosmosChangeFeed> {
         let opened = self
             .table_context
-            .bind(&self.location, &self.options)
+            .open_container(&self.location, &self.options)
             .await?;
         Box::pin(CosmosChangeFeed::new(
             opened,

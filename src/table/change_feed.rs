@@ -10,8 +10,8 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::columns::{Provenance, columns};
-use super::local;
+use super::columns::{SchemaSource, table_columns};
+use super::local_filter::scan_with_filters;
 use super::opened::OpenedContainer;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::invalid;
@@ -33,7 +33,7 @@ use crate::options::settings::SessionSettings;
 pub struct CosmosChangeFeed {
     pub(super) opened: OpenedContainer,
     schema: SchemaRef,
-    provenance: Provenance,
+    schema_source: SchemaSource,
     mode: ChangeFeedMode,
     definition: Option<String>,
     is_following: bool,
@@ -46,10 +46,10 @@ impl CosmosChangeFeed {
         definition: Option<String>,
     ) -> crate::error::Result<Self> {
         let mode = FeedSettings::new(&opened.account.options)?.mode;
-        let (mut columns, provenance) = columns(&opened, declared).await?;
-        if provenance != Provenance::Declared {
-            let etag =
-                (provenance == Provenance::Raw).then(|| Field::new("_etag", DataType::Utf8, true));
+        let (mut columns, schema_source) = table_columns(&opened, declared).await?;
+        if schema_source != SchemaSource::Declared {
+            let etag = (schema_source == SchemaSource::Raw)
+                .then(|| Field::new("_etag", DataType::Utf8, true));
             let added: Vec<FieldRef> = etag
                 .into_iter()
                 .chain(about_the_change(mode))
@@ -66,7 +66,7 @@ impl CosmosChangeFeed {
         Ok(Self {
             opened,
             schema: Arc::new(Schema::new(columns)),
-            provenance,
+            schema_source,
             mode,
             definition,
             is_following: false,
@@ -82,10 +82,10 @@ impl CosmosChangeFeed {
         self
     }
 
-    /// See [`CosmosTable::guarding_write`](crate::CosmosTable::guarding_write).
-    pub(crate) fn guarding_write(&self) -> Option<Self> {
+    /// See [`CosmosTable::failing_at_misfits`](crate::CosmosTable::guarding_write).
+    pub(crate) fn failing_at_misfits(&self) -> Option<Self> {
         self.has_documents().then(|| Self {
-            opened: self.opened.guarding_write(),
+            opened: self.opened.failing_at_misfits(),
             ..self.clone()
         })
     }
@@ -105,7 +105,7 @@ impl DocumentSource for CosmosChangeFeed {
     }
 
     fn has_documents(&self) -> bool {
-        self.provenance.is_inferred()
+        self.schema_source.is_inferred()
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
@@ -116,7 +116,7 @@ impl DocumentSource for CosmosChangeFeed {
     }
 }
 
-fn read_only() -> datafusion::error::DataFusionError {
+fn read_only_error() -> datafusion::error::DataFusionError {
     invalid!("a change feed is read-only: write to a table STORED AS COSMOS").into()
 }
 
@@ -168,13 +168,13 @@ impl TableProvider for CosmosChangeFeed {
         }
         container.load_ranges(false).await?;
         let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;
-        let run = FeedRead::new(account, container, from, folder, self.is_following)?;
-        local::filtered(
+        let feed_read = FeedRead::new(account, container, from, folder, self.is_following)?;
+        scan_with_filters(
             state,
             &self.schema,
             projection,
             filters.to_vec(),
-            |fields| Ok(Arc::new(CosmosChangeFeedExec::new(run, &fields)?)),
+            |fields| Ok(Arc::new(CosmosChangeFeedExec::new(feed_read, &fields)?)),
         )
     }
 
@@ -184,11 +184,11 @@ impl TableProvider for CosmosChangeFeed {
         _: Arc<dyn ExecutionPlan>,
         _: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only())
+        Err(read_only_error())
     }
 
     async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only())
+        Err(read_only_error())
     }
 
     async fn update(
@@ -197,10 +197,10 @@ impl TableProvider for CosmosChangeFeed {
         _: Vec<(String, Expr)>,
         _: Vec<Expr>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only())
+        Err(read_only_error())
     }
 
     async fn truncate(&self, _: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only())
+        Err(read_only_error())
     }
 }

@@ -20,29 +20,29 @@ use crate::query::tokens::tokenize;
 use crate::scan::sample::sample;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Provenance {
+pub(super) enum SchemaSource {
     Declared,
     Raw,
     /// From whole documents, so the columns are all that those hold.
-    Documents,
-    Query,
+    SampledDocuments,
+    SampledQuery,
     /// There was nothing to infer from.
     EmptySample,
 }
 
-impl Provenance {
+impl SchemaSource {
     pub(super) fn is_inferred(self) -> bool {
         !matches!(self, Self::Declared | Self::Raw)
     }
 }
 
-pub(super) async fn columns(
+pub(super) async fn table_columns(
     opened: &OpenedContainer,
     declared: Option<&Schema>,
-) -> Result<(Vec<FieldRef>, Provenance)> {
-    let (mut columns, provenance) = match declared {
-        Some(schema) => (schema.fields().to_vec(), Provenance::Declared),
-        None if opened.account.options.schema().infer => inferred(opened).await?,
+) -> Result<(Vec<FieldRef>, SchemaSource)> {
+    let (mut columns, schema_source) = match declared {
+        Some(schema) => (schema.fields().to_vec(), SchemaSource::Declared),
+        None if opened.account.options.schema().infer => infer_columns(opened).await?,
         None => {
             // A custom query need not return an id or a time.
             let is_nullable = opened.account.options.is_set(key::CUSTOM_QUERY);
@@ -51,7 +51,7 @@ pub(super) async fn columns(
                 Field::new("id", DataType::Utf8, is_nullable),
                 Field::new("_ts", DataType::Int64, is_nullable),
             ];
-            (columns.map(Arc::new).to_vec(), Provenance::Raw)
+            (columns.map(Arc::new).to_vec(), SchemaSource::Raw)
         }
     };
     let needs_identity = opened.account.options.schema().read_many
@@ -59,11 +59,11 @@ pub(super) async fn columns(
     if needs_identity && !columns.iter().any(|column| column.name() == ITEM_IDENTITY) {
         columns.push(Arc::new(Field::new(ITEM_IDENTITY, DataType::Utf8, true)));
     }
-    check(&columns)?;
-    Ok((columns, provenance))
+    check_columns(&columns)?;
+    Ok((columns, schema_source))
 }
 
-fn check(columns: &[FieldRef]) -> Result<()> {
+fn check_columns(columns: &[FieldRef]) -> Result<()> {
     if columns.len() > MAX_COLUMNS {
         return Err(invalid!("a table can have at most {MAX_COLUMNS} columns"));
     }
@@ -90,7 +90,7 @@ fn check(columns: &[FieldRef]) -> Result<()> {
     .map(drop)
 }
 
-async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance)> {
+async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, SchemaSource)> {
     let OpenedContainer {
         account, container, ..
     } = opened;
@@ -124,11 +124,11 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
         .filter(|_| !query.is_select_value || is_empty)
         .for_each(|name| inference.ensure_column(&Path::top(name)));
 
-    let named: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
+    let query_tokens: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
     let is_shown = |name: &str| {
         options.schema().include_system
             || (name == "_ts" && options.schema().include_timestamp)
-            || (named.contains(name)
+            || (query_tokens.contains(name)
                 && (query.is_select_value || query.names.iter().any(|selected| selected == name)))
     };
     let is_system = |name: &str| SYSTEM_PROPERTIES.contains(&name);
@@ -156,7 +156,7 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
             ));
         }
     }
-    let finish = |column: Field| {
+    let with_nullability = |column: Field| {
         let is_guaranteed = reads_documents
             && (column.name() == "id" || is_system(column.name()))
             && !column.is_nullable();
@@ -164,10 +164,13 @@ async fn inferred(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Provenance
             !is_guaranteed && (column.is_nullable() || options.schema().force_nullable);
         Arc::new(column.with_nullable(is_nullable))
     };
-    let provenance = match given {
-        _ if is_empty => Provenance::EmptySample,
-        Some(_) => Provenance::Query,
-        None => Provenance::Documents,
+    let schema_source = match given {
+        _ if is_empty => SchemaSource::EmptySample,
+        Some(_) => SchemaSource::SampledQuery,
+        None => SchemaSource::SampledDocuments,
     };
-    Ok((columns.into_iter().map(finish).collect(), provenance))
+    Ok((
+        columns.into_iter().map(with_nullability).collect(),
+        schema_source,
+    ))
 }

@@ -11,9 +11,9 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::columns::{Provenance, columns};
-use super::insert::{guess_omitted, insert};
-use super::local;
+use super::columns::{SchemaSource, table_columns};
+use super::insert::{guess_omitted_columns, plan_insert};
+use super::local_filter::scan_with_filters;
 use super::opened::OpenedContainer;
 use crate::cosmos::HashRange;
 use crate::documents::output::WriteInput;
@@ -54,7 +54,7 @@ use crate::write::plan::OmittedColumns;
 pub struct CosmosTable {
     pub(crate) opened: OpenedContainer,
     schema: SchemaRef,
-    provenance: Provenance,
+    schema_source: SchemaSource,
     /// The declared columns whose type is `JSON`.
     pub(crate) json_columns: HashSet<String>,
     custom_query: Option<Arc<CustomQuery>>,
@@ -76,12 +76,12 @@ impl CosmosTable {
             .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
             .transpose()?
             .map(Arc::new);
-        let (columns, provenance) = columns(&opened, declared).await?;
+        let (columns, schema_source) = table_columns(&opened, declared).await?;
         let schema = Arc::new(Schema::new(columns));
         Ok(Self {
             opened,
             schema,
-            provenance,
+            schema_source,
             json_columns: HashSet::new(),
             custom_query,
             definition,
@@ -90,13 +90,13 @@ impl CosmosTable {
         })
     }
 
-    pub(crate) fn was_empty(&self) -> bool {
-        self.provenance == Provenance::EmptySample
+    pub(crate) fn has_empty_sample(&self) -> bool {
+        self.schema_source == SchemaSource::EmptySample
     }
 
     /// Whether its columns' types were asked for, so that written values are cast to them.
     pub(crate) fn is_declared(&self) -> bool {
-        self.provenance == Provenance::Declared
+        self.schema_source == SchemaSource::Declared
     }
 
     pub(crate) fn check_writable(&self) -> crate::error::Result<()> {
@@ -109,7 +109,11 @@ impl CosmosTable {
     }
 
     /// The table as UPDATE and DELETE read it: with each document's address, and `hidden` columns.
-    pub(crate) fn addressed(&self, restriction: Predicate, mut hidden: Vec<FieldRef>) -> Self {
+    pub(crate) fn with_address_column(
+        &self,
+        restriction: Predicate,
+        mut hidden: Vec<FieldRef>,
+    ) -> Self {
         hidden.push(Arc::new(Field::new(ADDRESS_COLUMN, DataType::Utf8, false)));
         Self {
             schema: append_columns(&self.schema, hidden),
@@ -127,9 +131,9 @@ impl CosmosTable {
 
     /// The same table, failing at a misfit. None unless it is inferred: a declared type says what
     /// its user takes for NULL.
-    pub(crate) fn guarding_write(&self) -> Option<Self> {
-        self.provenance.is_inferred().then(|| Self {
-            opened: self.opened.guarding_write(),
+    pub(crate) fn failing_at_misfits(&self) -> Option<Self> {
+        self.schema_source.is_inferred().then(|| Self {
+            opened: self.opened.failing_at_misfits(),
             ..self.clone()
         })
     }
@@ -146,14 +150,14 @@ impl CosmosTable {
     fn plan_filters(&self, filters: &[Expr], options: &CosmosOptions) -> FilterPlan {
         // `supports_filters_pushdown` answered under the table's own options. They differ from the
         // statement's only after a SET, and only then must a filter be translated under both.
-        let own_options = &self.opened.account.options;
-        let is_unchanged = own_options.has_same_values(options);
+        let table_options = &self.opened.account.options;
+        let is_unchanged = table_options.has_same_values(options);
         let translate = |filter| {
             let translation = self.translate(filter, options);
             let was_promised_exact = if is_unchanged {
                 translation.is_exact
             } else {
-                self.translate(filter, own_options).is_exact
+                self.translate(filter, table_options).is_exact
             };
             TranslatedFilter {
                 filter,
@@ -172,7 +176,7 @@ impl DocumentSource for CosmosTable {
         match column {
             ITEM_IDENTITY | RAW_BODY => ColumnRole::Metadata,
             _ if column.starts_with(HIDDEN_PREFIX) => ColumnRole::Metadata,
-            _ if self.provenance.is_inferred() || self.json_columns.contains(column) => {
+            _ if self.schema_source.is_inferred() || self.json_columns.contains(column) => {
                 ColumnRole::Property
             }
             _ => ColumnRole::Value,
@@ -180,7 +184,7 @@ impl DocumentSource for CosmosTable {
     }
 
     fn has_documents(&self) -> bool {
-        self.provenance.is_inferred()
+        self.schema_source.is_inferred()
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {
@@ -265,7 +269,7 @@ impl TableProvider for CosmosTable {
                 .unwrap_or_default(),
             target: Target::new(account.clone(), container),
             table_schema: self.schema(),
-            is_schema_complete: self.provenance == Provenance::Documents,
+            is_schema_complete: self.schema_source == SchemaSource::SampledDocuments,
             outputs: Vec::new(),
             predicate: Arc::new(predicate),
             limit,
@@ -276,7 +280,7 @@ impl TableProvider for CosmosTable {
             layout: Arc::new(layout),
             share: 1.0,
         };
-        local::filtered(state, &self.schema, projection, local_filters, |fields| {
+        scan_with_filters(state, &self.schema, projection, local_filters, |fields| {
             CosmosScanExec::plan(Scan {
                 outputs: fields.iter().map(Output::column).collect(),
                 ..scan
@@ -293,16 +297,16 @@ impl TableProvider for CosmosTable {
         self.check_writable()?;
         let omitted = OmittedColumns {
             stay_absent: !self.is_declared(),
-            ..guess_omitted(&input)
+            ..guess_omitted_columns(&input)
         };
-        if self.provenance.is_inferred() {
+        if self.schema_source.is_inferred() {
             tracing::warn!(
                 "this INSERT casts its values to the types inferred for {}, which can change them, and \
                  copies no whole documents: use a session set up with CosmosSession::install, or write_dataframe",
                 self.opened.container.location
             );
         }
-        insert(
+        plan_insert(
             &self.opened,
             state,
             input,
@@ -313,7 +317,7 @@ impl TableProvider for CosmosTable {
     }
 
     async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(needs_install("DELETE"))
+        Err(needs_install_error("DELETE"))
     }
 
     async fn update(
@@ -322,17 +326,17 @@ impl TableProvider for CosmosTable {
         _: Vec<(String, Expr)>,
         _: Vec<Expr>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(needs_install("UPDATE"))
+        Err(needs_install_error("UPDATE"))
     }
 
     async fn truncate(&self, _: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(needs_install("TRUNCATE"))
+        Err(needs_install_error("TRUNCATE"))
     }
 }
 
 /// DataFusion's hooks get no filters for `WHERE false`, a subquery or a LIMIT, which reads as
 /// "every row". Our rule plans these statements before the hooks are reached.
-fn needs_install(statement: &str) -> datafusion::error::DataFusionError {
+fn needs_install_error(statement: &str) -> datafusion::error::DataFusionError {
     invalid!(
         "{statement} on a Cosmos table is only safe in a session set up with CosmosSession::install"
     )

@@ -5,7 +5,7 @@ use datafusion::dataframe::DataFrame;
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 
-use super::destination::{Action, in_input_order, traced};
+use super::write_target::{WriteAction, preserve_input_order, trace_for_container};
 use crate::cosmos::CosmosAccount;
 use crate::documents::tracer::Purpose;
 use crate::options::CosmosOptions;
@@ -27,19 +27,19 @@ pub async fn write_dataframe(
     let settings = SessionSettings::of(state.config_options())
         .cloned()
         .unwrap_or_default();
-    let rows = traced(
+    let rows = trace_for_container(
         &rows,
         Purpose::DataFrame,
         &account.options.merge(&settings).merge(&options),
     )?;
-    let action = Action::Copy {
+    let action = WriteAction::Copy {
         table_context: account.into(),
         location: location.to_owned(),
         options,
     };
     let counts = DataFrame::new(
-        in_input_order(state),
-        action.on(rows, TableReference::bare(location), InsertOp::Append),
+        preserve_input_order(state),
+        action.into_statement(rows, TableReference::bare(location), InsertOp::Append),
     )
     .collect()
     .await?;

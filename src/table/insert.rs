@@ -16,7 +16,7 @@ use crate::options::WriteStrategy;
 use crate::write::plan::OmittedColumns;
 use crate::write::sink::CosmosSink;
 
-pub(super) fn insert(
+pub(super) fn plan_insert(
     opened: &OpenedContainer,
     state: &dyn Session,
     input: Arc<dyn ExecutionPlan>,
@@ -37,7 +37,7 @@ pub(super) fn insert(
 }
 
 /// The columns that are a constant NULL, as DataFusion makes those that an INSERT leaves out.
-pub(super) fn guess_omitted(input: &Arc<dyn ExecutionPlan>) -> OmittedColumns {
+pub(super) fn guess_omitted_columns(input: &Arc<dyn ExecutionPlan>) -> OmittedColumns {
     let items = input
         .downcast_ref::<ProjectionExec>()
         .map_or(&[][..], ProjectionExec::expr);

@@ -1,17 +1,17 @@
 //! Containers and change feeds as DataFusion tables.
 
+mod batch_table;
 mod batches;
 mod builder;
 mod change_feed;
 mod columns;
 mod container;
 mod data_frame;
-pub(crate) mod destination;
-mod held_changes;
 mod insert;
-mod local;
+mod local_filter;
 pub(crate) mod opened;
 pub(crate) mod sources;
+pub(crate) mod write_target;
 
 pub use self::batches::{ChangeBatch, ChangeBatches};
 pub use self::builder::CosmosTableBuilder;

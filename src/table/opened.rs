@@ -51,21 +51,21 @@ impl TableContext {
         self.pool.account(self.options())
     }
 
-    pub(crate) async fn bind(
+    pub(crate) async fn open_container(
         &self,
         location: &str,
-        own: &CosmosOptions,
+        table_options: &CosmosOptions,
     ) -> Result<OpenedContainer> {
-        let options = self.options().merge(own);
+        let options = self.options().merge(table_options);
         let location = Location::parse(location, &options)?;
-        location.check_agrees_with(own)?;
+        location.check_agrees_with(table_options)?;
         let account = self.pool.account(checked(options)?)?;
         let container = account.open_container(location).await?;
         Ok(OpenedContainer {
             account,
             container,
             base: self.base.clone(),
-            own: own.clone(),
+            table_options: table_options.clone(),
             client_warning: Arc::new(Once::new()),
         })
     }
@@ -77,26 +77,26 @@ pub(crate) struct OpenedContainer {
     pub(crate) account: CosmosAccount,
     pub(crate) container: Arc<Container>,
     base: CosmosOptions,
-    own: CosmosOptions,
+    table_options: CosmosOptions,
     client_warning: Arc<Once>,
 }
 
 impl OpenedContainer {
     /// For the rows that decide an UPDATE or a DELETE.
-    pub(super) fn guarding_write(&self) -> Self {
-        let mut guarded = self.clone();
+    pub(super) fn failing_at_misfits(&self) -> Self {
+        let mut opened = self.clone();
         (
-            guarded.own.guards_write,
-            guarded.account.options.guards_write,
+            opened.table_options.guards_write,
+            opened.account.options.guards_write,
         ) = (true, true);
-        guarded
+        opened
     }
 
     /// With the options for a statement: the table's own, then the session's, then the account's.
     pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {
         let mut account = self.account.clone();
         if let Some(settings) = SessionSettings::of(config) {
-            account.options = self.base.merge(settings).merge(&self.own);
+            account.options = self.base.merge(settings).merge(&self.table_options);
             check_control_options(&account.options)?;
         }
         if let Some(name) = account

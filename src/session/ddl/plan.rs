@@ -21,7 +21,7 @@ use crate::documents::tracer::Purpose;
 use crate::options::{CosmosOptions, WriteStrategy};
 use crate::session::catalogs::Catalogs;
 use crate::session::statement::plan as plan_query;
-use crate::table::destination::{Action, traced};
+use crate::table::write_target::{WriteAction, trace_for_container};
 use crate::write::check::checked_write_plan;
 use crate::write::plan::OmittedColumns;
 
@@ -76,7 +76,7 @@ async fn plan_write(
     let options = table_context.options().merge(&own_options);
     let query = SqlStatement::Statement(Box::new(ast::Statement::Query(query)));
     let query = plan_query(state, catalogs, query).await?;
-    let (rows, write_input) = traced(&query, Purpose::Statement, &options)?;
+    let (rows, write_input) = trace_for_container(&query, Purpose::Statement, &options)?;
     checked_write_plan(
         rows.schema().inner(),
         &properties.key_paths(),
@@ -87,12 +87,12 @@ async fn plan_write(
     state.optimize(&rows)?;
     let location = name.location()?.to_string();
     let table_name = TableReference::bare(location.as_str());
-    let action = Action::Copy {
+    let action = WriteAction::Copy {
         table_context,
         location,
         options: own_options,
     };
-    Ok(action.on((rows, write_input), table_name, InsertOp::Append))
+    Ok(action.into_statement((rows, write_input), table_name, InsertOp::Append))
 }
 
 /// See [`CosmosDdl::equivalent`]. DataFusion has no ALTER, so that shows as a CREATE.

@@ -63,7 +63,7 @@ pub(in crate::session) async fn run(
                     check_has_no_containers(&account, name).await?;
                 }
                 account.admin().delete(name.resource()).await?;
-                catalog.note_dropped(&name.database, name.container.as_deref());
+                catalog.remove_name(&name.database, name.container.as_deref());
             } else if !if_exists {
                 return Err(Error::not_found(name.resource()).into());
             }
@@ -129,7 +129,7 @@ async fn create(
         }
         is_created => is_created?,
     };
-    catalog.note_created(&name.database, name.container.as_deref());
+    catalog.add_name(&name.database, name.container.as_deref());
     if is_created {
         catalog.forget_columns(&name.database, name.container.as_deref());
     }

@@ -18,9 +18,9 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use futures::FutureExt;
 
-use super::insert::insert;
+use super::insert::plan_insert;
 use super::opened::{OpenedContainer, TableContext};
-use super::sources::{guarded_if_deleting, tracer};
+use super::sources::{fail_at_misfits_if_deleting, new_tracer};
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
 use crate::error::invalid;
@@ -37,7 +37,7 @@ use crate::write::subqueries::KeepSubqueries;
 /// The rows of an UPDATE or DELETE again, for only the documents that a predicate matches.
 pub(crate) type Recompute = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send + Sync>;
 
-pub(crate) enum Action {
+pub(crate) enum WriteAction {
     Insert {
         opened: OpenedContainer,
         omitted: OmittedColumns,
@@ -58,30 +58,30 @@ pub(crate) enum Action {
 }
 
 /// Marks a session that plans the rows of a statement again while it runs. No checkpoint moves.
-pub(crate) struct PartOfStatement;
+pub(crate) struct ReplanMarker;
 
-struct Destination {
+struct WriteTarget {
     schema: SchemaRef,
-    action: Action,
+    action: WriteAction,
     write_input: WriteInput,
 }
 
-impl Action {
+impl WriteAction {
     /// The statement that applies this action to the rows of a plan.
-    pub(crate) fn on(
+    pub(crate) fn into_statement(
         self,
         (rows, write_input): (LogicalPlan, WriteInput),
         name: TableReference,
         kind: InsertOp,
     ) -> LogicalPlan {
-        let destination = Destination {
+        let target = WriteTarget {
             schema: Arc::clone(rows.schema().inner()),
             action: self,
             write_input,
         };
         LogicalPlan::Dml(DmlStatement::new(
             name,
-            provider_as_source(Arc::new(destination)),
+            provider_as_source(Arc::new(target)),
             WriteOp::Insert(kind),
             Arc::new(rows),
         ))
@@ -96,13 +96,16 @@ pub(crate) fn state_for_write(plan: &LogicalPlan, state: &SessionState) -> Optio
         LogicalPlan::Dml(statement) => source_as_provider(&statement.target).ok()?,
         _ => return None,
     };
-    match target.downcast_ref::<Destination>()?.action {
-        Action::Export(_) => None,
-        Action::Insert { .. } | Action::Copy { .. } => Some(in_input_order(state.clone())),
-        Action::Modify { .. } => {
+    match target.downcast_ref::<WriteTarget>()?.action {
+        WriteAction::Export(_) => None,
+        WriteAction::Insert { .. } | WriteAction::Copy { .. } => {
+            Some(preserve_input_order(state.clone()))
+        }
+        WriteAction::Modify { .. } => {
             let mut rules = state.physical_optimizers().to_vec();
             rules.insert(0, Arc::new(KeepSubqueries::default()));
-            let builder = SessionStateBuilder::new_from_existing(in_input_order(state.clone()));
+            let builder =
+                SessionStateBuilder::new_from_existing(preserve_input_order(state.clone()));
             Some(
                 builder
                     .with_session_id(state.session_id().to_owned())
@@ -114,33 +117,33 @@ pub(crate) fn state_for_write(plan: &LogicalPlan, state: &SessionState) -> Optio
 }
 
 /// A query's rows for a container, under the query's own names.
-pub(crate) fn traced(
+pub(crate) fn trace_for_container(
     rows: &LogicalPlan,
     purpose: Purpose,
     options: &CosmosOptions,
 ) -> Result<(LogicalPlan, WriteInput)> {
-    tracer(purpose, Encoding::new(options))
-        .trace_for_documents(&guarded_if_deleting(rows, options)?)?
+    new_tracer(purpose, Encoding::new(options))
+        .trace_for_documents(&fail_at_misfits_if_deleting(rows, options)?)?
         .into_documents()
 }
 
 /// Stops DataFusion from spreading one stream or file over the cores. That would shuffle its rows,
 /// whose order decides between those for the same document.
-pub(super) fn in_input_order(mut state: SessionState) -> SessionState {
+pub(super) fn preserve_input_order(mut state: SessionState) -> SessionState {
     let optimizer = &mut state.config_mut().options_mut().optimizer;
     optimizer.enable_round_robin_repartition = false;
     optimizer.repartition_file_scans = false;
     state
 }
 
-impl fmt::Debug for Destination {
+impl fmt::Debug for WriteTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("CosmosDestination")
     }
 }
 
 #[async_trait]
-impl TableProvider for Destination {
+impl TableProvider for WriteTarget {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
@@ -171,23 +174,23 @@ impl TableProvider for Destination {
             .iter()
             .for_each(|warning| tracing::warn!("{warning}"));
         match &self.action {
-            Action::Export(export) => export.plan(state, input).await,
-            Action::Insert { opened, omitted } => {
-                insert(opened, state, input, kind, omitted, write_input)
+            WriteAction::Export(export) => export.plan(state, input).await,
+            WriteAction::Insert { opened, omitted } => {
+                plan_insert(opened, state, input, kind, omitted, write_input)
             }
-            Action::Copy {
+            WriteAction::Copy {
                 table_context,
                 location,
                 options,
-            } => insert(
-                &table_context.bind(location, options).await?,
+            } => plan_insert(
+                &table_context.open_container(location, options).await?,
                 state,
                 input,
                 kind,
                 &OmittedColumns::default(),
                 write_input,
             ),
-            Action::Modify {
+            WriteAction::Modify {
                 opened,
                 kind,
                 buffers_input,
@@ -199,9 +202,7 @@ impl TableProvider for Destination {
                         invalid!("UPDATE and DELETE need DataFusion's own SessionState").into(),
                     );
                 };
-                session
-                    .config_mut()
-                    .set_extension(Arc::new(PartOfStatement));
+                session.config_mut().set_extension(Arc::new(ReplanMarker));
                 let (session, recompute) = (Arc::new(session), Arc::clone(recompute));
                 let replan = Box::new(move |only: Predicate| {
                     let (session, rows) = (Arc::clone(&session), recompute(only));

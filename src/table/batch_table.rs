@@ -18,7 +18,7 @@ use crate::json::is_metadata_property;
 use crate::json::original::Original;
 
 #[derive(Debug, Clone)]
-pub(super) struct HeldChanges {
+pub(super) struct ChangeBatchTable {
     feed: CosmosChangeFeed,
     schema: SchemaRef,
     rows: Vec<RecordBatch>,
@@ -26,7 +26,7 @@ pub(super) struct HeldChanges {
     documents: Vec<ArrayRef>,
 }
 
-impl HeldChanges {
+impl ChangeBatchTable {
     pub(super) fn new(
         feed: CosmosChangeFeed,
         rows: Vec<RecordBatch>,
@@ -57,7 +57,7 @@ impl HeldChanges {
     }
 }
 
-impl DocumentSource for HeldChanges {
+impl DocumentSource for ChangeBatchTable {
     fn role(&self, column: &str) -> ColumnRole {
         match self.feed.role(column) {
             // The documents are held without their system properties.
@@ -79,7 +79,7 @@ impl DocumentSource for HeldChanges {
 }
 
 #[async_trait]
-impl TableProvider for HeldChanges {
+impl TableProvider for ChangeBatchTable {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
@@ -95,13 +95,16 @@ impl TableProvider for HeldChanges {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let wanted = projection
+        let projection = projection
             .cloned()
             .unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        let schema = Arc::new(self.schema.project(&wanted)?);
+        let schema = Arc::new(self.schema.project(&projection)?);
         let mut batches = Vec::new();
         for (batch, rows) in self.rows.iter().enumerate() {
-            let columns = wanted.iter().map(|at| self.column(batch, *at)).collect();
+            let columns = projection
+                .iter()
+                .map(|at| self.column(batch, *at))
+                .collect();
             let rows = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
             batches.push(RecordBatch::try_new_with_options(
                 Arc::clone(&schema),

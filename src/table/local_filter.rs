@@ -14,7 +14,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
 
 /// A plan for `projection`, on top of a leaf that is asked for the filters' columns as well.
-pub(super) fn filtered(
+pub(super) fn scan_with_filters(
     state: &dyn Session,
     schema: &Schema,
     projection: Option<&Vec<usize>>,
@@ -24,12 +24,12 @@ pub(super) fn filtered(
     let mut columns: Vec<usize> = projection
         .cloned()
         .unwrap_or_else(|| (0..schema.fields().len()).collect());
-    let shown = columns.len();
-    let named = filters
+    let projected_count = columns.len();
+    let filter_columns = filters
         .iter()
         .flat_map(Expr::column_refs)
         .map(|column| schema.index_of(&column.name));
-    let extra: Vec<usize> = named
+    let extra: Vec<usize> = filter_columns
         .collect::<Result<BTreeSet<_>, _>>()?
         .into_iter()
         .filter(|at| !columns.contains(at))
@@ -50,7 +50,7 @@ pub(super) fn filtered(
     let filter = FilterExecBuilder::new(predicate, leaf).with_batch_size(batch_size);
     Ok(Arc::new(
         filter
-            .apply_projection(Some((0..shown).collect()))?
+            .apply_projection(Some((0..projected_count).collect()))?
             .build()?,
     ))
 }
