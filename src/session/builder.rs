@@ -125,7 +125,7 @@ impl CosmosSessionBuilder {
             table_context,
             catalogs,
             sql_options: self.sql_options,
-            has_files: Arc::default(),
+            files_enabled: Arc::default(),
         };
         install(ctx, &installation)?;
         Ok(CosmosSession {

@@ -11,10 +11,10 @@ use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
-const BY_NAME: &str = "__cosmos_by_name";
+const MARKER: &str = "__cosmos_by_name";
 
-pub(super) fn is_asked(columns: &[ObjectName]) -> bool {
-    matches!(columns, [only] if only.to_string() == BY_NAME)
+pub(super) fn is_marker(columns: &[ObjectName]) -> bool {
+    matches!(columns, [only] if only.to_string() == MARKER)
 }
 
 /// Parses one statement as DataFusion does, and also one with `BY NAME`.
@@ -27,7 +27,7 @@ pub(super) fn parse(state: &SessionState, sql: &str) -> Result<Statement> {
                 return Err(error);
             };
             let tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location();
-            let Some(tokens) = tokens.ok().and_then(with_column_list) else {
+            let Some(tokens) = tokens.ok().and_then(with_marker) else {
                 return Err(error);
             };
             let parser = DFParserBuilder::new(tokens).with_dialect(dialect.as_ref());
@@ -43,25 +43,22 @@ pub(super) fn parse(state: &SessionState, sql: &str) -> Result<Statement> {
 }
 
 /// None unless the first INTO is followed by a table's name and `BY NAME`.
-fn with_column_list(mut tokens: Vec<TokenWithSpan>) -> Option<Vec<TokenWithSpan>> {
-    let is = |token: &TokenWithSpan, keyword: Keyword| matches!(&token.token, Token::Word(word) if word.keyword == keyword);
-    let words: Vec<usize> = (0..tokens.len())
+fn with_marker(mut tokens: Vec<TokenWithSpan>) -> Option<Vec<TokenWithSpan>> {
+    let is_keyword = |token: &TokenWithSpan, keyword: Keyword| matches!(&token.token, Token::Word(word) if word.keyword == keyword);
+    let positions: Vec<usize> = (0..tokens.len())
         .filter(|at| !matches!(tokens[*at].token, Token::Whitespace(_)))
         .collect();
-    let mut last = words
+    let mut last = positions
         .iter()
-        .position(|at| is(&tokens[*at], Keyword::INTO))?
+        .position(|at| is_keyword(&tokens[*at], Keyword::INTO))?
         + 1;
-    while tokens[*words.get(last + 1)?].token == Token::Period {
+    while tokens[*positions.get(last + 1)?].token == Token::Period {
         last += 2;
     }
-    let (by, name) = (words[last + 1], *words.get(last + 2)?);
-    (is(&tokens[by], Keyword::BY) && is(&tokens[name], Keyword::NAME)).then_some(())?;
-    let list = [
-        Token::LParen,
-        Token::make_word(BY_NAME, None),
-        Token::RParen,
-    ];
+    let (by, name) = (positions[last + 1], *positions.get(last + 2)?);
+    (is_keyword(&tokens[by], Keyword::BY) && is_keyword(&tokens[name], Keyword::NAME))
+        .then_some(())?;
+    let list = [Token::LParen, Token::make_word(MARKER, None), Token::RParen];
     tokens.splice(by..=name, list.map(TokenWithSpan::wrap));
     Some(tokens)
 }

@@ -19,7 +19,7 @@ use crate::table::CosmosTable;
 #[derive(Default)]
 pub(super) struct DmlClauses {
     /// Why the statement must not run on a container.
-    flaw: Option<String>,
+    problem: Option<String>,
     update_limit: Option<ast::Expr>,
     is_update: bool,
 }
@@ -30,16 +30,19 @@ impl DmlClauses {
             Statement::Explain(explain) => Self::take(&mut explain.statement),
             Statement::Statement(statement) => match statement.as_mut() {
                 ast::Statement::Update(update) => Self {
-                    flaw: narrowed(&update.table.relation).or_else(|| nested_target(update)),
+                    problem: table_clause_problem(&update.table.relation)
+                        .or_else(|| nested_target_problem(update)),
                     update_limit: update.limit.take(),
                     is_update: true,
                 },
                 ast::Statement::Delete(delete) => {
                     let (FromTable::WithFromKeyword(tables) | FromTable::WithoutKeyword(tables)) =
                         &delete.from;
-                    let flaw = tables.iter().find_map(|table| narrowed(&table.relation));
+                    let problem = tables
+                        .iter()
+                        .find_map(|table| table_clause_problem(&table.relation));
                     Self {
-                        flaw,
+                        problem,
                         ..Self::default()
                     }
                 }
@@ -50,7 +53,7 @@ impl DmlClauses {
     }
 
     pub(super) fn apply(self, plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
-        if self.flaw.is_none() && !self.is_update {
+        if self.problem.is_none() && !self.is_update {
             return Ok(plan);
         }
         plan.transform_down(|node| {
@@ -61,16 +64,16 @@ impl DmlClauses {
             let table = provider
                 .as_ref()
                 .and_then(|table| table.downcast_ref::<CosmosTable>());
-            let is_ours = table.is_some();
+            let is_container = table.is_some();
             if let Some(table) = table {
                 statement.target = provider_as_source(Arc::new(table.with_checked_assignments()));
             }
-            if let Some(flaw) = self.flaw.as_ref().filter(|_| is_ours) {
-                return Err(invalid!("{flaw}").into());
+            if let Some(problem) = self.problem.as_ref().filter(|_| is_container) {
+                return Err(invalid!("{problem}").into());
             }
             match (&self.update_limit, statement.input.as_ref()) {
                 (None, _) => {}
-                (Some(limit), LogicalPlan::Projection(row)) if is_ours => {
+                (Some(limit), LogicalPlan::Projection(row)) if is_container => {
                     let limit =
                         state.create_logical_expr(&limit.to_string(), &DFSchema::empty())?;
                     let rows = LogicalPlanBuilder::from(Arc::clone(&row.input))
@@ -85,7 +88,7 @@ impl DmlClauses {
     }
 }
 
-fn narrowed(table: &TableFactor) -> Option<String> {
+fn table_clause_problem(table: &TableFactor) -> Option<String> {
     let TableFactor::Table {
         partitions,
         sample,
@@ -101,7 +104,7 @@ fn narrowed(table: &TableFactor) -> Option<String> {
 }
 
 /// DataFusion keeps only the last part of a name, so `address.city` would assign `city`.
-fn nested_target(update: &Update) -> Option<String> {
+fn nested_target_problem(update: &Update) -> Option<String> {
     let TableFactor::Table { name, alias, .. } = &update.table.relation else {
         return None;
     };

@@ -18,8 +18,9 @@ use super::catalogs::NamedCatalog;
 use super::clauses::DmlClauses;
 use super::ddl::CosmosDdl;
 use super::install::Installation;
+use super::plan_writes::{is_copy_to_container, view_with_loss_warnings};
 use super::sql_options::verify;
-use super::{by_name, ddl, dml, files, json_operators, statement};
+use super::{by_name, ddl, files, json_operators, sql_to_plan};
 use crate::catalog::CosmosCatalog;
 use crate::cosmos::{CosmosAccount, Usage};
 use crate::error::invalid;
@@ -60,7 +61,11 @@ impl CosmosSession {
     /// It takes the place of DataFusion's readers in SQL, and turns off its cache of folder
     /// listings. **Any statement can then read any file that the process can.**
     pub fn enable_files(&self) {
-        if !self.installation.has_files.swap(true, Ordering::Relaxed) {
+        if !self
+            .installation
+            .files_enabled
+            .swap(true, Ordering::Relaxed)
+        {
             files::install(&self.ctx, &self.installation.table_context);
         }
     }
@@ -94,7 +99,7 @@ impl CosmosSession {
         let plan = Box::pin(self.plan(sql)).await;
         let plan = plan.map_err(|error| without_quoted_secret(error, sql))?;
         verify(self.installation.sql_options, &plan)?;
-        if dml::is_copy_to_container(&plan) && CosmosOptions::mentions_secret(sql) {
+        if is_copy_to_container(&plan) && CosmosOptions::mentions_secret(sql) {
             return analyzed(plan, &self.ctx.state());
         }
         Ok(plan)
@@ -146,13 +151,13 @@ impl CosmosSession {
             return ddl::plan(statement, &state, catalogs).await;
         }
         let mut statement = by_name::parse(&state, sql)?;
-        json_operators::bind_tightly(&mut statement);
+        json_operators::fix_precedence(&mut statement);
         let clauses = DmlClauses::take(&mut statement);
         if lists_all_tables(&statement, &state)? {
             self.list_containers().await;
         }
         let is_show_tables = is_show_tables(&statement);
-        let plan = statement::plan(&state, catalogs, statement).await?;
+        let plan = sql_to_plan::plan(&state, catalogs, statement).await?;
         let plan = explain_without_secrets(clauses.apply(plan, &state)?, &state)?;
         if !is_show_tables {
             return Ok(plan);
@@ -179,15 +184,15 @@ impl CosmosSession {
             return self.ctx.execute_logical_plan(plan).await;
         };
         let name = table.name.clone();
-        let view = dml::checked_view(&table.input, &format!("the table {name}"))?;
+        let view = view_with_loss_warnings(&table.input, &format!("the table {name}"))?;
         let has_documents = view.is_some();
         table.input = view.map_or(table.input, Arc::new);
         let plan = LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table));
-        let done = self.ctx.execute_logical_plan(plan).await?;
+        let result = self.ctx.execute_logical_plan(plan).await?;
         if has_documents {
             register_view_copy(&self.ctx.table_provider(name).await?);
         }
-        Ok(done)
+        Ok(result)
     }
 }
 
@@ -240,10 +245,7 @@ fn explain_without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<Lo
     let LogicalPlan::Explain(mut explain) = plan else {
         return Ok(plan);
     };
-    if explain
-        .plan
-        .exists(|node| Ok(dml::is_copy_to_container(node)))?
-    {
+    if explain.plan.exists(|node| Ok(is_copy_to_container(node)))? {
         let planned = analyzed(Arc::unwrap_or_clone(explain.plan), state)?;
         explain.stringified_plans = vec![planned.to_stringified(PlanType::InitialLogicalPlan)];
         explain.plan = Arc::new(planned);

@@ -53,7 +53,7 @@ impl TableProviderFactory for TableFactory {
         if let Some((_, clause)) = unsupported.into_iter().find(|(is_used, _)| *is_used) {
             return Err(invalid!("a Cosmos table cannot have {clause}").into());
         }
-        let options = options_of(&command.options)?;
+        let options = parse_options(&command.options)?;
         if let Some(name) = options.feed_option().filter(|_| !self.is_feed) {
             tracing::warn!(
                 "{name} has no effect on this table, which reads the whole container: to read changes, use STORED AS COSMOS_CHANGE_FEED"
@@ -90,7 +90,9 @@ impl TableProviderFactory for TableFactory {
 }
 
 /// Sorted, so that the same mistake always gives the same message.
-pub(super) fn options_of(written: &HashMap<String, String>) -> crate::error::Result<CosmosOptions> {
+pub(super) fn parse_options(
+    written: &HashMap<String, String>,
+) -> crate::error::Result<CosmosOptions> {
     CosmosOptions::from_pairs(written.iter().collect::<std::collections::BTreeMap<_, _>>())
 }
 

@@ -29,23 +29,23 @@ pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
     {
         let (name, state) = (name.to_uppercase(), ctx.state_ref());
         let mut state = state.write();
-        let streams = state.table_factories().get(&name).cloned();
+        let unbounded_factory = state.table_factories().get(&name).cloned();
         state.table_factories_mut().insert(
             name,
-            Arc::new(FileTables {
+            Arc::new(FileTableFactory {
                 table_context: table_context.clone(),
-                streams,
+                unbounded_factory,
             }),
         );
     }
 
     // As `enable_url_table` does, but for the default catalog alone. A catalog that it wraps opens
     // each table to list it, which would sample every container.
-    let (state, others) = (ctx.state(), DynamicListTableFactory::default());
-    others.session_store().with_state(ctx.state_weak_ref());
-    let files = Arc::new(FilesByName {
+    let (state, fallback) = (ctx.state(), DynamicListTableFactory::default());
+    fallback.session_store().with_state(ctx.state_weak_ref());
+    let files = Arc::new(FilePathFactory {
         table_context: table_context.clone(),
-        others,
+        fallback,
     });
     let name = &state.config_options().catalog.default_catalog;
     if let Some(catalog) =
@@ -56,20 +56,20 @@ pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
 }
 
 #[derive(Debug)]
-struct FileTables {
+struct FileTableFactory {
     table_context: TableContext,
     /// The factory whose place this has taken. It still makes unbounded tables.
-    streams: Option<Arc<dyn TableProviderFactory>>,
+    unbounded_factory: Option<Arc<dyn TableProviderFactory>>,
 }
 
 #[async_trait]
-impl TableProviderFactory for FileTables {
+impl TableProviderFactory for FileTableFactory {
     async fn create(
         &self,
         state: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
-        match (&self.streams, command.unbounded) {
+        match (&self.unbounded_factory, command.unbounded) {
             (_, false) => Ok(Arc::new(
                 open::create(
                     state,
@@ -81,7 +81,7 @@ impl TableProviderFactory for FileTables {
                 )
                 .await?,
             )),
-            (Some(streams), true) => streams.create(state, command).await,
+            (Some(unbounded_factory), true) => unbounded_factory.create(state, command).await,
             (None, true) => {
                 Err(invalid!("an unbounded table of files must be STORED AS CSV or JSON").into())
             }
@@ -90,16 +90,16 @@ impl TableProviderFactory for FileTables {
 }
 
 #[derive(Debug)]
-struct FilesByName {
+struct FilePathFactory {
     table_context: TableContext,
     /// For the other formats that DataFusion reads.
-    others: DynamicListTableFactory,
+    fallback: DynamicListTableFactory,
 }
 
 #[async_trait]
-impl UrlTableFactory for FilesByName {
+impl UrlTableFactory for FilePathFactory {
     async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        let session = self.others.session_store().get_session().upgrade();
+        let session = self.fallback.session_store().get_session().upgrade();
         let state = session.and_then(|session| {
             session
                 .read()
@@ -114,7 +114,7 @@ impl UrlTableFactory for FilesByName {
             .options();
         match open::by_name(&state, name, &options).await? {
             Some(table) => Ok(Some(Arc::new(table))),
-            None => self.others.try_new(name).await,
+            None => self.fallback.try_new(name).await,
         }
     }
 }

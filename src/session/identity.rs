@@ -57,7 +57,7 @@ impl ScalarUDFImpl for ItemIdentity {
             levels.write(row, &mut key)?;
             identities.append_value(format!(
                 "id({id}).pk({})",
-                String::from_utf8_lossy(&as_key(key)?)
+                String::from_utf8_lossy(&key_array(key)?)
             ));
         }
         Ok(ColumnarValue::Array(Arc::new(identities.finish())))
@@ -65,7 +65,7 @@ impl ScalarUDFImpl for ItemIdentity {
 }
 
 /// A list's items or a struct's fields are the levels of a hierarchical key. A struct can mix types.
-fn as_key(json: Vec<u8>) -> crate::error::Result<Vec<u8>> {
+fn key_array(json: Vec<u8>) -> crate::error::Result<Vec<u8>> {
     let mut key = vec![b'['];
     let mut add_level = |level: &[u8]| {
         match level {

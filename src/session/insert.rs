@@ -11,7 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
 
-use super::values::as_given;
+use super::values::without_planner_cast;
 use crate::documents::assemble::check_unique_names;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::{CONTROL_COLUMNS, TracedQuery, WriteInput};
@@ -28,7 +28,7 @@ use crate::write::plan::OmittedColumns;
 
 /// How a statement pairs its query's columns with the table's.
 #[derive(Debug)]
-pub(super) enum Pairing {
+pub(super) enum ColumnMatching {
     /// `INSERT INTO t (a, b)`.
     List(Vec<String>),
     /// `INSERT INTO t BY NAME`.
@@ -40,7 +40,7 @@ pub(super) enum Pairing {
     ByPosition,
 }
 
-pub(super) struct Insert<'a> {
+pub(super) struct InsertPlanner<'a> {
     table: &'a CosmosTable,
     name: TableReference,
     kind: InsertOp,
@@ -49,7 +49,7 @@ pub(super) struct Insert<'a> {
     varchar_is_view: bool,
 }
 
-impl<'a> Insert<'a> {
+impl<'a> InsertPlanner<'a> {
     pub(super) fn new(
         table: &'a CosmosTable,
         name: TableReference,
@@ -86,38 +86,44 @@ impl<'a> Insert<'a> {
     }
 
     /// The statement, from its query as the user wrote it.
-    pub(super) fn of_query(&self, query: &LogicalPlan, pairing: Pairing) -> Result<LogicalPlan> {
+    pub(super) fn plan_from_query(
+        &self,
+        query: &LogicalPlan,
+        matching: ColumnMatching,
+    ) -> Result<LogicalPlan> {
         let query = &fail_at_misfits_if_deleting(query, &self.options)?;
-        let own: Vec<String> = query
+        let query_columns: Vec<String> = query
             .schema()
             .fields()
             .iter()
             .map(|field| field.name().clone())
             .collect();
         let tracer = self.tracer();
-        if matches!(pairing, Pairing::Wildcard | Pairing::ByName) && !self.table.is_declared() {
+        if matches!(matching, ColumnMatching::Wildcard | ColumnMatching::ByName)
+            && !self.table.is_declared()
+        {
             let rows = self.tracer().trace_for_documents(query)?;
             if rows.has_documents() {
                 return Ok(self.statement(rows.into_documents()?, OmittedColumns::default()));
             }
         }
-        let names = self.names(pairing, own, &tracer)?;
+        let names = self.names(matching, query_columns, &tracer)?;
         if self.table.is_declared() {
             let row = self.cast_to_declared(query, &names)?;
-            return self.of_declared_row(&row, tracer);
+            return self.plan_declared_row(&row, tracer);
         }
         let query = self.with_json_values(query, &names, &tracer)?;
-        self.of_properties(tracer.rows(&query)?, names)
+        self.plan_properties(tracer.rows(&query)?, names)
     }
 
     /// The statement, from DataFusion's plan of it: a row of all the table's columns, each cast to
     /// its type.
-    pub(super) fn of_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
+    pub(super) fn plan_from_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
         let row = &fail_at_misfits_if_deleting(row, &self.options)?;
         let (LogicalPlan::Projection(list), false) = (row, self.table.is_declared()) else {
-            return self.of_declared_row(row, self.tracer());
+            return self.plan_declared_row(row, self.tracer());
         };
-        let (omitted, tracer) = (omitted(row), self.tracer());
+        let (omitted, tracer) = (omitted_columns(row), self.tracer());
         if omitted.is_guess
             || matches!(list.input.as_ref(), LogicalPlan::TableScan(scan) if scan.projection.is_some())
         {
@@ -132,7 +138,7 @@ impl<'a> Insert<'a> {
         {
             names.push(field.name().clone());
             values.push(
-                as_given(value.clone().unalias(), Some(field.data_type()), true)
+                without_planner_cast(value.clone().unalias(), Some(field.data_type()), true)
                     .alias(field.name()),
             );
         }
@@ -140,7 +146,7 @@ impl<'a> Insert<'a> {
             .iter()
             .filter_map(|value| Some(&value.column_refs().into_iter().next()?.name))
             .collect();
-        if let Some(warning) = swapped(&names, &from) {
+        if let Some(warning) = swapped_column_warning(&names, &from) {
             tracer.warn(warning);
         }
         let input = match list.input.as_ref() {
@@ -162,10 +168,15 @@ impl<'a> Insert<'a> {
             input => input.clone(),
         };
         let query = LogicalPlanBuilder::from(input).project(values)?.build()?;
-        self.of_properties(tracer.rows(&query)?, names)
+        self.plan_properties(tracer.rows(&query)?, names)
     }
 
-    fn names(&self, pairing: Pairing, own: Vec<String>, tracer: &Tracer) -> Result<Vec<String>> {
+    fn names(
+        &self,
+        matching: ColumnMatching,
+        query_columns: Vec<String>,
+        tracer: &Tracer,
+    ) -> Result<Vec<String>> {
         let columns: Vec<String> = self
             .table
             .schema()
@@ -173,11 +184,11 @@ impl<'a> Insert<'a> {
             .iter()
             .map(|field| field.name().clone())
             .collect();
-        let names = match pairing {
-            Pairing::List(names) => names,
-            Pairing::ByName => own.clone(),
-            Pairing::ByPosition => columns.clone(),
-            Pairing::WildcardAndUnnamed => {
+        let names = match matching {
+            ColumnMatching::List(names) => names,
+            ColumnMatching::ByName => query_columns.clone(),
+            ColumnMatching::ByPosition => columns.clone(),
+            ColumnMatching::WildcardAndUnnamed => {
                 if !self.table.is_declared() {
                     tracer.warn(format!(
                         "a value beside the wildcard has no name, so only the columns {} are written, by position. \
@@ -187,36 +198,37 @@ impl<'a> Insert<'a> {
                 }
                 columns.clone()
             }
-            Pairing::Wildcard => {
+            ColumnMatching::Wildcard => {
                 let known: HashSet<&String> = columns.iter().collect();
-                let has_other_names = own.iter().any(|name| !known.contains(name));
-                let swaps = swapped(&columns, &own.iter().collect::<Vec<_>>());
+                let has_other_names = query_columns.iter().any(|name| !known.contains(name));
+                let swap_warning =
+                    swapped_column_warning(&columns, &query_columns.iter().collect::<Vec<_>>());
                 // By position, a column would go to another than that of its own name.
                 let is_positional = has_other_names
-                    && own.len() == columns.len()
-                    && (swaps.is_none() || self.table.is_declared());
+                    && query_columns.len() == columns.len()
+                    && (swap_warning.is_none() || self.table.is_declared());
                 if is_positional && !self.table.is_declared() {
                     tracer.warn(format!(
                         "the columns {} are written as {}, by position. To keep their names, write INSERT INTO ... BY NAME",
-                        own.join(", "),
+                        query_columns.join(", "),
                         columns.join(", ")
                     ));
                 }
-                swaps
+                swap_warning
                     .into_iter()
                     .filter(|_| is_positional)
                     .for_each(|warning| tracer.warn(warning));
                 if is_positional {
                     columns.clone()
                 } else {
-                    own.clone()
+                    query_columns.clone()
                 }
             }
         };
-        if names.len() != own.len() {
+        if names.len() != query_columns.len() {
             return Err(invalid!(
                 "the INSERT has {} values for the {} columns {}: list the columns to write, or add BY NAME",
-                own.len(),
+                query_columns.len(),
                 names.len(),
                 excerpt(&names.join(", "))
             )
@@ -256,12 +268,12 @@ impl<'a> Insert<'a> {
         let types: Vec<Option<DataType>> =
             names.iter().map(|name| self.column_type(name)).collect();
         let cell = |((value, name), column): ((&Expr, &String), &Option<DataType>)| {
-            let value = as_given(value.clone(), column.as_ref(), self.varchar_is_view);
+            let value = without_planner_cast(value.clone(), column.as_ref(), self.varchar_is_view);
             let data_type = value.get_type(&DFSchema::empty()).unwrap_or(DataType::Null);
             if CONTROL_COLUMNS.contains(&name.as_str()) {
                 return Ok(cast(value, DataType::Utf8));
             }
-            match self.converted(name, value.clone(), &data_type) {
+            match self.converted_json(name, value.clone(), &data_type) {
                 Some(json) => Ok(json),
                 None => tracer.constant(&value, name),
             }
@@ -289,7 +301,7 @@ impl<'a> Insert<'a> {
     }
 
     /// The JSON of a computed value whose own type is not the one to store.
-    fn converted(&self, name: &str, value: Expr, data_type: &DataType) -> Option<Expr> {
+    fn converted_json(&self, name: &str, value: Expr, data_type: &DataType) -> Option<Expr> {
         if name == "id" && !is_text(data_type) {
             return self
                 .tracer()
@@ -308,9 +320,9 @@ impl<'a> Insert<'a> {
         })
     }
 
-    fn of_properties(&self, rows: TracedQuery, names: Vec<String>) -> Result<LogicalPlan> {
+    fn plan_properties(&self, rows: TracedQuery, names: Vec<String>) -> Result<LogicalPlan> {
         let rows = rows.into_properties(names, |name, value, data_type| {
-            self.converted(name, value, data_type)
+            self.converted_json(name, value, data_type)
         })?;
         Ok(self.statement(rows, OmittedColumns::default()))
     }
@@ -342,8 +354,8 @@ impl<'a> Insert<'a> {
     }
 
     /// The declared types are what the user asked for. Only `JSON` columns keep JSON.
-    fn of_declared_row(&self, row: &LogicalPlan, tracer: Tracer) -> Result<LogicalPlan> {
-        let omitted = omitted(row);
+    fn plan_declared_row(&self, row: &LogicalPlan, tracer: Tracer) -> Result<LogicalPlan> {
+        let omitted = omitted_columns(row);
         let is_json =
             |name: &str| self.table.json_columns.contains(name) && !omitted.columns.contains(name);
         let rows = tracer.trace_declared(&with_declared_json(row, is_json)?, is_json)?;
@@ -366,7 +378,8 @@ fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Resu
     };
     let value = |(value, field): (&Expr, &FieldRef)| {
         if is_json(field.name()) {
-            as_given(value.clone().unalias(), Some(&DataType::Utf8), true).alias(field.name())
+            without_planner_cast(value.clone().unalias(), Some(&DataType::Utf8), true)
+                .alias(field.name())
         } else {
             value.clone()
         }
@@ -377,7 +390,7 @@ fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Resu
 }
 
 /// A warning if pairing by position sends a column elsewhere than to the one of its own name.
-fn swapped(targets: &[String], sources: &[&String]) -> Option<String> {
+fn swapped_column_warning(targets: &[String], sources: &[&String]) -> Option<String> {
     let known: HashSet<&String> = targets.iter().collect();
     let (target, source) = targets
         .iter()
@@ -390,7 +403,7 @@ fn swapped(targets: &[String], sources: &[&String]) -> Option<String> {
 
 /// An INSERT takes each column that it names from its query, and makes the others a bare NULL.
 /// A prepared one has been optimized, which gives them types and mixes them with the query's own.
-fn omitted(input: &LogicalPlan) -> OmittedColumns {
+fn omitted_columns(input: &LogicalPlan) -> OmittedColumns {
     let LogicalPlan::Projection(row) = input else {
         return OmittedColumns::default();
     };

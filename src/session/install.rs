@@ -10,11 +10,11 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::{SQLOptions, SessionContext};
 
 use super::catalogs::{Catalogs, NamedCatalog};
-use super::dml::PlanWrites;
 use super::factory::{CopyFormat, TableFactory};
 use super::identity::item_identity;
 use super::not_in::NullAwareIn;
-use super::planner::StatementPlanner;
+use super::plan_writes::PlanWrites;
+use super::query_planner::StatementPlanner;
 use super::types::JsonTypes;
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, FileKind};
 use crate::options::settings::SessionSettings;
@@ -33,7 +33,7 @@ pub(super) struct Installation {
     pub(super) catalogs: Catalogs,
     pub(super) sql_options: SQLOptions,
     /// `CosmosSession::enable_files` has been called.
-    pub(super) has_files: Arc<AtomicBool>,
+    pub(super) files_enabled: Arc<AtomicBool>,
 }
 
 pub(super) fn install(ctx: &SessionContext, installation: &Installation) -> Result<()> {
@@ -66,8 +66,8 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
         table_context: installation.table_context.clone(),
         catalogs: installation.catalogs.clone(),
         sql_options: installation.sql_options,
-        own_formats: register_copy_formats(&mut state)?,
-        has_files: Arc::clone(&installation.has_files),
+        added_formats: register_copy_formats(&mut state)?,
+        files_enabled: Arc::clone(&installation.files_enabled),
     };
     // Writes are planned before anything can simplify their conditions away.
     let mut analyzers = state.analyzer().rules.clone();
@@ -95,14 +95,14 @@ fn register_copy_formats(state: &mut SessionState) -> Result<Vec<&'static str>> 
         .iter()
         .filter(|(_, kind)| *kind != FileKind::Parquet)
         .map(|(name, _)| *name);
-    let mut own_formats: Vec<&str> = text_formats
+    let mut added_formats: Vec<&str> = text_formats
         .chain(COMPRESSIONS.map(|(name, ..)| name))
         .collect();
-    own_formats.retain(|name| state.get_file_format_factory(name).is_none());
-    for name in &own_formats {
+    added_formats.retain(|name| state.get_file_format_factory(name).is_none());
+    for name in &added_formats {
         state.register_file_format(Arc::new(CopyFormat(name)), false)?;
     }
-    Ok(own_formats)
+    Ok(added_formats)
 }
 
 type PhysicalRules = Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>;

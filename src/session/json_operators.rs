@@ -9,20 +9,20 @@ use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Expr, Value, VisitMut, visit_expressions_mut,
 };
 
-pub(super) fn bind_tightly(statement: &mut Statement) {
+pub(super) fn fix_precedence(statement: &mut Statement) {
     match statement {
-        Statement::Statement(statement) => bind_all(statement),
-        Statement::Explain(explain) => bind_tightly(&mut explain.statement),
+        Statement::Statement(statement) => fix_precedence_in(statement),
+        Statement::Explain(explain) => fix_precedence(&mut explain.statement),
         Statement::CopyTo(copy) => {
             if let CopyToSource::Query(query) = &mut copy.source {
-                bind_all(query);
+                fix_precedence_in(query);
             }
         }
         _ => {}
     }
 }
 
-pub(super) fn bind_all(sql: &mut impl VisitMut) {
+pub(super) fn fix_precedence_in(sql: &mut impl VisitMut) {
     let _: ControlFlow<()> = visit_expressions_mut(sql, |expr| {
         if let Expr::BinaryOp {
             left,

@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
     DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, WriteOp, ident,
 };
 
-use super::values::as_given;
+use super::values::without_planner_cast;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
@@ -31,7 +31,7 @@ use crate::table::write_target::WriteAction;
 use crate::write::modify::{ModificationKind, ReadsAssigned};
 
 /// What an UPDATE or a DELETE reads.
-struct Query {
+struct ModificationQuery {
     table: CosmosTable,
     source: LogicalPlan,
     /// The assigned properties, with their values.
@@ -56,7 +56,7 @@ pub(super) fn plan(
             LogicalPlan::clone(&row.input),
             assignments(&row.expr, table, config)?,
         ),
-        (WriteOp::Update, _) => return Err(unexpected_shape()),
+        (WriteOp::Update, _) => return Err(unexpected_plan_error()),
         (other, _) => {
             return Err(invalid!(
                 "{other} is not supported on a Cosmos table: use INSERT with a write.strategy"
@@ -85,7 +85,7 @@ pub(super) fn plan(
             Ok::<_, DataFusionError>(found || reads_assigned(expr)?)
         })
     };
-    let may_meet_own_changes = source.exists(|node| any_reads_assigned(&node.expressions()))?;
+    let condition_reads_assigned = source.exists(|node| any_reads_assigned(&node.expressions()))?;
     let kind = match &source {
         LogicalPlan::TableScan(scan) if values.is_empty() && scan.filters.is_empty() => {
             ModificationKind::DeleteAll
@@ -100,10 +100,10 @@ pub(super) fn plan(
         {
             ModificationKind::Update(ReadsAssigned::InValues)
         }
-        _ if may_meet_own_changes => ModificationKind::Update(ReadsAssigned::InCondition),
+        _ if condition_reads_assigned => ModificationKind::Update(ReadsAssigned::InCondition),
         _ => ModificationKind::Update(ReadsAssigned::Nowhere),
     };
-    let buffers_input = may_meet_own_changes || may_meet_misfit(table, &source, &values);
+    let buffers_input = condition_reads_assigned || may_read_misfit(table, &source, &values);
 
     let encoding = Encoding::new(&table.opened.account_for(config)?.options);
     let warnings = values
@@ -116,7 +116,7 @@ pub(super) fn plan(
         })
         .flatten()
         .collect::<Vec<_>>();
-    let query = Query {
+    let query = ModificationQuery {
         table: table.clone(),
         source,
         values,
@@ -136,7 +136,7 @@ pub(super) fn plan(
 
 /// Whether the statement reads an inferred column that not every value fits. It then reads all its
 /// rows before it writes one, so that a misfit does not stop it half of the way.
-fn may_meet_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String, Expr)]) -> bool {
+fn may_read_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String, Expr)]) -> bool {
     let mut exprs: Vec<Expr> = values.iter().map(|(_, value)| value.clone()).collect();
     exprs.extend(
         std::iter::successors(Some(source), |node| node.inputs().first().copied())
@@ -194,7 +194,7 @@ fn nested_field_named(columns: &Fields, name: &str) -> Option<String> {
     })
 }
 
-impl Query {
+impl ModificationQuery {
     /// The addresses and the values: of all its documents, or again of `only` some.
     fn rows(&self, only: Option<Predicate>) -> Result<(LogicalPlan, WriteInput)> {
         let (mut columns, mut hidden) = (vec![ident(ADDRESS_COLUMN)], Vec::new());
@@ -227,13 +227,13 @@ impl Query {
 
         let is_json = |name: &str| self.table.json_columns.contains(name);
         let is_traced =
-            |name: &str| !self.table.is_declared() || is_json(name) || self.assigns_time(name);
+            |name: &str| !self.table.is_declared() || is_json(name) || self.is_time_column(name);
         let rows = new_tracer(Purpose::Modification, self.encoding.clone())
             .trace_declared(&plan, is_traced)?;
         rows.into_declared_properties(is_json)
     }
 
-    fn assigns_time(&self, name: &str) -> bool {
+    fn is_time_column(&self, name: &str) -> bool {
         self.table
             .schema()
             .field_with_name(name)
@@ -277,12 +277,12 @@ impl Query {
                     None,
                 )
             }
-            _ => Err(unexpected_shape()),
+            _ => Err(unexpected_plan_error()),
         }
     }
 }
 
-fn unexpected_shape() -> DataFusionError {
+fn unexpected_plan_error() -> DataFusionError {
     invalid!("UPDATE and DELETE on a Cosmos table cannot be prepared or have FROM: use a subquery, and with_param_values for parameters").into()
 }
 
@@ -302,7 +302,7 @@ fn assignments(
             .ok()
             .filter(|_| !is_cast)
             .map(|field| field.data_type());
-        let value = as_given(
+        let value = without_planner_cast(
             Expr::clone(&alias.expr),
             column,
             config.sql_parser.map_string_types_to_utf8view,

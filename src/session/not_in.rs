@@ -32,7 +32,7 @@ impl AnalyzerRule for NullAwareIn {
                 .map(|input| Arc::clone(input.schema()))
                 .collect();
             node.map_expressions(|condition| {
-                if !has_subquery(&condition)? {
+                if !has_in_subquery(&condition)? {
                     return Ok(Transformed::no(condition));
                 }
                 let mut schema = DFSchema::empty();
@@ -49,73 +49,76 @@ impl AnalyzerRule for NullAwareIn {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum Position {
     /// The row is kept only if this holds.
     Conjunct,
     /// Under OR, where NULL still has the effect of false.
-    Alternative,
+    Disjunct,
     /// Anywhere else.
     Value,
 }
 
-fn has_subquery(expr: &Expr) -> Result<bool> {
+fn has_in_subquery(expr: &Expr) -> Result<bool> {
     expr.exists(|part| Ok(matches!(part, Expr::InSubquery(_))))
 }
 
 fn corrected(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     // Conditions can be long chains, so they are walked by DataFusion, which guards the stack.
-    let mut places = vec![Place::Conjunct];
-    let mut down = |expr: Expr| {
-        let place = places.pop().unwrap_or(Place::Value);
-        let below = match &expr {
-            Expr::InSubquery(test) if needs_correction(test, place, schema)? => {
+    let mut positions = vec![Position::Conjunct];
+    let mut visit = |expr: Expr| {
+        let position = positions.pop().unwrap_or(Position::Value);
+        let child_position = match &expr {
+            Expr::InSubquery(in_subquery) if needs_correction(in_subquery, position, schema)? => {
                 return Ok(Transformed::new(
-                    three_valued(test.clone())?,
+                    three_valued(in_subquery.clone())?,
                     true,
                     TreeNodeRecursion::Jump,
                 ));
             }
             Expr::BinaryExpr(BinaryExpr {
                 op: Operator::And, ..
-            }) => place,
+            }) => position,
             Expr::BinaryExpr(BinaryExpr {
                 op: Operator::Or, ..
-            }) if place != Place::Value => Place::Alternative,
-            _ => Place::Value,
+            }) if position != Position::Value => Position::Disjunct,
+            _ => Position::Value,
         };
         expr.apply_children(|_| {
-            places.push(below);
+            positions.push(child_position);
             Ok(TreeNodeRecursion::Continue)
         })?;
         Ok(Transformed::no(expr))
     };
-    expr.transform_down(&mut down).data()
+    expr.transform_down(&mut visit).data()
 }
 
-fn needs_correction(test: &InSubquery, place: Place, schema: &DFSchema) -> Result<bool> {
-    let is_right = match (place, test.negated) {
-        (Place::Conjunct | Place::Alternative, false) => true,
+fn needs_correction(
+    in_subquery: &InSubquery,
+    position: Position,
+    schema: &DFSchema,
+) -> Result<bool> {
+    let is_already_correct = match (position, in_subquery.negated) {
+        (Position::Conjunct | Position::Disjunct, false) => true,
         // DataFusion has a join for this, if it has a column to join on and no other condition.
-        (Place::Conjunct, true) => {
-            test.subquery.outer_ref_columns.is_empty() && test.expr.try_as_col().is_some()
+        (Position::Conjunct, true) => {
+            in_subquery.subquery.outer_ref_columns.is_empty()
+                && in_subquery.expr.try_as_col().is_some()
         }
         _ => false,
     };
-    let values = test.subquery.subquery.schema().fields();
-    Ok(
-        !is_right
-            && values.len() == 1
-            && (values[0].is_nullable() || test.expr.nullable(schema)?),
-    )
+    let values = in_subquery.subquery.subquery.schema().fields();
+    Ok(!is_already_correct
+        && values.len() == 1
+        && (values[0].is_nullable() || in_subquery.expr.nullable(schema)?))
 }
 
 /// True if the value is found. Otherwise NULL, if it was compared with a row and either was NULL.
-fn three_valued(test: InSubquery) -> Result<Expr> {
+fn three_valued(in_subquery: InSubquery) -> Result<Expr> {
     let InSubquery {
         expr: value,
         subquery,
         negated,
-    } = test;
+    } = in_subquery;
     let rows = LogicalPlanBuilder::from(Arc::clone(&subquery.subquery));
     let candidate = Expr::Column(rows.schema().qualified_field(0).into());
     let is_unknown = if subquery.outer_ref_columns.is_empty() {

@@ -29,7 +29,7 @@ impl TypePlanner for JsonTypes {
         if let Some(field) = self
             .0
             .as_ref()
-            .map(|own| own.plan_type_field(sql_type))
+            .map(|planner| planner.plan_type_field(sql_type))
             .transpose()?
             .flatten()
         {
@@ -46,12 +46,12 @@ impl TypePlanner for JsonTypes {
             SqlType::Boolean | SqlType::Bool => Field::new("BOOLEAN", DataType::Boolean, true),
             SqlType::Map(keys, values) => {
                 // DataFusion looks a key up as Utf8, and fails on the other kinds of text.
-                let keys = Some(plan(keys)?)
+                let keys = Some(to_arrow_type(keys)?)
                     .filter(|keys| !is_text(keys))
                     .unwrap_or(DataType::Utf8);
                 let (keys, values) = (
                     Field::new("key", keys, false),
-                    Field::new("value", plan(values)?, true),
+                    Field::new("value", to_arrow_type(values)?, true),
                 );
                 Field::new_map("", "entries", keys, values, false, true)
             }
@@ -62,7 +62,7 @@ impl TypePlanner for JsonTypes {
 }
 
 /// DataFusion's conversion of types is private, but a cast reaches it.
-fn plan(sql_type: &SqlType) -> Result<DataType> {
+fn to_arrow_type(sql_type: &SqlType) -> Result<DataType> {
     let config =
         SessionConfig::new().set_bool("datafusion.sql_parser.enable_ident_normalization", false);
     let state = SessionStateBuilder::new()

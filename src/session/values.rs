@@ -13,7 +13,7 @@ use datafusion::sql::sqlparser::ast::{
 use crate::documents::functions::{NO_CAST_MARKER, no_cast_marker};
 
 /// A state that can plan [`with_no_cast_marker`].
-pub(super) fn planning_state(state: &SessionState) -> Result<SessionState> {
+pub(super) fn state_with_no_cast_marker(state: &SessionState) -> Result<SessionState> {
     let mut state = state.clone();
     state.register_udf(Arc::new(no_cast_marker()))?;
     Ok(state)
@@ -42,7 +42,11 @@ pub(super) fn with_no_cast_marker(value: ast::Expr) -> ast::Expr {
 ///
 /// `SessionContext::sql` adds a cast to that type. `varchar_is_view` unless a user's cast to
 /// VARCHAR looks the same, and must stay.
-pub(super) fn as_given(value: Expr, column: Option<&DataType>, varchar_is_view: bool) -> Expr {
+pub(super) fn without_planner_cast(
+    value: Expr,
+    column: Option<&DataType>,
+    varchar_is_view: bool,
+) -> Expr {
     match value {
         Expr::ScalarFunction(mut call) if call.name() == NO_CAST_MARKER && call.args.len() == 1 => {
             call.args.swap_remove(0)

@@ -22,33 +22,33 @@ use crate::query::property::text_literal;
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 struct Wildcards {
     /// `*`.
-    has_all: bool,
+    has_unqualified: bool,
     /// The last name in each `t.*`, in lower case.
     tables: Vec<String>,
     /// Pipe operators follow, whose select lists look like those that the planner adds.
     is_piped: bool,
 }
 
-pub(super) struct Selects {
+pub(super) struct WildcardMarker {
     /// Tells the added conditions from the user's.
     token: String,
     /// Like SELECTs share a number, so that a subquery which is written twice is still the same.
     wildcards: IndexSet<Wildcards>,
     /// For each query that is being visited, whether it has pipe operators.
-    piped: Vec<bool>,
+    has_pipes: Vec<bool>,
 }
 
-impl Selects {
+impl WildcardMarker {
     pub(super) fn new() -> Self {
         Self {
             token: uuid::Uuid::new_v4().to_string(),
             wildcards: IndexSet::new(),
-            piped: Vec::new(),
+            has_pipes: Vec::new(),
         }
     }
 
     /// Numbers the SELECTs of a statement that is about to be planned.
-    pub(super) fn number(&mut self, sql: &mut impl VisitMut) {
+    pub(super) fn number_selects(&mut self, sql: &mut impl VisitMut) {
         let _: ControlFlow<()> = sql.visit(self);
     }
 
@@ -72,9 +72,9 @@ impl Selects {
                 self.mark_items(&mut list.select_expr, &list.input);
                 LogicalPlan::Distinct(Distinct::On(list))
             }
-            LogicalPlan::Filter(filter) => match self.split(&filter.predicate) {
-                Some((_, Some(own))) => {
-                    LogicalPlan::Filter(Filter::try_new(own.clone(), filter.input)?)
+            LogicalPlan::Filter(filter) => match self.split_condition(&filter.predicate) {
+                Some((_, Some(user_condition))) => {
+                    LogicalPlan::Filter(Filter::try_new(user_condition.clone(), filter.input)?)
                 }
                 // The traversal goes on with the children of what is returned.
                 Some((_, None)) => {
@@ -89,7 +89,7 @@ impl Selects {
     }
 
     fn mark_items(&self, items: &mut [Expr], input: &LogicalPlan) {
-        let Some((wildcards, is_own_list)) = self.select_of(input) else {
+        let Some((wildcards, is_select_list)) = self.select_of(input) else {
             return;
         };
         for item in items {
@@ -105,10 +105,10 @@ impl Selects {
                 .relation
                 .as_ref()
                 .map(|table| table.table().to_lowercase());
-            let is_covered =
-                wildcards.has_all || table.is_some_and(|table| wildcards.tables.contains(&table));
+            let is_covered = wildcards.has_unqualified
+                || table.is_some_and(|table| wildcards.tables.contains(&table));
             // A list that the planner has added passes on whatever the SELECT's own has.
-            let is_wildcard = !is_own_list || (is_covered && !has_alias);
+            let is_wildcard = !is_select_list || (is_covered && !has_alias);
             if is_wildcard {
                 Selected::ByWildcard
             } else {
@@ -121,16 +121,16 @@ impl Selects {
     /// The SELECT that a projection of `input` belongs to, and whether that is its own select
     /// list. The planner adds others for ORDER BY, `unnest` and `UNION BY NAME`.
     fn select_of(&self, mut input: &LogicalPlan) -> Option<(&Wildcards, bool)> {
-        let mut is_own_list = true;
+        let mut is_select_list = true;
         loop {
             input = match input {
-                LogicalPlan::Filter(filter) => match self.split(&filter.predicate) {
-                    Some((wildcards, _)) if wildcards.is_piped && !is_own_list => return None,
-                    Some((wildcards, _)) => return Some((wildcards, is_own_list)),
+                LogicalPlan::Filter(filter) => match self.split_condition(&filter.predicate) {
+                    Some((wildcards, _)) if wildcards.is_piped && !is_select_list => return None,
+                    Some((wildcards, _)) => return Some((wildcards, is_select_list)),
                     None => &filter.input,
                 },
                 LogicalPlan::Projection(list) => {
-                    is_own_list = false;
+                    is_select_list = false;
                     &list.input
                 }
                 LogicalPlan::Aggregate(node) => &node.input,
@@ -145,8 +145,8 @@ impl Selects {
     }
 
     /// If this is the condition of a numbered SELECT: its wildcards, and its own condition.
-    fn split<'a>(&self, condition: &'a Expr) -> Option<(&Wildcards, Option<&'a Expr>)> {
-        let (number, own) = match condition {
+    fn split_condition<'a>(&self, condition: &'a Expr) -> Option<(&Wildcards, Option<&'a Expr>)> {
+        let (number, user_condition) = match condition {
             Expr::BinaryExpr(BinaryExpr {
                 left,
                 op: Operator::And,
@@ -161,20 +161,20 @@ impl Selects {
             .strip_prefix(&self.token)?
             .parse()
             .ok()?;
-        Some((self.wildcards.get_index(number)?, own))
+        Some((self.wildcards.get_index(number)?, user_condition))
     }
 }
 
-impl VisitorMut for Selects {
+impl VisitorMut for WildcardMarker {
     type Break = ();
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
-        self.piped.push(!query.pipe_operators.is_empty());
+        self.has_pipes.push(!query.pipe_operators.is_empty());
         ControlFlow::Continue(())
     }
 
     fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
-        self.piped.pop();
+        self.has_pipes.pop();
         ControlFlow::Continue(())
     }
 
@@ -189,12 +189,12 @@ impl VisitorMut for Selects {
             return ControlFlow::Continue(());
         }
         let mut wildcards = Wildcards {
-            is_piped: self.piped.contains(&true),
+            is_piped: self.has_pipes.contains(&true),
             ..Wildcards::default()
         };
         for item in &select.projection {
             match item {
-                SelectItem::Wildcard(_) => wildcards.has_all = true,
+                SelectItem::Wildcard(_) => wildcards.has_unqualified = true,
                 SelectItem::QualifiedWildcard(
                     SelectItemQualifiedWildcardKind::ObjectName(name),
                     _,
@@ -215,10 +215,10 @@ impl VisitorMut for Selects {
         ));
         let number = ast::Expr::IsNotNull(Box::new(ast::Expr::value(number)));
         select.selection = Some(match select.selection.take() {
-            Some(own) => ast::Expr::BinaryOp {
+            Some(user_condition) => ast::Expr::BinaryOp {
                 left: Box::new(number),
                 op: BinaryOperator::And,
-                right: Box::new(own),
+                right: Box::new(user_condition),
             },
             None => number,
         });

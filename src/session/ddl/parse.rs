@@ -15,17 +15,17 @@ use crate::options::settings::SessionSettings;
 use crate::session::catalogs::Catalogs;
 use crate::session::json_operators;
 
-const DATABASE: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
+const DATABASE_KEYWORDS: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
 const VERBS: &[&str] = &[
     "CREATE", "ALTER", "DROP", "SHOW", "DESCRIBE", "DESC", "REFRESH", "RESET",
 ];
 
-struct Reader<'a> {
+struct DdlParser<'a> {
     parser: Parser<'a>,
     config: &'a ConfigOptions,
     catalogs: &'a Catalogs,
     /// The last name read began with the catalog's.
-    is_explicit: bool,
+    is_fully_qualified: bool,
 }
 
 pub(in crate::session) fn parse(
@@ -38,34 +38,34 @@ pub(in crate::session) fn parse(
     let Ok(parser) = parser.try_with_sql(sql) else {
         return Ok(None);
     };
-    let mut reader = Reader {
+    let mut ddl = DdlParser {
         parser,
         config,
         catalogs,
-        is_explicit: false,
+        is_fully_qualified: false,
     };
-    let statement = match reader.word(VERBS) {
-        Some("CREATE") => reader.create()?,
-        Some("ALTER") => reader.alter()?,
-        Some("DROP") => reader.drop()?,
-        Some("SHOW") => reader.show()?,
-        Some("REFRESH") => reader.refresh()?,
-        Some("RESET") => reader.reset(),
-        Some(_) => reader.describe()?,
+    let statement = match ddl.take_keyword(VERBS) {
+        Some("CREATE") => ddl.create()?,
+        Some("ALTER") => ddl.alter()?,
+        Some("DROP") => ddl.drop()?,
+        Some("SHOW") => ddl.show()?,
+        Some("REFRESH") => ddl.refresh()?,
+        Some("RESET") => ddl.reset(),
+        Some(_) => ddl.describe()?,
         None => None,
     };
-    while reader.parser.consume_token(&Token::SemiColon) {}
-    match (statement, reader.parser.peek_token()) {
+    while ddl.parser.consume_token(&Token::SemiColon) {}
+    match (statement, ddl.parser.peek_token()) {
         (Some(_), next) if next != Token::EOF => {
-            Ok(reader.parser.expected("the end of the statement", next)?)
+            Ok(ddl.parser.expected("the end of the statement", next)?)
         }
         (statement, _) => Ok(statement),
     }
 }
 
-impl Reader<'_> {
+impl DdlParser<'_> {
     /// Takes the next token if it is one of these words.
-    fn word(&mut self, words: &[&'static str]) -> Option<&'static str> {
+    fn take_keyword(&mut self, words: &[&'static str]) -> Option<&'static str> {
         let Token::Word(next) = self.parser.peek_token().token else {
             return None;
         };
@@ -76,14 +76,16 @@ impl Reader<'_> {
         Some(found)
     }
 
-    fn words(&mut self, words: &[&'static str]) -> bool {
-        words.iter().all(|word| self.word(&[word]).is_some())
+    fn take_keywords(&mut self, words: &[&'static str]) -> bool {
+        words
+            .iter()
+            .all(|word| self.take_keyword(&[word]).is_some())
     }
 
-    fn parts(&mut self) -> Vec<String> {
-        let folds = self.config.sql_parser.enable_ident_normalization;
-        let spell = |part: &Ident| {
-            if folds && part.quote_style.is_none() {
+    fn name_parts(&mut self) -> Vec<String> {
+        let normalizes = self.config.sql_parser.enable_ident_normalization;
+        let normalize = |part: &Ident| {
+            if normalizes && part.quote_style.is_none() {
                 part.value.to_lowercase()
             } else {
                 part.value.clone()
@@ -94,25 +96,25 @@ impl Reader<'_> {
             .parse_object_name(false)
             .map_or(Vec::new(), |name| name.0);
         name.iter()
-            .filter_map(|part| part.as_ident().map(spell))
+            .filter_map(|part| part.as_ident().map(normalize))
             .collect()
     }
 
     /// The name that comes next, if it lies in our catalog.
     fn name(&mut self, is_table: bool) -> Result<Option<Name>> {
-        let (mut parts, defaults) = (self.parts(), &self.config.catalog);
-        let whole = if is_table { 3 } else { 2 };
-        self.is_explicit = parts.len() == whole;
-        if (1..whole).contains(&parts.len()) {
+        let (mut name_parts, defaults) = (self.name_parts(), &self.config.catalog);
+        let full_length = if is_table { 3 } else { 2 };
+        self.is_fully_qualified = name_parts.len() == full_length;
+        if (1..full_length).contains(&name_parts.len()) {
             let missing = [&defaults.default_catalog, &defaults.default_schema]
                 .into_iter()
-                .take(whole - parts.len());
-            parts.splice(0..0, missing.cloned());
+                .take(full_length - name_parts.len());
+            name_parts.splice(0..0, missing.cloned());
         }
-        let [catalog, database, container @ ..] = parts.as_slice() else {
+        let [catalog, database, container @ ..] = name_parts.as_slice() else {
             return Ok(None);
         };
-        if parts.len() != whole || self.catalogs.get(catalog).is_none() {
+        if name_parts.len() != full_length || self.catalogs.get(catalog).is_none() {
             return Ok(None);
         }
         let container = container
@@ -128,7 +130,7 @@ impl Reader<'_> {
 
     /// The name that comes next, if it is that of a Cosmos catalog.
     fn catalog(&mut self) -> Option<String> {
-        let [name] = <[String; 1]>::try_from(self.parts()).ok()?;
+        let [name] = <[String; 1]>::try_from(self.name_parts()).ok()?;
         self.catalogs.get(&name).is_some().then_some(name)
     }
 
@@ -141,19 +143,19 @@ impl Reader<'_> {
         }
     }
 
-    /// Whether `TABLE` comes next, as opposed to `DATABASE`.
+    /// Whether `TABLE` comes next, as opposed to `DATABASE_KEYWORDS`.
     fn kind(&mut self) -> Option<bool> {
-        self.word(&["TABLE"])
+        self.take_keyword(&["TABLE"])
             .map(|_| true)
-            .or_else(|| self.word(DATABASE).map(|_| false))
+            .or_else(|| self.take_keyword(DATABASE_KEYWORDS).map(|_| false))
     }
 
     fn create(&mut self) -> Result<Option<Statement>> {
-        let replaces = self.words(&["OR", "REPLACE"]);
+        let replaces = self.take_keywords(&["OR", "REPLACE"]);
         let Some(is_table) = self.kind() else {
             return Ok(None);
         };
-        let if_not_exists = self.words(&["IF", "NOT", "EXISTS"]);
+        let if_not_exists = self.take_keywords(&["IF", "NOT", "EXISTS"]);
         let Some(name) = self.name(is_table)? else {
             return Ok(None);
         };
@@ -171,16 +173,19 @@ impl Reader<'_> {
             );
         }
         if is_table
-            && self.words(&["USING"])
-            && !self.parts().join(".").eq_ignore_ascii_case("cosmos.oltp")
+            && self.take_keywords(&["USING"])
+            && !self
+                .name_parts()
+                .join(".")
+                .eq_ignore_ascii_case("cosmos.oltp")
         {
             return Err(invalid!("a container can only be created USING cosmos.oltp").into());
         }
-        if is_table && self.words(&["OPTIONS"]) {
+        if is_table && self.take_keywords(&["OPTIONS"]) {
             // Spark's examples repeat the database here.
             self.parser.expect_token(&Token::LParen)?;
             let is_database = self
-                .parts()
+                .name_parts()
                 .join(".")
                 .eq_ignore_ascii_case("spark.cosmos.database")
                 && self.parser.consume_token(&Token::Eq);
@@ -189,17 +194,17 @@ impl Reader<'_> {
             }
             self.parser.expect_token(&Token::RParen)?;
         }
-        let has_properties =
-            self.word(&["WITH"]).is_some() | self.word(&[properties_word(is_table)]).is_some();
+        let has_properties = self.take_keyword(&["WITH"]).is_some()
+            | self.take_keyword(&[properties_word(is_table)]).is_some();
         let properties = if has_properties {
             self.properties()?
         } else {
             Properties::default()
         };
-        let mut query = (is_table && self.words(&["AS"]))
+        let mut query = (is_table && self.take_keywords(&["AS"]))
             .then(|| self.parser.parse_query())
             .transpose()?;
-        json_operators::bind_all(&mut query);
+        json_operators::fix_precedence_in(&mut query);
         Ok(Some(Statement::Create {
             name,
             if_not_exists,
@@ -216,7 +221,7 @@ impl Reader<'_> {
             return Ok(None);
         };
         let word = properties_word(is_table);
-        if !self.words(&["SET", word]) {
+        if !self.take_keywords(&["SET", word]) {
             return Err(invalid!("{} can only be altered with SET {word} (...): it has no columns, and cannot be renamed", name.resource()).into());
         }
         Ok(Some(Statement::Alter {
@@ -229,11 +234,11 @@ impl Reader<'_> {
         let Some(is_table) = self.kind() else {
             return Ok(None);
         };
-        let if_exists = self.words(&["IF", "EXISTS"]);
+        let if_exists = self.take_keywords(&["IF", "EXISTS"]);
         let Some(name) = self.name(is_table)? else {
             return Ok(None);
         };
-        if !self.is_explicit {
+        if !self.is_fully_qualified {
             return Err(invalid!(
                 "to delete {}, write its whole name, beginning with {}",
                 name.resource(),
@@ -241,7 +246,7 @@ impl Reader<'_> {
             )
             .into());
         }
-        let cascades = self.word(&["CASCADE", "RESTRICT"]) == Some("CASCADE");
+        let cascades = self.take_keyword(&["CASCADE", "RESTRICT"]) == Some("CASCADE");
         Ok(Some(Statement::Drop {
             name,
             if_exists,
@@ -251,7 +256,7 @@ impl Reader<'_> {
 
     fn show(&mut self) -> Result<Option<Statement>> {
         Ok(
-            match self.word(&[
+            match self.take_keyword(&[
                 "DATABASES",
                 "SCHEMAS",
                 "NAMESPACES",
@@ -259,7 +264,7 @@ impl Reader<'_> {
                 "TBLPROPERTIES",
                 "DBPROPERTIES",
             ]) {
-                Some("TABLES") if self.word(&["IN", "FROM"]).is_some() => {
+                Some("TABLES") if self.take_keyword(&["IN", "FROM"]).is_some() => {
                     self.name(false)?.map(|name| Statement::ShowTables { name })
                 }
                 None | Some("TABLES") => None,
@@ -269,7 +274,7 @@ impl Reader<'_> {
                     })
                 }
                 Some(_) => {
-                    let catalog = match self.word(&["IN", "FROM"]) {
+                    let catalog = match self.take_keyword(&["IN", "FROM"]) {
                         Some(_) => self.catalog(),
                         None => Some(self.default_catalog()),
                     };
@@ -282,7 +287,7 @@ impl Reader<'_> {
     /// `DESCRIBE` of a table gives its columns, which DataFusion does.
     fn describe(&mut self) -> Result<Option<Statement>> {
         let is_table = self.kind().unwrap_or(true);
-        let is_extended = self.words(&["EXTENDED"]);
+        let is_extended = self.take_keywords(&["EXTENDED"]);
         Ok(self
             .name(is_table)?
             .filter(|_| is_extended || !is_table)
@@ -295,7 +300,10 @@ impl Reader<'_> {
             return Ok(Some(Statement::Refresh { name }));
         }
         let main = self.default_catalog();
-        let catalog = self.words(&["CATALOG"]).then(|| self.catalog()).flatten();
+        let catalog = self
+            .take_keywords(&["CATALOG"])
+            .then(|| self.catalog())
+            .flatten();
         let catalog = catalog.ok_or_else(|| {
             invalid!("write REFRESH CATALOG {main}, or REFRESH TABLE {main}.database.container")
         })?;
@@ -303,8 +311,8 @@ impl Reader<'_> {
     }
 
     fn reset(&mut self) -> Option<Statement> {
-        let parts = self.parts();
-        let (_, option) = parts
+        let name_parts = self.name_parts();
+        let (_, option) = name_parts
             .split_first()
             .filter(|(prefix, _)| *prefix == SessionSettings::PREFIX)?;
         Some(Statement::Reset {

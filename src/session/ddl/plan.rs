@@ -20,7 +20,7 @@ use super::statement::{Name, Statement, catalog_named};
 use crate::documents::tracer::Purpose;
 use crate::options::{CosmosOptions, WriteStrategy};
 use crate::session::catalogs::Catalogs;
-use crate::session::statement::plan as plan_query;
+use crate::session::sql_to_plan::plan as plan_query;
 use crate::table::write_target::{WriteAction, trace_for_container};
 use crate::write::check::checked_write_plan;
 use crate::write::plan::OmittedColumns;

@@ -62,7 +62,7 @@ impl Properties {
         Ok(Self(properties))
     }
 
-    fn wrong(&self, name: &str, expected: &str) -> crate::error::Error {
+    fn invalid_value(&self, name: &str, expected: &str) -> crate::error::Error {
         invalid!(
             "property {name} takes {expected}, not '{}'",
             excerpt(self.0.get(name).map_or("", String::as_str))
@@ -75,7 +75,7 @@ impl Properties {
                 text.parse()
                     .ok()
                     .filter(|rate| *rate > 0)
-                    .ok_or_else(|| self.wrong(name, "a number of RU/s"))
+                    .ok_or_else(|| self.invalid_value(name, "a number of RU/s"))
             };
             self.0.get(name).map(parse).transpose()
         };
@@ -92,7 +92,7 @@ impl Properties {
         match resource.container {
             Some(name) => self.new_container(name),
             None => self
-                .only_throughput()
+                .check_only_throughput()
                 .map(|()| json!({ "id": resource.database })),
         }
     }
@@ -105,11 +105,11 @@ impl Properties {
     ) -> Result<Value> {
         match resource.container {
             Some(_) => self.altered_container(definition),
-            None => self.only_throughput().map(|()| definition.clone()),
+            None => self.check_only_throughput().map(|()| definition.clone()),
         }
     }
 
-    fn only_throughput(&self) -> Result<()> {
+    fn check_only_throughput(&self) -> Result<()> {
         match self
             .0
             .keys()
@@ -145,7 +145,7 @@ impl Properties {
                 .iter()
                 .any(|path| path.len() < 2 || !path.starts_with('/'))
         {
-            return Err(self.wrong(
+            return Err(self.invalid_value(
                 KEY_PATH,
                 "one to three paths such as /tenant, joined by commas",
             ));
@@ -156,7 +156,7 @@ impl Properties {
             .get(KEY_KIND)
             .is_some_and(|given| !given.eq_ignore_ascii_case(kind))
         {
-            return Err(self.wrong(KEY_KIND, &format!("{kind} for this {KEY_PATH}")));
+            return Err(self.invalid_value(KEY_KIND, &format!("{kind} for this {KEY_PATH}")));
         }
         let version = match self
             .0
@@ -165,7 +165,7 @@ impl Properties {
         {
             None | Some("2") => PartitionKeyVersion::V2,
             Some("1") if paths.len() == 1 => PartitionKeyVersion::V1,
-            Some(_) => return Err(self.wrong(KEY_VERSION, "V2, or V1 for a single path")),
+            Some(_) => return Err(self.invalid_value(KEY_VERSION, "V2, or V1 for a single path")),
         };
         let key = PartitionKeyDefinition::new(
             paths
@@ -199,7 +199,7 @@ impl Properties {
             match self
                 .0
                 .get(name)
-                .map(|text| self.member(name, text))
+                .map(|text| self.member_value(name, text))
                 .transpose()?
             {
                 Some(Value::Null) => drop(members.shift_remove(member)),
@@ -210,7 +210,7 @@ impl Properties {
         Ok(definition)
     }
 
-    fn member(&self, name: &str, text: &str) -> Result<Value> {
+    fn member_value(&self, name: &str, text: &str) -> Result<Value> {
         let policy = |included: Value, excluded: Value| {
             Ok(
                 json!({ "indexingMode": "consistent", "automatic": true, "includedPaths": included, "excludedPaths": excluded }),
@@ -226,7 +226,7 @@ impl Properties {
                 .ok()
                 .filter(Value::is_object)
                 .ok_or_else(|| {
-                    self.wrong(
+                    self.invalid_value(
                         name,
                         if name == INDEXING {
                             "AllProperties, OnlySystemProperties or a JSON object"
@@ -238,7 +238,7 @@ impl Properties {
             (_, "off") => Ok(Value::Null),
             _ => match text.parse::<i32>() {
                 Ok(seconds @ (-1 | 1..)) => Ok(seconds.into()),
-                _ => Err(self.wrong(
+                _ => Err(self.invalid_value(
                     name,
                     "a positive number of seconds, -1 for no default, or off",
                 )),
@@ -273,7 +273,7 @@ pub(super) fn describe(
     shown.reverse();
     shown.extend(throughput.map(|throughput| match throughput {
         Throughput::Manual(rate) => (MANUAL, Some(rate.to_string())),
-        Throughput::Autoscale(most) => (AUTOSCALE, Some(most.to_string())),
+        Throughput::Autoscale(max_rate) => (AUTOSCALE, Some(max_rate.to_string())),
     }));
     shown
         .extend(MEMBERS.map(|(name, member)| (name, definition.get(member).map(Value::to_string))));

@@ -16,8 +16,8 @@ use datafusion::prelude::SQLOptions;
 
 use super::catalogs::Catalogs;
 use super::ddl::CosmosDdl;
-use super::factory::options_of;
-use super::insert::Insert;
+use super::factory::parse_options;
+use super::insert::InsertPlanner;
 use super::modify;
 use super::sql_options::verify;
 
@@ -40,9 +40,9 @@ pub(super) struct PlanWrites {
     pub(super) catalogs: Catalogs,
     pub(super) sql_options: SQLOptions,
     /// The extensions that only this crate has made known to `COPY`.
-    pub(super) own_formats: Vec<&'static str>,
+    pub(super) added_formats: Vec<&'static str>,
     /// Every export is ours, and not only those of documents.
-    pub(super) has_files: Arc<AtomicBool>,
+    pub(super) files_enabled: Arc<AtomicBool>,
 }
 
 impl AnalyzerRule for PlanWrites {
@@ -56,8 +56,8 @@ if CosmosDdl::of(&node).is_some() {
     return Err(invalid!("run a statement about a database or container with CosmosSession::execute_logical_plan").into());
 }
 let planned = match &node {
-                LogicalPlan::Copy(copy) if is_copy_to_container(&node) => Some(self.copy(copy, config)?),
-                LogicalPlan::Copy(copy) => self.export(copy, config)?,
+                LogicalPlan::Copy(copy) if is_copy_to_container(&node) => Some(self.plan_copy(copy, config)?),
+                LogicalPlan::Copy(copy) => self.plan_export(copy, config)?,
                 LogicalPlan::Dml(statement) => plan_dml(statement, config)?,
                 LogicalPlan::Analyze(_) | LogicalPlan::Explain(_) => {
                     return Ok(Transformed::no(node));
@@ -84,20 +84,20 @@ pub(super) fn is_copy_to_container(plan: &LogicalPlan) -> bool {
 }
 
 impl PlanWrites {
-    fn copy(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<LogicalPlan> {
+    fn plan_copy(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<LogicalPlan> {
         if !copy.partition_by.is_empty() {
             return Err(invalid!(
                 "COPY to a container cannot have PARTITIONED BY: the container's own key is used"
             )
             .into());
         }
-        let options = options_of(&copy.options)?;
+        let options = parse_options(&copy.options)?;
         let table_context = self.table_context.in_session(config);
-        let in_force = table_context.options().merge(&options);
-        let location = Location::parse(&copy.output_url, &in_force)?;
+        let merged_options = table_context.options().merge(&options);
+        let location = Location::parse(&copy.output_url, &merged_options)?;
         // The query's columns may be new to the container.
         self.catalogs.forget_columns(&location);
-        let rows = trace_for_container(&copy.input, Purpose::Statement, &in_force)?;
+        let rows = trace_for_container(&copy.input, Purpose::Statement, &merged_options)?;
         let action = WriteAction::Copy {
             table_context,
             location: location.to_string(),
@@ -111,7 +111,7 @@ impl PlanWrites {
     }
 
     /// None for an export that is left to DataFusion.
-    fn export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
+    fn plan_export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
         let export = Export::new(
             copy,
             self.table_context.in_session(config).options(),
@@ -119,10 +119,11 @@ impl PlanWrites {
         )?;
         let rows = new_tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))
             .trace_for_documents(&copy.input)?;
-        let is_own_format = self
-            .own_formats
+        let is_added_format = self
+            .added_formats
             .contains(&copy.file_type.get_ext().as_str());
-        if !rows.has_originals() && !is_own_format && !self.has_files.load(Ordering::Relaxed) {
+        if !rows.has_originals() && !is_added_format && !self.files_enabled.load(Ordering::Relaxed)
+        {
             return Ok(None);
         }
         let rows = match export.kind() {
@@ -145,8 +146,8 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
     };
     match (provider.downcast_ref::<CosmosTable>(), &statement.op) {
         (Some(table), WriteOp::Insert(kind)) => {
-            Insert::new(table, statement.table_name.clone(), *kind, config)?
-                .of_row(&statement.input)
+            InsertPlanner::new(table, statement.table_name.clone(), *kind, config)?
+                .plan_from_row(&statement.input)
                 .map(Some)
         }
         (Some(table), _) => modify::plan(statement, table, config).map(Some),
@@ -155,8 +156,10 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
             let LogicalPlan::Projection(row) = statement.input.as_ref() else {
                 return Ok(None);
             };
-            let Some(view) =
-                checked_view(&row.input, &format!("the table {}", statement.table_name))?
+            let Some(view) = view_with_loss_warnings(
+                &row.input,
+                &format!("the table {}", statement.table_name),
+            )?
             else {
                 return Ok(None);
             };
@@ -176,7 +179,10 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
 }
 
 /// A query for a table with fixed columns, warning of what they leave out. None if it has no documents.
-pub(super) fn checked_view(query: &LogicalPlan, destination: &str) -> Result<Option<LogicalPlan>> {
+pub(super) fn view_with_loss_warnings(
+    query: &LogicalPlan,
+    destination: &str,
+) -> Result<Option<LogicalPlan>> {
     let rows = new_tracer(Purpose::Statement, Encoding::default()).rows(query)?;
     rows.has_originals()
         .then(|| rows.into_view(destination))

@@ -25,20 +25,20 @@ use datafusion::sql::sqlparser::parser::Parser;
 
 use super::by_name;
 use super::catalogs::Catalogs;
-use super::insert::{Insert, Pairing};
+use super::insert::{ColumnMatching, InsertPlanner};
 use super::not_in::NullAwareIn;
-use super::values::{planning_state, with_no_cast_marker};
-use super::wildcards::{Selects, list_with_wildcard};
+use super::values::{state_with_no_cast_marker, with_no_cast_marker};
+use super::wildcards::{WildcardMarker, list_with_wildcard};
 
 use crate::error::invalid;
 use crate::table::CosmosTable;
 
 /// An INSERT or an UPDATE whose place a query has taken, for the planner's sake.
-struct Write {
+struct PendingWrite {
     name: TableReference,
     table: Arc<dyn TableProvider>,
     /// None for an UPDATE.
-    insert: Option<(InsertOp, Pairing)>,
+    insert: Option<(InsertOp, ColumnMatching)>,
     catalogs: Catalogs,
 }
 
@@ -47,24 +47,28 @@ pub(super) async fn plan(
     catalogs: &Catalogs,
     mut statement: Statement,
 ) -> Result<LogicalPlan> {
-    let mut selects = Selects::new();
+    let mut wildcard_marker = WildcardMarker::new();
     let (mut write, mut definition) = (None, None);
     match innermost(&mut statement) {
-        Inner::Copy(query) => selects.number(query),
+        Inner::Copy(query) => wildcard_marker.number_selects(query),
         Inner::Sql { sql, is_prepared } => {
             if matches!(sql, ast::Statement::CreateView(_)) {
                 definition = Some(sql.to_string());
             }
             write = take_write(state, catalogs, sql, is_prepared).await?;
-            selects.number(sql);
+            wildcard_marker.number_selects(sql);
         }
         Inner::Other => {}
     }
     let plan = match write {
-        Some(_) => planning_state(state)?.statement_to_plan(statement).await?,
+        Some(_) => {
+            state_with_no_cast_marker(state)?
+                .statement_to_plan(statement)
+                .await?
+        }
         None => state.statement_to_plan(statement).await?,
     };
-    finish(selects.mark(plan)?, write, definition, state)
+    finish(wildcard_marker.mark(plan)?, write, definition, state)
 }
 
 enum Inner<'a> {
@@ -101,7 +105,7 @@ fn innermost(statement: &mut Statement) -> Inner<'_> {
 /// Puts the write back around its query, and leaves no trace of the rewriting.
 fn finish(
     plan: LogicalPlan,
-    mut write: Option<Write>,
+    mut write: Option<PendingWrite>,
     definition: Option<String>,
     state: &SessionState,
 ) -> Result<LogicalPlan> {
@@ -119,13 +123,13 @@ fn finish(
         }
         // It is optimized before the analyzer sees it.
         LogicalPlan::Statement(_) => {
-            let mut correct = |inner| {
+            let mut finish_inner = |inner| {
                 NullAwareIn.analyze(
                     finish(inner, write.take(), None, state)?,
                     state.config_options(),
                 )
             };
-            plan.map_children(|inner| correct(inner).map(Transformed::yes))
+            plan.map_children(|inner| finish_inner(inner).map(Transformed::yes))
                 .data()
         }
         LogicalPlan::Analyze(_) => plan
@@ -136,14 +140,14 @@ fn finish(
             Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)))
         }
         query => match write {
-            Some(write) => write.around(query, state),
+            Some(write) => write.wrap_query(query, state),
             None => Ok(query),
         },
     }
 }
 
-impl Write {
-    fn around(self, query: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+impl PendingWrite {
+    fn wrap_query(self, query: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
         let Self {
             name,
             table: provider,
@@ -152,8 +156,9 @@ impl Write {
         } = self;
         let table = provider.downcast_ref::<CosmosTable>();
         let plan = match (insert, table) {
-            (Some((kind, pairing)), Some(table)) => {
-                Insert::new(table, name, kind, state.config_options())?.of_query(&query, pairing)?
+            (Some((kind, matching)), Some(table)) => {
+                InsertPlanner::new(table, name, kind, state.config_options())?
+                    .plan_from_query(&query, matching)?
             }
             // The rest waits for the analyzer, since parameters may still be filled in.
             _ => LogicalPlan::Dml(DmlStatement::new(
@@ -187,7 +192,7 @@ async fn take_write(
     catalogs: &Catalogs,
     sql: &mut ast::Statement,
     is_prepared: bool,
-) -> Result<Option<Write>> {
+) -> Result<Option<PendingWrite>> {
     let target = match &*sql {
         ast::Statement::Insert(ast::Insert {
             table: TableObject::TableName(name),
@@ -212,11 +217,11 @@ async fn take_write(
     let (query, insert) = match (&*sql, table) {
         (ast::Statement::Insert(insert), Some(table)) => {
             match insert_query(insert, table, normalizes)? {
-                Some((query, kind, pairing)) => (query, Some((kind, pairing))),
+                Some((query, kind, matching)) => (query, Some((kind, matching))),
                 None => return Ok(None),
             }
         }
-        (ast::Statement::Insert(insert), None) if by_name::is_asked(&insert.columns) => {
+        (ast::Statement::Insert(insert), None) if by_name::is_marker(&insert.columns) => {
             return Err(invalid!(
                 "INSERT BY NAME needs a Cosmos table, and {name} is none: list the columns"
             )
@@ -231,7 +236,7 @@ async fn take_write(
         _ => return Ok(None),
     };
     *sql = ast::Statement::Query(query);
-    Ok(provider.map(|table| Write {
+    Ok(provider.map(|table| PendingWrite {
         name,
         table,
         insert,
@@ -243,7 +248,7 @@ fn insert_query(
     insert: &ast::Insert,
     table: &CosmosTable,
     normalizes: bool,
-) -> Result<Option<(Box<ast::Query>, InsertOp, Pairing)>> {
+) -> Result<Option<(Box<ast::Query>, InsertOp, ColumnMatching)>> {
     let is_replace = insert.replace_into || insert.or == Some(ast::SqliteOnConflict::Replace);
     // DataFusion refuses all other clauses, and says which.
     let has_other_clause = insert.on.is_some()
@@ -267,27 +272,27 @@ fn insert_query(
         [part] => Some(normalizer.normalize(part.as_ident()?.clone())),
         _ => None,
     };
-    let pairing = match &insert.columns[..] {
-        columns if by_name::is_asked(columns) => Pairing::ByName,
+    let matching = match &insert.columns[..] {
+        columns if by_name::is_marker(columns) => ColumnMatching::ByName,
         [] if let Some(items) = list_with_wildcard(&query.body) => {
             let lacks_name = |item: &SelectItem| matches!(item, SelectItem::UnnamedExpr(value) if !matches!(value, ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)));
             if items.iter().any(lacks_name) {
-                Pairing::WildcardAndUnnamed
+                ColumnMatching::WildcardAndUnnamed
             } else {
-                Pairing::Wildcard
+                ColumnMatching::Wildcard
             }
         }
         _ if table.is_declared() => return Ok(None),
-        [] => Pairing::ByPosition,
+        [] => ColumnMatching::ByPosition,
         columns => match columns.iter().map(column).collect() {
-            Some(names) => Pairing::List(names),
+            Some(names) => ColumnMatching::List(names),
             None => return Ok(None),
         },
     };
-    let is_bare =
+    let is_plain_values =
         query.order_by.is_none() && query.limit_clause.is_none() && query.pipe_operators.is_empty();
     if let SetExpr::Values(values) = query.body.as_mut() {
-        if matches!(pairing, Pairing::ByName) {
+        if matches!(matching, ColumnMatching::ByName) {
             return Err(
                 invalid!("VALUES have no names for BY NAME to go by: list the columns").into(),
             );
@@ -296,7 +301,7 @@ fn insert_query(
             .rows
             .iter_mut()
             .flat_map(|row| &mut row.content)
-            .filter(|_| is_bare)
+            .filter(|_| is_plain_values)
         {
             *value =
                 with_no_cast_marker(std::mem::replace(value, ast::Expr::value(ast::Value::Null)));
@@ -309,7 +314,7 @@ fn insert_query(
     } else {
         InsertOp::Append
     };
-    Ok(Some((query, kind, pairing)))
+    Ok(Some((query, kind, matching)))
 }
 
 /// `SELECT value AS column, ... FROM table WHERE condition`.
@@ -337,8 +342,8 @@ fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
         _ => None,
     });
     let mut seen = HashSet::new();
-    if let Some(twice) = names.into_iter().find(|name| !seen.insert(*name)) {
-        return Err(invalid!("SET assigns {twice} twice: leave one out").into());
+    if let Some(duplicate) = names.into_iter().find(|name| !seen.insert(*name)) {
+        return Err(invalid!("SET assigns {duplicate} twice: leave one out").into());
     }
     let mut query = Parser::new(&GenericDialect)
         .try_with_sql("SELECT 1")?
