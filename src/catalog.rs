@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::TableType;
 use datafusion::prelude::SessionContext;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::cosmos::{CosmosAccount, Location, code};
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::lock::lock;
 use crate::table::opened::TableContext;
 use crate::table::{CosmosTable, CosmosTableBuilder};
@@ -44,7 +44,7 @@ impl fmt::Debug for State {
 
 impl CosmosCatalog {
     /// Lists the account's databases and containers, and reads no documents.
-    pub async fn open(account: &CosmosAccount) -> crate::error::Result<Self> {
+    pub async fn open(account: &CosmosAccount) -> Result<Self, Error> {
         let context = TableContext::from(account);
         let catalog = Self::empty(move || context.clone());
         catalog.refresh().await?;
@@ -70,7 +70,7 @@ impl CosmosCatalog {
     }
 
     /// The catalog's account, to open tables and change feeds that share its client and totals.
-    pub fn account(&self) -> crate::error::Result<CosmosAccount> {
+    pub fn account(&self) -> Result<CosmosAccount, Error> {
         self.context().account()
     }
 
@@ -79,21 +79,18 @@ impl CosmosCatalog {
     }
 
     /// Lists the names again, and forgets the inferred columns.
-    pub async fn refresh(&self) -> crate::error::Result<()> {
+    pub async fn refresh(&self) -> Result<(), Error> {
         lock(&self.0.tables).clear();
         self.list().await
     }
 
-    pub(crate) async fn list(&self) -> crate::error::Result<()> {
+    pub(crate) async fn list(&self) -> Result<(), Error> {
         let account = &self.account()?;
         let list = |database: String| async move {
             match account.admin().containers(&database).await {
                 // It was dropped a moment ago.
                 Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
-                containers => Ok::<_, crate::error::Error>(Some((
-                    database,
-                    containers?.into_iter().collect(),
-                ))),
+                containers => Ok::<_, Error>(Some((database, containers?.into_iter().collect()))),
             }
         };
         let listings: Vec<_> = account
@@ -130,16 +127,16 @@ impl CosmosCatalog {
         self.forget_columns(database, container);
         let mut names = lock(&self.0.names);
         match container {
-            Some(name) => drop(
-                names
-                    .get_mut(database)
-                    .map(|containers| containers.remove(name)),
-            ),
+            Some(name) => {
+                if let Some(containers) = names.get_mut(database) {
+                    containers.remove(name);
+                }
+            }
             None => drop(names.remove(database)),
         }
     }
 
-    async fn table(&self, location: Location) -> crate::error::Result<Option<Arc<CosmosTable>>> {
+    async fn table(&self, location: Location) -> Result<Option<Arc<CosmosTable>>, Error> {
         let context = self.context();
         let options = context.options();
         let cached = lock(&self.0.tables).get(&location).cloned();
@@ -231,7 +228,7 @@ impl SchemaProvider for Database {
     }
 }
 
-fn needs_session_error() -> datafusion::error::DataFusionError {
+fn needs_session_error() -> DataFusionError {
     invalid!(
         "a Cosmos catalog holds only containers: create and drop them through CosmosSession::sql"
     )

@@ -10,7 +10,7 @@ use super::catalogs::{Catalogs, NamedCatalog};
 use super::cosmos_session::CosmosSession;
 use super::install::{Installation, install};
 use crate::catalog::CosmosCatalog;
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
 use crate::table::opened::TableContext;
@@ -134,7 +134,7 @@ impl CosmosSessionBuilder {
         })
     }
 
-    fn check_names(&self, ctx: &SessionContext) -> crate::error::Result<()> {
+    fn check_names(&self, ctx: &SessionContext) -> Result<(), Error> {
         let others = self.other_catalogs.iter().map(|(name, _)| name);
         let mut seen = HashSet::new();
         for name in std::iter::once(&self.catalog_name).chain(others) {

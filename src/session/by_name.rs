@@ -44,7 +44,6 @@ pub(super) fn parse(state: &SessionState, sql: &str) -> Result<Statement> {
 
 /// None unless the first INTO is followed by a table's name and `BY NAME`.
 fn with_marker(mut tokens: Vec<TokenWithSpan>) -> Option<Vec<TokenWithSpan>> {
-    let is_keyword = |token: &TokenWithSpan, keyword: Keyword| matches!(&token.token, Token::Word(word) if word.keyword == keyword);
     let positions: Vec<usize> = (0..tokens.len())
         .filter(|at| !matches!(tokens[*at].token, Token::Whitespace(_)))
         .collect();
@@ -56,9 +55,14 @@ fn with_marker(mut tokens: Vec<TokenWithSpan>) -> Option<Vec<TokenWithSpan>> {
         last += 2;
     }
     let (by, name) = (positions[last + 1], *positions.get(last + 2)?);
-    (is_keyword(&tokens[by], Keyword::BY) && is_keyword(&tokens[name], Keyword::NAME))
-        .then_some(())?;
+    if !is_keyword(&tokens[by], Keyword::BY) || !is_keyword(&tokens[name], Keyword::NAME) {
+        return None;
+    }
     let list = [Token::LParen, Token::make_word(MARKER, None), Token::RParen];
     tokens.splice(by..=name, list.map(TokenWithSpan::wrap));
     Some(tokens)
+}
+
+fn is_keyword(token: &TokenWithSpan, keyword: Keyword) -> bool {
+    matches!(&token.token, Token::Word(word) if word.keyword == keyword)
 }

@@ -22,8 +22,8 @@ use super::plan_writes::{is_copy_to_container, view_with_loss_warnings};
 use super::sql_options::verify;
 use super::{by_name, ddl, files, json_operators, sql_to_plan};
 use crate::catalog::CosmosCatalog;
-use crate::cosmos::{CosmosAccount, Usage};
-use crate::error::invalid;
+use crate::cosmos::{CosmosAccount, Meter, Usage};
+use crate::error::{Error, invalid};
 use crate::options::{CosmosOptions, key};
 use crate::table::sources::register_view_copy;
 
@@ -132,7 +132,7 @@ impl CosmosSession {
     }
 
     /// The session's main account, which shares its client and its totals.
-    pub fn account(&self) -> crate::error::Result<CosmosAccount> {
+    pub fn account(&self) -> Result<CosmosAccount, Error> {
         self.catalog().account()
     }
 
@@ -141,7 +141,7 @@ impl CosmosSession {
         self.meter().usage()
     }
 
-    pub(crate) fn meter(&self) -> &Arc<crate::cosmos::Meter> {
+    pub(crate) fn meter(&self) -> &Arc<Meter> {
         &self.installation.table_context.pool.meter
     }
 
@@ -221,7 +221,10 @@ fn lists_all_tables(statement: &Statement, state: &SessionState) -> Result<bool>
 }
 
 fn is_show_tables(statement: &Statement) -> bool {
-    matches!(statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::ShowTables { .. }))
+    let Statement::Statement(inner) = statement else {
+        return false;
+    };
+    matches!(**inner, ast::Statement::ShowTables { .. })
 }
 
 /// A parser's error quotes the text that it stopped at, which may be a key.

@@ -1,6 +1,6 @@
 //! `STORED AS COSMOS` and `STORED AS COSMOS_CHANGE_FEED`.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -12,15 +12,21 @@ use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
 use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
 
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::options::CosmosOptions;
 use crate::table::CosmosTableBuilder;
 use crate::table::opened::TableContext;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum StoredAs {
+    Container,
+    ChangeFeed,
+}
+
 #[derive(Debug)]
 pub(super) struct TableFactory {
     pub(super) table_context: TableContext,
-    pub(super) is_feed: bool,
+    pub(super) stored_as: StoredAs,
 }
 
 #[async_trait]
@@ -46,7 +52,7 @@ impl TableProviderFactory for TableFactory {
             ),
             (!command.column_defaults.is_empty(), "column defaults"),
             (
-                command.unbounded && !self.is_feed,
+                command.unbounded && self.stored_as == StoredAs::Container,
                 "UNBOUNDED: to follow changes, use STORED AS COSMOS_CHANGE_FEED",
             ),
         ];
@@ -54,7 +60,10 @@ impl TableProviderFactory for TableFactory {
             return Err(invalid!("a Cosmos table cannot have {clause}").into());
         }
         let options = parse_options(&command.options)?;
-        if let Some(name) = options.feed_option().filter(|_| !self.is_feed) {
+        if let Some(name) = options
+            .feed_option()
+            .filter(|_| self.stored_as == StoredAs::Container)
+        {
             tracing::warn!(
                 "{name} has no effect on this table, which reads the whole container: to read changes, use STORED AS COSMOS_CHANGE_FEED"
             );
@@ -81,19 +90,19 @@ impl TableProviderFactory for TableFactory {
                 builder.json_columns = json.map(|field| field.name().clone()).collect();
             }
         }
-        Ok(match (self.is_feed, command.unbounded) {
-            (false, _) => Arc::new(builder.open().await?),
-            (true, false) => Arc::new(builder.open_change_feed().await?),
-            (true, true) => Arc::new(builder.open_change_feed().await?.following()),
+        Ok(match self.stored_as {
+            StoredAs::Container => Arc::new(builder.open().await?),
+            StoredAs::ChangeFeed if command.unbounded => {
+                Arc::new(builder.open_change_feed().await?.following())
+            }
+            StoredAs::ChangeFeed => Arc::new(builder.open_change_feed().await?),
         })
     }
 }
 
 /// Sorted, so that the same mistake always gives the same message.
-pub(super) fn parse_options(
-    written: &HashMap<String, String>,
-) -> crate::error::Result<CosmosOptions> {
-    CosmosOptions::from_pairs(written.iter().collect::<std::collections::BTreeMap<_, _>>())
+pub(super) fn parse_options(written: &HashMap<String, String>) -> Result<CosmosOptions, Error> {
+    CosmosOptions::from_pairs(written.iter().collect::<BTreeMap<_, _>>())
 }
 
 /// Lets a `COPY` to this format or extension through the SQL planner. Our rule then replaces it.

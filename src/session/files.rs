@@ -69,20 +69,16 @@ impl TableProviderFactory for FileTableFactory {
         state: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
-        match (&self.unbounded_factory, command.unbounded) {
-            (_, false) => Ok(Arc::new(
-                open::create(
-                    state,
-                    command,
-                    &self
-                        .table_context
-                        .in_session(state.config_options())
-                        .options(),
-                )
-                .await?,
-            )),
-            (Some(unbounded_factory), true) => unbounded_factory.create(state, command).await,
-            (None, true) => {
+        if !command.unbounded {
+            let options = self
+                .table_context
+                .in_session(state.config_options())
+                .options();
+            return Ok(Arc::new(open::create(state, command, &options).await?));
+        }
+        match &self.unbounded_factory {
+            Some(factory) => factory.create(state, command).await,
+            None => {
                 Err(invalid!("an unbounded table of files must be STORED AS CSV or JSON").into())
             }
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, StringBuilder};
+use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::utils::take_function_args;
 use datafusion::error::Result;
@@ -10,8 +11,8 @@ use datafusion::logical_expr::{
     ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use crate::error::invalid;
-use crate::json::documents::Documents;
+use crate::error::{Error, invalid};
+use crate::json::documents::{Documents, members};
 use crate::json::encode::{Encoder, close_container};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
@@ -43,7 +44,7 @@ impl ScalarUDFImpl for ItemIdentity {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let [ids, keys] = take_function_args(NAME, ColumnarValue::values_to_arrays(&call.args)?)?;
-        let ids = datafusion::arrow::compute::cast(&ids, &DataType::Utf8)?;
+        let ids = cast(&ids, &DataType::Utf8)?;
         let levels = Encoder::new(&keys, Path::top("key"), &Encoding::default())?;
         let mut identities = StringBuilder::new();
         for (row, id) in ids.as_string::<i32>().iter().enumerate() {
@@ -65,7 +66,7 @@ impl ScalarUDFImpl for ItemIdentity {
 }
 
 /// A list's items or a struct's fields are the levels of a hierarchical key. A struct can mix types.
-fn key_array(json: Vec<u8>) -> crate::error::Result<Vec<u8>> {
+fn key_array(json: Vec<u8>) -> Result<Vec<u8>, Error> {
     let mut key = vec![b'['];
     let mut add_level = |level: &[u8]| {
         match level {
@@ -75,11 +76,14 @@ fn key_array(json: Vec<u8>) -> crate::error::Result<Vec<u8>> {
         key.push(b',');
     };
     match json.first() {
-        Some(b'{') => crate::json::documents::members(&json, |_, level| add_level(level))?,
-        Some(b'[') => Documents::Page([b"{\"Documents\":", &json[..], b"}"].concat().into())
-            .split()?
-            .iter()
-            .for_each(|level| add_level(level)),
+        Some(b'{') => members(&json, |_, level| add_level(level))?,
+        Some(b'[') => {
+            // The array is wrapped as a page of results, so that the page splitter finds its items.
+            let page = Documents::Page([b"{\"Documents\":", &json[..], b"}"].concat().into());
+            for level in &page.split()? {
+                add_level(level);
+            }
+        }
         _ => add_level(&json),
     }
     close_container(&mut key, b']');

@@ -11,7 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
 
-use super::values::without_planner_cast;
+use super::values::{Utf8Cast, without_planner_cast};
 use crate::documents::assemble::check_unique_names;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::{CONTROL_COLUMNS, TracedQuery, WriteInput};
@@ -46,7 +46,7 @@ pub(super) struct InsertPlanner<'a> {
     kind: InsertOp,
     options: CosmosOptions,
     encoding: Encoding,
-    varchar_is_view: bool,
+    utf8_cast: Utf8Cast,
 }
 
 impl<'a> InsertPlanner<'a> {
@@ -66,7 +66,7 @@ impl<'a> InsertPlanner<'a> {
             kind,
             options,
             encoding,
-            varchar_is_view: config.sql_parser.map_string_types_to_utf8view,
+            utf8_cast: Utf8Cast::for_session(config),
         })
     }
 
@@ -138,8 +138,12 @@ impl<'a> InsertPlanner<'a> {
         {
             names.push(field.name().clone());
             values.push(
-                without_planner_cast(value.clone().unalias(), Some(field.data_type()), true)
-                    .alias(field.name()),
+                without_planner_cast(
+                    value.clone().unalias(),
+                    Some(field.data_type()),
+                    Utf8Cast::Remove,
+                )
+                .alias(field.name()),
             );
         }
         let from: Vec<&String> = values
@@ -214,10 +218,9 @@ impl<'a> InsertPlanner<'a> {
                         columns.join(", ")
                     ));
                 }
-                swap_warning
-                    .into_iter()
-                    .filter(|_| is_positional)
-                    .for_each(|warning| tracer.warn(warning));
+                if is_positional && let Some(warning) = swap_warning {
+                    tracer.warn(warning);
+                }
                 if is_positional {
                     columns.clone()
                 } else {
@@ -268,7 +271,7 @@ impl<'a> InsertPlanner<'a> {
         let types: Vec<Option<DataType>> =
             names.iter().map(|name| self.column_type(name)).collect();
         let cell = |((value, name), column): ((&Expr, &String), &Option<DataType>)| {
-            let value = without_planner_cast(value.clone(), column.as_ref(), self.varchar_is_view);
+            let value = without_planner_cast(value.clone(), column.as_ref(), self.utf8_cast);
             let data_type = value.get_type(&DFSchema::empty()).unwrap_or(DataType::Null);
             if CONTROL_COLUMNS.contains(&name.as_str()) {
                 return Ok(cast(value, DataType::Utf8));
@@ -378,8 +381,12 @@ fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Resu
     };
     let value = |(value, field): (&Expr, &FieldRef)| {
         if is_json(field.name()) {
-            without_planner_cast(value.clone().unalias(), Some(&DataType::Utf8), true)
-                .alias(field.name())
+            without_planner_cast(
+                value.clone().unalias(),
+                Some(&DataType::Utf8),
+                Utf8Cast::Remove,
+            )
+            .alias(field.name())
         } else {
             value.clone()
         }

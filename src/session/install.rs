@@ -10,7 +10,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::{SQLOptions, SessionContext};
 
 use super::catalogs::{Catalogs, NamedCatalog};
-use super::factory::{CopyFormat, TableFactory};
+use super::factory::{CopyFormat, StoredAs, TableFactory};
 use super::identity::item_identity;
 use super::not_in::NullAwareIn;
 use super::plan_writes::PlanWrites;
@@ -53,10 +53,13 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     allow_large_joins(config);
     // While this is on, scans take no runtime filters at all: see `runtime_filter::are_safe`.
     config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
-    for (name, is_feed) in [("COSMOS", false), ("COSMOS_CHANGE_FEED", true)] {
+    for (name, stored_as) in [
+        ("COSMOS", StoredAs::Container),
+        ("COSMOS_CHANGE_FEED", StoredAs::ChangeFeed),
+    ] {
         let factory = TableFactory {
             table_context: installation.table_context.clone(),
-            is_feed,
+            stored_as,
         };
         state
             .table_factories_mut()

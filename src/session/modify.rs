@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
     DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, WriteOp, ident,
 };
 
-use super::values::without_planner_cast;
+use super::values::{Utf8Cast, without_planner_cast};
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
@@ -305,7 +305,7 @@ fn assignments(
         let value = without_planner_cast(
             Expr::clone(&alias.expr),
             column,
-            config.sql_parser.map_string_types_to_utf8view,
+            Utf8Cast::for_session(config),
         );
         if matches!(&value, Expr::Column(column) if column.name == *name) {
             continue;

@@ -36,7 +36,9 @@ impl AnalyzerRule for NullAwareIn {
                     return Ok(Transformed::no(condition));
                 }
                 let mut schema = DFSchema::empty();
-                inputs.iter().for_each(|input| schema.merge(input));
+                for input in &inputs {
+                    schema.merge(input);
+                }
                 corrected(condition, &schema).map(Transformed::yes)
             })
         })

@@ -169,17 +169,13 @@ impl PendingWrite {
             )),
         };
         // The next statement should see a new property as a column.
-        let (schema, written) = (
-            provider.schema(),
-            plan.inputs()
-                .into_iter()
-                .flat_map(|rows| rows.schema().fields()),
-        );
-        if let Some(table) = table.filter(|_| {
-            written
-                .into_iter()
-                .any(|field| schema.index_of(field.name()).is_err())
-        }) {
+        let schema = provider.schema();
+        let adds_property = plan
+            .inputs()
+            .into_iter()
+            .flat_map(|rows| rows.schema().fields())
+            .any(|field| schema.index_of(field.name()).is_err());
+        if adds_property && let Some(table) = table {
             catalogs.forget_columns(&table.opened.container.location);
         }
         Ok(plan)
@@ -275,7 +271,6 @@ fn insert_query(
     let matching = match &insert.columns[..] {
         columns if by_name::is_marker(columns) => ColumnMatching::ByName,
         [] if let Some(items) = list_with_wildcard(&query.body) => {
-            let lacks_name = |item: &SelectItem| matches!(item, SelectItem::UnnamedExpr(value) if !matches!(value, ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)));
             if items.iter().any(lacks_name) {
                 ColumnMatching::WildcardAndUnnamed
             } else {
@@ -356,4 +351,14 @@ fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
     (select.projection, select.from, select.selection) =
         (items, vec![update.table.clone()], update.selection.clone());
     Ok(Some(query))
+}
+
+fn lacks_name(item: &SelectItem) -> bool {
+    let SelectItem::UnnamedExpr(value) = item else {
+        return false;
+    };
+    !matches!(
+        value,
+        ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)
+    )
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{Cast, Expr};
@@ -38,6 +39,22 @@ pub(super) fn with_no_cast_marker(value: ast::Expr) -> ast::Expr {
     })
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Utf8Cast {
+    Remove,
+    Keep,
+}
+
+impl Utf8Cast {
+    pub(super) fn for_session(config: &ConfigOptions) -> Self {
+        if config.sql_parser.map_string_types_to_utf8view {
+            Self::Remove
+        } else {
+            Self::Keep
+        }
+    }
+}
+
 /// The value as its statement gave it, for a column of this inferred type.
 ///
 /// `SessionContext::sql` adds a cast to that type. `varchar_is_view` unless a user's cast to
@@ -45,7 +62,7 @@ pub(super) fn with_no_cast_marker(value: ast::Expr) -> ast::Expr {
 pub(super) fn without_planner_cast(
     value: Expr,
     column: Option<&DataType>,
-    varchar_is_view: bool,
+    utf8_cast: Utf8Cast,
 ) -> Expr {
     match value {
         Expr::ScalarFunction(mut call) if call.name() == NO_CAST_MARKER && call.args.len() == 1 => {
@@ -54,7 +71,7 @@ pub(super) fn without_planner_cast(
         Expr::Cast(Cast { expr, field })
             if field.name().is_empty()
                 && Some(field.data_type()) == column
-                && (varchar_is_view || *field.data_type() != DataType::Utf8) =>
+                && (utf8_cast == Utf8Cast::Remove || *field.data_type() != DataType::Utf8) =>
         {
             *expr
         }

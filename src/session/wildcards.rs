@@ -109,12 +109,12 @@ impl WildcardMarker {
                 || table.is_some_and(|table| wildcards.tables.contains(&table));
             // A list that the planner has added passes on whatever the SELECT's own has.
             let is_wildcard = !is_select_list || (is_covered && !has_alias);
-            if is_wildcard {
+            let selected = if is_wildcard {
                 Selected::ByWildcard
             } else {
                 Selected::ByName
-            }
-            .mark(column);
+            };
+            selected.mark(column);
         }
     }
 

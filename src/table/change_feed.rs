@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
@@ -14,7 +14,7 @@ use super::columns::{SchemaSource, table_columns};
 use super::local_filter::scan_with_filters;
 use super::opened::OpenedContainer;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::feed::checkpoint::{Checkpoint, Folder};
 use crate::feed::columns::{about_the_change, is_about_the_change};
 use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
@@ -44,7 +44,7 @@ impl CosmosChangeFeed {
         opened: OpenedContainer,
         declared: Option<&Schema>,
         definition: Option<String>,
-    ) -> crate::error::Result<Self> {
+    ) -> Result<Self, Error> {
         let mode = FeedSettings::new(&opened.account.options)?.mode;
         let (mut columns, schema_source) = table_columns(&opened, declared).await?;
         if schema_source != SchemaSource::Declared {
@@ -116,7 +116,7 @@ impl DocumentSource for CosmosChangeFeed {
     }
 }
 
-fn read_only_error() -> datafusion::error::DataFusionError {
+fn read_only_error() -> DataFusionError {
     invalid!("a change feed is read-only: write to a table STORED AS COSMOS").into()
 }
 
@@ -154,10 +154,8 @@ impl TableProvider for CosmosChangeFeed {
         filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (account, container) = (
-            self.opened.account_for(state.config_options())?,
-            &self.opened.container,
-        );
+        let account = self.opened.account_for(state.config_options())?;
+        let container = &self.opened.container;
         let folder = Folder::new(&account.options, state.runtime_env())?;
         if folder.is_some() && self.is_following {
             tracing::warn!(

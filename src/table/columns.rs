@@ -110,19 +110,17 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Schem
     let mut inference = sample(&client, &query).await?;
 
     let is_empty = inference.documents() == 0;
-    if is_empty || query.names.is_empty() {
-        let identity = [Path::top("id")]
-            .into_iter()
-            .chain(container.key_paths.iter().cloned());
-        identity
-            .filter(|_| query.names.is_empty())
-            .for_each(|path| inference.ensure_column(&path));
+    if query.names.is_empty() {
+        inference.ensure_column(&Path::top("id"));
+        for path in &container.key_paths {
+            inference.ensure_column(path);
+        }
     }
-    query
-        .names
-        .iter()
-        .filter(|_| !query.is_select_value || is_empty)
-        .for_each(|name| inference.ensure_column(&Path::top(name)));
+    if !query.is_select_value || is_empty {
+        for name in &query.names {
+            inference.ensure_column(&Path::top(name));
+        }
+    }
 
     let query_tokens: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
     let is_shown = |name: &str| {

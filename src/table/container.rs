@@ -6,10 +6,11 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
+use serde::Deserialize;
 
 use super::columns::{SchemaSource, table_columns};
 use super::insert::{guess_omitted_columns, plan_insert};
@@ -18,7 +19,7 @@ use super::opened::OpenedContainer;
 use crate::cosmos::HashRange;
 use crate::documents::output::WriteInput;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::json::decode::Output;
 use crate::json::original::HIDDEN_PREFIX;
 use crate::json::{ADDRESS_COLUMN, ITEM_IDENTITY, RAW_BODY};
@@ -26,8 +27,7 @@ use crate::options::{CosmosOptions, key};
 use crate::query::custom::{CustomQuery, MergeStrategy};
 use crate::query::predicate::{Predicate, Translation};
 use crate::query::translate::Translator;
-use crate::scan::estimate::Estimate;
-use crate::scan::estimate::estimate;
+use crate::scan::estimate::{Estimate, estimate};
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::filter_plan::{FilterPlan, TranslatedFilter};
 use crate::scan::partitioning::{Layout, Sizing, lay_out};
@@ -70,7 +70,7 @@ impl CosmosTable {
         opened: OpenedContainer,
         declared: Option<&Schema>,
         definition: Option<String>,
-    ) -> crate::error::Result<Self> {
+    ) -> Result<Self, Error> {
         let text = opened.account.options.schema().custom_query.as_deref();
         let custom_query = text
             .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
@@ -99,7 +99,7 @@ impl CosmosTable {
         self.schema_source == SchemaSource::Declared
     }
 
-    pub(crate) fn check_writable(&self) -> crate::error::Result<()> {
+    pub(crate) fn check_writable(&self) -> Result<(), Error> {
         match self.custom_query {
             Some(_) => Err(invalid!(
                 "a table with read.customQuery is read-only: write through one without it"
@@ -139,10 +139,10 @@ impl CosmosTable {
     }
 
     fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
-        match self.custom_query.is_none() && options.read().pushdown {
-            true => Translator::new(&self.schema, &self.opened.container.key_paths, options)
-                .filter(filter),
-            false => Translation::UNKNOWN,
+        if self.custom_query.is_none() && options.read().pushdown {
+            Translator::new(&self.schema, &self.opened.container.key_paths, options).filter(filter)
+        } else {
+            Translation::UNKNOWN
         }
     }
 
@@ -214,12 +214,13 @@ impl TableProvider for CosmosTable {
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
         // Never `Unsupported`: the session's settings may allow what the table's own do not.
-        let support = |filter: &&Expr| match self
-            .translate(filter, &self.opened.account.options)
-            .is_exact
-        {
-            true => TableProviderFilterPushDown::Exact,
-            false => TableProviderFilterPushDown::Inexact,
+        let support = |filter: &&Expr| {
+            let translation = self.translate(filter, &self.opened.account.options);
+            if translation.is_exact {
+                TableProviderFilterPushDown::Exact
+            } else {
+                TableProviderFilterPushDown::Inexact
+            }
         };
         Ok(filters.iter().map(support).collect())
     }
@@ -231,10 +232,8 @@ impl TableProvider for CosmosTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (account, container) = (
-            self.opened.account_for(state.config_options())?,
-            &self.opened.container,
-        );
+        let account = self.opened.account_for(state.config_options())?;
+        let container = &self.opened.container;
         container.check_not_replaced().await?;
         container.load_ranges(false).await?;
         let (options, details) = (&account.options, container.details().await?);
@@ -265,7 +264,7 @@ impl TableProvider for CosmosTable {
                 Some(_) => Estimate::default(),
                 None => estimate(&details, options, &predicate, &layout, limit),
             },
-            indexing: serde::Deserialize::deserialize(&details.definition["indexingPolicy"])
+            indexing: Deserialize::deserialize(&details.definition["indexingPolicy"])
                 .unwrap_or_default(),
             target: Target::new(account.clone(), container),
             table_schema: self.schema(),
@@ -336,7 +335,7 @@ impl TableProvider for CosmosTable {
 
 /// DataFusion's hooks get no filters for `WHERE false`, a subquery or a LIMIT, which reads as
 /// "every row". Our rule plans these statements before the hooks are reached.
-fn needs_install_error(statement: &str) -> datafusion::error::DataFusionError {
+fn needs_install_error(statement: &str) -> DataFusionError {
     invalid!(
         "{statement} on a Cosmos table is only safe in a session set up with CosmosSession::install"
     )

@@ -1,6 +1,7 @@
 //! Writing a DataFrame to a container.
 
 use datafusion::common::TableReference;
+use datafusion::common::cast::as_uint64_array;
 use datafusion::dataframe::DataFrame;
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
@@ -44,8 +45,7 @@ pub async fn write_dataframe(
     .collect()
     .await?;
     let counts = counts.iter().map(|batch| {
-        datafusion::common::cast::as_uint64_array(batch.column(0))
-            .map(|count| count.values().iter().sum::<u64>())
+        as_uint64_array(batch.column(0)).map(|count| count.values().iter().sum::<u64>())
     });
     counts.sum()
 }

@@ -59,7 +59,9 @@ impl TableContext {
         let options = self.options().merge(table_options);
         let location = Location::parse(location, &options)?;
         location.check_agrees_with(table_options)?;
-        let account = self.pool.account(checked(options)?)?;
+        check_partitioning_options(&options)?;
+        check_control_options(&options)?;
+        let account = self.pool.account(options)?;
         let container = account.open_container(location).await?;
         Ok(OpenedContainer {
             account,
@@ -85,10 +87,8 @@ impl OpenedContainer {
     /// For the rows that decide an UPDATE or a DELETE.
     pub(super) fn failing_at_misfits(&self) -> Self {
         let mut opened = self.clone();
-        (
-            opened.table_options.guards_write,
-            opened.account.options.guards_write,
-        ) = (true, true);
+        opened.table_options.guards_write = true;
+        opened.account.options.guards_write = true;
         opened
     }
 
@@ -109,10 +109,4 @@ impl OpenedContainer {
         }
         Ok(account)
     }
-}
-
-fn checked(options: CosmosOptions) -> Result<CosmosOptions> {
-    check_partitioning_options(&options)?;
-    check_control_options(&options)?;
-    Ok(options)
 }

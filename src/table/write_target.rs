@@ -169,10 +169,9 @@ impl TableProvider for WriteTarget {
         kind: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let write_input = &self.write_input;
-        write_input
-            .warnings
-            .iter()
-            .for_each(|warning| tracing::warn!("{warning}"));
+        for warning in &write_input.warnings {
+            tracing::warn!("{warning}");
+        }
         match &self.action {
             WriteAction::Export(export) => export.plan(state, input).await,
             WriteAction::Insert { opened, omitted } => {

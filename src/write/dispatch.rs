@@ -13,11 +13,11 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
-use super::failure::{BadRow, Cause};
-use super::input::JobStream;
+use super::failure::Cause;
+use super::input::{InputRow, JobStream};
 use super::job::{Job, JobStatus};
 use super::progress::WriteProgress;
-use super::range_queue::{BatchLimits, InputState, LINGER, RangeQueue};
+use super::range_queue::{BatchLimits, InputState, LINGER, QueueEnd, RangeQueue};
 use crate::cosmos::{
     Address, DocumentClient, Freshness, OperationType, Outcome, Outcomes, Pages, PartitionKeyRange,
     Scope, Status, backoff, code, is_addressable,
@@ -26,6 +26,7 @@ use crate::error::{Error, Result};
 
 const MAX_PENDING_BYTES: usize = 64 * 1024 * 1024;
 const MAX_BATCHES_IN_FLIGHT: usize = 256;
+const MAX_ROWS_PER_TURN: usize = 100;
 /// With a batch's own members, a larger document could pass the 2 MB limit of a request.
 const MAX_BATCHED_DOCUMENT_BYTES: usize = 2_000_000;
 
@@ -35,6 +36,12 @@ enum Completion {
     FilterCheck(Job, Result<Vec<serde_json::Value>>),
     /// Jobs whose pause is over, and the range whose turn they were keeping.
     Delayed(Option<PartitionKeyRange>, Vec<Job>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum DelayReason {
+    Throttling,
+    Other,
 }
 
 pub(super) struct Dispatcher<'a> {
@@ -99,12 +106,15 @@ impl<'a> Dispatcher<'a> {
         loop {
             let has_memory = self.memory.try_resize(self.pending_bytes).is_ok()
                 && self.pending_bytes < MAX_PENDING_BYTES;
-            let input_state =
-                match self.pending_jobs == 0 || (self.pending_jobs < max_pending && has_memory) {
-                    _ if has_ended || self.progress.has_stopped() => InputState::Ended,
-                    true => InputState::Open,
-                    false => InputState::Paused,
-                };
+            let has_room =
+                self.pending_jobs == 0 || (self.pending_jobs < max_pending && has_memory);
+            let input_state = if has_ended || self.progress.has_stopped() {
+                InputState::Ended
+            } else if has_room {
+                InputState::Open
+            } else {
+                InputState::Paused
+            };
             if !self.progress.has_stopped() {
                 self.send_ready_jobs(input_state);
             }
@@ -115,25 +125,39 @@ impl<'a> Dispatcher<'a> {
                 biased;
                 Some(completion) = self.in_flight.next() => self.complete(completion).await,
                 first = jobs.next(), if input_state == InputState::Open => {
-                    // Those that are ready too, up to a batch's worth, spare the loop a turn each.
-                    let (mut next, room) = (Some(first), (max_pending - self.pending_jobs).min(100));
-                    for taken in 1.. {
-                        match next {
-                            Some(Some(job)) => self.accept_row(job),
-                            Some(None) => has_ended = true,
-                            None => break,
-                        }
-                        let wants_more = taken < room && !has_ended && !self.progress.has_stopped() && self.pending_bytes < MAX_PENDING_BYTES;
-                        next = if wants_more { jobs.next().now_or_never() } else { None };
-                    }
+                    let max_rows = (max_pending - self.pending_jobs).min(MAX_ROWS_PER_TURN);
+                    has_ended = self.accept_ready_rows(first, &mut jobs, max_rows);
                 }
                 () = tokio::time::sleep(LINGER / 4), if self.pending_jobs > 0 => {}
             }
         }
     }
 
-    fn accept_row(&mut self, job: Result<Result<Job, BadRow>, Cause>) {
-        let job = match job {
+    fn accept_ready_rows(
+        &mut self,
+        first: Option<InputRow>,
+        jobs: &mut JobStream,
+        max_rows: usize,
+    ) -> bool {
+        let (mut next, mut taken) = (Some(first), 0);
+        while let Some(item) = next {
+            let Some(row) = item else { return true };
+            self.accept_row(row);
+            taken += 1;
+            let wants_more = taken < max_rows
+                && !self.progress.has_stopped()
+                && self.pending_bytes < MAX_PENDING_BYTES;
+            next = if wants_more {
+                jobs.next().now_or_never()
+            } else {
+                None
+            };
+        }
+        false
+    }
+
+    fn accept_row(&mut self, row: InputRow) {
+        let job = match row {
             Ok(Ok(job)) => job,
             Ok(Err(bad)) => return self.progress.add_bad_row(bad),
             Err(error) => return self.progress.stop(None, error),
@@ -144,12 +168,12 @@ impl<'a> Dispatcher<'a> {
             Entry::Occupied(mut waiting) => waiting.get_mut().push_back(job),
             Entry::Vacant(entry) => {
                 entry.insert(VecDeque::new());
-                self.enqueue(job, false);
+                self.enqueue(job, QueueEnd::Back);
             }
         }
     }
 
-    fn enqueue(&mut self, job: Job, is_urgent: bool) {
+    fn enqueue(&mut self, job: Job, end: QueueEnd) {
         let can_use_url = matches!(
             job.operation.operation_type,
             OperationType::Create | OperationType::Upsert
@@ -167,7 +191,7 @@ impl<'a> Dispatcher<'a> {
             .next();
         match range_queue.and_then(|at| self.range_queues.get_mut(at)) {
             Some(range_queue) if !needs_point_request && job.filter_to_check.is_none() => {
-                range_queue.push(job, is_urgent)
+                range_queue.push(job, end)
             }
             _ if !can_use_url && job.filter_to_check.is_none() => {
                 self.handle_job_status(
@@ -177,7 +201,7 @@ impl<'a> Dispatcher<'a> {
                     )),
                 );
             }
-            _ if is_urgent => self.point_queue.push_front(job),
+            _ if end == QueueEnd::Front => self.point_queue.push_front(job),
             _ => self.point_queue.push_back(job),
         }
     }
@@ -213,7 +237,12 @@ impl<'a> Dispatcher<'a> {
                     outcome.is_repeat && job.operation.operation_type != OperationType::Read;
                 match self.progress.delay_before_retry(&mut job, &outcome) {
                     Some(pause) => {
-                        self.delay(None, vec![job], pause, outcome.status.is_throttled())
+                        let reason = if outcome.status.is_throttled() {
+                            DelayReason::Throttling
+                        } else {
+                            DelayReason::Other
+                        };
+                        self.delay(None, vec![job], pause, reason);
                     }
                     None => {
                         self.points_in_flight -= 1;
@@ -228,17 +257,16 @@ impl<'a> Dispatcher<'a> {
             }
             Completion::Delayed(range, jobs) => {
                 match range {
-                    Some(range) => self
-                        .range_queue(&range)
-                        .into_iter()
-                        .for_each(|range_queue| {
-                            range_queue.in_flight = range_queue.in_flight.saturating_sub(1)
-                        }),
+                    Some(range) => {
+                        if let Some(range_queue) = self.range_queue(&range) {
+                            range_queue.in_flight = range_queue.in_flight.saturating_sub(1);
+                        }
+                    }
                     None => self.points_in_flight -= 1,
                 }
-                jobs.into_iter()
-                    .rev()
-                    .for_each(|job| self.enqueue(job, true));
+                for job in jobs.into_iter().rev() {
+                    self.enqueue(job, QueueEnd::Front);
+                }
             }
             Completion::Batch(.., Err(error))
             | Completion::Point(_, Err(error))
@@ -283,10 +311,19 @@ impl<'a> Dispatcher<'a> {
             }
         }
         let was_throttled = outcomes.iter().any(|outcome| outcome.status.is_throttled());
-        self.range_queue(&range)
-            .into_iter()
-            .for_each(|range_queue| range_queue.adjust_batch_size(was_throttled));
-        self.delay(Some(range), retries, max_delay, was_throttled);
+        if let Some(range_queue) = self.range_queue(&range) {
+            if was_throttled {
+                range_queue.shrink_batches();
+            } else {
+                range_queue.grow_batches();
+            }
+        }
+        let reason = if was_throttled {
+            DelayReason::Throttling
+        } else {
+            DelayReason::Other
+        };
+        self.delay(Some(range), retries, max_delay, reason);
         if outcomes
             .iter()
             .any(|outcome| outcome.status.is_range_gone())
@@ -302,12 +339,14 @@ impl<'a> Dispatcher<'a> {
         if std::mem::take(&mut self.uses_bulk) {
             let reason = reason.map(ToString::to_string).unwrap_or_default();
             tracing::warn!("documents are written one by one, which is slower. In bulk: {reason}");
-            self.range_queues
+            let queued: Vec<Job> = self
+                .range_queues
                 .iter_mut()
                 .flat_map(|range_queue| range_queue.queue.drain(..))
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|job| self.enqueue(job, false));
+                .collect();
+            for job in queued {
+                self.enqueue(job, QueueEnd::Back);
+            }
         }
     }
 
@@ -317,14 +356,14 @@ impl<'a> Dispatcher<'a> {
         range: Option<PartitionKeyRange>,
         jobs: Vec<Job>,
         pause: Duration,
-        is_throttling: bool,
+        reason: DelayReason,
     ) {
         let meter = Arc::clone(&self.client.meter);
         self.in_flight.push(Box::pin(async move {
             if !pause.is_zero() {
                 tokio::time::sleep(pause).await;
             }
-            if is_throttling {
+            if reason == DelayReason::Throttling {
                 meter.add_throttled(pause);
             }
             Completion::Delayed(range, jobs)
@@ -350,9 +389,9 @@ impl<'a> Dispatcher<'a> {
             {
                 let pause = backoff(job.conflicts.min(4), fastrand::f64());
                 self.points_in_flight += 1;
-                return self.delay(None, vec![job], pause, false);
+                return self.delay(None, vec![job], pause, DelayReason::Other);
             }
-            JobStatus::Continue => return self.enqueue(job, true),
+            JobStatus::Continue => return self.enqueue(job, QueueEnd::Front),
             JobStatus::Written => self.progress.add_written(1),
             JobStatus::Skipped => self.progress.add_skipped(),
             JobStatus::Unconfirmed => self.progress.add_unconfirmed(&job),
@@ -367,7 +406,7 @@ impl<'a> Dispatcher<'a> {
         self.pending_bytes -= job.memory_size;
         if let Entry::Occupied(mut waiting) = self.waiting_by_document.entry(job.document_key()) {
             match waiting.get_mut().pop_front() {
-                Some(next) => self.enqueue(next, true),
+                Some(next) => self.enqueue(next, QueueEnd::Front),
                 None => drop(waiting.remove()),
             }
         }
@@ -403,9 +442,9 @@ impl<'a> Dispatcher<'a> {
             .iter()
             .map(range_queue)
             .collect();
-        old.into_values()
-            .flat_map(|range_queue| range_queue.queue)
-            .for_each(|job| self.enqueue(job, false));
+        for job in old.into_values().flat_map(|range_queue| range_queue.queue) {
+            self.enqueue(job, QueueEnd::Back);
+        }
     }
 }
 

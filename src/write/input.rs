@@ -14,7 +14,9 @@ use crate::error::Result;
 use crate::lock::lock;
 
 /// A job or a bad row for each row of the input. An outer error ends the statement.
-pub(super) type JobStream = BoxStream<'static, Result<Result<Job, BadRow>, Cause>>;
+pub(super) type InputRow = Result<Result<Job, BadRow>, Cause>;
+
+pub(super) type JobStream = BoxStream<'static, InputRow>;
 
 /// The first error of a write's input. If nothing was written, the statement fails with it as is.
 #[derive(Clone, Default)]

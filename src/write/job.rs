@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::failure::{BadRow, Cause};
 use super::patch::{
-    Change, add_tracking_entry, has_tracking_entry, json_equals, patch_request_body,
+    Attempt, Change, add_tracking_entry, has_tracking_entry, json_equals, patch_request_body,
 };
 use super::patch_config::PatchFilter;
 
@@ -135,7 +135,6 @@ impl Job {
             needs_point_request: false,
             attempts: Attempts::default(),
             conflicts: 0,
-
             last_sent_body: Bytes::new(),
         }
     }
@@ -411,7 +410,7 @@ impl Job {
                 };
             }
             (JobKind::Update { changes, .. }, Some(stored)) => {
-                write_with_changes(stored, changes, None, false)
+                write_with_changes(stored, changes, None, Attempt::First)
             }
             (JobKind::Patch(state), Some(stored)) => {
                 if state
@@ -423,11 +422,16 @@ impl Job {
                 }
                 let if_match = stored["_etag"].as_str().map(str::to_owned);
                 self.filter_to_check = state.patch.filter.clone();
+                let attempt = if self.may_be_applied {
+                    Attempt::Repeat
+                } else {
+                    Attempt::First
+                };
                 match write_with_changes(
                     stored,
                     &state.patch.changes,
                     state.tracking_id.as_deref(),
-                    self.may_be_applied,
+                    attempt,
                 ) {
                     Err(apply_error) if self.filter_to_check.is_some() => {
                         state.apply_error = Some(apply_error);
@@ -440,7 +444,7 @@ impl Job {
                 }
             }
             (JobKind::Patch(state), None) => match state.patch.base.clone() {
-                Some(base) => write_with_changes(base, &state.patch.changes, None, false),
+                Some(base) => write_with_changes(base, &state.patch.changes, None, Attempt::First),
                 None => return state.patch.status_if_missing(),
             },
             _ => return JobStatus::Skipped,
@@ -482,15 +486,15 @@ fn write_with_changes(
     mut document: Value,
     changes: &[Change],
     tracking_id: Option<&str>,
-    may_be_applied: bool,
+    attempt: Attempt,
 ) -> Result<Operation, String> {
     let if_match = document["_etag"].as_str().map(str::to_owned);
-    changes
-        .iter()
-        .try_for_each(|change| change.apply(&mut document, may_be_applied))?;
-    tracking_id
-        .into_iter()
-        .for_each(|id| add_tracking_entry(&mut document, id));
+    for change in changes {
+        change.apply(&mut document, attempt)?;
+    }
+    if let Some(id) = tracking_id {
+        add_tracking_entry(&mut document, id);
+    }
     let body = without_system_properties(document).to_string();
     if body.len() > MAX_DOCUMENT_BYTES {
         return Err("the change would take it over the service's limit of 2 MB".to_owned());

@@ -7,7 +7,10 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::Field;
+use datafusion::error::DataFusionError;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
@@ -36,7 +39,7 @@ const MAX_ROUNDS: usize = 100;
 
 /// Plans the statement's rows again, for only the documents that a predicate matches.
 pub(crate) type Replan = Box<
-    dyn Fn(Predicate) -> BoxFuture<'static, datafusion::error::Result<Arc<dyn ExecutionPlan>>>
+    dyn Fn(Predicate) -> BoxFuture<'static, Result<Arc<dyn ExecutionPlan>, DataFusionError>>
         + Send
         + Sync,
 >;
@@ -146,7 +149,7 @@ impl Modification {
         } = self.write_input.clone();
         let encoding = encoding.unwrap_or_else(|| Encoding::new(&client.options));
         job_stream(input, input_error, move |batch: &RecordBatch| {
-            let encoder = |(field, array): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
+            let encoder = |(field, array): (&Arc<Field>, _)| {
                 let path = Path::top(field.name());
                 let is_json = json_columns.contains(field.name());
                 Ok((
@@ -222,7 +225,7 @@ fn change_for_column(path: &str, values: &Encoder, row: usize) -> Result<Change>
         return Ok(Change {
             action: PatchAction::Unset,
             path: path.to_owned(),
-            value: bytes::Bytes::new(),
+            value: Bytes::new(),
         });
     }
     let mut value = Vec::new();

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
+use crate::error::excerpt;
 use crate::json::PATCH_TRACKING;
 use crate::json::documents::parse;
 use crate::json::encode::close_container;
@@ -36,6 +37,12 @@ pub(super) struct Change {
     pub(super) value: Bytes,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Attempt {
+    First,
+    Repeat,
+}
+
 impl Change {
     /// Whether applying it twice differs from applying it once.
     pub(super) fn is_cumulative(&self) -> bool {
@@ -59,7 +66,7 @@ impl Change {
     }
 
     /// `may_be_applied` if an earlier attempt may have removed what this removes.
-    pub(super) fn apply(&self, document: &mut Value, may_be_applied: bool) -> Result<(), String> {
+    pub(super) fn apply(&self, document: &mut Value, attempt: Attempt) -> Result<(), String> {
         let missing = || format!("it has no property {} to change", self.path);
         let mut names: Vec<String> = self
             .path
@@ -98,7 +105,8 @@ impl Change {
             Value::Array(items) => self.apply_to_item(items, &last, value)?,
             _ => false,
         };
-        let may_be_absent = self.action == PatchAction::Unset || (is_removal && may_be_applied);
+        let may_be_absent =
+            self.action == PatchAction::Unset || (is_removal && attempt == Attempt::Repeat);
         if is_applied || may_be_absent {
             Ok(())
         } else {
@@ -161,7 +169,7 @@ impl Change {
             format!(
                 "its property {} holds {}, which cannot be incremented by {step}",
                 self.path,
-                crate::error::excerpt(&stored.to_string())
+                excerpt(&stored.to_string())
             )
         })
     }

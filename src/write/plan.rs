@@ -10,7 +10,7 @@ use super::patch::PatchAction;
 use super::patch_config::{ColumnConfig, PatchFilter, action_for, parse_column_configs};
 
 use crate::documents::output::WriteInput;
-use crate::error::{Result, invalid};
+use crate::error::{Error, Result, invalid};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, RAW_BODY, is_metadata_property, is_text};
@@ -111,12 +111,18 @@ impl WritePlan {
                 &[]
             };
             check_id_and_key_columns(key_paths, |name| {
-                Some((view.field_with_name(name).ok()?, true))
+                Some(InputColumn {
+                    field: view.field_with_name(name).ok()?,
+                    is_json: true,
+                })
             })?;
         } else if raw_column.is_none() {
             find_text("id")?;
             check_id_and_key_columns(key_paths, |name| {
-                Some((find(name)?.1.as_ref(), input.json_columns.contains(name)))
+                Some(InputColumn {
+                    field: find(name)?.1.as_ref(),
+                    is_json: input.json_columns.contains(name),
+                })
             })?;
         }
         let is_address = |name: &String| {
@@ -350,22 +356,26 @@ fn check_strategy_options(options: &CosmosOptions, strategy: WriteStrategy) -> R
     }
 }
 
-fn not_a_column(name: &str) -> crate::error::Error {
+fn not_a_column(name: &str) -> Error {
     invalid!("the column configs name {name}, which is not a column of the input")
 }
 
 /// `column` finds a column, and tells whether it is written as JSON, which only its rows can show.
 fn check_id_and_key_columns<'a>(
     key_paths: &[Path],
-    column: impl Fn(&str) -> Option<(&'a Field, bool)>,
+    column: impl Fn(&str) -> Option<InputColumn<'a>>,
 ) -> Result<()> {
     column("id").ok_or_else(|| invalid!("a write needs the column id, or _rawBody"))?;
-    key_paths
-        .iter()
-        .try_for_each(|path| match path.0.first().and_then(|name| column(name)) {
-            Some((field, true)) if is_text(field.data_type()) => Ok(()),
-            found => check_key_column(path, found.map(|(field, _)| field)),
-        })
+    for path in key_paths {
+        match path.0.first().and_then(|name| column(name)) {
+            Some(InputColumn {
+                field,
+                is_json: true,
+            }) if is_text(field.data_type()) => {}
+            found => check_key_column(path, found.map(|column| column.field))?,
+        }
+    }
+    Ok(())
 }
 
 fn check_key_column(path: &Path, column: Option<&Field>) -> Result<()> {

@@ -29,6 +29,12 @@ pub(super) enum InputState {
     Ended,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum QueueEnd {
+    Front,
+    Back,
+}
+
 #[derive(Debug)]
 pub(super) struct RangeQueue {
     pub(super) range: PartitionKeyRange,
@@ -53,14 +59,13 @@ impl RangeQueue {
         }
     }
 
-    pub(super) fn push(&mut self, job: Job, is_urgent: bool) {
+    pub(super) fn push(&mut self, job: Job, end: QueueEnd) {
         if self.queue.is_empty() {
             self.waiting_since = Instant::now();
         }
-        if is_urgent {
-            self.queue.push_front(job)
-        } else {
-            self.queue.push_back(job)
+        match end {
+            QueueEnd::Front => self.queue.push_front(job),
+            QueueEnd::Back => self.queue.push_back(job),
         }
     }
 
@@ -72,9 +77,8 @@ impl RangeQueue {
     ) -> Option<Vec<Job>> {
         let is_at_full_size =
             self.batch_size == self.limits.max_rows && budget_rows >= self.batch_size;
-        if self.queue.is_empty()
-            || self.in_flight >= if is_at_full_size { MAX_IN_FLIGHT } else { 1 }
-        {
+        let max_in_flight = if is_at_full_size { MAX_IN_FLIGHT } else { 1 };
+        if self.queue.is_empty() || self.in_flight >= max_in_flight {
             return None;
         }
         let batch_size = self.batch_size.min(budget_rows);
@@ -95,12 +99,12 @@ impl RangeQueue {
         Some(self.queue.drain(..rows.max(1)).collect())
     }
 
-    /// Halves the batches under throttling, and grows them back in about seven steps.
-    pub(super) fn adjust_batch_size(&mut self, was_throttled: bool) {
-        self.batch_size = match was_throttled {
-            true => (self.batch_size / 2).max(1),
-            false => (self.batch_size + self.batch_size.min(self.limits.max_rows.div_ceil(7)))
-                .min(self.limits.max_rows),
-        };
+    pub(super) fn shrink_batches(&mut self) {
+        self.batch_size = (self.batch_size / 2).max(1);
+    }
+
+    pub(super) fn grow_batches(&mut self) {
+        let step = self.batch_size.min(self.limits.max_rows.div_ceil(7));
+        self.batch_size = (self.batch_size + step).min(self.limits.max_rows);
     }
 }

@@ -7,7 +7,7 @@ use datafusion::arrow::array::RecordBatch;
 
 use super::failure::{BadRow, Cause};
 use super::job::{Job, MAX_DOCUMENT_BYTES, PatchSpec};
-use super::patch::{Change, PatchAction, json_equals};
+use super::patch::{Attempt, Change, PatchAction, json_equals};
 use super::plan::WritePlan;
 use crate::cosmos::{Address, Container};
 use crate::error::{Error, Result, excerpt};
@@ -80,7 +80,7 @@ impl JobBuilder {
             .inspect(|_| self.quote_numeric_id(&mut document))
             .and_then(|etag| self.job_for(&document, etag, container));
         let job = job.map_err(|error| {
-            let id = crate::json::documents::id_of(&document).or_else(|| self.id_in_column(row));
+            let id = id_of(&document).or_else(|| self.id_in_column(row));
             let has_key = self
                 .plan
                 .key_paths
@@ -179,9 +179,9 @@ impl JobBuilder {
             .and_then(|column| column.text(row))
             .map(str::to_owned);
         let mut ttl = Vec::new();
-        self.ttl
-            .iter()
-            .try_for_each(|column| column.write(row, &mut ttl))?;
+        if let Some(column) = &self.ttl {
+            column.write(row, &mut ttl)?;
+        }
         match self.raw.as_ref().and_then(|column| column.text(row)) {
             Some(document) if self.is_copy => {
                 self.copy_document(json_or_error(document)?, out);
@@ -312,7 +312,9 @@ impl JobBuilder {
                 path: path.pointer(),
                 value: Bytes::copy_from_slice(value),
             };
-            change.apply(&mut bare, false).map_err(Error::Data)?;
+            change
+                .apply(&mut bare, Attempt::First)
+                .map_err(Error::Data)?;
         }
         Ok(bare)
     }
@@ -388,9 +390,9 @@ impl JobBuilder {
                     value.slice_ref(inner),
                 ));
             })?;
-            fields
-                .into_iter()
-                .try_for_each(|(path, inner)| self.push_change(action, path, inner, changes))?;
+            for (path, inner) in fields {
+                self.push_change(action, path, inner, changes)?;
+            }
         }
         Ok(())
     }
@@ -402,9 +404,10 @@ fn stored_value(
     is_raw_json: bool,
     action: PatchAction,
 ) -> Result<Bytes> {
-    let value = match is_raw_json && value.starts_with(b"\"") {
-        true => Bytes::from(parse::<String>(&value)?.trim().to_owned()),
-        false => value,
+    let value = if is_raw_json && value.starts_with(b"\"") {
+        Bytes::from(parse::<String>(&value)?.trim().to_owned())
+    } else {
+        value
     };
     if is_raw_json && let Err(error) = parse::<serde::de::IgnoredAny>(&value) {
         return data_error(format!("column {column} is marked rawJson, but {error}"));

@@ -21,7 +21,8 @@ use super::dispatch::Dispatcher;
 use super::input::{InputError, job_stream};
 use super::modify::{Modification, ModificationKind};
 use super::plan::{OmittedColumns, WritePlan};
-use crate::options::WriteStrategy;
+use crate::error::invalid;
+use crate::options::{WriteStrategy, key};
 use crate::plan::display::display;
 use crate::plan::metrics::NodeMetrics;
 use crate::scan::exec::CosmosScanExec;
@@ -31,8 +32,6 @@ use super::rows::JobBuilder;
 use super::transaction::write_transactions;
 use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
-
-use crate::options::key;
 
 const COUNTERS: &[(&str, Counter)] = &[
     ("requests", Counter::Requests),
@@ -103,10 +102,9 @@ impl CosmosSink {
         modification: Modification,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         if account.options.write().transactional {
-            return Err(crate::error::invalid!(
-                "write.bulk.transactional applies to INSERT and COPY only"
-            )
-            .into());
+            return Err(
+                invalid!("write.bulk.transactional applies to INSERT and COPY only").into(),
+            );
         }
         if account.options.is_set(key::TTL)
             && matches!(modification.kind, ModificationKind::Update(_))
@@ -239,14 +237,11 @@ impl DataSink for CosmosSink {
                         (JobBuilder::new(&plan, batch)?, Arc::clone(&container));
                     Ok(move |row| Some(rows.job(row, &container)))
                 });
-                match self.account.options.write().transactional {
-                    true => write_transactions(&client, &mut progress, memory, jobs).await,
-                    false => drop(
-                        Dispatcher::new(&client, &mut progress, memory)
-                            .await?
-                            .run(jobs)
-                            .await,
-                    ),
+                if self.account.options.write().transactional {
+                    write_transactions(&client, &mut progress, memory, jobs).await;
+                } else {
+                    let dispatcher = Dispatcher::new(&client, &mut progress, memory).await?;
+                    dispatcher.run(jobs).await;
                 }
                 if may_collide {
                     warn_of_collisions(&client, &progress).await;

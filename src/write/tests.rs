@@ -1,11 +1,12 @@
 use serde_json::{Value, json};
 
 use super::patch::{
-    Change, PatchAction, add_tracking_entry, has_tracking_entry, patch_request_body,
+    Attempt, Change, PatchAction, add_tracking_entry, has_tracking_entry, patch_request_body,
 };
 use super::patch_config::{ColumnConfig, PatchFilter, parse_column_configs};
 use crate::fuzz::mutations;
 use crate::options::key;
+use crate::query::tokens::tokenize;
 
 fn change(action: PatchAction, path: &str, value: &'static str) -> Change {
     Change {
@@ -63,7 +64,7 @@ fn a_local_patch_follows_the_rules_of_the_service() {
     for (change, expected) in cases {
         let mut document = json!({ "a/b": 1, "list": [1, 2] });
         assert_eq!(
-            change.apply(&mut document, false).is_ok(),
+            change.apply(&mut document, Attempt::First).is_ok(),
             expected.is_some(),
             "{change:?}"
         );
@@ -158,7 +159,7 @@ fn no_patch_filter_escapes_the_condition_on_the_id() {
             continue;
         };
         let body: Value = serde_json::from_slice(&filter.body("1")).unwrap();
-        let tokens = crate::query::tokens::tokenize(body["query"].as_str().unwrap()).unwrap();
+        let tokens = tokenize(body["query"].as_str().unwrap()).unwrap();
         assert_eq!(
             tokens.last().map(|token| (token.text, token.depth)),
             Some(("@id", 0)),

@@ -20,6 +20,21 @@ const VERBS: &[&str] = &[
     "CREATE", "ALTER", "DROP", "SHOW", "DESCRIBE", "DESC", "REFRESH", "RESET",
 ];
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum ObjectKind {
+    Table,
+    Database,
+}
+
+impl ObjectKind {
+    fn properties_keyword(self) -> &'static str {
+        match self {
+            Self::Table => "TBLPROPERTIES",
+            Self::Database => "DBPROPERTIES",
+        }
+    }
+}
+
 struct DdlParser<'a> {
     parser: Parser<'a>,
     config: &'a ConfigOptions,
@@ -101,9 +116,12 @@ impl DdlParser<'_> {
     }
 
     /// The name that comes next, if it lies in our catalog.
-    fn name(&mut self, is_table: bool) -> Result<Option<Name>> {
+    fn name(&mut self, kind: ObjectKind) -> Result<Option<Name>> {
         let (mut name_parts, defaults) = (self.name_parts(), &self.config.catalog);
-        let full_length = if is_table { 3 } else { 2 };
+        let full_length = match kind {
+            ObjectKind::Table => 3,
+            ObjectKind::Database => 2,
+        };
         self.is_fully_qualified = name_parts.len() == full_length;
         if (1..full_length).contains(&name_parts.len()) {
             let missing = [&defaults.default_catalog, &defaults.default_schema]
@@ -144,19 +162,22 @@ impl DdlParser<'_> {
     }
 
     /// Whether `TABLE` comes next, as opposed to `DATABASE_KEYWORDS`.
-    fn kind(&mut self) -> Option<bool> {
+    fn kind(&mut self) -> Option<ObjectKind> {
         self.take_keyword(&["TABLE"])
-            .map(|_| true)
-            .or_else(|| self.take_keyword(DATABASE_KEYWORDS).map(|_| false))
+            .map(|_| ObjectKind::Table)
+            .or_else(|| {
+                self.take_keyword(DATABASE_KEYWORDS)
+                    .map(|_| ObjectKind::Database)
+            })
     }
 
     fn create(&mut self) -> Result<Option<Statement>> {
         let replaces = self.take_keywords(&["OR", "REPLACE"]);
-        let Some(is_table) = self.kind() else {
+        let Some(kind) = self.kind() else {
             return Ok(None);
         };
         let if_not_exists = self.take_keywords(&["IF", "NOT", "EXISTS"]);
-        let Some(name) = self.name(is_table)? else {
+        let Some(name) = self.name(kind)? else {
             return Ok(None);
         };
         if replaces {
@@ -166,13 +187,13 @@ impl DdlParser<'_> {
             )
             .into());
         }
-        if is_table && self.parser.peek_token() == Token::LParen {
+        if kind == ObjectKind::Table && self.parser.peek_token() == Token::LParen {
             self.parser.parse_columns()?;
             tracing::warn!(
                 "a container stores no columns, so those given are not kept: declare them with CREATE EXTERNAL TABLE"
             );
         }
-        if is_table
+        if kind == ObjectKind::Table
             && self.take_keywords(&["USING"])
             && !self
                 .name_parts()
@@ -181,7 +202,7 @@ impl DdlParser<'_> {
         {
             return Err(invalid!("a container can only be created USING cosmos.oltp").into());
         }
-        if is_table && self.take_keywords(&["OPTIONS"]) {
+        if kind == ObjectKind::Table && self.take_keywords(&["OPTIONS"]) {
             // Spark's examples repeat the database here.
             self.parser.expect_token(&Token::LParen)?;
             let is_database = self
@@ -195,13 +216,13 @@ impl DdlParser<'_> {
             self.parser.expect_token(&Token::RParen)?;
         }
         let has_properties = self.take_keyword(&["WITH"]).is_some()
-            | self.take_keyword(&[properties_word(is_table)]).is_some();
+            | self.take_keyword(&[kind.properties_keyword()]).is_some();
         let properties = if has_properties {
             self.properties()?
         } else {
             Properties::default()
         };
-        let mut query = (is_table && self.take_keywords(&["AS"]))
+        let mut query = (kind == ObjectKind::Table && self.take_keywords(&["AS"]))
             .then(|| self.parser.parse_query())
             .transpose()?;
         json_operators::fix_precedence_in(&mut query);
@@ -214,13 +235,13 @@ impl DdlParser<'_> {
     }
 
     fn alter(&mut self) -> Result<Option<Statement>> {
-        let Some(is_table) = self.kind() else {
+        let Some(kind) = self.kind() else {
             return Ok(None);
         };
-        let Some(name) = self.name(is_table)? else {
+        let Some(name) = self.name(kind)? else {
             return Ok(None);
         };
-        let word = properties_word(is_table);
+        let word = kind.properties_keyword();
         if !self.take_keywords(&["SET", word]) {
             return Err(invalid!("{} can only be altered with SET {word} (...): it has no columns, and cannot be renamed", name.resource()).into());
         }
@@ -231,11 +252,11 @@ impl DdlParser<'_> {
     }
 
     fn drop(&mut self) -> Result<Option<Statement>> {
-        let Some(is_table) = self.kind() else {
+        let Some(kind) = self.kind() else {
             return Ok(None);
         };
         let if_exists = self.take_keywords(&["IF", "EXISTS"]);
-        let Some(name) = self.name(is_table)? else {
+        let Some(name) = self.name(kind)? else {
             return Ok(None);
         };
         if !self.is_fully_qualified {
@@ -264,15 +285,16 @@ impl DdlParser<'_> {
                 "TBLPROPERTIES",
                 "DBPROPERTIES",
             ]) {
-                Some("TABLES") if self.take_keyword(&["IN", "FROM"]).is_some() => {
-                    self.name(false)?.map(|name| Statement::ShowTables { name })
-                }
+                Some("TABLES") if self.take_keyword(&["IN", "FROM"]).is_some() => self
+                    .name(ObjectKind::Database)?
+                    .map(|name| Statement::ShowTables { name }),
                 None | Some("TABLES") => None,
-                Some(word @ ("TBLPROPERTIES" | "DBPROPERTIES")) => {
-                    Some(Statement::ShowProperties {
-                        name: self.required_name(word == "TBLPROPERTIES")?,
-                    })
-                }
+                Some("TBLPROPERTIES") => Some(Statement::ShowProperties {
+                    name: self.required_name(ObjectKind::Table)?,
+                }),
+                Some("DBPROPERTIES") => Some(Statement::ShowProperties {
+                    name: self.required_name(ObjectKind::Database)?,
+                }),
                 Some(_) => {
                     let catalog = match self.take_keyword(&["IN", "FROM"]) {
                         Some(_) => self.catalog(),
@@ -286,17 +308,17 @@ impl DdlParser<'_> {
 
     /// `DESCRIBE` of a table gives its columns, which DataFusion does.
     fn describe(&mut self) -> Result<Option<Statement>> {
-        let is_table = self.kind().unwrap_or(true);
+        let kind = self.kind().unwrap_or(ObjectKind::Table);
         let is_extended = self.take_keywords(&["EXTENDED"]);
         Ok(self
-            .name(is_table)?
-            .filter(|_| is_extended || !is_table)
+            .name(kind)?
+            .filter(|_| is_extended || kind == ObjectKind::Database)
             .map(|name| Statement::ShowProperties { name }))
     }
 
     fn refresh(&mut self) -> Result<Option<Statement>> {
-        if let Some(is_table) = self.kind() {
-            let name = self.required_name(is_table)?;
+        if let Some(kind) = self.kind() {
+            let name = self.required_name(kind)?;
             return Ok(Some(Statement::Refresh { name }));
         }
         let main = self.default_catalog();
@@ -320,15 +342,14 @@ impl DdlParser<'_> {
         })
     }
 
-    fn required_name(&mut self, is_table: bool) -> Result<Name> {
-        let example = if is_table {
-            "database.container"
-        } else {
-            "database"
+    fn required_name(&mut self, kind: ObjectKind) -> Result<Name> {
+        let example = match kind {
+            ObjectKind::Table => "database.container",
+            ObjectKind::Database => "database",
         };
         let catalog = self.default_catalog();
         Ok(self
-            .name(is_table)?
+            .name(kind)?
             .ok_or_else(|| invalid!("this statement takes a name such as {catalog}.{example}"))?)
     }
 
@@ -357,13 +378,5 @@ impl DdlParser<'_> {
         })?;
         self.parser.expect_token(&Token::RParen)?;
         Ok(Properties::new(pairs)?)
-    }
-}
-
-fn properties_word(is_table: bool) -> &'static str {
-    if is_table {
-        "TBLPROPERTIES"
-    } else {
-        "DBPROPERTIES"
     }
 }

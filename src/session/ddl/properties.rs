@@ -6,7 +6,7 @@ use azure_data_cosmos::models::{ContainerProperties, PartitionKeyDefinition, Par
 use serde_json::{Value, json};
 
 use crate::cosmos::{Resource, Throughput};
-use crate::error::{Result, excerpt, invalid};
+use crate::error::{Error, Result, excerpt, invalid};
 use crate::json::path::Path;
 
 const KEY_PATH: &str = "partitionKeyPath";
@@ -62,7 +62,7 @@ impl Properties {
         Ok(Self(properties))
     }
 
-    fn invalid_value(&self, name: &str, expected: &str) -> crate::error::Error {
+    fn invalid_value(&self, name: &str, expected: &str) -> Error {
         invalid!(
             "property {name} takes {expected}, not '{}'",
             excerpt(self.0.get(name).map_or("", String::as_str))
@@ -212,9 +212,12 @@ impl Properties {
 
     fn member_value(&self, name: &str, text: &str) -> Result<Value> {
         let policy = |included: Value, excluded: Value| {
-            Ok(
-                json!({ "indexingMode": "consistent", "automatic": true, "includedPaths": included, "excludedPaths": excluded }),
-            )
+            Ok(json!({
+                "indexingMode": "consistent",
+                "automatic": true,
+                "includedPaths": included,
+                "excludedPaths": excluded,
+            }))
         };
         match (name, text.to_lowercase().as_str()) {
             (INDEXING, "allproperties") => policy(
