@@ -15,12 +15,14 @@ use futures::{FutureExt, StreamExt};
 
 use super::failure::Cause;
 use super::input::{InputRow, JobStream};
-use super::job::{Job, JobStatus};
+use super::job::Job;
 use super::progress::WriteProgress;
 use super::range_queue::{BatchLimits, InputState, LINGER, QueueEnd, RangeQueue};
+use super::requests::{Completion, send_batch, send_point};
+use super::transitions::JobStatus;
 use crate::cosmos::{
-    Address, DocumentClient, Freshness, OperationType, Outcome, Outcomes, Pages, PartitionKeyRange,
-    Scope, Status, backoff, code, is_addressable,
+    Address, DocumentClient, OperationType, Outcome, Outcomes, PartitionKeyRange, Status, backoff,
+    code, is_addressable,
 };
 use crate::error::{Error, Result};
 
@@ -29,14 +31,6 @@ const MAX_BATCHES_IN_FLIGHT: usize = 256;
 const MAX_ROWS_PER_TURN: usize = 100;
 /// With a batch's own members, a larger document could pass the 2 MB limit of a request.
 const MAX_BATCHED_DOCUMENT_BYTES: usize = 2_000_000;
-
-enum Completion {
-    Batch(PartitionKeyRange, Vec<Job>, Result<Outcomes>),
-    Point(Job, Result<Outcome>),
-    FilterCheck(Job, Result<Vec<serde_json::Value>>),
-    /// Jobs whose pause is over, and the range whose turn they were keeping.
-    Delayed(Option<PartitionKeyRange>, Vec<Job>),
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum DelayReason {
@@ -446,38 +440,4 @@ impl<'a> Dispatcher<'a> {
             self.enqueue(job, QueueEnd::Back);
         }
     }
-}
-
-async fn send_batch(
-    client: Arc<DocumentClient>,
-    range: PartitionKeyRange,
-    jobs: Vec<Job>,
-) -> Completion {
-    let operations: Vec<_> = jobs
-        .iter()
-        .map(|job| (&job.address, &job.operation))
-        .collect();
-    let outcomes = client.send_bulk(&range, &operations).await;
-    Completion::Batch(range, jobs, outcomes)
-}
-
-async fn send_point(client: Arc<DocumentClient>, job: Job) -> Completion {
-    let Some(filter) = &job.filter_to_check else {
-        let outcome = client.send_alone(&job.address, &job.operation).await;
-        return Completion::Point(job, outcome);
-    };
-    let scope = Scope::PartitionKey(job.address.key.clone());
-    let query = async {
-        Pages::open(
-            &client,
-            filter.body(&job.address.id),
-            &scope,
-            Freshness::BeforeWrite,
-        )
-        .await?
-        .values(1)
-        .await
-    };
-    let answers = query.await;
-    Completion::FilterCheck(job, answers)
 }

@@ -10,22 +10,9 @@ use bytes::Bytes;
 use serde_json::Value;
 
 use super::failure::{BadRow, Cause};
-use super::patch::{
-    Attempt, Change, add_tracking_entry, has_tracking_entry, json_equals, patch_request_body,
-};
+use super::patch::{Change, patch_request_body};
 use super::patch_config::PatchFilter;
-
-use crate::cosmos::{Address, Attempts, Operation, OperationType, Outcome, Status, code};
-use crate::error::ErrorKind;
-use crate::json::SYSTEM_PROPERTIES;
-use crate::json::documents::parse;
-
-/// The service's limit on the size of a document.
-pub(super) const MAX_DOCUMENT_BYTES: usize = 2 * 1024 * 1024;
-/// How often a read-modify-write starts over because another writer came between.
-const MAX_CONFLICTS: usize = 100;
-/// A create that conflicts although the document is not there has met a unique key.
-const MAX_REFUSED_CREATES: usize = 3;
+use crate::cosmos::{Address, Attempts, Operation, OperationType};
 
 #[derive(Debug)]
 pub(super) struct Job {
@@ -45,9 +32,9 @@ pub(super) struct Job {
     pub(super) conflicts: usize,
     /// The bytes that it counts as while it is pending.
     pub(super) memory_size: usize,
-    kind: JobKind,
+    pub(super) kind: JobKind,
     /// The last whole document that was sent, once another step has taken its place.
-    last_sent_body: Bytes,
+    pub(super) last_sent_body: Bytes,
 }
 
 #[derive(Debug)]
@@ -60,7 +47,7 @@ pub(super) struct PatchSpec {
 }
 
 #[derive(Debug)]
-enum JobKind {
+pub(super) enum JobKind {
     Upsert,
     /// Create, or replace under an etag. It is skipped if the condition fails.
     ConditionalWrite {
@@ -88,27 +75,12 @@ pub(crate) enum ReadsAssigned {
 }
 
 #[derive(Debug)]
-struct PatchState {
-    patch: PatchSpec,
-    tracking_id: Option<String>,
-    refused_creates: usize,
+pub(super) struct PatchState {
+    pub(super) patch: PatchSpec,
+    pub(super) tracking_id: Option<String>,
+    pub(super) refused_creates: usize,
     /// Why the changes do not apply, kept until it is known whether the filter holds.
-    apply_error: Option<String>,
-}
-
-#[derive(Debug)]
-pub(super) enum JobStatus {
-    /// There is another step to send.
-    Continue,
-    Written,
-    Skipped,
-    /// Its reply was lost, so it may have been applied. Nothing is left to do either way.
-    Unconfirmed,
-    /// Its reply was lost, and the document is only right if it was applied.
-    Unknown,
-    /// The document is no longer the version that the row was computed from.
-    Changed,
-    Failed(Cause),
+    pub(super) apply_error: Option<String>,
 }
 
 impl Job {
@@ -245,267 +217,8 @@ impl Job {
             JobKind::Upsert | JobKind::ConditionalWrite { .. }
         )
     }
-
-    /// Takes the service's final answer to the present step.
-    pub(super) fn advance(&mut self, outcome: &Outcome, has_unique_keys: bool) -> JobStatus {
-        let cause = || Cause::from_outcome(outcome);
-        if self.operation.operation_type == OperationType::Read {
-            return match outcome.status {
-                Status::NOT_FOUND => self.after_read(None),
-                status if !status.is_success() => JobStatus::Failed(cause()),
-                _ => match parse::<Value>(&outcome.body) {
-                    Ok(document) if document["_etag"].is_string() => {
-                        self.after_read(Some(document))
-                    }
-                    _ => {
-                        JobStatus::Failed(Cause::invalid_data("the stored document cannot be read"))
-                    }
-                },
-            };
-        }
-        if outcome.status.is_success() {
-            return JobStatus::Written;
-        }
-        match (
-            &mut self.kind,
-            self.operation.operation_type,
-            outcome.status.code(),
-        ) {
-            (JobKind::ConditionalWrite { conflict }, OperationType::Create, code::CONFLICT)
-                if self.may_be_applied || has_unique_keys =>
-            {
-                *conflict = Some(cause());
-                self.read_document_next()
-            }
-            (
-                JobKind::ConditionalWrite { .. } | JobKind::Update { .. },
-                _,
-                code::PRECONDITION_FAILED,
-            ) if self.may_be_applied => self.read_document_next(),
-            (JobKind::ConditionalWrite { .. }, OperationType::Create, code::CONFLICT) => {
-                JobStatus::Skipped
-            }
-            // DELETE has read the document, whereas a row for ItemDelete may never have had one.
-            (JobKind::Delete, _, code::NOT_FOUND)
-                if self.may_be_applied && self.recomputes_on_conflict =>
-            {
-                JobStatus::Written
-            }
-            (JobKind::Delete, _, code::NOT_FOUND) if self.may_be_applied => JobStatus::Unconfirmed,
-            (JobKind::ConditionalWrite { .. }, OperationType::Replace, code::NOT_FOUND)
-            | (JobKind::Delete | JobKind::Update { .. }, _, code::NOT_FOUND) => JobStatus::Skipped,
-            (
-                JobKind::ConditionalWrite { .. } | JobKind::Delete | JobKind::Update { .. },
-                _,
-                code::PRECONDITION_FAILED,
-            ) => JobStatus::Changed,
-            (JobKind::Patch(state), OperationType::Patch, code::NOT_FOUND) => {
-                state.patch.status_if_missing()
-            }
-            (JobKind::Patch(_), OperationType::Patch, code::BAD_REQUEST) => {
-                let cause = cause();
-                let reason = format!(
-                    "{}. The operation Replace needs its property to exist: set \
-                     write.patch.defaultOperationType to Set",
-                    cause.reason
-                );
-                JobStatus::Failed(cause.with_reason(reason))
-            }
-            (JobKind::Patch(state), OperationType::Create, code::CONFLICT)
-                if state.refused_creates < MAX_REFUSED_CREATES =>
-            {
-                state.refused_creates += 1;
-                self.read_document_next()
-            }
-            (
-                JobKind::Patch(_),
-                OperationType::Replace,
-                code::NOT_FOUND | code::PRECONDITION_FAILED,
-            ) => self.retry_after_conflict(),
-            _ => JobStatus::Failed(cause()),
-        }
-    }
-
-    /// Takes the answer to a filter's query: the version that it saw, and whether the filter held.
-    pub(super) fn after_filter_check(&mut self, answer: Option<&Value>) -> JobStatus {
-        self.filter_to_check = None;
-        let apply_error = if let JobKind::Patch(state) = &mut self.kind {
-            state.apply_error.take()
-        } else {
-            None
-        };
-        match answer
-            .filter(|answer| answer["version"].as_str() == self.operation.if_match.as_deref())
-        {
-            None => self.retry_after_conflict(),
-            Some(answer) if answer["holds"] != true => JobStatus::Skipped,
-            Some(_) => apply_error
-                .map(Cause::invalid_data)
-                .map_or(JobStatus::Continue, JobStatus::Failed),
-        }
-    }
-
-    fn retry_after_conflict(&mut self) -> JobStatus {
-        self.conflicts += 1;
-        if self.conflicts > MAX_CONFLICTS {
-            let reason = format!(
-                "another writer changed it {MAX_CONFLICTS} times while it was being patched"
-            );
-            return JobStatus::Failed(Cause::new(ErrorKind::PreconditionFailed, reason));
-        }
-        self.read_document_next()
-    }
-
-    fn read_document_next(&mut self) -> JobStatus {
-        self.last_sent_body = std::mem::replace(&mut self.operation, read_operation()).body;
-        JobStatus::Continue
-    }
-
-    fn after_read(&mut self, stored: Option<Value>) -> JobStatus {
-        let matches_last_sent = |stored: &Value| {
-            self.may_be_applied
-                && parse(&self.last_sent_body).is_ok_and(|last_sent_body| {
-                    json_equals(&without_system_properties(stored.clone()), &last_sent_body)
-                })
-        };
-        let matches_last_sent = stored.as_ref().is_some_and(matches_last_sent);
-        let next = match (&mut self.kind, stored) {
-            (
-                JobKind::ConditionalWrite {
-                    conflict: conflict @ Some(_),
-                },
-                None,
-            ) => {
-                return conflict
-                    .take()
-                    .map_or(JobStatus::Skipped, JobStatus::Failed);
-            }
-            (JobKind::ConditionalWrite { .. }, _) if self.may_be_applied => {
-                return JobStatus::Unconfirmed;
-            }
-            (
-                JobKind::Update {
-                    changes,
-                    etag,
-                    reads,
-                },
-                Some(stored),
-            ) if stored["_etag"] != etag.as_str() => {
-                let has_new_values = changes.iter().all(|change| change.is_reflected_in(&stored));
-                return match reads {
-                    _ if !self.may_be_applied => JobStatus::Changed,
-                    ReadsAssigned::InValues => JobStatus::Unknown,
-                    _ if !has_new_values => JobStatus::Changed,
-                    ReadsAssigned::InCondition => JobStatus::Unconfirmed,
-                    ReadsAssigned::Nowhere => JobStatus::Written,
-                };
-            }
-            // A patch that accumulates has its tracking id in what was sent, which is proof.
-            (JobKind::Patch(state), _) if matches_last_sent => {
-                let is_conditional = state.patch.filter.is_some() && state.tracking_id.is_none();
-                return if is_conditional {
-                    JobStatus::Unconfirmed
-                } else {
-                    JobStatus::Written
-                };
-            }
-            (JobKind::Update { changes, .. }, Some(stored)) => {
-                write_with_changes(stored, changes, None, Attempt::First)
-            }
-            (JobKind::Patch(state), Some(stored)) => {
-                if state
-                    .tracking_id
-                    .as_ref()
-                    .is_some_and(|id| has_tracking_entry(&stored, id))
-                {
-                    return JobStatus::Written;
-                }
-                let if_match = stored["_etag"].as_str().map(str::to_owned);
-                self.filter_to_check = state.patch.filter.clone();
-                let attempt = if self.may_be_applied {
-                    Attempt::Repeat
-                } else {
-                    Attempt::First
-                };
-                match write_with_changes(
-                    stored,
-                    &state.patch.changes,
-                    state.tracking_id.as_deref(),
-                    attempt,
-                ) {
-                    Err(apply_error) if self.filter_to_check.is_some() => {
-                        state.apply_error = Some(apply_error);
-                        Ok(Operation {
-                            if_match,
-                            ..read_operation()
-                        })
-                    }
-                    next => next,
-                }
-            }
-            (JobKind::Patch(state), None) => match state.patch.base.clone() {
-                Some(base) => write_with_changes(base, &state.patch.changes, None, Attempt::First),
-                None => return state.patch.status_if_missing(),
-            },
-            _ => return JobStatus::Skipped,
-        };
-        match next {
-            Ok(operation) => {
-                self.operation = operation;
-                JobStatus::Continue
-            }
-            Err(reason) => JobStatus::Failed(Cause::invalid_data(reason)),
-        }
-    }
 }
 
-impl PatchSpec {
-    fn status_if_missing(&self) -> JobStatus {
-        if !self.must_exist {
-            return JobStatus::Skipped;
-        }
-        let reason =
-            "it does not exist. ItemPatchIfExists skips such rows, and ItemBulkUpdate creates them";
-        JobStatus::Failed(Cause::new(ErrorKind::NotFound, reason))
-    }
-}
-
-fn read_operation() -> Operation {
+pub(super) fn read_operation() -> Operation {
     Operation::new(OperationType::Read, Bytes::new())
-}
-
-fn without_system_properties(mut document: Value) -> Value {
-    if let Some(members) = document.as_object_mut() {
-        members.retain(|name, _| !SYSTEM_PROPERTIES.contains(&name.as_str()));
-    }
-    document
-}
-
-/// The write that puts a changed document in place of the version read, or creates it.
-fn write_with_changes(
-    mut document: Value,
-    changes: &[Change],
-    tracking_id: Option<&str>,
-    attempt: Attempt,
-) -> Result<Operation, String> {
-    let if_match = document["_etag"].as_str().map(str::to_owned);
-    for change in changes {
-        change.apply(&mut document, attempt)?;
-    }
-    if let Some(id) = tracking_id {
-        add_tracking_entry(&mut document, id);
-    }
-    let body = without_system_properties(document).to_string();
-    if body.len() > MAX_DOCUMENT_BYTES {
-        return Err("the change would take it over the service's limit of 2 MB".to_owned());
-    }
-    Ok(Operation {
-        operation_type: if if_match.is_some() {
-            OperationType::Replace
-        } else {
-            OperationType::Create
-        },
-        body: body.into(),
-        if_match,
-    })
 }

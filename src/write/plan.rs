@@ -3,11 +3,13 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Once};
 
-use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
+use datafusion::arrow::datatypes::{Field, SchemaRef};
 use indexmap::IndexMap;
 
+use super::key_columns::{InputColumn, check_id_and_key_columns};
 use super::patch::PatchAction;
 use super::patch_config::{ColumnConfig, PatchFilter, action_for, parse_column_configs};
+use super::strategy::check_strategy_options;
 
 use crate::documents::output::WriteInput;
 use crate::error::{Error, Result, invalid};
@@ -15,20 +17,6 @@ use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, RAW_BODY, is_metadata_property, is_text};
 use crate::options::{CosmosOptions, WriteStrategy, key};
-
-impl WriteStrategy {
-    pub(crate) fn deletes(self) -> bool {
-        matches!(self, Self::ItemDelete | Self::ItemDeleteIfNotModified)
-    }
-
-    fn patches(self) -> bool {
-        matches!(self, Self::ItemPatch | Self::ItemPatchIfExists)
-    }
-
-    fn keeps_other_properties(self) -> bool {
-        self.patches() || self == Self::ItemBulkUpdate
-    }
-}
 
 /// The columns that an INSERT did not name, which DataFusion fills with NULL.
 #[derive(Debug, Clone, Default)]
@@ -307,93 +295,6 @@ impl WritePlan {
     }
 }
 
-fn check_strategy_options(options: &CosmosOptions, strategy: WriteStrategy) -> Result<()> {
-    let is_patch = strategy.patches();
-    let conditional = [
-        (
-            key::PATCH_COLUMNS,
-            is_patch,
-            "ItemPatch or ItemPatchIfExists",
-        ),
-        (
-            key::PATCH_FILTER,
-            is_patch,
-            "ItemPatch or ItemPatchIfExists",
-        ),
-        (
-            key::MERGE_COLUMNS,
-            strategy == WriteStrategy::ItemBulkUpdate,
-            "ItemBulkUpdate",
-        ),
-    ];
-    if let Some((key, _, needed)) = conditional
-        .into_iter()
-        .find(|(key, applies, _)| options.text(key).is_some() && !applies)
-    {
-        return Err(invalid!(
-            "option {} needs write.strategy {needed}",
-            key.name
-        ));
-    }
-    if options.is_set(key::PATCH_OPERATION) && !is_patch {
-        tracing::warn!(
-            "{} has no effect unless write.strategy is a patch",
-            key::PATCH_OPERATION.name
-        );
-    }
-    if options.write().transactional
-        && (strategy != WriteStrategy::ItemOverwrite || !options.write().bulk)
-    {
-        return Err(invalid!(
-            "write.bulk.transactional needs the strategy ItemOverwrite, and write.bulk.enabled"
-        ));
-    }
-    match options.write().ttl {
-        Some(0) => Err(invalid!(
-            "option write.ttl takes -1 or a positive number of seconds, not 0"
-        )),
-        _ => Ok(()),
-    }
-}
-
 fn not_a_column(name: &str) -> Error {
     invalid!("the column configs name {name}, which is not a column of the input")
-}
-
-/// `column` finds a column, and tells whether it is written as JSON, which only its rows can show.
-fn check_id_and_key_columns<'a>(
-    key_paths: &[Path],
-    column: impl Fn(&str) -> Option<InputColumn<'a>>,
-) -> Result<()> {
-    column("id").ok_or_else(|| invalid!("a write needs the column id, or _rawBody"))?;
-    for path in key_paths {
-        match path.0.first().and_then(|name| column(name)) {
-            Some(InputColumn {
-                field,
-                is_json: true,
-            }) if is_text(field.data_type()) => {}
-            found => check_key_column(path, found.map(|column| column.field))?,
-        }
-    }
-    Ok(())
-}
-
-fn check_key_column(path: &Path, column: Option<&Field>) -> Result<()> {
-    let mut data_type = column.map(Field::data_type);
-    for name in path.0.iter().skip(1) {
-        data_type = match data_type {
-            Some(DataType::Struct(fields)) => fields.find(name).map(|(_, field)| field.data_type()),
-            Some(DataType::Map(..)) => return Ok(()),
-            _ => None,
-        };
-    }
-    match data_type {
-        None => Err(invalid!(
-            "a write needs the partition key {path} among its columns"
-        )),
-        Some(nested) if nested.is_nested() => Err(invalid!(
-            "the partition key {path} must be text, a number or a boolean, not {nested}"
-        )),
-        Some(_) => Ok(()),
-    }
 }

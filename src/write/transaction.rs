@@ -11,7 +11,8 @@ use indexmap::IndexMap;
 
 use super::failure::Cause;
 use super::input::JobStream;
-use super::job::{Job, MAX_DOCUMENT_BYTES};
+use super::job::Job;
+use super::limits::MAX_DOCUMENT_BYTES;
 use super::progress::WriteProgress;
 
 use crate::cosmos::{DocumentClient, Outcomes, code};

@@ -1,0 +1,200 @@
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+
+use super::limits::{checked_ttl, data_error};
+use super::patch::json_equals;
+use super::plan::WritePlan;
+use crate::error::{Result, excerpt};
+use crate::json::documents::{member, members, parse};
+use crate::json::encode::{Encoder, ObjectEncoder, close_container, json_or_error};
+use crate::json::path::Path;
+use crate::json::text::push_json;
+use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, is_metadata_property, raw};
+
+pub(super) struct DocumentEncoder {
+    plan: Arc<WritePlan>,
+    data: ObjectEncoder,
+    id: Option<Encoder>,
+    raw: Option<Encoder>,
+    /// The raw column holds source documents, which need no check and get no change.
+    is_copy: bool,
+    keeps_origin: bool,
+    etag: Option<Encoder>,
+    ttl: Option<Encoder>,
+}
+
+impl DocumentEncoder {
+    pub(super) fn new(plan: &Arc<WritePlan>, batch: &RecordBatch) -> Result<Self> {
+        let name = |at: usize| batch.schema_ref().field(at).name();
+        let column = |at: usize| {
+            let is_json = plan.json_columns.contains(name(at));
+            Encoder::of(
+                batch.column(at),
+                is_json,
+                Path::top(name(at)),
+                &plan.encoding,
+            )
+        };
+        let encoder = |at: Option<usize>| at.map(column).transpose();
+        let data = plan
+            .data_columns
+            .iter()
+            .map(|at| column(*at))
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            data: ObjectEncoder::of(data),
+            id: encoder(batch.schema_ref().index_of("id").ok())?,
+            raw: encoder(plan.raw_column)?,
+            is_copy: plan
+                .raw_column
+                .is_some_and(|at| name(at) == DOCUMENT_COLUMN),
+            keeps_origin: plan
+                .raw_column
+                .is_some_and(|at| name(at) == ORIGIN_RAW_BODY),
+            etag: encoder(plan.etag_column)?,
+            ttl: encoder(plan.ttl_column)?,
+            plan: Arc::clone(plan),
+        })
+    }
+
+    pub(super) fn id_in_column(&self, row: usize) -> Option<String> {
+        let mut json = Vec::new();
+        self.id.as_ref()?.write(row, &mut json).ok()?;
+        parse(&json).ok()
+    }
+
+    /// The service takes only text for an id, and files often have numbers.
+    pub(super) fn quote_numeric_id(&self, document: &mut Vec<u8>) {
+        let may_be_number = self.is_copy || self.plan.json_columns.contains("id");
+        let id = may_be_number.then(|| member(document, "id")).flatten();
+        let Some(number @ [b'-' | b'0'..=b'9', ..]) = id else {
+            return;
+        };
+        if self.is_copy {
+            self.plan.numeric_id_warning.call_once(|| {
+                let number = excerpt(&String::from_utf8_lossy(number));
+                tracing::warn!("ids that are numbers, such as {number}, are stored as text, as the service requires");
+            });
+        }
+        let start = number.as_ptr().addr() - document.as_ptr().addr();
+        let end = start + number.len();
+        document.insert(end, b'"');
+        document.insert(start, b'"');
+    }
+
+    /// Writes a source document without its system properties, and with `write.ttl` if it has none.
+    fn copy_document(&self, document: &[u8], out: &mut Vec<u8>) {
+        let mut default_ttl = self.plan.default_ttl.filter(|_| self.plan.may_set_ttl);
+        if default_ttl.is_none() && !raw::may_have_reserved_name(document) {
+            return out.extend_from_slice(document);
+        }
+        out.push(b'{');
+        for member in raw::members(document) {
+            match member.name().as_ref() {
+                name if is_metadata_property(name) => continue,
+                "ttl" if default_ttl.is_some() && member.value == b"null" => continue,
+                "ttl" => default_ttl = None,
+                _ => {}
+            }
+            member.copy_to(out);
+        }
+        if let Some(seconds) = default_ttl {
+            out.extend_from_slice(format!("\"ttl\":{seconds}").as_bytes());
+        }
+        close_container(out, b'}');
+    }
+
+    /// Names each column whose value the raw body does not hold as well.
+    fn warn_of_unwritten(&self, row: usize, body: &[u8]) {
+        for (column, warning) in self.data.columns().zip(&self.plan.unwritten_warnings) {
+            if warning.is_completed() || column.is_null(row) {
+                continue;
+            }
+            let (name, mut value) = (column.name(), Vec::new());
+            // To encode a time would warn that it is stored as a number.
+            let is_in_body = !column.is_time()
+                && column.write(row, &mut value).is_ok()
+                && member(body, name).is_some_and(|in_body| {
+                    in_body == value
+                        || parse(in_body)
+                            .ok()
+                            .zip(parse(&value).ok())
+                            .is_some_and(|(a, b)| json_equals(&a, &b))
+                });
+            if !is_in_body {
+                warning.call_once(|| {
+                    tracing::warn!(
+                        "column {name} is not written, since the raw body is the whole document. To add \
+                         it, write SELECT *, ... from a table with inferred columns"
+                    );
+                });
+            }
+        }
+    }
+
+    /// Writes the row's document, and returns its etag.
+    pub(super) fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<Option<String>> {
+        let mut etag = self
+            .etag
+            .as_ref()
+            .and_then(|column| column.text(row))
+            .map(str::to_owned);
+        let mut ttl = Vec::new();
+        if let Some(column) = &self.ttl {
+            column.write(row, &mut ttl)?;
+        }
+        match self.raw.as_ref().and_then(|column| column.text(row)) {
+            Some(document) if self.is_copy => {
+                self.copy_document(json_or_error(document)?, out);
+                return Ok(etag.filter(|etag| !etag.is_empty()));
+            }
+            Some(raw) => {
+                self.warn_of_unwritten(row, raw.as_bytes());
+                out.push(b'{');
+                let copied = members(raw.as_bytes(), |name, value| {
+                    let kept_name = match name {
+                        "_etag" if self.keeps_origin => "_origin_etag",
+                        "_ts" if self.keeps_origin => "_origin_ts",
+                        name => name,
+                    };
+                    let is_replaced =
+                        self.keeps_origin && ["_origin_etag", "_origin_ts"].contains(&name);
+                    if kept_name == "_etag" && etag.is_none() {
+                        etag = parse(value).ok();
+                    } else if name == "ttl" {
+                        if matches!(ttl.as_slice(), b"" | b"null") {
+                            ttl = value.to_vec();
+                        }
+                    } else if !is_metadata_property(kept_name) && !is_replaced {
+                        push_json(kept_name, out);
+                        out.push(b':');
+                        out.extend_from_slice(value);
+                        out.push(b',');
+                    }
+                });
+                copied.or_else(|error| {
+                    data_error(format!("its raw body is not a JSON object: {error}"))
+                })?;
+                close_container(out, b'}');
+            }
+            None => self.data.write(row, out)?,
+        }
+        let ttl = match ttl.as_slice() {
+            _ if self.plan.strategy.deletes() => None,
+            b"" | b"null" => self.plan.default_ttl,
+            given => Some(checked_ttl(given)?),
+        };
+        if let Some(seconds) = ttl {
+            out.pop();
+            out.extend_from_slice(
+                format!(
+                    "{}\"ttl\":{seconds}}}",
+                    if out.len() > 1 { "," } else { "" }
+                )
+                .as_bytes(),
+            );
+        }
+        Ok(etag.filter(|etag| !etag.is_empty()))
+    }
+}
