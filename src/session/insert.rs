@@ -1,6 +1,5 @@
 //! INSERT into a container: which value goes to which property, and in which type.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
@@ -11,12 +10,12 @@ use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
 
+use super::column_matching::{ColumnMatching, swapped_column_warning, target_names};
 use super::values::{Utf8Cast, without_planner_cast};
 use crate::documents::assemble::check_unique_names;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::{CONTROL_COLUMNS, TracedQuery, WriteInput};
 use crate::documents::tracer::{Purpose, Tracer};
-use crate::error::{excerpt, invalid};
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::path::Path;
@@ -25,20 +24,6 @@ use crate::table::CosmosTable;
 use crate::table::sources::{fail_at_misfits_if_deleting, new_tracer};
 use crate::table::write_target::WriteAction;
 use crate::write::plan::OmittedColumns;
-
-/// How a statement pairs its query's columns with the table's.
-#[derive(Debug)]
-pub(super) enum ColumnMatching {
-    /// `INSERT INTO t (a, b)`.
-    List(Vec<String>),
-    /// `INSERT INTO t BY NAME`.
-    ByName,
-    /// Neither, and the query selects a wildcard.
-    Wildcard,
-    /// A wildcard, and a value that has no name to go by.
-    WildcardAndUnnamed,
-    ByPosition,
-}
 
 pub(super) struct InsertPlanner<'a> {
     table: &'a CosmosTable,
@@ -107,7 +92,7 @@ impl<'a> InsertPlanner<'a> {
                 return Ok(self.statement(rows.into_documents()?, OmittedColumns::default()));
             }
         }
-        let names = self.names(matching, query_columns, &tracer)?;
+        let names = target_names(matching, query_columns, self.table, &self.name, &tracer)?;
         if self.table.is_declared() {
             let row = self.cast_to_declared(query, &names)?;
             return self.plan_declared_row(&row, tracer);
@@ -173,86 +158,6 @@ impl<'a> InsertPlanner<'a> {
         };
         let query = LogicalPlanBuilder::from(input).project(values)?.build()?;
         self.plan_properties(tracer.rows(&query)?, names)
-    }
-
-    fn names(
-        &self,
-        matching: ColumnMatching,
-        query_columns: Vec<String>,
-        tracer: &Tracer,
-    ) -> Result<Vec<String>> {
-        let columns: Vec<String> = self
-            .table
-            .schema()
-            .fields()
-            .iter()
-            .map(|field| field.name().clone())
-            .collect();
-        let names = match matching {
-            ColumnMatching::List(names) => names,
-            ColumnMatching::ByName => query_columns.clone(),
-            ColumnMatching::ByPosition => columns.clone(),
-            ColumnMatching::WildcardAndUnnamed => {
-                if !self.table.is_declared() {
-                    tracer.warn(format!(
-                        "a value beside the wildcard has no name, so only the columns {} are written, by position. \
-                         To keep whole documents, name it with AS",
-                        excerpt(&columns.join(", "))
-                    ));
-                }
-                columns.clone()
-            }
-            ColumnMatching::Wildcard => {
-                let known: HashSet<&String> = columns.iter().collect();
-                let has_other_names = query_columns.iter().any(|name| !known.contains(name));
-                let swap_warning =
-                    swapped_column_warning(&columns, &query_columns.iter().collect::<Vec<_>>());
-                // By position, a column would go to another than that of its own name.
-                let is_positional = has_other_names
-                    && query_columns.len() == columns.len()
-                    && (swap_warning.is_none() || self.table.is_declared());
-                if is_positional && !self.table.is_declared() {
-                    tracer.warn(format!(
-                        "the columns {} are written as {}, by position. To keep their names, write INSERT INTO ... BY NAME",
-                        query_columns.join(", "),
-                        columns.join(", ")
-                    ));
-                }
-                if is_positional && let Some(warning) = swap_warning {
-                    tracer.warn(warning);
-                }
-                if is_positional {
-                    columns.clone()
-                } else {
-                    query_columns.clone()
-                }
-            }
-        };
-        if names.len() != query_columns.len() {
-            return Err(invalid!(
-                "the INSERT has {} values for the {} columns {}: list the columns to write, or add BY NAME",
-                query_columns.len(),
-                names.len(),
-                excerpt(&names.join(", "))
-            )
-            .into());
-        }
-        for name in names.iter().filter(|name| !columns.contains(name)) {
-            if self.table.is_declared() {
-                return Err(invalid!(
-                    "the table {} does not declare the column {name}: declare it, or leave it out",
-                    self.name
-                )
-                .into());
-            }
-            if let Some(column) = columns
-                .iter()
-                .find(|column| column.eq_ignore_ascii_case(name))
-            {
-                tracer.warn(format!("{name} is written as a new property beside {column}, since names are case-sensitive"));
-            }
-        }
-        Ok(names)
     }
 
     /// Makes each cell of a VALUES list the JSON of its own type, so that rows may differ in theirs.
@@ -394,18 +299,6 @@ fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Resu
     LogicalPlanBuilder::from(Arc::clone(&list.input))
         .project(list.expr.iter().zip(list.schema.fields()).map(value))?
         .build()
-}
-
-/// A warning if pairing by position sends a column elsewhere than to the one of its own name.
-fn swapped_column_warning(targets: &[String], sources: &[&String]) -> Option<String> {
-    let known: HashSet<&String> = targets.iter().collect();
-    let (target, source) = targets
-        .iter()
-        .zip(sources)
-        .find(|(target, source)| target != *source && known.contains(**source))?;
-    Some(format!(
-        "the column {source} is written as {target}, by position. To pair columns by name, run INSERT INTO ... BY NAME in CosmosSession::sql"
-    ))
 }
 
 /// An INSERT takes each column that it names from its query, and makes the others a bare NULL.

@@ -1,9 +1,11 @@
 //! Installing everything in a DataFusion session, and planning the SQL that DataFusion does not.
 
+mod assignments;
 mod builder;
 mod by_name;
 mod catalogs;
 mod clauses;
+mod column_matching;
 mod cosmos_session;
 mod ddl;
 mod factory;
@@ -21,6 +23,7 @@ mod sql_to_plan;
 mod types;
 mod values;
 mod wildcards;
+mod write_query;
 
 pub use self::builder::CosmosSessionBuilder;
 pub use self::cosmos_session::CosmosSession;

@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, FieldRef, Fields};
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
@@ -15,15 +15,15 @@ use datafusion::logical_expr::{
     DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, WriteOp, ident,
 };
 
-use super::values::{Utf8Cast, without_planner_cast};
+use super::assignments::{assignments, nested_field_warning, new_property_warning};
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
 use crate::error::invalid;
 use crate::json::encoding::Encoding;
-use crate::json::original::{HIDDEN_PREFIX, Original};
+use crate::json::original::Original;
 use crate::json::path::Path;
-use crate::json::{ADDRESS_COLUMN, is_metadata_property, is_text};
+use crate::json::{ADDRESS_COLUMN, is_text};
 use crate::query::predicate::Predicate;
 use crate::table::CosmosTable;
 use crate::table::sources::{fail_scans_at_misfits, new_tracer};
@@ -155,45 +155,6 @@ fn may_read_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String,
             .any(|column| is_typed(&column.name))
 }
 
-fn new_property_warning(name: &str, table: &CosmosTable) -> Option<String> {
-    let schema = table.schema();
-    let columns = schema.fields().iter().map(|field| field.name());
-    let nearest = columns.min_by_key(|column| {
-        (
-            *column != name,
-            strsim::damerau_levenshtein(&name.to_lowercase(), &column.to_lowercase()),
-        )
-    })?;
-    (nearest != name && name != "ttl").then(|| format!("SET adds the property {name}, which no sampled document has. If that is a typo, the nearest column is {nearest}"))
-}
-
-/// DataFusion plans `SET address.city` as `SET city`, and only `CosmosSession::sql` sees the SQL
-/// that tells them apart. Refusing would break a true `SET city`, so other callers are warned.
-fn nested_field_warning(name: &str, table: &CosmosTable) -> Option<String> {
-    if table.has_checked_assignments {
-        return None;
-    }
-    let nested = nested_field_named(table.schema().fields(), name)?;
-    Some(format!(
-        "this UPDATE assigns the top-level property {name}. If it was written SET {nested}, \
-         DataFusion has dropped the qualifier: run it with CosmosSession::sql, which refuses that"
-    ))
-}
-
-/// The dotted path of a struct field with this name, at any depth below `columns`.
-fn nested_field_named(columns: &Fields, name: &str) -> Option<String> {
-    columns.iter().find_map(|column| {
-        let DataType::Struct(fields) = column.data_type() else {
-            return None;
-        };
-        let rest = match fields.find(name) {
-            Some(_) => name.to_owned(),
-            None => nested_field_named(fields, name)?,
-        };
-        Some(format!("{}.{rest}", column.name()))
-    })
-}
-
 impl ModificationQuery {
     /// The addresses and the values: of all its documents, or again of `only` some.
     fn rows(&self, only: Option<Predicate>) -> Result<(LogicalPlan, WriteInput)> {
@@ -284,54 +245,4 @@ impl ModificationQuery {
 
 fn unexpected_plan_error() -> DataFusionError {
     invalid!("UPDATE and DELETE on a Cosmos table cannot be prepared or have FROM: use a subquery, and with_param_values for parameters").into()
-}
-
-/// DataFusion gives a value for every column: the column itself where none is assigned.
-fn assignments(
-    row: &[Expr],
-    table: &CosmosTable,
-    config: &ConfigOptions,
-) -> Result<Vec<(String, Expr)>> {
-    let (schema, mut values) = (table.schema(), Vec::new());
-    for item in row {
-        let Expr::Alias(alias) = item else { continue };
-        let name = &alias.name;
-        let is_cast = table.is_declared() && !table.json_columns.contains(name);
-        let column = schema
-            .field_with_name(name)
-            .ok()
-            .filter(|_| !is_cast)
-            .map(|field| field.data_type());
-        let value = without_planner_cast(
-            Expr::clone(&alias.expr),
-            column,
-            Utf8Cast::for_session(config),
-        );
-        if matches!(&value, Expr::Column(column) if column.name == *name) {
-            continue;
-        }
-        if name == "id"
-            || table
-                .opened
-                .container
-                .key_paths
-                .iter()
-                .any(|path| path.0.first() == Some(name))
-        {
-            return Err(invalid!("UPDATE cannot assign {name}: the id and the partition key identify a document. INSERT a new one and DELETE the old").into());
-        }
-        if is_metadata_property(name) || name.starts_with(HIDDEN_PREFIX) {
-            return Err(invalid!(
-                "UPDATE cannot assign {name}, which is not a property of your own"
-            )
-            .into());
-        }
-        values.push((name.clone(), value));
-    }
-    if values.is_empty() {
-        return Err(
-            invalid!("this UPDATE would change nothing: it assigns each column to itself").into(),
-        );
-    }
-    Ok(values)
 }
