@@ -42,7 +42,11 @@ pub(super) fn assignments(
                 .iter()
                 .any(|path| path.0.first() == Some(name))
         {
-            return Err(invalid!("UPDATE cannot assign {name}: the id and the partition key identify a document. INSERT a new one and DELETE the old").into());
+            return Err(invalid!(
+                "UPDATE cannot assign {name}: the id and the partition key identify a document. \
+                 INSERT a new one and DELETE the old"
+            )
+            .into());
         }
         if is_metadata_property(name) || name.starts_with(HIDDEN_PREFIX) {
             return Err(invalid!(
@@ -69,7 +73,12 @@ pub(super) fn new_property_warning(name: &str, table: &CosmosTable) -> Option<St
             strsim::damerau_levenshtein(&name.to_lowercase(), &column.to_lowercase()),
         )
     })?;
-    (nearest != name && name != "ttl").then(|| format!("SET adds the property {name}, which no sampled document has. If that is a typo, the nearest column is {nearest}"))
+    (nearest != name && name != "ttl").then(|| {
+        format!(
+            "SET adds the property {name}, which no sampled document has. If that is a typo, the \
+             nearest column is {nearest}"
+        )
+    })
 }
 
 /// DataFusion plans `SET address.city` as `SET city`, and only `CosmosSession::sql` sees the SQL

@@ -125,8 +125,8 @@ fn nested_target_problem(update: &Update) -> Option<String> {
         let parts = words(target);
         (!table.ends_with(parts.split_last()?.1)).then(|| {
             format!(
-                "UPDATE assigns whole columns, not {target}. To change one nested property, INSERT \
-                 with write.strategy ItemPatch and a path in write.patch.columnConfigs"
+                "UPDATE assigns whole columns, not {target}. To change one nested property, \
+                 INSERT with write.strategy ItemPatch and a path in write.patch.columnConfigs"
             )
         })
     })

@@ -42,10 +42,10 @@ pub(super) fn target_names(
         ColumnMatching::WildcardAndUnnamed => {
             if !table.is_declared() {
                 tracer.warn(format!(
-                        "a value beside the wildcard has no name, so only the columns {} are written, by position. \
-                         To keep whole documents, name it with AS",
-                        excerpt(&columns.join(", "))
-                    ));
+                    "a value beside the wildcard has no name, so only the columns {} are written, \
+                     by position. To keep whole documents, name it with AS",
+                    excerpt(&columns.join(", "))
+                ));
             }
             columns.clone()
         }
@@ -60,10 +60,11 @@ pub(super) fn target_names(
                 && (swap_warning.is_none() || table.is_declared());
             if is_positional && !table.is_declared() {
                 tracer.warn(format!(
-                        "the columns {} are written as {}, by position. To keep their names, write INSERT INTO ... BY NAME",
-                        query_columns.join(", "),
-                        columns.join(", ")
-                    ));
+                    "the columns {} are written as {}, by position. To keep their names, write \
+                     INSERT INTO ... BY NAME",
+                    query_columns.join(", "),
+                    columns.join(", ")
+                ));
             }
             if is_positional && let Some(warning) = swap_warning {
                 tracer.warn(warning);
@@ -77,12 +78,13 @@ pub(super) fn target_names(
     };
     if names.len() != query_columns.len() {
         return Err(invalid!(
-                "the INSERT has {} values for the {} columns {}: list the columns to write, or add BY NAME",
-                query_columns.len(),
-                names.len(),
-                excerpt(&names.join(", "))
-            )
-            .into());
+            "the INSERT has {} values for the {} columns {}: list the columns to write, or add BY \
+             NAME",
+            query_columns.len(),
+            names.len(),
+            excerpt(&names.join(", "))
+        )
+        .into());
     }
     for name in names.iter().filter(|name| !columns.contains(name)) {
         if table.is_declared() {
@@ -96,7 +98,10 @@ pub(super) fn target_names(
             .iter()
             .find(|column| column.eq_ignore_ascii_case(name))
         {
-            tracer.warn(format!("{name} is written as a new property beside {column}, since names are case-sensitive"));
+            tracer.warn(format!(
+                "{name} is written as a new property beside {column}, since names are \
+                 case-sensitive"
+            ));
         }
     }
     Ok(names)
@@ -110,6 +115,7 @@ pub(super) fn swapped_column_warning(targets: &[String], sources: &[&String]) ->
         .zip(sources)
         .find(|(target, source)| target != *source && known.contains(**source))?;
     Some(format!(
-        "the column {source} is written as {target}, by position. To pair columns by name, run INSERT INTO ... BY NAME in CosmosSession::sql"
+        "the column {source} is written as {target}, by position. To pair columns by name, run \
+         INSERT INTO ... BY NAME in CosmosSession::sql"
     ))
 }

@@ -65,7 +65,8 @@ impl TableProviderFactory for TableFactory {
             .filter(|_| self.stored_as == StoredAs::Container)
         {
             tracing::warn!(
-                "{name} has no effect on this table, which reads the whole container: to read changes, use STORED AS COSMOS_CHANGE_FEED"
+                "{name} has no effect on this table, which reads the whole container: to read \
+                 changes, use STORED AS COSMOS_CHANGE_FEED"
             );
         }
         let mut builder = CosmosTableBuilder::new(
@@ -118,7 +119,10 @@ impl GetExt for CopyFormat {
 impl FileFormatFactory for CopyFormat {
     fn create(&self, _: &dyn Session, _: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
         Err(match self.0 {
-            "cosmos" => invalid!("COSMOS is no file format: write COPY (...) TO 'cosmos://database/container' STORED AS COSMOS"),
+            "cosmos" => invalid!(
+                "COSMOS is no file format: write COPY (...) TO 'cosmos://database/container' \
+                 STORED AS COSMOS"
+            ),
             name => invalid!("reading .{name} files needs CosmosSession::enable_files"),
         }
         .into())

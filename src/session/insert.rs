@@ -112,7 +112,11 @@ impl<'a> InsertPlanner<'a> {
         if omitted.is_guess
             || matches!(list.input.as_ref(), LogicalPlan::TableScan(scan) if scan.projection.is_some())
         {
-            tracer.warn("this INSERT was prepared outside CosmosSession::sql, so its values are cast to the inferred types, which can change them".to_owned());
+            tracer.warn(
+                "this INSERT was prepared outside CosmosSession::sql, so its values are cast to \
+                 the inferred types, which can change them"
+                    .to_owned(),
+            );
         }
         let (mut names, mut values) = (Vec::new(), Vec::new());
         for (value, field) in list

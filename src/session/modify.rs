@@ -244,5 +244,9 @@ impl ModificationQuery {
 }
 
 fn unexpected_plan_error() -> DataFusionError {
-    invalid!("UPDATE and DELETE on a Cosmos table cannot be prepared or have FROM: use a subquery, and with_param_values for parameters").into()
+    invalid!(
+        "UPDATE and DELETE on a Cosmos table cannot be prepared or have FROM: use a subquery, and \
+         with_param_values for parameters"
+    )
+    .into()
 }

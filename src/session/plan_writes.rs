@@ -20,7 +20,6 @@ use super::factory::parse_options;
 use super::insert::InsertPlanner;
 use super::modify;
 use super::sql_options::verify;
-
 use crate::cosmos::Location;
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
@@ -49,14 +48,20 @@ impl AnalyzerRule for PlanWrites {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         plan.transform_down(|node| {
             // Every write passes here, including those that `CosmosSession::sql` never saw.
-if matches!(node, LogicalPlan::Copy(_) | LogicalPlan::Dml(_)) {
-    verify(self.sql_options, &node)?;
-}
-if CosmosDdl::of(&node).is_some() {
-    return Err(invalid!("run a statement about a database or container with CosmosSession::execute_logical_plan").into());
-}
-let planned = match &node {
-                LogicalPlan::Copy(copy) if is_copy_to_container(&node) => Some(self.plan_copy(copy, config)?),
+            if matches!(node, LogicalPlan::Copy(_) | LogicalPlan::Dml(_)) {
+                verify(self.sql_options, &node)?;
+            }
+            if CosmosDdl::of(&node).is_some() {
+                return Err(invalid!(
+                    "run a statement about a database or container with \
+                     CosmosSession::execute_logical_plan"
+                )
+                .into());
+            }
+            let planned = match &node {
+                LogicalPlan::Copy(copy) if is_copy_to_container(&node) => {
+                    Some(self.plan_copy(copy, config)?)
+                }
                 LogicalPlan::Copy(copy) => self.plan_export(copy, config)?,
                 LogicalPlan::Dml(statement) => plan_dml(statement, config)?,
                 LogicalPlan::Analyze(_) | LogicalPlan::Explain(_) => {

@@ -26,7 +26,6 @@ use super::not_in::NullAwareIn;
 use super::values::state_with_no_cast_marker;
 use super::wildcards::WildcardMarker;
 use super::write_query::{insert_query, update_query};
-
 use crate::error::invalid;
 use crate::table::CosmosTable;
 

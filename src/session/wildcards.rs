@@ -12,7 +12,6 @@ use datafusion::sql::sqlparser::ast::{
     self, BinaryOperator, Query, Select, SelectFlavor, SelectItem, SelectItemQualifiedWildcardKind,
     SetExpr, Value, VisitMut, VisitorMut, WildcardAdditionalOptions,
 };
-
 use indexmap::IndexSet;
 
 use crate::documents::marks::Selected;

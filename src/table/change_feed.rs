@@ -159,10 +159,15 @@ impl TableProvider for CosmosChangeFeed {
         let folder = Folder::new(&account.options, state.runtime_env())?;
         if folder.is_some() && self.is_following {
             tracing::warn!(
-                "an unbounded table starts from its checkpoint, but never moves it: run a bounded one repeatedly for that"
+                "an unbounded table starts from its checkpoint, but never moves it: run a bounded \
+                 one repeatedly for that"
             );
         } else if folder.is_some() && !SessionSettings::is_installed(state.config_options()) {
-            return Err(invalid!("only a session set up with CosmosSession::install can move a checkpoint: use that, or CosmosChangeFeed::batches").into());
+            return Err(invalid!(
+                "only a session set up with CosmosSession::install can move a checkpoint: use \
+                 that, or CosmosChangeFeed::batches"
+            )
+            .into());
         }
         container.load_ranges(false).await?;
         let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;

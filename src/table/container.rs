@@ -300,8 +300,9 @@ impl TableProvider for CosmosTable {
         };
         if self.schema_source.is_inferred() {
             tracing::warn!(
-                "this INSERT casts its values to the types inferred for {}, which can change them, and \
-                 copies no whole documents: use a session set up with CosmosSession::install, or write_dataframe",
+                "this INSERT casts its values to the types inferred for {}, which can change \
+                 them, and copies no whole documents: use a session set up with \
+                 CosmosSession::install, or write_dataframe",
                 self.opened.container.location
             );
         }

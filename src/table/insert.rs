@@ -26,11 +26,18 @@ pub(super) fn plan_insert(
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let account = opened.account_for(state.config_options())?;
     match (kind, account.options.write().strategy) {
-        (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => CosmosSink::insert(account, &opened.container, input, omitted, write_input),
-        (InsertOp::Replace, strategy) => Err(invalid!("REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT INTO").into()),
+        (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => {
+            CosmosSink::insert(account, &opened.container, input, omitted, write_input)
+        }
+        (InsertOp::Replace, strategy) => Err(invalid!(
+            "REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT \
+             INTO"
+        )
+        .into()),
         (InsertOp::Overwrite, _) => Err(invalid!(
             "INSERT OVERWRITE would have to empty the container first, and could not undo that. \
-             INSERT INTO replaces documents with the same id and key; to start from nothing, run TRUNCATE first"
+             INSERT INTO replaces documents with the same id and key; to start from nothing, run \
+             TRUNCATE first"
         )
         .into()),
     }

@@ -103,9 +103,13 @@ impl OpenedContainer {
             .options
             .different_client_option(&self.account.options)
         {
-            self.client_warning.call_once(|| tracing::warn!(
-        "a table on {} keeps the {name} that it was opened with: create it again to use \
-         the session's", self.container.location));
+            self.client_warning.call_once(|| {
+                tracing::warn!(
+                    "a table on {} keeps the {name} that it was opened with: create it again to \
+                     use the session's",
+                    self.container.location
+                )
+            });
         }
         Ok(account)
     }

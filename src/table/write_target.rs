@@ -7,15 +7,12 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{TableReference, internal_err};
-
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, TableType, WriteOp};
-
 use datafusion::physical_plan::ExecutionPlan;
-
 use futures::FutureExt;
 
 use super::insert::plan_insert;
@@ -26,7 +23,6 @@ use crate::documents::tracer::Purpose;
 use crate::error::invalid;
 use crate::files::export::Export;
 use crate::json::encoding::Encoding;
-
 use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
 use crate::write::modify::{Modification, ModificationKind};

@@ -20,8 +20,9 @@ pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &
         .is_none_or(|stored| stored <= distinct)
     {
         tracing::warn!(
-            "{} began empty, and holds {distinct} documents for {} rows: a row replaced an earlier \
-             one with the same id and partition key in {}. To keep them all, give each its own id",
+            "{} began empty, and holds {distinct} documents for {} rows: a row replaced an \
+             earlier one with the same id and partition key in {}. To keep them all, give each \
+             its own id",
             client.container.location,
             progress.written,
             progress.replaced

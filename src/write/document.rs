@@ -74,7 +74,10 @@ impl DocumentEncoder {
         if self.is_copy {
             self.plan.numeric_id_warning.call_once(|| {
                 let number = excerpt(&String::from_utf8_lossy(number));
-                tracing::warn!("ids that are numbers, such as {number}, are stored as text, as the service requires");
+                tracing::warn!(
+                    "ids that are numbers, such as {number}, are stored as text, as the service \
+                     requires"
+                );
             });
         }
         let start = number.as_ptr().addr() - document.as_ptr().addr();
@@ -125,8 +128,8 @@ impl DocumentEncoder {
             if !is_in_body {
                 warning.call_once(|| {
                     tracing::warn!(
-                        "column {name} is not written, since the raw body is the whole document. To add \
-                         it, write SELECT *, ... from a table with inferred columns"
+                        "column {name} is not written, since the raw body is the whole document. \
+                         To add it, write SELECT *, ... from a table with inferred columns"
                     );
                 });
             }

@@ -99,7 +99,8 @@ impl Modification {
                 if round == MAX_ROUNDS {
                     let id = &first.id;
                     let reason = format!(
-                        "other writers changed document '{id}' {MAX_ROUNDS} times before it could be written"
+                        "other writers changed document '{id}' {MAX_ROUNDS} times before it could \
+                         be written"
                     );
                     return Err(Cause::new(ErrorKind::PreconditionFailed, reason));
                 }

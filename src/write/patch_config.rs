@@ -149,7 +149,8 @@ impl PatchFilter {
         }
         let alias = alias.text;
         let query = format!(
-            "SELECT {alias}._etag AS version, ({condition}) AS holds FROM {alias} WHERE {alias}.id = @id"
+            "SELECT {alias}._etag AS version, ({condition}) AS holds FROM {alias} WHERE \
+             {alias}.id = @id"
         );
         Ok(Self { query })
     }

@@ -10,7 +10,6 @@ use super::key_columns::{InputColumn, check_id_and_key_columns};
 use super::patch::PatchAction;
 use super::patch_config::{ColumnConfig, PatchFilter, action_for, parse_column_configs};
 use super::strategy::check_strategy_options;
-
 use crate::documents::output::WriteInput;
 use crate::error::{Error, Result, invalid};
 use crate::json::encoding::Encoding;
@@ -133,8 +132,9 @@ impl WritePlan {
             .filter(|_| omitted.is_guess && strategy.keeps_other_properties())
         {
             return Err(invalid!(
-                "column {column} is NULL in every row, and would erase its property. Leave it out of \
-                 the table, or run the INSERT unprepared in a CosmosSession, which can tell whether it was named"
+                "column {column} is NULL in every row, and would erase its property. Leave it out \
+                 of the table, or run the INSERT unprepared in a CosmosSession, which can tell \
+                 whether it was named"
             ));
         }
         let (configs, default_action) = match strategy {
@@ -200,7 +200,8 @@ impl WritePlan {
                 .is_none()
         {
             return Err(invalid!(
-                "ItemDeleteIfNotModified needs the column _etag: set read.inferSchema.includeSystemProperties on the source"
+                "ItemDeleteIfNotModified needs the column _etag: set \
+                 read.inferSchema.includeSystemProperties on the source"
             ));
         }
         if strategy.keeps_other_properties() {

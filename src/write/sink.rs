@@ -4,7 +4,6 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-
 use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
@@ -21,17 +20,16 @@ use super::dispatch::Dispatcher;
 use super::input::{InputError, job_stream};
 use super::modify::{Modification, ModificationKind};
 use super::plan::{OmittedColumns, WritePlan};
-use crate::error::invalid;
-use crate::options::{WriteStrategy, key};
-use crate::plan::display::display;
-use crate::plan::metrics::NodeMetrics;
-use crate::scan::exec::CosmosScanExec;
-
 use super::progress::WriteProgress;
 use super::rows::JobBuilder;
 use super::transaction::write_transactions;
 use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
+use crate::error::invalid;
+use crate::options::{WriteStrategy, key};
+use crate::plan::display::display;
+use crate::plan::metrics::NodeMetrics;
+use crate::scan::exec::CosmosScanExec;
 
 const COUNTERS: &[(&str, Counter)] = &[
     ("requests", Counter::Requests),
@@ -110,7 +108,8 @@ impl CosmosSink {
             && matches!(modification.kind, ModificationKind::Update(_))
         {
             tracing::warn!(
-                "write.ttl applies to INSERT and COPY: to change a document's time to live, assign a column named ttl"
+                "write.ttl applies to INSERT and COPY: to change a document's time to live, \
+                 assign a column named ttl"
             );
         }
         let buffers_input = modification.buffers_input;
@@ -153,7 +152,8 @@ impl CosmosSink {
         if plan.may_set_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
             let location = &self.container.location;
             tracing::warn!(
-                "nothing in {location} expires until its defaultTtlInSeconds is set: -1 lets each ttl count"
+                "nothing in {location} expires until its defaultTtlInSeconds is set: -1 lets each \
+                 ttl count"
             );
         }
         Ok(())

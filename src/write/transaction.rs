@@ -14,7 +14,6 @@ use super::input::JobStream;
 use super::job::Job;
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::progress::WriteProgress;
-
 use crate::cosmos::{DocumentClient, Outcomes, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
@@ -50,7 +49,12 @@ async fn group_by_key(
     {
         match job? {
             Ok(job) => {
-                memory.try_grow(job.memory_size).map_err(|_| invalid!("a transactional write holds its whole input, and this one does not fit in memory: write it in parts"))?;
+                memory.try_grow(job.memory_size).map_err(|_| {
+                    invalid!(
+                        "a transactional write holds its whole input, and this one does not fit \
+                         in memory: write it in parts"
+                    )
+                })?;
                 by_key
                     .entry(job.address.key_text.clone())
                     .or_default()

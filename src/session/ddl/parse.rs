@@ -190,7 +190,8 @@ impl DdlParser<'_> {
         if kind == ObjectKind::Table && self.parser.peek_token() == Token::LParen {
             self.parser.parse_columns()?;
             tracing::warn!(
-                "a container stores no columns, so those given are not kept: declare them with CREATE EXTERNAL TABLE"
+                "a container stores no columns, so those given are not kept: declare them with \
+                 CREATE EXTERNAL TABLE"
             );
         }
         if kind == ObjectKind::Table
@@ -211,7 +212,11 @@ impl DdlParser<'_> {
                 .eq_ignore_ascii_case("spark.cosmos.database")
                 && self.parser.consume_token(&Token::Eq);
             if !is_database || self.parser.parse_literal_string()? != name.database {
-                return Err(invalid!("the OPTIONS of a new container can only repeat its database: give its settings in TBLPROPERTIES, and a table's in CREATE EXTERNAL TABLE").into());
+                return Err(invalid!(
+                    "the OPTIONS of a new container can only repeat its database: give its \
+                     settings in TBLPROPERTIES, and a table's in CREATE EXTERNAL TABLE"
+                )
+                .into());
             }
             self.parser.expect_token(&Token::RParen)?;
         }
@@ -243,7 +248,12 @@ impl DdlParser<'_> {
         };
         let word = kind.properties_keyword();
         if !self.take_keywords(&["SET", word]) {
-            return Err(invalid!("{} can only be altered with SET {word} (...): it has no columns, and cannot be renamed", name.resource()).into());
+            return Err(invalid!(
+                "{} can only be altered with SET {word} (...): it has no columns, and cannot be \
+                 renamed",
+                name.resource()
+            )
+            .into());
         }
         Ok(Some(Statement::Alter {
             name,
