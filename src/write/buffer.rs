@@ -1,7 +1,7 @@
-//! Reads a stream to its end, to give its rows later and as often as wanted.
+//! Buffers a whole stream, in memory and then on disk, so that its rows can be read later.
 //!
-//! A scan is no snapshot. If it read the container while the statement wrote to it, it could meet
-//! the statement's own documents, and write them again without end.
+//! A scan is not a snapshot. If it read the container while the statement wrote to it, it could
+//! find the statement's own documents and write them again without end.
 
 use std::sync::Arc;
 
@@ -14,9 +14,10 @@ use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, SpillMetrics};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt, stream};
 
-/// What is held in memory before the rest goes to a temporary file.
+/// Once this much is in memory, the remaining batches go to a temporary file.
 const MAX_IN_MEMORY_BYTES: usize = 32 * 1024 * 1024;
 
+/// All the batches of a stream, in order: first those in memory, then those in the spill file.
 pub(super) struct BufferedRows {
     in_memory: Vec<RecordBatch>,
     memory: MemoryReservation,
@@ -25,6 +26,7 @@ pub(super) struct BufferedRows {
 }
 
 impl BufferedRows {
+    /// Reads `input` to its end. It spills early if the memory pool has no room.
     pub(super) async fn new(
         mut input: SendableRecordBatchStream,
         memory: MemoryReservation,
@@ -60,7 +62,8 @@ impl BufferedRows {
         })
     }
 
-    /// Gives the rows once, and frees each batch's memory for the write that takes it.
+    /// Streams the rows once. Each batch's memory is released as it is yielded, for the write to
+    /// use.
     pub(super) fn into_stream(self) -> Result<SendableRecordBatchStream> {
         let Self {
             in_memory,
@@ -76,7 +79,7 @@ impl BufferedRows {
         )
     }
 
-    /// Gives the rows, and keeps them for another time.
+    /// Streams the rows, and keeps them so that they can be streamed again.
     pub(super) fn replay(self: &Arc<Self>) -> Result<SendableRecordBatchStream> {
         let buffer = Arc::clone(self);
         let in_memory = (0..self.in_memory.len()).map(move |at| buffer.in_memory[at].clone());
@@ -84,6 +87,7 @@ impl BufferedRows {
     }
 }
 
+/// Streams the batches in memory, and then those of the spill file.
 fn memory_then_spill(
     in_memory: impl Iterator<Item = RecordBatch> + Send + 'static,
     spill_manager: &SpillManager,

@@ -1,3 +1,5 @@
+//! Turns a row's document into patch changes, for the strategies that patch or merge.
+
 use bytes::Bytes;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
@@ -10,7 +12,7 @@ use crate::json::documents::{find, members, parse};
 use crate::json::path::Path;
 
 impl WritePlan {
-    /// A document that has only the id and the key.
+    /// Returns a document with only the id and the partition key of `document`.
     pub(super) fn id_and_key_document(&self, document: &[u8]) -> Result<Value> {
         let mut bare = json!({});
         for path in [Path::top("id")].iter().chain(&self.key_paths) {
@@ -29,6 +31,7 @@ impl WritePlan {
         Ok(bare)
     }
 
+    /// Returns the changes that the properties of `document` make under their column configs.
     pub(super) fn patch_changes(&self, document: &Bytes) -> Result<Vec<Change>> {
         let mut found = Vec::new();
         members(document, |name, value| {
@@ -39,7 +42,7 @@ impl WritePlan {
             let config = self.config(&name);
             let is_listed = self.configs.contains_key(&name);
             match config.action {
-                // Expiry that an option asks for, whether or not the document had any.
+                // Unless it has a config, `ttl` is set whether or not the stored document has one.
                 _ if name == "ttl" && !is_listed => changes.push(Change {
                     action: PatchAction::Set,
                     path: config.path,
@@ -72,7 +75,8 @@ impl WritePlan {
         Ok(changes)
     }
 
-    /// A column that holds a nested key patches its other fields one by one, and leaves the key.
+    /// Adds a change, unless its target is immutable. An object that holds a nested partition key
+    /// is patched field by field, so that the key is left unchanged.
     fn push_change(
         &self,
         action: PatchAction,
@@ -106,6 +110,8 @@ impl WritePlan {
     }
 }
 
+/// Returns the JSON operand of a change. It unquotes a `rawJson` column's text, and checks that an
+/// increment is a number.
 fn stored_value(
     column: &str,
     value: Bytes,

@@ -1,4 +1,4 @@
-//! Finds everything that is wrong with a write before any request is sent.
+//! Checks an INSERT or a COPY at planning time, before any document is sent.
 
 use std::sync::Arc;
 

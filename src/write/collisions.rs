@@ -1,4 +1,5 @@
-//! Notices rows of one statement that became a single document, as under a new partition key.
+//! Warns when several rows of a statement were written to the same document, as can happen in a
+//! copy to a container with another partition key.
 
 use std::sync::Arc;
 
@@ -6,10 +7,11 @@ use super::progress::WriteProgress;
 use crate::cosmos::{DocumentClient, HashRange, Partials, Scope};
 use crate::query::sql::Query;
 
-/// For a container that was reported as empty when the write began.
+/// Warns if rows replaced earlier rows. Call it only for a container that was reported as empty
+/// when the write began.
 ///
-/// That figure lags behind writes, so a count confirms it: if the container holds no more than the
-/// statement wrote, whatever a row replaced was an earlier row.
+/// The reported size lags behind writes, so a count confirms it. If the container holds no more
+/// documents than the statement wrote, every replaced document came from an earlier row.
 pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &WriteProgress) {
     if progress.replaced.count == 0 || progress.created == 0 || progress.has_stopped() {
         return;
@@ -30,6 +32,7 @@ pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &
     }
 }
 
+/// Counts the container's documents with one query to each range. Returns `None` if any fails.
 async fn count_documents(client: &Arc<DocumentClient>) -> Option<u64> {
     let mut total = 0;
     for (hash_range, _) in client.container.parts(&HashRange::ALL) {

@@ -1,7 +1,8 @@
-//! Sends jobs, in batches to each range or one by one, until each has its verdict.
+//! Sends jobs until each is finished, in bulk batches to each range or as point requests.
 //!
-//! Only the oldest job of a document is ever under way. That keeps its rows in input order through
-//! batching, retries and splits, however many requests are in flight.
+//! Only the oldest unfinished job of a document is ever queued or in flight. That keeps the rows of
+//! each document in input order through batching, retries and splits, however many requests are in
+//! flight.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
@@ -26,35 +27,48 @@ use crate::cosmos::{
 };
 use crate::error::{Error, Result};
 
+/// The input is paused while the unfinished jobs hold this much memory.
 const MAX_PENDING_BYTES: usize = 64 * 1024 * 1024;
+/// The limit on concurrent batches over all ranges.
 const MAX_BATCHES_IN_FLIGHT: usize = 256;
+/// How many rows are accepted before responses are looked at again. It is one batch's worth.
 const MAX_ROWS_PER_TURN: usize = 100;
-/// With a batch's own members, a larger document could pass the 2 MB limit of a request.
+/// A larger document is sent as a point request. With the JSON that a batch adds, it could pass the
+/// 2 MB limit of a request.
 const MAX_BATCHED_DOCUMENT_BYTES: usize = 2_000_000;
 
+/// Why jobs wait before they are sent again. Time spent on throttling is reported in the metrics.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum DelayReason {
     Throttling,
     Other,
 }
 
+/// The event loop of one write. It accepts jobs, sends them, and handles the responses.
 pub(super) struct Dispatcher<'a> {
     client: Arc<DocumentClient>,
     progress: &'a mut WriteProgress,
     memory: MemoryReservation,
     limits: BatchLimits,
+    /// Whether the container has a unique key policy, so that a conflict need not be about the id.
     has_unique_keys: bool,
+    /// Whether jobs are batched. It is turned off if bulk requests are rejected.
     uses_bulk: bool,
+    /// Whether the service has accepted a batch. A later rejection then does not turn bulk off.
     has_bulk_succeeded: bool,
     range_queues: Vec<RangeQueue>,
+    /// The jobs that wait to be sent as point requests.
     point_queue: VecDeque<Job>,
+    /// The point requests and filter queries that are in flight or waiting for a retry.
     points_in_flight: usize,
+    /// All requests in flight, and the timers of delayed jobs.
     in_flight: FuturesUnordered<BoxFuture<'static, Completion>>,
-    /// For each document with a job under way, the later jobs that wait for it.
+    /// For each document with an unfinished job, the later jobs that wait for that one.
     waiting_by_document: HashMap<String, VecDeque<Job>>,
+    /// The number of jobs that are accepted and not finished.
     pending_jobs: usize,
     pending_bytes: usize,
-    /// Documents that were changed by someone else after their rows were computed.
+    /// The documents that another writer changed after their rows were computed.
     changed: Vec<Address>,
 }
 
@@ -92,8 +106,11 @@ impl<'a> Dispatcher<'a> {
         Ok(dispatcher)
     }
 
-    /// Returns the documents that had changed under their etags. After a failure it still waits
-    /// for the requests in flight, so that the count of written documents is true.
+    /// Writes all the jobs, and returns the documents whose rows must be computed again because of
+    /// an etag conflict.
+    ///
+    /// After a failure it still waits for the requests in flight, so that the count of written
+    /// documents is correct.
     pub(super) async fn run(mut self, mut jobs: JobStream) -> Vec<Address> {
         let max_pending = self.client.options.write().max_pending;
         let mut has_ended = false;
@@ -122,11 +139,14 @@ impl<'a> Dispatcher<'a> {
                     let max_rows = (max_pending - self.pending_jobs).min(MAX_ROWS_PER_TURN);
                     has_ended = self.accept_ready_rows(first, &mut jobs, max_rows);
                 }
+                // Wakes the loop, so that a partial batch is sent once it is overdue.
                 () = tokio::time::sleep(LINGER / 4), if self.pending_jobs > 0 => {}
             }
         }
     }
 
+    /// Accepts `first`, and then the rows that are ready without waiting, up to `max_rows` in all.
+    /// That saves a turn of the loop for each. Returns whether the input has ended.
     fn accept_ready_rows(
         &mut self,
         first: Option<InputRow>,
@@ -150,6 +170,8 @@ impl<'a> Dispatcher<'a> {
         false
     }
 
+    /// Queues a row's job, or holds it back while an earlier job for its document is unfinished. A
+    /// bad row or an input error is reported instead.
     fn accept_row(&mut self, row: InputRow) {
         let job = match row {
             Ok(Ok(job)) => job,
@@ -167,7 +189,10 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// Queues a job's next step, for a batch to its range if possible and otherwise as a point
+    /// request.
     fn enqueue(&mut self, job: Job, end: QueueEnd) {
+        // A point request has the id in its URL, except for a create or an upsert.
         let can_use_url = matches!(
             job.operation.operation_type,
             OperationType::Create | OperationType::Upsert
@@ -200,6 +225,7 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// Starts as many batches and point requests as the limits allow.
     fn send_ready_jobs(&mut self, input_state: InputState) {
         let budget_rows = self.client.pacer.batch_size(self.limits.max_rows);
         for range_queue in &mut self.range_queues {
@@ -221,6 +247,7 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// Handles a finished request or delay.
     async fn complete(&mut self, completion: Completion) {
         match completion {
             Completion::Batch(range, jobs, Ok(outcomes)) => {
@@ -268,6 +295,8 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// Handles the response to a batch: it advances or retries each job, adjusts the range's batch
+    /// size, and reloads the ranges after a split or a merge.
     async fn complete_batch(
         &mut self,
         range: PartitionKeyRange,
@@ -293,7 +322,7 @@ impl<'a> Dispatcher<'a> {
         };
         let (mut retries, mut max_delay) = (Vec::new(), Duration::ZERO);
         for (mut job, outcome) in jobs.into_iter().zip(&outcomes) {
-            // Alone, it gets the SDK's routing, a reply of its own, and room for a large one.
+            // A point request gets the SDK's routing and a response of its own, which can be large.
             if is_batch_rejected || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE {
                 job.needs_point_request = true;
                 retries.push(job);
@@ -317,6 +346,7 @@ impl<'a> Dispatcher<'a> {
         } else {
             DelayReason::Other
         };
+        // This also releases the batch's slot, so it is needed even if there are no retries.
         self.delay(Some(range), retries, max_delay, reason);
         if outcomes
             .iter()
@@ -329,6 +359,7 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// Switches to point requests with a warning, and moves the queued jobs over.
     fn disable_bulk(&mut self, reason: Option<&Error>) {
         if std::mem::take(&mut self.uses_bulk) {
             let reason = reason.map(ToString::to_string).unwrap_or_default();
@@ -344,7 +375,10 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    /// The jobs keep their place among those in flight meanwhile, which slows their whole lane.
+    /// Queues the jobs again after `pause`. `range` is that of their batch, or `None` for a point
+    /// request.
+    ///
+    /// They keep their slot among the requests in flight meanwhile, which slows their whole queue.
     fn delay(
         &mut self,
         range: Option<PartitionKeyRange>,
@@ -364,6 +398,8 @@ impl<'a> Dispatcher<'a> {
         }));
     }
 
+    /// Passes a step's final outcome to its job. Once the write has stopped, only a success is
+    /// passed on, so that it is counted.
     fn advance(&mut self, mut job: Job, outcome: &Outcome) {
         if outcome.status.is_success() || !self.progress.has_stopped() {
             self.progress
@@ -373,9 +409,12 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// Queues a job's next step. If the job is finished, it counts the result and queues the next
+    /// job for the same document.
     fn handle_job_status(&mut self, job: Job, job_status: JobStatus) {
         match job_status {
-            // Writers that keep colliding must fall out of step.
+            // After repeated conflicts, a random delay keeps competing writers from colliding
+            // again.
             JobStatus::Continue
                 if job.conflicts > 1
                     && job.operation.operation_type == OperationType::Read
@@ -406,6 +445,7 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// Returns the queue of a range, or `None` if the range has since split or merged.
     fn range_queue(&mut self, range: &PartitionKeyRange) -> Option<&mut RangeQueue> {
         let at = range
             .hash_range
@@ -418,7 +458,8 @@ impl<'a> Dispatcher<'a> {
             .filter(|range_queue| range_queue.range.id == range.id)
     }
 
-    /// Keeps the lanes of ranges that remain, and moves the jobs of the others.
+    /// Matches the queues to the container's current ranges. A range that remains keeps its queue,
+    /// and the jobs of the others are queued again.
     fn rebuild_range_queues(&mut self) {
         let mut old: HashMap<String, RangeQueue> = self
             .range_queues

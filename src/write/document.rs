@@ -1,3 +1,5 @@
+//! Encodes a row of an INSERT or a COPY as the JSON document to write.
+
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
@@ -12,19 +14,27 @@ use crate::json::path::Path;
 use crate::json::text::push_json;
 use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, is_metadata_property, raw};
 
+/// Encodes the rows of one batch. A document comes from the raw column if the row has one, and
+/// otherwise from the data columns.
 pub(super) struct DocumentEncoder {
     plan: Arc<WritePlan>,
+    /// Encodes the data columns as one object.
     data: ObjectEncoder,
     id: Option<Encoder>,
+    /// The column of whole documents or raw bodies.
     raw: Option<Encoder>,
-    /// The raw column holds source documents, which need no check and get no change.
+    /// Whether the raw column holds source documents, which are copied without being validated or
+    /// rewritten.
     is_copy: bool,
+    /// Whether the raw column is `_origin_rawBody`, whose `_etag` and `_ts` are kept under other
+    /// names.
     keeps_origin: bool,
     etag: Option<Encoder>,
     ttl: Option<Encoder>,
 }
 
 impl DocumentEncoder {
+    /// Prepares to encode a batch, or fails if a column has no JSON form.
     pub(super) fn new(plan: &Arc<WritePlan>, batch: &RecordBatch) -> Result<Self> {
         let name = |at: usize| batch.schema_ref().field(at).name();
         let column = |at: usize| {
@@ -58,13 +68,15 @@ impl DocumentEncoder {
         })
     }
 
+    /// Returns the value of the column `id`, to name a row whose document could not be encoded.
     pub(super) fn id_in_column(&self, row: usize) -> Option<String> {
         let mut json = Vec::new();
         self.id.as_ref()?.write(row, &mut json).ok()?;
         parse(&json).ok()
     }
 
-    /// The service takes only text for an id, and files often have numbers.
+    /// Turns a numeric id into a string. The service takes only strings, and files often have
+    /// numbers.
     pub(super) fn quote_numeric_id(&self, document: &mut Vec<u8>) {
         let may_be_number = self.is_copy || self.plan.json_columns.contains("id");
         let id = may_be_number.then(|| member(document, "id")).flatten();
@@ -108,14 +120,14 @@ impl DocumentEncoder {
         close_container(out, b'}');
     }
 
-    /// Names each column whose value the raw body does not hold as well.
+    /// Warns of each column whose value is lost because the raw body does not hold it too.
     fn warn_of_unwritten(&self, row: usize, body: &[u8]) {
         for (column, warning) in self.data.columns().zip(&self.plan.unwritten_warnings) {
             if warning.is_completed() || column.is_null(row) {
                 continue;
             }
             let (name, mut value) = (column.name(), Vec::new());
-            // To encode a time would warn that it is stored as a number.
+            // A time is not compared, because encoding it would warn that it is stored as a number.
             let is_in_body = !column.is_time()
                 && column.write(row, &mut value).is_ok()
                 && member(body, name).is_some_and(|in_body| {
@@ -136,7 +148,7 @@ impl DocumentEncoder {
         }
     }
 
-    /// Writes the row's document, and returns its etag.
+    /// Writes the row's document to `out`, and returns the row's etag if it has one.
     pub(super) fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<Option<String>> {
         let mut etag = self
             .etag
@@ -189,6 +201,7 @@ impl DocumentEncoder {
             given => Some(checked_ttl(given)?),
         };
         if let Some(seconds) = ttl {
+            // The property goes in before the closing brace.
             out.pop();
             out.extend_from_slice(
                 format!(

@@ -1,4 +1,4 @@
-//! Why a row, or a whole write, could not be written.
+//! Describes why a row, or a whole write, failed.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use datafusion::error::DataFusionError;
 use crate::cosmos::Outcome;
 use crate::error::{Error, ErrorKind, Source};
 
-/// A failure in words, with its kind and the error behind it.
+/// A failure's message, with its kind and the underlying error.
 #[derive(Debug, Clone)]
 pub(super) struct Cause {
     pub(super) reason: String,
@@ -24,12 +24,12 @@ impl Cause {
         }
     }
 
-    /// For a row whose values cannot be stored.
+    /// Returns the cause for a row whose values cannot be stored.
     pub(super) fn invalid_data(reason: impl Into<String>) -> Self {
         Self::new(ErrorKind::InvalidData, reason)
     }
 
-    /// Why the service did not apply an operation.
+    /// Returns the cause for an operation that the service did not apply.
     pub(super) fn from_outcome(outcome: &Outcome) -> Self {
         match outcome.failure.as_deref() {
             Some(failure) => Self::from(failure.error.clone()).with_reason(&failure.explanation),
@@ -37,7 +37,7 @@ impl Cause {
         }
     }
 
-    /// For an error of the query that gives the rows.
+    /// Returns the cause for an error of the query that produces the rows.
     pub(super) fn from_input_error(error: Arc<DataFusionError>) -> Self {
         let (kind, reason) = match Error::find(&error) {
             Some(own) => (own.kind(), own.to_string()),
@@ -50,7 +50,7 @@ impl Cause {
         }
     }
 
-    /// The same failure in other words.
+    /// Replaces the message, and keeps the kind and the source.
     pub(super) fn with_reason(self, reason: impl Into<String>) -> Self {
         Self {
             reason: reason.into(),
@@ -73,7 +73,7 @@ impl From<Error> for Cause {
 #[derive(Debug)]
 pub(super) struct BadRow {
     pub(super) id: Option<String>,
-    /// Its partition key as a JSON array, if that much is known.
+    /// The partition key as a JSON array, if it is known.
     pub(super) key_text: Option<String>,
     pub(super) cause: Cause,
 }

@@ -13,12 +13,15 @@ use super::job::Job;
 use crate::error::Result;
 use crate::lock::lock;
 
-/// A job or a bad row for each row of the input. An outer error ends the statement.
+/// One item of a write's input: a job, or a row that cannot be written. The outer error is a
+/// failure of the input itself, which ends the statement.
 pub(super) type InputRow = Result<Result<Job, BadRow>, Cause>;
 
+/// The input of a write, with one item for each row.
 pub(super) type JobStream = BoxStream<'static, InputRow>;
 
-/// The first error of a write's input. If nothing was written, the statement fails with it as is.
+/// Holds the first error of a write's input. If nothing was written, the statement fails with that
+/// error unchanged.
 #[derive(Clone, Default)]
 pub(super) struct InputError(Arc<Mutex<Option<Arc<DataFusionError>>>>);
 
@@ -28,7 +31,8 @@ impl InputError {
     }
 }
 
-/// Makes a job of each row. `prepare` is called for each batch, and its result for each row.
+/// Makes a job of each row. `prepare` is called for each batch. It returns a function from a row's
+/// index to its job, or to `None` for a row to leave out.
 pub(super) fn job_stream<F: FnMut(usize) -> Option<Result<Job, BadRow>> + Send + 'static>(
     input: SendableRecordBatchStream,
     input_error: &InputError,

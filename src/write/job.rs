@@ -1,8 +1,7 @@
-//! What one row does to one document, as steps that are each safe to send again.
+//! A job applies one row to one document, in steps that are each safe to send again.
 //!
-//! A write whose reply is lost may or may not have been applied. So a step is either idempotent or
-//! sent under an etag, and when a repeat then finds the document changed, it is read. Finding the
-//! wanted values there proves nothing, since another writer may have stored the same.
+//! It does no I/O. The dispatcher sends its current step, and `transitions` chooses the next one
+//! from the response.
 
 use std::sync::Arc;
 
@@ -14,48 +13,57 @@ use super::patch::{Change, patch_request_body};
 use super::patch_config::PatchFilter;
 use crate::cosmos::{Address, Attempts, Operation, OperationType};
 
+/// The state of one row's write.
 #[derive(Debug)]
 pub(super) struct Job {
     pub(super) address: Address,
+    /// The current step.
     pub(super) operation: Operation,
-    /// Set while the next step is to ask whether this filter holds, before `operation` is sent.
+    /// If set, this filter must be evaluated by a query before `operation` is sent.
     pub(super) filter_to_check: Option<Arc<PatchFilter>>,
-    /// A write was sent, and may have been applied.
+    /// Whether a write was sent whose response was lost, so that it may have been applied.
     pub(super) may_be_applied: bool,
-    /// If its etag fails, the row is computed again instead of being skipped.
+    /// Whether an etag conflict has the row computed again, as in UPDATE and DELETE, instead of
+    /// skipped.
     pub(super) recomputes_on_conflict: bool,
-    /// It did not get through in bulk.
+    /// Whether a bulk request rejected the job, so that it must be sent by itself.
     pub(super) needs_point_request: bool,
-    /// What the retry policy has counted for it: failures, throttling and splits.
+    /// The failures, throttled responses and splits that the retry policy has counted.
     pub(super) attempts: Attempts,
     /// How often another writer changed the document between a read and the write.
     pub(super) conflicts: usize,
-    /// The bytes that it counts as while it is pending.
+    /// The estimated bytes that the job holds until it is finished.
     pub(super) memory_size: usize,
     pub(super) kind: JobKind,
-    /// The last whole document that was sent, once another step has taken its place.
+    /// The body of the previous step, kept to be compared with the document that is read next.
     pub(super) last_sent_body: Bytes,
 }
 
+/// The changes that a row makes under ItemPatch, ItemPatchIfExists or ItemBulkUpdate.
 #[derive(Debug)]
 pub(super) struct PatchSpec {
     pub(super) changes: Vec<Change>,
+    /// Whether a missing document makes the row fail instead of being skipped.
     pub(super) must_exist: bool,
+    /// The condition that the document must meet to be patched.
     pub(super) filter: Option<Arc<PatchFilter>>,
-    /// What to apply the changes to if there is no document.
+    /// The document to apply the changes to if none is stored. The result is then created.
     pub(super) base: Option<Value>,
 }
 
+/// What a job is meant to do, whichever step it is at.
 #[derive(Debug)]
 pub(super) enum JobKind {
     Upsert,
-    /// Create, or replace under an etag. It is skipped if the condition fails.
+    /// A create, or a replace under an etag. The row is skipped if the condition fails.
     ConditionalWrite {
+        /// The conflict that a create got. It is reported if no document turns out to have the id,
+        /// since a unique key then caused it.
         conflict: Option<Cause>,
     },
     Delete,
     Patch(Box<PatchState>),
-    /// An UPDATE, whose values hold only for one version of the document.
+    /// An UPDATE, whose values are valid only for the version of the document with this etag.
     Update {
         changes: Vec<Change>,
         etag: String,
@@ -63,23 +71,29 @@ pub(super) enum JobKind {
     },
 }
 
-/// Where an UPDATE reads the properties that it assigns. That decides what a lost reply means.
+/// Where an UPDATE reads the properties that it assigns. That decides what can be concluded after a
+/// lost response.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ReadsAssigned {
-    /// It does not matter who stored the values, or how often.
+    /// It does not read them, so it does not matter which writer stored the values, or how often.
     Nowhere,
-    /// The values are right whoever stored them, but only one writer may claim the change.
+    /// Only its condition reads them. The values are right whichever writer stored them, but only
+    /// one writer may count the change as its own.
     InCondition,
-    /// Applying it once differs from applying it twice, or not at all.
+    /// Its values read them, as in `SET n = n + 1`, so it must be applied exactly once.
     InValues,
 }
 
+/// A patch, and what its job has found out so far.
 #[derive(Debug)]
 pub(super) struct PatchState {
     pub(super) patch: PatchSpec,
+    /// An id that is stored in the document with a cumulative patch, so that a retry can tell that
+    /// the patch was applied.
     pub(super) tracking_id: Option<String>,
+    /// How often creating the missing document has ended in a conflict.
     pub(super) refused_creates: usize,
-    /// Why the changes do not apply, kept until it is known whether the filter holds.
+    /// Why the changes cannot be applied. It is reported only if the filter turns out to hold.
     pub(super) apply_error: Option<String>,
 }
 
@@ -111,6 +125,7 @@ impl Job {
         }
     }
 
+    /// Returns a job that stores the document, whether or not it exists.
     pub(super) fn upsert(address: Address, document: Bytes) -> Self {
         Self::new(
             address,
@@ -119,6 +134,7 @@ impl Job {
         )
     }
 
+    /// Returns a job that stores the document unless it exists.
     pub(super) fn create(address: Address, document: Bytes) -> Self {
         Self::new(
             address,
@@ -127,6 +143,7 @@ impl Job {
         )
     }
 
+    /// Returns a job that replaces the document if it still has this etag.
     pub(super) fn replace(address: Address, body: Bytes, etag: String) -> Self {
         Self::new(
             address,
@@ -139,6 +156,7 @@ impl Job {
         )
     }
 
+    /// Returns a job that deletes the document, under an etag if one is given.
     pub(super) fn delete(address: Address, if_match: Option<String>) -> Self {
         Self::new(
             address,
@@ -151,6 +169,8 @@ impl Job {
         )
     }
 
+    /// Returns a job that patches the document. It sends one patch request if that is safe.
+    /// Otherwise it reads the document, changes it locally, and replaces it under its etag.
     pub(super) fn patch(address: Address, patch: PatchSpec) -> Self {
         let request_body = patch_request_body(&patch.changes)
             .filter(|_| patch.filter.is_none() && patch.base.is_none());
@@ -174,6 +194,8 @@ impl Job {
         )
     }
 
+    /// Returns the job for one row of an UPDATE. It patches under the etag if one request can hold
+    /// the changes, and otherwise starts with a read.
     pub(super) fn update(
         address: Address,
         changes: Vec<Change>,
@@ -196,7 +218,7 @@ impl Job {
         )
     }
 
-    /// This job's row, as one that cannot be written.
+    /// Describes this job's row as one that cannot be written.
     pub(super) fn bad_row(&self, cause: Cause) -> BadRow {
         BadRow {
             id: Some(self.address.id.clone()),
@@ -205,12 +227,12 @@ impl Job {
         }
     }
 
-    /// The document that it is for.
+    /// Returns a string that identifies the document: its partition key and its id.
     pub(super) fn document_key(&self) -> String {
         [self.address.key_text.as_str(), self.address.id.as_str()].concat()
     }
 
-    /// Whether the present step stores a whole document, whatever was there before.
+    /// Whether the job stores a whole document, regardless of the contents of the stored one.
     pub(super) fn overwrites(&self) -> bool {
         matches!(
             self.kind,
@@ -219,6 +241,7 @@ impl Job {
     }
 }
 
+/// Returns the step that reads the document.
 pub(super) fn read_operation() -> Operation {
     Operation::new(OperationType::Read, Bytes::new())
 }

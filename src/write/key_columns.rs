@@ -1,15 +1,19 @@
+//! Checks that the input of a write has columns for the id and the partition key.
+
 use datafusion::arrow::datatypes::{DataType, Field};
 
 use crate::error::{Result, invalid};
 use crate::json::is_text;
 use crate::json::path::Path;
 
+/// A column of a write's input.
 pub(super) struct InputColumn<'a> {
     pub(super) field: &'a Field,
+    /// Whether it is written as JSON, so that only its rows can show what it holds.
     pub(super) is_json: bool,
 }
 
-/// `column` finds a column, and tells whether it is written as JSON, which only its rows can show.
+/// Fails unless there is a column for the id and for each key path. `column` finds one by name.
 pub(super) fn check_id_and_key_columns<'a>(
     key_paths: &[Path],
     column: impl Fn(&str) -> Option<InputColumn<'a>>,
@@ -27,6 +31,7 @@ pub(super) fn check_id_and_key_columns<'a>(
     Ok(())
 }
 
+/// Fails unless `path` leads to a scalar within `column`, or into a map, whose keys are not known.
 fn check_key_column(path: &Path, column: Option<&Field>) -> Result<()> {
     let mut data_type = column.map(Field::data_type);
     for name in path.0.iter().skip(1) {

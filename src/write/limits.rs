@@ -1,14 +1,19 @@
+//! The service's limits on a document's size, id and time to live.
+
 use crate::error::{Error, Result, excerpt};
 use crate::json::text::parse_integer;
 
 /// The service's limit on the size of a document.
 pub(super) const MAX_DOCUMENT_BYTES: usize = 2 * 1024 * 1024;
+/// The service's limit on the length of an id.
 const MAX_ID_BYTES: usize = 1023;
 
+/// Returns the error for a row whose values cannot be stored.
 pub(super) fn data_error<T>(reason: impl Into<String>) -> Result<T> {
     Err(Error::Data(reason.into()))
 }
 
+/// Parses a time to live, which must be -1 or a positive number of seconds that fits in 32 bits.
 pub(super) fn checked_ttl(json: &[u8]) -> Result<i64> {
     match parse_integer(json).filter(|_| matches!(json, [b'-' | b'0'..=b'9', ..])) {
         Some(seconds @ (-1 | 1..=2_147_483_647)) => Ok(seconds as i64),
@@ -19,6 +24,8 @@ pub(super) fn checked_ttl(json: &[u8]) -> Result<i64> {
     }
 }
 
+/// Checks an id's length, and its characters if the write may create the document.
+///
 /// The service stores some ids that it then cannot read or delete by id. Those that exist already
 /// can still be changed in bulk.
 pub(super) fn check_id(id: &str, is_new: bool) -> Result<()> {

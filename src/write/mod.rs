@@ -1,4 +1,23 @@
-//! Writing to a container: from rows, to a job for each document, to requests.
+//! Writes rows to a container. Each row becomes a *job*: the requests that apply it to one
+//! document.
+//!
+//! # How the parts fit together
+//!
+//! 1. At planning time, `check` builds the `WritePlan` (in `plan`) of an INSERT or a COPY, with the
+//!    help of `strategy`, `key_columns` and `patch_config`.
+//! 2. DataFusion runs the `CosmosSink` in `sink`. If the statement must finish reading before it
+//!    writes, `buffer` holds its input.
+//! 3. `input` turns the batches into a stream of jobs. For an INSERT or a COPY, `rows` makes each
+//!    job, using `document`, `changes` and `limits`. For an UPDATE or a DELETE, `modify` does.
+//! 4. `dispatch` batches the jobs in a `range_queue` for each partition key range, and sends them
+//!    with `requests`. A transactional write uses `transaction` instead.
+//! 5. A `Job` (in `job`) is a state machine without I/O. `transitions` decides from each response
+//!    whether it is finished, and `patch` changes a document that had to be read first.
+//! 6. `progress` counts the results, decides on retries, and makes the statement's result from the
+//!    types in `failure`. `collisions` then warns of rows that replaced each other.
+//!
+//! After an etag conflict, `modify` plans its rows again, while `subqueries` keeps the first
+//! results of the statement's subqueries.
 
 mod buffer;
 mod changes;

@@ -1,7 +1,8 @@
-//! UPDATE and DELETE: each row is written under the etag that it was read with.
+//! Runs an UPDATE or a DELETE. Each row is written under the etag that it was read with.
 //!
-//! A document that another writer has changed in between is read again, and the statement's
-//! condition and values are worked out afresh for it. So neither writer's change is lost.
+//! The statement runs in rounds. If another writer has changed a document since it was read, the
+//! next round reads it again and evaluates the condition and the values anew. So neither writer's
+//! change is lost. `session/modify.rs` plans the query that produces the rows.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -36,6 +37,7 @@ use crate::json::path::Path;
 use crate::query::identity;
 use crate::query::predicate::Predicate;
 
+/// The statement fails if documents still have etag conflicts after this many rounds.
 const MAX_ROUNDS: usize = 100;
 
 /// Plans the statement's rows again, for only the documents that a predicate matches.
@@ -45,18 +47,24 @@ pub(crate) type Replan = Box<
         + Sync,
 >;
 
+/// What a statement does to each of its documents.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ModificationKind {
-    /// Whatever a document holds by now, it goes.
+    /// Deletes without an etag check, since the statement has no condition.
     DeleteAll,
+    /// Deletes a document if it has not changed since it was read.
     Delete,
     Update(ReadsAssigned),
 }
 
-/// The input's first column is each document's address. For an UPDATE, the others are its values.
+/// A planned UPDATE or DELETE, which the sink runs.
+///
+/// The first column of its input is each document's address: a JSON array of the id, the etag and
+/// the partition key. For an UPDATE, the other columns are the assigned values.
 pub(crate) struct Modification {
     pub(crate) kind: ModificationKind,
-    /// Its scan might find a document a second time, or fail at a misfit half of the way.
+    /// Whether all rows are read before any is written. Otherwise the scan might find a document a
+    /// second time, or fail at a misfit when some documents are already written.
     pub(crate) buffers_input: bool,
     pub(crate) replan: Replan,
     pub(crate) write_input: WriteInput,
@@ -69,6 +77,7 @@ impl fmt::Debug for Modification {
 }
 
 impl Modification {
+    /// Returns the statement's keyword, for `EXPLAIN`.
     pub(super) fn name(&self) -> &'static str {
         if matches!(self.kind, ModificationKind::Update(_)) {
             "UPDATE"
@@ -77,6 +86,8 @@ impl Modification {
         }
     }
 
+    /// Writes the input, and then runs further rounds for the documents that had etag conflicts.
+    /// Results and failures are recorded in `progress`.
     pub(super) async fn run(
         &self,
         client: &Arc<DocumentClient>,
@@ -129,6 +140,7 @@ impl Modification {
         }
     }
 
+    /// Makes the jobs of one round. If `only` is given, rows for other documents are left out.
     fn jobs_for_input(
         &self,
         client: &DocumentClient,
@@ -180,6 +192,7 @@ impl Modification {
     }
 }
 
+/// Makes the job for one row. `columns` has the JSON pointer and the encoder of each input column.
 fn job_for_row(
     kind: ModificationKind,
     columns: &[(String, Encoder)],
@@ -220,7 +233,8 @@ fn job_for_row(
     Ok(job)
 }
 
-/// A value that the inclusion mode would leave out of a new document is taken out of this one.
+/// Returns the change that assigns one value. The property is removed instead if the inclusion mode
+/// would leave the value out of a new document, or if it is a NULL `ttl`.
 fn change_for_column(path: &str, values: &Encoder, row: usize) -> Result<Change> {
     let is_ttl = path == "/ttl";
     if values.is_omitted(row) || (is_ttl && values.is_null(row)) {

@@ -1,4 +1,4 @@
-//! Patch operations: as the service takes them, and applied here by the same rules.
+//! Patch operations: encodes them for the service, or applies them locally by the same rules.
 
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
@@ -9,12 +9,14 @@ use crate::json::documents::parse;
 use crate::json::encode::close_container;
 use crate::json::text::push_json;
 
-/// The most that the service takes in one patch.
+/// The service's limit on the operations in one patch request.
 const MAX_OPERATIONS: usize = 10;
-/// How long a record of an applied patch is kept, and how many: the SDK's own defaults.
+/// How long a document keeps the tracking entry of an applied patch. It is the SDK's default.
 const TRACKING_RETENTION_SECONDS: i64 = 300;
+/// How many tracking entries a document keeps. It is the SDK's default.
 const MAX_TRACKING_ENTRIES: usize = 1000;
 
+/// The service's patch operations, and two that are only applied locally.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum PatchAction {
     Add,
@@ -22,24 +24,28 @@ pub(super) enum PatchAction {
     Replace,
     Remove,
     Increment,
-    /// Set, making any missing parent. Not one of the service's.
+    /// Like `Set`, but creates any missing parent object. The service has no such operation.
     Merge,
-    /// Remove, if it is there. Not one of the service's.
+    /// Like `Remove`, but the property may be absent. The service has no such operation.
     Unset,
 }
 
+/// One patch operation on one property or array item.
 #[derive(Debug, Clone)]
 pub(super) struct Change {
     pub(super) action: PatchAction,
-    /// A JSON pointer.
+    /// The target, as a JSON pointer.
     pub(super) path: String,
-    /// JSON text, empty for a removal.
+    /// The operand as JSON text. It is empty for a removal.
     pub(super) value: Bytes,
 }
 
+/// Whether a change may already have been applied to the document.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Attempt {
+    /// No earlier attempt can have been applied.
     First,
+    /// An earlier attempt may have been applied, so a property to remove may already be gone.
     Repeat,
 }
 
@@ -54,7 +60,7 @@ impl Change {
                 && self.action != PatchAction::Merge)
     }
 
-    /// Whether a document shows the change.
+    /// Whether the document has this change's value at its path, or nothing there for a removal.
     pub(super) fn is_reflected_in(&self, document: &Value) -> bool {
         match (
             document.pointer(&self.path),
@@ -65,7 +71,7 @@ impl Change {
         }
     }
 
-    /// `may_be_applied` if an earlier attempt may have removed what this removes.
+    /// Applies the change as the service would. The error says why it does not fit the document.
     pub(super) fn apply(&self, document: &mut Value, attempt: Attempt) -> Result<(), String> {
         let missing = || format!("it has no property {} to change", self.path);
         let mut names: Vec<String> = self
@@ -114,6 +120,8 @@ impl Change {
         }
     }
 
+    /// Applies the change to a member of an object. Returns false if the member is needed and
+    /// absent.
     fn apply_to_member(
         &self,
         members: &mut Map<String, Value>,
@@ -131,6 +139,8 @@ impl Change {
         Ok(true)
     }
 
+    /// Applies the change to an array, where the position `-` means the end. Returns false if there
+    /// is no such position.
     fn apply_to_item(
         &self,
         items: &mut Vec<Value>,
@@ -155,6 +165,7 @@ impl Change {
         Ok(true)
     }
 
+    /// Adds an increment to a stored number, exactly if both are integers.
     fn sum(&self, stored: &Value, step: &Value) -> Result<Value, String> {
         let sum = match stored.as_i64().zip(step.as_i64()) {
             Some((a, b)) => a.checked_add(b).map(Value::from),
@@ -175,7 +186,8 @@ impl Change {
     }
 }
 
-/// The changes as one request to the service, if they can be, and can safely be sent twice.
+/// Encodes the changes as one patch request. Returns `None` if one request cannot hold them, or if
+/// it would not be safe to send twice.
 pub(super) fn patch_request_body(changes: &[Change]) -> Option<Bytes> {
     let mut body = br#"{"operations":["#.to_vec();
     for change in changes {
@@ -196,7 +208,7 @@ pub(super) fn patch_request_body(changes: &[Change]) -> Option<Bytes> {
     Some(body.into())
 }
 
-/// Equality as the service has it, which may return 1.0 as 1.
+/// Compares JSON values as the service does, which may return 1.0 as 1.
 pub(super) fn json_equals(a: &Value, b: &Value) -> bool {
     match (a, b) {
         (Value::Number(x), Value::Number(y)) if x.is_f64() || y.is_f64() => {
@@ -214,20 +226,23 @@ pub(super) fn json_equals(a: &Value, b: &Value) -> bool {
     }
 }
 
+/// Whether the document records that the patch with this tracking id was applied.
 pub(super) fn has_tracking_entry(document: &Value, id: &str) -> bool {
     document[PATCH_TRACKING]
         .as_array()
         .is_some_and(|entries| entries.iter().any(|entry| entry["trackingId"] == id))
 }
 
-/// Records a patch in the document that it changes, as the SDK does, so that a retry can tell.
+/// Records a patch in the document that it changes, as the SDK does, so that a retry can tell that
+/// it was applied. Expired entries are dropped.
 pub(super) fn add_tracking_entry(document: &mut Value, id: &str) {
     let now = document["_ts"].as_i64().unwrap_or(0);
     let mut entries = document[PATCH_TRACKING]
         .as_array()
         .cloned()
         .unwrap_or_default();
-    // The last entry was written with the document's present version, later than it says.
+    // The last entry has the time of the version before its write. Its true time is that of the
+    // current version.
     if let Some(last) = entries.last_mut().and_then(Value::as_object_mut) {
         last.insert("attemptedAt".to_owned(), now.into());
     }
@@ -241,9 +256,11 @@ pub(super) fn add_tracking_entry(document: &mut Value, id: &str) {
             >= now
     });
     entries.drain(..entries.len().saturating_sub(MAX_TRACKING_ENTRIES - 1));
-    entries.push(
-        json!({ "trackingId": id, "attemptedAt": now, "retentionSeconds": TRACKING_RETENTION_SECONDS }),
-    );
+    entries.push(json!({
+        "trackingId": id,
+        "attemptedAt": now,
+        "retentionSeconds": TRACKING_RETENTION_SECONDS,
+    }));
     if let Some(members) = document.as_object_mut() {
         members.insert(PATCH_TRACKING.to_owned(), entries.into());
     }

@@ -1,4 +1,4 @@
-//! The options that say how a row patches a document.
+//! Parses the options that say how a row patches a document: column configs and the filter.
 
 use indexmap::IndexMap;
 use serde_json::json;
@@ -9,20 +9,24 @@ use crate::json::path::Path;
 use crate::options::{OptionKey, PatchOperation, key};
 use crate::query::tokens::{Token, tokenize, tokens_to_text};
 
+/// How one column patches a document.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct ColumnConfig {
-    /// None leaves the property alone.
+    /// `None` leaves the property unchanged.
     pub(super) action: Option<PatchAction>,
+    /// The property to patch, as a JSON pointer.
     pub(super) path: String,
-    /// The column holds JSON text, to be stored as the value that it spells.
+    /// Whether the column holds JSON text, which is stored as JSON instead of as a string.
     pub(super) is_raw_json: bool,
 }
 
 impl ColumnConfig {
+    /// Whether the action uses the column's value.
     pub(super) fn needs_value(&self) -> bool {
         !matches!(self.action, None | Some(PatchAction::Remove))
     }
 
+    /// Returns the config that patches the top-level property with the column's name.
     pub(super) fn top_level(column: &str, action: Option<PatchAction>) -> Self {
         Self {
             action,
@@ -32,7 +36,7 @@ impl ColumnConfig {
     }
 }
 
-/// What a patch operation does. `None` leaves the property alone.
+/// Returns the action for an operation that an option names. `None` leaves the property unchanged.
 pub(super) fn action_for(operation: PatchOperation) -> Option<PatchAction> {
     match operation {
         PatchOperation::None => None,
@@ -44,7 +48,7 @@ pub(super) fn action_for(operation: PatchOperation) -> Option<PatchAction> {
     }
 }
 
-/// The operation that `.op(name)` stands for, in any case.
+/// Returns the operation that `.op(name)` stands for, ignoring case.
 fn operation_named(name: &str) -> Option<PatchOperation> {
     use PatchOperation::{Add, Increment, None, Remove, Replace, Set};
     [None, Add, Set, Replace, Remove, Increment]
@@ -52,7 +56,8 @@ fn operation_named(name: &str) -> Option<PatchOperation> {
         .find(|operation| operation.name().eq_ignore_ascii_case(name))
 }
 
-/// Reads `[col(a).path(/x).op(set).rawJson, ...]`. Where `fixed_action` is given, entries have no `op`.
+/// Parses `[col(a).path(/x).op(set).rawJson, ...]` into a config for each column. If `fixed_action`
+/// is given, every entry has that action and must have no `op`.
 pub(super) fn parse_column_configs(
     option: OptionKey,
     text: &str,
@@ -92,8 +97,9 @@ pub(super) fn parse_column_configs(
     Ok(configs)
 }
 
+/// Parses one entry into its column's name and its config. Returns `None` if it is malformed.
 fn parse_entry(entry: &str, fixed_action: Option<PatchAction>) -> Option<(&str, ColumnConfig)> {
-    // From the end, since a name may hold brackets and dots.
+    // The entry is parsed from its end, since a column's name may hold brackets and dots.
     let lower = entry.to_ascii_lowercase();
     let mut rest = lower.strip_suffix(".rawjson").unwrap_or(&lower);
     let is_raw_json = rest.len() < lower.len();
@@ -121,13 +127,15 @@ fn parse_entry(entry: &str, fixed_action: Option<PatchAction>) -> Option<(&str, 
         .then_some((column, config))
 }
 
-/// `write.patch.filter`, as a query that tells whether it holds for one version of a document.
+/// `write.patch.filter`, as a query that returns a document's etag and whether the filter holds for
+/// that version.
 #[derive(Debug)]
 pub(super) struct PatchFilter {
     query: String,
 }
 
 impl PatchFilter {
+    /// Parses `FROM c WHERE <condition>`.
     pub(super) fn parse(text: &str) -> Result<Self> {
         let malformed = || {
             invalid!(
@@ -155,6 +163,7 @@ impl PatchFilter {
         Ok(Self { query })
     }
 
+    /// Returns the request body of the query for the document with this id.
     pub(super) fn body(&self, id: &str) -> Vec<u8> {
         json!({ "query": self.query, "parameters": [{ "name": "@id", "value": id }] })
             .to_string()

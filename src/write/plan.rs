@@ -1,4 +1,4 @@
-//! What a write does with its columns, settled and checked before any request.
+//! Decides what an INSERT or a COPY does with each of its columns, before any request is sent.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Once};
@@ -21,36 +21,45 @@ use crate::options::{CosmosOptions, WriteStrategy, key};
 #[derive(Debug, Clone, Default)]
 pub(crate) struct OmittedColumns {
     pub(crate) columns: HashSet<String>,
-    /// Without our planning rule, they cannot be told from columns that are set to NULL.
+    /// Whether `columns` may include some that the statement set to NULL. The two look the same
+    /// unless this crate's analyzer rule has seen the statement before the optimizer.
     pub(crate) is_guess: bool,
-    /// The table is inferred, so they are not written even as nulls.
+    /// Whether the columns are left out instead of written as nulls, as for an inferred table.
     pub(crate) stay_absent: bool,
 }
 
+/// The role of each input column and the checked options, shared by all batches of a write.
 #[derive(Debug)]
 pub(crate) struct WritePlan {
     pub(super) strategy: WriteStrategy,
     pub(super) encoding: Encoding,
+    /// The paths of the container's partition key.
     pub(super) key_paths: Vec<Path>,
-    /// The positions of the columns that become properties, but for `ttl`.
+    /// The positions of the columns that become properties, except `ttl`.
     pub(super) data_columns: Vec<usize>,
+    /// The columns that hold JSON text, which is stored as it is.
     pub(super) json_columns: HashSet<String>,
     /// The column that holds whole documents, in place of the data columns.
     pub(super) raw_column: Option<usize>,
-    /// For each data column beside a raw body, the warning that it is not written.
+    /// For each data column, limits to one the warning that a raw body was written in its place.
     pub(super) unwritten_warnings: Vec<Once>,
+    /// Limits to one the warning that numeric ids are stored as text.
     pub(super) numeric_id_warning: Once,
-    /// Some row may have a time to live.
+    /// Whether any row may have a time to live.
     pub(super) may_set_ttl: bool,
     pub(super) etag_column: Option<usize>,
     pub(super) ttl_column: Option<usize>,
+    /// The option `write.ttl`, for rows that have no time to live of their own.
     pub(super) default_ttl: Option<i64>,
+    /// How each column patches a document, under the strategies that patch or merge.
     pub(super) configs: IndexMap<String, ColumnConfig>,
+    /// The patch action of a column that has no config.
     pub(super) default_action: Option<PatchAction>,
     pub(super) filter: Option<Arc<PatchFilter>>,
 }
 
 impl WritePlan {
+    /// Plans the write of rows with this schema, or fails if the columns or options do not suit it.
     pub(super) fn new(
         schema: &SchemaRef,
         key_paths: &[Path],
@@ -91,7 +100,7 @@ impl WritePlan {
             .or(find_text(RAW_BODY)?)
             .or(find_text(ORIGIN_RAW_BODY)?);
         if let Some(view) = &input.view {
-            // An empty file has no column but `id`.
+            // The view of an empty file has only `id`, so its key columns are not checked.
             let key_paths = if view.fields().len() > 1 {
                 key_paths
             } else {
@@ -211,7 +220,8 @@ impl WritePlan {
         Ok(Arc::new(plan))
     }
 
-    /// Whole documents may hold more than their view, but a name that it lacks is likely a typo.
+    /// Fails if a config names a column that the view of whole documents lacks. The documents may
+    /// have such a property, but it is more likely a typo.
     fn check_configs_against_view(&self, view: Option<&SchemaRef>) -> Result<()> {
         let is_missing = |(name, config): &(&String, &ColumnConfig)| {
             config.needs_value() && view.is_some_and(|view| view.index_of(name).is_err())
@@ -276,6 +286,7 @@ impl WritePlan {
         Ok(())
     }
 
+    /// Returns a column's config, or the default one if it has none.
     pub(super) fn config(&self, column: &str) -> ColumnConfig {
         self.configs
             .get(column)
@@ -283,14 +294,15 @@ impl WritePlan {
             .unwrap_or_else(|| ColumnConfig::top_level(column, self.default_action))
     }
 
-    /// Whether a JSON pointer names what no patch may change.
+    /// Whether a JSON pointer names what no patch may change: the id, the partition key or a system
+    /// property.
     pub(super) fn is_immutable(&self, pointer: &str) -> bool {
         pointer == "/id"
             || pointer.get(1..).is_some_and(is_metadata_property)
             || self.key_paths.iter().any(|path| path.pointer() == pointer)
     }
 
-    /// Whether it can add documents, which a scan of the same container might then meet.
+    /// Whether the write can add documents, which a scan of the same container might then find.
     pub(super) fn creates_documents(&self) -> bool {
         !self.strategy.deletes() && !self.strategy.patches()
     }

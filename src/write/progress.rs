@@ -1,4 +1,4 @@
-//! What has become of a statement's rows, and which failures are worth another try.
+//! Counts the results of a statement's rows, and decides which failures are retried.
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::cosmos::{
 use crate::error::{Error, ErrorKind, Result, excerpt};
 use crate::options::OnBadRow;
 
-/// A number of documents, and the first few by name.
+/// A count of documents, with the first few as examples for a message.
 #[derive(Debug, Default)]
 pub(super) struct CountedDocuments {
     pub(super) count: u64,
@@ -52,18 +52,23 @@ impl fmt::Display for CountedDocuments {
     }
 }
 
+/// The results of one write so far. They are also added to the statement's metrics.
 pub(super) struct WriteProgress {
     client: Arc<DocumentClient>,
+    /// The number of documents that were written or deleted.
     pub(super) written: u64,
     pub(super) created: u64,
-    /// The documents that took the place of another.
+    /// The writes that replaced a stored document.
     pub(super) replaced: CountedDocuments,
+    /// The documents whose response was lost, and for which nothing is left to do.
     unconfirmed: CountedDocuments,
+    /// The documents whose response was lost, and which the user must check.
     unknown: CountedDocuments,
     bad_rows: u64,
+    /// Whether a bad row is left out with a warning instead of ending the statement.
     skips_bad_rows: bool,
     retry_policy: RetryPolicy,
-    /// The first failure that ends the statement, with the document that it belongs to.
+    /// The first failure that ends the statement, with the id of its document if it has one.
     failure: Option<(Option<String>, Cause)>,
 }
 
@@ -92,7 +97,7 @@ impl WriteProgress {
         self.client.meter.add(Counter::Written, documents as u64);
     }
 
-    /// Counts a document as created or replaced, if the answer to the job's step says so.
+    /// Counts a document as created or replaced, if the status of the job's step says so.
     pub(super) fn count_created_or_replaced(&mut self, job: &Job, status: Status) {
         let operation_type = job.operation.operation_type;
         let may_have_replaced_own_write =
@@ -115,8 +120,10 @@ impl WriteProgress {
         self.client.meter.add(Counter::Unconfirmed, 1);
     }
 
-    /// The statement goes on, and fails at its end: one that stopped here could not be run again
-    /// for the rest without changing the first documents twice.
+    /// Records an update that may or may not have been applied.
+    ///
+    /// The statement goes on, and fails at its end. If it stopped here, it could not be run again
+    /// for the remaining documents without changing the first ones twice.
     pub(super) fn add_unknown(&mut self, job: &Job) {
         self.unknown.add(job);
         self.client.meter.add(Counter::Unconfirmed, 1);
@@ -134,6 +141,7 @@ impl WriteProgress {
         self.client.meter.add(Counter::Skipped, 1);
     }
 
+    /// Warns of a row that cannot be written, or ends the statement, as the options say.
     pub(super) fn add_bad_row(&mut self, row: BadRow) {
         self.bad_rows += 1;
         self.client.meter.add(Counter::Failed, 1);
@@ -158,8 +166,10 @@ impl WriteProgress {
         self.failure.is_some()
     }
 
-    /// How long to wait before the job's step is sent again. None if the answer is final, or if
-    /// the statement has just been stopped.
+    /// Returns how long to wait before the job's step is sent again, or `None` if the outcome is
+    /// final.
+    ///
+    /// A final failure that is not about the job's own document also ends the statement.
     pub(super) fn delay_before_retry(
         &mut self,
         job: &mut Job,
@@ -202,7 +212,7 @@ impl WriteProgress {
         None
     }
 
-    /// The number of documents changed.
+    /// Returns the number of documents changed, or the error that ended the statement.
     pub(super) fn finish(mut self) -> Result<u64> {
         if self.unconfirmed.count > 0 {
             tracing::warn!(
@@ -225,7 +235,8 @@ impl WriteProgress {
         }
         match self.failure {
             Some((id, cause)) => {
-                // A wrong statement that has changed nothing is not a write that failed.
+                // An invalid statement that has changed nothing is reported as invalid, not as a
+                // failed write.
                 if self.written == 0
                     && let Some(source) = &cause.source
                     && let Some(error @ Error::Invalid(_)) = source.downcast_ref()

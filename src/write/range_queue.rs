@@ -1,4 +1,4 @@
-//! The jobs that wait for one range, and the size of its batches.
+//! Collects the jobs for one partition key range into batches, whose size adapts to throttling.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -8,11 +8,12 @@ use tokio::time::Instant;
 use super::job::Job;
 use crate::cosmos::PartitionKeyRange;
 
-/// How long a batch waits to fill while the input trickles.
+/// How long a partial batch waits for more rows.
 pub(super) const LINGER: Duration = Duration::from_millis(200);
-/// Batches in flight to a range that is not throttling.
+/// The limit on concurrent batches to one range, once they are at full size. Until then it is 1.
 const MAX_IN_FLIGHT: usize = 4;
 
+/// The size limits of a batch, from the write options.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct BatchLimits {
     pub(super) initial_rows: usize,
@@ -23,26 +24,34 @@ pub(super) struct BatchLimits {
 /// Whether more rows can be expected to fill a batch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum InputState {
+    /// More rows may arrive.
     Open,
-    /// No more rows are taken in until some are written.
+    /// No more rows are accepted until some are written.
     Paused,
+    /// No more rows will arrive.
     Ended,
 }
 
+/// Where a job joins a queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum QueueEnd {
+    /// For a job that has already waited: a retry, a later step, or the next job of a document.
     Front,
+    /// For a new job.
     Back,
 }
 
+/// The jobs that wait to be sent to one range.
 #[derive(Debug)]
 pub(super) struct RangeQueue {
     pub(super) range: PartitionKeyRange,
     pub(super) queue: VecDeque<Job>,
-    /// Batches that are on their way, or resting before a retry.
+    /// The batches that are in flight or waiting for a retry.
     pub(super) in_flight: usize,
+    /// The current limit on the rows of a batch.
     batch_size: usize,
     limits: BatchLimits,
+    /// When the next batch began to fill.
     waiting_since: Instant,
 }
 
@@ -69,7 +78,8 @@ impl RangeQueue {
         }
     }
 
-    /// The next batch, if one is due. `budget_rows` is the most rows that the RU budget allows.
+    /// Returns the next batch if it is full or overdue, or the input has ended, and counts it as in
+    /// flight. `budget_rows` is the number of rows that the RU budget allows in a batch.
     pub(super) fn take_batch(
         &mut self,
         input_state: InputState,
@@ -99,10 +109,13 @@ impl RangeQueue {
         Some(self.queue.drain(..rows.max(1)).collect())
     }
 
+    /// Halves the batch size, after a batch was throttled.
     pub(super) fn shrink_batches(&mut self) {
         self.batch_size = (self.batch_size / 2).max(1);
     }
 
+    /// Raises the batch size, after a batch that was not throttled. It at most doubles, and grows
+    /// by at most a seventh of the limit.
     pub(super) fn grow_batches(&mut self) {
         let step = self.batch_size.min(self.limits.max_rows.div_ceil(7));
         self.batch_size = (self.batch_size + step).min(self.limits.max_rows);

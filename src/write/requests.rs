@@ -1,3 +1,6 @@
+//! The requests that the dispatcher has in flight. Each owns its jobs and returns them with the
+//! response.
+
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -8,14 +11,20 @@ use crate::cosmos::{
 };
 use crate::error::Result;
 
+/// A finished request or delay.
 pub(super) enum Completion {
+    /// A bulk request to one range.
     Batch(PartitionKeyRange, Vec<Job>, Result<Outcomes>),
+    /// A point request.
     Point(Job, Result<Outcome>),
+    /// The query that evaluates `write.patch.filter` for one document.
     FilterCheck(Job, Result<Vec<Value>>),
-    /// Jobs whose pause is over, and the range whose turn they were keeping.
+    /// Jobs whose delay is over, with the range whose slot they held. `None` is for a point
+    /// request.
     Delayed(Option<PartitionKeyRange>, Vec<Job>),
 }
 
+/// Sends the current step of each job in one bulk request.
 pub(super) async fn send_batch(
     client: Arc<DocumentClient>,
     range: PartitionKeyRange,
@@ -29,6 +38,7 @@ pub(super) async fn send_batch(
     Completion::Batch(range, jobs, outcomes)
 }
 
+/// Sends a job's current step by itself: its filter query if one is due, or else its operation.
 pub(super) async fn send_point(client: Arc<DocumentClient>, job: Job) -> Completion {
     let Some(filter) = &job.filter_to_check else {
         let outcome = client.send_alone(&job.address, &job.operation).await;

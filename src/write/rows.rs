@@ -1,4 +1,4 @@
-//! Turns the rows of a batch into jobs.
+//! Turns the rows of an INSERT or a COPY into jobs, according to the write strategy.
 
 use std::sync::Arc;
 
@@ -15,9 +15,11 @@ use crate::error::Result;
 use crate::json::documents::{find, id_of, member, parse, push_key};
 use crate::options::WriteStrategy;
 
+/// Makes the jobs for the rows of one batch.
 pub(super) struct JobBuilder {
     plan: Arc<WritePlan>,
     encoder: DocumentEncoder,
+    /// The buffer for a row's document, reused from row to row.
     scratch: Vec<u8>,
 }
 
@@ -30,6 +32,7 @@ impl JobBuilder {
         })
     }
 
+    /// Makes the job for one row. A bad row is described by as much of its id and key as is known.
     pub(super) fn job(&mut self, row: usize, container: &Container) -> Result<Job, BadRow> {
         let mut document = std::mem::take(&mut self.scratch);
         document.clear();
@@ -55,12 +58,14 @@ impl JobBuilder {
         job
     }
 
+    /// Returns the document's partition key as a JSON array.
     fn key_text(&self, document: &[u8]) -> String {
         let mut key = Vec::new();
         push_key(document, &self.plan.key_paths, &mut key);
         String::from_utf8(key).unwrap_or_default()
     }
 
+    /// Checks an encoded document, and makes the job that the strategy calls for.
     fn job_for(&self, document: &[u8], etag: Option<String>, container: &Container) -> Result<Job> {
         let plan = &self.plan;
         let id = match member(document, "id") {
@@ -120,6 +125,7 @@ impl JobBuilder {
     }
 }
 
+/// Returns the address of a document, given its partition key as a JSON array.
 pub(super) fn address(id: String, key_text: String, container: &Container) -> Result<Address> {
     Ok(Address {
         key: container.key(parse(key_text.as_bytes())?)?,

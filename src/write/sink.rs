@@ -1,4 +1,4 @@
-//! The `DataSink` behind every statement that writes.
+//! The `DataSink` that runs every statement that writes to a container.
 
 use std::fmt;
 use std::sync::Arc;
@@ -31,6 +31,7 @@ use crate::plan::display::display;
 use crate::plan::metrics::NodeMetrics;
 use crate::scan::exec::CosmosScanExec;
 
+/// The sink's metrics, by their names in `EXPLAIN ANALYZE`.
 const COUNTERS: &[(&str, Counter)] = &[
     ("requests", Counter::Requests),
     ("written", Counter::Written),
@@ -42,25 +43,29 @@ const COUNTERS: &[(&str, Counter)] = &[
     ("retried", Counter::Retried),
 ];
 
+/// The kind of statement that a sink runs.
 #[derive(Debug)]
 enum WriteKind {
+    /// An INSERT or a COPY, whose rows are documents.
     Insert(Arc<WritePlan>),
+    /// An UPDATE or a DELETE, whose rows are the addresses of documents and their new values.
     Modify(Modification),
 }
 
+/// Writes its input to a container, and returns the number of documents changed.
 #[derive(Debug)]
 pub(crate) struct CosmosSink {
     pub(crate) account: CosmosAccount,
     pub(crate) container: Arc<Container>,
     schema: SchemaRef,
     write_kind: WriteKind,
-    /// The whole input is read before anything is written.
+    /// Whether the whole input is read before anything is written.
     buffers_input: bool,
     metrics: Arc<NodeMetrics>,
 }
 
 impl CosmosSink {
-    /// The plan of an INSERT or a COPY.
+    /// Returns the physical plan of an INSERT or a COPY.
     pub(crate) fn insert(
         account: CosmosAccount,
         container: &Arc<Container>,
@@ -75,6 +80,7 @@ impl CosmosSink {
             omitted,
             write_input,
         )?;
+        // A scan of the same container could find the new documents, so it must finish first.
         let scans_container = |node: &Arc<dyn ExecutionPlan>| {
             Ok(node
                 .downcast_ref::<CosmosScanExec>()
@@ -92,7 +98,7 @@ impl CosmosSink {
         ))
     }
 
-    /// The plan of an UPDATE or a DELETE.
+    /// Returns the physical plan of an UPDATE or a DELETE.
     pub(crate) fn modify(
         account: CosmosAccount,
         container: &Arc<Container>,
@@ -122,6 +128,7 @@ impl CosmosSink {
         ))
     }
 
+    /// Returns a `DataSinkExec` that feeds `input` to a new sink.
     fn new_exec(
         account: CosmosAccount,
         container: &Arc<Container>,
@@ -129,7 +136,8 @@ impl CosmosSink {
         write_kind: WriteKind,
         buffers_input: bool,
     ) -> Arc<dyn ExecutionPlan> {
-        // A NULL where none belongs is reported here, as a bad row, and not by DataFusion.
+        // Every column is nullable, so that a misplaced NULL is reported as a bad row instead of
+        // being rejected by DataFusion.
         let fields: Fields = input
             .schema()
             .fields()
@@ -148,6 +156,7 @@ impl CosmosSink {
         Arc::new(DataSinkExec::new(input, Arc::new(sink), None))
     }
 
+    /// Warns if rows may have a time to live that the container would ignore.
     async fn warn_if_ttl_is_off(&self, plan: &WritePlan) -> Result<()> {
         if plan.may_set_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
             let location = &self.container.location;
@@ -249,9 +258,10 @@ impl DataSink for CosmosSink {
             }
         }
         self.container.forget_details();
+        // If the input failed before anything was written, its error is returned unchanged.
         match input_error.take().filter(|_| progress.written == 0) {
             Some(error) => {
-                // `progress` holds the only other reference to it.
+                // `progress` holds the only other reference to the error.
                 drop(progress);
                 Err(Arc::try_unwrap(error).unwrap_or_else(DataFusionError::Shared))
             }

@@ -1,20 +1,26 @@
+//! Classifies the write strategies, and checks the options that depend on the strategy.
+
 use crate::error::{Result, invalid};
 use crate::options::{CosmosOptions, WriteStrategy, key};
 
 impl WriteStrategy {
+    /// Whether each row deletes its document.
     pub(crate) fn deletes(self) -> bool {
         matches!(self, Self::ItemDelete | Self::ItemDeleteIfNotModified)
     }
 
+    /// Whether each row patches an existing document.
     pub(super) fn patches(self) -> bool {
         matches!(self, Self::ItemPatch | Self::ItemPatchIfExists)
     }
 
+    /// Whether the properties that a row does not have stay in its document.
     pub(super) fn keeps_other_properties(self) -> bool {
         self.patches() || self == Self::ItemBulkUpdate
     }
 }
 
+/// Fails if a write option does not go with the strategy, or if `write.ttl` is 0.
 pub(super) fn check_strategy_options(
     options: &CosmosOptions,
     strategy: WriteStrategy,

@@ -1,4 +1,4 @@
-//! Keeps the subqueries of an UPDATE or a DELETE at their first value.
+//! Keeps the first results of the subqueries of an UPDATE or a DELETE for its later rounds.
 //!
 //! After an etag conflict the statement's rows are planned again for the changed documents. A
 //! subquery that ran again would then see the statement's own writes.
@@ -30,19 +30,25 @@ use crate::lock::lock;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::spec::Scan;
 
+/// The name of the node that keeps a subquery's result, as `EXPLAIN` shows it.
 pub(crate) const NODE_NAME: &str = "CosmosSubqueryExec";
 
-/// A subquery on another container with more documents is not kept. It can then be given the keys
-/// that the statement needs, instead of being read in full.
+/// A subquery that reads more documents than this, and only from other containers, is not kept. A
+/// join can then hand it the keys that the statement needs, so that it is not read in full.
 const MAX_OTHER_CONTAINER_DOCUMENTS: usize = 10_000;
 
+/// A subquery's rows. The first round that runs it stores them, and all rounds share them.
 type SharedResult = Arc<OnceCell<Arc<BufferedRows>>>;
 
-/// The first physical rule of one statement, in each of its rounds. By then a subquery is the
-/// other side of a join, or an input of the node that computes scalar ones.
+/// Wraps each subquery in a node that keeps its result.
+///
+/// Each statement has its own instance, which is the first physical rule in each of its rounds. By
+/// then a subquery is the other side of a join, or an input of the node that computes scalar
+/// subqueries.
 #[derive(Default)]
 pub(crate) struct KeepSubqueries {
-    /// In the order in which plans are walked. None for those that are not kept.
+    /// One entry for each subquery, in the order in which the plan is walked. It is `None` if the
+    /// result is not kept.
     results: Mutex<Vec<Option<SharedResult>>>,
 }
 
@@ -57,6 +63,7 @@ impl PhysicalOptimizerRule for KeepSubqueries {
         };
         let (mut results, mut position) = (lock(&self.results), 0);
         plan.transform_down(|node| {
+            // A subtree without the target scan is a subquery.
             let scans = scans(&node);
             if scans.iter().any(is_target_scan) {
                 return Ok(Transformed::no(node));
@@ -90,6 +97,7 @@ impl PhysicalOptimizerRule for KeepSubqueries {
     }
 }
 
+/// Returns all the scans of containers in a plan.
 fn scans(plan: &Arc<dyn ExecutionPlan>) -> Vec<Arc<Scan>> {
     match plan.downcast_ref::<CosmosScanExec>() {
         Some(node) => vec![Arc::clone(&node.scan)],
@@ -97,6 +105,7 @@ fn scans(plan: &Arc<dyn ExecutionPlan>) -> Vec<Arc<Scan>> {
     }
 }
 
+/// Whether this scan reads the documents to modify. Only that one outputs their addresses.
 fn is_target_scan(scan: &Arc<Scan>) -> bool {
     scan.outputs
         .iter()
@@ -109,7 +118,7 @@ impl fmt::Debug for KeepSubqueries {
     }
 }
 
-/// Runs its input unless an earlier round has, and gives the rows of that one run.
+/// Runs its input unless an earlier round has, and returns the rows of that one run.
 struct SubqueryExec {
     input: Arc<dyn ExecutionPlan>,
     result: SharedResult,
@@ -180,7 +189,8 @@ impl ExecutionPlan for SubqueryExec {
         vec![ChildStats::At(None)]
     }
 
-    /// They decide which side of a join hands its keys to the other.
+    /// Passes on the input's statistics, which decide which side of a join hands its keys to the
+    /// other.
     fn statistics_from_inputs(
         &self,
         inputs: &[Arc<Statistics>],

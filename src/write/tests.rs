@@ -1,3 +1,5 @@
+//! Tests of patch operations, column configs and the patch filter.
+
 use serde_json::{Value, json};
 
 use super::patch::{

@@ -1,6 +1,6 @@
-//! Writes all the rows of each partition key as one transaction.
+//! Writes all the rows of each partition key as one transactional batch.
 //!
-//! Any row may belong to any key, so the whole input is held, and checked, before one is sent.
+//! Any row may belong to any key, so the whole input is held and checked before anything is sent.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
@@ -18,8 +18,11 @@ use crate::cosmos::{DocumentClient, Outcomes, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
 
+/// The service's limit on the operations in one transactional batch.
 const MAX_OPERATIONS: usize = 100;
 
+/// Writes the jobs in one transaction for each partition key. Results and failures are recorded in
+/// `progress`.
 pub(super) async fn write_transactions(
     client: &Arc<DocumentClient>,
     progress: &mut WriteProgress,
@@ -37,6 +40,8 @@ pub(super) async fn write_transactions(
         .await;
 }
 
+/// Reads all the jobs, and groups them by partition key. A group that has a bad row, or is too
+/// large for a transaction, is reported as bad rows and left out.
 async fn group_by_key(
     progress: &mut WriteProgress,
     memory: &MemoryReservation,
@@ -67,7 +72,7 @@ async fn group_by_key(
                 progress.add_bad_row(bad);
                 match key {
                     Some(key) => drop(keys_with_bad_rows.insert(key)),
-                    // Without its key, no group can be known to be whole.
+                    // The bad row could belong to any group, so none is known to be complete.
                     None => progress.stop(id, cause),
                 }
             }
@@ -101,13 +106,15 @@ async fn group_by_key(
     Ok(groups)
 }
 
+/// Reports each job as a bad row.
 fn reject_all(progress: &mut WriteProgress, jobs: &[Job], cause: &Cause) {
     for job in jobs {
         progress.add_bad_row(job.bad_row(cause.clone()));
     }
 }
 
-/// Upserts can be repeated, so a lost reply needs no special care.
+/// Sends one transaction, with retries. It holds only upserts, which are idempotent, so a lost
+/// response needs no special care.
 async fn send_group(
     client: &DocumentClient,
     progress: &Mutex<&mut WriteProgress>,
@@ -137,6 +144,7 @@ async fn send_group(
                     .into_iter()
                     .enumerate()
                     .filter(|(_, outcome)| outcome.failure.is_some());
+                // This finds the operation that failed by itself. The others only depended on it.
                 failed.min_by_key(|(_, outcome)| outcome.status.code() == code::FAILED_DEPENDENCY)
             }
         };

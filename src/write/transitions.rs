@@ -1,3 +1,10 @@
+//! The state machine of a job: from the response to one step, to the next step or the result.
+//!
+//! A write whose response is lost may or may not have been applied. So a step is either idempotent
+//! or sent under an etag, and if a retry then finds the document changed, the document is read.
+//! Finding the expected values there is no proof by itself, since another writer may have stored
+//! the same.
+
 use serde_json::Value;
 
 use super::failure::Cause;
@@ -9,28 +16,33 @@ use crate::error::ErrorKind;
 use crate::json::SYSTEM_PROPERTIES;
 use crate::json::documents::parse;
 
-/// How often a read-modify-write starts over because another writer came between.
+/// How often a read-modify-write may start again because another writer changed the document.
 const MAX_CONFLICTS: usize = 100;
-/// A create that conflicts although the document is not there has met a unique key.
+/// How often a create may conflict although a read finds no document. After that, the conflict is
+/// taken to be with a unique key.
 const MAX_REFUSED_CREATES: usize = 3;
 
+/// The state of a job after a response. All but `Continue` are final.
 #[derive(Debug)]
 pub(super) enum JobStatus {
     /// There is another step to send.
     Continue,
+    /// The document was written or deleted.
     Written,
+    /// Nothing was changed, because a condition of the row did not hold.
     Skipped,
-    /// Its reply was lost, so it may have been applied. Nothing is left to do either way.
+    /// A response was lost, so the write may have been applied. Nothing is left to do either way.
     Unconfirmed,
-    /// Its reply was lost, and the document is only right if it was applied.
+    /// A response was lost, and the document is correct only if the write was applied.
     Unknown,
     /// The document is no longer the version that the row was computed from.
     Changed,
+    /// The row cannot be written.
     Failed(Cause),
 }
 
 impl Job {
-    /// Takes the service's final answer to the present step.
+    /// Moves the job on, given the outcome of its current step after any retries.
     pub(super) fn advance(&mut self, outcome: &Outcome, has_unique_keys: bool) -> JobStatus {
         let cause = || Cause::from_outcome(outcome);
         if self.operation.operation_type == OperationType::Read {
@@ -69,7 +81,8 @@ impl Job {
             (JobKind::ConditionalWrite { .. }, OperationType::Create, code::CONFLICT) => {
                 JobStatus::Skipped
             }
-            // DELETE has read the document, whereas a row for ItemDelete may never have had one.
+            // A DELETE statement has read the document, so it existed. A row for ItemDelete may
+            // never have had one.
             (JobKind::Delete, _, code::NOT_FOUND)
                 if self.may_be_applied && self.recomputes_on_conflict =>
             {
@@ -110,7 +123,8 @@ impl Job {
         }
     }
 
-    /// Takes the answer to a filter's query: the version that it saw, and whether the filter held.
+    /// Moves the job on, given the result of its filter query: the etag that the query saw, and
+    /// whether the filter held.
     pub(super) fn after_filter_check(&mut self, answer: Option<&Value>) -> JobStatus {
         self.filter_to_check = None;
         let apply_error = if let JobKind::Patch(state) = &mut self.kind {
@@ -129,6 +143,7 @@ impl Job {
         }
     }
 
+    /// Starts again with a read, unless there have been too many conflicts.
     fn retry_after_conflict(&mut self) -> JobStatus {
         self.conflicts += 1;
         if self.conflicts > MAX_CONFLICTS {
@@ -140,11 +155,13 @@ impl Job {
         self.read_document_next()
     }
 
+    /// Makes the next step a read, and remembers the body of the current one.
     fn read_document_next(&mut self) -> JobStatus {
         self.last_sent_body = std::mem::replace(&mut self.operation, read_operation()).body;
         JobStatus::Continue
     }
 
+    /// Moves the job on, given the stored document, or `None` if there is none.
     fn after_read(&mut self, stored: Option<Value>) -> JobStatus {
         let matches_last_sent = |stored: &Value| {
             self.may_be_applied
@@ -184,7 +201,8 @@ impl Job {
                     ReadsAssigned::Nowhere => JobStatus::Written,
                 };
             }
-            // A patch that accumulates has its tracking id in what was sent, which is proof.
+            // A cumulative patch has its tracking id in the sent body, so a match proves that it
+            // was applied.
             (JobKind::Patch(state), _) if matches_last_sent => {
                 let is_conditional = state.patch.filter.is_some() && state.tracking_id.is_none();
                 return if is_conditional {
@@ -244,6 +262,7 @@ impl Job {
 }
 
 impl PatchSpec {
+    /// Returns the job's result for a document that does not exist.
     fn status_if_missing(&self) -> JobStatus {
         if !self.must_exist {
             return JobStatus::Skipped;
@@ -261,7 +280,8 @@ fn without_system_properties(mut document: Value) -> Value {
     document
 }
 
-/// The write that puts a changed document in place of the version read, or creates it.
+/// Applies the changes to a document, and returns the operation that stores the result. That is a
+/// replace under the document's etag, or a create if it has none.
 fn write_with_changes(
     mut document: Value,
     changes: &[Change],
