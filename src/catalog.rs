@@ -17,7 +17,8 @@ use crate::lock::lock;
 use crate::table::opened::TableContext;
 use crate::table::{CosmosTable, CosmosTableBuilder};
 
-/// Metadata has a small budget of its own, so databases are listed only a few at a time.
+/// The service has a small, separate budget for metadata requests, so the containers of only a few
+/// databases are listed at a time.
 const MAX_CONCURRENT_LISTINGS: usize = 8;
 
 /// An account's databases and containers, as `catalog.database.container`.
@@ -27,10 +28,14 @@ const MAX_CONCURRENT_LISTINGS: usize = 8;
 #[derive(Debug, Clone)]
 pub struct CosmosCatalog(Arc<State>);
 
+/// What the clones of a catalog share.
 struct State {
-    /// Gives the account with the settings now in force. DataFusion passes a catalog no session.
+    /// Returns the context with the session's current settings. It is a closure because DataFusion
+    /// does not pass the session to a catalog.
     context: Box<dyn Fn() -> TableContext + Send + Sync>,
+    /// The known databases, each with its known containers.
     names: Mutex<BTreeMap<String, BTreeSet<String>>>,
+    /// The tables opened so far, cached so that their columns are inferred only once.
     tables: Mutex<HashMap<Location, Arc<CosmosTable>>>,
 }
 
@@ -51,7 +56,8 @@ impl CosmosCatalog {
         Ok(catalog)
     }
 
-    /// A catalog that follows the settings of a session. It lists nothing until it is asked to.
+    /// Returns a catalog that follows the settings of a session. It lists nothing until it is asked
+    /// to.
     pub(crate) fn for_session(ctx: &SessionContext, context: TableContext) -> Self {
         // The session owns its catalogs, so a strong reference would never be freed.
         let state = ctx.state_weak_ref();
@@ -69,11 +75,13 @@ impl CosmosCatalog {
         }))
     }
 
-    /// The catalog's account, to open tables and change feeds that share its client and totals.
+    /// Returns the catalog's account. Tables and change feeds that are opened from it share the
+    /// catalog's client and usage totals.
     pub fn account(&self) -> Result<CosmosAccount, Error> {
         self.context().account()
     }
 
+    /// Returns the context that tables are opened with, including the session's current settings.
     pub(crate) fn context(&self) -> TableContext {
         (self.0.context)()
     }
@@ -84,11 +92,12 @@ impl CosmosCatalog {
         self.list().await
     }
 
+    /// Replaces the known names with those that the account has now.
     pub(crate) async fn list(&self) -> Result<(), Error> {
         let account = &self.account()?;
         let list = |database: String| async move {
             match account.admin().containers(&database).await {
-                // It was dropped a moment ago.
+                // The database was dropped after it was listed.
                 Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
                 containers => Ok::<_, Error>(Some((database, containers?.into_iter().collect()))),
             }
@@ -108,7 +117,8 @@ impl CosmosCatalog {
         Ok(())
     }
 
-    /// Has the columns of a database's tables, or of one, inferred again on their next use.
+    /// Drops one cached table, or all those of a database, so that their columns are inferred again
+    /// on their next use.
     pub(crate) fn forget_columns(&self, database: &str, container: Option<&str>) {
         lock(&self.0.tables).retain(|location, _| {
             location.database != database
@@ -116,6 +126,7 @@ impl CosmosCatalog {
         });
     }
 
+    /// Adds a database, and optionally one of its containers, to the known names.
     pub(crate) fn add_name(&self, database: &str, container: Option<&str>) {
         lock(&self.0.names)
             .entry(database.to_owned())
@@ -123,6 +134,7 @@ impl CosmosCatalog {
             .extend(container.map(str::to_owned));
     }
 
+    /// Removes a container, or a whole database, from the known names and the cache.
     pub(crate) fn remove_name(&self, database: &str, container: Option<&str>) {
         self.forget_columns(database, container);
         let mut names = lock(&self.0.names);
@@ -136,6 +148,8 @@ impl CosmosCatalog {
         }
     }
 
+    /// Returns a container's table, or `None` if it does not exist. A cached table is reused unless
+    /// the container was replaced, or an option for its schema or its client has changed.
     async fn table(&self, location: Location) -> Result<Option<Arc<CosmosTable>>, Error> {
         let context = self.context();
         let options = context.options();
@@ -155,6 +169,7 @@ impl CosmosCatalog {
             table => Arc::new(table?),
         };
         self.add_name(&location.database, Some(&location.container));
+        // An empty container is sampled again next time, when it may have documents.
         if !table.has_empty_sample() {
             lock(&self.0.tables).insert(location, Arc::clone(&table));
         }
@@ -167,6 +182,7 @@ impl CatalogProvider for CosmosCatalog {
         lock(&self.0.names).keys().cloned().collect()
     }
 
+    /// Returns a schema for any name, since a database may exist without having been listed.
     fn schema(&self, name: &str) -> Option<Arc<dyn SchemaProvider>> {
         Some(Arc::new(Database {
             catalog: self.clone(),
@@ -179,6 +195,7 @@ impl CatalogProvider for CosmosCatalog {
     }
 }
 
+/// One database, as a DataFusion schema.
 #[derive(Debug)]
 struct Database {
     catalog: CosmosCatalog,
@@ -204,7 +221,8 @@ impl SchemaProvider for Database {
             .map(|table| table as _))
     }
 
-    /// DataFusion's default would sample every container to list them.
+    /// Answers from the known names. DataFusion's default opens the table, so listing the tables
+    /// would sample every container.
     async fn table_type(&self, name: &str) -> Result<Option<TableType>> {
         Ok(self.table_exist(name).then_some(TableType::Base))
     }

@@ -17,12 +17,15 @@ use crate::json::documents::member;
 use crate::json::is_metadata_property;
 use crate::json::original::Original;
 
+/// The table behind `ChangeBatch::data_frame`.
 #[derive(Debug, Clone)]
 pub(super) struct ChangeBatchTable {
     feed: CosmosChangeFeed,
+    /// The feed's columns, followed by any hidden columns of original JSON.
     schema: SchemaRef,
     rows: Vec<RecordBatch>,
-    /// For each batch of rows. Empty unless the feed's columns are inferred.
+    /// The JSON of the documents in each of `rows`. It is empty unless the feed's columns are
+    /// inferred.
     documents: Vec<ArrayRef>,
 }
 
@@ -40,6 +43,8 @@ impl ChangeBatchTable {
         }
     }
 
+    /// Returns the column at position `at` of one batch. A hidden column is made from the
+    /// documents.
     fn column(&self, batch: usize, at: usize) -> ArrayRef {
         match (
             Original::named(self.schema.field(at).name()),

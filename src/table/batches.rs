@@ -1,4 +1,4 @@
-//! Following a change feed in batches that the application commits.
+//! Reads a change feed in batches that the application commits.
 
 use std::fmt;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
 use crate::json::original::Original;
 use crate::options::key;
 
-/// A batch is held in memory, so it has a cap even when the options give none.
+/// A batch is held in memory, so its size has a limit even when the options give none.
 const DEFAULT_MAX_BATCH_CHANGES: &str = "100000";
 
 /// A change feed, one batch at a time. From [`CosmosChangeFeed::batches`].
@@ -43,18 +43,22 @@ pub struct ChangeBatches {
     account: CosmosAccount,
     container: Arc<Container>,
     feed: CosmosChangeFeed,
+    /// Where the checkpoint is stored, if the options name a location.
     folder: Option<Folder>,
+    /// The position after the last committed batch.
     checkpoint: Checkpoint,
 }
 
-/// Some changes, in memory.
+/// A batch of changes in memory, from [`ChangeBatches`]. Commit it once it has been processed.
 #[derive(Debug)]
 #[must_use = "a batch comes again unless it is committed"]
 pub struct ChangeBatch<'a> {
     source: &'a mut ChangeBatches,
     rows: Vec<RecordBatch>,
-    /// For an inferred feed, the JSON that each of the rows' batches is a view of.
+    /// The JSON of the documents in each of `rows`. It is empty unless the feed's columns are
+    /// inferred.
     documents: Vec<ArrayRef>,
+    /// The position of each range after these changes.
     reached: Vec<Position>,
 }
 
@@ -86,7 +90,7 @@ impl ChangeBatches {
         })
     }
 
-    /// Waits until there are changes.
+    /// Returns the next batch, and waits until there are changes if there are none yet.
     pub async fn next_batch(&mut self) -> Result<ChangeBatch<'_>> {
         loop {
             if let Some((rows, reached)) = self.read().await? {
@@ -96,7 +100,7 @@ impl ChangeBatches {
         }
     }
 
-    /// The changes that there are now, if any.
+    /// Returns the next batch, or `None` if there are no changes now.
     pub async fn try_next_batch(&mut self) -> Result<Option<ChangeBatch<'_>>> {
         Ok(self
             .read()
@@ -104,6 +108,7 @@ impl ChangeBatches {
             .map(|(rows, reached)| self.batch(rows, reached)))
     }
 
+    /// Makes a batch, and moves the hidden column of documents out of its rows.
     fn batch(&mut self, mut rows: Vec<RecordBatch>, reached: Vec<Position>) -> ChangeBatch<'_> {
         let visible_columns = self.feed.schema().fields().len();
         let with_documents = rows
@@ -120,6 +125,8 @@ impl ChangeBatches {
         }
     }
 
+    /// Reads the changes after the checkpoint, and the positions that they end at. If there are
+    /// none, it advances the checkpoint and returns `None`.
     async fn read(&mut self) -> Result<Option<(Vec<RecordBatch>, Vec<Position>)>> {
         let feed_read = FeedRead::new(
             self.account.clone(),
@@ -141,7 +148,7 @@ impl ChangeBatches {
         if !rows.is_empty() {
             return Ok(Some((rows, reached)));
         }
-        // Nothing can be lost by moving on, and a start from `Now` must be pinned down.
+        // Without changes it is safe to advance. A start from `Now` also needs a fixed position.
         self.checkpoint
             .advance(self.folder.as_ref(), reached)
             .await?;
@@ -158,12 +165,12 @@ impl fmt::Debug for ChangeBatches {
 }
 
 impl ChangeBatch<'_> {
-    /// The changes. Those of one partition key are in the order in which they were made.
+    /// Returns the changes. Those of one partition key are in the order in which they were made.
     pub fn record_batches(&self) -> &[RecordBatch] {
         &self.rows
     }
 
-    /// The changes, to query or to write. It can be run any number of times.
+    /// Returns the changes as a DataFrame to query or to write. It can be run any number of times.
     pub fn data_frame(&self) -> Result<DataFrame> {
         let table = ChangeBatchTable::new(
             self.source.feed.clone(),

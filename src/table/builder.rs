@@ -1,4 +1,4 @@
-//! Opening a table or a change feed.
+//! Opens a container as a table or as a change feed.
 
 use std::collections::HashSet;
 
@@ -11,7 +11,9 @@ use crate::cosmos::CosmosAccount;
 use crate::error::Result;
 use crate::options::CosmosOptions;
 
-/// Opens a container as a [`CosmosTable`] or a [`CosmosChangeFeed`]. From [`CosmosTable::builder`].
+/// Opens a container as a [`CosmosTable`] or a [`CosmosChangeFeed`].
+///
+/// Get one from [`CosmosTable::builder`].
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct CosmosTableBuilder {
@@ -19,6 +21,7 @@ pub struct CosmosTableBuilder {
     location: String,
     options: CosmosOptions,
     schema: Option<SchemaRef>,
+    /// The SQL that created the table, for `SHOW CREATE TABLE`.
     pub(crate) definition: Option<String>,
     /// The declared columns whose type is `JSON`.
     pub(crate) json_columns: HashSet<String>,
@@ -30,7 +33,8 @@ impl CosmosTable {
         Self::builder(account, location).open().await
     }
 
-    /// For a table with options of its own or declared columns, or for a change feed.
+    /// Returns a builder, for a table with its own options or declared columns, or for a change
+    /// feed.
     pub fn builder(account: &CosmosAccount, location: &str) -> CosmosTableBuilder {
         CosmosTableBuilder::new(account.into(), location)
     }
@@ -48,7 +52,7 @@ impl CosmosTableBuilder {
         }
     }
 
-    /// Options for this table, on top of the account's.
+    /// Sets options for this table, which override the account's.
     pub fn with_options(mut self, options: CosmosOptions) -> Self {
         self.options = options;
         self
@@ -60,7 +64,7 @@ impl CosmosTableBuilder {
         self
     }
 
-    /// Opens the container's documents.
+    /// Opens the container as a table of its documents.
     pub async fn open(self) -> Result<CosmosTable> {
         let opened = self
             .table_context

@@ -1,4 +1,4 @@
-//! A container's change feed as a table.
+//! The `TableProvider` for a container's change feed.
 
 use std::sync::Arc;
 
@@ -23,23 +23,27 @@ use crate::json::ITEM_IDENTITY;
 use crate::options::ChangeFeedMode;
 use crate::options::settings::SessionSettings;
 
-/// A container's change feed, as a read-only table. From
+/// A container's change feed, as a read-only table. Open one with
 /// [`CosmosTableBuilder::open_change_feed`](crate::CosmosTableBuilder::open_change_feed).
 ///
 /// A query reads from the checkpoint, or from `changeFeed.startFrom`, up to the present. Once the
 /// whole statement has succeeded the checkpoint moves, so each change is delivered at least once.
-/// That needs [`CosmosSession::install`](crate::CosmosSession::install); [`Self::batches`] does not.
+/// That needs [`CosmosSession::install`](crate::CosmosSession::install), whereas [`Self::batches`]
+/// works in any session.
 #[derive(Debug, Clone)]
 pub struct CosmosChangeFeed {
     pub(super) opened: OpenedContainer,
     schema: SchemaRef,
     schema_source: SchemaSource,
     mode: ChangeFeedMode,
+    /// The SQL that created the table, for `SHOW CREATE TABLE`.
     definition: Option<String>,
+    /// Whether the table is unbounded.
     is_following: bool,
 }
 
 impl CosmosChangeFeed {
+    /// Makes the table. Unless its columns are declared, it adds those that describe each change.
     pub(super) async fn new(
         opened: OpenedContainer,
         declared: Option<&Schema>,
@@ -56,7 +60,7 @@ impl CosmosChangeFeed {
                 .map(Arc::new)
                 .collect();
             columns.retain(|column| !added.iter().any(|other| other.name() == column.name()));
-            // A delete has no document.
+            // Every column is nullable, because a delete has no document.
             columns = columns
                 .iter()
                 .map(|column| Arc::new(column.as_ref().clone().with_nullable(true)))
@@ -82,7 +86,7 @@ impl CosmosChangeFeed {
         self
     }
 
-    /// See [`CosmosTable::failing_at_misfits`](crate::CosmosTable::guarding_write).
+    /// Returns a copy whose scans fail at a misfit, or `None` unless the columns are inferred.
     pub(crate) fn failing_at_misfits(&self) -> Option<Self> {
         self.has_documents().then(|| Self {
             opened: self.opened.failing_at_misfits(),
@@ -96,7 +100,8 @@ impl DocumentSource for CosmosChangeFeed {
         match column {
             "_lsn" if self.mode == ChangeFeedMode::LatestVersion => ColumnRole::Metadata,
             ITEM_IDENTITY => ColumnRole::Metadata,
-            // Without these, a delete would look like a document that has lost its properties.
+            // The columns about the change are written too. Without them, a delete would look like
+            // a document that has lost its properties.
             _ if is_about_the_change(column, self.mode) || !self.has_documents() => {
                 ColumnRole::Value
             }
@@ -134,7 +139,8 @@ impl TableProvider for CosmosChangeFeed {
         self.definition.as_deref()
     }
 
-    /// The service cannot filter a feed. A following one filters by itself, so as to hold no row back.
+    /// The service cannot filter a feed. An unbounded table applies the filters itself, because
+    /// DataFusion's own filter would hold rows back until it has a full batch.
     fn supports_filters_pushdown(
         &self,
         filters: &[&Expr],

@@ -1,4 +1,4 @@
-//! A table's columns: declared, inferred or raw.
+//! Determines a table's columns, which are declared, inferred from a sample, or raw.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -19,14 +19,18 @@ use crate::query::custom::CustomQuery;
 use crate::query::tokens::tokenize;
 use crate::scan::sample::sample;
 
+/// Where a table's columns came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum SchemaSource {
+    /// The user declared them.
     Declared,
+    /// Inference is off, so the columns are `_rawBody`, `id` and `_ts`.
     Raw,
-    /// From whole documents, so the columns are all that those hold.
+    /// They were inferred from whole documents, so they cover every property of the sample.
     SampledDocuments,
+    /// They were inferred from the results of a query that the options give.
     SampledQuery,
-    /// There was nothing to infer from.
+    /// Inference found no documents.
     EmptySample,
 }
 
@@ -36,6 +40,7 @@ impl SchemaSource {
     }
 }
 
+/// Returns a table's columns and their source. It samples the container if they must be inferred.
 pub(super) async fn table_columns(
     opened: &OpenedContainer,
     declared: Option<&Schema>,
@@ -63,6 +68,8 @@ pub(super) async fn table_columns(
     Ok((columns, schema_source))
 }
 
+/// Fails if there are too many columns, a name is repeated or reserved, or a type cannot be
+/// decoded.
 fn check_columns(columns: &[FieldRef]) -> Result<()> {
     if columns.len() > MAX_COLUMNS {
         return Err(invalid!("a table can have at most {MAX_COLUMNS} columns"));
@@ -90,6 +97,7 @@ fn check_columns(columns: &[FieldRef]) -> Result<()> {
     .map(drop)
 }
 
+/// Infers the columns from a sample of the container, or of the query that the options give.
 async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, SchemaSource)> {
     let OpenedContainer {
         account, container, ..
@@ -110,6 +118,8 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Schem
     let mut inference = sample(&client, &query).await?;
 
     let is_empty = inference.documents() == 0;
+    // The id and the key, or else the names that the query selects, are columns even if the sample
+    // lacks them.
     if query.names.is_empty() {
         inference.ensure_column(&Path::top("id"));
         for path in &container.key_paths {
@@ -123,6 +133,7 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Schem
     }
 
     let query_tokens: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
+    // A system property is a column only if an option or the query asks for it.
     let is_shown = |name: &str| {
         options.schema().include_system
             || (name == "_ts" && options.schema().include_timestamp)
@@ -131,7 +142,8 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Schem
     };
     let is_system = |name: &str| SYSTEM_PROPERTIES.contains(&name);
     let mut columns: Vec<Field> = inference.columns();
-    // These two are computed, so a stored property of their name cannot be shown.
+    // These names are reserved for computed or internal values, so a stored property with such a
+    // name is not a column.
     columns.retain(|column| {
         ![PATCH_TRACKING, RAW_BODY, ITEM_IDENTITY].contains(&column.name().as_str())
             && !column.name().starts_with(HIDDEN_PREFIX)

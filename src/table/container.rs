@@ -1,4 +1,10 @@
-//! A container as a DataFusion table.
+//! The `TableProvider` for a container.
+//!
+//! A SELECT starts here. `supports_filters_pushdown` tells DataFusion which filters the service
+//! applies exactly. `scan` then translates the filters, chooses the ranges to read, and returns a
+//! `CosmosScanExec` (in `scan/exec.rs`).
+//!
+//! Writes normally bypass this provider's hooks: `session/plan_writes.rs` plans them first.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -57,15 +63,18 @@ pub struct CosmosTable {
     schema_source: SchemaSource,
     /// The declared columns whose type is `JSON`.
     pub(crate) json_columns: HashSet<String>,
+    /// The option `read.customQuery`, whose results take the place of the documents.
     custom_query: Option<Arc<CustomQuery>>,
+    /// The SQL that created the table, for `SHOW CREATE TABLE`.
     definition: Option<String>,
     /// Only documents that match are read.
     restriction: Predicate,
-    /// It is the target of an UPDATE whose SQL is known to assign no nested field.
+    /// Whether this is the target of an UPDATE whose SQL is known to assign no nested field.
     pub(crate) has_checked_assignments: bool,
 }
 
 impl CosmosTable {
+    /// Makes the table, and infers its columns unless they are declared.
     pub(super) async fn new(
         opened: OpenedContainer,
         declared: Option<&Schema>,
@@ -90,15 +99,17 @@ impl CosmosTable {
         })
     }
 
+    /// Whether the columns were to be inferred and there were no documents to sample.
     pub(crate) fn has_empty_sample(&self) -> bool {
         self.schema_source == SchemaSource::EmptySample
     }
 
-    /// Whether its columns' types were asked for, so that written values are cast to them.
+    /// Whether the user declared the columns, so that written values are cast to their types.
     pub(crate) fn is_declared(&self) -> bool {
         self.schema_source == SchemaSource::Declared
     }
 
+    /// Fails if the table is read-only because it has a custom query.
     pub(crate) fn check_writable(&self) -> Result<(), Error> {
         match self.custom_query {
             Some(_) => Err(invalid!(
@@ -108,7 +119,9 @@ impl CosmosTable {
         }
     }
 
-    /// The table as UPDATE and DELETE read it: with each document's address, and `hidden` columns.
+    /// Returns the table as an UPDATE or a DELETE reads it. It has the `hidden` columns and then a
+    /// column with each document's id, etag and partition key, and reads only the documents that
+    /// match `restriction`.
     pub(crate) fn with_address_column(
         &self,
         restriction: Predicate,
@@ -122,6 +135,7 @@ impl CosmosTable {
         }
     }
 
+    /// Returns a copy that is marked as the target of an UPDATE which assigns no nested field.
     pub(crate) fn with_checked_assignments(&self) -> Self {
         Self {
             has_checked_assignments: true,
@@ -129,8 +143,10 @@ impl CosmosTable {
         }
     }
 
-    /// The same table, failing at a misfit. None unless it is inferred: a declared type says what
-    /// its user takes for NULL.
+    /// Returns a copy whose scans fail at a misfit instead of reading it as NULL.
+    ///
+    /// Returns `None` unless the columns are inferred. With a declared type, the user has chosen
+    /// which values count as NULL.
     pub(crate) fn failing_at_misfits(&self) -> Option<Self> {
         self.schema_source.is_inferred().then(|| Self {
             opened: self.opened.failing_at_misfits(),
@@ -138,6 +154,8 @@ impl CosmosTable {
         })
     }
 
+    /// Translates a filter to a predicate for the service, if pushdown is on and there is no custom
+    /// query.
     fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
         if self.custom_query.is_none() && options.read().pushdown {
             Translator::new(&self.schema, &self.opened.container.key_paths, options).filter(filter)
@@ -213,7 +231,8 @@ impl TableProvider for CosmosTable {
         &self,
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
-        // Never `Unsupported`: the session's settings may allow what the table's own do not.
+        // No filter is `Unsupported`, because the session's settings may let `scan` push down what
+        // the table's own options do not.
         let support = |filter: &&Expr| {
             let translation = self.translate(filter, &self.opened.account.options);
             if translation.is_exact {
@@ -242,6 +261,7 @@ impl TableProvider for CosmosTable {
             local_filters,
             type_split,
         } = self.plan_filters(filters, options);
+        // A limit cannot be applied before a filter that runs locally.
         let limit = limit.filter(|_| local_filters.is_empty() && options.read().pushdown);
         let layout = match self.custom_query.as_ref().map(|query| &query.shape) {
             None | Some(MergeStrategy::PerRange) => {
@@ -252,6 +272,8 @@ impl TableProvider for CosmosTable {
                 };
                 lay_out(container, options, &predicate, sizing)?
             }
+            // This custom query's results must be merged across ranges, so one partition reads them
+            // all.
             Some(_) => Layout {
                 partitions: vec![vec![HashRange::ALL]],
                 ranges: 1,
@@ -287,6 +309,8 @@ impl TableProvider for CosmosTable {
         })
     }
 
+    /// Plans an INSERT in a session without this crate's analyzer rule. DataFusion has already cast
+    /// the values to the table's types.
     async fn insert_into(
         &self,
         state: &dyn Session,
@@ -334,8 +358,10 @@ impl TableProvider for CosmosTable {
     }
 }
 
-/// DataFusion's hooks get no filters for `WHERE false`, a subquery or a LIMIT, which reads as
-/// "every row". Our rule plans these statements before the hooks are reached.
+/// Returns the error for a statement that has reached one of DataFusion's hooks.
+///
+/// The hooks get no filters for `WHERE false`, a subquery or a LIMIT, which would mean every row.
+/// In a `CosmosSession`, an analyzer rule plans these statements before the hooks are reached.
 fn needs_install_error(statement: &str) -> DataFusionError {
     invalid!(
         "{statement} on a Cosmos table is only safe in a session set up with CosmosSession::install"

@@ -1,4 +1,4 @@
-//! Writing a DataFrame to a container.
+//! Writes a DataFrame to a container.
 
 use datafusion::common::TableReference;
 use datafusion::common::cast::as_uint64_array;

@@ -1,4 +1,4 @@
-//! The physical plan of an INSERT into a container.
+//! Makes the physical plan of an INSERT into a container.
 
 use std::sync::Arc;
 
@@ -16,6 +16,8 @@ use crate::options::WriteStrategy;
 use crate::write::plan::OmittedColumns;
 use crate::write::sink::CosmosSink;
 
+/// Returns the sink for an INSERT or a COPY, under the session's current settings. It refuses
+/// `INSERT OVERWRITE`, and `REPLACE INTO` unless the strategy overwrites.
 pub(super) fn plan_insert(
     opened: &OpenedContainer,
     state: &dyn Session,
@@ -43,7 +45,7 @@ pub(super) fn plan_insert(
     }
 }
 
-/// The columns that are a constant NULL, as DataFusion makes those that an INSERT leaves out.
+/// Guesses which columns an INSERT left out. DataFusion makes each of those a constant NULL.
 pub(super) fn guess_omitted_columns(input: &Arc<dyn ExecutionPlan>) -> OmittedColumns {
     let items = input
         .downcast_ref::<ProjectionExec>()

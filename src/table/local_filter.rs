@@ -1,4 +1,4 @@
-//! Filters that a provider has promised to apply, and applies with DataFusion's own nodes.
+//! Applies the filters that a provider has accepted and does not send to the service.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,7 +13,10 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
 
-/// A plan for `projection`, on top of a leaf that is asked for the filters' columns as well.
+/// Returns a plan that applies `filters` with a `FilterExec` and outputs `projection`.
+///
+/// `leaf` makes the scan below it. It is given the projected columns, followed by any others that
+/// the filters read.
 pub(super) fn scan_with_filters(
     state: &dyn Session,
     schema: &Schema,
@@ -41,7 +44,8 @@ pub(super) fn scan_with_filters(
     };
 
     let predicate = state.create_physical_expr(filter, &DFSchema::try_from(leaf.schema())?)?;
-    // A filter gathers rows up to a batch, which would hold back a trickle of changes.
+    // A `FilterExec` collects rows until it has a full batch, which would delay the changes of an
+    // unbounded feed.
     let batch_size = if leaf.properties().boundedness.is_unbounded() {
         1
     } else {

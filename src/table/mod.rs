@@ -1,4 +1,13 @@
 //! Containers and change feeds as DataFusion tables.
+//!
+//! - `container` has the `TableProvider` for a container, where every scan starts. `change_feed`
+//!   has the one for a change feed. `local_filter` applies the filters that the service does not.
+//! - `builder` opens both. `opened` finds the container and merges the options, and `columns`
+//!   declares or infers the schema.
+//! - `write_target` has the provider that a planned write inserts into, which creates the sink with
+//!   the help of `insert`. `sources` prepares the tables that a write reads, and `data_frame`
+//!   writes a DataFrame.
+//! - `batches` reads a change feed in batches, and `batch_table` makes a table of each.
 
 mod batch_table;
 mod batches;

@@ -1,4 +1,4 @@
-//! Ties a table to its container and its layers of options.
+//! Opens a table's container, and merges the options of the account, the session and the table.
 
 use std::sync::{Arc, Once};
 
@@ -10,13 +10,14 @@ use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
 use crate::scan::partitioning::check_partitioning_options;
 
-/// What tables are opened from: an account, or a session, which need not have one.
+/// The clients and default options that tables are opened with. They come from an account, or from
+/// a session, whose options need not name one.
 #[derive(Debug, Clone)]
 pub(crate) struct TableContext {
     pub(crate) pool: Arc<ClientPool>,
     /// The options that the account or the session was given.
     pub(crate) base: CosmosOptions,
-    /// What has been `SET` in the session whose statement this serves.
+    /// The options that have been `SET` in the session of the current statement.
     settings: CosmosOptions,
 }
 
@@ -35,7 +36,7 @@ impl TableContext {
         }
     }
 
-    /// This context with the settings that a session has now.
+    /// Returns this context with the current settings of a session.
     pub(crate) fn in_session(&self, config: &ConfigOptions) -> Self {
         Self {
             settings: SessionSettings::of(config).cloned().unwrap_or_default(),
@@ -43,14 +44,17 @@ impl TableContext {
         }
     }
 
+    /// Returns the base options, overridden by the session's settings.
     pub(crate) fn options(&self) -> CosmosOptions {
         self.base.merge(&self.settings)
     }
 
+    /// Returns the account that those options name.
     pub(crate) fn account(&self) -> Result<CosmosAccount> {
         self.pool.account(self.options())
     }
 
+    /// Opens the container at `location`. `table_options` override those of the context.
     pub(crate) async fn open_container(
         &self,
         location: &str,
@@ -73,18 +77,22 @@ impl TableContext {
     }
 }
 
+/// A table's container, with the layers of options that each statement merges anew.
 #[derive(Debug, Clone)]
 pub(crate) struct OpenedContainer {
-    /// With the options as they were when the table was opened.
+    /// The account, with the options as they were when the table was opened.
     pub(crate) account: CosmosAccount,
     pub(crate) container: Arc<Container>,
+    /// The options that the account or the session was given.
     base: CosmosOptions,
     table_options: CosmosOptions,
+    /// Limits to one the warning that a later `SET` of a client option does not apply to this
+    /// table.
     client_warning: Arc<Once>,
 }
 
 impl OpenedContainer {
-    /// For the rows that decide an UPDATE or a DELETE.
+    /// Returns a copy whose scans fail at a misfit, for the rows that decide an UPDATE or a DELETE.
     pub(super) fn failing_at_misfits(&self) -> Self {
         let mut opened = self.clone();
         opened.table_options.guards_write = true;
@@ -92,7 +100,8 @@ impl OpenedContainer {
         opened
     }
 
-    /// With the options for a statement: the table's own, then the session's, then the account's.
+    /// Returns the account with the options for one statement. The table's own options override the
+    /// session's settings, which override the account's options.
     pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {
         let mut account = self.account.clone();
         if let Some(settings) = SessionSettings::of(config) {

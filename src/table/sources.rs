@@ -1,4 +1,5 @@
-//! Which tables have documents behind their columns.
+//! Prepares the tables that a write reads: it tells which have documents behind their columns, and
+//! makes scans fail at misfits.
 
 use std::sync::{Arc, Mutex, Weak};
 
@@ -19,20 +20,23 @@ use crate::json::encoding::Encoding;
 use crate::lock::lock;
 use crate::options::CosmosOptions;
 
-/// The tables in memory that were filled from documents. They are DataFusion's own, and have no
-/// place for such a note.
+/// The in-memory tables that were filled from documents, and so hold only a view of them. They are
+/// DataFusion's own type, which has no field to record that in.
 static VIEW_COPIES: Mutex<Vec<Weak<dyn TableProvider>>> = Mutex::new(Vec::new());
 
+/// Records that an in-memory table was filled from documents, so that a write from it can warn.
 pub(crate) fn register_view_copy(table: &Arc<dyn TableProvider>) {
     let mut copies = lock(&VIEW_COPIES);
     copies.retain(|copy| copy.strong_count() > 0);
     copies.push(Arc::downgrade(table));
 }
 
+/// Returns a tracer that recognizes this crate's table providers.
 pub(crate) fn new_tracer(purpose: Purpose, encoding: Encoding) -> Tracer {
     Tracer::new(classify_table, purpose, encoding)
 }
 
+/// Tells the tracer whether a table can provide the original JSON of its rows.
 fn classify_table(table: &Arc<dyn TableProvider>) -> TableKind<'_> {
     if let Some(table) = table.downcast_ref::<CosmosTable>() {
         TableKind::Documents(table)
@@ -57,13 +61,14 @@ fn classify_table(table: &Arc<dyn TableProvider>) -> TableKind<'_> {
     }
 }
 
-/// Makes the scans of inferred tables fail at a misfit, which would else be taken for NULL.
+/// Makes the scans of inferred tables fail at a misfit, which they would otherwise read as NULL.
 pub(crate) fn fail_scans_at_misfits(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_down_with_subqueries(fail_scan_at_misfits)
         .data()
 }
 
-/// The rows of an INSERT or a COPY. Under a strategy that deletes, they are as a DELETE's.
+/// Returns the query of an INSERT or a COPY. If the write strategy deletes, its scans fail at a
+/// misfit, like those of a DELETE.
 pub(crate) fn fail_at_misfits_if_deleting(
     rows: &LogicalPlan,
     options: &CosmosOptions,
@@ -75,6 +80,7 @@ pub(crate) fn fail_at_misfits_if_deleting(
     }
 }
 
+/// Rewrites one node, if it scans an inferred container or change feed.
 fn fail_scan_at_misfits(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::TableScan(scan) = node else {
         return Ok(Transformed::no(node));

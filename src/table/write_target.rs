@@ -1,4 +1,8 @@
-//! What our planning rule makes a writing statement insert into.
+//! The table provider that a planned write inserts into.
+//!
+//! Every write that this crate plans, even an UPDATE or an export, becomes a logical INSERT into a
+//! `WriteTarget`. DataFusion optimizes the query below it as usual, and then calls the target's
+//! `insert_into`, which creates the sink.
 
 use std::fmt;
 use std::sync::Arc;
@@ -30,32 +34,40 @@ use crate::write::plan::OmittedColumns;
 use crate::write::sink::CosmosSink;
 use crate::write::subqueries::KeepSubqueries;
 
-/// The rows of an UPDATE or DELETE again, for only the documents that a predicate matches.
+/// Returns the query of an UPDATE or a DELETE again, for only the documents that a predicate
+/// matches.
 pub(crate) type Recompute = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send + Sync>;
 
+/// What a statement does with the rows of its query.
 pub(crate) enum WriteAction {
+    /// Writes them to the container of an open table.
     Insert {
         opened: OpenedContainer,
         omitted: OmittedColumns,
     },
-    /// The container is opened when the write is planned, which a rule cannot wait for.
+    /// Writes them to the container at `location`. It is opened during physical planning, because
+    /// an analyzer rule cannot await.
     Copy {
         table_context: TableContext,
         location: String,
         options: CosmosOptions,
     },
+    /// Updates or deletes the documents whose addresses they hold.
     Modify {
         opened: OpenedContainer,
         kind: ModificationKind,
         buffers_input: bool,
         recompute: Recompute,
     },
+    /// Writes them to files.
     Export(Box<Export>),
 }
 
-/// Marks a session that plans the rows of a statement again while it runs. No checkpoint moves.
+/// A session config extension, set while a running UPDATE or DELETE plans its rows again. Such a
+/// plan is only a part of its statement, so it moves no checkpoint.
 pub(crate) struct ReplanMarker;
 
+/// A table that exists only to receive one statement's rows. It has the schema of those rows.
 struct WriteTarget {
     schema: SchemaRef,
     action: WriteAction,
@@ -63,7 +75,8 @@ struct WriteTarget {
 }
 
 impl WriteAction {
-    /// The statement that applies this action to the rows of a plan.
+    /// Returns the logical INSERT that applies this action to a traced query. `name` is the table's
+    /// name in `EXPLAIN`.
     pub(crate) fn into_statement(
         self,
         (rows, write_input): (LogicalPlan, WriteInput),
@@ -84,7 +97,9 @@ impl WriteAction {
     }
 }
 
-/// The state to plan a statement with, if it writes to a container.
+/// Returns the session state for the physical planning of a write to a container, or `None` for any
+/// other statement. It preserves the order of rows, and keeps the results of subqueries for an
+/// UPDATE or a DELETE.
 pub(crate) fn state_for_write(plan: &LogicalPlan, state: &SessionState) -> Option<SessionState> {
     let target = match plan {
         LogicalPlan::Explain(explain) => return state_for_write(&explain.plan, state),
@@ -112,7 +127,8 @@ pub(crate) fn state_for_write(plan: &LogicalPlan, state: &SessionState) -> Optio
     }
 }
 
-/// A query's rows for a container, under the query's own names.
+/// Traces a query for a write to a container, so that it keeps its original JSON. The result has
+/// whole documents, or else properties with the query's column names.
 pub(crate) fn trace_for_container(
     rows: &LogicalPlan,
     purpose: Purpose,
@@ -123,8 +139,8 @@ pub(crate) fn trace_for_container(
         .into_documents()
 }
 
-/// Stops DataFusion from spreading one stream or file over the cores. That would shuffle its rows,
-/// whose order decides between those for the same document.
+/// Stops DataFusion from spreading one stream or file over several partitions. That would reorder
+/// the rows, and their order decides which of several rows for a document is written last.
 pub(super) fn preserve_input_order(mut state: SessionState) -> SessionState {
     let optimizer = &mut state.config_mut().options_mut().optimizer;
     optimizer.enable_round_robin_repartition = false;
