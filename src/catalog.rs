@@ -25,6 +25,30 @@ const MAX_CONCURRENT_LISTINGS: usize = 8;
 ///
 /// Any container can be named, listed or not. Its columns are inferred when it is first used.
 /// Nothing done to a catalog through DataFusion deletes anything.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+/// use datafusion_cosmosdb::{CosmosAccount, CosmosCatalog};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # use datafusion_cosmosdb::{CosmosSession, emulator::Emulator};
+/// # let emulator = Emulator::start(0, 2).await?;
+/// # let options = emulator.options();
+/// # let setup = CosmosSession::install(&SessionContext::new(), options.clone())?;
+/// # setup.sql("CREATE DATABASE cosmos.shop").await?;
+/// # setup.sql("CREATE TABLE cosmos.shop.orders AS SELECT 'o1' AS id, 25 AS total").await?;
+/// let catalog = CosmosCatalog::open(&CosmosAccount::new(options)?).await?;
+/// let ctx = SessionContext::new();
+/// ctx.register_catalog("live", Arc::new(catalog));
+///
+/// let orders = ctx.sql("SELECT * FROM live.shop.orders").await?;
+/// assert_eq!(orders.count().await?, 1);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug, Clone)]
 pub struct CosmosCatalog(Arc<State>);
 

@@ -22,20 +22,35 @@ use crate::options::key;
 /// A batch is held in memory, so its size has a limit even when the options give none.
 const DEFAULT_MAX_BATCH_CHANGES: &str = "100000";
 
-/// A change feed, one batch at a time. From [`CosmosChangeFeed::batches`].
+/// Reads a change feed one batch at a time. Get one from [`CosmosChangeFeed::batches`].
 ///
-/// A batch that is dropped without a commit comes again. With no checkpoint location, the position
-/// lives only in this value.
+/// A batch that is dropped without a commit is delivered again. With no checkpoint location, the
+/// position is kept only in this value.
 ///
-/// ```no_run
-/// # use datafusion_cosmosdb::{*, datafusion::prelude::*};
-/// # async fn run(feed: CosmosChangeFeed, ctx: SessionContext) -> datafusion::error::Result<()> {
-/// let mut batches = feed.batches(&ctx).await?;
-/// loop {
-///     let batch = batches.next_batch().await?;
-///     batch.data_frame()?.show().await?;
+/// ```
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+/// use datafusion_cosmosdb::{CosmosAccount, CosmosTable};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # use datafusion_cosmosdb::{CosmosSession, emulator::Emulator};
+/// # let emulator = Emulator::start(0, 2).await?;
+/// # let options = emulator.options();
+/// # let setup = CosmosSession::install(&SessionContext::new(), options.clone())?;
+/// # setup.sql("CREATE DATABASE cosmos.shop").await?;
+/// # setup.sql("CREATE TABLE cosmos.shop.orders AS SELECT 'o1' AS id, 25 AS total").await?;
+/// let account = CosmosAccount::new(options)?;
+/// let feed = CosmosTable::builder(&account, "shop/orders").open_change_feed().await?;
+/// let mut batches = feed.batches(&SessionContext::new()).await?;
+///
+/// // To wait for new changes instead of stopping, loop on `next_batch`.
+/// let mut changes = 0;
+/// while let Some(batch) = batches.try_next_batch().await? {
+///     changes += batch.data_frame()?.count().await?;
 ///     batch.commit().await?;
 /// }
+/// assert_eq!(changes, 1);
+/// # Ok(())
 /// # }
 /// ```
 pub struct ChangeBatches {

@@ -46,14 +46,28 @@ use crate::write::plan::OmittedColumns;
 /// Aggregates and top-k in the service, UPDATE and DELETE need
 /// [`CosmosSession::install`](crate::CosmosSession::install).
 ///
-/// ```no_run
-/// # use std::sync::Arc;
-/// # use datafusion_cosmosdb::{CosmosAccount, CosmosTable, datafusion::prelude::*};
-/// # async fn run() -> datafusion::error::Result<()> {
-/// let orders = CosmosTable::open(&CosmosAccount::from_env()?, "shop/orders").await?;
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+/// use datafusion_cosmosdb::{CosmosAccount, CosmosTable};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # use datafusion_cosmosdb::{CosmosSession, emulator::Emulator};
+/// # let emulator = Emulator::start(0, 2).await?;
+/// # let options = emulator.options();
+/// # let setup = CosmosSession::install(&SessionContext::new(), options.clone())?;
+/// # setup.sql("CREATE DATABASE cosmos.shop").await?;
+/// # setup.sql("CREATE TABLE cosmos.shop.orders AS SELECT 'o1' AS id, 25 AS total").await?;
+/// let account = CosmosAccount::new(options)?;
+/// let orders = CosmosTable::open(&account, "shop/orders").await?;
 /// let ctx = SessionContext::new();
 /// ctx.register_table("orders", Arc::new(orders))?;
-/// ctx.sql("SELECT * FROM orders WHERE total > 100").await?.show().await
+///
+/// let rows = ctx.sql("SELECT * FROM orders WHERE total > 10").await?;
+/// assert_eq!(rows.count().await?, 1);
+/// # Ok(())
 /// # }
 /// ```
 #[derive(Debug, Clone)]

@@ -14,10 +14,31 @@ use crate::options::settings::SessionSettings;
 
 /// Writes a DataFrame to `database/container`, as `COPY ... TO` does, in any session.
 ///
-/// One that reads an inferred table and was never projected writes its documents unchanged. Any
-/// other writes its own columns.
+/// A DataFrame that reads an inferred table and was never projected writes its documents unchanged.
+/// Any other writes its own columns.
 ///
 /// Returns the number of documents changed.
+///
+/// ```
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
+/// use datafusion_cosmosdb::{CosmosAccount, CosmosOptions, write_dataframe};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # use datafusion_cosmosdb::{CosmosSession, emulator::Emulator};
+/// # let emulator = Emulator::start(0, 2).await?;
+/// # let options = emulator.options();
+/// # let setup = CosmosSession::install(&SessionContext::new(), options.clone())?;
+/// # setup.sql("CREATE DATABASE cosmos.shop").await?;
+/// # setup.sql("CREATE TABLE cosmos.shop.orders AS SELECT 'o1' AS id, 25 AS total").await?;
+/// let account = CosmosAccount::new(options)?;
+/// let rows = SessionContext::new().sql("SELECT 'o2' AS id, 40 AS total").await?;
+///
+/// let written = write_dataframe(rows, &account, "shop/orders", CosmosOptions::new()).await?;
+/// assert_eq!(written, 1);
+/// # Ok(())
+/// # }
+/// ```
 pub async fn write_dataframe(
     rows: DataFrame,
     account: &CosmosAccount,
