@@ -1,3 +1,5 @@
+//! Extracts and checks the assignments of an UPDATE.
+
 use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::catalog::TableProvider;
 use datafusion::config::ConfigOptions;
@@ -10,7 +12,11 @@ use crate::json::is_metadata_property;
 use crate::json::original::HIDDEN_PREFIX;
 use crate::table::CosmosTable;
 
-/// DataFusion gives a value for every column: the column itself where none is assigned.
+/// Returns the assigned properties with their values. It fails if one is the id, the partition key
+/// or a system property.
+///
+/// DataFusion's plan has a value for every column, which is the column itself where none is
+/// assigned.
 pub(super) fn assignments(
     row: &[Expr],
     table: &CosmosTable,
@@ -64,6 +70,7 @@ pub(super) fn assignments(
     Ok(values)
 }
 
+/// Returns a warning if the assigned name is not a column, since it may be a typo.
 pub(super) fn new_property_warning(name: &str, table: &CosmosTable) -> Option<String> {
     let schema = table.schema();
     let columns = schema.fields().iter().map(|field| field.name());
@@ -81,6 +88,8 @@ pub(super) fn new_property_warning(name: &str, table: &CosmosTable) -> Option<St
     })
 }
 
+/// Returns a warning if the assigned name may have been meant as a nested field.
+///
 /// DataFusion plans `SET address.city` as `SET city`, and only `CosmosSession::sql` sees the SQL
 /// that tells them apart. Refusing would break a true `SET city`, so other callers are warned.
 pub(super) fn nested_field_warning(name: &str, table: &CosmosTable) -> Option<String> {
@@ -94,7 +103,7 @@ pub(super) fn nested_field_warning(name: &str, table: &CosmosTable) -> Option<St
     ))
 }
 
-/// The dotted path of a struct field with this name, at any depth below `columns`.
+/// Returns the dotted path of a struct field with this name, at any depth below `columns`.
 fn nested_field_named(columns: &Fields, name: &str) -> Option<String> {
     columns.iter().find_map(|column| {
         let DataType::Struct(fields) = column.data_type() else {

@@ -1,4 +1,4 @@
-//! Chooses how Cosmos DB is installed in a session.
+//! The builder that installs Cosmos DB in a session.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -134,6 +134,7 @@ impl CosmosSessionBuilder {
         })
     }
 
+    /// Fails if a catalog's name is empty, is given twice, or would hide existing tables.
     fn check_names(&self, ctx: &SessionContext) -> Result<(), Error> {
         let others = self.other_catalogs.iter().map(|(name, _)| name);
         let mut seen = HashSet::new();
@@ -141,7 +142,7 @@ impl CosmosSessionBuilder {
             if name.trim().is_empty() {
                 return Err(invalid!("a catalog's name cannot be empty"));
             }
-            // `install` has always taken the default name, whatever had it before.
+            // The default name replaces any catalog that already has it.
             let hides_tables = name != DEFAULT_CATALOG_NAME && has_tables(ctx, name);
             if !seen.insert(name) || hides_tables {
                 return Err(invalid!("the catalog name {name} is taken: choose another"));
@@ -151,6 +152,7 @@ impl CosmosSessionBuilder {
     }
 }
 
+/// Whether the session has a catalog of this name with any table in it.
 fn has_tables(ctx: &SessionContext, catalog: &str) -> bool {
     ctx.catalog(catalog).is_some_and(|catalog| {
         let mut schemas = catalog

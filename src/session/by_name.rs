@@ -1,6 +1,6 @@
-//! `INSERT INTO t BY NAME`, which DataFusion's parser does not know.
+//! Parses `INSERT INTO t BY NAME`, which DataFusion's parser does not know.
 //!
-//! The two words are turned into a column list with a name that no column has.
+//! The two keywords are replaced by a column list that holds only a marker name.
 
 use datafusion::common::plan_datafusion_err;
 use datafusion::error::Result;
@@ -11,8 +11,10 @@ use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
+/// The column name that stands for `BY NAME`. No real column has it.
 const MARKER: &str = "__cosmos_by_name";
 
+/// Whether an INSERT's column list stands for `BY NAME`.
 pub(super) fn is_marker(columns: &[ObjectName]) -> bool {
     matches!(columns, [only] if only.to_string() == MARKER)
 }
@@ -42,11 +44,13 @@ pub(super) fn parse(state: &SessionState, sql: &str) -> Result<Statement> {
         })
 }
 
-/// None unless the first INTO is followed by a table's name and `BY NAME`.
+/// Replaces `BY NAME` with the marker list. Returns `None` unless the first INTO is followed by a
+/// table's name and `BY NAME`.
 fn with_marker(mut tokens: Vec<TokenWithSpan>) -> Option<Vec<TokenWithSpan>> {
     let positions: Vec<usize> = (0..tokens.len())
         .filter(|at| !matches!(tokens[*at].token, Token::Whitespace(_)))
         .collect();
+    // This finds the last part of the table's name, which may be qualified.
     let mut last = positions
         .iter()
         .position(|at| is_keyword(&tokens[*at], Keyword::INTO))?

@@ -12,10 +12,11 @@ pub(super) struct NamedCatalog {
     pub(super) catalog: CosmosCatalog,
 }
 
-/// Only these take DDL. A catalog that the application registers itself never deletes anything.
+/// The catalogs that a `CosmosSession` has installed. Only these accept DDL, so a catalog that the
+/// application registers itself never deletes anything.
 #[derive(Debug, Clone)]
 pub(super) struct Catalogs {
-    /// Its account also serves the statements that name no catalog, such as `COPY`.
+    /// The catalog whose account also serves the statements that name no catalog, such as `COPY`.
     pub(super) main: NamedCatalog,
     pub(super) others: Arc<[NamedCatalog]>,
 }
@@ -30,9 +31,9 @@ impl Catalogs {
         Some(&named.catalog)
     }
 
-    /// Has a container's columns inferred again, after a write that may add properties.
+    /// Makes the catalogs infer a container's columns again, after a write that may add properties.
     ///
-    /// A table's options can name any account, so every catalog is told.
+    /// A table's options can name any account, so this applies to every catalog.
     pub(super) fn forget_columns(&self, location: &Location) {
         for NamedCatalog { catalog, .. } in self.iter() {
             catalog.forget_columns(&location.database, Some(&location.container));

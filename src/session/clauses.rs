@@ -1,4 +1,4 @@
-//! The clauses of UPDATE and DELETE that DataFusion refuses or, worse, drops without a word.
+//! Handles the clauses of UPDATE and DELETE that DataFusion refuses or silently drops.
 
 use std::sync::Arc;
 
@@ -16,15 +16,18 @@ use datafusion::sql::sqlparser::ast::{
 use crate::error::invalid;
 use crate::table::CosmosTable;
 
+/// What the SQL of an UPDATE or a DELETE says and its logical plan would not show.
 #[derive(Default)]
 pub(super) struct DmlClauses {
     /// Why the statement must not run on a container.
     problem: Option<String>,
+    /// The LIMIT of an UPDATE, which DataFusion cannot plan.
     update_limit: Option<ast::Expr>,
     is_update: bool,
 }
 
 impl DmlClauses {
+    /// Inspects a statement before it is planned, and removes the LIMIT of an UPDATE from it.
     pub(super) fn take(statement: &mut Statement) -> Self {
         match statement {
             Statement::Explain(explain) => Self::take(&mut explain.statement),
@@ -52,6 +55,8 @@ impl DmlClauses {
         }
     }
 
+    /// Applies the clauses to the statement's plan. If the target is a container, it fails for a
+    /// problem that was found, marks the assignments as checked, and puts the LIMIT back.
     pub(super) fn apply(self, plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
         if self.problem.is_none() && !self.is_update {
             return Ok(plan);
@@ -88,6 +93,8 @@ impl DmlClauses {
     }
 }
 
+/// Returns an error message if the table has a clause that selects only some of its rows, such as
+/// TABLESAMPLE. DataFusion would ignore it.
 fn table_clause_problem(table: &TableFactor) -> Option<String> {
     let TableFactor::Table {
         partitions,
@@ -103,7 +110,8 @@ fn table_clause_problem(table: &TableFactor) -> Option<String> {
         .then(|| format!("UPDATE and DELETE cannot be narrowed as in {table}: use WHERE"))
 }
 
-/// DataFusion keeps only the last part of a name, so `address.city` would assign `city`.
+/// Returns an error message if an UPDATE assigns a nested field. DataFusion keeps only the last
+/// part of a name, so `address.city` would assign `city`.
 fn nested_target_problem(update: &Update) -> Option<String> {
     let TableFactor::Table { name, alias, .. } = &update.table.relation else {
         return None;

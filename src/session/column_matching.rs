@@ -1,3 +1,5 @@
+//! Decides which property each column of an INSERT's query is written to.
+
 use std::collections::HashSet;
 
 use datafusion::catalog::TableProvider;
@@ -8,20 +10,23 @@ use crate::documents::tracer::Tracer;
 use crate::error::{excerpt, invalid};
 use crate::table::CosmosTable;
 
-/// How a statement pairs its query's columns with the table's.
+/// How an INSERT matches its query's columns with the table's.
 #[derive(Debug)]
 pub(super) enum ColumnMatching {
     /// `INSERT INTO t (a, b)`.
     List(Vec<String>),
     /// `INSERT INTO t BY NAME`.
     ByName,
-    /// Neither, and the query selects a wildcard.
+    /// There is no column list, and the query selects a wildcard.
     Wildcard,
-    /// A wildcard, and a value that has no name to go by.
+    /// There is no column list, and the query selects a wildcard and a value without a name.
     WildcardAndUnnamed,
+    /// There is no column list and no wildcard.
     ByPosition,
 }
 
+/// Returns the property that each of the query's columns is written to, and warns of matches that
+/// may be unintended. It fails if the counts differ, or if a declared table lacks a name.
 pub(super) fn target_names(
     matching: ColumnMatching,
     query_columns: Vec<String>,
@@ -54,7 +59,9 @@ pub(super) fn target_names(
             let has_other_names = query_columns.iter().any(|name| !known.contains(name));
             let swap_warning =
                 swapped_column_warning(&columns, &query_columns.iter().collect::<Vec<_>>());
-            // By position, a column would go to another than that of its own name.
+            // A wildcard matches by position only if some names are unknown and the counts agree.
+            // For an inferred table, that must also not send a column away from the one of its own
+            // name.
             let is_positional = has_other_names
                 && query_columns.len() == columns.len()
                 && (swap_warning.is_none() || table.is_declared());
@@ -107,7 +114,8 @@ pub(super) fn target_names(
     Ok(names)
 }
 
-/// A warning if pairing by position sends a column elsewhere than to the one of its own name.
+/// Returns a warning if matching by position writes a column to another target, although one has
+/// its name.
 pub(super) fn swapped_column_warning(targets: &[String], sources: &[&String]) -> Option<String> {
     let known: HashSet<&String> = targets.iter().collect();
     let (target, source) = targets

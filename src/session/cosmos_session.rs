@@ -55,11 +55,12 @@ pub struct CosmosSession {
 }
 
 impl CosmosSession {
-    /// Reads and exports JSON, CSV and Parquet as the shell does: as people save them, with JSON
-    /// documents kept whole, and by their path, as in `SELECT * FROM 'orders.csv'`.
+    /// Reads and exports JSON, CSV and Parquet files as the shell does. Files are accepted as other
+    /// programs commonly save them, JSON documents are kept whole, and a path can stand for a
+    /// table, as in `SELECT * FROM 'orders.csv'`.
     ///
-    /// It takes the place of DataFusion's readers in SQL, and turns off its cache of folder
-    /// listings. **Any statement can then read any file that the process can.**
+    /// This replaces DataFusion's readers in SQL, and turns off its cache of folder listings. **Any
+    /// statement can then read any file that the process can.**
     pub fn enable_files(&self) {
         if !self
             .installation
@@ -99,6 +100,7 @@ impl CosmosSession {
         let plan = Box::pin(self.plan(sql)).await;
         let plan = plan.map_err(|error| without_quoted_secret(error, sql))?;
         verify(self.installation.sql_options, &plan)?;
+        // The plan of a COPY prints its options, so one that may hold a secret is analyzed now.
         if is_copy_to_container(&plan) && CosmosOptions::mentions_secret(sql) {
             return analyzed(plan, &self.ctx.state());
         }
@@ -116,35 +118,38 @@ impl CosmosSession {
         }
     }
 
-    /// The session that this is installed in.
+    /// Returns the session that this is installed in.
     pub fn context(&self) -> &SessionContext {
         &self.ctx
     }
 
-    /// The main account's catalog. Refresh it to have `SessionContext::sql` list its tables.
+    /// Returns the main account's catalog. Refresh it to have `SessionContext::sql` list its
+    /// tables.
     pub fn catalog(&self) -> &CosmosCatalog {
         &self.installation.catalogs.main.catalog
     }
 
-    /// The Cosmos catalog that was installed under this name.
+    /// Returns the Cosmos catalog that was installed under this name.
     pub fn catalog_named(&self, name: &str) -> Option<&CosmosCatalog> {
         self.installation.catalogs.get(name)
     }
 
-    /// The session's main account, which shares its client and its totals.
+    /// Returns the main account, which shares the session's client and usage totals.
     pub fn account(&self) -> Result<CosmosAccount, Error> {
         self.catalog().account()
     }
 
-    /// What the session has done so far, on all its accounts.
+    /// Returns the session's usage so far, over all its accounts.
     pub fn usage(&self) -> Usage {
         self.meter().usage()
     }
 
+    /// Returns the counters behind [`Self::usage`].
     pub(crate) fn meter(&self) -> &Arc<Meter> {
         &self.installation.table_context.pool.meter
     }
 
+    /// Parses one statement, and makes its logical plan.
     async fn plan(&self, sql: &str) -> Result<LogicalPlan> {
         let (state, catalogs) = (self.ctx.state(), &self.installation.catalogs);
         if let Some(statement) = ddl::parse(sql, state.config_options(), catalogs)? {
@@ -162,12 +167,14 @@ impl CosmosSession {
         if !is_show_tables {
             return Ok(plan);
         }
-        // DataFusion adds seven views of its own for each catalog.
+        // SHOW TABLES leaves out the `information_schema` views that DataFusion adds to each
+        // catalog.
         LogicalPlanBuilder::from(plan)
             .filter(col("table_schema").not_eq(lit("information_schema")))?
             .build()
     }
 
+    /// Lists the containers of each catalog that has an endpoint. A failure is only a warning.
     async fn list_containers(&self) {
         for NamedCatalog { name, catalog } in self.installation.catalogs.iter() {
             if catalog.context().base.is_set(key::ENDPOINT)
@@ -178,7 +185,10 @@ impl CosmosSession {
         }
     }
 
-    /// A table in memory has fixed columns, so it is remembered if it was filled from documents.
+    /// Runs a plan that is not Cosmos DDL.
+    ///
+    /// An in-memory table that is created from documents holds only their columns. It is
+    /// registered, so that a later write from it can warn of that.
     async fn execute_in_datafusion(&self, plan: LogicalPlan) -> Result<DataFrame> {
         let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(mut table)) = plan else {
             return self.ctx.execute_logical_plan(plan).await;
@@ -227,7 +237,8 @@ fn is_show_tables(statement: &Statement) -> bool {
     matches!(**inner, ast::Statement::ShowTables { .. })
 }
 
-/// A parser's error quotes the text that it stopped at, which may be a key.
+/// Replaces a parser's error if the SQL may hold a secret. Such an error quotes the text that the
+/// parser stopped at, which may be a key.
 fn without_quoted_secret(error: DataFusionError, sql: &str) -> DataFusionError {
     let may_quote = matches!(
         error.find_root(),
@@ -243,7 +254,8 @@ fn without_quoted_secret(error: DataFusionError, sql: &str) -> DataFusionError {
     error
 }
 
-/// EXPLAIN prints a COPY as it was written, with its options, so it is given the analyzed plan.
+/// Makes the EXPLAIN of a COPY to a container show the analyzed plan. The initial plan would print
+/// the COPY's options, which may hold a key.
 fn explain_without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
     let LogicalPlan::Explain(mut explain) = plan else {
         return Ok(plan);
@@ -256,7 +268,7 @@ fn explain_without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<Lo
     Ok(LogicalPlan::Explain(explain))
 }
 
-/// The plan after the analyzer, which turns a COPY to a container into a write that shows no options.
+/// Runs the analyzer, which turns a COPY to a container into a write that shows no options.
 fn analyzed(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
     state
         .analyzer()

@@ -1,4 +1,4 @@
-//! `STORED AS COSMOS` and `STORED AS COSMOS_CHANGE_FEED`.
+//! The factories behind `STORED AS COSMOS` and `STORED AS COSMOS_CHANGE_FEED`.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -17,12 +17,14 @@ use crate::options::CosmosOptions;
 use crate::table::CosmosTableBuilder;
 use crate::table::opened::TableContext;
 
+/// The kind of table that a `STORED AS` clause asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum StoredAs {
     Container,
     ChangeFeed,
 }
 
+/// Opens the table of a `CREATE EXTERNAL TABLE`.
 #[derive(Debug)]
 pub(super) struct TableFactory {
     pub(super) table_context: TableContext,
@@ -77,7 +79,8 @@ impl TableProviderFactory for TableFactory {
         builder.definition.clone_from(&command.definition);
         if !command.schema.fields().is_empty() {
             builder = builder.with_schema(Arc::clone(command.schema.inner()));
-            // `JSON` is the only SQL type that gives plain Utf8, unless the session makes VARCHAR do so.
+            // `JSON` is the only SQL type that gives plain Utf8, unless the session maps VARCHAR to
+            // it too.
             if state
                 .config_options()
                 .sql_parser
@@ -101,12 +104,14 @@ impl TableProviderFactory for TableFactory {
     }
 }
 
-/// Sorted, so that the same mistake always gives the same message.
+/// Parses an `OPTIONS` clause. The names are sorted first, so that the same mistake always gives
+/// the same message.
 pub(super) fn parse_options(written: &HashMap<String, String>) -> Result<CosmosOptions, Error> {
     CosmosOptions::from_pairs(written.iter().collect::<BTreeMap<_, _>>())
 }
 
-/// Lets a `COPY` to this format or extension through the SQL planner. Our rule then replaces it.
+/// A placeholder file format, which lets the SQL planner accept a `COPY` with this format or
+/// extension. The rule `PlanWrites` then replaces the `COPY`.
 #[derive(Debug)]
 pub(super) struct CopyFormat(pub(super) &'static str);
 

@@ -18,8 +18,9 @@ use crate::files::kind::{EXTENSIONS, FileKind};
 use crate::files::open;
 use crate::table::opened::TableContext;
 
+/// Replaces the session's table factories for files, and lets a file's path stand for a table.
 pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
-    // DataFusion keeps a folder's listing for ever, so that a table would miss new files.
+    // DataFusion caches a folder's listing without expiry, so a table would miss new files.
     if let Some(listings) = ctx.runtime_env().cache_manager.get_list_files_cache() {
         listings.update_cache_limit(0);
     }
@@ -39,8 +40,8 @@ pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
         );
     }
 
-    // As `enable_url_table` does, but for the default catalog alone. A catalog that it wraps opens
-    // each table to list it, which would sample every container.
+    // This does what `enable_url_table` does, but only for the default catalog. A wrapped catalog
+    // opens each table to list it, which would sample every container.
     let (state, fallback) = (ctx.state(), DynamicListTableFactory::default());
     fallback.session_store().with_state(ctx.state_weak_ref());
     let files = Arc::new(FilePathFactory {
@@ -55,10 +56,11 @@ pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
     }
 }
 
+/// Opens the files of a `CREATE EXTERNAL TABLE`.
 #[derive(Debug)]
 struct FileTableFactory {
     table_context: TableContext,
-    /// The factory whose place this has taken. It still makes unbounded tables.
+    /// The factory that this one replaced. It still makes the unbounded tables.
     unbounded_factory: Option<Arc<dyn TableProviderFactory>>,
 }
 
@@ -85,6 +87,7 @@ impl TableProviderFactory for FileTableFactory {
     }
 }
 
+/// Opens a table whose name is a path, as in `FROM 'orders.csv'`.
 #[derive(Debug)]
 struct FilePathFactory {
     table_context: TableContext,

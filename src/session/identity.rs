@@ -1,4 +1,5 @@
-//! The SQL function `GetCosmosItemIdentityValue(id, key)`.
+//! The SQL function `GetCosmosItemIdentityValue(id, key)`, which computes a value of the column
+//! `_itemIdentity`.
 
 use std::sync::Arc;
 
@@ -20,12 +21,14 @@ use crate::json::text::push_number;
 
 const NAME: &str = "GetCosmosItemIdentityValue";
 
-/// DataFusion looks an unquoted name up in lower case, and a quoted one as it is.
+/// Returns the function. It has two names, because DataFusion looks an unquoted name up in lower
+/// case and a quoted one as it is.
 pub(crate) fn item_identity() -> ScalarUDF {
     ScalarUDF::new_from_impl(ItemIdentity(Signature::any(2, Volatility::Immutable)))
         .with_aliases([NAME])
 }
 
+/// Formats an id and a partition key as `id(...).pk([...])`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct ItemIdentity(Signature);
 
@@ -65,7 +68,8 @@ impl ScalarUDFImpl for ItemIdentity {
     }
 }
 
-/// A list's items or a struct's fields are the levels of a hierarchical key. A struct can mix types.
+/// Converts a key's JSON to an array of its levels. A list's items or a struct's fields are the
+/// levels of a hierarchical key, and a struct can mix types.
 fn key_array(json: Vec<u8>) -> Result<Vec<u8>, Error> {
     let mut key = vec![b'['];
     let mut add_level = |level: &[u8]| {

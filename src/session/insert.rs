@@ -1,4 +1,8 @@
-//! INSERT into a container: which value goes to which property, and in which type.
+//! Makes the logical plan of an INSERT into a container, and decides in which type each value is
+//! stored.
+//!
+//! A value is cast only to a declared type. For an inferred column it keeps its own type, or its
+//! original JSON.
 
 use std::sync::Arc;
 
@@ -25,8 +29,10 @@ use crate::table::sources::{fail_at_misfits_if_deleting, new_tracer};
 use crate::table::write_target::WriteAction;
 use crate::write::plan::OmittedColumns;
 
+/// Plans one INSERT into a container.
 pub(super) struct InsertPlanner<'a> {
     table: &'a CosmosTable,
+    /// The table's name in the statement.
     name: TableReference,
     kind: InsertOp,
     options: CosmosOptions,
@@ -70,7 +76,8 @@ impl<'a> InsertPlanner<'a> {
         )
     }
 
-    /// The statement, from its query as the user wrote it.
+    /// Plans the INSERT from its query as the user wrote it, which only `CosmosSession::sql` can
+    /// provide.
     pub(super) fn plan_from_query(
         &self,
         query: &LogicalPlan,
@@ -101,17 +108,19 @@ impl<'a> InsertPlanner<'a> {
         self.plan_properties(tracer.rows(&query)?, names)
     }
 
-    /// The statement, from DataFusion's plan of it: a row of all the table's columns, each cast to
-    /// its type.
+    /// Plans the INSERT from DataFusion's plan of it, whose input is a row of all the table's
+    /// columns, each cast to its type. The casts to inferred types are removed.
     pub(super) fn plan_from_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
         let row = &fail_at_misfits_if_deleting(row, &self.options)?;
         let (LogicalPlan::Projection(list), false) = (row, self.table.is_declared()) else {
             return self.plan_declared_row(row, self.tracer());
         };
         let (omitted, tracer) = (omitted_columns(row), self.tracer());
-        if omitted.is_guess
-            || matches!(list.input.as_ref(), LogicalPlan::TableScan(scan) if scan.projection.is_some())
-        {
+        let is_optimized = match list.input.as_ref() {
+            LogicalPlan::TableScan(scan) => scan.projection.is_some(),
+            _ => false,
+        };
+        if omitted.is_guess || is_optimized {
             tracer.warn(
                 "this INSERT was prepared outside CosmosSession::sql, so its values are cast to \
                  the inferred types, which can change them"
@@ -143,7 +152,7 @@ impl<'a> InsertPlanner<'a> {
             tracer.warn(warning);
         }
         let input = match list.input.as_ref() {
-            // The planner has made one column of the values for each of `names`, in the statement's order.
+            // The VALUES list has one column for each of `names`, in the statement's order.
             input @ LogicalPlan::Values(_) => {
                 let target = |column: &String| {
                     from.iter()
@@ -164,7 +173,8 @@ impl<'a> InsertPlanner<'a> {
         self.plan_properties(tracer.rows(&query)?, names)
     }
 
-    /// Makes each cell of a VALUES list the JSON of its own type, so that rows may differ in theirs.
+    /// Encodes each cell of a VALUES list as JSON by its own type, so that the rows of a column may
+    /// have different types. Any other query is returned unchanged.
     fn with_json_values(
         &self,
         query: &LogicalPlan,
@@ -212,7 +222,8 @@ impl<'a> InsertPlanner<'a> {
         json.project(columns)?.build()
     }
 
-    /// The JSON of a computed value whose own type is not the one to store.
+    /// Returns the JSON of a computed value that is not stored in its own type: an id that is not
+    /// text, or a time for a text column. Returns `None` for any other value.
     fn converted_json(&self, name: &str, value: Expr, data_type: &DataType) -> Option<Expr> {
         if name == "id" && !is_text(data_type) {
             return self
@@ -232,6 +243,7 @@ impl<'a> InsertPlanner<'a> {
         })
     }
 
+    /// Plans the INSERT of a traced query whose columns become the properties `names`.
     fn plan_properties(&self, rows: TracedQuery, names: Vec<String>) -> Result<LogicalPlan> {
         let rows = rows.into_properties(names, |name, value, data_type| {
             self.converted_json(name, value, data_type)
@@ -239,7 +251,7 @@ impl<'a> InsertPlanner<'a> {
         Ok(self.statement(rows, OmittedColumns::default()))
     }
 
-    /// The row that DataFusion would have planned, had the statement listed `names`.
+    /// Returns the row that DataFusion would have planned, had the statement listed `names`.
     fn cast_to_declared(&self, query: &LogicalPlan, names: &[String]) -> Result<LogicalPlan> {
         check_unique_names(names)?;
         let (given, schema) = (query.schema().columns(), self.table.schema());
@@ -265,7 +277,8 @@ impl<'a> InsertPlanner<'a> {
             .build()
     }
 
-    /// The declared types are what the user asked for. Only `JSON` columns keep JSON.
+    /// Plans the INSERT of a row that is cast to the declared types. Only `JSON` columns keep their
+    /// original JSON.
     fn plan_declared_row(&self, row: &LogicalPlan, tracer: Tracer) -> Result<LogicalPlan> {
         let omitted = omitted_columns(row);
         let is_json =
@@ -274,6 +287,7 @@ impl<'a> InsertPlanner<'a> {
         Ok(self.statement(rows.into_declared_properties(is_json)?, omitted))
     }
 
+    /// Wraps the finished query in the statement that writes it.
     fn statement(&self, rows: (LogicalPlan, WriteInput), omitted: OmittedColumns) -> LogicalPlan {
         WriteAction::Insert {
             opened: self.table.opened.clone(),
@@ -283,7 +297,7 @@ impl<'a> InsertPlanner<'a> {
     }
 }
 
-/// Takes the planner's cast off the values for `JSON` columns.
+/// Removes the SQL planner's cast from the values for `JSON` columns.
 fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Result<LogicalPlan> {
     let LogicalPlan::Projection(list) = row else {
         return Ok(row.clone());
@@ -305,8 +319,10 @@ fn with_declared_json(row: &LogicalPlan, is_json: impl Fn(&str) -> bool) -> Resu
         .build()
 }
 
-/// An INSERT takes each column that it names from its query, and makes the others a bare NULL.
-/// A prepared one has been optimized, which gives them types and mixes them with the query's own.
+/// Finds the columns that an INSERT did not name.
+///
+/// The SQL planner makes each of them an untyped NULL. A prepared INSERT has been optimized, which
+/// gives those NULLs types and mixes them with the query's own, so the result is then only a guess.
 fn omitted_columns(input: &LogicalPlan) -> OmittedColumns {
     let LogicalPlan::Projection(row) = input else {
         return OmittedColumns::default();

@@ -1,4 +1,4 @@
-//! The changes that are made to a session's state: table factories, rules and planners.
+//! Adds this crate's table factories, rules and planners to a session's state.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -23,19 +23,21 @@ use crate::table::opened::TableContext;
 
 /// How many keys a join may hand to a scan. DataFusion's own limit is 150.
 const MAX_JOIN_KEYS: usize = 200_000;
+/// The limit on the total size of those keys.
 const MAX_JOIN_KEY_BYTES: usize = 64 * 1024 * 1024;
 
 /// What a `CosmosSession` shares with the rules and factories that it has installed.
 #[derive(Debug, Clone)]
 pub(super) struct Installation {
-    /// The main account, without the session's settings.
+    /// The context of the main account, without the session's settings.
     pub(super) table_context: TableContext,
     pub(super) catalogs: Catalogs,
     pub(super) sql_options: SQLOptions,
-    /// `CosmosSession::enable_files` has been called.
+    /// Whether `CosmosSession::enable_files` has been called.
     pub(super) files_enabled: Arc<AtomicBool>,
 }
 
+/// Replaces the session's state, and registers the catalogs and the SQL function.
 pub(super) fn install(ctx: &SessionContext, installation: &Installation) -> Result<()> {
     let shared = ctx.state_ref();
     let installed = installed_in(shared.read().clone(), installation)?;
@@ -47,6 +49,7 @@ pub(super) fn install(ctx: &SessionContext, installation: &Installation) -> Resu
     Ok(())
 }
 
+/// Returns `state` with the settings, table factories, rules and planners added.
 fn installed_in(mut state: SessionState, installation: &Installation) -> Result<SessionState> {
     let config = state.config_mut().options_mut();
     config.extensions.insert(SessionSettings::default());
@@ -110,6 +113,7 @@ fn register_copy_formats(state: &mut SessionState) -> Result<Vec<&'static str>> 
 
 type PhysicalRules = Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>;
 
+/// Adds the physical optimizer rules for scans, each at the position that it needs.
 fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
     let join_selection = rules
         .iter()

@@ -1,6 +1,7 @@
 //! Makes `body->>'a' = 'x'` mean `(body->>'a') = 'x'`, as it does in PostgreSQL.
 //!
-//! DataFusion's dialect binds the JSON arrows more loosely than comparisons, which no query wants.
+//! DataFusion's dialect gives `->` and `->>` a lower precedence than comparisons, which is never
+//! what a query means.
 
 use std::ops::ControlFlow;
 
@@ -9,6 +10,7 @@ use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Expr, Value, VisitMut, visit_expressions_mut,
 };
 
+/// Makes the JSON operators of a statement bind more tightly than comparisons.
 pub(super) fn fix_precedence(statement: &mut Statement) {
     match statement {
         Statement::Statement(statement) => fix_precedence_in(statement),
@@ -22,6 +24,7 @@ pub(super) fn fix_precedence(statement: &mut Statement) {
     }
 }
 
+/// Like [`fix_precedence`], for any part of a syntax tree.
 pub(super) fn fix_precedence_in(sql: &mut impl VisitMut) {
     let _: ControlFlow<()> = visit_expressions_mut(sql, |expr| {
         if let Expr::BinaryOp {
@@ -30,6 +33,8 @@ pub(super) fn fix_precedence_in(sql: &mut impl VisitMut) {
             right,
         } = expr
         {
+            // The operator takes only its two nearest operands, and moves inside the comparisons
+            // around it.
             let (mut before, mut after) = (take(left), take(right));
             let (json, name) = (last_operand(&mut before), first_operand(&mut after));
             *json = Expr::BinaryOp {
@@ -44,6 +49,7 @@ pub(super) fn fix_precedence_in(sql: &mut impl VisitMut) {
     });
 }
 
+/// Moves an expression out, and leaves NULL in its place.
 fn take(expr: &mut Expr) -> Expr {
     std::mem::replace(expr, Expr::value(Value::Null))
 }
@@ -53,6 +59,7 @@ fn is_comparison(op: &BinaryOperator) -> bool {
     matches!(op, Eq | NotEq | Lt | LtEq | Gt | GtEq)
 }
 
+/// Returns the leftmost operand of a comparison or a similar test, or else the expression itself.
 fn first_operand(expr: &mut Expr) -> &mut Expr {
     if matches!(expr, Expr::BinaryOp { op, .. } if !is_comparison(op)) {
         return expr;
@@ -72,6 +79,7 @@ fn first_operand(expr: &mut Expr) -> &mut Expr {
     }
 }
 
+/// Returns the rightmost operand of a comparison or a similar test, or else the expression itself.
 fn last_operand(expr: &mut Expr) -> &mut Expr {
     if matches!(expr, Expr::BinaryOp { op, .. } if !is_comparison(op)) {
         return expr;

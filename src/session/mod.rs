@@ -1,4 +1,21 @@
-//! Installing everything in a DataFusion session, and planning the SQL that DataFusion does not.
+//! Installs Cosmos DB in a DataFusion session, and plans the SQL that DataFusion does not.
+//!
+//! `builder` and `install` set a session up. They register the `catalogs`, the table factories in
+//! `factory`, the SQL types in `types`, the function in `identity`, and the rules below. `files`
+//! adds the file formats on request.
+//!
+//! # The path of a statement
+//!
+//! 1. `cosmos_session` receives the SQL, and hands statements about databases and containers to
+//!    `ddl`. Others are parsed with `by_name`, and adjusted by `json_operators` and `clauses`.
+//! 2. `sql_to_plan` makes the logical plan, with `wildcards`, `write_query` and `values`.
+//!    `sql_options` checks that the statement is allowed.
+//! 3. The analyzer rule in `plan_writes` rewrites every write. It uses `insert` and
+//!    `column_matching` for an INSERT, and `modify` and `assignments` for an UPDATE or a DELETE.
+//!    The rule in `not_in` corrects `IN (subquery)`.
+//! 4. `query_planner` makes the physical plan, which calls the providers in `table/`.
+//!
+//! Steps 3 and 4 also apply to `SessionContext::sql` and to DataFrames.
 
 mod assignments;
 mod builder;

@@ -1,5 +1,8 @@
-//! UPDATE, DELETE and TRUNCATE become a query for the documents' addresses, and for an UPDATE its
-//! new values, feeding our sink. So they take whatever conditions a query does.
+//! Makes the logical plan of an UPDATE, a DELETE or a TRUNCATE on a container.
+//!
+//! The statement becomes a query for the address of each document (its id, etag and partition key)
+//! and, for an UPDATE, its new values. So it can have any condition that a query can.
+//! `write/modify.rs` writes the rows of that query.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -30,15 +33,18 @@ use crate::table::sources::{fail_scans_at_misfits, new_tracer};
 use crate::table::write_target::WriteAction;
 use crate::write::modify::{ModificationKind, ReadsAssigned};
 
-/// What an UPDATE or a DELETE reads.
+/// The parts of the query for an UPDATE or a DELETE. They are kept so that it can be built again
+/// after an etag conflict.
 struct ModificationQuery {
     table: CosmosTable,
+    /// The plan that selects the documents: a scan, under any alias, filter and limit.
     source: LogicalPlan,
-    /// The assigned properties, with their values.
+    /// The assigned properties, with their values. It is empty for a DELETE.
     values: Vec<(String, Expr)>,
     encoding: Encoding,
 }
 
+/// Rewrites DataFusion's plan of the statement as a write of addresses and values.
 pub(super) fn plan(
     statement: &DmlStatement,
     table: &CosmosTable,
@@ -66,6 +72,7 @@ pub(super) fn plan(
     };
 
     let assigned: HashSet<&String> = values.iter().map(|(name, _)| name).collect();
+    // A subquery may read anything, so it counts as reading an assigned property.
     let reads_assigned = |expr: &Expr| {
         expr.exists(|part| {
             Ok(match part {
@@ -134,8 +141,8 @@ pub(super) fn plan(
     Ok(action.into_statement((rows, write_input), name, InsertOp::Append))
 }
 
-/// Whether the statement reads an inferred column that not every value fits. It then reads all its
-/// rows before it writes one, so that a misfit does not stop it half of the way.
+/// Whether the statement reads an inferred column that can have misfits, which is any but text. It
+/// then reads all its rows before it writes one, so that a misfit cannot stop it halfway.
 fn may_read_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String, Expr)]) -> bool {
     let mut exprs: Vec<Expr> = values.iter().map(|(_, value)| value.clone()).collect();
     exprs.extend(
@@ -156,7 +163,8 @@ fn may_read_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String,
 }
 
 impl ModificationQuery {
-    /// The addresses and the values: of all its documents, or again of `only` some.
+    /// Builds the traced query for the addresses and the values. If `only` is given, it reads just
+    /// the documents that match it.
     fn rows(&self, only: Option<Predicate>) -> Result<(LogicalPlan, WriteInput)> {
         let (mut columns, mut hidden) = (vec![ident(ADDRESS_COLUMN)], Vec::new());
         let schema = self.table.schema();
@@ -165,6 +173,7 @@ impl ModificationQuery {
                 .get_type(self.source.schema())
                 .unwrap_or(DataType::Null);
             let value = if is_time(&data_type) {
+                // A time is stored in the same form as the value that it replaces.
                 let old = Original::before_update(name);
                 let is_text_column = schema
                     .field_with_name(name)
@@ -201,8 +210,10 @@ impl ModificationQuery {
             .is_ok_and(|field| is_time(field.data_type()))
     }
 
-    /// The same rows, each with its address. With `only`, which names rows that the LIMIT has
-    /// already chosen, it is left out.
+    /// Rebuilds `source` on a scan that also has the address column and the `hidden` ones.
+    ///
+    /// If `only` is given, any LIMIT is dropped, because `only` names rows that the LIMIT has
+    /// already chosen.
     fn with_address_column(
         &self,
         source: &LogicalPlan,
@@ -225,7 +236,8 @@ impl ModificationQuery {
             LogicalPlan::SubqueryAlias(alias) => self
                 .with_address_column(&alias.input, only, hidden)?
                 .alias(alias.alias.clone()),
-            // Only a prepared statement has been through the optimizer, and it may have lost conditions.
+            // The scan must be unoptimized. That of a prepared statement is not, and it may have
+            // lost conditions.
             LogicalPlan::TableScan(scan)
                 if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
             {
@@ -243,6 +255,7 @@ impl ModificationQuery {
     }
 }
 
+/// Returns the error for a statement whose plan is not a plain selection from the table.
 fn unexpected_plan_error() -> DataFusionError {
     invalid!(
         "UPDATE and DELETE on a Cosmos table cannot be prepared or have FROM: use a subquery, and \

@@ -1,4 +1,4 @@
-//! Gives `x IN (subquery)` its third value.
+//! Makes `x IN (subquery)` follow SQL's three-valued logic.
 //!
 //! Unless it is a whole condition by itself, DataFusion 55 makes it true or false, never NULL. So
 //! `n NOT IN (1, NULL) OR ...` holds for rows for which it must not, and a DELETE deletes them.
@@ -17,6 +17,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::AnalyzerRule;
 
+/// The analyzer rule that corrects `IN (subquery)` in the conditions of filters and joins.
 #[derive(Debug)]
 pub(super) struct NullAwareIn;
 
@@ -50,9 +51,10 @@ impl AnalyzerRule for NullAwareIn {
     }
 }
 
+/// Where an expression stands in a condition, which decides whether NULL differs from false.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Position {
-    /// The row is kept only if this holds.
+    /// At the top or under AND, where the row is kept only if the expression is true.
     Conjunct,
     /// Under OR, where NULL still has the effect of false.
     Disjunct,
@@ -64,8 +66,10 @@ fn has_in_subquery(expr: &Expr) -> Result<bool> {
     expr.exists(|part| Ok(matches!(part, Expr::InSubquery(_))))
 }
 
+/// Rewrites each `IN (subquery)` of a condition that DataFusion would evaluate wrongly.
 fn corrected(expr: Expr, schema: &DFSchema) -> Result<Expr> {
-    // Conditions can be long chains, so they are walked by DataFusion, which guards the stack.
+    // A condition can be a long chain, so DataFusion's traversal is used, which guards against
+    // stack overflow. `positions` holds the position of each node that is yet to be visited.
     let mut positions = vec![Position::Conjunct];
     let mut visit = |expr: Expr| {
         let position = positions.pop().unwrap_or(Position::Value);
@@ -94,6 +98,7 @@ fn corrected(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     expr.transform_down(&mut visit).data()
 }
 
+/// Whether the test can be NULL, at a position where DataFusion would not handle that.
 fn needs_correction(
     in_subquery: &InSubquery,
     position: Position,
@@ -114,7 +119,8 @@ fn needs_correction(
         && (values[0].is_nullable() || in_subquery.expr.nullable(schema)?))
 }
 
-/// True if the value is found. Otherwise NULL, if it was compared with a row and either was NULL.
+/// Returns the test as a CASE expression. `IN` is true if the value is found. Otherwise it is NULL
+/// if the subquery has rows and the value or one of them is NULL, and else false.
 fn three_valued(in_subquery: InSubquery) -> Result<Expr> {
     let InSubquery {
         expr: value,
@@ -124,7 +130,8 @@ fn three_valued(in_subquery: InSubquery) -> Result<Expr> {
     let rows = LogicalPlanBuilder::from(Arc::clone(&subquery.subquery));
     let candidate = Expr::Column(rows.schema().qualified_field(0).into());
     let is_unknown = if subquery.outer_ref_columns.is_empty() {
-        // NULL without rows, 1 with a NULL among them, and else 0. One pass tells all three.
+        // The maximum is NULL without rows, 1 with a NULL among them, and otherwise 0. So one pass
+        // tells the three cases apart.
         let count = |is_null: Expr| when(is_null, lit(1)).otherwise(lit(0));
         let nulls = rows
             .aggregate(Vec::<Expr>::new(), [max(count(candidate.is_null())?)])?

@@ -1,4 +1,8 @@
-//! Plans every statement that writes, before the optimizer has changed it.
+//! The analyzer rule that plans every write, before the optimizer has changed it.
+//!
+//! It replaces an INSERT, UPDATE, DELETE, TRUNCATE or COPY on a container with an insert into a
+//! `WriteTarget` (in `table/write_target.rs`), whose query keeps the original JSON of its
+//! documents. It does the same for exports to files.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -33,14 +37,15 @@ use crate::table::opened::TableContext;
 use crate::table::sources::{new_tracer, register_view_copy};
 use crate::table::write_target::{WriteAction, trace_for_container};
 
+/// The analyzer rule `cosmos_writes`.
 #[derive(Debug, Clone)]
 pub(super) struct PlanWrites {
     pub(super) table_context: TableContext,
     pub(super) catalogs: Catalogs,
     pub(super) sql_options: SQLOptions,
-    /// The extensions that only this crate has made known to `COPY`.
+    /// The file extensions that `COPY` accepts only because this crate registered them.
     pub(super) added_formats: Vec<&'static str>,
-    /// Every export is ours, and not only those of documents.
+    /// Whether this crate plans every export, and not only those of documents.
     pub(super) files_enabled: Arc<AtomicBool>,
 }
 
@@ -84,11 +89,13 @@ impl AnalyzerRule for PlanWrites {
     }
 }
 
+/// Whether the plan is a `COPY ... STORED AS COSMOS`.
 pub(super) fn is_copy_to_container(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Copy(copy) if copy.file_type.get_ext() == "cosmos")
 }
 
 impl PlanWrites {
+    /// Plans a COPY to a container.
     fn plan_copy(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<LogicalPlan> {
         if !copy.partition_by.is_empty() {
             return Err(invalid!(
@@ -115,7 +122,7 @@ impl PlanWrites {
         ))
     }
 
-    /// None for an export that is left to DataFusion.
+    /// Plans a COPY to files. Returns `None` for an export that is left to DataFusion.
     fn plan_export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
         let export = Export::new(
             copy,
@@ -145,6 +152,8 @@ impl PlanWrites {
     }
 }
 
+/// Plans an INSERT, UPDATE, DELETE or TRUNCATE on a container. It also adds warnings to an INSERT
+/// of documents into a file or in-memory table. Returns `None` for any other statement.
 fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
     let Ok(provider) = source_as_provider(&statement.target) else {
         return Ok(None);
@@ -157,7 +166,7 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
         }
         (Some(table), _) => modify::plan(statement, table, config).map(Some),
         (None, WriteOp::Insert(_)) if provider.is::<FileTable>() || provider.is::<MemTable>() => {
-            // The planner's own select list, with its casts, stays above the query.
+            // The projection that the SQL planner added, with its casts, stays above the query.
             let LogicalPlan::Projection(row) = statement.input.as_ref() else {
                 return Ok(None);
             };
@@ -183,7 +192,8 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
     }
 }
 
-/// A query for a table with fixed columns, warning of what they leave out. None if it has no documents.
+/// Rewrites a query for a destination with fixed columns, so that it warns of the properties that
+/// those leave out. Returns `None` if the query reads no documents.
 pub(super) fn view_with_loss_warnings(
     query: &LogicalPlan,
     destination: &str,

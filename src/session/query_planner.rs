@@ -1,4 +1,4 @@
-//! The last step of planning, where the whole statement can be seen.
+//! Wraps the session's physical planner, to prepare writes and change feeds.
 
 use std::sync::Arc;
 
@@ -13,7 +13,11 @@ use datafusion::physical_plan::ExecutionPlan;
 use crate::feed::commit::bind_feeds;
 use crate::table::write_target::{ReplanMarker, state_for_write};
 
-/// Wraps the session's planner. An optimizer rule would not know whether it is under EXPLAIN ANALYZE.
+/// Plans a write with the session state that it needs, and makes a statement move the checkpoints
+/// of its change feeds.
+///
+/// This is a planner because it must see the whole statement. An optimizer rule would not know
+/// whether it is under EXPLAIN ANALYZE.
 #[derive(Debug)]
 pub(super) struct StatementPlanner(pub(super) Arc<dyn QueryPlanner + Send + Sync>);
 

@@ -1,4 +1,4 @@
-//! Refuses the statements that a host's `SQLOptions` do not allow.
+//! Refuses the statements that the application's `SQLOptions` do not allow.
 
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
@@ -6,6 +6,7 @@ use datafusion::prelude::SQLOptions;
 
 use crate::error::invalid;
 
+/// Fails if `options` forbid any part of the plan.
 pub(super) fn verify(options: SQLOptions, plan: &LogicalPlan) -> Result<()> {
     options.verify_plan(plan).map_err(|refusal| {
         let reason = refusal.message();

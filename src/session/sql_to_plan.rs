@@ -1,5 +1,8 @@
-//! Plans the SQL that DataFusion's planner would change on the way: wildcards, and the INSERT and
-//! UPDATE of a container.
+//! Makes the logical plan of a parsed statement, keeping what DataFusion's SQL planner would lose.
+//!
+//! That planner expands wildcards, and casts the values of an INSERT or an UPDATE to the table's
+//! types. So the wildcards are marked, and a write to a container is planned as a plain query,
+//! which is then wrapped in the write again.
 
 use std::sync::Arc;
 
@@ -29,15 +32,16 @@ use super::write_query::{insert_query, update_query};
 use crate::error::invalid;
 use crate::table::CosmosTable;
 
-/// An INSERT or an UPDATE whose place a query has taken, for the planner's sake.
+/// An INSERT or an UPDATE that has been replaced by its query while DataFusion plans that.
 struct PendingWrite {
     name: TableReference,
     table: Arc<dyn TableProvider>,
-    /// None for an UPDATE.
+    /// How an INSERT writes its rows and matches its columns. It is `None` for an UPDATE.
     insert: Option<(InsertOp, ColumnMatching)>,
     catalogs: Catalogs,
 }
 
+/// Returns the logical plan of any statement that is not Cosmos DDL.
 pub(super) async fn plan(
     state: &SessionState,
     catalogs: &Catalogs,
@@ -48,6 +52,7 @@ pub(super) async fn plan(
     match innermost(&mut statement) {
         Inner::Copy(query) => wildcard_marker.number_selects(query),
         Inner::Sql { sql, is_prepared } => {
+            // A view's definition must be the SQL from before the wildcards are marked.
             if matches!(sql, ast::Statement::CreateView(_)) {
                 definition = Some(sql.to_string());
             }
@@ -67,16 +72,20 @@ pub(super) async fn plan(
     finish(wildcard_marker.mark(plan)?, write, definition, state)
 }
 
+/// The part of a statement that may hold wildcards or a write.
 enum Inner<'a> {
+    /// The query of a COPY.
     Copy(&'a mut ast::Query),
+    /// A standard SQL statement.
     Sql {
         sql: &'a mut ast::Statement,
         is_prepared: bool,
     },
+    /// A statement that needs no rewriting.
     Other,
 }
 
-/// The statement under EXPLAIN and PREPARE.
+/// Returns the statement under any EXPLAIN and PREPARE.
 fn innermost(statement: &mut Statement) -> Inner<'_> {
     match statement {
         Statement::Explain(explain) => innermost(&mut explain.statement),
@@ -98,7 +107,8 @@ fn innermost(statement: &mut Statement) -> Inner<'_> {
     }
 }
 
-/// Puts the write back around its query, and leaves no trace of the rewriting.
+/// Undoes the rewriting in a planned statement. It wraps the query in its write again, and restores
+/// a view's definition.
 fn finish(
     plan: LogicalPlan,
     mut write: Option<PendingWrite>,
@@ -117,7 +127,7 @@ fn finish(
                 vec![explain.plan.to_stringified(PlanType::InitialLogicalPlan)];
             Ok(LogicalPlan::Explain(explain))
         }
-        // It is optimized before the analyzer sees it.
+        // A prepared statement is optimized before the analyzer sees it, so `NullAwareIn` runs now.
         LogicalPlan::Statement(_) => {
             let mut finish_inner = |inner| {
                 NullAwareIn.analyze(
@@ -143,6 +153,7 @@ fn finish(
 }
 
 impl PendingWrite {
+    /// Returns the plan of the write, given the plan of its query.
     fn wrap_query(self, query: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
         let Self {
             name,
@@ -156,7 +167,7 @@ impl PendingWrite {
                 InsertPlanner::new(table, name, kind, state.config_options())?
                     .plan_from_query(&query, matching)?
             }
-            // The rest waits for the analyzer, since parameters may still be filled in.
+            // The analyzer finishes an UPDATE, since its parameters may still have to be filled in.
             _ => LogicalPlan::Dml(DmlStatement::new(
                 name,
                 provider_as_source(Arc::clone(&provider)),
@@ -178,7 +189,8 @@ impl PendingWrite {
     }
 }
 
-/// Turns a write to a container into its query, unless DataFusion plans it right.
+/// Replaces an INSERT or an UPDATE on a container with its query, and returns the rest of it.
+/// Returns `None`, and changes nothing, for a statement that DataFusion can be left to plan.
 async fn take_write(
     state: &SessionState,
     catalogs: &Catalogs,

@@ -1,4 +1,4 @@
-//! SQL types that suit JSON, and that DataFusion does not plan.
+//! Adds the SQL types `JSON` and `MAP`, which DataFusion does not plan.
 
 use std::sync::Arc;
 
@@ -14,13 +14,13 @@ use datafusion::sql::sqlparser::ast::{DataType as SqlType, ExactNumberInfo};
 use crate::documents::marks::JSON_CAST;
 use crate::json::is_text;
 
-/// `MAP(VARCHAR, t)`, and `JSON` as a name for text.
+/// Plans `MAP(VARCHAR, t)`, and `JSON` as a name for text.
 ///
-/// It also names the target of a cast to a type that columns are inferred as. Such a cast can then
-/// be told from one that the planner has added, whose target has no name.
+/// It also gives a name to the target field of a cast to a type that columns are inferred as. A
+/// user's cast can then be told from one that the SQL planner has added, whose field has no name.
 #[derive(Debug)]
 pub(super) struct JsonTypes(
-    /// The application's own, which is asked first.
+    /// The application's own type planner, which is asked first.
     pub(super) Option<Arc<dyn TypePlanner>>,
 );
 
@@ -61,7 +61,7 @@ impl TypePlanner for JsonTypes {
     }
 }
 
-/// DataFusion's conversion of types is private, but a cast reaches it.
+/// Converts a SQL type by planning a cast to it, since DataFusion's own conversion is private.
 fn to_arrow_type(sql_type: &SqlType) -> Result<DataType> {
     let config =
         SessionConfig::new().set_bool("datafusion.sql_parser.enable_ident_normalization", false);

@@ -13,14 +13,15 @@ use datafusion::sql::sqlparser::ast::{
 
 use crate::documents::functions::{NO_CAST_MARKER, no_cast_marker};
 
-/// A state that can plan [`with_no_cast_marker`].
+/// Returns a copy of the state that knows the function which [`with_no_cast_marker`] calls.
 pub(super) fn state_with_no_cast_marker(state: &SessionState) -> Result<SessionState> {
     let mut state = state.clone();
     state.register_udf(Arc::new(no_cast_marker()))?;
     Ok(state)
 }
 
-/// Wraps a value in a call that the planner takes for text. Our rule takes it off again.
+/// Wraps a value in a marker call that the SQL planner takes for text. [`without_planner_cast`]
+/// removes it again.
 pub(super) fn with_no_cast_marker(value: ast::Expr) -> ast::Expr {
     let args = vec![FunctionArg::Unnamed(FunctionArgExpr::Expr(value))];
     ast::Expr::Function(ast::Function {
@@ -39,13 +40,17 @@ pub(super) fn with_no_cast_marker(value: ast::Expr) -> ast::Expr {
     })
 }
 
+/// What to do with a cast to `Utf8` that may have been added by the SQL planner.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Utf8Cast {
+    /// The cast is taken for the planner's.
     Remove,
+    /// A user's cast to VARCHAR looks the same, so it must stay.
     Keep,
 }
 
 impl Utf8Cast {
+    /// Returns `Keep` if the session plans VARCHAR as `Utf8` instead of `Utf8View`.
     pub(super) fn for_session(config: &ConfigOptions) -> Self {
         if config.sql_parser.map_string_types_to_utf8view {
             Self::Remove
@@ -55,10 +60,8 @@ impl Utf8Cast {
     }
 }
 
-/// The value as its statement gave it, for a column of this inferred type.
-///
-/// `SessionContext::sql` adds a cast to that type. `varchar_is_view` unless a user's cast to
-/// VARCHAR looks the same, and must stay.
+/// Returns a value as its statement gave it. It removes the marker call, or the cast to the
+/// inferred type `column` that `SessionContext::sql` adds.
 pub(super) fn without_planner_cast(
     value: Expr,
     column: Option<&DataType>,

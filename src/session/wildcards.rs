@@ -1,7 +1,9 @@
-//! Notes which columns of a plan came from a wildcard, which the SQL planner expands without a trace.
+//! Marks the columns of a plan that came from a wildcard, which the SQL planner expands without
+//! leaving a sign.
 //!
-//! Each SELECT is given a condition that numbers it. After planning, that condition shows which
-//! projection is the SELECT's. Its columns are marked, and the condition is taken out again.
+//! Before planning, each SELECT gets an extra condition that holds a number. After planning, that
+//! condition shows which projection belongs to the SELECT. The projection's columns are marked, and
+//! the condition is removed.
 
 use std::ops::ControlFlow;
 
@@ -20,18 +22,20 @@ use crate::query::property::text_literal;
 /// The wildcards of one SELECT.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 struct Wildcards {
-    /// `*`.
+    /// Whether it has a plain `*`.
     has_unqualified: bool,
     /// The last name in each `t.*`, in lower case.
     tables: Vec<String>,
-    /// Pipe operators follow, whose select lists look like those that the planner adds.
+    /// Whether pipe operators follow. Their projections look like those that the planner adds.
     is_piped: bool,
 }
 
+/// Numbers the SELECTs of one statement, and marks their columns once it is planned.
 pub(super) struct WildcardMarker {
-    /// Tells the added conditions from the user's.
+    /// A random prefix that tells the added conditions from the user's.
     token: String,
-    /// Like SELECTs share a number, so that a subquery which is written twice is still the same.
+    /// The wildcards of each SELECT, by its number. SELECTs with the same wildcards share a number,
+    /// so that two copies of a subquery stay equal.
     wildcards: IndexSet<Wildcards>,
     /// For each query that is being visited, whether it has pipe operators.
     has_pipes: Vec<bool>,
@@ -51,16 +55,17 @@ impl WildcardMarker {
         let _: ControlFlow<()> = sql.visit(self);
     }
 
-    /// Marks the columns of the planned statement, and makes it what it would have been.
+    /// Marks the columns of the planned statement, and removes the added conditions.
     pub(super) fn mark(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         if self.wildcards.is_empty() {
             return Ok(plan);
         }
-        // From the top down, so that a condition is still there for the projections above it.
+        // The walk is top-down, so that a condition is still there for the projections above it.
         plan.transform_down_with_subqueries(|node| self.mark_node(node))
             .data()
     }
 
+    /// Marks a projection's columns, or removes the added condition from a filter.
     fn mark_node(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         Ok(Transformed::yes(match node {
             LogicalPlan::Projection(mut list) => {
@@ -75,7 +80,8 @@ impl WildcardMarker {
                 Some((_, Some(user_condition))) => {
                     LogicalPlan::Filter(Filter::try_new(user_condition.clone(), filter.input)?)
                 }
-                // The traversal goes on with the children of what is returned.
+                // The filter's input takes its place. It is handled here, because the traversal
+                // goes on with the children of the returned node.
                 Some((_, None)) => {
                     return self
                         .mark_node(LogicalPlan::clone(&filter.input))
@@ -87,6 +93,7 @@ impl WildcardMarker {
         }))
     }
 
+    /// Marks each column of a projection of `input` as selected by a wildcard or by name.
     fn mark_items(&self, items: &mut [Expr], input: &LogicalPlan) {
         let Some((wildcards, is_select_list)) = self.select_of(input) else {
             return;
@@ -106,7 +113,7 @@ impl WildcardMarker {
                 .map(|table| table.table().to_lowercase());
             let is_covered = wildcards.has_unqualified
                 || table.is_some_and(|table| wildcards.tables.contains(&table));
-            // A list that the planner has added passes on whatever the SELECT's own has.
+            // A projection that the planner has added passes on whatever the select list has.
             let is_wildcard = !is_select_list || (is_covered && !has_alias);
             let selected = if is_wildcard {
                 Selected::ByWildcard
@@ -117,8 +124,9 @@ impl WildcardMarker {
         }
     }
 
-    /// The SELECT that a projection of `input` belongs to, and whether that is its own select
-    /// list. The planner adds others for ORDER BY, `unnest` and `UNION BY NAME`.
+    /// Returns the wildcards of the SELECT that a projection of `input` belongs to, and whether the
+    /// projection is its select list. The planner adds others for ORDER BY, `unnest` and `UNION BY
+    /// NAME`.
     fn select_of(&self, mut input: &LogicalPlan) -> Option<(&Wildcards, bool)> {
         let mut is_select_list = true;
         loop {
@@ -143,7 +151,8 @@ impl WildcardMarker {
         }
     }
 
-    /// If this is the condition of a numbered SELECT: its wildcards, and its own condition.
+    /// Splits the condition of a numbered SELECT into its wildcards and the user's own condition.
+    /// Returns `None` for any other condition.
     fn split_condition<'a>(&self, condition: &'a Expr) -> Option<(&Wildcards, Option<&'a Expr>)> {
         let (number, user_condition) = match condition {
             Expr::BinaryExpr(BinaryExpr {
@@ -225,7 +234,7 @@ impl VisitorMut for WildcardMarker {
     }
 }
 
-/// The select list of a query, or of its first branch, if that has a wildcard.
+/// Returns the select list of a query, or of its first branch, if that has a wildcard.
 pub(super) fn list_with_wildcard(body: &SetExpr) -> Option<&[SelectItem]> {
     match body {
         SetExpr::Select(select) => {

@@ -1,3 +1,5 @@
+//! Extracts the query from the syntax tree of an INSERT or an UPDATE on a container.
+
 use std::collections::HashSet;
 
 use datafusion::error::Result;
@@ -16,6 +18,8 @@ use super::wildcards::list_with_wildcard;
 use crate::error::invalid;
 use crate::table::CosmosTable;
 
+/// Returns an INSERT's query, its kind, and how its columns are matched. Returns `None` if the
+/// statement is left to DataFusion. `normalizes` is whether unquoted names are made lower case.
 pub(super) fn insert_query(
     insert: &ast::Insert,
     table: &CosmosTable,
@@ -88,7 +92,8 @@ pub(super) fn insert_query(
     Ok(Some((query, kind, matching)))
 }
 
-/// `SELECT value AS column, ... FROM table WHERE condition`.
+/// Returns an UPDATE as `SELECT value AS column, ... FROM table WHERE condition`. Returns `None` if
+/// it has other clauses, and so is left to DataFusion.
 pub(super) fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query>>> {
     let has_other_clause = update.from.is_some()
         || update.returning.is_some()
@@ -129,6 +134,7 @@ pub(super) fn update_query(update: &ast::Update) -> Result<Option<Box<ast::Query
     Ok(Some(query))
 }
 
+/// Whether a select item is a computed value without an alias.
 fn lacks_name(item: &SelectItem) -> bool {
     let SelectItem::UnnamedExpr(value) = item else {
         return false;

@@ -1,7 +1,10 @@
-//! Statements about an account's databases and containers.
+//! Parses, plans and runs the statements about an account's databases and containers.
 //!
-//! DataFusion runs DDL without asking a planner, and drops a table by deregistering it. These are
-//! parsed here instead, so that only an explicit DROP can ever delete anything.
+//! DataFusion runs DDL without asking a planner, and drops a table by deregistering it. So these
+//! statements are handled here instead, and only an explicit DROP can ever delete anything.
+//!
+//! `parse` makes a `Statement` (in `statement`, with its `properties`). `plan` checks it and wraps
+//! it in the plan node in `node`, which `run` executes.
 
 mod node;
 mod parse;

@@ -1,4 +1,4 @@
-//! A statement about databases and containers as a node of a logical plan.
+//! The logical plan node for a statement about databases and containers.
 
 use std::fmt;
 
@@ -22,6 +22,7 @@ pub(in crate::session) struct CosmosDdl {
 }
 
 impl CosmosDdl {
+    /// Returns the node, if it is the root of `plan`.
     pub(in crate::session) fn of(plan: &LogicalPlan) -> Option<&Self> {
         match plan {
             LogicalPlan::Extension(extension) => extension.node.as_any().downcast_ref(),

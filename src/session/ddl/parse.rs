@@ -1,4 +1,4 @@
-//! Recognizes the statements that name the Cosmos catalog. All others are left to DataFusion.
+//! Parses the statements about a Cosmos catalog. All others are left to DataFusion.
 
 use datafusion::config::{ConfigExtension, ConfigOptions};
 use datafusion::error::Result;
@@ -15,11 +15,14 @@ use crate::options::settings::SessionSettings;
 use crate::session::catalogs::Catalogs;
 use crate::session::json_operators;
 
+/// The keywords that all mean a database.
 const DATABASE_KEYWORDS: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
+/// The keywords that these statements can start with.
 const VERBS: &[&str] = &[
     "CREATE", "ALTER", "DROP", "SHOW", "DESCRIBE", "DESC", "REFRESH", "RESET",
 ];
 
+/// Whether a statement is about a table (a container) or a database.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum ObjectKind {
     Table,
@@ -27,6 +30,7 @@ enum ObjectKind {
 }
 
 impl ObjectKind {
+    /// Returns the keyword that introduces the object's properties.
     fn properties_keyword(self) -> &'static str {
         match self {
             Self::Table => "TBLPROPERTIES",
@@ -35,14 +39,17 @@ impl ObjectKind {
     }
 }
 
+/// Parses one statement. Each method that is named after a verb parses what follows that verb, and
+/// returns `None` if the statement is left to DataFusion.
 struct DdlParser<'a> {
     parser: Parser<'a>,
     config: &'a ConfigOptions,
     catalogs: &'a Catalogs,
-    /// The last name read began with the catalog's.
+    /// Whether the last name that was parsed began with its catalog.
     is_fully_qualified: bool,
 }
 
+/// Parses a statement about a Cosmos catalog, database or container. Returns `None` for any other.
 pub(in crate::session) fn parse(
     sql: &str,
     config: &ConfigOptions,
@@ -79,7 +86,7 @@ pub(in crate::session) fn parse(
 }
 
 impl DdlParser<'_> {
-    /// Takes the next token if it is one of these words.
+    /// Consumes and returns the next token if it is one of these keywords.
     fn take_keyword(&mut self, words: &[&'static str]) -> Option<&'static str> {
         let Token::Word(next) = self.parser.peek_token().token else {
             return None;
@@ -91,12 +98,15 @@ impl DdlParser<'_> {
         Some(found)
     }
 
+    /// Consumes these keywords in order, up to the first that is missing. Returns whether all were
+    /// there.
     fn take_keywords(&mut self, words: &[&'static str]) -> bool {
         words
             .iter()
             .all(|word| self.take_keyword(&[word]).is_some())
     }
 
+    /// Parses a dotted name into its normalized parts. The list is empty if no name comes next.
     fn name_parts(&mut self) -> Vec<String> {
         let normalizes = self.config.sql_parser.enable_ident_normalization;
         let normalize = |part: &Ident| {
@@ -115,7 +125,8 @@ impl DdlParser<'_> {
             .collect()
     }
 
-    /// The name that comes next, if it lies in our catalog.
+    /// Parses a name, and completes it with the session's default catalog and schema. Returns
+    /// `None` unless it is in a Cosmos catalog.
     fn name(&mut self, kind: ObjectKind) -> Result<Option<Name>> {
         let (mut name_parts, defaults) = (self.name_parts(), &self.config.catalog);
         let full_length = match kind {
@@ -146,13 +157,13 @@ impl DdlParser<'_> {
         }))
     }
 
-    /// The name that comes next, if it is that of a Cosmos catalog.
+    /// Parses a name, and returns it if it is that of a Cosmos catalog.
     fn catalog(&mut self) -> Option<String> {
         let [name] = <[String; 1]>::try_from(self.name_parts()).ok()?;
         self.catalogs.get(&name).is_some().then_some(name)
     }
 
-    /// The session's default catalog if it is a Cosmos catalog, and otherwise the main one.
+    /// Returns the session's default catalog if it is a Cosmos catalog, and otherwise the main one.
     fn default_catalog(&self) -> String {
         let default = &self.config.catalog.default_catalog;
         match self.catalogs.get(default) {
@@ -161,7 +172,7 @@ impl DdlParser<'_> {
         }
     }
 
-    /// Whether `TABLE` comes next, as opposed to `DATABASE_KEYWORDS`.
+    /// Consumes `TABLE`, or `DATABASE` or a synonym, if it comes next.
     fn kind(&mut self) -> Option<ObjectKind> {
         self.take_keyword(&["TABLE"])
             .map(|_| ObjectKind::Table)
@@ -316,7 +327,7 @@ impl DdlParser<'_> {
         )
     }
 
-    /// `DESCRIBE` of a table gives its columns, which DataFusion does.
+    /// A plain `DESCRIBE` of a table shows its columns, and is left to DataFusion.
     fn describe(&mut self) -> Result<Option<Statement>> {
         let kind = self.kind().unwrap_or(ObjectKind::Table);
         let is_extended = self.take_keywords(&["EXTENDED"]);
@@ -352,6 +363,7 @@ impl DdlParser<'_> {
         })
     }
 
+    /// Like [`Self::name`], but fails unless the name is in a Cosmos catalog.
     fn required_name(&mut self, kind: ObjectKind) -> Result<Name> {
         let example = match kind {
             ObjectKind::Table => "database.container",
@@ -363,7 +375,7 @@ impl DdlParser<'_> {
             .ok_or_else(|| invalid!("this statement takes a name such as {catalog}.{example}"))?)
     }
 
-    /// `(name = 'value', ...)`
+    /// Parses `(name = 'value', ...)`.
     fn properties(&mut self) -> Result<Properties> {
         self.parser.expect_token(&Token::LParen)?;
         let pairs = self.parser.parse_comma_separated(|parser| {

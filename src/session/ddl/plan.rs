@@ -25,7 +25,8 @@ use crate::table::write_target::{WriteAction, trace_for_container};
 use crate::write::check::checked_write_plan;
 use crate::write::plan::OmittedColumns;
 
-/// Whatever is wrong with the statement itself is found here, before anything is created.
+/// Returns the statement's plan. Mistakes in the statement itself are found here, before anything
+/// is created.
 pub(in crate::session) async fn plan(
     mut statement: Statement,
     state: &SessionState,
@@ -62,7 +63,7 @@ pub(in crate::session) async fn plan(
     }))
 }
 
-/// The write of a query's rows to the container that the statement creates.
+/// Plans and checks the write that fills the container of a `CREATE TABLE ... AS`.
 async fn plan_write(
     name: &Name,
     properties: &Properties,
@@ -71,7 +72,8 @@ async fn plan_write(
     catalogs: &Catalogs,
 ) -> Result<LogicalPlan> {
     let table_context = catalog_named(catalogs, &name.catalog)?.context();
-    // Whatever strategy the session has, a new container can only be filled.
+    // The session's write strategy is ignored, since a new container has nothing to patch or
+    // delete.
     let own_options = CosmosOptions::new().with_write_strategy(WriteStrategy::ItemOverwrite);
     let options = table_context.options().merge(&own_options);
     let query = SqlStatement::Statement(Box::new(ast::Statement::Query(query)));
@@ -84,6 +86,7 @@ async fn plan_write(
         &OmittedColumns::default(),
         &write_input,
     )?;
+    // This reports the query's own errors before the container is created.
     state.optimize(&rows)?;
     let location = name.location()?.to_string();
     let table_name = TableReference::bare(location.as_str());
@@ -95,7 +98,8 @@ async fn plan_write(
     Ok(action.into_statement((rows, write_input), table_name, InsertOp::Append))
 }
 
-/// See [`CosmosDdl::equivalent`]. DataFusion has no ALTER, so that shows as a CREATE.
+/// Returns the plan for [`CosmosDdl::equivalent`]. DataFusion has no ALTER, so a CREATE stands for
+/// it.
 fn equivalent(statement: &Statement) -> Result<Option<LogicalPlan>> {
     let schema = Arc::new(DFSchema::empty());
     let table = |name: &Name| {
@@ -167,6 +171,7 @@ fn equivalent(statement: &Statement) -> Result<Option<LogicalPlan>> {
     Ok(Some(LogicalPlan::Ddl(ddl)))
 }
 
+/// Returns a plan with these text columns and no rows.
 fn empty_relation(columns: &[&str]) -> Result<LogicalPlan> {
     let fields: Vec<Field> = columns
         .iter()

@@ -1,4 +1,5 @@
-//! TBLPROPERTIES and DBPROPERTIES, by the Spark connector's names.
+//! Converts between TBLPROPERTIES or DBPROPERTIES, which have the Spark connector's names, and the
+//! service's definitions.
 
 use std::collections::BTreeMap;
 
@@ -38,10 +39,12 @@ const MEMBERS: [(&str, &str); 4] = [
     (VECTORS, VECTORS),
 ];
 
+/// The properties that a statement gives, by their canonical names.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Hash)]
 pub(in crate::session) struct Properties(BTreeMap<&'static str, String>);
 
 impl Properties {
+    /// Matches each name to a known property, ignoring case and underscores.
     pub(super) fn new(pairs: Vec<(String, String)>) -> Result<Self> {
         let mut properties = BTreeMap::new();
         for (name, value) in pairs {
@@ -62,6 +65,7 @@ impl Properties {
         Ok(Self(properties))
     }
 
+    /// Returns the error for a property whose value is not what is `expected`.
     fn invalid_value(&self, name: &str, expected: &str) -> Error {
         invalid!(
             "property {name} takes {expected}, not '{}'",
@@ -69,6 +73,7 @@ impl Properties {
         )
     }
 
+    /// Returns the manual or autoscale throughput, if one is given.
     pub(super) fn throughput(&self) -> Result<Option<Throughput>> {
         let rate = |name: &str| {
             let parse = |text: &String| {
@@ -87,7 +92,7 @@ impl Properties {
         }
     }
 
-    /// The definition of a new database or container with these properties.
+    /// Returns the definition of a new database or container with these properties.
     pub(super) fn new_definition(&self, resource: Resource<'_>) -> Result<Value> {
         match resource.container {
             Some(name) => self.new_container(name),
@@ -97,7 +102,7 @@ impl Properties {
         }
     }
 
-    /// An existing definition with these properties changed.
+    /// Returns an existing definition with these properties changed.
     pub(super) fn altered_definition(
         &self,
         resource: Resource<'_>,
@@ -109,6 +114,7 @@ impl Properties {
         }
     }
 
+    /// Fails if there is a property that a database cannot have.
     fn check_only_throughput(&self) -> Result<()> {
         match self
             .0
@@ -131,6 +137,7 @@ impl Properties {
             .collect()
     }
 
+    /// Returns the paths of the partition key. The default is `/id`.
     pub(super) fn key_paths(&self) -> Vec<Path> {
         self.key_path_texts()
             .into_iter()
@@ -191,6 +198,8 @@ impl Properties {
         }
     }
 
+    /// Sets the members of a container's definition that these properties give. A time to live of
+    /// `off` removes its member.
     fn with_members(&self, mut definition: Value) -> Result<Value> {
         let Some(members) = definition.as_object_mut() else {
             return Ok(definition);
@@ -210,6 +219,7 @@ impl Properties {
         Ok(definition)
     }
 
+    /// Converts a property's text to the JSON of its member in the definition.
     fn member_value(&self, name: &str, text: &str) -> Result<Value> {
         let policy = |included: Value, excluded: Value| {
             Ok(json!({
@@ -250,7 +260,7 @@ impl Properties {
     }
 }
 
-/// A database's or container's properties, spelled as they can be given.
+/// Returns a database's or container's properties, in the form in which a statement can give them.
 pub(super) fn describe(
     definition: &Value,
     throughput: Option<Throughput>,

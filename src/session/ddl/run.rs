@@ -17,6 +17,7 @@ use crate::error::{Error, ErrorKind, invalid};
 use crate::options::settings::SessionSettings;
 use crate::session::catalogs::Catalogs;
 
+/// Runs the statement, and returns its rows if it has any.
 pub(in crate::session) async fn run(
     node: &CosmosDdl,
     ctx: &SessionContext,
@@ -104,7 +105,7 @@ fn sorted(mut names: Vec<String>) -> Vec<String> {
     names
 }
 
-/// Returns false if the database or container already existed.
+/// Creates a database or a container. Returns false if it already existed.
 async fn create(
     catalog: &CosmosCatalog,
     name: &Name,
@@ -136,6 +137,7 @@ async fn create(
     Ok(is_created)
 }
 
+/// Sets the throughput if it is given, and replaces a container's definition if that changes.
 async fn alter(catalog: &CosmosCatalog, name: &Name, properties: &Properties) -> Result<(), Error> {
     let account = catalog.account()?;
     let before = definition(&account, name).await?;
@@ -156,7 +158,7 @@ async fn alter(catalog: &CosmosCatalog, name: &Name, properties: &Properties) ->
     Ok(())
 }
 
-/// Without CASCADE, a database is dropped only if it is empty.
+/// Fails if `name` is a database that has containers, which only CASCADE may drop.
 async fn check_has_no_containers(account: &CosmosAccount, name: &Name) -> Result<(), Error> {
     if name.container.is_some() {
         return Ok(());
@@ -170,6 +172,7 @@ async fn check_has_no_containers(account: &CosmosAccount, name: &Name) -> Result
     }
 }
 
+/// Reads the properties to show. If the throughput cannot be read, it is left out with a warning.
 async fn properties_of(
     account: &CosmosAccount,
     name: &Name,
@@ -186,7 +189,8 @@ async fn properties_of(
     Ok(describe(&definition, throughput))
 }
 
-/// A container's definition. A database has no settings but its throughput, so it gives null.
+/// Reads a container's definition. A database has no settings but its throughput, so its definition
+/// is null.
 async fn definition(account: &CosmosAccount, name: &Name) -> Result<Value, Error> {
     let admin = account.admin();
     let found = match name.container {

@@ -10,7 +10,7 @@ use crate::cosmos::{Location, Resource};
 use crate::error::{Result, invalid};
 use crate::session::catalogs::Catalogs;
 
-/// A database, or a container in it.
+/// The full name of a database, or of a container in it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Hash)]
 pub(in crate::session) struct Name {
     pub(super) catalog: String,
@@ -26,6 +26,7 @@ impl Name {
         }
     }
 
+    /// Returns the container's location. It fails for the name of a database.
     pub(super) fn location(&self) -> Result<Location> {
         Location::new(
             &self.database,
@@ -43,12 +44,14 @@ impl fmt::Display for Name {
     }
 }
 
+/// A statement that this crate runs itself.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Hash)]
 pub(in crate::session) enum Statement {
     Create {
         name: Name,
         if_not_exists: bool,
         properties: Properties,
+        /// The query of a `CREATE TABLE ... AS`.
         query: Option<Box<Query>>,
     },
     Alter {
@@ -69,20 +72,22 @@ pub(in crate::session) enum Statement {
     ShowProperties {
         name: Name,
     },
-    /// Has the columns of a container, or of a database's containers, inferred again.
+    /// Makes the catalog infer the columns of a container, or of a database's containers, again.
     Refresh {
         name: Name,
     },
+    /// Lists a catalog's names again, and forgets all its inferred columns.
     RefreshCatalog {
         catalog: String,
     },
+    /// Undoes `SET cosmos.<option>`.
     Reset {
         option: String,
     },
 }
 
 impl Statement {
-    /// The names of the text columns that the statement returns.
+    /// Returns the names of the statement's result columns, which are all text.
     pub(super) fn columns(&self) -> &'static [&'static str] {
         match self {
             Self::ShowDatabases { .. } => &["database_name"],
@@ -109,7 +114,8 @@ impl fmt::Display for Statement {
     }
 }
 
-/// The catalog that a statement names. Only a plan from another session can name an unknown one.
+/// Returns the catalog that a statement names. Only a plan from another session can name an unknown
+/// one.
 pub(super) fn catalog_named<'a>(catalogs: &'a Catalogs, name: &str) -> Result<&'a CosmosCatalog> {
     catalogs.get(name).ok_or_else(|| {
         invalid!("this session has no Cosmos catalog {name}: plan the statement again in it")
