@@ -91,7 +91,7 @@ impl TableProviderFactory for FileTableFactory {
 #[derive(Debug)]
 struct FilePathFactory {
     table_context: TableContext,
-    /// For the other formats that DataFusion reads.
+    /// Opens the other formats that DataFusion reads.
     fallback: DynamicListTableFactory,
 }
 

@@ -111,6 +111,7 @@ fn register_copy_formats(state: &mut SessionState) -> Result<Vec<&'static str>> 
     Ok(added_formats)
 }
 
+/// A session's physical optimizer rules, in the order in which they run.
 type PhysicalRules = Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>;
 
 /// Adds the physical optimizer rules for scans, each at the position that it needs.

@@ -81,7 +81,8 @@ pub struct CosmosTable {
     custom_query: Option<Arc<CustomQuery>>,
     /// The SQL that created the table, for `SHOW CREATE TABLE`.
     definition: Option<String>,
-    /// Only documents that match are read.
+    /// Only the documents that match are read. A later round of an UPDATE or a DELETE uses it to
+    /// read just those that had etag conflicts.
     restriction: Predicate,
     /// Whether this is the target of an UPDATE whose SQL is known to assign no nested field.
     pub(crate) has_checked_assignments: bool,

@@ -56,6 +56,7 @@ pub(super) struct Dispatcher<'a> {
     uses_bulk: bool,
     /// Whether the service has accepted a batch. A later rejection then does not turn bulk off.
     has_bulk_succeeded: bool,
+    /// One queue for each partition key range, in hash order.
     range_queues: Vec<RangeQueue>,
     /// The jobs that wait to be sent as point requests.
     point_queue: VecDeque<Job>,
@@ -413,8 +414,7 @@ impl<'a> Dispatcher<'a> {
     /// job for the same document.
     fn handle_job_status(&mut self, job: Job, job_status: JobStatus) {
         match job_status {
-            // After repeated conflicts, a random delay keeps competing writers from colliding
-            // again.
+            // A random delay keeps competing writers from colliding again and again.
             JobStatus::Continue
                 if job.conflicts > 1
                     && job.operation.operation_type == OperationType::Read

@@ -54,6 +54,7 @@ pub(crate) enum ModificationKind {
     DeleteAll,
     /// Deletes a document if it has not changed since it was read.
     Delete,
+    /// Assigns properties of a document if it has not changed since it was read.
     Update(ReadsAssigned),
 }
 

@@ -236,6 +236,7 @@ impl Job {
                     attempt,
                 ) {
                     Err(apply_error) if self.filter_to_check.is_some() => {
+                        // The read below is never sent. It carries the etag for the filter query.
                         state.apply_error = Some(apply_error);
                         Ok(Operation {
                             if_match,
