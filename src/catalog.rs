@@ -181,7 +181,7 @@ impl CosmosCatalog {
         if let Some(table) = cached
             && table.opened.account.options.has_same_schema(&options)
             && table.opened.account.options.has_same_client(&options)
-            && table.opened.container.check_not_replaced().await.is_ok()
+            && table.opened.container.check_not_recreated().await.is_ok()
         {
             return Ok(Some(table));
         }

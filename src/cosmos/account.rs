@@ -199,6 +199,6 @@ impl ClientPool {
 
 impl fmt::Debug for ClientPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Pool").finish_non_exhaustive()
+        f.debug_struct("ClientPool").finish_non_exhaustive()
     }
 }

@@ -28,7 +28,7 @@ const DETAILS_TTL_AFTER_WRITE: Duration = Duration::from_secs(2);
 
 /// A container's definition and size.
 #[derive(Debug)]
-pub(crate) struct Details {
+pub(crate) struct ContainerDetails {
     /// The container's JSON definition, as the service returns it.
     pub(crate) definition: Value,
     /// The number of documents, if the service reported it.
@@ -40,12 +40,12 @@ pub(crate) struct Details {
 /// A container's details, with the time at which they must be read again.
 #[derive(Clone)]
 struct CachedDetails {
-    details: Arc<Details>,
+    details: Arc<ContainerDetails>,
     expires_at: Instant,
 }
 
 impl CachedDetails {
-    fn new(details: Arc<Details>) -> Self {
+    fn new(details: Arc<ContainerDetails>) -> Self {
         Self {
             details,
             expires_at: Instant::now() + DETAILS_TTL,
@@ -133,7 +133,7 @@ impl Container {
     }
 
     /// Returns the cached details, or reads them again if they have expired.
-    pub(crate) async fn details(&self) -> Result<Arc<Details>> {
+    pub(crate) async fn details(&self) -> Result<Arc<ContainerDetails>> {
         let cached = lock(&self.details).clone();
         if Instant::now() < cached.expires_at {
             return Ok(cached.details);
@@ -144,7 +144,7 @@ impl Container {
     }
 
     /// Makes the cached details expire soon, because a write has changed the container's size.
-    pub(crate) fn forget_details(&self) {
+    pub(crate) fn expire_details(&self) {
         let expiry = &mut lock(&self.details).expires_at;
         *expiry = (*expiry).min(Instant::now() + DETAILS_TTL_AFTER_WRITE);
     }
@@ -157,9 +157,13 @@ impl Container {
 
     /// Cuts a hash range at the boundaries of the cached ranges, and returns each part with the
     /// range that holds it.
-    pub(crate) fn parts(&self, hash_range: &HashRange) -> Vec<(HashRange, PartitionKeyRange)> {
+    pub(crate) fn split_by_range(
+        &self,
+        hash_range: &HashRange,
+    ) -> Vec<(HashRange, PartitionKeyRange)> {
         let ranges = self.ranges();
-        let overlapping = &ranges[hash_range.find_in(&ranges, |range| &range.hash_range)];
+        let overlapping =
+            &ranges[hash_range.overlapping_indexes(&ranges, |range| &range.hash_range)];
         overlapping
             .iter()
             .filter_map(|range| Some((range.hash_range.intersection(hash_range)?, range.clone())))
@@ -177,7 +181,7 @@ impl Container {
     }
 
     /// Replaces the cached ranges with the SDK's, which it first fetches again if `force_refresh`.
-    pub(crate) async fn load_ranges(&self, force_refresh: bool) -> Result<()> {
+    async fn load_ranges(&self, force_refresh: bool) -> Result<()> {
         let load = || async {
             let found = self
                 .driver
@@ -210,12 +214,12 @@ impl Container {
     /// learns of splits from its own requests.
     pub(super) async fn is_in_one_range(&self, hash_range: &HashRange) -> Result<bool> {
         self.sync_ranges().await?;
-        Ok(self.parts(hash_range).len() == 1)
+        Ok(self.split_by_range(hash_range).len() == 1)
     }
 
     /// Fails if the SDK has found that the container was deleted and recreated. The SDK would go on
     /// with the new container, but the partition key and the schema in use may not fit it.
-    pub(crate) async fn check_not_replaced(&self) -> Result<()> {
+    pub(crate) async fn check_not_recreated(&self) -> Result<()> {
         let Location {
             database,
             container,
@@ -249,7 +253,7 @@ impl fmt::Debug for Container {
 pub(super) async fn read_details(
     account_client: &AccountClient,
     location: &Location,
-) -> Result<Details> {
+) -> Result<ContainerDetails> {
     let account = account_client.driver().await?.account().clone();
     let database = DatabaseReference::from_name(account, location.database.clone());
     let mut options = OperationOptions::default();
@@ -272,7 +276,7 @@ pub(super) async fn read_details(
             .parse()
             .ok()
     };
-    Ok(Details {
+    Ok(ContainerDetails {
         definition: parse(&reply.bytes())?,
         documents: usage("documentsCount"),
         bytes: usage("documentsSize").map(|kilobytes: usize| kilobytes.saturating_mul(1024)),

@@ -32,16 +32,18 @@ mod usage;
 
 pub(crate) use self::account::ClientPool;
 pub use self::account::CosmosAccount;
-pub(crate) use self::container::{Container, Details};
+pub(crate) use self::container::{Container, ContainerDetails};
 pub(crate) use self::control::config::check_control_options;
-pub(crate) use self::documents::changes::{Changes, Position, Start};
+pub(crate) use self::documents::changes::{ChangeFeedReply, Position, Start};
 pub(crate) use self::documents::client::DocumentClient;
 pub(crate) use self::documents::headers::Freshness;
 pub(crate) use self::documents::items::is_addressable;
-pub(crate) use self::documents::operation::{Address, Operation, OperationType, Outcome, Outcomes};
+pub(crate) use self::documents::operation::{
+    Address, BatchOutcome, Operation, OperationType, Outcome,
+};
 pub(crate) use self::documents::pages::{Page, Pages, Scope};
-pub(crate) use self::documents::partials::Partials;
-pub(crate) use self::documents::range_query::{RangeQuery, Step};
+pub(crate) use self::documents::partials::PartialResults;
+pub(crate) use self::documents::range_query::{RangeQuery, RangeQueryStep};
 pub(crate) use self::location::{Location, Resource, checked_name};
 pub(crate) use self::offer::Throughput;
 pub(crate) use self::range::{HashRange, PartitionKey, PartitionKeyRange};

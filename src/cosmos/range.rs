@@ -84,7 +84,7 @@ impl HashRange {
 
     /// Returns the indexes of the items in `sorted` that overlap this range, which may be the
     /// single hash of a complete key. The items' hash ranges must be in order and must not overlap.
-    pub(crate) fn find_in<T>(
+    pub(crate) fn overlapping_indexes<T>(
         &self,
         sorted: &[T],
         hash_range: impl Fn(&T) -> &Self,
@@ -103,7 +103,7 @@ impl HashRange {
     }
 
     /// The hash ranges that `partitioning.feedRangeFilter` selects. The default is the whole space.
-    pub(crate) fn selected(options: &CosmosOptions) -> Result<Vec<Self>> {
+    pub(crate) fn from_options(options: &CosmosOptions) -> Result<Vec<Self>> {
         let filter = options.read().range_filter.as_deref();
         filter.map_or(Ok(vec![Self::ALL]), Self::parse_list)
     }

@@ -30,7 +30,8 @@ impl SessionTokens {
     /// Stores the token of a write under the range that holds the written keys.
     pub(super) fn record(&self, container: &Container, written: &HashRange, token: &SessionToken) {
         let ranges = container.ranges();
-        let Some(range) = ranges[written.find_in(&ranges, |range| &range.hash_range)].first()
+        let Some(range) =
+            ranges[written.overlapping_indexes(&ranges, |range| &range.hash_range)].first()
         else {
             return;
         };
@@ -55,7 +56,7 @@ impl SessionTokens {
         let overlapping = by_container.get(&container_id(container))?.iter();
         let overlapping = overlapping.filter(|(hash_range, _)| {
             !read
-                .find_in(&[*hash_range], |hash_range| hash_range)
+                .overlapping_indexes(&[*hash_range], |hash_range| hash_range)
                 .is_empty()
         });
         let tokens: Vec<&str> = overlapping.map(|(_, token)| token.as_str()).collect();

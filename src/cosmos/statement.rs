@@ -25,7 +25,7 @@ pub(crate) struct StatementState {
 impl StatementState {
     /// Creates the state for a worker's part of a distributed statement.
     #[cfg(feature = "distributed")]
-    pub(crate) fn on_a_worker() -> Self {
+    pub(crate) fn for_worker() -> Self {
         Self {
             is_on_worker: true,
             ..Self::default()

@@ -165,7 +165,7 @@ impl Status {
     }
 
     /// Whether a write failed because of its own document, so that other writes can go on.
-    pub(crate) fn is_about_the_document(self) -> bool {
+    pub(crate) fn is_document_error(self) -> bool {
         matches!(self, Self::NOT_FOUND | Self::LOGICAL_PARTITION_FULL)
             || matches!(
                 self.code(),

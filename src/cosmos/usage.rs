@@ -87,7 +87,7 @@ pub(crate) struct Meter {
 
 impl Meter {
     /// Creates a meter that also adds its counts to `parent`.
-    pub(crate) fn part_of(parent: &Arc<Self>) -> Arc<Self> {
+    pub(crate) fn with_parent(parent: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {
             counts: Default::default(),
             parent: Some(Arc::clone(parent)),

@@ -31,8 +31,8 @@ use crate::query::predicate::Predicate;
 use crate::scan::aggregation::Aggregation;
 use crate::scan::estimate::Estimate;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::partitioning::Layout;
-use crate::scan::spec::{Scan, ScanMode, Target};
+use crate::scan::partitioning::ScanLayout;
+use crate::scan::spec::{Scan, ScanMode, ScanTarget};
 use crate::scan::top_k::TopK;
 
 /// The version of the encoding, which the coordinator and the workers must share. Increase it
@@ -59,7 +59,8 @@ struct ScanMessage {
     rid: String,
     key_paths: Vec<Path>,
     options: Vec<(String, String)>,
-    guards_write: bool,
+    #[serde(rename = "guards_write")]
+    selects_rows_to_modify: bool,
     /// The coordinator's session tokens, which let the workers read what it has written.
     session_tokens: Vec<(HashRange, String)>,
     table_schema: String,
@@ -69,7 +70,7 @@ struct ScanMessage {
     predicate: Predicate,
     limit: Option<usize>,
     mode: ModeMessage,
-    layout: Layout,
+    layout: ScanLayout,
     share: f64,
     estimate: Estimate,
     runtime_filters: Vec<String>,
@@ -108,7 +109,7 @@ impl ScanCodec {
 
     /// Finds the worker's account for a message, and applies the forwarded options and session
     /// tokens to it.
-    fn decode_target(&self, message: &ScanMessage) -> Result<Target, Error> {
+    fn decode_target(&self, message: &ScanMessage) -> Result<ScanTarget, Error> {
         let account = self
             .accounts
             .iter()
@@ -144,7 +145,7 @@ impl ScanCodec {
                 "a worker needs throughputControl.accountEndpoint and its key among its own options"
             ));
         }
-        forwarded.guards_write = message.guards_write;
+        forwarded.selects_rows_to_modify = message.selects_rows_to_modify;
         account.options = account.options.merge(&forwarded);
         account.import_session_tokens(&message.rid, &message.session_tokens);
         let cache_key = (
@@ -152,7 +153,7 @@ impl ScanCodec {
             message.location.clone(),
             message.rid.clone(),
         );
-        Ok(Target {
+        Ok(ScanTarget {
             container: Arc::clone(lock(&self.containers).entry(cache_key).or_default()),
             location: Location::new(&message.location.database, &message.location.container)?,
             rid: message.rid.clone(),
@@ -231,7 +232,7 @@ impl PhysicalExtensionCodec for ScanCodec {
             options: forwarded
                 .filter_map(|key| Some((key.name.to_owned(), scan.options().text(key)?.to_owned())))
                 .collect(),
-            guards_write: scan.options().guards_write,
+            selects_rows_to_modify: scan.options().selects_rows_to_modify,
             session_tokens: target.account.export_session_tokens(&target.rid),
             table_schema: encode_schema(&scan.table_schema)?,
             is_schema_complete: scan.is_schema_complete,
@@ -257,7 +258,7 @@ impl PhysicalExtensionCodec for ScanCodec {
                 },
                 ScanMode::Custom(query) => ModeMessage::Custom(query.text.clone()),
             },
-            layout: Layout::clone(&scan.layout),
+            layout: ScanLayout::clone(&scan.layout),
             share: scan.share,
             estimate: scan.estimate,
             runtime_filters: filters.collect::<Result<_>>()?,

@@ -55,7 +55,7 @@ impl QueryPlanner for DistributingPlanner {
         let distributed_planner = builder
             .query_planner()
             .take()
-            .ok_or_else(|| internal_datafusion_err!("the engine has no planner"))?;
+            .ok_or_else(|| internal_datafusion_err!("datafusion-distributed gave no planner"))?;
         Ok(with_worker_metrics(
             distributed_planner
                 .create_physical_plan(logical, session)

@@ -13,7 +13,7 @@ use crate::error::Error;
 use crate::options::{CosmosOptions, key};
 use crate::plan::partitions::distribute;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::partitioning::Layout;
+use crate::scan::partitioning::ScanLayout;
 use crate::scan::spec::Scan;
 
 /// Asks for one task for each hash range of a scan. `datafusion_distributed` lowers the count to
@@ -49,7 +49,7 @@ pub(super) fn split_scan(
 
 /// Builds one scan for each task, with its share of the hash ranges and of the rate limits.
 fn scans_for_tasks(exec: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
-    let Layout {
+    let ScanLayout {
         partitions, ranges, ..
     } = exec.scan.layout.as_ref();
     let hash_ranges = partitions.concat();
@@ -58,7 +58,7 @@ fn scans_for_tasks(exec: &CosmosScanExec, tasks: usize) -> Result<Vec<Arc<dyn Ex
     let partitions = partitions.len().min(total.div_ceil(tasks));
     let scan_for_task = |hash_ranges: Vec<_>| {
         let share = hash_ranges.len().max(1) as f64 / total.max(1) as f64;
-        let layout = Arc::new(Layout {
+        let layout = Arc::new(ScanLayout {
             partitions: distribute(hash_ranges, partitions),
             ranges: *ranges,
             point_reads: 0,

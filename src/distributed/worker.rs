@@ -132,7 +132,7 @@ impl CosmosWorker {
                     .with_distributed_user_codec(self.codec.clone())
                     .with_distributed_passthrough_headers(self.token.clone())?;
                 let config = builder.config().get_or_insert_default();
-                config.set_extension(Arc::new(StatementState::on_a_worker()));
+                config.set_extension(Arc::new(StatementState::for_worker()));
                 allow_large_joins(config.options_mut());
                 Ok(builder.build())
             };

@@ -47,7 +47,7 @@ pub(crate) struct TracedQuery {
 
 impl Tracer {
     /// Traces the query whose rows a statement writes.
-    pub(crate) fn rows(self, plan: &LogicalPlan) -> Result<TracedQuery> {
+    pub(crate) fn trace_query(self, plan: &LogicalPlan) -> Result<TracedQuery> {
         Ok(TracedQuery {
             traced: self.trace(plan)?,
             tracer: self,
@@ -59,7 +59,7 @@ impl Tracer {
     /// copy then omits the JSON of single columns, of which there may be thousands.
     pub(crate) fn trace_for_documents(mut self, plan: &LogicalPlan) -> Result<TracedQuery> {
         self.is_plain_copy = is_plain_copy(plan);
-        self.rows(plan)
+        self.trace_query(plan)
     }
 
     /// Like [`Self::rows`], for a table with declared types. Only the columns for which `is_json`
@@ -77,7 +77,7 @@ impl Tracer {
                 view,
             });
         }
-        let mut rows = self.rows(plan)?;
+        let mut rows = self.trace_query(plan)?;
         rows.traced
             .originals
             .retain(|column, _| is_json(&column.name));
@@ -86,7 +86,7 @@ impl Tracer {
     }
 
     /// Returns the JSON of a value that reads no column, to be written to the property `name`.
-    pub(crate) fn constant(&self, value: &Expr, name: &str) -> Result<Expr> {
+    pub(crate) fn constant_json(&self, value: &Expr, name: &str) -> Result<Expr> {
         let no_columns = Traced::unchanged(LogicalPlanBuilder::empty(true).build()?);
         self.scope(&no_columns, name).json_or_encoded(value)
     }

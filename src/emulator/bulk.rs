@@ -68,7 +68,7 @@ pub(super) async fn execute(
             (Some(key), Some(_))
                 if key
                     .hash_range
-                    .find_in(&[&hash_range], |hash_range| hash_range)
+                    .overlapping_indexes(&[&hash_range], |hash_range| hash_range)
                     .is_empty() =>
             {
                 Response::error(

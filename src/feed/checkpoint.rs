@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::folder::CheckpointFile;
-pub(crate) use super::folder::Folder;
+use super::folder::CheckpointFolder;
 use super::settings::FeedSettings;
 use crate::cosmos::{Container, HashRange, Position, Start};
 use crate::error::Result;
@@ -44,12 +44,12 @@ impl Checkpoint {
     ///
     /// Fails if the saved checkpoint is for another container, mode or set of hash ranges.
     pub(crate) async fn load(
-        folder: Option<&Folder>,
+        folder: Option<&CheckpointFolder>,
         container: &Container,
         options: &CosmosOptions,
     ) -> Result<Self> {
         let settings = FeedSettings::new(options)?;
-        let hash_ranges = HashRange::selected(options)?;
+        let hash_ranges = HashRange::from_options(options)?;
         let file = match folder {
             Some(folder) => folder.read_latest().await?.map(|file| (folder, file)),
             None => None,
@@ -99,7 +99,7 @@ impl Checkpoint {
     }
 
     /// Parses a checkpoint file. The version is checked first, since a newer format may not parse.
-    fn parse(file: &CheckpointFile, folder: &Folder) -> Result<Self> {
+    fn parse(file: &CheckpointFile, folder: &CheckpointFolder) -> Result<Self> {
         let damaged =
             |error: serde_json::Error| folder.unusable_error(&format!("is damaged: {error}"));
         let json: serde_json::Value = serde_json::from_slice(&file.contents).map_err(damaged)?;
@@ -121,7 +121,7 @@ impl Checkpoint {
         let split_by_range = |position: &Position| {
             let etag = position.etag.clone();
             container
-                .parts(&position.hash_range)
+                .split_by_range(&position.hash_range)
                 .into_iter()
                 .map(move |(hash_range, _)| Position {
                     hash_range,
@@ -135,7 +135,7 @@ impl Checkpoint {
     /// is unchanged.
     pub(crate) async fn advance(
         &mut self,
-        folder: Option<&Folder>,
+        folder: Option<&CheckpointFolder>,
         mut positions: Vec<Position>,
     ) -> Result<()> {
         positions.sort_by(|a, b| a.hash_range.cmp(&b.hash_range));

@@ -15,7 +15,7 @@ use crate::json::{FEED_PREFIX, RAW_BODY};
 use crate::options::ChangeFeedMode;
 
 /// Returns the metadata columns that follow the document's columns in an inferred schema.
-pub(crate) fn about_the_change(mode: ChangeFeedMode) -> Vec<Field> {
+pub(crate) fn metadata_fields(mode: ChangeFeedMode) -> Vec<Field> {
     let all = [
         ("_lsn", DataType::Int64),
         ("operationType", DataType::Utf8),
@@ -36,10 +36,10 @@ pub(crate) fn about_the_change(mode: ChangeFeedMode) -> Vec<Field> {
 }
 
 /// Whether a column comes from the change's metadata rather than from a property of the document.
-pub(crate) fn is_about_the_change(name: &str, mode: ChangeFeedMode) -> bool {
+pub(crate) fn is_metadata_column(name: &str, mode: ChangeFeedMode) -> bool {
     name == RAW_BODY
         || (name == "_ttlExpired" && mode == ChangeFeedMode::AllVersionsAndDeletes)
-        || about_the_change(mode)
+        || metadata_fields(mode)
             .iter()
             .any(|field| field.name() == name)
 }
@@ -47,7 +47,7 @@ pub(crate) fn is_about_the_change(name: &str, mode: ChangeFeedMode) -> bool {
 /// Returns the decoder output for a column. A metadata column reads the property that [`flatten`]
 /// adds for it.
 pub(super) fn output(field: &FieldRef, mode: ChangeFeedMode) -> Output {
-    if is_about_the_change(field.name(), mode) {
+    if is_metadata_column(field.name(), mode) {
         Output {
             source: Source::Property(Path::top(&format!("{FEED_PREFIX}{}", field.name()))),
             field: Arc::clone(field),

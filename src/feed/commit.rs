@@ -16,10 +16,10 @@ use crate::plan::on_completion::{OnCompletion, with_on_completion};
 
 /// Makes all nodes that read the same feed share one read, so that they see the same changes.
 ///
-/// If `commits` is set, it also adds a root node that advances the checkpoints when the plan ends.
-pub(crate) fn bind_feeds(
+/// If `advances_checkpoints` is set, it also adds a root node that advances the checkpoints when the plan ends.
+pub(crate) fn share_and_commit_feeds(
     plan: Arc<dyn ExecutionPlan>,
-    commits: bool,
+    advances_checkpoints: bool,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let reads = feed_reads_in(&plan)?;
     if reads.is_empty() {
@@ -41,7 +41,7 @@ pub(crate) fn bind_feeds(
             }
         })
         .data()?;
-    if !commits
+    if !advances_checkpoints
         || !reads
             .iter()
             .any(|read| read.folder.is_some() && !read.is_following)
@@ -104,7 +104,7 @@ async fn commit_checkpoints(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
             continue;
         };
         let is_truncated = truncated.iter().any(|other| Arc::ptr_eq(other, read));
-        match read.reached().filter(|_| !is_truncated) {
+        match read.end_positions().filter(|_| !is_truncated) {
             Some(positions) => read.from.clone().advance(Some(folder), positions).await?,
             None => tracing::warn!(
                 "the checkpoint at {} has not moved, because the statement did not use every \

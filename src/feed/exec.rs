@@ -19,13 +19,13 @@ use datafusion::physical_plan::{
 use futures::{TryStreamExt, stream};
 
 use super::columns;
-pub(crate) use super::read::FeedRead;
+use super::read::FeedRead;
 use crate::cosmos::Page;
 use crate::error::invalid;
 use crate::json::DecodeOptions;
 use crate::json::decode::{Decoder, Output};
 use crate::plan::decode::decode;
-use crate::plan::display::display;
+use crate::plan::display::fmt_node;
 use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
 use crate::plan::prefetch::prefetched;
 
@@ -107,7 +107,7 @@ impl DisplayAs for CosmosChangeFeedExec {
             ("ranges", read.range_count().to_string()),
             ("following", read.is_following.to_string()),
         ];
-        display(self.name(), &fields, kind, f)
+        fmt_node(self.name(), &fields, kind, f)
     }
 }
 

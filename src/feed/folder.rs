@@ -22,7 +22,7 @@ const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
 /// A folder of checkpoint files, on the local disk or in an object store.
 #[derive(Debug, Clone)]
-pub(crate) struct Folder {
+pub(crate) struct CheckpointFolder {
     store: Arc<dyn ObjectStore>,
     path: Path,
     /// The location to show in messages. It omits the URL's query, which may hold a signature.
@@ -35,9 +35,12 @@ pub(super) struct CheckpointFile {
     pub(super) contents: Bytes,
 }
 
-impl Folder {
+impl CheckpointFolder {
     /// Returns the folder that the options name as a path or a URL, or `None` if they name none.
-    pub(crate) fn new(options: &CosmosOptions, runtime: &RuntimeEnv) -> Result<Option<Self>> {
+    pub(crate) fn from_options(
+        options: &CosmosOptions,
+        runtime: &RuntimeEnv,
+    ) -> Result<Option<Self>> {
         let Some(location) = options.change_feed().checkpoint_location.as_deref() else {
             return Ok(None);
         };

@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, future};
 
 use super::columns::last_lsn;
 use super::settings::FeedSettings;
-use crate::cosmos::{Changes, DocumentClient, Page, Position};
+use crate::cosmos::{ChangeFeedReply, DocumentClient, Page, Position};
 use crate::error::{Error, Result};
 use crate::lock::lock;
 
@@ -88,13 +88,13 @@ impl FeedReader {
         let FeedSettings { start, mode, .. } = self.settings;
         let requests = ranges.iter().map(|range| {
             self.client
-                .changes(&range.position, start, mode, max_per_range)
+                .read_changes(&range.position, start, mode, max_per_range)
         });
         let replies = future::try_join_all(requests).await?;
         let mut pages = Vec::new();
         for (mut range, reply) in ranges.into_iter().zip(replies) {
             match reply {
-                Changes::Divided(hash_ranges) => {
+                ChangeFeedReply::Split(hash_ranges) => {
                     for hash_range in hash_ranges {
                         let etag = range.position.etag.clone();
                         self.pending.push_back(RangeProgress {
@@ -103,7 +103,7 @@ impl FeedReader {
                         });
                     }
                 }
-                Changes::Page {
+                ChangeFeedReply::Page {
                     page,
                     etag,
                     is_caught_up,

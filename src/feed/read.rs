@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::sync::OnceCell;
 
 use super::checkpoint::Checkpoint;
-use super::folder::Folder;
+use super::folder::CheckpointFolder;
 use super::pages::{self, EndPositions};
 use super::settings::FeedSettings;
 use crate::cosmos::{Container, CosmosAccount, DocumentClient, Page, Position};
@@ -18,6 +18,15 @@ use crate::error::{Error, Result, invalid};
 use crate::lock::lock;
 use crate::options::key;
 use crate::plan::partitions::distribute;
+
+/// Where a read of a change feed ends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FeedExtent {
+    /// At the changes that were the newest when it began.
+    ToPresent,
+    /// Never: it waits for new changes.
+    Following,
+}
 
 /// One statement's read of one feed: where it starts, how its ranges are divided among plan
 /// partitions, and where it ended.
@@ -29,7 +38,7 @@ pub(crate) struct FeedRead {
     /// The checkpoint at which the read starts.
     pub(super) from: Checkpoint,
     /// Where the checkpoint is stored, if it is.
-    pub(super) folder: Option<Folder>,
+    pub(super) folder: Option<CheckpointFolder>,
     /// The read never ends, and yields changes as they are made.
     pub(super) is_following: bool,
     partitions: Vec<FeedPartition>,
@@ -51,8 +60,8 @@ impl FeedRead {
         account: CosmosAccount,
         container: &Arc<Container>,
         from: Checkpoint,
-        folder: Option<Folder>,
-        is_following: bool,
+        folder: Option<CheckpointFolder>,
+        extent: FeedExtent,
     ) -> Result<Arc<Self>> {
         let settings = FeedSettings {
             start: from.start,
@@ -82,13 +91,13 @@ impl FeedRead {
             settings,
             from,
             folder,
-            is_following,
+            is_following: extent == FeedExtent::Following,
             partitions,
         }))
     }
 
     /// Returns the positions at which the read ended, or `None` if a partition has not finished.
-    pub(crate) fn reached(&self) -> Option<Vec<Position>> {
+    pub(crate) fn end_positions(&self) -> Option<Vec<Position>> {
         let mut positions = Vec::new();
         for partition in &self.partitions {
             positions.extend_from_slice(lock(&partition.end_positions).as_ref()?);

@@ -32,7 +32,7 @@ pub(crate) struct DecodeOptions {
     pub(crate) is_strict: bool,
     /// The rows select what an UPDATE or DELETE changes, so a misfit must not be read as NULL. This
     /// implies `is_strict`.
-    pub(crate) guards_write: bool,
+    pub(crate) selects_rows_to_modify: bool,
     /// If a document has a property twice, the last value is used instead of failing.
     pub(crate) allows_duplicates: bool,
     /// A string such as `"12"` fits a numeric column. This is only for files: a filter that is
@@ -45,8 +45,8 @@ impl DecodeOptions {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
         Self {
             is_strict: options.read().conversion_mode == SchemaConversionMode::Strict
-                || options.guards_write,
-            guards_write: options.guards_write,
+                || options.selects_rows_to_modify,
+            selects_rows_to_modify: options.selects_rows_to_modify,
             allows_duplicates: options.read().allow_duplicates,
             reads_quoted_numbers: false,
             time: time::TimeMode::new(options),

@@ -50,7 +50,7 @@ pub struct CosmosOptions {
     /// The rows that are read select what an UPDATE or a DELETE changes, so a misfit is an error
     /// instead of NULL. The planner sets this on tables with inferred columns. It is not an option
     /// that a user can set.
-    pub(crate) guards_write: bool,
+    pub(crate) selects_rows_to_modify: bool,
 }
 
 impl CosmosOptions {
@@ -305,7 +305,7 @@ impl CosmosOptions {
         }
         merged.inherited.extend(&other.inherited);
         merged.transport = other.transport.clone().or(merged.transport);
-        merged.guards_write |= other.guards_write;
+        merged.selects_rows_to_modify |= other.selects_rows_to_modify;
         merged
             .functions
             .splice(0..0, other.functions.iter().cloned());
@@ -381,7 +381,7 @@ impl CosmosOptions {
     /// Whether both have the same options set, to the same values.
     pub(crate) fn has_same_values(&self, other: &Self) -> bool {
         self.values == other.values
-            && self.guards_write == other.guards_write
+            && self.selects_rows_to_modify == other.selects_rows_to_modify
             && self.functions == other.functions
     }
 
@@ -403,7 +403,7 @@ impl CosmosOptions {
     }
 
     /// The name of the first change feed option that is set, if any is.
-    pub(crate) fn feed_option(&self) -> Option<&'static str> {
+    pub(crate) fn first_change_feed_option(&self) -> Option<&'static str> {
         key::CHANGE_FEED
             .iter()
             .find(|key| self.is_set(key))

@@ -291,11 +291,11 @@ section! { READING, ReadConfig:
     DIRECT_JOIN_RATIO "directJoinSizeRatio" Positive(f64::MAX) => "0.9",
         direct_join_ratio: f64,
         "Under `auto`, keys are looked up while they number less than this times the container's documents.";
-    IN_LIST_PIECE "sql.inClauseToJoinConversionThreshold" Integer(0, UNBOUNDED) => "2500",
-        in_list_piece: usize,
+    MAX_IN_LIST_VALUES "sql.inClauseToJoinConversionThreshold" Integer(0, UNBOUNDED) => "2500",
+        max_in_list_values: usize,
         "A longer IN list goes out as lookups of at most this many values. With 0, only the query size limit cuts it.";
-    IN_LIST_SCAN "sql.inClauseToFullScanConversionThreshold" Integer(0, UNBOUNDED) => "20000000",
-        in_list_scan: usize,
+    MAX_IN_LIST_COMBINATIONS "sql.inClauseToFullScanConversionThreshold" Integer(0, UNBOUNDED) => "20000000",
+        max_in_list_combinations: usize,
         "IN lists with more combinations than this are applied locally, on a scan.";
     ROW_COUNT "read.statistics.rowCount" Integer(0, UNBOUNDED),
         row_count: Option<usize>,

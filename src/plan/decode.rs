@@ -26,7 +26,7 @@ pub(crate) fn decode(
             misfit.describe(&page.documents)
         });
     }
-    for finding in &findings.other_units {
+    for finding in &findings.suspect_timestamps {
         client.statement.warn_once(format!("unit {location} {}", finding.column), || {
             format!(
                 "in {location}, {}, which as microseconds is in January 1970. For milliseconds, \

@@ -5,7 +5,7 @@ use std::fmt;
 use datafusion::physical_plan::DisplayFormatType;
 
 /// Writes a node's fields: one per line for the tree format, and after its name for the others.
-pub(crate) fn display(
+pub(crate) fn fmt_node(
     name: &str,
     fields: &[(&str, String)],
     kind: DisplayFormatType,

@@ -74,7 +74,7 @@ pub(crate) struct NodeMetrics {
 
 impl NodeMetrics {
     pub(crate) fn new(account: &CosmosAccount) -> Arc<Self> {
-        let meter = Meter::part_of(&account.pool.meter);
+        let meter = Meter::with_parent(&account.pool.meter);
         Arc::new(Self {
             set: ExecutionPlanMetricsSet::new(),
             meter,

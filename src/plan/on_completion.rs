@@ -13,7 +13,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{TryStreamExt, stream};
 
-use super::display::display;
+use super::display::fmt_node;
 
 /// An action to run after a plan has produced all its rows without an error.
 #[async_trait]
@@ -46,7 +46,7 @@ struct OnCompletionExec {
 
 impl DisplayAs for OnCompletionExec {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        display(self.name(), &[], kind, f)
+        fmt_node(self.name(), &[], kind, f)
     }
 }
 

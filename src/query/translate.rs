@@ -45,13 +45,13 @@ impl<'a> Translator<'a> {
                 assumes_strings: false,
                 // An index can serve a comparison by value, whereas a search for every fraction
                 // would load all documents.
-                compares_integers_as_floats: rules.guards_write
+                compares_integers_as_floats: rules.selects_rows_to_modify
                     && options.read().conversion_mode != SchemaConversionMode::Strict,
             },
             key_paths,
             is_strict: rules.is_strict,
             functions: &options.functions,
-            max_combinations: options.read().in_list_scan,
+            max_combinations: options.read().max_in_list_combinations,
         }
     }
 

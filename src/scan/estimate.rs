@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::partitioning::Layout;
-use crate::cosmos::Details;
+use super::partitioning::ScanLayout;
+use crate::cosmos::ContainerDetails;
 use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
 
@@ -24,10 +24,10 @@ pub(crate) struct Estimate {
 /// Scales the container's size by the share of its ranges that is read, by the filter and by the
 /// limit.
 pub(crate) fn estimate(
-    details: &Details,
+    details: &ContainerDetails,
     options: &CosmosOptions,
     predicate: &Predicate,
-    layout: &Layout,
+    layout: &ScanLayout,
     limit: Option<usize>,
 ) -> Estimate {
     let container_rows = options.read().row_count.or(details.documents);

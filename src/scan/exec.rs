@@ -35,7 +35,7 @@ use super::tasks::{Task, tasks_by_hash_range};
 use crate::cosmos::{Container, HashRange};
 use crate::json::decode::Decoder;
 use crate::lock::lock;
-use crate::plan::display::display;
+use crate::plan::display::fmt_node;
 use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
 use crate::plan::prefetch::prefetched;
 use crate::query::predicate::Predicate;
@@ -129,7 +129,7 @@ impl CosmosScanExec {
             .map(tasks_of)
             .collect::<Result<Vec<_>, _>>();
         Ok(tasks
-            .map_err(|_| internal_datafusion_err!("a span of the scan has no tasks"))?
+            .map_err(|_| internal_datafusion_err!("a hash range of the scan has no tasks"))?
             .concat())
     }
 
@@ -178,7 +178,7 @@ impl CosmosScanExec {
 
 impl DisplayAs for CosmosScanExec {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        display(self.name(), &self.explain_fields(), kind, f)
+        fmt_node(self.name(), &self.explain_fields(), kind, f)
     }
 }
 

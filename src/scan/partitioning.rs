@@ -19,7 +19,7 @@ const SMALL_LIMIT_PAGES: usize = 10;
 
 /// Checks the partitioning options, so that a mistake is found before any request is sent.
 pub(crate) fn check_partitioning_options(options: &CosmosOptions) -> Result<()> {
-    HashRange::selected(options)?;
+    HashRange::from_options(options)?;
     let is_custom = options.read().partitioning == PartitioningStrategy::Custom;
     let has_count = options.is_set(key::TARGETED_COUNT);
     if is_custom && !has_count {
@@ -41,9 +41,9 @@ pub(crate) fn hash_ranges_to_read(
     container: &Container,
     options: &CosmosOptions,
 ) -> Result<Vec<HashRange>> {
-    Ok(HashRange::selected(options)?
+    Ok(HashRange::from_options(options)?
         .iter()
-        .flat_map(|hash_range| container.parts(hash_range))
+        .flat_map(|hash_range| container.split_by_range(hash_range))
         .map(|(part, _)| part)
         .collect())
 }
@@ -51,7 +51,7 @@ pub(crate) fn hash_ranges_to_read(
 /// The hash ranges that a scan reads, grouped by plan partition. The field names are part of the
 /// plans that are sent to workers.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Layout {
+pub(crate) struct ScanLayout {
     pub(crate) partitions: Vec<Vec<HashRange>>,
     /// How many ranges the container has.
     pub(crate) ranges: usize,
@@ -61,7 +61,7 @@ pub(crate) struct Layout {
 
 /// The inputs, besides the options, that decide the number of partitions.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Sizing {
+pub(crate) struct PartitionSizing {
     pub(crate) limit: Option<usize>,
     /// The size of the container, if it is known.
     pub(crate) bytes: Option<usize>,
@@ -71,12 +71,12 @@ pub(crate) struct Sizing {
 
 /// Finds the hash ranges that can hold matching documents, and distributes them among as many
 /// partitions as the partitioning strategy asks for.
-pub(crate) fn lay_out(
+pub(crate) fn plan_layout(
     container: &Container,
     options: &CosmosOptions,
     predicate: &Predicate,
-    sizing: Sizing,
-) -> Result<Layout> {
+    sizing: PartitionSizing,
+) -> Result<ScanLayout> {
     let all_ranges = hash_ranges_to_read(container, options)?;
     let tasks = tasks_by_hash_range(container, predicate, &all_ranges, options)?;
     let is_by_id = tasks
@@ -127,7 +127,7 @@ pub(crate) fn lay_out(
         hash_ranges.iter().cloned(),
         target_count.min(hash_ranges.len()),
     );
-    Ok(Layout {
+    Ok(ScanLayout {
         partitions,
         ranges: container.ranges().len(),
         point_reads,

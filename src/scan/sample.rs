@@ -14,13 +14,13 @@ use crate::query::sql::Query;
 
 /// Infers a schema from a sample of the results of `query`. It takes the same number of documents
 /// from every range, and more from the others if one runs out.
-pub(crate) async fn sample(
+pub(crate) async fn infer_from_sample(
     client: &Arc<DocumentClient>,
     query: &Arc<CustomQuery>,
 ) -> Result<Inference> {
     let sample_size = client.options.schema().sample_size;
     let mut inference = Inference::default();
-    if !matches!(query.shape, MergeStrategy::PerRange) {
+    if !matches!(query.merge_strategy, MergeStrategy::PerRange) {
         let mut pages = custom::merged_pages(Arc::clone(client), Arc::clone(query), None);
         while inference.documents() < sample_size
             && let Some(page) = pages.try_next().await?
@@ -35,7 +35,7 @@ pub(crate) async fn sample(
     for hash_range in hash_ranges_to_read(&client.container, &client.options)? {
         let body = Query::verbatim(query.text.clone()).body();
         let scope = Scope::HashRange(hash_range);
-        unfinished.push(Pages::open(client, body, &scope, Freshness::Chosen).await?);
+        unfinished.push(Pages::open(client, body, &scope, Freshness::Configured).await?);
     }
     while !unfinished.is_empty() && inference.documents() < sample_size {
         let max_per_range = (sample_size - inference.documents()).div_ceil(unfinished.len());

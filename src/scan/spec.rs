@@ -8,7 +8,7 @@ use tokio::sync::OnceCell;
 use super::aggregation::Aggregation;
 use super::estimate::Estimate;
 use super::filter_plan::TypeSplit;
-use super::partitioning::Layout;
+use super::partitioning::ScanLayout;
 use super::top_k::TopK;
 use crate::cosmos::{Container, CosmosAccount, Location};
 use crate::error::{Result, invalid};
@@ -23,7 +23,7 @@ use crate::query::sql;
 
 /// The container to scan, and its account with the options that apply to one statement.
 #[derive(Debug, Clone)]
-pub(crate) struct Target {
+pub(crate) struct ScanTarget {
     pub(crate) account: CosmosAccount,
     pub(crate) location: Location,
     /// The container's resource id, which changes if it is deleted and created again.
@@ -34,7 +34,7 @@ pub(crate) struct Target {
     pub(crate) container: Arc<OnceCell<Arc<Container>>>,
 }
 
-impl Target {
+impl ScanTarget {
     pub(crate) fn new(account: CosmosAccount, container: &Arc<Container>) -> Self {
         Self {
             account,
@@ -78,7 +78,7 @@ pub(crate) enum ScanMode {
 /// Everything that is needed to run a scan. Optimizer rules replace it with modified copies.
 #[derive(Debug, Clone)]
 pub(crate) struct Scan {
-    pub(crate) target: Target,
+    pub(crate) target: ScanTarget,
     pub(crate) table_schema: SchemaRef,
     /// The table has a column for every property that was seen in the documents.
     pub(crate) is_schema_complete: bool,
@@ -90,7 +90,7 @@ pub(crate) struct Scan {
     /// The scan may stop after this many rows.
     pub(crate) limit: Option<usize>,
     pub(crate) mode: ScanMode,
-    pub(crate) layout: Arc<Layout>,
+    pub(crate) layout: Arc<ScanLayout>,
     /// The fraction of the whole scan that this one covers. It is 1 unless workers divide the scan.
     #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
     pub(crate) share: f64,

@@ -42,7 +42,7 @@ pub(super) fn tasks_by_hash_range(
     options: &CosmosOptions,
 ) -> Result<Vec<Vec<Task>>> {
     let split = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
-        split_predicate(predicate, options.read().in_list_piece)
+        split_predicate(predicate, options.read().max_in_list_values)
             .into_iter()
             .map(Arc::new)
             .collect()
@@ -75,7 +75,7 @@ pub(super) fn tasks_by_hash_range(
     for row in keyed.rows() {
         for index in key_of(row)?
             .hash_range
-            .find_in(hash_ranges, |hash_range| hash_range)
+            .overlapping_indexes(hash_ranges, |hash_range| hash_range)
         {
             rows_by_hash_range[index].push(row);
         }

@@ -63,7 +63,7 @@ impl TableProviderFactory for TableFactory {
         }
         let options = parse_options(&command.options)?;
         if let Some(name) = options
-            .feed_option()
+            .first_change_feed_option()
             .filter(|_| self.stored_as == StoredAs::Container)
         {
             tracing::warn!(

@@ -105,7 +105,7 @@ impl<'a> InsertPlanner<'a> {
             return self.plan_declared_row(&row, tracer);
         }
         let query = self.with_json_values(query, &names, &tracer)?;
-        self.plan_properties(tracer.rows(&query)?, names)
+        self.plan_properties(tracer.trace_query(&query)?, names)
     }
 
     /// Plans the INSERT from DataFusion's plan of it, whose input is a row of all the table's
@@ -170,7 +170,7 @@ impl<'a> InsertPlanner<'a> {
             input => input.clone(),
         };
         let query = LogicalPlanBuilder::from(input).project(values)?.build()?;
-        self.plan_properties(tracer.rows(&query)?, names)
+        self.plan_properties(tracer.trace_query(&query)?, names)
     }
 
     /// Encodes each cell of a VALUES list as JSON by its own type, so that the rows of a column may
@@ -197,7 +197,7 @@ impl<'a> InsertPlanner<'a> {
             }
             match self.converted_json(name, value.clone(), &data_type) {
                 Some(json) => Ok(json),
-                None => tracer.constant(&value, name),
+                None => tracer.constant_json(&value, name),
             }
         };
         let rows = list
@@ -228,7 +228,7 @@ impl<'a> InsertPlanner<'a> {
         if name == "id" && !is_text(data_type) {
             return self
                 .tracer()
-                .constant(&cast(value, DataType::Utf8), name)
+                .constant_json(&cast(value, DataType::Utf8), name)
                 .ok();
         }
         // A parameter has no type yet.

@@ -198,7 +198,7 @@ pub(super) fn view_with_loss_warnings(
     query: &LogicalPlan,
     destination: &str,
 ) -> Result<Option<LogicalPlan>> {
-    let rows = new_tracer(Purpose::Statement, Encoding::default()).rows(query)?;
+    let rows = new_tracer(Purpose::Statement, Encoding::default()).trace_query(query)?;
     rows.has_originals()
         .then(|| rows.into_view(destination))
         .transpose()

@@ -10,7 +10,7 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
-use crate::feed::commit::bind_feeds;
+use crate::feed::commit::share_and_commit_feeds;
 use crate::table::write_target::{ReplanMarker, state_for_write};
 
 /// Plans a write with the session state that it needs, and makes a statement move the checkpoints
@@ -28,13 +28,14 @@ impl QueryPlanner for StatementPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let commits = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
-            && session.config().get_extension::<ReplanMarker>().is_none();
+        let advances_checkpoints =
+            !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
+                && session.config().get_extension::<ReplanMarker>().is_none();
         let state = session.as_any().downcast_ref::<SessionState>();
         let physical = match state.and_then(|state| state_for_write(plan, state)) {
             Some(state) => self.0.create_physical_plan(plan, &state).await?,
             None => self.0.create_physical_plan(plan, session).await?,
         };
-        bind_feeds(physical, commits)
+        share_and_commit_feeds(physical, advances_checkpoints)
     }
 }

@@ -14,8 +14,10 @@ use super::batch_table::ChangeBatchTable;
 use super::change_feed::CosmosChangeFeed;
 use crate::cosmos::{Container, CosmosAccount, Position};
 use crate::documents::source::{DocumentSource, append_columns};
-use crate::feed::checkpoint::{Checkpoint, Folder};
-use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
+use crate::feed::checkpoint::Checkpoint;
+use crate::feed::exec::CosmosChangeFeedExec;
+use crate::feed::folder::CheckpointFolder;
+use crate::feed::read::{FeedExtent, FeedRead};
 use crate::json::original::Original;
 use crate::options::key;
 
@@ -59,7 +61,7 @@ pub struct ChangeBatches {
     container: Arc<Container>,
     feed: CosmosChangeFeed,
     /// Where the checkpoint is stored, if the options name a location.
-    folder: Option<Folder>,
+    folder: Option<CheckpointFolder>,
     /// The position after the last committed batch.
     checkpoint: Checkpoint,
 }
@@ -74,7 +76,7 @@ pub struct ChangeBatch<'a> {
     /// inferred.
     documents: Vec<ArrayRef>,
     /// The position of each range after these changes.
-    reached: Vec<Position>,
+    end_positions: Vec<Position>,
 }
 
 impl CosmosChangeFeed {
@@ -93,7 +95,7 @@ impl ChangeBatches {
                 .store(key::FEED_BATCH, DEFAULT_MAX_BATCH_CHANGES)?;
         }
         let container = Arc::clone(&feed.opened.container);
-        let folder = Folder::new(&account.options, &ctx.runtime_env())?;
+        let folder = CheckpointFolder::from_options(&account.options, &ctx.runtime_env())?;
         let checkpoint = Checkpoint::load(folder.as_ref(), &container, &account.options).await?;
         Ok(Self {
             ctx: ctx.clone(),
@@ -108,8 +110,8 @@ impl ChangeBatches {
     /// Returns the next batch, and waits until there are changes if there are none yet.
     pub async fn next_batch(&mut self) -> Result<ChangeBatch<'_>> {
         loop {
-            if let Some((rows, reached)) = self.read().await? {
-                return Ok(self.batch(rows, reached));
+            if let Some((rows, end_positions)) = self.read().await? {
+                return Ok(self.batch(rows, end_positions));
             }
             tokio::time::sleep(self.account.options.change_feed().poll_interval).await;
         }
@@ -120,11 +122,15 @@ impl ChangeBatches {
         Ok(self
             .read()
             .await?
-            .map(|(rows, reached)| self.batch(rows, reached)))
+            .map(|(rows, end_positions)| self.batch(rows, end_positions)))
     }
 
     /// Makes a batch, and moves the hidden column of documents out of its rows.
-    fn batch(&mut self, mut rows: Vec<RecordBatch>, reached: Vec<Position>) -> ChangeBatch<'_> {
+    fn batch(
+        &mut self,
+        mut rows: Vec<RecordBatch>,
+        end_positions: Vec<Position>,
+    ) -> ChangeBatch<'_> {
         let visible_columns = self.feed.schema().fields().len();
         let with_documents = rows
             .iter_mut()
@@ -136,7 +142,7 @@ impl ChangeBatches {
             source: self,
             rows,
             documents,
-            reached,
+            end_positions,
         }
     }
 
@@ -148,7 +154,7 @@ impl ChangeBatches {
             &self.container,
             self.checkpoint.clone(),
             None,
-            false,
+            FeedExtent::ToPresent,
         )?;
         let document = self
             .feed
@@ -157,15 +163,15 @@ impl ChangeBatches {
         let schema = append_columns(&self.feed.schema(), document.into_iter().collect());
         let node = CosmosChangeFeedExec::new(Arc::clone(&feed_read), schema.fields())?;
         let rows = collect(Arc::new(node), self.ctx.task_ctx()).await?;
-        let reached = feed_read
-            .reached()
+        let end_positions = feed_read
+            .end_positions()
             .ok_or_else(|| internal_datafusion_err!("the feed ended without a position"))?;
         if !rows.is_empty() {
-            return Ok(Some((rows, reached)));
+            return Ok(Some((rows, end_positions)));
         }
         // Without changes it is safe to advance. A start from `Now` also needs a fixed position.
         self.checkpoint
-            .advance(self.folder.as_ref(), reached)
+            .advance(self.folder.as_ref(), end_positions)
             .await?;
         Ok(None)
     }
@@ -200,7 +206,7 @@ impl ChangeBatch<'_> {
         Ok(self
             .source
             .checkpoint
-            .advance(self.source.folder.as_ref(), self.reached)
+            .advance(self.source.folder.as_ref(), self.end_positions)
             .await?)
     }
 }

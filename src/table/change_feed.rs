@@ -15,9 +15,11 @@ use super::local_filter::scan_with_filters;
 use super::opened::OpenedContainer;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::{Error, invalid};
-use crate::feed::checkpoint::{Checkpoint, Folder};
-use crate::feed::columns::{about_the_change, is_about_the_change};
-use crate::feed::exec::{CosmosChangeFeedExec, FeedRead};
+use crate::feed::checkpoint::Checkpoint;
+use crate::feed::columns::{is_metadata_column, metadata_fields};
+use crate::feed::exec::CosmosChangeFeedExec;
+use crate::feed::folder::CheckpointFolder;
+use crate::feed::read::{FeedExtent, FeedRead};
 use crate::feed::settings::FeedSettings;
 use crate::json::ITEM_IDENTITY;
 use crate::options::ChangeFeedMode;
@@ -38,8 +40,7 @@ pub struct CosmosChangeFeed {
     mode: ChangeFeedMode,
     /// The SQL that created the table, for `SHOW CREATE TABLE`.
     definition: Option<String>,
-    /// Whether the table is unbounded.
-    is_following: bool,
+    extent: FeedExtent,
 }
 
 impl CosmosChangeFeed {
@@ -56,7 +57,7 @@ impl CosmosChangeFeed {
                 .then(|| Field::new("_etag", DataType::Utf8, true));
             let added: Vec<FieldRef> = etag
                 .into_iter()
-                .chain(about_the_change(mode))
+                .chain(metadata_fields(mode))
                 .map(Arc::new)
                 .collect();
             columns.retain(|column| !added.iter().any(|other| other.name() == column.name()));
@@ -73,7 +74,7 @@ impl CosmosChangeFeed {
             schema_source,
             mode,
             definition,
-            is_following: false,
+            extent: FeedExtent::ToPresent,
         })
     }
 
@@ -82,7 +83,7 @@ impl CosmosChangeFeed {
     /// Since such a statement never succeeds, it starts from the checkpoint but does not move it.
     #[must_use]
     pub fn following(mut self) -> Self {
-        self.is_following = true;
+        self.extent = FeedExtent::Following;
         self
     }
 
@@ -102,7 +103,7 @@ impl DocumentSource for CosmosChangeFeed {
             ITEM_IDENTITY => ColumnRole::Metadata,
             // The columns about the change are written too. Without them, a delete would look like
             // a document that has lost its properties.
-            _ if is_about_the_change(column, self.mode) || !self.has_documents() => {
+            _ if is_metadata_column(column, self.mode) || !self.has_documents() => {
                 ColumnRole::Value
             }
             _ => ColumnRole::Property,
@@ -145,7 +146,7 @@ impl TableProvider for CosmosChangeFeed {
         &self,
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let support = if self.is_following {
+        let support = if self.extent == FeedExtent::Following {
             TableProviderFilterPushDown::Exact
         } else {
             TableProviderFilterPushDown::Unsupported
@@ -162,8 +163,8 @@ impl TableProvider for CosmosChangeFeed {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let account = self.opened.account_for(state.config_options())?;
         let container = &self.opened.container;
-        let folder = Folder::new(&account.options, state.runtime_env())?;
-        if folder.is_some() && self.is_following {
+        let folder = CheckpointFolder::from_options(&account.options, state.runtime_env())?;
+        if folder.is_some() && self.extent == FeedExtent::Following {
             tracing::warn!(
                 "an unbounded table starts from its checkpoint, but never moves it: run a bounded \
                  one repeatedly for that"
@@ -175,9 +176,9 @@ impl TableProvider for CosmosChangeFeed {
             )
             .into());
         }
-        container.load_ranges(false).await?;
+        container.sync_ranges().await?;
         let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;
-        let feed_read = FeedRead::new(account, container, from, folder, self.is_following)?;
+        let feed_read = FeedRead::new(account, container, from, folder, self.extent)?;
         scan_with_filters(
             state,
             &self.schema,

@@ -17,7 +17,7 @@ use crate::json::{
 use crate::options::key;
 use crate::query::custom::CustomQuery;
 use crate::query::tokens::tokenize;
-use crate::scan::sample::sample;
+use crate::scan::sample::infer_from_sample;
 
 /// Where a table's columns came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -115,7 +115,7 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Schem
     let client = account
         .document_client(container, Arc::clone(&account.pool.meter), Arc::default())
         .await?;
-    let mut inference = sample(&client, &query).await?;
+    let mut inference = infer_from_sample(&client, &query).await?;
 
     let is_empty = inference.documents() == 0;
     // The id and the key, or else the names that the query selects, are columns even if the sample

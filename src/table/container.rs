@@ -36,8 +36,8 @@ use crate::query::translate::Translator;
 use crate::scan::estimate::{Estimate, estimate};
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::filter_plan::{FilterPlan, TranslatedFilter};
-use crate::scan::partitioning::{Layout, Sizing, lay_out};
-use crate::scan::spec::{Scan, ScanMode, Target};
+use crate::scan::partitioning::{PartitionSizing, ScanLayout, plan_layout};
+use crate::scan::spec::{Scan, ScanMode, ScanTarget};
 use crate::write::plan::OmittedColumns;
 
 /// A container as a table.
@@ -268,8 +268,8 @@ impl TableProvider for CosmosTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let account = self.opened.account_for(state.config_options())?;
         let container = &self.opened.container;
-        container.check_not_replaced().await?;
-        container.load_ranges(false).await?;
+        container.check_not_recreated().await?;
+        container.sync_ranges().await?;
         let (options, details) = (&account.options, container.details().await?);
         let FilterPlan {
             predicate,
@@ -278,18 +278,22 @@ impl TableProvider for CosmosTable {
         } = self.plan_filters(filters, options);
         // A limit cannot be applied before a filter that runs locally.
         let limit = limit.filter(|_| local_filters.is_empty() && options.read().pushdown);
-        let layout = match self.custom_query.as_ref().map(|query| &query.shape) {
+        let layout = match self
+            .custom_query
+            .as_ref()
+            .map(|query| &query.merge_strategy)
+        {
             None | Some(MergeStrategy::PerRange) => {
-                let sizing = Sizing {
+                let sizing = PartitionSizing {
                     limit,
                     bytes: details.bytes,
                     cores: state.config().target_partitions(),
                 };
-                lay_out(container, options, &predicate, sizing)?
+                plan_layout(container, options, &predicate, sizing)?
             }
             // This custom query's results must be merged across ranges, so one partition reads them
             // all.
-            Some(_) => Layout {
+            Some(_) => ScanLayout {
                 partitions: vec![vec![HashRange::ALL]],
                 ranges: 1,
                 point_reads: 0,
@@ -303,7 +307,7 @@ impl TableProvider for CosmosTable {
             },
             indexing: Deserialize::deserialize(&details.definition["indexingPolicy"])
                 .unwrap_or_default(),
-            target: Target::new(account.clone(), container),
+            target: ScanTarget::new(account.clone(), container),
             table_schema: self.schema(),
             is_schema_complete: self.schema_source == SchemaSource::SampledDocuments,
             outputs: Vec::new(),

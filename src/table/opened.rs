@@ -95,8 +95,8 @@ impl OpenedContainer {
     /// Returns a copy whose scans fail at a misfit, for the rows that decide an UPDATE or a DELETE.
     pub(super) fn failing_at_misfits(&self) -> Self {
         let mut opened = self.clone();
-        opened.table_options.guards_write = true;
-        opened.account.options.guards_write = true;
+        opened.table_options.selects_rows_to_modify = true;
+        opened.account.options.selects_rows_to_modify = true;
         opened
     }
 

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::progress::WriteProgress;
-use crate::cosmos::{DocumentClient, HashRange, Partials, Scope};
+use crate::cosmos::{DocumentClient, HashRange, PartialResults, Scope};
 use crate::query::sql::Query;
 
 /// Warns if rows replaced earlier rows. Call it only for a container that was reported as empty
@@ -35,12 +35,12 @@ pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &
 /// Counts the container's documents with one query to each range. Returns `None` if any fails.
 async fn count_documents(client: &Arc<DocumentClient>) -> Option<u64> {
     let mut total = 0;
-    for (hash_range, _) in client.container.parts(&HashRange::ALL) {
+    for (hash_range, _) in client.container.split_by_range(&HashRange::ALL) {
         let body = Query::verbatim("SELECT VALUE COUNT(1) FROM c").body();
         let answer = client
-            .partials(body, &Scope::HashRange(hash_range), |_| true)
+            .partial_results(body, &Scope::HashRange(hash_range), |_| true)
             .await;
-        let Ok(Partials::Pages(pages)) = answer else {
+        let Ok(PartialResults::Pages(pages)) = answer else {
             return None;
         };
         for page in pages {

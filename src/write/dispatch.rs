@@ -22,8 +22,8 @@ use super::range_queue::{BatchLimits, InputState, LINGER, QueueEnd, RangeQueue};
 use super::requests::{Completion, send_batch, send_point};
 use super::transitions::JobStatus;
 use crate::cosmos::{
-    Address, DocumentClient, OperationType, Outcome, Outcomes, PartitionKeyRange, Status, backoff,
-    code, is_addressable,
+    Address, BatchOutcome, DocumentClient, OperationType, Outcome, PartitionKeyRange, Status,
+    backoff, code, is_addressable,
 };
 use crate::error::{Error, Result};
 
@@ -205,7 +205,7 @@ impl<'a> Dispatcher<'a> {
             .address
             .key
             .hash_range
-            .find_in(&self.range_queues, |range_queue| {
+            .overlapping_indexes(&self.range_queues, |range_queue| {
                 &range_queue.range.hash_range
             })
             .next();
@@ -256,7 +256,7 @@ impl<'a> Dispatcher<'a> {
             }
             Completion::Point(mut job, Ok(outcome)) => {
                 job.may_be_applied |=
-                    outcome.is_repeat && job.operation.operation_type != OperationType::Read;
+                    outcome.was_resent && job.operation.operation_type != OperationType::Read;
                 match self.progress.delay_before_retry(&mut job, &outcome) {
                     Some(pause) => {
                         let reason = if outcome.status.is_throttled() {
@@ -302,14 +302,14 @@ impl<'a> Dispatcher<'a> {
         &mut self,
         range: PartitionKeyRange,
         jobs: Vec<Job>,
-        outcomes: Outcomes,
+        outcomes: BatchOutcome,
     ) {
         let (outcomes, is_batch_rejected) = match outcomes {
-            Outcomes::Each(each) => {
+            BatchOutcome::PerOperation(each) => {
                 self.has_bulk_succeeded = true;
                 (each, false)
             }
-            Outcomes::All(outcome) => {
+            BatchOutcome::RequestFailed(outcome) => {
                 let is_batch_rejected = outcome.status.needs_sdk_fallback()
                     || outcome.status == Status::WRITE_FORBIDDEN;
                 if is_batch_rejected
@@ -353,7 +353,7 @@ impl<'a> Dispatcher<'a> {
             .iter()
             .any(|outcome| outcome.status.is_range_gone())
         {
-            match self.client.container.load_ranges(true).await {
+            match self.client.container.refresh_ranges().await {
                 Ok(()) => self.rebuild_range_queues(),
                 Err(error) => self.progress.stop(None, error),
             }
@@ -449,7 +449,7 @@ impl<'a> Dispatcher<'a> {
     fn range_queue(&mut self, range: &PartitionKeyRange) -> Option<&mut RangeQueue> {
         let at = range
             .hash_range
-            .find_in(&self.range_queues, |range_queue| {
+            .overlapping_indexes(&self.range_queues, |range_queue| {
                 &range_queue.range.hash_range
             })
             .next()?;

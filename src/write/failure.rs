@@ -74,6 +74,6 @@ impl From<Error> for Cause {
 pub(super) struct BadRow {
     pub(super) id: Option<String>,
     /// The partition key as a JSON array, if it is known.
-    pub(super) key_text: Option<String>,
+    pub(super) key_json: Option<String>,
     pub(super) cause: Cause,
 }

@@ -222,14 +222,14 @@ impl Job {
     pub(super) fn bad_row(&self, cause: Cause) -> BadRow {
         BadRow {
             id: Some(self.address.id.clone()),
-            key_text: Some(self.address.key_text.clone()),
+            key_json: Some(self.address.key_json.clone()),
             cause,
         }
     }
 
     /// Returns a string that identifies the document: its partition key and its id.
     pub(super) fn document_key(&self) -> String {
-        [self.address.key_text.as_str(), self.address.id.as_str()].concat()
+        [self.address.key_json.as_str(), self.address.id.as_str()].concat()
     }
 
     /// Whether the job stores a whole document, regardless of the contents of the stored one.

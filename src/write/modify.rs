@@ -119,7 +119,7 @@ impl Modification {
                 tokio::time::sleep(backoff(round.min(5) - 1, fastrand::f64())).await;
                 let keys = changed
                     .iter()
-                    .map(|address| Ok((address.id.as_str(), parse(address.key_text.as_bytes())?)))
+                    .map(|address| Ok((address.id.as_str(), parse(address.key_json.as_bytes())?)))
                     .collect::<Result<Vec<_>>>()?;
                 let plan = (self.replan)(identity::documents(
                     keys.into_iter(),
@@ -152,7 +152,7 @@ impl Modification {
         let only: Option<Arc<HashSet<_>>> = only.map(|all| {
             Arc::new(
                 all.into_iter()
-                    .map(|address| (address.id, address.key_text))
+                    .map(|address| (address.id, address.key_json))
                     .collect(),
             )
         });
@@ -182,7 +182,7 @@ impl Modification {
             let (container, only) = (Arc::clone(&container), only.clone());
             let is_selected = move |job: &Job| {
                 only.as_ref().is_none_or(|only| {
-                    only.contains(&(job.address.id.clone(), job.address.key_text.clone()))
+                    only.contains(&(job.address.id.clone(), job.address.key_json.clone()))
                 })
             };
             Ok(move |row| {
@@ -202,7 +202,7 @@ fn job_for_row(
 ) -> Result<Job, BadRow> {
     let bad = |id: Option<&String>, error: Error| BadRow {
         id: id.cloned(),
-        key_text: None,
+        key_json: None,
         cause: Cause::invalid_data(error.to_string()),
     };
     let text = columns

@@ -36,7 +36,7 @@ impl fmt::Display for CountedDocuments {
             format!(
                 "'{}' with the key {}",
                 excerpt(&at.id).escape_debug(),
-                excerpt(&at.key_text)
+                excerpt(&at.key_json)
             )
         };
         let names = self
@@ -127,13 +127,13 @@ impl WriteProgress {
     pub(super) fn add_unknown(&mut self, job: &Job) {
         self.unknown.add(job);
         self.client.meter.add(Counter::Unconfirmed, 1);
-        let Address { id, key_text, .. } = &job.address;
+        let Address { id, key_json, .. } = &job.address;
         tracing::warn!(
             id,
-            partition_key = key_text,
+            partition_key = key_json,
             "the update of document '{}' with the key {} may or may not have been applied",
             id.escape_debug(),
-            excerpt(key_text)
+            excerpt(key_json)
         );
     }
 
@@ -151,7 +151,7 @@ impl WriteProgress {
         let location = &self.client.container.location;
         let message = format!("cannot write {subject} to {location}: {}", row.cause.reason);
         if self.skips_bad_rows {
-            tracing::warn!(id = row.id, partition_key = row.key_text, "{message}");
+            tracing::warn!(id = row.id, partition_key = row.key_json, "{message}");
         } else {
             self.stop(row.id, row.cause.with_reason(message));
         }
@@ -194,7 +194,7 @@ impl WriteProgress {
             self.client.meter.add(Counter::Retried, 1);
             return Some(delay);
         }
-        if decision == Decision::Accept && status.is_about_the_document() {
+        if decision == Decision::Accept && status.is_document_error() {
             return None;
         }
         self.client.meter.add(Counter::Failed, 1);

@@ -7,14 +7,14 @@ use serde_json::Value;
 
 use super::job::Job;
 use crate::cosmos::{
-    DocumentClient, Freshness, Outcome, Outcomes, Pages, PartitionKeyRange, Scope,
+    BatchOutcome, DocumentClient, Freshness, Outcome, Pages, PartitionKeyRange, Scope,
 };
 use crate::error::Result;
 
 /// A finished request or delay.
 pub(super) enum Completion {
     /// A bulk request to one range.
-    Batch(PartitionKeyRange, Vec<Job>, Result<Outcomes>),
+    Batch(PartitionKeyRange, Vec<Job>, Result<BatchOutcome>),
     /// A point request.
     Point(Job, Result<Outcome>),
     /// The query that evaluates `write.patch.filter` for one document.
@@ -41,7 +41,9 @@ pub(super) async fn send_batch(
 /// Sends a job's current step by itself: its filter query if one is due, or else its operation.
 pub(super) async fn send_point(client: Arc<DocumentClient>, job: Job) -> Completion {
     let Some(filter) = &job.filter_to_check else {
-        let outcome = client.send_alone(&job.address, &job.operation).await;
+        let outcome = client
+            .send_point_operation(&job.address, &job.operation)
+            .await;
         return Completion::Point(job, outcome);
     };
     let scope = Scope::PartitionKey(job.address.key.clone());

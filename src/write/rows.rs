@@ -50,7 +50,7 @@ impl JobBuilder {
                 .all(|path| find(&document, &path.0).is_some());
             BadRow {
                 id,
-                key_text: has_key.then(|| self.key_text(&document)),
+                key_json: has_key.then(|| self.key_json(&document)),
                 cause: Cause::invalid_data(error.to_string()),
             }
         });
@@ -59,7 +59,7 @@ impl JobBuilder {
     }
 
     /// Returns the document's partition key as a JSON array.
-    fn key_text(&self, document: &[u8]) -> String {
+    fn key_json(&self, document: &[u8]) -> String {
         let mut key = Vec::new();
         push_key(document, &self.plan.key_paths, &mut key);
         String::from_utf8(key).unwrap_or_default()
@@ -79,7 +79,7 @@ impl JobBuilder {
                 document.len()
             ));
         }
-        let address = address(id, self.key_text(document), container)?;
+        let address = address(id, self.key_json(document), container)?;
         let body = || Bytes::copy_from_slice(document);
         Ok(match (plan.strategy, etag) {
             (WriteStrategy::ItemOverwrite, _) => Job::upsert(address, body()),
@@ -126,10 +126,10 @@ impl JobBuilder {
 }
 
 /// Returns the address of a document, given its partition key as a JSON array.
-pub(super) fn address(id: String, key_text: String, container: &Container) -> Result<Address> {
+pub(super) fn address(id: String, key_json: String, container: &Container) -> Result<Address> {
     Ok(Address {
-        key: container.key(parse(key_text.as_bytes())?)?,
+        key: container.key(parse(key_json.as_bytes())?)?,
         id,
-        key_text,
+        key_json,
     })
 }

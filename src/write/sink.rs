@@ -27,7 +27,7 @@ use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
 use crate::error::invalid;
 use crate::options::{WriteStrategy, key};
-use crate::plan::display::display;
+use crate::plan::display::fmt_node;
 use crate::plan::metrics::NodeMetrics;
 use crate::scan::exec::CosmosScanExec;
 
@@ -186,7 +186,7 @@ impl DisplayAs for CosmosSink {
             ("strategy", strategy.to_owned()),
             ("mode", mode.to_owned()),
         ];
-        display("CosmosSink", &fields, kind, f)
+        fmt_node("CosmosSink", &fields, kind, f)
     }
 }
 
@@ -215,8 +215,8 @@ impl DataSink for CosmosSink {
                 .await?
                 .into_stream()?;
         }
-        self.container.check_not_replaced().await?;
-        self.container.load_ranges(false).await?;
+        self.container.check_not_recreated().await?;
+        self.container.sync_ranges().await?;
         let (mut progress, input_error) = (WriteProgress::new(&client), InputError::default());
         match &self.write_kind {
             WriteKind::Modify(modification) => {
@@ -257,7 +257,7 @@ impl DataSink for CosmosSink {
                 }
             }
         }
-        self.container.forget_details();
+        self.container.expire_details();
         // If the input failed before anything was written, its error is returned unchanged.
         match input_error.take().filter(|_| progress.written == 0) {
             Some(error) => {

@@ -14,7 +14,7 @@ use super::input::JobStream;
 use super::job::Job;
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::progress::WriteProgress;
-use crate::cosmos::{DocumentClient, Outcomes, code};
+use crate::cosmos::{BatchOutcome, DocumentClient, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
 
@@ -61,12 +61,12 @@ async fn group_by_key(
                     )
                 })?;
                 by_key
-                    .entry(job.address.key_text.clone())
+                    .entry(job.address.key_json.clone())
                     .or_default()
                     .push(job);
             }
             Err(bad) => {
-                let key = bad.key_text.clone();
+                let key = bad.key_json.clone();
                 let id = bad.id.clone();
                 let cause = bad.cause.clone();
                 progress.add_bad_row(bad);
@@ -130,16 +130,18 @@ async fn send_group(
             .await
         {
             Err(error) => return lock(progress).stop(None, error),
-            Ok(Outcomes::All(outcome)) => Some((0, outcome)),
-            Ok(Outcomes::Each(each)) if each.iter().all(|outcome| outcome.failure.is_none()) => {
+            Ok(BatchOutcome::RequestFailed(outcome)) => Some((0, outcome)),
+            Ok(BatchOutcome::PerOperation(each))
+                if each.iter().all(|outcome| outcome.failure.is_none()) =>
+            {
                 let was_repeated = group.iter().any(|job| job.may_be_applied);
                 for (job, outcome) in group.iter_mut().zip(&each) {
-                    job.may_be_applied = was_repeated || outcome.is_repeat;
+                    job.may_be_applied = was_repeated || outcome.was_resent;
                     lock(progress).count_created_or_replaced(job, outcome.status);
                 }
                 None
             }
-            Ok(Outcomes::Each(each)) => {
+            Ok(BatchOutcome::PerOperation(each)) => {
                 let failed = each
                     .into_iter()
                     .enumerate()

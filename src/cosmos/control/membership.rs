@@ -198,12 +198,15 @@ impl Membership {
                 .client
                 .container
                 .key(vec![document["groupId"].clone()])?,
-            key_text: json!([document["groupId"]]).to_string(),
+            key_json: json!([document["groupId"]]).to_string(),
         };
         let operation = Operation::new(operation_type, document.to_string().into());
         let (policy, mut attempts) = (self.client.retry_policy(), Attempts::default());
         loop {
-            let outcome = self.client.send_alone(&address, &operation).await?;
+            let outcome = self
+                .client
+                .send_point_operation(&address, &operation)
+                .await?;
             // A conflict means that another process has created the same document.
             if outcome.status.code() == code::CONFLICT {
                 return Ok(());

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::client::DocumentClient;
-use super::operation::{Address, Operation, OperationType, Outcome, Outcomes};
+use super::operation::{Address, BatchOutcome, Operation, OperationType, Outcome};
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{PartitionKey, PartitionKeyRange};
 use crate::cosmos::status::{Status, code};
@@ -66,7 +66,7 @@ fn batch_body(operations: &[(&Address, &Operation)], kind: BatchKind) -> Vec<u8>
         let texts = [
             (
                 r#","partitionKey":"#,
-                (kind == BatchKind::Bulk).then_some(&address.key_text),
+                (kind == BatchKind::Bulk).then_some(&address.key_json),
             ),
             (r#","id":"#, includes_id.then_some(&address.id)),
             (r#","ifMatch":"#, operation.if_match.as_ref()),
@@ -94,7 +94,7 @@ impl DocumentClient {
         &self,
         range: &PartitionKeyRange,
         operations: &[(&Address, &Operation)],
-    ) -> Result<Outcomes> {
+    ) -> Result<BatchOutcome> {
         let body = batch_body(operations, BatchKind::Bulk);
         let request_size = RequestSize::Write {
             items: operations.len(),
@@ -123,7 +123,7 @@ impl DocumentClient {
         &self,
         key: &PartitionKey,
         operations: &[(&Address, &Operation)],
-    ) -> Result<Outcomes> {
+    ) -> Result<BatchOutcome> {
         let body = batch_body(operations, BatchKind::Transaction);
         let request_size = RequestSize::Write {
             items: operations.len(),
@@ -147,10 +147,10 @@ impl DocumentClient {
     }
 
     /// Reads the outcomes of `expected` operations from the reply to a batch.
-    async fn batch_outcomes(&self, reply: &Reply, expected: usize) -> Outcomes {
+    async fn batch_outcomes(&self, reply: &Reply, expected: usize) -> BatchOutcome {
         let body = reply.bytes();
         match serde_json::from_slice::<Vec<BatchResult<'_>>>(&body) {
-            Ok(results) if results.len() == expected => Outcomes::Each(
+            Ok(results) if results.len() == expected => BatchOutcome::PerOperation(
                 results
                     .into_iter()
                     .map(|result| self.operation_outcome(result, &body, reply))
@@ -160,12 +160,12 @@ impl DocumentClient {
                 // Results are matched to operations by position, so none of them can be used.
                 let failure =
                     format!("the reply does not hold a result for each of {expected} operations");
-                Outcomes::All(
+                BatchOutcome::RequestFailed(
                     self.request_outcome(&Reply::failed(Status::MALFORMED_REPLY, failure))
                         .await,
                 )
             }
-            _ => Outcomes::All(self.request_outcome(reply).await),
+            _ => BatchOutcome::RequestFailed(self.request_outcome(reply).await),
         }
     }
 
@@ -205,7 +205,7 @@ impl DocumentClient {
             retry_after,
             body,
             failure,
-            is_repeat: batch_reply.is_repeat,
+            was_resent: batch_reply.was_resent,
         }
     }
 }

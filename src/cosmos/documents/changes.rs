@@ -35,7 +35,7 @@ pub(crate) struct Position {
 }
 
 /// The result of one request to the change feed.
-pub(crate) enum Changes {
+pub(crate) enum ChangeFeedReply {
     /// A page of changes, which may be empty.
     Page {
         page: Page,
@@ -47,28 +47,28 @@ pub(crate) enum Changes {
         newest_lsn: Option<u64>,
     },
     /// The hash range now lies in several ranges. Each of these parts must be read separately.
-    Divided(Vec<HashRange>),
+    Split(Vec<HashRange>),
 }
 
 impl DocumentClient {
     /// Reads the next page after `position`, of about `max_items` changes at most.
     ///
     /// Each request gets a new SDK plan, so that the caller keeps the position and not the SDK.
-    pub(crate) async fn changes(
+    pub(crate) async fn read_changes(
         &self,
         position: &Position,
         start: Start,
         mode: ChangeFeedMode,
         max_items: usize,
-    ) -> Result<Changes> {
+    ) -> Result<ChangeFeedReply> {
         let container = &self.container;
         let split = || {
             let parts: Vec<HashRange> = container
-                .parts(&position.hash_range)
+                .split_by_range(&position.hash_range)
                 .into_iter()
                 .map(|(part, _)| part)
                 .collect();
-            (parts.len() > 1).then_some(Changes::Divided(parts))
+            (parts.len() > 1).then_some(ChangeFeedReply::Split(parts))
         };
         if let Some(split) = split() {
             return Ok(split);
@@ -92,7 +92,7 @@ impl DocumentClient {
                 read.with_if_modified_since(time.format("%a, %d %b %Y %H:%M:%S GMT").to_string());
         }
         let (mut read, mut options) =
-            self.prepare_sdk_read(read, &position.hash_range, Freshness::Chosen);
+            self.prepare_sdk_read(read, &position.hash_range, Freshness::Configured);
         if mode == ChangeFeedMode::AllVersionsAndDeletes {
             // The SDK drops the first page of a plan that it knows to be in this mode, so the
             // mode is selected with a custom header instead.
@@ -133,7 +133,7 @@ impl DocumentClient {
                 break (reply, is_in_one_range);
             }
         };
-        container.check_not_replaced().await?;
+        container.check_not_recreated().await?;
         // After a split, the SDK returns a page of one child range without saying which one, so
         // the page is dropped.
         if !is_in_one_range && let Some(split) = split() {
@@ -155,7 +155,7 @@ impl DocumentClient {
             count: self.record_page(&reply, &documents, &position.hash_range)?,
             documents,
         };
-        Ok(Changes::Page {
+        Ok(ChangeFeedReply::Page {
             page,
             etag,
             is_caught_up,

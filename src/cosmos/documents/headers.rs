@@ -19,7 +19,7 @@ const MAX_SESSION_TOKEN_BYTES: usize = 4096;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Freshness {
     /// The options decide the consistency and how old a cached answer may be.
-    Chosen,
+    Configured,
     /// A write depends on the result, so the read bypasses the integrated cache and ignores
     /// `read.forceEventualConsistency`.
     BeforeWrite,
@@ -36,7 +36,7 @@ impl DocumentClient {
         freshness: Freshness,
     ) -> (ReadConsistencyStrategy, Option<String>) {
         let is_eventual =
-            self.options.read().eventual_consistency && freshness == Freshness::Chosen;
+            self.options.read().eventual_consistency && freshness == Freshness::Configured;
         match self.session_tokens.for_read(&self.container, hash_range) {
             Some(token) if token.len() > MAX_SESSION_TOKEN_BYTES => {
                 (ReadConsistencyStrategy::LatestCommitted, None)
@@ -67,7 +67,7 @@ impl DocumentClient {
     fn read_headers(&self, freshness: Freshness) -> HeaderList {
         let mut headers = self.throughput_headers();
         match freshness {
-            Freshness::Chosen => {
+            Freshness::Configured => {
                 if let Some(age) = self.options.read().cache_staleness {
                     headers.push(("x-ms-dedicatedgateway-max-age", age.as_millis().to_string()));
                 }

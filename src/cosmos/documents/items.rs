@@ -31,7 +31,7 @@ impl DocumentClient {
         let (read, options) = self.prepare_sdk_read(
             CosmosOperation::read_item(item),
             &key.hash_range,
-            Freshness::Chosen,
+            Freshness::Configured,
         );
         let mut retry = self.retry();
         let reply = loop {
@@ -47,7 +47,7 @@ impl DocumentClient {
                 break reply;
             }
         };
-        container.check_not_replaced().await?;
+        container.check_not_recreated().await?;
         let documents = Documents::Items(match reply.status {
             Status::NOT_FOUND => Vec::new(),
             status if status.is_success() => vec![reply.bytes()],
@@ -60,7 +60,7 @@ impl DocumentClient {
     }
 
     /// Sends one operation in a request of its own. The caller decides whether to retry it.
-    pub(crate) async fn send_alone(
+    pub(crate) async fn send_point_operation(
         &self,
         address: &Address,
         operation: &Operation,
@@ -118,7 +118,7 @@ impl DocumentClient {
             status: reply.status,
             retry_after: reply.retry_after(),
             body: reply.bytes(),
-            is_repeat: reply.is_repeat,
+            was_resent: reply.was_resent,
             failure: (!reply.status.is_success()).then(|| self.failure(reply)),
         }
     }

@@ -25,7 +25,7 @@ pub(crate) struct Address {
     pub(crate) id: String,
     pub(crate) key: PartitionKey,
     /// The key as a JSON array.
-    pub(crate) key_text: String,
+    pub(crate) key_json: String,
 }
 
 /// An operation on the document at some [`Address`].
@@ -48,7 +48,7 @@ pub(crate) struct Outcome {
     /// `None` if the operation succeeded.
     pub(crate) failure: Option<Box<Failure>>,
     /// The SDK sent the operation more than once, and an earlier attempt may have been applied.
-    pub(crate) is_repeat: bool,
+    pub(crate) was_resent: bool,
 }
 
 /// Why the service did not apply an operation.
@@ -60,11 +60,11 @@ pub(crate) struct Failure {
 }
 
 /// The service's answer to several operations.
-pub(crate) enum Outcomes {
+pub(crate) enum BatchOutcome {
     /// One outcome for each operation, in order.
-    Each(Vec<Outcome>),
+    PerOperation(Vec<Outcome>),
     /// The request failed as a whole.
-    All(Outcome),
+    RequestFailed(Outcome),
 }
 
 impl Operation {
@@ -81,6 +81,6 @@ impl Operation {
     pub(crate) fn size(&self, address: &Address) -> usize {
         const OVERHEAD_BYTES: usize = 120;
         let etag = self.if_match.as_ref().map_or(0, |etag| etag.len() + 16);
-        OVERHEAD_BYTES + self.body.len() + address.id.len() + address.key_text.len() + etag
+        OVERHEAD_BYTES + self.body.len() + address.id.len() + address.key_json.len() + etag
     }
 }

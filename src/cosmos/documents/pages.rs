@@ -114,7 +114,7 @@ impl Pages {
     /// Plans a query whose results the SDK merges across ranges. The SDK may lose its position in
     /// such a query after an error, so it does the retrying itself, and any error that it returns
     /// is final.
-    pub(crate) async fn open_merging(
+    pub(crate) async fn open_cross_range(
         client: &Arc<DocumentClient>,
         body: Vec<u8>,
         hash_range: HashRange,
@@ -123,7 +123,7 @@ impl Pages {
             client,
             body,
             &Scope::HashRange(hash_range),
-            Freshness::Chosen,
+            Freshness::Configured,
         )
         .await?;
         let mut throttling = ThrottlingRetryOptions::default();
@@ -173,7 +173,7 @@ impl Pages {
             }
         };
         if std::mem::take(&mut self.is_first_page) {
-            container.check_not_replaced().await?;
+            container.check_not_recreated().await?;
         }
         let reply = reply.or_error(|| format!("read {}", container.location))?;
         self.expects_more = reply.headers.continuation.is_some();

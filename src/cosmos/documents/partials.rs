@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::client::DocumentClient;
 use super::headers::Freshness;
 use super::pages::{Page, Pages, Scope};
-use super::range_query::{RangeQuery, Step};
+use super::range_query::{RangeQuery, RangeQueryStep};
 use crate::cosmos::status::code;
 use crate::error::{Error, Result};
 
 /// The partial results of a query that aggregates or sorts, or the reason why there are none.
-pub(crate) enum Partials {
+pub(crate) enum PartialResults {
     /// Every page of the results.
     Pages(Vec<Page>),
     /// The query could not be run in this way. Reading the documents instead may still work.
@@ -28,13 +28,15 @@ enum Reader {
 }
 
 impl Reader {
-    async fn next(&mut self) -> Result<Step> {
+    async fn next(&mut self) -> Result<RangeQueryStep> {
         match self {
             Self::Rest(query) => query.next(usize::MAX).await,
             Self::Sdk(pages) => match pages.next(usize::MAX).await {
-                Ok(Some(page)) => Ok(Step::Page(page)),
-                Ok(None) => Ok(Step::Done),
-                Err(error) if error.status() == Some(code::BAD_REQUEST) => Ok(Step::Refused(error)),
+                Ok(Some(page)) => Ok(RangeQueryStep::Page(page)),
+                Ok(None) => Ok(RangeQueryStep::Done),
+                Err(error) if error.status() == Some(code::BAD_REQUEST) => {
+                    Ok(RangeQueryStep::Refused(error))
+                }
                 Err(error) => Err(error),
             },
         }
@@ -46,15 +48,15 @@ impl DocumentClient {
     /// so far are dropped and the query starts again, so that no document is counted twice.
     ///
     /// After each page, `has_room` is given the total bytes held, and returns whether to go on.
-    pub(crate) async fn partials(
+    pub(crate) async fn partial_results(
         self: &Arc<Self>,
         body: Vec<u8>,
         scope: &Scope,
         mut has_room: impl FnMut(usize) -> bool,
-    ) -> Result<Partials> {
+    ) -> Result<PartialResults> {
         let mut reader = match scope {
             Scope::PartitionKey(_) => {
-                let pages = Pages::open(self, body, scope, Freshness::Chosen).await?;
+                let pages = Pages::open(self, body, scope, Freshness::Configured).await?;
                 Reader::Sdk(Box::new(pages))
             }
             Scope::HashRange(hash_range) => Reader::Rest(RangeQuery::new(self, body, hash_range)),
@@ -63,22 +65,22 @@ impl DocumentClient {
         let mut bytes = 0;
         loop {
             match reader.next().await? {
-                Step::Page(page) => {
+                RangeQueryStep::Page(page) => {
                     bytes += page.documents.size();
                     pages.push(page);
                     if !has_room(bytes) {
-                        return Ok(Partials::TooLarge);
+                        return Ok(PartialResults::TooLarge);
                     }
                 }
-                Step::Repartitioned => {
+                RangeQueryStep::Repartitioned => {
                     if let Reader::Rest(query) = &mut reader {
                         query.restart(scope.hash_range());
                     }
                     pages.clear();
                     bytes = 0;
                 }
-                Step::Refused(error) => return Ok(Partials::Refused(error)),
-                Step::Done => return Ok(Partials::Pages(pages)),
+                RangeQueryStep::Refused(error) => return Ok(PartialResults::Refused(error)),
+                RangeQueryStep::Done => return Ok(PartialResults::Pages(pages)),
             }
         }
     }

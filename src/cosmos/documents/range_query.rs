@@ -19,7 +19,7 @@ use crate::cosmos::transport::rest::{Access, HeaderList};
 use crate::error::{Error, Result};
 
 /// The result of asking a [`RangeQuery`] for its next page.
-pub(crate) enum Step {
+pub(crate) enum RangeQueryStep {
     Page(Page),
     /// A range has split or merged. The child ranges go on from its continuation token, which is
     /// correct for plain documents. A caller that merges partial results must start again.
@@ -59,12 +59,12 @@ impl RangeQuery {
     }
 
     /// Fetches the next page, of at most `max_items` documents.
-    pub(crate) async fn next(&mut self, max_items: usize) -> Result<Step> {
+    pub(crate) async fn next(&mut self, max_items: usize) -> Result<RangeQueryStep> {
         let (client, container) = (&self.client, &self.client.container);
         let Some((hash_range, continuation)) = self.pending.pop_front() else {
-            return Ok(Step::Done);
+            return Ok(RangeQueryStep::Done);
         };
-        let mut parts = container.parts(&hash_range).into_iter();
+        let mut parts = container.split_by_range(&hash_range).into_iter();
         let Some((part, range)) = parts.next() else {
             return Err(container.recreated_error());
         };
@@ -73,7 +73,7 @@ impl RangeQuery {
         }
         if part != hash_range && continuation.is_some() {
             self.pending.push_front((part, continuation));
-            return Ok(Step::Repartitioned);
+            return Ok(RangeQueryStep::Repartitioned);
         }
         let mut retry_before_fallback = Retry::new(client.retry_policy().at_most(2));
         let reply = loop {
@@ -99,7 +99,7 @@ impl RangeQuery {
                 {
                     continue;
                 }
-                return Ok(Step::Refused(
+                return Ok(RangeQueryStep::Refused(
                     reply.error(&format!("query {}", container.location)),
                 ));
             }
@@ -109,7 +109,7 @@ impl RangeQuery {
             if reply.status.is_range_gone() {
                 container.refresh_ranges().await?;
                 self.pending.push_front((part, continuation));
-                return Ok(Step::Repartitioned);
+                return Ok(RangeQueryStep::Repartitioned);
             }
         };
         (self.has_succeeded, self.retry) = (true, client.retry());
@@ -118,7 +118,7 @@ impl RangeQuery {
         if let Some(token) = reply.headers.continuation.filter(|token| !token.is_empty()) {
             self.pending.push_front((part, Some(token)));
         }
-        Ok(Step::Page(Page { documents, count }))
+        Ok(RangeQueryStep::Page(Page { documents, count }))
     }
 }
 
@@ -129,7 +129,7 @@ fn query_headers(
     range: &PartitionKeyRange,
     size: usize,
 ) -> HeaderList {
-    let mut headers = client.rest_read_headers(part, Freshness::Chosen);
+    let mut headers = client.rest_read_headers(part, Freshness::Configured);
     headers.extend([
         ("content-type", "application/query+json".to_owned()),
         ("x-ms-documentdb-isquery", "True".to_owned()),

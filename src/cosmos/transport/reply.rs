@@ -26,7 +26,7 @@ pub(crate) struct Reply {
     /// The error of the SDK or the HTTP client that this reply was made from, if any.
     pub(crate) source: Option<Source>,
     /// The SDK sent the request more than once, and an earlier attempt may have been applied.
-    pub(crate) is_repeat: bool,
+    pub(crate) was_resent: bool,
 }
 
 impl From<&CosmosResponse> for Reply {
@@ -35,14 +35,14 @@ impl From<&CosmosResponse> for Reply {
             Box::new(response.headers().clone()),
             response.body().clone(),
         );
-        let is_repeat = is_repeat(response.diagnostics_ref());
+        let was_resent = was_resent(response.diagnostics_ref());
         Self {
             status: from_sdk_status(response.status()),
             headers,
             body,
             failure: None,
             source: None,
-            is_repeat,
+            was_resent,
         }
     }
 }
@@ -72,9 +72,9 @@ impl From<CosmosError> for Reply {
                 message_with_causes(&error).replace(&format!("{}: ", error.status()), ""),
             ),
         };
-        reply.is_repeat |= error
+        reply.was_resent |= error
             .diagnostics()
-            .is_some_and(|diagnostics| is_repeat(&diagnostics));
+            .is_some_and(|diagnostics| was_resent(&diagnostics));
         reply.source = Some(Arc::new(error));
         reply
     }
@@ -88,7 +88,7 @@ impl From<SdkResult<CosmosResponse>> for Reply {
 
 /// Whether an attempt before the last one may have been applied. When a connection breaks, the SDK
 /// sends the request again on another one, whatever its retry options say.
-fn is_repeat(diagnostics: &DiagnosticsContext) -> bool {
+fn was_resent(diagnostics: &DiagnosticsContext) -> bool {
     diagnostics.requests().iter().rev().skip(1).any(|attempt| {
         attempt.pipeline_type().is_data_plane()
             && attempt.request_sent().may_have_been_sent()

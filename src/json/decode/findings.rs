@@ -39,7 +39,7 @@ pub(crate) struct Findings {
     /// Values that do not fit their column's type, and were read as NULL.
     pub(crate) misfits: Vec<Finding>,
     /// Timestamps that were probably not written in microseconds.
-    pub(crate) other_units: Vec<Finding>,
+    pub(crate) suspect_timestamps: Vec<Finding>,
 }
 
 /// Counts an unexpected value, and keeps it as the example if it is the first.

@@ -195,7 +195,7 @@ impl Decoder {
         let mut findings = Findings::default();
         let columns = root.finish(&mut findings)?;
         if let Some(misfit) = findings.misfits.first().filter(|_| self.rules.is_strict) {
-            let hint = if self.rules.guards_write {
+            let hint = if self.rules.selects_rows_to_modify {
                 "The column was inferred from a sample without such a value, and UPDATE and DELETE \
                  do not take it for NULL. Use a table that declares the column (as DOUBLE for any \
                  number, or VARCHAR for any value), or raise read.inferSchema.samplingSize"

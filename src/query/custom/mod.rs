@@ -21,7 +21,7 @@ const MAX_BRACKET_DEPTH: usize = 256;
 pub(crate) struct CustomQuery {
     /// The text to send.
     pub(crate) text: String,
-    pub(crate) shape: MergeStrategy,
+    pub(crate) merge_strategy: MergeStrategy,
     /// The query is a `SELECT VALUE`, so its results need not be objects.
     pub(crate) is_select_value: bool,
     /// The names of the columns in the SELECT list. There are none for `SELECT *`.
@@ -72,7 +72,7 @@ impl CustomQuery {
         };
         let is_merged = clauses.is_distinct || clauses.is_ordered || clauses.limit.is_some();
         let is_grouped = first_aggregate(clauses.list).is_some() || !clauses.group_by.is_empty();
-        let shape = if is_grouped {
+        let merge_strategy = if is_grouped {
             MergeStrategy::Grouped(Grouping::new(&clauses, &items)?)
         } else if is_merged {
             MergeStrategy::MergedBySdk {
@@ -88,7 +88,7 @@ impl CustomQuery {
         } else {
             items.into_iter().map(|item| item.name).collect()
         };
-        let text = match shape {
+        let text = match merge_strategy {
             // The SDK merges DISTINCT only if there is a limit. The newline ends any trailing
             // comment.
             MergeStrategy::MergedBySdk { .. } if clauses.is_distinct && clauses.limit.is_none() => {
@@ -98,7 +98,7 @@ impl CustomQuery {
         };
         Ok(Self {
             text,
-            shape,
+            merge_strategy,
             is_select_value: clauses.is_value,
             names,
         })

@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::Field;
 use serde_json::{Value, json};
 
 use super::pages::{FetchStream, Fetched, Reader, RemainingRows, stream_with_reservation};
-use crate::cosmos::{Page, Partials};
+use crate::cosmos::{Page, PartialResults};
 use crate::error::Result;
 use crate::json::decode::Output;
 use crate::json::documents::Documents;
@@ -30,13 +30,13 @@ pub(super) async fn fetch(
 ) -> Result<FetchStream> {
     let reservation = reader.memory.new_empty();
     let body = aggregation.query.query(&query.predicate).body();
-    let partials = reader.client.partials(body, &query.scope, |bytes| {
+    let partials = reader.client.partial_results(body, &query.scope, |bytes| {
         reservation.try_resize(bytes).is_ok()
     });
     let states = match reader.with_permit(partials).await? {
-        Partials::Pages(pages) => decode_states(&aggregation, &reader.scan, &pages),
-        Partials::TooLarge => None,
-        Partials::Refused(reason) => {
+        PartialResults::Pages(pages) => decode_states(&aggregation, &reader.scan, &pages),
+        PartialResults::TooLarge => None,
+        PartialResults::Refused(reason) => {
             reader.warn_of_fallback("documents are fetched for an aggregate", &reason);
             None
         }
@@ -133,7 +133,7 @@ fn decode_stored_values<'a>(
     let (batch, findings) = decoder
         .decode(&Documents::from_values(&documents), documents.len())
         .ok()?;
-    let is_all_reported = findings.other_units.is_empty()
+    let is_all_reported = findings.suspect_timestamps.is_empty()
         && (findings.misfits.is_empty() || aggregation.query.counts_misfits(column));
     batch.columns().first().cloned().filter(|_| is_all_reported)
 }

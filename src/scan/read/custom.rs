@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt};
 use serde_json::Value;
 
 use super::pages::{FetchStream, Fetched, Reader, RemainingRows, deferred_stream};
-use crate::cosmos::{DocumentClient, HashRange, Page, Pages, Partials, Scope};
+use crate::cosmos::{DocumentClient, HashRange, Page, Pages, PartialResults, Scope};
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
 use crate::query::custom::{CustomQuery, Grouping, Groups, MergeStrategy, VALUE_COLUMN};
@@ -30,7 +30,7 @@ pub(super) fn fetch(
     query: QueryTask,
     remaining: RemainingRows,
 ) -> FetchStream {
-    let pages = match custom.shape {
+    let pages = match custom.merge_strategy {
         MergeStrategy::PerRange => {
             let (custom, text) = (Arc::clone(custom), custom.text.clone());
             let pages = reader.pages(
@@ -59,7 +59,7 @@ pub(in crate::scan) fn merged_pages(
     memory: Option<MemoryReservation>,
 ) -> BoxStream<'static, Result<Page>> {
     deferred_stream(async move {
-        if let MergeStrategy::Grouped(grouping) = &custom.shape {
+        if let MergeStrategy::Grouped(grouping) = &custom.merge_strategy {
             let rows = merge_groups(&client, grouping, memory.as_ref()).await?;
             let page = |rows: &[Value]| {
                 Ok(Page {
@@ -71,20 +71,20 @@ pub(in crate::scan) fn merged_pages(
                 stream::iter(rows.chunks(GROUPS_PER_PAGE).map(page).collect::<Vec<_>>()).boxed(),
             );
         }
-        let selected = HashRange::selected(&client.options)?;
+        let selected = HashRange::from_options(&client.options)?;
         let Ok([hash_range]) = <[HashRange; 1]>::try_from(selected) else {
             return Err(invalid!(
                 "with TOP, OFFSET, ORDER BY or DISTINCT in a custom query, \
                  partitioning.feedRangeFilter must be one unbroken range"
             ));
         };
-        let pages = Pages::open_merging(
+        let pages = Pages::open_cross_range(
             &client,
             sql::Query::verbatim(custom.text.clone()).body(),
             hash_range,
         )
         .await?;
-        let max_rows = match custom.shape {
+        let max_rows = match custom.merge_strategy {
             MergeStrategy::MergedBySdk { max_rows } => max_rows,
             _ => usize::MAX,
         };
@@ -118,7 +118,7 @@ async fn merge_groups(
                 .is_none_or(|reservation| reservation.try_resize(bytes).is_ok())
         };
         client
-            .partials(body, &Scope::HashRange(hash_range), try_reserve)
+            .partial_results(body, &Scope::HashRange(hash_range), try_reserve)
             .await
     };
     let requests: Vec<_> = hash_ranges_to_read(&client.container, &client.options)?
@@ -129,15 +129,15 @@ async fn merge_groups(
     let mut groups = Groups::new(grouping);
     while let Some(result) = results.try_next().await? {
         match result {
-            Partials::Pages(pages) => {
+            PartialResults::Pages(pages) => {
                 for page in pages {
                     for partial in &page.documents.parse()? {
                         groups.add(partial);
                     }
                 }
             }
-            Partials::Refused(error) => return Err(error),
-            Partials::TooLarge => return Err(too_large()),
+            PartialResults::Refused(error) => return Err(error),
+            PartialResults::TooLarge => return Err(too_large()),
         }
         if memory.is_some_and(|memory| memory.try_resize(groups.len() * GROUP_BYTES).is_err()) {
             return Err(too_large());

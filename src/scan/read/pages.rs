@@ -9,7 +9,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::Semaphore;
 
-use crate::cosmos::{DocumentClient, Freshness, Page, Pages, RangeQuery, Step};
+use crate::cosmos::{DocumentClient, Freshness, Page, Pages, RangeQuery, RangeQueryStep};
 use crate::error::{Error, Result};
 use crate::json::decode::Decoder;
 use crate::query::sql;
@@ -165,10 +165,10 @@ impl QueryPager {
                 RangeQuery::new(&reader.client, build_body(query), query.scope.hash_range())
             });
             match range_query.next(max_rows).await? {
-                Step::Page(page) => return Ok(Some(page)),
-                Step::Done => return Ok(None),
-                Step::Repartitioned => {}
-                Step::Refused(reason) => {
+                RangeQueryStep::Page(page) => return Ok(Some(page)),
+                RangeQueryStep::Done => return Ok(None),
+                RangeQueryStep::Repartitioned => {}
+                RangeQueryStep::Refused(reason) => {
                     reader.warn_of_fallback("keys are looked up one by one", &reason);
                     query.has_several_keys = false;
                 }
@@ -181,7 +181,7 @@ impl QueryPager {
                     &reader.client,
                     build_body(query),
                     &query.scope,
-                    Freshness::Chosen,
+                    Freshness::Configured,
                 )
                 .await?,
             ),

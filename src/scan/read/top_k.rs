@@ -12,7 +12,7 @@ use datafusion::common::ScalarValue;
 use futures::{StreamExt, stream};
 
 use super::pages::{FetchStream, Fetched, Reader, RemainingRows, stream_with_reservation};
-use crate::cosmos::{Page, Partials};
+use crate::cosmos::{Page, PartialResults};
 use crate::error::{Error, Result};
 use crate::json::EXACT_INTEGER_LIMIT;
 use crate::json::decode::{Output, Source};
@@ -40,13 +40,13 @@ pub(super) async fn fetch(
 ) -> Result<FetchStream> {
     let reservation = reader.memory.new_empty();
     let body = reader.scan.query(&query.predicate).body();
-    let sorted = reader.client.partials(body, &query.scope, |bytes| {
+    let sorted = reader.client.partial_results(body, &query.scope, |bytes| {
         reservation.try_resize(bytes).is_ok()
     });
     let mut pages = match reader.with_permit(sorted).await? {
-        Partials::Pages(pages) => pages,
-        Partials::TooLarge => return Ok(reader.rows(query, RemainingRows::unlimited())),
-        Partials::Refused(reason) => {
+        PartialResults::Pages(pages) => pages,
+        PartialResults::TooLarge => return Ok(reader.rows(query, RemainingRows::unlimited())),
+        PartialResults::Refused(reason) => {
             reader.warn_of_fallback("documents are fetched for ORDER BY", &reason);
             return Ok(reader.rows(query, RemainingRows::unlimited()));
         }

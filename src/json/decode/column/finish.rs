@@ -28,7 +28,7 @@ impl ColumnBuilder {
     /// Returns an array of the field's type, and adds the unexpected values to `findings`.
     fn finish(mut self, findings: &mut Findings) -> Result<ArrayRef> {
         findings.misfits.extend(self.misfit);
-        findings.other_units.extend(self.other_unit);
+        findings.suspect_timestamps.extend(self.other_unit);
         let rows = self.rows;
         let nulls = self.valid.finish();
         let data_type = self.field.data_type();
