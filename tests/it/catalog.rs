@@ -267,3 +267,19 @@ async fn an_error_does_not_quote_a_statement_that_holds_a_key() {
         "{error}"
     );
 }
+
+#[tokio::test]
+async fn half_of_a_clause_is_a_syntax_error() {
+    let fixture = Fixture::with_container(numbered(0..3)).await;
+    for sql in [
+        "DROP TABLE IF cosmos.db.t",
+        "CREATE TABLE IF NOT cosmos.db.u",
+        "CREATE OR TABLE cosmos.db.u",
+    ] {
+        assert_contains(&fixture.error(sql).await, &["Expected"]);
+    }
+    assert_eq!(
+        fixture.sorted_rows("SHOW TABLES IN cosmos.db").await,
+        json!([["t"]])
+    );
+}

@@ -101,9 +101,17 @@ impl DdlParser<'_> {
     /// Consumes these keywords in order, up to the first that is missing. Returns whether all were
     /// there.
     fn take_keywords(&mut self, words: &[&'static str]) -> bool {
-        words
+        let taken = words
             .iter()
-            .all(|word| self.take_keyword(&[word]).is_some())
+            .take_while(|word| self.take_keyword(&[word]).is_some())
+            .count();
+        if taken < words.len() {
+            // Otherwise `DROP TABLE IF name` would pass for a DROP.
+            for _ in 0..taken {
+                self.parser.prev_token();
+            }
+        }
+        taken == words.len()
     }
 
     /// Parses a dotted name into its normalized parts. The list is empty if no name comes next.
