@@ -10,13 +10,17 @@
 //! # }
 //! ```
 //!
+//! The examples of the types below need no account: they run on the feature `emulator`.
+//!
 //! | To | Use |
 //! | --- | --- |
 //! | get everything: a catalog, DDL, writes, all pushdown | [`CosmosSession`] |
+//! | name the catalog, use several accounts, or allow only reads | [`CosmosSessionBuilder`] |
 //! | add one container to any session | [`CosmosTable`], from a [`CosmosAccount`] |
 //! | add an account's containers to any session | [`CosmosCatalog`] |
 //! | write a DataFrame | [`write_dataframe`] |
 //! | read or follow changes | [`CosmosChangeFeed`] |
+//! | act on a failure | [`Error::find`], then [`Error::kind`] |
 //!
 //! Warnings, such as values that do not fit their columns, are [`tracing`] events at WARN.
 //!
@@ -69,6 +73,14 @@ mod write;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/embedding.md")]
+struct EmbeddingPage;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/recipes.md")]
+struct RecipesPage;
 
 pub use azure_core;
 pub use datafusion;
