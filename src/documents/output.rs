@@ -55,14 +55,14 @@ impl Tracer {
         })
     }
 
-    /// Like [`Self::rows`], for a destination that takes whole documents if there are any. A plain
+    /// Like [`Self::trace_query`], for a destination that takes whole documents if there are any. A plain
     /// copy then omits the JSON of single columns, of which there may be thousands.
     pub(crate) fn trace_for_documents(mut self, plan: &LogicalPlan) -> Result<TracedQuery> {
         self.is_plain_copy = is_plain_copy(plan);
         self.trace_query(plan)
     }
 
-    /// Like [`Self::rows`], for a table with declared types. Only the columns for which `is_json`
+    /// Like [`Self::trace_query`], for a table with declared types. Only the columns for which `is_json`
     /// holds keep their original JSON.
     pub(crate) fn trace_declared(
         self,

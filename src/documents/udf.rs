@@ -27,7 +27,7 @@ struct ClosureUdf {
 }
 
 /// Creates a scalar function that accepts any arguments. Its name must begin with
-/// [`HIDDEN_PREFIX`](crate::json::original::HIDDEN).
+/// [`HIDDEN_PREFIX`](crate::json::original::HIDDEN_PREFIX).
 pub(super) fn function(
     name: &'static str,
     returns: DataType,

@@ -98,8 +98,7 @@ impl DdlParser<'_> {
         Some(found)
     }
 
-    /// Consumes these keywords in order, up to the first that is missing. Returns whether all were
-    /// there.
+    /// Consumes these keywords if they all come next, and otherwise none. Returns whether they did.
     fn take_keywords(&mut self, words: &[&'static str]) -> bool {
         let taken = words
             .iter()
