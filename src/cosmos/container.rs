@@ -60,7 +60,7 @@ pub(crate) struct Container {
     pub(crate) key_paths: Vec<Path>,
     pub(super) account_client: Arc<AccountClient>,
     pub(super) driver: Arc<CosmosDriver>,
-    /// The SDK's handle for the container.
+    /// The driver's handle for the container.
     pub(super) reference: ContainerReference,
     details: Mutex<CachedDetails>,
     ranges: Mutex<Arc<[PartitionKeyRange]>>,
@@ -79,7 +79,7 @@ impl Container {
             let cached = driver
                 .resolve_container(&location.database, &location.container, options())
                 .await?;
-            // The SDK's cache may still hold a deleted container of the same name.
+            // The driver's cache may still hold a deleted container of the same name.
             if details.definition["_rid"] == cached.rid() {
                 return Ok(cached);
             }
@@ -170,7 +170,7 @@ impl Container {
             .collect()
     }
 
-    /// Copies the SDK's cached list of the ranges.
+    /// Copies the driver's cached list of the ranges.
     pub(crate) async fn sync_ranges(&self) -> Result<()> {
         self.load_ranges(false).await
     }
@@ -180,7 +180,8 @@ impl Container {
         self.load_ranges(true).await
     }
 
-    /// Replaces the cached ranges with the SDK's, which it first fetches again if `force_refresh`.
+    /// Replaces the cached ranges with the driver's, which it first fetches again if
+    /// `force_refresh`.
     async fn load_ranges(&self, force_refresh: bool) -> Result<()> {
         let load = || async {
             let found = self
@@ -210,15 +211,15 @@ impl Container {
         Ok(())
     }
 
-    /// Whether a hash range still lies within one range. The SDK's cache is asked, because the SDK
-    /// learns of splits from its own requests.
+    /// Whether a hash range still lies within one range. The driver's cache is asked, because the
+    /// driver learns of splits from its own requests.
     pub(super) async fn is_in_one_range(&self, hash_range: &HashRange) -> Result<bool> {
         self.sync_ranges().await?;
         Ok(self.split_by_range(hash_range).len() == 1)
     }
 
-    /// Fails if the SDK has found that the container was deleted and recreated. The SDK would go on
-    /// with the new container, but the partition key and the schema in use may not fit it.
+    /// Fails if the driver has found that the container was deleted and recreated. The driver would
+    /// go on with the new container, but the partition key and the schema in use may not fit it.
     pub(crate) async fn check_not_recreated(&self) -> Result<()> {
         let Location {
             database,

@@ -96,7 +96,7 @@ impl HashRange {
         first..end.max(first)
     }
 
-    /// Converts to the SDK's type.
+    /// Converts to the driver's type.
     pub(super) fn feed_range(&self) -> Result<FeedRange> {
         FeedRange::new(self.min.clone(), self.max.clone())
             .map_err(|_| invalid!("{self} is no key range"))

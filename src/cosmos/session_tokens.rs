@@ -1,6 +1,7 @@
 //! The session tokens of this session's writes. Later reads send them in order to see those writes.
 //!
-//! The SDK tracks session tokens too, but it never sees those of bulk writes, which go over REST.
+//! The driver tracks session tokens too, but it never sees those of bulk writes, which go over
+//! REST.
 
 use std::collections::HashMap;
 use std::sync::Mutex;

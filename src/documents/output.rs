@@ -55,15 +55,15 @@ impl Tracer {
         })
     }
 
-    /// Like [`Self::trace_query`], for a destination that takes whole documents if there are any. A plain
-    /// copy then omits the JSON of single columns, of which there may be thousands.
+    /// Like [`Self::trace_query`], for a destination that takes whole documents if there are any. A
+    /// plain copy then omits the JSON of single columns, of which there may be thousands.
     pub(crate) fn trace_for_documents(mut self, plan: &LogicalPlan) -> Result<TracedQuery> {
         self.is_plain_copy = is_plain_copy(plan);
         self.trace_query(plan)
     }
 
-    /// Like [`Self::trace_query`], for a table with declared types. Only the columns for which `is_json`
-    /// holds keep their original JSON.
+    /// Like [`Self::trace_query`], for a table with declared types. Only the columns for which
+    /// `is_json` holds keep their original JSON.
     pub(crate) fn trace_declared(
         self,
         plan: &LogicalPlan,
@@ -194,8 +194,8 @@ impl TracedQuery {
         })
     }
 
-    /// Finishes the plan for JSON files. It gives the column [`DOCUMENT_COLUMN`], then the partition
-    /// columns.
+    /// Finishes the plan for JSON files. It gives the column [`DOCUMENT_COLUMN`], then the
+    /// partition columns.
     ///
     /// A partition column is left out of the file, unless it is a property of a copied document or
     /// `keeps_partition_columns` is set.

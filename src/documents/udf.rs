@@ -44,8 +44,8 @@ pub(super) fn function(
 
 /// Builds a column of JSON text. `write` appends one row's value, or nothing for NULL.
 ///
-/// An error from `write` is stored as the row's text, after [`ERROR_MARK`], so that it fails only that
-/// row of the write.
+/// An error from `write` is stored as the row's text, after [`ERROR_MARK`], so that it fails only
+/// that row of the write.
 pub(super) fn json_column(
     rows: usize,
     mut write: impl FnMut(usize, &mut Vec<u8>) -> Result<()>,

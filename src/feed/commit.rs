@@ -16,7 +16,8 @@ use crate::plan::on_completion::{OnCompletion, with_on_completion};
 
 /// Makes all nodes that read the same feed share one read, so that they see the same changes.
 ///
-/// If `advances_checkpoints` is set, it also adds a root node that advances the checkpoints when the plan ends.
+/// If `advances_checkpoints` is set, it also adds a root node that advances the checkpoints when
+/// the plan ends.
 pub(crate) fn share_and_commit_feeds(
     plan: Arc<dyn ExecutionPlan>,
     advances_checkpoints: bool,

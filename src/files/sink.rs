@@ -33,8 +33,8 @@ pub(super) struct TextSink {
     pub(super) compression_level: Option<u32>,
 }
 
-/// Writes one document per line: that in the column [`DOCUMENT_COLUMN`] if there is one, or else an object
-/// of all the columns.
+/// Writes one document per line: that in the column [`DOCUMENT_COLUMN`] if there is one, or else an
+/// object of all the columns.
 pub(super) struct JsonSerializer(pub(super) Encoding);
 
 impl BatchSerializer for JsonSerializer {

@@ -12,8 +12,8 @@ const MAX_LIST_BYTES: usize = 256 * 1024;
 /// ORs, over which the SDK's planner recurses.
 const MAX_ALTERNATIVES: usize = 100;
 
-/// A predicate that is limited to known partition keys, in the form `value_list AND rest`. Each row of
-/// `value_list` gives a key, or a prefix of a hierarchical key.
+/// A predicate that is limited to known partition keys, in the form `value_list AND rest`. Each row
+/// of `value_list` gives a key, or a prefix of a hierarchical key.
 #[derive(Debug)]
 pub(crate) struct KeyedPredicate {
     value_list: ValueList,

@@ -28,8 +28,8 @@ pub(super) enum Task {
 pub(super) struct QueryTask {
     pub(super) scope: Scope,
     pub(super) predicate: Arc<Predicate>,
-    /// The predicate lists several partition keys. The SDK would send one request for each, so the
-    /// query is sent over REST if possible.
+    /// The predicate lists several partition keys. The driver would send one request for each, so
+    /// the query is sent over REST if possible.
     pub(super) has_several_keys: bool,
 }
 

@@ -310,7 +310,7 @@ impl<'a> Dispatcher<'a> {
                 (each, false)
             }
             BatchOutcome::RequestFailed(outcome) => {
-                let is_batch_rejected = outcome.status.needs_sdk_fallback()
+                let is_batch_rejected = outcome.status.needs_driver_fallback()
                     || outcome.status == Status::WRITE_FORBIDDEN;
                 if is_batch_rejected
                     && outcome.status.code() != code::PAYLOAD_TOO_LARGE
@@ -323,7 +323,8 @@ impl<'a> Dispatcher<'a> {
         };
         let (mut retries, mut max_delay) = (Vec::new(), Duration::ZERO);
         for (mut job, outcome) in jobs.into_iter().zip(&outcomes) {
-            // A point request gets the SDK's routing and a response of its own, which can be large.
+            // A point request gets the driver's routing and a response of its own, which can be
+            // large.
             if is_batch_rejected || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE {
                 job.needs_point_request = true;
                 retries.push(job);

@@ -131,7 +131,7 @@ impl DocumentClient {
         };
         let request = CosmosOperation::batch(self.container.reference.clone(), key.value.clone())
             .with_body(body);
-        let mut options = self.sdk_write_options().await;
+        let mut options = self.driver_write_options().await;
         // The status of each operation is in the body of the reply.
         options.content_response_on_write = Some(true.into());
         let sending = Box::pin(

@@ -53,7 +53,8 @@ pub(crate) enum ChangeFeedReply {
 impl DocumentClient {
     /// Reads the next page after `position`, of about `max_items` changes at most.
     ///
-    /// Each request gets a new SDK plan, so that the caller keeps the position and not the SDK.
+    /// Each request gets a new driver plan, so that the caller keeps the position and not the
+    /// driver.
     pub(crate) async fn read_changes(
         &self,
         position: &Position,
@@ -92,9 +93,9 @@ impl DocumentClient {
                 read.with_if_modified_since(time.format("%a, %d %b %Y %H:%M:%S GMT").to_string());
         }
         let (mut read, mut options) =
-            self.prepare_sdk_read(read, &position.hash_range, Freshness::Configured);
+            self.prepare_driver_read(read, &position.hash_range, Freshness::Configured);
         if mode == ChangeFeedMode::AllVersionsAndDeletes {
-            // The SDK drops the first page of a plan that it knows to be in this mode, so the
+            // The driver drops the first page of a plan that it knows to be in this mode, so the
             // mode is selected with a custom header instead.
             let mut headers = read.request_headers().clone();
             headers.incremental_feed = false;
@@ -134,7 +135,7 @@ impl DocumentClient {
             }
         };
         container.check_not_recreated().await?;
-        // After a split, the SDK returns a page of one child range without saying which one, so
+        // After a split, the driver returns a page of one child range without saying which one, so
         // the page is dropped.
         if !is_in_one_range && let Some(split) = split() {
             return Ok(split);

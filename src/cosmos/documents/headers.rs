@@ -1,4 +1,4 @@
-//! The headers and SDK options of a request: consistency, caching, priority and page size.
+//! The headers and driver options of a request: consistency, caching, priority and page size.
 
 use std::collections::HashMap;
 
@@ -97,15 +97,16 @@ impl DocumentClient {
         headers
     }
 
-    /// Adds the session token to a read through the SDK, and returns the options to send it with.
-    pub(super) fn prepare_sdk_read(
+    /// Adds the session token to a read through the driver, and returns the options to send it
+    /// with.
+    pub(super) fn prepare_driver_read(
         &self,
         read: CosmosOperation,
         hash_range: &HashRange,
         freshness: Freshness,
     ) -> (CosmosOperation, OperationOptions) {
         let (strategy, token) = self.consistency(hash_range, freshness);
-        let mut options = sdk_options(self.read_headers(freshness));
+        let mut options = driver_options(self.read_headers(freshness));
         options.read_consistency_strategy = Some(strategy);
         match token {
             Some(token) => (read.with_session_token(token), options),
@@ -113,10 +114,10 @@ impl DocumentClient {
         }
     }
 
-    /// The options of a write through the SDK.
-    pub(super) async fn sdk_write_options(&self) -> OperationOptions {
-        let mut options = sdk_options(self.throughput_headers());
-        // The caller counts retries, so the SDK should make none. But it fails over to another
+    /// The options of a write through the driver.
+    pub(super) async fn driver_write_options(&self) -> OperationOptions {
+        let mut options = driver_options(self.throughput_headers());
+        // The caller counts retries, so the driver should make none. But it fails over to another
         // region only by retrying, so it is allowed one retry if there are several regions.
         let can_fail_over = self
             .container
@@ -130,8 +131,8 @@ impl DocumentClient {
     }
 }
 
-/// The options of any request through the SDK, with these custom headers.
-fn sdk_options(headers: HeaderList) -> OperationOptions {
+/// The options of any request through the driver, with these custom headers.
+fn driver_options(headers: HeaderList) -> OperationOptions {
     // This crate retries throttled requests itself, so that it can measure the wait.
     let mut throttling = ThrottlingRetryOptions::default();
     throttling.max_retry_count = Some(0);

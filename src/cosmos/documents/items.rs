@@ -1,4 +1,4 @@
-//! Requests for a single document through the SDK: point reads and point writes.
+//! Requests for a single document through the driver: point reads and point writes.
 
 use azure_data_cosmos_driver::models::{CosmosOperation, ItemReference, Precondition};
 
@@ -28,7 +28,7 @@ impl DocumentClient {
     pub(crate) async fn read_document(&self, key: &PartitionKey, id: &str) -> Result<Page> {
         let container = &self.container;
         let item = ItemReference::from_name(&container.reference, key.value.clone(), id.to_owned());
-        let (read, options) = self.prepare_sdk_read(
+        let (read, options) = self.prepare_driver_read(
             CosmosOperation::read_item(item),
             &key.hash_range,
             Freshness::Configured,
@@ -87,14 +87,14 @@ impl DocumentClient {
         }
         let (request, options, request_size) = if operation.operation_type == OperationType::Read {
             let (read, options) =
-                self.prepare_sdk_read(request, &address.key.hash_range, Freshness::BeforeWrite);
+                self.prepare_driver_read(request, &address.key.hash_range, Freshness::BeforeWrite);
             (read, options, RequestSize::Read(1))
         } else {
             let request_size = RequestSize::Write {
                 items: 1,
                 bytes: operation.body.len(),
             };
-            (request, self.sdk_write_options().await, request_size)
+            (request, self.driver_write_options().await, request_size)
         };
         let sending = Box::pin(
             container

@@ -47,7 +47,7 @@ pub(crate) struct Outcome {
     pub(crate) body: Bytes,
     /// `None` if the operation succeeded.
     pub(crate) failure: Option<Box<Failure>>,
-    /// The SDK sent the operation more than once, and an earlier attempt may have been applied.
+    /// The driver sent the operation more than once, and an earlier attempt may have been applied.
     pub(crate) was_resent: bool,
 }
 

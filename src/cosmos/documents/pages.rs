@@ -1,4 +1,4 @@
-//! Reads the pages of a query through the SDK.
+//! Reads the pages of a query through the driver.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,8 +18,8 @@ use crate::error::Result;
 use crate::json::documents::Documents;
 use crate::options::RetryLimit;
 
-/// The SDK does not pause between its own retries, so they cannot be unlimited.
-const MAX_SDK_RETRIES: usize = 1000;
+/// The driver does not pause between its own retries, so they cannot be unlimited.
+const MAX_DRIVER_RETRIES: usize = 1000;
 
 /// The part of a container that a query reads.
 #[derive(Debug, Clone)]
@@ -45,12 +45,12 @@ pub(crate) struct Page {
     pub(crate) count: usize,
 }
 
-/// A running query. The SDK follows splits and merges, and fails over between regions. It keeps its
-/// position when a request fails, so a retry repeats the same call.
+/// A running query. The driver follows splits and merges, and fails over between regions. It keeps
+/// its position when a request fails, so a retry repeats the same call.
 pub(crate) struct Pages {
     client: Arc<DocumentClient>,
     hash_range: HashRange,
-    /// `None` if the SDK has found that no key in the scope can match.
+    /// `None` if the driver has found that no key in the scope can match.
     plan: Option<Box<OperationPlan>>,
     options: OperationOptions,
     /// The plan keeps its position after an error, so the call can be retried.
@@ -78,7 +78,7 @@ impl Pages {
         };
         let query =
             CosmosOperation::query_items(container.reference.clone(), Some(target)).with_body(body);
-        let (query, options) = client.prepare_sdk_read(query, scope.hash_range(), freshness);
+        let (query, options) = client.prepare_driver_read(query, scope.hash_range(), freshness);
         let plan_options = PlanOptions::default()
             .with_max_fan_out(u32::MAX)
             .with_max_buffered_query_window(u64::MAX);
@@ -111,9 +111,9 @@ impl Pages {
         })
     }
 
-    /// Plans a query whose results the SDK merges across ranges. The SDK may lose its position in
-    /// such a query after an error, so it does the retrying itself, and any error that it returns
-    /// is final.
+    /// Plans a query whose results the driver merges across ranges. The driver may lose its
+    /// position in such a query after an error, so it does the retrying itself, and any error that
+    /// it returns is final.
     pub(crate) async fn open_cross_range(
         client: &Arc<DocumentClient>,
         body: Vec<u8>,
@@ -134,8 +134,8 @@ impl Pages {
         pages.options.throttling_retry_options = Some(throttling);
 
         let retries = match client.options.statement().read_retries {
-            RetryLimit::AtMost(retries) => retries.min(MAX_SDK_RETRIES),
-            RetryLimit::Unlimited => MAX_SDK_RETRIES,
+            RetryLimit::AtMost(retries) => retries.min(MAX_DRIVER_RETRIES),
+            RetryLimit::Unlimited => MAX_DRIVER_RETRIES,
         };
         pages.options.max_failover_retry_count = u32::try_from(retries).ok();
         pages.can_resume = false;

@@ -21,7 +21,8 @@ pub(crate) enum PartialResults {
 
 /// The way in which the query is sent, which depends on its scope.
 enum Reader {
-    /// For one partition key. A key lies in a single range, so the SDK sends the query unchanged.
+    /// For one partition key. A key lies in a single range, so the driver sends the query
+    /// unchanged.
     Sdk(Box<Pages>),
     /// For a hash range.
     Rest(RangeQuery),

@@ -1,7 +1,7 @@
 //! Queries that are sent to each range over the REST API, with no query plan.
 //!
-//! The SDK cannot be used for these: it rejects aggregates across partition keys, and turns a list
-//! of keys into one request per key.
+//! The driver cannot be used for these: it rejects aggregates across partition keys, and turns a
+//! list of keys into one request per key.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ pub(crate) enum RangeQueryStep {
     Repartitioned,
     /// There are no more pages.
     Done,
-    /// The first request failed for a reason that may not apply to the SDK, so the caller should
+    /// The first request failed for a reason that may not apply to the driver, so the caller should
     /// fall back to it.
     Refused(Error),
 }
@@ -37,7 +37,7 @@ pub(crate) struct RangeQuery {
     body: Bytes,
     /// The hash ranges that are left to read, each with its continuation token.
     pending: VecDeque<(HashRange, Option<String>)>,
-    /// A request has succeeded, so it is too late to fall back to the SDK.
+    /// A request has succeeded, so it is too late to fall back to the driver.
     has_succeeded: bool,
     retry: Retry,
 }
@@ -90,7 +90,7 @@ impl RangeQuery {
                     client.post(Access::Read, &range, headers, self.body.clone()),
                 )
                 .await?;
-            if !self.has_succeeded && reply.status.needs_sdk_fallback() {
+            if !self.has_succeeded && reply.status.needs_driver_fallback() {
                 // The fallback costs more, so a failed connection or an expired token is retried.
                 if reply.status != Status::NAME_CACHE_STALE
                     && client

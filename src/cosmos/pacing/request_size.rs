@@ -7,9 +7,9 @@ pub(crate) enum RequestSize {
     Read(usize),
     /// A write of this many operations, with a body of this many bytes.
     Write { items: usize, bytes: usize },
-    /// A call for the next page when the last one had no continuation token. The SDK will probably
-    /// send nothing, so the call does not wait for the rate limits unless it turns out to send a
-    /// request, and then it waits afterwards.
+    /// A call for the next page when the last one had no continuation token. The driver will
+    /// probably send nothing, so the call does not wait for the rate limits unless it turns out to
+    /// send a request, and then it waits afterwards.
     EndOfQuery,
 }
 

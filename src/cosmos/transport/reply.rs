@@ -1,4 +1,5 @@
-//! The result of one request, whether it went through the SDK or over REST, and its error message.
+//! The result of one request, whether it went through the driver or over REST, and its error
+//! message.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,9 +24,9 @@ pub(crate) struct Reply {
     pub(crate) body: ResponseBody,
     /// The reason for a failure. If it is `None`, the reason is in the body.
     pub(crate) failure: Option<String>,
-    /// The error of the SDK or the HTTP client that this reply was made from, if any.
+    /// The error of the driver or the HTTP client that this reply was made from, if any.
     pub(crate) source: Option<Source>,
-    /// The SDK sent the request more than once, and an earlier attempt may have been applied.
+    /// The driver sent the request more than once, and an earlier attempt may have been applied.
     pub(crate) was_resent: bool,
 }
 
@@ -37,7 +38,7 @@ impl From<&CosmosResponse> for Reply {
         );
         let was_resent = was_resent(response.diagnostics_ref());
         Self {
-            status: from_sdk_status(response.status()),
+            status: from_driver_status(response.status()),
             headers,
             body,
             failure: None,
@@ -58,11 +59,11 @@ impl From<CosmosError> for Reply {
                     .iter()
                     .all(|attempt| attempt.request_sent().definitely_not_sent())
         });
-        let status = match from_sdk_status(error.status()) {
+        let status = match from_driver_status(error.status()) {
             Status(code::SERVICE_UNAVAILABLE, _) if was_never_sent => Status::NOT_CONNECTED,
             status => status,
         };
-        // The SDK wraps some of the service's responses in errors of its own.
+        // The driver wraps some of the service's responses in errors of its own.
         let service_response =
             causes(&error).find_map(|cause| cause.downcast_ref::<CosmosError>()?.response());
         let mut reply = match service_response {
@@ -86,17 +87,17 @@ impl From<SdkResult<CosmosResponse>> for Reply {
     }
 }
 
-/// Whether an attempt before the last one may have been applied. When a connection breaks, the SDK
-/// sends the request again on another one, whatever its retry options say.
+/// Whether an attempt before the last one may have been applied. When a connection breaks, the
+/// driver sends the request again on another one, whatever its retry options say.
 fn was_resent(diagnostics: &DiagnosticsContext) -> bool {
     diagnostics.requests().iter().rev().skip(1).any(|attempt| {
         attempt.pipeline_type().is_data_plane()
             && attempt.request_sent().may_have_been_sent()
-            && from_sdk_status(*attempt.status()).may_be_applied()
+            && from_driver_status(*attempt.status()).may_be_applied()
     })
 }
 
-fn from_sdk_status(status: CosmosStatus) -> Status {
+fn from_driver_status(status: CosmosStatus) -> Status {
     Status(status.into(), status.sub_status().map_or(0, Into::into))
 }
 
@@ -131,7 +132,7 @@ impl Reply {
         self.headers.retry_after_ms.map(Duration::from_millis)
     }
 
-    /// The body. It is empty if the SDK has already split it into documents.
+    /// The body. It is empty if the driver has already split it into documents.
     pub(crate) fn bytes(&self) -> Bytes {
         match &self.body {
             ResponseBody::Bytes(bytes) => bytes.clone(),

@@ -1,4 +1,4 @@
-//! A client for the REST API. It sends the requests that the SDK cannot: a query to one range
+//! A client for the REST API. It sends the requests that the driver cannot: a query to one range
 //! without a query plan, and a batch across partition keys.
 
 use std::collections::HashMap;
@@ -25,7 +25,7 @@ use crate::lock::lock;
 use crate::options::CosmosOptions;
 use crate::options::endpoint::is_secure;
 
-/// The version of the REST API, which is the one that the SDK uses.
+/// The version of the REST API, which is the one that the driver uses.
 const API_VERSION: &str = "2020-07-15";
 /// How long the list of the account's regions is cached.
 const REGIONS_TTL: Duration = Duration::from_secs(300);
@@ -47,7 +47,7 @@ pub(crate) enum Access {
     Write,
 }
 
-/// Signs requests and sends them to the region that the SDK would choose.
+/// Signs requests and sends them to the region that the driver would choose.
 pub(crate) struct RestClient {
     options: CosmosOptions,
     endpoint: Url,
@@ -169,9 +169,9 @@ impl RestClient {
             .unwrap_or_default()
     }
 
-    /// Orders the regional endpoints as the SDK does: the preferred regions, then the others in the
-    /// account's order, and last those that failed recently. If no region is known, it returns the
-    /// account's own endpoint.
+    /// Orders the regional endpoints as the driver does: the preferred regions, then the others in
+    /// the account's order, and last those that failed recently. If no region is known, it returns
+    /// the account's own endpoint.
     fn ranked_endpoints(&self, regions: &Regions, access: Access) -> Vec<Url> {
         let locations = match access {
             Access::Write => regions.writable_locations.iter(),
@@ -250,7 +250,7 @@ impl RestClient {
     }
 
     fn build_http(&self) -> Result<reqwest::Client, Source> {
-        // The SDK uses no proxy either.
+        // The driver uses no proxy either.
         reqwest::Client::builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())

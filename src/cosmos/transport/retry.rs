@@ -143,7 +143,7 @@ pub(crate) fn backoff(failures: usize, jitter: f64) -> Duration {
 mod tests {
     use super::Decision::{Accept, GiveUp, RefreshRanges, RefreshToken, Wait, WaitThrottled};
     use super::*;
-    use crate::cosmos::status::FIRST_SDK_SUB_STATUS;
+    use crate::cosmos::status::FIRST_DRIVER_SUB_STATUS;
 
     const POLICY: RetryPolicy = RetryPolicy {
         max_retries: RetryLimit::AtMost(2),
@@ -197,7 +197,7 @@ mod tests {
             (Status(code::RETRY_WITH, 0), Wait(ms(10))),
             (Status(code::INTERNAL_SERVER_ERROR, 0), Wait(ms(10))),
             (
-                Status(code::INTERNAL_SERVER_ERROR, FIRST_SDK_SUB_STATUS),
+                Status(code::INTERNAL_SERVER_ERROR, FIRST_DRIVER_SUB_STATUS),
                 Accept,
             ),
             (Status(code::NOT_IMPLEMENTED, 0), Accept),

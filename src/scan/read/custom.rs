@@ -52,7 +52,7 @@ pub(super) fn fetch(
 }
 
 /// Returns the pages of a query whose results must be merged across ranges, either here (aggregates
-/// and GROUP BY) or by the SDK.
+/// and GROUP BY) or by the driver.
 pub(in crate::scan) fn merged_pages(
     client: Arc<DocumentClient>,
     custom: Arc<CustomQuery>,

@@ -97,7 +97,7 @@ impl Reader {
             build_body: Box::new(build_body),
             remaining,
             range_query: None,
-            sdk_pages: None,
+            driver_pages: None,
         };
         stream::try_unfold(Box::new(pager), |mut pager| async move {
             Ok(pager.next().await?.map(|page| (page, pager)))
@@ -134,8 +134,8 @@ struct QueryPager {
     remaining: RemainingRows,
     /// The query over REST, which is used for a list of partition keys.
     range_query: Option<RangeQuery>,
-    /// The query through the SDK, which is used otherwise, and if the REST request is refused.
-    sdk_pages: Option<Pages>,
+    /// The query through the driver, which is used otherwise, and if the REST request is refused.
+    driver_pages: Option<Pages>,
 }
 
 impl QueryPager {
@@ -174,7 +174,7 @@ impl QueryPager {
                 }
             }
         }
-        let pages = match &mut self.sdk_pages {
+        let pages = match &mut self.driver_pages {
             Some(pages) => pages,
             empty => empty.insert(
                 Pages::open(
