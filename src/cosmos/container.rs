@@ -149,7 +149,7 @@ impl Container {
         *expiry = (*expiry).min(Instant::now() + DETAILS_TTL_AFTER_WRITE);
     }
 
-    /// The cached ranges, in key order. They may be out of date: the service answers 410 to a
+    /// The cached ranges, in hash order. They may be out of date: the service answers 410 to a
     /// request for a range that no longer exists.
     pub(crate) fn ranges(&self) -> Arc<[PartitionKeyRange]> {
         Arc::clone(&lock(&self.ranges))

@@ -10,7 +10,7 @@ use datafusion::logical_expr::Expr;
 
 use super::udf::{function, json_column, texts};
 use crate::error::{Error, Result, excerpt};
-use crate::json::encode::{ERROR_MARK, Encoder, close_container, json_or_error};
+use crate::json::encode::{ERROR_MARK, Encoder, close_bracket, json_or_error};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::raw;
@@ -236,7 +236,7 @@ fn write_array(
             write_item(at, out)?;
             out.push(b',');
         }
-        close_container(out, b']');
+        close_bracket(out, b']');
     }
     Ok(())
 }

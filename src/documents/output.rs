@@ -62,15 +62,19 @@ impl Tracer {
         self.trace_query(plan)
     }
 
-    /// Like [`Self::trace_query`], for a table with declared types. Only the columns for which
-    /// `is_json` holds keep their original JSON.
-    pub(crate) fn trace_declared(
+    /// Like [`Self::trace_query`], but only the columns for which `keeps_original` holds keep their
+    /// original JSON.
+    pub(crate) fn trace_columns(
         self,
         plan: &LogicalPlan,
-        is_json: impl Fn(&str) -> bool,
+        keeps_original: impl Fn(&str) -> bool,
     ) -> Result<TracedQuery> {
         let view = Arc::clone(plan.schema().inner());
-        if !view.fields().iter().any(|field| is_json(field.name())) {
+        if !view
+            .fields()
+            .iter()
+            .any(|field| keeps_original(field.name()))
+        {
             return Ok(TracedQuery {
                 traced: Traced::unchanged(plan.clone()),
                 tracer: self,
@@ -80,7 +84,7 @@ impl Tracer {
         let mut rows = self.trace_query(plan)?;
         rows.traced
             .originals
-            .retain(|column, _| is_json(&column.name));
+            .retain(|column, _| keeps_original(&column.name));
         rows.traced.documents.clear();
         Ok(rows)
     }
@@ -336,11 +340,11 @@ impl TracedQuery {
         }
     }
 
-    /// Projects `items`, and adds the encoding and the warnings to `description`.
+    /// Projects `items`, and adds the encoding and the warnings to `write_input`.
     fn finish(
         self,
         items: Vec<Expr>,
-        description: WriteInput,
+        write_input: WriteInput,
     ) -> Result<(LogicalPlan, WriteInput)> {
         let plan = self.tracer.project(self.traced.plan, items)?;
         let warnings = self.tracer.warnings.take().into_iter().collect();
@@ -349,7 +353,7 @@ impl TracedQuery {
             WriteInput {
                 encoding: Some(self.tracer.encoding),
                 warnings,
-                ..description
+                ..write_input
             },
         ))
     }

@@ -92,14 +92,17 @@ impl TextFormat {
                 defaults.set_config_format(ConfigFileType::JSON);
                 defaults.alter_with_string_hash_map(&options)?;
                 let json = defaults.json;
-                let rules = DecodeOptions {
+                let decode_options = DecodeOptions {
                     allows_duplicates: true,
                     reads_quoted_numbers: is_declared,
                     ..DecodeOptions::new(cosmos)
                 };
                 let sample_size = json.schema_infer_max_rec.unwrap_or(usize::MAX);
                 (
-                    TextSyntax::Json { rules, sample_size },
+                    TextSyntax::Json {
+                        decode_options,
+                        sample_size,
+                    },
                     json.compression,
                     json.compression_level,
                 )

@@ -208,7 +208,7 @@ pub(super) fn columns(inference: &Inference) -> Schema {
 pub(super) fn batches(
     file: TextFile,
     schema: &Schema,
-    rules: DecodeOptions,
+    decode_options: DecodeOptions,
     memory: MemoryReservation,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     let output = |field: &FieldRef| {
@@ -222,7 +222,11 @@ pub(super) fn batches(
             field: Arc::clone(field),
         }
     };
-    let decoder = Decoder::new(schema.fields().iter().map(output).collect(), &[], rules)?;
+    let decoder = Decoder::new(
+        schema.fields().iter().map(output).collect(),
+        &[],
+        decode_options,
+    )?;
     let batches = stream::try_unfold(
         (JsonFile::new(file), decoder, memory),
         |(mut file, decoder, memory)| async move {

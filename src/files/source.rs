@@ -36,7 +36,7 @@ pub(super) struct TextReader {
 #[derive(Debug)]
 pub(super) enum TextSyntax {
     Json {
-        rules: DecodeOptions,
+        decode_options: DecodeOptions,
         /// The maximum number of documents that columns are inferred from.
         sample_size: usize,
     },
@@ -170,12 +170,12 @@ impl TextOpener {
             pool,
         } = self.reader.as_ref();
         match syntax {
-            TextSyntax::Json { rules, .. } => {
+            TextSyntax::Json { decode_options, .. } => {
                 let memory = MemoryConsumer::new("JsonFile").register(pool);
                 json::batches(
                     opener.open(&*self.store, &file.location).await?,
                     &self.projected,
-                    *rules,
+                    *decode_options,
                     memory,
                 )
             }

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 
-use super::encode::{Encoder, close_container, json_or_error};
+use super::encode::{Encoder, close_bracket, json_or_error};
 use super::encoding::Encoding;
 use super::path::Path;
 use super::raw;
@@ -120,7 +120,7 @@ impl Editor<'_> {
                 self.write_value(at, row, out)?;
             }
         }
-        close_container(out, b'}');
+        close_bracket(out, b'}');
         Ok(())
     }
 

@@ -108,13 +108,13 @@ impl ObjectEncoder {
             column.write(row, out)?;
             out.push(b',');
         }
-        close_container(out, b'}');
+        close_bracket(out, b'}');
         Ok(())
     }
 }
 
 /// Closes an object or array whose entries were each written with a trailing comma.
-pub(crate) fn close_container(out: &mut Vec<u8>, bracket: u8) {
+pub(crate) fn close_bracket(out: &mut Vec<u8>, bracket: u8) {
     out.pop_if(|last| *last == b',');
     out.push(bracket);
 }
@@ -389,7 +389,7 @@ impl Encoder {
                     items.write(at, out)?;
                     out.push(b',');
                 }
-                close_container(out, b']');
+                close_bracket(out, b']');
             }
             Values::Map {
                 offsets,
@@ -403,7 +403,7 @@ impl Encoder {
                     items.write(at, out)?;
                     out.push(b',');
                 }
-                close_container(out, b'}');
+                close_bracket(out, b'}');
             }
         }
         Ok(())

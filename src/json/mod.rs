@@ -1,4 +1,11 @@
 //! Converts between JSON and Arrow: schema inference, decoding and encoding. It does no I/O.
+//!
+//! - `infer` makes a schema from a sample, and `decode` reads documents into batches.
+//! - `encode` writes Arrow values as JSON under the settings in `encoding`. `edit` changes a copy
+//!   of a document.
+//! - `documents`, `raw` and `cursor` look into JSON text without building a tree.
+//! - `original` names the hidden columns of original JSON, and `view` finds what a column omits.
+//! - `names`, `limits`, `path`, `data_type`, `text` and `time` hold what the others share.
 
 pub(crate) mod cursor;
 mod data_type;
@@ -29,9 +36,9 @@ use crate::options::{CosmosOptions, SchemaConversionMode};
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct DecodeOptions {
     /// A misfit (a value that does not fit its column's type) is an error instead of NULL.
-    pub(crate) is_strict: bool,
+    pub(crate) fails_at_misfits: bool,
     /// The rows select what an UPDATE or DELETE changes, so a misfit must not be read as NULL. This
-    /// implies `is_strict`.
+    /// implies `fails_at_misfits`.
     pub(crate) selects_rows_to_modify: bool,
     /// If a document has a property twice, the last value is used instead of failing.
     pub(crate) allows_duplicates: bool,
@@ -44,7 +51,7 @@ pub(crate) struct DecodeOptions {
 impl DecodeOptions {
     pub(crate) fn new(options: &CosmosOptions) -> Self {
         Self {
-            is_strict: options.read().conversion_mode == SchemaConversionMode::Strict
+            fails_at_misfits: options.read().conversion_mode == SchemaConversionMode::Strict
                 || options.selects_rows_to_modify,
             selects_rows_to_modify: options.selects_rows_to_modify,
             allows_duplicates: options.read().allow_duplicates,

@@ -138,7 +138,9 @@ impl PartialQuery {
         let subject = property(&column.path);
         if measure == Measure::Key(at) {
             // Grouping by `id` would return every document anyway.
-            if matches!(column.shape, Shape::Container(_) | Shape::Opaque) || column.path.is("id") {
+            if matches!(column.shape, Shape::ObjectOrArray(_) | Shape::Opaque)
+                || column.path.is("id")
+            {
                 return None;
             }
             let item = self.add_item(subject);

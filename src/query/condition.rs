@@ -32,7 +32,7 @@ impl Property {
             Shape::Boolean => Test::Is(Kind::Boolean).on(path),
             Shape::Float => Test::Is(Kind::Number).on(path),
             Shape::String => Test::Is(Kind::String).on(path),
-            Shape::Container(kind) => Test::Is(kind).on(path),
+            Shape::ObjectOrArray(kind) => Test::Is(kind).on(path),
             Shape::Text { .. } => Predicate::has_value(path),
             Shape::Rounded { .. } => return Translation::superset(Test::Is(Kind::Number).on(path)),
             Shape::Instant { .. } | Shape::DateText { .. } | Shape::Opaque => {
@@ -55,7 +55,7 @@ impl Property {
             Shape::Boolean => Test::Is(Kind::Boolean).not_on(path),
             Shape::Float => Test::Is(Kind::Number).not_on(path),
             Shape::String => Test::Is(Kind::String).not_on(path),
-            Shape::Container(kind) => Test::Is(kind).not_on(path),
+            Shape::ObjectOrArray(kind) => Test::Is(kind).not_on(path),
             Shape::Text { .. } => Predicate::has_no_value(path),
             Shape::Rounded { .. }
             | Shape::Instant { .. }

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::value::Value;
-use super::value_list::{Row, ValueList};
+use super::value_list::{ValueList, ValueTuple};
 use crate::json::path::Path;
 
 /// A condition on documents. Build it with [`Self::all`] and [`Self::any`], which simplify it.
@@ -184,7 +184,7 @@ impl Predicate {
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
         /// Only this many preceding parts are searched for a duplicate, to keep the time linear.
         const MAX_LOOKBACK: usize = 16;
-        let mut lists: IndexMap<Vec<Path>, Vec<Row>> = IndexMap::new();
+        let mut lists: IndexMap<Vec<Path>, Vec<ValueTuple>> = IndexMap::new();
         let mut others = Vec::new();
         let flatten = |part: Self| {
             if let Self::Or(inner) = part {

@@ -17,7 +17,7 @@ pub(crate) struct Property {
     pub(crate) is_guaranteed: bool,
     /// Matches the documents whose value `shape` does not describe. Every translated condition also
     /// returns these, for DataFusion to test.
-    pub(crate) exceptions: Option<Predicate>,
+    pub(crate) needs_local_test: Option<Predicate>,
 }
 
 /// Which JSON values a property accepts, and how decoding changes them.
@@ -55,7 +55,7 @@ pub(crate) enum Shape {
         tolerance: i128,
     },
     /// An object or an array.
-    Container(Kind),
+    ObjectOrArray(Kind),
     /// Nothing is known, except that null and missing values read as NULL.
     Opaque,
 }
@@ -87,7 +87,7 @@ impl Property {
             path,
             shape,
             is_guaranteed,
-            exceptions: None,
+            needs_local_test: None,
         }
     }
 }
@@ -125,8 +125,8 @@ impl Shape {
                     tolerance: DAY + zone,
                 }
             }
-            DataType::Struct(_) | DataType::Map(..) => Self::Container(Kind::Object),
-            DataType::List(_) | DataType::LargeList(_) => Self::Container(Kind::Array),
+            DataType::Struct(_) | DataType::Map(..) => Self::ObjectOrArray(Kind::Object),
+            DataType::List(_) | DataType::LargeList(_) => Self::ObjectOrArray(Kind::Array),
             _ => match integer_range(data_type).filter(|_| data_type.is_integer()) {
                 Some((min, max)) => Self::Integer {
                     min,

@@ -195,7 +195,7 @@ impl Resolver<'_> {
             .args
             .split_first()
             .filter(|(_, names)| !names.is_empty())?;
-        let (mut path, mut exceptions) = match self.source(json) {
+        let (mut path, mut needs_local_test) = match self.source(json) {
             Some(Source::RawBody) => (Path::default(), Vec::new()),
             _ => {
                 let (column, _) = self.resolve(json, depth)?;
@@ -206,7 +206,11 @@ impl Resolver<'_> {
                 let is_string = Test::Is(Kind::String).on(&column.path);
                 (
                     column.path,
-                    column.exceptions.into_iter().chain([is_string]).collect(),
+                    column
+                        .needs_local_test
+                        .into_iter()
+                        .chain([is_string])
+                        .collect(),
                 )
             }
         };
@@ -235,9 +239,10 @@ impl Resolver<'_> {
         };
         if !matches!(data_type, DataType::Utf8 | DataType::Null) {
             // The functions that return a boolean or a number also parse strings.
-            exceptions.push(Test::Is(Kind::String).on(&path));
+            needs_local_test.push(Test::Is(Kind::String).on(&path));
         }
-        let exceptions = (!exceptions.is_empty()).then(|| Predicate::any(exceptions));
+        let needs_local_test =
+            (!needs_local_test.is_empty()).then(|| Predicate::any(needs_local_test));
         // `json_contains` is only supported as a whole condition, not as an operand.
         let is_value = data_type != DataType::Null || depth == 0;
         is_value.then_some((
@@ -245,7 +250,7 @@ impl Resolver<'_> {
                 path,
                 shape,
                 is_guaranteed: false,
-                exceptions,
+                needs_local_test,
             },
             data_type,
         ))

@@ -3,7 +3,7 @@
 
 use super::predicate::Predicate;
 use super::value::Value;
-use super::value_list::{Row, ValueList};
+use super::value_list::{ValueList, ValueTuple};
 use crate::json::path::Path;
 
 /// The maximum total size of the lists in one query.
@@ -55,18 +55,18 @@ impl KeyedPredicate {
         })
     }
 
-    pub(crate) fn rows(&self) -> &[Row] {
+    pub(crate) fn rows(&self) -> &[ValueTuple] {
         self.value_list.rows()
     }
 
     /// A row's partition key or key prefix.
-    pub(crate) fn key(&self, row: &Row) -> Vec<Value> {
+    pub(crate) fn key(&self, row: &ValueTuple) -> Vec<Value> {
         self.key_columns.iter().map(|at| row[*at].clone()).collect()
     }
 
     /// The row's id, if the predicate tests nothing but the id and the key, so that a point read
     /// can replace the query.
-    pub(crate) fn point_read_id<'a>(&self, row: &'a Row) -> Option<&'a str> {
+    pub(crate) fn point_read_id<'a>(&self, row: &'a ValueTuple) -> Option<&'a str> {
         let id = self.value_list.column(&Path::top("id"))?;
         let has_other_paths = (0..row.len()).any(|at| at != id && !self.key_columns.contains(&at));
         match &row[id] {
@@ -76,7 +76,7 @@ impl KeyedPredicate {
     }
 
     /// The predicate, limited to the given rows.
-    pub(crate) fn narrowed(&self, rows: &[&Row]) -> Predicate {
+    pub(crate) fn narrowed(&self, rows: &[&ValueTuple]) -> Predicate {
         let rows = rows.iter().map(|row| (*row).clone()).collect();
         let value_list = ValueList::new(self.value_list.paths().to_vec(), rows);
         Predicate::all([Predicate::one_of(value_list), self.rest.clone()])

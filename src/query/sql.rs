@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::predicate::{Anchor, Comparison, Kind, Predicate, TemplatePart, Test};
 use super::value::Value;
-use super::value_list::{Row, ValueList};
+use super::value_list::{ValueList, ValueTuple};
 use crate::error::excerpt;
 use crate::json::path::Path;
 
@@ -270,7 +270,7 @@ impl Query {
             [at] => terms
                 .push(self.in_list(&subjects[at], value_list.rows().iter().map(|row| &row[at]))),
             _ => {
-                let alternative = |row: &Row| {
+                let alternative = |row: &ValueTuple| {
                     let equal = |at: &usize| self.in_list(&subjects[*at], [&row[*at]]);
                     format!(
                         "({})",

@@ -20,7 +20,7 @@ pub(super) fn translate(
         Some(literal) => json_scalar(literal).map(TemplatePart::Value),
         None => resolver
             .property(expr)
-            .filter(|p| p.exceptions.is_none())
+            .filter(|p| p.needs_local_test.is_none())
             .map(|p| TemplatePart::Property(p.path)),
     };
     let mut pieces = Vec::new();

@@ -25,7 +25,7 @@ const MAX_DEPTH: usize = 12;
 pub(crate) struct Translator<'a> {
     pub(crate) resolver: Resolver<'a>,
     key_paths: &'a [Path],
-    is_strict: bool,
+    fails_at_misfits: bool,
     functions: &'a [FunctionTranslation],
     /// The limit on the product of the lengths of a predicate's lists.
     max_combinations: usize,
@@ -37,19 +37,19 @@ impl<'a> Translator<'a> {
         key_paths: &'a [Path],
         options: &'a CosmosOptions,
     ) -> Self {
-        let rules = DecodeOptions::new(options);
+        let decode_options = DecodeOptions::new(options);
         Self {
             resolver: Resolver {
                 schema,
-                mode: rules.time,
+                mode: decode_options.time,
                 assumes_strings: false,
-                // An index can serve a comparison by value, whereas a search for every fraction
-                // would load all documents.
-                compares_integers_as_floats: rules.selects_rows_to_modify
+                // For UPDATE and DELETE, an integer column is compared as a float. Finding its
+                // fractional misfits would need `% 1 != 0`, which no index serves.
+                compares_integers_as_floats: decode_options.selects_rows_to_modify
                     && options.read().conversion_mode != SchemaConversionMode::Strict,
             },
             key_paths,
-            is_strict: rules.is_strict,
+            fails_at_misfits: decode_options.fails_at_misfits,
             functions: &options.functions,
             max_combinations: options.read().max_in_list_combinations,
         }
@@ -209,31 +209,33 @@ impl<'a> Translator<'a> {
         Predicate::any(literals.iter().map(alternative))
     }
 
-    /// Applies a test to the property that `expr` reads, and adds the property's exceptions.
+    /// Applies a test to the property that `expr` reads, and adds the documents that DataFusion
+    /// must test.
     fn test_property(
         self,
         expr: &Expr,
         test: impl FnOnce(&Property) -> Translation,
     ) -> Option<Translation> {
         let property = self.resolver.property(expr)?;
-        Some(self.with_exceptions(&property, test(&property)))
+        Some(self.with_locally_tested(&property, test(&property)))
     }
 
-    /// Extends a translation to the documents that the service cannot judge: the property's
-    /// exceptions and, in Strict mode, its misfits.
-    fn with_exceptions(self, property: &Property, translation: Translation) -> Translation {
-        // In Strict mode a misfit must reach the decoder, which fails the statement. A lookup by
-        // key is exempt: looking for the key's misfits would make it visit every range.
+    /// Extends a translation to the documents that the service cannot judge: those that the
+    /// property's shape does not describe, and its misfits if they fail the statement.
+    fn with_locally_tested(self, property: &Property, translation: Translation) -> Translation {
+        // In Strict mode, and for an UPDATE or a DELETE on an inferred table, a misfit must reach
+        // the decoder, which fails the statement. A lookup by key is exempt: looking for the key's
+        // misfits would make it visit every range.
         let is_lookup = self.key_paths.contains(&property.path)
             && translation.predicate.as_value_list().is_some();
-        let misfits = (self.is_strict && !is_lookup)
+        let misfits = (self.fails_at_misfits && !is_lookup)
             .then(|| Predicate::any([property.misfit(), property.misfit_parent()]))
             .filter(|misfits| *misfits != Predicate::FALSE);
-        let exceptions = property.exceptions.clone().into_iter().chain(misfits);
+        let needs_local_test = property.needs_local_test.clone().into_iter().chain(misfits);
         Translation::any(
             [translation]
                 .into_iter()
-                .chain(exceptions.map(Translation::superset)),
+                .chain(needs_local_test.map(Translation::superset)),
         )
     }
 
@@ -378,7 +380,7 @@ impl<'a> Translator<'a> {
                 return Some(Translation::any(
                     [is_defined]
                         .into_iter()
-                        .chain(property.exceptions.map(Translation::superset)),
+                        .chain(property.needs_local_test.map(Translation::superset)),
                 ));
             }
             _ => return None,
@@ -402,13 +404,13 @@ impl<'a> Translator<'a> {
         let shape = Shape::of(&item_type, &list.path.child("[]"), self.resolver.mode);
         let test = array::contains(&list, shape, items, quantifier, expected)?;
         // No predicate can find a misfit among the items, so Strict mode must fetch every array.
-        let is_unchecked = self.is_strict && !matches!(shape, Shape::Text { .. });
+        let is_unchecked = self.fails_at_misfits && !matches!(shape, Shape::Text { .. });
         let test = if is_unchecked {
             Translation::superset(list.is_not_null().predicate)
         } else {
             test
         };
-        Some(self.with_exceptions(&list, test))
+        Some(self.with_locally_tested(&list, test))
     }
 }
 

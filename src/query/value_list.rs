@@ -10,7 +10,7 @@ use super::value::Value;
 use crate::json::path::Path;
 
 /// One value for each path of a [`ValueList`].
-pub(crate) type Row = Vec<Value>;
+pub(crate) type ValueTuple = Vec<Value>;
 
 /// The condition `(path, ...) IN (row, ...)`.
 ///
@@ -19,10 +19,10 @@ pub(crate) type Row = Vec<Value>;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ValueList {
     paths: Vec<Path>,
-    rows: Vec<Row>,
+    rows: Vec<ValueTuple>,
 }
 
-fn cmp_as_stored(a: &Row, b: &Row) -> Ordering {
+fn cmp_as_stored(a: &ValueTuple, b: &ValueTuple) -> Ordering {
     let mut orders = a.iter().zip(b).map(|(a, b)| a.cmp_as_stored(b));
     orders
         .find(|order| order.is_ne())
@@ -30,7 +30,7 @@ fn cmp_as_stored(a: &Row, b: &Row) -> Ordering {
 }
 
 impl ValueList {
-    pub(crate) fn new(paths: Vec<Path>, mut rows: Vec<Row>) -> Self {
+    pub(crate) fn new(paths: Vec<Path>, mut rows: Vec<ValueTuple>) -> Self {
         rows.sort_unstable_by(|a, b| cmp_as_stored(a, b).then_with(|| a.cmp(b)));
         rows.dedup();
         Self { paths, rows }
@@ -48,11 +48,11 @@ impl ValueList {
         &self.paths
     }
 
-    pub(crate) fn rows(&self) -> &[Row] {
+    pub(crate) fn rows(&self) -> &[ValueTuple] {
         &self.rows
     }
 
-    pub(crate) fn into_rows(self) -> Vec<Row> {
+    pub(crate) fn into_rows(self) -> Vec<ValueTuple> {
         self.rows
     }
 
@@ -81,7 +81,7 @@ impl ValueList {
     pub(crate) fn projected(&self, paths: &[Path]) -> Option<Self> {
         let columns: Vec<usize> = paths.iter().filter_map(|path| self.column(path)).collect();
         let paths: Vec<Path> = columns.iter().map(|at| self.paths[*at].clone()).collect();
-        let pick = |row: &Row| columns.iter().map(|at| row[*at].clone()).collect();
+        let pick = |row: &ValueTuple| columns.iter().map(|at| row[*at].clone()).collect();
         (!paths.is_empty()).then(|| Self::new(paths, self.rows.iter().map(pick).collect()))
     }
 
@@ -98,7 +98,7 @@ impl ValueList {
             .filter(|at| self.column(&other.paths[*at]).is_none())
             .collect();
 
-        let mut by_shared: BTreeMap<Vec<&Value>, Vec<&Row>> = BTreeMap::new();
+        let mut by_shared: BTreeMap<Vec<&Value>, Vec<&ValueTuple>> = BTreeMap::new();
         for row in &other.rows {
             by_shared
                 .entry(shared.iter().map(|(_, at)| &row[*at]).collect())

@@ -28,7 +28,7 @@ pub(super) fn as_output(scan: &Scan, expression: &Expression) -> Option<Output> 
     // Strict mode must decode the parent, in order to fail if it is not an object.
     let call = expression
         .downcast_ref::<ScalarFunctionExpr>()
-        .filter(|_| !scan.decode_options().is_strict)?;
+        .filter(|_| !scan.decode_options().fails_at_misfits)?;
     let is_field = ["get_field", FIELD_FUNCTION].contains(&call.name());
     let (parent, names) = call.args().split_first().filter(|_| is_field)?;
     names

@@ -8,7 +8,7 @@ use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
 use crate::query::route::{KeyedPredicate, split_predicate};
 use crate::query::value::Value;
-use crate::query::value_list::Row;
+use crate::query::value_list::ValueTuple;
 
 /// The maximum number of point reads in one hash range. A point read costs 1 RU and a query at
 /// least 2.3 RU, so a query is cheaper for three or more documents.
@@ -62,60 +62,60 @@ pub(super) fn tasks_by_hash_range(
         return Ok(hash_ranges.iter().map(tasks_for_range).collect());
     };
 
-    let key_of = |row: &Row| {
+    let key_of = |tuple: &ValueTuple| {
         container.key(
             keyed
-                .key(row)
+                .key(tuple)
                 .iter()
                 .map(|value| serde_json::json!(value))
                 .collect(),
         )
     };
-    let mut rows_by_hash_range: Vec<Vec<&Row>> = vec![Vec::new(); hash_ranges.len()];
-    for row in keyed.rows() {
-        for index in key_of(row)?
+    let mut tuples_by_hash_range: Vec<Vec<&ValueTuple>> = vec![Vec::new(); hash_ranges.len()];
+    for tuple in keyed.rows() {
+        for index in key_of(tuple)?
             .hash_range
             .overlapping_indexes(hash_ranges, |hash_range| hash_range)
         {
-            rows_by_hash_range[index].push(row);
+            tuples_by_hash_range[index].push(tuple);
         }
     }
     // Whether the row has a complete partition key that is safe to send in a header, where the
     // service uses it exactly as given.
-    let fits_key_header = |row: &Row| {
+    let fits_key_header = |tuple: &ValueTuple| {
         let is_safe = |value: &Value| !value.is_imprecise() && value.size() < MAX_KEY_BYTES;
-        let key = keyed.key(row);
+        let key = keyed.key(tuple);
         key.len() == container.key_paths.len() && key.iter().all(is_safe)
     };
-    let tasks_for_rows = |(hash_range, rows): (&HashRange, Vec<&Row>)| {
-        let Some(first) = rows.first() else {
+    let tasks_for_rows = |(hash_range, tuples): (&HashRange, Vec<&ValueTuple>)| {
+        let Some(first) = tuples.first() else {
             return Ok(Vec::new());
         };
-        let point_read_id = |row: &Row| {
+        let point_read_id = |tuple: &ValueTuple| {
             keyed
-                .point_read_id(row)
-                .filter(|id| fits_key_header(row) && is_addressable(id))
+                .point_read_id(tuple)
+                .filter(|id| fits_key_header(tuple) && is_addressable(id))
                 .map(str::to_owned)
         };
-        if rows.len() <= MAX_POINT_READS
-            && let Some(ids) = rows
+        if tuples.len() <= MAX_POINT_READS
+            && let Some(ids) = tuples
                 .iter()
-                .map(|row| point_read_id(row))
+                .map(|tuple| point_read_id(tuple))
                 .collect::<Option<Vec<_>>>()
         {
-            return rows
+            return tuples
                 .iter()
                 .zip(ids)
-                .map(|(row, id)| {
+                .map(|(tuple, id)| {
                     Ok(Task::Point {
-                        key: key_of(row)?,
+                        key: key_of(tuple)?,
                         id,
                     })
                 })
                 .collect();
         }
         let first_key = keyed.key(first);
-        let has_several_keys = rows.iter().any(|row| keyed.key(row) != first_key);
+        let has_several_keys = tuples.iter().any(|tuple| keyed.key(tuple) != first_key);
         let scope = if !has_several_keys && fits_key_header(first) {
             Scope::PartitionKey(key_of(first)?)
         } else {
@@ -128,14 +128,14 @@ pub(super) fn tasks_by_hash_range(
                 has_several_keys,
             })
         };
-        Ok(split(&keyed.narrowed(&rows))
+        Ok(split(&keyed.narrowed(&tuples))
             .into_iter()
             .map(task)
             .collect())
     };
     hash_ranges
         .iter()
-        .zip(rows_by_hash_range)
+        .zip(tuples_by_hash_range)
         .map(tasks_for_rows)
         .collect()
 }

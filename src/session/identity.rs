@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
 
 use crate::error::{Error, invalid};
 use crate::json::documents::{Documents, members};
-use crate::json::encode::{Encoder, close_container};
+use crate::json::encode::{Encoder, close_bracket};
 use crate::json::encoding::Encoding;
 use crate::json::path::Path;
 use crate::json::text::push_number;
@@ -90,6 +90,6 @@ fn key_array(json: Vec<u8>) -> Result<Vec<u8>, Error> {
         }
         _ => add_level(&json),
     }
-    close_container(&mut key, b']');
+    close_bracket(&mut key, b']');
     Ok(key)
 }

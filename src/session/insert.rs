@@ -283,7 +283,7 @@ impl<'a> InsertPlanner<'a> {
         let omitted = omitted_columns(row);
         let is_json =
             |name: &str| self.table.json_columns.contains(name) && !omitted.columns.contains(name);
-        let rows = tracer.trace_declared(&with_declared_json(row, is_json)?, is_json)?;
+        let rows = tracer.trace_columns(&with_declared_json(row, is_json)?, is_json)?;
         Ok(self.statement(rows.into_declared_properties(is_json)?, omitted))
     }
 

@@ -54,7 +54,7 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     let config = state.config_mut().options_mut();
     config.extensions.insert(SessionSettings::default());
     allow_large_joins(config);
-    // While this is on, scans take no runtime filters at all: see `runtime_filter::are_safe`.
+    // While this is on, scans take no runtime filters at all: see `runtime_filter::is_safe_with`.
     config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
     for (name, stored_as) in [
         ("COSMOS", StoredAs::Container),

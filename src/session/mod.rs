@@ -10,7 +10,7 @@
 //!    `ddl`. Others are parsed with `by_name`, and adjusted by `json_operators` and `clauses`.
 //! 2. `sql_to_plan` makes the logical plan, with `wildcards`, `write_query` and `values`.
 //!    `sql_options` checks that the statement is allowed.
-//! 3. The analyzer rule in `plan_writes` rewrites every write. It uses `insert` and
+//! 3. The analyzer rule in `plan_writes` plans the other writes. It uses `insert` and
 //!    `column_matching` for an INSERT, and `modify` and `assignments` for an UPDATE or a DELETE.
 //!    The rule in `not_in` corrects `IN (subquery)`.
 //! 4. `query_planner` makes the physical plan, which calls the providers in `table/`.

@@ -129,14 +129,14 @@ pub(super) fn plan(
         values,
         encoding,
     };
-    let (rows, mut write_input) = query.rows(None)?;
+    let (rows, mut write_input) = query.build(None)?;
     write_input.warnings.extend(warnings);
-    let recompute = Arc::new(move |only| Ok(query.rows(Some(only))?.0));
+    let rebuild_query = Arc::new(move |only| Ok(query.build(Some(only))?.0));
     let action = WriteAction::Modify {
         opened: table.opened.clone(),
         kind,
         buffers_input,
-        recompute,
+        rebuild_query,
     };
     Ok(action.into_statement((rows, write_input), name, InsertOp::Append))
 }
@@ -165,7 +165,7 @@ fn may_read_misfit(table: &CosmosTable, source: &LogicalPlan, values: &[(String,
 impl ModificationQuery {
     /// Builds the traced query for the addresses and the values. If `only` is given, it reads just
     /// the documents that match it.
-    fn rows(&self, only: Option<Predicate>) -> Result<(LogicalPlan, WriteInput)> {
+    fn build(&self, only: Option<Predicate>) -> Result<(LogicalPlan, WriteInput)> {
         let (mut columns, mut hidden) = (vec![ident(ADDRESS_COLUMN)], Vec::new());
         let schema = self.table.schema();
         for (name, value) in &self.values {
@@ -199,7 +199,7 @@ impl ModificationQuery {
         let is_traced =
             |name: &str| !self.table.is_declared() || is_json(name) || self.is_time_column(name);
         let rows = new_tracer(Purpose::Modification, self.encoding.clone())
-            .trace_declared(&plan, is_traced)?;
+            .trace_columns(&plan, is_traced)?;
         rows.into_declared_properties(is_json)
     }
 
@@ -236,8 +236,8 @@ impl ModificationQuery {
             LogicalPlan::SubqueryAlias(alias) => self
                 .with_address_column(&alias.input, only, hidden)?
                 .alias(alias.alias.clone()),
-            // The scan must be unoptimized. That of a prepared statement is not, and it may have
-            // lost conditions.
+            // A prepared statement's scan is already optimized and may have lost conditions, so it
+            // is refused.
             LogicalPlan::TableScan(scan)
                 if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
             {

@@ -1,4 +1,5 @@
-//! The analyzer rule that plans every write, before the optimizer has changed it.
+//! The analyzer rule that plans the writes which `sql_to_plan` has not, before the optimizer
+//! changes them.
 //!
 //! It replaces an INSERT, UPDATE, DELETE, TRUNCATE or COPY on a container with an insert into a
 //! `WriteTarget` (in `table/write_target.rs`), whose query keeps the original JSON of its

@@ -20,8 +20,8 @@ pub(super) fn state_with_no_cast_marker(state: &SessionState) -> Result<SessionS
     Ok(state)
 }
 
-/// Wraps a value in a marker call that the SQL planner takes for text. [`without_planner_cast`]
-/// removes it again.
+/// Wraps a value in a placeholder function that returns text, so that the SQL planner does not cast
+/// the value itself. [`without_planner_cast`] removes the function again.
 pub(super) fn with_no_cast_marker(value: ast::Expr) -> ast::Expr {
     let args = vec![FunctionArg::Unnamed(FunctionArgExpr::Expr(value))];
     ast::Expr::Function(ast::Function {

@@ -36,7 +36,7 @@ use crate::write::subqueries::KeepSubqueries;
 
 /// Returns the query of an UPDATE or a DELETE again, for only the documents that a predicate
 /// matches.
-pub(crate) type Recompute = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send + Sync>;
+pub(crate) type RebuildQuery = Arc<dyn Fn(Predicate) -> Result<LogicalPlan> + Send + Sync>;
 
 /// What a statement does with the rows of its query.
 pub(crate) enum WriteAction {
@@ -57,7 +57,7 @@ pub(crate) enum WriteAction {
         opened: OpenedContainer,
         kind: ModificationKind,
         buffers_input: bool,
-        recompute: Recompute,
+        rebuild_query: RebuildQuery,
     },
     /// Writes them to files.
     Export(Box<Export>),
@@ -150,7 +150,7 @@ pub(super) fn preserve_input_order(mut state: SessionState) -> SessionState {
 
 impl fmt::Debug for WriteTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("CosmosDestination")
+        f.write_str("WriteTarget")
     }
 }
 
@@ -205,7 +205,7 @@ impl TableProvider for WriteTarget {
                 opened,
                 kind,
                 buffers_input,
-                recompute,
+                rebuild_query,
             } => {
                 let Some(mut session) = state.as_any().downcast_ref::<SessionState>().cloned()
                 else {
@@ -214,9 +214,9 @@ impl TableProvider for WriteTarget {
                     );
                 };
                 session.config_mut().set_extension(Arc::new(ReplanMarker));
-                let (session, recompute) = (Arc::new(session), Arc::clone(recompute));
+                let (session, rebuild_query) = (Arc::new(session), Arc::clone(rebuild_query));
                 let replan = Box::new(move |only: Predicate| {
-                    let (session, rows) = (Arc::clone(&session), recompute(only));
+                    let (session, rows) = (Arc::clone(&session), rebuild_query(only));
                     async move { session.create_physical_plan(&rows?).await }.boxed()
                 });
                 let modification = Modification {

@@ -70,7 +70,7 @@ pub(super) struct Dispatcher<'a> {
     pending_jobs: usize,
     pending_bytes: usize,
     /// The documents that another writer changed after their rows were computed.
-    changed: Vec<Address>,
+    conflicted: Vec<Address>,
 }
 
 impl<'a> Dispatcher<'a> {
@@ -101,7 +101,7 @@ impl<'a> Dispatcher<'a> {
             waiting_by_document: HashMap::new(),
             pending_jobs: 0,
             pending_bytes: 0,
-            changed: Vec::new(),
+            conflicted: Vec::new(),
         };
         dispatcher.rebuild_range_queues();
         Ok(dispatcher)
@@ -131,7 +131,7 @@ impl<'a> Dispatcher<'a> {
                 self.send_ready_jobs(input_state);
             }
             if input_state == InputState::Ended && self.in_flight.is_empty() {
-                return self.changed;
+                return self.conflicted;
             }
             tokio::select! {
                 biased;
@@ -428,12 +428,12 @@ impl<'a> Dispatcher<'a> {
             JobStatus::Continue => return self.enqueue(job, QueueEnd::Front),
             JobStatus::Written => self.progress.add_written(1),
             JobStatus::Skipped => self.progress.add_skipped(),
-            JobStatus::Unconfirmed => self.progress.add_unconfirmed(&job),
-            JobStatus::Unknown => self.progress.add_unknown(&job),
-            JobStatus::Changed if job.recomputes_on_conflict => {
-                self.changed.push(job.address.clone())
+            JobStatus::LostReplyHarmless => self.progress.add_unconfirmed(&job),
+            JobStatus::LostReplyNeedsCheck => self.progress.add_unknown(&job),
+            JobStatus::EtagConflict if job.recomputes_on_conflict => {
+                self.conflicted.push(job.address.clone())
             }
-            JobStatus::Changed => self.progress.add_skipped(),
+            JobStatus::EtagConflict => self.progress.add_skipped(),
             JobStatus::Failed(cause) => self.progress.add_bad_row(job.bad_row(cause)),
         }
         self.pending_jobs -= 1;

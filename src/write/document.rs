@@ -9,7 +9,7 @@ use super::patch::json_equals;
 use super::plan::WritePlan;
 use crate::error::{Result, excerpt};
 use crate::json::documents::{member, members, parse};
-use crate::json::encode::{Encoder, ObjectEncoder, close_container, json_or_error};
+use crate::json::encode::{Encoder, ObjectEncoder, close_bracket, json_or_error};
 use crate::json::path::Path;
 use crate::json::text::push_json;
 use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, is_metadata_property, raw};
@@ -117,7 +117,7 @@ impl DocumentEncoder {
         if let Some(seconds) = default_ttl {
             out.extend_from_slice(format!("\"ttl\":{seconds}").as_bytes());
         }
-        close_container(out, b'}');
+        close_bracket(out, b'}');
     }
 
     /// Warns of each column whose value is lost because the raw body does not hold it too.
@@ -191,7 +191,7 @@ impl DocumentEncoder {
                 copied.or_else(|error| {
                     data_error(format!("its raw body is not a JSON object: {error}"))
                 })?;
-                close_container(out, b'}');
+                close_bracket(out, b'}');
             }
             None => self.data.write(row, out)?,
         }

@@ -101,11 +101,11 @@ impl Modification {
         let rounds = async {
             let mut jobs = self.jobs_for_input(client, input, input_error, None);
             for round in 1.. {
-                let changed = Dispatcher::new(client, progress, memory.new_empty())
+                let conflicted = Dispatcher::new(client, progress, memory.new_empty())
                     .await?
                     .run(jobs)
                     .await;
-                let Some(first) = changed.first().filter(|_| !progress.has_stopped()) else {
+                let Some(first) = conflicted.first().filter(|_| !progress.has_stopped()) else {
                     break;
                 };
                 if round == MAX_ROUNDS {
@@ -117,7 +117,7 @@ impl Modification {
                     return Err(Cause::new(ErrorKind::PreconditionFailed, reason));
                 }
                 tokio::time::sleep(backoff(round.min(5) - 1, fastrand::f64())).await;
-                let keys = changed
+                let keys = conflicted
                     .iter()
                     .map(|address| Ok((address.id.as_str(), parse(address.key_json.as_bytes())?)))
                     .collect::<Result<Vec<_>>>()?;
@@ -131,7 +131,7 @@ impl Modification {
                     client,
                     input.map_err(|error| Cause::from_input_error(Arc::new(error)))?,
                     input_error,
-                    Some(changed),
+                    Some(conflicted),
                 );
             }
             Ok(())

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use crate::error::excerpt;
 use crate::json::PATCH_TRACKING;
 use crate::json::documents::parse;
-use crate::json::encode::close_container;
+use crate::json::encode::close_bracket;
 use crate::json::text::push_json;
 
 /// The service's limit on the operations in one patch request.
@@ -203,7 +203,7 @@ pub(super) fn patch_request_body(changes: &[Change]) -> Option<Bytes> {
         body.extend_from_slice(&change.value);
         body.extend_from_slice(b"},");
     }
-    close_container(&mut body, b']');
+    close_bracket(&mut body, b']');
     body.push(b'}');
     Some(body.into())
 }

@@ -32,11 +32,11 @@ pub(super) enum JobStatus {
     /// Nothing was changed, because a condition of the row did not hold.
     Skipped,
     /// A response was lost, so the write may have been applied. Nothing is left to do either way.
-    Unconfirmed,
+    LostReplyHarmless,
     /// A response was lost, and the document is correct only if the write was applied.
-    Unknown,
+    LostReplyNeedsCheck,
     /// The document is no longer the version that the row was computed from.
-    Changed,
+    EtagConflict,
     /// The row cannot be written.
     Failed(Cause),
 }
@@ -88,14 +88,16 @@ impl Job {
             {
                 JobStatus::Written
             }
-            (JobKind::Delete, _, code::NOT_FOUND) if self.may_be_applied => JobStatus::Unconfirmed,
+            (JobKind::Delete, _, code::NOT_FOUND) if self.may_be_applied => {
+                JobStatus::LostReplyHarmless
+            }
             (JobKind::ConditionalWrite { .. }, OperationType::Replace, code::NOT_FOUND)
             | (JobKind::Delete | JobKind::Update { .. }, _, code::NOT_FOUND) => JobStatus::Skipped,
             (
                 JobKind::ConditionalWrite { .. } | JobKind::Delete | JobKind::Update { .. },
                 _,
                 code::PRECONDITION_FAILED,
-            ) => JobStatus::Changed,
+            ) => JobStatus::EtagConflict,
             (JobKind::Patch(state), OperationType::Patch, code::NOT_FOUND) => {
                 state.patch.status_if_missing()
             }
@@ -182,7 +184,7 @@ impl Job {
                     .map_or(JobStatus::Skipped, JobStatus::Failed);
             }
             (JobKind::ConditionalWrite { .. }, _) if self.may_be_applied => {
-                return JobStatus::Unconfirmed;
+                return JobStatus::LostReplyHarmless;
             }
             (
                 JobKind::Update {
@@ -194,10 +196,10 @@ impl Job {
             ) if stored["_etag"] != etag.as_str() => {
                 let has_new_values = changes.iter().all(|change| change.is_reflected_in(&stored));
                 return match reads {
-                    _ if !self.may_be_applied => JobStatus::Changed,
-                    ReadsAssigned::InValues => JobStatus::Unknown,
-                    _ if !has_new_values => JobStatus::Changed,
-                    ReadsAssigned::InCondition => JobStatus::Unconfirmed,
+                    _ if !self.may_be_applied => JobStatus::EtagConflict,
+                    ReadsAssigned::InValues => JobStatus::LostReplyNeedsCheck,
+                    _ if !has_new_values => JobStatus::EtagConflict,
+                    ReadsAssigned::InCondition => JobStatus::LostReplyHarmless,
                     ReadsAssigned::Nowhere => JobStatus::Written,
                 };
             }
@@ -206,7 +208,7 @@ impl Job {
             (JobKind::Patch(state), _) if matches_last_sent => {
                 let is_conditional = state.patch.filter.is_some() && state.tracking_id.is_none();
                 return if is_conditional {
-                    JobStatus::Unconfirmed
+                    JobStatus::LostReplyHarmless
                 } else {
                     JobStatus::Written
                 };

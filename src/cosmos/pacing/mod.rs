@@ -1,4 +1,7 @@
 //! Rate limits on request units, requests and bytes.
+//!
+//! A request waits for its `pacer`, which has a `limiter` for each rate. `budget` estimates the
+//! request units from the `request_size`.
 
 pub(super) mod budget;
 pub(super) mod limiter;

@@ -1,4 +1,7 @@
-//! Sending one request: through the SDK or over the REST API, with retries.
+//! Sending one request: through the SDK, its driver or the REST API, with retries.
+//!
+//! `client` holds an account's connections: the two that `sdk` starts, and the one in `rest`. Each
+//! gives a `reply`, and `retry` decides whether the request is sent again.
 
 pub(super) mod client;
 pub(super) mod reply;

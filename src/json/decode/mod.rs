@@ -1,4 +1,7 @@
 //! Decodes JSON documents into Arrow record batches, reading only the requested columns.
+//!
+//! `layout` says which properties the output needs. The builders in `column`, `scalar` and
+//! `originals` collect their values during a `pass`, and `findings` records the misfits.
 
 mod column;
 mod findings;
@@ -44,7 +47,7 @@ pub(crate) struct Decoder {
     /// For each output that is a property, its index at each level of `decoded_fields`.
     field_indices: Vec<Vec<usize>>,
     key_paths: Vec<Path>,
-    rules: DecodeOptions,
+    decode_options: DecodeOptions,
 }
 
 impl Decoder {
@@ -52,12 +55,12 @@ impl Decoder {
     pub(crate) fn new(
         outputs: Vec<Output>,
         key_paths: &[Path],
-        rules: DecodeOptions,
+        decode_options: DecodeOptions,
     ) -> Result<Self> {
         let decoded_fields = layout::fields_to_decode(&outputs);
         let field_indices = layout::field_indices(&outputs, &decoded_fields);
         // The builder is created only to check the types.
-        ObjectBuilder::new(&decoded_fields, &Path::default(), rules.time, 0)?;
+        ObjectBuilder::new(&decoded_fields, &Path::default(), decode_options.time, 0)?;
         let schema = Schema::new(
             outputs
                 .iter()
@@ -71,7 +74,7 @@ impl Decoder {
             decoded_fields,
             field_indices,
             key_paths,
-            rules,
+            decode_options,
         })
     }
 
@@ -127,7 +130,7 @@ impl Decoder {
                 Err(PassError::Json(error)) => {
                     repaired = Some(input.repair_surrogates().ok_or(*error)?)
                 }
-                Err(PassError::Duplicate { .. }) if self.rules.allows_duplicates => {
+                Err(PassError::Duplicate { .. }) if self.decode_options.allows_duplicates => {
                     repaired = Some(Documents::from_values(&input.parse()?));
                 }
                 Err(PassError::Duplicate { property, row }) => {
@@ -160,7 +163,7 @@ impl Decoder {
         let mut root = ObjectBuilder::new(
             &self.decoded_fields,
             &Path::default(),
-            self.rules.time,
+            self.decode_options.time,
             expected_rows,
         )?;
         let mut computed: Vec<(&Source, ByteStrings)> = (self.outputs.iter())
@@ -171,7 +174,7 @@ impl Decoder {
             PassState {
                 row: 0,
                 budget,
-                reads_quoted_numbers: self.rules.reads_quoted_numbers,
+                reads_quoted_numbers: self.decode_options.reads_quoted_numbers,
             },
             Path::default(),
         );
@@ -194,8 +197,12 @@ impl Decoder {
 
         let mut findings = Findings::default();
         let columns = root.finish(&mut findings)?;
-        if let Some(misfit) = findings.misfits.first().filter(|_| self.rules.is_strict) {
-            let hint = if self.rules.selects_rows_to_modify {
+        if let Some(misfit) = findings
+            .misfits
+            .first()
+            .filter(|_| self.decode_options.fails_at_misfits)
+        {
+            let hint = if self.decode_options.selects_rows_to_modify {
                 "The column was inferred from a sample without such a value, and UPDATE and DELETE \
                  do not take it for NULL. Use a table that declares the column (as DOUBLE for any \
                  number, or VARCHAR for any value), or raise read.inferSchema.samplingSize"

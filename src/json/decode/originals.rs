@@ -10,7 +10,7 @@ use super::layout::{Output, Source};
 use super::scalar::cast_if_needed;
 use crate::error::Result;
 use crate::json::documents::find;
-use crate::json::encode::close_container;
+use crate::json::encode::close_bracket;
 use crate::json::names::{FEED_PREFIX, is_metadata_property};
 use crate::json::raw;
 
@@ -78,5 +78,5 @@ fn push_own_properties(document: &[u8], out: &mut Vec<u8>) {
             member.copy_to(out);
         }
     }
-    close_container(out, b'}');
+    close_bracket(out, b'}');
 }

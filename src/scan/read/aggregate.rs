@@ -79,7 +79,7 @@ fn decode_states(
         batches.push(state_batch(aggregation, &columns).ok()?);
     }
     // In strict mode a misfit is an error. Fetching the documents raises it, and shows the value.
-    (misfits.is_empty() || !scan.decode_options().is_strict).then_some((batches, misfits))
+    (misfits.is_empty() || !scan.decode_options().fails_at_misfits).then_some((batches, misfits))
 }
 
 /// Converts the values of one measure to an array.

@@ -100,13 +100,14 @@ fn top_k_scan(sort: &SortExec) -> Option<Scan> {
     };
     let (column, _) = top_k.sort_column(&scan.table_schema, scan.decode_options().time);
     let is_possible = match column.shape {
-        Shape::Container(_) | Shape::Opaque => false,
+        Shape::ObjectOrArray(_) | Shape::Opaque => false,
         // For these types, no predicate finds exactly the values that read as NULL.
         Shape::Rounded { .. } | Shape::Instant { .. } => !top_k.has_nulls_first,
         _ => true,
     };
     // Strict mode must fail on a misfit, which a top-k query might never fetch.
-    let hides_misfits = scan.decode_options().is_strict && column.misfit() != Predicate::FALSE;
+    let hides_misfits =
+        scan.decode_options().fails_at_misfits && column.misfit() != Predicate::FALSE;
     let is_indexed = can_quote(&top_k.path) && scan.indexing.can_sort_by(&top_k.path);
     (is_possible && is_indexed && !hides_misfits).then(|| Scan {
         mode: ScanMode::TopK(top_k),
