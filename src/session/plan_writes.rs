@@ -52,11 +52,15 @@ pub(super) struct PlanWrites {
 
 impl AnalyzerRule for PlanWrites {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        plan.transform_down(|node| {
-            // Every write passes here, including those that `CosmosSession::sql` never saw.
+        // Every write passes here, including those that `CosmosSession::sql` never saw. A DataFrame
+        // can put a LIMIT or a count above one, so the whole plan is searched.
+        plan.apply_with_subqueries(|node| {
             if matches!(node, LogicalPlan::Copy(_) | LogicalPlan::Dml(_)) {
-                verify(self.sql_options, &node)?;
+                verify(self.sql_options, node)?;
             }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        plan.transform_down(|node| {
             if CosmosDdl::of(&node).is_some() {
                 return Err(invalid!(
                     "run a statement about a database or container with \

@@ -272,6 +272,9 @@ async fn a_read_only_session_cannot_write_by_any_route() {
             "{sql}"
         );
     }
+    let insert = session.ctx.sql(CHANGES[0]).await.unwrap();
+    assert!(insert.clone().count().await.is_err());
+    assert!(insert.limit(0, Some(9)).unwrap().collect().await.is_err());
     let rows = session
         .ctx
         .sql("SELECT 'new' AS id, 'a' AS pk")
