@@ -10,10 +10,22 @@ use super::table as key;
 use crate::error::{Result, invalid};
 
 /// The options that have been `SET` in one session. Cloning the session's state copies them.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct SessionSettings(CosmosOptions);
+#[derive(Debug, Clone)]
+pub(crate) struct SessionSettings {
+    options: CosmosOptions,
+    /// Settings apply to every catalog, so with several they must not say which account to use.
+    has_several_accounts: bool,
+}
 
 impl SessionSettings {
+    /// The settings of a session with this many Cosmos catalogs, before any `SET`.
+    pub(crate) fn new(catalogs: usize) -> Self {
+        Self {
+            options: CosmosOptions::new(),
+            has_several_accounts: catalogs > 1,
+        }
+    }
+
     /// Whether `CosmosSession::install` has set this session up.
     pub(crate) fn is_installed(config: &ConfigOptions) -> bool {
         Self::of(config).is_some()
@@ -21,13 +33,16 @@ impl SessionSettings {
 
     /// A session's settings. `None` in a session where the crate is not installed.
     pub(crate) fn of(config: &ConfigOptions) -> Option<&CosmosOptions> {
-        config.extensions.get::<Self>().map(|settings| &settings.0)
+        config
+            .extensions
+            .get::<Self>()
+            .map(|settings| &settings.options)
     }
 
     /// Runs `RESET cosmos.<name>`.
     pub(crate) fn reset(config: &mut ConfigOptions, name: &str) -> Result<()> {
         let settings = config.extensions.get_mut::<Self>();
-        settings.map_or(Ok(()), |settings| settings.0.unset(name))
+        settings.map_or(Ok(()), |settings| settings.options.unset(name))
     }
 }
 
@@ -50,9 +65,9 @@ impl ExtensionOptions for SessionSettings {
 
     fn set(&mut self, name: &str, value: &str) -> datafusion::error::Result<()> {
         if value.is_empty() {
-            return Ok(self.0.unset(name)?);
+            return Ok(self.options.unset(name)?);
         }
-        let changed = self.0.clone().with(name, value)?;
+        let changed = self.options.clone().with(name, value)?;
         // A secret is refused because settings can be listed. An endpoint is refused because the
         // session's credentials must not be sent to another one.
         let endpoint = changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name);
@@ -62,13 +77,22 @@ impl ExtensionOptions for SessionSettings {
             )
             .into());
         }
-        if !changed.has_same_schema(&self.0) {
+        let sign_in = key::SIGN_IN.iter().find(|key| changed.is_set(key));
+        if let Some(key) = sign_in.filter(|_| self.has_several_accounts) {
+            return Err(invalid!(
+                "{} cannot be SET in a session with several accounts: give it in the options of \
+                 the one that it belongs to",
+                key.name
+            )
+            .into());
+        }
+        if !changed.has_same_schema(&self.options) {
             tracing::warn!(
                 "{name} decides a table's columns, so external tables that exist keep the value \
                  that they had"
             );
         }
-        self.0 = changed;
+        self.options = changed;
         Ok(())
     }
 
@@ -79,6 +103,6 @@ impl ExtensionOptions for SessionSettings {
             value: value.map(str::to_owned),
             description: key.help,
         };
-        self.0.visible_options().map(entry).collect()
+        self.options.visible_options().map(entry).collect()
     }
 }

@@ -126,6 +126,11 @@ async fn a_second_account_gets_no_credentials_from_the_first() {
         &session.error("SHOW DATABASES IN other").await,
         &["no credentials"],
     );
+    // It would send the DDL of every catalog to this one account.
+    assert_contains(
+        &session.error("SET cosmos.account.name = 'live'").await,
+        &["several accounts"],
+    );
 }
 
 #[tokio::test]
