@@ -229,7 +229,11 @@ impl<'a> Management<'a> {
         action: &str,
     ) -> Result<RawResponse> {
         let attempt = || self.send_once(method, url.clone(), body);
-        let response = self.client.with_retries_up_to(MAX_RETRIES, attempt).await;
+        let policy = self
+            .client
+            .retry_policy(&self.client.options)
+            .fixed(MAX_RETRIES);
+        let response = self.client.with_policy(policy, attempt).await;
         response.map_err(|reply| request_error(&reply, action))
     }
 

@@ -39,7 +39,8 @@ const SATURATION: f64 = 0.92;
 /// The shortest time over which a process's usage is measured.
 const MIN_SAMPLE_SECONDS: f64 = 0.9;
 /// A failed renewal is soon followed by the next one, so it needs few retries.
-const MAX_RETRIES: usize = 4;
+const MAX_WRITE_RETRIES: usize = 4;
+const MAX_READ_RETRIES: usize = 2;
 const FIRST_RENEW_DELAY: Duration = Duration::from_millis(250);
 
 /// This process's membership of a group that several processes share.
@@ -92,7 +93,7 @@ impl Membership {
         let mut membership = Self {
             client: Arc::new(DocumentClient::unmetered(
                 &control,
-                CosmosOptions::new().with(key::READ_RETRIES.name, MAX_RETRIES)?,
+                CosmosOptions::new().with(key::READ_RETRIES.name, MAX_READ_RETRIES)?,
             )),
             global_control: global_control.clone(),
             id: format!("{encoded}{}", uuid::Uuid::new_v4()),
@@ -201,7 +202,10 @@ impl Membership {
             key_json: json!([document["groupId"]]).to_string(),
         };
         let operation = Operation::new(operation_type, document.to_string().into());
-        let (policy, mut attempts) = (self.client.retry_policy(), Attempts::default());
+        let (policy, mut attempts) = (
+            self.client.retry_policy().fixed(MAX_WRITE_RETRIES),
+            Attempts::default(),
+        );
         loop {
             let outcome = self
                 .client

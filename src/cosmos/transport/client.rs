@@ -20,7 +20,7 @@ use crate::cosmos::status::{Status, code};
 use crate::cosmos::usage::Meter;
 use crate::error::{Result, invalid};
 use crate::options::endpoint::parse_url;
-use crate::options::{CosmosOptions, key};
+use crate::options::{CosmosOptions, RetryLimit, key};
 
 /// Metadata requests get few retries, so that a wrong configuration is reported in seconds.
 const MAX_METADATA_RETRIES: usize = 3;
@@ -146,6 +146,7 @@ impl AccountClient {
         RetryPolicy {
             max_retries: options.statement().read_retries,
             max_throttle_wait: options.statement().max_throttle_wait,
+            max_throttles: RetryLimit::Unlimited,
             renews_tokens: matches!(self.credential, Credential::Token(_)),
             retries_not_found: false,
         }
@@ -181,16 +182,19 @@ impl AccountClient {
         &self,
         request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
-        self.with_retries_up_to(MAX_METADATA_RETRIES, request).await
+        let policy = self
+            .retry_policy(&self.options)
+            .at_most(MAX_METADATA_RETRIES);
+        self.with_policy(policy, request).await
     }
 
     /// Runs a request, with at most `retries` retries after transient failures.
-    pub(crate) async fn with_retries_up_to<T, F: Future<Output = Result<T, Reply>>>(
+    pub(crate) async fn with_policy<T, F: Future<Output = Result<T, Reply>>>(
         &self,
-        retries: usize,
+        policy: RetryPolicy,
         mut request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
-        let mut retry = Retry::new(self.retry_policy(&self.options).at_most(retries));
+        let mut retry = Retry::new(policy);
         loop {
             match request().await {
                 Err(reply)

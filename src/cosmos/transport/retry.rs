@@ -22,6 +22,8 @@ pub(crate) struct RetryPolicy {
     pub(crate) max_retries: RetryLimit,
     /// The limit on the total time spent throttled. With `None`, throttling is always waited out.
     pub(crate) max_throttle_wait: Option<Duration>,
+    /// How often a throttled request is sent again.
+    pub(crate) max_throttles: RetryLimit,
     /// The credential can provide a new token, so a 401 is retried once.
     pub(crate) renews_tokens: bool,
     /// A 404 is transient, as for an upsert that races with the expiry of its document.
@@ -59,11 +61,23 @@ pub(crate) enum Decision {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Limit {
     Retries(usize),
-    ThrottleWait,
+    Throttling,
     RangeRefreshes,
 }
 
 impl RetryPolicy {
+    /// The same policy with this many retries after throttling, and as many after failures. It is
+    /// for the requests that the options for reads do not govern.
+    pub(crate) fn fixed(self, retries: usize) -> Self {
+        let limit = RetryLimit::AtMost(retries);
+        Self {
+            max_retries: limit,
+            max_throttles: limit,
+            max_throttle_wait: None,
+            ..self
+        }
+    }
+
     /// Lowers the limit on retries after transient failures to `retries`, if it is higher.
     pub(crate) fn at_most(mut self, retries: usize) -> Self {
         self.max_retries = self.max_retries.min(RetryLimit::AtMost(retries));
@@ -86,10 +100,13 @@ impl RetryPolicy {
             let delay = retry_after.unwrap_or_else(|| backoff(attempts.throttles, jitter));
             let delay = delay.max(Duration::from_millis(1));
             attempts.throttled = attempts.throttled.saturating_add(delay);
-            return match self.max_throttle_wait {
-                Some(max) if attempts.throttled > max => Decision::GiveUp(Limit::ThrottleWait),
-                _ => Decision::WaitThrottled(delay),
-            };
+            let is_too_long = self
+                .max_throttle_wait
+                .is_some_and(|max| attempts.throttled > max);
+            if is_too_long || RetryLimit::AtMost(attempts.throttles) > self.max_throttles {
+                return Decision::GiveUp(Limit::Throttling);
+            }
+            return Decision::WaitThrottled(delay);
         }
         if status.is_range_gone() {
             if attempts.range_refreshes == MAX_RANGE_REFRESHES {
@@ -148,6 +165,7 @@ mod tests {
     const POLICY: RetryPolicy = RetryPolicy {
         max_retries: RetryLimit::AtMost(2),
         max_throttle_wait: Some(Duration::from_secs(1)),
+        max_throttles: RetryLimit::Unlimited,
         renews_tokens: true,
         retries_not_found: false,
     };
@@ -259,12 +277,23 @@ mod tests {
             (
                 POLICY,
                 vec![throttled(Some(500)); 3],
-                GiveUp(Limit::ThrottleWait),
+                GiveUp(Limit::Throttling),
             ),
             (
                 unlimited,
                 vec![throttled(Some(500)); 1000],
                 WaitThrottled(ms(500)),
+            ),
+            (POLICY.fixed(5), vec![down; 5], Wait(ms(160))),
+            (
+                POLICY.fixed(5),
+                vec![throttled(Some(500)); 5],
+                WaitThrottled(ms(500)),
+            ),
+            (
+                POLICY.fixed(5),
+                vec![throttled(Some(1)); 6],
+                GiveUp(Limit::Throttling),
             ),
             (POLICY, vec![split; 200], RefreshRanges(ms(500))),
             (unlimited, vec![split; 201], GiveUp(Limit::RangeRefreshes)),
