@@ -79,6 +79,13 @@ impl Gateway {
                 ranges::merge(&self.backend, database, container, low, high).await
             }
             (_, ["offers", ..]) => self.offers.serve(&request),
+            (Method::Delete, ["dbs", _] | ["dbs", _, "colls", _]) => {
+                let response = self.backend.send(&request).await;
+                if response.is_success() {
+                    self.offers.remove_under(&request.path);
+                }
+                response
+            }
             (Method::Post, ["dbs"] | ["dbs", _, "colls"]) if !is_query => {
                 self.create(&request).await
             }

@@ -96,7 +96,8 @@ async fn a_container_that_another_session_made_again_can_be_altered_and_dropped(
                 "ALTER TABLE cosmos.db.t SET TBLPROPERTIES ({properties})"
             ))
             .await;
-        let shown = other
+        // A new session has nothing cached about the earlier containers.
+        let shown = Session::new(fixture.options())
             .sorted_rows("SHOW TBLPROPERTIES cosmos.db.t")
             .await
             .to_string();
