@@ -135,3 +135,20 @@ async fn only_listing_and_ddl_start_the_typed_client() {
         "{agents:?}"
     );
 }
+
+#[tokio::test]
+async fn a_role_that_may_list_but_not_query_can_still_list() {
+    let fixture = Fixture::with_container(Vec::new()).await;
+    fixture.proxy.script_all(|request| async move {
+        if request.query_text().is_empty() {
+            Some(request.forward().await)
+        } else {
+            Some(Reply::error(Status::MISSING_ROLE, "Request blocked"))
+        }
+    });
+    assert_eq!(fixture.sorted_rows("SHOW DATABASES").await, json!([["db"]]));
+    assert_eq!(
+        fixture.sorted_rows("SHOW TABLES IN cosmos.db").await,
+        json!([["t"]])
+    );
+}

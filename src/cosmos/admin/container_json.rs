@@ -1,4 +1,4 @@
-//! Lists, creates and replaces containers as plain JSON through the driver. This is for definitions
+//! Creates and replaces containers as plain JSON through the driver. This is for definitions
 //! that the SDK's typed model cannot represent.
 //!
 //! `ContainerProperties` keeps unknown members only at its top level: it would drop a spatial
@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use azure_data_cosmos::models::ContainerProperties;
 use azure_data_cosmos_driver::models::{CosmosOperation, DatabaseReference};
-use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions};
+use azure_data_cosmos_driver::options::OperationOptions;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -16,9 +16,8 @@ use crate::cosmos::container::Container;
 use crate::cosmos::location::Location;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::transport::client::AccountClient;
-use crate::cosmos::transport::reply::Reply;
+
 use crate::error::Result;
-use crate::json::documents::parse;
 
 /// Converts a definition to the SDK's model, or returns `None` if that would change any setting.
 pub(super) fn lossless_model(definition: &Value) -> Option<ContainerProperties> {
@@ -39,52 +38,6 @@ fn effective_settings(mut definition: Value) -> Value {
         });
     }
     definition
-}
-
-/// The names of a database's containers.
-pub(super) async fn list(
-    client: &AccountClient,
-    database: &str,
-    action: &str,
-) -> Result<Vec<String>> {
-    #[derive(Deserialize)]
-    struct Page {
-        #[serde(rename = "DocumentCollections")]
-        containers: Vec<Named>,
-    }
-    #[derive(Deserialize)]
-    struct Named {
-        id: String,
-    }
-
-    let driver = client.driver().await?;
-    let operation =
-        CosmosOperation::read_all_containers(database_reference(client, database).await?);
-    let fetch = || async {
-        let options = OperationOptions::default();
-        let mut plan = driver
-            .plan_operation(operation.clone(), &options, None, &PlanOptions::default())
-            .await?;
-        let mut pages = Vec::new();
-        while let Some(page) = driver
-            .execute_plan(&mut plan, None, options.clone())
-            .await?
-        {
-            pages.push(Reply::from(&page).bytes());
-        }
-        Ok(pages)
-    };
-    let pages = client.with_retries(fetch).await;
-    let mut names = Vec::new();
-    for page in pages.map_err(|reply| reply.error(action))? {
-        names.extend(
-            parse::<Page>(&page)?
-                .containers
-                .into_iter()
-                .map(|container| container.id),
-        );
-    }
-    Ok(names)
 }
 
 pub(super) async fn create(
@@ -109,7 +62,10 @@ pub(super) async fn replace(
     send(client, operation, definition, None, action).await
 }
 
-async fn database_reference(client: &AccountClient, database: &str) -> Result<DatabaseReference> {
+pub(super) async fn database_reference(
+    client: &AccountClient,
+    database: &str,
+) -> Result<DatabaseReference> {
     let account = client.driver().await?.account().clone();
     Ok(DatabaseReference::from_name(account, database.to_owned()))
 }

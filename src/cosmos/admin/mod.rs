@@ -1,8 +1,9 @@
 //! Databases, containers and their throughput.
 //!
 //! `resources` has the operations. It turns to `management` under Entra ID, and to `container_json`
-//! for a container that the SDK's model cannot hold.
+//! for a container that the SDK's model cannot hold. `read_feed` lists names if the SDK cannot.
 
 mod container_json;
 mod management;
+mod read_feed;
 pub(super) mod resources;

@@ -12,13 +12,14 @@ use serde_json::Value;
 
 use super::container_json::{self, lossless_model};
 use super::management::{Management, is_serverless};
+use super::read_feed;
 use crate::cosmos::container::read_details;
 use crate::cosmos::location::{Location, Resource, checked_name};
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::code;
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::Reply;
-use crate::error::{Error, ErrorKind, Result, causes, invalid};
+use crate::error::{Error, ErrorKind, Result, invalid};
 
 const SELECT_ALL: &str = "SELECT * FROM c";
 
@@ -37,13 +38,18 @@ impl<'a> Admin<'a> {
     pub(crate) async fn databases(self) -> Result<Vec<String>> {
         let list = |sdk: &'a CosmosClient| async move {
             let databases = sdk.query_databases(SELECT_ALL, None).await?;
-            databases.try_collect::<Vec<_>>().await
+            databases
+                .try_filter_map(|database| std::future::ready(Ok(database.id)))
+                .try_collect()
+                .await
         };
-        let databases = self.call("list the databases", list).await?;
-        Ok(databases
-            .into_iter()
-            .filter_map(|database| database.id)
-            .collect())
+        let action = "list the databases";
+        match self.call(action, list).await {
+            Err(error) if read_feed::may_succeed_after(&error) => {
+                read_feed::databases(self.client, action).await
+            }
+            names => names,
+        }
     }
 
     /// Lists the names of a database's containers.
@@ -61,9 +67,8 @@ impl<'a> Admin<'a> {
         };
         let action = format!("list the containers of {database}");
         match self.call(&action, list).await {
-            // One definition that the SDK's model cannot read fails its whole page.
-            Err(error) if causes(&error).any(|cause| cause.is::<serde_json::Error>()) => {
-                container_json::list(self.client, database, &action).await
+            Err(error) if read_feed::may_succeed_after(&error) => {
+                read_feed::containers(self.client, database, &action).await
             }
             names => names,
         }
