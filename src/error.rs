@@ -104,8 +104,8 @@ pub enum Error {
         written: u64,
         /// The kind of the cause.
         kind: ErrorKind,
-        /// The error that stopped the write: usually an [`Error`], or the [`DataFusionError`] of
-        /// the query that gave the rows.
+        /// The error that stopped the write: an [`Error`], or that of the query which gave the
+        /// rows.
         source: Option<Arc<dyn StdError + Send + Sync>>,
     },
 

@@ -1,5 +1,6 @@
 //! Describes why a row, or a whole write, failed.
 
+use std::fmt;
 use std::sync::Arc;
 
 use datafusion::error::DataFusionError;
@@ -39,14 +40,13 @@ impl Cause {
 
     /// Returns the cause for an error of the query that produces the rows.
     pub(super) fn from_input_error(error: Arc<DataFusionError>) -> Self {
-        let (kind, reason) = match Error::find(&error) {
-            Some(own) => (own.kind(), own.to_string()),
-            None => (ErrorKind::Other, error.strip_backtrace()),
-        };
-        Self {
-            reason,
-            kind,
-            source: Some(error),
+        match Error::find(&error) {
+            Some(own) => own.clone().into(),
+            None => Self {
+                reason: error.strip_backtrace(),
+                kind: ErrorKind::Other,
+                source: Some(Arc::new(QueryError(error))),
+            },
         }
     }
 
@@ -76,4 +76,22 @@ pub(super) struct BadRow {
     /// The partition key as a JSON array, if it is known.
     pub(super) key_json: Option<String>,
     pub(super) cause: Cause,
+}
+
+/// The error of a write's query, with DataFusion's own layers left out of its chain of sources.
+/// `DataFusionError::find_root` would otherwise pass over the write's error, which says how many
+/// documents were written.
+#[derive(Debug)]
+struct QueryError(Arc<DataFusionError>);
+
+impl fmt::Display for QueryError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::error::Error for QueryError {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.find_root().source()
+    }
 }

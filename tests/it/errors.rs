@@ -2,7 +2,7 @@
 
 use std::error::Error as _;
 
-use datafusion_cosmosdb::datafusion::error::DataFusionError;
+use datafusion_cosmosdb::datafusion::arrow::error::ArrowError;
 use datafusion_cosmosdb::{CosmosTable, Error, ErrorKind};
 use serde_json::json;
 
@@ -86,14 +86,19 @@ async fn a_write_keeps_the_error_of_the_query_that_feeds_it() {
     .await;
     fixture.run("SET datafusion.execution.batch_size = 1").await;
     let rows = "SELECT CAST(value AS VARCHAR), 'a', 6 / (3 - value) FROM range(5)";
-    let error = failure(&fixture, &format!("INSERT INTO t (id, pk, n) {rows}")).await;
+    let outer = fixture
+        .try_run(&format!("INSERT INTO t (id, pk, n) {rows}"))
+        .await
+        .unwrap_err();
+    assert_contains(&outer.find_root().to_string(), &["already written"]);
+    let error = Error::find(&outer).unwrap();
     assert!(
         matches!(error, Error::Write { written: 1.., .. }),
         "{error}"
     );
     assert_eq!(error.kind(), ErrorKind::Other);
-    let cause: &DataFusionError = error.source().unwrap().downcast_ref().unwrap();
-    assert_contains(&cause.to_string(), &["Divide by zero"]);
+    let cause = error.source().unwrap().source().unwrap().downcast_ref();
+    assert!(matches!(cause, Some(ArrowError::DivideByZero)), "{error:?}");
 }
 
 #[tokio::test]
