@@ -185,13 +185,15 @@ impl CosmosCatalog {
         {
             return Ok(Some(table));
         }
-        let table = match CosmosTableBuilder::new(context, &location.to_string())
+        let mut table = match CosmosTableBuilder::new(context, &location.to_string())
             .open()
             .await
         {
             Err(error) if error.status() == Some(code::NOT_FOUND) => return Ok(None),
-            table => Arc::new(table?),
+            table => table?,
         };
+        table.is_in_catalog = true;
+        let table = Arc::new(table);
         self.add_name(&location.database, Some(&location.container));
         // An empty container is sampled again next time, when it may have documents.
         if !table.has_empty_sample() {

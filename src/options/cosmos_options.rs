@@ -399,7 +399,12 @@ impl CosmosOptions {
 
     /// Whether a container has the same columns under both.
     pub(crate) fn has_same_schema(&self, other: &Self) -> bool {
-        self.first_difference(other, &[key::SCHEMA]).is_none()
+        self.different_schema_option(other).is_none()
+    }
+
+    /// The name of an option that decides a table's columns, and that differs between the two.
+    pub(crate) fn different_schema_option(&self, other: &Self) -> Option<&'static str> {
+        self.first_difference(other, &[key::SCHEMA])
     }
 
     /// The name of the first change feed option that is set, if any is.

@@ -86,6 +86,8 @@ pub struct CosmosTable {
     restriction: Predicate,
     /// Whether this is the target of an UPDATE whose SQL is known to assign no nested field.
     pub(crate) has_checked_assignments: bool,
+    /// It belongs to a catalog, whose tables are expected to follow the session's settings.
+    pub(crate) is_in_catalog: bool,
 }
 
 impl CosmosTable {
@@ -111,6 +113,7 @@ impl CosmosTable {
             definition,
             restriction: Predicate::TRUE,
             has_checked_assignments: false,
+            is_in_catalog: false,
         })
     }
 
@@ -176,6 +179,19 @@ impl CosmosTable {
             Translator::new(&self.schema, &self.opened.container.key_paths, options).filter(filter)
         } else {
             Translation::UNKNOWN
+        }
+    }
+
+    /// A catalog opens its tables under the settings of the session that it was installed in. A
+    /// session that was made from that one's state can have others.
+    fn warn_of_ignored_setting(&self, options: &CosmosOptions) {
+        let ignored = options.different_schema_option(&self.opened.account.options);
+        if let Some(name) = ignored.filter(|_| self.is_in_catalog) {
+            tracing::warn!(
+                "the catalog opened {} under another {name} than this session has: use CREATE \
+                 EXTERNAL TABLE, or run the statement through CosmosSession::sql",
+                self.opened.container.location
+            );
         }
     }
 
@@ -267,6 +283,7 @@ impl TableProvider for CosmosTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let account = self.opened.account_for(state.config_options())?;
+        self.warn_of_ignored_setting(&account.options);
         let container = &self.opened.container;
         container.check_not_recreated().await?;
         container.sync_ranges().await?;

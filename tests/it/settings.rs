@@ -215,6 +215,22 @@ async fn a_session_made_from_anothers_state_has_settings_of_its_own() {
             Some(ErrorKind::CostCap)
         );
     }
+
+    // The catalog is shared, and follows the first session.
+    copy.sql("SET cosmos.maxRequestCharge = ''").await.unwrap();
+    copy.sql("SET cosmos.read.inferSchema.enabled = false")
+        .await
+        .unwrap();
+    take_logs();
+    fixture.run("SELECT n FROM cosmos.db.t").await;
+    assert_eq!(take_logs(), "");
+    copy.sql("SELECT n FROM cosmos.db.t")
+        .await
+        .unwrap()
+        .collect()
+        .await
+        .unwrap();
+    assert_contains(&take_logs(), &["under another read.inferSchema.enabled"]);
 }
 
 #[tokio::test]
