@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use azure_data_cosmos::models::ContainerProperties;
 use azure_data_cosmos_driver::models::{CosmosOperation, DatabaseReference};
-use azure_data_cosmos_driver::options::OperationOptions;
 use serde::Deserialize;
 use serde_json::Value;
 

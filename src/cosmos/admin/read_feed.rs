@@ -24,7 +24,7 @@ struct Named {
 }
 
 /// Whether a plain list may work where the SDK's query has failed. One definition that the SDK's
-/// model cannot read fails its whole page, and a role is documented to allow listing, not querying.
+/// model cannot read fails its whole page, and a role that may list is not known to allow queries.
 pub(super) fn may_succeed_after(error: &Error) -> bool {
     error.kind() == ErrorKind::PermissionDenied
         || causes(error).any(|cause| cause.is::<serde_json::Error>())
