@@ -11,7 +11,7 @@ use datafusion::logical_expr::TableType;
 use datafusion::prelude::SessionContext;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::cosmos::{CosmosAccount, Location, code};
+use crate::cosmos::{CosmosAccount, Location, none_if_not_found};
 use crate::error::{Error, invalid};
 use crate::lock::lock;
 use crate::table::opened::TableContext;
@@ -120,11 +120,9 @@ impl CosmosCatalog {
     pub(crate) async fn list(&self) -> Result<(), Error> {
         let account = &self.account()?;
         let list = |database: String| async move {
-            match account.admin().containers(&database).await {
-                // The database was dropped after it was listed.
-                Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
-                containers => Ok::<_, Error>(Some((database, containers?.into_iter().collect()))),
-            }
+            // A database may be dropped after it was listed.
+            let containers = none_if_not_found(account.admin().containers(&database).await)?;
+            Ok::<_, Error>(containers.map(|names| (database, names.into_iter().collect())))
         };
         let listings: Vec<_> = account
             .admin()
@@ -185,12 +183,9 @@ impl CosmosCatalog {
         {
             return Ok(Some(table));
         }
-        let mut table = match CosmosTableBuilder::new(context, &location.to_string())
-            .open()
-            .await
-        {
-            Err(error) if error.status() == Some(code::NOT_FOUND) => return Ok(None),
-            table => table?,
+        let builder = CosmosTableBuilder::new(context, &location.to_string());
+        let Some(mut table) = none_if_not_found(builder.open().await)? else {
+            return Ok(None);
         };
         table.is_in_catalog = true;
         let table = Arc::new(table);

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::error::ErrorKind;
+use crate::error::{ErrorKind, Result};
 
 /// HTTP status codes, as numbers that can be used in patterns.
 pub(crate) mod code {
@@ -251,5 +251,13 @@ impl fmt::Display for Status {
             Self(code, 0) => write!(f, "{code}"),
             Self(code, sub_status) => write!(f, "{code}/{sub_status}"),
         }
+    }
+}
+
+/// Turns a 404 into `None`.
+pub(crate) fn none_if_not_found<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
+        result => result.map(Some),
     }
 }

@@ -16,10 +16,10 @@ use super::read_feed;
 use crate::cosmos::container::read_details;
 use crate::cosmos::location::{Location, Resource, checked_name};
 use crate::cosmos::offer::Throughput;
-use crate::cosmos::status::code;
+use crate::cosmos::status::{code, none_if_not_found};
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::Reply;
-use crate::error::{Error, ErrorKind, Result, invalid};
+use crate::error::{ErrorKind, Result, invalid};
 
 const SELECT_ALL: &str = "SELECT * FROM c";
 
@@ -280,13 +280,5 @@ impl<'a> Admin<'a> {
         let attempt = || async { Box::pin(request(sdk)).await.map_err(Reply::from) };
         let result = self.client.with_retries(attempt).await;
         result.map_err(|reply| reply.error(action))
-    }
-}
-
-/// Turns a 404 into `None`.
-fn none_if_not_found<T>(result: Result<T, Error>) -> Result<Option<T>> {
-    match result {
-        Err(error) if error.status() == Some(code::NOT_FOUND) => Ok(None),
-        result => result.map(Some),
     }
 }
