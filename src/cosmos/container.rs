@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use azure_core::http::headers::{HeaderName, HeaderValue};
 use azure_data_cosmos_driver::CosmosDriver;
-use azure_data_cosmos_driver::models::{ContainerReference, CosmosOperation, DatabaseReference};
+use azure_data_cosmos_driver::models::{ContainerReference, CosmosOperation};
 use azure_data_cosmos_driver::options::OperationOptions;
 use serde_json::Value;
 
@@ -255,8 +255,9 @@ pub(super) async fn read_details(
     account_client: &AccountClient,
     location: &Location,
 ) -> Result<ContainerDetails> {
-    let account = account_client.driver().await?.account().clone();
-    let database = DatabaseReference::from_name(account, location.database.clone());
+    let database = account_client
+        .database_reference(&location.database)
+        .await?;
     let mut options = OperationOptions::default();
     options.custom_headers = Some(HashMap::from([(
         HeaderName::from_static("x-ms-documentdb-populatequotainfo"),

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use azure_data_cosmos::models::ContainerProperties;
-use azure_data_cosmos_driver::models::{CosmosOperation, DatabaseReference};
+use azure_data_cosmos_driver::models::CosmosOperation;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -15,7 +15,6 @@ use crate::cosmos::container::Container;
 use crate::cosmos::location::Location;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::transport::client::AccountClient;
-
 use crate::error::Result;
 
 /// Converts a definition to the SDK's model, or returns `None` if that would change any setting.
@@ -46,7 +45,7 @@ pub(super) async fn create(
     throughput: Option<Throughput>,
     action: &str,
 ) -> Result<()> {
-    let operation = CosmosOperation::create_container(database_reference(client, database).await?);
+    let operation = CosmosOperation::create_container(client.database_reference(database).await?);
     send(client, operation, definition, throughput, action).await
 }
 
@@ -59,14 +58,6 @@ pub(super) async fn replace(
     let container = Box::pin(Container::open(Arc::clone(client), location.clone())).await?;
     let operation = CosmosOperation::replace_container(container.reference.clone());
     send(client, operation, definition, None, action).await
-}
-
-pub(super) async fn database_reference(
-    client: &AccountClient,
-    database: &str,
-) -> Result<DatabaseReference> {
-    let account = client.driver().await?.account().clone();
-    Ok(DatabaseReference::from_name(account, database.to_owned()))
 }
 
 /// Sends an operation that creates or replaces a container, with `definition` as its body.

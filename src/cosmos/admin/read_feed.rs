@@ -6,7 +6,6 @@ use azure_data_cosmos_driver::models::CosmosOperation;
 use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions};
 use serde::Deserialize;
 
-use super::container_json::database_reference;
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::Reply;
 use crate::error::{Error, ErrorKind, Result, causes};
@@ -40,7 +39,7 @@ pub(super) async fn containers(
     database: &str,
     action: &str,
 ) -> Result<Vec<String>> {
-    let database = database_reference(client, database).await?;
+    let database = client.database_reference(database).await?;
     names(
         client,
         CosmosOperation::read_all_containers(database),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use azure_data_cosmos::CosmosClient;
 use azure_data_cosmos_driver::CosmosDriver;
-use azure_data_cosmos_driver::models::CosmosOperation;
+use azure_data_cosmos_driver::models::{CosmosOperation, DatabaseReference};
 use azure_data_cosmos_driver::options::OperationOptions;
 use futures::StreamExt;
 use tokio::sync::OnceCell;
@@ -93,7 +93,13 @@ impl AccountClient {
         self.driver.get_or_try_init(|| Box::pin(start)).await
     }
 
-    /// The SDK's typed client. A session that only reads and writes documents never starts it.
+    /// A database of this account, as the driver's operations name it.
+    pub(crate) async fn database_reference(&self, database: &str) -> Result<DatabaseReference> {
+        let account = self.driver().await?.account().clone();
+        Ok(DatabaseReference::from_name(account, database.to_owned()))
+    }
+
+    /// The SDK's typed client, which sends the requests for databases, containers and throughput.
     pub(crate) async fn typed_client(&self) -> Result<&CosmosClient> {
         let start =
             self.connect(|| start_typed_client(&self.options, &self.endpoint, &self.credential));
@@ -188,7 +194,7 @@ impl AccountClient {
         self.with_policy(policy, request).await
     }
 
-    /// Runs a request, with at most `retries` retries after transient failures.
+    /// Runs a request, and repeats it for as long as `policy` allows.
     pub(crate) async fn with_policy<T, F: Future<Output = Result<T, Reply>>>(
         &self,
         policy: RetryPolicy,
