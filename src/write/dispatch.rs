@@ -22,8 +22,8 @@ use super::range_queue::{BatchLimits, InputState, LINGER, QueueEnd, RangeQueue};
 use super::requests::{Completion, send_batch, send_point};
 use super::transitions::JobStatus;
 use crate::cosmos::{
-    Address, BatchOutcome, DocumentClient, OperationType, Outcome, PartitionKeyRange, Status,
-    backoff, code, is_addressable,
+    Address, BatchOutcome, DocumentClient, HashRange, OperationType, Outcome, PartitionKeyRange,
+    Status, backoff, code, is_addressable,
 };
 use crate::error::{Error, Result};
 
@@ -42,6 +42,17 @@ const MAX_BATCHED_DOCUMENT_BYTES: usize = 2_000_000;
 enum DelayReason {
     Throttling,
     Other,
+}
+
+impl DelayReason {
+    /// The reason to wait after a response with these outcomes.
+    fn of(outcomes: &[Outcome]) -> Self {
+        if outcomes.iter().any(|outcome| outcome.status.is_throttled()) {
+            Self::Throttling
+        } else {
+            Self::Other
+        }
+    }
 }
 
 /// The event loop of one write. It accepts jobs, sends them, and handles the responses.
@@ -201,15 +212,7 @@ impl<'a> Dispatcher<'a> {
         let needs_point_request = job.needs_point_request
             || job.operation.body.len() > MAX_BATCHED_DOCUMENT_BYTES
             || (!self.uses_bulk && can_use_url);
-        let range_queue = job
-            .address
-            .key
-            .hash_range
-            .overlapping_indexes(&self.range_queues, |range_queue| {
-                &range_queue.range.hash_range
-            })
-            .next();
-        match range_queue.and_then(|at| self.range_queues.get_mut(at)) {
+        match self.queue_overlapping(&job.address.key.hash_range) {
             Some(range_queue) if !needs_point_request && job.filter_to_check.is_none() => {
                 range_queue.push(job, end)
             }
@@ -259,11 +262,7 @@ impl<'a> Dispatcher<'a> {
                     outcome.was_resent && job.operation.operation_type != OperationType::Read;
                 match self.progress.delay_before_retry(&mut job, &outcome) {
                     Some(pause) => {
-                        let reason = if outcome.status.is_throttled() {
-                            DelayReason::Throttling
-                        } else {
-                            DelayReason::Other
-                        };
+                        let reason = DelayReason::of(std::slice::from_ref(&outcome));
                         self.delay(None, vec![job], pause, reason);
                     }
                     None => {
@@ -335,19 +334,14 @@ impl<'a> Dispatcher<'a> {
                 self.advance(job, outcome);
             }
         }
-        let was_throttled = outcomes.iter().any(|outcome| outcome.status.is_throttled());
+        let reason = DelayReason::of(&outcomes);
         if let Some(range_queue) = self.range_queue(&range) {
-            if was_throttled {
+            if reason == DelayReason::Throttling {
                 range_queue.shrink_batches();
             } else {
                 range_queue.grow_batches();
             }
         }
-        let reason = if was_throttled {
-            DelayReason::Throttling
-        } else {
-            DelayReason::Other
-        };
         // This also releases the batch's slot, so it is needed even if there are no retries.
         self.delay(Some(range), retries, max_delay, reason);
         if outcomes
@@ -448,15 +442,16 @@ impl<'a> Dispatcher<'a> {
 
     /// Returns the queue of a range, or `None` if the range has since split or merged.
     fn range_queue(&mut self, range: &PartitionKeyRange) -> Option<&mut RangeQueue> {
-        let at = range
-            .hash_range
-            .overlapping_indexes(&self.range_queues, |range_queue| {
-                &range_queue.range.hash_range
-            })
-            .next()?;
-        self.range_queues
-            .get_mut(at)
+        self.queue_overlapping(&range.hash_range)
             .filter(|range_queue| range_queue.range.id == range.id)
+    }
+
+    /// Returns the first queue whose range overlaps `hash_range`.
+    fn queue_overlapping(&mut self, hash_range: &HashRange) -> Option<&mut RangeQueue> {
+        let at = hash_range
+            .overlapping_indexes(&self.range_queues, |queue| &queue.range.hash_range)
+            .next()?;
+        self.range_queues.get_mut(at)
     }
 
     /// Matches the queues to the container's current ranges. A range that remains keeps its queue,
