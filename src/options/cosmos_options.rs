@@ -9,6 +9,7 @@ use azure_core::http::HttpClient;
 
 use super::definition::{Kind, OptionKey, normalize};
 use super::endpoint::{self, ConnectionString};
+use super::environment::options_in_variables;
 use super::function::FunctionTranslation;
 use super::legacy::{self, Replacement};
 use super::names::{all_options, find_option, normalize_option_name, unknown_option_error};
@@ -73,28 +74,8 @@ impl CosmosOptions {
     pub(super) fn from_variables(
         variables: impl Iterator<Item = (String, String)>,
     ) -> Result<Self> {
-        let mut found: Vec<(OptionKey, String, String)> = variables
-            .filter(|(_, value)| !value.trim().is_empty())
-            .filter_map(|(name, value)| {
-                let key = match name.strip_prefix("COSMOS_")? {
-                    "ENDPOINT" => key::ENDPOINT,
-                    "KEY" => key::ACCOUNT_KEY,
-                    // Applications often set these two for their own purposes.
-                    "DATABASE" | "CONTAINER" => return None,
-                    other => find_option(&normalize(other))?,
-                };
-                Some((key, name, value))
-            })
-            .collect();
-        // The connection string goes first, so that COSMOS_ENDPOINT and COSMOS_KEY win over it.
-        found.sort_by_key(|(key, ..)| {
-            (
-                key.name != key::CONNECTION_STRING.name,
-                key.name != key::ENDPOINT.name,
-            )
-        });
         let mut options = Self::new();
-        for (key, name, value) in found {
+        for (key, name, value) in options_in_variables(variables) {
             if key.name != key::ENDPOINT.name {
                 options.inherited.clear();
             }
@@ -233,6 +214,11 @@ impl CosmosOptions {
         }
         self.insert(key.name, value);
         Ok(())
+    }
+
+    /// The options that are set, each in its canonical spelling.
+    pub(super) fn values(&self) -> &BTreeMap<&'static str, String> {
+        &self.values
     }
 
     /// Gives mutable access to the values, and clears their cached typed form.
@@ -378,46 +364,11 @@ impl CosmosOptions {
         &self.config().throughput_control
     }
 
-    /// Whether both have the same options set, to the same values.
-    pub(crate) fn has_same_values(&self, other: &Self) -> bool {
-        self.values == other.values
-            && self.selects_rows_to_modify == other.selects_rows_to_modify
-            && self.functions == other.functions
-    }
-
-    /// Whether both sets of options can use the same client.
-    pub(crate) fn has_same_client(&self, other: &Self) -> bool {
-        self.different_client_option(other).is_none()
-            && is_same_arc(&self.credential, &other.credential)
-            && is_same_arc(&self.transport, &other.transport)
-    }
-
-    /// The name of the first endpoint, sign-in or connection option that differs between the two.
-    pub(crate) fn different_client_option(&self, other: &Self) -> Option<&'static str> {
-        self.first_difference(other, &[&[key::ENDPOINT], key::SIGN_IN, key::CLIENT])
-    }
-
-    /// Whether a container has the same columns under both.
-    pub(crate) fn has_same_schema(&self, other: &Self) -> bool {
-        self.different_schema_option(other).is_none()
-    }
-
-    /// The name of an option that decides a table's columns, and that differs between the two.
-    pub(crate) fn different_schema_option(&self, other: &Self) -> Option<&'static str> {
-        self.first_difference(other, &[key::SCHEMA])
-    }
-
     /// The name of the first change feed option that is set, if any is.
     pub(crate) fn first_change_feed_option(&self) -> Option<&'static str> {
         key::CHANGE_FEED
             .iter()
             .find(|key| self.is_set(key))
-            .map(|key| key.name)
-    }
-
-    fn first_difference(&self, other: &Self, sections: &[&[OptionKey]]) -> Option<&'static str> {
-        let mut keys = sections.iter().copied().flatten();
-        keys.find(|key| self.text(key) != other.text(key))
             .map(|key| key.name)
     }
 
@@ -443,13 +394,5 @@ impl fmt::Debug for CosmosOptions {
             Some((key.name, if key.is_secret() { "<hidden>" } else { value }))
         });
         f.debug_map().entries(entries).finish()
-    }
-}
-
-/// Whether both are `None` or point to the same object.
-fn is_same_arc<T: ?Sized>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {
-    match (a, b) {
-        (Some(a), Some(b)) => Arc::ptr_eq(a, b),
-        _ => a.is_none() && b.is_none(),
     }
 }

@@ -5,9 +5,11 @@
 //! whether the user has set it.
 
 mod choices;
+mod compare;
 mod cosmos_options;
 mod definition;
 pub(crate) mod endpoint;
+mod environment;
 mod function;
 mod legacy;
 mod names;
