@@ -65,16 +65,7 @@ async fn each_range_is_read_once_with_its_pushdown() {
 async fn costs_and_warnings_add_up_across_workers() {
     let misfits: Value = (0..20).map(|_| json!({ "n": "x" })).collect();
     let (fixture, _workers) = fixture_with_workers(with_ids(misfits), "").await;
-    fixture
-        .proxy
-        .script(RequestKind::Query, |request, _| async move {
-            Some(
-                request
-                    .forward()
-                    .await
-                    .with_header("x-ms-request-charge", 2.3),
-            )
-        });
+    fixture.proxy.set_request_charge(RequestKind::Query, 2.3);
     let before = fixture.cosmos.usage();
     fixture.run("SELECT n FROM t").await;
     let usage = fixture.cosmos.usage().since(before);
@@ -90,16 +81,7 @@ async fn costs_and_warnings_add_up_across_workers() {
 #[tokio::test]
 async fn limits_hold_for_the_statement_as_a_whole() {
     let (fixture, _workers) = fixture_with_workers(numbered(0..200), "").await;
-    fixture
-        .proxy
-        .script(RequestKind::Query, |request, _| async move {
-            Some(
-                request
-                    .forward()
-                    .await
-                    .with_header("x-ms-request-charge", 10),
-            )
-        });
+    fixture.proxy.set_request_charge(RequestKind::Query, 10.0);
     // Each worker spends 20 of the 40.
     fixture
         .declare_table(NUMBERED_COLUMNS, "'maxRequestCharge' '30'")

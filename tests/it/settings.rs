@@ -16,16 +16,7 @@ async fn a_cost_cap_stops_the_whole_statement() {
         "'read.maxItemCount' '10'",
     )
     .await;
-    fixture
-        .proxy
-        .script(RequestKind::Query, |request, _| async move {
-            Some(
-                request
-                    .forward()
-                    .await
-                    .with_header("x-ms-request-charge", 10),
-            )
-        });
+    fixture.proxy.set_request_charge(RequestKind::Query, 10.0);
     let (_, log) = fixture.rows_and_log("SELECT id FROM t").await;
     let one_scan = 10 * log.requests.len();
     fixture

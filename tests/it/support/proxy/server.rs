@@ -88,6 +88,14 @@ impl Proxy {
         });
     }
 
+    /// Makes every request of one kind cost `request_charge` RU.
+    pub fn set_request_charge(&self, kind: RequestKind, request_charge: f64) {
+        self.script(kind, move |request, _| async move {
+            let reply = request.forward().await;
+            Some(reply.with_header("x-ms-request-charge", request_charge))
+        });
+    }
+
     /// Applies a fault to the requests of one kind whose numbers, counted from 1, satisfy
     /// `is_selected`. Returns a counter of the selected requests.
     ///
