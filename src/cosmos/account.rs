@@ -74,6 +74,12 @@ impl CosmosAccount {
         self.pool.meter.usage()
     }
 
+    /// Returns the indexes that the service has suggested for this account's queries so far, each
+    /// as a sentence. It suggests them only while the option `read.indexMetrics.enabled` is on.
+    pub fn index_advice(&self) -> Vec<String> {
+        self.pool.meter.index_advice()
+    }
+
     pub(crate) fn endpoint(&self) -> &str {
         self.client.endpoint.as_str()
     }

@@ -9,6 +9,7 @@ use azure_core::http::headers::{HeaderName, HeaderValue};
 use azure_data_cosmos_driver::CosmosDriver;
 use azure_data_cosmos_driver::models::{ContainerReference, CosmosOperation};
 use azure_data_cosmos_driver::options::OperationOptions;
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::location::Location;
@@ -20,6 +21,7 @@ use crate::error::{Error, Result, invalid};
 use crate::json::documents::parse;
 use crate::json::path::Path;
 use crate::lock::lock;
+use crate::query::index::IndexingPolicy;
 
 /// How long details are cached. An account has only 240 RU/s for metadata requests.
 const DETAILS_TTL: Duration = Duration::from_secs(300);
@@ -35,6 +37,7 @@ pub(crate) struct ContainerDetails {
     pub(crate) documents: Option<usize>,
     /// The total size of the documents, if the service reported it.
     pub(crate) bytes: Option<usize>,
+    pub(crate) indexing: Arc<IndexingPolicy>,
 }
 
 /// A container's details, with the time at which they must be read again.
@@ -278,8 +281,15 @@ pub(super) async fn read_details(
             .parse()
             .ok()
     };
+    let definition: Value = parse(&reply.bytes())?;
+    // A policy that cannot be read is taken to index nothing.
+    let mut indexing =
+        IndexingPolicy::deserialize(&definition["indexingPolicy"]).unwrap_or_default();
+    let progress = reply.headers.collection_index_transformation_progress;
+    indexing.is_building = progress.is_some_and(|percent| (0..100).contains(&percent));
     Ok(ContainerDetails {
-        definition: parse(&reply.bytes())?,
+        definition,
+        indexing: Arc::new(indexing),
         documents: usage("documentsCount"),
         bytes: usage("documentsSize").map(|kilobytes: usize| kilobytes.saturating_mul(1024)),
     })

@@ -41,8 +41,9 @@ pub(crate) use self::documents::items::is_addressable;
 pub(crate) use self::documents::operation::{
     Address, BatchOutcome, Operation, OperationType, Outcome,
 };
-pub(crate) use self::documents::pages::{Page, Pages, Scope};
-pub(crate) use self::documents::partials::PartialResults;
+pub(crate) use self::documents::page::Page;
+pub(crate) use self::documents::pages::{Pages, Scope};
+pub(crate) use self::documents::partials::{PartialPages, PartialResults};
 pub(crate) use self::documents::range_query::{RangeQuery, RangeQueryStep};
 pub(crate) use self::location::{Location, Resource, checked_name};
 pub(crate) use self::offer::Throughput;

@@ -39,7 +39,7 @@ impl StatementState {
         self.share.get_or_init(|| share);
     }
 
-    pub(super) fn add_charge(&self, charge: f64) {
+    pub(crate) fn add_charge(&self, charge: f64) {
         self.milli_ru
             .fetch_add(to_milli_ru(charge), Ordering::Relaxed);
     }
@@ -62,6 +62,11 @@ impl StatementState {
         }
     }
 
+    /// The request units that this process may still spend under `cap`.
+    pub(super) fn left_of(&self, cap: f64) -> f64 {
+        (cap - self.spent()).max(0.0) * self.share.get().unwrap_or(&1.0)
+    }
+
     /// The request units that the whole statement has spent. A worker estimates this by assuming
     /// that the other workers spend as fast as it does.
     fn spent(&self) -> f64 {
@@ -78,6 +83,11 @@ impl StatementState {
             }
             message
         });
+    }
+
+    /// Whether the statement has a warning about this subject.
+    pub(crate) fn has_warned(&self, subject: &str) -> bool {
+        lock(&self.warnings).contains_key(subject)
     }
 
     /// On a worker, returns the warnings so far by their subjects. Elsewhere, returns `None`.

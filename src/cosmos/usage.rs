@@ -1,8 +1,14 @@
 //! Counters of requests, their cost and the documents that they read and write.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
+
+use crate::lock::lock;
+
+/// A meter keeps no more suggestions than this, since a session may run for months.
+const MAX_INDEX_ADVICE: usize = 1000;
 
 /// Running totals of the work done through an account or a session.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -14,6 +20,10 @@ pub struct Usage {
     pub requests: u64,
     /// Documents, or rows of partial aggregates, that the service returned.
     pub documents_read: u64,
+    /// Documents that the service loaded to answer the reads, which is what it charges for. An
+    /// aggregate from the index loads none, and a filter on a path without an index loads all. A
+    /// reply that does not give the number counts as having loaded what it returned.
+    pub documents_loaded: u64,
     /// Bytes in the replies to reads.
     pub bytes_read: u64,
     /// Documents created, changed or deleted.
@@ -36,6 +46,9 @@ impl Usage {
             request_charge: self.request_charge - earlier.request_charge,
             requests: self.requests.saturating_sub(earlier.requests),
             documents_read: self.documents_read.saturating_sub(earlier.documents_read),
+            documents_loaded: self
+                .documents_loaded
+                .saturating_sub(earlier.documents_loaded),
             bytes_read: self.bytes_read.saturating_sub(earlier.bytes_read),
             documents_written: self
                 .documents_written
@@ -59,6 +72,8 @@ pub(crate) enum Counter {
     Requests,
     /// Documents read.
     Documents,
+    /// Documents that the service loaded.
+    Loaded,
     /// Bytes read.
     Bytes,
     ThrottledNanos,
@@ -82,6 +97,8 @@ pub(crate) enum Counter {
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     counts: [AtomicU64; Counter::Retried as usize + 1],
+    /// The indexes that the service has suggested.
+    index_advice: Mutex<BTreeSet<String>>,
     parent: Option<Arc<Meter>>,
 }
 
@@ -89,13 +106,31 @@ impl Meter {
     /// Creates a meter that also adds its counts to `parent`.
     pub(crate) fn with_parent(parent: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {
-            counts: Default::default(),
             parent: Some(Arc::clone(parent)),
+            ..Self::default()
         })
     }
 
+    /// This meter and those that it adds to.
+    fn with_ancestors(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |meter| meter.parent.as_deref())
+    }
+
+    pub(crate) fn add_index_advice(&self, advice: &str) {
+        for meter in self.with_ancestors() {
+            let mut known = lock(&meter.index_advice);
+            if known.len() < MAX_INDEX_ADVICE {
+                known.insert(advice.to_owned());
+            }
+        }
+    }
+
+    pub(crate) fn index_advice(&self) -> Vec<String> {
+        lock(&self.index_advice).iter().cloned().collect()
+    }
+
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
-        for meter in std::iter::successors(Some(self), |meter| meter.parent.as_deref()) {
+        for meter in self.with_ancestors() {
             meter.counts[counter as usize].fetch_add(amount, Ordering::Relaxed);
         }
     }
@@ -116,6 +151,7 @@ impl Meter {
             request_charge: self.get(Counter::MilliRu) as f64 / 1000.0,
             requests: self.get(Counter::Requests),
             documents_read: self.get(Counter::Documents),
+            documents_loaded: self.get(Counter::Loaded),
             bytes_read: self.get(Counter::Bytes),
             documents_written: self.get(Counter::Written),
             documents_created: self.get(Counter::Created),

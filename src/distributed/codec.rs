@@ -27,17 +27,19 @@ use crate::lock::lock;
 use crate::options::{CosmosOptions, OptionKey, key};
 use crate::query::aggregate::Measure;
 use crate::query::custom::CustomQuery;
+use crate::query::index::IndexingPolicy;
 use crate::query::predicate::Predicate;
 use crate::scan::aggregation::Aggregation;
 use crate::scan::estimate::Estimate;
 use crate::scan::exec::CosmosScanExec;
+use crate::scan::known_misfit::KnownMisfit;
 use crate::scan::partitioning::ScanLayout;
-use crate::scan::spec::{Scan, ScanMode, ScanTarget};
+use crate::scan::spec::{EarlyStop, Scan, ScanMode, ScanTarget};
 use crate::scan::top_k::TopK;
 
 /// The version of the encoding, which the coordinator and the workers must share. Increase it
 /// whenever `ScanMessage` or its meaning changes.
-const VERSION: u8 = 2;
+const VERSION: u8 = 3;
 /// The prefix of an encoded scan. The version byte and the JSON of a `ScanMessage` follow it.
 const MAGIC: &[u8] = b"cosmos-scan";
 
@@ -69,10 +71,13 @@ struct ScanMessage {
     output_schema: String,
     predicate: Predicate,
     limit: Option<usize>,
+    early_stop: EarlyStop,
     mode: ModeMessage,
     layout: ScanLayout,
     share: f64,
     estimate: Estimate,
+    indexing: IndexingPolicy,
+    known_misfits: Vec<KnownMisfit>,
     runtime_filters: Vec<String>,
 }
 
@@ -179,10 +184,16 @@ impl ScanCodec {
                 ScanMode::Custom(Arc::new(CustomQuery::parse(key::CUSTOM_QUERY.name, &text)?))
             }
             ModeMessage::Aggregate { measures, schema } => {
-                let time = DecodeOptions::new(&target.account.options).time;
+                let options = DecodeOptions::new(&target.account.options);
                 ScanMode::Aggregate(
-                    Aggregation::new(&measures, decode_schema(&schema)?, &outputs, time)
-                        .ok_or_else(|| codec_error("its aggregates"))?,
+                    Aggregation::new(
+                        &measures,
+                        decode_schema(&schema)?,
+                        &outputs,
+                        options,
+                        &message.indexing,
+                    )
+                    .ok_or_else(|| codec_error("its aggregates"))?,
                 )
             }
         };
@@ -195,8 +206,12 @@ impl ScanCodec {
             layout: Arc::new(message.layout),
             share: message.share,
             estimate: message.estimate,
-            // Only the optimizer uses the indexing policy, and it has already run.
-            indexing: Default::default(),
+            early_stop: message.early_stop,
+            indexing: Arc::new(message.indexing),
+            unindexed_paths: Vec::new(),
+            known_misfits: message.known_misfits,
+            // A statement with a cost cap and a join between containers does not go to workers.
+            planning_charge: 0.0,
             target,
             outputs,
             mode,
@@ -218,7 +233,9 @@ impl PhysicalExtensionCodec for ScanCodec {
         let forwarded = FORWARDED_OPTIONS
             .into_iter()
             .flatten()
-            .filter(|key| !key.is_secret());
+            .filter(|key| !key.is_secret())
+            // Pages grow only while their size is not set, so its default must not be sent.
+            .filter(|key| key.name != key::PAGE_SIZE.name || scan.options().is_set(key));
         let filters = exec.runtime_filters.iter().map(|filter| {
             Ok(encode_proto(
                 &converter.physical_expr_to_proto(filter, self)?,
@@ -261,6 +278,9 @@ impl PhysicalExtensionCodec for ScanCodec {
             layout: ScanLayout::clone(&scan.layout),
             share: scan.share,
             estimate: scan.estimate,
+            early_stop: scan.early_stop,
+            indexing: IndexingPolicy::clone(&scan.indexing),
+            known_misfits: scan.known_misfits.clone(),
             runtime_filters: filters.collect::<Result<_>>()?,
         };
         out.extend_from_slice(MAGIC);

@@ -23,7 +23,9 @@ use crate::feed::exec::CosmosChangeFeedExec;
 use crate::files::uses_custom_file_reader;
 use crate::json::original::HIDDEN_PREFIX;
 use crate::options::{CosmosOptions, key};
+use crate::scan::cost::announce_full_read;
 use crate::scan::exec::CosmosScanExec;
+use crate::scan::runtime_filter::has_subquery;
 use crate::write::sink::CosmosSink;
 use crate::write::subqueries;
 
@@ -46,6 +48,9 @@ impl QueryPlanner for DistributingPlanner {
         let plan = self.local.create_physical_plan(logical, session).await?;
         if !should_distribute(&plan)? {
             return Ok(plan);
+        }
+        if !matches!(logical, LogicalPlan::Explain(_)) {
+            announce_full_reads(&plan)?;
         }
         // `datafusion_distributed` offers its planner only through a session builder, where it
         // wraps the planner that the builder already has.
@@ -80,6 +85,19 @@ impl QueryPlanner for FixedPlanner {
     }
 }
 
+/// Gives the notices that the scans would give as they start, since a worker's log is not seen here.
+fn announce_full_reads(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
+    plan.apply(|node| {
+        if let Some(exec) = node.downcast_ref::<CosmosScanExec>()
+            && exec.runtime_filters.is_empty()
+        {
+            announce_full_read(&exec.scan, &exec.scan.predicate);
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })
+    .map(drop)
+}
+
 /// Whether a plan has a scan with several partitions, and nothing that must run in this process.
 fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     // The container's resource id and the options of each scan and each write.
@@ -88,6 +106,8 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     plan.apply(|node| {
         if let Some(exec) = node.downcast_ref::<CosmosScanExec>() {
             has_parallel_scan |= exec.scan.layout.partitions.len() > 1;
+            // The value of a scalar subquery does not reach a scan on a worker.
+            must_run_locally |= exec.runtime_filters.iter().any(has_subquery);
             uses.push((&exec.scan.target.rid, exec.scan.options()));
         }
         let sink = node

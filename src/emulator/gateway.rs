@@ -10,7 +10,7 @@ use super::backend::Backend;
 use super::message::{Request, Response};
 use super::offers::Offers;
 use super::usage::UsageCache;
-use super::{bulk, feed, query, ranges};
+use super::{bulk, feed, query, query_page, ranges};
 
 /// The largest body that is read. It is above the service's limit of 2 MB, so that the emulator's
 /// own size check rejects an oversized request.
@@ -69,7 +69,7 @@ impl Gateway {
             .is_some_and(|kind| kind.contains("query+json"))
             || request.header_is("x-ms-documentdb-isquery", "true");
         if is_query {
-            request = query::rewrite(request).with_header("x-ms-documentdb-isquery", "true");
+            request = request.with_header("x-ms-documentdb-isquery", "true");
         }
         let response = match (request.method, &path[..]) {
             (Method::Post, ["_emulator", "split", database, container, range]) => {
@@ -102,6 +102,15 @@ impl Gateway {
             {
                 bulk::execute(&self.backend, database, container, &request).await
             }
+            (Method::Post, ["dbs", _, "colls", _, "docs"])
+                if is_query
+                    && request
+                        .header("x-ms-cosmos-is-query-plan-request")
+                        .is_none() =>
+            {
+                query_page::serve(&self.backend, &self.usage, &request).await
+            }
+            _ if is_query => self.backend.send(&query::rewrite(request.clone())).await,
             _ => self.backend.send(&request).await,
         };
         if request.method != Method::Get && !is_query {

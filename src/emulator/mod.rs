@@ -1,16 +1,20 @@
 //! Serves Microsoft's in-memory Cosmos DB emulator on loopback, for demos and tests.
 //!
 //! It accepts any key, keeps nothing on disk and does not expire documents. Its request charges are
-//! not those of the service.
+//! not those of the service: a query's comes from a model of the documents that it would load.
 
 mod backend;
 mod bulk;
 mod feed;
+mod functions;
 mod gateway;
+mod index_model;
 mod message;
 mod offers;
 mod query;
+mod query_page;
 mod ranges;
+mod syntax;
 mod usage;
 mod write_log;
 

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
-use super::message::Request;
+use super::backend::Backend;
+use super::message::{Request, Response};
 use crate::query::tokens::{Token, tokenize};
 
 /// The number of parameters above which they are inlined. The SDK's emulator searches the whole
@@ -48,8 +49,48 @@ pub(super) fn rewrite(request: Request) -> Request {
     }
 }
 
+/// Returns the request with another query text, and the same parameters.
+pub(super) fn with_text(request: &Request, text: &str) -> Request {
+    let mut body = request.json();
+    if body.is_object() {
+        body["query"] = text.into();
+    }
+    Request {
+        body: body.to_string().into(),
+        ..request.clone()
+    }
+}
+
+/// Returns all the results of another query text, with the scope and the parameters of a request.
+/// The error is the response to send.
+pub(super) async fn results(
+    backend: &Backend,
+    request: &Request,
+    text: &str,
+) -> Result<Vec<Value>, Response> {
+    let mut request = with_text(request, text).with_header("x-ms-max-item-count", "-1");
+    for name in [
+        "x-ms-continuation",
+        "x-ms-cosmos-supported-serialization-formats",
+    ] {
+        request.headers.remove(name);
+    }
+    let response = backend.send(&rewrite(request)).await;
+    serde_json::from_value(response.json()["Documents"].take()).map_err(|_| response)
+}
+
+/// Returns the text of a string literal or a parameter.
+pub(super) fn constant(token: &Token<'_>, body: &Value) -> Option<String> {
+    if let Some(text) = string_value(token) {
+        return Some(text);
+    }
+    let mut parameters = body["parameters"].as_array()?.iter();
+    let parameter = parameters.find(|parameter| parameter["name"] == token.text)?;
+    parameter["value"].as_str().map(str::to_owned)
+}
+
 /// Returns the unescaped value of a string literal, or `None` for any other token.
-fn string_value(token: &Token<'_>) -> Option<String> {
+pub(super) fn string_value(token: &Token<'_>) -> Option<String> {
     let inner = token
         .text
         .strip_prefix(['"', '\''])?
@@ -69,7 +110,7 @@ fn string_value(token: &Token<'_>) -> Option<String> {
     serde_json::from_str(&(json + "\"")).ok()
 }
 
-fn single_quoted(text: &str) -> String {
+pub(super) fn single_quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
 

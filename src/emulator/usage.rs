@@ -3,49 +3,56 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
+use azure_core::http::Method;
+
 use super::backend::Backend;
 use super::message::{Request, Response};
 use crate::json::documents::Documents;
 use crate::lock::lock;
 
-/// The usage header of each container, by the container's path. It is cached until the next write,
-/// because computing it reads every document.
+/// The number of documents in a container, and their total size.
+#[derive(Clone, Copy)]
+pub(super) struct ContainerSize {
+    pub(super) documents: usize,
+    pub(super) bytes: usize,
+}
+
+/// The size of each container, by the container's path. It is cached until the next write, because
+/// computing it reads every document.
 #[derive(Default)]
-pub(super) struct UsageCache(Mutex<HashMap<Vec<String>, String>>);
+pub(super) struct UsageCache(Mutex<HashMap<Vec<String>, ContainerSize>>);
 
 impl UsageCache {
     /// Serves a request to read a container, and adds the usage header to the response.
     pub(super) async fn read_container(&self, backend: &Backend, request: &Request) -> Response {
-        let cached = lock(&self.0).get(&request.path).cloned();
-        let usage = match cached {
-            Some(usage) => usage,
-            None => {
-                let usage = compute_usage(backend, request).await;
-                lock(&self.0).insert(request.path.clone(), usage.clone());
-                usage
-            }
-        };
+        let ContainerSize { documents, bytes } = self.size(backend, &request.path).await;
+        let kilobytes = bytes / 1024;
+        let usage = format!(
+            "documentsCount={documents};documentsSize={kilobytes};collectionSize={kilobytes}"
+        );
         backend
             .send(request)
             .await
             .with_header("x-ms-resource-usage", usage)
     }
 
+    /// Returns the size of the container at `path`.
+    pub(super) async fn size(&self, backend: &Backend, path: &[String]) -> ContainerSize {
+        if let Some(size) = lock(&self.0).get(path) {
+            return *size;
+        }
+        let names: Vec<&str> = path.iter().map(String::as_str).chain(["docs"]).collect();
+        let list = Request::new(Method::Get, &names).with_header("x-ms-max-item-count", "-1");
+        let page = Documents::Page(backend.send(&list).await.body);
+        let size = ContainerSize {
+            documents: page.split().map_or(0, |documents| documents.len()),
+            bytes: page.size(),
+        };
+        lock(&self.0).insert(path.to_vec(), size);
+        size
+    }
+
     pub(super) fn clear(&self) {
         lock(&self.0).clear();
     }
-}
-
-/// Lists all documents of the container that `request` names, and returns its usage header.
-async fn compute_usage(backend: &Backend, request: &Request) -> String {
-    let mut list = Request {
-        headers: Default::default(),
-        ..request.clone()
-    }
-    .with_header("x-ms-max-item-count", "-1");
-    list.path.push("docs".to_owned());
-    let page = Documents::Page(backend.send(&list).await.body);
-    let count = page.split().map_or(0, |documents| documents.len());
-    let kilobytes = page.size() / 1024;
-    format!("documentsCount={count};documentsSize={kilobytes};collectionSize={kilobytes}")
 }

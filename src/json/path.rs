@@ -48,6 +48,11 @@ impl Path {
         self.0.starts_with(&ancestor.0)
     }
 
+    /// The path as a message names a column, such as `items[].price`.
+    pub(crate) fn column_name(&self) -> String {
+        self.to_string().replace(".[]", "[]")
+    }
+
     /// The path as a JSON pointer, the form that patch operations use.
     pub(crate) fn pointer(&self) -> String {
         self.0

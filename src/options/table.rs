@@ -234,6 +234,9 @@ section! { SCHEMA, SchemaConfig:
     SAMPLE_SIZE "read.inferSchema.samplingSize" Integer(1, UNBOUNDED) => "1000",
         sample_size: usize,
         "Documents in the sample, drawn from all ranges.";
+    CHECK_INDEX "read.inferSchema.checkIndex" Flag => "true",
+        check_index: bool,
+        "After sampling, asks the index for values that contradict the inferred types.";
     INCLUDE_SYSTEM "read.inferSchema.includeSystemProperties" Flag => "false",
         include_system: bool,
         "Keeps `_rid`, `_self`, `_etag`, `_attachments` and `_ts` as columns.";
@@ -260,7 +263,7 @@ section! { READING, ReadConfig:
         "Takes the last of a repeated property, instead of failing.";
     PAGE_SIZE "read.maxItemCount" Integer(1, 2_147_483_647) => "1000",
         page_size: usize,
-        "The most documents in one page.";
+        "The most documents in one page. Unless it is set, only the first page of a query has this size, and later ones grow towards 4 MB.";
     MAX_CONCURRENCY "read.maxConcurrency" Integer(1, 1024) => "64",
         max_concurrency: usize,
         "The most requests that one scan has in flight in one process.";
@@ -282,6 +285,9 @@ section! { READING, ReadConfig:
     PUSHDOWN "read.pushdown.enabled" Flag => "true",
         pushdown: bool,
         "When off, every document is fetched whole and DataFusion does all the work.";
+    INDEX_METRICS "read.indexMetrics.enabled" Flag => "false",
+        index_metrics: bool,
+        "Asks the service which indexes would make each query cheaper. This slows queries down.";
     RUNTIME_FILTERING "read.runtimeFiltering.enabled" Flag => "true",
         runtime_filtering: bool,
         "Lets a join narrow the scan by the keys of its other side.";

@@ -5,6 +5,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 
 use crate::cosmos::{Counter, DocumentClient, Page};
 use crate::error::{Error, Result};
+use crate::json::DecodeOptions;
 use crate::json::decode::Decoder;
 
 /// Decodes a page within the memory pool's limit. It warns of misfits, and of timestamps that seem
@@ -48,11 +49,23 @@ pub(crate) fn report_misfits(
 ) {
     let location = &client.container.location;
     client.meter.add(Counter::Misfits, count);
-    client.statement.warn_once(format!("misfit {location} {column}"), || {
-        format!(
-            "in {location}, {}. Such values read as NULL: declare the column as VARCHAR to keep \
-             them, or set read.schemaConversionMode to Strict to fail",
-            example()
-        )
+    client.statement.warn_once(misfit_subject(client, column), || {
+        let consequence = if DecodeOptions::new(&client.options).fails_at_misfits {
+            "The statement fails if it reads such a value: declare the column as VARCHAR to keep \
+             them"
+        } else {
+            "Such values read as NULL: declare the column as VARCHAR to keep them, or set \
+             read.schemaConversionMode to Strict to fail"
+        };
+        format!("in {location}, {}. {consequence}", example())
     });
+}
+
+/// Whether the statement has already warned of a column's misfits.
+pub(crate) fn has_reported_misfits(client: &DocumentClient, column: &str) -> bool {
+    client.statement.has_warned(&misfit_subject(client, column))
+}
+
+fn misfit_subject(client: &DocumentClient, column: &str) -> String {
+    format!("misfit {} {column}", client.container.location)
 }

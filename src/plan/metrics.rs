@@ -20,6 +20,7 @@ use crate::lock::lock;
 pub(crate) const READ_COUNTERS: &[(&str, Counter)] = &[
     ("requests", Counter::Requests),
     ("documents", Counter::Documents),
+    ("documents_loaded", Counter::Loaded),
     ("bytes", Counter::Bytes),
     ("misfit_values", Counter::Misfits),
 ];
@@ -27,11 +28,14 @@ pub(crate) const READ_COUNTERS: &[(&str, Counter)] = &[
 const REQUEST_CHARGE: &str = "request_charge";
 /// The prefix of a label that carries a worker's warning. The warning's subject follows it.
 const WARNING_LABEL_PREFIX: &str = "cosmos.warning.";
+/// The name of a label that carries one index that the service suggested to a worker.
+const INDEX_ADVICE_LABEL: &str = "cosmos.index_advice";
 /// The labels under which a worker reports its totals.
-const RELAYED_COUNTERS: [(&str, Counter); 5] = [
+const RELAYED_COUNTERS: [(&str, Counter); 6] = [
     ("cosmos.milli_ru", Counter::MilliRu),
     ("cosmos.requests", Counter::Requests),
     ("cosmos.documents", Counter::Documents),
+    ("cosmos.loaded", Counter::Loaded),
     ("cosmos.bytes", Counter::Bytes),
     ("cosmos.throttled", Counter::ThrottledNanos),
 ];
@@ -96,6 +100,11 @@ impl NodeMetrics {
             .await
     }
 
+    /// Returns the indexes that the service has suggested for this node's queries.
+    pub(crate) fn index_advice(&self) -> Vec<String> {
+        self.meter.index_advice()
+    }
+
     /// Returns the current metrics: DataFusion's own, the given counters, the time spent throttled
     /// and the request charge.
     pub(crate) fn snapshot(&self, counters: &[(&'static str, Counter)]) -> MetricsSet {
@@ -143,8 +152,10 @@ impl NodeMetrics {
                     let warnings = warnings.into_iter().map(|(subject, text)| {
                         Label::new(format!("{WARNING_LABEL_PREFIX}{subject}"), text)
                     });
+                    let advice = self.index_advice().into_iter();
+                    let advice = advice.map(|text| Label::new(INDEX_ADVICE_LABEL, text));
                     let charge = count(REQUEST_CHARGE, (milli_ru + 500) / 1000);
-                    (charge, totals.chain(warnings).collect())
+                    (charge, totals.chain(warnings).chain(advice).collect())
                 }
             });
         }
@@ -167,6 +178,8 @@ pub(crate) fn add_worker_metrics(metrics: &MetricsSet, meter: &Meter, statement:
             .find(|(name, _)| *name == label.name())
         {
             meter.add(*counter, label.value().parse().unwrap_or(0));
+        } else if label.name() == INDEX_ADVICE_LABEL {
+            meter.add_index_advice(label.value());
         } else if let Some(subject) = label.name().strip_prefix(WARNING_LABEL_PREFIX) {
             statement.warn_once(subject.to_owned(), || label.value().to_owned());
         }

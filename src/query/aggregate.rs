@@ -1,4 +1,5 @@
-//! Builds the query that computes partial aggregates in each range, and validates its results.
+//! Builds the one query that computes all the partial aggregates of a range, and validates its
+//! results. It loads every document that matches: `index_aggregate` has the forms that load none.
 
 use std::sync::Arc;
 
@@ -10,7 +11,6 @@ use super::property::{Property, Shape};
 use super::sql::{Query, can_quote, property};
 use super::value::sorts_same_in_utf16;
 use crate::json::EXACT_INTEGER_LIMIT;
-use crate::json::path::Path;
 
 /// The service's limit on the number of aggregates in a query with GROUP BY.
 const MAX_GROUPED_AGGREGATES: usize = 21;
@@ -34,6 +34,26 @@ pub(crate) enum Measure {
     },
     Min(usize),
     Max(usize),
+}
+
+impl Measure {
+    /// The column that the measure reads, if any.
+    pub(crate) fn column(self) -> Option<usize> {
+        match self {
+            Self::CountAll => None,
+            Self::Key(column)
+            | Self::Count(column)
+            | Self::Divisor(column)
+            | Self::Sum { column, .. }
+            | Self::Min(column)
+            | Self::Max(column) => Some(column),
+        }
+    }
+
+    /// Whether this is a minimum or a maximum.
+    pub(crate) fn is_extreme(self) -> bool {
+        matches!(self, Self::Min(_) | Self::Max(_))
+    }
 }
 
 /// The positions in the SELECT list of the aggregates over one column.
@@ -122,17 +142,9 @@ impl PartialQuery {
 
     /// Adds the items that a measure needs. Returns `None` if the service cannot compute it.
     fn add_measure(&mut self, measure: Measure) -> Option<()> {
-        let at = match measure {
-            Measure::CountAll => {
-                self.count_all = Some(self.add_aggregate("COUNT", &Predicate::TRUE, "1"));
-                return Some(());
-            }
-            Measure::Key(at)
-            | Measure::Count(at)
-            | Measure::Divisor(at)
-            | Measure::Min(at)
-            | Measure::Max(at) => at,
-            Measure::Sum { column, .. } => column,
+        let Some(at) = measure.column() else {
+            self.count_all = Some(self.add_aggregate("COUNT", &Predicate::TRUE, "1"));
+            return Some(());
         };
         let column = self.columns.get(at)?.clone();
         let subject = property(&column.path);
@@ -250,10 +262,6 @@ impl PartialQuery {
         }
     }
 
-    pub(crate) fn path(&self, column: usize) -> &Path {
-        &self.columns[column].path
-    }
-
     /// Whether the query counts the misfits of a column.
     pub(crate) fn counts_misfits(&self, column: usize) -> bool {
         self.positions[column].misfits.is_some()
@@ -269,11 +277,7 @@ impl PartialQuery {
     }
 
     fn count(&self, row: &Json, item: Option<usize>) -> Option<u64> {
-        let count = self
-            .item_value(row, item)
-            .as_f64()
-            .filter(|n| *n >= 0.0 && n.fract() == 0.0)?;
-        Some(count as u64)
+        as_count(self.item_value(row, item))
     }
 
     /// Converts a result row to one value for each measure. Returns `None` if a value might differ
@@ -317,15 +321,13 @@ impl PartialQuery {
         let count = self.count(row, positions.count)?;
         let is_trusted = match (measure, self.columns[at].shape) {
             _ if count == 0 => return Some(Json::Null),
-            // The service adds doubles, which is exact while no running total reaches 2^53.
             (Measure::Sum { is_exact: true, .. }, _) => {
-                let largest = self.item_value(row, positions.magnitude).as_f64()? + 1.0;
-                value.is_number() && largest * (count as f64) < EXACT_INTEGER_LIMIT as f64
+                let largest = self.item_value(row, positions.magnitude).as_f64()?;
+                value.is_number() && is_exact_sum(largest, count)
             }
-            (Measure::Sum { .. }, _) | (_, Shape::Float) => value.is_number(),
-            (_, Shape::Integer { .. }) => value.is_number() && !is_imprecise(value),
-            _ => {
-                sorts_same_in_utf16(value.as_str()?)
+            (Measure::Sum { .. }, _) => value.is_number(),
+            (_, shape) => {
+                is_trusted_extreme(shape, value)
                     && (positions.non_strings.is_none()
                         || self.count(row, positions.non_strings)? == 0)
             }
@@ -351,6 +353,27 @@ impl PartialQuery {
                         .map(str::to_owned),
                 })
             })
+    }
+}
+
+/// Reads the result of a COUNT.
+pub(crate) fn as_count(value: &Json) -> Option<u64> {
+    let count = value.as_f64().filter(|n| *n >= 0.0 && n.fract() == 0.0)?;
+    Some(count as u64)
+}
+
+/// Whether the service's sum of `count` integers of at most this magnitude is exact. It adds
+/// doubles, which is exact while no running total reaches 2^53.
+pub(super) fn is_exact_sum(largest: f64, count: u64) -> bool {
+    (largest + 1.0) * (count as f64) < EXACT_INTEGER_LIMIT as f64
+}
+
+/// Whether the service's minimum or maximum of a column is also SQL's.
+pub(super) fn is_trusted_extreme(shape: Shape, value: &Json) -> bool {
+    match shape {
+        Shape::Float => value.is_number(),
+        Shape::Integer { .. } => value.is_number() && !is_imprecise(value),
+        _ => value.as_str().is_some_and(sorts_same_in_utf16),
     }
 }
 

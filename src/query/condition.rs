@@ -8,8 +8,9 @@ use datafusion::common::ScalarValue;
 use super::equivalents::Equivalents;
 use super::predicate::{Anchor, Comparison, Kind, Predicate, Test, Translation};
 use super::property::{Property, Shape};
-use super::text_column;
+
 use super::value::{Value, sorts_same_in_utf16};
+use super::{text_column, time_text};
 use crate::json::EXACT_INTEGER_LIMIT;
 use crate::json::path::Path;
 use crate::json::text::exact_integer;
@@ -57,6 +58,11 @@ impl Property {
             Shape::String => Test::Is(Kind::String).not_on(path),
             Shape::ObjectOrArray(kind) => Test::Is(kind).not_on(path),
             Shape::Text { .. } => Predicate::has_no_value(path),
+            Shape::Instant {
+                unit: Some(unit), ..
+            } if let Some(mode) = self.decoded_in => {
+                return Translation::superset(time_text::may_be_null(path, unit, mode));
+            }
             Shape::Rounded { .. }
             | Shape::Instant { .. }
             | Shape::DateText { .. }
@@ -165,6 +171,27 @@ impl Property {
     pub(crate) fn compare(&self, order: Comparison, literal: &ScalarValue) -> Translation {
         self.try_compare(order, literal)
             .unwrap_or_else(|| Translation::superset(self.is_not_null().predicate))
+    }
+
+    /// Matches at least the documents that [`Self::compare`] must, but fewer others among times in
+    /// text. That takes a pass over the path's index, so it suits a bound that few documents meet.
+    pub(crate) fn compare_closely(&self, order: Comparison, literal: &ScalarValue) -> Predicate {
+        let in_utc = match (self.shape, self.decoded_in, as_nanoseconds(literal)) {
+            (Shape::Instant { tolerance, .. }, Some(mode), Some(at)) => {
+                let margin = if order.is_lower_bound() {
+                    -tolerance
+                } else {
+                    tolerance
+                };
+                time_text::within_utc_bound(&self.path, order, at + margin, mode)
+            }
+            _ => None,
+        };
+        Predicate::all(
+            [self.compare(order, literal).predicate]
+                .into_iter()
+                .chain(in_utc),
+        )
     }
 
     fn try_compare(&self, order: Comparison, literal: &ScalarValue) -> Option<Translation> {

@@ -6,9 +6,7 @@ use super::predicate::Anchor;
 /// The test for literal text that a LIKE pattern amounts to.
 #[derive(Debug, PartialEq)]
 pub(super) enum Pattern {
-    /// The pattern has no wildcards.
-    Equal(String),
-    /// The pattern is exactly a test for a prefix, a suffix or a substring.
+    /// The pattern is exactly a test for the whole text, a prefix, a suffix or a substring.
     Matches(Anchor, String),
     /// Every match begins with this text, but the pattern has further conditions.
     BeginsWith(String),
@@ -36,7 +34,7 @@ impl Pattern {
         }
         let texts: Vec<&str> = texts.iter().map(String::as_str).collect();
         Some(match texts[..] {
-            [text] => Self::Equal(text.to_owned()),
+            [text] => Self::Matches(Anchor::Whole, text.to_owned()),
             [text, ""] => Self::Matches(Anchor::Start, text.to_owned()),
             ["", text] => Self::Matches(Anchor::End, text.to_owned()),
             ["", text, ""] => Self::Matches(Anchor::Anywhere, text.to_owned()),

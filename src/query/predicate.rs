@@ -27,18 +27,28 @@ pub(crate) enum Predicate {
     },
     /// The SQL that an application registered for one of its functions.
     Template(Vec<TemplatePart>),
+    /// An item of the array at `path` meets `condition`, whose paths start at the item. The
+    /// condition holds no other `Exists`.
+    Exists {
+        path: Path,
+        condition: Box<Predicate>,
+    },
 }
 
 /// A test of one property's value.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Test {
     Is(Kind),
-    /// The value is a number without a fraction.
+    /// The value is a number without a fraction. It is arithmetic, which no index serves.
     IsWhole,
     In(Vec<Value>),
     Compare(Comparison, Value),
     /// The value is a string that has this text at the anchor.
     Matches(Anchor, String),
+    /// Like `Matches`, in any case. The text is ASCII.
+    MatchesIgnoringCase(Anchor, String),
+    /// The value is a string that matches a regular expression of ours, never one of a user's.
+    MatchesRegex(String),
     ArrayContains(Value),
 }
 
@@ -49,6 +59,9 @@ pub(crate) enum Kind {
     Null,
     Boolean,
     Number,
+    /// A whole number in the range of an `i64`. Whether one that is stored as `3.0` counts is not
+    /// documented, so a number that fails this test may still be whole.
+    Integer,
     String,
     Array,
     Object,
@@ -63,9 +76,10 @@ pub(crate) enum Comparison {
     AtLeast,
 }
 
-/// Where a string must contain some text: `STARTSWITH`, `ENDSWITH` or `CONTAINS`.
+/// Where a string must contain some text: `STRINGEQUALS`, `STARTSWITH`, `ENDSWITH` or `CONTAINS`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Anchor {
+    Whole,
     Start,
     End,
     Anywhere,
@@ -103,6 +117,28 @@ impl Comparison {
             Self::Greater => left > right,
             Self::AtLeast => left >= right,
         }
+    }
+}
+
+impl Anchor {
+    /// Whether `value` has `text` at this anchor.
+    pub(crate) fn holds(self, value: &str, text: &str) -> bool {
+        match self {
+            Self::Whole => value == text,
+            Self::Start => value.starts_with(text),
+            Self::End => value.ends_with(text),
+            Self::Anywhere => value.contains(text),
+        }
+    }
+
+    /// Whether the text must be at the start of the value.
+    pub(crate) fn fixes_start(self) -> bool {
+        matches!(self, Self::Whole | Self::Start)
+    }
+
+    /// Whether the text must be at the end of the value.
+    pub(crate) fn fixes_end(self) -> bool {
+        matches!(self, Self::Whole | Self::End)
     }
 }
 
@@ -270,9 +306,20 @@ impl Predicate {
         }
     }
 
+    /// Whether adding `condition` would change nothing. It may miss such a case.
+    pub(crate) fn guarantees(&self, condition: &Self) -> bool {
+        let is_implied = |part: &Self| self.conjuncts().iter().any(|own| own.implies(part));
+        condition.conjuncts().iter().all(is_implied)
+    }
+
     /// Whether `other` is true whenever this is. It detects duplicates and redundant type guards
     /// and bounds, and may miss other cases.
     fn implies(&self, other: &Self) -> bool {
+        if let Self::Or(alternatives) = other
+            && alternatives.contains(self)
+        {
+            return true;
+        }
         let (
             Self::Test {
                 path,

@@ -18,6 +18,8 @@ pub(crate) struct Property {
     /// Matches the documents whose value `shape` does not describe. Every translated condition also
     /// returns these, for DataFusion to test.
     pub(crate) needs_local_test: Option<Predicate>,
+    /// The decoder's time mode, unless a cast or a function has converted the value since.
+    pub(crate) decoded_in: Option<TimeMode>,
 }
 
 /// Which JSON values a property accepts, and how decoding changes them.
@@ -88,6 +90,7 @@ impl Property {
             shape,
             is_guaranteed,
             needs_local_test: None,
+            decoded_in: Some(mode),
         }
     }
 }

@@ -41,6 +41,22 @@ impl Resolver<'_> {
         can_quote(&property.path).then_some(property)
     }
 
+    /// The paths of all the properties that an expression reads.
+    pub(crate) fn paths(self, expr: &Expr) -> Vec<Path> {
+        let mut paths = Vec::new();
+        // The visitor cannot fail.
+        let _ = expr.apply(|part| {
+            Ok(match self.resolve(part, 0) {
+                Some((property, _)) => {
+                    paths.push(property.path);
+                    TreeNodeRecursion::Jump
+                }
+                None => TreeNodeRecursion::Continue,
+            })
+        });
+        paths
+    }
+
     /// The paths of all the properties that an expression reads as text.
     pub(crate) fn text_paths(self, expr: &Expr) -> Vec<Path> {
         let (mut paths, mut pending) = (Vec::new(), vec![expr]);
@@ -174,6 +190,7 @@ impl Resolver<'_> {
             },
             _ => return None,
         };
+        property.decoded_in = None;
         property.is_guaranteed &= matches!(property.shape, Shape::Integer { .. });
         let unit = match epoch_unit {
             _ if call.name() == "to_timestamp" => TimeUnit::Nanosecond,
@@ -251,6 +268,7 @@ impl Resolver<'_> {
                 shape,
                 is_guaranteed: false,
                 needs_local_test,
+                decoded_in: None,
             },
             data_type,
         ))
@@ -324,5 +342,6 @@ fn through_cast(mut property: Property, from: &DataType, to: &DataType) -> Optio
         _ => return None,
     };
     property.is_guaranteed = false;
+    property.decoded_in = None;
     Some(property)
 }

@@ -1,10 +1,12 @@
 //! Finds the partition keys that a predicate is limited to, and splits a large predicate into
 //! several queries.
 
+use super::index::IndexingPolicy;
 use super::predicate::Predicate;
 use super::value::Value;
 use super::value_list::{ValueList, ValueTuple};
 use crate::json::path::Path;
+use crate::options::CosmosOptions;
 
 /// The maximum total size of the lists in one query.
 const MAX_LIST_BYTES: usize = 256 * 1024;
@@ -162,4 +164,20 @@ pub(crate) fn split_predicate(predicate: &Predicate, max_values: usize) -> Vec<P
         pieces = pieces.iter().flat_map(extend).collect();
     }
     pieces.into_iter().map(Predicate::all).collect()
+}
+
+/// Whether a predicate has a list that takes several queries, each of which would load the same
+/// documents because the index does not serve the list.
+pub(crate) fn repeats_loads(
+    predicate: &Predicate,
+    indexing: &IndexingPolicy,
+    key_paths: &[Path],
+    options: &CosmosOptions,
+) -> bool {
+    predicate.conjuncts().iter().any(|part| {
+        let is_served = |path: &Path| indexing.is_indexed(path) || key_paths.contains(path);
+        part.as_value_list()
+            .is_some_and(|list| !list.paths().iter().any(is_served))
+            && split_predicate(part, options.read().max_in_list_values).len() > 1
+    })
 }

@@ -49,8 +49,11 @@ impl Predicate {
                     Test::Is(_) | Test::IsWhole => 0,
                     Test::In(values) => values.iter().map(Value::size).sum(),
                     Test::Compare(_, value) | Test::ArrayContains(value) => value.size(),
-                    Test::Matches(_, text) => 6 * text.len(),
+                    Test::Matches(_, text)
+                    | Test::MatchesIgnoringCase(_, text)
+                    | Test::MatchesRegex(text) => 6 * text.len(),
                 }),
+            Self::Exists { path, condition } => one(path.to_string().len()).plus(condition.size()),
             Self::Template(pieces) => one(pieces
                 .iter()
                 .map(|piece| match piece {
@@ -76,6 +79,11 @@ impl QuerySize {
             terms: self.terms + other.terms,
             bytes: self.bytes + other.bytes,
         }
+    }
+
+    /// Whether a query has room to say this much twice.
+    pub(super) fn can_be_repeated(self) -> bool {
+        2 * self.bytes <= MAX_BYTES
     }
 
     /// Whether the size is within the limits for one query.

@@ -20,6 +20,11 @@ const MAX_PRUNED_DEPTH: usize = 16;
 /// Only this many leading parameters are searched for reuse, so that a long list takes linear time.
 const MAX_SHARED_PARAMETERS: usize = 16;
 
+/// The name of a document in a query.
+const DOCUMENT: &str = "c";
+/// The name of an array's item in an `EXISTS`.
+const ITEM: &str = "item";
+
 /// The reserved words, which must be quoted when they are property names.
 const KEYWORDS: &str = "all and array as asc between by case cast convert cross desc distinct else \
     end escape exists false for from group having in infinity inner insert into is join left let \
@@ -45,6 +50,11 @@ fn can_quote_name(name: &str) -> bool {
 
 /// The SQL for a property, such as `c.address['post code']`.
 pub(crate) fn property(path: &Path) -> String {
+    property_of(DOCUMENT, path)
+}
+
+/// The SQL for a property of the value that `variable` names.
+fn property_of(variable: &str, path: &Path) -> String {
     let step = |name: &String| {
         let is_plain = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
             && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
@@ -57,7 +67,7 @@ pub(crate) fn property(path: &Path) -> String {
             format!("['{name}']")
         }
     };
-    format!("c{}", path.0.iter().map(step).collect::<String>())
+    format!("{variable}{}", path.0.iter().map(step).collect::<String>())
 }
 
 /// A SELECT list that returns each document with only these paths, nested as they are stored.
@@ -113,7 +123,10 @@ impl Query {
     pub(crate) fn complete_select(mut self, list: &str, filter: &Predicate) -> Self {
         self.text = match filter {
             Predicate::Constant(true) => format!("SELECT {list} FROM c"),
-            _ => format!("SELECT {list} FROM c WHERE {}", self.condition(filter)),
+            _ => {
+                let condition = self.condition(&filter.with_index_conditions());
+                format!("SELECT {list} FROM c WHERE {condition}")
+            }
         };
         self
     }
@@ -151,16 +164,27 @@ impl Query {
 
     /// Returns the SQL for a predicate, and adds its values as parameters.
     pub(crate) fn condition(&mut self, predicate: &Predicate) -> String {
+        self.condition_on(DOCUMENT, predicate)
+    }
+
+    /// Like [`Self::condition`], for a predicate whose paths start at `variable`.
+    fn condition_on(&mut self, variable: &str, predicate: &Predicate) -> String {
+        let property = |path: &Path| property_of(variable, path);
         match predicate {
             Predicate::Constant(flag) => flag.to_string(),
-            Predicate::And(parts) => self.joined(parts, " AND "),
-            Predicate::Or(parts) => self.joined(parts, " OR "),
-            Predicate::OneOf(value_list) => self.value_list(value_list),
+            Predicate::And(parts) => self.joined(variable, parts, " AND "),
+            Predicate::Or(parts) => self.joined(variable, parts, " OR "),
+            Predicate::OneOf(value_list) => self.value_list(variable, value_list),
             Predicate::Test {
                 path,
                 test,
                 is_negated,
             } => self.test(&property(path), test, *is_negated),
+            Predicate::Exists { path, condition } => format!(
+                "EXISTS(SELECT VALUE 1 FROM {ITEM} IN {} WHERE {})",
+                property(path),
+                self.condition_on(ITEM, condition)
+            ),
             Predicate::Template(pieces) => {
                 let render = |piece: &TemplatePart| match piece {
                     TemplatePart::Sql(sql) => sql.clone(),
@@ -172,10 +196,13 @@ impl Query {
         }
     }
 
-    fn joined(&mut self, parts: &[Predicate], operator: &str) -> String {
-        let bracketed = |part: &Predicate| match part {
-            Predicate::And(_) | Predicate::Or(_) => format!("({})", self.condition(part)),
-            _ => self.condition(part),
+    fn joined(&mut self, variable: &str, parts: &[Predicate], operator: &str) -> String {
+        let bracketed = |part: &Predicate| {
+            let condition = self.condition_on(variable, part);
+            match part {
+                Predicate::And(_) | Predicate::Or(_) => format!("({condition})"),
+                _ => condition,
+            }
         };
         parts
             .iter()
@@ -193,6 +220,7 @@ impl Query {
                     Kind::Null => "NULL",
                     Kind::Boolean => "BOOL",
                     Kind::Number => "NUMBER",
+                    Kind::Integer => "INTEGER",
                     Kind::String => "STRING",
                     Kind::Array => "ARRAY",
                     Kind::Object => "OBJECT",
@@ -211,16 +239,22 @@ impl Query {
                 };
                 format!("{subject} {operator} {}", self.parameter(value))
             }
-            Test::Matches(anchor, text) => {
+            Test::Matches(anchor, text) | Test::MatchesIgnoringCase(anchor, text) => {
                 let function = match anchor {
+                    Anchor::Whole => "STRINGEQUALS",
                     Anchor::Start => "STARTSWITH",
                     Anchor::End => "ENDSWITH",
                     Anchor::Anywhere => "CONTAINS",
                 };
-                format!(
-                    "{not}{function}({subject}, {})",
-                    self.parameter(&Value::Text(text.clone()))
-                )
+                let text = self.parameter(&Value::Text(text.clone()));
+                match test {
+                    Test::Matches(..) => format!("{not}{function}({subject}, {text})"),
+                    _ => format!("{not}{function}({subject}, {text}, true)"),
+                }
+            }
+            Test::MatchesRegex(pattern) => {
+                let pattern = self.parameter(&Value::Text(pattern.clone()));
+                format!("{not}RegexMatch({subject}, {pattern})")
             }
             Test::ArrayContains(value) => {
                 format!("{not}ARRAY_CONTAINS({subject}, {})", self.parameter(value))
@@ -255,8 +289,9 @@ impl Query {
 
     /// The SQL for a list: an equality for each constant column, and an IN or a chain of ORs for
     /// the others.
-    fn value_list(&mut self, value_list: &ValueList) -> String {
-        let subjects: Vec<String> = value_list.paths().iter().map(property).collect();
+    fn value_list(&mut self, variable: &str, value_list: &ValueList) -> String {
+        let paths = value_list.paths().iter();
+        let subjects: Vec<String> = paths.map(|path| property_of(variable, path)).collect();
         let varying = value_list.varying_columns();
         let Some(first) = value_list.rows().first() else {
             return "false".to_owned();

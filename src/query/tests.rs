@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::AsArray;
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
-use datafusion::common::DFSchema;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::functions::string::expr_fn::{lower, upper};
 use datafusion::logical_expr::{Expr, col, lit};
 use datafusion::prelude::SessionContext;
 use serde_json::{Value as Json, json};
 
 use super::custom::CustomQuery;
-use super::index::IndexingPolicy;
+use super::index::{IndexingPolicy, OrderedPath};
 use super::pattern::Pattern;
 use super::predicate::{Anchor, Kind, Predicate, Test};
 use super::route::{KeyedPredicate, split_predicate};
@@ -36,7 +37,7 @@ fn translate(filter: &Expr) -> Predicate {
 ///
 /// Sources differ on the result of a negated test of a value of another type. It is either true, or
 /// undefined, which acts as false because no NOT encloses it. `negation_is_true` selects the
-/// reading.
+/// reading. The same flag selects whether a stored `3.0` passes `IS_INTEGER`.
 fn holds(predicate: &Predicate, stored: Option<&Json>, negation_is_true: bool) -> bool {
     let scalar = stored.and_then(|json| serde_json::from_value::<Value>(json.clone()).ok());
     let order = |other: &Value| {
@@ -67,7 +68,7 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, negation_is_true: bool) -
         Predicate::Test {
             test, is_negated, ..
         } => (test, *is_negated),
-        Predicate::Template(_) => unreachable!("no function has a translation"),
+        Predicate::Template(_) | Predicate::Exists { .. } => unreachable!("no filter gives these"),
     };
     let answer = match test {
         Test::Is(kind) => Some(stored.is_some_and(|json| match kind {
@@ -75,6 +76,7 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, negation_is_true: bool) -
             Kind::Null => json.is_null(),
             Kind::Boolean => json.is_boolean(),
             Kind::Number => json.is_number(),
+            Kind::Integer => json.is_i64() || (negation_is_true && json.as_f64() == Some(3.0)),
             Kind::String => json.is_string(),
             Kind::Array => json.is_array(),
             Kind::Object => json.is_object(),
@@ -90,11 +92,21 @@ fn holds(predicate: &Predicate, stored: Option<&Json>, negation_is_true: bool) -
         Test::Compare(comparison, other) => {
             order(other).map(|order| comparison.holds(&order, &std::cmp::Ordering::Equal))
         }
-        Test::Matches(anchor, part) => stored.and_then(Json::as_str).map(|text| match anchor {
-            Anchor::Start => text.starts_with(part),
-            Anchor::End => text.ends_with(part),
-            Anchor::Anywhere => text.contains(part),
-        }),
+        Test::Matches(anchor, part) => stored
+            .and_then(Json::as_str)
+            .map(|text| anchor.holds(text, part)),
+        // The service is taken to know the case of ASCII letters only.
+        Test::MatchesIgnoringCase(anchor, part) => stored
+            .and_then(Json::as_str)
+            .map(|text| anchor.holds(&text.to_ascii_lowercase(), part)),
+        Test::MatchesRegex(pattern) => stored
+            .and_then(Json::as_str)
+            // The service's `$` also matches before a final line break.
+            .map(|text| {
+                regex::Regex::new(pattern)
+                    .unwrap()
+                    .is_match(text.strip_suffix('\n').unwrap_or(text))
+            }),
         Test::ArrayContains(_) => unreachable!("no column is a list"),
     };
     answer.map_or(is_negated && negation_is_true, |answer| {
@@ -122,6 +134,22 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
         "a",
         "ab",
         "é",
+        "AB",
+        "\u{212a}ey",
+        "KEY",
+        "\u{17f}ky",
+        "Stra\u{df}e",
+        "\u{130}x",
+        "\u{fb01}x",
+        1e-7,
+        "2024-02-29",
+        "2023-02-29",
+        "2024-03-01T10:00:00Z",
+        "2024-03-01T10:00:00Z\n",
+        "2024-03-01T24:00:00Z",
+        "2024-04-31 10:00",
+        "0001-01-01T00:00:00Z",
+        "2024-03-01T100000+0100",
         [],
         [1],
         {}
@@ -138,6 +166,13 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
         (DataType::Int8, vec![lit(1_i8), lit(127_i8)]),
         (DataType::Float64, vec![lit(2.5), lit(0.0), lit(1.0)]),
         (DataType::Boolean, vec![lit(true), lit(false)]),
+        (
+            DataType::Timestamp(TimeUnit::Nanosecond, None),
+            vec![lit(ScalarValue::TimestampNanosecond(
+                Some(1_709_287_200_000_000_000),
+                None,
+            ))],
+        ),
         (
             DataType::Utf8,
             vec![
@@ -167,6 +202,16 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
         }
         if data_type == DataType::Utf8 {
             filters.extend(["a%", "%1%", "%e", "a_"].map(|pattern| v().like(lit(pattern))));
+            for text in [
+                "ab", "key", "sky", "strasse", "i%", "%ix", "%k%", "tr_e", "1e-7", "é",
+            ] {
+                filters.extend([
+                    v().ilike(lit(text)),
+                    lower(v()).like(lit(text)),
+                    upper(v()).like(lit(text.to_uppercase())),
+                    lower(v()).eq(lit(text)),
+                ]);
+            }
         }
         let field = Arc::new(Field::new("v", data_type, true));
         let decoder = Decoder::new(
@@ -193,6 +238,19 @@ fn a_predicate_agrees_with_datafusion_however_the_service_negates() {
                 for negation_is_true in [false, true] {
                     let is_sent =
                         holds(&translation.predicate, document.get("v"), negation_is_true);
+                    let holds = |predicate: &Predicate| {
+                        holds(predicate, document.get("v"), negation_is_true)
+                    };
+                    let split = translation.predicate.split_integers();
+                    assert_eq!(
+                        holds(&translation.predicate.with_index_conditions()),
+                        is_sent
+                    );
+                    assert_eq!(
+                        u8::from(holds(&split.integers)) + u8::from(holds(&split.fractions)),
+                        u8::from(is_sent),
+                        "{filter} on {document}"
+                    );
                     let is_right = is_sent == (is_selected == Some(true))
                         || (is_sent && !translation.is_exact);
                     assert!(
@@ -287,8 +345,41 @@ fn the_most_precise_index_rule_decides() {
     });
     let policy: IndexingPolicy = serde_json::from_value(policy).unwrap();
     let sorts = ["/z", "/a/kept", "/a/other", "/\"b c\""]
-        .map(|path| policy.can_sort_by(&Path::from_definition(path)));
+        .map(|path| policy.is_indexed(&Path::from_definition(path)));
     assert_eq!(sorts, [true, true, false, false]);
+}
+
+#[test]
+fn a_composite_index_serves_its_own_order_and_the_reverse() {
+    let index = json!([{ "path": "/a" }, { "path": "/b", "order": "descending" }]);
+    let mut policy: IndexingPolicy =
+        serde_json::from_value(json!({ "compositeIndexes": [index] })).unwrap();
+    let key = |name: &str, is_descending| OrderedPath {
+        path: Path::top(name),
+        is_descending,
+    };
+    let order = |policy: &IndexingPolicy, keys: &[OrderedPath], is_a_fixed: bool| {
+        let order = policy.composite_order(keys, |path| is_a_fixed && path.is("a"))?;
+        Some((order.fixed, order.keys))
+    };
+    let both = [key("a", false), key("b", true), key("c", true)];
+    assert_eq!(order(&policy, &both, false), Some((vec![], 2)));
+    assert_eq!(
+        order(&policy, &[key("a", true), key("b", false)], false),
+        Some((vec![], 2))
+    );
+    assert_eq!(
+        order(&policy, &[key("a", false), key("b", false)], false),
+        None
+    );
+    assert_eq!(order(&policy, &[key("a", false)], false), None);
+    assert_eq!(order(&policy, &[key("b", false)], false), None);
+    assert_eq!(
+        order(&policy, &[key("b", false)], true),
+        Some((vec![key("a", true)], 1))
+    );
+    policy.is_building = true;
+    assert_eq!(order(&policy, &both, false), None);
 }
 
 #[test]

@@ -101,10 +101,21 @@ pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> T
     } else {
         Predicate::all([Test::Is(Kind::String).on(path), test])
     };
-    let may_be_in_container = |open: char, close: char| match anchor {
-        Anchor::Start => text.starts_with(open),
-        Anchor::End => text.ends_with(close),
-        Anchor::Anywhere => true,
+    with_other_kinds_matching(path, Translation::exact(strings), anchor, text, holds)
+}
+
+/// Extends a test of strings for `text` at `anchor`, or its negation if `holds` is false, to the
+/// other JSON types.
+pub(super) fn with_other_kinds_matching(
+    path: &Path,
+    strings: Translation,
+    anchor: Anchor,
+    text: &str,
+    holds: bool,
+) -> Translation {
+    let may_be_in_container = |open: char, close: char| {
+        (!anchor.fixes_start() || text.starts_with(open))
+            && (!anchor.fixes_end() || text.ends_with(close))
     };
     let outcomes = [
         (Kind::Number, may_be_in_number(text, anchor)),
@@ -112,13 +123,8 @@ pub(super) fn matches(path: &Path, anchor: Anchor, text: &str, holds: bool) -> T
         (Kind::Object, may_be_in_container('{', '}')),
     ]
     .map(|(kind, may_match)| (kind, (!may_match).then_some(!holds)));
-    with_other_kinds(path, Translation::exact(strings), outcomes, |value| {
-        holds
-            == match anchor {
-                Anchor::Start => value.starts_with(text),
-                Anchor::End => value.ends_with(text),
-                Anchor::Anywhere => value.contains(text),
-            }
+    with_other_kinds(path, strings, outcomes, |value| {
+        holds == anchor.holds(value, text)
     })
 }
 
@@ -130,8 +136,8 @@ fn may_be_in_number(text: &str, anchor: Anchor) -> bool {
         .windows(2)
         .any(|pair| pair[1] == b'-' && !b"eE".contains(&pair[0]));
     let can_begin =
-        anchor != Anchor::Start || text.starts_with(|c: char| c == '-' || c.is_ascii_digit());
-    let can_end = anchor != Anchor::End || text.ends_with(|c: char| c.is_ascii_digit());
+        !anchor.fixes_start() || text.starts_with(|c: char| c == '-' || c.is_ascii_digit());
+    let can_end = !anchor.fixes_end() || text.ends_with(|c: char| c.is_ascii_digit());
     text.bytes().all(|byte| b"0123456789+-.eE".contains(&byte))
         && !has_misplaced_sign
         && can_begin

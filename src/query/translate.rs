@@ -6,10 +6,12 @@ use datafusion::logical_expr::expr::{InList, ScalarFunction};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Like, Operator};
 
 use super::array::{self, Quantifier, list_items};
+use super::ignore_case::{self, Folding};
 use super::pattern::Pattern;
 use super::predicate::{Anchor, Comparison, Kind, Predicate, Test, Translation};
 use super::property::{Property, Shape, text_literal};
 use super::resolver::Resolver;
+use super::rewrite::ITEMS;
 use super::sql::can_quote;
 use super::{identity, template};
 use crate::json::DecodeOptions;
@@ -43,8 +45,8 @@ impl<'a> Translator<'a> {
                 schema,
                 mode: decode_options.time,
                 assumes_strings: false,
-                // For UPDATE and DELETE, an integer column is compared as a float. Finding its
-                // fractional misfits would need `% 1 != 0`, which no index serves.
+                // For UPDATE and DELETE, an integer column is compared as a float. A fraction then
+                // stops the statement only if its real value meets the condition.
                 compares_integers_as_floats: decode_options.selects_rows_to_modify
                     && options.read().conversion_mode != SchemaConversionMode::Strict,
             },
@@ -176,7 +178,7 @@ impl<'a> Translator<'a> {
                     Translation::any(bounds)
                 })
             }
-            Expr::Like(like) if !like.case_insensitive => self.like(like, expected != like.negated),
+            Expr::Like(like) => self.like(like, expected != like.negated),
             Expr::ScalarFunction(call)
                 if let Some(translation) = self.function_call(call, expected) =>
             {
@@ -311,6 +313,13 @@ impl<'a> Translator<'a> {
                 .filter_map(|value| value.try_as_str().flatten());
             return Some(identity::any_of(identities, self.key_paths));
         }
+        if Folding::of_call(expr).is_some() {
+            let equals = |value: &&ScalarValue| {
+                self.text_test(expr, Anchor::Whole, value.try_as_str()??, true)
+            };
+            let tests: Option<Vec<Translation>> = values.iter().map(equals).collect();
+            return tests.map(Translation::any);
+        }
         self.test_property(expr, |property| property.is_in(&values))
     }
 
@@ -325,21 +334,53 @@ impl<'a> Translator<'a> {
         }
     }
 
-    /// Translates LIKE, or NOT LIKE if `holds` is false.
+    /// Translates LIKE or ILIKE, or its negation if `holds` is false.
     fn like(self, like: &Like, holds: bool) -> Option<Translation> {
-        match Pattern::parse(
-            text_literal(&like.pattern)?,
-            like.escape_char.unwrap_or('\\'),
-        )? {
-            Pattern::Equal(text) => self.membership(&like.expr, &[&text.into()], holds),
-            Pattern::Matches(anchor, text) => {
-                self.test_property(&like.expr, |p| p.matches(anchor, &text, holds))
-            }
-            Pattern::BeginsWith(text) if holds => self.test_property(&like.expr, |property| {
-                Translation::superset(property.matches(Anchor::Start, &text, holds).predicate)
-            }),
-            Pattern::BeginsWith(_) => None,
+        let escape = like.escape_char.unwrap_or('\\');
+        let (anchor, text, is_whole_pattern) =
+            match Pattern::parse(text_literal(&like.pattern)?, escape)? {
+                Pattern::Matches(anchor, text) => (anchor, text, true),
+                Pattern::BeginsWith(text) if holds => (Anchor::Start, text, false),
+                Pattern::BeginsWith(_) => return None,
+            };
+        let mut translation = match anchor {
+            _ if like.case_insensitive => self
+                .folded_text_test(&like.expr, Folding::Ilike, anchor, &text)
+                .filter(|_| holds)?,
+            Anchor::Whole => self.membership(&like.expr, &[&text.into()], holds)?,
+            _ => self.text_test(&like.expr, anchor, &text, holds)?,
+        };
+        translation.is_exact &= is_whole_pattern;
+        Some(translation)
+    }
+
+    /// Translates a test for `text` at `anchor`, or its negation if `holds` is false.
+    fn text_test(
+        self,
+        expr: &Expr,
+        anchor: Anchor,
+        text: &str,
+        holds: bool,
+    ) -> Option<Translation> {
+        match Folding::of_call(expr) {
+            Some((folding, inner)) => self
+                .folded_text_test(inner, folding, anchor, text)
+                .filter(|_| holds),
+            None => self.test_property(expr, |property| property.matches(anchor, text, holds)),
         }
+    }
+
+    /// Translates a test for `text` at `anchor` that ignores case.
+    fn folded_text_test(
+        self,
+        expr: &Expr,
+        folding: Folding,
+        anchor: Anchor,
+        text: &str,
+    ) -> Option<Translation> {
+        self.test_property(expr, |property| {
+            ignore_case::matches(property, folding, anchor, text)
+        })
     }
 
     /// Translates a call of a boolean function. An application's own translation takes precedence.
@@ -388,8 +429,7 @@ impl<'a> Translator<'a> {
         let [subject, text] = &call.args[..] else {
             return None;
         };
-        let text = text_literal(text)?;
-        self.test_property(subject, |property| property.matches(anchor, text, expected))
+        self.text_test(subject, anchor, text_literal(text)?, expected)
     }
 
     /// Translates `array_has`, `array_has_any` or `array_has_all` to `ARRAY_CONTAINS` tests.
@@ -401,7 +441,7 @@ impl<'a> Translator<'a> {
         expected: bool,
     ) -> Option<Translation> {
         let (list, item_type) = self.resolver.list(list)?;
-        let shape = Shape::of(&item_type, &list.path.child("[]"), self.resolver.mode);
+        let shape = Shape::of(&item_type, &list.path.child(ITEMS), self.resolver.mode);
         let test = array::contains(&list, shape, items, quantifier, expected)?;
         // No predicate can find a misfit among the items, so Strict mode must fetch every array.
         let is_unchecked = self.fails_at_misfits && !matches!(shape, Shape::Text { .. });

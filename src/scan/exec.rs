@@ -3,11 +3,12 @@
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
 use datafusion::common::{Statistics, internal_datafusion_err};
 use datafusion::config::ConfigOptions;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
@@ -23,22 +24,25 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
-use futures::{TryStreamExt, future, stream};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt, future};
 use tokio::sync::Semaphore;
 
+use super::cost::announce_full_read;
 use super::projection::{Narrowed, narrow_to};
+use super::read::page_size::PageLimits;
 use super::read::pages::{Fetched, Reader};
 use super::read::partition::{fetch_all, to_batch};
-use super::runtime_filter;
-use super::spec::{Scan, ScanMode};
+use super::spec::{EarlyStop, Scan, ScanMode};
 use super::tasks::{Task, tasks_by_hash_range};
-use crate::cosmos::{Container, HashRange};
+use super::{explain, runtime_filter};
+use crate::cosmos::{Container, DocumentClient, HashRange};
 use crate::json::decode::Decoder;
 use crate::lock::lock;
+use crate::plan::decode::report_misfits;
 use crate::plan::display::fmt_node;
 use crate::plan::metrics::{NodeMetrics, READ_COUNTERS};
 use crate::plan::prefetch::prefetched;
-use crate::query::predicate::Predicate;
 
 /// Runs a [`Scan`]. Each plan partition reads its own hash ranges.
 #[derive(Debug, Clone)]
@@ -98,6 +102,7 @@ impl CosmosScanExec {
     fn tasks(&self, container: &Container, partition_ranges: &[HashRange]) -> Result<Vec<Task>> {
         let generation = runtime_filter::generation(&self.runtime_filters);
         let mut guard = lock(&self.task_cache);
+        let is_first_partition = guard.is_none();
         let task_cache = match guard
             .take()
             .filter(|task_cache| task_cache.generation == generation)
@@ -106,6 +111,9 @@ impl CosmosScanExec {
             None => {
                 let predicate =
                     runtime_filter::narrowed_predicate(&self.scan, &self.runtime_filters)?;
+                if is_first_partition {
+                    announce_full_read(&self.scan, &predicate);
+                }
                 let mut hash_ranges = self.scan.layout.partitions.concat();
                 hash_ranges.sort();
                 let tasks =
@@ -135,44 +143,75 @@ impl CosmosScanExec {
 
     /// Returns the fields that EXPLAIN shows for this node.
     fn explain_fields(&self) -> Vec<(&'static str, String)> {
-        const MAX_SHOWN_RANGES: usize = 8;
-        let scan = &self.scan;
-        let query = scan.query(&scan.predicate);
-        let mut hash_ranges = scan.layout.partitions.concat();
-        hash_ranges.sort();
-        let mut shown: Vec<String> = hash_ranges
-            .iter()
-            .take(MAX_SHOWN_RANGES)
-            .map(HashRange::to_string)
-            .collect();
-        if hash_ranges.len() > MAX_SHOWN_RANGES {
-            shown.push("...".to_owned());
-        }
-        let mut fields = vec![
-            ("container", scan.target.location.to_string()),
-            (
-                "ranges",
-                format!(
-                    "{} of {} [{}]",
-                    hash_ranges.len(),
-                    scan.layout.ranges,
-                    shown.join(", ")
-                ),
-            ),
-        ];
-        if scan.layout.point_reads > 0 {
-            fields.push(("point_reads", scan.layout.point_reads.to_string()));
-        }
-        if let Some(limit) = scan.limit {
-            fields.push(("limit", limit.to_string()));
-        }
+        let mut fields = explain::scope_fields(&self.scan);
         if !self.runtime_filters.is_empty() {
             fields.push(("runtime_filters", self.runtime_filters.len().to_string()));
         }
-        if *scan.predicate != Predicate::FALSE {
-            fields.push(("query", query.to_string()));
-        }
+        fields.extend(explain::list_field(
+            "index_advice",
+            self.metrics.index_advice(),
+        ));
+        fields.extend(explain::cost_fields(&self.scan));
         fields
+    }
+
+    /// Starts to read one partition.
+    async fn start(
+        self,
+        partition: usize,
+        hash_ranges: Vec<HashRange>,
+        context: Arc<TaskContext>,
+    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let (scan, container) = (&self.scan, self.scan.target.open().await?);
+        let tasks = self.tasks(container, &hash_ranges)?;
+        let client = self
+            .metrics
+            .client(&scan.target.account, container, &context)
+            .await?;
+        if partition == 0 {
+            client.statement.add_charge(scan.planning_charge);
+        }
+        warn_of_known_misfits(scan, &client);
+
+        let pool = context.memory_pool();
+        let memory = MemoryConsumer::new(format!("CosmosScanExec[{partition}]")).register(pool);
+        let partitions = scan.layout.partitions.len();
+        let concurrency = (scan.options().read().max_concurrency / partitions).max(1);
+        let reader = Arc::new(Reader {
+            scan: Arc::clone(scan),
+            client,
+            decoder: Arc::clone(&self.decoder),
+            select_list: scan.select_list(),
+            memory: memory.new_empty(),
+            permits: Arc::clone(&self.permits),
+            page_limits: PageLimits::new(scan, pool, partitions * concurrency.min(tasks.len())),
+        });
+        let fetched = fetch_all(Arc::clone(&reader), tasks, concurrency);
+        let baseline = BaselineMetrics::new(&self.metrics.set, partition);
+        let convert = move |fetched| {
+            let _timer = baseline.elapsed_compute().timer();
+            Ok(to_batch(&reader, fetched)?.record_output(&baseline))
+        };
+        Ok(match scan.early_stop {
+            // Any page may be the last one needed, so none is fetched ahead.
+            EarlyStop::After(_) => fetched.map(move |item| Ok(convert(item?)?)).boxed(),
+            _ => prefetched(fetched, memory, Fetched::size, convert).boxed(),
+        })
+    }
+}
+
+/// Warns of the misfits that were found when the table was opened, in the columns that are used.
+fn warn_of_known_misfits(scan: &Scan, client: &DocumentClient) {
+    for misfit in &scan.known_misfits {
+        let mut decoded = scan
+            .outputs
+            .iter()
+            .filter_map(|output| output.source.path());
+        if misfit.is_filtered || decoded.any(|path| misfit.is_read_by(path)) {
+            report_misfits(client, &misfit.path.column_name(), 0, || {
+                misfit.description.clone()
+            });
+        }
     }
 }
 
@@ -228,34 +267,8 @@ impl ExecutionPlan for CosmosScanExec {
         let hash_ranges = self.scan.layout.partitions.get(partition).cloned();
         let hash_ranges = hash_ranges
             .ok_or_else(|| internal_datafusion_err!("the scan has no partition {partition}"))?;
-        let baseline = BaselineMetrics::new(&self.metrics.set, partition);
-        let node = self.clone();
         // This runs on the first poll, by which time a join has filled in its filter.
-        let start = async move {
-            let (scan, container) = (&node.scan, node.scan.target.open().await?);
-            let tasks = node.tasks(container, &hash_ranges)?;
-            let memory = MemoryConsumer::new(format!("CosmosScanExec[{partition}]"))
-                .register(context.memory_pool());
-            let reader = Arc::new(Reader {
-                scan: Arc::clone(scan),
-                client: node
-                    .metrics
-                    .client(&scan.target.account, container, &context)
-                    .await?,
-                decoder: Arc::clone(&node.decoder),
-                select_list: scan.select_list(),
-                memory: memory.new_empty(),
-                permits: Arc::clone(&node.permits),
-            });
-            let concurrency =
-                (scan.options().read().max_concurrency / scan.layout.partitions.len()).max(1);
-            let fetched = fetch_all(Arc::clone(&reader), tasks, concurrency);
-            let batches = prefetched(fetched, memory, Fetched::size, move |fetched| {
-                let _timer = baseline.elapsed_compute().timer();
-                Ok(to_batch(&reader, fetched)?.record_output(&baseline))
-            });
-            Ok::<_, DataFusionError>(batches)
-        };
+        let start = self.clone().start(partition, hash_ranges, context);
         let batches = stream::once(start)
             .try_flatten()
             .try_filter(|batch| future::ready(batch.num_rows() > 0));

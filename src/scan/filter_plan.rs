@@ -49,10 +49,12 @@ impl FilterPlan {
     /// Sends each filter, in order, if the combined predicate stays small enough to send.
     ///
     /// `restriction` is a condition that the table itself adds. It too is sent only if it fits.
+    /// `is_affordable` says whether a predicate costs no more than leaving it out.
     pub(crate) fn new(
         translator: Translator<'_>,
         restriction: &Predicate,
         filters: &[TranslatedFilter<'_>],
+        is_affordable: impl Fn(&Predicate) -> bool,
     ) -> Self {
         let mut predicate = if translator.can_send(restriction) {
             restriction.clone()
@@ -67,7 +69,7 @@ impl FilterPlan {
         } in filters
         {
             let with_filter = Predicate::all([predicate.clone(), translation.predicate.clone()]);
-            let is_sent = translator.can_send(&with_filter);
+            let is_sent = translator.can_send(&with_filter) && is_affordable(&with_filter);
             if is_sent {
                 predicate = with_filter;
             }

@@ -59,6 +59,23 @@ pub(crate) struct ScanLayout {
     pub(crate) point_reads: usize,
 }
 
+impl ScanLayout {
+    /// The number of hash ranges that the scan reads.
+    pub(crate) fn ranges_read(&self) -> usize {
+        self.partitions.iter().map(Vec::len).sum()
+    }
+
+    /// The same hash ranges, all in one plan partition.
+    pub(super) fn in_one_partition(&self) -> Self {
+        let mut hash_ranges = self.partitions.concat();
+        hash_ranges.sort();
+        Self {
+            partitions: vec![hash_ranges],
+            ..*self
+        }
+    }
+}
+
 /// The inputs, besides the options, that decide the number of partitions.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct PartitionSizing {

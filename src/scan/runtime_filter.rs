@@ -1,8 +1,13 @@
-//! Narrows a scan's predicate with the dynamic filters that a join or a sort fills in at run time.
+//! Narrows a scan's predicate with what is known only at run time: the dynamic filters that a join
+//! or a sort fills in, and the values of scalar subqueries.
 //!
 //! The filters are read once, when a partition starts. The scan never waits for them, because some
 //! are never filled in.
 
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::Schema;
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
@@ -13,9 +18,11 @@ use datafusion::physical_expr::expressions::{
     BinaryExpr, CaseExpr, CastExpr, DynamicFilterPhysicalExpr, InListExpr, IsNotNullExpr,
     IsNullExpr, Literal,
 };
+use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{ScalarFunctionExpr, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::{
-    snapshot_generation, snapshot_physical_expr,
+    is_volatile, snapshot_generation, snapshot_physical_expr,
 };
 
 use super::projection::{Expression, as_output};
@@ -24,6 +31,7 @@ use crate::json::decode::Source;
 use crate::options::DirectJoinSetting;
 use crate::options::settings::SessionSettings;
 use crate::query::predicate::Predicate;
+use crate::query::route::{KeyedPredicate, repeats_loads, split_predicate};
 use crate::query::translate::Translator;
 
 /// Whether a scan's mode and options allow runtime filters.
@@ -46,6 +54,13 @@ pub(super) fn is_safe_with(config: &ConfigOptions) -> bool {
 pub(super) fn is_dynamic(filter: &Expression) -> bool {
     filter
         .exists(|part| Ok(part.is::<DynamicFilterPhysicalExpr>()))
+        .unwrap_or(false)
+}
+
+/// Whether an expression uses the value of a scalar subquery.
+pub(crate) fn has_subquery(filter: &Expression) -> bool {
+    filter
+        .exists(|part| Ok(part.is::<ScalarSubqueryExpr>()))
         .unwrap_or(false)
 }
 
@@ -72,24 +87,44 @@ pub(super) fn narrowed_predicate(scan: &Scan, filters: &[Expression]) -> Result<
             .map(|list| list.rows().len())
             .max();
         let narrowed = Predicate::all([predicate.clone(), translated]);
-        if translator.can_send(&narrowed) && is_cheaper_than_scan(scan, keys.unwrap_or(0)) {
+        if translator.can_send(&narrowed)
+            && !repeats_loads(
+                &narrowed,
+                &scan.indexing,
+                &scan.target.key_paths,
+                scan.options(),
+            )
+            && keys.is_none_or(|keys| is_cheaper_than_scan(scan, &narrowed, keys))
+        {
             predicate = narrowed;
         }
     }
     Ok(predicate)
 }
 
-/// Whether to look up this many keys instead of scanning, according to `directJoinSetting` and
-/// `directJoinSizeRatio`.
-fn is_cheaper_than_scan(scan: &Scan, keys: usize) -> bool {
-    let ratio = scan.options().read().direct_join_ratio;
-    // A document count of zero is more often stale than true, so it is treated as unknown.
-    let documents = scan
-        .estimate
-        .container_rows
-        .filter(|documents| *documents > 0);
-    scan.options().read().direct_join == DirectJoinSetting::On
-        || documents.is_none_or(|n| (keys as f64) < ratio * n as f64)
+/// Whether to look up this many keys instead of scanning, according to `directJoinSetting`,
+/// `directJoinSizeRatio` and the cost model. `narrowed` is the predicate with the keys.
+fn is_cheaper_than_scan(scan: &Scan, narrowed: &Predicate, keys: usize) -> bool {
+    let (read, estimate) = (scan.options().read(), &scan.estimate);
+    let (Some(documents), Some(_)) = (estimate.container_rows, estimate.range_rows) else {
+        return true;
+    };
+    if read.direct_join == DirectJoinSetting::On {
+        return true;
+    }
+    // A long list takes several queries. They go to every range, unless it has partition keys.
+    let (queries, ranges) = (
+        split_predicate(narrowed, read.max_in_list_values).len(),
+        scan.layout.ranges_read(),
+    );
+    let further_pages = match KeyedPredicate::new(narrowed, &scan.target.key_paths) {
+        Some(_) => queries.saturating_sub(ranges),
+        None => queries.saturating_sub(1) * ranges,
+    };
+    let cost = estimate.cost_model();
+    let saving = cost.charge(0, documents.saturating_sub(keys));
+    (keys as f64) < read.direct_join_ratio * documents as f64
+        && (cost.charge(further_pages, 0) <= saving || !estimate.may_have_large_ranges())
 }
 
 /// Adapts [`Translator`], which takes logical expressions, to physical ones.
@@ -183,6 +218,9 @@ impl PhysicalTranslator<'_> {
                 get_field(parent, name.as_str())
             }));
         }
+        if has_subquery(expression) && collect_columns(expression).is_empty() {
+            return constant_value(expression).map(lit);
+        }
         if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
             return Some(binary_expr(
                 self.to_logical(binary.left())?,
@@ -204,4 +242,14 @@ impl PhysicalTranslator<'_> {
         }
         Some(lit(expression.downcast_ref::<Literal>()?.value().clone()))
     }
+}
+
+/// Evaluates an expression without columns, if it has the same value for every row.
+fn constant_value(expression: &Expression) -> Option<ScalarValue> {
+    let one_row = RecordBatchOptions::new().with_row_count(Some(1));
+    let batch = RecordBatch::try_new_with_options(Arc::new(Schema::empty()), Vec::new(), &one_row);
+    let value = expression.evaluate(&batch.ok()?).ok()?.into_array(1).ok()?;
+    ScalarValue::try_from_array(&value, 0)
+        .ok()
+        .filter(|_| !is_volatile(expression))
 }

@@ -6,18 +6,26 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::partitioning::hash_ranges_to_read;
 use super::read::custom;
-use crate::cosmos::{DocumentClient, Freshness, Page, Pages, Scope};
+use crate::cosmos::{DocumentClient, Freshness, HashRange, Page, Pages, Scope};
 use crate::error::Result;
+use crate::json::documents::Documents;
 use crate::json::infer::Inference;
 use crate::query::custom::{CustomQuery, MergeStrategy};
 use crate::query::sql::Query;
+
+/// What a sample showed.
+pub(crate) struct Sample {
+    pub(crate) inference: Inference,
+    /// The hash ranges that have documents beyond the sample.
+    pub(crate) unfinished: Vec<HashRange>,
+}
 
 /// Infers a schema from a sample of the results of `query`. It takes the same number of documents
 /// from every range, and more from the others if one runs out.
 pub(crate) async fn infer_from_sample(
     client: &Arc<DocumentClient>,
     query: &Arc<CustomQuery>,
-) -> Result<Inference> {
+) -> Result<Sample> {
     let sample_size = client.options.schema().sample_size;
     let mut inference = Inference::default();
     if !matches!(query.merge_strategy, MergeStrategy::PerRange) {
@@ -27,18 +35,23 @@ pub(crate) async fn infer_from_sample(
         {
             inference.add(&page.documents)?;
         }
-        return Ok(inference);
+        return Ok(Sample {
+            inference,
+            unfinished: Vec::new(),
+        });
     }
 
     let concurrency = client.options.read().max_concurrency;
-    let mut unfinished = Vec::new();
+    let (mut unfinished, mut unread) = (Vec::new(), Vec::new());
     for hash_range in hash_ranges_to_read(&client.container, &client.options)? {
         let body = Query::verbatim(query.text.clone()).body();
         let scope = Scope::HashRange(hash_range);
         unfinished.push(Pages::open(client, body, &scope, Freshness::Configured).await?);
     }
     while !unfinished.is_empty() && inference.documents() < sample_size {
-        let max_per_range = (sample_size - inference.documents()).div_ceil(unfinished.len());
+        let max_per_range = (sample_size - inference.documents())
+            .div_ceil(unfinished.len())
+            .min(client.options.read().page_size);
         // The pages are processed in the order of their ranges, so that the same documents always
         // give the same order of columns.
         let requests: Vec<_> = std::mem::take(&mut unfinished)
@@ -48,12 +61,25 @@ pub(crate) async fn infer_from_sample(
         let mut results = stream::iter(requests).buffered(concurrency);
         while let Some(result) = results.try_next().await? {
             if let Some((page, pages)) = result {
-                inference.add(&custom::wrap_bare_values(query, page)?.documents)?;
-                unfinished.push(pages);
+                let mut documents = custom::wrap_bare_values(query, page)?.documents.split()?;
+                // The sample keeps its size even if a page has more than was asked for.
+                let allowed = max_per_range.max(sample_size.saturating_sub(inference.documents()));
+                if documents.len() > allowed {
+                    documents.truncate(allowed);
+                    unread.push(pages.hash_range().clone());
+                } else {
+                    unfinished.push(pages);
+                }
+                inference.add(&Documents::Items(documents))?;
             }
         }
     }
-    Ok(inference)
+    unfinished.retain(Pages::expects_more);
+    unread.extend(unfinished.iter().map(|pages| pages.hash_range().clone()));
+    Ok(Sample {
+        inference,
+        unfinished: unread,
+    })
 }
 
 /// Fetches the next page that has documents, and returns it with `pages` for further reading.

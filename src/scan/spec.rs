@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
+use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
 use super::aggregation::Aggregation;
 use super::estimate::Estimate;
 use super::filter_plan::TypeSplit;
+use super::known_misfit::KnownMisfit;
 use super::partitioning::ScanLayout;
-use super::top_k::TopK;
+use super::top_k::{SortQueries, TopK};
 use crate::cosmos::{Container, CosmosAccount, Location};
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output, Source};
@@ -75,6 +77,16 @@ pub(crate) enum ScanMode {
     Custom(Arc<CustomQuery>),
 }
 
+/// Whether a LIMIT above a scan, which could not be pushed into it, may stop it early.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum EarlyStop {
+    Never,
+    /// It may, after any number of rows.
+    Possible,
+    /// It will, once this many rows have passed the filters above the scan.
+    After(usize),
+}
+
 /// Everything that is needed to run a scan. Optimizer rules replace it with modified copies.
 #[derive(Debug, Clone)]
 pub(crate) struct Scan {
@@ -89,13 +101,20 @@ pub(crate) struct Scan {
     pub(crate) type_split: Option<Arc<TypeSplit>>,
     /// The scan may stop after this many rows.
     pub(crate) limit: Option<usize>,
+    pub(crate) early_stop: EarlyStop,
     pub(crate) mode: ScanMode,
     pub(crate) layout: Arc<ScanLayout>,
     /// The fraction of the whole scan that this one covers. It is 1 unless workers divide the scan.
     #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
     pub(crate) share: f64,
     pub(crate) estimate: Estimate,
-    pub(crate) indexing: IndexingPolicy,
+    pub(crate) indexing: Arc<IndexingPolicy>,
+    /// The paths that are sorted, aggregated or filtered at a higher cost for lack of an index,
+    /// besides those in `predicate`.
+    pub(crate) unindexed_paths: Vec<Path>,
+    pub(crate) known_misfits: Vec<KnownMisfit>,
+    /// The request units that planning the scan took, which count towards the cost cap.
+    pub(crate) planning_charge: f64,
 }
 
 impl Scan {
@@ -118,17 +137,22 @@ impl Scan {
             && self.options().read().pushdown
     }
 
-    /// Builds the query that the scan sends for the documents that match `predicate`.
-    pub(super) fn query(&self, predicate: &Predicate) -> sql::Query {
-        match &self.mode {
-            ScanMode::Rows => sql::Query::select(&self.select_list(), predicate),
-            ScanMode::TopK(top_k) => {
-                let (column, _) = top_k.sort_column(&self.table_schema, self.decode_options().time);
-                top_k.query(&column, &self.select_list(), predicate)
-            }
-            ScanMode::Aggregate(aggregation) => aggregation.query.query(predicate),
-            ScanMode::Custom(custom) => sql::Query::verbatim(custom.text.clone()),
+    /// Returns a scan of the rows of just one of this scan's outputs.
+    pub(super) fn of_column(&self, column: usize) -> Self {
+        Self {
+            outputs: vec![self.outputs[column].clone()],
+            mode: ScanMode::Rows,
+            ..self.clone()
         }
+    }
+
+    /// Binds a top-k to the types of the table's columns.
+    pub(super) fn sort_queries(&self, top_k: &TopK) -> SortQueries {
+        SortQueries::new(
+            top_k.clone(),
+            &self.table_schema,
+            self.decode_options().time,
+        )
     }
 
     /// Builds the SELECT list that fetches the properties which the outputs need.

@@ -33,6 +33,24 @@ pub(super) struct QueryTask {
     pub(super) has_several_keys: bool,
 }
 
+impl QueryTask {
+    /// The same task for another predicate, which must imply this one's.
+    pub(super) fn with_predicate(&self, predicate: Predicate) -> Self {
+        Self {
+            predicate: Arc::new(predicate),
+            ..self.clone()
+        }
+    }
+
+    /// The same task for the documents that also meet `condition`.
+    pub(super) fn and(&self, condition: Predicate) -> Self {
+        self.with_predicate(Predicate::all([
+            Predicate::clone(&self.predicate),
+            condition,
+        ]))
+    }
+}
+
 /// Returns the tasks for each of `hash_ranges`, which must be sorted and disjoint. A hash range
 /// that holds none of the predicate's partition keys gets no tasks.
 pub(super) fn tasks_by_hash_range(

@@ -145,6 +145,12 @@ impl CosmosSession {
         self.meter().usage()
     }
 
+    /// Returns the indexes that the service has suggested so far, over all the session's accounts:
+    /// see [`CosmosAccount::index_advice`].
+    pub fn index_advice(&self) -> Vec<String> {
+        self.meter().index_advice()
+    }
+
     /// Returns the counters behind [`Self::usage`].
     pub(crate) fn meter(&self) -> &Arc<Meter> {
         &self.installation.table_context.pool.meter

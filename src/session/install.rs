@@ -18,7 +18,10 @@ use super::query_planner::StatementPlanner;
 use super::types::JsonTypes;
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, FileKind};
 use crate::options::settings::SessionSettings;
-use crate::scan::rules::{DirectJoin, DropMisdirectedFilters, PushAggregates, PushTopK};
+use crate::scan::rules::{
+    DirectJoin, DropMisdirectedFilters, MarkEarlyStops, PushAggregates, PushSubqueryFilters,
+    PushTopK, RemoveReadAhead,
+};
 use crate::table::opened::TableContext;
 
 /// How many keys a join may hand to a scan. DataFusion's own limit is 150.
@@ -121,13 +124,24 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
     let join_selection = rules
         .iter()
         .position(|rule| rule.name() == "join_selection");
-    rules.insert(join_selection.map_or(0, |at| at + 1), Arc::new(DirectJoin));
+    let after_joins = join_selection.map_or(0, |at| at + 1);
+    rules.splice(
+        after_joins..after_joins,
+        [Arc::new(DirectJoin) as _, Arc::new(MarkEarlyStops) as _],
+    );
+    if let Some(at) = rules
+        .iter()
+        .position(|rule| rule.name() == "EnsureRequirements")
+    {
+        rules.insert(at + 1, Arc::new(RemoveReadAhead));
+    }
     // These two come before DataFusion adds the repartitions that would hide their patterns.
     rules.splice(
         0..0,
         [Arc::new(PushAggregates) as _, Arc::new(PushTopK) as _],
     );
     rules.push(Arc::new(DropMisdirectedFilters));
+    rules.push(Arc::new(PushSubqueryFilters));
     rules
 }
 

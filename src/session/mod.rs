@@ -13,7 +13,8 @@
 //! 3. The analyzer rule in `plan_writes` plans the other writes. It uses `insert` and
 //!    `column_matching` for an INSERT, and `modify` and `assignments` for an UPDATE or a DELETE.
 //!    The rule in `not_in` corrects `IN (subquery)`.
-//! 4. `query_planner` makes the physical plan, which calls the providers in `table/`.
+//! 4. `query_planner` makes the physical plan, which calls the providers in `table/`. Before that,
+//!    `unnest_filters` and `join_counts` tell those providers what the plan above them needs.
 //!
 //! Steps 3 and 4 also apply to `SessionContext::sql` and to DataFrames.
 
@@ -30,6 +31,7 @@ mod files;
 mod identity;
 mod insert;
 mod install;
+mod join_counts;
 mod json_operators;
 mod modify;
 mod not_in;
@@ -38,6 +40,7 @@ mod query_planner;
 mod sql_options;
 mod sql_to_plan;
 mod types;
+mod unnest_filters;
 mod values;
 mod wildcards;
 mod write_query;

@@ -1,4 +1,4 @@
-//! Wraps the session's physical planner, to prepare writes and change feeds.
+//! Wraps the session's physical planner, to prepare scans, writes and change feeds.
 
 use std::sync::Arc;
 
@@ -10,11 +10,13 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
+use super::join_counts::count_join_sides;
+use super::unnest_filters::push_unnest_filters;
 use crate::feed::commit::share_and_commit_feeds;
 use crate::table::write_target::{ReplanMarker, state_for_write};
 
-/// Plans a write with the session state that it needs, and makes a statement move the checkpoints
-/// of its change feeds.
+/// Tells scans what the optimized plan above them needs, plans a write with the session state that
+/// it needs, and makes a statement move the checkpoints of its change feeds.
 ///
 /// This is a planner because it must see the whole statement. An optimizer rule would not know
 /// whether it is under EXPLAIN ANALYZE.
@@ -31,6 +33,12 @@ impl QueryPlanner for StatementPlanner {
         let advances_checkpoints =
             !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
                 && session.config().get_extension::<ReplanMarker>().is_none();
+        let mut prepared = push_unnest_filters(plan.clone(), session)?;
+        // EXPLAIN alone sends no query.
+        if !matches!(plan, LogicalPlan::Explain(_)) {
+            prepared = count_join_sides(prepared, session).await?;
+        }
+        let plan = &prepared;
         let state = session.as_any().downcast_ref::<SessionState>();
         let physical = match state.and_then(|state| state_for_write(plan, state)) {
             Some(state) => self.0.create_physical_plan(plan, &state).await?,

@@ -10,7 +10,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::columns::{SchemaSource, table_columns};
+use super::columns::{SchemaSource, TableColumns, table_columns};
 use super::local_filter::scan_with_filters;
 use super::opened::OpenedContainer;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
@@ -51,7 +51,11 @@ impl CosmosChangeFeed {
         definition: Option<String>,
     ) -> Result<Self, Error> {
         let mode = FeedSettings::new(&opened.account.options)?.mode;
-        let (mut columns, schema_source) = table_columns(&opened, declared).await?;
+        let TableColumns {
+            mut columns,
+            source: schema_source,
+            ..
+        } = table_columns(&opened, declared).await?;
         if schema_source != SchemaSource::Declared {
             let etag = (schema_source == SchemaSource::Raw)
                 .then(|| Field::new("_etag", DataType::Utf8, true));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
 use super::opened::OpenedContainer;
+use crate::cosmos::Meter;
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
 use crate::json::infer::MAX_COLUMNS;
@@ -17,7 +18,9 @@ use crate::json::{
 use crate::options::key;
 use crate::query::custom::CustomQuery;
 use crate::query::tokens::tokenize;
-use crate::scan::sample::infer_from_sample;
+use crate::scan::index_check::check_against_index;
+use crate::scan::known_misfit::KnownMisfit;
+use crate::scan::sample::{Sample, infer_from_sample};
 
 /// Where a table's columns came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,13 +43,31 @@ impl SchemaSource {
     }
 }
 
-/// Returns a table's columns and their source. It samples the container if they must be inferred.
+/// A table's columns, and what is known about them.
+pub(super) struct TableColumns {
+    pub(super) columns: Vec<FieldRef>,
+    pub(super) source: SchemaSource,
+    /// The values outside the sample that do not fit the inferred types.
+    pub(super) known_misfits: Vec<KnownMisfit>,
+}
+
+impl TableColumns {
+    fn new(columns: Vec<FieldRef>, source: SchemaSource) -> Self {
+        Self {
+            columns,
+            source,
+            known_misfits: Vec::new(),
+        }
+    }
+}
+
+/// Returns a table's columns. It samples the container if they must be inferred.
 pub(super) async fn table_columns(
     opened: &OpenedContainer,
     declared: Option<&Schema>,
-) -> Result<(Vec<FieldRef>, SchemaSource)> {
-    let (mut columns, schema_source) = match declared {
-        Some(schema) => (schema.fields().to_vec(), SchemaSource::Declared),
+) -> Result<TableColumns> {
+    let mut table = match declared {
+        Some(schema) => TableColumns::new(schema.fields().to_vec(), SchemaSource::Declared),
         None if opened.account.options.schema().infer => infer_columns(opened).await?,
         None => {
             // A custom query need not return an id or a time.
@@ -56,16 +77,17 @@ pub(super) async fn table_columns(
                 Field::new("id", DataType::Utf8, is_nullable),
                 Field::new("_ts", DataType::Int64, is_nullable),
             ];
-            (columns.map(Arc::new).to_vec(), SchemaSource::Raw)
+            TableColumns::new(columns.map(Arc::new).to_vec(), SchemaSource::Raw)
         }
     };
+    let columns = &mut table.columns;
     let needs_identity = opened.account.options.schema().read_many
         && opened.container.key_paths != [Path::top("id")];
     if needs_identity && !columns.iter().any(|column| column.name() == ITEM_IDENTITY) {
         columns.push(Arc::new(Field::new(ITEM_IDENTITY, DataType::Utf8, true)));
     }
-    check_columns(&columns)?;
-    Ok((columns, schema_source))
+    check_columns(columns)?;
+    Ok(table)
 }
 
 /// Fails if there are too many columns, a name is repeated or reserved, or a type cannot be
@@ -98,7 +120,7 @@ fn check_columns(columns: &[FieldRef]) -> Result<()> {
 }
 
 /// Infers the columns from a sample of the container, or of the query that the options give.
-async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, SchemaSource)> {
+async fn infer_columns(opened: &OpenedContainer) -> Result<TableColumns> {
     let OpenedContainer {
         account, container, ..
     } = opened;
@@ -112,10 +134,16 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Schem
         .find_map(|(key, text)| Some((key.name, text.as_deref()?)));
     let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
     let query = Arc::new(CustomQuery::parse(option, text)?);
-    let client = account
-        .document_client(container, Arc::clone(&account.pool.meter), Arc::default())
-        .await?;
-    let mut inference = infer_from_sample(&client, &query).await?;
+    // The sample and the check each have a meter of their own, and share one cost cap.
+    let statement = Arc::default();
+    let client = || {
+        let meter = Meter::with_parent(&account.pool.meter);
+        account.document_client(container, meter, Arc::clone(&statement))
+    };
+    let Sample {
+        mut inference,
+        unfinished,
+    } = infer_from_sample(&client().await?, &query).await?;
 
     let is_empty = inference.documents() == 0;
     // The id and the key, or else the names that the query selects, are columns even if the sample
@@ -179,8 +207,14 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<(Vec<FieldRef>, Schem
         Some(_) => SchemaSource::SampledQuery,
         None => SchemaSource::SampledDocuments,
     };
-    Ok((
+    let mut table = TableColumns::new(
         columns.into_iter().map(with_nullability).collect(),
         schema_source,
-    ))
+    );
+    // A user's own query decides the types alone.
+    if given.is_none() && options.schema().check_index && !unfinished.is_empty() {
+        table.known_misfits =
+            check_against_index(&client().await?, &unfinished, &mut table.columns).await?;
+    }
+    Ok(table)
 }

@@ -26,4 +26,5 @@ pub use self::batches::{ChangeBatch, ChangeBatches};
 pub use self::builder::CosmosTableBuilder;
 pub use self::change_feed::CosmosChangeFeed;
 pub use self::container::CosmosTable;
+pub(crate) use self::container::scanned_table;
 pub use self::data_frame::write_dataframe;

@@ -1,5 +1,7 @@
 //! Tests of aggregates that are pushed down to the service.
 
+use std::collections::HashSet;
+
 use serde_json::json;
 
 use crate::support::*;
@@ -18,7 +20,8 @@ async fn an_aggregate_fetches_one_row_per_group_and_range() {
         (
             "SELECT count(n), sum(n), min(n), max(n), avg(n), max(g) FROM t WHERE n < 10",
             json!([[10, 45, 0, 9, 4.5, "g2"]]),
-            4,
+            // Each range gives a count, and a row for each column.
+            12,
         ),
         (
             r#"SELECT "in"['g'], sum("in"['half']) FROM t GROUP BY 1"#,
@@ -102,7 +105,7 @@ async fn a_range_is_scanned_if_its_aggregate_may_be_inexact() {
     ]);
     let fixture = Fixture::with_table(with_ids(bodies), "n BIGINT, s VARCHAR, o VARCHAR", "").await;
     // The service may round integers past 2^53, order these strings by UTF-16, and treat these
-    // objects as equal. Each query makes four aggregate requests and one scan.
+    // objects as equal.
     let cases = [
         ("SELECT sum(n) FROM t", json!([[2 * big + 2]])),
         ("SELECT max(n) FROM t", json!([[big + 1]])),
@@ -112,10 +115,17 @@ async fn a_range_is_scanned_if_its_aggregate_may_be_inexact() {
     ];
     for (sql, expected) in cases {
         let (rows, log) = fixture.rows_and_log(sql).await;
+        let is_aggregate = |request: &&Request| {
+            ["COUNT(", "GROUP BY"]
+                .iter()
+                .any(|part| request.query_text().contains(part))
+        };
+        let fetches = log.requests.iter().filter(|request| !is_aggregate(request));
+        let ranges: HashSet<_> = fetches.map(Request::range_id).collect();
         assert_eq!(
-            (rows, log.requests.len()),
-            (expected, 5),
-            "{sql}: only the range in doubt is scanned"
+            (rows, ranges.len()),
+            (expected, 1),
+            "{sql}: only the range in doubt is read"
         );
     }
 }

@@ -36,7 +36,6 @@ async fn each_range_is_read_once_with_its_pushdown() {
             json!([["g0", 67], ["g1", 67], ["g2", 66]]),
             12,
         ),
-        ("SELECT n FROM t ORDER BY n LIMIT 1", json!([[0]]), 8),
         (
             "SELECT t.n FROM t JOIN (VALUES ('5'), ('6')) v(id) ON t.id = v.id",
             json!([[5], [6]]),
@@ -59,6 +58,19 @@ async fn each_range_is_read_once_with_its_pushdown() {
         .rows_and_log("SELECT t.n FROM (VALUES ('5'), ('none')) v(id) LEFT JOIN t ON t.id = v.id")
         .await;
     assert_eq!((rows, log.documents), (json!([[5], [null]]), 1));
+    for (sql, n, loaded) in [
+        ("SELECT n FROM t ORDER BY n LIMIT 1", 0, 8),
+        ("SELECT n FROM t WHERE n = (SELECT max(n) FROM t)", 199, 1),
+        ("SELECT sum(n) FROM t", 19_900, 0),
+        ("SELECT max(n * 2) FROM t", 398, 200),
+    ] {
+        let (rows, usage) = fixture.rows_and_usage(sql).await;
+        assert_eq!(
+            (rows, usage.documents_loaded),
+            (json!([[n]]), loaded),
+            "{sql}"
+        );
+    }
 }
 
 #[tokio::test]

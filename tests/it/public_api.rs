@@ -164,7 +164,10 @@ fn accounts(usage: Usage) {
     let _: fn() -> Result<CosmosAccount> = CosmosAccount::from_env;
     let _: fn(&CosmosAccount) -> Usage = CosmosAccount::usage;
 
+    let _: fn(&CosmosAccount) -> Vec<String> = CosmosAccount::index_advice;
+
     is_handle::<Usage>();
+    let _: u64 = usage.documents_loaded;
     is_plain_data::<Usage>();
     let _: fn(Usage, Usage) -> Usage = Usage::since;
     let _: (f64, Duration) = (usage.request_charge, usage.throttled);
@@ -187,6 +190,7 @@ fn sessions(session: &CosmosSession, sql: &str, plan: LogicalPlan) {
     let _: for<'a> fn(&'a Session, &str) -> Option<&'a CosmosCatalog> = Session::catalog_named;
     let _: fn(&Session) -> Result<CosmosAccount> = Session::account;
     let _: fn(&Session) -> Usage = Session::usage;
+    let _: fn(&Session) -> Vec<String> = Session::index_advice;
     let _: DataFusionResult<()> = session.use_workers::<String>(&[], Some(sql));
     gives::<DataFusionResult<DataFrame>>(session.sql(sql));
     gives::<DataFusionResult<DataFrame>>(session.sql_with_options(sql, SQLOptions::new()));

@@ -1,7 +1,7 @@
 //! Writes warnings, progress, cost and errors to standard error without mixing their lines.
 
 use std::fmt::{self, Write as _};
-use std::io::Write as _;
+use std::io::{IsTerminal, Write as _};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -26,8 +26,14 @@ impl Console {
     /// library's warnings and diagnostics, unless `COSMOS_LOG` gives another filter.
     pub fn start() -> Self {
         let console = Self::default();
-        let filter = EnvFilter::try_from_env("COSMOS_LOG")
-            .unwrap_or_else(|_| EnvFilter::new("datafusion_cosmosdb=info"));
+        // The notice of a large scan is for someone who can still cancel it.
+        let default = if std::io::stderr().is_terminal() {
+            "datafusion_cosmosdb=info"
+        } else {
+            "datafusion_cosmosdb=info,datafusion_cosmosdb::estimate=off"
+        };
+        let filter =
+            EnvFilter::try_from_env("COSMOS_LOG").unwrap_or_else(|_| EnvFilter::new(default));
         tracing_subscriber::registry()
             .with(console.clone().with_filter(filter))
             .init();

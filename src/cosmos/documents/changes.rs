@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::client::DocumentClient;
 use super::headers::{Freshness, with_page_size};
-use super::pages::Page;
+use super::page::Page;
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::HashRange;
 use crate::cosmos::status::{Status, code};
@@ -105,7 +105,7 @@ impl DocumentClient {
         }
         let mut retry = self.retry();
         let (reply, is_in_one_range) = loop {
-            let size = self.page_size(max_items);
+            let size = self.page_size(max_items.min(self.options.read().page_size));
             let options = with_page_size(&options, size);
             let request = async {
                 let mut plan = container
@@ -151,11 +151,7 @@ impl DocumentClient {
                 return Err(Reply::failed(Status::MALFORMED_REPLY, reason).error(&action()));
             }
         };
-        let documents = reply.documents();
-        let page = Page {
-            count: self.record_page(&reply, &documents, &position.hash_range)?,
-            documents,
-        };
+        let page = self.record_page(&reply, reply.documents(), &position.hash_range)?;
         Ok(ChangeFeedReply::Page {
             page,
             etag,

@@ -6,6 +6,8 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::metrics::{documents_loaded, suggested_indexes};
+use super::page::Page;
 use crate::cosmos::container::Container;
 use crate::cosmos::pacing::pacer::Pacer;
 use crate::cosmos::pacing::request_size::RequestSize;
@@ -19,7 +21,7 @@ use crate::cosmos::transport::retry::RetryPolicy;
 use crate::cosmos::usage::{Counter, Meter, to_milli_ru};
 use crate::error::Result;
 use crate::json::documents::{Documents, id_of, push_key};
-use crate::options::{CosmosOptions, Diagnostics};
+use crate::options::{CosmosOptions, Diagnostics, key};
 
 /// The `tracing` target of the events that the option `diagnostics` turns on.
 const DIAGNOSTICS_TARGET: &str = "datafusion_cosmosdb::diagnostics";
@@ -129,24 +131,40 @@ impl DocumentClient {
             .await
     }
 
-    /// Counts and logs the documents of a reply, and returns their number. Fails if the statement
+    /// Counts and logs the documents of a reply, and returns them as a page. Fails if the statement
     /// has now exceeded its cost cap.
     pub(crate) fn record_page(
         &self,
         reply: &Reply,
-        documents: &Documents,
+        documents: Documents,
         hash_range: &HashRange,
-    ) -> Result<usize> {
-        let count = match (documents, reply.headers.item_count) {
+    ) -> Result<Page> {
+        let count = match (&documents, reply.headers.item_count) {
             (Documents::Page(_), Some(count)) => count as usize,
             _ => documents.split()?.len(),
         };
         self.meter.add(Counter::Documents, count as u64);
         self.meter.add(Counter::Bytes, documents.size() as u64);
-        self.log_page(reply, documents, count, hash_range)?;
+        let loaded = documents_loaded(reply);
+        self.meter
+            .add(Counter::Loaded, loaded.unwrap_or(count) as u64);
+        for index in suggested_indexes(reply) {
+            let advice = format!(
+                "{} may be cheaper to query with {index}",
+                self.container.location
+            );
+            self.statement.warn_once(advice.clone(), || advice.clone());
+            self.meter.add_index_advice(&advice);
+        }
+        self.log_page(reply, &documents, count, hash_range)?;
         self.statement
             .check_cap_not_exceeded(self.options.statement().cost_cap)?;
-        Ok(count)
+        Ok(Page {
+            documents,
+            count,
+            charge: reply.charge(),
+            loaded,
+        })
     }
 
     /// Logs a page, if the option `diagnostics` asks for that.
@@ -194,12 +212,33 @@ impl DocumentClient {
         }
     }
 
-    /// The number of documents to ask for: `max_items`, or fewer if `read.maxItemCount` or the
-    /// budget requires it.
+    /// The number of documents to ask for: `max_items`, or fewer if a `read.maxItemCount` that the
+    /// user has set, or the budget, requires it.
     pub(crate) fn page_size(&self, max_items: usize) -> usize {
-        self.pacer
-            .page_size(max_items.min(self.options.read().page_size))
-            .max(1)
+        /// Even of the smallest results, more are too many for one batch.
+        const MAX_PAGE_SIZE: usize = 100_000;
+        let limit = if self.options.is_set(key::PAGE_SIZE) {
+            self.options.read().page_size
+        } else {
+            MAX_PAGE_SIZE
+        };
+        self.pacer.page_size(max_items.min(limit)).max(1)
+    }
+
+    /// How many documents like those of `last` each of `queries` concurrent queries can ask for,
+    /// within what is left of the cost cap and within the limit on bytes a second.
+    pub(crate) fn affordable_documents(&self, last: &Page, queries: usize) -> usize {
+        /// A page of each query may take this many seconds of the limit on bytes.
+        const SECONDS_PER_PAGE: f64 = 0.25;
+        let cap = self.options.statement().cost_cap;
+        let by_cap = cap.map(|cap| self.statement.left_of(cap) / last.charge);
+        let by_rate = (self.pacer.read_bytes.as_ref())
+            .map(|limit| limit.rate() * SECONDS_PER_PAGE / last.documents.size() as f64);
+        let pages = by_cap
+            .into_iter()
+            .chain(by_rate)
+            .fold(f64::INFINITY, f64::min);
+        (pages * last.count as f64 / queries.max(1) as f64) as usize
     }
 
     /// Posts to one range over the REST API. Callers pass the future to [`Self::send`].

@@ -79,6 +79,16 @@ impl DocumentClient {
         headers
     }
 
+    /// The headers that ask for a query's metrics. Index metrics slow a query down, so they are
+    /// only asked for on request.
+    pub(super) fn metrics_headers(&self) -> HeaderList {
+        let mut headers = vec![("x-ms-documentdb-populatequerymetrics", "true".to_owned())];
+        if self.options.read().index_metrics {
+            headers.push(("x-ms-cosmos-populateindexmetrics", "true".to_owned()));
+        }
+        headers
+    }
+
     /// The headers of a read over the REST API, including its consistency and session token.
     pub(super) fn rest_read_headers(
         &self,

@@ -5,7 +5,7 @@ use azure_data_cosmos_driver::models::{CosmosOperation, ItemReference, Precondit
 use super::client::DocumentClient;
 use super::headers::Freshness;
 use super::operation::{Address, Failure, Operation, OperationType, Outcome};
-use super::pages::Page;
+use super::page::Page;
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::PartitionKey;
 use crate::cosmos::status::{Status, code};
@@ -53,10 +53,7 @@ impl DocumentClient {
             status if status.is_success() => vec![reply.bytes()],
             _ => return Err(reply.error(&format!("read {}", container.location))),
         });
-        Ok(Page {
-            count: self.record_page(&reply, &documents, &key.hash_range)?,
-            documents,
-        })
+        self.record_page(&reply, documents, &key.hash_range)
     }
 
     /// Sends one operation in a request of its own. The caller decides whether to retry it.

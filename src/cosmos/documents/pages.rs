@@ -11,11 +11,12 @@ use serde_json::Value;
 
 use super::client::DocumentClient;
 use super::headers::{Freshness, with_page_size};
+use super::page::Page;
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKey};
 use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
-use crate::json::documents::Documents;
+
 use crate::options::RetryLimit;
 
 /// The driver does not pause between its own retries, so they cannot be unlimited.
@@ -36,13 +37,6 @@ impl Scope {
             Self::HashRange(hash_range) => hash_range,
         }
     }
-}
-
-/// The documents of one reply, and their number.
-#[derive(Debug, Clone)]
-pub(crate) struct Page {
-    pub(crate) documents: Documents,
-    pub(crate) count: usize,
 }
 
 /// A running query. The driver follows splits and merges, and fails over between regions. It keeps
@@ -78,7 +72,11 @@ impl Pages {
         };
         let query =
             CosmosOperation::query_items(container.reference.clone(), Some(target)).with_body(body);
-        let (query, options) = client.prepare_driver_read(query, scope.hash_range(), freshness);
+        let (query, mut options) = client.prepare_driver_read(query, scope.hash_range(), freshness);
+        let headers = options.custom_headers.get_or_insert_default();
+        for (name, value) in client.metrics_headers() {
+            headers.insert(name.into(), value.into());
+        }
         let plan_options = PlanOptions::default()
             .with_max_fan_out(u32::MAX)
             .with_max_buffered_query_window(u64::MAX);
@@ -177,18 +175,24 @@ impl Pages {
         }
         let reply = reply.or_error(|| format!("read {}", container.location))?;
         self.expects_more = reply.headers.continuation.is_some();
-        let documents = reply.documents();
-        Ok(Some(Page {
-            count: client.record_page(&reply, &documents, &self.hash_range)?,
-            documents,
-        }))
+        let page = client.record_page(&reply, reply.documents(), &self.hash_range)?;
+        Ok(Some(page))
+    }
+
+    pub(crate) fn hash_range(&self) -> &HashRange {
+        &self.hash_range
+    }
+
+    /// Whether the last page said that more may follow.
+    pub(crate) fn expects_more(&self) -> bool {
+        self.plan.is_some() && self.expects_more
     }
 
     /// Reads and parses the first `max_items` documents.
     pub(crate) async fn values(mut self, max_items: usize) -> Result<Vec<Value>> {
-        let mut values = Vec::new();
+        let (mut values, page_size) = (Vec::new(), self.client.options.read().page_size);
         while values.len() < max_items
-            && let Some(page) = self.next(max_items - values.len()).await?
+            && let Some(page) = self.next(page_size.min(max_items - values.len())).await?
         {
             values.extend(page.documents.parse()?);
         }

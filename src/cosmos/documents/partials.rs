@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::client::DocumentClient;
 use super::headers::Freshness;
-use super::pages::{Page, Pages, Scope};
+use super::page::Page;
+use super::pages::{Pages, Scope};
 use super::range_query::{RangeQuery, RangeQueryStep};
 use crate::cosmos::status::code;
 use crate::error::{Error, Result};
@@ -19,6 +20,12 @@ pub(crate) enum PartialResults {
     TooLarge,
 }
 
+/// A query that aggregates or sorts within one scope, and is sent without a query plan.
+pub(crate) struct PartialPages {
+    scope: Scope,
+    reader: Reader,
+}
+
 /// The way in which the query is sent, which depends on its scope.
 enum Reader {
     /// For one partition key. A key lies in a single range, so the driver sends the query
@@ -28,11 +35,38 @@ enum Reader {
     Rest(RangeQuery),
 }
 
-impl Reader {
-    async fn next(&mut self) -> Result<RangeQueryStep> {
-        match self {
-            Self::Rest(query) => query.next(usize::MAX).await,
-            Self::Sdk(pages) => match pages.next(usize::MAX).await {
+impl PartialPages {
+    /// Prepares a query, whose JSON is `body`. No page is read yet.
+    pub(crate) async fn open(
+        client: &Arc<DocumentClient>,
+        body: Vec<u8>,
+        scope: &Scope,
+    ) -> Result<Self> {
+        let reader = match scope {
+            Scope::PartitionKey(_) => {
+                let pages = Pages::open(client, body, scope, Freshness::Configured).await?;
+                Reader::Sdk(Box::new(pages))
+            }
+            Scope::HashRange(hash_range) => Reader::Rest(RangeQuery::new(client, body, hash_range)),
+        };
+        Ok(Self {
+            scope: scope.clone(),
+            reader,
+        })
+    }
+
+    /// Fetches the next page, of at most `max_items` results. After `Repartitioned` the query
+    /// starts again, so the caller must drop the pages so far.
+    pub(crate) async fn next(&mut self, max_items: usize) -> Result<RangeQueryStep> {
+        match &mut self.reader {
+            Reader::Rest(query) => {
+                let step = query.next(max_items).await?;
+                if matches!(step, RangeQueryStep::Repartitioned) {
+                    query.restart(self.scope.hash_range());
+                }
+                Ok(step)
+            }
+            Reader::Sdk(pages) => match pages.next(max_items).await {
                 Ok(Some(page)) => Ok(RangeQueryStep::Page(page)),
                 Ok(None) => Ok(RangeQueryStep::Done),
                 Err(error) if error.status() == Some(code::BAD_REQUEST) => {
@@ -55,30 +89,25 @@ impl DocumentClient {
         scope: &Scope,
         mut has_room: impl FnMut(usize) -> bool,
     ) -> Result<PartialResults> {
-        let mut reader = match scope {
-            Scope::PartitionKey(_) => {
-                let pages = Pages::open(self, body, scope, Freshness::Configured).await?;
-                Reader::Sdk(Box::new(pages))
-            }
-            Scope::HashRange(hash_range) => Reader::Rest(RangeQuery::new(self, body, hash_range)),
-        };
-        let mut pages = Vec::new();
-        let mut bytes = 0;
+        /// A page may hold this many times the results so far.
+        const PAGE_GROWTH: usize = 8;
+        let mut query = PartialPages::open(self, body, scope).await?;
+        let mut pages: Vec<Page> = Vec::new();
+        let (mut bytes, mut results) = (0, 0);
         loop {
-            match reader.next().await? {
+            let page_size = self.options.read().page_size.max(PAGE_GROWTH * results);
+            match query.next(page_size).await? {
                 RangeQueryStep::Page(page) => {
                     bytes += page.documents.size();
+                    results += page.count;
                     pages.push(page);
                     if !has_room(bytes) {
                         return Ok(PartialResults::TooLarge);
                     }
                 }
                 RangeQueryStep::Repartitioned => {
-                    if let Reader::Rest(query) = &mut reader {
-                        query.restart(scope.hash_range());
-                    }
                     pages.clear();
-                    bytes = 0;
+                    (bytes, results) = (0, 0);
                 }
                 RangeQueryStep::Refused(error) => return Ok(PartialResults::Refused(error)),
                 RangeQueryStep::Done => return Ok(PartialResults::Pages(pages)),

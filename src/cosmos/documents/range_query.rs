@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::client::DocumentClient;
 use super::headers::Freshness;
-use super::pages::Page;
+use super::page::Page;
 use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKeyRange};
 use crate::cosmos::status::Status;
@@ -113,12 +113,11 @@ impl RangeQuery {
             }
         };
         (self.has_succeeded, self.retry) = (true, client.retry());
-        let documents = reply.documents();
-        let count = client.record_page(&reply, &documents, &part)?;
+        let page = client.record_page(&reply, reply.documents(), &part)?;
         if let Some(token) = reply.headers.continuation.filter(|token| !token.is_empty()) {
             self.pending.push_front((part, Some(token)));
         }
-        Ok(RangeQueryStep::Page(Page { documents, count }))
+        Ok(RangeQueryStep::Page(page))
     }
 }
 
@@ -130,6 +129,7 @@ fn query_headers(
     size: usize,
 ) -> HeaderList {
     let mut headers = client.rest_read_headers(part, Freshness::Configured);
+    headers.extend(client.metrics_headers());
     headers.extend([
         ("content-type", "application/query+json".to_owned()),
         ("x-ms-documentdb-isquery", "True".to_owned()),

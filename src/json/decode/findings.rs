@@ -52,7 +52,7 @@ pub(super) fn record_finding(
     value: &[u8],
 ) {
     let first = || Finding {
-        column: path.to_string().replace(".[]", "[]"),
+        column: path.column_name(),
         data_type: field.data_type().clone(),
         example: excerpt(&String::from_utf8_lossy(&value[..value.len().min(512)])),
         row,

@@ -8,7 +8,8 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use serde_json::Value;
 
-use super::pages::{FetchStream, Fetched, Reader, RemainingRows, deferred_stream};
+use super::demand::Demand;
+use super::pages::{FetchStream, Fetched, Reader, deferred_stream};
 use crate::cosmos::{DocumentClient, HashRange, Page, Pages, PartialResults, Scope};
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
@@ -28,7 +29,7 @@ pub(super) fn fetch(
     reader: Arc<Reader>,
     custom: &Arc<CustomQuery>,
     query: QueryTask,
-    remaining: RemainingRows,
+    demand: Demand,
 ) -> FetchStream {
     let pages = match custom.merge_strategy {
         MergeStrategy::PerRange => {
@@ -36,7 +37,7 @@ pub(super) fn fetch(
             let pages = reader.pages(
                 query,
                 move |_| sql::Query::verbatim(text.clone()).body(),
-                remaining,
+                demand,
             );
             pages
                 .map(move |page| wrap_bare_values(&custom, page?))
@@ -61,12 +62,7 @@ pub(in crate::scan) fn merged_pages(
     deferred_stream(async move {
         if let MergeStrategy::Grouped(grouping) = &custom.merge_strategy {
             let rows = merge_groups(&client, grouping, memory.as_ref()).await?;
-            let page = |rows: &[Value]| {
-                Ok(Page {
-                    documents: Documents::from_values(rows),
-                    count: rows.len(),
-                })
-            };
+            let page = |rows: &[Value]| Ok(Page::new(Documents::from_values(rows), rows.len()));
             return Ok(
                 stream::iter(rows.chunks(GROUPS_PER_PAGE).map(page).collect::<Vec<_>>()).boxed(),
             );
@@ -88,6 +84,7 @@ pub(in crate::scan) fn merged_pages(
             MergeStrategy::MergedBySdk { max_rows } => max_rows,
             _ => usize::MAX,
         };
+        let max_rows = max_rows.min(client.options.read().page_size);
         let pages = stream::try_unfold(pages, move |mut pages| async move {
             Ok::<_, Error>(pages.next(max_rows).await?.map(|page| (page, pages)))
         });

@@ -1,7 +1,6 @@
 //! Fetches the pages of a query. The readers of the other scan modes build on this file.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::memory_pool::MemoryReservation;
@@ -9,9 +8,14 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::Semaphore;
 
-use crate::cosmos::{DocumentClient, Freshness, Page, Pages, RangeQuery, RangeQueryStep};
+use super::demand::Demand;
+use super::page_size::{PageLimits, PageSize};
+use crate::cosmos::{
+    DocumentClient, Freshness, Page, Pages, PartialResults, RangeQuery, RangeQueryStep, Scope,
+};
 use crate::error::{Error, Result};
 use crate::json::decode::Decoder;
+use crate::query::predicate::Predicate;
 use crate::query::sql;
 use crate::scan::spec::Scan;
 use crate::scan::tasks::QueryTask;
@@ -37,6 +41,9 @@ impl Fetched {
 /// The items that one or more tasks fetch.
 pub(in crate::scan) type FetchStream = BoxStream<'static, Result<Fetched>>;
 
+/// The pages of one or more queries.
+pub(super) type PageStream = BoxStream<'static, Result<Page>>;
+
 /// What the tasks of one plan partition share.
 pub(in crate::scan) struct Reader {
     pub(in crate::scan) scan: Arc<Scan>,
@@ -46,42 +53,51 @@ pub(in crate::scan) struct Reader {
     pub(in crate::scan) memory: MemoryReservation,
     /// One permit for each request that the whole scan may have in flight.
     pub(in crate::scan) permits: Arc<Semaphore>,
-}
-
-/// The number of rows that a limit still needs. Clones share the count.
-#[derive(Clone)]
-pub(super) struct RemainingRows(Arc<AtomicUsize>);
-
-impl RemainingRows {
-    pub(super) fn new(limit: Option<usize>) -> Self {
-        Self(Arc::new(AtomicUsize::new(limit.unwrap_or(usize::MAX))))
-    }
-
-    pub(super) fn unlimited() -> Self {
-        Self::new(None)
-    }
-
-    pub(super) fn get(&self) -> usize {
-        self.0.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn subtract(&self, rows: usize) {
-        // One Tokio task does all of a partition's fetching, so the load and the store cannot race.
-        self.0
-            .store(self.get().saturating_sub(rows), Ordering::Relaxed);
-    }
+    pub(in crate::scan) page_limits: PageLimits,
 }
 
 impl Reader {
+    /// Returns a reader for the rows of just one of the scan's outputs.
+    pub(super) fn of_column(&self, column: usize) -> Result<Arc<Self>> {
+        let scan = self.scan.of_column(column);
+        Ok(Arc::new(Self {
+            client: Arc::clone(&self.client),
+            decoder: Arc::new(scan.decoder(scan.outputs.clone())?),
+            select_list: scan.select_list(),
+            memory: self.memory.new_empty(),
+            permits: Arc::clone(&self.permits),
+            page_limits: self.page_limits.clone(),
+            scan: Arc::new(scan),
+        }))
+    }
+
+    /// Like [`Self::documents`], as the items of a scan.
+    pub(super) fn rows(self: Arc<Self>, query: QueryTask, demand: Demand) -> FetchStream {
+        self.documents(query, demand).map_ok(Fetched::Page).boxed()
+    }
+
     /// Fetches the documents that match a task's predicate, with the scan's SELECT list.
-    pub(super) fn rows(self: Arc<Self>, query: QueryTask, remaining: RemainingRows) -> FetchStream {
+    pub(super) fn documents(self: Arc<Self>, query: QueryTask, demand: Demand) -> PageStream {
+        if *query.predicate == Predicate::FALSE {
+            return stream::empty().boxed();
+        }
         let reader = Arc::clone(&self);
         let build_body = move |query: &QueryTask| {
             sql::Query::select(&reader.select_list, &query.predicate).body()
         };
-        self.pages(query, build_body, remaining)
-            .map_ok(Fetched::Page)
-            .boxed()
+        self.pages(query, build_body, demand)
+    }
+
+    /// Reads all the results of a query that aggregates in one scope, within `reservation`.
+    pub(super) async fn partial_results(
+        &self,
+        query: &sql::Query,
+        scope: &Scope,
+        reservation: &MemoryReservation,
+    ) -> Result<PartialResults> {
+        let has_room = |bytes| reservation.try_resize(bytes).is_ok();
+        self.with_permit(self.client.partial_results(query.body(), scope, has_room))
+            .await
     }
 
     /// Fetches the pages of a query whose results need no merging, until no more rows are needed.
@@ -89,13 +105,14 @@ impl Reader {
         self: Arc<Self>,
         query: QueryTask,
         build_body: impl Fn(&QueryTask) -> Vec<u8> + Send + Sync + 'static,
-        remaining: RemainingRows,
-    ) -> BoxStream<'static, Result<Page>> {
+        demand: Demand,
+    ) -> PageStream {
         let pager = QueryPager {
+            page_size: PageSize::new(&self.client, self.memory.new_empty()),
             reader: self,
             query,
             build_body: Box::new(build_body),
-            remaining,
+            demand,
             range_query: None,
             driver_pages: None,
         };
@@ -131,7 +148,8 @@ struct QueryPager {
     reader: Arc<Reader>,
     query: QueryTask,
     build_body: Box<BuildBody>,
-    remaining: RemainingRows,
+    demand: Demand,
+    page_size: PageSize,
     /// The query over REST, which is used for a list of partition keys.
     range_query: Option<RangeQuery>,
     /// The query through the driver, which is used otherwise, and if the REST request is refused.
@@ -142,13 +160,15 @@ impl QueryPager {
     /// Fetches the next page. Returns `None` at the end, or once no more rows are needed.
     async fn next(&mut self) -> Result<Option<Page>> {
         let reader = Arc::clone(&self.reader);
-        let max_rows = self.remaining.get();
+        let max_rows = self.demand.page_size().min(self.page_size.documents);
         if max_rows == 0 {
             return Ok(None);
         }
         let page = reader.with_permit(self.request(max_rows)).await?;
         if let Some(page) = &page {
-            self.remaining.subtract(page.count);
+            self.demand.record(page.count);
+            self.page_size
+                .grow(page, &reader.client, &reader.page_limits);
         }
         Ok(page)
     }
@@ -210,4 +230,31 @@ pub(super) fn deferred_stream<T: Send + 'static>(
     start: impl Future<Output = Result<BoxStream<'static, Result<T>>>> + Send + 'static,
 ) -> BoxStream<'static, Result<T>> {
     stream::once(start).try_flatten().boxed()
+}
+
+/// Merges the streams, polling up to `concurrency` of them at a time.
+pub(super) fn concurrently<T: Send + 'static>(
+    streams: impl Iterator<Item = BoxStream<'static, T>> + Send + 'static,
+    concurrency: usize,
+) -> BoxStream<'static, T> {
+    if concurrency > 1 {
+        stream::iter(streams).flatten_unordered(concurrency).boxed()
+    } else {
+        stream::iter(streams).flatten().boxed()
+    }
+}
+
+/// Merges streams of which the first few may give enough rows. The first runs alone, and each later
+/// round runs four times as many, up to `concurrency`.
+pub(super) fn in_growing_rounds<T: Send + 'static>(
+    mut streams: impl Iterator<Item = BoxStream<'static, T>> + Send + 'static,
+    concurrency: usize,
+) -> BoxStream<'static, T> {
+    let round_sizes = std::iter::successors(Some(1), move |last: &usize| {
+        Some((last * 4).min(concurrency))
+    });
+    let rounds = round_sizes.map_while(move |size| {
+        Some(streams.by_ref().take(size).collect::<Vec<_>>()).filter(|round| !round.is_empty())
+    });
+    stream::iter(rounds).flat_map(stream::select_all).boxed()
 }

@@ -1,164 +1,236 @@
-//! Reads the rows of one range that can be among the first k.
+//! Fetches a superset of the first k rows of several tasks.
 //!
-//! The service is asked to sort only the values that have the column's own JSON type. It could drop
-//! or misplace the others, so separate queries fetch them.
+//! By its first key, a document is NULL, sortable, or a non-string in a text column. Each group has
+//! its own queries, so no document is returned twice.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
-use datafusion::arrow::array::Array;
-use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::ScalarValue;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, future, stream};
 
-use super::pages::{FetchStream, Fetched, Reader, RemainingRows, stream_with_reservation};
-use crate::cosmos::{Page, PartialResults};
-use crate::error::{Error, Result};
-use crate::json::EXACT_INTEGER_LIMIT;
-use crate::json::decode::{Output, Source};
-use crate::query::predicate::{Comparison, Kind, Predicate, Test};
-use crate::query::property::Shape;
-use crate::query::value::sorts_same_in_utf16;
-use crate::scan::spec::Scan;
+use super::demand::Demand;
+use super::merge::{Merged, SortedRange, merge};
+use super::pages::{PageStream, Reader, concurrently, deferred_stream, in_growing_rounds};
+use super::sort_keys::{Key, SortKeys, is_null};
+use crate::cosmos::Page;
+use crate::error::Result;
+use crate::query::predicate::Predicate;
 use crate::scan::tasks::QueryTask;
 use crate::scan::top_k::TopK;
 
-/// An unsorted query for rows that the sorted query may have missed.
-struct ExtraQuery {
-    /// The condition to add to the task's predicate.
-    condition: Predicate,
-    /// The number of rows that is enough, or `None` if all are needed.
-    limit: Option<usize>,
-}
+/// The most documents that one query for both the NULLs and the non-strings may find.
+const MAX_UNSORTABLE: usize = 20;
 
-/// Fetches a superset of the first k rows of one task. If the sorted query is refused or its result
-/// does not fit in memory, it fetches all the task's documents.
-pub(super) async fn fetch(
+/// Fetches the documents, with up to `concurrency` queries at a time.
+pub(super) fn fetch(
     reader: Arc<Reader>,
-    top_k: TopK,
-    query: QueryTask,
-) -> Result<FetchStream> {
-    let reservation = reader.memory.new_empty();
-    let body = reader.scan.query(&query.predicate).body();
-    let sorted = reader.client.partial_results(body, &query.scope, |bytes| {
-        reservation.try_resize(bytes).is_ok()
-    });
-    let mut pages = match reader.with_permit(sorted).await? {
-        PartialResults::Pages(pages) => pages,
-        PartialResults::TooLarge => return Ok(reader.rows(query, RemainingRows::unlimited())),
-        PartialResults::Refused(reason) => {
-            reader.warn_of_fallback("documents are fetched for ORDER BY", &reason);
-            return Ok(reader.rows(query, RemainingRows::unlimited()));
-        }
-    };
-    let (column, data_type) =
-        top_k.sort_column(&reader.scan.table_schema, reader.scan.decode_options().time);
-    let values = sorted_values(&top_k, &reader.scan, &data_type, &pages)?;
-    let is_truncated = pages.iter().map(|page| page.count).sum::<usize>() > top_k.k;
-    let sortable = TopK::sortable_predicate(&column);
-
-    let mut extra_queries = Vec::new();
-    let not_null = column.is_not_null();
-    // If the sorted result may lack a row, replace it with every row up to its k-th value.
-    if is_truncated && (!not_null.is_exact || may_miss_rows(&top_k, &values)) {
-        let order = if top_k.is_descending {
-            Comparison::AtLeast
-        } else {
-            Comparison::AtMost
-        };
-        let up_to_last = values.get(top_k.k - 1).map_or(Predicate::TRUE, |last| {
-            column.compare(order, last).predicate
-        });
-        extra_queries.push(ExtraQuery {
-            condition: Predicate::all([sortable, up_to_last]),
-            limit: None,
-        });
-        pages.clear();
-    }
-    let filter_implies = |condition: &Predicate| {
-        let filter = Predicate::clone(&query.predicate);
-        Predicate::all([filter.clone(), condition.clone()]) == Predicate::all([filter])
-    };
-    // A text column also reads non-strings, as their JSON text. These can sort anywhere.
-    if let Shape::Text { .. } = column.shape {
-        let non_string = Test::Is(Kind::String).not_on(&top_k.path);
-        extra_queries.push(ExtraQuery {
-            condition: Predicate::all([not_null.predicate.clone(), non_string]),
-            limit: None,
-        });
-    }
-    // NULLs are needed if they sort first, or if there are fewer than k other values.
-    if (top_k.has_nulls_first || values.len() < top_k.k) && !filter_implies(&not_null.predicate) {
-        let is_null = match column.shape {
-            Shape::Rounded { .. } => Test::Is(Kind::Number).not_on(&top_k.path),
-            Shape::Instant { .. } => Predicate::has_no_value(&top_k.path),
-            _ => column.is_null().predicate,
-        };
-        extra_queries.push(ExtraQuery {
-            condition: is_null,
-            limit: (!top_k.needs_ties).then_some(top_k.k),
-        });
-    }
-    let fetch_extra = move |ExtraQuery { condition, limit }| {
-        let predicate = Arc::new(Predicate::all([
-            Predicate::clone(&query.predicate),
-            condition,
-        ]));
-        Arc::clone(&reader).rows(
-            QueryTask {
-                predicate,
-                ..query.clone()
-            },
-            RemainingRows::new(limit),
-        )
-    };
-    let sorted = stream_with_reservation(pages.into_iter().map(Fetched::Page), reservation);
-    Ok(sorted
-        .chain(stream::iter(extra_queries).flat_map(fetch_extra))
-        .boxed())
-}
-
-/// Decodes the sort column of the pages, and returns its non-NULL values in SQL's sort order.
-fn sorted_values(
     top_k: &TopK,
-    scan: &Scan,
-    data_type: &DataType,
-    pages: &[Page],
-) -> Result<Vec<ScalarValue>> {
-    let field = Arc::new(Field::new("value", data_type.clone(), true));
-    let decoder = scan.decoder(vec![Output {
-        source: Source::Property(top_k.path.clone()),
-        field,
-    }])?;
-    let mut values = Vec::new();
-    for page in pages {
-        let (batch, _) = decoder.decode(&page.documents, page.count)?;
-        let array = batch.column(0);
-        for row in (0..array.len()).filter(|row| array.is_valid(*row)) {
-            values.push(
-                ScalarValue::try_from_array(array, row)
-                    .map_err(|error| Error::Data(error.to_string()))?,
-            );
+    tasks: Vec<QueryTask>,
+    concurrency: usize,
+) -> PageStream {
+    let top_k = top_k.clone();
+    deferred_stream(async move {
+        let fetcher = Fetcher {
+            sort: Arc::new(SortKeys::new(&reader.scan, &top_k)?),
+            reader,
+            tasks: tasks.into(),
+            concurrency,
+        };
+        if !top_k.has_nulls_first {
+            let (values, found) = fetcher.clone().sortable(top_k.k).await?;
+            let others = fetcher.unsortable(Demand::filtered(top_k.k.saturating_sub(found)));
+            return Ok(values.chain(others).boxed());
         }
-    }
-    // Values of one type are always comparable.
-    values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
-    if top_k.is_descending {
-        values.reverse();
-    }
-    Ok(values)
+        let demand = Demand::filtered(top_k.k);
+        let others = fetcher.unsortable(demand.clone());
+        let values =
+            deferred_stream(async move { Ok(fetcher.sortable(demand.remaining()).await?.0) });
+        Ok(others.chain(values).boxed())
+    })
 }
 
-/// Whether a row that the service did not return might belong among the first k. That is so if
-/// there is a tie for the last place, or if the service may order a value differently from SQL.
-fn may_miss_rows(top_k: &TopK, values: &[ScalarValue]) -> bool {
-    let sorts_same_in_service = |value: &ScalarValue| match value {
-        ScalarValue::Int64(Some(number)) => {
-            number.unsigned_abs() < EXACT_INTEGER_LIMIT.unsigned_abs()
+/// The tasks of one top-k.
+#[derive(Clone)]
+struct Fetcher {
+    reader: Arc<Reader>,
+    sort: Arc<SortKeys>,
+    tasks: Arc<[QueryTask]>,
+    concurrency: usize,
+}
+
+impl Fetcher {
+    /// Fetches all the non-strings, and NULLs until `demand` is met.
+    fn unsortable(&self, demand: Demand) -> PageStream {
+        let needs_nulls = demand.remaining() > 0;
+        let (fetcher, takes_any) = (self.clone(), self.sort.queries.top_k.takes_any_nulls());
+        let streams = (0..self.tasks.len()).map(move |at| {
+            let (fetcher, demand) = (fetcher.clone(), demand.clone());
+            deferred_stream(async move {
+                let needs_nulls = if takes_any {
+                    demand.remaining() > 0
+                } else {
+                    needs_nulls
+                };
+                fetcher
+                    .unsortable_in(&fetcher.tasks[at], needs_nulls.then_some(demand))
+                    .await
+            })
+        });
+        if needs_nulls && takes_any {
+            in_growing_rounds(streams, self.concurrency)
+        } else {
+            concurrently(streams, self.concurrency)
         }
-        ScalarValue::UInt64(Some(number)) => *number < EXACT_INTEGER_LIMIT.unsigned_abs(),
-        other => other.try_as_str().flatten().is_none_or(sorts_same_in_utf16),
-    };
-    let has_tie = top_k.needs_ties && values.get(top_k.k - 1) == values.get(top_k.k);
-    has_tie || !values.iter().all(sorts_same_in_service)
+    }
+
+    /// Fetches one task's non-strings, and its NULLs if there is a demand for them.
+    async fn unsortable_in(&self, task: &QueryTask, demand: Option<Demand>) -> Result<PageStream> {
+        let (queries, column) = (&self.sort.queries, self.sort.queries.first());
+        let non_strings = self.documents(task, column.non_strings(), Demand::unlimited());
+        let nulls = queries.nulls(&task.predicate);
+        let Some(demand) = demand.filter(|_| nulls != Predicate::FALSE) else {
+            return Ok(non_strings);
+        };
+        // Usually there are none of either kind, which one query can tell.
+        if column.non_strings() != Predicate::FALSE {
+            let few = MAX_UNSORTABLE.min(demand.remaining());
+            let both = self.documents(task, column.unsortable(), Demand::exactly(Some(few + 1)));
+            let pages: Vec<Page> = both.try_collect().await?;
+            if pages.iter().map(|page| page.count).sum::<usize>() <= few {
+                for page in &pages {
+                    demand.subtract(self.sort.of(page)?.into_iter().filter(is_null).count());
+                }
+                return Ok(stream::iter(pages).map(Ok).boxed());
+            }
+        }
+        let own_demand = if !queries.top_k.takes_any_nulls() {
+            Demand::unlimited()
+        } else if column.has_exact_order() {
+            Demand::exactly(Some(demand.remaining()))
+        } else {
+            demand.clone()
+        };
+        let nulls = self.documents(task, nulls, own_demand);
+        let nulls = if column.has_exact_order() {
+            nulls
+        } else {
+            self.retain(nulls, is_null)
+        };
+        let nulls = nulls.inspect_ok(move |page| demand.subtract(page.count));
+        Ok(non_strings.chain(nulls).boxed())
+    }
+
+    /// Fetches a superset of the first `k` sortable rows, and says how many it is sure to have. If
+    /// the sorted query is refused or does not fit in memory, it fetches all of them.
+    async fn sortable(mut self, k: usize) -> Result<(PageStream, usize)> {
+        if k == 0 {
+            return Ok((stream::empty().boxed(), 0));
+        }
+        let reservation = self.reader.memory.new_empty();
+        let mut top_k = TopK {
+            k,
+            ..self.sort.queries.top_k.clone()
+        };
+        let (ranges, cutoff) = loop {
+            self.sort = Arc::new(SortKeys::new(&self.reader.scan, &top_k)?);
+            match merge(
+                &self.reader,
+                &self.sort,
+                &self.tasks,
+                &reservation,
+                self.concurrency,
+            )
+            .await?
+            {
+                Merged::Ranges { ranges, cutoff } => break (ranges, cutoff),
+                Merged::Refused(_) if let Some(plain) = top_k.without_composite_index() => {
+                    top_k = plain;
+                    continue;
+                }
+                Merged::Refused(reason) => {
+                    self.reader
+                        .warn_of_fallback("documents are fetched for ORDER BY", &reason);
+                }
+                Merged::TooLarge => {}
+            }
+            let all: Vec<PageStream> = self
+                .tasks
+                .iter()
+                .map(|task| self.all_up_to(task, None))
+                .collect();
+            return Ok((concurrently(all.into_iter(), self.concurrency), 0));
+        };
+        let found = ranges.iter().map(|range| range.keys.len()).sum();
+        let concurrency = self.concurrency;
+        let streams = ranges.into_iter().map(move |range| {
+            // Naming the reservation moves it into the closure, which the stream owns.
+            let _reservation = &reservation;
+            self.complete(range, cutoff.as_ref())
+        });
+        Ok((concurrently(streams, concurrency), found))
+    }
+
+    /// Returns a range's sorted rows, with any others that may belong before or at `cutoff`.
+    fn complete(&self, range: SortedRange, cutoff: Option<&Key>) -> PageStream {
+        let (queries, bound) = (&self.sort.queries, cutoff.map(Vec::as_slice));
+        // The order of the range's last row and the cutoff, if no later row can come before it.
+        let reached = (range.keys.last().zip(cutoff))
+            .filter(|(last, _)| self.sort.sorts_same_in_service(last))
+            .map(|(last, cutoff)| (self.sort.compare(last, cutoff), cutoff.clone()));
+        let is_complete = range.is_complete(queries.top_k.k);
+        let SortedRange { task, pages, .. } = range;
+        let pages = stream::iter(pages).map(Ok).boxed();
+        let sorted = match reached {
+            _ if is_complete => self.without_nulls(pages),
+            Some((order, cutoff)) if order.is_eq() && queries.top_k.needs_ties => {
+                let ties = self.documents(&task, queries.ties(&cutoff), Demand::unlimited());
+                let tied = cutoff.clone();
+                let ties = self.retain(ties, move |key| *key == tied);
+                self.retain(pages, move |key| *key != cutoff)
+                    .chain(ties)
+                    .boxed()
+            }
+            Some((order, _)) if order.is_ge() => pages,
+            _ => return self.all_up_to(&task, bound),
+        };
+        let others = self.documents(
+            &task,
+            queries.with_unsortable_key(bound),
+            Demand::unlimited(),
+        );
+        sorted.chain(others).boxed()
+    }
+
+    /// Fetches the sortable rows up to a bound, in no order.
+    fn all_up_to(&self, task: &QueryTask, bound: Option<&[ScalarValue]>) -> PageStream {
+        self.without_nulls(self.documents(
+            task,
+            self.sort.queries.up_to(bound),
+            Demand::unlimited(),
+        ))
+    }
+
+    /// Drops the values that the service sorts but that read as NULL. The query for NULLs has them.
+    fn without_nulls(&self, pages: PageStream) -> PageStream {
+        if self.sort.queries.first().has_exact_order() {
+            return pages;
+        }
+        self.retain(pages, |key| !is_null(key))
+    }
+
+    fn documents(&self, task: &QueryTask, condition: Predicate, demand: Demand) -> PageStream {
+        Arc::clone(&self.reader).documents(task.and(condition), demand)
+    }
+
+    /// Keeps the documents whose key passes a test.
+    fn retain(
+        &self,
+        pages: PageStream,
+        passes: impl Fn(&Key) -> bool + Send + 'static,
+    ) -> PageStream {
+        let sort = Arc::clone(&self.sort);
+        pages
+            .and_then(move |page| future::ready(sort.retain(page, &passes)))
+            .boxed()
+    }
 }

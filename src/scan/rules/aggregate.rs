@@ -20,6 +20,7 @@ use super::find_scan::find_scan;
 use super::type_split::{SplitPlan, split_plan};
 use crate::json::decode::{Output, Source};
 use crate::query::aggregate::Measure;
+use crate::query::predicate::Predicate;
 use crate::scan::aggregation::Aggregation;
 use crate::scan::estimate::Estimate;
 use crate::scan::exec::CosmosScanExec;
@@ -140,12 +141,30 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
             _ => return None,
         }
     }
+    let (predicate, indexing) = (&scan.predicate, &scan.indexing);
     let aggregation = Aggregation::new(
         &measures,
         partial.schema(),
         &outputs,
-        scan.decode_options().time,
+        scan.decode_options(),
+        indexing,
     )?;
+    let is_by_index = aggregation
+        .index_queries(predicate, indexing, &scan.estimate)
+        .is_some();
+    // Beside a string scan, an aggregate loads every document, and a plain query only the matches.
+    let loads_more =
+        predicate.has_string_scan() && indexing.indexed_part(predicate) != Predicate::TRUE;
+    if !is_by_index && (aggregation.loading.is_none() || loads_more) {
+        return None;
+    }
+    let aggregated = aggregation.properties.iter().map(|property| &property.path);
+    let mut unindexed_paths = scan.unindexed_paths.clone();
+    unindexed_paths.extend(
+        aggregated
+            .filter(|path| key_count == 0 && !indexing.is_indexed(path))
+            .cloned(),
+    );
     let rows = if key_count == 0 {
         Some(scan.layout.ranges)
     } else {
@@ -159,6 +178,7 @@ fn aggregating_scan(partial: &AggregateExec) -> Option<Scan> {
     Some(Scan {
         outputs,
         mode: ScanMode::Aggregate(aggregation),
+        unindexed_paths,
         estimate,
         ..scan.clone()
     })

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::scan::exec::CosmosScanExec;
@@ -33,4 +34,12 @@ pub(super) fn skip_projections(mut plan: &Arc<dyn ExecutionPlan>) -> &Arc<dyn Ex
         plan = projection.input();
     }
     plan
+}
+
+/// Returns the scan under any projections and filters.
+pub(super) fn scan_under_filters(mut plan: &Arc<dyn ExecutionPlan>) -> Option<&Scan> {
+    while plan.is::<ProjectionExec>() || plan.is::<FilterExec>() {
+        plan = plan.children().first()?;
+    }
+    Some(&plan.downcast_ref::<CosmosScanExec>()?.scan)
 }

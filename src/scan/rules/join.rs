@@ -7,11 +7,10 @@ use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::HashJoinExec;
-use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 
+use super::find_scan::scan_under_filters;
 use crate::options::DirectJoinSetting;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::runtime_filter;
@@ -75,11 +74,5 @@ fn should_swap(join: &HashJoinExec) -> Result<bool> {
 
 /// Returns the scan under any projections and filters, if it accepts runtime filters.
 fn narrowable_scan(plan: &Arc<dyn ExecutionPlan>) -> Option<&Scan> {
-    match plan.downcast_ref::<CosmosScanExec>() {
-        Some(node) => runtime_filter::is_enabled_for(&node.scan).then_some(&node.scan),
-        None if plan.is::<ProjectionExec>() || plan.is::<FilterExec>() => {
-            narrowable_scan(plan.children().first()?)
-        }
-        None => None,
-    }
+    scan_under_filters(plan).filter(|scan| runtime_filter::is_enabled_for(scan))
 }

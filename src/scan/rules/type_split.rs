@@ -13,6 +13,7 @@ use datafusion::physical_plan::filter::FilterExec;
 
 use super::find_scan::skip_projections;
 use crate::query::predicate::Predicate;
+use crate::scan::estimate::Estimate;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::filter_plan::TypeSplit;
 use crate::scan::spec::Scan;
@@ -30,10 +31,11 @@ pub(super) fn split_plan(node: &Arc<dyn ExecutionPlan>) -> Result<Option<SplitPl
     let Some((scan, type_split)) = find_type_split(node) else {
         return Ok(None);
     };
-    let with_predicate = |predicate: &Arc<Predicate>| {
+    let with_predicate = |predicate: &Arc<Predicate>, estimate: Estimate| {
         let part = Scan {
             predicate: Arc::clone(predicate),
             type_split: None,
+            estimate,
             ..scan.clone()
         };
         let rebuilt = Arc::clone(node).transform_up(|node| {
@@ -45,9 +47,14 @@ pub(super) fn split_plan(node: &Arc<dyn ExecutionPlan>) -> Result<Option<SplitPl
         });
         rebuilt.data()
     };
+    // Non-strings are rare.
+    let none = Estimate {
+        candidates: Some(0),
+        ..scan.estimate
+    };
     Ok(Some(SplitPlan {
-        strings: remove_filter(with_predicate(&type_split.strings)?)?,
-        non_strings: with_predicate(&type_split.non_strings)?,
+        strings: remove_filter(with_predicate(&type_split.strings, scan.estimate)?)?,
+        non_strings: with_predicate(&type_split.non_strings, none)?,
     }))
 }
 

@@ -1,43 +1,43 @@
 //! The `TableProvider` for a container.
 //!
 //! A SELECT starts here. `supports_filters_pushdown` tells DataFusion which filters the service
-//! applies exactly. `scan` then translates the filters, chooses the ranges to read, and returns a
+//! applies exactly. `scan` then has `plan_scan` translate the filters and choose the ranges, and returns a
 //! `CosmosScanExec` (in `scan/exec.rs`).
 //!
 //! Writes normally bypass this provider's hooks: `session/plan_writes.rs` plans them first.
 
+mod plan_scan;
+
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::datasource::DefaultTableSource;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use serde::Deserialize;
 
-use super::columns::{SchemaSource, table_columns};
-use super::insert::{guess_omitted_columns, plan_insert};
-use super::local_filter::scan_with_filters;
-use super::opened::OpenedContainer;
-use crate::cosmos::HashRange;
+use crate::table::columns::{SchemaSource, TableColumns, table_columns};
+use crate::table::insert::{guess_omitted_columns, plan_insert};
+use crate::table::local_filter::scan_with_filters;
+use crate::table::opened::OpenedContainer;
+
 use crate::documents::output::WriteInput;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::{Error, invalid};
 use crate::json::decode::Output;
 use crate::json::original::HIDDEN_PREFIX;
 use crate::json::{ADDRESS_COLUMN, ITEM_IDENTITY, RAW_BODY};
-use crate::options::{CosmosOptions, key};
-use crate::query::custom::{CustomQuery, MergeStrategy};
-use crate::query::predicate::{Predicate, Translation};
-use crate::query::translate::Translator;
-use crate::scan::estimate::{Estimate, estimate};
+use crate::options::key;
+use crate::query::custom::CustomQuery;
+use crate::query::predicate::Predicate;
+use crate::scan::count::Counted;
 use crate::scan::exec::CosmosScanExec;
-use crate::scan::filter_plan::{FilterPlan, TranslatedFilter};
-use crate::scan::partitioning::{PartitionSizing, ScanLayout, plan_layout};
-use crate::scan::spec::{Scan, ScanMode, ScanTarget};
+use crate::scan::known_misfit::KnownMisfit;
+use crate::scan::spec::Scan;
 use crate::write::plan::OmittedColumns;
 
 /// A container as a table.
@@ -81,9 +81,12 @@ pub struct CosmosTable {
     custom_query: Option<Arc<CustomQuery>>,
     /// The SQL that created the table, for `SHOW CREATE TABLE`.
     definition: Option<String>,
-    /// Only the documents that match are read. A later round of an UPDATE or a DELETE uses it to
-    /// read just those that had etag conflicts.
+    /// Only the documents that match need be read: those with an item that an `unnest` above the
+    /// scan keeps, or in a later round of an UPDATE or a DELETE, those that had etag conflicts.
     restriction: Predicate,
+    known_misfits: Vec<KnownMisfit>,
+    /// The number of documents that match the filters, if they were counted for one join.
+    counted: Arc<OnceLock<Counted>>,
     /// Whether this is the target of an UPDATE whose SQL is known to assign no nested field.
     pub(crate) has_checked_assignments: bool,
     /// It belongs to a catalog, whose tables are expected to follow the session's settings.
@@ -102,7 +105,11 @@ impl CosmosTable {
             .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
             .transpose()?
             .map(Arc::new);
-        let (columns, schema_source) = table_columns(&opened, declared).await?;
+        let TableColumns {
+            columns,
+            source: schema_source,
+            known_misfits,
+        } = table_columns(&opened, declared).await?;
         let schema = Arc::new(Schema::new(columns));
         Ok(Self {
             opened,
@@ -112,6 +119,8 @@ impl CosmosTable {
             custom_query,
             definition,
             restriction: Predicate::TRUE,
+            known_misfits,
+            counted: Arc::default(),
             has_checked_assignments: false,
             is_in_catalog: false,
         })
@@ -170,53 +179,6 @@ impl CosmosTable {
             opened: self.opened.failing_at_misfits(),
             ..self.clone()
         })
-    }
-
-    /// Translates a filter to a predicate for the service, if pushdown is on and there is no custom
-    /// query.
-    fn translate(&self, filter: &Expr, options: &CosmosOptions) -> Translation {
-        if self.custom_query.is_none() && options.read().pushdown {
-            Translator::new(&self.schema, &self.opened.container.key_paths, options).filter(filter)
-        } else {
-            Translation::UNKNOWN
-        }
-    }
-
-    /// A catalog opens its tables under the settings of the session that it was installed in. A
-    /// session that was made from that one's state can have others.
-    fn warn_of_ignored_setting(&self, options: &CosmosOptions) {
-        let ignored = options.different_schema_option(&self.opened.account.options);
-        if let Some(name) = ignored.filter(|_| self.is_in_catalog) {
-            tracing::warn!(
-                "the catalog opened {} under another {name} than this session has: use CREATE \
-                 EXTERNAL TABLE, or run the statement through CosmosSession::sql",
-                self.opened.container.location
-            );
-        }
-    }
-
-    /// Translates each filter under a statement's options, and decides where it is applied.
-    fn plan_filters(&self, filters: &[Expr], options: &CosmosOptions) -> FilterPlan {
-        // `supports_filters_pushdown` answered under the table's own options. They differ from the
-        // statement's only after a SET, and only then must a filter be translated under both.
-        let table_options = &self.opened.account.options;
-        let is_unchanged = table_options.has_same_values(options);
-        let translate = |filter| {
-            let translation = self.translate(filter, options);
-            let was_promised_exact = if is_unchanged {
-                translation.is_exact
-            } else {
-                self.translate(filter, table_options).is_exact
-            };
-            TranslatedFilter {
-                filter,
-                translation,
-                was_promised_exact,
-            }
-        };
-        let translated: Vec<TranslatedFilter<'_>> = filters.iter().map(translate).collect();
-        let translator = Translator::new(&self.schema, &self.opened.container.key_paths, options);
-        FilterPlan::new(translator, &self.restriction, &translated)
     }
 }
 
@@ -282,61 +244,7 @@ impl TableProvider for CosmosTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let account = self.opened.account_for(state.config_options())?;
-        self.warn_of_ignored_setting(&account.options);
-        let container = &self.opened.container;
-        container.check_not_recreated().await?;
-        container.sync_ranges().await?;
-        let (options, details) = (&account.options, container.details().await?);
-        let FilterPlan {
-            predicate,
-            local_filters,
-            type_split,
-        } = self.plan_filters(filters, options);
-        // A limit cannot be applied before a filter that runs locally.
-        let limit = limit.filter(|_| local_filters.is_empty() && options.read().pushdown);
-        let layout = match self
-            .custom_query
-            .as_ref()
-            .map(|query| &query.merge_strategy)
-        {
-            None | Some(MergeStrategy::PerRange) => {
-                let sizing = PartitionSizing {
-                    limit,
-                    bytes: details.bytes,
-                    cores: state.config().target_partitions(),
-                };
-                plan_layout(container, options, &predicate, sizing)?
-            }
-            // This custom query's results must be merged across ranges, so one partition reads them
-            // all.
-            Some(_) => ScanLayout {
-                partitions: vec![vec![HashRange::ALL]],
-                ranges: 1,
-                point_reads: 0,
-            },
-        };
-        let scan = Scan {
-            type_split,
-            estimate: match self.custom_query {
-                Some(_) => Estimate::default(),
-                None => estimate(&details, options, &predicate, &layout, limit),
-            },
-            indexing: Deserialize::deserialize(&details.definition["indexingPolicy"])
-                .unwrap_or_default(),
-            target: ScanTarget::new(account.clone(), container),
-            table_schema: self.schema(),
-            is_schema_complete: self.schema_source == SchemaSource::SampledDocuments,
-            outputs: Vec::new(),
-            predicate: Arc::new(predicate),
-            limit,
-            mode: self
-                .custom_query
-                .clone()
-                .map_or(ScanMode::Rows, ScanMode::Custom),
-            layout: Arc::new(layout),
-            share: 1.0,
-        };
+        let (scan, local_filters) = self.plan_scan(state, filters, limit).await?;
         scan_with_filters(state, &self.schema, projection, local_filters, |fields| {
             CosmosScanExec::plan(Scan {
                 outputs: fields.iter().map(Output::column).collect(),
@@ -403,4 +311,10 @@ fn needs_install_error(statement: &str) -> DataFusionError {
         "{statement} on a Cosmos table is only safe in a session set up with CosmosSession::install"
     )
     .into()
+}
+
+/// The container table that a plan's scan reads, if it reads one.
+pub(crate) fn scanned_table(scan: &TableScan) -> Option<&CosmosTable> {
+    let source = scan.source.downcast_ref::<DefaultTableSource>()?;
+    source.table_provider.downcast_ref()
 }

@@ -1,0 +1,66 @@
+//! Counts a scan's documents through the index, so that the planner can choose the sides of a join.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::estimate::listed_ids;
+use super::spec::Scan;
+use super::tasks::{Task, tasks_by_hash_range};
+use crate::cosmos::{DocumentClient, Meter, PartialResults};
+use crate::error::Result;
+use crate::query::aggregate::as_count;
+use crate::query::index_aggregate::count_query;
+use crate::query::predicate::Predicate;
+
+/// The number of documents that the index finds for a scan, and what it cost to learn.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Counted {
+    pub(crate) documents: usize,
+    pub(crate) request_charge: f64,
+}
+
+/// The part of a scan's filter that the index can count, if a count would improve its estimate.
+pub(crate) fn countable_filter(scan: &Scan) -> Option<Predicate> {
+    let is_unknown = scan.accepts_pushdown() && listed_ids(&scan.predicate).is_none();
+    Some(scan.indexing.countable_part(&scan.predicate))
+        .filter(|filter| is_unknown && !scan.indexing.is_building && *filter != Predicate::TRUE)
+}
+
+/// Counts the documents that match `filter`, at a page for each range. Returns `None` if the
+/// service refuses.
+pub(crate) async fn count_matches(scan: &Scan, filter: &Predicate) -> Result<Option<Counted>> {
+    let (account, container) = (&scan.target.account, scan.target.open().await?);
+    let meter = Meter::with_parent(&account.pool.meter);
+    let client = account
+        .document_client(container, Arc::clone(&meter), Arc::default())
+        .await?;
+    let hash_ranges = scan.layout.in_one_partition().partitions.concat();
+    let tasks = tasks_by_hash_range(container, filter, &hash_ranges, scan.options())?.concat();
+    let requests: Vec<_> = tasks
+        .into_iter()
+        .map(|task| count_task(&client, task))
+        .collect();
+    let counts = stream::iter(requests).buffer_unordered(scan.options().read().max_concurrency);
+    let counts: Vec<Option<u64>> = counts.try_collect().await?;
+    Ok(counts
+        .into_iter()
+        .sum::<Option<u64>>()
+        .map(|documents| Counted {
+            documents: documents as usize,
+            request_charge: meter.usage().request_charge,
+        }))
+}
+
+async fn count_task(client: &Arc<DocumentClient>, task: Task) -> Result<Option<u64>> {
+    let Task::Query(task) = task else {
+        return Ok(Some(1));
+    };
+    let body = count_query(&task.predicate).body();
+    let PartialResults::Pages(pages) = client.partial_results(body, &task.scope, |_| true).await?
+    else {
+        return Ok(None);
+    };
+    let rows: Result<Vec<_>> = pages.iter().map(|page| page.documents.parse()).collect();
+    Ok(rows?.concat().iter().map(as_count).sum())
+}
