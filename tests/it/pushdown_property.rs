@@ -12,7 +12,18 @@ use crate::support::*;
 /// The declared schema. Many of the generated values are misfits in it.
 const COLUMNS: &str = "id VARCHAR, pk VARCHAR, i BIGINT, small TINYINT, \
                        f DOUBLE, b BOOLEAN, s VARCHAR, m DECIMAL(6,2), at TIMESTAMP, day DATE, \
-                       o STRUCT<i BIGINT, s VARCHAR>, tags VARCHAR[], _rawBody VARCHAR";
+                       o STRUCT<i BIGINT, s VARCHAR>, tags VARCHAR[], lines STRUCT<s VARCHAR, i BIGINT>[], _rawBody VARCHAR";
+
+/// Sorts that the container's composite index on `s` and `i` serves.
+const COMPOSITE_SORTS: &str = "ORDER BY s, i DESC | ORDER BY s DESC, i | \
+    ORDER BY s DESC NULLS LAST, i NULLS FIRST | WHERE s = 'a' ORDER BY i | \
+    WHERE s = '7' ORDER BY i DESC | WHERE b ORDER BY s, i DESC NULLS LAST";
+
+/// Filters on the unnested items of `tags` and `lines`.
+const ITEM_FILTERS: &str = "tag = '7' | tag IN ('a', 'true') | tag > 'a' | tag <> 'a' | \
+    tag IS NULL | tag IS DISTINCT FROM 'a' | line['s'] = '7' | line['i'] > 1 | line['i'] IS NULL | \
+    line['s'] ILIKE 'a%' AND line['i'] IS NULL | line['i'] = 2 OR tag = 'a' | line IS NOT NULL | \
+    tag = 'a' AND line['i'] = 1 | NOT (line['i'] < 7)";
 
 /// Returns a random document. Each property usually fits its column, sometimes has a value of any
 /// type, and is sometimes missing.
@@ -38,11 +49,28 @@ fn document(id: usize, runner: &mut TestRunner) -> Value {
         "\u{e000}",
     ]));
     let numbers = json!([0, 1, 2, 7, -3]);
-    let texts = json!(["a", "ab", "b_c", "7", "10", "Z", "é", "\u{10000}"]);
+    let texts = json!([
+        "a",
+        "ab",
+        "b_c",
+        "7",
+        "10",
+        "Z",
+        "é",
+        "AB",
+        "Ask",
+        "a\u{17f}\u{212a}",
+        "\u{10000}"
+    ]);
     let times = json!([
         "2024-03-01T10:00:00Z",
         "2024-03-01T23:30:00-11:00",
         "2024-02-27",
+        "2024-03-05T00:01:00Z",
+        "2024-03-04T23:59:60Z",
+        "2024-03-05T090000+0900",
+        "2024-02-30",
+        "9999-12-31T00:00:00Z",
         "2024-03-05 00:00:00.5",
         1_709_287_200_000_000_i64
     ]);
@@ -66,6 +94,10 @@ fn document(id: usize, runner: &mut TestRunner) -> Value {
         (
             "tags",
             json!([[], ["a"], ["a", "7"], [7, null], ["ab", true]]),
+        ),
+        (
+            "lines",
+            json!([[], [{ "s": "a", "i": 1 }, { "s": 7, "i": 7.0 }], [{ "s": "Ab", "i": 2.5 }, null], [{ "i": 2 }, "a"]]),
         ),
     ];
     let mut document = json!({ "id": id.to_string() });
@@ -131,6 +163,13 @@ fn filter() -> BoxedStrategy<String> {
         2 => (one_of(TEXT), one_of("LIKE | NOT LIKE"), one_of(patterns))
             .prop_map(|(c, op, pattern)| format!("{c} {op} {pattern}")),
         2 => one_of(
+            "lower(s) = 'ab' | upper(s) = 'ASK' | s ILIKE 'ask' | s ILIKE 'a_' | o['s'] ILIKE '%B' | \
+             lower(s) IN ('true', '7', 'z') | upper(s) LIKE '%S%' | s NOT ILIKE 'a%' | \
+             starts_with(lower(s), 'é') | i = (SELECT max(small) FROM t) | \
+             f > (SELECT min(small) FROM t) + 4 | s < (SELECT min(id) FROM t WHERE false) | \
+             at >= (SELECT max(at) FROM t)"
+        ),
+        2 => one_of(
             "b | b IS NOT TRUE | o IS NULL | tags IS NOT NULL | array_has(tags, '7') | \
              array_has_any(tags, ['a', 'true']) | array_has_all(tags, ['a', '7']) | \
              ends_with(s, '7') | contains(s, 'b') | json_contains(_rawBody, 'i') | i + 1 = 2 | \
@@ -158,7 +197,8 @@ fn query() -> impl Strategy<Value = String> {
     // `f` is never summed: it can be huge, and then its sum depends on the order of addition.
     let aggregates = "count(*) | count(i) | count(s) | count(o) | sum(i) | sum(small) | \
                       avg(small) | min(i) | max(f) | min(s) | max(s) | max(o['i']) | max(id) | \
-                      count(DISTINCT s)";
+                      count(DISTINCT s) | max(at) | min(at) | min(day) | max(m) | max(i) | \
+                      count(b) | count(small)";
     let aggregates = || {
         prop::collection::btree_set(one_of(aggregates), 1..4)
             .prop_map(|set| Vec::from_iter(set).join(", "))
@@ -186,8 +226,7 @@ fn query() -> impl Strategy<Value = String> {
     ];
     prop_oneof![
         5 => filter().prop_map(|filter| format!("SELECT id FROM t WHERE {filter} ORDER BY id")),
-        2 => (aggregates(), source())
-            .prop_map(|(list, source)| format!("SELECT {list} FROM {source}")),
+        4 => (aggregates(), source()).prop_map(|(list, source)| format!("SELECT {list} FROM {source}")),
         2 => (one_of(keys), aggregates(), source()).prop_map(|(key, list, source)| {
             format!("SELECT {key} AS k, {list} FROM {source} GROUP BY 1 ORDER BY 1")
         }),
@@ -196,6 +235,28 @@ fn query() -> impl Strategy<Value = String> {
         }),
         1 => (order(), source()).prop_map(|((key, direction, nulls, k), source)| {
             format!("SELECT id FROM {source} ORDER BY {key} {direction} {nulls}, id LIMIT {k}")
+        }),
+        2 => (order(), order(), 0..30, source()).prop_map(|(first, second, offset, source)| {
+            let ((a, a_order, a_nulls, k), (b, b_order, b_nulls, _)) = (first, second);
+            format!(
+                "SELECT {a} AS x, {b} AS y FROM {source} \
+                 ORDER BY x {a_order} {a_nulls}, y {b_order} {b_nulls} LIMIT {k} OFFSET {offset}"
+            )
+        }),
+        2 => (one_of(COMPOSITE_SORTS), one_of(" | , id"), 1..20).prop_map(|(sort, tie, k)| {
+            format!("SELECT s, i{tie} FROM t {sort}{tie} LIMIT {k}")
+        }),
+        2 => one_of(ITEM_FILTERS).prop_map(|filter| {
+            format!(
+                "SELECT id FROM (SELECT id, unnest(tags) AS tag, unnest(lines) AS line FROM t) \
+                 WHERE {filter} ORDER BY id"
+            )
+        }),
+        1 => (filter(), filter()).prop_map(|(a, b)| {
+            format!(
+                "SELECT a.id, b.id FROM (SELECT * FROM t WHERE {a}) a \
+                 JOIN (SELECT * FROM t WHERE {b}) b ON a.small = b.i ORDER BY 1, 2"
+            )
         }),
         1 => (joined, one_of("JOIN | LEFT JOIN | RIGHT JOIN")).prop_map(|(from, kind)| {
             format!("SELECT v.x, t.id FROM {} ORDER BY 1, 2", from.replace("{}", &kind))
@@ -208,18 +269,59 @@ fn query() -> impl Strategy<Value = String> {
 
 #[tokio::test]
 async fn pushdown_changes_no_answer() {
-    let mut runner = seeded_runner();
-    let fixture = Fixture::with_table(
-        (0..70).map(|id| document(id, &mut runner)).collect(),
-        COLUMNS,
-        "",
+    compare_answers(&Fixture::empty(4).await, "").await;
+}
+
+/// The plans for a large container are chosen by cost. Here the service also has a path without an
+/// index, and takes one whole number not to be an integer, as it may if that is stored as `7.0`.
+#[tokio::test]
+async fn pushdown_changes_no_answer_under_the_other_readings() {
+    let fixture = Fixture::empty(4).await;
+    let is_integer = regex::Regex::new(r"IS_INTEGER\(([^)]*)\)").unwrap();
+    fixture
+        .proxy
+        .script(RequestKind::Query, move |mut request, _| {
+            let mut body = request.json();
+            let text = request.query_text();
+            body["query"] = is_integer
+                .replace_all(&text, "(IS_INTEGER($1) AND $1 != 7)")
+                .into();
+            request.body = body.to_string().into();
+            async move { Some(request.forward().await) }
+        });
+    compare_answers(
+        &fixture,
+        "'read.statistics.rowCount' '100000', 'read.statistics.sizeInBytes' '10000000000'",
     )
     .await;
+}
+
+/// Runs random queries on random documents, with pushdown under `options` and without it.
+async fn compare_answers(fixture: &Fixture, options: &str) {
+    let mut runner = seeded_runner();
+    let documents: Vec<Value> = (0..70).map(|id| document(id, &mut runner)).collect();
+    let excluded = if options.is_empty() {
+        "/unused/?"
+    } else {
+        "/f/?"
+    };
+    let policy = json!({
+        "indexingMode": "consistent",
+        "includedPaths": [{ "path": "/*" }],
+        "excludedPaths": [{ "path": excluded }],
+        "compositeIndexes": [[{ "path": "/s", "order": "ascending" }, { "path": "/i", "order": "descending" }]],
+    });
+    fixture
+        .db
+        .create_container("t", &["/pk"], json!({ "indexingPolicy": policy }))
+        .await;
+    fixture.db.upsert("t", &documents).await;
+    fixture.declare_table(COLUMNS, options).await;
     let without_pushdown = Session::new(fixture.emulator.options());
     without_pushdown
         .declare_table(COLUMNS, "'read.pushdown.enabled' 'false'")
         .await;
-    let (queries, cases) = (query(), 200);
+    let (queries, cases) = (query(), 250);
     let mut with_rows = 0;
     for _ in 0..cases {
         let sql = generate(&queries, &mut runner);
@@ -232,5 +334,9 @@ async fn pushdown_changes_no_answer() {
         fixture.cosmos.usage().documents_read
             < without_pushdown.cosmos.usage().documents_read * 2 / 3,
         "and pushdown should be at work"
+    );
+    assert!(
+        !take_logs().contains("costs more RU"),
+        "the emulator should take every form"
     );
 }
