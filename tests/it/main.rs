@@ -12,6 +12,7 @@ mod errors;
 mod faults;
 mod feed;
 mod files;
+mod index;
 mod joins;
 mod layout;
 mod limits;

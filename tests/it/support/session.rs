@@ -3,7 +3,7 @@
 use datafusion_cosmosdb::datafusion::arrow::array::RecordBatch;
 use datafusion_cosmosdb::datafusion::error::Result;
 use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_cosmosdb::{CosmosOptions, CosmosSession};
+use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Usage};
 use serde_json::Value;
 
 use super::logs::capture_logs;
@@ -79,6 +79,15 @@ impl Session {
         let mut rows = json_rows(&self.run(sql).await);
         rows.sort_by_key(Value::to_string);
         rows.into()
+    }
+
+    /// Returns a statement's [sorted rows](Self::sorted_rows) and what it cost.
+    pub async fn rows_and_usage(&self, sql: &str) -> (Value, Usage) {
+        let before = self.cosmos.usage();
+        (
+            self.sorted_rows(sql).await,
+            self.cosmos.usage().since(before),
+        )
     }
 
     /// Returns the number of rows that a query returns.
