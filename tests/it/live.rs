@@ -51,6 +51,9 @@ async fn ask_open_questions(session: &Session, database: &str) {
         r#"{"id":"2","x":"1","s":"\uE000","n":9007199254740993}"#,
         r#"{"id":"3","x":null,"s":"a\nb","r":1}"#,
         r#"{"id":"4","x":2}"#,
+        r#"{"id":"5","w":3.0,"k":"KIS","t":"2026-03-01T10:00:00Z","a":[{"q":1}]}"#,
+        r#"{"id":"6","w":3,"k":"\u212Ai\u017F","t":"2026-03-02T10:00:00Z\n","a":[{"q":2.5}]}"#,
+        r#"{"id":"7","w":3.5,"k":"K\u0130S","t":"2026-02-30","a":[]}"#,
     ];
     session
         .run(&format!(
@@ -100,6 +103,22 @@ async fn ask_open_questions(session: &Session, database: &str) {
             "5. aggregates by range",
             "SELECT c.x, COUNT(1) AS n, MAX(c.r) AS r FROM c GROUP BY c.x",
         ),
+        (
+            "6. IS_INTEGER of a stored 3.0",
+            "SELECT c.w, IS_INTEGER(c.w) AS loaded FROM c WHERE IS_NUMBER(c.w)",
+        ),
+        (
+            "6. the same, in the index",
+            "SELECT c.w FROM c WHERE IS_INTEGER(c.w)",
+        ),
+        (
+            "7. case beyond ASCII",
+            r#"SELECT c.k FROM c WHERE STRINGEQUALS(c.k, "kis", true)"#,
+        ),
+        (
+            "8. `$` before a final line break",
+            r#"SELECT c.t FROM c WHERE RegexMatch(c.t, "Z$")"#,
+        ),
     ];
     for (question, query) in questions {
         declare(
@@ -116,7 +135,8 @@ async fn ask_open_questions(session: &Session, database: &str) {
         println!("{question}: {answer:?}");
     }
 
-    let columns = "id VARCHAR, x BIGINT, s VARCHAR, n BIGINT, r BIGINT";
+    let columns = "id VARCHAR, x BIGINT, s VARCHAR, n BIGINT, r BIGINT, w BIGINT, k VARCHAR, \
+                   t TIMESTAMP, a STRUCT<q BIGINT>[]";
     declare("plain", columns, "'read.pushdown.enabled' 'false'")
         .await
         .unwrap();
@@ -136,12 +156,21 @@ async fn ask_open_questions(session: &Session, database: &str) {
             "SELECT sum(n), max(s) FROM {}",
             "SELECT id FROM {} ORDER BY r DESC, id LIMIT 3",
             "SELECT x, count(*), sum(r), min(r) FROM {} GROUP BY x",
+            // What these load shows whether the index serves several aggregates in one SELECT,
+            // IS_INTEGER, NOT RegexMatch and EXISTS.
+            "SELECT count(w), sum(w), min(w), max(w) FROM {}",
+            "SELECT count(*) FROM {} WHERE w > 1",
+            "SELECT id FROM {} WHERE w IS NULL",
+            "SELECT id FROM {} WHERE k ILIKE 'kis' OR upper(k) = 'KIS'",
+            "SELECT id FROM {} WHERE t IS NULL",
+            "SELECT max(t) FROM {}",
+            "SELECT id FROM (SELECT id, unnest(a) AS item FROM {}) WHERE item['q'] > 0",
+            "SELECT id FROM {} ORDER BY id DESC LIMIT 2 OFFSET 2",
         ] {
-            let before = session.cosmos.usage();
-            let rows = session.sorted_rows(&sql.replace("{}", "pushed")).await;
+            let (rows, usage) = session.rows_and_usage(&sql.replace("{}", "pushed")).await;
             println!(
-                "{:.2} RU: {sql} ({options})",
-                session.cosmos.usage().since(before).request_charge
+                "{:.2} RU, {} loaded, {} returned: {sql} ({options})",
+                usage.request_charge, usage.documents_loaded, usage.documents_read
             );
             assert_eq!(
                 rows,
