@@ -39,7 +39,11 @@ pub async fn sdk_client(url: &str) -> Result<ContainerClient> {
 
 /// Returns a session in which `db/orders` is the table `orders`, with a declared schema.
 pub async fn session(options: CosmosOptions) -> Result<CosmosSession> {
-    let ctx = SessionContext::new();
+    session_in(SessionContext::new(), options).await
+}
+
+/// Like [`session`], in a given context.
+pub async fn session_in(ctx: SessionContext, options: CosmosOptions) -> Result<CosmosSession> {
     let cosmos = CosmosSession::install(&ctx, options)?;
     let table = CosmosTable::builder(&cosmos.account()?, "db/orders")
         .with_schema(schema())

@@ -100,6 +100,6 @@ pub async fn median(label: &str, role: &Role, rows: usize, runs: usize) -> Resul
         return Err(format!("{label} gave {} rows, not {rows}", wrong.rows).into());
     }
     measurements.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
-    println!("{label:<44}{}", measurements[runs / 2]);
+    println!("{label:<56}{}", measurements[runs / 2]);
     Ok(measurements[runs / 2])
 }

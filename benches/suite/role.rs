@@ -42,24 +42,33 @@ pub struct ServerConfig {
     pub delay_ms: u64,
 }
 
+/// The most documents that a client asks for in one page.
+pub type PageSize = u32;
+
 /// The code that reads the container in a scan benchmark.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub enum ScanClient {
     /// This crate's table provider.
     ThisCrate,
+    /// The same, with `read.maxItemCount` set to 1,000.
+    FixedPages,
+    /// The same, with a memory pool of this many megabytes.
+    MemoryLimit(usize),
     /// The SDK's stream of `serde_json::Value`, converted by arrow-json.
-    SdkWithArrowJson,
+    SdkWithArrowJson(PageSize),
     /// The SDK's driver, which fetches the pages and decodes nothing.
-    FetchOnly,
+    FetchOnly(PageSize),
 }
 
 impl fmt::Display for ScanClient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::ThisCrate => "this crate",
-            Self::SdkWithArrowJson => "SDK with arrow-json",
-            Self::FetchOnly => "fetch only",
-        })
+        match self {
+            Self::ThisCrate => write!(f, "this crate"),
+            Self::FixedPages => write!(f, "this crate, pages of 1000"),
+            Self::MemoryLimit(megabytes) => write!(f, "this crate, limit of {megabytes} MB"),
+            Self::SdkWithArrowJson(size) => write!(f, "SDK with arrow-json, pages of {size}"),
+            Self::FetchOnly(size) => write!(f, "fetch only, pages of {size}"),
+        }
     }
 }
 

@@ -11,30 +11,37 @@ use azure_data_cosmos_driver::models::{
 use azure_data_cosmos_driver::options::{BinaryEncodingOptions, OperationOptions, PlanOptions};
 use azure_data_cosmos_driver::{CosmosDriverRuntime, DriverOptions};
 use datafusion_cosmosdb::datafusion::arrow::json::ReaderBuilder;
+use datafusion_cosmosdb::datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion_cosmosdb::datafusion::prelude::{SessionConfig, SessionContext};
 use futures::{StreamExt, TryStreamExt};
 use tokio::task::JoinSet;
 
-use crate::client::{KEY, count_rows, options, sdk_client, session};
+use crate::client::{KEY, count_rows, options, sdk_client, session, session_in};
 use crate::documents::schema;
 use crate::error::Result;
 use crate::process::{Measurement, median};
 use crate::report::Report;
-use crate::role::ScanClient::{self, FetchOnly, SdkWithArrowJson, ThisCrate};
-use crate::role::{Role, ServerConfig};
-use crate::server::{PAGE_SIZE, Server};
+use crate::role::ScanClient::{
+    self, FetchOnly, FixedPages, MemoryLimit, SdkWithArrowJson, ThisCrate,
+};
+use crate::role::{PageSize, Role, ServerConfig};
+use crate::server::Server;
+
+/// The page sizes that the other clients are tried with. The last is more than 4 MB holds.
+const PAGE_SIZES: [PageSize; 3] = [1000, 3000, 10_000];
+/// The memory pool of the scan of 64 ranges.
+const MEMORY_LIMIT_MB: usize = 256;
 
 pub async fn run(report: &mut Report) -> Result {
-    let no_delay = |documents| ServerConfig {
-        ranges: 4,
+    let config = |ranges, documents, delay_ms| ServerConfig {
+        ranges,
         documents,
-        delay_ms: 0,
+        delay_ms,
     };
-    let [provider, sdk, _] = compare(
-        no_delay(1_000_000),
-        [ThisCrate, SdkWithArrowJson, FetchOnly],
-        3,
-    )
-    .await?;
+    let no_delay = |documents| config(4, documents, 0);
+    let [provider] = compare(no_delay(1_000_000), [ThisCrate], 3).await?;
+    let sdk = at_best_page_size(no_delay(1_000_000), SdkWithArrowJson).await?;
+    at_best_page_size(no_delay(1_000_000), FetchOnly).await?;
     report.check(
         "CPU, this crate / SDK with arrow-json",
         provider.cpu_seconds / sdk.cpu_seconds,
@@ -45,20 +52,43 @@ pub async fn run(report: &mut Report) -> Result {
         provider.seconds / sdk.seconds,
         ..=0.2,
     );
-    for (ranges, documents, delay_ms) in [(4, 400_000, 20), (32, 320_000, 300)] {
-        let config = ServerConfig {
-            ranges,
-            documents,
-            delay_ms,
-        };
-        let [provider, fetch] = compare(config, [ThisCrate, FetchOnly], 3).await?;
-        report.check(
-            "time, this crate / fetch only",
-            provider.seconds / fetch.seconds,
-            ..=1.15,
-        );
-        report.check("peak MB", provider.peak_megabytes, ..250.0);
-    }
+
+    let near = config(4, 2_000_000, 20);
+    let [provider, fixed] = compare(near, [ThisCrate, FixedPages], 3).await?;
+    report.check(
+        "time, pages of 1,000 / growing pages",
+        fixed.seconds / provider.seconds,
+        3.0..,
+    );
+    report.check("peak MB", provider.peak_megabytes, ..250.0);
+    let fetch = at_best_page_size(near, FetchOnly).await?;
+    println!(
+        "time, this crate / fetch only: {:.3}",
+        provider.seconds / fetch.seconds
+    );
+
+    // At this delay the round trips are the limit, and not the cores.
+    let far = config(4, 800_000, 300);
+    let [provider] = compare(far, [ThisCrate], 3).await?;
+    let [fetch] = compare(far, [FetchOnly(PAGE_SIZES[2])], 3).await?;
+    report.check(
+        "time, this crate / fetch only",
+        provider.seconds / fetch.seconds,
+        ..=1.15,
+    );
+
+    let [limited, _] = compare(
+        config(64, 2_560_000, 20),
+        [MemoryLimit(MEMORY_LIMIT_MB), ThisCrate],
+        3,
+    )
+    .await?;
+    report.check(
+        "peak MB of the whole process",
+        limited.peak_megabytes,
+        ..MEMORY_LIMIT_MB as f64,
+    );
+
     let [small] = compare(no_delay(200_000), [ThisCrate], 3).await?;
     let [large] = compare(no_delay(2_000_000), [ThisCrate], 3).await?;
     report.check("peak MB", large.peak_megabytes, ..250.0);
@@ -72,6 +102,16 @@ pub async fn run(report: &mut Report) -> Result {
         large.cpu_seconds / large.rows as f64 * 1e6
     );
     Ok(())
+}
+
+/// Measures a client with each of the page sizes, and returns the fastest of their median runs.
+async fn at_best_page_size(
+    config: ServerConfig,
+    client: fn(PageSize) -> ScanClient,
+) -> Result<Measurement> {
+    let mut measurements = compare(config, PAGE_SIZES.map(client), 3).await?;
+    measurements.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    Ok(measurements[0])
 }
 
 /// Measures each client against one server, and returns each one's median run.
@@ -94,22 +134,28 @@ async fn compare<const N: usize>(
 
 /// Scans the container, and returns the number of documents read.
 pub async fn job(url: &str, client: ScanClient) -> Result<usize> {
-    match client {
-        ThisCrate => count_rows(&session(options(url)?).await?, "SELECT * FROM orders").await,
-        SdkWithArrowJson => scan_with_arrow_json(url).await,
-        FetchOnly => fetch_pages(url).await,
-    }
+    let cosmos = match client {
+        ThisCrate => session(options(url)?).await?,
+        FixedPages => session(options(url)?.with_max_item_count(1000)?).await?,
+        MemoryLimit(megabytes) => {
+            let runtime = RuntimeEnvBuilder::new().with_memory_limit(megabytes * 1_000_000, 1.0);
+            let ctx =
+                SessionContext::new_with_config_rt(SessionConfig::new(), runtime.build_arc()?);
+            session_in(ctx, options(url)?).await?
+        }
+        SdkWithArrowJson(size) => return scan_with_arrow_json(url, page_size(size)?).await,
+        FetchOnly(size) => return fetch_pages(url, page_size(size)?).await,
+    };
+    count_rows(&cosmos, "SELECT * FROM orders").await
 }
 
-fn page_size() -> Result<MaxItemCountHint> {
-    Ok(MaxItemCountHint::Limit(
-        u32::try_from(PAGE_SIZE)?.try_into()?,
-    ))
+fn page_size(documents: PageSize) -> Result<MaxItemCountHint> {
+    Ok(MaxItemCountHint::Limit(documents.try_into()?))
 }
 
 /// Reads one stream of `serde_json::Value` from the SDK, and converts it with arrow-json.
-async fn scan_with_arrow_json(url: &str) -> Result<usize> {
-    let paged = QueryOptions::default().with_max_item_count(page_size()?);
+async fn scan_with_arrow_json(url: &str, page_size: MaxItemCountHint) -> Result<usize> {
+    let paged = QueryOptions::default().with_max_item_count(page_size);
     let documents = (sdk_client(url).await?)
         .query_items::<serde_json::Value>(
             "SELECT * FROM c",
@@ -117,7 +163,7 @@ async fn scan_with_arrow_json(url: &str) -> Result<usize> {
             Some(paged),
         )
         .await?;
-    let (mut pages, mut rows) = (std::pin::pin!(documents.try_chunks(PAGE_SIZE)), 0);
+    let (mut pages, mut rows) = (std::pin::pin!(documents.try_chunks(1000)), 0);
     let mut decoder = ReaderBuilder::new(schema()).build_decoder()?;
     while let Some(page) = pages.next().await {
         decoder.serialize(&page.map_err(|error| error.1)?)?;
@@ -128,7 +174,7 @@ async fn scan_with_arrow_json(url: &str) -> Result<usize> {
 
 /// Fetches the pages of all ranges concurrently with the SDK's driver, and drops them undecoded.
 /// This is the least work that a scan through the SDK can do.
-async fn fetch_pages(url: &str) -> Result<usize> {
+async fn fetch_pages(url: &str, page_size: MaxItemCountHint) -> Result<usize> {
     let mut as_text = OperationOptions::default();
     as_text.binary_encoding = Some(BinaryEncodingOptions::new().with_enabled(false));
     let runtime = CosmosDriverRuntime::builder()
@@ -154,7 +200,7 @@ async fn fetch_pages(url: &str) -> Result<usize> {
             Some(FeedRange::new(range.min_inclusive, range.max_exclusive)?),
         )
         .with_body(br#"{"query":"SELECT * FROM c"}"#.to_vec())
-        .with_max_item_count(page_size()?);
+        .with_max_item_count(page_size);
         tasks.spawn(async move {
             let (options, mut rows) = (OperationOptions::default(), 0);
             let mut plan = driver

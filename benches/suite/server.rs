@@ -1,13 +1,15 @@
 //! The benchmark server: a loopback account that does as little work as possible.
 //!
-//! Its containers `db/orders` and `db/copies` serve prebuilt pages, and count and discard writes.
+//! Its containers `db/orders` and `db/copies` serve prebuilt documents, in pages of the size that
+//! is asked for up to 4 MB. They count and discard writes.
 //! Requests for metadata, and for the container `db/control`, are forwarded to an emulator.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use axum::body::Bytes;
+use axum::body::{Body, Bytes};
 use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::http::request::Parts;
@@ -25,10 +27,10 @@ use crate::error::Result;
 use crate::process;
 use crate::role::{Role, ServerConfig};
 
-/// The number of documents in a full page.
-pub const PAGE_SIZE: usize = 1000;
-/// The number of different pages, which are served in rotation.
-const DISTINCT_PAGES: usize = 16;
+/// The service ends a page at this size.
+const MAX_PAGE_BYTES: usize = 4 * 1024 * 1024;
+/// The number of different documents, which are served in rotation. It is more than a page holds.
+const DISTINCT_DOCUMENTS: usize = 16_000;
 /// The charge for each page of a query. All charges are in thousandths of an RU. They are invented,
 /// but similar in size to the service's.
 const REQUEST_CHARGE: u64 = 2_500;
@@ -80,8 +82,10 @@ struct State {
     url: String,
     emulator: Emulator,
     http: reqwest::Client,
-    documents: Vec<String>,
-    pages: Vec<Bytes>,
+    /// The documents, each followed by a comma, twice over so that any page is one slice.
+    documents: Bytes,
+    /// The position of each document in `documents`.
+    offsets: Vec<usize>,
     /// The result of every operation in a batch, as JSON.
     created_result: String,
     requests: AtomicU64,
@@ -104,16 +108,18 @@ pub async fn serve(config: ServerConfig) -> Result {
     cosmos.sql("CREATE TABLE cosmos.db.control TBLPROPERTIES (partitionKeyPath = '/groupId', defaultTtlInSeconds = -1)").await?;
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-    let documents: Vec<String> = (0..DISTINCT_PAGES * PAGE_SIZE)
-        .map(|number| stored_order(number).to_string())
-        .collect();
+    let (mut documents, mut offsets) = (String::new(), Vec::new());
+    for number in (0..DISTINCT_DOCUMENTS).chain(0..DISTINCT_DOCUMENTS) {
+        offsets.push(documents.len());
+        documents += &format!("{},", stored_order(number));
+    }
     let state = Arc::new(State {
         config,
         url: format!("http://{}", listener.local_addr()?),
         emulator,
         http: reqwest::Client::builder().no_proxy().build()?,
-        pages: documents.chunks(PAGE_SIZE).map(page_body).collect(),
-        documents,
+        documents: documents.into(),
+        offsets,
         created_result: json!({
             "statusCode": StatusCode::CREATED.as_u16(),
             "requestCharge": WRITE_CHARGE / 1000,
@@ -133,16 +139,6 @@ pub async fn serve(config: ServerConfig) -> Result {
     };
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     Ok(axum::serve(listener, axum::Router::new().fallback(handler)).await?)
-}
-
-/// Returns the body of a query response that holds these documents.
-fn page_body(documents: &[String]) -> Bytes {
-    format!(
-        r#"{{"_rid":"","Documents":[{}],"_count":{}}}"#,
-        documents.join(","),
-        documents.len()
-    )
-    .into()
 }
 
 impl State {
@@ -196,21 +192,28 @@ impl State {
         let number = |name: &str| head.headers.get(name)?.to_str().ok()?.parse::<usize>().ok();
         let first = number("x-ms-continuation").unwrap_or(0);
         let remaining = self.config.documents / self.config.ranges - first;
-        let count = number("x-ms-max-item-count")
-            .unwrap_or(100)
-            .min(PAGE_SIZE)
-            .min(remaining);
-        let body = match count {
-            PAGE_SIZE => self.pages[first / PAGE_SIZE % DISTINCT_PAGES].clone(),
-            _ => page_body(&self.documents[..count]),
+        let offsets = &self.offsets[first % DISTINCT_DOCUMENTS..];
+        let fitting = offsets.partition_point(|end| end - offsets[0] <= MAX_PAGE_BYTES) - 1;
+        let asked = match head.headers.get("x-ms-max-item-count") {
+            Some(size) if size == "-1" => usize::MAX,
+            _ => number("x-ms-max-item-count").unwrap_or(100),
         };
+        let count = asked.min(fitting).min(remaining);
+        let parts = [
+            Bytes::from_static(br#"{"_rid":"","Documents":["#),
+            self.documents.slice(offsets[0]..offsets[count] - 1),
+            format!(r#"],"_count":{count}}}"#).into(),
+        ];
+        let length: usize = parts.iter().map(Bytes::len).sum();
         let mut response = self
             .charge(REQUEST_CHARGE + READ_CHARGE * count as u64)
+            .header("content-length", length)
             .header("x-ms-item-count", count);
         if count < remaining {
             response = response.header("x-ms-continuation", first + count);
         }
-        Ok(response.body(body.into())?)
+        let body = Body::from_stream(futures::stream::iter(parts.map(Ok::<_, Infallible>)));
+        Ok(response.body(body)?)
     }
 
     /// Acknowledges a write. `batch` is the body of a batch, or `None` for a single document.

@@ -19,7 +19,10 @@ use crate::error::Result;
 use crate::process::{Measurement, median};
 use crate::report::Report;
 use crate::role::{Role, ServerConfig, WriteClient};
-use crate::server::{PAGE_SIZE, Server};
+use crate::server::Server;
+
+/// The number of different orders, which is also the number of rows in a batch.
+const BATCH_ROWS: usize = 1000;
 
 const UPSERTS_IN_FLIGHT: usize = 64;
 
@@ -107,9 +110,9 @@ pub async fn job(url: &str, client: WriteClient, rows: usize) -> Result<usize> {
 /// Upserts `rows` orders through the SDK, one to a request, and returns how many succeeded.
 async fn upsert_orders(url: &str, rows: usize) -> Result<usize> {
     let container = Arc::new(sdk_client(url).await?);
-    let orders = Vec::from_iter((0..PAGE_SIZE).map(order));
+    let orders = Vec::from_iter((0..BATCH_ROWS).map(order));
     let upsert = |number: usize| {
-        let (container, mut order) = (Arc::clone(&container), orders[number % PAGE_SIZE].clone());
+        let (container, mut order) = (Arc::clone(&container), orders[number % BATCH_ROWS].clone());
         order["id"] = id(number).into();
         tokio::spawn(async move {
             container
@@ -133,7 +136,7 @@ fn id(number: usize) -> String {
 /// Writes `rows` orders through this crate, and returns the number written.
 pub async fn write_orders(options: CosmosOptions, rows: usize) -> Result<usize> {
     let mut decoder = ReaderBuilder::new(schema()).build_decoder()?;
-    decoder.serialize(&Vec::from_iter((0..PAGE_SIZE).map(order)))?;
+    decoder.serialize(&Vec::from_iter((0..BATCH_ROWS).map(order)))?;
     let orders = Orders {
         template: decoder.flush()?.ok_or("no orders")?,
         rows,
@@ -163,10 +166,10 @@ impl PartitionStream for Orders {
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let template = self.template.clone();
-        let batches = stream::iter((0..self.rows).step_by(PAGE_SIZE)).map(move |first| {
+        let batches = stream::iter((0..self.rows).step_by(BATCH_ROWS)).map(move |first| {
             let mut columns = template.columns().to_vec();
             columns[0] = Arc::new(StringArray::from_iter_values(
-                (first..first + PAGE_SIZE).map(id),
+                (first..first + BATCH_ROWS).map(id),
             ));
             Ok(RecordBatch::try_new(template.schema(), columns)?)
         });
