@@ -8,7 +8,7 @@ use super::partitioning::hash_ranges_to_read;
 use super::read::custom;
 use crate::cosmos::{DocumentClient, Freshness, HashRange, Page, Pages, Scope};
 use crate::error::Result;
-use crate::json::documents::Documents;
+use crate::json::documents::{Documents, id_of};
 use crate::json::infer::Inference;
 use crate::query::custom::{CustomQuery, MergeStrategy};
 use crate::query::sql::Query;
@@ -62,9 +62,11 @@ pub(crate) async fn infer_from_sample(
         while let Some(result) = results.try_next().await? {
             if let Some((page, pages)) = result {
                 let mut documents = custom::wrap_bare_values(query, page)?.documents.split()?;
-                // The sample keeps its size even if a page has more than was asked for.
+                // If a server sends more than was asked for, the sample keeps its size, and does
+                // not depend on the order in which they came.
                 let allowed = max_per_range.max(sample_size.saturating_sub(inference.documents()));
                 if documents.len() > allowed {
+                    documents.sort_by_cached_key(|document| id_of(document));
                     documents.truncate(allowed);
                     unread.push(pages.hash_range().clone());
                 } else {
