@@ -9,7 +9,7 @@ use crate::json::time::{SECOND, TimeMode, iso_instant};
 const VALID_DATE: &str = "((1[7-9]|2[01])([0-9]{2}-((0[1-9]|1[0-2])-(0[1-9]|1[0-9]|2[0-8])|\
     (0[13-9]|1[0-2])-(29|30)|(0[13578]|1[02])-31)|(0[48]|[2468][048]|[13579][26])-02-29)|2000-02-29)";
 const VALID_TIME: &str = "[T ]([01][0-9]|2[0-3]):[0-5][0-9](:[0-5][0-9]([.][0-9]{1,9})?)?";
-const VALID_OFFSET: &str = "(Z|[+-](0[0-9]|1[0-4]):[0-5][0-9])";
+const VALID_OFFSET: &str = "(Z|[+-](0[0-9]|1[0-4])(:?[0-5][0-9])?)";
 /// About the same years, in nanoseconds since the epoch.
 const VALID_NANOSECONDS: (i128, i128) = (-8_500_000_000 * SECOND, 7_200_000_000 * SECOND);
 
@@ -53,8 +53,8 @@ pub(super) fn within_utc_bound(
     };
     let bound = iso_instant(at, 0)?.get(..UP_TO_MINUTES)?.to_owned();
     let in_utc = match mode {
-        TimeMode::LocalMilliseconds => "^[0-9-]{10}T[0-9]{2}:[0-9:.]+(Z|[+]00:00)$",
-        _ => "^[0-9-]{10}T[0-9]{2}:[0-9:.]+(Z|[+]00:00)?$",
+        TimeMode::LocalMilliseconds => "^[0-9-]{10}T[0-9]{2}:[0-9:.]+(Z|[+]00(:?00)?)$",
+        _ => "^[0-9-]{10}T[0-9]{2}:[0-9:.]+(Z|[+]00(:?00)?)?$",
     };
     Some(Predicate::any([
         Test::Is(Kind::Number).on(path),
