@@ -14,6 +14,7 @@ use super::join_counts::count_join_sides;
 use super::unnest_filters::push_unnest_filters;
 use crate::feed::commit::share_and_commit_feeds;
 use crate::table::write_target::{ReplanMarker, state_for_write};
+use crate::write::source_pages::fix_source_page_sizes;
 
 /// Tells scans what the optimized plan above them needs, plans a write with the session state that
 /// it needs, and makes a statement move the checkpoints of its change feeds.
@@ -44,6 +45,6 @@ impl QueryPlanner for StatementPlanner {
             Some(state) => self.0.create_physical_plan(plan, &state).await?,
             None => self.0.create_physical_plan(plan, session).await?,
         };
-        share_and_commit_feeds(physical, advances_checkpoints)
+        share_and_commit_feeds(fix_source_page_sizes(physical)?, advances_checkpoints)
     }
 }

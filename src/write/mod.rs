@@ -17,7 +17,7 @@
 //!    types in `failure`. `collisions` then warns of rows that replaced each other.
 //!
 //! After an etag conflict, `modify` plans its rows again, while `subqueries` keeps the first
-//! results of the statement's subqueries.
+//! results of the statement's subqueries. `source_pages` keeps the scans that feed a write small.
 
 mod buffer;
 mod changes;
@@ -39,6 +39,7 @@ mod range_queue;
 mod requests;
 mod rows;
 pub(crate) mod sink;
+pub(crate) mod source_pages;
 mod strategy;
 pub(crate) mod subqueries;
 #[cfg(test)]

@@ -102,3 +102,33 @@ async fn the_emulator_ends_a_page_at_four_megabytes() {
     assert_eq!(rows, json!([[5 << 20]]));
     assert_eq!(log.requests.len(), 4 + 1);
 }
+
+#[tokio::test]
+async fn pages_do_not_grow_for_rows_that_go_straight_to_a_container() {
+    let fixture = Fixture::with_table(numbered(0..100), NUMBERED_COLUMNS, "").await;
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
+    // A first page of a few documents lets the next one show its size.
+    fixture
+        .proxy
+        .script(RequestKind::Query, |mut request, _| async move {
+            if request.header("x-ms-continuation").is_none() {
+                request.headers.insert("x-ms-max-item-count", 5.into());
+            }
+            Some(request.forward().await)
+        });
+    for (query, size) in [
+        ("SELECT * FROM t", 1000),
+        ("SELECT * FROM t WHERE n * 2 = 2", 8000),
+    ] {
+        let (_, log) = fixture.rows_and_log(&copy_to_u(query)).await;
+        let sizes = log
+            .requests
+            .iter()
+            .filter_map(|request| request.header("x-ms-max-item-count"));
+        assert_eq!(
+            sizes.map(|size| size.parse().unwrap()).max(),
+            Some(size),
+            "{query}"
+        );
+    }
+}
