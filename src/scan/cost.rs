@@ -48,8 +48,7 @@ pub(super) fn estimate_cost(scan: &Scan) -> Option<Cost> {
     }
     // The documents that are loaded until this many rows are found.
     let until = |rows: usize| {
-        let is_served = scan.indexing.serves(&scan.predicate.without_arithmetic());
-        let loaded = if is_served {
+        let loaded = if scan.is_filter_indexed() {
             rows
         } else {
             (rows as f64 / FILTER_SELECTIVITY) as usize

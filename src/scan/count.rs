@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt, stream};
-
 use super::estimate::listed_ids;
+use super::read::count::count;
 use super::spec::Scan;
-use super::tasks::{Task, tasks_by_hash_range};
-use crate::cosmos::{DocumentClient, Meter, PartialResults};
+use super::tasks::tasks_by_hash_range;
+use crate::cosmos::Meter;
 use crate::error::Result;
-use crate::query::aggregate::as_count;
-use crate::query::index_aggregate::count_query;
+
 use crate::query::predicate::Predicate;
 
 /// The number of documents that the index finds for a scan, and what it cost to learn.
@@ -37,30 +35,8 @@ pub(crate) async fn count_matches(scan: &Scan, filter: &Predicate) -> Result<Opt
         .await?;
     let hash_ranges = scan.layout.in_one_partition().partitions.concat();
     let tasks = tasks_by_hash_range(container, filter, &hash_ranges, scan.options())?.concat();
-    let requests: Vec<_> = tasks
-        .into_iter()
-        .map(|task| count_task(&client, task))
-        .collect();
-    let counts = stream::iter(requests).buffer_unordered(scan.options().read().max_concurrency);
-    let counts: Vec<Option<u64>> = counts.try_collect().await?;
-    Ok(counts
-        .into_iter()
-        .sum::<Option<u64>>()
-        .map(|documents| Counted {
-            documents: documents as usize,
-            request_charge: meter.usage().request_charge,
-        }))
-}
-
-async fn count_task(client: &Arc<DocumentClient>, task: Task) -> Result<Option<u64>> {
-    let Task::Query(task) = task else {
-        return Ok(Some(1));
-    };
-    let body = count_query(&task.predicate).body();
-    let PartialResults::Pages(pages) = client.partial_results(body, &task.scope, |_| true).await?
-    else {
-        return Ok(None);
-    };
-    let rows: Result<Vec<_>> = pages.iter().map(|page| page.documents.parse()).collect();
-    Ok(rows?.concat().iter().map(as_count).sum())
+    Ok(count(&client, tasks).await?.map(|documents| Counted {
+        documents,
+        request_charge: meter.usage().request_charge,
+    }))
 }

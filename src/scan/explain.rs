@@ -1,7 +1,5 @@
 //! The fields that EXPLAIN shows for a scan: its ranges, its estimated cost and its queries.
 
-use datafusion::common::ScalarValue;
-
 use super::aggregation::{Aggregation, extreme_as_top_k};
 use super::cost::estimate_cost;
 use super::spec::{EarlyStop, Scan, ScanMode};
@@ -14,8 +12,13 @@ use crate::query::property::Shape;
 use crate::query::sql::Query;
 
 const MAX_SHOWN_RANGES: usize = 8;
+
 /// Stands for a condition on a value that an earlier query returns.
-const UP_TO_LAST_ROW: &str = "<a bound from the last row>";
+fn up_to_last_row() -> Predicate {
+    Predicate::Template(vec![TemplatePart::Sql(
+        "<a bound from the last row>".to_owned(),
+    )])
+}
 
 /// Returns the fields that come before those of the plan node itself.
 pub(super) fn scope_fields(scan: &Scan) -> Vec<(&'static str, String)> {
@@ -140,17 +143,16 @@ impl QueryList<'_> {
             Predicate::Constant(false) => Predicate::FALSE,
             _ => column.unsortable(),
         };
+        if let Some(counted) = self.scan.count_before_sorting(top_k, filter) {
+            self.add(&count_query(&counted));
+            self.add_rows(select_list, [filter]);
+        }
         if top_k.has_nulls_first {
             self.add_rows(select_list, [filter, &unsortable]);
         }
         self.add(&queries.sorted(select_list, filter));
-        let unbounded = None::<&[ScalarValue]>;
-        for condition in [
-            queries.up_to(unbounded),
-            queries.with_unsortable_key(unbounded),
-        ] {
-            let bounded = Predicate::Template(vec![TemplatePart::Sql(UP_TO_LAST_ROW.to_owned())]);
-            self.add_rows(select_list, [filter, &condition, &bounded]);
+        for condition in [queries.up_to(None), queries.with_unsortable_key(None)] {
+            self.add_rows(select_list, [filter, &condition, &up_to_last_row()]);
         }
         for condition in [unsortable, column.non_strings(), nulls] {
             self.add_rows(select_list, [filter, &condition]);
@@ -185,7 +187,11 @@ impl QueryList<'_> {
                     .filter(|measure| measure.is_extreme())
                 {
                     if column.property.shape != Shape::Float {
-                        self.add_top_k(&extreme_as_top_k(column, *measure), &select_list, filter);
+                        let queries = self.scan.sort_queries(&extreme_as_top_k(column, *measure));
+                        self.add(&queries.sorted(&select_list, filter));
+                        let near = [filter, &queries.up_to(None), &up_to_last_row()];
+                        self.add_rows(&select_list, near);
+                        self.add_where(near, count_query);
                     }
                 }
             }

@@ -146,6 +146,26 @@ impl Scan {
         }
     }
 
+    /// Whether the index finds the documents that match the filter, or all but a few of them.
+    pub(super) fn is_filter_indexed(&self) -> bool {
+        self.indexing.serves(&self.predicate.without_arithmetic())
+    }
+
+    /// If a top-k should first count its filter's matches, returns what to count. That is so if it
+    /// loads its rows twice, and they cost more than the count.
+    pub(super) fn count_before_sorting(
+        &self,
+        top_k: &TopK,
+        filter: &Predicate,
+    ) -> Option<Predicate> {
+        let cost = self.estimate.cost_model();
+        let is_at_risk = self.estimate.may_have_large_ranges()
+            && !self.sort_queries(top_k).first().has_exact_order()
+            && cost.charge(0, top_k.k) > cost.charge(self.layout.ranges_read(), 0);
+        Some(self.indexing.countable_part(filter))
+            .filter(|part| is_at_risk && *part != Predicate::TRUE)
+    }
+
     /// Binds a top-k to the types of the table's columns.
     pub(super) fn sort_queries(&self, top_k: &TopK) -> SortQueries {
         SortQueries::new(

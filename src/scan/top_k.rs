@@ -47,6 +47,11 @@ impl TopK {
         }
     }
 
+    /// Whether loading k rows twice is sure to be cheaper than loading `documents` once.
+    pub(super) fn is_few_of(&self, documents: usize) -> bool {
+        3 * self.k < documents
+    }
+
     /// Whether any k rows will do among those whose first key is NULL.
     pub(super) fn takes_any_nulls(&self) -> bool {
         self.keys.len() == 1 && !self.needs_ties

@@ -9,9 +9,11 @@ use futures::{StreamExt, TryStreamExt, future, stream};
 use serde_json::Value;
 
 use super::demand::Demand;
+use super::merge::{Merged, merge};
 use super::pages::{FetchStream, Fetched, PageStream, Reader};
-use super::{states, top_k};
-use crate::cosmos::{Counter, PartialResults};
+use super::sort_keys::SortKeys;
+use super::states;
+use crate::cosmos::{Counter, Page, PartialResults};
 use crate::error::{Error, Result};
 use crate::plan::decode::{decode, has_reported_misfits};
 use crate::query::aggregate::{Measure, as_count};
@@ -21,6 +23,9 @@ use crate::query::rewrite::IntegerSplit;
 use crate::query::sql::Query;
 use crate::scan::aggregation::{Aggregation, extreme_as_top_k, is_cheaper};
 use crate::scan::tasks::QueryTask;
+
+/// So many values around a minimum or a maximum are fetched without being counted first.
+const FEW_VALUES: usize = 30;
 
 /// Why the index did not give a range's aggregate.
 pub(super) enum Declined {
@@ -76,12 +81,6 @@ pub(super) async fn fetch(
             return Err(Declined::LoadingIsCheaper);
         }
         range.add_column(column).await?;
-    }
-    let known_matches = range
-        .matches
-        .or(estimate.range_rows.map(|rows| rows as u64));
-    if columns.len() > 1 && known_matches.is_some_and(|all| range.documents_to_fetch > all) {
-        return Err(Declined::NeedsDocuments);
     }
     let batch = states::of_results(aggregation, &reader.scan, &range.states);
     let batch = Fetched::Batch(batch.ok_or(Declined::NeedsDocuments)?);
@@ -165,7 +164,7 @@ impl RangeAggregate<'_> {
 
     async fn add_column(&mut self, column: &ColumnQuery) -> Result<(), Declined> {
         let Some(fits) = &column.fits else {
-            return Ok(self.add_sorts(column, &column.measures)?);
+            return self.add_sorts(column, &column.measures).await;
         };
         let (mut aggregated, mut untrusted) = (0, Vec::new());
         for row in self
@@ -190,7 +189,7 @@ impl RangeAggregate<'_> {
         if !untrusted.iter().all(|measure| measure.is_extreme()) {
             return Err(Declined::NeedsDocuments);
         }
-        self.add_sorts(column, &untrusted)?;
+        self.add_sorts(column, &untrusted).await?;
         if self.matches == Some(aggregated) || self.task.predicate.guarantees(fits) {
             return Ok(());
         }
@@ -205,13 +204,14 @@ impl RangeAggregate<'_> {
             _ => self.count(column.misfits.clone()).await?,
         };
         let reader = self.reader.of_column(column.column)?;
+        let task = self.task.clone();
         let fetch = |values: &Predicate, limit| {
-            Arc::clone(&reader).documents(self.task.and(values.clone()), Demand::exactly(limit))
+            Arc::clone(&reader).documents(task.and(values.clone()), Demand::exactly(limit))
         };
         let mut pages = Vec::new();
         if others > misfits {
             pages.push(fetch(&column.undecided, None));
-            self.documents_to_fetch += others - misfits;
+            self.plan_to_fetch(others - misfits)?;
         }
         // Decoding one misfit gives the warning its example, or fails the statement.
         let is_reported = has_reported_misfits(&reader.client, &column.property.path.column_name());
@@ -229,19 +229,72 @@ impl RangeAggregate<'_> {
         Ok(())
     }
 
-    /// Finds each of these minimums and maximums as a top-k would.
-    fn add_sorts(&mut self, column: &ColumnQuery, extremes: &[Measure]) -> Result<()> {
+    /// Finds each of these minimums and maximums by sorting. The first sorted value is a bound, and
+    /// every value that may lie beyond it is fetched.
+    async fn add_sorts(
+        &mut self,
+        column: &ColumnQuery,
+        extremes: &[Measure],
+    ) -> Result<(), Declined> {
         for measure in extremes {
             let reader = self.reader.of_column(column.column)?;
-            let pages = top_k::fetch(
-                Arc::clone(&reader),
-                &extreme_as_top_k(column, *measure),
-                vec![self.task.clone()],
-                1,
-            );
+            let sort = SortKeys::new(&reader.scan, &extreme_as_top_k(column, *measure))?;
+            let (tasks, reservation) = ([self.task.clone()], reader.memory.new_empty());
+            let pages = match merge(&reader, &sort, &tasks, &reservation, 1).await? {
+                Merged::Ranges { ranges, .. }
+                    if ranges.iter().all(|range| range.is_complete(1)) =>
+                {
+                    stream::iter(ranges.into_iter().flat_map(|range| range.pages))
+                        .map(Ok)
+                        .boxed()
+                }
+                Merged::Ranges { cutoff, .. } => {
+                    self.values_where(&reader, sort.queries.up_to(cutoff.as_deref()))
+                        .await?
+                }
+                Merged::Refused(reason) => {
+                    warn_of_refusal(&reader, &reason);
+                    return Err(Declined::NeedsDocuments);
+                }
+                Merged::TooLarge => return Err(Declined::NeedsDocuments),
+            };
             self.add_fetch(reader, pages, vec![*measure]);
         }
         Ok(())
+    }
+
+    /// Returns the documents that meet a condition. If they are more than a few, they are counted
+    /// and not yet fetched.
+    async fn values_where(
+        &mut self,
+        reader: &Arc<Reader>,
+        condition: Predicate,
+    ) -> Result<PageStream, Declined> {
+        let task = self.task.and(condition.clone());
+        let fetch = |limit| Arc::clone(reader).documents(task.clone(), Demand::exactly(limit));
+        let first: Vec<Page> = fetch(Some(FEW_VALUES + 1)).try_collect().await?;
+        if first.iter().map(|page| page.count).sum::<usize>() <= FEW_VALUES {
+            return Ok(stream::iter(first).map(Ok).boxed());
+        }
+        let documents = self
+            .count(reader.scan.indexing.countable_part(&condition))
+            .await?;
+        self.plan_to_fetch(documents)?;
+        Ok(fetch(None))
+    }
+
+    /// Notes documents that will be fetched for one column. Declines if the columns together would
+    /// load more than fetching every match once.
+    fn plan_to_fetch(&mut self, documents: u64) -> Result<(), Declined> {
+        let is_first = self.documents_to_fetch == 0;
+        self.documents_to_fetch += documents;
+        let in_range = self.reader.scan.estimate.range_rows.map(|rows| rows as u64);
+        match self.matches.or(in_range) {
+            Some(all) if !is_first && self.documents_to_fetch > all => {
+                Err(Declined::NeedsDocuments)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Adds the pages of a reader for one column, whose values count towards `measures`.

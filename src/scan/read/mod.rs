@@ -3,9 +3,10 @@
 //! - `pages` reads a plain query, for the rows in `demand`, in the pages of `page_size`.
 //! - `top_k` reads a sort with a limit, with the help of `merge` and `sort_keys`.
 //! - `aggregate` and `index_aggregate` read an aggregate, and `states` converts its results.
-//! - `custom` reads a query that a user wrote.
+//! - `custom` reads a query that a user wrote, and `count` counts documents for a decision.
 
 mod aggregate;
+pub(super) mod count;
 pub(super) mod custom;
 mod demand;
 mod index_aggregate;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use datafusion::common::ScalarValue;
 use futures::{StreamExt, TryStreamExt, future, stream};
 
+use super::count::count;
 use super::demand::Demand;
 use super::merge::{Merged, SortedRange, merge};
 use super::pages::{PageStream, Reader, concurrently, deferred_stream, in_growing_rounds};
@@ -15,7 +16,7 @@ use super::sort_keys::{Key, SortKeys, is_null};
 use crate::cosmos::Page;
 use crate::error::Result;
 use crate::query::predicate::Predicate;
-use crate::scan::tasks::QueryTask;
+use crate::scan::tasks::{QueryTask, Task};
 use crate::scan::top_k::TopK;
 
 /// The most documents that one query for both the NULLs and the non-strings may find.
@@ -30,6 +31,12 @@ pub(super) fn fetch(
 ) -> PageStream {
     let top_k = top_k.clone();
     deferred_stream(async move {
+        if has_few_matches(&reader, &top_k, &tasks).await? {
+            let all = tasks
+                .into_iter()
+                .map(move |task| Arc::clone(&reader).documents(task, Demand::unlimited()));
+            return Ok(concurrently(all, concurrency));
+        }
         let fetcher = Fetcher {
             sort: Arc::new(SortKeys::new(&reader.scan, &top_k)?),
             reader,
@@ -47,6 +54,19 @@ pub(super) fn fetch(
             deferred_stream(async move { Ok(fetcher.sortable(demand.remaining()).await?.0) });
         Ok(others.chain(values).boxed())
     })
+}
+
+/// Whether so few documents match that fetching them all is cheaper than sorting.
+async fn has_few_matches(reader: &Reader, top_k: &TopK, tasks: &[QueryTask]) -> Result<bool> {
+    let to_count = |task: &QueryTask| {
+        let filter = reader.scan.count_before_sorting(top_k, &task.predicate)?;
+        Some(Task::Query(task.with_predicate(filter)))
+    };
+    let Some(counts) = tasks.iter().map(to_count).collect() else {
+        return Ok(false);
+    };
+    let matches = count(&reader.client, counts).await?;
+    Ok(matches.is_some_and(|matches| !top_k.is_few_of(matches)))
 }
 
 /// The tasks of one top-k.
@@ -92,7 +112,7 @@ impl Fetcher {
             return Ok(non_strings);
         };
         // Usually there are none of either kind, which one query can tell.
-        if column.non_strings() != Predicate::FALSE {
+        if column.non_strings() != Predicate::FALSE && self.reader.scan.is_filter_indexed() {
             let few = MAX_UNSORTABLE.min(demand.remaining());
             let both = self.documents(task, column.unsortable(), Demand::exactly(Some(few + 1)));
             let pages: Vec<Page> = both.try_collect().await?;

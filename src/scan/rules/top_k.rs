@@ -163,16 +163,17 @@ fn has_one_value(predicate: &Predicate, path: &Path) -> bool {
 /// Whether a top-k is likely to load fewer documents than a plain query.
 ///
 /// If the service's order is not exact, the rows are loaded twice: once to find the k-th, and once
-/// with those around it. So are the documents that an unindexed filter rejects on the way.
+/// with those around it. So are ties, and with either the documents that an unindexed filter
+/// rejects on the way, which may be all.
 fn is_cheaper_than_scan(scan: &Scan, top_k: &TopK) -> bool {
-    if scan.sort_queries(top_k).first().has_exact_order() || !scan.estimate.may_have_large_ranges()
-    {
+    let has_exact_order = scan.sort_queries(top_k).first().has_exact_order();
+    if (has_exact_order && !top_k.needs_ties) || !scan.estimate.may_have_large_ranges() {
         return true;
     }
     let in_ranges = scan
         .estimate
         .range_rows
         .map(|rows| rows * scan.layout.ranges_read());
-    scan.indexing.serves(&scan.predicate.without_arithmetic())
-        && in_ranges.is_none_or(|documents| 3 * top_k.k < documents)
+    scan.is_filter_indexed()
+        && (has_exact_order || in_ranges.is_none_or(|documents| top_k.is_few_of(documents)))
 }

@@ -152,3 +152,21 @@ async fn if_the_service_loads_documents_for_one_column_the_others_share_a_query(
     assert_eq!(rows, json!([[179_700, 89_850.0, "Probe 99", "g2"]]));
     assert_eq!(log.requests.len(), 3 * 4);
 }
+
+#[tokio::test]
+async fn extremes_with_many_ties_share_one_scan() {
+    let mut documents = numbered(0..600);
+    for document in &mut documents {
+        (document["day"], document["fee"]) = (json!("2026-03-01"), json!(1.5));
+    }
+    let fixture = Fixture::with_table(documents, "day DATE, fee DECIMAL(4, 1)", "").await;
+    let sql = "SELECT min(day), max(day), min(fee), max(fee) FROM t";
+    // Each range gives a few values for two of the extremes before it is scanned.
+    assert_loads(
+        &fixture,
+        sql,
+        json!([["2026-03-01", "2026-03-01", 1.5, 1.5]]),
+        900,
+    )
+    .await;
+}

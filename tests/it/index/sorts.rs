@@ -123,3 +123,28 @@ async fn a_split_in_the_middle_of_a_merge_changes_no_row() {
     assert_eq!(rows, json!([[120], [121], [122]]));
     assert!(fixture.db.range_ids("t").await.len() > 4);
 }
+
+#[tokio::test]
+async fn a_sort_that_would_load_more_than_its_matches_is_not_sent() {
+    let fixture = with_policy(json!({ "excludedPaths": [{ "path": "/level/?" }] })).await;
+    fixture.declare_table(COLUMNS, AS_LARGE).await;
+    for (sql, rows, loaded) in [
+        (
+            "SELECT id FROM t WHERE level < 30 ORDER BY g, id LIMIT 10",
+            10,
+            600,
+        ),
+        (
+            "SELECT id FROM t WHERE n < 500 ORDER BY at DESC LIMIT 450",
+            450,
+            500,
+        ),
+    ] {
+        let (found, usage) = fixture.rows_and_usage(sql).await;
+        assert_eq!(
+            (found.as_array().unwrap().len(), usage.documents_loaded),
+            (rows, loaded),
+            "{sql}"
+        );
+    }
+}
