@@ -1,9 +1,11 @@
 //! The plan node that reads a container.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
 use datafusion::common::{Statistics, internal_datafusion_err};
@@ -11,6 +13,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::coop::cooperative;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
@@ -77,7 +80,7 @@ impl CosmosScanExec {
             _ => decoder.schema(),
         };
         let properties = PlanProperties::new(
-            EquivalenceProperties::new(Arc::clone(schema)),
+            equivalences(&scan, schema)?,
             Partitioning::UnknownPartitioning(scan.layout.partitions.len()),
             EmissionType::Incremental,
             Boundedness::Bounded,
@@ -198,6 +201,28 @@ impl CosmosScanExec {
             _ => prefetched(fetched, memory, Fetched::size, convert).boxed(),
         })
     }
+}
+
+/// Tells DataFusion which columns read the same property. It knew that of the projection that the
+/// scan absorbed, and may have dropped a sort key for it.
+fn equivalences(scan: &Scan, schema: &SchemaRef) -> Result<EquivalenceProperties> {
+    let mut equivalences = EquivalenceProperties::new(Arc::clone(schema));
+    if matches!(scan.mode, ScanMode::Aggregate(_)) {
+        return Ok(equivalences);
+    }
+    let column = |at: usize| Arc::new(Column::new(schema.field(at).name(), at));
+    let mut first_columns = HashMap::new();
+    for (at, output) in scan.outputs.iter().enumerate() {
+        if let Some(path) = output.source.path() {
+            let first = *first_columns
+                .entry((path, output.field.data_type()))
+                .or_insert(at);
+            if first != at {
+                equivalences.add_equal_conditions(column(first), column(at))?;
+            }
+        }
+    }
+    Ok(equivalences)
 }
 
 /// Warns of the misfits that were found when the table was opened, in the columns that are used.

@@ -144,3 +144,11 @@ async fn a_path_without_an_index_is_not_sorted_in_the_service() {
         );
     }
 }
+
+#[tokio::test]
+async fn one_field_can_be_two_sort_keys() {
+    let documents = with_ids(json!([{ "o": { "i": 2 } }, { "o": { "i": 1 } }]));
+    let fixture = Fixture::with_table(documents, "", "'read.pushdown.enabled' 'false'").await;
+    let sql = "SELECT o['i'] AS x, o['i'] AS y FROM t ORDER BY x, y LIMIT 1";
+    assert_eq!(fixture.rows_in_order(sql).await, json!([[1, 1]]));
+}
