@@ -70,6 +70,11 @@ impl CosmosTable {
             Some(_) => Estimate::default(),
             None => Estimate::new(container, &details, options, &predicate, &layout, limit),
         };
+        let resolver = Translator::new(&self.schema, &[], options).resolver;
+        let unindexed_paths = (local_filters.iter())
+            .flat_map(|filter| resolver.paths(filter))
+            .filter(|path| !details.indexing.is_indexed(path))
+            .collect();
         let counted = self.counted.get();
         if let Some(Counted { documents, .. }) = counted {
             estimate = estimate.with_rows(Some(*documents));
@@ -80,7 +85,7 @@ impl CosmosTable {
             estimate,
             early_stop: EarlyStop::Never,
             indexing: Arc::clone(&details.indexing),
-            unindexed_paths: Vec::new(),
+            unindexed_paths,
             known_misfits: self.misfits_for(filters, options),
             planning_charge: counted.map_or(0.0, |counted| counted.request_charge),
             target: ScanTarget::new(account.clone(), container),

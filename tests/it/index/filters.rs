@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::helpers::*;
+use crate::support::*;
 
 #[tokio::test]
 async fn null_tests_load_only_the_candidates() {
@@ -153,4 +154,8 @@ async fn a_long_list_on_a_path_without_an_index_loads_the_documents_once() {
     ] {
         assert_loads(&fixture, sql, json!([[6]]), 600).await;
     }
+    let plan = fixture
+        .explain("EXPLAIN SELECT id FROM t WHERE n IN (1, 2, 3, 4, 5, 6)")
+        .await;
+    assert_contains(&plan, &["n is not indexed"]);
 }
