@@ -152,7 +152,7 @@ impl Scan {
     }
 
     /// If a top-k should first count its filter's matches, returns what to count. That is so if it
-    /// loads its rows twice, and they cost more than the count.
+    /// loads its rows twice, and that or its query for NULLs costs more than the count.
     pub(super) fn count_before_sorting(
         &self,
         top_k: &TopK,
@@ -161,7 +161,8 @@ impl Scan {
         let cost = self.estimate.cost_model();
         let is_at_risk = self.estimate.may_have_large_ranges()
             && !self.sort_queries(top_k).first().has_exact_order()
-            && cost.charge(0, top_k.k) > cost.charge(self.layout.ranges_read(), 0);
+            && (top_k.has_nulls_first
+                || cost.charge(0, top_k.k) > cost.charge(self.layout.ranges_read(), 0));
         Some(self.indexing.countable_part(filter))
             .filter(|part| is_at_risk && *part != Predicate::TRUE)
     }

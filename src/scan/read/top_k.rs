@@ -66,7 +66,10 @@ async fn has_few_matches(reader: &Reader, top_k: &TopK, tasks: &[QueryTask]) -> 
         return Ok(false);
     };
     let matches = count(&reader.client, counts).await?;
-    Ok(matches.is_some_and(|matches| !top_k.is_few_of(matches)))
+    // Sorting takes up to two more queries for each task.
+    let cost = reader.scan.estimate.cost_model();
+    let is_cheap = |matches| cost.charge(0, matches) < cost.charge(2 * tasks.len(), 0);
+    Ok(matches.is_some_and(|matches| is_cheap(matches) || !top_k.is_few_of(matches)))
 }
 
 /// The tasks of one top-k.

@@ -139,6 +139,11 @@ async fn a_sort_that_would_load_more_than_its_matches_is_not_sent() {
             450,
             500,
         ),
+        (
+            "SELECT id FROM t WHERE n < 90 ORDER BY at DESC LIMIT 3",
+            3,
+            90,
+        ),
     ] {
         let (found, usage) = fixture.rows_and_usage(sql).await;
         assert_eq!(
