@@ -63,6 +63,7 @@ struct ScanMessage {
     options: Vec<(String, String)>,
     #[serde(rename = "guards_write")]
     selects_rows_to_modify: bool,
+    reads_before_write: bool,
     /// The coordinator's session tokens, which let the workers read what it has written.
     session_tokens: Vec<(HashRange, String)>,
     table_schema: String,
@@ -151,6 +152,7 @@ impl ScanCodec {
             ));
         }
         forwarded.selects_rows_to_modify = message.selects_rows_to_modify;
+        forwarded.reads_before_write = message.reads_before_write;
         account.options = account.options.merge(&forwarded);
         account.import_session_tokens(&message.rid, &message.session_tokens);
         let cache_key = (
@@ -250,6 +252,7 @@ impl PhysicalExtensionCodec for ScanCodec {
                 .filter_map(|key| Some((key.name.to_owned(), scan.options().text(key)?.to_owned())))
                 .collect(),
             selects_rows_to_modify: scan.options().selects_rows_to_modify,
+            reads_before_write: scan.options().reads_before_write,
             session_tokens: target.account.export_session_tokens(&target.rid),
             table_schema: encode_schema(&scan.table_schema)?,
             is_schema_complete: scan.is_schema_complete,

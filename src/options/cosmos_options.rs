@@ -52,6 +52,9 @@ pub struct CosmosOptions {
     /// instead of NULL. The planner sets this on tables with inferred columns. It is not an option
     /// that a user can set.
     pub(crate) selects_rows_to_modify: bool,
+    /// The documents that are read are those that an UPDATE or a DELETE changes, so no cache may
+    /// answer. It is not an option that a user can set.
+    pub(crate) reads_before_write: bool,
 }
 
 impl CosmosOptions {
@@ -292,6 +295,7 @@ impl CosmosOptions {
         merged.inherited.extend(&other.inherited);
         merged.transport = other.transport.clone().or(merged.transport);
         merged.selects_rows_to_modify |= other.selects_rows_to_modify;
+        merged.reads_before_write |= other.reads_before_write;
         merged
             .functions
             .splice(0..0, other.functions.iter().cloned());

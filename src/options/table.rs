@@ -264,6 +264,9 @@ section! { READING, ReadConfig:
     PAGE_SIZE "read.maxItemCount" Integer(1, 2_147_483_647) => "1000",
         page_size: usize,
         "The most documents in one page. Unless it is set, only the first page of a query has this size, and later ones grow towards 4 MB.";
+    TOKEN_LIMIT "read.responseContinuationTokenLimitInKb" Integer(1, 2_147_483_647) => "4",
+        token_limit_kb: usize,
+        "The largest continuation token that the service may return. A larger one can save RU, but overflows a request's headers, sooner under Entra ID.";
     MAX_CONCURRENCY "read.maxConcurrency" Integer(1, 1024) => "64",
         max_concurrency: usize,
         "The most requests that one scan has in flight in one process.";

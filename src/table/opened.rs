@@ -100,6 +100,14 @@ impl OpenedContainer {
         opened
     }
 
+    /// Returns a copy whose reads bypass the integrated cache, for an UPDATE or a DELETE.
+    pub(super) fn reading_before_write(&self) -> Self {
+        let mut opened = self.clone();
+        opened.table_options.reads_before_write = true;
+        opened.account.options.reads_before_write = true;
+        opened
+    }
+
     /// Returns the account with the options for one statement. The table's own options override the
     /// session's settings, which override the account's options.
     pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {

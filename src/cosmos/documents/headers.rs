@@ -26,6 +26,12 @@ pub(crate) enum Freshness {
 }
 
 impl DocumentClient {
+    /// Whether a read may be stale, as far as the options allow. No read of an UPDATE or a DELETE
+    /// may: an etag protects the rows that it finds, but not those that it would miss.
+    fn may_be_stale(&self, freshness: Freshness) -> bool {
+        freshness == Freshness::Configured && !self.options.reads_before_write
+    }
+
     /// Chooses the consistency of a read, and the session token to send with it.
     ///
     /// A read must see this session's writes, so a session token overrides eventual consistency. If
@@ -35,8 +41,7 @@ impl DocumentClient {
         hash_range: &HashRange,
         freshness: Freshness,
     ) -> (ReadConsistencyStrategy, Option<String>) {
-        let is_eventual =
-            self.options.read().eventual_consistency && freshness == Freshness::Configured;
+        let is_eventual = self.options.read().eventual_consistency && self.may_be_stale(freshness);
         match self.session_tokens.for_read(&self.container, hash_range) {
             Some(token) if token.len() > MAX_SESSION_TOKEN_BYTES => {
                 (ReadConsistencyStrategy::LatestCommitted, None)
@@ -66,23 +71,25 @@ impl DocumentClient {
     /// The throughput headers, and those for the dedicated gateway's integrated cache.
     fn read_headers(&self, freshness: Freshness) -> HeaderList {
         let mut headers = self.throughput_headers();
-        match freshness {
-            Freshness::Configured => {
-                if let Some(age) = self.options.read().cache_staleness {
-                    headers.push(("x-ms-dedicatedgateway-max-age", age.as_millis().to_string()));
-                }
-            }
-            Freshness::BeforeWrite => {
-                headers.push(("x-ms-dedicatedgateway-bypass-cache", "true".to_owned()));
-            }
+        if !self.may_be_stale(freshness) {
+            headers.push(("x-ms-dedicatedgateway-bypass-cache", "true".to_owned()));
+        } else if let Some(age) = self.options.read().cache_staleness {
+            headers.push(("x-ms-dedicatedgateway-max-age", age.as_millis().to_string()));
         }
         headers
     }
 
-    /// The headers that ask for a query's metrics. Index metrics slow a query down, so they are
-    /// only asked for on request.
-    pub(super) fn metrics_headers(&self) -> HeaderList {
-        let mut headers = vec![("x-ms-documentdb-populatequerymetrics", "true".to_owned())];
+    /// The headers that every query has, however it is sent: they limit its continuation token and
+    /// ask for its metrics. Index metrics slow a query down, so they are only asked for on request.
+    pub(super) fn query_option_headers(&self) -> HeaderList {
+        let token_limit = self.options.read().token_limit_kb.to_string();
+        let mut headers = vec![
+            (
+                "x-ms-documentdb-responsecontinuationtokenlimitinkb",
+                token_limit,
+            ),
+            ("x-ms-documentdb-populatequerymetrics", "true".to_owned()),
+        ];
         if self.options.read().index_metrics {
             headers.push(("x-ms-cosmos-populateindexmetrics", "true".to_owned()));
         }

@@ -74,7 +74,7 @@ impl Pages {
             CosmosOperation::query_items(container.reference.clone(), Some(target)).with_body(body);
         let (query, mut options) = client.prepare_driver_read(query, scope.hash_range(), freshness);
         let headers = options.custom_headers.get_or_insert_default();
-        for (name, value) in client.metrics_headers() {
+        for (name, value) in client.query_option_headers() {
             headers.insert(name.into(), value.into());
         }
         let plan_options = PlanOptions::default()

@@ -129,7 +129,7 @@ fn query_headers(
     size: usize,
 ) -> HeaderList {
     let mut headers = client.rest_read_headers(part, Freshness::Configured);
-    headers.extend(client.metrics_headers());
+    headers.extend(client.query_option_headers());
     headers.extend([
         ("content-type", "application/query+json".to_owned()),
         ("x-ms-documentdb-isquery", "True".to_owned()),

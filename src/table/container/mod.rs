@@ -156,6 +156,7 @@ impl CosmosTable {
     ) -> Self {
         hidden.push(Arc::new(Field::new(ADDRESS_COLUMN, DataType::Utf8, false)));
         Self {
+            opened: self.opened.reading_before_write(),
             schema: append_columns(&self.schema, hidden),
             restriction,
             ..self.clone()
