@@ -268,7 +268,7 @@ pub(super) async fn read_details(
     )]));
     let read = CosmosOperation::read_container_by_name(database, location.container.clone());
     let mut reply = account_client.send_metadata_request(read, options).await?;
-    if reply.status.code() == code::NOT_FOUND {
+    if reply.status.code() == code::NOT_FOUND && reply.status != Status::CONTAINER_BEING_CREATED {
         reply.failure = Some("no such database or container; names are case-sensitive".to_owned());
     }
     let reply = reply.or_error(|| format!("open {location}"))?;

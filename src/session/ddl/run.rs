@@ -1,10 +1,11 @@
 //! Runs a planned statement about databases and containers.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::error::Result;
-use datafusion::logical_expr::LogicalPlanBuilder;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 use serde_json::Value;
 
@@ -44,9 +45,17 @@ pub(in crate::session) async fn run(
             if !is_created && !if_not_exists {
                 return Err(Error::already_exists(name.resource()).into());
             }
-            if let Some(write) = node.write.as_ref().filter(|_| is_created) {
-                let counts = DataFrame::new(ctx.state(), write.clone()).collect().await?;
-                return ctx.read_batches(counts);
+            if is_created && name.container.is_some() {
+                let account = catalog(&name.catalog)?.account()?;
+                wait_until_ready(&account, name, node.write.is_some()).await?;
+            }
+            match &node.write {
+                Some(write) if is_created => return fill(ctx, name, write).await,
+                Some(_) => tracing::warn!(
+                    "{} exists, so the query was not run: use INSERT INTO to add its rows",
+                    name.resource()
+                ),
+                None => {}
             }
         }
         Statement::Alter { name, properties } => {
@@ -135,6 +144,47 @@ async fn create(
         catalog.forget_columns(&name.database, name.container.as_deref());
     }
     Ok(is_created)
+}
+
+/// Waits until a new container and its ranges can be read. A region's gateway may not know of it
+/// for some time after it was created. Unless the container `is_needed` at once, it waits only
+/// while the service says that it is on its way.
+async fn wait_until_ready(
+    account: &CosmosAccount,
+    name: &Name,
+    is_needed: bool,
+) -> Result<(), Error> {
+    const TIMEOUT: Duration = Duration::from_secs(60);
+    const PAUSE: Duration = Duration::from_millis(500);
+    let started = Instant::now();
+    while let Err(error) = account.open_container(name.location()?).await {
+        let kind = error.kind();
+        // Any other error is left to the statement that uses the container.
+        if kind != ErrorKind::Unavailable && !(kind == ErrorKind::NotFound && is_needed) {
+            break;
+        }
+        if started.elapsed() > TIMEOUT {
+            tracing::warn!(
+                "{} was created, but cannot be read after a minute: {error}",
+                name.resource()
+            );
+            break;
+        }
+        tokio::time::sleep(PAUSE).await;
+    }
+    Ok(())
+}
+
+/// Runs the write of a CREATE TABLE AS, and returns its count.
+async fn fill(ctx: &SessionContext, name: &Name, write: &LogicalPlan) -> Result<DataFrame> {
+    let counts = DataFrame::new(ctx.state(), write.clone()).collect().await;
+    ctx.read_batches(counts.inspect_err(|_| {
+        tracing::warn!(
+            "{} was created and remains, with any rows written so far: fill it with INSERT INTO, or \
+             drop it and run this statement again",
+            name.resource()
+        );
+    })?)
 }
 
 /// Sets the throughput if it is given, and replaces a container's definition if that changes.
