@@ -18,11 +18,22 @@ use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::{Reply, reason_from_body};
 use crate::error::{Error, Result, invalid};
 
-const API_VERSION: &str = "2024-11-15";
+/// An ALTER sends the whole definition back, so the version must know all its members. This is the
+/// first with `fullTextPolicy`.
+const API_VERSION: &str = "2025-04-15";
 /// How long to wait for a long-running operation to end.
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const MAX_RETRIES: usize = 5;
 const MAX_RETRY_AFTER_SECONDS: u64 = 60;
+
+/// How a URL reports the progress of a long-running operation.
+#[derive(Clone, Copy)]
+enum Progress {
+    /// Its body names the state.
+    InBody,
+    /// It answers 202 until the end.
+    InStatus,
+}
 
 /// A client for one account's resources in the management API.
 pub(crate) struct Management<'a> {
@@ -175,13 +186,41 @@ impl<'a> Management<'a> {
         body: Option<Value>,
         action: &str,
     ) -> Result<()> {
-        let mut response = self.send(method, url, body.as_ref(), action).await?;
-        let status_url = header(&response, "azure-asyncoperation");
-        let result_url = header(&response, "location")
-            .filter(|_| u16::from(response.status()) == code::ACCEPTED);
-        let Some(url) = status_url.as_ref().or(result_url.as_ref()) else {
-            return Ok(());
-        };
+        let accepted = self.send(method, url, body.as_ref(), action).await?;
+        let result_url = header(&accepted, "location")
+            .filter(|_| u16::from(accepted.status()) == code::ACCEPTED);
+        let sources = [
+            (Progress::InBody, header(&accepted, "azure-asyncoperation")),
+            (Progress::InStatus, result_url),
+        ];
+        let mut was_refused = false;
+        for (progress, url) in sources {
+            let Some(url) = url else { continue };
+            match self.poll(progress, &url, &accepted, action).await {
+                // The first URL is under the subscription, where a role on the account has no right.
+                Err(error) if error.status() == Some(code::FORBIDDEN) => was_refused = true,
+                outcome => return outcome,
+            }
+        }
+        if was_refused {
+            let message = format!(
+                "the management API accepted the request to {action}, but this identity may not \
+                 read how it ended: check the result before you run the statement again"
+            );
+            return Err(Reply::failed(Status(code::FORBIDDEN, 0), String::new())
+                .error_with_message(message));
+        }
+        Ok(())
+    }
+
+    /// Polls `url` until the operation that was `accepted` has ended.
+    async fn poll(
+        &self,
+        progress: Progress,
+        url: &str,
+        accepted: &RawResponse,
+        action: &str,
+    ) -> Result<()> {
         // Polling sends the token, so the URL must be on the management API's own host.
         let url = Url::parse(url)
             .ok()
@@ -193,25 +232,27 @@ impl<'a> Management<'a> {
                 "its progress is to be read on another host",
             )
         })?;
-        let started = Instant::now();
+        let (started, mut pause) = (Instant::now(), retry_after(accepted));
         while started.elapsed() < OPERATION_TIMEOUT {
-            tokio::time::sleep(retry_after(&response).unwrap_or(Duration::from_secs(1))).await;
-            response = self.send(Method::Get, url.clone(), None, action).await?;
-            let progress = body_json(&response);
-            let state = progress["status"].as_str();
+            tokio::time::sleep(pause.unwrap_or(Duration::from_secs(1))).await;
+            let response = self.send(Method::Get, url.clone(), None, action).await?;
+            let body = body_json(&response);
+            let state = body["status"].as_str();
             if matches!(state, Some("Failed" | "Canceled")) {
-                let reason = error_message(&progress);
-                return Err(operation_error(code::BAD_REQUEST, action, &reason));
+                return Err(operation_error(
+                    code::BAD_REQUEST,
+                    action,
+                    &error_message(&body),
+                ));
             }
-            // A status URL reports the state in its body. A result URL answers 202 until the end.
-            let has_ended = if status_url.is_some() {
-                state == Some("Succeeded")
-            } else {
-                u16::from(response.status()) != code::ACCEPTED
+            let has_ended = match progress {
+                Progress::InBody => state == Some("Succeeded"),
+                Progress::InStatus => u16::from(response.status()) != code::ACCEPTED,
             };
             if has_ended {
                 return Ok(());
             }
+            pause = retry_after(&response);
         }
         Err(operation_error(
             code::REQUEST_TIMEOUT,

@@ -61,7 +61,7 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     assert_contains(
         &requests,
         &[&format!(
-            "PUT {database}/containers/u?api-version=2024-11-15 {body} Bearer for-management"
+            "PUT {database}/containers/u?api-version=2025-04-15 {body} Bearer for-management"
         )],
     );
     assert_eq!(
@@ -120,4 +120,35 @@ async fn ddl_and_throughput_go_through_the_management_api() {
             .iter()
             .all(|request| request.method == "GET" && !request.path.contains("offers"))
     );
+}
+
+#[tokio::test]
+async fn an_operation_is_followed_at_the_url_that_the_role_may_read() {
+    let (fixture, azure) = (
+        Fixture::with_container(Vec::new()).await,
+        Arc::<MockAzure>::default(),
+    );
+    let resource = [
+        ("account.subscriptionId", "sub"),
+        ("account.resourceGroupName", "rg"),
+    ];
+    let session = entra_session(
+        &fixture,
+        &azure,
+        &[&SERVICE_PRINCIPAL[..], &resource].concat(),
+    );
+    let [accepted, refused, done] =
+        [Status::ACCEPTED, Status::FORBIDDEN, Status::OK].map(|status| (status, json!({})));
+
+    azure.will_answer(&[accepted.clone(), refused.clone(), accepted.clone(), done]);
+    session.run("DROP TABLE cosmos.db.t").await;
+    assert_eq!(azure.take_requests().matches("/results/1").count(), 2);
+
+    azure.will_answer(&[accepted, refused.clone(), refused]);
+    let error = session.error("DROP TABLE cosmos.db.t").await;
+    assert_contains(
+        &error,
+        &["accepted the request to drop", "check the result"],
+    );
+    assert!(!error.contains("Operator"), "{error}");
 }

@@ -77,6 +77,10 @@ impl HttpClient for MockAzure {
                 "azure-asyncoperation",
                 request.url().join("/operations/1").unwrap().to_string(),
             );
+            headers.insert(
+                "location",
+                request.url().join("/results/1").unwrap().to_string(),
+            );
         }
         Ok(AsyncRawResponse::from_bytes(
             status.code.into(),
