@@ -31,11 +31,13 @@ const NAMES: [&str; 9] = [
     VECTORS,
 ];
 
+/// The name of the analytical store's time to live in a container's definition.
+const ANALYTICAL_MEMBER: &str = "analyticalStorageTtl";
 /// The properties that are members of a container's definition, with their names there.
 const MEMBERS: [(&str, &str); 4] = [
     (INDEXING, INDEXING),
     (TTL, "defaultTtl"),
-    (ANALYTICAL_TTL, "analyticalStorageTtl"),
+    (ANALYTICAL_TTL, ANALYTICAL_MEMBER),
     (VECTORS, VECTORS),
 ];
 
@@ -194,7 +196,16 @@ impl Properties {
             Some(name) => Err(invalid!(
                 "{name} cannot be changed: copy the documents with CREATE TABLE ... AS"
             )),
-            None => self.with_members(definition.clone()),
+            None => {
+                let mut altered = self.with_members(definition.clone())?;
+                // The service keeps an analytical store whose member is left out. Only 0 turns it off.
+                if altered.get(ANALYTICAL_MEMBER).is_none()
+                    && definition[ANALYTICAL_MEMBER].is_number()
+                {
+                    altered[ANALYTICAL_MEMBER] = 0.into();
+                }
+                Ok(altered)
+            }
         }
     }
 
@@ -288,8 +299,14 @@ pub(super) fn describe(
         Throughput::Manual(rate) => (MANUAL, Some(rate.to_string())),
         Throughput::Autoscale(max_rate) => (AUTOSCALE, Some(max_rate.to_string())),
     }));
-    shown
-        .extend(MEMBERS.map(|(name, member)| (name, definition.get(member).map(Value::to_string))));
+    let text = |value: &Value| {
+        if *value == 0 {
+            "off".to_owned()
+        } else {
+            value.to_string()
+        }
+    };
+    shown.extend(MEMBERS.map(|(name, member)| (name, definition.get(member).map(text))));
     shown
         .into_iter()
         .filter_map(|(name, value)| Some((name.to_owned(), value?)))
