@@ -210,8 +210,8 @@ impl Status {
         }
     }
 
-    /// Advice for the user about a request that failed with this status.
-    pub(crate) fn hint(self) -> Option<&'static str> {
+    /// Advice for the user about a request that failed with this status, for the service's `reason`.
+    pub(crate) fn hint(self, reason: &str) -> Option<&'static str> {
         Some(match self {
             _ if Self::KEYS_DISABLED.contains(&self) => {
                 "The account has turned keys off: sign in with auth.type"
@@ -221,8 +221,7 @@ impl Status {
             }
             Self(code::UNAUTHORIZED, _) => {
                 "Unauthorized: check that the account key, or the token and its tenant, belongs to \
-                 this account, that a key used for writing is not read-only, and this machine's \
-                 clock"
+                 this account, and that a key used for writing is not read-only"
             }
             Self::NEEDS_MANAGEMENT_API => {
                 "An Entra ID token cannot do this on the data plane: set account.subscriptionId \
@@ -232,6 +231,14 @@ impl Status {
                 "Give the identity the role Cosmos DB Built-in Data Reader, or Cosmos DB Built-in \
                  Data Contributor to write. Azure's Owner and Contributor roles give no access to \
                  data"
+            }
+            // These two have the firewall's status, and differ only in their text.
+            Self::BLOCKED_BY_FIREWALL if reason.contains("not valid at the current time") => {
+                "Set this machine's clock: it is more than 15 minutes from the service's"
+            }
+            Self::BLOCKED_BY_FIREWALL if reason.contains("not allowed through Azure Cosmos DB") => {
+                "The account lets no key change databases or containers: sign in with Entra ID, \
+                 and set account.subscriptionId and account.resourceGroupName"
             }
             Self::BLOCKED_BY_FIREWALL => {
                 "Check the account's firewall, virtual network and private endpoint settings"

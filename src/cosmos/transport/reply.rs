@@ -159,8 +159,9 @@ impl Reply {
 
     /// The reason for a failure, with its status and a hint if there is one.
     pub(crate) fn explanation(&self) -> String {
-        let explanation = format!("{} (status {})", self.reason(), self.status);
-        match self.status.hint() {
+        let reason = self.reason();
+        let explanation = format!("{reason} (status {})", self.status);
+        match self.status.hint(&reason) {
             Some(hint) => format!("{explanation}. {hint}"),
             None => explanation,
         }

@@ -244,7 +244,7 @@ async fn a_refusal_names_the_missing_role_or_setting() {
     for (status, hint) in [
         (Status::MISSING_ROLE, "Cosmos DB Built-in Data Reader"),
         (Status::KEYS_DISABLED, "turned keys off"),
-        (Status::UNAUTHORIZED, "clock"),
+        (Status::UNAUTHORIZED, "read-only"),
     ] {
         fixture
             .proxy
