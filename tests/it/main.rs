@@ -26,6 +26,7 @@ mod regions;
 mod round_trip_property;
 mod scan;
 mod schema;
+mod service;
 mod settings;
 mod shell;
 mod sign_in;

@@ -21,7 +21,7 @@ impl Status {
     pub const NOT_MODIFIED: Self = Self::new(304, 0);
     /// The query, the document or the kind of request is invalid.
     pub const BAD_REQUEST: Self = Self::new(400, 0);
-    /// The signature is wrong, the token has expired, or the client's clock is off.
+    /// The signature is wrong, or the token has expired.
     pub const UNAUTHORIZED: Self = Self::new(401, 0);
     /// The account has turned key authentication off, and takes only Entra ID tokens.
     pub const KEYS_DISABLED: Self = Self::new(401, 5202);
@@ -34,6 +34,8 @@ impl Status {
     pub const MISSING_ROLE: Self = Self::new(403, 5301);
     /// The document or resource does not exist.
     pub const NOT_FOUND: Self = Self::new(404, 0);
+    /// The container has been created, but this region cannot serve it yet.
+    pub const CONTAINER_BEING_CREATED: Self = Self::new(404, 1013);
     /// The replica is behind the session token. The document may exist, so the client must retry.
     pub const READ_SESSION_NOT_AVAILABLE: Self = Self::new(404, 1002);
     /// A document with the same id or unique key exists.
