@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::Expr;
 
+use crate::json::path::Path;
 use crate::query::predicate::{Kind, Predicate, Test, Translation};
 use crate::query::translate::Translator;
 
@@ -41,6 +42,8 @@ pub(crate) struct TypeSplit {
     pub(super) strings: Arc<Predicate>,
     /// Matches a superset of the other documents that pass the filters.
     pub(super) non_strings: Arc<Predicate>,
+    /// The paths of the filtered text columns.
+    pub(super) paths: Vec<Path>,
     /// How many filters DataFusion applies again above the scan.
     pub(super) inexact_filters: usize,
 }
@@ -132,6 +135,7 @@ impl TypeSplit {
         (translator.can_send(&strings) && translator.can_send(&non_strings)).then(|| Self {
             strings: Arc::new(strings),
             non_strings: Arc::new(non_strings),
+            paths,
             inexact_filters,
         })
     }

@@ -67,7 +67,7 @@ fn remove_filter(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>>
 }
 
 /// Returns the scan under `node` and its type split, if the `FilterExec` between them applies the
-/// scan's inexact filters and nothing else.
+/// scan's inexact filters and nothing else, and the index can tell the two parts apart.
 fn find_type_split(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &TypeSplit)> {
     let filter = skip_projections(node.children().first()?).downcast_ref::<FilterExec>()?;
     let scan = &skip_projections(filter.input())
@@ -81,7 +81,10 @@ fn find_type_split(node: &Arc<dyn ExecutionPlan>) -> Option<(&Scan, &TypeSplit)>
             .exists(|part| Ok(part.is::<ScalarSubqueryExpr>()))
             .ok()?;
     let only_filters = filter.projection().is_none() && filter.fetch().is_none();
+    // Without an index, each of the two parts would load every document.
+    let is_indexed = (type_split.paths.iter()).all(|path| scan.indexing.is_indexed(path));
     (only_filters
+        && is_indexed
         && !has_unseen_conditions
         && split_conjunction(condition).len() == type_split.inexact_filters)
         .then_some((scan, type_split))

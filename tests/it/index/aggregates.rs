@@ -128,6 +128,21 @@ async fn a_column_without_an_index_loads_the_documents_once() {
 }
 
 #[tokio::test]
+async fn a_text_filter_without_an_index_loads_the_documents_once() {
+    let fixture = with_policy(json!({ "excludedPaths": [{ "path": "/label/?" }] })).await;
+    for (sql, expected) in [
+        ("SELECT count(*) FROM t WHERE label >= '1'", 600),
+        ("SELECT n FROM t WHERE label >= '1' ORDER BY n LIMIT 1", 0),
+        (
+            "SELECT n FROM t WHERE label >= '1' ORDER BY label LIMIT 1",
+            0,
+        ),
+    ] {
+        assert_loads(&fixture, sql, json!([[expected]]), 600).await;
+    }
+}
+
+#[tokio::test]
 async fn if_the_service_loads_documents_for_one_column_the_others_share_a_query() {
     let fixture = with_readings(json!([])).await;
     fixture
