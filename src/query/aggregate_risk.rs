@@ -29,10 +29,9 @@ pub(crate) fn risky_values(measure: Measure, property: &Property, documents: usi
             beyond(EXACT_INTEGER_LIMIT),
         ]),
         (Measure::Min(_) | Measure::Max(_), Shape::Integer { .. }) => beyond(EXACT_INTEGER_LIMIT),
-        (Measure::Min(_) | Measure::Max(_), Shape::Text { .. }) => Predicate::all([
-            Predicate::has_value(path),
-            Test::Is(Kind::String).not_on(path),
-        ]),
+        (Measure::Min(_) | Measure::Max(_), Shape::Text { .. }) => {
+            Predicate::has_other_kind(path, Kind::String)
+        }
         _ => Predicate::FALSE,
     }
 }

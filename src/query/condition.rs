@@ -85,10 +85,7 @@ impl Property {
     pub(super) fn misfit_parent(&self) -> Predicate {
         Predicate::any((1..self.path.0.len()).map(|depth| {
             let parent = Path(self.path.0[..depth].to_vec());
-            Predicate::all([
-                Predicate::has_value(&parent),
-                Test::Is(Kind::Object).not_on(&parent),
-            ])
+            Predicate::has_other_kind(&parent, Kind::Object)
         }))
     }
 

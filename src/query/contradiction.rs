@@ -4,7 +4,7 @@ use datafusion::arrow::datatypes::{DataType, FieldRef};
 use serde_json::Value as Json;
 
 use super::items::exists;
-use super::predicate::{Kind, Predicate, Test};
+use super::predicate::{Kind, Predicate};
 use super::rewrite::{ITEMS, is_fraction};
 use super::sql::can_quote;
 use crate::json::path::Path;
@@ -103,9 +103,7 @@ impl Contradiction {
     pub(crate) fn predicate(&self) -> Predicate {
         let test = |path: &Path| match self.value {
             Unexpected::Fraction => is_fraction(path),
-            Unexpected::OtherThan(kind) => {
-                Predicate::all([Predicate::has_value(path), Test::Is(kind).not_on(path)])
-            }
+            Unexpected::OtherThan(kind) => Predicate::has_other_kind(path, kind),
         };
         match self.split_at_items() {
             Some((array, within_item)) => exists(&array, test(&within_item)),

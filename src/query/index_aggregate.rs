@@ -51,8 +51,7 @@ impl ColumnQuery {
         let has_extremes = measures.iter().any(|measure| measure.is_extreme());
         let has_sum = measures.iter().any(|m| matches!(m, Measure::Sum { .. }));
         let path = &property.path;
-        let other_than =
-            |kind: Kind| Predicate::all([Predicate::has_value(path), Test::Is(kind).not_on(path)]);
+        let other_than = |kind: Kind| Predicate::has_other_kind(path, kind);
         let only = |kind: Kind| {
             (
                 Some(Test::Is(kind).on(path)),

@@ -180,6 +180,11 @@ impl Predicate {
         }
     }
 
+    /// The property has a value, but of another kind.
+    pub(crate) fn has_other_kind(path: &Path, kind: Kind) -> Self {
+        Self::all([Self::has_value(path), Test::Is(kind).not_on(path)])
+    }
+
     /// The property is defined and not null.
     pub(crate) fn has_value(path: &Path) -> Self {
         Self::all([
