@@ -33,7 +33,7 @@ pub(crate) async fn count_matches(scan: &Scan, filter: &Predicate) -> Result<Opt
     let client = account
         .document_client(container, Arc::clone(&meter), Arc::default())
         .await?;
-    let hash_ranges = scan.layout.in_one_partition().partitions.concat();
+    let hash_ranges = scan.layout.hash_ranges();
     let tasks = tasks_by_hash_range(container, filter, &hash_ranges, scan.options())?.concat();
     Ok(count(&client, tasks).await?.map(|documents| Counted {
         documents,

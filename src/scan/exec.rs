@@ -117,8 +117,7 @@ impl CosmosScanExec {
                 if is_first_partition {
                     announce_full_read(&self.scan, &predicate);
                 }
-                let mut hash_ranges = self.scan.layout.partitions.concat();
-                hash_ranges.sort();
+                let hash_ranges = self.scan.layout.hash_ranges();
                 let tasks =
                     tasks_by_hash_range(container, &predicate, &hash_ranges, self.scan.options())?;
                 TaskCache {

@@ -22,8 +22,7 @@ fn up_to_last_row() -> Predicate {
 
 /// Returns the fields that come before those of the plan node itself.
 pub(super) fn scope_fields(scan: &Scan) -> Vec<(&'static str, String)> {
-    let mut hash_ranges = scan.layout.partitions.concat();
-    hash_ranges.sort();
+    let hash_ranges = scan.layout.hash_ranges();
     let mut shown: Vec<String> = hash_ranges
         .iter()
         .take(MAX_SHOWN_RANGES)

@@ -65,12 +65,17 @@ impl ScanLayout {
         self.partitions.iter().map(Vec::len).sum()
     }
 
-    /// The same hash ranges, all in one plan partition.
-    pub(super) fn in_one_partition(&self) -> Self {
+    /// The hash ranges of all partitions, sorted.
+    pub(super) fn hash_ranges(&self) -> Vec<HashRange> {
         let mut hash_ranges = self.partitions.concat();
         hash_ranges.sort();
+        hash_ranges
+    }
+
+    /// The same hash ranges, all in one plan partition.
+    pub(super) fn in_one_partition(&self) -> Self {
         Self {
-            partitions: vec![hash_ranges],
+            partitions: vec![self.hash_ranges()],
             ..*self
         }
     }
