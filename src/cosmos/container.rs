@@ -17,6 +17,7 @@ use super::range::{HashRange, PartitionKey, PartitionKeyRange};
 use super::status::{Status, code};
 use super::transport::client::AccountClient;
 use super::transport::reply::Reply;
+use super::transport::reply::value_in_header;
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::parse;
 use crate::json::path::Path;
@@ -272,15 +273,7 @@ pub(super) async fn read_details(
         reply.failure = Some("no such database or container; names are case-sensitive".to_owned());
     }
     let reply = reply.or_error(|| format!("open {location}"))?;
-    let usage = |name: &str| {
-        let entries = reply.headers.resource_usage.as_deref()?.split(';');
-        entries
-            .filter_map(|entry| entry.split_once('='))
-            .find(|(key, _)| *key == name)?
-            .1
-            .parse()
-            .ok()
-    };
+    let usage = |name: &str| value_in_header(reply.headers.resource_usage.as_deref()?, name);
     let definition: Value = parse(&reply.bytes())?;
     // A policy that cannot be read is taken to index nothing.
     let mut indexing =

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::cosmos::transport::reply::Reply;
+use crate::cosmos::transport::reply::{Reply, value_in_header};
 
 /// The indexes that the service says might have made a query cheaper.
 #[derive(Debug, Default, Deserialize)]
@@ -21,11 +21,10 @@ struct PotentialIndex {
 
 /// The number of documents that the service loaded for a page, if the reply says so.
 pub(super) fn documents_loaded(reply: &Reply) -> Option<usize> {
-    let pairs = reply.headers.query_metrics.as_deref()?.split(';');
-    let (_, count) = pairs
-        .filter_map(|pair| pair.split_once('='))
-        .find(|(name, _)| name.trim() == "retrievedDocumentCount")?;
-    count.trim().parse().ok()
+    value_in_header(
+        reply.headers.query_metrics.as_deref()?,
+        "retrievedDocumentCount",
+    )
 }
 
 /// Describes each index that the reply suggests. Metrics that cannot be read suggest none.

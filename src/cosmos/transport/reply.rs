@@ -1,6 +1,7 @@
 //! The result of one request, whether it went through the driver or over REST, and its error
 //! message.
 
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -95,6 +96,14 @@ fn was_resent(diagnostics: &DiagnosticsContext) -> bool {
             && attempt.request_sent().may_have_been_sent()
             && from_driver_status(*attempt.status()).may_be_applied()
     })
+}
+
+/// Reads one value from a header of the form `name=value;name=value`.
+pub(crate) fn value_in_header<T: FromStr>(header: &str, name: &str) -> Option<T> {
+    let (_, value) = (header.split(';'))
+        .filter_map(|pair| pair.split_once('='))
+        .find(|(key, _)| key.trim() == name)?;
+    value.trim().parse().ok()
 }
 
 fn from_driver_status(status: CosmosStatus) -> Status {
