@@ -13,7 +13,7 @@ use super::merge::{Merged, merge};
 use super::pages::{FetchStream, Fetched, PageStream, Reader};
 use super::sort_keys::SortKeys;
 use super::states;
-use crate::cosmos::{Counter, Page, PartialResults};
+use crate::cosmos::{Counter, PartialResults};
 use crate::error::{Error, Result};
 use crate::plan::decode::{decode, has_reported_misfits};
 use crate::query::aggregate::{Measure, as_count};
@@ -271,16 +271,17 @@ impl RangeAggregate<'_> {
         condition: Predicate,
     ) -> Result<PageStream, Declined> {
         let task = self.task.and(condition.clone());
-        let fetch = |limit| Arc::clone(reader).documents(task.clone(), Demand::exactly(limit));
-        let first: Vec<Page> = fetch(Some(FEW_VALUES + 1)).try_collect().await?;
-        if first.iter().map(|page| page.count).sum::<usize>() <= FEW_VALUES {
-            return Ok(stream::iter(first).map(Ok).boxed());
+        if let Some(pages) = reader
+            .documents_if_at_most(task.clone(), FEW_VALUES)
+            .await?
+        {
+            return Ok(stream::iter(pages).map(Ok).boxed());
         }
         let documents = self
             .count(reader.scan.indexing.countable_part(&condition))
             .await?;
         self.plan_to_fetch(documents)?;
-        Ok(fetch(None))
+        Ok(Arc::clone(reader).documents(task, Demand::exactly(None)))
     }
 
     /// Notes documents that will be fetched for one column. Declines if the columns together would

@@ -88,6 +88,18 @@ impl Reader {
         self.pages(query, build_body, demand)
     }
 
+    /// Fetches a task's documents, or returns `None` as soon as there are more than `most`.
+    pub(super) async fn documents_if_at_most(
+        self: &Arc<Self>,
+        query: QueryTask,
+        most: usize,
+    ) -> Result<Option<Vec<Page>>> {
+        let pages = Arc::clone(self).documents(query, Demand::exactly(Some(most + 1)));
+        let pages: Vec<Page> = pages.try_collect().await?;
+        let found: usize = pages.iter().map(|page| page.count).sum();
+        Ok((found <= most).then_some(pages))
+    }
+
     /// Reads all the results of a query that aggregates in one scope, within `reservation`.
     pub(super) async fn partial_results(
         &self,

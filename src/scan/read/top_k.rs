@@ -13,7 +13,6 @@ use super::demand::Demand;
 use super::merge::{Merged, SortedRange, merge};
 use super::pages::{PageStream, Reader, concurrently, deferred_stream, in_growing_rounds};
 use super::sort_keys::{Key, SortKeys, is_null};
-use crate::cosmos::Page;
 use crate::error::Result;
 use crate::query::predicate::Predicate;
 use crate::scan::tasks::{QueryTask, Task};
@@ -117,9 +116,8 @@ impl Fetcher {
         // Usually there are none of either kind, which one query can tell.
         if column.non_strings() != Predicate::FALSE && self.reader.scan.is_filter_indexed() {
             let few = MAX_UNSORTABLE.min(demand.remaining());
-            let both = self.documents(task, column.unsortable(), Demand::exactly(Some(few + 1)));
-            let pages: Vec<Page> = both.try_collect().await?;
-            if pages.iter().map(|page| page.count).sum::<usize>() <= few {
+            let both = task.and(column.unsortable());
+            if let Some(pages) = self.reader.documents_if_at_most(both, few).await? {
                 for page in &pages {
                     demand.subtract(self.sort.of(page)?.into_iter().filter(is_null).count());
                 }
