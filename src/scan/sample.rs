@@ -61,18 +61,20 @@ pub(crate) async fn infer_from_sample(
         let mut results = stream::iter(requests).buffered(concurrency);
         while let Some(result) = results.try_next().await? {
             if let Some((page, pages)) = result {
-                let mut documents = custom::wrap_bare_values(query, page)?.documents.split()?;
+                let page = custom::wrap_bare_values(query, page)?;
                 // If a server sends more than was asked for, the sample keeps its size, and does
                 // not depend on the order in which they came.
                 let allowed = max_per_range.max(sample_size.saturating_sub(inference.documents()));
-                if documents.len() > allowed {
+                if page.count > allowed {
+                    let mut documents = page.documents.split()?;
                     documents.sort_by_cached_key(|document| id_of(document));
                     documents.truncate(allowed);
+                    inference.add(&Documents::Items(documents))?;
                     unread.push(pages.hash_range().clone());
                 } else {
+                    inference.add(&page.documents)?;
                     unfinished.push(pages);
                 }
-                inference.add(&Documents::Items(documents))?;
             }
         }
     }
