@@ -62,20 +62,22 @@ pub async fn run(report: &mut Report) -> Result {
     );
     report.check("peak MB", provider.peak_megabytes, ..250.0);
     let fetch = at_best_page_size(near, FetchOnly).await?;
-    println!(
-        "time, this crate / fetch only: {:.3}",
-        provider.seconds / fetch.seconds
-    );
-
-    // At this delay the round trips are the limit, and not the cores.
-    let far = config(4, 800_000, 300);
-    let [provider] = compare(far, [ThisCrate], 3).await?;
-    let [fetch] = compare(far, [FetchOnly(PAGE_SIZES[2])], 3).await?;
     report.check(
         "time, this crate / fetch only",
         provider.seconds / fetch.seconds,
         ..=1.15,
     );
+
+    // At this delay the round trips are the limit, and not the cores.
+    for far in [config(4, 800_000, 300), config(32, 320_000, 300)] {
+        let [provider, fetch] = compare(far, [ThisCrate, FetchOnly(PAGE_SIZES[2])], 3).await?;
+        report.check(
+            "time, this crate / fetch only",
+            provider.seconds / fetch.seconds,
+            ..=1.15,
+        );
+        report.check("peak MB", provider.peak_megabytes, ..250.0);
+    }
 
     let [limited, _] = compare(
         config(64, 2_560_000, 20),
