@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use azure_core::cloud::{CloudConfiguration, CustomConfiguration};
 use azure_core::credentials::{AccessToken, Secret, TokenCredential, TokenRequestOptions};
-use azure_core::http::{ClientOptions, Transport};
+use azure_core::http::{ClientOptions, HttpClient, Transport};
 use azure_core::time::{Duration, OffsetDateTime};
 use azure_identity::{
     AzureCliCredential, AzureCliCredentialOptions, ClientAssertionCredentialOptions,
@@ -20,6 +20,7 @@ use base64::engine::general_purpose::STANDARD;
 use tokio::sync::Mutex;
 use url::Url;
 
+use super::network::Network;
 use crate::error::{Result, invalid, message_with_causes};
 use crate::options::endpoint::parse_url;
 use crate::options::{AuthType, AzureEnvironment, CosmosOptions, key};
@@ -109,15 +110,39 @@ pub(super) fn cloud_urls(options: &CosmosOptions) -> Result<CloudUrls> {
     })
 }
 
+/// The HTTP client for Entra ID or the management API at `url`: the caller's own, if there is one.
+pub(super) fn identity_transport(
+    options: &CosmosOptions,
+    network: &Network,
+    url: &Url,
+) -> Result<Arc<dyn HttpClient>> {
+    if let Some(transport) = &options.transport {
+        return Ok(Arc::clone(transport));
+    }
+    let client = network.http_client(url).map_err(|error| {
+        invalid!(
+            "cannot set up a client for {url}: {}",
+            message_with_causes(error.as_ref())
+        )
+    })?;
+    Ok(Arc::new(client))
+}
+
 /// Creates the Entra ID credential for an `auth.type` other than `MasterKey`.
 fn token_source(options: &CosmosOptions, kind: AuthType) -> Result<Arc<dyn TokenCredential>> {
     let purpose = format!("auth.type {kind}");
     let sign_in = options.sign_in();
     let mut custom = CustomConfiguration::default();
-    custom.authority_host = cloud_urls(options)?.authority.into();
+    let authority = cloud_urls(options)?.authority;
+    let network = match kind {
+        AuthType::ManagedIdentity => Network::direct(options),
+        _ => Network::for_service(options, &authority),
+    };
+    let transport = identity_transport(options, &network, &authority)?;
+    custom.authority_host = authority.into();
     let client_options = ClientOptions {
         cloud: Some(Arc::new(CloudConfiguration::Custom(custom))),
-        transport: options.transport.clone().map(Transport::new),
+        transport: Some(Transport::new(transport)),
         ..ClientOptions::default()
     };
     let source: azure_core::Result<Arc<dyn TokenCredential>> = match kind {

@@ -5,7 +5,8 @@
 //! | Modules | Job |
 //! | --- | --- |
 //! | `status`, `range`, `location`, `offer` | plain values |
-//! | `usage`, `statement`, `credential` | the cost of requests, and credentials |
+//! | `usage`, `statement` | the cost of requests |
+//! | `network`, `credential` | proxy and TLS settings, and credentials |
 //! | `transport` | sends one request, with retries |
 //! | `container`, `session_tokens` | a container's metadata and session tokens |
 //! | `admin` | lists, creates, alters and drops databases and containers |
@@ -21,6 +22,7 @@ mod control;
 mod credential;
 mod documents;
 mod location;
+mod network;
 mod offer;
 mod pacing;
 mod range;

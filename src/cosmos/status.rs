@@ -80,7 +80,7 @@ impl Status {
     pub(crate) const MALFORMED_REPLY: Self = Self(code::INTERNAL_SERVER_ERROR, 0);
     pub(crate) const UNAVAILABLE: Self = Self(code::SERVICE_UNAVAILABLE, 0);
     /// The driver did not start in the time allowed.
-    pub(crate) const CONNECT_TIMEOUT: Self = Self(code::GATEWAY_TIMEOUT, 0);
+    pub(crate) const CONNECT_TIMEOUT: Self = Self(code::GATEWAY_TIMEOUT, 20008);
 
     /// No connection could be made, so nothing was sent.
     pub(crate) const NOT_CONNECTED: Self = Self(code::SERVICE_UNAVAILABLE, 20010);
@@ -130,6 +130,17 @@ impl Status {
         self.is_timeout_or_server_error()
             || self.is_wrong_region()
             || self == Self::READ_SESSION_NOT_AVAILABLE
+    }
+
+    /// Whether the request got no response at all.
+    pub(crate) fn is_network_failure(self) -> bool {
+        matches!(
+            self,
+            Self(
+                code::REQUEST_TIMEOUT | code::SERVICE_UNAVAILABLE | code::GATEWAY_TIMEOUT,
+                FIRST_DRIVER_SUB_STATUS..
+            )
+        )
     }
 
     /// Whether the same request may succeed later.

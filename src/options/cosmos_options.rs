@@ -210,10 +210,13 @@ impl CosmosOptions {
             if let Some(database) = parts.database {
                 self.store(key::DATABASE, database)?;
             }
+            if parts.disables_certificate_validation {
+                self.store(key::TRUST_EMULATOR, "true")?;
+            }
             return Ok(());
         }
         if [key::ENDPOINT.name, key::CONTROL_ENDPOINT.name].contains(&key.name) {
-            value = endpoint::parse_url(key.name, &value)?.into();
+            value = endpoint::parse_account_url(key.name, &value)?.into();
         }
         self.insert(key.name, value);
         Ok(())

@@ -192,6 +192,12 @@ section! { CLIENT, ClientConfig:
     POOL_SIZE "http.connectionPoolSize" Integer(10, 64_000) => "1000",
         pool_size: usize,
         "The most idle connections kept for an endpoint.";
+    USE_PROXY "http.useProxy" Flag,
+        use_proxy: Option<bool>,
+        "Whether `HTTPS_PROXY` and `NO_PROXY` apply. Unset, they do. See [Networks](networks.md).";
+    TRUST_EMULATOR "emulator.disableCertificateValidation" Flag,
+        trust_emulator: Option<bool>,
+        "Accepts any certificate from this machine, and from the host that `AZURE_COSMOS_EMULATOR_HOST` names. Off unless it is set.";
     CONNECT_TIMEOUT "connection.timeoutMS" Milliseconds(100, 6_000) => "5000",
         connect_timeout: Duration,
         "How long to wait for a connection.";

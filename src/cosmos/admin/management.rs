@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 
 use azure_core::credentials::TokenCredential;
 use azure_core::http::headers::HeaderName;
-use azure_core::http::{HttpClient, Method, RawResponse, Request, new_http_client};
+use azure_core::http::{HttpClient, Method, RawResponse, Request};
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::cosmos::credential::{Credential, TokenCache, cloud_urls};
+use crate::cosmos::credential::{Credential, TokenCache, cloud_urls, identity_transport};
 use crate::cosmos::location::Resource;
+use crate::cosmos::network::Network;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::client::AccountClient;
@@ -87,14 +88,12 @@ impl<'a> Management<'a> {
         account
             .query_pairs_mut()
             .append_pair("api-version", API_VERSION);
+        let http = identity_transport(options, &Network::for_service(options, &account), &account)?;
         Ok(Some(Self {
             client,
             account,
             tokens: Arc::clone(tokens),
-            http: options
-                .transport
-                .clone()
-                .unwrap_or_else(|| new_http_client(None)),
+            http,
             timeout: options.client().request_timeout,
         }))
     }

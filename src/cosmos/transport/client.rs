@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use azure_data_cosmos::CosmosClient;
+use azure_data_cosmos::options::ConnectionPoolOptionsBuilder;
 use azure_data_cosmos_driver::CosmosDriver;
 use azure_data_cosmos_driver::models::{CosmosOperation, DatabaseReference};
 use azure_data_cosmos_driver::options::OperationOptions;
@@ -19,7 +20,7 @@ use crate::cosmos::credential::Credential;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::usage::Meter;
 use crate::error::{Result, invalid};
-use crate::options::endpoint::parse_url;
+use crate::options::endpoint::{is_emulator, parse_account_url};
 use crate::options::{CosmosOptions, RetryLimit, key};
 
 /// Metadata requests get few retries, so that a wrong configuration is reported in seconds.
@@ -62,7 +63,7 @@ impl AccountClient {
                  COSMOS_CONNECTION_STRING, or the options accountEndpoint and accountKey"
             )
         })?;
-        let endpoint = parse_url(key::ENDPOINT.name, endpoint)?;
+        let endpoint = parse_account_url(key::ENDPOINT.name, endpoint)?;
         let credential = Credential::new(options, &endpoint)?;
         Ok(Self {
             rest: RestClient::new(options, &endpoint, &credential),
@@ -79,7 +80,7 @@ impl AccountClient {
     pub(crate) async fn driver(&self) -> Result<&Arc<CosmosDriver>> {
         let start = async {
             let driver = self
-                .connect(|| start_driver(&self.options, &self.endpoint, &self.credential))
+                .connect(|pool| start_driver(&self.options, &self.endpoint, &self.credential, pool))
                 .await?;
             if !self.warm_up.is_empty() {
                 let task = warm_up(Arc::clone(&driver), self.warm_up.clone());
@@ -101,8 +102,9 @@ impl AccountClient {
 
     /// The SDK's typed client, which sends the requests for databases, containers and throughput.
     pub(crate) async fn typed_client(&self) -> Result<&CosmosClient> {
-        let start =
-            self.connect(|| start_typed_client(&self.options, &self.endpoint, &self.credential));
+        let start = self.connect(|pool| {
+            start_typed_client(&self.options, &self.endpoint, &self.credential, pool)
+        });
         self.typed_client.get_or_try_init(|| Box::pin(start)).await
     }
 
@@ -110,7 +112,7 @@ impl AccountClient {
     /// The timeout makes a wrong endpoint fail in seconds.
     async fn connect<T, F: Future<Output = azure_data_cosmos::Result<T>>>(
         &self,
-        start: impl Fn() -> F,
+        start: impl Fn(ConnectionPoolOptionsBuilder) -> F,
     ) -> Result<T> {
         let sign_in_time = match self.credential {
             Credential::AccountKey(_) => Duration::from_secs(3),
@@ -119,8 +121,15 @@ impl AccountClient {
         };
         let timeout = self.options.client().connect_timeout + sign_in_time;
         let mut retry = Retry::new(self.retry_policy(&self.options).at_most(1));
+        // The SDK opens with HTTP/2, and tries HTTP/1.1 only after certain errors. An emulator, or a
+        // proxy that inspects TLS, may speak only HTTP/1.1 and fail in another way.
+        let mut may_use_http2 = !is_emulator(&self.endpoint);
         loop {
-            let reply = match tokio::time::timeout(timeout, Box::pin(start())).await {
+            let mut pool = self.rest.network.sdk_connection_pool();
+            if !may_use_http2 {
+                pool = pool.with_is_http2_allowed(false);
+            }
+            let reply = match tokio::time::timeout(timeout, Box::pin(start(pool))).await {
                 Ok(Ok(started)) => return Ok(started),
                 Ok(Err(error)) => Reply::from(error),
                 Err(_) => Reply::failed(
@@ -128,6 +137,7 @@ impl AccountClient {
                     format!("no answer in {} s", timeout.as_secs()),
                 ),
             };
+            may_use_http2 &= !reply.status.is_network_failure();
             // A timeout is not retried, because a second long wait would only delay the error.
             let is_timeout = reply.status.code() == code::GATEWAY_TIMEOUT;
             if is_timeout

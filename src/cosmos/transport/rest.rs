@@ -2,7 +2,7 @@
 //! without a query plan, and a batch across partition keys.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use azure_core::credentials::TokenCredential;
@@ -18,12 +18,13 @@ use super::reply::Reply;
 use super::user_agent::user_agent;
 use crate::cosmos::credential::{Credential, DATA_SCOPE};
 use crate::cosmos::location::Location;
+use crate::cosmos::network::Network;
 use crate::cosmos::status::Status;
 use crate::error::Source;
 use crate::json::documents::parse;
 use crate::lock::lock;
 use crate::options::CosmosOptions;
-use crate::options::endpoint::is_secure;
+use crate::options::endpoint::is_allowed_for_account;
 
 /// The version of the REST API, which is the one that the driver uses.
 const API_VERSION: &str = "2020-07-15";
@@ -52,8 +53,9 @@ pub(crate) struct RestClient {
     options: CosmosOptions,
     endpoint: Url,
     credential: Credential,
-    /// Built on first use.
-    http: OnceLock<Result<reqwest::Client, Source>>,
+    pub(crate) network: Network,
+    /// A client for each endpoint, built on first use.
+    http: Mutex<HashMap<Url, reqwest::Client>>,
     /// The cached regions, with the time at which they expire.
     regions: tokio::sync::Mutex<Option<(Instant, Arc<Regions>)>>,
     /// When a request last failed, for each regional endpoint.
@@ -83,7 +85,8 @@ impl RestClient {
             options: options.clone(),
             endpoint: endpoint.clone(),
             credential: credential.clone(),
-            http: OnceLock::new(),
+            network: Network::for_account(options, endpoint),
+            http: Mutex::default(),
             regions: tokio::sync::Mutex::default(),
             failed_at: Mutex::default(),
         }
@@ -190,7 +193,7 @@ impl RestClient {
             .filter_map(|location| {
                 let url = Url::parse(&location.database_account_endpoint)
                     .ok()
-                    .filter(is_secure)?;
+                    .filter(is_allowed_for_account)?;
                 let failed = failed_at
                     .get(&url)
                     .copied()
@@ -217,9 +220,9 @@ impl RestClient {
         headers: &HeaderList,
         body: Bytes,
     ) -> Reply {
-        let http = match self.http.get_or_init(|| self.build_http()) {
+        let http = match self.http_client(base) {
             Ok(http) => http,
-            Err(error) => return Reply::caused_by(Status::NOT_CONNECTED, Arc::clone(error)),
+            Err(error) => return Reply::caused_by(Status::NOT_CONNECTED, error),
         };
         let mut url = base.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
@@ -232,6 +235,7 @@ impl RestClient {
         };
         let mut request = (http.request(method, url).body(body))
             .header("authorization", authorization)
+            .header("user-agent", user_agent(&self.options))
             .header("x-ms-date", date)
             .header("x-ms-version", API_VERSION)
             // Declares support for partition merges, which an account with merges requires.
@@ -249,18 +253,14 @@ impl RestClient {
         })
     }
 
-    fn build_http(&self) -> Result<reqwest::Client, Source> {
-        // The driver uses no proxy either.
-        reqwest::Client::builder()
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .user_agent(user_agent(&self.options))
-            .connect_timeout(self.options.client().connect_timeout)
-            .timeout(self.options.client().request_timeout)
-            .pool_idle_timeout(self.options.client().keep_alive)
-            .pool_max_idle_per_host(self.options.client().pool_size)
-            .build()
-            .map_err(|error| Arc::new(error) as Source)
+    fn http_client(&self, endpoint: &Url) -> Result<reqwest::Client, Source> {
+        let mut clients = lock(&self.http);
+        if let Some(client) = clients.get(endpoint) {
+            return Ok(client.clone());
+        }
+        let client = self.network.http_client(endpoint)?;
+        clients.insert(endpoint.clone(), client.clone());
+        Ok(client)
     }
 
     /// Builds the `authorization` header: an Entra ID token, or a signature made with the key.

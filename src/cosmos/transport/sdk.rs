@@ -3,10 +3,9 @@
 //! The typed client cannot share the driver, so each has connections and caches of its own.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use azure_data_cosmos::options::{
-    BinaryEncodingOptions, ConnectionPoolOptions, OperationOptions, Region, UserAgentSuffix,
+    BinaryEncodingOptions, ConnectionPoolOptionsBuilder, OperationOptions, Region, UserAgentSuffix,
 };
 use azure_data_cosmos::{
     AccountReference, CosmosClient, CosmosRuntimeBuilder, Result, RoutingStrategy,
@@ -20,16 +19,14 @@ use super::user_agent::{short_user_agent, user_agent};
 use crate::cosmos::credential::Credential;
 use crate::options::CosmosOptions;
 
-/// The longest timeout that the SDK accepts for a metadata request.
-const MAX_METADATA_TIMEOUT: Duration = Duration::from_secs(65);
-
 /// Starts the driver, which sends and returns documents as unparsed bytes.
 pub(super) async fn start_driver(
     options: &CosmosOptions,
     endpoint: &Url,
     credential: &Credential,
+    pool: ConnectionPoolOptionsBuilder,
 ) -> Result<Arc<CosmosDriver>> {
-    let runtime = runtime(options)?
+    let runtime = runtime(pool)?
         .with_wrapping_sdk_identifier(user_agent(options))
         .build()
         .await?;
@@ -51,8 +48,9 @@ pub(super) async fn start_typed_client(
     options: &CosmosOptions,
     endpoint: &Url,
     credential: &Credential,
+    pool: ConnectionPoolOptionsBuilder,
 ) -> Result<CosmosClient> {
-    let mut runtime = CosmosRuntimeBuilder::from(runtime(options)?);
+    let mut runtime = CosmosRuntimeBuilder::from(runtime(pool)?);
     if let Some(suffix) =
         UserAgentSuffix::try_new(short_user_agent(options, UserAgentSuffix::MAX_LENGTH))
     {
@@ -78,14 +76,8 @@ pub(super) async fn start_typed_client(
 }
 
 /// The connection settings and default options of both the driver and the typed client.
-fn runtime(options: &CosmosOptions) -> Result<CosmosDriverRuntimeBuilder> {
-    let config = options.client();
-    let pool = ConnectionPoolOptions::builder()
-        .with_max_connect_timeout(config.connect_timeout)
-        .with_max_dataplane_request_timeout(config.request_timeout)
-        .with_max_metadata_request_timeout(config.request_timeout.min(MAX_METADATA_TIMEOUT))
-        .with_idle_connection_timeout(config.keep_alive)
-        .with_max_idle_connections_per_endpoint(config.pool_size)
+fn runtime(pool: ConnectionPoolOptionsBuilder) -> Result<CosmosDriverRuntimeBuilder> {
+    let pool = pool
         // Gateway V2 drops the priority, bucket and cache headers, and refuses a session token
         // for several ranges.
         .with_gateway_v2_disabled(true)
