@@ -203,8 +203,7 @@ impl Container {
             ranges.sort_by(|a, b| a.hash_range.cmp(&b.hash_range));
             let hash_ranges = ranges.iter().map(|range| range.hash_range.clone());
             if HashRange::union(hash_ranges.collect()) != [HashRange::ALL] {
-                let reason = "they did not arrive whole".to_owned();
-                return Err(Reply::failed(Status::UNAVAILABLE, reason));
+                return Err(self.why_ranges_are_missing().await);
             }
             Ok(ranges)
         };
@@ -213,6 +212,17 @@ impl Container {
             .map_err(|reply| reply.error(&format!("list the ranges of {}", self.location)))?
             .into();
         Ok(())
+    }
+
+    /// Asks for the ranges over REST to learn why the driver has none, since it gives no reason.
+    async fn why_ranges_are_missing(&self) -> Reply {
+        let rest = &self.account_client.rest;
+        match rest.get_ranges(&self.location).await {
+            reply if reply.status.is_success() => {
+                Reply::failed(Status::UNAVAILABLE, "they did not arrive whole".to_owned())
+            }
+            reply => reply,
+        }
     }
 
     /// Whether a hash range still lies within one range. The driver's cache is asked, because the

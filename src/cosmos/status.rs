@@ -79,8 +79,8 @@ impl Status {
     /// The reply lacks something that it must have.
     pub(crate) const MALFORMED_REPLY: Self = Self(code::INTERNAL_SERVER_ERROR, 0);
     pub(crate) const UNAVAILABLE: Self = Self(code::SERVICE_UNAVAILABLE, 0);
-    /// The driver did not start in the time allowed.
-    pub(crate) const CONNECT_TIMEOUT: Self = Self(code::GATEWAY_TIMEOUT, 20008);
+    /// No answer came in the time allowed.
+    pub(crate) const TIMED_OUT: Self = Self(code::GATEWAY_TIMEOUT, 20008);
 
     /// No connection could be made, so nothing was sent.
     pub(crate) const NOT_CONNECTED: Self = Self(code::SERVICE_UNAVAILABLE, 20010);
@@ -130,6 +130,11 @@ impl Status {
         self.is_timeout_or_server_error()
             || self.is_wrong_region()
             || self == Self::READ_SESSION_NOT_AVAILABLE
+    }
+
+    /// Whether the service or the network is failing, which can last for many seconds.
+    pub(crate) fn is_outage(self) -> bool {
+        self.is_regional_failure() || self == Self::SYSTEM_RESOURCE_UNAVAILABLE
     }
 
     /// Whether the request got no response at all.
@@ -190,10 +195,7 @@ impl Status {
     /// Whether a REST request changed nothing, and the same work may succeed through the driver.
     pub(crate) fn needs_driver_fallback(self) -> bool {
         self.is_redirect()
-            || matches!(
-                self,
-                Self::NOT_FOUND | Self::NAME_CACHE_STALE | Self::NOT_CONNECTED
-            )
+            || matches!(self, Self::NOT_FOUND | Self::NAME_CACHE_STALE)
             || matches!(
                 self.code(),
                 code::BAD_REQUEST
@@ -256,6 +258,13 @@ impl Status {
             }
             Self(code::TOO_MANY_REQUESTS, _) => {
                 "Raise throttling.maxWaitInSeconds, or the container's throughput"
+            }
+            _ if self.is_network_failure() && reason.contains("certificate") => {
+                "For a private certificate authority, add it to the system's, or name a file with \
+                 it in SSL_CERT_FILE. For an emulator, set emulator.disableCertificateValidation"
+            }
+            _ if self.is_network_failure() && reason.contains("tunnel") => {
+                "Check accountEndpoint and the proxy in HTTPS_PROXY, or list the host in NO_PROXY"
             }
             Self::NOT_CONNECTED | Self::DNS_FAILED => "Check accountEndpoint and the network",
             _ => return None,

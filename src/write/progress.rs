@@ -192,6 +192,7 @@ impl WriteProgress {
         );
         if let Some(delay) = decision.delay() {
             self.client.meter.add(Counter::Retried, 1);
+            self.client.report_pause(status, delay);
             return Some(delay);
         }
         if decision == Decision::Accept && status.is_document_error() {

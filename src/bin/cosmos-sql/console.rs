@@ -26,11 +26,11 @@ impl Console {
     /// library's warnings and diagnostics, unless `COSMOS_LOG` gives another filter.
     pub fn start() -> Self {
         let console = Self::default();
-        // The notice of a large scan is for someone who can still cancel it.
+        // The notices of a large scan and of an outage are for someone who can cancel.
         let default = if std::io::stderr().is_terminal() {
             "datafusion_cosmosdb=info"
         } else {
-            "datafusion_cosmosdb=info,datafusion_cosmosdb::estimate=off"
+            "datafusion_cosmosdb=info,datafusion_cosmosdb::estimate=off,datafusion_cosmosdb::waiting=off"
         };
         let filter =
             EnvFilter::try_from_env("COSMOS_LOG").unwrap_or_else(|_| EnvFilter::new(default));

@@ -16,6 +16,7 @@ use crate::cosmos::network::Network;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::client::AccountClient;
+use crate::cosmos::transport::outage::Reachability;
 use crate::cosmos::transport::reply::{Reply, reason_from_body};
 use crate::error::{Error, Result, invalid};
 
@@ -24,7 +25,7 @@ use crate::error::{Error, Result, invalid};
 const API_VERSION: &str = "2025-04-15";
 /// How long to wait for a long-running operation to end.
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
-const MAX_RETRIES: usize = 5;
+const MAX_RETRIES: usize = 10;
 const MAX_RETRY_AFTER_SECONDS: u64 = 60;
 
 /// How a URL reports the progress of a long-running operation.
@@ -45,6 +46,7 @@ pub(crate) struct Management<'a> {
     http: Arc<dyn HttpClient>,
     /// The timeout of one request.
     timeout: Duration,
+    reachability: Reachability,
 }
 
 impl<'a> Management<'a> {
@@ -95,6 +97,7 @@ impl<'a> Management<'a> {
             tokens: Arc::clone(tokens),
             http,
             timeout: options.client().request_timeout,
+            reachability: Reachability::default(),
         }))
     }
 
@@ -273,7 +276,13 @@ impl<'a> Management<'a> {
             .client
             .retry_policy(&self.client.options)
             .fixed(MAX_RETRIES);
-        let response = self.client.with_policy(policy, attempt).await;
+        let response = self
+            .client
+            .with_policy(policy, &self.reachability, attempt)
+            .await;
+        if response.is_ok() {
+            self.reachability.record_answer();
+        }
         response.map_err(|reply| request_error(&reply, action))
     }
 
@@ -309,9 +318,9 @@ impl<'a> Management<'a> {
                     retry_after(&response).map(|delay| delay.as_secs() * 1000);
                 Err(reply)
             }
-            Ok(Err(error)) => Err(Reply::caused_by(Status::UNAVAILABLE, Arc::new(error))),
+            Ok(Err(error)) => Err(Reply::caused_by(Status::CONNECTION_BROKE, Arc::new(error))),
             Err(_) => Err(Reply::failed(
-                Status(code::REQUEST_TIMEOUT, 0),
+                Status::TIMED_OUT,
                 "no answer in time".to_owned(),
             )),
         }

@@ -24,7 +24,7 @@ use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::retry::Attempts;
 use crate::error::{Result, invalid};
 use crate::json::path::Path;
-use crate::options::{CosmosOptions, key};
+use crate::options::CosmosOptions;
 
 /// Stored in each document, in a property that the Java SDK ignores.
 const FORMAT_VERSION: u32 = 1;
@@ -38,9 +38,8 @@ const HEADROOM: f64 = 1.2;
 const SATURATION: f64 = 0.92;
 /// The shortest time over which a process's usage is measured.
 const MIN_SAMPLE_SECONDS: f64 = 0.9;
-/// A failed renewal is soon followed by the next one, so it needs few retries.
-const MAX_WRITE_RETRIES: usize = 4;
-const MAX_READ_RETRIES: usize = 2;
+/// Enough for joining to outlast an outage. A renewal also has a time limit.
+const MAX_WRITE_RETRIES: usize = 10;
 const FIRST_RENEW_DELAY: Duration = Duration::from_millis(250);
 
 /// This process's membership of a group that several processes share.
@@ -91,10 +90,7 @@ impl Membership {
         let prefix = format!("{}/{}", controlled.location, group_config.name);
         let encoded = encoded_id(&prefix, group_config);
         let mut membership = Self {
-            client: Arc::new(DocumentClient::unmetered(
-                &control,
-                CosmosOptions::new().with(key::READ_RETRIES.name, MAX_READ_RETRIES)?,
-            )),
+            client: Arc::new(DocumentClient::unmetered(&control, CosmosOptions::new())),
             global_control: global_control.clone(),
             id: format!("{encoded}{}", uuid::Uuid::new_v4()),
             group_id: format!("{prefix}.client"),
@@ -225,7 +221,10 @@ impl Membership {
                 fastrand::f64(),
             );
             match decision.delay() {
-                Some(delay) => tokio::time::sleep(delay).await,
+                Some(delay) => {
+                    self.client.report_pause(outcome.status, delay);
+                    tokio::time::sleep(delay).await;
+                }
                 None => return Err(failure.error),
             }
         }

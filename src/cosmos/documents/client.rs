@@ -2,7 +2,7 @@
 //! cost cap, counts the cost and writes the diagnostics log.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -14,6 +14,7 @@ use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKeyRange};
 use crate::cosmos::session_tokens::SessionTokens;
 use crate::cosmos::statement::StatementState;
+use crate::cosmos::status::Status;
 use crate::cosmos::transport::client::Retry;
 use crate::cosmos::transport::reply::Reply;
 use crate::cosmos::transport::rest::{Access, HeaderList};
@@ -129,6 +130,14 @@ impl DocumentClient {
             .account_client
             .wait_for_retry(retry, reply, &self.meter)
             .await
+    }
+
+    /// Tells the user of a pause that the caller is about to make, if it is for an outage.
+    pub(crate) fn report_pause(&self, status: Status, pause: Duration) {
+        self.container
+            .account_client
+            .reachability
+            .report_pause(status, pause);
     }
 
     /// Counts and logs the documents of a reply, and returns them as a page. Fails if the statement

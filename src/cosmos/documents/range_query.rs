@@ -75,7 +75,7 @@ impl RangeQuery {
             self.pending.push_front((part, continuation));
             return Ok(RangeQueryStep::Repartitioned);
         }
-        let mut retry_before_fallback = Retry::new(client.retry_policy().at_most(2));
+        let mut retry_before_fallback = client.retry();
         let reply = loop {
             let size = client.page_size(max_items);
             let mut headers = query_headers(client, &part, &range, size);
@@ -91,7 +91,7 @@ impl RangeQuery {
                 )
                 .await?;
             if !self.has_succeeded && reply.status.needs_driver_fallback() {
-                // The fallback costs more, so a failed connection or an expired token is retried.
+                // The fallback costs more, so an expired token is renewed first.
                 if reply.status != Status::NAME_CACHE_STALE
                     && client
                         .wait_for_retry(&mut retry_before_fallback, &reply)

@@ -1,7 +1,7 @@
 //! The connections to one account, each opened on first use, and the loop that retries requests.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use azure_data_cosmos::CosmosClient;
 use azure_data_cosmos::options::ConnectionPoolOptionsBuilder;
@@ -12,19 +12,20 @@ use futures::StreamExt;
 use tokio::sync::OnceCell;
 use url::Url;
 
+use super::outage::Reachability;
 use super::reply::Reply;
 use super::rest::RestClient;
 use super::retry::{Attempts, Decision, RetryPolicy};
 use super::sdk::{start_driver, start_typed_client};
 use crate::cosmos::credential::Credential;
-use crate::cosmos::status::{Status, code};
+use crate::cosmos::status::Status;
 use crate::cosmos::usage::Meter;
 use crate::error::{Result, invalid};
 use crate::options::endpoint::{is_emulator, parse_account_url};
 use crate::options::{CosmosOptions, RetryLimit, key};
 
-/// Metadata requests get few retries, so that a wrong configuration is reported in seconds.
-const MAX_METADATA_RETRIES: usize = 3;
+/// A service that has never answered is asked again only after a failure that came this quickly.
+const QUICK_FAILURE: Duration = Duration::from_secs(2);
 
 /// The retry policy of one request, with its attempts so far.
 pub(crate) struct Retry {
@@ -47,6 +48,8 @@ pub(crate) struct AccountClient {
     pub(crate) endpoint: Url,
     pub(crate) credential: Credential,
     pub(crate) rest: RestClient,
+    /// Whether the account's regional endpoints have answered.
+    pub(crate) reachability: Reachability,
     /// The database and the name of each container whose metadata is fetched when the driver
     /// starts.
     warm_up: Vec<(String, String)>,
@@ -67,6 +70,7 @@ impl AccountClient {
         let credential = Credential::new(options, &endpoint)?;
         Ok(Self {
             rest: RestClient::new(options, &endpoint, &credential),
+            reachability: Reachability::default(),
             warm_up: containers_to_warm_up(options)?,
             options: options.clone(),
             endpoint,
@@ -120,34 +124,24 @@ impl AccountClient {
             Credential::Token(_) => Duration::from_secs(25),
         };
         let timeout = self.options.client().connect_timeout + sign_in_time;
-        let mut retry = Retry::new(self.retry_policy(&self.options).at_most(1));
         // The SDK opens with HTTP/2, and tries HTTP/1.1 only after certain errors. An emulator, or a
         // proxy that inspects TLS, may speak only HTTP/1.1 and fail in another way.
-        let mut may_use_http2 = !is_emulator(&self.endpoint);
-        loop {
+        let mut protocols = [!is_emulator(&self.endpoint), false].into_iter().cycle();
+        let attempt = || {
             let mut pool = self.rest.network.sdk_connection_pool();
-            if !may_use_http2 {
+            if protocols.next() == Some(false) {
                 pool = pool.with_is_http2_allowed(false);
             }
-            let reply = match tokio::time::timeout(timeout, Box::pin(start(pool))).await {
-                Ok(Ok(started)) => return Ok(started),
-                Ok(Err(error)) => Reply::from(error),
-                Err(_) => Reply::failed(
-                    Status::CONNECT_TIMEOUT,
-                    format!("no answer in {} s", timeout.as_secs()),
-                ),
-            };
-            may_use_http2 &= !reply.status.is_network_failure();
-            // A timeout is not retried, because a second long wait would only delay the error.
-            let is_timeout = reply.status.code() == code::GATEWAY_TIMEOUT;
-            if is_timeout
-                || !self
-                    .wait_for_retry(&mut retry, &reply, &Meter::default())
-                    .await
-            {
-                return Err(reply.error(&format!("connect to {}", self.endpoint)));
+            let starting = tokio::time::timeout(timeout, Box::pin(start(pool)));
+            async move {
+                let no_answer = format!("no answer in {} s", timeout.as_secs());
+                let started = starting.await;
+                Ok(started.map_err(|_| Reply::failed(Status::TIMED_OUT, no_answer))??)
             }
-        }
+        };
+        let policy = self.retry_policy(&self.options);
+        let started = self.with_policy(policy, &self.reachability, attempt).await;
+        started.map_err(|reply| reply.error(&format!("connect to {}", self.endpoint)))
     }
 
     /// Makes the next request fetch a new token, after the service has rejected one.
@@ -184,6 +178,7 @@ impl AccountClient {
         let Some(delay) = decision.delay() else {
             return false;
         };
+        self.reachability.report_pause(reply.status, delay);
         tokio::time::sleep(delay).await;
         match decision {
             Decision::WaitThrottled(_) => meter.add_throttled(delay),
@@ -193,33 +188,65 @@ impl AccountClient {
         true
     }
 
-    /// Runs a request about databases, containers or offers, with a few retries.
+    /// Runs a request about databases, containers or offers, with the retries of a read.
     pub(crate) async fn with_retries<T, F: Future<Output = Result<T, Reply>>>(
         &self,
         request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
-        let policy = self
-            .retry_policy(&self.options)
-            .at_most(MAX_METADATA_RETRIES);
-        self.with_policy(policy, request).await
+        let policy = self.retry_policy(&self.options);
+        let outcome = self.with_policy(policy, &self.reachability, request).await;
+        if outcome.is_ok() {
+            self.reachability.record_answer();
+        }
+        outcome.map_err(|reply| self.name_advertised_address(reply))
     }
 
-    /// Runs a request, and repeats it for as long as `policy` allows.
+    /// Runs a request to `service`, and repeats it for as long as `policy` allows. If the service
+    /// has never answered, a request that gets no answer is repeated at most once.
     pub(crate) async fn with_policy<T, F: Future<Output = Result<T, Reply>>>(
         &self,
         policy: RetryPolicy,
+        service: &Reachability,
         mut request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
-        let mut retry = Retry::new(policy);
+        let (mut retry, meter) = (Retry::new(policy), Meter::default());
+        let mut was_unreached = false;
         loop {
-            match request().await {
-                Err(reply)
-                    if self
-                        .wait_for_retry(&mut retry, &reply, &Meter::default())
-                        .await => {}
-                outcome => return outcome,
+            let started = Instant::now();
+            let reply = match request().await {
+                Ok(answer) => return Ok(answer),
+                Err(reply) => reply,
+            };
+            if service.is_unreached(&reply) {
+                if was_unreached || started.elapsed() > QUICK_FAILURE {
+                    return Err(reply);
+                }
+                was_unreached = true;
+            }
+            if !self.wait_for_retry(&mut retry, &reply, &meter).await {
+                return Err(reply);
             }
         }
+    }
+
+    /// Explains a failure to reach an address that the user did not give, but the account did.
+    pub(crate) fn name_advertised_address(&self, mut reply: Reply) -> Reply {
+        let is_advertised = |url: &Url| url.origin() != self.endpoint.origin();
+        if self.reachability.is_unreached(&reply) && reply.failed_url().is_some_and(is_advertised) {
+            reply.failure = Some(format!(
+                "the account advertises another address for its data, and there is {}",
+                reply.reason()
+            ));
+            reply.hint = Some(if is_emulator(&self.endpoint) {
+                "Start the emulator with the address that its clients use: in \
+                 AZURE_COSMOS_EMULATOR_IP_ADDRESS_OVERRIDE, or in GATEWAY_PUBLIC_ENDPOINT for \
+                 vNext. Publish its port under the same number"
+            } else {
+                "Let this machine reach each region's address. A private endpoint needs a DNS \
+                 record for each"
+            });
+        }
+        reply
     }
 
     /// Sends one metadata operation through the driver, with retries. A failed request is returned

@@ -1,9 +1,11 @@
 //! Sending one request: through the SDK, its driver or the REST API, with retries.
 //!
 //! `client` holds an account's connections: the two that `sdk` starts, and the one in `rest`. Each
-//! gives a `reply`, and `retry` decides whether the request is sent again.
+//! gives a `reply`, and `retry` decides whether the request is sent again. `outage` knows whether
+//! the service has ever answered.
 
 pub(super) mod client;
+pub(super) mod outage;
 pub(super) mod reply;
 pub(super) mod rest;
 pub(super) mod retry;

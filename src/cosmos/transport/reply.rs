@@ -1,6 +1,7 @@
 //! The result of one request, whether it went through the driver or over REST, and its error
 //! message.
 
+use std::error::Error as StdError;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use azure_data_cosmos_driver::{
     CosmosError, CosmosResponse, CosmosStatus, ResponseBody, Result as SdkResult,
 };
 use bytes::Bytes;
+use url::Url;
 
 use crate::cosmos::status::{Status, code};
 use crate::error::{Error, Source, causes, message_with_causes};
@@ -25,6 +27,8 @@ pub(crate) struct Reply {
     pub(crate) body: ResponseBody,
     /// The reason for a failure. If it is `None`, the reason is in the body.
     pub(crate) failure: Option<String>,
+    /// Advice for the user, in place of that which goes with the status.
+    pub(crate) hint: Option<&'static str>,
     /// The error of the driver or the HTTP client that this reply was made from, if any.
     pub(crate) source: Option<Source>,
     /// The driver sent the request more than once, and an earlier attempt may have been applied.
@@ -43,6 +47,7 @@ impl From<&CosmosResponse> for Reply {
             headers,
             body,
             failure: None,
+            hint: None,
             source: None,
             was_resent,
         }
@@ -71,7 +76,9 @@ impl From<CosmosError> for Reply {
             Some(response) => response.into(),
             None => Self::failed(
                 status,
-                message_with_causes(&error).replace(&format!("{}: ", error.status()), ""),
+                network_failure(&error).unwrap_or_else(|| {
+                    message_with_causes(&error).replace(&format!("{}: ", error.status()), "")
+                }),
             ),
         };
         reply.was_resent |= error
@@ -98,6 +105,20 @@ fn was_resent(diagnostics: &DiagnosticsContext) -> bool {
     })
 }
 
+fn http_error<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a reqwest::Error> {
+    causes(error).find_map(|cause| cause.downcast_ref())
+}
+
+/// Describes a failure of the HTTP client by its host and its causes, without the layers of errors
+/// that the driver adds.
+fn network_failure(error: &(dyn StdError + 'static)) -> Option<String> {
+    let error = http_error(error)?;
+    let host = error.url()?.origin().ascii_serialization();
+    let cause = message_with_causes(error.source()?);
+    let cause = cause.trim_start_matches("client error (Connect): ");
+    Some(format!("no answer from {host}: {cause}"))
+}
+
 /// Reads one value from a header of the form `name=value;name=value`.
 pub(crate) fn value_in_header<T: FromStr>(header: &str, name: &str) -> Option<T> {
     let (_, value) = (header.split(';'))
@@ -122,7 +143,8 @@ impl Reply {
 
     /// Creates a reply for a request that got no response because of `error`.
     pub(crate) fn caused_by(status: Status, error: Source) -> Self {
-        let failure = message_with_causes(error.as_ref());
+        let failure =
+            network_failure(error.as_ref()).unwrap_or_else(|| message_with_causes(error.as_ref()));
         Self {
             source: Some(error),
             ..Self::failed(status, failure)
@@ -166,11 +188,20 @@ impl Reply {
             .unwrap_or_else(|| reason_from_body(&self.bytes()))
     }
 
+    /// What the user can do about a failure.
+    pub(crate) fn hint(&self) -> Option<&'static str> {
+        self.hint.or_else(|| self.status.hint(&self.reason()))
+    }
+
+    /// The URL of the request, if it failed in the HTTP client.
+    pub(crate) fn failed_url(&self) -> Option<&Url> {
+        http_error(self.source.as_deref()?)?.url()
+    }
+
     /// The reason for a failure, with its status and a hint if there is one.
     pub(crate) fn explanation(&self) -> String {
-        let reason = self.reason();
-        let explanation = format!("{reason} (status {})", self.status);
-        match self.status.hint(&reason) {
+        let explanation = format!("{} (status {})", self.reason(), self.status);
+        match self.hint() {
             Some(hint) => format!("{explanation}. {hint}"),
             None => explanation,
         }

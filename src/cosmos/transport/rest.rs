@@ -130,6 +130,25 @@ impl RestClient {
         reply
     }
 
+    /// Reads the first page of a container's ranges, from the account's own endpoint.
+    pub(crate) async fn get_ranges(&self, location: &Location) -> Reply {
+        let path = [
+            "dbs",
+            &location.database,
+            "colls",
+            &location.container,
+            "pkranges",
+        ];
+        self.send(
+            &self.endpoint,
+            Method::GET,
+            &path,
+            &Vec::new(),
+            Bytes::new(),
+        )
+        .await
+    }
+
     /// Makes the cached regions expire soon.
     async fn expire_regions(&self) {
         if let Some((expiry, _)) = self.regions.lock().await.as_mut() {

@@ -12,6 +12,12 @@ use crate::options::RetryLimit;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(5);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
+const FIRST_OUTAGE_PAUSE: Duration = Duration::from_millis(10);
+/// The longest pause in an outage is this time divided by the number of retries, within the bounds
+/// below. So both a write's 10 retries and a read's 60 outlast an outage of 30 seconds.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(100);
+const LONGEST_OUTAGE_PAUSE: (Duration, Duration) =
+    (Duration::from_secs(2), Duration::from_secs(10));
 /// Splits do not count as failures, but this limit stops a statement if one never completes.
 const MAX_RANGE_REFRESHES: usize = 200;
 
@@ -78,12 +84,6 @@ impl RetryPolicy {
         }
     }
 
-    /// Lowers the limit on retries after transient failures to `retries`, if it is higher.
-    pub(crate) fn at_most(mut self, retries: usize) -> Self {
-        self.max_retries = self.max_retries.min(RetryLimit::AtMost(retries));
-        self
-    }
-
     /// Counts a reply in `attempts`, and decides what follows it.
     ///
     /// `retry_after` is the delay that the service asked for. `jitter` is a random number from 0
@@ -129,10 +129,29 @@ impl RetryPolicy {
             }
             _ => {
                 attempts.failures += 1;
-                let delay = backoff(attempts.failures, jitter);
+                let delay = if status.is_outage() {
+                    self.outage_pause(attempts.failures, jitter)
+                } else {
+                    backoff(attempts.failures, jitter)
+                };
                 Decision::Wait(delay.max(retry_after.unwrap_or_default()))
             }
         }
+    }
+
+    /// A pause that triples with each failure. `jitter` shortens it by up to a fifth.
+    fn outage_pause(&self, failures: usize, jitter: f64) -> Duration {
+        let (least, most) = LONGEST_OUTAGE_PAUSE;
+        let longest = match self.max_retries {
+            RetryLimit::AtMost(retries) => OUTAGE_PATIENCE
+                .div_f64(retries.max(1) as f64)
+                .clamp(least, most),
+            RetryLimit::Unlimited => least,
+        };
+        let growth = 3_u32.pow(failures.clamp(1, 10) as u32 - 1);
+        (FIRST_OUTAGE_PAUSE * growth)
+            .min(longest)
+            .mul_f64(1.0 - jitter / 5.0)
     }
 }
 
@@ -255,11 +274,10 @@ mod tests {
             ..POLICY
         };
         let table = [
-            (POLICY, vec![down; 2], Wait(ms(20))),
+            (POLICY, vec![down; 2], Wait(ms(30))),
             (POLICY, vec![down; 3], GiveUp(Limit::Retries(2))),
-            (POLICY.at_most(0), vec![down], GiveUp(Limit::Retries(0))),
-            (POLICY.at_most(9), vec![down; 3], GiveUp(Limit::Retries(2))),
-            (unlimited, vec![down; 1000], Wait(ms(500))),
+            (POLICY.fixed(0), vec![down], GiveUp(Limit::Retries(0))),
+            (unlimited, vec![down; 1000], Wait(ms(2000))),
             (
                 POLICY,
                 vec![(Status::UNAVAILABLE, Some(900))],
@@ -284,7 +302,7 @@ mod tests {
                 vec![throttled(Some(500)); 1000],
                 WaitThrottled(ms(500)),
             ),
-            (POLICY.fixed(5), vec![down; 5], Wait(ms(160))),
+            (POLICY.fixed(5), vec![down; 5], Wait(ms(810))),
             (
                 POLICY.fixed(5),
                 vec![throttled(Some(500)); 5],
@@ -310,6 +328,25 @@ mod tests {
         ];
         for (row, (policy, replies, expected)) in table.into_iter().enumerate() {
             assert_eq!(last_decision(policy, &replies), expected, "row {row}");
+        }
+    }
+
+    #[test]
+    fn the_default_retries_of_reads_and_writes_outlast_30_seconds() {
+        for retries in [10, 11, 20, 60] {
+            let (policy, mut attempts) = (POLICY.fixed(retries), Attempts::default());
+            let next = || {
+                policy
+                    .decide(&mut attempts, Status::UNAVAILABLE, None, 1.0)
+                    .delay()
+            };
+            let pauses: Vec<Duration> = std::iter::from_fn(next).collect();
+            assert!(pauses.is_sorted() && pauses[0] < ms(20), "{pauses:?}");
+            let total = pauses.iter().sum::<Duration>().as_secs();
+            assert!(
+                (31..120).contains(&total),
+                "{retries} retries last {total} s"
+            );
         }
     }
 
