@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use azure_data_cosmos_driver::OperationPlan;
 use azure_data_cosmos_driver::error::status_codes::CLIENT_QUERY_PLAN_PRODUCED_EMPTY_RANGES;
-use azure_data_cosmos_driver::models::{CosmosOperation, FeedRange};
+use azure_data_cosmos_driver::models::{ContinuationToken, CosmosOperation, FeedRange};
 use azure_data_cosmos_driver::options::{OperationOptions, PlanOptions, ThrottlingRetryOptions};
 use serde_json::Value;
 
@@ -16,11 +16,6 @@ use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKey};
 use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
-
-use crate::options::RetryLimit;
-
-/// The driver does not pause between its own retries, so they cannot be unlimited.
-const MAX_DRIVER_RETRIES: usize = 1000;
 
 /// The part of a container that a query reads.
 #[derive(Debug, Clone)]
@@ -39,16 +34,24 @@ impl Scope {
     }
 }
 
-/// A running query. The driver follows splits and merges, and fails over between regions. It keeps
-/// its position when a request fails, so a retry repeats the same call.
+/// How a query goes on after a failed request.
+enum Resume {
+    /// The plan keeps its position, so the call is repeated.
+    InPlace,
+    /// A plan that merges sorted ranges may have lost rows, so a new one is made: from the position
+    /// after the last page, or from the start if there has been none.
+    From(Option<ContinuationToken>),
+}
+
+/// A running query. The driver follows splits and merges, and fails over between regions.
 pub(crate) struct Pages {
     client: Arc<DocumentClient>,
     hash_range: HashRange,
+    query: CosmosOperation,
     /// `None` if the driver has found that no key in the scope can match.
     plan: Option<Box<OperationPlan>>,
     options: OperationOptions,
-    /// The plan keeps its position after an error, so the call can be retried.
-    can_resume: bool,
+    resume: Resume,
     is_first_page: bool,
     /// The last page had a continuation token, or no page has been read yet.
     expects_more: bool,
@@ -77,14 +80,35 @@ impl Pages {
         for (name, value) in client.query_option_headers() {
             headers.insert(name.into(), value.into());
         }
+        let mut pages = Self {
+            client: Arc::clone(client),
+            hash_range: scope.hash_range().clone(),
+            query,
+            plan: None,
+            options,
+            resume: Resume::InPlace,
+            is_first_page: true,
+            expects_more: true,
+        };
+        pages.plan_query().await?;
+        Ok(pages)
+    }
+
+    /// Has the driver plan the query, from the saved position if there is one.
+    async fn plan_query(&mut self) -> Result<()> {
+        let (client, container) = (&self.client, &self.client.container);
+        let position = match &self.resume {
+            Resume::From(position) => position.as_ref(),
+            Resume::InPlace => None,
+        };
         let plan_options = PlanOptions::default()
             .with_max_fan_out(u32::MAX)
             .with_max_buffered_query_window(u64::MAX);
         let mut retry = client.retry();
-        let plan = loop {
+        self.plan = loop {
             let reply = match container
                 .driver
-                .plan_operation(query.clone(), &options, None, &plan_options)
+                .plan_operation(self.query.clone(), &self.options, position, &plan_options)
                 .await
             {
                 Ok(plan) => break Some(Box::new(plan)),
@@ -97,21 +121,11 @@ impl Pages {
                 return Err(reply.error(&format!("query {}", container.location)));
             }
         };
-        let (client, hash_range) = (Arc::clone(client), scope.hash_range().clone());
-        Ok(Self {
-            client,
-            hash_range,
-            plan,
-            options,
-            can_resume: true,
-            is_first_page: true,
-            expects_more: true,
-        })
+        Ok(())
     }
 
-    /// Plans a query whose results the driver merges across ranges. The driver may lose its
-    /// position in such a query after an error, so it does the retrying itself, and any error that
-    /// it returns is final.
+    /// Plans a query whose results the driver merges across ranges. Going on after a failure reads
+    /// some pages again, so the driver waits out throttling by itself.
     pub(crate) async fn open_cross_range(
         client: &Arc<DocumentClient>,
         body: Vec<u8>,
@@ -130,25 +144,20 @@ impl Pages {
         throttling.max_retry_wait_time =
             Some(max_wait.unwrap_or(Duration::from_secs(u32::MAX.into())));
         pages.options.throttling_retry_options = Some(throttling);
-
-        let retries = match client.options.statement().read_retries {
-            RetryLimit::AtMost(retries) => retries.min(MAX_DRIVER_RETRIES),
-            RetryLimit::Unlimited => MAX_DRIVER_RETRIES,
-        };
-        pages.options.max_failover_retry_count = u32::try_from(retries).ok();
-        pages.can_resume = false;
+        pages.resume = Resume::From(None);
         Ok(pages)
     }
 
     /// Fetches the next page, of at most `max_items` documents. A page may be empty, and `None`
     /// means that the query has ended.
     pub(crate) async fn next(&mut self, max_items: usize) -> Result<Option<Page>> {
-        let (client, container) = (&self.client, &self.client.container);
-        let Some(plan) = &mut self.plan else {
-            return Ok(None);
-        };
+        let client = Arc::clone(&self.client);
+        let container = &client.container;
         let mut retry = client.retry();
         let reply = loop {
+            let Some(plan) = &mut self.plan else {
+                return Ok(None);
+            };
             let size = client.page_size(max_items);
             let options = with_page_size(&self.options, size);
             let request = async {
@@ -166,8 +175,15 @@ impl Pages {
             let Some(reply) = client.send_optional(request_size, request).await? else {
                 return Ok(None);
             };
-            if !self.can_resume || !client.wait_for_retry(&mut retry, &reply).await {
+            // The driver has already spent the time allowed for throttling.
+            let is_replanned = matches!(self.resume, Resume::From(_));
+            if (is_replanned && reply.status.is_throttled())
+                || !client.wait_for_retry(&mut retry, &reply).await
+            {
                 break reply;
+            }
+            if is_replanned {
+                self.plan_query().await?;
             }
         };
         if std::mem::take(&mut self.is_first_page) {
@@ -175,6 +191,13 @@ impl Pages {
         }
         let reply = reply.or_error(|| format!("read {}", container.location))?;
         self.expects_more = reply.headers.continuation.is_some();
+        if let (Resume::From(_), Some(plan)) = (&self.resume, &self.plan) {
+            // An unsorted DISTINCT has no position to save, but reads one range after another. A
+            // sort that is not streamed has none either, but has sent all its requests.
+            self.resume = plan
+                .to_continuation_token()
+                .map_or(Resume::InPlace, |position| Resume::From(Some(position)));
+        }
         let page = client.record_page(&reply, reply.documents(), &self.hash_range)?;
         Ok(Some(page))
     }
