@@ -15,6 +15,7 @@ use crate::cosmos::container::Container;
 use crate::cosmos::location::Location;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::transport::client::AccountClient;
+use crate::cosmos::transport::reply::Reply;
 use crate::error::Result;
 
 /// Converts a definition to the SDK's model, or returns `None` if that would change any setting.
@@ -43,10 +44,9 @@ pub(super) async fn create(
     database: &str,
     definition: &Value,
     throughput: Option<Throughput>,
-    action: &str,
-) -> Result<()> {
+) -> Result<Reply> {
     let operation = CosmosOperation::create_container(client.database_reference(database).await?);
-    send(client, operation, definition, throughput, action).await
+    send(client, operation, definition, throughput).await
 }
 
 pub(super) async fn replace(
@@ -57,7 +57,8 @@ pub(super) async fn replace(
 ) -> Result<()> {
     let container = Box::pin(Container::open(Arc::clone(client), location.clone())).await?;
     let operation = CosmosOperation::replace_container(container.reference.clone());
-    send(client, operation, definition, None, action).await
+    let reply = send(client, operation, definition, None).await?;
+    reply.or_error(|| action.to_owned()).map(drop)
 }
 
 /// Sends an operation that creates or replaces a container, with `definition` as its body.
@@ -66,16 +67,14 @@ async fn send(
     operation: CosmosOperation,
     definition: &Value,
     throughput: Option<Throughput>,
-    action: &str,
-) -> Result<()> {
+) -> Result<Reply> {
     let mut options = throughput
         .map(Throughput::creation_options)
         .unwrap_or_default();
     // The service has no minimal reply for these requests. The typed client sets this too.
     options.content_response_on_write = Some(true.into());
     let operation = operation.with_body(definition.to_string().into_bytes());
-    let reply = client.send_metadata_request(operation, options).await?;
-    reply.or_error(|| action.to_owned()).map(drop)
+    client.send_metadata_request(operation, options).await
 }
 
 #[cfg(test)]

@@ -19,7 +19,7 @@ use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::{code, none_if_not_found};
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::Reply;
-use crate::error::{ErrorKind, Result, invalid};
+use crate::error::{Result, invalid};
 
 const SELECT_ALL: &str = "SELECT * FROM c";
 
@@ -106,7 +106,7 @@ impl<'a> Admin<'a> {
             return Ok(true);
         }
         let (database, action) = (resource.database, format!("create {resource}"));
-        let created = match (resource.container, &lossless_model(definition)) {
+        let failure = match (resource.container, &lossless_model(definition)) {
             (None, _) => {
                 let create = |sdk: &'a CosmosClient| async move {
                     let options = throughput.map(|throughput| {
@@ -115,7 +115,7 @@ impl<'a> Admin<'a> {
                     });
                     sdk.create_database(database, options).await.map(drop)
                 };
-                self.call(&action, create).await
+                self.try_call(create).await?.err()
             }
             (Some(_), Some(model)) => {
                 let create = |sdk: &'a CosmosClient| async move {
@@ -127,15 +127,19 @@ impl<'a> Admin<'a> {
                         .await
                         .map(drop)
                 };
-                self.call(&action, create).await
+                self.try_call(create).await?.err()
             }
             (Some(_), None) => {
-                container_json::create(self.client, database, definition, throughput, &action).await
+                let reply =
+                    container_json::create(self.client, database, definition, throughput).await?;
+                Some(reply).filter(|reply| !reply.status.is_success())
             }
         };
-        match created {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
-            created => created.map(|()| true),
+        match failure {
+            None => Ok(true),
+            // It did not exist a moment ago, so an attempt whose reply was lost has created it.
+            Some(reply) if reply.status.code() == code::CONFLICT => Ok(reply.was_resent),
+            Some(reply) => Err(reply.error(&action)),
         }
     }
 
@@ -276,9 +280,17 @@ impl<'a> Admin<'a> {
         action: &str,
         request: impl Fn(&'a CosmosClient) -> F,
     ) -> Result<T> {
+        let result = self.try_call(request).await?;
+        result.map_err(|reply| reply.error(action))
+    }
+
+    /// Like [`Self::call`], but returns a failed request as a `Reply`.
+    async fn try_call<T, F: Future<Output = SdkResult<T>>>(
+        self,
+        request: impl Fn(&'a CosmosClient) -> F,
+    ) -> Result<Result<T, Reply>> {
         let sdk = self.client.typed_client().await?;
         let attempt = || async { Box::pin(request(sdk)).await.map_err(Reply::from) };
-        let result = self.client.with_retries(attempt).await;
-        result.map_err(|reply| reply.error(action))
+        Ok(self.client.with_retries(attempt).await)
     }
 }

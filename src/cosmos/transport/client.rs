@@ -210,13 +210,15 @@ impl AccountClient {
         mut request: impl FnMut() -> F,
     ) -> Result<T, Reply> {
         let (mut retry, meter) = (Retry::new(policy), Meter::default());
-        let mut was_unreached = false;
+        let (mut was_unreached, mut may_be_applied) = (false, false);
         loop {
             let started = Instant::now();
-            let reply = match request().await {
+            let mut reply = match request().await {
                 Ok(answer) => return Ok(answer),
                 Err(reply) => reply,
             };
+            reply.was_resent |= may_be_applied;
+            may_be_applied = reply.was_resent || reply.status.may_be_applied();
             if service.is_unreached(&reply) {
                 if was_unreached || started.elapsed() > QUICK_FAILURE {
                     return Err(reply);

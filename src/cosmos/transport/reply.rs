@@ -31,7 +31,7 @@ pub(crate) struct Reply {
     pub(crate) hint: Option<&'static str>,
     /// The error of the driver or the HTTP client that this reply was made from, if any.
     pub(crate) source: Option<Source>,
-    /// The driver sent the request more than once, and an earlier attempt may have been applied.
+    /// The request was sent more than once, and an earlier attempt may have been applied.
     pub(crate) was_resent: bool,
 }
 
