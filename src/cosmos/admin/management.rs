@@ -18,7 +18,8 @@ use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::outage::Reachability;
 use crate::cosmos::transport::reply::{Reply, reason_from_body};
-use crate::error::{Error, Result, invalid};
+use crate::error::{Error, Result};
+use crate::options::key;
 
 /// An ALTER sends the whole definition back, so the version must know all its members. This is the
 /// first with `fullTextPolicy`.
@@ -50,28 +51,22 @@ pub(crate) struct Management<'a> {
 }
 
 impl<'a> Management<'a> {
-    /// Returns `None` if the account is reached with a key, which needs no management API.
-    /// `purpose` names the operation in the error about missing options.
-    pub(crate) fn if_needed(client: &'a AccountClient, purpose: &str) -> Result<Option<Self>> {
+    /// Returns `None` if the request should go to the data plane: under a key, or under a token with
+    /// no subscription. Fabric and the emulators take that, and Azure refuses it with 403/5300.
+    pub(crate) fn if_needed(client: &'a AccountClient) -> Result<Option<Self>> {
+        let (options, sign_in) = (&client.options, client.options.sign_in());
         let Credential::Token(tokens) = &client.credential else {
             return Ok(None);
         };
-        let options = &client.options;
-        let (Some(subscription), Some(group)) = (
-            options.sign_in().subscription_id.as_deref(),
-            options.sign_in().resource_group.as_deref(),
-        ) else {
-            return Err(invalid!(
-                "under Entra ID, {purpose} goes through the management API: set \
-                 account.subscriptionId and account.resourceGroupName, or sign in with a key"
-            ));
+        let Some(subscription) = sign_in.subscription_id.as_deref() else {
+            return Ok(None);
         };
+        let group = key::RESOURCE_GROUP.required(&sign_in.resource_group, "the management API")?;
         let from_host = client
             .endpoint
             .host_str()
             .and_then(|host| host.split('.').next());
-        let name = options
-            .sign_in()
+        let name = sign_in
             .account_name
             .as_deref()
             .or(from_host)

@@ -1,7 +1,8 @@
 //! Lists, creates, alters and drops databases and containers, and sets their throughput.
 //!
-//! With an account key, the requests go through the SDK's typed client. An Entra ID token can only
-//! list and read on the data plane, so changes and throughput then go through the management API.
+//! With an account key, the requests go through the SDK's typed client. In Azure, an Entra ID token
+//! can only list and read on the data plane, so changes and throughput go through the management
+//! API if a subscription is given.
 
 use std::sync::Arc;
 
@@ -101,7 +102,7 @@ impl<'a> Admin<'a> {
         if self.exists(resource).await? {
             return Ok(false);
         }
-        if let Some(management) = Management::if_needed(self.client, "DDL")? {
+        if let Some(management) = Management::if_needed(self.client)? {
             management.put(resource, definition, throughput).await?;
             return Ok(true);
         }
@@ -149,7 +150,7 @@ impl<'a> Admin<'a> {
         location: &Location,
         definition: &Value,
     ) -> Result<()> {
-        if let Some(management) = Management::if_needed(self.client, "DDL")? {
+        if let Some(management) = Management::if_needed(self.client)? {
             return management.put(location.into(), definition, None).await;
         }
         let action = format!("alter container {location}");
@@ -168,7 +169,7 @@ impl<'a> Admin<'a> {
 
     /// Deletes a database or a container.
     pub(crate) async fn delete(self, resource: Resource<'_>) -> Result<()> {
-        if let Some(management) = Management::if_needed(self.client, "DDL")? {
+        if let Some(management) = Management::if_needed(self.client)? {
             return management.delete(resource).await;
         }
         let delete = |sdk: &'a CosmosClient| async move {
@@ -191,7 +192,7 @@ impl<'a> Admin<'a> {
     /// Reads the provisioned throughput. Returns `None` for a container that shares its database's
     /// throughput, and on a serverless account.
     pub(crate) async fn throughput(self, resource: Resource<'_>) -> Result<Option<Throughput>> {
-        if let Some(management) = Management::if_needed(self.client, "reading throughput")? {
+        if let Some(management) = Management::if_needed(self.client)? {
             return management.throughput(resource).await;
         }
         let read = |sdk: &'a CosmosClient| async move {
@@ -237,7 +238,7 @@ impl<'a> Admin<'a> {
             }
             _ => {}
         }
-        if let Some(management) = Management::if_needed(self.client, "DDL")? {
+        if let Some(management) = Management::if_needed(self.client)? {
             return management.set_throughput(resource, throughput).await;
         }
         let replace = |sdk: &'a CosmosClient| async move {
