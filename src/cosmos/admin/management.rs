@@ -18,8 +18,8 @@ use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::outage::Reachability;
 use crate::cosmos::transport::reply::{Reply, reason_from_body};
-use crate::error::{Error, Result};
-use crate::options::key;
+use crate::error::{Error, Result, invalid};
+use crate::options::{AuthType, key};
 
 /// An ALTER sends the whole definition back, so the version must know all its members. This is the
 /// first with `fullTextPolicy`.
@@ -61,6 +61,14 @@ impl<'a> Management<'a> {
         let Some(subscription) = sign_in.subscription_id.as_deref() else {
             return Ok(None);
         };
+        if options.credential.is_none() && sign_in.auth_type == AuthType::AccessToken {
+            return Err(invalid!(
+                "the management API refuses a token that was issued for data, so the one in \
+                 auth.aad.accessToken is not sent to it. Sign in with a key, or with the auth.type \
+                 ServicePrincipal, ManagedIdentity, WorkloadIdentity or AzureCli. In Fabric, leave \
+                 out account.subscriptionId"
+            ));
+        }
         let group = key::RESOURCE_GROUP.required(&sign_in.resource_group, "the management API")?;
         let from_host = client
             .endpoint
