@@ -417,7 +417,7 @@ section! { THROUGHPUT_CONTROL, ThroughputControlConfig:
     PRIORITY "throughputControl.priorityLevel" Choice(Priority::NAMES),
         priority: Option<Priority>,
         "The service throttles `Low` requests first.";
-    BUCKET "throughputControl.throughputBucket" Integer(1, 2_147_483_647),
+    BUCKET "throughputControl.throughputBucket" Integer(1, 5),
         bucket: Option<u64>,
         "The service's throughput bucket for the requests.";
     GLOBAL "throughputControl.globalControl.useDedicatedContainer" Flag => "true",
