@@ -335,12 +335,19 @@ impl Encoder {
             _ if self.is_null(row) => out.extend_from_slice(b"null"),
             Values::Null => out.extend_from_slice(b"null"),
             Values::Boolean(flags) => push_json(&flags.value(row), out),
-            Values::Integer(values) => push_json(&values.value(row), out),
+            Values::Integer(values) => {
+                let value = values.value(row);
+                self.encoding.warn_if_wide(&self.path, value.unsigned_abs());
+                push_json(&value, out);
+            }
             Values::Unsigned(values) => match values.value(row) {
                 value if i64::try_from(value).is_err() && !is_lossless(&value.to_string()) => {
                     return unwritable(&value, too_many_digits);
                 }
-                value => push_json(&value, out),
+                value => {
+                    self.encoding.warn_if_wide(&self.path, value);
+                    push_json(&value, out);
+                }
             },
             Values::Float(values) if !values.value(row).is_finite() => {
                 return unwritable(&values.value(row), not_finite);

@@ -1,13 +1,15 @@
 //! The settings that decide how Arrow values are written as JSON.
 
-use std::sync::{Arc, Once, OnceLock};
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, Once, OnceLock};
 
 use super::path::Path;
 use super::time::{TimeKind, TimeMode};
+use crate::lock::lock;
 use crate::options::{CosmosOptions, InclusionMode, key};
 
-/// The encoding settings of one statement. Clones share the partition key paths, and warn about the
-/// default time mode only once between them.
+/// The encoding settings of one statement. Clones share the partition key paths, and give each
+/// warning only once between them.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Encoding {
     pub(crate) inclusion: InclusionMode,
@@ -19,6 +21,9 @@ pub(crate) struct Encoding {
     /// text instead of the Spark connector's numbers.
     pub(crate) is_for_file: bool,
     key_paths: Arc<OnceLock<Vec<Path>>>,
+    /// The columns that have been warned of for an integer that a double cannot hold. It is `None`
+    /// if the JSON does not go to the service.
+    wide_integers: Option<Arc<Mutex<HashSet<Path>>>>,
 }
 
 impl Encoding {
@@ -27,6 +32,7 @@ impl Encoding {
             inclusion: options.write().inclusion,
             time: TimeMode::new(options),
             default_time_warning: (!options.is_set(key::DATE_MODE)).then(|| Arc::new(Once::new())),
+            wide_integers: Some(Arc::default()),
             ..Self::default()
         }
     }
@@ -34,6 +40,7 @@ impl Encoding {
     pub(crate) fn for_file(options: &CosmosOptions) -> Self {
         Self {
             is_for_file: true,
+            wide_integers: None,
             ..Self::new(options)
         }
     }
@@ -62,6 +69,21 @@ impl Encoding {
             self.inclusion.min(InclusionMode::NonNull)
         } else {
             self.inclusion
+        }
+    }
+
+    /// Warns once for each column of an integer beyond 2^53, which the service may round.
+    pub(super) fn warn_if_wide(&self, path: &Path, magnitude: u64) {
+        const MAX_EXACT_INTEGER: u64 = 1 << 53;
+        if magnitude > MAX_EXACT_INTEGER
+            && let Some(warned) = &self.wide_integers
+            && lock(warned).insert(path.clone())
+        {
+            tracing::warn!(
+                "column {} holds an integer beyond 2^53, which the service may round, since it \
+                 promises only doubles. To keep every digit, cast it to VARCHAR",
+                path.column_name()
+            );
         }
     }
 
