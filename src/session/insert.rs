@@ -25,7 +25,7 @@ use crate::json::is_text;
 use crate::json::path::Path;
 use crate::options::CosmosOptions;
 use crate::table::CosmosTable;
-use crate::table::sources::{fail_at_misfits_if_deleting, new_tracer};
+use crate::table::sources::{for_modification_if_deleting, new_tracer};
 use crate::table::write_target::WriteAction;
 use crate::write::plan::OmittedColumns;
 
@@ -83,7 +83,7 @@ impl<'a> InsertPlanner<'a> {
         query: &LogicalPlan,
         matching: ColumnMatching,
     ) -> Result<LogicalPlan> {
-        let query = &fail_at_misfits_if_deleting(query, &self.options)?;
+        let query = &for_modification_if_deleting(query, &self.options)?;
         let query_columns: Vec<String> = query
             .schema()
             .fields()
@@ -111,7 +111,7 @@ impl<'a> InsertPlanner<'a> {
     /// Plans the INSERT from DataFusion's plan of it, whose input is a row of all the table's
     /// columns, each cast to its type. The casts to inferred types are removed.
     pub(super) fn plan_from_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
-        let row = &fail_at_misfits_if_deleting(row, &self.options)?;
+        let row = &for_modification_if_deleting(row, &self.options)?;
         let (LogicalPlan::Projection(list), false) = (row, self.table.is_declared()) else {
             return self.plan_declared_row(row, self.tracer());
         };

@@ -29,7 +29,7 @@ use crate::json::path::Path;
 use crate::json::{ADDRESS_COLUMN, is_text};
 use crate::query::predicate::Predicate;
 use crate::table::CosmosTable;
-use crate::table::sources::{fail_scans_at_misfits, new_tracer};
+use crate::table::sources::{for_modification, new_tracer};
 use crate::table::write_target::WriteAction;
 use crate::write::modify::{ModificationKind, ReadsAssigned};
 
@@ -193,7 +193,7 @@ impl ModificationQuery {
             .with_address_column(&self.source, only, hidden)?
             .project(columns)?
             .build()?;
-        let plan = fail_scans_at_misfits(plan)?;
+        let plan = for_modification(plan)?;
 
         let is_json = |name: &str| self.table.json_columns.contains(name);
         let is_traced =

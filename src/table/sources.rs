@@ -1,5 +1,5 @@
 //! Prepares the tables that a write reads: it tells which have documents behind their columns, and
-//! makes scans fail at misfits.
+//! makes the scans of an UPDATE or a DELETE strict.
 
 use std::sync::{Arc, Mutex, Weak};
 
@@ -61,27 +61,28 @@ fn classify_table(table: &Arc<dyn TableProvider>) -> TableKind<'_> {
     }
 }
 
-/// Makes the scans of inferred tables fail at a misfit, which they would otherwise read as NULL.
-pub(crate) fn fail_scans_at_misfits(plan: LogicalPlan) -> Result<LogicalPlan> {
-    plan.transform_down_with_subqueries(fail_scan_at_misfits)
+/// Prepares a query whose rows decide what is changed or deleted. Its scans bypass the integrated
+/// cache, and those of inferred tables fail at a misfit, which they would otherwise read as NULL.
+pub(crate) fn for_modification(plan: LogicalPlan) -> Result<LogicalPlan> {
+    plan.transform_down_with_subqueries(scan_for_modification)
         .data()
 }
 
-/// Returns the query of an INSERT or a COPY. If the write strategy deletes, its scans fail at a
-/// misfit, like those of a DELETE.
-pub(crate) fn fail_at_misfits_if_deleting(
+/// Returns the query of an INSERT or a COPY. If the write strategy deletes, it is prepared like
+/// that of a DELETE.
+pub(crate) fn for_modification_if_deleting(
     rows: &LogicalPlan,
     options: &CosmosOptions,
 ) -> Result<LogicalPlan> {
     if options.write().strategy.deletes() {
-        fail_scans_at_misfits(rows.clone())
+        for_modification(rows.clone())
     } else {
         Ok(rows.clone())
     }
 }
 
-/// Rewrites one node, if it scans an inferred container or change feed.
-fn fail_scan_at_misfits(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+/// Rewrites one node, if it scans a container or an inferred change feed.
+fn scan_for_modification(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::TableScan(scan) = node else {
         return Ok(Transformed::no(node));
     };
@@ -89,7 +90,7 @@ fn fail_scan_at_misfits(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let table = provider
         .as_ref()
         .and_then(|table| table.downcast_ref())
-        .and_then(CosmosTable::failing_at_misfits);
+        .map(CosmosTable::for_modification);
     let feed = provider
         .as_ref()
         .and_then(|feed| feed.downcast_ref())

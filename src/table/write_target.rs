@@ -21,7 +21,7 @@ use futures::FutureExt;
 
 use super::insert::plan_insert;
 use super::opened::{OpenedContainer, TableContext};
-use super::sources::{fail_at_misfits_if_deleting, new_tracer};
+use super::sources::{for_modification_if_deleting, new_tracer};
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
 use crate::error::invalid;
@@ -135,7 +135,7 @@ pub(crate) fn trace_for_container(
     options: &CosmosOptions,
 ) -> Result<(LogicalPlan, WriteInput)> {
     new_tracer(purpose, Encoding::new(options))
-        .trace_for_documents(&fail_at_misfits_if_deleting(rows, options)?)?
+        .trace_for_documents(&for_modification_if_deleting(rows, options)?)?
         .into_documents()
 }
 

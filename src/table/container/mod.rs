@@ -156,7 +156,6 @@ impl CosmosTable {
     ) -> Self {
         hidden.push(Arc::new(Field::new(ADDRESS_COLUMN, DataType::Utf8, false)));
         Self {
-            opened: self.opened.reading_before_write(),
             schema: append_columns(&self.schema, hidden),
             restriction,
             ..self.clone()
@@ -171,15 +170,19 @@ impl CosmosTable {
         }
     }
 
-    /// Returns a copy whose scans fail at a misfit instead of reading it as NULL.
+    /// Returns a copy for the rows that decide an UPDATE or a DELETE. It reads from no cache.
     ///
-    /// Returns `None` unless the columns are inferred. With a declared type, the user has chosen
-    /// which values count as NULL.
-    pub(crate) fn failing_at_misfits(&self) -> Option<Self> {
-        self.schema_source.is_inferred().then(|| Self {
-            opened: self.opened.failing_at_misfits(),
+    /// If the columns are inferred, it also fails at a misfit instead of reading it as NULL. With a
+    /// declared type, the user has chosen which values count as NULL.
+    pub(crate) fn for_modification(&self) -> Self {
+        let mut opened = self.opened.reading_before_write();
+        if self.schema_source.is_inferred() {
+            opened = opened.failing_at_misfits();
+        }
+        Self {
+            opened,
             ..self.clone()
-        })
+        }
     }
 }
 
