@@ -62,6 +62,8 @@ pub(crate) struct Container {
     pub(crate) location: Location,
     /// The path of each level of the partition key.
     pub(crate) key_paths: Vec<Path>,
+    /// The container was once not partitioned, and the service has given it its key.
+    has_system_key: bool,
     pub(super) account_client: Arc<AccountClient>,
     pub(super) driver: Arc<CosmosDriver>,
     /// The driver's handle for the container.
@@ -102,6 +104,7 @@ impl Container {
                 .iter()
                 .map(|path| Path::from_definition(path))
                 .collect(),
+            has_system_key: details.definition["partitionKey"]["systemKey"] == true,
             details: Mutex::new(CachedDetails::new(Arc::new(details))),
             ranges: Mutex::default(),
             location,
@@ -120,7 +123,9 @@ impl Container {
 
     /// Builds a partition key, or a prefix of one, from the value of each level.
     pub(crate) fn key(&self, levels: Vec<Value>) -> Result<PartitionKey> {
-        PartitionKey::new(levels, self.reference.partition_key_definition())
+        let is_empty = self.has_system_key && levels.iter().all(Value::is_object);
+        let key = PartitionKey::new(levels, self.reference.partition_key_definition())?;
+        Ok(if is_empty { key.into_empty() } else { key })
     }
 
     /// Calls [`HashRange::subdivide`] with this container's partition key definition.

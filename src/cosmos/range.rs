@@ -33,6 +33,9 @@ pub(crate) struct PartitionKey {
     pub(super) value: SdkPartitionKey,
     /// The hashes that the key covers. For a complete key, `min` and `max` are both its hash.
     pub(crate) hash_range: HashRange,
+    /// This is the key `[]`, of a document from before its container was partitioned. The driver
+    /// cannot send it, so only a bulk request can reach such a document.
+    pub(crate) is_empty: bool,
 }
 
 impl PartitionKey {
@@ -58,7 +61,20 @@ impl PartitionKey {
             min: range.min_inclusive().clone(),
             max: range.max_exclusive().clone(),
         };
-        Ok(Self { value, hash_range })
+        Ok(Self {
+            value,
+            hash_range,
+            is_empty: false,
+        })
+    }
+
+    /// Turns this into the key `[]`, which lies at the start of the first range.
+    pub(super) fn into_empty(self) -> Self {
+        Self {
+            hash_range: HashRange::new(EffectivePartitionKey::MIN, EffectivePartitionKey::MIN),
+            is_empty: true,
+            ..self
+        }
     }
 }
 

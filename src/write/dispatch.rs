@@ -209,12 +209,19 @@ impl<'a> Dispatcher<'a> {
             job.operation.operation_type,
             OperationType::Create | OperationType::Upsert
         ) || is_addressable(&job.address.id);
+        let has_empty_key = job.address.key.is_empty;
         let needs_point_request = job.needs_point_request
             || job.operation.body.len() > MAX_BATCHED_DOCUMENT_BYTES
-            || (!self.uses_bulk && can_use_url);
+            || (!self.uses_bulk && can_use_url && !has_empty_key);
         match self.queue_overlapping(&job.address.key.hash_range) {
             Some(range_queue) if !needs_point_request && job.filter_to_check.is_none() => {
                 range_queue.push(job, end)
+            }
+            _ if has_empty_key => {
+                let reason = "it has no partition key in a container that was once not \
+                              partitioned, so only a bulk request without write.patch.filter can \
+                              reach it, and none did";
+                self.handle_job_status(job, JobStatus::Failed(Cause::invalid_data(reason)));
             }
             _ if !can_use_url && job.filter_to_check.is_none() => {
                 self.handle_job_status(

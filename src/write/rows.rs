@@ -127,9 +127,11 @@ impl JobBuilder {
 
 /// Returns the address of a document, given its partition key as a JSON array.
 pub(super) fn address(id: String, key_json: String, container: &Container) -> Result<Address> {
-    Ok(Address {
-        key: container.key(parse(key_json.as_bytes())?)?,
-        id,
-        key_json,
-    })
+    let key = container.key(parse(key_json.as_bytes())?)?;
+    let key_json = if key.is_empty {
+        "[]".to_owned()
+    } else {
+        key_json
+    };
+    Ok(Address { id, key, key_json })
 }

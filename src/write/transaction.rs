@@ -86,6 +86,11 @@ async fn group_by_key(
             .sum();
         let problem = match group.len() {
             _ if keys_with_bad_rows.contains(&key) => "has a bad row".to_owned(),
+            _ if group.iter().any(|job| job.address.key.is_empty) => {
+                "is that of a container which was once not partitioned, and cannot have a \
+                 transaction: give the row a key, or turn write.bulk.transactional off"
+                    .to_owned()
+            }
             rows if rows > MAX_OPERATIONS => {
                 format!("has {rows} rows, and a transaction takes at most {MAX_OPERATIONS}")
             }
