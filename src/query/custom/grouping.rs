@@ -1,32 +1,36 @@
-//! Rewrites a custom query with aggregates as a partial query for each range, and merges the
-//! results as the service would.
+//! Rewrites a custom query with aggregates as partial queries for each range.
 
-use std::cmp::Ordering;
+use indexmap::IndexSet;
 
-use indexmap::IndexMap;
-use serde_json::{Map, Value};
-
-use super::clauses::{
-    Clauses, MERGEABLE, SelectItem, VALUE_COLUMN, first_aggregate, split_list, unmergeable,
-};
+use super::clauses::{Clauses, MERGEABLE, SelectItem, first_aggregate, split_list, unmergeable};
 use crate::error::Result;
-use crate::json::text::{exact_integer, push_json, push_number};
-use crate::query::tokens::tokens_to_text;
+use crate::query::aggregate::MAX_GROUPED_AGGREGATES;
+use crate::query::tokens::{Token, tokens_to_text};
 
 /// The plan for a custom query that has aggregates or GROUP BY.
 #[derive(Debug, Clone)]
 pub(crate) struct Grouping {
-    /// The query that is sent to each range. Its columns are `k0`, `k1` and so on for the keys. For
-    /// item 0 of the SELECT list, `v0` is the value, `n0` counts the inputs, and `m0` counts those
-    /// that are numbers.
-    pub(crate) partial_query: String,
+    /// The queries that are sent to each range. There are several only if one would have more
+    /// aggregates than the service allows. Their columns are `k0`, `k1` and so on for the keys. For
+    /// the distinct item 0 of the SELECT list, `v0` is the value, `n0` counts the inputs, and `m0`
+    /// counts those that are numbers.
+    pub(crate) partial_queries: Vec<String>,
     /// The number of GROUP BY expressions.
-    keys: usize,
-    /// The name of each result column, and its aggregate function if it has one.
-    columns: Vec<(String, Option<&'static str>)>,
-    is_value: bool,
-    offset: usize,
-    limit: usize,
+    pub(super) keys: usize,
+    pub(super) columns: Vec<Column>,
+    pub(super) is_value: bool,
+    pub(super) offset: usize,
+    pub(super) limit: usize,
+}
+
+/// A column of the result.
+#[derive(Debug, Clone)]
+pub(super) struct Column {
+    pub(super) name: String,
+    /// The aggregate function, if it has one.
+    pub(super) function: Option<&'static str>,
+    /// The number of the item whose partial results it is made from.
+    pub(super) item: usize,
 }
 
 impl Grouping {
@@ -36,53 +40,26 @@ impl Grouping {
                 "ORDER BY, DISTINCT or * beside an aggregate or GROUP BY",
             ));
         }
-        let keys: Vec<String> = split_list(clauses.group_by).map(tokens_to_text).collect();
-        let mut list: Vec<String> = keys
-            .iter()
-            .enumerate()
-            .map(|(at, key)| format!("{key} AS k{at}"))
-            .collect();
+        // Repeated items share their partial results, and so do a SUM and an AVG.
+        let mut distinct_items: IndexSet<(Option<&str>, String)> = IndexSet::new();
         let mut columns = Vec::new();
-        for (at, SelectItem { expression, name }) in items.iter().enumerate() {
-            let function = match (first_aggregate(expression), *expression) {
-                (None, _) => {
-                    list.push(format!("{} AS v{at}", tokens_to_text(expression)));
-                    None
-                }
-                (Some(0), [function, _, argument @ .., _])
-                    if argument.iter().all(|token| token.depth > 0) =>
-                {
-                    let known = MERGEABLE.into_iter().find(|name| function.is(name));
-                    let function = known
-                        .filter(|_| !argument.first().is_none_or(|token| token.is("DISTINCT")));
-                    let function =
-                        function.ok_or_else(|| unmergeable(&tokens_to_text(expression)))?;
-                    let argument = tokens_to_text(argument);
-                    list.push(format!("COUNT({argument}) AS n{at}"));
-                    match function {
-                        "COUNT" => {}
-                        "MIN" | "MAX" => list.push(format!("{function}({argument}) AS v{at}")),
-                        _ => list.extend([
-                            format!("SUM({argument}) AS v{at}"),
-                            format!("COUNT(IS_NUMBER({argument}) ? 1 : undefined) AS m{at}"),
-                        ]),
-                    }
-                    Some(function)
-                }
-                _ => return Err(unmergeable("an aggregate inside an expression")),
-            };
-            columns.push((name.clone(), function));
+        for SelectItem { expression, name } in items {
+            let (function, argument) = function_and_argument(expression)?;
+            let sent = function.map(|name| if name == "AVG" { "SUM" } else { name });
+            let (item, _) = distinct_items.insert_full((sent, argument));
+            columns.push(Column {
+                name: name.clone(),
+                function,
+                item,
+            });
         }
-        let mut partial_query = format!(
-            "SELECT {} {}",
-            list.join(", "),
-            tokens_to_text(clauses.source)
-        );
-        if !keys.is_empty() {
-            partial_query = format!("{partial_query} GROUP BY {}", keys.join(", "));
-        }
+        let keys: Vec<String> = split_list(clauses.group_by).map(tokens_to_text).collect();
         Ok(Self {
-            partial_query,
+            partial_queries: partial_queries(
+                &tokens_to_text(clauses.source),
+                &keys,
+                &distinct_items,
+            ),
             keys: keys.len(),
             columns,
             is_value: clauses.is_value,
@@ -92,185 +69,64 @@ impl Grouping {
     }
 }
 
-/// The merged state of one result column in one group.
-#[derive(Debug, Clone, Default)]
-struct AggregateState {
-    count: u64,
-    value: Option<Value>,
-    whole_sum: i128,
-    fractional_sum: f64,
-    /// An input had the wrong type, which makes the aggregate undefined.
-    is_undefined: bool,
-}
-
-/// Merges the rows that the partial query returns.
-pub(crate) struct Groups<'a> {
-    grouping: &'a Grouping,
-    /// The state of each result column, by group key.
-    groups: IndexMap<Vec<u8>, Vec<AggregateState>>,
-}
-
-impl<'a> Groups<'a> {
-    /// Starts a merge. Without GROUP BY there is always one group, even if no row is added.
-    pub(crate) fn new(grouping: &'a Grouping) -> Self {
-        let mut groups = IndexMap::new();
-        if grouping.keys == 0 {
-            groups.insert(
-                Vec::new(),
-                vec![AggregateState::default(); grouping.columns.len()],
-            );
+/// Splits an aggregate into its function and argument. Any other expression is returned whole.
+fn function_and_argument(expression: &[Token<'_>]) -> Result<(Option<&'static str>, String)> {
+    match (first_aggregate(expression), expression) {
+        (None, _) => Ok((None, tokens_to_text(expression))),
+        (Some(0), [function, _, argument @ .., _])
+            if argument.iter().all(|token| token.depth > 0) =>
+        {
+            let function = (MERGEABLE.into_iter().find(|name| function.is(name)))
+                .filter(|_| !argument.first().is_none_or(|token| token.is("DISTINCT")))
+                .ok_or_else(|| unmergeable(&tokens_to_text(expression)))?;
+            Ok((Some(function), tokens_to_text(argument)))
         }
-        Self { grouping, groups }
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.groups.len()
-    }
-
-    /// Merges one row of the partial query into its group.
-    pub(crate) fn add(&mut self, partial: &Value) {
-        let mut group_key = Vec::new();
-        for at in 0..self.grouping.keys {
-            // Missing and null are separate groups.
-            if let Some(key) = partial.get(format!("k{at}")) {
-                push_group_key(key, &mut group_key);
-            }
-            group_key.push(b',');
-        }
-        let columns = &self.grouping.columns;
-        let states = self
-            .groups
-            .entry(group_key)
-            .or_insert_with(|| vec![AggregateState::default(); columns.len()]);
-        for (at, (state, (_, function))) in states.iter_mut().zip(columns).enumerate() {
-            let count =
-                |prefix: char| partial[format!("{prefix}{at}")].as_f64().unwrap_or(0.0) as u64;
-            let value = partial.get(format!("v{at}"));
-            state.count += count('n');
-            match (function, value) {
-                (None, _) => state.value = value.cloned(),
-                (Some("COUNT"), _) => {}
-                _ if count('n') == 0 => {}
-                (_, None | Some(Value::Array(_) | Value::Object(_))) => state.is_undefined = true,
-                (Some(function @ ("MIN" | "MAX")), Some(value)) => {
-                    let better = if *function == "MIN" {
-                        Ordering::Less
-                    } else {
-                        Ordering::Greater
-                    };
-                    if state
-                        .value
-                        .as_ref()
-                        .is_none_or(|best| compare(value, best) == better)
-                    {
-                        state.value = Some(value.clone());
-                    }
-                }
-                (_, Some(sum)) => {
-                    match (
-                        sum.as_i64(),
-                        sum.as_f64().filter(|_| count('m') == count('n')),
-                    ) {
-                        (_, None) => state.is_undefined = true,
-                        (Some(whole), _) => state.whole_sum += i128::from(whole),
-                        (None, Some(fraction)) => state.fractional_sum += fraction,
-                    }
-                }
-            }
-        }
-    }
-
-    /// Returns the result rows, with OFFSET and LIMIT applied.
-    pub(crate) fn finish(self) -> Vec<Value> {
-        let Grouping {
-            columns,
-            is_value,
-            offset,
-            limit,
-            ..
-        } = self.grouping;
-        let row = |states: Vec<AggregateState>| {
-            let members =
-                states
-                    .into_iter()
-                    .zip(columns)
-                    .filter_map(|(state, (name, function))| {
-                        Some((
-                            if *is_value { VALUE_COLUMN } else { name }.to_owned(),
-                            state.result(*function)?,
-                        ))
-                    });
-            let members: Map<String, Value> = members.collect();
-            match members.get(VALUE_COLUMN).filter(|_| *is_value) {
-                Some(object @ Value::Object(_)) => Some(object.clone()),
-                None if *is_value => None,
-                _ => Some(Value::Object(members)),
-            }
-        };
-        self.groups
-            .into_values()
-            .filter_map(row)
-            .skip(*offset)
-            .take(*limit)
-            .collect()
+        _ => Err(unmergeable("an aggregate inside an expression")),
     }
 }
 
-impl AggregateState {
-    /// The column's final value, or `None` if it is undefined.
-    fn result(self, function: Option<&str>) -> Option<Value> {
-        let sum = self.whole_sum as f64 + self.fractional_sum;
+/// Writes the queries for the partial results of `items`. Each has the keys and the items that are
+/// not aggregates.
+fn partial_queries(
+    source: &str,
+    keys: &[String],
+    items: &IndexSet<(Option<&str>, String)>,
+) -> Vec<String> {
+    let named_key = |(at, key): (usize, &String)| format!("{key} AS k{at}");
+    let mut common: Vec<String> = keys.iter().enumerate().map(named_key).collect();
+    let mut lists: Vec<Vec<String>> = vec![Vec::new()];
+    for (at, (function, argument)) in items.iter().enumerate() {
+        let mut aggregates = vec![format!("COUNT({argument}) AS n{at}")];
         match function {
-            Some("COUNT") => Some(self.count.into()),
-            _ if self.is_undefined => None,
-            Some("AVG") => (self.count > 0).then(|| (sum / self.count as f64).into()),
-            Some("SUM") => match i64::try_from(self.whole_sum) {
-                Ok(whole) if self.fractional_sum == 0.0 => Some(whole.into()),
-                _ => Some(exact_integer(sum).map_or(sum.into(), Value::from)),
-            },
-            _ => self.value,
+            None => {
+                common.push(format!("{argument} AS v{at}"));
+                continue;
+            }
+            Some("COUNT") => {}
+            Some("SUM") => aggregates.extend([
+                format!("SUM({argument}) AS v{at}"),
+                format!("COUNT(IS_NUMBER({argument}) ? 1 : undefined) AS m{at}"),
+            ]),
+            Some(function) => aggregates.push(format!("{function}({argument}) AS v{at}")),
+        }
+        match lists.last_mut() {
+            Some(list)
+                if keys.is_empty() || list.len() + aggregates.len() <= MAX_GROUPED_AGGREGATES =>
+            {
+                list.extend(aggregates);
+            }
+            _ => lists.push(aggregates),
         }
     }
-}
-
-/// Appends text that is the same for all the values which the service puts in one group.
-fn push_group_key(value: &Value, out: &mut Vec<u8>) {
-    match value {
-        Value::Number(number) => push_number(number.to_string().as_bytes(), out),
-        Value::Array(items) => {
-            out.push(b'[');
-            for item in items {
-                push_group_key(item, out);
-            }
-            out.push(b']');
-        }
-        Value::Object(members) => {
-            let mut members: Vec<_> = members.iter().collect();
-            members.sort_by_key(|(name, _)| *name);
-            out.push(b'{');
-            for (name, member) in members {
-                push_json(name, out);
-                push_group_key(member, out);
-            }
-            out.push(b'}');
-        }
-        other => out.extend_from_slice(other.to_string().as_bytes()),
-    }
-    out.push(b' ');
-}
-
-/// Orders values as Microsoft's SDKs do when merging: null, false, true, numbers, then strings in
-/// UTF-16 order.
-fn compare(a: &Value, b: &Value) -> Ordering {
-    let rank = |value: &Value| match value {
-        Value::Null => 0,
-        Value::Bool(flag) => 1 + u8::from(*flag),
-        Value::Number(_) => 3,
-        _ => 4,
+    let group_by = match keys {
+        [] => String::new(),
+        _ => format!(" GROUP BY {}", keys.join(", ")),
     };
-    match (a, b, a.as_f64().zip(b.as_f64())) {
-        (Value::String(a), Value::String(b), _) => a.encode_utf16().cmp(b.encode_utf16()),
-        (.., Some((x, y))) => x.total_cmp(&y).then(a.as_i64().cmp(&b.as_i64())),
-        _ => rank(a).cmp(&rank(b)),
-    }
+    let query = |list: Vec<String>| {
+        format!(
+            "SELECT {} {source}{group_by}",
+            [common.clone(), list].concat().join(", ")
+        )
+    };
+    lists.into_iter().map(query).collect()
 }

@@ -2,12 +2,14 @@
 
 mod clauses;
 mod grouping;
+mod groups;
 
 pub(crate) use self::clauses::VALUE_COLUMN;
 use self::clauses::{
     Clauses, first_aggregate, has_cross_document_subquery, select_items, unmergeable,
 };
-pub(crate) use self::grouping::{Grouping, Groups};
+pub(crate) use self::grouping::Grouping;
+pub(crate) use self::groups::Groups;
 use super::tokens::tokenize;
 use crate::error::{Result, invalid};
 

@@ -94,7 +94,7 @@ pub(in crate::scan) fn merged_pages(
     })
 }
 
-/// Runs the partial query in every range, and merges the results into one row for each group.
+/// Runs the partial queries in every range, and merges the results into one row for each group.
 async fn merge_groups(
     client: &Arc<DocumentClient>,
     grouping: &Grouping,
@@ -106,20 +106,29 @@ async fn merge_groups(
              spill"
         )
     };
-    let query_range = |hash_range: HashRange| async move {
-        let reservation = memory.map(MemoryReservation::new_empty);
-        let body = sql::Query::verbatim(grouping.partial_query.clone()).body();
-        let try_reserve = |bytes| {
-            reservation
-                .as_ref()
-                .is_none_or(|reservation| reservation.try_resize(bytes).is_ok())
-        };
-        client
-            .partial_results(body, &Scope::HashRange(hash_range), try_reserve)
-            .await
+    let query_range = |(hash_range, query): (HashRange, &String)| {
+        let body = sql::Query::verbatim(query).body();
+        async move {
+            let reservation = memory.map(MemoryReservation::new_empty);
+
+            let try_reserve = |bytes| {
+                reservation
+                    .as_ref()
+                    .is_none_or(|reservation| reservation.try_resize(bytes).is_ok())
+            };
+            client
+                .partial_results(body, &Scope::HashRange(hash_range), try_reserve)
+                .await
+        }
     };
     let requests: Vec<_> = hash_ranges_to_read(&client.container, &client.options)?
         .into_iter()
+        .flat_map(|range| {
+            grouping
+                .partial_queries
+                .iter()
+                .map(move |query| (range.clone(), query))
+        })
         .map(query_range)
         .collect();
     let mut results = stream::iter(requests).buffered(client.options.read().max_concurrency);
