@@ -45,7 +45,8 @@ pub(crate) use self::documents::operation::{
 };
 pub(crate) use self::documents::page::Page;
 pub(crate) use self::documents::pages::{Pages, Scope};
-pub(crate) use self::documents::partials::{PartialPages, PartialResults};
+pub(crate) use self::documents::partials::{PartialPages, PartialResults, PartialStep};
+pub(crate) use self::documents::probes::Refusal;
 pub(crate) use self::documents::range_query::{RangeQuery, RangeQueryStep};
 pub(crate) use self::location::{Location, Resource, checked_name};
 pub(crate) use self::offer::Throughput;

@@ -194,15 +194,17 @@ impl Status {
 
     /// Whether a REST request changed nothing, and the same work may succeed through the driver.
     pub(crate) fn needs_driver_fallback(self) -> bool {
-        self.is_redirect()
+        Self::is_refusal_code(self.code())
             || matches!(self, Self::NOT_FOUND | Self::NAME_CACHE_STALE)
+            || matches!(self.code(), code::UNAUTHORIZED | code::PAYLOAD_TOO_LARGE)
+    }
+
+    /// Whether an HTTP status says that the server does not take requests of this form.
+    pub(crate) fn is_refusal_code(code: u16) -> bool {
+        Self(code, 0).is_redirect()
             || matches!(
-                self.code(),
-                code::BAD_REQUEST
-                    | code::UNAUTHORIZED
-                    | code::METHOD_NOT_ALLOWED
-                    | code::PAYLOAD_TOO_LARGE
-                    | code::NOT_IMPLEMENTED
+                code,
+                code::BAD_REQUEST | code::METHOD_NOT_ALLOWED | code::NOT_IMPLEMENTED
             )
     }
 

@@ -11,6 +11,7 @@
 //!   `cost` prices a query.
 //! - `index_aggregate` builds the aggregates that the index serves. `aggregate` builds the query
 //!   for the others, and `aggregate_risk` finds the values that would spoil it.
+//! - `feature` names what an account may refuse, and rewrites a predicate to do without it.
 //! - `contradiction` describes the values that an inferred schema does not expect.
 //! - `custom` and `tokens` read a Cosmos query that a user has written.
 
@@ -22,6 +23,7 @@ pub(crate) mod contradiction;
 pub(crate) mod cost;
 pub(crate) mod custom;
 mod equivalents;
+pub(crate) mod feature;
 pub(crate) mod identity;
 mod ignore_case;
 pub(crate) mod index;

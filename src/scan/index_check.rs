@@ -9,11 +9,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::Value;
 
 use super::known_misfit::KnownMisfit;
-use crate::cosmos::{DocumentClient, Freshness, HashRange, Page, Pages, Scope, code};
+use crate::cosmos::{DocumentClient, Freshness, HashRange, Page, Pages, Scope, Status};
 use crate::error::{Error, Result, excerpt};
 use crate::json::path::Path;
 use crate::lock::lock;
 use crate::query::contradiction::{Contradiction, Unexpected, contradictions};
+use crate::query::feature::Feature;
 use crate::query::predicate::Predicate;
 use crate::query::rewrite::ITEMS;
 use crate::query::sql::Query;
@@ -57,7 +58,7 @@ pub(crate) async fn check_against_index(
             Ok(false) | Err(Error::CostCap { .. }) => {
                 "it reached its limit on pages or RU".to_owned()
             }
-            Err(error) if error.status() == Some(code::BAD_REQUEST) => error.to_string(),
+            Err(error) if error.status().is_some_and(Status::is_refusal_code) => error.to_string(),
             Err(error) => return Err(error),
         };
         tracing::warn!(
@@ -123,6 +124,11 @@ fn widen(field: &FieldRef, path: &[String], name: &str) -> FieldRef {
     Arc::new(field.as_ref().clone().with_data_type(data_type))
 }
 
+/// The newer functions that a question's query calls.
+fn functions_of(question: &Contradiction) -> Vec<Feature> {
+    Feature::functions_in(&Query::select("*", &question.predicate()).text)
+}
+
 /// A check in progress.
 struct Check<'a> {
     client: &'a Arc<DocumentClient>,
@@ -144,7 +150,7 @@ impl Check<'_> {
         for round in [first, others] {
             let requests: Vec<_> = round
                 .iter()
-                .map(|range| self.ask(questions, range))
+                .map(|range| self.ask_as_supported(questions, range))
                 .collect();
             let finished: Vec<bool> = stream::iter(requests)
                 .buffer_unordered(concurrency)
@@ -155,6 +161,26 @@ impl Check<'_> {
             }
         }
         Ok(true)
+    }
+
+    /// Like [`Self::ask`], and goes on without the questions that need a function which the account
+    /// refuses.
+    async fn ask_as_supported(
+        &self,
+        questions: &[Contradiction],
+        hash_range: &HashRange,
+    ) -> Result<bool> {
+        loop {
+            let asked = self.still_open(questions);
+            let error = match self.ask(questions, hash_range).await {
+                Err(error) if error.status().is_some_and(Status::is_refusal_code) => error,
+                outcome => return outcome,
+            };
+            let suspects: Vec<Feature> = asked.into_iter().flat_map(functions_of).collect();
+            if self.client.find_refusal(&suspects).await?.is_none() {
+                return Err(error);
+            }
+        }
     }
 
     /// Asks one range until it has no example for a question that is still open. Returns `false` if
@@ -186,10 +212,20 @@ impl Check<'_> {
     }
 
     fn still_open<'a>(&self, questions: &'a [Contradiction]) -> Vec<&'a Contradiction> {
-        let found = lock(&self.found);
+        let (found, refused) = (lock(&self.found), self.client.refused_features());
         let is_open =
             |question: &&Contradiction| !found.iter().any(|(known, _)| known == *question);
-        questions.iter().filter(is_open).collect()
+        let can_be_asked = |question: &&Contradiction| {
+            refused.is_empty()
+                || !functions_of(question)
+                    .iter()
+                    .any(|used| refused.contains(used))
+        };
+        questions
+            .iter()
+            .filter(is_open)
+            .filter(can_be_asked)
+            .collect()
     }
 
     fn is_within_limits(&self) -> bool {

@@ -36,9 +36,9 @@ pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &
 async fn count_documents(client: &Arc<DocumentClient>) -> Option<u64> {
     let mut total = 0;
     for (hash_range, _) in client.container.split_by_range(&HashRange::ALL) {
-        let body = Query::verbatim("SELECT VALUE COUNT(1) FROM c").body();
+        let query = Query::verbatim("SELECT VALUE COUNT(1) FROM c");
         let answer = client
-            .partial_results(body, &Scope::HashRange(hash_range), |_| true)
+            .partial_results(&query, &Scope::HashRange(hash_range), |_| true)
             .await;
         let Ok(PartialResults::Pages(pages)) = answer else {
             return None;

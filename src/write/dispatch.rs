@@ -26,6 +26,7 @@ use crate::cosmos::{
     Status, backoff, code, is_addressable,
 };
 use crate::error::{Error, Result};
+use crate::query::feature::Feature;
 
 /// The input is paused while the unfinished jobs hold this much memory.
 const MAX_PENDING_BYTES: usize = 64 * 1024 * 1024;
@@ -103,7 +104,7 @@ impl<'a> Dispatcher<'a> {
                 max_bytes: options.write().payload_bytes,
             },
             has_unique_keys: unique_keys.as_array().is_some_and(|keys| !keys.is_empty()),
-            uses_bulk: options.write().bulk,
+            uses_bulk: options.write().bulk && !client.refused_features().contains(&Feature::Bulk),
             has_bulk_succeeded: false,
             range_queues: Vec::new(),
             point_queue: VecDeque::new(),
@@ -322,7 +323,8 @@ impl<'a> Dispatcher<'a> {
                     && outcome.status.code() != code::PAYLOAD_TOO_LARGE
                     && !self.has_bulk_succeeded
                 {
-                    self.disable_bulk(outcome.failure.as_ref().map(|failure| &failure.error));
+                    self.disable_bulk(outcome.failure.as_ref().map(|failure| &failure.error))
+                        .await;
                 }
                 (vec![outcome; jobs.len()], is_batch_rejected)
             }
@@ -363,10 +365,15 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// Switches to point requests with a warning, and moves the queued jobs over.
-    fn disable_bulk(&mut self, reason: Option<&Error>) {
+    async fn disable_bulk(&mut self, reason: Option<&Error>) {
         if std::mem::take(&mut self.uses_bulk) {
-            let reason = reason.map(ToString::to_string).unwrap_or_default();
-            tracing::warn!("documents are written one by one, which is slower. In bulk: {reason}");
+            if !matches!(
+                self.client.find_refusal(&[Feature::Bulk]).await,
+                Ok(Some(_))
+            ) {
+                let reason = reason.map(ToString::to_string).unwrap_or_default();
+                tracing::warn!("{}. In bulk: {reason}", Feature::Bulk.fallback());
+            }
             let queued: Vec<Job> = self
                 .range_queues
                 .iter_mut()

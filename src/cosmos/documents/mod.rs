@@ -13,4 +13,5 @@ pub(super) mod operation;
 pub(super) mod page;
 pub(super) mod pages;
 pub(super) mod partials;
+pub(super) mod probes;
 pub(super) mod range_query;

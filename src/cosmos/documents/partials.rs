@@ -6,23 +6,38 @@ use super::client::DocumentClient;
 use super::headers::Freshness;
 use super::page::Page;
 use super::pages::{Pages, Scope};
+use super::probes::Refusal;
 use super::range_query::{RangeQuery, RangeQueryStep};
-use crate::cosmos::status::code;
-use crate::error::{Error, Result};
+use crate::cosmos::status::Status;
+use crate::error::Result;
+use crate::query::feature::Feature;
+use crate::query::sql::Query;
 
 /// The partial results of a query that aggregates or sorts, or the reason why there are none.
 pub(crate) enum PartialResults {
     /// Every page of the results.
     Pages(Vec<Page>),
     /// The query could not be run in this way. Reading the documents instead may still work.
-    Refused(Error),
+    Refused(Refusal),
     /// The results exceed the memory that the caller allows.
     TooLarge,
 }
 
+/// The result of asking [`PartialPages`] for its next page.
+pub(crate) enum PartialStep {
+    Page(Page),
+    /// A range has split or merged. The query starts again, so the caller must drop the pages so far.
+    Restarted,
+    Done,
+    Refused(Refusal),
+}
+
 /// A query that aggregates or sorts within one scope, and is sent without a query plan.
 pub(crate) struct PartialPages {
+    client: Arc<DocumentClient>,
     scope: Scope,
+    /// What the query needs of the account.
+    features: Vec<Feature>,
     reader: Reader,
 }
 
@@ -36,45 +51,61 @@ enum Reader {
 }
 
 impl PartialPages {
-    /// Prepares a query, whose JSON is `body`. No page is read yet.
+    /// Prepares a query. No page is read yet.
     pub(crate) async fn open(
         client: &Arc<DocumentClient>,
-        body: Vec<u8>,
+        query: &Query,
         scope: &Scope,
     ) -> Result<Self> {
-        let reader = match scope {
+        let (features, reader) = match scope {
             Scope::PartitionKey(_) => {
-                let pages = Pages::open(client, body, scope, Freshness::Configured).await?;
-                Reader::Sdk(Box::new(pages))
+                let pages = Pages::open(client, query.body(), scope, Freshness::Configured).await?;
+                (
+                    Feature::functions_in(&query.text),
+                    Reader::Sdk(Box::new(pages)),
+                )
             }
-            Scope::HashRange(hash_range) => Reader::Rest(RangeQuery::new(client, body, hash_range)),
+            Scope::HashRange(hash_range) => (
+                Feature::of_range_query(&query.text),
+                Reader::Rest(RangeQuery::new(client, query.body(), hash_range)),
+            ),
         };
         Ok(Self {
+            client: Arc::clone(client),
             scope: scope.clone(),
+            features,
             reader,
         })
     }
 
-    /// Fetches the next page, of at most `max_items` results. After `Repartitioned` the query
-    /// starts again, so the caller must drop the pages so far.
-    pub(crate) async fn next(&mut self, max_items: usize) -> Result<RangeQueryStep> {
-        match &mut self.reader {
-            Reader::Rest(query) => {
-                let step = query.next(max_items).await?;
-                if matches!(step, RangeQueryStep::Repartitioned) {
-                    query.restart(self.scope.hash_range());
-                }
-                Ok(step)
-            }
-            Reader::Sdk(pages) => match pages.next(max_items).await {
-                Ok(Some(page)) => Ok(RangeQueryStep::Page(page)),
-                Ok(None) => Ok(RangeQueryStep::Done),
-                Err(error) if error.status() == Some(code::BAD_REQUEST) => {
-                    Ok(RangeQueryStep::Refused(error))
-                }
-                Err(error) => Err(error),
-            },
+    /// Fetches the next page, of at most `max_items` results. A query that the account is known to
+    /// refuse is not sent.
+    pub(crate) async fn next(&mut self, max_items: usize) -> Result<PartialStep> {
+        let mut refused = self.client.refused_features();
+        refused.retain(|feature| self.features.contains(feature));
+        if let Some(refusal) = self.client.find_refusal(&refused).await? {
+            return Ok(PartialStep::Refused(refusal));
         }
+        let error = match &mut self.reader {
+            Reader::Rest(query) => match query.next(max_items).await? {
+                RangeQueryStep::Page(page) => return Ok(PartialStep::Page(page)),
+                RangeQueryStep::Done => return Ok(PartialStep::Done),
+                RangeQueryStep::Repartitioned => {
+                    query.restart(self.scope.hash_range());
+                    return Ok(PartialStep::Restarted);
+                }
+                RangeQueryStep::Refused(error) => error,
+            },
+            Reader::Sdk(pages) => match pages.next(max_items).await {
+                Err(error) if error.status().is_some_and(Status::is_refusal_code) => error,
+                page => return Ok(page?.map_or(PartialStep::Done, PartialStep::Page)),
+            },
+        };
+        let refusal = self.client.find_refusal(&self.features).await?;
+        Ok(PartialStep::Refused(refusal.unwrap_or(Refusal {
+            error,
+            is_reported: false,
+        })))
     }
 }
 
@@ -85,19 +116,19 @@ impl DocumentClient {
     /// After each page, `has_room` is given the total bytes held, and returns whether to go on.
     pub(crate) async fn partial_results(
         self: &Arc<Self>,
-        body: Vec<u8>,
+        query: &Query,
         scope: &Scope,
         mut has_room: impl FnMut(usize) -> bool,
     ) -> Result<PartialResults> {
         /// A page may hold this many times the results so far.
         const PAGE_GROWTH: usize = 8;
-        let mut query = PartialPages::open(self, body, scope).await?;
+        let mut query = PartialPages::open(self, query, scope).await?;
         let mut pages: Vec<Page> = Vec::new();
         let (mut bytes, mut results) = (0, 0);
         loop {
             let page_size = self.options.read().page_size.max(PAGE_GROWTH * results);
             match query.next(page_size).await? {
-                RangeQueryStep::Page(page) => {
+                PartialStep::Page(page) => {
                     bytes += page.documents.size();
                     results += page.count;
                     pages.push(page);
@@ -105,12 +136,12 @@ impl DocumentClient {
                         return Ok(PartialResults::TooLarge);
                     }
                 }
-                RangeQueryStep::Repartitioned => {
+                PartialStep::Restarted => {
                     pages.clear();
                     (bytes, results) = (0, 0);
                 }
-                RangeQueryStep::Refused(error) => return Ok(PartialResults::Refused(error)),
-                RangeQueryStep::Done => return Ok(PartialResults::Pages(pages)),
+                PartialStep::Refused(refusal) => return Ok(PartialResults::Refused(refusal)),
+                PartialStep::Done => return Ok(PartialResults::Pages(pages)),
             }
         }
     }

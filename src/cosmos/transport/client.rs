@@ -13,6 +13,7 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::outage::Reachability;
+use super::refusals::Refusals;
 use super::reply::Reply;
 use super::rest::RestClient;
 use super::retry::{Attempts, Decision, RetryPolicy};
@@ -50,6 +51,7 @@ pub(crate) struct AccountClient {
     pub(crate) rest: RestClient,
     /// Whether the account's regional endpoints have answered.
     pub(crate) reachability: Reachability,
+    pub(crate) refusals: Refusals,
     /// The database and the name of each container whose metadata is fetched when the driver
     /// starts.
     warm_up: Vec<(String, String)>,
@@ -71,6 +73,7 @@ impl AccountClient {
         Ok(Self {
             rest: RestClient::new(options, &endpoint, &credential),
             reachability: Reachability::default(),
+            refusals: Refusals::default(),
             warm_up: containers_to_warm_up(options)?,
             options: options.clone(),
             endpoint,

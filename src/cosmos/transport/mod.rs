@@ -2,10 +2,11 @@
 //!
 //! `client` holds an account's connections: the two that `sdk` starts, and the one in `rest`. Each
 //! gives a `reply`, and `retry` decides whether the request is sent again. `outage` knows whether
-//! the service has ever answered.
+//! the service has ever answered, and `refusals` which features it lacks.
 
 pub(super) mod client;
 pub(super) mod outage;
+pub(super) mod refusals;
 pub(super) mod reply;
 pub(super) mod rest;
 pub(super) mod retry;

@@ -17,6 +17,7 @@ use crate::cosmos::{Page, PartialResults};
 use crate::error::Result;
 use crate::plan::decode::report_misfits;
 use crate::query::aggregate::{Misfits, PartialQuery};
+use crate::query::predicate::Predicate;
 use crate::query::sql;
 use crate::scan::aggregation::Aggregation;
 use crate::scan::spec::Scan;
@@ -55,9 +56,9 @@ async fn has_risky_document(
     else {
         return Ok(false);
     };
-    let body = |task: &QueryTask| sql::Query::select("VALUE 1", &task.predicate).body();
+    let query = |predicate: &Predicate| sql::Query::select("VALUE 1", predicate);
     let pages =
-        Arc::clone(reader).pages(task.with_predicate(risky), body, Demand::exactly(Some(1)));
+        Arc::clone(reader).pages(task.with_predicate(risky), query, Demand::exactly(Some(1)));
     let pages: Vec<Page> = pages.try_collect().await?;
     Ok(pages.iter().any(|page| page.count > 0))
 }

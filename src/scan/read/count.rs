@@ -32,8 +32,10 @@ async fn count_task(client: &Arc<DocumentClient>, task: Task) -> Result<Option<u
     let Task::Query(task) = task else {
         return Ok(Some(1));
     };
-    let body = count_query(&task.predicate).body();
-    let PartialResults::Pages(pages) = client.partial_results(body, &task.scope, |_| true).await?
+    let query = count_query(&task.predicate);
+    let PartialResults::Pages(pages) = client
+        .partial_results(&query, &task.scope, |_| true)
+        .await?
     else {
         return Ok(None);
     };

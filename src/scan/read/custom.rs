@@ -34,11 +34,7 @@ pub(super) fn fetch(
     let pages = match custom.merge_strategy {
         MergeStrategy::PerRange => {
             let (custom, text) = (Arc::clone(custom), custom.text.clone());
-            let pages = reader.pages(
-                query,
-                move |_| sql::Query::verbatim(text.clone()).body(),
-                demand,
-            );
+            let pages = reader.pages(query, move |_| sql::Query::verbatim(text.clone()), demand);
             pages
                 .map(move |page| wrap_bare_values(&custom, page?))
                 .boxed()
@@ -107,7 +103,7 @@ async fn merge_groups(
         )
     };
     let query_range = |(hash_range, query): (HashRange, &String)| {
-        let body = sql::Query::verbatim(query).body();
+        let query = sql::Query::verbatim(query);
         async move {
             let reservation = memory.map(MemoryReservation::new_empty);
 
@@ -117,7 +113,7 @@ async fn merge_groups(
                     .is_none_or(|reservation| reservation.try_resize(bytes).is_ok())
             };
             client
-                .partial_results(body, &Scope::HashRange(hash_range), try_reserve)
+                .partial_results(&query, &Scope::HashRange(hash_range), try_reserve)
                 .await
         }
     };
@@ -142,7 +138,7 @@ async fn merge_groups(
                     }
                 }
             }
-            PartialResults::Refused(error) => return Err(error),
+            PartialResults::Refused(refusal) => return Err(refusal.error),
             PartialResults::TooLarge => return Err(too_large()),
         }
         if memory.is_some_and(|memory| memory.try_resize(groups.len() * GROUP_BYTES).is_err()) {

@@ -13,7 +13,7 @@ use super::merge::{Merged, merge};
 use super::pages::{FetchStream, Fetched, PageStream, Reader};
 use super::sort_keys::SortKeys;
 use super::states;
-use crate::cosmos::{Counter, PartialResults};
+use crate::cosmos::{Counter, PartialResults, Refusal};
 use crate::error::{Error, Result};
 use crate::plan::decode::{decode, has_reported_misfits};
 use crate::query::aggregate::{Measure, as_count};
@@ -96,8 +96,10 @@ pub(super) async fn fetch(
         .boxed())
 }
 
-pub(super) fn warn_of_refusal(reader: &Reader, reason: &Error) {
-    reader.warn_of_fallback("documents are fetched for an aggregate", reason);
+pub(super) fn warn_of_refusal(reader: &Reader, reason: &Refusal) {
+    reader
+        .client
+        .warn_of_fallback("documents are fetched for an aggregate", reason);
 }
 
 /// What the index has said about one task so far.

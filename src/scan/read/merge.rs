@@ -11,8 +11,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::pages::Reader;
 use super::sort_keys::{Key, SortKeys};
-use crate::cosmos::{Page, PartialPages, RangeQueryStep, Scope};
-use crate::error::{Error, Result};
+use crate::cosmos::{Page, PartialPages, PartialStep, Refusal, Scope};
+use crate::error::Result;
 use crate::scan::tasks::QueryTask;
 
 /// The outcome of reading the sorted queries.
@@ -22,7 +22,7 @@ pub(super) enum Merged {
         ranges: Vec<SortedRange>,
         cutoff: Option<Key>,
     },
-    Refused(Error),
+    Refused(Refusal),
     TooLarge,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct SortedRange {
     query: Option<PartialPages>,
     returned: usize,
     has_ended: bool,
-    refusal: Option<Error>,
+    refusal: Option<Refusal>,
 }
 
 impl SortedRange {
@@ -61,32 +61,31 @@ impl SortedRange {
         let query = match &mut self.query {
             Some(query) => query,
             empty => {
-                let body = sort
+                let sorted = sort
                     .queries
-                    .sorted(&reader.select_list, &self.task.predicate)
-                    .body();
-                empty.insert(PartialPages::open(&reader.client, body, &self.task.scope).await?)
+                    .sorted(&reader.select_list, &self.task.predicate);
+                empty.insert(PartialPages::open(&reader.client, &sorted, &self.task.scope).await?)
             }
         };
         let goal = (self.returned + wanted).min(sort.queries.top_k.k + 1);
         while self.returned < goal {
             match reader.with_permit(query.next(goal - self.returned)).await? {
-                RangeQueryStep::Page(page) => {
+                PartialStep::Page(page) => {
                     let keys = sort.of(&page)?.into_iter();
                     self.keys
                         .extend(keys.filter(|key| !key.iter().any(ScalarValue::is_null)));
                     self.returned += page.count;
                     self.pages.push(page);
                 }
-                RangeQueryStep::Repartitioned => {
+                PartialStep::Restarted => {
                     (self.pages, self.keys, self.returned) = (Vec::new(), Vec::new(), 0);
                     return Ok(());
                 }
-                RangeQueryStep::Refused(error) => {
-                    self.refusal = Some(error);
+                PartialStep::Refused(refusal) => {
+                    self.refusal = Some(refusal);
                     return Ok(());
                 }
-                RangeQueryStep::Done => break,
+                PartialStep::Done => break,
             }
         }
         self.has_ended = self.returned < goal || self.returned > sort.queries.top_k.k;
@@ -152,8 +151,8 @@ pub(super) async fn merge(
             .buffer_unordered(concurrency)
             .try_collect::<()>()
             .await?;
-        if let Some(error) = ranges.iter_mut().find_map(|range| range.refusal.take()) {
-            return Ok(Merged::Refused(error));
+        if let Some(refusal) = ranges.iter_mut().find_map(|range| range.refusal.take()) {
+            return Ok(Merged::Refused(refusal));
         }
         let pages = ranges.iter().flat_map(|range| &range.pages);
         if reservation

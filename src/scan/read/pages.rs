@@ -10,10 +10,9 @@ use tokio::sync::Semaphore;
 
 use super::demand::Demand;
 use super::page_size::{PageLimits, PageSize};
-use crate::cosmos::{
-    DocumentClient, Freshness, Page, Pages, PartialResults, RangeQuery, RangeQueryStep, Scope,
-};
-use crate::error::{Error, Result};
+use super::row_query::RowQuery;
+use crate::cosmos::{DocumentClient, Page, PartialResults, Scope};
+use crate::error::Result;
 use crate::json::decode::Decoder;
 use crate::query::predicate::Predicate;
 use crate::query::sql;
@@ -82,10 +81,9 @@ impl Reader {
             return stream::empty().boxed();
         }
         let reader = Arc::clone(&self);
-        let build_body = move |query: &QueryTask| {
-            sql::Query::select(&reader.select_list, &query.predicate).body()
-        };
-        self.pages(query, build_body, demand)
+        let build_query =
+            move |predicate: &Predicate| sql::Query::select(&reader.select_list, predicate);
+        self.pages(query, build_query, demand)
     }
 
     /// Fetches a task's documents, or returns `None` as soon as there are more than `most`.
@@ -108,7 +106,7 @@ impl Reader {
         reservation: &MemoryReservation,
     ) -> Result<PartialResults> {
         let has_room = |bytes| reservation.try_resize(bytes).is_ok();
-        self.with_permit(self.client.partial_results(query.body(), scope, has_room))
+        self.with_permit(self.client.partial_results(query, scope, has_room))
             .await
     }
 
@@ -116,17 +114,14 @@ impl Reader {
     pub(super) fn pages(
         self: Arc<Self>,
         query: QueryTask,
-        build_body: impl Fn(&QueryTask) -> Vec<u8> + Send + Sync + 'static,
+        build_query: impl Fn(&Predicate) -> sql::Query + Send + Sync + 'static,
         demand: Demand,
     ) -> PageStream {
         let pager = QueryPager {
             page_size: PageSize::new(&self.client, self.memory.new_empty()),
+            query: RowQuery::new(&self.client, query, Box::new(build_query)),
             reader: self,
-            query,
-            build_body: Box::new(build_body),
             demand,
-            range_query: None,
-            driver_pages: None,
         };
         stream::try_unfold(Box::new(pager), |mut pager| async move {
             Ok(pager.next().await?.map(|page| (page, pager)))
@@ -140,85 +135,31 @@ impl Reader {
         let _permit = self.permits.acquire().await;
         request.await
     }
-
-    /// Warns, once per statement, that a request was refused and a more expensive way is used.
-    /// `fallback` describes that way.
-    pub(super) fn warn_of_fallback(&self, fallback: &str, reason: &Error) {
-        let subject = format!("{fallback} {}", self.scan.target.location);
-        self.client.statement.warn_once(subject, || {
-            format!("{fallback}, which costs more RU: {reason}")
-        });
-    }
 }
-
-/// Builds the request body of a query. It is called only when the query starts, because a scan may
-/// have thousands of queries waiting.
-type BuildBody = dyn Fn(&QueryTask) -> Vec<u8> + Send + Sync;
 
 /// Fetches the pages of one query, one request at a time.
 struct QueryPager {
     reader: Arc<Reader>,
-    query: QueryTask,
-    build_body: Box<BuildBody>,
+    query: RowQuery,
     demand: Demand,
     page_size: PageSize,
-    /// The query over REST, which is used for a list of partition keys.
-    range_query: Option<RangeQuery>,
-    /// The query through the driver, which is used otherwise, and if the REST request is refused.
-    driver_pages: Option<Pages>,
 }
 
 impl QueryPager {
     /// Fetches the next page. Returns `None` at the end, or once no more rows are needed.
     async fn next(&mut self) -> Result<Option<Page>> {
-        let reader = Arc::clone(&self.reader);
+        let reader = &self.reader;
         let max_rows = self.demand.page_size().min(self.page_size.documents);
         if max_rows == 0 {
             return Ok(None);
         }
-        let page = reader.with_permit(self.request(max_rows)).await?;
+        let page = reader.with_permit(self.query.next(max_rows)).await?;
         if let Some(page) = &page {
             self.demand.record(page.count);
             self.page_size
                 .grow(page, &reader.client, &reader.page_limits);
         }
         Ok(page)
-    }
-
-    async fn request(&mut self, max_rows: usize) -> Result<Option<Page>> {
-        let Self {
-            reader,
-            query,
-            build_body,
-            ..
-        } = self;
-        while query.has_several_keys {
-            let range_query = self.range_query.get_or_insert_with(|| {
-                RangeQuery::new(&reader.client, build_body(query), query.scope.hash_range())
-            });
-            match range_query.next(max_rows).await? {
-                RangeQueryStep::Page(page) => return Ok(Some(page)),
-                RangeQueryStep::Done => return Ok(None),
-                RangeQueryStep::Repartitioned => {}
-                RangeQueryStep::Refused(reason) => {
-                    reader.warn_of_fallback("keys are looked up one by one", &reason);
-                    query.has_several_keys = false;
-                }
-            }
-        }
-        let pages = match &mut self.driver_pages {
-            Some(pages) => pages,
-            empty => empty.insert(
-                Pages::open(
-                    &reader.client,
-                    build_body(query),
-                    &query.scope,
-                    Freshness::Configured,
-                )
-                .await?,
-            ),
-        };
-        pages.next(max_rows).await
     }
 }
 

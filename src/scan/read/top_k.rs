@@ -170,6 +170,7 @@ impl Fetcher {
                 }
                 Merged::Refused(reason) => {
                     self.reader
+                        .client
                         .warn_of_fallback("documents are fetched for ORDER BY", &reason);
                 }
                 Merged::TooLarge => {}
