@@ -1,6 +1,7 @@
 //! Maps the option names of the Spark 2.4 connector to the current ones.
 
 use super::definition::OptionKey;
+use super::ignored::GATEWAY_MODE;
 use super::table as key;
 use crate::error::{Result, invalid};
 
@@ -17,7 +18,7 @@ const RENAMED: &[(&str, OptionKey)] = &[
     ("endpoint", key::ENDPOINT),
     ("masterkey", key::ACCOUNT_KEY),
     ("collection", key::CONTAINER),
-    ("connectionmode", key::GATEWAY_MODE),
+    ("connectionmode", GATEWAY_MODE),
     ("changefeedstartfromdatetime", key::START_FROM),
     ("changefeedmaxpagesperbatch", key::FEED_BATCH),
     ("writingbatchsize", key::MAX_PENDING),

@@ -1,6 +1,6 @@
 //! Options: their names, defaults and checks, and their typed values.
 //!
-//! `table.rs` lists every option. Code reads one through its section, as in
+//! `table.rs` lists the options, and `ignored.rs` those without effect. Code reads one through its section, as in
 //! `options.read().page_size`, and uses the constants in [`key`] to name it in a message or to ask
 //! whether the user has set it.
 
@@ -11,6 +11,7 @@ mod definition;
 pub(crate) mod endpoint;
 mod environment;
 mod function;
+mod ignored;
 mod legacy;
 mod names;
 mod setters;

@@ -12,9 +12,10 @@ use super::choices::{
     WriteStrategy,
 };
 use super::definition::Kind::{
-    Choice, Flag, Ignored, Integer, Milliseconds, Positive, Seconds, Secret, Text,
+    Choice, Flag, Integer, Milliseconds, Positive, Seconds, Secret, Text,
 };
 use super::definition::{Definition, OptionKey};
+use super::ignored::WITHOUT_EFFECT;
 use super::value::{RetryLimit, typed_value};
 
 /// The upper bound of an integer that has no limit.
@@ -444,17 +445,4 @@ section! { THROUGHPUT_CONTROL, ThroughputControlConfig:
     CONTROL_REGIONS "throughputControl.preferredRegionsList" Text,
         preferred_regions: Option<String>,
         "That account's preferred regions.";
-}
-
-section! { WITHOUT_EFFECT:
-    GATEWAY_MODE "useGatewayMode" Ignored,
-        "The Rust SDK has no TCP direct mode: every request goes through the gateway.";
-    NATIVE_TRANSPORT "enforceNativeTransport" Ignored,
-        "It concerns Netty, which is not used here.";
-    REDISCOVERY "disableTcpConnectionEndpointRediscovery" Ignored,
-        "It concerns TCP direct mode, which the Rust SDK lacks.";
-    CONTROL_GATEWAY_MODE "throughputControl.useGatewayMode" Ignored,
-        "The control container is always reached through the gateway.";
-    CONTROL_REDISCOVERY "throughputControl.disableTcpConnectionEndpointRediscovery" Ignored,
-        "It concerns TCP direct mode, which the Rust SDK lacks.";
 }
