@@ -10,16 +10,17 @@ use azure_core::credentials::{AccessToken, Secret, TokenCredential, TokenRequest
 use azure_core::http::{ClientOptions, HttpClient, Transport};
 use azure_core::time::{Duration, OffsetDateTime};
 use azure_identity::{
-    AzureCliCredential, AzureCliCredentialOptions, ClientAssertionCredentialOptions,
-    ClientSecretCredential, ClientSecretCredentialOptions, ManagedIdentityCredential,
-    ManagedIdentityCredentialOptions, UserAssignedId, WorkloadIdentityCredential,
-    WorkloadIdentityCredentialOptions,
+    AzureCliCredential, AzureCliCredentialOptions, ClientAssertionCredential,
+    ClientAssertionCredentialOptions, ClientSecretCredential, ClientSecretCredentialOptions,
+    ManagedIdentityCredential, ManagedIdentityCredentialOptions, UserAssignedId,
+    WorkloadIdentityCredential, WorkloadIdentityCredentialOptions,
 };
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use tokio::sync::Mutex;
 use url::Url;
 
+use super::client_certificate::ClientCertificate;
 use super::network::Network;
 use crate::error::{Result, invalid, message_with_causes};
 use crate::options::endpoint::parse_url;
@@ -45,6 +46,7 @@ impl Credential {
         };
         // The other clouds do not accept the public scope, but every account accepts its own host.
         let data_scope = match (options.sign_in().environment, endpoint.host_str()) {
+            _ if let Some(audience) = &options.sign_in().audience => scope_of(audience),
             (AzureEnvironment::Public, _) | (_, None) => DATA_SCOPE.to_owned(),
             (_, Some(host)) => format!("https://{host}/.default"),
         };
@@ -71,6 +73,12 @@ impl Credential {
             )),
         }
     }
+}
+
+/// The OAuth scope for all that an identity may do at an audience. A scope is returned as it is.
+pub(super) fn scope_of(audience: &str) -> String {
+    let audience = audience.trim_end_matches("/.default").trim_end_matches('/');
+    format!("{audience}/.default")
 }
 
 /// The services of an Azure cloud that are used besides Cosmos DB itself.
@@ -138,14 +146,33 @@ fn token_source(options: &CosmosOptions, kind: AuthType) -> Result<Arc<dyn Token
         AuthType::ManagedIdentity => Network::direct(options),
         _ => Network::for_service(options, &authority),
     };
+    if sign_in.client_certificate.is_some() && sign_in.client_secret.is_some() {
+        return Err(invalid!(
+            "give {} or {}, not both",
+            key::CLIENT_SECRET.name,
+            key::CLIENT_CERTIFICATE.name
+        ));
+    }
     let transport = identity_transport(options, &network, &authority)?;
-    custom.authority_host = authority.into();
+    custom.authority_host = authority.to_string();
     let client_options = ClientOptions {
         cloud: Some(Arc::new(CloudConfiguration::Custom(custom))),
         transport: Some(Transport::new(transport)),
         ..ClientOptions::default()
     };
     let source: azure_core::Result<Arc<dyn TokenCredential>> = match kind {
+        AuthType::ServicePrincipal if let Some(pem) = &sign_in.client_certificate => {
+            let tenant = key::TENANT_ID.required(&sign_in.tenant_id, &purpose)?;
+            let client_id = key::CLIENT_ID.required(&sign_in.client_id, &purpose)?;
+            let token_url = format!("{authority}{tenant}/oauth2/v2.0/token");
+            ClientAssertionCredential::new(
+                tenant.to_owned(),
+                client_id.to_owned(),
+                ClientCertificate::new(pem, sign_in.send_chain, client_id, token_url)?,
+                Some(ClientAssertionCredentialOptions { client_options }),
+            )
+            .map(|credential| credential as _)
+        }
         AuthType::ServicePrincipal => ClientSecretCredential::new(
             key::TENANT_ID.required(&sign_in.tenant_id, &purpose)?,
             key::CLIENT_ID

@@ -6,7 +6,7 @@
 //! | --- | --- |
 //! | `status`, `range`, `location`, `offer` | plain values |
 //! | `usage`, `statement` | the cost of requests |
-//! | `network`, `credential` | proxy and TLS settings, and credentials |
+//! | `network`, `client_certificate`, `credential` | proxy and TLS settings, and credentials |
 //! | `transport` | sends one request, with retries |
 //! | `container`, `session_tokens` | a container's metadata and session tokens |
 //! | `admin` | lists, creates, alters and drops databases and containers |
@@ -17,6 +17,7 @@
 
 mod account;
 mod admin;
+mod client_certificate;
 mod container;
 mod control;
 mod credential;

@@ -154,6 +154,15 @@ section! { SIGN_IN, SignInConfig:
     CLIENT_SECRET "auth.aad.clientSecret" Secret,
         client_secret: Option<String>,
         "The service principal's secret.";
+    CLIENT_CERTIFICATE "auth.aad.clientCertPemBase64" Secret,
+        client_certificate: Option<String>,
+        "In place of that secret: the base64 of a PEM file with the certificate and its RSA key.";
+    SEND_CHAIN "auth.aad.clientCertSendChain" Flag => "false",
+        send_chain: bool,
+        "Sends the file's certificates too, for an application that trusts a subject name and issuer.";
+    AUDIENCE "auth.aad.audience" Text,
+        audience: Option<String>,
+        "The audience of the tokens for data, if it is not the cloud's usual one.";
     ACCESS_TOKEN "auth.aad.accessToken" Secret,
         access_token: Option<String>,
         "A ready token, for `AccessToken`. It is not renewed: pass a `TokenCredential` for that.";
@@ -181,6 +190,9 @@ section! { SIGN_IN, SignInConfig:
     MANAGEMENT_URL "account.azureEnvironment.management" Text,
         management_url: Option<String>,
         "The management URL of a `Custom` cloud.";
+    MANAGEMENT_SCOPE "account.azureEnvironment.management.scope" Text,
+        management_scope: Option<String>,
+        "The scope of the tokens for the management API. Defaults to its URL and `/.default`.";
 }
 
 section! { CLIENT, ClientConfig:

@@ -10,7 +10,7 @@ use azure_core::http::{HttpClient, Method, RawResponse, Request};
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::cosmos::credential::{Credential, TokenCache, cloud_urls, identity_transport};
+use crate::cosmos::credential::{Credential, TokenCache, cloud_urls, identity_transport, scope_of};
 use crate::cosmos::location::Resource;
 use crate::cosmos::network::Network;
 use crate::cosmos::offer::Throughput;
@@ -295,7 +295,8 @@ impl<'a> Management<'a> {
         url: Url,
         body: Option<&Value>,
     ) -> Result<RawResponse, Reply> {
-        let scope = format!("{}/.default", self.account.origin().ascii_serialization());
+        let scope = self.client.options.sign_in().management_scope.clone();
+        let scope = scope.unwrap_or_else(|| scope_of(&self.account.origin().ascii_serialization()));
         let token = self.tokens.get_token(&[&scope], None).await;
         let token = token
             .map_err(|error| Reply::caused_by(Status(code::UNAUTHORIZED, 0), Arc::new(error)))?;
