@@ -127,6 +127,18 @@ choice! {
 }
 
 choice! {
+    /// How fresh the results of a read are: the option `read.consistencyStrategy`.
+    pub(crate) enum ConsistencyStrategy {
+        #[default]
+        Default = "Default",
+        Eventual = "Eventual",
+        Session = "Session",
+        LatestCommitted = "LatestCommitted",
+        GlobalStrong = "GlobalStrong",
+    }
+}
+
+choice! {
     /// How ranges become plan partitions: the option `read.partitioning.strategy`.
     pub(crate) enum PartitioningStrategy {
         #[default]

@@ -22,8 +22,8 @@ mod tests;
 mod value;
 
 pub(crate) use self::choices::{
-    AuthType, AzureEnvironment, DateTimeMode, Diagnostics, DirectJoinSetting, InclusionMode,
-    OnBadRow, PartitioningStrategy, PatchOperation, Priority,
+    AuthType, AzureEnvironment, ConsistencyStrategy, DateTimeMode, Diagnostics, DirectJoinSetting,
+    InclusionMode, OnBadRow, PartitioningStrategy, PatchOperation, Priority,
 };
 pub use self::choices::{ChangeFeedMode, SchemaConversionMode, WriteStrategy};
 pub use self::cosmos_options::CosmosOptions;

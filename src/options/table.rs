@@ -7,9 +7,9 @@
 use std::time::Duration;
 
 use super::choices::{
-    AuthType, AzureEnvironment, ChangeFeedMode, DateTimeMode, Diagnostics, DirectJoinSetting,
-    InclusionMode, OnBadRow, PartitioningStrategy, PatchOperation, Priority, SchemaConversionMode,
-    WriteStrategy,
+    AuthType, AzureEnvironment, ChangeFeedMode, ConsistencyStrategy, DateTimeMode, Diagnostics,
+    DirectJoinSetting, InclusionMode, OnBadRow, PartitioningStrategy, PatchOperation, Priority,
+    SchemaConversionMode, WriteStrategy,
 };
 use super::definition::Kind::{
     Choice, Flag, Integer, Milliseconds, Positive, Seconds, Secret, Text,
@@ -292,6 +292,9 @@ section! { READING, ReadConfig:
     EVENTUAL "read.forceEventualConsistency" Flag => "true",
         eventual_consistency: bool,
         "Reads with eventual consistency, not the account's. A session still reads its own writes.";
+    CONSISTENCY "read.consistencyStrategy" Choice(ConsistencyStrategy::NAMES),
+        consistency: Option<ConsistencyStrategy>,
+        "The consistency of reads. `Default` is the account's. It overrides `read.forceEventualConsistency`.";
     CACHE_STALENESS "read.maxIntegratedCacheStalenessInMS" Milliseconds(0, 315_360_000_000),
         cache_staleness: Option<Duration>,
         "How old an answer from the dedicated gateway's cache may be.";

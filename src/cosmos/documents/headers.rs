@@ -11,6 +11,7 @@ use azure_data_cosmos_driver::options::{
 use super::client::DocumentClient;
 use crate::cosmos::range::HashRange;
 use crate::cosmos::transport::rest::HeaderList;
+use crate::options::ConsistencyStrategy;
 
 /// The longest session token that is sent. Request headers may not grow much larger than this.
 const MAX_SESSION_TOKEN_BYTES: usize = 4096;
@@ -41,14 +42,25 @@ impl DocumentClient {
         hash_range: &HashRange,
         freshness: Freshness,
     ) -> (ReadConsistencyStrategy, Option<String>) {
-        let is_eventual = self.options.read().eventual_consistency && self.may_be_stale(freshness);
-        match self.session_tokens.for_read(&self.container, hash_range) {
-            Some(token) if token.len() > MAX_SESSION_TOKEN_BYTES => {
-                (ReadConsistencyStrategy::LatestCommitted, None)
-            }
-            Some(token) if is_eventual => (ReadConsistencyStrategy::Session, Some(token)),
-            None if is_eventual => (ReadConsistencyStrategy::Eventual, None),
-            token => (ReadConsistencyStrategy::Default, token),
+        use ReadConsistencyStrategy::{Default, Eventual, GlobalStrong, LatestCommitted, Session};
+        let read = self.options.read();
+        let chosen = match read.consistency {
+            None if read.eventual_consistency => Eventual,
+            None | Some(ConsistencyStrategy::Default) => Default,
+            Some(ConsistencyStrategy::Eventual) => Eventual,
+            Some(ConsistencyStrategy::Session) => Session,
+            // These two see every write without a session token.
+            Some(ConsistencyStrategy::LatestCommitted) => return (LatestCommitted, None),
+            Some(ConsistencyStrategy::GlobalStrong) => return (GlobalStrong, None),
+        };
+        match (
+            chosen,
+            self.session_tokens.for_read(&self.container, hash_range),
+        ) {
+            (_, Some(token)) if token.len() > MAX_SESSION_TOKEN_BYTES => (LatestCommitted, None),
+            (Eventual, token) if !self.may_be_stale(freshness) => (Default, token),
+            (Eventual, Some(token)) => (Session, Some(token)),
+            as_chosen => as_chosen,
         }
     }
 
