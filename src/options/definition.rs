@@ -1,5 +1,6 @@
 //! The definition of an option, and the validation of its values.
 
+use super::workload::WorkloadId;
 use crate::error::{Result, excerpt, invalid};
 
 /// The longest value allowed. It is above the service's limit of 512 KB for the text of a query,
@@ -33,6 +34,8 @@ pub(crate) enum Kind {
     Positive(f64),
     /// One of these names. Aliases follow a name after `/`, and are stored as that name.
     Choice(&'static [&'static str]),
+    /// A JSON object of request headers.
+    Headers,
     Text,
     /// Text that is never shown.
     Secret,
@@ -87,6 +90,7 @@ impl Definition {
                 })
                 .and_then(|names| names.split('/').next())
                 .map(str::to_owned),
+            Kind::Headers => WorkloadId::from_headers(value).map(WorkloadId::to_headers),
             Kind::Text | Kind::Secret | Kind::Ignored => Some(value.to_owned()),
         };
         canonical.ok_or_else(|| {
@@ -112,6 +116,7 @@ impl Definition {
             Kind::Positive(f64::MAX) => "a number above 0".to_owned(),
             Kind::Positive(max) => format!("a number above 0, up to {max}"),
             Kind::Choice(choices) => format!("one of {}", choices.join(", ")),
+            Kind::Headers => WorkloadId::describe_headers(),
             Kind::Text | Kind::Ignored => "text".to_owned(),
             Kind::Secret => "secret text".to_owned(),
         }

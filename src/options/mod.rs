@@ -20,6 +20,7 @@ pub(crate) mod table;
 #[cfg(test)]
 mod tests;
 mod value;
+mod workload;
 
 pub(crate) use self::choices::{
     AuthType, AzureEnvironment, ConsistencyStrategy, DateTimeMode, Diagnostics, DirectJoinSetting,
@@ -31,3 +32,4 @@ pub(crate) use self::definition::OptionKey;
 pub use self::function::FunctionTranslation;
 pub(crate) use self::table as key;
 pub(crate) use self::value::RetryLimit;
+pub(crate) use self::workload::WorkloadId;

@@ -12,11 +12,12 @@ use super::choices::{
     SchemaConversionMode, WriteStrategy,
 };
 use super::definition::Kind::{
-    Choice, Flag, Integer, Milliseconds, Positive, Seconds, Secret, Text,
+    Choice, Flag, Headers, Integer, Milliseconds, Positive, Seconds, Secret, Text,
 };
 use super::definition::{Definition, OptionKey};
 use super::ignored::WITHOUT_EFFECT;
 use super::value::{RetryLimit, typed_value};
+use super::workload::WorkloadId;
 
 /// The upper bound of an integer that has no limit.
 const UNBOUNDED: i64 = i64::MAX;
@@ -238,6 +239,9 @@ section! { STATEMENT, StatementConfig:
     MAX_THROTTLE_WAIT "throttling.maxWaitInSeconds" Seconds(0, UNBOUNDED),
         max_throttle_wait: Option<Duration>,
         "Fails a request that has been throttled for this long. Unset, throttling is always waited out.";
+    HEADERS "additionalHeaders" Headers,
+        workload_id: Option<WorkloadId>,
+        "Tags requests for documents with a workload id, by which Azure Monitor can group them.";
     DIAGNOSTICS "diagnostics" Choice(Diagnostics::NAMES),
         diagnostics: Option<Diagnostics>,
         "Logs through `tracing` at INFO: each request; also each page's position; also its documents' ids and keys.";

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::definition::{Kind, OptionKey};
+use super::workload::WorkloadId;
 
 /// A type that an option's value can be parsed into.
 pub(super) trait OptionValue: Sized + Default {
@@ -64,6 +65,12 @@ impl OptionValue for Vec<String> {
                 .map(str::to_owned)
                 .collect(),
         )
+    }
+}
+
+impl OptionValue for WorkloadId {
+    fn parse(text: &str, _: Kind) -> Option<Self> {
+        Self::from_headers(text)
     }
 }
 

@@ -100,7 +100,7 @@ impl DocumentClient {
             items: operations.len(),
             bytes: body.len(),
         };
-        let mut headers = self.throughput_headers();
+        let mut headers = self.common_headers();
         headers.extend([
             ("content-type", "application/json".to_owned()),
             ("x-ms-cosmos-is-batch-request", "true".to_owned()),

@@ -11,7 +11,7 @@ use azure_data_cosmos_driver::options::{
 use super::client::DocumentClient;
 use crate::cosmos::range::HashRange;
 use crate::cosmos::transport::rest::HeaderList;
-use crate::options::ConsistencyStrategy;
+use crate::options::{ConsistencyStrategy, WorkloadId};
 
 /// The longest session token that is sent. Request headers may not grow much larger than this.
 const MAX_SESSION_TOKEN_BYTES: usize = 4096;
@@ -64,9 +64,12 @@ impl DocumentClient {
         }
     }
 
-    /// The priority and throughput bucket headers, which both reads and writes carry.
-    pub(super) fn throughput_headers(&self) -> HeaderList {
+    /// The workload, priority and throughput bucket headers, which both reads and writes carry.
+    pub(super) fn common_headers(&self) -> HeaderList {
         let mut headers = HeaderList::new();
+        if let Some(WorkloadId(id)) = self.options.statement().workload_id {
+            headers.push((WorkloadId::HEADER, id.to_string()));
+        }
         let control = self.options.throughput_control();
         if !control.enabled {
             return headers;
@@ -80,9 +83,9 @@ impl DocumentClient {
         headers
     }
 
-    /// The throughput headers, and those for the dedicated gateway's integrated cache.
+    /// The common headers, and those for the dedicated gateway's integrated cache.
     fn read_headers(&self, freshness: Freshness) -> HeaderList {
-        let mut headers = self.throughput_headers();
+        let mut headers = self.common_headers();
         if !self.may_be_stale(freshness) {
             headers.push(("x-ms-dedicatedgateway-bypass-cache", "true".to_owned()));
         } else if let Some(age) = self.options.read().cache_staleness {
@@ -145,7 +148,7 @@ impl DocumentClient {
 
     /// The options of a write through the driver.
     pub(super) async fn driver_write_options(&self) -> OperationOptions {
-        let mut options = driver_options(self.throughput_headers());
+        let mut options = driver_options(self.common_headers());
         // The caller counts retries, so the driver should make none. But it fails over to another
         // region only by retrying, so it is allowed one retry if there are several regions.
         let can_fail_over = self
