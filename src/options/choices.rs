@@ -123,6 +123,7 @@ choice! {
         Simple = "simple",
         Feed = "feed",
         FeedDetails = "feed_details",
+        Sampled = "sampled",
     }
 }
 

@@ -244,7 +244,22 @@ section! { STATEMENT, StatementConfig:
         "Tags requests for documents with a workload id, by which Azure Monitor can group them.";
     DIAGNOSTICS "diagnostics" Choice(Diagnostics::NAMES),
         diagnostics: Option<Diagnostics>,
-        "Logs through `tracing` at INFO: each request; also each page's position; also its documents' ids and keys.";
+        "Logs through `tracing` at INFO: each request; also each page's position; also its documents' ids and keys. `sampled` logs only requests that fail or pass a threshold.";
+    SAMPLED_COUNT "diagnostics.sampling.maxCount" Integer(0, UNBOUNDED) => "100",
+        sampled_count: usize,
+        "Under `sampled`, the most requests logged in one interval.";
+    SAMPLED_INTERVAL "diagnostics.sampling.intervalInSeconds" Seconds(1, UNBOUNDED) => "60",
+        sampled_interval: Duration,
+        "That interval.";
+    POINT_LATENCY "diagnostics.thresholds.latency.pointOperationInMs" Milliseconds(0, UNBOUNDED) => "1000",
+        point_latency: Duration,
+        "Under `sampled`, a request for one document is logged if it takes longer.";
+    OTHER_LATENCY "diagnostics.thresholds.latency.nonPointOperationInMs" Milliseconds(0, UNBOUNDED) => "5000",
+        other_latency: Duration,
+        "Likewise, any other request.";
+    CHARGE_THRESHOLD "diagnostics.thresholds.requestCharge" Integer(0, UNBOUNDED),
+        charge_threshold: Option<u64>,
+        "Likewise, a request that costs more RU than this.";
 }
 
 section! { SCHEMA, SchemaConfig:

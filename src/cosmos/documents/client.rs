@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::diagnostics::DiagnosticsLog;
 use super::metrics::{documents_loaded, suggested_indexes};
 use super::page::Page;
 use crate::cosmos::container::Container;
@@ -21,11 +22,8 @@ use crate::cosmos::transport::rest::{Access, HeaderList};
 use crate::cosmos::transport::retry::RetryPolicy;
 use crate::cosmos::usage::{Counter, Meter, to_milli_ru};
 use crate::error::Result;
-use crate::json::documents::{Documents, id_of, push_key};
-use crate::options::{CosmosOptions, Diagnostics, key};
-
-/// The `tracing` target of the events that the option `diagnostics` turns on.
-const DIAGNOSTICS_TARGET: &str = "datafusion_cosmosdb::diagnostics";
+use crate::json::documents::Documents;
+use crate::options::{CosmosOptions, key};
 
 /// Sends the requests of one plan node to one container.
 pub(crate) struct DocumentClient {
@@ -71,23 +69,8 @@ impl DocumentClient {
         self.meter.add(Counter::Requests, 1);
         self.meter.add(Counter::MilliRu, to_milli_ru(charge));
         self.statement.add_charge(charge);
-        if self.options.statement().diagnostics.is_some() {
-            let activity = reply
-                .headers
-                .activity_id
-                .as_ref()
-                .map_or("", |id| id.as_str());
-            tracing::info!(
-                target: DIAGNOSTICS_TARGET,
-                container = %self.container.location,
-                kind = if request_size.is_write() { "write" } else { "read" },
-                status = %reply.status,
-                request_charge = charge,
-                elapsed = ?started.elapsed(),
-                activity,
-                "request"
-            );
-        }
+        self.diagnostics()
+            .request(request_size, &reply, started.elapsed());
         permit.record_cost(&reply).await;
         Ok(Some(reply))
     }
@@ -165,7 +148,8 @@ impl DocumentClient {
             self.statement.warn_once(advice.clone(), || advice.clone());
             self.meter.add_index_advice(&advice);
         }
-        self.log_page(reply, &documents, count, hash_range)?;
+        self.diagnostics()
+            .page(reply, &documents, count, hash_range)?;
         self.statement
             .check_cap_not_exceeded(self.options.statement().cost_cap)?;
         Ok(Page {
@@ -176,40 +160,11 @@ impl DocumentClient {
         })
     }
 
-    /// Logs a page, if the option `diagnostics` asks for that.
-    fn log_page(
-        &self,
-        reply: &Reply,
-        documents: &Documents,
-        count: usize,
-        hash_range: &HashRange,
-    ) -> Result<()> {
-        let id_and_key = |document: &Bytes| {
-            let mut key = Vec::new();
-            push_key(document, &self.container.key_paths, &mut key);
-            let id = id_of(document).unwrap_or_default();
-            format!("{id} {}", String::from_utf8_lossy(&key))
-        };
-        let items = match self.options.statement().diagnostics {
-            None | Some(Diagnostics::Simple) => return Ok(()),
-            Some(Diagnostics::Feed) => None,
-            Some(Diagnostics::FeedDetails) => {
-                let items: Vec<String> = documents.split()?.iter().map(id_and_key).collect();
-                Some(items.join(", "))
-            }
-        };
-        let etag = reply.headers.etag.as_ref().map(ToString::to_string);
-        let position = reply.headers.continuation.clone().or(etag);
-        tracing::info!(
-            target: DIAGNOSTICS_TARGET,
-            container = %self.container.location,
-            range = %hash_range,
-            documents = count,
-            position,
-            items,
-            "page"
-        );
-        Ok(())
+    fn diagnostics(&self) -> DiagnosticsLog<'_> {
+        DiagnosticsLog {
+            container: &self.container,
+            options: &self.options,
+        }
     }
 
     /// Stores the session token of a write, so that later reads of those keys see it.

@@ -6,6 +6,7 @@
 mod batch;
 pub(super) mod changes;
 pub(super) mod client;
+mod diagnostics;
 pub(super) mod headers;
 pub(super) mod items;
 mod metrics;

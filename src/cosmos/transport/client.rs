@@ -1,6 +1,6 @@
 //! The connections to one account, each opened on first use, and the loop that retries requests.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use azure_data_cosmos::CosmosClient;
@@ -52,6 +52,8 @@ pub(crate) struct AccountClient {
     /// Whether the account's regional endpoints have answered.
     pub(crate) reachability: Reachability,
     pub(crate) refusals: Refusals,
+    /// When the current interval of sampled diagnostics began, and its requests so far.
+    pub(crate) logged_requests: Mutex<(Instant, usize)>,
     /// The database and the name of each container whose metadata is fetched when the driver
     /// starts.
     warm_up: Vec<(String, String)>,
@@ -74,6 +76,7 @@ impl AccountClient {
             rest: RestClient::new(options, &endpoint, &credential),
             reachability: Reachability::default(),
             refusals: Refusals::default(),
+            logged_requests: Mutex::new((Instant::now(), 0)),
             warm_up: containers_to_warm_up(options)?,
             options: options.clone(),
             endpoint,
