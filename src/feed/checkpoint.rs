@@ -17,8 +17,8 @@ const FORMAT_VERSION: u64 = 1;
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Checkpoint {
     format_version: u64,
-    /// The container's name, for messages and for people who open the file. Only `container_rid` is
-    /// compared.
+    /// The container's name, for messages and for people who open the file. `container_rid`
+    /// identifies it.
     container: String,
     container_rid: String,
     #[serde(with = "StoredMode")]
@@ -54,25 +54,38 @@ impl Checkpoint {
             Some(folder) => folder.read_latest().await?.map(|file| (folder, file)),
             None => None,
         };
-        let Some((folder, file)) = file else {
+        let at_start = |generation: u64| {
             settings.check_start()?;
-            return Ok(Self {
+            let position = |hash_range: &HashRange| Position {
+                hash_range: hash_range.clone(),
+                etag: None,
+            };
+            Ok(Self {
                 format_version: FORMAT_VERSION,
                 container: container.location.to_string(),
                 container_rid: container.rid().to_owned(),
                 mode: settings.mode,
                 start: settings.start,
-                positions: hash_ranges
-                    .into_iter()
-                    .map(|hash_range| Position {
-                        hash_range,
-                        etag: None,
-                    })
-                    .collect(),
-                generation: 0,
-            });
+                positions: hash_ranges.iter().map(position).collect(),
+                generation,
+            })
+        };
+        let Some((folder, file)) = file else {
+            return at_start(0);
         };
         let saved = Self::parse(&file, folder)?;
+        // The checkpoint of a container with another name is still in use, and must not be replaced.
+        if options.change_feed().ignores_other_checkpoint
+            && saved.container_rid != container.rid()
+            && saved.container == container.location.to_string()
+        {
+            tracing::warn!(
+                "the checkpoint at {} is that of an earlier {}, so the feed starts over",
+                folder.display_path,
+                container.location
+            );
+            return at_start(saved.generation);
+        }
         let mut covered: Vec<HashRange> = saved
             .positions
             .iter()

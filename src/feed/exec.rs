@@ -161,6 +161,7 @@ impl ExecutionPlan for CosmosChangeFeedExec {
                 )
                 .await?;
             let decode_memory = memory.new_empty();
+            let depth = client.options.read().prefetch_pages;
             let convert = move |page: Page| {
                 let _timer = baseline.elapsed_compute().timer();
                 let documents =
@@ -171,6 +172,7 @@ impl ExecutionPlan for CosmosChangeFeedExec {
             };
             Ok::<_, DataFusionError>(prefetched(
                 pages,
+                depth,
                 memory,
                 |page| page.documents.size(),
                 convert,

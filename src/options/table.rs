@@ -305,6 +305,9 @@ section! { READING, ReadConfig:
     TOKEN_LIMIT "read.responseContinuationTokenLimitInKb" Integer(1, 2_147_483_647) => "4",
         token_limit_kb: usize,
         "The largest continuation token that the service may return. A larger one can save RU, but overflows a request's headers, sooner under Entra ID.";
+    PREFETCH "read.prefetchBufferSize" Integer(1, 1_000_000) => "1",
+        prefetch_pages: usize,
+        "The pages that may wait to be decoded in each plan partition, as far as memory allows.";
     MAX_CONCURRENCY "read.maxConcurrency" Integer(1, 1024) => "64",
         max_concurrency: usize,
         "The most requests that one scan has in flight in one process.";
@@ -380,6 +383,12 @@ section! { WRITING, WriteConfig:
     TRANSACTIONAL "write.bulk.transactional" Flag => "false",
         transactional: bool,
         "Writes all the rows of a partition key as one transaction. `ItemOverwrite` only.";
+    RANGE_TRANSACTIONS "write.bulk.transactional.maxBatchesConcurrency" Integer(1, 4096),
+        range_transactions: Option<usize>,
+        "The most transactions in flight to one range.";
+    RANGE_OPERATIONS "write.bulk.transactional.maxOperationsConcurrency" Integer(1, 1_000_000),
+        range_operations: Option<usize>,
+        "The most rows in those transactions. A larger transaction goes alone.";
     MAX_PENDING "write.bulk.maxPendingOperations" Integer(1, UNBOUNDED) => "20000",
         max_pending: usize,
         "The most rows taken in and not yet written.";
@@ -392,6 +401,12 @@ section! { WRITING, WriteConfig:
     MAX_BATCH "write.bulk.maxBatchSize" Integer(1, 100) => "100",
         max_batch_size: usize,
         "The most rows in a batch.";
+    MIN_BATCH "write.bulk.minTargetBatchSize" Integer(1, 100) => "1",
+        min_batch_size: usize,
+        "The size below which throttling does not shrink a batch.";
+    MAX_RANGES "write.bulk.maxConcurrentCosmosPartitions" Integer(1, UNBOUNDED),
+        max_ranges: Option<usize>,
+        "The most ranges that have batches in flight at once.";
     POINT_CONCURRENCY "write.point.maxConcurrency" Integer(1, 4096) => "64",
         point_concurrency: usize,
         "The most single-document requests in flight.";
@@ -431,6 +446,9 @@ section! { CHANGE_FEED, ChangeFeedConfig:
     CHECKPOINT "changeFeed.batchCheckpointLocation" Text,
         checkpoint_location: Option<String>,
         "A folder, or a URL in a registered object store, that keeps the position.";
+    IGNORE_CHECKPOINT "changeFeed.batchCheckpointLocation.ignoreWhenInvalid" Flag => "false",
+        ignores_other_checkpoint: bool,
+        "Starts over, with a warning, if the checkpoint is that of an earlier container of this name.";
     POLL_INTERVAL "changeFeed.pollIntervalInMS" Milliseconds(1, 3_600_000) => "500",
         poll_interval: Duration,
         "When following, the pause before asking a range that had no changes again.";

@@ -17,15 +17,16 @@ enum ItemGuard {
     PausesFetching { _resume: oneshot::Sender<()> },
 }
 
-/// Converts each item of `source`, while a background task fetches the next. `size` gives the bytes
-/// to reserve for an item. Dropping the stream stops the task.
+/// Converts each item of `source`, while a background task fetches up to `depth` more. `size`
+/// gives the bytes to reserve for an item. Dropping the stream stops the task.
 pub(crate) fn prefetched<T: Send + 'static, U: Send + 'static>(
     mut source: BoxStream<'static, Result<T>>,
+    depth: usize,
     memory: MemoryReservation,
     size: fn(&T) -> usize,
     convert: impl Fn(T) -> Result<U> + Send + 'static,
 ) -> impl Stream<Item = DataFusionResult<U>> + Send {
-    let (sender, receiver) = mpsc::channel(1);
+    let (sender, receiver) = mpsc::channel(depth);
     let fetcher = SpawnedTask::spawn(async move {
         while let Some(item) = source.next().await {
             let (item, reservation) = (item?, memory.new_empty());

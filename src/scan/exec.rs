@@ -197,7 +197,14 @@ impl CosmosScanExec {
         Ok(match scan.early_stop {
             // Any page may be the last one needed, so none is fetched ahead.
             EarlyStop::After(_) => fetched.map(move |item| Ok(convert(item?)?)).boxed(),
-            _ => prefetched(fetched, memory, Fetched::size, convert).boxed(),
+            _ => prefetched(
+                fetched,
+                scan.options().read().prefetch_pages,
+                memory,
+                Fetched::size,
+                convert,
+            )
+            .boxed(),
         })
     }
 }

@@ -100,6 +100,7 @@ impl<'a> Dispatcher<'a> {
             memory,
             limits: BatchLimits {
                 initial_rows: options.write().initial_batch_size,
+                min_rows: options.write().min_batch_size,
                 max_rows: options.write().max_batch_size,
                 max_bytes: options.write().payload_bytes,
             },
@@ -240,7 +241,16 @@ impl<'a> Dispatcher<'a> {
     /// Starts as many batches and point requests as the limits allow.
     fn send_ready_jobs(&mut self, input_state: InputState) {
         let budget_rows = self.client.pacer.batch_size(self.limits.max_rows);
+        let max_ranges = self.client.options.write().max_ranges;
+        let mut ranges_left = max_ranges.map_or(usize::MAX, |most| {
+            let busy = self.range_queues.iter().filter(|queue| queue.in_flight > 0);
+            most.saturating_sub(busy.count())
+        });
         for range_queue in &mut self.range_queues {
+            let was_idle = range_queue.in_flight == 0;
+            if was_idle && ranges_left == 0 {
+                continue;
+            }
             while self.in_flight.len() < MAX_BATCHES_IN_FLIGHT + self.points_in_flight
                 && let Some(jobs) = range_queue.take_batch(input_state, budget_rows)
             {
@@ -248,6 +258,7 @@ impl<'a> Dispatcher<'a> {
                     send_batch(Arc::clone(&self.client), range_queue.range.clone(), jobs).boxed(),
                 );
             }
+            ranges_left -= usize::from(was_idle && range_queue.in_flight > 0);
         }
         let max_points = self.client.options.write().point_concurrency;
         while self.points_in_flight < max_points

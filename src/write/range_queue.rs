@@ -17,6 +17,7 @@ const MAX_IN_FLIGHT: usize = 4;
 #[derive(Debug, Clone, Copy)]
 pub(super) struct BatchLimits {
     pub(super) initial_rows: usize,
+    pub(super) min_rows: usize,
     pub(super) max_rows: usize,
     pub(super) max_bytes: usize,
 }
@@ -57,7 +58,10 @@ pub(super) struct RangeQueue {
 
 impl RangeQueue {
     pub(super) fn new(range: PartitionKeyRange, limits: BatchLimits) -> Self {
-        let batch_size = limits.initial_rows.min(limits.max_rows);
+        let batch_size = limits
+            .initial_rows
+            .max(limits.min_rows)
+            .min(limits.max_rows);
         Self {
             range,
             queue: VecDeque::new(),
@@ -111,7 +115,9 @@ impl RangeQueue {
 
     /// Halves the batch size, after a batch was throttled.
     pub(super) fn shrink_batches(&mut self) {
-        self.batch_size = (self.batch_size / 2).max(1);
+        self.batch_size = (self.batch_size / 2)
+            .max(self.limits.min_rows)
+            .min(self.limits.max_rows);
     }
 
     /// Raises the batch size, after a batch that was not throttled. It at most doubles, and grows

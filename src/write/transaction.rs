@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, stream};
 use indexmap::IndexMap;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::failure::Cause;
 use super::input::JobStream;
@@ -17,6 +18,7 @@ use super::progress::WriteProgress;
 use crate::cosmos::{BatchOutcome, DocumentClient, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
+use crate::options::CosmosOptions;
 
 /// The service's limit on the operations in one transactional batch.
 const MAX_OPERATIONS: usize = 100;
@@ -35,9 +37,52 @@ pub(super) async fn write_transactions(
     };
     let progress = Mutex::new(progress);
     let concurrency = client.options.write().point_concurrency;
+    let ranges = client.container.ranges();
+    let limits: Vec<RangeLimits> = ranges
+        .iter()
+        .map(|_| RangeLimits::new(&client.options))
+        .collect();
+    let (ranges, limits, progress) = (&ranges, &limits, &progress);
+    let send = |group: Vec<Job>| async move {
+        let hash_range = &group[0].address.key.hash_range;
+        let at = hash_range.overlapping_indexes(ranges, |range| &range.hash_range);
+        let _permits = match limits[at].first() {
+            Some(limits) => limits.acquire(group.len()).await,
+            None => None,
+        };
+        send_group(client, progress, group).await;
+    };
     stream::iter(groups)
-        .for_each_concurrent(concurrency, |group| send_group(client, &progress, group))
+        .for_each_concurrent(concurrency, send)
         .await;
+}
+
+/// The limits on the transactions that are in flight to one range.
+struct RangeLimits {
+    transactions: Semaphore,
+    operations: Semaphore,
+    max_operations: usize,
+}
+
+impl RangeLimits {
+    fn new(options: &CosmosOptions) -> Self {
+        let limit = |option: Option<usize>| option.unwrap_or(Semaphore::MAX_PERMITS);
+        let max_operations = limit(options.write().range_operations);
+        Self {
+            transactions: Semaphore::new(limit(options.write().range_transactions)),
+            operations: Semaphore::new(max_operations),
+            max_operations,
+        }
+    }
+
+    /// Waits until a transaction of this many rows may be sent. The semaphores are never closed.
+    async fn acquire(&self, rows: usize) -> Option<[SemaphorePermit<'_>; 2]> {
+        let operations = rows.min(self.max_operations) as u32;
+        Some([
+            self.transactions.acquire().await.ok()?,
+            self.operations.acquire_many(operations).await.ok()?,
+        ])
+    }
 }
 
 /// Reads all the jobs, and groups them by partition key. A group that has a bad row, or is too
