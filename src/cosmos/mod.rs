@@ -14,9 +14,11 @@
 //! | `documents` | reads and writes documents |
 //! | `control` | throughput control groups |
 //! | `account` | puts these together |
+//! | `check` | tries the connection, and what this crate assumes of the service |
 
 mod account;
 mod admin;
+mod check;
 mod client_certificate;
 mod container;
 mod control;
@@ -35,6 +37,7 @@ mod usage;
 
 pub(crate) use self::account::ClientPool;
 pub use self::account::CosmosAccount;
+pub use self::check::{CheckStatus, CheckStep};
 pub(crate) use self::container::{Container, ContainerDetails};
 pub(crate) use self::control::config::check_control_options;
 pub(crate) use self::documents::changes::{ChangeFeedReply, Position, Start};

@@ -74,6 +74,20 @@ impl Network {
         !(self.trusts_emulator && is_emulator(url))
     }
 
+    /// The variable that names a proxy for `url`, if one is set and applies. `NO_PROXY` may still
+    /// exempt the host.
+    pub(crate) fn proxy_variable(&self, url: &Url) -> Option<String> {
+        let own = format!("{}_PROXY", url.scheme().to_uppercase());
+        let names = [
+            own.clone(),
+            own.to_lowercase(),
+            "ALL_PROXY".to_owned(),
+            "all_proxy".to_owned(),
+        ];
+        let is_set = |name: &String| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+        names.into_iter().find(is_set).filter(|_| self.uses_proxy)
+    }
+
     /// The settings in the SDK's form.
     pub(crate) fn sdk_connection_pool(&self) -> ConnectionPoolOptionsBuilder {
         let config = self.options.client();

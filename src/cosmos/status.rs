@@ -208,6 +208,18 @@ impl Status {
             )
     }
 
+    /// Whether TLS failed, as far as the HTTP client's `reason` tells.
+    pub(crate) fn is_tls_failure(self, reason: &str) -> bool {
+        self.is_network_failure()
+            && (reason.contains("certificate") || reason.contains("corrupt message"))
+    }
+
+    /// Whether the request was refused for its date. Only the `reason` tells that from a firewall.
+    pub(crate) fn is_wrong_clock(self, reason: &str) -> bool {
+        matches!(self.code(), code::UNAUTHORIZED | code::FORBIDDEN)
+            && reason.contains("not valid at the current time")
+    }
+
     /// The kind of error for a request that failed with this status.
     pub(crate) fn error_kind(self) -> ErrorKind {
         match self.code() {
@@ -228,6 +240,9 @@ impl Status {
     /// Advice for the user about a request that failed with this status, for the service's `reason`.
     pub(crate) fn hint(self, reason: &str) -> Option<&'static str> {
         Some(match self {
+            _ if self.is_wrong_clock(reason) => {
+                "Set this machine's clock: it is more than 15 minutes from the service's"
+            }
             _ if Self::KEYS_DISABLED.contains(&self) => {
                 "The account has turned keys off: sign in with auth.type"
             }
@@ -247,10 +262,7 @@ impl Status {
                  Data Contributor to write. Azure's Owner and Contributor roles give no access to \
                  data"
             }
-            // These two have the firewall's status, and differ only in their text.
-            Self::BLOCKED_BY_FIREWALL if reason.contains("not valid at the current time") => {
-                "Set this machine's clock: it is more than 15 minutes from the service's"
-            }
+            // This has the firewall's status, and differs only in its text.
             Self::BLOCKED_BY_FIREWALL if reason.contains("not allowed through Azure Cosmos DB") => {
                 "The account lets no key change databases or containers: sign in with Entra ID, \
                  and set account.subscriptionId and account.resourceGroupName"
@@ -264,6 +276,9 @@ impl Status {
             _ if self.is_network_failure() && reason.contains("certificate") => {
                 "For a private certificate authority, add it to the system's, or name a file with \
                  it in SSL_CERT_FILE. For an emulator, set emulator.disableCertificateValidation"
+            }
+            _ if self.is_tls_failure(reason) => {
+                "The server does not speak TLS. For an emulator, write http:// in accountEndpoint"
             }
             _ if self.is_network_failure() && reason.contains("tunnel") => {
                 "Check accountEndpoint and the proxy in HTTPS_PROXY, or list the host in NO_PROXY"

@@ -13,7 +13,7 @@ use super::value::sorts_same_in_utf16;
 use crate::json::EXACT_INTEGER_LIMIT;
 
 /// The service's limit on the number of aggregates in a query with GROUP BY.
-pub(super) const MAX_GROUPED_AGGREGATES: usize = 21;
+pub(crate) const MAX_GROUPED_AGGREGATES: usize = 21;
 /// An aggregation that needs a longer SELECT list is not pushed down.
 const MAX_SELECT_ITEMS: usize = 256;
 

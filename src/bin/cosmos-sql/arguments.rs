@@ -6,7 +6,9 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use clap::{ArgMatches, Parser, Subcommand};
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use datafusion_cosmosdb::CosmosOptions;
 
 use crate::console::Console;
@@ -19,6 +21,7 @@ The account comes from COSMOS_ENDPOINT and COSMOS_KEY, from COSMOS_CONNECTION_ST
 Results go to standard output; warnings, progress and cost go to standard error.
 
 Examples:
+  cosmos-sql check shop/orders
   cosmos-sql --demo
   cosmos-sql --demo -c \"SELECT status, count(*) FROM cosmos.shop.orders GROUP BY 1\"
   cosmos-sql -f report.sql --format csv > report.csv
@@ -29,7 +32,7 @@ Examples:
 
 /// SQL on Azure Cosmos DB for NoSQL. Without -c or -f, it opens a prompt.
 #[derive(Parser)]
-#[command(name = "cosmos-sql", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+#[command(name = "cosmos-sql", version, after_help = EXAMPLES)]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Option<Command>,
@@ -92,9 +95,30 @@ pub struct AccountArguments {
     options: Vec<String>,
 }
 
+// The flags of `check`. The shell's flags of the same names may also stand before the subcommand.
+#[derive(clap::Args)]
+pub struct CheckArguments {
+    /// The container to try; by default, the account's first
+    #[arg(value_name = "DATABASE/CONTAINER")]
+    pub location: Option<String>,
+
+    /// How to print the steps: table, json or ndjson
+    #[arg(long, value_enum, hide_possible_values = true)]
+    pub format: Option<Format>,
+
+    /// Check the embedded emulator, and no account
+    #[arg(long, conflicts_with_all = ["endpoint", "key", "connection_string"])]
+    pub demo: bool,
+
+    #[command(flatten)]
+    pub account: AccountArguments,
+}
+
 // What the program can do instead of running SQL.
 #[derive(Subcommand)]
 pub enum Command {
+    /// Try the connection, a container and the fast paths. It only reads, for at most about 150 RU
+    Check(CheckArguments),
     /// Serve an empty, in-memory account on 127.0.0.1
     Emulator {
         /// 0 picks a free port
@@ -123,6 +147,35 @@ pub enum Command {
 }
 
 impl Arguments {
+    /// Parses the command line, or exits with the usage. Only `check` takes flags before its name.
+    pub fn parse_or_exit() -> (Self, ArgMatches) {
+        const SHARED_WITH_CHECK: [&str; 6] = [
+            "format",
+            "demo",
+            "endpoint",
+            "key",
+            "connection_string",
+            "options",
+        ];
+        let mut command = Self::command();
+        let matches = command.get_matches_mut();
+        if let Some(subcommand) = matches.subcommand_name() {
+            let is_misplaced = |flag: &&Arg| {
+                let id = flag.get_id().as_str();
+                matches.try_contains_id(id).is_ok()
+                    && matches.value_source(id) == Some(ValueSource::CommandLine)
+                    && !(subcommand == "check" && SHARED_WITH_CHECK.contains(&id))
+            };
+            let misplaced = command.get_arguments().find(is_misplaced);
+            if let Some(flag) = misplaced.map(ToString::to_string) {
+                let message = format!("the subcommand '{subcommand}' cannot be used with '{flag}'");
+                command.error(ErrorKind::ArgumentConflict, message).exit();
+            }
+        }
+        let arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        (arguments, matches)
+    }
+
     /// Returns the SQL text of each `-c` and `-f`, in command-line order.
     pub fn read_scripts(
         &self,

@@ -1,6 +1,7 @@
 //! `cosmos-sql` runs SQL on Azure Cosmos DB, from a prompt or a script.
 
 mod arguments;
+mod check;
 mod console;
 mod context;
 mod demo;
@@ -17,7 +18,7 @@ mod worker;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches};
+use clap::CommandFactory;
 use datafusion_cosmosdb::emulator::Emulator;
 
 use self::arguments::{Arguments, Command};
@@ -64,9 +65,9 @@ fn main() -> ExitCode {
 
 /// Runs the subcommand, the scripts or the interactive prompt, as the command line asks.
 async fn run(console: &Console) -> Result<(), Failure> {
-    let matches = Arguments::command().get_matches();
-    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let (arguments, matches) = Arguments::parse_or_exit();
     match &arguments.command {
+        Some(Command::Check(own)) => return check::run(&arguments, own).await,
         Some(Command::Emulator { port, partitions }) => {
             let emulator = Emulator::start(*port, *partitions).await;
             let emulator = emulator

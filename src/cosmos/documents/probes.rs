@@ -131,11 +131,8 @@ impl DocumentClient {
 
     async fn probe_function(self: &Arc<Self>, condition: &str) -> Result<()> {
         let query = Query::verbatim(format!("SELECT c.id FROM c WHERE {condition}"));
-        self.probe_driver(
-            &query,
-            &Scope::PartitionKey(self.unused_key(&unused_text())?),
-        )
-        .await
+        self.probe_driver(&query, &Scope::PartitionKey(self.unused_key()?))
+            .await
     }
 
     async fn probe_key_prefix(self: &Arc<Self>) -> Result<()> {
@@ -159,7 +156,7 @@ impl DocumentClient {
     async fn probe_bulk(&self) -> Result<()> {
         let id = unused_text();
         let address = Address {
-            key: self.unused_key(&id)?,
+            key: self.key_of_text(&id)?,
             key_json: json!(vec![&id; self.container.key_paths.len()]).to_string(),
             id,
         };
@@ -177,8 +174,13 @@ impl DocumentClient {
         }
     }
 
+    /// A partition key that no document has, so that a query within it loads nothing.
+    pub(in crate::cosmos) fn unused_key(&self) -> Result<PartitionKey> {
+        self.key_of_text(&unused_text())
+    }
+
     /// The partition key that has `text` at every level.
-    fn unused_key(&self, text: &str) -> Result<PartitionKey> {
+    fn key_of_text(&self, text: &str) -> Result<PartitionKey> {
         self.container
             .key(vec![text.into(); self.container.key_paths.len()])
     }

@@ -7,6 +7,7 @@
 pub(super) mod client;
 pub(super) mod outage;
 pub(super) mod refusals;
+pub(super) mod regions;
 pub(super) mod reply;
 pub(super) mod rest;
 pub(super) mod retry;

@@ -24,6 +24,8 @@ use crate::json::documents::{Documents, text_member};
 pub(crate) struct Reply {
     pub(crate) status: Status,
     pub(crate) headers: Box<CosmosResponseHeaders>,
+    /// The header `date`. The driver does not keep it.
+    pub(crate) date: Option<String>,
     pub(crate) body: ResponseBody,
     /// The reason for a failure. If it is `None`, the reason is in the body.
     pub(crate) failure: Option<String>,
@@ -48,6 +50,7 @@ impl From<&CosmosResponse> for Reply {
             body,
             failure: None,
             hint: None,
+            date: None,
             source: None,
             was_resent,
         }
@@ -191,6 +194,11 @@ impl Reply {
     /// What the user can do about a failure.
     pub(crate) fn hint(&self) -> Option<&'static str> {
         self.hint.or_else(|| self.status.hint(&self.reason()))
+    }
+
+    /// Whether a server was reached, but no TLS connection could be made with it.
+    pub(crate) fn is_tls_failure(&self) -> bool {
+        self.status.is_tls_failure(&self.reason())
     }
 
     /// The URL of the request, if it failed in the HTTP client.

@@ -6,14 +6,15 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use azure_core::credentials::TokenCredential;
-use azure_core::http::headers::Headers;
+use azure_core::http::headers::{HeaderName, Headers};
 use azure_core::time::{OffsetDateTime, to_rfc7231};
 use azure_data_cosmos_driver::models::CosmosResponseHeaders;
 use bytes::Bytes;
 use reqwest::Method;
-use serde::Deserialize;
+
 use url::Url;
 
+use super::regions::Regions;
 use super::reply::Reply;
 use super::user_agent::user_agent;
 use crate::cosmos::credential::{Credential, DATA_SCOPE};
@@ -24,7 +25,6 @@ use crate::error::Source;
 use crate::json::documents::parse;
 use crate::lock::lock;
 use crate::options::CosmosOptions;
-use crate::options::endpoint::is_allowed_for_account;
 
 /// The version of the REST API, which is the one that the driver uses.
 const API_VERSION: &str = "2020-07-15";
@@ -60,23 +60,6 @@ pub(crate) struct RestClient {
     regions: tokio::sync::Mutex<Option<(Instant, Arc<Regions>)>>,
     /// When a request last failed, for each regional endpoint.
     failed_at: Mutex<HashMap<Url, Instant>>,
-}
-
-/// The regions in the service's description of an account.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-struct Regions {
-    readable_locations: Vec<Region>,
-    writable_locations: Vec<Region>,
-    enable_multiple_write_locations: bool,
-}
-
-/// A region's name and endpoint.
-#[derive(Debug, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Region {
-    name: String,
-    database_account_endpoint: String,
 }
 
 impl RestClient {
@@ -130,6 +113,20 @@ impl RestClient {
         reply
     }
 
+    /// Reads the account's description from one of its endpoints.
+    pub(crate) async fn get_account(&self, endpoint: &Url) -> Reply {
+        self.send(endpoint, Method::GET, &[], &Vec::new(), Bytes::new())
+            .await
+    }
+
+    /// Sends a request with no credential to the account's own endpoint, to see whether it answers.
+    pub(crate) async fn get_unsigned(&self) -> Reply {
+        match self.http_client(&self.endpoint) {
+            Ok(http) => self.exchange(http.get(self.endpoint.clone())).await,
+            Err(error) => Reply::caused_by(Status::NOT_CONNECTED, error),
+        }
+    }
+
     /// Reads the first page of a container's ranges, from the account's own endpoint.
     pub(crate) async fn get_ranges(&self, location: &Location) -> Reply {
         let path = [
@@ -168,9 +165,7 @@ impl RestClient {
             .as_ref()
             .is_none_or(|(expiry, _)| *expiry <= Instant::now())
         {
-            let account = self
-                .send(&self.endpoint, Method::GET, &[], &Vec::new(), Bytes::new())
-                .await;
+            let account = self.get_account(&self.endpoint).await;
             let fetched = parse(&account.bytes())
                 .ok()
                 .filter(|_| account.status.is_success())
@@ -199,28 +194,15 @@ impl RestClient {
             Access::Write => regions.writable_locations.iter(),
             Access::Read => regions.readable_locations.iter(),
         };
-        let normalize = |name: &str| name.replace(' ', "").to_lowercase();
-        let preferred: Vec<String> = self
-            .options
-            .client()
-            .preferred_regions
-            .iter()
-            .map(|name| normalize(name))
-            .collect();
         let failed_at = lock(&self.failed_at);
         let mut ranked: Vec<_> = locations
             .filter_map(|location| {
-                let url = Url::parse(&location.database_account_endpoint)
-                    .ok()
-                    .filter(is_allowed_for_account)?;
+                let url = location.url()?;
                 let failed = failed_at
                     .get(&url)
                     .copied()
                     .filter(|at| at.elapsed() < FAILED_REGION_COOLDOWN);
-                let rank = preferred
-                    .iter()
-                    .position(|name| *name == normalize(&location.name));
-                Some(((failed, rank.unwrap_or(usize::MAX)), url))
+                Some(((failed, location.preference(&self.options)), url))
             })
             .collect();
         ranked.sort_by_key(|(rank, _)| *rank);
@@ -254,14 +236,20 @@ impl RestClient {
         };
         let mut request = (http.request(method, url).body(body))
             .header("authorization", authorization)
-            .header("user-agent", user_agent(&self.options))
             .header("x-ms-date", date)
-            .header("x-ms-version", API_VERSION)
             // Declares support for partition merges, which an account with merges requires.
             .header("x-ms-cosmos-sdk-supportedcapabilities", "1");
         for (name, value) in headers {
             request = request.header(*name, value);
         }
+        self.exchange(request).await
+    }
+
+    /// Sends a request with the headers that all have, and turns any failure into a reply.
+    async fn exchange(&self, request: reqwest::RequestBuilder) -> Reply {
+        let request = request
+            .header("user-agent", user_agent(&self.options))
+            .header("x-ms-version", API_VERSION);
         receive(request).await.unwrap_or_else(|error| {
             let status = if error.is_connect() {
                 Status::NOT_CONNECTED
@@ -324,6 +312,7 @@ async fn receive(request: reqwest::RequestBuilder) -> reqwest::Result<Reply> {
             String::from_utf8_lossy(value.as_bytes()).into_owned(),
         );
     }
+    let date = headers.get_optional_string(&HeaderName::from_static("date"));
     let headers = Box::new(CosmosResponseHeaders::from_headers(&headers));
     let status = Status(
         response.status().as_u16(),
@@ -332,6 +321,7 @@ async fn receive(request: reqwest::RequestBuilder) -> reqwest::Result<Reply> {
     Ok(Reply {
         status,
         headers,
+        date,
         body: response.bytes().await?.into(),
         ..Reply::default()
     })

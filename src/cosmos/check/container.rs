@@ -1,0 +1,213 @@
+//! The steps of a check that open a container: permissions, its key, ranges and indexing policy.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::report::Report;
+use super::sample::Sample;
+use crate::cosmos::admin::resources::Admin;
+use crate::cosmos::container::{Container, ContainerDetails};
+use crate::cosmos::documents::changes::{Position, Start};
+use crate::cosmos::documents::client::DocumentClient;
+use crate::cosmos::documents::headers::Freshness;
+use crate::cosmos::documents::pages::{Pages, Scope};
+use crate::cosmos::location::Location;
+use crate::cosmos::range::HashRange;
+use crate::cosmos::status::Status;
+use crate::cosmos::transport::client::AccountClient;
+use crate::error::{Error, ErrorKind, Result};
+use crate::options::{ChangeFeedMode, key};
+use crate::query::sql::Query;
+
+/// The most databases that are searched for a container.
+const MAX_DATABASES: usize = 20;
+
+/// Returns a client for the container's documents and a sample of them, if they can be read.
+pub(super) async fn check(
+    account: &Arc<AccountClient>,
+    location: Option<&str>,
+    report: &mut Report<'_>,
+) -> Option<(Arc<DocumentClient>, Sample)> {
+    let container = open(account, location, report).await?;
+    let client = check_consistency(&container, report).await;
+    let sample = match read(&client).await {
+        Ok(sample) => sample,
+        Err(error) => {
+            report.fail_with_error("permissions", &error);
+            return None;
+        }
+    };
+    report.pass(
+        "permissions",
+        "metadata, queries and the change feed can be read; writing is not tried",
+    );
+    describe(&container, &sample.details, report);
+    Some((client, sample))
+}
+
+async fn open(
+    account: &Arc<AccountClient>,
+    location: Option<&str>,
+    report: &mut Report<'_>,
+) -> Option<Arc<Container>> {
+    let opening = async {
+        let location = match location {
+            None if account.options.account().container.is_none() => {
+                first_container(account).await?
+            }
+            named => Some(Location::parse(
+                named.unwrap_or_default(),
+                &account.options,
+            )?),
+        };
+        match location {
+            Some(location) => Container::open(Arc::clone(account), location)
+                .await
+                .map(Some),
+            None => Ok::<_, Error>(None),
+        }
+    };
+    match opening.await {
+        Ok(Some(container)) => {
+            report.pass("container", container.location.to_string());
+            return Some(container);
+        }
+        Ok(None) => report.skip("container", "none was found, so no query is tried"),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied && location.is_none() => {
+            let error = error.with_hint("If the role covers only one container, name it");
+            report.fail_with_error("permissions", &error);
+        }
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            report.fail_with_error("permissions", &error);
+        }
+        Err(error) => report.fail_with_error("container", &error),
+    }
+    None
+}
+
+async fn first_container(account: &Arc<AccountClient>) -> Result<Option<Location>> {
+    let admin = Admin::new(account);
+    let databases = match &account.options.account().database {
+        Some(database) => vec![database.clone()],
+        None => admin.databases().await?,
+    };
+    for database in databases.iter().take(MAX_DATABASES) {
+        if let Some(container) = admin.containers(database).await?.first() {
+            return Location::new(database, container).map(Some);
+        }
+    }
+    Ok(None)
+}
+
+/// Tries the header that chooses a read's consistency. If it is refused, the client that is returned
+/// does without it.
+async fn check_consistency(
+    container: &Arc<Container>,
+    report: &mut Report<'_>,
+) -> Arc<DocumentClient> {
+    let options = container.account_client.options.clone();
+    let new_client = |options| {
+        Arc::new(DocumentClient {
+            meter: Arc::clone(&report.meter),
+            ..DocumentClient::unmetered(container, options)
+        })
+    };
+    let client = new_client(options.clone());
+    let mut plain_options = options.without(key::CONSISTENCY);
+    plain_options.reads_before_write = true;
+    let plain = new_client(plain_options);
+    match query_unused_key(&client).await {
+        Ok(()) => report.pass(
+            "consistency",
+            "the service takes the consistency that reads ask for",
+        ),
+        Err(error)
+            if error.status().is_some_and(Status::is_refusal_code)
+                && query_unused_key(&plain).await.is_ok() =>
+        {
+            let cure = "Set read.consistencyStrategy to Default";
+            report.fail("consistency", error.to_string(), cure);
+            return plain;
+        }
+        // The next step meets the same failure, and reports it.
+        Err(_) => {}
+    }
+    client
+}
+
+async fn query_unused_key(client: &Arc<DocumentClient>) -> Result<()> {
+    let (query, scope) = (
+        Query::verbatim("SELECT c.id FROM c"),
+        Scope::PartitionKey(client.unused_key()?),
+    );
+    let mut pages = Pages::open(client, query.body(), &scope, Freshness::Configured).await?;
+    pages.next(1).await.map(drop)
+}
+
+/// Takes a sample, and reads the end of the change feed. A role grants the two separately.
+async fn read(client: &Arc<DocumentClient>) -> Result<Sample> {
+    let sample = Sample::take(client).await?;
+    let position = Position {
+        hash_range: HashRange::clone(&sample.hash_range),
+        etag: None,
+    };
+    client
+        .read_changes(&position, Start::Now, ChangeFeedMode::LatestVersion, 1)
+        .await?;
+    Ok(sample)
+}
+
+/// Reports the container's key, its ranges and its indexing policy.
+fn describe(container: &Container, details: &ContainerDetails, report: &mut Report<'_>) {
+    let key = &details.definition["partitionKey"];
+    let paths: Vec<String> = container
+        .key_paths
+        .iter()
+        .map(|path| path.pointer())
+        .collect();
+    let origin = if key["systemKey"] == true {
+        ", given by a migration"
+    } else {
+        ""
+    };
+    let version = key["version"].as_u64().unwrap_or(1);
+    report.pass(
+        "partition key",
+        format!("{}, version {version}{origin}", paths.join(", ")),
+    );
+
+    let size = match (details.documents, details.bytes) {
+        (Some(documents), Some(bytes)) => format!(
+            ", with about {documents} documents in {} MB",
+            bytes.div_ceil(1 << 20)
+        ),
+        _ => String::new(),
+    };
+    report.pass("ranges", format!("{}{size}", container.ranges().len()));
+
+    let policy = &details.definition["indexingPolicy"];
+    let count = |list: &str| policy[list].as_array().map_or(0, Vec::len);
+    let mode = policy
+        .get("indexingMode")
+        .and_then(Value::as_str)
+        .unwrap_or("unknown");
+    let detail = format!(
+        "mode {mode}; paths: {} included, {} excluded; composite indexes: {}",
+        count("includedPaths"),
+        count("excludedPaths"),
+        count("compositeIndexes")
+    );
+    if !mode.eq_ignore_ascii_case("consistent") {
+        let cure = "Every filter loads all the documents. To avoid that, set indexingPolicy with ALTER TABLE";
+        report.warn("indexing policy", detail, cure);
+    } else if details.indexing.is_building {
+        report.warn(
+            "indexing policy",
+            detail,
+            "An index is being built, and queries may cost more until it is",
+        );
+    } else {
+        report.pass("indexing policy", detail);
+    }
+}
