@@ -101,8 +101,13 @@ impl From<SdkResult<CosmosResponse>> for Reply {
 /// Whether an attempt before the last one may have been applied. When a connection breaks, the
 /// driver sends the request again on another one, whatever its retry options say.
 fn was_resent(diagnostics: &DiagnosticsContext) -> bool {
-    diagnostics.requests().iter().rev().skip(1).any(|attempt| {
-        attempt.pipeline_type().is_data_plane()
+    let attempts = diagnostics.requests();
+    let Some((last, earlier)) = attempts.split_last() else {
+        return false;
+    };
+    // A request for documents may have had to fetch metadata first.
+    earlier.iter().any(|attempt| {
+        (attempt.pipeline_type().is_data_plane() || !last.pipeline_type().is_data_plane())
             && attempt.request_sent().may_have_been_sent()
             && from_driver_status(*attempt.status()).may_be_applied()
     })
