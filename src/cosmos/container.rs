@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use azure_core::http::headers::{HeaderName, HeaderValue};
 use azure_data_cosmos_driver::CosmosDriver;
+use azure_data_cosmos_driver::error::status_codes::CLIENT_TOPOLOGY_RESOLUTION_FAILED;
 use azure_data_cosmos_driver::models::{ContainerReference, CosmosOperation};
 use azure_data_cosmos_driver::options::OperationOptions;
 use serde::Deserialize;
@@ -82,9 +83,15 @@ impl Container {
         let details = read_details(&account_client, &location).await?;
         let resolve = || async {
             let options = OperationOptions::default;
-            let cached = driver
+            let cached = match driver
                 .resolve_container(&location.database, &location.container, options())
-                .await?;
+                .await
+            {
+                Err(error) if error.status() == CLIENT_TOPOLOGY_RESOLUTION_FAILED => {
+                    return Err(why_ranges_are_missing(&account_client, &location).await);
+                }
+                cached => cached?,
+            };
             // The driver's cache may still hold a deleted container of the same name.
             if details.definition["_rid"] == cached.rid() {
                 return Ok(cached);
@@ -208,7 +215,7 @@ impl Container {
             ranges.sort_by(|a, b| a.hash_range.cmp(&b.hash_range));
             let hash_ranges = ranges.iter().map(|range| range.hash_range.clone());
             if HashRange::union(hash_ranges.collect()) != [HashRange::ALL] {
-                return Err(self.why_ranges_are_missing().await);
+                return Err(why_ranges_are_missing(&self.account_client, &self.location).await);
             }
             Ok(ranges)
         };
@@ -217,17 +224,6 @@ impl Container {
             .map_err(|reply| reply.error(&format!("list the ranges of {}", self.location)))?
             .into();
         Ok(())
-    }
-
-    /// Asks for the ranges over REST to learn why the driver has none, since it gives no reason.
-    async fn why_ranges_are_missing(&self) -> Reply {
-        let rest = &self.account_client.rest;
-        match rest.get_ranges(&self.location).await {
-            reply if reply.status.is_success() => {
-                Reply::failed(Status::UNAVAILABLE, "they did not arrive whole".to_owned())
-            }
-            reply => reply,
-        }
     }
 
     /// Whether a hash range still lies within one range. The driver's cache is asked, because the
@@ -266,6 +262,17 @@ impl Container {
 impl fmt::Debug for Container {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Container({})", self.location)
+    }
+}
+
+/// Asks for a container's ranges over REST to learn why the driver has none, since it gives no reason.
+async fn why_ranges_are_missing(account_client: &AccountClient, location: &Location) -> Reply {
+    match account_client.rest.get_ranges(location).await {
+        reply if reply.status.is_success() => Reply::failed(
+            Status::UNAVAILABLE,
+            "its ranges did not arrive whole".to_owned(),
+        ),
+        reply => reply,
     }
 }
 
