@@ -172,7 +172,10 @@ async fn a_refused_rest_query_falls_back_to_the_sdk() {
         ),
     ];
     for (sql, expected) in cases {
-        assert_eq!(fixture.sorted_rows(sql).await, expected, "{sql}");
+        // A session warns of a refusal only once.
+        let session = Session::new(fixture.options());
+        session.declare_table(NUMBERED_COLUMNS, "").await;
+        assert_eq!(session.sorted_rows(sql).await, expected, "{sql}");
         let logs = take_logs();
         assert_contains(&logs, &["costs more RU", "Not on this gateway"]);
         assert_eq!(logs.lines().count(), 1);

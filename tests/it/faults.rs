@@ -222,11 +222,7 @@ async fn configuration_errors_name_their_cause() {
              OPTIONS ('read.maxItemCount' '5'{options})"
         )
     };
-    // The listener is dropped at once, so nothing listens at this address.
-    let closed = std::net::TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap();
+    let closed = closed_url();
     let cases = [
         (
             open("db/nowhere", ""),
@@ -249,7 +245,7 @@ async fn configuration_errors_name_their_cause() {
         (
             open(
                 "db/t",
-                &format!(", 'accountEndpoint' 'http://{closed}', 'accountKey' 'eA=='"),
+                &format!(", 'accountEndpoint' '{closed}', 'accountKey' 'eA=='"),
             ),
             "Check accountEndpoint",
         ),

@@ -23,10 +23,10 @@ use datafusion_cosmosdb::datafusion::prelude::{DataFrame, SQLOptions, SessionCon
 use datafusion_cosmosdb::distributed::{CosmosWorker, datafusion_distributed};
 use datafusion_cosmosdb::emulator::Emulator;
 use datafusion_cosmosdb::{
-    ChangeBatch, ChangeBatches, ChangeFeedMode, CosmosAccount, CosmosCatalog, CosmosChangeFeed,
-    CosmosOptions, CosmosSession, CosmosSessionBuilder, CosmosTable, CosmosTableBuilder, Error,
-    ErrorKind, FunctionTranslation, Result, SchemaConversionMode, Usage, WriteStrategy,
-    write_dataframe,
+    ChangeBatch, ChangeBatches, ChangeFeedMode, CheckStatus, CheckStep, CosmosAccount,
+    CosmosCatalog, CosmosChangeFeed, CosmosOptions, CosmosSession, CosmosSessionBuilder,
+    CosmosTable, CosmosTableBuilder, Error, ErrorKind, FunctionTranslation, Result,
+    SchemaConversionMode, Usage, WriteStrategy, write_dataframe,
 };
 use syn::visit::{self, Visit};
 
@@ -261,6 +261,19 @@ fn workers(worker: CosmosWorker, listener: tokio::net::TcpListener) {
     let _: fn(CosmosWorker, &str) -> DataFusionResult<CosmosWorker> = CosmosWorker::with_token;
     let _: fn(CosmosWorker) -> datafusion_distributed::Worker = CosmosWorker::into_engine;
     gives::<DataFusionResult<()>>(worker.serve(listener));
+}
+
+fn checks(account: &CosmosAccount, location: Option<&str>, step: CheckStep) {
+    is_handle::<CheckStep>();
+    gives::<()>(account.check(location, |_: CheckStep| {}));
+    let _: (&'static str, CheckStatus, f64) = (step.name, step.status, step.request_charge);
+    let _: (String, Option<String>) = (step.detail, step.cure);
+    let _ = [
+        CheckStatus::Passed,
+        CheckStatus::Warning,
+        CheckStatus::Failed,
+        CheckStatus::Skipped,
+    ];
 }
 
 fn emulators(port: u16, partitions: u32) {

@@ -282,3 +282,30 @@ async fn changes_that_the_shell_could_not_print_are_read_again() {
     assert_eq!(status.await.unwrap().code(), Some(1));
     assert_eq!(read_changes(&fixture).await, [0, 1, 2, 3, 4]);
 }
+
+#[tokio::test]
+async fn on_request_the_checkpoint_of_a_recreated_container_is_ignored() {
+    let ignore = ", 'changeFeed.batchCheckpointLocation.ignoreWhenInvalid' 'true'";
+    let (fixture, folder) = feed_fixture(numbered(0..5), "").await;
+    assert_eq!(read_changes(&fixture).await.len(), 5);
+    fixture.run("DROP TABLE cosmos.db.t").await;
+    for name in ["t", "u"] {
+        fixture
+            .db
+            .create_container(name, &["/pk"], serde_json::json!({}))
+            .await;
+    }
+    fixture.db.upsert("t", &numbered(7..9)).await;
+    fixture.run(&checkpointed_feed_ddl(&folder, ignore)).await;
+    assert_eq!(read_changes(&fixture).await, [7, 8]);
+    assert_contains(&take_logs(), &["starts over"]);
+    assert_eq!(read_changes(&fixture).await, [0; 0]);
+
+    fixture
+        .run(&checkpointed_feed_ddl(&folder, ignore).replace("db/t", "db/u"))
+        .await;
+    assert_contains(
+        &fixture.error("SELECT n FROM t").await,
+        &["another container"],
+    );
+}

@@ -7,12 +7,26 @@ use serde_json::json;
 use super::mock_azure::{MockAzure, SERVICE_PRINCIPAL, entra_session};
 use crate::support::*;
 
+/// Table options that make a scan read the container's throughput.
+const THRESHOLD: &str = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', \
+                         'throughputControl.targetThroughputThreshold' '0.5', \
+                         'throughputControl.globalControl.useDedicatedContainer' 'false'";
+
 #[tokio::test]
-async fn ddl_and_throughput_go_through_the_management_api() {
+async fn without_a_subscription_a_refusal_names_the_options() {
     let (fixture, azure) = (
         Fixture::with_container(Vec::new()).await,
         Arc::<MockAzure>::default(),
     );
+    fixture
+        .proxy
+        .script(RequestKind::Metadata, |request, _| async move {
+            Some(if request.method == "GET" {
+                request.forward().await
+            } else {
+                Reply::error(Status::NEEDS_MANAGEMENT_API, "Not in the data plane")
+            })
+        });
     let without_subscription = entra_session(&fixture, &azure, &SERVICE_PRINCIPAL);
     assert_contains(
         &without_subscription
@@ -20,11 +34,9 @@ async fn ddl_and_throughput_go_through_the_management_api() {
             .await,
         &["account.subscriptionId", "account.resourceGroupName"],
     );
-    let threshold = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', \
-                     'throughputControl.targetThroughputThreshold' '0.5', \
-                     'throughputControl.globalControl.useDedicatedContainer' 'false'";
+
     without_subscription
-        .declare_table(NUMBERED_COLUMNS, threshold)
+        .declare_table(NUMBERED_COLUMNS, THRESHOLD)
         .await;
     assert_contains(
         &without_subscription.error("SELECT * FROM t").await,
@@ -33,7 +45,14 @@ async fn ddl_and_throughput_go_through_the_management_api() {
             "Set throughputControl.targetThroughput",
         ],
     );
+}
 
+#[tokio::test]
+async fn ddl_and_throughput_go_through_the_management_api() {
+    let (fixture, azure) = (
+        Fixture::with_container(Vec::new()).await,
+        Arc::<MockAzure>::default(),
+    );
     let resource = [
         ("account.subscriptionId", "sub"),
         ("account.resourceGroupName", "rg"),
@@ -88,7 +107,7 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     );
 
     azure.will_answer(&[(Status::NOT_FOUND, json!({})), manual]);
-    session.declare_table(NUMBERED_COLUMNS, threshold).await;
+    session.declare_table(NUMBERED_COLUMNS, THRESHOLD).await;
     session.run("SELECT * FROM t").await;
     assert_contains(
         &azure.take_requests(),
@@ -114,12 +133,12 @@ async fn ddl_and_throughput_go_through_the_management_api() {
         &session.error("DROP DATABASE cosmos.db CASCADE").await,
         &["No such right", "Cosmos DB Operator"],
     );
-    let data_plane = fixture.proxy.take_log().metadata;
-    assert!(
-        data_plane
-            .iter()
-            .all(|request| request.method == "GET" && !request.path.contains("offers"))
-    );
+    for request in fixture.proxy.take_log().metadata {
+        assert!(
+            request.method == "GET" && !request.path.contains("offers"),
+            "{request:?}"
+        );
+    }
 }
 
 #[tokio::test]
@@ -151,4 +170,39 @@ async fn an_operation_is_followed_at_the_url_that_the_role_may_read() {
         &["accepted the request to drop", "check the result"],
     );
     assert!(!error.contains("Operator"), "{error}");
+}
+
+#[tokio::test]
+async fn an_access_token_does_ddl_on_the_data_plane_and_never_reaches_the_management_api() {
+    let (fixture, azure) = (Fixture::empty(2).await, Arc::<MockAzure>::default());
+    let token = [
+        ("auth.type", "AccessToken"),
+        ("auth.aad.accessToken", "hush"),
+    ];
+    let in_fabric = entra_session(&fixture, &azure, &token);
+    for sql in [
+        "CREATE TABLE cosmos.db.t TBLPROPERTIES (manualThroughput = 400)",
+        "ALTER TABLE cosmos.db.t SET TBLPROPERTIES (manualThroughput = 500)",
+    ] {
+        in_fabric.run(sql).await;
+    }
+    assert_contains(
+        &in_fabric
+            .sorted_rows("SHOW TBLPROPERTIES cosmos.db.t")
+            .await
+            .to_string(),
+        &["500"],
+    );
+
+    let resource = [
+        ("account.subscriptionId", "sub"),
+        ("account.resourceGroupName", "rg"),
+    ];
+    let in_azure = entra_session(&fixture, &azure, &[token, resource].concat());
+    assert_contains(
+        &in_azure.error("DROP TABLE cosmos.db.t").await,
+        &["is not sent", "ServicePrincipal"],
+    );
+    in_fabric.run("DROP TABLE cosmos.db.t").await;
+    assert_eq!(azure.take_requests(), "");
 }

@@ -82,14 +82,20 @@ impl Database {
         documents
     }
 
-    /// Returns the ids of a container's ranges (physical partitions), in key order.
-    pub async fn range_ids(&self, container: &str) -> Vec<String> {
+    /// Returns a container's ranges (physical partitions), in key order.
+    pub async fn ranges(&self, container: &str) -> Vec<Value> {
         let page = self
             .get(&format!("dbs/db/colls/{container}/pkranges"))
             .await;
         let mut ranges = page["PartitionKeyRanges"].as_array().unwrap().clone();
         ranges.sort_by_key(|range| range["minInclusive"].as_str().map(str::to_owned));
         ranges
+    }
+
+    /// Returns the ids of a container's ranges, in key order.
+    pub async fn range_ids(&self, container: &str) -> Vec<String> {
+        self.ranges(container)
+            .await
             .iter()
             .map(|range| range["id"].as_str().unwrap().to_owned())
             .collect()

@@ -30,6 +30,8 @@ impl Status {
     pub const FORBIDDEN: Self = Self::new(403, 0);
     /// This region takes no writes. The client should read the account's regions again.
     pub const WRITE_FORBIDDEN: Self = Self::new(403, 3);
+    /// A token cannot authorize this operation on the data plane.
+    pub const NEEDS_MANAGEMENT_API: Self = Self::new(403, 5300);
     /// The Entra ID identity has no role that allows the action.
     pub const MISSING_ROLE: Self = Self::new(403, 5301);
     /// The document or resource does not exist.

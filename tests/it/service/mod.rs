@@ -1,0 +1,9 @@
+//! Tests of what the service and real networks do, and the emulator does not. The proxy plays the
+//! service's part.
+
+mod check;
+mod fallbacks;
+mod network;
+mod outages;
+mod requests;
+mod spark_options;
