@@ -2,4 +2,5 @@
 
 mod checkpoints;
 mod helpers;
+mod merges;
 mod reading;
