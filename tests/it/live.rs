@@ -1,21 +1,93 @@
 //! Tests against a real account, which run only with `--ignored`. They create databases named
 //! `datafusion_test_*` there, and drop them.
 
-use datafusion_cosmosdb::CosmosOptions;
+use std::panic::AssertUnwindSafe;
+use std::time::Instant;
+
+use datafusion_cosmosdb::{CheckStatus, CosmosAccount, CosmosOptions};
+use futures::FutureExt;
 use serde_json::Value;
 
 use crate::sql_files::run_files;
 use crate::support::*;
 
-/// Returns the options for the real account that the environment names.
+/// Returns the options for the real account that the environment names. `COSMOS_LIVE_OPTIONS` holds
+/// any others, as `name=value;name=value`, such as those that sign in with Entra ID.
 fn live_account() -> CosmosOptions {
-    let variable =
-        |name: &str| std::env::var(name).unwrap_or_else(|_| panic!("the live tests need {name}"));
-    CosmosOptions::from_pairs([
-        ("accountEndpoint", variable("COSMOS_LIVE_ENDPOINT")),
-        ("accountKey", variable("COSMOS_LIVE_KEY")),
-    ])
-    .unwrap()
+    let endpoint = std::env::var("COSMOS_LIVE_ENDPOINT").expect("COSMOS_LIVE_ENDPOINT");
+    let key = std::env::var("COSMOS_LIVE_KEY").ok();
+    let others = std::env::var("COSMOS_LIVE_OPTIONS").unwrap_or_default();
+    let pairs = others.split(';').filter_map(|pair| pair.split_once('='));
+    let pairs = pairs.chain(key.as_deref().map(|key| ("accountKey", key)));
+    CosmosOptions::from_pairs(pairs.chain([("accountEndpoint", endpoint.as_str())])).unwrap()
+}
+
+/// Runs `test` with a session and the name of a new database, which is dropped whatever happens.
+async fn in_new_database(options: CosmosOptions, test: impl AsyncFnOnce(&Session, &str)) {
+    let session = Session::new(options);
+    let name = format!("datafusion_test_{}", uuid::Uuid::new_v4().simple());
+    session.run(&format!("CREATE DATABASE cosmos.{name}")).await;
+    let outcome = AssertUnwindSafe(test(&session, &name)).catch_unwind().await;
+    session
+        .run(&format!("DROP DATABASE cosmos.{name} CASCADE"))
+        .await;
+    outcome.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "set COSMOS_LIVE_ENDPOINT and COSMOS_LIVE_KEY, and add --ignored"]
+async fn live_writes_and_ddl() {
+    try_writes_and_ddl(live_account()).await;
+}
+
+/// Keeps the live test in working order.
+#[tokio::test]
+async fn writes_and_ddl_on_the_emulator() {
+    let fixture = Fixture::empty(1).await;
+    try_writes_and_ddl(fixture.options()).await;
+}
+
+/// Tries the assumptions that need a write. Under Entra ID, its DDL also shows that the role can
+/// follow an operation, and that the management API takes a definition back whole.
+async fn try_writes_and_ddl(options: CosmosOptions) {
+    let account = CosmosAccount::new(options.clone()).unwrap();
+    in_new_database(options, async |session, database| {
+        let started = Instant::now();
+        let table = format!("cosmos.{database}.t");
+        session.run(&format!(
+            "CREATE TABLE {table} TBLPROPERTIES (partitionKeyPath = '/a,/b') AS SELECT \
+             CAST(value AS VARCHAR) AS id, value % 3 AS a, value AS b, ['x'] AS tags FROM generate_series(1, 30) \
+             WHERE value % 2 = 0"
+        )).await;
+        println!("a new container took rows after {:?}", started.elapsed());
+
+        // Every other operation of the first batch fails, and the second names the one that does.
+        let append = format!(
+            "COPY (SELECT CAST(value AS VARCHAR) AS id, value % 3 AS a, value AS b, true AS late FROM generate_series(1, 30)) \
+             TO 'cosmos://{database}/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemAppend')"
+        );
+        assert_eq!(session.scalar(&append).await, 15);
+        assert_eq!(session.scalar(&format!("SELECT sum(b) FROM {table} WHERE late")).await, 225);
+        let patch = format!(
+            "COPY (SELECT CAST(value AS VARCHAR) AS id, value % 3 AS a, value AS b, false AS late FROM generate_series(29, 31)) \
+             TO 'cosmos://{database}/t' STORED AS COSMOS OPTIONS ('write.strategy' 'ItemPatch', 'write.patch.defaultOperationType' 'Set')"
+        );
+        assert_contains(&session.error(&patch).await, &["document '31'"]);
+        assert!(!take_logs().contains("one by one"), "the service should take a batch across keys");
+
+        session.run(&format!("ALTER TABLE {table} SET TBLPROPERTIES (defaultTtlInSeconds = 3600)")).await;
+        let unindexed = format!("cosmos.{database}.unindexed");
+        session.run(&format!(
+            r#"CREATE TABLE {unindexed} TBLPROPERTIES (indexingPolicy = '{{"indexingMode": "none", "automatic": false}}')
+               AS SELECT * FROM {table}"#
+        )).await;
+        assert_eq!(session.row_count(&format!("SELECT id FROM {unindexed} WHERE b > 20")).await, 10);
+
+        let mut steps = Vec::new();
+        account.check(Some(&format!("{database}/t")), |step| steps.push(step)).await;
+        println!("{steps:#?}");
+        assert!(steps.iter().all(|step| step.status != CheckStatus::Failed));
+    }).await;
 }
 
 #[tokio::test]
@@ -29,19 +101,7 @@ async fn live_sql_files() {
 #[tokio::test]
 #[ignore = "set COSMOS_LIVE_ENDPOINT and COSMOS_LIVE_KEY, and add --ignored"]
 async fn live_open_questions() {
-    let (session, name) = (
-        Session::new(live_account()),
-        format!("datafusion_test_{}", uuid::Uuid::new_v4().simple()),
-    );
-    session.run(&format!("CREATE DATABASE cosmos.{name}")).await;
-    let outcome = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(
-        ask_open_questions(&session, &name),
-    ))
-    .await;
-    session
-        .run(&format!("DROP DATABASE cosmos.{name} CASCADE"))
-        .await;
-    outcome.unwrap();
+    in_new_database(live_account(), ask_open_questions).await;
 }
 
 /// Does the work of [`live_open_questions`], in a database that the caller creates and drops.
