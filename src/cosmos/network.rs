@@ -18,6 +18,8 @@ use crate::options::{CosmosOptions, key};
 /// The SDK's own variables for two of the options. An option that is set wins.
 const PROXY_VARIABLE: &str = "AZURE_COSMOS_CONNECTION_POOL_IS_PROXY_ALLOWED";
 const TRUST_EMULATOR_VARIABLE: &str = "AZURE_COSMOS_EMULATOR_SERVER_CERT_VALIDATION_DISABLED";
+/// The SDK's variable that turns HTTP/2 on or off.
+const HTTP2_VARIABLE: &str = "AZURE_COSMOS_CONNECTION_POOL_IS_HTTP2_ALLOWED";
 
 /// The longest timeout that the SDK accepts for a metadata request.
 const MAX_METADATA_TIMEOUT: Duration = Duration::from_secs(65);
@@ -86,6 +88,11 @@ impl Network {
         ];
         let is_set = |name: &String| std::env::var_os(name).is_some_and(|value| !value.is_empty());
         names.into_iter().find(is_set).filter(|_| self.uses_proxy)
+    }
+
+    /// Whether the SDK should first try HTTP/2 with an account. An emulator may lack it.
+    pub(crate) fn tries_http2(endpoint: &Url) -> bool {
+        flag_in_variable(HTTP2_VARIABLE).unwrap_or(!is_emulator(endpoint))
     }
 
     /// The settings in the SDK's form.

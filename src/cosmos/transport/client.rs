@@ -19,6 +19,7 @@ use super::rest::RestClient;
 use super::retry::{Attempts, Decision, RetryPolicy};
 use super::sdk::{start_driver, start_typed_client};
 use crate::cosmos::credential::Credential;
+use crate::cosmos::network::Network;
 use crate::cosmos::status::Status;
 use crate::cosmos::usage::Meter;
 use crate::error::{Result, invalid};
@@ -130,14 +131,14 @@ impl AccountClient {
             Credential::Token(_) => Duration::from_secs(25),
         };
         let timeout = self.options.client().connect_timeout + sign_in_time;
-        // The SDK opens with HTTP/2, and tries HTTP/1.1 only after certain errors. An emulator, or a
-        // proxy that inspects TLS, may speak only HTTP/1.1 and fail in another way.
-        let mut protocols = [!is_emulator(&self.endpoint), false].into_iter().cycle();
+        // The SDK opens with HTTP/2, and tries HTTP/1.1 only after certain errors. A proxy that
+        // inspects TLS may speak only HTTP/1.1 and fail in another way, so attempts take turns.
+        let mut allows_http2 = [Network::tries_http2(&self.endpoint), false]
+            .into_iter()
+            .cycle();
         let attempt = || {
-            let mut pool = self.rest.network.sdk_connection_pool();
-            if protocols.next() == Some(false) {
-                pool = pool.with_is_http2_allowed(false);
-            }
+            let pool = self.rest.network.sdk_connection_pool();
+            let pool = pool.with_is_http2_allowed(allows_http2.next() == Some(true));
             let starting = tokio::time::timeout(timeout, Box::pin(start(pool)));
             async move {
                 let no_answer = format!("no answer in {} s", timeout.as_secs());
