@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::execution::memory_pool::MemoryReservation;
-use futures::future::BoxFuture;
+use futures::future::{self, BoxFuture};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
@@ -368,20 +368,40 @@ impl<'a> Dispatcher<'a> {
             .iter()
             .any(|outcome| outcome.status.is_range_gone())
         {
-            match self.client.container.refresh_ranges().await {
+            let container = Arc::clone(&self.client.container);
+            match self.beside_requests(container.refresh_ranges()).await {
                 Ok(()) => self.rebuild_range_queues(),
                 Err(error) => self.progress.stop(None, error),
             }
         }
     }
 
+    /// Awaits `work`, and meanwhile keeps the requests in flight running. One of them may hold a
+    /// rate limiter or a token's lock that `work` needs. Those that finish are handled later.
+    async fn beside_requests<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let (mut work, mut finished) = (std::pin::pin!(work), Vec::new());
+        let output = loop {
+            tokio::select! {
+                output = &mut work => break output,
+                Some(completion) = self.in_flight.next() => finished.push(completion),
+            }
+        };
+        self.in_flight.extend(
+            finished
+                .into_iter()
+                .map(|completion| future::ready(completion).boxed()),
+        );
+        output
+    }
+
     /// Switches to point requests with a warning, and moves the queued jobs over.
     async fn disable_bulk(&mut self, reason: Option<&Error>) {
         if std::mem::take(&mut self.uses_bulk) {
-            if !matches!(
-                self.client.find_refusal(&[Feature::Bulk]).await,
-                Ok(Some(_))
-            ) {
+            let client = Arc::clone(&self.client);
+            let probed = self
+                .beside_requests(client.find_refusal(&[Feature::Bulk]))
+                .await;
+            if !matches!(probed, Ok(Some(_))) {
                 let reason = reason.map(ToString::to_string).unwrap_or_default();
                 tracing::warn!("{}. In bulk: {reason}", Feature::Bulk.fallback());
             }

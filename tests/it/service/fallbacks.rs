@@ -178,6 +178,15 @@ async fn writes_do_without_batches_across_keys() {
 }
 
 #[tokio::test]
+async fn a_refused_batch_does_not_stall_a_write_under_a_rate_limit() {
+    let limit = "'output.throughputMBPerSec' '0.004'";
+    let fixture = Fixture::with_table(numbered(0..40), NUMBERED_COLUMNS, limit).await;
+    refuse(&fixture.proxy, Request::is_bulk);
+    assert_eq!(fixture.scalar("UPDATE t SET n = n + 1").await, 40);
+    assert_one_refusal("a batch across partition keys");
+}
+
+#[tokio::test]
 async fn one_refused_request_does_not_cost_the_session_its_fast_paths() {
     let fixture = Fixture::with_table(numbered(0..20), NUMBERED_COLUMNS, "").await;
     refuse(&fixture.proxy, |request| {
