@@ -66,9 +66,9 @@ impl Feature {
     /// The newer functions that a query calls.
     pub(crate) fn functions_in(query: &str) -> Vec<Self> {
         let tokens = tokenize(query).unwrap_or_default();
-        // This crate passes `true` as a last argument only to ignore case.
+        // This crate passes `true` after a parameter only to ignore case. A custom query has none.
         let ignores_case = |window: &[Token<'_>]| {
-            window[0].text == "," && window[1].is("true") && window[2].text == ")"
+            window[0].text.starts_with('@') && window[1].text == "," && window[2].is("true")
         };
         present([
             (Self::IsInteger, count(&tokens, &["IS_INTEGER"]) > 0),

@@ -10,15 +10,13 @@ use crate::cosmos::admin::resources::Admin;
 use crate::cosmos::container::{Container, ContainerDetails};
 use crate::cosmos::documents::changes::{Position, Start};
 use crate::cosmos::documents::client::DocumentClient;
-use crate::cosmos::documents::headers::Freshness;
-use crate::cosmos::documents::pages::{Pages, Scope};
+
 use crate::cosmos::location::Location;
 use crate::cosmos::range::HashRange;
 use crate::cosmos::status::Status;
 use crate::cosmos::transport::client::AccountClient;
 use crate::error::{Error, ErrorKind, Result};
 use crate::options::{ChangeFeedMode, key};
-use crate::query::sql::Query;
 
 /// The most databases that are searched for a container.
 const MAX_DATABASES: usize = 20;
@@ -117,14 +115,14 @@ async fn check_consistency(
     let mut plain_options = options.without(key::CONSISTENCY);
     plain_options.reads_before_write = true;
     let plain = new_client(plain_options);
-    match query_unused_key(&client).await {
+    match client.probe_plain_query().await {
         Ok(()) => report.pass(
             "consistency",
             "the service takes the consistency that reads ask for",
         ),
         Err(error)
             if error.status().is_some_and(Status::is_refusal_code)
-                && query_unused_key(&plain).await.is_ok() =>
+                && plain.probe_plain_query().await.is_ok() =>
         {
             let cure = "Set read.consistencyStrategy to Default";
             report.fail("consistency", error.to_string(), cure);
@@ -134,15 +132,6 @@ async fn check_consistency(
         Err(_) => {}
     }
     client
-}
-
-async fn query_unused_key(client: &Arc<DocumentClient>) -> Result<()> {
-    let (query, scope) = (
-        Query::verbatim("SELECT c.id FROM c"),
-        Scope::PartitionKey(client.unused_key()?),
-    );
-    let mut pages = Pages::open(client, query.body(), &scope, Freshness::Configured).await?;
-    pages.next(1).await.map(drop)
 }
 
 /// Takes a sample, and reads the end of the change feed. A role grants the two separately.

@@ -1,8 +1,8 @@
 //! Finds out whether a request was refused for a feature that the account lacks.
 //!
 //! A refusal may be about one query or one document, and the plain way can cost far more. So the
-//! session gives a feature up only after the simplest request with that feature is refused too. A
-//! probe matches no document, and is sent once.
+//! session gives a feature up only after the simplest request with that feature is refused too, and
+//! a plain query is not. A probe matches no document, and is sent once.
 
 use std::sync::Arc;
 
@@ -48,6 +48,8 @@ impl DocumentClient {
                 match Box::pin(self.probe(feature)).await {
                     Ok(()) => Ok(None),
                     Err(error) if error.status().is_some_and(Status::is_refusal_code) => {
+                        // A wrong option can have every request refused, whatever its features.
+                        Box::pin(self.probe_plain_query()).await?;
                         self.warn_of_refusal(feature, &error);
                         Ok(Some(error))
                     }
@@ -127,6 +129,11 @@ impl DocumentClient {
                 RangeQueryStep::Page(_) | RangeQueryStep::Done => return Ok(()),
             }
         }
+    }
+
+    /// Sends a query that needs no feature.
+    pub(in crate::cosmos) async fn probe_plain_query(self: &Arc<Self>) -> Result<()> {
+        self.probe_function("IS_DEFINED(c.id)").await
     }
 
     async fn probe_function(self: &Arc<Self>, condition: &str) -> Result<()> {

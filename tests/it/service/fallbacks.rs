@@ -216,3 +216,21 @@ async fn one_refused_request_does_not_cost_the_session_its_fast_paths() {
         .await;
     assert!(log.requests.iter().any(Request::is_bulk));
 }
+
+#[tokio::test]
+async fn a_wrong_option_does_not_cost_the_session_its_fast_paths() {
+    let fixture = Fixture::with_table(numbered(0..20), NUMBERED_COLUMNS, "").await;
+    refuse(&fixture.proxy, |request| {
+        request.header("x-ms-cosmos-workload-id").is_some()
+    });
+    fixture
+        .run(r#"SET cosmos.additionalHeaders = '{"x-ms-cosmos-workload-id": 1}'"#)
+        .await;
+    assert_contains(
+        &fixture.error("SELECT count(*) FROM t").await,
+        &["Not supported here"],
+    );
+    fixture.run("RESET cosmos.additionalHeaders").await;
+    let (rows, usage) = fixture.rows_and_usage("SELECT count(*) FROM t").await;
+    assert_eq!((rows, usage.documents_loaded), (json!([[20]]), 0));
+}
