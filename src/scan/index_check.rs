@@ -124,9 +124,10 @@ fn widen(field: &FieldRef, path: &[String], name: &str) -> FieldRef {
     Arc::new(field.as_ref().clone().with_data_type(data_type))
 }
 
-/// The newer functions that a question's query calls.
-fn functions_of(question: &Contradiction) -> Vec<Feature> {
-    Feature::functions_in(&Query::select("*", &question.predicate()).text)
+/// A query for at least the examples of some questions, which calls no `refused` function.
+fn query_for<'a>(questions: impl Iterator<Item = &'a Contradiction>, refused: &[Feature]) -> Query {
+    let filter = Predicate::any(questions.map(Contradiction::predicate));
+    Query::select("*", &filter.without_features(refused))
 }
 
 /// A check in progress.
@@ -163,21 +164,25 @@ impl Check<'_> {
         Ok(true)
     }
 
-    /// Like [`Self::ask`], and goes on without the questions that need a function which the account
-    /// refuses.
+    /// Like [`Self::ask`], and starts again without a function that the account turns out to refuse.
     async fn ask_as_supported(
         &self,
         questions: &[Contradiction],
         hash_range: &HashRange,
     ) -> Result<bool> {
         loop {
-            let asked = self.still_open(questions);
-            let error = match self.ask(questions, hash_range).await {
+            let refused = self.client.refused_features();
+            let error = match self.ask(questions, hash_range, &refused).await {
                 Err(error) if error.status().is_some_and(Status::is_refusal_code) => error,
                 outcome => return outcome,
             };
-            let suspects: Vec<Feature> = asked.into_iter().flat_map(functions_of).collect();
-            if self.client.find_refusal(&suspects).await?.is_none() {
+            let sent = query_for(questions.iter(), &refused);
+            if self
+                .client
+                .find_refusal(&Feature::functions_in(&sent.text))
+                .await?
+                .is_none()
+            {
                 return Err(error);
             }
         }
@@ -185,15 +190,19 @@ impl Check<'_> {
 
     /// Asks one range until it has no example for a question that is still open. Returns `false` if
     /// the limits stopped it.
-    async fn ask(&self, questions: &[Contradiction], hash_range: &HashRange) -> Result<bool> {
+    async fn ask(
+        &self,
+        questions: &[Contradiction],
+        hash_range: &HashRange,
+        refused: &[Feature],
+    ) -> Result<bool> {
         let scope = Scope::HashRange(hash_range.clone());
         loop {
             let open = self.still_open(questions);
             if open.is_empty() {
                 return Ok(true);
             }
-            let filter = Predicate::any(open.iter().map(|question| question.predicate()));
-            let body = Query::select("*", &filter).body();
+            let body = query_for(open.iter().copied(), refused).body();
             let mut pages = Pages::open(self.client, body, &scope, Freshness::Configured).await?;
             // Once a question is answered, the query starts again without it.
             loop {
@@ -212,20 +221,10 @@ impl Check<'_> {
     }
 
     fn still_open<'a>(&self, questions: &'a [Contradiction]) -> Vec<&'a Contradiction> {
-        let (found, refused) = (lock(&self.found), self.client.refused_features());
+        let found = lock(&self.found);
         let is_open =
             |question: &&Contradiction| !found.iter().any(|(known, _)| known == *question);
-        let can_be_asked = |question: &&Contradiction| {
-            refused.is_empty()
-                || !functions_of(question)
-                    .iter()
-                    .any(|used| refused.contains(used))
-        };
-        questions
-            .iter()
-            .filter(is_open)
-            .filter(can_be_asked)
-            .collect()
+        questions.iter().filter(is_open).collect()
     }
 
     fn is_within_limits(&self) -> bool {

@@ -120,27 +120,32 @@ async fn reads_do_without_each_feature() {
 }
 
 #[tokio::test]
-async fn inference_does_without_a_newer_function() {
-    let fixture = Fixture::with_container(numbered(0..5)).await;
-    refuse(&fixture.proxy, |request| {
-        request.query_text().contains("IS_INTEGER")
-    });
-    fixture
-        .db
-        .upsert("t", &[json!({ "id": "x", "pk": "x", "n": "text" })])
-        .await;
-    fixture.declare_table("", SAMPLE_FIRST_TWO).await;
-    assert_eq!(fixture.scalar("SELECT sum(n) FROM t").await, 10);
-    assert_one_refusal("IS_INTEGER");
-
-    let fixture = Fixture::with_container(numbered(0..50)).await;
-    refuse(&fixture.proxy, |request| {
-        request.query_text().contains("IS_INTEGER")
-    });
-    fixture
-        .declare_table("", "'read.inferSchema.samplingSize' '4'")
-        .await;
-    assert_one_refusal("IS_INTEGER");
+async fn inference_finds_the_same_types_without_a_newer_function() {
+    let mut documents = numbered(0..30);
+    for (n, document) in documents.iter_mut().enumerate() {
+        document["list"] = json!([n]);
+    }
+    documents.push(json!({ "id": "x", "pk": "x", "n": 0.5, "list": [0.5] }));
+    let fixture = Fixture::with_container(documents).await;
+    type Refuses = fn(&Request) -> bool;
+    let features: [(&str, Refuses); 2] = [
+        ("IS_INTEGER", |request| {
+            request.query_text().contains("IS_INTEGER")
+        }),
+        ("EXISTS", |request| request.query_text().contains("EXISTS")),
+    ];
+    for (feature, is_refused) in features {
+        refuse(&fixture.proxy, is_refused);
+        let session = Session::new(fixture.options());
+        session
+            .declare_table("", "'read.inferSchema.samplingSize' '4'")
+            .await;
+        let sums = session
+            .sorted_rows("SELECT sum(n), sum(list[1]) FROM t")
+            .await;
+        assert_eq!(sums, json!([[435.5, 435.5]]), "{feature}");
+        assert_one_refusal(feature);
+    }
 }
 
 #[tokio::test]
