@@ -15,6 +15,9 @@ pub(crate) struct Grouping {
     /// the distinct item 0 of the SELECT list, `v0` is the value, `n0` counts the inputs, and `m0`
     /// counts those that are numbers.
     pub(crate) partial_queries: Vec<String>,
+    /// A query with no aggregate, for an account that refuses those. It has a row for each input, in
+    /// the form of a partial result.
+    pub(crate) plain_query: String,
     /// The number of GROUP BY expressions.
     pub(super) keys: usize,
     pub(super) columns: Vec<Column>,
@@ -54,12 +57,10 @@ impl Grouping {
             });
         }
         let keys: Vec<String> = split_list(clauses.group_by).map(tokens_to_text).collect();
+        let source = tokens_to_text(clauses.source);
         Ok(Self {
-            partial_queries: partial_queries(
-                &tokens_to_text(clauses.source),
-                &keys,
-                &distinct_items,
-            ),
+            partial_queries: partial_queries(&source, &keys, &distinct_items),
+            plain_query: plain_query(&source, &keys, &distinct_items),
             keys: keys.len(),
             columns,
             is_value: clauses.is_value,
@@ -85,6 +86,28 @@ fn function_and_argument(expression: &[Token<'_>]) -> Result<(Option<&'static st
     }
 }
 
+/// Writes the query that gives the partial result of each single input.
+fn plain_query(source: &str, keys: &[String], items: &IndexSet<(Option<&str>, String)>) -> String {
+    let mut list = named_keys(keys);
+    for (at, (function, argument)) in items.iter().enumerate() {
+        if function.is_some() {
+            list.push(format!("(IS_DEFINED({argument}) ? 1 : 0) AS n{at}"));
+        }
+        if *function == Some("SUM") {
+            list.push(format!("(IS_NUMBER({argument}) ? 1 : 0) AS m{at}"));
+        }
+        if *function != Some("COUNT") {
+            list.push(format!("{argument} AS v{at}"));
+        }
+    }
+    format!("SELECT {} {source}", list.join(", "))
+}
+
+fn named_keys(keys: &[String]) -> Vec<String> {
+    let named = |(at, key): (usize, &String)| format!("{key} AS k{at}");
+    keys.iter().enumerate().map(named).collect()
+}
+
 /// Writes the queries for the partial results of `items`. Each has the keys and the items that are
 /// not aggregates.
 fn partial_queries(
@@ -92,8 +115,7 @@ fn partial_queries(
     keys: &[String],
     items: &IndexSet<(Option<&str>, String)>,
 ) -> Vec<String> {
-    let named_key = |(at, key): (usize, &String)| format!("{key} AS k{at}");
-    let mut common: Vec<String> = keys.iter().enumerate().map(named_key).collect();
+    let mut common = named_keys(keys);
     let mut lists: Vec<Vec<String>> = vec![Vec::new()];
     for (at, (function, argument)) in items.iter().enumerate() {
         let mut aggregates = vec![format!("COUNT({argument}) AS n{at}")];

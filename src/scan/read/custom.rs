@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::demand::Demand;
 use super::pages::{FetchStream, Fetched, Reader, deferred_stream};
-use crate::cosmos::{DocumentClient, HashRange, Page, Pages, PartialResults, Scope};
+use crate::cosmos::{DocumentClient, Freshness, HashRange, Page, Pages, PartialResults, Scope};
 use crate::error::{Error, Result, invalid};
 use crate::json::documents::Documents;
 use crate::query::custom::{CustomQuery, Grouping, Groups, MergeStrategy, VALUE_COLUMN};
@@ -96,12 +96,6 @@ async fn merge_groups(
     grouping: &Grouping,
     memory: Option<&MemoryReservation>,
 ) -> Result<Vec<Value>> {
-    let too_large = || {
-        invalid!(
-            "the groups of the custom query do not fit in memory: use GROUP BY in SQL, which can \
-             spill"
-        )
-    };
     let query_range = |(hash_range, query): (HashRange, &String)| {
         let query = sql::Query::verbatim(query);
         async move {
@@ -138,14 +132,48 @@ async fn merge_groups(
                     }
                 }
             }
+            PartialResults::Refused(refusal) if refusal.is_reported => {
+                drop((results, groups));
+                return merge_inputs(client, grouping, memory).await;
+            }
             PartialResults::Refused(refusal) => return Err(refusal.error),
             PartialResults::TooLarge => return Err(too_large()),
         }
-        if memory.is_some_and(|memory| memory.try_resize(groups.len() * GROUP_BYTES).is_err()) {
-            return Err(too_large());
+        reserve(memory, &groups)?;
+    }
+    Ok(groups.finish())
+}
+
+/// Like [`merge_groups`], for an account that refuses the partial queries: it fetches their inputs.
+async fn merge_inputs(
+    client: &Arc<DocumentClient>,
+    grouping: &Grouping,
+    memory: Option<&MemoryReservation>,
+) -> Result<Vec<Value>> {
+    let mut groups = Groups::new(grouping);
+    for hash_range in hash_ranges_to_read(&client.container, &client.options)? {
+        let body = sql::Query::verbatim(&grouping.plain_query).body();
+        let scope = Scope::HashRange(hash_range);
+        let mut pages = Pages::open(client, body, &scope, Freshness::Configured).await?;
+        while let Some(page) = pages.next(client.options.read().page_size).await? {
+            for input in &page.documents.parse()? {
+                groups.add(input);
+            }
+            reserve(memory, &groups)?;
         }
     }
     Ok(groups.finish())
+}
+
+fn reserve(memory: Option<&MemoryReservation>, groups: &Groups<'_>) -> Result<()> {
+    let resize = |memory: &MemoryReservation| memory.try_resize(groups.len() * GROUP_BYTES);
+    memory.map_or(Ok(()), resize).map_err(|_| too_large())
+}
+
+fn too_large() -> Error {
+    invalid!(
+        "the groups of the custom query do not fit in memory: use GROUP BY in SQL, which can spill"
+    )
 }
 
 /// Wraps each result of a `SELECT VALUE` that is not an object in an object with the single

@@ -239,3 +239,29 @@ async fn a_wrong_option_does_not_cost_the_session_its_fast_paths() {
     let (rows, usage) = fixture.rows_and_usage("SELECT count(*) FROM t").await;
     assert_eq!((rows, usage.documents_loaded), (json!([[20]]), 0));
 }
+
+#[tokio::test]
+async fn a_custom_aggregate_is_merged_from_its_inputs() {
+    let fixture = Fixture::with_container(documents()).await;
+    let columns = "g VARCHAR, n BIGINT, counted BIGINT, total DOUBLE, mean DOUBLE, least VARCHAR";
+    let aggregates = "COUNT(1) AS n, COUNT(c.at) AS counted, SUM(c.n) AS total, AVG(c.n) AS mean, MIN(c.at) AS least";
+    for query in [
+        format!("SELECT c.g, {aggregates} FROM c GROUP BY c.g"),
+        format!("SELECT {aggregates} FROM c WHERE c.n < 20"),
+        format!("SELECT {aggregates} FROM c WHERE c.n < 0"),
+    ] {
+        let options = format!("'read.customQuery' '{query}'");
+        fixture.proxy.clear_script();
+        fixture.declare_table(columns, &options).await;
+        let expected = fixture.sorted_rows("SELECT * FROM t").await;
+        refuse(&fixture.proxy, is_direct);
+        let session = Session::new(fixture.options());
+        session.declare_table(columns, &options).await;
+        assert_eq!(
+            session.sorted_rows("SELECT * FROM t").await,
+            expected,
+            "{query}"
+        );
+        assert_one_refusal("a query to one range");
+    }
+}
