@@ -16,7 +16,7 @@ use crate::cosmos::network::Network;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::client::AccountClient;
-use crate::cosmos::transport::outage::Reachability;
+
 use crate::cosmos::transport::reply::{Reply, reason_from_body};
 use crate::error::{Error, Result, invalid};
 use crate::options::{AuthType, key};
@@ -47,7 +47,6 @@ pub(crate) struct Management<'a> {
     http: Arc<dyn HttpClient>,
     /// The timeout of one request.
     timeout: Duration,
-    reachability: Reachability,
 }
 
 impl<'a> Management<'a> {
@@ -100,7 +99,6 @@ impl<'a> Management<'a> {
             tokens: Arc::clone(tokens),
             http,
             timeout: options.client().request_timeout,
-            reachability: Reachability::default(),
         }))
     }
 
@@ -281,10 +279,10 @@ impl<'a> Management<'a> {
             .fixed(MAX_RETRIES);
         let response = self
             .client
-            .with_policy(policy, &self.reachability, attempt)
+            .with_policy(policy, &self.client.management_reachability, attempt)
             .await;
         if response.is_ok() {
-            self.reachability.record_answer();
+            self.client.management_reachability.record_answer();
         }
         response.map_err(|reply| request_error(&reply, action))
     }

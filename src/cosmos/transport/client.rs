@@ -52,6 +52,8 @@ pub(crate) struct AccountClient {
     pub(crate) rest: RestClient,
     /// Whether the account's regional endpoints have answered.
     pub(crate) reachability: Reachability,
+    /// Whether the management API has.
+    pub(crate) management_reachability: Reachability,
     pub(crate) refusals: Refusals,
     /// When the current interval of sampled diagnostics began, and its requests so far.
     pub(crate) logged_requests: Mutex<(Instant, usize)>,
@@ -76,6 +78,7 @@ impl AccountClient {
         Ok(Self {
             rest: RestClient::new(options, &endpoint, &credential),
             reachability: Reachability::default(),
+            management_reachability: Reachability::default(),
             refusals: Refusals::default(),
             logged_requests: Mutex::new((Instant::now(), 0)),
             warm_up: containers_to_warm_up(options)?,

@@ -28,8 +28,15 @@ impl Reachability {
     }
 
     /// Whether a failure looks like a wrong address: no answer, from a service that never gave one.
+    /// A proxy's own error page is no answer.
     pub(super) fn is_unreached(&self, reply: &Reply) -> bool {
-        reply.status.is_network_failure() && !self.has_answered.load(Ordering::Relaxed)
+        let is_from_proxy = || {
+            reply.status.is_outage()
+                && reply.failure.is_none()
+                && reply.bytes().trim_ascii_start().starts_with(b"<")
+        };
+        !self.has_answered.load(Ordering::Relaxed)
+            && (reply.status.is_network_failure() || is_from_proxy())
     }
 
     /// Logs that requests are waiting for an outage to end, at most once in ten seconds.

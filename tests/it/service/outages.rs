@@ -172,12 +172,18 @@ async fn an_interrupt_ends_the_wait() {
 #[tokio::test]
 async fn an_address_that_never_answered_is_not_waited_for() {
     let fixture = Fixture::with_container(Vec::new()).await;
-    fixture.proxy.script_all(|_| async { None });
-    assert_contains(
-        &fixture.error("SELECT * FROM cosmos.db.t").await,
-        &["cannot connect to"],
-    );
-    assert!(!take_logs().contains("waiting"));
+    let error_page =
+        Reply::error(Status::SERVICE_UNAVAILABLE, "").with_raw_body("<html>No such host</html>");
+    for reply in [None, Some(error_page)] {
+        fixture
+            .proxy
+            .script_all(move |_| std::future::ready(reply.clone()));
+        assert_contains(
+            &fixture.error("SELECT * FROM cosmos.db.t").await,
+            &["cannot connect to"],
+        );
+        assert!(!take_logs().contains("waiting"));
+    }
 }
 
 #[tokio::test]
