@@ -344,7 +344,12 @@ impl<'a> Dispatcher<'a> {
         for (mut job, outcome) in jobs.into_iter().zip(&outcomes) {
             // A point request gets the driver's routing and a response of its own, which can be
             // large.
-            if is_batch_rejected || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE {
+            let is_passing =
+                outcome.status.is_transient() || outcome.status.code() == code::UNAUTHORIZED;
+            let must_stay_in_bulk = job.address.key.is_empty && is_passing;
+            if (is_batch_rejected && !must_stay_in_bulk)
+                || outcome.status == Status::BATCH_RESPONSE_TOO_LARGE
+            {
                 job.needs_point_request = true;
                 retries.push(job);
             } else if let Some(pause) = self.progress.delay_before_retry(&mut job, outcome) {

@@ -1,7 +1,7 @@
 //! Tests that requests keep to the service's rules and limits.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use serde_json::json;
@@ -262,25 +262,33 @@ async fn migrated_container(options: &str) -> Fixture {
         .map(|n| json!({ "id": n.to_string(), "n": n }))
         .collect();
     fixture.db.upsert("t", &documents).await;
-    fixture.proxy.script_all(|mut request| async move {
-        if request.kind() == RequestKind::Write {
-            let body = String::from_utf8(request.body.to_vec()).unwrap();
-            assert!(
-                !body.contains("[{}]")
-                    && request.header("x-ms-documentdb-partitionkey") != Some("[{}]")
-            );
-            // The emulator knows such documents by the other spelling.
-            request.body = body
-                .replace(r#""partitionKey":"[]""#, r#""partitionKey":"[{}]""#)
-                .into();
+    // The first write meets a failover.
+    let is_first_write = Arc::new(AtomicBool::new(true));
+    fixture.proxy.script_all(move |mut request| {
+        let is_first_write = Arc::clone(&is_first_write);
+        async move {
+            if request.kind() == RequestKind::Write {
+                if is_first_write.swap(false, Ordering::Relaxed) {
+                    return Some(Reply::error(Status::WRITE_FORBIDDEN, "Failing over"));
+                }
+                let body = String::from_utf8(request.body.to_vec()).unwrap();
+                assert!(
+                    !body.contains("[{}]")
+                        && request.header("x-ms-documentdb-partitionkey") != Some("[{}]")
+                );
+                // The emulator knows such documents by the other spelling.
+                request.body = body
+                    .replace(r#""partitionKey":"[]""#, r#""partitionKey":"[{}]""#)
+                    .into();
+            }
+            let reply = request.forward().await;
+            let mut body = reply.json();
+            if request.kind() != RequestKind::Metadata || body["id"] != "t" {
+                return Some(reply);
+            }
+            body["partitionKey"]["systemKey"] = true.into();
+            Some(reply.with_body(&body))
         }
-        let reply = request.forward().await;
-        let mut body = reply.json();
-        if request.kind() != RequestKind::Metadata || body["id"] != "t" {
-            return Some(reply);
-        }
-        body["partitionKey"]["systemKey"] = true.into();
-        Some(reply.with_body(&body))
     });
     fixture.declare_table("id VARCHAR, n BIGINT", options).await;
     fixture
