@@ -173,6 +173,12 @@ impl Status {
         self.is_timeout_or_server_error() && self != Self::NOT_CONNECTED
     }
 
+    /// Like [`Self::may_be_applied`], but not for the service's own 503, after which that is unlikely.
+    pub(crate) fn has_unknown_outcome(self) -> bool {
+        self.may_be_applied()
+            && (self.is_network_failure() || self.code() != code::SERVICE_UNAVAILABLE)
+    }
+
     fn is_timeout_or_server_error(self) -> bool {
         matches!(
             self.code(),

@@ -228,7 +228,7 @@ impl AccountClient {
                 Err(reply) => reply,
             };
             reply.was_resent |= may_be_applied;
-            may_be_applied = reply.was_resent || reply.status.may_be_applied();
+            may_be_applied = reply.was_resent || reply.status.has_unknown_outcome();
             if service.is_unreached(&reply) {
                 if was_unreached || started.elapsed() > QUICK_FAILURE {
                     return Err(reply);

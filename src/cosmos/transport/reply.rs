@@ -105,11 +105,15 @@ fn was_resent(diagnostics: &DiagnosticsContext) -> bool {
     let Some((last, earlier)) = attempts.split_last() else {
         return false;
     };
-    // A request for documents may have had to fetch metadata first.
     earlier.iter().any(|attempt| {
-        (attempt.pipeline_type().is_data_plane() || !last.pipeline_type().is_data_plane())
-            && attempt.request_sent().may_have_been_sent()
-            && from_driver_status(*attempt.status()).may_be_applied()
+        let status = from_driver_status(*attempt.status());
+        let is_in_doubt = if attempt.pipeline_type().is_data_plane() {
+            status.may_be_applied()
+        } else {
+            // A request for documents may have had to fetch metadata first.
+            !last.pipeline_type().is_data_plane() && status.has_unknown_outcome()
+        };
+        is_in_doubt && attempt.request_sent().may_have_been_sent()
     })
 }
 
