@@ -15,7 +15,7 @@ use crate::cosmos::documents::pages::{Pages, Scope};
 use crate::cosmos::documents::range_query::{RangeQuery, RangeQueryStep};
 use crate::cosmos::status::Status;
 use crate::error::{Error, Result};
-use crate::json::documents::parse;
+
 use crate::query::sql::Query;
 
 /// A query that needs more pages is taken never to end.
@@ -52,19 +52,34 @@ pub(super) async fn check(client: &Arc<DocumentClient>, sample: &Sample, report:
             Ok(answer) if assumption.expected.is_met_by(&answer.rows) => {
                 report_loads(name, &assumption, &answer, report);
             }
-            Ok(answer) if answer.was_repartitioned || has_changed(client, sample).await => {
-                report.skip(
-                    name,
-                    "the sampled documents changed meanwhile: run the check again",
-                );
-            }
-            Ok(_) => report.fail(
+            Ok(answer) if answer.was_repartitioned => report.skip(
                 name,
-                "the answer differs from the one worked out from the documents",
-                "Set read.pushdown.enabled to false, and report this output as a bug",
+                "the range split or merged meanwhile: run the check again",
             ),
+            Ok(_) => report_difference(name, has_changed(client, sample).await, report),
             Err(error) => report_error(name, &assumption, &error, report),
         }
+    }
+}
+
+/// Reports an answer that is not the expected one. It is wrong unless the sample has changed.
+fn report_difference(name: &'static str, has_changed: Result<bool>, report: &mut Report<'_>) {
+    const DETAIL: &str = "the answer differs from the one worked out from the documents";
+    match has_changed {
+        Ok(true) => report.skip(
+            name,
+            "the sampled documents changed meanwhile: run the check again",
+        ),
+        Ok(false) => report.fail(
+            name,
+            DETAIL,
+            "Set read.pushdown.enabled to false, and report this output as a bug",
+        ),
+        Err(_) => report.warn(
+            name,
+            DETAIL,
+            "They may have changed, and could not be read again: run the check again",
+        ),
     }
 }
 
@@ -95,7 +110,7 @@ fn report_error(
     if matches!(error, Error::CostCap { .. }) {
         return report.skip(name, "the check has spent its request units");
     }
-    let detail = without_values(error, &assumption.query);
+    let detail = without_text(error);
     match assumption.if_refused {
         _ if !error.status().is_some_and(Status::is_refusal_code) => {
             report.fail(
@@ -116,30 +131,25 @@ fn report_error(
     }
 }
 
-/// An error's message, or only its status if the service has quoted a value from a document.
-fn without_values(error: &Error, query: &Query) -> String {
-    let (message, body) = (
-        error.to_string(),
-        parse::<Value>(&query.body()).unwrap_or_default(),
-    );
-    let is_quoted = |parameter: &Value| match &parameter["value"] {
-        Value::String(text) => message.contains(text),
-        value => message.contains(&value.to_string()),
-    };
-    match error.status() {
-        Some(status)
-            if body["parameters"]
-                .as_array()
-                .is_some_and(|all| all.iter().any(is_quoted)) =>
-        {
-            format!("the query failed with status {status}")
-        }
-        _ => message,
+/// Describes an error without the service's text, which may quote names and values from a document.
+fn without_text(error: &Error) -> String {
+    match error {
+        Error::Service {
+            status,
+            sub_status,
+            activity_id,
+            ..
+        } => format!(
+            "the query failed with status {} (activity id {})",
+            Status(*status, *sub_status),
+            activity_id.as_deref().unwrap_or("unknown")
+        ),
+        _ => "the answer cannot be read".to_owned(),
     }
 }
 
 /// Whether a sampled document has been changed or deleted since it was read.
-async fn has_changed(client: &Arc<DocumentClient>, sample: &Sample) -> bool {
+async fn has_changed(client: &Arc<DocumentClient>, sample: &Sample) -> Result<bool> {
     let etags = |sample: &Sample| -> BTreeSet<String> {
         sample
             .documents
@@ -147,9 +157,7 @@ async fn has_changed(client: &Arc<DocumentClient>, sample: &Sample) -> bool {
             .map(|document| document.etag.clone())
             .collect()
     };
-    Sample::take(client)
-        .await
-        .is_ok_and(|again| etags(&again) != etags(sample))
+    Ok(etags(&Sample::take(client).await?) != etags(sample))
 }
 
 /// Reads all the pages of a query, without any of the fallbacks that a statement has.
