@@ -265,7 +265,8 @@ impl fmt::Debug for Container {
     }
 }
 
-/// Asks for a container's ranges over REST to learn why the driver has none, since it gives no reason.
+/// Asks for a container's ranges over REST to learn why the driver has none, since it gives no
+/// reason.
 async fn why_ranges_are_missing(account_client: &AccountClient, location: &Location) -> Reply {
     match account_client.rest.get_ranges(location).await {
         reply if reply.status.is_success() => Reply::failed(

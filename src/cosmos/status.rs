@@ -173,7 +173,8 @@ impl Status {
         self.is_timeout_or_server_error() && self != Self::NOT_CONNECTED
     }
 
-    /// Like [`Self::may_be_applied`], but not for the service's own 503, after which that is unlikely.
+    /// Like [`Self::may_be_applied`], but not for the service's own 503, after which that is
+    /// unlikely.
     pub(crate) fn has_unknown_outcome(self) -> bool {
         self.may_be_applied()
             && (self.is_network_failure() || self.code() != code::SERVICE_UNAVAILABLE)
@@ -243,7 +244,8 @@ impl Status {
         }
     }
 
-    /// Advice for the user about a request that failed with this status, for the service's `reason`.
+    /// Advice for the user about a request that failed with this status, for the service's
+    /// `reason`.
     pub(crate) fn hint(self, reason: &str) -> Option<&'static str> {
         Some(match self {
             _ if self.is_wrong_clock(reason) => {

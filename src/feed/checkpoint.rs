@@ -74,7 +74,8 @@ impl Checkpoint {
             return at_start(0);
         };
         let saved = Self::parse(&file, folder)?;
-        // The checkpoint of a container with another name is still in use, and must not be replaced.
+        // The checkpoint of a container with another name is still in use, and must not be
+        // replaced.
         if options.change_feed().ignores_other_checkpoint
             && saved.container_rid != container.rid()
             && saved.container == container.location.to_string()

@@ -1,5 +1,5 @@
-//! The Spark connector's options that have no meaning here. They are accepted with a notice, so that
-//! a job's options can be pasted as they are.
+//! The Spark connector's options that have no meaning here. They are accepted with a notice, so
+//! that a job's options can be pasted as they are.
 
 use super::definition::{Definition, Kind, OptionKey};
 

@@ -1,8 +1,8 @@
 //! Options: their names, defaults and checks, and their typed values.
 //!
-//! `table.rs` lists the options, and `ignored.rs` those without effect. Code reads one through its section, as in
-//! `options.read().page_size`, and uses the constants in [`key`] to name it in a message or to ask
-//! whether the user has set it.
+//! `table.rs` lists the options, and `ignored.rs` those without effect. Code reads one through its
+//! section, as in `options.read().page_size`, and uses the constants in [`key`] to name it in a
+//! message or to ask whether the user has set it.
 
 mod choices;
 mod compare;

@@ -164,7 +164,8 @@ impl Check<'_> {
         Ok(true)
     }
 
-    /// Like [`Self::ask`], and starts again without a function that the account turns out to refuse.
+    /// Like [`Self::ask`], and starts again without a function that the account turns out to
+    /// refuse.
     async fn ask_as_supported(
         &self,
         questions: &[Contradiction],

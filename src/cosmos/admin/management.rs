@@ -50,8 +50,9 @@ pub(crate) struct Management<'a> {
 }
 
 impl<'a> Management<'a> {
-    /// Returns `None` if the request should go to the data plane: under a key, or under a token with
-    /// no subscription. Fabric and the emulators take that, and Azure refuses it with 403/5300.
+    /// Returns `None` if the request should go to the data plane: under a key, or under a token
+    /// with no subscription. Fabric and the emulators take that, and Azure refuses it with
+    /// 403/5300.
     pub(crate) fn if_needed(client: &'a AccountClient) -> Result<Option<Self>> {
         let (options, sign_in) = (&client.options, client.options.sign_in());
         let Credential::Token(tokens) = &client.credential else {
@@ -200,7 +201,8 @@ impl<'a> Management<'a> {
         for (progress, url) in sources {
             let Some(url) = url else { continue };
             match self.poll(progress, &url, &accepted, action).await {
-                // The first URL is under the subscription, where a role on the account has no right.
+                // The first URL is under the subscription, where a role on the account has no
+                // right.
                 Err(error) if error.status() == Some(code::FORBIDDEN) => was_refused = true,
                 outcome => return outcome,
             }

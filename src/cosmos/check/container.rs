@@ -98,8 +98,8 @@ async fn first_container(account: &Arc<AccountClient>) -> Result<Option<Location
     Ok(None)
 }
 
-/// Tries the header that chooses a read's consistency. If it is refused, the client that is returned
-/// does without it.
+/// Tries the header that chooses a read's consistency. If it is refused, the client that is
+/// returned does without it.
 async fn check_consistency(
     container: &Arc<Container>,
     report: &mut Report<'_>,

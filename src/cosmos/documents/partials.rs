@@ -26,7 +26,8 @@ pub(crate) enum PartialResults {
 /// The result of asking [`PartialPages`] for its next page.
 pub(crate) enum PartialStep {
     Page(Page),
-    /// A range has split or merged. The query starts again, so the caller must drop the pages so far.
+    /// A range has split or merged. The query starts again, so the caller must drop the pages so
+    /// far.
     Restarted,
     Done,
     Refused(Refusal),

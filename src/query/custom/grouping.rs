@@ -15,8 +15,8 @@ pub(crate) struct Grouping {
     /// the distinct item 0 of the SELECT list, `v0` is the value, `n0` counts the inputs, and `m0`
     /// counts those that are numbers.
     pub(crate) partial_queries: Vec<String>,
-    /// A query with no aggregate, for an account that refuses those. It has a row for each input, in
-    /// the form of a partial result.
+    /// A query with no aggregate, for an account that refuses those. It has a row for each input,
+    /// in the form of a partial result.
     pub(crate) plain_query: String,
     /// The number of GROUP BY expressions.
     pub(super) keys: usize,

@@ -112,7 +112,8 @@ impl SortedRange {
     }
 }
 
-/// Reads until no range can have another row before the k-th. `reservation` holds the pages' memory.
+/// Reads until no range can have another row before the k-th. `reservation` holds the pages'
+/// memory.
 pub(super) async fn merge(
     reader: &Arc<Reader>,
     sort: &SortKeys,

@@ -1,8 +1,8 @@
 //! The `TableProvider` for a container.
 //!
 //! A SELECT starts here. `supports_filters_pushdown` tells DataFusion which filters the service
-//! applies exactly. `scan` then has `plan_scan` translate the filters and choose the ranges, and returns a
-//! `CosmosScanExec` (in `scan/exec.rs`).
+//! applies exactly. `scan` then has `plan_scan` translate the filters and choose the ranges, and
+//! returns a `CosmosScanExec` (in `scan/exec.rs`).
 //!
 //! Writes normally bypass this provider's hooks: `session/plan_writes.rs` plans them first.
 
