@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, Once, OnceLock};
 
+use super::limits::EXACT_INTEGER_LIMIT;
 use super::path::Path;
 use super::time::{TimeKind, TimeMode};
 use crate::lock::lock;
@@ -74,8 +75,7 @@ impl Encoding {
 
     /// Warns once for each column of an integer beyond 2^53, which the service may round.
     pub(super) fn warn_if_wide(&self, path: &Path, magnitude: u64) {
-        const MAX_EXACT_INTEGER: u64 = 1 << 53;
-        if magnitude > MAX_EXACT_INTEGER
+        if magnitude > EXACT_INTEGER_LIMIT.unsigned_abs()
             && let Some(warned) = &self.wide_integers
             && lock(warned).insert(path.clone())
         {

@@ -15,7 +15,7 @@ use crate::cosmos::documents::pages::{Pages, Scope};
 use crate::cosmos::documents::range_query::{RangeQuery, RangeQueryStep};
 use crate::cosmos::status::Status;
 use crate::error::{Error, Result};
-
+use crate::json::text::exact_integer;
 use crate::query::sql::Query;
 
 /// A query that needs more pages is taken never to end.
@@ -246,10 +246,7 @@ fn has_etag(rows: &[Value], etag: &str) -> bool {
 
 /// A whole number, which the service may write as a double.
 fn integer(value: &Value) -> Option<i64> {
-    value
-        .as_f64()
-        .filter(|number| number.fract() == 0.0)
-        .map(|number| number as i64)
+    value.as_f64().and_then(exact_integer)
 }
 
 fn counts_by_key(counts: impl Iterator<Item = (Option<i64>, i64)>) -> BTreeMap<Option<i64>, i128> {
