@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 /// HTTP status codes, as numbers that can be used in patterns.
 pub(crate) mod code {
@@ -294,6 +294,13 @@ impl Status {
             Self::NOT_CONNECTED | Self::DNS_FAILED => "Check accountEndpoint and the network",
             _ => return None,
         })
+    }
+}
+
+impl Error {
+    /// Whether the server said that it does not take requests of this form.
+    pub(crate) fn is_refusal(&self) -> bool {
+        self.status().is_some_and(Status::is_refusal_code)
     }
 }
 

@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::Value;
 
 use super::known_misfit::KnownMisfit;
-use crate::cosmos::{DocumentClient, Freshness, HashRange, Page, Pages, Scope, Status};
+use crate::cosmos::{DocumentClient, Freshness, HashRange, Page, Pages, Scope};
 use crate::error::{Error, Result, excerpt};
 use crate::json::path::Path;
 use crate::lock::lock;
@@ -58,7 +58,7 @@ pub(crate) async fn check_against_index(
             Ok(false) | Err(Error::CostCap { .. }) => {
                 "it reached its limit on pages or RU".to_owned()
             }
-            Err(error) if error.status().is_some_and(Status::is_refusal_code) => error.to_string(),
+            Err(error) if error.is_refusal() => error.to_string(),
             Err(error) => return Err(error),
         };
         tracing::warn!(
@@ -174,7 +174,7 @@ impl Check<'_> {
         loop {
             let refused = self.client.refused_features();
             let error = match self.ask(questions, hash_range, &refused).await {
-                Err(error) if error.status().is_some_and(Status::is_refusal_code) => error,
+                Err(error) if error.is_refusal() => error,
                 outcome => return outcome,
             };
             let sent = query_for(questions.iter(), &refused);

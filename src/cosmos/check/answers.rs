@@ -112,7 +112,7 @@ fn report_error(
     }
     let detail = without_text(error);
     match assumption.if_refused {
-        _ if !error.status().is_some_and(Status::is_refusal_code) => {
+        _ if !error.is_refusal() => {
             report.fail(
                 name,
                 detail,

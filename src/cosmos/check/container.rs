@@ -13,7 +13,6 @@ use crate::cosmos::documents::client::DocumentClient;
 
 use crate::cosmos::location::Location;
 use crate::cosmos::range::HashRange;
-use crate::cosmos::status::Status;
 use crate::cosmos::transport::client::AccountClient;
 use crate::error::{Error, ErrorKind, Result};
 use crate::options::{ChangeFeedMode, key};
@@ -120,10 +119,7 @@ async fn check_consistency(
             "consistency",
             "the service takes the consistency that reads ask for",
         ),
-        Err(error)
-            if error.status().is_some_and(Status::is_refusal_code)
-                && plain.probe_plain_query().await.is_ok() =>
-        {
+        Err(error) if error.is_refusal() && plain.probe_plain_query().await.is_ok() => {
             let cure = "Set read.consistencyStrategy to Default";
             report.fail("consistency", error.to_string(), cure);
             return plain;

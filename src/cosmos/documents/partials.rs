@@ -8,7 +8,6 @@ use super::page::Page;
 use super::pages::{Pages, Scope};
 use super::probes::Refusal;
 use super::range_query::{RangeQuery, RangeQueryStep};
-use crate::cosmos::status::Status;
 use crate::error::Result;
 use crate::query::feature::Feature;
 use crate::query::sql::Query;
@@ -98,7 +97,7 @@ impl PartialPages {
                 RangeQueryStep::Refused(error) => error,
             },
             Reader::Sdk(pages) => match pages.next(max_items).await {
-                Err(error) if error.status().is_some_and(Status::is_refusal_code) => error,
+                Err(error) if error.is_refusal() => error,
                 page => return Ok(page?.map_or(PartialStep::Done, PartialStep::Page)),
             },
         };

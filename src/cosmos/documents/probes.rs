@@ -15,7 +15,6 @@ use super::operation::{Address, BatchOutcome, Operation, OperationType};
 use super::pages::{Pages, Scope};
 use super::range_query::{RangeQuery, RangeQueryStep};
 use crate::cosmos::range::{HashRange, PartitionKey};
-use crate::cosmos::status::Status;
 use crate::error::{Error, Result};
 use crate::query::feature::Feature;
 use crate::query::predicate::Test;
@@ -47,7 +46,7 @@ impl DocumentClient {
             let probe = || async {
                 match Box::pin(self.probe(feature)).await {
                     Ok(()) => Ok(None),
-                    Err(error) if error.status().is_some_and(Status::is_refusal_code) => {
+                    Err(error) if error.is_refusal() => {
                         // A wrong option can have every request refused, whatever its features.
                         Box::pin(self.probe_plain_query()).await?;
                         self.warn_of_refusal(feature, &error);

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::cosmos::{
-    DocumentClient, Freshness, Page, Pages, RangeQuery, RangeQueryStep, Refusal, Scope, Status,
+    DocumentClient, Freshness, Page, Pages, RangeQuery, RangeQueryStep, Refusal, Scope,
 };
 use crate::error::{Error, Result};
 use crate::query::feature::Feature;
@@ -70,10 +70,7 @@ impl RowQuery {
     /// Like [`Self::request`], and tells a refusal of the first request from other errors.
     async fn step(&mut self, max_rows: usize) -> Result<RangeQueryStep> {
         match self.request(max_rows).await {
-            Err(error)
-                if !self.has_returned_page
-                    && error.status().is_some_and(Status::is_refusal_code) =>
-            {
+            Err(error) if !self.has_returned_page && error.is_refusal() => {
                 Ok(RangeQueryStep::Refused(error))
             }
             outcome => outcome,
