@@ -65,16 +65,19 @@ impl Feature {
 
     /// The newer functions that a query calls.
     pub(crate) fn functions_in(query: &str) -> Vec<Self> {
-        let tokens = tokenize(query).unwrap_or_default();
+        Self::functions_among(&tokenize(query).unwrap_or_default())
+    }
+
+    fn functions_among(tokens: &[Token<'_>]) -> Vec<Self> {
         // This crate passes `true` after a parameter only to ignore case. A custom query has none.
         let ignores_case = |window: &[Token<'_>]| {
             window[0].text.starts_with('@') && window[1].text == "," && window[2].is("true")
         };
         present([
-            (Self::IsInteger, count(&tokens, &["IS_INTEGER"]) > 0),
+            (Self::IsInteger, count(tokens, &["IS_INTEGER"]) > 0),
             (Self::IgnoreCase, tokens.windows(3).any(ignores_case)),
-            (Self::RegexMatch, count(&tokens, &["RegexMatch"]) > 0),
-            (Self::Exists, count(&tokens, &["EXISTS"]) > 0),
+            (Self::RegexMatch, count(tokens, &["RegexMatch"]) > 0),
+            (Self::Exists, count(tokens, &["EXISTS"]) > 0),
         ])
     }
 
@@ -89,7 +92,7 @@ impl Feature {
             (Self::GroupBy, count(&tokens, &["GROUP"]) > 0),
             (Self::OrderBy, count(&tokens, &["ORDER"]) > 0),
         ]);
-        features.extend(Self::functions_in(query));
+        features.extend(Self::functions_among(&tokens));
         features
     }
 }
