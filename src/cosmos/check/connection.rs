@@ -147,7 +147,7 @@ async fn check_regions(
         (None, Some((_, reply)), _) => report.fail_with_reply("regions", reply),
         (_, Some((name, reply)), _) => report.warn(
             "regions",
-            format!("{name} fails: {} (status {})", reply.reason(), reply.status),
+            format!("{name} fails: {}", reply.reason_with_status()),
             reply.hint().unwrap_or("Try again later"),
         ),
         (_, _, Some(name)) => report.warn(

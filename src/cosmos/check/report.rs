@@ -75,7 +75,7 @@ impl<'a> Report<'a> {
     }
 
     pub(super) fn fail_with_reply(&mut self, name: &'static str, reply: &Reply) {
-        let detail = format!("{} (status {})", reply.reason(), reply.status);
+        let detail = reply.reason_with_status();
         self.add(name, CheckStatus::Failed, detail, reply.hint());
     }
 

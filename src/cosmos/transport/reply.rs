@@ -215,9 +215,14 @@ impl Reply {
         http_error(self.source.as_deref()?)?.url()
     }
 
+    /// The reason for a failure, followed by its status.
+    pub(crate) fn reason_with_status(&self) -> String {
+        format!("{} (status {})", self.reason(), self.status)
+    }
+
     /// The reason for a failure, with its status and a hint if there is one.
     pub(crate) fn explanation(&self) -> String {
-        let explanation = format!("{} (status {})", self.reason(), self.status);
+        let explanation = self.reason_with_status();
         match self.hint() {
             Some(hint) => format!("{explanation}. {hint}"),
             None => explanation,
