@@ -16,7 +16,6 @@ use crate::cosmos::network::Network;
 use crate::cosmos::offer::Throughput;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::client::AccountClient;
-
 use crate::cosmos::transport::reply::{Reply, reason_from_body};
 use crate::error::{Error, Result, invalid};
 use crate::options::{AuthType, key};

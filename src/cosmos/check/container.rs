@@ -10,7 +10,6 @@ use crate::cosmos::admin::resources::Admin;
 use crate::cosmos::container::{Container, ContainerDetails};
 use crate::cosmos::documents::changes::{Position, Start};
 use crate::cosmos::documents::client::DocumentClient;
-
 use crate::cosmos::location::Location;
 use crate::cosmos::range::HashRange;
 use crate::cosmos::transport::client::AccountClient;

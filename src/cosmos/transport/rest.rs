@@ -11,7 +11,6 @@ use azure_core::time::{OffsetDateTime, to_rfc7231};
 use azure_data_cosmos_driver::models::CosmosResponseHeaders;
 use bytes::Bytes;
 use reqwest::Method;
-
 use url::Url;
 
 use super::regions::Regions;
