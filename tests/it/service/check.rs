@@ -14,6 +14,17 @@ fn documents() -> Vec<Value> {
     (0..80).map(document).collect()
 }
 
+/// A container of [`documents`] with a two-level key, so that no assumption is skipped.
+async fn hierarchical_fixture() -> Fixture {
+    let fixture = Fixture::empty(1).await;
+    fixture
+        .db
+        .create_container("t", &["/pk", "/g"], json!({}))
+        .await;
+    fixture.db.upsert("t", &documents()).await;
+    fixture
+}
+
 /// Runs the check, and returns its JSON form.
 async fn check(shell: &mut Command) -> Value {
     let output = run_to_exit(shell.args(["check", "--format", "json"])).await;
@@ -74,12 +85,7 @@ async fn the_demo_passes_with_its_flag_on_either_side() {
 
 #[tokio::test]
 async fn every_assumption_is_tried_by_reading_a_few_documents() {
-    let fixture = Fixture::empty(1).await;
-    fixture
-        .db
-        .create_container("t", &["/pk", "/g"], json!({}))
-        .await;
-    fixture.db.upsert("t", &documents()).await;
+    let fixture = hierarchical_fixture().await;
     let report = check(fixture.shell().args(["-o", "diagnostics=feed_details"])).await;
     assert_eq!(steps(&report, "skipped"), ["TLS"], "{report:#}");
     assert_eq!(steps(&report, "ok").len(), 25, "{report:#}");
@@ -207,12 +213,7 @@ async fn a_wrong_answer_fails_and_a_refusal_or_a_higher_cost_warns() {
 
 #[tokio::test]
 async fn no_comparison_passes_on_an_empty_answer() {
-    let fixture = Fixture::empty(1).await;
-    fixture
-        .db
-        .create_container("t", &["/pk", "/g"], json!({}))
-        .await;
-    fixture.db.upsert("t", &documents()).await;
+    let fixture = hierarchical_fixture().await;
     fixture
         .proxy
         .script(RequestKind::Query, |request, _| async move {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::support::process::run_to_exit;
+use crate::support::process::{interrupt, run_to_exit};
 use crate::support::*;
 
 /// The outage that the default options must outlast.
@@ -158,8 +158,7 @@ async fn an_interrupt_ends_the_wait() {
     );
     let shell = fixture.shell().args(["-c", &copy]).spawn().unwrap();
     wait_until(async || failures.load(Ordering::SeqCst) >= 6).await;
-    let pid = nix::unistd::Pid::from_raw(shell.id().unwrap() as i32);
-    nix::sys::signal::kill(pid, nix::sys::signal::SIGINT).unwrap();
+    interrupt(&shell);
     let output = shell.wait_with_output().await.unwrap();
     assert_eq!(output.status.code(), Some(130));
     let stderr = String::from_utf8_lossy(&output.stderr);

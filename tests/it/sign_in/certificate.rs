@@ -9,7 +9,7 @@ use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use rcgen::{Certificate, CertificateParams, KeyPair, PKCS_RSA_SHA256};
 use serde_json::{Value, json};
 
-use super::mock_azure::{MockAzure, SERVICE_PRINCIPAL, entra_session};
+use super::mock_azure::{MockAzure, RESOURCE_GROUP, SERVICE_PRINCIPAL, entra_session};
 use crate::support::*;
 
 fn certificate_for(key: &KeyPair) -> Certificate {
@@ -119,13 +119,15 @@ async fn tokens_are_asked_for_the_scopes_that_the_options_name() {
             "account.azureEnvironment.management.scope",
             "https://management.test/.default",
         ),
-        ("account.subscriptionId", "sub"),
-        ("account.resourceGroupName", "rg"),
     ];
     azure.will_answer(&[(Status::OK, json!({}))]);
-    entra_session(&fixture, &azure, &[SERVICE_PRINCIPAL, scopes].concat())
-        .run("DROP TABLE cosmos.db.t")
-        .await;
+    entra_session(
+        &fixture,
+        &azure,
+        &[&SERVICE_PRINCIPAL[..], &RESOURCE_GROUP, &scopes].concat(),
+    )
+    .run("DROP TABLE cosmos.db.t")
+    .await;
     assert_contains(
         &azure.take_requests(),
         &[

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::mock_azure::{MockAzure, SERVICE_PRINCIPAL, entra_session};
+use super::mock_azure::{MockAzure, RESOURCE_GROUP, SERVICE_PRINCIPAL, entra_session};
 use crate::support::*;
 
 /// Table options that make a scan read the container's throughput.
@@ -53,15 +53,11 @@ async fn ddl_and_throughput_go_through_the_management_api() {
         Fixture::with_container(Vec::new()).await,
         Arc::<MockAzure>::default(),
     );
-    let resource = [
-        ("account.subscriptionId", "sub"),
-        ("account.resourceGroupName", "rg"),
-        ("account.name", "acct"),
-    ];
+    let name = [("account.name", "acct")];
     let session = entra_session(
         &fixture,
         &azure,
-        &[&SERVICE_PRINCIPAL[..], &resource].concat(),
+        &[&SERVICE_PRINCIPAL[..], &RESOURCE_GROUP, &name].concat(),
     );
     let database = "https://management.azure.com/subscriptions/sub/resourceGroups/rg/providers/Microsoft.DocumentDB/databaseAccounts/acct/sqlDatabases/db";
     azure.will_answer(&[
@@ -147,14 +143,10 @@ async fn an_operation_is_followed_at_the_url_that_the_role_may_read() {
         Fixture::with_container(Vec::new()).await,
         Arc::<MockAzure>::default(),
     );
-    let resource = [
-        ("account.subscriptionId", "sub"),
-        ("account.resourceGroupName", "rg"),
-    ];
     let session = entra_session(
         &fixture,
         &azure,
-        &[&SERVICE_PRINCIPAL[..], &resource].concat(),
+        &[&SERVICE_PRINCIPAL[..], &RESOURCE_GROUP].concat(),
     );
     let [accepted, refused, done] =
         [Status::ACCEPTED, Status::FORBIDDEN, Status::OK].map(|status| (status, json!({})));
@@ -194,11 +186,7 @@ async fn an_access_token_does_ddl_on_the_data_plane_and_never_reaches_the_manage
         &["500"],
     );
 
-    let resource = [
-        ("account.subscriptionId", "sub"),
-        ("account.resourceGroupName", "rg"),
-    ];
-    let in_azure = entra_session(&fixture, &azure, &[token, resource].concat());
+    let in_azure = entra_session(&fixture, &azure, &[token, RESOURCE_GROUP].concat());
     assert_contains(
         &in_azure.error("DROP TABLE cosmos.db.t").await,
         &["is not sent", "ServicePrincipal"],

@@ -98,6 +98,12 @@ pub const SERVICE_PRINCIPAL: [(&str, &str); 4] = [
     ("auth.aad.clientSecret", "hush"),
 ];
 
+/// The options that tell the management API where the account is.
+pub const RESOURCE_GROUP: [(&str, &str); 2] = [
+    ("account.subscriptionId", "sub"),
+    ("account.resourceGroupName", "rg"),
+];
+
 /// Returns a session on the fixture's account that signs in as `pairs` say. Its requests for tokens
 /// and to the management API go to `azure`.
 pub fn entra_session(fixture: &Fixture, azure: &Arc<MockAzure>, pairs: &[(&str, &str)]) -> Session {

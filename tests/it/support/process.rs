@@ -37,6 +37,12 @@ pub async fn run_to_exit(command: &mut Command) -> ProcessOutput {
     }
 }
 
+/// Sends a process the signal of Ctrl-C.
+pub fn interrupt(process: &Child) {
+    let pid = nix::unistd::Pid::from_raw(process.id().unwrap() as i32);
+    nix::sys::signal::kill(pid, nix::sys::signal::SIGINT).unwrap();
+}
+
 /// A running `cosmos-sql worker` or `cosmos-sql emulator`.
 pub struct Server {
     /// The loopback address that it listens on.
