@@ -16,13 +16,15 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 
 use super::catalogs::NamedCatalog;
-use super::ddl::CosmosDdl;
+use super::commands;
+use super::commands::CosmosDdl;
+use super::extensions::files;
 use super::install::Installation;
 use super::parse::{Parsed, parse, parse_with_params};
 use super::plan_writes::{is_copy_to_container, view_with_loss_warnings};
 use super::rewrite::hints::with_hint;
 use super::sql_options::verify;
-use super::{ddl, files, sql_to_plan};
+use super::sql_to_plan;
 use crate::catalog::CosmosCatalog;
 use crate::cosmos::{CosmosAccount, Meter, Usage};
 use crate::error::{Error, invalid};
@@ -137,7 +139,9 @@ impl CosmosSession {
     pub async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
         verify(self.installation.sql_options, &plan)?;
         match CosmosDdl::of(&plan) {
-            Some(node) => Box::pin(ddl::run(node, &self.ctx, &self.installation.catalogs)).await,
+            Some(node) => {
+                Box::pin(commands::run(node, &self.ctx, &self.installation.catalogs)).await
+            }
             None => Box::pin(self.execute_in_datafusion(plan)).await,
         }
     }
@@ -200,7 +204,7 @@ impl CosmosSession {
             None => parse(sql, &state, catalogs)?,
         };
         let statement = match parsed {
-            Parsed::Ddl(statement) => return ddl::plan(statement, &state, catalogs).await,
+            Parsed::Ddl(statement) => return commands::plan(statement, &state, catalogs).await,
             Parsed::Sql(statement) => statement,
         };
         if lists_all_tables(&statement, &state)? {

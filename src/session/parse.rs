@@ -9,12 +9,14 @@ use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::{TokenWithSpan, Tokenizer};
 
 use super::catalogs::Catalogs;
-use super::{ddl, parameters, rewrite};
+use super::commands;
+use super::parameters;
+use super::rewrite;
 
 /// A parsed statement.
 pub(super) enum Parsed {
     /// One that this crate runs itself.
-    Ddl(ddl::Statement),
+    Ddl(commands::Statement),
     Sql(Statement),
 }
 
@@ -26,7 +28,7 @@ pub(super) fn parse(sql: &str, state: &SessionState, catalogs: &Catalogs) -> Res
     let as_written = || {
         let tokens = tokens_in(&GenericDialect).unwrap_or_default();
         check_summarize(&tokens)?;
-        Ok(match ddl::parse(tokens, state, catalogs)? {
+        Ok(match commands::parse(tokens, state, catalogs)? {
             Some(statement) => Parsed::Ddl(statement),
             None => Parsed::Sql(state.sql_to_statement(sql, &config.dialect)?),
         })
@@ -76,7 +78,7 @@ fn parse_tokens(
     state: &SessionState,
     catalogs: &Catalogs,
 ) -> Result<Parsed> {
-    if let Some(statement) = ddl::parse(tokens.clone(), state, catalogs)? {
+    if let Some(statement) = commands::parse(tokens.clone(), state, catalogs)? {
         return Ok(Parsed::Ddl(statement));
     }
     let mut statements = DFParserBuilder::new(tokens)

@@ -20,10 +20,10 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::prelude::SQLOptions;
 
 use super::catalogs::Catalogs;
-use super::change::{self, Change};
-use super::ddl::CosmosDdl;
-use super::factory::parse_options;
-use super::insert::InsertPlanner;
+use super::commands::CosmosDdl;
+use super::dml::insert::InsertPlanner;
+use super::dml::modify::{self, Change};
+use super::extensions::factory::parse_options;
 
 use super::sql_options::verify;
 use crate::cosmos::Location;
@@ -161,7 +161,7 @@ impl PlanWrites {
 /// INSERT of documents into a file or in-memory table. Returns `None` for any other statement.
 fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
     if let Some(change) = statement.target.downcast_ref::<Change>() {
-        return change::plan(change, &statement.input, config).map(Some);
+        return modify::plan(change, &statement.input, config).map(Some);
     }
     let Ok(provider) = source_as_provider(&statement.target) else {
         return Ok(None);
@@ -173,8 +173,8 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
                 .map(Some)
         }
         (Some(table), _) => {
-            let (change, query) = change::from_datafusion(statement, table, config)?;
-            change::plan(&change, &query, config).map(Some)
+            let (change, query) = modify::from_datafusion(statement, table, config)?;
+            modify::plan(&change, &query, config).map(Some)
         }
         (None, WriteOp::Insert(_)) if provider.is::<FileTable>() || provider.is::<MemTable>() => {
             // The projection that the SQL planner added, with its casts, stays above the query.

@@ -10,9 +10,9 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::join_counts::count_join_sides;
-use super::time_overflow::explain_overflows;
-use super::unnest_filters::push_unnest_filters;
+use super::rules::join_counts::count_join_sides;
+use super::rules::time_overflow::explain_overflows;
+use super::rules::unnest_filters::push_unnest_filters;
 use crate::feed::commit::share_and_commit_feeds;
 use crate::table::write_target::{PartialPlanMarker, state_for_write};
 use crate::write::source_pages::fix_source_page_sizes;

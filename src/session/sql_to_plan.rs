@@ -17,17 +17,17 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 
 use super::catalogs::Catalogs;
-use super::comparisons::MixedComparisons;
-use super::not_in::NullAwareIn;
-use super::pending_write::{PendingWrite, take_write};
+use super::dml::pending_write::{PendingWrite, take_write};
+use super::dml::wildcards::WildcardMarker;
 use super::rewrite::opened_tables::OpenedTables;
 use super::rewrite::system_columns::SystemColumns;
 use super::rewrite::table_functions::{COSMOS_QUERY, TableCall, take_calls};
 use super::rewrite::tree::{Names, Tree};
 use super::rewrite::unnest_plan::UnnestPlanner;
 use super::rewrite::{self, short_names};
+use super::rules::comparisons::MixedComparisons;
+use super::rules::not_in::NullAwareIn;
 use super::table_functions::{container_named, open_query, sample_size};
-use super::wildcards::WildcardMarker;
 use crate::documents::functions::no_cast_marker;
 use crate::table::summary::{SummarySource, SummaryTable};
 

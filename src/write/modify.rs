@@ -2,7 +2,7 @@
 //!
 //! The statement runs in rounds. If another writer has changed a document since it was read, the
 //! next round reads it again and evaluates the conditions and the values anew. So neither writer's
-//! change is lost. `session/change/` plans the query that produces the rows.
+//! change is lost. `session/dml/modify/` plans the query that produces the rows.
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;

@@ -17,7 +17,10 @@ use crate::json::path::ITEMS;
 use crate::table::scanned_table;
 
 /// Returns the plan with narrowed tables under its filters on unnested items.
-pub(super) fn push_unnest_filters(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
+pub(in crate::session) fn push_unnest_filters(
+    plan: LogicalPlan,
+    session: &dyn Session,
+) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
         let LogicalPlan::Filter(filter) = &node else {
             return Ok(Transformed::no(node));

@@ -19,9 +19,9 @@ use crate::json::is_text;
 /// It also gives a name to the target field of a cast to a type that columns are inferred as. A
 /// user's cast can then be told from one that the SQL planner has added, whose field has no name.
 #[derive(Debug)]
-pub(super) struct JsonTypes(
+pub(in crate::session) struct JsonTypes(
     /// The application's own type planner, which is asked first.
-    pub(super) Option<Arc<dyn TypePlanner>>,
+    pub(in crate::session) Option<Arc<dyn TypePlanner>>,
 );
 
 impl TypePlanner for JsonTypes {

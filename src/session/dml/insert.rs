@@ -30,7 +30,7 @@ use crate::table::write_target::WriteAction;
 use crate::write::plan::OmittedColumns;
 
 /// Plans one INSERT into a container.
-pub(super) struct InsertPlanner<'a> {
+pub(in crate::session) struct InsertPlanner<'a> {
     table: &'a CosmosTable,
     /// The table's name in the statement.
     name: TableReference,
@@ -41,7 +41,7 @@ pub(super) struct InsertPlanner<'a> {
 }
 
 impl<'a> InsertPlanner<'a> {
-    pub(super) fn new(
+    pub(in crate::session) fn new(
         table: &'a CosmosTable,
         name: TableReference,
         kind: InsertOp,
@@ -78,7 +78,7 @@ impl<'a> InsertPlanner<'a> {
 
     /// Plans the INSERT from its query as the user wrote it, which only `CosmosSession::sql` can
     /// provide.
-    pub(super) fn plan_from_query(
+    pub(in crate::session) fn plan_from_query(
         &self,
         query: &LogicalPlan,
         matching: ColumnMatching,
@@ -110,7 +110,7 @@ impl<'a> InsertPlanner<'a> {
 
     /// Plans the INSERT from DataFusion's plan of it, whose input is a row of all the table's
     /// columns, each cast to its type. The casts to inferred types are removed.
-    pub(super) fn plan_from_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
+    pub(in crate::session) fn plan_from_row(&self, row: &LogicalPlan) -> Result<LogicalPlan> {
         let row = &for_modification_if_deleting(row, &self.options)?;
         let (LogicalPlan::Projection(list), false) = (row, self.table.is_declared()) else {
             return self.plan_declared_row(row, self.tracer());

@@ -5,8 +5,8 @@ use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Cast, Expr};
 use datafusion::sql::sqlparser::ast;
 
-use super::rewrite::tree::call;
 use crate::documents::functions::NO_CAST_MARKER;
+use crate::session::rewrite::tree::call;
 
 /// Wraps a value in a placeholder function that returns text, so that the SQL planner does not cast
 /// the value itself. [`without_planner_cast`] removes the function again.

@@ -19,7 +19,7 @@ use crate::files::open;
 use crate::table::opened::TableContext;
 
 /// Replaces the session's table factories for files, and lets a file's path stand for a table.
-pub(super) fn install(ctx: &SessionContext, table_context: &TableContext) {
+pub(in crate::session) fn install(ctx: &SessionContext, table_context: &TableContext) {
     // With a storage option, the session has Azure Storage already. Without one, this cannot fail.
     #[cfg(feature = "azure-storage")]
     if table_context.base.first_storage_option().is_none() {

@@ -25,7 +25,7 @@ const SYMPTOMS: [&str; 3] = [
 ];
 
 /// Wraps the physical plan of a statement that converts values of documents to nanoseconds.
-pub(super) fn explain_overflows(
+pub(in crate::session) fn explain_overflows(
     logical: &LogicalPlan,
     mut physical: Arc<dyn ExecutionPlan>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
@@ -72,7 +72,9 @@ impl OnCompletion for ExplainOverflow {
 
 /// Wraps the optimizer rule that evaluates constants, where a literal overflows.
 #[derive(Debug)]
-pub(super) struct ExplainConstantOverflow(pub(super) Arc<dyn OptimizerRule + Send + Sync>);
+pub(in crate::session) struct ExplainConstantOverflow(
+    pub(in crate::session) Arc<dyn OptimizerRule + Send + Sync>,
+);
 
 impl OptimizerRule for ExplainConstantOverflow {
     fn name(&self) -> &str {

@@ -19,7 +19,7 @@ use crate::documents::tracer::Purpose;
 use crate::json::encoding::Encoding;
 use crate::json::{ADDRESS_COLUMN, DOCUMENT_COLUMN, RAW_BODY, is_metadata_property};
 use crate::query::predicate::Predicate;
-use crate::session::values::{Utf8Cast, without_planner_cast};
+use crate::session::dml::values::{Utf8Cast, without_planner_cast};
 use crate::table::scanned_table;
 use crate::table::sources::{for_modification, new_tracer};
 use crate::table::write_target::WriteAction;

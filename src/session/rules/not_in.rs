@@ -19,7 +19,7 @@ use datafusion::optimizer::AnalyzerRule;
 
 /// The analyzer rule that corrects `IN (subquery)` in the conditions of filters and joins.
 #[derive(Debug)]
-pub(super) struct NullAwareIn;
+pub(in crate::session) struct NullAwareIn;
 
 impl AnalyzerRule for NullAwareIn {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {

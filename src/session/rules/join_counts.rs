@@ -19,7 +19,7 @@ use crate::table::{CosmosTable, scanned_table};
 const SMALL_SIDE: usize = 100;
 
 /// Returns the plan with counted tables under its joins between containers.
-pub(super) async fn count_join_sides(
+pub(in crate::session) async fn count_join_sides(
     plan: LogicalPlan,
     session: &dyn Session,
 ) -> Result<LogicalPlan> {

@@ -10,19 +10,19 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{self, ObjectName, TableObject};
 
-use super::catalogs::Catalogs;
-use super::change::{Change, ChangeSyntax};
 use super::column_matching::ColumnMatching;
 use super::insert::InsertPlanner;
 use super::insert_query::{insert_query, is_by_name};
-use super::rewrite::opened_tables::OpenedTables;
-use super::rewrite::system_columns::SystemColumns;
-use super::rewrite::tree::Names;
+use super::modify::{Change, ChangeSyntax};
 use crate::error::invalid;
+use crate::session::catalogs::Catalogs;
+use crate::session::rewrite::opened_tables::OpenedTables;
+use crate::session::rewrite::system_columns::SystemColumns;
+use crate::session::rewrite::tree::Names;
 use crate::table::CosmosTable;
 
 /// What is left of a write once its query has been taken out.
-pub(super) enum PendingWrite {
+pub(in crate::session) enum PendingWrite {
     Insert {
         name: TableReference,
         table: Box<CosmosTable>,
@@ -34,7 +34,7 @@ pub(super) enum PendingWrite {
 
 /// Replaces a write to a container with its query, and returns the rest of it. Returns `None`, and
 /// changes nothing, for a statement that DataFusion can be left to plan.
-pub(super) async fn take_write(
+pub(in crate::session) async fn take_write(
     sql: &mut ast::Statement,
     is_prepared: bool,
     tables: &mut OpenedTables,
@@ -102,7 +102,7 @@ async fn open(
 impl PendingWrite {
     /// Returns the plan of the write, given the plan of its query. If the write may add a property,
     /// the catalogs forget the container's columns, so that the next statement sees it.
-    pub(super) fn wrap_query(
+    pub(in crate::session) fn wrap_query(
         self,
         query: LogicalPlan,
         state: &SessionState,

@@ -19,16 +19,16 @@ use crate::table::opened::TableContext;
 
 /// The kind of table that a `STORED AS` clause asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum StoredAs {
+pub(in crate::session) enum StoredAs {
     Container,
     ChangeFeed,
 }
 
 /// Opens the table of a `CREATE EXTERNAL TABLE`.
 #[derive(Debug)]
-pub(super) struct TableFactory {
-    pub(super) table_context: TableContext,
-    pub(super) stored_as: StoredAs,
+pub(in crate::session) struct TableFactory {
+    pub(in crate::session) table_context: TableContext,
+    pub(in crate::session) stored_as: StoredAs,
 }
 
 #[async_trait]
@@ -106,14 +106,16 @@ impl TableProviderFactory for TableFactory {
 
 /// Parses an `OPTIONS` clause. The names are sorted first, so that the same mistake always gives
 /// the same message.
-pub(super) fn parse_options(written: &HashMap<String, String>) -> Result<CosmosOptions, Error> {
+pub(in crate::session) fn parse_options(
+    written: &HashMap<String, String>,
+) -> Result<CosmosOptions, Error> {
     CosmosOptions::from_pairs(written.iter().collect::<BTreeMap<_, _>>())
 }
 
 /// A placeholder file format, which lets the SQL planner accept a `COPY` with this format or
 /// extension. The rule `PlanWrites` then replaces the `COPY`.
 #[derive(Debug)]
-pub(super) struct CopyFormat(pub(super) &'static str);
+pub(in crate::session) struct CopyFormat(pub(in crate::session) &'static str);
 
 impl GetExt for CopyFormat {
     fn get_ext(&self) -> String {

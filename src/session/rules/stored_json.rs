@@ -18,7 +18,7 @@ use crate::table::sources::{new_tracer, reads_documents};
 
 /// The analyzer rule `cosmos_stored_json`.
 #[derive(Debug)]
-pub(super) struct StoredJson;
+pub(in crate::session) struct StoredJson;
 
 impl AnalyzerRule for StoredJson {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {

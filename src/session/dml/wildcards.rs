@@ -31,7 +31,7 @@ struct Wildcards {
 }
 
 /// Numbers the SELECTs of one statement, and marks their columns once it is planned.
-pub(super) struct WildcardMarker {
+pub(in crate::session) struct WildcardMarker {
     /// A random prefix that tells the added conditions from the user's.
     token: String,
     /// The wildcards of each SELECT, by its number. SELECTs with the same wildcards share a number,
@@ -42,7 +42,7 @@ pub(super) struct WildcardMarker {
 }
 
 impl WildcardMarker {
-    pub(super) fn new() -> Self {
+    pub(in crate::session) fn new() -> Self {
         Self {
             token: uuid::Uuid::new_v4().to_string(),
             wildcards: IndexSet::new(),
@@ -51,12 +51,12 @@ impl WildcardMarker {
     }
 
     /// Numbers the SELECTs of a statement that is about to be planned.
-    pub(super) fn number_selects(&mut self, sql: &mut impl VisitMut) {
+    pub(in crate::session) fn number_selects(&mut self, sql: &mut impl VisitMut) {
         let _: ControlFlow<()> = sql.visit(self);
     }
 
     /// Marks the columns of the planned statement, and removes the added conditions.
-    pub(super) fn mark(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+    pub(in crate::session) fn mark(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         if self.wildcards.is_empty() {
             return Ok(plan);
         }
@@ -229,7 +229,7 @@ impl VisitorMut for WildcardMarker {
 }
 
 /// Returns the select list of a query, or of its first branch, if that has a wildcard.
-pub(super) fn list_with_wildcard(body: &SetExpr) -> Option<&[SelectItem]> {
+pub(in crate::session) fn list_with_wildcard(body: &SetExpr) -> Option<&[SelectItem]> {
     match body {
         SetExpr::Select(select) => {
             let is_wildcard = |item: &SelectItem| {

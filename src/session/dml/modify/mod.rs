@@ -23,7 +23,7 @@ mod statement;
 mod syntax;
 mod targets;
 
-pub(super) use self::from_datafusion::from_datafusion;
-pub(super) use self::plan::plan;
-pub(super) use self::statement::Change;
-pub(super) use self::syntax::ChangeSyntax;
+pub(in crate::session) use self::from_datafusion::from_datafusion;
+pub(in crate::session) use self::plan::plan;
+pub(in crate::session) use self::statement::Change;
+pub(in crate::session) use self::syntax::ChangeSyntax;

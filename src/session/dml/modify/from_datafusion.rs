@@ -15,7 +15,7 @@ use super::statement::{Change, Clause, ClauseAction};
 use super::targets::check_assignable;
 use crate::error::invalid;
 use crate::json::original::Original;
-use crate::session::values::{Utf8Cast, without_planner_cast};
+use crate::session::dml::values::{Utf8Cast, without_planner_cast};
 use crate::table::CosmosTable;
 use crate::write::actions::Verb;
 use crate::write::target::Target;

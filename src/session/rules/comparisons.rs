@@ -34,7 +34,7 @@ const WIDE_DECIMAL: DataType = DataType::Decimal256(76, 18);
 ///
 /// It is also an expression planner, since SQL planning itself refuses `text = true`.
 #[derive(Debug)]
-pub(super) struct MixedComparisons;
+pub(in crate::session) struct MixedComparisons;
 
 impl AnalyzerRule for MixedComparisons {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {

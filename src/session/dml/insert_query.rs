@@ -5,11 +5,11 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::sql::sqlparser::ast::{self, ObjectName, SelectItem, SetExpr};
 
 use super::column_matching::ColumnMatching;
-use super::rewrite::tokens::BY_NAME;
-use super::rewrite::tree::{Names, only_part, take};
 use super::values::with_no_cast_marker;
 use super::wildcards::list_with_wildcard;
 use crate::error::invalid;
+use crate::session::rewrite::tokens::BY_NAME;
+use crate::session::rewrite::tree::{Names, only_part, take};
 use crate::table::CosmosTable;
 
 /// Returns an INSERT's query, its kind, and how its columns are matched. Returns `None` if the
