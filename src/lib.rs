@@ -76,6 +76,7 @@ pub mod shell;
 #[cfg(feature = "azure-storage")]
 mod storage;
 mod table;
+mod warning;
 mod write;
 
 #[cfg(doctest)]

@@ -14,6 +14,7 @@ use url::Url;
 use crate::error::Source;
 use crate::options::endpoint::{EMULATOR_HOST_VARIABLE, is_emulator, is_loopback};
 use crate::options::{CosmosOptions, key};
+use crate::warning::warning;
 
 /// The SDK's own variables for two of the options. An option that is set wins.
 const PROXY_VARIABLE: &str = "AZURE_COSMOS_CONNECTION_POOL_IS_PROXY_ALLOWED";
@@ -39,7 +40,7 @@ impl Network {
     pub(crate) fn for_account(options: &CosmosOptions, endpoint: &Url) -> Self {
         let option = options.client().trust_emulator;
         if option == Some(true) && !is_emulator(endpoint) {
-            tracing::warn!(
+            warning!(
                 "the certificate of {endpoint} is still validated: {} applies only to this machine \
                  and to the host that {EMULATOR_HOST_VARIABLE} names",
                 key::TRUST_EMULATOR.name

@@ -7,6 +7,7 @@ use std::sync::{Mutex, OnceLock};
 use super::usage::to_milli_ru;
 use crate::error::{Error, Result};
 use crate::lock::lock;
+use crate::warning::warning;
 
 /// A statement's request charge, which is checked against `maxRequestCharge`, and its warnings.
 #[derive(Debug, Default)]
@@ -79,7 +80,7 @@ impl StatementState {
         lock(&self.warnings).entry(subject).or_insert_with(|| {
             let message = message();
             if !self.is_on_worker {
-                tracing::warn!("{message}");
+                warning!("{message}");
             }
             message
         });

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::lock::lock;
+use crate::warning::Warnings;
 
 /// A meter keeps no more suggestions than this, since a session may run for months.
 const MAX_INDEX_ADVICE: usize = 1000;
@@ -79,7 +80,8 @@ tokio::task_local! {
     static MEASURING: Arc<Meter>;
 }
 
-/// Counts the usage of some statements, apart from any others that the session runs meanwhile.
+/// Counts the usage of some statements, and collects their warnings, apart from any others that
+/// the session runs meanwhile.
 ///
 /// ```
 /// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
@@ -99,8 +101,20 @@ tokio::task_local! {
 /// # Ok(())
 /// # }
 /// ```
-#[derive(Debug, Clone, Default)]
-pub struct UsageMeter(Arc<Meter>);
+#[derive(Debug, Clone)]
+pub struct UsageMeter {
+    meter: Arc<Meter>,
+    warnings: Warnings,
+}
+
+impl Default for UsageMeter {
+    fn default() -> Self {
+        Self {
+            meter: Arc::default(),
+            warnings: Warnings::new(),
+        }
+    }
+}
 
 impl UsageMeter {
     /// Creates a meter that has counted nothing. Its clones share their counts.
@@ -112,12 +126,18 @@ impl UsageMeter {
     /// task, but a statement that `work` itself spawns does not. If calls are nested, the innermost
     /// meter counts.
     pub fn measure<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        MEASURING.scope(Arc::clone(&self.0), work)
+        MEASURING.scope(Arc::clone(&self.meter), self.warnings.scope(work))
     }
 
     /// Returns what has been counted so far.
     pub fn usage(&self) -> Usage {
-        self.0.usage()
+        self.meter.usage()
+    }
+
+    /// Removes and returns the warnings of the measured statements, oldest first. They are logged
+    /// too. At most 1,000 wait to be taken.
+    pub fn take_warnings(&self) -> Vec<String> {
+        self.warnings.take()
     }
 }
 

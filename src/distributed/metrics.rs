@@ -15,6 +15,7 @@ use datafusion_distributed::{
 use crate::cosmos::Meter;
 use crate::plan::metrics::{add_worker_metrics, statement_of};
 use crate::plan::on_completion::{OnCompletion, with_on_completion};
+use crate::warning::warning;
 
 /// How long to wait for the workers' metrics. A worker sends them when its task ends, but a task
 /// that was never polled sends none.
@@ -66,7 +67,7 @@ impl OnCompletion for CollectWorkerMetrics {
             DistributedMetricsFormat::Aggregated,
         );
         let Ok(Ok(gathered)) = tokio::time::timeout(METRICS_TIMEOUT, gathering).await else {
-            tracing::warn!(
+            warning!(
                 "not every worker reported its cost, so the workers' RU and warnings are left out"
             );
             return Ok(());

@@ -11,6 +11,7 @@ use super::udf::{function, texts};
 use crate::error::{Error, excerpt};
 use crate::json::view::View;
 use crate::lock::lock;
+use crate::warning::warning;
 
 const UNSAMPLED_FIELDS_CHECK: &str = "__cosmos_whole";
 
@@ -58,7 +59,7 @@ pub(super) fn pick_group_document(min: Expr, max: Expr) -> Expr {
         let (min, max) = (texts(&arguments[0])?, texts(&arguments[1])?);
         if let Some((kept, _)) = min.iter().zip(&max).find(|(min, max)| min != max) {
             warning.call_once(|| {
-                tracing::warn!(
+                warning!(
                     "DISTINCT, UNION or GROUP BY takes documents for one that differ only in what \
                      their columns do not show, and writes one of them, such as {}. UNION ALL \
                      keeps them all",
@@ -109,7 +110,7 @@ pub(super) fn warn_on_unsampled_fields(
             }
         }
         if !new.is_empty() {
-            tracing::warn!(
+            warning!(
                 "{destination} has fixed columns, and leaves out what the sample missed: {}. \
                  Export to JSON to keep whole documents, or raise read.inferSchema.samplingSize",
                 new.join(", ")

@@ -8,6 +8,7 @@ use super::settings::FeedSettings;
 use crate::cosmos::{Container, HashRange, Position, Start};
 use crate::error::Result;
 use crate::options::{ChangeFeedMode, CosmosOptions};
+use crate::warning::warning;
 
 /// The version of the stored format. A checkpoint of any other version is refused.
 const FORMAT_VERSION: u64 = 1;
@@ -80,7 +81,7 @@ impl Checkpoint {
             && saved.container_rid != container.rid()
             && saved.container == container.location.to_string()
         {
-            tracing::warn!(
+            warning!(
                 "the checkpoint at {} is that of an earlier {}, so the feed starts over",
                 folder.display_path,
                 container.location

@@ -13,6 +13,7 @@ use datafusion::physical_plan::limit::GlobalLimitExec;
 use super::exec::CosmosChangeFeedExec;
 use super::read::FeedRead;
 use crate::plan::on_completion::{OnCompletion, with_on_completion};
+use crate::warning::warning;
 
 /// Makes all nodes that read the same feed share one read, so that they see the same changes.
 ///
@@ -107,7 +108,7 @@ async fn commit_checkpoints(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
         let is_truncated = truncated.iter().any(|other| Arc::ptr_eq(other, read));
         match read.end_positions().filter(|_| !is_truncated) {
             Some(positions) => read.from.clone().advance(Some(folder), positions).await?,
-            None => tracing::warn!(
+            None => warning!(
                 "the checkpoint at {} has not moved, because the statement did not use every \
                  change. To read a few at a time, set changeFeed.itemCountPerTriggerHint instead \
                  of LIMIT",

@@ -23,6 +23,7 @@ use super::table_format::TableFormat;
 use super::text::Opener;
 use crate::error::invalid;
 use crate::options::CosmosOptions;
+use crate::warning::warning;
 
 /// The locations of a table's files.
 struct Files {
@@ -132,7 +133,7 @@ pub(crate) async fn by_name(
             )
             .into());
         }
-        tracing::warn!(
+        warning!(
             "{name} holds files of several formats, and those like .{format} are read: to choose, \
              end it in a pattern such as *.csv"
         );

@@ -29,6 +29,8 @@ use datafusion::physical_expr_adapter::{
 use super::pipe::PipeCopy;
 use super::table_format::{may_hold_nan, read_error};
 
+use crate::warning::warning;
+
 /// The Arrow type in which DataFusion reads a UUID.
 const UUID: DataType = DataType::FixedSizeBinary(16);
 
@@ -71,7 +73,7 @@ pub(super) async fn open(
     }
     let format = ParquetFormatFactory::new().create(state, options)?;
     let schema = format.infer_schema(state, store, files).await?;
-    tracing::warn!(
+    warning!(
         "INT96 times are read in nanoseconds, as other files have them, so that those after 2262 \
          come out wrong: read the files apart"
     );

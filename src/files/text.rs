@@ -21,6 +21,7 @@ use super::kind::COMPRESSIONS;
 use super::pipe::PipeCopy;
 use crate::error::{Error, invalid};
 use crate::lock::lock;
+use crate::warning::warning;
 
 /// The approximate number of bytes that are read at a time, and so the size of a batch.
 const CHUNK_BYTES: usize = 1024 * 1024;
@@ -221,7 +222,7 @@ impl TextFile {
     pub(super) fn warn(&self, subject: &str, message: impl FnOnce() -> String) {
         // One warning is enough for a folder of similar files.
         if lock(&self.warned).insert(subject.to_owned()) {
-            tracing::warn!("in {}, {}", self.name, message());
+            warning!("in {}, {}", self.name, message());
         }
     }
 

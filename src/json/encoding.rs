@@ -8,6 +8,7 @@ use super::path::Path;
 use super::time::{TimeKind, TimeMode};
 use crate::lock::lock;
 use crate::options::{CosmosOptions, InclusionMode, key};
+use crate::warning::warning;
 
 /// The encoding settings of one statement. Clones share the partition key paths, and give each
 /// warning only once between them.
@@ -79,7 +80,7 @@ impl Encoding {
             && let Some(warned) = &self.wide_integers
             && lock(warned).insert(path.clone())
         {
-            tracing::warn!(
+            warning!(
                 "column {} holds an integer beyond 2^53, which the service may round, since it \
                  promises only doubles. To keep every digit, cast it to VARCHAR",
                 path.column_name()
@@ -97,7 +98,7 @@ impl Encoding {
                 TimeKind::Date => ("date", "days"),
                 TimeKind::Timestamp => ("timestamp", "microseconds"),
             };
-            tracing::warn!(
+            warning!(
                 "the {kind} in column {path} is stored as a number, of {unit} since 1970. For text, \
                  set serialization.dateTimeConversionMode to Iso8601; to keep numbers, set it to Default"
             );

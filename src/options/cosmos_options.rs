@@ -16,6 +16,7 @@ use super::legacy::{self, Replacement};
 use super::names::{all_options, find_option, normalize_option_name, unknown_option_error};
 use super::table as key;
 use crate::error::{Result, excerpt, invalid};
+use crate::warning::warning;
 
 /// Named settings for an account, a table or a write, as listed in `docs/options.md`.
 ///
@@ -185,14 +186,14 @@ impl CosmosOptions {
         let name = excerpt(name.trim_start_matches("format."));
         match legacy::replacement(&normalized, value)? {
             Some(Replacement::Option(key, value)) => {
-                tracing::warn!(
+                warning!(
                     "{name} is an option of the Spark 2.4 connector: use {}",
                     key.name
                 );
                 self.store(key, &value)?;
             }
             Some(Replacement::None) => {
-                tracing::warn!("{name}, of the Spark 2.4 connector, has no effect: remove it");
+                warning!("{name}, of the Spark 2.4 connector, has no effect: remove it");
             }
             None => return Err(unknown_option_error(&name, &normalized)),
         }
@@ -206,7 +207,7 @@ impl CosmosOptions {
     pub(crate) fn store(&mut self, key: OptionKey, value: &str) -> Result<()> {
         let mut value = key.canonical(value)?;
         if key.kind == Kind::Ignored {
-            tracing::warn!("option {} has no effect. {}", key.name, key.help);
+            warning!("option {} has no effect. {}", key.name, key.help);
             return Ok(());
         }
         if key.name == key::CONNECTION_STRING.name {

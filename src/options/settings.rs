@@ -8,6 +8,7 @@ use super::cosmos_options::CosmosOptions;
 use super::definition::OptionKey;
 use super::table as key;
 use crate::error::{Result, invalid};
+use crate::warning::warning;
 
 /// The options that have been `SET` in one session. Cloning the session's state copies them.
 #[derive(Debug, Clone)]
@@ -88,7 +89,7 @@ impl ExtensionOptions for SessionSettings {
             .into());
         }
         if !changed.has_same_schema(&self.options) {
-            tracing::warn!(
+            warning!(
                 "{name} decides a table's columns, so external tables that exist keep the value \
                  that they had"
             );

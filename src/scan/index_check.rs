@@ -17,6 +17,7 @@ use crate::query::contradiction::{Contradiction, Unexpected, contradictions};
 use crate::query::feature::Feature;
 use crate::query::predicate::Predicate;
 use crate::query::sql::Query;
+use crate::warning::warning;
 
 /// The most contradictions that one query asks for.
 const MAX_PER_QUERY: usize = 200;
@@ -60,7 +61,7 @@ pub(crate) async fn check_against_index(
             Err(error) if error.is_refusal() => error.to_string(),
             Err(error) => return Err(error),
         };
-        tracing::warn!(
+        warning!(
             "the types inferred for {} were not all checked against the index, because {reason}. \
              Declare the columns, or set read.inferSchema.checkIndex to false",
             client.container.location

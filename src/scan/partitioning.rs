@@ -9,6 +9,7 @@ use crate::options::{CosmosOptions, PartitioningStrategy, key};
 use crate::plan::partitions::distribute;
 use crate::query::predicate::Predicate;
 use crate::query::route::KeyedPredicate;
+use crate::warning::warning;
 
 /// The `Aggressive` strategy plans at least one partition for each this many bytes.
 const AGGRESSIVE_PARTITION_BYTES: usize = 5 << 30;
@@ -28,7 +29,7 @@ pub(crate) fn check_partitioning_options(options: &CosmosOptions) -> Result<()> 
         ));
     }
     if has_count && !is_custom {
-        tracing::warn!(
+        warning!(
             "partitioning.targetedCount has no effect unless read.partitioning.strategy is Custom"
         );
     }

@@ -31,6 +31,7 @@ use crate::error::{Error, invalid};
 use crate::json::DOCUMENT_COLUMN;
 use crate::options::{CosmosOptions, key};
 use crate::table::sources::{as_json_documents, register_view_copy};
+use crate::warning::warning;
 
 /// A `SessionContext` with Cosmos DB installed in it.
 ///
@@ -229,7 +230,7 @@ impl CosmosSession {
             if catalog.context().base.is_set(key::ENDPOINT)
                 && let Err(error) = catalog.list().await
             {
-                tracing::warn!("the catalog {name} shows only the containers used so far: {error}");
+                warning!("the catalog {name} shows only the containers used so far: {error}");
             }
         }
     }

@@ -24,6 +24,7 @@ use crate::feed::settings::FeedSettings;
 use crate::json::ITEM_IDENTITY;
 use crate::options::ChangeFeedMode;
 use crate::options::settings::SessionSettings;
+use crate::warning::warning;
 
 /// A container's change feed, as a read-only table. Open one with
 /// [`CosmosTableBuilder::open_change_feed`](crate::CosmosTableBuilder::open_change_feed).
@@ -169,7 +170,7 @@ impl TableProvider for CosmosChangeFeed {
         let container = &self.opened.container;
         let folder = CheckpointFolder::from_options(&account.options, state.runtime_env())?;
         if folder.is_some() && self.extent == FeedExtent::Following {
-            tracing::warn!(
+            warning!(
                 "an unbounded table starts from its checkpoint, but never moves it: run a bounded \
                  one repeatedly for that"
             );

@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
 use crate::scan::partitioning::check_partitioning_options;
+use crate::warning::warning;
 
 /// The clients and default options that tables are opened with. They come from an account, or from
 /// a session, whose options need not name one.
@@ -122,7 +123,7 @@ impl OpenedContainer {
             .different_client_option(&self.account.options)
         {
             self.client_warning.call_once(|| {
-                tracing::warn!(
+                warning!(
                     "a table on {} keeps the {name} that it was opened with: create it again to \
                      use the session's",
                     self.container.location

@@ -19,6 +19,7 @@ use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::lock::lock;
 use crate::options::CosmosOptions;
+use crate::warning::warning;
 
 /// The in-memory tables that were filled from documents, and so hold only a view of them. They are
 /// DataFusion's own type, which has no field to record that in.
@@ -46,7 +47,7 @@ pub(crate) fn as_json_documents(
         .trace_for_documents(rows)?
         .into_json_lines(&[], false)?;
     for warning in input.warnings {
-        tracing::warn!("{warning}");
+        warning!("{warning}");
     }
     Ok(documents)
 }

@@ -29,6 +29,7 @@ use crate::files::export::Export;
 use crate::json::encoding::Encoding;
 use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
+use crate::warning::warning;
 use crate::write::actions::Actions;
 use crate::write::plan::OmittedColumns;
 use crate::write::sink::CosmosSink;
@@ -194,7 +195,7 @@ impl TableProvider for WriteTarget {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let write_input = &self.write_input;
         for warning in &write_input.warnings {
-            tracing::warn!("{warning}");
+            warning!("{warning}");
         }
         match &self.action {
             WriteAction::Export(export) => export.plan(state, input).await,

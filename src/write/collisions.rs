@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::progress::WriteProgress;
 use crate::cosmos::DocumentClient;
 use crate::scan::count::count_all;
+use crate::warning::warning;
 
 /// Warns if rows replaced earlier rows. Call it only for a container that was reported as empty
 /// when the write began.
@@ -21,7 +22,7 @@ pub(super) async fn warn_of_collisions(client: &Arc<DocumentClient>, progress: &
         .await
         .is_none_or(|stored| stored as u64 <= distinct)
     {
-        tracing::warn!(
+        warning!(
             "{} began empty, and holds {distinct} documents for {} rows: a row replaced an \
              earlier one with the same id and partition key in {}. To keep them all, give each \
              its own id",

@@ -13,6 +13,7 @@ use crate::json::encode::{Encoder, ObjectEncoder, close_bracket, json_or_error};
 use crate::json::path::Path;
 use crate::json::text::push_json;
 use crate::json::{DOCUMENT_COLUMN, ORIGIN_RAW_BODY, is_metadata_property, raw};
+use crate::warning::warning;
 
 /// Encodes the rows of one batch. A document comes from the raw column if the row has one, and
 /// otherwise from the data columns.
@@ -86,7 +87,7 @@ impl DocumentEncoder {
         if self.is_copy {
             self.plan.numeric_id_warning.call_once(|| {
                 let number = excerpt(&String::from_utf8_lossy(number));
-                tracing::warn!(
+                warning!(
                     "ids that are numbers, such as {number}, are stored as text, as the service \
                      requires"
                 );
@@ -139,7 +140,7 @@ impl DocumentEncoder {
                 });
             if !is_in_body {
                 warning.call_once(|| {
-                    tracing::warn!(
+                    warning!(
                         "column {name} is not written, since the raw body is the whole document. \
                          To add it, write SELECT *, ... from a table with inferred columns"
                     );

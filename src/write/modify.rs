@@ -32,6 +32,7 @@ use crate::json::documents::parse;
 use crate::options::OnBadRow;
 use crate::query::identity;
 use crate::query::predicate::Predicate;
+use crate::warning::warning;
 
 /// The statement fails if documents still have etag conflicts after this many rounds.
 const MAX_ROUNDS: usize = 100;
@@ -151,7 +152,7 @@ impl Rounds<'_> {
             .map(HashSet::len)
             .sum();
         if actions.inserts() && findings.documents < conflicted {
-            tracing::warn!(
+            warning!(
                 "another writer changed {} documents so that no clause of the MERGE applies to \
                  them now. Their source rows were not inserted",
                 conflicted - findings.documents

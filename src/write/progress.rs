@@ -12,6 +12,7 @@ use crate::cosmos::{
 };
 use crate::error::{Error, ErrorKind, Result, excerpt};
 use crate::options::OnBadRow;
+use crate::warning::{Warnings, warning};
 
 /// A count of documents, with the first few as examples for a message.
 #[derive(Debug, Default)]
@@ -134,7 +135,7 @@ impl WriteProgress {
         self.unknown.add(job);
         self.client.meter.add(Counter::Unconfirmed, 1);
         let Address { id, key_json, .. } = &job.address;
-        tracing::warn!(
+        warning!(
             id,
             partition_key = key_json,
             "the update of document '{}' with the key {} may or may not have been applied",
@@ -158,6 +159,7 @@ impl WriteProgress {
         let message = format!("cannot write {subject} to {location}: {}", row.cause.reason);
         if self.skips_bad_rows {
             tracing::warn!(id = row.id, partition_key = row.key_json, "{message}");
+            Warnings::current().add(message);
         } else {
             self.stop(row.id, row.cause.with_reason(message));
         }
@@ -222,7 +224,7 @@ impl WriteProgress {
     /// Returns the number of documents changed, or the error that ended the statement.
     pub(super) fn finish(mut self) -> Result<u64> {
         if self.unconfirmed.count > 0 {
-            tracing::warn!(
+            warning!(
                 "a reply was lost, so it is unknown whether this statement is what changed {}. \
                  Nothing is left to do for them, and they are not counted",
                 self.unconfirmed
@@ -260,7 +262,7 @@ impl WriteProgress {
             }
             None => {
                 if self.bad_rows > 0 {
-                    tracing::warn!(
+                    warning!(
                         "{} bad rows were left out, and {} documents written",
                         self.bad_rows,
                         self.written

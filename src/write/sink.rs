@@ -32,6 +32,7 @@ use crate::options::{WriteStrategy, key};
 use crate::plan::display::fmt_node;
 use crate::plan::metrics::NodeMetrics;
 use crate::scan::exec::CosmosScanExec;
+use crate::warning::warning;
 
 /// The sink's metrics, by their names in `EXPLAIN ANALYZE`.
 const COUNTERS: &[(&str, Counter)] = &[
@@ -124,7 +125,7 @@ impl CosmosSink {
             );
         }
         if account.options.is_set(key::TTL) && actions.verb != Verb::Delete && !actions.inserts() {
-            tracing::warn!(
+            warning!(
                 "write.ttl applies to INSERT and COPY: to change a document's time to live, \
                  assign a column named ttl"
             );
@@ -183,7 +184,7 @@ impl CosmosSink {
     async fn warn_if_ttl_is_off(&self, plan: &WritePlan) -> Result<()> {
         if plan.may_set_ttl && self.container.details().await?.definition["defaultTtl"].is_null() {
             let location = &self.container.location;
-            tracing::warn!(
+            warning!(
                 "nothing in {location} expires until its defaultTtlInSeconds is set: -1 lets each \
                  ttl count"
             );

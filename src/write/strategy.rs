@@ -2,6 +2,7 @@
 
 use crate::error::{Result, invalid};
 use crate::options::{CosmosOptions, WriteStrategy, key};
+use crate::warning::warning;
 
 impl WriteStrategy {
     /// Whether each row deletes its document.
@@ -53,7 +54,7 @@ pub(super) fn check_strategy_options(
         ));
     }
     if options.is_set(key::PATCH_OPERATION) && !is_patch {
-        tracing::warn!(
+        warning!(
             "{} has no effect unless write.strategy is a patch",
             key::PATCH_OPERATION.name
         );

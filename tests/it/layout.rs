@@ -33,6 +33,7 @@ const LAYERS: &[&str] = &[
     "json",
     "options",
     "error",
+    "warning",
     "lock",
     "fuzz",
 ];

@@ -284,6 +284,7 @@ fn usage_meters(meter: &UsageMeter) {
     let _: [fn() -> UsageMeter; 2] = [UsageMeter::new, UsageMeter::default];
     gives::<u8>(meter.measure(async { 1 }));
     let _: Usage = meter.usage();
+    let _: Vec<String> = meter.take_warnings();
 }
 
 fn documents_of_a_query(session: &CosmosSession, rows: DataFrame) {

@@ -21,6 +21,7 @@ use crate::cosmos::status::{code, none_if_not_found};
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::Reply;
 use crate::error::{Result, invalid};
+use crate::warning::warning;
 
 const SELECT_ALL: &str = "SELECT * FROM c";
 
@@ -271,7 +272,7 @@ impl<'a> Admin<'a> {
                 || reply.headers().offer_replace_pending() == Some(true)
         });
         if is_pending {
-            tracing::warn!(
+            warning!(
                 "the service has accepted the new throughput of {resource}, and may take hours to \
                  provide it"
             );

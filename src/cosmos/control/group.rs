@@ -18,6 +18,7 @@ use crate::cosmos::transport::client::AccountClient;
 use crate::error::Result;
 use crate::lock::lock;
 use crate::options::{CosmosOptions, OptionKey, key};
+use crate::warning::warning;
 
 const MEGABYTE: f64 = 1024.0 * 1024.0;
 
@@ -191,7 +192,7 @@ async fn refresh_rate(
             match group_config.rate(&container).await {
                 Ok(fresh) => rate = fresh,
                 Err(error) => {
-                    tracing::warn!("group {} keeps its last target: {error}", group_config.name)
+                    warning!("group {} keeps its last target: {error}", group_config.name)
                 }
             }
         }

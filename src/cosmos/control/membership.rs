@@ -27,6 +27,7 @@ use crate::error::{Result, invalid};
 use crate::json::path::Path;
 use crate::options::CosmosOptions;
 use crate::query::sql::Query;
+use crate::warning::warning;
 
 /// Stored in each document, in a property that the Java SDK ignores.
 const FORMAT_VERSION: u32 = 1;
@@ -86,7 +87,7 @@ impl Membership {
             ));
         }
         if control.details().await?.definition["defaultTtl"].is_null() {
-            tracing::warn!(
+            warning!(
                 "the control container {} has TTL off, so dead clients' documents stay, and Spark \
                  jobs count them: set its defaultTtlInSeconds to -1",
                 global_control.location
@@ -156,9 +157,7 @@ impl Membership {
         if let Some(error) = &failure {
             self.load = last_load;
             if !self.is_failing {
-                tracing::warn!(
-                    "throughput control keeps its last share until it can renew it: {error}"
-                );
+                warning!("throughput control keeps its last share until it can renew it: {error}");
             }
         }
         self.is_failing = failure.is_some();

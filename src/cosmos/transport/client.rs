@@ -23,6 +23,7 @@ use crate::cosmos::status::Status;
 use crate::error::{Result, invalid};
 use crate::options::endpoint::{is_emulator, parse_account_url};
 use crate::options::{CosmosOptions, key};
+use crate::warning::warning;
 
 /// The three ways to reach one account: the SDK's driver, its typed client and the REST API.
 pub(crate) struct AccountClient {
@@ -185,7 +186,7 @@ async fn warm_up(driver: Arc<CosmosDriver>, containers: Vec<(String, String)>) {
         let driver = Arc::clone(&driver);
         async move {
             if let Err(error) = driver.prime_container(&database, &container).await {
-                tracing::warn!(
+                warning!(
                     "cannot warm up {database}/{container}: {}",
                     Reply::from(error).reason()
                 );

@@ -17,6 +17,7 @@ use crate::json::encode::Encoder;
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::path::Path;
+use crate::warning::warning;
 
 /// The first characters that make a spreadsheet treat a cell as a formula.
 const FORMULA_PREFIXES: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
@@ -131,7 +132,7 @@ impl CsvSerializer {
                 out.splice(start + at..start + at, [self.options.builtin.quote; 2]);
             }
             None => self.empty_row_warning.call_once(|| {
-                tracing::warn!(
+                warning!(
                     "a row of only NULLs is written as an empty row, which readers leave out: to \
                      keep it, set format.null_value"
                 );

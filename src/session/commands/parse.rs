@@ -14,6 +14,7 @@ use crate::cosmos::checked_name;
 use crate::error::invalid;
 use crate::options::settings::SessionSettings;
 use crate::session::catalogs::Catalogs;
+use crate::warning::warning;
 
 /// The keywords that all mean a database.
 const DATABASE_KEYWORDS: &[&str] = &["DATABASE", "SCHEMA", "NAMESPACE"];
@@ -206,7 +207,7 @@ impl DdlParser<'_> {
         }
         if kind == ObjectKind::Table && self.parser.peek_token() == Token::LParen {
             self.parser.parse_columns()?;
-            tracing::warn!(
+            warning!(
                 "a container stores no columns, so those given are not kept: declare them with \
                  CREATE EXTERNAL TABLE"
             );

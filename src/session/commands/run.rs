@@ -18,6 +18,7 @@ use crate::cosmos::CosmosAccount;
 use crate::error::{Error, ErrorKind, invalid};
 use crate::options::settings::SessionSettings;
 use crate::session::catalogs::Catalogs;
+use crate::warning::warning;
 
 /// Runs the statement, and returns its rows if it has any.
 pub(in crate::session) async fn run(
@@ -52,7 +53,7 @@ pub(in crate::session) async fn run(
             }
             match &node.write {
                 Some(write) if is_created => return fill(ctx, name, write).await,
-                Some(_) => tracing::warn!(
+                Some(_) => warning!(
                     "{} exists, so the query was not run: use INSERT INTO to add its rows",
                     name.resource()
                 ),
@@ -166,7 +167,7 @@ async fn wait_until_ready(
             break;
         }
         if started.elapsed() > TIMEOUT {
-            tracing::warn!(
+            warning!(
                 "{} was created, but cannot be read after a minute: {error}",
                 name.resource()
             );
@@ -181,7 +182,7 @@ async fn wait_until_ready(
 async fn fill(ctx: &SessionContext, name: &Name, write: &LogicalPlan) -> Result<DataFrame> {
     let counts = DataFrame::new(ctx.state(), write.clone()).collect().await;
     ctx.read_batches(counts.inspect_err(|_| {
-        tracing::warn!(
+        warning!(
             "{} was created and remains, with any rows written so far: fill it with INSERT INTO, or \
              drop it and run this statement again",
             name.resource()
@@ -235,7 +236,7 @@ async fn properties_of(
         .throughput(name.resource())
         .await
         .unwrap_or_else(|error| {
-            tracing::warn!("throughput is not shown: {error}");
+            warning!("throughput is not shown: {error}");
             None
         });
     Ok(describe(&definition, throughput))

@@ -16,6 +16,7 @@ use crate::error::{Error, invalid};
 use crate::options::CosmosOptions;
 use crate::table::CosmosTableBuilder;
 use crate::table::opened::TableContext;
+use crate::warning::warning;
 
 /// The kind of table that a `STORED AS` clause asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,7 +67,7 @@ impl TableProviderFactory for TableFactory {
             .first_change_feed_option()
             .filter(|_| self.stored_as == StoredAs::Container)
         {
-            tracing::warn!(
+            warning!(
                 "{name} has no effect on this table, which reads the whole container: to read \
                  changes, use STORED AS COSMOS_CHANGE_FEED"
             );

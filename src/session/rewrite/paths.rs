@@ -13,6 +13,8 @@ use super::opened_tables::OpenedTables;
 use super::tree::{Names, Node, Tree, number, only_part, qualifier, quoted, walk, walk_exprs};
 use super::unnest_joins::reads_columns;
 
+use crate::warning::warning;
+
 /// Returns a path whose every `.name` is a subscript.
 pub(super) fn with_fields_as_subscripts(
     root: Expr,
@@ -86,7 +88,7 @@ pub(super) fn fields_after_subscripts(expr: &mut Expr, names: Names) {
     let is_zero = |step: &AccessExpr| matches!(step, AccessExpr::Subscript(Subscript::Index { index }) if *index == number(0));
     if matches!(expr, Expr::CompoundFieldAccess { access_chain, .. } if access_chain.iter().any(is_zero))
     {
-        tracing::warn!("arrays count from 1, so {expr} is NULL: their first item is [1]");
+        warning!("arrays count from 1, so {expr} is NULL: their first item is [1]");
     }
     if let Expr::CompoundFieldAccess { root, access_chain } = expr {
         let start = steps_in_name(root, access_chain);

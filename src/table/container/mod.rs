@@ -38,6 +38,7 @@ use crate::scan::count::Counted;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::known_misfit::KnownMisfit;
 use crate::scan::spec::Scan;
+use crate::warning::warning;
 use crate::write::plan::OmittedColumns;
 
 /// A container as a table.
@@ -289,7 +290,7 @@ impl TableProvider for CosmosTable {
             ..guess_omitted_columns(&input)
         };
         if self.schema_source.is_inferred() {
-            tracing::warn!(
+            warning!(
                 "this INSERT casts its values to the types inferred for {}, which can change \
                  them, and copies no whole documents: use a session set up with \
                  CosmosSession::install, or write_dataframe",

@@ -23,6 +23,7 @@ use crate::scan::known_misfit::KnownMisfit;
 use crate::scan::partitioning::{PartitionSizing, ScanLayout, plan_layout};
 use crate::scan::spec::{EarlyStop, Scan, ScanMode, ScanTarget};
 use crate::table::columns::SchemaSource;
+use crate::warning::warning;
 
 impl CosmosTable {
     /// Plans a scan without outputs, and returns it with the filters that must be applied above it.
@@ -167,7 +168,7 @@ impl CosmosTable {
     fn warn_of_ignored_setting(&self, options: &CosmosOptions) {
         let ignored = options.different_schema_option(&self.opened.account.options);
         if let Some(name) = ignored.filter(|_| self.is_in_catalog) {
-            tracing::warn!(
+            warning!(
                 "the catalog opened {} under another {name} than this session has: use CREATE \
                  EXTERNAL TABLE, or run the statement through CosmosSession::sql",
                 self.opened.container.location

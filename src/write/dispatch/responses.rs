@@ -13,6 +13,7 @@ use crate::cosmos::{
 };
 use crate::error::Error;
 use crate::query::feature::Feature;
+use crate::warning::warning;
 use crate::write::job::Job;
 use crate::write::range_queue::QueueEnd;
 use crate::write::requests::Completion;
@@ -175,7 +176,7 @@ impl Dispatcher<'_> {
                 .await;
             if !matches!(probed, Ok(Some(_))) {
                 let reason = reason.map(ToString::to_string).unwrap_or_default();
-                tracing::warn!("{}. In bulk: {reason}", Feature::Bulk.fallback());
+                warning!("{}. In bulk: {reason}", Feature::Bulk.fallback());
             }
             let queued: Vec<Job> = self
                 .range_queues
