@@ -45,9 +45,13 @@ impl AsyncDB for SqlFileSession {
 }
 
 /// Runs each file in a new session and a new database, which it drops even if the file fails.
+/// `SQL_FILE` chooses the files whose names hold its value.
 pub async fn run_files(new_session: impl Fn() -> Session) {
+    let wanted = std::env::var("SQL_FILE").unwrap_or_default();
     let files: Vec<_> = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sql"))
         .unwrap()
+        .map(Result::unwrap)
+        .filter(|file| file.file_name().to_string_lossy().contains(&wanted))
         .collect();
     assert!(!files.is_empty());
     for file in files {
@@ -62,7 +66,7 @@ pub async fn run_files(new_session: impl Fn() -> Session) {
                 name: name.clone(),
             })
         });
-        let outcome = runner.run_file_async(file.unwrap().path()).await;
+        let outcome = runner.run_file_async(file.path()).await;
         session
             .run(&format!("DROP DATABASE cosmos.{name} CASCADE"))
             .await;
