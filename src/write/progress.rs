@@ -135,13 +135,13 @@ impl WriteProgress {
         self.unknown.add(job);
         self.client.meter.add(Counter::Unconfirmed, 1);
         let Address { id, key_json, .. } = &job.address;
-        warning!(
-            id,
-            partition_key = key_json,
+        let message = format!(
             "the update of document '{}' with the key {} may or may not have been applied",
             id.escape_debug(),
             excerpt(key_json)
         );
+        tracing::warn!(id, partition_key = key_json, "{message}");
+        Warnings::current().add(message);
     }
 
     pub(super) fn add_skipped(&self) {
