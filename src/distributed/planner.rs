@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinType, internal_datafusion_err};
@@ -17,6 +16,7 @@ use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::streaming::StreamingTableExec;
 use datafusion_distributed::SessionStateBuilderExt;
+use futures::future::{BoxFuture, ready};
 
 use super::metrics::with_worker_metrics;
 use crate::cosmos::Meter;
@@ -39,35 +39,46 @@ pub(super) struct DistributingPlanner {
     pub(super) meter: Arc<Meter>,
 }
 
-#[async_trait]
+impl DistributingPlanner {
+    /// Plans a statement locally, and then divides it among the workers if that is worthwhile.
+    fn plan<'a>(
+        &'a self,
+        logical: &'a LogicalPlan,
+        session: &'a dyn Session,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let plan = self.local.create_physical_plan(logical, session).await?;
+            if !should_distribute(&plan)? {
+                return Ok(plan);
+            }
+            if !matches!(logical, LogicalPlan::Explain(_)) {
+                announce_full_reads(&plan)?;
+            }
+            // `datafusion_distributed` offers its planner only through a session builder, where it
+            // wraps the planner that the builder already has.
+            let mut builder = SessionStateBuilder::new()
+                .with_query_planner(Arc::new(FixedPlanner(plan)))
+                .with_distributed_planner();
+            let distributed_planner = builder.query_planner().take().ok_or_else(|| {
+                internal_datafusion_err!("datafusion-distributed gave no planner")
+            })?;
+            Ok(with_worker_metrics(
+                distributed_planner
+                    .create_physical_plan(logical, session)
+                    .await?,
+                &Meter::with_parent(&self.meter),
+            ))
+        })
+    }
+}
+
 impl QueryPlanner for DistributingPlanner {
-    async fn create_physical_plan(
-        &self,
-        logical: &LogicalPlan,
-        session: &dyn Session,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = self.local.create_physical_plan(logical, session).await?;
-        if !should_distribute(&plan)? {
-            return Ok(plan);
-        }
-        if !matches!(logical, LogicalPlan::Explain(_)) {
-            announce_full_reads(&plan)?;
-        }
-        // `datafusion_distributed` offers its planner only through a session builder, where it
-        // wraps the planner that the builder already has.
-        let mut builder = SessionStateBuilder::new()
-            .with_query_planner(Arc::new(FixedPlanner(plan)))
-            .with_distributed_planner();
-        let distributed_planner = builder
-            .query_planner()
-            .take()
-            .ok_or_else(|| internal_datafusion_err!("datafusion-distributed gave no planner"))?;
-        Ok(with_worker_metrics(
-            distributed_planner
-                .create_physical_plan(logical, session)
-                .await?,
-            &Meter::with_parent(&self.meter),
-        ))
+    fn create_physical_plan<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
+        &'a self,
+        logical: &'b LogicalPlan,
+        session: &'c dyn Session,
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.plan(logical, session)
     }
 }
 
@@ -75,14 +86,13 @@ impl QueryPlanner for DistributingPlanner {
 #[derive(Debug)]
 struct FixedPlanner(Arc<dyn ExecutionPlan>);
 
-#[async_trait]
 impl QueryPlanner for FixedPlanner {
-    async fn create_physical_plan(
-        &self,
-        _: &LogicalPlan,
-        _: &dyn Session,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::clone(&self.0))
+    fn create_physical_plan<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
+        &'a self,
+        _: &'b LogicalPlan,
+        _: &'c dyn Session,
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Ok(Arc::clone(&self.0))))
     }
 }
 

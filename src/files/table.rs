@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Constraints;
@@ -12,6 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
+use futures::future::BoxFuture;
 
 use super::kind::FileKind;
 use super::listing::Listing;
@@ -71,7 +71,23 @@ impl DocumentSource for FileTable {
     }
 }
 
-#[async_trait]
+impl FileTable {
+    /// Plans a scan of the files that the listing includes.
+    fn scan_boxed<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        projection: Option<&'a Vec<usize>>,
+        filters: &'a [Expr],
+        limit: Option<usize>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            self.inner
+                .scan(&self.listing.session(state)?, projection, filters, limit)
+                .await
+        })
+    }
+}
+
 impl TableProvider for FileTable {
     fn schema(&self) -> SchemaRef {
         self.inner.schema()
@@ -100,24 +116,22 @@ impl TableProvider for FileTable {
         self.inner.supports_filters_pushdown(filters)
     }
 
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
+    fn scan<'a: 'f, 'b: 'f, 'c: 'f, 'd: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        projection: Option<&'c Vec<usize>>,
+        filters: &'d [Expr],
         limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.inner
-            .scan(&self.listing.session(state)?, projection, filters, limit)
-            .await
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.scan_boxed(state, projection, filters, limit)
     }
 
-    async fn insert_into(
-        &self,
-        state: &dyn Session,
+    fn insert_into<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
         input: Arc<dyn ExecutionPlan>,
         kind: InsertOp,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.inner.insert_into(state, input, kind).await
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.inner.insert_into(state, input, kind)
     }
 }

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
+use futures::future::BoxFuture;
 
 use super::rules::join_counts::count_join_sides;
 use super::rules::time_overflow::explain_overflows;
@@ -25,33 +25,45 @@ use crate::write::source_pages::fix_source_page_sizes;
 #[derive(Debug)]
 pub(super) struct StatementPlanner(pub(super) Arc<dyn QueryPlanner + Send + Sync>);
 
-#[async_trait]
+impl StatementPlanner {
+    /// Plans a statement with the wrapped planner.
+    fn plan<'a>(
+        &'a self,
+        plan: &'a LogicalPlan,
+        session: &'a dyn Session,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let is_whole_run = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
+                && session
+                    .config()
+                    .get_extension::<PartialPlanMarker>()
+                    .is_none();
+            let mut prepared = push_unnest_filters(plan.clone(), session)?;
+            // EXPLAIN alone sends no query.
+            if !matches!(plan, LogicalPlan::Explain(_)) {
+                prepared = count_join_sides(prepared, session).await?;
+            }
+            let plan = &prepared;
+            let state = session.as_any().downcast_ref::<SessionState>();
+            let physical = match state.and_then(|state| state_for_write(plan, state)) {
+                Some(state) => self.0.create_physical_plan(plan, &state).await?,
+                None => self.0.create_physical_plan(plan, session).await?,
+            };
+            let mut physical = fix_source_page_sizes(physical)?;
+            if is_whole_run {
+                physical = explain_overflows(plan, physical)?;
+            }
+            share_and_commit_feeds(physical, is_whole_run)
+        })
+    }
+}
+
 impl QueryPlanner for StatementPlanner {
-    async fn create_physical_plan(
-        &self,
-        plan: &LogicalPlan,
-        session: &dyn Session,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let is_whole_run = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
-            && session
-                .config()
-                .get_extension::<PartialPlanMarker>()
-                .is_none();
-        let mut prepared = push_unnest_filters(plan.clone(), session)?;
-        // EXPLAIN alone sends no query.
-        if !matches!(plan, LogicalPlan::Explain(_)) {
-            prepared = count_join_sides(prepared, session).await?;
-        }
-        let plan = &prepared;
-        let state = session.as_any().downcast_ref::<SessionState>();
-        let physical = match state.and_then(|state| state_for_write(plan, state)) {
-            Some(state) => self.0.create_physical_plan(plan, &state).await?,
-            None => self.0.create_physical_plan(plan, session).await?,
-        };
-        let mut physical = fix_source_page_sizes(physical)?;
-        if is_whole_run {
-            physical = explain_overflows(plan, physical)?;
-        }
-        share_and_commit_feeds(physical, is_whole_run)
+    fn create_physical_plan<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
+        &'a self,
+        plan: &'b LogicalPlan,
+        session: &'c dyn Session,
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.plan(plan, session)
     }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
@@ -10,6 +9,7 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
+use futures::future::BoxFuture;
 
 use super::change_feed::CosmosChangeFeed;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
@@ -60,6 +60,33 @@ impl ChangeBatchTable {
             _ => Arc::clone(self.rows[batch].column(at)),
         }
     }
+
+    /// Plans a scan of the batches.
+    fn scan_boxed<'a>(
+        &'a self,
+        projection: Option<&'a Vec<usize>>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let projection = projection
+                .cloned()
+                .unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+            let schema = Arc::new(self.schema.project(&projection)?);
+            let mut batches = Vec::new();
+            for (batch, rows) in self.rows.iter().enumerate() {
+                let columns = projection
+                    .iter()
+                    .map(|at| self.column(batch, *at))
+                    .collect();
+                let rows = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
+                batches.push(RecordBatch::try_new_with_options(
+                    Arc::clone(&schema),
+                    columns,
+                    &rows,
+                )?);
+            }
+            Ok(MemorySourceConfig::try_new_exec(&[batches], schema, None)? as _)
+        })
+    }
 }
 
 impl DocumentSource for ChangeBatchTable {
@@ -83,7 +110,6 @@ impl DocumentSource for ChangeBatchTable {
     }
 }
 
-#[async_trait]
 impl TableProvider for ChangeBatchTable {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
@@ -93,30 +119,13 @@ impl TableProvider for ChangeBatchTable {
         TableType::Temporary
     }
 
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _: &[Expr],
+    fn scan<'a: 'f, 'b: 'f, 'c: 'f, 'd: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
+        projection: Option<&'c Vec<usize>>,
+        _: &'d [Expr],
         _: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let projection = projection
-            .cloned()
-            .unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        let schema = Arc::new(self.schema.project(&projection)?);
-        let mut batches = Vec::new();
-        for (batch, rows) in self.rows.iter().enumerate() {
-            let columns = projection
-                .iter()
-                .map(|at| self.column(batch, *at))
-                .collect();
-            let rows = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
-            batches.push(RecordBatch::try_new_with_options(
-                Arc::clone(&schema),
-                columns,
-                &rows,
-            )?);
-        }
-        Ok(MemorySourceConfig::try_new_exec(&[batches], schema, None)?)
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.scan_boxed(projection)
     }
 }

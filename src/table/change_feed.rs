@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
+use futures::future::{BoxFuture, ready};
 
 use super::columns::{SchemaSource, TableColumns, table_columns};
 use super::local_filter::scan_with_filters;
@@ -99,6 +99,42 @@ impl CosmosChangeFeed {
             ..self.clone()
         })
     }
+
+    /// Loads the checkpoint, and plans a read from there.
+    fn scan_boxed<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        projection: Option<&'a Vec<usize>>,
+        filters: &'a [Expr],
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let account = self.opened.account_for(state.config_options())?;
+            let container = &self.opened.container;
+            let folder = CheckpointFolder::from_options(&account.options, state.runtime_env())?;
+            if folder.is_some() && self.extent == FeedExtent::Following {
+                warning!(
+                    "an unbounded table starts from its checkpoint, but never moves it: run a bounded \
+                 one repeatedly for that"
+                );
+            } else if folder.is_some() && !SessionSettings::is_installed(state.config_options()) {
+                return Err(invalid!(
+                    "only a session set up with CosmosSession::install can move a checkpoint: use \
+                 that, or CosmosChangeFeed::batches"
+                )
+                .into());
+            }
+            container.sync_ranges().await?;
+            let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;
+            let feed_read = FeedRead::new(account, container, from, folder, self.extent)?;
+            scan_with_filters(
+                state,
+                &self.schema,
+                projection,
+                filters.to_vec(),
+                |fields| Ok(Arc::new(CosmosChangeFeedExec::new(feed_read, &fields)?)),
+            )
+        })
+    }
 }
 
 impl DocumentSource for CosmosChangeFeed {
@@ -131,7 +167,6 @@ fn read_only_error() -> DataFusionError {
     invalid!("a change feed is read-only: write to a table STORED AS COSMOS").into()
 }
 
-#[async_trait]
 impl TableProvider for CosmosChangeFeed {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
@@ -159,63 +194,46 @@ impl TableProvider for CosmosChangeFeed {
         Ok(vec![support; filters.len()])
     }
 
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
+    fn scan<'a: 'f, 'b: 'f, 'c: 'f, 'd: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        projection: Option<&'c Vec<usize>>,
+        filters: &'d [Expr],
         _: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let account = self.opened.account_for(state.config_options())?;
-        let container = &self.opened.container;
-        let folder = CheckpointFolder::from_options(&account.options, state.runtime_env())?;
-        if folder.is_some() && self.extent == FeedExtent::Following {
-            warning!(
-                "an unbounded table starts from its checkpoint, but never moves it: run a bounded \
-                 one repeatedly for that"
-            );
-        } else if folder.is_some() && !SessionSettings::is_installed(state.config_options()) {
-            return Err(invalid!(
-                "only a session set up with CosmosSession::install can move a checkpoint: use \
-                 that, or CosmosChangeFeed::batches"
-            )
-            .into());
-        }
-        container.sync_ranges().await?;
-        let from = Checkpoint::load(folder.as_ref(), container, &account.options).await?;
-        let feed_read = FeedRead::new(account, container, from, folder, self.extent)?;
-        scan_with_filters(
-            state,
-            &self.schema,
-            projection,
-            filters.to_vec(),
-            |fields| Ok(Arc::new(CosmosChangeFeedExec::new(feed_read, &fields)?)),
-        )
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.scan_boxed(state, projection, filters)
     }
 
-    async fn insert_into(
-        &self,
-        _: &dyn Session,
+    fn insert_into<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
         _: Arc<dyn ExecutionPlan>,
         _: InsertOp,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only_error())
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Err(read_only_error())))
     }
 
-    async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only_error())
+    fn delete_from<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
+        _: Vec<Expr>,
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Err(read_only_error())))
     }
 
-    async fn update(
-        &self,
-        _: &dyn Session,
+    fn update<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
         _: Vec<(String, Expr)>,
         _: Vec<Expr>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only_error())
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Err(read_only_error())))
     }
 
-    async fn truncate(&self, _: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(read_only_error())
+    fn truncate<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Err(read_only_error())))
     }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, LazyLock};
 
-use async_trait::async_trait;
 use datafusion::arrow::array::{
     ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch, StringArray,
 };
@@ -14,6 +13,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType}
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::future::BoxFuture;
 use futures::{TryStreamExt, stream};
 
 use super::opened::OpenedContainer;
@@ -55,7 +55,42 @@ pub(crate) struct SummaryTable {
     pub(crate) sample_size: usize,
 }
 
-#[async_trait]
+impl SummaryTable {
+    /// Plans the reading of the sample.
+    fn scan_boxed<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        projection: Option<&'a Vec<usize>>,
+        limit: Option<usize>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let sample = match &self.source {
+                SummarySource::Container(opened) => {
+                    let mut account = opened.account_for(state.config_options())?;
+                    account
+                        .options
+                        .store(key::SAMPLE_SIZE, &self.sample_size.to_string())?;
+                    let metrics = NodeMetrics::new(&account);
+                    Sample::Container(Box::new(account), Arc::clone(&opened.container), metrics)
+                }
+                SummarySource::Query(query) => {
+                    Sample::Rows(self.plan_documents(query, state).await?)
+                }
+            };
+            let partitions = vec![Arc::new(sample) as _];
+            let exec = StreamingTableExec::try_new(
+                self.schema(),
+                partitions,
+                projection,
+                [],
+                false,
+                limit,
+            );
+            Ok(Arc::new(exec?) as _)
+        })
+    }
+}
+
 impl TableProvider for SummaryTable {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&COLUMNS)
@@ -65,28 +100,14 @@ impl TableProvider for SummaryTable {
         TableType::Temporary
     }
 
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _: &[Expr],
+    fn scan<'a: 'f, 'b: 'f, 'c: 'f, 'd: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        projection: Option<&'c Vec<usize>>,
+        _: &'d [Expr],
         limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let sample = match &self.source {
-            SummarySource::Container(opened) => {
-                let mut account = opened.account_for(state.config_options())?;
-                account
-                    .options
-                    .store(key::SAMPLE_SIZE, &self.sample_size.to_string())?;
-                let metrics = NodeMetrics::new(&account);
-                Sample::Container(Box::new(account), Arc::clone(&opened.container), metrics)
-            }
-            SummarySource::Query(query) => Sample::Rows(self.plan_documents(query, state).await?),
-        };
-        let partitions = vec![Arc::new(sample) as _];
-        let exec =
-            StreamingTableExec::try_new(self.schema(), partitions, projection, [], false, limit);
-        Ok(Arc::new(exec?))
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.scan_boxed(state, projection, limit)
     }
 }
 

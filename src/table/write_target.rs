@@ -7,7 +7,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{TableReference, internal_err};
@@ -18,6 +17,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, TableType, WriteOp};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::FutureExt;
+use futures::future::{BoxFuture, ready};
 
 use super::insert::plan_insert;
 use super::opened::{OpenedContainer, TableContext};
@@ -167,7 +167,62 @@ impl fmt::Debug for WriteTarget {
     }
 }
 
-#[async_trait]
+impl WriteTarget {
+    /// Creates the sink for the action.
+    fn plan_sink<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        kind: InsertOp,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let write_input = &self.write_input;
+            for warning in &write_input.warnings {
+                warning!("{warning}");
+            }
+            match &self.action {
+                WriteAction::Export(export) => export.plan(state, input).await,
+                WriteAction::Insert { opened, omitted } => {
+                    plan_insert(opened, state, input, kind, omitted, write_input)
+                }
+                WriteAction::Copy {
+                    table_context,
+                    location,
+                    options,
+                } => plan_insert(
+                    &table_context.open_container(location, options).await?,
+                    state,
+                    input,
+                    kind,
+                    &OmittedColumns::default(),
+                    write_input,
+                ),
+                WriteAction::Modify {
+                    opened,
+                    actions,
+                    rebuild_query,
+                } => {
+                    let session = state_for_partial_plan(state, actions.verb.keyword())?;
+                    let (session, rebuild_query) = (Arc::new(session), Arc::clone(rebuild_query));
+                    let replan = Box::new(move |only: Predicate| {
+                        let (session, rows) = (Arc::clone(&session), rebuild_query(only));
+                        async move { session.create_physical_plan(&rows?).await }.boxed()
+                    });
+
+                    CosmosSink::modify(
+                        opened.account_for(state.config_options())?,
+                        &opened.container,
+                        input,
+                        actions,
+                        write_input,
+                        replan,
+                    )
+                }
+            }
+        })
+    }
+}
+
 impl TableProvider for WriteTarget {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
@@ -177,64 +232,24 @@ impl TableProvider for WriteTarget {
         TableType::Temporary
     }
 
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        _: Option<&Vec<usize>>,
-        _: &[Expr],
+    fn scan<'a: 'f, 'b: 'f, 'c: 'f, 'd: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
+        _: Option<&'c Vec<usize>>,
+        _: &'d [Expr],
         _: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        internal_err!("the destination of a write is never read")
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(internal_err!(
+            "the destination of a write is never read"
+        )))
     }
 
-    async fn insert_into(
-        &self,
-        state: &dyn Session,
+    fn insert_into<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
         input: Arc<dyn ExecutionPlan>,
         kind: InsertOp,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let write_input = &self.write_input;
-        for warning in &write_input.warnings {
-            warning!("{warning}");
-        }
-        match &self.action {
-            WriteAction::Export(export) => export.plan(state, input).await,
-            WriteAction::Insert { opened, omitted } => {
-                plan_insert(opened, state, input, kind, omitted, write_input)
-            }
-            WriteAction::Copy {
-                table_context,
-                location,
-                options,
-            } => plan_insert(
-                &table_context.open_container(location, options).await?,
-                state,
-                input,
-                kind,
-                &OmittedColumns::default(),
-                write_input,
-            ),
-            WriteAction::Modify {
-                opened,
-                actions,
-                rebuild_query,
-            } => {
-                let session = state_for_partial_plan(state, actions.verb.keyword())?;
-                let (session, rebuild_query) = (Arc::new(session), Arc::clone(rebuild_query));
-                let replan = Box::new(move |only: Predicate| {
-                    let (session, rows) = (Arc::clone(&session), rebuild_query(only));
-                    async move { session.create_physical_plan(&rows?).await }.boxed()
-                });
-
-                CosmosSink::modify(
-                    opened.account_for(state.config_options())?,
-                    &opened.container,
-                    input,
-                    actions,
-                    write_input,
-                    replan,
-                )
-            }
-        }
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.plan_sink(state, input, kind)
     }
 }

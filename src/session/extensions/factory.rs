@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::GetExt;
@@ -11,6 +10,7 @@ use datafusion::datasource::file_format::json::JsonFormat;
 use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
 use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
+use futures::future::BoxFuture;
 
 use crate::error::{Error, invalid};
 use crate::options::CosmosOptions;
@@ -32,76 +32,88 @@ pub(in crate::session) struct TableFactory {
     pub(in crate::session) stored_as: StoredAs,
 }
 
-#[async_trait]
-impl TableProviderFactory for TableFactory {
-    async fn create(
-        &self,
-        state: &dyn Session,
-        command: &CreateExternalTable,
-    ) -> Result<Arc<dyn TableProvider>> {
-        let unsupported = [
-            (command.locations.len() != 1, "several locations"),
-            (
-                !command.table_partition_cols.is_empty(),
-                "PARTITIONED BY: the container's own key is used",
-            ),
-            (
-                !command.order_exprs.is_empty(),
-                "WITH ORDER: a container has no order",
-            ),
-            (
-                !command.constraints.is_empty(),
-                "constraints: nothing would enforce them",
-            ),
-            (!command.column_defaults.is_empty(), "column defaults"),
-            (
-                command.unbounded && self.stored_as == StoredAs::Container,
-                "UNBOUNDED: to follow changes, use STORED AS COSMOS_CHANGE_FEED",
-            ),
-        ];
-        if let Some((_, clause)) = unsupported.into_iter().find(|(is_used, _)| *is_used) {
-            return Err(invalid!("a Cosmos table cannot have {clause}").into());
-        }
-        let options = parse_options(&command.options)?;
-        if let Some(name) = options
-            .first_change_feed_option()
-            .filter(|_| self.stored_as == StoredAs::Container)
-        {
-            warning!(
-                "{name} has no effect on this table, which reads the whole container: to read \
-                 changes, use STORED AS COSMOS_CHANGE_FEED"
-            );
-        }
-        let mut builder = CosmosTableBuilder::new(
-            self.table_context.in_session(state.config_options()),
-            &command.locations.concat(),
-        )
-        .with_options(options);
-        builder.definition.clone_from(&command.definition);
-        if !command.schema.fields().is_empty() {
-            builder = builder.with_schema(Arc::clone(command.schema.inner()));
-            // `JSON` is the only SQL type that gives plain Utf8, unless the session maps VARCHAR to
-            // it too.
-            if state
-                .config_options()
-                .sql_parser
-                .map_string_types_to_utf8view
+impl TableFactory {
+    /// Opens the container or the change feed of a CREATE EXTERNAL TABLE.
+    fn open<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        command: &'a CreateExternalTable,
+    ) -> BoxFuture<'a, Result<Arc<dyn TableProvider>>> {
+        Box::pin(async move {
+            let unsupported = [
+                (command.locations.len() != 1, "several locations"),
+                (
+                    !command.table_partition_cols.is_empty(),
+                    "PARTITIONED BY: the container's own key is used",
+                ),
+                (
+                    !command.order_exprs.is_empty(),
+                    "WITH ORDER: a container has no order",
+                ),
+                (
+                    !command.constraints.is_empty(),
+                    "constraints: nothing would enforce them",
+                ),
+                (!command.column_defaults.is_empty(), "column defaults"),
+                (
+                    command.unbounded && self.stored_as == StoredAs::Container,
+                    "UNBOUNDED: to follow changes, use STORED AS COSMOS_CHANGE_FEED",
+                ),
+            ];
+            if let Some((_, clause)) = unsupported.into_iter().find(|(is_used, _)| *is_used) {
+                return Err(invalid!("a Cosmos table cannot have {clause}").into());
+            }
+            let options = parse_options(&command.options)?;
+            if let Some(name) = options
+                .first_change_feed_option()
+                .filter(|_| self.stored_as == StoredAs::Container)
             {
-                let json = command
-                    .schema
-                    .fields()
-                    .iter()
-                    .filter(|field| *field.data_type() == DataType::Utf8);
-                builder.json_columns = json.map(|field| field.name().clone()).collect();
+                warning!(
+                    "{name} has no effect on this table, which reads the whole container: to read \
+                 changes, use STORED AS COSMOS_CHANGE_FEED"
+                );
             }
-        }
-        Ok(match self.stored_as {
-            StoredAs::Container => Arc::new(builder.open().await?),
-            StoredAs::ChangeFeed if command.unbounded => {
-                Arc::new(builder.open_change_feed().await?.following())
+            let mut builder = CosmosTableBuilder::new(
+                self.table_context.in_session(state.config_options()),
+                &command.locations.concat(),
+            )
+            .with_options(options);
+            builder.definition.clone_from(&command.definition);
+            if !command.schema.fields().is_empty() {
+                builder = builder.with_schema(Arc::clone(command.schema.inner()));
+                // `JSON` is the only SQL type that gives plain Utf8, unless the session maps VARCHAR to
+                // it too.
+                if state
+                    .config_options()
+                    .sql_parser
+                    .map_string_types_to_utf8view
+                {
+                    let json = command
+                        .schema
+                        .fields()
+                        .iter()
+                        .filter(|field| *field.data_type() == DataType::Utf8);
+                    builder.json_columns = json.map(|field| field.name().clone()).collect();
+                }
             }
-            StoredAs::ChangeFeed => Arc::new(builder.open_change_feed().await?),
+            Ok(match self.stored_as {
+                StoredAs::Container => Arc::new(builder.open().await?) as Arc<dyn TableProvider>,
+                StoredAs::ChangeFeed if command.unbounded => {
+                    Arc::new(builder.open_change_feed().await?.following())
+                }
+                StoredAs::ChangeFeed => Arc::new(builder.open_change_feed().await?),
+            })
         })
+    }
+}
+
+impl TableProviderFactory for TableFactory {
+    fn create<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        command: &'c CreateExternalTable,
+    ) -> BoxFuture<'f, Result<Arc<dyn TableProvider>>> {
+        self.open(state, command)
     }
 }
 

@@ -12,6 +12,7 @@ use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::prelude::SessionContext;
+use futures::future::BoxFuture;
 
 use crate::error::invalid;
 use crate::files::kind::{EXTENSIONS, FileKind};
@@ -69,26 +70,38 @@ struct FileTableFactory {
     unbounded_factory: Option<Arc<dyn TableProviderFactory>>,
 }
 
-#[async_trait]
-impl TableProviderFactory for FileTableFactory {
-    async fn create(
-        &self,
-        state: &dyn Session,
-        command: &CreateExternalTable,
-    ) -> Result<Arc<dyn TableProvider>> {
-        if !command.unbounded {
-            let options = self
-                .table_context
-                .in_session(state.config_options())
-                .options();
-            return Ok(Arc::new(open::create(state, command, &options).await?));
-        }
-        match &self.unbounded_factory {
-            Some(factory) => factory.create(state, command).await,
-            None => {
-                Err(invalid!("an unbounded table of files must be STORED AS CSV or JSON").into())
+impl FileTableFactory {
+    /// Opens the files of a CREATE EXTERNAL TABLE.
+    fn open<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        command: &'a CreateExternalTable,
+    ) -> BoxFuture<'a, Result<Arc<dyn TableProvider>>> {
+        Box::pin(async move {
+            if !command.unbounded {
+                let options = self
+                    .table_context
+                    .in_session(state.config_options())
+                    .options();
+                return Ok(Arc::new(open::create(state, command, &options).await?) as _);
             }
-        }
+            match &self.unbounded_factory {
+                Some(factory) => factory.create(state, command).await,
+                None => Err(
+                    invalid!("an unbounded table of files must be STORED AS CSV or JSON").into(),
+                ),
+            }
+        })
+    }
+}
+
+impl TableProviderFactory for FileTableFactory {
+    fn create<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        command: &'c CreateExternalTable,
+    ) -> BoxFuture<'f, Result<Arc<dyn TableProvider>>> {
+        self.open(state, command)
     }
 }
 

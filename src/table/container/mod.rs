@@ -11,7 +11,6 @@ mod plan_scan;
 use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, OnceLock};
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::DefaultTableSource;
@@ -19,6 +18,7 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
+use futures::future::{BoxFuture, ready};
 
 use crate::table::columns::{SchemaSource, TableColumns, table_columns};
 use crate::table::insert::{guess_omitted_columns, plan_insert};
@@ -202,6 +202,56 @@ impl CosmosTable {
             ..self.clone()
         }
     }
+
+    /// Plans an INSERT in a session without this crate's analyzer rule. DataFusion has already cast
+    /// the values to the table's types.
+    fn plan_plain_insert(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        kind: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.check_writable()?;
+        let omitted = OmittedColumns {
+            stay_absent: !self.is_declared(),
+            ..guess_omitted_columns(&input)
+        };
+        if self.schema_source.is_inferred() {
+            warning!(
+                "this INSERT casts its values to the types inferred for {}, which can change \
+                 them, and copies no whole documents: use a session set up with \
+                 CosmosSession::install, or write_dataframe",
+                self.opened.container.location
+            );
+        }
+        plan_insert(
+            &self.opened,
+            state,
+            input,
+            kind,
+            &omitted,
+            &WriteInput::default(),
+        )
+    }
+
+    /// Plans a scan, with a local filter for what the service does not apply.
+    fn scan_boxed<'a>(
+        &'a self,
+        state: &'a dyn Session,
+        projection: Option<&'a Vec<usize>>,
+        filters: &'a [Expr],
+        limit: Option<usize>,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let (scan, local_filters) = self.plan_scan(state, filters, limit).await?;
+            scan_with_filters(state, &self.schema, projection, local_filters, |fields| {
+                CosmosScanExec::plan(Scan {
+                    outputs: fields.iter().map(Output::column).collect(),
+                    ..scan
+                })
+            })
+        })
+    }
 }
 
 impl DocumentSource for CosmosTable {
@@ -229,7 +279,6 @@ impl DocumentSource for CosmosTable {
     }
 }
 
-#[async_trait]
 impl TableProvider for CosmosTable {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
@@ -260,68 +309,47 @@ impl TableProvider for CosmosTable {
         Ok(filters.iter().map(support).collect())
     }
 
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
+    fn scan<'a: 'f, 'b: 'f, 'c: 'f, 'd: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
+        projection: Option<&'c Vec<usize>>,
+        filters: &'d [Expr],
         limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (scan, local_filters) = self.plan_scan(state, filters, limit).await?;
-        scan_with_filters(state, &self.schema, projection, local_filters, |fields| {
-            CosmosScanExec::plan(Scan {
-                outputs: fields.iter().map(Output::column).collect(),
-                ..scan
-            })
-        })
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        self.scan_boxed(state, projection, filters, limit)
     }
 
-    /// Plans an INSERT in a session without this crate's analyzer rule. DataFusion has already cast
-    /// the values to the table's types.
-    async fn insert_into(
-        &self,
-        state: &dyn Session,
+    fn insert_into<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        state: &'b dyn Session,
         input: Arc<dyn ExecutionPlan>,
         kind: InsertOp,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.check_writable()?;
-        let omitted = OmittedColumns {
-            stay_absent: !self.is_declared(),
-            ..guess_omitted_columns(&input)
-        };
-        if self.schema_source.is_inferred() {
-            warning!(
-                "this INSERT casts its values to the types inferred for {}, which can change \
-                 them, and copies no whole documents: use a session set up with \
-                 CosmosSession::install, or write_dataframe",
-                self.opened.container.location
-            );
-        }
-        plan_insert(
-            &self.opened,
-            state,
-            input,
-            kind,
-            &omitted,
-            &WriteInput::default(),
-        )
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(self.plan_plain_insert(state, input, kind)))
     }
 
-    async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(needs_install_error("DELETE"))
+    fn delete_from<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
+        _: Vec<Expr>,
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Err(needs_install_error("DELETE"))))
     }
 
-    async fn update(
-        &self,
-        _: &dyn Session,
+    fn update<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
         _: Vec<(String, Expr)>,
         _: Vec<Expr>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(needs_install_error("UPDATE"))
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Err(needs_install_error("UPDATE"))))
     }
 
-    async fn truncate(&self, _: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        Err(needs_install_error("TRUNCATE"))
+    fn truncate<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        _: &'b dyn Session,
+    ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(ready(Err(needs_install_error("TRUNCATE"))))
     }
 }
 
