@@ -44,9 +44,18 @@ impl Warnings {
         CURRENT.try_with(Self::clone).unwrap_or_default()
     }
 
-    /// Runs `work`, whose warnings go to this list.
+    /// Runs `work`, whose warnings go to this list if it has a caller.
     pub(crate) fn scope<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        CURRENT.scope(self.clone(), work)
+        CURRENT.scope(self.or_current(), work)
+    }
+
+    /// Like [`Self::scope`], for work that does not wait.
+    pub(crate) fn sync_scope<T>(&self, work: impl FnOnce() -> T) -> T {
+        CURRENT.sync_scope(self.or_current(), work)
+    }
+
+    fn or_current(&self) -> Self {
+        Self(self.0.clone().or_else(|| Self::current().0))
     }
 
     /// Adds a warning to the current task's statement if it has one, and otherwise to this list.

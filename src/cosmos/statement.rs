@@ -7,7 +7,7 @@ use std::sync::{Mutex, OnceLock};
 use super::usage::to_milli_ru;
 use crate::error::{Error, Result};
 use crate::lock::lock;
-use crate::warning::warning;
+use crate::warning::{Warnings, warning};
 
 /// A statement's request charge, which is checked against `maxRequestCharge`, and its warnings.
 #[derive(Debug, Default)]
@@ -16,6 +16,8 @@ pub(crate) struct StatementState {
     milli_ru: AtomicU64,
     /// The text of each warning, by its subject.
     warnings: Mutex<BTreeMap<String, String>>,
+    /// Where the warnings go when they arise on a task that has no statement.
+    caller: OnceLock<Warnings>,
     /// This is a worker's part of a distributed statement, so warnings are sent back to the
     /// coordinator instead of being logged.
     is_on_worker: bool,
@@ -75,12 +77,17 @@ impl StatementState {
         spent_here / self.share.get().unwrap_or(&1.0)
     }
 
+    /// Says who takes the warnings. Only the first call counts.
+    pub(crate) fn report_to(&self, caller: &Warnings) {
+        self.caller.get_or_init(|| caller.clone());
+    }
+
     /// Records and logs a warning, unless the statement already has one about this subject.
     pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {
         lock(&self.warnings).entry(subject).or_insert_with(|| {
             let message = message();
             if !self.is_on_worker {
-                warning!("{message}");
+                warning!(to: self.caller.get().cloned().unwrap_or_default(), "{message}");
             }
             message
         });

@@ -13,6 +13,7 @@ use datafusion::logical_expr::{
 
 use crate::error::{Error, Result};
 use crate::json::encode::ERROR_MARK;
+use crate::warning::Warnings;
 
 /// A function's implementation. It takes the arguments and the number of rows.
 type Body = dyn Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync;
@@ -24,6 +25,7 @@ struct ClosureUdf {
     signature: Signature,
     returns: DataType,
     body: Arc<Body>,
+    warnings: Warnings,
 }
 
 /// Creates a scalar function that accepts any arguments. Its name must begin with
@@ -39,6 +41,7 @@ pub(super) fn function(
         signature,
         returns,
         body: Arc::new(body),
+        warnings: Warnings::current(),
     })
 }
 
@@ -115,9 +118,7 @@ impl ScalarUDFImpl for ClosureUdf {
             .iter()
             .map(|argument| argument.to_array(call.number_rows));
         let arrays = arrays.collect::<Result<Vec<_>, _>>()?;
-        Ok(ColumnarValue::Array((self.body)(
-            &arrays,
-            call.number_rows,
-        )?))
+        let body = || (self.body)(&arrays, call.number_rows);
+        Ok(ColumnarValue::Array(self.warnings.sync_scope(body)?))
     }
 }

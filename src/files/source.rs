@@ -23,6 +23,7 @@ use super::csv::CsvReader;
 use super::json;
 use super::text::Opener;
 use crate::json::DecodeOptions;
+use crate::warning::Warnings;
 
 /// The state that all scans of one table of JSON or CSV files share.
 #[derive(Debug)]
@@ -50,6 +51,7 @@ pub(super) struct TextSource {
     schema: TableSchema,
     projection: SplitProjection,
     metrics: ExecutionPlanMetricsSet,
+    warnings: Warnings,
 }
 
 impl TextSource {
@@ -59,6 +61,7 @@ impl TextSource {
             projection: SplitProjection::unprojected(&schema),
             schema,
             metrics: ExecutionPlanMetricsSet::new(),
+            warnings: Warnings::current(),
         }
     }
 }
@@ -90,6 +93,7 @@ impl FileSource for TextSource {
             store,
             table,
             projected,
+            warnings: self.warnings.clone(),
         };
         ProjectionOpener::try_new(
             self.projection.clone(),
@@ -160,6 +164,7 @@ struct TextOpener {
     table: SchemaRef,
     /// The columns that the scan reads.
     projected: SchemaRef,
+    warnings: Warnings,
 }
 
 impl TextOpener {
@@ -189,6 +194,7 @@ impl TextOpener {
 
 impl FileOpener for TextOpener {
     fn open(&self, file: PartitionedFile) -> Result<FileOpenFuture> {
-        Ok(Box::pin(self.clone().batches(file.object_meta)))
+        let batches = self.clone().batches(file.object_meta);
+        Ok(Box::pin(self.warnings.scope(batches)))
     }
 }

@@ -21,7 +21,7 @@ use super::kind::COMPRESSIONS;
 use super::pipe::PipeCopy;
 use crate::error::{Error, invalid};
 use crate::lock::lock;
-use crate::warning::warning;
+use crate::warning::{Warnings, warning};
 
 /// The approximate number of bytes that are read at a time, and so the size of a batch.
 const CHUNK_BYTES: usize = 1024 * 1024;
@@ -59,6 +59,7 @@ pub(super) struct TextFile {
     /// `None` while the file has been all ASCII, which does not tell UTF-8 from a code page.
     decoder: Option<Decoder>,
     warned: Arc<Mutex<HashSet<String>>>,
+    warnings: Warnings,
 }
 
 /// Parses the value of `format.encoding`.
@@ -143,6 +144,7 @@ impl Opener {
             bytes,
             decoder,
             warned,
+            warnings: Warnings::current(),
         };
         file.read_more().await?;
         Ok(file)
@@ -222,7 +224,7 @@ impl TextFile {
     pub(super) fn warn(&self, subject: &str, message: impl FnOnce() -> String) {
         // One warning is enough for a folder of similar files.
         if lock(&self.warned).insert(subject.to_owned()) {
-            warning!("in {}, {}", self.name, message());
+            warning!(to: self.warnings, "in {}, {}", self.name, message());
         }
     }
 

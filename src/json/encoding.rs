@@ -8,7 +8,7 @@ use super::path::Path;
 use super::time::{TimeKind, TimeMode};
 use crate::lock::lock;
 use crate::options::{CosmosOptions, InclusionMode, key};
-use crate::warning::warning;
+use crate::warning::{Warnings, warning};
 
 /// The encoding settings of one statement. Clones share the partition key paths, and give each
 /// warning only once between them.
@@ -26,6 +26,7 @@ pub(crate) struct Encoding {
     /// The columns that have been warned of for an integer that a double cannot hold. It is `None`
     /// if the JSON does not go to the service.
     wide_integers: Option<Arc<Mutex<HashSet<Path>>>>,
+    warnings: Warnings,
 }
 
 impl Encoding {
@@ -35,6 +36,7 @@ impl Encoding {
             time: TimeMode::new(options),
             default_time_warning: (!options.is_set(key::DATE_MODE)).then(|| Arc::new(Once::new())),
             wide_integers: Some(Arc::default()),
+            warnings: Warnings::current(),
             ..Self::default()
         }
     }
@@ -81,6 +83,7 @@ impl Encoding {
             && lock(warned).insert(path.clone())
         {
             warning!(
+                to: self.warnings,
                 "column {} holds an integer beyond 2^53, which the service may round, since it \
                  promises only doubles. To keep every digit, cast it to VARCHAR",
                 path.column_name()
@@ -99,6 +102,7 @@ impl Encoding {
                 TimeKind::Timestamp => ("timestamp", "microseconds"),
             };
             warning!(
+                to: self.warnings,
                 "the {kind} in column {path} is stored as a number, of {unit} since 1970. For text, \
                  set serialization.dateTimeConversionMode to Iso8601; to keep numbers, set it to Default"
             );

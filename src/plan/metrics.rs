@@ -15,6 +15,7 @@ use datafusion::physical_plan::metrics::{
 use crate::cosmos::{Container, CosmosAccount, Counter, DocumentClient, Meter, StatementState};
 use crate::error::Result;
 use crate::lock::lock;
+use crate::warning::Warnings;
 
 /// The counters that scans and change feeds report, with their metric names.
 pub(crate) const READ_COUNTERS: &[(&str, Counter)] = &[
@@ -71,6 +72,8 @@ pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<StatementState> {
 pub(crate) struct NodeMetrics {
     pub(crate) set: ExecutionPlanMetricsSet,
     meter: Arc<Meter>,
+    /// Those of the statement that planned the node.
+    pub(crate) warnings: Warnings,
     /// Keeps the statement's state alive, so that what this node spent still counts towards the
     /// cost cap when the next node starts.
     statement: Mutex<Option<Arc<StatementState>>>,
@@ -82,6 +85,7 @@ impl NodeMetrics {
         Arc::new(Self {
             set: ExecutionPlanMetricsSet::new(),
             meter,
+            warnings: Warnings::current(),
             statement: Mutex::default(),
         })
     }
@@ -95,9 +99,9 @@ impl NodeMetrics {
     ) -> Result<Arc<DocumentClient>> {
         let statement = statement_of(context);
         *lock(&self.statement) = Some(Arc::clone(&statement));
-        account
-            .document_client(container, Arc::clone(&self.meter), statement)
-            .await
+        statement.report_to(&self.warnings);
+        let client = account.document_client(container, Arc::clone(&self.meter), statement);
+        self.warnings.scope(client).await
     }
 
     /// Returns the indexes that the service has suggested for this node's queries.

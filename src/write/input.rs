@@ -13,6 +13,7 @@ use super::failure::{BadRow, Cause};
 use super::job::Job;
 use crate::error::Result;
 use crate::lock::lock;
+use crate::warning::Warnings;
 
 /// How many batches [`job_stream_ahead`] turns into jobs at a time.
 const BATCHES_AHEAD: usize = 3;
@@ -76,7 +77,8 @@ where
             .map_err(|error| input_error.record(error))
             .and_then(|batch| {
                 let jobs = (0..batch.num_rows()).filter_map(prepare(&batch)?);
-                Ok(SpawnedTask::spawn(async { jobs.collect::<Vec<_>>() }))
+                let jobs = async { jobs.collect::<Vec<_>>() };
+                Ok(SpawnedTask::spawn(Warnings::current().scope(jobs)))
             });
         async move {
             let jobs = task?.join_unwind().await;

@@ -18,7 +18,7 @@ use crate::cosmos::transport::client::AccountClient;
 use crate::error::Result;
 use crate::lock::lock;
 use crate::options::{CosmosOptions, OptionKey, key};
-use crate::warning::warning;
+use crate::warning::{Warnings, warning};
 
 const MEGABYTE: f64 = 1024.0 * 1024.0;
 
@@ -37,6 +37,8 @@ struct Group {
     budget: Arc<Budget>,
     /// This process's name among the group's processes. It stays when the settings change.
     process_id: Uuid,
+    /// Those of the latest statement to use the group, which is told if its rate cannot be updated.
+    warnings: Arc<Mutex<Warnings>>,
     /// `None` until the group is first used.
     refresher: tokio::sync::Mutex<Option<Refresher>>,
 }
@@ -110,6 +112,7 @@ impl RateLimits {
             return Ok(None);
         };
         let group = self.group(group_id(container, &group_config.name));
+        *lock(&group.warnings) = Warnings::current();
         let mut refresher = group.refresher.lock().await;
         if refresher
             .as_ref()
@@ -141,6 +144,7 @@ impl RateLimits {
                 group_config.clone(),
                 membership,
                 rate,
+                Arc::clone(&group.warnings),
             ));
             *refresher = Some(Refresher {
                 config: group_config,
@@ -161,6 +165,7 @@ impl RateLimits {
                 Arc::new(Group {
                     budget: Arc::new(Budget::new(1.0)),
                     process_id: Uuid::new_v4(),
+                    warnings: Arc::default(),
                     refresher: tokio::sync::Mutex::default(),
                 })
             });
@@ -178,6 +183,7 @@ async fn refresh_rate(
     group_config: GroupConfig,
     mut membership: Option<Membership>,
     mut rate: f64,
+    warnings: Arc<Mutex<Warnings>>,
 ) {
     let mut rate_read_at = Instant::now();
     loop {
@@ -187,17 +193,19 @@ async fn refresh_rate(
                 .map_or(THROUGHPUT_REFRESH_INTERVAL, Membership::next_renew_delay),
         )
         .await;
+        let warnings = lock(&warnings).clone();
         if rate_read_at.elapsed() >= THROUGHPUT_REFRESH_INTERVAL {
             rate_read_at = Instant::now();
             match group_config.rate(&container).await {
                 Ok(fresh) => rate = fresh,
                 Err(error) => {
-                    warning!("group {} keeps its last target: {error}", group_config.name)
+                    warning!(to: warnings, "group {} keeps its last target: {error}", group_config.name)
                 }
             }
         }
         if let Some(membership) = &mut membership {
-            membership.renew_or_warn(budget.limiter.spent(), rate).await;
+            let renewal = membership.renew_or_warn(budget.limiter.spent(), rate);
+            warnings.scope(renewal).await;
         }
         budget
             .limiter

@@ -23,7 +23,7 @@ use crate::cosmos::status::Status;
 use crate::error::{Result, invalid};
 use crate::options::endpoint::{is_emulator, parse_account_url};
 use crate::options::{CosmosOptions, key};
-use crate::warning::warning;
+use crate::warning::{Warnings, warning};
 
 /// The three ways to reach one account: the SDK's driver, its typed client and the REST API.
 pub(crate) struct AccountClient {
@@ -81,7 +81,7 @@ impl AccountClient {
                 let task = warm_up(Arc::clone(&driver), self.warm_up.clone());
                 tokio::spawn(tokio::time::timeout(
                     self.options.client().warm_up_timeout,
-                    task,
+                    Warnings::current().scope(task),
                 ));
             }
             Ok(driver)

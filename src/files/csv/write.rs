@@ -17,7 +17,7 @@ use crate::json::encode::Encoder;
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::path::Path;
-use crate::warning::warning;
+use crate::warning::{Warnings, warning};
 
 /// The first characters that make a spreadsheet treat a cell as a formula.
 const FORMULA_PREFIXES: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
@@ -28,6 +28,7 @@ pub(crate) struct CsvSerializer {
     /// How nested values are written as JSON.
     encoding: Encoding,
     empty_row_warning: Once,
+    warnings: Warnings,
 }
 
 /// Formats the values of one column: with Arrow's formatter, or as JSON if they are nested.
@@ -112,6 +113,7 @@ impl CsvSerializer {
             options,
             encoding,
             empty_row_warning: Once::new(),
+            warnings: Warnings::current(),
         })
     }
 
@@ -133,6 +135,7 @@ impl CsvSerializer {
             }
             None => self.empty_row_warning.call_once(|| {
                 warning!(
+                    to: self.warnings,
                     "a row of only NULLs is written as an empty row, which readers leave out: to \
                      keep it, set format.null_value"
                 );
