@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
-use async_trait::async_trait;
 use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::TableType;
 use datafusion::prelude::SessionContext;
+use futures::future::{BoxFuture, ready};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::cosmos::{CosmosAccount, Location, none_if_not_found};
@@ -223,7 +223,19 @@ struct Database {
     name: String,
 }
 
-#[async_trait]
+impl Database {
+    /// Opens a container's table, if it exists.
+    fn open<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Option<Arc<dyn TableProvider>>>> {
+        Box::pin(async move {
+            Ok(self
+                .catalog
+                .table(Location::new(&self.name, name)?)
+                .await?
+                .map(|table| table as _))
+        })
+    }
+}
+
 impl SchemaProvider for Database {
     fn table_names(&self) -> Vec<String> {
         lock(&self.catalog.0.names)
@@ -234,18 +246,20 @@ impl SchemaProvider for Database {
             .collect()
     }
 
-    async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        Ok(self
-            .catalog
-            .table(Location::new(&self.name, name)?)
-            .await?
-            .map(|table| table as _))
+    fn table<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        name: &'b str,
+    ) -> BoxFuture<'f, Result<Option<Arc<dyn TableProvider>>>> {
+        self.open(name)
     }
 
     /// Answers from the known names. DataFusion's default opens the table, so listing the tables
     /// would sample every container.
-    async fn table_type(&self, name: &str) -> Result<Option<TableType>> {
-        Ok(self.table_exist(name).then_some(TableType::Base))
+    fn table_type<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        name: &'b str,
+    ) -> BoxFuture<'f, Result<Option<TableType>>> {
+        Box::pin(ready(Ok(self.table_exist(name).then_some(TableType::Base))))
     }
 
     fn table_exist(&self, name: &str) -> bool {

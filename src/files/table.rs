@@ -72,6 +72,11 @@ impl DocumentSource for FileTable {
 }
 
 impl FileTable {
+    /// Calling a method of the listing table through this is quicker to compile.
+    fn as_provider(&self) -> &dyn TableProvider {
+        self.inner.as_ref()
+    }
+
     /// Plans a scan of the files that the listing includes.
     fn scan_boxed<'a>(
         &'a self,
@@ -132,6 +137,6 @@ impl TableProvider for FileTable {
         input: Arc<dyn ExecutionPlan>,
         kind: InsertOp,
     ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
-        self.inner.insert_into(state, input, kind)
+        self.as_provider().insert_into(state, input, kind)
     }
 }

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
@@ -12,6 +11,7 @@ use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
+use futures::future::BoxFuture;
 
 use super::action_jobs::ActionJobs;
 use super::actions::{Actions, Verb};
@@ -214,7 +214,6 @@ impl DisplayAs for CosmosSink {
     }
 }
 
-#[async_trait]
 impl DataSink for CosmosSink {
     fn schema(&self) -> &SchemaRef {
         &self.schema
@@ -224,7 +223,26 @@ impl DataSink for CosmosSink {
         Some(self.metrics.snapshot(COUNTERS))
     }
 
-    async fn write_all(
+    fn write_all<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        input: SendableRecordBatchStream,
+        context: &'b Arc<TaskContext>,
+    ) -> BoxFuture<'f, Result<u64>> {
+        self.write_boxed(input, context)
+    }
+}
+
+impl CosmosSink {
+    fn write_boxed<'a>(
+        &'a self,
+        input: SendableRecordBatchStream,
+        context: &'a Arc<TaskContext>,
+    ) -> BoxFuture<'a, Result<u64>> {
+        Box::pin(self.metrics.warnings.scope(self.write(input, context)))
+    }
+
+    /// Writes all the rows, and returns the number of documents changed.
+    async fn write(
         &self,
         mut input: SendableRecordBatchStream,
         context: &Arc<TaskContext>,

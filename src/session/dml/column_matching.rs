@@ -12,7 +12,7 @@ use crate::table::CosmosTable;
 
 /// How an INSERT matches its query's columns with the table's.
 #[derive(Debug)]
-pub(super) enum ColumnMatching {
+pub(in crate::session) enum ColumnMatching {
     /// `INSERT INTO t (a, b)`.
     List(Vec<String>),
     /// `INSERT INTO t BY NAME`.

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::{
     CatalogProviderList, DynamicFileCatalog, Session, TableProvider, TableProviderFactory,
     UrlTableFactory,
@@ -113,25 +112,36 @@ struct FilePathFactory {
     fallback: DynamicListTableFactory,
 }
 
-#[async_trait]
+impl FilePathFactory {
+    /// Opens the files that a name stands for, if it stands for any.
+    fn open<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Option<Arc<dyn TableProvider>>>> {
+        Box::pin(async move {
+            let session = self.fallback.session_store().get_session().upgrade();
+            let state = session.and_then(|session| {
+                session
+                    .read()
+                    .as_any()
+                    .downcast_ref::<SessionState>()
+                    .cloned()
+            });
+            let Some(state) = state else { return Ok(None) };
+            let options = self
+                .table_context
+                .in_session(state.config_options())
+                .options();
+            match open::by_name(&state, name, &options).await? {
+                Some(table) => Ok(Some(Arc::new(table) as _)),
+                None => self.fallback.try_new(name).await,
+            }
+        })
+    }
+}
+
 impl UrlTableFactory for FilePathFactory {
-    async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        let session = self.fallback.session_store().get_session().upgrade();
-        let state = session.and_then(|session| {
-            session
-                .read()
-                .as_any()
-                .downcast_ref::<SessionState>()
-                .cloned()
-        });
-        let Some(state) = state else { return Ok(None) };
-        let options = self
-            .table_context
-            .in_session(state.config_options())
-            .options();
-        match open::by_name(&state, name, &options).await? {
-            Some(table) => Ok(Some(Arc::new(table))),
-            None => self.fallback.try_new(name).await,
-        }
+    fn try_new<'a: 'f, 'b: 'f, 'f>(
+        &'a self,
+        name: &'b str,
+    ) -> BoxFuture<'f, Result<Option<Arc<dyn TableProvider>>>> {
+        self.open(name)
     }
 }
