@@ -100,7 +100,7 @@ pub use self::error::{Error, ErrorKind, Result};
 pub use self::options::{
     ChangeFeedMode, CosmosOptions, FunctionTranslation, SchemaConversionMode, WriteStrategy,
 };
-pub use self::session::{CosmosSession, CosmosSessionBuilder};
+pub use self::session::{CosmosSession, CosmosSessionBuilder, Effects};
 pub use self::table::{
     ChangeBatch, ChangeBatches, CosmosChangeFeed, CosmosTable, CosmosTableBuilder, write_dataframe,
 };

@@ -16,8 +16,7 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 
 use super::catalogs::NamedCatalog;
-use super::commands;
-use super::commands::CosmosDdl;
+use super::commands::CommandNode;
 use super::extensions::files;
 use super::install::Installation;
 use super::parse::{Parsed, parse, parse_with_params};
@@ -139,10 +138,8 @@ impl CosmosSession {
     /// As in DataFusion, DDL takes effect now, and a query or a write when its rows are collected.
     pub async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
         verify(self.installation.sql_options, &plan)?;
-        match CosmosDdl::of(&plan) {
-            Some(node) => {
-                Box::pin(commands::run(node, &self.ctx, &self.installation.catalogs)).await
-            }
+        match CommandNode::of(&plan) {
+            Some(node) => Box::pin(node.run(&self.ctx, &self.installation.catalogs)).await,
             None => Box::pin(self.execute_in_datafusion(plan)).await,
         }
     }
@@ -205,7 +202,7 @@ impl CosmosSession {
             None => parse(sql, &state, catalogs)?,
         };
         let statement = match parsed {
-            Parsed::Ddl(statement) => return commands::plan(statement, &state, catalogs).await,
+            Parsed::Command(command) => return CommandNode::plan(command, &state, catalogs).await,
             Parsed::Sql(statement) => statement,
         };
         if lists_all_tables(&statement, &state)? {

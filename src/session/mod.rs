@@ -20,6 +20,7 @@ mod catalogs;
 mod commands;
 mod cosmos_session;
 mod dml;
+mod effects;
 mod extensions;
 mod install;
 mod parameters;
@@ -34,5 +35,6 @@ mod table_functions;
 
 pub use self::builder::CosmosSessionBuilder;
 pub use self::cosmos_session::CosmosSession;
+pub use self::effects::Effects;
 #[cfg(feature = "distributed")]
 pub(crate) use self::{extensions::identity::item_identity, install::allow_large_joins};

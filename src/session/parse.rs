@@ -9,14 +9,14 @@ use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::{TokenWithSpan, Tokenizer};
 
 use super::catalogs::Catalogs;
-use super::commands;
+use super::commands::{self, Command};
 use super::parameters;
 use super::rewrite;
 
 /// A parsed statement.
 pub(super) enum Parsed {
     /// One that this crate runs itself.
-    Ddl(commands::Statement),
+    Command(Box<dyn Command>),
     Sql(Statement),
 }
 
@@ -29,7 +29,7 @@ pub(super) fn parse(sql: &str, state: &SessionState, catalogs: &Catalogs) -> Res
         let tokens = tokens_in(&GenericDialect).unwrap_or_default();
         check_summarize(&tokens)?;
         Ok(match commands::parse(tokens, state, catalogs)? {
-            Some(statement) => Parsed::Ddl(statement),
+            Some(command) => Parsed::Command(command),
             None => Parsed::Sql(state.sql_to_statement(sql, &config.dialect)?),
         })
     };
@@ -78,8 +78,8 @@ fn parse_tokens(
     state: &SessionState,
     catalogs: &Catalogs,
 ) -> Result<Parsed> {
-    if let Some(statement) = commands::parse(tokens.clone(), state, catalogs)? {
-        return Ok(Parsed::Ddl(statement));
+    if let Some(command) = commands::parse(tokens.clone(), state, catalogs)? {
+        return Ok(Parsed::Command(command));
     }
     let mut statements = DFParserBuilder::new(tokens)
         .with_dialect(dialect)

@@ -20,7 +20,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::prelude::SQLOptions;
 
 use super::catalogs::Catalogs;
-use super::commands::CosmosDdl;
+use super::commands::CommandNode;
 use super::dml::insert::InsertPlanner;
 use super::dml::modify::{self, Change};
 use super::extensions::factory::parse_options;
@@ -62,7 +62,7 @@ impl AnalyzerRule for PlanWrites {
             Ok(TreeNodeRecursion::Continue)
         })?;
         plan.transform_down(|node| {
-            if CosmosDdl::of(&node).is_some() {
+            if CommandNode::of(&node).is_some() {
                 return Err(invalid!(
                     "run a statement about a database or container with \
                      CosmosSession::execute_logical_plan"

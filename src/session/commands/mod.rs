@@ -1,21 +1,73 @@
-//! Parses, plans and runs the statements about an account's databases and containers.
+//! The statements that this crate runs itself, such as those about databases and containers.
 //!
 //! DataFusion runs DDL without asking a planner, and drops a table by deregistering it. So these
 //! statements are handled here instead, and only an explicit DROP can ever delete anything.
 //!
-//! `parse` makes a `Statement` (in `statement`, with its `properties`). `plan` checks it and wraps
-//! it in the plan node in `node`, which `run` executes. `use_schema` runs `USE`.
+//! Each command has one file, which parses it with the help of `parser`, `name` and `properties`,
+//! and implements the trait in `command`. `node` holds it in a logical plan. To add one, write its
+//! file and list its first keyword in [`COMMANDS`].
 
+mod alter;
+mod command;
+mod create;
+mod drop;
+mod name;
 mod node;
-mod parse;
-mod plan;
+mod parser;
 mod properties;
-mod run;
-mod statement;
+mod refresh;
+mod reset;
+mod show;
 mod use_schema;
 
-pub(super) use self::node::CosmosDdl;
-pub(super) use self::parse::parse;
-pub(super) use self::plan::plan;
-pub(super) use self::run::run;
-pub(super) use self::statement::Statement;
+use datafusion::execution::SessionState;
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+
+pub(super) use self::command::Command;
+use self::command::Parsed;
+pub(super) use self::node::CommandNode;
+use self::parser::CommandParser;
+use super::catalogs::Catalogs;
+
+/// Parses what follows a command's first keyword.
+type ParseRest = fn(&mut CommandParser<'_>) -> Parsed;
+
+const COMMANDS: &[(&str, ParseRest)] = &[
+    ("ALTER", alter::parse),
+    ("CREATE", create::parse),
+    ("DESC", show::parse_describe),
+    ("DESCRIBE", show::parse_describe),
+    ("DROP", drop::parse),
+    ("REFRESH", refresh::parse),
+    ("RESET", reset::parse),
+    ("SHOW", show::parse),
+    ("USE", use_schema::parse),
+];
+
+/// Parses a command. Returns `None` for a statement that is left to DataFusion.
+pub(super) fn parse(
+    tokens: Vec<TokenWithSpan>,
+    state: &SessionState,
+    catalogs: &Catalogs,
+) -> Parsed {
+    let sql = Parser::new(&GenericDialect)
+        .with_recursion_limit(state.config_options().sql_parser.recursion_limit.into())
+        .with_tokens_with_locations(tokens);
+    let mut parser = CommandParser {
+        sql,
+        state,
+        catalogs,
+        is_fully_qualified: false,
+    };
+    let found = (COMMANDS.iter()).find(|(keyword, _)| parser.take_keywords(&[*keyword]));
+    let command = found.map_or(Ok(None), |(_, parse_rest)| parse_rest(&mut parser))?;
+    while parser.sql.consume_token(&Token::SemiColon) {}
+    match (command, parser.sql.peek_token()) {
+        (Some(_), next) if next != Token::EOF => {
+            Ok(parser.sql.expected("the end of the statement", next)?)
+        }
+        (command, _) => Ok(command),
+    }
+}

@@ -1,27 +1,46 @@
-//! The logical plan node for a statement about databases and containers.
+//! The logical plan node of a command.
 
+use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use datafusion::common::DFSchemaRef;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, UserDefinedLogicalNodeCore};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
+use datafusion::prelude::{DataFrame, SessionContext};
 
-use super::statement::Statement;
+use super::command::{Command, RunContext};
+use crate::session::catalogs::Catalogs;
 
-/// A planned statement. `CosmosSession::execute_logical_plan` runs it.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Hash)]
-pub(in crate::session) struct CosmosDdl {
-    pub(super) statement: Statement,
-    /// The nearest DataFusion statement, if this one changes anything. It is never run. It is an
-    /// input of the node because `SQLOptions` looks at inputs, and ignores an extension itself.
-    pub(super) equivalent: Option<LogicalPlan>,
-    /// The write that fills the container of a `CREATE TABLE ... AS`.
-    pub(super) write: Option<LogicalPlan>,
-    /// An empty relation with the columns that the statement returns.
-    pub(super) output: LogicalPlan,
+/// A planned command. `CosmosSession::execute_logical_plan` runs it.
+#[derive(Debug, Clone)]
+pub(in crate::session) struct CommandNode {
+    pub(in crate::session) command: Arc<dyn Command>,
+    /// It is an input of the node because `SQLOptions` looks at inputs, and ignores an extension.
+    equivalent: Option<LogicalPlan>,
+    pub(in crate::session) write: Option<LogicalPlan>,
+    schema: DFSchemaRef,
 }
 
-impl CosmosDdl {
+impl CommandNode {
+    /// Returns a command's plan.
+    pub(in crate::session) async fn plan(
+        command: Box<dyn Command>,
+        state: &SessionState,
+        catalogs: &Catalogs,
+    ) -> Result<LogicalPlan> {
+        let write = command.plan_write(state, catalogs).await?;
+        let node = Arc::new(Self {
+            equivalent: command.equivalent()?,
+            write,
+            schema: Arc::new(command.schema().try_into()?),
+            command: command.into(),
+        });
+        Ok(LogicalPlan::Extension(Extension { node }))
+    }
+
     /// Returns the node, if it is the root of `plan`.
     pub(in crate::session) fn of(plan: &LogicalPlan) -> Option<&Self> {
         match plan {
@@ -29,9 +48,29 @@ impl CosmosDdl {
             _ => None,
         }
     }
+
+    /// Runs the command, and returns its rows if it has any.
+    pub(in crate::session) async fn run(
+        &self,
+        ctx: &SessionContext,
+        catalogs: &Catalogs,
+    ) -> Result<DataFrame> {
+        let context = RunContext {
+            ctx,
+            catalogs,
+            schema: self.schema.inner(),
+            write: self.write.as_ref(),
+        };
+        self.command.run(context).await
+    }
+
+    /// What tells two nodes apart.
+    fn key(&self) -> (String, Option<&LogicalPlan>) {
+        (format!("{:?}", self.command), self.write.as_ref())
+    }
 }
 
-impl UserDefinedLogicalNodeCore for CosmosDdl {
+impl UserDefinedLogicalNodeCore for CommandNode {
     fn name(&self) -> &'static str {
         "CosmosDdl"
     }
@@ -41,7 +80,7 @@ impl UserDefinedLogicalNodeCore for CosmosDdl {
     }
 
     fn schema(&self) -> &DFSchemaRef {
-        self.write.as_ref().unwrap_or(&self.output).schema()
+        (self.write.as_ref()).map_or(&self.schema, LogicalPlan::schema)
     }
 
     fn expressions(&self) -> Vec<Expr> {
@@ -49,15 +88,35 @@ impl UserDefinedLogicalNodeCore for CosmosDdl {
     }
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "CosmosDdl: {}", self.statement)
+        write!(f, "CosmosDdl: {}", self.command)
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
         let mut inputs = inputs.into_iter();
         Ok(Self {
-            equivalent: inputs.next(),
+            equivalent: self.equivalent.as_ref().and_then(|_| inputs.next()),
             write: inputs.next(),
             ..self.clone()
         })
+    }
+}
+
+impl PartialEq for CommandNode {
+    fn eq(&self, other: &Self) -> bool {
+        self.key() == other.key()
+    }
+}
+
+impl Eq for CommandNode {}
+
+impl PartialOrd for CommandNode {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        self.key().partial_cmp(&other.key())
+    }
+}
+
+impl Hash for CommandNode {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.key().hash(state);
     }
 }

@@ -42,8 +42,8 @@ const MEMBERS: [(&str, &str); 4] = [
 ];
 
 /// The properties that a statement gives, by their canonical names.
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Hash)]
-pub(in crate::session) struct Properties(BTreeMap<&'static str, String>);
+#[derive(Debug, Default)]
+pub(super) struct Properties(BTreeMap<&'static str, String>);
 
 impl Properties {
     /// Matches each name to a known property, ignoring case and underscores.

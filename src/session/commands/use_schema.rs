@@ -1,19 +1,71 @@
-//! Runs `USE`, which sets DataFusion's default catalog and schema.
+//! `USE`, which sets DataFusion's default catalog and schema.
+
+use std::fmt;
 
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
-use datafusion::prelude::SessionContext;
+use datafusion::logical_expr::{LogicalPlan, SetVariable, Statement};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::sqlparser::tokenizer::Token;
+use futures::future::BoxFuture;
 
+use super::command::{Command, Parsed, RunContext, parsed};
+use super::parser::CommandParser;
 use crate::cosmos::{Resource, checked_name};
 use crate::error::{Error, invalid};
 use crate::session::catalogs::{Catalogs, SchemaName};
+use crate::session::effects::Effects;
+
+#[derive(Debug)]
+struct Use {
+    parts: Vec<String>,
+}
+
+/// Parses `USE [DATABASE] name`, where the name is a catalog's, a database's, or both.
+pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
+    // A database may be named like one of the keywords.
+    if matches!(parser.sql.peek_nth_token(1).token, Token::Word(_)) {
+        parser.take_keyword(&["DATABASE", "SCHEMA", "NAMESPACE", "CATALOG"]);
+    }
+    match parser.name_parts() {
+        parts if (1..=2).contains(&parts.len()) => parsed(Use { parts }),
+        _ => Err(invalid!("write USE {}.database", parser.default_catalog()).into()),
+    }
+}
+
+impl fmt::Display for Use {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "USE {}", self.parts.join("."))
+    }
+}
+
+impl Command for Use {
+    fn verb(&self) -> &'static str {
+        "USE"
+    }
+
+    fn effects(&self) -> Effects {
+        Effects::on_session()
+    }
+
+    fn equivalent(&self) -> Result<Option<LogicalPlan>> {
+        let setting = Statement::SetVariable(SetVariable {
+            variable: "datafusion.catalog.default_schema".to_owned(),
+            value: self.parts.join("."),
+        });
+        Ok(Some(LogicalPlan::Statement(setting)))
+    }
+
+    fn run<'a>(&'a self, context: RunContext<'a>) -> BoxFuture<'a, Result<DataFrame>> {
+        Box::pin(async move {
+            use_schema(&self.parts, context.ctx, context.catalogs).await?;
+            context.done()
+        })
+    }
+}
 
 /// Makes a name the session's default. It fails if the database does not exist.
-pub(super) async fn use_schema(
-    parts: &[String],
-    ctx: &SessionContext,
-    catalogs: &Catalogs,
-) -> Result<()> {
+async fn use_schema(parts: &[String], ctx: &SessionContext, catalogs: &Catalogs) -> Result<()> {
     let state = ctx.state();
     let defaults = &state.config_options().catalog;
     let current = SchemaName {

@@ -1,0 +1,305 @@
+//! `CREATE DATABASE`, and `CREATE TABLE` with or without a query.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use datafusion::common::{Constraints, DFSchema, TableReference};
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{
+    CreateCatalogSchema, CreateMemoryTable, DdlStatement, LogicalPlan, LogicalPlanBuilder,
+};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::Statement as SqlStatement;
+use datafusion::sql::sqlparser::ast::{self, Query};
+use datafusion::sql::sqlparser::tokenizer::Token;
+use futures::future::BoxFuture;
+
+use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
+use super::name::Name;
+use super::parser::{CommandParser, ObjectKind};
+use super::properties::Properties;
+use crate::catalog::CosmosCatalog;
+use crate::cosmos::CosmosAccount;
+use crate::documents::tracer::Purpose;
+use crate::error::{Error, ErrorKind, invalid};
+use crate::options::{CosmosOptions, WriteStrategy};
+use crate::session::catalogs::Catalogs;
+use crate::session::effects::Effects;
+use crate::session::sql_to_plan::plan as plan_query;
+use crate::table::write_target::{WriteAction, trace_for_container};
+use crate::warning::warning;
+use crate::write::check::checked_write_plan;
+use crate::write::plan::OmittedColumns;
+
+#[derive(Debug)]
+struct Create {
+    name: Name,
+    if_not_exists: bool,
+    properties: Properties,
+    /// The query of a `CREATE TABLE ... AS`.
+    query: Option<Box<Query>>,
+}
+
+pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
+    let replaces = parser.take_keywords(&["OR", "REPLACE"]);
+    let Some(kind) = parser.kind() else {
+        return Ok(None);
+    };
+    let if_not_exists = parser.take_keywords(&["IF", "NOT", "EXISTS"]);
+    let Some(name) = parser.name(kind)? else {
+        return Ok(None);
+    };
+    if replaces {
+        return Err(invalid!(
+            "OR REPLACE would delete {}: DROP it first if you mean that",
+            name.resource()
+        )
+        .into());
+    }
+    if kind == ObjectKind::Table && parser.sql.peek_token() == Token::LParen {
+        parser.sql.parse_columns()?;
+        warning!(
+            "a container stores no columns, so those given are not kept: declare them with \
+                 CREATE EXTERNAL TABLE"
+        );
+    }
+    if kind == ObjectKind::Table
+        && parser.take_keywords(&["USING"])
+        && !parser
+            .name_parts()
+            .join(".")
+            .eq_ignore_ascii_case("cosmos.oltp")
+    {
+        return Err(invalid!("a container can only be created USING cosmos.oltp").into());
+    }
+    if kind == ObjectKind::Table && parser.take_keywords(&["OPTIONS"]) {
+        // Spark's examples repeat the database here.
+        parser.sql.expect_token(&Token::LParen)?;
+        let is_database = parser
+            .name_parts()
+            .join(".")
+            .eq_ignore_ascii_case("spark.cosmos.database")
+            && parser.sql.consume_token(&Token::Eq);
+        if !is_database || parser.sql.parse_literal_string()? != name.database {
+            return Err(invalid!(
+                "the OPTIONS of a new container can only repeat its database: give its \
+                     settings in TBLPROPERTIES, and a table's in CREATE EXTERNAL TABLE"
+            )
+            .into());
+        }
+        parser.sql.expect_token(&Token::RParen)?;
+    }
+    let has_properties = parser.take_keyword(&["WITH"]).is_some()
+        | parser.take_keyword(&[kind.properties_keyword()]).is_some();
+    let properties = if has_properties {
+        parser.properties()?
+    } else {
+        Properties::default()
+    };
+    let query = (kind == ObjectKind::Table && parser.take_keywords(&["AS"]))
+        .then(|| parser.sql.parse_query())
+        .transpose()?;
+
+    // Mistakes in the properties are found before anything is created.
+    properties.new_definition(name.resource())?;
+    properties.throughput()?;
+    parsed(Create {
+        name,
+        if_not_exists,
+        properties,
+        query,
+    })
+}
+
+impl fmt::Display for Create {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "CREATE {}", self.name)
+    }
+}
+
+impl Command for Create {
+    fn verb(&self) -> &'static str {
+        match self.name.container {
+            Some(_) => "CREATE TABLE",
+            None => "CREATE DATABASE",
+        }
+    }
+
+    fn effects(&self) -> Effects {
+        Effects::on_definition(&self.name)
+    }
+
+    fn equivalent(&self) -> Result<Option<LogicalPlan>> {
+        datafusion_create(&self.name, self.if_not_exists).map(Some)
+    }
+
+    fn plan_write<'a>(
+        &'a self,
+        state: &'a SessionState,
+        catalogs: &'a Catalogs,
+    ) -> BoxFuture<'a, Result<Option<LogicalPlan>>> {
+        Box::pin(async move {
+            let Some(query) = self.query.clone() else {
+                return Ok(None);
+            };
+            let write = plan_write(&self.name, &self.properties, query, state, catalogs).await?;
+            Ok(Some(write))
+        })
+    }
+
+    fn run<'a>(&'a self, context: RunContext<'a>) -> BoxFuture<'a, Result<DataFrame>> {
+        Box::pin(async move {
+            let (name, catalog) = (
+                &self.name,
+                catalog_named(context.catalogs, &self.name.catalog)?,
+            );
+            let is_created = create(catalog, name, &self.properties).await?;
+            if !is_created && !self.if_not_exists {
+                return Err(Error::already_exists(name.resource()).into());
+            }
+            if is_created && name.container.is_some() {
+                wait_until_ready(&catalog.account()?, name, context.write.is_some()).await?;
+            }
+            match context.write {
+                Some(write) if is_created => return fill(context.ctx, name, write).await,
+                Some(_) => warning!(
+                    "{} exists, so the query was not run: use INSERT INTO to add its rows",
+                    name.resource()
+                ),
+                None => {}
+            }
+            context.done()
+        })
+    }
+}
+
+/// Returns DataFusion's statement that creates a table or a schema of this name.
+pub(super) fn datafusion_create(name: &Name, if_not_exists: bool) -> Result<LogicalPlan> {
+    Ok(LogicalPlan::Ddl(match name.table() {
+        Some(name) => DdlStatement::CreateMemoryTable(CreateMemoryTable {
+            name,
+            constraints: Constraints::default(),
+            input: Arc::new(LogicalPlanBuilder::empty(false).build()?),
+            if_not_exists,
+            or_replace: false,
+            column_defaults: Vec::new(),
+            temporary: false,
+        }),
+        None => DdlStatement::CreateCatalogSchema(CreateCatalogSchema {
+            schema_name: name.to_string(),
+            if_not_exists,
+            schema: Arc::new(DFSchema::empty()),
+        }),
+    }))
+}
+
+/// Plans and checks the write that fills the container of a `CREATE TABLE ... AS`.
+async fn plan_write(
+    name: &Name,
+    properties: &Properties,
+    query: Box<Query>,
+    state: &SessionState,
+    catalogs: &Catalogs,
+) -> Result<LogicalPlan> {
+    let table_context = catalog_named(catalogs, &name.catalog)?.context();
+    // The session's write strategy is ignored, since a new container has nothing to patch or
+    // delete.
+    let own_options = CosmosOptions::new().for_whole_documents(WriteStrategy::ItemOverwrite);
+    let options = table_context.options().merge(&own_options);
+    let query = SqlStatement::Statement(Box::new(ast::Statement::Query(query)));
+    let query = plan_query(state, catalogs, query).await?;
+    let (rows, write_input) = trace_for_container(&query, Purpose::Statement, &options)?;
+    checked_write_plan(
+        rows.schema().inner(),
+        &properties.key_paths(),
+        &options,
+        &OmittedColumns::default(),
+        &write_input,
+    )?;
+    // This reports the query's own errors before the container is created.
+    state.optimize(&rows)?;
+    let location = name.location()?.to_string();
+    let table_name = TableReference::bare(location.as_str());
+    let action = WriteAction::Copy {
+        table_context,
+        location,
+        options: own_options,
+    };
+    Ok(action.into_statement((rows, write_input), table_name, InsertOp::Append))
+}
+
+/// Creates a database or a container. Returns false if it already existed.
+async fn create(
+    catalog: &CosmosCatalog,
+    name: &Name,
+    properties: &Properties,
+) -> Result<bool, Error> {
+    let (account, definition) = (
+        catalog.account()?,
+        properties.new_definition(name.resource())?,
+    );
+    let is_created = match account
+        .admin()
+        .create(name.resource(), &definition, properties.throughput()?)
+        .await
+    {
+        Err(error) if error.kind() == ErrorKind::NotFound && name.container.is_some() => {
+            let Name {
+                catalog, database, ..
+            } = name;
+            return Err(Error::not_found(format!(
+                "{error}. Run CREATE DATABASE {catalog}.{database} first if the database"
+            )));
+        }
+        is_created => is_created?,
+    };
+    catalog.add_name(&name.database, name.container.as_deref());
+    if is_created {
+        catalog.forget_columns(&name.database, name.container.as_deref());
+    }
+    Ok(is_created)
+}
+
+/// Waits until a new container and its ranges can be read. A region's gateway may not know of it
+/// for some time after it was created. Unless the container `is_needed` at once, it waits only
+/// while the service says that it is on its way.
+async fn wait_until_ready(
+    account: &CosmosAccount,
+    name: &Name,
+    is_needed: bool,
+) -> Result<(), Error> {
+    const TIMEOUT: Duration = Duration::from_secs(60);
+    const PAUSE: Duration = Duration::from_millis(500);
+    let started = Instant::now();
+    while let Err(error) = account.open_container(name.location()?).await {
+        let kind = error.kind();
+        // Any other error is left to the statement that uses the container.
+        if kind != ErrorKind::Unavailable && !(kind == ErrorKind::NotFound && is_needed) {
+            break;
+        }
+        if started.elapsed() > TIMEOUT {
+            warning!(
+                "{} was created, but cannot be read after a minute: {error}",
+                name.resource()
+            );
+            break;
+        }
+        tokio::time::sleep(PAUSE).await;
+    }
+    Ok(())
+}
+
+/// Runs the write of a CREATE TABLE AS, and returns its count.
+async fn fill(ctx: &SessionContext, name: &Name, write: &LogicalPlan) -> Result<DataFrame> {
+    let counts = DataFrame::new(ctx.state(), write.clone()).collect().await;
+    ctx.read_batches(counts.inspect_err(|_| {
+        warning!(
+            "{} was created and remains, with any rows written so far: fill it with INSERT INTO, or \
+             drop it and run this statement again",
+            name.resource()
+        );
+    })?)
+}
