@@ -20,11 +20,13 @@
 //! | add an account's containers to any session | [`CosmosCatalog`] |
 //! | write a DataFrame | [`write_dataframe`] |
 //! | read or follow changes | [`CosmosChangeFeed`] |
-//! | know what one statement costs | [`UsageMeter`] |
+//! | know what a statement would change | [`CosmosSession::plan`] |
+//! | know one statement's cost and warnings | [`UsageMeter`] |
 //! | find out why an account cannot be used | [`CosmosAccount::check`] |
 //! | act on a failure | [`Error::find`], then [`Error::kind`] |
 //!
-//! Warnings, such as values that do not fit their columns, are [`tracing`] events at WARN.
+//! Warnings, such as values that do not fit their columns, are also [`tracing`] events at
+//! WARN.
 //!
 //! **Set the environment variable `COSMOS_DISABLE_IMDS=1`** unless you want the Cosmos SDK to call
 //! the cloud's metadata address when its first client starts. It does so only for diagnostics.
@@ -100,7 +102,7 @@ pub use self::error::{Error, ErrorKind, Result};
 pub use self::options::{
     ChangeFeedMode, CosmosOptions, FunctionTranslation, SchemaConversionMode, WriteStrategy,
 };
-pub use self::session::{CosmosSession, CosmosSessionBuilder, Effects};
+pub use self::session::{CosmosSession, CosmosSessionBuilder, Effects, PlannedStatement};
 pub use self::table::{
     ChangeBatch, ChangeBatches, CosmosChangeFeed, CosmosTable, CosmosTableBuilder, write_dataframe,
 };

@@ -86,7 +86,7 @@ impl CosmosAccount {
 
     /// Returns a client for requests about databases, containers and their throughput.
     pub(crate) fn admin(&self) -> Admin<'_> {
-        Admin::new(&self.client)
+        Admin::new(&self.client, &self.options)
     }
 
     /// Reads a container's metadata.

@@ -57,6 +57,9 @@ pub struct CosmosOptions {
     /// The documents that are read are those that an UPDATE or a DELETE changes, so no cache may
     /// answer. It is not an option that a user can set.
     pub(crate) reads_before_write: bool,
+    /// The options are those of a read-only session. It is not an option that a user can set, so
+    /// no table or setting can turn it off.
+    pub(crate) is_read_only: bool,
 }
 
 impl CosmosOptions {
@@ -314,6 +317,7 @@ impl CosmosOptions {
         merged.inherited.extend(&other.inherited);
         merged.transport = other.transport.clone().or(merged.transport);
         merged.selects_rows_to_modify |= other.selects_rows_to_modify;
+        merged.is_read_only |= other.is_read_only;
         merged.reads_before_write |= other.reads_before_write;
         merged
             .functions

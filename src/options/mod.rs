@@ -16,6 +16,7 @@ mod function;
 mod ignored;
 mod legacy;
 mod names;
+mod read_only;
 mod section;
 mod setters;
 pub(crate) mod settings;

@@ -20,9 +20,12 @@ pub(crate) struct SessionSettings {
 
 impl SessionSettings {
     /// The settings of a session with this many Cosmos catalogs, before any `SET`.
-    pub(crate) fn new(catalogs: usize) -> Self {
+    pub(crate) fn new(catalogs: usize, is_read_only: bool) -> Self {
+        // As a setting, it also reaches the tables that were opened outside the session.
+        let mut options = CosmosOptions::new();
+        options.is_read_only = is_read_only;
         Self {
-            options: CosmosOptions::new(),
+            options,
             has_several_accounts: catalogs > 1,
         }
     }
@@ -70,6 +73,7 @@ impl ExtensionOptions for SessionSettings {
         }
         let changed = self.options.clone().with(name, value)?;
         changed.check_has_no_storage_option()?;
+        changed.check_reads_change_nothing()?;
         // A secret is refused because settings can be listed. An endpoint is refused because the
         // session's credentials must not be sent to another one.
         let endpoint = changed.is_set(key::ENDPOINT).then_some(key::ENDPOINT.name);

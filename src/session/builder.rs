@@ -22,22 +22,21 @@ const DEFAULT_CATALOG_NAME: &str = "cosmos";
 /// Sets up a [`CosmosSession`]: its accounts, their catalogs' names, and what its SQL may do.
 ///
 /// ```
-/// use datafusion_cosmosdb::datafusion::prelude::{SQLOptions, SessionContext};
+/// use datafusion_cosmosdb::datafusion::prelude::SessionContext;
 /// use datafusion_cosmosdb::{CosmosOptions, CosmosSession};
 ///
 /// # #[tokio::main]
 /// # async fn main() -> datafusion::error::Result<()> {
 /// let live = CosmosOptions::new().with_endpoint("live.documents.azure.com")?;
 /// let archive = CosmosOptions::new().with_endpoint("archive.documents.azure.com")?;
-/// let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
 /// let cosmos = CosmosSession::builder(live)
 ///     .with_catalog_name("live")
 ///     .with_catalog("archive", archive)
-///     .with_sql_options(read_only)
+///     .read_only()
 ///     .install(&SessionContext::new())?;
 ///
 /// let refused = cosmos.sql("DROP TABLE archive.shop.orders").await.unwrap_err();
-/// assert!(refused.to_string().contains("do not allow"));
+/// assert!(refused.to_string().contains("read-only"));
 /// # Ok(())
 /// # }
 /// ```
@@ -48,6 +47,7 @@ pub struct CosmosSessionBuilder {
     options: CosmosOptions,
     other_catalogs: Vec<(String, CosmosOptions)>,
     sql_options: SQLOptions,
+    is_read_only: bool,
 }
 
 impl CosmosSession {
@@ -68,6 +68,7 @@ impl CosmosSession {
             options,
             other_catalogs: Vec::new(),
             sql_options: SQLOptions::new(),
+            is_read_only: false,
         }
     }
 }
@@ -90,7 +91,17 @@ impl CosmosSessionBuilder {
         self
     }
 
-    /// Limits every statement of the session. With DDL and DML both off, it is read-only.
+    /// Refuses whatever would change an account or move a checkpoint, also through the
+    /// `SessionContext`'s own SQL, DataFrames and the session's [`CosmosSession::account`].
+    ///
+    /// Views, tables in memory and exports to files stay allowed.
+    pub fn read_only(mut self) -> Self {
+        self.is_read_only = true;
+        self
+    }
+
+    /// Limits every statement of the session. With DDL and DML both off, it cannot even make a view
+    /// or an export.
     ///
     /// The limit on DML also holds for the `SessionContext`'s own SQL and DataFrames.
     pub fn with_sql_options(mut self, options: SQLOptions) -> Self {
@@ -99,7 +110,7 @@ impl CosmosSessionBuilder {
     }
 
     /// Installs everything that [`CosmosSession::install`] lists. It sends no request.
-    pub fn install(self, ctx: &SessionContext) -> Result<CosmosSession> {
+    pub fn install(mut self, ctx: &SessionContext) -> Result<CosmosSession> {
         if SessionSettings::is_installed(ctx.state().config_options()) {
             return Err(invalid!(
                 "Cosmos DB is already installed in this session: add another account with \
@@ -108,6 +119,11 @@ impl CosmosSessionBuilder {
             .into());
         }
         self.check_names(ctx)?;
+        let others = self.other_catalogs.iter_mut().map(|(_, options)| options);
+        for options in std::iter::once(&mut self.options).chain(others) {
+            options.is_read_only = self.is_read_only;
+            options.check_reads_change_nothing()?;
+        }
         if self.options.first_storage_option().is_some() {
             install_storage(ctx, &self.options)?;
         }

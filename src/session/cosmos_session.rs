@@ -9,7 +9,8 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
-    DdlStatement, LogicalPlan, LogicalPlanBuilder, PlanType, ToStringifiedPlan,
+    DdlStatement, LogicalPlan, LogicalPlanBuilder, PlanType, Statement as PlanStatement,
+    ToStringifiedPlan,
 };
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext, col, ident, lit};
 use datafusion::sql::parser::Statement;
@@ -17,10 +18,12 @@ use datafusion::sql::sqlparser::ast;
 
 use super::catalogs::NamedCatalog;
 use super::commands::CommandNode;
+use super::effects::Effects;
 use super::extensions::files;
 use super::install::Installation;
 use super::parse::{Parsed, parse, parse_with_params};
 use super::plan_writes::{is_copy_to_container, view_with_loss_warnings};
+use super::planned_statement::{PlannedStatement, check_read_only, effects_of};
 use super::rewrite::hints::with_hint;
 use super::sql_options::verify;
 use super::sql_to_plan;
@@ -31,6 +34,9 @@ use crate::json::DOCUMENT_COLUMN;
 use crate::options::{CosmosOptions, key};
 use crate::table::sources::{as_json_documents, register_view_copy};
 use crate::warning::warning;
+
+/// A logical plan, with its verb if the plan does not show that.
+type PlanAndVerb = (LogicalPlan, Option<&'static str>);
 
 /// A `SessionContext` with Cosmos DB installed in it.
 ///
@@ -89,55 +95,101 @@ impl CosmosSession {
     /// Creating, altering or dropping a database or a container is DDL. `CREATE TABLE ... AS` is
     /// both DDL and DML.
     pub async fn sql_with_options(&self, sql: &str, options: SQLOptions) -> Result<DataFrame> {
-        let plan = Box::pin(self.plan(sql, None)).await;
-        let plan = plan.map_err(|error| without_quoted_secret(with_hint(error, sql), sql))?;
+        let plan = self.create_logical_plan(sql).await?;
         verify(options, &plan)?;
         let rows = self.execute_logical_plan(plan).await;
         rows.map_err(|error| without_quoted_secret(error, sql))
     }
 
-    /// Plans one statement with the checks of [`Self::sql`], and does not run it.
+    /// Plans one statement with the checks of [`Self::sql`], and does not run it. The result says
+    /// what it would do, and [`Self::execute`] runs it.
     ///
     /// No document is changed, though a container that the statement names may be sampled to infer
-    /// its columns, and again after a write that could add one is planned. Under global throughput
-    /// control, sampling writes that feature's control documents. Run the plan with
-    /// [`Self::execute_logical_plan`].
+    /// its columns. Under global throughput control, sampling writes that feature's control
+    /// documents.
+    pub async fn plan(&self, sql: &str) -> Result<PlannedStatement> {
+        self.planned(sql, None).await
+    }
+
+    /// Like [`Self::plan`], with a list of values for `$1` or `?`, or a map for `$name`. A
+    /// parameter can stand wherever a literal can, and is never read as SQL.
+    ///
+    /// A list can follow `IN`. Text with Arrow's extension type `arrow.json` is cast to `JSON`.
+    pub async fn plan_with_params(
+        &self,
+        sql: &str,
+        params: &ParamValues,
+    ) -> Result<PlannedStatement> {
+        self.planned(sql, Some(params)).await
+    }
+
+    /// Runs a planned statement, as [`Self::execute_logical_plan`] does.
+    pub async fn execute(&self, statement: PlannedStatement) -> Result<DataFrame> {
+        self.execute_logical_plan(statement.plan).await
+    }
+
+    /// Returns what running a plan, such as a DataFrame's, would change under the present settings.
+    pub fn effects(&self, plan: &LogicalPlan) -> Result<Effects> {
+        effects_of(plan, self.ctx.copied_config().options())
+    }
+
+    /// Returns only the logical plan of [`Self::plan`]. Run it with [`Self::execute_logical_plan`].
     ///
     /// A statement about a database or a container is an extension node named `CosmosDdl`. Its
     /// first input is the nearest DataFusion statement, so `SQLOptions::verify_plan` judges it.
     pub async fn create_logical_plan(&self, sql: &str) -> Result<LogicalPlan> {
-        self.verified_plan(sql, None).await
+        Ok(self.checked_plan(sql, None).await?.0)
     }
 
-    /// Like [`Self::create_logical_plan`], with a list of values for `$1` or `?`, or a map for
-    /// `$name`. A parameter can stand wherever a literal can, and is never read as SQL.
-    ///
-    /// A list can follow `IN`. Text with Arrow's extension type `arrow.json` is cast to `JSON`.
+    /// Returns only the logical plan of [`Self::plan_with_params`].
     pub async fn create_logical_plan_with_params(
         &self,
         sql: &str,
         params: &ParamValues,
     ) -> Result<LogicalPlan> {
-        self.verified_plan(sql, Some(params)).await
+        Ok(self.checked_plan(sql, Some(params)).await?.0)
+    }
+
+    async fn planned(&self, sql: &str, params: Option<&ParamValues>) -> Result<PlannedStatement> {
+        let (plan, verb) = self.checked_plan(sql, params).await?;
+        let config = self.ctx.copied_config();
+        let running = match &plan {
+            // This only puts the parameters into the prepared plan.
+            LogicalPlan::Statement(PlanStatement::Execute(_)) => {
+                let rows = Box::pin(self.ctx.execute_logical_plan(plan.clone())).await?;
+                check_read_only(rows.logical_plan(), config.options())?;
+                rows.into_unoptimized_plan()
+            }
+            plan => plan.clone(),
+        };
+        let mut statement = PlannedStatement::new(plan, &running, config.options())?;
+        statement.verb = verb.unwrap_or(statement.verb);
+        Ok(statement)
     }
 
     /// Plans a statement that the session allows, so that neither plan nor error shows a secret.
-    async fn verified_plan(&self, sql: &str, params: Option<&ParamValues>) -> Result<LogicalPlan> {
-        let plan = Box::pin(self.plan(sql, params)).await;
-        let plan = plan.map_err(|error| without_quoted_secret(with_hint(error, sql), sql))?;
-        verify(self.installation.sql_options, &plan)?;
+    async fn checked_plan(&self, sql: &str, params: Option<&ParamValues>) -> Result<PlanAndVerb> {
+        let planned = Box::pin(self.parse_and_plan(sql, params)).await;
+        let (plan, verb) =
+            planned.map_err(|error| without_quoted_secret(with_hint(error, sql), sql))?;
+        self.check_is_allowed(&plan)?;
         // The plan of a COPY prints its options, so one that may hold a secret is analyzed now.
         if is_copy_to_container(&plan) && CosmosOptions::mentions_secret(sql) {
-            return analyzed(plan, &self.ctx.state());
+            return Ok((analyzed(plan, &self.ctx.state())?, verb));
         }
-        Ok(plan)
+        Ok((plan, verb))
+    }
+
+    fn check_is_allowed(&self, plan: &LogicalPlan) -> Result<()> {
+        verify(self.installation.sql_options, plan)?;
+        check_read_only(plan, self.ctx.copied_config().options())
     }
 
     /// Runs a plan from [`Self::create_logical_plan`].
     ///
     /// As in DataFusion, DDL takes effect now, and a query or a write when its rows are collected.
     pub async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
-        verify(self.installation.sql_options, &plan)?;
+        self.check_is_allowed(&plan)?;
         match CommandNode::of(&plan) {
             Some(node) => Box::pin(node.run(&self.ctx, &self.installation.catalogs)).await,
             None => Box::pin(self.execute_in_datafusion(plan)).await,
@@ -195,30 +247,33 @@ impl CosmosSession {
     }
 
     /// Parses one statement, and makes its logical plan.
-    async fn plan(&self, sql: &str, params: Option<&ParamValues>) -> Result<LogicalPlan> {
+    async fn parse_and_plan(&self, sql: &str, params: Option<&ParamValues>) -> Result<PlanAndVerb> {
         let (state, catalogs) = (self.ctx.state(), &self.installation.catalogs);
         let parsed = match params {
             Some(params) => parse_with_params(sql, params, &state, catalogs)?,
             None => parse(sql, &state, catalogs)?,
         };
         let statement = match parsed {
-            Parsed::Command(command) => return CommandNode::plan(command, &state, catalogs).await,
+            Parsed::Command(command) => {
+                return Ok((CommandNode::plan(command, &state, catalogs).await?, None));
+            }
             Parsed::Sql(statement) => statement,
         };
         if lists_all_tables(&statement, &state)? {
             self.list_containers().await;
         }
         let is_show_tables = is_show_tables(&statement);
+        let verb = is_show(&statement).then_some("SHOW");
         let plan = sql_to_plan::plan(&state, catalogs, statement).await?;
         let plan = explain_without_secrets(plan, &state)?;
         if !is_show_tables {
-            return Ok(plan);
+            return Ok((plan, verb));
         }
         // SHOW TABLES leaves out the `information_schema` views that DataFusion adds to each
         // catalog.
-        LogicalPlanBuilder::from(plan)
-            .filter(col("table_schema").not_eq(lit("information_schema")))?
-            .build()
+        let tables = LogicalPlanBuilder::from(plan)
+            .filter(col("table_schema").not_eq(lit("information_schema")))?;
+        Ok((tables.build()?, verb))
     }
 
     /// Lists the containers of each catalog that has an endpoint. A failure is only a warning.
@@ -275,6 +330,14 @@ fn lists_all_tables(statement: &Statement, state: &SessionState) -> Result<bool>
         _ => true,
     };
     Ok(reads_information_schema && shows_all)
+}
+
+/// Whether the statement is a SHOW, which DataFusion plans as a query.
+fn is_show(statement: &Statement) -> bool {
+    use ast::Statement::{ShowColumns, ShowCreate, ShowFunctions, ShowTables, ShowVariable};
+    matches!(statement, Statement::Statement(inner) if matches!(**inner,
+        ShowColumns { .. } | ShowCreate { .. } | ShowFunctions { .. } | ShowTables { .. }
+        | ShowVariable { .. }))
 }
 
 fn is_show_tables(statement: &Statement) -> bool {

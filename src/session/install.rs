@@ -63,9 +63,10 @@ pub(super) fn install(ctx: &SessionContext, installation: &Installation) -> Resu
 /// Returns `state` with the settings, table factories, rules and planners added.
 fn installed_in(mut state: SessionState, installation: &Installation) -> Result<SessionState> {
     let config = state.config_mut().options_mut();
-    config
-        .extensions
-        .insert(SessionSettings::new(installation.catalogs.iter().count()));
+    config.extensions.insert(SessionSettings::new(
+        installation.catalogs.iter().count(),
+        installation.table_context.base.is_read_only,
+    ));
     allow_large_joins(config);
     // While this is on, scans take no runtime filters at all: see `runtime_filter::is_safe_with`.
     config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;

@@ -9,7 +9,8 @@
 //!    The statements that this crate runs itself go to `commands`.
 //! 2. `sql_to_plan` makes the logical plan. `rewrite` turns other dialects' spellings into
 //!    DataFusion's, `table_functions` opens tables that no catalog has, and `dml` has a write
-//!    planned as a query. `sql_options` checks that the statement is allowed.
+//!    planned as a query. `planned_statement` reads its verb and its `effects` from the plan, and
+//!    checks read-only. `sql_options` checks the application's other limits.
 //! 3. The analyzer rule in `plan_writes` finishes the writes. The other `rules` follow.
 //! 4. `query_planner` makes the physical plan, which calls the providers in `table/`.
 //!
@@ -26,6 +27,7 @@ mod install;
 mod parameters;
 mod parse;
 mod plan_writes;
+mod planned_statement;
 mod query_planner;
 mod rewrite;
 mod rules;
@@ -36,5 +38,6 @@ mod table_functions;
 pub use self::builder::CosmosSessionBuilder;
 pub use self::cosmos_session::CosmosSession;
 pub use self::effects::Effects;
+pub use self::planned_statement::PlannedStatement;
 #[cfg(feature = "distributed")]
 pub(crate) use self::{extensions::identity::item_identity, install::allow_large_joins};

@@ -10,6 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::future::BoxFuture;
 
+use super::planned_statement::check_read_only;
 use super::rules::join_counts::count_join_sides;
 use super::rules::time_overflow::explain_overflows;
 use super::rules::unnest_filters::push_unnest_filters;
@@ -33,6 +34,8 @@ impl StatementPlanner {
         session: &'a dyn Session,
     ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
         Box::pin(async move {
+            // Every plan that runs passes here, including those of DataFrames.
+            check_read_only(plan, session.config_options())?;
             let is_whole_run = !matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
                 && session
                     .config()

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::config::ConfigOptions;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
@@ -90,6 +91,12 @@ impl CosmosChangeFeed {
     pub fn following(mut self) -> Self {
         self.extent = FeedExtent::Following;
         self
+    }
+
+    /// Whether a statement that reads the feed under these settings moves its checkpoint.
+    pub(crate) fn moves_checkpoint(&self, config: &ConfigOptions) -> bool {
+        let options = self.opened.options_for(config);
+        self.extent != FeedExtent::Following && options.change_feed().checkpoint_location.is_some()
     }
 
     /// Returns a copy whose scans fail at a misfit, or `None` unless the columns are inferred.

@@ -67,6 +67,7 @@ impl TableContext {
         location.check_agrees_with(table_options)?;
         check_partitioning_options(&options)?;
         check_control_options(&options)?;
+        options.check_reads_change_nothing()?;
         let account = self.pool.account(options)?;
         let container = account.open_container(location).await?;
         Ok(OpenedContainer {
@@ -110,14 +111,21 @@ impl OpenedContainer {
         opened
     }
 
-    /// Returns the account with the options for one statement. The table's own options override the
-    /// session's settings, which override the account's options.
+    /// Returns the options for one statement. The table's own options override the session's
+    /// settings, which override the account's options.
+    pub(super) fn options_for(&self, config: &ConfigOptions) -> CosmosOptions {
+        match SessionSettings::of(config) {
+            Some(settings) => self.base.merge(settings).merge(&self.table_options),
+            None => self.account.options.clone(),
+        }
+    }
+
+    /// Returns the account with the options for one statement.
     pub(crate) fn account_for(&self, config: &ConfigOptions) -> Result<CosmosAccount> {
         let mut account = self.account.clone();
-        if let Some(settings) = SessionSettings::of(config) {
-            account.options = self.base.merge(settings).merge(&self.table_options);
-            check_control_options(&account.options)?;
-        }
+        account.options = self.options_for(config);
+        check_control_options(&account.options)?;
+        account.options.check_reads_change_nothing()?;
         if let Some(name) = account
             .options
             .different_client_option(&self.account.options)

@@ -107,6 +107,24 @@ impl WriteAction {
     }
 }
 
+/// Returns the verb of the statement that has become this insert into a `WriteTarget`, if it is one.
+pub(crate) fn verb_of_write(statement: &DmlStatement) -> Option<&'static str> {
+    let target = source_as_provider(&statement.target).ok()?;
+    Some(match &target.downcast_ref::<WriteTarget>()?.action {
+        WriteAction::Insert { .. } => "INSERT",
+        WriteAction::Copy { .. } | WriteAction::Export(_) => "COPY",
+        WriteAction::Modify { actions, .. } => actions.verb.keyword(),
+    })
+}
+
+/// Whether the statement is an export to files that this crate has planned.
+pub(crate) fn is_export(statement: &DmlStatement) -> bool {
+    source_as_provider(&statement.target).is_ok_and(|target| {
+        (target.downcast_ref::<WriteTarget>())
+            .is_some_and(|target| matches!(target.action, WriteAction::Export(_)))
+    })
+}
+
 /// Returns the session state for the physical planning of a write to a container, or `None` for any
 /// other statement. It preserves the order of rows, and keeps the results of subqueries for an
 /// UPDATE or a DELETE.

@@ -15,6 +15,7 @@ pub(crate) enum Verb {
     Update,
     Delete,
     Merge,
+    Truncate,
 }
 
 impl Verb {
@@ -23,6 +24,7 @@ impl Verb {
             Self::Update => "UPDATE",
             Self::Delete => "DELETE",
             Self::Merge => "MERGE",
+            Self::Truncate => "TRUNCATE",
         }
     }
 }

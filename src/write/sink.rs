@@ -124,7 +124,10 @@ impl CosmosSink {
                 invalid!("write.bulk.transactional applies to INSERT and COPY only").into(),
             );
         }
-        if account.options.is_set(key::TTL) && actions.verb != Verb::Delete && !actions.inserts() {
+        if account.options.is_set(key::TTL)
+            && matches!(actions.verb, Verb::Update | Verb::Merge)
+            && !actions.inserts()
+        {
             warning!(
                 "write.ttl applies to INSERT and COPY: to change a document's time to live, \
                  assign a column named ttl"
@@ -247,6 +250,7 @@ impl CosmosSink {
         mut input: SendableRecordBatchStream,
         context: &Arc<TaskContext>,
     ) -> Result<u64> {
+        self.account.options.check_may_change("stored data")?;
         let client = self
             .metrics
             .client(&self.account, &self.container, context)

@@ -26,8 +26,9 @@ use datafusion_cosmosdb::emulator::Emulator;
 use datafusion_cosmosdb::{
     ChangeBatch, ChangeBatches, ChangeFeedMode, CheckStatus, CheckStep, CosmosAccount,
     CosmosCatalog, CosmosChangeFeed, CosmosOptions, CosmosSession, CosmosSessionBuilder,
-    CosmosTable, CosmosTableBuilder, Error, ErrorKind, FunctionTranslation, Result,
-    SchemaConversionMode, Usage, UsageMeter, WriteStrategy, write_dataframe,
+    CosmosTable, CosmosTableBuilder, Effects, Error, ErrorKind, FunctionTranslation,
+    PlannedStatement, Result, SchemaConversionMode, Usage, UsageMeter, WriteStrategy,
+    write_dataframe,
 };
 use syn::visit::{self, Visit};
 
@@ -293,6 +294,28 @@ fn documents_of_a_query(session: &CosmosSession, rows: DataFrame) {
 
 fn parameters(session: &CosmosSession, sql: &str, params: &ParamValues) {
     gives::<DataFusionResult<LogicalPlan>>(session.create_logical_plan_with_params(sql, params));
+}
+
+fn planned_statements(session: &CosmosSession, planned: PlannedStatement, params: &ParamValues) {
+    is_handle::<PlannedStatement>();
+    is_handle::<Effects>();
+    gives::<DataFusionResult<PlannedStatement>>(session.plan(""));
+    gives::<DataFusionResult<PlannedStatement>>(session.plan_with_params("", params));
+    let _: (&'static str, &SchemaRef) = (planned.verb(), planned.schema());
+    let _: DataFusionResult<Effects> = session.effects(planned.logical_plan());
+    let effects: &Effects = planned.effects();
+    let _: [bool; 7] = [
+        effects.writes_documents,
+        effects.changes_definitions,
+        effects.writes_files,
+        effects.changes_session,
+        effects.moves_checkpoint,
+        effects.touches_every_row,
+        effects.only_reads(),
+    ];
+    let _: &Option<String> = &effects.target;
+    gives::<DataFusionResult<DataFrame>>(session.execute(planned));
+    let _: fn(CosmosSessionBuilder) -> CosmosSessionBuilder = CosmosSessionBuilder::read_only;
 }
 
 fn emulators(port: u16, partitions: u32) {

@@ -21,6 +21,7 @@ use crate::cosmos::status::{code, none_if_not_found};
 use crate::cosmos::transport::client::AccountClient;
 use crate::cosmos::transport::reply::Reply;
 use crate::error::{Result, invalid};
+use crate::options::CosmosOptions;
 use crate::warning::warning;
 
 const SELECT_ALL: &str = "SELECT * FROM c";
@@ -29,11 +30,20 @@ const SELECT_ALL: &str = "SELECT * FROM c";
 #[derive(Clone, Copy)]
 pub(crate) struct Admin<'a> {
     client: &'a Arc<AccountClient>,
+    /// The caller's options, which say whether it is read-only.
+    options: &'a CosmosOptions,
 }
 
 impl<'a> Admin<'a> {
-    pub(in crate::cosmos) fn new(client: &'a Arc<AccountClient>) -> Self {
-        Self { client }
+    pub(in crate::cosmos) fn new(
+        client: &'a Arc<AccountClient>,
+        options: &'a CosmosOptions,
+    ) -> Self {
+        Self { client, options }
+    }
+
+    fn check_may_change(self) -> Result<()> {
+        self.options.check_may_change("a database or a container")
     }
 
     /// Lists the names of the account's databases.
@@ -100,6 +110,7 @@ impl<'a> Admin<'a> {
         definition: &Value,
         throughput: Option<Throughput>,
     ) -> Result<bool> {
+        self.check_may_change()?;
         if self.exists(resource).await? {
             return Ok(false);
         }
@@ -155,6 +166,7 @@ impl<'a> Admin<'a> {
         location: &Location,
         definition: &Value,
     ) -> Result<()> {
+        self.check_may_change()?;
         if let Some(management) = Management::if_needed(self.client)? {
             return management.put(location.into(), definition, None).await;
         }
@@ -174,6 +186,7 @@ impl<'a> Admin<'a> {
 
     /// Deletes a database or a container.
     pub(crate) async fn delete(self, resource: Resource<'_>) -> Result<()> {
+        self.check_may_change()?;
         if let Some(management) = Management::if_needed(self.client)? {
             return management.delete(resource).await;
         }
@@ -228,6 +241,7 @@ impl<'a> Admin<'a> {
         resource: Resource<'_>,
         throughput: Throughput,
     ) -> Result<()> {
+        self.check_may_change()?;
         match (self.throughput(resource).await?, throughput) {
             (None, _) => {
                 return Err(invalid!(

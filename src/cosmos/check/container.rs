@@ -91,7 +91,7 @@ async fn open(
 }
 
 async fn first_container(account: &Arc<AccountClient>) -> Result<Option<Location>> {
-    let admin = Admin::new(account);
+    let admin = Admin::new(account, &account.options);
     let databases = match &account.options.account().database {
         Some(database) => vec![database.clone()],
         None => admin.databases().await?,

@@ -65,7 +65,7 @@ impl GroupConfig {
             ..own
         };
         for resource in [own, database] {
-            match Admin::new(&container.account_client)
+            match Admin::new(&container.account_client, &container.account_client.options)
                 .throughput(resource)
                 .await
             {

@@ -43,10 +43,10 @@ pub(in crate::session) fn from_datafusion(
     let stored = values.iter().map(|(name, _)| Original::before_update(name));
     let rows = with_address_column(&rows, table, stored.collect())?;
     let assigned = (values.iter().enumerate()).map(|(at, (name, _))| (Target::top(name), Some(at)));
-    let (verb, action) = if values.is_empty() {
-        (Verb::Delete, ClauseAction::Delete)
-    } else {
-        (Verb::Update, ClauseAction::Update(assigned.collect()))
+    let (verb, action) = match statement.op {
+        WriteOp::Truncate => (Verb::Truncate, ClauseAction::Delete),
+        WriteOp::Delete => (Verb::Delete, ClauseAction::Delete),
+        _ => (Verb::Update, ClauseAction::Update(assigned.collect())),
     };
     let change = Change {
         name,

@@ -24,7 +24,7 @@ pub(in crate::session) struct Change {
     /// The table's name in the statement.
     pub(super) name: TableReference,
     pub(in crate::session) table: CosmosTable,
-    pub(super) verb: Verb,
+    pub(in crate::session) verb: Verb,
     /// Whether the query reads other tables beside the target.
     pub(super) is_joined: bool,
     /// The WHEN clauses of a MERGE. Any other statement has one clause, for its matched rows.
