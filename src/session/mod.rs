@@ -12,7 +12,8 @@
 //!    planned as a query. `planned_statement` reads its verb and its `effects` from the plan, and
 //!    checks read-only. `sql_options` checks the application's other limits.
 //! 3. The analyzer rule in `plan_writes` finishes the writes. The other `rules` follow.
-//! 4. `query_planner` makes the physical plan, which calls the providers in `table/`.
+//! 4. `query_planner` makes the physical plan, which calls the providers in `table/`. `explain`
+//!    names a write's verb in it.
 //!
 //! Steps 3 and 4 also apply to `SessionContext::sql` and to DataFrames.
 
@@ -22,6 +23,7 @@ mod commands;
 mod cosmos_session;
 mod dml;
 mod effects;
+mod explain;
 mod extensions;
 mod install;
 mod parameters;

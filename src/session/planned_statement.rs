@@ -259,7 +259,7 @@ fn verb_of(plan: &LogicalPlan) -> &'static str {
 }
 
 /// Returns the verb of a write, before or after the analyzer has made it an insert into its sink.
-pub(super) fn verb_of_dml(write: &DmlStatement) -> &'static str {
+fn verb_of_dml(write: &DmlStatement) -> &'static str {
     if let Some(change) = write.target.downcast_ref::<Change>() {
         return change.verb.keyword();
     }

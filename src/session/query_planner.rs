@@ -10,6 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::future::BoxFuture;
 
+use super::explain::with_own_verb;
 use super::planned_statement::check_read_only;
 use super::rules::join_counts::count_join_sides;
 use super::rules::time_overflow::explain_overflows;
@@ -52,7 +53,7 @@ impl StatementPlanner {
                 Some(state) => self.0.create_physical_plan(plan, &state).await?,
                 None => self.0.create_physical_plan(plan, session).await?,
             };
-            let mut physical = fix_source_page_sizes(physical)?;
+            let mut physical = fix_source_page_sizes(with_own_verb(plan, physical))?;
             if is_whole_run {
                 physical = explain_overflows(plan, physical)?;
             }

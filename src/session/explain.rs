@@ -1,0 +1,47 @@
+//! Makes the EXPLAIN of a write name the statement's own verb.
+//!
+//! DataFusion hands the rows of a query only to an INSERT, so every write is planned as one. It
+//! prints the plan itself, and takes no name for the node.
+
+use std::sync::Arc;
+
+use datafusion::common::display::StringifiedPlan;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::explain::ExplainExec;
+
+use crate::table::write_target::verb_of_write;
+
+/// The text before and after the name of a write, in each format that prints the logical plan.
+const PLACES: [(&str, char); 2] = [("Dml: op=[", ']'), ("\"Operation\": \"", '"')];
+
+/// Renames the write in the physical plan of an EXPLAIN. Any other plan is returned as it is.
+pub(super) fn with_own_verb(
+    logical: &LogicalPlan,
+    physical: Arc<dyn ExecutionPlan>,
+) -> Arc<dyn ExecutionPlan> {
+    if let LogicalPlan::Explain(explain) = logical
+        && let LogicalPlan::Dml(write) = explain.plan.as_ref()
+        && let Some(verb) = verb_of_write(write).filter(|verb| *verb != "INSERT")
+        && let Some(exec) = physical.downcast_ref::<ExplainExec>()
+    {
+        // DataFusion capitalizes its own names.
+        let name = format!("{}{}", &verb[..1], verb[1..].to_lowercase());
+        let rename = |printed: &StringifiedPlan| {
+            StringifiedPlan::new(printed.plan_type.clone(), renamed(&printed.plan, &name))
+        };
+        let plans = exec.stringified_plans().iter().map(rename).collect();
+        return Arc::new(ExplainExec::new(exec.schema(), plans, exec.verbose()));
+    }
+    physical
+}
+
+/// Replaces the name of the first write in a printed plan.
+fn renamed(plan: &str, name: &str) -> String {
+    let replace = |(start, end): &(&str, char)| {
+        let (before, rest) = plan.split_once(start)?;
+        let (_, after) = rest.split_once(*end)?;
+        Some(format!("{before}{start}{name}{end}{after}"))
+    };
+    (PLACES.iter().find_map(replace)).unwrap_or_else(|| plan.to_owned())
+}
