@@ -60,7 +60,14 @@ struct State {
     /// The known databases, each with its known containers.
     names: Mutex<BTreeMap<String, BTreeSet<String>>>,
     /// The tables opened so far, cached so that their columns are inferred only once.
-    tables: Mutex<HashMap<Location, Arc<CosmosTable>>>,
+    tables: Mutex<HashMap<Location, CachedTable>>,
+}
+
+#[derive(Clone)]
+struct CachedTable {
+    table: Arc<CosmosTable>,
+    /// The version of its columns, which a write can raise.
+    version: u64,
 }
 
 impl fmt::Debug for State {
@@ -171,12 +178,15 @@ impl CosmosCatalog {
     }
 
     /// Returns a container's table, or `None` if it does not exist. A cached table is reused unless
-    /// the container was replaced, or an option for its schema or its client has changed.
+    /// the container was replaced, a write has outdated its columns, or an option for its schema
+    /// or its client has changed.
     async fn table(&self, location: Location) -> Result<Option<Arc<CosmosTable>>, Error> {
         let context = self.context();
         let options = context.options();
         let cached = lock(&self.0.tables).get(&location).cloned();
-        if let Some(table) = cached
+        let inferred = Arc::clone(&context.pool.inferred_columns);
+        let version = inferred.version(&location);
+        if let Some(CachedTable { table, .. }) = cached.filter(|cached| cached.version == version)
             && table.opened.account.options.has_same_schema(&options)
             && table.opened.account.options.has_same_client(&options)
             && table.opened.container.check_not_recreated().await.is_ok()
@@ -192,7 +202,9 @@ impl CosmosCatalog {
         self.add_name(&location.database, Some(&location.container));
         // An empty container is sampled again next time, when it may have documents.
         if !table.has_empty_sample() {
-            lock(&self.0.tables).insert(location, Arc::clone(&table));
+            inferred.add(&location, &table.schema());
+            let table = Arc::clone(&table);
+            lock(&self.0.tables).insert(location, CachedTable { table, version });
         }
         Ok(Some(table))
     }

@@ -7,6 +7,7 @@ use super::admin::resources::Admin;
 use super::container::Container;
 use super::control::group::RateLimits;
 use super::documents::client::DocumentClient;
+use super::inferred_columns::InferredColumns;
 use super::location::Location;
 #[cfg(feature = "distributed")]
 use super::range::HashRange;
@@ -177,6 +178,7 @@ pub(crate) struct ClientPool {
     pub(crate) meter: Arc<Meter>,
     session_tokens: Arc<SessionTokens>,
     rate_limits: RateLimits,
+    pub(crate) inferred_columns: Arc<InferredColumns>,
 }
 
 impl ClientPool {

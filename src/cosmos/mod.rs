@@ -1,4 +1,4 @@
-//! All traffic to the Cosmos DB service. Nothing here uses DataFusion's types.
+//! All traffic to the Cosmos DB service. Nothing here uses DataFusion's own types.
 //!
 //! A module imports only from those before it in this list:
 //!
@@ -9,6 +9,7 @@
 //! | `network`, `client_certificate`, `credential` | proxy and TLS settings, and credentials |
 //! | `transport` | sends one request, with retries |
 //! | `container`, `session_tokens` | a container's metadata and session tokens |
+//! | `inferred_columns` | whether a write has outdated a catalog's columns |
 //! | `admin` | lists, creates, alters and drops databases and containers |
 //! | `pacing` | rate limits |
 //! | `documents` | reads and writes documents |
@@ -24,6 +25,7 @@ mod container;
 mod control;
 mod credential;
 mod documents;
+mod inferred_columns;
 mod location;
 mod network;
 mod offer;
@@ -52,6 +54,7 @@ pub(crate) use self::documents::pages::{Pages, Scope};
 pub(crate) use self::documents::partials::{PartialPages, PartialResults, PartialStep};
 pub(crate) use self::documents::probes::Refusal;
 pub(crate) use self::documents::range_query::{RangeQuery, RangeQueryStep};
+pub(crate) use self::inferred_columns::InferredColumns;
 pub(crate) use self::location::{Location, Resource, checked_name};
 pub(crate) use self::offer::Throughput;
 pub(crate) use self::range::{HashRange, PartitionKey, PartitionKeyRange};

@@ -15,6 +15,7 @@ pub(crate) mod documents;
 pub(crate) mod edit;
 pub(crate) mod encode;
 pub(crate) mod encoding;
+pub(crate) mod fit;
 pub(crate) mod infer;
 mod limits;
 mod names;

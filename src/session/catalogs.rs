@@ -5,7 +5,6 @@ use std::sync::{Arc, OnceLock};
 use datafusion::execution::SessionState;
 
 use crate::catalog::CosmosCatalog;
-use crate::cosmos::Location;
 
 /// An installed catalog with its name in SQL.
 #[derive(Debug, Clone)]
@@ -63,14 +62,5 @@ impl Catalogs {
     /// Returns the schema that keeps the session's own tables and views, once `USE` has left it.
     pub(super) fn first_schema(&self) -> Option<&SchemaName> {
         self.first_schema.get()
-    }
-
-    /// Makes the catalogs infer a container's columns again, after a write that may add properties.
-    ///
-    /// A table's options can name any account, so this applies to every catalog.
-    pub(super) fn forget_columns(&self, location: &Location) {
-        for NamedCatalog { catalog, .. } in self.iter() {
-            catalog.forget_columns(&location.database, Some(&location.container));
-        }
     }
 }

@@ -84,7 +84,6 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     }
     let writes = PlanWrites {
         table_context: installation.table_context.clone(),
-        catalogs: installation.catalogs.clone(),
         sql_options: installation.sql_options,
         added_formats: register_copy_formats(&mut state)?,
         files_enabled: Arc::clone(&installation.files_enabled),

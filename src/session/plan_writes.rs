@@ -19,7 +19,6 @@ use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::prelude::SQLOptions;
 
-use super::catalogs::Catalogs;
 use super::commands::CommandNode;
 use super::dml::insert::InsertPlanner;
 use super::dml::modify::{self, Change};
@@ -43,7 +42,6 @@ use crate::table::write_target::{WriteAction, trace_for_container};
 #[derive(Debug, Clone)]
 pub(super) struct PlanWrites {
     pub(super) table_context: TableContext,
-    pub(super) catalogs: Catalogs,
     pub(super) sql_options: SQLOptions,
     /// The file extensions that `COPY` accepts only because this crate registered them.
     pub(super) added_formats: Vec<&'static str>,
@@ -112,8 +110,6 @@ impl PlanWrites {
         let table_context = self.table_context.in_session(config);
         let merged_options = table_context.options().merge(&options);
         let location = Location::parse(&copy.output_url, &merged_options)?;
-        // The query's columns may be new to the container.
-        self.catalogs.forget_columns(&location);
         let rows = trace_for_container(&copy.input, Purpose::Statement, &merged_options)?;
         let action = WriteAction::Copy {
             table_context,

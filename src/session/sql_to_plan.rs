@@ -187,7 +187,7 @@ impl Planner<'_> {
                 Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)))
             }
             query => match write {
-                Some(write) => write.wrap_query(query, self.state, self.catalogs),
+                Some(write) => write.wrap_query(query, self.state),
                 None => Ok(query),
             },
         }

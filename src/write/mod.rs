@@ -16,7 +16,8 @@
 //! 5. A `Job` (in `job`) is a state machine without I/O. `transitions` decides from each response
 //!    whether it is finished, and `patch` changes a document that had to be read first.
 //! 6. `progress` counts the results, decides on retries, and makes the statement's result from the
-//!    types in `failure`. `collisions` then warns of rows that replaced each other.
+//!    types in `failure`. `collisions` then warns of rows that replaced each other, and
+//!    `column_check` tells the catalogs if their columns are out of date.
 //!
 //! After an etag conflict, `modify` plans the rows again, while `subqueries` keeps the first
 //! results of the statement's subqueries. `source_pages` keeps the scans that feed a write small.
@@ -28,6 +29,7 @@ mod buffer;
 mod changes;
 pub(crate) mod check;
 mod collisions;
+mod column_check;
 mod dispatch;
 mod document;
 mod failure;

@@ -50,6 +50,12 @@ pub(super) enum Attempt {
 }
 
 impl Change {
+    /// Returns the names and indexes along the path.
+    pub(super) fn names(&self) -> impl Iterator<Item = String> {
+        let escaped = self.path.split('/').skip(1);
+        escaped.map(|name| name.replace("~1", "/").replace("~0", "~"))
+    }
+
     /// Whether applying it twice differs from applying it once.
     pub(super) fn is_cumulative(&self) -> bool {
         let last = self.path.rsplit('/').next().unwrap_or_default();
@@ -74,12 +80,7 @@ impl Change {
     /// Applies the change as the service would. The error says why it does not fit the document.
     pub(super) fn apply(&self, document: &mut Value, attempt: Attempt) -> Result<(), String> {
         let missing = || format!("it has no property {} to change", self.path);
-        let mut names: Vec<String> = self
-            .path
-            .split('/')
-            .skip(1)
-            .map(|n| n.replace("~1", "/").replace("~0", "~"))
-            .collect();
+        let mut names: Vec<String> = self.names().collect();
         let last = names.pop().ok_or_else(missing)?;
         let mut parent = document;
         for name in names {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::column_check::ColumnCheck;
 use super::failure::{BadRow, Cause, document_name};
 use super::job::{Job, JobKind};
 use crate::cosmos::{
@@ -64,10 +65,11 @@ pub(super) struct WriteProgress {
     retry_policy: RetryPolicy,
     /// The first failure that ends the statement, with the id of its document if it has one.
     failure: Option<(Option<String>, Cause)>,
+    pub(super) column_check: ColumnCheck,
 }
 
 impl WriteProgress {
-    pub(super) fn new(client: &Arc<DocumentClient>) -> Self {
+    pub(super) fn new(client: &Arc<DocumentClient>, column_check: ColumnCheck) -> Self {
         let options = &client.options;
         Self {
             client: Arc::clone(client),
@@ -83,6 +85,7 @@ impl WriteProgress {
                 ..client.retry_policy()
             },
             failure: None,
+            column_check,
         }
     }
 

@@ -18,6 +18,7 @@ use super::actions::{Actions, Verb};
 use super::buffer::BufferedRows;
 use super::check::checked_write_plan;
 use super::collisions::warn_of_collisions;
+use super::column_check::ColumnCheck;
 use super::dispatch::Dispatcher;
 use super::input::{InputError, job_stream};
 use super::modify::{Modification, Replan, Rounds};
@@ -263,7 +264,11 @@ impl CosmosSink {
         }
         self.container.check_not_recreated().await?;
         self.container.sync_ranges().await?;
-        let (mut progress, input_error) = (WriteProgress::new(&client), InputError::default());
+        let column_check = ColumnCheck::new(&self.account, &self.container.location);
+        let (mut progress, input_error) = (
+            WriteProgress::new(&client, column_check),
+            InputError::default(),
+        );
         match &self.write_kind {
             WriteKind::Modify(modification) => {
                 for plan in modification.jobs.insert_plans.values() {

@@ -99,6 +99,7 @@ async fn group_by_key(
     {
         match job? {
             Ok(job) => {
+                progress.column_check.add(&job);
                 memory.try_grow(job.memory_size).map_err(|_| {
                     invalid!(
                         "a transactional write holds its whole input, and this one does not fit \

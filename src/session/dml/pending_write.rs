@@ -1,7 +1,6 @@
 //! Replaces a write to a container with its query while DataFusion plans that, and then wraps the
 //! query's plan in the write again.
 
-use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
@@ -15,7 +14,6 @@ use super::insert::InsertPlanner;
 use super::insert_query::{insert_query, is_by_name};
 use super::modify::{Change, ChangeSyntax};
 use crate::error::invalid;
-use crate::session::catalogs::Catalogs;
 use crate::session::rewrite::opened_tables::OpenedTables;
 use crate::session::rewrite::system_columns::SystemColumns;
 use crate::session::rewrite::tree::Names;
@@ -100,13 +98,11 @@ async fn open(
 }
 
 impl PendingWrite {
-    /// Returns the plan of the write, given the plan of its query. If the write may add a property,
-    /// the catalogs forget the container's columns, so that the next statement sees it.
+    /// Returns the plan of the write, given the plan of its query.
     pub(in crate::session) fn wrap_query(
         self,
         query: LogicalPlan,
         state: &SessionState,
-        catalogs: &Catalogs,
     ) -> Result<LogicalPlan> {
         match self {
             Self::Insert {
@@ -114,25 +110,9 @@ impl PendingWrite {
                 table,
                 kind,
                 matching,
-            } => {
-                let plan = InsertPlanner::new(&table, name, kind, state.config_options())?
-                    .plan_from_query(&query, matching)?;
-                let schema = table.schema();
-                let mut written = plan
-                    .inputs()
-                    .into_iter()
-                    .flat_map(|rows| rows.schema().fields());
-                if written.any(|field| schema.index_of(field.name()).is_err()) {
-                    catalogs.forget_columns(&table.opened.container.location);
-                }
-                Ok(plan)
-            }
-            Self::Change(change) => {
-                if change.may_add_property() {
-                    catalogs.forget_columns(&change.table.opened.container.location);
-                }
-                change.into_statement(query)
-            }
+            } => InsertPlanner::new(&table, name, kind, state.config_options())?
+                .plan_from_query(&query, matching),
+            Self::Change(change) => change.into_statement(query),
         }
     }
 }

@@ -176,6 +176,7 @@ impl<'a> Dispatcher<'a> {
             Ok(Err(bad)) => return self.progress.add_bad_row(bad),
             Err(error) => return self.progress.stop(None, error),
         };
+        self.progress.column_check.add(&job);
         self.pending_jobs += 1;
         self.pending_bytes += job.memory_size;
         match self.waiting_by_document.entry(job.address.document_key()) {

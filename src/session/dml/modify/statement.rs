@@ -90,13 +90,6 @@ impl Clause {
 }
 
 impl Change {
-    /// Whether the statement may store a property that the table's columns do not show.
-    pub(in crate::session) fn may_add_property(&self) -> bool {
-        let is_new = |(target, _): &(Target, _)| column_type(target, &self.table).is_none();
-        (self.clauses.iter())
-            .any(|clause| clause.has_wildcard() || clause.assignments().iter().any(is_new))
-    }
-
     pub(super) fn has_clause_for(&self, rows: Rows) -> bool {
         self.clauses.iter().any(|clause| clause.rows == rows)
     }
