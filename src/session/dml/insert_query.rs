@@ -12,6 +12,29 @@ use crate::session::rewrite::tokens::BY_NAME;
 use crate::session::rewrite::tree::{Names, only_part, take};
 use crate::table::CosmosTable;
 
+/// Turns `WITH s AS (...) INSERT INTO t query` into `INSERT INTO t WITH s AS (...) query`.
+pub(super) fn move_with_into_insert(sql: &mut ast::Statement) {
+    if let ast::Statement::Query(outer) = sql
+        && let SetExpr::Insert(ast::Statement::Insert(insert)) = outer.body.as_ref()
+        && let Some(source) = &insert.source
+    {
+        let query = match source.with {
+            Some(_) => ast::Query {
+                body: Box::new(SetExpr::Query(source.clone())),
+                ..ast::Query::clone(outer)
+            },
+            None => ast::Query {
+                with: outer.with.clone(),
+                ..ast::Query::clone(source)
+            },
+        };
+        *sql = ast::Statement::Insert(ast::Insert {
+            source: Some(Box::new(query)),
+            ..insert.clone()
+        });
+    }
+}
+
 /// Returns an INSERT's query, its kind, and how its columns are matched. Returns `None` if the
 /// statement is left to DataFusion.
 pub(super) fn insert_query(

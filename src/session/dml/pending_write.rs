@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{self, ObjectName, TableObject};
 
 use super::column_matching::ColumnMatching;
 use super::insert::InsertPlanner;
-use super::insert_query::{insert_query, is_by_name};
+use super::insert_query::{insert_query, is_by_name, move_with_into_insert};
 use super::modify::{Change, ChangeSyntax};
 use crate::error::invalid;
 use crate::session::rewrite::opened_tables::OpenedTables;
@@ -40,6 +40,7 @@ pub(in crate::session) async fn take_write(
     state: &SessionState,
 ) -> Result<Option<PendingWrite>> {
     let names = Names::of(state);
+    move_with_into_insert(sql);
     let (query, write) = if let ast::Statement::Insert(insert) = &*sql
         && let TableObject::TableName(target) = &insert.table
     {
