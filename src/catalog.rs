@@ -52,15 +52,15 @@ const MAX_CONCURRENT_LISTINGS: usize = 8;
 #[derive(Debug, Clone)]
 pub struct CosmosCatalog(Arc<State>);
 
-/// What the clones of a catalog share.
+/// What the clones of a catalog share. Its forks share the names and the tables.
 struct State {
     /// Returns the context with the session's current settings. It is a closure because DataFusion
     /// does not pass the session to a catalog.
     context: Box<dyn Fn() -> TableContext + Send + Sync>,
     /// The known databases, each with its known containers.
-    names: Mutex<BTreeMap<String, BTreeSet<String>>>,
+    names: Arc<Mutex<BTreeMap<String, BTreeSet<String>>>>,
     /// The tables opened so far, cached so that their columns are inferred only once.
-    tables: Mutex<HashMap<Location, CachedTable>>,
+    tables: Arc<Mutex<HashMap<Location, CachedTable>>>,
 }
 
 #[derive(Clone)]
@@ -101,8 +101,17 @@ impl CosmosCatalog {
     fn empty(context: impl Fn() -> TableContext + Send + Sync + 'static) -> Self {
         Self(Arc::new(State {
             context: Box::new(context),
-            names: Mutex::default(),
-            tables: Mutex::default(),
+            names: Arc::default(),
+            tables: Arc::default(),
+        }))
+    }
+
+    /// Returns this catalog with the names and the tables of another session's.
+    pub(crate) fn sharing_with(self, other: &Self) -> Self {
+        Self(Arc::new(State {
+            context: Box::new(move || self.context()),
+            names: Arc::clone(&other.0.names),
+            tables: Arc::clone(&other.0.tables),
         }))
     }
 
@@ -191,7 +200,13 @@ impl CosmosCatalog {
             && table.opened.account.options.has_same_client(&options)
             && table.opened.container.check_not_recreated().await.is_ok()
         {
-            return Ok(Some(table));
+            if Arc::ptr_eq(&table.opened.account.pool, &context.pool) {
+                return Ok(Some(table));
+            }
+            // Another session has opened it, with its own usage totals and limits.
+            let mut table = CosmosTable::clone(&table);
+            table.opened = table.opened.in_context(&context)?;
+            return Ok(Some(Arc::new(table)));
         }
         let builder = CosmosTableBuilder::new(context, &location.to_string());
         let Some(mut table) = none_if_not_found(builder.open().await)? else {

@@ -16,6 +16,7 @@
 //! | --- | --- |
 //! | get everything: a catalog, DDL, writes, all pushdown | [`CosmosSession`] |
 //! | name the catalog, use several accounts, or allow only reads | [`CosmosSessionBuilder`] |
+//! | give each user a session on the same accounts | [`CosmosSession::fork`] |
 //! | add one container to any session | [`CosmosTable`], from a [`CosmosAccount`] |
 //! | add an account's containers to any session | [`CosmosCatalog`] |
 //! | write a DataFrame | [`write_dataframe`] |

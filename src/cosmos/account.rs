@@ -174,14 +174,25 @@ impl fmt::Debug for CosmosAccount {
 /// limits.
 #[derive(Default)]
 pub(crate) struct ClientPool {
-    clients: Mutex<Vec<Arc<AccountClient>>>,
+    clients: Arc<Mutex<Vec<Arc<AccountClient>>>>,
     pub(crate) meter: Arc<Meter>,
     session_tokens: Arc<SessionTokens>,
-    rate_limits: RateLimits,
+    rate_limits: Arc<RateLimits>,
     pub(crate) inferred_columns: Arc<InferredColumns>,
 }
 
 impl ClientPool {
+    /// Returns the pool of another session, which shares everything but the usage totals.
+    pub(crate) fn fork(&self) -> Self {
+        Self {
+            clients: Arc::clone(&self.clients),
+            meter: Arc::default(),
+            session_tokens: Arc::clone(&self.session_tokens),
+            rate_limits: Arc::clone(&self.rate_limits),
+            inferred_columns: Arc::clone(&self.inferred_columns),
+        }
+    }
+
     /// Creates an account, and reuses a client if one has the same endpoint, credentials and
     /// connection settings.
     pub(crate) fn account(self: &Arc<Self>, options: CosmosOptions) -> Result<CosmosAccount> {

@@ -48,6 +48,8 @@ pub struct CosmosSessionBuilder {
     other_catalogs: Vec<(String, CosmosOptions)>,
     sql_options: SQLOptions,
     is_read_only: bool,
+    /// The catalogs of the session that this is a fork of.
+    forked: Option<Catalogs>,
 }
 
 impl CosmosSession {
@@ -69,6 +71,32 @@ impl CosmosSession {
             other_catalogs: Vec::new(),
             sql_options: SQLOptions::new(),
             is_read_only: false,
+            forked: None,
+        }
+    }
+
+    /// Returns a builder for another session on the same accounts, such as one for each user of a
+    /// server. Install it in a new `SessionContext`.
+    ///
+    /// The two share their clients, rate limits and inferred columns, and read each other's writes.
+    /// The new one starts with this one's options and limits, and has its own settings, views,
+    /// tables in memory and usage totals. Files and workers are off in it until they are enabled.
+    pub fn fork(&self) -> CosmosSessionBuilder {
+        let Installation {
+            table_context,
+            catalogs,
+            sql_options,
+            ..
+        } = &self.installation;
+        let with_options =
+            |named: &NamedCatalog| (named.name.clone(), named.catalog.context().base);
+        CosmosSessionBuilder {
+            catalog_name: catalogs.main.name.clone(),
+            options: table_context.base.clone(),
+            other_catalogs: catalogs.others.iter().map(with_options).collect(),
+            sql_options: *sql_options,
+            is_read_only: table_context.base.is_read_only,
+            forked: Some(catalogs.clone()),
         }
     }
 }
@@ -130,20 +158,21 @@ impl CosmosSessionBuilder {
         for (_, options) in &self.other_catalogs {
             options.check_has_no_storage_option()?;
         }
-        let table_context = TableContext::new(Arc::default(), self.options);
-        let catalog = |name, context| NamedCatalog {
-            name,
-            catalog: CosmosCatalog::for_session(ctx, context),
-        };
-        let other = |(name, options)| {
-            catalog(
-                name,
-                TableContext::new(Arc::clone(&table_context.pool), options),
-            )
+        let pool = (self.forked.as_ref()).map(|forked| forked.main.catalog.context().pool.fork());
+        let table_context = TableContext::new(Arc::new(pool.unwrap_or_default()), self.options);
+        // A fork's catalogs come in the order of its origin's, before any that it adds.
+        let mut origins = self.forked.iter().flat_map(Catalogs::iter);
+        let mut catalog = |(name, options)| {
+            let context = TableContext::new(Arc::clone(&table_context.pool), options);
+            let mut catalog = CosmosCatalog::for_session(ctx, context);
+            if let Some(origin) = origins.next() {
+                catalog = catalog.sharing_with(&origin.catalog);
+            }
+            NamedCatalog { name, catalog }
         };
         let catalogs = Catalogs {
-            main: catalog(self.catalog_name, table_context.clone()),
-            others: self.other_catalogs.into_iter().map(other).collect(),
+            main: catalog((self.catalog_name, table_context.base.clone())),
+            others: self.other_catalogs.into_iter().map(catalog).collect(),
             first_schema: Arc::default(),
         };
         let installation = Installation {

@@ -95,6 +95,15 @@ pub(crate) struct OpenedContainer {
 }
 
 impl OpenedContainer {
+    /// Returns a catalog's container as another session would have opened it.
+    pub(crate) fn in_context(&self, context: &TableContext) -> Result<Self> {
+        Ok(Self {
+            account: context.account()?,
+            base: context.base.clone(),
+            ..self.clone()
+        })
+    }
+
     /// Returns a copy whose scans fail at a misfit, for the rows that decide an UPDATE or a DELETE.
     pub(super) fn failing_at_misfits(&self) -> Self {
         let mut opened = self.clone();

@@ -318,6 +318,10 @@ fn planned_statements(session: &CosmosSession, planned: PlannedStatement, params
     let _: fn(CosmosSessionBuilder) -> CosmosSessionBuilder = CosmosSessionBuilder::read_only;
 }
 
+fn forks() {
+    let _: fn(&CosmosSession) -> CosmosSessionBuilder = CosmosSession::fork;
+}
+
 fn emulators(port: u16, partitions: u32) {
     is_shareable::<Emulator>();
     gives::<std::io::Result<Emulator>>(Emulator::start(port, partitions));
