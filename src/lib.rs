@@ -64,6 +64,9 @@ pub mod emulator;
 mod error;
 mod feed;
 mod files;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod frontend;
 #[cfg(test)]
 mod fuzz;
 mod json;

@@ -28,6 +28,7 @@ def connect(
     credential: Credential | None = None,
     connection_string: str | None = None,
     demo: bool = False,
+    read_only: bool = False,
     memory_limit: str | None = None,
     options: Mapping[str, object] | None = None,
     **named_options: object,
@@ -43,6 +44,7 @@ def connect(
             and returns a token.
         connection_string: The endpoint and the key together.
         demo: Uses a small shop in memory, and no account.
+        read_only: Refuses whatever would change the account or move a checkpoint.
         memory_limit: A size such as "4G", beyond which sorts and groups use the disk.
         options: Options for every table, by their names in the manual.
         named_options: The same as keywords, such as `maxRequestCharge=5000`.
@@ -64,7 +66,7 @@ def connect(
     pairs = [*given.items(), *option_texts(options, named_options).items()]
     get_token = None if credential is None else token_function(credential)
     with Waiter(Tracker()) as waiter:
-        opening = _native.connect(waiter.tracker, pairs, get_token, demo, memory_limit)
+        opening = _native.connect(waiter.tracker, pairs, get_token, demo, memory_limit, read_only)
         return Connection(waiter.wait(opening))
 
 

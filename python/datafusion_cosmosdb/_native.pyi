@@ -30,6 +30,7 @@ def connect(
     get_token: Callable[[str], tuple[str, timedelta]] | None,
     demo: bool,
     memory_limit: str | None,
+    read_only: bool,
 ) -> Task[Session]: ...
 
 @final

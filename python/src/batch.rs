@@ -9,7 +9,7 @@ use arrow::error::ArrowError;
 use arrow::ffi::{FFI_ArrowArray, FFI_ArrowSchema};
 use arrow::ipc::reader::StreamReader;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
-use datafusion_cosmosdb::shell::json_union_as_text;
+use datafusion_cosmosdb::frontend::json_union_as_text;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 

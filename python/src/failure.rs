@@ -4,7 +4,7 @@ use std::error::Error as StdError;
 
 use arrow::error::ArrowError;
 use datafusion_cosmosdb::datafusion::error::DataFusionError;
-use datafusion_cosmosdb::shell::message_of;
+use datafusion_cosmosdb::frontend::message_of;
 use datafusion_cosmosdb::{Error, ErrorKind};
 use pyo3::prelude::*;
 

@@ -70,7 +70,7 @@ impl Feed {
             };
             let uncommitted = Uncommitted(Shared::new(Mutex::new(Some((commit, holder)))));
             Ok(Some((
-                Query::new(&session, changes).await?,
+                Query::new(&session, changes, false).await?,
                 rows,
                 uncommitted,
             )))

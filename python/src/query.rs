@@ -9,7 +9,7 @@ use datafusion_cosmosdb::datafusion::datasource::MemTable;
 use datafusion_cosmosdb::datafusion::logical_expr::LogicalPlan;
 use datafusion_cosmosdb::datafusion::physical_plan::execute_stream;
 use datafusion_cosmosdb::datafusion::prelude::DataFrame;
-use datafusion_cosmosdb::shell::{commits_checkpoint, is_read_once, only_reads};
+use datafusion_cosmosdb::frontend::is_endless;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use pyo3::prelude::*;
@@ -32,14 +32,12 @@ pub struct Query {
 }
 
 impl Query {
-    /// Keeps a query for later. Any other statement is run now, and its rows are kept.
-    pub async fn new(session: &CosmosSession, mut rows: DataFrame) -> Result<Self, Failure> {
-        let plan = rows.logical_plan();
-        let is_report = matches!(
-            plan,
-            LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) | LogicalPlan::DescribeTable(_)
-        );
-        let has_run = is_report || !only_reads(plan) || plan.schema().fields().is_empty();
+    /// Keeps a query for later, or with `has_run`, runs the statement now and keeps its rows.
+    pub async fn new(
+        session: &CosmosSession,
+        mut rows: DataFrame,
+        has_run: bool,
+    ) -> Result<Self, Failure> {
         if has_run {
             let batches = rows.execute_stream().await?;
             let table = MemTable::try_new(batches.schema(), vec![batches.try_collect().await?])?;
@@ -72,10 +70,10 @@ impl Query {
             if as_documents {
                 rows = session.documents(rows)?;
             }
+            let commits_checkpoint = session.effects(rows.logical_plan())?.moves_checkpoint;
             let context = Arc::new(rows.task_ctx());
             let plan = rows.create_physical_plan().await?;
-            let (is_read_once, commits_checkpoint) =
-                (is_read_once(&plan), commits_checkpoint(&plan));
+            let is_read_once = commits_checkpoint || is_endless(&plan);
             let batches = stream::once(async { execute_stream(plan, context) }).try_flatten();
             let batches = batches.map(|rows| Ok(Batch::new(&rows?)?));
             Ok(Reader {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
-use datafusion_cosmosdb::shell::STACK_BYTES;
+use datafusion_cosmosdb::frontend::STACK_BYTES;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::failure::Failure;

@@ -10,7 +10,7 @@ use datafusion_cosmosdb::datafusion::datasource::{MemTable, ViewTable};
 use datafusion_cosmosdb::datafusion::error::DataFusionError;
 use datafusion_cosmosdb::datafusion::logical_expr::LogicalPlan;
 use datafusion_cosmosdb::emulator::Emulator;
-use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Error, shell};
+use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Error, frontend};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
@@ -32,12 +32,13 @@ pub fn connect(
     get_token: Option<Py<PyAny>>,
     demo: bool,
     memory_limit: Option<String>,
+    read_only: bool,
 ) -> PyResult<Task> {
     // Python changes the environment only while it holds the GIL, as this thread does now.
     let environment = CosmosOptions::from_env();
     Task::start(tracker, async move {
         let demo = if demo {
-            Some(shell::start_demo().await?)
+            Some(frontend::start_demo().await?)
         } else {
             None
         };
@@ -50,7 +51,7 @@ pub fn connect(
         if let Some(function) = get_token {
             all = all.with_credential(Arc::new(PythonCredential(Arc::new(function))));
         }
-        let cosmos = shell::open_session(all, memory_limit.as_deref())?;
+        let cosmos = frontend::open_session(all, memory_limit.as_deref(), read_only)?;
         let catalog = cosmos.context().copied_config().options().catalog.clone();
         Ok(Session(Shared::new(Open {
             cosmos,
@@ -86,13 +87,13 @@ impl Session {
         let (open, params) = (self.0.get()?, params.map(<[u8]>::to_vec));
         Task::start(tracker, async move {
             let params = params.as_deref().map(param_values).transpose()?;
-            let statements = shell::split_statements(&script);
+            let statements = frontend::split_statements(&script);
             let Some((last, earlier)) = statements.split_last() else {
                 return Err(Error::Invalid("the SQL has no statement".to_owned()).into());
             };
             if params.is_some() && !earlier.is_empty() {
-                let cure = "parameters are for one statement: run the others separately";
-                return Err(Error::Invalid(cure.to_owned()).into());
+                let hint = "parameters are for one statement: run the others separately";
+                return Err(Error::Invalid(hint.to_owned()).into());
             }
             for sql in earlier {
                 open.run(sql, None).await?;
@@ -195,20 +196,24 @@ impl Open {
         let cosmos = &self.cosmos;
         let rows = async {
             let plan = match params {
-                Some(params) => cosmos.create_logical_plan_with_params(sql, params).await?,
-                None => cosmos.create_logical_plan(sql).await?,
+                Some(params) => cosmos.plan_with_params(sql, params).await?,
+                None => cosmos.plan(sql).await?,
             };
-            cosmos.execute_logical_plan(plan).await
+            // A report and a change are run once, and a query each time that it is read.
+            let runs_now = matches!(plan.verb(), "EXPLAIN" | "DESCRIBE")
+                || !plan.effects().only_reads()
+                || plan.schema().fields().is_empty();
+            Ok((cosmos.execute(plan).await?, runs_now))
         };
         match Box::pin(rows).await {
-            Ok(rows) => Query::new(cosmos, rows).await,
+            Ok((rows, runs_now)) => Query::new(cosmos, rows, runs_now).await,
             Err(error) => Err(self.explained(error, sql).await),
         }
     }
 
     async fn explained(&self, error: DataFusionError, sql: &str) -> Failure {
         let mut failure = Failure::of(&error);
-        failure.message = shell::explain_error(error, sql, &self.cosmos).await;
+        failure.message = frontend::explain_error(error, sql, &self.cosmos).await;
         failure
     }
 }

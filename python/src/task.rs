@@ -27,7 +27,7 @@ impl Task {
         work: impl Future<Output = Result<T, Failure>> + Send + 'static,
     ) -> PyResult<Self> {
         let (sender, outcome) = mpsc::channel::<Outcome>();
-        let work = tracker.track(Box::pin(work));
+        let work = tracker.meter.measure(Box::pin(work));
         let task = runtime()?.spawn(async move {
             let result = work.await;
             // This fails only if nothing waits any more.

@@ -39,7 +39,12 @@ pub async fn copy(
     let format = format.ok_or_else(|| internal_datafusion_err!("COPY has no format COSMOS"))?;
     let file_type = format_as_file_type(format);
     let plan = LogicalPlanBuilder::copy_to(rows, location, file_type, options, Vec::new())?;
-    Query::new(session, session.execute_logical_plan(plan.build()?).await?).await
+    Query::new(
+        session,
+        session.execute_logical_plan(plan.build()?).await?,
+        true,
+    )
+    .await
 }
 
 /// The sending end of a write's rows. `None` ends them.

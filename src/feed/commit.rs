@@ -74,7 +74,6 @@ struct CommitCheckpoints;
 
 #[async_trait]
 impl OnCompletion for CommitCheckpoints {
-    /// The shell looks for this name to recognize a statement that advances a checkpoint.
     fn name(&self) -> &'static str {
         "CosmosCommitExec"
     }

@@ -6,11 +6,11 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::arguments::{Arguments, CheckArguments};
-use super::demo;
-use super::escape::escape_controls;
 use super::failure::Failure;
 use super::output::Format;
 use crate::emulator::Emulator;
+use crate::frontend::demo;
+use crate::frontend::escape::escape_controls;
 use crate::{CheckStatus, CheckStep, CosmosAccount, CosmosOptions};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

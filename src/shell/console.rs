@@ -11,8 +11,8 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, Layer};
 
-use super::escape::escape_controls;
 use super::failure::Failure;
+use crate::frontend::escape::escape_controls;
 
 /// A shared handle to standard error.
 #[derive(Clone, Default)]

@@ -7,6 +7,7 @@ use datafusion::error::DataFusionError;
 use rustyline::error::ReadlineError;
 
 use crate::Error;
+use crate::frontend::message_of;
 
 /// The reason that a statement, or the program, stopped early.
 #[derive(Debug)]
@@ -29,15 +30,6 @@ impl Failure {
             Self::OutputClosed => 141,
         }
     }
-}
-
-/// Returns the text of an error's cause.
-pub fn message_of(error: &DataFusionError) -> String {
-    Error::find(error).map_or_else(
-        // DataFusion indents with tabs, which would be escaped like any control character.
-        || error.find_root().strip_backtrace().replace("\n\t", "\n  "),
-        Error::to_string,
-    )
 }
 
 impl From<DataFusionError> for Failure {

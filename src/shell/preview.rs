@@ -5,16 +5,21 @@
 //! runs to its end, and its rows are kept so that `\all` can show them at no further cost.
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::DataFrame;
 
-use super::effect::find_running;
+use super::output::Omitted;
 use crate::CosmosChangeFeed;
+use crate::frontend::summary::counted;
 
 /// The most memory for the rows that are kept.
 const MAX_KEPT_BYTES: usize = 256 * 1024 * 1024;
+
+/// The most columns that are named as not shown.
+const MAX_NAMED_COLUMNS: usize = 4;
 
 /// Decides which rows of one result are shown, and keeps the result if it can.
 pub(crate) struct Preview {
@@ -83,15 +88,45 @@ fn reads_everything_first(plan: &LogicalPlan) -> bool {
 }
 
 fn reads_change_feed(plan: &LogicalPlan) -> bool {
-    let feed = |node: &LogicalPlan| {
-        let LogicalPlan::TableScan(scan) = node else {
-            return None;
-        };
-        let is_feed = source_as_provider(&scan.source)
-            .ok()?
-            .is::<CosmosChangeFeed>();
-        let view = scan.source.get_logical_plan();
-        (is_feed || view.is_some_and(|view| reads_change_feed(&view))).then_some(())
+    let mut is_found = false;
+    // The visitor returns no error.
+    let _ = plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node {
+            let (table, view) = (
+                source_as_provider(&scan.source),
+                scan.source.get_logical_plan(),
+            );
+            is_found |= table.is_ok_and(|table| table.is::<CosmosChangeFeed>())
+                || view.is_some_and(|view| reads_change_feed(&view));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    is_found
+}
+
+/// Says what a result leaves out, if anything, and how to see it. `rows` is the number of rows that
+/// are not shown, or `None` if there are more that were not read.
+pub(crate) fn not_shown(rows: Option<usize>, omitted: &Omitted, is_kept: bool) -> Option<String> {
+    let columns = match omitted.columns.len() {
+        0 => None,
+        count if count > MAX_NAMED_COLUMNS => Some(counted(count as u64, "column")),
+        count => Some(format!(
+            "{} ({})",
+            counted(count as u64, "column"),
+            omitted.columns.join(", ")
+        )),
     };
-    find_running(plan, feed).is_some()
+    let rows = match rows {
+        Some(0) => None,
+        Some(count) => Some(counted(count as u64, "row")),
+        None => Some("further rows".to_owned()),
+    };
+    let values = (omitted.has_cut_values).then(|| "the ends of long values".to_owned());
+    let parts: Vec<String> = [rows, columns, values].into_iter().flatten().collect();
+    let way = if is_kept {
+        "\\all shows everything, at no further cost."
+    } else {
+        "\\all runs the query again, and shows everything."
+    };
+    (!parts.is_empty()).then(|| format!("Not shown: {}.\n{way}", parts.join(", ")))
 }

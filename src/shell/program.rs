@@ -6,15 +6,16 @@ use std::io::{IsTerminal, Write};
 use clap::CommandFactory;
 
 use super::arguments::{Arguments, Command};
+use super::check;
 use super::console::Console;
 use super::failure::Failure;
+use super::prompt;
 use super::runner::Shell;
-use super::{check, demo, prompt, script, worker};
+use super::script;
+use super::worker;
 use crate::emulator::Emulator;
-
-/// The stack size of the thread that plans statements. DataFusion recurses over expressions, and a
-/// long chain of ORs is deeply nested.
-pub const STACK_BYTES: usize = 256 * 1024 * 1024;
+use crate::frontend::STACK_BYTES;
+use crate::frontend::demo;
 
 /// Runs the shell with this command line, and returns its exit status. A process can do so once.
 /// The caller must have set `COSMOS_DISABLE_IMDS`.

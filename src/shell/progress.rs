@@ -6,7 +6,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::console::Console;
 use super::failure::Failure;
-use super::summary;
+use crate::frontend::summary;
 use crate::{CosmosSession, Usage};
 
 /// How long a statement runs before its progress is shown.

@@ -6,24 +6,23 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::{DataFusionError, Result as DataFusionResult};
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::execute_stream;
 use futures::TryStreamExt;
 
 use super::arguments::Arguments;
 use super::console::Console;
-use super::context::{cosmos_session, worker_token};
-use super::effect::{changes_documents, commits_checkpoint, is_query, is_read_once};
 use super::failure::Failure;
-use super::names::Names;
 use super::output::{Destination, Fit, Format, Omitted, Printer, Style};
-use super::preview::Preview;
+use super::preview::{Preview, not_shown};
 use super::progress::{Progress, until_interrupt};
-use super::statements::{self, Statement};
-use super::summary::{self, counted};
-use super::{mistake, read_only};
 use crate::emulator::Emulator;
-use crate::{CosmosOptions, CosmosSession};
+use crate::frontend::context::{open_session, worker_token};
+use crate::frontend::is_endless;
+use crate::frontend::mistake;
+use crate::frontend::names::Names;
+use crate::frontend::statements::{self, Statement};
+use crate::frontend::summary::counted;
+use crate::{CosmosOptions, CosmosSession, PlannedStatement};
 
 /// The rows of a result that the prompt shows, until `\rows` changes that.
 const DEFAULT_MAX_ROWS: usize = 40;
@@ -45,7 +44,7 @@ pub(crate) struct Shell<'a> {
 /// A statement that has been planned, and has not run.
 pub(crate) struct Planned<'a> {
     pub(crate) statement: Statement<'a>,
-    pub(crate) plan: LogicalPlan,
+    pub(crate) plan: PlannedStatement,
     pub(crate) progress: Progress,
 }
 
@@ -82,10 +81,11 @@ impl<'a> Shell<'a> {
     ) -> Result<Self, Failure> {
         let base = demo.map_or_else(CosmosOptions::from_env, |emulator| Ok(emulator.options()))?;
         let options = arguments.account.options(base)?;
-        if arguments.read_only {
-            read_only::check_options(&options)?;
-        }
-        let session = cosmos_session(options, arguments.memory_limit.as_deref())?;
+        let session = open_session(
+            options,
+            arguments.memory_limit.as_deref(),
+            arguments.read_only,
+        )?;
         if !arguments.workers.is_empty() {
             session.use_workers(&arguments.workers, worker_token().as_deref())?;
         }
@@ -114,12 +114,10 @@ impl<'a> Shell<'a> {
     pub(crate) async fn plan<'s>(&self, statement: Statement<'s>) -> Result<Planned<'s>, Failure> {
         let mut progress = Progress::start(&self.session, self.console);
         let planning = async {
-            let plan = self.session.create_logical_plan(statement.sql).await;
+            let plan = self.session.plan(statement.sql).await;
             let plan = self.explained(plan, statement).await?;
-            self.names.learn_from_plan(&plan, statement.sql);
-            if self.is_read_only {
-                read_only::check_plan(&plan)?;
-            }
+            self.names
+                .learn_from_plan(plan.logical_plan(), statement.sql);
             Ok(plan)
         };
         let plan = until_interrupt(progress.during(planning)).await;
@@ -144,7 +142,7 @@ impl<'a> Shell<'a> {
         } = planned;
         let outcome = until_interrupt(async {
             let starting = async {
-                let running = self.start(plan, statement.sql, extent).await;
+                let running = self.start(plan, extent).await;
                 self.explained(running, statement).await
             };
             let running = progress.during(starting).await?;
@@ -178,38 +176,38 @@ impl<'a> Shell<'a> {
     ) -> Result<T, Failure> {
         match result {
             Ok(value) => Ok(value),
-            Err(error) => Err(mistake::explain(error, statement, &self.session, &self.names).await),
+            Err(error) => Err(
+                mistake::explain(error, statement, &self.session, &self.names)
+                    .await
+                    .into(),
+            ),
         }
     }
 
     /// Runs a statement up to the point where its rows can be read.
-    async fn start(
-        &self,
-        plan: LogicalPlan,
-        sql: &str,
-        extent: Extent,
-    ) -> DataFusionResult<Running> {
-        let mut rows = self.session.execute_logical_plan(plan).await?;
-        let changes_documents = changes_documents(rows.logical_plan());
+    async fn start(&self, plan: PlannedStatement, extent: Extent) -> DataFusionResult<Running> {
+        let (is_query, effects) = (plan.verb() == "SELECT", plan.effects().clone());
+        let has_run = effects.changes_definitions || plan.schema().fields().is_empty();
+        let mut rows = self.session.execute(plan).await?;
         let mut preview = None;
         if extent == Extent::Preview
             && (self.format == Format::Table || self.shows_documents)
             && self.destination.width().is_some()
-            && is_query(sql, rows.logical_plan())
+            && is_query
         {
             let (planned, query) = Preview::plan(rows, self.max_rows)?;
             (preview, rows) = (Some(planned), query);
         }
         let context = Arc::new(rows.task_ctx());
         let plan = rows.create_physical_plan().await?;
-        let commits_checkpoint = commits_checkpoint(&plan);
         // These changes cannot be read again, so all of them are shown.
-        let is_read_once = is_read_once(&plan);
+        let is_read_once = effects.moves_checkpoint || is_endless(&plan);
         Ok(Running {
             batches: execute_stream(plan, context)?,
             preview: preview.filter(|_| !is_read_once),
-            commits_checkpoint,
-            changes_documents,
+            // A statement that makes a table has run by now.
+            commits_checkpoint: effects.moves_checkpoint && !has_run,
+            changes_documents: effects.writes_documents && !has_run,
         })
     }
 
@@ -290,7 +288,7 @@ fn finish_preview(
     let (shown, has_stopped) = (preview.shown_rows(), preview.has_stopped());
     let batches = preview.into_rows();
     let hidden_rows = (!has_stopped).then_some(progress.rows - shown);
-    if let Some(note) = summary::not_shown(hidden_rows, omitted, batches.is_some()) {
+    if let Some(note) = not_shown(hidden_rows, omitted, batches.is_some()) {
         console.print_line(note);
     }
     progress.finish(&if has_stopped {

@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::console::Console;
 use super::failure::Failure;
-use super::statements::normalize_line_ends;
+use crate::frontend::statements::normalize_line_ends;
 
 const MAX_SCRIPT_BYTES: u64 = 256 * 1024 * 1024;
 

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use tokio::net::TcpListener;
 
 use super::arguments::AccountArguments;
-use super::context::{TOKEN_VARIABLE, session_context, worker_token};
 use super::failure::Failure;
 use crate::distributed::CosmosWorker;
+use crate::frontend::context::{TOKEN_VARIABLE, session_context, worker_token};
 use crate::{CosmosAccount, CosmosOptions};
 
 /// Serves as a worker until Ctrl-C. Any address other than loopback requires a worker token.

@@ -16,6 +16,7 @@ type Imports = BTreeMap<Module, BTreeSet<Module>>;
 /// The library's layers, as in `docs/architecture.md`. Each imports only from those after it.
 const LAYERS: &[&str] = &[
     "shell",
+    "frontend",
     "emulator",
     "distributed",
     "session",
@@ -80,16 +81,19 @@ fn the_library_imports_only_down_its_layers() {
 }
 
 #[test]
-fn the_shell_uses_only_the_public_api() {
+fn the_front_ends_use_only_the_public_api() {
     let imports = imports_of(&parse_crate("src"));
-    let imported = &imports[&vec!["shell".to_owned()]];
-    let others = imported
-        .iter()
-        .filter(|module| module.first().is_some_and(|name| name != "shell"));
+    let imported_by = |name: &str| {
+        imports[&vec![name.to_owned()]]
+            .iter()
+            .flatten()
+            .collect::<Vec<_>>()
+    };
     assert_eq!(
-        others.flatten().collect::<Vec<_>>(),
-        ["distributed", "emulator"]
+        imported_by("shell"),
+        ["distributed", "emulator", "frontend"]
     );
+    assert_eq!(imported_by("frontend"), ["emulator"]);
 }
 
 /// The imports among the files and subfolders of each folder. A subfolder counts as one module.

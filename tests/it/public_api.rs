@@ -333,9 +333,13 @@ fn emulators(port: u16, partitions: u32) {
 #[test]
 fn every_public_item_is_named_in_this_file() {
     let mut items = PublicItems::default();
-    // The module `shell` is hidden, and promises nothing.
+    // These modules are hidden, and promise nothing.
     let files = parse_crate("src").into_iter();
-    for file in files.filter(|file| file.module.first().is_none_or(|name| name != "shell")) {
+    for file in files.filter(|file| {
+        file.module
+            .first()
+            .is_none_or(|name| name != "shell" && name != "frontend")
+    }) {
         items.visit_file(&file.syntax);
     }
     assert!(

@@ -41,7 +41,10 @@ async fn every_change_to_the_account_is_refused() {
     ] {
         let output = run_read_only(&fixture, sql).await;
         assert_eq!(output.code, Some(1), "{sql}");
-        assert_contains(&output.stderr, &["--read-only refuses this statement"]);
+        assert_contains(
+            &output.stderr,
+            &["read-only session refuses this statement"],
+        );
         assert_nothing_was_changed(&fixture);
     }
 }
@@ -66,7 +69,7 @@ async fn options_under_which_a_read_writes_are_refused_wherever_they_are_set() {
     shell.env("COSMOS_CHANGE_FEED_BATCH_CHECKPOINT_LOCATION", "c");
     outputs.push(run_to_exit(shell.args(["--read-only", "-c", "SELECT 1"])).await);
     for output in outputs {
-        assert_contains(&output.stderr, &["--read-only refuses the option"]);
+        assert_contains(&output.stderr, &["read-only session refuses the option"]);
     }
     assert!(fixture.proxy.take_log().requests.is_empty());
 }

@@ -6,7 +6,7 @@ use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::shell::escape::escape_json_controls;
+use crate::frontend::escape::escape_json_controls;
 
 /// Renders a batch. A row that consists of one whole document is shown as that document.
 pub(crate) fn render(batch: &RecordBatch) -> Result<String, ArrowError> {

@@ -4,7 +4,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::error::ArrowError;
 
 use super::table::cells;
-use crate::shell::escape::escape_controls;
+use crate::frontend::escape::escape_controls;
 
 /// Returns the column names, and the line under them that aligns numbers to the right.
 pub(crate) fn header(batch: &RecordBatch) -> String {

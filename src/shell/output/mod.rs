@@ -14,6 +14,5 @@ mod types;
 
 pub(crate) use self::destination::Destination;
 pub(crate) use self::fitted::{Fit, Omitted};
-pub use self::printer::json_union_as_text;
 pub(crate) use self::printer::{Format, Printer, Style};
 pub(crate) use self::types::type_name;

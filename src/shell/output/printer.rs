@@ -3,20 +3,20 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringArray};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::json;
 use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
-use datafusion_functions_json::{JsonUnionEncoder, JsonUnionValue};
 
 use super::destination::Destination;
 use super::fitted::{Fit, Omitted};
 use super::table::Table;
 use super::{document, markdown};
+use crate::frontend::escape::{escape_controls, escape_json_controls};
+use crate::frontend::json_union_as_text;
 use crate::shell::console::Console;
-use crate::shell::escape::{escape_controls, escape_json_controls};
 use crate::shell::failure::Failure;
 
 // The values of `--format`. clap prints the variants' doc comments in `--help`.
@@ -271,24 +271,6 @@ fn push_csv_cell(cell: Option<&String>, out: &mut String) {
         None => {}
     }
     out.push(',');
-}
-
-/// Converts the union that the `->` operator returns, which no writer accepts, to text. Returns
-/// `None` for any other column.
-pub fn json_union_as_text(column: &ArrayRef) -> Option<ArrayRef> {
-    let values = JsonUnionEncoder::from_union(column.as_union_opt()?.clone())?;
-    let text = |row: usize| match values.get_value(row) {
-        JsonUnionValue::JsonNull => None,
-        JsonUnionValue::Bool(flag) => Some(flag.to_string()),
-        JsonUnionValue::Int(number) => Some(number.to_string()),
-        JsonUnionValue::Float(number) => Some(number.to_string()),
-        JsonUnionValue::Str(text) | JsonUnionValue::Array(text) | JsonUnionValue::Object(text) => {
-            Some(text.to_owned())
-        }
-    };
-    Some(Arc::new(
-        (0..column.len()).map(text).collect::<StringArray>(),
-    ))
 }
 
 /// Converts a column that the format cannot print to text. In any format but JSON, nested values

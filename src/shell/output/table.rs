@@ -10,7 +10,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::fitted::{Column, Fit, FittedTable, Omitted};
 use super::types::type_name;
-use crate::shell::escape::escape_controls;
+use crate::frontend::escape::escape_controls;
 
 /// How many rows are buffered to size the columns before any is printed.
 const MAX_BUFFERED_ROWS: usize = 1000;

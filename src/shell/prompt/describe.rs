@@ -12,16 +12,15 @@ use datafusion::physical_plan::{StatisticsArgs, StatisticsContext};
 use indicatif::HumanBytes;
 use serde_json::Value;
 
-use crate::shell::effect::find_running;
+use crate::frontend::names::{FullName, Names, dotted, is_internal, nested_fields, quoted};
+use crate::frontend::references::references;
+use crate::frontend::statements::Statement;
+use crate::frontend::summary::counted;
+use crate::frontend::tokens::code_tokens;
 use crate::shell::failure::Failure;
-use crate::shell::names::{FullName, Names, dotted, is_internal, nested_fields, quoted};
 use crate::shell::output::type_name;
 use crate::shell::progress::until_interrupt;
-use crate::shell::references::references;
 use crate::shell::runner::{Extent, Planned, Rows, Shell};
-use crate::shell::statements::Statement;
-use crate::shell::summary::counted;
-use crate::shell::tokens::code_tokens;
 use crate::{CosmosOptions, CosmosSession, CosmosTable};
 
 /// The rows of a table with two columns.
@@ -97,7 +96,8 @@ impl Describer {
         add_columns("", plan.schema().fields(), &mut columns);
         shell.print(&to_rows(["column", "type"], columns)?)?;
 
-        let properties = until_interrupt(progress.during(self.properties(&plan, shell))).await;
+        let properties =
+            until_interrupt(progress.during(self.properties(plan.logical_plan(), shell))).await;
         let properties = properties.inspect_err(|_| progress.stop())?;
         if !properties.is_empty() {
             shell.print(&to_rows(["property", "value"], properties)?)?;
@@ -109,12 +109,10 @@ impl Describer {
     /// Reads the properties of the container that a `SELECT *` reads directly, if it does.
     async fn properties(&self, plan: &LogicalPlan, shell: &Shell<'_>) -> Result<Pairs, Failure> {
         // A view's query stands under an alias.
-        let scan = find_running(plan, |node| match node {
-            LogicalPlan::TableScan(scan) => Some(Some(scan.clone())),
-            LogicalPlan::SubqueryAlias(_) => Some(None),
-            _ => None,
-        });
-        let Some(scan) = scan.flatten() else {
+        let LogicalPlan::Projection(list) = plan else {
+            return Ok(Pairs::new());
+        };
+        let LogicalPlan::TableScan(scan) = list.input.as_ref() else {
             return Ok(Pairs::new());
         };
         let table = source_as_provider(&scan.source)?;

@@ -16,10 +16,10 @@ use super::complete::complete;
 use super::highlight::highlight;
 use super::input::{Step, last_step};
 use crate::CosmosOptions;
+use crate::frontend::names::Names;
+use crate::frontend::tokens::tokens;
 use crate::shell::failure::Failure;
-use crate::shell::names::Names;
 use crate::shell::terminal::{self, Paint};
-use crate::shell::tokens::tokens;
 
 const MAX_HISTORY_ENTRIES: usize = 10_000;
 

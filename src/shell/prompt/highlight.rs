@@ -1,8 +1,8 @@
 //! Colours the input as it is typed.
 
-use crate::shell::keywords::is_keyword;
+use crate::frontend::keywords::is_keyword;
+use crate::frontend::tokens::{Kind, tokens};
 use crate::shell::terminal::Paint;
-use crate::shell::tokens::{Kind, tokens};
 
 /// Returns the input with escape sequences for its colours.
 pub(crate) fn highlight(input: &str) -> String {

@@ -1,6 +1,6 @@
 //! Separates what was typed or pasted at the prompt into statements and commands.
 
-use crate::shell::tokens::{Token, tokens};
+use crate::frontend::tokens::{Token, tokens};
 
 /// The words that are commands when they stand alone on a line.
 const COMMAND_WORDS: &[&str] = &["exit", "help", "quit"];

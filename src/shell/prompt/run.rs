@@ -3,19 +3,18 @@
 use std::time::Duration;
 
 use super::command::{self, Command, HELP};
-use super::confirm::Warnings;
+use super::confirm::question_for;
 use super::describe::Describer;
 use super::editor::{Editor, edit_externally};
 use super::input::{Step, next_step};
-use crate::shell::effect::only_reads;
-use crate::shell::escape::escape_controls;
+use crate::frontend::escape::escape_controls;
+use crate::frontend::names::dotted;
+use crate::frontend::statements::{self, Statement};
 use crate::shell::failure::Failure;
-use crate::shell::names::dotted;
 use crate::shell::output::Destination;
 use crate::shell::progress::until_interrupt;
 use crate::shell::runner::{Extent, Planned, Rows, Shell};
 use crate::shell::script;
-use crate::shell::statements::{self, Statement};
 
 const DEMO_HINT: &str = "\
 This is a demo shop, in memory. Try \\d, or:
@@ -34,7 +33,6 @@ pub(crate) async fn run(shell: Shell<'_>, is_demo: bool) -> Result<(), Failure> 
         last: None,
         begun: String::new(),
         has_quit: false,
-        warnings: Warnings::default(),
         describer: Describer::default(),
     };
     let mode = if prompt.shell.is_read_only {
@@ -75,7 +73,6 @@ struct Prompt<'a> {
     /// An unfinished statement that a command has interrupted. The next input continues it.
     begun: String,
     has_quit: bool,
-    warnings: Warnings,
     describer: Describer,
 }
 
@@ -135,10 +132,7 @@ impl Prompt<'_> {
     async fn run_typed(&mut self, sql: &str) -> Result<(), Failure> {
         self.set_last(sql);
         let mut planned = self.shell.plan(Statement::alone(sql)).await?;
-        if let Some(warning) = self
-            .warnings
-            .before_running(&planned.plan, sql, &self.shell.names)
-        {
+        if let Some(warning) = question_for(&planned.plan) {
             self.shell.console.print_line(warning);
             if !planned.progress.paused(|| self.editor.confirm())? {
                 planned.progress.stop();
@@ -157,9 +151,8 @@ impl Prompt<'_> {
         planned: Planned<'_>,
         extent: Extent,
     ) -> Result<Option<Rows>, Failure> {
-        let (plan, sql) = (planned.plan.clone(), planned.statement.sql);
+        let plan = planned.plan.logical_plan().clone();
         let rows = self.shell.run(planned, extent).await?;
-        self.warnings.after_running(&plan, sql, &self.shell.names);
         self.describer.after_running(&plan, &self.shell.names);
         Ok(rows)
     }
@@ -228,7 +221,7 @@ impl Prompt<'_> {
     /// Plans the last statement again for `command`. It fails unless that is a query.
     async fn plan_again<'s>(&self, sql: &'s str, command: &str) -> Result<Planned<'s>, Failure> {
         let planned = self.shell.plan(Statement::alone(sql)).await?;
-        if !only_reads(&planned.plan) || self.warnings.executes_write(&planned.plan) {
+        if !planned.plan.effects().only_reads() {
             planned.progress.stop();
             return Err(format!(
                 "{command} repeats only a query, and the last statement is not one"

@@ -2,9 +2,9 @@
 
 use datafusion::arrow::datatypes::Fields;
 
-use crate::shell::names::{Names, is_internal, nested_fields};
-use crate::shell::references::references;
-use crate::shell::tokens::Token;
+use crate::frontend::names::{Names, is_internal, nested_fields};
+use crate::frontend::references::references;
+use crate::frontend::tokens::Token;
 
 /// The columns of a container that `*` leaves out.
 const HIDDEN_COLUMNS: [&str; 3] = ["_etag", "_rawBody", "_ts"];

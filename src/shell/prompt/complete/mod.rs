@@ -7,11 +7,11 @@ use super::command;
 use super::input::{Step, last_step};
 use super::scope::Scope;
 use crate::CosmosOptions;
-use crate::shell::keywords::{self, is_keyword};
-use crate::shell::names::{Names, dotted, quoted};
+use crate::frontend::keywords::{self, is_keyword};
+use crate::frontend::names::{Names, dotted, quoted};
+use crate::frontend::references::table_positions;
+use crate::frontend::tokens::{Kind, Token, code_tokens, is_word_character, tokens};
 use crate::shell::output::Format;
-use crate::shell::references::table_positions;
-use crate::shell::tokens::{Kind, Token, code_tokens, is_word_character, tokens};
 
 const TABLE_FUNCTIONS: [&str; 2] = ["cosmos_query", "generate_series"];
 /// The names in `TBLPROPERTIES` and `DBPROPERTIES`.

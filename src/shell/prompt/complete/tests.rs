@@ -3,7 +3,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::CosmosSession;
-use crate::shell::context::session_context;
+use crate::frontend::context::session_context;
 
 /// Returns the names of a session that has no account, and the views `orders` and `people`.
 fn names() -> Names {

@@ -9,13 +9,15 @@ use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::parser::ParserError;
 
 use super::excerpt::{excerpt, token_at};
-use super::failure::{Failure, message_of};
 use super::names::{Names, dotted, is_internal, nested_fields, quoted};
 use super::references::{Reference, references};
 use super::statements::Statement;
 use super::suggest::{did_you_mean, nearest, nearest_table, suggest_or_list};
 use super::tokens::{Kind, Token, code_tokens};
-use crate::{CosmosOptions, CosmosSession, Error, ErrorKind};
+use crate::CosmosOptions;
+use crate::CosmosSession;
+use crate::Error;
+use crate::ErrorKind;
 
 /// How long an error waits for the list of containers, to suggest one.
 const LISTING_TIME: Duration = Duration::from_secs(10);
@@ -23,13 +25,27 @@ const LISTING_TIME: Duration = Duration::from_secs(10);
 /// A message, and the bytes of the statement that it is about.
 type Mistake = (String, Option<Range<usize>>);
 
-/// Returns the failure to report for an error in planning a statement.
+/// Returns the text of an error's cause.
+pub fn message_of(error: &DataFusionError) -> String {
+    Error::find(error).map_or_else(
+        // DataFusion indents with tabs, which would be escaped like any control character.
+        || error.find_root().strip_backtrace().replace("\n\t", "\n  "),
+        Error::to_string,
+    )
+}
+
+/// Returns the message for an error in planning `sql`, with its place and a suggestion.
+pub async fn explain_error(error: DataFusionError, sql: &str, session: &CosmosSession) -> String {
+    explain(error, Statement::alone(sql), session, &Names::new(session)).await
+}
+
+/// Returns the message for an error in planning a statement.
 pub(crate) async fn explain(
     error: DataFusionError,
     statement: Statement<'_>,
     session: &CosmosSession,
     names: &Names,
-) -> Failure {
+) -> String {
     let sql = statement.sql;
     let may_hold_secret = CosmosOptions::mentions_secret(sql);
     // These errors quote a part of the statement, which may be the secret.
@@ -46,8 +62,8 @@ pub(crate) async fn explain(
     };
     let (message, place) = search.find(&error).await;
     match place.zip(statement.line).filter(|_| !may_hold_secret) {
-        Some((place, line)) => format!("{message}\n{}", excerpt(sql, line, place)).into(),
-        None => message.into(),
+        Some((place, line)) => format!("{message}\n{}", excerpt(sql, line, place)),
+        None => message,
     }
 }
 

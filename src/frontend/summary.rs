@@ -4,11 +4,7 @@ use std::time::Duration;
 
 use indicatif::HumanCount;
 
-use super::output::Omitted;
 use crate::Usage;
-
-/// The most columns that are named as not shown.
-const MAX_NAMED_COLUMNS: usize = 4;
 
 /// Returns a count with its noun, such as `1 row` or `1,200 rows`.
 pub(crate) fn counted(count: u64, noun: &str) -> String {
@@ -17,7 +13,7 @@ pub(crate) fn counted(count: u64, noun: &str) -> String {
 }
 
 /// Describes a statement that is still running.
-pub(crate) fn running(rows: usize, elapsed: Duration, usage: Usage) -> String {
+pub fn running(rows: usize, elapsed: Duration, usage: Usage) -> String {
     let changes = changes(usage).map_or(String::new(), |changes| format!(", {changes}"));
     format!(
         "{} s, {}, {} read{changes}, {}",
@@ -46,33 +42,6 @@ pub(crate) fn stopped(elapsed: Duration, usage: Usage) -> String {
         elapsed.as_secs_f64(),
         cost(usage)
     )
-}
-
-/// Says what a result leaves out, if anything, and how to see it. `rows` is the number of rows that
-/// are not shown, or `None` if there are more that were not read.
-pub(crate) fn not_shown(rows: Option<usize>, omitted: &Omitted, is_kept: bool) -> Option<String> {
-    let columns = match omitted.columns.len() {
-        0 => None,
-        count if count > MAX_NAMED_COLUMNS => Some(counted(count as u64, "column")),
-        count => Some(format!(
-            "{} ({})",
-            counted(count as u64, "column"),
-            omitted.columns.join(", ")
-        )),
-    };
-    let rows = match rows {
-        Some(0) => None,
-        Some(count) => Some(counted(count as u64, "row")),
-        None => Some("further rows".to_owned()),
-    };
-    let values = (omitted.has_cut_values).then(|| "the ends of long values".to_owned());
-    let parts: Vec<String> = [rows, columns, values].into_iter().flatten().collect();
-    let way = if is_kept {
-        "\\all shows everything, at no further cost."
-    } else {
-        "\\all runs the query again, and shows everything."
-    };
-    (!parts.is_empty()).then(|| format!("Not shown: {}.\n{way}", parts.join(", ")))
 }
 
 /// Says what was done to documents, such as `2 documents inserted, 1 deleted`, if anything was.

@@ -1,13 +1,18 @@
-//! Set-up that the shell and its workers share: the DataFusion session and the worker token.
+//! Set-up that the front ends and the workers share: the DataFusion session and the worker token.
 
 use std::sync::Arc;
 
+use datafusion::error::Result;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 
-use super::failure::Failure;
-use crate::{CosmosOptions, CosmosSession};
+use crate::CosmosOptions;
+use crate::CosmosSession;
+
+/// The stack size of the thread that plans statements. DataFusion recurses over expressions, and a
+/// long chain of ORs is deeply nested.
+pub const STACK_BYTES: usize = 256 * 1024 * 1024;
 
 /// The environment variable that holds the secret shared by the shell and its workers.
 pub(crate) const TOKEN_VARIABLE: &str = "COSMOS_WORKER_TOKEN";
@@ -21,7 +26,7 @@ pub(crate) fn worker_token() -> Option<String> {
 
 /// Creates a session in which identifiers keep their case, and `information_schema` and the JSON
 /// operators are available. `memory_limit` is a size such as `4G`.
-pub(crate) fn session_context(memory_limit: Option<&str>) -> Result<SessionContext, Failure> {
+pub(crate) fn session_context(memory_limit: Option<&str>) -> Result<SessionContext> {
     let config = SessionConfig::from_env()?
         .with_information_schema(true)
         .set_bool("datafusion.sql_parser.enable_ident_normalization", false);
@@ -37,11 +42,16 @@ pub(crate) fn session_context(memory_limit: Option<&str>) -> Result<SessionConte
 }
 
 /// Creates a session on the account that `options` name, which can also read and write files.
-pub(crate) fn cosmos_session(
+pub fn open_session(
     options: CosmosOptions,
     memory_limit: Option<&str>,
-) -> Result<CosmosSession, Failure> {
-    let session = CosmosSession::install(&session_context(memory_limit)?, options)?;
+    is_read_only: bool,
+) -> Result<CosmosSession> {
+    let mut builder = CosmosSession::builder(options);
+    if is_read_only {
+        builder = builder.read_only();
+    }
+    let session = builder.install(&session_context(memory_limit)?)?;
     session.enable_files();
     Ok(session)
 }

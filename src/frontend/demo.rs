@@ -4,12 +4,14 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
+use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
 use serde_json::{Value, json};
 
-use super::failure::Failure;
+use crate::CosmosOptions;
+use crate::CosmosSession;
 use crate::emulator::Emulator;
-use crate::{CosmosOptions, CosmosSession, write_dataframe};
+use crate::write_dataframe;
 
 const PARTITIONS: u32 = 4;
 const CUSTOMERS: usize = 40;
@@ -43,7 +45,7 @@ const PRODUCTS: [(&str, &str, usize); 12] = [
 ];
 
 /// Starts an emulator on a free port, and loads the database `shop` into it.
-pub(crate) async fn start() -> Result<Emulator, Failure> {
+pub async fn start() -> Result<Emulator> {
     let emulator = Emulator::start(0, PARTITIONS).await?;
     let ctx = SessionContext::new();
     let cosmos = CosmosSession::install(&ctx, emulator.options())?;

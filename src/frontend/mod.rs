@@ -1,0 +1,32 @@
+//! What the shell and the Python package share, so that both behave alike. It uses only the
+//! library's public API.
+//!
+//! **What this module exports is for those programs, and may change in any release.**
+//!
+//! - `context` opens their session, and `demo` has the sample database.
+//! - `mistake` explains an error with an `excerpt`, and `suggest` picks among the `names` that the
+//!   session knows.
+//! - `tokens`, `keywords`, `statements` and `references` read SQL that may not parse.
+//! - `results` prepares rows to be shown, `summary` words a statement's progress and cost, and
+//!   `escape` makes stored text safe for a terminal.
+
+pub(crate) mod context;
+pub(crate) mod demo;
+pub(crate) mod escape;
+mod excerpt;
+pub(crate) mod keywords;
+pub(crate) mod mistake;
+pub(crate) mod names;
+pub(crate) mod references;
+mod results;
+pub(crate) mod statements;
+mod suggest;
+pub(crate) mod summary;
+pub(crate) mod tokens;
+
+pub use self::context::{STACK_BYTES, open_session};
+pub use self::demo::start as start_demo;
+pub use self::mistake::{explain_error, message_of};
+pub use self::results::{is_endless, json_union_as_text};
+pub use self::statements::split as split_statements;
+pub use self::summary::running as progress_line;
