@@ -36,6 +36,7 @@ mod shell_read_only;
 mod sign_in;
 mod spellings;
 mod sql_files;
+mod statements;
 mod storage;
 mod subqueries;
 mod support;

@@ -93,6 +93,6 @@ async fn read_only_refuses_without_asking() {
     let mut terminal = Terminal::open(fixture.shell().arg("--read-only")).await;
     terminal.home.write("drop.sql", "DROP TABLE cosmos.db.t");
     for input in ["DELETE FROM cosmos.db.t;", "\\i drop.sql"] {
-        assert_contains(&terminal.enter(input).await, &["--read-only refuses"]);
+        assert_contains(&terminal.enter(input).await, &["read-only session refuses"]);
     }
 }
