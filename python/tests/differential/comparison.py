@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from .data import TABLES, UNSEEN, Data, Document, as_arrow
+from .differences import DEFAULT
 from .engine import Answer
 from .sql import Statement
 
@@ -47,6 +48,8 @@ def _before(target: str, data: Data) -> dict[str, Document]:
 
 
 def _row_lines(statement: Statement, answer: Answer) -> list[str]:
+    if statement.target is not None and DEFAULT in statement.sql.walk():
+        return []
     lines = [_text(row) for row in answer.rows]
     return lines if statement.sql.is_ordered else sorted(lines)
 

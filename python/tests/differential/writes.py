@@ -6,6 +6,7 @@ from dataclasses import replace
 from random import Random
 
 from .data import FIELDS, TABLES, TYPE_OF_NAME
+from .differences import DEFAULT
 from .expressions import SCALARS
 from .queries import Queries
 from .scope import Scope, unusable
@@ -133,7 +134,7 @@ class Writes:
             # A column that is set to itself would be refused.
             if value and value.template.split(".")[-1] == name and self.chance(0.8):
                 value = self.expressions.any(type, scope, 2)
-            assignments.append(Sql(f"{name} = {{0}}", [value or Sql("DEFAULT")]))
+            assignments.append(Sql(f"{name} = {{0}}", [value or DEFAULT]))
             self.assigned.add(name)
         if self.table.name == "t" and self.chance(0.2):
             assignments.insert(0, self._field_assignment(scope))
