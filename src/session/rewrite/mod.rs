@@ -5,7 +5,7 @@
 //! | --- | --- |
 //! | [`respelled`], if the statement does not parse | `tokens`, `summarize` |
 //! | finding its tables | `short_names`, `table_functions` |
-//! | [`expressions`] | `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times` |
+//! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times` |
 //! | once a write has been replaced by its query | `system_columns` |
 //! | [`queries`] | `tuples`, `paths`, `unnest_joins` |
 //! | if it fails | `hints` |
@@ -15,6 +15,7 @@
 //! join to an array (`unnest_plan`).
 
 mod array_subqueries;
+mod chains;
 mod dialects;
 pub(super) mod hints;
 mod json_operators;
@@ -68,6 +69,10 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
             paths::keyword_fields(expr);
             dialects::rename_function(expr, state);
             lambdas::from_arrows(expr, state);
+            Ok(())
+        }
+        Node::BeforeExpr(expr) => {
+            chains::balance(expr);
             Ok(())
         }
         Node::Name(_) => Ok(()),

@@ -40,6 +40,8 @@ pub(in crate::session) enum Node<'a> {
     /// The name of a table that is read or written.
     Name(&'a mut ObjectName),
     Expr(&'a mut Expr),
+    /// An expression, before those within it.
+    BeforeExpr(&'a mut Expr),
 }
 
 /// Calls `visit` for each node, after those within it.
@@ -101,6 +103,10 @@ impl VisitorMut for Walker<'_> {
 
     fn post_visit_relation(&mut self, name: &mut ObjectName) -> ControlFlow<Self::Break> {
         self.call(Node::Name(name))
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Self::Break> {
+        self.call(Node::BeforeExpr(expr))
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Self::Break> {
