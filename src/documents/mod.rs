@@ -25,7 +25,7 @@
 //! 2. `trace` walks the plan from the scans up, and turns each node into a `Traced` (in `traced`):
 //!    the new node, and where to find the JSON of its columns and of its whole documents. `scan`,
 //!    `select`, `grouping`, `union` and `unnest` each handle some kinds of node, as methods of the
-//!    statement's `Tracer` (in `tracer`).
+//!    statement's `Tracer` (in `tracer`). `projection` builds their wide select lists.
 //! 3. Within a node, `expression` derives the JSON of one expression from that of its operands. A
 //!    subquery in an expression starts the walk again. In an UPDATE or a DELETE, `modification`
 //!    also adds checks wherever whole objects are compared.
@@ -45,6 +45,7 @@ pub(crate) mod lists;
 pub(crate) mod marks;
 mod modification;
 pub(crate) mod output;
+pub(crate) mod projection;
 mod scan;
 mod select;
 pub(crate) mod source;

@@ -25,9 +25,16 @@ impl Tracer {
         build: impl FnOnce(Vec<Expr>) -> Result<LogicalPlan>,
     ) -> Result<Traced> {
         let (columns, mut extended_items) = (node.schema().columns(), items.to_vec());
+        let qualified = |column: &Column| {
+            if input.originals.contains_key(column) {
+                column.clone()
+            } else {
+                qualify(column, input.plan.schema())
+            }
+        };
         let sources: Vec<Option<Column>> = items
             .iter()
-            .map(|item| source_column(item).map(|column| qualify(column, input.plan.schema())))
+            .map(|item| source_column(item).map(qualified))
             .collect();
         let mut documents: Vec<Document> = Vec::new();
         for document in &input.documents {

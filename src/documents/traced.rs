@@ -106,7 +106,9 @@ impl Traced {
 
     /// Returns the expression for a column's original JSON, if it has any.
     pub(super) fn original(&self, column: &Column) -> Option<&Expr> {
-        self.originals.get(&qualify(column, self.plan.schema()))
+        // Most columns have their qualifier already, and finding it takes a search.
+        (self.originals.get(column))
+            .or_else(|| self.originals.get(&qualify(column, self.plan.schema())))
     }
 }
 

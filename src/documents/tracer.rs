@@ -4,8 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident};
+use datafusion::logical_expr::{Expr, LogicalPlan, ident};
 
+use super::projection::project;
 use super::source::ClassifyTable;
 use crate::json::encoding::Encoding;
 use crate::json::original::HIDDEN_PREFIX;
@@ -68,7 +69,7 @@ impl Tracer {
     }
 
     pub(super) fn project(&self, input: LogicalPlan, items: Vec<Expr>) -> Result<LogicalPlan> {
-        LogicalPlanBuilder::from(input).project(items)?.build()
+        project(input, items)
     }
 
     /// Records a warning, to be logged when the write runs.
