@@ -155,14 +155,14 @@ pub(super) fn new_property_warning(
         },
         Some(Step::Item(_)) => return new_property_warning(&parent, removes, table),
     };
+    if siblings.find(&name).is_some() {
+        return None;
+    }
     let nearest = siblings
         .iter()
         .map(|field| field.name())
         .min_by_key(|sibling| {
-            (
-                **sibling != name,
-                strsim::damerau_levenshtein(&name.to_lowercase(), &sibling.to_lowercase()),
-            )
+            strsim::damerau_levenshtein(&name.to_lowercase(), &sibling.to_lowercase())
         })?;
     let verb = if removes { "removes" } else { "adds" };
     let kind = if target.steps.is_empty() {
@@ -170,7 +170,7 @@ pub(super) fn new_property_warning(
     } else {
         "field"
     };
-    (*nearest != name && *target != Target::top("ttl") && !table.is_declared()).then(|| {
+    (*target != Target::top("ttl") && !table.is_declared()).then(|| {
         format!(
             "SET {verb} the property {target}, which no sampled document has. If that is a typo, \
              the nearest {kind} is {nearest}"
