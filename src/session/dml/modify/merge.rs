@@ -7,16 +7,16 @@ use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, ScalarValue, internal_err};
 use datafusion::error::Result;
-use datafusion::logical_expr::{
-    Case, Expr, Join, LogicalPlan, LogicalPlanBuilder, Projection, ident, lit,
-};
+use datafusion::logical_expr::{Case, Expr, Join, LogicalPlan, LogicalPlanBuilder, ident, lit};
 
 use super::statement::{Change, Clause, ClauseAction, Rows};
 use crate::documents::marks::passed_on;
+use crate::documents::projection::project;
 use crate::documents::tracer::Purpose;
 use crate::error::invalid;
 use crate::json::ADDRESS_COLUMN;
 use crate::json::encoding::Encoding;
+use crate::json::original::Original;
 use crate::table::scanned_table;
 use crate::table::sources::new_tracer;
 use crate::write::target::Target;
@@ -33,11 +33,66 @@ fn as_join(rows: &LogicalPlan) -> Result<&Join> {
     }
 }
 
-/// Returns all columns of `rows` and one more.
-fn with_column(rows: LogicalPlan, column: Expr) -> Result<LogicalPlan> {
+/// Returns the columns of `rows` that pass a test, and one more.
+fn with_column(
+    rows: LogicalPlan,
+    keeps: impl Fn(&Column) -> bool,
+    column: Expr,
+) -> Result<LogicalPlan> {
     let mut items = passed_on(rows.schema());
+    items.retain(|item| item.try_as_col().is_some_and(&keeps));
     items.push(column);
-    Projection::try_new(items, Arc::new(rows)).map(LogicalPlan::Projection)
+    project(rows, items)
+}
+
+/// Returns a test for the columns of the join that the clauses may read. The others are dropped
+/// early, because each step of planning is slow for a wide row.
+fn needed_columns(
+    change: &Change,
+    operands: &[Expr],
+    source: &Source,
+) -> Result<impl Fn(&Column) -> bool + use<>> {
+    let (mut names, mut has_subquery) = (HashSet::from([ADDRESS_COLUMN.to_owned()]), false);
+    for operand in operands {
+        names.extend(
+            operand
+                .column_refs()
+                .iter()
+                .map(|column| column.name.clone()),
+        );
+        has_subquery |= operand
+            .exists(|part| Ok(is_subquery_test(part) || matches!(part, Expr::ScalarSubquery(_))))?;
+    }
+    let assigned = change
+        .clauses
+        .iter()
+        .flat_map(Clause::assignments)
+        .map(|(target, _)| &target.property);
+    let by_wildcard = source
+        .columns
+        .iter()
+        .filter(|_| !source.has_documents)
+        .map(|(_, field)| field.name());
+    names.extend(
+        assigned
+            .chain(by_wildcard)
+            .map(|name| Original::before_update(name).name().clone()),
+    );
+    let of_source: HashSet<Column> = source
+        .columns
+        .iter()
+        .filter_map(|(item, _)| item.try_as_col().cloned())
+        .collect();
+    Ok(move |column: &Column| {
+        has_subquery || names.contains(&column.name) || of_source.contains(column)
+    })
+}
+
+fn is_subquery_test(part: &Expr) -> bool {
+    matches!(
+        part,
+        Expr::InSubquery(_) | Expr::Exists(_) | Expr::SetComparison(_)
+    )
 }
 
 /// Adds [`CLAUSE_COLUMN`] to the join of source and target, and drops the rows for which no clause
@@ -46,12 +101,13 @@ pub(super) fn with_clause_column(
     change: &Change,
     operands: &[Expr],
     rows: &LogicalPlan,
+    source: &Source,
 ) -> Result<LogicalPlan> {
     check_conditions(change, operands)?;
     let (mut join, mut has_source) = (as_join(rows)?.clone(), lit(true));
     if change.has_clause_for(Rows::TargetOnly) {
-        let source = Arc::unwrap_or_clone(join.left);
-        join.left = Arc::new(with_column(source, lit(true).alias(SOURCE_COLUMN))?);
+        let left = Arc::unwrap_or_clone(join.left);
+        join.left = Arc::new(with_column(left, |_| true, lit(true).alias(SOURCE_COLUMN))?);
         has_source = ident(SOURCE_COLUMN).is_not_null();
     }
     let mut actions = 0_i64..;
@@ -81,6 +137,7 @@ pub(super) fn with_clause_column(
     ));
     let rows = with_column(
         LogicalPlan::Join(join).recompute_schema()?,
+        needed_columns(change, operands, source)?,
         index.alias(CLAUSE_COLUMN),
     )?;
     LogicalPlanBuilder::from(rows)
@@ -90,14 +147,8 @@ pub(super) fn with_clause_column(
 
 /// Fails for a condition that DataFusion could not evaluate in a select list.
 fn check_conditions(change: &Change, operands: &[Expr]) -> Result<()> {
-    let tests_subquery = |part: &Expr| {
-        Ok(matches!(
-            part,
-            Expr::InSubquery(_) | Expr::Exists(_) | Expr::SetComparison(_)
-        ))
-    };
     for at in change.clauses.iter().filter_map(|clause| clause.condition) {
-        if operands[at].exists(tests_subquery)? {
+        if operands[at].exists(|part| Ok(is_subquery_test(part)))? {
             return Err(invalid!(
                 "the condition of a WHEN clause cannot have IN (SELECT ...) or EXISTS: filter the \
                  source with it, or join the source to that table"
@@ -141,7 +192,7 @@ impl Source {
             .filter(|(_, field)| !hidden.contains(&field.name().as_str()))
             .collect();
         let all = columns.iter().map(|(column, _)| column.clone()).collect();
-        let all = LogicalPlan::Projection(Projection::try_new(all, Arc::new(source.clone()))?);
+        let all = project(source.clone(), all)?;
         let traced =
             new_tracer(Purpose::Statement, Encoding::default()).trace_for_documents(&all)?;
         Ok(Self {

@@ -8,13 +8,14 @@ use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan, ident, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, ident, lit};
 
 use super::columns::Columns;
 use super::merge::{CLAUSE_COLUMN, Source, with_clause_column};
 use super::reads::Reads;
 use super::statement::{Change, Clause, ClauseAction};
 use crate::documents::output::{Form, WriteInput};
+use crate::documents::projection::project;
 use crate::documents::tracer::Purpose;
 use crate::json::encoding::Encoding;
 use crate::json::{ADDRESS_COLUMN, DOCUMENT_COLUMN, RAW_BODY, is_metadata_property};
@@ -40,13 +41,17 @@ pub(in crate::session) fn plan(
     };
     let operand = |item: &Expr| without_planner_cast(item.clone().unalias(), None, Utf8Cast::Keep);
     let operands: Vec<Expr> = query.expr.iter().map(operand).collect();
+    let joined = &query.input;
     let reads = Reads::new(change, &operands, &query.input)?;
     let encoding = Encoding::new(&change.table.opened.account_for(config)?.options);
     let (rows, source) = match change.verb {
-        Verb::Merge => (
-            with_clause_column(change, &operands, &query.input)?,
-            Source::of(change, &query.input)?,
-        ),
+        Verb::Merge => {
+            let source = Source::of(change, &query.input)?;
+            (
+                with_clause_column(change, &operands, &query.input, &source)?,
+                source,
+            )
+        }
         _ => (LogicalPlan::clone(&query.input), Source::default()),
     };
 
@@ -95,7 +100,7 @@ pub(in crate::session) fn plan(
         .extend(change.warnings.iter().chain(&source.warnings).cloned());
     write_input
         .warnings
-        .extend(reads.lost_lookup_warning(rows.schema()));
+        .extend(reads.lost_lookup_warning(joined.schema()));
     let action = WriteAction::Modify {
         opened: change.table.opened.clone(),
         actions: Arc::new(Actions {
@@ -211,9 +216,7 @@ impl ChangeQuery {
             }
             (rows, Some(only)) => restricted(rows.clone(), &only)?,
         };
-        let query = LogicalPlanBuilder::from(rows)
-            .project(self.items.clone())?
-            .build()?;
+        let query = project(rows, self.items.clone())?;
         new_tracer(Purpose::Modification, self.encoding.clone())
             .trace_query(&for_modification(query)?)?
             .into_changes(&self.forms)
