@@ -60,7 +60,7 @@ impl StorageClient {
         let code = code
             .and_then(|code| code.to_str().ok())
             .unwrap_or("no code");
-        let (kind, cure) = match (reply.status(), code) {
+        let (kind, hint) = match (reply.status(), code) {
             (StatusCode::NOT_FOUND, "ContainerNotFound") => {
                 (ErrorKind::NotFound, "Check its name, or create it first")
             }
@@ -76,7 +76,7 @@ impl StorageClient {
             _ => return None,
         };
         let message = format!(
-            "Azure Storage refused a request to {} ({}, {}). {cure}",
+            "Azure Storage refused a request to {} ({}, {}). {hint}",
             self.subject,
             reply.status().as_u16(),
             excerpt(code)
