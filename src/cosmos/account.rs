@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::admin::resources::Admin;
 use super::container::Container;
 use super::control::group::RateLimits;
+use super::documents::admission::Gate;
 use super::documents::client::DocumentClient;
 use super::inferred_columns::InferredColumns;
 use super::location::Location;
@@ -111,6 +112,7 @@ impl CosmosAccount {
             container: Arc::clone(container),
             options: self.options.clone(),
             meter,
+            gate: Gate::new(&statement.spending, self.options.statement().cost_cap),
             statement,
             pacer: Box::pin(pacer).await?,
             session_tokens: Arc::clone(&self.pool.session_tokens),

@@ -5,7 +5,7 @@
 //! | Modules | Job |
 //! | --- | --- |
 //! | `status`, `range`, `location`, `offer` | plain values |
-//! | `usage`, `statement` | the cost of requests |
+//! | `usage`, `spending`, `statement` | the cost of requests |
 //! | `network`, `client_certificate`, `credential` | proxy and TLS settings, and credentials |
 //! | `transport` | sends one request, with retries |
 //! | `container`, `session_tokens` | a container's metadata and session tokens |
@@ -32,6 +32,7 @@ mod offer;
 mod pacing;
 mod range;
 mod session_tokens;
+mod spending;
 mod statement;
 mod status;
 mod transport;

@@ -316,7 +316,7 @@ impl PhysicalExtensionCodec for ScanCodec {
             converter.proto_to_physical_expr(&decode_proto(filter)?, &schema, &decoding)
         });
         if let Some(statement) = context.session_config().get_extension::<StatementState>() {
-            statement.limit_to_share(message.share);
+            statement.spending.limit_to_share(message.share);
         }
         Ok(Arc::new(CosmosScanExec::new(
             self.decode_scan(message)?,

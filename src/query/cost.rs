@@ -4,7 +4,7 @@
 //! and leaves out the work done in the index. `docs/cost.md` describes it.
 
 /// The request units of a page, however few documents it loads.
-const PAGE_CHARGE: f64 = 2.8;
+pub(crate) const PAGE_CHARGE: f64 = 2.8;
 /// The request units of loading a document, and of each of its kilobytes.
 const DOCUMENT_CHARGE: f64 = 0.023;
 const KILOBYTE_CHARGE: f64 = 0.007;

@@ -171,7 +171,7 @@ impl CosmosScanExec {
             .client(&scan.target.account, container, &context)
             .await?;
         if partition == 0 {
-            client.statement.add_charge(scan.planning_charge);
+            client.statement.spending.add_charge(scan.planning_charge);
         }
         warn_of_known_misfits(scan, &client);
 

@@ -2,12 +2,13 @@
 
 use std::time::{Duration, Instant};
 
+use datafusion::error::DataFusionError;
 use tokio::time::{Interval, MissedTickBehavior};
 
 use super::console::Console;
 use super::failure::Failure;
 use crate::frontend::summary;
-use crate::{CosmosSession, Usage};
+use crate::{CosmosSession, Error, ErrorKind, Usage};
 
 /// How long a statement runs before its progress is shown.
 const PROGRESS_DELAY: Duration = Duration::from_millis(400);
@@ -24,6 +25,8 @@ pub(crate) struct Progress {
     ticks: Interval,
     /// The rows of the result so far.
     pub(crate) rows: usize,
+    /// The cost cap has stopped the statement, so its cost is of interest even if it is nothing.
+    is_capped: bool,
 }
 
 impl Progress {
@@ -37,6 +40,7 @@ impl Progress {
             usage_before: session.usage(),
             ticks,
             rows: 0,
+            is_capped: false,
         }
     }
 
@@ -87,10 +91,15 @@ impl Progress {
         self.console.print_line(line);
     }
 
+    /// Takes note of the error that ends the statement.
+    pub(crate) fn note_error(&mut self, error: &DataFusionError) {
+        self.is_capped = Error::find(error).map(Error::kind) == Some(ErrorKind::CostCap);
+    }
+
     /// Prints the closing line of a statement that has not succeeded, if it has cost anything.
     pub(crate) fn stop(&self) {
         let usage = self.usage();
-        if usage.requests > 0 {
+        if usage.requests > 0 || self.is_capped {
             (self.console).print_line(summary::stopped(self.started.elapsed(), usage));
         }
     }

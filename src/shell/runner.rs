@@ -234,7 +234,8 @@ impl<'a> Shell<'a> {
         while !preview.as_ref().is_some_and(Preview::has_stopped)
             && let Some(mut batch) = progress
                 .during_with(batches.try_next(), || printer.flush_if_overdue())
-                .await??
+                .await?
+                .inspect_err(|error| progress.note_error(error))?
         {
             if has_result {
                 progress.rows += batch.num_rows();

@@ -12,7 +12,7 @@
 //!    `action_jobs` makes them from the `actions`, using `assign` and `target`, and `precheck` may
 //!    go through them all first.
 //! 4. `dispatch` batches the jobs in a `range_queue` for each partition key range, and sends them
-//!    with `requests`. A transactional write uses `transaction` instead.
+//!    with `requests`. A transactional write uses `transaction` instead. `cost_cap` limits both.
 //! 5. A `Job` (in `job`) is a state machine without I/O. `transitions` decides from each response
 //!    whether it is finished, and `patch` changes a document that had to be read first.
 //! 6. `progress` counts the results, decides on retries, and makes the statement's result from the
@@ -30,6 +30,7 @@ mod changes;
 pub(crate) mod check;
 mod collisions;
 mod column_check;
+mod cost_cap;
 mod dispatch;
 mod document;
 mod failure;

@@ -20,6 +20,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::action_jobs::ActionJobs;
 use super::buffer::BufferedRows;
+use super::cost_cap::check_ahead;
 use super::dispatch::Dispatcher;
 use super::failure::{BadRow, Cause};
 use super::input::{InputError, JobStream, job_stream, job_stream_ahead};
@@ -65,6 +66,7 @@ pub(super) struct Rounds<'a> {
     pub(super) metrics: &'a ExecutionPlanMetricsSet,
     pub(super) input_error: &'a InputError,
     pub(super) context: &'a Arc<TaskContext>,
+    pub(super) is_bounded: bool,
 }
 
 /// The documents that a later round is for: the partition keys that each id has.
@@ -81,6 +83,9 @@ impl Rounds<'_> {
 
     async fn try_run(&mut self, input: SendableRecordBatchStream) -> Result<(), Cause> {
         let mut jobs = self.checked_jobs(input, None).await?;
+        if self.is_bounded {
+            jobs = check_ahead(self.client, self.progress, self.memory.new_empty(), jobs).await;
+        }
         for round in 1.. {
             let dispatcher = Dispatcher::new(self.client, self.progress, self.memory.new_empty());
             let conflicted = dispatcher.await?.run(jobs).await;

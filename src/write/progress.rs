@@ -66,6 +66,8 @@ pub(super) struct WriteProgress {
     /// The first failure that ends the statement, with the id of its document if it has one.
     failure: Option<(Option<String>, Cause)>,
     pub(super) column_check: ColumnCheck,
+    /// Why the write was stopped before it had spent its cost cap.
+    cap_refusal: Option<String>,
 }
 
 impl WriteProgress {
@@ -86,6 +88,7 @@ impl WriteProgress {
             },
             failure: None,
             column_check,
+            cap_refusal: None,
         }
     }
 
@@ -171,6 +174,40 @@ impl WriteProgress {
     /// Ends the statement, unless an earlier failure has.
     pub(super) fn stop(&mut self, id: Option<String>, cause: impl Into<Cause>) {
         self.failure.get_or_insert((id, cause.into()));
+    }
+
+    /// Ends the statement if its next `rows` rows, which cost at least `least` RU, cannot fit in
+    /// what is left of `cap`.
+    pub(super) fn stop_if_over_cap(&mut self, rows: usize, least: f64, cap: f64) {
+        let spent = self.client.statement.spending.spent();
+        if least > 0.0 && spent + least > cap && !self.has_stopped() {
+            let rows = match rows {
+                1 => "row".to_owned(),
+                _ => format!("{rows} rows"),
+            };
+            self.cap_refusal = Some(format!(
+                "writing the next {rows} to {} would cost at least {least:.1} RU",
+                self.client.container.location
+            ));
+            self.stop(None, Error::CostCap { spent, cap });
+        }
+    }
+
+    /// If the cost cap has ended the statement, waits for its requests in flight, and puts the
+    /// final charge in its error.
+    pub(super) async fn settle_charge(&mut self) {
+        let Some((_, cause)) = &mut self.failure else {
+            return;
+        };
+        let error = cause.source.as_ref().and_then(|error| error.downcast_ref());
+        if let Some(&Error::CostCap { cap, .. }) = error {
+            let spending = &self.client.statement.spending;
+            spending.stop();
+            *cause = spending.cap_error(cap).await.into();
+            if let Some(refusal) = &self.cap_refusal {
+                cause.reason = format!("{refusal}, so {}", cause.reason);
+            }
+        }
     }
 
     pub(super) fn has_stopped(&self) -> bool {

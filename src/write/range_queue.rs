@@ -83,7 +83,8 @@ impl RangeQueue {
     }
 
     /// Returns the next batch if it is full or overdue, or the input has ended, and counts it as in
-    /// flight. `budget_rows` is the number of rows that the RU budget allows in a batch.
+    /// flight. `budget_rows` is the number of rows that the RU budget and the cost cap allow in a
+    /// batch.
     pub(super) fn take_batch(
         &mut self,
         input_state: InputState,

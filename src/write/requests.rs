@@ -1,6 +1,7 @@
 //! The requests that the dispatcher has in flight. Each owns its jobs and returns them with the
 //! response.
 
+use std::slice::from_ref;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -22,6 +23,21 @@ pub(super) enum Completion {
     /// Jobs whose delay is over, with the range whose slot they held. `None` is for a point
     /// request.
     Delayed(Option<PartitionKeyRange>, Vec<Job>),
+}
+
+impl Completion {
+    /// The jobs whose request has ended, with their outcomes if the reply has any.
+    pub(super) fn answered(&self) -> (&[Job], &[Outcome]) {
+        match self {
+            Self::Batch(_, jobs, reply) => (
+                jobs,
+                reply.as_ref().map_or(&[], BatchOutcome::per_operation),
+            ),
+            Self::Point(job, reply) => (from_ref(job), reply.as_ref().map_or(&[], from_ref)),
+            Self::FilterCheck(job, _) => (from_ref(job), &[]),
+            Self::Delayed(..) => (&[], &[]),
+        }
+    }
 }
 
 /// Sends the current step of each job in one bulk request.

@@ -19,6 +19,7 @@ use super::buffer::BufferedRows;
 use super::check::checked_write_plan;
 use super::collisions::warn_of_collisions;
 use super::column_check::ColumnCheck;
+use super::cost_cap::check_ahead;
 use super::dispatch::Dispatcher;
 use super::input::{InputError, job_stream};
 use super::modify::{Modification, Replan, Rounds};
@@ -66,6 +67,8 @@ pub(crate) struct CosmosSink {
     write_kind: WriteKind,
     /// Whether the whole input is read before anything is written.
     buffers_input: bool,
+    /// Whether the input ends.
+    is_bounded: bool,
     metrics: Arc<NodeMetrics>,
 }
 
@@ -179,6 +182,7 @@ impl CosmosSink {
             schema,
             write_kind,
             buffers_input,
+            is_bounded: !input.properties().boundedness.is_unbounded(),
             metrics,
         };
         Arc::new(DataSinkExec::new(input, Arc::new(sink), None))
@@ -256,6 +260,9 @@ impl CosmosSink {
             .metrics
             .client(&self.account, &self.container, context)
             .await?;
+        if let Some(cap) = client.cost_cap() {
+            client.statement.spending.limit_to_write_cap(cap);
+        }
         let memory = MemoryConsumer::new("CosmosSink").register(context.memory_pool());
         if self.buffers_input {
             input = BufferedRows::new(input, memory.new_empty(), &self.metrics.set, context)
@@ -282,6 +289,7 @@ impl CosmosSink {
                     metrics: &self.metrics.set,
                     input_error: &input_error,
                     context,
+                    is_bounded: self.is_bounded,
                 };
                 rounds.run(input).await
             }
@@ -295,7 +303,7 @@ impl CosmosSink {
                         .documents
                         .is_none_or(|count| count == 0);
                 let (plan, container) = (Arc::clone(plan), Arc::clone(&self.container));
-                let jobs = job_stream(input, &input_error, move |batch| {
+                let mut jobs = job_stream(input, &input_error, move |batch| {
                     let (mut rows, container) =
                         (JobBuilder::new(&plan, batch)?, Arc::clone(&container));
                     Ok(move |row| Some(rows.job(row, &container)))
@@ -303,6 +311,9 @@ impl CosmosSink {
                 if self.account.options.write().transactional {
                     write_transactions(&client, &mut progress, memory, jobs).await;
                 } else {
+                    if self.is_bounded {
+                        jobs = check_ahead(&client, &mut progress, memory.new_empty(), jobs).await;
+                    }
                     let dispatcher = Dispatcher::new(&client, &mut progress, memory).await?;
                     dispatcher.run(jobs).await;
                 }

@@ -8,14 +8,15 @@ use std::sync::{Arc, Mutex};
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, stream};
 use indexmap::IndexMap;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
+use super::cost_cap::{InFlightLimit, check_jobs};
 use super::failure::Cause;
 use super::input::JobStream;
 use super::job::Job;
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::progress::WriteProgress;
-use crate::cosmos::{BatchOutcome, DocumentClient, code};
+use crate::cosmos::{BatchOutcome, DocumentClient, Outcome, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
 use crate::options::CosmosOptions;
@@ -35,14 +36,19 @@ pub(super) async fn write_transactions(
         Ok(groups) => groups,
         Err(error) => return progress.stop(None, error),
     };
-    let progress = Mutex::new(progress);
+    check_jobs(client, progress, groups.iter().flatten());
+    let shared = Mutex::new(&mut *progress);
+    let cap_limit = CapLimit {
+        in_flight: Mutex::new(InFlightLimit::new(client)),
+        request_ended: Notify::new(),
+    };
     let concurrency = client.options.write().point_concurrency;
     let ranges = client.container.ranges();
     let limits: Vec<RangeLimits> = ranges
         .iter()
         .map(|_| RangeLimits::new(&client.options))
         .collect();
-    let (ranges, limits, progress) = (&ranges, &limits, &progress);
+    let (ranges, limits, shared, cap_limit) = (&ranges, &limits, &shared, &cap_limit);
     let send = |group: Vec<Job>| async move {
         let hash_range = &group[0].address.key.hash_range;
         let at = hash_range.overlapping_indexes(ranges, |range| &range.hash_range);
@@ -50,11 +56,39 @@ pub(super) async fn write_transactions(
             Some(limits) => limits.acquire(group.len()).await,
             None => None,
         };
-        send_group(client, progress, group).await;
+        send_group(client, shared, cap_limit, group).await;
     };
     stream::iter(groups)
         .for_each_concurrent(concurrency, send)
         .await;
+    progress.settle_charge().await;
+}
+
+/// Makes transactions wait until the cost cap has room for them.
+struct CapLimit {
+    in_flight: Mutex<InFlightLimit>,
+    request_ended: Notify,
+}
+
+impl CapLimit {
+    /// A transaction cannot be cut, so one that is too large waits until it can go alone.
+    async fn start(&self, group: &[Job]) {
+        loop {
+            let request_ended = self.request_ended.notified();
+            {
+                let mut limit = lock(&self.in_flight);
+                if limit.is_idle() || limit.affordable(group.iter()) >= group.len() {
+                    return limit.start(group);
+                }
+            }
+            request_ended.await;
+        }
+    }
+
+    fn finish(&self, group: &[Job], outcomes: &[Outcome]) {
+        lock(&self.in_flight).finish(group, outcomes);
+        self.request_ended.notify_waiters();
+    }
 }
 
 /// The limits on the transactions that are in flight to one range.
@@ -169,17 +203,27 @@ fn reject_all(progress: &mut WriteProgress, jobs: &[Job], cause: &Cause) {
 async fn send_group(
     client: &DocumentClient,
     progress: &Mutex<&mut WriteProgress>,
+    cap_limit: &CapLimit,
     mut group: Vec<Job>,
 ) {
-    while !lock(progress).has_stopped() {
+    loop {
+        cap_limit.start(&group).await;
+        check_jobs(client, &mut lock(progress), group.iter());
+        if lock(progress).has_stopped() {
+            return cap_limit.finish(&group, &[]);
+        }
         let operations: Vec<_> = group
             .iter()
             .map(|job| (&job.address, &job.operation))
             .collect();
-        let failure = match client
+        let reply = client
             .send_transaction(&group[0].address.key, &operations)
-            .await
-        {
+            .await;
+        cap_limit.finish(
+            &group,
+            reply.as_ref().map_or(&[], BatchOutcome::per_operation),
+        );
+        let failure = match reply {
             Err(error) => return lock(progress).stop(None, error),
             Ok(BatchOutcome::RequestFailed(outcome)) => Some((0, outcome)),
             Ok(BatchOutcome::PerOperation(each))

@@ -59,7 +59,7 @@ async fn a_cost_cap_can_be_matched_through_a_write() {
                    'write.point.maxConcurrency' '1'";
     let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, options).await;
     fixture.proxy.set_request_charge(RequestKind::Write, 10.0);
-    let rows = "SELECT CAST(value AS VARCHAR), 'a' FROM range(10)";
+    let rows = "SELECT CAST(value AS VARCHAR), 'a' FROM range(3)";
     let error = failure(&fixture, &format!("INSERT INTO t (id, pk) {rows}")).await;
     assert!(matches!(error, Error::Write { written: 2, .. }), "{error}");
     assert_eq!((error.kind(), error.status()), (ErrorKind::CostCap, None));

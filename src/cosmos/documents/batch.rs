@@ -109,7 +109,7 @@ impl DocumentClient {
         ]);
         let reply = self
             .send(
-                request_size,
+                self.gate.admit(request_size).await?,
                 self.post(Access::Write, range, headers, body.into()),
             )
             .await?;
@@ -144,7 +144,9 @@ impl DocumentClient {
                 .execute_singleton_operation(request, options),
         );
         let reply = self
-            .send(request_size, async { sending.await.into() })
+            .send(self.gate.admit(request_size).await?, async {
+                sending.await.into()
+            })
             .await?;
         self.container.check_not_recreated().await?;
         self.record_session_token(&key.hash_range, &reply);

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::client::DocumentClient;
 use super::headers::{Freshness, with_page_size};
 use super::page::Page;
-use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::HashRange;
 use crate::cosmos::status::{Status, code};
 use crate::cosmos::transport::reply::Reply;
@@ -105,7 +104,8 @@ impl DocumentClient {
         }
         let mut retry = self.retry();
         let (reply, is_in_one_range) = loop {
-            let size = self.page_size(max_items.min(self.options.read().page_size));
+            let max_items = max_items.min(self.options.read().page_size);
+            let (size, admission) = self.gate.admit_page(self.page_size(max_items)).await?;
             let options = with_page_size(&options, size);
             let request = async {
                 let mut plan = container
@@ -128,7 +128,7 @@ impl DocumentClient {
                     .transpose()
                     .map_or_else(no_page, Reply::from)
             };
-            let reply = self.send(RequestSize::Read(size), sending).await?;
+            let reply = self.send(admission, sending).await?;
             let is_in_one_range = container.is_in_one_range(&position.hash_range).await?;
             if !is_in_one_range || !self.wait_for_retry(&mut retry, &reply).await {
                 break (reply, is_in_one_range);
@@ -151,7 +151,9 @@ impl DocumentClient {
                 return Err(Reply::failed(Status::MALFORMED_REPLY, reason).error(&action()));
             }
         };
-        let page = self.record_page(&reply, reply.documents(), &position.hash_range)?;
+        let page = self
+            .record_page(&reply, reply.documents(), &position.hash_range)
+            .await?;
         Ok(ChangeFeedReply::Page {
             page,
             etag,

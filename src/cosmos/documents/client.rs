@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::admission::{Admission, Gate};
 use super::diagnostics::DiagnosticsLog;
 use super::metrics::{documents_loaded, suggested_indexes};
 use super::page::Page;
 use crate::cosmos::container::Container;
 use crate::cosmos::pacing::pacer::Pacer;
-use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKeyRange};
 use crate::cosmos::session_tokens::SessionTokens;
 use crate::cosmos::statement::StatementState;
@@ -33,33 +33,41 @@ pub(crate) struct DocumentClient {
     pub(crate) statement: Arc<StatementState>,
     pub(crate) pacer: Pacer,
     pub(in crate::cosmos) session_tokens: Arc<SessionTokens>,
+    pub(in crate::cosmos) gate: Gate,
 }
 
 impl DocumentClient {
     /// A client with no rate limits, whose cost and session tokens are not shared with any other.
     pub(crate) fn unmetered(container: &Arc<Container>, options: CosmosOptions) -> Self {
+        let statement = Arc::<StatementState>::default();
         Self {
             container: Arc::clone(container),
+            gate: Gate::new(&statement.spending, options.statement().cost_cap),
             options,
             meter: Arc::default(),
-            statement: Arc::default(),
+            statement,
             pacer: Pacer::default(),
             session_tokens: Arc::default(),
         }
     }
 
+    /// The cost cap that applies to this client's requests.
+    pub(crate) fn cost_cap(&self) -> Option<f64> {
+        self.gate.cost_cap()
+    }
+
     /// Waits for the rate limits, runs `request` and records its cost. `request` gives `None` if it
     /// had nothing to send, as at the end of a query. A failed request is returned as a `Reply`:
     /// the result is an error only if the cost cap has been reached.
-    pub(crate) async fn send_optional(
+    pub(super) async fn send_optional(
         &self,
-        request_size: RequestSize,
+        admission: Admission<'_>,
         request: impl Future<Output = Option<Reply>>,
     ) -> Result<Option<Reply>> {
-        self.check_cap_before(request_size)?;
+        let request_size = admission.request_size;
         let permit = self.pacer.acquire(request_size).await;
         // Other requests may have reached the cap while this one waited.
-        self.check_cap_before(request_size)?;
+        let admission = self.gate.check_cap(admission).await?;
         let started = Instant::now();
         let Some(reply) = request.await else {
             return Ok(None);
@@ -68,7 +76,7 @@ impl DocumentClient {
         let charge = reply.charge();
         self.meter.add(Counter::Requests, 1);
         self.meter.add(Counter::MilliRu, to_milli_ru(charge));
-        self.statement.add_charge(charge);
+        self.gate.record(admission, &reply);
         self.diagnostics()
             .request(request_size, &reply, started.elapsed());
         permit.record_cost(&reply).await;
@@ -76,25 +84,15 @@ impl DocumentClient {
     }
 
     /// Like [`Self::send_optional`], for a request that is always sent.
-    pub(crate) async fn send(
+    pub(super) async fn send(
         &self,
-        request_size: RequestSize,
+        admission: Admission<'_>,
         request: impl Future<Output = Reply>,
     ) -> Result<Reply> {
         Ok(self
-            .send_optional(request_size, async { Some(request.await) })
+            .send_optional(admission, async { Some(request.await) })
             .await?
             .unwrap_or_default())
-    }
-
-    /// Fails if the statement's cost cap leaves no room for a request.
-    fn check_cap_before(&self, request_size: RequestSize) -> Result<()> {
-        let cap = self.options.statement().cost_cap;
-        if request_size == RequestSize::EndOfQuery {
-            self.statement.check_cap_not_exceeded(cap)
-        } else {
-            self.statement.check_cap_not_reached(cap)
-        }
     }
 
     /// The retry policy for this client's reads.
@@ -125,7 +123,7 @@ impl DocumentClient {
 
     /// Counts and logs the documents of a reply, and returns them as a page. Fails if the statement
     /// has now exceeded its cost cap.
-    pub(crate) fn record_page(
+    pub(crate) async fn record_page(
         &self,
         reply: &Reply,
         documents: Documents,
@@ -150,8 +148,9 @@ impl DocumentClient {
         }
         self.diagnostics()
             .page(reply, &documents, count, hash_range)?;
-        self.statement
-            .check_cap_not_exceeded(self.options.statement().cost_cap)?;
+        (self.statement.spending)
+            .check_not_exceeded(self.cost_cap())
+            .await?;
         Ok(Page {
             documents,
             count,
@@ -194,8 +193,8 @@ impl DocumentClient {
     pub(crate) fn affordable_documents(&self, last: &Page, queries: usize) -> usize {
         /// A page of each query may take this many seconds of the limit on bytes.
         const SECONDS_PER_PAGE: f64 = 0.25;
-        let cap = self.options.statement().cost_cap;
-        let by_cap = cap.map(|cap| self.statement.left_of(cap) / last.charge);
+        let by_cap =
+            (self.cost_cap()).map(|cap| self.statement.spending.left_of(cap) / last.charge);
         let by_rate = (self.pacer.read_bytes.as_ref())
             .map(|limit| limit.rate() * SECONDS_PER_PAGE / last.documents.size() as f64);
         let pages = by_cap

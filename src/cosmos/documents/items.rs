@@ -42,7 +42,9 @@ impl DocumentClient {
                     .execute_singleton_operation(read.clone(), options.clone()),
             );
             let reply = self
-                .send(RequestSize::Read(1), async { request.await.into() })
+                .send(self.gate.admit(RequestSize::Read(1)).await?, async {
+                    request.await.into()
+                })
                 .await?;
             if !self.wait_for_retry(&mut retry, &reply).await {
                 break reply;
@@ -54,7 +56,7 @@ impl DocumentClient {
             status if status.is_success() => vec![reply.bytes()],
             _ => return Err(reply.error(&format!("read {}", container.location))),
         });
-        self.record_page(&reply, documents, &key.hash_range)
+        self.record_page(&reply, documents, &key.hash_range).await
     }
 
     /// Sends one operation in a request of its own. The caller decides whether to retry it.
@@ -104,7 +106,9 @@ impl DocumentClient {
                 .execute_singleton_operation(request, options),
         );
         let reply = self
-            .send(request_size, async { sending.await.into() })
+            .send(self.gate.admit(request_size).await?, async {
+                sending.await.into()
+            })
             .await?;
         container.check_not_recreated().await?;
         self.record_session_token(&address.key.hash_range, &reply);

@@ -3,6 +3,7 @@
 //! `client` defines the `DocumentClient` that every such request goes through. The other files
 //! build the requests of each kind, mostly as further methods of that client.
 
+pub(super) mod admission;
 mod batch;
 pub(super) mod changes;
 pub(super) mod client;

@@ -74,6 +74,16 @@ pub(crate) enum BatchOutcome {
     RequestFailed(Outcome),
 }
 
+impl BatchOutcome {
+    /// The outcome of each operation, or none if the request failed as a whole.
+    pub(crate) fn per_operation(&self) -> &[Outcome] {
+        match self {
+            Self::PerOperation(each) => each,
+            Self::RequestFailed(_) => &[],
+        }
+    }
+}
+
 impl Operation {
     pub(crate) fn new(operation_type: OperationType, body: Bytes) -> Self {
         Self {

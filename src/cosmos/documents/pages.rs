@@ -158,7 +158,14 @@ impl Pages {
             let Some(plan) = &mut self.plan else {
                 return Ok(None);
             };
-            let size = client.page_size(max_items);
+            let (size, admission) = if self.expects_more {
+                client.gate.admit_page(client.page_size(max_items)).await?
+            } else {
+                (
+                    client.page_size(max_items),
+                    client.gate.admit(RequestSize::EndOfQuery).await?,
+                )
+            };
             let options = with_page_size(&self.options, size);
             let request = async {
                 let page = container
@@ -167,12 +174,7 @@ impl Pages {
                     .await;
                 page.transpose().map(Reply::from)
             };
-            let request_size = if self.expects_more {
-                RequestSize::Read(size)
-            } else {
-                RequestSize::EndOfQuery
-            };
-            let Some(reply) = client.send_optional(request_size, request).await? else {
+            let Some(reply) = client.send_optional(admission, request).await? else {
                 return Ok(None);
             };
             // The driver has already spent the time allowed for throttling.
@@ -198,7 +200,9 @@ impl Pages {
                 .to_continuation_token()
                 .map_or(Resume::InPlace, |position| Resume::From(Some(position)));
         }
-        let page = client.record_page(&reply, reply.documents(), &self.hash_range)?;
+        let page = client
+            .record_page(&reply, reply.documents(), &self.hash_range)
+            .await?;
         Ok(Some(page))
     }
 

@@ -11,7 +11,6 @@ use bytes::Bytes;
 use super::client::DocumentClient;
 use super::headers::Freshness;
 use super::page::Page;
-use crate::cosmos::pacing::request_size::RequestSize;
 use crate::cosmos::range::{HashRange, PartitionKeyRange};
 use crate::cosmos::status::Status;
 use crate::cosmos::transport::rest::{Access, HeaderList};
@@ -77,7 +76,7 @@ impl RangeQuery {
         }
         let mut retry_before_fallback = client.retry();
         let reply = loop {
-            let size = client.page_size(max_items);
+            let (size, admission) = client.gate.admit_page(client.page_size(max_items)).await?;
             let mut headers = query_headers(client, &part, &range, size);
             headers.extend(
                 continuation
@@ -86,7 +85,7 @@ impl RangeQuery {
             );
             let reply = client
                 .send(
-                    RequestSize::Read(size),
+                    admission,
                     client.post(Access::Read, &range, headers, self.body.clone()),
                 )
                 .await?;
@@ -113,7 +112,7 @@ impl RangeQuery {
             }
         };
         (self.has_succeeded, self.retry) = (true, client.retry());
-        let page = client.record_page(&reply, reply.documents(), &part)?;
+        let page = client.record_page(&reply, reply.documents(), &part).await?;
         if let Some(token) = reply.headers.continuation.filter(|token| !token.is_empty()) {
             self.pending.push_front((part, Some(token)));
         }

@@ -17,6 +17,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
+use super::cost_cap::InFlightLimit;
 use super::failure::Cause;
 use super::input::{InputRow, JobStream};
 use super::job::Job;
@@ -46,6 +47,7 @@ pub(super) struct Dispatcher<'a> {
     progress: &'a mut WriteProgress,
     memory: MemoryReservation,
     limits: BatchLimits,
+    cap_limit: InFlightLimit,
     /// Whether the container has a unique key policy, so that a conflict need not be about the id.
     has_unique_keys: bool,
     /// Whether jobs are batched. It is turned off if bulk requests are rejected.
@@ -88,6 +90,7 @@ impl<'a> Dispatcher<'a> {
                 max_rows: options.write().max_batch_size,
                 max_bytes: options.write().payload_bytes,
             },
+            cap_limit: InFlightLimit::new(client),
             has_unique_keys: unique_keys.as_array().is_some_and(|keys| !keys.is_empty()),
             uses_bulk: options.write().bulk && !client.refused_features().contains(&Feature::Bulk),
             has_bulk_succeeded: false,
@@ -128,6 +131,8 @@ impl<'a> Dispatcher<'a> {
                 self.send_ready_jobs(input_state);
             }
             if input_state == InputState::Ended && self.in_flight.is_empty() {
+                // Dropping the input would cancel its requests before their charges are known.
+                self.progress.settle_charge().await;
                 return self.conflicted;
             }
             tokio::select! {
@@ -237,8 +242,11 @@ impl<'a> Dispatcher<'a> {
                 continue;
             }
             while self.in_flight.len() < MAX_BATCHES_IN_FLIGHT + self.points_in_flight
-                && let Some(jobs) = range_queue.take_batch(input_state, budget_rows)
+                && let next = range_queue.queue.iter().take(budget_rows)
+                && let max_rows @ 1.. = self.cap_limit.affordable(next).min(budget_rows)
+                && let Some(jobs) = range_queue.take_batch(input_state, max_rows)
             {
+                self.cap_limit.start(&jobs);
                 self.in_flight.push(
                     send_batch(Arc::clone(&self.client), range_queue.range.clone(), jobs).boxed(),
                 );
@@ -247,8 +255,10 @@ impl<'a> Dispatcher<'a> {
         }
         let max_points = self.client.options.write().point_concurrency;
         while self.points_in_flight < max_points
+            && self.cap_limit.affordable(self.point_queue.iter().take(1)) > 0
             && let Some(job) = self.point_queue.pop_front()
         {
+            self.cap_limit.start(std::slice::from_ref(&job));
             self.points_in_flight += 1;
             self.in_flight
                 .push(send_point(Arc::clone(&self.client), job).boxed());

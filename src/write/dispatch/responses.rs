@@ -40,6 +40,8 @@ impl DelayReason {
 impl Dispatcher<'_> {
     /// Handles a finished request or delay.
     pub(super) async fn complete(&mut self, completion: Completion) {
+        let (jobs, outcomes) = completion.answered();
+        self.cap_limit.finish(jobs, outcomes);
         match completion {
             Completion::Batch(range, jobs, Ok(outcomes)) => {
                 self.complete_batch(range, jobs, outcomes).await
