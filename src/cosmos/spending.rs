@@ -1,6 +1,6 @@
 //! What a statement has spent and has in flight, which the cost cap is checked against.
 
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -16,6 +16,11 @@ const READ_LIMIT: f64 = 1.04;
 /// The longest wait for any of a statement's other requests to be answered. There must be a limit,
 /// because a scan does not poll its requests while its rows are not taken.
 const MAX_WAIT: Duration = Duration::from_secs(2);
+
+tokio::task_local! {
+    /// The charges of the statement that the current task is planning.
+    static PLANNING: Arc<Spending>;
+}
 
 /// The request charges of one statement.
 #[derive(Debug, Default)]
@@ -67,11 +72,33 @@ impl Drop for Reservation<'_> {
 }
 
 impl Spending {
-    /// Limits this process to a fraction of the cost cap. Only the first call counts, which is
-    /// enough because a statement with a cap runs only one scan on workers.
+    /// Runs `planning`, whose samples and counts are charged to this.
+    pub(crate) fn during<F: Future>(
+        self: &Arc<Self>,
+        planning: F,
+    ) -> impl Future<Output = F::Output> + use<F> {
+        PLANNING.scope(Arc::clone(self), planning)
+    }
+
+    /// The charges of the statement that the current task is planning, if there is one.
+    pub(crate) fn of_planning() -> Option<Arc<Self>> {
+        PLANNING.try_with(Arc::clone).ok()
+    }
+
+    /// Returns the charge and forgets it, so that only a statement's first run pays for its
+    /// planning.
+    pub(crate) fn take_charge(&self) -> f64 {
+        std::mem::take(&mut lock(&self.totals).spent) as f64 / 1000.0
+    }
+
+    /// Limits this process to a fraction of the cost cap, of which planning has spent a part. Only
+    /// the first call counts, which is enough because a statement with a cap runs only one scan on
+    /// workers.
     #[cfg(feature = "distributed")]
-    pub(crate) fn limit_to_share(&self, share: f64) {
-        self.share.get_or_init(|| share);
+    pub(crate) fn limit_to_share(&self, share: f64, planning_charge: f64) {
+        if self.share.set(share).is_ok() {
+            self.add_charge(planning_charge * share);
+        }
     }
 
     /// Puts every request of the statement under the cap of its write.

@@ -21,6 +21,14 @@ pub(crate) struct StatementState {
 }
 
 impl StatementState {
+    /// Creates the state for requests that are sent while a statement is planned.
+    pub(crate) fn for_planning(spending: Arc<Spending>) -> Arc<Self> {
+        Arc::new(Self {
+            spending,
+            ..Self::default()
+        })
+    }
+
     /// Creates the state for a worker's part of a distributed statement.
     #[cfg(feature = "distributed")]
     pub(crate) fn for_worker() -> Self {

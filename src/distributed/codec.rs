@@ -76,6 +76,7 @@ struct ScanMessage {
     mode: ModeMessage,
     layout: ScanLayout,
     share: f64,
+    planning_charge: f64,
     estimate: Estimate,
     indexing: IndexingPolicy,
     known_misfits: Vec<KnownMisfit>,
@@ -280,6 +281,7 @@ impl PhysicalExtensionCodec for ScanCodec {
             },
             layout: ScanLayout::clone(&scan.layout),
             share: scan.share,
+            planning_charge: scan.planning_charge,
             estimate: scan.estimate,
             early_stop: scan.early_stop,
             indexing: IndexingPolicy::clone(&scan.indexing),
@@ -316,7 +318,9 @@ impl PhysicalExtensionCodec for ScanCodec {
             converter.proto_to_physical_expr(&decode_proto(filter)?, &schema, &decoding)
         });
         if let Some(statement) = context.session_config().get_extension::<StatementState>() {
-            statement.spending.limit_to_share(message.share);
+            statement
+                .spending
+                .limit_to_share(message.share, message.planning_charge);
         }
         Ok(Arc::new(CosmosScanExec::new(
             self.decode_scan(message)?,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::Session;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinType, internal_datafusion_err};
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::error::Result;
@@ -19,7 +19,7 @@ use datafusion_distributed::SessionStateBuilderExt;
 use futures::future::{BoxFuture, ready};
 
 use super::metrics::with_worker_metrics;
-use crate::cosmos::Meter;
+use crate::cosmos::{Meter, Spending};
 use crate::feed::exec::CosmosChangeFeedExec;
 use crate::files::uses_custom_file_reader;
 use crate::json::original::HIDDEN_PREFIX;
@@ -27,6 +27,7 @@ use crate::options::{CosmosOptions, key};
 use crate::scan::cost::announce_full_read;
 use crate::scan::exec::CosmosScanExec;
 use crate::scan::runtime_filter::has_subquery;
+use crate::scan::spec::Scan;
 use crate::write::sink::CosmosSink;
 use crate::write::subqueries;
 
@@ -54,6 +55,10 @@ impl DistributingPlanner {
             if !matches!(logical, LogicalPlan::Explain(_)) {
                 announce_full_reads(&plan)?;
             }
+            let plan = match session.config().get_extension::<Spending>() {
+                Some(planning) => with_planning_charge(plan, planning.take_charge())?,
+                None => plan,
+            };
             // `datafusion_distributed` offers its planner only through a session builder, where it
             // wraps the planner that the builder already has.
             let mut builder = SessionStateBuilder::new()
@@ -94,6 +99,25 @@ impl QueryPlanner for FixedPlanner {
     ) -> BoxFuture<'f, Result<Arc<dyn ExecutionPlan>>> {
         Box::pin(ready(Ok(Arc::clone(&self.0))))
     }
+}
+
+/// Has a scan under a cost cap tell its workers what planning has spent of it.
+fn with_planning_charge(
+    plan: Arc<dyn ExecutionPlan>,
+    charge: f64,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    plan.transform_up(|node| match node.downcast_ref::<CosmosScanExec>() {
+        Some(exec) if charge > 0.0 && exec.scan.options().is_set(key::COST_CAP) => {
+            let scan = Scan {
+                planning_charge: charge,
+                ..Scan::clone(&exec.scan)
+            };
+            let exec = CosmosScanExec::new(scan, exec.runtime_filters.clone())?;
+            Ok(Transformed::yes(Arc::new(exec) as _))
+        }
+        _ => Ok(Transformed::no(node)),
+    })
+    .data()
 }
 
 /// Gives the notices that the scans would give as they start, since a worker's log is not seen

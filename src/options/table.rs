@@ -145,7 +145,8 @@ section! { CLIENT, ClientConfig:
 section! { STATEMENT, StatementConfig:
     COST_CAP "maxRequestCharge" Positive(f64::MAX),
         cost_cap: Option<f64>,
-        "Stops a statement once it has spent this many RU. A sample for inference is capped by itself.";
+        "Stops a statement once it has spent this many RU, and refuses a write that is known to \
+         cost more.";
     READ_RETRIES "query.retry.count" Integer(-1, UNBOUNDED) => "60",
         read_retries: RetryLimit,
         "Retries of a read after a time-out, a 503 or a broken connection; -1 is no limit.";

@@ -7,12 +7,14 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use datafusion::common::format::MetricType;
-use datafusion::execution::TaskContext;
+use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_plan::metrics::{
     Count, CustomMetricValue, ExecutionPlanMetricsSet, Label, Metric, MetricValue, MetricsSet, Time,
 };
 
-use crate::cosmos::{Container, CosmosAccount, Counter, DocumentClient, Meter, StatementState};
+use crate::cosmos::{
+    Container, CosmosAccount, Counter, DocumentClient, Meter, Spending, StatementState,
+};
 use crate::error::Result;
 use crate::lock::lock;
 use crate::warning::Warnings;
@@ -47,7 +49,8 @@ static RUNNING_STATEMENTS: Mutex<Vec<(Weak<TaskContext>, Weak<StatementState>)>>
     Mutex::new(Vec::new());
 
 /// Returns the state of the statement that runs with `context`, creating it on first use. A state
-/// that is set in the session's configuration, as on a worker, takes precedence.
+/// that is set in the session's configuration, as on a worker, takes precedence. A `Spending` that
+/// is set there has the charge of planning the statement.
 pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<StatementState> {
     if let Some(statement) = context.session_config().get_extension::<StatementState>() {
         return statement;
@@ -61,10 +64,22 @@ pub(crate) fn statement_of(context: &Arc<TaskContext>) -> Arc<StatementState> {
     known
         .and_then(|(_, statement)| statement.upgrade())
         .unwrap_or_else(|| {
-            let statement = Arc::default();
+            let statement = Arc::<StatementState>::default();
+            if let Some(planning) = context.session_config().get_extension::<Spending>() {
+                statement.spending.add_charge(planning.take_charge());
+            }
             running.push((Arc::downgrade(context), Arc::downgrade(&statement)));
             statement
         })
+}
+
+/// Returns the state in which to run the statement that is being planned, so that its cost cap
+/// covers what planning has spent.
+pub(crate) fn with_planning_spending(mut state: SessionState) -> SessionState {
+    if let Some(spending) = Spending::of_planning() {
+        state.config_mut().set_extension(spending);
+    }
+    state
 }
 
 /// The metrics of one plan node: DataFusion's own, and the cost of the node's requests.

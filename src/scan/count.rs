@@ -6,7 +6,7 @@ use super::estimate::listed_ids;
 use super::read::count::count;
 use super::spec::Scan;
 use super::tasks::tasks_by_hash_range;
-use crate::cosmos::{DocumentClient, Meter};
+use crate::cosmos::{DocumentClient, Meter, Spending, StatementState};
 use crate::error::Result;
 use crate::query::predicate::Predicate;
 
@@ -26,11 +26,16 @@ pub(crate) fn countable_filter(scan: &Scan) -> Option<Predicate> {
 
 /// Counts the documents that match `filter`, at a page for each range. Returns `None` if the
 /// service refuses.
-pub(crate) async fn count_matches(scan: &Scan, filter: &Predicate) -> Result<Option<Counted>> {
+pub(crate) async fn count_matches(
+    scan: &Scan,
+    filter: &Predicate,
+    spending: &Arc<Spending>,
+) -> Result<Option<Counted>> {
     let (account, container) = (&scan.target.account, scan.target.open().await?);
     let meter = Meter::with_parent(&account.pool.meter);
+    let statement = StatementState::for_planning(Arc::clone(spending));
     let client = account
-        .document_client(container, Arc::clone(&meter), Arc::default())
+        .document_client(container, Arc::clone(&meter), statement)
         .await?;
     let hash_ranges = scan.layout.hash_ranges();
     let tasks = tasks_by_hash_range(container, filter, &hash_ranges, scan.options())?.concat();

@@ -28,10 +28,11 @@ use super::rewrite::hints::with_hint;
 use super::sql_options::verify;
 use super::sql_to_plan;
 use crate::catalog::CosmosCatalog;
-use crate::cosmos::{CosmosAccount, Meter, Usage};
+use crate::cosmos::{CosmosAccount, Meter, Spending, Usage};
 use crate::error::{Error, invalid};
 use crate::json::DOCUMENT_COLUMN;
 use crate::options::{CosmosOptions, key};
+use crate::plan::metrics::with_planning_spending;
 use crate::table::sources::{as_json_documents, register_view_copy};
 use crate::warning::warning;
 
@@ -95,9 +96,10 @@ impl CosmosSession {
     /// Creating, altering or dropping a database or a container is DDL. `CREATE TABLE ... AS` is
     /// both DDL and DML.
     pub async fn sql_with_options(&self, sql: &str, options: SQLOptions) -> Result<DataFrame> {
-        let plan = self.create_logical_plan(sql).await?;
+        let spending = Arc::<Spending>::default();
+        let plan = spending.during(self.create_logical_plan(sql)).await?;
         verify(options, &plan)?;
-        let rows = self.execute_logical_plan(plan).await;
+        let rows = self.execute_after(&spending, plan).await;
         rows.map_err(|error| without_quoted_secret(error, sql))
     }
 
@@ -125,7 +127,8 @@ impl CosmosSession {
 
     /// Runs a planned statement, as [`Self::execute_logical_plan`] does.
     pub async fn execute(&self, statement: PlannedStatement) -> Result<DataFrame> {
-        self.execute_logical_plan(statement.plan).await
+        self.execute_after(&statement.spending, statement.plan)
+            .await
     }
 
     /// Returns what running a plan, such as a DataFrame's, would change under the present settings.
@@ -151,7 +154,8 @@ impl CosmosSession {
     }
 
     async fn planned(&self, sql: &str, params: Option<&ParamValues>) -> Result<PlannedStatement> {
-        let (plan, verb) = self.checked_plan(sql, params).await?;
+        let spending = Arc::<Spending>::default();
+        let (plan, verb) = spending.during(self.checked_plan(sql, params)).await?;
         let config = self.ctx.copied_config();
         let running = match &plan {
             // This only puts the parameters into the prepared plan.
@@ -162,7 +166,7 @@ impl CosmosSession {
             }
             plan => plan.clone(),
         };
-        let mut statement = PlannedStatement::new(plan, &running, config.options())?;
+        let mut statement = PlannedStatement::new(plan, &running, config.options(), spending)?;
         statement.verb = verb.unwrap_or(statement.verb);
         Ok(statement)
     }
@@ -189,11 +193,25 @@ impl CosmosSession {
     ///
     /// As in DataFusion, DDL takes effect now, and a query or a write when its rows are collected.
     pub async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        self.execute_after(&Arc::default(), plan).await
+    }
+
+    /// Runs a plan, whose cost cap also covers what `planning` has spent.
+    async fn execute_after(
+        &self,
+        planning: &Arc<Spending>,
+        plan: LogicalPlan,
+    ) -> Result<DataFrame> {
         self.check_is_allowed(&plan)?;
-        match CommandNode::of(&plan) {
-            Some(node) => Box::pin(node.run(&self.ctx, &self.installation.catalogs)).await,
-            None => Box::pin(self.execute_in_datafusion(plan)).await,
-        }
+        let run = async {
+            let rows = match CommandNode::of(&plan) {
+                Some(node) => Box::pin(node.run(&self.ctx, &self.installation.catalogs)).await,
+                None => Box::pin(self.execute_in_datafusion(plan)).await,
+            };
+            let (state, plan) = rows?.into_parts();
+            Ok(DataFrame::new(with_planning_spending(state), plan))
+        };
+        planning.during(run).await
     }
 
     /// Returns a query's rows as JSON text, in the one column `document`.
@@ -300,7 +318,8 @@ impl CosmosSession {
         let has_documents = view.is_some();
         table.input = view.map_or(table.input, Arc::new);
         let plan = LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table));
-        let result = self.ctx.execute_logical_plan(plan).await?;
+        let ctx = SessionContext::new_with_state(with_planning_spending(self.ctx.state()));
+        let result = ctx.execute_logical_plan(plan).await?;
         if has_documents {
             register_view_copy(&self.ctx.table_provider(name).await?);
         }

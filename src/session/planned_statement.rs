@@ -1,5 +1,7 @@
 //! [`PlannedStatement`], and how its verb and its effects are read from the nodes of its plan.
 
+use std::sync::Arc;
+
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
@@ -13,6 +15,7 @@ use super::commands::CommandNode;
 use super::dml::modify::Change;
 use super::effects::Effects;
 use super::plan_writes::is_copy_to_container;
+use crate::cosmos::Spending;
 use crate::options::settings::SessionSettings;
 use crate::table::summary::{SummarySource, SummaryTable};
 use crate::table::write_target::{is_export, verb_of_write};
@@ -45,6 +48,8 @@ pub struct PlannedStatement {
     pub(super) verb: &'static str,
     schema: SchemaRef,
     effects: Effects,
+    /// What planning has spent, which counts towards the cost cap.
+    pub(super) spending: Arc<Spending>,
 }
 
 impl PlannedStatement {
@@ -53,6 +58,7 @@ impl PlannedStatement {
         plan: LogicalPlan,
         running: &LogicalPlan,
         config: &ConfigOptions,
+        spending: Arc<Spending>,
     ) -> Result<Self> {
         let schema = match running {
             // DataFusion gives these the columns of what they create.
@@ -64,6 +70,7 @@ impl PlannedStatement {
             schema,
             effects: effects_of(running, config)?,
             plan,
+            spending,
         })
     }
 

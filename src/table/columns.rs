@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
 use super::opened::OpenedContainer;
-use crate::cosmos::Meter;
+use crate::cosmos::{Meter, Spending, StatementState};
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
 use crate::json::infer::{Inference, MAX_COLUMNS};
@@ -134,8 +134,8 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<TableColumns> {
         .find_map(|(key, text)| Some((key.name, text.as_deref()?)));
     let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
     let query = Arc::new(CustomQuery::parse(option, text)?);
-    // The sample and the check each have a meter of their own, and share one cost cap.
-    let statement = Arc::default();
+    // The sample and the check each have a meter of their own, and count under the statement's cap.
+    let statement = StatementState::for_planning(Spending::of_planning().unwrap_or_default());
     let client = || {
         let meter = Meter::with_parent(&account.pool.meter);
         account.document_client(container, meter, Arc::clone(&statement))

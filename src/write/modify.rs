@@ -120,7 +120,8 @@ impl Rounds<'_> {
             .map(|address| Ok((address.id.as_str(), parse(address.key_json.as_bytes())?)))
             .collect::<Result<Vec<_>>>()?;
         let only = identity::documents(keys.into_iter(), &self.client.container.key_paths);
-        let plan = (self.modification.replan)(only).await;
+        let spending = &self.client.statement.spending;
+        let plan = spending.during((self.modification.replan)(only)).await;
         plan.and_then(|plan| execute_stream(plan, Arc::clone(self.context)))
             .map_err(|error| Cause::from_input_error(Arc::new(error)))
     }

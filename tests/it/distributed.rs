@@ -110,6 +110,13 @@ async fn limits_hold_for_the_statement_as_a_whole() {
         &["is 40 RU"],
     );
 
+    // The sample spends 40 too.
+    fixture.run("SET cosmos.maxRequestCharge = 70").await;
+    let inferred = "SELECT id FROM cosmos.db.t";
+    assert_contains(&fixture.error(inferred).await, &["is 70 RU"]);
+    fixture.run(inferred).await;
+    fixture.run("RESET cosmos.maxRequestCharge").await;
+
     let control = "'throughputControl.enabled' 'true', 'throughputControl.name' 'g', \
                    'throughputControl.globalControl.useDedicatedContainer' 'false'";
     fixture

@@ -26,6 +26,7 @@ use crate::cosmos::CosmosAccount;
 use crate::documents::tracer::Purpose;
 use crate::error::{Error, ErrorKind, invalid};
 use crate::options::{CosmosOptions, WriteStrategy};
+use crate::plan::metrics::with_planning_spending;
 use crate::session::catalogs::Catalogs;
 use crate::session::effects::Effects;
 use crate::session::sql_to_plan::plan as plan_query;
@@ -294,7 +295,9 @@ async fn wait_until_ready(
 
 /// Runs the write of a CREATE TABLE AS, and returns its count.
 async fn fill(ctx: &SessionContext, name: &Name, write: &LogicalPlan) -> Result<DataFrame> {
-    let counts = DataFrame::new(ctx.state(), write.clone()).collect().await;
+    let counts = DataFrame::new(with_planning_spending(ctx.state()), write.clone())
+        .collect()
+        .await;
     ctx.read_batches(counts.inspect_err(|_| {
         warning!(
             "{} was created and remains, with any rows written so far: fill it with INSERT INTO, or \

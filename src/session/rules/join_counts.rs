@@ -11,6 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 
+use crate::cosmos::Spending;
 use crate::options::DirectJoinSetting;
 use crate::scan::count::{count_matches, countable_filter};
 use crate::table::{CosmosTable, scanned_table};
@@ -38,8 +39,11 @@ pub(in crate::session) async fn count_join_sides(
         marked.tnr = TreeNodeRecursion::Jump;
         Ok(marked)
     })?;
+    let planning = Spending::of_planning().or_else(|| session.config().get_extension());
+    let is_passed_on = planning.is_some();
+    let spending = planning.unwrap_or_default();
     for sides in joins {
-        count_sides(sides, session).await?;
+        count_sides(sides, session, &spending, is_passed_on).await?;
     }
     Ok(plan.data)
 }
@@ -78,7 +82,14 @@ fn mark_side(node: LogicalPlan, sides: &mut Vec<Side>) -> Transformed<LogicalPla
 
 /// Counts the sides, the cheapest to count first. Of two, it stops once one is known to be small,
 /// unless the containers are so small that the other may well be smaller.
-async fn count_sides(sides: Vec<Side>, session: &dyn Session) -> Result<()> {
+///
+/// Unless `spending` `is_passed_on` to the running statement, each scan brings its count's charge.
+async fn count_sides(
+    sides: Vec<Side>,
+    session: &dyn Session,
+    spending: &Arc<Spending>,
+    is_passed_on: bool,
+) -> Result<()> {
     let is_pair = sides.len() == 2;
     let mut countable = Vec::new();
     for Side {
@@ -103,9 +114,12 @@ async fn count_sides(sides: Vec<Side>, session: &dyn Session) -> Result<()> {
     }
     countable.sort_by_key(|(_, scan, _)| scan.layout.ranges_read());
     for (table, scan, filter) in countable {
-        let Some(counted) = count_matches(&scan, &filter).await? else {
+        let Some(mut counted) = count_matches(&scan, &filter, spending).await? else {
             continue;
         };
+        if is_passed_on {
+            counted.request_charge = 0.0;
+        }
         table.set_counted(counted);
         if is_pair && counted.documents <= SMALL_SIDE && scan.estimate.may_have_large_ranges() {
             break;
