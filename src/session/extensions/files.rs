@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use datafusion::catalog::{
-    CatalogProviderList, DynamicFileCatalog, Session, TableProvider, TableProviderFactory,
-    UrlTableFactory,
+    CatalogProvider, DynamicFileSchemaProvider, SchemaProvider, Session, TableProvider,
+    TableProviderFactory, UrlTableFactory,
 };
 use datafusion::datasource::dynamic_file::DynamicListTableFactory;
 use datafusion::error::Result;
@@ -54,10 +54,42 @@ pub(in crate::session) fn install(ctx: &SessionContext, table_context: &TableCon
         fallback,
     });
     let name = &state.config_options().catalog.default_catalog;
-    if let Some(catalog) =
-        DynamicFileCatalog::new(Arc::clone(state.catalog_list()), files).catalog(name)
-    {
-        ctx.register_catalog(name, catalog);
+    if let Some(inner) = ctx.catalog(name) {
+        ctx.register_catalog(name, Arc::new(CatalogWithFiles { inner, files }));
+    }
+}
+
+/// A catalog in whose schemas a file's path names a table. DataFusion 55's own cannot drop a schema.
+#[derive(Debug)]
+struct CatalogWithFiles {
+    inner: Arc<dyn CatalogProvider>,
+    files: Arc<dyn UrlTableFactory>,
+}
+
+impl CatalogProvider for CatalogWithFiles {
+    fn schema_names(&self) -> Vec<String> {
+        self.inner.schema_names()
+    }
+
+    fn schema(&self, name: &str) -> Option<Arc<dyn SchemaProvider>> {
+        let (schema, files) = (self.inner.schema(name)?, Arc::clone(&self.files));
+        Some(Arc::new(DynamicFileSchemaProvider::new(schema, files)))
+    }
+
+    fn register_schema(
+        &self,
+        name: &str,
+        schema: Arc<dyn SchemaProvider>,
+    ) -> Result<Option<Arc<dyn SchemaProvider>>> {
+        self.inner.register_schema(name, schema)
+    }
+
+    fn deregister_schema(
+        &self,
+        name: &str,
+        cascade: bool,
+    ) -> Result<Option<Arc<dyn SchemaProvider>>> {
+        self.inner.deregister_schema(name, cascade)
     }
 }
 
