@@ -21,6 +21,7 @@ use datafusion::prelude::SQLOptions;
 
 use super::commands::CommandNode;
 use super::dml::insert::InsertPlanner;
+use super::dml::memory;
 use super::dml::modify::{self, Change};
 use super::extensions::factory::parse_options;
 
@@ -194,6 +195,9 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
                 input: Arc::new(input),
                 ..statement.clone()
             })))
+        }
+        (None, WriteOp::Update | WriteOp::Delete) if provider.is::<MemTable>() => {
+            memory::plan(statement, Arc::clone(&provider)).map(Some)
         }
         (None, _) => Ok(None),
     }

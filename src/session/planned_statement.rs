@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
 };
 
 use super::commands::CommandNode;
+use super::dml::memory::MemoryChange;
 use super::dml::modify::Change;
 use super::effects::Effects;
 use super::plan_writes::is_copy_to_container;
@@ -165,7 +166,7 @@ fn add_write(write: &DmlStatement, config: &ConfigOptions, effects: &mut Effects
     let provider = source_as_provider(&write.target).ok();
     if provider
         .as_ref()
-        .is_some_and(|table| table.is::<MemTable>())
+        .is_some_and(|table| table.is::<MemTable>() || table.is::<MemoryChange>())
     {
         effects.changes_session = true;
     } else if is_export(write) {

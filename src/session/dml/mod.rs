@@ -4,10 +4,13 @@
 //! For an INSERT, `insert_query` makes the query, `column_matching` pairs its columns with the
 //! table's, and `insert` makes the write. `modify` does all that for the other statements. `values`
 //! keeps DataFusion from casting what is written, and `wildcards` marks what came from `*`.
+//!
+//! `memory` carries out an UPDATE or a DELETE of a table in memory.
 
 mod column_matching;
 pub(super) mod insert;
 mod insert_query;
+pub(super) mod memory;
 pub(super) mod modify;
 pub(super) mod pending_write;
 mod values;
