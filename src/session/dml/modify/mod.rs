@@ -7,7 +7,7 @@
 //! 1. `syntax` splits the SQL into a query and a `Change` (in `statement`), with `clauses` and
 //!    `qualify` for SET and WHEN. `from_datafusion` does the same for a plan that DataFusion has
 //!    made. `targets` checks what is assigned.
-//! 2. DataFusion plans the query, and fills in any parameters.
+//! 2. DataFusion plans the query, and fills in any parameters. `second_copy` checks its joins.
 //! 3. `plan` makes the write from the two. `columns` chooses the form in which each value is
 //!    stored, `reads` finds out whether the statement depends on what it assigns, and `merge`
 //!    chooses each row's clause.
@@ -19,6 +19,7 @@ mod merge;
 mod plan;
 mod qualify;
 mod reads;
+mod second_copy;
 mod statement;
 mod syntax;
 mod targets;

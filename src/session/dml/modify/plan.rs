@@ -13,6 +13,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, ident, lit};
 use super::columns::Columns;
 use super::merge::{CLAUSE_COLUMN, Source, with_clause_column};
 use super::reads::Reads;
+use super::second_copy;
 use super::statement::{Change, Clause, ClauseAction};
 use crate::documents::output::{Form, WriteInput};
 use crate::documents::projection::project;
@@ -42,6 +43,7 @@ pub(in crate::session) fn plan(
     let operand = |item: &Expr| without_planner_cast(item.clone().unalias(), None, Utf8Cast::Keep);
     let operands: Vec<Expr> = query.expr.iter().map(operand).collect();
     let joined = &query.input;
+    let second_copy = second_copy::check(change, &operands, &query.input)?;
     let reads = Reads::new(change, &operands, &query.input)?;
     let encoding = Encoding::new(&change.table.opened.account_for(config)?.options);
     let (rows, source) = match change.verb {
@@ -101,6 +103,7 @@ pub(in crate::session) fn plan(
     write_input
         .warnings
         .extend(reads.lost_lookup_warning(joined.schema()));
+    write_input.warnings.extend(second_copy);
     let action = WriteAction::Modify {
         opened: change.table.opened.clone(),
         actions: Arc::new(Actions {
