@@ -19,6 +19,7 @@ use super::rules::comparisons::MixedComparisons;
 use super::rules::not_in::NullAwareIn;
 use super::rules::stored_json::StoredJson;
 use super::rules::time_overflow::ExplainConstantOverflow;
+use super::syntax::tables::CheckContainers;
 use crate::documents::to_json::{TO_JSON, to_json};
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, FileKind};
 use crate::options::settings::SessionSettings;
@@ -114,6 +115,7 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
             *rule = Arc::new(ExplainConstantOverflow(Arc::clone(rule)));
         }
     }
+    (builder.relation_planners().get_or_insert_default()).push(Arc::new(CheckContainers));
     let host_types = builder.type_planner().take();
     Ok(builder
         .with_type_planner(Arc::new(JsonTypes(host_types)))

@@ -7,7 +7,8 @@
 //!
 //! 1. `cosmos_session` receives the SQL, and has it parsed by `parse`, with its `parameters`.
 //!    The statements that this crate runs itself go to `commands`.
-//! 2. `sql_to_plan` makes the logical plan. `rewrite` turns other dialects' spellings into
+//! 2. `sql_to_plan` makes the logical plan, once `syntax` has found no clause that would be
+//!    dropped. `rewrite` turns other dialects' spellings into
 //!    DataFusion's, `table_functions` opens tables that no catalog has, and `dml` has a write
 //!    planned as a query. `planned_statement` reads its verb and its `effects` from the plan, and
 //!    checks read-only. `sql_options` checks the application's other limits.
@@ -35,6 +36,7 @@ mod rewrite;
 mod rules;
 mod sql_options;
 mod sql_to_plan;
+mod syntax;
 mod table_functions;
 
 pub use self::builder::CosmosSessionBuilder;

@@ -12,6 +12,7 @@ use super::catalogs::Catalogs;
 use super::commands::{self, Command};
 use super::parameters;
 use super::rewrite;
+use super::syntax;
 
 /// A parsed statement.
 pub(super) enum Parsed {
@@ -22,6 +23,7 @@ pub(super) enum Parsed {
 
 /// Parses a statement as it is written, or failing that, as `rewrite` respells it.
 pub(super) fn parse(sql: &str, state: &SessionState, catalogs: &Catalogs) -> Result<Parsed> {
+    syntax::tokens::check(sql, state)?;
     let config = &state.config_options().sql_parser;
     let tokens_in =
         |dialect: &dyn Dialect| Tokenizer::new(dialect, sql).tokenize_with_location().ok();
@@ -54,6 +56,7 @@ pub(super) fn parse_with_params(
     state: &SessionState,
     catalogs: &Catalogs,
 ) -> Result<Parsed> {
+    syntax::tokens::check(sql, state)?;
     let name = state.config_options().sql_parser.dialect;
     let dialect =
         dialect_from_str(name).ok_or_else(|| plan_datafusion_err!("no dialect {name}"))?;

@@ -26,6 +26,7 @@ use super::dml::modify::{self, Change};
 use super::extensions::factory::parse_options;
 
 use super::sql_options::verify;
+use super::syntax::precedence::may_be_misgrouped;
 use crate::cosmos::Location;
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
@@ -38,6 +39,7 @@ use crate::table::CosmosTable;
 use crate::table::opened::TableContext;
 use crate::table::sources::{new_tracer, register_view_copy};
 use crate::table::write_target::{WriteAction, trace_for_container};
+use crate::warning::warning;
 
 /// The analyzer rule `cosmos_writes`.
 #[derive(Debug, Clone)]
@@ -79,6 +81,12 @@ impl AnalyzerRule for PlanWrites {
                 _ => return Ok(Transformed::no(node)),
             };
             let is_changed = planned.is_some();
+            if is_changed && may_be_misgrouped(&node)? {
+                warning!(
+                    "the right side of IS DISTINCT FROM has an AND or an OR. SessionContext::sql \
+                     reads it so even without brackets, where CosmosSession::sql does not"
+                );
+            }
             Ok(Transformed::new(
                 planned.unwrap_or(node),
                 is_changed,

@@ -27,6 +27,7 @@ use super::rewrite::unnest_plan::UnnestPlanner;
 use super::rewrite::{self, short_names};
 use super::rules::comparisons::MixedComparisons;
 use super::rules::not_in::NullAwareIn;
+use super::syntax;
 use super::table_functions::{container_named, open_query, sample_size};
 use crate::documents::functions::no_cast_marker;
 use crate::table::summary::{SummarySource, SummaryTable};
@@ -42,6 +43,7 @@ pub(super) async fn plan(
         Some((view @ ast::Statement::CreateView(_), _)) => Some(view.to_string()),
         _ => None,
     };
+    syntax::check(&mut statement, state)?;
     short_names::qualify(&mut statement, state, catalogs).await?;
     let mut planner = Planner {
         state,

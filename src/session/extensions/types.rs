@@ -43,6 +43,10 @@ impl TypePlanner for JsonTypes {
             SqlType::Double(ExactNumberInfo::None) | SqlType::DoublePrecision | SqlType::Float8 => {
                 Field::new("DOUBLE", DataType::Float64, true)
             }
+            // DataFusion would give the 24 bits of a REAL, whatever the precision.
+            SqlType::Float(ExactNumberInfo::Precision(25..)) => {
+                Field::new("DOUBLE", DataType::Float64, true)
+            }
             SqlType::Boolean | SqlType::Bool => Field::new("BOOLEAN", DataType::Boolean, true),
             SqlType::Map(keys, values) => {
                 // DataFusion looks a key up as Utf8, and fails on the other kinds of text.

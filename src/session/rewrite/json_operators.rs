@@ -1,9 +1,7 @@
-//! Makes the JSON operators mean what they do in PostgreSQL and DuckDB.
+//! Makes the paths of the JSON operators mean what they do in PostgreSQL and DuckDB.
 //!
-//! - `body->>'a' = 'x'` becomes `(body->>'a') = 'x'`. DataFusion's dialect gives the operators a
-//!   lower precedence than comparisons and `||`, which is never what a query means.
-//! - `body->>'$.a.b'` and `body#>>'{a,b}'` become `body->'a'->>'b'`. DataFusion would look for one
-//!   property with that name, and so give NULL.
+//! `body->>'$.a.b'` and `body#>>'{a,b}'` become `body->'a'->>'b'`. DataFusion would look for one
+//! property with that name, and so give NULL.
 
 use std::sync::LazyLock;
 
@@ -19,8 +17,7 @@ use crate::json::MAX_NESTING;
 static STEP: LazyLock<Option<Regex>> =
     LazyLock::new(|| Regex::new(r#"^(?:\.([^.\["*]+)|\."([^"\\]*)"|\[(\d+)\])"#).ok());
 
-/// Makes a JSON operator take only its two nearest operands, which moves it inside the comparisons
-/// around it. A path becomes one operator for each step.
+/// Turns a path into one operator for each step.
 pub(super) fn rewrite(expr: &mut Expr) -> Result<()> {
     use BinaryOperator::{Arrow, HashArrow, HashLongArrow, LongArrow};
     let Expr::BinaryOp {
@@ -31,22 +28,18 @@ pub(super) fn rewrite(expr: &mut Expr) -> Result<()> {
     else {
         return Ok(());
     };
-    let (mut before, mut after) = (take(left), take(right));
-    let (json, name) = (last_operand(&mut before), first_operand(&mut after));
-    let mut steps = match text_of(name) {
+    let mut steps = match text_of(right) {
         Some(path) if matches!(op, HashArrow | HashLongArrow) && path.starts_with('{') => {
             checked(path, steps_in_braces(path))?
         }
         Some(path) if path.starts_with("$.") || path.starts_with("$[") => {
             checked(path, steps_in_json_path(path))?
         }
-        _ => vec![take(name)],
+        _ => return Ok(()),
     };
     let last = steps.pop();
-    let parent = (steps.into_iter()).fold(take(json), |json, step| binary(json, Arrow, step));
-    *json = (last.into_iter()).fold(parent, |json, step| binary(json, op.clone(), step));
-    *name = before;
-    *expr = after;
+    let parent = (steps.into_iter()).fold(take(left), |json, step| binary(json, Arrow, step));
+    *expr = (last.into_iter()).fold(parent, |json, step| binary(json, op.clone(), step));
     Ok(())
 }
 
@@ -94,54 +87,4 @@ fn checked(path: &str, steps: Option<Vec<Expr>>) -> Result<Vec<Expr>> {
         )
         .into()
     })
-}
-
-/// Whether a JSON operator beside this one must be applied first.
-fn binds_less(op: &BinaryOperator) -> bool {
-    use BinaryOperator::{
-        Eq, Gt, GtEq, Lt, LtEq, NotEq, PGRegexIMatch, PGRegexMatch, PGRegexNotIMatch,
-        PGRegexNotMatch, StringConcat,
-    };
-    matches!(op, Eq | NotEq | Lt | LtEq | Gt | GtEq | StringConcat)
-        || matches!(
-            op,
-            PGRegexMatch | PGRegexIMatch | PGRegexNotMatch | PGRegexNotIMatch
-        )
-}
-
-/// Returns the leftmost operand of comparisons and similar tests, or else the expression itself.
-fn first_operand(expr: &mut Expr) -> &mut Expr {
-    if matches!(expr, Expr::BinaryOp { op, .. } if !binds_less(op)) {
-        return expr;
-    }
-    match expr {
-        Expr::BinaryOp { left: first, .. }
-        | Expr::IsNull(first)
-        | Expr::IsNotNull(first)
-        | Expr::IsDistinctFrom(first, _)
-        | Expr::IsNotDistinctFrom(first, _)
-        | Expr::InList { expr: first, .. }
-        | Expr::InSubquery { expr: first, .. }
-        | Expr::Between { expr: first, .. }
-        | Expr::Like { expr: first, .. }
-        | Expr::ILike { expr: first, .. } => first_operand(first),
-        other => other,
-    }
-}
-
-/// Returns the rightmost operand of comparisons and similar tests, or else the expression itself.
-fn last_operand(expr: &mut Expr) -> &mut Expr {
-    // In `'[' || n || ']' -> 0`, the JSON is all of the text.
-    let is_whole = matches!(expr, Expr::BinaryOp { op, right, .. }
-        if !binds_less(op) || (*op == BinaryOperator::StringConcat && text_of(right).is_some()));
-    if is_whole {
-        return expr;
-    }
-    match expr {
-        Expr::BinaryOp { right: last, .. }
-        | Expr::Between { high: last, .. }
-        | Expr::Like { pattern: last, .. }
-        | Expr::ILike { pattern: last, .. } => last_operand(last),
-        other => other,
-    }
 }

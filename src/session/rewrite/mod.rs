@@ -4,6 +4,7 @@
 //! | Step | Files |
 //! | --- | --- |
 //! | [`respelled`], if the statement does not parse | `tokens`, `summarize` |
+//! | [`calls`], before its syntax is checked | `dialects`, `lambdas` |
 //! | finding its tables | `short_names`, `table_functions` |
 //! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times` |
 //! | once a write has been replaced by its query | `system_columns` |
@@ -48,6 +49,16 @@ pub(super) fn respelled(mut tokens: Vec<TokenWithSpan>) -> Result<Option<Vec<Tok
     Ok((respelled != tokens).then_some(respelled))
 }
 
+/// Settles which function each call means, and which of its arrows begin a lambda. That decides
+/// how its operators group.
+pub(super) fn calls(statement: &mut Statement, state: &SessionState) -> Result<()> {
+    walk_exprs(&mut Tree(statement), |expr| {
+        dialects::rename_function(expr, state);
+        lambdas::from_arrows(expr, state);
+        Ok(())
+    })
+}
+
 /// Applies the rewrites that need no more than a statement's own text.
 pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Result<()> {
     let (tree, names) = (&mut Tree(statement), Names::of(state));
@@ -67,8 +78,6 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
         }
         Node::Expr(expr) => {
             paths::keyword_fields(expr);
-            dialects::rename_function(expr, state);
-            lambdas::from_arrows(expr, state);
             Ok(())
         }
         Node::BeforeExpr(expr) => {

@@ -197,7 +197,7 @@ pub(in crate::session) fn only_part(name: &ObjectName) -> Option<&Ident> {
 }
 
 /// Returns the name of a function in lower case, or the empty string if it is qualified.
-pub(super) fn function_name(name: &ObjectName) -> String {
+pub(in crate::session) fn function_name(name: &ObjectName) -> String {
     only_part(name).map_or(String::new(), |name| name.value.to_lowercase())
 }
 
@@ -268,6 +268,22 @@ pub(super) fn plain_select(candidate: &Query) -> Result<Option<&Select>> {
         select.selection.clone(),
     )?;
     Ok((*plain == *candidate).then_some(select))
+}
+
+/// Returns how often a table is named by just this one name.
+pub(in crate::session) fn count_reads(
+    tree: &mut impl VisitMut,
+    table: &Ident,
+    names: Names,
+) -> Result<usize> {
+    let mut count = 0;
+    walk(tree, |node| {
+        if let Node::Name(name) = node {
+            count += usize::from(only_part(name).is_some_and(|name| names.are_same(name, table)));
+        }
+        Ok(())
+    })?;
+    Ok(count)
 }
 
 /// Returns the names that the WITH clauses of a statement define.

@@ -5,5 +5,6 @@ mod inferred;
 mod joins;
 mod merge;
 mod merge_faults;
+mod misread;
 mod nested;
 mod update_and_delete;

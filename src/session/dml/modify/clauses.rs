@@ -189,20 +189,8 @@ impl<'a> ClauseReader<'a> {
                 .transpose()?;
             let action = match &clause.action {
                 MergeAction::Delete { .. } => ClauseAction::Delete,
-                MergeAction::Update(update)
-                    if update.update_predicate.is_none() && update.delete_predicate.is_none() =>
-                {
-                    self.update(&update.assignments)?
-                }
-                MergeAction::Insert(insert) if insert.insert_predicate.is_none() => {
-                    self.insert(insert)?
-                }
-                _ => {
-                    return Err(invalid!(
-                        "a clause of MERGE has no WHERE: write WHEN MATCHED AND ... THEN"
-                    )
-                    .into());
-                }
+                MergeAction::Update(update) => self.update(&update.assignments)?,
+                MergeAction::Insert(insert) => self.insert(insert)?,
             };
             if rows == Rows::TargetOnly && matches!(action, ClauseAction::UpdateAll) {
                 return Err(invalid!(

@@ -16,6 +16,7 @@ use super::targets::check_assignable;
 use crate::error::invalid;
 use crate::json::original::Original;
 use crate::session::dml::values::{Utf8Cast, without_planner_cast};
+use crate::session::syntax::precedence::may_be_misgrouped;
 use crate::table::CosmosTable;
 use crate::write::actions::Verb;
 use crate::write::target::Target;
@@ -27,6 +28,13 @@ pub(in crate::session) fn from_datafusion(
     config: &ConfigOptions,
 ) -> Result<(Change, LogicalPlan)> {
     table.check_writable()?;
+    if may_be_misgrouped(&statement.input)? {
+        return Err(invalid!(
+            "SessionContext::sql lets IS DISTINCT FROM take the AND or OR after it: put that test \
+             in brackets, or use CosmosSession::sql"
+        )
+        .into());
+    }
     let name = statement.table_name.clone();
     let (rows, values) = match (&statement.op, statement.input.as_ref()) {
         (WriteOp::Delete, input) => (input.clone(), Vec::new()),

@@ -36,7 +36,6 @@ use crate::write::actions::Verb;
 pub(in crate::session) struct ChangeSyntax<'a> {
     with: Option<&'a With>,
     kind: Kind<'a>,
-    target: &'a TableFactor,
     pub(in crate::session) table_name: &'a ObjectName,
     table_alias: Option<&'a TableAlias>,
 }
@@ -75,7 +74,6 @@ impl<'a> ChangeSyntax<'a> {
         Some(Self {
             with,
             kind,
-            target,
             table_name: name,
             table_alias: alias.as_ref(),
         })
@@ -89,7 +87,7 @@ impl<'a> ChangeSyntax<'a> {
         }
     }
 
-    /// Fails if DataFusion would misread a respelled part, since the statement is left to it for
+    /// Fails if DataFusion would misread what is assigned, since the statement is left to it for
     /// this reason.
     pub(in crate::session) fn check_is_standard(&self, reason: &str) -> Result<()> {
         let has_subscript = |assignment: &Assignment| {
@@ -97,7 +95,9 @@ impl<'a> ChangeSyntax<'a> {
                 if (name.0.iter().filter_map(|part| part.as_ident())).any(|part| part.quote_style == Some(SUBSCRIPT_QUOTE)))
         };
         let is_respelled = match self.kind {
-            Kind::Update(update) => update.assignments.iter().any(has_subscript),
+            Kind::Update(update) => {
+                update.assignments.iter().any(has_subscript) || !assigns_columns(update)
+            }
             Kind::Delete(_) => false,
             Kind::Merge(merge) => merge.clauses.iter().any(|clause| match &clause.action {
                 ast::MergeAction::Update(update)
@@ -111,7 +111,7 @@ impl<'a> ChangeSyntax<'a> {
         if is_respelled {
             let keyword = self.verb().keyword();
             return Err(invalid!(
-                "this {keyword} can only assign whole columns by name, since {reason}"
+                "this {keyword} can only assign whole columns by name, each once, since {reason}"
             )
             .into());
         }
@@ -128,7 +128,6 @@ impl<'a> ChangeSyntax<'a> {
         names: Names,
     ) -> Result<(Box<Query>, Change)> {
         table.check_writable()?;
-        self.check_clauses()?;
         let table_name: Vec<&Ident> = match self.table_alias {
             Some(alias) => vec![&alias.name],
             None => self
@@ -210,74 +209,23 @@ impl<'a> ChangeSyntax<'a> {
         });
         Ok((query, change))
     }
+}
 
-    /// Fails for a clause that the query would leave out.
-    fn check_clauses(&self) -> Result<()> {
-        let keyword = self.verb().keyword();
-        if let TableFactor::Table {
-            partitions,
-            sample,
-            version,
-            args,
-            ..
-        } = self.target
-            && (!partitions.is_empty() || sample.is_some() || version.is_some() || args.is_some())
-        {
-            return Err(invalid!(
-                "{keyword} cannot be narrowed as in {}: use WHERE",
-                self.target
-            )
-            .into());
-        }
-        const RETURNING: &str = "RETURNING or OUTPUT: it returns the number of documents";
-        const ORDER_BY: &str = "ORDER BY: choose the documents in a subquery";
-        let unsupported = match self.kind {
-            Kind::Update(update) => vec![
-                (
-                    update.returning.is_some() || update.output.is_some(),
-                    RETURNING,
-                ),
-                (!update.order_by.is_empty(), ORDER_BY),
-                (
-                    !update.table.joins.is_empty(),
-                    "JOIN: write UPDATE t SET ... FROM s WHERE ...",
-                ),
-                (
-                    update.or.is_some() || !update.optimizer_hints.is_empty(),
-                    "OR or hints",
-                ),
-            ],
-            Kind::Delete(delete) => vec![
-                (
-                    delete.returning.is_some() || delete.output.is_some(),
-                    RETURNING,
-                ),
-                (!delete.order_by.is_empty(), ORDER_BY),
-                (
-                    !delete.tables.is_empty()
-                        || !matches!(deleted_from(delete), [only] if only.joins.is_empty()),
-                    "several tables: write DELETE FROM t USING s WHERE ...",
-                ),
-                (!delete.optimizer_hints.is_empty(), "hints"),
-            ],
-            Kind::Merge(merge) => vec![
-                (merge.output.is_some(), RETURNING),
-                (!merge.optimizer_hints.is_empty(), "hints"),
-            ],
+/// Whether each target is another column. DataFusion takes `SET address.city` for `SET city`,
+/// and keeps only the last value for a column.
+fn assigns_columns(update: &ast::Update) -> bool {
+    let (own, mut columns) = (qualifier(&update.table.relation), BTreeSet::new());
+    update.assignments.iter().all(|assignment| {
+        let AssignmentTarget::ColumnName(name) = &assignment.target else {
+            return true;
         };
-        let renames_columns = self
-            .table_alias
-            .is_some_and(|alias| !alias.columns.is_empty());
-        let mut unsupported = unsupported
-            .into_iter()
-            .chain([(renames_columns, "other names for its table's columns")]);
-        match unsupported.find(|(is_used, _)| *is_used) {
-            Some((_, clause)) => {
-                Err(invalid!("{keyword} on a container cannot have {clause}").into())
-            }
-            None => Ok(()),
-        }
-    }
+        let mut parts = name.0.iter().rev().filter_map(|part| part.as_ident());
+        parts
+            .next()
+            .is_some_and(|column| columns.insert(&column.value))
+            && (parts.next().zip(own))
+                .is_none_or(|(table, own)| table.value.eq_ignore_ascii_case(&own.value))
+    })
 }
 
 fn deleted_from(delete: &ast::Delete) -> &[TableWithJoins] {
