@@ -6,7 +6,7 @@
 //! | [`respelled`], if the statement does not parse | `tokens`, `summarize` |
 //! | [`calls`], before its syntax is checked | `dialects`, `lambdas` |
 //! | finding its tables | `short_names`, `table_functions` |
-//! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times` |
+//! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times`, `same_names` |
 //! | once a write has been replaced by its query | `system_columns` |
 //! | [`queries`] | `tuples`, `paths`, `unnest_joins` |
 //! | if it fails | `hints` |
@@ -23,6 +23,7 @@ mod json_operators;
 mod lambdas;
 pub(super) mod opened_tables;
 mod paths;
+mod same_names;
 pub(super) mod short_names;
 pub(super) mod summarize;
 pub(super) mod system_columns;
@@ -94,7 +95,8 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
         times::widen_literal(expr);
         paths::fields_after_subscripts(expr, names);
         lambdas::fields_of_parameters(expr, names)
-    })
+    })?;
+    same_names::rewrite(tree, state)
 }
 
 /// Applies the rewrites of FROM and WHERE.
