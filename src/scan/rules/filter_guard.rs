@@ -18,7 +18,8 @@ use crate::scan::spec::Scan;
 /// Removes a scan's runtime filters that passed a node with duplicate column names.
 ///
 /// DataFusion pushes a filter down by the names of its columns. If two columns share a name, the
-/// filter can follow the wrong one, and so reach the wrong table.
+/// filter can follow the wrong one, and so reach the wrong table. DataFusion 56 goes by position
+/// (apache/datafusion#25259).
 #[derive(Debug)]
 pub(crate) struct DropMisdirectedFilters;
 

@@ -81,6 +81,8 @@ fn from_first(before: &[TokenWithSpan], rest: &[TokenWithSpan]) -> Option<Replac
 }
 
 /// `UPDATE SET *`, `INSERT *`, either with `BY NAME`, and `DO NOTHING` in a MERGE.
+///
+/// sqlparser 0.63 parses `*` and `DO NOTHING` (apache/datafusion-sqlparser-rs#2325, #2468).
 fn merge_action(before: &[TokenWithSpan], rest: &[TokenWithSpan]) -> Option<Replacement> {
     const FORMS: [&[&str]; 5] = [
         &["UPDATE", "SET", "*"],

@@ -2,6 +2,7 @@
 //! to the scan.
 //!
 //! EXISTS is false where IN would be NULL, so this is done only where the two have the same effect.
+//! DataFusion 56 plans such a test itself (apache/datafusion#19857).
 
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{
