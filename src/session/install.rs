@@ -16,7 +16,7 @@ use super::extensions::types::JsonTypes;
 use super::plan_writes::PlanWrites;
 use super::query_planner::StatementPlanner;
 use super::rules::comparisons::MixedComparisons;
-use super::rules::not_in::NullAwareIn;
+use super::rules::datafusion_55::{CorrectPlan, DropNestedKeyFilters, SortAboveOffsets, guard};
 use super::rules::stored_json::StoredJson;
 use super::rules::time_overflow::ExplainConstantOverflow;
 use super::syntax::tables::CheckContainers;
@@ -70,7 +70,10 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     ));
     allow_large_joins(config);
     // While this is on, scans take no runtime filters at all: see `runtime_filter::is_safe_with`.
+    // DataFusion 56 corrects these filters (apache/datafusion#24817, #25579).
     config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    // This check fails on a key such as `a IS TRUE` (apache/datafusion#24244, fixed in 56).
+    config.execution.skip_physical_aggregate_schema_check = true;
     for (name, stored_as) in [
         ("COSMOS", StoredAs::Container),
         ("COSMOS_CHANGE_FEED", StoredAs::ChangeFeed),
@@ -97,7 +100,7 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
             Arc::new(writes) as _,
             Arc::new(StoredJson) as _,
             Arc::new(MixedComparisons) as _,
-            Arc::new(NullAwareIn) as _,
+            Arc::new(CorrectPlan) as _,
         ],
     );
 
@@ -111,6 +114,7 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     builder.analyzer().get_or_insert_default().rules = analyzers;
     (builder.expr_planners().get_or_insert_default()).push(Arc::new(MixedComparisons));
     for rule in &mut builder.optimizer().get_or_insert_default().rules {
+        guard(rule);
         if rule.name() == "simplify_expressions" {
             *rule = Arc::new(ExplainConstantOverflow(Arc::clone(rule)));
         }
@@ -158,6 +162,7 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
         .position(|rule| rule.name() == "EnsureRequirements")
     {
         rules.insert(at + 1, Arc::new(RemoveReadAhead));
+        rules.insert(at, Arc::new(SortAboveOffsets));
     }
     // These two come before DataFusion adds the repartitions that would hide their patterns.
     rules.splice(
@@ -166,6 +171,7 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
     );
     rules.push(Arc::new(DropMisdirectedFilters));
     rules.push(Arc::new(PushSubqueryFilters));
+    rules.push(Arc::new(DropNestedKeyFilters));
     rules
 }
 

@@ -12,6 +12,7 @@ use futures::future::BoxFuture;
 
 use super::explain::with_own_verb;
 use super::planned_statement::check_read_only;
+use super::rules::datafusion_55;
 use super::rules::join_counts::count_join_sides;
 use super::rules::time_overflow::explain_overflows;
 use super::rules::unnest_filters::push_unnest_filters;
@@ -42,7 +43,7 @@ impl StatementPlanner {
                     .config()
                     .get_extension::<PartialPlanMarker>()
                     .is_none();
-            let mut prepared = push_unnest_filters(plan.clone(), session)?;
+            let mut prepared = push_unnest_filters(datafusion_55::finish(plan.clone())?, session)?;
             // EXPLAIN alone sends no query.
             if !matches!(plan, LogicalPlan::Explain(_)) {
                 prepared = count_join_sides(prepared, session).await?;

@@ -26,7 +26,7 @@ use super::rewrite::tree::{Names, Tree};
 use super::rewrite::unnest_plan::UnnestPlanner;
 use super::rewrite::{self, short_names};
 use super::rules::comparisons::MixedComparisons;
-use super::rules::not_in::NullAwareIn;
+use super::rules::datafusion_55::CorrectPlan;
 use super::syntax;
 use super::table_functions::{container_named, open_query, sample_size};
 use crate::documents::functions::no_cast_marker;
@@ -174,7 +174,7 @@ impl Planner<'_> {
                 let finish_inner = |inner| {
                     let inner =
                         MixedComparisons.analyze(self.finish(inner, write.take())?, config)?;
-                    NullAwareIn.analyze(inner, config).map(Transformed::yes)
+                    CorrectPlan.analyze(inner, config).map(Transformed::yes)
                 };
                 plan.map_children(finish_inner).data()
             }

@@ -348,3 +348,59 @@ async fn datafusions_own_sql_warns_of_a_target_that_may_have_lost_its_qualifier(
     fixture.run("UPDATE t SET city = 'Graz'").await;
     assert_eq!(take_logs(), "");
 }
+
+/// `install` finds DataFusion's rules by name, and would go on without one that was renamed.
+#[tokio::test]
+async fn each_rule_is_installed_at_its_place() {
+    let state = Session::for_files().ctx.state();
+    let wrapped_in = |wrapper: &str| -> Vec<&str> {
+        let rules = state.optimizers().iter();
+        let wrapped = rules.filter(|rule| format!("{rule:?}").contains(wrapper));
+        wrapped.map(|rule| rule.name()).collect()
+    };
+    assert_eq!(
+        wrapped_in("ExplainConstantOverflow"),
+        ["simplify_expressions"]
+    );
+    assert_eq!(
+        wrapped_in("Guarded"),
+        [
+            "simplify_expressions",
+            "replace_distinct_aggregate",
+            "eliminate_join",
+            "decorrelate_predicate_subquery",
+            "scalar_subquery_to_join",
+            "decorrelate_lateral_join",
+            "extract_equijoin_predicate",
+            "eliminate_duplicated_expr",
+            "push_down_filter",
+            "push_down_leaf_projections",
+            "optimize_projections",
+        ]
+    );
+
+    let rules = state.physical_optimizers().iter();
+    let names: Vec<&str> = rules.map(|rule| rule.name()).collect();
+    assert!(
+        names.starts_with(&["CosmosPushAggregates", "CosmosPushTopK"]),
+        "{names:?}"
+    );
+    for neighbours in [
+        ["join_selection", "CosmosDirectJoin", "CosmosMarkEarlyStops"],
+        [
+            "CosmosSortAboveOffsets",
+            "EnsureRequirements",
+            "CosmosRemoveReadAhead",
+        ],
+        [
+            "SanityCheckPlan",
+            "CosmosDropMisdirectedFilters",
+            "CosmosPushSubqueryFilters",
+        ],
+    ] {
+        assert!(
+            names.windows(3).any(|rules| rules == neighbours),
+            "{names:?}"
+        );
+    }
+}

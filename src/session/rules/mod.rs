@@ -4,8 +4,8 @@
 //! `join_counts` and `time_overflow` to the optimized plan.
 
 pub(super) mod comparisons;
+pub(super) mod datafusion_55;
 pub(super) mod join_counts;
-pub(super) mod not_in;
 pub(super) mod stored_json;
 pub(super) mod time_overflow;
 pub(super) mod unnest_filters;

@@ -2,12 +2,12 @@
 //!
 //! Unless it is a whole condition by itself, DataFusion 55 makes it true or false, never NULL. So
 //! `n NOT IN (1, NULL) OR ...` holds for rows for which it must not, and a DELETE deletes them.
+//! DataFusion 56 ends this (#25560, #25339, #25348).
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, DFSchemaRef, ScalarValue};
-use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions_aggregate::expr_fn::max;
 use datafusion::logical_expr::expr::InSubquery;
@@ -15,40 +15,27 @@ use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, exists, lit,
     scalar_subquery, when,
 };
-use datafusion::optimizer::AnalyzerRule;
 
-/// The analyzer rule that corrects `IN (subquery)` in the conditions of filters and joins.
-#[derive(Debug)]
-pub(in crate::session) struct NullAwareIn;
-
-impl AnalyzerRule for NullAwareIn {
-    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        plan.transform_up_with_subqueries(|node| {
-            if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_)) {
-                return Ok(Transformed::no(node));
-            }
-            let inputs: Vec<DFSchemaRef> = node
-                .inputs()
-                .iter()
-                .map(|input| Arc::clone(input.schema()))
-                .collect();
-            node.map_expressions(|condition| {
-                if !has_in_subquery(&condition)? {
-                    return Ok(Transformed::no(condition));
-                }
-                let mut schema = DFSchema::empty();
-                for input in &inputs {
-                    schema.merge(input);
-                }
-                corrected(condition, &schema).map(Transformed::yes)
-            })
-        })
-        .data()
+/// Corrects `IN (subquery)` in the conditions of a filter or a join.
+pub(super) fn allow_null(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_)) {
+        return Ok(Transformed::no(node));
     }
-
-    fn name(&self) -> &'static str {
-        "cosmos_null_aware_in"
-    }
+    let inputs: Vec<DFSchemaRef> = node
+        .inputs()
+        .iter()
+        .map(|input| Arc::clone(input.schema()))
+        .collect();
+    node.map_expressions(|condition| {
+        if !has_in_subquery(&condition)? {
+            return Ok(Transformed::no(condition));
+        }
+        let mut schema = DFSchema::empty();
+        for input in &inputs {
+            schema.merge(input);
+        }
+        corrected(condition, &schema).map(Transformed::yes)
+    })
 }
 
 /// Where an expression stands in a condition, which decides whether NULL differs from false.
@@ -114,6 +101,7 @@ fn needs_correction(
         _ => false,
     };
     let values = in_subquery.subquery.subquery.schema().fields();
+
     Ok(!is_already_correct
         && values.len() == 1
         && (values[0].is_nullable() || in_subquery.expr.nullable(schema)?))

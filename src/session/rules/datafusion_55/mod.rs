@@ -1,0 +1,64 @@
+//! Corrects or refuses the plans that DataFusion 55 answers wrongly.
+//!
+//! Each correction names its issue or pull request in apache/datafusion. Delete one when
+//! `tests/sql/subqueries.slt` and `tests/sql/optimizer.slt` pass without it.
+//!
+//! | When | What |
+//! | --- | --- |
+//! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `subqueries` |
+//! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `subqueries`, `correlation` |
+//! | after them | [`finish`] |
+//! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
+
+mod aggregates;
+mod correlation;
+mod nested_keys;
+mod not_in;
+mod offsets;
+mod optimizer;
+mod set_operations;
+mod simplifier;
+mod subqueries;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::AnalyzerRule;
+
+pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
+pub(in crate::session) use self::offsets::SortAboveOffsets;
+pub(in crate::session) use self::optimizer::guard;
+
+/// The analyzer rule that applies the corrections which need a plan as it was written.
+#[derive(Debug)]
+pub(in crate::session) struct CorrectPlan;
+
+impl AnalyzerRule for CorrectPlan {
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        let mut has_new_nulls = false;
+        plan.transform_up_with_subqueries(|node| {
+            let mut node = subqueries::allow_null_scalars(node)?;
+            has_new_nulls |= node.transformed;
+            if has_new_nulls {
+                node = Transformed::yes(node.data.recompute_schema()?);
+            }
+            node.transform_data(not_in::allow_null)?
+                .transform_data(set_operations::count_rows)?
+                .transform_data(aggregates::drop_needless_keys)
+        })
+        .data()
+    }
+
+    fn name(&self) -> &'static str {
+        "cosmos_correct_plan"
+    }
+}
+
+/// Applies the corrections that an optimizer rule would undo or misread.
+pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
+    plan.transform_up_with_subqueries(|node| {
+        optimizer::extract_null_safe_keys(node)?.transform_data(aggregates::hide_order_of_sets)
+    })
+    .data()
+}
