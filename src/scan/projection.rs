@@ -14,6 +14,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::spec::{Scan, ScanMode};
 use crate::json::decode::{Output, Source};
 use crate::json::original::FIELD_FUNCTION;
+use crate::plan::lambda_variables::renumber_variables;
 use crate::query::property::keeps_values;
 
 /// A physical expression.
@@ -130,7 +131,9 @@ pub(super) fn narrow_to(scan: &Scan, projection: &ProjectionExec) -> Result<Opti
     let (mut outputs, mut is_narrower) = (Vec::new(), false);
     let mut items = Vec::new();
     for item in projection.expr() {
-        let rewritten = Arc::clone(&item.expr).transform_down(|expression| {
+        // The new scan may have more columns than the old.
+        let value = renumber_variables(&item.expr)?.data;
+        let rewritten = value.transform_down(|expression| {
             let Some(Output { source, field }) = as_output(scan, &expression) else {
                 return Ok(Transformed::no(expression));
             };

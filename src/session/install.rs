@@ -23,6 +23,7 @@ use super::syntax::tables::CheckContainers;
 use crate::documents::to_json::{TO_JSON, to_json};
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, FileKind};
 use crate::options::settings::SessionSettings;
+use crate::plan::lambda_variables::RenumberLambdaVariables;
 use crate::scan::rules::{
     DirectJoin, DropMisdirectedFilters, MarkEarlyStops, PushAggregates, PushSubqueryFilters,
     PushTopK, RemoveReadAhead,
@@ -169,6 +170,7 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
         0..0,
         [Arc::new(PushAggregates) as _, Arc::new(PushTopK) as _],
     );
+    rules.insert(0, Arc::new(RenumberLambdaVariables));
     rules.push(Arc::new(DropMisdirectedFilters));
     rules.push(Arc::new(PushSubqueryFilters));
     rules.push(Arc::new(DropNestedKeyFilters));
