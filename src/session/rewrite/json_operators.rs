@@ -9,7 +9,7 @@ use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, Value};
 use regex::Regex;
 
-use super::tree::{binary, number, take};
+use super::tree::{binary, call, number, take, walk_exprs};
 use crate::error::{excerpt, invalid};
 use crate::json::MAX_NESTING;
 
@@ -28,19 +28,50 @@ pub(super) fn rewrite(expr: &mut Expr) -> Result<()> {
     else {
         return Ok(());
     };
+    let is_in_braces = matches!(op, HashArrow | HashLongArrow)
+        && text_of(right).is_some_and(|path| path.starts_with('{'));
     let mut steps = match text_of(right) {
-        Some(path) if matches!(op, HashArrow | HashLongArrow) && path.starts_with('{') => {
-            checked(path, steps_in_braces(path))?
-        }
+        Some(path) if is_in_braces => checked(path, steps_in_braces(path))?,
         Some(path) if path.starts_with("$.") || path.starts_with("$[") => {
             checked(path, steps_in_json_path(path))?
         }
         _ => return Ok(()),
     };
-    let last = steps.pop();
-    let parent = (steps.into_iter()).fold(take(left), |json, step| binary(json, Arrow, step));
-    *expr = (last.into_iter()).fold(parent, |json, step| binary(json, op.clone(), step));
+    let (last, mut json) = (steps.pop().map(|step| (step, op.clone())), take(left));
+    for (step, op) in steps.into_iter().map(|step| (step, Arrow)).chain(last) {
+        let digits = text_of(&step).filter(|_| is_in_braces);
+        json = match digits.map(str::parse::<u32>) {
+            Some(Ok(index)) => binary(property_or_item(json, step, index)?, op, number(0)),
+            _ => binary(json, op, step),
+        };
+    }
+    *expr = json;
     Ok(())
+}
+
+/// Returns JSON text for an array of one item: the property `name` of an object, or the item at
+/// `index` of an array. Digits in a path such as `{years,2024}` can mean either.
+fn property_or_item(mut json: Expr, name: Expr, index: u32) -> Result<Expr> {
+    /// `json` is needed twice, so each such step doubles the expression.
+    const MAX_PARTS: usize = 2000;
+    let mut parts = 0;
+    walk_exprs(&mut json, |_| {
+        parts += 1;
+        Ok(())
+    })?;
+    if parts > MAX_PARTS {
+        return Err(invalid!(
+            "a path after #> or #>> has too many steps of digits: write it as '$.items[0].2024'"
+        )
+        .into());
+    }
+    let member = |step| call("json_get_json", vec![json.clone(), step]);
+    let member = call("coalesce", vec![member(name), member(number(index))]);
+    let text = [member, name_step("]")].into_iter();
+    let array = text.fold(name_step("["), |all, next| {
+        binary(all, BinaryOperator::StringConcat, next)
+    });
+    Ok(Expr::Nested(Box::new(array)))
 }
 
 fn text_of(expr: &Expr) -> Option<&str> {
@@ -70,9 +101,9 @@ fn steps_in_json_path(path: &str) -> Option<Vec<Expr>> {
 
 /// Reads `{items,0,sku}`.
 fn steps_in_braces(path: &str) -> Option<Vec<Expr>> {
-    let step = |step: &str| match step.parse::<i64>() {
-        Ok(index) => (index >= 0).then(|| number(index)),
-        Err(_) => (!step.is_empty() && !step.contains(['"', '\\'])).then(|| name_step(step)),
+    let step = |step: &str| {
+        let is_negative = step.parse::<i64>().is_ok_and(|index| index < 0);
+        (!is_negative && !step.is_empty() && !step.contains(['"', '\\'])).then(|| name_step(step))
     };
     let steps = path.strip_prefix('{')?.strip_suffix('}')?.split(',');
     steps.map(str::trim).map(step).collect()
