@@ -19,8 +19,8 @@ use super::marks::{JSON_CAST, source_column};
 use super::traced::{Traced, is_traced};
 use super::tracer::Tracer;
 use crate::json::edit::Edits;
-use crate::json::is_text;
 use crate::json::path::Path;
+use crate::json::{fresh_name, is_text};
 use crate::query::property::text_literal;
 
 /// The context in which an expression is traced.
@@ -292,9 +292,10 @@ impl Scope<'_> {
         else {
             return Ok(None);
         };
-        let plan = self
-            .tracer
-            .project(traced.plan.clone(), vec![json.clone().alias("json")])?;
+        let plan = self.tracer.project(
+            traced.plan.clone(),
+            vec![json.clone().alias(fresh_name("json"))],
+        )?;
         Ok(Some(Expr::ScalarSubquery(subquery.with_plan(plan.into()))))
     }
 

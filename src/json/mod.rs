@@ -31,7 +31,7 @@ pub(crate) use self::data_type::{integer_range, is_text, map_item};
 pub(crate) use self::limits::{EXACT_INTEGER_LIMIT, MAX_NESTING};
 pub(crate) use self::names::{
     ADDRESS_COLUMN, DOCUMENT_COLUMN, FEED_PREFIX, ITEM_IDENTITY, ORIGIN_RAW_BODY, PATCH_TRACKING,
-    RAW_BODY, SYSTEM_COLUMNS, SYSTEM_PROPERTIES, is_metadata_property,
+    RAW_BODY, SYSTEM_COLUMNS, SYSTEM_PROPERTIES, fresh_name, is_metadata_property,
 };
 use crate::options::{CosmosOptions, SchemaConversionMode};
 

@@ -24,6 +24,12 @@ pub(crate) const SYSTEM_PROPERTIES: [&str; 5] = ["_rid", "_self", "_etag", "_att
 /// The columns that a statement can name on any container, though `*` does not show them.
 pub(crate) const SYSTEM_COLUMNS: [&str; 3] = ["_ts", "_etag", RAW_BODY];
 
+/// Returns the name for a column, table or lambda parameter that a rewrite adds to a statement. No
+/// name of the user's can capture it or be captured, since the prefix is reserved.
+pub(crate) fn fresh_name(role: impl std::fmt::Display) -> String {
+    format!("__cosmos:{role}")
+}
+
 /// Whether a top-level property is metadata of the service, an SDK or this crate. Such a property
 /// is never written as data.
 pub(crate) fn is_metadata_property(name: &str) -> bool {

@@ -13,6 +13,7 @@ use super::tree::{
     Node, Tree, alias, binary, number, query, quoted, walk, walk_exprs, without_joins,
 };
 use crate::error::invalid;
+use crate::json::fresh_name;
 
 /// Rewrites the tests in each WHERE, and refuses any other with its equivalent.
 pub(super) fn rewrite(tree: &mut Tree<'_>) -> Result<()> {
@@ -70,7 +71,7 @@ fn tuple_and_subquery(expr: &Expr) -> Option<(&[Expr], &Query)> {
 /// Returns the test that a row of the subquery equals `values`.
 fn exists(values: &[Expr], subquery: &Query) -> Result<Expr> {
     let columns: Vec<Ident> = (1..=values.len())
-        .map(|number| quoted(format!("column {number} of IN")))
+        .map(|number| quoted(fresh_name(format_args!("column {number} of IN"))))
         .collect();
     let equals = |(column, value): (&Ident, &Expr)| {
         let column = Expr::Identifier(column.clone());
@@ -85,7 +86,7 @@ fn exists(values: &[Expr], subquery: &Query) -> Result<Expr> {
     let rows = TableFactor::Derived {
         lateral: false,
         subquery: Box::new(subquery.clone()),
-        alias: Some(alias(quoted("subquery of IN"), columns)),
+        alias: Some(alias(quoted(fresh_name("subquery of IN")), columns)),
         sample: None,
     };
     let items = vec![SelectItem::UnnamedExpr(number(1))];

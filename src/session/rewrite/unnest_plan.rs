@@ -23,6 +23,7 @@ use datafusion::sql::sqlparser::ast::{self, JoinConstraint, JoinOperator, TableF
 use super::unnest_joins::{as_table, reads_columns};
 use crate::documents::marks::passed_on;
 use crate::error::invalid;
+use crate::json::fresh_name;
 
 /// The planner for the joins that `unnest_joins` has put in brackets, and for an UNNEST by itself.
 #[derive(Debug)]
@@ -189,7 +190,7 @@ impl Arrays {
         let mut unnested = Vec::new();
         for (list, column) in self.lists.iter().zip(&self.columns) {
             item_type(list, rows)?;
-            let name = format!("unnest({})", column.flat_name());
+            let name = fresh_name(column.flat_name());
             before.push(list.clone().alias(&name));
             after.push(ident(&name).alias_qualified(column.relation.clone(), &column.name));
             unnested.push(Column::new_unqualified(name));
@@ -204,15 +205,15 @@ impl Arrays {
 
     /// Keeps only the items that meet a condition on [`Self::columns`] and on those of `rows`.
     fn filtered(self, condition: Expr, rows: &LogicalPlan) -> Result<Self> {
-        const ITEM: &str = "item";
+        let name = fresh_name("item");
         let is_single = self.lists.len() == 1;
         // Several arrays are filtered together, as one array of structs.
         let all = match &self.lists[..] {
             [list] => list.clone(),
             lists => arrays_zip_udf().call(lists.to_vec()),
         };
-        let field = Field::new(ITEM, item_type(&all, rows)?, true);
-        let item = Expr::LambdaVariable(LambdaVariable::new(ITEM.to_owned(), Some(field.into())));
+        let field = Field::new(&name, item_type(&all, rows)?, true);
+        let item = Expr::LambdaVariable(LambdaVariable::new(name.clone(), Some(field.into())));
         let part = |at: usize| {
             if is_single {
                 item.clone()
@@ -227,12 +228,12 @@ impl Arrays {
                 .position(|own| expr.try_as_col() == Some(own));
             Ok(at.map_or(Transformed::no(expr), |at| Transformed::yes(part(at))))
         });
-        let kept = array_filter(all, lambda([ITEM], condition.data()?));
+        let kept = array_filter(all, lambda([&name], condition.data()?));
         let list = |at: usize| {
             if is_single {
                 kept.clone()
             } else {
-                array_transform(kept.clone(), lambda([ITEM], part(at)))
+                array_transform(kept.clone(), lambda([&name], part(at)))
             }
         };
         Ok(Self {

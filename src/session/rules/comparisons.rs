@@ -22,6 +22,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 
+use crate::json::fresh_name;
 use crate::json::time::is_beyond_nanoseconds;
 use crate::json::{EXACT_INTEGER_LIMIT, is_text};
 use crate::query::property::text_literal;
@@ -162,7 +163,7 @@ fn rewrite(mut expr: Expr, equality: Test, schema: &DFSchema) -> Result<Transfor
                 rows.schema(),
             ) {
                 let projected = LogicalPlanBuilder::from(Arc::clone(rows))
-                    .project([converted.alias("value")])?;
+                    .project([converted.alias(fresh_name("value"))])?;
                 *rows = Arc::new(projected.build()?);
                 true
             } else {

@@ -11,6 +11,7 @@ use super::qualify::qualify_columns;
 use super::statement::{Clause, ClauseAction, Operand, Rows};
 use super::targets::{check_assignable, check_distinct, new_property_warning, read_target};
 use crate::error::invalid;
+use crate::json::fresh_name;
 use crate::session::dml::values::with_no_cast_marker;
 use crate::session::rewrite::tokens::{BY_NAME, DO_NOTHING};
 use crate::session::rewrite::tree::{Names, quoted};
@@ -57,7 +58,7 @@ impl<'a> ClauseReader<'a> {
         self.operands.push(Expr::value(Value::Null));
         let item = |(at, operand)| SelectItem::ExprWithAlias {
             expr: with_no_cast_marker(operand),
-            alias: quoted(format!("operand {at}")),
+            alias: quoted(fresh_name(format_args!("operand {at}"))),
         };
         (
             self.operands.into_iter().enumerate().map(item).collect(),

@@ -24,6 +24,7 @@ use datafusion::sql::sqlparser::ast::{
 use super::clauses::ClauseReader;
 use super::statement::{Change, Clause, ClauseAction, Rows};
 use crate::error::invalid;
+use crate::json::fresh_name;
 use crate::json::original::{HIDDEN_PREFIX, Original};
 use crate::session::rewrite::opened_tables::{OpenedTables, placeholder};
 use crate::session::rewrite::system_columns::SystemColumns;
@@ -248,7 +249,7 @@ fn named_source(merge: &ast::Merge) -> TableFactor {
         ..
     } = &mut source
     {
-        *none = Some(alias(quoted("source"), Vec::new()));
+        *none = Some(alias(quoted(fresh_name("source")), Vec::new()));
     }
     source
 }
