@@ -12,10 +12,12 @@ pub(crate) const JSON_CAST: &str = "JSON";
 ///
 /// The mark is a source span at a position that no SQL text can have. Unlike a name or metadata, a
 /// span shows in no result, and it stays with the column in a view or a DataFrame.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Selected {
     ByName,
     ByWildcard,
+    /// As the start of a path such as `items[1].sku`, whose alias the user did not write.
+    Unnamed,
 }
 
 impl Selected {
@@ -36,9 +38,33 @@ impl Selected {
 
     /// Returns a column's mark, or `None` if `CosmosSession::sql` did not plan the column.
     pub(super) fn of(column: &Column) -> Option<Self> {
-        [Self::ByName, Self::ByWildcard]
+        [Self::ByName, Self::ByWildcard, Self::Unnamed]
             .into_iter()
             .find(|selected| column.spans.get_spans().contains(&selected.span()))
+    }
+
+    /// Marks a select item that is a path, by marking the column at its start.
+    #[recursive::recursive]
+    pub(crate) fn mark_item(self, item: &mut Expr) {
+        match item {
+            Expr::Column(column) => self.mark(column),
+            Expr::Alias(alias) => self.mark_item(&mut alias.expr),
+            Expr::ScalarFunction(call) if !call.args.is_empty() => {
+                self.mark_item(&mut call.args[0])
+            }
+            _ => {}
+        }
+    }
+
+    /// Returns the mark of a select item that is a column or a path.
+    pub(crate) fn of_item(mut item: &Expr) -> Option<Self> {
+        loop {
+            item = match item {
+                Expr::Alias(alias) => &alias.expr,
+                Expr::ScalarFunction(call) => call.args.first()?,
+                other => return Self::of(source_column(other)?),
+            };
+        }
     }
 }
 
@@ -54,7 +80,7 @@ pub(crate) fn passed_on(schema: &DFSchema) -> Vec<Expr> {
 
 /// Returns the column that a select item passes on, under any alias. Returns `None` if the item is
 /// computed.
-pub(super) fn source_column(item: &Expr) -> Option<&Column> {
+pub(crate) fn source_column(item: &Expr) -> Option<&Column> {
     match item {
         Expr::Alias(alias) => source_column(&alias.expr),
         Expr::Column(column) => Some(column),

@@ -21,7 +21,8 @@
 //! # How the parts fit together
 //!
 //! 1. Before tracing, `marks` records which columns came from `*`. A table offers its original JSON
-//!    through the trait in `source`.
+//!    through the trait in `source`. `field_names` gives each nested field its own name, which it
+//!    finds with `lineage`.
 //! 2. `trace` walks the plan from the scans up, and turns each node into a `Traced` (in `traced`):
 //!    the new node, and where to find the JSON of its columns and of its whole documents. `scan`,
 //!    `select`, `grouping`, `union` and `unnest` each handle some kinds of node, as methods of the
@@ -39,8 +40,10 @@
 pub(crate) mod assemble;
 mod checks;
 mod expression;
+pub(crate) mod field_names;
 pub(crate) mod functions;
 mod grouping;
+pub(crate) mod lineage;
 pub(crate) mod lists;
 pub(crate) mod marks;
 mod modification;

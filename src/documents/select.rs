@@ -1,7 +1,8 @@
 //! Carries original JSON and documents through a select list.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -11,7 +12,10 @@ use super::functions;
 use super::marks::{Selected, source_column};
 use super::traced::{Document, Traced, qualify};
 use super::tracer::{Purpose, Tracer};
+use crate::json::edit::Edits;
 use crate::json::is_text;
+use crate::json::path::Path;
+use crate::query::property::text_literal;
 
 impl Tracer {
     /// Traces a node that has a select list: a projection or a `DISTINCT ON`.
@@ -67,6 +71,10 @@ impl Tracer {
                 documents.push(Document { json: None, ..kept });
             }
         }
+        for mut object in self.expanded_objects(items, &columns, input)? {
+            object.json = (object.json).map(|json| self.add_hidden(json, &mut extended_items));
+            documents.push(object);
+        }
         let mut originals = HashMap::new();
         for (at, column) in columns.into_iter().enumerate() {
             let scope = self.scope(input, &column.name);
@@ -92,6 +100,54 @@ impl Tracer {
             originals,
             documents,
         })
+    }
+
+    /// Returns a document for each stored object that a select list expands, as in `home.*`. So the
+    /// fields that the sample missed are written too.
+    fn expanded_objects(
+        &self,
+        items: &[Expr],
+        columns: &[Column],
+        input: &Traced,
+    ) -> Result<Vec<Document>> {
+        let mut objects: Vec<(&Expr, HashMap<Column, String>)> = Vec::new();
+        for (item, column) in items.iter().zip(columns) {
+            if let Expr::Alias(alias) = item
+                && let Expr::ScalarFunction(call) = alias.expr.as_ref()
+                && let ("get_field", [object, name]) = (call.name(), &call.args[..])
+                && Selected::of_item(item) == Some(Selected::ByWildcard)
+            {
+                if objects.last().is_none_or(|(last, _)| *last != object) {
+                    objects.push((object, HashMap::new()));
+                }
+                if let Some((_, properties)) = objects.last_mut()
+                    && text_literal(name) == Some(&column.name)
+                {
+                    properties.insert(column.clone(), column.name.clone());
+                }
+            }
+        }
+        let (scope, mut documents) = (self.scope(input, ""), Vec::new());
+        for (object, properties) in objects {
+            if let (Some(json), DataType::Struct(fields)) =
+                (scope.json(object)?, scope.data_type(object))
+            {
+                // This gives `{}` where there is no object.
+                let no_edits = Edits {
+                    path: Path::default(),
+                    removed: vec![HashSet::new()],
+                    assigned: Vec::new(),
+                    encoding: self.encoding.clone(),
+                };
+                documents.push(Document {
+                    json: Some(functions::edited(no_edits, vec![json])),
+                    properties,
+                    metadata: HashSet::new(),
+                    view: fields.to_vec(),
+                });
+            }
+        }
+        Ok(documents)
     }
 
     /// Returns the JSON of a time that replaces a property of a kept document, as in `* REPLACE`.

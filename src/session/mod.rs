@@ -10,8 +10,9 @@
 //! 2. `sql_to_plan` makes the logical plan, once `syntax` has found no clause that would be
 //!    dropped. `rewrite` turns other dialects' spellings into
 //!    DataFusion's, `table_functions` opens tables that no catalog has, and `dml` has a write
-//!    planned as a query. `planned_statement` reads its verb and its `effects` from the plan, and
-//!    checks read-only. `sql_options` checks the application's other limits.
+//!    planned as a query. `names` settles what each name means. `planned_statement` reads the
+//!    statement's verb and its `effects` from the plan, and checks read-only. `sql_options` checks
+//!    the application's other limits.
 //! 3. The analyzer rule in `plan_writes` finishes the writes. The other `rules` follow.
 //! 4. `query_planner` makes the physical plan, which calls the providers in `table/`. `explain`
 //!    names a write's verb in it.
@@ -27,6 +28,7 @@ mod effects;
 mod explain;
 mod extensions;
 mod install;
+mod names;
 mod parameters;
 mod parse;
 mod plan_writes;

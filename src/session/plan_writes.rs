@@ -28,6 +28,7 @@ use super::extensions::factory::parse_options;
 use super::sql_options::verify;
 use super::syntax::precedence::may_be_misgrouped;
 use crate::cosmos::Location;
+use crate::documents::field_names::with_field_names;
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
 use crate::error::invalid;
@@ -140,7 +141,7 @@ impl PlanWrites {
             config.execution.keep_partition_by_columns,
         )?;
         let rows = new_tracer(Purpose::Statement, Encoding::for_file(&export.cosmos))
-            .trace_for_documents(&copy.input)?;
+            .trace_for_documents(&with_field_names(&copy.input)?)?;
         let is_added_format = self
             .added_formats
             .contains(&copy.file_type.get_ext().as_str());

@@ -19,6 +19,7 @@ use datafusion::sql::sqlparser::ast;
 use super::catalogs::Catalogs;
 use super::dml::pending_write::{PendingWrite, take_write};
 use super::dml::wildcards::WildcardMarker;
+use super::names;
 use super::rewrite::opened_tables::OpenedTables;
 use super::rewrite::system_columns::SystemColumns;
 use super::rewrite::table_functions::{COSMOS_QUERY, TableCall, take_calls};
@@ -29,6 +30,7 @@ use super::rules::comparisons::MixedComparisons;
 use super::rules::datafusion_55::CorrectPlan;
 use super::syntax;
 use super::table_functions::{container_named, open_query, sample_size};
+use crate::documents::field_names::with_field_names;
 use crate::documents::functions::no_cast_marker;
 use crate::table::summary::{SummarySource, SummaryTable};
 
@@ -146,14 +148,14 @@ impl Planner<'_> {
         system
             .add_to_tables(&mut Tree(&mut statement), &mut tables, &state)
             .await?;
-        rewrite::queries(&mut statement, &tables, &state)?;
-        let mut wildcard_marker = WildcardMarker::new();
-        wildcard_marker.number_selects(&mut Tree(&mut statement));
+        rewrite::queries(&mut statement)?;
         if write.is_some() {
             state.register_udf(Arc::new(no_cast_marker()))?;
         }
-        state.register_relation_planner(Arc::new(tables))?;
         state.register_relation_planner(Arc::new(UnnestPlanner))?;
+        names::resolve(&mut statement, write.as_ref(), tables, &mut state).await?;
+        let mut wildcard_marker = WildcardMarker::new();
+        wildcard_marker.number_selects(&mut Tree(&mut statement));
         let plan = state.statement_to_plan(statement).await?;
         self.finish(wildcard_marker.mark(plan)?, write)
     }
@@ -187,6 +189,10 @@ impl Planner<'_> {
                     Arc::new(MixedComparisons.analyze(Arc::unwrap_or_clone(view.input), config)?);
                 view.definition.clone_from(&self.definition);
                 Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)))
+            }
+            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(mut table)) => {
+                table.input = Arc::new(with_field_names(&table.input)?);
+                Ok(LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)))
             }
             query => match write {
                 Some(write) => write.wrap_query(query, self.state),

@@ -13,6 +13,7 @@ use datafusion::logical_expr::{LogicalPlan, TableScan};
 use super::batch_table::ChangeBatchTable;
 use super::change_feed::CosmosChangeFeed;
 use super::container::CosmosTable;
+use crate::documents::field_names::with_field_names;
 use crate::documents::source::TableKind;
 use crate::documents::tracer::{Purpose, Tracer};
 use crate::files::table::FileTable;
@@ -44,7 +45,7 @@ pub(crate) fn as_json_documents(
     options: &CosmosOptions,
 ) -> Result<LogicalPlan> {
     let (documents, input) = new_tracer(Purpose::Statement, Encoding::for_file(options))
-        .trace_for_documents(rows)?
+        .trace_for_documents(&with_field_names(rows)?)?
         .into_json_lines(&[], false)?;
     for warning in input.warnings {
         warning!("{warning}");
@@ -64,6 +65,13 @@ pub(crate) fn reads_documents(plan: &LogicalPlan) -> Result<bool> {
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(is_found)
+}
+
+/// Whether a table's columns come from a sample of its documents.
+pub(crate) fn has_inferred_columns(scan: &TableScan) -> bool {
+    source_as_provider(&scan.source).is_ok_and(
+        |table| matches!(classify_table(&table), TableKind::Documents(source) if source.has_documents()),
+    )
 }
 
 /// Tells the tracer whether a table can provide the original JSON of its rows.

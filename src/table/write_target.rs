@@ -22,6 +22,7 @@ use futures::future::{BoxFuture, ready};
 use super::insert::plan_insert;
 use super::opened::{OpenedContainer, TableContext};
 use super::sources::{for_modification_if_deleting, new_tracer};
+use crate::documents::field_names::with_field_names;
 use crate::documents::output::WriteInput;
 use crate::documents::tracer::Purpose;
 use crate::error::invalid;
@@ -165,8 +166,9 @@ pub(crate) fn trace_for_container(
     purpose: Purpose,
     options: &CosmosOptions,
 ) -> Result<(LogicalPlan, WriteInput)> {
+    let rows = with_field_names(rows)?;
     new_tracer(purpose, Encoding::new(options))
-        .trace_for_documents(&for_modification_if_deleting(rows, options)?)?
+        .trace_for_documents(&for_modification_if_deleting(&rows, options)?)?
         .into_documents()
 }
 

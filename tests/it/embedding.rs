@@ -382,7 +382,11 @@ async fn each_rule_is_installed_at_its_place() {
     let rules = state.physical_optimizers().iter();
     let names: Vec<&str> = rules.map(|rule| rule.name()).collect();
     assert!(
-        names.starts_with(&["CosmosPushAggregates", "CosmosPushTopK"]),
+        names.starts_with(&[
+            "CosmosRenumberLambdaVariables",
+            "CosmosPushAggregates",
+            "CosmosPushTopK"
+        ]),
         "{names:?}"
     );
     for neighbours in [

@@ -17,6 +17,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 use super::column_matching::{ColumnMatching, swapped_column_warning, target_names};
 use super::values::{Utf8Cast, without_planner_cast};
 use crate::documents::assemble::check_unique_names;
+use crate::documents::field_names::with_field_names;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
 use crate::documents::output::{CONTROL_COLUMNS, TracedQuery, WriteInput};
 use crate::documents::tracer::{Purpose, Tracer};
@@ -83,7 +84,7 @@ impl<'a> InsertPlanner<'a> {
         query: &LogicalPlan,
         matching: ColumnMatching,
     ) -> Result<LogicalPlan> {
-        let query = &for_modification_if_deleting(query, &self.options)?;
+        let query = &for_modification_if_deleting(&with_field_names(query)?, &self.options)?;
         let query_columns: Vec<String> = query
             .schema()
             .fields()

@@ -99,6 +99,12 @@ async fn open(
 }
 
 impl PendingWrite {
+    /// Whether it writes the documents behind a wildcard, and not its columns.
+    pub(in crate::session) fn takes_documents(&self) -> bool {
+        use ColumnMatching::{ByName, Wildcard};
+        matches!(self, Self::Insert { table, matching: Wildcard | ByName, .. } if !table.is_declared())
+    }
+
     /// Returns the plan of the write, given the plan of its query.
     pub(in crate::session) fn wrap_query(
         self,

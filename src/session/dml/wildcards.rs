@@ -5,11 +5,14 @@
 //! condition shows which projection belongs to the SELECT. The projection's columns are marked, and
 //! the condition is removed.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
+use datafusion::common::TableReference;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, Filter, LogicalPlan, Operator};
+use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{
     self, BinaryOperator, Query, Select, SelectItem, SelectItemQualifiedWildcardKind, SetExpr,
     Value, VisitMut, VisitorMut,
@@ -18,14 +21,17 @@ use indexmap::IndexSet;
 
 use crate::documents::marks::Selected;
 use crate::query::property::text_literal;
+use crate::session::rewrite::tree::how_generated;
 
 /// The wildcards of one SELECT.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 struct Wildcards {
     /// Whether it has a plain `*`.
     has_unqualified: bool,
-    /// The last name in each `t.*`, in lower case.
-    tables: Vec<String>,
+    /// The table of each `t.*`, which `names` has spelled as its columns have it.
+    tables: BTreeSet<TableReference>,
+    /// The aliases that the user did not write, each with how its item was selected.
+    generated: BTreeMap<String, Selected>,
     /// Whether pipe operators follow. Their projections look like those that the planner adds.
     is_piped: bool,
 }
@@ -76,6 +82,17 @@ impl WildcardMarker {
                 self.mark_items(&mut list.select_expr, &list.input);
                 LogicalPlan::Distinct(Distinct::On(list))
             }
+            // GROUP BY ALL moves the items here, with their aliases.
+            LogicalPlan::Aggregate(mut node) => {
+                for key in node
+                    .group_expr
+                    .iter_mut()
+                    .filter(|key| matches!(key, Expr::Alias(_)))
+                {
+                    self.mark_items(std::slice::from_mut(key), &node.input);
+                }
+                LogicalPlan::Aggregate(node)
+            }
             LogicalPlan::Filter(filter) => match self.split_condition(&filter.predicate) {
                 Some((_, Some(user_condition))) => {
                     LogicalPlan::Filter(Filter::try_new(user_condition.clone(), filter.input)?)
@@ -99,6 +116,12 @@ impl WildcardMarker {
             return;
         };
         for item in items {
+            if let Expr::Alias(alias) = &*item
+                && let Some(selected) = wildcards.generated.get(&alias.name)
+            {
+                selected.mark_item(item);
+                continue;
+            }
             let (column, has_alias) = match item {
                 Expr::Column(column) => (column, false),
                 Expr::Alias(alias) => match alias.expr.as_mut() {
@@ -107,12 +130,8 @@ impl WildcardMarker {
                 },
                 _ => continue,
             };
-            let table = column
-                .relation
-                .as_ref()
-                .map(|table| table.table().to_lowercase());
             let is_covered = wildcards.has_unqualified
-                || table.is_some_and(|table| wildcards.tables.contains(&table));
+                || (column.relation.as_ref()).is_some_and(|table| wildcards.tables.contains(table));
             // A projection that the planner has added passes on whatever the select list has.
             let is_wildcard = !is_select_list || (is_covered && !has_alias);
             let selected = if is_wildcard {
@@ -201,11 +220,11 @@ impl VisitorMut for WildcardMarker {
                     SelectItemQualifiedWildcardKind::ObjectName(name),
                     _,
                 ) => {
-                    wildcards.tables.extend(
-                        name.0
-                            .last()
-                            .and_then(|part| Some(part.as_ident()?.value.to_lowercase())),
-                    );
+                    let table = object_name_to_table_reference(name.clone(), false);
+                    wildcards.tables.extend(table.ok());
+                }
+                SelectItem::ExprWithAlias { alias, .. } if let Some(how) = how_generated(alias) => {
+                    wildcards.generated.insert(alias.value.clone(), how);
                 }
                 _ => {}
             }

@@ -7,32 +7,44 @@
 //! | `v IN (SELECT e FROM ... WHERE c)` | `array_any_match(array_filter(a, i -> c), i -> e = v)` |
 //! | `(SELECT max(e) FROM ... WHERE c)` | `array_max(array_transform(array_filter(a, i -> c), i -> e))` |
 
+use std::collections::HashSet;
+
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{
-    AccessExpr, BinaryOperator, CastKind, DataType, Expr, FunctionArguments, Ident, JoinConstraint,
-    JoinOperator, Query, SelectItem, SetExpr, TableFactor, UnaryOperator, Value,
+    BinaryOperator, CastKind, DataType, Expr, FunctionArguments, Ident, JoinConstraint,
+    JoinOperator, LambdaFunction, Query, SelectItem, SetExpr, TableFactor, UnaryOperator, Value,
 };
 
 use super::lambdas::lambda;
+use super::paths::with_fields;
 use super::tree::{
     Names, Node, argument_values, binary, call, function_name, number, plain_select, quoted, walk,
     walk_exprs,
 };
 use super::unnest_joins::reads_columns;
+use crate::error::invalid;
+use crate::json::fresh_name;
 
 /// The aggregates of values that have a counterpart on arrays, besides `count`.
 const AGGREGATES: [&str; 4] = ["min", "max", "sum", "avg"];
 
 /// A subquery that only unnests arrays, and filters their items.
 struct ArrayQuery {
-    /// Each array with the name of its items. A later one may be within an earlier one's items.
+    /// Each array with the parameter for its items. A later one may be within an earlier one's items.
     arrays: Vec<(Expr, Ident)>,
     condition: Option<Expr>,
     /// The select list, if it is one value.
     value: Option<Expr>,
     /// Whether the select list has an aggregate, and so gives a row even if there is no item.
     has_aggregate: bool,
+}
+
+/// The items of one array: their names in the subquery, and in the lambda that replaces it.
+struct Item {
+    table: String,
+    column: String,
+    parameter: Ident,
 }
 
 /// Rewrites an expression if it is such a subquery.
@@ -71,7 +83,7 @@ impl ArrayQuery {
         else {
             return Ok(None);
         };
-        let (mut arrays, mut tables) = (Vec::new(), Vec::new());
+        let (mut arrays, mut items, names) = (Vec::new(), Vec::new(), Names::of(state));
         for from in &select.from {
             let mut relations = vec![&from.relation];
             for join in &from.joins {
@@ -85,8 +97,14 @@ impl ArrayQuery {
                 let Some((array, table, item)) = single_array(relation) else {
                     return Ok(None);
                 };
-                tables.push((table, item.clone()));
-                arrays.push((array, item));
+                let (table, column) = (names.read(&table), names.read(&item));
+                let parameter = quoted(fresh_name(format_args!("{table}.{column}")));
+                arrays.push((array, parameter.clone()));
+                items.push(Item {
+                    table,
+                    column,
+                    parameter,
+                });
             }
         }
         let value = match &select.projection[..] {
@@ -107,15 +125,16 @@ impl ArrayQuery {
             condition: select.selection.clone(),
             value,
         };
-        let exprs = (parsed.arrays.iter_mut().skip(1).map(|(array, _)| array))
-            .chain(&mut parsed.condition)
-            .chain(&mut parsed.value);
-        for expr in exprs {
+        // An array can read only the items before it.
+        let arrays = (parsed.arrays.iter_mut().enumerate().skip(1))
+            .map(|(at, (array, _))| (array, &items[..at]));
+        let others = parsed.condition.iter_mut().chain(&mut parsed.value);
+        for (expr, items) in arrays.chain(others.map(|expr| (expr, &items[..]))) {
             // A lambda cannot hold a subquery.
             if has_subquery(expr)? {
                 return Ok(None);
             }
-            drop_qualifiers(expr, &tables, Names::of(state))?;
+            items_to_parameters(expr, items, names)?;
         }
         Ok(Some(parsed))
     }
@@ -155,7 +174,7 @@ impl ArrayQuery {
                     "array_transform",
                     vec![items.clone(), lambda(vec![item], value?)],
                 );
-                let name = quoted("candidate of IN");
+                let name = quoted(fresh_name("candidate of IN"));
                 any_is_wanted(values, name.clone(), Expr::Identifier(name))
             }
         };
@@ -253,35 +272,53 @@ fn has_subquery(expr: &mut Expr) -> Result<bool> {
     Ok(is_found)
 }
 
-/// Turns `table.item` into `item`, for each of these pairs of names.
-fn drop_qualifiers(expr: &mut Expr, tables: &[(Ident, Ident)], names: Names) -> Result<()> {
-    let is_qualified_item = |first: &Ident, second: &Ident| {
-        tables.iter().any(|(table, item)| {
-            // Where both have one name, `x.x` is a field of the item.
-            !names.are_same(table, item)
-                && names.are_same(table, first)
-                && names.are_same(item, second)
-        })
-    };
-    walk_exprs(expr, |part| {
-        match part {
-            Expr::CompoundIdentifier(path) => match &path[..] {
-                [table, item] if is_qualified_item(table, item) => {
-                    *part = Expr::Identifier(item.clone());
-                }
-                [table, item, ..] if is_qualified_item(table, item) => drop(path.remove(0)),
-                _ => {}
-            },
-            Expr::CompoundFieldAccess { root, access_chain } => {
-                if let (Expr::Identifier(table), Some(AccessExpr::Dot(Expr::Identifier(item)))) =
-                    (root.as_ref(), access_chain.first())
-                    && is_qualified_item(table, item)
-                    && let AccessExpr::Dot(item) = access_chain.remove(0)
-                {
-                    **root = item;
-                }
+/// Replaces each `table.column` and `column` of these items with its parameter.
+fn items_to_parameters(expr: &mut Expr, items: &[Item], names: Names) -> Result<()> {
+    // The walk cannot tell whether a name is within a lambda, so those are found first.
+    let mut parameters = HashSet::new();
+    walk_exprs(expr, |outer| {
+        let Expr::Lambda(LambdaFunction { params, body, .. }) = outer else {
+            return Ok(());
+        };
+        walk_exprs(body, |part| {
+            if let Expr::Identifier(name) = &*part
+                && params.iter().any(|own| names.are_same(&own.name, name))
+            {
+                parameters.insert(std::ptr::from_ref::<Expr>(part));
             }
-            _ => {}
+            Ok(())
+        })
+    })?;
+    walk_exprs(expr, |part| {
+        let path = match &*part {
+            name if parameters.contains(&std::ptr::from_ref(name)) => return Ok(()),
+            Expr::Identifier(name) => std::slice::from_ref(name),
+            Expr::CompoundIdentifier(path) => path,
+            _ => return Ok(()),
+        };
+        let read: Vec<String> = path.iter().take(2).map(|name| names.read(name)).collect();
+        // Where table and column have one name, `x.x` is a field of the item.
+        let is_qualified =
+            |item: &&Item| item.table != item.column && read.iter().eq([&item.table, &item.column]);
+        let is_bare = |item: &&Item| read.first() == Some(&item.column);
+        let (found, length): (Vec<_>, _) = if items.iter().any(|item| is_qualified(&item)) {
+            (items.iter().filter(is_qualified).collect(), 2)
+        } else {
+            (items.iter().filter(is_bare).collect(), 1)
+        };
+        match found[..] {
+            [] => {}
+            [item] => {
+                let parameter = Expr::Identifier(item.parameter.clone());
+                *part = with_fields(parameter, &path[length..], names);
+            }
+            _ => {
+                return Err(invalid!(
+                    "{part} is ambiguous: two arrays give their items that name, so put the alias \
+                     of one before it"
+                )
+                .into());
+            }
         }
         Ok(())
     })

@@ -50,6 +50,14 @@ const MESSAGES: &[(&str, &str)] = &[
         "Use MERGE, or the option write.strategy",
     ),
     (
+        "at position 1, expected a string",
+        "A JSON function takes JSON text: pass an object or an array as to_json(x)",
+    ),
+    (
+        "union queries have different number of columns",
+        "To pair the columns by name, write UNION ALL BY NAME",
+    ),
+    (
         "cannot access field at argument",
         "For a field of an array's items, write a[1].name, or join to UNNEST(a)",
     ),

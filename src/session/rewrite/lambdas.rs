@@ -6,11 +6,11 @@
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{
-    AccessExpr, BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident,
-    LambdaFunction, LambdaFunctionParameter, LambdaSyntax, OneOrManyWithParens,
+    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, LambdaFunction,
+    LambdaFunctionParameter, LambdaSyntax, OneOrManyWithParens,
 };
 
-use super::paths::with_fields_as_subscripts;
+use super::paths::with_fields;
 use super::tree::{Names, function_name, take, walk_exprs};
 
 /// Returns `parameters -> body`.
@@ -80,18 +80,11 @@ pub(super) fn fields_of_parameters(expr: &mut Expr, names: Names) -> Result<()> 
     };
     let is_parameter = |name: &Ident| params.iter().any(|own| names.are_same(&own.name, name));
     walk_exprs(body, |part| {
-        match part {
-            Expr::CompoundIdentifier(path) if path.first().is_some_and(is_parameter) => {
-                let fields = path.split_off(1).into_iter();
-                let fields = fields.map(|name| AccessExpr::Dot(Expr::Identifier(name)));
-                let root = Expr::Identifier(path.remove(0));
-                *part = with_fields_as_subscripts(root, fields.collect(), names);
-            }
-            Expr::CompoundFieldAccess { root, access_chain } if matches!(root.as_ref(), Expr::Identifier(name) if is_parameter(name)) =>
-            {
-                *part = with_fields_as_subscripts(take(root), std::mem::take(access_chain), names);
-            }
-            _ => {}
+        if let Expr::CompoundIdentifier(path) = &*part
+            && let [first, fields @ ..] = &path[..]
+            && is_parameter(first)
+        {
+            *part = with_fields(Expr::Identifier(first.clone()), fields, names);
         }
         Ok(())
     })

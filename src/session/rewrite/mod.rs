@@ -8,7 +8,7 @@
 //! | finding its tables | `short_names`, `table_functions` |
 //! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times`, `same_names` |
 //! | once a write has been replaced by its query | `system_columns` |
-//! | [`queries`] | `tuples`, `paths`, `unnest_joins` |
+//! | [`queries`] | `tuples`, `unnest_joins` |
 //! | if it fails | `hints` |
 //!
 //! `tree` walks and builds syntax trees. Two things cannot be said in DataFusion's SQL, and are
@@ -22,7 +22,7 @@ pub(super) mod hints;
 mod json_operators;
 mod lambdas;
 pub(super) mod opened_tables;
-mod paths;
+pub(super) mod paths;
 mod same_names;
 pub(super) mod short_names;
 pub(super) mod summarize;
@@ -32,7 +32,7 @@ mod times;
 pub(super) mod tokens;
 pub(super) mod tree;
 mod tuples;
-mod unnest_joins;
+pub(super) mod unnest_joins;
 pub(super) mod unnest_plan;
 
 use datafusion::error::Result;
@@ -40,7 +40,6 @@ use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use self::opened_tables::OpenedTables;
 use self::tree::{Names, Node, Tree, walk, walk_exprs};
 
 /// Respells the tokens of a statement that does not parse. Returns `None` if no rule applies.
@@ -89,25 +88,21 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
     })?;
     walk_exprs(tree, |expr| {
         json_operators::rewrite(expr)?;
+        paths::fields_after_subscripts(expr, names);
+        lambdas::fields_of_parameters(expr, names)?;
         array_subqueries::rewrite(expr, state)
     })?;
     walk_exprs(tree, |expr| {
         times::widen_literal(expr);
-        paths::fields_after_subscripts(expr, names);
-        lambdas::fields_of_parameters(expr, names)
+        Ok(())
     })?;
     same_names::rewrite(tree, state)
 }
 
 /// Applies the rewrites of FROM and WHERE.
-pub(super) fn queries(
-    statement: &mut Statement,
-    tables: &OpenedTables,
-    state: &SessionState,
-) -> Result<()> {
+pub(super) fn queries(statement: &mut Statement) -> Result<()> {
     let tree = &mut Tree(statement);
     tuples::rewrite(tree)?;
-    paths::fields_in_subqueries(tree, tables, Names::of(state))?;
     walk(tree, |node| {
         if let Node::Select(select, _) = node {
             unnest_joins::group(&mut select.from);

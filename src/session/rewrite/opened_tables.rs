@@ -35,9 +35,9 @@ impl OpenedTables {
         self.0.len() - 1
     }
 
-    /// Returns the last part of each table's name, which its placeholder does not show.
-    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|(name, _)| name.table())
+    /// Returns the name of each table's scan.
+    pub(in crate::session) fn names_mut(&mut self) -> impl Iterator<Item = &mut TableReference> {
+        self.0.iter_mut().map(|(name, _)| name)
     }
 }
 

@@ -1,40 +1,30 @@
-//! Turns `.name` into `['name']` where DataFusion plans only the latter: after a subscript, as in
-//! `items[1].sku`, and in a subquery that reads a field of the query around it.
+//! Turns `.name` into `['name']` after a subscript, as in `items[1].sku`, where DataFusion plans
+//! only the latter. What comes before the first subscript becomes one dotted name.
 
-use std::collections::HashSet;
-
-use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{
     AccessExpr, Distinct, Expr, FunctionArguments, Ident, OrderByKind, Query, Select, SelectItem,
     SetExpr, Subscript, TableFactor, Value,
 };
 
-use super::opened_tables::OpenedTables;
-use super::tree::{Names, Node, Tree, number, only_part, qualifier, quoted, walk, walk_exprs};
+use super::tree::{Names, generated_alias, number, only_part};
 use super::unnest_joins::reads_columns;
-
+use crate::documents::marks::Selected;
 use crate::warning::warning;
 
-/// Returns a path whose every `.name` is a subscript.
-pub(super) fn with_fields_as_subscripts(
-    root: Expr,
-    mut access_chain: Vec<AccessExpr>,
-    names: Names,
-) -> Expr {
-    to_subscripts(&mut access_chain, names);
+/// Returns `root['a']['b']` for these fields.
+pub(in crate::session) fn with_fields(root: Expr, fields: &[Ident], names: Names) -> Expr {
+    if fields.is_empty() {
+        return root;
+    }
     Expr::CompoundFieldAccess {
         root: Box::new(root),
-        access_chain,
+        access_chain: fields.iter().map(|name| subscript(name, names)).collect(),
     }
 }
 
-fn to_subscripts(steps: &mut [AccessExpr], names: Names) {
-    for step in steps {
-        if let AccessExpr::Dot(Expr::Identifier(name)) = step {
-            let index = Expr::value(Value::SingleQuotedString(names.read(name)));
-            *step = AccessExpr::Subscript(Subscript::Index { index });
-        }
-    }
+fn subscript(field: &Ident, names: Names) -> AccessExpr {
+    let index = Expr::value(Value::SingleQuotedString(names.read(field)));
+    AccessExpr::Subscript(Subscript::Index { index })
 }
 
 fn is_field(step: &AccessExpr) -> bool {
@@ -90,9 +80,21 @@ pub(super) fn fields_after_subscripts(expr: &mut Expr, names: Names) {
     {
         warning!("arrays count from 1, so {expr} is NULL: their first item is [1]");
     }
-    if let Expr::CompoundFieldAccess { root, access_chain } = expr {
-        let start = steps_in_name(root, access_chain);
-        to_subscripts(&mut access_chain[start..], names);
+    let Expr::CompoundFieldAccess { root, access_chain } = expr else {
+        return;
+    };
+    let length = steps_in_name(root, access_chain);
+    if let (Expr::Identifier(first), 1..) = (root.as_ref(), length) {
+        let rest = access_chain.drain(..length).filter_map(|step| match step {
+            AccessExpr::Dot(Expr::Identifier(name)) => Some(name),
+            _ => None,
+        });
+        **root = Expr::CompoundIdentifier([first.clone()].into_iter().chain(rest).collect());
+    }
+    for step in access_chain {
+        if let AccessExpr::Dot(Expr::Identifier(name)) = step {
+            *step = subscript(name, names);
+        }
     }
 }
 
@@ -124,7 +126,7 @@ pub(super) fn name_select_items(select: &mut Select) {
             && is_path(expr)
         {
             *item = SelectItem::ExprWithAlias {
-                alias: quoted(expr.to_string()),
+                alias: generated_alias(expr.to_string(), Selected::Unnamed),
                 expr: expr.clone(),
             };
         }
@@ -157,43 +159,4 @@ pub(super) fn order_distinct_by_position(query: &mut Query) {
             key.expr = number(at + 1);
         }
     }
-}
-
-/// Rewrites the fields of columns in the WHERE of each subquery, since any may be an outer column.
-pub(super) fn fields_in_subqueries(
-    tree: &mut Tree<'_>,
-    opened: &OpenedTables,
-    names: Names,
-) -> Result<()> {
-    let mut tables: HashSet<String> = opened.names().map(str::to_lowercase).collect();
-    walk(tree, |node| {
-        if let Node::Table(table) = node {
-            tables.extend(qualifier(table).map(|name| name.value.to_lowercase()));
-        }
-        Ok(())
-    })?;
-    // A column's name follows the last part that may be a table's name.
-    let name_length = |path: &[Ident]| {
-        let is_table = |name: &Ident| tables.contains(&name.value.to_lowercase());
-        path.iter().rposition(is_table).map_or(1, |at| at + 2)
-    };
-    walk(tree, |node| {
-        let Node::Select(select, 2..) = node else {
-            return Ok(());
-        };
-        walk_exprs(&mut select.selection, |expr| {
-            if let Expr::CompoundIdentifier(path) = expr
-                && name_length(path) < path.len()
-            {
-                let fields = path.split_off(name_length(path)).into_iter();
-                let fields = fields.map(|name| AccessExpr::Dot(Expr::Identifier(name)));
-                let column = match &path[..] {
-                    [name] => Expr::Identifier(name.clone()),
-                    _ => Expr::CompoundIdentifier(path.clone()),
-                };
-                *expr = with_fields_as_subscripts(column, fields.collect(), names);
-            }
-            Ok(())
-        })
-    })
 }

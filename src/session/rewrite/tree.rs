@@ -10,9 +10,13 @@ use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
     FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, TableAlias,
     TableAliasColumnDef, TableFactor, TableWithJoins, Value, VisitMut, VisitorMut,
+    WildcardAdditionalOptions,
 };
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
+use datafusion::sql::sqlparser::tokenizer::Span;
+
+use crate::documents::marks::Selected;
 
 /// The standard SQL within one of DataFusion's statements, such as the query of a COPY.
 pub(in crate::session) struct Tree<'a>(pub(in crate::session) &'a mut Statement);
@@ -148,11 +152,28 @@ pub(in crate::session) fn quoted(name: impl Into<String>) -> Ident {
     Ident::with_quote('"', name)
 }
 
+/// The quote of each kind of alias that a rewrite gives to a select item.
+const GENERATED_QUOTES: [(Selected, char); 2] =
+    [(Selected::Unnamed, '['), (Selected::ByWildcard, '`')];
+
+/// Returns an alias that the user did not write, for an item that was selected in this way.
+pub(in crate::session) fn generated_alias(name: String, how: Selected) -> Ident {
+    let quote = GENERATED_QUOTES.iter().find(|(known, _)| *known == how);
+    Ident::with_quote(quote.map_or('"', |(_, quote)| *quote), name)
+}
+
+/// Returns how an item was selected, if [`generated_alias`] made its alias.
+pub(in crate::session) fn how_generated(alias: &Ident) -> Option<Selected> {
+    let quote = alias.quote_style.filter(|_| alias.span == Span::empty())?;
+    let found = GENERATED_QUOTES.iter().find(|(_, known)| *known == quote);
+    found.map(|(how, _)| *how)
+}
+
 pub(in crate::session) fn number(value: impl ToString) -> Expr {
     Expr::value(Value::Number(value.to_string(), false))
 }
 
-pub(super) fn binary(left: Expr, op: BinaryOperator, right: Expr) -> Expr {
+pub(in crate::session) fn binary(left: Expr, op: BinaryOperator, right: Expr) -> Expr {
     Expr::BinaryOp {
         left: Box::new(left),
         op,
@@ -255,6 +276,49 @@ pub(in crate::session) fn query(
         (select.projection, select.from, select.selection) = (items, from, condition);
     }
     Ok(query)
+}
+
+/// Returns `*`.
+pub(in crate::session) fn wildcard() -> SelectItem {
+    SelectItem::Wildcard(WildcardAdditionalOptions::default())
+}
+
+/// Returns `SELECT * FROM table`.
+pub(in crate::session) fn all_of(table: TableFactor) -> Result<Box<Query>> {
+    query(vec![wildcard()], vec![without_joins(table)], None)
+}
+
+/// Returns a query that has nothing but a body.
+pub(in crate::session) fn as_query(body: SetExpr) -> Result<Box<Query>> {
+    let mut query = query(Vec::new(), Vec::new(), None)?;
+    *query.body = body;
+    Ok(query)
+}
+
+/// Returns `(subquery) AS alias`.
+pub(in crate::session) fn derived(subquery: Box<Query>, alias: Option<TableAlias>) -> TableFactor {
+    TableFactor::Derived {
+        lateral: false,
+        subquery,
+        alias,
+        sample: None,
+    }
+}
+
+/// Returns a table of FROM that has nothing but a name.
+pub(in crate::session) fn table_named(name: Ident) -> TableFactor {
+    TableFactor::Table {
+        name: vec![name].into(),
+        alias: None,
+        args: None,
+        with_hints: Vec::new(),
+        version: None,
+        with_ordinality: false,
+        partitions: Vec::new(),
+        json_path: None,
+        sample: None,
+        index_hints: Vec::new(),
+    }
 }
 
 /// Returns the SELECT of a query that has no clause but SELECT, FROM and WHERE.

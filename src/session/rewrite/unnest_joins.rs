@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{
 use super::tree::{Node, walk, without_joins};
 
 /// Whether this is an UNNEST of something that reads a column.
-pub(super) fn reads_columns(table: &TableFactor) -> bool {
+pub(in crate::session) fn reads_columns(table: &TableFactor) -> bool {
     let TableFactor::UNNEST { array_exprs, .. } = table else {
         return false;
     };
@@ -57,7 +57,10 @@ fn can_follow_comma(join: &Join) -> bool {
 }
 
 /// Returns `before CROSS JOIN item`.
-fn cross_joined(mut before: TableWithJoins, item: TableWithJoins) -> TableWithJoins {
+pub(in crate::session) fn cross_joined(
+    mut before: TableWithJoins,
+    item: TableWithJoins,
+) -> TableWithJoins {
     before.joins.push(Join {
         relation: item.relation,
         global: false,
@@ -68,7 +71,7 @@ fn cross_joined(mut before: TableWithJoins, item: TableWithJoins) -> TableWithJo
 }
 
 /// Returns an item of FROM as one table, in brackets if it has joins.
-pub(super) fn as_table(item: TableWithJoins) -> TableFactor {
+pub(in crate::session) fn as_table(item: TableWithJoins) -> TableFactor {
     if item.joins.is_empty() {
         return item.relation;
     }

@@ -4,5 +4,6 @@
 mod copy;
 mod helpers;
 mod insert;
+mod names;
 mod property;
 mod warnings;

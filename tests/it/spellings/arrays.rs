@@ -164,7 +164,7 @@ async fn a_subquery_reads_the_rows_own_array() {
     for (sql, cure) in [
         (
             "SELECT (SELECT i.sku FROM UNNEST(items) i LIMIT 1) FROM t",
-            "CROSS JOIN UNNEST(items)",
+            r#"CROSS JOIN UNNEST("t"."items")"#,
         ),
         ("SELECT 1 FROM t, UNNEST(most) x", "needs an array"),
         (

@@ -4,27 +4,29 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use datafusion::common::datatype::FieldExt;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Case, Expr, Join, LogicalPlan, LogicalPlanBuilder, ident, lit};
 
 use super::statement::{Change, Clause, ClauseAction, Rows};
-use crate::documents::marks::passed_on;
+use crate::documents::field_names::field_names;
+use crate::documents::marks::{passed_on, source_column};
 use crate::documents::projection::project;
 use crate::documents::tracer::Purpose;
 use crate::error::invalid;
-use crate::json::ADDRESS_COLUMN;
 use crate::json::encoding::Encoding;
 use crate::json::original::Original;
+use crate::json::{ADDRESS_COLUMN, fresh_name};
 use crate::table::scanned_table;
 use crate::table::sources::new_tracer;
 use crate::write::target::Target;
 
-/// The column with the index of each row's action.
-pub(super) const CLAUSE_COLUMN: &str = "__merge_action";
-/// A column that is NULL only where an outer join has found no row of the source.
-const SOURCE_COLUMN: &str = "__merge_source";
+/// Returns the name of the column with the index of each row's action.
+pub(super) fn clause_column() -> String {
+    fresh_name("clause")
+}
 
 fn as_join(rows: &LogicalPlan) -> Result<&Join> {
     match rows {
@@ -81,7 +83,7 @@ fn needed_columns(
     let of_source: HashSet<Column> = source
         .columns
         .iter()
-        .filter_map(|(item, _)| item.try_as_col().cloned())
+        .filter_map(|(item, _)| source_column(item).cloned())
         .collect();
     Ok(move |column: &Column| {
         has_subquery || names.contains(&column.name) || of_source.contains(column)
@@ -95,7 +97,7 @@ fn is_subquery_test(part: &Expr) -> bool {
     )
 }
 
-/// Adds [`CLAUSE_COLUMN`] to the join of source and target, and drops the rows for which no clause
+/// Adds [`clause_column`] to the join of source and target, and drops the rows for which no clause
 /// does anything. The first clause whose condition holds is the one that applies.
 pub(super) fn with_clause_column(
     change: &Change,
@@ -105,17 +107,19 @@ pub(super) fn with_clause_column(
 ) -> Result<LogicalPlan> {
     check_conditions(change, operands)?;
     let (mut join, mut has_source) = (as_join(rows)?.clone(), lit(true));
+    // This column is NULL only where an outer join has found no row of the source.
+    let is_present = fresh_name("has source");
     if change.has_clause_for(Rows::TargetOnly) {
         let left = Arc::unwrap_or_clone(join.left);
-        join.left = Arc::new(with_column(left, |_| true, lit(true).alias(SOURCE_COLUMN))?);
-        has_source = ident(SOURCE_COLUMN).is_not_null();
+        join.left = Arc::new(with_column(left, |_| true, lit(true).alias(&is_present))?);
+        has_source = ident(&is_present).is_not_null();
     }
     let mut actions = 0_i64..;
     let branch = |clause: &Clause| {
         let is_for_clause = match clause.rows {
             Rows::Matched => ident(ADDRESS_COLUMN).is_not_null().and(has_source.clone()),
             Rows::SourceOnly => ident(ADDRESS_COLUMN).is_null(),
-            Rows::TargetOnly => ident(SOURCE_COLUMN).is_null(),
+            Rows::TargetOnly => ident(&is_present).is_null(),
         };
         let condition = clause
             .condition
@@ -138,10 +142,10 @@ pub(super) fn with_clause_column(
     let rows = with_column(
         LogicalPlan::Join(join).recompute_schema()?,
         needed_columns(change, operands, source)?,
-        index.alias(CLAUSE_COLUMN),
+        index.alias(clause_column()),
     )?;
     LogicalPlanBuilder::from(rows)
-        .filter(ident(CLAUSE_COLUMN).is_not_null())?
+        .filter(ident(clause_column()).is_not_null())?
         .build()
 }
 
@@ -187,8 +191,14 @@ impl Source {
             }
             _ => &[],
         };
+        let named = |((column, field), name): ((Expr, &FieldRef), Option<String>)| match name {
+            Some(name) => (column.alias(&name), Arc::clone(field).renamed(&name)),
+            None => (column, Arc::clone(field)),
+        };
         let columns: Vec<(Expr, FieldRef)> = (passed_on(source.schema()).into_iter())
-            .zip(source.schema().fields().iter().cloned())
+            .zip(source.schema().fields())
+            .zip(field_names(source))
+            .map(named)
             .filter(|(_, field)| !hidden.contains(&field.name().as_str()))
             .collect();
         let all = columns.iter().map(|(column, _)| column.clone()).collect();
@@ -211,7 +221,7 @@ impl Source {
     pub(super) fn named_values(&self) -> Vec<(Target, Option<Expr>)> {
         let named = |(column, field): &(Expr, FieldRef)| {
             // Without its mark, the column no longer stands for a whole document.
-            let column = column
+            let column = (column.clone().unalias())
                 .try_as_col()
                 .map(|column| Column::new(column.relation.clone(), &column.name));
             (Target::top(field.name()), column.map(Expr::Column))

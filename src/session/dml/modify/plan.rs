@@ -11,7 +11,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, ident, lit};
 
 use super::columns::Columns;
-use super::merge::{CLAUSE_COLUMN, Source, with_clause_column};
+use super::merge::{Source, clause_column, with_clause_column};
 use super::reads::Reads;
 use super::second_copy;
 use super::statement::{Change, Clause, ClauseAction};
@@ -65,7 +65,7 @@ pub(in crate::session) fn plan(
     );
     columns.add(ADDRESS_COLUMN, ident(ADDRESS_COLUMN), Form::Value)?;
     if change.verb == Verb::Merge {
-        columns.add(CLAUSE_COLUMN, ident(CLAUSE_COLUMN), Form::Value)?;
+        columns.add(&clause_column(), ident(clause_column()), Form::Value)?;
     }
     if source.has_documents {
         columns.add("source document", lit(true), Form::Document)?;
@@ -75,7 +75,7 @@ pub(in crate::session) fn plan(
         reads.check_sides(clause)?;
         buffers_input |= reads.condition_reads_assigned(clause)?;
         columns.guard =
-            (change.clauses.len() > 1).then(|| ident(CLAUSE_COLUMN).eq(lit(list.len() as i64)));
+            (change.clauses.len() > 1).then(|| ident(clause_column()).eq(lit(list.len() as i64)));
         let planner = ClausePlanner {
             columns: &mut columns,
             operands: &operands,

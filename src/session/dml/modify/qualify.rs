@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use datafusion::error::Result;
-use datafusion::sql::sqlparser::ast::{AccessExpr, Expr, Ident};
+use datafusion::sql::sqlparser::ast::{Expr, Ident};
 
 use crate::session::rewrite::tree::{Node, walk, walk_exprs};
 
@@ -14,8 +14,8 @@ pub(super) fn qualify_columns(
     table: &Ident,
     is_column: impl Fn(&Ident) -> bool,
 ) -> Result<()> {
-    // The walk visits the parts of a path as if they were columns, and does not tell a subquery's
-    // names from others. So those are found first, by their places in the statement.
+    // The walk does not tell a subquery's names from others. So those are found first, by their
+    // places in the statement.
     let (mut others, mut parameters) = (HashSet::new(), Vec::new());
     walk(expr, |node| {
         match node {
@@ -25,13 +25,6 @@ pub(super) fn qualify_columns(
             })?,
             Node::Expr(Expr::Lambda(lambda)) => {
                 parameters.extend(lambda.params.iter().map(|parameter| parameter.name.clone()));
-            }
-            Node::Expr(Expr::CompoundFieldAccess { access_chain, .. }) => {
-                for step in access_chain {
-                    if let AccessExpr::Dot(field) = step {
-                        others.extend(first_name(field).map(|name| name.span));
-                    }
-                }
             }
             _ => {}
         }
@@ -46,16 +39,6 @@ pub(super) fn qualify_columns(
                 *part = Expr::CompoundIdentifier(vec![table.clone(), name.clone()]);
             }
             Expr::CompoundIdentifier(path) if is_unqualified => path.insert(0, table.clone()),
-            // Once a path's root is a dotted name, DataFusion takes only subscripts after it.
-            Expr::CompoundFieldAccess { root, access_chain } => {
-                if let Expr::CompoundIdentifier(path) = root.as_mut() {
-                    while let Some(AccessExpr::Dot(Expr::Identifier(field))) = access_chain.first()
-                    {
-                        path.push(field.clone());
-                        access_chain.remove(0);
-                    }
-                }
-            }
             _ => {}
         }
         Ok(())

@@ -25,11 +25,12 @@ pub(super) fn read_target(
 ) -> Result<Target> {
     let parts: Vec<&Ident> = name.0.iter().filter_map(|part| part.as_ident()).collect();
     let is_column = |part: &Ident| table.schema().index_of(&part.value).is_ok();
+    let is_same = |a: &Ident, b: &Ident| a.value == b.value;
     let is_qualifier = |length: &usize| {
         let own = &table_name[table_name.len() - length..];
         (parts.iter().zip(own)).all(|(part, own)| part.value.eq_ignore_ascii_case(&own.value))
             // As in a query, a column that is named like its table is the second choice.
-            && (is_column(parts[*length]) || !is_column(parts[0]))
+            && (!is_column(parts[0]) || (is_column(parts[*length]) && is_same(parts[0], own[0])))
     };
     let skipped = (1..parts.len().min(table_name.len() + 1))
         .rfind(is_qualifier)

@@ -1,0 +1,200 @@
+//! Pairs the columns of two wildcards in a UNION, an EXCEPT or an INTERSECT.
+//!
+//! SQL pairs them by position, but nobody chose the order of an inferred table's columns. So they
+//! pair by name if both sides have the same names. If not, a query warns, and a write is refused.
+
+use std::collections::HashSet;
+
+use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::sqlparser::ast::{self, SelectItem, SetExpr, SetOperator, SetQuantifier};
+
+use super::paths::Clause;
+use super::resolver::{Destination, Resolver};
+use crate::documents::lineage::follow_columns;
+use crate::documents::marks::{Selected, source_column};
+use crate::error::invalid;
+use crate::json::fresh_name;
+use crate::session::dml::wildcards::list_with_wildcard;
+use crate::session::rewrite::tree::{alias, as_query, derived, query, quoted, without_joins};
+use crate::table::sources::has_inferred_columns;
+use crate::warning::warning;
+
+/// What gave a column its position.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Position {
+    /// The order of the properties in a sample.
+    Inferred,
+    /// The definition of a table.
+    Declared,
+    /// A select list.
+    Listed,
+}
+
+/// The columns of one side.
+type Side = Vec<(String, Position)>;
+
+impl Resolver<'_> {
+    /// Resolves the body of a query. `is_result` says whether its rows are those of the statement.
+    pub(super) fn set_expression(&mut self, body: &mut SetExpr, is_result: bool) -> Result<()> {
+        let is_needed = matches!(body, SetExpr::SetOperation { .. }) && needs_columns(body);
+        self.side(body, is_result, is_needed).map(drop)
+    }
+
+    /// Resolves a side of a set operation, and returns its columns if they are needed.
+    #[recursive::recursive]
+    fn side(&mut self, body: &mut SetExpr, is_result: bool, needs_columns: bool) -> Result<Side> {
+        match body {
+            SetExpr::SetOperation {
+                op,
+                set_quantifier: quantifier,
+                left,
+                right,
+            } => {
+                let is_copied =
+                    is_result && (*op, *quantifier) == (SetOperator::Union, SetQuantifier::All);
+                let first = self.side(left, is_copied, needs_columns)?;
+                let second = self.side(right, is_copied, needs_columns)?;
+                return self.pair(*op, quantifier, first, (right, second), is_copied);
+            }
+            SetExpr::Select(select) => self.select(select, &mut None)?,
+            SetExpr::Query(query) => self.query(query, is_result)?,
+            _ => self.expressions(body, Clause::Other)?,
+        }
+        if !needs_columns {
+            return Ok(Side::new());
+        }
+        // A later side may repeat an item, since it takes the names of the first.
+        let plan = self.plan_table(derived(as_query(body.clone())?, None));
+        Ok(plan.map_or(Side::new(), |plan| columns_of(&plan)))
+    }
+
+    /// Pairs the columns of two sides, and returns those of the result. `is_copied` says whether
+    /// the rows go to the statement's destination without being compared.
+    fn pair(
+        &mut self,
+        op: SetOperator,
+        quantifier: &mut SetQuantifier,
+        mut first: Side,
+        (right, second): (&mut SetExpr, Side),
+        is_copied: bool,
+    ) -> Result<Side> {
+        use SetQuantifier::{All, AllByName, ByName, Distinct, DistinctByName};
+        let names = |side: &Side| {
+            side.iter()
+                .map(|(name, _)| name.clone())
+                .collect::<HashSet<_>>()
+        };
+        let (own, others) = (names(&first), names(&second));
+        let is_by_name = matches!(quantifier, ByName | AllByName | DistinctByName);
+        if is_by_name && op == SetOperator::Union {
+            first.extend(second.into_iter().filter(|(name, _)| !own.contains(name)));
+            return Ok(first);
+        }
+        let differing: Vec<_> = (first.iter().zip(&second))
+            .filter(|(a, b)| a.0 != b.0 && (a.1 == Position::Inferred || b.1 == Position::Inferred))
+            .collect();
+        let is_listed =
+            |(a, b): &&(&(_, Position), &(_, Position))| [a.1, b.1].contains(&Position::Listed);
+        let by_accident = differing.iter().filter(|pair| !is_listed(pair)).count();
+        let has_same_names = own == others && [first.len(), second.len()] == [own.len(); 2];
+        if has_same_names && (is_by_name || (by_accident > 0 && by_accident == differing.len())) {
+            let keeps_all = matches!(quantifier, All | AllByName);
+            *quantifier = match op {
+                // This form keeps the documents of the second side.
+                SetOperator::Union if keeps_all => AllByName,
+                SetOperator::Union => ByName,
+                _ if keeps_all => All,
+                _ => Distinct,
+            };
+            if op != SetOperator::Union {
+                *right = in_order_of(&first, right)?;
+            }
+            return Ok(first);
+        }
+        if is_by_name {
+            return Err(invalid!(
+                "{op} BY NAME needs the same names on both sides: list the columns"
+            )
+            .into());
+        }
+        // A list of other names is paired by position on purpose.
+        let doubtful = differing
+            .iter()
+            .find(|pair @ (a, b)| !is_listed(pair) || others.contains(&a.0) || own.contains(&b.0));
+        let Some(((a, _), (b, _))) = doubtful.filter(|_| first.len() == second.len()) else {
+            return Ok(first);
+        };
+        let message = format!(
+            "{op} pairs the column {a} with {b}, by position, and the order of inferred columns \
+             comes from a sample: list the columns, or write {op} BY NAME"
+        );
+        // One pair of other names would be the same pair in any order of the properties.
+        let is_inferred = |side: &Side| side.iter().all(|(_, it)| *it != Position::Declared);
+        let keeps_documents = is_copied
+            && self.destination == Destination::Documents
+            && is_inferred(&first)
+            && is_inferred(&second);
+        if by_accident > 1 && self.destination != Destination::Result && !keeps_documents {
+            return Err(invalid!("{message}").into());
+        }
+        if !keeps_documents && !std::mem::replace(&mut self.has_warned, true) {
+            warning!("{message}");
+        }
+        Ok(first)
+    }
+}
+
+/// Whether any side of a set operation selects a wildcard, or the operation pairs by name.
+#[recursive::recursive]
+fn needs_columns(body: &SetExpr) -> bool {
+    use SetQuantifier::{AllByName, ByName, DistinctByName};
+    match body {
+        SetExpr::SetOperation {
+            op,
+            set_quantifier: ByName | AllByName | DistinctByName,
+            ..
+        } if *op != SetOperator::Union => true,
+        SetExpr::SetOperation { left, right, .. } => needs_columns(right) || needs_columns(left),
+        other => list_with_wildcard(other).is_some(),
+    }
+}
+
+fn columns_of(plan: &LogicalPlan) -> Side {
+    let positions = follow_columns(
+        plan,
+        &|scan| {
+            Some(if has_inferred_columns(scan) {
+                Position::Inferred
+            } else {
+                Position::Declared
+            })
+        },
+        &|item, input| match source_column(item) {
+            _ if Selected::of_item(item) != Some(Selected::ByWildcard) => None,
+            Some(column) => input(column),
+            // The fields of an object are in the order of a sample, whichever way it was selected.
+            None => Some(Position::Inferred),
+        },
+    );
+    let names = plan
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| field.name().clone());
+    (names.zip(
+        positions
+            .into_iter()
+            .map(|it| it.unwrap_or(Position::Listed)),
+    ))
+    .collect()
+}
+
+/// Returns a query for the columns of `rows`, in the order that they have in `side`.
+fn in_order_of(side: &Side, rows: &SetExpr) -> Result<SetExpr> {
+    let item =
+        |(name, _): &(String, _)| SelectItem::UnnamedExpr(ast::Expr::Identifier(quoted(name)));
+    let name = alias(quoted(fresh_name("second side")), Vec::new());
+    let from = without_joins(derived(as_query(rows.clone())?, Some(name)));
+    Ok(*query(side.iter().map(item).collect(), vec![from], None)?.body)
+}
