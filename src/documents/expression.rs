@@ -9,17 +9,18 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::utils::list_ndims;
 use datafusion::error::Result;
-use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::expr::{HigherOrderFunction, ScalarFunction};
 use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Subquery, TryCast, lit, when};
 
 use super::checks;
 use super::functions::{self, OnInvalidJson};
+use super::lambdas::{self, CallOnPairs};
 use super::lists::{self, Argument};
 use super::marks::{JSON_CAST, source_column};
 use super::traced::{Traced, is_traced};
 use super::tracer::Tracer;
 use crate::json::edit::Edits;
-use crate::json::path::Path;
+use crate::json::path::{ITEMS, Path};
 use crate::json::{fresh_name, is_text};
 use crate::query::property::text_literal;
 
@@ -57,7 +58,13 @@ impl Scope<'_> {
             return Ok(Some(json.clone()));
         }
         let json = match expr {
+            _ if let Some(json) = lambdas::json_of_item(expr) => Some(json),
             Expr::Alias(alias) => return self.json(&alias.expr),
+            Expr::HigherOrderFunction(call)
+                if ["array_first", "array_transform"].contains(&call.name()) =>
+            {
+                return self.lambda_json(call);
+            }
             Expr::Cast(Cast { expr, field }) if field.name() == JSON_CAST => {
                 Some(self.cast_to_json(expr, OnInvalidJson::Fail)?)
             }
@@ -277,6 +284,32 @@ impl Scope<'_> {
         } else {
             lists::join_array(moved)
         }))
+    }
+
+    /// Returns the JSON of `array_transform` or `array_first`, unless all that it returns is
+    /// computed.
+    fn lambda_json(&self, call: &HigherOrderFunction) -> Result<Option<Expr>> {
+        let [array, lambda] = &call.args[..] else {
+            return Ok(None);
+        };
+        let json = match self.json(array)? {
+            Some(json) => json,
+            // The lambda may pass a column on.
+            None if lambda.any_column_refs() && !self.input.has_no_originals() => {
+                self.encoded(array)
+            }
+            None => return Ok(None),
+        };
+        let number = self.tracer.next_hidden_number();
+        let Some(pairs) = CallOnPairs::new(call, &self.data_type(array), json, number)? else {
+            return Ok(None);
+        };
+        if call.name() == "array_first" {
+            let first = pairs.with_body(pairs.body.clone());
+            return Ok(Some(lambdas::json_of_pair(first)));
+        }
+        let item = self.child(ITEMS).json(&pairs.body)?;
+        Ok(item.map(|item| lists::join_array(pairs.with_body(item))))
     }
 
     /// Returns a scalar subquery for the original JSON of the given one's result, if it has any.

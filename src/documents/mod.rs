@@ -43,6 +43,7 @@ mod expression;
 pub(crate) mod field_names;
 pub(crate) mod functions;
 mod grouping;
+mod lambdas;
 pub(crate) mod lineage;
 pub(crate) mod lists;
 pub(crate) mod marks;
