@@ -27,9 +27,10 @@
 //!    the new node, and where to find the JSON of its columns and of its whole documents. `scan`,
 //!    `select`, `grouping`, `union` and `unnest` each handle some kinds of node, as methods of the
 //!    statement's `Tracer` (in `tracer`). `projection` builds their wide select lists.
-//! 3. Within a node, `expression` derives the JSON of one expression from that of its operands. A
-//!    subquery in an expression starts the walk again. In an UPDATE or a DELETE, `modification`
-//!    also adds checks wherever whole objects are compared.
+//! 3. Within a node, `expression` derives the JSON of one expression from that of its operands, with
+//!    `lambdas` for the items of an array. A subquery in an expression starts the walk again. In an
+//!    UPDATE or a DELETE, `modification` also adds checks wherever whole objects are compared, and
+//!    `text_order` where a number could be compared as text.
 //! 4. `output` adds the last projection, which depends on the destination. `assemble` makes the
 //!    object for each row: its source documents with the query's edits.
 //!
@@ -53,10 +54,11 @@ pub(crate) mod projection;
 mod scan;
 mod select;
 pub(crate) mod source;
+pub(crate) mod text_order;
 pub(crate) mod to_json;
 mod trace;
 pub(crate) mod traced;
 pub(crate) mod tracer;
-mod udf;
+pub(crate) mod udf;
 mod union;
 mod unnest;

@@ -98,7 +98,7 @@ impl Scope<'_> {
     /// Like [`Self::with_object_checks`], for a filter's condition. It also checks the outer
     /// columns that correlated subqueries compare, in further conjuncts.
     pub(super) fn condition_with_object_checks(&self, condition: &Expr) -> Result<Expr> {
-        let mut checks = Vec::new();
+        let mut checks = self.text_order_checks(condition)?;
         let mut check_outer = |parent: &Expr| {
             parent.apply_children(|operand| {
                 if let Expr::OuterReferenceColumn(_, column) = operand

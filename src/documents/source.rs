@@ -6,6 +6,8 @@ use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::error::Result;
 
+use crate::json::infer::SampledNumbers;
+
 /// How a table's column relates to the documents behind the table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ColumnRole {
@@ -24,6 +26,9 @@ pub(crate) trait DocumentSource {
 
     /// Whether a wildcard stands for whole documents rather than for a list of the columns.
     fn has_documents(&self) -> bool;
+
+    /// Describes the numbers in the sample that the columns were inferred from, if there was one.
+    fn sampled_numbers(&self) -> &Arc<SampledNumbers>;
 
     /// Returns the same table with `hidden` appended to its columns. The name of each says what it
     /// holds: see [`Original`](crate::json::original::Original).

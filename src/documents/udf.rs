@@ -30,7 +30,7 @@ struct ClosureUdf {
 
 /// Creates a scalar function that accepts any arguments. Its name must begin with
 /// [`HIDDEN_PREFIX`](crate::json::original::HIDDEN_PREFIX).
-pub(super) fn function(
+pub(crate) fn function(
     name: &'static str,
     returns: DataType,
     body: impl Fn(&[ArrayRef], usize) -> Result<ArrayRef> + Send + Sync + 'static,
@@ -72,7 +72,7 @@ pub(super) fn json_column(
 }
 
 /// Casts an argument, which is text or a NULL of any type, to a `StringArray`.
-pub(super) fn texts(argument: &ArrayRef) -> Result<StringArray> {
+pub(crate) fn texts(argument: &ArrayRef) -> Result<StringArray> {
     Ok(cast(argument, &DataType::Utf8)?.as_string().clone())
 }
 

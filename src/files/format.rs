@@ -1,7 +1,7 @@
 //! The `FileFormat` for JSON and CSV, in tables and in exports.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -31,7 +31,7 @@ use super::text::{Opener, encoding_named};
 use crate::error::invalid;
 use crate::json::DecodeOptions;
 use crate::json::encoding::Encoding;
-use crate::json::infer::Inference;
+use crate::json::infer::{Inference, SampledNumbers};
 use crate::options::CosmosOptions;
 
 /// Reads and writes either JSON or CSV files.
@@ -43,6 +43,8 @@ pub(super) struct TextFormat {
     encoding: Encoding,
     compression: FileCompressionType,
     compression_level: Option<u32>,
+    /// The numbers in the sample of JSON, once columns have been inferred from it.
+    pub(super) numbers: OnceLock<Arc<SampledNumbers>>,
 }
 
 /// The settings from which a [`TextFormat`] is built.
@@ -122,6 +124,7 @@ impl TextFormat {
             encoding: Encoding::for_file(cosmos),
             compression: compression.into(),
             compression_level,
+            numbers: OnceLock::new(),
         })
     }
 }
@@ -161,6 +164,7 @@ impl FileFormat for TextFormat {
                         .await?;
                     }
                 }
+                self.numbers.get_or_init(|| Arc::new(inference.numbers()));
                 json::columns(&inference)
             }
         };

@@ -213,6 +213,7 @@ async fn open(
         .map(|command| command.options.clone())
         .unwrap_or_default();
     let mut config = ListingTableConfig::new_with_multi_paths(files.listing.locations.clone());
+    let mut numbers = Arc::default();
     let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
         #[cfg(feature = "parquet")]
         FileKind::Parquet => {
@@ -242,6 +243,7 @@ async fn open(
                 Some(schema) => Arc::clone(schema),
                 None => inner.infer_schema(state, &store, &listed).await?,
             };
+            numbers = inner.numbers.get().cloned().unwrap_or(numbers);
             (inner, schema, Vec::new())
         }
     };
@@ -300,6 +302,7 @@ async fn open(
         listing: files.listing,
         originals: Arc::new(originals),
         has_documents,
+        numbers,
     })
 }
 

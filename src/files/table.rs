@@ -16,6 +16,7 @@ use futures::future::BoxFuture;
 use super::kind::FileKind;
 use super::listing::Listing;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
+use crate::json::infer::SampledNumbers;
 
 /// A listing table that can also provide the original JSON behind its columns.
 #[derive(Debug, Clone)]
@@ -29,6 +30,7 @@ pub(crate) struct FileTable {
     pub(super) originals: Arc<HashSet<String>>,
     /// Whether a wildcard stands for whole documents, as it does for JSON with inferred columns.
     pub(super) has_documents: bool,
+    pub(super) numbers: Arc<SampledNumbers>,
 }
 
 /// Returns the inferred columns whose type may not show exactly what the file holds.
@@ -57,6 +59,10 @@ impl DocumentSource for FileTable {
 
     fn has_documents(&self) -> bool {
         self.has_documents
+    }
+
+    fn sampled_numbers(&self) -> &Arc<SampledNumbers> {
+        &self.numbers
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {

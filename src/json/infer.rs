@@ -1,5 +1,6 @@
 //! Infers an Arrow schema from a sample of documents.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Fields};
@@ -8,8 +9,8 @@ use jiter::Peek;
 
 use super::cursor::{ARRAY, Cursor, OBJECT};
 use super::documents::Documents;
-use super::path::Path;
-use super::text::parse_integer;
+use super::path::{ITEMS, Path};
+use super::text::{parse_float, parse_integer};
 use crate::error::{Error, Result};
 
 /// An object with more distinct names than this is probably used as a map, and is inferred as JSON
@@ -28,13 +29,27 @@ enum InferredType {
     #[default]
     Unknown,
     Boolean,
-    Integer,
-    Number,
-    /// Strings, or values that have no other type in common.
-    Text,
+    /// Integers, with the largest magnitude among them.
+    Integer(f64),
+    /// Any numbers, likewise.
+    Number(f64),
+    /// Strings, or values that have no other type in common. Some may be numbers.
+    Text(Option<f64>),
     Array(Box<InferredType>),
     Object(Members),
 }
+
+/// What a sample shows of the numbers at one path, beyond the type of its column.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Numbers {
+    /// The largest magnitude, which tells a count of days from one of seconds.
+    pub(crate) largest: f64,
+    /// Whether other kinds of value are there too, so that the column is text.
+    pub(crate) is_mixed: bool,
+}
+
+/// The numbers of a sample, at each path that has any.
+pub(crate) type SampledNumbers = HashMap<Path, Numbers>;
 
 /// For each property name, its type and the number of its non-null values.
 type Members = IndexMap<String, (InferredType, usize)>;
@@ -92,6 +107,15 @@ impl Inference {
             members = inner;
         }
         members.entry(last.clone()).or_default();
+    }
+
+    /// Describes the numbers that the sample holds.
+    pub(crate) fn numbers(&self) -> SampledNumbers {
+        let mut found = SampledNumbers::new();
+        for (name, (inferred, _)) in &self.columns {
+            inferred.add_numbers(Path::top(name), &mut found);
+        }
+        found
     }
 
     /// The inferred columns: `id` first, then the others in order of appearance. A column that had
@@ -158,15 +182,17 @@ impl InferredType {
                 Peek::True | Peek::False => *self = Self::Boolean,
                 Peek::Array => *self = Self::Array(Box::default()),
                 Peek::Object => *self = Self::Object(Members::new()),
-                _ if peek.is_num() => *self = Self::Integer,
+                _ if peek.is_num() => *self = Self::Integer(0.0),
                 _ => {}
             }
         }
         match (&mut *self, peek) {
             (_, Peek::Null) | (Self::Boolean, Peek::True | Peek::False) => drop(json.skip(peek)?),
-            (Self::Integer | Self::Number, _) if peek.is_num() => {
-                if !is_integer(json.number(peek)?) {
-                    *self = Self::Number;
+            (Self::Integer(largest) | Self::Number(largest), _) if peek.is_num() => {
+                let token = json.number(peek)?;
+                *largest = largest.max(magnitude(token));
+                if !is_integer(token) {
+                    *self = Self::Number(*largest);
                 }
             }
             (Self::Array(items), Peek::Array) => {
@@ -179,22 +205,52 @@ impl InferredType {
             (Self::Object(members), Peek::Object) => {
                 add_members(members, json, name, depth + 1)?;
                 if members.len() > MAX_STRUCT_FIELDS {
-                    *self = Self::Text;
+                    *self = Self::Text(None);
                 }
             }
             _ => {
-                *self = Self::Text;
-                json.skip(peek)?;
+                let mut largest = self.largest();
+                if peek.is_num() {
+                    largest = Some(magnitude(json.number(peek)?).max(largest.unwrap_or(0.0)));
+                } else {
+                    json.skip(peek)?;
+                }
+                *self = Self::Text(largest);
             }
         }
         Ok(())
     }
 
+    fn largest(&self) -> Option<f64> {
+        match self {
+            Self::Integer(largest) | Self::Number(largest) => Some(*largest),
+            Self::Text(largest) => *largest,
+            _ => None,
+        }
+    }
+
+    /// Adds the numbers at `path`, which has this type, and below it.
+    fn add_numbers(&self, path: Path, found: &mut SampledNumbers) {
+        match self {
+            Self::Array(items) => items.add_numbers(path.child(ITEMS), found),
+            Self::Object(members) => {
+                for (name, (inferred, _)) in members {
+                    inferred.add_numbers(path.child(name), found);
+                }
+            }
+            _ => {
+                let is_mixed = matches!(self, Self::Text(_));
+                let numbers = self.largest().map(|largest| Numbers { largest, is_mixed });
+                found.extend(numbers.map(|numbers| (path, numbers)));
+            }
+        }
+    }
+
     fn data_type(&self) -> DataType {
         match self {
             Self::Boolean => DataType::Boolean,
-            Self::Integer => DataType::Int64,
-            Self::Number => DataType::Float64,
+            Self::Integer(_) => DataType::Int64,
+            Self::Number(_) => DataType::Float64,
             Self::Array(items) => {
                 DataType::List(Arc::new(Field::new_list_field(items.data_type(), true)))
             }
@@ -204,9 +260,13 @@ impl InferredType {
                     .map(|(name, (inferred, _))| Field::new(name, inferred.data_type(), true))
                     .collect::<Fields>(),
             ),
-            Self::Unknown | Self::Text | Self::Object(_) => DataType::Utf8,
+            Self::Unknown | Self::Text(_) | Self::Object(_) => DataType::Utf8,
         }
     }
+}
+
+fn magnitude(token: &[u8]) -> f64 {
+    parse_float(token).map_or(f64::MAX, f64::abs)
 }
 
 /// Whether a number is written as an integer that fits an `i64`. A fraction or an exponent, even in

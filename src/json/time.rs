@@ -17,6 +17,11 @@ pub(crate) const DAY: i128 = 86_400 * SECOND;
 /// seconds.
 pub(crate) const CHANGE_TIME: &str = "__feed.crts";
 
+/// Says how to use a stored number as a date or a time.
+pub(crate) const NUMBER_AS_TIME_HINT: &str = "Say what it counts: write CAST(x AS DATE) for days, \
+    to_timestamp(x) for seconds, to_timestamp_millis(x) or to_timestamp_micros(x), or declare the \
+    column as DATE or TIMESTAMP";
+
 /// How dates and timestamps are stored: the value of `serialization.dateTimeConversionMode`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum TimeMode {

@@ -19,6 +19,7 @@ use super::rules::comparisons::MixedComparisons;
 use super::rules::datafusion_55::{CorrectPlan, DropNestedKeyFilters, SortAboveOffsets, guard};
 use super::rules::stored_json::StoredJson;
 use super::rules::time_overflow::ExplainConstantOverflow;
+use super::rules::values::StoredValues;
 use super::syntax::tables::CheckContainers;
 use crate::documents::to_json::{TO_JSON, to_json};
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, FileKind};
@@ -100,6 +101,7 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
         [
             Arc::new(writes) as _,
             Arc::new(StoredJson) as _,
+            Arc::new(StoredValues) as _,
             Arc::new(MixedComparisons) as _,
             Arc::new(CorrectPlan) as _,
         ],

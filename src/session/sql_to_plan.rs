@@ -26,8 +26,9 @@ use super::rewrite::table_functions::{COSMOS_QUERY, TableCall, take_calls};
 use super::rewrite::tree::{Names, Tree};
 use super::rewrite::unnest_plan::UnnestPlanner;
 use super::rewrite::{self, short_names};
-use super::rules::comparisons::MixedComparisons;
+use super::rules::comparisons::{MixedComparisons, NumbersWithTimes};
 use super::rules::datafusion_55::CorrectPlan;
+use super::rules::values;
 use super::syntax;
 use super::table_functions::{container_named, open_query, sample_size};
 use crate::documents::field_names::with_field_names;
@@ -153,10 +154,13 @@ impl Planner<'_> {
             state.register_udf(Arc::new(no_cast_marker()))?;
         }
         state.register_relation_planner(Arc::new(UnnestPlanner))?;
+        state.register_expr_planner(Arc::new(NumbersWithTimes))?;
+        let has_typed_parameters = has_typed_parameters(&statement);
         names::resolve(&mut statement, write.as_ref(), tables, &mut state).await?;
         let mut wildcard_marker = WildcardMarker::new();
         wildcard_marker.number_selects(&mut Tree(&mut statement));
         let plan = state.statement_to_plan(statement).await?;
+        let plan = values::correct_early(plan, has_typed_parameters, state.config_options())?;
         self.finish(wildcard_marker.mark(plan)?, write)
     }
 
@@ -200,6 +204,12 @@ impl Planner<'_> {
             },
         }
     }
+}
+
+/// Whether a statement is a PREPARE that declares the types of its parameters.
+fn has_typed_parameters(statement: &Statement) -> bool {
+    matches!(statement, Statement::Statement(sql)
+        if matches!(&**sql, ast::Statement::Prepare { data_types, .. } if !data_types.is_empty()))
 }
 
 /// Returns the standard SQL statement under any EXPLAIN and PREPARE, and whether it is prepared.

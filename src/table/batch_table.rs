@@ -14,6 +14,7 @@ use futures::future::BoxFuture;
 use super::change_feed::CosmosChangeFeed;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::json::documents::member;
+use crate::json::infer::SampledNumbers;
 use crate::json::is_metadata_property;
 use crate::json::original::Original;
 
@@ -100,6 +101,10 @@ impl DocumentSource for ChangeBatchTable {
 
     fn has_documents(&self) -> bool {
         self.feed.has_documents()
+    }
+
+    fn sampled_numbers(&self) -> &Arc<SampledNumbers> {
+        self.feed.sampled_numbers()
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {

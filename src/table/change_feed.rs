@@ -23,6 +23,7 @@ use crate::feed::folder::CheckpointFolder;
 use crate::feed::read::{FeedExtent, FeedRead};
 use crate::feed::settings::FeedSettings;
 use crate::json::ITEM_IDENTITY;
+use crate::json::infer::SampledNumbers;
 use crate::options::ChangeFeedMode;
 use crate::options::settings::SessionSettings;
 use crate::warning::warning;
@@ -39,6 +40,7 @@ pub struct CosmosChangeFeed {
     pub(super) opened: OpenedContainer,
     schema: SchemaRef,
     schema_source: SchemaSource,
+    numbers: Arc<SampledNumbers>,
     mode: ChangeFeedMode,
     /// The SQL that created the table, for `SHOW CREATE TABLE`.
     definition: Option<String>,
@@ -56,6 +58,7 @@ impl CosmosChangeFeed {
         let TableColumns {
             mut columns,
             source: schema_source,
+            numbers,
             ..
         } = table_columns(&opened, declared).await?;
         if schema_source != SchemaSource::Declared {
@@ -78,6 +81,7 @@ impl CosmosChangeFeed {
             opened,
             schema: Arc::new(Schema::new(columns)),
             schema_source,
+            numbers,
             mode,
             definition,
             extent: FeedExtent::ToPresent,
@@ -160,6 +164,10 @@ impl DocumentSource for CosmosChangeFeed {
 
     fn has_documents(&self) -> bool {
         self.schema_source.is_inferred()
+    }
+
+    fn sampled_numbers(&self) -> &Arc<SampledNumbers> {
+        &self.numbers
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {

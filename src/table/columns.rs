@@ -9,7 +9,7 @@ use super::opened::OpenedContainer;
 use crate::cosmos::{Meter, Spending, StatementState};
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
-use crate::json::infer::{Inference, MAX_COLUMNS};
+use crate::json::infer::{Inference, MAX_COLUMNS, SampledNumbers};
 use crate::json::original::HIDDEN_PREFIX;
 use crate::json::path::Path;
 use crate::json::{
@@ -49,6 +49,7 @@ pub(super) struct TableColumns {
     pub(super) source: SchemaSource,
     /// The values outside the sample that do not fit the inferred types.
     pub(super) known_misfits: Vec<KnownMisfit>,
+    pub(super) numbers: Arc<SampledNumbers>,
 }
 
 impl TableColumns {
@@ -57,6 +58,7 @@ impl TableColumns {
             columns,
             source,
             known_misfits: Vec::new(),
+            numbers: Arc::default(),
         }
     }
 }
@@ -211,6 +213,7 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<TableColumns> {
         columns.into_iter().map(with_nullability).collect(),
         schema_source,
     );
+    table.numbers = Arc::new(inference.numbers());
     // A user's own query decides the types alone.
     if given.is_none() && options.schema().check_index && !unfinished.is_empty() {
         table.known_misfits =

@@ -14,7 +14,7 @@ use super::batch_table::ChangeBatchTable;
 use super::change_feed::CosmosChangeFeed;
 use super::container::CosmosTable;
 use crate::documents::field_names::with_field_names;
-use crate::documents::source::TableKind;
+use crate::documents::source::{DocumentSource, TableKind};
 use crate::documents::tracer::{Purpose, Tracer};
 use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
@@ -69,9 +69,16 @@ pub(crate) fn reads_documents(plan: &LogicalPlan) -> Result<bool> {
 
 /// Whether a table's columns come from a sample of its documents.
 pub(crate) fn has_inferred_columns(scan: &TableScan) -> bool {
-    source_as_provider(&scan.source).is_ok_and(
-        |table| matches!(classify_table(&table), TableKind::Documents(source) if source.has_documents()),
-    )
+    source_as_provider(&scan.source)
+        .is_ok_and(|table| document_source(&table).is_some_and(DocumentSource::has_documents))
+}
+
+/// Returns a table as a source of documents, if it is one.
+pub(crate) fn document_source(table: &Arc<dyn TableProvider>) -> Option<&dyn DocumentSource> {
+    match classify_table(table) {
+        TableKind::Documents(source) => Some(source),
+        TableKind::ViewOnly(_) | TableKind::Other => None,
+    }
 }
 
 /// Tells the tracer whether a table can provide the original JSON of its rows.

@@ -15,6 +15,7 @@ mod faults;
 mod feed;
 mod files;
 mod index;
+mod inferred_values;
 mod joins;
 mod layout;
 mod limits;

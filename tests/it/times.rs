@@ -16,7 +16,7 @@ async fn epoch_seconds_follow_the_session_time_zone() {
     fixture
         .run("SET cosmos.read.pushdown.enabled = false")
         .await;
-    assert_eq!((pushed, fixture.scalar(sql).await), (json!(11), json!(11)));
+    assert_eq!((pushed, fixture.scalar(sql).await), (json!(2), json!(2)));
 }
 
 #[tokio::test]

@@ -5,6 +5,8 @@ use datafusion::common::SchemaError;
 use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::parser::ParserError;
 
+use crate::json::time::NUMBER_AS_TIME_HINT;
+
 /// Functions of Cosmos DB and Spark, in lower case, each with its equivalent.
 const FUNCTIONS: &[(&str, &str)] = &[
     (
@@ -76,10 +78,32 @@ pub(in crate::session) fn with_hint(error: DataFusionError, sql: &str) -> DataFu
              {name}(TRY_CAST(x AS DOUBLE))"
         ));
     }
+    if gives_number_for_time(&error.message()) {
+        return DataFusionError::Plan(format!(
+            "a number, such as _ts, is used as a date or a time. {NUMBER_AS_TIME_HINT}"
+        ));
+    }
     match hint(error.find_root(), sql) {
         Some(hint) => append(error, &hint),
         None => error,
     }
+}
+
+/// Whether a message says that a function of times, or a sum with one, was given a number.
+fn gives_number_for_time(message: &str) -> bool {
+    let forms = |number: &str| {
+        [
+            format!("'date_part(Utf8, {number})"),
+            format!("'date_trunc(Utf8, {number})"),
+            format!("'date_bin(Interval(MonthDayNano), {number}"),
+            format!("'to_char({number}, Utf8)"),
+            format!(" {number} + Interval"),
+            format!(" {number} - Interval"),
+            format!("Timestamp(ns) - {number}"),
+        ]
+    };
+    let mut forms = ["Int64", "Float64"].into_iter().flat_map(forms);
+    forms.any(|form| message.contains(&form))
 }
 
 fn hint(cause: &DataFusionError, sql: &str) -> Option<String> {

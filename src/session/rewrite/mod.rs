@@ -94,6 +94,7 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
     })?;
     walk_exprs(tree, |expr| {
         times::widen_literal(expr);
+        times::place_in_utc(expr, state);
         Ok(())
     })?;
     same_names::rewrite(tree, state)

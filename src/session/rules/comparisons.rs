@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::arrow::datatypes::{DataType, Field, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::config::ConfigOptions;
@@ -17,7 +17,8 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, cast, lit, try_cast,
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, TryCast, cast, lit,
+    try_cast,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
@@ -30,6 +31,10 @@ use crate::table::sources::reads_documents;
 
 /// A type that holds the whole part of any integer or DECIMAL exactly, and fractions too.
 const WIDE_DECIMAL: DataType = DataType::Decimal256(76, 18);
+
+/// The name of the target field of a cast that only gets a comparison through SQL planning. It is
+/// not yet known there whether the statement reads documents. The analyzer removes such a cast.
+const PROVISIONAL: &str = "provisional";
 
 /// The analyzer rule `cosmos_comparisons`. It leaves a statement that reads no documents alone.
 ///
@@ -76,12 +81,61 @@ impl ExprPlanner for MixedComparisons {
         let is_boolean = |side: &Expr| side.get_type(schema).is_ok_and(|t| t == DataType::Boolean);
         if matches!(expr.op, BinaryOperator::Eq | BinaryOperator::NotEq) {
             if is_text_column(&expr.left, schema) && is_boolean(&expr.right) {
-                expr.left = try_cast(expr.left, DataType::Boolean);
+                expr.left = provisional_cast(expr.left, DataType::Boolean);
             } else if is_text_column(&expr.right, schema) && is_boolean(&expr.left) {
-                expr.right = try_cast(expr.right, DataType::Boolean);
+                expr.right = provisional_cast(expr.right, DataType::Boolean);
             }
         }
         Ok(PlannerResult::Original(expr))
+    }
+}
+
+/// The expression planner that lets `_ts > now()` through SQL planning, for the rule in `values`.
+///
+/// Only `CosmosSession::sql` has it. Elsewhere PREPARE would optimize its cast before that rule.
+#[derive(Debug)]
+pub(in crate::session) struct NumbersWithTimes;
+
+impl ExprPlanner for NumbersWithTimes {
+    fn plan_binary_op(
+        &self,
+        mut expr: RawBinaryExpr,
+        schema: &DFSchema,
+    ) -> Result<PlannerResult<RawBinaryExpr>> {
+        use BinaryOperator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+        if matches!(expr.op, Eq | NotEq | Lt | LtEq | Gt | GtEq)
+            && let Ok(left) = expr.left.get_type(schema)
+            && let Ok(right) = expr.right.get_type(schema)
+        {
+            let is_timestamp = |side: &DataType| matches!(side, DataType::Timestamp(..));
+            if left.is_numeric() && is_timestamp(&right) {
+                expr.left = provisional_cast(expr.left, right);
+            } else if right.is_numeric() && is_timestamp(&left) {
+                expr.right = provisional_cast(expr.right, left);
+            }
+        }
+        Ok(PlannerResult::Original(expr))
+    }
+}
+
+fn provisional_cast(value: Expr, to: DataType) -> Expr {
+    let field = Arc::new(Field::new(PROVISIONAL, to, true));
+    Expr::TryCast(TryCast::new_from_field(Box::new(value), field))
+}
+
+/// Whether one of the expression planners here has added a cast.
+pub(super) fn is_provisional(cast: &TryCast) -> bool {
+    cast.field.name() == PROVISIONAL
+}
+
+/// Replaces such a cast with its operand. Returns whether the expression was one.
+pub(super) fn remove_provisional_cast(expr: &mut Expr) -> bool {
+    match expr {
+        Expr::TryCast(cast) if is_provisional(cast) => {
+            *expr = std::mem::take(&mut *cast.expr);
+            true
+        }
+        _ => false,
     }
 }
 
@@ -175,7 +229,7 @@ fn rewrite(mut expr: Expr, equality: Test, schema: &DFSchema) -> Result<Transfor
     Ok(Transformed::new_transformed(expr, is_changed))
 }
 
-fn is_comparison(op: Operator) -> bool {
+pub(super) fn is_comparison(op: Operator) -> bool {
     use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
     matches!(
         op,

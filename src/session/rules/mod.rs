@@ -9,3 +9,4 @@ pub(super) mod join_counts;
 pub(super) mod stored_json;
 pub(super) mod time_overflow;
 pub(super) mod unnest_filters;
+pub(super) mod values;

@@ -29,6 +29,7 @@ use crate::documents::output::WriteInput;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::{Error, invalid};
 use crate::json::decode::Output;
+use crate::json::infer::SampledNumbers;
 use crate::json::original::HIDDEN_PREFIX;
 use crate::json::{ADDRESS_COLUMN, ITEM_IDENTITY, RAW_BODY};
 use crate::options::key;
@@ -86,6 +87,9 @@ pub struct CosmosTable {
     /// scan keeps, or in a later round of an UPDATE or a DELETE, those that had etag conflicts.
     restriction: Predicate,
     known_misfits: Vec<KnownMisfit>,
+    numbers: Arc<SampledNumbers>,
+    /// Its rows decide what an UPDATE, a DELETE or a MERGE changes.
+    pub(crate) is_for_modification: bool,
     /// The number of documents that match the filters, if they were counted for one join.
     counted: Arc<OnceLock<Counted>>,
     /// The system columns that the table has only because one statement names them.
@@ -110,6 +114,7 @@ impl CosmosTable {
             columns,
             source: schema_source,
             known_misfits,
+            numbers,
         } = table_columns(&opened, declared).await?;
         let schema = Arc::new(Schema::new(columns));
         Ok(Self {
@@ -121,6 +126,8 @@ impl CosmosTable {
             definition,
             restriction: Predicate::TRUE,
             known_misfits,
+            numbers,
+            is_for_modification: false,
             counted: Arc::default(),
             added_columns: Vec::new(),
             is_in_catalog: false,
@@ -199,6 +206,7 @@ impl CosmosTable {
         }
         Self {
             opened,
+            is_for_modification: true,
             ..self.clone()
         }
     }
@@ -269,6 +277,10 @@ impl DocumentSource for CosmosTable {
 
     fn has_documents(&self) -> bool {
         self.schema_source.is_inferred()
+    }
+
+    fn sampled_numbers(&self) -> &Arc<SampledNumbers> {
+        &self.numbers
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {

@@ -10,6 +10,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Ope
 
 use super::statement::{Change, Clause, ClauseAction, Rows};
 use super::targets::holds_address;
+use crate::documents::text_order::ordered_values;
 use crate::error::invalid;
 use crate::json::{ADDRESS_COLUMN, SYSTEM_COLUMNS, is_text};
 use crate::write::actions::ReadsAssigned;
@@ -181,6 +182,7 @@ impl<'a> Reads<'a> {
     }
 
     /// Whether the statement reads an inferred column that can have misfits, which is any but text.
+    /// In a comparison by order, a number is a misfit of text too.
     pub(super) fn may_read_misfit(&self) -> bool {
         let (table, exprs) = (
             &self.change.table,
@@ -190,6 +192,9 @@ impl<'a> Reads<'a> {
         let is_typed = |column: &Column| {
             (schema.field_with_name(&column.name)).is_ok_and(|field| !is_text(field.data_type()))
         };
-        !table.is_declared() && exprs.flat_map(Expr::column_refs).any(is_typed)
+        let orders = |part: &Expr| Ok(!ordered_values(part).is_empty());
+        !table.is_declared()
+            && (exprs.flat_map(Expr::column_refs).any(is_typed)
+                || (self.conditions.iter()).any(|test| test.exists(orders).unwrap_or(true)))
     }
 }

@@ -1,0 +1,96 @@
+//! Keeps an UPDATE or a DELETE from choosing a document by how the digits of a number sort.
+//!
+//! An inferred text column shows a number as its digits, so 1796083200000 is less than
+//! `'2020-01-01'`. The sample may have had no such number, so each document is tested.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::BooleanArray;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, Operator};
+
+use super::expression::Scope;
+use super::udf::{function, texts};
+use crate::error::{Error, excerpt};
+use crate::json::is_text;
+use crate::query::property::text_literal;
+
+/// Whether an operator compares by order.
+pub(crate) fn is_ordering(op: Operator) -> bool {
+    use Operator::{Gt, GtEq, Lt, LtEq};
+    matches!(op, Lt | LtEq | Gt | GtEq)
+}
+
+/// Says how to choose the order of the text column `name`.
+pub(crate) fn text_order_hint(name: &str) -> String {
+    format!(
+        "Write TRY_CAST({name} AS DOUBLE) for the order of numbers, or CAST({name} AS VARCHAR) for \
+         that of text. To test the strings alone, add to_json({name}) LIKE '\"%'"
+    )
+}
+
+/// Returns each value that an expression compares by order and that may be a stored number, with
+/// what it is compared with.
+pub(crate) fn ordered_values(expr: &Expr) -> Vec<[&Expr; 2]> {
+    let pairs: Vec<[&Expr; 2]> = match expr {
+        Expr::BinaryExpr(both) if is_ordering(both.op) => vec![[&both.left, &both.right]],
+        Expr::Between(range) => vec![[&range.expr, &range.low], [&range.expr, &range.high]],
+        _ => Vec::new(),
+    };
+    let may_be_number = |[value, _]: &[&Expr; 2]| match value {
+        Expr::Column(column) => column.name != "id",
+        other => other.as_literal().is_none(),
+    };
+    let both_ways = pairs.into_iter().flat_map(|[a, b]| [[a, b], [b, a]]);
+    both_ways.filter(may_be_number).collect()
+}
+
+impl Scope<'_> {
+    /// Returns conditions that are always true, but fail at a stored number that `condition` orders
+    /// as text. They stand beside it, so that the service can still apply it.
+    pub(super) fn text_order_checks(&self, condition: &Expr) -> Result<Vec<Expr>> {
+        let mut checks = Vec::new();
+        condition.apply(|part| {
+            for [value, bound] in ordered_values(part) {
+                if is_text(&self.data_type(value))
+                    && is_text(&self.data_type(bound))
+                    && let Some(json) = self.json(value)?
+                {
+                    checks.push(fail_on_number(value, json, text_literal(bound)));
+                }
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(checks)
+    }
+}
+
+/// Returns the check of one value. A number passes if `bound` reads as a number too, and the two
+/// have the same order either way, as postal codes do.
+fn fail_on_number(value: &Expr, json: Expr, bound: Option<&str>) -> Expr {
+    let name = value.human_display().to_string();
+    let bound = bound.and_then(|text| Some((text.to_owned(), text.parse::<f64>().ok()?)));
+    let is_misread = move |json: &&str| {
+        json.parse().is_ok_and(|number: f64| {
+            bound.as_ref().is_none_or(|(text, bound)| {
+                number.partial_cmp(bound) != Some(Ord::cmp(*json, text.as_str()))
+            })
+        })
+    };
+    let check = function(
+        "__cosmos_order",
+        DataType::Boolean,
+        move |json, rows| match texts(&json[0])?.iter().flatten().find(&is_misread) {
+            Some(number) => Err(Error::Data(format!(
+                "a document holds the number {} in {name}, which the statement would compare as \
+                 text. {}",
+                excerpt(number),
+                text_order_hint(&name)
+            ))),
+            None => Ok(Arc::new(BooleanArray::from(vec![true; rows]))),
+        },
+    );
+    check.call(vec![json])
+}

@@ -1,0 +1,136 @@
+//! Makes values mean what they are, where their types would mislead DataFusion.
+//!
+//! `walk` visits each expression of a plan with the `origin` of its operands, and `operands` gives
+//! those of any comparison. These files then correct the expression, warn of it or refuse it:
+//!
+//! | File | Example |
+//! | --- | --- |
+//! | `epochs` | `_ts >= DATE '2026-03-01'` |
+//! | `zones` | `now() AT TIME ZONE 'Asia/Tokyo'` |
+//! | `time_patterns` | `to_char(at, 'YYYY-MM')` |
+//! | `similar_to` | `name SIMILAR TO 'K%'` |
+//! | `inferred` | `ORDER BY` a column of mixed kinds; `done / due` |
+//!
+//! A second pass over a plan changes nothing, since a view or a prepared statement gets two.
+
+mod context;
+mod epochs;
+mod inferred;
+mod operands;
+mod origin;
+mod similar_to;
+mod time_patterns;
+mod walk;
+mod zones;
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::{DdlStatement, Expr, LogicalPlan, Statement};
+use datafusion::optimizer::AnalyzerRule;
+
+use self::context::Context;
+use self::operands::visit_operands;
+use self::walk::{Site, walk};
+use super::comparisons::remove_provisional_cast;
+use crate::table::scanned_table;
+use crate::table::sources::reads_documents;
+use crate::warning::warning;
+
+/// The analyzer rule `cosmos_values`. It leaves a statement that reads no documents as DataFusion
+/// would have planned it.
+#[derive(Debug)]
+pub(in crate::session) struct StoredValues;
+
+impl AnalyzerRule for StoredValues {
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        if reads_documents(&plan)? {
+            return Ok(correct(plan, true, config)?.0);
+        }
+        walk(plan, false, &mut |expr, _| {
+            Ok(remove_provisional_cast(expr))
+        })
+    }
+
+    fn name(&self) -> &'static str {
+        "cosmos_values"
+    }
+}
+
+/// Corrects a statement of `CosmosSession::sql` now, if the analyzer rule would not do so in time.
+///
+/// That rule skips a statement that reads no documents. And before it runs, DataFusion adds casts
+/// to a view, and optimizes a prepared statement. `has_typed_parameters` says that a PREPARE
+/// declares the types of its parameters.
+pub(in crate::session) fn correct_early(
+    plan: LogicalPlan,
+    has_typed_parameters: bool,
+    config: &ConfigOptions,
+) -> Result<LogicalPlan> {
+    let reads_documents = reads_documents(&plan)?;
+    let is_stored = matches!(
+        plan,
+        LogicalPlan::Statement(_) | LogicalPlan::Ddl(DdlStatement::CreateView(_))
+    );
+    if reads_documents && !is_stored {
+        return Ok(plan);
+    }
+    let (mut plan, has_time_parameter) = correct(plan, reads_documents, config)?;
+    // EXECUTE would cast a date for `_ts > $1` to the parameter's inferred type, as a count of days.
+    if let LogicalPlan::Statement(Statement::Prepare(prepare)) = &mut plan
+        && has_time_parameter
+        && !has_typed_parameters
+    {
+        prepare.fields.clear();
+    }
+    Ok(plan)
+}
+
+/// Returns the corrected plan, and whether one of its parameters may be given a time.
+fn correct(
+    plan: LogicalPlan,
+    reads_documents: bool,
+    config: &ConfigOptions,
+) -> Result<(LogicalPlan, bool)> {
+    let mut context = Context {
+        is_change: is_change(&plan)?,
+        zone: config.execution.time_zone.as_deref().map(Arc::from),
+        ..Context::default()
+    };
+    let plan = walk(plan, reads_documents, &mut |expr, site| {
+        visit(expr, site, &mut context)
+    })?;
+    for message in context.warnings {
+        warning!("{message}");
+    }
+    Ok((plan, context.has_time_parameter))
+}
+
+/// Applies every check to one expression. Returns whether one has changed it.
+fn visit(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -> Result<bool> {
+    inferred::check_sort_key(site, context)?;
+    Ok(remove_provisional_cast(expr)
+        || similar_to::rewrite(expr)?
+        || time_patterns::translate_call(expr)?
+        || epochs::convert(expr, site, context)?
+        || zones::convert(expr, site, context)
+        || inferred::check_division(expr, site, context)
+        || visit_operands(expr, site, |operands, test| {
+            inferred::check_comparison(operands, test, site, context)?;
+            Ok(epochs::compare(operands, test, context)? | zones::compare(operands, test))
+        })?)
+}
+
+/// Whether a plan's rows decide which documents are changed or deleted.
+fn is_change(plan: &LogicalPlan) -> Result<bool> {
+    let mut is_found = false;
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node {
+            is_found |= scanned_table(scan).is_some_and(|table| table.is_for_modification);
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(is_found)
+}

@@ -1,0 +1,122 @@
+//! Translates the patterns for times of PostgreSQL and Spark, such as `YYYY-MM`.
+//!
+//! DataFusion reads only patterns such as `%Y-%m`. Its `to_char` returns any other text as it is.
+
+use std::any::Any;
+
+use datafusion::error::Result;
+use datafusion::functions::all_default_functions;
+use datafusion::logical_expr::{Expr, ScalarUDF, lit};
+
+use crate::error::{excerpt, invalid};
+use crate::query::property::text_literal;
+
+/// The fields that mean the same in every dialect that has them, each before its own prefixes.
+/// `HH` and `mm` do not, so they count only beside a field that tells the dialect.
+const FIELDS: [(&str, &str); 35] = [
+    ("yyyy-mm", "%Y-%m"),
+    ("YYYY", "%Y"),
+    ("yyyy", "%Y"),
+    ("YY", "%y"),
+    ("yy", "%y"),
+    ("FMMonth", "%B"),
+    ("MMMM", "%B"),
+    ("MMM", "%b"),
+    ("Mon", "%b"),
+    ("MM", "%m"),
+    ("DDD", "%j"),
+    ("DD", "%d"),
+    ("dd", "%d"),
+    ("FMDay", "%A"),
+    ("EEEE", "%A"),
+    ("EEE", "%a"),
+    ("Dy", "%a"),
+    ("HH24", "%H"),
+    ("hh24", "%H"),
+    ("HH12", "%I"),
+    ("HH:MI", "%I:%M"),
+    ("HH:mm", "%H:%M"),
+    ("MI", "%M"),
+    ("mi", "%M"),
+    ("ss.SSSSSS", "%S.%6f"),
+    ("ss.SSS", "%S.%3f"),
+    ("SS", "%S"),
+    ("ss", "%S"),
+    ("MS", "%3f"),
+    ("US", "%6f"),
+    ("AM", "%p"),
+    ("PM", "%p"),
+    ("IYYY", "%G"),
+    ("IW", "%V"),
+    ("Q", "%q"),
+];
+
+/// Translates the patterns in a call that formats or parses a time. Returns whether it did.
+pub(super) fn translate_call(expr: &mut Expr) -> Result<bool> {
+    let Expr::ScalarFunction(call) = expr else {
+        return Ok(false);
+    };
+    let name = call.func.name();
+    let parses =
+        ["to_date", "to_time", "to_unixtime"].contains(&name) || name.starts_with("to_timestamp");
+    if !parses && name != "to_char" {
+        return Ok(false);
+    }
+    let mut is_changed = false;
+    for argument in call.args.iter_mut().skip(1) {
+        let is_foreign = |text: &&str| !text.contains('%') && text.contains(char::is_alphabetic);
+        let Some(pattern) = text_literal(argument).filter(is_foreign) else {
+            continue;
+        };
+        if !is_built_in(&call.func) {
+            break;
+        }
+        let Some(own) = translate(pattern).filter(|own| !parses || has_whole_time(own)) else {
+            return Err(invalid!(
+                "{name} cannot read the pattern '{}': write it with the fields of strftime, as in \
+                 '%Y-%m-%d %H:%M:%S'",
+                excerpt(pattern)
+            )
+            .into());
+        };
+        *argument = lit(own);
+        is_changed = true;
+    }
+    Ok(is_changed)
+}
+
+/// Whether a function is DataFusion's, and not an application's own of the same name.
+fn is_built_in(function: &ScalarUDF) -> bool {
+    let type_of = |function: &ScalarUDF| (function.inner().as_ref() as &dyn Any).type_id();
+    (all_default_functions().iter()).any(|built_in| type_of(built_in) == type_of(function))
+}
+
+/// Returns the pattern in DataFusion's form, or `None` if it has a letter of no known field.
+fn translate(mut pattern: &str) -> Option<String> {
+    let mut own = String::new();
+    while let Some(first) = pattern.chars().next() {
+        let (text, rest) = match first {
+            '"' | '\'' => pattern[1..]
+                .split_once(first)
+                .filter(|(text, _)| !text.is_empty())?,
+            _ if first.is_ascii_alphabetic() => {
+                let (field, text) = FIELDS.iter().find(|(name, _)| pattern.starts_with(name))?;
+                let rest = &pattern[field.len()..];
+                // A longer run of one letter is another field, such as `SSSS`.
+                let goes_on = rest.as_bytes().first() == field.as_bytes().last();
+                (!goes_on).then_some((*text, rest))?
+            }
+            _ => pattern.split_at(first.len_utf8()),
+        };
+        own.push_str(text);
+        pattern = rest;
+    }
+    Some(own)
+}
+
+/// Whether a pattern has all of a time of day or nothing of it. DataFusion drops a part in silence.
+fn has_whole_time(pattern: &str) -> bool {
+    let has = |field: &str| pattern.contains(field);
+    let has_hour = has("%H") || (has("%I") && has("%p"));
+    (has_hour && has("%M")) || !["%H", "%I", "%M", "%S"].into_iter().any(has)
+}
