@@ -8,13 +8,14 @@
 //! | finding its tables | `short_names`, `table_functions` |
 //! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times`, `same_names` |
 //! | once a write has been replaced by its query | `system_columns` |
-//! | [`queries`] | `tuples`, `unnest_joins` |
+//! | [`queries`] | `tuples`, `any_item`, `unnest_joins` |
 //! | if it fails | `hints` |
 //!
 //! `tree` walks and builds syntax trees. Two things cannot be said in DataFusion's SQL, and are
 //! planned through its `RelationPlanner`: a table that is already open (`opened_tables`), and a
 //! join to an array (`unnest_plan`).
 
+mod any_item;
 mod array_subqueries;
 mod chains;
 mod dialects;
@@ -104,6 +105,7 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
 pub(super) fn queries(statement: &mut Statement) -> Result<()> {
     let tree = &mut Tree(statement);
     tuples::rewrite(tree)?;
+    any_item::rewrite(tree)?;
     walk(tree, |node| {
         if let Node::Select(select, _) = node {
             unnest_joins::group(&mut select.from);

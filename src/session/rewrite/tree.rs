@@ -71,6 +71,28 @@ pub(in crate::session) fn walk_exprs(
     })
 }
 
+/// Calls `visit` for the tests of a WHERE that only AND and OR stand above. For these, false and
+/// NULL have the same effect.
+pub(super) fn visit_conditions(
+    condition: &mut Option<Expr>,
+    mut visit: impl FnMut(&mut Expr) -> Result<()>,
+) -> Result<()> {
+    // A chain can be very long, so this does not recurse.
+    let mut pending = Vec::from_iter(condition);
+    while let Some(expr) = pending.pop() {
+        match expr {
+            Expr::Nested(inner) => pending.push(inner),
+            Expr::BinaryOp {
+                left,
+                op: BinaryOperator::And | BinaryOperator::Or,
+                right,
+            } => pending.extend([left.as_mut(), right.as_mut()]),
+            test => visit(test)?,
+        }
+    }
+    Ok(())
+}
+
 /// The visitor behind [`walk`]. It is not generic, since the parser's traversal is compiled anew
 /// for each type of visitor.
 struct Walker<'a> {

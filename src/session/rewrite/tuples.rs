@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::tree::{
-    Node, Tree, alias, binary, number, query, quoted, walk, walk_exprs, without_joins,
+    Node, Tree, alias, binary, number, query, quoted, visit_conditions, walk, walk_exprs, without_joins,
 };
 use crate::error::invalid;
 use crate::json::fresh_name;
@@ -18,7 +18,14 @@ use crate::json::fresh_name;
 /// Rewrites the tests in each WHERE, and refuses any other with its equivalent.
 pub(super) fn rewrite(tree: &mut Tree<'_>) -> Result<()> {
     walk(tree, |node| match node {
-        Node::Select(select, _) => select.selection.iter_mut().try_for_each(rewrite_condition),
+        Node::Select(select, _) => visit_conditions(&mut select.selection, |test| {
+            if matches!(test, Expr::InSubquery { negated: false, .. })
+                && let Some((values, subquery)) = tuple_and_subquery(test)
+            {
+                *test = exists(values, subquery)?;
+            }
+            Ok(())
+        }),
         _ => Ok(()),
     })?;
     walk_exprs(tree, |expr| match tuple_and_subquery(expr) {
@@ -29,30 +36,6 @@ pub(super) fn rewrite(tree: &mut Tree<'_>) -> Result<()> {
         .into()),
         None => Ok(()),
     })
-}
-
-/// Rewrites the tests that only AND and OR stand above.
-fn rewrite_condition(condition: &mut Expr) -> Result<()> {
-    // A chain can be very long, so this does not recurse.
-    let mut pending = vec![condition];
-    while let Some(expr) = pending.pop() {
-        if matches!(expr, Expr::InSubquery { negated: false, .. })
-            && let Some((values, subquery)) = tuple_and_subquery(expr)
-        {
-            *expr = exists(values, subquery)?;
-            continue;
-        }
-        match expr {
-            Expr::Nested(inner) => pending.push(inner),
-            Expr::BinaryOp {
-                left,
-                op: BinaryOperator::And | BinaryOperator::Or,
-                right,
-            } => pending.extend([left.as_mut(), right.as_mut()]),
-            _ => {}
-        }
-    }
-    Ok(())
 }
 
 /// Returns the two sides of such a test. A subquery of one struct is left to DataFusion.
