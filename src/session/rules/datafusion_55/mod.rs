@@ -5,14 +5,16 @@
 //!
 //! | When | What |
 //! | --- | --- |
-//! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `subqueries` |
+//! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `subqueries`, `correlation` |
-//! | after them | [`finish`] |
+//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls` |
 //! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
 mod correlation;
+mod functions;
 mod nested_keys;
+mod nested_nulls;
 mod not_in;
 mod offsets;
 mod optimizer;
@@ -45,7 +47,8 @@ impl AnalyzerRule for CorrectPlan {
             }
             node.transform_data(not_in::allow_null)?
                 .transform_data(set_operations::count_rows)?
-                .transform_data(aggregates::drop_needless_keys)
+                .transform_data(aggregates::drop_needless_keys)?
+                .transform_data(functions::correct_calls)
         })
         .data()
     }
@@ -58,7 +61,7 @@ impl AnalyzerRule for CorrectPlan {
 /// Applies the corrections that an optimizer rule would undo or misread.
 pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
-        optimizer::extract_null_safe_keys(node)?.transform_data(aggregates::hide_order_of_sets)
+        optimizer::extract_null_safe_keys(node)?.transform_data(aggregates::hide_order_of_sets)?.transform_data(nested_nulls::clear)
     })
     .data()
 }

@@ -1,0 +1,47 @@
+//! Corrects or refuses the calls of scalar functions that DataFusion 56 answers differently.
+
+use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, lit, when};
+
+use super::simplifier::map_named;
+use crate::error::invalid;
+
+pub(super) fn correct_calls(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    map_named(plan, |expr| expr.transform_up(correct_call))
+}
+
+fn correct_call(expr: Expr) -> Result<Transformed<Expr>> {
+    let Expr::ScalarFunction(call) = &expr else {
+        return Ok(Transformed::no(expr));
+    };
+    match (call.name(), &call.args[..]) {
+        // If one array is empty, a NULL for the other is ignored (#24986).
+        ("array_has_all" | "array_has_any", [first, second])
+            if !has_items(first) && !has_items(second) =>
+        {
+            let are_known = (first.clone().is_not_null()).and(second.clone().is_not_null());
+            when(are_known, expr).end().map(Transformed::yes)
+        }
+        // The group is looked for in the first match (#24991).
+        ("regexp_instr", [_, _, _, nth, _, group]) if *nth != lit(1_i64) && *group != lit(0_i64) => {
+            Err(invalid!(
+                "regexp_instr finds a group only in the first match: give a later start, and 1 as \
+                 the number of the match"
+            )
+            .into())
+        }
+        _ => Ok(Transformed::no(expr)),
+    }
+}
+
+/// Whether an expression is an array that is written out, and is not empty.
+fn has_items(array: &Expr) -> bool {
+    match array {
+        Expr::ScalarFunction(call) => call.name() == "make_array" && !call.args.is_empty(),
+        Expr::Literal(ScalarValue::List(list), _) => !list.values().is_empty(),
+        Expr::Cast(cast) => has_items(&cast.expr),
+        _ => false,
+    }
+}
