@@ -10,6 +10,7 @@ mod distributed;
 mod documents;
 mod error;
 mod merge;
+mod planning;
 mod process;
 mod report;
 mod role;
@@ -25,11 +26,12 @@ use self::report::Report;
 use self::role::Role;
 
 /// The names of the benchmarks.
-const SUITES: [&str; 7] = [
+const SUITES: [&str; 8] = [
     "scan",
     "write",
     "copy",
     "merge",
+    "planning",
     "cost",
     "throughput",
     "distributed",
@@ -85,6 +87,7 @@ async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
             "write" => write::run(&mut report).await?,
             "copy" => copy::run(&mut report).await?,
             "merge" => merge::run(&mut report).await?,
+            "planning" => planning::run(&mut report).await?,
             "cost" => cost::run(&mut report).await?,
             "throughput" => throughput::run(&mut report).await?,
             "distributed" => distributed::run(&mut report).await?,
