@@ -55,6 +55,16 @@ DIFFERENCES = [
     ),
     Difference(
         "The order of nulls",
+        [
+            Form(
+                Type.BOOL,
+                "{ints} < {ints}",
+                Level.COMPARE,
+                "list_transform({0}, lambda i: ifnull(i, -999))"
+                " < list_transform({1}, lambda i: ifnull(i, -999))",
+                "array_replace({0}, NULL, -999) < array_replace({1}, NULL, -999)",
+            )
+        ],
         duckdb_setting="default_null_order = 'NULLS_LAST_ON_ASC_FIRST_ON_DESC'",
     ),
     Difference(

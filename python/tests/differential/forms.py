@@ -186,7 +186,6 @@ ARRAYS = [
         for test in ["= ANY", "<> ALL", "< ANY"]
     ),
     Form(BOOL, "{ints} = {ints}", Level.COMPARE),
-    Form(BOOL, "{ints} < {ints}", Level.COMPARE),
     Form(BOOL, "{lines} = {lines}", Level.COMPARE),
     Form(BOOL, "{texts} IS NULL", Level.IS),
 ]
