@@ -196,6 +196,10 @@ OBJECTS = [
     Form(TEXT, "{home}['town']", postgres="({0}).town"),
     Form(INT, "{line}.n", postgres="({0}).n"),
     Form(TEXT, "{line}.sku", postgres="({0}).sku"),
+    *(
+        Form(TEXT, f"to_json({{home}}) {step}", Level.OTHER, f"(to_json({{0}}) {step})")
+        for step in ["->> 'town'", "->> 'n'"]
+    ),
     Form(Type.HOME, "{{'n': {int}, 'town': {text}}}", postgres="ROW({0}, {1})::home_object"),
     Form(BOOL, "{home} = {home}", Level.COMPARE),
     Form(BOOL, "{home} IS NULL", Level.IS, postgres="{0} IS NOT DISTINCT FROM NULL"),
