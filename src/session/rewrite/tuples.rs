@@ -10,7 +10,8 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::tree::{
-    Node, Tree, alias, binary, number, query, quoted, visit_conditions, walk, walk_exprs, without_joins,
+    Node, Tree, alias, binary, number, query, quoted, visit_conditions, walk, walk_exprs,
+    without_joins,
 };
 use crate::error::invalid;
 use crate::json::fresh_name;

@@ -25,7 +25,9 @@ fn correct_call(expr: Expr) -> Result<Transformed<Expr>> {
             when(are_known, expr).end().map(Transformed::yes)
         }
         // The group is looked for in the first match (#24991).
-        ("regexp_instr", [_, _, _, nth, _, group]) if *nth != lit(1_i64) && *group != lit(0_i64) => {
+        ("regexp_instr", [_, _, _, nth, _, group])
+            if *nth != lit(1_i64) && *group != lit(0_i64) =>
+        {
             Err(invalid!(
                 "regexp_instr finds a group only in the first match: give a later start, and 1 as \
                  the number of the match"

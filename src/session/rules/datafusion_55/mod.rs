@@ -61,7 +61,9 @@ impl AnalyzerRule for CorrectPlan {
 /// Applies the corrections that an optimizer rule would undo or misread.
 pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
-        optimizer::extract_null_safe_keys(node)?.transform_data(aggregates::hide_order_of_sets)?.transform_data(nested_nulls::clear)
+        optimizer::extract_null_safe_keys(node)?
+            .transform_data(aggregates::hide_order_of_sets)?
+            .transform_data(nested_nulls::clear)
     })
     .data()
 }

@@ -26,7 +26,12 @@ pub(super) fn clear(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
             let is_in_memory =
                 source_as_provider(&scan.source).is_ok_and(|table| table.is::<MemTable>());
             let schema = Arc::clone(&scan.projected_schema);
-            if !is_in_memory || !schema.fields().iter().any(|it| has_children(it.data_type())) {
+            if !is_in_memory
+                || !schema
+                    .fields()
+                    .iter()
+                    .any(|it| has_children(it.data_type()))
+            {
                 return Ok(Transformed::no(plan));
             }
             let items = schema.iter().map(|(table, field)| {
@@ -50,7 +55,8 @@ pub(super) fn clear(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
                     if !makes_nulls {
                         return Ok(Transformed::no(part));
                     }
-                    let schema = schema.get_or_insert_with(|| merge_schema(&Vec::from_iter(&inputs)));
+                    let schema =
+                        schema.get_or_insert_with(|| merge_schema(&Vec::from_iter(&inputs)));
                     Ok(match part.get_type(schema) {
                         Ok(own) if has_children(&own) => Transformed::yes(cleared(part, &own)),
                         _ => Transformed::no(part),
@@ -89,5 +95,7 @@ fn without_hidden_values(values: &ArrayRef) -> crate::error::Result<ArrayRef> {
     for child in data.child_data() {
         children.push(without_hidden_values(&make_array(child.clone()))?.to_data());
     }
-    Ok(make_array(data.into_builder().child_data(children).build()?))
+    Ok(make_array(
+        data.into_builder().child_data(children).build()?,
+    ))
 }

@@ -27,7 +27,11 @@ const MIN_DAYS: f64 = 3652.0;
 
 /// Converts the times that `_ts` is compared with to seconds, which leaves a filter on `_ts` itself
 /// for the service. It checks any other stored number that is compared with a time.
-pub(super) fn compare(operands: &mut [Operand<'_>], test: Test, context: &mut Context) -> Result<bool> {
+pub(super) fn compare(
+    operands: &mut [Operand<'_>],
+    test: Test,
+    context: &mut Context,
+) -> Result<bool> {
     let numbers: Vec<Stored> = (operands.iter())
         .filter(|operand| operand.data_type.is_numeric())
         .filter_map(|operand| operand.origin.stored().cloned())

@@ -98,7 +98,8 @@ pub(super) fn visit_operands(
         .collect();
     let is_changed = visit(&mut operands, test)?;
     if let Some((rows, value)) = rows.zip(column.filter(|value| value.try_as_col().is_none())) {
-        let converted = LogicalPlanBuilder::from(Arc::clone(rows)).project([value.alias(fresh_name("value"))]);
+        let converted =
+            LogicalPlanBuilder::from(Arc::clone(rows)).project([value.alias(fresh_name("value"))]);
         *rows = Arc::new(converted?.build()?);
     }
     Ok(is_changed)
