@@ -110,7 +110,7 @@ fn is_reserved(token: &Token) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::tokens::code_tokens;
+    use crate::frontend::tokens::code_tokens;
     use super::*;
 
     #[test]
