@@ -101,7 +101,7 @@ fn named_tables(
                     written.insert(object_name_to_table_reference(name.clone(), normalizes)?);
                 }
             }
-            Node::Select(select, _) => {
+            Node::Select(select) => {
                 has_dot |= (select.projection.iter())
                     .any(|item| matches!(item, SelectItem::QualifiedWildcard(..)));
             }

@@ -11,7 +11,7 @@ use super::tree::{Node, Tree, call, take, visit_conditions, walk, walk_exprs};
 pub(super) fn rewrite(tree: &mut Tree<'_>) -> Result<()> {
     // Where false has the effect of NULL, `= ANY` keeps a form that the service can apply.
     walk(tree, |node| match node {
-        Node::Select(select, _) => visit_conditions(&mut select.selection, |test| {
+        Node::Select(select) => visit_conditions(&mut select.selection, |test| {
             if let Some((value, BinaryOperator::Eq, array)) = parts(test) {
                 *test = call("array_has", vec![take(array), take(value)]);
             }

@@ -68,7 +68,7 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
             paths::order_distinct_by_position(query);
             dialects::top_to_limit(query)
         }
-        Node::Select(select, _) => {
+        Node::Select(select) => {
             dialects::rewrite_select(select)?;
             paths::name_select_items(select);
             Ok(())
@@ -107,7 +107,7 @@ pub(super) fn queries(statement: &mut Statement) -> Result<()> {
     tuples::rewrite(tree)?;
     any_item::rewrite(tree)?;
     walk(tree, |node| {
-        if let Node::Select(select, _) = node {
+        if let Node::Select(select) = node {
             unnest_joins::group(&mut select.from);
         }
         Ok(())

@@ -73,7 +73,7 @@ impl SystemColumns {
         }
         let (containers, names) = (containers_in(tree, state).await?, Names::of(state));
         walk(tree, |node| {
-            let Node::Select(select, _) = node else {
+            let Node::Select(select) = node else {
                 return Ok(());
             };
             let mut joins = Joins::default();

@@ -38,8 +38,7 @@ impl VisitMut for Tree<'_> {
 /// A part of a syntax tree.
 pub(in crate::session) enum Node<'a> {
     Query(&'a mut Query),
-    /// A SELECT, with the number of queries that it is in. That is 1 unless it is a subquery.
-    Select(&'a mut Select, usize),
+    Select(&'a mut Select),
     Table(&'a mut TableFactor),
     /// The name of a table that is read or written.
     Name(&'a mut ObjectName),
@@ -53,10 +52,7 @@ pub(in crate::session) fn walk(
     tree: &mut impl VisitMut,
     mut visit: impl FnMut(Node<'_>) -> Result<()>,
 ) -> Result<()> {
-    let mut walker = Walker {
-        visit: &mut visit,
-        depth: 0,
-    };
+    let mut walker = Walker(&mut visit);
     tree.visit(&mut walker).break_value().map_or(Ok(()), Err)
 }
 
@@ -95,32 +91,23 @@ pub(super) fn visit_conditions(
 
 /// The visitor behind [`walk`]. It is not generic, since the parser's traversal is compiled anew
 /// for each type of visitor.
-struct Walker<'a> {
-    visit: &'a mut dyn FnMut(Node<'_>) -> Result<()>,
-    depth: usize,
-}
+struct Walker<'a>(&'a mut dyn FnMut(Node<'_>) -> Result<()>);
 
 impl Walker<'_> {
     fn call(&mut self, node: Node<'_>) -> ControlFlow<DataFusionError> {
-        (self.visit)(node).map_or_else(ControlFlow::Break, ControlFlow::Continue)
+        (self.0)(node).map_or_else(ControlFlow::Break, ControlFlow::Continue)
     }
 }
 
 impl VisitorMut for Walker<'_> {
     type Break = DataFusionError;
 
-    fn pre_visit_query(&mut self, _: &mut Query) -> ControlFlow<Self::Break> {
-        self.depth += 1;
-        ControlFlow::Continue(())
-    }
-
     fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Self::Break> {
-        self.depth -= 1;
         self.call(Node::Query(query))
     }
 
     fn post_visit_select(&mut self, select: &mut Select) -> ControlFlow<Self::Break> {
-        self.call(Node::Select(select, self.depth))
+        self.call(Node::Select(select))
     }
 
     fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Self::Break> {

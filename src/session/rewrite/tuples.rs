@@ -19,7 +19,7 @@ use crate::json::fresh_name;
 /// Rewrites the tests in each WHERE, and refuses any other with its equivalent.
 pub(super) fn rewrite(tree: &mut Tree<'_>) -> Result<()> {
     walk(tree, |node| match node {
-        Node::Select(select, _) => visit_conditions(&mut select.selection, |test| {
+        Node::Select(select) => visit_conditions(&mut select.selection, |test| {
             if matches!(test, Expr::InSubquery { negated: false, .. })
                 && let Some((values, subquery)) = tuple_and_subquery(test)
             {

@@ -57,7 +57,7 @@ pub(super) fn check(statement: &mut Statement, state: &SessionState) -> Result<(
             }
             queries::check_query(query, names)
         }
-        Node::Select(select, _) => {
+        Node::Select(select) => {
             if select.into.is_some() {
                 count_write()?;
             }
