@@ -36,12 +36,12 @@ pub(super) fn with_own_verb(
     physical
 }
 
-/// Replaces the name of the first write in a printed plan.
+/// Replaces the name of the write in a printed plan. A graph prints its plan twice.
 fn renamed(plan: &str, name: &str) -> String {
     let replace = |(start, end): &(&str, char)| {
-        let (before, rest) = plan.split_once(start)?;
-        let (_, after) = rest.split_once(*end)?;
-        Some(format!("{before}{start}{name}{end}{after}"))
+        let (_, rest) = plan.split_once(start)?;
+        let (old, _) = rest.split_once(*end)?;
+        Some(plan.replace(&format!("{start}{old}{end}"), &format!("{start}{name}{end}")))
     };
     (PLACES.iter().find_map(replace)).unwrap_or_else(|| plan.to_owned())
 }
