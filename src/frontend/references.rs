@@ -110,8 +110,8 @@ fn is_reserved(token: &Token) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use crate::frontend::tokens::code_tokens;
     use super::*;
+    use crate::frontend::tokens::code_tokens;
 
     #[test]
     fn tables_are_found_with_their_aliases() {

@@ -41,7 +41,10 @@ fn renamed(plan: &str, name: &str) -> String {
     let replace = |(start, end): &(&str, char)| {
         let (_, rest) = plan.split_once(start)?;
         let (old, _) = rest.split_once(*end)?;
-        Some(plan.replace(&format!("{start}{old}{end}"), &format!("{start}{name}{end}")))
+        Some(plan.replace(
+            &format!("{start}{old}{end}"),
+            &format!("{start}{name}{end}"),
+        ))
     };
     (PLACES.iter().find_map(replace)).unwrap_or_else(|| plan.to_owned())
 }

@@ -86,6 +86,7 @@ fn the_front_ends_use_only_the_public_api() {
     let imported_by = |name: &str| {
         imports[&vec![name.to_owned()]]
             .iter()
+            .filter(|module| module.len() == 1)
             .flatten()
             .collect::<Vec<_>>()
     };

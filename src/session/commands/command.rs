@@ -88,7 +88,7 @@ impl RunContext<'_> {
 pub(super) fn catalog_named<'a>(
     catalogs: &'a Catalogs,
     name: &str,
-) -> crate::Result<&'a CosmosCatalog> {
+) -> crate::error::Result<&'a CosmosCatalog> {
     catalogs.get(name).ok_or_else(|| {
         invalid!("this session has no Cosmos catalog {name}: plan the statement again in it")
     })
