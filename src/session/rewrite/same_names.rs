@@ -185,10 +185,14 @@ fn clashing(exprs: Vec<Expr>) -> Result<Vec<Expr>> {
         .collect())
 }
 
-/// Returns the operand of a cast or of brackets.
+/// Returns the operand of brackets or of a cast, which AT TIME ZONE is too.
 fn invisible_operand(expr: &mut Expr) -> Option<&mut Expr> {
     match expr {
-        Expr::Cast { expr, .. } | Expr::Nested(expr) => Some(expr),
+        Expr::Cast { expr, .. }
+        | Expr::AtTimeZone {
+            timestamp: expr, ..
+        }
+        | Expr::Nested(expr) => Some(expr),
         _ => None,
     }
 }

@@ -9,7 +9,7 @@ use datafusion::logical_expr::{
     Distinct, DistinctOn, Expr, GroupingSet, LogicalPlan, SortExpr, lit, when,
 };
 
-use super::simplifier::map_named;
+use super::named::map_named;
 
 /// How the names begin of the aggregates that do not depend on the order of their rows.
 const UNORDERED: [&str; 12] = [

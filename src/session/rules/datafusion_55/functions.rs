@@ -5,7 +5,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, lit, when};
 
-use super::simplifier::map_named;
+use super::named::map_named;
 use crate::error::invalid;
 
 pub(super) fn correct_calls(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {

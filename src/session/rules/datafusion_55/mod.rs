@@ -6,13 +6,14 @@
 //! | When | What |
 //! | --- | --- |
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
-//! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `subqueries`, `correlation` |
+//! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls` |
 //! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
 mod correlation;
 mod functions;
+mod named;
 mod nested_keys;
 mod nested_nulls;
 mod not_in;
@@ -21,6 +22,7 @@ mod optimizer;
 mod set_operations;
 mod simplifier;
 mod subqueries;
+mod time_units;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::config::ConfigOptions;

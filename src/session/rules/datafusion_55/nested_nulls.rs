@@ -16,7 +16,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection};
 
-use super::simplifier::map_named;
+use super::named::map_named;
 use crate::documents::udf::function;
 
 /// Clears the NULLs that one node of an optimized plan reads or makes.

@@ -12,13 +12,15 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::utils::take_function_args;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::InList;
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     BinaryExpr, Case, Cast, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator,
     ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TryCast, Volatility, binary_expr, lit,
 };
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
+
+use super::named::map_named;
+use super::time_units::compare_in_own_unit;
 
 const HIDDEN: &str = "cosmos_hidden";
 
@@ -49,27 +51,8 @@ pub(super) fn simplify(
     if is_aggregate && matches!(plan.data, LogicalPlan::Projection(_)) {
         plan = plan.data.map_children(reveal)?;
     }
-    Ok(Transformed::yes(plan.data))
-}
-
-/// Rewrites the expressions of a node, and keeps the names of its columns.
-pub(super) fn map_named(
-    plan: LogicalPlan,
-    mut rewrite: impl FnMut(Expr) -> Result<Transformed<Expr>>,
-) -> Result<Transformed<LogicalPlan>> {
-    let names = NamePreserver::new(&plan);
-    let mut named = |expr: Expr| {
-        let name = names.save(&expr);
-        let mut expr = rewrite(expr)?;
-        if expr.transformed {
-            expr.data = name.restore(expr.data);
-        }
-        Ok(expr)
-    };
-    plan.map_expressions(|expr| match expr {
-        Expr::GroupingSet(_) => expr.map_children(&mut named),
-        _ => named(expr),
-    })
+    let compare = |expr: Expr| expr.transform_up(|part| compare_in_own_unit(part, &schema));
+    Ok(Transformed::yes(map_named(plan.data, compare)?.data))
 }
 
 /// Hides or respells an expression, if it is at risk. `listed` holds the values that have been

@@ -20,7 +20,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::correlation::{Needs, Uncorrelated, unsupported};
-use super::simplifier::map_named;
+use super::named::map_named;
 
 /// The names of a rewritten subquery's only column.
 const SELECTED: &str = "__cosmos_selected";

@@ -1,0 +1,26 @@
+//! Rewrites expressions without renaming the columns that they give.
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+/// Rewrites the expressions of a node, and keeps the names of its columns.
+pub(super) fn map_named(
+    plan: LogicalPlan,
+    mut rewrite: impl FnMut(Expr) -> Result<Transformed<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    let names = NamePreserver::new(&plan);
+    let mut named = |expr: Expr| {
+        let name = names.save(&expr);
+        let mut expr = rewrite(expr)?;
+        if expr.transformed {
+            expr.data = name.restore(expr.data);
+        }
+        Ok(expr)
+    };
+    plan.map_expressions(|expr| match expr {
+        Expr::GroupingSet(_) => expr.map_children(&mut named),
+        _ => named(expr),
+    })
+}
