@@ -6,10 +6,11 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::utils::take_function_args;
+use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::utils::merge_schema;
@@ -94,6 +95,14 @@ fn protect(expr: Expr, schema: &DFSchema, listed: &mut HashSet<Expr>) -> Result<
             call.args[1] = lit("").cast_to(&type_of(&call.args[1]), schema)?;
             Expr::ScalarFunction(call)
         }
+        // It becomes IN, which is NULL and not false beside a NULL item.
+        Expr::ScalarFunction(mut call)
+            if call.name() == "array_has" && call.args.first().is_some_and(may_list_null) =>
+        {
+            // Only a volatile function is not removed from a constant.
+            call.args[0] = hide_as(Volatility::Volatile, std::mem::take(&mut call.args[0]));
+            Expr::ScalarFunction(call)
+        }
         // A cast that is compared with a literal is moved to the literal (#22142, #23095).
         Expr::Cast(Cast {
             expr: ref value,
@@ -142,6 +151,24 @@ fn without_cast(expr: &Expr) -> &Expr {
     match expr {
         Expr::Cast(cast) => &cast.expr,
         _ => expr,
+    }
+}
+
+/// Whether an expression may become an array that is written out, and is empty or has a NULL.
+fn may_list_null(array: &Expr) -> bool {
+    match without_cast(array) {
+        Expr::Literal(ScalarValue::List(list), _) => {
+            list.values().is_empty() || list.values().logical_null_count() > 0
+        }
+        Expr::ScalarFunction(call) if call.name() == "make_array" => {
+            let is_value = |item| {
+                without_cast(item)
+                    .as_literal()
+                    .is_some_and(|it| !it.is_null())
+            };
+            call.args.is_empty() || !call.args.iter().all(is_value)
+        }
+        other => !other.any_column_refs() && other.as_literal().is_none(),
     }
 }
 
@@ -213,7 +240,11 @@ fn tests_quotient(case: &Case, type_of: impl Fn(&Expr) -> DataType) -> bool {
 }
 
 fn hide(expr: Expr) -> Expr {
-    ScalarUDF::new_from_impl(Hidden(Signature::any(1, Volatility::Immutable))).call(vec![expr])
+    hide_as(Volatility::Immutable, expr)
+}
+
+fn hide_as(volatility: Volatility, expr: Expr) -> Expr {
+    ScalarUDF::new_from_impl(Hidden(Signature::any(1, volatility))).call(vec![expr])
 }
 
 fn reveal(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
