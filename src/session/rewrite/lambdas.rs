@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::paths::with_fields;
-use super::tree::{Names, function_name, take, walk_exprs};
+use super::tree::{Names, call, function_name, take, walk_exprs};
 
 /// Returns `parameters -> body`.
 pub(super) fn lambda(parameters: Vec<Ident>, body: Expr) -> Expr {
@@ -71,6 +71,17 @@ fn take_parameters(mut expr: &mut Expr) -> Option<Vec<Ident>> {
     };
     *expr = take(right);
     Some(parameters)
+}
+
+/// Turns `[x]` into `make_array(x)`. In brackets, DataFusion 55 knows neither a lambda's parameters
+/// nor an outer query, and so would take `x` for a column of the nearest table.
+pub(super) fn array_to_call(expr: &mut Expr, state: &SessionState) {
+    if let Expr::Array(array) = expr
+        && !array.elem.iter().all(|item| matches!(item, Expr::Value(_)))
+        && state.scalar_functions().contains_key("make_array")
+    {
+        *expr = call("make_array", std::mem::take(&mut array.elem));
+    }
 }
 
 /// Turns `x.qty` into `x['qty']` in a lambda over `x`. DataFusion would look for a table `x`.

@@ -94,6 +94,7 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
         array_subqueries::rewrite(expr, state)
     })?;
     walk_exprs(tree, |expr| {
+        lambdas::array_to_call(expr, state);
         times::widen_literal(expr);
         times::place_in_utc(expr, state);
         Ok(())
