@@ -29,7 +29,9 @@ use crate::json::original::{HIDDEN_PREFIX, Original};
 use crate::session::rewrite::opened_tables::{OpenedTables, placeholder};
 use crate::session::rewrite::system_columns::SystemColumns;
 use crate::session::rewrite::tokens::SUBSCRIPT_QUOTE;
-use crate::session::rewrite::tree::{Names, alias, qualifier, query, quoted, without_joins};
+use crate::session::rewrite::tree::{
+    Names, alias, qualifier, query, quoted, walk_exprs, without_joins,
+};
 use crate::table::CosmosTable;
 use crate::write::actions::Verb;
 
@@ -88,9 +90,18 @@ impl<'a> ChangeSyntax<'a> {
         }
     }
 
-    /// Fails if DataFusion would misread what is assigned, since the statement is left to it for
-    /// this reason.
+    /// Fails if DataFusion would misread the statement, which is left to it for this reason.
     pub(in crate::session) fn check_is_standard(&self, reason: &str) -> Result<()> {
+        let keyword = self.verb().keyword();
+        let refuse = |what: &str| Err(invalid!("this {keyword} {what}, since {reason}").into());
+        if self.with.is_some() {
+            return refuse("needs a subquery in place of its WITH");
+        }
+        if let (Kind::Delete(delete), Some(alias)) = (self.kind, self.table_alias)
+            && is_qualifier_in(&alias.name, delete.selection.clone())?
+        {
+            return refuse("must call its table by its own name, and not by an alias");
+        }
         let has_subscript = |assignment: &Assignment| {
             matches!(&assignment.target, AssignmentTarget::ColumnName(name)
                 if (name.0.iter().filter_map(|part| part.as_ident())).any(|part| part.quote_style == Some(SUBSCRIPT_QUOTE)))
@@ -110,11 +121,7 @@ impl<'a> ChangeSyntax<'a> {
             }),
         };
         if is_respelled {
-            let keyword = self.verb().keyword();
-            return Err(invalid!(
-                "this {keyword} can only assign whole columns by name, each once, since {reason}"
-            )
-            .into());
+            return refuse("can only assign whole columns by name, each once");
         }
         Ok(())
     }
@@ -210,6 +217,17 @@ impl<'a> ChangeSyntax<'a> {
         });
         Ok((query, change))
     }
+}
+
+/// Whether a dotted name in a condition begins with `name`.
+fn is_qualifier_in(name: &Ident, mut condition: Option<ast::Expr>) -> Result<bool> {
+    let mut is_found = false;
+    walk_exprs(&mut condition, |part| {
+        is_found |= matches!(part, ast::Expr::CompoundIdentifier(path)
+            if path[0].value.eq_ignore_ascii_case(&name.value));
+        Ok(())
+    })?;
+    Ok(is_found)
 }
 
 /// Whether each target is another column. DataFusion takes `SET address.city` for `SET city`,
