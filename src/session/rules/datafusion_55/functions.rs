@@ -1,4 +1,4 @@
-//! Corrects or refuses the calls of scalar functions that DataFusion 56 answers differently.
+//! Corrects or refuses some calls of scalar functions, and gives LIKE its ESCAPE.
 
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -7,9 +7,14 @@ use datafusion::logical_expr::{Expr, LogicalPlan, lit, when};
 
 use super::named::map_named;
 use crate::error::invalid;
+use crate::query::property::text_literal;
 
 pub(super) fn correct_calls(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    map_named(plan, |expr| expr.transform_up(correct_call))
+    map_named(plan, |expr| {
+        expr.transform_up(|part| {
+            correct_call(part)?.transform_data(|part| Ok(escape_by_backslash(part)))
+        })
+    })
 }
 
 fn correct_call(expr: Expr) -> Result<Transformed<Expr>> {
@@ -17,14 +22,14 @@ fn correct_call(expr: Expr) -> Result<Transformed<Expr>> {
         return Ok(Transformed::no(expr));
     };
     match (call.name(), &call.args[..]) {
-        // If one array is empty, a NULL for the other is ignored (#24986).
+        // If one array is empty, a NULL for the other is ignored (#24986, fixed in 56).
         ("array_has_all" | "array_has_any", [first, second])
             if !has_items(first) && !has_items(second) =>
         {
             let are_known = (first.clone().is_not_null()).and(second.clone().is_not_null());
             when(are_known, expr).end().map(Transformed::yes)
         }
-        // The group is looked for in the first match (#24991).
+        // The group is looked for in the first match (#24991, fixed in 56).
         ("regexp_instr", [_, _, _, nth, _, group])
             if *nth != lit(1_i64) && *group != lit(0_i64) =>
         {
@@ -36,6 +41,34 @@ fn correct_call(expr: Expr) -> Result<Transformed<Expr>> {
         }
         _ => Ok(Transformed::no(expr)),
     }
+}
+
+/// Respells the pattern of a LIKE, since DataFusion evaluates no other escape than a backslash.
+fn escape_by_backslash(mut expr: Expr) -> Transformed<Expr> {
+    let Expr::Like(test) = &mut expr else {
+        return Transformed::no(expr);
+    };
+    let escape = test.escape_char.filter(|escape| *escape != '\\');
+    let Some((escape, pattern)) = escape.zip(text_literal(&test.pattern)) else {
+        return Transformed::no(expr);
+    };
+    let (mut respelled, mut is_escaped) = (String::new(), false);
+    for character in pattern.chars() {
+        if character == escape && !is_escaped {
+            is_escaped = true;
+            continue;
+        }
+        if character == '\\' || (is_escaped && ['%', '_'].contains(&character)) {
+            respelled.push('\\');
+        }
+        respelled.push(character);
+        is_escaped = false;
+    }
+    // DataFusion refuses a pattern that ends in its escape.
+    if !is_escaped {
+        (*test.pattern, test.escape_char) = (lit(respelled), None);
+    }
+    Transformed::new_transformed(expr, !is_escaped)
 }
 
 /// Whether an expression is an array that is written out, and is not empty.
