@@ -25,6 +25,8 @@ use crate::tracker::Tracker;
 #[pyclass(frozen, module = "datafusion_cosmosdb._native")]
 pub struct Query {
     pub plan: Shared<LogicalPlan>,
+    /// The columns of its rows.
+    pub schema: SchemaRef,
     session: Shared<CosmosSession>,
     /// Whether the statement has run, so that its rows are in memory.
     #[pyo3(get)]
@@ -44,6 +46,7 @@ impl Query {
             rows = session.context().read_table(Arc::new(table))?;
         }
         Ok(Self {
+            schema: SchemaRef::clone(rows.schema().inner()),
             plan: Shared::new(rows.into_unoptimized_plan()),
             session: Shared::new(session.clone()),
             has_run,
@@ -55,7 +58,7 @@ impl Query {
 impl Query {
     /// Returns a batch that has the columns and no rows.
     fn empty_batch(&self) -> Result<Batch, Failure> {
-        let schema = SchemaRef::clone(self.plan.get()?.schema().inner());
+        let schema = SchemaRef::clone(&self.schema);
         Ok(Batch::new(&RecordBatch::new_empty(schema))?)
     }
 

@@ -203,10 +203,17 @@ impl Open {
             let runs_now = matches!(plan.verb(), "EXPLAIN" | "DESCRIBE")
                 || !plan.effects().only_reads()
                 || plan.schema().fields().is_empty();
-            Ok((cosmos.execute(plan).await?, runs_now))
+            let schema = Arc::clone(plan.schema());
+            Ok((cosmos.execute(plan).await?, runs_now, schema))
         };
         match Box::pin(rows).await {
-            Ok((rows, runs_now)) => Query::new(cosmos, rows, runs_now).await,
+            Ok((rows, true, _)) => Query::new(cosmos, rows, true).await,
+            // A DataFrame does not know the types that a UNION will give its columns.
+            Ok((rows, false, schema)) => {
+                let mut query = Query::new(cosmos, rows, false).await?;
+                query.schema = schema;
+                Ok(query)
+            }
             Err(error) => Err(self.explained(error, sql).await),
         }
     }

@@ -138,3 +138,9 @@ def test_a_closed_connection_keeps_only_what_has_run(db):
     for use in [query.fetchall, lambda: db.sql("SELECT 1")]:
         with pytest.raises(cosmos.Error, match="closed"):
             use()
+
+
+def test_a_union_has_the_common_type_of_its_sides(db):
+    result = db.sql("SELECT 1 AS n UNION ALL SELECT 2.5 ORDER BY n")
+    assert result.schema.field("n").type == pyarrow.float64()
+    assert result.to_arrow().to_pydict() == {"n": [1.0, 2.5]}

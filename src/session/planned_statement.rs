@@ -10,6 +10,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{
     DdlStatement, DmlStatement, LogicalPlan, Statement, TableScan, WriteOp,
 };
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use super::commands::CommandNode;
 use super::dml::memory::MemoryChange;
@@ -64,6 +66,7 @@ impl PlannedStatement {
         let schema = match running {
             // DataFusion gives these the columns of what they create.
             LogicalPlan::Ddl(_) => SchemaRef::new(Schema::empty()),
+            _ if verb_of(running) == "SELECT" => coerced_schema(running, config),
             _ => SchemaRef::clone(running.schema().inner()),
         };
         Ok(Self {
@@ -290,4 +293,11 @@ fn is_summary(plan: &LogicalPlan) -> bool {
         }
         _ => false,
     }
+}
+
+/// Returns the columns that a query will have. Until its types are coerced, a UNION has those of its
+/// first side. If that fails, running the query gives the error.
+fn coerced_schema(query: &LogicalPlan, config: &ConfigOptions) -> SchemaRef {
+    let coerced = TypeCoercion::new().analyze(query.clone(), config);
+    SchemaRef::clone(coerced.as_ref().unwrap_or(query).schema().inner())
 }
