@@ -37,8 +37,8 @@ DIFFERENCES = [
     Difference(
         "Arithmetic",
         [
-            Form(Type.INT, "{int} / {divisor}", Level.MULTIPLY),
-            Form(Type.INT, "{int} / nullif({int}, 0)", Level.MULTIPLY),
+            Form(Type.INT, "CAST({int} AS BIGINT) / {divisor}", Level.MULTIPLY),
+            Form(Type.INT, "CAST({int} AS BIGINT) / nullif(({int})::BIGINT, 0)", Level.MULTIPLY),
         ],
         duckdb_setting="integer_division = true",
     ),
@@ -66,6 +66,25 @@ DIFFERENCES = [
             )
         ],
         duckdb_setting="default_null_order = 'NULLS_LAST_ON_ASC_FIRST_ON_DESC'",
+    ),
+    Difference(
+        "Time zones",
+        [
+            Form(
+                Type.TIME,
+                "to_local_time(({zoned}) AT TIME ZONE {zone})",
+                duckdb="(({0}) AT TIME ZONE {1})",
+                postgres="(({0}) AT TIME ZONE {1})",
+            ),
+            Form(Type.INT, "extract(hour FROM ({zoned}) AT TIME ZONE {zone})::INT", Level.CAST),
+            Form(
+                Type.BOOL,
+                "({zoned}) AT TIME ZONE 'UTC' < {time}",
+                Level.COMPARE,
+                "({0}) < {1}",
+                "({0}) < {1}",
+            ),
+        ],
     ),
     Difference(
         "Patterns",

@@ -130,7 +130,6 @@ TIMES = [
     Form(TIME, "date_trunc({unit}, {time})"),
     Form(TIME, "{date}::TIMESTAMP", Level.CAST),
     Form(TIME, "CAST({iso} AS TIMESTAMP)"),
-    Form(TIME, "{zoned} AT TIME ZONE {zone}", Level.AT_ZONE),
     Form(ZONED, "{time} AT TIME ZONE {zone}", Level.AT_ZONE),
     Form(ZONED, "CAST({iso} AS TIMESTAMPTZ)"),
     Form(ZONED, "CAST({instant} AS TIMESTAMPTZ)"),
@@ -142,7 +141,7 @@ TIMES = [
     Form(TEXT, "to_char({time}, 'YYYY-MM-DD HH24:MI')", duckdb="strftime({0}, '%Y-%m-%d %H:%M')"),
     *(
         Form(BOOL, f"{left} {operator} {right}", Level.COMPARE)
-        for left, right in [("{time}", "{date}"), ("{zoned}", "{zoned}"), ("{zoned}", "{time}")]
+        for left, right in [("{time}", "{date}"), ("{zoned}", "{zoned}")]
         for operator in ["=", "<"]
     ),
 ]
