@@ -7,12 +7,13 @@
 //! | --- | --- |
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
-//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls` |
+//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `lambda_names` |
 //! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
 mod correlation;
 mod functions;
+mod lambda_names;
 mod named;
 mod nested_keys;
 mod nested_nulls;
@@ -65,7 +66,8 @@ pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
         optimizer::extract_null_safe_keys(node)?
             .transform_data(aggregates::hide_order_of_sets)?
-            .transform_data(nested_nulls::clear)
+            .transform_data(nested_nulls::clear)?
+            .transform_data(lambda_names::rename_parameters)
     })
     .data()
 }
