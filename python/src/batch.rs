@@ -27,7 +27,7 @@ impl Batch {
         for (field, column) in rows.schema_ref().fields().iter().zip(rows.columns()) {
             let column = match json_union_as_text(column) {
                 Some(text) => text,
-                None => cast(column, &without_views(column.data_type()))?,
+                None => cast(column, &for_pyarrow(column.data_type()))?,
             };
             fields.push(Field::new(field.name(), column.data_type().clone(), true));
             columns.push(column);
@@ -77,10 +77,12 @@ impl Batch {
     }
 }
 
-/// Replaces view types at every depth. pyarrow cannot filter or sort them.
-fn without_views(data_type: &DataType) -> DataType {
+/// Replaces view types at every depth, since pyarrow cannot filter or sort them. It also lets every
+/// item and field be NULL, since the optimizer may find that one never is.
+fn for_pyarrow(data_type: &DataType) -> DataType {
     let field = |field: &FieldRef| {
-        Arc::new(Field::clone(field).with_data_type(without_views(field.data_type())))
+        let field = Field::clone(field).with_data_type(for_pyarrow(field.data_type()));
+        Arc::new(field.with_nullable(true))
     };
     match data_type {
         DataType::Utf8View => DataType::LargeUtf8,
@@ -90,10 +92,21 @@ fn without_views(data_type: &DataType) -> DataType {
             DataType::LargeList(field(item))
         }
         DataType::FixedSizeList(item, length) => DataType::FixedSizeList(field(item), *length),
-        DataType::Map(entry, is_sorted) => DataType::Map(field(entry), *is_sorted),
+        // A map's entries and keys are never NULL.
+        DataType::Map(entry, is_sorted)
+            if let DataType::Struct(pair) = entry.data_type()
+                && let [key, value] = &pair[..] =>
+        {
+            let key = Field::clone(&field(key)).with_nullable(false);
+            let pair = DataType::Struct(vec![Arc::new(key), field(value)].into());
+            DataType::Map(
+                Arc::new(Field::clone(entry).with_data_type(pair)),
+                *is_sorted,
+            )
+        }
         DataType::Struct(fields) => DataType::Struct(fields.iter().map(field).collect()),
         DataType::Dictionary(keys, values) => {
-            DataType::Dictionary(keys.clone(), Box::new(without_views(values)))
+            DataType::Dictionary(keys.clone(), Box::new(for_pyarrow(values)))
         }
         other => other.clone(),
     }

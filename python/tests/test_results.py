@@ -144,3 +144,8 @@ def test_a_union_has_the_common_type_of_its_sides(db):
     result = db.sql("SELECT 1 AS n UNION ALL SELECT 2.5 ORDER BY n")
     assert result.schema.field("n").type == pyarrow.float64()
     assert result.to_arrow().to_pydict() == {"n": [1.0, 2.5]}
+
+
+def test_the_items_of_a_result_may_always_be_null(db):
+    result = db.sql("SELECT array_transform([value], v -> {'n': 1}.n) AS ones FROM range(1)")
+    assert result.to_arrow().to_pydict() == {"ones": [[1]]}
