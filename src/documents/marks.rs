@@ -7,6 +7,8 @@ use datafusion::logical_expr::Expr;
 /// The name of the target field that marks a cast to `JSON`. In other casts, DataFusion leaves that
 /// name empty.
 pub(crate) const JSON_CAST: &str = "JSON";
+/// Likewise for a cast to `TIMESTAMPTZ` whose result has no zone.
+pub(crate) const INSTANT_CAST: &str = "__cosmos_instant";
 
 /// How a column came into a select list. The planner expands `*`, so a plan alone cannot tell.
 ///

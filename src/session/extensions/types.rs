@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::DFSchema;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, TimeUnit};
+use datafusion::common::{DFSchema, plan_err};
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::ExprSchemable;
@@ -11,7 +11,7 @@ use datafusion::logical_expr::planner::TypePlanner;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast::{DataType as SqlType, ExactNumberInfo};
 
-use crate::documents::marks::JSON_CAST;
+use crate::documents::marks::{INSTANT_CAST, JSON_CAST};
 use crate::json::is_text;
 
 /// Plans `MAP(VARCHAR, t)`, and `JSON` as a name for text.
@@ -48,6 +48,16 @@ impl TypePlanner for JsonTypes {
                 Field::new("DOUBLE", DataType::Float64, true)
             }
             SqlType::Boolean | SqlType::Bool => Field::new("BOOLEAN", DataType::Boolean, true),
+            SqlType::Custom(name, digits) if name.to_string() == INSTANT_CAST => {
+                let unit = match digits.concat().as_str() {
+                    "0" => TimeUnit::Second,
+                    "3" => TimeUnit::Millisecond,
+                    "6" => TimeUnit::Microsecond,
+                    "9" => TimeUnit::Nanosecond,
+                    _ => return plan_err!("a TIMESTAMPTZ has 0, 3, 6 or 9 digits"),
+                };
+                Field::new(INSTANT_CAST, DataType::Timestamp(unit, None), true)
+            }
             SqlType::Map(keys, values) => {
                 // DataFusion looks a key up as Utf8, and fails on the other kinds of text.
                 let keys = Some(to_arrow_type(keys)?)

@@ -93,13 +93,13 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
         lambdas::fields_of_parameters(expr, names)?;
         array_subqueries::rewrite(expr, state)
     })?;
+    same_names::rewrite(tree, state)?;
     walk_exprs(tree, |expr| {
         lambdas::array_to_call(expr, state);
         times::widen_literal(expr);
-        times::place_in_utc(expr, state);
+        times::mark_instant(expr, state);
         Ok(())
-    })?;
-    same_names::rewrite(tree, state)
+    })
 }
 
 /// Applies the rewrites of FROM and WHERE.

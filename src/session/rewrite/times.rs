@@ -1,9 +1,9 @@
 //! Rewrites the timestamps whose type in DataFusion would lose their range or their zone.
 
 use datafusion::execution::SessionState;
-use datafusion::sql::sqlparser::ast::{DataType, Expr, TimezoneInfo, TypedString, Value};
+use datafusion::sql::sqlparser::ast::{DataType, Expr, Ident, TimezoneInfo, TypedString, Value};
 
-use super::tree::take;
+use crate::documents::marks::INSTANT_CAST;
 use crate::json::time::is_beyond_nanoseconds;
 
 /// Makes `TIMESTAMP '9999-12-31'`, or a cast of such a string, a `TIMESTAMP(6)`. A plain
@@ -29,23 +29,15 @@ pub(super) fn widen_literal(expr: &mut Expr) {
     }
 }
 
-/// Puts `AT TIME ZONE 'UTC'` between a `TIMESTAMPTZ` and its own `AT TIME ZONE`. In a session
-/// without a zone, DataFusion 55 gives that type none (apache/datafusion#25166).
-pub(super) fn place_in_utc(expr: &mut Expr, state: &SessionState) {
-    let Expr::AtTimeZone { timestamp, .. } = expr else {
-        return;
-    };
-    let mut value = &**timestamp;
-    while let Expr::Nested(inner) = value {
-        value = inner;
-    }
-    if let Expr::TypedString(TypedString { data_type, .. }) | Expr::Cast { data_type, .. } = value
-        && let DataType::Timestamp(_, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone) = data_type
+/// Gives a cast to `TIMESTAMPTZ` a type of its own, by which `rules/values` knows it for a point in
+/// time. In a session without a zone, DataFusion 55 gives it none (apache/datafusion#25166).
+pub(super) fn mark_instant(expr: &mut Expr, state: &SessionState) {
+    if let Expr::TypedString(TypedString { data_type, .. }) | Expr::Cast { data_type, .. } = expr
+        && let DataType::Timestamp(digits, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone) =
+            data_type
         && state.config_options().execution.time_zone.is_none()
     {
-        **timestamp = Expr::AtTimeZone {
-            timestamp: Box::new(take(timestamp)),
-            time_zone: Box::new(Expr::value(Value::SingleQuotedString("UTC".to_owned()))),
-        };
+        let digits = digits.unwrap_or(9).to_string();
+        *data_type = DataType::Custom(vec![Ident::new(INSTANT_CAST)].into(), vec![digits]);
     }
 }

@@ -6,6 +6,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Cast, Expr, ExprSchemable, Operator, TryCast};
 
+use crate::documents::marks::INSTANT_CAST;
 use crate::json::infer::{Numbers, SampledNumbers};
 use crate::json::path::{ITEMS, Path};
 use crate::query::property::text_literal;
@@ -58,6 +59,11 @@ impl Origin {
         match expr {
             Expr::Alias(_) | Expr::Lambda(_) | Expr::ScalarSubquery(_) => first(),
             Expr::TryCast(cast) if is_provisional(cast) => first(),
+            Expr::Cast(Cast { field, .. }) | Expr::TryCast(TryCast { field, .. })
+                if field.name() == INSTANT_CAST =>
+            {
+                Self::Instant
+            }
             Expr::Negative(_) => first().in_another_unit(),
             Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) => {
                 first().cast(expr, field.data_type(), schema)
@@ -190,6 +196,7 @@ impl Origin {
 
     fn converted_to_timestamp(self, value: &Expr, schema: &DFSchema) -> Self {
         match value.get_type(schema) {
+            Ok(DataType::Timestamp(_, Some(_))) => Self::Instant,
             Ok(from) if from.is_numeric() => Self::Instant,
             Ok(DataType::Date32 | DataType::Date64) | Err(_) => Self::Unknown,
             Ok(_) => match self {
