@@ -1,10 +1,11 @@
 //! Corrects or refuses the plans that DataFusion 55 answers wrongly.
 //!
-//! Each correction names its issue or pull request in apache/datafusion. Delete one when
-//! `tests/sql/subqueries.slt` and `tests/sql/optimizer.slt` pass without it.
+//! A number such as #24787 is an issue or a pull request in apache/datafusion. Delete a correction
+//! when `tests/sql` passes without it.
 //!
 //! | When | What |
 //! | --- | --- |
+//! | while SQL is planned | [`SignedDifferences`] |
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `lambda_names` |
@@ -24,6 +25,7 @@ mod set_operations;
 mod simplifier;
 mod subqueries;
 mod time_units;
+mod unsigned;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::config::ConfigOptions;
@@ -34,6 +36,7 @@ use datafusion::optimizer::AnalyzerRule;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
 pub(in crate::session) use self::optimizer::guard;
+pub(in crate::session) use self::unsigned::SignedDifferences;
 
 /// The analyzer rule that applies the corrections which need a plan as it was written.
 #[derive(Debug)]
