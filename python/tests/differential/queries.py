@@ -114,17 +114,21 @@ class Queries:
         if query.sql.is_ordered or not (has_limit or (is_outermost and self.chance(0.2))):
             return query
         limit = self._limit() if has_limit else NOTHING
-        parts = [query.sql, self._order(len(query.columns)), limit]
+        parts = [query.sql, self._order(list(query.columns.values())), limit]
         template = "{0} ORDER BY {1}{2}"
         sql = Sql(
             template, parts, Type.QUERY, level=Level.NONE, feature="ORDER BY", is_ordered=True
         )
         return replace(query, sql=sql)
 
-    def _order(self, count: int) -> Sql:
+    def _direction(self, type: Type) -> str:
+        """Here NULLS FIRST or LAST also applies to the items of an array, so that gets neither."""
+        return self.random.choice(DIRECTIONS if type in SCALARS else ["", " DESC"])
+
+    def _order(self, types: Sequence[Type]) -> Sql:
         """An order by every column, so that rows which tie cannot be told apart."""
-        places = self.random.sample(range(1, count + 1), count)
-        return joined(", ", [Sql(f"{at}{self.random.choice(DIRECTIONS)}") for at in places])
+        places = self.random.sample(range(len(types)), len(types))
+        return joined(", ", [Sql(f"{at + 1}{self._direction(types[at])}") for at in places])
 
     def _limit(self) -> Sql:
         limit = self.random.choice(LIMITS)
@@ -178,7 +182,7 @@ class Queries:
                 columns[name] = type
         body = [joined(", ", items), source.sql, where, grouping]
         if not is_one_row and self.chance(0.03):
-            order = Sql(", ".join(f"{name}{self.random.choice(DIRECTIONS)}" for name in columns))
+            order = Sql(", ".join(f"{name}{self._direction(columns[name])}" for name in columns))
             template = f"SELECT DISTINCT ON ({names[0]}) {{0}} FROM {{1}}{{2}}{{3}} ORDER BY {{4}}"
             sql = Sql(template, [*body, order], Type.QUERY, level=Level.NONE, feature="DISTINCT ON")
             return Query(replace(sql, is_ordered=True), columns)
@@ -265,5 +269,5 @@ class Queries:
         if is_one_row or query.is_ordered:
             return Sql("({0})", [query], type, feature="scalar subquery")
         offset = optional(" OFFSET 1", feature="OFFSET") if self.chance(0.3) else NOTHING
-        parts = [query, self._order(1), offset]
+        parts = [query, self._order([type]), offset]
         return Sql("({0} ORDER BY {1} LIMIT 1{2})", parts, type, feature="subquery with LIMIT 1")
