@@ -8,7 +8,7 @@
 //! | while SQL is planned | [`SignedDifferences`] |
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
-//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `lambda_names` |
+//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names` |
 //! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
@@ -26,6 +26,7 @@ mod simplifier;
 mod subqueries;
 mod time_units;
 mod unsigned;
+mod zeros;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::config::ConfigOptions;
@@ -70,6 +71,7 @@ pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
         optimizer::extract_null_safe_keys(node)?
             .transform_data(aggregates::hide_order_of_sets)?
             .transform_data(nested_nulls::clear)?
+            .transform_data(zeros::unify_in_lists)?
             .transform_data(lambda_names::rename_parameters)
     })
     .data()

@@ -1,6 +1,10 @@
 //! Rewrites expressions without renaming the columns that they give.
 
+use std::cell::LazyCell;
+use std::sync::Arc;
+
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, DFSchemaRef};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -22,5 +26,19 @@ pub(super) fn map_named(
     plan.map_expressions(|expr| match expr {
         Expr::GroupingSet(_) => expr.map_children(&mut named),
         _ => named(expr),
+    })
+}
+
+/// Returns the columns that the expressions of a node can read. They are found on first use.
+pub(super) fn input_schema(
+    plan: &LogicalPlan,
+) -> LazyCell<DFSchema, impl FnOnce() -> DFSchema + use<>> {
+    // A union has no expressions, and may have thousands of inputs.
+    let inputs = plan.inputs().into_iter().take(2);
+    let schemas: Vec<DFSchemaRef> = inputs.map(|input| Arc::clone(input.schema())).collect();
+    LazyCell::new(move || {
+        let mut all = DFSchema::empty();
+        schemas.iter().for_each(|schema| all.merge(schema));
+        all
     })
 }

@@ -9,14 +9,12 @@ use datafusion::arrow::array::{Array, ArrayRef, UInt64Array, make_array};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::MemTable;
-use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection};
 
-use super::named::map_named;
+use super::named::{input_schema, map_named};
 use crate::documents::udf::function;
 
 /// Clears the NULLs that one node of an optimized plan reads or makes.
@@ -46,8 +44,7 @@ pub(super) fn clear(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
             Ok(Transformed::yes(LogicalPlan::Projection(list)))
         }
         _ => {
-            let inputs: Vec<LogicalPlan> = plan.inputs().into_iter().take(2).cloned().collect();
-            let mut schema: Option<DFSchema> = None;
+            let schema = input_schema(&plan);
             map_named(plan, |expr| {
                 expr.transform_up(|part| {
                     let makes_nulls = matches!(&part, Expr::Case(_))
@@ -55,9 +52,7 @@ pub(super) fn clear(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
                     if !makes_nulls {
                         return Ok(Transformed::no(part));
                     }
-                    let schema =
-                        schema.get_or_insert_with(|| merge_schema(&Vec::from_iter(&inputs)));
-                    Ok(match part.get_type(schema) {
+                    Ok(match part.get_type(&*schema) {
                         Ok(own) if has_children(&own) => Transformed::yes(cleared(part, &own)),
                         _ => Transformed::no(part),
                     })
