@@ -35,8 +35,7 @@ impl CosmosOptions {
 
     /// Fails in a read-only session if an option would make a read write something.
     pub(crate) fn check_reads_change_nothing(&self) -> Result<()> {
-        let is_refused =
-            |(key, _): &&(OptionKey, _)| self.is_read_only && self.text(*key).is_some();
+        let is_refused = |(key, _): &&(OptionKey, _)| self.is_read_only && self.text(key).is_some();
         match WRITING_OPTIONS.iter().find(is_refused) {
             Some((key, reason)) => Err(invalid!(
                 "a read-only session refuses the option {}: {reason}",

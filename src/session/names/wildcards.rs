@@ -192,9 +192,9 @@ impl Resolver<'_> {
                     .iter()
                     .all(|table| table.qualifier == first.qualifier) =>
             {
-                tables
-                    .iter()
-                    .for_each(|table| list.add_names(table, &options));
+                for table in &tables {
+                    list.add_names(table, &options);
+                }
                 list.items.extend(wildcard_of(first, options));
             }
             ([_, ..], _) => {

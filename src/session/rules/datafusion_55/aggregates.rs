@@ -45,10 +45,6 @@ pub(super) fn drop_needless_keys(mut plan: LogicalPlan) -> Result<Transformed<Lo
 }
 
 /// Removes the sort keys that repeat an earlier one, and returns whether there were any.
-#[expect(
-    clippy::mutable_key_type,
-    reason = "no expression is changed in the set"
-)]
 fn drop_repeats(keys: &mut Vec<SortExpr>) -> bool {
     let (count, mut seen) = (keys.len(), HashSet::new());
     keys.retain(|key| seen.insert(key.expr.clone()));

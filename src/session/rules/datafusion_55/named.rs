@@ -38,7 +38,9 @@ pub(super) fn input_schema(
     let schemas: Vec<DFSchemaRef> = inputs.map(|input| Arc::clone(input.schema())).collect();
     LazyCell::new(move || {
         let mut all = DFSchema::empty();
-        schemas.iter().for_each(|schema| all.merge(schema));
+        for schema in &schemas {
+            all.merge(schema);
+        }
         all
     })
 }

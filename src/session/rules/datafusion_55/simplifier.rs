@@ -58,10 +58,6 @@ pub(super) fn simplify(
 
 /// Hides or respells an expression, if it is at risk. `listed` holds the values that have been
 /// tested against a list so far.
-#[expect(
-    clippy::mutable_key_type,
-    reason = "no expression is changed in the set"
-)]
 fn protect(expr: Expr, schema: &DFSchema, listed: &mut HashSet<Expr>) -> Result<Transformed<Expr>> {
     // The types of a prepared statement may not be known yet.
     let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
