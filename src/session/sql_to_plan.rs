@@ -25,7 +25,7 @@ use super::rewrite::system_columns::SystemColumns;
 use super::rewrite::table_functions::{COSMOS_QUERY, TableCall, take_calls};
 use super::rewrite::tree::{Names, Tree};
 use super::rewrite::unnest_plan::UnnestPlanner;
-use super::rewrite::{self, short_names};
+use super::rewrite::{self, plain_wildcard, short_names};
 use super::rules::comparisons::{MixedComparisons, NumbersWithTimes};
 use super::rules::datafusion_55::{CorrectPlan, SignedDifferences};
 use super::rules::values;
@@ -160,7 +160,11 @@ impl Planner<'_> {
         names::resolve(&mut statement, write.as_ref(), tables, &mut state).await?;
         let mut wildcard_marker = WildcardMarker::new();
         wildcard_marker.number_selects(&mut Tree(&mut statement));
-        let plan = state.statement_to_plan(statement).await?;
+        let is_deferred = plain_wildcard::defer(&mut statement);
+        let mut plan = state.statement_to_plan(statement).await?;
+        if is_deferred {
+            plan = plain_wildcard::expand(plan)?;
+        }
         let plan = values::correct_early(plan, has_typed_parameters, state.config_options())?;
         self.finish(wildcard_marker.mark(plan)?, write)
     }

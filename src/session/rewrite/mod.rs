@@ -9,6 +9,7 @@
 //! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times`, `same_names` |
 //! | once a write has been replaced by its query | `system_columns` |
 //! | [`queries`] | `tuples`, `any_item`, `unnest_joins` |
+//! | around planning | `plain_wildcard` |
 //! | if it fails | `hints` |
 //!
 //! `tree` walks and builds syntax trees. Two things cannot be said in DataFusion's SQL, and are
@@ -24,6 +25,7 @@ mod json_operators;
 mod lambdas;
 pub(super) mod opened_tables;
 pub(super) mod paths;
+pub(super) mod plain_wildcard;
 mod same_names;
 pub(super) mod short_names;
 pub(super) mod summarize;
