@@ -72,7 +72,8 @@ pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
             .transform_data(aggregates::hide_order_of_sets)?
             .transform_data(nested_nulls::clear)?
             .transform_data(zeros::unify_in_lists)?
-            .transform_data(lambda_names::rename_parameters)
+            .transform_data(lambda_names::rename_parameters)?
+            .transform_data(aggregates::hide_order_of_windows)
     })
     .data()
 }
