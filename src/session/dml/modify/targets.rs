@@ -35,6 +35,16 @@ pub(super) fn read_target(
     let skipped = (1..parts.len().min(table_name.len() + 1))
         .rfind(is_qualifier)
         .unwrap_or(0);
+    if let ([first, second, ..], 1) = (&parts[..], skipped)
+        && let Ok(column) = table.schema().field_with_name(&first.value)
+        && matches!(column.data_type(), DataType::Struct(fields) if fields.find(&second.value).is_some())
+    {
+        return Err(invalid!(
+            "SET {name} is ambiguous, since {first} is both the table and an object with a field \
+             {second}: give the table another alias"
+        )
+        .into());
+    }
     let step = |part: &&Ident| match (part.quote_style, part.value.parse()) {
         (Some(SUBSCRIPT_QUOTE), Ok(number)) if number != 0 => Ok(Step::Item(number)),
         (Some(SUBSCRIPT_QUOTE), _) => Err(invalid!(
