@@ -9,6 +9,7 @@
 //! | `zones` | `now() AT TIME ZONE 'Asia/Tokyo'` |
 //! | `time_patterns` | `to_char(at, 'YYYY-MM')` |
 //! | `similar_to` | `name SIMILAR TO 'K%'` |
+//! | `quantities` | `now() - at < INTERVAL '1 day'` |
 //! | `inferred` | `ORDER BY` a column of mixed kinds; `done / due` |
 //!
 //! A second pass over a plan changes nothing, since a view or a prepared statement gets two.
@@ -18,6 +19,7 @@ mod epochs;
 mod inferred;
 mod operands;
 mod origin;
+mod quantities;
 mod similar_to;
 mod time_patterns;
 mod walk;
@@ -119,7 +121,9 @@ fn visit(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -> Result<bool
         || inferred::check_division(expr, site, context)
         || visit_operands(expr, site, |operands, test| {
             inferred::check_comparison(operands, test, site, context)?;
-            Ok(epochs::compare(operands, test, context)? | zones::compare(operands, test))
+            Ok(epochs::compare(operands, test, context)?
+                | zones::compare(operands, test)
+                | quantities::compare(operands, test))
         })?)
 }
 

@@ -28,16 +28,13 @@ pub(super) enum Test {
     Choice,
 }
 
-/// Calls `visit` if the expression compares values, of which one has an origin. Like this function,
+/// Calls `visit` if the expression compares values. Like this function,
 /// `visit` returns whether it has changed any.
 pub(super) fn visit_operands(
     expr: &mut Expr,
     site: &Site<'_>,
     visit: impl FnOnce(&mut [Operand<'_>], Test) -> Result<bool>,
 ) -> Result<bool> {
-    if (site.operands.iter()).all(|origin| matches!(origin, Origin::Unknown)) {
-        return Ok(false);
-    }
     let test_of = |op: Operator| {
         if is_ordering(op) {
             Test::Order
