@@ -27,7 +27,7 @@ use super::rewrite::tree::{Names, Tree};
 use super::rewrite::unnest_plan::UnnestPlanner;
 use super::rewrite::{self, plain_wildcard, short_names};
 use super::rules::comparisons::{MixedComparisons, NumbersWithTimes};
-use super::rules::datafusion_55::{CorrectPlan, SignedDifferences};
+use super::rules::datafusion_55::{CorrectPlan, WiderSums};
 use super::rules::values;
 use super::syntax;
 use super::table_functions::{container_named, open_query, sample_size};
@@ -155,7 +155,7 @@ impl Planner<'_> {
         }
         state.register_relation_planner(Arc::new(UnnestPlanner))?;
         state.register_expr_planner(Arc::new(NumbersWithTimes))?;
-        state.register_expr_planner(Arc::new(SignedDifferences))?;
+        state.register_expr_planner(Arc::new(WiderSums))?;
         let has_typed_parameters = has_typed_parameters(&statement);
         names::resolve(&mut statement, write.as_ref(), tables, &mut state).await?;
         let mut wildcard_marker = WildcardMarker::new();

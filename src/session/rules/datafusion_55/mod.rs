@@ -5,13 +5,14 @@
 //!
 //! | When | What |
 //! | --- | --- |
-//! | while SQL is planned | [`SignedDifferences`] |
+//! | while SQL is planned | [`WiderSums`] |
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names` |
 //! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
+mod arithmetic;
 mod correlation;
 mod functions;
 mod lambda_names;
@@ -25,7 +26,6 @@ mod set_operations;
 mod simplifier;
 mod subqueries;
 mod time_units;
-mod unsigned;
 mod zeros;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult};
@@ -34,10 +34,10 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 
+pub(in crate::session) use self::arithmetic::WiderSums;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
 pub(in crate::session) use self::optimizer::guard;
-pub(in crate::session) use self::unsigned::SignedDifferences;
 
 /// The analyzer rule that applies the corrections which need a plan as it was written.
 #[derive(Debug)]
