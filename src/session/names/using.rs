@@ -12,6 +12,7 @@ use datafusion::sql::sqlparser::ast::{
 use super::resolver::Resolver;
 use super::scope::{Key, Scope, Table};
 use crate::error::invalid;
+use crate::session::rewrite::chains::balanced;
 use crate::session::rewrite::tree::{binary, only_part};
 
 /// Which sides of a join give it its rows.
@@ -107,7 +108,11 @@ impl Resolver<'_> {
             second.keys.insert(name, Key::Hidden);
         }
         if kind_with_keys(join).is_some() {
-            set_condition(join, all(tests));
+            // A NATURAL JOIN may have no keys, or thousands.
+            if tests.is_empty() {
+                tests.push(Expr::value(Value::Boolean(true)));
+            }
+            set_condition(join, balanced(tests, &BinaryOperator::And));
         }
         Ok(match kind {
             Kind::OnlyLeft => left,
@@ -152,13 +157,4 @@ fn side<'a>(tables: &'a mut Scope, key: &str) -> Result<&'a mut Table> {
         )
         .into()),
     }
-}
-
-/// Joins tests with AND. A NATURAL JOIN can have thousands, so the tree is a balanced one.
-fn all(mut tests: Vec<Expr>) -> Expr {
-    if tests.len() < 2 {
-        return tests.pop().unwrap_or(Expr::value(Value::Boolean(true)));
-    }
-    let later = tests.split_off(tests.len() / 2);
-    binary(all(tests), BinaryOperator::And, all(later))
 }

@@ -47,7 +47,8 @@ fn operands(mut chain: Expr, operator: &BinaryOperator) -> Vec<Expr> {
     operands
 }
 
-fn balanced(mut operands: Vec<Expr>, operator: &BinaryOperator) -> Expr {
+/// Joins operands, of which there must be one at least.
+pub(in crate::session) fn balanced(mut operands: Vec<Expr>, operator: &BinaryOperator) -> Expr {
     if let [only] = &mut operands[..] {
         return take(only);
     }

@@ -8,7 +8,7 @@
 //! | finding its tables | `short_names`, `table_functions` |
 //! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times`, `same_names` |
 //! | once a write has been replaced by its query | `system_columns` |
-//! | [`queries`] | `tuples`, `any_item`, `unnest_joins` |
+//! | [`queries`] | `tuples`, `row_comparisons`, `any_item`, `unnest_joins` |
 //! | around planning | `plain_wildcard` |
 //! | if it fails | `hints` |
 //!
@@ -18,7 +18,7 @@
 
 mod any_item;
 mod array_subqueries;
-mod chains;
+pub(super) mod chains;
 mod dialects;
 pub(super) mod hints;
 mod json_operators;
@@ -26,6 +26,7 @@ mod lambdas;
 pub(super) mod opened_tables;
 pub(super) mod paths;
 pub(super) mod plain_wildcard;
+mod row_comparisons;
 mod same_names;
 pub(super) mod short_names;
 pub(super) mod summarize;
@@ -108,6 +109,7 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
 pub(super) fn queries(statement: &mut Statement) -> Result<()> {
     let tree = &mut Tree(statement);
     tuples::rewrite(tree)?;
+    row_comparisons::rewrite(tree)?;
     any_item::rewrite(tree)?;
     walk(tree, |node| {
         if let Node::Select(select) = node {
