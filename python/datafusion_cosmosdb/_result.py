@@ -78,7 +78,12 @@ class Result:
         """Streams the rows in batches. Nothing is sent until the first one is read."""
         import pyarrow
 
-        return pyarrow.RecordBatchReader.from_batches(self.schema, self._record_batches())
+        # A reader does not check its batches, and would misread one of other types.
+        schema = self.schema
+        batches = (
+            rows if rows.schema == schema else rows.cast(schema) for rows in self._record_batches()
+        )
+        return pyarrow.RecordBatchReader.from_batches(schema, batches)
 
     def fetchall(self) -> list[tuple[Any, ...]]:
         """Reads all the rows as tuples."""

@@ -1,6 +1,7 @@
 """Reading a result in each form, and what that costs."""
 
 import sys
+from decimal import Decimal
 from types import SimpleNamespace
 
 import duckdb
@@ -149,3 +150,9 @@ def test_a_union_has_the_common_type_of_its_sides(db):
 def test_the_items_of_a_result_may_always_be_null(db):
     result = db.sql("SELECT array_transform([value], v -> {'n': 1}.n) AS ones FROM range(1)")
     assert result.to_arrow().to_pydict() == {"ones": [[1]]}
+
+
+def test_a_rounded_decimal_has_the_scale_that_is_announced(db):
+    result = db.sql("SELECT round(value::DECIMAL(10, 2) / 4, 1) AS n FROM range(22, 23)")
+    assert result.fetchall() == [(Decimal("5.5"),)]
+    assert pyarrow.table(result)["n"].to_pylist() == [Decimal("5.5")]

@@ -27,7 +27,7 @@ use super::rewrite::tree::{Names, Tree};
 use super::rewrite::unnest_plan::UnnestPlanner;
 use super::rewrite::{self, plain_wildcard, short_names};
 use super::rules::comparisons::{MixedComparisons, NumbersWithTimes};
-use super::rules::datafusion_55::{CorrectPlan, WiderSums};
+use super::rules::datafusion_55::{CorrectPlan, WiderSums, correct_calls};
 use super::rules::values;
 use super::syntax;
 use super::table_functions::{container_named, open_query, sample_size};
@@ -165,6 +165,8 @@ impl Planner<'_> {
         if is_deferred {
             plan = plain_wildcard::expand(plan)?;
         }
+        // The types of a view and of a planned statement are settled before the analyzer runs.
+        let plan = correct_calls(plan)?;
         let plan = values::correct_early(plan, has_typed_parameters, state.config_options())?;
         self.finish(wildcard_marker.mark(plan)?, write)
     }

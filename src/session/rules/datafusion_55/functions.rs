@@ -1,23 +1,31 @@
 //! Corrects or refuses some calls of scalar functions, and gives LIKE its ESCAPE.
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, lit, when};
+use datafusion::functions::core::expr_fn::coalesce;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit, when};
 
-use super::named::map_named;
+use super::named::{input_schema, map_named};
 use crate::error::invalid;
 use crate::query::property::text_literal;
 
-pub(super) fn correct_calls(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    map_named(plan, |expr| {
-        expr.transform_up(|part| {
-            correct_call(part)?.transform_data(|part| Ok(escape_by_backslash(part)))
+/// Corrects the calls of a whole plan. A second pass does no harm.
+pub(in crate::session) fn correct_calls(plan: LogicalPlan) -> Result<LogicalPlan> {
+    plan.transform_up_with_subqueries(|node| {
+        let schema = input_schema(&node);
+        let type_of = |value: &Expr| value.get_type(&*schema).unwrap_or(DataType::Null);
+        map_named(node, |expr| {
+            expr.transform_up(|part| {
+                correct_call(part, type_of)?.transform_data(|part| Ok(escape_by_backslash(part)))
+            })
         })
     })
+    .data()
 }
 
-fn correct_call(expr: Expr) -> Result<Transformed<Expr>> {
+fn correct_call(expr: Expr, type_of: impl Fn(&Expr) -> DataType) -> Result<Transformed<Expr>> {
     let Expr::ScalarFunction(call) = &expr else {
         return Ok(Transformed::no(expr));
     };
@@ -28,6 +36,30 @@ fn correct_call(expr: Expr) -> Result<Transformed<Expr>> {
         {
             let are_known = (first.clone().is_not_null()).and(second.clone().is_not_null());
             when(are_known, expr).end().map(Transformed::yes)
+        }
+        // These make text of a time or an array, and a double of a decimal (#25964, #26498, fixed
+        // in 56).
+        ("nvl", values)
+            if values
+                .iter()
+                .map(&type_of)
+                .any(|it| it.is_temporal() || it.is_nested() || it.is_decimal()) =>
+        {
+            Ok(Transformed::yes(coalesce(values.to_vec())))
+        }
+        ("nvl2", [test, first, second]) => {
+            let mut choice = when(test.clone().is_not_null(), first.clone());
+            choice.otherwise(second.clone()).map(Transformed::yes)
+        }
+        // A cast of the digits would make the plan announce another scale than its rows have
+        // (#23232, fixed in 56).
+        ("round", [value, Expr::Literal(digits @ ScalarValue::Int64(_), _)])
+            if type_of(value).is_decimal() =>
+        {
+            let digits = lit(digits.cast_to(&DataType::Int32)?);
+            Ok(Transformed::yes(
+                call.func.call(vec![value.clone(), digits]),
+            ))
         }
         // The group is looked for in the first match (#24991, fixed in 56).
         ("regexp_instr", [_, _, _, nth, _, group])

@@ -5,7 +5,7 @@
 //!
 //! | When | What |
 //! | --- | --- |
-//! | while SQL is planned | [`WiderSums`] |
+//! | while SQL is planned | [`WiderSums`], [`correct_calls`] |
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names` |
@@ -35,6 +35,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 
 pub(in crate::session) use self::arithmetic::WiderSums;
+pub(in crate::session) use self::functions::correct_calls;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
 pub(in crate::session) use self::optimizer::guard;
@@ -46,18 +47,18 @@ pub(in crate::session) struct CorrectPlan;
 impl AnalyzerRule for CorrectPlan {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let mut has_new_nulls = false;
-        plan.transform_up_with_subqueries(|node| {
-            let mut node = subqueries::allow_null_scalars(node)?;
-            has_new_nulls |= node.transformed;
-            if has_new_nulls {
-                node = Transformed::yes(node.data.recompute_schema()?);
-            }
-            node.transform_data(not_in::allow_null)?
-                .transform_data(set_operations::count_rows)?
-                .transform_data(aggregates::drop_needless_keys)?
-                .transform_data(functions::correct_calls)
-        })
-        .data()
+        correct_calls(plan)?
+            .transform_up_with_subqueries(|node| {
+                let mut node = subqueries::allow_null_scalars(node)?;
+                has_new_nulls |= node.transformed;
+                if has_new_nulls {
+                    node = Transformed::yes(node.data.recompute_schema()?);
+                }
+                node.transform_data(not_in::allow_null)?
+                    .transform_data(set_operations::count_rows)?
+                    .transform_data(aggregates::drop_needless_keys)
+            })
+            .data()
     }
 
     fn name(&self) -> &'static str {
