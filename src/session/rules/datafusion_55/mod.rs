@@ -49,6 +49,7 @@ impl AnalyzerRule for CorrectPlan {
         let mut has_new_nulls = false;
         correct_calls(plan)?
             .transform_up_with_subqueries(|node| {
+                set_operations::check_recursion(&node)?;
                 let mut node = subqueries::allow_null_scalars(node)?;
                 has_new_nulls |= node.transformed;
                 if has_new_nulls {

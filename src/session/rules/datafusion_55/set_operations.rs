@@ -1,16 +1,19 @@
-//! Makes `EXCEPT ALL` and `INTERSECT ALL` count equal rows.
+//! Makes `EXCEPT ALL` and `INTERSECT ALL` count equal rows, and checks a recursive `UNION`.
 //!
-//! DataFusion plans them as joins that keep all copies of a row, or none (#12956, #12955).
+//! DataFusion plans the first two as joins that keep all copies of a row, or none (#12956, #12955).
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::NullEquality;
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
-    Expr, ExprFunctionExt, Join, JoinType, LogicalPlan, LogicalPlanBuilder, ident,
+    Expr, ExprFunctionExt, ExprSchemable, Join, JoinType, LogicalPlan, LogicalPlanBuilder, ident,
 };
+
+use crate::error::invalid;
 
 const LEFT_COPY: &str = "__cosmos_left_copy";
 const RIGHT_COPY: &str = "__cosmos_right_copy";
@@ -59,4 +62,31 @@ pub(super) fn count_rows(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> 
 fn has_no_copies(left: &LogicalPlan) -> bool {
     matches!(left, LogicalPlan::Distinct(_) | LogicalPlan::Aggregate(_))
         || left.schema().has_column_with_unqualified_name(LEFT_COPY)
+}
+
+/// Refuses a recursive query whose fractions would be cast to the integers of its first side, as
+/// DataFusion 56 does (#25956).
+pub(super) fn check_recursion(plan: &LogicalPlan) -> Result<()> {
+    let LogicalPlan::RecursiveQuery(query) = plan else {
+        return Ok(());
+    };
+    let LogicalPlan::Projection(step) = query.recursive_term.as_ref() else {
+        return Ok(());
+    };
+    for (item, column) in step.expr.iter().zip(query.static_term.schema().fields()) {
+        // A cast that the user wrote has a named field.
+        if let Expr::Cast(cast) = item.clone().unalias()
+            && cast.field.name().is_empty()
+            && *cast.field.data_type() == DataType::Int64
+            && cast.expr.get_type(step.input.schema())?.is_floating()
+        {
+            return Err(invalid!(
+                "the column {} of a recursive query begins as an integer, and would lose its \
+                 fractions: cast its first value to DOUBLE",
+                column.name()
+            )
+            .into());
+        }
+    }
+    Ok(())
 }
