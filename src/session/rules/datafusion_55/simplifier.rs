@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::utils::take_function_args;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
@@ -62,6 +62,18 @@ fn protect(expr: Expr, schema: &DFSchema, listed: &mut HashSet<Expr>) -> Result<
     // The types of a prepared statement may not be known yet.
     let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
     Ok(Transformed::yes(match expr {
+        // A year becomes a range of times, which is NULL if nanoseconds cannot hold it (#25140).
+        Expr::BinaryExpr(_) | Expr::Between(_) | Expr::InList(_) if compares_far_year(&expr)? => {
+            let hide_part = |operand: Expr| {
+                Ok(Transformed::yes(if is_date_part(&operand) {
+                    hide(operand)
+                } else {
+                    operand
+                }))
+            };
+            let expr = expr.map_children(hide_part)?.data;
+            return protect(expr, schema, listed).map(|protected| Transformed::yes(protected.data));
+        }
         Expr::InList(test) if test.list.iter().any(has_case) => without_cases(test),
         // Two lists for one value are merged with no regard to NULLs or columns (#24246, #24952).
         _ if listed_value(&expr).is_some_and(|value| !listed.insert(value.clone())) => hide(expr),
@@ -166,6 +178,29 @@ fn may_list_null(array: &Expr) -> bool {
         }
         other => !other.any_column_refs() && other.as_literal().is_none(),
     }
+}
+
+/// Whether an expression has `date_part` beside a value that may be no year from 1678 to 2260.
+fn compares_far_year(expr: &Expr) -> Result<bool> {
+    use ScalarValue::{Int32, Int64};
+    let mut operands = Vec::new();
+    expr.apply_children(|operand| {
+        operands.push(operand);
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    let may_be_far = |operand: &&Expr| {
+        let year = without_cast(operand).as_literal();
+        !operand.any_column_refs()
+            && !matches!(
+                year,
+                Some(Int64(Some(1678..=2260)) | Int32(Some(1678..=2260)))
+            )
+    };
+    Ok(operands.iter().any(|operand| is_date_part(operand)) && operands.iter().any(may_be_far))
+}
+
+fn is_date_part(expr: &Expr) -> bool {
+    matches!(without_cast(expr), Expr::ScalarFunction(call) if call.name() == "date_part")
 }
 
 fn has_case(expr: &Expr) -> bool {
