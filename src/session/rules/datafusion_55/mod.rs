@@ -73,7 +73,7 @@ pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
         optimizer::extract_null_safe_keys(node)?
             .transform_data(aggregates::hide_order_of_sets)?
             .transform_data(nested_nulls::clear)?
-            .transform_data(zeros::unify_in_lists)?
+            .transform_data(zeros::unify)?
             .transform_data(lambda_names::rename_parameters)?
             .transform_data(aggregates::hide_order_of_windows)
     })
