@@ -1,13 +1,12 @@
-//! Corrects `ORDER BY` in the call of an aggregate, and the order that its results are taken to have.
+//! Corrects `ORDER BY` in the call of an aggregate, and grouping sets.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::functions_aggregate::all_default_aggregate_functions;
 use datafusion::logical_expr::{
-    Distinct, DistinctOn, Expr, GroupingSet, LogicalPlan, Projection, SortExpr, lit, when,
+    Distinct, DistinctOn, Expr, GroupingSet, LogicalPlan, SortExpr, lit, when,
 };
 
 use super::named::map_named;
@@ -80,39 +79,9 @@ pub(super) fn hide_order_of_sets(mut plan: LogicalPlan) -> Result<Transformed<Lo
     let mut shared = sets.first().cloned().unwrap_or_default();
     shared.retain(|key| sets.iter().all(|set| set.contains(key)));
     for key in sets.iter_mut().flatten().filter(|key| shared.contains(key)) {
-        hide_order(key)?;
+        let (table, name) = key.qualified_name();
+        let hidden = when(lit(true), std::mem::take(key).unalias()).end()?;
+        *key = hidden.alias_qualified(table, name);
     }
     Ok(Transformed::new_transformed(plan, !shared.is_empty()))
-}
-
-/// Hides the order of a running `min`, `max` or `sum`. DataFusion takes it to be sorted already,
-/// though it is NULL until its first value.
-pub(super) fn hide_order_of_windows(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let LogicalPlan::Window(window) = &plan else {
-        return Ok(Transformed::no(plan));
-    };
-    let mut items: Vec<Expr> = window.schema.iter().map(Expr::from).collect();
-    let mut is_changed = false;
-    for (item, call) in items.iter_mut().rev().zip(window.window_expr.iter().rev()) {
-        if let Expr::WindowFunction(call) = call.clone().unalias_nested().data
-            && ["max", "min", "sum"].contains(&call.fun.name())
-        {
-            hide_order(item)?;
-            is_changed = true;
-        }
-    }
-    if !is_changed {
-        return Ok(Transformed::no(plan));
-    }
-    let schema = Arc::clone(&window.schema);
-    let list = Projection::try_new_with_schema(items, Arc::new(plan), schema)?;
-    Ok(Transformed::yes(LogicalPlan::Projection(list)))
-}
-
-/// Wraps a value in a CASE that changes neither it nor its name.
-fn hide_order(value: &mut Expr) -> Result<()> {
-    let (table, name) = value.qualified_name();
-    let hidden = when(lit(true), std::mem::take(value).unalias()).end()?;
-    *value = hidden.alias_qualified(table, name);
-    Ok(())
 }

@@ -8,7 +8,7 @@
 //! | while SQL is planned | [`WiderSums`], [`correct_calls`] |
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
-//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names` |
+//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names`, `shortcuts` |
 //! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
@@ -23,6 +23,7 @@ mod not_in;
 mod offsets;
 mod optimizer;
 mod set_operations;
+mod shortcuts;
 mod simplifier;
 mod subqueries;
 mod time_units;
@@ -75,7 +76,7 @@ pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
             .transform_data(nested_nulls::clear)?
             .transform_data(zeros::unify)?
             .transform_data(lambda_names::rename_parameters)?
-            .transform_data(aggregates::hide_order_of_windows)
+            .transform_data(shortcuts::avoid)
     })
     .data()
 }
