@@ -16,7 +16,9 @@ use super::extensions::types::JsonTypes;
 use super::plan_writes::PlanWrites;
 use super::query_planner::StatementPlanner;
 use super::rules::comparisons::MixedComparisons;
-use super::rules::datafusion_55::{CorrectPlan, DropNestedKeyFilters, SortAboveOffsets, guard};
+use super::rules::datafusion_55::{
+    CorrectPlan, DropNestedKeyFilters, HideOptionalConstants, SortAboveOffsets, guard,
+};
 use super::rules::stored_json::StoredJson;
 use super::rules::time_overflow::ExplainConstantOverflow;
 use super::rules::values::StoredValues;
@@ -166,6 +168,7 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
     {
         rules.insert(at + 1, Arc::new(RemoveReadAhead));
         rules.insert(at, Arc::new(SortAboveOffsets));
+        rules.insert(at, Arc::new(HideOptionalConstants));
     }
     // These two come before DataFusion adds the repartitions that would hide their patterns.
     rules.splice(

@@ -9,7 +9,7 @@
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names`, `shortcuts` |
-//! | among its physical rules | [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
+//! | among its physical rules | [`HideOptionalConstants`], [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
 mod arithmetic;
@@ -22,6 +22,7 @@ mod nested_nulls;
 mod not_in;
 mod offsets;
 mod optimizer;
+mod outer_joins;
 mod set_operations;
 mod shortcuts;
 mod simplifier;
@@ -40,6 +41,7 @@ pub(in crate::session) use self::functions::correct_calls;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
 pub(in crate::session) use self::optimizer::guard;
+pub(in crate::session) use self::outer_joins::HideOptionalConstants;
 
 /// The analyzer rule that applies the corrections which need a plan as it was written.
 #[derive(Debug)]
