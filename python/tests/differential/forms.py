@@ -54,6 +54,13 @@ TESTS = [
             Form(BOOL, f"{{any}} {no}IN ({{any}}, {{any}})", Level.LIKE),
             Form(BOOL, f"{{any}} {no}IN ({{any}}, {{any}}, {{any}}, {{any}})", Level.LIKE),
             Form(BOOL, f"{{int}} {no}IN ({{small}}, {{small}}, NULL)", Level.LIKE),
+            Form(BOOL, f"{{int}} {no}IN ({{small}}, 1.0, 2.5)", Level.LIKE),
+            Form(
+                BOOL,
+                f"({{int}}, {{text}}) {no}IN (({{small}}, 'a'), ({{int}}, 'b'))",
+                Level.LIKE,
+                f"({no}(({{0}}) = {{2}} AND ({{1}}) = 'a' OR ({{0}}) = ({{3}}) AND ({{1}}) = 'b'))",
+            ),
         ]
     ),
 ]
@@ -81,6 +88,7 @@ NUMBERS = [
     Form(INT, "abs({int})"),
     Form(INT, "{bool}::INT", Level.CAST),
     *(Form(FLOAT, f"{{float}} {operator} {{float}}", Level.ADD) for operator in "+-"),
+    Form(BOOL, "CAST({float} AS DECIMAL(9, 4)) >= {float}", Level.COMPARE),
     Form(FLOAT, "{int} + {float}", Level.ADD),
     Form(FLOAT, "{float} * {int}", Level.MULTIPLY),
     Form(FLOAT, "{float} / 2", Level.MULTIPLY),
@@ -133,6 +141,8 @@ TIMES = [
     Form(ZONED, "{time} AT TIME ZONE {zone}", Level.AT_ZONE),
     Form(ZONED, "CAST({iso} AS TIMESTAMPTZ)"),
     Form(ZONED, "CAST({instant} AS TIMESTAMPTZ)"),
+    Form(TIME, "{date} + INTERVAL '36 hours'", Level.ADD),
+    Form(BOOL, "({time}) - ({time}) < INTERVAL '30 days'", Level.COMPARE),
     Form(DATE, "CAST({time} AS DATE)"),
     Form(DATE, "{date} + {small}", Level.ADD),
     Form(INT, "{date} - {date}", Level.ADD),
