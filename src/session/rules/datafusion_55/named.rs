@@ -10,7 +10,21 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 /// Rewrites the expressions of a node, and keeps the names of its columns.
+///
+/// It leaves the filters of a scan alone. The table has promised to apply those, and might not know
+/// another form of them for one that it has promised.
 pub(super) fn map_named(
+    plan: LogicalPlan,
+    rewrite: impl FnMut(Expr) -> Result<Transformed<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    match plan {
+        LogicalPlan::TableScan(_) => Ok(Transformed::no(plan)),
+        _ => map_named_with_scans(plan, rewrite),
+    }
+}
+
+/// Like [`map_named`], for the filters of a scan too.
+pub(super) fn map_named_with_scans(
     plan: LogicalPlan,
     mut rewrite: impl FnMut(Expr) -> Result<Transformed<Expr>>,
 ) -> Result<Transformed<LogicalPlan>> {

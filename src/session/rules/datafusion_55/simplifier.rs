@@ -12,6 +12,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::utils::take_function_args;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
+use datafusion::logical_expr::TableProviderFilterPushDown::Exact;
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
@@ -20,13 +21,39 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use super::named::map_named;
+use super::named::map_named_with_scans;
 use super::time_units::compare_in_own_unit;
 
 const HIDDEN: &str = "cosmos_hidden";
 
 /// Runs the rule that simplifies the expressions of a node.
+///
+/// A scan keeps its filters as they are if it would no longer apply one exactly, since nothing else
+/// applies that one.
 pub(super) fn simplify(
+    rule: &dyn OptimizerRule,
+    plan: LogicalPlan,
+    config: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::TableScan(before) = &plan else {
+        return simplify_safely(rule, plan, config);
+    };
+    let simplified = simplify_safely(rule, plan.clone(), config)?;
+    if let LogicalPlan::TableScan(after) = &simplified.data
+        && after.filters != before.filters
+    {
+        let support = |filters| (before.source).supports_filters_pushdown(&Vec::from_iter(filters));
+        let mut pairs = support(&before.filters)?
+            .into_iter()
+            .zip(support(&after.filters)?);
+        if pairs.any(|(before, after)| before == Exact && after != Exact) {
+            return Ok(Transformed::no(plan));
+        }
+    }
+    Ok(simplified)
+}
+
+fn simplify_safely(
     rule: &dyn OptimizerRule,
     plan: LogicalPlan,
     config: &dyn OptimizerConfig,
@@ -39,7 +66,7 @@ pub(super) fn simplify(
         (_, inputs) => Arc::new(merge_schema(inputs)),
     };
     let is_aggregate = matches!(plan, LogicalPlan::Aggregate(_));
-    let plan = map_named(plan, |expr| {
+    let plan = map_named_with_scans(plan, |expr| {
         let mut listed = HashSet::new();
         expr.transform_up(|part| protect(part, &schema, &mut listed))
     })?;
@@ -53,7 +80,9 @@ pub(super) fn simplify(
         plan = plan.data.map_children(reveal)?;
     }
     let compare = |expr: Expr| expr.transform_up(|part| compare_in_own_unit(part, &schema));
-    Ok(Transformed::yes(map_named(plan.data, compare)?.data))
+    Ok(Transformed::yes(
+        map_named_with_scans(plan.data, compare)?.data,
+    ))
 }
 
 /// Hides or respells an expression, if it is at risk. `listed` holds the values that have been
@@ -279,7 +308,7 @@ fn hide_as(volatility: Volatility, expr: Expr) -> Expr {
 }
 
 fn reveal(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    map_named(plan, |expr| {
+    map_named_with_scans(plan, |expr| {
         expr.transform_up(|part| match part {
             Expr::ScalarFunction(call) if call.name() == HIDDEN => {
                 let [value] = take_function_args(HIDDEN, call.args)?;
