@@ -77,6 +77,8 @@ async fn a_change_stops_where_the_sample_would_decide_it() {
             "DELETE FROM t WHERE id NOT IN (SELECT id FROM t WHERE load < '50')",
             "TRY_CAST",
         ),
+        ("DELETE FROM t WHERE load < ANY (SELECT '50')", "TRY_CAST"),
+        ("DELETE FROM t WHERE (load, due) > ('50', 0)", "TRY_CAST"),
         ("UPDATE t SET name = greatest(load, '9')", "TRY_CAST"),
         ("UPDATE t SET done = done / due", "DOUBLE"),
         ("DELETE FROM t WHERE done / due = 0", "DOUBLE"),

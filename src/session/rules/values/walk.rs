@@ -29,7 +29,8 @@ pub(super) struct Site<'a> {
     /// The origins of its children in their order, and then that of its subquery's column.
     pub(super) operands: &'a [Origin],
     pub(super) usage: Usage,
-    /// Whether it is part of a filter of the statement itself, outside any subquery or lambda.
+    /// Whether it is part of a filter of the statement itself, and neither has a subquery nor is
+    /// within one or within a lambda.
     pub(super) is_in_main_filter: bool,
 }
 
@@ -208,6 +209,7 @@ impl Walker<'_, '_> {
             operands: &operands,
             usage,
             is_in_main_filter: scope.is_filter
+                && !matches!(expr, Expr::SetComparison(_))
                 && scope.outer.is_none()
                 && self.variables.is_empty(),
         };
