@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Cast, Expr, ExprSchemable, Operator, TryCast, cas
 
 use super::context::Context;
 use super::operands::{Operand, Test};
-use super::origin::Stored;
+use super::origin::{Origin, Stored};
 use super::walk::Site;
 use crate::documents::functions::is_time;
 use crate::error::invalid;
@@ -83,12 +83,19 @@ pub(super) fn convert(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -
         let stored = site.operands.get(at)?.stored()?;
         type_of(value).is_numeric().then_some(stored)
     };
+    let mut zone = None;
     let (value, unit) = match expr {
         Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) => {
             match field.data_type() {
                 DataType::Date32 => (expr.as_mut(), DAY),
                 DataType::Date64 => (expr.as_mut(), MILLISECOND),
-                DataType::Timestamp(unit, _) => (expr.as_mut(), nanoseconds_in(*unit)),
+                DataType::Timestamp(unit, own_zone) => {
+                    zone.clone_from(own_zone);
+                    (expr.as_mut(), nanoseconds_in(*unit))
+                }
+                DataType::Time64(unit) if site.operands.iter().any(Origin::is_instant) => {
+                    (expr.as_mut(), nanoseconds_in(*unit))
+                }
                 _ => return Ok(false),
             }
         }
@@ -136,7 +143,7 @@ pub(super) fn convert(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -
     };
     match number(0, value) {
         Some(number) if number.is_seconds && unit != SECOND => {
-            let time = DataType::Timestamp(TimeUnit::Second, context.zone.clone());
+            let time = DataType::Timestamp(TimeUnit::Second, zone.or(context.zone.clone()));
             *value = cast(std::mem::take(value), time);
             Ok(true)
         }

@@ -49,11 +49,9 @@ pub(in crate::session) struct StoredValues;
 impl AnalyzerRule for StoredValues {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         if reads_documents(&plan)? {
-            return Ok(correct(plan, true, config)?.0);
+            return Ok(correct(plan, config)?.0);
         }
-        walk(plan, false, &mut |expr, _| {
-            Ok(remove_provisional_cast(expr))
-        })
+        walk(plan, &mut |expr, _| Ok(remove_provisional_cast(expr)))
     }
 
     fn name(&self) -> &'static str {
@@ -71,15 +69,14 @@ pub(in crate::session) fn correct_early(
     has_typed_parameters: bool,
     config: &ConfigOptions,
 ) -> Result<LogicalPlan> {
-    let reads_documents = reads_documents(&plan)?;
     let is_stored = matches!(
         plan,
         LogicalPlan::Statement(_) | LogicalPlan::Ddl(DdlStatement::CreateView(_))
     );
-    if reads_documents && !is_stored {
+    if !is_stored && reads_documents(&plan)? {
         return Ok(plan);
     }
-    let (mut plan, has_time_parameter) = correct(plan, reads_documents, config)?;
+    let (mut plan, has_time_parameter) = correct(plan, config)?;
     // EXECUTE would cast a date for `_ts > $1` to the parameter's inferred type, as a count of days.
     if let LogicalPlan::Statement(Statement::Prepare(prepare)) = &mut plan
         && has_time_parameter
@@ -91,19 +88,13 @@ pub(in crate::session) fn correct_early(
 }
 
 /// Returns the corrected plan, and whether one of its parameters may be given a time.
-fn correct(
-    plan: LogicalPlan,
-    reads_documents: bool,
-    config: &ConfigOptions,
-) -> Result<(LogicalPlan, bool)> {
+fn correct(plan: LogicalPlan, config: &ConfigOptions) -> Result<(LogicalPlan, bool)> {
     let mut context = Context {
         is_change: is_change(&plan)?,
         zone: config.execution.time_zone.as_deref().map(Arc::from),
         ..Context::default()
     };
-    let plan = walk(plan, reads_documents, &mut |expr, site| {
-        visit(expr, site, &mut context)
-    })?;
+    let plan = walk(plan, &mut |expr, site| visit(expr, site, &mut context))?;
     for message in context.warnings {
         warning!("{message}");
     }

@@ -110,6 +110,13 @@ impl Origin {
                     Some(parent.field(text_literal(name)?))
                 })
                 .unwrap_or_default(),
+            "json_as_text" | "json_get" | "json_get_int" | "json_get_float" => {
+                nth(0).map_stored(|stored| {
+                    let names = arguments.iter().skip(1).filter_map(text_literal);
+                    stored.path.0.extend(names.map(str::to_owned));
+                    (stored.sample, stored.is_inferred) = (None, false);
+                })
+            }
             "array_element" | "array_first" | "array_max" | "array_min" => nth(0).item(),
             "array_agg" => nth(0).in_list(),
             "array_transform" => nth(1).in_list(),

@@ -50,15 +50,10 @@ pub(super) enum Usage {
 /// type must stay the same.
 pub(super) type Visit<'a> = dyn FnMut(&mut Expr, &Site<'_>) -> Result<bool> + 'a;
 
-/// Visits every expression of a plan. If `with_tables` is false, no column has an origin.
-pub(super) fn walk(
-    plan: LogicalPlan,
-    with_tables: bool,
-    visit: &mut Visit<'_>,
-) -> Result<LogicalPlan> {
+/// Visits every expression of a plan.
+pub(super) fn walk(plan: LogicalPlan, visit: &mut Visit<'_>) -> Result<LogicalPlan> {
     let mut walker = Walker {
         visit,
-        with_tables,
         variables: Vec::new(),
     };
     Ok(walker.node(plan, None)?.0.data)
@@ -89,7 +84,6 @@ impl Scope<'_> {
 
 struct Walker<'a, 'b> {
     visit: &'a mut Visit<'b>,
-    with_tables: bool,
     /// The parameters of the lambdas around the current expression, the innermost last.
     variables: Vec<(String, Origin)>,
 }
@@ -108,7 +102,7 @@ impl Walker<'_, '_> {
             inputs.push(origins);
             Ok(input)
         })?;
-        let scope = self.scope(&node.data, &inputs, outer)?;
+        let scope = Self::scope(&node.data, &inputs, outer)?;
         let (names, mut results) = (NamePreserver::new(&node.data), Vec::new());
         let sort_keys = match &node.data {
             LogicalPlan::Sort(_) => 0,
@@ -131,7 +125,6 @@ impl Walker<'_, '_> {
     }
 
     fn scope<'s>(
-        &self,
         node: &LogicalPlan,
         inputs: &[Vec<Origin>],
         outer: Option<&'s Scope<'s>>,
@@ -140,8 +133,8 @@ impl Walker<'_, '_> {
             LogicalPlan::TableScan(scan) => {
                 let name = scan.table_name.clone();
                 let schema = DFSchema::try_from_qualified_schema(name, &scan.source.schema())?;
-                let origins = self.with_tables.then(|| table_origins(scan, &schema));
-                (schema, origins.unwrap_or_default())
+                let origins = table_origins(scan, &schema);
+                (schema, origins)
             }
             _ => {
                 let plans = node.inputs();
