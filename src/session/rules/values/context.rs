@@ -14,8 +14,8 @@ pub(super) struct Context {
     pub(super) is_change: bool,
     /// The session's time zone.
     pub(super) zone: Option<Arc<str>>,
-    /// Whether a parameter is compared with a number that may stand for a time.
-    pub(super) has_time_parameter: bool,
+    /// Whether a parameter is an operand, and has been inferred to be an integer.
+    pub(super) has_integer_parameter: bool,
     pub(super) warnings: BTreeSet<String>,
 }
 

@@ -43,9 +43,7 @@ pub(super) fn compare(
     let mut is_changed = false;
     for operand in operands {
         let is_date_text = test != Test::Choice && is_date_text(operand.expr);
-        if matches!(operand.expr, Expr::Placeholder(_)) && operand.data_type.is_numeric() {
-            context.has_time_parameter |= numbers.iter().any(is_beyond_days);
-        } else if is_time(&operand.data_type) || is_date_text {
+        if is_time(&operand.data_type) || is_date_text {
             for number in numbers.iter().filter(|n| !(is_seconds && n.is_seconds)) {
                 if is_seconds || operand.data_type != DataType::Date32 || is_beyond_days(number) {
                     return Err(refusal(number));

@@ -27,7 +27,7 @@ mod zones;
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::{DdlStatement, Expr, LogicalPlan, Statement};
@@ -76,10 +76,10 @@ pub(in crate::session) fn correct_early(
     if !is_stored && reads_documents(&plan)? {
         return Ok(plan);
     }
-    let (mut plan, has_time_parameter) = correct(plan, config)?;
-    // EXECUTE would cast a date for `_ts > $1` to the parameter's inferred type, as a count of days.
+    let (mut plan, has_integer_parameter) = correct(plan, config)?;
+    // EXECUTE would cast the value for `n > $1` to the inferred type: 2.5 to 2, and a date to days.
     if let LogicalPlan::Statement(Statement::Prepare(prepare)) = &mut plan
-        && has_time_parameter
+        && has_integer_parameter
         && !has_typed_parameters
     {
         prepare.fields.clear();
@@ -87,7 +87,7 @@ pub(in crate::session) fn correct_early(
     Ok(plan)
 }
 
-/// Returns the corrected plan, and whether one of its parameters may be given a time.
+/// Returns the corrected plan, and whether one of its operands is an integer parameter.
 fn correct(plan: LogicalPlan, config: &ConfigOptions) -> Result<(LogicalPlan, bool)> {
     let mut context = Context {
         is_change: is_change(&plan)?,
@@ -98,11 +98,21 @@ fn correct(plan: LogicalPlan, config: &ConfigOptions) -> Result<(LogicalPlan, bo
     for message in context.warnings {
         warning!("{message}");
     }
-    Ok((plan, context.has_time_parameter))
+    Ok((plan, context.has_integer_parameter))
 }
 
 /// Applies every check to one expression. Returns whether one has changed it.
 fn visit(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -> Result<bool> {
+    if matches!(
+        expr,
+        Expr::BinaryExpr(_) | Expr::Between(_) | Expr::InList(_)
+    ) {
+        expr.apply_children(|operand| {
+            context.has_integer_parameter |= matches!(operand, Expr::Placeholder(parameter)
+                if parameter.field.as_ref().is_some_and(|field| field.data_type().is_integer()));
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+    }
     inferred::check_sort_key(site, context)?;
     Ok(remove_provisional_cast(expr)
         || similar_to::rewrite(expr)?
