@@ -3,12 +3,16 @@
 //! DataFusion reads only patterns such as `%Y-%m`. Its `to_char` returns any other text as it is.
 
 use std::any::Any;
+use std::sync::Arc;
 
+use datafusion::arrow::array::StringArray;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::error::Result;
 use datafusion::functions::all_default_functions;
 use datafusion::logical_expr::{Expr, ScalarUDF, lit};
 
-use crate::error::{excerpt, invalid};
+use crate::documents::udf::{function, texts};
+use crate::error::{Error, excerpt, invalid};
 use crate::query::property::text_literal;
 
 /// The fields that mean the same in every dialect that has them, each before its own prefixes.
@@ -64,25 +68,46 @@ pub(super) fn translate_call(expr: &mut Expr) -> Result<bool> {
     }
     let mut is_changed = false;
     for argument in call.args.iter_mut().skip(1) {
-        let is_foreign = |text: &&str| !text.contains('%') && text.contains(char::is_alphabetic);
-        let Some(pattern) = text_literal(argument).filter(is_foreign) else {
+        let literal = text_literal(argument);
+        if literal.is_some_and(|pattern| !is_foreign(pattern)) || !is_built_in(&call.func) {
             continue;
-        };
-        if !is_built_in(&call.func) {
-            break;
         }
-        let Some(own) = translate(pattern).filter(|own| !parses || has_whole_time(own)) else {
-            return Err(invalid!(
-                "{name} cannot read the pattern '{}': write it with the fields of strftime, as in \
-                 '%Y-%m-%d %H:%M:%S'",
-                excerpt(pattern)
-            )
-            .into());
+        *argument = match literal {
+            Some(pattern) => lit(own_pattern(pattern, name, parses)?),
+            None => translation(name.to_owned(), parses).call(vec![std::mem::take(argument)]),
         };
-        *argument = lit(own);
         is_changed = true;
     }
     Ok(is_changed)
+}
+
+fn is_foreign(pattern: &str) -> bool {
+    !pattern.contains('%') && pattern.contains(char::is_alphabetic)
+}
+
+/// Returns a pattern of the function `name` in DataFusion's form.
+fn own_pattern(pattern: &str, name: &str, parses: bool) -> Result<String, Error> {
+    if !is_foreign(pattern) {
+        return Ok(pattern.to_owned());
+    }
+    let own = translate(pattern).filter(|own| !parses || has_whole_time(own));
+    own.ok_or_else(|| {
+        invalid!(
+            "{name} cannot read the pattern '{}': write it with the fields of strftime, as in \
+             '%Y-%m-%d %H:%M:%S'",
+            excerpt(pattern)
+        )
+    })
+}
+
+/// Returns the function that translates a pattern which is no literal.
+fn translation(name: String, parses: bool) -> ScalarUDF {
+    function("__cosmos_pattern", DataType::Utf8, move |arguments, _| {
+        let own =
+            |pattern: Option<&str>| pattern.map(|it| own_pattern(it, &name, parses)).transpose();
+        let patterns: Result<StringArray, Error> = texts(&arguments[0])?.iter().map(own).collect();
+        Ok(Arc::new(patterns?))
+    })
 }
 
 /// Whether a function is DataFusion's, and not an application's own of the same name.
