@@ -37,6 +37,7 @@ pub(super) fn check(expr: &mut Expr, state: &SessionState) -> Result<()> {
             Ok(())
         }
         Expr::Collate { expr: _, collation: _ } => refuse("COLLATE", "to ignore case, compare lower(x)"),
+        Expr::RLike { .. } => refuse("RLIKE or REGEXP", "write x ~ 'pattern'"),
         Expr::OuterJoin(_) => refuse("(+)", "write LEFT JOIN"),
 
         // DataFusion carries these out, or refuses them.
@@ -74,19 +75,20 @@ pub(super) fn check(expr: &mut Expr, state: &SessionState) -> Result<()> {
         }) => Ok(()),
 
         // DataFusion refuses these whole.
-        Expr::IsNormalized { .. } | Expr::InUnnest { .. } | Expr::RLike { .. } | Expr::Convert { .. }
+        Expr::IsNormalized { .. } | Expr::InUnnest { .. } | Expr::Convert { .. }
         | Expr::Prefixed { .. } | Expr::MatchAgainst { .. } | Expr::Prior(_) | Expr::MemberOf(_) => Ok(()),
     }
 }
 
 /// Returns the type of a cast to text of a limited length. DataFusion ignores the length on
-/// purpose, as DuckDB does, where PostgreSQL and T-SQL cut the text.
+/// purpose, as DuckDB does, where PostgreSQL and T-SQL cut the text. From 255 on, a length is
+/// taken to mean no limit.
 pub(super) fn cast_with_length(expr: &Expr) -> Option<DataType> {
     use datafusion::sql::sqlparser::ast::CharacterLength::IntegerLength;
     match expr {
         Expr::Cast {
             data_type:
-                text @ (DataType::Varchar(Some(IntegerLength { .. }))
+                text @ (DataType::Varchar(Some(IntegerLength { length: ..255, .. }))
                 | DataType::Char(Some(_))
                 | DataType::String(Some(_))),
             ..

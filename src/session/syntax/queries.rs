@@ -4,17 +4,17 @@ use std::collections::HashSet;
 
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{
-    Cte, ExceptSelectItem, ExcludeSelectItem, Expr, ExprWithAliasAndOrderBy, GroupByExpr,
-    GroupByWithModifier, Ident, Join, LimitClause, OrderBy, OrderByKind, OrderByOptions,
-    PipeOperator, Query, ReplaceSelectElement, Select, SelectInto, SelectItem,
-    SelectItemQualifiedWildcardKind, SetExpr, SetOperator, SetQuantifier, TableWithJoins, Top,
-    WildcardAdditionalOptions, With,
+    Cte, ExceptSelectItem, ExcludeSelectItem, Expr, ExprWithAliasAndOrderBy, FunctionArg,
+    FunctionArgExpr, FunctionArguments, GroupByExpr, GroupByWithModifier, Ident, Join,
+    JoinOperator, LimitClause, OrderBy, OrderByKind, OrderByOptions, PipeOperator, Query,
+    ReplaceSelectElement, Select, SelectInto, SelectItem, SelectItemQualifiedWildcardKind, SetExpr,
+    SetOperator, SetQuantifier, TableWithJoins, Top, WildcardAdditionalOptions, With,
 };
 
 use super::refusal::{LEAVE_OUT, refuse, refuse_any};
 use super::{tables, windows};
 use crate::error::invalid;
-use crate::session::rewrite::tree::{Names, count_reads, only_part, quoted};
+use crate::session::rewrite::tree::{Names, count_reads, only_part, quoted, walk_exprs};
 
 #[rustfmt::skip]
 pub(super) fn check_query(query: &mut Query, names: Names) -> Result<()> {
@@ -109,7 +109,7 @@ pub(super) fn check_select(select: &mut Select, names: Names) -> Result<()> {
         projection, exclude,
         into: None | Some(SelectInto { temporary: _, unlogged: _, table: _, name: _ }),
         from, lateral_views: _, prewhere, selection: _, connect_by, group_by, cluster_by: _,
-        distribute_by, sort_by: _, having: _, named_window, qualify: _, window_before_qualify: _,
+        distribute_by, sort_by: _, having, named_window, qualify: _, window_before_qualify: _,
         value_table_mode, flavor: _,
     } = select;
     refuse_any(&[
@@ -119,14 +119,53 @@ pub(super) fn check_select(select: &mut Select, names: Names) -> Result<()> {
         (!distribute_by.is_empty(), "DISTRIBUTE BY", LEAVE_OUT),
         (value_table_mode.is_some(), "SELECT AS STRUCT or AS VALUE", "select {a: x, b: y}"),
     ])?;
+    let mut has_outer_join = false;
     for TableWithJoins { relation: _, joins } in from.iter() {
-        // DataFusion refuses the kinds of join that it lacks.
-        for Join { relation: _, global: _, join_operator: _ } in joins {}
+        for Join { relation: _, global: _, join_operator } in joins {
+            has_outer_join |= check_join(join_operator)?;
+        }
+    }
+    if has_outer_join {
+        walk_exprs(projection, check_count)?;
+        walk_exprs(having, check_count)?;
     }
     projection.iter_mut().try_for_each(check_item)?;
     apply_modifiers(group_by)?;
     let definitions = named_window.clone();
     windows::resolve(select, &definitions, names)
+}
+
+/// Refuses the kinds of join that DataFusion lacks. Returns whether this is an outer join.
+fn check_join(join: &JoinOperator) -> Result<bool> {
+    use JoinOperator::*;
+    match join {
+        Semi(_) | Anti(_) => refuse("SEMI JOIN or ANTI JOIN", "put LEFT before it")?,
+        AsOf { .. } => refuse(
+            "ASOF JOIN",
+            "join, and keep one row with QUALIFY row_number()",
+        )?,
+        CrossApply | OuterApply => refuse("APPLY", "join to LATERAL (...) or UNNEST(...)")?,
+        _ => {}
+    }
+    Ok(matches!(
+        join,
+        Left(_) | LeftOuter(_) | Right(_) | RightOuter(_) | FullOuter(_)
+    ))
+}
+
+/// Refuses `count(t.*)`, for which DataFusion also counts the rows that have no match in `t`.
+fn check_count(expr: &mut Expr) -> Result<()> {
+    if let Expr::Function(call) = expr
+        && let FunctionArguments::List(list) = &call.args
+        && let [FunctionArg::Unnamed(FunctionArgExpr::QualifiedWildcard(table))] = &list.args[..]
+    {
+        let hint = format!("count a column that is never NULL, such as {table}.id");
+        return refuse(
+            &format!("{table}.* as an argument after an outer join"),
+            &hint,
+        );
+    }
+    Ok(())
 }
 
 /// Turns `GROUP BY a, b WITH ROLLUP` into `GROUP BY ROLLUP (a, b)`, and the same for CUBE.

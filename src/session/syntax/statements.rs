@@ -28,7 +28,7 @@ pub(super) fn check(statement: &mut Statement, state: &SessionState) -> Result<b
             return check(statement, state);
         }
         Statement::CopyTo(CopyToStatement {
-            source: _, target: _, partitioned_by: _, stored_as, options,
+            source: _, target, partitioned_by: _, stored_as, options,
         }) => {
             // DataFusion would go by the file's extension instead.
             if let Some(format) = stored_as
@@ -37,6 +37,9 @@ pub(super) fn check(statement: &mut Statement, state: &SessionState) -> Result<b
                 let clause = format!("STORED AS {}", excerpt(format));
                 refuse(&clause, "name a format such as CSV, JSON or COSMOS")?;
             }
+            let is_for_files = stored_as.as_ref().is_some_and(|it| !it.eq_ignore_ascii_case("COSMOS"));
+            let is_mixed_up = is_for_files && target.starts_with("cosmos://");
+            refuse_any(&[(is_mixed_up, "a format of files for a container", "write STORED AS COSMOS")])?;
             check_options(options)?;
         }
         Statement::CreateExternalTable(CreateExternalTable {

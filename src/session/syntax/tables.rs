@@ -89,13 +89,13 @@ fn check_clauses(table: &TableFactor) -> Result<()> {
 #[rustfmt::skip]
 pub(super) fn check_alias(TableAlias { explicit, name, columns, at }: &TableAlias) -> Result<()> {
     let has_type = |TableAliasColumnDef { name: _, data_type }: &_| data_type.is_some();
-    // The parser takes this keyword of DuckDB's for an alias, and what follows for a cross join.
-    let is_positional =
-        !explicit && name.quote_style.is_none() && name.value.eq_ignore_ascii_case("POSITIONAL");
+    // The parser takes the keyword of such a join for an alias, and what follows for a plain join.
+    let is_keyword = |word: &str| !explicit && name.quote_style.is_none() && name.value.eq_ignore_ascii_case(word);
     refuse_any(&[
         (columns.iter().any(has_type), "a type in an alias", "cast the column in the select list"),
         (at.is_some(), "AT after an alias", "write UNNEST(...) WITH ORDINALITY"),
-        (is_positional, "POSITIONAL JOIN", "join on row_number() OVER ()"),
+        (is_keyword("POSITIONAL") || is_keyword("PASTE"), "POSITIONAL JOIN or PASTE JOIN", "join on row_number() OVER ()"),
+        (is_keyword("ANY"), "ANY JOIN", "join to a SELECT DISTINCT ON (key)"),
     ])
 }
 
