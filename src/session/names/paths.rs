@@ -147,6 +147,16 @@ impl Resolver<'_> {
         }
         let is_twice = (others.iter()).any(|it| it.depth == best.depth && it.table_parts == 0);
         let is_respelled = best.depth > 0 || best.table.keys.contains_key(column);
+        if is_twice
+            && others
+                .iter()
+                .chain([best])
+                .any(|it| it.table.is_unnest && it.table.is_named(&path[..1]))
+        {
+            return ambiguous(&format!(
+                "{column} is both a column and the item of an UNNEST, so give that another alias"
+            ));
+        }
         // DataFusion would go on to an outer query. Without one, it has an error of its own.
         if is_twice && (is_respelled || others.iter().any(|other| other.depth > best.depth)) {
             return ambiguous("two tables have that column, so put a table's name before it");

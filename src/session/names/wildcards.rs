@@ -181,8 +181,10 @@ impl Resolver<'_> {
             .and_then(|it| it.data_type);
         match (&tables[..], value_type) {
             // The item of an UNNEST has the name of its table.
-            ([table], Some(DataType::Struct(fields)))
-                if table.is_unnest && table.shows(&path[0]) =>
+            ([table], _)
+                if table.is_unnest
+                    && let Some(item) = table.columns.get(&path[0])
+                    && let DataType::Struct(fields) = item.data_type() =>
             {
                 let item = self.first_value(&[table.column(&path[0])], 0);
                 self.fields(&item, &path, fields, options, list)?;
