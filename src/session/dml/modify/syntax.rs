@@ -90,6 +90,35 @@ impl<'a> ChangeSyntax<'a> {
         }
     }
 
+    /// Fails for `SET s.n`, where `s` is a table of the statement. That would add an object `s`.
+    fn check_no_table_is_assigned(&self, clauses: &[Clause], table: &CosmosTable) -> Result<()> {
+        let mut tables = Vec::from_iter(self.table_name.0.last().and_then(|it| it.as_ident()));
+        match self.kind {
+            Kind::Merge(merge) => tables.extend(qualifier(&merge.source)),
+            Kind::Update(update) => {
+                for from in updated_from(update) {
+                    let joined = from.joins.iter().map(|join| &join.relation);
+                    tables.extend(joined.chain([&from.relation]).filter_map(qualifier));
+                }
+            }
+            Kind::Delete(_) => {}
+        }
+        for (target, _) in clauses.iter().flat_map(Clause::assignments) {
+            let name = &target.property;
+            if !target.steps.is_empty()
+                && tables.iter().any(|table| table.value == *name)
+                && table.schema().index_of(name).is_err()
+            {
+                return Err(invalid!(
+                    "SET {target} begins with the name of a table, and only the target's own \
+                     properties can be assigned: leave {name} out"
+                )
+                .into());
+            }
+        }
+        Ok(())
+    }
+
     /// Fails if DataFusion would misread the statement, which is left to it for this reason.
     pub(in crate::session) fn check_is_standard(&self, reason: &str) -> Result<()> {
         let keyword = self.verb().keyword();
@@ -161,6 +190,7 @@ impl<'a> ChangeSyntax<'a> {
             }
         };
         let (items, warnings) = reader.finish();
+        self.check_no_table_is_assigned(&clauses, &table)?;
         let mut change = Change {
             name: name.clone(),
             verb: self.verb(),
@@ -179,12 +209,7 @@ impl<'a> ChangeSyntax<'a> {
         let (from, condition, limit) = match self.kind {
             Kind::Merge(merge) => (vec![merge_join(merge, target, &change)], None, None),
             Kind::Update(update) => {
-                let others = match &update.from {
-                    Some(
-                        UpdateTableFromKind::BeforeSet(from) | UpdateTableFromKind::AfterSet(from),
-                    ) => &from[..],
-                    None => &[],
-                };
+                let others = updated_from(update);
                 (
                     [&[without_joins(target)], others].concat(),
                     update.selection.clone(),
@@ -216,6 +241,14 @@ impl<'a> ChangeSyntax<'a> {
             limit_by: Vec::new(),
         });
         Ok((query, change))
+    }
+}
+
+/// Returns the tables in the FROM of an UPDATE.
+fn updated_from(update: &ast::Update) -> &[TableWithJoins] {
+    match &update.from {
+        Some(UpdateTableFromKind::BeforeSet(from) | UpdateTableFromKind::AfterSet(from)) => from,
+        None => &[],
     }
 }
 
