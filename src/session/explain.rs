@@ -10,6 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::explain::ExplainExec;
 
+use super::dml::memory::verb_of_change;
 use crate::table::write_target::verb_of_write;
 
 /// The text before and after the name of a write, in each format that prints the logical plan.
@@ -22,7 +23,8 @@ pub(super) fn with_own_verb(
 ) -> Arc<dyn ExecutionPlan> {
     if let LogicalPlan::Explain(explain) = logical
         && let LogicalPlan::Dml(write) = explain.plan.as_ref()
-        && let Some(verb) = verb_of_write(write).filter(|verb| *verb != "INSERT")
+        && let Some(verb) = verb_of_write(write).or_else(|| verb_of_change(write))
+        && verb != "INSERT"
         && let Some(exec) = physical.downcast_ref::<ExplainExec>()
     {
         // DataFusion capitalizes its own names.

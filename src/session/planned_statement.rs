@@ -14,7 +14,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use super::commands::CommandNode;
-use super::dml::memory::MemoryChange;
+use super::dml::memory::{MemoryChange, verb_of_change};
 use super::dml::modify::Change;
 use super::effects::Effects;
 use super::plan_writes::is_copy_to_container;
@@ -274,7 +274,7 @@ fn verb_of_dml(write: &DmlStatement) -> &'static str {
     if let Some(change) = write.target.downcast_ref::<Change>() {
         return change.verb.keyword();
     }
-    verb_of_write(write).unwrap_or(match write.op {
+    (verb_of_write(write).or_else(|| verb_of_change(write))).unwrap_or(match write.op {
         WriteOp::Delete => "DELETE",
         WriteOp::Update => "UPDATE",
         WriteOp::Truncate => "TRUNCATE",

@@ -85,6 +85,10 @@ fn changed_error() -> Error {
 }
 
 impl MemoryChange {
+    fn verb(&self) -> &'static str {
+        if self.deletes { "DELETE" } else { "UPDATE" }
+    }
+
     /// Adds [`ROW_COLUMN`] to the statement's rows. A prepared statement's are already optimized.
     #[recursive::recursive]
     fn with_row_numbers(&self, rows: &LogicalPlan) -> Result<LogicalPlan> {
@@ -217,10 +221,15 @@ impl MemoryChange {
     }
 }
 
+/// Returns the verb of the statement that has become this insert, if it changes a table in memory.
+pub(in crate::session) fn verb_of_change(statement: &DmlStatement) -> Option<&'static str> {
+    let target = source_as_provider(&statement.target).ok()?;
+    target.downcast_ref().map(MemoryChange::verb)
+}
+
 impl fmt::Debug for MemoryChange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let verb = if self.deletes { "DELETE" } else { "UPDATE" };
-        write!(f, "MemoryChange({verb})")
+        write!(f, "MemoryChange({})", self.verb())
     }
 }
 

@@ -278,8 +278,10 @@ async fn only_a_statement_that_runs_a_feed_to_its_end_moves_the_checkpoint() {
 #[tokio::test]
 async fn explain_names_the_verb_of_a_write() {
     let fixture = Fixture::with_table(numbered(0..3), "", "").await;
+    fixture.run("CREATE TABLE m AS VALUES (1)").await;
     for (sql, name) in [
         ("INSERT INTO t (id, pk) VALUES ('a', 'k')", "Insert Into"),
+        ("DELETE FROM m", "Delete"),
         ("UPDATE t SET n = 1", "Update"),
         ("DELETE FROM t WHERE n = 1", "Delete"),
         ("TRUNCATE t", "Truncate"),
