@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::ast::{
     SetExpr, Subscript, TableFactor, Value,
 };
 
-use super::tree::{Names, generated_alias, number, only_part};
+use super::tree::{Names, Node, generated_alias, number, only_part, walk};
 use super::unnest_joins::reads_columns;
 use crate::documents::marks::Selected;
 use crate::warning::warning;
@@ -99,7 +99,8 @@ pub(super) fn fields_after_subscripts(expr: &mut Expr, names: Names) {
 }
 
 /// Names a selected path such as `items[1].sku` as it was written, before it is rewritten. It does
-/// the same for a field of an UNNEST's item, which DataFusion would name `item.item[sku]`.
+/// the same for a field of an UNNEST's item, which DataFusion would name `item.item[sku]`, and for a
+/// subquery over an array, whose name would show those that its rewrite makes up.
 pub(super) fn name_select_items(select: &mut Select) {
     let joined = select.from.iter().flat_map(|table| &table.joins);
     let tables =
@@ -122,8 +123,8 @@ pub(super) fn name_select_items(select: &mut Select) {
         _ => false,
     };
     for item in &mut select.projection {
-        if let SelectItem::UnnamedExpr(expr) = &*item
-            && is_path(expr)
+        if let SelectItem::UnnamedExpr(expr) = item
+            && (is_path(expr) || has_unnest(expr))
         {
             *item = SelectItem::ExprWithAlias {
                 alias: generated_alias(expr.to_string(), Selected::Unnamed),
@@ -131,6 +132,15 @@ pub(super) fn name_select_items(select: &mut Select) {
             };
         }
     }
+}
+
+fn has_unnest(expr: &mut Expr) -> bool {
+    let mut is_found = false;
+    let search = walk(expr, |node| {
+        is_found |= matches!(node, Node::Table(table) if reads_columns(table));
+        Ok(())
+    });
+    search.is_ok() && is_found
 }
 
 /// In a SELECT DISTINCT, orders by the position of a path in the select list. DataFusion would ask
