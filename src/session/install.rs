@@ -17,7 +17,8 @@ use super::plan_writes::PlanWrites;
 use super::query_planner::StatementPlanner;
 use super::rules::comparisons::MixedComparisons;
 use super::rules::datafusion_55::{
-    CorrectPlan, DropNestedKeyFilters, HideOptionalConstants, SortAboveOffsets, guard,
+    CorrectPlan, DropNestedKeyFilters, HideOptionalConstants, PushUnambiguousFilters,
+    SortAboveOffsets, guard,
 };
 use super::rules::stored_json::StoredJson;
 use super::rules::time_overflow::ExplainConstantOverflow;
@@ -169,6 +170,9 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
         rules.insert(at + 1, Arc::new(RemoveReadAhead));
         rules.insert(at, Arc::new(SortAboveOffsets));
         rules.insert(at, Arc::new(HideOptionalConstants));
+    }
+    if let Some(rule) = (rules.iter_mut()).find(|rule| rule.name() == "FilterPushdown") {
+        *rule = Arc::new(PushUnambiguousFilters(Arc::clone(rule)));
     }
     // These two come before DataFusion adds the repartitions that would hide their patterns.
     rules.splice(

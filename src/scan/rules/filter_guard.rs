@@ -89,7 +89,7 @@ fn drop_untrusted_filters(
     node.map_children(|child| drop_untrusted_filters(child, &trusted))
 }
 
-fn has_duplicate_names(schema: &Schema) -> bool {
+pub(crate) fn has_duplicate_names(schema: &Schema) -> bool {
     let mut seen = HashSet::new();
     !schema
         .fields()

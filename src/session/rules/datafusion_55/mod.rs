@@ -9,11 +9,12 @@
 //! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names`, `shortcuts` |
-//! | among its physical rules | [`HideOptionalConstants`], [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
+//! | among its physical rules | [`PushUnambiguousFilters`], [`HideOptionalConstants`], [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
 
 mod aggregates;
 mod arithmetic;
 mod correlation;
+mod filter_pushdown;
 mod functions;
 mod lambda_names;
 mod named;
@@ -37,6 +38,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 
 pub(in crate::session) use self::arithmetic::WiderSums;
+pub(in crate::session) use self::filter_pushdown::PushUnambiguousFilters;
 pub(in crate::session) use self::functions::correct_calls;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
