@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use super::statement::{Change, ClauseAction, Rows};
 use crate::error::invalid;
 use crate::json::ADDRESS_COLUMN;
+use crate::session::rules::datafusion_55::outer_references;
 use crate::table::{CosmosTable, scanned_table};
 
 /// Fails if the copy serves no other purpose, and otherwise returns a warning. `rows` is the join
@@ -150,20 +151,7 @@ fn is_copy(rows: &LogicalPlan, target: &CosmosTable) -> bool {
 fn columns_of(expr: &Expr) -> Result<Vec<Column>> {
     let mut columns = Vec::new();
     expr.apply(|part| {
-        let subquery = match part {
-            Expr::Exists(test) => Some(&test.subquery),
-            Expr::InSubquery(test) => Some(&test.subquery),
-            Expr::SetComparison(test) => Some(&test.subquery),
-            Expr::ScalarSubquery(subquery) => Some(subquery),
-            _ => None,
-        };
-        let outer = subquery
-            .iter()
-            .flat_map(|subquery| &subquery.outer_ref_columns);
-        columns.extend(outer.chain([part]).filter_map(|reference| match reference {
-            Expr::Column(column) | Expr::OuterReferenceColumn(_, column) => Some(column.clone()),
-            _ => None,
-        }));
+        columns.extend(outer_references(part).chain(part.try_as_col()).cloned());
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(columns)

@@ -6,7 +6,7 @@
 //! | When | What |
 //! | --- | --- |
 //! | while SQL is planned | [`WiderSums`], [`correct_calls`] |
-//! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `set_operations`, `aggregates`, `functions`, `subqueries` |
+//! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `join_conditions`, `set_operations`, `aggregates`, `functions`, `subqueries` |
 //! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names`, `shortcuts` |
 //! | among its physical rules | [`PushUnambiguousFilters`], [`HideOptionalConstants`], [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
@@ -16,6 +16,7 @@ mod arithmetic;
 mod correlation;
 mod filter_pushdown;
 mod functions;
+mod join_conditions;
 mod lambda_names;
 mod named;
 mod nested_keys;
@@ -40,6 +41,7 @@ use datafusion::optimizer::AnalyzerRule;
 pub(in crate::session) use self::arithmetic::WiderSums;
 pub(in crate::session) use self::filter_pushdown::PushUnambiguousFilters;
 pub(in crate::session) use self::functions::correct_calls;
+pub(in crate::session) use self::join_conditions::outer_references;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
 pub(in crate::session) use self::optimizer::guard;
@@ -61,6 +63,7 @@ impl AnalyzerRule for CorrectPlan {
                     node = Transformed::yes(node.data.recompute_schema()?);
                 }
                 node.transform_data(not_in::allow_null)?
+                    .transform_data(join_conditions::move_subqueries)?
                     .transform_data(set_operations::count_rows)?
                     .transform_data(aggregates::drop_needless_keys)
             })
