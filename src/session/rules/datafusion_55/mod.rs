@@ -3,16 +3,19 @@
 //! A number such as #24787 is an issue or a pull request in apache/datafusion. Delete a correction
 //! when `tests/sql` passes without it.
 //!
-//! | When | What |
-//! | --- | --- |
-//! | while SQL is planned | [`WiderSums`], [`correct_calls`] |
-//! | before DataFusion's analyzer | [`CorrectPlan`]: `not_in`, `join_conditions`, `set_operations`, `aggregates`, `functions`, `subqueries` |
-//! | around its optimizer rules | [`guard`]: `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
-//! | after them | [`finish`]: `optimizer`, `aggregates`, `nested_nulls`, `zeros`, `lambda_names`, `shortcuts` |
-//! | among its physical rules | [`PushUnambiguousFilters`], [`HideOptionalConstants`], [`SortAboveOffsets`], [`DropNestedKeyFilters`] |
+//! | When | Entry | Files |
+//! | --- | --- | --- |
+//! | while SQL is planned | [`WiderSums`], [`correct_calls`] | `arithmetic`, `functions` |
+//! | before DataFusion's analyzer | [`CorrectPlan`] | `not_in`, `join_conditions`, `set_operations`, `aggregates` |
+//! | around its optimizer rules | [`guard`] | `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
+//! | after them | [`finish`] | `nested_nulls`, `zeros`, `lambda_names`, `shortcuts` |
+//! | among its physical rules | a rule in each file | `filter_pushdown`, `constants`, `offsets`, `nested_keys` |
+//!
+//! `named` has what they share.
 
 mod aggregates;
 mod arithmetic;
+mod constants;
 mod correlation;
 mod filter_pushdown;
 mod functions;
@@ -24,7 +27,6 @@ mod nested_nulls;
 mod not_in;
 mod offsets;
 mod optimizer;
-mod outer_joins;
 mod set_operations;
 mod shortcuts;
 mod simplifier;
@@ -39,13 +41,13 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 
 pub(in crate::session) use self::arithmetic::WiderSums;
+pub(in crate::session) use self::constants::HideOptionalConstants;
 pub(in crate::session) use self::filter_pushdown::PushUnambiguousFilters;
 pub(in crate::session) use self::functions::correct_calls;
 pub(in crate::session) use self::join_conditions::outer_references;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
 pub(in crate::session) use self::optimizer::guard;
-pub(in crate::session) use self::outer_joins::HideOptionalConstants;
 
 /// The analyzer rule that applies the corrections which need a plan as it was written.
 #[derive(Debug)]
@@ -79,6 +81,7 @@ impl AnalyzerRule for CorrectPlan {
 pub(in crate::session) fn finish(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
         optimizer::extract_null_safe_keys(node)?
+            .transform_data(constants::keys_to_columns)?
             .transform_data(aggregates::hide_order_of_sets)?
             .transform_data(nested_nulls::clear)?
             .transform_data(zeros::unify)?

@@ -1,7 +1,5 @@
-//! Hides from an outer join that a column of its optional side is constant.
-//!
-//! The join adds NULLs to that column. DataFusion still takes it for a constant, and so does not
-//! sort by it (#26459, fixed in 56).
+//! Hides that a column is constant from the nodes that add NULLs to it: an outer join, and grouping
+//! sets. DataFusion would still take it for a constant, and not sort by it (#26459).
 
 use std::sync::Arc;
 
@@ -11,13 +9,16 @@ use datafusion::common::JoinType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, ident};
 use datafusion::physical_expr::expressions::{CaseExpr, Column};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use indexmap::IndexSet;
 
 use crate::documents::udf::function;
 
@@ -36,6 +37,7 @@ impl PhysicalOptimizerRule for HideOptionalConstants {
                 Some(JoinType::Left) => [false, true].into_iter(),
                 Some(JoinType::Right) => [true, false].into_iter(),
                 Some(JoinType::Full) => [true, true].into_iter(),
+                _ if has_grouping_sets(node.as_ref()) => [true, false].into_iter(),
                 _ => return Ok(Transformed::no(node)),
             };
             node.map_children(|side| match are_optional.next() {
@@ -53,6 +55,40 @@ impl PhysicalOptimizerRule for HideOptionalConstants {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+fn has_grouping_sets(node: &dyn ExecutionPlan) -> bool {
+    (node.downcast_ref::<AggregateExec>()).is_some_and(|it| it.group_expr().groups().len() > 1)
+}
+
+/// Turns each constant key of grouping sets into a column, which the rule can then hide.
+pub(super) fn keys_to_columns(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::Aggregate(aggregate) = &mut plan else {
+        return Ok(Transformed::no(plan));
+    };
+    let [sets @ Expr::GroupingSet(_)] = &mut aggregate.group_expr[..] else {
+        return Ok(Transformed::no(plan));
+    };
+    let mut constants = IndexSet::new();
+    let to_column = |key: Expr| {
+        if key.any_column_refs() {
+            return Ok(Transformed::no(key));
+        }
+        let (_, name) = key.qualified_name();
+        constants.insert(key.unalias().alias(&name));
+        Ok(Transformed::yes(ident(name)))
+    };
+    *sets = std::mem::take(sets).map_children(to_column)?.data;
+    if constants.is_empty() {
+        return Ok(Transformed::no(plan));
+    }
+    let columns = aggregate.input.schema().iter().map(Expr::from);
+    let list = Projection::try_new(
+        columns.chain(constants).collect(),
+        Arc::clone(&aggregate.input),
+    );
+    aggregate.input = Arc::new(LogicalPlan::Projection(list?));
+    Ok(Transformed::yes(plan))
 }
 
 fn join_type(node: &dyn ExecutionPlan) -> Option<JoinType> {
