@@ -11,10 +11,11 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::ScalarFunctionExpr;
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::streaming::StreamingTableExec;
+use datafusion::physical_plan::windows::BoundedWindowAggExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_distributed::SessionStateBuilderExt;
 use futures::future::{BoxFuture, ready};
 
@@ -157,6 +158,7 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         must_run_locally |= node.is::<CosmosChangeFeedExec>()
             || node.is::<RecursiveQueryExec>()
             || would_lose_key_lookups(node)?
+            || relies_on_constants(node)
             || has_local_state(node)?;
         Ok(TreeNodeRecursion::Continue)
     })?;
@@ -191,6 +193,12 @@ fn has_local_state(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         || uses_custom_file_reader(node)
         || node.is::<StreamingTableExec>()
         || node.name() == subqueries::NODE_NAME)
+}
+
+/// Whether a window may have gone without a sort because a column is constant. A worker would not
+/// know that it is.
+fn relies_on_constants(node: &Arc<dyn ExecutionPlan>) -> bool {
+    node.is::<BoundedWindowAggExec>() && !node.equivalence_properties().constants().is_empty()
 }
 
 /// Whether distributing a join would turn its key lookups into a full scan.
