@@ -109,15 +109,28 @@ impl Walker<'_, '_> {
             LogicalPlan::Distinct(Distinct::On(on)) => on.on_expr.len() + on.select_expr.len(),
             _ => usize::MAX,
         };
+        let mut visit_named = |expr: Expr, usage| -> Result<_> {
+            let name = names.save(&expr);
+            let (mut expr, origin) = self.expr(expr, usage, &scope)?;
+            if expr.transformed {
+                expr.data = name.restore(expr.data);
+            }
+            Ok((expr, origin))
+        };
         let node = node.transform_data(|node| {
             node.map_expressions(|expr| {
                 let is_key = results.len() >= sort_keys;
                 let usage = if is_key { Usage::Ordered } else { Usage::Other };
-                let name = names.save(&expr);
-                let (expr, origin) = self.expr(expr, usage, &scope)?;
+                let (expr, origin) = match expr {
+                    // Each key of these has a name, and the sets have none.
+                    Expr::GroupingSet(_) => {
+                        let sets = expr.map_children(|key| Ok(visit_named(key, usage)?.0));
+                        (sets?, Origin::Unknown)
+                    }
+                    _ => visit_named(expr, usage)?,
+                };
                 results.push(origin);
-                let is_changed = expr.transformed;
-                Ok(expr.update_data(|expr| if is_changed { name.restore(expr) } else { expr }))
+                Ok(expr)
             })
         })?;
         let origins = outputs(&node.data, &inputs, results, &scope);
