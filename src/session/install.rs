@@ -17,8 +17,8 @@ use super::plan_writes::PlanWrites;
 use super::query_planner::StatementPlanner;
 use super::rules::comparisons::MixedComparisons;
 use super::rules::datafusion_55::{
-    CorrectPlan, DropNestedKeyFilters, HideOptionalConstants, PushUnambiguousFilters,
-    SortAboveOffsets, guard,
+    AwaitNullPeers, CorrectPlan, DropNestedKeyFilters, HideOptionalConstants,
+    PushUnambiguousFilters, SortAboveOffsets, guard,
 };
 use super::rules::stored_json::StoredJson;
 use super::rules::time_overflow::ExplainConstantOverflow;
@@ -183,6 +183,7 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
     rules.push(Arc::new(DropMisdirectedFilters));
     rules.push(Arc::new(PushSubqueryFilters));
     rules.push(Arc::new(DropNestedKeyFilters));
+    rules.push(Arc::new(AwaitNullPeers));
     rules
 }
 

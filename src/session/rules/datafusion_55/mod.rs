@@ -9,7 +9,7 @@
 //! | before DataFusion's analyzer | [`CorrectPlan`] | `not_in`, `join_conditions`, `set_operations`, `aggregates` |
 //! | around its optimizer rules | [`guard`] | `optimizer`, `simplifier`, `time_units`, `subqueries`, `correlation` |
 //! | after them | [`finish`] | `nested_nulls`, `zeros`, `lambda_names`, `shortcuts` |
-//! | among its physical rules | a rule in each file | `filter_pushdown`, `constants`, `offsets`, `nested_keys` |
+//! | among its physical rules | a rule in each file | `filter_pushdown`, `constants`, `offsets`, `nested_keys`, `windows` |
 //!
 //! `named` has what they share.
 
@@ -32,6 +32,7 @@ mod shortcuts;
 mod simplifier;
 mod subqueries;
 mod time_units;
+mod windows;
 mod zeros;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult};
@@ -48,6 +49,7 @@ pub(in crate::session) use self::join_conditions::outer_references;
 pub(in crate::session) use self::nested_keys::DropNestedKeyFilters;
 pub(in crate::session) use self::offsets::SortAboveOffsets;
 pub(in crate::session) use self::optimizer::guard;
+pub(in crate::session) use self::windows::AwaitNullPeers;
 
 /// The analyzer rule that applies the corrections which need a plan as it was written.
 #[derive(Debug)]
