@@ -168,7 +168,9 @@ class Expressions:
         inner = Scope([parameter], scope, allows_subqueries=False)
         body = self.scalar(body_type, inner, self.random.randint(1, 2))
         if parameter.type is Type.LINE and body_type is not Type.TEXT:
-            field = Sql(f"{name}.n", type=Type.INT, postgres=f"({name}).n")
+            # DuckDB would take `home.n` from a table named `home`, and not from the parameter.
+            duckdb, postgres = f"struct_extract({name}, 'n')", f"({name}).n"
+            field = Sql(f"{name}.n", type=Type.INT, duckdb=duckdb, postgres=postgres)
             template = "{0} > 0 AND ({1})" if body_type is Type.BOOL else "{0} + ({1})"
             body = Sql(template, [field, body], body_type, level=Level.NONE)
         return _lambda_call(function, name, [array, body], type)
