@@ -77,6 +77,9 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     // While this is on, scans take no runtime filters at all: see `runtime_filter::is_safe_with`.
     // DataFusion 56 corrects these filters (apache/datafusion#24817, #25579).
     config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    // This rule follows a sort key down by its name, also past DISTINCT or `-n AS n`, and then drops
+    // groups that are needed.
+    config.optimizer.enable_topk_aggregation = false;
     // This check fails on a key such as `a IS TRUE` (apache/datafusion#24244, fixed in 56).
     config.execution.skip_physical_aggregate_schema_check = true;
     for (name, stored_as) in [

@@ -1,5 +1,8 @@
 //! Hides that a column is constant from the nodes that add NULLs to it: an outer join, and grouping
 //! sets. DataFusion would still take it for a constant, and not sort by it (#26459).
+//!
+//! A top-k must not know of a key that is another constant in each partition either. It would drop
+//! the key, and still let one partition's rows rule out those of the next.
 
 use std::sync::Arc;
 
@@ -12,11 +15,12 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, ident};
 use datafusion::physical_expr::expressions::{CaseExpr, Column};
 use datafusion::physical_expr::utils::collect_columns;
-use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_expr::{AcrossPartitions, PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use indexmap::IndexSet;
 
@@ -37,7 +41,9 @@ impl PhysicalOptimizerRule for HideOptionalConstants {
                 Some(JoinType::Left) => [false, true].into_iter(),
                 Some(JoinType::Right) => [true, false].into_iter(),
                 Some(JoinType::Full) => [true, true].into_iter(),
-                _ if has_grouping_sets(node.as_ref()) => [true, false].into_iter(),
+                _ if has_grouping_sets(node.as_ref()) || is_top_k_by_constant(node.as_ref()) => {
+                    [true, false].into_iter()
+                }
                 _ => return Ok(Transformed::no(node)),
             };
             node.map_children(|side| match are_optional.next() {
@@ -59,6 +65,15 @@ impl PhysicalOptimizerRule for HideOptionalConstants {
 
 fn has_grouping_sets(node: &dyn ExecutionPlan) -> bool {
     (node.downcast_ref::<AggregateExec>()).is_some_and(|it| it.group_expr().groups().len() > 1)
+}
+
+fn is_top_k_by_constant(node: &dyn ExecutionPlan) -> bool {
+    let Some(sort) = (node.downcast_ref::<SortExec>()).filter(|sort| sort.fetch().is_some()) else {
+        return false;
+    };
+    let known = sort.input().equivalence_properties();
+    (sort.expr().iter())
+        .any(|key| known.is_expr_constant(&key.expr) == Some(AcrossPartitions::Heterogeneous))
 }
 
 /// Turns each constant key of grouping sets into a column, which the rule can then hide.
@@ -123,8 +138,8 @@ fn hide_constants(
     for (at, field) in side.schema().fields().iter().enumerate() {
         let mut value: Arc<dyn PhysicalExpr> = Arc::new(Column::new(field.name(), at));
         if hidden.contains(&at) {
-            let branch = (Arc::clone(&always), value);
-            value = Arc::new(CaseExpr::try_new(None, vec![branch], None)?);
+            let branch = (Arc::clone(&always), Arc::clone(&value));
+            value = Arc::new(CaseExpr::try_new(None, vec![branch], Some(value))?);
         }
         items.push((value, field.name().clone()));
     }
