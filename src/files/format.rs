@@ -31,7 +31,7 @@ use super::text::{Opener, encoding_named};
 use crate::error::invalid;
 use crate::json::DecodeOptions;
 use crate::json::encoding::Encoding;
-use crate::json::infer::{Inference, SampledNumbers};
+use crate::json::infer::SampledNumbers;
 use crate::options::CosmosOptions;
 
 /// Reads and writes either JSON or CSV files.
@@ -119,6 +119,7 @@ impl TextFormat {
                 opener,
                 syntax,
                 pool: Arc::clone(&state.runtime_env().memory_pool),
+                cores: state.config().target_partitions(),
             }),
             extension: extension.to_lowercase(),
             encoding: Encoding::for_file(cosmos),
@@ -149,21 +150,16 @@ impl FileFormat for TextFormat {
         store: &Arc<dyn ObjectStore>,
         files: &[ObjectMeta],
     ) -> Result<SchemaRef> {
-        let TextReader { opener, syntax, .. } = self.reader.as_ref();
+        let TextReader {
+            opener,
+            syntax,
+            cores,
+            ..
+        } = self.reader.as_ref();
         let schema = match syntax {
-            TextSyntax::Csv(csv) => csv.infer(opener, &**store, files).await?,
+            TextSyntax::Csv(csv) => csv.infer(opener, &**store, files, *cores).await?,
             TextSyntax::Json { sample_size, .. } => {
-                let mut inference = Inference::default();
-                for file in files {
-                    if inference.documents() < *sample_size {
-                        json::infer(
-                            opener.open(&**store, &file.location).await?,
-                            &mut inference,
-                            *sample_size,
-                        )
-                        .await?;
-                    }
-                }
+                let inference = json::infer(opener, &**store, files, *sample_size, *cores).await?;
                 self.numbers.get_or_init(|| Arc::new(inference.numbers()));
                 json::columns(&inference)
             }

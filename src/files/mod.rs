@@ -6,11 +6,12 @@
 //! - `open` makes a `FileTable` (in `table`). `location`, `listing` and `table_format` decide
 //!   which files belong to it.
 //! - JSON and CSV share a `FileFormat` (in `format`), which reads through `source` and writes
-//!   through `sink`. `text` turns a file into UTF-8, which `json` or `csv` parses.
+//!   through `sink`. `text` turns a file into UTF-8, whose `chunks` are parsed by `json` or `csv`.
 //! - DataFusion reads Parquet itself, with the corrections in `parquet`.
 //! - `export` plans a `COPY`. `staging` moves its local files into place, and `deferred` finishes
 //!   its uploads.
 
+mod chunks;
 mod csv;
 mod deferred;
 pub(crate) mod export;

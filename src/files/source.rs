@@ -19,6 +19,7 @@ use datafusion_datasource::TableSchema;
 use datafusion_datasource::projection::{ProjectionOpener, SplitProjection};
 use futures::stream::BoxStream;
 
+use super::chunks::Extent;
 use super::csv::CsvReader;
 use super::json;
 use super::text::Opener;
@@ -31,6 +32,8 @@ pub(super) struct TextReader {
     pub(super) opener: Opener,
     pub(super) syntax: TextSyntax,
     pub(super) pool: Arc<dyn MemoryPool>,
+    /// The number of cores that the session may use.
+    pub(super) cores: usize,
 }
 
 /// The format of a table's text files, with the settings for parsing it.
@@ -83,7 +86,7 @@ impl FileSource for TextSource {
     fn create_file_opener(
         &self,
         store: Arc<dyn ObjectStore>,
-        _: &FileScanConfig,
+        config: &FileScanConfig,
         _: usize,
     ) -> Result<Arc<dyn FileOpener>> {
         let table = Arc::clone(self.schema.file_schema());
@@ -93,6 +96,7 @@ impl FileSource for TextSource {
             store,
             table,
             projected,
+            extent: Extent::all(self.reader.cores, config.file_groups.len()),
             warnings: self.warnings.clone(),
         };
         ProjectionOpener::try_new(
@@ -139,7 +143,7 @@ impl FileSource for TextSource {
     }
 
     /// A file cannot be split into byte ranges, because a line break may be inside a cell or a
-    /// document.
+    /// document. `chunks` parses it in parallel all the same.
     fn supports_repartitioning(&self) -> bool {
         false
     }
@@ -164,6 +168,7 @@ struct TextOpener {
     table: SchemaRef,
     /// The columns that the scan reads.
     projected: SchemaRef,
+    extent: Extent,
     warnings: Warnings,
 }
 
@@ -173,6 +178,7 @@ impl TextOpener {
             opener,
             syntax,
             pool,
+            ..
         } = self.reader.as_ref();
         match syntax {
             TextSyntax::Json { decode_options, .. } => {
@@ -182,11 +188,19 @@ impl TextOpener {
                     &self.projected,
                     *decode_options,
                     memory,
+                    self.extent,
                 )
             }
             TextSyntax::Csv(csv) => {
-                csv.batches(opener, &*self.store, &file, &self.table, self.projected)
-                    .await
+                csv.batches(
+                    opener,
+                    &*self.store,
+                    &file,
+                    &self.table,
+                    self.projected,
+                    self.extent,
+                )
+                .await
             }
         }
     }

@@ -26,7 +26,7 @@ use crate::warning::{Warnings, warning};
 /// The approximate number of bytes that are read at a time, and so the size of a batch.
 const CHUNK_BYTES: usize = 1024 * 1024;
 /// The maximum size of one document or row, which must be held in memory whole.
-const MAX_RECORD_BYTES: usize = 64 * 1024 * 1024;
+pub(super) const MAX_RECORD_BYTES: usize = 64 * 1024 * 1024;
 
 /// The subject of the warning that a file's encoding was guessed.
 const ENCODING_WARNING: &str = "encoding";
@@ -43,12 +43,10 @@ pub(crate) struct Opener {
     pub(super) warned: Arc<Mutex<HashSet<String>>>,
 }
 
-/// An open file, with a buffer of decoded text. A parser reads `text`, consumes what it has parsed,
-/// and asks for more.
+/// An open file, with a buffer of decoded text. Its user takes a part of `text`, and asks for more.
 pub(super) struct TextFile {
-    /// The file's name in messages.
-    pub(super) name: String,
-    /// The text that has been read and not yet consumed.
+    pub(super) label: Arc<FileLabel>,
+    /// The text that has been read and not yet taken.
     pub(super) text: Vec<u8>,
     /// The number of the line on which `text` begins.
     pub(super) line: usize,
@@ -58,8 +56,39 @@ pub(super) struct TextFile {
     bytes: BoxStream<'static, Result<Bytes>>,
     /// `None` while the file has been all ASCII, which does not tell UTF-8 from a code page.
     decoder: Option<Decoder>,
+}
+
+/// Names a file in its errors and warnings.
+pub(super) struct FileLabel {
+    pub(super) name: String,
     warned: Arc<Mutex<HashSet<String>>>,
     warnings: Warnings,
+}
+
+impl FileLabel {
+    pub(super) fn error_at_line(&self, line: usize, reason: impl Display) -> DataFusionError {
+        Error::Data(format!("cannot read {}, line {line}: {reason}", self.name)).into()
+    }
+
+    /// Logs a warning about this file, unless the table has already logged one on this subject.
+    pub(super) fn warn(&self, subject: &str, message: impl FnOnce() -> String) {
+        // One warning is enough for a folder of similar files.
+        if lock(&self.warned).insert(subject.to_owned()) {
+            warning!(to: self.warnings, "in {}, {}", self.name, message());
+        }
+    }
+
+    /// Fails if the record that begins on `line` has grown too long without an end.
+    pub(super) fn check_record_length(&self, line: usize, bytes: usize) -> Result<()> {
+        if bytes <= MAX_RECORD_BYTES {
+            return Ok(());
+        }
+        Err(self.error_at_line(
+            line,
+            "the row or document that begins here is over the limit of 64 MB, or a quote is never \
+             closed",
+        ))
+    }
 }
 
 /// Parses the value of `format.encoding`.
@@ -101,6 +130,12 @@ impl Opener {
             .pipe
             .as_ref()
             .map_or_else(|| format!("/{location}"), |pipe| pipe.name.clone());
+        let label = Arc::new(FileLabel {
+            name,
+            warned: Arc::clone(&self.warned),
+            warnings: Warnings::current(),
+        });
+        let name = &label.name;
         let (head, bytes) = peek(byte_stream(store.get(location).await?)).await?;
         let compression = COMPRESSIONS
             .iter()
@@ -108,7 +143,7 @@ impl Opener {
         let (head, bytes) = match compression {
             Some((.., compression)) => {
                 let unpacked = peek(compression.convert_stream(bytes)?).await;
-                unpacked.map_err(|error| error_at_line(&name, 1, describe_read_error(&error)))?
+                unpacked.map_err(|error| label.error_at_line(1, describe_read_error(&error)))?
             }
             None => (head, bytes),
         };
@@ -135,16 +170,13 @@ impl Opener {
             .or(self.encoding)
             .or(utf16_without_bom)
             .map(Encoding::new_decoder);
-        let warned = Arc::clone(&self.warned);
         let mut file = TextFile {
-            name,
+            label,
             text: Vec::new(),
             line: 1,
             is_at_eof: false,
             bytes,
             decoder,
-            warned,
-            warnings: Warnings::current(),
         };
         file.read_more().await?;
         Ok(file)
@@ -197,12 +229,8 @@ fn describe_read_error(error: &DataFusionError) -> String {
     )
 }
 
-fn error_at_line(name: &str, line: usize, reason: impl Display) -> DataFusionError {
-    Error::Data(format!("cannot read {name}, line {line}: {reason}")).into()
-}
-
 /// Counts line breaks. LF, CR and CRLF each count as one.
-fn count_line_breaks(text: &[u8]) -> usize {
+pub(super) fn count_line_breaks(text: &[u8]) -> usize {
     let is_break = |at: &usize| text[*at] == b'\n' || text.get(at + 1) != Some(&b'\n');
     memchr::memchr2_iter(b'\n', b'\r', text)
         .filter(is_break)
@@ -215,37 +243,20 @@ impl TextFile {
         self.line + count_line_breaks(&self.text[..position.min(self.text.len())])
     }
 
-    /// Returns an error that names the file, and the line of a position in `text`.
-    pub(super) fn error_at(&self, position: usize, reason: impl Display) -> DataFusionError {
-        error_at_line(&self.name, self.line_at(position), reason)
-    }
-
-    /// Logs a warning about this file, unless the table has already logged one on this subject.
-    pub(super) fn warn(&self, subject: &str, message: impl FnOnce() -> String) {
-        // One warning is enough for a folder of similar files.
-        if lock(&self.warned).insert(subject.to_owned()) {
-            warning!(to: self.warnings, "in {}, {}", self.name, message());
-        }
-    }
-
-    /// Removes the first `bytes` bytes from `text`.
-    pub(super) fn consume(&mut self, bytes: usize) {
-        // A final CR stays, since it may be half of a CRLF, which must count as one line break.
-        let bytes = bytes - usize::from(!self.is_at_eof && self.text[..bytes].ends_with(b"\r"));
+    /// Removes the first `bytes` bytes from `text`, and returns them.
+    pub(super) fn take(&mut self, bytes: usize) -> Bytes {
+        // A CR stays if it may be half of a CRLF, which must count as one line break.
+        let may_be_split = !self.is_at_eof && matches!(self.text.get(bytes), None | Some(b'\n'));
+        let bytes = bytes - usize::from(may_be_split && self.text[..bytes].ends_with(b"\r"));
         self.line = self.line_at(bytes);
-        self.text.drain(..bytes);
+        let rest = self.text.split_off(bytes);
+        std::mem::replace(&mut self.text, rest).into()
     }
 
     /// Appends a chunk to `text`. The chunk is at least as long as `text`, so that a long record is
     /// parsed again only a few times.
     pub(super) async fn read_more(&mut self) -> Result<()> {
-        if self.text.len() > MAX_RECORD_BYTES {
-            return Err(self.error_at(
-                0,
-                "the row or document that begins here is over the limit of 64 MB, or a quote is \
-                 never closed",
-            ));
-        }
+        self.label.check_record_length(self.line, self.text.len())?;
         let mut chunk = Vec::new();
         while !self.is_at_eof && chunk.len() < CHUNK_BYTES.max(self.text.len()) {
             match self.bytes.try_next().await {
@@ -253,7 +264,7 @@ impl TextFile {
                 Ok(None) => self.is_at_eof = true,
                 Err(error) => {
                     let line = self.line_at(self.text.len()) + count_line_breaks(&chunk);
-                    return Err(error_at_line(&self.name, line, describe_read_error(&error)));
+                    return Err(self.label.error_at_line(line, describe_read_error(&error)));
                 }
             }
         }
@@ -291,7 +302,9 @@ impl TextFile {
             "this is not {} text: name the file's encoding in format.encoding",
             decoder.encoding().name()
         );
-        Err(self.error_at(self.text.len(), reason))
+        Err(self
+            .label
+            .error_at_line(self.line_at(self.text.len()), reason))
     }
 
     /// Guesses the file's encoding from its first chunk that is not ASCII. Warns unless it is
@@ -320,7 +333,7 @@ impl TextFile {
         } else {
             guess
         };
-        self.warn(ENCODING_WARNING, || {
+        self.label.warn(ENCODING_WARNING, || {
             format!(
                 "line {} is not UTF-8, and the file is read as {}. If its letters come out wrong, \
                  name its encoding in format.encoding",

@@ -71,23 +71,37 @@ impl Inference {
     pub(crate) fn add(&mut self, documents: &Documents) -> Result<()> {
         let mut name = Vec::new();
         let repaired = documents.repair_surrogates();
-        repaired.as_ref().unwrap_or(documents).for_each(|json, peek| {
-            if peek != Peek::Object {
-                return Err(Error::Data(
+        repaired
+            .as_ref()
+            .unwrap_or(documents)
+            .for_each(|json, peek| {
+                if peek != Peek::Object {
+                    return Err(Error::Data(
                     "the sample holds a value that is not an object: select properties, not a VALUE"
                         .to_owned(),
                 ));
-            }
-            self.documents += 1;
-            add_members(&mut self.columns, json, &mut name, 1)?;
-            if self.columns.len() > MAX_COLUMNS {
-                return Err(Error::Data(format!(
-                    "the sample has over {MAX_COLUMNS} distinct properties: declare the columns, \
-                     or set read.inferSchema.enabled to false"
-                )));
-            }
-            Ok(())
-        })
+                }
+                self.documents += 1;
+                add_members(&mut self.columns, json, &mut name, 1)?;
+                self.check_width()
+            })
+    }
+
+    /// Adds a sample of the documents that follow this one's.
+    pub(crate) fn merge(&mut self, later: Self) -> Result<()> {
+        self.documents += later.documents;
+        merge_members(&mut self.columns, later.columns);
+        self.check_width()
+    }
+
+    fn check_width(&self) -> Result<()> {
+        if self.columns.len() > MAX_COLUMNS {
+            return Err(Error::Data(format!(
+                "the sample has over {MAX_COLUMNS} distinct properties: declare the columns, or \
+                 set read.inferSchema.enabled to false"
+            )));
+        }
+        Ok(())
     }
 
     /// Adds a text column at `path`, unless the sample already has a property there.
@@ -168,7 +182,44 @@ fn add_members(
     Ok(())
 }
 
+fn merge_members(members: &mut Members, later: Members) {
+    for (name, (inferred, non_nulls)) in later {
+        let known = members.entry(name).or_default();
+        *known = (
+            std::mem::take(&mut known.0).merged(inferred),
+            known.1 + non_nulls,
+        );
+    }
+}
+
 impl InferredType {
+    /// Returns the type that fits the values of both.
+    fn merged(self, later: Self) -> Self {
+        let largest = [self.largest(), later.largest()].into_iter().flatten();
+        let largest = largest.reduce(f64::max);
+        match (self, later, largest) {
+            (Self::Unknown, only, _) | (only, Self::Unknown, _) => only,
+            (Self::Boolean, Self::Boolean, _) => Self::Boolean,
+            (Self::Integer(_), Self::Integer(_), Some(largest)) => Self::Integer(largest),
+            (
+                Self::Integer(_) | Self::Number(_),
+                Self::Integer(_) | Self::Number(_),
+                Some(largest),
+            ) => Self::Number(largest),
+            (Self::Array(items), Self::Array(later), _) => {
+                Self::Array(Box::new(items.merged(*later)))
+            }
+            (Self::Object(mut members), Self::Object(later), _) => {
+                merge_members(&mut members, later);
+                if members.len() > MAX_STRUCT_FIELDS {
+                    return Self::Text(None);
+                }
+                Self::Object(members)
+            }
+            _ => Self::Text(largest),
+        }
+    }
+
     /// Consumes one value, and widens this type to fit it.
     fn add(
         &mut self,

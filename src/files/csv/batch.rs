@@ -12,12 +12,14 @@ use super::cells::{FileColumns, is_not_finite, push_number};
 use super::file::CsvFile;
 use super::options::Options;
 use crate::error::{excerpt, invalid};
+use crate::files::chunks::{Chunk, ChunkParser, ParseResult};
 use crate::json::encode::ERROR_MARK;
 use crate::json::is_text;
 use crate::json::original::Original;
 
 /// Builds batches of a scan's projected columns from one file.
 pub(super) struct BatchReader {
+    csv: CsvFile,
     schema: SchemaRef,
     columns: Vec<ColumnReader>,
     options: Arc<Options>,
@@ -38,7 +40,7 @@ struct ColumnReader {
 impl BatchReader {
     /// Pairs the `projected` columns of `table` with the columns of the file.
     pub(super) fn new(
-        csv: &CsvFile,
+        csv: CsvFile,
         file_columns: &FileColumns,
         table: &Schema,
         is_declared: bool,
@@ -46,9 +48,9 @@ impl BatchReader {
         options: Arc<Options>,
     ) -> Result<Self> {
         let positions = if is_declared {
-            declared_positions(csv, file_columns, table)?
+            declared_positions(&csv, file_columns, table)?
         } else {
-            positions_by_name(csv, file_columns, table)
+            positions_by_name(&csv, file_columns, table)
         };
         let fields: HashMap<&str, &FieldRef> = table
             .fields()
@@ -76,31 +78,39 @@ impl BatchReader {
         };
         Ok(Self {
             columns: projected.fields().iter().map(column).collect(),
+            csv,
             schema: projected,
             options,
         })
     }
+}
 
-    /// Reads the rows of the next chunk as a batch, or returns `None` at the end of the file. Fails
-    /// at a cell that does not fit its column.
-    pub(super) async fn next_batch(&self, csv: &mut CsvFile) -> Result<Option<RecordBatch>> {
+impl ChunkParser for BatchReader {
+    type Output = RecordBatch;
+    type State = ();
+
+    fn first_state(&self) {}
+
+    fn guess_boundary(&self, text: &[u8]) -> Option<usize> {
+        self.csv.guess_boundary(text)
+    }
+
+    /// Reads the rows of a chunk as a batch. Fails at a cell that does not fit its column.
+    fn parse(&self, chunk: &Chunk, (): (), max_rows: usize) -> ParseResult<Self> {
         let mut texts: Vec<StringBuilder> = self
             .columns
             .iter()
             .map(|_| StringBuilder::with_capacity(0, 0))
             .collect();
         let (mut starts, mut scratch) = (Vec::new(), String::new());
-        let has_rows = csv.next_rows(|record, start| {
+        let parsed = self.csv.for_each_row(chunk, max_rows, |record, start| {
             starts.push(start);
             for (column, texts) in self.columns.iter().zip(&mut texts) {
                 let cell = column.position.and_then(|at| self.options.cell(record, at));
                 let text = cell.and_then(|cell| column.text(cell, &mut scratch));
                 texts.append_option(text.or(column.is_json.then_some("null")));
             }
-        });
-        if !has_rows.await? {
-            return Ok(None);
-        }
+        })?;
         let mut arrays: Vec<ArrayRef> = Vec::new();
         for (field, mut texts) in self.schema.fields().iter().zip(texts) {
             let texts = texts.finish();
@@ -120,12 +130,12 @@ impl BatchReader {
                         format!("column {name} is NOT NULL, but has no value: declare it nullable")
                     }
                 };
-                return Err(csv.file.error_at(starts[row], reason));
+                return Err(chunk.error_at(starts[row], reason));
             }
             arrays.push(array);
         }
         let rows = RecordBatchOptions::new().with_row_count(Some(starts.len()));
-        Ok(Some(RecordBatch::try_new_with_options(
+        Ok(parsed.with_output(RecordBatch::try_new_with_options(
             Arc::clone(&self.schema),
             arrays,
             &rows,
@@ -174,12 +184,12 @@ fn positions_by_name(
     table: &Schema,
 ) -> HashMap<String, usize> {
     let known: HashSet<&String> = table.fields().iter().map(|field| field.name()).collect();
-    let is_partition = |name: &str| csv.file.name.contains(&format!("/{name}="));
+    let is_partition = |name: &str| csv.label.name.contains(&format!("/{name}="));
     for name in file_columns
         .keys()
         .filter(|name| !known.contains(name) && !is_partition(name))
     {
-        csv.file.warn(&format!("new {name}"), || {
+        csv.label.warn(&format!("new {name}"), || {
             format!(
                 "column {name} is newer than the table, and is not read: create the table again"
             )
@@ -221,7 +231,7 @@ fn declared_positions(
         return Err(invalid!(
             "{} has {} columns under other names than the table's {}: declare those of its \
              header, or as many",
-            csv.file.name,
+            csv.label.name,
             file_columns.len(),
             table.fields().len()
         )
@@ -231,7 +241,7 @@ fn declared_positions(
         .zip(0..)
         .find(|(name, at)| find(name).is_some_and(|found| found != *at))
     {
-        csv.file.warn("position", || {
+        csv.label.warn("position", || {
             format!(
                 "columns are paired by position, although the header has {name} elsewhere: \
                  declare them all under its names"

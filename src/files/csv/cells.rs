@@ -127,14 +127,7 @@ impl ColumnStats {
             self.placeholder.get_or_insert_with(|| cell.to_owned());
             return;
         }
-        let has_separator = |text: &str| text.contains(['.', ',']);
-        if self.example.is_none()
-            || (self.may_be_numbers()
-                && has_separator(cell)
-                && !self.example.as_deref().is_some_and(has_separator))
-        {
-            self.example = Some(crate::error::excerpt(cell));
-        }
+        self.add_example(cell);
         self.has_non_booleans |=
             !cell.eq_ignore_ascii_case("true") && !cell.eq_ignore_ascii_case("false");
         for (numbers, separator) in [(&mut self.with_point, b'.'), (&mut self.with_comma, b',')] {
@@ -143,6 +136,31 @@ impl ColumnStats {
             }
         }
         self.has_non_times = self.has_non_times || self.add_time(cell).is_none();
+    }
+
+    fn add_example(&mut self, cell: &str) {
+        let has_separator = |text: &str| text.bytes().any(|byte| matches!(byte, b'.' | b','));
+        if self.example.is_none()
+            || (self.may_be_numbers()
+                && has_separator(cell)
+                && !self.example.as_deref().is_some_and(has_separator))
+        {
+            self.example = Some(crate::error::excerpt(cell));
+        }
+    }
+
+    /// Adds the statistics of the rows that follow.
+    pub(super) fn merge(&mut self, later: Self) {
+        if let Some(cell) = &later.example {
+            self.add_example(cell);
+        }
+        self.placeholder = self.placeholder.take().or(later.placeholder);
+        self.has_non_booleans |= later.has_non_booleans;
+        self.with_point.merge(later.with_point);
+        self.with_comma.merge(later.with_comma);
+        self.has_non_times |= later.has_non_times;
+        self.time_unit = self.time_unit.max(later.time_unit);
+        self.overflows_nanoseconds |= later.overflows_nanoseconds;
     }
 
     fn may_be_numbers(&self) -> bool {
@@ -249,6 +267,12 @@ impl ColumnStats {
 }
 
 impl NumberStats {
+    fn merge(&mut self, later: Self) {
+        self.has_non_numbers |= later.has_non_numbers;
+        self.format.has_fraction |= later.format.has_fraction;
+        self.format.is_grouped |= later.format.is_grouped;
+    }
+
     fn add(&mut self, cell: &str, separator: u8, number: &mut String) {
         number.clear();
         match push_number(cell, separator, number) {

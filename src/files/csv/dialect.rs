@@ -43,7 +43,7 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         let Some(length) = line_length(&file.text) else {
             break;
         };
-        file.consume(length);
+        file.take(length);
     }
     let declared = take_sep_line(file);
     let builtin = &options.builtin;
@@ -88,7 +88,7 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         });
     }
     if title_rows > 0 {
-        file.warn("title", || {
+        file.label.warn("title", || {
             format!(
                 "line {} is taken for the header, and what is above it for a title. To choose, set \
                  format.skip_rows to the number of lines above the header",
@@ -99,13 +99,13 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         && first.record.filled_len() == 1
         && first.record.len() > 2
     {
-        file.warn("header", || {
+        file.label.warn("header", || {
             "the first row is taken for the header, but names only one column: if it is a title, \
              set format.skip_rows"
                 .to_owned()
         });
     } else if options.builtin.has_header.is_none() && looks_like_data(&first.record, &rows[1..]) {
-        file.warn("header", || {
+        file.label.warn("header", || {
             let cells = first.record.trimmed().collect::<Vec<_>>().join(", ");
             format!(
                 "the first row is taken for the header, but looks like data ({}): set \
@@ -115,7 +115,7 @@ pub(super) fn read_header(file: &mut TextFile, options: &Options) -> Result<Dial
         });
     }
     let (names, unnamed) = column_names(&first.record);
-    file.consume(first.end);
+    file.take(first.end);
     Ok(Dialect {
         syntax,
         names,
@@ -147,7 +147,7 @@ fn take_sep_line(file: &mut TextFile) -> Option<u8> {
         return None;
     }
     let delimiter = *delimiter;
-    file.consume(length);
+    file.take(length);
     Some(delimiter)
 }
 
@@ -212,7 +212,7 @@ fn detect_delimiter(file: &TextFile, default: Syntax) -> u8 {
         [only] => only,
         _ => {
             let chosen = break_tie(&file.text, &tied, default.delimiter);
-            file.warn("delimiter", || {
+            file.label.warn("delimiter", || {
                 let marks: Vec<String> = tied
                     .iter()
                     .map(|mark| format!("'{}'", mark.escape_ascii()))

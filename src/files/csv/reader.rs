@@ -8,17 +8,18 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::error::Result;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{ObjectMeta, ObjectStore};
-use futures::StreamExt;
-use futures::stream::{self, BoxStream};
+use futures::TryStreamExt;
+use futures::future::join_all;
+use futures::stream::BoxStream;
 use indexmap::IndexMap;
 
 use super::batch::BatchReader;
 use super::cells::{ColumnStats, FileColumns, common_type};
 use super::file::CsvFile;
 use super::options::Options;
-use super::records::Record;
 use crate::error::invalid;
-use crate::files::text::Opener;
+use crate::files::chunks::{Chunk, ChunkParser, Extent, FILES_AT_ONCE, ParseResult, parse_chunks};
+use crate::files::text::{Opener, TextFile};
 use crate::json::infer::MAX_COLUMNS;
 use crate::json::original::HIDDEN_PREFIX;
 use crate::lock::lock;
@@ -49,12 +50,18 @@ impl CsvReader {
         opener: &Opener,
         store: &dyn ObjectStore,
         files: &[ObjectMeta],
+        cores: usize,
     ) -> Result<Schema> {
         let mut columns: IndexMap<String, DataType> = IndexMap::new();
-        for file in files {
-            for (name, column_format) in self.file_columns(opener, store, file).await?.iter() {
-                let known = columns.entry(name.clone()).or_insert(DataType::Null);
-                *known = common_type(known, &column_format.data_type);
+        for files in files.chunks(FILES_AT_ONCE) {
+            let extent = Extent::all(cores, files.len());
+            let inferred =
+                (files.iter()).map(|file| self.file_columns(opener, store, file, extent));
+            for file_columns in join_all(inferred).await {
+                for (name, column_format) in file_columns?.iter() {
+                    let known = columns.entry(name.clone()).or_insert(DataType::Null);
+                    *known = common_type(known, &column_format.data_type);
+                }
             }
         }
         let field = |(name, data_type): (String, DataType)| {
@@ -79,6 +86,7 @@ impl CsvReader {
         opener: &Opener,
         store: &dyn ObjectStore,
         meta: &ObjectMeta,
+        extent: Extent,
     ) -> Result<Arc<FileColumns>> {
         if let Some((_, file_columns)) = lock(&self.inferred)
             .get(&meta.location)
@@ -86,8 +94,8 @@ impl CsvReader {
         {
             return Ok(Arc::clone(file_columns));
         }
-        let options = &self.options;
-        let mut csv = CsvFile::open(opener.open(store, &meta.location).await?, options).await?;
+        let mut file = opener.open(store, &meta.location).await?;
+        let csv = Arc::new(CsvFile::open(&mut file, &self.options).await?);
         if csv.dialect.names.len() > MAX_COLUMNS
             || csv
                 .dialect
@@ -97,11 +105,11 @@ impl CsvReader {
         {
             return Err(invalid!(
                 "{} has over {MAX_COLUMNS} columns, or one whose name begins with {HIDDEN_PREFIX}",
-                csv.file.name
+                csv.label.name
             )
             .into());
         }
-        let stats = self.collect_stats(&mut csv).await?;
+        let stats = self.collect_stats(file, &csv, extent).await?;
         let file_columns = Arc::new(self.decide_formats(&csv, &stats));
         lock(&self.inferred).insert(
             meta.location.clone(),
@@ -111,26 +119,23 @@ impl CsvReader {
     }
 
     /// Reads the rows that columns are inferred from, and returns the statistics of each column.
-    async fn collect_stats(&self, csv: &mut CsvFile) -> Result<Vec<ColumnStats>> {
-        let options = &self.options;
-        let max_rows = options.builtin.schema_infer_max_rec.unwrap_or(usize::MAX);
+    async fn collect_stats(
+        &self,
+        file: TextFile,
+        csv: &Arc<CsvFile>,
+        mut extent: Extent,
+    ) -> Result<Vec<ColumnStats>> {
+        extent.max_records = (self.options.builtin.schema_infer_max_rec).unwrap_or(usize::MAX);
+        let collector = StatsCollector {
+            csv: Arc::clone(csv),
+            options: Arc::clone(&self.options),
+        };
         let mut stats = vec![ColumnStats::default(); csv.dialect.names.len()];
-        let (mut rows, mut scratch) = (0, String::new());
-        let mut has_more = true;
-        while has_more && rows < max_rows {
-            let add_row = |record: &Record, _: usize| {
-                rows += 1;
-                if rows > max_rows {
-                    return;
-                }
-                for (at, column) in stats.iter_mut().enumerate().take(record.len()) {
-                    let cell = options.cell(record, at).map_or("", str::trim);
-                    if !cell.is_empty() {
-                        column.add(cell, &mut scratch);
-                    }
-                }
-            };
-            has_more = csv.next_rows(add_row).await?;
+        let mut parts = parse_chunks(file, collector, extent);
+        while let Some(part) = parts.try_next().await? {
+            for (column, later) in stats.iter_mut().zip(part) {
+                column.merge(later);
+            }
         }
         Ok(stats)
     }
@@ -156,7 +161,7 @@ impl CsvReader {
                 || (stats.requires_decimal_comma() && !has_decimal_commas)
                 || (points_are_ambiguous && stats.may_use_point_for_thousands());
             if needs_warning && chosen.is_none() {
-                csv.file.warn(&format!("number {name}"), || {
+                csv.label.warn(&format!("number {name}"), || {
                     format!(
                         "column {name} holds {}, which is ambiguous and is read as {}: to choose, \
                          set format.decimal_separator to '.' or ','",
@@ -173,7 +178,7 @@ impl CsvReader {
                 .placeholder_among_numbers()
                 .filter(|_| !self.is_declared)
             {
-                csv.file.warn(&format!("placeholder {name}"), || {
+                csv.label.warn(&format!("placeholder {name}"), || {
                     format!(
                         "column {name} is read as text, since it holds '{cell}' among its \
                          numbers: to read that as NULL, set format.null_value"
@@ -189,30 +194,56 @@ impl CsvReader {
     }
 
     /// Streams one file as batches of `projected`, which are some of the columns of `table`.
-    pub(crate) async fn batches(
+    pub(in crate::files) async fn batches(
         &self,
         opener: &Opener,
         store: &dyn ObjectStore,
         meta: &ObjectMeta,
         table: &Schema,
         projected: SchemaRef,
+        extent: Extent,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let file_columns = self.file_columns(opener, store, meta).await?;
-        let csv = CsvFile::open(opener.open(store, &meta.location).await?, &self.options).await?;
+        let file_columns = self.file_columns(opener, store, meta, extent).await?;
+        let mut file = opener.open(store, &meta.location).await?;
         let reader = BatchReader::new(
-            &csv,
+            CsvFile::open(&mut file, &self.options).await?,
             &file_columns,
             table,
             self.is_declared,
             projected,
             Arc::clone(&self.options),
         )?;
-        let batches = stream::try_unfold((csv, reader), |(mut csv, reader)| async move {
-            Ok(reader
-                .next_batch(&mut csv)
-                .await?
-                .map(|batch| (batch, (csv, reader))))
-        });
-        Ok(batches.boxed())
+        Ok(parse_chunks(file, reader, extent))
+    }
+}
+
+/// Collects the statistics of each column in a chunk.
+struct StatsCollector {
+    csv: Arc<CsvFile>,
+    options: Arc<Options>,
+}
+
+impl ChunkParser for StatsCollector {
+    type Output = Vec<ColumnStats>;
+    type State = ();
+
+    fn first_state(&self) {}
+
+    fn guess_boundary(&self, text: &[u8]) -> Option<usize> {
+        self.csv.guess_boundary(text)
+    }
+
+    fn parse(&self, chunk: &Chunk, (): (), max_rows: usize) -> ParseResult<Self> {
+        let mut stats = vec![ColumnStats::default(); self.csv.dialect.names.len()];
+        let mut scratch = String::new();
+        let parsed = self.csv.for_each_row(chunk, max_rows, |record, _| {
+            for (at, column) in stats.iter_mut().enumerate().take(record.len()) {
+                let cell = self.options.cell(record, at).map_or("", str::trim);
+                if !cell.is_empty() {
+                    column.add(cell, &mut scratch);
+                }
+            }
+        })?;
+        Ok(parsed.with_output(stats))
     }
 }

@@ -48,6 +48,63 @@ async fn types_are_inferred_from_the_whole_of_a_large_file() {
     );
 }
 
+/// Each file has text that looks like the start of a record, wherever its chunks are cut.
+#[tokio::test]
+async fn a_large_file_is_read_in_order_whatever_its_records_hold() {
+    const ROWS: usize = 12_000;
+    let note = |n: usize| "n,note\n7,\"x\n".repeat(if n == 5000 { 250_000 } else { n % 30 });
+    let document = |n: usize| json!({ "n": n, "in": [{ "n": 0 }, { "n": 0 }], "note": note(n) });
+    let joined = |record: &dyn Fn(usize) -> String, separator: &str| {
+        (0..ROWS).map(record).collect::<Vec<_>>().join(separator)
+    };
+    let compact = |n| document(n).to_string();
+    let row = |n| format!("{n},\"{}\"", note(n).replace('"', "\"\""));
+    let files = [
+        ("lines.json", joined(&compact, "\r\n")),
+        ("array.json", format!("[{}]", joined(&compact, ","))),
+        ("arrays.json", format!("[{}]", joined(&compact, "]\n["))),
+        (
+            "broken.json",
+            joined(&compact, "\n").replace("},{", "},\n{"),
+        ),
+        ("lines.csv", format!("n,note\n{}", joined(&row, "\n"))),
+        ("mac.csv", format!("n,note\r{}\r", joined(&row, "\r"))),
+    ];
+    let expected: Value = (0..ROWS).map(|n| json!([n, note(n).len()])).collect();
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    session
+        .run("SET datafusion.optimizer.enable_round_robin_repartition = false")
+        .await;
+    for (name, text) in files {
+        let sql = format!("SELECT n, length(note) FROM '{}'", folder.write(name, text));
+        assert!(session.rows_in_order(&sql).await == expected, "{name}");
+    }
+    assert_eq!(take_logs(), "");
+}
+
+#[tokio::test]
+async fn a_limit_on_inference_counts_records_across_chunks_and_files() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let padding = "x".repeat(1000);
+    folder.write(
+        "in/a.json",
+        format!("{{\"a\":\"{padding}\"}}\n").repeat(1500),
+    );
+    folder.write(
+        "in/b.json",
+        format!("{{\"b\":\"{padding}\"}}\n").repeat(1500) + "{\"c\":1}",
+    );
+    for (limit, columns) in [(1500, 1), (1501, 2), (3000, 2), (3001, 3)] {
+        let create = format!(
+            "CREATE OR REPLACE EXTERNAL TABLE f STORED AS JSON LOCATION '{}' \
+             OPTIONS (schema_infer_max_rec {limit})",
+            folder.path("in/")
+        );
+        session.run(&create).await;
+        assert_eq!(session.row_count("DESCRIBE f").await, columns, "{limit}");
+    }
+}
+
 #[tokio::test]
 async fn a_folder_includes_subfolders_and_new_files_but_a_glob_matches_one_level() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
