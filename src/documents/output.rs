@@ -126,6 +126,17 @@ impl TracedQuery {
         !self.traced.has_no_originals()
     }
 
+    /// Whether all the columns of these names are unchanged properties of copied documents.
+    pub(crate) fn are_properties(&self, names: &[String]) -> bool {
+        (self.named_columns().iter())
+            .all(|(column, name)| !names.contains(name) || self.is_property(column))
+    }
+
+    fn is_property(&self, column: &Column) -> bool {
+        (self.traced.documents.iter())
+            .any(|document| document.json.is_some() && document.properties.contains_key(column))
+    }
+
     fn names(&self) -> Vec<String> {
         self.view
             .fields()
@@ -263,12 +274,7 @@ impl TracedQuery {
         let is_partition = |(_, name): &(Column, String)| partition_by.contains(name);
         let mut written = self.named_columns();
         if !keeps_partition_columns {
-            let is_property = |column: &Column| {
-                self.traced.documents.iter().any(|document| {
-                    document.json.is_some() && document.properties.contains_key(column)
-                })
-            };
-            written.retain(|named| !is_partition(named) || is_property(&named.0));
+            written.retain(|named| !is_partition(named) || self.is_property(&named.0));
         }
         self.warn_if_inclusion_mode_is_ignored();
         let mut items = vec![

@@ -7,9 +7,8 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::datasource::listing::ListingTableUrl;
-use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::datasource::sink::DataSink;
 use datafusion::error::Result;
 use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
 use datafusion::execution::runtime_env::RuntimeEnv;
@@ -17,13 +16,12 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{
     self, CopyOptions, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore,
-    PutMultipartOptions, PutOptions, PutPayload, PutResult, UploadPart,
+    ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, UploadPart,
 };
-use datafusion::physical_plan::metrics::MetricsSet;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
-use futures::stream::{self, BoxStream};
-use futures::{FutureExt, TryStreamExt};
+use futures::future::join_all;
+use futures::stream::BoxStream;
 
+use super::folders::Folders;
 use crate::lock::lock;
 
 /// How many objects are finished at a time.
@@ -35,61 +33,65 @@ const HELD_BACK: PutResult = PutResult {
 };
 
 /// Runs a format's sink, and finishes its uploads if it succeeds.
-#[derive(Debug)]
-pub(super) struct DeferredSink {
-    pub(super) writer: DataSinkExec,
-    pub(super) target: ListingTableUrl,
+pub(super) async fn write(
+    sink: &dyn DataSink,
+    rows: SendableRecordBatchStream,
+    context: &Arc<TaskContext>,
+    target: &ListingTableUrl,
+    folders: &Arc<Folders>,
+) -> Result<u64> {
+    let store = Arc::new(DeferredStore {
+        inner: context.runtime_env().object_store(target)?,
+        folders: Arc::clone(folders),
+        unfinished: Arc::default(),
+    });
+    let stores = DefaultObjectStoreRegistry::new();
+    stores.register_store(target.get_url(), Arc::clone(&store) as _);
+    let runtime = RuntimeEnv {
+        object_store_registry: Arc::new(stores),
+        ..RuntimeEnv::clone(&context.runtime_env())
+    };
+    let context = TaskContext::default()
+        .with_session_config(context.session_config().clone())
+        .with_runtime(Arc::new(runtime));
+
+    let count = sink.write_all(rows, &Arc::new(context)).await;
+    let unfinished = std::mem::take(&mut *lock(&store.unfinished));
+    if count.is_ok() {
+        finish_all(unfinished, &*store.inner).await?;
+    } else {
+        for upload in unfinished {
+            upload.abort().await;
+        }
+    }
+    count
 }
 
-impl DisplayAs for DeferredSink {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Export: to={}", self.target)
-    }
-}
-
-#[async_trait]
-impl DataSink for DeferredSink {
-    fn schema(&self) -> &SchemaRef {
-        self.writer.sink().schema()
-    }
-
-    fn metrics(&self) -> Option<MetricsSet> {
-        self.writer.sink().metrics()
-    }
-
-    async fn write_all(
-        &self,
-        rows: SendableRecordBatchStream,
-        context: &Arc<TaskContext>,
-    ) -> Result<u64> {
-        let store = Arc::new(DeferredStore {
-            inner: context.runtime_env().object_store(&self.target)?,
-            unfinished: Arc::default(),
-        });
-        let stores = DefaultObjectStoreRegistry::new();
-        stores.register_store(self.target.get_url(), Arc::clone(&store) as _);
-        let runtime = RuntimeEnv {
-            object_store_registry: Arc::new(stores),
-            ..RuntimeEnv::clone(&context.runtime_env())
-        };
-        let context = TaskContext::default()
-            .with_session_config(context.session_config().clone())
-            .with_runtime(Arc::new(runtime));
-
-        let count = self.writer.sink().write_all(rows, &Arc::new(context)).await;
-        let unfinished = std::mem::take(&mut *lock(&store.unfinished));
-        if count.is_ok() {
-            stream::iter(unfinished.into_iter().map(Ok))
-                .try_for_each_concurrent(CONCURRENCY, |upload| upload.finish(&*store.inner))
-                .boxed()
-                .await?;
-        } else {
-            for upload in unfinished {
-                upload.abort().await;
+/// Finishes the uploads. If one fails, it deletes the objects that the others have made.
+async fn finish_all(uploads: Vec<Unfinished>, store: &dyn ObjectStore) -> Result<()> {
+    let (mut uploads, mut finished) = (uploads.into_iter().peekable(), Vec::new());
+    while uploads.peek().is_some() {
+        let next: Vec<_> = (uploads
+            .by_ref()
+            .take(CONCURRENCY)
+            .map(|it| it.finish(store)))
+        .collect();
+        let mut failure = None;
+        for outcome in join_all(next).await {
+            match outcome {
+                Ok(path) => finished.push(path),
+                Err(error) => failure = Some(error),
             }
         }
-        count
+        if let Some(error) = failure {
+            for path in &finished {
+                // The error that stopped the export is the one to report.
+                let _ = store.delete(path).await;
+            }
+            return Err(error.into());
+        }
     }
+    Ok(())
 }
 
 /// An upload that lacks its last request.
@@ -98,20 +100,21 @@ enum Unfinished {
     /// An object that is small enough for one request.
     Whole(Path, PutPayload, Box<PutOptions>),
     /// An object whose parts have been sent.
-    InParts(Box<dyn MultipartUpload>),
+    InParts(Path, Box<dyn MultipartUpload>),
 }
 
 impl Unfinished {
-    async fn finish(self, store: &dyn ObjectStore) -> object_store::Result<()> {
+    async fn finish(self, store: &dyn ObjectStore) -> object_store::Result<Path> {
         match self {
-            Self::Whole(path, payload, options) => store.put_opts(&path, payload, *options).await?,
-            Self::InParts(mut upload) => upload.complete().await?,
-        };
-        Ok(())
+            Self::Whole(path, payload, options) => {
+                store.put_opts(&path, payload, *options).await.map(|_| path)
+            }
+            Self::InParts(path, mut upload) => upload.complete().await.map(|_| path),
+        }
     }
 
     async fn abort(self) {
-        if let Self::InParts(mut upload) = self {
+        if let Self::InParts(_, mut upload) = self {
             // The error that stopped the export is the one to report.
             let _ = upload.abort().await;
         }
@@ -122,6 +125,7 @@ impl Unfinished {
 #[derive(Debug)]
 struct DeferredStore {
     inner: Arc<dyn ObjectStore>,
+    folders: Arc<Folders>,
     unfinished: Arc<Mutex<Vec<Unfinished>>>,
 }
 
@@ -139,7 +143,8 @@ impl ObjectStore for DeferredStore {
         payload: PutPayload,
         options: PutOptions,
     ) -> object_store::Result<PutResult> {
-        lock(&self.unfinished).push(Unfinished::Whole(path.clone(), payload, Box::new(options)));
+        let path = self.folders.real_path(path);
+        lock(&self.unfinished).push(Unfinished::Whole(path, payload, Box::new(options)));
         Ok(HELD_BACK)
     }
 
@@ -148,8 +153,10 @@ impl ObjectStore for DeferredStore {
         path: &Path,
         options: PutMultipartOptions,
     ) -> object_store::Result<Box<dyn MultipartUpload>> {
+        let path = self.folders.real_path(path);
         Ok(Box::new(DeferredUpload {
-            inner: Some(self.inner.put_multipart_opts(path, options).await?),
+            inner: Some(self.inner.put_multipart_opts(&path, options).await?),
+            path,
             unfinished: Arc::clone(&self.unfinished),
         }))
     }
@@ -186,6 +193,7 @@ impl ObjectStore for DeferredStore {
 /// An upload that sends its parts, and leaves its completion to the [`DeferredStore`]'s owner.
 #[derive(Debug)]
 struct DeferredUpload {
+    path: Path,
     /// It is `None` once the writer has asked to complete it.
     inner: Option<Box<dyn MultipartUpload>>,
     unfinished: Arc<Mutex<Vec<Unfinished>>>,
@@ -204,7 +212,8 @@ impl MultipartUpload for DeferredUpload {
     }
 
     async fn complete(&mut self) -> object_store::Result<PutResult> {
-        lock(&self.unfinished).extend(self.inner.take().map(Unfinished::InParts));
+        let upload = (self.inner.take()).map(|parts| Unfinished::InParts(self.path.clone(), parts));
+        lock(&self.unfinished).extend(upload);
         Ok(HELD_BACK)
     }
 

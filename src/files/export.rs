@@ -1,7 +1,4 @@
 //! Plans a `COPY ... TO` a file or a folder.
-//!
-//! The target changes only once the whole export has succeeded. DataFusion finishes its files even
-//! when their input fails, so `staging` and `deferred` keep them hidden until then.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,20 +8,16 @@ use datafusion::catalog::Session;
 use datafusion::datasource::file_format::csv::CsvFormatFactory;
 use datafusion::datasource::file_format::json::JsonFormatFactory;
 use datafusion::datasource::file_format::{FileFormat, file_type_to_format};
-use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::datasource::physical_plan::{FileGroup, FileOutputMode, FileSinkConfig};
-use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::{CopyTo, InsertOp};
 use datafusion::physical_plan::ExecutionPlan;
-use url::Url;
 
-use super::deferred::DeferredSink;
 use super::format::{TextFormat, TextSettings};
 use super::kind::{COMPRESSIONS, FileKind, extension};
-use super::location::check_has_no_query;
+use super::location::parse_target;
 use super::pipe::is_pipe;
-use super::staging::{StagedSink, staging_url};
+use super::publish::plan_write;
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
 
@@ -156,19 +149,12 @@ impl Export {
             )
             .into());
         }
-        let target = target_url(name)?;
-        let is_file = self.copy.partition_by.is_empty() && self.mode.single_file_output(&target);
-        let is_local = target.scheme() == "file";
-        let staging = if is_local {
-            staging_url(&target, is_file)?
-        } else {
-            target.clone()
-        };
+        let target = parse_target(name)?;
         let config = FileSinkConfig {
             original_url: name.clone(),
             object_store_url: target.object_store(),
             file_group: FileGroup::default(),
-            table_paths: vec![staging.clone()],
+            table_paths: vec![target],
             output_schema: input.schema(),
             table_partition_cols: self
                 .copy
@@ -179,63 +165,16 @@ impl Export {
             insert_op: InsertOp::Append,
             keep_partition_by_columns: self.keeps_partition_columns,
             file_extension: format.get_ext(),
-            file_output_mode: if is_file {
-                FileOutputMode::SingleFile
-            } else {
-                FileOutputMode::Directory
-            },
+            file_output_mode: self.mode,
         };
         let order = input
             .properties()
             .output_ordering()
             .cloned()
             .map(Into::into);
-        let writer = format
-            .create_writer_physical_plan(input, state, config, order)
-            .await?;
-        let Some(exec) = writer.downcast_ref::<DataSinkExec>() else {
-            return Err(invalid!(
-                "the format {} cannot be written under a temporary name",
-                self.format
-            )
-            .into());
-        };
-        let store = state.runtime_env().object_store(&target)?;
-        let writer = exec.clone();
-        let sink: Arc<dyn DataSink> = if is_local {
-            Arc::new(StagedSink {
-                writer,
-                store,
-                target,
-                staging,
-                is_file,
-            })
-        } else {
-            Arc::new(DeferredSink { writer, target })
-        };
-        Ok(Arc::new(DataSinkExec::new(
-            Arc::clone(exec.input()),
-            sink,
-            exec.sort_order().clone(),
-        )))
+        // Beside a column that the files hold as text, folders are read as text too.
+        let reads_folders_back =
+            !self.keeps_partition_columns || self.kind() == Some(FileKind::Csv);
+        plan_write(&*format, input, state, config, order, reads_folders_back).await
     }
-}
-
-/// Parses the target of an export. A local name is taken literally, and not as a glob pattern. A
-/// symbolic link is followed, so that the file behind it is replaced.
-fn target_url(name: &str) -> Result<ListingTableUrl> {
-    check_has_no_query(name)?;
-    let parsed = ListingTableUrl::parse(name);
-    let is_link = std::fs::symlink_metadata(name).is_ok_and(|found| found.is_symlink());
-    let is_pattern = !name.contains("://") && name.contains(['*', '?', '[']);
-    if !is_link && !is_pattern {
-        return parsed;
-    }
-    let path = std::fs::canonicalize(name).or_else(|_| std::path::absolute(name))?;
-    let url = if path.is_dir() || name.ends_with('/') {
-        Url::from_directory_path(path)
-    } else {
-        Url::from_file_path(path)
-    };
-    url.map_or(parsed, |url| ListingTableUrl::try_new(url, None))
 }

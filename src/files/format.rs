@@ -10,7 +10,6 @@ use datafusion::common::{GetExt, Statistics};
 use datafusion::config::{ConfigFileType, TableOptions};
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
-use datafusion::datasource::file_format::write::BatchSerializer;
 use datafusion::datasource::physical_plan::{FileScanConfig, FileSinkConfig, FileSource};
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::datasource::source::DataSourceExec;
@@ -22,10 +21,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_datasource::TableSchema;
 
 use super::csv::{self, CsvReader, CsvSerializer};
-use super::json;
+use super::json::{self, JsonSerializer};
 use super::kind::FileKind;
 use super::pipe::PipeCopy;
-use super::sink::{JsonSerializer, TextSink};
+use super::sink::{Serializer, TextSink};
 use super::source::{TextReader, TextSource, TextSyntax};
 use super::text::{Opener, encoding_named};
 use crate::error::invalid;
@@ -104,6 +103,7 @@ impl TextFormat {
                     TextSyntax::Json {
                         decode_options,
                         sample_size,
+                        is_array: !json.newline_delimited,
                     },
                     json.compression,
                     json.compression_level,
@@ -216,8 +216,8 @@ impl FileFormat for TextFormat {
             );
         }
         let encoding = self.encoding.clone();
-        let serializer: Arc<dyn BatchSerializer> = match &self.reader.syntax {
-            TextSyntax::Json { .. } => Arc::new(JsonSerializer(encoding)),
+        let serializer: Arc<dyn Serializer> = match &self.reader.syntax {
+            &TextSyntax::Json { is_array, .. } => Arc::new(JsonSerializer { encoding, is_array }),
             TextSyntax::Csv(csv) => {
                 Arc::new(CsvSerializer::new(Arc::clone(&csv.options), encoding)?)
             }
@@ -225,7 +225,7 @@ impl FileFormat for TextFormat {
         config.file_extension = self.get_ext_with_compression(&self.compression)?;
         let (compression, compression_level) = (self.compression, self.compression_level);
         let sink = TextSink {
-            config,
+            config: Arc::new(config),
             serializer,
             compression,
             compression_level,

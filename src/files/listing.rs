@@ -89,22 +89,20 @@ impl Listing {
         Ok(files)
     }
 
-    /// Returns the column names in folders such as `year=2024`. Fails unless all files agree on
-    /// them.
+    /// Returns the column and the value of each folder such as `year=2024` that a file is in.
+    pub(super) fn folders<'a>(&self, file: &'a ObjectMeta) -> Vec<(&'a str, &'a str)> {
+        let inside = (self.locations.iter()).find_map(|url| url.strip_prefix(&file.location));
+        let depth = inside.map_or(0, Iterator::count);
+        let parts: Vec<&str> = file.location.as_ref().split('/').collect();
+        let folders = parts.iter().take(parts.len() - 1).skip(parts.len() - depth);
+        folders.map_while(|folder| folder.split_once('=')).collect()
+    }
+
+    /// Returns the column names in such folders. Fails unless all files agree on them.
     pub(super) fn partition_columns(&self, files: &[ObjectMeta]) -> Result<Vec<String>> {
         let columns = |file: &ObjectMeta| -> Vec<String> {
-            let parts: Vec<&str> = self
-                .locations
-                .iter()
-                .find_map(|url| url.strip_prefix(&file.location))
-                .into_iter()
-                .flatten()
-                .collect();
-            let folders = parts.split_last().map_or(&[][..], |(_, folders)| folders);
-            folders
-                .iter()
-                .map_while(|folder| Some(folder.split_once('=')?.0.to_owned()))
-                .collect()
+            let folders = self.folders(file).into_iter();
+            folders.map(|(name, _)| name.to_owned()).collect()
         };
         let first = files.first().map(columns).unwrap_or_default();
         match files.iter().find(|file| columns(file) != first) {

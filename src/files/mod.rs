@@ -8,13 +8,15 @@
 //! - JSON and CSV share a `FileFormat` (in `format`), which reads through `source` and writes
 //!   through `sink`. `text` turns a file into UTF-8, whose `chunks` are parsed by `json` or `csv`.
 //! - DataFusion reads Parquet itself, with the corrections in `parquet`.
-//! - `export` plans a `COPY`. `staging` moves its local files into place, and `deferred` finishes
-//!   its uploads.
+//! - `export` plans a `COPY`. It and `INSERT` write through `publish`, for which `staging` moves
+//!   local files into place and `deferred` finishes uploads.
+//! - `folders` writes and reads the names of partition folders.
 
 mod chunks;
 mod csv;
 mod deferred;
 pub(crate) mod export;
+mod folders;
 mod format;
 mod json;
 pub(crate) mod kind;
@@ -24,6 +26,7 @@ pub(crate) mod open;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod pipe;
+mod publish;
 mod sink;
 mod source;
 mod staging;

@@ -13,6 +13,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::object_store::ObjectMeta;
 
+use super::folders::infer_type;
 use super::format::{TextFormat, TextSettings};
 use super::kind::{FileKind, extension};
 use super::listing::Listing;
@@ -22,6 +23,7 @@ use super::table::{FileTable, columns_with_originals};
 use super::table_format::TableFormat;
 use super::text::Opener;
 use crate::error::invalid;
+use crate::json::is_text;
 use crate::options::CosmosOptions;
 use crate::warning::warning;
 
@@ -257,6 +259,20 @@ async fn open(
     {
         partitions.pop();
     }
+    for (name, data_type) in &mut partitions {
+        let in_files = schema
+            .field_with_name(name)
+            .ok()
+            .filter(|_| declared.is_none());
+        if in_files.is_some_and(|field| is_text(field.data_type())) {
+            *data_type = folder_text();
+        }
+    }
+    let mut originals = HashSet::new();
+    if declared.is_none() {
+        originals = columns_with_originals(kind, &schema);
+        originals.retain(|column| has_documents || partitions.iter().all(|it| it.0 != *column));
+    }
     let is_stored = |at: &usize| {
         partitions
             .iter()
@@ -269,11 +285,6 @@ async fn open(
                 .collect::<Vec<_>>(),
         )?,
     );
-    let originals = if declared.is_none() {
-        columns_with_originals(kind, &schema)
-    } else {
-        HashSet::new()
-    };
 
     let format = TableFormat {
         inner,
@@ -333,16 +344,23 @@ fn partition_columns(
         )
         .into());
     }
-    let column = |name: &String| {
-        let inferred = DataType::Dictionary(Box::new(DataType::UInt16), Box::new(DataType::Utf8));
-        let field = declared
-            .map(|schema| schema.field_with_name(name))
-            .transpose()?;
-        Ok((
-            name.clone(),
-            field.map_or(inferred, |field| field.data_type().clone()),
-        ))
+    let folders: Vec<_> = files.iter().map(|file| listing.folders(file)).collect();
+    let column = |(level, name): (usize, &String)| {
+        let values = folders
+            .iter()
+            .filter_map(|folders| Some(folders.get(level)?.1));
+        let data_type = match (declared, infer_type(values)) {
+            (Some(schema), _) => schema.field_with_name(name)?.data_type().clone(),
+            (None, DataType::Utf8 | DataType::Null) => folder_text(),
+            (None, inferred) => inferred,
+        };
+        Ok((name.clone(), data_type))
     };
     let names = if named.is_empty() { &found } else { named };
-    names.iter().map(column).collect()
+    names.iter().enumerate().map(column).collect()
+}
+
+/// The type that DataFusion gives to text in the names of folders.
+fn folder_text() -> DataType {
+    DataType::Dictionary(Box::new(DataType::UInt16), Box::new(DataType::Utf8))
 }

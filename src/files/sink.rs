@@ -1,73 +1,99 @@
-//! Writes JSON and CSV files. DataFusion does the splitting into files, ordering and compression.
+//! Writes JSON and CSV files. DataFusion divides the rows among the files, and compresses them.
 
 use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
-use datafusion::datasource::file_format::write::BatchSerializer;
 use datafusion::datasource::file_format::write::demux::DemuxedStreamReceiver;
-use datafusion::datasource::file_format::write::orchestration::spawn_writer_tasks_and_join;
+use datafusion::datasource::file_format::write::{ObjectWriterBuilder, get_writer_schema};
 use datafusion::datasource::physical_plan::{FileSink, FileSinkConfig};
 use datafusion::datasource::sink::DataSink;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::object_store::ObjectStore;
+use datafusion::object_store::path::Path;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::io::AsyncWriteExt;
+use tokio::sync::mpsc::Receiver;
 
-use crate::json::DOCUMENT_COLUMN;
-use crate::json::encode::{Encoder, ObjectEncoder};
-use crate::json::encoding::Encoding;
-use crate::json::path::Path;
-use crate::json::text::push_compact;
+use crate::error::Error;
+
+/// Turns rows into the text of a file.
+pub(super) trait Serializer: Send + Sync {
+    /// The text before a file's rows.
+    fn header(&self, schema: &Schema) -> Vec<u8>;
+
+    /// `is_first` says that the file has no row yet.
+    fn rows(&self, batch: &RecordBatch, is_first: bool) -> Result<Vec<u8>>;
+
+    /// The text after a file's rows.
+    fn footer(&self) -> &'static [u8] {
+        b""
+    }
+}
 
 /// A `FileSink` that writes batches with a JSON or CSV serializer.
+#[derive(Clone)]
 pub(super) struct TextSink {
-    pub(super) config: FileSinkConfig,
-    pub(super) serializer: Arc<dyn BatchSerializer>,
+    pub(super) config: Arc<FileSinkConfig>,
+    pub(super) serializer: Arc<dyn Serializer>,
     pub(super) compression: FileCompressionType,
     pub(super) compression_level: Option<u32>,
 }
 
-/// Writes one document per line: that in the column [`DOCUMENT_COLUMN`] if there is one, or else an
-/// object of all the columns.
-pub(super) struct JsonSerializer(pub(super) Encoding);
-
-impl BatchSerializer for JsonSerializer {
-    fn serialize(&self, batch: RecordBatch, _: bool) -> Result<Bytes> {
-        let mut out = Vec::new();
-        if let Some(documents) = batch.column_by_name(DOCUMENT_COLUMN) {
-            let (documents, mut line) = (
-                Encoder::of(documents, true, Path::default(), &self.0)?,
-                Vec::new(),
-            );
-            for row in 0..batch.num_rows() {
-                line.clear();
-                documents.write(row, &mut line)?;
-                match &line[..] {
-                    // An unmatched row of an outer join has no document.
-                    b"null" => out.extend_from_slice(b"{}"),
-                    line if memchr::memchr2(b'\n', b'\r', line).is_some() => {
-                        push_compact(line, &mut out)
-                    }
-                    line => out.extend_from_slice(line),
-                }
-                out.push(b'\n');
-            }
-            return Ok(out.into());
+impl TextSink {
+    /// Writes one file, and returns the number of its rows. DataFusion's own function for this
+    /// drops the reason why a file could not be finished.
+    async fn write_file(
+        self,
+        path: Path,
+        mut batches: Receiver<RecordBatch>,
+        store: Arc<dyn ObjectStore>,
+        context: Arc<TaskContext>,
+    ) -> Result<u64> {
+        let config = context.session_config();
+        let mut writer = ObjectWriterBuilder::new(self.compression, &path, store)
+            .with_buffer_size(Some(
+                config.options().execution.objectstore_writer_buffer_size,
+            ))
+            .with_compression_level(self.compression_level)
+            .build()?;
+        let unwritable = |error| {
+            Error::Data(format!(
+                "cannot write {}: {error}",
+                self.config.original_url
+            ))
+        };
+        let header = self.serializer.header(&get_writer_schema(&self.config));
+        writer.write_all(&header).await.map_err(unwritable)?;
+        let mut rows = 0;
+        let serialize = |batch: RecordBatch| {
+            let (serializer, is_first) = (Arc::clone(&self.serializer), rows == 0);
+            rows += batch.num_rows() as u64;
+            joined(SpawnedTask::spawn(async move {
+                serializer.rows(&batch, is_first)
+            }))
+        };
+        let mut texts = stream::poll_fn(|waker| batches.poll_recv(waker))
+            .map(serialize)
+            .buffered(config.target_partitions() + 1);
+        while let Some(text) = texts.try_next().await? {
+            writer.write_all(&text).await.map_err(unwritable)?;
         }
-        let names = batch.schema_ref().fields().iter().map(|field| field.name());
-        let members = ObjectEncoder::new(names.zip(batch.columns()), &Path::default(), &self.0)?;
-        for row in 0..batch.num_rows() {
-            members.write(row, &mut out)?;
-            out.push(b'\n');
-        }
-        Ok(out.into())
+        drop(texts);
+        (writer.write_all(self.serializer.footer()).await).map_err(unwritable)?;
+        writer.shutdown().await.map_err(unwritable)?;
+        Ok(rows)
     }
+}
+
+async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
+    (task.join_unwind().await).map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }
 
 impl fmt::Debug for TextSink {
@@ -92,20 +118,24 @@ impl FileSink for TextSink {
         &self,
         context: &Arc<TaskContext>,
         splitter: SpawnedTask<Result<()>>,
-        files: DemuxedStreamReceiver,
+        mut files: DemuxedStreamReceiver,
         store: Arc<dyn ObjectStore>,
     ) -> Result<u64> {
-        let serializer = Arc::clone(&self.serializer);
-        spawn_writer_tasks_and_join(
-            context,
-            serializer,
-            self.compression,
-            self.compression_level,
-            store,
-            splitter,
-            files,
-        )
-        .await
+        let write = |(path, batches)| {
+            let (store, context) = (Arc::clone(&store), Arc::clone(context));
+            joined(SpawnedTask::spawn(
+                self.clone().write_file(path, batches, store, context),
+            ))
+        };
+        let mut counts = stream::poll_fn(|waker| files.poll_recv(waker))
+            .map(write)
+            .buffer_unordered(usize::MAX);
+        let mut rows = 0;
+        while let Some(count) = counts.try_next().await? {
+            rows += count;
+        }
+        joined(splitter).await?;
+        Ok(rows)
     }
 }
 

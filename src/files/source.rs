@@ -43,6 +43,8 @@ pub(super) enum TextSyntax {
         decode_options: DecodeOptions,
         /// The maximum number of documents that columns are inferred from.
         sample_size: usize,
+        /// Whether each file is written as one array. Any layout is read.
+        is_array: bool,
     },
     Csv(Box<CsvReader>),
 }

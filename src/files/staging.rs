@@ -1,124 +1,116 @@
-//! Writes a local export under a hidden name, and moves it into place once it has succeeded.
+//! Writes local files into a hidden folder, and moves them into place once they have succeeded.
 
-use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::datasource::listing::ListingTableUrl;
-use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::datasource::sink::DataSink;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::path::Path;
-use datafusion::object_store::{self, ObjectStore, ObjectStoreExt};
-use datafusion::physical_plan::metrics::MetricsSet;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
+use datafusion::object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use futures::TryStreamExt;
 
-/// Returns the path of a `file://` URL.
-fn local_path(url: &ListingTableUrl) -> Option<PathBuf> {
-    url.get_url().to_file_path().ok()
-}
+use super::folders::Folders;
 
-/// Returns a unique temporary location beside the target file, or inside the target folder. Its
-/// name begins with a dot, so that readers of the folder skip it.
-pub(super) fn staging_url(target: &ListingTableUrl, is_file: bool) -> Result<ListingTableUrl> {
-    let (mut url, name) = (
-        target.get_url().clone(),
-        format!(".export-{}", uuid::Uuid::new_v4().simple()),
-    );
-    if let Ok(mut parts) = url.path_segments_mut() {
-        parts.pop_if_empty();
-        if is_file {
-            parts.pop().push(&name);
-        } else {
-            parts.extend([&name, ""]);
-        }
-    }
-    ListingTableUrl::try_new(url, None)
-}
-
-/// Runs a format's sink, which writes to `staging`, and then moves the files to `target`. If the
-/// sink fails or is cancelled, it deletes them.
+/// Where the files of one write wait.
 #[derive(Debug)]
-pub(super) struct StagedSink {
-    pub(super) writer: DataSinkExec,
-    pub(super) store: Arc<dyn ObjectStore>,
-    pub(super) target: ListingTableUrl,
-    pub(super) staging: ListingTableUrl,
-    /// Whether the target is a single file rather than a folder.
-    pub(super) is_file: bool,
+pub(super) struct Staging {
+    target: ListingTableUrl,
+    /// It is beside the target file, or inside the target folder. Its name begins with a dot, so
+    /// that readers skip it.
+    folder: ListingTableUrl,
+    /// The file in `folder`, if the target is a single file.
+    file: Option<ListingTableUrl>,
 }
 
-impl StagedSink {
-    /// Returns the path of each staged file, paired with its final path.
-    async fn staged_files(&self) -> object_store::Result<Vec<(Path, Path)>> {
-        let (from, to) = (self.staging.prefix(), self.target.prefix());
-        if self.is_file {
-            return Ok(vec![(from.clone(), to.clone())]);
+impl Staging {
+    /// Returns `None` unless the target is on the local disk.
+    pub(super) fn for_local(target: &ListingTableUrl, is_file: bool) -> Result<Option<Self>> {
+        if target.scheme() != "file" {
+            return Ok(None);
         }
-        let destination = |file: &Path| {
-            to.parts()
-                .chain(file.prefix_match(from).into_iter().flatten())
-                .collect()
+        let name = format!(".export-{}", uuid::Uuid::new_v4().simple());
+        let inside = |last: &str| {
+            let mut url = target.get_url().clone();
+            if let Ok(mut parts) = url.path_segments_mut() {
+                parts.pop_if_empty();
+                if is_file {
+                    parts.pop();
+                }
+                parts.extend([&name, last]);
+            }
+            ListingTableUrl::try_new(url, None)
         };
-        self.store
-            .list(Some(from))
-            .map_ok(|file| (file.location.clone(), destination(&file.location)))
-            .try_collect()
-            .await
+        Ok(Some(Self {
+            target: target.clone(),
+            folder: inside("")?,
+            file: is_file.then(|| inside("file")).transpose()?,
+        }))
     }
 
-    /// Moves the staged files to the target.
-    async fn publish(&self) -> Result<()> {
-        // A replaced file keeps its permissions, so that a private file stays private.
-        let old = local_path(&self.target).and_then(|path| std::fs::metadata(path).ok());
-        if let Some((new, old)) = local_path(&self.staging).zip(old).filter(|_| self.is_file) {
-            std::fs::set_permissions(new, old.permissions())?;
-        }
-        for (from, to) in self.staged_files().await? {
-            self.store.rename(&from, &to).await?;
-        }
-        Ok(())
-    }
-}
-
-/// Removes a local staging path when it is dropped, which also covers a cancelled statement.
-struct LocalCleanup(Option<PathBuf>);
-
-impl Drop for LocalCleanup {
-    fn drop(&mut self) {
-        if let Some(path) = &self.0 {
-            // After a success, at most some empty folders are left.
-            let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
-        }
-    }
-}
-
-impl DisplayAs for StagedSink {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Export: to={}", self.target)
-    }
-}
-
-#[async_trait]
-impl DataSink for StagedSink {
-    fn schema(&self) -> &SchemaRef {
-        self.writer.sink().schema()
+    /// The location that the format's sink must write to.
+    pub(super) fn location(&self) -> &ListingTableUrl {
+        self.file.as_ref().unwrap_or(&self.folder)
     }
 
-    fn metrics(&self) -> Option<MetricsSet> {
-        self.writer.sink().metrics()
-    }
-
-    async fn write_all(
+    /// Runs the format's sink, and then moves its files to the target. If either fails or is
+    /// cancelled, it deletes them.
+    pub(super) async fn write(
         &self,
+        sink: &dyn DataSink,
         rows: SendableRecordBatchStream,
         context: &Arc<TaskContext>,
+        folders: &Folders,
     ) -> Result<u64> {
-        let _cleanup = LocalCleanup(local_path(&self.staging));
-        let count = self.writer.sink().write_all(rows, context).await?;
-        self.publish().await.map(|()| count)
+        let store = context.runtime_env().object_store(&self.target)?;
+        let mut cleanup = Cleanup {
+            folder: local_path(self.folder.prefix()),
+            moved: Vec::new(),
+        };
+        let count = sink.write_all(rows, context).await?;
+        let (from, to) = (self.location().prefix(), self.target.prefix());
+        if self.file.is_some() {
+            // A replaced file keeps its permissions, so that a private file stays private.
+            let old = local_path(to).and_then(|path| std::fs::metadata(path).ok());
+            if let Some((new, old)) = local_path(from).zip(old) {
+                std::fs::set_permissions(new, old.permissions())?;
+            }
+            store.rename(from, to).await?;
+            return Ok(count);
+        }
+        let files: Vec<ObjectMeta> = store.list(Some(from)).try_collect().await?;
+        for file in files {
+            let inside = file.location.prefix_match(from).into_iter().flatten();
+            let path = folders.real_path(&to.parts().chain(inside).collect());
+            cleanup.moved.extend(local_path(&path));
+            store.rename(&file.location, &path).await?;
+        }
+        cleanup.moved.clear();
+        Ok(count)
+    }
+}
+
+fn local_path(path: &Path) -> Option<PathBuf> {
+    LocalFileSystem::new().path_to_filesystem(path).ok()
+}
+
+/// Removes what a write has left when it is dropped, which also covers a cancelled statement.
+struct Cleanup {
+    folder: Option<PathBuf>,
+    /// The new files in the target, as long as others have yet to follow them.
+    moved: Vec<PathBuf>,
+}
+
+impl Drop for Cleanup {
+    fn drop(&mut self) {
+        // The error that stopped the write is the one to report.
+        for file in &self.moved {
+            let _ = std::fs::remove_file(file);
+        }
+        if let Some(folder) = &self.folder {
+            let _ = std::fs::remove_dir_all(folder);
+        }
     }
 }

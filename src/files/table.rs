@@ -91,9 +91,12 @@ impl FileTable {
         filters: &'a [Expr],
         limit: Option<usize>,
     ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        // For a plain `week = 9`, DataFusion would list only the folder that it would name so
+        // itself, and miss `week=09`.
+        let filters: Vec<Expr> = filters.iter().cloned().map(Expr::is_true).collect();
         Box::pin(async move {
             self.inner
-                .scan(&self.listing.session(state)?, projection, filters, limit)
+                .scan(&self.listing.session(state)?, projection, &filters, limit)
                 .await
         })
     }

@@ -18,6 +18,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_datasource::TableSchema;
 
 use super::listing::Listing;
+use super::publish::plan_write;
 use crate::error::Error;
 
 /// Adds the file's path to an error from reading it.
@@ -139,9 +140,8 @@ impl FileFormat for TableFormat {
         config: FileSinkConfig,
         order: Option<LexRequirement>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.inner
-            .create_writer_physical_plan(input, state, config, order)
-            .await
+        // The table's own folders have given these columns their types, unless they are declared.
+        plan_write(&*self.inner, input, state, config, order, false).await
     }
 
     fn file_source(&self, schema: TableSchema) -> Arc<dyn FileSource> {

@@ -102,15 +102,38 @@ pub(crate) fn without_lone_surrogates(json: &[u8]) -> Option<Vec<u8>> {
 pub(super) fn significant_digits(number: &str) -> String {
     let digits: String = number
         .chars()
-        .take_while(|c| *c != 'e')
+        .take_while(|c| !matches!(c, 'e' | 'E'))
         .filter(char::is_ascii_digit)
         .collect();
     digits.trim_matches('0').to_owned()
 }
 
+/// Every number with no more digits than these is kept by a double.
+const ALWAYS_KEPT_DIGITS: usize = 15;
+
+/// Whether a JSON number is rounded when it is read as a double. One that only prints a double with
+/// needless digits, as `0.10000000000000001` does, is not.
+#[inline]
+pub(crate) fn loses_digits(token: &[u8]) -> bool {
+    /// No double has more digits, even when it is printed exactly.
+    const MAX_DIGITS: usize = 800;
+    let Some(double) = (token.len() > ALWAYS_KEPT_DIGITS)
+        .then(|| parse_float(token))
+        .flatten()
+    else {
+        return false;
+    };
+    let mut shortest = [0; 32];
+    if serde_json::to_writer(&mut shortest[..], &double).is_ok() && shortest.starts_with(token) {
+        return false;
+    }
+    let digits = significant_digits(&String::from_utf8_lossy(token));
+    let decimals = digits.len().clamp(1, MAX_DIGITS) - 1;
+    significant_digits(&format!("{double:.decimals$e}")) != digits
+}
+
 /// Whether a number keeps all its digits when it is converted to a double and printed.
 pub(super) fn round_trips_as_double(number: &str) -> bool {
-    const ALWAYS_KEPT_DIGITS: usize = 15;
     number.len() <= ALWAYS_KEPT_DIGITS
         || number.parse::<f64>().is_ok_and(|double| {
             significant_digits(&format!("{double:e}")) == significant_digits(number)

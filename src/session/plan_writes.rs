@@ -135,7 +135,7 @@ impl PlanWrites {
 
     /// Plans a COPY to files. Returns `None` for an export that is left to DataFusion.
     fn plan_export(&self, copy: &CopyTo, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
-        let export = Export::new(
+        let mut export = Export::new(
             copy,
             self.table_context.in_session(config).options(),
             config.execution.keep_partition_by_columns,
@@ -151,6 +151,7 @@ impl PlanWrites {
         }
         let rows = match export.kind() {
             Some(FileKind::Json) => {
+                export.keeps_partition_columns |= rows.are_properties(&copy.partition_by);
                 rows.into_json_lines(&copy.partition_by, export.keeps_partition_columns)?
             }
             _ => (rows.into_view(&copy.output_url)?, WriteInput::default()),

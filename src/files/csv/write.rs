@@ -2,17 +2,16 @@
 
 use std::sync::{Arc, Once};
 
-use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
-use datafusion::arrow::datatypes::{DataType, FieldRef, Fields};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::parsers::CsvQuoteStyle;
-use datafusion::datasource::file_format::write::BatchSerializer;
 use datafusion::error::Result;
 
 use super::dialect::DELIMITERS;
 use super::options::Options;
 use crate::error::invalid;
+use crate::files::sink::Serializer;
 use crate::json::encode::Encoder;
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
@@ -37,10 +36,21 @@ enum CellFormatter<'a> {
     Nested(Box<Encoder>),
 }
 
-impl BatchSerializer for CsvSerializer {
-    fn serialize(&self, batch: RecordBatch, is_first: bool) -> Result<Bytes> {
-        let (options, fields) = (&self.options, batch.schema_ref().fields());
-        let builtin = &options.builtin;
+impl Serializer for CsvSerializer {
+    fn header(&self, schema: &Schema) -> Vec<u8> {
+        let mut out = Vec::new();
+        if self.options.has_header {
+            for field in schema.fields() {
+                self.push_text(field.name(), schema.fields().len() == 1, &mut out);
+                out.push(self.delimiter());
+            }
+            self.end_row(&mut out);
+        }
+        out
+    }
+
+    fn rows(&self, batch: &RecordBatch, _: bool) -> Result<Vec<u8>> {
+        let (builtin, fields) = (&self.options.builtin, batch.schema_ref().fields());
         let formats = FormatOptions::new()
             .with_date_format(builtin.date_format.as_deref())
             .with_datetime_format(builtin.datetime_format.as_deref())
@@ -62,13 +72,6 @@ impl BatchSerializer for CsvSerializer {
         }
 
         let (mut out, is_only_column) = (Vec::new(), fields.len() == 1);
-        if is_first && options.has_header {
-            for field in fields {
-                self.push_text(field.name(), is_only_column, &mut out);
-                out.push(self.delimiter());
-            }
-            self.end_row(&mut out);
-        }
         let mut text = String::new();
         for row in 0..batch.num_rows() {
             let start = out.len();
@@ -98,7 +101,7 @@ impl BatchSerializer for CsvSerializer {
             }
             self.end_row(&mut out);
         }
-        Ok(out.into())
+        Ok(out)
     }
 }
 

@@ -28,8 +28,9 @@ pub(super) fn check(statement: &mut Statement, state: &SessionState) -> Result<b
             return check(statement, state);
         }
         Statement::CopyTo(CopyToStatement {
-            source: _, target, partitioned_by: _, stored_as, options,
+            source: _, target, partitioned_by, stored_as, options,
         }) => {
+            partitioned_by.iter_mut().for_each(unquote);
             // DataFusion would go by the file's extension instead.
             if let Some(format) = stored_as
                 && state.get_file_format_factory(format).is_none()
@@ -43,15 +44,29 @@ pub(super) fn check(statement: &mut Statement, state: &SessionState) -> Result<b
             check_options(options)?;
         }
         Statement::CreateExternalTable(CreateExternalTable {
-            name: _, columns, file_type: _, locations: _, table_partition_cols: _, order_exprs: _,
+            name: _, columns, file_type: _, locations: _, table_partition_cols, order_exprs: _,
             if_not_exists: _, or_replace: _, temporary: _, unbounded: _, options, constraints: _,
         }) => {
+            table_partition_cols.iter_mut().for_each(unquote);
             columns.iter().try_for_each(check_column)?;
             check_options(options)?;
         }
         Statement::Reset(ResetStatement::Variable(_)) => {}
     }
     Ok(false)
+}
+
+/// Takes the quotes off a partition column, which DataFusion 55 leaves in its name.
+fn unquote(name: &mut String) {
+    for quote in ["\"", "`"] {
+        if let Some(inside) = name
+            .strip_prefix(quote)
+            .and_then(|rest| rest.strip_suffix(quote))
+        {
+            *name = inside.replace(&quote.repeat(2), quote);
+            return;
+        }
+    }
 }
 
 /// Like [`check`], for the statements that DataFusion leaves to sqlparser.

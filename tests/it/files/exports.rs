@@ -39,6 +39,117 @@ async fn a_failed_export_keeps_the_existing_files() {
 }
 
 #[tokio::test]
+async fn a_failed_insert_adds_no_files() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    for format in ["csv", "json", "parquet"] {
+        let path = folder.path(&format!("{format}/"));
+        let table = format!("(n BIGINT, p BIGINT) STORED AS {format} PARTITIONED BY (\"p\")");
+        session
+            .run(&format!(
+                "CREATE OR REPLACE EXTERNAL TABLE f {table} LOCATION '{path}'"
+            ))
+            .await;
+        session.run("INSERT INTO f VALUES (1, NULL)").await;
+        let failing = "INSERT INTO f SELECT 1 / (30000 - value), value % 2 FROM range(30001)";
+        assert_contains(&session.error(failing).await, &["zero"]);
+        assert_eq!(folder.list(format), ["p=__HIVE_DEFAULT_PARTITION__"]);
+        assert_eq!(session.sorted_rows("FROM f").await, json!([[1, null]]));
+    }
+}
+
+#[tokio::test]
+async fn an_export_that_cannot_be_published_whole_adds_no_files() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    folder.write("out/p=7", "in the way");
+    let rows = "SELECT value AS n, value AS p FROM range(20)";
+    let path = folder.path("out/");
+    session
+        .error(&format!(
+            "COPY ({rows}) TO '{path}' STORED AS CSV PARTITIONED BY (p)"
+        ))
+        .await;
+    let files = glob::glob(&format!("{path}**/*.csv")).unwrap();
+    assert_eq!(files.count(), 0);
+}
+
+#[tokio::test]
+async fn partition_folders_keep_nulls_signs_and_kinds() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let rows = "SELECT * FROM (VALUES (1, 0, false, '', 2.0), (2, NULL, NULL, NULL, NULL), \
+                (3, -7, true, 'Köln/a%20:*.', 0.5)) v(id, n, flag, \"ort name\", x)";
+    for format in ["csv", "json", "parquet"] {
+        let path = folder.path(&format!("{format}/"));
+        let keys = "n, flag, \"ort name\", x";
+        session
+            .run(&format!(
+                "COPY ({rows}) TO '{path}' STORED AS {format} PARTITIONED BY ({keys})"
+            ))
+            .await;
+        let all = session.sorted_rows(rows).await;
+        assert_eq!(session.sorted_rows(&format!("FROM '{path}'")).await, all);
+        let filter = "n = -7 AND flag = true AND \"ort name\" = 'Köln/a%20:*.' OR x = 2";
+        let found = session
+            .sorted_rows(&format!("SELECT id FROM '{path}' WHERE {filter}"))
+            .await;
+        assert_eq!(found, json!([[1], [3]]));
+        assert_eq!(
+            folder.list(&format!("{format}/n=-7/flag=true")),
+            ["ort name=Köln%2Fa%2520%3A%2A%2E"]
+        );
+    }
+    assert_eq!(take_logs(), "");
+}
+
+#[tokio::test]
+async fn what_folders_cannot_hold_is_refused_or_reported() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let copy = |columns: &str, keys: &str| {
+        let path = folder.path("out/");
+        format!("COPY (SELECT {columns}) TO '{path}' STORED AS PARQUET PARTITIONED BY ({keys})")
+    };
+    for (columns, keys, reason) in [
+        ("1 AS n, repeat('x', 300) AS p", "p", "too long"),
+        (
+            "1 AS n, '__HIVE_DEFAULT_PARTITION__' AS p",
+            "p",
+            "uses for NULL",
+        ),
+        ("1 AS n, [1] AS p", "p", "its type"),
+        ("1 AS n, 2 AS \"a/b\"", "\"a/b\"", "has signs"),
+        ("1 AS n, 2 AS p", "p, p", "twice"),
+        ("2 AS p", "p", "no column"),
+    ] {
+        assert_contains(&session.error(&copy(columns, keys)).await, &[reason]);
+    }
+    let digits = copy("1 AS n, '4410' AS p", "p");
+    session
+        .run(&format!(
+            "{digits} OPTIONS ('execution.keep_partition_by_columns' true)"
+        ))
+        .await;
+    let read = format!("FROM '{}'", folder.path("out/"));
+    assert_eq!(session.sorted_rows(&read).await, json!([[1, "4410"]]));
+    assert_eq!(take_logs(), "");
+    session.run(&digits).await;
+    assert_contains(&take_logs(), &["column p will be read back as numbers"]);
+}
+
+#[tokio::test]
+async fn json_can_be_one_array() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    for count in [0, 1, 20_000] {
+        let copy = format!(
+            "COPY (SELECT value AS n FROM range({count}) ORDER BY n) TO '{}' \
+             OPTIONS (newline_delimited false)",
+            folder.path("out.json")
+        );
+        session.run(&copy).await;
+        let array: Vec<serde_json::Value> = serde_json::from_str(&folder.read("out.json")).unwrap();
+        assert!(array.into_iter().eq((0..count).map(|n| json!({ "n": n }))));
+    }
+}
+
+#[tokio::test]
 async fn every_export_reads_back() {
     let (session, folder) = (Session::for_files(), TempFolder::new());
     let rows = "SELECT * FROM (VALUES ('a', 1.5, ''), ('007', NULL, NULL), \

@@ -143,6 +143,48 @@ async fn a_folder_includes_subfolders_and_new_files_but_a_glob_matches_one_level
 }
 
 #[tokio::test]
+async fn a_path_that_exists_is_no_pattern() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    for (name, n) in [
+        ("r[1].csv", 1),
+        ("r1.csv", 2),
+        ("d[1]/a.csv", 3),
+        ("d1/a.csv", 4),
+    ] {
+        folder.write(name, format!("n\n{n}\n"));
+    }
+    for (path, n) in [
+        ("r[1].csv", 1),
+        ("r[12].csv", 2),
+        ("d[1]/", 3),
+        ("d[1]/*.csv", 3),
+    ] {
+        let sql = format!("FROM '{}'", folder.path(path));
+        assert_eq!(session.sorted_rows(&sql).await, json!([[n]]), "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_filter_finds_folders_however_their_values_are_spelled() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    folder.write("in/month=03/at=10%3A30/a.csv", "n\n1\n");
+    folder.write("in/month=4/at=11%3A30/a.csv", "n\n2\n");
+    let create = format!(
+        "CREATE EXTERNAL TABLE f (n INT, month INT, at VARCHAR) STORED AS CSV \
+         PARTITIONED BY (month, at) LOCATION '{}'",
+        folder.path("in/")
+    );
+    session.run(&create).await;
+    assert_eq!(session.scalar("SELECT n FROM f WHERE month = 3").await, 1);
+    assert_eq!(
+        session
+            .scalar("SELECT n FROM f WHERE month = 4 AND at = '11:30'")
+            .await,
+        2
+    );
+}
+
+#[tokio::test]
 async fn a_damaged_file_is_refused_with_its_name_and_line() {
     let cases: [(&str, &[u8], &str); 10] = [
         (

@@ -16,12 +16,12 @@ use futures::stream::BoxStream;
 use jiter::{Jiter, JiterError, JiterErrorType, Peek};
 use memchr::memmem;
 
-use super::chunks::{
+use crate::error::Error;
+use crate::files::chunks::{
     Chunk, ChunkParser, ChunkWarnings, Extent, FILES_AT_ONCE, ParseResult, Parsed,
     after_last_line_break, parse_chunks,
 };
-use super::text::{Opener, TextFile};
-use crate::error::Error;
+use crate::files::text::{Opener, TextFile};
 use crate::json::DecodeOptions;
 use crate::json::cursor::Cursor;
 use crate::json::decode::{Decoder, Output, Source};
@@ -218,7 +218,7 @@ fn document_length(chunk: &Chunk, start: usize, rest: &[u8]) -> Result<Option<us
 }
 
 /// Infers the types of the first `max_documents` documents in some files.
-pub(super) async fn infer(
+pub(in crate::files) async fn infer(
     opener: &Opener,
     store: &dyn ObjectStore,
     files: &[ObjectMeta],
@@ -261,7 +261,7 @@ async fn infer_file(file: TextFile, extent: Extent) -> Result<Inference> {
 }
 
 /// Returns the inferred columns, all nullable, without any that have a hidden column's name.
-pub(super) fn columns(inference: &Inference) -> Schema {
+pub(in crate::files) fn columns(inference: &Inference) -> Schema {
     let mut columns = inference.columns();
     columns.retain(|column| !column.name().starts_with(HIDDEN_PREFIX));
     Schema::new(
@@ -273,7 +273,7 @@ pub(super) fn columns(inference: &Inference) -> Schema {
 }
 
 /// Streams a file as batches of `schema`, which may include hidden columns of original JSON.
-pub(super) fn batches(
+pub(in crate::files) fn batches(
     file: TextFile,
     schema: &Schema,
     decode_options: DecodeOptions,

@@ -1,0 +1,7 @@
+//! Reads and writes JSON files.
+
+mod read;
+mod write;
+
+pub(super) use self::read::{batches, columns, infer};
+pub(super) use self::write::JsonSerializer;
