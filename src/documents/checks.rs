@@ -9,7 +9,7 @@ use datafusion::logical_expr::{Expr, ScalarUDF};
 
 use super::udf::{function, texts};
 use crate::error::{Error, excerpt};
-use crate::json::view::View;
+use crate::json::view::{Loss, View};
 use crate::lock::lock;
 use crate::warning::warning;
 
@@ -25,7 +25,7 @@ pub(super) fn fail_on_unsampled_fields(value: Expr, data_type: &DataType, json: 
         move |arguments, _| {
             let mut first = None;
             for json in texts(&arguments[1])?.iter().flatten() {
-                view.left_out(json.as_bytes(), &mut name.clone(), &mut |path| {
+                view.left_out(json.as_bytes(), &mut name.clone(), &mut |path, _| {
                     first.get_or_insert_with(|| path.to_owned());
                 });
                 if let Some(path) = first {
@@ -93,12 +93,17 @@ pub(super) fn warn_on_unsampled_fields(
     const MAX_REPORTED_FIELDS: usize = 100;
     let (destination, reported) = (destination.to_owned(), Mutex::new(HashSet::new()));
     function("__cosmos_left_out", returns.clone(), move |arguments, _| {
-        let mut new = Vec::new();
+        let (mut missed, mut as_text) = (Vec::new(), Vec::new());
         for ((name, view), column) in views.iter().zip(&arguments[1..]) {
             let mut path = name.clone();
             for json in texts(column)?.iter().flatten() {
-                view.left_out(json.as_bytes(), &mut path, &mut |path| {
+                view.left_out(json.as_bytes(), &mut path, &mut |path, loss| {
                     let mut reported = lock(&reported);
+                    let new = if loss == Loss::Field {
+                        &mut missed
+                    } else {
+                        &mut as_text
+                    };
                     if reported.len() < MAX_REPORTED_FIELDS && reported.insert(path.to_owned()) {
                         new.push(excerpt(path));
                         new.extend(
@@ -109,11 +114,18 @@ pub(super) fn warn_on_unsampled_fields(
                 });
             }
         }
-        if !new.is_empty() {
+        if !as_text.is_empty() {
+            warning!(
+                "{destination} has fixed columns, and takes values of other kinds as text in: {}. \
+                 Export to JSON to keep their kinds",
+                as_text.join(", ")
+            );
+        }
+        if !missed.is_empty() {
             warning!(
                 "{destination} has fixed columns, and leaves out what the sample missed: {}. \
                  Export to JSON to keep whole documents, or raise read.inferSchema.samplingSize",
-                new.join(", ")
+                missed.join(", ")
             );
         }
         Ok(Arc::clone(&arguments[0]))

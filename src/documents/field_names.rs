@@ -27,7 +27,7 @@ pub(crate) fn with_field_names(query: &LogicalPlan) -> Result<LogicalPlan> {
 
 /// Returns the new name of each column of a query, or `None` for one that keeps its name.
 pub(crate) fn field_names(query: &LogicalPlan) -> Vec<Option<String>> {
-    let paths = follow_columns(query, &|_| None, &unnamed_field);
+    let paths = follow_columns(query, &|_| Vec::new(), &unnamed_field);
     let others = (query.schema().fields().iter().zip(&paths)).filter(|(_, path)| path.is_none());
     let mut taken = others.map(|(field, _)| field.name().clone()).collect();
     let fields: Vec<Vec<String>> = paths.iter().flatten().cloned().collect();

@@ -14,12 +14,16 @@ pub(crate) type OfInput<'a, T> = &'a dyn Fn(&Column) -> Option<T>;
 #[recursive::recursive]
 pub(crate) fn follow_columns<T: Clone>(
     plan: &LogicalPlan,
-    of_scan: &dyn Fn(&TableScan) -> Option<T>,
+    of_scan: &dyn Fn(&TableScan) -> Vec<Option<T>>,
     of_item: &dyn Fn(&Expr, OfInput<'_, T>) -> Option<T>,
 ) -> Vec<Option<T>> {
     let (width, inputs) = (plan.schema().fields().len(), plan.inputs());
     match (plan, inputs.first()) {
-        (LogicalPlan::TableScan(scan), _) => return vec![of_scan(scan); width],
+        (LogicalPlan::TableScan(scan), _) => {
+            let mut known = of_scan(scan);
+            known.resize(width, None);
+            return known;
+        }
         (LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_), Some(first)) => {
             let mut known = follow_columns(first, of_scan, of_item);
             known.resize(width, None);

@@ -22,7 +22,7 @@
 //!
 //! 1. Before tracing, `marks` records which columns came from `*`. A table offers its original JSON
 //!    through the trait in `source`. `field_names` gives each nested field its own name, which it
-//!    finds with `lineage`.
+//!    finds with `lineage`. So does `column_facts` find what the tables know of each column.
 //! 2. `trace` walks the plan from the scans up, and turns each node into a `Traced` (in `traced`):
 //!    the new node, and where to find the JSON of its columns and of its whole documents. `scan`,
 //!    `select`, `grouping`, `union` and `unnest` each handle some kinds of node, as methods of the
@@ -40,6 +40,7 @@
 
 pub(crate) mod assemble;
 mod checks;
+mod column_facts;
 mod expression;
 pub(crate) mod field_names;
 pub(crate) mod functions;

@@ -11,13 +11,15 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use super::assemble::check_unique_names;
 use super::checks;
+use super::column_facts::column_facts;
 use super::functions::{self, OnInvalidJson};
 use super::marks::Selected;
+use super::source::ColumnFacts;
 use super::to_json::calls_to_json;
 use super::traced::Traced;
 use super::tracer::Tracer;
-use crate::json::encoding::Encoding;
-use crate::json::view::View;
+use crate::json::encoding::{Encoding, long_integer_warning};
+use crate::json::view::{Losses, View};
 use crate::json::{ADDRESS_COLUMN, DOCUMENT_COLUMN, ORIGIN_RAW_BODY, RAW_BODY, is_text};
 use crate::options::InclusionMode;
 
@@ -30,6 +32,8 @@ pub(crate) const CONTROL_COLUMNS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag
 pub(crate) struct WriteInput {
     /// The columns that hold JSON text, which is stored as it is.
     pub(crate) json_columns: HashSet<String>,
+    /// The columns that are numbers or booleans only because a file's text looked like those.
+    pub(crate) guessed_columns: HashSet<String>,
     /// The query's own columns, if the input has whole documents in the column [`DOCUMENT_COLUMN`].
     pub(crate) view: Option<SchemaRef>,
     /// The encoding that the plan's functions share with the write. `None` if the plan has no such
@@ -58,6 +62,8 @@ pub(crate) struct TracedQuery {
     traced: Traced,
     /// The query's schema before tracing.
     view: SchemaRef,
+    /// The facts of each column of `view`.
+    facts: Vec<ColumnFacts>,
 }
 
 impl Tracer {
@@ -65,6 +71,7 @@ impl Tracer {
     pub(crate) fn trace_query(self, plan: &LogicalPlan) -> Result<TracedQuery> {
         Ok(TracedQuery {
             traced: self.trace(plan)?,
+            facts: column_facts(plan, self.classify),
             tracer: self,
             view: Arc::clone(plan.schema().inner()),
         })
@@ -92,6 +99,7 @@ impl Tracer {
         {
             return Ok(TracedQuery {
                 traced: Traced::unchanged(plan.clone()),
+                facts: column_facts(plan, self.classify),
                 tracer: self,
                 view,
             });
@@ -163,14 +171,28 @@ impl TracedQuery {
                 .filter(|(_, name)| name == "_etag")
                 .map(|(column, _)| Expr::Column(column)),
         );
-        let view = Some(Arc::clone(&self.view));
-        self.finish(
-            items,
-            WriteInput {
-                view,
-                ..WriteInput::default()
-            },
-        )
+        let input = WriteInput {
+            view: Some(Arc::clone(&self.view)),
+            ..self.input_for_container(&self.names())
+        };
+        self.finish(items, input)
+    }
+
+    /// Describes the columns, which get these names, for a write to a container. It warns of those
+    /// that the service may round.
+    fn input_for_container(&self, names: &[String]) -> WriteInput {
+        let mut input = WriteInput::default();
+        for ((name, field), facts) in names.iter().zip(self.view.fields()).zip(&self.facts) {
+            // A declared column has its value, of which the encoder warns.
+            let is_copied = !self.traced.has_no_originals();
+            if facts.has_long_integers && is_copied && name != "id" && !is_text(field.data_type()) {
+                self.warn(long_integer_warning(name));
+            }
+            input
+                .guessed_columns
+                .extend(facts.is_guessed.then(|| name.clone()));
+        }
+        input
     }
 
     /// Finishes the plan for a container, with each column as the property at its position in
@@ -185,7 +207,7 @@ impl TracedQuery {
     ) -> Result<(LogicalPlan, WriteInput)> {
         check_unique_names(&names)?;
         self.warn_if_wildcard_is_unknown();
-        let (mut items, mut json_columns) = (Vec::new(), HashSet::new());
+        let (mut items, mut input) = (Vec::new(), self.input_for_container(&names));
         for ((column, field), name) in self
             .traced
             .visible_columns()
@@ -199,16 +221,12 @@ impl TracedQuery {
                 Some(json) => Some(json.clone()),
                 None => convert(&name, value.clone(), field.data_type()),
             };
-            json_columns.extend(json.is_some().then(|| name.clone()));
+            input
+                .json_columns
+                .extend(json.is_some().then(|| name.clone()));
             items.push(json.unwrap_or(value).alias(name));
         }
-        self.finish(
-            items,
-            WriteInput {
-                json_columns,
-                ..WriteInput::default()
-            },
-        )
+        self.finish(items, input)
     }
 
     /// Like [`Self::into_properties`], with the query's column names. Text for a column that is
@@ -229,7 +247,7 @@ impl TracedQuery {
     pub(crate) fn into_changes(self, forms: &[Form]) -> Result<(LogicalPlan, WriteInput)> {
         let mut columns = self.named_columns();
         let source_columns = columns.split_off(forms.len().min(columns.len()));
-        let (mut items, mut json_columns) = (Vec::new(), HashSet::new());
+        let (mut items, mut input) = (Vec::new(), self.input_for_container(&self.names()));
         for (((column, name), field), form) in
             columns.into_iter().zip(self.view.fields()).zip(forms)
         {
@@ -248,16 +266,12 @@ impl TracedQuery {
                 ),
                 (_, original) => original.cloned(),
             };
-            json_columns.extend(json.is_some().then(|| name.clone()));
+            input
+                .json_columns
+                .extend(json.is_some().then(|| name.clone()));
             items.push(json.unwrap_or(Expr::Column(column)).alias(name));
         }
-        self.finish(
-            items,
-            WriteInput {
-                json_columns,
-                ..WriteInput::default()
-            },
-        )
+        self.finish(items, input)
     }
 
     /// Finishes the plan for JSON files. It gives the column [`DOCUMENT_COLUMN`], then the
@@ -292,8 +306,8 @@ impl TracedQuery {
     }
 
     /// Finishes the plan for a destination with fixed columns, such as a CSV file. It gives the
-    /// view, and warns at run time of the fields that the view lacks.
-    pub(crate) fn into_view(self, destination: &str) -> Result<LogicalPlan> {
+    /// view, and warns at run time of what that loses.
+    pub(crate) fn into_view(self, destination: &str, losses: Losses) -> Result<LogicalPlan> {
         let (mut views, mut json) = (Vec::new(), Vec::new());
         let mut document_columns = HashSet::new();
         for document in &self.traced.documents {
@@ -304,7 +318,7 @@ impl TracedQuery {
                 let view = if left_out.contains(field.name()) {
                     View::Leaf
                 } else {
-                    View::of(field.data_type())
+                    View::reporting(field.data_type(), losses)
                 };
                 (field.name().clone(), view)
             };
@@ -316,12 +330,14 @@ impl TracedQuery {
             document_columns.extend(document.properties.keys());
         }
         let visible = self.traced.visible_columns();
-        for (column, field) in visible
-            .iter()
-            .zip(self.view.fields())
-            .filter(|(column, _)| !document_columns.contains(column))
+        for ((column, field), facts) in (visible.iter().zip(self.view.fields()).zip(&self.facts))
+            .filter(|((column, _), _)| !document_columns.contains(column))
         {
-            let view = View::of(field.data_type());
+            // The JSON of every text column would be a high price for a rare warning.
+            let mut view = View::of(field.data_type());
+            if view.may_omit_fields() || facts.is_mixed {
+                view = View::reporting(field.data_type(), losses);
+            }
             if let Some(original) = self
                 .traced
                 .original(column)

@@ -19,6 +19,18 @@ pub(crate) enum ColumnRole {
     Metadata,
 }
 
+/// What is known of a column that a query passes on from a table.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct ColumnFacts {
+    /// It is a number or a boolean only because text looked like one, in a CSV cell or in the name
+    /// of a folder.
+    pub(crate) is_guessed: bool,
+    /// It comes from a file, and has an integer that a double cannot hold.
+    pub(crate) has_long_integers: bool,
+    /// The sample has numbers among other kinds in it, or in one of its fields.
+    pub(crate) is_mixed: bool,
+}
+
 /// A table that can provide the original JSON behind its columns.
 pub(crate) trait DocumentSource {
     /// Returns how the column of this name relates to the documents.
@@ -29,6 +41,11 @@ pub(crate) trait DocumentSource {
 
     /// Describes the numbers in the sample that the columns were inferred from, if there was one.
     fn sampled_numbers(&self) -> &Arc<SampledNumbers>;
+
+    /// Describes a column of a file. The sample tells the rest.
+    fn column_facts(&self, _column: &str) -> ColumnFacts {
+        ColumnFacts::default()
+    }
 
     /// Returns the same table with `hidden` appended to its columns. The name of each says what it
     /// holds: see [`Original`](crate::json::original::Original).

@@ -1,7 +1,7 @@
 //! The `FileFormat` for JSON and CSV, in tables and in exports.
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -23,6 +23,7 @@ use datafusion_datasource::TableSchema;
 use super::csv::{self, CsvReader, CsvSerializer};
 use super::json::{self, JsonSerializer};
 use super::kind::FileKind;
+use super::long_numbers::LongNumbers;
 use super::pipe::PipeCopy;
 use super::sink::{Serializer, TextSink};
 use super::source::{TextReader, TextSource, TextSyntax};
@@ -42,8 +43,16 @@ pub(super) struct TextFormat {
     encoding: Encoding,
     compression: FileCompressionType,
     compression_level: Option<u32>,
-    /// The numbers in the sample of JSON, once columns have been inferred from it.
-    pub(super) numbers: OnceLock<Arc<SampledNumbers>>,
+    /// Whether a table reads the files with declared columns.
+    is_declared: bool,
+}
+
+/// What inference has seen of the numbers in JSON or CSV files.
+#[derive(Default)]
+pub(super) struct InferredNumbers {
+    /// It is empty for CSV.
+    pub(super) sample: Arc<SampledNumbers>,
+    pub(super) long: LongNumbers,
 }
 
 /// The settings from which a [`TextFormat`] is built.
@@ -125,8 +134,42 @@ impl TextFormat {
             encoding: Encoding::for_file(cosmos),
             compression: compression.into(),
             compression_level,
-            numbers: OnceLock::new(),
+            is_declared,
         })
+    }
+
+    /// Infers the columns of some files, and warns of numbers that they would round.
+    pub(super) async fn infer(
+        &self,
+        store: &dyn ObjectStore,
+        files: &[ObjectMeta],
+    ) -> Result<(SchemaRef, InferredNumbers)> {
+        let TextReader {
+            opener,
+            syntax,
+            cores,
+            ..
+        } = self.reader.as_ref();
+        let mut numbers = InferredNumbers::default();
+        let mut schema;
+        match syntax {
+            TextSyntax::Csv(csv) => {
+                (schema, numbers.long) = csv.infer(opener, store, files, *cores).await?;
+            }
+            TextSyntax::Json { sample_size, .. } => {
+                let inference = json::infer(opener, store, files, *sample_size, *cores).await?;
+                numbers.sample = Arc::new(inference.numbers());
+                numbers.long = LongNumbers::in_sample(&numbers.sample);
+                schema = json::columns(&inference);
+            }
+        }
+        numbers.long.warn_of_rounded();
+        // Files without columns get an `id` column, so that an empty export can still be loaded
+        // into a container.
+        if schema.fields().is_empty() {
+            schema = Schema::new(vec![Field::new("id", DataType::Utf8, true)]);
+        }
+        Ok((Arc::new(schema), numbers))
     }
 }
 
@@ -150,28 +193,7 @@ impl FileFormat for TextFormat {
         store: &Arc<dyn ObjectStore>,
         files: &[ObjectMeta],
     ) -> Result<SchemaRef> {
-        let TextReader {
-            opener,
-            syntax,
-            cores,
-            ..
-        } = self.reader.as_ref();
-        let schema = match syntax {
-            TextSyntax::Csv(csv) => csv.infer(opener, &**store, files, *cores).await?,
-            TextSyntax::Json { sample_size, .. } => {
-                let inference = json::infer(opener, &**store, files, *sample_size, *cores).await?;
-                self.numbers.get_or_init(|| Arc::new(inference.numbers()));
-                json::columns(&inference)
-            }
-        };
-        // Files without columns get an `id` column, so that an empty export can still be loaded
-        // into a container.
-        let id = || Schema::new(vec![Field::new("id", DataType::Utf8, true)]);
-        Ok(Arc::new(if schema.fields().is_empty() {
-            id()
-        } else {
-            schema
-        }))
+        Ok(self.infer(&**store, files).await?.0)
     }
 
     async fn infer_stats(
@@ -218,9 +240,11 @@ impl FileFormat for TextFormat {
         let encoding = self.encoding.clone();
         let serializer: Arc<dyn Serializer> = match &self.reader.syntax {
             &TextSyntax::Json { is_array, .. } => Arc::new(JsonSerializer { encoding, is_array }),
-            TextSyntax::Csv(csv) => {
-                Arc::new(CsvSerializer::new(Arc::clone(&csv.options), encoding)?)
-            }
+            TextSyntax::Csv(csv) => Arc::new(CsvSerializer::new(
+                Arc::clone(&csv.options),
+                encoding,
+                self.is_declared,
+            )?),
         };
         config.file_extension = self.get_ext_with_compression(&self.compression)?;
         let (compression, compression_level) = (self.compression, self.compression_level);

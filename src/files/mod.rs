@@ -22,6 +22,7 @@ mod json;
 pub(crate) mod kind;
 mod listing;
 mod location;
+mod long_numbers;
 pub(crate) mod open;
 #[cfg(feature = "parquet")]
 mod parquet;

@@ -13,8 +13,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::object_store::ObjectMeta;
 
-use super::folders::infer_type;
-use super::format::{TextFormat, TextSettings};
+use super::folders::{JsonKind, infer_type};
+use super::format::{InferredNumbers, TextFormat, TextSettings};
 use super::kind::{FileKind, extension};
 use super::listing::Listing;
 use super::location::{is_remote, parse_source};
@@ -215,7 +215,7 @@ async fn open(
         .map(|command| command.options.clone())
         .unwrap_or_default();
     let mut config = ListingTableConfig::new_with_multi_paths(files.listing.locations.clone());
-    let mut numbers = Arc::default();
+    let mut numbers = InferredNumbers::default();
     let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
         #[cfg(feature = "parquet")]
         FileKind::Parquet => {
@@ -241,11 +241,11 @@ async fn open(
                 pipe: files.pipe.clone(),
             };
             let inner = Arc::new(TextFormat::new(state, settings)?);
-            let schema = match declared {
-                Some(schema) => Arc::clone(schema),
-                None => inner.infer_schema(state, &store, &listed).await?,
+            let schema;
+            (schema, numbers) = match declared {
+                Some(schema) => (Arc::clone(schema), numbers),
+                None => inner.infer(&*store, &listed).await?,
             };
-            numbers = inner.numbers.get().cloned().unwrap_or(numbers);
             (inner, schema, Vec::new())
         }
     };
@@ -286,6 +286,15 @@ async fn open(
         )?,
     );
 
+    let mut guessed = HashSet::new();
+    if declared.is_none() {
+        let cells = (schema.fields().iter().filter(|_| kind == FileKind::Csv))
+            .map(|field| (field.name(), field.data_type()));
+        let untyped = cells.chain(partitions.iter().map(|(name, data_type)| (name, data_type)));
+        let untyped = untyped.filter(|(_, it)| JsonKind::of(it) != Some(JsonKind::Text));
+        guessed.extend(untyped.map(|(name, _)| name.clone()));
+    }
+
     let format = TableFormat {
         inner,
         listing: files.listing.clone(),
@@ -313,7 +322,9 @@ async fn open(
         listing: files.listing,
         originals: Arc::new(originals),
         has_documents,
-        numbers,
+        guessed: Arc::new(guessed),
+        numbers: numbers.sample,
+        long_integers: Arc::new(numbers.long.integer_columns),
     })
 }
 

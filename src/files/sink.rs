@@ -35,6 +35,9 @@ pub(super) trait Serializer: Send + Sync {
     fn footer(&self) -> &'static [u8] {
         b""
     }
+
+    /// Gives any warning about all the files, once they have been written.
+    fn finish(&self, _schema: &Schema) {}
 }
 
 /// A `FileSink` that writes batches with a JSON or CSV serializer.
@@ -135,6 +138,7 @@ impl FileSink for TextSink {
             rows += count;
         }
         joined(splitter).await?;
+        self.serializer.finish(&get_writer_schema(&self.config));
         Ok(rows)
     }
 }

@@ -15,7 +15,7 @@ use futures::future::BoxFuture;
 
 use super::kind::FileKind;
 use super::listing::Listing;
-use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
+use crate::documents::source::{ColumnFacts, ColumnRole, DocumentSource, append_columns};
 use crate::json::infer::SampledNumbers;
 
 /// A listing table that can also provide the original JSON behind its columns.
@@ -31,6 +31,10 @@ pub(crate) struct FileTable {
     /// Whether a wildcard stands for whole documents, as it does for JSON with inferred columns.
     pub(super) has_documents: bool,
     pub(super) numbers: Arc<SampledNumbers>,
+    /// The columns that are numbers or booleans only because their text looks like those.
+    pub(super) guessed: Arc<HashSet<String>>,
+    /// The columns with an integer that a double cannot hold.
+    pub(super) long_integers: Arc<HashSet<String>>,
 }
 
 /// Returns the inferred columns whose type may not show exactly what the file holds.
@@ -63,6 +67,14 @@ impl DocumentSource for FileTable {
 
     fn sampled_numbers(&self) -> &Arc<SampledNumbers> {
         &self.numbers
+    }
+
+    fn column_facts(&self, column: &str) -> ColumnFacts {
+        ColumnFacts {
+            is_guessed: self.guessed.contains(column),
+            has_long_integers: self.long_integers.contains(column),
+            ..ColumnFacts::default()
+        }
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {

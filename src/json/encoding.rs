@@ -82,12 +82,7 @@ impl Encoding {
             && let Some(warned) = &self.wide_integers
             && lock(warned).insert(path.clone())
         {
-            warning!(
-                to: self.warnings,
-                "column {} holds an integer beyond 2^53, which the service may round, since it \
-                 promises only doubles. To keep every digit, cast it to VARCHAR",
-                path.column_name()
-            );
+            warning!(to: self.warnings, "{}", long_integer_warning(&path.column_name()));
         }
     }
 
@@ -108,4 +103,11 @@ impl Encoding {
             );
         });
     }
+}
+
+pub(crate) fn long_integer_warning(column: &str) -> String {
+    format!(
+        "column {column} holds an integer beyond 2^53, which the service may round, since it \
+         promises only doubles. To keep every digit, cast it to VARCHAR"
+    )
 }

@@ -10,7 +10,7 @@ use jiter::Peek;
 use super::cursor::{ARRAY, Cursor, OBJECT};
 use super::documents::Documents;
 use super::path::{ITEMS, Path};
-use super::text::{parse_float, parse_integer};
+use super::text::{loses_digits, parse_float, parse_integer};
 use crate::error::{Error, Result};
 
 /// An object with more distinct names than this is probably used as a map, and is inferred as JSON
@@ -29,23 +29,42 @@ enum InferredType {
     #[default]
     Unknown,
     Boolean,
-    /// Integers, with the largest magnitude among them.
-    Integer(f64),
-    /// Any numbers, likewise.
-    Number(f64),
+    Integer(Numbers),
+    Number(Numbers),
     /// Strings, or values that have no other type in common. Some may be numbers.
-    Text(Option<f64>),
+    Text(Option<Numbers>),
     Array(Box<InferredType>),
     Object(Members),
 }
 
 /// What a sample shows of the numbers at one path, beyond the type of its column.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Numbers {
     /// The largest magnitude, which tells a count of days from one of seconds.
     pub(crate) largest: f64,
     /// Whether other kinds of value are there too, so that the column is text.
     pub(crate) is_mixed: bool,
+    /// Whether one has more digits than a double keeps.
+    pub(crate) is_long: bool,
+    /// Whether they are all integers, which their column shows exactly.
+    pub(crate) are_integers: bool,
+}
+
+impl Numbers {
+    fn add(&mut self, token: &[u8]) {
+        self.largest = self
+            .largest
+            .max(parse_float(token).map_or(f64::MAX, f64::abs));
+        self.is_long = self.is_long || loses_digits(token);
+    }
+
+    fn merged(self, other: Self) -> Self {
+        Self {
+            largest: self.largest.max(other.largest),
+            is_long: self.is_long || other.is_long,
+            ..self
+        }
+    }
 }
 
 /// The numbers of a sample, at each path that has any.
@@ -195,17 +214,17 @@ fn merge_members(members: &mut Members, later: Members) {
 impl InferredType {
     /// Returns the type that fits the values of both.
     fn merged(self, later: Self) -> Self {
-        let largest = [self.largest(), later.largest()].into_iter().flatten();
-        let largest = largest.reduce(f64::max);
-        match (self, later, largest) {
+        let numbers = [self.numbers(), later.numbers()].into_iter().flatten();
+        let numbers = numbers.reduce(Numbers::merged);
+        match (self, later, numbers) {
             (Self::Unknown, only, _) | (only, Self::Unknown, _) => only,
             (Self::Boolean, Self::Boolean, _) => Self::Boolean,
-            (Self::Integer(_), Self::Integer(_), Some(largest)) => Self::Integer(largest),
+            (Self::Integer(_), Self::Integer(_), Some(numbers)) => Self::Integer(numbers),
             (
                 Self::Integer(_) | Self::Number(_),
                 Self::Integer(_) | Self::Number(_),
-                Some(largest),
-            ) => Self::Number(largest),
+                Some(numbers),
+            ) => Self::Number(numbers),
             (Self::Array(items), Self::Array(later), _) => {
                 Self::Array(Box::new(items.merged(*later)))
             }
@@ -216,7 +235,7 @@ impl InferredType {
                 }
                 Self::Object(members)
             }
-            _ => Self::Text(largest),
+            _ => Self::Text(numbers),
         }
     }
 
@@ -233,17 +252,17 @@ impl InferredType {
                 Peek::True | Peek::False => *self = Self::Boolean,
                 Peek::Array => *self = Self::Array(Box::default()),
                 Peek::Object => *self = Self::Object(Members::new()),
-                _ if peek.is_num() => *self = Self::Integer(0.0),
+                _ if peek.is_num() => *self = Self::Integer(Numbers::default()),
                 _ => {}
             }
         }
         match (&mut *self, peek) {
             (_, Peek::Null) | (Self::Boolean, Peek::True | Peek::False) => drop(json.skip(peek)?),
-            (Self::Integer(largest) | Self::Number(largest), _) if peek.is_num() => {
+            (Self::Integer(numbers) | Self::Number(numbers), _) if peek.is_num() => {
                 let token = json.number(peek)?;
-                *largest = largest.max(magnitude(token));
+                numbers.add(token);
                 if !is_integer(token) {
-                    *self = Self::Number(*largest);
+                    *self = Self::Number(*numbers);
                 }
             }
             (Self::Array(items), Peek::Array) => {
@@ -260,22 +279,22 @@ impl InferredType {
                 }
             }
             _ => {
-                let mut largest = self.largest();
+                let mut numbers = self.numbers();
                 if peek.is_num() {
-                    largest = Some(magnitude(json.number(peek)?).max(largest.unwrap_or(0.0)));
+                    numbers.get_or_insert_default().add(json.number(peek)?);
                 } else {
                     json.skip(peek)?;
                 }
-                *self = Self::Text(largest);
+                *self = Self::Text(numbers);
             }
         }
         Ok(())
     }
 
-    fn largest(&self) -> Option<f64> {
+    fn numbers(&self) -> Option<Numbers> {
         match self {
-            Self::Integer(largest) | Self::Number(largest) => Some(*largest),
-            Self::Text(largest) => *largest,
+            Self::Integer(numbers) | Self::Number(numbers) => Some(*numbers),
+            Self::Text(numbers) => *numbers,
             _ => None,
         }
     }
@@ -290,8 +309,11 @@ impl InferredType {
                 }
             }
             _ => {
-                let is_mixed = matches!(self, Self::Text(_));
-                let numbers = self.largest().map(|largest| Numbers { largest, is_mixed });
+                let numbers = self.numbers().map(|numbers| Numbers {
+                    is_mixed: matches!(self, Self::Text(_)),
+                    are_integers: matches!(self, Self::Integer(_)),
+                    ..numbers
+                });
                 found.extend(numbers.map(|numbers| (path, numbers)));
             }
         }
@@ -314,10 +336,6 @@ impl InferredType {
             Self::Unknown | Self::Text(_) | Self::Object(_) => DataType::Utf8,
         }
     }
-}
-
-fn magnitude(token: &[u8]) -> f64 {
-    parse_float(token).map_or(f64::MAX, f64::abs)
 }
 
 /// Whether a number is written as an integer that fits an `i64`. A fraction or an exponent, even in

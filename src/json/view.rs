@@ -12,23 +12,45 @@ pub(crate) enum View {
     /// A type that drops no fields: a value is either read whole or is a misfit, which the decoder
     /// reports.
     Leaf,
+    /// Text, which loses the kind of any value but a string.
+    Text,
     Struct(HashMap<String, View>),
     List(Box<View>),
 }
 
+/// Which losses a view reports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Losses {
+    Fields,
+    /// Also the numbers, objects and the like that become text.
+    FieldsAndKinds,
+}
+
+/// What a view loses of one value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Loss {
+    Field,
+    Kind,
+}
+
 impl View {
     pub(crate) fn of(data_type: &DataType) -> Self {
+        Self::reporting(data_type, Losses::Fields)
+    }
+
+    pub(crate) fn reporting(data_type: &DataType, losses: Losses) -> Self {
         match data_type {
             DataType::Struct(fields) => Self::Struct(
                 fields
                     .iter()
-                    .map(|f| (f.name().clone(), Self::of(f.data_type())))
+                    .map(|f| (f.name().clone(), Self::reporting(f.data_type(), losses)))
                     .collect(),
             ),
-            DataType::List(item) => match Self::of(item.data_type()) {
+            DataType::List(item) => match Self::reporting(item.data_type(), losses) {
                 Self::Leaf => Self::Leaf,
                 items => Self::List(Box::new(items)),
             },
+            text if losses == Losses::FieldsAndKinds && text.is_string() => Self::Text,
             _ => Self::Leaf,
         }
     }
@@ -38,12 +60,18 @@ impl View {
         !matches!(self, Self::Leaf)
     }
 
-    /// Calls `found` with the path of each non-null field of `json` that the type does not include.
+    /// Calls `found` with the path of each non-null value in `json` that the type does not keep.
     /// `path` is the path of `json` itself, and is restored before returning.
-    pub(crate) fn left_out(&self, json: &[u8], path: &mut String, found: &mut dyn FnMut(&str)) {
+    pub(crate) fn left_out(
+        &self,
+        json: &[u8],
+        path: &mut String,
+        found: &mut dyn FnMut(&str, Loss),
+    ) {
         let length = path.len();
         match self {
-            Self::Leaf => {}
+            Self::Text if !matches!(json, [b'"' | b'n', ..]) => found(path, Loss::Kind),
+            Self::Leaf | Self::Text => {}
             Self::List(view) => {
                 path.push_str("[]");
                 for item in raw::items(json) {
@@ -57,7 +85,7 @@ impl View {
                     path.extend([if length == 0 { "" } else { "." }, &name]);
                     match fields.get(name.as_ref()) {
                         Some(view) => view.left_out(member.value, path, found),
-                        None => found(path),
+                        None => found(path, Loss::Field),
                     }
                 }
             }

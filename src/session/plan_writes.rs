@@ -36,6 +36,7 @@ use crate::files::export::Export;
 use crate::files::kind::FileKind;
 use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
+use crate::json::view::Losses;
 use crate::table::CosmosTable;
 use crate::table::opened::TableContext;
 use crate::table::sources::{new_tracer, register_view_copy};
@@ -154,7 +155,10 @@ impl PlanWrites {
                 export.keeps_partition_columns |= rows.are_properties(&copy.partition_by);
                 rows.into_json_lines(&copy.partition_by, export.keeps_partition_columns)?
             }
-            _ => (rows.into_view(&copy.output_url)?, WriteInput::default()),
+            _ => (
+                rows.into_view(&copy.output_url, Losses::FieldsAndKinds)?,
+                WriteInput::default(),
+            ),
         };
         Ok(Some(WriteAction::Export(Box::new(export)).into_statement(
             rows,
@@ -221,6 +225,6 @@ pub(super) fn view_with_loss_warnings(
 ) -> Result<Option<LogicalPlan>> {
     let rows = new_tracer(Purpose::Statement, Encoding::default()).trace_query(query)?;
     rows.has_originals()
-        .then(|| rows.into_view(destination))
+        .then(|| rows.into_view(destination, Losses::Fields))
         .transpose()
 }

@@ -1,6 +1,6 @@
 //! Turns the rows of an UPDATE, a DELETE or a MERGE into jobs.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, Int64Array, RecordBatch};
@@ -49,15 +49,18 @@ impl ActionJobs {
             let Action::Insert { columns, view } = action else {
                 continue;
             };
-            let is_json = |(at, _): &&(usize, String)| {
-                write_input.json_columns.contains(schema.field(*at).name())
+            let renamed = |names: &HashSet<String>| -> HashSet<String> {
+                let listed = columns
+                    .iter()
+                    .filter(|(at, _)| names.contains(schema.field(*at).name()));
+                listed.map(|(_, name)| name.clone()).collect()
             };
             let input = WriteInput {
-                json_columns: columns
-                    .iter()
-                    .filter(is_json)
-                    .map(|(_, name)| name.clone())
-                    .collect(),
+                json_columns: renamed(&write_input.json_columns),
+                guessed_columns: match view {
+                    Some(_) => write_input.guessed_columns.clone(),
+                    None => renamed(&write_input.guessed_columns),
+                },
                 view: view.clone(),
                 ..write_input.clone()
             };

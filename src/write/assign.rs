@@ -161,6 +161,8 @@ impl<'a> DocumentChanges<'a> {
             let new = value.and_then(|value| find(value, within));
             // In a partition key, `{}` stands for a missing property.
             let is_same = match new {
+                // A CSV file gives `4410` for the key `"4410"`.
+                Some(new) if new != stored && stored == [b"\"", new, b"\""].concat() => true,
                 Some(new) if new != stored => json_equals(&parse::<Value>(new)?, &parse(stored)?),
                 Some(_) => true,
                 None => stored == b"{}",

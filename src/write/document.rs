@@ -93,10 +93,14 @@ impl DocumentEncoder {
                 );
             });
         }
-        let start = number.as_ptr().addr() - document.as_ptr().addr();
-        let end = start + number.len();
-        document.insert(end, b'"');
-        document.insert(start, b'"');
+        quote(document, "id");
+    }
+
+    /// Turns the keys that the container has as text into strings.
+    pub(super) fn quote_text_keys(&self, document: &mut Vec<u8>) {
+        for name in self.plan.text_keys.get().into_iter().flatten() {
+            quote(document, name);
+        }
     }
 
     /// Writes a source document without its system properties, and with `write.ttl` if it has none.
@@ -213,5 +217,14 @@ impl DocumentEncoder {
             );
         }
         Ok(etag.filter(|etag| !etag.is_empty()))
+    }
+}
+
+/// Puts quotes around a top-level property if it is a number or a boolean.
+fn quote(document: &mut Vec<u8>, name: &str) {
+    if let Some(value @ [b'-' | b'0'..=b'9' | b't' | b'f', ..]) = member(document, name) {
+        let start = value.as_ptr().addr() - document.as_ptr().addr();
+        document.insert(start + value.len(), b'"');
+        document.insert(start, b'"');
     }
 }

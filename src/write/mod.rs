@@ -8,7 +8,7 @@
 //! 2. DataFusion runs the `CosmosSink` in `sink`. If the statement must finish reading before it
 //!    writes, `buffer` holds its input.
 //! 3. `input` turns the batches into a stream of jobs. For an INSERT or a COPY, `rows` makes each
-//!    job, using `document`, `changes` and `limits`. For an UPDATE, a DELETE or a MERGE,
+//!    job, using `document`, `text_keys`, `changes` and `limits`. For an UPDATE, a DELETE or a MERGE,
 //!    `action_jobs` makes them from the `actions`, using `assign` and `target`, and `precheck` may
 //!    go through them all first.
 //! 4. `dispatch` batches the jobs in a `range_queue` for each partition key range, and sends them
@@ -54,5 +54,6 @@ pub(crate) mod subqueries;
 pub(crate) mod target;
 #[cfg(test)]
 mod tests;
+mod text_keys;
 mod transaction;
 mod transitions;

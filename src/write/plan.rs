@@ -1,7 +1,7 @@
 //! Decides what an INSERT or a COPY does with each of its columns, before any request is sent.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, OnceLock};
 
 use datafusion::arrow::datatypes::{Field, SchemaRef};
 use indexmap::IndexMap;
@@ -35,6 +35,10 @@ pub(crate) struct WritePlan {
     pub(super) encoding: Encoding,
     /// The paths of the container's partition key.
     pub(super) key_paths: Vec<Path>,
+    /// The columns of the key that may well be text, although they have another type.
+    pub(super) guessed_keys: Vec<String>,
+    /// Those of `guessed_keys` that are written as text, once the container has been asked.
+    pub(super) text_keys: OnceLock<Vec<String>>,
     /// The positions of the columns that become properties, except `ttl`.
     pub(super) data_columns: Vec<usize>,
     /// The columns that hold JSON text, which is stored as it is.
@@ -177,10 +181,18 @@ impl WritePlan {
                 .view
                 .as_ref()
                 .is_some_and(|view| view.index_of("ttl").is_ok());
+        let is_key = |name: &&String| *name != "id" && key_paths.iter().any(|path| path.is(name));
         let mut plan = Self {
             strategy,
             encoding,
             key_paths: key_paths.to_vec(),
+            guessed_keys: input
+                .guessed_columns
+                .iter()
+                .filter(is_key)
+                .cloned()
+                .collect(),
+            text_keys: OnceLock::new(),
             unwritten_warnings: data_columns.iter().map(|_| Once::new()).collect(),
             numeric_id_warning: Once::new(),
             may_set_ttl: (has_ttl_column || options.is_set(key::TTL)) && !strategy.deletes(),

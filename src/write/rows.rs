@@ -40,6 +40,7 @@ impl JobBuilder {
             .encoder
             .encode(row, &mut document)
             .inspect(|_| self.encoder.quote_numeric_id(&mut document))
+            .inspect(|_| self.encoder.quote_text_keys(&mut document))
             .and_then(|etag| self.job_for(&document, etag, container));
         let job = job.map_err(|error| {
             let id = id_of(&document).or_else(|| self.encoder.id_in_column(row));

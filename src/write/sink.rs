@@ -26,6 +26,7 @@ use super::modify::{Modification, Replan, Rounds};
 use super::plan::{OmittedColumns, WritePlan};
 use super::progress::WriteProgress;
 use super::rows::JobBuilder;
+use super::text_keys::choose_text_keys;
 use super::transaction::write_transactions;
 use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
@@ -280,6 +281,7 @@ impl CosmosSink {
             WriteKind::Modify(modification) => {
                 for plan in modification.jobs.insert_plans.values() {
                     self.warn_if_ttl_is_off(plan).await?;
+                    choose_text_keys(&client, plan).await?;
                 }
                 let rounds = Rounds {
                     modification,
@@ -295,6 +297,7 @@ impl CosmosSink {
             }
             WriteKind::Insert(plan) => {
                 self.warn_if_ttl_is_off(plan).await?;
+                choose_text_keys(&client, plan).await?;
                 let may_collide = plan.strategy == WriteStrategy::ItemOverwrite
                     && self
                         .container

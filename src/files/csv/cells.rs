@@ -4,6 +4,8 @@ use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_datetime
 use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 use indexmap::IndexMap;
 
+use crate::json::text::loses_digits;
+
 /// How a number is written.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct NumberFormat {
@@ -85,6 +87,8 @@ struct NumberStats {
     has_non_numbers: bool,
     /// The features that any of the numbers had.
     format: NumberFormat,
+    /// Whether any has more digits than a double keeps.
+    is_long: bool,
 }
 
 /// What has been seen in a column's cells so far. Its type is inferred from this.
@@ -118,6 +122,8 @@ pub(super) struct ColumnFormat {
     pub(super) decimal_separator: u8,
     /// Whether it is unclear if the cells' points or commas separate thousands.
     pub(super) is_ambiguous: bool,
+    /// Whether a number has more digits than a double keeps.
+    pub(super) is_long: bool,
 }
 
 impl ColumnStats {
@@ -192,6 +198,11 @@ impl ColumnStats {
         Some(())
     }
 
+    /// Whether the column is text, whatever cells follow.
+    pub(super) fn is_text(&self) -> bool {
+        self.has_non_booleans && self.has_non_times && !self.may_be_numbers()
+    }
+
     /// Returns the first placeholder, if only placeholders keep the column from being numeric.
     pub(super) fn placeholder_among_numbers(&self) -> Option<&str> {
         self.placeholder
@@ -262,6 +273,7 @@ impl ColumnStats {
             data_type,
             decimal_separator,
             is_ambiguous,
+            is_long: numbers.is_long,
         }
     }
 }
@@ -271,6 +283,7 @@ impl NumberStats {
         self.has_non_numbers |= later.has_non_numbers;
         self.format.has_fraction |= later.format.has_fraction;
         self.format.is_grouped |= later.format.is_grouped;
+        self.is_long |= later.is_long;
     }
 
     fn add(&mut self, cell: &str, separator: u8, number: &mut String) {
@@ -284,6 +297,7 @@ impl NumberStats {
             Some(format) => {
                 self.format.has_fraction |= format.has_fraction;
                 self.format.is_grouped |= format.is_grouped;
+                self.is_long = self.is_long || loses_digits(number.as_bytes());
             }
             None if is_not_finite(cell) => self.format.has_fraction = true,
             None => self.has_non_numbers = true,

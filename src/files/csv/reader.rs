@@ -1,13 +1,12 @@
 //! Infers the columns of CSV files, and reads their rows.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::error::Result;
-use datafusion::object_store::path::Path;
-use datafusion::object_store::{ObjectMeta, ObjectStore};
+use datafusion::object_store::{self, ObjectMeta, ObjectStore};
 use futures::TryStreamExt;
 use futures::future::join_all;
 use futures::stream::BoxStream;
@@ -19,9 +18,11 @@ use super::file::CsvFile;
 use super::options::Options;
 use crate::error::invalid;
 use crate::files::chunks::{Chunk, ChunkParser, Extent, FILES_AT_ONCE, ParseResult, parse_chunks};
+use crate::files::long_numbers::LongNumbers;
 use crate::files::text::{Opener, TextFile};
 use crate::json::infer::MAX_COLUMNS;
 use crate::json::original::HIDDEN_PREFIX;
+use crate::json::path::Path;
 use crate::lock::lock;
 
 /// Reads the CSV files of one table.
@@ -32,7 +33,7 @@ pub(crate) struct CsvReader {
     is_declared: bool,
     /// The columns inferred from each file. An entry is valid while the file's metadata is
     /// unchanged.
-    inferred: Mutex<HashMap<Path, (ObjectMeta, Arc<FileColumns>)>>,
+    inferred: Mutex<HashMap<object_store::path::Path, (ObjectMeta, Arc<FileColumns>)>>,
 }
 
 impl CsvReader {
@@ -45,14 +46,15 @@ impl CsvReader {
     }
 
     /// Infers the table's schema from all of its files, whose columns pair by name.
-    pub(crate) async fn infer(
+    pub(in crate::files) async fn infer(
         &self,
         opener: &Opener,
         store: &dyn ObjectStore,
         files: &[ObjectMeta],
         cores: usize,
-    ) -> Result<Schema> {
+    ) -> Result<(Schema, LongNumbers)> {
         let mut columns: IndexMap<String, DataType> = IndexMap::new();
+        let mut long = HashSet::new();
         for files in files.chunks(FILES_AT_ONCE) {
             let extent = Extent::all(cores, files.len());
             let inferred =
@@ -61,7 +63,14 @@ impl CsvReader {
                 for (name, column_format) in file_columns?.iter() {
                     let known = columns.entry(name.clone()).or_insert(DataType::Null);
                     *known = common_type(known, &column_format.data_type);
+                    long.extend(column_format.is_long.then(|| name.clone()));
                 }
+            }
+        }
+        let mut long_numbers = LongNumbers::default();
+        for (name, data_type) in &columns {
+            if long.contains(name) && data_type.is_numeric() {
+                long_numbers.add(&Path::top(name), data_type.is_integer());
             }
         }
         let field = |(name, data_type): (String, DataType)| {
@@ -75,9 +84,8 @@ impl CsvReader {
                 true,
             )
         };
-        Ok(Schema::new(
-            columns.into_iter().map(field).collect::<Vec<_>>(),
-        ))
+        let fields: Vec<Field> = columns.into_iter().map(field).collect();
+        Ok((Schema::new(fields), long_numbers))
     }
 
     /// Returns the columns of one file, from the cache or else by reading the file.

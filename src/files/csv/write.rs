@@ -2,12 +2,14 @@
 
 use std::sync::{Arc, Once};
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
+use datafusion::arrow::array::{Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::parsers::CsvQuoteStyle;
 use datafusion::error::Result;
 
+use super::cells::ColumnStats;
+use super::changed_kinds::{WrittenCells, may_change_kind};
 use super::dialect::DELIMITERS;
 use super::options::Options;
 use crate::error::invalid;
@@ -27,6 +29,8 @@ pub(crate) struct CsvSerializer {
     /// How nested values are written as JSON.
     encoding: Encoding,
     empty_row_warning: Once,
+    /// It is `None` if the files are read with declared types.
+    written: Option<WrittenCells>,
     warnings: Warnings,
 }
 
@@ -72,10 +76,11 @@ impl Serializer for CsvSerializer {
         }
 
         let (mut out, is_only_column) = (Vec::new(), fields.len() == 1);
-        let mut text = String::new();
+        let (mut text, mut scratch) = (String::new(), String::new());
+        let mut stats = vec![ColumnStats::default(); fields.len()];
         for row in 0..batch.num_rows() {
             let start = out.len();
-            for (array, nulls, cells) in &columns {
+            for ((array, nulls, cells), stats) in columns.iter().zip(&mut stats) {
                 text.clear();
                 match cells {
                     _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => {
@@ -86,12 +91,26 @@ impl Serializer for CsvSerializer {
                     CellFormatter::Nested(values) => {
                         let mut json = Vec::new();
                         values.write(row, &mut json)?;
-                        self.push_cell(&String::from_utf8_lossy(&json), is_only_column, &mut out);
+                        text.push_str(&String::from_utf8_lossy(&json));
+                        self.push_cell(&text, is_only_column, &mut out);
                     }
                     CellFormatter::Plain(values) => {
                         values.value(row).write(&mut text)?;
-                        self.push_plain(array, &text, is_only_column, &mut out);
+                        if array.data_type().is_numeric()
+                            && self.options.decimal_separator == Some(b',')
+                        {
+                            text = text.replace('.', ",");
+                        }
+                        if is_text(array.data_type()) {
+                            self.push_text(&text, is_only_column, &mut out);
+                        } else {
+                            self.push_cell(&text, is_only_column, &mut out);
+                        }
                     }
+                }
+                if !stats.is_text() && may_change_kind(array.data_type()) && !text.trim().is_empty()
+                {
+                    stats.add(text.trim(), &mut scratch);
                 }
                 out.push(self.delimiter());
             }
@@ -101,12 +120,25 @@ impl Serializer for CsvSerializer {
             }
             self.end_row(&mut out);
         }
+        if let Some(written) = &self.written {
+            written.add(stats);
+        }
         Ok(out)
+    }
+
+    fn finish(&self, schema: &Schema) {
+        if let Some(written) = &self.written {
+            (self.warnings).sync_scope(|| written.warn(schema, &self.options));
+        }
     }
 }
 
 impl CsvSerializer {
-    pub(crate) fn new(options: Arc<Options>, encoding: Encoding) -> Result<Self> {
+    pub(crate) fn new(
+        options: Arc<Options>,
+        encoding: Encoding,
+        is_declared: bool,
+    ) -> Result<Self> {
         if options.skip_rows.is_some_and(|rows| rows > 0) {
             return Err(
                 invalid!("no title is written above a header: leave out format.skip_rows").into(),
@@ -116,6 +148,7 @@ impl CsvSerializer {
             options,
             encoding,
             empty_row_warning: Once::new(),
+            written: (!is_declared).then(WrittenCells::default),
             warnings: Warnings::current(),
         })
     }
@@ -152,17 +185,6 @@ impl CsvSerializer {
         out.push(self.options.builtin.terminator.unwrap_or(b'\n'));
     }
 
-    /// Appends a formatted value that is not nested. A number gets the chosen decimal separator.
-    fn push_plain(&self, array: &ArrayRef, text: &str, is_only_column: bool, out: &mut Vec<u8>) {
-        match array.data_type() {
-            other if is_text(other) => self.push_text(text, is_only_column, out),
-            other if other.is_numeric() && self.options.decimal_separator == Some(b',') => {
-                self.push_cell(&text.replace('.', ","), is_only_column, out);
-            }
-            _ => self.push_cell(text, is_only_column, out),
-        }
-    }
-
     /// Appends text as a cell, trimmed and with formulas escaped if the options ask for that.
     fn push_text(&self, mut text: &str, is_only_column: bool, out: &mut Vec<u8>) {
         if self.options.builtin.ignore_leading_whitespace == Some(true) {
@@ -192,7 +214,8 @@ impl CsvSerializer {
                 || (quotes_all_delimiters && DELIMITERS.contains(&byte))
         };
         let needs_quotes = text.is_empty()
-            || text.starts_with(' ')
+            || text.starts_with(|first: char| first.is_whitespace() || first == '\u{feff}')
+            || text.as_bytes().first() == builtin.comment.as_ref()
             || self.options.is_null_value(text)
             || text.bytes().any(is_special);
         let is_quoted = match builtin.quote_style {

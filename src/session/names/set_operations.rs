@@ -164,11 +164,12 @@ fn columns_of(plan: &LogicalPlan) -> Side {
     let positions = follow_columns(
         plan,
         &|scan| {
-            Some(if has_inferred_columns(scan) {
+            let position = if has_inferred_columns(scan) {
                 Position::Inferred
             } else {
                 Position::Declared
-            })
+            };
+            vec![Some(position); scan.projected_schema.fields().len()]
         },
         &|item, input| match source_column(item) {
             _ if Selected::of_item(item) != Some(Selected::ByWildcard) => None,

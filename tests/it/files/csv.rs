@@ -253,3 +253,46 @@ async fn a_header_is_not_taken_for_a_title_nor_a_title_for_a_header() {
     let path = folder.write("in.csv", "name\nAl\nBo\nSmith, John\n");
     assert_contains(&session.error(&format!("FROM '{path}'")).await, &["line 4"]);
 }
+
+#[tokio::test]
+async fn a_key_that_looks_like_a_number_stays_text_in_a_container_with_text_keys() {
+    let stored = vec![json!({ "id": "a", "pk": "4410", "n": 1 })];
+    let (fixture, folder) = (Fixture::with_sampled_table(stored).await, TempFolder::new());
+    let csv = folder.write("in.csv", "id,pk,n\na,4410,2\nb,7,3\n");
+    folder.write("in/pk=4410/a.json", r#"{"id":"a","n":2}"#);
+    folder.write("in/pk=7/a.json", r#"{"id":"b","n":3}"#);
+    let merge = "ON t.id = s.id AND t.pk = s.pk WHEN MATCHED THEN UPDATE SET * WHEN NOT MATCHED THEN INSERT *";
+    let expected = [
+        json!({ "id": "a", "pk": "4410", "n": 2 }),
+        json!({ "id": "b", "pk": "7", "n": 3 }),
+    ];
+    for path in [&csv, &folder.path("in/")] {
+        for sql in [
+            format!("INSERT INTO t SELECT * FROM '{path}'"),
+            format!(
+                "INSERT INTO t (pk, id, n) SELECT shop, id, n FROM (SELECT pk AS shop, id, n FROM '{path}')"
+            ),
+            copy_to_t(&format!("FROM '{path}'"), ""),
+            format!("MERGE INTO t USING '{path}' s {merge}"),
+        ] {
+            fixture.run(&sql).await;
+            assert_eq!(fixture.db.documents("t").await, expected, "{sql}");
+            fixture.run("DELETE FROM t WHERE id = 'b'").await;
+            fixture.run("UPDATE t SET n = 1").await;
+        }
+    }
+    // A cast says what is meant, and an empty container has no keys to follow.
+    fixture
+        .run(&format!(
+            "INSERT INTO t (id, pk) SELECT id, pk::INT FROM '{csv}' WHERE id = 'b'"
+        ))
+        .await;
+    assert_eq!(fixture.db.documents("t").await[1]["pk"], 7);
+    fixture.run(&copy_to_u(&format!("FROM '{csv}'"))).await;
+    assert_eq!(fixture.db.documents("u").await[0]["pk"], 4410);
+    assert!(!take_logs().contains("only some"));
+    fixture
+        .run(&format!("INSERT INTO t SELECT * FROM '{csv}'"))
+        .await;
+    assert_contains(&take_logs(), &["pk is text in only some documents"]);
+}

@@ -314,7 +314,7 @@ async fn csv_and_parquet_exports_warn_of_properties_that_they_omit() {
             );
             let logs = take_logs();
             assert_contains(&logs, &[named]);
-            assert_eq!(logs.is_empty(), named.is_empty(), "{columns}");
+            assert_eq!(logs.contains("missed"), !named.is_empty(), "{columns}");
         }
     }
 }
@@ -407,5 +407,31 @@ async fn an_export_takes_its_path_literally_follows_links_and_keeps_permissions(
             std::fs::metadata(&path).unwrap().permissions().mode() & 0o777,
             0o600
         );
+    }
+}
+
+#[tokio::test]
+async fn an_export_names_the_columns_that_come_back_as_another_kind() {
+    let stored = json!([{ "id": "a", "pk": "4410", "size": 8, "o": { "n": 1 } }, { "id": "b", "pk": "7", "size": "M" }]);
+    let stored = stored.as_array().unwrap().clone();
+    let (fixture, folder) = (Fixture::with_table(stored, "", "").await, TempFolder::new());
+    fixture.cosmos.enable_files();
+    for (columns, name, warning) in [
+        ("id, pk, o", "a.csv", "another: pk as numbers, o as text."),
+        ("id, size", "a.csv", "as text in: size."),
+        ("*", "a.parquet", "as text in: size."),
+        ("id, o.n, '2024-03-01' AS day", "a.csv", ""),
+        ("id, pk, o", "a.parquet", ""),
+        ("*", "a.json", ""),
+    ] {
+        fixture
+            .run(&format!(
+                "COPY (SELECT {columns} FROM t) TO '{}'",
+                folder.path(name)
+            ))
+            .await;
+        let logs = take_logs();
+        assert_contains(&logs, &[warning]);
+        assert_eq!(logs.is_empty(), warning.is_empty(), "{columns} to {name}");
     }
 }

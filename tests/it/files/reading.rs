@@ -269,3 +269,50 @@ async fn the_shell_reads_a_pipe() {
         assert_eq!(shell.wait_with_output().await.unwrap().stdout, b"n\n3\n");
     }
 }
+
+#[tokio::test]
+async fn a_number_that_may_be_rounded_is_reported() {
+    let (fixture, folder) = (
+        Fixture::with_sampled_table(Vec::new()).await,
+        TempFolder::new(),
+    );
+    let cases = [
+        (
+            ["7310000000000000.25", "1"],
+            "more digits than a double keeps",
+        ),
+        (
+            ["9007199254740993", "0.5"],
+            "more digits than a double keeps",
+        ),
+        (["9007199254740993", "1"], "the service may round"),
+        (["0.10000000000000001", "1.2345678901234566e-7"], ""),
+        (["9007199254740992", "1000000000000000000"], ""),
+    ];
+    for (numbers, warning) in cases {
+        for (at, number) in numbers.iter().enumerate() {
+            folder.write(
+                &format!("csv/{at}.csv"),
+                format!("id,pk,x\na{at},p,{number}\n"),
+            );
+            folder.write(
+                &format!("json/{at}.json"),
+                format!(r#"{{"id":"a{at}","pk":"p","x":{number}}}"#),
+            );
+        }
+        for (format, columns) in [("csv", "*"), ("json", "*"), ("json", "id, pk, x")] {
+            let query = format!(
+                "SELECT {columns} FROM '{}'",
+                folder.path(&format!("{format}/"))
+            );
+            fixture.run(&copy_to_u(&query)).await;
+            let logs = take_logs();
+            assert_contains(&logs, &[warning]);
+            assert_eq!(
+                logs.contains("column x"),
+                !warning.is_empty(),
+                "{numbers:?} in {format}"
+            );
+        }
+    }
+}
