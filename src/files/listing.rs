@@ -2,14 +2,23 @@
 
 use datafusion::catalog::Session;
 use datafusion::datasource::listing::ListingTableUrl;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionState;
 use datafusion::object_store::ObjectMeta;
 use datafusion::object_store::path::Path;
 use futures::TryStreamExt;
 
 use super::kind::FileKind;
-use crate::error::invalid;
+use crate::error::{Error, invalid};
+
+/// Adds the file's path to an error from reading it.
+pub(super) fn read_error(file: &ObjectMeta, error: &DataFusionError) -> Error {
+    Error::Data(format!(
+        "cannot read /{}: {}",
+        file.location,
+        error.strip_backtrace()
+    ))
+}
 
 /// A table's locations, and the rules for which files there belong to it.
 #[derive(Debug, Clone)]

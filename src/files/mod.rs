@@ -31,6 +31,7 @@ mod publish;
 mod sink;
 mod source;
 mod staging;
+mod statistics;
 pub(crate) mod table;
 mod table_format;
 mod text;

@@ -219,13 +219,14 @@ async fn open(
     let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
         #[cfg(feature = "parquet")]
         FileKind::Parquet => {
-            let (inner, stored) =
-                super::parquet::open(state, &options, &store, declared, &listed).await?;
-            let (schema, adapter_factory) =
-                super::parquet::table_schema(&*store, &stored, &listed, files.pipe).await?;
-            let converted = adapter_factory.uuid_columns.clone();
+            let table = super::parquet::open(state, options, &store, declared, &listed).await?;
+            let adapter_factory = super::parquet::ParquetAdapterFactory {
+                converted: table.converted.clone(),
+                is_declared: declared.is_some(),
+                _pipe: files.pipe,
+            };
             config = config.with_expr_adapter_factory(Arc::new(adapter_factory));
-            (inner, schema, converted)
+            (table.format, table.schema, table.converted)
         }
         #[cfg(not(feature = "parquet"))]
         FileKind::Parquet => {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::Statistics;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
@@ -11,38 +11,18 @@ use datafusion::datasource::file_format::{FileFormat, FileMeta};
 use datafusion::datasource::physical_plan::{
     FileGroup, FileScanConfig, FileSinkConfig, FileSource,
 };
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::object_store::{ObjectMeta, ObjectStore};
 use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_datasource::TableSchema;
 
-use super::listing::Listing;
+use super::listing::{Listing, read_error};
 use super::publish::plan_write;
-use crate::error::Error;
-
-/// Adds the file's path to an error from reading it.
-pub(super) fn read_error(file: &ObjectMeta, error: &DataFusionError) -> Error {
-    Error::Data(format!(
-        "cannot read /{}: {}",
-        file.location,
-        error.strip_backtrace()
-    ))
-}
-
-/// Whether a column of this type has floating-point values.
-pub(super) fn may_hold_nan(data_type: &DataType) -> bool {
-    match data_type {
-        DataType::Dictionary(_, values) => values.is_floating(),
-        other => other.is_floating(),
-    }
-}
+use super::statistics::drop_unreliable;
 
 /// Wraps a table's format, to skip the files that do not belong to the table and to drop unreliable
-/// minimum and maximum statistics.
-///
-/// Parquet leaves NaN out of the statistics of floating-point columns, and those of converted
-/// columns are of the wrong type.
+/// statistics.
 #[derive(Debug)]
 pub(super) struct TableFormat {
     pub(super) inner: Arc<dyn FileFormat>,
@@ -102,15 +82,7 @@ impl FileFormat for TableFormat {
             .infer_stats_and_ordering(state, store, Arc::clone(&schema), file)
             .await
             .map_err(|error| read_error(file, &error))?;
-        for (field, column) in schema
-            .fields()
-            .iter()
-            .zip(&mut found.statistics.column_statistics)
-        {
-            if may_hold_nan(field.data_type()) || self.converted.contains(field.name()) {
-                (column.min_value, column.max_value) = Default::default();
-            }
-        }
+        drop_unreliable(&mut found, &schema, &self.converted);
         Ok(found)
     }
 
@@ -130,7 +102,10 @@ impl FileFormat for TableFormat {
                 *group = FileGroup::new(included.cloned().collect());
             }
         }
-        self.inner.create_physical_plan(state, config).await
+        let plan = self.inner.create_physical_plan(state, config).await;
+        #[cfg(feature = "parquet")]
+        let plan = plan.map(super::parquet::with_corrected_footers);
+        plan
     }
 
     async fn create_writer_physical_plan(

@@ -129,3 +129,131 @@ async fn the_error_for_a_damaged_file_names_it() {
         &["cut.parquet"],
     );
 }
+
+#[tokio::test]
+async fn files_merge_their_types_as_documents_do() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let cases = [
+        ("4", "2.25", json!([4.0, 2.25]), ""),
+        (
+            "4::TINYINT",
+            "9007199254740993",
+            json!([4, 9_007_199_254_740_993_i64]),
+            "",
+        ),
+        (
+            "1.5::DECIMAL(3, 1)",
+            "1000000",
+            json!([1.5, 1_000_000.0]),
+            "",
+        ),
+        ("NULL::VARCHAR", "7", json!([null, 7]), ""),
+        ("NULL::VARCHAR", "{a: 1}", json!([null, { "a": 1 }]), ""),
+        ("[]::VARCHAR[]", "[1]", json!([[], [1]]), ""),
+        (
+            "[{a: 1}]",
+            "[{b: true, a: 0.5}]",
+            json!([[{ "a": 1.0, "b": null }], [{ "a": 0.5, "b": true }]]),
+            "",
+        ),
+        (
+            "MAP {'k': 1}",
+            "MAP {'k': 0.5}",
+            json!([{ "k": 1.0 }, { "k": 0.5 }]),
+            "",
+        ),
+        (
+            "DATE '9999-12-31'",
+            "arrow_cast('2024-03-01T10:00:00', 'Timestamp(ms)')",
+            json!(["9999-12-31T00:00:00", "2024-03-01T10:00:00"]),
+            "",
+        ),
+        ("4", "'M'", json!(["4", "M"]), "column x is read as text"),
+        (
+            "{a: [1]}",
+            "{a: true}",
+            json!([{ "a": "[1]" }, { "a": "true" }]),
+            "column x.a is read as text",
+        ),
+    ];
+    for (first, second, expected, warning) in cases {
+        for (n, value) in [first, second].into_iter().enumerate() {
+            let path = folder.path(&format!("in/{n}.parquet"));
+            session
+                .run(&format!("COPY (SELECT {n} AS n, {value} AS x) TO '{path}'"))
+                .await;
+        }
+        let sql = format!("SELECT x FROM '{}' ORDER BY n", folder.path("in/"));
+        assert_eq!(
+            session.rows_in_order(&sql).await,
+            json!([[expected[0]], [expected[1]]]),
+            "{second}"
+        );
+        let logs = take_logs();
+        assert_contains(&logs, &[warning]);
+        assert_eq!(logs.is_empty(), warning.is_empty(), "{second}");
+    }
+}
+
+#[tokio::test]
+async fn a_merged_column_loses_nothing_in_silence() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let export = async |name: &str, value: &str| {
+        let path = folder.path(&format!("in/{name}.parquet"));
+        session
+            .run(&format!("COPY (SELECT {value} AS x) TO '{path}'"))
+            .await;
+    };
+    let create = format!(
+        "CREATE OR REPLACE EXTERNAL TABLE f STORED AS PARQUET LOCATION '{}'",
+        folder.path("in/")
+    );
+    export("a", "4").await;
+    session.run(&create).await;
+    export("b", "4.25").await;
+    for sql in ["FROM f", "SELECT max(x) FROM f", "FROM f WHERE x > 4"] {
+        assert_contains(
+            &session.error(sql).await,
+            &["column x", "create the table again"],
+        );
+    }
+    session.run(&create).await;
+    assert_eq!(
+        session.sorted_rows("SELECT min(x), max(x) FROM f").await,
+        json!([[4.0, 4.25]])
+    );
+    assert_eq!(
+        session.sorted_rows("FROM f WHERE x < 4.1").await,
+        json!([[4.0]])
+    );
+    export("c", "9007199254740993").await;
+    assert_contains(
+        &session.error("FROM f").await,
+        &["9007199254740993 would be rounded"],
+    );
+    export("d", "X'FF'").await;
+    assert_contains(
+        &session.error(&create).await,
+        &["column x is Binary", "apart"],
+    );
+}
+
+#[tokio::test]
+async fn a_footer_without_a_total_of_rows_hides_none() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let path = folder.path("in.parquet");
+    session
+        .run(&format!(
+            "COPY (SELECT value AS n FROM range(3)) TO '{path}'"
+        ))
+        .await;
+    // In the footer, the total of 3 is followed by the list of one row group.
+    let mut bytes = std::fs::read(&path).unwrap();
+    let total = memchr::memmem::find(&bytes, &[0x16, 6, 0x19, 0x1c]).unwrap();
+    bytes[total + 1] = 0;
+    std::fs::write(&path, bytes).unwrap();
+    assert_eq!(
+        session.sorted_rows(&format!("FROM '{path}'")).await,
+        json!([[0], [1], [2]])
+    );
+}
