@@ -18,8 +18,10 @@ use super::kind::{COMPRESSIONS, FileKind, extension};
 use super::location::parse_target;
 use super::pipe::is_pipe;
 use super::publish::plan_write;
+use super::unused_options::{Usage, warn_of_unused};
 use crate::error::invalid;
 use crate::options::{CosmosOptions, key};
+use crate::warning::warning;
 
 const KEEP_PARTITION_COLUMNS: &str = "execution.keep_partition_by_columns";
 const SINGLE_FILE: &str = "single_file_output";
@@ -141,6 +143,12 @@ impl Export {
             }
             _ => factory.create(state, &self.options)?,
         };
+        if let Some(kind) = self.kind() {
+            warn_of_unused(&self.options, kind, Usage::Export, &input.schema());
+        }
+        if self.mode == FileOutputMode::SingleFile && !self.copy.partition_by.is_empty() {
+            warning!("the option {SINGLE_FILE} has no effect beside PARTITIONED BY: leave it out");
+        }
         let name = &self.copy.output_url;
         if is_pipe(name) {
             return Err(invalid!(

@@ -35,6 +35,7 @@ mod statistics;
 pub(crate) mod table;
 mod table_format;
 mod text;
+mod unused_options;
 
 #[cfg(feature = "distributed")]
 pub(crate) use self::source::uses_custom_file_reader;

@@ -22,6 +22,7 @@ use super::pipe::{PipeCopy, is_pipe};
 use super::table::{FileTable, columns_with_originals};
 use super::table_format::TableFormat;
 use super::text::Opener;
+use super::unused_options::{Usage, warn_of_unused};
 use crate::error::invalid;
 use crate::json::is_text;
 use crate::options::CosmosOptions;
@@ -250,6 +251,13 @@ async fn open(
             (inner, schema, Vec::new())
         }
     };
+    if let Some(command) = command {
+        let usage = Usage::Table {
+            is_declared: declared.is_some(),
+            is_writable: files.listing.locations[0].is_collection(),
+        };
+        warn_of_unused(&command.options, kind, usage, &schema);
+    }
     let has_documents = kind == FileKind::Json && declared.is_none();
     // An export of whole documents keeps the properties that it was partitioned by. Such columns
     // are read from the documents, and not from the folder names.

@@ -11,6 +11,7 @@ use datafusion::error::Result;
 use super::cells::{FileColumns, is_not_finite, push_number};
 use super::file::CsvFile;
 use super::options::Options;
+use super::times::{format_for, push_iso};
 use crate::error::{excerpt, invalid};
 use crate::files::chunks::{Chunk, ChunkParser, ParseResult};
 use crate::json::encode::ERROR_MARK;
@@ -35,6 +36,8 @@ struct ColumnReader {
     position: Option<usize>,
     /// `None` if the column's numbers are ambiguous, so that only plain ones are read.
     decimal_separator: Option<u8>,
+    /// The format of a declared date or time. ISO text is read besides.
+    time_format: Option<String>,
 }
 
 impl BatchReader {
@@ -74,6 +77,8 @@ impl BatchReader {
                 is_json,
                 position,
                 decimal_separator,
+                time_format: format_for(field.data_type(), &options.builtin)
+                    .filter(|_| is_declared),
             }
         };
         Ok(Self {
@@ -124,7 +129,8 @@ impl ChunkParser for BatchReader {
                 let reason = match texts.is_valid(row).then(|| excerpt(texts.value(row))) {
                     Some(text) => format!(
                         "column {name} is {data_type}, but holds '{text}': declare it as VARCHAR, \
-                         or set format.decimal_separator or format.null_value"
+                         or set an option such as format.decimal_separator, format.date_format or \
+                         format.null_value"
                     ),
                     None => {
                         format!("column {name} is NOT NULL, but has no value: declare it nullable")
@@ -156,6 +162,11 @@ impl ColumnReader {
         scratch.clear();
         let separator = self.decimal_separator.filter(|_| data_type.is_numeric());
         if separator.is_some_and(|separator| push_number(cell, separator, scratch).is_some()) {
+            return Some(scratch);
+        }
+        if let Some(format) = &self.time_format
+            && push_iso(cell, format, scratch).is_some()
+        {
             return Some(scratch);
         }
         if !self.is_json {

@@ -14,6 +14,7 @@ mod file;
 mod options;
 mod reader;
 mod records;
+mod times;
 mod write;
 
 pub(super) use self::options::Options;

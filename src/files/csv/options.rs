@@ -66,7 +66,10 @@ impl Options {
         }
         all.set_config_format(ConfigFileType::CSV);
         all.alter_with_string_hash_map(&given)?;
-        let builtin = all.csv;
+        let mut builtin = all.csv;
+        if builtin.double_quote == Some(false) {
+            builtin.escape.get_or_insert(b'\\');
+        }
         let null_pattern = builtin.null_regex.as_deref().map(Regex::new).transpose();
         Ok(Self {
             has_header: builtin
@@ -89,7 +92,14 @@ impl Options {
     pub(super) fn cell<'a>(&self, record: &'a Record, at: usize) -> Option<&'a str> {
         let is_marker = self.builtin.null_value.is_some()
             && record.unquoted(at) == self.builtin.null_value.as_deref();
-        record.get(at).filter(|cell| {
+        let mut cell = record.get(at)?;
+        if self.builtin.ignore_leading_whitespace == Some(true) {
+            cell = cell.trim_start();
+        }
+        if self.builtin.ignore_trailing_whitespace == Some(true) {
+            cell = cell.trim_end();
+        }
+        Some(cell).filter(|cell| {
             !is_marker
                 && !self
                     .null_pattern

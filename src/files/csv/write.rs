@@ -12,7 +12,7 @@ use super::cells::ColumnStats;
 use super::changed_kinds::{WrittenCells, may_change_kind};
 use super::dialect::DELIMITERS;
 use super::options::Options;
-use crate::error::invalid;
+use crate::error::{excerpt, invalid};
 use crate::files::sink::Serializer;
 use crate::json::encode::Encoder;
 use crate::json::encoding::Encoding;
@@ -29,6 +29,7 @@ pub(crate) struct CsvSerializer {
     /// How nested values are written as JSON.
     encoding: Encoding,
     empty_row_warning: Once,
+    unquoted_warning: Once,
     /// It is `None` if the files are read with declared types.
     written: Option<WrittenCells>,
     warnings: Warnings,
@@ -148,6 +149,7 @@ impl CsvSerializer {
             options,
             encoding,
             empty_row_warning: Once::new(),
+            unquoted_warning: Once::new(),
             written: (!is_declared).then(WrittenCells::default),
             warnings: Warnings::current(),
         })
@@ -204,7 +206,7 @@ impl CsvSerializer {
     /// Appends a cell, with quotes if its text or the quote style needs them.
     fn push_cell(&self, text: &str, is_only_column: bool, out: &mut Vec<u8>) {
         let builtin = &self.options.builtin;
-        let escape = (builtin.double_quote == Some(false)).then(|| builtin.escape.unwrap_or(b'\\'));
+        let escape = builtin.escape;
         // In a file of one column, a reader could take any common delimiter for the file's own. A
         // spreadsheet may also split a cell at one, and find a formula after it.
         let quotes_all_delimiters = is_only_column || self.options.escapes_formulas;
@@ -220,7 +222,19 @@ impl CsvSerializer {
             || text.bytes().any(is_special);
         let is_quoted = match builtin.quote_style {
             CsvQuoteStyle::Always => true,
-            CsvQuoteStyle::Never => false,
+            CsvQuoteStyle::Never => {
+                if needs_quotes {
+                    self.unquoted_warning.call_once(|| {
+                        warning!(
+                            to: self.warnings,
+                            "under format.quote_style Never, text such as '{}' will not be read \
+                             back as it is",
+                            excerpt(text)
+                        );
+                    });
+                }
+                false
+            }
             CsvQuoteStyle::NonNumeric => needs_quotes || text.parse::<f64>().is_err(),
             CsvQuoteStyle::Necessary => needs_quotes,
         };
@@ -229,8 +243,10 @@ impl CsvSerializer {
         }
         out.push(builtin.quote);
         for byte in text.bytes() {
-            if byte == builtin.quote || Some(byte) == escape {
-                out.push(escape.unwrap_or(builtin.quote));
+            if byte == builtin.quote && builtin.double_quote != Some(false) {
+                out.push(builtin.quote);
+            } else if byte == builtin.quote || Some(byte) == escape {
+                out.extend(escape);
             }
             out.push(byte);
         }

@@ -296,3 +296,39 @@ async fn a_key_that_looks_like_a_number_stays_text_in_a_container_with_text_keys
         .await;
     assert_contains(&take_logs(), &["pk is text in only some documents"]);
 }
+
+#[tokio::test]
+async fn what_is_written_with_options_is_read_with_the_same() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let rows = r#"SELECT '#a "b" \ c' AS s, DATE '2024-03-01' AS day,
+        TIMESTAMP '2024-03-01T17:05:00' AS at, TIME '17:05:00' AS clock"#;
+    for options in [
+        "date_format '%m/%d/%Y', timestamp_format '%d.%m.%Y %I:%M %p', time_format '%Hh%M'",
+        "double_quote false",
+        r"escape '\'",
+        "comment '#'",
+        "quote '|', terminator '~'",
+    ] {
+        let path = folder.path("out.csv");
+        session
+            .run(&format!("COPY ({rows}) TO '{path}' OPTIONS ({options})"))
+            .await;
+        let create = format!(
+            "CREATE OR REPLACE EXTERNAL TABLE f (s VARCHAR, day DATE, at TIMESTAMP, clock TIME) \
+             STORED AS CSV LOCATION '{path}' OPTIONS ({options})"
+        );
+        session.run(&create).await;
+        assert_eq!(
+            session.sorted_rows("FROM f").await,
+            session.sorted_rows(rows).await,
+            "{options}"
+        );
+    }
+    let create = format!(
+        "CREATE EXTERNAL TABLE g STORED AS CSV LOCATION '{}' OPTIONS (ignore_trailing_whitespace true)",
+        folder.write("in.csv", "s\n a \n")
+    );
+    session.run(&create).await;
+    assert_eq!(session.scalar("FROM g").await, " a");
+    assert_eq!(take_logs(), "");
+}

@@ -316,3 +316,47 @@ async fn a_number_that_may_be_rounded_is_reported() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_option_without_effect_is_reported() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let copy = |name: &str| format!("COPY (SELECT 1 AS n) TO '{}'", folder.path(name));
+    let table = |columns: &str, name: &str| {
+        let (format, path) = (name.rsplit('.').next().unwrap(), folder.path(name));
+        format!("CREATE OR REPLACE EXTERNAL TABLE f {columns} STORED AS {format} LOCATION '{path}'")
+    };
+    for (statement, option, reason) in [
+        (copy("a.csv"), "truncated_rows true", "for reading"),
+        (copy("a.json"), "schema_infer_max_rec 5", "for reading"),
+        (copy("a.parquet"), "pushdown_filters true", "for reading"),
+        (copy("a.parquet"), "'compression::m' 'snappy'", "no column"),
+        (
+            copy("a.csv"),
+            "compression_level 3",
+            "nothing is compressed",
+        ),
+        (copy("a.csv"), "'execution.batch_size' 3", "SET"),
+        (table("", "a.csv"), "quote_style 'always'", "for writing"),
+        (
+            table("", "a.parquet"),
+            "max_row_group_size 5",
+            "for writing",
+        ),
+        (table("", "a.csv"), "date_format '%d'", "only declared"),
+        (
+            table("(n INT)", "a.json"),
+            "schema_infer_max_rec 5",
+            "are declared",
+        ),
+        (copy("a.csv.gz"), "compression_level 3", ""),
+        (copy("a.parquet"), "'compression::n' 'snappy'", ""),
+        (table("", "a.parquet"), "pushdown_filters true", ""),
+    ] {
+        session
+            .run(&format!("{statement} OPTIONS ({option})"))
+            .await;
+        let logs = take_logs();
+        assert_contains(&logs, &[reason]);
+        assert_eq!(logs.contains("no effect"), !reason.is_empty(), "{option}");
+    }
+}
