@@ -10,7 +10,7 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 
-use super::data_type::{is_text, map_item};
+use super::data_type::is_text;
 use super::encoding::Encoding;
 use super::limits::MAX_NESTING;
 use super::path::{ITEMS, Path};
@@ -200,7 +200,7 @@ impl Encoder {
                     items: inner(list.values())?,
                 }
             }
-            DataType::Map(entry, _) if map_item(entry).is_some() => {
+            DataType::Map(..) if !array.as_map().key_type().is_nested() => {
                 let map = array.as_map();
                 let offsets = map.offsets().iter().map(|at| *at as usize).collect();
                 Values::Map {

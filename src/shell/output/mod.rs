@@ -8,6 +8,7 @@ mod destination;
 mod document;
 mod fitted;
 mod markdown;
+mod printable;
 mod printer;
 mod table;
 mod types;

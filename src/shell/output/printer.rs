@@ -3,19 +3,18 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::array::{Array, RecordBatch};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::json;
-use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 
 use super::destination::Destination;
 use super::fitted::{Fit, Omitted};
+use super::printable::to_printable;
 use super::table::Table;
 use super::{document, markdown};
 use crate::frontend::escape::{escape_controls, escape_json_controls};
-use crate::frontend::json_union_as_text;
 use crate::shell::console::Console;
 use crate::shell::failure::Failure;
 
@@ -100,10 +99,11 @@ impl<'a> Printer<'a> {
 
     /// Returns the text that is ready to print for a batch.
     fn render(&mut self, batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+        let is_flat = !matches!(self.format(), Format::Json | Format::Ndjson);
         let printable = batch
             .columns()
             .iter()
-            .map(|column| to_printable(column, self.format()));
+            .map(|column| to_printable(column, is_flat));
         let columns = self
             .names
             .iter()
@@ -271,32 +271,4 @@ fn push_csv_cell(cell: Option<&String>, out: &mut String) {
         None => {}
     }
     out.push(',');
-}
-
-/// Converts a column that the format cannot print to text. In any format but JSON, nested values
-/// become JSON text.
-fn to_printable(column: &ArrayRef, format: Format) -> Result<ArrayRef, ArrowError> {
-    if let Some(text) = json_union_as_text(column) {
-        return Ok(text);
-    }
-    let is_flat = !matches!(format, Format::Json | Format::Ndjson);
-    if !is_flat
-        || !column.data_type().is_nested()
-        || matches!(column.data_type(), DataType::Union(..))
-    {
-        return Ok(Arc::clone(column));
-    }
-    let field = Arc::new(Field::new("", column.data_type().clone(), true));
-    let options = EncoderOptions::default().with_explicit_nulls(true);
-    let mut encoder = make_encoder(&field, column, &options)?;
-    let text = |row: usize| {
-        let mut json = Vec::new();
-        column
-            .is_valid(row)
-            .then(|| encoder.encode(row, &mut json))?;
-        String::from_utf8(json).ok()
-    };
-    Ok(Arc::new(
-        (0..column.len()).map(text).collect::<StringArray>(),
-    ))
 }
