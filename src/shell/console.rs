@@ -93,7 +93,7 @@ impl Console {
     pub(crate) fn report(&self, failure: &Failure) {
         match failure {
             Failure::Error(message) => self.print_line(format_args!("error: {message}")),
-            Failure::Cancelled => self.print_line("cancelled"),
+            Failure::Cancelled | Failure::Terminated => self.print_line("cancelled"),
             Failure::OutputClosed => {}
         }
     }

@@ -16,18 +16,21 @@ pub(crate) enum Failure {
     Error(String),
     /// The user pressed Ctrl-C.
     Cancelled,
+    /// The process got SIGTERM.
+    Terminated,
     /// The reader of standard output, such as `head`, closed the pipe.
     OutputClosed,
 }
 
 impl Failure {
-    /// Returns the process's exit code. 130 and 141 are what Unix shells report for SIGINT and
-    /// SIGPIPE.
+    /// Returns the process's exit code. 130, 141 and 143 are what Unix shells report for SIGINT,
+    /// SIGPIPE and SIGTERM.
     pub(crate) fn exit_code(&self) -> u8 {
         match self {
             Self::Error(_) => 1,
             Self::Cancelled => 130,
             Self::OutputClosed => 141,
+            Self::Terminated => 143,
         }
     }
 }

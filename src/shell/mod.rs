@@ -6,7 +6,7 @@
 //! - `program` reads the `arguments`, and runs a `script`, the `prompt`, or a subcommand such as
 //!   `check` or `worker`. `failure` has the exit codes.
 //! - `runner` runs each statement. It prints rows through `output`, and `progress` and warnings
-//!   through `console`. `preview` cuts a long result.
+//!   through `console`. `preview` cuts a long result, and `signals` cancels a statement.
 //! - `terminal` knows the screen's width and colours.
 
 mod arguments;
@@ -20,6 +20,7 @@ mod progress;
 mod prompt;
 mod runner;
 mod script;
+mod signals;
 mod terminal;
 mod worker;
 

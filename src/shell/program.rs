@@ -12,6 +12,7 @@ use super::failure::Failure;
 use super::prompt;
 use super::runner::Shell;
 use super::script;
+use super::signals;
 use super::worker;
 use crate::emulator::Emulator;
 use crate::frontend::STACK_BYTES;
@@ -89,6 +90,7 @@ async fn run(command_line: Vec<OsString>, console: &Console) -> Result<(), Failu
         None
     };
     let mut shell = Shell::new(&arguments, emulator.as_ref(), console)?;
+    signals::listen(!scripts.is_empty())?;
     if scripts.is_empty() {
         return prompt::run(shell, arguments.demo).await;
     }

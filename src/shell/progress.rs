@@ -104,14 +104,3 @@ impl Progress {
         }
     }
 }
-
-/// Awaits `work`, unless the user presses Ctrl-C first.
-pub(crate) async fn until_interrupt<T>(
-    work: impl Future<Output = Result<T, Failure>>,
-) -> Result<T, Failure> {
-    tokio::select! {
-        biased;
-        Ok(()) = tokio::signal::ctrl_c() => Err(Failure::Cancelled),
-        outcome = work => outcome,
-    }
-}

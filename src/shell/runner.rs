@@ -14,7 +14,8 @@ use super::console::Console;
 use super::failure::Failure;
 use super::output::{Destination, Fit, Format, Omitted, Printer, Style};
 use super::preview::{Preview, not_shown};
-use super::progress::{Progress, until_interrupt};
+use super::progress::Progress;
+use super::signals::until_interrupt;
 use crate::emulator::Emulator;
 use crate::frontend::context::{open_session, worker_token};
 use crate::frontend::is_endless;
@@ -246,6 +247,8 @@ impl<'a> Shell<'a> {
                 // Asking for the next batch may move the checkpoint past this one.
                 if running.commits_checkpoint {
                     printer.flush()?;
+                    // A Ctrl-C that came while the output was stalled must be seen first.
+                    tokio::task::yield_now().await;
                 }
             }
         }

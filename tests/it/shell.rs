@@ -236,6 +236,55 @@ async fn rows_stream_and_an_interrupt_cancels() {
     );
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn sigterm_leaves_nothing_of_an_export() {
+    let folder = TempFolder::new();
+    folder.write("out/old.csv", "kept");
+    let copy = format!(
+        "COPY (SELECT * FROM range(1000000000000)) TO '{}'",
+        folder.path("out/old.csv")
+    );
+    let mut shell = shell_without_account().args(["-c", &copy]).spawn().unwrap();
+    wait_until(async || folder.list("out").len() > 1).await;
+    process::send_signal(&shell, nix::sys::signal::SIGTERM);
+    assert_eq!(shell.wait().await.unwrap().code(), Some(143));
+    assert_eq!(folder.list("out"), ["old.csv"]);
+    assert_eq!(folder.read("out/old.csv"), "kept");
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn an_export_to_a_disk_that_fills_up_says_so() {
+    let folder = TempFolder::new();
+    folder.write("out/old.txt", "");
+    for name in ["a.csv", "a.json.gz", "a.parquet"] {
+        let copy = format!(
+            "COPY (SELECT md5(value::VARCHAR) AS s FROM range(5000)) TO '{}'",
+            folder.path(&format!("out/{name}"))
+        );
+        // A limit on the size of files stands for the full disk.
+        let script = r#"trap '' XFSZ; ulimit -f 8; exec "$0" -c "$1""#;
+        let mut command = tokio::process::Command::new("/bin/sh");
+        command.env_clear().env("COSMOS_DISABLE_IMDS", "1");
+        command.args(["-c", script, env!("CARGO_BIN_EXE_cosmos-sql"), &copy]);
+        let stderr = run_to_exit(&mut command).await.stderr;
+        assert_contains(&stderr, &["File too large"]);
+        assert!(!stderr.contains("bug"), "{stderr}");
+        assert_eq!(folder.list("out"), ["old.txt"]);
+    }
+}
+
+#[tokio::test]
+async fn every_type_prints_as_valid_json() {
+    let sql = "SELECT [MAP {7: 'low'}] AS levels, {d: arrow_cast(0, 'Decimal128(5, -2)')} AS zero";
+    let output = run_to_exit(shell_without_account().args(["--format", "ndjson", "-c", sql])).await;
+    assert_eq!(
+        output.stdout,
+        "{\"levels\":[{\"7\":\"low\"}],\"zero\":{\"d\":0}}\n"
+    );
+}
+
 #[tokio::test]
 async fn the_emulator_serves_as_many_partitions_as_asked() {
     let emulator =

@@ -19,8 +19,8 @@ use crate::frontend::summary::counted;
 use crate::frontend::tokens::code_tokens;
 use crate::shell::failure::Failure;
 use crate::shell::output::type_name;
-use crate::shell::progress::until_interrupt;
 use crate::shell::runner::{Extent, Planned, Rows, Shell};
+use crate::shell::signals::until_interrupt;
 use crate::{CosmosOptions, CosmosSession, CosmosTable};
 
 /// The rows of a table with two columns.

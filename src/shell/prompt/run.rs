@@ -12,9 +12,9 @@ use crate::frontend::names::dotted;
 use crate::frontend::statements::{self, Statement};
 use crate::shell::failure::Failure;
 use crate::shell::output::Destination;
-use crate::shell::progress::until_interrupt;
 use crate::shell::runner::{Extent, Planned, Rows, Shell};
 use crate::shell::script;
+use crate::shell::signals::until_interrupt;
 
 const DEMO_HINT: &str = "\
 This is a demo shop, in memory. Try \\d, or:
@@ -59,8 +59,10 @@ pub(crate) async fn run(shell: Shell<'_>, is_demo: bool) -> Result<(), Failure> 
             break;
         };
         prompt.editor.remember(&input);
-        if let Err(failure) = prompt.run_input(&input).await {
-            console.report(&failure);
+        match prompt.run_input(&input).await {
+            Ok(()) => {}
+            Err(Failure::Terminated) => return Err(Failure::Terminated),
+            Err(failure) => console.report(&failure),
         }
     }
     Ok(())

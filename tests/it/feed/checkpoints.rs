@@ -283,6 +283,34 @@ async fn changes_that_the_shell_could_not_print_are_read_again() {
     assert_eq!(read_changes(&fixture).await, [0, 1, 2, 3, 4]);
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn an_interrupt_while_the_output_is_stalled_leaves_the_checkpoint() {
+    use tokio::io::AsyncReadExt;
+    let (fixture, folder) = feed_fixture(numbered(0..1), "").await;
+    // The one row is more than a pipe holds.
+    let script = format!(
+        "{}; SELECT n, repeat('x', 1000000) FROM t",
+        checkpointed_feed_ddl(&folder, "")
+    );
+    for is_drained in [true, false] {
+        let mut shell = fixture.shell();
+        let mut shell = shell
+            .args(["--format", "csv", "-c", &script])
+            .spawn()
+            .unwrap();
+        let mut output = shell.stdout.take().unwrap();
+        output.read_exact(&mut [0; 1000]).await.unwrap();
+        process::interrupt(&shell);
+        if is_drained {
+            tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+            output.read_to_end(&mut Vec::new()).await.unwrap();
+        }
+        assert_eq!(shell.wait().await.unwrap().code(), Some(130));
+    }
+    assert_eq!(read_changes(&fixture).await, [0]);
+}
+
 #[tokio::test]
 async fn on_request_the_checkpoint_of_a_recreated_container_is_ignored() {
     let ignore = ", 'changeFeed.batchCheckpointLocation.ignoreWhenInvalid' 'true'";

@@ -38,9 +38,15 @@ pub async fn run_to_exit(command: &mut Command) -> ProcessOutput {
 }
 
 /// Sends a process the signal of Ctrl-C.
+#[cfg(unix)]
 pub fn interrupt(process: &Child) {
+    send_signal(process, nix::sys::signal::SIGINT);
+}
+
+#[cfg(unix)]
+pub fn send_signal(process: &Child, signal: nix::sys::signal::Signal) {
     let pid = nix::unistd::Pid::from_raw(process.id().unwrap() as i32);
-    nix::sys::signal::kill(pid, nix::sys::signal::SIGINT).unwrap();
+    nix::sys::signal::kill(pid, signal).unwrap();
 }
 
 /// A running `cosmos-sql worker` or `cosmos-sql emulator`.

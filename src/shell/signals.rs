@@ -1,0 +1,86 @@
+//! Ctrl-C and SIGTERM. Either drops the running statement, which then cleans up after itself.
+
+use std::io;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+use super::failure::Failure;
+
+/// How long a statement has to end. It cannot while its output is stalled.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// The signal that ends the program, once it has come. Each running statement is a receiver.
+static ENDING: LazyLock<watch::Sender<Option<Signal>>> = LazyLock::new(Default::default);
+
+#[derive(Debug, Clone, Copy)]
+enum Signal {
+    Interrupt,
+    #[cfg_attr(not(unix), expect(dead_code))]
+    Terminate,
+}
+
+impl From<Signal> for Failure {
+    fn from(signal: Signal) -> Self {
+        match signal {
+            Signal::Interrupt => Self::Cancelled,
+            Signal::Terminate => Self::Terminated,
+        }
+    }
+}
+
+/// Makes SIGTERM end the program in good order. In a script Ctrl-C does so too, where at the prompt
+/// it ends only a statement.
+pub(crate) fn listen(is_script: bool) -> io::Result<()> {
+    let first = first_signal(is_script)?;
+    tokio::spawn(async move {
+        let signal = first.await;
+        let is_idle = !is_script && ENDING.receiver_count() == 0;
+        ENDING.send_replace(Some(signal));
+        if !is_idle {
+            tokio::time::sleep(GRACE).await;
+        }
+        std::process::exit(Failure::from(signal).exit_code().into());
+    });
+    Ok(())
+}
+
+#[cfg(unix)]
+fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut terminate = signal(SignalKind::terminate())?;
+    // The prompt's editor would replace a handler that is set before it starts.
+    let mut interrupt = takes_interrupt
+        .then(|| signal(SignalKind::interrupt()))
+        .transpose()?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => Signal::Terminate,
+            Some(()) = async { interrupt.as_mut()?.recv().await } => Signal::Interrupt,
+        }
+    })
+}
+
+#[cfg(not(unix))]
+fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal>> {
+    let mut interrupt = tokio::signal::windows::ctrl_c()?;
+    Ok(async move {
+        while interrupt.recv().await.is_some() && !takes_interrupt {}
+        Signal::Interrupt
+    })
+}
+
+/// Awaits `work`, unless Ctrl-C or SIGTERM comes first.
+pub(crate) async fn until_interrupt<T>(
+    work: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    let mut receiver = ENDING.subscribe();
+    let ending = async { *receiver.wait_for(Option::is_some).await.ok()? };
+    tokio::select! {
+        biased;
+        Some(signal) = ending => Err(signal.into()),
+        Ok(()) = tokio::signal::ctrl_c() => Err(Failure::Cancelled),
+        outcome = work => outcome,
+    }
+}
