@@ -21,8 +21,10 @@ use crate::error::{Error, Result, invalid};
 use crate::options::{AuthType, key};
 
 /// An ALTER sends the whole definition back, so the version must know all its members. This is the
-/// first with `fullTextPolicy`.
-const API_VERSION: &str = "2025-04-15";
+/// first with `fullTextIndexes`, and with the settings of a vector index.
+const API_VERSION: &str = "2025-10-15";
+/// The members of a container that only previews of the API know.
+const UNKNOWN_MEMBERS: [&str; 2] = ["dataMaskingPolicy", "materializedViewDefinition"];
 /// How long to wait for a long-running operation to end.
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const MAX_RETRIES: usize = 10;
@@ -128,6 +130,13 @@ impl<'a> Management<'a> {
         definition: &Value,
         throughput: Option<Throughput>,
     ) -> Result<()> {
+        let is_set = |name: &&str| !definition[*name].is_null();
+        if let Some(member) = UNKNOWN_MEMBERS.into_iter().find(is_set) {
+            return Err(invalid!(
+                "cannot alter {resource} through the management API, which could drop its \
+                 {member}: make this change in the Azure portal"
+            ));
+        }
         let mut definition = definition.clone();
         if let Some(members) = definition.as_object_mut() {
             members.retain(|name, _| !name.starts_with('_'));

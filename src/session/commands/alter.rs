@@ -78,23 +78,23 @@ impl Command for Alter {
     }
 }
 
-/// Sets the throughput if it is given, and replaces a container's definition if that changes.
+/// Replaces a container's definition if that changes, and sets the throughput if it is given.
 async fn alter(catalog: &CosmosCatalog, name: &Name, properties: &Properties) -> Result<(), Error> {
     let account = catalog.account()?;
     let before = definition(&account, name).await?;
     let after = properties.altered_definition(name.resource(), &before)?;
-    if let Some(throughput) = properties.throughput()? {
-        account
-            .admin()
-            .set_throughput(name.resource(), throughput)
-            .await?;
-    }
     if after != before {
         account
             .admin()
             .replace_container(&name.location()?, &after)
             .await?;
         catalog.forget_columns(&name.database, name.container.as_deref());
+    }
+    if let Some(throughput) = properties.throughput()? {
+        account
+            .admin()
+            .set_throughput(name.resource(), throughput)
+            .await?;
     }
     Ok(())
 }

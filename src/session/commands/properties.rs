@@ -220,7 +220,7 @@ impl Properties {
             match self
                 .0
                 .get(name)
-                .map(|text| self.member_value(name, text))
+                .map(|text| self.member_value(name, text, members.get(member)))
                 .transpose()?
             {
                 Some(Value::Null) => drop(members.shift_remove(member)),
@@ -231,15 +231,18 @@ impl Properties {
         Ok(definition)
     }
 
-    /// Converts a property's text to the JSON of its member in the definition.
-    fn member_value(&self, name: &str, text: &str) -> Result<Value> {
+    /// Converts a property's text to the JSON of its member in the definition, which was `old`.
+    fn member_value(&self, name: &str, text: &str, old: Option<&Value>) -> Result<Value> {
+        // A preset leaves the composite, spatial, vector and full-text indexes as they are.
         let policy = |included: Value, excluded: Value| {
-            Ok(json!({
-                "indexingMode": "consistent",
-                "automatic": true,
-                "includedPaths": included,
-                "excludedPaths": excluded,
-            }))
+            let mut policy = old
+                .filter(|old| old.is_object())
+                .cloned()
+                .unwrap_or_default();
+            policy["indexingMode"] = "consistent".into();
+            policy["automatic"] = true.into();
+            (policy["includedPaths"], policy["excludedPaths"]) = (included, excluded);
+            Ok(policy)
         };
         match (name, text.to_lowercase().as_str()) {
             (INDEXING, "allproperties") => policy(

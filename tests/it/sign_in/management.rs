@@ -77,7 +77,7 @@ async fn ddl_and_throughput_go_through_the_management_api() {
     assert_contains(
         &requests,
         &[&format!(
-            "PUT {database}/containers/u?api-version=2025-04-15 {body} Bearer for-management"
+            "PUT {database}/containers/u?api-version=2025-10-15 {body} Bearer for-management"
         )],
     );
     assert_eq!(
@@ -208,4 +208,46 @@ async fn an_access_token_does_ddl_on_the_data_plane_and_never_reaches_the_manage
     );
     in_fabric.run("DROP TABLE cosmos.db.t").await;
     assert_eq!(azure.take_requests(), "");
+}
+
+#[tokio::test]
+async fn alter_sends_back_every_index_and_refuses_what_the_api_would_drop() {
+    let (fixture, azure) = (
+        Fixture::with_container(Vec::new()).await,
+        Arc::<MockAzure>::default(),
+    );
+    let session = entra_session(
+        &fixture,
+        &azure,
+        &[&SERVICE_PRINCIPAL[..], &RESOURCE_GROUP].concat(),
+    );
+    let alter = "ALTER TABLE cosmos.db.t SET TBLPROPERTIES \
+                 (indexingPolicy = 'OnlySystemProperties', manualThroughput = 500)";
+    for member in ["dataMaskingPolicy", "materializedViewDefinition"] {
+        fixture.proxy.add_to_definition(json!({ member: {} }));
+        assert_contains(&session.error(alter).await, &[member]);
+        assert!(!azure.take_requests().contains("PUT"));
+    }
+    let indexes = json!({
+        "fullTextIndexes": [{ "path": "/text" }],
+        "vectorIndexes": [{ "path": "/v", "type": "diskANN", "indexingSearchListSize": 50 }],
+        "spatialIndexes": [{ "path": "/at/*", "types": ["Point"] }],
+        "compositeIndexes": [[{ "path": "/a" }, { "path": "/b" }]],
+    });
+    fixture
+        .proxy
+        .add_to_definition(json!({ "indexingPolicy": indexes }));
+    azure.will_answer(&[(Status::OK, json!({}))]);
+    session
+        .run(&alter.replace(", manualThroughput = 500", ""))
+        .await;
+    let kept = indexes.to_string();
+    assert_contains(
+        &azure.take_requests(),
+        &[
+            "api-version=2025-10-15",
+            kept.trim_end_matches('}'),
+            r#""excludedPaths":[{"path":"/*"}]"#,
+        ],
+    );
 }

@@ -88,6 +88,22 @@ impl Proxy {
         });
     }
 
+    /// Adds members that the emulator does not know to the definition of the container `t`.
+    pub fn add_to_definition(&self, members: serde_json::Value) {
+        self.script(RequestKind::Metadata, move |request, _| {
+            let members = members.as_object().unwrap().clone();
+            async move {
+                let reply = request.forward().await;
+                let mut body = reply.json();
+                if body["id"] != "t" || body["partitionKey"].is_null() {
+                    return Some(reply);
+                }
+                body.as_object_mut().unwrap().extend(members);
+                Some(reply.with_body(&body))
+            }
+        });
+    }
+
     /// Makes every request of one kind cost `request_charge` RU.
     pub fn set_request_charge(&self, kind: RequestKind, request_charge: f64) {
         self.script(kind, move |request, _| async move {
