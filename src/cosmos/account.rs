@@ -152,15 +152,19 @@ impl CosmosAccount {
     /// A worker needs them to read those writes.
     #[cfg(feature = "distributed")]
     pub(crate) fn export_session_tokens(&self, rid: &str) -> Vec<(HashRange, String)> {
-        self.pool.session_tokens.export(self.endpoint(), rid)
+        self.pool
+            .session_tokens
+            .of_writes
+            .export(self.endpoint(), rid)
     }
 
     /// Adds the tokens that [`Self::export_session_tokens`] returned in another process.
     #[cfg(feature = "distributed")]
     pub(crate) fn import_session_tokens(&self, rid: &str, tokens: &[(HashRange, String)]) {
-        self.pool
-            .session_tokens
-            .import(self.endpoint(), rid, tokens);
+        let known = &self.pool.session_tokens;
+        for known in [&known.of_writes, &known.of_all_requests] {
+            known.import(self.endpoint(), rid, tokens);
+        }
     }
 }
 

@@ -1,7 +1,7 @@
-//! The session tokens of this session's writes. Later reads send them in order to see those writes.
+//! The session tokens of each range. A read sends them in order to see this session's writes, and
+//! under session consistency nothing older than an earlier read has seen.
 //!
-//! The driver tracks session tokens too, but it never sees those of bulk writes, which go over
-//! REST.
+//! The driver's own tracking is off. It never sees bulk writes, which go over REST.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -12,12 +12,19 @@ use super::container::Container;
 use super::range::HashRange;
 use crate::lock::lock;
 
-/// Tokens by account endpoint and container resource id, then by the range that was written.
+/// Tokens by account endpoint and container resource id, then by range.
 type TokensByContainer = HashMap<(String, String), HashMap<HashRange, SessionToken>>;
 
-/// The newest session token of each range that has been written to.
+/// The newest session tokens of a session.
 #[derive(Debug, Default)]
-pub(super) struct SessionTokens(Mutex<TokensByContainer>);
+pub(super) struct SessionTokens {
+    pub(super) of_writes: RangeTokens,
+    pub(super) of_all_requests: RangeTokens,
+}
+
+/// The newest session token of each range.
+#[derive(Debug, Default)]
+pub(super) struct RangeTokens(Mutex<TokensByContainer>);
 
 /// The account's endpoint and the container's resource id.
 fn container_id(container: &Container) -> (String, String) {
@@ -27,12 +34,12 @@ fn container_id(container: &Container) -> (String, String) {
     )
 }
 
-impl SessionTokens {
-    /// Stores the token of a write under the range that holds the written keys.
-    pub(super) fn record(&self, container: &Container, written: &HashRange, token: &SessionToken) {
+impl RangeTokens {
+    /// Stores a request's token under the first range that holds some of its keys.
+    pub(super) fn record(&self, container: &Container, keys: &HashRange, token: &SessionToken) {
         let ranges = container.ranges();
         let Some(range) =
-            ranges[written.overlapping_indexes(&ranges, |range| &range.hash_range)].first()
+            ranges[keys.overlapping_indexes(&ranges, |range| &range.hash_range)].first()
         else {
             return;
         };
@@ -51,7 +58,7 @@ impl SessionTokens {
     }
 
     /// Merges the tokens of the ranges that a read overlaps into one header value. Returns `None`
-    /// if none of those ranges has been written to.
+    /// if none of those ranges has one.
     pub(super) fn for_read(&self, container: &Container, read: &HashRange) -> Option<String> {
         let by_container = lock(&self.0);
         let overlapping = by_container.get(&container_id(container))?.iter();
@@ -69,7 +76,7 @@ impl SessionTokens {
 }
 
 #[cfg(feature = "distributed")]
-impl SessionTokens {
+impl RangeTokens {
     /// The tokens of one container, as text that can be sent to a worker.
     pub(super) fn export(&self, endpoint: &str, rid: &str) -> Vec<(HashRange, String)> {
         let by_container = lock(&self.0);

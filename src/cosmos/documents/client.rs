@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use azure_data_cosmos_driver::models::SessionToken;
 use bytes::Bytes;
 
 use super::admission::{Admission, Gate};
@@ -129,6 +130,11 @@ impl DocumentClient {
         documents: Documents,
         hash_range: &HashRange,
     ) -> Result<Page> {
+        if let Some(token) = session_token(reply)
+            && self.container.split_by_range(hash_range).len() == 1
+        {
+            (self.session_tokens.of_all_requests).record(&self.container, hash_range, token);
+        }
         let count = match (&documents, reply.headers.item_count) {
             (Documents::Page(_), Some(count)) => count as usize,
             _ => documents.split()?.len(),
@@ -168,10 +174,13 @@ impl DocumentClient {
 
     /// Stores the session token of a write, so that later reads of those keys see it.
     pub(crate) fn record_session_token(&self, written: &HashRange, reply: &Reply) {
-        if let Some(token) = &reply.headers.session_token
-            && !token.as_str().is_empty()
-        {
-            self.session_tokens.record(&self.container, written, token);
+        if let Some(token) = session_token(reply) {
+            for known in [
+                &self.session_tokens.of_writes,
+                &self.session_tokens.of_all_requests,
+            ] {
+                known.record(&self.container, written, token);
+            }
         }
     }
 
@@ -221,4 +230,8 @@ impl DocumentClient {
         let rest = &container.account_client.rest;
         rest.post(&container.location, access, headers, body).await
     }
+}
+
+fn session_token(reply: &Reply) -> Option<&SessionToken> {
+    (reply.headers.session_token.as_ref()).filter(|token| !token.as_str().is_empty())
 }

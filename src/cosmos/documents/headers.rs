@@ -53,15 +53,18 @@ impl DocumentClient {
             Some(ConsistencyStrategy::LatestCommitted) => return (LatestCommitted, None),
             Some(ConsistencyStrategy::GlobalStrong) => return (GlobalStrong, None),
         };
-        match (
-            chosen,
-            self.session_tokens.for_read(&self.container, hash_range),
-        ) {
-            (_, Some(token)) if token.len() > MAX_SESSION_TOKEN_BYTES => (LatestCommitted, None),
-            (Eventual, token) if !self.may_be_stale(freshness) => (Default, token),
-            (Eventual, Some(token)) => (Session, Some(token)),
-            as_chosen => as_chosen,
-        }
+        let is_short = |token: &String| token.len() <= MAX_SESSION_TOKEN_BYTES;
+        let tokens = &self.session_tokens;
+        let written = tokens.of_writes.for_read(&self.container, hash_range);
+        let strategy = match (chosen, &written) {
+            (_, Some(token)) if !is_short(token) => return (LatestCommitted, None),
+            (Eventual, _) if !self.may_be_stale(freshness) => Default,
+            (Eventual, Some(_)) => Session,
+            (Eventual, None) => return (Eventual, None),
+            (as_chosen, _) => as_chosen,
+        };
+        let seen = tokens.of_all_requests.for_read(&self.container, hash_range);
+        (strategy, seen.filter(is_short).or(written))
     }
 
     /// The workload, priority and throughput bucket headers, which both reads and writes carry.

@@ -86,6 +86,9 @@ fn runtime(pool: ConnectionPoolOptionsBuilder) -> Result<CosmosDriverRuntimeBuil
     defaults.binary_encoding = Some(text_only());
     // A hedged request is paid for twice, and only one of the charges would be seen.
     defaults.hedging_enabled = Some(false);
+    // The driver would send the token of every range that it has heard from, which can overflow
+    // the headers. It still sends one from `session_tokens`.
+    defaults.session_capturing_disabled = Some(true);
     Ok(CosmosDriverRuntime::builder()
         .with_connection_pool(pool)
         .with_default_operation_options(defaults))

@@ -392,3 +392,32 @@ async fn a_refused_list_of_ranges_fails_with_its_own_reason() {
         &["open db/t", "No readMetadata", "Data Reader"],
     );
 }
+
+#[tokio::test]
+async fn a_request_carries_the_session_token_of_its_own_range_only() {
+    let fixture = Fixture::empty(8).await;
+    fixture.db.create_container("t", &["/pk"], json!({})).await;
+    let documents: Vec<_> = (0..200)
+        .map(|n| json!({ "id": "a", "pk": n.to_string(), "n": n }))
+        .collect();
+    fixture.db.upsert("t", &documents).await;
+    fixture
+        .declare_table("id VARCHAR, pk VARCHAR, n BIGINT", "")
+        .await;
+    // An eventual read needs no token, whatever has been read before.
+    for _ in 0..2 {
+        let (_, log) = fixture.rows_and_log("SELECT n FROM t").await;
+        assert!(
+            log.requests
+                .iter()
+                .all(|it| it.header("x-ms-session-token").is_none())
+        );
+    }
+    let (_, log) = fixture.rows_and_log("DELETE FROM t WHERE n % 2 = 0").await;
+    assert_eq!(log.of_kind(RequestKind::Query).len(), 8);
+    for request in log.of_kind(RequestKind::Query) {
+        let token = request.header("x-ms-session-token").unwrap();
+        assert!(!token.contains(','), "{token}");
+        assert_eq!(token.split(':').next(), request.range_id());
+    }
+}
