@@ -18,6 +18,8 @@ pub(crate) struct StatementState {
     /// This is a worker's part of a distributed statement, so warnings are sent back to the
     /// coordinator instead of being logged.
     is_on_worker: bool,
+    /// Warnings may name a document, which a check's output must not.
+    is_silent: bool,
 }
 
 impl StatementState {
@@ -38,6 +40,15 @@ impl StatementState {
         }
     }
 
+    /// Creates the state for a check, which logs no warning.
+    pub(super) fn silent(spending: Arc<Spending>) -> Arc<Self> {
+        Arc::new(Self {
+            spending,
+            is_silent: true,
+            ..Self::default()
+        })
+    }
+
     /// Says who takes the warnings. Only the first call counts.
     pub(crate) fn report_to(&self, caller: &Warnings) {
         self.caller.get_or_init(|| caller.clone());
@@ -47,7 +58,7 @@ impl StatementState {
     pub(crate) fn warn_once(&self, subject: String, message: impl FnOnce() -> String) {
         lock(&self.warnings).entry(subject).or_insert_with(|| {
             let message = message();
-            if !self.is_on_worker {
+            if !self.is_on_worker && !self.is_silent {
                 warning!(to: self.caller.get().cloned().unwrap_or_default(), "{message}");
             }
             message

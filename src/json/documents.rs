@@ -6,6 +6,7 @@ use jiter::{Jiter, JiterError, JiterResult, Peek};
 use super::cursor::{ARRAY, Cursor, OBJECT};
 use super::path::Path;
 use super::raw;
+use super::repair::{BadBytes, is_utf8, repaired};
 use super::text::{push_json, push_number, without_lone_surrogates};
 use crate::error::{Error, Result};
 
@@ -131,6 +132,27 @@ impl Documents {
                 Some(Self::Items(items.iter().map(repair).collect()))
             }
         }
+    }
+
+    /// Returns a copy whose strings are valid JSON, or `None` if these are. Bytes that are not UTF-8
+    /// become U+FFFD.
+    pub(crate) fn repair_strings(&self) -> Option<Self> {
+        let repair = |json: &Bytes| repaired(json, BadBytes::Replace).map(Bytes::from);
+        match self {
+            Self::Page(page) => repair(page).map(Self::Page),
+            Self::Items(items) => {
+                items.iter().find_map(repair)?;
+                let repair = |item: &Bytes| repair(item).unwrap_or_else(|| item.clone());
+                Some(Self::Items(items.iter().map(repair).collect()))
+            }
+        }
+    }
+
+    /// Names the first document with bytes that are not UTF-8, if there is one.
+    pub(crate) fn first_with_bad_bytes(&self) -> Option<String> {
+        let document = (self.split_raw().ok()?.into_iter()).find(|json| !is_utf8(json))?;
+        let id = repaired(document, BadBytes::Replace).and_then(|json| id_of(&json));
+        Some(id.map_or("a document".to_owned(), |id| format!("document '{id}'")))
     }
 
     /// The id of the document at index `row`, for error messages.

@@ -4,7 +4,8 @@
 //!   describes the paths of a sample.
 //! - `encode` writes Arrow values as JSON under the settings in `encoding`. `edit` changes a copy
 //!   of a document.
-//! - `documents`, `raw` and `cursor` look into JSON text without building a tree.
+//! - `documents`, `raw` and `cursor` look into JSON text without building a tree. `repair` mends
+//!   its bad strings.
 //! - `original` names the hidden columns of original JSON, and `view` finds what a column omits.
 //! - `names`, `limits`, `path`, `data_type`, `text` and `time` hold what the others share.
 
@@ -22,6 +23,7 @@ mod names;
 pub(crate) mod original;
 pub(crate) mod path;
 pub(crate) mod raw;
+pub(crate) mod repair;
 pub(crate) mod summary;
 pub(crate) mod text;
 pub(crate) mod time;

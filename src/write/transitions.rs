@@ -58,7 +58,7 @@ impl Job {
                     Ok(_) => JobStatus::Failed(Cause::invalid_data("its reply has no etag")),
                     Err(error) => JobStatus::Failed(Cause::invalid_data(format!(
                         "it must be read and replaced, but {error}. If it holds half of a \
-                         surrogate pair, first SET that property by itself"
+                         surrogate pair or bytes that are not UTF-8, first SET that property by itself"
                     ))),
                 },
             };

@@ -12,6 +12,7 @@ use crate::cosmos::documents::changes::{Position, Start};
 use crate::cosmos::documents::client::DocumentClient;
 use crate::cosmos::location::Location;
 use crate::cosmos::range::HashRange;
+use crate::cosmos::statement::StatementState;
 use crate::cosmos::transport::client::AccountClient;
 use crate::error::{Error, ErrorKind, Result};
 use crate::options::{ChangeFeedMode, key};
@@ -112,9 +113,11 @@ async fn check_consistency(
 ) -> Arc<DocumentClient> {
     let options = container.account_client.options.clone();
     let new_client = |options| {
+        let client = DocumentClient::unmetered(container, options);
         Arc::new(DocumentClient {
             meter: Arc::clone(&report.meter),
-            ..DocumentClient::unmetered(container, options)
+            statement: StatementState::silent(Arc::clone(&client.statement.spending)),
+            ..client
         })
     };
     let client = new_client(options.clone());

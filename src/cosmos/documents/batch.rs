@@ -155,7 +155,7 @@ impl DocumentClient {
 
     /// Reads the outcomes of `expected` operations from the reply to a batch.
     async fn batch_outcomes(&self, reply: &Reply, expected: usize) -> BatchOutcome {
-        let body = reply.bytes();
+        let body = reply.bytes_for_replacing();
         match serde_json::from_slice::<Vec<BatchResult<'_>>>(&body) {
             Ok(results) if results.len() == expected => BatchOutcome::PerOperation(
                 results

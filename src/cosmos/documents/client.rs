@@ -135,6 +135,7 @@ impl DocumentClient {
         {
             (self.session_tokens.of_all_requests).record(&self.container, hash_range, token);
         }
+        let documents = self.with_valid_strings(documents);
         let count = match (&documents, reply.headers.item_count) {
             (Documents::Page(_), Some(count)) => count as usize,
             _ => documents.split()?.len(),
@@ -163,6 +164,23 @@ impl DocumentClient {
             charge: reply.charge(),
             loaded,
         })
+    }
+
+    /// Repairs the strings that the service should never have stored, and warns if that changes one.
+    fn with_valid_strings(&self, documents: Documents) -> Documents {
+        let Some(repaired) = documents.repair_strings() else {
+            return documents;
+        };
+        if let Some(document) = documents.first_with_bad_bytes() {
+            let location = &self.container.location;
+            self.statement.warn_once(format!("UTF-8 {location}"), || {
+                format!(
+                    "{document} in {location} has bytes that are not UTF-8. Such bytes read as \
+                     U+FFFD, and a copy gets that too: SET the property to mend it"
+                )
+            });
+        }
+        repaired
     }
 
     fn diagnostics(&self) -> DiagnosticsLog<'_> {

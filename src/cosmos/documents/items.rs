@@ -124,7 +124,7 @@ impl DocumentClient {
         Outcome {
             status: reply.status,
             retry_after: reply.retry_after(),
-            body: reply.bytes(),
+            body: reply.bytes_for_replacing(),
             was_resent: reply.was_resent,
             failure: (!reply.status.is_success()).then(|| self.failure(reply)),
         }

@@ -17,6 +17,7 @@ use url::Url;
 use crate::cosmos::status::{Status, code};
 use crate::error::{Error, Source, causes, message_with_causes};
 use crate::json::documents::{Documents, text_member};
+use crate::json::repair::{BadBytes, repaired};
 
 /// The service's response, or a failure to get one. Both have a status, so that the retry policy
 /// can treat them alike.
@@ -181,6 +182,13 @@ impl Reply {
             ResponseBody::Bytes(bytes) => bytes.clone(),
             _ => Bytes::new(),
         }
+    }
+
+    /// The body of a reply with documents that may be changed and written back. One with bytes that
+    /// are not UTF-8 cannot be parsed, and does not spoil the others.
+    pub(crate) fn bytes_for_replacing(&self) -> Bytes {
+        let body = self.bytes();
+        repaired(&body, BadBytes::MakeUnreadable).map_or(body, Bytes::from)
     }
 
     /// The documents in the reply to a query or a change feed request.

@@ -1,6 +1,7 @@
 //! Tests of what the service and real networks do, and the emulator does not. The proxy plays the
 //! service's part.
 
+mod bad_strings;
 mod check;
 mod fallbacks;
 mod network;
