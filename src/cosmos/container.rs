@@ -14,6 +14,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::location::Location;
+use super::protection::Protection;
 use super::range::{HashRange, PartitionKey, PartitionKeyRange};
 use super::status::{Status, code};
 use super::transport::client::AccountClient;
@@ -23,6 +24,7 @@ use crate::error::{Error, Result, invalid};
 use crate::json::documents::parse;
 use crate::json::path::Path;
 use crate::lock::lock;
+use crate::options::CosmosOptions;
 use crate::query::index::IndexingPolicy;
 
 /// How long details are cached. An account has only 240 RU/s for metadata requests.
@@ -157,6 +159,16 @@ impl Container {
         let fresh = Arc::new(read_details(&self.account_client, &self.location).await?);
         *lock(&self.details) = CachedDetails::new(Arc::clone(&fresh));
         Ok(fresh)
+    }
+
+    /// Returns the details as they were last read.
+    pub(crate) fn cached_details(&self) -> Arc<ContainerDetails> {
+        Arc::clone(&lock(&self.details).details)
+    }
+
+    /// Returns what the container encrypts or masks, as far as its details were last read.
+    pub(crate) fn protection(&self, options: &CosmosOptions) -> Protection {
+        Protection::new(&self.location, &self.cached_details().definition, options)
     }
 
     /// Makes the cached details expire soon, because a write has changed the container's size.

@@ -8,7 +8,7 @@
 //! | `usage`, `spending`, `statement` | the cost of requests |
 //! | `network`, `client_certificate`, `credential` | proxy and TLS settings, and credentials |
 //! | `transport` | sends one request, with retries |
-//! | `container`, `session_tokens` | a container's metadata and session tokens |
+//! | `container`, `protection`, `session_tokens` | a container's metadata, what it encrypts or masks, and its session tokens |
 //! | `inferred_columns` | whether a write has outdated a catalog's columns |
 //! | `admin` | lists, creates, alters and drops databases and containers |
 //! | `pacing` | rate limits |
@@ -30,6 +30,7 @@ mod location;
 mod network;
 mod offer;
 mod pacing;
+mod protection;
 mod range;
 mod session_tokens;
 mod spending;

@@ -213,6 +213,9 @@ section! { READING, ReadConfig:
     ALLOW_DUPLICATES "read.allowInvalidJsonWithDuplicateJsonProperties" Flag => "false",
         allow_duplicates: bool,
         "Takes the last of a repeated property, instead of failing.";
+    UNMASKED "read.hasUnmaskPermission" Flag => "false",
+        is_unmasked: bool,
+        "Says that this identity sees through a container's data masking. Otherwise a masked container gets a warning, and takes no writes.";
     PAGE_SIZE "read.maxItemCount" Integer(1, 2_147_483_647) => "1000",
         page_size: usize,
         "The most documents in one page. Unless it is set, only the first page of a query has this size, and later ones grow towards 4 MB.";

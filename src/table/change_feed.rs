@@ -121,6 +121,7 @@ impl CosmosChangeFeed {
         Box::pin(async move {
             let account = self.opened.account_for(state.config_options())?;
             let container = &self.opened.container;
+            (self.opened).check_protection(&account.options, &self.schema, projection, filters)?;
             let folder = CheckpointFolder::from_options(&account.options, state.runtime_env())?;
             if folder.is_some() && self.extent == FeedExtent::Following {
                 warning!(

@@ -2,12 +2,17 @@
 
 use std::sync::{Arc, Once};
 
+use datafusion::arrow::datatypes::Schema;
 use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::Expr;
 
 use crate::cosmos::{ClientPool, Container, CosmosAccount, Location, check_control_options};
 use crate::error::Result;
+use crate::json::decode::Source;
+use crate::json::path::Path;
 use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
+use crate::query::translate::Translator;
 use crate::scan::partitioning::check_partitioning_options;
 use crate::warning::warning;
 
@@ -70,6 +75,9 @@ impl TableContext {
         options.check_reads_change_nothing()?;
         let account = self.pool.account(options)?;
         let container = account.open_container(location).await?;
+        for (finding, cure) in container.protection(&account.options).findings() {
+            warning!("{finding}. {cure}");
+        }
         Ok(OpenedContainer {
             account,
             container,
@@ -127,6 +135,37 @@ impl OpenedContainer {
             Some(settings) => self.base.merge(settings).merge(&self.table_options),
             None => self.account.options.clone(),
         }
+    }
+
+    /// Fails if a scan's filters, or a change that it feeds, depend on values that are encrypted or
+    /// masked.
+    pub(super) fn check_protection(
+        &self,
+        options: &CosmosOptions,
+        schema: &Schema,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+    ) -> Result<()> {
+        let protection = self.container.protection(options);
+        if protection.findings().is_empty() {
+            return Ok(());
+        }
+        let resolver = Translator::new(schema, &[], options).resolver;
+        let mut paths: Vec<Path> = filters.iter().flat_map(|it| resolver.paths(it)).collect();
+        protection.check_filter(&paths)?;
+        if !options.reads_before_write && !options.selects_rows_to_modify {
+            return Ok(());
+        }
+        let projected = (schema.fields().iter().enumerate())
+            .filter(|(at, _)| projection.is_none_or(|columns| columns.contains(at)));
+        for (_, field) in projected {
+            paths.push(match Source::of(field) {
+                Source::Property(path) | Source::Original(path) => path,
+                Source::Document | Source::RawBody => Path::default(),
+                Source::Address | Source::Identity => Path::top("id"),
+            });
+        }
+        protection.check_read_for_change(&paths)
     }
 
     /// Returns the account with the options for one statement.

@@ -82,6 +82,7 @@ impl CosmosSink {
         omitted: &OmittedColumns,
         write_input: &WriteInput,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        container.protection(&account.options).check_write()?;
         let plan = checked_write_plan(
             &input.schema(),
             &container.key_paths,
@@ -116,6 +117,7 @@ impl CosmosSink {
         write_input: &WriteInput,
         replan: Replan,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        container.protection(&account.options).check_write()?;
         if actions.is_joined && input.properties().boundedness.is_unbounded() {
             return Err(invalid!(
                 "{} reads all of its source before it writes, so that cannot be unbounded: run it \

@@ -181,6 +181,13 @@ fn describe(container: &Container, details: &ContainerDetails, report: &mut Repo
     };
     report.pass("ranges", format!("{}{size}", container.ranges().len()));
 
+    for (finding, cure) in container
+        .protection(&container.account_client.options)
+        .findings()
+    {
+        report.warn("encryption and masking", finding, &cure);
+    }
+
     let policy = &details.definition["indexingPolicy"];
     let count = |list: &str| policy[list].as_array().map_or(0, Vec::len);
     let mode = policy

@@ -252,6 +252,7 @@ impl CosmosTable {
     ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
         Box::pin(async move {
             let (scan, local_filters) = self.plan_scan(state, filters, limit).await?;
+            (self.opened).check_protection(scan.options(), &self.schema, projection, filters)?;
             scan_with_filters(state, &self.schema, projection, local_filters, |fields| {
                 CosmosScanExec::plan(Scan {
                     outputs: fields.iter().map(Output::column).collect(),

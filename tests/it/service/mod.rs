@@ -6,5 +6,6 @@ mod check;
 mod fallbacks;
 mod network;
 mod outages;
+mod policies;
 mod requests;
 mod spark_options;
