@@ -325,6 +325,13 @@ pub(super) async fn read_details(
         IndexingPolicy::deserialize(&definition["indexingPolicy"]).unwrap_or_default();
     let progress = reply.headers.collection_index_transformation_progress;
     indexing.is_building = progress.is_some_and(|percent| (0..100).contains(&percent));
+    let computed = definition["computedProperties"]
+        .as_array()
+        .into_iter()
+        .flatten();
+    indexing.computed = computed
+        .filter_map(|it| Some(it["name"].as_str()?.to_owned()))
+        .collect();
     Ok(ContainerDetails {
         definition,
         indexing: Arc::new(indexing),

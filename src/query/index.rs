@@ -1,5 +1,6 @@
 //! Decides from a container's indexing policy which conditions and sort orders its index serves.
 
+use datafusion::arrow::datatypes::Schema;
 use serde::{Deserialize, Serialize};
 
 use super::predicate::Predicate;
@@ -16,6 +17,9 @@ pub(crate) struct IndexingPolicy {
     /// The policy has changed, and its new indexes serve nothing until they are built. The service
     /// does not say which ones are new.
     pub(crate) is_building: bool,
+    /// The names of the container's computed properties. They are not stored, so only a query that
+    /// names one returns it, and no wildcard indexes it.
+    pub(crate) computed: Vec<String>,
 }
 
 /// An included or excluded path, such as `/a/?` or `/a/*`.
@@ -51,13 +55,21 @@ pub(crate) struct CompositeOrder {
 impl IndexingPolicy {
     /// Whether the index has every document's value at a path.
     pub(crate) fn is_indexed(&self, path: &Path) -> bool {
-        let best_precedence =
-            |rules: &[Rule]| rules.iter().filter_map(|rule| rule.precedence(path)).max();
+        let min_depth = usize::from(path.0.first().is_some_and(|it| self.computed.contains(it)));
+        let best_precedence = |rules: &[Rule]| {
+            let precedences = rules.iter().filter_map(|rule| rule.precedence(path));
+            precedences.filter(|(depth, _)| *depth >= min_depth).max()
+        };
         // A lazy index may lag behind the documents.
         self.indexing_mode.eq_ignore_ascii_case("consistent")
             && (path.is("id")
                 || path.is("_ts")
                 || best_precedence(&self.included_paths) > best_precedence(&self.excluded_paths))
+    }
+
+    /// Returns a computed property that is a column of `schema`, if there is one.
+    pub(crate) fn computed_column(&self, schema: &Schema) -> Option<&String> {
+        (self.computed.iter()).find(|name| schema.fields().find(name).is_some())
     }
 
     /// Whether the index alone can tell which documents match.

@@ -38,7 +38,8 @@ pub(crate) async fn count_matches(
         .document_client(container, Arc::clone(&meter), statement)
         .await?;
     let hash_ranges = scan.layout.hash_ranges();
-    let tasks = tasks_by_hash_range(container, filter, &hash_ranges, scan.options())?.concat();
+    let tasks =
+        tasks_by_hash_range(container, filter, &hash_ranges, scan.options(), true)?.concat();
     Ok(count(&client, tasks).await?.map(|documents| Counted {
         documents,
         request_charge: meter.usage().request_charge,
@@ -53,6 +54,6 @@ pub(crate) async fn count_all(client: &Arc<DocumentClient>) -> Option<usize> {
         .iter()
         .map(|range| range.hash_range.clone())
         .collect();
-    let tasks = tasks_by_hash_range(container, &all, &hash_ranges, &client.options).ok()?;
+    let tasks = tasks_by_hash_range(container, &all, &hash_ranges, &client.options, true).ok()?;
     count(client, tasks.concat()).await.ok()?
 }

@@ -118,8 +118,13 @@ impl CosmosScanExec {
                     announce_full_read(&self.scan, &predicate);
                 }
                 let hash_ranges = self.scan.layout.hash_ranges();
-                let tasks =
-                    tasks_by_hash_range(container, &predicate, &hash_ranges, self.scan.options())?;
+                let tasks = tasks_by_hash_range(
+                    container,
+                    &predicate,
+                    &hash_ranges,
+                    self.scan.options(),
+                    self.scan.computed_column().is_none(),
+                )?;
                 TaskCache {
                     generation,
                     hash_ranges,

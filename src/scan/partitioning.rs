@@ -99,9 +99,16 @@ pub(crate) fn plan_layout(
     options: &CosmosOptions,
     predicate: &Predicate,
     sizing: PartitionSizing,
+    allows_point_reads: bool,
 ) -> Result<ScanLayout> {
     let all_ranges = hash_ranges_to_read(container, options)?;
-    let tasks = tasks_by_hash_range(container, predicate, &all_ranges, options)?;
+    let tasks = tasks_by_hash_range(
+        container,
+        predicate,
+        &all_ranges,
+        options,
+        allows_point_reads,
+    )?;
     let is_by_id = tasks
         .iter()
         .flatten()

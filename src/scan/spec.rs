@@ -176,6 +176,28 @@ impl Scan {
         )
     }
 
+    /// Returns a column of the table that is a computed property, which neither a point read nor
+    /// `SELECT *` gives.
+    pub(crate) fn computed_column(&self) -> Option<&String> {
+        self.indexing.computed_column(&self.table_schema)
+    }
+
+    /// Fails if a declared column is computed, and is read together with whole documents.
+    pub(crate) fn check_computed_outputs(&self) -> Result<()> {
+        let is_whole =
+            |output: &Output| matches!(output.source, Source::RawBody | Source::Document);
+        let mut names = (self.outputs.iter()).filter_map(|output| output.source.path()?.0.first());
+        match names.find(|name| self.indexing.computed.contains(name)) {
+            Some(name) if !self.is_schema_complete && self.outputs.iter().any(is_whole) => {
+                Err(invalid!(
+                    "{name} is a computed property, which the service does not return with whole \
+                 documents: read it in a query of its own"
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Builds the SELECT list that fetches the properties which the outputs need.
     pub(crate) fn select_list(&self) -> String {
         let whole_columns = self
@@ -184,7 +206,7 @@ impl Scan {
             .filter(|output| output.source.path().is_none_or(|path| path.0.len() == 1));
         let needs_all =
             self.is_schema_complete && whole_columns.count() >= self.table_schema.fields().len();
-        if needs_all || !self.options().read().pushdown {
+        if (needs_all || !self.options().read().pushdown) && self.computed_column().is_none() {
             return "*".to_owned();
         }
         let mut paths = Vec::new();

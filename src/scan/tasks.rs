@@ -58,6 +58,7 @@ pub(super) fn tasks_by_hash_range(
     predicate: &Predicate,
     hash_ranges: &[HashRange],
     options: &CosmosOptions,
+    allows_point_reads: bool,
 ) -> Result<Vec<Vec<Task>>> {
     let split = |predicate: &Predicate| -> Vec<Arc<Predicate>> {
         split_predicate(predicate, options.read().max_in_list_values)
@@ -115,7 +116,8 @@ pub(super) fn tasks_by_hash_range(
                 .filter(|id| fits_key_header(tuple) && is_addressable(id))
                 .map(str::to_owned)
         };
-        if tuples.len() <= MAX_POINT_READS
+        if allows_point_reads
+            && tuples.len() <= MAX_POINT_READS
             && let Some(ids) = tuples
                 .iter()
                 .map(|tuple| point_read_id(tuple))

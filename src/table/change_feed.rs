@@ -61,6 +61,10 @@ impl CosmosChangeFeed {
             numbers,
             ..
         } = table_columns(&opened, declared).await?;
+        let indexing = Arc::clone(&opened.container.cached_details().indexing);
+        if let Some(name) = declared.and_then(|schema| indexing.computed_column(schema)) {
+            warning!("{name} is a computed property, which the change feed lacks: leave it out");
+        }
         if schema_source != SchemaSource::Declared {
             let etag = (schema_source == SchemaSource::Raw)
                 .then(|| Field::new("_etag", DataType::Utf8, true));

@@ -21,6 +21,7 @@ use crate::query::tokens::tokenize;
 use crate::scan::index_check::check_against_index;
 use crate::scan::known_misfit::KnownMisfit;
 use crate::scan::sample::{Sample, read_sample};
+use crate::warning::warning;
 
 /// Where a table's columns came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -213,6 +214,20 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<TableColumns> {
         columns.into_iter().map(with_nullability).collect(),
         schema_source,
     );
+    let indexing = &container.cached_details().indexing;
+    let is_sampled = |name: &&String| table.columns.iter().any(|column| column.name() == *name);
+    for name in indexing
+        .computed
+        .iter()
+        .filter(is_sampled)
+        .filter(|_| given.is_none())
+    {
+        warning!(
+            "documents in {} store {name}, which a computed property of that name hides. A query \
+             gets the computed value, and a copy of whole documents the stored one: rename either",
+            container.location
+        );
+    }
     table.numbers = Arc::new(inference.numbers());
     // A user's own query decides the types alone.
     if given.is_none() && options.schema().check_index && !unfinished.is_empty() {

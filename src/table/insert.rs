@@ -58,6 +58,6 @@ pub(super) fn guess_omitted_columns(input: &Arc<dyn ExecutionPlan>) -> OmittedCo
     OmittedColumns {
         columns: nulls.map(|item| item.alias.clone()).collect(),
         is_guess: true,
-        stay_absent: false,
+        ..OmittedColumns::default()
     }
 }

@@ -26,6 +26,8 @@ pub(crate) struct OmittedColumns {
     pub(crate) is_guess: bool,
     /// Whether the columns are left out instead of written as nulls, as for an inferred table.
     pub(crate) stay_absent: bool,
+    /// The container's computed properties, which cannot be given and are never written.
+    pub(crate) computed: Vec<String>,
 }
 
 /// The role of each input column and the checked options, shared by all batches of a write.
@@ -100,6 +102,9 @@ impl WritePlan {
             }
             found => Ok(found.map(|(at, _)| at)),
         };
+        if let Some(name) = omitted.computed.iter().find(|name| find(name).is_some()) {
+            return Err(invalid!("{name} is a computed property: leave it out"));
+        }
         let raw_column = find_text(DOCUMENT_COLUMN)?
             .or(find_text(RAW_BODY)?)
             .or(find_text(ORIGIN_RAW_BODY)?);
@@ -131,6 +136,7 @@ impl WritePlan {
         let is_data = |field: &Field| match field.name() {
             name if is_metadata_property(name)
                 || [ORIGIN_RAW_BODY, DOCUMENT_COLUMN].contains(&name.as_str())
+                || omitted.computed.contains(name)
                 || name == "ttl" =>
             {
                 false

@@ -83,11 +83,15 @@ impl CosmosSink {
         write_input: &WriteInput,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         container.protection(&account.options).check_write()?;
+        let omitted = OmittedColumns {
+            computed: container.cached_details().indexing.computed.clone(),
+            ..omitted.clone()
+        };
         let plan = checked_write_plan(
             &input.schema(),
             &container.key_paths,
             &account.options,
-            omitted,
+            &omitted,
             write_input,
         )?;
         // A scan of the same container could find the new documents, so it must finish first.

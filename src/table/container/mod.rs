@@ -254,10 +254,10 @@ impl CosmosTable {
             let (scan, local_filters) = self.plan_scan(state, filters, limit).await?;
             (self.opened).check_protection(scan.options(), &self.schema, projection, filters)?;
             scan_with_filters(state, &self.schema, projection, local_filters, |fields| {
-                CosmosScanExec::plan(Scan {
-                    outputs: fields.iter().map(Output::column).collect(),
-                    ..scan
-                })
+                let outputs = fields.iter().map(Output::column).collect();
+                let scan = Scan { outputs, ..scan };
+                scan.check_computed_outputs()?;
+                CosmosScanExec::plan(scan)
             })
         })
     }

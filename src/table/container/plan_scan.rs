@@ -57,7 +57,8 @@ impl CosmosTable {
                     bytes: details.bytes,
                     cores: state.config().target_partitions(),
                 };
-                plan_layout(container, options, &predicate, sizing)?
+                let is_all_stored = details.indexing.computed_column(&self.schema).is_none();
+                plan_layout(container, options, &predicate, sizing, is_all_stored)?
             }
             // This custom query's results must be merged across ranges, so one partition reads them
             // all.

@@ -96,3 +96,51 @@ async fn masks_that_are_off_or_seen_through_stop_nothing() {
         .await;
     assert_eq!(fixture.scalar("UPDATE t SET n = n + 1").await, 2);
 }
+
+/// The emulator computes nothing, so the stored `n` stands for the property.
+fn computed_n() -> Value {
+    json!({ "computedProperties": [{ "name": "n", "query": "SELECT VALUE 1 FROM c" }] })
+}
+
+#[tokio::test]
+async fn a_computed_property_is_fetched_by_name_and_is_not_indexed_by_a_wildcard() {
+    let fixture = with_members(computed_n(), "id VARCHAR, pk VARCHAR, n BIGINT").await;
+    for setting in [true, false] {
+        fixture
+            .run(&format!("SET cosmos.read.pushdown.enabled = {setting}"))
+            .await;
+        for sql in [
+            "SELECT * FROM t WHERE id = '2' AND pk = 'k2'",
+            "SELECT * FROM t ORDER BY n DESC LIMIT 1",
+        ] {
+            let (rows, log) = fixture.rows_and_log(sql).await;
+            assert_eq!(rows, json!([["2", "k2", 2]]));
+            for text in log.requests.iter().map(Request::query_text) {
+                assert!(
+                    text.contains("c.n") && !text.contains("ORDER BY"),
+                    "{sql}: {text}"
+                );
+            }
+        }
+    }
+    for sql in [
+        "UPDATE t SET n = 3",
+        "INSERT INTO t SELECT * FROM t",
+        "SELECT n, _rawBody FROM t",
+    ] {
+        assert_contains(&fixture.error(sql).await, &["n is a computed property"]);
+    }
+    fixture
+        .run("INSERT INTO t (id, pk) VALUES ('3', 'k')")
+        .await;
+    assert_eq!(
+        fixture.db.documents("t").await[2],
+        json!({ "id": "3", "pk": "k" })
+    );
+}
+
+#[tokio::test]
+async fn a_stored_property_that_a_computed_one_hides_is_reported() {
+    with_members(computed_n(), "").await;
+    assert_contains(&take_logs(), &["store n, which a computed property"]);
+}

@@ -12,6 +12,7 @@ use super::targets::{column_type, declared_type};
 use crate::documents::functions::{field, is_time, known_json, time_in_stored_form};
 use crate::documents::lists::item;
 use crate::documents::output::{CONTROL_COLUMNS, Form};
+use crate::error::invalid;
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::original::Original;
@@ -74,6 +75,14 @@ impl<'a> Columns<'a> {
         value: Option<Expr>,
     ) -> Result<Assignment> {
         declared_type(target, &self.change.table)?;
+        let details = self.change.table.opened.container.cached_details();
+        // DEFAULT removes a stored property that the computed one hides.
+        if value.is_some() && details.indexing.computed.contains(&target.property) {
+            let name = &target.property;
+            return Err(
+                invalid!("{name} is a computed property: SET what it is computed from").into(),
+            );
+        }
         let property = Original::before_update(&target.property);
         let stored = (self.input.has_column_with_unqualified_name(property.name()))
             .then(|| ident(property.name()));
