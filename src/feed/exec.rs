@@ -147,6 +147,7 @@ impl ExecutionPlan for CosmosChangeFeedExec {
         let node = self.clone();
         let start = async move {
             let read = Arc::clone(&node.read);
+            read.check_folder().await?;
             let client = node
                 .metrics
                 .client(&read.account, &read.container, &context)

@@ -1,8 +1,7 @@
 //! The folder that stores a change feed's checkpoints.
 //!
 //! Each checkpoint is a new file with the next number, its generation, and is created only if that
-//! file does not exist. This is atomic in every object store, so only one of two concurrent readers
-//! can advance.
+//! file does not exist. That is atomic, so only one of two concurrent readers can advance.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -124,6 +123,27 @@ impl CheckpointFolder {
             generation,
             contents,
         }))
+    }
+
+    /// Fails unless a checkpoint can be saved here. Finding that out after a statement has used its
+    /// changes would have every run repeat them.
+    pub(crate) async fn check_writable(&self) -> Result<()> {
+        let name = format!(".probe-{}", uuid::Uuid::new_v4().simple());
+        let file = self.path.clone().join(name);
+        let created = self
+            .store
+            .put_opts(&file, "probe".into(), PutMode::Create.into());
+        if let Err(error) = created.await {
+            return Err(Error::Checkpoint(format!(
+                "no change was read, since no checkpoint can be saved at {} ({error}). A folder \
+                 must be writable and have hard links, which mounted storage in Fabric, Databricks \
+                 or blobfuse lacks: give its abfss:// URL instead",
+                self.display_path
+            )));
+        }
+        // A probe that stays is harmless.
+        let _ = self.store.delete(&file).await;
+        Ok(())
     }
 
     /// Creates the file of a generation, and deletes older files. Fails if another reader has

@@ -42,6 +42,7 @@ pub(crate) struct FeedRead {
     /// The read never ends, and yields changes as they are made.
     pub(super) is_following: bool,
     partitions: Vec<FeedPartition>,
+    is_folder_checked: OnceCell<()>,
 }
 
 /// The ranges that one plan partition reads.
@@ -93,7 +94,18 @@ impl FeedRead {
             folder,
             is_following: extent == FeedExtent::Following,
             partitions,
+            is_folder_checked: OnceCell::new(),
         }))
+    }
+
+    /// Fails if the checkpoint that this read is to move cannot be saved.
+    pub(super) async fn check_folder(&self) -> Result<()> {
+        if let Some(folder) = self.folder.as_ref().filter(|_| !self.is_following) {
+            self.is_folder_checked
+                .get_or_try_init(|| folder.check_writable())
+                .await?;
+        }
+        Ok(())
     }
 
     /// Returns the positions at which the read ended, or `None` if a partition has not finished.

@@ -97,6 +97,9 @@ impl ChangeBatches {
         let container = Arc::clone(&feed.opened.container);
         let folder = CheckpointFolder::from_options(&account.options, &ctx.runtime_env())?;
         let checkpoint = Checkpoint::load(folder.as_ref(), &container, &account.options).await?;
+        if let Some(folder) = &folder {
+            folder.check_writable().await?;
+        }
         Ok(Self {
             ctx: ctx.clone(),
             account,

@@ -4,3 +4,4 @@ mod checkpoints;
 mod helpers;
 mod merges;
 mod reading;
+mod unsuitable_store;
