@@ -197,7 +197,12 @@ pub(super) fn patch_request_body(changes: &[Change]) -> Option<Bytes> {
 
 /// Like [`patch_request_body`], for a request under an etag, which cannot be applied twice.
 pub(super) fn conditional_patch_body(changes: &[Change]) -> Option<Bytes> {
-    if changes.len() > MAX_OPERATIONS {
+    // The service has refused such a name, which it takes for the number of an item
+    // (Azure/azure-cosmos-dotnet-v3#4817).
+    let is_long_number =
+        |name: &str| name.len() >= 20 && name.bytes().all(|it| it.is_ascii_digit());
+    let has_long_number = |change: &Change| change.path.split('/').any(is_long_number);
+    if changes.len() > MAX_OPERATIONS || changes.iter().any(has_long_number) {
         return None;
     }
     const OPENING: &[u8] = br#"{"operations":["#;

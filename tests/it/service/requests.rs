@@ -421,3 +421,22 @@ async fn a_request_carries_the_session_token_of_its_own_range_only() {
         assert_eq!(token.split(':').next(), request.range_id());
     }
 }
+
+#[tokio::test]
+async fn a_name_of_twenty_digits_is_never_patched() {
+    const NAME: &str = "12345678901234567890";
+    let fixture = Fixture::with_table(with_ids(json!([{ "o": { NAME: 1 } }])), "", "").await;
+    fixture
+        .proxy
+        .script(RequestKind::Write, |request, _| async move {
+            Some(
+                if request.json().to_string().contains(&format!("/{NAME}")) {
+                    Reply::error(Status::BAD_REQUEST, "Index is out of range")
+                } else {
+                    request.forward().await
+                },
+            )
+        });
+    fixture.run(&format!("UPDATE t SET o.\"{NAME}\" = 2")).await;
+    assert_eq!(fixture.db.documents("t").await[0]["o"], json!({ NAME: 2 }));
+}
