@@ -136,6 +136,8 @@ impl Network {
         const IDLE_TIME: Duration = Duration::from_secs(60);
         let timeout = self.options.client().request_timeout.max(sending_time);
         let builder = self.client_builder(url).pool_idle_timeout(IDLE_TIME);
+        // An application may have turned these on, and a decompressed blob loses its length.
+        let builder = builder.no_gzip().no_brotli().no_zstd().no_deflate();
         builder.read_timeout(timeout).build()
     }
 
