@@ -3,8 +3,6 @@
 use std::process::Stdio;
 use std::time::Instant;
 
-use nix::sys::resource::{UsageWho, getrusage};
-use nix::sys::time::TimeValLike;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
@@ -42,11 +40,7 @@ pub async fn measure(job: impl Future<Output = Result<usize>>) -> Result {
     let started = Instant::now();
     let rows = Box::pin(job).await?;
     let seconds = started.elapsed().as_secs_f64();
-    let usage = getrusage(UsageWho::RUSAGE_SELF)?;
-    let cpu_seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
-    // On Linux, `max_rss` starts at the parent's peak, so it is only the fallback for macOS, where
-    // its unit is bytes.
-    let peak_megabytes = peak_resident_bytes().unwrap_or(usage.max_rss() as f64) / 1e6;
+    let (cpu_seconds, peak_megabytes) = cpu_and_memory()?;
     println!(
         "{}",
         serde_json::to_string(&Measurement {
@@ -59,7 +53,28 @@ pub async fn measure(job: impl Future<Output = Result<usize>>) -> Result {
     Ok(())
 }
 
+/// Returns this process's seconds of CPU, and its peak memory in megabytes.
+#[cfg(unix)]
+fn cpu_and_memory() -> Result<(f64, f64)> {
+    use nix::sys::resource::{UsageWho, getrusage};
+    use nix::sys::time::TimeValLike;
+    let usage = getrusage(UsageWho::RUSAGE_SELF)?;
+    let cpu_seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
+    // On Linux, `max_rss` starts at the parent's peak, so it is only the fallback for macOS, where
+    // its unit is bytes.
+    Ok((
+        cpu_seconds,
+        peak_resident_bytes().unwrap_or(usage.max_rss() as f64) / 1e6,
+    ))
+}
+
+#[cfg(not(unix))]
+fn cpu_and_memory() -> Result<(f64, f64)> {
+    Err("the benchmarks measure CPU and memory only on Unix".into())
+}
+
 /// Returns this process's peak resident memory from `/proc`, or `None` where there is none.
+#[cfg(unix)]
 fn peak_resident_bytes() -> Option<f64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let kilobytes = status.split_once("VmHWM:")?.1.split_whitespace().next()?;

@@ -284,8 +284,14 @@ impl Status {
                 "Raise throttling.maxWaitInSeconds, or the container's throughput"
             }
             _ if self.is_network_failure() && reason.contains("certificate") => {
-                "For a private certificate authority, add it to the system's, or name a file with \
-                 it in SSL_CERT_FILE. For an emulator, set emulator.disableCertificateValidation"
+                if cfg!(target_os = "linux") {
+                    "For a private certificate authority, add it to the system's, or name a file \
+                     with it in SSL_CERT_FILE. For an emulator, set \
+                     emulator.disableCertificateValidation"
+                } else {
+                    "For a private certificate authority, add it to the system's. For an emulator, \
+                     set emulator.disableCertificateValidation"
+                }
             }
             _ if self.is_tls_failure(reason) => {
                 "The server does not speak TLS. For an emulator, write http:// in accountEndpoint"
@@ -293,7 +299,10 @@ impl Status {
             _ if self.is_network_failure() && reason.contains("tunnel") => {
                 "Check accountEndpoint and the proxy in HTTPS_PROXY, or list the host in NO_PROXY"
             }
-            Self::NOT_CONNECTED | Self::DNS_FAILED => "Check accountEndpoint and the network",
+            Self::NOT_CONNECTED | Self::DNS_FAILED => {
+                "Check accountEndpoint and the network. A proxy must be named in HTTPS_PROXY: the \
+                 system's setting is not read"
+            }
             _ => return None,
         })
     }

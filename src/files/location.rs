@@ -15,9 +15,21 @@ pub(super) fn is_remote(location: &str) -> bool {
     location.contains("://") && !location.starts_with("file://")
 }
 
-/// Fails if a URL has a query or a fragment. DataFusion would ignore it, and would quote a SAS in its
-/// errors.
-fn check_has_no_query(location: &str) -> Result<()> {
+/// Whether a location is on a Windows share, for which DataFusion has no store.
+pub(super) fn is_on_share(location: &str) -> bool {
+    let is_path = cfg!(windows) && location.starts_with(r"\\") && !location.starts_with(r"\\?\");
+    is_path || Url::parse(location).is_ok_and(|url| url.scheme() == "file" && url.has_host())
+}
+
+/// Fails for a share, and for a URL with a query or a fragment. DataFusion would ignore those, and
+/// would quote a SAS in its errors.
+fn check_supported(location: &str) -> Result<()> {
+    if is_on_share(location) {
+        return Err(invalid!(
+            "{location} is on a network share: give the share a drive letter, or mount it"
+        )
+        .into());
+    }
     // A web server's store may be registered with any URL.
     if is_remote(location) && !location.starts_with("http") && location.contains(['?', '#']) {
         return Err(invalid!(
@@ -52,7 +64,7 @@ fn literal_url(path: &Path, is_folder: bool, pattern: Option<Pattern>) -> Result
 /// Parses the target of an export. A local name is never a pattern. A symbolic link is followed, so
 /// that the file behind it is replaced.
 pub(super) fn parse_target(location: &str) -> Result<ListingTableUrl> {
-    check_has_no_query(location)?;
+    check_supported(location)?;
     let path = Path::new(location);
     if path.is_symlink() || is_local_pattern(location) {
         return literal_url(path, location.ends_with('/'), None);
@@ -78,7 +90,7 @@ fn parse_local_pattern(location: &str) -> Result<ListingTableUrl> {
 
 /// Parses a location to read. DataFusion itself takes `*` as a pattern only in a local path.
 pub(super) fn parse_source(location: &str) -> Result<ListingTableUrl> {
-    check_has_no_query(location)?;
+    check_supported(location)?;
     if is_local_pattern(location) {
         return parse_local_pattern(location);
     }

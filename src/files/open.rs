@@ -17,7 +17,7 @@ use super::folders::{JsonKind, infer_type};
 use super::format::{InferredNumbers, TextFormat, TextSettings};
 use super::kind::{FileKind, extension};
 use super::listing::Listing;
-use super::location::{is_remote, parse_source};
+use super::location::{is_on_share, is_remote, parse_source};
 use super::pipe::{PipeCopy, is_pipe};
 use super::table::{FileTable, columns_with_originals};
 use super::table_format::TableFormat;
@@ -100,7 +100,7 @@ pub(crate) async fn by_name(
     // A name that is no URL may be that of a table, and DataFusion reports it as missing.
     let (files, listed) = match list(state, name).await {
         Ok(found) => found,
-        Err(error) if is_remote(name) || is_pipe(name) => return Err(error),
+        Err(error) if is_remote(name) || is_on_share(name) || is_pipe(name) => return Err(error),
         Err(_) => return Ok(None),
     };
     let known: Vec<&str> = listed

@@ -1,6 +1,7 @@
 //! What the user's terminal can do, and how to start the user's editor or pager on it.
 
 use std::io::IsTerminal;
+use std::path::Path;
 use std::process::Command;
 
 use ::console::{Style, Term};
@@ -54,12 +55,22 @@ impl Paint {
 }
 
 /// Returns the command for a setting such as `EDITOR`, which may hold arguments, as in `code -w`.
-pub(crate) fn user_command(setting: &str) -> Command {
-    let mut command = Command::new(if cfg!(windows) { "cmd" } else { "/bin/sh" });
-    if cfg!(windows) {
-        command.arg("/C").args(setting.split_whitespace());
-    } else {
-        command.args(["-c", &format!("{setting} \"$@\""), "sh"]);
-    }
+#[cfg(not(windows))]
+pub(crate) fn user_command(setting: &str, file: Option<&Path>) -> Command {
+    let mut command = Command::new("/bin/sh");
+    command
+        .args(["-c", &format!("{setting} \"$@\""), "sh"])
+        .args(file);
+    command
+}
+
+/// Returns the command for a setting such as `EDITOR`, which may hold a quoted path and arguments.
+#[cfg(windows)]
+pub(crate) fn user_command(setting: &str, file: Option<&Path>) -> Command {
+    use std::os::windows::process::CommandExt;
+    let file = file.map_or(String::new(), |file| format!(" \"{}\"", file.display()));
+    let mut command = Command::new("cmd");
+    // With /S, it takes off the outer quotes and no others.
+    command.raw_arg(format!("/S /C \"{setting}{file}\""));
     command
 }

@@ -5,7 +5,7 @@ use std::process::Stdio;
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use crate::support::process::{interrupt, run_to_exit, shell_without_account, start_server};
+use crate::support::process::{run_to_exit, shell_without_account, start_server};
 use crate::support::*;
 
 #[tokio::test]
@@ -227,7 +227,7 @@ async fn rows_stream_and_an_interrupt_cancels() {
     fixture.db.upsert("t", &numbered(1..2)).await;
     assert_eq!(lines.next_line().await.unwrap().unwrap(), "| 1  |");
 
-    interrupt(&shell);
+    process::interrupt(&shell);
     let output = shell.wait_with_output().await.unwrap();
     assert_eq!(output.status.code(), Some(130));
     assert_contains(

@@ -49,7 +49,7 @@ fn check_address(client: &AccountClient, reply: &Reply, report: &mut Report<'_>)
     // The proxy's URL is not shown, since it may hold a password.
     let route = match network.proxy_variable(endpoint) {
         Some(name) => format!("through the proxy in {name}, unless NO_PROXY exempts it"),
-        None => "with no proxy".to_owned(),
+        None => "with no proxy, since HTTPS_PROXY names none".to_owned(),
     };
     report.pass("address", format!("{endpoint} is reached {route}"));
     if is_tls_failure {

@@ -106,7 +106,7 @@ impl Destination {
 
 fn start_pager() -> Option<Child> {
     let mut command = match std::env::var("PAGER") {
-        Ok(pager) if !pager.trim().is_empty() => terminal::user_command(&pager),
+        Ok(pager) if !pager.trim().is_empty() => terminal::user_command(&pager, None),
         Err(_) if !terminal::is_dumb() => Command::new("less"),
         _ => return None,
     };

@@ -117,8 +117,7 @@ pub(crate) fn edit_externally(text: &str) -> Result<Option<String>, Failure> {
     let unsaved = std::time::UNIX_EPOCH;
     file.as_file().set_modified(unsaved).map_err(failed)?;
     let path = file.into_temp_path();
-    let status = terminal::user_command(&editor)
-        .arg(&path)
+    let status = terminal::user_command(&editor, Some(&path))
         .status()
         .map_err(failed)?;
     if !status.success() {

@@ -1,9 +1,6 @@
 //! Tests of what JSON and CSV share: large files, folders, damaged files and pipes.
 
-use std::process::Stdio;
-
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
 
 use super::helpers::utf16;
 use crate::support::*;
@@ -246,8 +243,12 @@ async fn a_damaged_file_is_refused_with_its_name_and_line() {
     }
 }
 
+#[cfg(unix)]
 #[tokio::test]
 async fn the_shell_reads_a_pipe() {
+    use std::process::Stdio;
+
+    use tokio::io::AsyncWriteExt;
     for input in ["[{\"n\": 1}, {\"n\": 2}]", "n;s\n1;a\n2;b\n"] {
         let mut shell = process::shell_without_account();
         shell
@@ -358,5 +359,16 @@ async fn an_option_without_effect_is_reported() {
         let logs = take_logs();
         assert_contains(&logs, &[reason]);
         assert_eq!(logs.contains("no effect"), !reason.is_empty(), "{option}");
+    }
+}
+
+#[tokio::test]
+async fn a_network_share_needs_a_drive_letter() {
+    let session = Session::for_files();
+    for sql in [
+        "FROM 'file://server/share/a.csv'",
+        "COPY (SELECT 1) TO 'file://server/share/a.csv'",
+    ] {
+        assert_contains(&session.error(sql).await, &["drive letter"]);
     }
 }

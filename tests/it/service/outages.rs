@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::support::process::{interrupt, run_to_exit};
+use crate::support::process::run_to_exit;
 use crate::support::*;
 
 /// The outage that the default options must outlast.
@@ -146,6 +146,7 @@ async fn every_kind_of_request_outlasts_an_outage() {
     );
 }
 
+#[cfg(unix)]
 #[tokio::test]
 async fn an_interrupt_ends_the_wait() {
     let fixture = Fixture::with_container(Vec::new()).await;
@@ -158,7 +159,7 @@ async fn an_interrupt_ends_the_wait() {
     );
     let shell = fixture.shell().args(["-c", &copy]).spawn().unwrap();
     wait_until(async || failures.load(Ordering::SeqCst) >= 6).await;
-    interrupt(&shell);
+    process::interrupt(&shell);
     let output = shell.wait_with_output().await.unwrap();
     assert_eq!(output.status.code(), Some(130));
     let stderr = String::from_utf8_lossy(&output.stderr);
