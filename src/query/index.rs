@@ -93,6 +93,15 @@ impl IndexingPolicy {
             .map_leaves(&|leaf| leaf.has_string_scan().then_some(Predicate::TRUE))
     }
 
+    /// Returns the paths of a composite index that is ready, if there is one.
+    pub(crate) fn first_composite_index(&self) -> Option<Vec<OrderedPath>> {
+        let index = self
+            .composite_indexes
+            .first()
+            .filter(|_| !self.is_building)?;
+        Some(index.iter().map(CompositePath::parse).collect())
+    }
+
     /// Finds the composite index that serves the most of `keys`, from the first on. `is_fixed` says
     /// whether the filter allows only one stored value at a path.
     ///

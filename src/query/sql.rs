@@ -5,6 +5,7 @@ use std::fmt;
 use indexmap::IndexMap;
 use serde_json::json;
 
+use super::index::OrderedPath;
 use super::predicate::{Anchor, Comparison, Kind, Predicate, TemplatePart, Test};
 use super::value::Value;
 use super::value_list::{ValueList, ValueTuple};
@@ -103,6 +104,16 @@ fn pruned_object(parent: &Path, below: &[&[String]]) -> String {
         "{{{}}}",
         children.iter().map(member).collect::<Vec<_>>().join(", ")
     )
+}
+
+/// The clause that sorts by these paths.
+pub(crate) fn order_by<'a>(keys: impl IntoIterator<Item = &'a OrderedPath>) -> String {
+    let item = |key: &OrderedPath| {
+        let direction = if key.is_descending { "DESC" } else { "ASC" };
+        format!("{} {direction}", property(&key.path))
+    };
+    let items: Vec<String> = keys.into_iter().map(item).collect();
+    format!("ORDER BY {}", items.join(", "))
 }
 
 impl Query {

@@ -180,14 +180,9 @@ impl SortQueries {
     pub(super) fn sorted(&self, select_list: &str, filter: &Predicate) -> sql::Query {
         let sortable = self.columns.iter().map(SortColumn::sortable);
         let filter = Predicate::all([filter.clone()].into_iter().chain(sortable));
-        let item = |key: &OrderedPath| {
-            let direction = if key.is_descending { "DESC" } else { "ASC" };
-            format!("{} {direction}", sql::property(&key.path))
-        };
         let TopK { fixed, keys, k, .. } = &self.top_k;
-        let order: Vec<String> = fixed.iter().chain(keys).map(item).collect();
         sql::Query::select(&format!("TOP {} {select_list}", k + 1), &filter)
-            .followed_by(&format!("ORDER BY {}", order.join(", ")))
+            .followed_by(&sql::order_by(fixed.iter().chain(keys)))
     }
 
     /// Matches at least the documents whose first key is NULL, among those that match `filter`.

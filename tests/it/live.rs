@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use datafusion_cosmosdb::{CheckStatus, CosmosAccount, CosmosOptions};
 use futures::FutureExt;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::sql_files::run_files;
 use crate::support::*;
@@ -83,11 +83,98 @@ async fn try_writes_and_ddl(options: CosmosOptions) {
         )).await;
         assert_eq!(session.row_count(&format!("SELECT id FROM {unindexed} WHERE b > 20")).await, 10);
 
+        try_nested_patches(session, database).await;
+        try_feed_modes(session, database).await;
+        try_consistency(session, database).await;
+
         let mut steps = Vec::new();
         account.check(Some(&format!("{database}/t")), |step| steps.push(step)).await;
         println!("{steps:#?}");
         assert!(steps.iter().all(|step| step.status != CheckStatus::Failed));
     }).await;
+}
+
+/// A MERGE sends these as patches under an etag, in a batch. It makes a parent and then fills it,
+/// and changes one array several times.
+async fn try_nested_patches(session: &Session, database: &str) {
+    let table = format!("cosmos.{database}.nested");
+    let rows = "SELECT id, [1, 2, 3, 4] AS a, CASE id WHEN 'x' THEN {n: 0} END AS o \
+                FROM (VALUES ('x'), ('y')) v(id)";
+    session
+        .run(&format!("CREATE TABLE {table} AS {rows}"))
+        .await;
+    let merge = format!(
+        "MERGE INTO {table} t USING (VALUES ('x'), ('y'), ('z')) s(id) ON t.id = s.id \
+         WHEN MATCHED THEN UPDATE SET o.n = 7, a[1] = DEFAULT, a[2] = 20, a[3] = DEFAULT, a[5] = 5 \
+         WHEN NOT MATCHED THEN INSERT (id) VALUES (s.id)"
+    );
+    assert_eq!(session.scalar(&merge).await, 3);
+    assert_eq!(
+        session
+            .sorted_rows(&format!("SELECT id, a, o.n FROM {table}"))
+            .await,
+        json!([
+            ["x", [20, 4, 5], 7],
+            ["y", [20, 4, 5], 7],
+            ["z", null, null]
+        ])
+    );
+}
+
+/// Reads a feed in small pages, which would end early if its etags counted ahead of its log. It
+/// then tries the all-versions mode, which only an account with continuous backup has.
+async fn try_feed_modes(session: &Session, database: &str) {
+    let folder = TempFolder::new();
+    let declare = async |options: &str| {
+        let create = format!(
+            "CREATE OR REPLACE EXTERNAL TABLE feed STORED AS COSMOS_CHANGE_FEED \
+             LOCATION '{database}/t' OPTIONS ({options})"
+        );
+        session.run(&create).await;
+    };
+    declare("'read.maxItemCount' '1'").await;
+    let stored = session
+        .row_count(&format!("SELECT id FROM cosmos.{database}.t"))
+        .await;
+    assert_eq!(session.row_count("SELECT id FROM feed").await, stored);
+
+    declare(&format!(
+        "'changeFeed.mode' 'AllVersionsAndDeletes', 'changeFeed.startFrom' 'Now', \
+         'changeFeed.batchCheckpointLocation' '{}'",
+        folder.path("place")
+    ))
+    .await;
+    if let Err(error) = session.try_run("SELECT id FROM feed").await {
+        return println!("the all-versions mode was not tried: {error}");
+    }
+    session
+        .run(&format!(
+            "UPDATE cosmos.{database}.t SET late = NULL WHERE id = '1'"
+        ))
+        .await;
+    assert_eq!(
+        session.sorted_rows("SELECT id FROM feed").await,
+        json!([["1"]])
+    );
+}
+
+/// Prints what a lookup costs under each consistency. If the header has an effect, `LatestCommitted`
+/// costs twice as much. Through a dedicated gateway, a repeated eventual read costs nothing.
+async fn try_consistency(session: &Session, database: &str) {
+    let lookup = format!("SELECT id FROM cosmos.{database}.nested WHERE id = 'x'");
+    for strategy in ["Eventual", "Eventual", "Session", "LatestCommitted"] {
+        session
+            .run(&format!(
+                "SET cosmos.read.consistencyStrategy = '{strategy}'"
+            ))
+            .await;
+        let (rows, usage) = session.rows_and_usage(&lookup).await;
+        assert_eq!(rows, json!([["x"]]));
+        println!(
+            "a lookup under {strategy} costs {} RU",
+            usage.request_charge
+        );
+    }
 }
 
 #[tokio::test]

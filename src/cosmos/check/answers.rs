@@ -12,7 +12,7 @@ use crate::cosmos::documents::client::DocumentClient;
 use crate::cosmos::documents::headers::Freshness;
 use crate::cosmos::documents::page::Page;
 use crate::cosmos::documents::pages::{Pages, Scope};
-use crate::cosmos::documents::range_query::{RangeQuery, RangeQueryStep};
+use crate::cosmos::documents::range_query::{RangeQuery, RangeQueryStep, first_page};
 use crate::cosmos::status::Status;
 use crate::error::{Error, Result};
 use crate::json::text::exact_integer;
@@ -171,6 +171,10 @@ async fn ask(
     let scope = match route {
         Route::Driver => Scope::HashRange(sample.hash_range.clone()),
         Route::UnusedKey => Scope::PartitionKey(client.unused_key()?),
+        Route::OnePage(size) => {
+            answer.add(&first_page(client, query.body(), &sample.hash_range, *size).await?)?;
+            return Ok(answer);
+        }
         Route::Rest(hash_range, page_size) => {
             let mut pages = RangeQuery::new(client, query.body(), hash_range);
             while answer.pages < MAX_PAGES {
@@ -215,6 +219,7 @@ impl Expected {
             Self::Documents(etags) => {
                 rows.len() == etags.len() && etags.iter().all(|etag| has_etag(rows, etag))
             }
+            Self::NotEmpty => !rows.is_empty(),
             Self::Includes(etag) => has_etag(rows, etag),
             Self::Count(count) => sum(&column("n")) == *count as i128,
             Self::Statistics(values) => {

@@ -29,6 +29,8 @@ pub(super) struct Assumption {
 pub(super) enum Route {
     /// Over REST, to all or part of one range, in pages of this size.
     Rest(HashRange, usize),
+    /// Over REST, for the first page of the sample's range. The cost cap does not lower its size.
+    OnePage(usize),
     /// Through the driver, to the sample's range.
     Driver,
     /// Through the driver, within a partition key that no document has.
@@ -41,6 +43,8 @@ pub(super) enum Expected {
     Documents(Vec<String>),
     /// A row for this etag, perhaps among others.
     Includes(String),
+    /// Any row.
+    NotEmpty,
     /// Partial counts in `n` that add up to this.
     Count(usize),
     /// Partial results in `n`, `s`, `lo` and `hi`: the count, sum, least and greatest of these.
@@ -67,11 +71,11 @@ pub(super) struct Assumptions<'a> {
     pub(super) sample: &'a Sample,
 }
 
-type Built = Result<Assumption, &'static str>;
+pub(super) type Built = Result<Assumption, &'static str>;
 
 impl Assumptions<'_> {
     /// Each assumption with its name, the most used first.
-    pub(super) fn all(&self) -> [(&'static str, Built); 13] {
+    pub(super) fn all(&self) -> [(&'static str, Built); 18] {
         [
             ("list of keys", self.key_list()),
             ("continuation", self.continuation()),
@@ -86,11 +90,16 @@ impl Assumptions<'_> {
             ("ignoring case", self.ignoring_case()),
             ("RegexMatch", self.regex_match()),
             ("EXISTS", self.exists()),
+            ("remainder", self.remainder()),
+            ("composite index", self.composite_order()),
+            ("large page", self.large_page()),
+            ("many conditions", self.many_conditions()),
+            ("long list", self.long_list()),
         ]
     }
 
     /// The first document, if the index can limit a query to the sample.
-    fn first(&self) -> Result<&SampledDocument, &'static str> {
+    pub(super) fn first(&self) -> Result<&SampledDocument, &'static str> {
         if !self.sample.details.indexing.is_indexed(&Path::top("id")) {
             return Err("without an index, the query would scan");
         }
@@ -110,7 +119,13 @@ impl Assumptions<'_> {
     }
 
     /// A query to the sample's range over REST.
-    fn over_rest(&self, query: Query, expected: Expected, loads: usize, feature: Feature) -> Built {
+    pub(super) fn over_rest(
+        &self,
+        query: Query,
+        expected: Expected,
+        loads: usize,
+        feature: Feature,
+    ) -> Built {
         self.first()?;
         Ok(Assumption {
             query,
@@ -156,7 +171,7 @@ impl Assumptions<'_> {
             .collect()
     }
 
-    fn key_list(&self) -> Built {
+    pub(super) fn key_list(&self) -> Built {
         self.filtered(Predicate::TRUE, |_| true, Feature::RangeQuery)
     }
 

@@ -8,7 +8,7 @@ use super::report::Report;
 use super::sample::Sample;
 use crate::cosmos::admin::resources::Admin;
 use crate::cosmos::container::{Container, ContainerDetails};
-use crate::cosmos::documents::changes::{Position, Start};
+use crate::cosmos::documents::changes::{ChangeFeedReply, Position, Start};
 use crate::cosmos::documents::client::DocumentClient;
 use crate::cosmos::location::Location;
 use crate::cosmos::range::HashRange;
@@ -28,8 +28,8 @@ pub(super) async fn check(
 ) -> Option<(Arc<DocumentClient>, Sample)> {
     let container = open(account, location, report).await?;
     let client = check_consistency(&container, report).await;
-    let sample = match read(&client).await {
-        Ok(sample) => sample,
+    let (sample, end_of_feed) = match read(&client).await {
+        Ok(read) => read,
         Err(Error::CostCap { .. }) => {
             report.warn(
                 "permissions",
@@ -48,6 +48,7 @@ pub(super) async fn check(
         "metadata, queries and the change feed can be read; writing is not tried",
     );
     describe(&container, &sample.details, report);
+    check_feed_position(&end_of_feed, report);
     Some((client, sample))
 }
 
@@ -141,16 +142,39 @@ async fn check_consistency(
 }
 
 /// Takes a sample, and reads the end of the change feed. A role grants the two separately.
-async fn read(client: &Arc<DocumentClient>) -> Result<Sample> {
+async fn read(client: &Arc<DocumentClient>) -> Result<(Sample, ChangeFeedReply)> {
     let sample = Sample::take(client).await?;
     let position = Position {
         hash_range: HashRange::clone(&sample.hash_range),
         etag: None,
     };
-    client
+    let end_of_feed = client
         .read_changes(&position, Start::Now, ChangeFeedMode::LatestVersion, 1)
         .await?;
-    Ok(sample)
+    Ok((sample, end_of_feed))
+}
+
+/// A read of the feed ends once its etag has reached the range's newest log sequence number, so the
+/// etag must not count ahead of that.
+fn check_feed_position(end_of_feed: &ChangeFeedReply, report: &mut Report<'_>) {
+    const STEP: &str = "feed position";
+    let numbers = match end_of_feed {
+        ChangeFeedReply::Page {
+            etag, newest_lsn, ..
+        } => etag.trim_matches('"').parse::<u64>().ok().zip(*newest_lsn),
+        ChangeFeedReply::Split(_) => None,
+    };
+    match numbers {
+        None => report.skip(STEP, "the reply has no two numbers to compare"),
+        Some((etag, newest)) if etag <= newest => {
+            report.pass(STEP, "the etag is not ahead of the newest change");
+        }
+        Some(_) => report.warn(
+            STEP,
+            "the etag is ahead of the range's newest change",
+            "A read of the feed may end early, and leave changes to the next: report this output",
+        ),
+    }
 }
 
 /// Reports the container's key, its ranges and its indexing policy.

@@ -1,6 +1,6 @@
 //! Checks a connection, and what this crate assumes of the service. It only reads.
 //!
-//! `connection` runs first, then `container`. `assumptions` asks queries about the documents in a
+//! `connection` runs first, then `container`. `assumptions` and `limits` ask queries about the documents in a
 //! `sample`, and `answers` compares each answer with the one worked out from those documents. Each
 //! gives its findings to a `report`.
 
@@ -8,6 +8,7 @@ mod answers;
 mod assumptions;
 mod connection;
 mod container;
+mod limits;
 mod report;
 mod sample;
 

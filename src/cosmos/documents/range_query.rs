@@ -120,6 +120,26 @@ impl RangeQuery {
     }
 }
 
+/// Asks the first range of `hash_range` once for a page of exactly this size. The query must match
+/// few documents, since the cost cap does not lower the size.
+pub(in crate::cosmos) async fn first_page(
+    client: &Arc<DocumentClient>,
+    body: Vec<u8>,
+    hash_range: &HashRange,
+    size: usize,
+) -> Result<Page> {
+    let container = &client.container;
+    let Some((part, range)) = container.split_by_range(hash_range).into_iter().next() else {
+        return Err(container.recreated_error());
+    };
+    let (_, admission) = client.gate.admit_page(1).await?;
+    let headers = query_headers(client, &part, &range, size);
+    let request = client.post(Access::Read, &range, headers, body.into());
+    let reply = client.send(admission, request).await?;
+    let reply = reply.or_error(|| format!("read {}", container.location))?;
+    client.record_page(&reply, reply.documents(), &part).await
+}
+
 /// The headers of a query over `part`, which is all or some of `range`.
 fn query_headers(
     client: &DocumentClient,

@@ -14,12 +14,18 @@ fn documents() -> Vec<Value> {
     (0..80).map(document).collect()
 }
 
-/// A container of [`documents`] with a two-level key, so that no assumption is skipped.
+/// A container of [`documents`] with a two-level key and a composite index, so that no assumption is skipped.
 async fn hierarchical_fixture() -> Fixture {
+    let policy = json!({
+        "indexingMode": "consistent",
+        "includedPaths": [{ "path": "/*" }],
+        "excludedPaths": [{ "path": "/\"_etag\"/?" }],
+        "compositeIndexes": [[{ "path": "/g", "order": "ascending" }, { "path": "/pk", "order": "descending" }]],
+    });
     let fixture = Fixture::empty(1).await;
     fixture
         .db
-        .create_container("t", &["/pk", "/g"], json!({}))
+        .create_container("t", &["/pk", "/g"], json!({ "indexingPolicy": policy }))
         .await;
     fixture.db.upsert("t", &documents()).await;
     fixture
@@ -87,12 +93,18 @@ async fn the_demo_passes_with_its_flag_on_either_side() {
 async fn every_assumption_is_tried_by_reading_a_few_documents() {
     let fixture = hierarchical_fixture().await;
     let report = check(fixture.shell().args(["-o", "diagnostics=feed_details"])).await;
-    assert_eq!(steps(&report, "skipped"), ["TLS"], "{report:#}");
-    assert_eq!(steps(&report, "ok").len(), 25, "{report:#}");
+    // The emulator's feed does not give its newest change.
+    assert_eq!(
+        steps(&report, "skipped"),
+        ["TLS", "feed position"],
+        "{report:#}"
+    );
+    assert_eq!(steps(&report, "ok").len(), 30, "{report:#}");
     let charge = report["requestCharge"].as_f64().unwrap();
     assert!((30.0..100.0).contains(&charge), "{charge}");
     let log = fixture.proxy.take_log();
     assert!(log.of_kind(RequestKind::Write).is_empty());
+    assert!((log.requests.iter()).any(|it| it.header("x-ms-max-item-count") == Some("100000")));
     assert!(
         log.metadata
             .iter()
@@ -224,9 +236,22 @@ async fn no_comparison_passes_on_an_empty_answer() {
                 Reply::page(json!([]))
             })
         });
-    // The thirteenth, the unindexed filter, expects no row.
+    // The three others expect no row.
     let report = check(&mut fixture.shell()).await;
-    assert_eq!(steps(&report, "failed").len(), 12, "{report:#}");
+    assert_eq!(steps(&report, "failed").len(), 15, "{report:#}");
+}
+
+#[tokio::test]
+async fn a_feed_whose_etag_counts_ahead_is_reported() {
+    let fixture = Fixture::with_container(documents()).await;
+    for (newest, status) in [(90, "ok"), (7, "warning")] {
+        fixture
+            .proxy
+            .script(RequestKind::ChangeFeed, move |_, _| async move {
+                Some(Reply::not_modified("\"90\"").with_header("lsn", newest))
+            });
+        assert!(steps(&check(&mut fixture.shell()).await, status).contains(&"feed position"));
+    }
 }
 
 #[tokio::test]
