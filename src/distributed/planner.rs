@@ -11,6 +11,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::ScalarFunctionExpr;
+use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::streaming::StreamingTableExec;
@@ -159,6 +160,7 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
             || node.is::<RecursiveQueryExec>()
             || would_lose_key_lookups(node)?
             || relies_on_constants(node)
+            || has_corrected_aggregate(node)
             || has_local_state(node)?;
         Ok(TreeNodeRecursion::Continue)
     })?;
@@ -199,6 +201,17 @@ fn has_local_state(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
 /// know that it is.
 fn relies_on_constants(node: &Arc<dyn ExecutionPlan>) -> bool {
     node.is::<BoundedWindowAggExec>() && !node.equivalence_properties().constants().is_empty()
+}
+
+/// Whether a node computes `corr` for groups. A worker would use DataFusion's own, which loses digits.
+fn has_corrected_aggregate(node: &Arc<dyn ExecutionPlan>) -> bool {
+    node.downcast_ref::<AggregateExec>().is_some_and(|groups| {
+        !groups.group_expr().is_empty()
+            && groups
+                .aggr_expr()
+                .iter()
+                .any(|it| it.fun().name() == "corr")
+    })
 }
 
 /// Whether distributing a join would turn its key lookups into a full scan.
