@@ -9,6 +9,7 @@ mod cost;
 mod distributed;
 mod documents;
 mod error;
+mod files;
 mod merge;
 mod planning;
 mod process;
@@ -26,10 +27,11 @@ use self::report::Report;
 use self::role::Role;
 
 /// The names of the benchmarks.
-const SUITES: [&str; 8] = [
+const SUITES: [&str; 9] = [
     "scan",
     "write",
     "copy",
+    "files",
     "merge",
     "planning",
     "cost",
@@ -86,6 +88,7 @@ async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
             "scan" => scan::run(&mut report).await?,
             "write" => write::run(&mut report).await?,
             "copy" => copy::run(&mut report).await?,
+            "files" => files::run(&mut report).await?,
             "merge" => merge::run(&mut report).await?,
             "planning" => planning::run(&mut report).await?,
             "cost" => cost::run(&mut report).await?,
