@@ -20,7 +20,7 @@ type Rewritten = Result<Transformed<LogicalPlan>>;
 type Guard = fn(&dyn OptimizerRule, LogicalPlan, &dyn OptimizerConfig) -> Rewritten;
 
 /// The guards, by the names of their rules.
-const GUARDS: [(&str, Guard); 11] = [
+const GUARDS: [(&str, Guard); 12] = [
     ("simplify_expressions", simplifier::simplify),
     ("replace_distinct_aggregate", keep_distinct_after_unnest),
     ("eliminate_join", keep_joins_after_unnest),
@@ -29,6 +29,7 @@ const GUARDS: [(&str, Guard); 11] = [
     ("decorrelate_lateral_join", subqueries::join_lateral),
     ("extract_equijoin_predicate", defer_null_safe_keys),
     ("eliminate_duplicated_expr", keep_sort_keys),
+    ("propagate_empty_relation", keep_names_of_union),
     ("push_down_filter", push_down_filter),
     ("push_down_leaf_projections", skip_on_error),
     ("optimize_projections", keep_equal_projections),
@@ -153,6 +154,30 @@ fn keep_sort_keys(
         return Ok(Transformed::no(plan));
     }
     rule.rewrite(plan, config)
+}
+
+/// Keeps the empty side of a union whose other sides name their columns differently. Without it,
+/// they would disagree on the names.
+fn keep_names_of_union(
+    rule: &dyn OptimizerRule,
+    plan: LogicalPlan,
+    config: &dyn OptimizerConfig,
+) -> Rewritten {
+    let names = |plan: &LogicalPlan| -> Vec<String> {
+        plan.schema()
+            .fields()
+            .iter()
+            .map(|it| it.name().clone())
+            .collect()
+    };
+    match &plan {
+        LogicalPlan::Union(union)
+            if union.inputs.iter().any(|side| names(side) != names(&plan)) =>
+        {
+            Ok(Transformed::no(plan))
+        }
+        _ => rule.rewrite(plan, config),
+    }
 }
 
 /// Turns `1 < x` into `x > 1`, since the rule misjudges which of two conditions on `x` implies the
