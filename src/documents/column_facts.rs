@@ -9,7 +9,7 @@ use super::lineage::{OfInput, follow_columns};
 use super::source::{ClassifyTable, ColumnFacts, TableKind};
 
 /// Returns the facts of each column of a plan.
-pub(super) fn column_facts(plan: &LogicalPlan, classify: ClassifyTable) -> Vec<ColumnFacts> {
+pub(crate) fn column_facts(plan: &LogicalPlan, classify: ClassifyTable) -> Vec<ColumnFacts> {
     let of_scan = |scan: &TableScan| {
         let table = source_as_provider(&scan.source).ok();
         let Some(TableKind::Documents(source)) = table.as_ref().map(classify) else {

@@ -40,7 +40,7 @@
 
 pub(crate) mod assemble;
 mod checks;
-mod column_facts;
+pub(crate) mod column_facts;
 mod expression;
 pub(crate) mod field_names;
 pub(crate) mod functions;

@@ -4,6 +4,7 @@
 use std::sync::{Arc, Mutex, Weak};
 
 use datafusion::catalog::TableProvider;
+use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::{provider_as_source, source_as_provider};
@@ -13,6 +14,7 @@ use datafusion::logical_expr::{LogicalPlan, TableScan};
 use super::batch_table::ChangeBatchTable;
 use super::change_feed::CosmosChangeFeed;
 use super::container::CosmosTable;
+use crate::documents::column_facts::column_facts;
 use crate::documents::field_names::with_field_names;
 use crate::documents::source::{DocumentSource, TableKind};
 use crate::documents::tracer::{Purpose, Tracer};
@@ -65,6 +67,15 @@ pub(crate) fn reads_documents(plan: &LogicalPlan) -> Result<bool> {
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(is_found)
+}
+
+/// Returns the columns of a plan that are numbers or booleans only because a file's text looks so.
+pub(crate) fn guessed_columns(plan: &LogicalPlan) -> Vec<Column> {
+    let columns = plan.schema().columns().into_iter();
+    let columns = columns.zip(column_facts(plan, classify_table));
+    columns
+        .filter_map(|(column, facts)| facts.is_guessed.then_some(column))
+        .collect()
 }
 
 /// Whether a table's columns come from a sample of its documents.

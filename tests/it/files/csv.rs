@@ -332,3 +332,34 @@ async fn what_is_written_with_options_is_read_with_the_same() {
     assert_eq!(session.scalar("FROM g").await, " a");
     assert_eq!(take_logs(), "");
 }
+
+#[tokio::test]
+async fn a_cell_of_digits_equals_only_the_same_text() {
+    let stored = ["+7", "007", "1.10", "7"].map(|id| json!({ "id": id, "pk": "a", "n": 0 }));
+    let (fixture, folder) = (
+        Fixture::with_table(stored.to_vec(), "", "").await,
+        TempFolder::new(),
+    );
+    fixture.cosmos.enable_files();
+    let file = folder.write("in.csv", "id,pk\n7,a\n");
+    for sql in [
+        format!("SELECT count(*) FROM t JOIN '{file}' s USING (id)"),
+        format!("SELECT count(*) FROM t WHERE EXISTS (SELECT 1 FROM '{file}' s WHERE s.id = t.id)"),
+        format!("UPDATE t SET n = 1 WHERE id IN (SELECT id FROM '{file}')"),
+        format!("MERGE INTO t USING '{file}' s ON t.id = s.id WHEN MATCHED THEN UPDATE SET n = 2"),
+        format!("DELETE FROM t USING '{file}' s WHERE t.id = s.id"),
+    ] {
+        assert_eq!(fixture.scalar(&sql).await, 1, "{sql}");
+    }
+    assert_eq!(fixture.db.documents("t").await, stored[..3]);
+    assert_eq!(take_logs(), "");
+    // A cast says that numbers are meant.
+    let as_numbers = format!("SELECT count(*) FROM t WHERE id IN (SELECT id::INT FROM '{file}')");
+    assert_eq!(fixture.scalar(&as_numbers).await, 2);
+    let file = folder.write("points.csv", "id\n1.1\n");
+    let delete = format!("DELETE FROM t WHERE id IN (SELECT id FROM '{file}')");
+    assert_contains(
+        &fixture.error(&delete).await,
+        &["1.10 equals 1.1", "VARCHAR"],
+    );
+}

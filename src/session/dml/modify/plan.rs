@@ -102,7 +102,7 @@ pub(in crate::session) fn plan(
         .extend(change.warnings.iter().chain(&source.warnings).cloned());
     write_input
         .warnings
-        .extend(reads.lost_lookup_warning(joined.schema()));
+        .extend(reads.lost_lookup_warning(joined));
     write_input.warnings.extend(second_copy);
     let action = WriteAction::Modify {
         opened: change.table.opened.clone(),

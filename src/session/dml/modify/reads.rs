@@ -3,7 +3,7 @@
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, TableReference};
+use datafusion::common::{Column, TableReference};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
@@ -13,6 +13,7 @@ use super::targets::holds_address;
 use crate::documents::text_order::ordered_values;
 use crate::error::invalid;
 use crate::json::{ADDRESS_COLUMN, SYSTEM_COLUMNS, is_text};
+use crate::table::sources::guessed_columns;
 use crate::write::actions::ReadsAssigned;
 
 /// The conditions and values of one statement.
@@ -147,7 +148,9 @@ impl<'a> Reads<'a> {
 
     /// Returns a warning if a join compares the text of the id or the key with another table's
     /// numbers. `'007'` equals 7, so the documents cannot be looked up.
-    pub(super) fn lost_lookup_warning(&self, schema: &DFSchema) -> Option<String> {
+    pub(super) fn lost_lookup_warning(&self, joined: &LogicalPlan) -> Option<String> {
+        // These are compared as text.
+        let (schema, guessed) = (joined.schema(), guessed_columns(joined));
         let sides = |condition: &'_ Expr| match condition {
             Expr::BinaryExpr(BinaryExpr {
                 left,
@@ -169,6 +172,9 @@ impl<'a> Reads<'a> {
                 && key.get_type(schema).is_ok_and(|own| is_text(&own))
                 && other.get_type(schema).is_ok_and(|other| other.is_numeric())
                 && other.any_column_refs()
+                && other
+                    .try_as_col()
+                    .is_none_or(|column| !guessed.contains(column))
         };
         let conditions = self.conditions.iter().filter(|_| self.change.is_joined);
         let (key, other) = conditions

@@ -11,11 +11,13 @@
 //! | `similar_to` | `name SIMILAR TO 'K%'` |
 //! | `quantities` | `now() - at < INTERVAL '1 day'` |
 //! | `inferred` | `ORDER BY` a column of mixed kinds; `done / due` |
+//! | `guessed` | `id IN (SELECT id FROM 'digits.csv')` |
 //!
 //! A second pass over a plan changes nothing, since a view or a prepared statement gets two.
 
 mod context;
 mod epochs;
+mod guessed;
 mod inferred;
 mod operands;
 mod origin;
@@ -123,6 +125,7 @@ fn visit(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -> Result<bool
         || visit_operands(expr, site, |operands, test| {
             inferred::check_comparison(operands, test, site, context)?;
             Ok(epochs::compare(operands, test, context)?
+                | guessed::compare(operands, test, context)?
                 | zones::compare(operands, test)
                 | quantities::compare(operands, test))
         })?)

@@ -31,6 +31,8 @@ pub(super) struct Stored {
     pub(super) sample: Option<Arc<SampledNumbers>>,
     /// Whether inference chose the value's type, and no declaration or cast.
     pub(super) is_inferred: bool,
+    /// Whether it is a file's unchanged text, which only looks like a number or a boolean.
+    pub(super) is_guessed: bool,
     /// Whether it is a time that the service keeps in seconds, as `_ts` is.
     pub(super) is_seconds: bool,
     /// The levels of arrays that the statement has put around it, as `array_agg` does.
@@ -78,7 +80,7 @@ impl Origin {
                         time.clone()
                     }
                     [Self::Instant, _] | [_, Self::Instant] => Self::Instant,
-                    _ => Self::any_of(children),
+                    _ => Self::any_of(children).map_stored(|stored| stored.is_guessed = false),
                 },
                 (op, _) if op.is_numerical_operators() => Self::any_of(children).in_another_unit(),
                 _ => Self::Unknown,
@@ -189,14 +191,18 @@ impl Origin {
     }
 
     fn in_another_unit(self) -> Self {
-        self.map_stored(|stored| (stored.sample, stored.is_seconds) = (None, false))
+        self.map_stored(|stored| {
+            (stored.sample, stored.is_seconds, stored.is_guessed) = (None, false, false)
+        })
     }
 
     /// Returns the origin of `value`, which has this one, after a cast.
     fn cast(self, value: &Expr, to: &DataType, schema: &DFSchema) -> Self {
         match to {
             DataType::Timestamp(_, None) => self.converted_to_timestamp(value, schema),
-            _ if to.is_numeric() => self.map_stored(|stored| stored.is_inferred = false),
+            _ if to.is_numeric() => {
+                self.map_stored(|stored| (stored.is_inferred, stored.is_guessed) = (false, false))
+            }
             _ => Self::Unknown,
         }
     }

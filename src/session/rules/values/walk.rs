@@ -239,6 +239,7 @@ fn table_origins(scan: &TableScan, schema: &DFSchema) -> HashMap<Column, Origin>
             path: Path::top(name),
             sample: inferred.map(|source| Arc::clone(source.sampled_numbers())),
             is_inferred: inferred.is_some(),
+            is_guessed: source.is_some_and(|source| source.column_facts(name).is_guessed),
             is_seconds,
             lists: 0,
         };
