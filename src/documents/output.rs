@@ -34,6 +34,8 @@ pub(crate) struct WriteInput {
     pub(crate) json_columns: HashSet<String>,
     /// The columns that are numbers or booleans only because a file's text looked like those.
     pub(crate) guessed_columns: HashSet<String>,
+    /// The columns from files that cannot tell an absent property from a null one.
+    pub(crate) never_absent_columns: HashSet<String>,
     /// The query's own columns, if the input has whole documents in the column [`DOCUMENT_COLUMN`].
     pub(crate) view: Option<SchemaRef>,
     /// The encoding that the plan's functions share with the write. `None` if the plan has no such
@@ -191,6 +193,7 @@ impl TracedQuery {
             input
                 .guessed_columns
                 .extend(facts.is_guessed.then(|| name.clone()));
+            (input.never_absent_columns).extend(facts.is_never_absent.then(|| name.clone()));
         }
         input
     }

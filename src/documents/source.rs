@@ -25,6 +25,8 @@ pub(crate) struct ColumnFacts {
     /// It is a number or a boolean only because text looked like one, in a CSV cell or in the name
     /// of a folder.
     pub(crate) is_guessed: bool,
+    /// It comes from a CSV or Parquet file, which has NULL for a property that was absent.
+    pub(crate) is_never_absent: bool,
     /// It comes from a file, and has an integer that a double cannot hold.
     pub(crate) has_long_integers: bool,
     /// The sample has numbers among other kinds in it, or in one of its fields.

@@ -71,6 +71,7 @@ impl DocumentSource for FileTable {
 
     fn column_facts(&self, column: &str) -> ColumnFacts {
         ColumnFacts {
+            is_never_absent: self.listing.kind != Some(FileKind::Json),
             is_guessed: self.guessed.contains(column),
             has_long_integers: self.long_integers.contains(column),
             ..ColumnFacts::default()

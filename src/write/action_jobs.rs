@@ -61,6 +61,7 @@ impl ActionJobs {
                     Some(_) => write_input.guessed_columns.clone(),
                     None => renamed(&write_input.guessed_columns),
                 },
+                never_absent_columns: renamed(&write_input.never_absent_columns),
                 view: view.clone(),
                 ..write_input.clone()
             };

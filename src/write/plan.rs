@@ -41,6 +41,9 @@ pub(crate) struct WritePlan {
     pub(super) guessed_keys: Vec<String>,
     /// Those of `guessed_keys` that are written as text, once the container has been asked.
     pub(super) text_keys: OnceLock<Vec<String>>,
+    /// The paths of the key whose NULL may stand for an absent property.
+    pub(super) never_absent_keys: Vec<Path>,
+    pub(super) null_key_warning: Once,
     /// The positions of the columns that become properties, except `ttl`.
     pub(super) data_columns: Vec<usize>,
     /// The columns that hold JSON text, which is stored as it is.
@@ -188,6 +191,9 @@ impl WritePlan {
                 .as_ref()
                 .is_some_and(|view| view.index_of("ttl").is_ok());
         let is_key = |name: &&String| *name != "id" && key_paths.iter().any(|path| path.is(name));
+        let is_never_absent = |path: &&Path| {
+            (path.0.first()).is_some_and(|it| input.never_absent_columns.contains(it))
+        };
         let mut plan = Self {
             strategy,
             encoding,
@@ -199,6 +205,8 @@ impl WritePlan {
                 .cloned()
                 .collect(),
             text_keys: OnceLock::new(),
+            never_absent_keys: key_paths.iter().filter(is_never_absent).cloned().collect(),
+            null_key_warning: Once::new(),
             unwritten_warnings: data_columns.iter().map(|_| Once::new()).collect(),
             numeric_id_warning: Once::new(),
             may_set_ttl: (has_ttl_column || options.is_set(key::TTL)) && !strategy.deletes(),

@@ -13,7 +13,9 @@ use super::plan::WritePlan;
 use crate::cosmos::{Address, Container};
 use crate::error::Result;
 use crate::json::documents::{find, id_of, member, parse, push_key};
+use crate::json::path::Path;
 use crate::options::WriteStrategy;
+use crate::warning::warning;
 
 /// Makes the jobs for the rows of one batch.
 pub(super) struct JobBuilder {
@@ -66,6 +68,21 @@ impl JobBuilder {
         String::from_utf8(key).unwrap_or_default()
     }
 
+    /// Warns once if a file's NULL becomes a null key. The document may have been exported without
+    /// one.
+    fn warn_of_null_key(&self, document: &[u8], id: &str) {
+        let is_null = |path: &&Path| find(document, &path.0) == Some(b"null");
+        if let Some(path) = self.plan.never_absent_keys.iter().find(is_null) {
+            self.plan.null_key_warning.call_once(|| {
+                warning!(
+                    "the partition key {path} of '{id}' is written as null, which is another key \
+                     than a missing one. If the file was exported from documents without it, set \
+                     serialization.inclusionMode to NonNull"
+                );
+            });
+        }
+    }
+
     /// Checks an encoded document, and makes the job that the strategy calls for.
     fn job_for(&self, document: &[u8], etag: Option<String>, container: &Container) -> Result<Job> {
         let plan = &self.plan;
@@ -80,6 +97,7 @@ impl JobBuilder {
                 document.len()
             ));
         }
+        self.warn_of_null_key(document, &id);
         let address = address(id, self.key_json(document), container)?;
         let body = || Bytes::copy_from_slice(document);
         Ok(match (plan.strategy, etag) {

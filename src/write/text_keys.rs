@@ -39,6 +39,13 @@ pub(super) async fn choose_text_keys(client: &Arc<DocumentClient>, plan: &WriteP
                 client.container.location
             );
         }
+        if documents.is_empty() {
+            warning!(
+                "{} is empty, so the partition key {name} is not written as text, since the file's \
+                 values look like numbers or booleans. If it is text, cast it to VARCHAR",
+                client.container.location
+            );
+        }
         has_text && !has_others
     };
     let text_keys = plan.guessed_keys.iter().filter(is_text).cloned().collect();

@@ -290,7 +290,11 @@ async fn a_key_that_looks_like_a_number_stays_text_in_a_container_with_text_keys
     assert_eq!(fixture.db.documents("t").await[1]["pk"], 7);
     fixture.run(&copy_to_u(&format!("FROM '{csv}'"))).await;
     assert_eq!(fixture.db.documents("u").await[0]["pk"], 4410);
-    assert!(!take_logs().contains("only some"));
+    let logs = take_logs();
+    assert!(
+        logs.contains("db/u is empty") && !logs.contains("only some"),
+        "{logs}"
+    );
     fixture
         .run(&format!("INSERT INTO t SELECT * FROM '{csv}'"))
         .await;

@@ -435,3 +435,30 @@ async fn an_export_names_the_columns_that_come_back_as_another_kind() {
         assert_eq!(logs.is_empty(), warning.is_empty(), "{columns} to {name}");
     }
 }
+
+#[tokio::test]
+async fn a_missing_key_that_comes_back_as_null_is_reported() {
+    let stored = vec![json!({ "id": "a", "pk": "k" }), json!({ "id": "b" })];
+    let (fixture, folder) = (
+        Fixture::with_sampled_table(stored.clone()).await,
+        TempFolder::new(),
+    );
+    for name in ["t.csv", "t.parquet"] {
+        let path = folder.path(name);
+        fixture.run(&format!("COPY t TO '{path}'")).await;
+        let query = format!("FROM '{path}'");
+        fixture
+            .run(&copy_to_t(
+                &query,
+                "'serialization.inclusionMode' 'NonNull'",
+            ))
+            .await;
+        assert_eq!(fixture.db.documents("t").await, stored);
+        assert_eq!(take_logs(), "");
+        fixture.run(&copy_to_u(&query)).await;
+        assert_contains(
+            &take_logs(),
+            &["key pk of 'b' is written as null", "NonNull"],
+        );
+    }
+}
