@@ -4,10 +4,14 @@ use super::limits::EXACT_INTEGER_LIMIT;
 
 /// Appends a number so that equal numbers give equal text: `7.0` and `7e0` are both `7`.
 ///
-/// The service compares and groups numbers by value, so pushdown depends on this.
+/// The service compares and groups numbers by value, so pushdown depends on this. A number that
+/// no double holds keeps its digits.
 pub(crate) fn push_number(token: &[u8], out: &mut Vec<u8>) {
     let is_plain = token != b"-0" && !token.iter().any(|byte| matches!(byte, b'.' | b'e' | b'E'));
-    match (!is_plain).then(|| parse_float(token)).flatten() {
+    match (!is_plain && !loses_digits(token))
+        .then(|| parse_float(token))
+        .flatten()
+    {
         Some(number) => push_float(number, out),
         None => out.extend_from_slice(token),
     }

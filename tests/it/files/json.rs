@@ -71,3 +71,15 @@ async fn a_declared_numeric_column_accepts_quoted_numbers() {
     );
     assert_contains(&take_logs(), &["column a", "\"x\""]);
 }
+
+#[tokio::test]
+async fn a_column_that_is_declared_as_text_keeps_every_digit() {
+    let (session, folder) = (Session::for_files(), TempFolder::new());
+    let path = folder.write("in.json", r#"{"x":0.12345678901234567890123}"#);
+    session
+        .run(&format!(
+            "CREATE EXTERNAL TABLE f (x VARCHAR) STORED AS JSON LOCATION '{path}'"
+        ))
+        .await;
+    assert_eq!(session.scalar("FROM f").await, "0.12345678901234567890123");
+}
