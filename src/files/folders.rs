@@ -199,9 +199,9 @@ pub(super) fn infer_type<'a>(values: impl Iterator<Item = &'a str>) -> DataType 
     known
 }
 
-/// Whether a number has a point or a negative exponent. `12e3` may well be a hash.
+/// Whether a number has a point, or an exponent with a sign. `12e3` may well be a hash.
 fn is_fraction(number: &str) -> bool {
-    number.contains('.') || number.contains("e-")
+    number.contains(['.', '+']) || number.contains("e-")
 }
 
 /// The kinds of value that text without a type can stand for.
@@ -244,7 +244,7 @@ mod tests {
     fn folders_are_numbers_only_if_nothing_is_lost() {
         let cases: [(&[&str], DataType); 12] = [
             (&["9", "-10", NULL_NAME], DataType::Int64),
-            (&["9", "2.5", "1e-7"], DataType::Float64),
+            (&["9", "2.5", "1e-7", "1e+20"], DataType::Float64),
             (&["true", "false"], DataType::Boolean),
             (&[NULL_NAME], DataType::Null),
             (&["09", "10"], DataType::Utf8),

@@ -65,8 +65,14 @@ impl Staging {
         folders: &Folders,
     ) -> Result<u64> {
         let store = context.runtime_env().object_store(&self.target)?;
+        let folder = local_path(self.folder.prefix());
+        let parents = folder.iter().flat_map(|folder| folder.ancestors().skip(1));
         let mut cleanup = Cleanup {
-            folder: local_path(self.folder.prefix()),
+            new_parents: parents
+                .take_while(|it| !it.exists())
+                .map(PathBuf::from)
+                .collect(),
+            folder,
             moved: Vec::new(),
         };
         let count = sink.write_all(rows, context).await?;
@@ -99,6 +105,8 @@ fn local_path(path: &Path) -> Option<PathBuf> {
 /// Removes what a write has left when it is dropped, which also covers a cancelled statement.
 struct Cleanup {
     folder: Option<PathBuf>,
+    /// The folders around it that did not exist, the innermost first.
+    new_parents: Vec<PathBuf>,
     /// The new files in the target, as long as others have yet to follow them.
     moved: Vec<PathBuf>,
 }
@@ -111,6 +119,10 @@ impl Drop for Cleanup {
         }
         if let Some(folder) = &self.folder {
             let _ = std::fs::remove_dir_all(folder);
+        }
+        for parent in &self.new_parents {
+            // This fails if it has files.
+            let _ = std::fs::remove_dir(parent);
         }
     }
 }

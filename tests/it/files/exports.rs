@@ -26,6 +26,12 @@ async fn a_failed_export_keeps_the_existing_files() {
             folder.path("out/")
         ))
         .await;
+    session
+        .error(&format!(
+            "COPY ({failing}) TO '{}'",
+            folder.path("out/new/deep/a.csv")
+        ))
+        .await;
     let nan = format!(
         "COPY (SELECT 'NaN'::DOUBLE AS x) TO '{}'",
         folder.path("out/old.json")
