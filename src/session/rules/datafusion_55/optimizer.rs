@@ -29,7 +29,7 @@ const GUARDS: [(&str, Guard); 12] = [
     ("decorrelate_lateral_join", subqueries::join_lateral),
     ("extract_equijoin_predicate", defer_null_safe_keys),
     ("eliminate_duplicated_expr", keep_sort_keys),
-    ("propagate_empty_relation", keep_names_of_union),
+    ("propagate_empty_relation", propagate_empty_relation),
     ("push_down_filter", push_down_filter),
     ("push_down_leaf_projections", skip_on_error),
     ("optimize_projections", keep_equal_projections),
@@ -157,8 +157,9 @@ fn keep_sort_keys(
 }
 
 /// Keeps the empty side of a union whose other sides name their columns differently. Without it,
-/// they would disagree on the names.
-fn keep_names_of_union(
+/// they would disagree on the names. Keeps a ROLLUP that a cast has given an alias, since the rule
+/// then overlooks that it has a row for no input.
+fn propagate_empty_relation(
     rule: &dyn OptimizerRule,
     plan: LogicalPlan,
     config: &dyn OptimizerConfig,
@@ -173,6 +174,12 @@ fn keep_names_of_union(
     match &plan {
         LogicalPlan::Union(union)
             if union.inputs.iter().any(|side| names(side) != names(&plan)) =>
+        {
+            Ok(Transformed::no(plan))
+        }
+        LogicalPlan::Aggregate(groups)
+            if matches!(&groups.group_expr[..], [Expr::Alias(key)]
+                if matches!(*key.expr, Expr::GroupingSet(_))) =>
         {
             Ok(Transformed::no(plan))
         }
