@@ -373,6 +373,7 @@ async fn each_rule_is_installed_at_its_place() {
             "decorrelate_lateral_join",
             "extract_equijoin_predicate",
             "eliminate_duplicated_expr",
+            "propagate_empty_relation",
             "push_down_filter",
             "push_down_leaf_projections",
             "optimize_projections",

@@ -89,10 +89,8 @@ async fn a_wildcard_takes_the_columns_of_other_sources() {
             (&documents[1]["id"], &documents[1]["g"]),
             (&json!("2"), &json!("b"))
         );
-        assert_contains(
-            &take_logs(),
-            &["cannot be looked up", "CAST(s.id AS VARCHAR)"],
-        );
+        // The file's digits are compared with the ids as text, so they can be looked up.
+        assert_eq!(take_logs(), "");
     }
 }
 

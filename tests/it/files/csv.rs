@@ -189,10 +189,10 @@ async fn csv_cells_are_stored_as_they_were_written() {
         format!("INSERT INTO cosmos.db.u SELECT * FROM '{path}'"),
     ] {
         fixture.run(&sql).await;
-        assert_eq!(
-            (&fixture.take_copies().await[..], take_logs()),
-            (&expected[..], String::new())
-        );
+        assert_eq!(fixture.take_copies().await, expected);
+        let warnings = take_logs();
+        assert_contains(&warnings, &["the partition key pk is not written as text"]);
+        assert_eq!(warnings.lines().count(), 1, "{warnings}");
     }
 }
 
