@@ -25,6 +25,8 @@ class Usage:
     documents_deleted: int
     throttled: timedelta
     """Time spent waiting out throttling, summed over concurrent requests."""
+    documents_unconfirmed: int = 0
+    """Documents that may have been written as well, since no reply for them came."""
 
 
 class WriteCount(int):

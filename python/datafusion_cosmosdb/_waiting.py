@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 # Python handles signals only between two waits.
 WAIT_STEP = timedelta(milliseconds=100)
+WAIT_FOR_WRITES = timedelta(seconds=4)
 SECONDS_BEFORE_PROGRESS = 1.0
 SECONDS_BETWEEN_UPDATES = 0.25
 
@@ -65,8 +66,11 @@ class Waiter:
                 self._show_progress()
                 if outcome is not None:
                     return outcome[0]
-        except BaseException:
+        except BaseException as error:
             task.cancel()
+            if isinstance(error, KeyboardInterrupt) and self._session is not None:
+                with contextlib.suppress(Error):
+                    self._session.wait_for_writes(self.tracker).wait(WAIT_FOR_WRITES)
             # A warning may explain the failure, but must not take its place.
             with contextlib.suppress(CosmosWarning):
                 self._issue_warnings()

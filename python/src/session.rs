@@ -177,6 +177,15 @@ impl Session {
         })
     }
 
+    /// Gives a write that has been cancelled the time to count its last replies.
+    fn wait_for_writes(&self, tracker: &Tracker) -> PyResult<Task> {
+        let open = self.0.get()?;
+        Task::start(tracker, async move {
+            open.cosmos.wait_for_writes().await;
+            Ok(())
+        })
+    }
+
     fn usage<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         usage_fields(py, self.0.get()?.cosmos.usage())
     }

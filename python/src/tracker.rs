@@ -48,6 +48,7 @@ pub fn usage_fields(py: Python<'_>, usage: Usage) -> PyResult<Bound<'_, PyDict>>
         ("documents_replaced", usage.documents_replaced),
         ("documents_updated", usage.documents_updated),
         ("documents_deleted", usage.documents_deleted),
+        ("documents_unconfirmed", usage.documents_unconfirmed),
     ] {
         fields.set_item(name, count)?;
     }

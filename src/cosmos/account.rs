@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
+use tokio::sync::watch;
+
 use super::admin::resources::Admin;
 use super::container::Container;
 use super::control::group::RateLimits;
@@ -185,6 +187,8 @@ pub(crate) struct ClientPool {
     session_tokens: Arc<SessionTokens>,
     rate_limits: Arc<RateLimits>,
     pub(crate) inferred_columns: Arc<InferredColumns>,
+    /// Each running write holds a receiver, so this is closed while none runs.
+    pub(crate) running_writes: watch::Sender<()>,
 }
 
 impl ClientPool {
@@ -196,6 +200,7 @@ impl ClientPool {
             session_tokens: Arc::clone(&self.session_tokens),
             rate_limits: Arc::clone(&self.rate_limits),
             inferred_columns: Arc::clone(&self.inferred_columns),
+            running_writes: watch::Sender::default(),
         }
     }
 

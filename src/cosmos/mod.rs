@@ -61,7 +61,7 @@ pub(crate) use self::location::{Location, Resource, checked_name};
 pub(crate) use self::offer::Throughput;
 pub(crate) use self::range::{HashRange, PartitionKey, PartitionKeyRange};
 pub(crate) use self::spending::Spending;
-pub(crate) use self::statement::StatementState;
+pub(crate) use self::statement::{CANCEL_GRACE, StatementState};
 pub(crate) use self::status::{Status, code, none_if_not_found};
 pub(crate) use self::transport::retry::{Attempts, Decision, Limit, RetryPolicy, backoff};
 pub(crate) use self::usage::{Counter, Meter};

@@ -2,10 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use tokio::sync::SetOnce;
 
 use super::spending::Spending;
+use crate::error::{Result, invalid};
 use crate::lock::lock;
 use crate::warning::{Warnings, warning};
+
+/// How long a cancelled write waits for the replies to what it has sent.
+pub(crate) const CANCEL_GRACE: Duration = Duration::from_secs(3);
 
 /// A statement's request charge, which is checked against `maxRequestCharge`, and its warnings.
 #[derive(Debug, Default)]
@@ -20,6 +27,8 @@ pub(crate) struct StatementState {
     is_on_worker: bool,
     /// Warnings may name a document, which a check's output must not.
     is_silent: bool,
+    /// It is set once the statement's caller has dropped its write.
+    cancelled: SetOnce<()>,
 }
 
 impl StatementState {
@@ -47,6 +56,21 @@ impl StatementState {
             is_silent: true,
             ..Self::default()
         })
+    }
+
+    /// Lets the statement send no further request.
+    pub(crate) fn cancel(&self) {
+        // It may have been cancelled before.
+        let _ = self.cancelled.set(());
+    }
+
+    /// Awaits `work`, and fails instead if the statement is cancelled first.
+    pub(crate) async fn unless_cancelled<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        tokio::select! {
+            biased;
+            () = self.cancelled.wait() => Err(invalid!("the statement was cancelled")),
+            output = work => Ok(output),
+        }
     }
 
     /// Says who takes the warnings. Only the first call counts.

@@ -39,6 +39,9 @@ pub struct Usage {
     pub documents_updated: u64,
     /// Written documents that were deleted.
     pub documents_deleted: u64,
+    /// Documents that may have been written as well. Their reply was lost, or had not come when the
+    /// statement ended.
+    pub documents_unconfirmed: u64,
     /// Time spent waiting out throttling, summed over concurrent requests.
     pub throttled: Duration,
 }
@@ -70,6 +73,9 @@ impl Usage {
             documents_deleted: self
                 .documents_deleted
                 .saturating_sub(earlier.documents_deleted),
+            documents_unconfirmed: self
+                .documents_unconfirmed
+                .saturating_sub(earlier.documents_unconfirmed),
             throttled: self.throttled.saturating_sub(earlier.throttled),
         }
     }
@@ -241,6 +247,7 @@ impl Meter {
             documents_replaced: self.get(Counter::Replaced),
             documents_updated: self.get(Counter::Updated),
             documents_deleted: self.get(Counter::Deleted),
+            documents_unconfirmed: self.get(Counter::Unconfirmed),
             throttled: Duration::from_nanos(self.get(Counter::ThrottledNanos)),
         }
     }

@@ -36,7 +36,11 @@ pub(crate) fn finished(outcome: &str, elapsed: Duration, usage: Usage) -> String
 
 /// Describes a statement that has failed or was cancelled.
 pub(crate) fn stopped(elapsed: Duration, usage: Usage) -> String {
-    let changes = changes(usage).map_or(String::new(), |changes| format!(", at least {changes}"));
+    let mut changes = changes(usage).map_or(String::new(), |changes| format!(", {changes}"));
+    if usage.documents_unconfirmed > 0 {
+        let documents = counted(usage.documents_unconfirmed, "document");
+        changes += &format!(", and no reply for {documents} that may have been changed");
+    }
     format!(
         "stopped after {:.2} s, {}{changes}",
         elapsed.as_secs_f64(),

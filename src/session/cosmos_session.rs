@@ -28,7 +28,7 @@ use super::rewrite::hints::with_hint;
 use super::sql_options::verify;
 use super::sql_to_plan;
 use crate::catalog::CosmosCatalog;
-use crate::cosmos::{CosmosAccount, Meter, Spending, Usage};
+use crate::cosmos::{CANCEL_GRACE, CosmosAccount, Meter, Spending, Usage};
 use crate::error::{Error, invalid};
 use crate::json::DOCUMENT_COLUMN;
 use crate::options::{CosmosOptions, key};
@@ -129,6 +129,16 @@ impl CosmosSession {
     pub async fn execute(&self, statement: PlannedStatement) -> Result<DataFrame> {
         self.execute_after(&statement.spending, statement.plan)
             .await
+    }
+
+    /// Waits a few seconds at most, until none of the session's writes is running.
+    ///
+    /// Dropping a write cancels it, but what it has sent may still be applied. It waits for those
+    /// replies in the background, so after this call [`Self::usage`] has its final counts.
+    pub async fn wait_for_writes(&self) {
+        let running = &self.installation.table_context.pool.running_writes;
+        // A write that was not cancelled may run for much longer.
+        let _ = tokio::time::timeout(CANCEL_GRACE.mul_f64(1.1), running.closed()).await;
     }
 
     /// Returns what running a plan, such as a DataFrame's, would change under the present settings.

@@ -157,6 +157,9 @@ impl<'a> Shell<'a> {
             self.print_stream(running, &mut progress).await
         })
         .await;
+        if outcome.is_err() {
+            self.session.wait_for_writes().await;
+        }
         outcome.inspect_err(|_| progress.stop())
     }
 

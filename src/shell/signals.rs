@@ -8,8 +8,9 @@ use tokio::sync::watch;
 
 use super::failure::Failure;
 
-/// How long a statement has to end. It cannot while its output is stalled.
-const GRACE: Duration = Duration::from_secs(2);
+/// How long a statement has to end. A write waits 3 seconds for its replies, and no statement can end
+/// while its output is stalled.
+const GRACE: Duration = Duration::from_secs(4);
 
 /// The signal that ends the program, once it has come. Each running statement is a receiver.
 static ENDING: LazyLock<watch::Sender<Option<Signal>>> = LazyLock::new(Default::default);

@@ -241,6 +241,11 @@ impl Job {
         }
     }
 
+    /// Whether the current step would change the document.
+    pub(super) fn is_at_write(&self) -> bool {
+        self.operation.operation_type != OperationType::Read && self.filter_to_check.is_none()
+    }
+
     /// Whether the job stores a whole document, regardless of the contents of the stored one.
     pub(super) fn overwrites(&self) -> bool {
         matches!(

@@ -26,6 +26,7 @@ mod action_jobs;
 pub(crate) mod actions;
 mod assign;
 mod buffer;
+mod cancel;
 mod changes;
 pub(crate) mod check;
 mod collisions;

@@ -68,6 +68,8 @@ pub(super) struct WriteProgress {
     pub(super) column_check: ColumnCheck,
     /// Why the write was stopped before it had spent its cost cap.
     cap_refusal: Option<String>,
+    /// The writes that have been sent and not answered.
+    unanswered: usize,
 }
 
 impl WriteProgress {
@@ -89,6 +91,24 @@ impl WriteProgress {
             failure: None,
             column_check,
             cap_refusal: None,
+            unanswered: 0,
+        }
+    }
+
+    /// Takes note of the jobs of a request that is about to be sent.
+    pub(super) fn start_request(&mut self, jobs: &[Job]) {
+        self.unanswered += jobs.iter().filter(|job| job.is_at_write()).count();
+    }
+
+    /// Takes note that the request with these jobs has ended.
+    pub(super) fn end_request(&mut self, jobs: &[Job]) {
+        self.unanswered -= jobs.iter().filter(|job| job.is_at_write()).count();
+    }
+
+    /// Gives up a job that is unfinished when the write stops.
+    pub(super) fn abandon(&mut self, job: &Job) {
+        if job.may_be_applied {
+            self.client.meter.add(Counter::Unconfirmed, 1);
         }
     }
 
@@ -282,7 +302,7 @@ impl WriteProgress {
                 Cause::new(ErrorKind::OutcomeUnknown, reason),
             );
         }
-        match self.failure {
+        match self.failure.take() {
             Some((id, cause)) => {
                 // An invalid statement that has changed nothing is reported as invalid, not as a
                 // failed write.
@@ -311,5 +331,11 @@ impl WriteProgress {
                 Ok(self.written)
             }
         }
+    }
+}
+
+impl Drop for WriteProgress {
+    fn drop(&mut self) {
+        (self.client.meter).add(Counter::Unconfirmed, self.unanswered as u64);
     }
 }

@@ -26,6 +26,14 @@ pub(super) enum Completion {
 }
 
 impl Completion {
+    /// Whether the request was refused before it was sent, or its reply cannot be used.
+    pub(super) fn has_failed(&self) -> bool {
+        matches!(
+            self,
+            Self::Batch(.., Err(_)) | Self::Point(_, Err(_)) | Self::FilterCheck(_, Err(_))
+        )
+    }
+
     /// The jobs whose request has ended, with their outcomes if the reply has any.
     pub(super) fn answered(&self) -> (&[Job], &[Outcome]) {
         match self {

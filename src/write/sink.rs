@@ -16,6 +16,7 @@ use futures::future::BoxFuture;
 use super::action_jobs::ActionJobs;
 use super::actions::{Actions, Verb};
 use super::buffer::BufferedRows;
+use super::cancel::{FinishOnDrop, failing_on_cancel};
 use super::check::checked_write_plan;
 use super::collisions::warn_of_collisions;
 use super::column_check::ColumnCheck;
@@ -33,7 +34,7 @@ use crate::documents::output::WriteInput;
 use crate::error::invalid;
 use crate::options::{WriteStrategy, key};
 use crate::plan::display::fmt_node;
-use crate::plan::metrics::NodeMetrics;
+use crate::plan::metrics::{NodeMetrics, statement_of};
 use crate::scan::exec::CosmosScanExec;
 use crate::warning::warning;
 
@@ -50,17 +51,17 @@ const COUNTERS: &[(&str, Counter)] = &[
 ];
 
 /// The kind of statement that a sink runs.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 enum WriteKind {
     /// An INSERT or a COPY, whose rows are documents.
     Insert(Arc<WritePlan>),
     /// An UPDATE, a DELETE or a MERGE, whose rows are the addresses of documents and their new
     /// values.
-    Modify(Modification),
+    Modify(Arc<Modification>),
 }
 
 /// Writes its input to a container, and returns the number of documents changed.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct CosmosSink {
     pub(crate) account: CosmosAccount,
     pub(crate) container: Arc<Container>,
@@ -161,7 +162,7 @@ impl CosmosSink {
             account,
             container,
             input,
-            WriteKind::Modify(modification),
+            WriteKind::Modify(Arc::new(modification)),
             buffers_input,
         ))
     }
@@ -253,7 +254,18 @@ impl CosmosSink {
         input: SendableRecordBatchStream,
         context: &'a Arc<TaskContext>,
     ) -> BoxFuture<'a, Result<u64>> {
-        Box::pin(self.metrics.warnings.scope(self.write(input, context)))
+        let (sink, context) = (self.clone(), Arc::clone(context));
+        let statement = statement_of(&context);
+        let input = failing_on_cancel(input, Arc::clone(&statement));
+        let running = self.account.pool.running_writes.subscribe();
+        let write = self.metrics.warnings.scope(async move {
+            let _running = running;
+            sink.write(input, &context).await
+        });
+        Box::pin(FinishOnDrop {
+            write: Some(Box::pin(write)),
+            statement,
+        })
     }
 
     /// Writes all the rows, and returns the number of documents changed.

@@ -216,9 +216,11 @@ async fn send_group(
             .iter()
             .map(|job| (&job.address, &job.operation))
             .collect();
+        lock(progress).start_request(&group);
         let reply = client
             .send_transaction(&group[0].address.key, &operations)
             .await;
+        lock(progress).end_request(&group);
         cap_limit.finish(
             &group,
             reply.as_ref().map_or(&[], BatchOutcome::per_operation),

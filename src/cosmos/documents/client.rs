@@ -59,14 +59,16 @@ impl DocumentClient {
 
     /// Waits for the rate limits, runs `request` and records its cost. `request` gives `None` if it
     /// had nothing to send, as at the end of a query. A failed request is returned as a `Reply`:
-    /// the result is an error only if the cost cap has been reached.
+    /// the result is an error only if the cost cap has been reached, or the statement cancelled.
     pub(super) async fn send_optional(
         &self,
         admission: Admission<'_>,
         request: impl Future<Output = Option<Reply>>,
     ) -> Result<Option<Reply>> {
         let request_size = admission.request_size;
-        let permit = self.pacer.acquire(request_size).await;
+        let permit = (self.statement)
+            .unless_cancelled(self.pacer.acquire(request_size))
+            .await?;
         // Other requests may have reached the cap while this one waited.
         let admission = self.gate.check_cap(admission).await?;
         let started = Instant::now();

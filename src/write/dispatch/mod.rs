@@ -133,6 +133,10 @@ impl<'a> Dispatcher<'a> {
             if input_state == InputState::Ended && self.in_flight.is_empty() {
                 // Dropping the input would cancel its requests before their charges are known.
                 self.progress.settle_charge().await;
+                let in_batches = self.range_queues.iter().flat_map(|range| &range.queue);
+                for job in in_batches.chain(&self.point_queue) {
+                    self.progress.abandon(job);
+                }
                 return self.conflicted;
             }
             tokio::select! {
@@ -247,6 +251,7 @@ impl<'a> Dispatcher<'a> {
                 && let Some(jobs) = range_queue.take_batch(input_state, max_rows)
             {
                 self.cap_limit.start(&jobs);
+                self.progress.start_request(&jobs);
                 self.in_flight.push(
                     send_batch(Arc::clone(&self.client), range_queue.range.clone(), jobs).boxed(),
                 );
@@ -259,6 +264,7 @@ impl<'a> Dispatcher<'a> {
             && let Some(job) = self.point_queue.pop_front()
         {
             self.cap_limit.start(std::slice::from_ref(&job));
+            self.progress.start_request(std::slice::from_ref(&job));
             self.points_in_flight += 1;
             self.in_flight
                 .push(send_point(Arc::clone(&self.client), job).boxed());

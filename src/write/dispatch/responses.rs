@@ -42,6 +42,12 @@ impl Dispatcher<'_> {
     pub(super) async fn complete(&mut self, completion: Completion) {
         let (jobs, outcomes) = completion.answered();
         self.cap_limit.finish(jobs, outcomes);
+        self.progress.end_request(jobs);
+        if completion.has_failed() {
+            for job in jobs {
+                self.progress.abandon(job);
+            }
+        }
         match completion {
             Completion::Batch(range, jobs, Ok(outcomes)) => {
                 self.complete_batch(range, jobs, outcomes).await
@@ -202,13 +208,16 @@ impl Dispatcher<'_> {
         pause: Duration,
         reason: DelayReason,
     ) {
-        let meter = Arc::clone(&self.client.meter);
+        let client = Arc::clone(&self.client);
         self.in_flight.push(Box::pin(async move {
             if !pause.is_zero() {
-                tokio::time::sleep(pause).await;
+                // After a cancellation, the jobs' next request is refused.
+                let _ = (client.statement)
+                    .unless_cancelled(tokio::time::sleep(pause))
+                    .await;
             }
             if reason == DelayReason::Throttling {
-                meter.add_throttled(pause);
+                client.meter.add_throttled(pause);
             }
             Completion::Delayed(range, jobs)
         }));
@@ -222,6 +231,8 @@ impl Dispatcher<'_> {
                 .count_created_or_replaced(&job, outcome.status);
             let job_status = job.advance(outcome, self.has_unique_keys);
             self.handle_job_status(job, job_status);
+        } else {
+            self.progress.abandon(&job);
         }
     }
 
