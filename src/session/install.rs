@@ -174,7 +174,7 @@ fn with_scan_rules(mut rules: PhysicalRules) -> PhysicalRules {
         rules.insert(at, Arc::new(SortAboveOffsets));
         rules.insert(at, Arc::new(HideOptionalConstants));
     }
-    if let Some(rule) = (rules.iter_mut()).find(|rule| rule.name() == "FilterPushdown") {
+    for rule in (rules.iter_mut()).filter(|rule| rule.name().starts_with("FilterPushdown")) {
         *rule = Arc::new(PushUnambiguousFilters(Arc::clone(rule)));
     }
     // These two come before DataFusion adds the repartitions that would hide their patterns.

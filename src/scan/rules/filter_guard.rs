@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -48,18 +48,10 @@ fn drop_untrusted_filters(
     trusted: &[u64],
 ) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
     if let Some(exec) = node.downcast_ref::<CosmosScanExec>() {
-        let is_trusted = |filter: &Expression| {
-            let is_untrusted = |part: &Expression| {
-                Ok(part
-                    .expression_id()
-                    .is_some_and(|id| !trusted.contains(&id)))
-            };
-            filter.exists(is_untrusted).is_ok_and(|found| !found)
-        };
         let kept: Vec<Expression> = exec
             .runtime_filters
             .iter()
-            .filter(|filter| is_trusted(filter))
+            .filter(|filter| is_trusted(filter, trusted))
             .cloned()
             .collect();
         if kept.len() < exec.runtime_filters.len() {
@@ -69,6 +61,48 @@ fn drop_untrusted_filters(
             )?)));
         }
     }
+    let trusted = trusted_below(&node, trusted);
+    node.map_children(|child| drop_untrusted_filters(child, &trusted))
+}
+
+/// Whether an untrusted runtime filter has reached a node other than a container's scan, such as a
+/// filter or a Parquet file, from which it cannot be removed.
+#[recursive::recursive]
+pub(crate) fn has_misdirected_filter(
+    node: &Arc<dyn ExecutionPlan>,
+    trusted: &[u64],
+) -> Result<bool> {
+    let mut is_found = false;
+    if !node.is::<CosmosScanExec>() {
+        let allowed: Vec<u64> = trusted.iter().copied().chain(produced_ids(node)).collect();
+        node.apply_expressions(&mut |expression| {
+            is_found |= !is_trusted(expression, &allowed);
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+    }
+    let trusted = trusted_below(node, trusted);
+    for child in node.children() {
+        is_found = is_found || has_misdirected_filter(child, &trusted)?;
+    }
+    Ok(is_found)
+}
+
+/// Whether all the runtime filters within an expression have one of these ids.
+fn is_trusted(filter: &Expression, trusted: &[u64]) -> bool {
+    let is_untrusted = |part: &Expression| {
+        Ok(part
+            .expression_id()
+            .is_some_and(|id| !trusted.contains(&id)))
+    };
+    filter.exists(is_untrusted).is_ok_and(|found| !found)
+}
+
+fn produced_ids(node: &Arc<dyn ExecutionPlan>) -> impl Iterator<Item = u64> {
+    (node.dynamic_expressions_produced().into_iter()).filter_map(|filter| filter.expression_id())
+}
+
+/// Returns the ids of the filters that reach the inputs of a node without passing duplicate names.
+fn trusted_below(node: &Arc<dyn ExecutionPlan>, trusted: &[u64]) -> Vec<u64> {
     let is_ambiguous = if node.is::<ProjectionExec>() {
         has_duplicate_names(&node.schema())
     } else {
@@ -81,12 +115,8 @@ fn drop_untrusted_filters(
     } else {
         trusted.to_vec()
     };
-    trusted.extend(
-        node.dynamic_expressions_produced()
-            .iter()
-            .filter_map(|filter| filter.expression_id()),
-    );
-    node.map_children(|child| drop_untrusted_filters(child, &trusted))
+    trusted.extend(produced_ids(node));
+    trusted
 }
 
 pub(crate) fn has_duplicate_names(schema: &Schema) -> bool {

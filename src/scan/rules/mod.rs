@@ -15,7 +15,9 @@ mod type_split;
 
 pub(crate) use self::aggregate::PushAggregates;
 pub(crate) use self::early_stop::{MarkEarlyStops, RemoveReadAhead};
-pub(crate) use self::filter_guard::{DropMisdirectedFilters, has_duplicate_names};
+pub(crate) use self::filter_guard::{
+    DropMisdirectedFilters, has_duplicate_names, has_misdirected_filter,
+};
 pub(crate) use self::join::DirectJoin;
 pub(crate) use self::subquery::PushSubqueryFilters;
 pub(crate) use self::top_k::PushTopK;

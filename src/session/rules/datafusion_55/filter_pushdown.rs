@@ -11,9 +11,10 @@ use datafusion::error::Result;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
-use crate::scan::rules::has_duplicate_names;
+use crate::scan::rules::{has_duplicate_names, has_misdirected_filter};
 
-/// Runs DataFusion's rule `FilterPushdown` on only the parts of a plan without such a node.
+/// Runs DataFusion's rule `FilterPushdown` on only the parts of a plan without such a node. The rule
+/// for runtime filters is held back only if one of them has passed such a node.
 #[derive(Debug)]
 pub(in crate::session) struct PushUnambiguousFilters(
     pub(in crate::session) Arc<dyn PhysicalOptimizerRule + Send + Sync>,
@@ -28,6 +29,12 @@ impl PhysicalOptimizerRule for PushUnambiguousFilters {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         if !plan.exists(|node| Ok(has_duplicate_names(&node.schema())))? {
             return self.0.optimize(plan, config);
+        }
+        if self.name() == "FilterPushdown(Post)" {
+            let pushed = self.0.optimize(Arc::clone(&plan), config)?;
+            if !has_misdirected_filter(&pushed, &[])? {
+                return Ok(pushed);
+            }
         }
         plan.map_children(|input| self.optimize(input, config).map(Transformed::yes))
             .data()
