@@ -6,15 +6,15 @@
 //! - `program` reads the `arguments`, and runs a `script`, the `prompt`, or a subcommand such as
 //!   `check` or `worker`. `failure` has the exit codes.
 //! - `runner` runs each statement. It prints rows through `output`, and `progress` and warnings
-//!   through `console`. `preview` cuts a long result, and `signals` cancels a statement.
+//!   through `console`. `first_rows` cuts a long result, and `signals` cancels a statement.
 //! - `terminal` knows the screen's width and colours.
 
 mod arguments;
 mod check;
 mod console;
 mod failure;
+mod first_rows;
 mod output;
-mod preview;
 mod program;
 mod progress;
 mod prompt;

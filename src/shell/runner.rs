@@ -12,8 +12,8 @@ use futures::TryStreamExt;
 use super::arguments::Arguments;
 use super::console::Console;
 use super::failure::Failure;
+use super::first_rows::{FirstRows, not_shown};
 use super::output::{Destination, Fit, Format, Omitted, Printer, Style};
-use super::preview::{Preview, not_shown};
 use super::progress::Progress;
 use super::signals::until_interrupt;
 use crate::emulator::Emulator;
@@ -54,7 +54,7 @@ pub(crate) struct Planned<'a> {
 pub(crate) enum Extent {
     Whole,
     /// The first rows of a query, cut to the terminal's width.
-    Preview,
+    FirstRows,
 }
 
 /// The whole result of a query.
@@ -66,7 +66,7 @@ pub(crate) struct Rows {
 /// A statement that is running.
 struct Running {
     batches: SendableRecordBatchStream,
-    preview: Option<Preview>,
+    first_rows: Option<FirstRows>,
     /// Whether it moves a change feed's checkpoint once its last batch has been read.
     commits_checkpoint: bool,
     changes_documents: bool,
@@ -130,7 +130,7 @@ impl<'a> Shell<'a> {
     }
 
     /// Runs a statement, and prints its result and its closing line. Ctrl-C cancels it. Returns the
-    /// whole result of a preview, if it was read.
+    /// whole result, if it was cut and kept.
     pub(crate) async fn run(
         &mut self,
         planned: Planned<'_>,
@@ -193,14 +193,14 @@ impl<'a> Shell<'a> {
         let (is_query, effects) = (plan.verb() == "SELECT", plan.effects().clone());
         let has_run = effects.changes_definitions || plan.schema().fields().is_empty();
         let mut rows = self.session.execute(plan).await?;
-        let mut preview = None;
-        if extent == Extent::Preview
+        let mut first_rows = None;
+        if extent == Extent::FirstRows
             && (self.format == Format::Table || self.shows_documents)
             && self.destination.width().is_some()
             && is_query
         {
-            let (planned, query) = Preview::plan(rows, self.max_rows)?;
-            (preview, rows) = (Some(planned), query);
+            let (planned, query) = FirstRows::plan(rows, self.max_rows)?;
+            (first_rows, rows) = (Some(planned), query);
         }
         let context = Arc::new(rows.task_ctx());
         let plan = rows.create_physical_plan().await?;
@@ -208,7 +208,7 @@ impl<'a> Shell<'a> {
         let is_read_once = effects.moves_checkpoint || is_endless(&plan);
         Ok(Running {
             batches: execute_stream(plan, context)?,
-            preview: preview.filter(|_| !is_read_once),
+            first_rows: first_rows.filter(|_| !is_read_once),
             // A statement that makes a table has run by now.
             commits_checkpoint: effects.moves_checkpoint && !has_run,
             changes_documents: effects.writes_documents && !has_run,
@@ -223,19 +223,19 @@ impl<'a> Shell<'a> {
     ) -> Result<Option<Rows>, Failure> {
         let Running {
             mut batches,
-            mut preview,
+            mut first_rows,
             ..
         } = running;
         let (schema, console) = (batches.schema(), self.console);
         let has_result = !schema.fields().is_empty();
-        let fit = if preview.is_some() {
+        let fit = if first_rows.is_some() {
             Fit::Cut
         } else {
             Fit::Wrap
         };
         // If the statement is cancelled, dropping the printer prints its buffered rows.
         let mut printer = self.printer(Arc::clone(&schema), fit);
-        while !preview.as_ref().is_some_and(Preview::has_stopped)
+        while !first_rows.as_ref().is_some_and(FirstRows::has_stopped)
             && let Some(mut batch) = progress
                 .during_with(batches.try_next(), || printer.flush_if_overdue())
                 .await?
@@ -243,8 +243,8 @@ impl<'a> Shell<'a> {
         {
             if has_result {
                 progress.rows += batch.num_rows();
-                if let Some(preview) = &mut preview {
-                    batch = preview.take(&batch);
+                if let Some(first_rows) = &mut first_rows {
+                    batch = first_rows.take(&batch);
                 }
                 printer.print(&batch)?;
                 // Asking for the next batch may move the checkpoint past this one.
@@ -261,7 +261,7 @@ impl<'a> Shell<'a> {
             return Ok(None);
         }
         let omitted = printer.finish()?;
-        let Some(preview) = preview else {
+        let Some(first_rows) = first_rows else {
             progress.finish(&if running.changes_documents {
                 "no documents changed".to_owned()
             } else {
@@ -269,7 +269,7 @@ impl<'a> Shell<'a> {
             });
             return Ok(None);
         };
-        let batches = finish_preview(preview, &omitted, progress, console);
+        let batches = finish_cut_result(first_rows, &omitted, progress, console);
         Ok(batches.map(|batches| Rows { schema, batches }))
     }
 
@@ -284,16 +284,16 @@ impl<'a> Shell<'a> {
     }
 }
 
-/// Says what a preview has left out, and prints its closing line. Returns the whole result, if it
+/// Says what a cut result has left out, and prints its closing line. Returns the whole result, if it
 /// was kept.
-fn finish_preview(
-    preview: Preview,
+fn finish_cut_result(
+    first_rows: FirstRows,
     omitted: &Omitted,
     progress: &Progress,
     console: &Console,
 ) -> Option<Vec<RecordBatch>> {
-    let (shown, has_stopped) = (preview.shown_rows(), preview.has_stopped());
-    let batches = preview.into_rows();
+    let (shown, has_stopped) = (first_rows.shown_rows(), first_rows.has_stopped());
+    let batches = first_rows.into_rows();
     let hidden_rows = (!has_stopped).then_some(progress.rows - shown);
     if let Some(note) = not_shown(hidden_rows, omitted, batches.is_some()) {
         console.print_line(note);

@@ -141,7 +141,7 @@ impl Prompt<'_> {
                 return Err(Failure::Cancelled);
             }
         }
-        let rows = self.run_planned(planned, Extent::Preview).await?;
+        let rows = self.run_planned(planned, Extent::FirstRows).await?;
         if let Some(last) = &mut self.last {
             last.rows = rows;
         }
@@ -273,7 +273,7 @@ impl Prompt<'_> {
                 until_interrupt(pause).await?;
             }
             let planned = self.plan_again(&sql, "\\watch").await?;
-            let rows = self.shell.run(planned, Extent::Preview).await?;
+            let rows = self.shell.run(planned, Extent::FirstRows).await?;
             let sql = sql.clone();
             self.last = Some(Last { sql, rows });
             self.shell.console.print_line(format_args!(

@@ -22,7 +22,7 @@ const MAX_KEPT_BYTES: usize = 256 * 1024 * 1024;
 const MAX_NAMED_COLUMNS: usize = 4;
 
 /// Decides which rows of one result are shown, and keeps the result if it can.
-pub(crate) struct Preview {
+pub(crate) struct FirstRows {
     max_rows: usize,
     /// Whether the rows after `max_rows` are paid for anyway.
     is_rest_free: bool,
@@ -31,8 +31,8 @@ pub(crate) struct Preview {
     kept_bytes: usize,
 }
 
-impl Preview {
-    /// Returns a preview, and the query to run for it. A query's own `LIMIT` overrides `max_rows`.
+impl FirstRows {
+    /// Returns the cut, and the query to run for it. A query's own `LIMIT` overrides `max_rows`.
     pub(crate) fn plan(mut query: DataFrame, max_rows: Option<usize>) -> Result<(Self, DataFrame)> {
         let plan = query.logical_plan();
         let has_limit = matches!(plan, LogicalPlan::Limit(limit) if limit.fetch.is_some());
@@ -43,14 +43,14 @@ impl Preview {
             // The extra row tells whether there are more.
             query = query.limit(0, Some(max_rows + 1))?;
         }
-        let preview = Self {
+        let first_rows = Self {
             max_rows: max_rows.unwrap_or(usize::MAX),
             is_rest_free,
             rows: 0,
             kept: Vec::new(),
             kept_bytes: 0,
         };
-        Ok((preview, query))
+        Ok((first_rows, query))
     }
 
     /// Takes the next batch, and returns the part of it to show.
