@@ -27,6 +27,8 @@ class Usage:
     """Time spent waiting out throttling, summed over concurrent requests."""
     documents_unconfirmed: int = 0
     """Documents that may have been written as well, since no reply for them came."""
+    estimated_write_charge: float = 0.0
+    """The request units that the writes which `PREVIEW` has shown would cost, by a model."""
 
 
 class WriteCount(int):

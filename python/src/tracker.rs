@@ -37,6 +37,7 @@ impl Tracker {
 pub fn usage_fields(py: Python<'_>, usage: Usage) -> PyResult<Bound<'_, PyDict>> {
     let fields = PyDict::new(py);
     fields.set_item("request_charge", usage.request_charge)?;
+    fields.set_item("estimated_write_charge", usage.estimated_write_charge)?;
     fields.set_item("throttled", usage.throttled)?;
     for (name, count) in [
         ("requests", usage.requests),

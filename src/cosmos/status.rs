@@ -45,6 +45,9 @@ pub(super) const FIRST_DRIVER_SUB_STATUS: u16 = 20000;
 pub(crate) struct Status(pub(crate) u16, pub(crate) u16);
 
 impl Status {
+    pub(crate) const OK: Self = Self(code::OK, 0);
+    pub(crate) const CONFLICT: Self = Self(code::CONFLICT, 0);
+    pub(crate) const PRECONDITION_FAILED: Self = Self(code::PRECONDITION_FAILED, 0);
     /// The account's network rules refused the request.
     pub(crate) const BLOCKED_BY_FIREWALL: Self = Self(code::FORBIDDEN, 0);
     /// The region does not take writes, as after a failover.

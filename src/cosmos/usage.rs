@@ -42,6 +42,8 @@ pub struct Usage {
     /// Documents that may have been written as well. Their reply was lost, or had not come when the
     /// statement ended.
     pub documents_unconfirmed: u64,
+    /// The request units that the writes which `PREVIEW` has shown would cost, by a model.
+    pub estimated_write_charge: f64,
     /// Time spent waiting out throttling, summed over concurrent requests.
     pub throttled: Duration,
 }
@@ -76,6 +78,7 @@ impl Usage {
             documents_unconfirmed: self
                 .documents_unconfirmed
                 .saturating_sub(earlier.documents_unconfirmed),
+            estimated_write_charge: self.estimated_write_charge - earlier.estimated_write_charge,
             throttled: self.throttled.saturating_sub(earlier.throttled),
         }
     }
@@ -152,6 +155,8 @@ impl UsageMeter {
 pub(crate) enum Counter {
     /// The request charge, in thousandths of a request unit.
     MilliRu,
+    /// The estimated charge of the writes that a PREVIEW has shown, in the same unit.
+    PreviewedMilliRu,
     Requests,
     /// Documents read.
     Documents,
@@ -248,6 +253,7 @@ impl Meter {
             documents_updated: self.get(Counter::Updated),
             documents_deleted: self.get(Counter::Deleted),
             documents_unconfirmed: self.get(Counter::Unconfirmed),
+            estimated_write_charge: self.get(Counter::PreviewedMilliRu) as f64 / 1000.0,
             throttled: Duration::from_nanos(self.get(Counter::ThrottledNanos)),
         }
     }

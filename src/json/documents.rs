@@ -218,6 +218,17 @@ pub(crate) fn id_of(document: &[u8]) -> Option<String> {
     text_member(document, "id")
 }
 
+/// Appends the JSON array of a document's id, etag and partition key.
+pub(crate) fn push_address(document: &[u8], key_paths: &[Path], out: &mut Vec<u8>) {
+    out.push(b'[');
+    for name in ["id", "_etag"] {
+        out.extend_from_slice(member(document, name).unwrap_or(b"null"));
+        out.push(b',');
+    }
+    push_key(document, key_paths, out);
+    out.push(b']');
+}
+
 /// Appends a document's partition key in the service's format: an array with one value for each
 /// level, and `{}` for a level that is missing or is an object or array.
 pub(crate) fn push_key(document: &[u8], key_paths: &[Path], out: &mut Vec<u8>) {

@@ -60,6 +60,9 @@ pub struct CosmosOptions {
     /// The options are those of a read-only session. It is not an option that a user can set, so
     /// no table or setting can turn it off.
     pub(crate) is_read_only: bool,
+    /// The statement is a PREVIEW, so its write sends only reads. It is not an option that a user
+    /// can set.
+    pub(crate) is_preview: bool,
 }
 
 impl CosmosOptions {
@@ -318,6 +321,7 @@ impl CosmosOptions {
         merged.transport = other.transport.clone().or(merged.transport);
         merged.selects_rows_to_modify |= other.selects_rows_to_modify;
         merged.is_read_only |= other.is_read_only;
+        merged.is_preview |= other.is_preview;
         merged.reads_before_write |= other.reads_before_write;
         merged
             .functions
@@ -389,6 +393,11 @@ impl CosmosOptions {
 
     pub(crate) fn throughput_control(&self) -> &key::ThroughputControlConfig {
         &self.config().throughput_control
+    }
+
+    /// Whether a write must know each document as it is stored.
+    pub(crate) fn needs_stored_documents(&self) -> bool {
+        self.is_preview
     }
 
     /// The name of the first change feed option that is set, if any is.

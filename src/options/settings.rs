@@ -43,6 +43,13 @@ impl SessionSettings {
             .map(|settings| &settings.options)
     }
 
+    /// Makes the writes that are planned under this configuration send only reads.
+    pub(crate) fn start_preview(config: &mut ConfigOptions) {
+        if let Some(settings) = config.extensions.get_mut::<Self>() {
+            settings.options.is_preview = true;
+        }
+    }
+
     /// Runs `RESET cosmos.<name>`.
     pub(crate) fn reset(config: &mut ConfigOptions, name: &str) -> Result<()> {
         let settings = config.extensions.get_mut::<Self>();

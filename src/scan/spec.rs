@@ -182,6 +182,16 @@ impl Scan {
         self.indexing.computed_column(&self.table_schema)
     }
 
+    /// Has the address of each document to change bring the document itself, if its write needs
+    /// that. It costs no more RU, where the write would have to read it again.
+    pub(crate) fn add_stored_documents(&mut self) {
+        if self.options().needs_stored_documents() && self.computed_column().is_none() {
+            for output in (self.outputs.iter_mut()).filter(|it| it.source == Source::Address) {
+                output.source = Source::AddressAndDocument;
+            }
+        }
+    }
+
     /// Fails if a declared column is computed, and is read together with whole documents.
     pub(crate) fn check_computed_outputs(&self) -> Result<()> {
         let is_whole =
@@ -212,7 +222,9 @@ impl Scan {
         let mut paths = Vec::new();
         for output in &self.outputs {
             match &output.source {
-                Source::RawBody | Source::Document => return "*".to_owned(),
+                Source::RawBody | Source::Document | Source::AddressAndDocument => {
+                    return "*".to_owned();
+                }
                 Source::Property(path) | Source::Original(path) => paths.push(path.clone()),
                 Source::Identity => paths.extend(self.target.key_paths.clone()),
                 Source::Address => paths.extend(

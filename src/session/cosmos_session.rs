@@ -24,6 +24,7 @@ use super::install::Installation;
 use super::parse::{Parsed, parse, parse_with_params};
 use super::plan_writes::{is_copy_to_container, view_with_loss_warnings};
 use super::planned_statement::{PlannedStatement, check_read_only, effects_of};
+use super::preview;
 use super::rewrite::hints::with_hint;
 use super::sql_options::verify;
 use super::sql_to_plan;
@@ -281,7 +282,20 @@ impl CosmosSession {
             Some(params) => parse_with_params(sql, params, &state, catalogs)?,
             None => parse(sql, &state, catalogs)?,
         };
+        self.plan_parsed(parsed, state).await
+    }
+
+    pub(super) async fn plan_parsed(
+        &self,
+        parsed: Parsed,
+        state: SessionState,
+    ) -> Result<PlanAndVerb> {
+        let catalogs = &self.installation.catalogs;
         let statement = match parsed {
+            Parsed::Preview(write) => {
+                let (write, _) = Box::pin(self.plan_parsed(*write, state)).await?;
+                return Ok((preview::plan(write, &self.ctx).await?, Some("PREVIEW")));
+            }
             Parsed::Command(command) => {
                 return Ok((CommandNode::plan(command, &state, catalogs).await?, None));
             }

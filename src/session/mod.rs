@@ -12,7 +12,7 @@
 //!    DataFusion's, `table_functions` opens tables that no catalog has, and `dml` has a write
 //!    planned as a query. `names` settles what each name means. `planned_statement` reads the
 //!    statement's verb and its `effects` from the plan, and checks read-only. `sql_options` checks
-//!    the application's other limits.
+//!    the application's other limits. `preview` wraps the plan of a write that is only to be shown.
 //! 3. The analyzer rule in `plan_writes` finishes the writes. The other `rules` follow.
 //! 4. `query_planner` makes the physical plan, which calls the providers in `table/`. `explain`
 //!    names a write's verb in it.
@@ -33,6 +33,7 @@ mod parameters;
 mod parse;
 mod plan_writes;
 mod planned_statement;
+mod preview;
 mod query_planner;
 mod rewrite;
 mod rules;

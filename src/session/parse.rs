@@ -6,19 +6,23 @@ use datafusion::execution::SessionState;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, dialect_from_str};
 use datafusion::sql::sqlparser::parser::ParserError;
-use datafusion::sql::sqlparser::tokenizer::{TokenWithSpan, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 use super::catalogs::Catalogs;
 use super::commands::{self, Command};
 use super::parameters;
 use super::rewrite;
+use super::rewrite::tokens::is;
 use super::syntax;
+use crate::table::preview::not_a_write_error;
 
 /// A parsed statement.
 pub(super) enum Parsed {
     /// One that this crate runs itself.
     Command(Box<dyn Command>),
     Sql(Statement),
+    /// `PREVIEW`, and the statement after it.
+    Preview(Box<Self>),
 }
 
 /// Parses a statement as it is written, or failing that, as `rewrite` respells it.
@@ -27,8 +31,11 @@ pub(super) fn parse(sql: &str, state: &SessionState, catalogs: &Catalogs) -> Res
     let config = &state.config_options().sql_parser;
     let tokens_in =
         |dialect: &dyn Dialect| Tokenizer::new(dialect, sql).tokenize_with_location().ok();
+    let tokens = tokens_in(&GenericDialect).unwrap_or_default();
+    if after_preview(&tokens).is_some() {
+        return parse_statement(tokenize(sql, state)?, state, catalogs);
+    }
     let as_written = || {
-        let tokens = tokens_in(&GenericDialect).unwrap_or_default();
         check_summarize(&tokens)?;
         Ok(match commands::parse(tokens, state, catalogs)? {
             Some(command) => Parsed::Command(command),
@@ -57,14 +64,51 @@ pub(super) fn parse_with_params(
     catalogs: &Catalogs,
 ) -> Result<Parsed> {
     syntax::tokens::check(sql, state)?;
+    parse_statement(
+        parameters::bind(tokenize(sql, state)?, params)?,
+        state,
+        catalogs,
+    )
+}
+
+fn dialect_of(state: &SessionState) -> Result<Box<dyn Dialect>> {
     let name = state.config_options().sql_parser.dialect;
-    let dialect =
-        dialect_from_str(name).ok_or_else(|| plan_datafusion_err!("no dialect {name}"))?;
-    let tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location();
-    let tokens = parameters::bind(tokens.map_err(ParserError::from)?, params)?;
+    dialect_from_str(name).ok_or_else(|| plan_datafusion_err!("no dialect {name}"))
+}
+
+pub(super) fn tokenize(sql: &str, state: &SessionState) -> Result<Vec<TokenWithSpan>> {
+    let tokens = Tokenizer::new(dialect_of(state)?.as_ref(), sql).tokenize_with_location();
+    Ok(tokens.map_err(ParserError::from)?)
+}
+
+/// Like [`parse`], for the tokens of a statement.
+pub(super) fn parse_statement(
+    tokens: Vec<TokenWithSpan>,
+    state: &SessionState,
+    catalogs: &Catalogs,
+) -> Result<Parsed> {
+    let dialect = dialect_of(state)?;
     let parse = |tokens| parse_tokens(tokens, dialect.as_ref(), state, catalogs);
-    (check_summarize(&tokens).and_then(|()| parse(tokens.clone())))
-        .or_else(|error| rewrite::respelled(tokens)?.map_or(Err(error), parse))
+    let parse_or_respell = |tokens: Vec<TokenWithSpan>| {
+        (check_summarize(&tokens).and_then(|()| parse(tokens.clone())))
+            .or_else(|error| rewrite::respelled(tokens)?.map_or(Err(error), parse))
+    };
+    match after_preview(&tokens) {
+        Some(rest) if rest.iter().all(is_blank) => Err(not_a_write_error()),
+        Some(rest) => Ok(Parsed::Preview(Box::new(parse_or_respell(rest.to_vec())?))),
+        None => parse_or_respell(tokens),
+    }
+}
+
+/// Whether a token is white space, a comment or a semicolon.
+pub(super) fn is_blank(token: &TokenWithSpan) -> bool {
+    matches!(token.token, Token::Whitespace(_) | Token::SemiColon)
+}
+
+/// Returns the rest of a statement that begins with `PREVIEW`.
+fn after_preview(tokens: &[TokenWithSpan]) -> Option<&[TokenWithSpan]> {
+    let first = tokens.iter().position(|token| !is_blank(token))?;
+    is(&tokens[first], "PREVIEW").then(|| &tokens[first + 1..])
 }
 
 /// Fails if the statement would parse, but needs respelling all the same.

@@ -104,7 +104,9 @@ impl PlannedStatement {
 /// Fails if the session is read-only, and running the plan would change the account or a
 /// checkpoint.
 pub(super) fn check_read_only(plan: &LogicalPlan, config: &ConfigOptions) -> Result<()> {
-    let Some(options) = SessionSettings::of(config).filter(|options| options.is_read_only) else {
+    let Some(options) =
+        SessionSettings::of(config).filter(|options| options.is_read_only && !options.is_preview)
+    else {
         return Ok(());
     };
     let effects = effects_of(plan, config)?;

@@ -8,7 +8,7 @@
 //!   the help of `insert`. `sources` prepares the tables that a write reads, and `data_frame`
 //!   writes a DataFrame.
 //! - `batches` reads a change feed in batches, and `batch_table` makes a table of each.
-//! - `summary` has the table that SUMMARIZE returns.
+//! - `summary` and `preview` have the tables that SUMMARIZE and PREVIEW return.
 
 mod batch_table;
 mod batches;
@@ -20,6 +20,7 @@ mod data_frame;
 mod insert;
 mod local_filter;
 pub(crate) mod opened;
+pub(crate) mod preview;
 pub(crate) mod sources;
 pub(crate) mod summary;
 pub(crate) mod write_target;

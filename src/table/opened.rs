@@ -161,7 +161,7 @@ impl OpenedContainer {
         for (_, field) in projected {
             paths.push(match Source::of(field) {
                 Source::Property(path) | Source::Original(path) => path,
-                Source::Document | Source::RawBody => Path::default(),
+                Source::Document | Source::RawBody | Source::AddressAndDocument => Path::default(),
                 Source::Address | Source::Identity => Path::top("id"),
             });
         }

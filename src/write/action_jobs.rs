@@ -171,11 +171,23 @@ impl BatchJobs {
             ),
             columns => {
                 let text = self.addresses.text(row).unwrap_or_default();
+                let (text, stored) = text
+                    .split_once('\n')
+                    .map_or((text, None), |(address, stored)| (address, Some(stored)));
                 let (id, etag, key): (String, String, Box<RawValue>) =
                     parse(text.as_bytes()).map_err(|error| bad_row(None, None, &error))?;
                 let document = (id.clone(), key.get().to_owned(), etag);
-                job_for_document(&actions.list[index], columns, row, document, container)
-                    .map_err(|error| bad_row(Some(id), Some(key.get()), &error))?
+                let action = match &actions.list[index] {
+                    // Only the version that is known may be deleted.
+                    Action::DeleteAll if stored.is_some() => &Action::Delete,
+                    action => action,
+                };
+                let job = job_for_document(action, columns, row, document, container)
+                    .map_err(|error| bad_row(Some(id), Some(key.get()), &error))?;
+                match stored {
+                    Some(stored) => job.map(|job| job.with_stored(stored.as_bytes())),
+                    None => job,
+                }
             }
         };
         Ok(job.map(|job| Job {

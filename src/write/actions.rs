@@ -93,6 +93,11 @@ impl Actions {
             .any(|action| matches!(action, Action::Insert { .. }))
     }
 
+    pub(super) fn updates(&self) -> bool {
+        (self.list.iter())
+            .any(|action| matches!(action, Action::Update { .. } | Action::UpdateAll { .. }))
+    }
+
     /// Whether the result is the same whichever writer stored a document with the inserted values.
     pub(super) fn is_repeatable(&self) -> bool {
         self.list.iter().all(|action| match action {

@@ -3,7 +3,7 @@
 //! A scan is not a snapshot. If it read the container while the statement wrote to it, it could
 //! find the statement's own documents and write them again without end.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::error::Result;
@@ -13,6 +13,8 @@ use datafusion::physical_plan::SpillManager;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, SpillMetrics};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::lock::lock;
 
 /// Once this much is in memory, the remaining batches go to a temporary file.
 const MAX_IN_MEMORY_BYTES: usize = 32 * 1024 * 1024;
@@ -25,41 +27,100 @@ pub(super) struct BufferedRows {
     spilled: Option<Arc<dyn SpillFile>>,
 }
 
+/// A buffer that a stream fills as it is read.
+pub(super) struct Recording(Arc<Mutex<Recorded>>);
+
+struct Recorded {
+    in_memory: Vec<RecordBatch>,
+    memory: MemoryReservation,
+    spill_manager: SpillManager,
+    file: Option<SpillWriter>,
+}
+
+/// Appends a batch to a spill file, or for `None`, finishes and returns the file. It is a closure
+/// because DataFusion does not export the type of an unfinished file.
+type SpillWriter =
+    Box<dyn FnMut(Option<&RecordBatch>) -> Result<Option<Arc<dyn SpillFile>>> + Send>;
+
+impl Recording {
+    /// Returns an empty buffer, and the stream that fills it. It spills early if the memory pool has
+    /// no room.
+    pub(super) fn start(
+        input: SendableRecordBatchStream,
+        memory: MemoryReservation,
+        metrics: &ExecutionPlanMetricsSet,
+        context: &TaskContext,
+    ) -> (Self, SendableRecordBatchStream) {
+        let (schema, metrics) = (input.schema(), SpillMetrics::new(metrics, 0));
+        let recorded = Arc::new(Mutex::new(Recorded {
+            in_memory: Vec::new(),
+            memory,
+            spill_manager: SpillManager::new(context.runtime_env(), metrics, input.schema()),
+            file: None,
+        }));
+        let recording = Self(Arc::clone(&recorded));
+        let batches = input.map(move |batch| lock(&recorded).add(batch?));
+        (
+            recording,
+            Box::pin(RecordBatchStreamAdapter::new(schema, batches)),
+        )
+    }
+
+    /// Returns the batches that have been read.
+    pub(super) fn finish(self) -> Result<BufferedRows> {
+        let mut recorded = lock(&self.0);
+        Ok(BufferedRows {
+            in_memory: std::mem::take(&mut recorded.in_memory),
+            memory: recorded.memory.take(),
+            spill_manager: recorded.spill_manager.clone(),
+            spilled: recorded
+                .file
+                .take()
+                .map(|mut file| file(None))
+                .transpose()?
+                .flatten(),
+        })
+    }
+}
+
+impl Recorded {
+    /// Keeps a batch, and returns it.
+    fn add(&mut self, batch: RecordBatch) -> Result<RecordBatch> {
+        if self.file.is_none()
+            && self.memory.size() < MAX_IN_MEMORY_BYTES
+            && self.memory.try_grow(batch.get_array_memory_size()).is_ok()
+        {
+            self.in_memory.push(batch.clone());
+            return Ok(batch);
+        }
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => {
+                let mut file = self
+                    .spill_manager
+                    .create_in_progress_file("the input of a write")?;
+                none.insert(Box::new(move |batch| match batch {
+                    Some(batch) => file.append_batch(batch).map(|_| None),
+                    None => file.finish(),
+                }))
+            }
+        };
+        file(Some(&batch))?;
+        Ok(batch)
+    }
+}
+
 impl BufferedRows {
-    /// Reads `input` to its end. It spills early if the memory pool has no room.
+    /// Reads `input` to its end.
     pub(super) async fn new(
-        mut input: SendableRecordBatchStream,
+        input: SendableRecordBatchStream,
         memory: MemoryReservation,
         metrics: &ExecutionPlanMetricsSet,
         context: &TaskContext,
     ) -> Result<Self> {
-        let spill_manager = SpillManager::new(
-            context.runtime_env(),
-            SpillMetrics::new(metrics, 0),
-            input.schema(),
-        );
-        let (mut in_memory, mut file) = (Vec::new(), None);
-        while let Some(batch) = input.try_next().await? {
-            if file.is_none()
-                && memory.size() < MAX_IN_MEMORY_BYTES
-                && memory.try_grow(batch.get_array_memory_size()).is_ok()
-            {
-                in_memory.push(batch);
-                continue;
-            }
-            let file = match &mut file {
-                Some(file) => file,
-                none => none.insert(spill_manager.create_in_progress_file("the input of a write")?),
-            };
-            file.append_batch(&batch)?;
-        }
-        let spilled = file.map(|mut file| file.finish()).transpose()?.flatten();
-        Ok(Self {
-            in_memory,
-            memory,
-            spill_manager,
-            spilled,
-        })
+        let (recording, mut input) = Recording::start(input, memory, metrics, context);
+        while input.try_next().await?.is_some() {}
+        recording.finish()
     }
 
     /// Streams the rows once. Each batch's memory is released as it is yielded, for the write to

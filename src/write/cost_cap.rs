@@ -6,26 +6,13 @@ use std::sync::Arc;
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, stream};
 
+use super::estimate::{MAX_WRITE_CHARGE, MIN_WRITE_CHARGE, WRITE_CHARGES};
 use super::input::JobStream;
 use super::job::{Job, JobKind};
 use super::progress::WriteProgress;
 use crate::cosmos::{DocumentClient, OperationType, Outcome};
 use crate::options::OnBadRow;
 
-/// Microsoft's documented charges for writing a document with no index: from this many KB on, at
-/// least this many RU.
-const WRITE_CHARGES: [(usize, f64); 8] = [
-    (0, MIN_WRITE_CHARGE),
-    (4, 6.67),
-    (16, 9.52),
-    (64, 22.67),
-    (128, 48.19),
-    (256, 98.29),
-    (512, 184.57),
-    (1024, 625.0),
-];
-const MIN_WRITE_CHARGE: f64 = 4.95;
-const MAX_WRITE_CHARGE: f64 = 1250.0;
 /// The charge for finding that a document exists.
 const MIN_READ_CHARGE: f64 = 1.0;
 /// By those charges, each this many bytes of a body cost about as much as the smallest write.

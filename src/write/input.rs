@@ -25,6 +25,11 @@ pub(super) type InputRow<T = Job> = Result<Result<T, BadRow>, Cause>;
 /// The input of a write, with one item for each row: its job, or what is kept of that.
 pub(super) type JobStream<T = Job> = BoxStream<'static, InputRow<T>>;
 
+/// Prepares a batch. It returns a function from a row's index to its job, or to `None` for a row to
+/// leave out.
+pub(super) type MakeJobs = Arc<dyn Fn(&RecordBatch) -> Result<RowJobs> + Send + Sync>;
+pub(super) type RowJobs = Box<dyn FnMut(usize) -> Option<Result<Job, BadRow>> + Send>;
+
 /// Holds the error of a write's input. If nothing was written, the statement fails with that error
 /// unchanged.
 #[derive(Clone, Default)]
@@ -43,41 +48,38 @@ impl InputError {
     }
 }
 
-/// Makes a job of each row. `prepare` is called for each batch. It returns a function from a row's
-/// index to its job, or to `None` for a row to leave out.
-pub(super) fn job_stream<F: FnMut(usize) -> Option<Result<Job, BadRow>> + Send + 'static>(
+/// Makes a job of each row.
+pub(super) fn job_stream(
     input: SendableRecordBatchStream,
     input_error: &InputError,
-    prepare: impl Fn(&RecordBatch) -> Result<F> + Send + 'static,
+    make_jobs: MakeJobs,
 ) -> JobStream {
     let input_error = input_error.clone();
     let jobs = move |batch: Result<RecordBatch, DataFusionError>| {
         let batch = batch.map_err(|error| input_error.record(error))?;
-        let jobs = (0..batch.num_rows()).filter_map(prepare(&batch)?);
+        let jobs = (0..batch.num_rows()).filter_map(make_jobs(&batch)?);
         Ok::<_, Cause>(stream::iter(jobs.map(Ok)))
     };
     input.map(jobs).try_flatten().boxed()
 }
 
-/// Like [`job_stream`], for rows that have all been read. The jobs of the next batches are made on
-/// other cores meanwhile.
-pub(super) fn job_stream_ahead<T, F>(
+/// Like [`job_stream`], for rows that are all read before one is written. The jobs of the next
+/// batches are made on other cores meanwhile, and pass through `keep` there.
+pub(super) fn job_stream_ahead<T: Send + 'static>(
     input: SendableRecordBatchStream,
     input_error: &InputError,
-    prepare: impl Fn(&RecordBatch) -> Result<F> + Send + 'static,
-) -> JobStream<T>
-where
-    T: Send + 'static,
-    F: FnMut(usize) -> Option<Result<T, BadRow>> + Send + 'static,
-{
+    make_jobs: MakeJobs,
+    keep: impl Fn(Job) -> T + Clone + Send + 'static,
+) -> JobStream<T> {
     let input_error = input_error.clone();
     let start = move |batch: Result<RecordBatch, DataFusionError>| {
         let input_error = input_error.clone();
         let task = batch
             .map_err(|error| input_error.record(error))
             .and_then(|batch| {
-                let jobs = (0..batch.num_rows()).filter_map(prepare(&batch)?);
-                let jobs = async { jobs.collect::<Vec<_>>() };
+                let jobs = (0..batch.num_rows()).filter_map(make_jobs(&batch)?);
+                let keep = keep.clone();
+                let jobs = async move { jobs.map(|job| job.map(&keep)).collect::<Vec<_>>() };
                 Ok(SpawnedTask::spawn(Warnings::current().scope(jobs)))
             });
         async move {

@@ -37,6 +37,26 @@ pub(super) struct Job {
     pub(super) kind: JobKind,
     /// The body of the previous step, kept to be compared with the document that is read next.
     pub(super) last_sent_body: Bytes,
+    pub(super) stored: Stored,
+    /// The write that waits until the stored document has been read.
+    pub(super) postponed: Option<Box<PostponedWrite>>,
+}
+
+/// What a job knows of its document.
+#[derive(Debug)]
+pub(super) enum Stored {
+    Unknown,
+    Missing,
+    /// Its JSON, with the system properties.
+    Found(Bytes),
+}
+
+/// A write as its row has asked for it.
+#[derive(Debug)]
+pub(super) struct PostponedWrite {
+    pub(super) operation: Operation,
+    /// How often creating the missing document has ended in a conflict.
+    pub(super) refused_creates: usize,
 }
 
 /// The changes that a row makes under ItemPatch, ItemPatchIfExists or ItemBulkUpdate.
@@ -127,6 +147,17 @@ impl Job {
             attempts: Attempts::default(),
             conflicts: 0,
             last_sent_body: Bytes::new(),
+            stored: Stored::Unknown,
+            postponed: None,
+        }
+    }
+
+    /// Adds the document as the statement's scan has found it.
+    pub(super) fn with_stored(self, document: &[u8]) -> Self {
+        Self {
+            stored: Stored::Found(Bytes::copy_from_slice(document)),
+            memory_size: self.memory_size + document.len(),
+            ..self
         }
     }
 

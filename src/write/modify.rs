@@ -6,31 +6,23 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::future::ready;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::error::DataFusionError;
-use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::future::BoxFuture;
-use futures::{StreamExt, TryStreamExt};
 
 use super::action_jobs::ActionJobs;
-use super::buffer::BufferedRows;
-use super::cost_cap::check_ahead;
-use super::dispatch::Dispatcher;
+use super::actions::Verb;
 use super::failure::{BadRow, Cause};
-use super::input::{InputError, JobStream, job_stream, job_stream_ahead};
+use super::input::{JobStream, MakeJobs};
 use super::job::{Job, JobKind};
-use super::precheck;
-use super::progress::WriteProgress;
-use crate::cosmos::{Address, DocumentClient, backoff};
+use super::precheck::Repeats;
+use super::run::Run;
+use crate::cosmos::{Address, backoff};
 use crate::error::{ErrorKind, Result};
 use crate::json::documents::parse;
-use crate::options::OnBadRow;
 use crate::query::identity;
 use crate::query::predicate::Predicate;
 use crate::warning::warning;
@@ -57,39 +49,21 @@ impl fmt::Debug for Modification {
     }
 }
 
-/// One run of a [`Modification`].
-pub(super) struct Rounds<'a> {
-    pub(super) modification: &'a Modification,
-    pub(super) client: &'a Arc<DocumentClient>,
-    pub(super) progress: &'a mut WriteProgress,
-    pub(super) memory: &'a MemoryReservation,
-    pub(super) metrics: &'a ExecutionPlanMetricsSet,
-    pub(super) input_error: &'a InputError,
-    pub(super) context: &'a Arc<TaskContext>,
-    pub(super) is_bounded: bool,
-}
-
 /// The documents that a later round is for: the partition keys that each id has.
 type Conflicted = Arc<HashMap<String, HashSet<String>>>;
 
-impl Rounds<'_> {
+impl Modification {
     /// Writes the input, and then runs further rounds for the documents that had etag conflicts.
-    /// Results and failures are recorded in `progress`.
-    pub(super) async fn run(mut self, input: SendableRecordBatchStream) {
-        if let Err(error) = self.try_run(input).await {
-            self.progress.stop(None, error);
-        }
-    }
-
-    async fn try_run(&mut self, input: SendableRecordBatchStream) -> Result<(), Cause> {
-        let mut jobs = self.checked_jobs(input, None).await?;
-        if self.is_bounded {
-            jobs = check_ahead(self.client, self.progress, self.memory.new_empty(), jobs).await;
-        }
+    pub(super) async fn run(
+        &self,
+        run: &mut Run<'_>,
+        input: SendableRecordBatchStream,
+    ) -> Result<(), Cause> {
+        let jobs = self.jobs_of_round(run, input, None).await?;
+        let mut jobs = run.priced(jobs).await;
         for round in 1.. {
-            let dispatcher = Dispatcher::new(self.client, self.progress, self.memory.new_empty());
-            let conflicted = dispatcher.await?.run(jobs).await;
-            let Some(first) = conflicted.first().filter(|_| !self.progress.has_stopped()) else {
+            let conflicted = run.dispatch(jobs).await?;
+            let Some(first) = conflicted.first().filter(|_| !run.progress.has_stopped()) else {
                 break;
             };
             if round == MAX_ROUNDS {
@@ -101,112 +75,78 @@ impl Rounds<'_> {
                 return Err(Cause::new(ErrorKind::PreconditionFailed, reason));
             }
             tokio::time::sleep(backoff(round.min(5) - 1, fastrand::f64())).await;
-            let input = self.rows_again(&conflicted).await?;
+            let input = self.rows_again(run, &conflicted).await?;
             let mut keys: HashMap<String, HashSet<String>> = HashMap::new();
             for Address { id, key_json, .. } in conflicted {
                 keys.entry(id).or_default().insert(key_json);
             }
-            jobs = self.checked_jobs(input, Some(Arc::new(keys))).await?;
+            jobs = self.jobs_of_round(run, input, Some(Arc::new(keys))).await?;
         }
         Ok(())
     }
 
     /// Runs the statement's query again, on at least these documents.
     async fn rows_again(
-        &mut self,
+        &self,
+        run: &mut Run<'_>,
         documents: &[Address],
     ) -> Result<SendableRecordBatchStream, Cause> {
         let keys = (documents.iter())
             .map(|address| Ok((address.id.as_str(), parse(address.key_json.as_bytes())?)))
             .collect::<Result<Vec<_>>>()?;
-        let only = identity::documents(keys.into_iter(), &self.client.container.key_paths);
-        let spending = &self.client.statement.spending;
-        let plan = spending.during((self.modification.replan)(only)).await;
-        plan.and_then(|plan| execute_stream(plan, Arc::clone(self.context)))
+        let only = identity::documents(keys.into_iter(), &run.client.container.key_paths);
+        let spending = &run.client.statement.spending;
+        let plan = spending.during((self.replan)(only)).await;
+        plan.and_then(|plan| execute_stream(plan, Arc::clone(run.context)))
             .map_err(|error| Cause::from_input_error(Arc::new(error)))
     }
 
     /// Returns the jobs of one round, once they have passed the check that the statement needs.
-    async fn checked_jobs(
-        &mut self,
+    async fn jobs_of_round(
+        &self,
+        run: &mut Run<'_>,
         input: SendableRecordBatchStream,
         only: Option<Conflicted>,
     ) -> Result<JobStream, Cause> {
-        let actions = &self.modification.jobs.actions;
-        if !actions.checks_rows_first() {
-            let statement = Arc::clone(&self.modification.jobs);
-            return Ok(job_stream(input, self.input_error, move |batch| {
-                batch_jobs(&statement, batch, only.clone())
-            }));
-        }
-        let rows =
-            BufferedRows::new(input, self.memory.new_empty(), self.metrics, self.context).await;
-        let (input_error, memory) = (self.input_error, self.memory.new_empty());
-        let rows = Arc::new(rows.map_err(|error| input_error.record(error))?);
-        let replay = || rows.replay().map_err(|error| input_error.record(error));
-        let summarize = precheck::summarizer(actions.verb);
-        let summaries = self.jobs_ahead(replay()?, only.clone(), summarize);
-        let findings = precheck::check(summaries, actions.verb, memory).await?;
-        let skips_bad_rows = self.client.options.write().on_bad_row == OnBadRow::Continue;
-        if let Some(row) = findings.first_bad_row.filter(|_| !skips_bad_rows) {
-            self.progress.add_bad_row(row);
-            return Ok(futures::stream::empty().boxed());
-        }
-        let conflicted: usize = only
-            .iter()
-            .flat_map(|keys| keys.values())
+        let actions = &self.jobs.actions;
+        let conflicted: usize = (only.iter().flat_map(|keys| keys.values()))
             .map(HashSet::len)
             .sum();
-        if actions.inserts() && findings.documents < conflicted {
+        let make_jobs = make_jobs(Arc::clone(&self.jobs), only);
+        if !actions.checks_rows_first() {
+            let reads_all_first = actions.buffers_input && conflicted == 0;
+            return run.unchecked_jobs(input, make_jobs, reads_all_first).await;
+        }
+        let repeats = match actions.verb {
+            Verb::Merge => Repeats::Refused,
+            verb if actions.is_joined => Repeats::MustAgree(verb),
+            _ => Repeats::Impossible,
+        };
+        let checked = run.check(input, make_jobs, repeats).await?;
+        let findings = &checked.findings;
+        if actions.inserts() && findings.documents < conflicted && findings.first_bad_row.is_none()
+        {
             warning!(
                 "another writer changed {} documents so that no clause of the MERGE applies to \
                  them now. Their source rows were not inserted",
                 conflicted - findings.documents
             );
         }
-        let (repeated, mut seen) = (findings.repeated, HashSet::new());
-        let is_first = move |row: &Result<Job, BadRow>| {
-            let document = row
-                .as_ref()
-                .ok()
-                .filter(|_| !repeated.is_empty())
-                .map(|job| job.address.document_key());
-            ready(document.is_none_or(|key| !repeated.contains(&key) || seen.insert(key)))
-        };
-        let jobs = self.jobs_ahead(replay()?, only, |job| job);
-        Ok(jobs.try_filter(is_first).boxed())
-    }
-
-    /// Makes the jobs of rows that have all been read, and passes each through `keep` on the core
-    /// that has made it.
-    fn jobs_ahead<T: Send + 'static>(
-        &self,
-        input: SendableRecordBatchStream,
-        only: Option<Conflicted>,
-        keep: impl Fn(Job) -> T + Clone + Send + 'static,
-    ) -> JobStream<T> {
-        let statement = Arc::clone(&self.modification.jobs);
-        job_stream_ahead(input, self.input_error, move |batch| {
-            let (mut job, keep) = (batch_jobs(&statement, batch, only.clone())?, keep.clone());
-            Ok(move |row| Some(job(row)?.map(&keep)))
-        })
+        run.jobs_to_send(checked)
     }
 }
 
-/// Returns a function from a row's index to its job. If `only` is given, rows for other documents
-/// are left out.
-fn batch_jobs(
-    statement: &Arc<ActionJobs>,
-    batch: &RecordBatch,
-    only: Option<Conflicted>,
-) -> Result<impl FnMut(usize) -> Option<Result<Job, BadRow>> + use<>> {
-    let mut rows = statement.for_batch(batch)?;
-    Ok(move |row| {
-        let job = rows.job(row).transpose()?;
-        match &only {
-            Some(only) => in_later_round(job, only),
-            None => Some(job),
-        }
+/// If `only` is given, rows for other documents are left out.
+fn make_jobs(statement: Arc<ActionJobs>, only: Option<Conflicted>) -> MakeJobs {
+    Arc::new(move |batch| {
+        let (mut rows, only) = (statement.for_batch(batch)?, only.clone());
+        Ok(Box::new(move |row| {
+            let job = rows.job(row).transpose()?;
+            match &only {
+                Some(only) => in_later_round(job, only),
+                None => Some(job),
+            }
+        }))
     })
 }
 

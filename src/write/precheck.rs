@@ -1,5 +1,5 @@
-//! Checks all the rows of a statement before it writes one: for bad rows, and for documents that a
-//! join has given more than one row.
+//! Checks all the rows of a statement before it writes one: for bad rows, and for documents that
+//! have more than one row.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
@@ -15,12 +15,25 @@ use super::job::{Job, JobKind};
 use crate::cosmos::Address;
 use crate::error::ErrorKind;
 
+/// Whether several rows may be for one document.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Repeats {
+    /// The rows come from one scan of the documents.
+    Impossible,
+    /// They are applied one after another.
+    Allowed,
+    /// They must make the same change, which is then made once.
+    MustAgree(Verb),
+    /// The statement is a MERGE.
+    Refused,
+}
+
 /// What the check has found.
 #[derive(Default)]
 pub(super) struct Findings {
     /// The number of documents that have a job.
     pub(super) documents: usize,
-    /// The documents that have several rows, all for the same change.
+    /// The documents that have several rows.
     pub(super) repeated: HashSet<String>,
     pub(super) first_bad_row: Option<BadRow>,
 }
@@ -30,28 +43,31 @@ pub(super) struct Summary {
     address: Address,
     /// A document is known by two hashes, 128 bits in all, which take far less memory than its id.
     document: [u64; 2],
-    /// A hash of the job's changes. It is `None` in a MERGE, where no row may repeat a document.
-    change: Option<u64>,
+    /// A hash of the job's changes.
+    change: u64,
 }
 
 /// Returns the function that summarizes the jobs of one check.
-pub(super) fn summarizer(verb: Verb) -> impl Fn(Job) -> Summary + Clone {
+pub(super) fn summarizer(repeats: Repeats) -> impl Fn(Job) -> Summary + Clone {
     let hashers = [RandomState::new(), RandomState::new()];
     move |job| {
         let document = (&job.address.key_json, &job.address.id);
         Summary {
             document: hashers.each_ref().map(|hasher| hasher.hash_one(document)),
-            change: (verb != Verb::Merge).then(|| change_hash(&job, &hashers[0])),
+            change: match repeats {
+                Repeats::MustAgree(_) => change_hash(&job, &hashers[0]),
+                _ => 0,
+            },
             address: job.address,
         }
     }
 }
 
-/// Goes through the jobs without running them. It fails if two rows change one document, unless
-/// they agree and the statement is no MERGE.
+/// Goes through the jobs without running them. It fails if two rows for one document are
+/// more than `repeats` allows.
 pub(super) async fn check(
     mut jobs: JobStream<Summary>,
-    verb: Verb,
+    repeats: Repeats,
     memory: MemoryReservation,
 ) -> Result<Findings, Cause> {
     let (mut seen, mut findings) = (HashMap::<[u64; 2], u64>::new(), Findings::default());
@@ -63,18 +79,27 @@ pub(super) async fn check(
                 continue;
             }
         };
-        match seen.entry(job.document) {
-            Entry::Vacant(entry) => drop(entry.insert(job.change.unwrap_or_default())),
-            Entry::Occupied(first) if job.change == Some(*first.get()) => {
-                findings.repeated.insert(job.address.document_key());
+        if repeats == Repeats::Impossible {
+            findings.documents += 1;
+            continue;
+        }
+        match (seen.entry(job.document), repeats) {
+            (Entry::Vacant(entry), _) => {
+                entry.insert(job.change);
+                findings.documents += 1;
             }
-            Entry::Occupied(_) => return Err(repeated_document_error(&job.address, verb)),
+            (_, Repeats::Refused) => {
+                return Err(repeated_document_error(&job.address, Verb::Merge));
+            }
+            (Entry::Occupied(first), Repeats::MustAgree(verb)) if *first.get() != job.change => {
+                return Err(repeated_document_error(&job.address, verb));
+            }
+            _ => drop(findings.repeated.insert(job.address.document_key())),
         }
         memory
             .try_resize(seen.capacity() * size_of::<([u64; 2], u64)>())
             .map_err(|error| Cause::from_input_error(error.into()))?;
     }
-    findings.documents = seen.len();
     Ok(findings)
 }
 

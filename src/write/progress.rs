@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::column_check::ColumnCheck;
+use super::dry_run::DryRun;
 use super::failure::{BadRow, Cause, document_name};
 use super::job::{Job, JobKind};
 use crate::cosmos::{
@@ -61,15 +62,17 @@ pub(super) struct WriteProgress {
     unknown: CountedDocuments,
     bad_rows: u64,
     /// Whether a bad row is left out with a warning instead of ending the statement.
-    skips_bad_rows: bool,
+    pub(super) skips_bad_rows: bool,
     retry_policy: RetryPolicy,
     /// The first failure that ends the statement, with the id of its document if it has one.
     failure: Option<(Option<String>, Cause)>,
-    pub(super) column_check: ColumnCheck,
+    column_check: ColumnCheck,
     /// Why the write was stopped before it had spent its cost cap.
     cap_refusal: Option<String>,
     /// The writes that have been sent and not answered.
     unanswered: usize,
+    /// If it is set, it takes the writes in place of the service.
+    pub(super) dry_run: Option<DryRun>,
 }
 
 impl WriteProgress {
@@ -92,6 +95,14 @@ impl WriteProgress {
             column_check,
             cap_refusal: None,
             unanswered: 0,
+            dry_run: None,
+        }
+    }
+
+    /// Compares what a job stores with the inferred columns.
+    pub(super) fn check_columns(&mut self, job: &Job) {
+        if self.dry_run.is_none() {
+            self.column_check.add(job);
         }
     }
 
@@ -133,8 +144,7 @@ impl WriteProgress {
     /// Counts a document as created or replaced, if the status of the job's step says so.
     pub(super) fn count_created_or_replaced(&mut self, job: &Job, status: Status) {
         let operation_type = job.operation.operation_type;
-        let may_have_replaced_own_write =
-            job.may_be_applied && operation_type == OperationType::Upsert;
+        let may_have_replaced_own_write = job.may_be_applied && matches!(job.kind, JobKind::Upsert);
         if status.code() == code::CREATED {
             self.created += 1;
             self.client.meter.add(Counter::Created, 1);
@@ -281,8 +291,23 @@ impl WriteProgress {
         None
     }
 
+    /// Counts what the writes of a preview would cost, and warns if a limit would stop them.
+    fn report_preview(&self) {
+        let Some(DryRun { charge, .. }) = &self.dry_run else {
+            return;
+        };
+        (self.client.meter).add(Counter::PreviewedMilliRu, (charge * 1000.0) as u64);
+        let total = charge + self.client.statement.spending.spent();
+        if let Some(cap) = self.client.cost_cap().filter(|cap| total > *cap)
+            && !self.has_stopped()
+        {
+            warning!("the statement would cost about {total:.0} RU, and its cost cap is {cap} RU");
+        }
+    }
+
     /// Returns the number of documents changed, or the error that ended the statement.
     pub(super) fn finish(mut self) -> Result<u64> {
+        self.report_preview();
         if self.unconfirmed.count > 0 {
             warning!(
                 "a reply was lost, so it is unknown whether this statement is what changed {}. \
@@ -321,7 +346,9 @@ impl WriteProgress {
                 })
             }
             None => {
-                if self.bad_rows > 0 {
+                if self.bad_rows > 0 && self.dry_run.is_some() {
+                    warning!("{} bad rows would be left out", self.bad_rows);
+                } else if self.bad_rows > 0 {
                     warning!(
                         "{} bad rows were left out, and {} documents written",
                         self.bad_rows,

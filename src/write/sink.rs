@@ -1,8 +1,9 @@
 //! The `DataSink` that runs every statement that writes to a container.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Fields, Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
@@ -10,29 +11,33 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::MetricsSet;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, StatisticsArgs, StatisticsContext,
+};
+use futures::StreamExt;
 use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
 
 use super::action_jobs::ActionJobs;
 use super::actions::{Actions, Verb};
-use super::buffer::BufferedRows;
 use super::cancel::{FinishOnDrop, failing_on_cancel};
 use super::check::checked_write_plan;
-use super::collisions::warn_of_collisions;
 use super::column_check::ColumnCheck;
-use super::cost_cap::check_ahead;
-use super::dispatch::Dispatcher;
-use super::input::{InputError, job_stream};
-use super::modify::{Modification, Replan, Rounds};
+use super::dry_run::{self, DryRun, UnsentSender};
+use super::estimate::WriteModel;
+use super::input::InputError;
+use super::insert::insert;
+use super::modify::{Modification, Replan};
 use super::plan::{OmittedColumns, WritePlan};
+use super::preview;
 use super::progress::WriteProgress;
-use super::rows::JobBuilder;
+use super::run::Run;
 use super::text_keys::choose_text_keys;
-use super::transaction::write_transactions;
 use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
 use crate::error::invalid;
-use crate::options::{WriteStrategy, key};
+use crate::lock::lock;
+use crate::options::key;
 use crate::plan::display::fmt_node;
 use crate::plan::metrics::{NodeMetrics, statement_of};
 use crate::scan::exec::CosmosScanExec;
@@ -54,10 +59,24 @@ const COUNTERS: &[(&str, Counter)] = &[
 #[derive(Debug, Clone)]
 enum WriteKind {
     /// An INSERT or a COPY, whose rows are documents.
-    Insert(Arc<WritePlan>),
+    Insert {
+        plan: Arc<WritePlan>,
+        /// Whether the whole input is read before anything is written.
+        reads_all_first: bool,
+    },
     /// An UPDATE, a DELETE or a MERGE, whose rows are the addresses of documents and their new
     /// values.
     Modify(Arc<Modification>),
+}
+
+impl WriteKind {
+    /// The plans of the rows that are written as an INSERT would write them.
+    fn insert_plans(&self) -> Vec<&Arc<WritePlan>> {
+        match self {
+            Self::Insert { plan, .. } => vec![plan],
+            Self::Modify(modification) => modification.jobs.insert_plans.values().collect(),
+        }
+    }
 }
 
 /// Writes its input to a container, and returns the number of documents changed.
@@ -67,11 +86,13 @@ pub(crate) struct CosmosSink {
     pub(crate) container: Arc<Container>,
     schema: SchemaRef,
     write_kind: WriteKind,
-    /// Whether the whole input is read before anything is written.
-    buffers_input: bool,
     /// Whether the input ends.
     is_bounded: bool,
+    /// The number of rows that the planner expects.
+    expected_rows: Option<usize>,
     metrics: Arc<NodeMetrics>,
+    /// Where the writes of a preview go, once it has been opened.
+    preview: Arc<Mutex<Option<UnsentSender>>>,
 }
 
 impl CosmosSink {
@@ -101,16 +122,18 @@ impl CosmosSink {
                 .downcast_ref::<CosmosScanExec>()
                 .is_some_and(|node| node.scan.target.rid == container.rid()))
         };
-        let buffers_input = plan.creates_documents()
+        let reads_all_first = plan.creates_documents()
             && !input.properties().boundedness.is_unbounded()
             && input.exists(scans_container)?;
-        Ok(Self::new_exec(
+        Self::new_exec(
             account,
             container,
             input,
-            WriteKind::Insert(plan),
-            buffers_input,
-        ))
+            WriteKind::Insert {
+                plan,
+                reads_all_first,
+            },
+        )
     }
 
     /// Returns the physical plan of an UPDATE, a DELETE or a MERGE.
@@ -156,15 +179,12 @@ impl CosmosSink {
             jobs: Arc::new(jobs),
             replan,
         };
-        // The check buffers the rows itself.
-        let buffers_input = actions.buffers_input && !actions.checks_rows_first();
-        Ok(Self::new_exec(
+        Self::new_exec(
             account,
             container,
             input,
             WriteKind::Modify(Arc::new(modification)),
-            buffers_input,
-        ))
+        )
     }
 
     /// Returns a `DataSinkExec` that feeds `input` to a new sink.
@@ -173,8 +193,15 @@ impl CosmosSink {
         container: &Arc<Container>,
         input: Arc<dyn ExecutionPlan>,
         write_kind: WriteKind,
-        buffers_input: bool,
-    ) -> Arc<dyn ExecutionPlan> {
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let is_bounded = !input.properties().boundedness.is_unbounded();
+        if account.options.is_preview && !is_bounded {
+            return Err(invalid!(
+                "PREVIEW reads all of its source, so that cannot be unbounded: use a change feed that ends"
+            )
+            .into());
+        }
+        let statistics = StatisticsContext::new().compute(input.as_ref(), &StatisticsArgs::new());
         // Every column is nullable, so that a misplaced NULL is reported as a bad row instead of
         // being rejected by DataFusion.
         let fields: Fields = input
@@ -189,11 +216,44 @@ impl CosmosSink {
             container: Arc::clone(container),
             schema,
             write_kind,
-            buffers_input,
-            is_bounded: !input.properties().boundedness.is_unbounded(),
+            is_bounded,
+            expected_rows: statistics
+                .ok()
+                .and_then(|it| it.num_rows.get_value().copied()),
             metrics,
+            preview: Arc::default(),
         };
-        Arc::new(DataSinkExec::new(input, Arc::new(sink), None))
+        Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)))
+    }
+
+    /// Returns the rows of a preview, which come while the sink runs.
+    pub(crate) fn open_preview(&self) -> BoxStream<'static, Result<RecordBatch>> {
+        let (sender, mut receiver) = dry_run::channel();
+        *lock(&self.preview) = Some(sender);
+        (stream::poll_fn(move |context| receiver.poll_recv(context)))
+            .map(|writes| preview::to_batch(&writes))
+            .boxed()
+    }
+
+    /// Ends the rows of a preview whose plan has failed before the sink could run.
+    pub(crate) fn close_preview(&self) {
+        lock(&self.preview).take();
+    }
+
+    /// Says what the writes will cost, if the planner's number of rows is right.
+    fn estimate(&self) -> String {
+        let is_change = match &self.write_kind {
+            WriteKind::Insert { plan, .. } => !plan.creates_documents() && !plan.strategy.deletes(),
+            WriteKind::Modify(modification) => modification.jobs.actions.updates(),
+        };
+        let each = WriteModel::new(&self.container.cached_details()).average_charge(is_change);
+        match self.expected_rows {
+            Some(rows) => format!(
+                "about {rows} documents written and {:.0} RU",
+                rows as f64 * each
+            ),
+            None => format!("about {each:.0} RU for each document written"),
+        }
     }
 
     /// Warns if rows may have a time to live that the container would ignore.
@@ -213,7 +273,7 @@ impl DisplayAs for CosmosSink {
     fn fmt_as(&self, kind: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let options = &self.account.options;
         let strategy = match &self.write_kind {
-            WriteKind::Insert(_) => options.write().strategy.name(),
+            WriteKind::Insert { .. } => options.write().strategy.name(),
             WriteKind::Modify(modification) => modification.jobs.actions.verb.keyword(),
         };
         let mode = match (options.write().transactional, options.write().bulk) {
@@ -225,6 +285,7 @@ impl DisplayAs for CosmosSink {
             ("container", self.container.location.to_string()),
             ("strategy", strategy.to_owned()),
             ("mode", mode.to_owned()),
+            ("estimate", self.estimate()),
         ];
         fmt_node("CosmosSink", &fields, kind, f)
     }
@@ -271,10 +332,13 @@ impl CosmosSink {
     /// Writes all the rows, and returns the number of documents changed.
     async fn write(
         &self,
-        mut input: SendableRecordBatchStream,
+        input: SendableRecordBatchStream,
         context: &Arc<TaskContext>,
     ) -> Result<u64> {
-        self.account.options.check_may_change("stored data")?;
+        let preview = lock(&self.preview).take();
+        if preview.is_none() {
+            self.account.options.check_may_change("stored data")?;
+        }
         let client = self
             .metrics
             .client(&self.account, &self.container, context)
@@ -282,66 +346,35 @@ impl CosmosSink {
         if let Some(cap) = client.cost_cap() {
             client.statement.spending.limit_to_write_cap(cap);
         }
-        let memory = MemoryConsumer::new("CosmosSink").register(context.memory_pool());
-        if self.buffers_input {
-            input = BufferedRows::new(input, memory.new_empty(), &self.metrics.set, context)
-                .await?
-                .into_stream()?;
-        }
         self.container.check_not_recreated().await?;
         self.container.sync_ranges().await?;
+        for plan in self.write_kind.insert_plans() {
+            self.warn_if_ttl_is_off(plan).await?;
+            choose_text_keys(&client, plan).await?;
+        }
         let column_check = ColumnCheck::new(&self.account, &self.container.location);
-        let (mut progress, input_error) = (
-            WriteProgress::new(&client, column_check),
-            InputError::default(),
-        );
-        match &self.write_kind {
-            WriteKind::Modify(modification) => {
-                for plan in modification.jobs.insert_plans.values() {
-                    self.warn_if_ttl_is_off(plan).await?;
-                    choose_text_keys(&client, plan).await?;
-                }
-                let rounds = Rounds {
-                    modification,
-                    client: &client,
-                    progress: &mut progress,
-                    memory: &memory,
-                    metrics: &self.metrics.set,
-                    input_error: &input_error,
-                    context,
-                    is_bounded: self.is_bounded,
-                };
-                rounds.run(input).await
-            }
-            WriteKind::Insert(plan) => {
-                self.warn_if_ttl_is_off(plan).await?;
-                choose_text_keys(&client, plan).await?;
-                let may_collide = plan.strategy == WriteStrategy::ItemOverwrite
-                    && self
-                        .container
-                        .details()
-                        .await?
-                        .documents
-                        .is_none_or(|count| count == 0);
-                let (plan, container) = (Arc::clone(plan), Arc::clone(&self.container));
-                let mut jobs = job_stream(input, &input_error, move |batch| {
-                    let (mut rows, container) =
-                        (JobBuilder::new(&plan, batch)?, Arc::clone(&container));
-                    Ok(move |row| Some(rows.job(row, &container)))
-                });
-                if self.account.options.write().transactional {
-                    write_transactions(&client, &mut progress, memory, jobs).await;
-                } else {
-                    if self.is_bounded {
-                        jobs = check_ahead(&client, &mut progress, memory.new_empty(), jobs).await;
-                    }
-                    let dispatcher = Dispatcher::new(&client, &mut progress, memory).await?;
-                    dispatcher.run(jobs).await;
-                }
-                if may_collide {
-                    warn_of_collisions(&client, &progress).await;
-                }
-            }
+        let mut progress = WriteProgress::new(&client, column_check);
+        let model = WriteModel::new(&self.container.cached_details());
+        progress.dry_run = preview.map(|sender| DryRun::new(sender, model));
+        let input_error = InputError::default();
+        let mut run = Run {
+            client: &client,
+            progress: &mut progress,
+            memory: &MemoryConsumer::new("CosmosSink").register(context.memory_pool()),
+            metrics: &self.metrics.set,
+            input_error: &input_error,
+            context,
+            is_bounded: self.is_bounded,
+        };
+        let outcome = match &self.write_kind {
+            WriteKind::Modify(modification) => modification.run(&mut run, input).await,
+            WriteKind::Insert {
+                plan,
+                reads_all_first,
+            } => insert(&mut run, plan, input, *reads_all_first).await,
+        };
+        if let Err(cause) = outcome {
+            progress.stop(None, cause);
         }
         self.container.expire_details();
         // If the input failed before anything was written, its error is returned unchanged.

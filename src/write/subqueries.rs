@@ -109,7 +109,7 @@ fn scans(plan: &Arc<dyn ExecutionPlan>) -> Vec<Arc<Scan>> {
 fn is_target_scan(scan: &Arc<Scan>) -> bool {
     scan.outputs
         .iter()
-        .any(|output| output.source == Source::Address)
+        .any(|output| matches!(output.source, Source::Address | Source::AddressAndDocument))
 }
 
 impl fmt::Debug for KeepSubqueries {

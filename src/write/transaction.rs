@@ -3,7 +3,7 @@
 //! Any row may belong to any key, so the whole input is held and checked before anything is sent.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, stream};
@@ -16,6 +16,7 @@ use super::input::JobStream;
 use super::job::Job;
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::progress::WriteProgress;
+use super::run::Run;
 use crate::cosmos::{BatchOutcome, DocumentClient, Outcome, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
@@ -24,18 +25,15 @@ use crate::options::CosmosOptions;
 /// The service's limit on the operations in one transactional batch.
 const MAX_OPERATIONS: usize = 100;
 
-/// Writes the jobs in one transaction for each partition key. Results and failures are recorded in
-/// `progress`.
-pub(super) async fn write_transactions(
-    client: &Arc<DocumentClient>,
-    progress: &mut WriteProgress,
-    memory: MemoryReservation,
-    jobs: JobStream,
-) {
-    let groups = match group_by_key(progress, &memory, jobs).await {
-        Ok(groups) => groups,
-        Err(error) => return progress.stop(None, error),
-    };
+/// Writes the jobs in one transaction for each partition key.
+pub(super) async fn write_transactions(run: &mut Run<'_>, jobs: JobStream) -> Result<(), Cause> {
+    let memory = run.memory.new_empty();
+    let groups = group_by_key(run.progress, &memory, jobs).await?;
+    if run.progress.dry_run.is_some() {
+        let jobs = groups.into_iter().flatten().map(|job| Ok(Ok(job)));
+        return run.dispatch(stream::iter(jobs).boxed()).await.map(drop);
+    }
+    let (client, progress) = (run.client, &mut *run.progress);
     check_jobs(client, progress, groups.iter().flatten());
     let shared = Mutex::new(&mut *progress);
     let cap_limit = CapLimit {
@@ -62,6 +60,7 @@ pub(super) async fn write_transactions(
         .for_each_concurrent(concurrency, send)
         .await;
     progress.settle_charge().await;
+    Ok(())
 }
 
 /// Makes transactions wait until the cost cap has room for them.
@@ -133,7 +132,7 @@ async fn group_by_key(
     {
         match job? {
             Ok(job) => {
-                progress.column_check.add(&job);
+                progress.check_columns(&job);
                 memory.try_grow(job.memory_size).map_err(|_| {
                     invalid!(
                         "a transactional write holds its whole input, and this one does not fit \

@@ -5,10 +5,11 @@
 //! Finding the expected values there is no proof by itself, since another writer may have stored
 //! the same.
 
+use bytes::Bytes;
 use serde_json::Value;
 
 use super::failure::Cause;
-use super::job::{Job, JobKind, PatchSpec, ReadsAssigned, read_operation};
+use super::job::{Job, JobKind, PatchSpec, ReadsAssigned, Stored, read_operation};
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::patch::{
     Attempt, Change, add_tracking_entry, are_reflected_in, has_tracking_entry, json_equals,
@@ -16,7 +17,7 @@ use super::patch::{
 use crate::cosmos::{Operation, OperationType, Outcome, Status, code};
 use crate::error::ErrorKind;
 use crate::json::SYSTEM_PROPERTIES;
-use crate::json::documents::parse;
+use crate::json::documents::{parse, text_member};
 
 /// How often a read-modify-write may start again because another writer changed the document.
 const MAX_CONFLICTS: usize = 100;
@@ -49,22 +50,27 @@ impl Job {
         let cause = || Cause::from_outcome(outcome);
         if self.operation.operation_type == OperationType::Read {
             return match outcome.status {
-                Status::NOT_FOUND => self.after_read(None),
+                Status::NOT_FOUND => self.take_read(None),
                 status if !status.is_success() => JobStatus::Failed(cause()),
-                _ => match parse::<Value>(&outcome.body) {
-                    Ok(document) if document["_etag"].is_string() => {
-                        self.after_read(Some(document))
-                    }
-                    Ok(_) => JobStatus::Failed(Cause::invalid_data("its reply has no etag")),
-                    Err(error) => JobStatus::Failed(Cause::invalid_data(format!(
-                        "it must be read and replaced, but {error}. If it holds half of a \
-                         surrogate pair or bytes that are not UTF-8, first SET that property by itself"
-                    ))),
-                },
+                _ => self.take_read(Some(outcome.body.clone())),
             };
         }
         if outcome.status.is_success() {
             return JobStatus::Written;
+        }
+        if let Some(postponed) = &mut self.postponed {
+            match (self.operation.operation_type, outcome.status.code()) {
+                (OperationType::Create, code::CONFLICT)
+                    if postponed.refused_creates < MAX_REFUSED_CREATES =>
+                {
+                    postponed.refused_creates += 1;
+                    return self.read_document_next();
+                }
+                (OperationType::Replace, code::NOT_FOUND) | (_, code::PRECONDITION_FAILED) => {
+                    return self.retry_after_conflict();
+                }
+                _ => {}
+            }
         }
         match (
             &mut self.kind,
@@ -165,7 +171,7 @@ impl Job {
         self.conflicts += 1;
         if self.conflicts > MAX_CONFLICTS {
             let reason = format!(
-                "another writer changed it {MAX_CONFLICTS} times while it was being patched"
+                "another writer changed it {MAX_CONFLICTS} times before it could be written"
             );
             return JobStatus::Failed(Cause::new(ErrorKind::PreconditionFailed, reason));
         }
@@ -176,6 +182,32 @@ impl Job {
     fn read_document_next(&mut self) -> JobStatus {
         self.last_sent_body = std::mem::replace(&mut self.operation, read_operation()).body;
         JobStatus::Continue
+    }
+
+    /// Moves the job on, given the JSON that a read has found, if any.
+    fn take_read(&mut self, document: Option<Bytes>) -> JobStatus {
+        let etag = (document.as_ref()).map(|document| text_member(document, "_etag"));
+        if etag == Some(None) {
+            return JobStatus::Failed(Cause::invalid_data("its reply has no etag"));
+        }
+        self.stored = document.clone().map_or(Stored::Missing, Stored::Found);
+        if self.postponed.is_some() {
+            let Some(status) = self.resume_write(etag.flatten()) else {
+                return JobStatus::Continue;
+            };
+            let refusal = Outcome {
+                status,
+                ..Outcome::default()
+            };
+            return self.advance(&refusal, false);
+        }
+        match document.map(|document| parse(&document)).transpose() {
+            Ok(document) => self.after_read(document),
+            Err(error) => JobStatus::Failed(Cause::invalid_data(format!(
+                "it must be read and replaced, but {error}. If it holds half of a surrogate pair or \
+                 bytes that are not UTF-8, first SET that property by itself"
+            ))),
+        }
     }
 
     /// Moves the job on, given the stored document, or `None` if there is none.

@@ -95,6 +95,7 @@ impl DocumentClient {
         range: &PartitionKeyRange,
         operations: &[(&Address, &Operation)],
     ) -> Result<BatchOutcome> {
+        (operations.iter()).try_for_each(|(_, operation)| self.check_may_send(operation))?;
         let body = batch_body(operations, BatchKind::Bulk);
         let request_size = RequestSize::Write {
             items: operations.len(),
@@ -128,6 +129,7 @@ impl DocumentClient {
         key: &PartitionKey,
         operations: &[(&Address, &Operation)],
     ) -> Result<BatchOutcome> {
+        (operations.iter()).try_for_each(|(_, operation)| self.check_may_send(operation))?;
         let body = batch_body(operations, BatchKind::Transaction);
         let request_size = RequestSize::Write {
             items: operations.len(),

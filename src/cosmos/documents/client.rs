@@ -10,6 +10,7 @@ use bytes::Bytes;
 use super::admission::{Admission, Gate};
 use super::diagnostics::DiagnosticsLog;
 use super::metrics::{documents_loaded, suggested_indexes};
+use super::operation::{Operation, OperationType};
 use super::page::Page;
 use crate::cosmos::container::Container;
 use crate::cosmos::pacing::pacer::Pacer;
@@ -22,7 +23,7 @@ use crate::cosmos::transport::rest::{Access, HeaderList};
 use crate::cosmos::transport::retry::RetryPolicy;
 use crate::cosmos::transport::retry_loop::Retry;
 use crate::cosmos::usage::{Counter, Meter, to_milli_ru};
-use crate::error::Result;
+use crate::error::{Result, invalid};
 use crate::json::documents::Documents;
 use crate::options::{CosmosOptions, key};
 
@@ -96,6 +97,14 @@ impl DocumentClient {
             .send_optional(admission, async { Some(request.await) })
             .await?
             .unwrap_or_default())
+    }
+
+    /// Fails if a PREVIEW is about to send a write, so that no mistake in a dry run can.
+    pub(super) fn check_may_send(&self, operation: &Operation) -> Result<()> {
+        if self.options.is_preview && operation.operation_type != OperationType::Read {
+            return Err(invalid!("PREVIEW has stopped, since it was about to write"));
+        }
+        Ok(())
     }
 
     /// The retry policy for this client's reads.

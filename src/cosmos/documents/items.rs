@@ -65,6 +65,7 @@ impl DocumentClient {
         address: &Address,
         operation: &Operation,
     ) -> Result<Outcome> {
+        self.check_may_send(operation)?;
         let container = &self.container;
         let item = ItemReference::from_name(
             &container.reference,

@@ -23,6 +23,8 @@ pub(crate) enum Source {
     Identity,
     /// The JSON array `[id, etag, key]`, which UPDATE and DELETE use to address the document.
     Address,
+    /// That array, a line feed, and the whole document as it was received.
+    AddressAndDocument,
     /// A property's JSON text.
     Original(Path),
     /// The JSON text of the document, without system properties.
@@ -47,7 +49,10 @@ impl Source {
 
     /// Whether the values are JSON text that is copied from the document without decoding.
     pub(crate) fn is_original(&self) -> bool {
-        matches!(self, Self::Original(_) | Self::Document | Self::RawBody)
+        matches!(
+            self,
+            Self::Original(_) | Self::Document | Self::RawBody | Self::AddressAndDocument
+        )
     }
 
     /// The path of the property that is read, whether it is decoded or copied as JSON.

@@ -24,7 +24,7 @@ use self::findings::document_label;
 pub(crate) use self::layout::{Output, Source};
 use self::pass::{PassError, PassState};
 use super::DecodeOptions;
-use super::documents::{Documents, id_of, member, push_key};
+use super::documents::{Documents, id_of, push_address, push_key};
 use super::path::Path;
 use crate::error::{Error, Result};
 
@@ -112,7 +112,10 @@ impl Decoder {
             .any(|output| output.source.is_original())
         {
             let texts = documents.split_raw()?;
-            (originals, rows) = (originals::arrays(&self.outputs, &texts)?, texts.len());
+            (originals, rows) = (
+                originals::arrays(&self.outputs, &texts, &self.key_paths)?,
+                texts.len(),
+            );
             if originals.len() == self.outputs.len() {
                 let batch = RecordBatch::try_new(Arc::clone(&self.schema), originals)?;
                 return Ok((batch, Findings::default()));
@@ -242,7 +245,6 @@ impl Decoder {
     /// Appends the value of an output that is computed from a document's id and partition key.
     fn push_computed(&self, source: &Source, document: &[u8], out: &mut Vec<u8>) {
         match source {
-            Source::Property(_) | Source::Original(_) | Source::Document | Source::RawBody => {}
             Source::Identity => {
                 out.extend_from_slice(b"id(");
                 out.extend_from_slice(id_of(document).unwrap_or_default().as_bytes());
@@ -250,15 +252,8 @@ impl Decoder {
                 push_key(document, &self.key_paths, out);
                 out.push(b')');
             }
-            Source::Address => {
-                out.push(b'[');
-                for name in ["id", "_etag"] {
-                    out.extend_from_slice(member(document, name).unwrap_or(b"null"));
-                    out.push(b',');
-                }
-                push_key(document, &self.key_paths, out);
-                out.push(b']');
-            }
+            Source::Address => push_address(document, &self.key_paths, out),
+            _ => {}
         }
     }
 }

@@ -9,13 +9,18 @@ use datafusion::arrow::array::{ArrayRef, BinaryBuilder, StringArray};
 use super::layout::{Output, Source};
 use super::scalar::cast_if_needed;
 use crate::error::Result;
-use crate::json::documents::find;
+use crate::json::documents::{find, push_address};
 use crate::json::encode::close_bracket;
 use crate::json::names::{FEED_PREFIX, is_metadata_property};
+use crate::json::path::Path;
 use crate::json::raw;
 
 /// Builds an array for each output that is original JSON, in the order of `outputs`.
-pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<ArrayRef>> {
+pub(super) fn arrays(
+    outputs: &[Output],
+    documents: &[&[u8]],
+    key_paths: &[Path],
+) -> Result<Vec<ArrayRef>> {
     let outputs: Vec<&Output> = outputs
         .iter()
         .filter(|output| output.source.is_original())
@@ -52,6 +57,13 @@ pub(super) fn arrays(outputs: &[Output], documents: &[&[u8]]) -> Result<Vec<Arra
                     column.append_option(top.and_then(|top| find(top, &path.0[1..])));
                 }
                 Source::RawBody => column.append_value(document),
+                Source::AddressAndDocument => {
+                    buffer.clear();
+                    push_address(document, key_paths, &mut buffer);
+                    buffer.push(b'\n');
+                    buffer.extend_from_slice(document);
+                    column.append_value(&buffer);
+                }
                 _ => {
                     buffer.clear();
                     push_own_properties(document, &mut buffer);

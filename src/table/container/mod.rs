@@ -255,7 +255,8 @@ impl CosmosTable {
             (self.opened).check_protection(scan.options(), &self.schema, projection, filters)?;
             scan_with_filters(state, &self.schema, projection, local_filters, |fields| {
                 let outputs = fields.iter().map(Output::column).collect();
-                let scan = Scan { outputs, ..scan };
+                let mut scan = Scan { outputs, ..scan };
+                scan.add_stored_documents();
                 scan.check_computed_outputs()?;
                 CosmosScanExec::plan(scan)
             })

@@ -4,8 +4,10 @@
 //! each document in input order through batching, retries and splits, however many requests are in
 //! flight.
 //!
-//! This file accepts, queues and sends the jobs. `responses` handles what comes back.
+//! This file accepts, queues and sends the jobs. `before_write` holds a write back for a preview or
+//! an undo, and `responses` handles what comes back.
 
+mod before_write;
 mod responses;
 
 use std::collections::hash_map::Entry;
@@ -80,6 +82,9 @@ impl<'a> Dispatcher<'a> {
         let options = &client.options;
         let unique_keys =
             &client.container.details().await?.definition["uniqueKeyPolicy"]["uniqueKeys"];
+        // A bulk request needs the right to write, even if it holds only reads.
+        let may_use_bulk =
+            progress.dry_run.is_none() && !client.refused_features().contains(&Feature::Bulk);
         let mut dispatcher = Self {
             client: Arc::clone(client),
             progress,
@@ -92,7 +97,7 @@ impl<'a> Dispatcher<'a> {
             },
             cap_limit: InFlightLimit::new(client),
             has_unique_keys: unique_keys.as_array().is_some_and(|keys| !keys.is_empty()),
-            uses_bulk: options.write().bulk && !client.refused_features().contains(&Feature::Bulk),
+            uses_bulk: options.write().bulk && may_use_bulk,
             has_bulk_succeeded: false,
             range_queues: Vec::new(),
             point_queue: VecDeque::new(),
@@ -116,6 +121,11 @@ impl<'a> Dispatcher<'a> {
         let max_pending = self.client.options.write().max_pending;
         let mut has_ended = false;
         loop {
+            if let Some(dry_run) = &mut self.progress.dry_run
+                && let Err(error) = dry_run.flush().await
+            {
+                self.progress.stop(None, error);
+            }
             let has_memory = self.memory.try_resize(self.pending_bytes).is_ok()
                 && self.pending_bytes < MAX_PENDING_BYTES;
             let has_room =
@@ -185,7 +195,7 @@ impl<'a> Dispatcher<'a> {
             Ok(Err(bad)) => return self.progress.add_bad_row(bad),
             Err(error) => return self.progress.stop(None, error),
         };
-        self.progress.column_check.add(&job);
+        self.progress.check_columns(&job);
         self.pending_jobs += 1;
         self.pending_bytes += job.memory_size;
         match self.waiting_by_document.entry(job.address.document_key()) {
@@ -200,6 +210,9 @@ impl<'a> Dispatcher<'a> {
     /// Queues a job's next step, for a batch to its range if possible and otherwise as a point
     /// request.
     fn enqueue(&mut self, job: Job, end: QueueEnd) {
+        let Some(job) = self.before_write(job) else {
+            return;
+        };
         // A point request has the id in its URL, except for a create or an upsert.
         let can_use_url = matches!(
             job.operation.operation_type,

@@ -226,6 +226,8 @@ impl Dispatcher<'_> {
     /// Passes a step's final outcome to its job. Once the write has stopped, only a success is
     /// passed on, so that it is counted.
     fn advance(&mut self, mut job: Job, outcome: &Outcome) {
+        let simulated = (self.progress.dry_run.as_ref()).and_then(|run| run.read_for(&job));
+        let outcome = simulated.as_ref().unwrap_or(outcome);
         if outcome.status.is_success() || !self.progress.has_stopped() {
             self.progress
                 .count_created_or_replaced(&job, outcome.status);
@@ -236,8 +238,7 @@ impl Dispatcher<'_> {
         }
     }
 
-    /// Queues a job's next step. If the job is finished, it counts the result and queues the next
-    /// job for the same document.
+    /// Queues a job's next step. If the job is finished, it counts the result.
     pub(super) fn handle_job_status(&mut self, job: Job, job_status: JobStatus) {
         match job_status {
             // A random delay keeps competing writers from colliding again and again.
@@ -261,6 +262,11 @@ impl Dispatcher<'_> {
             JobStatus::EtagConflict => self.progress.add_skipped(),
             JobStatus::Failed(cause) => self.progress.add_bad_row(job.bad_row(cause)),
         }
+        self.release(&job);
+    }
+
+    /// Forgets a finished job, and queues the next one for its document.
+    pub(super) fn release(&mut self, job: &Job) {
         self.pending_jobs -= 1;
         self.pending_bytes -= job.memory_size;
         if let Entry::Occupied(mut waiting) =

@@ -1,0 +1,125 @@
+//! One run of a write: it makes the jobs of the rows, checks them if need be, and has them sent.
+
+use std::collections::HashSet;
+use std::future::ready;
+use std::sync::Arc;
+
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::buffer::{BufferedRows, Recording};
+use super::cost_cap::check_ahead;
+use super::dispatch::Dispatcher;
+use super::failure::{BadRow, Cause};
+use super::input::{InputError, JobStream, MakeJobs, job_stream, job_stream_ahead};
+use super::job::Job;
+use super::precheck::{self, Findings, Repeats};
+use super::progress::WriteProgress;
+use crate::cosmos::{Address, DocumentClient};
+
+/// What a write needs while it runs. Results and failures are recorded in `progress`.
+pub(super) struct Run<'a> {
+    pub(super) client: &'a Arc<DocumentClient>,
+    pub(super) progress: &'a mut WriteProgress,
+    pub(super) memory: &'a MemoryReservation,
+    pub(super) metrics: &'a ExecutionPlanMetricsSet,
+    pub(super) input_error: &'a InputError,
+    pub(super) context: &'a Arc<TaskContext>,
+    /// Whether the input ends.
+    pub(super) is_bounded: bool,
+}
+
+/// Jobs that have been checked, and can be made again.
+pub(super) struct CheckedJobs {
+    pub(super) findings: Findings,
+    pub(super) replay: Box<dyn Fn() -> Result<JobStream, Cause> + Send + Sync>,
+}
+
+impl Run<'_> {
+    /// Returns the jobs of the rows as they arrive, or with `reads_all_first`, once all have.
+    pub(super) async fn unchecked_jobs(
+        &mut self,
+        mut input: SendableRecordBatchStream,
+        make_jobs: MakeJobs,
+        reads_all_first: bool,
+    ) -> Result<JobStream, Cause> {
+        if reads_all_first {
+            let rows =
+                BufferedRows::new(input, self.memory.new_empty(), self.metrics, self.context);
+            input = (rows.await.and_then(BufferedRows::into_stream))
+                .map_err(|error| self.input_error.record(error))?;
+        }
+        Ok(job_stream(input, self.input_error, make_jobs))
+    }
+
+    /// Reads all the rows, and goes through their jobs without running them.
+    pub(super) async fn check(
+        &mut self,
+        input: SendableRecordBatchStream,
+        make_jobs: MakeJobs,
+        repeats: Repeats,
+    ) -> Result<CheckedJobs, Cause> {
+        let input_error = self.input_error.clone();
+        let (recording, input) =
+            Recording::start(input, self.memory.new_empty(), self.metrics, self.context);
+        let summarize = precheck::summarizer(repeats);
+        let summaries = job_stream_ahead(input, &input_error, Arc::clone(&make_jobs), summarize);
+        let findings = precheck::check(summaries, repeats, self.memory.new_empty()).await?;
+        let rows = recording.finish();
+        let rows = Arc::new(rows.map_err(|error| input_error.record(error))?);
+        let dropped = match repeats {
+            Repeats::MustAgree(_) => findings.repeated.clone(),
+            _ => HashSet::new(),
+        };
+        let replay = move || {
+            let rows = rows.replay().map_err(|error| input_error.record(error))?;
+            let jobs = job_stream_ahead(rows, &input_error, Arc::clone(&make_jobs), |job| job);
+            Ok(without_repeats(jobs, dropped.clone()))
+        };
+        Ok(CheckedJobs {
+            findings,
+            replay: Box::new(replay),
+        })
+    }
+
+    /// Returns the checked jobs, or only the bad row at which they would fail.
+    pub(super) fn jobs_to_send(&mut self, checked: CheckedJobs) -> Result<JobStream, Cause> {
+        let CheckedJobs { findings, replay } = checked;
+        if let Some(dry_run) = &mut self.progress.dry_run {
+            dry_run.repeated = findings.repeated;
+        }
+        match findings.first_bad_row {
+            Some(row) if !self.progress.skips_bad_rows => Ok(stream::iter([Ok(Err(row))]).boxed()),
+            _ => replay(),
+        }
+    }
+
+    /// Stops the write before its first request if its jobs are known to pass the cost cap.
+    pub(super) async fn priced(&mut self, jobs: JobStream) -> JobStream {
+        if !self.is_bounded || self.progress.dry_run.is_some() {
+            return jobs;
+        }
+        check_ahead(self.client, self.progress, self.memory.new_empty(), jobs).await
+    }
+
+    /// Runs the jobs, and returns the documents that had etag conflicts.
+    pub(super) async fn dispatch(&mut self, jobs: JobStream) -> Result<Vec<Address>, Cause> {
+        let dispatcher = Dispatcher::new(self.client, self.progress, self.memory.new_empty());
+        Ok(dispatcher.await?.run(jobs).await)
+    }
+}
+
+/// Keeps only the first job of each of these documents.
+fn without_repeats(jobs: JobStream, repeated: HashSet<String>) -> JobStream {
+    if repeated.is_empty() {
+        return jobs;
+    }
+    let mut seen = HashSet::new();
+    let is_first = move |row: &Result<Job, BadRow>| {
+        let document = row.as_ref().ok().map(|job| job.address.document_key());
+        ready(document.is_none_or(|key| !repeated.contains(&key) || seen.insert(key)))
+    };
+    jobs.try_filter(is_first).boxed()
+}
