@@ -21,11 +21,21 @@ const MAX_KEPT_BYTES: usize = 256 * 1024 * 1024;
 /// The most columns that are named as not shown.
 const MAX_NAMED_COLUMNS: usize = 4;
 
+/// What becomes of the rows that are not shown.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Rest {
+    /// They would cost more, and are not read.
+    Unread,
+    /// They are paid for anyway, and are read while they can be kept.
+    Kept,
+    /// They are all read.
+    Counted,
+}
+
 /// Decides which rows of one result are shown, and keeps the result if it can.
 pub(crate) struct FirstRows {
     max_rows: usize,
-    /// Whether the rows after `max_rows` are paid for anyway.
-    is_rest_free: bool,
+    rest: Rest,
     rows: usize,
     kept: Vec<RecordBatch>,
     kept_bytes: usize,
@@ -43,14 +53,27 @@ impl FirstRows {
             // The extra row tells whether there are more.
             query = query.limit(0, Some(max_rows + 1))?;
         }
-        let first_rows = Self {
+        let rest = if is_rest_free {
+            Rest::Kept
+        } else {
+            Rest::Unread
+        };
+        Ok((Self::new(max_rows, rest), query))
+    }
+
+    /// Returns the cut of a result that is read to its end.
+    pub(crate) fn of_whole_result(max_rows: Option<usize>) -> Self {
+        Self::new(max_rows, Rest::Counted)
+    }
+
+    fn new(max_rows: Option<usize>, rest: Rest) -> Self {
+        Self {
             max_rows: max_rows.unwrap_or(usize::MAX),
-            is_rest_free,
+            rest,
             rows: 0,
             kept: Vec::new(),
             kept_bytes: 0,
-        };
-        Ok((first_rows, query))
+        }
     }
 
     /// Takes the next batch, and returns the part of it to show.
@@ -66,7 +89,12 @@ impl FirstRows {
 
     /// Whether the result has more rows than are shown, and is not to be read to its end.
     pub(crate) fn has_stopped(&self) -> bool {
-        self.rows > self.max_rows && (!self.is_rest_free || self.kept_bytes > MAX_KEPT_BYTES)
+        let is_read = match self.rest {
+            Rest::Unread => false,
+            Rest::Kept => self.kept_bytes <= MAX_KEPT_BYTES,
+            Rest::Counted => true,
+        };
+        self.rows > self.max_rows && !is_read
     }
 
     pub(crate) fn shown_rows(&self) -> usize {

@@ -6,7 +6,8 @@
 //! - `program` reads the `arguments`, and runs a `script`, the `prompt`, or a subcommand such as
 //!   `check` or `worker`. `failure` has the exit codes.
 //! - `runner` runs each statement. It prints rows through `output`, and `progress` and warnings
-//!   through `console`. `first_rows` cuts a long result, and `signals` cancels a statement.
+//!   through `console`. `first_rows` cuts a long result, `preview` shows what a write would do,
+//!   and `signals` cancels a statement.
 //! - `terminal` knows the screen's width and colours.
 
 mod arguments;
@@ -15,6 +16,7 @@ mod console;
 mod failure;
 mod first_rows;
 mod output;
+mod preview;
 mod program;
 mod progress;
 mod prompt;

@@ -44,7 +44,7 @@ impl Progress {
         }
     }
 
-    fn usage(&self) -> Usage {
+    pub(crate) fn usage(&self) -> Usage {
         self.session.usage().since(self.usage_before)
     }
 

@@ -14,6 +14,7 @@ use super::console::Console;
 use super::failure::Failure;
 use super::first_rows::{FirstRows, not_shown};
 use super::output::{Destination, Fit, Format, Omitted, Printer, Style};
+use super::preview::Preview;
 use super::progress::Progress;
 use super::signals::until_interrupt;
 use crate::emulator::Emulator;
@@ -67,6 +68,7 @@ pub(crate) struct Rows {
 struct Running {
     batches: SendableRecordBatchStream,
     first_rows: Option<FirstRows>,
+    preview: Option<Preview>,
     /// Whether it moves a change feed's checkpoint once its last batch has been read.
     commits_checkpoint: bool,
     changes_documents: bool,
@@ -190,17 +192,19 @@ impl<'a> Shell<'a> {
 
     /// Runs a statement up to the point where its rows can be read.
     async fn start(&self, plan: PlannedStatement, extent: Extent) -> DataFusionResult<Running> {
-        let (is_query, effects) = (plan.verb() == "SELECT", plan.effects().clone());
+        let (verb, effects) = (plan.verb(), plan.effects().clone());
         let has_run = effects.changes_definitions || plan.schema().fields().is_empty();
         let mut rows = self.session.execute(plan).await?;
         let mut first_rows = None;
-        if extent == Extent::FirstRows
-            && (self.format == Format::Table || self.shows_documents)
-            && self.destination.width().is_some()
-            && is_query
-        {
-            let (planned, query) = FirstRows::plan(rows, self.max_rows)?;
-            (first_rows, rows) = (Some(planned), query);
+        let is_table = self.format == Format::Table && !self.shows_documents;
+        let is_on_screen = self.destination.width().is_some();
+        if extent == Extent::FirstRows && is_on_screen && (is_table || self.shows_documents) {
+            if verb == "SELECT" {
+                let (planned, query) = FirstRows::plan(rows, self.max_rows)?;
+                (first_rows, rows) = (Some(planned), query);
+            } else if verb == "PREVIEW" {
+                first_rows = Some(FirstRows::of_whole_result(self.max_rows));
+            }
         }
         let context = Arc::new(rows.task_ctx());
         let plan = rows.create_physical_plan().await?;
@@ -209,6 +213,7 @@ impl<'a> Shell<'a> {
         Ok(Running {
             batches: execute_stream(plan, context)?,
             first_rows: first_rows.filter(|_| !is_read_once),
+            preview: (verb == "PREVIEW").then(|| Preview::new(is_table && is_on_screen)),
             // A statement that makes a table has run by now.
             commits_checkpoint: effects.moves_checkpoint && !has_run,
             changes_documents: effects.writes_documents && !has_run,
@@ -224,11 +229,15 @@ impl<'a> Shell<'a> {
         let Running {
             mut batches,
             mut first_rows,
+            mut preview,
             ..
         } = running;
-        let (schema, console) = (batches.schema(), self.console);
+        let (mut schema, console) = (batches.schema(), self.console);
+        if let Some(preview) = &preview {
+            schema = preview.schema(&schema);
+        }
         let has_result = !schema.fields().is_empty();
-        let fit = if first_rows.is_some() {
+        let fit = if first_rows.is_some() && preview.is_none() {
             Fit::Cut
         } else {
             Fit::Wrap
@@ -243,6 +252,9 @@ impl<'a> Shell<'a> {
         {
             if has_result {
                 progress.rows += batch.num_rows();
+                if let Some(preview) = &mut preview {
+                    batch = preview.take(batch)?;
+                }
                 if let Some(first_rows) = &mut first_rows {
                     batch = first_rows.take(&batch);
                 }
@@ -261,15 +273,17 @@ impl<'a> Shell<'a> {
             return Ok(None);
         }
         let omitted = printer.finish()?;
-        let Some(first_rows) = first_rows else {
-            progress.finish(&if running.changes_documents {
-                "no documents changed".to_owned()
-            } else {
-                counted(progress.rows as u64, "row")
-            });
-            return Ok(None);
+        let outcome = match (preview, &first_rows) {
+            (Some(preview), _) => preview.outcome(progress.usage().estimated_write_charge),
+            (_, Some(cut)) if cut.has_stopped() => {
+                format!("first {}", counted(cut.shown_rows() as u64, "row"))
+            }
+            _ if running.changes_documents => "no documents changed".to_owned(),
+            _ => counted(progress.rows as u64, "row"),
         };
-        let batches = finish_cut_result(first_rows, &omitted, progress, console);
+        let batches =
+            first_rows.and_then(|cut| finish_cut_result(cut, &omitted, progress, console));
+        progress.finish(&outcome);
         Ok(batches.map(|batches| Rows { schema, batches }))
     }
 
@@ -284,8 +298,7 @@ impl<'a> Shell<'a> {
     }
 }
 
-/// Says what a cut result has left out, and prints its closing line. Returns the whole result, if it
-/// was kept.
+/// Says what a cut result has left out. Returns the whole result, if it was kept.
 fn finish_cut_result(
     first_rows: FirstRows,
     omitted: &Omitted,
@@ -298,10 +311,5 @@ fn finish_cut_result(
     if let Some(note) = not_shown(hidden_rows, omitted, batches.is_some()) {
         console.print_line(note);
     }
-    progress.finish(&if has_stopped {
-        format!("first {}", counted(shown as u64, "row"))
-    } else {
-        counted(progress.rows as u64, "row")
-    });
     batches
 }
