@@ -110,3 +110,4 @@ pub use self::session::{CosmosSession, CosmosSessionBuilder, Effects, PlannedSta
 pub use self::table::{
     ChangeBatch, ChangeBatches, CosmosChangeFeed, CosmosTable, CosmosTableBuilder, write_dataframe,
 };
+pub use self::write::confirmation::ProposedWrite;

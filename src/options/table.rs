@@ -291,6 +291,9 @@ section! { WRITING, WriteConfig:
     ON_BAD_ROW "write.onBadRow" Choice(OnBadRow::NAMES) => "Fail",
         on_bad_row: OnBadRow,
         "`Continue` reports each bad row as a warning and carries on.";
+    MAX_DOCUMENTS "write.maxDocuments" Integer(0, UNBOUNDED),
+        max_documents: Option<usize>,
+        "A statement that would change more documents than this changes none.";
     TTL "write.ttl" Integer(-1, 2_147_483_647),
         ttl: Option<i64>,
         "Seconds until a written document expires, where the row has no `ttl`; -1 is never, and 0 is refused.";

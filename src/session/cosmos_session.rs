@@ -128,8 +128,12 @@ impl CosmosSession {
 
     /// Runs a planned statement, as [`Self::execute_logical_plan`] does.
     pub async fn execute(&self, statement: PlannedStatement) -> Result<DataFrame> {
-        self.execute_after(&statement.spending, statement.plan)
-            .await
+        let rows = self.execute_after(&statement.spending, statement.plan);
+        let (mut state, plan) = rows.await?.into_parts();
+        if let Some(confirmation) = statement.confirmation {
+            state.config_mut().set_extension(Arc::new(confirmation));
+        }
+        Ok(DataFrame::new(state, plan))
     }
 
     /// Waits a few seconds at most, until none of the session's writes is running.

@@ -23,6 +23,7 @@ use crate::options::settings::SessionSettings;
 use crate::table::summary::{SummarySource, SummaryTable};
 use crate::table::write_target::{is_export, verb_of_write};
 use crate::table::{CosmosChangeFeed, CosmosTable};
+use crate::write::confirmation::{Confirmation, ProposedWrite};
 
 /// A statement that has been planned and checked, and has not run.
 ///
@@ -53,6 +54,7 @@ pub struct PlannedStatement {
     effects: Effects,
     /// What planning has spent, which counts towards the cost cap.
     pub(super) spending: Arc<Spending>,
+    pub(super) confirmation: Option<Confirmation>,
 }
 
 impl PlannedStatement {
@@ -75,7 +77,27 @@ impl PlannedStatement {
             effects: effects_of(running, config)?,
             plan,
             spending,
+            confirmation: None,
         })
+    }
+
+    /// Has the statement's write to a container read all its rows, and then ask `confirm` whether
+    /// to go on. If it may not, it fails and has changed nothing.
+    ///
+    /// It does not ask if it would change no document, if its rows have no end, or if it is an
+    /// INSERT or a COPY that neither patches nor deletes.
+    #[must_use]
+    pub fn with_confirmation<F>(
+        mut self,
+        confirm: impl Fn(ProposedWrite) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = bool> + Send + 'static,
+    {
+        self.confirmation = Some(Confirmation(Arc::new(move |write| {
+            Box::pin(confirm(write))
+        })));
+        self
     }
 
     /// Returns the statement's keywords, such as `SELECT`, `MERGE`, `EXPLAIN` or `DROP TABLE`.

@@ -8,8 +8,9 @@ use tokio::sync::mpsc;
 
 use super::estimate::WriteModel;
 use super::job::{Job, JobKind};
+use super::max_documents::limit_error;
 use super::versions::without_system_properties;
-use crate::cosmos::{Outcome, Status};
+use crate::cosmos::{Container, Outcome, Status};
 use crate::error::{Result, invalid};
 use crate::json::encode::close_bracket;
 use crate::json::text::push_json;
@@ -29,30 +30,46 @@ pub(super) fn channel() -> (UnsentSender, UnsentReceiver) {
     mpsc::channel(2)
 }
 
+/// What the writes of a dry run are for.
+pub(super) enum Purpose {
+    /// They go to the reader of a `PREVIEW`.
+    Preview(UnsentSender),
+    /// Their documents are counted. The run fails if there are more than `max`.
+    Count { max: usize },
+}
+
 /// The state of one dry run.
 pub(super) struct DryRun {
-    sender: UnsentSender,
+    purpose: Purpose,
     waiting: Vec<UnsentWrite>,
     /// The documents that several rows are for.
     pub(super) repeated: HashSet<String>,
     /// For each of those, what a read would find after the rows so far.
     reads: HashMap<String, Outcome>,
-    /// The number of different documents that would change.
+    /// The number of different documents that would change, and of those that would be created and
+    /// deleted.
     pub(super) documents: usize,
+    pub(super) inserted: usize,
+    pub(super) deleted: usize,
+    /// The documents that would change, if the run counts them.
+    pub(super) changed: HashSet<String>,
     model: WriteModel,
     /// The estimated request units of the writes.
     pub(super) charge: f64,
 }
 
 impl DryRun {
-    pub(super) fn new(sender: UnsentSender, model: WriteModel) -> Self {
+    pub(super) fn new(purpose: Purpose, container: &Container) -> Self {
         Self {
-            sender,
+            purpose,
             waiting: Vec::new(),
             repeated: HashSet::new(),
             reads: HashMap::new(),
             documents: 0,
-            model,
+            inserted: 0,
+            deleted: 0,
+            changed: HashSet::new(),
+            model: WriteModel::new(&container.cached_details()),
             charge: 0.0,
         }
     }
@@ -60,11 +77,18 @@ impl DryRun {
     /// Takes a write in place of the service.
     pub(super) fn add(&mut self, write: UnsentWrite) {
         let key = write.job.address.document_key();
-        let is_first =
-            !self.repeated.contains(&key) || self.reads.insert(key, read_after(&write)).is_none();
-        self.documents += usize::from(is_first);
+        if !self.repeated.contains(&key)
+            || (self.reads.insert(key.clone(), read_after(&write))).is_none()
+        {
+            self.documents += 1;
+            self.inserted += usize::from(write.job.before().is_none());
+            self.deleted += usize::from(write.after.is_none());
+        }
         self.charge += self.model.charge_of(&write.job, write.after.as_ref());
-        self.waiting.push(write);
+        match self.purpose {
+            Purpose::Count { .. } => drop(self.changed.insert(key)),
+            _ => self.waiting.push(write),
+        }
     }
 
     /// Returns what a job's read would find, if an earlier row would have changed its document.
@@ -72,13 +96,16 @@ impl DryRun {
         self.reads.get(&job.address.document_key()).cloned()
     }
 
-    /// Passes on the writes so far. It fails if the reader wants no more.
+    /// Passes on the writes so far. It fails if no more are wanted.
     pub(super) async fn flush(&mut self) -> Result<()> {
-        if self.waiting.is_empty() {
-            return Ok(());
+        match &self.purpose {
+            Purpose::Preview(sender) if !self.waiting.is_empty() => {
+                let sent = sender.send(std::mem::take(&mut self.waiting)).await;
+                sent.map_err(|_| invalid!("the preview was not read to its end"))
+            }
+            Purpose::Count { max } if self.documents > *max => Err(limit_error(None, *max)),
+            _ => Ok(()),
         }
-        let sent = self.sender.send(std::mem::take(&mut self.waiting)).await;
-        sent.map_err(|_| invalid!("the preview was not read to its end"))
     }
 }
 

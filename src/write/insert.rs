@@ -29,9 +29,9 @@ pub(super) async fn insert(
         let (mut rows, container) = (JobBuilder::new(&plan, batch)?, Arc::clone(&container));
         Ok(Box::new(move |row| Some(rows.job(row, &container))))
     });
-    let jobs = if run.progress.dry_run.is_some() {
+    let jobs = if run.counts_first() || run.progress.dry_run.is_some() {
         let checked = run.check(input, make_jobs, Repeats::Allowed).await?;
-        run.jobs_to_send(checked)?
+        run.jobs_to_send(checked).await?
     } else {
         (run.unchecked_jobs(input, make_jobs, reads_all_first)).await?
     };

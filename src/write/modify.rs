@@ -113,7 +113,7 @@ impl Modification {
             .map(HashSet::len)
             .sum();
         let make_jobs = make_jobs(Arc::clone(&self.jobs), only);
-        if !actions.checks_rows_first() {
+        if !actions.checks_rows_first() && !run.counts_first() {
             let reads_all_first = actions.buffers_input && conflicted == 0;
             return run.unchecked_jobs(input, make_jobs, reads_all_first).await;
         }
@@ -132,7 +132,7 @@ impl Modification {
                 conflicted - findings.documents
             );
         }
-        run.jobs_to_send(checked)
+        run.jobs_to_send(checked).await
     }
 }
 

@@ -12,7 +12,7 @@ use super::actions::Verb;
 use super::failure::{BadRow, Cause, document_name};
 use super::input::JobStream;
 use super::job::{Job, JobKind};
-use crate::cosmos::Address;
+use crate::cosmos::{Address, OperationType};
 use crate::error::ErrorKind;
 
 /// Whether several rows may be for one document.
@@ -33,6 +33,11 @@ pub(super) enum Repeats {
 pub(super) struct Findings {
     /// The number of documents that have a job.
     pub(super) documents: usize,
+    /// How many of them would be created, and how many deleted, as far as the jobs show.
+    pub(super) inserted: usize,
+    pub(super) deleted: usize,
+    /// Whether each job would change its document, whatever is stored.
+    pub(super) is_exact: bool,
     /// The documents that have several rows.
     pub(super) repeated: HashSet<String>,
     pub(super) first_bad_row: Option<BadRow>,
@@ -45,6 +50,7 @@ pub(super) struct Summary {
     document: [u64; 2],
     /// A hash of the job's changes.
     change: u64,
+    operation_type: OperationType,
 }
 
 /// Returns the function that summarizes the jobs of one check.
@@ -58,20 +64,32 @@ pub(super) fn summarizer(repeats: Repeats) -> impl Fn(Job) -> Summary + Clone {
                 Repeats::MustAgree(_) => change_hash(&job, &hashers[0]),
                 _ => 0,
             },
+            operation_type: job.operation.operation_type,
             address: job.address,
         }
     }
 }
 
-/// Goes through the jobs without running them. It fails if two rows for one document are
-/// more than `repeats` allows.
+impl Findings {
+    fn add_document(&mut self, job: &Summary) {
+        self.documents += 1;
+        self.inserted += usize::from(job.operation_type == OperationType::Create);
+        self.deleted += usize::from(job.operation_type == OperationType::Delete);
+    }
+}
+
+/// Goes through the jobs without running them, until it has seen `max_documents`. It fails if two
+/// rows for one document are more than `repeats` allows.
 pub(super) async fn check(
     mut jobs: JobStream<Summary>,
     repeats: Repeats,
+    max_documents: usize,
     memory: MemoryReservation,
 ) -> Result<Findings, Cause> {
     let (mut seen, mut findings) = (HashMap::<[u64; 2], u64>::new(), Findings::default());
-    while let Some(row) = jobs.try_next().await? {
+    while findings.documents < max_documents
+        && let Some(row) = jobs.try_next().await?
+    {
         let job = match row {
             Ok(job) => job,
             Err(bad_row) => {
@@ -80,13 +98,13 @@ pub(super) async fn check(
             }
         };
         if repeats == Repeats::Impossible {
-            findings.documents += 1;
+            findings.add_document(&job);
             continue;
         }
         match (seen.entry(job.document), repeats) {
             (Entry::Vacant(entry), _) => {
                 entry.insert(job.change);
-                findings.documents += 1;
+                findings.add_document(&job);
             }
             (_, Repeats::Refused) => {
                 return Err(repeated_document_error(&job.address, Verb::Merge));

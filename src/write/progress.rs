@@ -293,7 +293,10 @@ impl WriteProgress {
 
     /// Counts what the writes of a preview would cost, and warns if a limit would stop them.
     fn report_preview(&self) {
-        let Some(DryRun { charge, .. }) = &self.dry_run else {
+        let Some(DryRun {
+            charge, documents, ..
+        }) = &self.dry_run
+        else {
             return;
         };
         (self.client.meter).add(Counter::PreviewedMilliRu, (charge * 1000.0) as u64);
@@ -302,6 +305,11 @@ impl WriteProgress {
             && !self.has_stopped()
         {
             warning!("the statement would cost about {total:.0} RU, and its cost cap is {cap} RU");
+        }
+        if let Some(max) = self.client.options.write().max_documents
+            && *documents > max
+        {
+            warning!("the statement would change none, since write.maxDocuments is {max}");
         }
     }
 

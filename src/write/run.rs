@@ -10,14 +10,18 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::buffer::{BufferedRows, Recording};
+use super::confirmation::Confirmation;
 use super::cost_cap::check_ahead;
 use super::dispatch::Dispatcher;
+use super::dry_run::{DryRun, Purpose};
 use super::failure::{BadRow, Cause};
 use super::input::{InputError, JobStream, MakeJobs, job_stream, job_stream_ahead};
 use super::job::Job;
-use super::precheck::{self, Findings, Repeats};
+use super::max_documents::{self, COUNTED_PAST_LIMIT};
+use super::precheck::{self, Findings, Repeats, Summary};
 use super::progress::WriteProgress;
 use crate::cosmos::{Address, DocumentClient};
+use crate::error::invalid;
 
 /// What a write needs while it runs. Results and failures are recorded in `progress`.
 pub(super) struct Run<'a> {
@@ -29,6 +33,12 @@ pub(super) struct Run<'a> {
     pub(super) context: &'a Arc<TaskContext>,
     /// Whether the input ends.
     pub(super) is_bounded: bool,
+    /// Whether each job changes its document, whatever is stored.
+    pub(super) is_count_exact: bool,
+    /// The limit on the documents that change, and who is asked first. Both are taken away once the
+    /// jobs have passed them.
+    pub(super) max_documents: Option<usize>,
+    pub(super) confirmation: Option<Arc<Confirmation>>,
 }
 
 /// Jobs that have been checked, and can be made again.
@@ -38,6 +48,11 @@ pub(super) struct CheckedJobs {
 }
 
 impl Run<'_> {
+    /// Whether the documents must be counted before one is written.
+    pub(super) fn counts_first(&self) -> bool {
+        self.max_documents.is_some() || self.confirmation.is_some()
+    }
+
     /// Returns the jobs of the rows as they arrive, or with `reads_all_first`, once all have.
     pub(super) async fn unchecked_jobs(
         &mut self,
@@ -66,7 +81,7 @@ impl Run<'_> {
             Recording::start(input, self.memory.new_empty(), self.metrics, self.context);
         let summarize = precheck::summarizer(repeats);
         let summaries = job_stream_ahead(input, &input_error, Arc::clone(&make_jobs), summarize);
-        let findings = precheck::check(summaries, repeats, self.memory.new_empty()).await?;
+        let findings = self.findings(summaries, repeats).await?;
         let rows = recording.finish();
         let rows = Arc::new(rows.map_err(|error| input_error.record(error))?);
         let dropped = match repeats {
@@ -84,16 +99,58 @@ impl Run<'_> {
         })
     }
 
-    /// Returns the checked jobs, or only the bad row at which they would fail.
-    pub(super) fn jobs_to_send(&mut self, checked: CheckedJobs) -> Result<JobStream, Cause> {
-        let CheckedJobs { findings, replay } = checked;
+    async fn findings(
+        &self,
+        jobs: JobStream<Summary>,
+        repeats: Repeats,
+    ) -> Result<Findings, Cause> {
+        let limit = self.max_documents.filter(|_| self.is_count_exact);
+        let enough = limit.map_or(usize::MAX, |max| max.saturating_add(COUNTED_PAST_LIMIT));
+        let findings = precheck::check(jobs, repeats, enough, self.memory.new_empty()).await?;
+        Ok(Findings {
+            is_exact: self.is_count_exact,
+            ..findings
+        })
+    }
+
+    /// Returns the checked jobs if they may be sent, or only the bad row at which they would fail.
+    pub(super) async fn jobs_to_send(
+        &mut self,
+        mut checked: CheckedJobs,
+    ) -> Result<JobStream, Cause> {
+        if let Some(row) = checked.findings.first_bad_row.take()
+            && !self.progress.skips_bad_rows
+        {
+            return Ok(stream::iter([Ok(Err(row))]).boxed());
+        }
+        if let Some(max) = self.max_documents.take() {
+            checked = max_documents::keep_within(self, checked, max).await?;
+        }
+        if let Some(confirmation) = self.confirmation.take()
+            && !self.progress.has_stopped()
+        {
+            confirmation.ask(&checked.findings, self.client).await?;
+        }
         if let Some(dry_run) = &mut self.progress.dry_run {
-            dry_run.repeated = findings.repeated;
+            dry_run.repeated = checked.findings.repeated;
         }
-        match findings.first_bad_row {
-            Some(row) if !self.progress.skips_bad_rows => Ok(stream::iter([Ok(Err(row))]).boxed()),
-            _ => replay(),
-        }
+        (checked.replay)()
+    }
+
+    /// Runs jobs as far as their writes. `repeated` has the documents with several jobs.
+    pub(super) async fn dry_run(
+        &mut self,
+        jobs: JobStream,
+        repeated: HashSet<String>,
+        purpose: Purpose,
+    ) -> Result<DryRun, Cause> {
+        let mut dry_run = DryRun::new(purpose, &self.client.container);
+        dry_run.repeated = repeated;
+        self.progress.dry_run = Some(dry_run);
+        let outcome = self.dispatch(jobs).await;
+        let dry_run = self.progress.dry_run.take();
+        outcome?;
+        Ok(dry_run.ok_or_else(|| invalid!("the dry run has been lost"))?)
     }
 
     /// Stops the write before its first request if its jobs are known to pass the cost cap.

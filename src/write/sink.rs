@@ -23,7 +23,7 @@ use super::actions::{Actions, Verb};
 use super::cancel::{FinishOnDrop, failing_on_cancel};
 use super::check::checked_write_plan;
 use super::column_check::ColumnCheck;
-use super::dry_run::{self, DryRun, UnsentSender};
+use super::dry_run::{self, DryRun, Purpose, UnsentSender};
 use super::estimate::WriteModel;
 use super::input::InputError;
 use super::insert::insert;
@@ -37,7 +37,7 @@ use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
 use crate::error::invalid;
 use crate::lock::lock;
-use crate::options::key;
+use crate::options::{WriteStrategy, key};
 use crate::plan::display::fmt_node;
 use crate::plan::metrics::{NodeMetrics, statement_of};
 use crate::scan::exec::CosmosScanExec;
@@ -76,6 +76,21 @@ impl WriteKind {
             Self::Insert { plan, .. } => vec![plan],
             Self::Modify(modification) => modification.jobs.insert_plans.values().collect(),
         }
+    }
+
+    /// Whether each job changes its document, whatever is stored.
+    fn is_count_exact(&self) -> bool {
+        use WriteStrategy::{ItemBulkUpdate, ItemOverwrite};
+        match self {
+            Self::Insert { plan, .. } => matches!(plan.strategy, ItemOverwrite | ItemBulkUpdate),
+            Self::Modify(_) => true,
+        }
+    }
+
+    /// Whether it only stores the documents that it is given.
+    fn is_load(&self) -> bool {
+        matches!(self, Self::Insert { plan, .. }
+            if !plan.strategy.deletes() && !plan.strategy.keeps_other_properties())
     }
 }
 
@@ -198,6 +213,13 @@ impl CosmosSink {
         if account.options.is_preview && !is_bounded {
             return Err(invalid!(
                 "PREVIEW reads all of its source, so that cannot be unbounded: use a change feed that ends"
+            )
+            .into());
+        }
+        if account.options.is_set(key::MAX_DOCUMENTS) && !is_bounded {
+            return Err(invalid!(
+                "write.maxDocuments counts all the rows before one is written, so they cannot be \
+                 unbounded: use a change feed that ends, or leave the limit out"
             )
             .into());
         }
@@ -354,8 +376,9 @@ impl CosmosSink {
         }
         let column_check = ColumnCheck::new(&self.account, &self.container.location);
         let mut progress = WriteProgress::new(&client, column_check);
-        let model = WriteModel::new(&self.container.cached_details());
-        progress.dry_run = preview.map(|sender| DryRun::new(sender, model));
+        progress.dry_run = preview.map(|it| DryRun::new(Purpose::Preview(it), &self.container));
+        let is_real = progress.dry_run.is_none();
+        let is_confirmed = is_real && self.is_bounded && !self.write_kind.is_load();
         let input_error = InputError::default();
         let mut run = Run {
             client: &client,
@@ -365,6 +388,9 @@ impl CosmosSink {
             input_error: &input_error,
             context,
             is_bounded: self.is_bounded,
+            is_count_exact: self.write_kind.is_count_exact(),
+            max_documents: client.options.write().max_documents.filter(|_| is_real),
+            confirmation: (context.session_config().get_extension()).filter(|_| is_confirmed),
         };
         let outcome = match &self.write_kind {
             WriteKind::Modify(modification) => modification.run(&mut run, input).await,
