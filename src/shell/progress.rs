@@ -1,5 +1,6 @@
 //! Measures a statement's time and cost, and shows them while it runs and when it ends.
 
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use datafusion::error::DataFusionError;
@@ -15,11 +16,40 @@ const PROGRESS_DELAY: Duration = Duration::from_millis(400);
 /// The time between updates of the progress line.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
+/// The time that a statement has run, without the time in which it waited for the user.
+#[derive(Clone)]
+pub(crate) struct Clock {
+    started: Arc<Mutex<Instant>>,
+    console: Console,
+}
+
+impl Clock {
+    fn started(&self) -> MutexGuard<'_, Instant> {
+        self.started.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.started().elapsed()
+    }
+
+    /// Prints a question. While `answer` waits for the user, the clock stops and nothing else is
+    /// printed.
+    pub(crate) fn paused<T>(&self, question: &str, answer: impl FnOnce() -> T) -> T {
+        self.console.print_line(question);
+        self.console.hold_messages();
+        let paused_at = Instant::now();
+        let answer = answer();
+        *self.started() += paused_at.elapsed();
+        self.console.release_messages();
+        answer
+    }
+}
+
 /// The progress of one statement.
 pub(crate) struct Progress {
     session: CosmosSession,
     console: Console,
-    started: Instant,
+    pub(crate) clock: Clock,
     /// The session's usage when the statement started.
     usage_before: Usage,
     ticks: Interval,
@@ -36,7 +66,10 @@ impl Progress {
         Self {
             session: session.clone(),
             console: console.clone(),
-            started: Instant::now(),
+            clock: Clock {
+                started: Arc::new(Mutex::new(Instant::now())),
+                console: console.clone(),
+            },
             usage_before: session.usage(),
             ticks,
             rows: 0,
@@ -69,25 +102,16 @@ impl Progress {
                 _ = self.ticks.tick() => on_tick()?,
                 done = &mut work => return Ok(done),
             }
-            let elapsed = self.started.elapsed();
+            let elapsed = self.clock.elapsed();
             if elapsed > PROGRESS_DELAY {
                 (self.console).show_progress(summary::running(self.rows, elapsed, self.usage()));
             }
         }
     }
 
-    /// Stops the clock while `wait` waits for the user.
-    pub(crate) fn paused<T>(&mut self, wait: impl FnOnce() -> T) -> T {
-        self.console.hide_progress();
-        let paused_at = Instant::now();
-        let result = wait();
-        self.started += paused_at.elapsed();
-        result
-    }
-
     /// Prints the closing line of a statement that has succeeded.
     pub(crate) fn finish(&self, outcome: &str) {
-        let line = summary::finished(outcome, self.started.elapsed(), self.usage());
+        let line = summary::finished(outcome, self.clock.elapsed(), self.usage());
         self.console.print_line(line);
     }
 
@@ -100,7 +124,7 @@ impl Progress {
     pub(crate) fn stop(&self) {
         let usage = self.usage();
         if usage.requests > 0 || self.is_capped {
-            (self.console).print_line(summary::stopped(self.started.elapsed(), usage));
+            (self.console).print_line(summary::stopped(self.clock.elapsed(), usage));
         }
     }
 }

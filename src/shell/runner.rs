@@ -1,6 +1,7 @@
 //! Runs statements: prints the rows of each as they arrive, then its cost.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -48,6 +49,8 @@ pub(crate) struct Planned<'a> {
     pub(crate) statement: Statement<'a>,
     pub(crate) plan: PlannedStatement,
     pub(crate) progress: Progress,
+    /// It is set if the user answers no to the statement's question.
+    pub(crate) is_declined: Arc<AtomicBool>,
 }
 
 /// How much of a result is shown on a terminal.
@@ -128,6 +131,7 @@ impl<'a> Shell<'a> {
             statement,
             plan: plan.inspect_err(|_| progress.stop())?,
             progress,
+            is_declined: Arc::default(),
         })
     }
 
@@ -142,6 +146,7 @@ impl<'a> Shell<'a> {
             statement,
             plan,
             mut progress,
+            is_declined,
         } = planned;
         let outcome = until_interrupt(async {
             let starting = async {
@@ -162,7 +167,13 @@ impl<'a> Shell<'a> {
         if outcome.is_err() {
             self.session.wait_for_writes().await;
         }
-        outcome.inspect_err(|_| progress.stop())
+        outcome.map_err(|failure| {
+            progress.stop();
+            if is_declined.load(Ordering::Relaxed) {
+                return Failure::Cancelled;
+            }
+            failure
+        })
     }
 
     /// Prints a whole result that is already in memory.

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::io::Write;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rustyline::completion::{Completer, Pair};
 use rustyline::error::ReadlineError;
@@ -23,8 +24,15 @@ use crate::shell::terminal::{self, Paint};
 
 const MAX_HISTORY_ENTRIES: usize = 10_000;
 
+type Lines = rustyline::Editor<SqlHelper, FileHistory>;
+
+fn locked(lines: &Mutex<Lines>) -> MutexGuard<'_, Lines> {
+    lines.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 pub(crate) struct Editor {
-    lines: rustyline::Editor<SqlHelper, FileHistory>,
+    /// It is shared with the statement that is running, which may have a question.
+    lines: Arc<Mutex<Lines>>,
     names: Names,
     history_file: Option<PathBuf>,
 }
@@ -42,7 +50,7 @@ impl Editor {
         // The history file does not exist on the first run.
         let _ = history_file.as_ref().map(|file| lines.load_history(file));
         Ok(Self {
-            lines,
+            lines: Arc::new(Mutex::new(lines)),
             names: names.clone(),
             history_file,
         })
@@ -51,13 +59,14 @@ impl Editor {
     /// Reads lines, as a continuation of `begun`, until they end a statement or a command. Ctrl-C
     /// gives empty input, and Ctrl-D gives `None`.
     pub(crate) fn read(&mut self, prompt: &str, begun: &str) -> Result<Option<String>, Failure> {
-        self.lines.set_helper(Some(SqlHelper(self.names.clone())));
+        let mut lines = locked(&self.lines);
+        lines.set_helper(Some(SqlHelper(self.names.clone())));
         let input = if terminal::is_dumb() {
             // Such a terminal cannot edit what was begun, so that is shown with the prompt.
-            let rest = self.lines.readline(&format!("{prompt}{begun}"));
+            let rest = lines.readline(&format!("{prompt}{begun}"));
             rest.map(|rest| format!("{begun}{rest}"))
         } else {
-            self.lines.readline_with_initial(prompt, (begun, ""))
+            lines.readline_with_initial(prompt, (begun, ""))
         };
         match input {
             Ok(input) => Ok(Some(input)),
@@ -67,24 +76,26 @@ impl Editor {
         }
     }
 
-    /// Asks whether to go on. Anything but `y` or `yes` is a no.
-    pub(crate) fn confirm(&mut self) -> Result<bool, Failure> {
-        self.lines.set_helper(None);
-        match self.lines.readline("Run it? [y/N] ") {
-            Ok(answer) => Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str())),
-            Err(ReadlineError::Interrupted | ReadlineError::Eof) => Ok(false),
-            Err(error) => Err(error.into()),
+    /// Returns a function that asks whether to go on. Anything but `y` or `yes` is a no.
+    pub(crate) fn confirm(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+        let lines = Arc::clone(&self.lines);
+        move || {
+            let mut lines = locked(&lines);
+            lines.set_helper(None);
+            (lines.readline("Run it? [y/N] "))
+                .is_ok_and(|answer| ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
         }
     }
 
     /// Adds input to the history, unless it may hold a secret.
     pub(crate) fn remember(&mut self, input: &str) {
+        let mut lines = locked(&self.lines);
         if !CosmosOptions::mentions_secret(input)
-            && let Ok(true) = self.lines.add_history_entry(input.trim())
+            && let Ok(true) = lines.add_history_entry(input.trim())
             && let Some(file) = &self.history_file
         {
             // The prompt keeps working if the home directory is not writable.
-            let _ = self.lines.append_history(file);
+            let _ = lines.append_history(file);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::command::{self, Command, HELP};
-use super::confirm::question_for;
+use super::confirm::with_question;
 use super::describe::Describer;
 use super::editor::{Editor, edit_externally};
 use super::input::{Step, next_step};
@@ -133,14 +133,8 @@ impl Prompt<'_> {
     /// Runs a statement that the user has typed, after asking if it could destroy data.
     async fn run_typed(&mut self, sql: &str) -> Result<(), Failure> {
         self.set_last(sql);
-        let mut planned = self.shell.plan(Statement::alone(sql)).await?;
-        if let Some(warning) = question_for(&planned.plan) {
-            self.shell.console.print_line(warning);
-            if !planned.progress.paused(|| self.editor.confirm())? {
-                planned.progress.stop();
-                return Err(Failure::Cancelled);
-            }
-        }
+        let planned = self.shell.plan(Statement::alone(sql)).await?;
+        let planned = with_question(planned, &self.editor)?;
         let rows = self.run_planned(planned, Extent::FirstRows).await?;
         if let Some(last) = &mut self.last {
             last.rows = rows;
