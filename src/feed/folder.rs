@@ -7,14 +7,13 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectStore, ObjectStoreExt, PutMode};
-use url::Url;
 
 use crate::error::{Error, Result};
 use crate::options::{CosmosOptions, key};
+use crate::plan::folder::Folder;
 
 /// The size limit of a checkpoint file. It is enough for a hundred thousand ranges.
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
@@ -43,30 +42,14 @@ impl CheckpointFolder {
         let Some(location) = options.change_feed().checkpoint_location.as_deref() else {
             return Ok(None);
         };
-        let option_error = |reason: &dyn Display| {
-            Error::Checkpoint(format!(
-                "option {} cannot be used: {reason}",
-                key::CHECKPOINT.name
-            ))
-        };
-        let url = if location.contains("://") {
-            Url::parse(location).map_err(|error| option_error(&error))?
-        } else {
-            let absolute = std::path::absolute(location).map_err(|error| option_error(&error))?;
-            let url = Url::from_directory_path(absolute)
-                .map_err(|()| option_error(&"it is not a path"))?;
-            // Parsing the URL again resolves any `..`.
-            Url::parse(url.as_str()).map_err(|error| option_error(&error))?
-        };
-        let store = ObjectStoreUrl::parse(&url[..url::Position::BeforePath])
-            .and_then(|root| runtime.object_store(root));
+        let folder = Folder::open(location, runtime).map_err(|reason| {
+            let name = key::CHECKPOINT.name;
+            Error::Checkpoint(format!("option {name} cannot be used: {reason}"))
+        })?;
         Ok(Some(Self {
-            store: store.map_err(|error| option_error(&error.message()))?,
-            path: Path::from_url_path(url.path()).map_err(|error| option_error(&error))?,
-            display_path: url[..url::Position::AfterPath]
-                .trim_start_matches("file://")
-                .trim_end_matches('/')
-                .to_owned(),
+            store: folder.store,
+            path: folder.path,
+            display_path: folder.display_path,
         }))
     }
 

@@ -2,10 +2,12 @@
 //!
 //! `partitions` spreads the work, `prefetch` fetches ahead, and `decode` turns a page into a batch.
 //! `metrics` and `display` serve EXPLAIN. `on_completion` is a node that acts after its input ends.
-//! `lambda_variables` lets an expression with a lambda move to another node.
+//! `lambda_variables` lets an expression with a lambda move to another node. `folder` holds the
+//! files that a statement keeps for later ones.
 
 pub(crate) mod decode;
 pub(crate) mod display;
+pub(crate) mod folder;
 pub(crate) mod lambda_variables;
 pub(crate) mod metrics;
 pub(crate) mod on_completion;

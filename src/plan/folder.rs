@@ -1,0 +1,120 @@
+//! A folder that an option names, on the local disk or in an object store.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::object_store::path::Path;
+use datafusion::object_store::{self, ListResult, ObjectStore, ObjectStoreExt, PutMode};
+use tempfile::NamedTempFile;
+use url::{Position, Url};
+
+/// A folder, which need not exist.
+#[derive(Debug, Clone)]
+pub(crate) struct Folder {
+    pub(crate) store: Arc<dyn ObjectStore>,
+    pub(crate) path: Path,
+    /// Its path on the disk, if it is there.
+    local: Option<PathBuf>,
+    /// The location to show in messages. It omits the URL's query, which may hold a signature.
+    pub(crate) display_path: String,
+}
+
+impl Folder {
+    /// Returns the folder at a path or a URL. The error says why that cannot be used.
+    pub(crate) fn open(location: &str, runtime: &RuntimeEnv) -> Result<Self, String> {
+        let url = if location.contains("://") {
+            Url::parse(location)
+        } else {
+            let absolute = std::path::absolute(location).map_err(|error| error.to_string())?;
+            let url = Url::from_directory_path(absolute).map_err(|()| "it is not a path")?;
+            // Parsing the URL again resolves any `..`.
+            Url::parse(url.as_str())
+        };
+        let url = url.map_err(|error| error.to_string())?;
+        let store = ObjectStoreUrl::parse(&url[..Position::BeforePath])
+            .and_then(|root| runtime.object_store(root));
+        let local = url.to_file_path().ok().filter(|_| url.scheme() == "file");
+        let shown = (local.as_ref()).map_or(url[..Position::AfterPath].into(), |path| {
+            path.to_string_lossy()
+        });
+        Ok(Self {
+            store: store.map_err(|error| error.message().into_owned())?,
+            path: Path::from_url_path(url.path()).map_err(|error| error.to_string())?,
+            display_path: shown.trim_end_matches(['/', '\\']).to_owned(),
+            local,
+        })
+    }
+
+    pub(crate) fn subfolder(&self, name: &str) -> Self {
+        Self {
+            store: Arc::clone(&self.store),
+            path: self.path.clone().join(name),
+            local: self.local.as_ref().map(|local| local.join(name)),
+            display_path: format!("{}/{name}", self.display_path),
+        }
+    }
+
+    /// Lists the files and the folders that are directly in it.
+    pub(crate) async fn list(&self) -> io::Result<ListResult> {
+        Ok(self.store.list_with_delimiter(Some(&self.path)).await?)
+    }
+
+    pub(crate) async fn read(&self, name: &str) -> io::Result<Bytes> {
+        let file = self.store.get(&self.path.clone().join(name)).await?;
+        Ok(file.bytes().await?)
+    }
+
+    /// Creates a file that appears whole or not at all, and is durable when this returns. On disk,
+    /// only its owner can read it. Returns false if the name is taken.
+    pub(crate) async fn create(&self, name: &str, contents: Bytes) -> io::Result<bool> {
+        if let Some(folder) = self.local.clone() {
+            let name = name.to_owned();
+            let create = move || create_on_disk(&folder, &name, &contents);
+            return SpawnedTask::spawn_blocking(create).join_unwind().await?;
+        }
+        let file = self.path.clone().join(name);
+        let put = (self.store).put_opts(&file, contents.into(), PutMode::Create.into());
+        match put.await {
+            Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
+            put => Ok(put.map(|_| true)?),
+        }
+    }
+}
+
+fn create_on_disk(folder: &std::path::Path, name: &str, contents: &[u8]) -> io::Result<bool> {
+    create_folder(folder)?;
+    let mut file = NamedTempFile::new_in(folder)?;
+    file.write_all(contents)?;
+    file.as_file().sync_all()?;
+    match file.persist_noclobber(folder.join(name)) {
+        Err(refusal) if refusal.error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
+        persisted => persisted?,
+    };
+    sync_names(folder);
+    Ok(true)
+}
+
+/// Creates a folder and its missing parents, for their owner alone.
+fn create_folder(folder: &std::path::Path) -> io::Result<()> {
+    let missing: Vec<_> = folder.ancestors().take_while(|it| !it.exists()).collect();
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(folder)?;
+    for parent in missing.iter().filter_map(|created| created.parent()) {
+        sync_names(parent);
+    }
+    Ok(())
+}
+
+/// Makes the names in a folder durable.
+fn sync_names(folder: &std::path::Path) {
+    // Windows and some network file systems cannot do this, and do not need it.
+    let _ = File::open(folder).and_then(|folder| folder.sync_all());
+}
