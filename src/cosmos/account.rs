@@ -189,6 +189,8 @@ pub(crate) struct ClientPool {
     pub(crate) inferred_columns: Arc<InferredColumns>,
     /// Each running write holds a receiver, so this is closed while none runs.
     pub(crate) running_writes: watch::Sender<()>,
+    /// Once the session has changed a document, the undo folder of its last write, if that had one.
+    pub(crate) last_undo_path: Mutex<Option<Option<String>>>,
 }
 
 impl ClientPool {
@@ -201,6 +203,7 @@ impl ClientPool {
             rate_limits: Arc::clone(&self.rate_limits),
             inferred_columns: Arc::clone(&self.inferred_columns),
             running_writes: watch::Sender::default(),
+            last_undo_path: Mutex::default(),
         }
     }
 

@@ -5,7 +5,7 @@ use super::tokens::{Kind, Token};
 /// The words that start a statement.
 pub(crate) const VERBS: &str = "\
     ALTER COPY CREATE DEALLOCATE DELETE DESCRIBE DROP EXECUTE EXPLAIN INSERT MERGE PREPARE PREVIEW \
-    REFRESH RESET SELECT SET SHOW SUMMARIZE TRUNCATE UPDATE USE VALUES WITH";
+    REFRESH RESET SELECT SET SHOW SUMMARIZE TRUNCATE UNDO UPDATE USE VALUES WITH";
 
 /// The words that a name can only be in quotes.
 const RESERVED: &str = "\

@@ -397,7 +397,7 @@ impl CosmosOptions {
 
     /// Whether a write must know each document as it is stored.
     pub(crate) fn needs_stored_documents(&self) -> bool {
-        self.is_preview
+        self.is_preview || self.write().undo_location.is_some()
     }
 
     /// The name of the first change feed option that is set, if any is.

@@ -294,6 +294,9 @@ section! { WRITING, WriteConfig:
     MAX_DOCUMENTS "write.maxDocuments" Integer(0, UNBOUNDED),
         max_documents: Option<usize>,
         "A statement that would change more documents than this changes none.";
+    UNDO_LOCATION "write.undoLocation" Text,
+        undo_location: Option<String>,
+        "A folder, or a URL in Azure Storage, where each document is saved before it is changed, for `UNDO`.";
     TTL "write.ttl" Integer(-1, 2_147_483_647),
         ttl: Option<i64>,
         "Seconds until a written document expires, where the row has no `ttl`; -1 is never, and 0 is refused.";

@@ -36,6 +36,7 @@ use crate::options::{CosmosOptions, key};
 use crate::plan::metrics::with_planning_spending;
 use crate::table::sources::{as_json_documents, register_view_copy};
 use crate::warning::warning;
+use crate::write::undo::log::StatementText;
 
 /// A logical plan, with its verb if the plan does not show that.
 type PlanAndVerb = (LogicalPlan, Option<&'static str>);
@@ -101,7 +102,8 @@ impl CosmosSession {
         let plan = spending.during(self.create_logical_plan(sql)).await?;
         verify(options, &plan)?;
         let rows = self.execute_after(&spending, plan).await;
-        rows.map_err(|error| without_quoted_secret(error, sql))
+        let rows = rows.map_err(|error| without_quoted_secret(error, sql))?;
+        Ok(with_extension(rows, StatementText::of(sql)))
     }
 
     /// Plans one statement with the checks of [`Self::sql`], and does not run it. The result says
@@ -129,11 +131,8 @@ impl CosmosSession {
     /// Runs a planned statement, as [`Self::execute_logical_plan`] does.
     pub async fn execute(&self, statement: PlannedStatement) -> Result<DataFrame> {
         let rows = self.execute_after(&statement.spending, statement.plan);
-        let (mut state, plan) = rows.await?.into_parts();
-        if let Some(confirmation) = statement.confirmation {
-            state.config_mut().set_extension(Arc::new(confirmation));
-        }
-        Ok(DataFrame::new(state, plan))
+        let rows = with_extension(rows.await?, statement.confirmation);
+        Ok(with_extension(rows, statement.text))
     }
 
     /// Waits a few seconds at most, until none of the session's writes is running.
@@ -183,6 +182,7 @@ impl CosmosSession {
         };
         let mut statement = PlannedStatement::new(plan, &running, config.options(), spending)?;
         statement.verb = verb.unwrap_or(statement.verb);
+        statement.text = StatementText::of(sql);
         Ok(statement)
     }
 
@@ -361,6 +361,16 @@ impl fmt::Debug for CosmosSession {
             .field("options", &self.installation.table_context.base)
             .finish_non_exhaustive()
     }
+}
+
+/// Returns the same rows, with a value that their plan can find in its session config.
+fn with_extension<T: Send + Sync + 'static>(rows: DataFrame, extension: Option<T>) -> DataFrame {
+    let Some(extension) = extension else {
+        return rows;
+    };
+    let (mut state, plan) = rows.into_parts();
+    state.config_mut().set_extension(Arc::new(extension));
+    DataFrame::new(state, plan)
 }
 
 /// Whether DataFusion answers the statement from its list of every table.

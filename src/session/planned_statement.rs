@@ -24,6 +24,7 @@ use crate::table::summary::{SummarySource, SummaryTable};
 use crate::table::write_target::{is_export, verb_of_write};
 use crate::table::{CosmosChangeFeed, CosmosTable};
 use crate::write::confirmation::{Confirmation, ProposedWrite};
+use crate::write::undo::log::StatementText;
 
 /// A statement that has been planned and checked, and has not run.
 ///
@@ -55,6 +56,7 @@ pub struct PlannedStatement {
     /// What planning has spent, which counts towards the cost cap.
     pub(super) spending: Arc<Spending>,
     pub(super) confirmation: Option<Confirmation>,
+    pub(super) text: Option<StatementText>,
 }
 
 impl PlannedStatement {
@@ -78,6 +80,7 @@ impl PlannedStatement {
             plan,
             spending,
             confirmation: None,
+            text: None,
         })
     }
 

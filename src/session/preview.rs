@@ -7,6 +7,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, Statement};
 use datafusion::prelude::SessionContext;
 
+use super::commands::CommandNode;
 use super::planned_statement::effects_of;
 use crate::table::preview::{PreviewTable, not_a_write_error};
 
@@ -19,7 +20,12 @@ pub(super) async fn plan(statement: LogicalPlan, ctx: &SessionContext) -> Result
                 .await?
                 .into_unoptimized_plan()
         }
-        statement => statement,
+        statement => match CommandNode::of(&statement) {
+            Some(node) if !node.command.effects().changes_definitions => {
+                node.write.clone().ok_or_else(not_a_write_error)?
+            }
+            _ => statement,
+        },
     };
     if !matches!(write, LogicalPlan::Dml(_) | LogicalPlan::Copy(_))
         || !effects_of(&write, ctx.copied_config().options())?.writes_documents

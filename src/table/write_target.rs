@@ -35,6 +35,7 @@ use crate::write::actions::Actions;
 use crate::write::plan::OmittedColumns;
 use crate::write::sink::CosmosSink;
 use crate::write::subqueries::KeepSubqueries;
+use crate::write::undo::folder::SavedStatement;
 
 /// Returns the query of an UPDATE or a DELETE again, for only the documents that a predicate
 /// matches.
@@ -59,6 +60,11 @@ pub(crate) enum WriteAction {
         opened: OpenedContainer,
         actions: Arc<Actions>,
         rebuild_query: RebuildQuery,
+    },
+    /// Ignores them, and undoes a statement.
+    Undo {
+        opened: OpenedContainer,
+        statement: Arc<SavedStatement>,
     },
     /// Writes them to files.
     Export(Box<Export>),
@@ -115,6 +121,7 @@ pub(crate) fn verb_of_write(statement: &DmlStatement) -> Option<&'static str> {
         WriteAction::Insert { .. } => "INSERT",
         WriteAction::Copy { .. } | WriteAction::Export(_) => "COPY",
         WriteAction::Modify { actions, .. } => actions.verb.keyword(),
+        WriteAction::Undo { .. } => "UNDO",
     })
 }
 
@@ -140,7 +147,7 @@ pub(crate) fn state_for_write(plan: &LogicalPlan, state: &SessionState) -> Optio
         }
     };
     match target.downcast_ref::<WriteTarget>()?.action {
-        WriteAction::Export(_) => None,
+        WriteAction::Export(_) | WriteAction::Undo { .. } => None,
         WriteAction::Insert { .. } | WriteAction::Copy { .. } => {
             Some(preserve_input_order(state.clone()))
         }
@@ -202,6 +209,10 @@ impl WriteTarget {
             }
             match &self.action {
                 WriteAction::Export(export) => export.plan(state, input).await,
+                WriteAction::Undo { opened, statement } => {
+                    let account = opened.account_for(state.config_options())?;
+                    CosmosSink::undo(account, &opened.container, input, statement)
+                }
                 WriteAction::Insert { opened, omitted } => {
                     plan_insert(opened, state, input, kind, omitted, write_input)
                 }

@@ -37,7 +37,7 @@ impl ColumnCheck {
 
     /// Checks a job that has not been sent yet.
     pub(super) fn add(&mut self, job: &Job) {
-        if self.has_misfit || matches!(job.kind, JobKind::Delete) {
+        if self.has_misfit || job.deletes() {
             return;
         }
         self.checked_bytes += job.memory_size;
@@ -51,6 +51,9 @@ fn fits(job: &Job, schema: &SchemaRef) -> bool {
     match &job.kind {
         JobKind::Update { changes, .. } => changes.iter().all(change_fits),
         JobKind::Patch(state) => state.patch.changes.iter().all(change_fits),
+        JobKind::Restore(restore) => {
+            (restore.before.as_ref()).is_none_or(|document| object_fits(document, schema.fields()))
+        }
         _ => object_fits(&job.operation.body, schema.fields()),
     }
 }

@@ -36,12 +36,14 @@ pub(super) enum Purpose {
     Preview(UnsentSender),
     /// Their documents are counted. The run fails if there are more than `max`.
     Count { max: usize },
+    /// They stay in `waiting`.
+    Keep,
 }
 
 /// The state of one dry run.
 pub(super) struct DryRun {
     purpose: Purpose,
-    waiting: Vec<UnsentWrite>,
+    pub(super) waiting: Vec<UnsentWrite>,
     /// The documents that several rows are for.
     pub(super) repeated: HashSet<String>,
     /// For each of those, what a read would find after the rows so far.

@@ -11,6 +11,7 @@ use serde_json::Value;
 use super::failure::{BadRow, Cause};
 use super::patch::{Change, conditional_patch_body, patch_request_body};
 use super::patch_config::PatchFilter;
+use super::undo::restore::Restore;
 use crate::cosmos::{Address, Attempts, Operation, OperationType};
 
 /// The state of one row's write.
@@ -40,6 +41,8 @@ pub(super) struct Job {
     pub(super) stored: Stored,
     /// The write that waits until the stored document has been read.
     pub(super) postponed: Option<Box<PostponedWrite>>,
+    /// The number under which the current step has been recorded for an undo.
+    pub(super) undo_record: Option<u64>,
 }
 
 /// What a job knows of its document.
@@ -94,6 +97,8 @@ pub(super) enum JobKind {
         etag: String,
         reads: ReadsAssigned,
     },
+    /// An UNDO of one write.
+    Restore(Box<Restore>),
 }
 
 /// Where an UPDATE reads the properties that it assigns. That decides what can be concluded after a
@@ -149,6 +154,7 @@ impl Job {
             last_sent_body: Bytes::new(),
             stored: Stored::Unknown,
             postponed: None,
+            undo_record: None,
         }
     }
 
@@ -263,6 +269,23 @@ impl Job {
         )
     }
 
+    /// Returns a job that reads the document, and puts an earlier version in its place.
+    pub(super) fn restore(address: Address, restore: Restore) -> Self {
+        let versions = restore.before.iter().chain(&restore.after);
+        let bytes: usize = versions.map(Bytes::len).sum();
+        let job = Self::new(
+            address,
+            JobKind::Restore(Box::new(restore)),
+            read_operation(),
+        );
+        Self {
+            recomputes_on_conflict: true,
+            // The version that it reads is about as large as those.
+            memory_size: job.memory_size + 2 * bytes,
+            ..job
+        }
+    }
+
     /// Describes this job's row as one that cannot be written.
     pub(super) fn bad_row(&self, cause: Cause) -> BadRow {
         BadRow {
@@ -281,8 +304,16 @@ impl Job {
     pub(super) fn overwrites(&self) -> bool {
         matches!(
             self.kind,
-            JobKind::Upsert | JobKind::ConditionalWrite { .. }
-        )
+            JobKind::Upsert | JobKind::ConditionalWrite { .. } | JobKind::Restore(_)
+        ) && !self.deletes()
+    }
+
+    /// Whether the job is meant to delete its document.
+    pub(super) fn deletes(&self) -> bool {
+        match &self.kind {
+            JobKind::Restore(restore) => restore.before.is_none(),
+            kind => matches!(kind, JobKind::Delete),
+        }
     }
 }
 

@@ -65,4 +65,5 @@ mod tests;
 mod text_keys;
 mod transaction;
 mod transitions;
+pub(crate) mod undo;
 mod versions;

@@ -50,7 +50,8 @@ pub(super) struct Summary {
     document: [u64; 2],
     /// A hash of the job's changes.
     change: u64,
-    operation_type: OperationType,
+    inserts: bool,
+    deletes: bool,
 }
 
 /// Returns the function that summarizes the jobs of one check.
@@ -64,7 +65,8 @@ pub(super) fn summarizer(repeats: Repeats) -> impl Fn(Job) -> Summary + Clone {
                 Repeats::MustAgree(_) => change_hash(&job, &hashers[0]),
                 _ => 0,
             },
-            operation_type: job.operation.operation_type,
+            inserts: job.operation.operation_type == OperationType::Create,
+            deletes: job.deletes(),
             address: job.address,
         }
     }
@@ -73,8 +75,8 @@ pub(super) fn summarizer(repeats: Repeats) -> impl Fn(Job) -> Summary + Clone {
 impl Findings {
     fn add_document(&mut self, job: &Summary) {
         self.documents += 1;
-        self.inserted += usize::from(job.operation_type == OperationType::Create);
-        self.deleted += usize::from(job.operation_type == OperationType::Delete);
+        self.inserted += usize::from(job.inserts);
+        self.deleted += usize::from(job.deletes);
     }
 }
 

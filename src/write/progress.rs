@@ -4,10 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use indexmap::IndexMap;
+
 use super::column_check::ColumnCheck;
 use super::dry_run::DryRun;
 use super::failure::{BadRow, Cause, document_name};
 use super::job::{Job, JobKind};
+use super::transitions::JobStatus;
+use super::undo::log::UndoLog;
 use crate::cosmos::{
     Address, Counter, Decision, DocumentClient, Limit, OperationType, Outcome, RetryPolicy, Status,
     code,
@@ -73,6 +77,10 @@ pub(super) struct WriteProgress {
     unanswered: usize,
     /// If it is set, it takes the writes in place of the service.
     pub(super) dry_run: Option<DryRun>,
+    /// If it is set, each write is saved in it before it is sent.
+    pub(super) undo_log: Option<UndoLog>,
+    /// The documents that an undo has left alone, with their names for a message.
+    pub(super) changed_since: IndexMap<String, String>,
 }
 
 impl WriteProgress {
@@ -96,6 +104,8 @@ impl WriteProgress {
             cap_refusal: None,
             unanswered: 0,
             dry_run: None,
+            undo_log: None,
+            changed_since: IndexMap::new(),
         }
     }
 
@@ -118,8 +128,34 @@ impl WriteProgress {
 
     /// Gives up a job that is unfinished when the write stops.
     pub(super) fn abandon(&mut self, job: &Job) {
+        self.abandon_in_flight(job);
+        self.add_not_applied(job);
+    }
+
+    /// Gives up a job whose request has no reply that can be used, so that its undo record stays.
+    pub(super) fn abandon_in_flight(&mut self, job: &Job) {
         if job.may_be_applied {
             self.client.meter.add(Counter::Unconfirmed, 1);
+        }
+    }
+
+    /// Tells the undo log that a job's current step has not succeeded.
+    pub(super) fn add_not_applied(&mut self, job: &Job) {
+        if let Some(log) = &mut self.undo_log {
+            log.add_not_applied(job);
+        }
+    }
+
+    /// Keeps track of the documents that an undo leaves alone. One that several rows have written
+    /// does not count if it turns out to be in any of their states.
+    pub(super) fn note_restore(&mut self, job: &Job, job_status: &JobStatus) {
+        let address = &job.address;
+        match job_status {
+            JobStatus::ChangedSince => {
+                (self.changed_since).insert(address.document_key(), document_name(address));
+            }
+            _ if self.changed_since.is_empty() => {}
+            _ => drop(self.changed_since.swap_remove(&address.document_key())),
         }
     }
 
@@ -133,7 +169,7 @@ impl WriteProgress {
         self.add_written(1);
         let is_create = job.operation.operation_type == OperationType::Create;
         let counter = match job.kind {
-            JobKind::Delete => Counter::Deleted,
+            _ if job.deletes() => Counter::Deleted,
             JobKind::Update { .. } | JobKind::Patch(_) if !is_create => Counter::Updated,
             // `count_created_or_replaced` counts the others.
             _ => return,
@@ -206,6 +242,15 @@ impl WriteProgress {
         self.failure.get_or_insert((id, cause.into()));
     }
 
+    /// Ends the statement because its undo log cannot be saved.
+    pub(super) fn stop_unsaved(&mut self, error: Error) {
+        if let Some(log) = &mut self.undo_log {
+            log.has_failed = true;
+        }
+        let hint = "No document is changed unless it has been saved: mend write.undoLocation";
+        self.stop(None, error.with_hint(hint));
+    }
+
     /// Ends the statement if its next `rows` rows, which cost at least `least` RU, cannot fit in
     /// what is left of `cap`.
     pub(super) fn stop_if_over_cap(&mut self, rows: usize, least: f64, cap: f64) {
@@ -237,6 +282,21 @@ impl WriteProgress {
             if let Some(refusal) = &self.cap_refusal {
                 cause.reason = format!("{refusal}, so {}", cause.reason);
             }
+        }
+    }
+
+    /// Whether no row has failed so far.
+    pub(super) fn is_complete(&self) -> bool {
+        !self.has_stopped() && self.bad_rows == 0 && self.unknown.count == 0
+    }
+
+    /// Ends the undo log. Its records are whole without that, so a failure is only a warning.
+    pub(super) async fn finish_undo_log(&mut self) {
+        let is_complete = !self.has_stopped() && self.unknown.count == 0;
+        if let Some(log) = self.undo_log.take()
+            && let Err(error) = log.finish(self.written, is_complete).await
+        {
+            warning!("the statement can be undone, but its end is not recorded: {error}");
         }
     }
 

@@ -23,6 +23,8 @@ pub(super) enum Completion {
     /// Jobs whose delay is over, with the range whose slot they held. `None` is for a point
     /// request.
     Delayed(Option<PartitionKeyRange>, Vec<Job>),
+    /// The saving of these jobs' writes in the undo folder.
+    Saved(Vec<Job>, Result<()>),
 }
 
 impl Completion {
@@ -43,7 +45,7 @@ impl Completion {
             ),
             Self::Point(job, reply) => (from_ref(job), reply.as_ref().map_or(&[], from_ref)),
             Self::FilterCheck(job, _) => (from_ref(job), &[]),
-            Self::Delayed(..) => (&[], &[]),
+            Self::Delayed(..) | Self::Saved(..) => (&[], &[]),
         }
     }
 }

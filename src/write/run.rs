@@ -44,8 +44,11 @@ pub(super) struct Run<'a> {
 /// Jobs that have been checked, and can be made again.
 pub(super) struct CheckedJobs {
     pub(super) findings: Findings,
-    pub(super) replay: Box<dyn Fn() -> Result<JobStream, Cause> + Send + Sync>,
+    pub(super) replay: Replay,
 }
+
+/// Makes the same jobs each time that it is called.
+pub(super) type Replay = Box<dyn Fn() -> Result<JobStream, Cause> + Send + Sync>;
 
 impl Run<'_> {
     /// Whether the documents must be counted before one is written.
@@ -97,6 +100,14 @@ impl Run<'_> {
             findings,
             replay: Box::new(replay),
         })
+    }
+
+    /// Like [`Self::check`], for jobs that need no buffer to be made again.
+    pub(super) async fn check_jobs(&mut self, replay: Replay) -> Result<CheckedJobs, Cause> {
+        let summarize = precheck::summarizer(Repeats::Allowed);
+        let summaries = replay()?.map_ok(move |row| row.map(&summarize));
+        let findings = self.findings(summaries.boxed(), Repeats::Allowed).await?;
+        Ok(CheckedJobs { findings, replay })
     }
 
     async fn findings(

@@ -33,6 +33,9 @@ use super::preview;
 use super::progress::WriteProgress;
 use super::run::Run;
 use super::text_keys::choose_text_keys;
+use super::undo::folder::{SavedStatement, UndoFolder};
+use super::undo::log::{StatementText, UndoLog};
+use super::undo::restore::restore;
 use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
 use crate::error::invalid;
@@ -67,6 +70,8 @@ enum WriteKind {
     /// An UPDATE, a DELETE or a MERGE, whose rows are the addresses of documents and their new
     /// values.
     Modify(Arc<Modification>),
+    /// An UNDO, which has no rows.
+    Undo(Arc<SavedStatement>),
 }
 
 impl WriteKind {
@@ -75,6 +80,7 @@ impl WriteKind {
         match self {
             Self::Insert { plan, .. } => vec![plan],
             Self::Modify(modification) => modification.jobs.insert_plans.values().collect(),
+            Self::Undo(_) => Vec::new(),
         }
     }
 
@@ -84,6 +90,7 @@ impl WriteKind {
         match self {
             Self::Insert { plan, .. } => matches!(plan.strategy, ItemOverwrite | ItemBulkUpdate),
             Self::Modify(_) => true,
+            Self::Undo(_) => false,
         }
     }
 
@@ -202,6 +209,18 @@ impl CosmosSink {
         )
     }
 
+    /// Returns the physical plan of an UNDO.
+    pub(crate) fn undo(
+        account: CosmosAccount,
+        container: &Arc<Container>,
+        input: Arc<dyn ExecutionPlan>,
+        statement: &Arc<SavedStatement>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        container.protection(&account.options).check_write()?;
+        let write_kind = WriteKind::Undo(Arc::clone(statement));
+        Self::new_exec(account, container, input, write_kind)
+    }
+
     /// Returns a `DataSinkExec` that feeds `input` to a new sink.
     fn new_exec(
         account: CosmosAccount,
@@ -267,6 +286,7 @@ impl CosmosSink {
         let is_change = match &self.write_kind {
             WriteKind::Insert { plan, .. } => !plan.creates_documents() && !plan.strategy.deletes(),
             WriteKind::Modify(modification) => modification.jobs.actions.updates(),
+            WriteKind::Undo(_) => true,
         };
         let each = WriteModel::new(&self.container.cached_details()).average_charge(is_change);
         match self.expected_rows {
@@ -297,6 +317,7 @@ impl DisplayAs for CosmosSink {
         let strategy = match &self.write_kind {
             WriteKind::Insert { .. } => options.write().strategy.name(),
             WriteKind::Modify(modification) => modification.jobs.actions.verb.keyword(),
+            WriteKind::Undo(_) => "UNDO",
         };
         let mode = match (options.write().transactional, options.write().bulk) {
             (true, _) => "transactional",
@@ -351,6 +372,17 @@ impl CosmosSink {
         })
     }
 
+    /// Returns what the undo folder is to say of the statement, unless it is itself an UNDO.
+    fn text_for_undo(&self, context: &TaskContext) -> Option<String> {
+        let verb = match &self.write_kind {
+            WriteKind::Insert { .. } => "INSERT or COPY",
+            WriteKind::Modify(modification) => modification.jobs.actions.verb.keyword(),
+            WriteKind::Undo(_) => return None,
+        };
+        let text = context.session_config().get_extension::<StatementText>();
+        Some(text.map_or(verb.to_owned(), |text| text.0.clone()))
+    }
+
     /// Writes all the rows, and returns the number of documents changed.
     async fn write(
         &self,
@@ -379,6 +411,14 @@ impl CosmosSink {
         progress.dry_run = preview.map(|it| DryRun::new(Purpose::Preview(it), &self.container));
         let is_real = progress.dry_run.is_none();
         let is_confirmed = is_real && self.is_bounded && !self.write_kind.is_load();
+        let undo_folder = UndoFolder::from_options(&client.options, &context.runtime_env())?;
+        let undo_path = undo_folder.as_ref().map(|it| it.display_path().to_owned());
+        if let Some(folder) = undo_folder.filter(|_| is_real)
+            && let Some(text) = self.text_for_undo(context)
+        {
+            let endpoint = self.account.endpoint();
+            progress.undo_log = Some(UndoLog::new(folder, text, endpoint, &self.container));
+        }
         let input_error = InputError::default();
         let mut run = Run {
             client: &client,
@@ -394,6 +434,7 @@ impl CosmosSink {
         };
         let outcome = match &self.write_kind {
             WriteKind::Modify(modification) => modification.run(&mut run, input).await,
+            WriteKind::Undo(statement) => restore(&mut run, statement).await,
             WriteKind::Insert {
                 plan,
                 reads_all_first,
@@ -401,6 +442,10 @@ impl CosmosSink {
         };
         if let Err(cause) = outcome {
             progress.stop(None, cause);
+        }
+        progress.finish_undo_log().await;
+        if progress.written > 0 {
+            *lock(&self.account.pool.last_undo_path) = Some(undo_path);
         }
         self.container.expire_details();
         // If the input failed before anything was written, its error is returned unchanged.

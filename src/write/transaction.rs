@@ -3,7 +3,7 @@
 //! Any row may belong to any key, so the whole input is held and checked before anything is sent.
 
 use std::collections::HashSet;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, stream};
@@ -17,6 +17,7 @@ use super::job::Job;
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::progress::WriteProgress;
 use super::run::Run;
+use super::undo::transactions::save_documents;
 use crate::cosmos::{BatchOutcome, DocumentClient, Outcome, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;
@@ -24,18 +25,39 @@ use crate::options::CosmosOptions;
 
 /// The service's limit on the operations in one transactional batch.
 const MAX_OPERATIONS: usize = 100;
+/// How often a transaction is tried if other writers change its documents after they were saved.
+const MAX_ROUNDS: usize = 5;
 
 /// Writes the jobs in one transaction for each partition key.
 pub(super) async fn write_transactions(run: &mut Run<'_>, jobs: JobStream) -> Result<(), Cause> {
     let memory = run.memory.new_empty();
-    let groups = group_by_key(run.progress, &memory, jobs).await?;
+    let mut groups = group_by_key(run.progress, &memory, jobs).await?;
     if run.progress.dry_run.is_some() {
         let jobs = groups.into_iter().flatten().map(|job| Ok(Ok(job)));
         return run.dispatch(stream::iter(jobs).boxed()).await.map(drop);
     }
-    let (client, progress) = (run.client, &mut *run.progress);
-    check_jobs(client, progress, groups.iter().flatten());
-    let shared = Mutex::new(&mut *progress);
+    check_jobs(run.client, run.progress, groups.iter().flatten());
+    for round in 1.. {
+        if groups.is_empty() || run.progress.has_stopped() {
+            break;
+        }
+        save_documents(run, &mut groups).await?;
+        let may_repeat = run.progress.undo_log.is_some() && round < MAX_ROUNDS;
+        groups = send_groups(run.client, run.progress, groups, may_repeat).await;
+    }
+    run.progress.settle_charge().await;
+    Ok(())
+}
+
+/// Sends the transactions. With `may_repeat`, it returns those that found a document other than the
+/// one that was saved.
+async fn send_groups(
+    client: &Arc<DocumentClient>,
+    progress: &mut WriteProgress,
+    groups: Vec<Vec<Job>>,
+    may_repeat: bool,
+) -> Vec<Vec<Job>> {
+    let shared = Mutex::new(progress);
     let cap_limit = CapLimit {
         in_flight: Mutex::new(InFlightLimit::new(client)),
         request_ended: Notify::new(),
@@ -54,13 +76,10 @@ pub(super) async fn write_transactions(run: &mut Run<'_>, jobs: JobStream) -> Re
             Some(limits) => limits.acquire(group.len()).await,
             None => None,
         };
-        send_group(client, shared, cap_limit, group).await;
+        send_group(client, shared, cap_limit, group, may_repeat).await
     };
-    stream::iter(groups)
-        .for_each_concurrent(concurrency, send)
-        .await;
-    progress.settle_charge().await;
-    Ok(())
+    let repeated = stream::iter(groups).map(send).buffer_unordered(concurrency);
+    repeated.filter_map(std::future::ready).collect().await
 }
 
 /// Makes transactions wait until the cost cap has room for them.
@@ -197,19 +216,29 @@ fn reject_all(progress: &mut WriteProgress, jobs: &[Job], cause: &Cause) {
     }
 }
 
-/// Sends one transaction, with retries. It holds only upserts, which are idempotent, so a lost
-/// response needs no special care.
+/// Sends one transaction, with retries. It is safe to repeat, so a lost response needs no special
+/// care. With `may_repeat`, it returns the jobs if the condition of one has failed.
 async fn send_group(
     client: &DocumentClient,
     progress: &Mutex<&mut WriteProgress>,
     cap_limit: &CapLimit,
     mut group: Vec<Job>,
-) {
+    may_repeat: bool,
+) -> Option<Vec<Job>> {
+    let not_applied = |group: &mut [Job]| {
+        let may_be_applied = group.iter().any(|job| job.may_be_applied);
+        for job in group {
+            job.may_be_applied = may_be_applied;
+            lock(progress).add_not_applied(job);
+        }
+    };
     loop {
         cap_limit.start(&group).await;
         check_jobs(client, &mut lock(progress), group.iter());
         if lock(progress).has_stopped() {
-            return cap_limit.finish(&group, &[]);
+            cap_limit.finish(&group, &[]);
+            not_applied(&mut group);
+            return None;
         }
         let operations: Vec<_> = group
             .iter()
@@ -225,7 +254,10 @@ async fn send_group(
             reply.as_ref().map_or(&[], BatchOutcome::per_operation),
         );
         let failure = match reply {
-            Err(error) => return lock(progress).stop(None, error),
+            Err(error) => {
+                lock(progress).stop(None, error);
+                return None;
+            }
             Ok(BatchOutcome::RequestFailed(outcome)) => Some((0, outcome)),
             Ok(BatchOutcome::PerOperation(each))
                 if each.iter().all(|outcome| outcome.failure.is_none()) =>
@@ -247,10 +279,17 @@ async fn send_group(
             }
         };
         let Some((at, outcome)) = failure else {
-            return lock(progress).add_written(group.len());
+            lock(progress).add_written(group.len());
+            return None;
         };
+        group[at].may_be_applied |= outcome.was_resent;
         let pause = lock(progress).delay_before_retry(&mut group[at], &outcome);
         let Some(pause) = pause else {
+            not_applied(&mut group);
+            let refusals = [code::CONFLICT, code::NOT_FOUND, code::PRECONDITION_FAILED];
+            if may_repeat && refusals.contains(&outcome.status.code()) {
+                return Some(group);
+            }
             let (failed_job, mut progress) = (group.remove(at), lock(progress));
             if !progress.has_stopped() {
                 let cause = Cause::from_outcome(&outcome);
@@ -261,7 +300,7 @@ async fn send_group(
                 );
                 reject_all(&mut progress, &group, &cause.with_reason(reason));
             }
-            return;
+            return None;
         };
         tokio::time::sleep(pause).await;
         if outcome.status.is_throttled() {

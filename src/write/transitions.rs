@@ -23,7 +23,7 @@ use crate::json::documents::{parse, text_member};
 const MAX_CONFLICTS: usize = 100;
 /// How often a create may conflict although a read finds no document. After that, the conflict is
 /// taken to be with a unique key.
-const MAX_REFUSED_CREATES: usize = 3;
+pub(super) const MAX_REFUSED_CREATES: usize = 3;
 
 /// The state of a job after a response. All but `Continue` are final.
 #[derive(Debug)]
@@ -40,6 +40,8 @@ pub(super) enum JobStatus {
     LostReplyNeedsCheck,
     /// The document is no longer the version that the row was computed from.
     EtagConflict,
+    /// An undo has found the document neither as its statement left it nor as it was before.
+    ChangedSince,
     /// The row cannot be written.
     Failed(Cause),
 }
@@ -57,6 +59,9 @@ impl Job {
         }
         if outcome.status.is_success() {
             return JobStatus::Written;
+        }
+        if let Some(job_status) = self.restore_after_refusal(outcome.status.code()) {
+            return job_status;
         }
         if let Some(postponed) = &mut self.postponed {
             match (self.operation.operation_type, outcome.status.code()) {
@@ -167,7 +172,7 @@ impl Job {
     }
 
     /// Starts again with a read, unless there have been too many conflicts.
-    fn retry_after_conflict(&mut self) -> JobStatus {
+    pub(super) fn retry_after_conflict(&mut self) -> JobStatus {
         self.conflicts += 1;
         if self.conflicts > MAX_CONFLICTS {
             let reason = format!(
@@ -179,7 +184,7 @@ impl Job {
     }
 
     /// Makes the next step a read, and remembers the body of the current one.
-    fn read_document_next(&mut self) -> JobStatus {
+    pub(super) fn read_document_next(&mut self) -> JobStatus {
         self.last_sent_body = std::mem::replace(&mut self.operation, read_operation()).body;
         JobStatus::Continue
     }
@@ -191,6 +196,9 @@ impl Job {
             return JobStatus::Failed(Cause::invalid_data("its reply has no etag"));
         }
         self.stored = document.clone().map_or(Stored::Missing, Stored::Found);
+        if matches!(self.kind, JobKind::Restore(_)) {
+            return self.restore_after_read(etag.flatten());
+        }
         if self.postponed.is_some() {
             let Some(status) = self.resume_write(etag.flatten()) else {
                 return JobStatus::Continue;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde_json::{Map, Value};
 
 use super::job::{Job, JobKind, PostponedWrite, Stored, read_operation};
-use super::patch::{Attempt, Change};
+use super::patch::{Attempt, Change, json_equals};
 use crate::cosmos::{OperationType, Status};
 use crate::json::documents::{member, parse};
 use crate::json::encode::close_bracket;
@@ -134,16 +134,30 @@ pub(super) fn patched(document: &[u8], changes: &[Change]) -> Result<Bytes, Stri
 
 /// Returns a document without the properties that the service adds.
 pub(super) fn without_system_properties(document: &[u8]) -> Vec<u8> {
-    let mut out = vec![b'{'];
+    let mut out = Vec::with_capacity(document.len());
+    push_without_system_properties(document, &mut out);
+    out
+}
+
+pub(super) fn push_without_system_properties(document: &[u8], out: &mut Vec<u8>) {
+    out.push(b'{');
     for member in raw::members(document) {
         if !(member.may_be_reserved() && SYSTEM_PROPERTIES.contains(&member.name().as_ref())) {
-            member.copy_to(&mut out);
+            member.copy_to(out);
         }
     }
-    close_bracket(&mut out, b'}');
-    out
+    close_bracket(out, b'}');
 }
 
 fn parsed(json: &[u8]) -> Option<Value> {
     parse(without_lone_surrogates(json).as_deref().unwrap_or(json)).ok()
+}
+
+/// Whether two documents have the same content, apart from the properties that the service adds.
+pub(super) fn are_same(a: Option<&Bytes>, b: Option<&Bytes>) -> bool {
+    let Some((a, b)) = a.zip(b) else {
+        return a.is_none() && b.is_none();
+    };
+    let (a, b) = (without_system_properties(a), without_system_properties(b));
+    a == b || (parsed(&a).zip(parsed(&b))).is_some_and(|(a, b)| json_equals(&a, &b))
 }

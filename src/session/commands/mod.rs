@@ -18,6 +18,7 @@ mod properties;
 mod refresh;
 mod reset;
 mod show;
+mod undo;
 mod use_schema;
 
 use datafusion::execution::SessionState;
@@ -43,6 +44,7 @@ const COMMANDS: &[(&str, ParseRest)] = &[
     ("REFRESH", refresh::parse),
     ("RESET", reset::parse),
     ("SHOW", show::parse),
+    ("UNDO", undo::parse),
     ("USE", use_schema::parse),
 ];
 

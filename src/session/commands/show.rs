@@ -12,6 +12,7 @@ use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::{CommandParser, ObjectKind};
 use super::properties::describe;
+use super::undo;
 use crate::cosmos::CosmosAccount;
 use crate::error::Error;
 use crate::session::effects::Effects;
@@ -25,6 +26,9 @@ enum Show {
 }
 
 pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
+    if parser.take_keywords(&["UNDO"]) {
+        return undo::parse_show(parser);
+    }
     let subjects = [
         "DATABASES",
         "SCHEMAS",

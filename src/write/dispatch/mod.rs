@@ -19,6 +19,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
+use self::before_write::Unsaved;
 use super::cost_cap::InFlightLimit;
 use super::failure::Cause;
 use super::input::{InputRow, JobStream};
@@ -27,6 +28,7 @@ use super::progress::WriteProgress;
 use super::range_queue::{BatchLimits, InputState, LINGER, QueueEnd, RangeQueue};
 use super::requests::{Completion, send_batch, send_point};
 use super::transitions::JobStatus;
+use super::undo::log::UndoLog;
 use crate::cosmos::{
     Address, DocumentClient, HashRange, OperationType, PartitionKeyRange, is_addressable,
 };
@@ -71,6 +73,7 @@ pub(super) struct Dispatcher<'a> {
     pending_bytes: usize,
     /// The documents that another writer changed after their rows were computed.
     conflicted: Vec<Address>,
+    unsaved: Unsaved,
 }
 
 impl<'a> Dispatcher<'a> {
@@ -107,6 +110,7 @@ impl<'a> Dispatcher<'a> {
             pending_jobs: 0,
             pending_bytes: 0,
             conflicted: Vec::new(),
+            unsaved: Unsaved::default(),
         };
         dispatcher.rebuild_range_queues();
         Ok(dispatcher)
@@ -128,8 +132,9 @@ impl<'a> Dispatcher<'a> {
             }
             let has_memory = self.memory.try_resize(self.pending_bytes).is_ok()
                 && self.pending_bytes < MAX_PENDING_BYTES;
-            let has_room =
-                self.pending_jobs == 0 || (self.pending_jobs < max_pending && has_memory);
+            let is_backed_up = (self.progress.undo_log.as_ref()).is_some_and(UndoLog::is_backed_up);
+            let has_room = self.pending_jobs == 0
+                || (self.pending_jobs < max_pending && has_memory && !is_backed_up);
             let input_state = if has_ended || self.progress.has_stopped() {
                 InputState::Ended
             } else if has_room {
@@ -138,13 +143,19 @@ impl<'a> Dispatcher<'a> {
                 InputState::Paused
             };
             if !self.progress.has_stopped() {
-                self.send_ready_jobs(input_state);
+                if !is_backed_up {
+                    self.send_ready_jobs(input_state);
+                }
+                self.save_if_due(input_state);
             }
             if input_state == InputState::Ended && self.in_flight.is_empty() {
                 // Dropping the input would cancel its requests before their charges are known.
                 self.progress.settle_charge().await;
                 let in_batches = self.range_queues.iter().flat_map(|range| &range.queue);
-                for job in in_batches.chain(&self.point_queue) {
+                for job in in_batches
+                    .chain(&self.point_queue)
+                    .chain(&self.unsaved.jobs)
+                {
                     self.progress.abandon(job);
                 }
                 return self.conflicted;

@@ -45,7 +45,7 @@ impl Dispatcher<'_> {
         self.progress.end_request(jobs);
         if completion.has_failed() {
             for job in jobs {
-                self.progress.abandon(job);
+                self.progress.abandon_in_flight(job);
             }
         }
         match completion {
@@ -84,6 +84,7 @@ impl Dispatcher<'_> {
                     self.enqueue(job, QueueEnd::Front);
                 }
             }
+            Completion::Saved(jobs, saved) => self.complete_saving(jobs, saved),
             Completion::Batch(.., Err(error))
             | Completion::Point(_, Err(error))
             | Completion::FilterCheck(_, Err(error)) => self.progress.stop(None, error),
@@ -231,6 +232,10 @@ impl Dispatcher<'_> {
         if outcome.status.is_success() || !self.progress.has_stopped() {
             self.progress
                 .count_created_or_replaced(&job, outcome.status);
+            if !outcome.status.is_success() {
+                self.progress.add_not_applied(&job);
+            }
+            job.undo_record = None;
             let job_status = job.advance(outcome, self.has_unique_keys);
             self.handle_job_status(job, job_status);
         } else {
@@ -240,6 +245,7 @@ impl Dispatcher<'_> {
 
     /// Queues a job's next step. If the job is finished, it counts the result.
     pub(super) fn handle_job_status(&mut self, job: Job, job_status: JobStatus) {
+        self.progress.note_restore(&job, &job_status);
         match job_status {
             // A random delay keeps competing writers from colliding again and again.
             JobStatus::Continue
@@ -253,7 +259,7 @@ impl Dispatcher<'_> {
             }
             JobStatus::Continue => return self.enqueue(job, QueueEnd::Front),
             JobStatus::Written => self.progress.add_applied(&job),
-            JobStatus::Skipped => self.progress.add_skipped(),
+            JobStatus::Skipped | JobStatus::ChangedSince => self.progress.add_skipped(),
             JobStatus::LostReplyHarmless => self.progress.add_unconfirmed(&job),
             JobStatus::LostReplyNeedsCheck => self.progress.add_unknown(&job),
             JobStatus::EtagConflict if job.recomputes_on_conflict => {
