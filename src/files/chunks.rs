@@ -9,12 +9,15 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use datafusion::arrow::array::StringArray;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::error::{DataFusionError, Result};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
+use super::bad_records::{BadRecord, OnBadRecord};
 use super::text::{FileLabel, MAX_RECORD_BYTES, TextFile, count_line_breaks};
+use crate::plan::rejects::{Origin, RejectedRow};
 
 /// The number of files that columns are inferred from at the same time.
 pub(super) const FILES_AT_ONCE: usize = 8;
@@ -38,6 +41,47 @@ impl Chunk {
     pub(super) fn error_at(&self, position: usize, reason: impl Display) -> DataFusionError {
         self.label.error_at_line(self.line_at(position), reason)
     }
+
+    /// Returns a function like [`Self::line_at`], for positions in ascending order.
+    fn line_counter(&self) -> impl FnMut(usize) -> usize {
+        let (mut line, mut counted) = (self.line, 0);
+        move |position| {
+            line += count_line_breaks(&self.text[counted..position]);
+            counted = position;
+            line
+        }
+    }
+
+    /// Returns the origins of the records that begin at these positions.
+    pub(super) fn origins(&self, starts: impl Iterator<Item = usize>) -> StringArray {
+        let lines = starts.map(self.line_counter());
+        StringArray::from_iter_values(lines.map(|line| Origin::to_text(&self.label.name, line)))
+    }
+
+    fn report(&self, mut records: Vec<BadRecord>, on_bad_record: &OnBadRecord) -> Result<()> {
+        records.sort_by_key(|record| record.range.start);
+        let mut line_at = self.line_counter();
+        for record in records {
+            let line = line_at(record.range.start);
+            let mut reason = record.reason;
+            let further = count_line_breaks(&self.text[record.range.start..record.position]);
+            if further > 0 {
+                reason += &format!(", in the record that begins on line {line}");
+            }
+            let text = String::from_utf8_lossy(&self.text[record.range]);
+            on_bad_record.apply(RejectedRow {
+                error: self.label.message_at_line(line + further, reason),
+                document: record.document,
+                text: Some(text.trim_end_matches(['\r', '\n']).to_owned()),
+                origin: Some(Origin {
+                    file: self.label.name.clone(),
+                    line,
+                }),
+                ..RejectedRow::default()
+            })?;
+        }
+        Ok(())
+    }
 }
 
 /// What a parser has made of the whole records of a chunk.
@@ -48,6 +92,8 @@ pub(super) struct Parsed<Output, State> {
     pub(super) length: usize,
     pub(super) state: State,
     pub(super) warnings: ChunkWarnings,
+    /// The records that are in `length`, and not in the output.
+    pub(super) bad_records: Vec<BadRecord>,
 }
 
 impl<State> Parsed<(), State> {
@@ -58,6 +104,7 @@ impl<State> Parsed<(), State> {
             length: self.length,
             state: self.state,
             warnings: self.warnings,
+            bad_records: self.bad_records,
         }
     }
 }
@@ -109,6 +156,7 @@ pub(super) fn parse_chunks<P: ChunkParser>(
     file: TextFile,
     parser: P,
     extent: Extent,
+    on_bad_record: OnBadRecord,
 ) -> BoxStream<'static, Result<P::Output>> {
     let parser = Arc::new(parser);
     let sequence = Sequence {
@@ -118,6 +166,7 @@ pub(super) fn parse_chunks<P: ChunkParser>(
         line: file.line,
         tried_bytes: 0,
         records_left: extent.max_records,
+        on_bad_record,
     };
     let attempts = cut(file, Arc::clone(&parser))
         .map(move |chunk| attempt(chunk, Arc::clone(&parser), extent.max_records))
@@ -183,6 +232,7 @@ struct Sequence<P: ChunkParser> {
     /// The length that `unparsed` had when it was last parsed.
     tried_bytes: usize,
     records_left: usize,
+    on_bad_record: OnBadRecord,
 }
 
 impl<P: ChunkParser> Sequence<P> {
@@ -203,6 +253,7 @@ impl<P: ChunkParser> Sequence<P> {
             attempt = self.parser.parse(&chunk, self.state, self.records_left);
         }
         let parsed = attempt?;
+        chunk.report(parsed.bad_records, &self.on_bad_record)?;
         for (subject, message) in parsed.warnings {
             chunk.label.warn(&subject, || message);
         }

@@ -20,6 +20,7 @@ use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_datasource::TableSchema;
 
+use super::bad_records::FirstError;
 use super::csv::{self, CsvReader, CsvSerializer};
 use super::json::{self, JsonSerializer};
 use super::kind::FileKind;
@@ -138,11 +139,13 @@ impl TextFormat {
         })
     }
 
-    /// Infers the columns of some files, and warns of numbers that they would round.
+    /// Infers the columns of some files, and warns of numbers that they would round. It passes over
+    /// the records that cannot be read, and keeps the first one's error, unless there are no others.
     pub(super) async fn infer(
         &self,
         store: &dyn ObjectStore,
         files: &[ObjectMeta],
+        first_error: &FirstError,
     ) -> Result<(SchemaRef, InferredNumbers)> {
         let TextReader {
             opener,
@@ -154,10 +157,12 @@ impl TextFormat {
         let mut schema;
         match syntax {
             TextSyntax::Csv(csv) => {
-                (schema, numbers.long) = csv.infer(opener, store, files, *cores).await?;
+                (schema, numbers.long) =
+                    csv.infer(opener, store, files, *cores, first_error).await?;
             }
             TextSyntax::Json { sample_size, .. } => {
-                let inference = json::infer(opener, store, files, *sample_size, *cores).await?;
+                let inference =
+                    json::infer(opener, store, files, *sample_size, *cores, first_error).await?;
                 numbers.sample = Arc::new(inference.numbers());
                 numbers.long = LongNumbers::in_sample(&numbers.sample);
                 schema = json::columns(&inference);
@@ -193,7 +198,7 @@ impl FileFormat for TextFormat {
         store: &Arc<dyn ObjectStore>,
         files: &[ObjectMeta],
     ) -> Result<SchemaRef> {
-        Ok(self.infer(&**store, files).await?.0)
+        Ok(self.infer(&**store, files, &FirstError::default()).await?.0)
     }
 
     async fn infer_stats(
@@ -208,9 +213,15 @@ impl FileFormat for TextFormat {
 
     async fn create_physical_plan(
         &self,
-        _: &dyn Session,
-        config: FileScanConfig,
+        state: &dyn Session,
+        mut config: FileScanConfig,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        if let Some(rejects) = state.config().get_extension()
+            && let Some(source) = config.file_source.downcast_ref::<TextSource>()
+            && let Some(source) = source.rejecting_to(rejects)
+        {
+            config.file_source = Arc::new(source);
+        }
         Ok(DataSourceExec::from_data_source(config))
     }
 

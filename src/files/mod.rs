@@ -7,11 +7,13 @@
 //!   which files belong to it.
 //! - JSON and CSV share a `FileFormat` (in `format`), which reads through `source` and writes
 //!   through `sink`. `text` turns a file into UTF-8, whose `chunks` are parsed by `json` or `csv`.
+//!   `bad_records` decides what becomes of the records that those cannot read.
 //! - DataFusion reads Parquet itself, with the corrections in `parquet`.
 //! - `export` plans a `COPY`. It and `INSERT` write through `publish`, for which `staging` moves
 //!   local files into place and `deferred` finishes uploads.
 //! - `folders` writes and reads the names of partition folders.
 
+mod bad_records;
 mod chunks;
 mod csv;
 mod deferred;

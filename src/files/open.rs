@@ -13,6 +13,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::object_store::ObjectMeta;
 
+use super::bad_records::FirstError;
 use super::folders::{JsonKind, infer_type};
 use super::format::{InferredNumbers, TextFormat, TextSettings};
 use super::kind::{FileKind, extension};
@@ -25,7 +26,7 @@ use super::text::Opener;
 use super::unused_options::{Usage, warn_of_unused};
 use crate::error::invalid;
 use crate::json::is_text;
-use crate::options::CosmosOptions;
+use crate::options::{CosmosOptions, OnBadRow};
 use crate::warning::warning;
 
 /// The locations of a table's files.
@@ -216,7 +217,7 @@ async fn open(
         .map(|command| command.options.clone())
         .unwrap_or_default();
     let mut config = ListingTableConfig::new_with_multi_paths(files.listing.locations.clone());
-    let mut numbers = InferredNumbers::default();
+    let (mut numbers, mut first_error) = (InferredNumbers::default(), FirstError::default());
     let (inner, schema, converted): (Arc<dyn FileFormat>, SchemaRef, Vec<String>) = match kind {
         #[cfg(feature = "parquet")]
         FileKind::Parquet => {
@@ -246,12 +247,17 @@ async fn open(
             let schema;
             (schema, numbers) = match declared {
                 Some(schema) => (Arc::clone(schema), numbers),
-                None => inner.infer(&*store, &listed).await?,
+                None => inner.infer(&*store, &listed, &first_error).await?,
             };
             (inner, schema, Vec::new())
         }
     };
     if let Some(command) = command {
+        // The files may be mended while such a table lasts, so it does not keep the error.
+        let first_error = std::mem::take(&mut first_error);
+        if cosmos.write().on_bad_row != OnBadRow::Continue {
+            first_error.check()?;
+        }
         let usage = Usage::Table {
             is_declared: declared.is_some(),
             is_writable: files.listing.locations[0].is_collection(),
@@ -331,6 +337,7 @@ async fn open(
         listing: files.listing,
         originals: Arc::new(originals),
         has_documents,
+        first_error,
         guessed: Arc::new(guessed),
         numbers: numbers.sample,
         long_integers: Arc::new(numbers.long.integer_columns),

@@ -19,11 +19,13 @@ use datafusion_datasource::TableSchema;
 use datafusion_datasource::projection::{ProjectionOpener, SplitProjection};
 use futures::stream::BoxStream;
 
+use super::bad_records::OnBadRecord;
 use super::chunks::Extent;
 use super::csv::CsvReader;
 use super::json;
 use super::text::Opener;
 use crate::json::DecodeOptions;
+use crate::plan::rejects::{ORIGIN_COLUMN, Rejects};
 use crate::warning::Warnings;
 
 /// The state that all scans of one table of JSON or CSV files share.
@@ -57,6 +59,7 @@ pub(super) struct TextSource {
     projection: SplitProjection,
     metrics: ExecutionPlanMetricsSet,
     warnings: Warnings,
+    on_bad_record: OnBadRecord,
 }
 
 impl TextSource {
@@ -67,7 +70,18 @@ impl TextSource {
             schema,
             metrics: ExecutionPlanMetricsSet::new(),
             warnings: Warnings::current(),
+            on_bad_record: OnBadRecord::Fail,
         }
+    }
+
+    /// Returns this scan with its bad records among a write's rejects, if it gives that write the
+    /// origins of its rows.
+    pub(super) fn rejecting_to(&self, rejects: Arc<Rejects>) -> Option<Self> {
+        self.schema.file_schema().index_of(ORIGIN_COLUMN).ok()?;
+        Some(Self {
+            on_bad_record: OnBadRecord::Reject(rejects),
+            ..self.clone()
+        })
     }
 }
 
@@ -100,6 +114,7 @@ impl FileSource for TextSource {
             projected,
             extent: Extent::all(self.reader.cores, config.file_groups.len()),
             warnings: self.warnings.clone(),
+            on_bad_record: self.on_bad_record.clone(),
         };
         ProjectionOpener::try_new(
             self.projection.clone(),
@@ -172,6 +187,7 @@ struct TextOpener {
     projected: SchemaRef,
     extent: Extent,
     warnings: Warnings,
+    on_bad_record: OnBadRecord,
 }
 
 impl TextOpener {
@@ -191,6 +207,7 @@ impl TextOpener {
                     *decode_options,
                     memory,
                     self.extent,
+                    self.on_bad_record,
                 )
             }
             TextSyntax::Csv(csv) => {
@@ -198,9 +215,9 @@ impl TextOpener {
                     opener,
                     &*self.store,
                     &file,
-                    &self.table,
-                    self.projected,
+                    (&self.table, self.projected),
                     self.extent,
+                    self.on_bad_record,
                 )
                 .await
             }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Constraints;
 use datafusion::datasource::listing::{ListingTable, ListingTableConfig};
@@ -13,10 +13,12 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::future::BoxFuture;
 
+use super::bad_records::FirstError;
 use super::kind::FileKind;
 use super::listing::Listing;
 use crate::documents::source::{ColumnFacts, ColumnRole, DocumentSource, append_columns};
 use crate::json::infer::SampledNumbers;
+use crate::plan::rejects::ORIGIN_COLUMN;
 
 /// A listing table that can also provide the original JSON behind its columns.
 #[derive(Debug, Clone)]
@@ -30,6 +32,8 @@ pub(crate) struct FileTable {
     pub(super) originals: Arc<HashSet<String>>,
     /// Whether a wildcard stands for whole documents, as it does for JSON with inferred columns.
     pub(super) has_documents: bool,
+    /// The first record that inference could not read. It fails any scan that cannot leave it out.
+    pub(super) first_error: FirstError,
     pub(super) numbers: Arc<SampledNumbers>,
     /// The columns that are numbers or booleans only because their text looks like those.
     pub(super) guessed: Arc<HashSet<String>>,
@@ -91,6 +95,18 @@ impl DocumentSource for FileTable {
 }
 
 impl FileTable {
+    /// Returns the same table with the column [`ORIGIN_COLUMN`], if its files have lines. In a write,
+    /// its scans leave out the records that they cannot read.
+    pub(crate) fn with_origins(&self) -> Result<Option<Arc<dyn TableProvider>>> {
+        let table = Self {
+            first_error: FirstError::default(),
+            ..self.clone()
+        };
+        let origin = Arc::new(Field::new(ORIGIN_COLUMN, DataType::Utf8, true));
+        let has_lines = self.listing.kind != Some(FileKind::Parquet);
+        (has_lines.then(|| table.with_originals(vec![origin]))).transpose()
+    }
+
     /// Calling a method of the listing table through this is quicker to compile.
     fn as_provider(&self) -> &dyn TableProvider {
         self.inner.as_ref()
@@ -108,6 +124,7 @@ impl FileTable {
         // itself, and miss `week=09`.
         let filters: Vec<Expr> = filters.iter().cloned().map(Expr::is_true).collect();
         Box::pin(async move {
+            self.first_error.check()?;
             self.inner
                 .scan(&self.listing.session(state)?, projection, &filters, limit)
                 .await

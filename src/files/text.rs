@@ -67,7 +67,11 @@ pub(super) struct FileLabel {
 
 impl FileLabel {
     pub(super) fn error_at_line(&self, line: usize, reason: impl Display) -> DataFusionError {
-        Error::Data(format!("cannot read {}, line {line}: {reason}", self.name)).into()
+        Error::Data(self.message_at_line(line, reason)).into()
+    }
+
+    pub(super) fn message_at_line(&self, line: usize, reason: impl Display) -> String {
+        format!("cannot read {}, line {line}: {reason}", self.name)
     }
 
     /// Logs a warning about this file, unless the table has already logged one on this subject.

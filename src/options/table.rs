@@ -291,6 +291,12 @@ section! { WRITING, WriteConfig:
     ON_BAD_ROW "write.onBadRow" Choice(OnBadRow::NAMES) => "Fail",
         on_bad_row: OnBadRow,
         "`Continue` reports each bad row as a warning and carries on.";
+    REJECTS_LOCATION "write.rejectsLocation" Text,
+        rejects_location: Option<String>,
+        "A folder, or a URL in Azure Storage, where each bad row is saved with its reason.";
+    MAX_REJECTS "write.maxRejects" Integer(0, UNBOUNDED),
+        max_rejects: Option<u64>,
+        "Under `Continue`, ends a statement that has more bad rows than this.";
     MAX_DOCUMENTS "write.maxDocuments" Integer(0, UNBOUNDED),
         max_documents: Option<usize>,
         "A statement that would change more documents than this changes none.";

@@ -1,7 +1,7 @@
 //! A folder that an option names, on the local disk or in an object store.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -9,9 +9,11 @@ use bytes::Bytes;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::object_store::buffered::BufWriter;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ListResult, ObjectStore, ObjectStoreExt, PutMode};
 use tempfile::NamedTempFile;
+use tokio::io::AsyncWriteExt;
 use url::{Position, Url};
 
 /// A folder, which need not exist.
@@ -84,6 +86,30 @@ impl Folder {
             Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
             put => Ok(put.map(|_| true)?),
         }
+    }
+
+    /// Starts a file that is written bit by bit, for its owner alone. It reaches an object store
+    /// only with [`Self::finish_file`].
+    pub(crate) fn start_file(&self, name: &str) -> io::Result<File> {
+        let Some(folder) = &self.local else {
+            return tempfile::tempfile();
+        };
+        create_folder(folder)?;
+        Ok(NamedTempFile::new_in(folder)?.persist_noclobber(folder.join(name))?)
+    }
+
+    pub(crate) async fn finish_file(&self, name: &str, mut file: File) -> io::Result<()> {
+        const BLOCK_BYTES: usize = 1024 * 1024;
+        if self.local.is_some() {
+            return (SpawnedTask::spawn_blocking(move || file.sync_all()).join_unwind()).await?;
+        }
+        let mut upload = BufWriter::new(Arc::clone(&self.store), self.path.clone().join(name));
+        let mut block = vec![0; BLOCK_BYTES];
+        file.rewind()?;
+        while let length @ 1.. = file.read(&mut block)? {
+            upload.write_all(&block[..length]).await?;
+        }
+        upload.shutdown().await
     }
 }
 

@@ -50,7 +50,7 @@ impl StatementPlanner {
             }
             let plan = &prepared;
             let state = session.as_any().downcast_ref::<SessionState>();
-            let physical = match state.and_then(|state| state_for_write(plan, state)) {
+            let physical = match state.map_or(Ok(None), |state| state_for_write(plan, state))? {
                 Some(state) => self.0.create_physical_plan(plan, &state).await?,
                 None => self.0.create_physical_plan(plan, session).await?,
             };

@@ -29,7 +29,15 @@ pub(super) fn plan_insert(
     let account = opened.account_for(state.config_options())?;
     match (kind, account.options.write().strategy) {
         (InsertOp::Append, _) | (InsertOp::Replace, WriteStrategy::ItemOverwrite) => {
-            CosmosSink::insert(account, &opened.container, input, omitted, write_input)
+            let rejects = state.config().get_extension();
+            CosmosSink::insert(
+                account,
+                &opened.container,
+                input,
+                omitted,
+                write_input,
+                rejects,
+            )
         }
         (InsertOp::Replace, strategy) => Err(invalid!(
             "REPLACE INTO overwrites, but this table's write.strategy is {strategy}: use INSERT \

@@ -5,8 +5,8 @@
 //! - `builder` opens both. `opened` finds the container and merges the options, and `columns`
 //!   declares or infers the schema.
 //! - `write_target` has the provider that a planned write inserts into, which creates the sink with
-//!   the help of `insert`. `sources` prepares the tables that a write reads, and `data_frame`
-//!   writes a DataFrame.
+//!   the help of `insert`. `sources` prepares the tables that a write reads, `origins` has them
+//!   say where each row stands, and `data_frame` writes a DataFrame.
 //! - `batches` reads a change feed in batches, and `batch_table` makes a table of each.
 //! - `summary` and `preview` have the tables that SUMMARIZE and PREVIEW return.
 
@@ -20,6 +20,7 @@ mod data_frame;
 mod insert;
 mod local_filter;
 pub(crate) mod opened;
+pub(crate) mod origins;
 pub(crate) mod preview;
 pub(crate) mod sources;
 pub(crate) mod summary;

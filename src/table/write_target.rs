@@ -21,6 +21,7 @@ use futures::future::{BoxFuture, ready};
 
 use super::insert::plan_insert;
 use super::opened::{OpenedContainer, TableContext};
+use super::origins::with_origins;
 use super::sources::{for_modification_if_deleting, new_tracer};
 use crate::documents::field_names::with_field_names;
 use crate::documents::output::WriteInput;
@@ -29,6 +30,7 @@ use crate::error::invalid;
 use crate::files::export::Export;
 use crate::json::encoding::Encoding;
 use crate::options::CosmosOptions;
+use crate::plan::rejects::Rejects;
 use crate::query::predicate::Predicate;
 use crate::warning::warning;
 use crate::write::actions::Actions;
@@ -134,35 +136,51 @@ pub(crate) fn is_export(statement: &DmlStatement) -> bool {
 }
 
 /// Returns the session state for the physical planning of a write to a container, or `None` for any
-/// other statement. It preserves the order of rows, and keeps the results of subqueries for an
-/// UPDATE or a DELETE.
-#[recursive::recursive]
-pub(crate) fn state_for_write(plan: &LogicalPlan, state: &SessionState) -> Option<SessionState> {
-    let target = match plan {
-        LogicalPlan::Explain(explain) => return state_for_write(&explain.plan, state),
-        LogicalPlan::Dml(statement) => source_as_provider(&statement.target).ok()?,
-        // A DataFrame can put a LIMIT or a count above a write.
-        other => {
-            return (other.inputs().into_iter()).find_map(|input| state_for_write(input, state));
-        }
+/// other statement. It preserves the order of rows, has the write's [`Rejects`], and keeps the
+/// results of subqueries for an UPDATE or a DELETE.
+pub(crate) fn state_for_write(
+    plan: &LogicalPlan,
+    state: &SessionState,
+) -> Result<Option<SessionState>> {
+    let target = target_of(plan);
+    let Some(WriteTarget { action, .. }) = target.as_ref().and_then(|it| it.downcast_ref()) else {
+        return Ok(None);
     };
-    match target.downcast_ref::<WriteTarget>()?.action {
-        WriteAction::Export(_) | WriteAction::Undo { .. } => None,
-        WriteAction::Insert { .. } | WriteAction::Copy { .. } => {
-            Some(preserve_input_order(state.clone()))
+    let config = state.config_options();
+    let options = match action {
+        WriteAction::Export(_) | WriteAction::Undo { .. } => return Ok(None),
+        WriteAction::Insert { opened, .. } | WriteAction::Modify { opened, .. } => {
+            opened.options_for(config)
         }
-        WriteAction::Modify { .. } => {
-            let mut rules = state.physical_optimizers().to_vec();
-            rules.insert(0, Arc::new(KeepSubqueries::default()));
-            let builder =
-                SessionStateBuilder::new_from_existing(preserve_input_order(state.clone()));
-            Some(
-                builder
-                    .with_session_id(state.session_id().to_owned())
-                    .with_physical_optimizer_rules(rules)
-                    .build(),
-            )
-        }
+        WriteAction::Copy {
+            table_context,
+            options,
+            ..
+        } => table_context.in_session(config).options().merge(options),
+    };
+    let mut state = preserve_input_order(state.clone());
+    let rejects = Rejects::new(&options, state.runtime_env())?;
+    state.config_mut().set_extension(Arc::new(rejects));
+    if matches!(action, WriteAction::Modify { .. }) {
+        let mut rules = state.physical_optimizers().to_vec();
+        rules.insert(0, Arc::new(KeepSubqueries::default()));
+        let session_id = state.session_id().to_owned();
+        state = SessionStateBuilder::new_from_existing(state)
+            .with_session_id(session_id)
+            .with_physical_optimizer_rules(rules)
+            .build();
+    }
+    Ok(Some(state))
+}
+
+/// Returns the table that a plan writes to.
+#[recursive::recursive]
+fn target_of(plan: &LogicalPlan) -> Option<Arc<dyn TableProvider>> {
+    match plan {
+        LogicalPlan::Explain(explain) => target_of(&explain.plan),
+        LogicalPlan::Dml(statement) => source_as_provider(&statement.target).ok(),
+        // A DataFrame can put a LIMIT or a count above a write.
+        other => other.inputs().into_iter().find_map(target_of),
     }
 }
 
@@ -174,9 +192,9 @@ pub(crate) fn trace_for_container(
     options: &CosmosOptions,
 ) -> Result<(LogicalPlan, WriteInput)> {
     let rows = with_field_names(rows)?;
-    new_tracer(purpose, Encoding::new(options))
-        .trace_for_documents(&for_modification_if_deleting(&rows, options)?)?
-        .into_documents()
+    let traced = new_tracer(purpose, Encoding::new(options))
+        .trace_for_documents(&for_modification_if_deleting(&rows, options)?)?;
+    with_origins(traced.into_documents()?, options)
 }
 
 /// Stops DataFusion from spreading one stream or file over several partitions. That would reorder
@@ -247,6 +265,7 @@ impl WriteTarget {
                         actions,
                         write_input,
                         replan,
+                        state.config().get_extension(),
                     )
                 }
             }

@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use super::actions::{Action, Actions, Assignment};
 use super::assign::{AssignedValues, DocumentChanges};
 use super::check::checked_write_plan;
-use super::failure::{BadRow, Cause};
+use super::failure::{BadRow, Cause, RowInput};
 use super::job::Job;
 use super::plan::{OmittedColumns, WritePlan};
 use super::rows::{JobBuilder, address};
@@ -32,6 +32,8 @@ pub(super) struct ActionJobs {
     write_input: WriteInput,
     encoding: Encoding,
     container: Arc<Container>,
+    /// Whether each job keeps its source document, since bad rows are saved.
+    keeps_rows: bool,
 }
 
 impl ActionJobs {
@@ -80,6 +82,7 @@ impl ActionJobs {
             encoding: (write_input.encoding.clone()).unwrap_or_else(|| Encoding::new(options)),
             write_input,
             container: Arc::clone(container),
+            keeps_rows: options.write().rejects_location.is_some(),
         })
     }
 
@@ -158,7 +161,10 @@ impl BatchJobs {
     /// Makes the job for one row. Returns `None` if the row changes nothing.
     pub(super) fn job(&mut self, row: usize) -> Result<Option<Job>, BadRow> {
         let ActionJobs {
-            actions, container, ..
+            actions,
+            container,
+            keeps_rows,
+            ..
         } = self.statement.as_ref();
         let index = self
             .indices
@@ -182,8 +188,18 @@ impl BatchJobs {
                     Action::DeleteAll if stored.is_some() => &Action::Delete,
                     action => action,
                 };
-                let job = job_for_document(action, columns, row, document, container)
-                    .map_err(|error| bad_row(Some(id), Some(key.get()), &error))?;
+                let source = match &*columns {
+                    ActionColumns::Document(documents) if *keeps_rows => documents.text(row),
+                    _ => None,
+                };
+                let input = source.map(|it| RowInput::with_document(it.to_owned().into()));
+                let job = match job_for_document(action, columns, row, document, container) {
+                    Ok(job) => job.map(|job| Job { input, ..job }),
+                    Err(error) => {
+                        let bad_row = bad_row(Some(id), Some(key.get()), &error);
+                        return Err(BadRow { input, ..bad_row });
+                    }
+                };
                 match stored {
                     Some(stored) => job.map(|job| job.with_stored(stored.as_bytes())),
                     None => job,
@@ -227,5 +243,6 @@ fn bad_row(id: Option<String>, key_json: Option<&str>, error: &Error) -> BadRow 
         id,
         key_json: key_json.map(str::to_owned),
         cause: Cause::invalid_data(error.to_string()),
+        input: None,
     }
 }

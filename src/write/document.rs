@@ -153,6 +153,25 @@ impl DocumentEncoder {
         }
     }
 
+    /// Writes as much of a row as can be encoded, in place of what `out` holds. A value that JSON
+    /// cannot hold is null.
+    pub(super) fn encode_bad_row(&self, row: usize, out: &mut Vec<u8>) {
+        out.clear();
+        if let Some(raw) = self.raw.as_ref().and_then(|column| column.text(row)) {
+            return out.extend_from_slice(json_or_error(raw).unwrap_or_default());
+        }
+        out.push(b'{');
+        for column in self.data.columns().chain(&self.ttl) {
+            let mut value = Vec::new();
+            let is_encoded = column.write(row, &mut value).is_ok() && !value.is_empty();
+            push_json(column.name(), out);
+            out.push(b':');
+            out.extend_from_slice(if is_encoded { &value } else { b"null" });
+            out.push(b',');
+        }
+        close_bracket(out, b'}');
+    }
+
     /// Writes the row's document to `out`, and returns the row's etag if it has one.
     pub(super) fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<Option<String>> {
         let mut etag = self

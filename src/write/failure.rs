@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::error::DataFusionError;
 
 use crate::cosmos::{Address, Outcome};
@@ -76,6 +77,25 @@ pub(super) struct BadRow {
     /// The partition key as a JSON array, if it is known.
     pub(super) key_json: Option<String>,
     pub(super) cause: Cause,
+    pub(super) input: Option<Box<RowInput>>,
+}
+
+/// What is kept of a row, in case it has to be reported as a bad one.
+#[derive(Debug, Clone, Default)]
+pub(super) struct RowInput {
+    /// The row as a document, if bad rows are saved.
+    pub(super) document: Option<Bytes>,
+    /// The row's value of the column that says where it stands in a file.
+    pub(super) origin: Option<String>,
+}
+
+impl RowInput {
+    pub(super) fn with_document(document: Bytes) -> Box<Self> {
+        Box::new(Self {
+            document: Some(document),
+            origin: None,
+        })
+    }
 }
 
 /// Names a document in a message, by its id and its partition key.

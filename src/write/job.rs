@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::failure::{BadRow, Cause};
+use super::failure::{BadRow, Cause, RowInput};
 use super::patch::{Change, conditional_patch_body, patch_request_body};
 use super::patch_config::PatchFilter;
 use super::undo::restore::Restore;
@@ -43,6 +43,7 @@ pub(super) struct Job {
     pub(super) postponed: Option<Box<PostponedWrite>>,
     /// The number under which the current step has been recorded for an undo.
     pub(super) undo_record: Option<u64>,
+    pub(super) input: Option<Box<RowInput>>,
 }
 
 /// What a job knows of its document.
@@ -155,6 +156,7 @@ impl Job {
             stored: Stored::Unknown,
             postponed: None,
             undo_record: None,
+            input: None,
         }
     }
 
@@ -165,6 +167,18 @@ impl Job {
             memory_size: self.memory_size + document.len(),
             ..self
         }
+    }
+
+    /// Adds the row as a document, to be saved if it turns out to be a bad one.
+    pub(super) fn with_row(mut self, document: &[u8]) -> Self {
+        let document = if self.operation.body == document {
+            self.operation.body.clone()
+        } else {
+            self.memory_size += document.len();
+            Bytes::copy_from_slice(document)
+        };
+        self.input = Some(RowInput::with_document(document));
+        self
     }
 
     /// Returns a job that stores the document, whether or not it exists.
@@ -292,6 +306,7 @@ impl Job {
             id: Some(self.address.id.clone()),
             key_json: Some(self.address.key_json.clone()),
             cause,
+            input: self.input.clone(),
         }
     }
 

@@ -25,6 +25,7 @@
 mod action_jobs;
 pub(crate) mod actions;
 mod assign;
+mod bad_rows;
 mod buffer;
 mod cancel;
 mod changes;

@@ -95,6 +95,7 @@ impl Modification {
             .map(|address| Ok((address.id.as_str(), parse(address.key_json.as_bytes())?)))
             .collect::<Result<Vec<_>>>()?;
         let only = identity::documents(keys.into_iter(), &run.client.container.key_paths);
+        run.progress.rejects.start_rereading();
         let spending = &run.client.statement.spending;
         let plan = spending.during((self.replan)(only)).await;
         plan.and_then(|plan| execute_stream(plan, Arc::clone(run.context)))

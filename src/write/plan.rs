@@ -6,6 +6,7 @@ use std::sync::{Arc, Once, OnceLock};
 use datafusion::arrow::datatypes::{Field, SchemaRef};
 use indexmap::IndexMap;
 
+use super::bad_rows::describes_row;
 use super::key_columns::{InputColumn, check_id_and_key_columns};
 use super::patch::PatchAction;
 use super::patch_config::{ColumnConfig, PatchFilter, action_for, parse_column_configs};
@@ -65,6 +66,8 @@ pub(crate) struct WritePlan {
     /// The patch action of a column that has no config.
     pub(super) default_action: Option<PatchAction>,
     pub(super) filter: Option<Arc<PatchFilter>>,
+    /// Whether each job keeps its row, since bad rows are saved.
+    pub(super) keeps_rows: bool,
 }
 
 impl WritePlan {
@@ -140,6 +143,7 @@ impl WritePlan {
             name if is_metadata_property(name)
                 || [ORIGIN_RAW_BODY, DOCUMENT_COLUMN].contains(&name.as_str())
                 || omitted.computed.contains(name)
+                || describes_row(name)
                 || name == "ttl" =>
             {
                 false
@@ -220,6 +224,7 @@ impl WritePlan {
             default_ttl: options.write().ttl,
             configs,
             default_action,
+            keeps_rows: options.write().rejects_location.is_some(),
             filter: options
                 .write()
                 .patch_filter

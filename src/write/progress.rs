@@ -18,6 +18,7 @@ use crate::cosmos::{
 };
 use crate::error::{Error, ErrorKind, Result, excerpt};
 use crate::options::OnBadRow;
+use crate::plan::rejects::{Origin, RejectedRow, Rejects};
 use crate::warning::{Warnings, warning};
 
 /// A count of documents, with the first few as examples for a message.
@@ -64,7 +65,10 @@ pub(super) struct WriteProgress {
     unconfirmed: CountedDocuments,
     /// The documents whose response was lost, and which the user must check.
     unknown: CountedDocuments,
+    pub(super) rejects: Arc<Rejects>,
+    /// Once the write has ended, the number of bad rows, and the file that they are saved in.
     bad_rows: u64,
+    rejects_file: Option<String>,
     /// Whether a bad row is left out with a warning instead of ending the statement.
     pub(super) skips_bad_rows: bool,
     retry_policy: RetryPolicy,
@@ -84,7 +88,11 @@ pub(super) struct WriteProgress {
 }
 
 impl WriteProgress {
-    pub(super) fn new(client: &Arc<DocumentClient>, column_check: ColumnCheck) -> Self {
+    pub(super) fn new(
+        client: &Arc<DocumentClient>,
+        column_check: ColumnCheck,
+        rejects: Arc<Rejects>,
+    ) -> Self {
         let options = &client.options;
         Self {
             client: Arc::clone(client),
@@ -93,7 +101,9 @@ impl WriteProgress {
             replaced: CountedDocuments::default(),
             unconfirmed: CountedDocuments::default(),
             unknown: CountedDocuments::default(),
+            rejects,
             bad_rows: 0,
+            rejects_file: None,
             skips_bad_rows: options.write().on_bad_row == OnBadRow::Continue,
             retry_policy: RetryPolicy {
                 max_retries: options.write().retries,
@@ -222,18 +232,34 @@ impl WriteProgress {
 
     /// Warns of a row that cannot be written, or ends the statement, as the options say.
     pub(super) fn add_bad_row(&mut self, row: BadRow) {
-        self.bad_rows += 1;
         self.client.meter.add(Counter::Failed, 1);
         let subject = row.id.as_ref().map_or("a row".to_owned(), |id| {
             format!("document '{}'", excerpt(id).escape_debug())
         });
         let location = &self.client.container.location;
-        let message = format!("cannot write {subject} to {location}: {}", row.cause.reason);
+        let input = row.input.unwrap_or_default();
+        let origin = input.origin.as_deref().and_then(Origin::from_text);
+        let place = (origin.as_ref()).map_or(String::new(), |Origin { file, line }| {
+            format!(" from {file}, line {line},")
+        });
+        let reason = &row.cause.reason;
+        let message = format!("cannot write {subject}{place} to {location}: {reason}");
         if self.skips_bad_rows {
             tracing::warn!(id = row.id, partition_key = row.key_json, "{message}");
-            Warnings::current().add(message);
+            Warnings::current().add(message.clone());
         } else {
-            self.stop(row.id, row.cause.with_reason(message));
+            self.stop(row.id.clone(), row.cause.with_reason(&message));
+        }
+        let rejected = RejectedRow {
+            error: message,
+            document: input.document,
+            text: None,
+            origin,
+            id: row.id,
+            key_json: row.key_json,
+        };
+        if let Err(error) = self.rejects.add(&rejected) {
+            self.stop(rejected.id, error);
         }
     }
 
@@ -287,11 +313,17 @@ impl WriteProgress {
 
     /// Whether no row has failed so far.
     pub(super) fn is_complete(&self) -> bool {
-        !self.has_stopped() && self.bad_rows == 0 && self.unknown.count == 0
+        !self.has_stopped() && self.rejects.count() == 0 && self.unknown.count == 0
     }
 
-    /// Ends the undo log. Its records are whole without that, so a failure is only a warning.
-    pub(super) async fn finish_undo_log(&mut self) {
+    /// Finishes the file of bad rows, and the undo log. The records of that are whole without its
+    /// end, so a failure to add it is only a warning.
+    pub(super) async fn finish_files(&mut self) {
+        self.bad_rows = self.rejects.count();
+        match self.rejects.finish().await {
+            Ok(file) => self.rejects_file = file,
+            Err(error) => self.stop(None, error),
+        }
         let is_complete = !self.has_stopped() && self.unknown.count == 0;
         if let Some(log) = self.undo_log.take()
             && let Err(error) = log.finish(self.written, is_complete).await
@@ -394,6 +426,9 @@ impl WriteProgress {
                 Some(first.id.clone()),
                 Cause::new(ErrorKind::OutcomeUnknown, reason),
             );
+        }
+        if let Some(file) = &self.rejects_file {
+            warning!("the bad rows are saved in {file}");
         }
         match self.failure.take() {
             Some((id, cause)) => {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 
+use super::bad_rows::Misfits;
 use super::document::DocumentEncoder;
-use super::failure::{BadRow, Cause};
+use super::failure::{BadRow, Cause, RowInput};
 use super::job::{Job, PatchSpec};
 use super::limits::{MAX_DOCUMENT_BYTES, check_id, data_error};
 use super::plan::WritePlan;
@@ -21,6 +22,7 @@ use crate::warning::warning;
 pub(super) struct JobBuilder {
     plan: Arc<WritePlan>,
     encoder: DocumentEncoder,
+    misfits: Misfits,
     /// The buffer for a row's document, reused from row to row.
     scratch: Vec<u8>,
 }
@@ -30,6 +32,7 @@ impl JobBuilder {
         Ok(Self {
             plan: Arc::clone(plan),
             encoder: DocumentEncoder::new(plan, batch)?,
+            misfits: Misfits::of(batch),
             scratch: Vec::new(),
         })
     }
@@ -41,9 +44,19 @@ impl JobBuilder {
         let job = self
             .encoder
             .encode(row, &mut document)
+            .inspect_err(|_| self.encoder.encode_bad_row(row, &mut document))
             .inspect(|_| self.encoder.quote_numeric_id(&mut document))
             .inspect(|_| self.encoder.quote_text_keys(&mut document))
+            .and_then(|etag| self.misfits.check(row, &mut document).map(|()| etag))
             .and_then(|etag| self.job_for(&document, etag, container));
+        let keeps_row = self.plan.keeps_rows;
+        let job = job.map(|job| {
+            if keeps_row {
+                job.with_row(&document)
+            } else {
+                job
+            }
+        });
         let job = job.map_err(|error| {
             let id = id_of(&document).or_else(|| self.encoder.id_in_column(row));
             let has_key = self
@@ -55,6 +68,8 @@ impl JobBuilder {
                 id,
                 key_json: has_key.then(|| self.key_json(&document)),
                 cause: Cause::invalid_data(error.to_string()),
+                input: (keeps_row && !document.is_empty())
+                    .then(|| RowInput::with_document(Bytes::copy_from_slice(&document))),
             }
         });
         self.scratch = document;

@@ -9,6 +9,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::bad_rows::with_origins;
 use super::buffer::{BufferedRows, Recording};
 use super::confirmation::Confirmation;
 use super::cost_cap::check_ahead;
@@ -69,7 +70,7 @@ impl Run<'_> {
             input = (rows.await.and_then(BufferedRows::into_stream))
                 .map_err(|error| self.input_error.record(error))?;
         }
-        Ok(job_stream(input, self.input_error, make_jobs))
+        Ok(job_stream(input, self.input_error, with_origins(make_jobs)))
     }
 
     /// Reads all the rows, and goes through their jobs without running them.
@@ -79,7 +80,7 @@ impl Run<'_> {
         make_jobs: MakeJobs,
         repeats: Repeats,
     ) -> Result<CheckedJobs, Cause> {
-        let input_error = self.input_error.clone();
+        let (input_error, make_jobs) = (self.input_error.clone(), with_origins(make_jobs));
         let (recording, input) =
             Recording::start(input, self.memory.new_empty(), self.metrics, self.context);
         let summarize = precheck::summarizer(repeats);

@@ -40,9 +40,10 @@ use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
 use crate::error::invalid;
 use crate::lock::lock;
-use crate::options::{WriteStrategy, key};
+use crate::options::{OnBadRow, WriteStrategy, key};
 use crate::plan::display::fmt_node;
 use crate::plan::metrics::{NodeMetrics, statement_of};
+use crate::plan::rejects::Rejects;
 use crate::scan::exec::CosmosScanExec;
 use crate::warning::warning;
 
@@ -113,6 +114,8 @@ pub(crate) struct CosmosSink {
     /// The number of rows that the planner expects.
     expected_rows: Option<usize>,
     metrics: Arc<NodeMetrics>,
+    /// The bad rows, if the scans of the input share them.
+    rejects: Option<Arc<Rejects>>,
     /// Where the writes of a preview go, once it has been opened.
     preview: Arc<Mutex<Option<UnsentSender>>>,
 }
@@ -125,6 +128,7 @@ impl CosmosSink {
         input: Arc<dyn ExecutionPlan>,
         omitted: &OmittedColumns,
         write_input: &WriteInput,
+        rejects: Option<Arc<Rejects>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         container.protection(&account.options).check_write()?;
         let omitted = OmittedColumns {
@@ -155,6 +159,7 @@ impl CosmosSink {
                 plan,
                 reads_all_first,
             },
+            rejects,
         )
     }
 
@@ -166,6 +171,7 @@ impl CosmosSink {
         actions: &Arc<Actions>,
         write_input: &WriteInput,
         replan: Replan,
+        rejects: Option<Arc<Rejects>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         container.protection(&account.options).check_write()?;
         if actions.is_joined && input.properties().boundedness.is_unbounded() {
@@ -206,6 +212,7 @@ impl CosmosSink {
             container,
             input,
             WriteKind::Modify(Arc::new(modification)),
+            rejects,
         )
     }
 
@@ -218,7 +225,7 @@ impl CosmosSink {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         container.protection(&account.options).check_write()?;
         let write_kind = WriteKind::Undo(Arc::clone(statement));
-        Self::new_exec(account, container, input, write_kind)
+        Self::new_exec(account, container, input, write_kind, None)
     }
 
     /// Returns a `DataSinkExec` that feeds `input` to a new sink.
@@ -227,7 +234,13 @@ impl CosmosSink {
         container: &Arc<Container>,
         input: Arc<dyn ExecutionPlan>,
         write_kind: WriteKind,
+        rejects: Option<Arc<Rejects>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        if account.options.is_set(key::MAX_REJECTS)
+            && account.options.write().on_bad_row != OnBadRow::Continue
+        {
+            warning!("write.maxRejects has no effect unless write.onBadRow is Continue");
+        }
         let is_bounded = !input.properties().boundedness.is_unbounded();
         if account.options.is_preview && !is_bounded {
             return Err(invalid!(
@@ -262,6 +275,7 @@ impl CosmosSink {
                 .ok()
                 .and_then(|it| it.num_rows.get_value().copied()),
             metrics,
+            rejects,
             preview: Arc::default(),
         };
         Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)))
@@ -407,7 +421,11 @@ impl CosmosSink {
             choose_text_keys(&client, plan).await?;
         }
         let column_check = ColumnCheck::new(&self.account, &self.container.location);
-        let mut progress = WriteProgress::new(&client, column_check);
+        let rejects = match &self.rejects {
+            Some(rejects) => Arc::clone(rejects),
+            None => Arc::new(Rejects::new(&client.options, &context.runtime_env())?),
+        };
+        let mut progress = WriteProgress::new(&client, column_check, rejects);
         progress.dry_run = preview.map(|it| DryRun::new(Purpose::Preview(it), &self.container));
         let is_real = progress.dry_run.is_none();
         let is_confirmed = is_real && self.is_bounded && !self.write_kind.is_load();
@@ -443,7 +461,7 @@ impl CosmosSink {
         if let Err(cause) = outcome {
             progress.stop(None, cause);
         }
-        progress.finish_undo_log().await;
+        progress.finish_files().await;
         if progress.written > 0 {
             *lock(&self.account.pool.last_undo_path) = Some(undo_path);
         }

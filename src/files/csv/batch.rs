@@ -3,20 +3,25 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
-use datafusion::arrow::compute::cast;
+use datafusion::arrow::array::{
+    ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, StringBuilder,
+};
+use datafusion::arrow::compute::{cast, filter};
 use datafusion::arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use datafusion::error::Result;
 
 use super::cells::{FileColumns, is_not_finite, push_number};
 use super::file::CsvFile;
+use super::misfits::{Cells, document};
 use super::options::Options;
 use super::times::{format_for, push_iso};
-use crate::error::{excerpt, invalid};
+use crate::error::invalid;
+use crate::files::bad_records::BadRecord;
 use crate::files::chunks::{Chunk, ChunkParser, ParseResult};
 use crate::json::encode::ERROR_MARK;
 use crate::json::is_text;
 use crate::json::original::Original;
+use crate::plan::rejects::ORIGIN_COLUMN;
 
 /// Builds batches of a scan's projected columns from one file.
 pub(super) struct BatchReader {
@@ -100,47 +105,51 @@ impl ChunkParser for BatchReader {
         self.csv.guess_boundary(text)
     }
 
-    /// Reads the rows of a chunk as a batch. Fails at a cell that does not fit its column.
+    /// Reads the rows of a chunk as a batch, without those that have a cell which does not fit.
     fn parse(&self, chunk: &Chunk, (): (), max_rows: usize) -> ParseResult<Self> {
         let mut texts: Vec<StringBuilder> = self
             .columns
             .iter()
             .map(|_| StringBuilder::with_capacity(0, 0))
             .collect();
-        let (mut starts, mut scratch) = (Vec::new(), String::new());
-        let parsed = self.csv.for_each_row(chunk, max_rows, |record, start| {
-            starts.push(start);
+        let (mut places, mut scratch) = (Vec::new(), String::new());
+        let mut parsed = self.csv.for_each_row(chunk, max_rows, |record, place| {
+            places.push(place);
             for (column, texts) in self.columns.iter().zip(&mut texts) {
                 let cell = column.position.and_then(|at| self.options.cell(record, at));
                 let text = cell.and_then(|cell| column.text(cell, &mut scratch));
                 texts.append_option(text.or(column.is_json.then_some("null")));
             }
-        })?;
-        let mut arrays: Vec<ArrayRef> = Vec::new();
+        });
+        let mut columns: Vec<Cells> = Vec::new();
         for (field, mut texts) in self.schema.fields().iter().zip(texts) {
-            let texts = texts.finish();
-            let array = cast(&texts, field.data_type())?;
-            let is_invalid =
-                |row: &usize| array.is_null(*row) && (texts.is_valid(*row) || !field.is_nullable());
-            if array.null_count() > 0
-                && let Some(row) = (0..array.len()).find(is_invalid)
-            {
-                let (name, data_type) = (field.name(), field.data_type());
-                let reason = match texts.is_valid(row).then(|| excerpt(texts.value(row))) {
-                    Some(text) => format!(
-                        "column {name} is {data_type}, but holds '{text}': declare it as VARCHAR, \
-                         or set an option such as format.decimal_separator, format.date_format or \
-                         format.null_value"
-                    ),
-                    None => {
-                        format!("column {name} is NOT NULL, but has no value: declare it nullable")
-                    }
-                };
-                return Err(chunk.error_at(starts[row], reason));
-            }
-            arrays.push(array);
+            let texts = match field.name().as_str() {
+                ORIGIN_COLUMN => chunk.origins(places.iter().map(|place| place.start)),
+                _ => texts.finish(),
+            };
+            let values = cast(&texts, field.data_type())?;
+            columns.push(Cells {
+                field,
+                texts,
+                values,
+            });
         }
-        let rows = RecordBatchOptions::new().with_row_count(Some(starts.len()));
+        let mut arrays: Vec<ArrayRef> = columns.iter().map(|it| Arc::clone(&it.values)).collect();
+        let mut rows = places.len();
+        if columns.iter().any(Cells::has_misfit) {
+            let mut is_kept = vec![true; rows];
+            for (row, place) in places.into_iter().enumerate() {
+                if let Some(reason) = columns.iter().find_map(|column| column.misfit(row)) {
+                    let document = Some(document(&columns, row));
+                    let record = BadRecord::new(place, reason);
+                    parsed.bad_records.push(BadRecord { document, ..record });
+                    (is_kept[row], rows) = (false, rows - 1);
+                }
+            }
+            let is_kept = BooleanArray::from(is_kept);
+            arrays = (arrays.iter().map(|it| filter(it, &is_kept))).collect::<Result<_, _>>()?;
+        }
+        let rows = RecordBatchOptions::new().with_row_count(Some(rows));
         Ok(parsed.with_output(RecordBatch::try_new_with_options(
             Arc::clone(&self.schema),
             arrays,
@@ -229,22 +238,25 @@ fn declared_positions(
             .or_else(|| by_name.get(&name.to_lowercase()))
             .copied()
     };
-    let declared = || table.fields().iter().map(|field| field.name().clone());
+    let declared = || {
+        let names = table.fields().iter().map(|field| field.name().clone());
+        names.filter(|name| name != ORIGIN_COLUMN)
+    };
+    let width = declared().count();
     if let Some(found) = declared()
         .map(|name| find(&name).map(|at| (name, at)))
         .collect()
     {
         return Ok(found);
     }
-    let lacks_columns =
-        (1..table.fields().len()).contains(&names.len()) && !csv.allows_short_rows();
-    if file_columns.len() > table.fields().len() || lacks_columns {
+    let lacks_columns = (1..width).contains(&names.len()) && !csv.allows_short_rows();
+    if file_columns.len() > width || lacks_columns {
         return Err(invalid!(
             "{} has {} columns under other names than the table's {}: declare those of its \
              header, or as many",
             csv.label.name,
             file_columns.len(),
-            table.fields().len()
+            width
         )
         .into());
     }

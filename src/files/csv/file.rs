@@ -1,5 +1,6 @@
 //! Reads the rows of one CSV file, and checks them against its header.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::error::Result;
@@ -7,6 +8,7 @@ use datafusion::error::Result;
 use super::dialect::{Dialect, read_header};
 use super::options::Options;
 use super::records::Record;
+use crate::files::bad_records::BadRecord;
 use crate::files::chunks::{Chunk, Parsed, after_last_line_break};
 use crate::files::text::{FileLabel, TextFile};
 
@@ -58,24 +60,41 @@ impl CsvFile {
         }
     }
 
-    /// Calls `visit` with each whole row of a chunk, and its position in the text.
+    /// Calls `visit` with each whole row of a chunk that can be read, and its place in the text.
     pub(super) fn for_each_row(
         &self,
         chunk: &Chunk,
         max_rows: usize,
-        mut visit: impl FnMut(&Record, usize),
-    ) -> Result<Parsed<(), ()>> {
+        mut visit: impl FnMut(&Record, Range<usize>),
+    ) -> Parsed<(), ()> {
         let (syntax, mut record) = (self.dialect.syntax, Record::default());
         let (mut rows, mut at, mut repeated_header) = (0, 0, None);
-        while rows < max_rows
-            && let Some(length) = (syntax.read(&chunk.text[at..], chunk.is_last, &mut record))
-                .map_err(|error| chunk.error_at(at + error.offset, error.reason))?
-        {
+        let mut bad_records = Vec::new();
+        while rows < max_rows {
+            let length = match syntax.read(&chunk.text[at..], chunk.is_last, &mut record) {
+                Ok(Some(length)) => length,
+                Ok(None) => break,
+                Err(error) => {
+                    // Its quotes cannot be trusted, so the row ends with the line of the fault.
+                    let position = at + error.offset;
+                    let rest = syntax.line_length(&chunk.text[position..], chunk.is_last);
+                    let Some(end) = rest.map(|rest| position + rest) else {
+                        break;
+                    };
+                    let record = BadRecord::new(at..end, error.reason);
+                    bad_records.push(BadRecord { position, ..record });
+                    at = end;
+                    continue;
+                }
+            };
             if self.is_header(&record) {
                 repeated_header.get_or_insert(at);
-            } else if !record.is_blank() {
-                self.check_width(&record, chunk, at)?;
-                visit(&record, at);
+            } else if record.is_blank() {
+                // It is no row.
+            } else if let Some(reason) = self.wrong_width(&record) {
+                bad_records.push(BadRecord::new(at..at + length, reason));
+            } else {
+                visit(&record, at..at + length);
                 rows += 1;
             }
             at += length;
@@ -85,13 +104,14 @@ impl CsvFile {
             let message = format!("line {line} repeats the header, and is left out");
             ("repeated header".to_owned(), message)
         });
-        Ok(Parsed {
+        Parsed {
             output: (),
             records: rows,
             length: at,
             state: (),
             warnings: warning.into_iter().collect(),
-        })
+            bad_records,
+        }
     }
 
     /// Whether a row repeats the header, as in concatenated files. This never holds in a file of
@@ -101,21 +121,20 @@ impl CsvFile {
             .is_some_and(|header| header.len() > 1 && record.trimmed().eq(header.trimmed()))
     }
 
-    /// Fails if a row has too few cells, or has values beyond the last column.
-    fn check_width(&self, record: &Record, chunk: &Chunk, at: usize) -> Result<()> {
+    /// Says what is wrong with a row that has too few cells, or values beyond the last column.
+    fn wrong_width(&self, record: &Record) -> Option<String> {
         let (cells, columns) = (record.len(), self.dialect.names.len());
         let hint = if cells < self.min_cells {
             "To read missing cells as NULL, set format.truncated_rows to true"
         } else if cells > columns && record.filled_len() > columns {
             "Put quotes around a cell that holds the delimiter"
         } else {
-            return Ok(());
+            return None;
         };
-        let reason = format!(
+        Some(format!(
             "the row has {cells} cells for {columns} columns. {hint}. If the delimiter is not \
              '{}', or the header is further down, set format.delimiter or format.skip_rows",
             self.dialect.syntax.delimiter.escape_ascii()
-        );
-        Err(chunk.error_at(at, reason))
+        ))
     }
 }

@@ -17,6 +17,7 @@ use super::cells::{ColumnStats, FileColumns, common_type};
 use super::file::CsvFile;
 use super::options::Options;
 use crate::error::invalid;
+use crate::files::bad_records::{FirstError, OnBadRecord};
 use crate::files::chunks::{Chunk, ChunkParser, Extent, FILES_AT_ONCE, ParseResult, parse_chunks};
 use crate::files::long_numbers::LongNumbers;
 use crate::files::text::{Opener, TextFile};
@@ -33,8 +34,11 @@ pub(crate) struct CsvReader {
     is_declared: bool,
     /// The columns inferred from each file. An entry is valid while the file's metadata is
     /// unchanged.
-    inferred: Mutex<HashMap<object_store::path::Path, (ObjectMeta, Arc<FileColumns>)>>,
+    inferred: Mutex<HashMap<object_store::path::Path, (ObjectMeta, Inferred)>>,
 }
+
+/// The columns of one file, and its first row that cannot be read.
+type Inferred = (Arc<FileColumns>, FirstError);
 
 impl CsvReader {
     pub(crate) fn new(options: Options, is_declared: bool) -> Self {
@@ -52,6 +56,7 @@ impl CsvReader {
         store: &dyn ObjectStore,
         files: &[ObjectMeta],
         cores: usize,
+        first_error: &FirstError,
     ) -> Result<(Schema, LongNumbers)> {
         let mut columns: IndexMap<String, DataType> = IndexMap::new();
         let mut long = HashSet::new();
@@ -59,13 +64,18 @@ impl CsvReader {
             let extent = Extent::all(cores, files.len());
             let inferred =
                 (files.iter()).map(|file| self.file_columns(opener, store, file, extent));
-            for file_columns in join_all(inferred).await {
-                for (name, column_format) in file_columns?.iter() {
+            for inferred in join_all(inferred).await {
+                let (file_columns, error) = inferred?;
+                first_error.merge(&error);
+                for (name, column_format) in file_columns.iter() {
                     let known = columns.entry(name.clone()).or_insert(DataType::Null);
                     *known = common_type(known, &column_format.data_type);
                     long.extend(column_format.is_long.then(|| name.clone()));
                 }
             }
+        }
+        if columns.values().all(DataType::is_null) {
+            first_error.check()?;
         }
         let mut long_numbers = LongNumbers::default();
         for (name, data_type) in &columns {
@@ -95,12 +105,12 @@ impl CsvReader {
         store: &dyn ObjectStore,
         meta: &ObjectMeta,
         extent: Extent,
-    ) -> Result<Arc<FileColumns>> {
-        if let Some((_, file_columns)) = lock(&self.inferred)
+    ) -> Result<Inferred> {
+        if let Some((_, inferred)) = lock(&self.inferred)
             .get(&meta.location)
             .filter(|(known, _)| known == meta)
         {
-            return Ok(Arc::clone(file_columns));
+            return Ok(inferred.clone());
         }
         let mut file = opener.open(store, &meta.location).await?;
         let csv = Arc::new(CsvFile::open(&mut file, &self.options).await?);
@@ -117,13 +127,11 @@ impl CsvReader {
             )
             .into());
         }
-        let stats = self.collect_stats(file, &csv, extent).await?;
-        let file_columns = Arc::new(self.decide_formats(&csv, &stats));
-        lock(&self.inferred).insert(
-            meta.location.clone(),
-            (meta.clone(), Arc::clone(&file_columns)),
-        );
-        Ok(file_columns)
+        let first_error = FirstError::default();
+        let stats = self.collect_stats(file, &csv, extent, &first_error).await?;
+        let inferred = (Arc::new(self.decide_formats(&csv, &stats)), first_error);
+        lock(&self.inferred).insert(meta.location.clone(), (meta.clone(), inferred.clone()));
+        Ok(inferred)
     }
 
     /// Reads the rows that columns are inferred from, and returns the statistics of each column.
@@ -132,6 +140,7 @@ impl CsvReader {
         file: TextFile,
         csv: &Arc<CsvFile>,
         mut extent: Extent,
+        first_error: &FirstError,
     ) -> Result<Vec<ColumnStats>> {
         extent.max_records = (self.options.builtin.schema_infer_max_rec).unwrap_or(usize::MAX);
         let collector = StatsCollector {
@@ -139,7 +148,12 @@ impl CsvReader {
             options: Arc::clone(&self.options),
         };
         let mut stats = vec![ColumnStats::default(); csv.dialect.names.len()];
-        let mut parts = parse_chunks(file, collector, extent);
+        let mut parts = parse_chunks(
+            file,
+            collector,
+            extent,
+            OnBadRecord::Remember(first_error.clone()),
+        );
         while let Some(part) = parts.try_next().await? {
             for (column, later) in stats.iter_mut().zip(part) {
                 column.merge(later);
@@ -207,11 +221,14 @@ impl CsvReader {
         opener: &Opener,
         store: &dyn ObjectStore,
         meta: &ObjectMeta,
-        table: &Schema,
-        projected: SchemaRef,
+        (table, projected): (&Schema, SchemaRef),
         extent: Extent,
+        on_bad_record: OnBadRecord,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let file_columns = self.file_columns(opener, store, meta, extent).await?;
+        let (file_columns, first_error) = self.file_columns(opener, store, meta, extent).await?;
+        if matches!(on_bad_record, OnBadRecord::Fail) {
+            first_error.check()?;
+        }
         let mut file = opener.open(store, &meta.location).await?;
         let reader = BatchReader::new(
             CsvFile::open(&mut file, &self.options).await?,
@@ -221,7 +238,7 @@ impl CsvReader {
             projected,
             Arc::clone(&self.options),
         )?;
-        Ok(parse_chunks(file, reader, extent))
+        Ok(parse_chunks(file, reader, extent, on_bad_record))
     }
 }
 
@@ -251,7 +268,7 @@ impl ChunkParser for StatsCollector {
                     column.add(cell, &mut scratch);
                 }
             }
-        })?;
+        });
         Ok(parsed.with_output(stats))
     }
 }

@@ -88,6 +88,13 @@ impl Syntax {
         byte == self.delimiter || self.ends_row(byte)
     }
 
+    /// Returns the length of the first line with its end, or `None` if it goes on in the next chunk.
+    pub(super) fn line_length(&self, input: &[u8], is_at_eof: bool) -> Option<usize> {
+        let end = input.iter().position(|byte| self.ends_row(*byte));
+        let is_crlf = |end: usize| self.terminator.is_none() && input[end..].starts_with(b"\r\n");
+        (end.map(|end| end + 1 + usize::from(is_crlf(end)))).or(is_at_eof.then_some(input.len()))
+    }
+
     /// Parses the first row of `input` into `record`, and returns its length in bytes.
     ///
     /// Returns `None` if the input is empty, or if the row may continue in the next chunk.
@@ -104,11 +111,7 @@ impl Syntax {
             return Ok(None);
         };
         if self.comment == Some(*first) {
-            return Ok(input
-                .iter()
-                .position(|byte| self.ends_row(*byte))
-                .map(|end| end + 1)
-                .or(is_at_eof.then_some(input.len())));
+            return Ok(self.line_length(input, is_at_eof));
         }
         // Concatenated files have byte-order marks in the middle.
         let mut at = if input.starts_with("\u{feff}".as_bytes()) {

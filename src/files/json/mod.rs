@@ -1,6 +1,7 @@
 //! Reads and writes JSON files.
 
 mod read;
+mod split;
 mod write;
 
 pub(super) use self::read::{batches, columns, infer};

@@ -2,45 +2,34 @@
 //!
 //! The documents are decoded in the same way as a container's.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{FieldRef, Schema};
+use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::object_store::{ObjectMeta, ObjectStore};
 use futures::TryStreamExt;
 use futures::future::join_all;
 use futures::stream::BoxStream;
-use jiter::{Jiter, JiterError, JiterErrorType, Peek};
 use memchr::memmem;
 
+use super::split::{ParserState, Split, on_one_line, split_documents};
 use crate::error::Error;
+use crate::files::bad_records::{BadRecord, FirstError, OnBadRecord};
 use crate::files::chunks::{
     Chunk, ChunkParser, ChunkWarnings, Extent, FILES_AT_ONCE, ParseResult, Parsed,
     after_last_line_break, parse_chunks,
 };
 use crate::files::text::{Opener, TextFile};
 use crate::json::DecodeOptions;
-use crate::json::cursor::Cursor;
 use crate::json::decode::{Decoder, Output, Source};
 use crate::json::documents::Documents;
 use crate::json::infer::Inference;
 use crate::json::original::{HIDDEN_PREFIX, Original};
 use crate::json::path::Path;
-use crate::json::text::{push_compact, without_lone_surrogates};
-
-/// Where the parser is in a file's structure, between two documents.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum ParserState {
-    /// Outside any array.
-    TopLevel,
-    /// In an array, after `[` or a comma.
-    BeforeItem,
-    /// In an array, after a document.
-    AfterItem,
-}
+use crate::plan::rejects::ORIGIN_COLUMN;
 
 /// Splits a file's text into documents, and gives those of each chunk to `convert`.
 struct JsonParser<F> {
@@ -51,14 +40,30 @@ struct JsonParser<F> {
     convert: F,
 }
 
-/// Streams what `convert` makes of a file's documents, each of which is valid and on one line.
+/// Some documents of a chunk, each of which is valid and on one line.
+struct Records<'a> {
+    chunk: &'a Chunk,
+    places: &'a [Range<usize>],
+    documents: Documents,
+}
+
+impl<'a> Records<'a> {
+    fn new(chunk: &'a Chunk, places: &'a [Range<usize>]) -> Self {
+        let document = |place: &Range<usize>| on_one_line(chunk.text.slice(place.clone()));
+        Self {
+            chunk,
+            places,
+            documents: Documents::Items(places.iter().map(document).collect()),
+        }
+    }
+}
+
+/// Streams what `convert` makes of a file's documents.
 fn parse_file<T: Send + 'static>(
     mut file: TextFile,
     extent: Extent,
-    convert: impl Fn(&Documents, usize) -> crate::error::Result<(T, ChunkWarnings)>
-    + Send
-    + Sync
-    + 'static,
+    on_bad_record: OnBadRecord,
+    convert: impl Fn(&Records) -> crate::error::Result<(T, ChunkWarnings)> + Send + Sync + 'static,
 ) -> BoxStream<'static, Result<T>> {
     const MAX_START_BYTES: usize = 200;
     let (mut first_state, mut item_start) = (ParserState::TopLevel, None);
@@ -73,12 +78,12 @@ fn parse_file<T: Send + 'static>(
         item_start,
         convert,
     };
-    parse_chunks(file, parser, extent)
+    parse_chunks(file, parser, extent, on_bad_record)
 }
 
 impl<T: Send, F> ChunkParser for JsonParser<F>
 where
-    F: Fn(&Documents, usize) -> crate::error::Result<(T, ChunkWarnings)> + Send + Sync + 'static,
+    F: Fn(&Records) -> crate::error::Result<(T, ChunkWarnings)> + Send + Sync + 'static,
 {
     type Output = T;
     type State = ParserState;
@@ -97,124 +102,37 @@ where
     }
 
     fn parse(&self, chunk: &Chunk, mut state: ParserState, max: usize) -> ParseResult<Self> {
-        let (documents, length) = split_documents(chunk, &mut state, max)?;
-        let records = documents.len();
-        let (output, warnings) = (self.convert)(&Documents::Items(documents), records)
-            .map_err(|error| Error::Data(format!("in {}, {error}", chunk.label.name)))?;
+        let Split {
+            mut places,
+            mut bad_records,
+            length,
+        } = split_documents(chunk, &mut state, max)?;
+        let convert = |places: &[Range<usize>]| (self.convert)(&Records::new(chunk, places));
+        let mut converted = convert(&places);
+        if let Err(Error::Data(_)) = converted {
+            // Each document is tried by itself, to find those that fail.
+            places.retain(|place| {
+                let Err(Error::Data(reason)) = convert(std::slice::from_ref(place)) else {
+                    return true;
+                };
+                let document = Some(chunk.text.slice(place.clone()));
+                let record = BadRecord::new(place.clone(), reason);
+                bad_records.push(BadRecord { document, ..record });
+                false
+            });
+            converted = convert(&places);
+        }
+        let (output, warnings) =
+            converted.map_err(|error| Error::Data(format!("in {}, {error}", chunk.label.name)))?;
         Ok(Parsed {
             output,
-            records,
+            records: places.len(),
             length,
             state,
             warnings,
+            bad_records,
         })
     }
-}
-
-/// Returns the complete documents of a chunk, and the length of the text that they take.
-fn split_documents(
-    chunk: &Chunk,
-    state: &mut ParserState,
-    max_documents: usize,
-) -> Result<(Vec<Bytes>, usize)> {
-    // The parser rejects a lone surrogate, but a document must keep it. So a sanitized copy of the
-    // same length is parsed, and documents are cut from the original.
-    let sanitized = without_lone_surrogates(&chunk.text);
-    let parsed = sanitized.as_deref().unwrap_or(&chunk.text);
-    let (mut documents, mut at) = (Vec::new(), 0);
-    while let Some(rest) = parsed.get(at..).filter(|rest| !rest.is_empty()) {
-        if documents.len() == max_documents {
-            return Ok((documents, at));
-        }
-        let (length, next_state) = match (*state, rest) {
-            (state, [b' ' | b'\t' | b'\r' | b'\n', ..]) => (1, state),
-            // Concatenated files have byte-order marks in the middle.
-            (ParserState::TopLevel, [0xef, 0xbb, 0xbf, ..]) => (3, ParserState::TopLevel),
-            (ParserState::TopLevel, [b',', ..]) => (1, ParserState::TopLevel),
-            (ParserState::TopLevel, [b'[', ..]) | (ParserState::AfterItem, [b',', ..]) => {
-                (1, ParserState::BeforeItem)
-            }
-            (ParserState::BeforeItem | ParserState::AfterItem, [b']', ..]) => {
-                (1, ParserState::TopLevel)
-            }
-            (ParserState::AfterItem, _) => {
-                return Err(chunk.error_at(at, "a comma or ] must follow a document in an array"));
-            }
-            (state, [b'{', ..]) => {
-                let Some(length) = document_length(chunk, at, rest)? else {
-                    break;
-                };
-                documents.push(on_one_line(chunk.text.slice(at..at + length)));
-                match state {
-                    ParserState::TopLevel => (length, ParserState::TopLevel),
-                    _ => (length, ParserState::AfterItem),
-                }
-            }
-            _ => {
-                return Err(
-                    chunk.error_at(at, "a document must be a JSON object, which begins with {")
-                );
-            }
-        };
-        (at, *state) = (at + length, next_state);
-    }
-    if chunk.is_last && *state != ParserState::TopLevel {
-        let end = chunk.text.trim_ascii_end().len();
-        return Err(chunk.error_at(end, "the file ends before its array does"));
-    }
-    Ok((documents, at))
-}
-
-fn on_one_line(document: Bytes) -> Bytes {
-    if memchr::memchr2(b'\n', b'\r', &document).is_none() {
-        return document;
-    }
-    let mut compact = Vec::with_capacity(document.len());
-    push_compact(&document, &mut compact);
-    compact.into()
-}
-
-/// Validates the document that `rest` begins with, and returns its length. Returns `None` if it
-/// continues in the next chunk. `start` is its position in the chunk.
-fn document_length(chunk: &Chunk, start: usize, rest: &[u8]) -> Result<Option<usize>> {
-    /// The length of an escaped surrogate pair. If a chunk ends inside a token, the parser may
-    /// report the error this far before the end.
-    const MAX_ESCAPE_BYTES: usize = 12;
-    const EXCERPT_BYTES: usize = 20;
-    if let Ok(document) = Cursor::new(rest).skip(Peek::Object) {
-        return Ok(Some(document.len()));
-    }
-    // This parser is slower, but reports the position of the error.
-    let mut json = Jiter::new(rest);
-    let Err(JiterError { error_type, index }) = json.next_skip() else {
-        return Ok(Some(json.current_index()));
-    };
-    if !chunk.is_last && index + MAX_ESCAPE_BYTES >= rest.len() {
-        return Ok(None);
-    }
-    let reason = match error_type {
-        _ if index >= rest.trim_ascii_end().len() => {
-            return Err(chunk.error_at(start, "the file ends inside the document that begins here"));
-        }
-        JiterErrorType::JsonError(reason) => {
-            let near = &rest[index.min(rest.len())..rest.len().min(index + EXCERPT_BYTES)];
-            format!(
-                "{reason} at '{}'",
-                String::from_utf8_lossy(near)
-                    .lines()
-                    .next()
-                    .unwrap_or_default()
-            )
-        }
-        other => other.to_string(),
-    };
-    Err(chunk.error_at(
-        start + index,
-        format!(
-            "{reason}, in the document that begins on line {}",
-            chunk.line_at(start)
-        ),
-    ))
 }
 
 /// Infers the types of the first `max_documents` documents in some files.
@@ -224,6 +142,7 @@ pub(in crate::files) async fn infer(
     files: &[ObjectMeta],
     max_documents: usize,
     cores: usize,
+    first_error: &FirstError,
 ) -> Result<Inference> {
     let mut inference = Inference::default();
     // Under a limit, each file must know how many documents those before it had.
@@ -240,24 +159,30 @@ pub(in crate::files) async fn infer(
             infer_file(opener.open(store, &file.location).await?, extent).await
         });
         for part in join_all(parts).await {
-            inference.merge(part?)?;
+            let (part, error) = part?;
+            first_error.merge(&error);
+            inference.merge(part)?;
         }
+    }
+    if inference.documents() == 0 {
+        first_error.check()?;
     }
     Ok(inference)
 }
 
-async fn infer_file(file: TextFile, extent: Extent) -> Result<Inference> {
-    let name = file.label.name.clone();
-    let mut parts = parse_file(file, extent, |documents, _| {
+async fn infer_file(file: TextFile, extent: Extent) -> Result<(Inference, FirstError)> {
+    let (name, first_error) = (file.label.name.clone(), FirstError::default());
+    let on_bad_record = OnBadRecord::Remember(first_error.clone());
+    let mut parts = parse_file(file, extent, on_bad_record, |records| {
         let mut inference = Inference::default();
-        inference.add(documents)?;
+        inference.add(&records.documents)?;
         Ok((inference, Vec::new()))
     });
     let mut inference = Inference::default();
     while let Some(part) = parts.try_next().await? {
         (inference.merge(part)).map_err(|error| Error::Data(format!("in {name}, {error}")))?;
     }
-    Ok(inference)
+    Ok((inference, first_error))
 }
 
 /// Returns the inferred columns, all nullable, without any that have a hidden column's name.
@@ -275,10 +200,11 @@ pub(in crate::files) fn columns(inference: &Inference) -> Schema {
 /// Streams a file as batches of `schema`, which may include hidden columns of original JSON.
 pub(in crate::files) fn batches(
     file: TextFile,
-    schema: &Schema,
+    schema: &SchemaRef,
     decode_options: DecodeOptions,
     memory: MemoryReservation,
     extent: Extent,
+    on_bad_record: OnBadRecord,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     let output = |field: &FieldRef| {
         let source = match Original::named(field.name()) {
@@ -291,15 +217,20 @@ pub(in crate::files) fn batches(
             field: Arc::clone(field),
         }
     };
-    let decoder = Decoder::new(
-        schema.fields().iter().map(output).collect(),
-        &[],
-        decode_options,
-    )?;
-    Ok(parse_file(file, extent, move |documents, rows| {
+    let stored = (schema.fields().iter()).filter(|field| field.name() != ORIGIN_COLUMN);
+    let decoder = Decoder::new(stored.map(output).collect(), &[], decode_options)?;
+    let (schema, origin_column) = (Arc::clone(schema), schema.index_of(ORIGIN_COLUMN).ok());
+    Ok(parse_file(file, extent, on_bad_record, move |records| {
+        let (documents, rows) = (&records.documents, records.places.len());
         let memory = memory.new_empty();
         let try_reserve = |bytes| memory.try_resize(bytes).is_ok();
-        let (batch, found) = decoder.decode_with_reservation(documents, rows, &try_reserve)?;
+        let (mut batch, found) = decoder.decode_with_reservation(documents, rows, &try_reserve)?;
+        if let Some(at) = origin_column {
+            let starts = records.places.iter().map(|place| place.start);
+            let mut columns = batch.columns().to_vec();
+            columns.insert(at, Arc::new(records.chunk.origins(starts)));
+            batch = RecordBatch::try_new(Arc::clone(&schema), columns)?;
+        }
         let warnings = found.misfits.iter().map(|misfit| {
             let message = format!(
                 "{}. Such values read as NULL: declare the column as VARCHAR to keep them",

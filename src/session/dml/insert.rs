@@ -15,6 +15,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
 
 use super::column_matching::{ColumnMatching, swapped_column_warning, target_names};
+use super::misfits::with_misfit_columns;
 use super::values::{Utf8Cast, without_planner_cast};
 use crate::documents::assemble::check_unique_names;
 use crate::documents::field_names::with_field_names;
@@ -24,8 +25,9 @@ use crate::documents::tracer::{Purpose, Tracer};
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::path::Path;
-use crate::options::CosmosOptions;
+use crate::options::{CosmosOptions, OnBadRow};
 use crate::table::CosmosTable;
+use crate::table::origins::with_origins;
 use crate::table::sources::{for_modification_if_deleting, new_tracer};
 use crate::table::write_target::WriteAction;
 use crate::write::plan::OmittedColumns;
@@ -97,7 +99,7 @@ impl<'a> InsertPlanner<'a> {
         {
             let rows = self.tracer().trace_for_documents(query)?;
             if rows.has_documents() {
-                return Ok(self.statement(rows.into_documents()?, OmittedColumns::default()));
+                return self.statement(rows.into_documents()?, OmittedColumns::default());
             }
         }
         let names = target_names(matching, query_columns, self.table, &self.name, &tracer)?;
@@ -249,7 +251,7 @@ impl<'a> InsertPlanner<'a> {
         let rows = rows.into_properties(names, |name, value, data_type| {
             self.converted_json(name, value, data_type)
         })?;
-        Ok(self.statement(rows, OmittedColumns::default()))
+        self.statement(rows, OmittedColumns::default())
     }
 
     /// Returns the row that DataFusion would have planned, had the statement listed `names`.
@@ -284,17 +286,26 @@ impl<'a> InsertPlanner<'a> {
         let omitted = omitted_columns(row);
         let is_json =
             |name: &str| self.table.json_columns.contains(name) && !omitted.columns.contains(name);
-        let rows = tracer.trace_columns(&with_declared_json(row, is_json)?, is_json)?;
-        Ok(self.statement(rows.into_declared_properties(is_json)?, omitted))
+        let mut row = with_declared_json(row, is_json)?;
+        if self.options.write().on_bad_row == OnBadRow::Continue {
+            row = with_misfit_columns(row)?;
+        }
+        let rows = tracer.trace_columns(&row, is_json)?;
+        self.statement(rows.into_declared_properties(is_json)?, omitted)
     }
 
     /// Wraps the finished query in the statement that writes it.
-    fn statement(&self, rows: (LogicalPlan, WriteInput), omitted: OmittedColumns) -> LogicalPlan {
-        WriteAction::Insert {
+    fn statement(
+        &self,
+        rows: (LogicalPlan, WriteInput),
+        omitted: OmittedColumns,
+    ) -> Result<LogicalPlan> {
+        let action = WriteAction::Insert {
             opened: self.table.opened.clone(),
             omitted,
-        }
-        .into_statement(rows, self.name.clone(), self.kind)
+        };
+        let rows = with_origins(rows, &self.options)?;
+        Ok(action.into_statement(rows, self.name.clone(), self.kind))
     }
 }
 

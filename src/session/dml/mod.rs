@@ -11,6 +11,7 @@ mod column_matching;
 pub(super) mod insert;
 mod insert_query;
 pub(super) mod memory;
+mod misfits;
 pub(super) mod modify;
 pub(super) mod pending_write;
 mod values;

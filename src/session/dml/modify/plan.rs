@@ -20,8 +20,10 @@ use crate::documents::projection::project;
 use crate::documents::tracer::Purpose;
 use crate::json::encoding::Encoding;
 use crate::json::{ADDRESS_COLUMN, DOCUMENT_COLUMN, RAW_BODY, is_metadata_property};
+use crate::options::CosmosOptions;
 use crate::query::predicate::Predicate;
 use crate::session::dml::values::{Utf8Cast, without_planner_cast};
+use crate::table::origins::with_origins;
 use crate::table::scanned_table;
 use crate::table::sources::{for_modification, new_tracer};
 use crate::table::write_target::WriteAction;
@@ -45,7 +47,8 @@ pub(in crate::session) fn plan(
     let joined = &query.input;
     let second_copy = second_copy::check(change, &operands, &query.input)?;
     let reads = Reads::new(change, &operands, &query.input)?;
-    let encoding = Encoding::new(&change.table.opened.account_for(config)?.options);
+    let options = change.table.opened.account_for(config)?.options;
+    let encoding = Encoding::new(&options);
     let (rows, source) = match change.verb {
         Verb::Merge => {
             let source = Source::of(change, &query.input)?;
@@ -95,6 +98,7 @@ pub(in crate::session) fn plan(
         items,
         forms,
         encoding: encoding.clone(),
+        options,
     };
     let (planned, mut write_input) = query.build(None)?;
     write_input
@@ -206,6 +210,7 @@ struct ChangeQuery {
     items: Vec<Expr>,
     forms: Vec<Form>,
     encoding: Encoding,
+    options: CosmosOptions,
 }
 
 impl ChangeQuery {
@@ -220,9 +225,9 @@ impl ChangeQuery {
             (rows, Some(only)) => restricted(rows.clone(), &only)?,
         };
         let query = project(rows, self.items.clone())?;
-        new_tracer(Purpose::Modification, self.encoding.clone())
-            .trace_query(&for_modification(query)?)?
-            .into_changes(&self.forms)
+        let traced = new_tracer(Purpose::Modification, self.encoding.clone())
+            .trace_query(&for_modification(query)?)?;
+        with_origins(traced.into_changes(&self.forms)?, &self.options)
     }
 }
 
