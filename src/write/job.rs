@@ -11,7 +11,6 @@ use serde_json::Value;
 use super::failure::{BadRow, Cause, RowInput};
 use super::patch::{Change, conditional_patch_body, patch_request_body};
 use super::patch_config::PatchFilter;
-use super::undo::restore::Restore;
 use crate::cosmos::{Address, Attempts, Operation, OperationType};
 
 /// The state of one row's write.
@@ -100,6 +99,15 @@ pub(super) enum JobKind {
     },
     /// An UNDO of one write.
     Restore(Box<Restore>),
+}
+
+/// The two versions of a document that is to be restored. `None` means that there is none.
+#[derive(Debug)]
+pub(super) struct Restore {
+    pub(super) before: Option<Bytes>,
+    pub(super) after: Option<Bytes>,
+    /// How often creating the missing document has ended in a conflict.
+    pub(super) refused_creates: usize,
 }
 
 /// Where an UPDATE reads the properties that it assigns. That decides what can be concluded after a

@@ -19,6 +19,14 @@
 //!    types in `failure`. `collisions` then warns of rows that replaced each other, and
 //!    `column_check` tells the catalogs if their columns are out of date.
 //!
+//! `run` takes the jobs through these steps, for `insert`, `modify` or `restore`, which is an UNDO.
+//! Before the first write it checks `max_documents`, and asks for any `confirmation`. `bad_rows`
+//! adds what the file of rejects says of a row.
+//!
+//! A `preview` and an `undo` both need the `versions` of each document. For the first, a `dry_run`
+//! takes the writes in place of the service, and `estimate` prices them. `transaction_undo` saves
+//! the documents of transactions.
+//!
 //! After an etag conflict, `modify` plans the rows again, while `subqueries` keeps the first
 //! results of the statement's subqueries. `source_pages` keeps the scans that feed a write small.
 
@@ -54,6 +62,7 @@ pub(crate) mod preview;
 mod progress;
 mod range_queue;
 mod requests;
+mod restore;
 mod rows;
 mod run;
 pub(crate) mod sink;
@@ -65,6 +74,7 @@ pub(crate) mod target;
 mod tests;
 mod text_keys;
 mod transaction;
+mod transaction_undo;
 mod transitions;
 pub(crate) mod undo;
 mod versions;

@@ -18,7 +18,7 @@ use super::dry_run::{DryRun, Purpose};
 use super::failure::{BadRow, Cause};
 use super::input::{InputError, JobStream, MakeJobs, job_stream, job_stream_ahead};
 use super::job::Job;
-use super::max_documents::{self, COUNTED_PAST_LIMIT};
+use super::max_documents::{COUNTED_PAST_LIMIT, limit_error};
 use super::precheck::{self, Findings, Repeats, Summary};
 use super::progress::WriteProgress;
 use crate::cosmos::{Address, DocumentClient};
@@ -136,7 +136,7 @@ impl Run<'_> {
             return Ok(stream::iter([Ok(Err(row))]).boxed());
         }
         if let Some(max) = self.max_documents.take() {
-            checked = max_documents::keep_within(self, checked, max).await?;
+            checked = self.within_limit(checked, max).await?;
         }
         if let Some(confirmation) = self.confirmation.take()
             && !self.progress.has_stopped()
@@ -147,6 +147,47 @@ impl Run<'_> {
             dry_run.repeated = checked.findings.repeated;
         }
         (checked.replay)()
+    }
+
+    /// Fails if the jobs would change too many documents.
+    ///
+    /// If that depends on the stored documents, a dry run reads them. Only the jobs of the documents
+    /// that it would change are then kept, so the limit holds whatever other writers do meanwhile.
+    async fn within_limit(
+        &mut self,
+        checked: CheckedJobs,
+        max: usize,
+    ) -> Result<CheckedJobs, Cause> {
+        let CheckedJobs {
+            mut findings,
+            replay,
+        } = checked;
+        if findings.documents <= max {
+            return Ok(CheckedJobs { findings, replay });
+        }
+        if findings.is_exact {
+            let is_counted = findings.documents < max.saturating_add(COUNTED_PAST_LIMIT);
+            return Err(limit_error(is_counted.then_some(findings.documents), max).into());
+        }
+        let repeated = findings.repeated.clone();
+        let writes = self
+            .dry_run(replay()?, repeated, Purpose::Count { max })
+            .await?;
+        (findings.documents, findings.deleted) = (writes.changed.len(), writes.deleted);
+        (findings.inserted, findings.is_exact) = (writes.inserted, true);
+        // The dry run has reported the bad rows.
+        let changed = Arc::new(writes.changed);
+        let replay = move || {
+            let changed = Arc::clone(&changed);
+            let is_kept = move |row: &Result<Job, BadRow>| {
+                ready((row.as_ref()).is_ok_and(|job| changed.contains(&job.address.document_key())))
+            };
+            Ok(replay()?.try_filter(is_kept).boxed())
+        };
+        Ok(CheckedJobs {
+            findings,
+            replay: Box::new(replay),
+        })
     }
 
     /// Runs jobs as far as their writes. `repeated` has the documents with several jobs.

@@ -17,7 +17,7 @@ use super::job::Job;
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::progress::WriteProgress;
 use super::run::Run;
-use super::undo::transactions::save_documents;
+use super::transaction_undo::save_documents;
 use crate::cosmos::{BatchOutcome, DocumentClient, Outcome, code};
 use crate::error::{Result, excerpt, invalid};
 use crate::lock::lock;

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use bytes::Bytes;
+use chrono::{SecondsFormat, Utc};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -120,6 +121,11 @@ impl UndoFolder {
     }
 }
 
+/// Returns the time as the files have it.
+pub(super) fn now() -> String {
+    Utc::now().to_rfc3339_opts(SecondsFormat::Secs, true)
+}
+
 fn subfolder_name(number: u64) -> String {
     format!("{number:06}")
 }
@@ -131,7 +137,7 @@ fn io_error(action: &str, folder: &Folder, error: &dyn Display) -> Error {
 
 /// A file of records. Its name has its size, so that a listing shows whether it is whole.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Part {
+pub(in crate::write) struct Part {
     /// The first is 1.
     pub(super) number: usize,
     pub(super) bytes: u64,
@@ -147,14 +153,14 @@ impl Part {
         })
     }
 
-    pub(super) fn name(self) -> String {
+    pub(in crate::write) fn name(self) -> String {
         format!("part-{:06}-{}.jsonl", self.number, self.bytes)
     }
 }
 
 /// The subfolder of one statement.
 #[derive(Debug, Clone)]
-pub(super) struct StatementFiles(Folder);
+pub(in crate::write) struct StatementFiles(Folder);
 
 impl StatementFiles {
     /// Creates a file. Returns false if it exists.
@@ -180,7 +186,7 @@ impl StatementFiles {
         self.create_json(END_FILE, end).await.map(drop)
     }
 
-    pub(super) async fn read(&self, name: &str) -> Result<Bytes> {
+    pub(in crate::write) async fn read(&self, name: &str) -> Result<Bytes> {
         (self.0.read(name).await).map_err(|error| io_error("read", &self.0, &error))
     }
 
@@ -204,7 +210,7 @@ impl StatementFiles {
             .map_err(|error| self.damage_error(format!("in {HEADER_FILE}, {error}")))
     }
 
-    pub(super) fn damage_error(&self, problem: String) -> Error {
+    pub(in crate::write) fn damage_error(&self, problem: String) -> Error {
         invalid!(
             "the undo files at {} are damaged: {problem}. Put a whole copy in their place, or move \
              that folder away to undo earlier statements",
@@ -223,7 +229,7 @@ pub(crate) struct SavedStatement {
     parts: Vec<(Part, u64)>,
     /// The number of parts that it had when it was undone. It may have been running still.
     undone_parts: usize,
-    pub(super) files: StatementFiles,
+    pub(in crate::write) files: StatementFiles,
 }
 
 impl SavedStatement {
@@ -247,7 +253,7 @@ impl SavedStatement {
     }
 
     /// Returns its parts, and fails unless all are there and whole.
-    pub(super) fn whole_parts(&self) -> Result<Vec<Part>> {
+    pub(in crate::write) fn whole_parts(&self) -> Result<Vec<Part>> {
         let expected = (self.end.as_ref()).map_or(0, |end| end.parts);
         let check = |at: usize| match self.parts.get(at) {
             Some((part, _)) if part.number != at + 1 => Err(format!("part {} is missing", at + 1)),
@@ -261,9 +267,9 @@ impl SavedStatement {
         parts.map_err(|problem| self.files.damage_error(problem))
     }
 
-    pub(super) async fn mark_undone(&self) -> Result<()> {
+    pub(in crate::write) async fn mark_undone(&self) -> Result<()> {
         let name = format!("undone-{}", self.parts.len());
-        let time = format!("{}\n", super::log::now());
+        let time = format!("{}\n", now());
         self.files.create(&name, time.into()).await.map(drop)
     }
 }

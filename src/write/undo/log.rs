@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use chrono::{SecondsFormat, Utc};
 use futures::future::BoxFuture;
 use tokio::sync::OnceCell;
 
-use super::folder::{End, FORMAT_VERSION, Header, StatementFiles, UndoFolder};
+use super::folder::{End, FORMAT_VERSION, Header, StatementFiles, UndoFolder, now};
 use super::record::{push_not_applied, push_write};
 use crate::cosmos::Container;
 use crate::error::Result;
@@ -49,11 +48,6 @@ struct Destination {
     folder: UndoFolder,
     header: Header,
     files: OnceCell<StatementFiles>,
-}
-
-/// Returns the time as the files have it.
-pub(super) fn now() -> String {
-    Utc::now().to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
 impl UndoLog {

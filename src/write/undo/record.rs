@@ -19,19 +19,19 @@ const ACTIONS: [(&str, PatchAction); 4] = [
 ];
 
 /// One line of an undo file.
-pub(super) enum Line {
+pub(in crate::write) enum Line {
     Write(Record),
     /// The numbers of earlier records whose writes are known not to have been applied.
     NotApplied(Vec<u64>),
 }
 
 /// A write, with its document before and after. `None` means that there is none.
-pub(super) struct Record {
-    pub(super) number: u64,
-    pub(super) id: String,
-    pub(super) key_json: String,
-    pub(super) before: Option<Bytes>,
-    pub(super) after: Option<Bytes>,
+pub(in crate::write) struct Record {
+    pub(in crate::write) number: u64,
+    pub(in crate::write) id: String,
+    pub(in crate::write) key_json: String,
+    pub(in crate::write) before: Option<Bytes>,
+    pub(in crate::write) after: Option<Bytes>,
 }
 
 /// Appends the line for a job's current step. A patch is saved in place of its result, which is
@@ -78,7 +78,7 @@ pub(super) fn push_not_applied(numbers: &[u64], out: &mut Vec<u8>) {
 }
 
 /// Parses a line of `file`, or returns `None` if it is damaged.
-pub(super) fn parse_line(file: &Bytes, line: &[u8]) -> Option<Line> {
+pub(in crate::write) fn parse_line(file: &Bytes, line: &[u8]) -> Option<Line> {
     let members: Vec<_> = raw::members(line).collect();
     let member = |name| Some(members.iter().find(|it| it.is_named(name))?.value);
     if let Some(numbers) = member("notApplied") {

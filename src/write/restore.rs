@@ -11,32 +11,24 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::folder::{Part, SavedStatement};
-use super::record::{Line, Record, parse_line};
+use super::failure::{BadRow, Cause, document_name};
+use super::input::JobStream;
+use super::job::{Job, JobKind, Restore};
+use super::rows::address;
+use super::run::Run;
+use super::transitions::{JobStatus, MAX_REFUSED_CREATES};
+use super::undo::folder::{Part, SavedStatement};
+use super::undo::record::{Line, Record, parse_line};
+use super::versions::are_same;
 use crate::cosmos::{Address, Container, Operation, OperationType, code};
 use crate::error::Result;
 use crate::warning::warning;
-use crate::write::failure::{BadRow, Cause, document_name};
-use crate::write::input::JobStream;
-use crate::write::job::{Job, JobKind};
-use crate::write::rows::address;
-use crate::write::run::Run;
-use crate::write::transitions::{JobStatus, MAX_REFUSED_CREATES};
-use crate::write::versions::are_same;
 
 /// The most documents that a warning names.
 const MAX_NAMED: usize = 20;
 
-/// The two versions of a document that is to be restored. `None` means that there is none.
-#[derive(Debug)]
-pub(in crate::write) struct Restore {
-    pub(in crate::write) before: Option<Bytes>,
-    pub(in crate::write) after: Option<Bytes>,
-    refused_creates: usize,
-}
-
 /// Undoes a statement, and marks it as undone if every document has been dealt with.
-pub(in crate::write) async fn restore(
+pub(super) async fn restore(
     run: &mut Run<'_>,
     statement: &Arc<SavedStatement>,
 ) -> Result<(), Cause> {
@@ -144,7 +136,7 @@ fn job_for(record: Record, container: &Container) -> Result<Job> {
 
 impl Job {
     /// Moves a job that restores its document on, given the etag of what a read has found.
-    pub(in crate::write) fn restore_after_read(&mut self, etag: Option<String>) -> JobStatus {
+    pub(super) fn restore_after_read(&mut self, etag: Option<String>) -> JobStatus {
         let JobKind::Restore(restore) = &self.kind else {
             return JobStatus::Skipped;
         };
@@ -169,10 +161,7 @@ impl Job {
     }
 
     /// Moves such a job on after its write was refused. Returns `None` if the write has failed.
-    pub(in crate::write) fn restore_after_refusal(
-        &mut self,
-        status_code: u16,
-    ) -> Option<JobStatus> {
+    pub(super) fn restore_after_refusal(&mut self, status_code: u16) -> Option<JobStatus> {
         let JobKind::Restore(restore) = &mut self.kind else {
             return None;
         };

@@ -4,15 +4,15 @@ use std::collections::{HashMap, HashSet};
 
 use futures::{StreamExt, stream};
 
+use super::dry_run::Purpose;
+use super::failure::{Cause, document_name};
+use super::job::{Job, Stored};
+use super::run::Run;
 use crate::cosmos::{Operation, OperationType};
-use crate::write::dry_run::Purpose;
-use crate::write::failure::{Cause, document_name};
-use crate::write::job::{Job, Stored};
-use crate::write::run::Run;
 
 /// Reads and saves the documents of these upserts. The first job for each then creates it, or
 /// replaces it under its etag. Does nothing unless the statement has an undo log.
-pub(in crate::write) async fn save_documents(
+pub(super) async fn save_documents(
     run: &mut Run<'_>,
     groups: &mut [Vec<Job>],
 ) -> Result<(), Cause> {
