@@ -45,7 +45,7 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// A change feed checkpoint cannot be read or moved.
     Checkpoint,
-    /// The statement has spent what `maxRequestCharge` allows.
+    /// The statement has spent what `maxRequestCharge` or `maxTotalRequestCharge` allows.
     CostCap,
     /// None of the other kinds. A later release may give such an error a kind of its own.
     Other,
@@ -112,13 +112,15 @@ pub enum Error {
     /// A change feed checkpoint cannot be read or moved.
     Checkpoint(String),
 
-    /// The statement has spent what `maxRequestCharge` allows.
+    /// The statement has spent what `maxRequestCharge` or `maxTotalRequestCharge` allows.
     #[non_exhaustive]
     CostCap {
         /// The request units spent.
         spent: f64,
         /// The request units allowed.
         cap: f64,
+        /// The value of `maxTotalRequestCharge`, if `cap` is what earlier statements left of it.
+        total_cap: Option<f64>,
     },
 }
 
@@ -187,7 +189,17 @@ impl fmt::Display for Error {
             Self::Write {
                 reason, written, ..
             } => write!(f, "{reason} ({written} already written)"),
-            Self::CostCap { spent, cap } => write!(
+            Self::CostCap {
+                spent,
+                cap,
+                total_cap: Some(total),
+            } => write!(
+                f,
+                "the statement was stopped after spending {spent:.1} RU: only {cap:.1} RU were \
+                 left of the session's cost cap, maxTotalRequestCharge, which is {total} RU. \
+                 Narrow the query or raise the cap"
+            ),
+            Self::CostCap { spent, cap, .. } => write!(
                 f,
                 "the statement was stopped after spending {spent:.1} RU: its cost cap, \
                  maxRequestCharge, is {cap} RU. Narrow the query or raise the cap"

@@ -106,6 +106,9 @@ impl CosmosAccount {
         meter: Arc<Meter>,
         statement: Arc<StatementState>,
     ) -> Result<Arc<DocumentClient>> {
+        if let Some(total) = self.options.statement().total_cost_cap {
+            (statement.spending).limit_to_total_cap(total, self.usage().request_charge);
+        }
         let pacer = self
             .pool
             .rate_limits

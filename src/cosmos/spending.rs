@@ -32,6 +32,14 @@ pub(crate) struct Spending {
     share: OnceLock<f64>,
     /// The cap of the statement's write, which also holds for the scans that feed it.
     write_cap: OnceLock<f64>,
+    total_cap: Mutex<Option<TotalCap>>,
+}
+
+/// The session's cost cap, and what its other statements have left of that.
+#[derive(Debug, Clone, Copy)]
+struct TotalCap {
+    total: f64,
+    left: f64,
 }
 
 #[derive(Debug, Default)]
@@ -106,9 +114,31 @@ impl Spending {
         self.write_cap.get_or_init(|| cap);
     }
 
+    /// Puts the statement under a cap of `total` for its session, which has spent `session_charge`
+    /// so far.
+    pub(super) fn limit_to_total_cap(&self, total: f64, session_charge: f64) {
+        let left = (total - (session_charge - self.spent())).clamp(0.0, total);
+        let mut known = lock(&self.total_cap);
+        if known.is_none_or(|known| total < known.total) {
+            *known = Some(TotalCap { total, left });
+        }
+    }
+
+    /// The error of a statement that `cap` has stopped.
+    pub(crate) fn error_for(&self, cap: f64) -> Error {
+        let total_cap = lock(&self.total_cap).filter(|it| it.left <= cap);
+        Error::CostCap {
+            spent: self.spent(),
+            cap,
+            total_cap: total_cap.map(|it| it.total),
+        }
+    }
+
     /// The cap for the requests of a table whose own options give `own`.
     pub(super) fn cap(&self, own: Option<f64>) -> Option<f64> {
-        (own.into_iter().chain(self.write_cap.get().copied())).reduce(f64::min)
+        let left = lock(&self.total_cap).map(|it| it.left);
+        let caps = [own, self.write_cap.get().copied(), left];
+        caps.into_iter().flatten().reduce(f64::min)
     }
 
     pub(crate) fn add_charge(&self, charge: f64) {
@@ -192,8 +222,7 @@ impl Spending {
             let request_ended = self.request_ended.notified();
             let is_idle = lock(&self.totals).in_flight == 0;
             if is_idle || timeout(MAX_WAIT, request_ended).await.is_err() {
-                let spent = self.spent();
-                return Error::CostCap { spent, cap };
+                return self.error_for(cap);
             }
         }
     }

@@ -173,6 +173,7 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
             || options.is_set(key::READS_PER_SECOND)
             || options.is_set(key::READ_MEGABYTES);
         (options.is_set(key::COST_CAP) && uses.len() > 1)
+            || options.is_set(key::TOTAL_COST_CAP)
             || (has_rate && uses.iter().filter(|(other, _)| other == container).count() > 1)
     });
     Ok(has_parallel_scan && !must_run_locally && !shares_a_limit)

@@ -147,6 +147,9 @@ section! { STATEMENT, StatementConfig:
         cost_cap: Option<f64>,
         "Stops a statement once it has spent this many RU, and refuses a write that is known to \
          cost more.";
+    TOTAL_COST_CAP "maxTotalRequestCharge" Positive(f64::MAX),
+        total_cost_cap: Option<f64>,
+        "The same for all the statements of a session together, such as a script's.";
     READ_RETRIES "query.retry.count" Integer(-1, UNBOUNDED) => "60",
         read_retries: RetryLimit,
         "Retries of a read after a time-out, a 503 or a broken connection; -1 is no limit.";

@@ -290,7 +290,8 @@ impl WriteProgress {
                 "writing the next {rows} to {} would cost at least {least:.1} RU",
                 self.client.container.location
             ));
-            self.stop(None, Error::CostCap { spent, cap });
+            let error = self.client.statement.spending.error_for(cap);
+            self.stop(None, error);
         }
     }
 
