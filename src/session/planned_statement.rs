@@ -183,8 +183,8 @@ fn add_effects(plan: &LogicalPlan, config: &ConfigOptions, effects: &mut Effects
         };
         // A command is always the root of its plan.
         *effects = node.command.effects();
-        if let Some(write) = &node.write {
-            add_effects(write, config, effects)?;
+        if let Some(rows) = &node.rows {
+            add_effects(rows, config, effects)?;
         }
         Ok(TreeNodeRecursion::Jump)
     })

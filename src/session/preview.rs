@@ -22,7 +22,7 @@ pub(super) async fn plan(statement: LogicalPlan, ctx: &SessionContext) -> Result
         }
         statement => match CommandNode::of(&statement) {
             Some(node) if !node.command.effects().changes_definitions => {
-                node.write.clone().ok_or_else(not_a_write_error)?
+                node.rows.clone().ok_or_else(not_a_write_error)?
             }
             _ => statement,
         },

@@ -23,7 +23,7 @@ pub(in crate::session) trait Command:
     /// Its keywords, such as `DROP TABLE`.
     fn verb(&self) -> &'static str;
 
-    /// What it changes, apart from what the plan of [`Self::plan_write`] does.
+    /// What it changes, apart from what the plan of [`Self::plan_rows`] does.
     fn effects(&self) -> Effects;
 
     /// The columns of its result.
@@ -37,9 +37,9 @@ pub(in crate::session) trait Command:
         Ok(None)
     }
 
-    /// Plans the rows that it writes, if any. As an ordinary write, they get progress, cancelling
-    /// and the cost cap. The command's result is then their count.
-    fn plan_write<'a>(
+    /// Plans the write or the query that it runs, if any. As an ordinary plan, that gets progress,
+    /// cancelling and the cost cap. The command's result has its columns.
+    fn plan_rows<'a>(
         &'a self,
         _: &'a SessionState,
         _: &'a Catalogs,
@@ -64,8 +64,8 @@ pub(in crate::session) struct RunContext<'a> {
     pub(super) ctx: &'a SessionContext,
     pub(super) catalogs: &'a Catalogs,
     pub(super) schema: &'a SchemaRef,
-    /// The plan from [`Command::plan_write`].
-    pub(super) write: Option<&'a LogicalPlan>,
+    /// The plan from [`Command::plan_rows`].
+    pub(super) rows: Option<&'a LogicalPlan>,
 }
 
 impl RunContext<'_> {

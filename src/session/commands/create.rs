@@ -137,7 +137,7 @@ impl Command for Create {
         datafusion_create(&self.name, self.if_not_exists).map(Some)
     }
 
-    fn plan_write<'a>(
+    fn plan_rows<'a>(
         &'a self,
         state: &'a SessionState,
         catalogs: &'a Catalogs,
@@ -162,9 +162,9 @@ impl Command for Create {
                 return Err(Error::already_exists(name.resource()).into());
             }
             if is_created && name.container.is_some() {
-                wait_until_ready(&catalog.account()?, name, context.write.is_some()).await?;
+                wait_until_ready(&catalog.account()?, name, context.rows.is_some()).await?;
             }
-            match context.write {
+            match context.rows {
                 Some(write) if is_created => return fill(context.ctx, name, write).await,
                 Some(_) => warning!(
                     "{} exists, so the query was not run: use INSERT INTO to add its rows",

@@ -8,6 +8,7 @@
 //! file and list its first keyword in [`COMMANDS`].
 
 mod alter;
+mod assert;
 mod command;
 mod create;
 mod drop;
@@ -37,6 +38,7 @@ type ParseRest = fn(&mut CommandParser<'_>) -> Parsed;
 
 const COMMANDS: &[(&str, ParseRest)] = &[
     ("ALTER", alter::parse),
+    ("ASSERT", assert::parse),
     ("CREATE", create::parse),
     ("DESC", show::parse_describe),
     ("DESCRIBE", show::parse_describe),

@@ -20,7 +20,7 @@ pub(in crate::session) struct CommandNode {
     pub(in crate::session) command: Arc<dyn Command>,
     /// It is an input of the node because `SQLOptions` looks at inputs, and ignores an extension.
     equivalent: Option<LogicalPlan>,
-    pub(in crate::session) write: Option<LogicalPlan>,
+    pub(in crate::session) rows: Option<LogicalPlan>,
     schema: DFSchemaRef,
 }
 
@@ -31,10 +31,10 @@ impl CommandNode {
         state: &SessionState,
         catalogs: &Catalogs,
     ) -> Result<LogicalPlan> {
-        let write = command.plan_write(state, catalogs).await?;
+        let rows = command.plan_rows(state, catalogs).await?;
         let node = Arc::new(Self {
             equivalent: command.equivalent()?,
-            write,
+            rows,
             schema: Arc::new(command.schema().try_into()?),
             command: command.into(),
         });
@@ -59,14 +59,14 @@ impl CommandNode {
             ctx,
             catalogs,
             schema: self.schema.inner(),
-            write: self.write.as_ref(),
+            rows: self.rows.as_ref(),
         };
         self.command.run(context).await
     }
 
     /// What tells two nodes apart.
     fn key(&self) -> (String, Option<&LogicalPlan>) {
-        (format!("{:?}", self.command), self.write.as_ref())
+        (format!("{:?}", self.command), self.rows.as_ref())
     }
 }
 
@@ -76,11 +76,11 @@ impl UserDefinedLogicalNodeCore for CommandNode {
     }
 
     fn inputs(&self) -> Vec<&LogicalPlan> {
-        self.equivalent.iter().chain(&self.write).collect()
+        self.equivalent.iter().chain(&self.rows).collect()
     }
 
     fn schema(&self) -> &DFSchemaRef {
-        (self.write.as_ref()).map_or(&self.schema, LogicalPlan::schema)
+        (self.rows.as_ref()).map_or(&self.schema, LogicalPlan::schema)
     }
 
     fn expressions(&self) -> Vec<Expr> {
@@ -95,7 +95,7 @@ impl UserDefinedLogicalNodeCore for CommandNode {
         let mut inputs = inputs.into_iter();
         Ok(Self {
             equivalent: self.equivalent.as_ref().and_then(|_| inputs.next()),
-            write: inputs.next(),
+            rows: inputs.next(),
             ..self.clone()
         })
     }

@@ -172,7 +172,7 @@ impl Command for Undo {
         Effects::default()
     }
 
-    fn plan_write<'a>(
+    fn plan_rows<'a>(
         &'a self,
         state: &'a SessionState,
         catalogs: &'a Catalogs,
@@ -181,7 +181,7 @@ impl Command for Undo {
     }
 
     fn run<'a>(&'a self, context: RunContext<'a>) -> BoxFuture<'a, Result<DataFrame>> {
-        let write = (context.write).ok_or_else(|| internal_datafusion_err!("UNDO has no plan"));
+        let write = (context.rows).ok_or_else(|| internal_datafusion_err!("UNDO has no plan"));
         Box::pin(ready(
             write.map(|it| DataFrame::new(context.ctx.state(), it.clone())),
         ))
