@@ -38,7 +38,8 @@
 //! | `distributed` | the module `distributed`: scans on several machines |
 //! | `parquet` | Parquet among the files of [`CosmosSession::enable_files`] |
 //! | `azure-storage` | `az://` and `abfss://` URLs for files and checkpoints |
-//! | `cli` (default) | all four, and the `cosmos-sql` shell. Libraries should turn it off |
+//! | `profiles` | `Profiles`: accounts and their options from a configuration file |
+//! | `cli` (default) | all five, and the `cosmos-sql` shell. Libraries should turn it off |
 
 #![forbid(unsafe_code)]
 #![deny(missing_docs)]
@@ -103,6 +104,8 @@ pub use datafusion;
 pub use self::catalog::CosmosCatalog;
 pub use self::cosmos::{CheckStatus, CheckStep, CosmosAccount, Usage, UsageMeter};
 pub use self::error::{Error, ErrorKind, Result};
+#[cfg(feature = "profiles")]
+pub use self::options::Profiles;
 pub use self::options::{
     ChangeFeedMode, CosmosOptions, FunctionTranslation, SchemaConversionMode, WriteStrategy,
 };

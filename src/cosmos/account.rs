@@ -1,5 +1,6 @@
 //! [`CosmosAccount`], and the pool of clients that a session's tables share.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
@@ -194,6 +195,8 @@ pub(crate) struct ClientPool {
     pub(crate) running_writes: watch::Sender<()>,
     /// Once the session has changed a document, the undo folder of its last write, if that had one.
     pub(crate) last_undo_path: Mutex<Option<Option<String>>>,
+    /// The options of each of the session's catalogs, which a location may name.
+    pub(crate) catalogs: HashMap<String, CosmosOptions>,
 }
 
 impl ClientPool {
@@ -207,12 +210,16 @@ impl ClientPool {
             inferred_columns: Arc::clone(&self.inferred_columns),
             running_writes: watch::Sender::default(),
             last_undo_path: Mutex::default(),
+            catalogs: HashMap::new(),
         }
     }
 
     /// Creates an account, and reuses a client if one has the same endpoint, credentials and
     /// connection settings.
     pub(crate) fn account(self: &Arc<Self>, options: CosmosOptions) -> Result<CosmosAccount> {
+        if let Some(problem) = &options.problem {
+            return Err(invalid!("{problem}"));
+        }
         let mut clients = lock(&self.clients);
         let client = match clients
             .iter()

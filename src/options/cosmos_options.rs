@@ -63,7 +63,14 @@ pub struct CosmosOptions {
     /// The statement is a PREVIEW, so its write sends only reads. It is not an option that a user
     /// can set.
     pub(crate) is_preview: bool,
+    /// The options are those of a profile's own catalog, so no later ones can raise their limits.
+    pub(crate) is_profile_catalog: bool,
+    /// Why no account can be made of these options, such as a profile's variable that is not set.
+    pub(crate) problem: Option<String>,
 }
+
+/// The options that limit what a statement may do.
+const LIMITS: [OptionKey; 3] = [key::COST_CAP, key::TOTAL_COST_CAP, key::MAX_DOCUMENTS];
 
 impl CosmosOptions {
     /// Creates options with nothing set.
@@ -276,7 +283,7 @@ impl CosmosOptions {
     }
 
     /// Marks everything that is set so far as inherited.
-    fn mark_inherited(&mut self) {
+    pub(super) fn mark_inherited(&mut self) {
         self.inherited = self.values.keys().copied().collect();
         self.is_credential_inherited = true;
     }
@@ -316,6 +323,14 @@ impl CosmosOptions {
             merged.drop_inherited_sign_in();
             merged.credential.clone_from(&other.credential);
             merged.is_credential_inherited = other.is_credential_inherited;
+        }
+        for key in LIMITS.iter().filter(|_| self.is_profile_catalog) {
+            let number = |options: &Self| options.text(key)?.parse::<f64>().ok();
+            if let Some(own) = self.text(key)
+                && number(self) < number(&merged)
+            {
+                merged.insert(key.name, own.to_owned());
+            }
         }
         merged.inherited.extend(&other.inherited);
         merged.transport = other.transport.clone().or(merged.transport);

@@ -16,6 +16,8 @@ mod function;
 mod ignored;
 mod legacy;
 mod names;
+#[cfg(feature = "profiles")]
+mod profiles;
 mod read_only;
 mod section;
 mod setters;
@@ -34,6 +36,8 @@ pub use self::choices::{ChangeFeedMode, SchemaConversionMode, WriteStrategy};
 pub use self::cosmos_options::CosmosOptions;
 pub(crate) use self::definition::OptionKey;
 pub use self::function::FunctionTranslation;
+#[cfg(feature = "profiles")]
+pub use self::profiles::Profiles;
 pub(crate) use self::table as key;
 pub(crate) use self::value::RetryLimit;
 pub(crate) use self::workload::WorkloadId;

@@ -27,7 +27,7 @@ impl CosmosOptions {
         if self.is_read_only {
             return Err(invalid!(
                 "a read-only session refuses this statement, which would change {what}: to run \
-                 it, start without --read-only or read_only"
+                 it, start without --read-only or read_only, or a profile without readOnly"
             ));
         }
         Ok(())

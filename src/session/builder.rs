@@ -86,6 +86,7 @@ impl CosmosSession {
             table_context,
             catalogs,
             sql_options,
+            is_read_only,
             ..
         } = &self.installation;
         let with_options =
@@ -95,7 +96,7 @@ impl CosmosSession {
             options: table_context.base.clone(),
             other_catalogs: catalogs.others.iter().map(with_options).collect(),
             sql_options: *sql_options,
-            is_read_only: table_context.base.is_read_only,
+            is_read_only: *is_read_only,
             forked: Some(catalogs.clone()),
         }
     }
@@ -113,9 +114,18 @@ impl CosmosSessionBuilder {
     /// Adds another account, as a catalog that can be read, written and given DDL like the first.
     ///
     /// It takes no options or credentials from the main account. External tables and
-    /// `COPY TO 'cosmos://...'` name no catalog, and use the main account.
+    /// `COPY TO 'cosmos://...'` use the main account, unless their location is
+    /// `catalog/database/container`.
     pub fn with_catalog(mut self, name: impl Into<String>, options: CosmosOptions) -> Self {
         self.other_catalogs.push((name.into(), options));
+        self
+    }
+
+    /// Adds each profile as a catalog of its name, which keeps its own limits and `readOnly`. It is
+    /// not connected, or listed by `SHOW TABLES`, until a statement names it.
+    #[cfg(feature = "profiles")]
+    pub fn with_profiles(mut self, profiles: &crate::options::Profiles) -> Self {
+        self.other_catalogs.extend(profiles.catalogs());
         self
     }
 
@@ -149,8 +159,11 @@ impl CosmosSessionBuilder {
         self.check_names(ctx)?;
         let others = self.other_catalogs.iter_mut().map(|(_, options)| options);
         for options in std::iter::once(&mut self.options).chain(others) {
-            options.is_read_only = self.is_read_only;
-            options.check_reads_change_nothing()?;
+            options.is_read_only |= self.is_read_only;
+            // A profile that is not used must not keep the session from starting.
+            if !options.is_profile_catalog {
+                options.check_reads_change_nothing()?;
+            }
         }
         if self.options.first_storage_option().is_some() {
             install_storage(ctx, &self.options)?;
@@ -159,7 +172,10 @@ impl CosmosSessionBuilder {
             options.check_has_no_storage_option()?;
         }
         let pool = (self.forked.as_ref()).map(|forked| forked.main.catalog.context().pool.fork());
-        let table_context = TableContext::new(Arc::new(pool.unwrap_or_default()), self.options);
+        let mut pool = pool.unwrap_or_default();
+        pool.catalogs.extend(self.other_catalogs.iter().cloned());
+        (pool.catalogs).insert(self.catalog_name.clone(), self.options.clone());
+        let table_context = TableContext::new(Arc::new(pool), self.options);
         // A fork's catalogs come in the order of its origin's, before any that it adds.
         let mut origins = self.forked.iter().flat_map(Catalogs::iter);
         let mut catalog = |(name, options)| {
@@ -179,6 +195,7 @@ impl CosmosSessionBuilder {
             table_context,
             catalogs,
             sql_options: self.sql_options,
+            is_read_only: self.is_read_only,
             files_enabled: Arc::default(),
         };
         install(ctx, &installation)?;

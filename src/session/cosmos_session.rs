@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use datafusion::catalog::CatalogProvider;
 use datafusion::common::ParamValues;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::error::{DataFusionError, Result};
@@ -325,7 +326,10 @@ impl CosmosSession {
     /// Lists the containers of each catalog that has an endpoint. A failure is only a warning.
     async fn list_containers(&self) {
         for NamedCatalog { name, catalog } in self.installation.catalogs.iter() {
-            if catalog.context().base.is_set(key::ENDPOINT)
+            let options = catalog.context().base;
+            let is_unused = options.is_profile_catalog && catalog.schema_names().is_empty();
+            if options.is_set(key::ENDPOINT)
+                && !is_unused
                 && let Err(error) = catalog.list().await
             {
                 warning!("the catalog {name} shows only the containers used so far: {error}");

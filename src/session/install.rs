@@ -46,6 +46,8 @@ pub(super) struct Installation {
     pub(super) table_context: TableContext,
     pub(super) catalogs: Catalogs,
     pub(super) sql_options: SQLOptions,
+    /// Whether the whole session is read-only. A single account may be so as well.
+    pub(super) is_read_only: bool,
     /// Whether `CosmosSession::enable_files` has been called.
     pub(super) files_enabled: Arc<AtomicBool>,
 }
@@ -71,7 +73,7 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     let config = state.config_mut().options_mut();
     config.extensions.insert(SessionSettings::new(
         installation.catalogs.iter().count(),
-        installation.table_context.base.is_read_only,
+        installation.is_read_only,
     ));
     allow_large_joins(config);
     // While this is on, scans take no runtime filters at all: see `runtime_filter::is_safe_with`.

@@ -118,9 +118,10 @@ impl PlanWrites {
             .into());
         }
         let options = parse_options(&copy.options)?;
-        let table_context = self.table_context.in_session(config);
+        let (table_context, location) =
+            (self.table_context.in_session(config)).for_location(&copy.output_url);
         let merged_options = table_context.options().merge(&options);
-        let location = Location::parse(&copy.output_url, &merged_options)?;
+        let location = Location::parse(location, &merged_options)?;
         let rows = trace_for_container(&copy.input, Purpose::Statement, &merged_options)?;
         let action = WriteAction::Copy {
             table_context,

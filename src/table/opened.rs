@@ -60,6 +60,23 @@ impl TableContext {
         self.pool.account(self.options())
     }
 
+    /// Returns the context for a location, which may begin with the name of a catalog, and the rest
+    /// of the location.
+    pub(crate) fn for_location<'a>(&self, location: &'a str) -> (Self, &'a str) {
+        let path = location
+            .trim()
+            .trim_start_matches("cosmos://")
+            .trim_matches('/');
+        let (mut context, first) = (self.clone(), path.split_once('/'));
+        if let Some((name, rest)) = first.filter(|(_, rest)| rest.contains('/'))
+            && let Some(options) = self.pool.catalogs.get(name)
+        {
+            context.base = options.clone();
+            return (context, rest);
+        }
+        (context, location)
+    }
+
     /// Opens the container at `location`. `table_options` override those of the context.
     pub(crate) async fn open_container(
         &self,
@@ -67,7 +84,8 @@ impl TableContext {
         table_options: &CosmosOptions,
     ) -> Result<OpenedContainer> {
         table_options.check_has_no_storage_option()?;
-        let options = self.options().merge(table_options);
+        let (context, location) = self.for_location(location);
+        let options = context.options().merge(table_options);
         let location = Location::parse(location, &options)?;
         location.check_agrees_with(table_options)?;
         check_partitioning_options(&options)?;
@@ -81,7 +99,7 @@ impl TableContext {
         Ok(OpenedContainer {
             account,
             container,
-            base: self.base.clone(),
+            base: context.base,
             table_options: table_options.clone(),
             client_warning: Arc::new(Once::new()),
         })
