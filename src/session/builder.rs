@@ -190,6 +190,7 @@ impl CosmosSessionBuilder {
             main: catalog((self.catalog_name, table_context.base.clone())),
             others: self.other_catalogs.into_iter().map(catalog).collect(),
             first_schema: Arc::default(),
+            has_deferred_tables: Arc::default(),
         };
         let installation = Installation {
             table_context,

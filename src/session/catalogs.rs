@@ -1,5 +1,6 @@
 //! The Cosmos catalogs that are installed in a session, by name.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::execution::SessionState;
@@ -22,6 +23,8 @@ pub(super) struct Catalogs {
     pub(super) others: Arc<[NamedCatalog]>,
     /// The session's default schema, as it was before `USE` first chose a Cosmos catalog.
     pub(super) first_schema: Arc<OnceLock<SchemaName>>,
+    /// Whether start-up SQL has left a view or an external table to be made later.
+    pub(super) has_deferred_tables: Arc<AtomicBool>,
 }
 
 /// The full name of a schema.

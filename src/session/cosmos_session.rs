@@ -410,7 +410,7 @@ fn is_show_tables(statement: &Statement) -> bool {
 
 /// Replaces a parser's error if the SQL may hold a secret. Such an error quotes the text that the
 /// parser stopped at, which may be a key.
-fn without_quoted_secret(error: DataFusionError, sql: &str) -> DataFusionError {
+pub(super) fn without_quoted_secret(error: DataFusionError, sql: &str) -> DataFusionError {
     let may_quote = matches!(
         error.find_root(),
         DataFusionError::SQL(..) | DataFusionError::NotImplemented(_)

@@ -17,12 +17,14 @@
 //! 4. `query_planner` makes the physical plan, which calls the providers in `table/`. `explain`
 //!    names a write's verb in it.
 //!
-//! Steps 3 and 4 also apply to `SessionContext::sql` and to DataFrames.
+//! Steps 3 and 4 also apply to `SessionContext::sql` and to DataFrames. `scripts` runs start-up SQL,
+//! whose views stay `deferred` until step 2 meets their names.
 
 mod builder;
 mod catalogs;
 mod commands;
 mod cosmos_session;
+mod deferred;
 mod dml;
 mod effects;
 mod explain;
@@ -37,6 +39,7 @@ mod preview;
 mod query_planner;
 mod rewrite;
 mod rules;
+mod scripts;
 mod sql_options;
 mod sql_to_plan;
 mod syntax;

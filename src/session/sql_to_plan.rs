@@ -7,16 +7,18 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::TableReference;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{ResolvedTableReference, TableReference, internal_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, PlanType, ToStringifiedPlan};
 use datafusion::optimizer::AnalyzerRule;
+use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 
 use super::catalogs::Catalogs;
+use super::deferred::{self, DeferredTable};
 use super::dml::pending_write::{PendingWrite, take_write};
 use super::dml::wildcards::WildcardMarker;
 use super::names;
@@ -33,6 +35,7 @@ use super::syntax;
 use super::table_functions::{container_named, open_query, sample_size};
 use crate::documents::field_names::with_field_names;
 use crate::documents::functions::no_cast_marker;
+use crate::error::invalid;
 use crate::table::summary::{SummarySource, SummaryTable};
 
 /// Returns the logical plan of any statement that is not Cosmos DDL.
@@ -48,6 +51,9 @@ pub(super) async fn plan(
     };
     syntax::check(&mut statement, state)?;
     short_names::qualify(&mut statement, state, catalogs).await?;
+    if deferred::may_exist(catalogs) {
+        Box::pin(make_deferred_tables(&statement, state, catalogs)).await?;
+    }
     let mut planner = Planner {
         state,
         catalogs,
@@ -59,6 +65,52 @@ pub(super) async fn plan(
         planner.tables.add(TableReference::bare(name), table);
     }
     Box::pin(planner.plan(statement)).await
+}
+
+/// A session config extension, with the deferred tables that are being made.
+#[derive(Default, Clone)]
+struct BeingMade(Vec<ResolvedTableReference>);
+
+/// Makes the views and external tables of start-up SQL that a statement names.
+async fn make_deferred_tables(
+    statement: &Statement,
+    state: &SessionState,
+    catalogs: &Catalogs,
+) -> Result<()> {
+    let outer = (state.config().get_extension::<BeingMade>()).unwrap_or_default();
+    for name in state.resolve_table_references(statement)? {
+        let found = deferred::find(name, state, catalogs).await;
+        let Some(table) = found.filter(|table| !outer.0.contains(&table.name)) else {
+            continue;
+        };
+        let (mut state, mut being_made) = (state.clone(), BeingMade::clone(&outer));
+        being_made.0.push(table.name.clone());
+        state.config_mut().set_extension(Arc::new(being_made));
+        let defaults = &mut state.config_mut().options_mut().catalog;
+        defaults.default_catalog.clone_from(&table.defaults.catalog);
+        defaults.default_schema.clone_from(&table.defaults.schema);
+        (make_table(&table, state, catalogs).await).map_err(|error| table.explain(&error))?;
+    }
+    Ok(())
+}
+
+/// Replaces a placeholder with its table. It stays if that cannot be made.
+async fn make_table(table: &DeferredTable, state: SessionState, catalogs: &Catalogs) -> Result<()> {
+    match Box::pin(plan(&state, catalogs, table.statement.clone())).await? {
+        LogicalPlan::Ddl(DdlStatement::CreateExternalTable(command)) => {
+            let format = command.file_type.to_uppercase();
+            let factory = state.table_factories().get(&format);
+            let factory = factory.ok_or_else(|| invalid!("there is no format {format}"))?;
+            table.register(factory.create(&state, &command).await?, &state)
+        }
+        LogicalPlan::Ddl(DdlStatement::CreateView(mut view)) => {
+            view.or_replace = true;
+            let view = LogicalPlan::Ddl(DdlStatement::CreateView(view));
+            let ctx = SessionContext::new_with_state(state);
+            Box::pin(ctx.execute_logical_plan(view)).await.map(drop)
+        }
+        _ => internal_err!("{} is neither a view nor an external table", table.name),
+    }
 }
 
 /// Plans one statement.

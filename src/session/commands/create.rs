@@ -39,6 +39,7 @@ use crate::write::plan::OmittedColumns;
 struct Create {
     name: Name,
     if_not_exists: bool,
+    has_columns: bool,
     properties: Properties,
     /// The query of a `CREATE TABLE ... AS`.
     query: Option<Box<Query>>,
@@ -60,12 +61,9 @@ pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
         )
         .into());
     }
-    if kind == ObjectKind::Table && parser.sql.peek_token() == Token::LParen {
+    let has_columns = kind == ObjectKind::Table && parser.sql.peek_token() == Token::LParen;
+    if has_columns {
         parser.sql.parse_columns()?;
-        warning!(
-            "a container stores no columns, so those given are not kept: declare them with \
-                 CREATE EXTERNAL TABLE"
-        );
     }
     if kind == ObjectKind::Table
         && parser.take_keywords(&["USING"])
@@ -110,6 +108,7 @@ pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
     parsed(Create {
         name,
         if_not_exists,
+        has_columns,
         properties,
         query,
     })
@@ -143,6 +142,12 @@ impl Command for Create {
         catalogs: &'a Catalogs,
     ) -> BoxFuture<'a, Result<Option<LogicalPlan>>> {
         Box::pin(async move {
+            if self.has_columns {
+                warning!(
+                    "a container stores no columns, so those given are not kept: declare them with \
+                     CREATE EXTERNAL TABLE"
+                );
+            }
             let Some(query) = self.query.clone() else {
                 return Ok(None);
             };
