@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 def connect(
     endpoint: str | None = None,
     *,
+    profile: str | None = None,
     key: str | None = None,
     credential: Credential | None = None,
     connection_string: str | None = None,
@@ -35,10 +36,12 @@ def connect(
 ) -> Connection:
     """Opens a session on an account. Nothing is sent until a statement needs it.
 
-    What is not given comes from `COSMOS_ENDPOINT` and `COSMOS_KEY`, or `COSMOS_CONNECTION_STRING`.
+    What is not given comes from the profile. Without one, it comes from `COSMOS_ENDPOINT` and
+    `COSMOS_KEY`, or `COSMOS_CONNECTION_STRING`.
 
     Args:
         endpoint: The account's URL.
+        profile: A profile of the configuration file. By default, `COSMOS_PROFILE`.
         key: A read-write or read-only key of the account.
         credential: For Entra ID: any credential of azure-identity, or a function that takes a scope
             and returns a token.
@@ -55,7 +58,7 @@ def connect(
         "accountKey": key,
     }
     given = option_texts(account, {})
-    if demo and (given or credential is not None):
+    if demo and (given or credential is not None or profile is not None):
         raise InvalidInputError(
             "the demo has an account of its own: leave out demo, or the account"
         )
@@ -66,7 +69,9 @@ def connect(
     pairs = [*given.items(), *option_texts(options, named_options).items()]
     get_token = None if credential is None else token_function(credential)
     with Waiter(Tracker()) as waiter:
-        opening = _native.connect(waiter.tracker, pairs, get_token, demo, memory_limit, read_only)
+        opening = _native.connect(
+            waiter.tracker, pairs, get_token, demo, profile, memory_limit, read_only
+        )
         return Connection(waiter.wait(opening))
 
 
@@ -86,7 +91,8 @@ class Connection:
         """Plans a query, or runs any other statement. Of several, it returns the last one's result.
 
         `params` is a list for `$1` or `?`, or a dict for `$name`. A value is never read as SQL. A
-        list can follow `IN`, and a dict is JSON.
+        list can follow `IN`, and a dict is JSON. Several statements share a dict, and are all
+        parsed before the first one runs.
         """
         row = None if params is None else parameter_row(params)
         with self._waiter() as waiter:

@@ -29,6 +29,7 @@ def connect(
     options: list[tuple[str, str]],
     get_token: Callable[[str], tuple[str, timedelta]] | None,
     demo: bool,
+    profile: str | None,
     memory_limit: str | None,
     read_only: bool,
 ) -> Task[Session]: ...

@@ -4,7 +4,7 @@ use std::error::Error as StdError;
 
 use arrow::error::ArrowError;
 use datafusion_cosmosdb::datafusion::error::DataFusionError;
-use datafusion_cosmosdb::frontend::message_of;
+use datafusion_cosmosdb::frontend::{ScriptError, message_of};
 use datafusion_cosmosdb::{Error, ErrorKind};
 use pyo3::prelude::*;
 
@@ -121,5 +121,13 @@ impl From<Failure> for PyErr {
                 .into_exception(py)
                 .map_or_else(|error| error, Self::from_value)
         })
+    }
+}
+
+impl From<ScriptError> for Failure {
+    fn from(ScriptError { error, message }: ScriptError) -> Self {
+        let mut failure = Self::of(&error);
+        failure.message = message;
+        failure
     }
 }

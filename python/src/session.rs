@@ -10,6 +10,7 @@ use datafusion_cosmosdb::datafusion::datasource::{MemTable, ViewTable};
 use datafusion_cosmosdb::datafusion::error::DataFusionError;
 use datafusion_cosmosdb::datafusion::logical_expr::LogicalPlan;
 use datafusion_cosmosdb::emulator::Emulator;
+use datafusion_cosmosdb::frontend::Accounts;
 use datafusion_cosmosdb::{CosmosOptions, CosmosSession, Error, frontend};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
@@ -24,35 +25,36 @@ use crate::task::Task;
 use crate::tracker::{Tracker, usage_fields};
 use crate::writer::{Writer, copy};
 
-/// Opens a session. `options` apply in order, on top of the demo's or the environment's.
+/// Opens a session. `options` apply in order, on top of the demo's, a profile's or the environment's.
 #[pyfunction]
 pub fn connect(
     tracker: &Tracker,
     options: Vec<(String, String)>,
     get_token: Option<Py<PyAny>>,
     demo: bool,
+    profile: Option<&str>,
     memory_limit: Option<String>,
     read_only: bool,
 ) -> PyResult<Task> {
     // Python changes the environment only while it holds the GIL, as this thread does now.
-    let environment = CosmosOptions::from_env();
+    let environment = (!demo).then(|| Accounts::from_env(profile));
     Task::start(tracker, async move {
-        let demo = if demo {
-            Some(frontend::start_demo().await?)
-        } else {
-            None
+        let (accounts, demo) = match environment {
+            Some(accounts) => (accounts?, None),
+            None => {
+                let demo = frontend::start_demo().await?;
+                (Accounts::only(demo.options()), Some(demo))
+            }
         };
-        let mut all = demo
-            .as_ref()
-            .map_or(environment, |demo| Ok(demo.options()))?;
-        for (name, value) in options {
-            all = all.with(&name, value)?;
-        }
+        let pairs = options.iter().map(|(name, value)| (&**name, &**value));
+        let mut accounts = accounts.with_options(pairs)?;
         if let Some(function) = get_token {
-            all = all.with_credential(Arc::new(PythonCredential(Arc::new(function))));
+            let credential = Arc::new(PythonCredential(Arc::new(function)));
+            accounts.options = accounts.options.with_credential(credential);
         }
-        let cosmos = frontend::open_session(all, memory_limit.as_deref(), read_only)?;
+        let cosmos = frontend::open_session(&accounts, memory_limit.as_deref(), read_only)?;
         let catalog = cosmos.context().copied_config().options().catalog.clone();
+        Box::pin(frontend::init_session(&cosmos, &accounts, &[])).await?;
         Ok(Session(Shared::new(Open {
             cosmos,
             own_schema: [catalog.default_catalog, catalog.default_schema],
@@ -91,14 +93,22 @@ impl Session {
             let Some((last, earlier)) = statements.split_last() else {
                 return Err(Error::Invalid("the SQL has no statement".to_owned()).into());
             };
-            if params.is_some() && !earlier.is_empty() {
-                let hint = "parameters are for one statement: run the others separately";
+            let params = params.as_ref();
+            if earlier.is_empty() {
+                return open.run(last, params).await;
+            }
+            if matches!(params, Some(ParamValues::Map(values)) if values.contains_key("1")) {
+                let hint = "a list of parameters is for one statement: give several a dict";
                 return Err(Error::Invalid(hint.to_owned()).into());
             }
+            frontend::check_params_are_used(&[&script], params)?;
+            frontend::check_scripts(&[&script], params, &open.cosmos).await?;
             for sql in earlier {
-                open.run(sql, None).await?;
+                open.run(sql, frontend::params_for(sql, params).as_ref())
+                    .await?;
             }
-            open.run(last, params.as_ref()).await
+            open.run(last, frontend::params_for(last, params).as_ref())
+                .await
         })
     }
 

@@ -19,6 +19,8 @@ import datafusion_cosmosdb as cosmos
 for name in list(os.environ):
     if name.startswith("COSMOS_") and name != "COSMOS_DISABLE_IMDS":
         del os.environ[name]
+# The developer's own profiles stay out of reach.
+os.environ["COSMOS_CONFIG"] = os.devnull
 
 # A process that a script starts in the background ignores Ctrl-C, and so would its children.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,5 +1,6 @@
 //! Set-up that the front ends and the workers share: the DataFusion session and the worker token.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use datafusion::error::Result;
@@ -7,7 +8,8 @@ use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 
-use crate::CosmosOptions;
+use super::accounts::Accounts;
+use super::script::{ScriptError, run_init_file};
 use crate::CosmosSession;
 
 /// The stack size of the thread that plans statements. DataFusion recurses over expressions, and a
@@ -41,17 +43,33 @@ pub(crate) fn session_context(memory_limit: Option<&str>) -> Result<SessionConte
     Ok(ctx)
 }
 
-/// Creates a session on the account that `options` name, which can also read and write files.
+/// Creates a session on these accounts, which can also read and write files.
 pub fn open_session(
-    options: CosmosOptions,
+    accounts: &Accounts,
     memory_limit: Option<&str>,
     is_read_only: bool,
 ) -> Result<CosmosSession> {
-    let mut builder = CosmosSession::builder(options);
+    let mut builder =
+        CosmosSession::builder(accounts.options.clone()).with_profiles(&accounts.profiles);
     if is_read_only {
         builder = builder.read_only();
     }
     let session = builder.install(&session_context(memory_limit)?)?;
     session.enable_files();
     Ok(session)
+}
+
+/// Runs the start-up SQL of the session's profile, and then that of `files`.
+pub async fn init_session(
+    session: &CosmosSession,
+    accounts: &Accounts,
+    files: &[PathBuf],
+) -> Result<(), ScriptError> {
+    let files: Vec<&Path> = (accounts.init_file().into_iter())
+        .chain(files.iter().map(PathBuf::as_path))
+        .collect();
+    for file in files {
+        run_init_file(file, session).await?;
+    }
+    Ok(())
 }

@@ -36,12 +36,12 @@ pub fn message_of(error: &DataFusionError) -> String {
 
 /// Returns the message for an error in planning `sql`, with its place and a suggestion.
 pub async fn explain_error(error: DataFusionError, sql: &str, session: &CosmosSession) -> String {
-    explain(error, Statement::alone(sql), session, &Names::new(session)).await
+    explain(&error, Statement::alone(sql), session, &Names::new(session)).await
 }
 
 /// Returns the message for an error in planning a statement.
 pub(crate) async fn explain(
-    error: DataFusionError,
+    error: &DataFusionError,
     statement: Statement<'_>,
     session: &CosmosSession,
     names: &Names,
@@ -60,7 +60,7 @@ pub(crate) async fn explain(
         session,
         names,
     };
-    let (message, place) = search.find(&error).await;
+    let (message, place) = search.find(error).await;
     match place.zip(statement.line).filter(|_| !may_hold_secret) {
         Some((place, line)) => format!("{message}\n{}", excerpt(sql, line, place)),
         None => message,

@@ -56,7 +56,7 @@ pub(crate) fn of_script(text: &str) -> impl Iterator<Item = Statement<'_>> {
 }
 
 /// Splits text at the semicolons outside quotes and comments, and drops those. The last statement
-/// needs none. It accepts invalid SQL, so that the statements before a syntax error still run.
+/// needs none. It accepts invalid SQL, so that an error can name its statement.
 pub fn split(text: &str) -> Vec<&str> {
     let (mut statements, mut start) = (Vec::new(), None);
     for token in tokens(text) {

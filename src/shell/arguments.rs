@@ -3,6 +3,7 @@
 //! clap prints the doc comments of these types as `--help`, so other notes on them are `//`
 //! comments.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -10,23 +11,23 @@ use std::path::PathBuf;
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+use datafusion::common::{ParamValues, ScalarValue};
 
-use super::console::Console;
 use super::failure::Failure;
 use super::output::Format;
-use super::script;
-use crate::CosmosOptions;
+use crate::emulator::Emulator;
+use crate::frontend::{Accounts, script_file};
 
 const EXAMPLES: &str = "\
-The account comes from COSMOS_ENDPOINT and COSMOS_KEY, from COSMOS_CONNECTION_STRING, or from flags.
+The account comes from a profile, from COSMOS_ENDPOINT and COSMOS_KEY, or from flags.
 Results go to standard output; warnings, progress and cost go to standard error.
 
 Examples:
   cosmos-sql check shop/orders
   cosmos-sql --demo
   cosmos-sql --demo -c \"SELECT status, count(*) FROM cosmos.shop.orders GROUP BY 1\"
-  cosmos-sql --read-only
-  cosmos-sql -f report.sql --format csv > report.csv
+  cosmos-sql --profile prod --read-only
+  cosmos-sql -f report.sql --param day=2026-03-01 --format csv > report.csv
   cosmos-sql --endpoint myaccount.documents.azure.com -o auth.type=AzureCli
   cosmos-sql -o maxRequestCharge=1000 -c \"SELECT * FROM cosmos.shop.orders WHERE total > 500\"
   cosmos-sql emulator --port 8081
@@ -52,12 +53,24 @@ pub(crate) struct Arguments {
     #[arg(short, long = "file", value_name = "FILE")]
     files: Vec<PathBuf>,
 
+    /// Give the scripts' $NAME this text; may be repeated
+    #[arg(long = "param", value_name = "NAME=VALUE")]
+    params: Vec<String>,
+
+    /// Run this file first. Its views cost nothing until they are used; may be repeated
+    #[arg(long, value_name = "FILE")]
+    pub(crate) init: Vec<PathBuf>,
+
+    /// Add a line of JSON to this file for each statement, with its rows, changes, RU and time
+    #[arg(long, value_name = "FILE")]
+    pub(crate) stats: Option<PathBuf>,
+
     /// How to print results
     #[arg(long, value_enum, default_value = "table")]
     pub(crate) format: Format,
 
     /// Use an embedded emulator that holds a small shop, and no account
-    #[arg(long, conflicts_with_all = ["endpoint", "key", "connection_string"])]
+    #[arg(long, conflicts_with_all = ["profile", "endpoint", "key", "connection_string"])]
     pub(crate) demo: bool,
 
     /// Refuse every statement that would change the account
@@ -84,6 +97,10 @@ pub(crate) struct Arguments {
 // The flags that choose the account and set options, for the shell and for a worker.
 #[derive(clap::Args)]
 pub(crate) struct AccountArguments {
+    /// Use this profile of the configuration file. By default, COSMOS_PROFILE
+    #[arg(long, value_name = "NAME")]
+    profile: Option<String>,
+
     /// The account's URL
     #[arg(long, value_name = "URL")]
     endpoint: Option<String>,
@@ -113,7 +130,7 @@ pub(crate) struct CheckArguments {
     pub(crate) format: Option<Format>,
 
     /// Check the embedded emulator, and no account
-    #[arg(long, conflicts_with_all = ["endpoint", "key", "connection_string"])]
+    #[arg(long, conflicts_with_all = ["profile", "endpoint", "key", "connection_string"])]
     pub(crate) demo: bool,
 
     #[command(flatten)]
@@ -155,9 +172,10 @@ pub(crate) enum Command {
 impl Arguments {
     /// Parses the command line, or exits with the usage. Only `check` takes flags before its name.
     pub(crate) fn parse_or_exit(command_line: Vec<OsString>) -> (Self, ArgMatches) {
-        const SHARED_WITH_CHECK: [&str; 6] = [
+        const SHARED_WITH_CHECK: [&str; 7] = [
             "format",
             "demo",
+            "profile",
             "endpoint",
             "key",
             "connection_string",
@@ -184,27 +202,52 @@ impl Arguments {
     }
 
     /// Returns the SQL text of each `-c` and `-f`, in command-line order.
-    pub(crate) fn read_scripts(
-        &self,
-        matches: &ArgMatches,
-        console: &Console,
-    ) -> Result<Vec<String>, Failure> {
+    pub(crate) fn read_scripts(&self, matches: &ArgMatches) -> Result<Vec<String>, Failure> {
         let positions = |id: &str| matches.indices_of(id).into_iter().flatten();
         let mut scripts: Vec<(usize, String)> = positions("statements")
             .zip(self.statements.clone())
             .collect();
         for (position, file) in positions("files").zip(&self.files) {
-            scripts.push((position, script::read(file, console)?));
+            scripts.push((position, script_file::read(file)?));
         }
         scripts.sort();
         Ok(scripts.into_iter().map(|(_, text)| text).collect())
     }
+
+    /// Returns the values of `--param`, if there are any.
+    pub(crate) fn params(&self) -> Result<Option<ParamValues>, Failure> {
+        let mut values = HashMap::new();
+        for param in &self.params {
+            let (name, value) = param.split_once('=').ok_or("--param takes NAME=VALUE")?;
+            let name = name.trim_start_matches('$');
+            if values.insert(name, ScalarValue::from(value)).is_some() {
+                return Err(format!("--param {name} is given twice").into());
+            }
+        }
+        Ok((!values.is_empty()).then(|| values.into()))
+    }
+}
+
+/// Returns the accounts that these flags choose, the later overriding the earlier. The `demo`
+/// emulator takes the place of the environment and the profiles.
+pub(crate) fn accounts(
+    flags: &[&AccountArguments],
+    demo: Option<&Emulator>,
+) -> Result<Accounts, Failure> {
+    let profile = flags.iter().rev().find_map(|it| it.profile.as_deref());
+    let mut accounts = match demo {
+        Some(emulator) => Accounts::only(emulator.options()),
+        None => Accounts::from_env(profile)?,
+    };
+    for flags in flags {
+        accounts = accounts.with_options(flags.pairs()?)?;
+    }
+    Ok(accounts)
 }
 
 impl AccountArguments {
-    /// Returns `base` with these flags applied. If a flag names another endpoint, the credentials
-    /// in `base` are not used for it.
-    pub(crate) fn options(&self, base: CosmosOptions) -> Result<CosmosOptions, Failure> {
+    /// Returns the name and the value of each option that these flags set.
+    fn pairs(&self) -> Result<Vec<(&str, &str)>, Failure> {
         let flags = [
             ("connectionString", &self.connection_string),
             ("accountEndpoint", &self.endpoint),
@@ -217,8 +260,6 @@ impl AccountArguments {
         for option in &self.options {
             pairs.push(option.split_once('=').ok_or("--option takes NAME=VALUE")?);
         }
-        Ok(pairs
-            .into_iter()
-            .try_fold(base, |options, (name, value)| options.with(name, value))?)
+        Ok(pairs)
     }
 }

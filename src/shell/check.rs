@@ -5,13 +5,13 @@ use std::io::{self, Write};
 use serde::Serialize;
 use serde_json::json;
 
-use super::arguments::{Arguments, CheckArguments};
+use super::arguments::{Arguments, CheckArguments, accounts};
 use super::failure::Failure;
 use super::output::Format;
 use crate::emulator::Emulator;
 use crate::frontend::demo;
 use crate::frontend::escape::escape_controls;
-use crate::{CheckStatus, CheckStep, CosmosAccount, CosmosOptions};
+use crate::{CheckStatus, CheckStep, CosmosAccount};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const FAILED: &str = "failed";
@@ -95,10 +95,8 @@ fn account(
     own: &CheckArguments,
     demo: Option<&Emulator>,
 ) -> Result<CosmosAccount, Failure> {
-    let base = demo.map_or_else(CosmosOptions::from_env, |emulator| Ok(emulator.options()))?;
-    Ok(CosmosAccount::new(
-        own.account.options(shell.account.options(base)?)?,
-    )?)
+    let accounts = accounts(&[&shell.account, &own.account], demo)?;
+    Ok(CosmosAccount::new(accounts.options)?)
 }
 
 /// Prints a step as soon as it has ended. The JSON form has to wait for the last.

@@ -7,7 +7,7 @@ use datafusion::error::DataFusionError;
 use rustyline::error::ReadlineError;
 
 use crate::Error;
-use crate::frontend::message_of;
+use crate::frontend::{ScriptError, message_of};
 
 /// The reason that a statement, or the program, stopped early.
 #[derive(Debug)]
@@ -38,6 +38,12 @@ impl Failure {
 impl From<DataFusionError> for Failure {
     fn from(error: DataFusionError) -> Self {
         Self::Error(message_of(&error))
+    }
+}
+
+impl From<ScriptError> for Failure {
+    fn from(failure: ScriptError) -> Self {
+        Self::Error(failure.message)
     }
 }
 

@@ -3,12 +3,12 @@
 //!
 //! **What this module exports is for those two programs, and may change in any release.**
 //!
-//! - `program` reads the `arguments`, and runs a `script`, the `prompt`, or a subcommand such as
+//! - `program` reads the `arguments`, and runs scripts, the `prompt`, or a subcommand such as
 //!   `check` or `worker`. `failure` has the exit codes.
 //! - `runner` runs each statement. It prints rows through `output`, and `progress` and warnings
 //!   through `console`. `first_rows` cuts a long result, `preview` shows what a write would do,
 //!   and `signals` cancels a statement.
-//! - `terminal` knows the screen's width and colours.
+//! - `stats` records each statement in a file. `terminal` knows the screen's width and colours.
 
 mod arguments;
 mod check;
@@ -21,8 +21,8 @@ mod program;
 mod progress;
 mod prompt;
 mod runner;
-mod script;
 mod signals;
+mod stats;
 mod terminal;
 mod worker;
 

@@ -5,18 +5,16 @@ use std::io::{IsTerminal, Write};
 
 use clap::CommandFactory;
 
-use super::arguments::{Arguments, Command};
+use super::arguments::{Arguments, Command, accounts};
 use super::check;
 use super::console::Console;
 use super::failure::Failure;
 use super::prompt;
 use super::runner::Shell;
-use super::script;
 use super::signals;
 use super::worker;
 use crate::emulator::Emulator;
-use crate::frontend::STACK_BYTES;
-use crate::frontend::demo;
+use crate::frontend::{STACK_BYTES, check_params_are_used, demo, init_session, script_file};
 
 /// Runs the shell with this command line, and returns its exit status. A process can do so once.
 /// The caller must have set `COSMOS_DISABLE_IMDS`.
@@ -80,21 +78,32 @@ async fn run(command_line: Vec<OsString>, console: &Console) -> Result<(), Failu
         None => {}
     }
 
-    let mut scripts = arguments.read_scripts(&matches, console)?;
+    let mut scripts = arguments.read_scripts(&matches)?;
     if scripts.is_empty() && !std::io::stdin().is_terminal() {
-        scripts.push(script::read("-".as_ref(), console)?);
+        scripts.push(script_file::read("-".as_ref())?);
     }
     let emulator = if arguments.demo {
         Some(demo::start().await?)
     } else {
         None
     };
-    let mut shell = Shell::new(&arguments, emulator.as_ref(), console)?;
+    let accounts = accounts(&[&arguments.account], emulator.as_ref())?;
+    let mut shell = Shell::new(&arguments, &accounts, console)?;
     signals::listen(!scripts.is_empty())?;
-    if scripts.is_empty() {
-        return prompt::run(shell, arguments.demo).await;
+    let scripts: Vec<&str> = scripts.iter().map(String::as_str).collect();
+    if !scripts.is_empty() {
+        check_params_are_used(&scripts, shell.params.as_ref())?;
+        shell.check_scripts(&scripts).await?;
     }
-    for text in &scripts {
+    let init = init_session(&shell.session, &accounts, &arguments.init);
+    if scripts.is_empty() {
+        // A handler for Ctrl-C must not be set before the prompt's editor has started.
+        init.await?;
+        let name = accounts.name().filter(|_| !arguments.demo);
+        return prompt::run(shell, name, arguments.demo).await;
+    }
+    signals::until_interrupt(async { Ok(init.await?) }).await?;
+    for text in scripts {
         shell.run_script(text).await?;
     }
     Ok(())

@@ -28,7 +28,7 @@ impl Clock {
         self.started.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn elapsed(&self) -> Duration {
+    pub(crate) fn elapsed(&self) -> Duration {
         self.started().elapsed()
     }
 

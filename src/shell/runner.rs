@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::ParamValues;
 use datafusion::error::{DataFusionError, Result as DataFusionResult};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::execute_stream;
@@ -18,14 +19,13 @@ use super::output::{Destination, Fit, Format, Omitted, Printer, Style};
 use super::preview::Preview;
 use super::progress::Progress;
 use super::signals::until_interrupt;
-use crate::emulator::Emulator;
+use super::stats::StatsFile;
 use crate::frontend::context::{open_session, worker_token};
-use crate::frontend::is_endless;
-use crate::frontend::mistake;
 use crate::frontend::names::Names;
 use crate::frontend::statements::{self, Statement};
 use crate::frontend::summary::counted;
-use crate::{CosmosOptions, CosmosSession, PlannedStatement};
+use crate::frontend::{Accounts, check_scripts, is_endless, mistake, params_for};
+use crate::{CosmosSession, PlannedStatement};
 
 /// The rows of a result that the prompt shows, until `\rows` changes that.
 const DEFAULT_MAX_ROWS: usize = 40;
@@ -41,6 +41,8 @@ pub(crate) struct Shell<'a> {
     /// The most rows of a result that may be cut.
     pub(crate) max_rows: Option<usize>,
     pub(crate) destination: Destination,
+    pub(crate) params: Option<ParamValues>,
+    stats: Option<StatsFile>,
     pub(crate) console: &'a Console,
 }
 
@@ -78,17 +80,14 @@ struct Running {
 }
 
 impl<'a> Shell<'a> {
-    /// Creates the session. It uses the `demo` emulator if there is one, and otherwise the account
-    /// that the environment and the flags name.
+    /// Creates the session, which sends no request.
     pub(crate) fn new(
         arguments: &Arguments,
-        demo: Option<&Emulator>,
+        accounts: &Accounts,
         console: &'a Console,
     ) -> Result<Self, Failure> {
-        let base = demo.map_or_else(CosmosOptions::from_env, |emulator| Ok(emulator.options()))?;
-        let options = arguments.account.options(base)?;
         let session = open_session(
-            options,
+            accounts,
             arguments.memory_limit.as_deref(),
             arguments.read_only,
         )?;
@@ -103,8 +102,15 @@ impl<'a> Shell<'a> {
             shows_documents: false,
             max_rows: Some(DEFAULT_MAX_ROWS),
             destination: Destination::default(),
+            params: arguments.params()?,
+            stats: (arguments.stats.as_deref().map(StatsFile::open)).transpose()?,
             console,
         })
+    }
+
+    /// Fails if a statement of these scripts cannot be parsed, or lacks a parameter.
+    pub(crate) async fn check_scripts(&self, scripts: &[&str]) -> Result<(), Failure> {
+        Ok(check_scripts(scripts, self.params.as_ref(), &self.session).await?)
     }
 
     /// Runs the statements of a script until one fails. It asks nothing, and cuts no result.
@@ -120,16 +126,23 @@ impl<'a> Shell<'a> {
     pub(crate) async fn plan<'s>(&self, statement: Statement<'s>) -> Result<Planned<'s>, Failure> {
         let mut progress = Progress::start(&self.session, self.console);
         let planning = async {
-            let plan = self.session.plan(statement.sql).await;
+            let plan = match params_for(statement.sql, self.params.as_ref()) {
+                Some(params) => self.session.plan_with_params(statement.sql, &params).await,
+                None => self.session.plan(statement.sql).await,
+            };
             let plan = self.explained(plan, statement).await?;
             self.names
                 .learn_from_plan(plan.logical_plan(), statement.sql);
             Ok(plan)
         };
         let plan = until_interrupt(progress.during(planning)).await;
+        let plan = match plan {
+            Ok(plan) => plan,
+            Err(failure) => return self.end(statement, None, &progress, Err(failure)),
+        };
         Ok(Planned {
             statement,
-            plan: plan.inspect_err(|_| progress.stop())?,
+            plan,
             progress,
             is_declined: Arc::default(),
         })
@@ -148,7 +161,8 @@ impl<'a> Shell<'a> {
             mut progress,
             is_declined,
         } = planned;
-        let outcome = until_interrupt(async {
+        let verb = plan.verb();
+        let mut outcome = until_interrupt(async {
             let starting = async {
                 let running = self.start(plan, extent).await;
                 self.explained(running, statement).await
@@ -167,13 +181,27 @@ impl<'a> Shell<'a> {
         if outcome.is_err() {
             self.session.wait_for_writes().await;
         }
-        outcome.map_err(|failure| {
+        if is_declined.load(Ordering::Relaxed) {
+            outcome = Err(Failure::Cancelled);
+        }
+        self.end(statement, Some(verb), &progress, outcome)
+    }
+
+    /// Records a statement that has ended, and prints its closing line if it has failed.
+    fn end<T>(
+        &self,
+        statement: Statement<'_>,
+        verb: Option<&str>,
+        progress: &Progress,
+        outcome: Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        if outcome.is_err() {
             progress.stop();
-            if is_declined.load(Ordering::Relaxed) {
-                return Failure::Cancelled;
-            }
-            failure
-        })
+        }
+        let failure = outcome.as_ref().err();
+        let recorded =
+            (self.stats.as_ref()).map_or(Ok(()), |it| it.add(statement, verb, progress, failure));
+        outcome.and_then(|value| recorded.map(|()| value))
     }
 
     /// Prints a whole result that is already in memory.
@@ -194,7 +222,7 @@ impl<'a> Shell<'a> {
         match result {
             Ok(value) => Ok(value),
             Err(error) => Err(
-                mistake::explain(error, statement, &self.session, &self.names)
+                mistake::explain(&error, statement, &self.session, &self.names)
                     .await
                     .into(),
             ),

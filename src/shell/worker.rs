@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 
 use tokio::net::TcpListener;
 
-use super::arguments::AccountArguments;
+use super::arguments::{AccountArguments, accounts};
 use super::failure::Failure;
+use crate::CosmosAccount;
 use crate::distributed::CosmosWorker;
 use crate::frontend::context::{TOKEN_VARIABLE, session_context, worker_token};
-use crate::{CosmosAccount, CosmosOptions};
 
 /// Serves as a worker until Ctrl-C. Any address other than loopback requires a worker token.
 pub(crate) async fn serve(
@@ -16,7 +16,7 @@ pub(crate) async fn serve(
     memory_limit: Option<&str>,
     account: &AccountArguments,
 ) -> Result<(), Failure> {
-    let account = CosmosAccount::new(account.options(CosmosOptions::from_env()?)?)?;
+    let account = CosmosAccount::new(accounts(&[account], None)?.options)?;
     let mut worker = CosmosWorker::new(&session_context(memory_limit)?, vec![account]);
     match worker_token() {
         Some(token) => worker = worker.with_token(&token)?,

@@ -9,11 +9,11 @@ use super::editor::{Editor, edit_externally};
 use super::input::{Step, next_step};
 use crate::frontend::escape::escape_controls;
 use crate::frontend::names::dotted;
+use crate::frontend::script_file;
 use crate::frontend::statements::{self, Statement};
 use crate::shell::failure::Failure;
 use crate::shell::output::Destination;
 use crate::shell::runner::{Extent, Planned, Rows, Shell};
-use crate::shell::script;
 use crate::shell::signals::until_interrupt;
 
 const DEMO_HINT: &str = "\
@@ -24,12 +24,17 @@ This is a demo shop, in memory. Try \\d, or:
 const LISTING_WAIT: Duration = Duration::from_secs(1);
 
 /// Reads and runs statements until the user quits. A failed statement is reported, and the prompt
-/// continues.
-pub(crate) async fn run(shell: Shell<'_>, is_demo: bool) -> Result<(), Failure> {
+/// continues. `account` is the name of the main account, or of its profile.
+pub(crate) async fn run(
+    shell: Shell<'_>,
+    account: Option<String>,
+    is_demo: bool,
+) -> Result<(), Failure> {
     let console = shell.console;
     let mut prompt = Prompt {
         editor: Editor::new(&shell.names)?,
         shell,
+        account,
         last: None,
         begun: String::new(),
         has_quit: false,
@@ -70,6 +75,7 @@ pub(crate) async fn run(shell: Shell<'_>, is_demo: bool) -> Result<(), Failure> 
 
 struct Prompt<'a> {
     shell: Shell<'a>,
+    account: Option<String>,
     editor: Editor,
     last: Option<Last>,
     /// An unfinished statement that a command has interrupted. The next input continues it.
@@ -86,14 +92,20 @@ struct Last {
 }
 
 impl Prompt<'_> {
-    /// Returns the text of the prompt, which names the database that `USE` has chosen.
+    /// Returns the text of the prompt, which names the main account, and the database that `USE` has
+    /// chosen.
     fn label(&self) -> String {
-        let defaults = self.shell.names.defaults();
-        if self.shell.names.is_cosmos_catalog(&defaults[0]) {
-            format!("{}> ", escape_controls(&dotted(&defaults)))
+        let (defaults, main) = (self.shell.names.defaults(), "cosmos");
+        let is_in_database = self.shell.names.is_cosmos_catalog(&defaults[0]);
+        let place = if is_in_database {
+            dotted(&defaults)
         } else {
-            "cosmos> ".to_owned()
-        }
+            main.to_owned()
+        };
+        // Any other catalog has the name of its profile.
+        let account = (self.account.as_ref()).filter(|_| !is_in_database || defaults[0] == main);
+        let account = account.map_or(String::new(), |name| format!("[{name}] "));
+        escape_controls(&format!("{account}{place}> "))
     }
 
     /// Runs statements and commands until one fails.
@@ -155,6 +167,7 @@ impl Prompt<'_> {
 
     /// Runs statements as a script does: with no questions, and with whole results.
     async fn run_script(&mut self, text: &str) -> Result<(), Failure> {
+        self.shell.check_scripts(&[text]).await?;
         for statement in statements::of_script(text) {
             let planned = self.shell.plan(statement).await?;
             self.run_planned(planned, Extent::Whole).await?;
@@ -184,7 +197,7 @@ impl Prompt<'_> {
                 console.print_line(format_args!("Results go to {}, until \\o.", path.display()));
             }
             Command::Edit => self.edit().await?,
-            Command::Include(path) => self.run_script(&script::read(&path, console)?).await?,
+            Command::Include(path) => self.run_script(&script_file::read(&path)?).await?,
             Command::Watch { interval, times } => self.watch(interval, times).await?,
         }
         Ok(())

@@ -6,15 +6,16 @@ use std::path::Path;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::console::Console;
-use super::failure::Failure;
-use crate::frontend::statements::normalize_line_ends;
+use super::statements::normalize_line_ends;
+use crate::Error;
 
 const MAX_SCRIPT_BYTES: u64 = 256 * 1024 * 1024;
 
 /// Reads and decodes a file, or standard input if the path is `-`.
-pub(crate) fn read(path: &Path, console: &Console) -> Result<String, Failure> {
-    let unreadable = |why: &dyn std::fmt::Display| format!("cannot read {}: {why}", path.display());
+pub(crate) fn read(path: &Path) -> Result<String, Error> {
+    let unreadable = |why: &dyn std::fmt::Display| {
+        Error::Invalid(format!("cannot read {}: {why}", path.display()))
+    };
     let source: Box<dyn Read> = if path == Path::new("-") {
         Box::new(std::io::stdin())
     } else {
@@ -26,15 +27,14 @@ pub(crate) fn read(path: &Path, console: &Console) -> Result<String, Failure> {
         .read_to_end(&mut bytes)
         .map_err(|error| unreadable(&error))?;
     if bytes.len() as u64 > MAX_SCRIPT_BYTES {
-        return Err(unreadable(&"it is over the limit of 256 MB").into());
+        return Err(unreadable(&"it is over the limit of 256 MB"));
     }
     let (text, encoding) = decode(&bytes).map_err(|why| unreadable(&why))?;
     if encoding == WINDOWS_1252 {
-        console.print_line(format_args!(
-            "warning: {} is not UTF-8, and is read as Windows-1252: if that is wrong, save it \
-             as UTF-8",
+        tracing::warn!(
+            "{} is not UTF-8, and is read as Windows-1252: if that is wrong, save it as UTF-8",
             path.display()
-        ));
+        );
     }
     Ok(text)
 }
