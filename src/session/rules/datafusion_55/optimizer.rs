@@ -13,6 +13,7 @@ use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerContext, OptimizerRule};
 
 use super::{simplifier, subqueries};
+use crate::error::invalid;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 type Rewritten = Result<Transformed<LogicalPlan>>;
@@ -157,8 +158,8 @@ fn keep_sort_keys(
 }
 
 /// Keeps the empty side of a union whose other sides name their columns differently. Without it,
-/// they would disagree on the names. Keeps a ROLLUP that a cast has given an alias, since the rule
-/// then overlooks that it has a row for no input.
+/// they would disagree on the names. Refuses a ROLLUP that a cast has given an alias. It cannot
+/// run, and the rule overlooks that it has a row for no input.
 fn propagate_empty_relation(
     rule: &dyn OptimizerRule,
     plan: LogicalPlan,
@@ -181,7 +182,8 @@ fn propagate_empty_relation(
             if matches!(&groups.group_expr[..], [Expr::Alias(key)]
                 if matches!(*key.expr, Expr::GroupingSet(_))) =>
         {
-            Ok(Transformed::no(plan))
+            let hint = "Compute its keys in a subquery, and group by their columns";
+            Err(invalid!("ROLLUP, CUBE and GROUPING SETS cannot take this key. {hint}").into())
         }
         _ => rule.rewrite(plan, config),
     }
