@@ -88,7 +88,8 @@ impl DocumentSource for FileTable {
             .file_schema
             .map(|schema| append_columns(&schema, hidden));
         Ok(Arc::new(Self {
-            inner: Arc::new(ListingTable::try_new(config)?),
+            inner: Arc::new(ListingTable::try_new(config.clone())?),
+            config,
             ..self.clone()
         }))
     }
