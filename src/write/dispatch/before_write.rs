@@ -12,16 +12,6 @@ use crate::write::range_queue::{InputState, LINGER, QueueEnd};
 use crate::write::requests::Completion;
 use crate::write::transitions::JobStatus;
 
-/// The jobs whose writes are in the undo log, and not yet in its folder.
-#[derive(Default)]
-pub(super) struct Unsaved {
-    pub(super) jobs: Vec<Job>,
-    /// When the first of them came.
-    since: Option<Instant>,
-    /// Whether earlier ones are being saved.
-    is_saving: bool,
-}
-
 impl Dispatcher<'_> {
     /// Returns the job if it has a step to queue now. That may be a read in place of its write.
     pub(super) fn before_write(&mut self, mut job: Job) -> Option<Job> {

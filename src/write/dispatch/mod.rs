@@ -18,8 +18,8 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use tokio::time::Instant;
 
-use self::before_write::Unsaved;
 use super::cost_cap::InFlightLimit;
 use super::failure::Cause;
 use super::input::{InputRow, JobStream};
@@ -74,6 +74,16 @@ pub(super) struct Dispatcher<'a> {
     /// The documents that another writer changed after their rows were computed.
     conflicted: Vec<Address>,
     unsaved: Unsaved,
+}
+
+/// The jobs whose writes are in the undo log, and not yet in its folder.
+#[derive(Default)]
+struct Unsaved {
+    jobs: Vec<Job>,
+    /// When the first of them came.
+    since: Option<Instant>,
+    /// Whether earlier ones are being saved.
+    is_saving: bool,
 }
 
 impl<'a> Dispatcher<'a> {
