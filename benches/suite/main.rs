@@ -18,6 +18,7 @@ mod role;
 mod scan;
 mod server;
 mod throughput;
+mod undo;
 mod write;
 
 use std::process::ExitCode;
@@ -27,12 +28,13 @@ use self::report::Report;
 use self::role::Role;
 
 /// The names of the benchmarks.
-const SUITES: [&str; 9] = [
+const SUITES: [&str; 10] = [
     "scan",
     "write",
     "copy",
     "files",
     "merge",
+    "undo",
     "planning",
     "cost",
     "throughput",
@@ -70,6 +72,9 @@ async fn run_role(role: Role) -> Result {
         Role::Write { url, client, rows } => process::measure(write::job(&url, client, rows)).await,
         Role::Copy { url, table } => process::measure(copy::job(&url, &table)).await,
         Role::Merge { url, rows } => process::measure(merge::job(&url, rows)).await,
+        Role::Update { url, undo_location } => {
+            process::measure(undo::job(&url, undo_location)).await
+        }
         Role::Throughput {
             url,
             workload,
@@ -90,6 +95,7 @@ async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
             "copy" => copy::run(&mut report).await?,
             "files" => files::run(&mut report).await?,
             "merge" => merge::run(&mut report).await?,
+            "undo" => undo::run(&mut report).await?,
             "planning" => planning::run(&mut report).await?,
             "cost" => cost::run(&mut report).await?,
             "throughput" => throughput::run(&mut report).await?,

@@ -23,6 +23,11 @@ pub enum Role {
     Copy { url: String, table: String },
     /// Measures a MERGE of `rows` orders, of which half exist.
     Merge { url: String, rows: usize },
+    /// Measures an UPDATE of every document.
+    Update {
+        url: String,
+        undo_location: Option<String>,
+    },
     /// Reads or writes under throughput control until it is killed.
     Throughput {
         url: String,
