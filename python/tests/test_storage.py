@@ -188,3 +188,17 @@ def test_the_recipe_loses_nothing_when_a_run_is_killed(lake, t, gateway, files, 
     lake.write([{"id": "0002", "n": {}}], t)
     assert start().wait() == 0
     assert archived() == [("0000", "0"), ("0000", "changed"), ("0001", "1"), ("0002", "{}")]
+
+
+def test_an_undo_and_the_bad_rows_are_kept_in_azure_storage(lake, t, files):
+    lake.write(numbered(3), t)
+    lake.sql(f"SET cosmos.write.undoLocation = 'az://{files.container_name}/undo'")
+    lake.sql("UPDATE t SET n = 9; DELETE FROM t WHERE id = '0001'")
+    assert [row[:3] for row in lake.sql("SHOW UNDO")] == [(2, "finished", 1), (1, "finished", 3)]
+    lake.sql("UNDO; UNDO")
+    assert stored(lake) == numbered(3)
+
+    rejects = f"az://{files.container_name}/rejects/"
+    with pytest.warns(cosmos.CosmosWarning):
+        lake.write([{"n": 7}], t, {"write.onBadRow": "Continue", "write.rejectsLocation": rejects})
+    assert lake.sql(f"SELECT document.n FROM '{rejects}'").fetchall() == [(7,)]

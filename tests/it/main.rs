@@ -27,6 +27,7 @@ mod pushdown_property;
 mod recipes;
 mod regions;
 mod round_trip_property;
+mod safety;
 mod scan;
 mod schema;
 mod service;

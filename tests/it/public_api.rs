@@ -27,8 +27,8 @@ use datafusion_cosmosdb::{
     ChangeBatch, ChangeBatches, ChangeFeedMode, CheckStatus, CheckStep, CosmosAccount,
     CosmosCatalog, CosmosChangeFeed, CosmosOptions, CosmosSession, CosmosSessionBuilder,
     CosmosTable, CosmosTableBuilder, Effects, Error, ErrorKind, FunctionTranslation,
-    PlannedStatement, Result, SchemaConversionMode, Usage, UsageMeter, WriteStrategy,
-    write_dataframe,
+    PlannedStatement, Profiles, ProposedWrite, Result, SchemaConversionMode, Usage, UsageMeter,
+    WriteStrategy, write_dataframe,
 };
 use syn::visit::{self, Visit};
 
@@ -330,6 +330,31 @@ fn emulators(port: u16, partitions: u32) {
 }
 
 /// The library warns of a `pub` item that cannot be reached, so every `pub` item is public.
+fn guards(session: &CosmosSession, statement: PlannedStatement, usage: Usage, error: Error) {
+    let _: PlannedStatement = statement.with_confirmation(|write: ProposedWrite| async move {
+        let _: [u64; 2] = [write.documents, write.deleted];
+        write.is_exact && write.is_whole_container
+    });
+    is_shareable::<ProposedWrite>();
+    gives::<()>(session.wait_for_writes());
+    gives::<DataFusionResult<()>>(session.init("sql"));
+    let _: DataFusionResult<()> = session.check_syntax("sql", None::<&ParamValues>);
+    let _: (u64, f64) = (usage.documents_unconfirmed, usage.estimated_write_charge);
+    if let Error::CostCap { total_cap, .. } = error {
+        let _: Option<f64> = total_cap;
+    }
+}
+
+fn profiles(profiles: Profiles, builder: CosmosSessionBuilder) {
+    is_shareable::<Profiles>();
+    let _: [Result<Profiles>; 2] = [Profiles::from_env(), Profiles::read("path")];
+    let _: Vec<&str> = profiles.names().collect();
+    let _: Result<CosmosOptions> = profiles.options("name");
+    let _: Result<Option<&std::path::Path>> = profiles.init_file("name");
+    let _: CosmosSessionBuilder = builder.with_profiles(&profiles);
+    let _: Profiles = profiles.with_options(&CosmosOptions::new());
+}
+
 #[test]
 fn every_public_item_is_named_in_this_file() {
     let mut items = PublicItems::default();

@@ -33,6 +33,7 @@ recipes! {
     back_up_and_restore: "Back up and restore",
     change_a_partition_key: "Change a partition key",
     patch: "Patch",
+    repair_and_undo: "Repair, and undo it",
     follow_changes: "Follow changes",
     handle_an_error: "Handle an error",
 }
@@ -70,6 +71,7 @@ async fn check_recipe(title: &str) {
             panic!("expected an sh block and then a text block, but found {pair:?}");
         };
         let output = run_script(script, folder.path()).await;
+        let output = output.replace(&format!("{}/", folder.path().display()), "");
         assert_eq!(output, *expected, "the output of:\n{script}");
     }
 }

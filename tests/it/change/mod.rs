@@ -1,6 +1,6 @@
 //! Tests of `UPDATE`, `DELETE`, `MERGE` and `TRUNCATE`.
 
-mod helpers;
+pub mod helpers;
 mod inferred;
 mod joins;
 mod merge;

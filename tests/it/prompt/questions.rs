@@ -7,10 +7,6 @@ use crate::support::*;
 async fn nothing_is_destroyed_without_a_yes() {
     let fixture = Fixture::with_container(numbered(0..3)).await;
     let mut terminal = Terminal::open(&mut fixture.shell()).await;
-    let prepared = terminal
-        .enter("PREPARE p AS DELETE FROM cosmos.db.t;")
-        .await;
-    assert_contains(&prepared, &["done in "]);
     for (sql, warning, answer) in [
         ("DELETE FROM cosmos.db.t", "DELETE has no WHERE", ""),
         (
@@ -28,8 +24,28 @@ async fn nothing_is_destroyed_without_a_yes() {
             "no WHERE",
             "",
         ),
-        ("EXECUTE p", "no WHERE", "no"),
-        ("TRUNCATE cosmos.db.t", "everything in cosmos.db.t", ""),
+        (
+            "TRUNCATE cosmos.db.t",
+            "deletes 3 documents in cosmos.db.t",
+            "",
+        ),
+        (
+            "UPDATE cosmos.db.t SET n = 9 WHERE n >= 0",
+            "changes 3 documents",
+            "",
+        ),
+        (
+            "MERGE INTO cosmos.db.t t USING (SELECT 'x' AS id WHERE false) s ON t.id = s.id \
+             WHEN NOT MATCHED BY SOURCE THEN DELETE",
+            "This MERGE deletes 3 documents in cosmos.db.t. No document is left as it is.",
+            "",
+        ),
+        (
+            "MERGE INTO cosmos.db.t t USING (SELECT 'a' || value AS id FROM range(1000)) s \
+             ON t.id = s.id WHEN NOT MATCHED THEN INSERT (id, pk) VALUES (s.id, 'k')",
+            "This MERGE changes 1,000 documents in cosmos.db.t.",
+            "",
+        ),
         ("DROP TABLE cosmos.db.t", "the container cosmos.db.t", ""),
         (
             "DROP DATABASE cosmos.db CASCADE",
@@ -54,13 +70,13 @@ async fn nothing_is_destroyed_without_a_yes() {
 }
 
 #[tokio::test]
-async fn a_statement_with_a_where_or_under_explain_is_not_asked_about() {
-    let fixture = Fixture::with_container(numbered(0..3)).await;
+async fn a_small_change_or_an_explain_is_not_asked_about() {
+    let fixture = Fixture::with_container(numbered(0..4)).await;
     let mut terminal = Terminal::open(&mut fixture.shell()).await;
     for (sql, outcome) in [
         ("DELETE FROM cosmos.db.t WHERE n = 0;", "1 document deleted"),
         (
-            "UPDATE cosmos.db.t SET n = 9 WHERE true;",
+            "UPDATE cosmos.db.t SET n = 9 WHERE n < 3;",
             "2 documents updated",
         ),
         (
@@ -95,4 +111,41 @@ async fn read_only_refuses_without_asking() {
     for input in ["DELETE FROM cosmos.db.t;", "\\i drop.sql"] {
         assert_contains(&terminal.enter(input).await, &["read-only session refuses"]);
     }
+}
+
+#[tokio::test]
+async fn a_repair_goes_from_its_preview_to_its_undo_under_the_name_of_its_profile() {
+    let (fixture, folder) = (
+        Fixture::with_container(numbered(0..3)).await,
+        TempFolder::new(),
+    );
+    let config = format!(
+        "[profiles.prod]\naccountEndpoint = '{}'\naccountKey = '{ACCOUNT_KEY}'\n\
+         write.undoLocation = 'undo'",
+        fixture.proxy.url
+    );
+    let mut shell = fixture.shell();
+    shell.env("COSMOS_CONFIG", folder.write("config.toml", config));
+    let mut terminal = Terminal::open(shell.args(["--profile", "prod"])).await;
+    terminal.read_until("[prod] cosmos> ").await;
+
+    let update = "UPDATE cosmos.db.t SET n = 9 WHERE n = 1;";
+    let preview = terminal.enter(&format!("PREVIEW {update}")).await;
+    assert_contains(
+        &preview,
+        &["n: 1 -> 9 ", "would update 1 document, for about 10 RU"],
+    );
+    assert!(!preview.contains("g1"), "{preview}");
+    terminal.enter(update).await;
+    let question = terminal.enter("UNDO;").await;
+    assert_contains(
+        &question,
+        &["SET n = 9", "This UNDO changes up to 1 document"],
+    );
+    assert_contains(&terminal.enter("y").await, &["1 document replaced"]);
+    assert_eq!(fixture.db.documents("t").await, numbered(0..3));
+
+    let mut terminal = Terminal::open(&mut fixture.shell()).await;
+    let host = fixture.proxy.url.trim_start_matches("http://");
+    terminal.read_until(&format!("[{host}] cosmos> ")).await;
 }

@@ -17,6 +17,18 @@ const STATEMENTS: &[(&str, &str, &str)] = &[
     ("SHOW TBLPROPERTIES cosmos.db.t", "SHOW", ""),
     ("REFRESH TABLE cosmos.db.t", "REFRESH", ""),
     ("EXPLAIN DELETE FROM cosmos.db.t", "EXPLAIN", ""),
+    ("PREVIEW DELETE FROM cosmos.db.t", "PREVIEW", ""),
+    (
+        "ASSERT (SELECT count(*) FROM cosmos.db.t) > 0",
+        "ASSERT",
+        "",
+    ),
+    (
+        "SET cosmos.write.undoLocation = '$dir/undo'",
+        "SET",
+        "session",
+    ),
+    ("SHOW UNDO", "SHOW", ""),
     ("SET cosmos.read.maxItemCount = 5", "SET", "session"),
     ("RESET cosmos.read.maxItemCount", "RESET", "session"),
     (
@@ -83,6 +95,7 @@ const STATEMENTS: &[(&str, &str, &str)] = &[
         "MERGE",
         "documents e",
     ),
+    ("UNDO", "UNDO", "documents cosmos.db.t"),
     (
         "CREATE DATABASE cosmos.other",
         "CREATE DATABASE",
@@ -183,6 +196,14 @@ async fn a_read_only_session_refuses_exactly_the_changes_to_the_account() {
         Fixture::with_container(numbered(0..3)).await,
         TempFolder::new(),
     );
+    // This gives UNDO a statement to refuse.
+    let undo = format!(
+        "SET cosmos.write.undoLocation = '{}'",
+        folder.path("out/undo")
+    );
+    fixture.run(&undo).await;
+    fixture.run("UPDATE cosmos.db.t SET g = 'x'").await;
+    assert!(has_sent_a_change(&fixture));
     let session = read_only_session(&fixture);
     for (sql, _, effects) in STATEMENTS {
         let sql = sql.replace("$dir", &folder.path("out"));

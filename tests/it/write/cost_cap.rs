@@ -186,6 +186,20 @@ async fn every_kind_of_write_is_refused_or_stopped_at_its_cap() {
 }
 
 #[tokio::test]
+async fn an_undo_stops_at_its_cap_and_can_go_on_later() {
+    let fixture = Fixture::with_table(numbered(0..DOCUMENTS), NUMBERED_COLUMNS, "").await;
+    let folder = TempFolder::new();
+    let undo = format!("SET cosmos.write.undoLocation = '{}'", folder.path("undo"));
+    run(&fixture, &format!("{undo}; TRUNCATE t")).await.unwrap();
+    let (spent, written) = stopped(&fixture, Service::Normal, 500.0, "UNDO").await;
+    assert!(spent <= 500.0 + SMALLEST_REQUESTS && written > 0, "{spent}");
+    run(&fixture, "RESET cosmos.maxRequestCharge; UNDO")
+        .await
+        .unwrap();
+    assert_eq!(fixture.db.documents("t").await, numbered(0..DOCUMENTS));
+}
+
+#[tokio::test]
 async fn the_cap_holds_if_charges_rise_or_documents_are_large() {
     let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
     let rows = "SELECT 'a' || value AS id, 'k' || value AS pk FROM range(1500)";
@@ -241,6 +255,8 @@ async fn all_the_reads_of_a_statement_count_under_its_cap() {
     for (cap, script) in [
         (20.0, "SELECT * FROM t"),
         (20.0, "DELETE FROM t WHERE n % 5000 = -1"),
+        (20.0, "PREVIEW DELETE FROM t"),
+        (20.0, "ASSERT (SELECT max(n % 7) FROM t) > 0"),
         (
             20.0,
             "SELECT id FROM t WHERE n = (SELECT max(n % 7) FROM t)",
