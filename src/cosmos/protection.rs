@@ -27,9 +27,9 @@ impl Protection {
                 .filter_map(|item| item["path"].as_str().map(Path::from_definition))
                 .collect();
             // The path `/` stands for every property.
-            paths
-                .iter_mut()
-                .for_each(|path| path.0.retain(|name| !name.is_empty()));
+            for path in &mut paths {
+                path.0.retain(|name| !name.is_empty());
+            }
             paths
         };
         let masking = &definition["dataMaskingPolicy"];
