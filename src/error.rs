@@ -248,6 +248,14 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
+/// Returns a count with its noun, such as `1 cell` or `2 cells`.
+pub(crate) fn counted(count: impl fmt::Display, noun: &str) -> String {
+    match count.to_string().as_str() {
+        "1" => format!("1 {noun}"),
+        count => format!("{count} {noun}s"),
+    }
+}
+
 /// Iterates over an error and its chain of sources.
 pub(crate) fn causes<'a>(
     error: &'a (dyn StdError + 'static),

@@ -16,7 +16,7 @@ use crate::cosmos::{
     Address, Counter, Decision, DocumentClient, Limit, OperationType, Outcome, RetryPolicy, Status,
     code,
 };
-use crate::error::{Error, ErrorKind, Result, excerpt};
+use crate::error::{Error, ErrorKind, Result, counted, excerpt};
 use crate::options::OnBadRow;
 use crate::plan::rejects::{Origin, RejectedRow, Rejects};
 use crate::warning::{Warnings, warning};
@@ -451,12 +451,13 @@ impl WriteProgress {
             }
             None => {
                 if self.bad_rows > 0 && self.dry_run.is_some() {
-                    warning!("{} bad rows would be left out", self.bad_rows);
+                    warning!("{} would be left out", counted(self.bad_rows, "bad row"));
                 } else if self.bad_rows > 0 {
                     warning!(
-                        "{} bad rows were left out, and {} documents written",
-                        self.bad_rows,
-                        self.written
+                        "{} {} left out, and {} written",
+                        counted(self.bad_rows, "bad row"),
+                        if self.bad_rows == 1 { "was" } else { "were" },
+                        counted(self.written, "document")
                     );
                 }
                 Ok(self.written)

@@ -45,7 +45,7 @@ async fn a_bad_row_fails_the_statement_or_is_reported() {
                 .await,
             2
         );
-        assert_contains(&take_logs(), &[name, reason, "1 bad rows were left out"]);
+        assert_contains(&take_logs(), &[name, reason, "1 bad row was left out"]);
     }
     let duplicate = copy_to_t(
         "SELECT 'twin' AS id, 'p' AS pk, 'taken' AS v",
