@@ -19,6 +19,7 @@ use super::session_tokens::SessionTokens;
 use super::statement::StatementState;
 use super::transport::client::AccountClient;
 use super::usage::{Meter, Usage};
+use super::write_history::WriteHistory;
 use crate::error::{Result, invalid};
 use crate::lock::lock;
 use crate::options::{CosmosOptions, key};
@@ -193,8 +194,7 @@ pub(crate) struct ClientPool {
     pub(crate) inferred_columns: Arc<InferredColumns>,
     /// Each running write holds a receiver, so this is closed while none runs.
     pub(crate) running_writes: watch::Sender<()>,
-    /// Once the session has changed a document, the undo folder of its last write, if that had one.
-    pub(crate) last_undo_path: Mutex<Option<Option<String>>>,
+    pub(crate) write_history: Mutex<WriteHistory>,
     /// The options of each of the session's catalogs, which a location may name.
     pub(crate) catalogs: HashMap<String, CosmosOptions>,
 }
@@ -209,7 +209,7 @@ impl ClientPool {
             rate_limits: Arc::clone(&self.rate_limits),
             inferred_columns: Arc::clone(&self.inferred_columns),
             running_writes: watch::Sender::default(),
-            last_undo_path: Mutex::default(),
+            write_history: Mutex::default(),
             catalogs: HashMap::new(),
         }
     }

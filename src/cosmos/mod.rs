@@ -10,6 +10,7 @@
 //! | `transport` | sends one request, with retries |
 //! | `container`, `protection`, `session_tokens` | a container's metadata, what it encrypts or masks, and its session tokens |
 //! | `inferred_columns` | whether a write has outdated a catalog's columns |
+//! | `write_history` | what a session has changed, for `UNDO` |
 //! | `admin` | lists, creates, alters and drops databases and containers |
 //! | `pacing` | rate limits |
 //! | `documents` | reads and writes documents |
@@ -38,6 +39,7 @@ mod statement;
 mod status;
 mod transport;
 mod usage;
+mod write_history;
 
 pub(crate) use self::account::ClientPool;
 pub use self::account::CosmosAccount;
@@ -66,5 +68,6 @@ pub(crate) use self::status::{Status, code, none_if_not_found};
 pub(crate) use self::transport::retry::{Attempts, Decision, Limit, RetryPolicy, backoff};
 pub(crate) use self::usage::{Counter, Meter};
 pub use self::usage::{Usage, UsageMeter};
+pub(crate) use self::write_history::LastChange;
 #[cfg(feature = "azure-storage")]
 pub(crate) use self::{credential::entra_identity, network::Network};

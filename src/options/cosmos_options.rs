@@ -63,14 +63,20 @@ pub struct CosmosOptions {
     /// The statement is a PREVIEW, so its write sends only reads. It is not an option that a user
     /// can set.
     pub(crate) is_preview: bool,
-    /// The options are those of a profile's own catalog, so no later ones can raise their limits.
+    /// The options are those of a profile's own catalog, so no later ones can raise their limits
+    /// or move their undo folder.
     pub(crate) is_profile_catalog: bool,
     /// Why no account can be made of these options, such as a profile's variable that is not set.
     pub(crate) problem: Option<String>,
 }
 
 /// The options that limit what a statement may do.
-const LIMITS: [OptionKey; 3] = [key::COST_CAP, key::TOTAL_COST_CAP, key::MAX_DOCUMENTS];
+const LIMITS: [OptionKey; 4] = [
+    key::COST_CAP,
+    key::TOTAL_COST_CAP,
+    key::MAX_DOCUMENTS,
+    key::MAX_REJECTS,
+];
 
 impl CosmosOptions {
     /// Creates options with nothing set.
@@ -331,6 +337,12 @@ impl CosmosOptions {
             {
                 merged.insert(key.name, own.to_owned());
             }
+        }
+        if let Some(own) = self
+            .text(key::UNDO_LOCATION)
+            .filter(|_| self.is_profile_catalog)
+        {
+            merged.insert(key::UNDO_LOCATION.name, own.to_owned());
         }
         merged.inherited.extend(&other.inherited);
         merged.transport = other.transport.clone().or(merged.transport);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::error::DataFusionError;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::object_store::buffered::BufWriter;
@@ -15,6 +16,9 @@ use datafusion::object_store::{self, ListResult, ObjectStore, ObjectStoreExt, Pu
 use tempfile::NamedTempFile;
 use tokio::io::AsyncWriteExt;
 use url::{Position, Url};
+
+use crate::error::{Error, invalid};
+use crate::options::{CosmosOptions, OptionKey};
 
 /// A folder, which need not exist.
 #[derive(Debug, Clone)]
@@ -46,11 +50,33 @@ impl Folder {
             path.to_string_lossy()
         });
         Ok(Self {
-            store: store.map_err(|error| error.message().into_owned())?,
+            store: store.map_err(|error| match error {
+                DataFusionError::Internal(_) => {
+                    format!(
+                        "the session has no object store for {}",
+                        &url[..Position::BeforeUsername]
+                    )
+                }
+                error => error.message().into_owned(),
+            })?,
             path: Path::from_url_path(url.path()).map_err(|error| error.to_string())?,
             display_path: shown.trim_end_matches(['/', '\\']).to_owned(),
             local,
         })
+    }
+
+    /// Returns the folder that an option names, if it is set. A path may begin with `~/`.
+    pub(crate) fn from_option(
+        key: OptionKey,
+        options: &CosmosOptions,
+        runtime: &RuntimeEnv,
+    ) -> Result<Option<Self>, Error> {
+        let open = |location: &str| match location.strip_prefix("~/").zip(std::env::home_dir()) {
+            Some((rest, home)) => Self::open(&home.join(rest).to_string_lossy(), runtime),
+            None => Self::open(location, runtime),
+        };
+        (options.text(key).map(open).transpose())
+            .map_err(|reason| invalid!("option {} cannot be used: {reason}", key.name))
     }
 
     pub(crate) fn subfolder(&self, name: &str) -> Self {

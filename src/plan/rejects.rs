@@ -117,14 +117,9 @@ struct Found {
 
 impl Rejects {
     pub(crate) fn new(options: &CosmosOptions, runtime: &RuntimeEnv) -> Result<Self> {
-        let name = key::REJECTS_LOCATION.name;
-        let folder = (options.write().rejects_location.as_deref())
-            .filter(|_| !options.is_preview)
-            .map(|location| Folder::open(location, runtime))
-            .transpose()
-            .map_err(|reason| invalid!("option {name} cannot be used: {reason}"))?;
+        let folder = Folder::from_option(key::REJECTS_LOCATION, options, runtime)?;
         Ok(Self {
-            folder,
+            folder: folder.filter(|_| !options.is_preview),
             max: options.write().max_rejects,
             warnings: Warnings::current(),
             found: Mutex::default(),

@@ -33,6 +33,13 @@ pub(super) async fn restore(
     statement: &Arc<SavedStatement>,
 ) -> Result<(), Cause> {
     let (saved, parts) = (Arc::clone(statement), statement.whole_parts()?);
+    if statement.end.is_none() {
+        warning!(
+            "statement {} was killed or is still running, so its last writes may not have been \
+             sent. If it is running, undo it again when it has ended",
+            statement.number
+        );
+    }
     let container = Arc::clone(&run.client.container);
     let all_jobs = move || Ok(jobs(&saved, parts.clone(), &container));
     let mut jobs = if run.counts_first() || run.progress.dry_run.is_some() {

@@ -461,10 +461,11 @@ impl CosmosSink {
         if let Err(cause) = outcome {
             progress.stop(None, cause);
         }
-        progress.finish_files().await;
-        if progress.written > 0 {
-            *lock(&self.account.pool.last_undo_path) = Some(undo_path);
+        if is_real && !matches!(self.write_kind, WriteKind::Undo(_)) {
+            let number = progress.undo_log.as_ref().and_then(UndoLog::number);
+            lock(&self.account.pool.write_history).add_write(progress.written, undo_path, number);
         }
+        progress.finish_files().await;
         self.container.expire_details();
         // If the input failed before anything was written, its error is returned unchanged.
         match input_error.take().filter(|_| progress.written == 0) {

@@ -12,8 +12,9 @@ use futures::future::BoxFuture;
 use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::CommandParser;
-use crate::cosmos::CosmosAccount;
+use crate::cosmos::{CosmosAccount, LastChange};
 use crate::error::{Error, invalid};
+use crate::lock::lock;
 use crate::session::effects::Effects;
 
 #[derive(Debug)]
@@ -106,6 +107,7 @@ impl Command for DropCommand {
                     check_has_no_containers(&account, name).await?;
                 }
                 account.admin().delete(name.resource()).await?;
+                lock(&account.pool.write_history).last_change = LastChange::NotSaved;
                 catalog.remove_name(&name.database, name.container.as_deref());
             } else if !self.if_exists {
                 return Err(Error::not_found(name.resource()).into());

@@ -19,6 +19,7 @@ mod properties;
 mod refresh;
 mod reset;
 mod show;
+mod show_undo;
 mod undo;
 mod use_schema;
 

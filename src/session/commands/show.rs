@@ -12,7 +12,7 @@ use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::{CommandParser, ObjectKind};
 use super::properties::describe;
-use super::undo;
+use super::show_undo;
 use crate::cosmos::CosmosAccount;
 use crate::error::Error;
 use crate::session::effects::Effects;
@@ -27,7 +27,7 @@ enum Show {
 
 pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
     if parser.take_keywords(&["UNDO"]) {
-        return undo::parse_show(parser);
+        return show_undo::parse(parser);
     }
     let subjects = [
         "DATABASES",

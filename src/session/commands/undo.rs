@@ -1,10 +1,8 @@
-//! `UNDO [number] [IN catalog]`, and `SHOW UNDO [IN catalog]`.
+//! `UNDO [number] [IN catalog]`.
 
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{TableReference, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
@@ -13,10 +11,10 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::DataFrame;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use futures::future::{BoxFuture, ready};
-use futures::{StreamExt, TryStreamExt, stream};
 
 use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::parser::CommandParser;
+use crate::cosmos::LastChange;
 use crate::documents::output::WriteInput;
 use crate::error::{Error, excerpt, invalid};
 use crate::lock::lock;
@@ -24,10 +22,8 @@ use crate::options::CosmosOptions;
 use crate::session::catalogs::{Catalogs, NamedCatalog};
 use crate::session::effects::Effects;
 use crate::table::write_target::WriteAction;
+use crate::warning::warning;
 use crate::write::undo::folder::{SavedStatement, UndoFolder};
-
-/// How many statements `SHOW UNDO` reads at a time.
-const CONCURRENT_READS: usize = 16;
 
 #[derive(Debug)]
 struct Undo {
@@ -35,36 +31,32 @@ struct Undo {
     number: Option<u64>,
     /// The catalog whose options name the folder.
     catalog: String,
-}
-
-#[derive(Debug)]
-struct ShowUndo {
-    catalog: String,
+    /// Whether `IN` has named the catalog, so that only its account's statements count.
+    is_catalog_named: bool,
 }
 
 pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
     let has_number = matches!(parser.sql.peek_token().token, Token::Number(..));
+    let number = (has_number.then(|| parser.sql.parse_literal_uint())).transpose()?;
+    let catalog = parse_catalog(parser)?;
     parsed(Undo {
-        number: (has_number.then(|| parser.sql.parse_literal_uint())).transpose()?,
-        catalog: parse_catalog(parser)?,
+        number,
+        is_catalog_named: catalog.is_some(),
+        catalog: catalog.unwrap_or_else(|| parser.default_catalog()),
     })
 }
 
-/// Parses what follows `SHOW UNDO`.
-pub(super) fn parse_show(parser: &mut CommandParser<'_>) -> Parsed {
-    let catalog = parse_catalog(parser)?;
-    parsed(ShowUndo { catalog })
-}
-
-fn parse_catalog(parser: &mut CommandParser<'_>) -> Result<String, Error> {
-    let default = parser.default_catalog();
+/// Parses `IN catalog`, if that comes next.
+pub(super) fn parse_catalog(parser: &mut CommandParser<'_>) -> Result<Option<String>, Error> {
     if !parser.take_keywords(&["IN"]) {
-        return Ok(default);
+        return Ok(None);
     }
-    (parser.catalog()).ok_or_else(|| invalid!("IN takes the name of a catalog, such as {default}"))
+    let example = parser.default_catalog();
+    (parser.catalog().map(Some))
+        .ok_or_else(|| invalid!("IN takes the name of a catalog, such as {example}"))
 }
 
-fn folder_of(
+pub(super) fn folder_of(
     catalog: &str,
     state: &SessionState,
     catalogs: &Catalogs,
@@ -76,6 +68,53 @@ fn folder_of(
              the write had. For that of another profile, add IN and its name"
         )
     })
+}
+
+/// Fails if a plain `UNDO` may be meant for something else than the folder's latest statement.
+async fn check_is_meant(
+    latest: &SavedStatement,
+    is_on_account: bool,
+    folder: &UndoFolder,
+    catalogs: &Catalogs,
+) -> Result<(), Error> {
+    let history = lock(&catalogs.main.catalog.context().pool.write_history).clone();
+    let (path, number) = (folder.display_path(), latest.number);
+    let cure = "To undo a statement there, give its number from SHOW UNDO";
+    match &history.last_change {
+        LastChange::NotSaved => {
+            return Err(invalid!(
+                "this session's last change was not saved in {path}. {cure}"
+            ));
+        }
+        LastChange::SavedIn(other) if other != path => {
+            return Err(invalid!(
+                "this session's last write was saved in {other}. If that is a profile's folder, add \
+                 IN and its name. UNDO reads {path}. {cure}"
+            ));
+        }
+        _ => {}
+    }
+    let own = history.numbers.get(path).map_or(&[][..], Vec::as_slice);
+    if !own.contains(&number) {
+        for &own in own.iter().rev() {
+            if (folder.statement(own).await?).is_some_and(|it| it.can_be_undone()) {
+                return Err(invalid!(
+                    "statement {number} in {path} is another session's, and came after this \
+                     session's statement {own}: write UNDO {own} or UNDO {number}"
+                ));
+            }
+        }
+        if !is_on_account {
+            let endpoint = &latest.header.endpoint;
+            return Err(invalid!(
+                "the latest statement in {path} ran on {endpoint}, which is another account. {cure}"
+            ));
+        }
+    }
+    if history.is_last_write_empty {
+        warning!("this session's last write changed no document, so the undo is of an earlier one");
+    }
+    Ok(())
 }
 
 impl Undo {
@@ -90,20 +129,20 @@ impl Undo {
             return (folder.statement(number).await?)
                 .ok_or_else(|| invalid!("{path} has no statement {number}: SHOW UNDO lists them"));
         }
-        let last_path = lock(&catalogs.main.catalog.context().pool.last_undo_path).clone();
-        if let Some(other) = last_path.filter(|last| last.as_deref() != Some(path)) {
-            let place = other.map_or("not saved".to_owned(), |other| format!("saved in {other}"));
-            return Err(invalid!(
-                "this session's last write was {place}, so there is nothing of it in {path}. To undo \
-                 an earlier statement, give its number from SHOW UNDO"
-            ));
-        }
+        let options = catalog_named(catalogs, &self.catalog)?.context().base;
         for number in folder.numbers().await?.into_iter().rev() {
-            if let Some(statement) = folder.statement(number).await?
-                && statement.can_be_undone()
-            {
-                return Ok(statement);
+            let Some(statement) = folder.statement(number).await? else {
+                continue;
+            };
+            let is_on_account =
+                options.account().endpoint.as_ref() == Some(&statement.header.endpoint);
+            if !statement.can_be_undone() || (self.is_catalog_named && !is_on_account) {
+                continue;
             }
+            if !self.is_catalog_named {
+                check_is_meant(&statement, is_on_account, folder, catalogs).await?;
+            }
+            return Ok(statement);
         }
         Err(invalid!("there is nothing to undo in {path}"))
     }
@@ -142,7 +181,7 @@ impl Undo {
             .into());
         }
         tracing::info!(
-            "the undo is of statement {number}, from {}: {}",
+            "the undo is of statement {number} on the catalog {name}, from {}: {}",
             header.started_at,
             excerpt(&header.statement)
         );
@@ -185,63 +224,5 @@ impl Command for Undo {
         Box::pin(ready(
             write.map(|it| DataFrame::new(context.ctx.state(), it.clone())),
         ))
-    }
-}
-
-impl fmt::Display for ShowUndo {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "SHOW UNDO IN {}", self.catalog)
-    }
-}
-
-impl Command for ShowUndo {
-    fn verb(&self) -> &'static str {
-        "SHOW"
-    }
-
-    fn effects(&self) -> Effects {
-        Effects::default()
-    }
-
-    fn schema(&self) -> Schema {
-        let text = |name| Field::new(name, DataType::Utf8, false);
-        Schema::new(vec![
-            Field::new("number", DataType::UInt64, false),
-            text("state"),
-            Field::new("documents", DataType::UInt64, true),
-            text("statement"),
-            text("started_at"),
-            text("container"),
-            text("account"),
-        ])
-    }
-
-    fn run<'a>(&'a self, context: RunContext<'a>) -> BoxFuture<'a, Result<DataFrame>> {
-        Box::pin(async move {
-            let folder = folder_of(&self.catalog, &context.ctx.state(), context.catalogs)?;
-            let numbers = folder.numbers().await?.into_iter().rev();
-            let reads: Vec<_> = numbers.map(|number| folder.statement(number)).collect();
-            let found: Vec<_> =
-                (stream::iter(reads).buffered(CONCURRENT_READS).try_collect()).await?;
-            let statements = || found.iter().flatten();
-            let numbers = |value: fn(&SavedStatement) -> Option<u64>| -> ArrayRef {
-                Arc::new(statements().map(value).collect::<UInt64Array>())
-            };
-            let texts = |value: fn(&SavedStatement) -> String| -> ArrayRef {
-                Arc::new(StringArray::from(
-                    statements().map(value).collect::<Vec<_>>(),
-                ))
-            };
-            let columns = vec![
-                numbers(|it| Some(it.number)),
-                texts(|it| it.state().to_owned()),
-                numbers(|it| it.end.as_ref().map(|end| end.documents)),
-                texts(|it| it.header.statement.clone()),
-                texts(|it| it.header.started_at.clone()),
-                texts(|it| it.header.location.to_string()),
-                texts(|it| it.header.endpoint.clone()),
-            ];
-            (context.ctx).read_batch(RecordBatch::try_new(Arc::clone(context.schema), columns)?)
-        })
     }
 }

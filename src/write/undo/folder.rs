@@ -17,6 +17,7 @@ use crate::plan::folder::Folder;
 pub(super) const FORMAT_VERSION: u64 = 1;
 const HEADER_FILE: &str = "statement.json";
 const END_FILE: &str = "end.json";
+const UNDONE_FILE: &str = "undone";
 /// The size limit of a file. A part is far smaller, unless it is not one of ours.
 const MAX_FILE_BYTES: u64 = 1024 * 1024 * 1024;
 
@@ -55,11 +56,7 @@ impl UndoFolder {
         options: &CosmosOptions,
         runtime: &RuntimeEnv,
     ) -> Result<Option<Self>> {
-        let name = key::UNDO_LOCATION.name;
-        (options.write().undo_location.as_deref())
-            .map(|location| Folder::open(location, runtime).map(Self))
-            .transpose()
-            .map_err(|reason| invalid!("option {name} cannot be used: {reason}"))
+        Ok(Folder::from_option(key::UNDO_LOCATION, options, runtime)?.map(Self))
     }
 
     pub(crate) fn display_path(&self) -> &str {
@@ -77,13 +74,13 @@ impl UndoFolder {
     }
 
     /// Makes the subfolder for a new statement. Each concurrent one gets a number of its own.
-    pub(super) async fn add_statement(&self, header: &Header) -> Result<StatementFiles> {
+    pub(super) async fn add_statement(&self, header: &Header) -> Result<(u64, StatementFiles)> {
         const MAX_ATTEMPTS: u64 = 1000;
         let last = self.numbers().await?.pop().unwrap_or(0);
         for number in (1..=MAX_ATTEMPTS).map(|step| last.saturating_add(step)) {
             let files = StatementFiles(self.0.subfolder(&subfolder_name(number)));
             if files.create_json(HEADER_FILE, header).await? {
-                return Ok(files);
+                return Ok((number, files));
             }
         }
         Err(io_error("save", &self.0, &"every number is taken"))
@@ -94,6 +91,8 @@ impl UndoFolder {
         let files = StatementFiles(self.0.subfolder(&subfolder_name(number)));
         let listing = (files.0.list().await).map_err(|error| io_error("list", &files.0, &error))?;
         let (mut parts, mut undone_parts, mut end) = (Vec::new(), 0, None);
+        let has_file =
+            |name| (listing.objects.iter()).any(|it| it.location.filename() == Some(name));
         for file in &listing.objects {
             let name = file.location.filename().unwrap_or_default();
             if file.size > MAX_FILE_BYTES {
@@ -109,13 +108,17 @@ impl UndoFolder {
         if parts.is_empty() && end.as_ref().is_none_or(|end| end.parts == 0) {
             return Ok(None);
         }
+        if !has_file(HEADER_FILE) {
+            return Err(files.damage_error(format!("{HEADER_FILE} is missing")));
+        }
         parts.sort_unstable();
         Ok(Some(SavedStatement {
+            // An undo before the end may have missed later writes.
+            is_undone: has_file(UNDONE_FILE) || (end.is_none() && undone_parts >= parts.len()),
             number,
             header: files.read_header().await?,
             end,
             parts,
-            undone_parts,
             files,
         }))
     }
@@ -227,25 +230,20 @@ pub(crate) struct SavedStatement {
     pub(crate) end: Option<End>,
     /// Its files of records in order, each with the size that it has now.
     parts: Vec<(Part, u64)>,
-    /// The number of parts that it had when it was undone. It may have been running still.
-    undone_parts: usize,
+    is_undone: bool,
     pub(in crate::write) files: StatementFiles,
 }
 
 impl SavedStatement {
     /// Whether it may have changed a document, and has not been undone.
     pub(crate) fn can_be_undone(&self) -> bool {
-        !self.is_undone() && self.end.as_ref().is_none_or(|end| end.records > 0)
-    }
-
-    fn is_undone(&self) -> bool {
-        self.undone_parts >= self.parts.len().max(1)
+        !self.is_undone && self.end.as_ref().is_none_or(|end| end.records > 0)
     }
 
     /// Returns the word for it in `SHOW UNDO`.
     pub(crate) fn state(&self) -> &'static str {
         match &self.end {
-            _ if self.is_undone() => "undone",
+            _ if self.is_undone => "undone",
             Some(end) if end.is_complete => "finished",
             Some(_) => "stopped",
             None => "killed or running",
@@ -268,7 +266,10 @@ impl SavedStatement {
     }
 
     pub(in crate::write) async fn mark_undone(&self) -> Result<()> {
-        let name = format!("undone-{}", self.parts.len());
+        let name = match self.end {
+            Some(_) => UNDONE_FILE.to_owned(),
+            None => format!("{UNDONE_FILE}-{}", self.parts.len()),
+        };
         let time = format!("{}\n", now());
         self.files.create(&name, time.into()).await.map(drop)
     }

@@ -43,11 +43,11 @@ pub(in crate::write) struct UndoLog {
     pub(in crate::write) has_failed: bool,
 }
 
-/// The statement's subfolder, which is made with its first part.
+/// The statement's number and subfolder, which are made with its first part.
 struct Destination {
     folder: UndoFolder,
     header: Header,
-    files: OnceCell<StatementFiles>,
+    files: OnceCell<(u64, StatementFiles)>,
 }
 
 impl UndoLog {
@@ -78,6 +78,11 @@ impl UndoLog {
             parts: 0,
             has_failed: false,
         }
+    }
+
+    /// Returns the statement's number in its folder, once it has saved anything.
+    pub(in crate::write) fn number(&self) -> Option<u64> {
+        self.destination.files.get().map(|(number, _)| *number)
     }
 
     /// Records a job's write. It may be sent once the next [`Self::save`] has succeeded.
@@ -122,7 +127,8 @@ impl UndoLog {
                 files,
             } = destination.as_ref();
             let files = files.get_or_try_init(|| folder.add_statement(header));
-            files.await?.add_part(number, records).await
+            let (_, files) = files.await?;
+            files.add_part(number, records).await
         })
     }
 
@@ -133,7 +139,7 @@ impl UndoLog {
         is_complete: bool,
     ) -> Result<()> {
         let destination = Arc::clone(&self.destination);
-        let Some(files) = destination.files.get().filter(|_| !self.has_failed) else {
+        let Some((_, files)) = destination.files.get().filter(|_| !self.has_failed) else {
             return Ok(());
         };
         // The writes of these records were never sent.

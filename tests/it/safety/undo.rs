@@ -40,6 +40,7 @@ async fn statements_are_listed_and_undone_the_latest_first() {
     fixture.run("DELETE FROM t WHERE n = 99").await;
     fixture.run("UNDO").await;
     assert_eq!(stored(&fixture).await, states.pop().unwrap());
+    assert_contains(&take_logs(), &["last write changed no document"]);
 
     let listed = fixture.rows_in_order("SHOW UNDO").await;
     let listed: Vec<_> = (listed.as_array().unwrap().iter())
@@ -55,7 +56,7 @@ async fn statements_are_listed_and_undone_the_latest_first() {
         fixture.run("UNDO").await;
         assert_eq!(stored(&fixture).await, state);
     }
-    assert!(!take_logs().contains("WARN"));
+    assert!(!take_logs().contains("someone"));
 }
 
 #[tokio::test]
@@ -161,7 +162,7 @@ async fn an_undo_never_takes_another_statement_or_container_for_the_one_that_is_
     assert_contains(&fixture.error("UNDO").await, &["write.undoLocation"]);
     fixture.run("DELETE FROM t WHERE id = '2'").await;
     set(&fixture, "write.undoLocation", folder.path("undo")).await;
-    assert_contains(&fixture.error("UNDO").await, &["last write was not saved"]);
+    assert_contains(&fixture.error("UNDO").await, &["last change was not saved"]);
     assert_contains(&fixture.error("UNDO 2").await, &["no statement 2"]);
 
     let other = Fixture::with_container(stored(&fixture).await).await;
@@ -172,4 +173,21 @@ async fn an_undo_never_takes_another_statement_or_container_for_the_one_that_is_
     fixture.run("DROP TABLE cosmos.db.t").await;
     fixture.db.create_container("t", &["/pk"], json!({})).await;
     assert_contains(&fixture.error("UNDO 1").await, &["an earlier db/t"]);
+}
+
+#[tokio::test]
+async fn a_plain_undo_does_not_pass_over_the_sessions_own_change() {
+    let (fixture, folder) = undoable().await;
+    let other = Session::new(fixture.options());
+    set(&other, "write.undoLocation", folder.path("undo")).await;
+    fixture.run("DELETE FROM t WHERE id = '1'").await;
+    other.run("DELETE FROM cosmos.db.t WHERE id = '2'").await;
+    assert_contains(&fixture.error("UNDO").await, &["write UNDO 1 or UNDO 2"]);
+    fixture.run("UNDO 1").await;
+
+    other.run("CREATE TABLE cosmos.db.dropped").await;
+    other.run("DROP TABLE cosmos.db.dropped").await;
+    assert_contains(&other.error("UNDO").await, &["last change was not saved"]);
+    fixture.run("UNDO").await;
+    assert_eq!(stored(&fixture).await, numbered(0..6));
 }

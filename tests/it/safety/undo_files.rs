@@ -36,7 +36,7 @@ async fn format_1_is_read() {
     let first = json!({"id": "0", "pk": "k0", "n": 9, "old": 1});
     let expected = [vec![first], numbered(2..6), vec![json!({"id": "a"})]].concat();
     assert_eq!(stored(&fixture).await, expected);
-    assert!(folder.list("undo/000007").contains(&"undone-1".to_owned()));
+    assert!(folder.list("undo/000007").contains(&"undone".to_owned()));
 }
 
 #[tokio::test]
@@ -124,4 +124,30 @@ async fn the_files_are_private_and_hold_no_secret() {
         assert_eq!(mode(&file), 0o600);
         assert!(!folder.read(&file).contains(ACCOUNT_KEY));
     }
+}
+
+#[tokio::test]
+async fn a_statement_that_ends_after_its_undo_can_be_undone_again() {
+    let (fixture, folder) = undoable().await;
+    fixture.run("TRUNCATE t").await;
+    let (end, hidden) = (folder.path("undo/000001/end.json"), folder.path("end.json"));
+    std::fs::rename(&end, &hidden).unwrap();
+    fixture.run("UNDO").await;
+    assert_contains(&take_logs(), &["killed or is still running"]);
+    assert_eq!(fixture.rows_in_order("SHOW UNDO").await[0][1], "undone");
+
+    std::fs::rename(&hidden, &end).unwrap();
+    assert_eq!(fixture.rows_in_order("SHOW UNDO").await[0][1], "finished");
+    fixture.run("UNDO").await;
+    assert_eq!(fixture.rows_in_order("SHOW UNDO").await[0][1], "undone");
+}
+
+#[tokio::test]
+async fn a_url_without_a_store_is_refused_in_plain_words() {
+    let (fixture, _folder) = undoable().await;
+    set(&fixture, "write.undoLocation", "s3://bucket/undo").await;
+    assert_contains(
+        &fixture.error("TRUNCATE t").await,
+        &["no object store for s3://"],
+    );
 }

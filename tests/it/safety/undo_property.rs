@@ -169,8 +169,9 @@ async fn run_until_killed(fixture: &Fixture, undo: &str, sql: &str, after: usize
     true
 }
 
-async fn saved_statements(fixture: &Fixture) -> usize {
-    fixture.row_count("SHOW UNDO").await
+/// The number of the latest statement in the undo folder.
+async fn latest_saved(fixture: &Fixture) -> Option<u64> {
+    fixture.rows_in_order("SHOW UNDO").await[0]["number"].as_u64()
 }
 
 #[tokio::test]
@@ -196,7 +197,7 @@ async fn a_write_does_what_its_preview_shows_and_its_undo_takes_it_back() {
             let file = folder.write("rows.jsonl", lines.join("\n"));
             let sql = generate(&statement(), &mut runner).replace("$file", &file);
             let trouble = generate(&trouble(), &mut runner);
-            let (before, saved) = (stored(&fixture).await, saved_statements(&fixture).await);
+            let (before, saved) = (stored(&fixture).await, latest_saved(&fixture).await);
             // An empty container has no columns to assign.
             if before.is_empty() && !sql.starts_with("COPY") {
                 continue;
@@ -211,18 +212,21 @@ async fn a_write_does_what_its_preview_shows_and_its_undo_takes_it_back() {
             } else {
                 kills += usize::from(matches!(trouble, Trouble::Kill(_)));
             }
-            if saved_statements(&fixture).await > saved {
-                history.push((before, sql, trouble));
+            let latest = latest_saved(&fixture).await;
+            if latest > saved {
+                history.push((latest.unwrap(), before, sql, trouble));
             } else {
                 assert_eq!(stored(&fixture).await, before, "{sql}, {trouble:?}");
             }
         }
 
-        while let Some((before, sql, first_trouble)) = history.pop() {
+        while let Some((number, before, sql, first_trouble)) = history.pop() {
+            // A killed shell is another session, whose statements are undone by number.
+            let undo_statement = format!("UNDO {number}");
             let trouble = generate(&trouble(), &mut runner);
-            if !run(&fixture, &undo, "UNDO", trouble).await {
+            if !run(&fixture, &undo, &undo_statement, trouble).await {
                 kills += 1;
-                fixture.run("UNDO").await;
+                fixture.run(&undo_statement).await;
             }
             let case = format!("{sql}, {first_trouble:?}, undone with {trouble:?}");
             assert_eq!(stored(&fixture).await, before, "{case}");
