@@ -201,7 +201,7 @@ pub(in crate::files) fn columns(inference: &Inference) -> Schema {
 pub(in crate::files) fn batches(
     file: TextFile,
     schema: &SchemaRef,
-    decode_options: DecodeOptions,
+    mut decode_options: DecodeOptions,
     memory: MemoryReservation,
     extent: Extent,
     on_bad_record: OnBadRecord,
@@ -217,6 +217,10 @@ pub(in crate::files) fn batches(
             field: Arc::clone(field),
         }
     };
+    // A write that leaves its bad rows out must not store NULL for a value that it cannot copy.
+    let has_originals = (schema.fields().iter()).any(|it| Original::named(it.name()).is_some());
+    decode_options.fails_at_misfits |=
+        matches!(on_bad_record, OnBadRecord::Reject(_)) && !has_originals;
     let stored = (schema.fields().iter()).filter(|field| field.name() != ORIGIN_COLUMN);
     let decoder = Decoder::new(stored.map(output).collect(), &[], decode_options)?;
     let (schema, origin_column) = (Arc::clone(schema), schema.index_of(ORIGIN_COLUMN).ok());

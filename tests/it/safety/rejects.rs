@@ -131,7 +131,6 @@ async fn a_value_that_does_not_fit_a_declared_type_fails_only_its_row() {
 {"id":"b","pk":"p","n":"many"}
 {"id":"c","pk":"p"}"#;
     let json = folder.write("in.json", lines);
-    set(&fixture, "read.schemaConversionMode", "Strict").await;
     fixture.declare_table(columns, "").await;
     for (name, file) in [("CSV", &csv), ("JSON", &json)] {
         let ddl =
