@@ -24,7 +24,7 @@ pub struct ProposedWrite {
     /// Whether the numbers are exact. Otherwise they are upper limits, since what a row does
     /// depends on a document that has not been read.
     pub is_exact: bool,
-    /// Whether it would change or delete every document of the container, which has several.
+    /// Whether those numbers cover every document of the container, which has several.
     pub is_whole_container: bool,
 }
 
@@ -54,8 +54,8 @@ impl Confirmation {
             documents: findings.documents as u64,
             deleted: findings.deleted as u64,
             is_exact: findings.is_exact,
-            is_whole_container: findings.is_exact
-                && has_no_more_than(findings.documents - findings.inserted, client).await,
+            is_whole_container: has_no_more_than(findings.documents - findings.inserted, client)
+                .await,
         };
         if (self.0)(write).await {
             return Ok(());

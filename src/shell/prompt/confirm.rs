@@ -64,10 +64,10 @@ fn question_for_write(verb: &str, effects: &Effects, write: &ProposedWrite) -> O
             HumanCount(some)
         ),
     };
-    let whole = if write.is_whole_container {
-        " No document is left as it is."
-    } else {
-        ""
+    let whole = match (write.is_whole_container, write.is_exact) {
+        (true, true) => " No document is left as it is.",
+        (true, false) => " That may be all of them.",
+        (false, _) => "",
     };
     is_asked.then(|| format!("{subject}{reason} {change}.{whole}"))
 }
