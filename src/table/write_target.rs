@@ -73,7 +73,8 @@ pub(crate) enum WriteAction {
 }
 
 /// A session config extension, set while a statement plans a query of its own, such as its rows
-/// after an etag conflict. Such a plan is only a part of its statement, so it moves no checkpoint.
+/// after an etag conflict, or the condition of an ASSERT. Such a plan is only a part of its
+/// statement, so it moves no checkpoint.
 pub(crate) struct PartialPlanMarker;
 
 /// Returns a copy of the session's state that has the [`PartialPlanMarker`].

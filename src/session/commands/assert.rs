@@ -1,6 +1,7 @@
 //! `ASSERT condition [AS 'message']`, which fails unless the condition is true.
 
 use std::fmt;
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::internal_datafusion_err;
@@ -20,6 +21,7 @@ use crate::session::catalogs::Catalogs;
 use crate::session::effects::Effects;
 use crate::session::rewrite::tree::{query, quoted};
 use crate::session::sql_to_plan;
+use crate::table::write_target::PartialPlanMarker;
 
 /// The name of the column that has the condition's value.
 const HOLDS: &str = "holds";
@@ -41,7 +43,7 @@ pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
 }
 
 impl Assert {
-    /// Plans a query without columns, which has one row if the condition is true and else none.
+    /// Plans a query without columns, which has a row unless the condition is true.
     async fn plan(&self, state: &SessionState, catalogs: &Catalogs) -> Result<LogicalPlan> {
         let value = SelectItem::ExprWithAlias {
             expr: self.condition.clone(),
@@ -50,13 +52,19 @@ impl Assert {
         let select = ast::Statement::Query(query(vec![value], Vec::new(), None)?);
         let select = Statement::Statement(Box::new(select));
         let value = sql_to_plan::plan(state, catalogs, select).await?;
+        let is_plain = matches!(&value, LogicalPlan::Projection(list)
+            if matches!(*list.input, LogicalPlan::EmptyRelation(_)));
+        if !is_plain {
+            let hint = "put an aggregate, a window or an unnest in a subquery";
+            return Err(invalid!("ASSERT takes one condition: {hint}").into());
+        }
         let data_type = value.schema().field(0).data_type();
         if !matches!(data_type, DataType::Boolean | DataType::Null) {
             return Err(
                 invalid!("ASSERT takes a condition, not a value of the type {data_type}").into(),
             );
         }
-        let rows = LogicalPlanBuilder::from(value).filter(ident(HOLDS).is_true())?;
+        let rows = LogicalPlanBuilder::from(value).filter(ident(HOLDS).is_not_true())?;
         rows.project(Vec::<Expr>::new())?.build()
     }
 }
@@ -88,13 +96,12 @@ impl Command for Assert {
         Box::pin(async move {
             let plan =
                 (context.rows).ok_or_else(|| internal_datafusion_err!("ASSERT has no plan"))?;
-            let rows = DataFrame::new(with_planning_spending(context.ctx.state()), plan.clone());
-            if rows
-                .collect()
-                .await?
-                .iter()
-                .any(|batch| batch.num_rows() > 0)
-            {
+            let mut state = with_planning_spending(context.ctx.state());
+            state
+                .config_mut()
+                .set_extension(Arc::new(PartialPlanMarker));
+            let failures = DataFrame::new(state, plan.clone()).collect().await?;
+            if failures.iter().all(|batch| batch.num_rows() == 0) {
                 return context.done();
             }
             let problem = (self.message.clone())
