@@ -48,7 +48,14 @@ pub(super) fn bind(tokens: Tokens, params: &ParamValues) -> Result<Tokens> {
         })?;
         unused.remove(&name);
         let follows_in = output.last().is_some_and(|last| is(last, "IN"));
+        let is_count = (output.last()).is_some_and(|last| is(last, "LIMIT") || is(last, "OFFSET"));
+        let text = parameter.value.try_as_str().flatten();
+        let count = text
+            .filter(|_| is_count)
+            .and_then(|it| it.parse::<u64>().ok());
         output.extend(match list_items(&parameter.value) {
+            // A parameter from a command line is always text.
+            _ if let Some(count) = count => tokens_of(&count.to_string()),
             // `IN ()` does not parse.
             Some(items) if follows_in && items.is_empty() => tokens_of("(SELECT NULL WHERE false)"),
             Some(items) if follows_in => enclosed("(", literals(items)?, ")"),

@@ -16,7 +16,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 
 use super::column_matching::{ColumnMatching, swapped_column_warning, target_names};
 use super::misfits::with_misfit_columns;
-use super::values::{Utf8Cast, without_planner_cast};
+use super::values::{Utf8Cast, quoted_value_warning, without_planner_cast};
 use crate::documents::assemble::check_unique_names;
 use crate::documents::field_names::with_field_names;
 use crate::documents::functions::{is_time, known_json, time_in_stored_form};
@@ -197,6 +197,9 @@ impl<'a> InsertPlanner<'a> {
             let data_type = value.get_type(&DFSchema::empty()).unwrap_or(DataType::Null);
             if CONTROL_COLUMNS.contains(&name.as_str()) {
                 return Ok(cast(value, DataType::Utf8));
+            }
+            if let Some(warning) = quoted_value_warning(name, &value, column.as_ref()) {
+                tracer.warn(warning);
             }
             match self.converted_json(name, value.clone(), &data_type) {
                 Some(json) => Ok(json),

@@ -4,6 +4,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Cast, Expr};
 use datafusion::sql::sqlparser::ast;
+use serde_json::Value;
 
 use crate::documents::functions::NO_CAST_MARKER;
 use crate::session::rewrite::tree::call;
@@ -54,4 +55,24 @@ pub(super) fn without_planner_cast(
         }
         other => other,
     }
+}
+
+/// Returns a warning if a constant is text that looks like the values of its inferred column, as a
+/// parameter from a command line does.
+pub(super) fn quoted_value_warning(
+    name: &str,
+    value: &Expr,
+    column: Option<&DataType>,
+) -> Option<String> {
+    let text = value.as_literal()?.try_as_str()??;
+    let kind = match (serde_json::from_str(text).ok()?, column?) {
+        (Value::Number(_), column) if column.is_integer() => "BIGINT",
+        (Value::Number(_), column) if column.is_floating() => "DOUBLE",
+        (Value::Bool(_), DataType::Boolean) => "BOOLEAN",
+        _ => return None,
+    };
+    Some(format!(
+        "{name} is a {kind} column, but its new value is text, and is stored as that. To convert it, \
+         write CAST(... AS {kind})"
+    ))
 }

@@ -257,3 +257,11 @@ async fn the_checkpoint_of_a_source_feed_moves_once_the_merge_is_done() {
     );
     assert_eq!(fixture.db.documents("u").await, numbered(1..4));
 }
+
+#[tokio::test]
+async fn a_merge_says_when_numbers_keep_it_from_looking_up_its_documents() {
+    let fixture = Fixture::with_sampled_table(numbered(0..3)).await;
+    let merge = "MERGE INTO t USING (VALUES (1)) s(id) ON t.id = s.id WHEN MATCHED THEN DELETE";
+    assert_eq!(fixture.scalar(merge).await, 1);
+    assert_contains(&take_logs(), &["cannot be looked up"]);
+}

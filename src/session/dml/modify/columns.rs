@@ -16,6 +16,7 @@ use crate::error::invalid;
 use crate::json::encoding::Encoding;
 use crate::json::is_text;
 use crate::json::original::Original;
+use crate::session::dml::values::quoted_value_warning;
 use crate::write::actions::Assignment;
 use crate::write::target::{Step, Target};
 
@@ -30,6 +31,7 @@ pub(super) struct Columns<'a> {
     pub(super) guard: Option<Expr>,
     pub(super) items: Vec<Expr>,
     pub(super) forms: Vec<Form>,
+    pub(super) warnings: Vec<String>,
     /// The names that no further item can have.
     taken: HashSet<String>,
 }
@@ -49,6 +51,7 @@ impl<'a> Columns<'a> {
             guard: None,
             items: Vec::new(),
             forms: Vec::new(),
+            warnings: Vec::new(),
             taken: reserved,
         }
     }
@@ -131,6 +134,9 @@ impl<'a> Columns<'a> {
                 time_in_stored_form(target.path(), is_text_column, self.encoding).call(arguments);
             return self.add(&name, known_json(time), Form::Original);
         }
+        let column = column_type(target, table);
+        self.warnings
+            .extend(quoted_value_warning(&name, &value, column.as_ref()));
         let form = match declared {
             Some(_) => Form::Value,
             None if target.steps.is_empty() && table.json_columns.contains(&name) => {

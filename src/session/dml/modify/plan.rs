@@ -89,7 +89,10 @@ pub(in crate::session) fn plan(
     }
 
     let Columns {
-        mut items, forms, ..
+        mut items,
+        forms,
+        warnings,
+        ..
     } = columns;
     items.extend(source.document_columns());
 
@@ -107,7 +110,9 @@ pub(in crate::session) fn plan(
     write_input
         .warnings
         .extend(reads.lost_lookup_warning(joined));
-    write_input.warnings.extend(second_copy);
+    write_input
+        .warnings
+        .extend(second_copy.into_iter().chain(warnings));
     let action = WriteAction::Modify {
         opened: change.table.opened.clone(),
         actions: Arc::new(Actions {
