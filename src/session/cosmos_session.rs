@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use datafusion::catalog::CatalogProvider;
-use datafusion::common::ParamValues;
 use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{ParamValues, TableReference};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
@@ -341,7 +341,20 @@ impl CosmosSession {
     ///
     /// An in-memory table that is created from documents holds only their columns. It is
     /// registered, so that a later write from it can warn of that.
-    async fn execute_in_datafusion(&self, plan: LogicalPlan) -> Result<DataFrame> {
+    async fn execute_in_datafusion(&self, mut plan: LogicalPlan) -> Result<DataFrame> {
+        // DataFusion would take a folder of that name for an existing table.
+        let is_new = |name: &TableReference| self.ctx.table_exist(name.clone()).is_ok_and(|it| !it);
+        match &mut plan {
+            LogicalPlan::Ddl(DdlStatement::CreateView(view)) => {
+                view.or_replace |= is_new(&view.name)
+            }
+            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table))
+                if !table.or_replace && is_new(&table.name) =>
+            {
+                (table.or_replace, table.if_not_exists) = (true, false);
+            }
+            _ => {}
+        }
         let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(mut table)) = plan else {
             return self.ctx.execute_logical_plan(plan).await;
         };
