@@ -10,6 +10,7 @@ use super::mistake::explain;
 use super::names::Names;
 use super::script_file;
 use super::statements::{Statement, of_script};
+use super::summary::counted;
 use super::tokens::{Kind, code_tokens};
 use crate::{CosmosSession, Error};
 
@@ -132,7 +133,16 @@ pub(crate) async fn run_init_file(path: &Path, session: &CosmosSession) -> Resul
         }
         Ok(())
     };
-    run.await.map_err(|failure: ScriptError| ScriptError {
+    let before = session.usage().documents_written;
+    let outcome = run.await;
+    if let changed @ 1.. = session.usage().documents_written - before {
+        tracing::warn!(
+            "{} has changed {}",
+            path.display(),
+            counted(changed, "document")
+        );
+    }
+    outcome.map_err(|failure: ScriptError| ScriptError {
         message: format!("cannot run {}: {}", path.display(), failure.message),
         ..failure
     })

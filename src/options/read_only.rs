@@ -24,6 +24,12 @@ impl CosmosOptions {
     /// The planner asks this of a statement's effects. The sink and DDL ask again before they
     /// send, so that a mistake in planning cannot write.
     pub(crate) fn check_may_change(&self, what: &str) -> Result<()> {
+        if self.is_read_only && self.is_profile_catalog {
+            return Err(invalid!(
+                "this statement would change {what} through a profile that is read-only: to run it, \
+                 take readOnly out of that profile, and start without --read-only or read_only"
+            ));
+        }
         if self.is_read_only {
             return Err(invalid!(
                 "a read-only session refuses this statement, which would change {what}: to run \

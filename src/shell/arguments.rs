@@ -31,7 +31,8 @@ Examples:
   cosmos-sql --endpoint myaccount.documents.azure.com -o auth.type=AzureCli
   cosmos-sql -o maxRequestCharge=1000 -c \"SELECT * FROM cosmos.shop.orders WHERE total > 500\"
   cosmos-sql emulator --port 8081
-  cosmos-sql worker --port 7070 &  cosmos-sql --workers 127.0.0.1:7070";
+  cosmos-sql worker --port 7070
+  cosmos-sql --workers 10.0.0.5:7070,10.0.0.6:7070";
 
 /// SQL on Azure Cosmos DB for NoSQL. Without -c or -f, it opens a prompt.
 #[derive(Parser)]

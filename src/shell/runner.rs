@@ -91,6 +91,9 @@ impl<'a> Shell<'a> {
             arguments.memory_limit.as_deref(),
             arguments.read_only,
         )?;
+        if arguments.workers.len() == 1 {
+            tracing::warn!("--workers names only one, so the scans run here: name two or more");
+        }
         if !arguments.workers.is_empty() {
             session.use_workers(&arguments.workers, worker_token().as_deref())?;
         }

@@ -7,11 +7,11 @@ use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::Expr;
 
 use crate::cosmos::{ClientPool, Container, CosmosAccount, Location, check_control_options};
-use crate::error::Result;
+use crate::error::{Result, invalid};
 use crate::json::decode::Source;
 use crate::json::path::Path;
-use crate::options::CosmosOptions;
 use crate::options::settings::SessionSettings;
+use crate::options::{CosmosOptions, key};
 use crate::query::translate::Translator;
 use crate::scan::partitioning::check_partitioning_options;
 use crate::warning::warning;
@@ -84,6 +84,11 @@ impl TableContext {
         table_options: &CosmosOptions,
     ) -> Result<OpenedContainer> {
         table_options.check_has_no_storage_option()?;
+        if table_options.is_set(key::TOTAL_COST_CAP) {
+            return Err(invalid!(
+                "maxTotalRequestCharge applies to a whole session: SET it, or give a table maxRequestCharge"
+            ));
+        }
         let (context, location) = self.for_location(location);
         let options = context.options().merge(table_options);
         let location = Location::parse(location, &options)?;

@@ -167,7 +167,14 @@ impl ConfigFile<'_> {
             _ if is_folder && !text.contains("://") && !text.trim().is_empty() => {
                 (profile.options).set(setting, &self.beside(text).to_string_lossy())?;
             }
-            _ => profile.options.set(setting, text)?,
+            _ => {
+                let earlier = profile.options.account().endpoint.clone();
+                profile.options.set(setting, text)?;
+                if earlier.is_some() && earlier != profile.options.account().endpoint {
+                    let hint = "keep either accountEndpoint or connectionString";
+                    return Err(invalid!("the profile names two accounts: {hint}"));
+                }
+            }
         }
         Ok(())
     }
