@@ -71,6 +71,10 @@ async fn a_confirmation_gets_the_real_numbers_before_any_write() {
             &copy_to_t("SELECT 'a' AS id, 'k' AS pk", delete),
             json!([1, 1, false, false]),
         ),
+        (
+            &copy_to_t("SELECT id, pk FROM t", delete),
+            json!([6, 6, false, true]),
+        ),
         ("DELETE FROM t WHERE n > 9", json!(null)),
     ] {
         let asked = Arc::new(Mutex::new(json!(null)));
@@ -115,4 +119,14 @@ async fn the_statements_of_a_session_share_its_total_cap() {
         assert!(spent <= total + 4.0 * 3.1, "{last}: {spent} of {total}");
         assert!(!has_sent_a_write(&fixture), "{last}");
     }
+}
+
+#[tokio::test]
+async fn a_table_cannot_lift_the_total_cap() {
+    let fixture = Fixture::with_container(numbered(0..1)).await;
+    let table = table_ddl("t", "", "'maxTotalRequestCharge' '9999'");
+    assert_contains(
+        &fixture.error(&table).await,
+        &["applies to a whole session"],
+    );
 }

@@ -67,7 +67,7 @@ async fn a_preview_fails_or_warns_where_its_statement_would() {
     set(&fixture, "write.rejectsLocation", folder.path("rejects")).await;
     set(&fixture, "write.maxDocuments", 0).await;
     assert_eq!(fixture.row_count(bad).await, 1);
-    let warnings = ["1 bad rows would be left out", "write.maxDocuments is 0"];
+    let warnings = ["1 bad row would be left out", "write.maxDocuments is 0"];
     assert_contains(&take_logs(), &warnings);
     assert_eq!(folder.list(""), [""; 0]);
 }
@@ -106,4 +106,16 @@ async fn the_closing_line_and_explain_estimate_the_writes() {
 
     let plan = fixture.explain("EXPLAIN DELETE FROM t").await;
     assert_contains(&plan, &["estimate=about 6 documents written and 3"]);
+}
+
+#[tokio::test]
+async fn a_preview_says_that_it_cannot_test_a_patch_filter_twice() {
+    let fixture = Fixture::with_container(numbered(0..1)).await;
+    let options = "'write.strategy' 'ItemPatch', 'write.patch.filter' 'FROM c WHERE c.n < 1'";
+    let patch = copy_to_t(
+        "SELECT '0' AS id, 'k0' AS pk, 1 AS n FROM range(2)",
+        options,
+    );
+    fixture.run(&format!("PREVIEW {patch}")).await;
+    assert_contains(&take_logs(), &["the statement may skip rows"]);
 }

@@ -96,8 +96,16 @@ async fn each_profile_is_a_catalog_with_its_own_limits() {
     assert_eq!(accounts.prod.db.documents("t").await, numbered(0..3));
     assert_eq!(accounts.dev.db.documents("t").await, numbered(0..3));
 
-    assert_eq!(accounts.folder.list("undo"), ["000001"]);
-    assert_eq!(accounts.run(&[], "UNDO IN dev").await.stdout, "count\n3\n");
+    let other = format!(
+        "SET cosmos.write.undoLocation = '{}'",
+        accounts.folder.path("other")
+    );
+    let sql = format!("{other}; DELETE FROM dev.db.t WHERE n = 0; UNDO IN dev; UNDO IN dev");
+    assert_eq!(
+        accounts.run(&[], &sql).await.stdout,
+        "count\n1\ncount\n1\ncount\n3\n"
+    );
+    assert_eq!(accounts.folder.list("undo"), ["000001", "000002"]);
 }
 
 #[tokio::test]
@@ -187,6 +195,10 @@ async fn an_init_file_runs_first_and_names_its_mistakes() {
         assert_contains(&run(init).await.stderr, &["error: ", error]);
     }
     assert_eq!(fixture.db.documents("t").await, numbered(0..3));
+    assert_contains(
+        &run("TRUNCATE cosmos.db.t").await.stderr,
+        &["init.sql has changed 3 documents"],
+    );
 }
 
 #[test]
@@ -217,6 +229,11 @@ fn a_mistake_in_the_file_names_its_line_and_shows_no_secret() {
             format!("{start}[profiles.b]\nreadOnly = true"),
             3,
             "needs accountEndpoint",
+        ),
+        (
+            format!("{start}connectionString = 'AccountEndpoint=b.example;AccountKey=c2VjcmV0'"),
+            3,
+            "two accounts",
         ),
         (format!("formatVersion = 2\n{start}"), 1, "newer release"),
         (start.replace(".a]", ".cosmos]"), 1, "cannot be named"),

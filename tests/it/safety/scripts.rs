@@ -76,6 +76,8 @@ async fn an_assertion_fails_at_once_unless_it_is_true() {
             "failed: it's off",
         ),
         ("(SELECT count(*) FROM t)", "takes a condition"),
+        ("count(*) > 0", "in a subquery"),
+        ("unnest([true, false])", "in a subquery"),
     ] {
         let refusal = fixture.cosmos.sql(&format!("ASSERT {condition}")).await;
         assert_contains(&refusal.unwrap_err().to_string(), &[error]);
@@ -174,5 +176,72 @@ async fn after_a_signal_the_closing_line_counts_what_was_in_flight_and_it_can_be
         fixture.proxy.clear_script();
         run(&fixture, &[&undo, "-c", "UNDO"]).await;
         assert_eq!(fixture.db.documents("t").await, numbered(0..600));
+    }
+}
+
+#[tokio::test]
+async fn an_assertion_leaves_a_feeds_changes_for_the_next_statement() {
+    let (fixture, folder) = (
+        Fixture::with_container(numbered(0..3)).await,
+        TempFolder::new(),
+    );
+    let feed = format!(
+        "CREATE EXTERNAL TABLE f STORED AS COSMOS_CHANGE_FEED LOCATION 'db/t' \
+         OPTIONS ('changeFeed.batchCheckpointLocation' '{}')",
+        folder.path("checkpoint")
+    );
+    fixture.run(&feed).await;
+    fixture.error("ASSERT (SELECT count(*) FROM f) = 0").await;
+    let assertion = "ASSERT (SELECT count(*) FROM f) = 3";
+    assert!(
+        !fixture
+            .cosmos
+            .plan(assertion)
+            .await
+            .unwrap()
+            .effects()
+            .moves_checkpoint
+    );
+    fixture.run(assertion).await;
+    assert_eq!(fixture.row_count("SELECT * FROM f").await, 3);
+}
+
+#[tokio::test]
+async fn a_parameter_can_be_a_limit_and_is_not_stored_among_numbers_in_silence() {
+    let fixture = Fixture::with_container(numbered(0..3)).await;
+    for (sql, warnings) in [
+        ("SELECT id FROM t LIMIT $n OFFSET $n", 0),
+        ("UPDATE t SET g = $n, n = CAST($n AS BIGINT)", 0),
+        (
+            "PREVIEW INSERT INTO t (id, pk, n) VALUES ($n, 'k', $n), ('b', 'k', $n)",
+            1,
+        ),
+        ("UPDATE t SET n = $n", 1),
+    ] {
+        let output = run(
+            &fixture,
+            &["--param", "n=1", "-c", "USE cosmos.db", "-c", sql],
+        )
+        .await;
+        assert_eq!(output.code, Some(0), "{}", output.stderr);
+        assert_eq!(
+            output.stderr.matches("CAST(... AS BIGINT)").count(),
+            warnings,
+            "{sql}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_folder_does_not_keep_a_table_or_a_view_from_taking_its_name() {
+    let (fixture, folder) = (Fixture::empty(1).await, TempFolder::new());
+    folder.write("staged/old.csv", "n\n1\n");
+    for kind in ["VIEW", "TABLE", "TABLE IF NOT EXISTS"] {
+        let sql = format!("CREATE {kind} staged AS SELECT 2 AS n; SELECT * FROM staged");
+        let mut shell = fixture.shell();
+        shell
+            .current_dir(folder.path(""))
+            .args(["--format", "csv", "-c", &sql]);
+        assert_eq!(run_to_exit(&mut shell).await.stdout, "n\n2\n", "{kind}");
     }
 }
