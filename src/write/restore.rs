@@ -17,7 +17,7 @@ use super::job::{Job, JobKind, Restore};
 use super::rows::address;
 use super::run::Run;
 use super::transitions::{JobStatus, MAX_REFUSED_CREATES};
-use super::undo::folder::{Part, SavedStatement};
+use super::undo::folder::{Part, SavedStatement, Undone};
 use super::undo::record::{Line, Record, parse_line};
 use super::versions::are_same;
 use crate::cosmos::{Address, Container, Operation, OperationType, code};
@@ -66,12 +66,17 @@ pub(super) async fn restore(
         "another document has a unique key of",
     );
     let changed = std::mem::take(&mut run.progress.changed_since);
+    let undone = if blocked.is_empty() && changed.is_empty() {
+        Undone::Wholly
+    } else {
+        Undone::Partly
+    };
     warn_of(
         changed.into_values(),
         "someone has since changed or deleted",
     );
     if run.progress.is_complete() && run.progress.dry_run.is_none() {
-        statement.mark_undone().await?;
+        statement.mark_undone(undone).await?;
     }
     Ok(())
 }

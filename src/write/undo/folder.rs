@@ -18,6 +18,8 @@ pub(super) const FORMAT_VERSION: u64 = 1;
 const HEADER_FILE: &str = "statement.json";
 const END_FILE: &str = "end.json";
 const UNDONE_FILE: &str = "undone";
+/// Goes before that name if the undo has left documents as they are.
+const PARTLY_PREFIX: &str = "partly-";
 /// The size limit of a file. A part is far smaller, unless it is not one of ours.
 const MAX_FILE_BYTES: u64 = 1024 * 1024 * 1024;
 
@@ -90,17 +92,15 @@ impl UndoFolder {
     pub(crate) async fn statement(&self, number: u64) -> Result<Option<SavedStatement>> {
         let files = StatementFiles(self.0.subfolder(&subfolder_name(number)));
         let listing = (files.0.list().await).map_err(|error| io_error("list", &files.0, &error))?;
-        let (mut parts, mut undone_parts, mut end) = (Vec::new(), 0, None);
+        let (mut parts, mut end) = (Vec::new(), None);
         let has_file =
-            |name| (listing.objects.iter()).any(|it| it.location.filename() == Some(name));
+            |name: &str| (listing.objects.iter()).any(|it| it.location.filename() == Some(name));
         for file in &listing.objects {
             let name = file.location.filename().unwrap_or_default();
             if file.size > MAX_FILE_BYTES {
                 return Err(files.damage_error(format!("{name} is over the limit of 1 GB")));
             } else if name == END_FILE {
                 end = Some(files.read_json::<End>(END_FILE).await?);
-            } else if let Some(count) = name.strip_prefix("undone-") {
-                undone_parts = undone_parts.max(count.parse().unwrap_or(0));
             } else if let Some(part) = Part::named(name) {
                 parts.push((part, file.size));
             }
@@ -113,8 +113,9 @@ impl UndoFolder {
         }
         parts.sort_unstable();
         Ok(Some(SavedStatement {
-            // An undo before the end may have missed later writes.
-            is_undone: has_file(UNDONE_FILE) || (end.is_none() && undone_parts >= parts.len()),
+            undone: [Undone::Wholly, Undone::Partly]
+                .into_iter()
+                .find(|undone| has_file(&undone.file_name(end.as_ref(), parts.len()))),
             number,
             header: files.read_header().await?,
             end,
@@ -222,6 +223,29 @@ impl StatementFiles {
     }
 }
 
+/// How much an undo that ran to its end has restored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::write) enum Undone {
+    Wholly,
+    /// It has left some documents as they are, and named them in a warning.
+    Partly,
+}
+
+impl Undone {
+    /// Returns the name of the file that records it. An undo before the statement's end may miss
+    /// later writes, so its file counts only for the parts that it has seen.
+    fn file_name(self, end: Option<&End>, parts: usize) -> String {
+        let prefix = match self {
+            Self::Wholly => "",
+            Self::Partly => PARTLY_PREFIX,
+        };
+        match end {
+            Some(_) => format!("{prefix}{UNDONE_FILE}"),
+            None => format!("{prefix}{UNDONE_FILE}-{parts}"),
+        }
+    }
+}
+
 /// A statement that has saved documents.
 #[derive(Debug)]
 pub(crate) struct SavedStatement {
@@ -230,23 +254,24 @@ pub(crate) struct SavedStatement {
     pub(crate) end: Option<End>,
     /// Its files of records in order, each with the size that it has now.
     parts: Vec<(Part, u64)>,
-    is_undone: bool,
+    undone: Option<Undone>,
     pub(in crate::write) files: StatementFiles,
 }
 
 impl SavedStatement {
     /// Whether it may have changed a document, and has not been undone.
     pub(crate) fn can_be_undone(&self) -> bool {
-        !self.is_undone && self.end.as_ref().is_none_or(|end| end.records > 0)
+        self.undone.is_none() && self.end.as_ref().is_none_or(|end| end.records > 0)
     }
 
     /// Returns the word for it in `SHOW UNDO`.
     pub(crate) fn state(&self) -> &'static str {
-        match &self.end {
-            _ if self.is_undone => "undone",
-            Some(end) if end.is_complete => "finished",
-            Some(_) => "stopped",
-            None => "killed or running",
+        match (self.undone, &self.end) {
+            (Some(Undone::Wholly), _) => "undone",
+            (Some(Undone::Partly), _) => "partly undone",
+            (None, Some(end)) if end.is_complete => "finished",
+            (None, Some(_)) => "stopped",
+            (None, None) => "killed or running",
         }
     }
 
@@ -265,11 +290,8 @@ impl SavedStatement {
         parts.map_err(|problem| self.files.damage_error(problem))
     }
 
-    pub(in crate::write) async fn mark_undone(&self) -> Result<()> {
-        let name = match self.end {
-            Some(_) => UNDONE_FILE.to_owned(),
-            None => format!("{UNDONE_FILE}-{}", self.parts.len()),
-        };
+    pub(in crate::write) async fn mark_undone(&self, undone: Undone) -> Result<()> {
+        let name = undone.file_name(self.end.as_ref(), self.parts.len());
         let time = format!("{}\n", now());
         self.files.create(&name, time.into()).await.map(drop)
     }

@@ -79,6 +79,14 @@ async fn what_another_writer_has_done_since_stays_and_is_named() {
     let expected = [&theirs[..2], &numbered(3..6), &theirs[2..]].concat();
     assert_eq!(stored(&fixture).await, expected);
     assert_contains(&take_logs(), &["4 documents", "'0'", "'1'", "'2'", "'a'"]);
+    let state = async || fixture.rows_in_order("SHOW UNDO").await[0][1].clone();
+    assert_eq!(state().await, "partly undone");
+    assert_contains(&fixture.error("UNDO").await, &["nothing to undo"]);
+
+    fixture.db.upsert("t", &numbered(0..3)).await;
+    other.run("DELETE FROM cosmos.db.t WHERE id = 'a'").await;
+    assert_eq!(fixture.scalar("UNDO 1").await, 0);
+    assert_eq!(state().await, "undone");
 }
 
 #[tokio::test]

@@ -171,7 +171,7 @@ async fn run_until_killed(fixture: &Fixture, undo: &str, sql: &str, after: usize
 
 /// The number of the latest statement in the undo folder.
 async fn latest_saved(fixture: &Fixture) -> Option<u64> {
-    fixture.rows_in_order("SHOW UNDO").await[0]["number"].as_u64()
+    fixture.rows_in_order("SHOW UNDO").await[0][0].as_u64()
 }
 
 #[tokio::test]
