@@ -39,7 +39,7 @@ use crate::scan::top_k::TopK;
 
 /// The version of the encoding, which the coordinator and the workers must share. Increase it
 /// whenever `ScanMessage` or its meaning changes.
-const VERSION: u8 = 3;
+const VERSION: u8 = 4;
 /// The prefix of an encoded scan. The version byte and the JSON of a `ScanMessage` follow it.
 const MAGIC: &[u8] = b"cosmos-scan";
 
