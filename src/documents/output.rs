@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::{DataType, FieldRef, SchemaRef};
 use datafusion::common::Column;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast, when};
 
 use super::assemble::check_unique_names;
 use super::checks;
@@ -26,6 +26,9 @@ use crate::options::InclusionMode;
 /// The columns that a write to a container reads as text to control the write, and does not store
 /// as properties.
 pub(crate) const CONTROL_COLUMNS: [&str; 4] = [RAW_BODY, ORIGIN_RAW_BODY, "_etag", ADDRESS_COLUMN];
+
+/// The columns whose text is a row's whole document.
+const RAW_BODY_COLUMNS: [&str; 2] = [RAW_BODY, ORIGIN_RAW_BODY];
 
 /// What a write must know about its input, beyond the types of the columns.
 #[derive(Debug, Clone, Default)]
@@ -82,7 +85,9 @@ impl Tracer {
     /// Like [`Self::trace_query`], for a destination that takes whole documents if there are any. A
     /// plain copy then omits the JSON of single columns, of which there may be thousands.
     pub(crate) fn trace_for_documents(mut self, plan: &LogicalPlan) -> Result<TracedQuery> {
-        self.is_plain_copy = is_plain_copy(plan) && !plan.exists(calls_to_json)?;
+        self.is_plain_copy = is_plain_copy(plan)
+            && !has_raw_body(plan.schema().inner())
+            && !plan.exists(calls_to_json)?;
         self.trace_query(plan)
     }
 
@@ -125,10 +130,7 @@ impl TracedQuery {
     /// Whether the query writes whole documents: it is a wildcard over documents, and has no raw
     /// body column.
     pub(crate) fn has_documents(&self) -> bool {
-        let has_raw_body = [RAW_BODY, ORIGIN_RAW_BODY]
-            .iter()
-            .any(|name| self.view.index_of(name).is_ok());
-        self.traced.has_documents() && !has_raw_body
+        self.traced.has_documents() && !has_raw_body(&self.view)
     }
 
     /// Whether any column comes from documents, or is JSON text.
@@ -145,6 +147,11 @@ impl TracedQuery {
     fn is_property(&self, column: &Column) -> bool {
         (self.traced.documents.iter())
             .any(|document| document.json.is_some() && document.properties.contains_key(column))
+    }
+
+    /// Whether a column is the raw body only because some copied documents have such a property.
+    fn is_raw_body_property(&self, column: &Column) -> bool {
+        RAW_BODY_COLUMNS.contains(&column.name()) && self.is_property(column)
     }
 
     fn names(&self) -> Vec<String> {
@@ -211,6 +218,7 @@ impl TracedQuery {
         check_unique_names(&names)?;
         self.warn_if_wildcard_is_unknown();
         let (mut items, mut input) = (Vec::new(), self.input_for_container(&names));
+        let keeps_names = names == self.names();
         for ((column, field), name) in self
             .traced
             .visible_columns()
@@ -218,7 +226,14 @@ impl TracedQuery {
             .zip(self.view.fields())
             .zip(names)
         {
-            let value = Expr::Column(column.clone());
+            let mut value = Expr::Column(column.clone());
+            if keeps_names && is_text(field.data_type()) && self.is_raw_body_property(&column) {
+                // A document without that property is copied whole, and not built from the columns.
+                let document =
+                    (self.tracer).assemble_document(&self.traced, self.named_columns())?;
+                value = when(value.clone().is_null(), cast(document, DataType::Utf8))
+                    .otherwise(cast(value, DataType::Utf8))?;
+            }
             let json = match self.traced.original(&column) {
                 _ if CONTROL_COLUMNS.contains(&name.as_str()) => None,
                 Some(json) => Some(json.clone()),
@@ -443,6 +458,10 @@ impl TracedQuery {
             },
         ))
     }
+}
+
+fn has_raw_body(columns: &SchemaRef) -> bool {
+    (RAW_BODY_COLUMNS.iter()).any(|name| columns.index_of(name).is_ok())
 }
 
 /// Whether a plan only filters, sorts and limits one table, and selects nothing but wildcards.

@@ -83,3 +83,28 @@ async fn a_column_that_is_declared_as_text_keeps_every_digit() {
         .await;
     assert_eq!(session.scalar("FROM f").await, "0.12345678901234567890123");
 }
+
+#[tokio::test]
+async fn a_raw_body_in_one_line_does_not_change_the_other_lines() {
+    let fixture = Fixture::with_sampled_table(Vec::new()).await;
+    let folder = TempFolder::new();
+    let expected = [
+        json!({ "id": "1", "pk": "k", "a": 1 }),
+        json!({ "id": "2", "pk": "k", "b": { "c": 2 } }),
+        json!({ "id": "3", "pk": "k", "b": { "d": null } }),
+    ];
+    let wrapped = json!({ "_rawBody": expected[0].to_string() });
+    let path = folder.write(
+        "in.json",
+        format!("{wrapped}\n{}\n{}", expected[1], expected[2]),
+    );
+    take_logs();
+    for statement in [
+        copy_to_u(&format!("FROM '{path}'")),
+        format!("INSERT INTO cosmos.db.u SELECT * FROM '{path}'"),
+    ] {
+        fixture.run(&statement).await;
+        assert_eq!(fixture.take_copies().await, expected, "{statement}");
+        assert_eq!(take_logs(), "", "{statement}");
+    }
+}
