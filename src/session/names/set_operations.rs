@@ -34,16 +34,26 @@ enum Position {
 /// The columns of one side.
 type Side = Vec<(String, Position)>;
 
+/// The columns of two sides at one position.
+type Pair<'a> = (&'a (String, Position), &'a (String, Position));
+
 impl Resolver<'_> {
     /// Resolves the body of a query. `is_result` says whether its rows are those of the statement.
     pub(super) fn set_expression(&mut self, body: &mut SetExpr, is_result: bool) -> Result<()> {
         let is_needed = matches!(body, SetExpr::SetOperation { .. }) && needs_columns(body);
-        self.side(body, is_result, is_needed).map(drop)
+        self.side(body, is_result, is_needed, &mut None).map(drop)
     }
 
     /// Resolves a side of a set operation, and returns its columns if they are needed.
+    /// `first_wildcard` holds the first inferred side that was paired with a list.
     #[recursive::recursive]
-    fn side(&mut self, body: &mut SetExpr, is_result: bool, needs_columns: bool) -> Result<Side> {
+    fn side(
+        &mut self,
+        body: &mut SetExpr,
+        is_result: bool,
+        needs_columns: bool,
+        first_wildcard: &mut Option<Side>,
+    ) -> Result<Side> {
         match body {
             SetExpr::SetOperation {
                 op,
@@ -53,8 +63,16 @@ impl Resolver<'_> {
             } => {
                 let is_copied =
                     is_result && (*op, *quantifier) == (SetOperator::Union, SetQuantifier::All);
-                let first = self.side(left, is_copied, needs_columns)?;
-                let second = self.side(right, is_copied, needs_columns)?;
+                let first = self.side(left, is_copied, needs_columns, first_wildcard)?;
+                let second = self.side(right, is_copied, needs_columns, first_wildcard)?;
+                // The wildcards after a list are paired with each other too.
+                if !is_by_name(*quantifier)
+                    && has_position(&first, Position::Listed)
+                    && has_position(&second, Position::Inferred)
+                {
+                    let earlier = first_wildcard.get_or_insert_with(|| second.clone());
+                    self.check_positions(*op, earlier, &second, false)?;
+                }
                 return self.pair(*op, quantifier, first, (right, second), is_copied);
             }
             SetExpr::Select(select) => self.select(select, &mut None)?,
@@ -79,26 +97,17 @@ impl Resolver<'_> {
         (right, second): (&mut SetExpr, Side),
         is_copied: bool,
     ) -> Result<Side> {
-        use SetQuantifier::{All, AllByName, ByName, Distinct, DistinctByName};
-        let names = |side: &Side| {
-            side.iter()
-                .map(|(name, _)| name.clone())
-                .collect::<HashSet<_>>()
-        };
+        use SetQuantifier::{All, AllByName, ByName, Distinct};
         let (own, others) = (names(&first), names(&second));
-        let is_by_name = matches!(quantifier, ByName | AllByName | DistinctByName);
+        let is_by_name = is_by_name(*quantifier);
         if is_by_name && op == SetOperator::Union {
             first.extend(second.into_iter().filter(|(name, _)| !own.contains(name)));
             return Ok(first);
         }
-        let differing: Vec<_> = (first.iter().zip(&second))
-            .filter(|(a, b)| a.0 != b.0 && (a.1 == Position::Inferred || b.1 == Position::Inferred))
-            .collect();
-        let is_listed =
-            |(a, b): &&(&(_, Position), &(_, Position))| [a.1, b.1].contains(&Position::Listed);
-        let by_accident = differing.iter().filter(|pair| !is_listed(pair)).count();
+        let differing = differing_pairs(&first, &second);
+        let is_by_accident = !differing.is_empty() && !differing.iter().any(is_listed);
         let has_same_names = own == others && [first.len(), second.len()] == [own.len(); 2];
-        if has_same_names && (is_by_name || (by_accident > 0 && by_accident == differing.len())) {
+        if has_same_names && (is_by_name || is_by_accident) {
             let keeps_all = matches!(quantifier, All | AllByName);
             *quantifier = match op {
                 // This form keeps the documents of the second side.
@@ -118,43 +127,78 @@ impl Resolver<'_> {
             )
             .into());
         }
+        self.check_positions(op, &first, &second, is_copied)?;
+        Ok(first)
+    }
+
+    /// Warns, or refuses a write, if a sample decides which columns of two sides are paired.
+    fn check_positions(
+        &mut self,
+        op: SetOperator,
+        first: &Side,
+        second: &Side,
+        is_copied: bool,
+    ) -> Result<()> {
+        let (own, others) = (names(first), names(second));
+        let differing = differing_pairs(first, second);
+        let by_accident = differing.iter().filter(|pair| !is_listed(pair)).count();
         // A list of other names is paired by position on purpose.
         let doubtful = differing
             .iter()
             .find(|pair @ (a, b)| !is_listed(pair) || others.contains(&a.0) || own.contains(&b.0));
         let Some(((a, _), (b, _))) = doubtful.filter(|_| first.len() == second.len()) else {
-            return Ok(first);
+            return Ok(());
         };
         let message = format!(
             "{op} pairs the column {a} with {b}, by position, and the order of inferred columns \
              comes from a sample: list the columns, or write {op} BY NAME"
         );
         // One pair of other names would be the same pair in any order of the properties.
-        let is_inferred = |side: &Side| side.iter().all(|(_, it)| *it != Position::Declared);
         let keeps_documents = is_copied
             && self.destination == Destination::Documents
-            && is_inferred(&first)
-            && is_inferred(&second);
+            && !has_position(first, Position::Declared)
+            && !has_position(second, Position::Declared);
         if by_accident > 1 && self.destination != Destination::Result && !keeps_documents {
             return Err(invalid!("{message}").into());
         }
         if !keeps_documents && !std::mem::replace(&mut self.has_warned, true) {
             warning!("{message}");
         }
-        Ok(first)
+        Ok(())
     }
+}
+
+fn is_by_name(quantifier: SetQuantifier) -> bool {
+    use SetQuantifier::{AllByName, ByName, DistinctByName};
+    matches!(quantifier, ByName | AllByName | DistinctByName)
+}
+
+fn names(side: &Side) -> HashSet<String> {
+    side.iter().map(|(name, _)| name.clone()).collect()
+}
+
+fn has_position(side: &Side, position: Position) -> bool {
+    side.iter().any(|(_, own)| *own == position)
+}
+
+/// Returns the columns at the same position that have different names, where either is inferred.
+fn differing_pairs<'a>(first: &'a Side, second: &'a Side) -> Vec<Pair<'a>> {
+    (first.iter().zip(second))
+        .filter(|(a, b)| a.0 != b.0 && [a.1, b.1].contains(&Position::Inferred))
+        .collect()
+}
+
+fn is_listed((a, b): &Pair<'_>) -> bool {
+    [a.1, b.1].contains(&Position::Listed)
 }
 
 /// Whether any side of a set operation selects a wildcard, or the operation pairs by name.
 #[recursive::recursive]
 fn needs_columns(body: &SetExpr) -> bool {
-    use SetQuantifier::{AllByName, ByName, DistinctByName};
     match body {
         SetExpr::SetOperation {
-            op,
-            set_quantifier: ByName | AllByName | DistinctByName,
-            ..
-        } if *op != SetOperator::Union => true,
+            op, set_quantifier, ..
+        } if is_by_name(*set_quantifier) && *op != SetOperator::Union => true,
         SetExpr::SetOperation { left, right, .. } => needs_columns(right) || needs_columns(left),
         other => list_with_wildcard(other).is_some(),
     }

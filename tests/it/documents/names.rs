@@ -181,6 +181,14 @@ async fn wildcards_over_inferred_tables_pair_by_name_or_are_reported() {
     let delete = format!("DELETE FROM t WHERE id IN (SELECT id FROM ({mismatched}))");
     assert_contains(&fixture.error(&delete).await, &["by position"]);
 
+    let after_list = |last: &str| {
+        format!("SELECT 'a', 'b', 0, 1 UNION ALL SELECT * FROM t UNION ALL SELECT * FROM {last}")
+    };
+    fixture.run(&after_list("t")).await;
+    assert_eq!(take_logs(), "");
+    fixture.run(&after_list("swapped")).await;
+    assert_contains(&take_logs(), &["low with high", "by position"]);
+
     // Whole documents are copied, however their columns pair.
     let both = "SELECT * FROM t UNION ALL SELECT * FROM other";
     assert_eq!(exported(&fixture, both).await.as_array().unwrap().len(), 2);
