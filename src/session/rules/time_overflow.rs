@@ -102,8 +102,10 @@ fn with_cure(error: DataFusionError) -> DataFusionError {
     {
         return error;
     }
+    let cure =
+        format!("{MICROSECONDS_CURE}. For date_bin, which has only those years, use date_trunc");
     match Error::find(&error) {
-        Some(own) => own.clone().with_hint(MICROSECONDS_CURE).into(),
-        None => DataFusionError::Execution(format!("{message}. {MICROSECONDS_CURE}")),
+        Some(own) => own.clone().with_hint(&cure).into(),
+        None => DataFusionError::Execution(format!("{message}. {cure}")),
     }
 }

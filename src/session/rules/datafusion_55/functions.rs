@@ -1,11 +1,11 @@
 //! Corrects or refuses some calls of scalar functions, and gives LIKE its ESCAPE.
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::coalesce;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit, when};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast, lit, when};
 
 use super::named::{input_schema, map_named};
 use crate::error::invalid;
@@ -61,6 +61,20 @@ fn correct_call(expr: Expr, type_of: impl Fn(&Expr) -> DataType) -> Result<Trans
                 call.func.call(vec![value.clone(), digits]),
             ))
         }
+        // It gives NULL for a time that nanoseconds cannot hold, where a cast to them fails.
+        ("date_bin", [_, time, ..]) => match type_of(time) {
+            DataType::Timestamp(unit, zone) if unit != TimeUnit::Nanosecond => {
+                let mut arguments = call.args.clone();
+                let nanoseconds = DataType::Timestamp(TimeUnit::Nanosecond, zone.clone());
+                arguments[1] = cast(time.clone(), nanoseconds);
+                let binned = call.func.call(arguments);
+                Ok(Transformed::yes(cast(
+                    binned,
+                    DataType::Timestamp(unit, zone),
+                )))
+            }
+            _ => Ok(Transformed::no(expr)),
+        },
         // The group is looked for in the first match (#24991, fixed in 56).
         ("regexp_instr", [_, _, _, nth, _, group])
             if *nth != lit(1_i64) && *group != lit(0_i64) =>
