@@ -12,6 +12,7 @@ use datafusion::logical_expr::{BinaryExpr, Cast, Expr, LogicalPlan, Subquery, Tr
 use super::checks::{always_true, fail_on_unsampled_fields};
 use super::expression::Scope;
 use super::marks::JSON_CAST;
+use super::text_order::ordered_texts;
 use super::traced::is_traced;
 use crate::json::view::View;
 
@@ -80,9 +81,14 @@ impl Scope<'_> {
         })
     }
 
+    /// Adds the checks of objects and of text order to a computed value or a join's condition.
+    pub(super) fn with_checks(&self, expr: Expr) -> Result<Expr> {
+        self.with_object_checks(self.with_text_order_checks(expr)?)
+    }
+
     /// Adds [`Self::check_object`] to every operand that `expr` compares or casts, also in its
     /// subqueries.
-    pub(super) fn with_object_checks(&self, expr: Expr) -> Result<Expr> {
+    fn with_object_checks(&self, expr: Expr) -> Result<Expr> {
         expr.transform_up(|mut expr| {
             if let Some((subquery, usage)) = subquery_of(&mut expr) {
                 self.add_checks_to_subquery(subquery, usage)?;
@@ -98,7 +104,7 @@ impl Scope<'_> {
     /// Like [`Self::with_object_checks`], for a filter's condition. It also checks the outer
     /// columns that correlated subqueries compare, in further conjuncts.
     pub(super) fn condition_with_object_checks(&self, condition: &Expr) -> Result<Expr> {
-        let mut checks = self.text_order_checks(condition)?;
+        let (mut checks, mut text_checks) = (Vec::new(), self.text_order_checks(condition)?);
         let mut check_outer = |parent: &Expr| {
             parent.apply_children(|operand| {
                 if let Expr::OuterReferenceColumn(_, column) = operand
@@ -112,19 +118,21 @@ impl Scope<'_> {
         };
         condition.clone().transform_down(|mut part| {
             if let Some((subquery, _)) = subquery_of(&mut part) {
+                text_checks.extend(self.outer_text_order_checks(&subquery.subquery)?);
                 subquery.subquery.apply_with_subqueries(|node| {
                     node.apply_expressions(|expr| expr.apply(&mut check_outer))
                 })?;
             }
             Ok(Transformed::no(part))
         })?;
-        Ok(checks
+        Ok(text_checks
             .into_iter()
+            .chain(checks)
             .fold(self.with_object_checks(condition.clone())?, Expr::and))
     }
 
-    /// Traces a subquery that involves objects, which adds the checks inside it. If its values are
-    /// used, they are checked too.
+    /// Traces a subquery that involves objects or orders text, which adds the checks inside it. If
+    /// its values are used, they are checked too.
     fn add_checks_to_subquery(&self, subquery: &mut Subquery, usage: SubqueryUse) -> Result<()> {
         let has_objects = |node: &LogicalPlan| {
             Ok(node
@@ -133,7 +141,8 @@ impl Scope<'_> {
                 .iter()
                 .any(|field| View::of(field.data_type()).may_omit_fields()))
         };
-        if !subquery.subquery.exists(has_objects)? || is_traced(&subquery.subquery)? {
+        let plan = &subquery.subquery;
+        if (!plan.exists(has_objects)? && ordered_texts(plan)?.is_empty()) || is_traced(plan)? {
             return Ok(());
         }
         let traced = self.tracer.trace(&subquery.subquery)?;

@@ -83,11 +83,9 @@ impl Tracer {
                 .or_else(|| self.replaced_time_json(&scope, &items[at], &documents));
             if self.purpose == Purpose::Modification && sources[at].is_none() {
                 extended_items[at] = scope
-                    .with_object_checks(items[at].clone())?
+                    .with_checks(items[at].clone())?
                     .alias_if_changed(column.name.clone())?;
-                json = json
-                    .map(|json| scope.with_object_checks(json))
-                    .transpose()?;
+                json = json.map(|json| scope.with_checks(json)).transpose()?;
             }
             originals.extend(json.map(|json| (column, self.add_hidden(json, &mut extended_items))));
         }

@@ -1,4 +1,4 @@
-//! Keeps an UPDATE or a DELETE from choosing a document by how the digits of a number sort.
+//! Keeps an UPDATE, a DELETE or a MERGE from acting on how the digits of a number sort.
 //!
 //! An inferred text column shows a number as its digits, so 1796083200000 is less than
 //! `'2020-01-01'`. The sample may have had no such number, so each document is tested.
@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::BooleanArray;
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, Operator};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator};
 
 use super::expression::Scope;
 use super::udf::{function, texts};
@@ -47,22 +48,75 @@ pub(crate) fn ordered_values(expr: &Expr) -> Vec<[&Expr; 2]> {
     both_ways.filter(may_be_number).collect()
 }
 
+/// Returns the [`ordered_values`] in a subquery that are texts, and compared with texts.
+pub(crate) fn ordered_texts(subquery: &LogicalPlan) -> Result<Vec<[Expr; 2]>> {
+    let mut found = Vec::new();
+    subquery.apply_with_subqueries(|node| {
+        let inputs = node.inputs();
+        let is_text_value = |value: &&Expr| {
+            (inputs.iter()).any(|input| value.get_type(input.schema()).is_ok_and(|it| is_text(&it)))
+        };
+        node.apply_expressions(|expr| {
+            expr.apply(|part| {
+                let pairs = ordered_values(part).into_iter();
+                let texts = pairs.filter(|pair| pair.iter().all(is_text_value));
+                found.extend(texts.map(|pair| pair.map(Expr::clone)));
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })
+    })?;
+    Ok(found)
+}
+
 impl Scope<'_> {
     /// Returns conditions that are always true, but fail at a stored number that `condition` orders
     /// as text. They stand beside it, so that the service can still apply it.
     pub(super) fn text_order_checks(&self, condition: &Expr) -> Result<Vec<Expr>> {
         let mut checks = Vec::new();
         condition.apply(|part| {
-            for [value, bound] in ordered_values(part) {
-                if is_text(&self.data_type(value))
-                    && is_text(&self.data_type(bound))
-                    && let Some(json) = self.json(value)?
-                {
-                    checks.push(fail_on_number(value, json, text_literal(bound)));
-                }
-            }
+            checks.extend(self.checks_of_comparison(part)?);
             Ok(TreeNodeRecursion::Continue)
         })?;
+        Ok(checks)
+    }
+
+    /// Puts those conditions before each comparison in an expression that is not a filter's, such
+    /// as a join's condition or the clause that a MERGE chooses for a row.
+    pub(super) fn with_text_order_checks(&self, value: Expr) -> Result<Expr> {
+        value
+            .transform_up(|part| {
+                Ok(match conjunction(self.checks_of_comparison(&part)?) {
+                    Some(checks) => Transformed::yes(checks.and(part)),
+                    None => Transformed::no(part),
+                })
+            })
+            .data()
+    }
+
+    /// Returns the conditions for the columns of this scope that a correlated subquery orders.
+    pub(super) fn outer_text_order_checks(&self, subquery: &LogicalPlan) -> Result<Vec<Expr>> {
+        let mut checks = Vec::new();
+        for [value, bound] in ordered_texts(subquery)? {
+            if let Expr::OuterReferenceColumn(_, column) = value
+                && let value = Expr::Column(column)
+                && let Some(json) = self.json(&value)?
+            {
+                checks.push(fail_on_number(&value, json, text_literal(&bound)));
+            }
+        }
+        Ok(checks)
+    }
+
+    fn checks_of_comparison(&self, comparison: &Expr) -> Result<Vec<Expr>> {
+        let mut checks = Vec::new();
+        for [value, bound] in ordered_values(comparison) {
+            if is_text(&self.data_type(value))
+                && is_text(&self.data_type(bound))
+                && let Some(json) = self.json(value)?
+            {
+                checks.push(fail_on_number(value, json, text_literal(bound)));
+            }
+        }
         Ok(checks)
     }
 }

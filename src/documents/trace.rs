@@ -105,7 +105,7 @@ impl Tracer {
             (LogicalPlan::Join(_), _) if self.purpose == Purpose::Modification => {
                 let mut joined = pass_through(plan, inputs)?;
                 let add_checks = |condition| {
-                    let condition = self.scope(&joined, "").with_object_checks(condition)?;
+                    let condition = self.scope(&joined, "").with_checks(condition)?;
                     // A join's keys are looked up by name, so each column needs its table
                     // qualifier.
                     normalize_col(condition, &joined.plan).map(Transformed::yes)

@@ -108,9 +108,23 @@ async fn a_number_that_the_sample_missed_is_not_deleted_for_its_digits() {
         { "at": 1_796_083_200_000_i64 },
     ]));
     let fixture = Fixture::with_sampled_table(stored.clone()).await;
-    let error = fixture.error("DELETE FROM t WHERE at < '2020-01-01'").await;
-    assert_contains(&error, &["1796083200000", "to_json"]);
-    assert_eq!(fixture.db.documents("t").await, stored);
+    let merge = "MERGE INTO t USING (VALUES ('1'), ('2'), ('3')) s(id) ON t.id = s.id";
+    for statement in [
+        "DELETE FROM t WHERE at < '2020-01-01'".to_owned(),
+        "DELETE FROM t WHERE id IN (SELECT id FROM t WHERE at < '2020-01-01')".to_owned(),
+        "DELETE FROM t a WHERE EXISTS (SELECT 1 FROM t b WHERE b.id = a.id AND b.at < '2020-01-01')".to_owned(),
+        "DELETE FROM t a WHERE EXISTS (SELECT 1 FROM t b WHERE b.id = '1' AND b.at > a.at)".to_owned(),
+        "DELETE FROM t a WHERE EXISTS (SELECT 1 FROM t b WHERE a.id = '1' AND b.at < a.at)".to_owned(),
+        "UPDATE t SET old = at < '2020-01-01'".to_owned(),
+        "UPDATE t SET at = CASE WHEN at >= '2020-01-01' THEN at END".to_owned(),
+        format!("{merge} WHEN MATCHED AND t.at < '2020-01-01' THEN DELETE"),
+        format!("{merge} AND t.at < '2020-01-01' WHEN MATCHED THEN DELETE"),
+        format!("{merge} AND t.at > '2020-01-01' WHEN NOT MATCHED BY SOURCE THEN DELETE"),
+    ] {
+        let error = fixture.error(&statement).await;
+        assert_contains(&error, &["1796083200000", "to_json"]);
+        assert_eq!(fixture.db.documents("t").await, stored, "{statement}");
+    }
     fixture
         .run("DELETE FROM t WHERE CAST(at AS VARCHAR) < '2020-01-01' AND to_json(at) LIKE '\"%'")
         .await;

@@ -5,12 +5,13 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, TableReference};
 use datafusion::error::Result;
+use datafusion::logical_expr::expr::{Exists, InSubquery};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
 
 use super::statement::{Change, Clause, ClauseAction, Rows};
 use super::targets::holds_address;
-use crate::documents::text_order::ordered_values;
+use crate::documents::text_order::{ordered_texts, ordered_values};
 use crate::error::invalid;
 use crate::json::{ADDRESS_COLUMN, SYSTEM_COLUMNS, is_text};
 use crate::table::sources::guessed_columns;
@@ -190,7 +191,7 @@ impl<'a> Reads<'a> {
     /// Whether the statement reads an inferred column that can have misfits, which is any but text.
     /// In a comparison by order, a number is a misfit of text too.
     pub(super) fn may_read_misfit(&self) -> bool {
-        let (table, exprs) = (
+        let (table, mut exprs) = (
             &self.change.table,
             self.operands.iter().chain(&self.conditions),
         );
@@ -198,9 +199,15 @@ impl<'a> Reads<'a> {
         let is_typed = |column: &Column| {
             (schema.field_with_name(&column.name)).is_ok_and(|field| !is_text(field.data_type()))
         };
-        let orders = |part: &Expr| Ok(!ordered_values(part).is_empty());
+        let orders = |part: &Expr| match part {
+            Expr::Exists(Exists { subquery, .. })
+            | Expr::InSubquery(InSubquery { subquery, .. })
+            | Expr::ScalarSubquery(subquery) => Ok(!ordered_texts(&subquery.subquery)?.is_empty()),
+            _ => Ok(!ordered_values(part).is_empty()),
+        };
         !table.is_declared()
-            && (exprs.flat_map(Expr::column_refs).any(is_typed)
-                || (self.conditions.iter()).any(|test| test.exists(orders).unwrap_or(true)))
+            && exprs.any(|expr| {
+                expr.column_refs().into_iter().any(is_typed) || expr.exists(orders).unwrap_or(true)
+            })
     }
 }
