@@ -43,11 +43,12 @@ impl Feed {
     /// must have been committed or discarded. With no changes it gives `None`, unless it `waits`.
     fn next(&self, tracker: &Tracker, waits: bool) -> PyResult<Task> {
         let (session, batches) = (self.session.get()?, self.batches.get()?);
+        let meter = tracker.meter.clone();
         Task::start(tracker, async move {
             let (deliver, delivered) = oneshot::channel();
             let (commit, committed) = oneshot::channel();
             // A batch borrows its feed, so it stays in this task until it is committed.
-            let holder = SpawnedTask::spawn(async move {
+            let holder = SpawnedTask::spawn(meter.measure(async move {
                 let mut batches = batches.lock().await;
                 let batch = if waits {
                     Some(batches.next_batch().await?)
@@ -64,7 +65,7 @@ impl Feed {
                     batch.commit().await?;
                 }
                 Ok(())
-            });
+            }));
             let Ok((changes, rows)) = delivered.await else {
                 return outcome(holder).await.map(|()| None);
             };
