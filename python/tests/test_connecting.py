@@ -51,14 +51,14 @@ def test_a_failing_credential_gives_its_reason(db, gateway, database):
 
 
 def test_read_only_refuses_every_way_to_write(db, gateway, database, t, tmp_path):
-    db.write(t, numbered(3))
+    db.write(numbered(3), t)
     table = f"cosmos.{database}.t"
     with cosmos.connect(gateway.url, key=KEY, read_only=True) as reader:
         for change in [
             lambda: reader.sql(f"DELETE FROM {table}"),
             lambda: reader.sql(f"DROP TABLE {table}"),
-            lambda: reader.write(t, numbered(5)),
-            lambda: reader.write(t, reader.sql("SELECT 'a' AS id, 'k' AS pk")),
+            lambda: reader.write(numbered(5), t),
+            lambda: reader.write(reader.sql("SELECT 'a' AS id, 'k' AS pk"), t),
             lambda: next(iter(reader.changes(t, checkpoint=tmp_path))),
         ]:
             with pytest.raises(cosmos.InvalidInputError, match="read-only"):

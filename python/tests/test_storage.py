@@ -87,7 +87,7 @@ def test_hadoops_markers_of_folders_are_no_files(lake, files):
         [f"az://{files.container_name}/t/"],
     )
     assert lake.sql("FROM parts").fetchall() == [(7, 1)]
-    assert lake.sql("FROM $1", [f"az://{files.container_name}/t"]).fetchall() == [(7, "1")]
+    assert lake.sql("FROM $1", [f"az://{files.container_name}/t"]).fetchall() == [(7, 1)]
 
 
 def test_files_of_one_name_and_size_are_told_apart(lake, new_container):
