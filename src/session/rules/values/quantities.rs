@@ -61,7 +61,9 @@ fn nanoseconds(values: &ArrayRef) -> Result<Decimal128Array> {
         let counts = counts.as_primitive::<Int64Type>();
         return Ok(counts.unary(|count| i128::from(count) * nanoseconds_in(*unit)));
     }
-    let intervals = values.as_primitive::<IntervalMonthDayNanoType>();
+    // The optimizer also tries a filter on columns of NULL, which have no type.
+    let intervals = compute::cast(values, &INTERVAL)?;
+    let intervals = intervals.as_primitive::<IntervalMonthDayNanoType>();
     Ok(intervals.unary(|it| {
         (i128::from(it.months) * 30 + i128::from(it.days)) * DAY + i128::from(it.nanoseconds)
     }))
