@@ -109,7 +109,7 @@ impl CosmosAccount {
         statement: Arc<StatementState>,
     ) -> Result<Arc<DocumentClient>> {
         if let Some(total) = self.options.statement().total_cost_cap {
-            (statement.spending).limit_to_total_cap(total, self.usage().request_charge);
+            (statement.spending).limit_to_total_cap(total, &self.pool.meter);
         }
         let pacer = self
             .pool

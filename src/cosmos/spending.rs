@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::usage::to_milli_ru;
+use super::usage::{Counter, Meter, to_milli_ru};
 use crate::error::{Error, Result};
 use crate::lock::lock;
 
@@ -35,11 +35,11 @@ pub(crate) struct Spending {
     total_cap: Mutex<Option<TotalCap>>,
 }
 
-/// The session's cost cap, and what its other statements have left of that.
-#[derive(Debug, Clone, Copy)]
+/// The session's cost cap, and the meter of all its statements.
+#[derive(Debug, Clone)]
 struct TotalCap {
     total: f64,
-    left: f64,
+    session: Arc<Meter>,
 }
 
 #[derive(Debug, Default)]
@@ -114,29 +114,38 @@ impl Spending {
         self.write_cap.get_or_init(|| cap);
     }
 
-    /// Puts the statement under a cap of `total` for its session, which has spent `session_charge`
-    /// so far.
-    pub(super) fn limit_to_total_cap(&self, total: f64, session_charge: f64) {
-        let left = (total - (session_charge - self.spent())).clamp(0.0, total);
+    /// Puts the statement under a cap of `total` for all that its session's meter counts.
+    pub(super) fn limit_to_total_cap(&self, total: f64, session: &Arc<Meter>) {
         let mut known = lock(&self.total_cap);
-        if known.is_none_or(|known| total < known.total) {
-            *known = Some(TotalCap { total, left });
+        if known.as_ref().is_none_or(|known| total < known.total) {
+            let session = Arc::clone(session);
+            *known = Some(TotalCap { total, session });
         }
+    }
+
+    /// Returns the session's cap, and what its other statements have left of it by now. Those may
+    /// still be running.
+    fn total_cap_and_left(&self) -> Option<(f64, f64)> {
+        let TotalCap { total, session } = lock(&self.total_cap).clone()?;
+        // A charge is counted here before it is in the session, so it is never taken for another's.
+        let in_session = session.get(Counter::MilliRu);
+        let by_others = in_session.saturating_sub(lock(&self.totals).spent);
+        Some((total, (total - by_others as f64 / 1000.0).max(0.0)))
     }
 
     /// The error of a statement that `cap` has stopped.
     pub(crate) fn error_for(&self, cap: f64) -> Error {
-        let total_cap = lock(&self.total_cap).filter(|it| it.left <= cap);
+        let total_cap = self.total_cap_and_left().filter(|(_, left)| *left <= cap);
         Error::CostCap {
             spent: self.spent(),
             cap,
-            total_cap: total_cap.map(|it| it.total),
+            total_cap: total_cap.map(|(total, _)| total),
         }
     }
 
     /// The cap for the requests of a table whose own options give `own`.
     pub(super) fn cap(&self, own: Option<f64>) -> Option<f64> {
-        let left = lock(&self.total_cap).map(|it| it.left);
+        let left = self.total_cap_and_left().map(|(_, left)| left);
         let caps = [own, self.write_cap.get().copied(), left];
         caps.into_iter().flatten().reduce(f64::min)
     }

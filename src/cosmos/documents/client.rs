@@ -79,8 +79,8 @@ impl DocumentClient {
 
         let charge = reply.charge();
         self.meter.add(Counter::Requests, 1);
-        self.meter.add(Counter::MilliRu, to_milli_ru(charge));
         self.gate.record(admission, &reply);
+        self.meter.add(Counter::MilliRu, to_milli_ru(charge));
         self.diagnostics()
             .request(request_size, &reply, started.elapsed());
         permit.record_cost(&reply).await;

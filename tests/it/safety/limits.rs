@@ -4,6 +4,7 @@ use std::future::ready;
 use std::sync::{Arc, Mutex};
 
 use datafusion_cosmosdb::{Error, ErrorKind};
+use futures::future::join_all;
 use serde_json::json;
 
 use super::helpers::*;
@@ -119,6 +120,25 @@ async fn the_statements_of_a_session_share_its_total_cap() {
         assert!(spent <= total + 4.0 * 3.1, "{last}: {spent} of {total}");
         assert!(!has_sent_a_write(&fixture), "{last}");
     }
+}
+
+#[tokio::test]
+async fn statements_that_run_together_share_the_total_cap() {
+    let fixture = Fixture::with_table(Vec::new(), NUMBERED_COLUMNS, "").await;
+    let insert = |key: usize| {
+        format!("INSERT INTO t (id, pk) SELECT value::VARCHAR, 'k{key}' FROM range(50)")
+    };
+    let each = fixture.rows_and_usage(&insert(0)).await.1.request_charge;
+    let total = 3.0 * each;
+    set(&fixture, "maxTotalRequestCharge", total).await;
+
+    let statements: Vec<_> = (1..=8).map(insert).collect();
+    let outcomes = join_all(statements.iter().map(|sql| fixture.try_run(sql))).await;
+    let errors: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
+    assert!(errors.len() >= 6, "only {} were stopped", errors.len());
+    assert_contains(&errors[0].to_string(), &["maxTotalRequestCharge"]);
+    let spent = fixture.cosmos.usage().request_charge;
+    assert!(spent <= 1.1 * total, "{spent} of {total}");
 }
 
 #[tokio::test]
