@@ -33,6 +33,7 @@ use crate::catalog::CosmosCatalog;
 use crate::cosmos::{CANCEL_GRACE, CosmosAccount, Meter, Spending, Usage};
 use crate::error::{Error, invalid};
 use crate::json::DOCUMENT_COLUMN;
+use crate::lock::lock;
 use crate::options::{CosmosOptions, key};
 use crate::plan::metrics::with_planning_spending;
 use crate::table::sources::{as_json_documents, register_view_copy};
@@ -218,6 +219,11 @@ impl CosmosSession {
         planning: &Arc<Spending>,
         plan: LogicalPlan,
     ) -> Result<DataFrame> {
+        if matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_))
+            && self.effects(&plan)?.writes_documents
+        {
+            self.note_unfinished_write();
+        }
         self.check_is_allowed(&plan)?;
         let run = async {
             let rows = match CommandNode::of(&plan) {
@@ -287,7 +293,17 @@ impl CosmosSession {
             Some(params) => parse_with_params(sql, params, &state, catalogs)?,
             None => parse(sql, &state, catalogs)?,
         };
-        self.plan_parsed(parsed, state).await
+        let is_write = matches!(&parsed, Parsed::Sql(statement) if is_write(statement));
+        let planned = self.plan_parsed(parsed, state).await;
+        if is_write && planned.is_err() {
+            self.note_unfinished_write();
+        }
+        planned
+    }
+
+    /// Lets `UNDO` warn that it is of an earlier write, in case this one fails before it starts.
+    fn note_unfinished_write(&self) {
+        lock(&self.installation.table_context.pool.write_history).is_last_write_empty = true;
     }
 
     pub(super) async fn plan_parsed(
@@ -407,6 +423,17 @@ fn lists_all_tables(statement: &Statement, state: &SessionState) -> Result<bool>
 }
 
 /// Whether the statement is a SHOW, which DataFusion plans as a query.
+fn is_write(statement: &Statement) -> bool {
+    use ast::Statement::{Delete, Insert, Merge, Truncate, Update};
+    match statement {
+        Statement::Statement(inner) => matches!(
+            **inner,
+            Delete(_) | Insert(_) | Merge(_) | Truncate(_) | Update(_)
+        ),
+        other => matches!(other, Statement::CopyTo(_)),
+    }
+}
+
 fn is_show(statement: &Statement) -> bool {
     use ast::Statement::{ShowColumns, ShowCreate, ShowFunctions, ShowTables, ShowVariable};
     matches!(statement, Statement::Statement(inner) if matches!(**inner,
