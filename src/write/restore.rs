@@ -17,7 +17,7 @@ use super::job::{Job, JobKind, Restore};
 use super::rows::address;
 use super::run::Run;
 use super::transitions::{JobStatus, MAX_REFUSED_CREATES};
-use super::undo::folder::{Part, SavedStatement, Undone};
+use super::undo::folder::{Part, SavedStatement, UndoProgress};
 use super::undo::record::{Line, Record, parse_line};
 use super::versions::are_same;
 use crate::cosmos::{Address, Container, Operation, OperationType, code};
@@ -48,6 +48,9 @@ pub(super) async fn restore(
     } else {
         all_jobs()?
     };
+    if !run.progress.has_stopped() && run.progress.dry_run.is_none() {
+        statement.record_undo(UndoProgress::Started).await?;
+    }
     // A unique key may be free only once another document has been restored.
     let blocked = loop {
         let written = run.progress.written;
@@ -66,17 +69,17 @@ pub(super) async fn restore(
         "another document has a unique key of",
     );
     let changed = std::mem::take(&mut run.progress.changed_since);
-    let undone = if blocked.is_empty() && changed.is_empty() {
-        Undone::Wholly
+    let outcome = if blocked.is_empty() && changed.is_empty() {
+        UndoProgress::Done
     } else {
-        Undone::Partly
+        UndoProgress::PartlyDone
     };
     warn_of(
         changed.into_values(),
         "someone has since changed or deleted",
     );
     if run.progress.is_complete() && run.progress.dry_run.is_none() {
-        statement.mark_undone(undone).await?;
+        statement.record_undo(outcome).await?;
     }
     Ok(())
 }

@@ -180,6 +180,13 @@ impl Undo {
             )
             .into());
         }
+        // A document that is as the statement left it can now only be another writer's work.
+        if statement.is_wholly_undone() {
+            return Err(invalid!(
+                "statement {number} is already undone: SHOW UNDO lists the others"
+            )
+            .into());
+        }
         tracing::info!(
             "the undo is of statement {number} on the catalog {name}, from {}: {}",
             header.started_at,

@@ -17,9 +17,6 @@ use crate::plan::folder::Folder;
 pub(super) const FORMAT_VERSION: u64 = 1;
 const HEADER_FILE: &str = "statement.json";
 const END_FILE: &str = "end.json";
-const UNDONE_FILE: &str = "undone";
-/// Goes before that name if the undo has left documents as they are.
-const PARTLY_PREFIX: &str = "partly-";
 /// The size limit of a file. A part is far smaller, unless it is not one of ours.
 const MAX_FILE_BYTES: u64 = 1024 * 1024 * 1024;
 
@@ -113,9 +110,13 @@ impl UndoFolder {
         }
         parts.sort_unstable();
         Ok(Some(SavedStatement {
-            undone: [Undone::Wholly, Undone::Partly]
-                .into_iter()
-                .find(|undone| has_file(&undone.file_name(end.as_ref(), parts.len()))),
+            undo: [
+                UndoProgress::Done,
+                UndoProgress::PartlyDone,
+                UndoProgress::Started,
+            ]
+            .into_iter()
+            .find(|progress| has_file(&progress.file_name(end.as_ref(), parts.len()))),
             number,
             header: files.read_header().await?,
             end,
@@ -223,25 +224,27 @@ impl StatementFiles {
     }
 }
 
-/// How much an undo that ran to its end has restored.
+/// How far a statement's undo has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(in crate::write) enum Undone {
-    Wholly,
-    /// It has left some documents as they are, and named them in a warning.
-    Partly,
+pub(in crate::write) enum UndoProgress {
+    Started,
+    /// It has ended, but has left some documents as they are, and named them in a warning.
+    PartlyDone,
+    Done,
 }
 
-impl Undone {
+impl UndoProgress {
     /// Returns the name of the file that records it. An undo before the statement's end may miss
     /// later writes, so its file counts only for the parts that it has seen.
     fn file_name(self, end: Option<&End>, parts: usize) -> String {
-        let prefix = match self {
-            Self::Wholly => "",
-            Self::Partly => PARTLY_PREFIX,
+        let name = match self {
+            Self::Started => "undo-started",
+            Self::PartlyDone => "partly-undone",
+            Self::Done => "undone",
         };
         match end {
-            Some(_) => format!("{prefix}{UNDONE_FILE}"),
-            None => format!("{prefix}{UNDONE_FILE}-{parts}"),
+            Some(_) => name.to_owned(),
+            None => format!("{name}-{parts}"),
         }
     }
 }
@@ -254,21 +257,30 @@ pub(crate) struct SavedStatement {
     pub(crate) end: Option<End>,
     /// Its files of records in order, each with the size that it has now.
     parts: Vec<(Part, u64)>,
-    undone: Option<Undone>,
+    undo: Option<UndoProgress>,
     pub(in crate::write) files: StatementFiles,
 }
 
 impl SavedStatement {
     /// Whether it may have changed a document, and has not been undone.
     pub(crate) fn can_be_undone(&self) -> bool {
-        self.undone.is_none() && self.end.as_ref().is_none_or(|end| end.records > 0)
+        matches!(self.undo, None | Some(UndoProgress::Started))
+            && self.end.as_ref().is_none_or(|end| end.records > 0)
+    }
+
+    /// Whether every write of it is known to have been taken back. One that did not finish may have
+    /// had writes in flight.
+    pub(crate) fn is_wholly_undone(&self) -> bool {
+        self.undo == Some(UndoProgress::Done)
+            && self.end.as_ref().is_some_and(|end| end.is_complete)
     }
 
     /// Returns the word for it in `SHOW UNDO`.
     pub(crate) fn state(&self) -> &'static str {
-        match (self.undone, &self.end) {
-            (Some(Undone::Wholly), _) => "undone",
-            (Some(Undone::Partly), _) => "partly undone",
+        match (self.undo, &self.end) {
+            (Some(UndoProgress::Done), _) => "undone",
+            (Some(UndoProgress::PartlyDone), _) => "partly undone",
+            (Some(UndoProgress::Started), _) => "undo stopped or running",
             (None, Some(end)) if end.is_complete => "finished",
             (None, Some(_)) => "stopped",
             (None, None) => "killed or running",
@@ -290,8 +302,8 @@ impl SavedStatement {
         parts.map_err(|problem| self.files.damage_error(problem))
     }
 
-    pub(in crate::write) async fn mark_undone(&self, undone: Undone) -> Result<()> {
-        let name = undone.file_name(self.end.as_ref(), self.parts.len());
+    pub(in crate::write) async fn record_undo(&self, progress: UndoProgress) -> Result<()> {
+        let name = progress.file_name(self.end.as_ref(), self.parts.len());
         let time = format!("{}\n", now());
         self.files.create(&name, time.into()).await.map(drop)
     }

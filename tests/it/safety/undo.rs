@@ -87,6 +87,37 @@ async fn what_another_writer_has_done_since_stays_and_is_named() {
     other.run("DELETE FROM cosmos.db.t WHERE id = 'a'").await;
     assert_eq!(fixture.scalar("UNDO 1").await, 0);
     assert_eq!(state().await, "undone");
+    assert_contains(&fixture.error("UNDO 1").await, &["already undone"]);
+}
+
+#[tokio::test]
+async fn an_undo_that_stops_half_way_is_listed_and_goes_on() {
+    let (fixture, _folder) = undoable().await;
+    set(&fixture, "write.bulk.enabled", false).await;
+    fixture.run("UPDATE t SET n = -1").await;
+    set(&fixture, "maxRequestCharge", 25).await;
+    assert_contains(&fixture.error("UNDO").await, &["maxRequestCharge"]);
+    fixture.run("RESET cosmos.maxRequestCharge").await;
+    assert_ne!(stored(&fixture).await, numbered(0..6));
+    let listed = fixture.rows_in_order("SHOW UNDO").await;
+    assert_eq!(listed[0][1], "undo stopped or running");
+    fixture.run("UNDO").await;
+    assert_eq!(stored(&fixture).await, numbered(0..6));
+}
+
+#[tokio::test]
+async fn an_undo_after_a_write_that_failed_early_warns_that_it_is_of_an_earlier_one() {
+    for failing in [
+        "UPDATE t SET n = missing",
+        "INSERT INTO t (pk) VALUES ('k')",
+    ] {
+        let (fixture, _folder) = undoable().await;
+        fixture.run("UPDATE t SET n = -1").await;
+        fixture.error(failing).await;
+        take_logs();
+        fixture.run("UNDO").await;
+        assert_contains(&take_logs(), &["an earlier one"]);
+    }
 }
 
 #[tokio::test]
