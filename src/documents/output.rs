@@ -149,6 +149,12 @@ impl TracedQuery {
             .any(|document| document.json.is_some() && document.properties.contains_key(column))
     }
 
+    /// Whether the query has a `_rawBody` that only some of its documents may have.
+    pub(crate) fn has_raw_body_property(&self) -> bool {
+        (self.named_columns().iter())
+            .any(|(column, name)| name == RAW_BODY && self.is_property(column))
+    }
+
     /// Whether a column is the raw body only because some copied documents have such a property.
     fn is_raw_body_property(&self, column: &Column) -> bool {
         RAW_BODY_COLUMNS.contains(&column.name()) && self.is_property(column)

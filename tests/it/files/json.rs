@@ -107,4 +107,21 @@ async fn a_raw_body_in_one_line_does_not_change_the_other_lines() {
         assert_eq!(fixture.take_copies().await, expected, "{statement}");
         assert_eq!(take_logs(), "", "{statement}");
     }
+
+    let merge = |source: &str| {
+        format!(
+            "MERGE INTO cosmos.db.u u USING ({source}) s ON u.id = s.id \
+             WHEN MATCHED THEN UPDATE SET * WHEN NOT MATCHED THEN INSERT *"
+        )
+    };
+    let error = fixture.error(&merge(&format!("FROM '{path}'"))).await;
+    assert_contains(&error, &["_rawBody", "EXCEPT"]);
+    assert!(fixture.db.documents("u").await.is_empty());
+    for source in [
+        format!("FROM '{path}' WHERE _rawBody IS NOT NULL"),
+        format!("SELECT * EXCEPT (\"_rawBody\") FROM '{path}' WHERE _rawBody IS NULL"),
+    ] {
+        fixture.run(&merge(&source)).await;
+    }
+    assert_eq!(fixture.take_copies().await, expected);
 }

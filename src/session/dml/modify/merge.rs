@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use datafusion::common::datatype::FieldExt;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, ScalarValue, internal_err};
@@ -15,10 +15,11 @@ use crate::documents::field_names::field_names;
 use crate::documents::marks::{passed_on, source_column};
 use crate::documents::projection::project;
 use crate::documents::tracer::Purpose;
+use crate::documents::udf::{function, texts};
 use crate::error::invalid;
 use crate::json::encoding::Encoding;
 use crate::json::original::Original;
-use crate::json::{ADDRESS_COLUMN, fresh_name};
+use crate::json::{ADDRESS_COLUMN, RAW_BODY, fresh_name, is_text};
 use crate::table::scanned_table;
 use crate::table::sources::new_tracer;
 use crate::write::target::Target;
@@ -170,6 +171,8 @@ pub(super) struct Source {
     columns: Vec<(Expr, FieldRef)>,
     /// Whether the source's whole documents are written, and not only what its columns show.
     pub(super) has_documents: bool,
+    /// Whether the source's `_rawBody` is a property of its documents, so that some may lack it.
+    pub(super) may_lack_raw_body: bool,
     /// What tracing the source has to warn of.
     pub(super) warnings: Vec<String>,
 }
@@ -208,6 +211,7 @@ impl Source {
         Ok(Self {
             columns,
             has_documents: traced.has_documents() && !change.table.is_declared(),
+            may_lack_raw_body: traced.has_raw_body_property(),
             warnings: traced.unknown_wildcard_warning().into_iter().collect(),
         })
     }
@@ -224,7 +228,11 @@ impl Source {
             let column = (column.clone().unalias())
                 .try_as_col()
                 .map(|column| Column::new(column.relation.clone(), &column.name));
-            (Target::top(field.name()), column.map(Expr::Column))
+            let mut value = column.map(Expr::Column);
+            if self.may_lack_raw_body && field.name() == RAW_BODY {
+                value = value.map(required_raw_body);
+            }
+            (Target::top(field.name()), value)
         };
         self.columns.iter().map(named).collect()
     }
@@ -239,4 +247,19 @@ impl Source {
             .map(|(_, field)| field.name().clone())
             .collect()
     }
+}
+
+/// Fails at a row without a raw body, whose own document `*` would then not write.
+fn required_raw_body(body: Expr) -> Expr {
+    let check = function("__cosmos_raw_body", DataType::Utf8, |bodies, _| {
+        if !is_text(bodies[0].data_type()) || bodies[0].null_count() > 0 {
+            return Err(invalid!(
+                "the source has a _rawBody, which * takes for the document, but it is not text in \
+                 every row. Merge the rows that have one apart, and the others with SELECT * \
+                 EXCEPT (\"_rawBody\")"
+            ));
+        }
+        Ok(Arc::new(texts(&bodies[0])?))
+    });
+    check.call(vec![body])
 }

@@ -73,7 +73,10 @@ pub(in crate::session) fn plan(
     if source.has_documents {
         columns.add("source document", lit(true), Form::Document)?;
     }
-    let (mut list, mut buffers_input) = (Vec::new(), reads.may_read_misfit());
+    let (mut list, mut buffers_input) = (
+        Vec::new(),
+        reads.may_read_misfit() || source.may_lack_raw_body,
+    );
     for clause in &change.clauses {
         reads.check_sides(clause)?;
         buffers_input |= reads.condition_reads_assigned(clause)?;
