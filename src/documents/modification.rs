@@ -7,13 +7,14 @@
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::{Exists, InSubquery, SetComparison};
-use datafusion::logical_expr::{BinaryExpr, Cast, Expr, LogicalPlan, Subquery, TryCast};
+use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Filter, LogicalPlan, Subquery, TryCast};
 
 use super::checks::{always_true, fail_on_unsampled_fields};
 use super::expression::Scope;
 use super::marks::JSON_CAST;
-use super::text_order::ordered_texts;
+use super::text_order::{is_ordering, ordered_texts};
 use super::traced::is_traced;
+use crate::json::is_text;
 use crate::json::view::View;
 
 /// The name prefixes of the functions that compare their arguments.
@@ -50,6 +51,8 @@ fn compares_or_casts_operands(expr: &Expr) -> bool {
 enum SubqueryUse {
     /// The subquery's values, which may then be compared.
     Values,
+    /// Its values, which are compared by order.
+    OrderedValues,
     /// Only whether the subquery has rows.
     Existence,
 }
@@ -57,9 +60,17 @@ enum SubqueryUse {
 /// Returns the subquery that an expression holds directly, and how it is used.
 fn subquery_of(expr: &mut Expr) -> Option<(&mut Subquery, SubqueryUse)> {
     match expr {
-        Expr::InSubquery(InSubquery { subquery, .. })
-        | Expr::SetComparison(SetComparison { subquery, .. })
-        | Expr::ScalarSubquery(subquery) => Some((subquery, SubqueryUse::Values)),
+        Expr::SetComparison(SetComparison { subquery, op, .. }) => {
+            let usage = if is_ordering(*op) {
+                SubqueryUse::OrderedValues
+            } else {
+                SubqueryUse::Values
+            };
+            Some((subquery, usage))
+        }
+        Expr::InSubquery(InSubquery { subquery, .. }) | Expr::ScalarSubquery(subquery) => {
+            Some((subquery, SubqueryUse::Values))
+        }
         Expr::Exists(Exists { subquery, .. }) => Some((subquery, SubqueryUse::Existence)),
         _ => None,
     }
@@ -142,14 +153,23 @@ impl Scope<'_> {
                 .any(|field| View::of(field.data_type()).may_omit_fields()))
         };
         let plan = &subquery.subquery;
-        if (!plan.exists(has_objects)? && ordered_texts(plan)?.is_empty()) || is_traced(plan)? {
+        let is_ordered = usage == SubqueryUse::OrderedValues
+            && (plan.schema().fields().iter()).any(|field| is_text(field.data_type()));
+        let needs_checks =
+            is_ordered || plan.exists(has_objects)? || !ordered_texts(plan)?.is_empty();
+        if !needs_checks || is_traced(plan)? {
             return Ok(());
         }
-        let traced = self.tracer.trace(&subquery.subquery)?;
+        let mut traced = self.tracer.trace(&subquery.subquery)?;
         let mut items = Vec::new();
         for column in traced.visible_columns() {
             let value = Expr::Column(column.clone());
-            let value = if usage == SubqueryUse::Values {
+            if is_ordered
+                && let Some(check) = self.tracer.scope(&traced, "").text_order_check_of(&value)?
+            {
+                traced.plan = LogicalPlan::Filter(Filter::try_new(check, traced.plan.into())?);
+            }
+            let value = if usage != SubqueryUse::Existence {
                 self.tracer
                     .scope(&traced, &column.name)
                     .check_object(value)?

@@ -10,7 +10,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, lit, when};
 
 use super::expression::Scope;
 use super::udf::{function, texts};
@@ -40,18 +40,56 @@ pub(crate) fn ordered_values(expr: &Expr) -> Vec<[&Expr; 2]> {
         Expr::Between(range) => vec![[&range.expr, &range.low], [&range.expr, &range.high]],
         _ => Vec::new(),
     };
+    let both_ways = pairs.into_iter().flat_map(|[a, b]| [[a, b], [b, a]]);
+    let with_its_like = sorted_values(expr).into_iter().map(|value| [value, value]);
     let may_be_number = |[value, _]: &[&Expr; 2]| match value {
         Expr::Column(column) => column.name != "id",
         other => other.as_literal().is_none(),
     };
-    let both_ways = pairs.into_iter().flat_map(|[a, b]| [[a, b], [b, a]]);
-    both_ways.filter(may_be_number).collect()
+    both_ways
+        .chain(with_its_like)
+        .filter(may_be_number)
+        .collect()
+}
+
+/// Returns the values that an expression orders among several others.
+fn sorted_values(expr: &Expr) -> Vec<&Expr> {
+    let (name, arguments, keys) = match expr {
+        Expr::SetComparison(test) if is_ordering(test.op) => return vec![&test.expr],
+        Expr::ScalarFunction(call) => (call.name(), &call.args, &[][..]),
+        Expr::AggregateFunction(call) => {
+            (call.func.name(), &call.params.args, &*call.params.order_by)
+        }
+        Expr::WindowFunction(call) => (call.fun.name(), &call.params.args, &*call.params.order_by),
+        _ => return Vec::new(),
+    };
+    let picks = ["greatest", "least", "max", "min"].contains(&name);
+    let arguments = arguments.iter().filter(|_| picks);
+    arguments.chain(keys.iter().map(|key| &key.expr)).collect()
+}
+
+/// Whether a node asks only for the least or greatest of all rows. The service's index can give
+/// those, where a check would load every document.
+fn is_min_or_max(node: &LogicalPlan) -> bool {
+    let is_plain = |expr: &Expr| {
+        matches!(expr.clone().unalias(), Expr::AggregateFunction(call)
+            if call.params.filter.is_none()
+                && call.params.order_by.is_empty()
+                && call.params.args.iter().all(|it| it.try_as_col().is_some()))
+    };
+    matches!(node, LogicalPlan::Aggregate(all)
+        if all.group_expr.is_empty()
+            && all.aggr_expr.iter().all(is_plain)
+            && all.input.all_out_ref_exprs().is_empty())
 }
 
 /// Returns the [`ordered_values`] in a subquery that are texts, and compared with texts.
 pub(crate) fn ordered_texts(subquery: &LogicalPlan) -> Result<Vec<[Expr; 2]>> {
     let mut found = Vec::new();
     subquery.apply_with_subqueries(|node| {
+        if is_min_or_max(node) {
+            return Ok(TreeNodeRecursion::Continue);
+        }
         let inputs = node.inputs();
         let is_text_value = |value: &&Expr| {
             (inputs.iter()).any(|input| value.get_type(input.schema()).is_ok_and(|it| is_text(&it)))
@@ -86,11 +124,30 @@ impl Scope<'_> {
         value
             .transform_up(|part| {
                 Ok(match conjunction(self.checks_of_comparison(&part)?) {
+                    Some(checks) if matches!(part, Expr::ScalarFunction(_)) => {
+                        Transformed::yes(when(checks, part).end()?)
+                    }
                     Some(checks) => Transformed::yes(checks.and(part)),
                     None => Transformed::no(part),
                 })
             })
             .data()
+    }
+
+    /// Returns one such condition for the input of an aggregate or a window, if it needs any.
+    pub(super) fn text_order_check_below(&self, node: &LogicalPlan) -> Result<Option<Expr>> {
+        let mut checks = Vec::new();
+        for expr in node.expressions().iter().filter(|_| !is_min_or_max(node)) {
+            checks.extend(self.text_order_checks(expr)?);
+        }
+        Ok(conjunction(checks))
+    }
+
+    /// Returns such a condition for a value that a subquery gives to `< ANY` or the like.
+    pub(super) fn text_order_check_of(&self, value: &Expr) -> Result<Option<Expr>> {
+        Ok(conjunction(
+            self.text_order_checks(&value.clone().lt(lit("")))?,
+        ))
     }
 
     /// Returns the conditions for the columns of this scope that a correlated subquery orders.

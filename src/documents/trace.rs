@@ -68,6 +68,13 @@ impl Tracer {
             _ => None,
         };
         let plan = rewritten.as_ref().unwrap_or(plan);
+        if let (LogicalPlan::Aggregate(_) | LogicalPlan::Window(_), [input]) =
+            (plan, &mut inputs[..])
+            && self.purpose == Purpose::Modification
+            && let Some(check) = self.scope(input, "").text_order_check_below(plan)?
+        {
+            input.plan = LogicalPlan::Filter(Filter::try_new(check, input.plan.clone().into())?);
+        }
         // These nodes are traced even if their input has no originals, because their expressions
         // may hold a cast to JSON or a subquery.
         match (plan, &mut inputs[..]) {
