@@ -32,6 +32,11 @@ pub(super) fn find_option(normalized: &str) -> Option<OptionKey> {
 
 /// The error for an unknown option, which suggests the most similar name.
 pub(super) fn unknown_option_error(name: &str, normalized: &str) -> Error {
+    if normalized == "readonly" {
+        return invalid!(
+            "{name} is not an option: use --read-only, read_only in Python, or a profile"
+        );
+    }
     let distance = |key: &OptionKey| {
         let last_word = key.name.rsplit('.').next().unwrap_or(key.name);
         let to_last_word = strsim::damerau_levenshtein(normalized, &normalize(last_word));
