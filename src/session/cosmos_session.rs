@@ -22,7 +22,7 @@ use super::commands::CommandNode;
 use super::effects::Effects;
 use super::extensions::files;
 use super::install::Installation;
-use super::parse::{Parsed, parse, parse_with_params};
+use super::parse::{Parsed, parse};
 use super::plan_writes::{is_copy_to_container, view_with_loss_warnings};
 use super::planned_statement::{PlannedStatement, check_read_only, effects_of};
 use super::preview;
@@ -289,10 +289,7 @@ impl CosmosSession {
     /// Parses one statement, and makes its logical plan.
     async fn parse_and_plan(&self, sql: &str, params: Option<&ParamValues>) -> Result<PlanAndVerb> {
         let (state, catalogs) = (self.ctx.state(), &self.installation.catalogs);
-        let parsed = match params {
-            Some(params) => parse_with_params(sql, params, &state, catalogs)?,
-            None => parse(sql, &state, catalogs)?,
-        };
+        let parsed = parse(sql, params, &state, catalogs)?;
         let is_write = matches!(&parsed, Parsed::Sql(statement) if is_write(statement));
         let planned = self.plan_parsed(parsed, state).await;
         if is_write && planned.is_err() {

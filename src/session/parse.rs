@@ -25,9 +25,19 @@ pub(super) enum Parsed {
     Preview(Box<Self>),
 }
 
-/// Parses a statement as it is written, or failing that, as `rewrite` respells it.
-pub(super) fn parse(sql: &str, state: &SessionState, catalogs: &Catalogs) -> Result<Parsed> {
+/// Parses a statement as it is written, or failing that, as `rewrite` respells it. `params` has the
+/// values for its placeholders.
+pub(super) fn parse(
+    sql: &str,
+    params: Option<&ParamValues>,
+    state: &SessionState,
+    catalogs: &Catalogs,
+) -> Result<Parsed> {
     syntax::tokens::check(sql, state)?;
+    if let Some(params) = params {
+        let tokens = parameters::bind(tokenize(sql, state)?, params)?;
+        return parse_statement(tokens, state, catalogs);
+    }
     let config = &state.config_options().sql_parser;
     let tokens_in =
         |dialect: &dyn Dialect| Tokenizer::new(dialect, sql).tokenize_with_location().ok();
@@ -56,33 +66,18 @@ pub(super) fn parse(sql: &str, state: &SessionState, catalogs: &Catalogs) -> Res
     })
 }
 
-/// Like [`parse`], with values for the statement's placeholders.
-pub(super) fn parse_with_params(
-    sql: &str,
-    params: &ParamValues,
-    state: &SessionState,
-    catalogs: &Catalogs,
-) -> Result<Parsed> {
-    syntax::tokens::check(sql, state)?;
-    parse_statement(
-        parameters::bind(tokenize(sql, state)?, params)?,
-        state,
-        catalogs,
-    )
-}
-
 fn dialect_of(state: &SessionState) -> Result<Box<dyn Dialect>> {
     let name = state.config_options().sql_parser.dialect;
     dialect_from_str(name).ok_or_else(|| plan_datafusion_err!("no dialect {name}"))
 }
 
-pub(super) fn tokenize(sql: &str, state: &SessionState) -> Result<Vec<TokenWithSpan>> {
+fn tokenize(sql: &str, state: &SessionState) -> Result<Vec<TokenWithSpan>> {
     let tokens = Tokenizer::new(dialect_of(state)?.as_ref(), sql).tokenize_with_location();
     Ok(tokens.map_err(ParserError::from)?)
 }
 
 /// Like [`parse`], for the tokens of a statement.
-pub(super) fn parse_statement(
+fn parse_statement(
     tokens: Vec<TokenWithSpan>,
     state: &SessionState,
     catalogs: &Catalogs,
@@ -101,7 +96,7 @@ pub(super) fn parse_statement(
 }
 
 /// Whether a token is white space, a comment or a semicolon.
-pub(super) fn is_blank(token: &TokenWithSpan) -> bool {
+fn is_blank(token: &TokenWithSpan) -> bool {
     matches!(token.token, Token::Whitespace(_) | Token::SemiColon)
 }
 

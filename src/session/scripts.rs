@@ -11,7 +11,7 @@ use futures::TryStreamExt;
 
 use super::cosmos_session::{CosmosSession, without_quoted_secret};
 use super::deferred::DeferredTable;
-use super::parse::{Parsed, parse, parse_with_params};
+use super::parse::{Parsed, parse};
 use super::rewrite::hints::with_hint;
 use super::sql_options::verify;
 
@@ -63,11 +63,7 @@ impl CosmosSession {
         params: Option<&ParamValues>,
         state: &SessionState,
     ) -> Result<Parsed> {
-        let catalogs = &self.installation.catalogs;
-        let parsed = match params {
-            Some(params) => parse_with_params(sql, params, state, catalogs),
-            None => parse(sql, state, catalogs),
-        };
+        let parsed = parse(sql, params, state, &self.installation.catalogs);
         parsed.map_err(|error| without_quoted_secret(with_hint(error, sql), sql))
     }
 }
