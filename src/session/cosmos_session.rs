@@ -5,17 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use datafusion::catalog::CatalogProvider;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{ParamValues, TableReference};
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
-    DdlStatement, LogicalPlan, LogicalPlanBuilder, PlanType, Statement as PlanStatement,
-    ToStringifiedPlan,
+    DdlStatement, LogicalPlan, LogicalPlanBuilder, Statement as PlanStatement,
 };
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext, col, ident, lit};
-use datafusion::sql::parser::Statement;
-use datafusion::sql::sqlparser::ast;
 
 use super::catalogs::NamedCatalog;
 use super::commands::CommandNode;
@@ -27,11 +23,13 @@ use super::plan_writes::{is_copy_to_container, view_with_loss_warnings};
 use super::planned_statement::{PlannedStatement, check_read_only, effects_of};
 use super::preview;
 use super::rewrite::hints::with_hint;
+use super::secrets::{analyzed, explain_without_secrets, without_quoted_secret};
 use super::sql_options::verify;
 use super::sql_to_plan;
+use super::statement_kinds::{is_show, is_show_tables, is_write, lists_all_tables};
 use crate::catalog::CosmosCatalog;
 use crate::cosmos::{CANCEL_GRACE, CosmosAccount, Meter, Spending, Usage};
-use crate::error::{Error, invalid};
+use crate::error::Error;
 use crate::json::DOCUMENT_COLUMN;
 use crate::lock::lock;
 use crate::options::{CosmosOptions, key};
@@ -401,84 +399,4 @@ fn with_extension<T: Send + Sync + 'static>(rows: DataFrame, extension: Option<T
     let (mut state, plan) = rows.into_parts();
     state.config_mut().set_extension(Arc::new(extension));
     DataFrame::new(state, plan)
-}
-
-/// Whether DataFusion answers the statement from its list of every table.
-fn lists_all_tables(statement: &Statement, state: &SessionState) -> Result<bool> {
-    let references = state.resolve_table_references(statement)?;
-    let reads_information_schema = references
-        .iter()
-        .any(|table| table.schema() == Some("information_schema"));
-    let shows_all = match statement {
-        Statement::Statement(inner) => matches!(
-            **inner,
-            ast::Statement::ShowTables { .. } | ast::Statement::Query(_)
-        ),
-        _ => true,
-    };
-    Ok(reads_information_schema && shows_all)
-}
-
-/// Whether the statement is a SHOW, which DataFusion plans as a query.
-fn is_write(statement: &Statement) -> bool {
-    use ast::Statement::{Delete, Insert, Merge, Truncate, Update};
-    match statement {
-        Statement::Statement(inner) => matches!(
-            **inner,
-            Delete(_) | Insert(_) | Merge(_) | Truncate(_) | Update(_)
-        ),
-        other => matches!(other, Statement::CopyTo(_)),
-    }
-}
-
-fn is_show(statement: &Statement) -> bool {
-    use ast::Statement::{ShowColumns, ShowCreate, ShowFunctions, ShowTables, ShowVariable};
-    matches!(statement, Statement::Statement(inner) if matches!(**inner,
-        ShowColumns { .. } | ShowCreate { .. } | ShowFunctions { .. } | ShowTables { .. }
-        | ShowVariable { .. }))
-}
-
-fn is_show_tables(statement: &Statement) -> bool {
-    let Statement::Statement(inner) = statement else {
-        return false;
-    };
-    matches!(**inner, ast::Statement::ShowTables { .. })
-}
-
-/// Replaces a parser's error if the SQL may hold a secret. Such an error quotes the text that the
-/// parser stopped at, which may be a key.
-pub(super) fn without_quoted_secret(error: DataFusionError, sql: &str) -> DataFusionError {
-    let may_quote = matches!(
-        error.find_root(),
-        DataFusionError::SQL(..) | DataFusionError::NotImplemented(_)
-    );
-    if may_quote && CosmosOptions::mentions_secret(sql) {
-        return invalid!(
-            "the statement cannot be parsed, and may hold a secret, so it is not quoted: options \
-             read OPTIONS ('name' 'value', ...)"
-        )
-        .into();
-    }
-    error
-}
-
-/// Makes the EXPLAIN of a COPY to a container show the analyzed plan. The initial plan would print
-/// the COPY's options, which may hold a key.
-fn explain_without_secrets(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
-    let LogicalPlan::Explain(mut explain) = plan else {
-        return Ok(plan);
-    };
-    if explain.plan.exists(|node| Ok(is_copy_to_container(node)))? {
-        let planned = analyzed(Arc::unwrap_or_clone(explain.plan), state)?;
-        explain.stringified_plans = vec![planned.to_stringified(PlanType::InitialLogicalPlan)];
-        explain.plan = Arc::new(planned);
-    }
-    Ok(LogicalPlan::Explain(explain))
-}
-
-/// Runs the analyzer, which turns a COPY to a container into a write that shows no options.
-fn analyzed(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
-    state
-        .analyzer()
-        .execute_and_check(plan, state.config_options(), |_, _| {})
 }

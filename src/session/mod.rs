@@ -6,7 +6,8 @@
 //! # The path of a statement
 //!
 //! 1. `cosmos_session` receives the SQL, and has it parsed by `parse`, with its `parameters`.
-//!    The statements that this crate runs itself go to `commands`.
+//!    The statements that this crate runs itself go to `commands`. `statement_kinds` tells the
+//!    others apart, and `secrets` keeps their keys out of errors and printed plans.
 //! 2. `sql_to_plan` makes the logical plan, once `syntax` has found no clause that would be
 //!    dropped. `rewrite` turns other dialects' spellings into
 //!    DataFusion's, `table_functions` opens tables that no catalog has, and `dml` has a write
@@ -40,8 +41,10 @@ mod query_planner;
 mod rewrite;
 mod rules;
 mod scripts;
+mod secrets;
 mod sql_options;
 mod sql_to_plan;
+mod statement_kinds;
 mod syntax;
 mod table_functions;
 

@@ -9,10 +9,11 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, DropView, LogicalPlan};
 use futures::TryStreamExt;
 
-use super::cosmos_session::{CosmosSession, without_quoted_secret};
+use super::cosmos_session::CosmosSession;
 use super::deferred::DeferredTable;
 use super::parse::{Parsed, parse};
 use super::rewrite::hints::with_hint;
+use super::secrets::without_quoted_secret;
 use super::sql_options::verify;
 
 impl CosmosSession {
