@@ -185,8 +185,7 @@ fn add_effects(plan: &LogicalPlan, config: &ConfigOptions, effects: &mut Effects
         *effects = node.command.effects();
         if let Some(rows) = &node.rows {
             add_effects(rows, config, effects)?;
-            // An ASSERT looks at a feed, and leaves its changes for the statement that it guards.
-            effects.moves_checkpoint &= node.command.verb() != "ASSERT";
+            effects.moves_checkpoint &= node.command.may_move_checkpoint();
         }
         Ok(TreeNodeRecursion::Jump)
     })

@@ -78,7 +78,7 @@ pub(crate) enum WriteAction {
 pub(crate) struct PartialPlanMarker;
 
 /// Returns a copy of the session's state that has the [`PartialPlanMarker`].
-pub(super) fn state_for_partial_plan(state: &dyn Session, keyword: &str) -> Result<SessionState> {
+pub(crate) fn state_for_partial_plan(state: &dyn Session, keyword: &str) -> Result<SessionState> {
     let mut state = (state.as_any().downcast_ref::<SessionState>().cloned())
         .ok_or_else(|| invalid!("{keyword} needs DataFusion's own SessionState"))?;
     state

@@ -1,7 +1,6 @@
 //! `ASSERT condition [AS 'message']`, which fails unless the condition is true.
 
 use std::fmt;
-use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::internal_datafusion_err;
@@ -21,7 +20,7 @@ use crate::session::catalogs::Catalogs;
 use crate::session::effects::Effects;
 use crate::session::rewrite::tree::{query, quoted};
 use crate::session::sql_to_plan;
-use crate::table::write_target::PartialPlanMarker;
+use crate::table::write_target::state_for_partial_plan;
 
 /// The name of the column that has the condition's value.
 const HOLDS: &str = "holds";
@@ -92,14 +91,17 @@ impl Command for Assert {
         Box::pin(async move { self.plan(state, catalogs).await.map(Some) })
     }
 
+    /// It looks at a feed, and leaves its changes for the statement that it guards.
+    fn may_move_checkpoint(&self) -> bool {
+        false
+    }
+
     fn run<'a>(&'a self, context: RunContext<'a>) -> BoxFuture<'a, Result<DataFrame>> {
         Box::pin(async move {
             let plan =
                 (context.rows).ok_or_else(|| internal_datafusion_err!("ASSERT has no plan"))?;
-            let mut state = with_planning_spending(context.ctx.state());
-            state
-                .config_mut()
-                .set_extension(Arc::new(PartialPlanMarker));
+            let state =
+                with_planning_spending(state_for_partial_plan(&context.ctx.state(), self.verb())?);
             let failures = DataFrame::new(state, plan.clone()).collect().await?;
             if failures.iter().all(|batch| batch.num_rows() == 0) {
                 return context.done();

@@ -47,6 +47,11 @@ pub(in crate::session) trait Command:
         Box::pin(ready(Ok(None)))
     }
 
+    /// Whether the plan of [`Self::plan_rows`] moves the checkpoint of a feed that it reads.
+    fn may_move_checkpoint(&self) -> bool {
+        true
+    }
+
     /// Runs it. A long one returns a DataFrame whose rows do the work.
     fn run<'a>(&'a self, context: RunContext<'a>) -> BoxFuture<'a, Result<DataFrame>>;
 }
