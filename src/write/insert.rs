@@ -31,7 +31,7 @@ pub(super) async fn insert(
         let (mut rows, container) = (JobBuilder::new(&plan, batch)?, Arc::clone(&container));
         Ok(Box::new(move |row| Some(rows.job(row, &container))))
     });
-    let jobs = if run.counts_first() || run.progress.dry_run.is_some() {
+    let jobs = if run.checks_first() {
         let checked = run.check(input, make_jobs, Repeats::Allowed).await?;
         if has_filter && run.progress.dry_run.is_some() && !checked.findings.repeated.is_empty() {
             warning!(

@@ -11,11 +11,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::failure::{BadRow, Cause, document_name};
+use super::failure::{Cause, document_name};
 use super::input::JobStream;
 use super::job::{Job, JobKind, Restore};
 use super::rows::address;
-use super::run::Run;
+use super::run::{Run, only_for_documents};
 use super::transitions::{JobStatus, MAX_REFUSED_CREATES};
 use super::undo::folder::{Part, SavedStatement, UndoProgress};
 use super::undo::record::{Line, Record, parse_line};
@@ -42,7 +42,7 @@ pub(super) async fn restore(
     }
     let container = Arc::clone(&run.client.container);
     let all_jobs = move || Ok(jobs(&saved, parts.clone(), &container));
-    let mut jobs = if run.counts_first() || run.progress.dry_run.is_some() {
+    let mut jobs = if run.checks_first() {
         let checked = run.check_jobs(Box::new(all_jobs.clone())).await?;
         run.jobs_to_send(checked).await?
     } else {
@@ -59,10 +59,7 @@ pub(super) async fn restore(
             break blocked;
         }
         let keys: HashSet<String> = blocked.iter().map(Address::document_key).collect();
-        let is_blocked = move |row: &Result<Job, BadRow>| {
-            ready((row.as_ref()).is_ok_and(|job| keys.contains(&job.address.document_key())))
-        };
-        jobs = all_jobs()?.try_filter(is_blocked).boxed();
+        jobs = only_for_documents(all_jobs()?, Arc::new(keys));
     };
     warn_of(
         blocked.iter().map(document_name),

@@ -57,6 +57,12 @@ impl Run<'_> {
         self.max_documents.is_some() || self.confirmation.is_some()
     }
 
+    /// Whether jobs that may repeat a document must all be checked before one runs. A dry run has to
+    /// know those documents.
+    pub(super) fn checks_first(&self) -> bool {
+        self.counts_first() || self.progress.dry_run.is_some()
+    }
+
     /// Returns the jobs of the rows as they arrive, or with `reads_all_first`, once all have.
     pub(super) async fn unchecked_jobs(
         &mut self,
@@ -177,13 +183,7 @@ impl Run<'_> {
         (findings.inserted, findings.is_exact) = (writes.inserted, true);
         // The dry run has reported the bad rows.
         let changed = Arc::new(writes.changed);
-        let replay = move || {
-            let changed = Arc::clone(&changed);
-            let is_kept = move |row: &Result<Job, BadRow>| {
-                ready((row.as_ref()).is_ok_and(|job| changed.contains(&job.address.document_key())))
-            };
-            Ok(replay()?.try_filter(is_kept).boxed())
-        };
+        let replay = move || Ok(only_for_documents(replay()?, Arc::clone(&changed)));
         Ok(CheckedJobs {
             findings,
             replay: Box::new(replay),
@@ -219,6 +219,14 @@ impl Run<'_> {
         let dispatcher = Dispatcher::new(self.client, self.progress, self.memory.new_empty());
         Ok(dispatcher.await?.run(jobs).await)
     }
+}
+
+/// Keeps only the jobs of these documents, and no bad rows.
+pub(super) fn only_for_documents(jobs: JobStream, keys: Arc<HashSet<String>>) -> JobStream {
+    let is_kept = move |row: &Result<Job, BadRow>| {
+        ready((row.as_ref()).is_ok_and(|job| keys.contains(&job.address.document_key())))
+    };
+    jobs.try_filter(is_kept).boxed()
 }
 
 /// Keeps only the first job of each of these documents.
