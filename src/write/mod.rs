@@ -19,9 +19,9 @@
 //!    types in `failure`. `collisions` then warns of rows that replaced each other, and
 //!    `column_check` tells the catalogs if their columns are out of date.
 //!
-//! `run` takes the jobs through these steps, for `insert`, `modify` or `restore`, which is an UNDO.
-//! Before the first write it checks `max_documents`, and asks for any `confirmation`. `bad_rows`
-//! adds what the file of rejects says of a row.
+//! `run` takes the jobs through these steps, for each `kind` of write: `insert`, `modify` or `restore`,
+//! which is an UNDO. Before the first write it checks `max_documents`, and asks for any
+//! `confirmation`. `bad_rows` adds what the file of rejects says of a row.
 //!
 //! A `preview` and an `undo` both need the `versions` of each document. For the first, a `dry_run`
 //! takes the writes in place of the service, and `estimate` prices them. `transaction_undo` saves
@@ -51,6 +51,7 @@ mod input;
 mod insert;
 mod job;
 mod key_columns;
+mod kind;
 mod limits;
 mod max_documents;
 pub(crate) mod modify;

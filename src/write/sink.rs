@@ -27,6 +27,7 @@ use super::dry_run::{self, DryRun, Purpose, UnsentSender};
 use super::estimate::WriteModel;
 use super::input::InputError;
 use super::insert::insert;
+use super::kind::WriteKind;
 use super::modify::{Modification, Replan};
 use super::plan::{OmittedColumns, WritePlan};
 use super::preview;
@@ -40,7 +41,7 @@ use crate::cosmos::{Container, CosmosAccount, Counter};
 use crate::documents::output::WriteInput;
 use crate::error::invalid;
 use crate::lock::lock;
-use crate::options::{OnBadRow, WriteStrategy, key};
+use crate::options::{OnBadRow, key};
 use crate::plan::display::fmt_node;
 use crate::plan::metrics::{NodeMetrics, statement_of};
 use crate::plan::rejects::Rejects;
@@ -58,49 +59,6 @@ const COUNTERS: &[(&str, Counter)] = &[
     ("failed", Counter::Failed),
     ("retried", Counter::Retried),
 ];
-
-/// The kind of statement that a sink runs.
-#[derive(Debug, Clone)]
-enum WriteKind {
-    /// An INSERT or a COPY, whose rows are documents.
-    Insert {
-        plan: Arc<WritePlan>,
-        /// Whether the whole input is read before anything is written.
-        reads_all_first: bool,
-    },
-    /// An UPDATE, a DELETE or a MERGE, whose rows are the addresses of documents and their new
-    /// values.
-    Modify(Arc<Modification>),
-    /// An UNDO, which has no rows.
-    Undo(Arc<SavedStatement>),
-}
-
-impl WriteKind {
-    /// The plans of the rows that are written as an INSERT would write them.
-    fn insert_plans(&self) -> Vec<&Arc<WritePlan>> {
-        match self {
-            Self::Insert { plan, .. } => vec![plan],
-            Self::Modify(modification) => modification.jobs.insert_plans.values().collect(),
-            Self::Undo(_) => Vec::new(),
-        }
-    }
-
-    /// Whether each job changes its document, whatever is stored.
-    fn is_count_exact(&self) -> bool {
-        use WriteStrategy::{ItemBulkUpdate, ItemOverwrite};
-        match self {
-            Self::Insert { plan, .. } => matches!(plan.strategy, ItemOverwrite | ItemBulkUpdate),
-            Self::Modify(_) => true,
-            Self::Undo(_) => false,
-        }
-    }
-
-    /// Whether it only stores the documents that it is given.
-    fn is_load(&self) -> bool {
-        matches!(self, Self::Insert { plan, .. }
-            if !plan.strategy.deletes() && !plan.strategy.keeps_other_properties())
-    }
-}
 
 /// Writes its input to a container, and returns the number of documents changed.
 #[derive(Debug, Clone)]
@@ -297,11 +255,7 @@ impl CosmosSink {
 
     /// Says what the writes will cost, if the planner's number of rows is right.
     fn estimate(&self) -> String {
-        let is_change = match &self.write_kind {
-            WriteKind::Insert { plan, .. } => !plan.creates_documents() && !plan.strategy.deletes(),
-            WriteKind::Modify(modification) => modification.jobs.actions.updates(),
-            WriteKind::Undo(_) => true,
-        };
+        let is_change = self.write_kind.changes_stored_documents();
         let each = WriteModel::new(&self.container.cached_details()).average_charge(is_change);
         match self.expected_rows {
             Some(rows) => format!(
