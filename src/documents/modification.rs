@@ -112,9 +112,9 @@ impl Scope<'_> {
         .data()
     }
 
-    /// Like [`Self::with_object_checks`], for a filter's condition. It also checks the outer
+    /// Like [`Self::with_checks`], for a filter's condition. It also checks the outer
     /// columns that correlated subqueries compare, in further conjuncts.
-    pub(super) fn condition_with_object_checks(&self, condition: &Expr) -> Result<Expr> {
+    pub(super) fn condition_with_checks(&self, condition: &Expr) -> Result<Expr> {
         let (mut checks, mut text_checks) = (Vec::new(), self.text_order_checks(condition)?);
         let mut check_outer = |parent: &Expr| {
             parent.apply_children(|operand| {

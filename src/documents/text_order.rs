@@ -68,9 +68,9 @@ fn sorted_values(expr: &Expr) -> Vec<&Expr> {
     arguments.chain(keys.iter().map(|key| &key.expr)).collect()
 }
 
-/// Whether a node asks only for the least or greatest of all rows. The service's index can give
-/// those, where a check would load every document.
-fn is_min_or_max(node: &LogicalPlan) -> bool {
+/// Whether a node only aggregates whole columns of all rows, as a plain `min` or `max` does. The
+/// service's index can give those, where a check would load every document.
+fn is_plain_total(node: &LogicalPlan) -> bool {
     let is_plain = |expr: &Expr| {
         matches!(expr.clone().unalias(), Expr::AggregateFunction(call)
             if call.params.filter.is_none()
@@ -87,7 +87,7 @@ fn is_min_or_max(node: &LogicalPlan) -> bool {
 pub(crate) fn ordered_texts(subquery: &LogicalPlan) -> Result<Vec<[Expr; 2]>> {
     let mut found = Vec::new();
     subquery.apply_with_subqueries(|node| {
-        if is_min_or_max(node) {
+        if is_plain_total(node) {
             return Ok(TreeNodeRecursion::Continue);
         }
         let inputs = node.inputs();
@@ -136,9 +136,12 @@ impl Scope<'_> {
 
     /// Returns one such condition for the input of an aggregate or a window, if it needs any.
     pub(super) fn text_order_check_below(&self, node: &LogicalPlan) -> Result<Option<Expr>> {
+        if is_plain_total(node) {
+            return Ok(None);
+        }
         let mut checks = Vec::new();
-        for expr in node.expressions().iter().filter(|_| !is_min_or_max(node)) {
-            checks.extend(self.text_order_checks(expr)?);
+        for expr in node.expressions() {
+            checks.extend(self.text_order_checks(&expr)?);
         }
         Ok(conjunction(checks))
     }

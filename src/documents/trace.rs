@@ -93,7 +93,7 @@ impl Tracer {
             (LogicalPlan::Filter(node), [input]) if self.purpose == Purpose::Modification => {
                 let condition = self
                     .scope(input, "")
-                    .condition_with_object_checks(&node.predicate)?;
+                    .condition_with_checks(&node.predicate)?;
                 let filter = Filter::try_new(condition, input.plan.clone().into())?;
                 return Ok(Traced {
                     plan: LogicalPlan::Filter(filter),
