@@ -10,6 +10,7 @@
 //! - `tokens`, `keywords`, `statements` and `references` read SQL that may not parse.
 //! - `results` prepares rows to be shown, `summary` words a statement's progress and cost, and
 //!   `escape` makes stored text safe for a terminal.
+//! - `lock` locks the state that they share between tasks.
 
 mod accounts;
 pub(crate) mod context;
@@ -17,6 +18,7 @@ pub(crate) mod demo;
 pub(crate) mod escape;
 mod excerpt;
 pub(crate) mod keywords;
+pub(crate) mod lock;
 pub(crate) mod mistake;
 pub(crate) mod names;
 pub(crate) mod references;

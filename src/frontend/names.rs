@@ -2,7 +2,7 @@
 //! one up sends no request.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::common::TableReference;
@@ -11,6 +11,7 @@ use datafusion::logical_expr::LogicalPlan;
 use futures::FutureExt;
 
 use super::keywords;
+use super::lock::lock;
 use super::references::references;
 use super::tokens::{code_tokens, is_word_character};
 use crate::CosmosSession;
@@ -40,7 +41,7 @@ impl Names {
     }
 
     fn known_columns(&self) -> MutexGuard<'_, HashMap<FullName, Fields>> {
-        self.columns.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.columns)
     }
 
     /// Returns the catalog and the schema in which short names are looked up.

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write as _};
 use std::io::{IsTerminal, Write as _};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use indicatif::ProgressBar;
 use tracing::field::{Field, Visit};
@@ -13,6 +13,7 @@ use tracing_subscriber::{EnvFilter, Layer};
 
 use super::failure::Failure;
 use crate::frontend::escape::escape_controls;
+use crate::frontend::lock::lock;
 
 /// A shared handle to standard error.
 #[derive(Clone, Default)]
@@ -46,7 +47,7 @@ impl Console {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// Draws or updates the progress line.

@@ -1,6 +1,6 @@
 //! Measures a statement's time and cost, and shows them while it runs and when it ends.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use datafusion::error::DataFusionError;
@@ -8,6 +8,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::console::Console;
 use super::failure::Failure;
+use crate::frontend::lock::lock;
 use crate::frontend::summary;
 use crate::{CosmosSession, Error, ErrorKind, Usage};
 
@@ -24,12 +25,8 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
-    fn started(&self) -> MutexGuard<'_, Instant> {
-        self.started.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub(crate) fn elapsed(&self) -> Duration {
-        self.started().elapsed()
+        lock(&self.started).elapsed()
     }
 
     /// Prints a question. While `answer` waits for the user, the clock stops and nothing else is
@@ -39,7 +36,7 @@ impl Clock {
         self.console.hold_messages();
         let paused_at = Instant::now();
         let answer = answer();
-        *self.started() += paused_at.elapsed();
+        *lock(&self.started) += paused_at.elapsed();
         self.console.release_messages();
         answer
     }

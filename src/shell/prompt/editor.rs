@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::io::Write;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rustyline::completion::{Completer, Pair};
 use rustyline::error::ReadlineError;
@@ -17,6 +17,7 @@ use super::complete::complete;
 use super::highlight::highlight;
 use super::input::{Step, last_step};
 use crate::CosmosOptions;
+use crate::frontend::lock::lock;
 use crate::frontend::names::Names;
 use crate::frontend::tokens::tokens;
 use crate::shell::failure::Failure;
@@ -25,10 +26,6 @@ use crate::shell::terminal::{self, Paint};
 const MAX_HISTORY_ENTRIES: usize = 10_000;
 
 type Lines = rustyline::Editor<SqlHelper, FileHistory>;
-
-fn locked(lines: &Mutex<Lines>) -> MutexGuard<'_, Lines> {
-    lines.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 pub(crate) struct Editor {
     /// It is shared with the statement that is running, which may have a question.
@@ -59,7 +56,7 @@ impl Editor {
     /// Reads lines, as a continuation of `begun`, until they end a statement or a command. Ctrl-C
     /// gives empty input, and Ctrl-D gives `None`.
     pub(crate) fn read(&mut self, prompt: &str, begun: &str) -> Result<Option<String>, Failure> {
-        let mut lines = locked(&self.lines);
+        let mut lines = lock(&self.lines);
         lines.set_helper(Some(SqlHelper(self.names.clone())));
         let input = if terminal::is_dumb() {
             // Such a terminal cannot edit what was begun, so that is shown with the prompt.
@@ -80,7 +77,7 @@ impl Editor {
     pub(crate) fn confirm(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let lines = Arc::clone(&self.lines);
         move || {
-            let mut lines = locked(&lines);
+            let mut lines = lock(&lines);
             lines.set_helper(None);
             (lines.readline("Run it? [y/N] "))
                 .is_ok_and(|answer| ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
@@ -89,7 +86,7 @@ impl Editor {
 
     /// Adds input to the history, unless it may hold a secret.
     pub(crate) fn remember(&mut self, input: &str) {
-        let mut lines = locked(&self.lines);
+        let mut lines = lock(&self.lines);
         if !CosmosOptions::mentions_secret(input)
             && let Ok(true) = lines.add_history_entry(input.trim())
             && let Some(file) = &self.history_file
