@@ -1,12 +1,15 @@
 //! Ctrl-C and SIGTERM. Either drops the running statement, which then cleans up after itself.
 
 use std::io;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::{BoxFuture, OptionFuture, Shared};
 use tokio::sync::watch;
 
 use super::failure::Failure;
+use crate::frontend::lock::lock;
 
 /// How long a statement has to end. A write waits 3 seconds for its replies, and no statement can end
 /// while its output is stalled.
@@ -14,6 +17,9 @@ const GRACE: Duration = Duration::from_secs(4);
 
 /// The signal that ends the program, once it has come. Each running statement is a receiver.
 static ENDING: LazyLock<watch::Sender<Option<Signal>>> = LazyLock::new(Default::default);
+
+/// At the prompt, the Ctrl-C that ends the current input. It is false if none can be received.
+static INTERRUPT: Mutex<Option<Shared<BoxFuture<'static, bool>>>> = Mutex::new(None);
 
 #[derive(Debug, Clone, Copy)]
 enum Signal {
@@ -72,16 +78,29 @@ fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal
     })
 }
 
+/// Listens for Ctrl-C until the prompt's next input. One listener serves all the steps of an input,
+/// so that a Ctrl-C between two of them is not lost.
+pub(crate) fn listen_during_input() {
+    let interrupt = tokio::signal::ctrl_c()
+        .map(|it| it.is_ok())
+        .boxed()
+        .shared();
+    // It starts to listen when it is first polled.
+    let _ = interrupt.clone().now_or_never();
+    *lock(&INTERRUPT) = Some(interrupt);
+}
+
 /// Awaits `work`, unless Ctrl-C or SIGTERM comes first.
 pub(crate) async fn until_interrupt<T>(
     work: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
     let mut receiver = ENDING.subscribe();
     let ending = async { *receiver.wait_for(Option::is_some).await.ok()? };
+    let interrupt = lock(&INTERRUPT).clone();
     tokio::select! {
         biased;
         Some(signal) = ending => Err(signal.into()),
-        Ok(()) = tokio::signal::ctrl_c() => Err(Failure::Cancelled),
+        Some(true) = OptionFuture::from(interrupt) => Err(Failure::Cancelled),
         outcome = work => outcome,
     }
 }

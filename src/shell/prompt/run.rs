@@ -14,7 +14,7 @@ use crate::frontend::statements::{self, Statement};
 use crate::shell::failure::Failure;
 use crate::shell::output::Destination;
 use crate::shell::runner::{Extent, Planned, Rows, Shell};
-use crate::shell::signals::until_interrupt;
+use crate::shell::signals::{listen_during_input, until_interrupt};
 
 const DEMO_HINT: &str = "\
 This is a demo shop, in memory. Try \\d, or:
@@ -63,6 +63,7 @@ pub(crate) async fn run(
         let Some(input) = prompt.editor.read(&prompt.label(), &begun)? else {
             break;
         };
+        listen_during_input();
         prompt.editor.remember(&input);
         match prompt.run_input(&input).await {
             Ok(()) => {}

@@ -135,6 +135,15 @@ async fn watch_repeats_a_query_and_nothing_else() {
     terminal.press("\x03");
     assert_contains(&terminal.read_to_prompt().await, &["cancelled"]);
 
+    // With hardly a pause, a Ctrl-C often comes between two steps of a run.
+    terminal.enter("SELECT 1;").await;
+    for _ in 0..20 {
+        terminal.press("\\watch 0.001\r");
+        terminal.read_until("1 row in ").await;
+        terminal.press("\x03");
+        assert_contains(&terminal.read_to_prompt().await, &["cancelled"]);
+    }
+
     let insert = "INSERT INTO cosmos.db.t (id, pk) SELECT uuid(), 'k'";
     for input in [
         format!("{insert};"),

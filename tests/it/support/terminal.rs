@@ -104,14 +104,15 @@ impl Terminal {
 
     /// Returns the output up to and including `end`, with its escape sequences.
     pub async fn read_until(&mut self, end: &str) -> String {
+        let deadline = tokio::time::Instant::now() + TIME_LIMIT;
         loop {
             let mut windows = self.unread.windows(end.len());
             if let Some(at) = windows.position(|window| window == end.as_bytes()) {
                 let read: Vec<u8> = self.unread.drain(..at + end.len()).collect();
                 return String::from_utf8(read).unwrap().replace("\r\n", "\n");
             }
-            match tokio::time::timeout(TIME_LIMIT, self.screen.recv()).await {
-                Ok(Some(bytes)) => self.unread.extend(bytes),
+            match tokio::time::timeout_at(deadline, self.screen.recv()).await {
+                Ok(Some(bytes)) if deadline.elapsed().is_zero() => self.unread.extend(bytes),
                 _ => {
                     let last = &self.unread[self.unread.len().saturating_sub(2000)..];
                     panic!("no {end:?} in {:?}", String::from_utf8_lossy(last));
