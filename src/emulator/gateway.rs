@@ -2,11 +2,13 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use azure_core::http::{Method, StatusCode};
 use percent_encoding::percent_decode_str;
 
 use super::backend::Backend;
+use super::expiry::Purges;
 use super::message::{Request, Response};
 use super::offers::Offers;
 use super::usage::UsageCache;
@@ -23,6 +25,10 @@ pub(super) struct Gateway {
     partitions: usize,
     offers: Offers,
     usage: UsageCache,
+    purges: Purges,
+    /// The account's name. Resource ids repeat from one emulator to the next, and this does not.
+    name: String,
+    pub(super) has_all_versions_feed: Arc<AtomicBool>,
 }
 
 impl Gateway {
@@ -32,6 +38,9 @@ impl Gateway {
             partitions,
             offers: Offers::default(),
             usage: UsageCache::default(),
+            purges: Purges::default(),
+            name: format!("emulator-{:08x}", fastrand::u32(..)),
+            has_all_versions_feed: Arc::new(AtomicBool::new(true)),
         })
     }
 
@@ -71,7 +80,26 @@ impl Gateway {
         if is_query {
             request = request.with_header("x-ms-documentdb-isquery", "true");
         }
+        if let ["dbs", _, "colls", _, "docs", ..] = path[..]
+            && self.purges.run(&self.backend, &request.path[..4]).await
+        {
+            self.usage.clear();
+        }
         let response = match (request.method, &path[..]) {
+            (Method::Get, []) => {
+                let response = self.backend.send(&request).await;
+                let mut account = response.json();
+                account["id"] = self.name.as_str().into();
+                Response {
+                    body: account.to_string().into(),
+                    ..response
+                }
+            }
+            (Method::Put, ["dbs", _, "colls", _]) => {
+                let response = self.backend.send(&request).await;
+                self.purges.forget().await;
+                response
+            }
             (Method::Post, ["_emulator", "split", database, container, range]) => {
                 ranges::split(&self.backend, database, container, range).await
             }
@@ -83,6 +111,7 @@ impl Gateway {
                 let response = self.backend.send(&request).await;
                 if response.is_success() {
                     self.offers.remove_under(&request.path);
+                    self.backend.change_logs.remove_under(&request.path);
                 }
                 response
             }
@@ -95,7 +124,8 @@ impl Gateway {
                 self.usage.read_container(&self.backend, &request).await
             }
             (Method::Get, ["dbs", _, "colls", _, "docs"]) if request.header("a-im").is_some() => {
-                feed::read_page(&self.backend, &request).await
+                let has_all_versions = self.has_all_versions_feed.load(Ordering::Relaxed);
+                feed::read_page(&self.backend, &request, has_all_versions).await
             }
             (Method::Post, ["dbs", database, "colls", container, "docs"])
                 if request.header_is("x-ms-cosmos-batch-atomic", "false") =>

@@ -51,6 +51,13 @@ impl Request {
             .is_some_and(|given| given.eq_ignore_ascii_case(value))
     }
 
+    /// Whether it writes documents, whose paths are longer than `dbs/{database}/colls/{container}`.
+    pub(super) fn is_write(&self) -> bool {
+        self.method != Method::Get
+            && self.path.len() > 4
+            && !self.header_is("x-ms-documentdb-isquery", "true")
+    }
+
     /// Parses the body. Returns null if it is not JSON.
     pub(super) fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap_or_default()

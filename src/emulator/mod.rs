@@ -1,10 +1,12 @@
 //! Serves Microsoft's in-memory Cosmos DB emulator on loopback, for demos and tests.
 //!
-//! It accepts any key, keeps nothing on disk and does not expire documents. Its request charges are
-//! not those of the service: a query's comes from a model of the documents that it would load.
+//! It accepts any key, and keeps nothing on disk. Its request charges are not those of the service:
+//! a query's comes from a model of the documents that it would load, and the feed's is 1 RU a KB.
 
 mod backend;
 mod bulk;
+mod change_log;
+mod expiry;
 mod feed;
 mod functions;
 mod gateway;
@@ -21,6 +23,7 @@ mod write_log;
 use std::io;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
@@ -41,6 +44,7 @@ const KEY: &str = "ZW11bGF0b3I=";
 pub struct Emulator {
     url: String,
     options: CosmosOptions,
+    has_all_versions_feed: Arc<AtomicBool>,
     /// The server task, which is aborted when the set is dropped.
     _server: JoinSet<io::Result<()>>,
 }
@@ -59,6 +63,7 @@ impl Emulator {
         let options =
             CosmosOptions::from_pairs([("accountEndpoint", url.as_str()), ("accountKey", KEY)]);
         let gateway = Arc::new(Gateway::new(&url, partitions as usize)?);
+        let has_all_versions_feed = Arc::clone(&gateway.has_all_versions_feed);
         let router =
             axum::Router::new().fallback(move |request| Arc::clone(&gateway).serve(request));
         // Without TCP_NODELAY, small responses wait for the peer's delayed acknowledgement.
@@ -68,8 +73,15 @@ impl Emulator {
         Ok(Self {
             url,
             options: options.map_err(io::Error::other)?,
+            has_all_versions_feed,
             _server: server,
         })
+    }
+
+    /// Turns the change feed's mode `AllVersionsAndDeletes` on or off. It starts on, where a real
+    /// account has it only with continuous backup.
+    pub fn set_all_versions_feed(&self, is_on: bool) {
+        self.has_all_versions_feed.store(is_on, Ordering::Relaxed);
     }
 
     /// Returns the account's endpoint, such as `http://127.0.0.1:8081`.

@@ -4,8 +4,6 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use azure_core::http::Method;
-
 use super::message::{Request, Response};
 use crate::lock::lock;
 
@@ -24,13 +22,9 @@ pub(super) struct WriteLog(Mutex<HashMap<String, LogEntry>>);
 impl WriteLog {
     /// Records the etags in a response, if it is that of a successful write of documents.
     pub(super) fn record(&self, request: &Request, response: &Response) {
-        // A path to documents is longer than `dbs/{database}/colls/{container}`.
-        let is_write = request.method != Method::Get
-            && request.path.len() > 4
-            && !request.header_is("x-ms-documentdb-isquery", "true");
         let Some(lsn) = response
             .parse_header("lsn")
-            .filter(|_| is_write && response.is_success())
+            .filter(|_| request.is_write() && response.is_success())
         else {
             return;
         };

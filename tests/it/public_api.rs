@@ -327,6 +327,7 @@ fn emulators(port: u16, partitions: u32) {
     gives::<std::io::Result<Emulator>>(Emulator::start(port, partitions));
     let _: fn(&Emulator) -> &str = Emulator::url;
     let _: fn(&Emulator) -> CosmosOptions = Emulator::options;
+    let _: fn(&Emulator, bool) = Emulator::set_all_versions_feed;
 }
 
 /// The library warns of a `pub` item that cannot be reached, so every `pub` item is public.
