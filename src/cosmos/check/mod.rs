@@ -1,14 +1,15 @@
 //! Checks a connection, and what this crate assumes of the service. It only reads.
 //!
 //! `connection` runs first, then `container`. `assumptions` and `limits` ask queries about the documents in a
-//! `sample`, and `answers` compares each answer with the one worked out from those documents. Each
-//! gives its findings to a `report`.
+//! `sample`, and `answers` compares each answer with the one worked out from those documents. `prices`
+//! measures two charges. Each gives its findings to a `report`.
 
 mod answers;
 mod assumptions;
 mod connection;
 mod container;
 mod limits;
+mod prices;
 mod report;
 mod sample;
 
@@ -63,6 +64,7 @@ async fn run(
     connection::check(client, report).await?;
     let (documents, sample) = container::check(client, location, report).await?;
     answers::check(&documents, &sample, report).await;
+    prices::check(&documents, &sample, report).await;
     Some(())
 }
 
