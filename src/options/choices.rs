@@ -170,6 +170,15 @@ choice! {
 }
 
 choice! {
+    /// How a mirror stores objects and arrays: the option `mirror.nested`.
+    pub(crate) enum NestedColumns {
+        #[default]
+        Typed = "Typed",
+        Json = "Json",
+    }
+}
+
+choice! {
     /// How a column is patched: the option `write.patch.defaultOperationType`.
     pub(crate) enum PatchOperation {
         None = "None",

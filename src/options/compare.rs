@@ -33,7 +33,7 @@ impl CosmosOptions {
 
     /// The name of an option that decides a table's columns, and that differs between the two.
     pub(crate) fn different_schema_option(&self, other: &Self) -> Option<&'static str> {
-        self.first_difference(other, &[key::SCHEMA])
+        self.first_difference(other, &[key::SCHEMA, &[key::MIRROR_LOCATION]])
     }
 
     fn first_difference(&self, other: &Self, sections: &[&[OptionKey]]) -> Option<&'static str> {

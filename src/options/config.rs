@@ -2,8 +2,8 @@
 
 use super::definition::OptionKey;
 use super::table::{
-    AccountConfig, ChangeFeedConfig, ClientConfig, ReadConfig, SchemaConfig, SignInConfig,
-    StatementConfig, ThroughputControlConfig, WriteConfig,
+    AccountConfig, ChangeFeedConfig, ClientConfig, MirrorConfig, ReadConfig, SchemaConfig,
+    SignInConfig, StatementConfig, ThroughputControlConfig, WriteConfig,
 };
 
 /// The typed value of every option. It holds secrets, so it has no `Debug`.
@@ -16,6 +16,7 @@ pub(super) struct Config {
     pub(super) read: ReadConfig,
     pub(super) write: WriteConfig,
     pub(super) change_feed: ChangeFeedConfig,
+    pub(super) mirror: MirrorConfig,
     pub(super) throughput_control: ThroughputControlConfig,
 }
 
@@ -31,6 +32,7 @@ impl Config {
             read: ReadConfig::parse(&text),
             write: WriteConfig::parse(&text),
             change_feed: ChangeFeedConfig::parse(&text),
+            mirror: MirrorConfig::parse(&text),
             throughput_control: ThroughputControlConfig::parse(&text),
         }
     }
@@ -46,6 +48,7 @@ impl Config {
             && ReadConfig::can_hold(key, text)
             && WriteConfig::can_hold(key, text)
             && ChangeFeedConfig::can_hold(key, text)
+            && MirrorConfig::can_hold(key, text)
             && ThroughputControlConfig::can_hold(key, text)
     }
 }

@@ -229,6 +229,12 @@ impl CosmosOptions {
             warning!("option {} has no effect. {}", key.name, key.help);
             return Ok(());
         }
+        if cfg!(not(feature = "mirror")) && key::MIRROR.iter().any(|it| it.name == key.name) {
+            return Err(invalid!(
+                "option {} needs this crate's feature mirror",
+                key.name
+            ));
+        }
         if key.name == key::CONNECTION_STRING.name {
             let parts = ConnectionString::parse(&value)?;
             self.store(key::ENDPOINT, parts.endpoint)?;
@@ -416,6 +422,10 @@ impl CosmosOptions {
 
     pub(crate) fn change_feed(&self) -> &key::ChangeFeedConfig {
         &self.config().change_feed
+    }
+
+    pub(crate) fn mirror(&self) -> &key::MirrorConfig {
+        &self.config().mirror
     }
 
     pub(crate) fn throughput_control(&self) -> &key::ThroughputControlConfig {

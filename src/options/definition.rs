@@ -7,6 +7,9 @@ use crate::error::{Result, excerpt, invalid};
 /// and no other option needs as much.
 const MAX_VALUE_BYTES: usize = 1024 * 1024;
 
+/// The interval that has no end.
+pub(super) const ANY_INTERVAL: &str = "any";
+
 /// One entry of the option table.
 #[derive(Debug)]
 pub(crate) struct Definition {
@@ -30,6 +33,8 @@ pub(crate) enum Kind {
     Milliseconds(i64, i64),
     /// A duration in seconds, with bounds as for `Integer`.
     Seconds(i64, i64),
+    /// A duration with its unit, or `any` for one without end.
+    Interval,
     /// A number above zero and at most this bound.
     Positive(f64),
     /// One of these names. Aliases follow a name after `/`, and are stored as that name.
@@ -76,6 +81,11 @@ impl Definition {
                     .filter(|number| (min..=max).contains(number))
                     .map(|number| number.to_string())
             }
+            Kind::Interval if value.eq_ignore_ascii_case(ANY_INTERVAL) => {
+                Some(ANY_INTERVAL.to_owned())
+            }
+            Kind::Interval => (humantime::parse_duration(&value.to_lowercase()).ok())
+                .map(|interval| humantime::format_duration(interval).to_string()),
             Kind::Positive(max) => value
                 .parse::<f64>()
                 .ok()
@@ -113,6 +123,7 @@ impl Definition {
                     _ => format!("an integer from {min} to {max}"),
                 }
             }
+            Kind::Interval => "a time such as '90 seconds' or '7 days', or 'any'".to_owned(),
             Kind::Positive(f64::MAX) => "a number above 0".to_owned(),
             Kind::Positive(max) => format!("a number above 0, up to {max}"),
             Kind::Choice(choices) => format!("one of {}", choices.join(", ")),

@@ -28,6 +28,8 @@ mod tests;
 mod value;
 mod workload;
 
+#[cfg(feature = "mirror")]
+pub(crate) use self::choices::NestedColumns;
 pub(crate) use self::choices::{
     AuthType, AzureEnvironment, ConsistencyStrategy, DateTimeMode, Diagnostics, DirectJoinSetting,
     InclusionMode, OnBadRow, PartitioningStrategy, PatchOperation, Priority,

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use super::choices::{
     AuthType, AzureEnvironment, ChangeFeedMode, ConsistencyStrategy, DateTimeMode, Diagnostics,
-    DirectJoinSetting, InclusionMode, OnBadRow, PartitioningStrategy, PatchOperation, Priority,
-    SchemaConversionMode, WriteStrategy,
+    DirectJoinSetting, InclusionMode, NestedColumns, OnBadRow, PartitioningStrategy,
+    PatchOperation, Priority, SchemaConversionMode, WriteStrategy,
 };
 use super::definition::Kind::{
-    Choice, Flag, Headers, Integer, Milliseconds, Positive, Seconds, Secret, Text,
+    Choice, Flag, Headers, Integer, Interval, Milliseconds, Positive, Seconds, Secret, Text,
 };
 use super::definition::{Definition, OptionKey};
 use super::ignored::WITHOUT_EFFECT;
@@ -33,6 +33,7 @@ pub(super) const SECTIONS: &[(&str, &[OptionKey])] = &[
     ("Reading", READING),
     ("Writing", WRITING),
     ("Change feed", CHANGE_FEED),
+    ("Mirrors", MIRROR),
     ("Throughput control", THROUGHPUT_CONTROL),
     ("Azure Storage", STORAGE),
     ("Accepted with a notice", WITHOUT_EFFECT),
@@ -384,6 +385,27 @@ section! { CHANGE_FEED, ChangeFeedConfig:
     POLL_INTERVAL "changeFeed.pollIntervalInMS" Milliseconds(1, 3_600_000) => "500",
         poll_interval: Duration,
         "When following, the pause before asking a range that had no changes again.";
+}
+
+section! { MIRROR, MirrorConfig:
+    MIRROR_LOCATION "mirror.location" Text,
+        location: Option<String>,
+        "A folder, or a URL in Azure Storage, with mirrors in `database/container`. A query on a container uses its mirror where that costs less.";
+    MAX_STALENESS "mirror.maxStaleness" Interval => "0s",
+        max_staleness: Duration,
+        "How old a mirror's rows may be. Within it, a query sends no request.";
+    RETENTION "mirror.retention" Interval => "7days",
+        retention: Duration,
+        "How long earlier versions, and so deleted documents, stay in a mirror's folder.";
+    DELETION_VECTORS "mirror.deletionVectors" Flag => "true",
+        has_deletion_vectors: bool,
+        "Marks replaced rows as deleted. When off, their files are rewritten, which every Delta reader understands.";
+    NESTED "mirror.nested" Choice(NestedColumns::NAMES) => "Typed",
+        nested: NestedColumns,
+        "How objects and arrays are stored for other readers: as structs and lists, or as JSON text.";
+    WRITE_DELAY "mirror.maxWriteDelay" Interval => "10s",
+        max_write_delay: Duration,
+        "How long after its `_ts` a write may take to reach the region that is read.";
 }
 
 section! { THROUGHPUT_CONTROL, ThroughputControlConfig:

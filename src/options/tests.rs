@@ -87,6 +87,7 @@ fn every_field_can_hold_all_the_values_of_its_option() {
                 .flat_map(|names| names.split('/'))
                 .map(str::to_owned)
                 .collect(),
+            Kind::Interval => ["0", "15 Minutes", "any"].map(str::to_owned).to_vec(),
             Kind::Headers => vec![r#"{"x-ms-cosmos-workload-id":"7"}"#.to_owned()],
             Kind::Text | Kind::Secret | Kind::Ignored => vec!["any text".to_owned()],
         };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::definition::{Kind, OptionKey};
+use super::definition::{ANY_INTERVAL, Kind, OptionKey};
 use super::workload::WorkloadId;
 
 /// A type that an option's value can be parsed into.
@@ -49,6 +49,8 @@ impl OptionValue for Duration {
         match kind {
             Kind::Seconds(..) => text.parse().ok().map(Self::from_secs),
             Kind::Milliseconds(..) => text.parse().ok().map(Self::from_millis),
+            Kind::Interval if text == ANY_INTERVAL => Some(Self::MAX),
+            Kind::Interval => humantime::parse_duration(text).ok(),
             _ => None,
         }
     }
