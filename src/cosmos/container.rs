@@ -156,6 +156,11 @@ impl Container {
         if Instant::now() < cached.expires_at {
             return Ok(cached.details);
         }
+        self.refresh_details().await
+    }
+
+    /// Reads the details from the service.
+    pub(crate) async fn refresh_details(&self) -> Result<Arc<ContainerDetails>> {
         let fresh = Arc::new(read_details(&self.account_client, &self.location).await?);
         *lock(&self.details) = CachedDetails::new(Arc::clone(&fresh));
         Ok(fresh)

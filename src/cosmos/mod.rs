@@ -9,6 +9,7 @@
 //! | `network`, `client_certificate`, `credential` | proxy and TLS settings, and credentials |
 //! | `transport` | sends one request, with retries |
 //! | `container`, `protection`, `session_tokens` | a container's metadata, what it encrypts or masks, and its session tokens |
+//! | `account_details` | the name and the clock of the account |
 //! | `inferred_columns` | whether a write has outdated a catalog's columns |
 //! | `write_history` | what a session has changed, for `UNDO` |
 //! | `admin` | lists, creates, alters and drops databases and containers |
@@ -19,6 +20,8 @@
 //! | `check` | tries the connection, and what this crate assumes of the service |
 
 mod account;
+#[cfg(feature = "mirror")]
+mod account_details;
 mod admin;
 mod check;
 mod client_certificate;
@@ -69,5 +72,7 @@ pub(crate) use self::transport::retry::{Attempts, Decision, Limit, RetryPolicy, 
 pub(crate) use self::usage::{Counter, Meter};
 pub use self::usage::{Usage, UsageMeter};
 pub(crate) use self::write_history::LastChange;
+#[cfg(feature = "mirror")]
+pub(crate) use self::{account_details::AccountDetails, documents::page::RangeLsn};
 #[cfg(feature = "azure-storage")]
 pub(crate) use self::{credential::entra_identity, network::Network};

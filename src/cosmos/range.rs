@@ -112,6 +112,12 @@ impl HashRange {
         first..end.max(first)
     }
 
+    /// Both bounds in hexadecimal, without trailing zero bytes. Such texts sort as the hashes do.
+    pub(crate) fn hex_bounds(&self) -> (String, String) {
+        let hex = |bound: &EffectivePartitionKey| bound.to_hex().trim_end_matches("00").to_owned();
+        (hex(&self.min), hex(&self.max))
+    }
+
     /// Converts to the driver's type.
     pub(super) fn feed_range(&self) -> Result<FeedRange> {
         FeedRange::new(self.min.clone(), self.max.clone())
@@ -215,9 +221,7 @@ impl HashRange {
 /// Writes the `min-max` form that `partitioning.feedRangeFilter` takes.
 impl fmt::Display for HashRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // Trailing zero bytes do not change a bound.
-        let trimmed_hex =
-            |bound: &EffectivePartitionKey| bound.to_hex().trim_end_matches("00").to_owned();
-        write!(f, "{}-{}", trimmed_hex(&self.min), trimmed_hex(&self.max))
+        let (min, max) = self.hex_bounds();
+        write!(f, "{min}-{max}")
     }
 }

@@ -11,7 +11,7 @@ use super::admission::{Admission, Gate};
 use super::diagnostics::DiagnosticsLog;
 use super::metrics::{documents_loaded, suggested_indexes};
 use super::operation::{Operation, OperationType};
-use super::page::Page;
+use super::page::{Page, RangeLsn};
 use crate::cosmos::container::Container;
 use crate::cosmos::pacing::pacer::Pacer;
 use crate::cosmos::range::{HashRange, PartitionKeyRange};
@@ -174,6 +174,7 @@ impl DocumentClient {
             count,
             charge: reply.charge(),
             loaded,
+            replica: range_lsn(reply),
         })
     }
 
@@ -259,6 +260,19 @@ impl DocumentClient {
         let rest = &container.account_client.rest;
         rest.post(&container.location, access, headers, body).await
     }
+}
+
+/// The range that answered, and its LSN. A session token begins with its range's id.
+fn range_lsn(reply: &Reply) -> Option<RangeLsn> {
+    let in_token = || {
+        let token = session_token(reply)?.as_str();
+        Some(token.split_once(':').filter(|_| !token.contains(','))?.0)
+    };
+    let range_id = reply.headers.partition_key_range_id.as_deref();
+    Some(RangeLsn {
+        range_id: range_id.or_else(in_token)?.to_owned(),
+        lsn: reply.headers.lsn?,
+    })
 }
 
 fn session_token(reply: &Reply) -> Option<&SessionToken> {

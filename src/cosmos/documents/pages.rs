@@ -65,6 +65,17 @@ impl Pages {
         scope: &Scope,
         freshness: Freshness,
     ) -> Result<Self> {
+        Self::open_at(client, body, scope, freshness, None).await
+    }
+
+    /// Like [`Self::open`]. With a `continuation`, the query goes on where an earlier one stopped.
+    pub(crate) async fn open_at(
+        client: &Arc<DocumentClient>,
+        body: Vec<u8>,
+        scope: &Scope,
+        freshness: Freshness,
+        continuation: Option<String>,
+    ) -> Result<Self> {
         let container = &client.container;
         let target = match scope {
             Scope::PartitionKey(key) => FeedRange::for_partition(
@@ -86,11 +97,12 @@ impl Pages {
             query,
             plan: None,
             options,
-            resume: Resume::InPlace,
+            resume: Resume::From(continuation.map(ContinuationToken::from_string)),
             is_first_page: true,
             expects_more: true,
         };
         pages.plan_query().await?;
+        pages.resume = Resume::InPlace;
         Ok(pages)
     }
 
@@ -204,6 +216,18 @@ impl Pages {
             .record_page(&reply, reply.documents(), &self.hash_range)
             .await?;
         Ok(Some(page))
+    }
+
+    /// The position after the last page, for [`Self::open_at`].
+    #[cfg(feature = "mirror")]
+    pub(crate) fn continuation(&self) -> Result<Option<String>> {
+        let token = |plan: &OperationPlan| {
+            let token = plan.to_continuation_token().map_err(|error| {
+                Reply::from(error).error(&format!("query {}", self.client.container.location))
+            })?;
+            Ok(token.as_str().to_owned())
+        };
+        self.plan.as_deref().map(token).transpose()
     }
 
     pub(crate) fn hash_range(&self) -> &HashRange {
