@@ -102,7 +102,7 @@ impl Documents {
     }
 
     /// Returns the text of each document exactly as it was received, without validation or repair.
-    pub(super) fn split_raw(&self) -> Result<Vec<&[u8]>> {
+    pub(crate) fn split_raw(&self) -> Result<Vec<&[u8]>> {
         match self {
             Self::Items(items) => Ok(items.iter().map(|item| &item[..]).collect()),
             Self::Page(page) => {

@@ -1,5 +1,8 @@
 //! Infers an Arrow schema from a sample of documents.
 
+#[cfg(feature = "mirror")]
+mod stored;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -7,11 +10,11 @@ use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use indexmap::IndexMap;
 use jiter::Peek;
 
-use super::cursor::{ARRAY, Cursor, OBJECT};
-use super::documents::Documents;
-use super::path::{ITEMS, Path};
-use super::text::{loses_digits, parse_float, parse_integer};
 use crate::error::{Error, Result};
+use crate::json::cursor::{ARRAY, Cursor, OBJECT};
+use crate::json::documents::Documents;
+use crate::json::path::{ITEMS, Path};
+use crate::json::text::{loses_digits, parse_float, parse_integer};
 
 /// An object with more distinct names than this is probably used as a map, and is inferred as JSON
 /// text instead of a struct.
@@ -23,7 +26,7 @@ const MAX_TYPED_DEPTH: usize = 32;
 pub(crate) const MAX_COLUMNS: usize = 100_000;
 
 /// The narrowest type that fits all the values seen so far at one path.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 enum InferredType {
     /// No value other than null has been seen.
     #[default]
@@ -38,7 +41,7 @@ enum InferredType {
 }
 
 /// What a sample shows of the numbers at one path, beyond the type of its column.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Numbers {
     /// The largest magnitude, which tells a count of days from one of seconds.
     pub(crate) largest: f64,
@@ -74,7 +77,7 @@ pub(crate) type SampledNumbers = HashMap<Path, Numbers>;
 type Members = IndexMap<String, (InferredType, usize)>;
 
 /// Accumulates the types of the properties of sampled documents.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Inference {
     columns: Members,
     documents: usize,
