@@ -58,9 +58,9 @@ pub(super) fn output(field: &FieldRef, mode: ChangeFeedMode) -> Output {
 }
 
 /// One entry of the feed. Each field is JSON text.
-struct Change<'a> {
+pub(super) struct Change<'a> {
     /// The document after the change. A delete has none.
-    current: Option<&'a [u8]>,
+    pub(super) current: Option<&'a [u8]>,
     /// The document before the change, if the service sent it.
     previous: Option<&'a [u8]>,
     metadata: Option<&'a [u8]>,
@@ -69,7 +69,7 @@ struct Change<'a> {
 impl<'a> Change<'a> {
     /// Parses an entry, which is either a bare document or an object that wraps the document in
     /// `current`. Only a bare document has an `id` at the top level.
-    fn parse(entry: &'a [u8]) -> Result<Self> {
+    pub(super) fn parse(entry: &'a [u8]) -> Result<Self> {
         let mut change = Self {
             current: None,
             previous: None,
@@ -114,7 +114,7 @@ impl<'a> Change<'a> {
 
     /// Builds a document that holds only the id and the partition key of a deleted one. They come
     /// from the metadata, or else from the previous image.
-    fn deleted_document(&self, key_paths: &[Path]) -> Result<Vec<u8>> {
+    pub(super) fn deleted_document(&self, key_paths: &[Path]) -> Result<Vec<u8>> {
         let metadata: Value = parse(self.metadata.unwrap_or(b"{}"))?;
         let previous: Value = parse(self.previous.unwrap_or(b"{}"))?;
         let mut document = json!({ "id": metadata.get("id").or(previous.get("id")) });
@@ -154,7 +154,7 @@ impl<'a> Change<'a> {
 }
 
 /// Returns the log sequence number of the last change in a page.
-pub(super) fn last_lsn(documents: &Documents) -> Option<u64> {
+pub(crate) fn last_lsn(documents: &Documents) -> Option<u64> {
     let entries = documents.split().ok()?;
     let last = Change::parse(entries.last()?).ok()?;
     parse(last.metadata_column("_lsn")?).ok()

@@ -7,6 +7,8 @@
 pub(crate) mod checkpoint;
 pub(crate) mod columns;
 pub(crate) mod commit;
+#[cfg(feature = "mirror")]
+pub(crate) mod entry;
 pub(crate) mod exec;
 pub(crate) mod folder;
 mod pages;

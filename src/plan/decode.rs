@@ -3,10 +3,31 @@
 use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::memory_pool::MemoryReservation;
 
-use crate::cosmos::{Counter, DocumentClient, Page};
+use crate::cosmos::{Counter, DocumentClient, Location, Meter, Page, StatementState};
 use crate::error::{Error, Result};
 use crate::json::DecodeOptions;
 use crate::json::decode::Decoder;
+use crate::options::CosmosOptions;
+
+/// The container that documents come from, and the statement that is told of their misfits.
+#[derive(Clone, Copy)]
+pub(crate) struct DecodeContext<'a> {
+    pub(crate) location: &'a Location,
+    pub(crate) options: &'a CosmosOptions,
+    pub(crate) statement: &'a StatementState,
+    pub(crate) meter: &'a Meter,
+}
+
+impl<'a> From<&'a DocumentClient> for DecodeContext<'a> {
+    fn from(client: &'a DocumentClient) -> Self {
+        Self {
+            location: &client.container.location,
+            options: &client.options,
+            statement: &client.statement,
+            meter: &client.meter,
+        }
+    }
+}
 
 /// Decodes a page within the memory pool's limit. It warns of misfits, and of timestamps that seem
 /// to be in another unit than microseconds.
@@ -16,19 +37,29 @@ pub(crate) fn decode(
     page: &Page,
     memory: &MemoryReservation,
 ) -> Result<RecordBatch> {
-    let location = &client.container.location;
+    decode_in(client.into(), decoder, page, memory)
+}
+
+/// Like [`decode`], for documents that no client has fetched.
+pub(crate) fn decode_in(
+    context: DecodeContext<'_>,
+    decoder: &Decoder,
+    page: &Page,
+    memory: &MemoryReservation,
+) -> Result<RecordBatch> {
+    let location = context.location;
     let reservation = memory.new_empty();
     let try_reserve = |bytes: usize| reservation.try_resize(bytes).is_ok();
     let decoded = decoder.decode_with_reservation(&page.documents, page.count, &try_reserve);
     let (batch, findings) =
         decoded.map_err(|error| Error::Data(format!("in {location}, {error}")))?;
     for misfit in &findings.misfits {
-        report_misfits(client, &misfit.column, misfit.count, || {
+        report_misfits(context, &misfit.column, misfit.count, || {
             misfit.describe(&page.documents)
         });
     }
     for finding in &findings.suspect_timestamps {
-        client.statement.warn_once(format!("unit {location} {}", finding.column), || {
+        context.statement.warn_once(format!("unit {location} {}", finding.column), || {
             format!(
                 "in {location}, {}, which as microseconds is in January 1970. For milliseconds, \
                  set serialization.dateTimeConversionMode to AlwaysEpochMilliseconds; for seconds, \
@@ -42,15 +73,15 @@ pub(crate) fn decode(
 
 /// Counts the misfits of a column, and warns of them once per statement. `example` describes one.
 pub(crate) fn report_misfits(
-    client: &DocumentClient,
+    context: DecodeContext<'_>,
     column: &str,
     count: u64,
     example: impl FnOnce() -> String,
 ) {
-    let location = &client.container.location;
-    client.meter.add(Counter::Misfits, count);
-    client.statement.warn_once(misfit_subject(client, column), || {
-        let consequence = if DecodeOptions::new(&client.options).fails_at_misfits {
+    let location = context.location;
+    context.meter.add(Counter::Misfits, count);
+    context.statement.warn_once(misfit_subject(location, column), || {
+        let consequence = if DecodeOptions::new(context.options).fails_at_misfits {
             "The statement fails if it reads such a value: declare the column as VARCHAR to keep \
              them"
         } else {
@@ -63,9 +94,11 @@ pub(crate) fn report_misfits(
 
 /// Whether the statement has already warned of a column's misfits.
 pub(crate) fn has_reported_misfits(client: &DocumentClient, column: &str) -> bool {
-    client.statement.has_warned(&misfit_subject(client, column))
+    client
+        .statement
+        .has_warned(&misfit_subject(&client.container.location, column))
 }
 
-fn misfit_subject(client: &DocumentClient, column: &str) -> String {
-    format!("misfit {} {column}", client.container.location)
+fn misfit_subject(location: &Location, column: &str) -> String {
+    format!("misfit {location} {column}")
 }

@@ -27,6 +27,8 @@ pub(crate) struct Folder {
     pub(crate) path: Path,
     /// Its path on the disk, if it is there.
     local: Option<PathBuf>,
+    /// Whether only their owner can read the files that are created on disk.
+    pub(crate) is_private: bool,
     /// The location to show in messages. It omits the URL's query, which may hold a signature.
     pub(crate) display_path: String,
 }
@@ -62,19 +64,25 @@ impl Folder {
             path: Path::from_url_path(url.path()).map_err(|error| error.to_string())?,
             display_path: shown.trim_end_matches(['/', '\\']).to_owned(),
             local,
+            is_private: true,
         })
     }
 
-    /// Returns the folder that an option names, if it is set. A path may begin with `~/`.
+    /// Like [`Self::open`], for a path that may begin with `~/`.
+    pub(crate) fn open_from_home(location: &str, runtime: &RuntimeEnv) -> Result<Self, String> {
+        match location.strip_prefix("~/").zip(std::env::home_dir()) {
+            Some((rest, home)) => Self::open(&home.join(rest).to_string_lossy(), runtime),
+            None => Self::open(location, runtime),
+        }
+    }
+
+    /// Returns the folder that an option names, if it is set.
     pub(crate) fn from_option(
         key: OptionKey,
         options: &CosmosOptions,
         runtime: &RuntimeEnv,
     ) -> Result<Option<Self>, Error> {
-        let open = |location: &str| match location.strip_prefix("~/").zip(std::env::home_dir()) {
-            Some((rest, home)) => Self::open(&home.join(rest).to_string_lossy(), runtime),
-            None => Self::open(location, runtime),
-        };
+        let open = |location: &str| Self::open_from_home(location, runtime);
         (options.text(key).map(open).transpose())
             .map_err(|reason| invalid!("option {} cannot be used: {reason}", key.name))
     }
@@ -84,6 +92,7 @@ impl Folder {
             store: Arc::clone(&self.store),
             path: self.path.clone().join(name),
             local: self.local.as_ref().map(|local| local.join(name)),
+            is_private: self.is_private,
             display_path: format!("{}/{name}", self.display_path),
         }
     }
@@ -98,12 +107,12 @@ impl Folder {
         Ok(file.bytes().await?)
     }
 
-    /// Creates a file that appears whole or not at all, and is durable when this returns. On disk,
-    /// only its owner can read it. Returns false if the name is taken.
+    /// Creates a file that appears whole or not at all, and is durable when this returns. Returns
+    /// false if the name is taken.
     pub(crate) async fn create(&self, name: &str, contents: Bytes) -> io::Result<bool> {
         if let Some(folder) = self.local.clone() {
-            let name = name.to_owned();
-            let create = move || create_on_disk(&folder, &name, &contents);
+            let (name, is_private) = (name.to_owned(), self.is_private);
+            let create = move || create_on_disk(&folder, &name, &contents, is_private);
             return SpawnedTask::spawn_blocking(create).join_unwind().await?;
         }
         let file = self.path.clone().join(name);
@@ -114,20 +123,20 @@ impl Folder {
         }
     }
 
-    /// Starts a file that is written bit by bit, for its owner alone. It reaches an object store
+    /// Starts a file that is written bit by bit. It reaches an object store
     /// only with [`Self::finish_file`].
     pub(crate) fn start_file(&self, name: &str) -> io::Result<File> {
         let Some(folder) = &self.local else {
             return tempfile::tempfile();
         };
-        create_folder(folder)?;
-        Ok(NamedTempFile::new_in(folder)?.persist_noclobber(folder.join(name))?)
+        Ok(temporary_file(folder, self.is_private)?.persist_noclobber(folder.join(name))?)
     }
 
     pub(crate) async fn finish_file(&self, name: &str, mut file: File) -> io::Result<()> {
         const BLOCK_BYTES: usize = 1024 * 1024;
-        if self.local.is_some() {
-            return (SpawnedTask::spawn_blocking(move || file.sync_all()).join_unwind()).await?;
+        if let Some(folder) = self.local.clone() {
+            let sync = move || file.sync_all().map(|()| sync_names(&folder));
+            return SpawnedTask::spawn_blocking(sync).join_unwind().await?;
         }
         let mut upload = BufWriter::new(Arc::clone(&self.store), self.path.clone().join(name));
         let mut block = vec![0; BLOCK_BYTES];
@@ -139,9 +148,13 @@ impl Folder {
     }
 }
 
-fn create_on_disk(folder: &std::path::Path, name: &str, contents: &[u8]) -> io::Result<bool> {
-    create_folder(folder)?;
-    let mut file = NamedTempFile::new_in(folder)?;
+fn create_on_disk(
+    folder: &std::path::Path,
+    name: &str,
+    contents: &[u8],
+    is_private: bool,
+) -> io::Result<bool> {
+    let mut file = temporary_file(folder, is_private)?;
     file.write_all(contents)?;
     file.as_file().sync_all()?;
     match file.persist_noclobber(folder.join(name)) {
@@ -152,17 +165,23 @@ fn create_on_disk(folder: &std::path::Path, name: &str, contents: &[u8]) -> io::
     Ok(true)
 }
 
-/// Creates a folder and its missing parents, for their owner alone.
-fn create_folder(folder: &std::path::Path) -> io::Result<()> {
+/// Creates a file with a name of its own, and its folder and that folder's missing parents.
+#[cfg_attr(not(unix), expect(unused_variables, unused_mut))]
+fn temporary_file(folder: &std::path::Path, is_private: bool) -> io::Result<NamedTempFile> {
     let missing: Vec<_> = folder.ancestors().take_while(|it| !it.exists()).collect();
-    let mut builder = fs::DirBuilder::new();
+    let (mut builder, mut file) = (fs::DirBuilder::new(), tempfile::Builder::new());
     #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    if is_private {
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    } else {
+        // The process's umask decides, as for any other file.
+        file.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+    }
     builder.recursive(true).create(folder)?;
     for parent in missing.iter().filter_map(|created| created.parent()) {
         sync_names(parent);
     }
-    Ok(())
+    file.tempfile_in(folder)
 }
 
 /// Makes the names in a folder durable.

@@ -244,7 +244,7 @@ fn warn_of_known_misfits(scan: &Scan, client: &DocumentClient) {
             .iter()
             .filter_map(|output| output.source.path());
         if misfit.is_filtered || decoded.any(|path| misfit.is_read_by(path)) {
-            report_misfits(client, &misfit.path.column_name(), 0, || {
+            report_misfits(client.into(), &misfit.path.column_name(), 0, || {
                 misfit.description.clone()
             });
         }

@@ -90,10 +90,17 @@ async fn by_loading(
     for Misfits { column, count, id } in misfits {
         let path = &aggregation.properties[column].path;
         let data_type = reader.scan.outputs[column].field.data_type();
-        report_misfits(&reader.client, &path.to_string(), count, || {
-            let document = id.map_or("a document".to_owned(), |id| format!("document '{id}'"));
-            format!("column {path} is {data_type}, but {document} holds a value that does not fit")
-        });
+        report_misfits(
+            reader.client.as_ref().into(),
+            &path.to_string(),
+            count,
+            || {
+                let document = id.map_or("a document".to_owned(), |id| format!("document '{id}'"));
+                format!(
+                    "column {path} is {data_type}, but {document} holds a value that does not fit"
+                )
+            },
+        );
     }
     let batches = batches.into_iter().map(Fetched::Batch);
     Ok(Some(stream_with_reservation(batches, reservation)))
