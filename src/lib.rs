@@ -36,10 +36,11 @@
 //! | --- | --- |
 //! | `emulator` | the module `emulator`: an in-memory account on loopback |
 //! | `distributed` | the module `distributed`: scans on several machines |
+//! | `mirror` | `CREATE MIRROR`: Delta tables that are kept in step with containers |
 //! | `parquet` | Parquet among the files of [`CosmosSession::enable_files`] |
 //! | `azure-storage` | `az://` and `abfss://` URLs for files and checkpoints |
 //! | `profiles` | `Profiles`: accounts and their options from a configuration file |
-//! | `cli` (default) | all five, and the `cosmos-sql` shell. Libraries should turn it off |
+//! | `cli` (default) | all six, and the `cosmos-sql` shell. Libraries should turn it off |
 
 #![forbid(unsafe_code)]
 #![deny(missing_docs)]
@@ -72,6 +73,8 @@ pub mod frontend;
 mod fuzz;
 mod json;
 mod lock;
+#[cfg(feature = "mirror")]
+mod mirror;
 mod options;
 mod plan;
 mod query;

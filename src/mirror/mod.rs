@@ -1,0 +1,47 @@
+//! Mirrors: Delta tables that are kept in step with containers. `docs/architecture.md` has the
+//! algorithm and the stored format.
+//!
+//! A module imports only from those before it in this list:
+//!
+//! | Modules | Job |
+//! | --- | --- |
+//! | `delta` | the Delta log |
+//! | `document`, `expiry`, `stored_columns`, `state` | a row, its time to live, the table's columns, and what a commit keeps beside the rows |
+//! | `data_file`, `file_writer` | read and write Parquet files |
+//! | `contents` | one version's rows, with changes that are not committed |
+//! | `compaction`, `clean_up`, `commit` | make those changes a version |
+//! | `source` | the requests to the container |
+//! | `catch_up`, `windows`, `reconcile`, `check` | find the container's writes, and its deletes |
+//! | `load` | the first load |
+//! | `handle` | puts these together |
+//! | `exec`, `scan` | plan and run a query |
+
+mod catch_up;
+mod check;
+mod clean_up;
+mod commit;
+mod compaction;
+mod contents;
+mod data_file;
+mod delta;
+mod document;
+mod exec;
+mod expiry;
+mod file_writer;
+mod handle;
+mod load;
+mod reconcile;
+mod scan;
+mod source;
+mod state;
+mod stored_columns;
+mod windows;
+
+pub(crate) use self::check::Extent;
+pub(crate) use self::commit::Commit;
+pub(crate) use self::contents::Contents;
+#[cfg(feature = "distributed")]
+pub(crate) use self::exec::CosmosMirrorExec;
+pub(crate) use self::handle::{Mirror, Mirrors, PointInTime};
+pub(crate) use self::scan::MirrorScan;
+pub(crate) use self::source::{Budget, Stop};
