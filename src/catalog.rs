@@ -93,7 +93,12 @@ impl CosmosCatalog {
         // The session owns its catalogs, so a strong reference would never be freed.
         let state = ctx.state_weak_ref();
         Self::empty(move || match state.upgrade() {
-            Some(state) => context.in_session(state.read().config_options()),
+            Some(state) => {
+                let state = state.read();
+                let mut context = context.in_session(state.config_options());
+                context.runtime = Some(Arc::clone(state.runtime_env()));
+                context
+            }
             None => context.clone(),
         })
     }

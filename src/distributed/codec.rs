@@ -201,6 +201,7 @@ impl ScanCodec {
             }
         };
         Ok(Scan {
+            why_not_mirror: None,
             type_split: None,
             table_schema: decode_schema(&message.table_schema)?,
             is_schema_complete: message.is_schema_complete,

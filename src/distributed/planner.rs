@@ -162,6 +162,10 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
             || relies_on_constants(node)
             || has_corrected_aggregate(node)
             || has_local_state(node)?;
+        #[cfg(feature = "mirror")]
+        {
+            must_run_locally |= node.is::<crate::mirror::CosmosMirrorExec>();
+        }
         Ok(TreeNodeRecursion::Continue)
     })?;
     // One scan can divide a cost cap or a rate limit among its tasks in advance. Several nodes that

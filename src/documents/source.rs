@@ -1,5 +1,6 @@
 //! The trait through which a table provides the original JSON of its documents.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
@@ -47,6 +48,24 @@ pub(crate) trait DocumentSource {
     /// Describes a column of a file. The sample tells the rest.
     fn column_facts(&self, _column: &str) -> ColumnFacts {
         ColumnFacts::default()
+    }
+
+    /// Returns a copy that also has these system columns, if its documents have them.
+    fn with_system_columns(
+        &self,
+        _names: BTreeSet<&'static str>,
+    ) -> Option<Arc<dyn TableProvider>> {
+        None
+    }
+
+    /// The system columns that the table has only because one statement names them.
+    fn added_columns(&self) -> &[&'static str] {
+        &[]
+    }
+
+    /// Whether its rows decide what an UPDATE, a DELETE or a MERGE changes in a container.
+    fn is_for_modification(&self) -> bool {
+        false
     }
 
     /// Returns the same table with `hidden` appended to its columns. The name of each says what it

@@ -20,9 +20,9 @@ const POINT_READ_CHARGE: f64 = 1.0;
 
 /// A rough estimate of a scan's cost.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Cost {
+pub(crate) struct Cost {
     loaded: usize,
-    request_units: f64,
+    pub(crate) request_units: f64,
 }
 
 impl fmt::Display for Cost {
@@ -86,16 +86,33 @@ pub(super) fn estimate_cost(scan: &Scan) -> Option<Cost> {
     })
 }
 
-/// Logs a notice if the scan is about to load all of a very large container. `predicate` is the
-/// scan's own, with any runtime filters.
-pub(crate) fn announce_full_read(scan: &Scan, predicate: &Predicate) {
-    let is_notable = |cost: &Cost| {
+/// Returns what a scan would cost, or `None` if it only looks up keys or asks the index. An unknown
+/// cost is infinite.
+#[cfg(feature = "mirror")]
+pub(crate) fn charge_of_loading(scan: &Scan) -> Option<f64> {
+    let is_look_up = scan.layout.point_reads > 0
+        || KeyedPredicate::new(&scan.predicate, &scan.target.key_paths).is_some();
+    match estimate_cost(scan) {
+        _ if is_look_up => None,
+        Some(cost) => (cost.loaded > 0).then_some(cost.request_units),
+        None => Some(f64::INFINITY),
+    }
+}
+
+/// Returns the cost of a scan that loads all of a very large container. `predicate` is the scan's
+/// own, with any runtime filters.
+pub(crate) fn notable_full_read(scan: &Scan, predicate: &Predicate) -> Option<Cost> {
+    estimate_cost(scan).filter(|cost| {
         cost.request_units >= NOTABLE_CHARGE
             && Some(cost.loaded) == scan.estimate.container_rows
             && scan.indexing.indexed_part(predicate) == Predicate::TRUE
             && KeyedPredicate::new(predicate, &scan.target.key_paths).is_none()
-    };
-    if let Some(cost) = estimate_cost(scan).filter(is_notable) {
+    })
+}
+
+/// Logs a notice if the scan is about to load all of a very large container.
+pub(crate) fn announce_full_read(scan: &Scan, predicate: &Predicate) {
+    if let Some(cost) = notable_full_read(scan, predicate) {
         let (location, may) = (&scan.target.location, scan.early_stop != EarlyStop::Never);
         tracing::info!(
             target: ESTIMATE_TARGET,

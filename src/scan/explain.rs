@@ -57,6 +57,9 @@ pub(super) fn scope_fields(scan: &Scan) -> Vec<(&'static str, String)> {
 pub(super) fn cost_fields(scan: &Scan) -> Vec<(&'static str, String)> {
     let estimate = estimate_cost(scan).map_or("unknown".to_owned(), |cost| cost.to_string());
     let mut fields = vec![("estimate", estimate)];
+    fields.extend(
+        (scan.why_not_mirror.as_ref()).map(|reason| ("mirror", format!("not used, as {reason}"))),
+    );
     if *scan.predicate == Predicate::FALSE {
         return fields;
     }

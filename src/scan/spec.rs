@@ -115,6 +115,8 @@ pub(crate) struct Scan {
     pub(crate) known_misfits: Vec<KnownMisfit>,
     /// The request units that planning the scan took, which count towards the cost cap.
     pub(crate) planning_charge: f64,
+    /// Why the container is read and not its mirror.
+    pub(crate) why_not_mirror: Option<String>,
 }
 
 impl Scan {

@@ -11,7 +11,7 @@ pub struct Effects {
     pub writes_documents: bool,
     /// It creates, alters or drops a database or a container.
     pub changes_definitions: bool,
-    /// It exports to files.
+    /// It exports to files, or changes those of a mirror.
     pub writes_files: bool,
     /// It changes the session's settings, prepared statements, views or tables in memory.
     pub changes_session: bool,
@@ -37,6 +37,16 @@ impl Effects {
     pub(super) fn on_definition(target: impl ToString) -> Self {
         Self {
             changes_definitions: true,
+            target: Some(target.to_string()),
+            ..Self::default()
+        }
+    }
+
+    /// The effects of a statement that changes a mirror's files.
+    #[cfg(feature = "mirror")]
+    pub(super) fn on_files(target: impl ToString) -> Self {
+        Self {
+            writes_files: true,
             target: Some(target.to_string()),
             ..Self::default()
         }

@@ -31,6 +31,8 @@ mod effects;
 mod explain;
 mod extensions;
 mod install;
+#[cfg(feature = "mirror")]
+mod mirrors;
 mod names;
 mod parameters;
 mod parse;

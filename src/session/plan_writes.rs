@@ -38,6 +38,8 @@ use crate::files::table::FileTable;
 use crate::json::encoding::Encoding;
 use crate::json::view::Losses;
 use crate::table::CosmosTable;
+#[cfg(feature = "mirror")]
+use crate::table::mirror::provider::{MirrorTable, read_only_error};
 use crate::table::opened::TableContext;
 use crate::table::sources::{new_tracer, register_view_copy};
 use crate::table::write_target::{WriteAction, trace_for_container};
@@ -178,6 +180,10 @@ fn plan_dml(statement: &DmlStatement, config: &ConfigOptions) -> Result<Option<L
     let Ok(provider) = source_as_provider(&statement.target) else {
         return Ok(None);
     };
+    #[cfg(feature = "mirror")]
+    if provider.is::<MirrorTable>() {
+        return Err(read_only_error());
+    }
     match (provider.downcast_ref::<CosmosTable>(), &statement.op) {
         (Some(table), WriteOp::Insert(kind)) => {
             InsertPlanner::new(table, statement.table_name.clone(), *kind, config)?

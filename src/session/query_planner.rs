@@ -14,6 +14,8 @@ use super::explain::with_own_verb;
 use super::planned_statement::check_read_only;
 use super::rules::datafusion_55;
 use super::rules::join_counts::count_join_sides;
+#[cfg(feature = "mirror")]
+use super::rules::mirror_choice::{advise_mirrors, choose_mirrors};
 use super::rules::time_overflow::explain_overflows;
 use super::rules::unnest_filters::push_unnest_filters;
 use crate::feed::commit::share_and_commit_feeds;
@@ -44,6 +46,10 @@ impl StatementPlanner {
                     .get_extension::<PartialPlanMarker>()
                     .is_none();
             let mut prepared = push_unnest_filters(datafusion_55::finish(plan.clone())?, session)?;
+            #[cfg(feature = "mirror")]
+            {
+                prepared = Box::pin(choose_mirrors(prepared, session, self.0.as_ref())).await?;
+            }
             // EXPLAIN alone sends no query.
             if !matches!(plan, LogicalPlan::Explain(_)) {
                 prepared = count_join_sides(prepared, session).await?;
@@ -56,6 +62,8 @@ impl StatementPlanner {
             };
             let mut physical = fix_source_page_sizes(with_own_verb(plan, physical))?;
             if is_whole_run {
+                #[cfg(feature = "mirror")]
+                advise_mirrors(plan, &physical)?;
                 physical = explain_overflows(plan, physical)?;
             }
             share_and_commit_feeds(physical, is_whole_run)

@@ -21,6 +21,8 @@ use super::catalogs::Catalogs;
 use super::deferred::{self, DeferredTable};
 use super::dml::pending_write::{PendingWrite, take_write};
 use super::dml::wildcards::WildcardMarker;
+#[cfg(feature = "mirror")]
+use super::mirrors;
 use super::names;
 use super::rewrite::opened_tables::OpenedTables;
 use super::rewrite::system_columns::SystemColumns;
@@ -54,6 +56,8 @@ pub(super) async fn plan(
     if deferred::may_exist(catalogs) {
         Box::pin(make_deferred_tables(&statement, state, catalogs)).await?;
     }
+    #[cfg(feature = "mirror")]
+    Box::pin(mirrors::update_columns(&statement, state, catalogs)).await?;
     let mut planner = Planner {
         state,
         catalogs,
@@ -133,6 +137,11 @@ impl Planner<'_> {
             TableCall::CosmosQuery { location, text } => {
                 let table = open_query(&location, &text, state, catalogs).await?;
                 Ok((COSMOS_QUERY, Arc::new(table)))
+            }
+            #[cfg(feature = "mirror")]
+            TableCall::MirrorAt { name, version } => {
+                let table = mirrors::open_version(&name, &version, state, catalogs).await?;
+                Ok((super::rewrite::table_functions::MIRROR_AT, table))
             }
             TableCall::Summarize {
                 query,

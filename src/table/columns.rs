@@ -1,12 +1,13 @@
 //! Determines a table's columns, which are declared, inferred from a sample, or raw.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 
 use super::opened::OpenedContainer;
 use crate::cosmos::{Meter, Spending, StatementState};
+use crate::documents::source::append_columns;
 use crate::error::{Result, invalid};
 use crate::json::decode::{Decoder, Output};
 use crate::json::infer::{Inference, MAX_COLUMNS, SampledNumbers};
@@ -15,7 +16,7 @@ use crate::json::path::Path;
 use crate::json::{
     DecodeOptions, ITEM_IDENTITY, PATCH_TRACKING, RAW_BODY, SYSTEM_PROPERTIES, is_text,
 };
-use crate::options::key;
+use crate::options::{CosmosOptions, key};
 use crate::query::custom::CustomQuery;
 use crate::query::tokens::tokenize;
 use crate::scan::index_check::check_against_index;
@@ -61,6 +62,31 @@ impl TableColumns {
             known_misfits: Vec::new(),
             numbers: Arc::default(),
         }
+    }
+}
+
+#[cfg(feature = "mirror")]
+impl TableColumns {
+    pub(super) fn inferred(columns: Vec<FieldRef>, numbers: Arc<SampledNumbers>) -> Self {
+        Self {
+            numbers,
+            ..Self::new(columns, SchemaSource::SampledDocuments)
+        }
+    }
+
+    /// Returns the columns that a mirror has inferred from all its documents. A later document may
+    /// lack any property but those that the service gives it.
+    pub(super) fn of_mirror(inference: &Inference, options: &CosmosOptions) -> Self {
+        let with_nullability = |column: Field| {
+            let is_guaranteed =
+                column.name() == "id" || SYSTEM_PROPERTIES.contains(&column.name().as_str());
+            Arc::new(column.with_nullable(!is_guaranteed))
+        };
+        let columns = shown_columns(inference, options, |_| false).into_iter();
+        Self::inferred(
+            columns.map(with_nullability).collect(),
+            Arc::new(inference.numbers()),
+        )
     }
 }
 
@@ -122,6 +148,58 @@ fn check_columns(columns: &[FieldRef]) -> Result<()> {
     .map(drop)
 }
 
+/// Returns the inferred columns that a table shows. A system property is one only if an option asks
+/// for it, or `is_selected` says that a query does.
+fn shown_columns(
+    inference: &Inference,
+    options: &CosmosOptions,
+    is_selected: impl Fn(&str) -> bool,
+) -> Vec<Field> {
+    let is_shown = |name: &str| {
+        options.schema().include_system
+            || (name == "_ts" && options.schema().include_timestamp)
+            || is_selected(name)
+    };
+    let mut columns: Vec<Field> = inference.columns();
+    // These names are reserved for computed or internal values, so a stored property with such a
+    // name is not a column.
+    columns.retain(|column| {
+        let name = column.name().as_str();
+        ![PATCH_TRACKING, RAW_BODY, ITEM_IDENTITY].contains(&name)
+            && !name.starts_with(HIDDEN_PREFIX)
+            && (!SYSTEM_PROPERTIES.contains(&name) || is_shown(name))
+    });
+    let reads_documents = !options.is_set(key::CUSTOM_QUERY);
+    for name in SYSTEM_PROPERTIES {
+        if reads_documents && is_shown(name) && !columns.iter().any(|it| it.name() == name) {
+            columns.push(system_column(name));
+        }
+    }
+    columns
+}
+
+fn system_column(name: &str) -> Field {
+    let data_type = if name == "_ts" {
+        DataType::Int64
+    } else {
+        DataType::Utf8
+    };
+    Field::new(name, data_type, true)
+}
+
+/// Returns a schema with those of these system columns that it lacks, and their names.
+pub(super) fn append_system_columns(
+    schema: &Schema,
+    names: BTreeSet<&'static str>,
+) -> (SchemaRef, Vec<&'static str>) {
+    let added: Vec<&str> = names
+        .into_iter()
+        .filter(|name| schema.index_of(name).is_err())
+        .collect();
+    let columns = added.iter().map(|name| Arc::new(system_column(name)));
+    (append_columns(schema, columns.collect()), added)
+}
+
 /// Infers the columns from a sample of the container, or of the query that the options give.
 async fn infer_columns(opened: &OpenedContainer) -> Result<TableColumns> {
     let OpenedContainer {
@@ -135,6 +213,13 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<TableColumns> {
     let given = queries
         .into_iter()
         .find_map(|(key, text)| Some((key.name, text.as_deref()?)));
+    #[cfg(feature = "mirror")]
+    if given.is_none()
+        && options.schema().force_nullable
+        && let Some(mirror) = Box::pin(opened.mirror_for_columns()).await
+    {
+        return Ok(TableColumns::of_mirror(&mirror.state.columns, options));
+    }
     let (option, text) = given.unwrap_or((key::INFER_QUERY.name, "SELECT * FROM c"));
     let query = Arc::new(CustomQuery::parse(option, text)?);
     // The sample and the check each have a meter of their own, and count under the statement's cap.
@@ -164,39 +249,13 @@ async fn infer_columns(opened: &OpenedContainer) -> Result<TableColumns> {
     }
 
     let query_tokens: HashSet<&str> = tokenize(text)?.iter().map(|token| token.text).collect();
-    // A system property is a column only if an option or the query asks for it.
-    let is_shown = |name: &str| {
-        options.schema().include_system
-            || (name == "_ts" && options.schema().include_timestamp)
-            || (query_tokens.contains(name)
-                && (query.is_select_value || query.names.iter().any(|selected| selected == name)))
+    let is_selected = |name: &str| {
+        query_tokens.contains(name)
+            && (query.is_select_value || query.names.iter().any(|selected| selected == name))
     };
     let is_system = |name: &str| SYSTEM_PROPERTIES.contains(&name);
-    let mut columns: Vec<Field> = inference.columns();
-    // These names are reserved for computed or internal values, so a stored property with such a
-    // name is not a column.
-    columns.retain(|column| {
-        ![PATCH_TRACKING, RAW_BODY, ITEM_IDENTITY].contains(&column.name().as_str())
-            && !column.name().starts_with(HIDDEN_PREFIX)
-    });
-    columns.retain(|column| !is_system(column.name()) || is_shown(column.name()));
     let reads_documents = !options.is_set(key::CUSTOM_QUERY);
-    for name in SYSTEM_PROPERTIES
-        .into_iter()
-        .filter(|name| reads_documents && is_shown(name))
-    {
-        if !columns.iter().any(|column| column.name() == name) {
-            columns.push(Field::new(
-                name,
-                if name == "_ts" {
-                    DataType::Int64
-                } else {
-                    DataType::Utf8
-                },
-                true,
-            ));
-        }
-    }
+    let columns = shown_columns(&inference, options, is_selected);
     let with_nullability = |column: Field| {
         let is_guaranteed = reads_documents
             && (column.name() == "id" || is_system(column.name()))

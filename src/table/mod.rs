@@ -8,6 +8,7 @@
 //!   the help of `insert`. `sources` prepares the tables that a write reads, `origins` has them
 //!   say where each row stands, and `data_frame` writes a DataFrame.
 //! - `batches` reads a change feed in batches, and `batch_table` makes a table of each.
+//! - `mirror` has the provider for a mirror, which reaches its container through `mirror_source`.
 //! - `summary` and `preview` have the tables that SUMMARIZE and PREVIEW return.
 
 mod batch_table;
@@ -19,6 +20,10 @@ mod container;
 mod data_frame;
 mod insert;
 mod local_filter;
+#[cfg(feature = "mirror")]
+pub(crate) mod mirror;
+#[cfg(feature = "mirror")]
+mod mirror_source;
 pub(crate) mod opened;
 pub(crate) mod origins;
 pub(crate) mod preview;

@@ -4,12 +4,15 @@ use std::sync::{Arc, Once};
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::config::ConfigOptions;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::Expr;
 
 use crate::cosmos::{ClientPool, Container, CosmosAccount, Location, check_control_options};
 use crate::error::{Result, invalid};
 use crate::json::decode::Source;
 use crate::json::path::Path;
+#[cfg(feature = "mirror")]
+use crate::mirror::Mirrors;
 use crate::options::settings::SessionSettings;
 use crate::options::{CosmosOptions, key};
 use crate::query::translate::Translator;
@@ -25,6 +28,10 @@ pub(crate) struct TableContext {
     pub(crate) base: CosmosOptions,
     /// The options that have been `SET` in the session of the current statement.
     settings: CosmosOptions,
+    /// The session's object stores. Only a catalog's tables have them, to find their mirrors.
+    pub(crate) runtime: Option<Arc<RuntimeEnv>>,
+    #[cfg(feature = "mirror")]
+    pub(crate) mirrors: Arc<Mirrors>,
 }
 
 impl From<&CosmosAccount> for TableContext {
@@ -39,6 +46,9 @@ impl TableContext {
             pool,
             base,
             settings: CosmosOptions::new(),
+            runtime: None,
+            #[cfg(feature = "mirror")]
+            mirrors: Arc::default(),
         }
     }
 
@@ -84,6 +94,11 @@ impl TableContext {
         table_options: &CosmosOptions,
     ) -> Result<OpenedContainer> {
         table_options.check_has_no_storage_option()?;
+        if table_options.is_set(key::MIRROR_LOCATION) {
+            return Err(invalid!(
+                "mirror.location applies to the containers of a catalog: SET it, or use CREATE MIRROR"
+            ));
+        }
         if table_options.is_set(key::TOTAL_COST_CAP) {
             return Err(invalid!(
                 "maxTotalRequestCharge applies to a whole session: SET it, or give a table maxRequestCharge"
@@ -107,6 +122,10 @@ impl TableContext {
             base: context.base,
             table_options: table_options.clone(),
             client_warning: Arc::new(Once::new()),
+            #[cfg(feature = "mirror")]
+            runtime: context.runtime,
+            #[cfg(feature = "mirror")]
+            mirrors: context.mirrors,
         })
     }
 }
@@ -123,6 +142,10 @@ pub(crate) struct OpenedContainer {
     /// Limits to one the warning that a later `SET` of a client option does not apply to this
     /// table.
     client_warning: Arc<Once>,
+    #[cfg(feature = "mirror")]
+    pub(super) runtime: Option<Arc<RuntimeEnv>>,
+    #[cfg(feature = "mirror")]
+    pub(crate) mirrors: Arc<Mirrors>,
 }
 
 impl OpenedContainer {
@@ -131,6 +154,8 @@ impl OpenedContainer {
         Ok(Self {
             account: context.account()?,
             base: context.base.clone(),
+            #[cfg(feature = "mirror")]
+            mirrors: Arc::clone(&context.mirrors),
             ..self.clone()
         })
     }

@@ -14,6 +14,8 @@ use datafusion::logical_expr::{LogicalPlan, TableScan};
 use super::batch_table::ChangeBatchTable;
 use super::change_feed::CosmosChangeFeed;
 use super::container::CosmosTable;
+#[cfg(feature = "mirror")]
+use super::mirror::provider::MirrorTable;
 use crate::documents::column_facts::column_facts;
 use crate::documents::field_names::with_field_names;
 use crate::documents::source::{DocumentSource, TableKind};
@@ -80,8 +82,15 @@ pub(crate) fn guessed_columns(plan: &LogicalPlan) -> Vec<Column> {
 
 /// Whether a table's columns come from a sample of its documents.
 pub(crate) fn has_inferred_columns(scan: &TableScan) -> bool {
-    source_as_provider(&scan.source)
-        .is_ok_and(|table| document_source(&table).is_some_and(DocumentSource::has_documents))
+    ask_scanned(scan, |table| table.has_documents()) == Some(true)
+}
+
+/// Asks the table of a scan something, if it is a source of documents.
+pub(crate) fn ask_scanned<T>(
+    scan: &TableScan,
+    question: impl FnOnce(&dyn DocumentSource) -> T,
+) -> Option<T> {
+    document_source(&source_as_provider(&scan.source).ok()?).map(question)
 }
 
 /// Returns a table as a source of documents, if it is one.
@@ -94,6 +103,10 @@ pub(crate) fn document_source(table: &Arc<dyn TableProvider>) -> Option<&dyn Doc
 
 /// Tells the tracer whether a table can provide the original JSON of its rows.
 fn classify_table(table: &Arc<dyn TableProvider>) -> TableKind<'_> {
+    #[cfg(feature = "mirror")]
+    if let Some(mirror) = table.downcast_ref::<MirrorTable>() {
+        return TableKind::Documents(mirror);
+    }
     if let Some(table) = table.downcast_ref::<CosmosTable>() {
         TableKind::Documents(table)
     } else if let Some(feed) = table.downcast_ref::<CosmosChangeFeed>() {
@@ -137,7 +150,7 @@ pub(crate) fn for_modification_if_deleting(
     }
 }
 
-/// Rewrites one node, if it scans a container or an inferred change feed.
+/// Rewrites one node, if it scans a container, a mirror or an inferred change feed.
 fn scan_for_modification(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::TableScan(scan) = node else {
         return Ok(Transformed::no(node));
@@ -154,6 +167,11 @@ fn scan_for_modification(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> 
     let source = table
         .map(|table| provider_as_source(Arc::new(table)))
         .or(feed.map(|feed| provider_as_source(Arc::new(feed))));
+    #[cfg(feature = "mirror")]
+    let source = source.or_else(|| {
+        let mirror = provider.as_ref()?.downcast_ref::<MirrorTable>()?;
+        Some(provider_as_source(Arc::new(mirror.for_modification())))
+    });
     Ok(match source {
         Some(source) => Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan })),
         None => Transformed::no(LogicalPlan::TableScan(scan)),

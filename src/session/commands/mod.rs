@@ -12,6 +12,8 @@ mod assert;
 mod command;
 mod create;
 mod drop;
+#[cfg(feature = "mirror")]
+mod mirror;
 mod name;
 mod node;
 mod parser;
@@ -66,8 +68,7 @@ pub(super) fn parse(
         catalogs,
         is_fully_qualified: false,
     };
-    let found = (COMMANDS.iter()).find(|(keyword, _)| parser.take_keywords(&[*keyword]));
-    let command = found.map_or(Ok(None), |(_, parse_rest)| parse_rest(&mut parser))?;
+    let command = parse_command(&mut parser)?;
     while parser.sql.consume_token(&Token::SemiColon) {}
     match (command, parser.sql.peek_token()) {
         (Some(_), next) if next != Token::EOF => {
@@ -75,4 +76,13 @@ pub(super) fn parse(
         }
         (command, _) => Ok(command),
     }
+}
+
+fn parse_command(parser: &mut CommandParser<'_>) -> Parsed {
+    #[cfg(feature = "mirror")]
+    if let Some(command) = mirror::parse(parser)? {
+        return Ok(Some(command));
+    }
+    let found = (COMMANDS.iter()).find(|(keyword, _)| parser.take_keywords(&[*keyword]));
+    found.map_or(Ok(None), |(_, parse_rest)| parse_rest(parser))
 }

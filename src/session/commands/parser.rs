@@ -157,14 +157,21 @@ impl CommandParser<'_> {
             .ok_or_else(|| invalid!("this statement takes a name such as {catalog}.{example}"))?)
     }
 
-    /// Parses `(name = 'value', ...)`.
     pub(super) fn properties(&mut self) -> Result<Properties> {
+        Ok(Properties::new(self.pairs()?)?)
+    }
+
+    /// Parses `(name = 'value', ...)`.
+    pub(super) fn pairs(&mut self) -> Result<Vec<(String, String)>> {
         self.sql.expect_token(&Token::LParen)?;
         let pairs = self.sql.parse_comma_separated(|parser| {
-            let name = parser.parse_literal_string().or_else(|_| {
+            let mut name = parser.parse_literal_string().or_else(|_| {
                 parser.prev_token();
                 parser.parse_identifier().map(|name| name.value)
             })?;
+            while parser.consume_token(&Token::Period) {
+                name = format!("{name}.{}", parser.parse_identifier()?.value);
+            }
             let _optional = parser.consume_token(&Token::Eq);
             let sign = if parser.consume_token(&Token::Minus) {
                 "-"
@@ -181,6 +188,6 @@ impl CommandParser<'_> {
             }
         })?;
         self.sql.expect_token(&Token::RParen)?;
-        Ok(Properties::new(pairs)?)
+        Ok(pairs)
     }
 }

@@ -18,6 +18,8 @@ use crate::session::rewrite::opened_tables::OpenedTables;
 use crate::session::rewrite::system_columns::SystemColumns;
 use crate::session::rewrite::tree::Names;
 use crate::table::CosmosTable;
+#[cfg(feature = "mirror")]
+use crate::table::mirror::provider::{MirrorTable, read_only_error};
 
 /// What is left of a write once its query has been taken out.
 pub(in crate::session) enum PendingWrite {
@@ -94,6 +96,13 @@ async fn open(
         Ok(schema) => schema.table(name.table()).await?,
         Err(_) => None,
     };
+    #[cfg(feature = "mirror")]
+    if provider
+        .as_ref()
+        .is_some_and(|table| table.is::<MirrorTable>())
+    {
+        return Err(read_only_error());
+    }
     let table = provider.and_then(|provider| provider.downcast_ref::<CosmosTable>().cloned());
     Ok((name, table))
 }

@@ -35,6 +35,22 @@ impl OpenedTables {
         self.0.len() - 1
     }
 
+    /// Returns the table that the expression of a placeholder stands for, with its name.
+    pub(super) fn get(
+        &self,
+        placeholder: &Expr,
+    ) -> Option<&(TableReference, Arc<dyn TableProvider>)> {
+        let Expr::Identifier(name) = placeholder else {
+            return None;
+        };
+        self.0.get(
+            name.value
+                .strip_prefix(PLACEHOLDER)?
+                .parse::<usize>()
+                .ok()?,
+        )
+    }
+
     /// Returns the name of each table's scan.
     pub(in crate::session) fn names_mut(&mut self) -> impl Iterator<Item = &mut TableReference> {
         self.0.iter_mut().map(|(name, _)| name)
@@ -55,15 +71,8 @@ impl RelationPlanner for OpenedTables {
         relation: TableFactor,
         _: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        if let TableFactor::TableFunction {
-            expr: Expr::Identifier(name),
-            alias,
-        } = &relation
-            && let Some(Ok(number)) = name
-                .value
-                .strip_prefix(PLACEHOLDER)
-                .map(str::parse::<usize>)
-            && let Some((name, table)) = self.0.get(number)
+        if let TableFactor::TableFunction { expr, alias } = &relation
+            && let Some((name, table)) = self.get(expr)
         {
             let source = provider_as_source(Arc::clone(table));
             let scan = LogicalPlanBuilder::scan(name.clone(), source, None)?.build()?;

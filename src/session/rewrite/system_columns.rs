@@ -6,6 +6,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
@@ -16,9 +17,10 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::opened_tables::{OpenedTables, placeholder};
+use super::table_functions::MIRROR_AT;
 use super::tree::{Names, Node, Tree, cte_names, only_part, qualifier, quoted, walk, walk_exprs};
 use crate::json::SYSTEM_COLUMNS;
-use crate::table::CosmosTable;
+use crate::table::sources::document_source;
 
 /// The system columns that a statement names.
 #[derive(Debug, Default)]
@@ -53,15 +55,15 @@ impl SystemColumns {
         self.mentions.is_empty()
     }
 
-    /// Returns a table with the columns that may be meant for it. `qualifier` is its name or alias.
-    pub(in crate::session) fn added_to(&self, table: &CosmosTable, qualifier: &str) -> CosmosTable {
-        let columns = (self.mentions.iter())
+    /// Returns the columns that may be meant for a table. `qualifier` is its name or alias.
+    pub(in crate::session) fn meant_for(&self, qualifier: &str) -> BTreeSet<&'static str> {
+        (self.mentions.iter())
             .filter(|(table, _)| table.as_ref().is_none_or(|table| table == qualifier))
-            .map(|(_, column)| *column);
-        table.with_system_columns(columns.collect())
+            .map(|(_, column)| *column)
+            .collect()
     }
 
-    /// Replaces the containers that a statement reads with tables that have these columns.
+    /// Replaces the containers and mirrors that a statement reads with tables that have these columns.
     pub(in crate::session) async fn add_to_tables(
         &self,
         tree: &mut Tree<'_>,
@@ -71,7 +73,7 @@ impl SystemColumns {
         if self.is_empty() {
             return Ok(());
         }
-        let (containers, names) = (containers_in(tree, state).await?, Names::of(state));
+        let (read, names) = (tables_in(tree, state).await?, Names::of(state));
         walk(tree, |node| {
             let Node::Select(select) = node else {
                 return Ok(());
@@ -85,20 +87,34 @@ impl SystemColumns {
             let mut all = Vec::new();
             for relation in relations {
                 let (name, mut added) = (qualifier(relation).cloned(), Vec::new());
-                if let TableFactor::Table {
-                    name: table_name,
-                    alias,
-                    args: None,
-                    ..
-                } = relation
+                let (found, alias) = match relation {
+                    TableFactor::Table {
+                        name,
+                        alias,
+                        args: None,
+                        ..
+                    } => (read.get(name).cloned(), alias),
+                    TableFactor::TableFunction { expr, alias } => (
+                        tables
+                            .get(expr)
+                            .filter(|(name, _)| name.table() == MIRROR_AT)
+                            .cloned(),
+                        alias,
+                    ),
+                    _ => (None, &mut None),
+                };
+                if let (Some((reference, table)), Some(name)) = (found, &name)
                     && alias.as_ref().is_none_or(|alias| alias.columns.is_empty())
-                    && let (Some((reference, table)), Some(name)) =
-                        (containers.get(table_name), &name)
+                    && let Some(table) = document_source(&table).and_then(|table| {
+                        table.with_system_columns(self.meant_for(&names.read(name)))
+                    })
                 {
-                    let table = self.added_to(table, &names.read(name));
-                    added.clone_from(&table.added_columns);
-                    let number = tables.add(reference.clone(), Arc::new(table));
-                    *relation = placeholder(number, alias.take());
+                    added.extend(
+                        document_source(&table)
+                            .iter()
+                            .flat_map(|it| it.added_columns()),
+                    );
+                    *relation = placeholder(tables.add(reference, table), alias.take());
                 }
                 all.push(Relation { name, added });
             }
@@ -108,11 +124,11 @@ impl SystemColumns {
     }
 }
 
-/// Opens the containers that a statement reads, by the names that it has for them.
-async fn containers_in(
+/// Opens the tables that a statement reads, by the names that it has for them.
+async fn tables_in(
     tree: &mut Tree<'_>,
     state: &SessionState,
-) -> Result<HashMap<ObjectName, (TableReference, CosmosTable)>> {
+) -> Result<HashMap<ObjectName, (TableReference, Arc<dyn TableProvider>)>> {
     let (names, ctes, mut written) = (Names::of(state), cte_names(tree)?, BTreeSet::new());
     walk(tree, |node| {
         if let Node::Table(TableFactor::Table {
@@ -124,19 +140,18 @@ async fn containers_in(
         }
         Ok(())
     })?;
-    let mut containers = HashMap::new();
+    let mut tables = HashMap::new();
     for name in written {
         let reference = object_name_to_table_reference(name.clone(), names.normalizes)?;
         // No container has a slash in its name, and a pipe cannot be opened twice.
         if !reference.table().contains('/')
             && let Ok(schema) = state.schema_for_ref(reference.clone())
             && let Some(table) = schema.table(reference.table()).await?
-            && let Some(table) = table.downcast_ref::<CosmosTable>()
         {
-            containers.insert(name, (reference, table.clone()));
+            tables.insert(name, (reference, table));
         }
     }
-    Ok(containers)
+    Ok(tables)
 }
 
 /// A table of one FROM.

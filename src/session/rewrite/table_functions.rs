@@ -1,4 +1,4 @@
-//! Takes `cosmos_query(...)` and SUMMARIZE out of a statement, so that their tables can be opened
+//! Takes `cosmos_query(...)`, `mirror_at(...)` and SUMMARIZE out of a statement, so that their tables can be opened
 //! before it is planned.
 
 use datafusion::error::Result;
@@ -13,11 +13,19 @@ use crate::error::invalid;
 /// The name of the table function that runs a Cosmos query.
 pub(in crate::session) const COSMOS_QUERY: &str = "cosmos_query";
 
+/// The name of the table function that gives an earlier version of a mirror.
+pub(in crate::session) const MIRROR_AT: &str = "mirror_at";
+
 /// A call whose table is yet to be opened.
 pub(in crate::session) enum TableCall {
     CosmosQuery {
         location: String,
         text: String,
+    },
+    #[cfg(feature = "mirror")]
+    MirrorAt {
+        name: String,
+        version: String,
     },
     Summarize {
         query: Box<Query>,
@@ -53,6 +61,14 @@ pub(in crate::session) fn take_calls(
             COSMOS_QUERY if !state.table_functions().contains_key(COSMOS_QUERY) => {
                 cosmos_query(&arguments)?
             }
+            #[cfg(feature = "mirror")]
+            MIRROR_AT if !state.table_functions().contains_key(MIRROR_AT) => {
+                // System columns are found by their table's name.
+                alias.get_or_insert_with(|| {
+                    super::tree::alias(super::tree::quoted(MIRROR_AT), Vec::new())
+                });
+                mirror_at(&arguments)?
+            }
             SUMMARIZE => summarize(&arguments)?,
             _ => return Ok(()),
         };
@@ -74,6 +90,32 @@ fn cosmos_query(arguments: &[&Expr]) -> Result<TableCall> {
         None => Err(invalid!(
             "{COSMOS_QUERY} takes two strings, as in {COSMOS_QUERY}('database/container', 'SELECT \
              c.id FROM c')"
+        )
+        .into()),
+    }
+}
+
+#[cfg(feature = "mirror")]
+fn mirror_at(arguments: &[&Expr]) -> Result<TableCall> {
+    use datafusion::sql::sqlparser::ast::Value;
+    fn literal(argument: &Expr) -> Option<String> {
+        match argument {
+            Expr::Value(literal) if let Value::Number(text, _) = &literal.value => {
+                Some(text.clone())
+            }
+            Expr::Value(literal) => literal.value.clone().into_string(),
+            Expr::TypedString(typed) => typed.value.value.clone().into_string(),
+            // A parameter comes with its type.
+            Expr::Cast { expr, .. } | Expr::Nested(expr) => literal(expr),
+            _ => None,
+        }
+    }
+    let texts: Option<Vec<String>> = arguments.iter().map(|it| literal(it)).collect();
+    match texts.and_then(|texts| <[String; 2]>::try_from(texts).ok()) {
+        Some([name, version]) => Ok(TableCall::MirrorAt { name, version }),
+        None => Err(invalid!(
+            "{MIRROR_AT} takes a mirror's name, and a version or a time written out, as in \
+             {MIRROR_AT}('m', 12) or {MIRROR_AT}('m', '2026-12-01T00:00:00Z')"
         )
         .into()),
     }

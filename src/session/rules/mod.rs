@@ -6,6 +6,8 @@
 pub(super) mod comparisons;
 pub(super) mod datafusion_55;
 pub(super) mod join_counts;
+#[cfg(feature = "mirror")]
+pub(super) mod mirror_choice;
 pub(super) mod stored_json;
 pub(super) mod time_overflow;
 pub(super) mod unnest_filters;

@@ -109,13 +109,14 @@ fn check_sql(sql: &mut ast::Statement, names: Names) -> Result<bool> {
         // DataFusion names each of its sixty fields, and refuses those that it does not carry out.
         Sql::CreateTable(table) => check_table(&table.columns, &table.constraints)?,
         Sql::CreateView(CreateView {
-            or_alter, or_replace, materialized: _, secure, name: _, name_before_not_exists: _,
+            or_alter, or_replace, materialized, secure, name: _, name_before_not_exists: _,
             columns, query: _, options: _, cluster_by: _, comment: _, with_no_schema_binding: _,
             if_not_exists: _, temporary: _, copy_grants: _, to: _, params,
         }) => {
             *or_replace |= std::mem::take(or_alter);
             let has_type = |ViewColumnDef { name: _, data_type, options: _ }: &_| data_type.is_some();
             refuse_any(&[
+                (*materialized, "MATERIALIZED VIEW", "use CREATE MIRROR for the container, and a plain view of that"),
                 (*secure, "SECURE", LEAVE_OUT),
                 (params.is_some(), "ALGORITHM, DEFINER or SQL SECURITY", LEAVE_OUT),
                 (columns.iter().any(has_type), "a type for a view's column", "cast it in the query"),

@@ -20,7 +20,7 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, Tab
 use datafusion::physical_plan::ExecutionPlan;
 use futures::future::{BoxFuture, ready};
 
-use crate::table::columns::{SchemaSource, TableColumns, table_columns};
+use crate::table::columns::{SchemaSource, TableColumns, append_system_columns, table_columns};
 use crate::table::insert::{guess_omitted_columns, plan_insert};
 use crate::table::local_filter::scan_with_filters;
 use crate::table::opened::OpenedContainer;
@@ -93,9 +93,11 @@ pub struct CosmosTable {
     /// The number of documents that match the filters, if they were counted for one join.
     counted: Arc<OnceLock<Counted>>,
     /// The system columns that the table has only because one statement names them.
-    pub(crate) added_columns: Vec<&'static str>,
+    added_columns: Vec<&'static str>,
     /// It belongs to a catalog, whose tables are expected to follow the session's settings.
     pub(crate) is_in_catalog: bool,
+    /// Why one statement reads the container and not its mirror, for EXPLAIN.
+    pub(crate) why_not_mirror: Option<String>,
 }
 
 impl CosmosTable {
@@ -110,28 +112,32 @@ impl CosmosTable {
             .map(|text| CustomQuery::parse(key::CUSTOM_QUERY.name, text))
             .transpose()?
             .map(Arc::new);
-        let TableColumns {
-            columns,
-            source: schema_source,
-            known_misfits,
-            numbers,
-        } = table_columns(&opened, declared).await?;
-        let schema = Arc::new(Schema::new(columns));
+        let columns = table_columns(&opened, declared).await?;
         Ok(Self {
-            opened,
-            schema,
-            schema_source,
-            json_columns: HashSet::new(),
             custom_query,
             definition,
+            ..Self::with_columns(opened, columns)
+        })
+    }
+
+    /// Makes a table of the container's documents, with columns that are already known.
+    pub(super) fn with_columns(opened: OpenedContainer, columns: TableColumns) -> Self {
+        Self {
+            opened,
+            schema: Arc::new(Schema::new(columns.columns)),
+            schema_source: columns.source,
+            json_columns: HashSet::new(),
+            custom_query: None,
+            definition: None,
             restriction: Predicate::TRUE,
-            known_misfits,
-            numbers,
+            known_misfits: columns.known_misfits,
+            numbers: columns.numbers,
             is_for_modification: false,
             counted: Arc::default(),
             added_columns: Vec::new(),
             is_in_catalog: false,
-        })
+            why_not_mirror: None,
+        }
     }
 
     /// Whether the columns were to be inferred and there were no documents to sample.
@@ -179,18 +185,11 @@ impl CosmosTable {
 
     /// Returns a copy that also has these system columns. The rows of a custom query have none.
     pub(crate) fn with_system_columns(&self, mut names: BTreeSet<&'static str>) -> Self {
-        names.retain(|name| self.custom_query.is_none() && self.schema.index_of(name).is_err());
-        let column = |name: &&str| {
-            let data_type = if *name == "_ts" {
-                DataType::Int64
-            } else {
-                DataType::Utf8
-            };
-            Arc::new(Field::new(*name, data_type, true))
-        };
+        names.retain(|_| self.custom_query.is_none());
+        let (schema, added_columns) = append_system_columns(&self.schema, names);
         Self {
-            schema: append_columns(&self.schema, names.iter().map(column).collect()),
-            added_columns: names.into_iter().collect(),
+            schema,
+            added_columns,
             ..self.clone()
         }
     }
@@ -283,6 +282,18 @@ impl DocumentSource for CosmosTable {
 
     fn sampled_numbers(&self) -> &Arc<SampledNumbers> {
         &self.numbers
+    }
+
+    fn with_system_columns(&self, names: BTreeSet<&'static str>) -> Option<Arc<dyn TableProvider>> {
+        Some(Arc::new(self.with_system_columns(names)))
+    }
+
+    fn added_columns(&self) -> &[&'static str] {
+        &self.added_columns
+    }
+
+    fn is_for_modification(&self) -> bool {
+        self.is_for_modification
     }
 
     fn with_originals(&self, hidden: Vec<FieldRef>) -> Result<Arc<dyn TableProvider>> {

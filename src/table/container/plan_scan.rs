@@ -102,6 +102,7 @@ impl CosmosTable {
                 .map_or(ScanMode::Rows, ScanMode::Custom),
             layout: Arc::new(layout),
             share: 1.0,
+            why_not_mirror: self.why_not_mirror.clone(),
         };
         Ok((scan, local_filters))
     }

@@ -20,7 +20,7 @@ use crate::error::invalid;
 use crate::json::encoding::Encoding;
 use crate::json::original::Original;
 use crate::json::{ADDRESS_COLUMN, RAW_BODY, fresh_name, is_text};
-use crate::table::scanned_table;
+use crate::table::sources::ask_scanned;
 use crate::table::sources::new_tracer;
 use crate::write::target::Target;
 
@@ -190,9 +190,9 @@ impl Source {
         };
         let hidden = match unaliased {
             LogicalPlan::TableScan(scan) => {
-                scanned_table(scan).map_or(&[][..], |table| &table.added_columns)
+                ask_scanned(scan, |table| table.added_columns().to_vec()).unwrap_or_default()
             }
-            _ => &[],
+            _ => Vec::new(),
         };
         let named = |((column, field), name): ((Expr, &FieldRef), Option<String>)| match name {
             Some(name) => (column.alias(&name), Arc::clone(field).renamed(&name)),

@@ -199,8 +199,8 @@ impl<'a> ChangeSyntax<'a> {
             warnings,
             table,
         };
-        let scanned = system
-            .added_to(&change.table, &own_name)
+        let scanned = (change.table)
+            .with_system_columns(system.meant_for(&own_name))
             .with_address_column(stored_columns(&change));
         let target = placeholder(
             tables.add(name, Arc::new(scanned)),

@@ -39,7 +39,7 @@ use self::context::Context;
 use self::operands::visit_operands;
 use self::walk::{Site, walk};
 use super::comparisons::remove_provisional_cast;
-use crate::table::scanned_table;
+use crate::table::sources::ask_scanned;
 use crate::table::sources::reads_documents;
 use crate::warning::warning;
 
@@ -136,7 +136,7 @@ fn is_change(plan: &LogicalPlan) -> Result<bool> {
     let mut is_found = false;
     plan.apply_with_subqueries(|node| {
         if let LogicalPlan::TableScan(scan) = node {
-            is_found |= scanned_table(scan).is_some_and(|table| table.is_for_modification);
+            is_found |= ask_scanned(scan, |table| table.is_for_modification()) == Some(true);
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
