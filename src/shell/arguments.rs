@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
@@ -30,6 +31,7 @@ Examples:
   cosmos-sql -f report.sql --param day=2026-03-01 --format csv > report.csv
   cosmos-sql --endpoint myaccount.documents.azure.com -o auth.type=AzureCli
   cosmos-sql -o maxRequestCharge=1000 -c \"SELECT * FROM cosmos.shop.orders WHERE total > 500\"
+  cosmos-sql mirror shop/orders lake/shop/orders --follow
   cosmos-sql emulator --port 8081
   cosmos-sql worker --port 7070
   cosmos-sql --workers 10.0.0.5:7070,10.0.0.6:7070";
@@ -138,11 +140,39 @@ pub(crate) struct CheckArguments {
     pub(crate) account: AccountArguments,
 }
 
+// The flags of `mirror`.
+#[derive(clap::Args)]
+pub(crate) struct MirrorArguments {
+    /// The container; by default, those of the mirrors in the start-up SQL
+    #[arg(value_name = "DATABASE/CONTAINER")]
+    pub(crate) container: Option<String>,
+
+    /// The mirror's folder, or its URL in Azure Storage; by default, its place in mirror.location
+    pub(crate) folder: Option<String>,
+
+    /// Refresh again and again, until SIGTERM or Ctrl-C
+    #[arg(long)]
+    pub(crate) follow: bool,
+
+    /// The time from one refresh to the next
+    #[arg(long, value_name = "TIME", default_value = "60s", requires = "follow", value_parser = humantime::parse_duration)]
+    pub(crate) every: Duration,
+
+    /// Run this file first; may be repeated
+    #[arg(long, value_name = "FILE")]
+    pub(crate) init: Vec<PathBuf>,
+
+    #[command(flatten)]
+    pub(crate) account: AccountArguments,
+}
+
 // What the program can do instead of running SQL.
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Try the connection, a container and the fast paths. It only reads, for at most about 150 RU
     Check(CheckArguments),
+    /// Load or refresh a container's mirror. It only reads the account
+    Mirror(MirrorArguments),
     /// Serve an empty, in-memory account on 127.0.0.1
     Emulator {
         /// 0 picks a free port
@@ -151,6 +181,9 @@ pub(crate) enum Command {
         /// The physical partitions of each new container
         #[arg(long, default_value_t = 4)]
         partitions: u32,
+        /// Refuse the all-versions change feed, as an account without continuous backup does
+        #[arg(long)]
+        no_all_versions_feed: bool,
     },
     /// Run scans for shells that name this process in --workers
     Worker {

@@ -4,7 +4,7 @@
 //! **What this module exports is for those two programs, and may change in any release.**
 //!
 //! - `program` reads the `arguments`, and runs scripts, the `prompt`, or a subcommand such as
-//!   `check` or `worker`. `failure` has the exit codes.
+//!   `check`, `mirror` or `worker`. `failure` has the exit codes.
 //! - `runner` runs each statement. It prints rows through `output`, and `progress` and warnings
 //!   through `console`. `first_rows` cuts a long result, `preview` shows what a write would do,
 //!   and `signals` cancels a statement.
@@ -15,6 +15,7 @@ mod check;
 mod console;
 mod failure;
 mod first_rows;
+mod mirror;
 mod output;
 mod preview;
 mod program;

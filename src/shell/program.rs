@@ -9,6 +9,7 @@ use super::arguments::{Arguments, Command, accounts};
 use super::check;
 use super::console::Console;
 use super::failure::Failure;
+use super::mirror;
 use super::prompt;
 use super::runner::Shell;
 use super::signals;
@@ -52,10 +53,16 @@ async fn run(command_line: Vec<OsString>, console: &Console) -> Result<(), Failu
     let (arguments, matches) = Arguments::parse_or_exit(command_line);
     match &arguments.command {
         Some(Command::Check(own)) => return check::run(&arguments, own).await,
-        Some(Command::Emulator { port, partitions }) => {
+        Some(Command::Mirror(own)) => return mirror::run(own, console).await,
+        Some(Command::Emulator {
+            port,
+            partitions,
+            no_all_versions_feed,
+        }) => {
             let emulator = Emulator::start(*port, *partitions).await;
             let emulator = emulator
                 .map_err(|error| format!("cannot start the emulator on port {port}: {error}"))?;
+            emulator.set_all_versions_feed(!no_all_versions_feed);
             println!(
                 "Cosmos DB emulator at {} (it takes any base64 key)",
                 emulator.url()

@@ -22,7 +22,7 @@ static ENDING: LazyLock<watch::Sender<Option<Signal>>> = LazyLock::new(Default::
 static INTERRUPT: Mutex<Option<Shared<BoxFuture<'static, bool>>>> = Mutex::new(None);
 
 #[derive(Debug, Clone, Copy)]
-enum Signal {
+pub(crate) enum Signal {
     Interrupt,
     #[cfg_attr(not(unix), expect(dead_code))]
     Terminate,
@@ -53,8 +53,9 @@ pub(crate) fn listen(is_script: bool) -> io::Result<()> {
     Ok(())
 }
 
+/// Starts to listen, and returns the wait for SIGTERM, or for Ctrl-C if it `takes_interrupt`.
 #[cfg(unix)]
-fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal>> {
+pub(crate) fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal>> {
     use tokio::signal::unix::{SignalKind, signal};
     let mut terminate = signal(SignalKind::terminate())?;
     // The prompt's editor would replace a handler that is set before it starts.
@@ -70,7 +71,7 @@ fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal
 }
 
 #[cfg(not(unix))]
-fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal>> {
+pub(crate) fn first_signal(takes_interrupt: bool) -> io::Result<impl Future<Output = Signal>> {
     let mut interrupt = tokio::signal::windows::ctrl_c()?;
     Ok(async move {
         while interrupt.recv().await.is_some() && !takes_interrupt {}
