@@ -3,6 +3,7 @@
 //! Each server and each measured job is a child process of this same program, so that its CPU time
 //! and memory are measured separately. `docs/performance.md` describes the method.
 
+mod changing;
 mod client;
 mod copy;
 mod cost;
@@ -11,6 +12,7 @@ mod documents;
 mod error;
 mod files;
 mod merge;
+mod mirror;
 mod planning;
 mod process;
 mod report;
@@ -28,13 +30,14 @@ use self::report::Report;
 use self::role::Role;
 
 /// The names of the benchmarks.
-const SUITES: [&str; 10] = [
+const SUITES: [&str; 11] = [
     "scan",
     "write",
     "copy",
     "files",
     "merge",
     "undo",
+    "mirror",
     "planning",
     "cost",
     "throughput",
@@ -80,6 +83,7 @@ async fn run_role(role: Role) -> Result {
             workload,
             control,
         } => throughput::job(&url, workload, control).await,
+        Role::Script { url, script } => process::measure(mirror::job(&url, &script)).await,
         Role::Plan { url } => process::measure(distributed::plan(&url)).await,
     }
 }
@@ -96,6 +100,7 @@ async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
             "files" => files::run(&mut report).await?,
             "merge" => merge::run(&mut report).await?,
             "undo" => undo::run(&mut report).await?,
+            "mirror" => mirror::run(&mut report).await?,
             "planning" => planning::run(&mut report).await?,
             "cost" => cost::run(&mut report).await?,
             "throughput" => throughput::run(&mut report).await?,

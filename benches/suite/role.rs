@@ -28,6 +28,8 @@ pub enum Role {
         url: String,
         undo_location: Option<String>,
     },
+    /// Measures some statements on a mirror or its container.
+    Script { url: String, script: Vec<String> },
     /// Reads or writes under throughput control until it is killed.
     Throughput {
         url: String,

@@ -3,11 +3,12 @@
 //! Its containers `db/orders` and `db/copies` serve prebuilt documents, in pages of the size that
 //! is asked for up to 4 MB. They count and discard writes.
 //! `db/merged` is the same, except that each of its documents has an id of its own.
+//! `db/changing` has [a module of its own](crate::changing).
 //! Requests for metadata, and for the container `db/control`, are forwarded to an emulator.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::process::Child;
 
+use crate::changing::ChangingContainer;
 use crate::documents::stored_order;
 use crate::error::Result;
 use crate::process;
@@ -63,6 +65,16 @@ impl Server {
         })
     }
 
+    /// Updates and deletes documents of `db/changing`.
+    pub async fn change(&self, updates: usize, deletes: usize) -> Result {
+        let http = reqwest::Client::builder().no_proxy().build()?;
+        let request = http
+            .post(format!("{}/change", self.url))
+            .body(json!([updates, deletes]).to_string());
+        request.send().await?.error_for_status()?;
+        Ok(())
+    }
+
     /// Returns the totals since the previous call, and resets them.
     pub async fn take_totals(&self) -> Result<Totals> {
         let http = reqwest::Client::builder().no_proxy().build()?;
@@ -89,6 +101,7 @@ struct State {
     offsets: Vec<usize>,
     /// The result of every operation in a batch, as JSON.
     created_result: String,
+    changing: OnceLock<ChangingContainer>,
     requests: AtomicU64,
     written: AtomicU64,
     /// The sum of the charges, in thousandths of an RU.
@@ -100,7 +113,7 @@ pub async fn serve(config: ServerConfig) -> Result {
     let emulator = Emulator::start(0, 4).await?;
     let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
     cosmos.sql("CREATE DATABASE cosmos.db").await?;
-    for name in ["orders", "copies", "merged"] {
+    for name in ["orders", "copies", "merged", "changing"] {
         let create =
             format!("CREATE TABLE cosmos.db.{name} TBLPROPERTIES (partitionKeyPath = '/id')");
         cosmos.sql(&create).await?;
@@ -126,6 +139,7 @@ pub async fn serve(config: ServerConfig) -> Result {
             "eTag": "\"00000000-0000-0d00-0000-67a1b2c30000\"",
         })
         .to_string(),
+        changing: OnceLock::new(),
         requests: AtomicU64::default(),
         written: AtomicU64::default(),
         charged: AtomicU64::default(),
@@ -142,7 +156,7 @@ pub async fn serve(config: ServerConfig) -> Result {
 }
 
 impl State {
-    /// Routes a request. `/totals` serves `Server::take_totals`.
+    /// Routes a request. `/totals` and `/change` serve the methods of [`Server`].
     async fn handle(&self, request: Request) -> Result<Response> {
         let (head, body) = request.into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await?;
@@ -152,7 +166,18 @@ impl State {
             .path()
             .trim_end_matches('/')
             .replace("/colls/copies", "/colls/orders")
-            .replace("/colls/merged", "/colls/orders");
+            .replace("/colls/merged", "/colls/orders")
+            .replace("/colls/changing", "/colls/orders");
+        let changing = || {
+            self.changing
+                .get_or_init(|| ChangingContainer::new(self.config))
+        };
+        if path == "/change" {
+            let (updates, deletes) = serde_json::from_slice(&body)?;
+            return changing()
+                .change(updates, deletes)
+                .map(|()| Response::default());
+        }
         if path == "/totals" {
             let take = |counter: &AtomicU64| counter.swap(0, Ordering::Relaxed);
             let totals = Totals {
@@ -172,7 +197,12 @@ impl State {
             tokio::time::sleep(Duration::from_millis(self.config.delay_ms)).await;
         }
         self.requests.fetch_add(1, Ordering::Relaxed);
-        if has("x-ms-documentdb-isquery") {
+        if head.uri.path().contains("/colls/changing") {
+            let (response, charge) = changing().serve(&head, &body)?;
+            self.charged
+                .fetch_add((charge * 1000.0) as u64, Ordering::Relaxed);
+            Ok(response)
+        } else if has("x-ms-documentdb-isquery") {
             self.read(&head)
         } else {
             self.write(has("x-ms-cosmos-is-batch-request").then_some(&body))
