@@ -202,3 +202,16 @@ def test_an_undo_and_the_bad_rows_are_kept_in_azure_storage(lake, t, files):
     with pytest.warns(cosmos.CosmosWarning):
         lake.write([{"n": 7}], t, {"write.onBadRow": "Continue", "write.rejectsLocation": rejects})
     assert lake.sql(f"SELECT document.n FROM '{rejects}'").fetchall() == [(7,)]
+
+
+def test_a_mirror_is_loaded_refreshed_and_vacuumed(lake, t, files):
+    lake.write(numbered(40), t)
+    lake.sql(f"CREATE MIRROR m FROM t LOCATION 'az://{files.container_name}/my lake/t'")
+    lake.sql("DELETE FROM t WHERE n = 3; UPDATE t SET n = -1 WHERE n = 4")
+    assert stored(lake, "m") == stored(lake)
+    assert lake.sql("REFRESH MIRROR m").fetchall()[0][:3] == (1, 1, 1)
+    assert lake.sql("SELECT count(*) FROM mirror_at('m', 0)").fetchall() == [(40,)]
+    assert any("deletion_vector" in name for name in names(files))
+    lake.sql("VACUUM m; SET cosmos.mirror.maxStaleness = 'any'")
+    assert stored(lake, "m") == stored(lake)
+    assert not any("deletion_vector" in name or "0.json" in name for name in names(files))

@@ -20,6 +20,7 @@ mod joins;
 mod layout;
 mod limits;
 mod live;
+mod mirror;
 #[cfg(unix)]
 mod prompt;
 mod public_api;

@@ -1,6 +1,10 @@
 //! A property test: random queries over documents of mixed types return the same rows with pushdown
 //! on and off.
 
+use std::sync::Arc;
+
+use datafusion_cosmosdb::CosmosTable;
+use datafusion_cosmosdb::datafusion::arrow::datatypes::{DataType, Field, Schema};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::TestRunner;
@@ -304,6 +308,76 @@ async fn pushdown_changes_no_answer_under_the_other_readings() {
         "'read.statistics.rowCount' '100000', 'read.statistics.sizeInBytes' '10000000000'",
     )
     .await;
+}
+
+/// The mirror's types come from one tidy document, so many later values are misfits. Some rows are in
+/// its files, some are replaced there, and some are changes that no refresh has stored.
+#[tokio::test]
+async fn a_mirror_changes_no_answer() {
+    let tidy = json!({
+        "id": "tidy", "pk": "a", "i": 1, "small": 1, "f": 0.5, "b": true, "s": "a", "m": 2.5,
+        "at": "2024-02-27", "day": "2024-03-01", "o": { "i": 1, "s": "a" }, "tags": ["a"],
+        "lines": [{ "s": "a", "i": 1 }],
+    });
+    let (fixture, folder) = (
+        Fixture::with_container(vec![tidy.clone()]).await,
+        TempFolder::new(),
+    );
+    fixture
+        .run(&format!(
+            "CREATE MIRROR t FROM cosmos.db.t LOCATION '{}'",
+            folder.path("t")
+        ))
+        .await;
+    let mut runner = seeded_runner();
+    let mut documents: Vec<Value> = (0..70).map(|id| document(id, &mut runner)).collect();
+    for (at, document) in documents.iter_mut().enumerate().step_by(2) {
+        // Half of them differ from the tidy one in one property at most.
+        let (mut mostly_tidy, name) = (
+            tidy.clone(),
+            ["i", "s", "f", "o", "tags", "lines", "at"][at % 7],
+        );
+        (mostly_tidy["id"], mostly_tidy[name]) = (document["id"].take(), document[name].take());
+        *document = mostly_tidy;
+    }
+    fixture.db.upsert("t", &documents[..55]).await;
+    fixture.run("REFRESH MIRROR t").await;
+    fixture.db.upsert("t", &documents[50..]).await;
+    fixture.db.delete("t", &documents[..3]).await;
+    fixture.run("SELECT count(*) FROM t").await;
+
+    let mut columns = fixture
+        .ctx
+        .table_provider("t")
+        .await
+        .unwrap()
+        .schema()
+        .fields()
+        .to_vec();
+    columns.push(Field::new("_rawBody", DataType::Utf8, true).into());
+    let options = fixture
+        .emulator
+        .options()
+        .with("read.pushdown.enabled", false)
+        .unwrap();
+    let container = Session::new(options);
+    let table = CosmosTable::builder(&container.cosmos.account().unwrap(), "db/t");
+    let table = table
+        .with_schema(Schema::new(columns).into())
+        .open()
+        .await
+        .unwrap();
+    container.ctx.register_table("t", Arc::new(table)).unwrap();
+    let (queries, cases, mut with_rows) = (query(), 250, 0);
+    for _ in 0..cases {
+        // Some queries need the declared types, and fail on both sides.
+        let sql = generate(&queries, &mut runner);
+        let expected = container.try_run(&sql).await.map(|it| json_rows(&it)).ok();
+        let found = fixture.try_run(&sql).await.map(|it| json_rows(&it));
+        assert_eq!(found.as_ref().ok(), expected.as_ref(), "{sql}: {found:?}");
+        with_rows += usize::from(expected.is_some_and(|rows| !rows.is_empty()));
+    }
+    assert!(with_rows > cases / 2, "most queries should find something");
 }
 
 /// Runs random queries on random documents, with pushdown under `options` and without it.

@@ -53,20 +53,33 @@ impl Database {
     /// Creates or replaces documents, one after another.
     pub async fn upsert(&self, container: &str, documents: &[Value]) {
         let properties = self.container_properties(container).await;
-        let key_paths = properties["partitionKey"]["paths"].as_array().unwrap();
         for document in documents {
-            // In a partition key, `{}` stands for a property that the document lacks.
-            let key: Value = key_paths
-                .iter()
-                .map(|path| document.pointer(path.as_str().unwrap()))
-                .map(|value| value.cloned().unwrap_or(json!({})))
-                .collect();
             let request = self
                 .post_request(&format!("dbs/db/colls/{container}/docs"))
                 .header("x-ms-documentdb-is-upsert", "true")
-                .header("x-ms-documentdb-partitionkey", to_ascii_json(&key))
+                .header(
+                    "x-ms-documentdb-partitionkey",
+                    key_of(document, &properties),
+                )
                 .body(document.to_string());
             send(request).await;
+        }
+    }
+
+    /// Deletes documents, which must exist.
+    pub async fn delete(&self, container: &str, documents: &[Value]) {
+        let properties = self.container_properties(container).await;
+        for document in documents {
+            let id = document["id"].as_str().unwrap();
+            let request = self.http.delete(format!(
+                "{}/dbs/db/colls/{container}/docs/{id}",
+                self.emulator_url
+            ));
+            send(request.header(
+                "x-ms-documentdb-partitionkey",
+                key_of(document, &properties),
+            ))
+            .await;
         }
     }
 
@@ -123,6 +136,20 @@ impl Database {
         let request = self.http.get(format!("{}/{path}", self.emulator_url));
         send(request.header("x-ms-max-item-count", "-1")).await
     }
+}
+
+/// Returns a document's partition key as a header, in which `{}` stands for a property that it lacks.
+fn key_of(document: &Value, container: &Value) -> String {
+    let key_paths = container["partitionKey"]["paths"]
+        .as_array()
+        .unwrap()
+        .iter();
+    let levels = key_paths.map(|path| document.pointer(path.as_str().unwrap()));
+    to_ascii_json(
+        &levels
+            .map(|value| value.cloned().unwrap_or(json!({})))
+            .collect(),
+    )
 }
 
 /// Sends a request that must succeed. Returns its JSON body, or null if it has none.

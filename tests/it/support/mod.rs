@@ -26,6 +26,7 @@ mod status;
 pub mod terminal;
 
 pub use assertions::{assert_contains, wait_until};
+pub use database::Database;
 pub use documents::{NUMBERED_COLUMNS, numbered, with_ids};
 pub use fixture::Fixture;
 pub use folder::TempFolder;
