@@ -29,7 +29,7 @@ const CHANGE_CHARGE: f64 = 1.0;
 
 pub struct ChangingContainer {
     range_size: usize,
-    /// Documents whose id and `_ts` are overwritten as they are served.
+    /// Documents whose id, etag and `_ts` are overwritten as they are served.
     templates: Vec<Vec<u8>>,
     ranges: Vec<Mutex<Changes>>,
 }
@@ -212,12 +212,18 @@ impl ChangingContainer {
             );
             json.extend(&self.templates[id % DISTINCT_DOCUMENTS]);
             json[start..start + 8].copy_from_slice(format!("{id:08}").as_bytes());
-            json.truncate(json.len() - "1700000000}".len());
-            json.extend(format!("{ts}}},").as_bytes());
+            json.truncate(json.len() - system_properties(FIRST_TS).len());
+            json.extend(system_properties(*ts).as_bytes());
+            json.push(b',');
         }
         json.pop();
         json
     }
+}
+
+/// The end of a document, from the last ten digits of its etag on.
+fn system_properties(ts: usize) -> String {
+    format!(r#"{ts}\"","_attachments":"attachments/","_ts":{ts}}}"#)
 }
 
 impl Changes {

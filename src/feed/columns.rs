@@ -100,7 +100,7 @@ impl<'a> Change<'a> {
     }
 
     /// Returns the JSON value of a metadata column for this change.
-    fn metadata_column(&self, column: &str) -> Option<&'a [u8]> {
+    pub(super) fn metadata_column(&self, column: &str) -> Option<&'a [u8]> {
         let from_metadata = |name: &str| member(self.metadata?, name);
         match column {
             RAW_BODY => self.current,
@@ -154,7 +154,7 @@ impl<'a> Change<'a> {
 }
 
 /// Returns the log sequence number of the last change in a page.
-pub(crate) fn last_lsn(documents: &Documents) -> Option<u64> {
+pub(super) fn last_lsn(documents: &Documents) -> Option<u64> {
     let entries = documents.split().ok()?;
     let last = Change::parse(entries.last()?).ok()?;
     parse(last.metadata_column("_lsn")?).ok()

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::columns::Change;
 use crate::error::Result;
+use crate::json::documents::parse;
 use crate::json::encode::close_bracket;
 use crate::json::path::Path;
 use crate::json::raw;
@@ -14,6 +15,11 @@ pub(crate) enum Entry {
     Written(Bytes),
     /// A document with only the id and the partition key.
     Deleted(Vec<u8>),
+}
+
+/// Returns the log sequence number (LSN) of an entry, which those of one transaction share.
+pub(crate) fn lsn_of(entry: &[u8]) -> Option<u64> {
+    parse(Change::parse(entry).ok()?.metadata_column("_lsn")?).ok()
 }
 
 pub(crate) fn parse_entry(entry: &Bytes, key_paths: &[Path]) -> Result<Entry> {

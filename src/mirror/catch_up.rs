@@ -16,8 +16,8 @@ use crate::error::{Result, invalid};
 pub(super) const MAX_CONCURRENT_RANGES: usize = 16;
 /// A refresh writes its changes to files once they take this much memory.
 const BATCH_BYTES: usize = 64 * 1024 * 1024;
-/// After this many changes in a range, the index is asked how many more there are.
-const CHANGES_BEFORE_COUNT: usize = 100;
+/// Once a range's feed has cost this many request units, the index is asked how much more there is.
+const CHARGE_BEFORE_COUNT: f64 = 100.0;
 /// A query goes back this many seconds before the cut-off, in case a clock or a write was late.
 const QUERY_OVERLAP: i64 = 300;
 
@@ -25,14 +25,21 @@ const QUERY_OVERLAP: i64 = 300;
 enum Reader<'a> {
     Feed {
         range: RangeState,
-        /// How many changes it has read, until the feed is known to be the cheaper way.
-        changes_seen: Option<usize>,
+        /// What it has read, until the feed is known to be the cheaper way.
+        seen: Option<Seen>,
     },
     /// The feed goes on from `positions`, which were taken before the query began.
     Query {
         pages: Box<QueryPages<'a>>,
         positions: Vec<RangeState>,
     },
+}
+
+/// Some changes from the feed, and their cost.
+#[derive(Clone, Copy, Default)]
+struct Seen {
+    changes: usize,
+    charge: f64,
 }
 
 /// The outcome of one page.
@@ -56,7 +63,7 @@ pub(super) async fn catch_up(
         contents.state.ranges.iter().cloned().partition(is_wanted);
     let mut readers: VecDeque<Reader<'_>> = (wanted.into_iter().map(|range| Reader::Feed {
         range,
-        changes_seen: Some(0),
+        seen: Some(Seen::default()),
     }))
     .collect();
     let concurrency = source
@@ -106,10 +113,7 @@ pub(super) async fn make_room(
 impl<'a> Reader<'a> {
     async fn step(self, source: &'a Source, cut_off: i64) -> Result<Step<'a>, Stop> {
         match self {
-            Self::Feed {
-                range,
-                changes_seen,
-            } => Self::read_feed(source, range, changes_seen, cut_off).await,
+            Self::Feed { range, seen } => Self::read_feed(source, range, seen, cut_off).await,
             Self::Query {
                 mut pages,
                 positions,
@@ -121,10 +125,7 @@ impl<'a> Reader<'a> {
                     step.changes = documents.into_iter().map(Change::Written).collect();
                     step.next.push(Self::Query { pages, positions });
                 } else {
-                    let from = |range| Self::Feed {
-                        range,
-                        changes_seen: None,
-                    };
+                    let from = |range| Self::Feed { range, seen: None };
                     step.next.extend(positions.into_iter().map(from));
                 }
                 Ok(step)
@@ -135,17 +136,18 @@ impl<'a> Reader<'a> {
     async fn read_feed(
         source: &'a Source,
         range: RangeState,
-        seen: Option<usize>,
+        seen: Option<Seen>,
         cut_off: i64,
     ) -> Result<Step<'a>, Stop> {
         let mut step = Step::default();
-        let max_items = seen.map_or(usize::MAX, |_| CHANGES_BEFORE_COUNT);
+        // A change costs about 1 RU for each KB.
+        let kilobytes = source.cost_model().document_bytes.div_ceil(1024);
+        let max_items = seen.map_or(usize::MAX, |_| {
+            (CHARGE_BEFORE_COUNT as usize).div_ceil(kilobytes)
+        });
         match source.read_feed(&range, max_items).await? {
             FeedReply::Split(parts) => {
-                let from = |range| Self::Feed {
-                    range,
-                    changes_seen: seen,
-                };
+                let from = |range| Self::Feed { range, seen };
                 step.next.extend(parts.into_iter().map(from));
             }
             FeedReply::Expired => {
@@ -156,6 +158,13 @@ impl<'a> Reader<'a> {
                         source.container().location
                     )));
                 }
+                step.next.push(Self::query(source, &range, cut_off).await?);
+            }
+            FeedReply::Unordered => {
+                let range = RangeState {
+                    has_deletes: false,
+                    ..range
+                };
                 step.next.push(Self::query(source, &range, cut_off).await?);
             }
             FeedReply::Page {
@@ -173,20 +182,18 @@ impl<'a> Reader<'a> {
                 after,
                 ..
             } => {
-                let seen = seen.map(|seen| seen + changes.len());
-                let per_change = charge / changes.len().max(1) as f64;
-                step.changes = changes;
-                step.next.push(match seen {
-                    Some(seen @ CHANGES_BEFORE_COUNT..)
-                        if is_query_cheaper(source, &after, seen, per_change).await? =>
-                    {
-                        Self::query(source, &after, cut_off).await?
-                    }
-                    _ => Self::Feed {
-                        range: after,
-                        changes_seen: seen.filter(|it| *it < CHANGES_BEFORE_COUNT),
-                    },
+                let mut seen = seen.map(|it| Seen {
+                    changes: it.changes + changes.len(),
+                    charge: it.charge + charge,
                 });
+                step.changes = changes;
+                step.next
+                    .push(match seen.take_if(|it| it.charge >= CHARGE_BEFORE_COUNT) {
+                        Some(seen) if is_query_cheaper(source, &after, seen).await? => {
+                            Self::query(source, &after, cut_off).await?
+                        }
+                        _ => Self::Feed { range: after, seen },
+                    });
             }
         }
         Ok(step)
@@ -194,7 +201,9 @@ impl<'a> Reader<'a> {
 
     /// Takes new positions, and prepares the query for what was written before them.
     async fn query(source: &'a Source, range: &RangeState, cut_off: i64) -> Result<Self> {
-        let positions = source.positions_now(&range.hash_range, cut_off).await?;
+        let positions = source
+            .positions_now(&range.hash_range, cut_off, range.has_deletes)
+            .await?;
         // With several write regions, a write can arrive at any time after its `_ts`.
         let conditions = if source.account.has_several_write_regions {
             Vec::new()
@@ -212,13 +221,9 @@ fn written_since(time: i64) -> Vec<String> {
 
 /// Whether a query would fetch the rest of a range's changes for less than the feed, which has given
 /// `seen` so far. It fails if neither fits the budget.
-async fn is_query_cheaper(
-    source: &Source,
-    range: &RangeState,
-    seen: usize,
-    per_change: f64,
-) -> Result<bool, Stop> {
-    if source.account.has_several_write_regions || !source.is_indexed(TS) {
+async fn is_query_cheaper(source: &Source, range: &RangeState, seen: Seen) -> Result<bool, Stop> {
+    let may_query = !source.account.has_several_write_regions;
+    if !source.is_indexed(TS) || (!may_query && source.budget.is_none()) {
         return Ok(false);
     }
     let (changed, matching) = (
@@ -233,14 +238,16 @@ async fn is_query_cheaper(
         return Ok(false);
     };
     let (changed, matching, model) = (changed as usize, matching as usize, source.cost_model());
-    let by_feed = changed.saturating_sub(seen) as f64 * per_change;
+    let by_feed =
+        changed.saturating_sub(seen.changes) as f64 * seen.charge / seen.changes.max(1) as f64;
     // A new position and a count come with it.
     let by_query = model.charge(3 + matching / 1000, matching);
-    let is_cheaper = by_query < by_feed;
-    let documents = if is_cheaper { matching } else { changed };
-    source.check_budget(
-        by_feed.min(by_query),
-        documents.saturating_mul(model.document_bytes),
-    )?;
+    let is_cheaper = may_query && by_query < by_feed;
+    let (charge, documents) = if is_cheaper {
+        (by_query, matching)
+    } else {
+        (by_feed, changed)
+    };
+    source.check_budget(charge, documents.saturating_mul(model.document_bytes))?;
     Ok(is_cheaper)
 }

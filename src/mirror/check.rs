@@ -10,7 +10,7 @@ use crate::error::{Result, invalid};
 use crate::plan::folder::Folder;
 
 /// How much of the container's changes a check finds.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Extent {
     /// Only the feed's, which is enough to know the columns.
     Writes,
@@ -24,11 +24,27 @@ pub(super) async fn check(
     source: &Source,
     extent: Extent,
 ) -> Result<(), Stop> {
+    let before = (contents.written(), contents.deleted);
+    let outcome = find_changes(contents, source, extent).await;
+    // A container that was made again meanwhile looks like a great many deletes, or like some error.
+    if matches!(outcome, Err(Stop::Failed(_))) || (contents.written(), contents.deleted) != before {
+        match source.container().refresh_details().await {
+            Ok(details) => check_is_source(&contents.state, &contents.folder, source, &details)?,
+            Err(error) => return outcome.and(Err(error.into())),
+        }
+    }
+    outcome
+}
+
+async fn find_changes(
+    contents: &mut Contents,
+    source: &Source,
+    extent: Extent,
+) -> Result<(), Stop> {
     let started = now_in_milliseconds();
     check_is_source(&contents.state, &contents.folder, source, &source.details)?;
     source.read_after(&contents.state);
     let cut_off = cut_off(&contents.state, source)?;
-    let changes_before = (contents.written(), contents.deleted);
     catch_up(contents, source, cut_off, |_| true, |_| ()).await?;
     if extent == Extent::WritesAndDeletes {
         let expiry = source.expiry();
@@ -41,13 +57,7 @@ pub(super) async fn check(
         reconcile(contents, source, cut_off, lists_all).await?;
         (contents.state.default_ttl, contents.state.checked_at) = (expiry.default_ttl, started);
     }
-    contents.remove_replaced_rows(false).await?;
-    // A container that was made again meanwhile would have looked like a great many deletes.
-    if (contents.written(), contents.deleted) != changes_before {
-        let details = source.container().refresh_details().await?;
-        check_is_source(&contents.state, &contents.folder, source, &details)?;
-    }
-    Ok(())
+    Ok(contents.remove_replaced_rows(false).await?)
 }
 
 /// Returns a time before which every write has reached the replicas that are read.

@@ -21,7 +21,12 @@ const CONCURRENT_DELETES: usize = 16;
 pub(super) async fn delete_old_files(folder: &Folder, state: &State) -> Result<()> {
     let (log, first) = (Log::list(folder).await?, state.first_version);
     let mut needed = HashSet::new();
-    for version in HashSet::from([first, state.loaded_version.max(first), state.version]) {
+    let versions = state
+        .load_versions
+        .iter()
+        .copied()
+        .chain([first, state.version]);
+    for version in versions.collect::<HashSet<_>>() {
         for (name, add) in log.snapshot(version).await?.files {
             needed.extend(add.deletion_vector.map(|it| it.file_name()).transpose()?);
             needed.insert(name);

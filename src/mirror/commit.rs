@@ -13,9 +13,10 @@ use super::delta::deletion_vector;
 use super::delta::log::Log;
 use super::delta::schema::schema_string;
 use super::delta::snapshot::Snapshot;
-use super::state::{DOMAIN, now_in_milliseconds, since};
+use super::state::{DOMAIN, State, now_in_milliseconds, since};
 use crate::error::{Result, invalid};
 use crate::options::key;
+use crate::plan::folder::Folder;
 use crate::warning::warning;
 
 /// Every version that is a multiple of this gets a checkpoint and a clean-up.
@@ -28,6 +29,8 @@ const CLEAN_UP_INTERVAL: Duration = Duration::from_secs(3600);
 pub(super) enum Operation {
     Load,
     Refresh,
+    /// A part of the rewriting that a VACUUM needs.
+    Optimize,
     Vacuum,
 }
 
@@ -64,6 +67,7 @@ fn commit_info(contents: &Contents, operation: Operation) -> Value {
         "operation": match operation {
             Operation::Load => "LOAD",
             Operation::Refresh => "REFRESH",
+            Operation::Optimize => "OPTIMIZE",
             Operation::Vacuum => "VACUUM",
         },
         "operationParameters": {},
@@ -78,73 +82,117 @@ fn commit_info(contents: &Contents, operation: Operation) -> Value {
     })
 }
 
-/// Commits the changes. Returns `None` if another writer has committed first.
-pub(super) async fn commit(mut contents: Contents, operation: Operation) -> Result<Option<Commit>> {
-    let (options, version) = (contents.state.options()?, contents.next_version());
-    let has_vectors = options.mirror().has_deletion_vectors;
-    let mut snapshot = contents.base.as_deref().cloned().unwrap_or_default();
-    if snapshot.protocol.has_deletion_vectors() && !has_vectors {
+/// A version that has been committed.
+pub(super) struct Committed {
+    pub(super) commit: Commit,
+    /// The checkpoint to write, if one is due.
+    checkpoint: Option<Snapshot>,
+    /// The state, if it keeps fewer versions than the one before.
+    shortened: Option<State>,
+    log: Log,
+    folder: Folder,
+}
+
+impl Committed {
+    /// Writes the checkpoint and deletes the old files, if that is due.
+    pub(super) async fn clean_up(&self) -> Result<()> {
+        if let Some(snapshot) = &self.checkpoint {
+            self.log.write_checkpoint(snapshot).await?;
+        }
+        match &self.shortened {
+            Some(state) => delete_old_files(&self.folder, state).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Like [`Self::clean_up`], for a statement that has done its job without that.
+    pub(super) async fn finish(self) -> Commit {
+        if let Err(error) = self.clean_up().await {
+            warning!("the mirror has its new version, but was not cleaned up: {error}");
+        }
+        self.commit
+    }
+}
+
+/// Writes the data files that a commit of the changes needs.
+pub(super) async fn write_files(contents: &mut Contents) -> Result<()> {
+    let has_vectors = contents.state.options()?.mirror().has_deletion_vectors;
+    if !has_vectors
+        && contents
+            .base
+            .as_ref()
+            .is_some_and(|it| it.protocol.has_deletion_vectors())
+    {
         return Err(invalid!(
             "{} cannot be turned off for a mirror that has them: create one in another folder",
             key::DELETION_VECTORS.name
         ));
     }
     contents.save_new_documents().await?;
-    compact(&mut contents, has_vectors && operation != Operation::Vacuum).await?;
-    write_deletion_vectors(&mut contents).await?;
+    compact(contents, has_vectors).await
+}
 
+/// Commits changes whose files are written. Returns `None` if another writer has committed first.
+pub(super) async fn commit(
+    mut contents: Contents,
+    operation: Operation,
+) -> Result<Option<Committed>> {
+    let (options, version) = (contents.state.options()?, contents.next_version());
+    write_deletion_vectors(&mut contents).await?;
+    let (log, retention) = (
+        Log::list(&contents.folder).await?,
+        options.mirror().retention,
+    );
+    let state = &mut contents.state;
     let cleans_up = version > 0
         && (operation == Operation::Vacuum
             || version.is_multiple_of(CHECKPOINT_INTERVAL)
-            || since(contents.state.committed_at)
-                > CLEAN_UP_INTERVAL.min(options.mirror().retention));
-    let earlier_first = contents.state.first_version;
+            || since(state.committed_at) > CLEAN_UP_INTERVAL.min(retention));
+    let earlier_first = state.first_version;
     if operation == Operation::Vacuum {
-        contents.state.first_version = version;
+        state.first_version = version;
     } else if cleans_up {
-        let retention = i64::try_from(options.mirror().retention.as_millis()).unwrap_or(i64::MAX);
-        let log = Log::list(&contents.folder).await?;
+        let retention = i64::try_from(retention.as_millis()).unwrap_or(i64::MAX);
+        let readable = earlier_first.max(log.earliest());
         let first = log
-            .version_at(now_in_milliseconds() - retention, earlier_first)
+            .version_at(now_in_milliseconds() - retention, readable)
             .await?;
-        contents.state.first_version = first.unwrap_or(earlier_first).min(version - 1);
+        state.first_version = first.unwrap_or(readable).min(version - 1);
     }
-    let state = &mut contents.state;
+    state
+        .load_versions
+        .extend((operation == Operation::Load).then_some(version));
+    state
+        .load_versions
+        .retain(|load| *load >= state.first_version);
     // Versions are found by their times, which must therefore rise.
     (state.version, state.committed_at) =
         (version, now_in_milliseconds().max(state.committed_at + 1));
-    if operation == Operation::Load {
-        state.loaded_version = version;
-    }
 
+    let mut snapshot = contents.base.as_deref().cloned().unwrap_or_default();
     let info = commit_info(&contents, operation);
-    let summary = Commit::from_info(version, &info);
+    let commit = Commit::from_info(version, &info);
     let mut actions = vec![Action {
         commit_info: Some(info),
         ..Action::default()
     }];
-    actions.extend(table_actions(&contents, &snapshot, has_vectors));
+    actions.extend(table_actions(
+        &contents,
+        &snapshot,
+        options.mirror().has_deletion_vectors,
+    ));
     actions.extend(file_actions(&contents, &snapshot));
-    let log = Log::unlisted(&contents.folder);
     if !log.commit(version, &actions).await? {
         return Ok(None);
     }
     snapshot.apply(version, actions);
-    let upkeep = async {
-        if cleans_up {
-            log.write_checkpoint(&snapshot).await?;
-        }
-        if contents.state.first_version > earlier_first {
-            delete_old_files(&contents.folder, &contents.state).await?;
-        }
-        Ok(())
-    };
-    match upkeep.await {
-        Err(error) if operation == Operation::Vacuum => return Err(error),
-        Err(error) => warning!("the mirror is refreshed, but not cleaned up: {error}"),
-        Ok(()) => {}
-    }
-    Ok(Some(summary))
+    Ok(Some(Committed {
+        commit,
+        checkpoint: cleans_up.then_some(snapshot),
+        shortened: Some(contents.state).filter(|state| state.first_version > earlier_first),
+        log,
+        folder: contents.folder,
+    }))
 }
 
 async fn write_deletion_vectors(contents: &mut Contents) -> Result<()> {

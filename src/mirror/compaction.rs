@@ -25,8 +25,8 @@ fn size_class(file: &DataFile) -> u32 {
     per_full_file.max(1).ilog(MERGED_FILES).min(3)
 }
 
-/// Rewrites the files that need it. Unless it `keeps_deleted_rows`, every file with one does.
-pub(super) async fn compact(contents: &mut Contents, keeps_deleted_rows: bool) -> Result<()> {
+/// Rewrites the files that need it. Without deletion vectors, every file with a deleted row does.
+pub(super) async fn compact(contents: &mut Contents, has_deletion_vectors: bool) -> Result<()> {
     let mut files = std::mem::take(&mut contents.files);
     files.retain(|file| file.live_rows() > 0);
     let mut class_sizes = BTreeMap::<u32, usize>::new();
@@ -37,7 +37,7 @@ pub(super) async fn compact(contents: &mut Contents, keeps_deleted_rows: bool) -
     for file in files {
         let (class, deleted) = (size_class(&file), file.deleted.len());
         let needs_rewrite = file.is_outdated
-            || (deleted > 0 && (!keeps_deleted_rows || deleted * DELETED_SHARE >= file.rows))
+            || (deleted > 0 && (!has_deletion_vectors || deleted * DELETED_SHARE >= file.rows))
             || (class > 0 && class_sizes[&class] >= MERGED_FILES);
         match class {
             _ if !needs_rewrite => contents.files.push(file),

@@ -10,11 +10,10 @@ use datafusion::arrow::array::Array;
 use datafusion::common::HashMap;
 use datafusion::common::runtime::SpawnedTask;
 use futures::{StreamExt, TryStreamExt, stream};
-use serde_json::Value;
 
 use super::data_file::{DataFile, Rows};
 use super::delta::log::Log;
-use super::delta::schema::schema_string;
+use super::delta::schema::has_columns;
 use super::delta::snapshot::Snapshot;
 use super::delta::storage::{self, file_error};
 use super::document::{Change, Document, KeyHash};
@@ -47,8 +46,9 @@ pub(crate) struct Contents {
     pub(super) new_documents: HashMap<KeyHash, Document>,
     /// The keys whose earlier rows are yet to be found in `files`.
     replaced: HashMap<KeyHash, Replaced>,
-    /// About the memory that the last two take.
-    pub(super) change_bytes: usize,
+    /// About the memory that the new documents take.
+    change_bytes: usize,
+    has_new_misfits: bool,
     /// How many documents have gone into files since `base`.
     pub(super) saved: u64,
     /// How many have been deleted since `base`.
@@ -77,6 +77,7 @@ impl Contents {
             new_documents: HashMap::new(),
             replaced: HashMap::new(),
             change_bytes: 0,
+            has_new_misfits: false,
             deleted: 0,
         })
     }
@@ -105,10 +106,10 @@ impl Contents {
             (files.map(|add| DataFile::from_action(add, folder))).collect::<Result<Vec<_>>>()?;
         read_deletion_vectors(folder, &mut files).await?;
         let contents = Self::new(folder, state, files)?;
-        let as_json = |schema: &str| serde_json::from_str::<Value>(schema).ok();
-        if as_json(&snapshot.metadata.schema_string)
-            != as_json(&schema_string(contents.columns.schema.fields()))
-        {
+        if !has_columns(
+            &snapshot.metadata.schema_string,
+            contents.columns.schema.fields(),
+        ) {
             return Err(changed_by_another());
         }
         Ok(Self {
@@ -133,7 +134,8 @@ impl Contents {
     }
 
     pub(crate) fn has_misfits(&self) -> bool {
-        (self.files.iter()).any(|file| file.summary.has_misfits && file.live_rows() > 0)
+        self.has_new_misfits
+            || (self.files.iter()).any(|file| file.summary.has_misfits && file.live_rows() > 0)
     }
 
     /// The size of the data files.
@@ -155,7 +157,7 @@ impl Contents {
                 Change::Deleted(_) => None,
             })
             .collect();
-        self.state.columns.add_fitting(&written, &self.settled)?;
+        self.has_new_misfits |= self.state.columns.add_fitting(&written, &self.settled)?;
         for change in changes {
             let key = change.key_hash();
             let earlier = self.remove_new_document(key);

@@ -27,7 +27,7 @@ const MEGABYTE: usize = 1024 * 1024;
 /// A file ends once it holds this much JSON.
 pub(super) const FILE_JSON_BYTES: usize = 256 * MEGABYTE;
 /// A row group is held in memory until it has this size.
-const ROW_GROUP_BYTES: usize = 16 * MEGABYTE;
+const ROW_GROUP_BYTES: usize = 8 * MEGABYTE;
 /// About the most JSON that is decoded at a time.
 const BATCH_JSON_BYTES: usize = 4 * MEGABYTE;
 /// The most memory that the columns of one batch may take.

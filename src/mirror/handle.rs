@@ -1,4 +1,4 @@
-//! A mirror in a session: what its statements do, and the contents that it keeps between them.
+//! A mirror in a session: its versions, and the contents that it keeps between statements.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
@@ -7,22 +7,17 @@ use std::time::{Duration, Instant};
 use datafusion::object_store::ObjectMeta;
 
 use super::check::{Extent, check, check_is_source};
-use super::commit::{Commit, Operation, commit};
+use super::commit::Commit;
 use super::contents::{Contents, state_of};
 use super::delta::log::Log;
-use super::load::{check_is_unused, delete_progress, load};
 use super::source::{Budget, Source, Stop};
-use super::state::{State, since};
+use super::state::State;
 use crate::cosmos::{AccountDetails, DocumentClient, Location};
 use crate::error::{Error, Result, invalid};
 use crate::lock::lock;
 use crate::options::key;
 use crate::plan::folder::Folder;
 
-/// A refresh that finds no change commits only after this long, to record the time of its check.
-const IDLE_COMMIT_INTERVAL: Duration = Duration::from_secs(300);
-/// How often a statement starts again because another writer has committed first.
-const MAX_ATTEMPTS: usize = 10;
 /// How long the service's clock is worked out from an earlier reading.
 const ACCOUNT_TTL: Duration = Duration::from_secs(60);
 
@@ -91,6 +86,8 @@ struct Cached {
     committed: Arc<Contents>,
     /// With the changes that queries have fetched since.
     newest: Arc<Contents>,
+    /// A check that was given up, with the reason. The changes since a version only grow.
+    over_budget: Option<(Extent, Budget, String)>,
 }
 
 impl Mirror {
@@ -130,6 +127,7 @@ impl Mirror {
                 commit_file: file.clone(),
                 newest: Arc::clone(&committed),
                 committed,
+                over_budget: None,
             });
         }
         Ok(cache.as_mut())
@@ -148,7 +146,7 @@ impl Mirror {
         )
     }
 
-    async fn source(
+    pub(super) async fn source(
         &self,
         client: &Arc<DocumentClient>,
         extent: Extent,
@@ -179,6 +177,10 @@ impl Mirror {
             }
         };
         let (account, details) = futures::try_join!(account, details)?;
+        // A mirror's rows would pass for the real values, also when they are written back.
+        if let Some((finding, cure)) = container.protection(&client.options).findings().first() {
+            return Err(invalid!("{finding}, so it cannot be mirrored. {cure}"));
+        }
         Ok(Source::new(client, account, details, budget))
     }
 
@@ -206,139 +208,32 @@ impl Mirror {
     ) -> Result<Arc<Contents>, Stop> {
         let mut cache = self.cache.lock().await;
         let cached = self.existing(&mut cache).await?;
-        let (mut contents, source) = (
-            Contents::clone(&cached.newest),
-            self.source(client, extent, Some(budget)).await?,
-        );
-        Box::pin(check(&mut contents, &source, extent)).await?;
+        if let Some((tried, exceeded, reason)) = &cached.over_budget
+            && *tried <= extent
+            && (budget.request_units <= exceeded.request_units && budget.bytes <= exceeded.bytes)
+        {
+            return Err(Stop::OverBudget(reason.clone()));
+        }
+        let source = self.source(client, extent, Some(budget)).await?;
+        let mut contents = Contents::clone(&cached.newest);
+        let checked = Box::pin(check(&mut contents, &source, extent)).await;
+        if let Err(Stop::OverBudget(reason)) = &checked {
+            cached.over_budget = Some((extent, budget, reason.clone()));
+        }
+        checked?;
         cached.newest = Arc::new(contents);
         Ok(Arc::clone(&cached.newest))
     }
 
-    /// Commits the container's changes. Without any, it returns the latest version.
-    pub(crate) async fn refresh(&self, client: &Arc<DocumentClient>) -> Result<Commit> {
-        self.commit_with(Operation::Refresh, Some(client)).await
-    }
-
-    /// Deletes every earlier version and every deleted row from storage.
-    pub(crate) async fn vacuum(&self) -> Result<()> {
-        self.commit_with(Operation::Vacuum, None).await?;
-        delete_progress(&self.folder).await
-    }
-
-    /// Commits a version, with the container's changes if there is a client.
-    async fn commit_with(
-        &self,
-        operation: Operation,
-        client: Option<&Arc<DocumentClient>>,
-    ) -> Result<Commit> {
-        for _ in 0..MAX_ATTEMPTS {
-            let (committed, newest) = {
-                let mut cache = self.cache.lock().await;
-                let cached = self.existing(&mut cache).await?;
-                (Arc::clone(&cached.committed), Arc::clone(&cached.newest))
-            };
-            let attempt = async {
-                let mut contents = Contents::clone(if client.is_some() {
-                    &newest
-                } else {
-                    &committed
-                });
-                if let Some(client) = client {
-                    contents.state.store_options(&client.options);
-                    let source = self.source(client, Extent::WritesAndDeletes, None).await?;
-                    check(&mut contents, &source, Extent::WritesAndDeletes).await?;
-                    if is_idle(&contents, &committed.state) {
-                        return Ok(Some(self.keep_check(contents).await));
-                    }
-                }
-                commit(contents, operation).await
-            };
-            match Box::pin(attempt).await {
-                Ok(Some(commit)) => return Ok(commit),
-                // Another writer's VACUUM may have deleted a file that this attempt needed.
-                Err(error) if !self.has_version_after(committed.version()).await => {
-                    return Err(error);
-                }
-                Ok(None) | Err(_) => {}
-            }
-        }
-        Err(self.busy_error())
-    }
-
-    /// Remembers a check that found no change.
-    async fn keep_check(&self, contents: Contents) -> Commit {
-        let commit = Commit {
-            version: contents.version(),
-            written: Some(0),
-            deleted: Some(0),
-            ..Commit::default()
-        };
-        if let Some(cached) = self
-            .cache
-            .lock()
-            .await
+    /// Remembers the contents after a check, unless there is a later version.
+    pub(super) async fn keep(&self, contents: Contents) {
+        let mut cache = self.cache.lock().await;
+        if let Some(cached) = cache
             .as_mut()
-            .filter(|it| it.committed.version() == commit.version)
+            .filter(|it| it.committed.version() == contents.version())
         {
             cached.newest = Arc::new(contents);
         }
-        commit
-    }
-
-    async fn has_version_after(&self, version: u64) -> bool {
-        let log = Log::list(&self.folder).await;
-        log.is_ok_and(|log| log.latest().is_some_and(|(latest, _)| latest > version))
-    }
-
-    fn busy_error(&self) -> Error {
-        invalid!(
-            "other writers keep committing to the mirror at {} first: try again",
-            self.folder.display_path
-        )
-    }
-
-    /// Loads the whole container, as the first version or in place of the rows of the latest.
-    pub(crate) async fn load(&self, client: &Arc<DocumentClient>) -> Result<Commit> {
-        let log = Log::list(&self.folder).await?;
-        let (version, current) = match log.latest() {
-            Some((latest, _)) => (
-                latest + 1,
-                Some(state_of(&log.snapshot(latest).await?, &self.folder)?),
-            ),
-            None => (0, check_is_unused(&self.folder).await.map(|()| None)?),
-        };
-        let source = self.source(client, Extent::WritesAndDeletes, None).await?;
-        let mut contents = Box::pin(load(&self.folder, &source, version, current.as_ref())).await?;
-        contents.state.store_options(&client.options);
-        let files_version = contents.state.version;
-        for _ in 0..MAX_ATTEMPTS {
-            let log = Log::list(&self.folder).await?;
-            if let Some((latest, _)) = log.latest() {
-                let snapshot = log.snapshot(latest).await?;
-                let state = state_of(&snapshot, &self.folder)?;
-                if current.is_none() {
-                    // Another first load has ended sooner.
-                    return self.refresh(client).await;
-                }
-                if state.first_version >= files_version {
-                    return Err(invalid!(
-                        "the mirror at {} was cleaned up during the load, whose files are gone: load it again",
-                        self.folder.display_path
-                    ));
-                }
-                (contents.state.first_version, contents.state.committed_at) =
-                    (state.first_version, state.committed_at);
-                contents.base = Some(Arc::new(snapshot));
-            }
-            let source = self.source(client, Extent::WritesAndDeletes, None).await?;
-            Box::pin(check(&mut contents, &source, Extent::WritesAndDeletes)).await?;
-            if let Some(commit) = Box::pin(commit(contents.clone(), Operation::Load)).await? {
-                delete_progress(&self.folder).await?;
-                return Ok(commit);
-            }
-        }
-        Err(self.busy_error())
     }
 
     /// Returns the log, and its first and last versions that can be read.
@@ -346,6 +241,7 @@ impl Mirror {
         let log = Log::list(&self.folder).await?;
         let (latest, _) = log.latest().ok_or_else(|| self.missing_error())?;
         let first = state_of(&log.snapshot(latest).await?, &self.folder)?.first_version;
+        let first = first.max(log.earliest());
         Ok((log, first, latest))
     }
 
@@ -378,19 +274,4 @@ impl Mirror {
         })?;
         Contents::read(&self.folder, &log, version).await
     }
-}
-
-/// Whether a check has found nothing that is worth a commit.
-fn is_idle(contents: &Contents, committed: &State) -> bool {
-    let (state, positions) = (&contents.state, |state: &State| {
-        let ranges = state.ranges.iter();
-        ranges
-            .map(|it| (it.etag.clone(), it.is_reconciled))
-            .collect::<Vec<_>>()
-    });
-    (contents.written(), contents.deleted) == (0, 0)
-        && since(committed.checked_at) < IDLE_COMMIT_INTERVAL
-        && (&state.options, state.default_ttl) == (&committed.options, committed.default_ttl)
-        && positions(state) == positions(committed)
-        && !contents.files.iter().any(|file| file.is_outdated)
 }

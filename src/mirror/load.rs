@@ -138,10 +138,12 @@ pub(super) async fn load(
         .await;
     outcomes.into_iter().collect::<Result<()>>()?;
 
-    let (mut progress, _) = load.shared.into_inner();
+    let (mut progress, columns) = load.shared.into_inner();
     for path in &source.container().key_paths {
         progress.state.columns.ensure_column(path);
     }
+    progress.generation +=
+        u64::from(!StoredColumns::new(&progress.state.columns, nested).extends(&columns));
     let mut files = Vec::new();
     for (add, generation) in progress.ranges.into_iter().flat_map(|range| range.files) {
         let file = DataFile::from_action(add, folder)?;
@@ -170,8 +172,12 @@ async fn saved_progress(
         .filter_map(|it| it.location.filename())
         .collect();
     let is_usable = check_is_source(&progress.state, folder, source, &source.details).is_ok()
-        && current
-            .is_none_or(|it| it.first_version.max(it.loaded_version) < progress.state.version)
+        && current.is_none_or(|it| {
+            it.load_versions
+                .iter()
+                .chain([&it.first_version])
+                .all(|it| *it < progress.state.version)
+        })
         && (progress.ranges.iter().flat_map(|range| &range.files))
             .all(|(add, _)| names.contains(add.path.as_str()));
     Ok(is_usable.then_some(progress))
@@ -187,7 +193,7 @@ async fn new_progress(source: &Source, version: u64, current: Option<&State>) ->
         key_paths: container.key_paths.clone(),
         version,
         first_version: 0,
-        loaded_version: version,
+        load_versions: Vec::new(),
         committed_at: 0,
         checked_at: 0,
         default_ttl: source.expiry().default_ttl,
@@ -200,7 +206,7 @@ async fn new_progress(source: &Source, version: u64, current: Option<&State>) ->
     let (cut_off, ranges) = (cut_off(&state, source)?, container.ranges());
     let requests: Vec<_> = ranges
         .iter()
-        .map(|it| source.positions_now(&it.hash_range, cut_off))
+        .map(|it| source.positions_now(&it.hash_range, cut_off, true))
         .collect();
     state.ranges = stream::iter(requests)
         .buffered(MAX_CONCURRENT_RANGES)

@@ -13,7 +13,7 @@
 //! | `source` | the requests to the container |
 //! | `catch_up`, `windows`, `reconcile`, `check` | find the container's writes, and its deletes |
 //! | `load` | the first load |
-//! | `handle` | puts these together |
+//! | `handle`, `refresh` | put these together, to read a mirror and to add a version |
 //! | `exec`, `scan` | plan and run a query |
 
 mod catch_up;
@@ -31,6 +31,7 @@ mod file_writer;
 mod handle;
 mod load;
 mod reconcile;
+mod refresh;
 mod scan;
 mod source;
 mod state;

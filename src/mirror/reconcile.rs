@@ -46,9 +46,27 @@ pub(super) async fn reconcile(
     lists_all: bool,
 ) -> Result<(), Stop> {
     let mut hash_ranges = Vec::new();
-    for range in &mut contents.state.ranges {
-        range.is_being_reconciled = lists_all || !range.is_reconciled;
-        hash_ranges.extend(range.is_being_reconciled.then(|| range.hash_range.clone()));
+    // Ranges that have merged are counted as one, since a count of a part would load its documents.
+    let range_id = |it: &RangeState| {
+        source
+            .container()
+            .split_by_range(&it.hash_range)
+            .pop()
+            .map(|(_, range)| range.id)
+    };
+    for parts in contents
+        .state
+        .ranges
+        .chunk_by_mut(|a, b| range_id(a) == range_id(b))
+    {
+        if lists_all || parts.iter().any(|part| !part.is_reconciled) {
+            hash_ranges.extend(HashRange::union(
+                parts.iter().map(|it| it.hash_range.clone()).collect(),
+            ));
+            for part in parts {
+                part.is_being_reconciled = true;
+            }
+        }
     }
     let windows_of = |seconds: std::ops::Range<i64>| -> Vec<Window> {
         hash_ranges

@@ -4,7 +4,7 @@
 //! answer could lose a row for good. Each request is therefore sent again until its reply has at
 //! least the LSN that its range has shown before.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -16,8 +16,7 @@ use crate::cosmos::{
     HashRange, Page, Pages, PartialResults, Position, RangeLsn, Scope, Start, code,
 };
 use crate::error::{Error, Result, invalid};
-use crate::feed::columns::last_lsn;
-use crate::feed::entry::{Entry, parse_entry};
+use crate::feed::entry::{Entry, lsn_of, parse_entry};
 use crate::json::path::Path;
 use crate::lock::lock;
 use crate::options::ChangeFeedMode;
@@ -85,6 +84,8 @@ pub(super) enum FeedReply {
     Split(Vec<RangeState>),
     /// The service no longer takes the position.
     Expired,
+    /// A transaction has changed one document twice, and its entries may come in any order.
+    Unordered,
 }
 
 impl Source {
@@ -173,17 +174,18 @@ impl Source {
         }
     }
 
-    /// Returns the present position of each range in `hash_range`, in the all-versions feed if the
-    /// account has that.
+    /// Returns the present position of each range in `hash_range`, in the all-versions feed if it
+    /// `wants_deletes` and the account has that.
     pub(super) async fn positions_now(
         &self,
         hash_range: &HashRange,
         cut_off: i64,
+        wants_deletes: bool,
     ) -> Result<Vec<RangeState>> {
         let mut pending = vec![RangeState {
             hash_range: hash_range.clone(),
             etag: "*".to_owned(),
-            has_deletes: true,
+            has_deletes: wants_deletes,
             cut_off,
             newest: None,
             is_reconciled: false,
@@ -194,13 +196,13 @@ impl Source {
             match self.read_feed(&range, 1).await? {
                 FeedReply::Page { after, .. } => positions.push(after),
                 FeedReply::Split(parts) => pending.extend(parts),
-                FeedReply::Expired if range.has_deletes => {
+                _ if range.has_deletes => {
                     pending.push(RangeState {
                         has_deletes: false,
                         ..range
                     });
                 }
-                FeedReply::Expired => {
+                FeedReply::Expired | FeedReply::Unordered => {
                     return Err(invalid!(
                         "the service refuses the change feed of {}",
                         self.container().location
@@ -256,30 +258,44 @@ impl Source {
                 Err(error) => return Err(error),
             }
         };
-        // Stopping at an LSN of an earlier reply would miss a document that was written again since.
-        let reached = (etag.trim_matches('"').parse().ok()).or_else(|| last_lsn(&page.documents));
+        let (entries, keys) = (
+            texts_of(&page.documents)?,
+            KeyReader::new(self.container(), &range.hash_range),
+        );
         let newest = page.replica.as_ref().map(|replica| replica.lsn);
-        let mut after = RangeState {
+        let mut may_hide_deletes =
+            !range.has_deletes && (newest.is_none() || page.replica != range.newest);
+        let (mut changes, mut seen) = (Vec::new(), HashSet::new());
+        for entry in &entries {
+            let change = match parse_entry(entry, &self.container().key_paths)? {
+                Entry::Written(json) => Change::Written(keys.document(json)?),
+                Entry::Deleted(json) => {
+                    let key = keys.key(&json);
+                    // The entry may have lacked the id, or had the key in an unknown form.
+                    may_hide_deletes |= key.starts_with("[null") || key.contains("{}");
+                    Change::Deleted(hash_of(&key))
+                }
+            };
+            if range.has_deletes && !seen.insert((change.key_hash(), lsn_of(entry))) {
+                return Ok(FeedReply::Unordered);
+            }
+            changes.push(change);
+        }
+        // Stopping at an LSN of an earlier reply would miss a document that was written again since.
+        let reached = (etag.trim_matches('"').parse().ok()).or_else(|| lsn_of(entries.last()?));
+        let after = RangeState {
             etag,
-            newest: page.replica.clone(),
+            newest: page.replica,
+            is_reconciled: range.is_reconciled && !may_hide_deletes,
+            is_being_reconciled: range.is_being_reconciled && !may_hide_deletes,
             ..range.clone()
         };
-        if !range.has_deletes && (newest.is_none() || after.newest != range.newest) {
-            (after.is_reconciled, after.is_being_reconciled) = (false, false);
-        }
-        let keys = KeyReader::new(self.container(), &range.hash_range);
-        let change = |entry| match parse_entry(&entry, &self.container().key_paths)? {
-            Entry::Written(json) => keys.document(json).map(Change::Written),
-            Entry::Deleted(json) => Ok(Change::Deleted(hash_of(&keys.key(&json)))),
-        };
+        let is_at_head = is_caught_up || (reached.is_some() && reached == newest);
         Ok(FeedReply::Page {
-            changes: texts_of(&page.documents)?
-                .into_iter()
-                .map(change)
-                .collect::<Result<_>>()?,
+            changes,
             charge: page.charge,
             after,
-            is_at_head: is_caught_up || (reached.is_some() && reached == newest),
+            is_at_head,
         })
     }
 

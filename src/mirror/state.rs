@@ -39,8 +39,8 @@ pub(crate) struct State {
     pub(super) version: u64,
     /// The earliest version whose files are kept.
     pub(super) first_version: u64,
-    /// The version of the latest load.
-    pub(super) loaded_version: u64,
+    /// The versions that loads have committed, from the first kept one on.
+    pub(super) load_versions: Vec<u64>,
     /// When it was committed, in milliseconds.
     pub(super) committed_at: i64,
     /// When the latest complete check began, in milliseconds.

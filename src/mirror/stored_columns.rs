@@ -8,10 +8,10 @@ use datafusion::arrow::array::{ArrayData, ArrayRef, make_array};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 
 use crate::error::Result;
+use crate::json::RAW_BODY;
 use crate::json::decode::{Output, Source};
 use crate::json::infer::Inference;
 use crate::json::path::Path;
-use crate::json::{RAW_BODY, is_metadata_property};
 use crate::options::NestedColumns;
 
 pub(super) const TS: &str = "_ts";
@@ -35,6 +35,17 @@ const OWN_COLUMNS: [(&str, DataType); 9] = [
     (MISFITS, DataType::Utf8),
 ];
 
+/// The properties that the service and the SDKs add. They get no column by their names.
+const NOT_STORED: [&str; 8] = [
+    "_rid",
+    "_self",
+    ETAG,
+    "_attachments",
+    TS,
+    "_azsdkPatchTracking",
+    "_itemIdentity",
+    RAW_BODY,
+];
 /// Later properties are only in `_rawBody`.
 const MAX_PROPERTIES: usize = 1000;
 /// A struct or a list is stored as JSON text if it would bring the table's fields above this.
@@ -53,7 +64,7 @@ pub(super) struct StoredColumns {
 impl StoredColumns {
     pub(super) fn new(inference: &Inference, nested: NestedColumns) -> Self {
         let inferred = inference.columns().into_iter();
-        let inferred = inferred.filter(|column| !is_metadata_property(column.name()));
+        let inferred = inferred.filter(|column| !NOT_STORED.contains(&column.name().as_str()));
         let (mut properties, mut field_count) = (Vec::new(), 0);
         for mut column in inferred.take(MAX_PROPERTIES) {
             let fields = Schema::new(vec![column.clone()]).flattened_fields().len();

@@ -25,6 +25,8 @@ const INITIAL_MODEL: CostModel = CostModel {
 /// A request that may be sent.
 pub(super) struct Admission<'a> {
     pub(super) request_size: RequestSize,
+    /// The estimate that its reply improves.
+    item_charge: &'a Mutex<f64>,
     _reservation: Reservation<'a>,
 }
 
@@ -35,6 +37,8 @@ pub(crate) struct Gate {
     own_cap: Option<f64>,
     /// What each document is expected to add to the charge of a page.
     document_charge: Mutex<f64>,
+    /// The same for each change in the feed, which is priced like a point read.
+    change_charge: Mutex<f64>,
 }
 
 impl Gate {
@@ -43,6 +47,7 @@ impl Gate {
             spending: Arc::clone(spending),
             own_cap,
             document_charge: Mutex::new(INITIAL_MODEL.charge(0, 1)),
+            change_charge: Mutex::new(1.0),
         }
     }
 
@@ -59,7 +64,7 @@ impl Gate {
             && (count as usize >= asked.max(MIN_PAGE_SIZE) || reply.charge() > EXPENSIVE_PAGE)
         {
             let for_documents = (reply.charge() - PAGE_CHARGE).max(0.0);
-            *lock(&self.document_charge) = for_documents / f64::from(count.max(1));
+            *lock(admission.item_charge) = for_documents / f64::from(count.max(1));
         }
     }
 
@@ -71,6 +76,7 @@ impl Gate {
         };
         let admission = Admission {
             request_size,
+            item_charge: &self.document_charge,
             _reservation: self.spending.reserve(estimate, self.cost_cap()).await,
         };
         self.check_cap(admission).await
@@ -79,7 +85,20 @@ impl Gate {
     /// Admits the request for a page, and returns how many documents to ask for: `wanted`, or
     /// fewer if the cap requires it.
     pub(super) async fn admit_page(&self, wanted: usize) -> Result<(usize, Admission<'_>)> {
-        let each = *lock(&self.document_charge);
+        self.admit_items(wanted, &self.document_charge).await
+    }
+
+    /// Like [`Self::admit_page`], for a page of the change feed.
+    pub(super) async fn admit_changes(&self, wanted: usize) -> Result<(usize, Admission<'_>)> {
+        self.admit_items(wanted, &self.change_charge).await
+    }
+
+    async fn admit_items<'a>(
+        &'a self,
+        wanted: usize,
+        item_charge: &'a Mutex<f64>,
+    ) -> Result<(usize, Admission<'a>)> {
+        let each = *lock(item_charge);
         let estimate = PAGE_CHARGE + wanted as f64 * each;
         let reservation = self.spending.reserve(estimate, self.cost_cap()).await;
         let size = reservation.if_less_than(estimate).map_or(wanted, |left| {
@@ -88,6 +107,7 @@ impl Gate {
         });
         let admission = Admission {
             request_size: RequestSize::Read(size),
+            item_charge,
             _reservation: reservation,
         };
         Ok((size, self.check_cap(admission).await?))

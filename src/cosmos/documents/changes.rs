@@ -105,7 +105,7 @@ impl DocumentClient {
         let mut retry = self.retry();
         let (reply, is_in_one_range) = loop {
             let max_items = max_items.min(self.options.read().page_size);
-            let (size, admission) = self.gate.admit_page(self.page_size(max_items)).await?;
+            let (size, admission) = self.gate.admit_changes(self.page_size(max_items)).await?;
             let options = with_page_size(&options, size);
             let request = async {
                 let mut plan = container

@@ -8,16 +8,24 @@ use crate::json::documents::Documents;
 
 impl Inference {
     /// Adds documents, except for their values of another kind than `settled` has at that path.
-    /// Those are misfits, and change no column.
-    pub(crate) fn add_fitting(&mut self, documents: &[bytes::Bytes], settled: &Self) -> Result<()> {
+    /// Those are misfits, and change no column. Returns whether there were any.
+    pub(crate) fn add_fitting(
+        &mut self,
+        documents: &[bytes::Bytes],
+        settled: &Self,
+    ) -> Result<bool> {
         let mut later = Self::default();
         later.add(&Documents::Items(documents.to_vec()))?;
-        if forget_misfits(&mut later.columns, &settled.columns) && documents.len() > 1 {
+        let has_misfits = forget_misfits(&mut later.columns, &settled.columns);
+        if has_misfits && documents.len() > 1 {
             // A misfit has hidden what the other values at its path are.
-            let mut each = documents.chunks(1);
-            return each.try_for_each(|document| self.add_fitting(document, settled));
+            for document in documents.chunks(1) {
+                self.add_fitting(document, settled)?;
+            }
+        } else {
+            self.merge(later)?;
         }
-        self.merge(later)
+        Ok(has_misfits)
     }
 }
 

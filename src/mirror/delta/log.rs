@@ -32,7 +32,15 @@ pub(crate) struct Log {
 impl Log {
     /// Lists the log of the table in `table`. It is empty if there is none.
     pub(crate) async fn list(table: &Folder) -> Result<Self> {
-        let mut log = Self::unlisted(table);
+        Self::list_folder(table.subfolder(LOG_FOLDER)).await
+    }
+
+    async fn list_folder(folder: Folder) -> Result<Self> {
+        let mut log = Self {
+            folder,
+            commits: BTreeMap::new(),
+            checkpoints: BTreeSet::new(),
+        };
         for file in storage::list(&log.folder).await?.objects {
             let name = file.location.filename().and_then(|it| it.split_once('.'));
             match name.map(|(version, kind)| (version.parse(), kind)) {
@@ -44,12 +52,16 @@ impl Log {
         Ok(log)
     }
 
-    /// Returns the log for adding to it, which needs no listing.
-    pub(crate) fn unlisted(table: &Folder) -> Self {
-        Self {
-            folder: table.subfolder(LOG_FOLDER),
-            commits: BTreeMap::new(),
-            checkpoints: BTreeSet::new(),
+    /// The earliest version from which all can be read. Another program may have deleted old entries.
+    pub(crate) fn earliest(&self) -> u64 {
+        let mut versions = self.commits.keys().rev();
+        let unbroken_from = versions.find(|it| {
+            it.checked_sub(1)
+                .is_none_or(|it| !self.commits.contains_key(&it))
+        });
+        match unbroken_from {
+            None | Some(0) => 0,
+            Some(&first) => *self.checkpoints.range(first..).next().unwrap_or(&first),
         }
     }
 
@@ -141,12 +153,9 @@ impl Log {
         {
             return created;
         }
-        // The name is also free if a clean-up has deleted it. That deletes the one before it first.
-        let Some(previous) = version.checked_sub(1) else {
-            return Ok(true);
-        };
-        let previous = storage::read_optional(&self.folder, &file_name(previous, COMMIT)).await?;
-        Ok(previous.is_some())
+        // The name is also free if a clean-up has deleted it, which leaves a later checkpoint.
+        let checkpoints = Self::list_folder(self.folder.clone()).await?.checkpoints;
+        Ok(checkpoints.last().is_none_or(|newest| *newest <= version))
     }
 
     /// Adds a checkpoint, from which readers need no earlier entry.

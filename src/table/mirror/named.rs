@@ -10,12 +10,15 @@ use crate::error::{Error, Result};
 use crate::lock::lock;
 use crate::mirror::{Commit, Contents, Extent, Mirror, Stop};
 use crate::options::CosmosOptions;
+use crate::query::cost::CostModel;
 use crate::table::mirror_source::{budget, is_fresh};
 use crate::table::opened::{OpenedContainer, TableContext};
 use crate::warning::warning;
 
 /// A query that pays this many request units for the changes since a refresh advises another.
 const NOTABLE_CHARGE: f64 = 100.0;
+/// A query reads the container instead if the changes cost more than a scan, and more than this.
+const MIN_BUDGET: f64 = 1000.0;
 
 /// The container is opened only when a statement needs it, so old rows need no account.
 #[derive(Debug)]
@@ -115,7 +118,10 @@ impl NamedMirror {
                 .container(session, Some(&latest.state.container_rid))
                 .await?;
             let client = opened.mirror_client(Some(session)).await?;
-            let budget = budget(f64::INFINITY, session.runtime_env());
+            let details = opened.container.cached_details();
+            let scan_charge =
+                CostModel::new(details.documents, details.bytes).charge(0, latest.rows() as usize);
+            let budget = budget(scan_charge.max(MIN_BUDGET), session.runtime_env());
             let current = self.mirror.current(&client, extent, budget).await?;
             Ok((current, client.meter.usage().request_charge))
         };

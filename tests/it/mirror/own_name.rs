@@ -68,6 +68,20 @@ async fn the_cheaper_source_is_read_and_explain_says_why() {
 }
 
 #[tokio::test]
+async fn a_misfit_leaves_the_types_to_the_containers_sample() {
+    let mirrored = Mirrored::new(&numbered(0..300)).await;
+    mirrored
+        .db
+        .upsert("t", &[json!({ "id": "x", "pk": "k", "n": "text" })])
+        .await;
+    let query = "SELECT n FROM cosmos.db.t WHERE length(id || g) IS NULL";
+    assert_eq!(
+        with_location(&mirrored).await.sorted_rows(query).await,
+        json!([["text"]])
+    );
+}
+
+#[tokio::test]
 async fn the_mirror_of_an_earlier_container_is_not_read_at_any_age() {
     let mirrored = Mirrored::new(&numbered(0..300)).await;
     mirrored.run("DROP TABLE cosmos.db.t").await;

@@ -29,7 +29,7 @@ async fn a_mirror_has_the_containers_columns_and_whole_documents() {
             r#"SELECT id, pk, v, "Name", name, "odd name, (x)", _key, list, none, big FROM $t"#,
             r#"SELECT id, o."a b", o."A B" FROM $t WHERE "Name" IS NULL"#,
             "SELECT _ts, _etag, _rawBody FROM $t",
-            "SELECT x.id, item.sku FROM $t x, x.items item",
+            "SELECT x.id, item.sku FROM $t x JOIN item IN x.items",
             "SELECT id FROM $t WHERE v = 1 OR name = 'b'",
         ] {
             let expected = mirrored

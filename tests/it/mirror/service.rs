@@ -130,7 +130,7 @@ async fn the_emulator_expires_documents_and_its_feed_says_so() {
     );
     let columns = r#"id VARCHAR, "operationType" VARCHAR, "_ttlExpired" BOOLEAN"#;
     mirrored.run(&change_feed_ddl("t", columns, &options)).await;
-    mirrored.run("SELECT * FROM f").await;
+    mirrored.run("SELECT * FROM t").await;
     let documents = with_ids(json!([{}, { "ttl": 1 }]));
     mirrored
         .db
@@ -141,7 +141,7 @@ async fn the_emulator_expires_documents_and_its_feed_says_so() {
     wait_until(async || mirrored.db.documents("t").await.is_empty()).await;
     let before = mirrored.cosmos.usage();
     assert_eq!(
-        mirrored.rows_in_order("SELECT * FROM f").await,
+        mirrored.rows_in_order("SELECT * FROM t").await,
         json!([
             ["1", "create", false],
             ["1", "replace", false],
@@ -307,4 +307,73 @@ async fn a_load_goes_on_where_it_failed_or_starts_its_range_again() {
             Value::from(1770.5)
         );
     }
+}
+
+#[tokio::test]
+async fn entries_that_do_not_say_what_is_left_are_not_trusted() {
+    let without_id: fn(&mut Vec<Value>) = |entries| entries[0]["metadata"]["id"] = Value::Null;
+    let in_one_transaction: fn(&mut Vec<Value>) = |entries| {
+        entries[2]["metadata"]["lsn"] = entries[1]["metadata"]["lsn"].clone();
+        entries.swap(1, 2);
+    };
+    for alter in [without_id, in_one_transaction] {
+        let mirrored = Mirrored::unloaded(1, Deletes::InFeed, json!({}), &numbered(0..5)).await;
+        mirrored.load().await;
+        mirrored.db.delete("t", &numbered(0..2)).await;
+        mirrored.db.upsert("t", &numbered(1..2)).await;
+        mirrored
+            .proxy
+            .script(RequestKind::ChangeFeed, move |request, _| async move {
+                let reply = request.forward().await;
+                let mut page = reply.json();
+                let Some(entries) = page.get_mut("Documents").and_then(Value::as_array_mut) else {
+                    return Some(reply);
+                };
+                alter(entries);
+                Some(reply.with_body(&page))
+            });
+        mirrored.refresh().await;
+        mirrored.assert_mirrors(&mirrored.offline().await).await;
+    }
+}
+
+#[tokio::test]
+async fn ranges_that_have_merged_are_counted_as_one() {
+    let mirrored = Mirrored::new(&numbered(0..20)).await;
+    mirrored.db.merge_ranges("t", 0).await;
+    mirrored.db.delete("t", &numbered(0..1)).await;
+    mirrored.assert_mirrors(&mirrored.attached().await).await;
+    let log = mirrored.proxy.take_log();
+    let counts: Vec<_> = log
+        .requests
+        .iter()
+        .filter(|it| it.query_text().contains("COUNT(1)"))
+        .collect();
+    assert_eq!(
+        counts
+            .iter()
+            .map(|it| it.header("x-ms-start-epk"))
+            .collect::<Vec<_>>(),
+        [None]
+    );
+}
+
+#[tokio::test]
+async fn masked_values_are_not_mirrored() {
+    let mirrored = Mirrored::unloaded(1, Deletes::InFeed, json!({}), &numbered(0..2)).await;
+    mirrored
+        .proxy
+        .add_to_definition(json!({ "dataMaskingPolicy": { "includedPaths": [{ "path": "/g" }] } }));
+    assert_contains(
+        &mirrored.error(&mirrored.create(NO_DELAY)).await,
+        &["masks /g", "cannot be mirrored"],
+    );
+    mirrored
+        .run("SET cosmos.read.hasUnmaskPermission = true")
+        .await;
+    mirrored.load().await;
+    assert_contains(
+        &mirrored.attached().await.error("REFRESH MIRROR m").await,
+        &["cannot be mirrored"],
+    );
 }

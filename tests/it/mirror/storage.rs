@@ -53,6 +53,31 @@ async fn vacuum_erases_deleted_documents_and_earlier_versions() {
 }
 
 #[tokio::test]
+async fn a_vacuum_that_loses_to_another_writer_goes_on_in_smaller_commits() {
+    let mirrored = Mirrored::new(&numbered(0..80)).await;
+    mirrored.db.delete("t", &numbered(0..6)).await;
+    mirrored.refresh().await;
+    let mut vacuum = std::pin::pin!(mirrored.run("VACUUM m"));
+    while mirrored.data_files().len() == 2 {
+        assert!(futures::poll!(&mut vacuum).is_pending());
+        tokio::task::yield_now().await;
+    }
+    mirrored
+        .folder
+        .write(&commit_file(2), r#"{"commitInfo":{}}"#);
+    vacuum.await;
+    let history = mirrored.rows_in_order("DESCRIBE HISTORY m").await;
+    assert_eq!(
+        json!([history[0][0], history[0][2], history[1]]),
+        json!([4, "VACUUM", null])
+    );
+    assert_eq!(
+        ids_on_disk(&mirrored).await,
+        mirrored.sorted_rows("SELECT id FROM cosmos.db.t").await
+    );
+}
+
+#[tokio::test]
 async fn small_files_are_merged_and_versions_are_kept_for_the_retention() {
     for (retention, kept) in [("7 days", 25), ("0s", 2)] {
         let mirrored = Mirrored::unloaded(1, Deletes::InFeed, json!({}), &numbered(0..50)).await;
@@ -151,6 +176,49 @@ async fn another_programs_commit_is_accepted_only_if_it_changes_no_data() {
         &mirrored.error("SELECT * FROM m").await,
         &["need v2Checkpoint"],
     );
+}
+
+#[tokio::test]
+async fn a_log_that_another_program_has_shortened_is_still_refreshed() {
+    let mirrored = Mirrored::new(&[]).await;
+    for version in 1..=20 {
+        mirrored
+            .db
+            .upsert("t", &numbered(version..version + 1))
+            .await;
+        assert_eq!(mirrored.refresh().await, json!([version, 1, 0]));
+        if version == 12 {
+            for old in 0..10 {
+                std::fs::remove_file(mirrored.folder.path(&commit_file(old))).unwrap();
+            }
+            assert_eq!(mirrored.row_count("DESCRIBE HISTORY m").await, 3);
+        }
+    }
+    assert_eq!(
+        mirrored.row_count("SELECT * FROM mirror_at('m', 10)").await,
+        10
+    );
+}
+
+#[tokio::test]
+async fn a_refresh_whose_version_has_been_cleaned_up_meanwhile_starts_again() {
+    let mirrored = Mirrored::new(&numbered(0..10)).await;
+    let other = std::sync::Arc::new(mirrored.offline().await);
+    mirrored.db.upsert("t", &numbered(10..11)).await;
+    mirrored
+        .proxy
+        .script(RequestKind::Query, move |request, number| {
+            let other = std::sync::Arc::clone(&other);
+            async move {
+                if number == 1 {
+                    other.run("VACUUM m").await;
+                    other.run("VACUUM m").await;
+                }
+                Some(request.forward().await)
+            }
+        });
+    assert_eq!(mirrored.refresh().await, json!([3, 1, 0]));
+    mirrored.assert_mirrors(&mirrored.offline().await).await;
 }
 
 #[tokio::test]
