@@ -88,6 +88,7 @@ def test_odd_names_and_misfits_are_stored_as_the_manual_says(db, t, folder):
         assert [list(row.values()) for row in reader(folder, columns)] == rows
 
 
+@pytest.mark.filterwarnings("ignore:The pyarrow engine")
 def test_the_plainest_form_suits_any_reader_and_another_program_may_compact_it(db, t, folder):
     db.write([order(n) for n in range(30)], t)
     options = "'mirror.deletionVectors' 'false', 'mirror.nested' 'Json'"

@@ -3,6 +3,8 @@
 
 use azure_core::http::{Method, StatusCode};
 use azure_data_cosmos_driver::models::{EffectivePartitionKey, PartitionKeyDefinition};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -19,7 +21,19 @@ pub(super) async fn read_page(
     has_all_versions: bool,
 ) -> Response {
     if !request.header_is("a-im", "Full-Fidelity Feed") {
-        read_latest_versions(backend, request).await
+        // The SDK emulator's position holds a document's id, which a header may not be able to.
+        let position = request
+            .header("if-none-match")
+            .and_then(|it| URL_SAFE.decode(it).ok());
+        let mut request = request.clone();
+        if let Some(position) = position {
+            request = request.with_header("if-none-match", String::from_utf8_lossy(&position));
+        }
+        let mut response = read_latest_versions(backend, &request).await;
+        if let Some(etag) = response.headers.get_mut("etag") {
+            *etag = URL_SAFE.encode(&etag);
+        }
+        response
     } else if has_all_versions {
         read_all_versions(backend, request)
             .await

@@ -20,6 +20,13 @@ pub(super) fn read_error(file: &ObjectMeta, error: &DataFusionError) -> Error {
     ))
 }
 
+/// Whether a file in a folder is named as a mirror's data files are. Spark's have fewer digits.
+fn is_in_mirror(file: &ObjectMeta, folder: &ListingTableUrl) -> bool {
+    let name = folder.strip_prefix(&file.location).and_then(Iterator::last);
+    let id = name.and_then(|name| name.strip_prefix("part-")?.strip_suffix(".parquet"));
+    id.is_some_and(|id| id.starts_with("00000000-") && uuid::Uuid::try_parse(id).is_ok())
+}
+
 /// A table's locations, and the rules for which files there belong to it.
 #[derive(Debug, Clone)]
 pub(super) struct Listing {
@@ -96,6 +103,19 @@ impl Listing {
         }
         files.sort_by(|a, b| a.location.cmp(&b.location));
         Ok(files)
+    }
+
+    /// Fails if a folder holds a mirror, which only its log can make sense of.
+    pub(super) fn check_has_no_mirror(&self, files: &[ObjectMeta]) -> Result<()> {
+        let mut locations = self.locations.iter();
+        match locations.find(|url| files.iter().any(|file| is_in_mirror(file, url))) {
+            Some(url) => Err(invalid!(
+                "{url} holds a mirror, whose files also have its replaced and deleted rows: attach \
+                 it with CREATE MIRROR IF NOT EXISTS"
+            )
+            .into()),
+            None => Ok(()),
+        }
     }
 
     /// Returns the column and the value of each folder such as `year=2024` that a file is in.

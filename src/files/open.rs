@@ -197,6 +197,7 @@ async fn open(
         ..files.listing
     };
     listed.retain(|file| files.listing.includes(&file.location));
+    files.listing.check_has_no_mirror(&listed)?;
     if listed.is_empty() && declared.is_none() {
         let location = command
             .map(|command| command.locations.join(", "))

@@ -51,6 +51,8 @@ pub(crate) struct DecodeOptions {
     /// pushed to the service would not match the string.
     pub(crate) reads_quoted_numbers: bool,
     pub(crate) time: time::TimeMode,
+    /// What to do about a misfit, if the table's columns cannot be declared.
+    pub(crate) misfit_cure: Option<&'static str>,
 }
 
 impl DecodeOptions {
@@ -62,6 +64,7 @@ impl DecodeOptions {
             allows_duplicates: options.read().allow_duplicates,
             reads_quoted_numbers: false,
             time: time::TimeMode::new(options),
+            misfit_cure: None,
         }
     }
 }

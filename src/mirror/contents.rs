@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::arrow::array::Array;
-use datafusion::common::HashMap;
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{HashMap, HashSet};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::data_file::{DataFile, Rows};
@@ -44,6 +44,8 @@ pub(crate) struct Contents {
     pub(super) files: Vec<DataFile>,
     /// The documents that are in no file yet.
     pub(super) new_documents: HashMap<KeyHash, Document>,
+    /// The keys of those of them that have replaced a row.
+    updated: HashSet<KeyHash>,
     /// The keys whose earlier rows are yet to be found in `files`.
     replaced: HashMap<KeyHash, Replaced>,
     /// About the memory that the new documents take.
@@ -75,6 +77,7 @@ impl Contents {
             saved: files.iter().map(DataFile::live_rows).sum(),
             files,
             new_documents: HashMap::new(),
+            updated: HashSet::new(),
             replaced: HashMap::new(),
             change_bytes: 0,
             has_new_misfits: false,
@@ -160,7 +163,7 @@ impl Contents {
         self.has_new_misfits |= self.state.columns.add_fitting(&written, &self.settled)?;
         for change in changes {
             let key = change.key_hash();
-            let earlier = self.remove_new_document(key);
+            self.remove_new_document(key);
             let reason = match change {
                 Change::Written(mut document) => {
                     // A slice would keep its whole page in memory.
@@ -169,21 +172,20 @@ impl Contents {
                     self.new_documents.insert(key, document);
                     Replaced::ByNewVersion
                 }
-                Change::Deleted(_) if earlier.is_some() => {
-                    self.deleted += 1;
-                    Replaced::ByNewVersion
+                Change::Deleted(_) => {
+                    self.deleted += u64::from(self.updated.remove(&key));
+                    Replaced::ByDelete
                 }
-                Change::Deleted(_) => Replaced::ByDelete,
             };
             self.replaced.insert(key, reason);
         }
         Ok(())
     }
 
-    fn remove_new_document(&mut self, key: KeyHash) -> Option<Document> {
-        let document = self.new_documents.remove(&key)?;
-        self.change_bytes -= document.json.len() + CHANGE_BYTES;
-        Some(document)
+    fn remove_new_document(&mut self, key: KeyHash) {
+        if let Some(document) = self.new_documents.remove(&key) {
+            self.change_bytes -= document.json.len() + CHANGE_BYTES;
+        }
     }
 
     /// About the memory that the changes take.
@@ -219,8 +221,12 @@ impl Contents {
                     .is_some_and(|it| it.etag == etag);
             if is_same {
                 self.remove_new_document(key);
-            } else if self.files[file].delete(row) && reason == Replaced::ByDelete {
-                self.deleted += 1;
+                continue;
+            }
+            self.files[file].delete(row);
+            match reason {
+                Replaced::ByNewVersion => drop(self.updated.insert(key)),
+                Replaced::ByDelete => self.deleted += 1,
             }
         }
         Ok(())
@@ -245,7 +251,8 @@ impl Contents {
         self.read_files(is_at_risk, &[TS, TTL], visit).await?;
         for (file, rows) in found {
             for row in rows {
-                self.deleted += u64::from(self.files[file].delete(row));
+                self.files[file].delete(row);
+                self.deleted += 1;
             }
         }
         let expired: Vec<KeyHash> = (self.new_documents.values())
@@ -254,7 +261,7 @@ impl Contents {
             .collect();
         for key in expired {
             self.remove_new_document(key);
-            self.deleted += 1;
+            self.deleted += u64::from(self.updated.remove(&key));
         }
         Ok(())
     }
@@ -299,6 +306,7 @@ impl Contents {
             }
         }
         self.columns = Arc::new(columns);
+        self.updated.clear();
         let mut documents: Vec<Document> = std::mem::take(&mut self.new_documents)
             .into_values()
             .collect();

@@ -170,14 +170,8 @@ impl DataFile {
         self.rows.saturating_sub(self.deleted.len())
     }
 
-    /// Deletes a row. Returns false if it was deleted before.
-    pub(super) fn delete(&mut self, row: u32) -> bool {
-        let is_live = !self.deleted.contains(row);
-        if is_live {
-            Arc::make_mut(&mut self.deleted).insert(row);
-            self.has_new_deletes = true;
-        }
-        is_live
+    pub(super) fn delete(&mut self, row: u32) {
+        self.has_new_deletes |= Arc::make_mut(&mut self.deleted).insert(row);
     }
 
     /// The file as DataFusion names it.

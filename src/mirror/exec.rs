@@ -7,7 +7,7 @@ use datafusion::arrow::array::{AsArray, RecordBatch, RecordBatchOptions};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Statistics, internal_err};
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
@@ -25,9 +25,10 @@ use futures::StreamExt;
 
 use super::data_file::shared_texts;
 use crate::cosmos::{Location, Meter, Page, StatementState};
+use crate::error::invalid;
+use crate::json::DecodeOptions;
 use crate::json::decode::Decoder;
 use crate::json::documents::Documents;
-use crate::options::CosmosOptions;
 use crate::plan::decode::{DecodeContext, decode_in};
 use crate::plan::display::fmt_node;
 
@@ -45,7 +46,7 @@ pub(super) enum InputKind {
 pub(super) struct Reading {
     pub(super) decoder: Decoder,
     pub(super) location: Location,
-    pub(super) options: CosmosOptions,
+    pub(super) options: DecodeOptions,
     pub(super) statement: Arc<StatementState>,
     pub(super) rows: usize,
     /// What EXPLAIN shows.
@@ -97,6 +98,18 @@ impl CosmosMirrorExec {
             }
         }
         internal_err!("the scan of a mirror has no such partition")
+    }
+}
+
+/// Says what to do about a data file that cannot be read.
+fn with_cure(error: DataFusionError) -> DataFusionError {
+    match error.find_root() {
+        DataFusionError::ParquetError(cause) => invalid!(
+            "cannot read the mirror: {cause}. If a VACUUM has run meanwhile, try again. \
+             REFRESH MIRROR ... FULL mends a damaged mirror"
+        )
+        .into(),
+        _ => error,
     }
 }
 
@@ -157,7 +170,10 @@ impl ExecutionPlan for CosmosMirrorExec {
             BaselineMetrics::new(&self.metrics, partition),
         );
         let convert = move |batch: Result<RecordBatch>| {
-            let (batch, _timer) = (batch?, baseline.elapsed_compute().timer());
+            let (batch, _timer) = (
+                batch.map_err(with_cure)?,
+                baseline.elapsed_compute().timer(),
+            );
             let converted = match kind {
                 InputKind::Columns => {
                     let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
@@ -171,7 +187,7 @@ impl ExecutionPlan for CosmosMirrorExec {
                     let page = Page::new(Documents::Items(shared_texts(texts)), batch.num_rows());
                     let context = DecodeContext {
                         location: &reading.location,
-                        options: &reading.options,
+                        options: reading.options,
                         statement: &reading.statement,
                         meter: &Meter::default(),
                     };

@@ -265,10 +265,14 @@ impl Mirror {
             }
             PointInTime::Time(time) => log.version_at(time, first).await?,
         };
+        let what = match point {
+            PointInTime::Version(_) => "such version",
+            PointInTime::Time(_) => "version as old as that",
+        };
         let version = version.ok_or_else(|| {
             invalid!(
-                "the mirror at {} has no such version: it has {first} to {latest}, whose times \
-                 DESCRIBE HISTORY gives",
+                "the mirror at {} has no {what}: it has {first} to {latest}, whose times DESCRIBE \
+                 HISTORY gives",
                 self.folder.display_path
             )
         })?;

@@ -136,7 +136,13 @@ pub(super) async fn load(
         .buffer_unordered(concurrency)
         .collect()
         .await;
-    outcomes.into_iter().collect::<Result<()>>()?;
+    if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+        warning!(
+            "the load has kept its progress in {}: run the statement again to go on",
+            folder.display_path
+        );
+        return Err(error);
+    }
 
     let (mut progress, columns) = load.shared.into_inner();
     for path in &source.container().key_paths {

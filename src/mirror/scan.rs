@@ -31,7 +31,6 @@ use super::exec::{CosmosMirrorExec, InputKind, Reading};
 use crate::cosmos::StatementState;
 use crate::json::decode::{Decoder, Output};
 use crate::json::{DecodeOptions, RAW_BODY};
-use crate::options::CosmosOptions;
 use crate::warning::Warnings;
 
 /// The most documents in a batch of the changes.
@@ -40,7 +39,7 @@ const BATCH_ROWS: usize = 1024;
 /// What a scan of a mirror reads, and why.
 pub(crate) struct MirrorScan<'a> {
     pub(crate) contents: &'a Contents,
-    pub(crate) options: &'a CosmosOptions,
+    pub(crate) options: DecodeOptions,
     pub(crate) table_schema: &'a Schema,
     /// They only skip row groups. The caller applies them to the rows.
     pub(crate) filters: &'a [Expr],
@@ -90,13 +89,9 @@ impl MirrorScan<'_> {
         let statement = Arc::<StatementState>::default();
         statement.report_to(&Warnings::current());
         let reading = Reading {
-            decoder: Decoder::new(
-                outputs,
-                &contents.state.key_paths,
-                DecodeOptions::new(options),
-            )?,
+            decoder: Decoder::new(outputs, &contents.state.key_paths, options)?,
             location: contents.state.container.clone(),
-            options: options.clone(),
+            options,
             statement,
             rows: contents.rows() as usize,
             description: self.description(),

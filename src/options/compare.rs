@@ -28,12 +28,13 @@ impl CosmosOptions {
 
     /// Whether a container has the same columns under both.
     pub(crate) fn has_same_schema(&self, other: &Self) -> bool {
-        self.different_schema_option(other).is_none()
+        self.first_difference(other, &[key::SCHEMA, &[key::MIRROR_LOCATION]])
+            .is_none()
     }
 
     /// The name of an option that decides a table's columns, and that differs between the two.
     pub(crate) fn different_schema_option(&self, other: &Self) -> Option<&'static str> {
-        self.first_difference(other, &[key::SCHEMA, &[key::MIRROR_LOCATION]])
+        self.first_difference(other, &[key::SCHEMA])
     }
 
     fn first_difference(&self, other: &Self, sections: &[&[OptionKey]]) -> Option<&'static str> {

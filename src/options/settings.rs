@@ -99,7 +99,7 @@ impl ExtensionOptions for SessionSettings {
             )
             .into());
         }
-        if !changed.has_same_schema(&self.options) {
+        if changed.different_schema_option(&self.options).is_some() {
             warning!(
                 "{name} decides a table's columns, so external tables that exist keep the value \
                  that they had"

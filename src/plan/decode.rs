@@ -7,13 +7,12 @@ use crate::cosmos::{Counter, DocumentClient, Location, Meter, Page, StatementSta
 use crate::error::{Error, Result};
 use crate::json::DecodeOptions;
 use crate::json::decode::Decoder;
-use crate::options::CosmosOptions;
 
 /// The container that documents come from, and the statement that is told of their misfits.
 #[derive(Clone, Copy)]
 pub(crate) struct DecodeContext<'a> {
     pub(crate) location: &'a Location,
-    pub(crate) options: &'a CosmosOptions,
+    pub(crate) options: DecodeOptions,
     pub(crate) statement: &'a StatementState,
     pub(crate) meter: &'a Meter,
 }
@@ -22,7 +21,7 @@ impl<'a> From<&'a DocumentClient> for DecodeContext<'a> {
     fn from(client: &'a DocumentClient) -> Self {
         Self {
             location: &client.container.location,
-            options: &client.options,
+            options: DecodeOptions::new(&client.options),
             statement: &client.statement,
             meter: &client.meter,
         }
@@ -81,7 +80,10 @@ pub(crate) fn report_misfits(
     let location = context.location;
     context.meter.add(Counter::Misfits, count);
     context.statement.warn_once(misfit_subject(location, column), || {
-        let consequence = if DecodeOptions::new(context.options).fails_at_misfits {
+        if let Some(cure) = context.options.misfit_cure {
+            return format!("in {location}, {}, which reads as NULL. {cure}", example());
+        }
+        let consequence = if context.options.fails_at_misfits {
             "The statement fails if it reads such a value: declare the column as VARCHAR to keep \
              them"
         } else {

@@ -92,7 +92,7 @@ async fn attach(
     let usage = session.usage();
     if usage.requests > 0 {
         console.print_line(format_args!(
-            "{} {name}: loaded, {:.1} RU",
+            "{} {location}: loaded, {:.1} RU",
             now(),
             usage.request_charge
         ));
@@ -131,6 +131,7 @@ async fn refresh(session: &CosmosSession, name: &str) -> Result<String, Failure>
     let row = batches.first().ok_or("the refresh gave no result")?;
     let [version, written, deleted] =
         [0, 1, 2].map(|at| row.column(at).as_primitive::<UInt64Type>().value(0));
+    let name = name.trim_matches('"');
     let charge = row.column(3).as_primitive::<Float64Type>().value(0);
     Ok(format!(
         "{} {name}: version {version}, {written} written, {deleted} deleted, {charge:.1} RU",

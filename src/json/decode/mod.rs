@@ -205,7 +205,9 @@ impl Decoder {
             .first()
             .filter(|_| self.decode_options.fails_at_misfits)
         {
-            let hint = if self.decode_options.selects_rows_to_modify {
+            let hint = if let Some(cure) = self.decode_options.misfit_cure {
+                cure
+            } else if self.decode_options.selects_rows_to_modify {
                 "The column was inferred from a sample without such a value, and UPDATE and DELETE \
                  do not take it for NULL. Use a table that declares the column (as DOUBLE for any \
                  number, or VARCHAR for any value), or raise read.inferSchema.samplingSize"

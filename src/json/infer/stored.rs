@@ -85,7 +85,10 @@ struct StoredNumbers {
 impl From<&InferredType> for StoredType {
     fn from(inferred: &InferredType) -> Self {
         let stored = |numbers: &Numbers| StoredNumbers {
-            largest: numbers.largest.min(f64::MAX),
+            // Three digits tell the unit of a time, and do not keep a deleted document's value.
+            largest: format!("{:.2e}", numbers.largest.min(1e308))
+                .parse()
+                .unwrap_or_default(),
             is_long: numbers.is_long,
         };
         match inferred {

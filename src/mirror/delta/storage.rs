@@ -32,7 +32,8 @@ pub(crate) fn file_error(
 }
 
 pub(crate) async fn list(folder: &Folder) -> Result<ListResult> {
-    (folder.list().await).map_err(|error| file_error("list", folder, "", error))
+    (folder.list().await)
+        .map_err(|error| invalid!("cannot list the folder {}: {error}", folder.display_path))
 }
 
 /// Returns a file's contents, or `None` if it does not exist.

@@ -155,7 +155,13 @@ impl ConfigFile<'_> {
     fn set(&self, profile: &mut Profile, setting: &str, text: &str) -> Result<()> {
         let normalized = normalize_option_name(setting);
         let is_folder = find_option(&normalized).is_some_and(|option| {
-            [key::UNDO_LOCATION.name, key::REJECTS_LOCATION.name].contains(&option.name)
+            [
+                key::UNDO_LOCATION,
+                key::REJECTS_LOCATION,
+                key::MIRROR_LOCATION,
+            ]
+            .iter()
+            .any(|key| key.name == option.name)
         });
         match normalized.as_str() {
             "readonly" => {

@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::CommandParser;
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::session::effects::Effects;
 
 #[derive(Debug)]
@@ -22,7 +22,15 @@ enum Refresh {
 
 pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
     if let Some(kind) = parser.kind() {
-        let name = parser.required_name(kind)?;
+        let name = parser
+            .required_name(kind)
+            .map_err(|error| match Error::find(&error) {
+                Some(own) if cfg!(feature = "mirror") => own
+                    .clone()
+                    .with_hint("For a mirror, write REFRESH MIRROR")
+                    .into(),
+                _ => error,
+            })?;
         return parsed(Refresh::Columns(name));
     }
     let main = parser.default_catalog();

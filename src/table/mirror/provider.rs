@@ -15,15 +15,18 @@ use futures::future::{BoxFuture, ready};
 use super::named::NamedMirror;
 use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::invalid;
-use crate::json::RAW_BODY;
 use crate::json::infer::{Inference, SampledNumbers};
 use crate::json::original::HIDDEN_PREFIX;
+use crate::json::{DecodeOptions, RAW_BODY};
 use crate::mirror::{Contents, Extent, MirrorScan, PointInTime, Stop};
 use crate::options::{CosmosOptions, key};
 use crate::table::columns::{TableColumns, append_system_columns};
 use crate::table::container::CosmosTable;
 use crate::table::local_filter::scan_with_filters;
 use crate::warning::warning;
+
+const MISFIT_CURE: &str = "REFRESH MIRROR ... FULL infers the types again. A view or a prepared \
+    statement keeps its types until it is made again";
 
 /// A mirror as a table, which can only be read.
 #[derive(Debug, Clone)]
@@ -35,6 +38,8 @@ pub(crate) struct MirrorTable {
     added_columns: Vec<&'static str>,
     /// Its rows decide what an UPDATE, a DELETE or a MERGE changes.
     is_for_modification: bool,
+    /// It is `None` if the columns are the container's.
+    misfit_cure: Option<&'static str>,
 }
 
 #[derive(Debug, Clone)]
@@ -74,6 +79,7 @@ impl MirrorTable {
             numbers: columns.numbers,
             added_columns: Vec::new(),
             is_for_modification: false,
+            misfit_cure: Some(MISFIT_CURE),
         }
     }
 
@@ -85,6 +91,7 @@ impl MirrorTable {
             numbers: Arc::clone(table.sampled_numbers()),
             added_columns: Vec::new(),
             is_for_modification: false,
+            misfit_cure: None,
         }
     }
 
@@ -195,7 +202,10 @@ impl MirrorTable {
         }
         let scan = MirrorScan {
             contents: &rows.contents,
-            options: &options,
+            options: DecodeOptions {
+                misfit_cure: self.misfit_cure,
+                ..DecodeOptions::new(&options)
+            },
             table_schema: &self.schema,
             filters,
             reason: &rows.reason,

@@ -26,12 +26,19 @@ async fn a_range_that_has_not_changed_is_only_polled() {
             .await;
         assert_eq!((rows, usage.request_charge), (json!([[20]]), 4.0));
         assert_eq!(mirrored.refresh().await, json!([0, 0, 0]));
-        mirrored.db.delete("t", &numbered(0..1)).await;
+        mirrored.db.upsert("t", &numbered(0..1)).await;
+        mirrored.db.upsert("t", &numbered(40..41)).await;
+        assert_eq!(mirrored.scalar("SELECT count(*) FROM m").await, 21);
+        mirrored
+            .db
+            .delete("t", &[numbered(0..1), numbered(40..41)].concat())
+            .await;
         let (rows, log) = mirrored.rows_and_log("SELECT count(*) FROM m").await;
         assert_eq!(
-            (rows, counts_in(&log)),
-            (json!([[19]]), usize::from(deletes == Deletes::ByCounts))
+            (rows, counts_in(&log) > 0),
+            (json!([[19]]), deletes == Deletes::ByCounts)
         );
+        assert_eq!(mirrored.refresh().await, json!([1, 0, 1]));
     }
 }
 

@@ -13,7 +13,7 @@ fn untidy() -> Vec<Value> {
         { "v": 1, "o": {}, "Name": "a", "name": "b", "odd name, (x)": 1, "_key": 5, "": 6 },
         { "v": "1", "list": [1, [null]], "none": null, "big": 9007199254740993_i64 },
         { "v": [true], "o": { "a b": 2.5, "A B": "x" }, "items": [{ "sku": "é\u{1f600}" }] },
-        { "id": "a", "pk": 1 }, { "id": "a", "pk": "1" }, { "id": "a", "pk": null },
+        { "id": "a", "pk": 1 }, { "id": "a", "pk": "1" }, { "id": "a", "pk": null }, { "id": "é\u{1f600}" },
     ]))
 }
 
@@ -97,7 +97,10 @@ async fn a_value_of_another_kind_is_a_misfit_until_a_full_refresh() {
         );
         mirrored.assert_mirrors(&mirrored).await;
         let delete = "DELETE FROM cosmos.db.t WHERE id IN (SELECT id FROM m WHERE n IS NULL)";
-        assert_contains(&mirrored.error(delete).await, &["do not take it for NULL"]);
+        assert_contains(
+            &mirrored.error(delete).await,
+            &["holds \"two\". REFRESH MIRROR ... FULL"],
+        );
     }
     let strict = mirrored.attached().await;
     strict
@@ -182,7 +185,7 @@ async fn an_earlier_version_gives_back_what_was_deleted() {
     let mirrored = Mirrored::new(&untidy()).await;
     let then = chrono::Utc::now().to_rfc3339();
     mirrored.db.delete("t", &untidy()[1..]).await;
-    assert_eq!(mirrored.refresh().await, json!([1, 0, 5]));
+    assert_eq!(mirrored.refresh().await, json!([1, 0, 6]));
     let by_parameter = vec![ScalarValue::from(1_i64)].into();
     let planned = mirrored
         .cosmos
@@ -267,6 +270,7 @@ async fn changes_that_do_not_fit_in_memory_are_read_from_the_container() {
 async fn a_mirror_cannot_be_written_and_its_statements_say_what_is_wrong() {
     let mirrored = Mirrored::new(&numbered(0..2)).await;
     let (folder, other) = (mirrored.folder.path("db/t"), mirrored.folder.path("other"));
+    mirrored.cosmos.enable_files();
     let busy = mirrored
         .folder
         .write("busy/notes.txt", "mine")
@@ -286,6 +290,11 @@ async fn a_mirror_cannot_be_written_and_its_statements_say_what_is_wrong() {
         (
             "MERGE INTO m USING m s ON m.id = s.id WHEN MATCHED THEN DELETE".to_owned(),
             "a mirror cannot be written",
+        ),
+        ("REFRESH TABLE m".to_owned(), "write REFRESH MIRROR"),
+        (
+            format!("CREATE EXTERNAL TABLE f STORED AS PARQUET LOCATION '{folder}/'"),
+            "holds a mirror",
         ),
         ("REFRESH MIRROR n".to_owned(), "no mirror n"),
         ("VACUUM cosmos.db.t".to_owned(), "would be a container"),
@@ -318,6 +327,12 @@ async fn a_mirror_cannot_be_written_and_its_statements_say_what_is_wrong() {
         ),
     ] {
         assert_contains(&mirrored.error(&sql).await, &[message]);
+    }
+    for lake in [&folder, &mirrored.folder.path("db")] {
+        assert_contains(
+            &mirrored.error(&format!("SELECT * FROM '{lake}'")).await,
+            &["holds a mirror"],
+        );
     }
     assert_eq!(mirrored.folder.list(""), ["busy", "db"]);
     assert_eq!(mirrored.db.documents("t").await, numbered(0..2));

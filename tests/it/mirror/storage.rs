@@ -11,9 +11,10 @@ fn commit_file(version: u64) -> String {
 
 /// Returns the ids in all the data files, whether or not their rows are deleted.
 async fn ids_on_disk(mirrored: &Mirrored) -> Value {
-    let files = mirrored.folder.path("db/t/*.parquet");
+    let read = |name: &String| format!("SELECT id FROM '{}/{name}'", mirrored.folder.path("db/t"));
+    let files: Vec<String> = mirrored.data_files().iter().map(read).collect();
     Session::for_files()
-        .sorted_rows(&format!("SELECT DISTINCT id FROM '{files}'"))
+        .sorted_rows(&files.join(" UNION "))
         .await
 }
 
@@ -254,8 +255,9 @@ async fn a_damaged_or_missing_file_is_an_error_that_names_it() {
 
 #[tokio::test]
 async fn the_state_holds_no_secret_and_a_newer_format_is_refused() {
-    let mirrored = Mirrored::new(&numbered(0..3)).await;
+    let mirrored = Mirrored::new(&with_ids(json!([{ "phone": 55501234 }]))).await;
     let commit = mirrored.folder.read(&commit_file(0));
+    assert!(!commit.contains("55501234"));
     assert!(!commit.contains(ACCOUNT_KEY) && !commit.contains("127.0.0.1"));
     mirrored.folder.write(
         &commit_file(0),
@@ -279,12 +281,12 @@ async fn a_mirror_of_format_1_opens() {
         .await;
     session.run(ANY_AGE).await;
     let rows = session
-        .sorted_rows(r#"SELECT id, n, "N", o."a b", tags FROM m WHERE id < '3'"#)
+        .sorted_rows(r#"SELECT id, n, "N", o."a b", tags FROM m WHERE id IN ('1', '2')"#)
         .await;
     assert_eq!(
         rows,
         json!([["1", null, "x", true, ["a"]], ["2", 2, "x", true, ["a"]]])
     );
-    let counts = "SELECT (SELECT count(*) FROM m), (SELECT count(*) FROM mirror_at('m', 1))";
+    let counts = "SELECT (SELECT count(*) FROM m) AS now, (SELECT count(*) FROM mirror_at('m', 1))";
     assert_eq!(session.sorted_rows(counts).await, json!([[19, 20]]));
 }

@@ -99,7 +99,11 @@ async fn every_assumption_is_tried_by_reading_a_few_documents() {
         ["TLS", "feed position"],
         "{report:#}"
     );
-    assert_eq!(steps(&report, "ok").len(), 30, "{report:#}");
+    assert_eq!(steps(&report, "ok").len(), 32, "{report:#}");
+    assert_contains(
+        &report.to_string(),
+        &["1.00 RU for each change", "2.8 RU for the 80 documents"],
+    );
     let charge = report["requestCharge"].as_f64().unwrap();
     assert!((30.0..100.0).contains(&charge), "{charge}");
     let log = fixture.proxy.take_log();
