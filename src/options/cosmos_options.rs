@@ -424,6 +424,7 @@ impl CosmosOptions {
         &self.config().change_feed
     }
 
+    #[cfg_attr(not(feature = "mirror"), expect(dead_code))]
     pub(crate) fn mirror(&self) -> &key::MirrorConfig {
         &self.config().mirror
     }

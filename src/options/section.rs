@@ -4,13 +4,14 @@
 ///
 /// `Definition`, `OptionKey` and `typed_value` must be in scope where it is used.
 macro_rules! section {
-    ($list:ident, $config:ident: $(
+    ($list:ident, $(#[$attribute:meta])* $config:ident: $(
         $key:ident $name:literal $kind:expr $(=> $default:literal)?,
         $($field:ident: $type:ty,)?
         $help:literal;
     )*) => {
         section! { $list: $($key $name $kind $(=> $default)?, $help;)* }
 
+        $(#[$attribute])*
         pub(crate) struct $config {
             $($(#[doc = $help] pub(crate) $field: $type,)?)*
         }

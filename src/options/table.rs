@@ -387,7 +387,7 @@ section! { CHANGE_FEED, ChangeFeedConfig:
         "When following, the pause before asking a range that had no changes again.";
 }
 
-section! { MIRROR, MirrorConfig:
+section! { MIRROR, #[cfg_attr(not(feature = "mirror"), expect(dead_code))] MirrorConfig:
     MIRROR_LOCATION "mirror.location" Text,
         location: Option<String>,
         "A folder, or a URL in Azure Storage, with mirrors in `database/container`. A query on a container uses its mirror where that costs less.";
