@@ -368,14 +368,25 @@ async fn a_mirror_changes_no_answer() {
         .await
         .unwrap();
     container.ctx.register_table("t", Arc::new(table)).unwrap();
+    let sums = regex::Regex::new(r"(sum|avg)\((i|small)\)").unwrap();
     let (queries, cases, mut with_rows) = (query(), 250, 0);
     for _ in 0..cases {
-        // Some queries need the declared types, and fail on both sides.
+        // These columns hold large floats here, whose sum would depend on the order of the rows.
         let sql = generate(&queries, &mut runner);
-        let expected = container.try_run(&sql).await.map(|it| json_rows(&it)).ok();
+        let sql = sums.replace_all(&sql, "$1($2 % 100)");
+        // Some queries need the declared types, and fail on both sides.
+        let expected = container.try_run(&sql).await.map(|it| json_rows(&it));
         let found = fixture.try_run(&sql).await.map(|it| json_rows(&it));
-        assert_eq!(found.as_ref().ok(), expected.as_ref(), "{sql}: {found:?}");
-        with_rows += usize::from(expected.is_some_and(|rows| !rows.is_empty()));
+        // AND and OR skip their right side for whole batches, so a bad cast may not be reached.
+        let has_bad_cast = [&expected, &found].iter().any(|result| {
+            let error = result.as_ref().err();
+            error.is_some_and(|it| it.to_string().contains("Cannot cast string"))
+        });
+        assert!(
+            has_bad_cast || found.as_ref().ok() == expected.as_ref().ok(),
+            "{sql}\nthe container: {expected:?}\nthe mirror: {found:?}"
+        );
+        with_rows += usize::from(expected.is_ok_and(|rows| !rows.is_empty()));
     }
     assert!(with_rows > cases / 2, "most queries should find something");
 }
