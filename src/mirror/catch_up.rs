@@ -12,8 +12,6 @@ use super::state::RangeState;
 use super::stored_columns::TS;
 use crate::error::{Result, invalid};
 
-/// The most ranges that are read at a time. Each may hold a page in memory.
-pub(super) const MAX_CONCURRENT_RANGES: usize = 16;
 /// A refresh writes its changes to files once they take this much memory.
 const BATCH_BYTES: usize = 64 * 1024 * 1024;
 /// Once a range's feed has cost this many request units, the index is asked how much more there is.
@@ -66,12 +64,7 @@ pub(super) async fn catch_up(
         seen: Some(Seen::default()),
     }))
     .collect();
-    let concurrency = source
-        .client
-        .options
-        .read()
-        .max_concurrency
-        .min(MAX_CONCURRENT_RANGES);
+    let concurrency = source.concurrent_ranges();
     let mut has_queried = false;
     while !readers.is_empty() {
         let mut steps = Vec::new();

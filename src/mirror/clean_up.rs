@@ -32,8 +32,7 @@ pub(super) async fn delete_old_files(folder: &Folder, state: &State) -> Result<(
             needed.insert(name);
         }
     }
-    let first_commit = log.commit_infos([first].into_iter()).await?.pop();
-    let first_time = first_commit.and_then(|info| info["timestamp"].as_i64());
+    let first_time = log.commit_time(first).await?;
     let mut deletes = Vec::new();
     for file in storage::list(folder).await?.objects {
         let name = file.location.filename().unwrap_or_default().to_owned();

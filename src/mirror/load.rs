@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Mutex;
 
-use super::catch_up::MAX_CONCURRENT_RANGES;
 use super::check::{check_is_source, cut_off};
 use super::clean_up::id_in_name;
 use super::contents::Contents;
@@ -20,7 +19,7 @@ use super::delta::log::LOG_FOLDER;
 use super::delta::storage;
 use super::document::KeyReader;
 use super::file_writer::{FileWriter, on_own_thread};
-use super::source::{Source, select};
+use super::source::{MAX_CONCURRENT_RANGES, Source, select};
 use super::state::{FORMAT_VERSION, State, parse_stored};
 use super::stored_columns::StoredColumns;
 use crate::cosmos::{HashRange, Page};
@@ -121,19 +120,13 @@ pub(super) async fn load(
         shared: Mutex::new((progress, columns)),
         has_failed: AtomicBool::new(false),
     };
-    let concurrency = source
-        .client
-        .options
-        .read()
-        .max_concurrency
-        .min(MAX_CONCURRENT_RANGES);
     let loads: Vec<_> = unfinished
         .into_iter()
         .map(|at| load.load_range(at))
         .collect();
     // After a failure, every range first saves what it has.
     let outcomes: Vec<Result<()>> = stream::iter(loads)
-        .buffer_unordered(concurrency)
+        .buffer_unordered(source.concurrent_ranges())
         .collect()
         .await;
     if let Some(error) = outcomes.into_iter().find_map(Result::err) {

@@ -24,6 +24,8 @@ use crate::query::aggregate::as_count;
 use crate::query::cost::{CostModel, MAX_PAGE_BYTES};
 use crate::query::sql::Query;
 
+/// The most ranges that are read at a time. Each may hold a page in memory.
+pub(super) const MAX_CONCURRENT_RANGES: usize = 16;
 /// The pauses before a request to a lagging replica is sent again double from the first to the last.
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LAST_PAUSE: Duration = Duration::from_secs(11);
@@ -106,6 +108,12 @@ impl Source {
 
     pub(super) fn container(&self) -> &Arc<Container> {
         &self.client.container
+    }
+
+    /// How many ranges to read at a time.
+    pub(super) fn concurrent_ranges(&self) -> usize {
+        let requests = self.client.options.read().max_concurrency;
+        requests.min(MAX_CONCURRENT_RANGES)
     }
 
     pub(super) fn expiry(&self) -> Expiry {

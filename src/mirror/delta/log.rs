@@ -122,14 +122,19 @@ impl Log {
             .await
     }
 
+    /// Returns the time in a commit, in milliseconds, if it has one.
+    pub(crate) async fn commit_time(&self, version: u64) -> Result<Option<i64>> {
+        let info = self.commit_infos([version].into_iter()).await?.pop();
+        Ok(info.and_then(|info| info["timestamp"].as_i64()))
+    }
+
     /// Returns the version that was the latest at a time in milliseconds, if it is `first` or a
     /// later one. It goes by the times in the commits, since copying a file changes its own.
     pub(crate) async fn version_at(&self, time: i64, first: u64) -> Result<Option<u64>> {
         let (mut low, mut high) = (first, self.latest().map_or(0, |(latest, _)| latest + 1));
         while low < high {
             let middle = low.midpoint(high);
-            let info = self.commit_infos([middle].into_iter()).await?.pop();
-            if info.and_then(|info| info["timestamp"].as_i64()) <= Some(time) {
+            if self.commit_time(middle).await? <= Some(time) {
                 low = middle + 1;
             } else {
                 high = middle;
