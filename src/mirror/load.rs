@@ -26,6 +26,7 @@ use crate::cosmos::{HashRange, Page};
 use crate::error::{Error, Result, invalid};
 use crate::json::infer::Inference;
 use crate::json::path::Path;
+use crate::options::NestedColumns;
 use crate::plan::folder::Folder;
 use crate::warning::warning;
 
@@ -117,6 +118,7 @@ pub(super) async fn load(
         folder,
         source,
         version: progress.state.version,
+        nested,
         shared: Mutex::new((progress, columns)),
         has_failed: AtomicBool::new(false),
     };
@@ -245,6 +247,7 @@ struct Load<'a> {
     folder: &'a Folder,
     source: &'a Source,
     version: u64,
+    nested: NestedColumns,
     /// The progress, and the columns that its types give.
     shared: Mutex<(Progress, Arc<StoredColumns>)>,
     has_failed: AtomicBool,
@@ -345,10 +348,7 @@ impl Load<'_> {
         let (columns, generation) = {
             let (progress, columns) = &mut *self.shared.lock().await;
             progress.state.columns.merge(inference)?;
-            let wider = StoredColumns::new(
-                &progress.state.columns,
-                progress.state.options()?.mirror().nested,
-            );
+            let wider = StoredColumns::new(&progress.state.columns, self.nested);
             progress.generation += u64::from(!wider.extends(columns));
             if wider.schema != columns.schema {
                 *columns = Arc::new(wider);
