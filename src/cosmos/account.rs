@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
@@ -20,9 +21,10 @@ use super::statement::StatementState;
 use super::transport::client::AccountClient;
 use super::usage::{Meter, Usage};
 use super::write_history::WriteHistory;
-use crate::error::{Result, invalid};
+use crate::error::{ErrorKind, Result, invalid};
 use crate::lock::lock;
 use crate::options::{CosmosOptions, key};
+use crate::warning::warning;
 
 /// A Cosmos DB account, with the options that its tables start from.
 ///
@@ -98,6 +100,29 @@ impl CosmosAccount {
     /// Reads a container's metadata.
     pub(crate) async fn open_container(&self, location: Location) -> Result<Arc<Container>> {
         Box::pin(Container::open(Arc::clone(&self.client), location)).await
+    }
+
+    /// Waits until a new container and its ranges can be read. A region's gateway may not know of
+    /// it for some time after it was created. Unless the container `is_needed` at once, it waits
+    /// only while the service says that it is on its way.
+    pub(crate) async fn wait_until_ready(&self, location: &Location, is_needed: bool) {
+        const TIMEOUT: Duration = Duration::from_secs(60);
+        const PAUSE: Duration = Duration::from_millis(500);
+        let started = Instant::now();
+        while let Err(error) = self.open_container(location.clone()).await {
+            let kind = error.kind();
+            // Any other error is left to the statement that uses the container.
+            if kind != ErrorKind::Unavailable && !(kind == ErrorKind::NotFound && is_needed) {
+                break;
+            }
+            if started.elapsed() > TIMEOUT {
+                warning!(
+                    "container {location} was created, but cannot be read after a minute: {error}"
+                );
+                break;
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
     }
 
     /// Creates a client for a container's documents, which adds the cost of its requests to `meter`

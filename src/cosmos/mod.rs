@@ -46,6 +46,7 @@ mod write_history;
 
 pub(crate) use self::account::ClientPool;
 pub use self::account::CosmosAccount;
+pub(crate) use self::admin::definition::{copy_definition, key_path_texts, key_paths};
 pub use self::check::{CheckStatus, CheckStep};
 pub(crate) use self::container::{Container, ContainerDetails};
 pub(crate) use self::control::config::check_control_options;

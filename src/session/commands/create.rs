@@ -1,8 +1,7 @@
-//! `CREATE DATABASE`, and `CREATE TABLE` with or without a query.
+//! `CREATE DATABASE`, and `CREATE TABLE` with or without LIKE and a query.
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use datafusion::common::{Constraints, DFSchema, TableReference};
 use datafusion::error::Result;
@@ -16,15 +15,18 @@ use datafusion::sql::parser::Statement as SqlStatement;
 use datafusion::sql::sqlparser::ast::{self, Query};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use futures::future::BoxFuture;
+use serde_json::Value;
 
 use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::{CommandParser, ObjectKind};
 use super::properties::Properties;
+use super::show::{definition, readable_throughput};
 use crate::catalog::CosmosCatalog;
-use crate::cosmos::CosmosAccount;
+use crate::cosmos::{Throughput, copy_definition, key_paths};
 use crate::documents::tracer::Purpose;
 use crate::error::{Error, ErrorKind, invalid};
+use crate::json::path::Path;
 use crate::options::{CosmosOptions, WriteStrategy};
 use crate::plan::metrics::with_planning_spending;
 use crate::session::catalogs::Catalogs;
@@ -40,6 +42,8 @@ struct Create {
     name: Name,
     if_not_exists: bool,
     has_columns: bool,
+    /// The container whose settings it starts from.
+    like: Option<Name>,
     properties: Properties,
     /// The query of a `CREATE TABLE ... AS`.
     query: Option<Box<Query>>,
@@ -61,6 +65,10 @@ pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
         )
         .into());
     }
+    let like = match kind {
+        ObjectKind::Table => parse_like(parser)?,
+        ObjectKind::Database => None,
+    };
     let has_columns = kind == ObjectKind::Table && parser.sql.peek_token() == Token::LParen;
     if has_columns {
         parser.sql.parse_columns()?;
@@ -103,15 +111,57 @@ pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
         .transpose()?;
 
     // Mistakes in the properties are found before anything is created.
-    properties.new_definition(name.resource())?;
+    if like.is_none() {
+        properties.new_definition(name.resource())?;
+    }
     properties.throughput()?;
     parsed(Create {
         name,
         if_not_exists,
         has_columns,
+        like,
         properties,
         query,
     })
+}
+
+/// Parses `LIKE container`, or PostgreSQL's `(LIKE container [INCLUDING ALL])`, if that comes next.
+fn parse_like(parser: &mut CommandParser<'_>) -> Result<Option<Name>> {
+    let is_enclosed = parser.sql.consume_token(&Token::LParen);
+    if !parser.take_keywords(&["LIKE"]) {
+        if is_enclosed {
+            parser.sql.prev_token();
+        }
+        return Ok(None);
+    }
+    let like = parser.required_name(ObjectKind::Table)?;
+    if is_enclosed {
+        parser.take_keywords(&["INCLUDING", "ALL"]);
+        parser.sql.expect_token(&Token::RParen)?;
+    }
+    Ok(Some(like))
+}
+
+impl Create {
+    /// Returns the definition of the new database or container.
+    async fn definition(&self, catalogs: &Catalogs) -> Result<Value, Error> {
+        let Some(like) = &self.like else {
+            return self.properties.new_definition(self.name.resource());
+        };
+        let account = catalog_named(catalogs, &like.catalog)?.account()?;
+        let stored = definition(&account, like).await?;
+        (self.properties).applied_to(copy_definition(&stored, &self.name.location()?))
+    }
+
+    async fn throughput(&self, catalogs: &Catalogs) -> Result<Option<Throughput>, Error> {
+        match (self.properties.throughput()?, &self.like) {
+            (None, Some(like)) => {
+                let account = catalog_named(catalogs, &like.catalog)?.account()?;
+                Ok(readable_throughput(&account, like, "copied").await)
+            }
+            (given, _) => Ok(given),
+        }
+    }
 }
 
 impl fmt::Display for Create {
@@ -151,7 +201,8 @@ impl Command for Create {
             let Some(query) = self.query.clone() else {
                 return Ok(None);
             };
-            let write = plan_write(&self.name, &self.properties, query, state, catalogs).await?;
+            let key_paths = key_paths(&self.definition(catalogs).await?);
+            let write = plan_write(&self.name, &key_paths, query, state, catalogs).await?;
             Ok(Some(write))
         })
     }
@@ -162,12 +213,17 @@ impl Command for Create {
                 &self.name,
                 catalog_named(context.catalogs, &self.name.catalog)?,
             );
-            let is_created = create(catalog, name, &self.properties).await?;
+            let definition = self.definition(context.catalogs).await?;
+            let throughput = self.throughput(context.catalogs).await?;
+            let is_created = create(catalog, name, &definition, throughput).await?;
             if !is_created && !self.if_not_exists {
                 return Err(Error::already_exists(name.resource()).into());
             }
             if is_created && name.container.is_some() {
-                wait_until_ready(&catalog.account()?, name, context.rows.is_some()).await?;
+                let (account, location) = (catalog.account()?, name.location()?);
+                account
+                    .wait_until_ready(&location, context.rows.is_some())
+                    .await;
             }
             match context.rows {
                 Some(write) if is_created => return fill(context.ctx, name, write).await,
@@ -205,7 +261,7 @@ pub(super) fn datafusion_create(name: &Name, if_not_exists: bool) -> Result<Logi
 /// Plans and checks the write that fills the container of a `CREATE TABLE ... AS`.
 async fn plan_write(
     name: &Name,
-    properties: &Properties,
+    key_paths: &[Path],
     query: Box<Query>,
     state: &SessionState,
     catalogs: &Catalogs,
@@ -220,7 +276,7 @@ async fn plan_write(
     let (rows, write_input) = trace_for_container(&query, Purpose::Statement, &options)?;
     checked_write_plan(
         rows.schema().inner(),
-        &properties.key_paths(),
+        key_paths,
         &options,
         &OmittedColumns::default(),
         &write_input,
@@ -241,15 +297,13 @@ async fn plan_write(
 async fn create(
     catalog: &CosmosCatalog,
     name: &Name,
-    properties: &Properties,
+    definition: &Value,
+    throughput: Option<Throughput>,
 ) -> Result<bool, Error> {
-    let (account, definition) = (
-        catalog.account()?,
-        properties.new_definition(name.resource())?,
-    );
+    let account = catalog.account()?;
     let is_created = match account
         .admin()
-        .create(name.resource(), &definition, properties.throughput()?)
+        .create(name.resource(), definition, throughput)
         .await
     {
         Err(error) if error.kind() == ErrorKind::NotFound && name.container.is_some() => {
@@ -267,35 +321,6 @@ async fn create(
         catalog.forget_columns(&name.database, name.container.as_deref());
     }
     Ok(is_created)
-}
-
-/// Waits until a new container and its ranges can be read. A region's gateway may not know of it
-/// for some time after it was created. Unless the container `is_needed` at once, it waits only
-/// while the service says that it is on its way.
-async fn wait_until_ready(
-    account: &CosmosAccount,
-    name: &Name,
-    is_needed: bool,
-) -> Result<(), Error> {
-    const TIMEOUT: Duration = Duration::from_secs(60);
-    const PAUSE: Duration = Duration::from_millis(500);
-    let started = Instant::now();
-    while let Err(error) = account.open_container(name.location()?).await {
-        let kind = error.kind();
-        // Any other error is left to the statement that uses the container.
-        if kind != ErrorKind::Unavailable && !(kind == ErrorKind::NotFound && is_needed) {
-            break;
-        }
-        if started.elapsed() > TIMEOUT {
-            warning!(
-                "{} was created, but cannot be read after a minute: {error}",
-                name.resource()
-            );
-            break;
-        }
-        tokio::time::sleep(PAUSE).await;
-    }
-    Ok(())
 }
 
 /// Runs the write of a CREATE TABLE AS, and returns its count.

@@ -21,6 +21,7 @@ mod properties;
 mod refresh;
 mod reset;
 mod show;
+mod show_create;
 mod show_undo;
 mod undo;
 mod use_schema;

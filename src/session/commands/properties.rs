@@ -4,11 +4,10 @@
 use std::collections::BTreeMap;
 
 use azure_data_cosmos::models::{ContainerProperties, PartitionKeyDefinition, PartitionKeyVersion};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
-use crate::cosmos::{Resource, Throughput};
+use crate::cosmos::{Resource, Throughput, key_path_texts};
 use crate::error::{Error, Result, excerpt, invalid};
-use crate::json::path::Path;
 
 const KEY_PATH: &str = "partitionKeyPath";
 const KEY_KIND: &str = "partitionKeyKind";
@@ -19,7 +18,14 @@ const INDEXING: &str = "indexingPolicy";
 const TTL: &str = "defaultTtlInSeconds";
 const ANALYTICAL_TTL: &str = "analyticalStoreTtlInSeconds";
 const VECTORS: &str = "vectorEmbeddingPolicy";
-const NAMES: [&str; 9] = [
+const UNIQUE_KEYS: &str = "uniqueKeyPolicy";
+const CONFLICTS: &str = "conflictResolutionPolicy";
+const COMPUTED: &str = "computedProperties";
+const GEOSPATIAL: &str = "geospatialConfig";
+const FULL_TEXT: &str = "fullTextPolicy";
+/// An object with the members of a definition that have no property of their own.
+const OTHERS: &str = "otherProperties";
+const NAMES: [&str; 15] = [
     KEY_PATH,
     KEY_KIND,
     KEY_VERSION,
@@ -29,16 +35,28 @@ const NAMES: [&str; 9] = [
     TTL,
     ANALYTICAL_TTL,
     VECTORS,
+    UNIQUE_KEYS,
+    CONFLICTS,
+    COMPUTED,
+    GEOSPATIAL,
+    FULL_TEXT,
+    OTHERS,
 ];
+const KEY_NAMES: [&str; 3] = [KEY_PATH, KEY_KIND, KEY_VERSION];
 
 /// The name of the analytical store's time to live in a container's definition.
 const ANALYTICAL_MEMBER: &str = "analyticalStorageTtl";
 /// The properties that are members of a container's definition, with their names there.
-const MEMBERS: [(&str, &str); 4] = [
+const MEMBERS: [(&str, &str); 9] = [
     (INDEXING, INDEXING),
     (TTL, "defaultTtl"),
     (ANALYTICAL_TTL, ANALYTICAL_MEMBER),
     (VECTORS, VECTORS),
+    (UNIQUE_KEYS, UNIQUE_KEYS),
+    (CONFLICTS, CONFLICTS),
+    (COMPUTED, COMPUTED),
+    (GEOSPATIAL, GEOSPATIAL),
+    (FULL_TEXT, FULL_TEXT),
 ];
 
 /// The properties that a statement gives, by their canonical names.
@@ -130,25 +148,23 @@ impl Properties {
         }
     }
 
-    fn key_path_texts(&self) -> Vec<&str> {
-        self.0
-            .get(KEY_PATH)
-            .map_or("/id", String::as_str)
-            .split(',')
-            .map(str::trim)
-            .collect()
-    }
-
-    /// Returns the paths of the partition key. The default is `/id`.
-    pub(super) fn key_paths(&self) -> Vec<Path> {
-        self.key_path_texts()
-            .into_iter()
-            .map(Path::from_definition)
-            .collect()
-    }
-
     fn new_container(&self, name: &str) -> Result<Value> {
-        let paths = self.key_path_texts();
+        let key = self.partition_key(vec!["/id"])?;
+        self.with_members(json!(ContainerProperties::new(name.to_owned(), key)))
+    }
+
+    /// Returns the definition of a new container: that of another, with these properties in place
+    /// of its own.
+    pub(super) fn applied_to(&self, mut definition: Value) -> Result<Value> {
+        if KEY_NAMES.iter().any(|name| self.0.contains_key(name)) {
+            definition["partitionKey"] = json!(self.partition_key(key_path_texts(&definition))?);
+        }
+        self.with_members(definition)
+    }
+
+    fn partition_key(&self, default_paths: Vec<&str>) -> Result<PartitionKeyDefinition> {
+        let given = self.0.get(KEY_PATH);
+        let paths = given.map_or(default_paths, |paths| split_paths(paths));
         if paths.len() > 3
             || paths
                 .iter()
@@ -182,19 +198,17 @@ impl Properties {
                 .map(|path| path.to_owned().into())
                 .collect(),
         );
-        self.with_members(json!(ContainerProperties::new(
-            name.to_owned(),
-            key.with_version(version)
-        )))
+        Ok(key.with_version(version))
     }
 
     fn altered_container(&self, definition: &Value) -> Result<Value> {
-        match [KEY_PATH, KEY_KIND, KEY_VERSION]
+        match KEY_NAMES
             .into_iter()
+            .chain([UNIQUE_KEYS, CONFLICTS])
             .find(|name| self.0.contains_key(name))
         {
             Some(name) => Err(invalid!(
-                "{name} cannot be changed: copy the documents with CREATE TABLE ... AS"
+                "{name} cannot be changed: copy the documents with BACKUP and RESTORE, or CREATE TABLE ... AS"
             )),
             None => {
                 let mut altered = self.with_members(definition.clone())?;
@@ -216,6 +230,12 @@ impl Properties {
         let Some(members) = definition.as_object_mut() else {
             return Ok(definition);
         };
+        if let Some(text) = self.0.get(OTHERS) {
+            let others = serde_json::from_str::<Map<String, Value>>(text).ok();
+            let others = others.filter(|others| others.keys().all(|it| is_other_member(it)));
+            let expected = "a JSON object, without the settings that have a property of their own";
+            members.extend(others.ok_or_else(|| self.invalid_value(OTHERS, expected))?);
+        }
         for (name, member) in MEMBERS {
             match self
                 .0
@@ -244,34 +264,63 @@ impl Properties {
             (policy["includedPaths"], policy["excludedPaths"]) = (included, excluded);
             Ok(policy)
         };
+        let json_value = |is_valid: fn(&Value) -> bool, expected: &str| {
+            let value = serde_json::from_str(text).ok().filter(is_valid);
+            value.ok_or_else(|| self.invalid_value(name, expected))
+        };
         match (name, text.to_lowercase().as_str()) {
             (INDEXING, "allproperties") => policy(
                 json!([{ "path": "/*" }]),
                 json!([{ "path": "/\"_etag\"/?" }]),
             ),
             (INDEXING, "onlysystemproperties") => policy(json!([]), json!([{ "path": "/*" }])),
-            (INDEXING | VECTORS, _) => serde_json::from_str(text)
-                .ok()
-                .filter(Value::is_object)
-                .ok_or_else(|| {
-                    self.invalid_value(
-                        name,
-                        if name == INDEXING {
-                            "AllProperties, OnlySystemProperties or a JSON object"
-                        } else {
-                            "a JSON object"
-                        },
-                    )
-                }),
-            (_, "off") => Ok(Value::Null),
-            _ => match text.parse::<i32>() {
+            (TTL | ANALYTICAL_TTL, "off") => Ok(Value::Null),
+            (TTL | ANALYTICAL_TTL, _) => match text.parse::<i32>() {
                 Ok(seconds @ (-1 | 1..)) => Ok(seconds.into()),
                 _ => Err(self.invalid_value(
                     name,
                     "a positive number of seconds, -1 for no default, or off",
                 )),
             },
+            (COMPUTED, _) => json_value(Value::is_array, "a JSON array"),
+            (INDEXING, _) => json_value(
+                Value::is_object,
+                "AllProperties, OnlySystemProperties or a JSON object",
+            ),
+            (UNIQUE_KEYS, _) => json_value(
+                |policy| policy["uniqueKeys"].is_array(),
+                r#"JSON such as {"uniqueKeys": [{"paths": ["/mail"]}]}"#,
+            ),
+            _ => json_value(Value::is_object, "a JSON object"),
         }
+    }
+}
+
+/// Splits the paths of a partition key at the commas that are not in a quoted name.
+fn split_paths(text: &str) -> Vec<&str> {
+    let mut is_quoted = false;
+    let is_separator = |c: char| {
+        is_quoted ^= c == '"';
+        c == ',' && !is_quoted
+    };
+    text.split(is_separator).map(str::trim).collect()
+}
+
+/// Whether a member of a definition is a setting that only [`OTHERS`] can give.
+fn is_other_member(member: &str) -> bool {
+    !(["id", "partitionKey"].contains(&member)
+        || member.starts_with('_')
+        || MEMBERS.iter().any(|(_, known)| *known == member))
+}
+
+/// Whether a member has the value that the service gives it if it is left out.
+fn is_default(member: &str, value: &Value) -> bool {
+    match member {
+        UNIQUE_KEYS => value["uniqueKeys"] == json!([]),
+        COMPUTED => *value == json!([]),
+        CONFLICTS => value["mode"] == "LastWriterWins" && value["conflictResolutionPath"] == "/_ts",
+        GEOSPATIAL => *value == json!({ "type": "Geography" }),
+        _ => false,
     }
 }
 
@@ -280,39 +329,33 @@ pub(super) fn describe(
     definition: &Value,
     throughput: Option<Throughput>,
 ) -> Vec<(String, String)> {
-    let key = &definition["partitionKey"];
-    let paths = key["paths"].as_array().map(|paths| {
-        paths
-            .iter()
-            .filter_map(Value::as_str)
-            .collect::<Vec<_>>()
-            .join(",")
-    });
-    let mut shown = vec![
-        (
+    let mut shown = Vec::new();
+    if let Some(key) = definition.get("partitionKey") {
+        shown.push((KEY_PATH, key_path_texts(definition).join(",")));
+        shown.extend(key["kind"].as_str().map(|kind| (KEY_KIND, kind.to_owned())));
+        shown.push((
             KEY_VERSION,
-            paths
-                .as_ref()
-                .map(|_| format!("V{}", key["version"].as_u64().unwrap_or(1))),
-        ),
-        (KEY_KIND, key["kind"].as_str().map(str::to_owned)),
-        (KEY_PATH, paths),
-    ];
-    shown.reverse();
+            format!("V{}", key["version"].as_u64().unwrap_or(1)),
+        ));
+    }
     shown.extend(throughput.map(|throughput| match throughput {
-        Throughput::Manual(rate) => (MANUAL, Some(rate.to_string())),
-        Throughput::Autoscale(max_rate) => (AUTOSCALE, Some(max_rate.to_string())),
+        Throughput::Manual(rate) => (MANUAL, rate.to_string()),
+        Throughput::Autoscale(max_rate) => (AUTOSCALE, max_rate.to_string()),
     }));
-    let text = |value: &Value| {
-        if *value == 0 {
-            "off".to_owned()
-        } else {
-            value.to_string()
-        }
-    };
-    shown.extend(MEMBERS.map(|(name, member)| (name, definition.get(member).map(text))));
-    shown
+    for (name, member) in MEMBERS {
+        let value = definition
+            .get(member)
+            .filter(|value| !is_default(member, value));
+        shown.extend(value.map(|value| match value.as_i64() {
+            Some(0) => (name, "off".to_owned()),
+            _ => (name, value.to_string()),
+        }));
+    }
+    let mut others = definition.as_object().cloned().unwrap_or_default();
+    others.retain(|member, _| is_other_member(member));
+    shown.extend((!others.is_empty()).then(|| (OTHERS, Value::Object(others).to_string())));
+    (shown
         .into_iter()
-        .filter_map(|(name, value)| Some((name.to_owned(), value?)))
-        .collect()
+        .map(|(name, value)| (name.to_owned(), value)))
+    .collect()
 }

@@ -12,8 +12,8 @@ use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::{CommandParser, ObjectKind};
 use super::properties::describe;
-use super::show_undo;
-use crate::cosmos::CosmosAccount;
+use super::{show_create, show_undo};
+use crate::cosmos::{CosmosAccount, Throughput, copy_definition};
 use crate::error::Error;
 use crate::session::effects::Effects;
 use crate::warning::warning;
@@ -28,6 +28,9 @@ enum Show {
 pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
     if parser.take_keywords(&["UNDO"]) {
         return show_undo::parse(parser);
+    }
+    if parser.take_keywords(&["CREATE", "TABLE"]) {
+        return show_create::parse(parser);
     }
     let subjects = [
         "DATABASES",
@@ -122,21 +125,32 @@ fn sorted(mut names: Vec<String>) -> Vec<String> {
     names
 }
 
-/// Reads the properties to show. If the throughput cannot be read, it is left out with a warning.
-async fn properties_of(
+/// Reads the properties to show.
+pub(super) async fn properties_of(
     account: &CosmosAccount,
     name: &Name,
 ) -> Result<Vec<(String, String)>, Error> {
-    let definition = definition(account, name).await?;
-    let throughput = account
-        .admin()
-        .throughput(name.resource())
-        .await
-        .unwrap_or_else(|error| {
-            warning!("throughput is not shown: {error}");
-            None
-        });
-    Ok(describe(&definition, throughput))
+    let mut definition = definition(account, name).await?;
+    if name.container.is_some() {
+        definition = copy_definition(&definition, &name.location()?);
+    }
+    Ok(describe(
+        &definition,
+        readable_throughput(account, name, "shown").await,
+    ))
+}
+
+/// Reads the throughput. If that fails, it warns that the throughput is not `used`, such as "shown".
+pub(super) async fn readable_throughput(
+    account: &CosmosAccount,
+    name: &Name,
+    used: &str,
+) -> Option<Throughput> {
+    let throughput = account.admin().throughput(name.resource()).await;
+    throughput.unwrap_or_else(|error| {
+        warning!("throughput is not {used}: {error}");
+        None
+    })
 }
 
 /// Reads a container's definition. A database has no settings but its throughput, so its definition
