@@ -11,7 +11,7 @@ use datafusion::error::DataFusionError;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::object_store::buffered::BufWriter;
-use datafusion::object_store::path::Path;
+use datafusion::object_store::path::{Path, PathPart};
 use datafusion::object_store::{self, ListResult, ObjectStore, ObjectStoreExt, PutMode};
 use tempfile::NamedTempFile;
 use tokio::io::AsyncWriteExt;
@@ -88,10 +88,12 @@ impl Folder {
     }
 
     pub(crate) fn subfolder(&self, name: &str) -> Self {
+        // Joining text would escape some of its characters, which `open` does not.
+        let part = PathPart::parse(name).unwrap_or_else(|_| name.into());
         Self {
             store: Arc::clone(&self.store),
-            path: self.path.clone().join(name),
-            local: self.local.as_ref().map(|local| local.join(name)),
+            local: self.local.as_ref().map(|local| local.join(part.as_ref())),
+            path: self.path.clone().join(part),
             is_private: self.is_private,
             display_path: format!("{}/{name}", self.display_path),
         }
@@ -110,13 +112,23 @@ impl Folder {
     /// Creates a file that appears whole or not at all, and is durable when this returns. Returns
     /// false if the name is taken.
     pub(crate) async fn create(&self, name: &str, contents: Bytes) -> io::Result<bool> {
+        self.put(name, contents, PutMode::Create).await
+    }
+
+    /// Like [`Self::create`], in place of any file that has the name.
+    #[cfg(feature = "mirror")]
+    pub(crate) async fn replace(&self, name: &str, contents: Bytes) -> io::Result<()> {
+        self.put(name, contents, PutMode::Overwrite).await.map(drop)
+    }
+
+    async fn put(&self, name: &str, contents: Bytes, mode: PutMode) -> io::Result<bool> {
         if let Some(folder) = self.local.clone() {
             let (name, is_private) = (name.to_owned(), self.is_private);
-            let create = move || create_on_disk(&folder, &name, &contents, is_private);
-            return SpawnedTask::spawn_blocking(create).join_unwind().await?;
+            let put = move || put_on_disk(&folder, &name, &contents, is_private, &mode);
+            return SpawnedTask::spawn_blocking(put).join_unwind().await?;
         }
         let file = self.path.clone().join(name);
-        let put = (self.store).put_opts(&file, contents.into(), PutMode::Create.into());
+        let put = (self.store).put_opts(&file, contents.into(), mode.into());
         match put.await {
             Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
             put => Ok(put.map(|_| true)?),
@@ -148,16 +160,21 @@ impl Folder {
     }
 }
 
-fn create_on_disk(
+fn put_on_disk(
     folder: &std::path::Path,
     name: &str,
     contents: &[u8],
     is_private: bool,
+    mode: &PutMode,
 ) -> io::Result<bool> {
     let mut file = temporary_file(folder, is_private)?;
     file.write_all(contents)?;
     file.as_file().sync_all()?;
-    match file.persist_noclobber(folder.join(name)) {
+    let persisted = match mode {
+        PutMode::Create => file.persist_noclobber(folder.join(name)),
+        _ => file.persist(folder.join(name)),
+    };
+    match persisted {
         Err(refusal) if refusal.error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
         persisted => persisted?,
     };

@@ -54,12 +54,9 @@ pub(crate) async fn create(folder: &Folder, name: &str, contents: Bytes) -> Resu
     (folder.create(name, contents).await).map_err(|error| file_error("write", folder, name, error))
 }
 
-/// Writes a file in place of any that has the name. A power cut may leave it empty.
+/// Writes a file in place of any that has the name.
 pub(crate) async fn replace(folder: &Folder, name: &str, contents: Bytes) -> Result<()> {
-    let path = folder.path.clone().join(name);
-    let put = folder.store.put(&path, contents.into()).await;
-    put.map(drop)
-        .map_err(|error| file_error("write", folder, name, error))
+    (folder.replace(name, contents).await).map_err(|error| file_error("write", folder, name, error))
 }
 
 /// Deletes a file, if it exists.
