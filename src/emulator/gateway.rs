@@ -11,6 +11,7 @@ use super::backend::Backend;
 use super::expiry::Purges;
 use super::message::{Request, Response};
 use super::offers::Offers;
+use super::scripts::Scripts;
 use super::usage::UsageCache;
 use super::{bulk, feed, query, query_page, ranges};
 
@@ -24,6 +25,7 @@ pub(super) struct Gateway {
     /// The number of physical partitions of each new container.
     partitions: usize,
     offers: Offers,
+    scripts: Scripts,
     usage: UsageCache,
     purges: Purges,
     /// The account's name. Resource ids repeat from one emulator to the next, and this does not.
@@ -37,6 +39,7 @@ impl Gateway {
             backend: Backend::new(url)?,
             partitions,
             offers: Offers::default(),
+            scripts: Scripts::default(),
             usage: UsageCache::default(),
             purges: Purges::default(),
             name: format!("emulator-{:08x}", fastrand::u32(..)),
@@ -107,10 +110,22 @@ impl Gateway {
                 ranges::merge(&self.backend, database, container, low, high).await
             }
             (_, ["offers", ..]) => self.offers.serve(&request),
+            (_, ["dbs", _, "colls", _, "sprocs" | "triggers" | "udfs", ..]) => {
+                let container = self
+                    .backend
+                    .send(&Request::new(Method::Get, &path[..4]))
+                    .await;
+                if container.is_success() {
+                    self.scripts.serve(&request)
+                } else {
+                    container
+                }
+            }
             (Method::Delete, ["dbs", _] | ["dbs", _, "colls", _]) => {
                 let response = self.backend.send(&request).await;
                 if response.is_success() {
                     self.offers.remove_under(&request.path);
+                    self.scripts.remove_under(&request.path);
                     self.backend.change_logs.remove_under(&request.path);
                 }
                 response

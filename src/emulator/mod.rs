@@ -16,6 +16,7 @@ mod offers;
 mod query;
 mod query_page;
 mod ranges;
+mod scripts;
 mod syntax;
 mod usage;
 mod write_log;
