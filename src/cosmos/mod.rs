@@ -74,6 +74,11 @@ pub(crate) use self::usage::{Counter, Meter};
 pub use self::usage::{Usage, UsageMeter};
 pub(crate) use self::write_history::LastChange;
 #[cfg(feature = "mirror")]
-pub(crate) use self::{account_details::AccountDetails, documents::page::RangeLsn};
+pub(crate) use self::{
+    account_details::AccountDetails,
+    admin::management::is_serverless,
+    admin::scripts::{Script, ScriptChange},
+    documents::page::RangeLsn,
+};
 #[cfg(feature = "azure-storage")]
 pub(crate) use self::{credential::entra_identity, network::Network};

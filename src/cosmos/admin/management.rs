@@ -162,6 +162,44 @@ impl<'a> Management<'a> {
         .await
     }
 
+    /// Lists the resources of one kind under a container, such as its `triggers`.
+    #[cfg(feature = "mirror")]
+    pub(super) async fn list_under(
+        &self,
+        container: Resource<'_>,
+        kind: &str,
+        action: &str,
+    ) -> Result<Vec<Value>> {
+        let url = append_path(self.url(container), &[kind]);
+        let listing = body_json(&self.send(Method::Get, url, None, action).await?);
+        let items = listing["value"].as_array();
+        let items = items
+            .ok_or_else(|| operation_error(code::BAD_GATEWAY, action, "the reply has no list"))?;
+        Ok(items
+            .iter()
+            .map(|item| item["properties"]["resource"].clone())
+            .collect())
+    }
+
+    /// Creates or replaces the resource at a path under a container, or for `None`, deletes it.
+    #[cfg(feature = "mirror")]
+    pub(super) async fn set_under(
+        &self,
+        container: Resource<'_>,
+        path: &[&str],
+        resource: Option<Value>,
+        action: &str,
+    ) -> Result<()> {
+        let method = if resource.is_some() {
+            Method::Put
+        } else {
+            Method::Delete
+        };
+        let body = resource.map(|it| json!({ "properties": { "resource": it, "options": {} } }));
+        self.run_operation(method, append_path(self.url(container), path), body, action)
+            .await
+    }
+
     pub(crate) async fn set_throughput(
         &self,
         resource: Resource<'_>,

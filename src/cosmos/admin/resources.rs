@@ -29,7 +29,7 @@ const SELECT_ALL: &str = "SELECT * FROM c";
 /// Requests about one account's databases, containers and throughput.
 #[derive(Clone, Copy)]
 pub(crate) struct Admin<'a> {
-    client: &'a Arc<AccountClient>,
+    pub(super) client: &'a Arc<AccountClient>,
     /// The caller's options, which say whether it is read-only.
     options: &'a CosmosOptions,
 }
@@ -42,7 +42,7 @@ impl<'a> Admin<'a> {
         Self { client, options }
     }
 
-    fn check_may_change(self) -> Result<()> {
+    pub(super) fn check_may_change(self) -> Result<()> {
         self.options.check_may_change("a database or a container")
     }
 

@@ -1,5 +1,5 @@
 //! A client for the REST API. It sends the requests that the driver cannot: a query to one range
-//! without a query plan, and a batch across partition keys.
+//! without a query plan, a batch across partition keys, and those for scripts.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -74,22 +74,34 @@ impl RestClient {
         }
     }
 
-    /// Posts to a container's documents. The regions are tried in order of preference until one
-    /// accepts the connection.
+    /// Posts to a container's documents.
     pub(crate) async fn post(
         &self,
         location: &Location,
+        access: Access,
+        headers: HeaderList,
+        body: Bytes,
+    ) -> Reply {
+        self.send_to_container(Method::POST, location, &["docs"], access, headers, body)
+            .await
+    }
+
+    /// Sends a request to a path under a container. The regions are tried in order of preference
+    /// until one accepts the connection.
+    pub(crate) async fn send_to_container(
+        &self,
+        method: Method,
+        location: &Location,
+        path: &[&str],
         access: Access,
         mut headers: HeaderList,
         body: Bytes,
     ) -> Reply {
         let path = [
-            "dbs",
-            &location.database,
-            "colls",
-            &location.container,
-            "docs",
-        ];
+            &["dbs", &location.database, "colls", &location.container],
+            path,
+        ]
+        .concat();
         let (regions, mut reply) = (self.regions().await, Reply::default());
         if access == Access::Write && regions.enable_multiple_write_locations {
             // Without this header, only the hub region accepts writes.
@@ -97,7 +109,7 @@ impl RestClient {
         }
         for region in self.ranked_endpoints(&regions, access) {
             reply = self
-                .send(&region, Method::POST, &path, &headers, body.clone())
+                .send(&region, method.clone(), &path, &headers, body.clone())
                 .await;
             if reply.status.is_regional_failure() {
                 lock(&self.failed_at).insert(region, Instant::now());
@@ -285,7 +297,12 @@ impl RestClient {
                 )
             }
             Credential::AccountKey(secret) => {
-                let (kind, link) = path.split_last().unwrap_or((&"", &[]));
+                // The link of a list is that of its parent.
+                let (kind, link) = match path {
+                    [.., kind, _] if path.len().is_multiple_of(2) => (*kind, path),
+                    [parent @ .., kind] => (*kind, parent),
+                    [] => ("", path),
+                };
                 let verb = method.as_str().to_lowercase();
                 let signed = format!(
                     "{verb}\n{kind}\n{}\n{}\n\n",
