@@ -13,7 +13,7 @@ use super::delta::deletion_vector;
 use super::delta::log::Log;
 use super::delta::schema::schema_string;
 use super::delta::snapshot::Snapshot;
-use super::state::{DOMAIN, State, now_in_milliseconds, since};
+use super::state::{DEFINITION_DOMAIN, DOMAIN, State, now_in_milliseconds, since};
 use crate::error::{Result, invalid};
 use crate::options::key;
 use crate::plan::folder::Folder;
@@ -235,15 +235,20 @@ fn table_actions(contents: &Contents, base: &Snapshot, has_vectors: bool) -> Vec
             ..Action::default()
         });
     }
-    let state = DomainMetadata {
-        domain: DOMAIN.to_owned(),
-        configuration: json!(contents.state).to_string(),
-        removed: false,
-    };
-    actions.push(Action {
-        domain_metadata: Some(state),
-        ..Action::default()
-    });
+    let domains = [
+        (DOMAIN, Some(json!(contents.state).to_string())),
+        (DEFINITION_DOMAIN, contents.new_definition.clone()),
+    ];
+    for (domain, configuration) in domains {
+        actions.extend(configuration.map(|configuration| Action {
+            domain_metadata: Some(DomainMetadata {
+                domain: domain.to_owned(),
+                configuration,
+                removed: false,
+            }),
+            ..Action::default()
+        }));
+    }
     actions
 }
 

@@ -64,6 +64,8 @@ pub(super) async fn compact(contents: &mut Contents, has_deletion_vectors: bool)
 async fn rewrite(contents: &Contents, files: Vec<DataFile>) -> Result<Vec<DataFile>> {
     let mut writer = FileWriter::new(&contents.folder, contents.next_version(), &contents.columns);
     for file in files {
+        // The new file would give any damage a right checksum.
+        file.verify_checksum(&contents.folder).await?;
         let mut batches = file.read(&contents.folder, &[RAW_BODY, KEY, EPK]).await?;
         while let Some(rows) = batches.try_next().await? {
             let (json, key, epk) = (

@@ -19,7 +19,7 @@ use super::delta::storage::{self, file_error};
 use super::document::{Change, Document, KeyHash};
 use super::expiry::Expiry;
 use super::file_writer::FileWriter;
-use super::state::{DOMAIN, State, parse_stored};
+use super::state::{DEFINITION_DOMAIN, DOMAIN, State, parse_stored};
 use super::stored_columns::{ETAG, KEY_HASH, StoredColumns, TS, TTL};
 use crate::error::{Error, Result, invalid};
 use crate::json::infer::Inference;
@@ -37,6 +37,8 @@ pub(crate) struct Contents {
     pub(crate) state: State,
     /// The version that the changes are made to. A first load has none.
     pub(super) base: Option<Arc<Snapshot>>,
+    /// The definition that a backup is to commit with the changes.
+    pub(super) new_definition: Option<String>,
     /// The types that are committed. A value of another kind is a misfit.
     settled: Arc<Inference>,
     /// The columns of `files`.
@@ -71,6 +73,7 @@ impl Contents {
         Ok(Self {
             folder: folder.clone(),
             base: None,
+            new_definition: None,
             settled: Arc::new(state.columns.clone()),
             columns: Arc::new(StoredColumns::new(&state.columns, nested)),
             state,
@@ -125,6 +128,23 @@ impl Contents {
     /// The version that the changes are made to.
     pub(crate) fn version(&self) -> u64 {
         self.base.as_ref().map_or(0, |base| base.version)
+    }
+
+    /// The container's definition, as a backup has stored it.
+    pub(crate) fn definition(&self) -> Option<&str> {
+        let domain = self.base.as_ref()?.domains.get(DEFINITION_DOMAIN)?;
+        Some(&domain.configuration)
+    }
+
+    /// Has the next commit store a definition, unless that is stored already.
+    pub(super) fn set_definition(&mut self, definition: Option<&str>) {
+        self.new_definition =
+            (definition.filter(|it| self.definition() != Some(it))).map(str::to_owned);
+    }
+
+    /// The id of the Delta table, which no other folder has unless it is a copy.
+    pub(crate) fn table_id(&self) -> &str {
+        self.base.as_ref().map_or("", |base| &base.metadata.id)
     }
 
     /// The version that a commit would add.
@@ -233,7 +253,7 @@ impl Contents {
     }
 
     /// Deletes the documents that have outlived their TTL.
-    pub(super) async fn remove_expired(&mut self, expiry: Expiry) -> Result<()> {
+    pub(crate) async fn remove_expired(&mut self, expiry: Expiry) -> Result<()> {
         let is_at_risk = |file: &DataFile| {
             let own = file.summary.ttls.iter().copied().map(Some);
             (own.chain([None])).any(|ttl| expiry.has_expired(file.summary.min_ts, ttl))

@@ -10,6 +10,7 @@ use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::ParquetFileReaderFactory;
 use datafusion::datasource::physical_plan::parquet::DefaultParquetFileReaderFactory;
 use datafusion::object_store::path::Path;
+use datafusion::object_store::{self, ObjectStoreExt};
 use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
@@ -19,6 +20,7 @@ use futures::stream::BoxStream;
 use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::sync::OnceCell;
 
 use super::delta::actions::Add;
 use super::delta::storage::file_error;
@@ -36,7 +38,7 @@ pub(super) const FILE_SUFFIX: &str = ".parquet";
 const SUMMARY_TAG: &str = "cosmos.summary";
 const BATCH_ROWS: usize = 8192;
 /// The most JSON behind one batch.
-const BATCH_BYTES: usize = 32 * 1024 * 1024;
+pub(super) const BATCH_BYTES: usize = 32 * 1024 * 1024;
 
 /// Bounds on a file's rows, which spare most reads of it. The field names are part of the format.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -52,6 +54,9 @@ pub(super) struct Summary {
     pub(super) largest_document: usize,
     /// Whether its columns lack values that only `_rawBody` has.
     pub(super) has_misfits: bool,
+    /// The CRC-32 of the whole file. Parquet has none, and reads some damage as other values.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) checksum: Option<u32>,
 }
 
 impl Summary {
@@ -65,6 +70,7 @@ impl Summary {
             json_bytes: 0,
             largest_document: 0,
             has_misfits,
+            checksum: None,
         }
     }
 
@@ -79,6 +85,7 @@ impl Summary {
             json_bytes: usize::MAX,
             largest_document: 2 * 1024 * 1024,
             has_misfits: true,
+            checksum: None,
         }
     }
 
@@ -98,9 +105,9 @@ impl Summary {
         self.largest_document = self.largest_document.max(document.json.len());
     }
 
-    /// How many of the file's documents to read at a time.
-    pub(super) fn batch_rows(&self) -> usize {
-        (BATCH_BYTES / self.largest_document.max(1)).clamp(1, BATCH_ROWS)
+    /// How many of the file's documents fit in a batch of this much JSON.
+    pub(super) fn batch_rows(&self, bytes: usize) -> usize {
+        (bytes / self.largest_document.max(1)).clamp(1, BATCH_ROWS)
     }
 }
 
@@ -116,6 +123,8 @@ pub(super) struct DataFile {
     pub(super) has_new_deletes: bool,
     /// Whether it must be written again, as when a column has had its type changed.
     pub(super) is_outdated: bool,
+    /// It is set once the checksum has been found to be right.
+    verified: Arc<OnceCell<()>>,
 }
 
 impl DataFile {
@@ -144,6 +153,7 @@ impl DataFile {
             deleted: Arc::default(),
             has_new_deletes: false,
             is_outdated: false,
+            verified: Arc::default(),
         }
     }
 
@@ -158,6 +168,7 @@ impl DataFile {
         let summary: Option<Summary> = tag.and_then(|tag| serde_json::from_str(tag).ok());
         Ok(Self {
             is_outdated: summary.is_none(),
+            verified: Arc::default(),
             summary: summary.unwrap_or_else(Summary::unknown),
             add,
             rows,
@@ -182,11 +193,56 @@ impl DataFile {
         file
     }
 
+    /// Reads the whole file, and fails if it differs from what was written.
+    pub(super) async fn verify_checksum(&self, folder: &Folder) -> Result<()> {
+        let Some(expected) = self.summary.checksum else {
+            return Ok(());
+        };
+        let failed = |cause: String| file_error("read", folder, &self.add.path, cause);
+        let verify = || async {
+            let actual = self
+                .checksum(folder)
+                .await
+                .map_err(|it| failed(it.to_string()))?;
+            (actual == expected)
+                .then_some(())
+                .ok_or_else(|| failed("it is damaged, as its checksum shows".to_owned()))
+        };
+        self.verified.get_or_try_init(verify).await.copied()
+    }
+
+    async fn checksum(&self, folder: &Folder) -> object_store::Result<u32> {
+        const BLOCK_BYTES: u64 = 4 * 1024 * 1024;
+        let (path, mut hasher) = (
+            self.partitioned_file(folder).object_meta.location,
+            crc32fast::Hasher::new(),
+        );
+        for start in (0..self.add.size).step_by(BLOCK_BYTES as usize) {
+            let block = start..self.add.size.min(start + BLOCK_BYTES);
+            hasher.update(&folder.store.get_range(&path, block).await?);
+        }
+        Ok(hasher.finalize())
+    }
+
     /// Reads some of the mirror's own columns, with the deleted rows.
     pub(super) async fn read(
         &self,
         folder: &Folder,
         columns: &[&str],
+    ) -> Result<BoxStream<'static, Result<Rows>>> {
+        let batch_rows = if columns.contains(&RAW_BODY) {
+            self.summary.batch_rows(BATCH_BYTES)
+        } else {
+            BATCH_ROWS
+        };
+        self.read_in_batches(folder, columns, batch_rows).await
+    }
+
+    pub(super) async fn read_in_batches(
+        &self,
+        folder: &Folder,
+        columns: &[&str],
+        batch_rows: usize,
     ) -> Result<BoxStream<'static, Result<Rows>>> {
         let (place, name) = (folder.clone(), self.add.path.clone());
         let failed = move |cause: String| file_error("read", &place, &name, cause);
@@ -206,11 +262,6 @@ impl DataFile {
         let indexes =
             (indexes.collect::<Result<Vec<_>, _>>()).map_err(|it| failed(it.to_string()))?;
         let projection = ProjectionMask::roots(builder.parquet_schema(), indexes);
-        let batch_rows = if columns.contains(&RAW_BODY) {
-            self.summary.batch_rows()
-        } else {
-            BATCH_ROWS
-        };
         let batches = builder
             .with_projection(projection)
             .with_batch_size(batch_rows)

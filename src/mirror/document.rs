@@ -53,10 +53,7 @@ impl Document {
             match member.name().as_ref() {
                 "_ts" => ts = whole_number(member.value),
                 "_etag" => etag = parse(member.value).ok(),
-                "ttl" if member.value != b"null" => {
-                    let is_valid = |ttl: &i64| (1..=i32::MAX.into()).contains(ttl);
-                    ttl = Some(whole_number(member.value).filter(is_valid).unwrap_or(NEVER));
-                }
+                "ttl" => ttl = own_ttl(member.value),
                 _ => {}
             }
         }
@@ -72,7 +69,13 @@ impl Document {
     }
 }
 
-fn whole_number(json: &[u8]) -> Option<i64> {
+/// Reads the value of a document's `ttl`.
+pub(crate) fn own_ttl(json: &[u8]) -> Option<i64> {
+    let is_valid = |ttl: &i64| (1..=i32::MAX.into()).contains(ttl);
+    (json != b"null").then(|| whole_number(json).filter(is_valid).unwrap_or(NEVER))
+}
+
+pub(crate) fn whole_number(json: &[u8]) -> Option<i64> {
     let number: f64 = parse(json).ok()?;
     (number.fract() == 0.0).then_some(number as i64)
 }

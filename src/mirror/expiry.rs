@@ -5,23 +5,31 @@
 
 use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
+
 /// The most values of `ttl` that a count's condition names.
 pub(super) const MAX_TTL_VALUES: usize = 16;
 
 /// A container's TTL setting, at one moment of the service's clock.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Expiry {
+/// The field names are part of the format of a restore's record.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Expiry {
     /// Without one, a document's own `ttl` means nothing either.
-    pub(super) default_ttl: Option<i64>,
-    pub(super) now: i64,
+    pub(crate) default_ttl: Option<i64>,
+    pub(crate) now: i64,
 }
 
 impl Expiry {
     pub(super) fn has_expired(self, ts: i64, own_ttl: Option<i64>) -> bool {
-        self.default_ttl.is_some_and(|default| {
-            let ttl = own_ttl.unwrap_or(default);
-            ttl > 0 && ts.saturating_add(ttl) <= self.now
-        })
+        self.time_of(ts, own_ttl)
+            .is_some_and(|time| time <= self.now)
+    }
+
+    /// Returns when a document expires, if it does.
+    pub(crate) fn time_of(self, ts: i64, own_ttl: Option<i64>) -> Option<i64> {
+        let ttl = self.default_ttl.map(|default| own_ttl.unwrap_or(default))?;
+        (ttl > 0).then(|| ts.saturating_add(ttl))
     }
 
     /// Returns the conditions that leave the expired documents out of a count, where the others

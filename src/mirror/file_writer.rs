@@ -4,6 +4,7 @@
 //! would a container's, and can trust the columns of all the others.
 
 use std::fs::File;
+use std::io::{self, Read, Seek};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, BinaryArray, Int64Array, RecordBatch, StringArray};
@@ -95,15 +96,16 @@ impl FileWriter {
                 name,
                 writer,
                 rows,
-                summary,
+                mut summary,
             }) = slot.take_if(|file| file.summary.json_bytes >= min_json_bytes)
             else {
                 continue;
             };
             let finish = async {
-                let file = SpawnedTask::spawn_blocking(|| writer.into_inner())
+                let (file, checksum) = SpawnedTask::spawn_blocking(|| close(writer))
                     .join_unwind()
                     .await??;
+                summary.checksum = Some(checksum);
                 let size = file.metadata()?.len();
                 self.folder.finish_file(&name, file).await.map(|()| size)
             };
@@ -209,6 +211,20 @@ impl FileWriter {
     }
 }
 
+/// Ends a Parquet file, and returns it with its checksum.
+fn close(writer: ArrowWriter<File>) -> io::Result<(File, u32)> {
+    let (mut file, mut hasher, mut block) = (
+        writer.into_inner()?,
+        crc32fast::Hasher::new(),
+        vec![0; MEGABYTE / 4],
+    );
+    file.rewind()?;
+    while let length @ 1.. = file.read(&mut block)? {
+        hasher.update(&block[..length]);
+    }
+    Ok((file, hasher.finalize()))
+}
+
 fn decode(decoder: &Decoder, documents: &[&Document]) -> Result<(RecordBatch, Findings)> {
     let texts = Documents::Items(documents.iter().map(|it| it.json.clone()).collect());
     decoder.decode_with_reservation(&texts, documents.len(), &|bytes| bytes <= MAX_BATCH_BYTES)
@@ -238,7 +254,7 @@ fn own_columns(documents: &[&Document], misfits: Option<Vec<String>>) -> Result<
 }
 
 /// Runs work that computes or waits for a disk, without holding up the tasks that send requests.
-pub(super) async fn on_own_thread<T: Send + 'static>(
+pub(crate) async fn on_own_thread<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let ended = SpawnedTask::spawn_blocking(work).join_unwind().await;

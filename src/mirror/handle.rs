@@ -10,8 +10,9 @@ use super::check::{Extent, check, check_is_source};
 use super::commit::Commit;
 use super::contents::{Contents, state_of};
 use super::delta::log::Log;
+use super::delta::snapshot::Snapshot;
 use super::source::{Budget, Source, Stop};
-use super::state::State;
+use super::state::{DEFINITION_DOMAIN, State};
 use crate::cosmos::{AccountDetails, DocumentClient, Location};
 use crate::error::{Error, Result, invalid};
 use crate::lock::lock;
@@ -109,11 +110,23 @@ impl Mirror {
 
     /// Returns the state of the latest version, even if another program has changed its rows.
     pub(crate) async fn state(&self) -> Result<Option<State>> {
+        let snapshot = self.latest_snapshot().await?;
+        snapshot.map(|it| state_of(&it, &self.folder)).transpose()
+    }
+
+    /// Whether a backup has committed a definition to it.
+    pub(crate) async fn is_backup(&self) -> Result<bool> {
+        let snapshot = self.latest_snapshot().await?;
+        Ok(snapshot.is_some_and(|it| it.domains.contains_key(DEFINITION_DOMAIN)))
+    }
+
+    /// Reads the latest version from the log, if there is one.
+    pub(super) async fn latest_snapshot(&self) -> Result<Option<Snapshot>> {
         let log = Log::list(&self.folder).await?;
-        let Some((version, _)) = log.latest() else {
-            return Ok(None);
-        };
-        state_of(&log.snapshot(version).await?, &self.folder).map(Some)
+        match log.latest() {
+            Some((version, _)) => log.snapshot(version).await.map(Some),
+            None => Ok(None),
+        }
     }
 
     async fn reload<'a>(&self, cache: &'a mut Option<Cached>) -> Result<Option<&'a mut Cached>> {
@@ -256,6 +269,17 @@ impl Mirror {
             .collect())
     }
 
+    /// Returns the earliest version that can be read.
+    pub(crate) async fn earliest(&self) -> Result<Commit> {
+        let (log, first, _) = self.kept_versions().await?;
+        log_entry(&log, first).await
+    }
+
+    /// Returns what the log says of a version.
+    pub(crate) async fn commit(&self, version: u64) -> Result<Commit> {
+        log_entry(&Log::list(&self.folder).await?, version).await
+    }
+
     /// Returns an earlier version.
     pub(crate) async fn at(&self, point: PointInTime) -> Result<Contents> {
         let (log, first, latest) = self.kept_versions().await?;
@@ -278,4 +302,9 @@ impl Mirror {
         })?;
         Contents::read(&self.folder, &log, version).await
     }
+}
+
+async fn log_entry(log: &Log, version: u64) -> Result<Commit> {
+    let info = log.commit_infos([version].into_iter()).await?.pop();
+    Ok(Commit::from_info(version, &info.unwrap_or_default()))
 }

@@ -30,7 +30,8 @@ use crate::options::NestedColumns;
 use crate::plan::folder::Folder;
 use crate::warning::warning;
 
-const PROGRESS_FOLDER: &str = "_cosmos";
+/// The subfolder for the files that are not Delta's.
+pub(crate) const PROGRESS_FOLDER: &str = "_cosmos";
 const PROGRESS_FILE: &str = "load.json";
 /// A range's progress is saved after this time, and then at doubling intervals up to the longest.
 /// Each save ends a file.
@@ -147,13 +148,23 @@ pub(super) async fn load(
         u64::from(!StoredColumns::new(&progress.state.columns, nested).extends(&columns));
     let mut files = Vec::new();
     for (add, generation) in progress.ranges.into_iter().flat_map(|range| range.files) {
-        let file = DataFile::from_action(add, folder)?;
-        files.push(DataFile {
-            is_outdated: generation < progress.generation,
-            ..file
-        });
+        let mut file = DataFile::from_action(add, folder)?;
+        file.is_outdated = generation < progress.generation;
+        files.push(file);
     }
     Contents::new(folder, progress.state, files)
+}
+
+/// Returns how many documents are in the files of an unfinished load, if there is one.
+pub(super) async fn saved_documents(folder: &Folder) -> Option<u64> {
+    let json = storage::read(&folder.subfolder(PROGRESS_FOLDER), PROGRESS_FILE)
+        .await
+        .ok()?;
+    let ranges = parse_stored::<Progress>(&json, folder).ok()?.ranges;
+    let files = ranges.into_iter().flat_map(|range| range.files);
+    files
+        .map(|(add, _)| Some(DataFile::from_action(add, folder).ok()?.rows))
+        .sum()
 }
 
 /// Returns the progress of an earlier run, if it can be used.

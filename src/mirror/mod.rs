@@ -15,6 +15,7 @@
 //! | `load` | the first load |
 //! | `handle`, `refresh` | put these together, to read a mirror and to add a version |
 //! | `exec`, `scan` | plan and run a query |
+//! | `stored_rows`, `whole_container` | read a version's documents, and a container's, for a restore |
 
 mod catch_up;
 mod check;
@@ -36,13 +37,21 @@ mod scan;
 mod source;
 mod state;
 mod stored_columns;
+mod stored_rows;
+mod whole_container;
 mod windows;
 
 pub(crate) use self::check::Extent;
 pub(crate) use self::commit::Commit;
 pub(crate) use self::contents::Contents;
+pub(crate) use self::delta::{log::commit_path, storage};
+pub(crate) use self::document::{own_ttl, whole_number};
 #[cfg(feature = "distributed")]
 pub(crate) use self::exec::CosmosMirrorExec;
+pub(crate) use self::expiry::Expiry;
+pub(crate) use self::file_writer::on_own_thread;
 pub(crate) use self::handle::{Mirror, Mirrors, PointInTime};
+pub(crate) use self::load::PROGRESS_FOLDER;
 pub(crate) use self::scan::MirrorScan;
 pub(crate) use self::source::{Budget, Stop};
+pub(crate) use self::whole_container::WholeContainer;

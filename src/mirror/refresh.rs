@@ -10,7 +10,7 @@ use super::commit::{Commit, Operation, commit, write_files};
 use super::contents::{Contents, state_of};
 use super::delta::log::Log;
 use super::handle::Mirror;
-use super::load::{check_is_unused, delete_progress, load};
+use super::load::{check_is_unused, delete_progress, load, saved_documents};
 use super::state::{State, since};
 use crate::cosmos::DocumentClient;
 use crate::error::{Error, Result, invalid};
@@ -21,19 +21,27 @@ const IDLE_COMMIT_INTERVAL: Duration = Duration::from_secs(300);
 const MAX_ATTEMPTS: usize = 10;
 
 impl Mirror {
-    /// Commits the container's changes. Without any, it returns the latest version.
-    pub(crate) async fn refresh(&self, client: &Arc<DocumentClient>) -> Result<Commit> {
+    /// Commits the container's changes. Without any, it returns the latest version. A backup
+    /// gives a `definition` to commit with them.
+    pub(crate) async fn refresh(
+        &self,
+        client: &Arc<DocumentClient>,
+        definition: Option<&str>,
+    ) -> Result<Commit> {
         for _ in 0..MAX_ATTEMPTS {
             let committed = self.committed().await?;
             let newest = self.latest().await?.ok_or_else(|| self.missing_error())?;
             let (version, mut contents) = (newest.version(), Contents::clone(&newest));
             contents.state.store_options(&client.options);
+            contents.set_definition(definition);
             let attempt = async {
                 self.check_fully(&mut contents, client).await?;
                 if committed.version() == version && is_idle(&contents, &committed.state) {
+                    let rows = Some(contents.rows());
                     self.keep(contents).await;
                     return Ok(Some(Commit {
                         version,
+                        rows,
                         written: Some(0),
                         deleted: Some(0),
                         ..Commit::default()
@@ -97,13 +105,13 @@ impl Mirror {
     }
 
     /// Loads the whole container, as the first version or in place of the rows of the latest.
-    pub(crate) async fn load(&self, client: &Arc<DocumentClient>) -> Result<Commit> {
-        let log = Log::list(&self.folder).await?;
-        let (version, current) = match log.latest() {
-            Some((latest, _)) => (
-                latest + 1,
-                Some(state_of(&log.snapshot(latest).await?, &self.folder)?),
-            ),
+    pub(crate) async fn load(
+        &self,
+        client: &Arc<DocumentClient>,
+        definition: Option<&str>,
+    ) -> Result<Commit> {
+        let (version, current) = match self.latest_snapshot().await? {
+            Some(latest) => (latest.version + 1, Some(state_of(&latest, &self.folder)?)),
             None => (0, check_is_unused(&self.folder).await.map(|()| None)?),
         };
         let source = self.source(client, Extent::WritesAndDeletes, None).await?;
@@ -112,8 +120,9 @@ impl Mirror {
         for _ in 0..MAX_ATTEMPTS {
             if self.rebase(&mut contents).await? && current.is_none() {
                 // Another first load has ended sooner.
-                return self.refresh(client).await;
+                return self.refresh(client, definition).await;
             }
+            contents.set_definition(definition);
             self.check_fully(&mut contents, client).await?;
             Box::pin(write_files(&mut contents)).await?;
             if let Some(committed) = Box::pin(commit(contents.clone(), Operation::Load)).await? {
@@ -124,13 +133,16 @@ impl Mirror {
         Err(self.busy_error())
     }
 
+    /// Returns how many documents an unfinished load has saved.
+    pub(crate) async fn saved_documents(&self) -> u64 {
+        saved_documents(&self.folder).await.unwrap_or_default()
+    }
+
     /// Makes the contents of a load replace the latest version. Returns false if there is none.
     async fn rebase(&self, loaded: &mut Contents) -> Result<bool> {
-        let log = Log::list(&self.folder).await?;
-        let Some((latest, _)) = log.latest() else {
+        let Some(snapshot) = self.latest_snapshot().await? else {
             return Ok(false);
         };
-        let snapshot = log.snapshot(latest).await?;
         let (current, state) = (state_of(&snapshot, &self.folder)?, &mut loaded.state);
         if state.version > 0 && current.first_version >= state.version {
             return Err(invalid!(
@@ -190,6 +202,7 @@ fn is_idle(contents: &Contents, committed: &State) -> bool {
     };
     let state = &contents.state;
     (contents.written(), contents.deleted) == (0, 0)
+        && contents.new_definition.is_none()
         && since(committed.checked_at) < IDLE_COMMIT_INTERVAL
         && (&state.options, state.default_ttl) == (&committed.options, committed.default_ttl)
         && positions(state) == positions(committed)

@@ -26,7 +26,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::contents::Contents;
-use super::data_file::DataFile;
+use super::data_file::{BATCH_BYTES, DataFile};
 use super::exec::{CosmosMirrorExec, InputKind, Reading};
 use crate::cosmos::StatementState;
 use crate::json::decode::{Decoder, Output};
@@ -165,7 +165,12 @@ impl MirrorScan<'_> {
             FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source))
                 .with_file_group(FileGroup::new(group.collect()))
                 .with_projection_indices(Some(columns))?
-                .with_batch_size(files.iter().map(|file| file.summary.batch_rows()).min());
+                .with_batch_size(
+                    files
+                        .iter()
+                        .map(|file| file.summary.batch_rows(BATCH_BYTES))
+                        .min(),
+                );
         let exec = DataSourceExec::from_data_source(config.build());
         let divided = exec.repartitioned(
             session.config().target_partitions(),

@@ -17,6 +17,8 @@ use crate::plan::folder::Folder;
 pub(super) const FORMAT_VERSION: u64 = 1;
 /// The name of the domain metadata that holds the state.
 pub(super) const DOMAIN: &str = "cosmos.mirror";
+/// That of the container's definition, in a mirror that is a backup.
+pub(super) const DEFINITION_DOMAIN: &str = "cosmos.backup";
 /// The options that a mirror keeps, for those who refresh it without setting them.
 const STORED_OPTIONS: [OptionKey; 4] = [
     key::RETENTION,
@@ -31,21 +33,21 @@ const STORED_OPTIONS: [OptionKey; 4] = [
 pub(crate) struct State {
     pub(super) format_version: u64,
     /// The account's name. It is compared, and never connected to.
-    pub(super) account: String,
+    pub(crate) account: String,
     pub(crate) container: Location,
     pub(crate) container_rid: String,
-    pub(super) key_paths: Vec<Path>,
+    pub(crate) key_paths: Vec<Path>,
     /// The version that committed this state. Other programs may have added later ones.
-    pub(super) version: u64,
+    pub(crate) version: u64,
     /// The earliest version whose files are kept.
-    pub(super) first_version: u64,
+    pub(crate) first_version: u64,
     /// The versions that loads have committed, from the first kept one on.
     pub(super) load_versions: Vec<u64>,
     /// When it was committed, in milliseconds.
-    pub(super) committed_at: i64,
+    pub(crate) committed_at: i64,
     /// When the latest complete check began, in milliseconds.
     pub(crate) checked_at: i64,
-    pub(super) default_ttl: Option<i64>,
+    pub(crate) default_ttl: Option<i64>,
     pub(super) options: BTreeMap<String, String>,
     pub(super) ranges: Vec<RangeState>,
     pub(crate) columns: Inference,

@@ -80,7 +80,7 @@ impl Protocol {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Metadata {
-    id: String,
+    pub(crate) id: String,
     format: Value,
     pub(crate) schema_string: String,
     partition_columns: Vec<String>,

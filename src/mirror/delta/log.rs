@@ -186,6 +186,11 @@ impl Log {
     }
 }
 
+/// Returns the path of a version's commit, from the table's folder.
+pub(crate) fn commit_path(version: u64) -> String {
+    format!("{LOG_FOLDER}/{}", file_name(version, COMMIT))
+}
+
 fn file_name(version: u64, kind: &str) -> String {
     format!("{version:020}.{kind}")
 }

@@ -12,4 +12,4 @@ pub(super) mod deletion_vector;
 pub(super) mod log;
 pub(super) mod schema;
 pub(super) mod snapshot;
-pub(super) mod storage;
+pub(crate) mod storage;

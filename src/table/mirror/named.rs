@@ -83,7 +83,7 @@ impl NamedMirror {
             .await?
             .mirror_client(Some(session))
             .await?;
-        let commit = self.mirror.refresh(&client).await?;
+        let commit = self.mirror.refresh(&client, None).await?;
         Ok((commit, client.meter.usage().request_charge))
     }
 
@@ -94,7 +94,7 @@ impl NamedMirror {
             .await?
             .mirror_client(Some(session))
             .await?;
-        let commit = self.mirror.load(&client).await?;
+        let commit = self.mirror.load(&client, None).await?;
         Ok((commit, client.meter.usage().request_charge))
     }
 
