@@ -164,6 +164,21 @@ impl Error {
         Self::Invalid(format!("{resource}{ALREADY_EXISTS_SUFFIX}"))
     }
 
+    /// Puts `context` before the message, unless that is the fixed one of the cost cap.
+    #[cfg(feature = "mirror")]
+    pub(crate) fn with_context(mut self, context: &str) -> Self {
+        if let Self::Service { message, .. }
+        | Self::Invalid(message)
+        | Self::Data(message)
+        | Self::Write {
+            reason: message, ..
+        } = &mut self
+        {
+            *message = format!("{context}: {message}");
+        }
+        self
+    }
+
     /// Appends a sentence to the message of a `Service`, `Invalid` or `Write` error. Other errors
     /// are unchanged.
     pub(crate) fn with_hint(mut self, hint: &str) -> Self {

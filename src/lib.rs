@@ -36,7 +36,7 @@
 //! | --- | --- |
 //! | `emulator` | the module `emulator`: an in-memory account on loopback |
 //! | `distributed` | the module `distributed`: scans on several machines |
-//! | `mirror` | `CREATE MIRROR`: Delta tables that are kept in step with containers |
+//! | `mirror` | `CREATE MIRROR`: Delta tables that are kept in step with containers. `BACKUP`, `RESTORE` and `cosmos_diff` |
 //! | `parquet` | Parquet among the files of [`CosmosSession::enable_files`] |
 //! | `azure-storage` | `az://` and `abfss://` URLs for files and checkpoints |
 //! | `profiles` | `Profiles`: accounts and their options from a configuration file |
@@ -86,6 +86,8 @@ pub mod shell;
 #[cfg(feature = "azure-storage")]
 mod storage;
 mod table;
+#[cfg(feature = "mirror")]
+mod transfer;
 mod warning;
 mod write;
 

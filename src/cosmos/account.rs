@@ -17,6 +17,7 @@ use super::location::Location;
 #[cfg(feature = "distributed")]
 use super::range::HashRange;
 use super::session_tokens::SessionTokens;
+use super::spending::Spending;
 use super::statement::StatementState;
 use super::transport::client::AccountClient;
 use super::usage::{Meter, Usage};
@@ -133,9 +134,7 @@ impl CosmosAccount {
         meter: Arc<Meter>,
         statement: Arc<StatementState>,
     ) -> Result<Arc<DocumentClient>> {
-        if let Some(total) = self.options.statement().total_cost_cap {
-            (statement.spending).limit_to_total_cap(total, &self.pool.meter);
-        }
+        self.apply_total_cap(&statement.spending);
         let pacer = self
             .pool
             .rate_limits
@@ -149,6 +148,19 @@ impl CosmosAccount {
             pacer: Box::pin(pacer).await?,
             session_tokens: Arc::clone(&self.pool.session_tokens),
         }))
+    }
+
+    fn apply_total_cap(&self, spending: &Spending) {
+        if let Some(total) = self.options.statement().total_cost_cap {
+            spending.limit_to_total_cap(total, &self.pool.meter);
+        }
+    }
+
+    /// Returns the cost cap of a statement on this account, before it has a client.
+    #[cfg(feature = "mirror")]
+    pub(crate) fn cost_cap(&self, spending: &Spending) -> Option<f64> {
+        self.apply_total_cap(spending);
+        spending.cap(self.options.statement().cost_cap)
     }
 
     /// Returns the client for the account that holds the throughput control container. It is this

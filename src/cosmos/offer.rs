@@ -4,9 +4,11 @@ use std::collections::HashMap;
 
 use azure_data_cosmos::models::ThroughputProperties;
 use azure_data_cosmos::options::OperationOptions;
+use serde::{Deserialize, Serialize};
 
-/// Provisioned throughput, in request units per second.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Provisioned throughput, in request units per second. Its JSON is part of a backup's format.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(crate) enum Throughput {
     Manual(u64),
     /// The maximum that autoscale may reach.

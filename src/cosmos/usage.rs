@@ -42,6 +42,9 @@ pub struct Usage {
     /// Documents that may have been written as well. Their reply was lost, or had not come when the
     /// statement ended.
     pub documents_unconfirmed: u64,
+    /// Documents that `BACKUP`, `RESTORE` and `cosmos_diff` have expected to read or write. It rises
+    /// as they start, so the documents read and written show how far they are.
+    pub documents_expected: u64,
     /// The request units that the writes which `PREVIEW` has shown would cost, by a model.
     pub estimated_write_charge: f64,
     /// Time spent waiting out throttling, summed over concurrent requests.
@@ -78,6 +81,9 @@ impl Usage {
             documents_unconfirmed: self
                 .documents_unconfirmed
                 .saturating_sub(earlier.documents_unconfirmed),
+            documents_expected: self
+                .documents_expected
+                .saturating_sub(earlier.documents_expected),
             estimated_write_charge: self.estimated_write_charge - earlier.estimated_write_charge,
             throttled: self.throttled.saturating_sub(earlier.throttled),
         }
@@ -174,6 +180,8 @@ pub(crate) enum Counter {
     Deleted,
     /// Writes whose effect is not certain, because a reply was lost.
     Unconfirmed,
+    /// Documents that a long statement expects to read or write.
+    Expected,
     /// Rows that were skipped without an error, such as an existing document under `ItemAppend`.
     Skipped,
     /// Rows that could not be written.
@@ -253,6 +261,7 @@ impl Meter {
             documents_updated: self.get(Counter::Updated),
             documents_deleted: self.get(Counter::Deleted),
             documents_unconfirmed: self.get(Counter::Unconfirmed),
+            documents_expected: self.get(Counter::Expected),
             estimated_write_charge: self.get(Counter::PreviewedMilliRu) as f64 / 1000.0,
             throttled: Duration::from_nanos(self.get(Counter::ThrottledNanos)),
         }

@@ -51,6 +51,14 @@ impl DistributingPlanner {
     ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
         Box::pin(async move {
             let plan = self.local.create_physical_plan(logical, session).await?;
+            #[cfg(feature = "mirror")]
+            if session
+                .config()
+                .get_extension::<crate::table::diff::DiffSideMarker>()
+                .is_some()
+            {
+                return Ok(plan);
+            }
             if !should_distribute(&plan)? {
                 return Ok(plan);
             }
@@ -164,7 +172,8 @@ fn should_distribute(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
             || has_local_state(node)?;
         #[cfg(feature = "mirror")]
         {
-            must_run_locally |= node.is::<crate::mirror::CosmosMirrorExec>();
+            must_run_locally |= node.is::<crate::mirror::CosmosMirrorExec>()
+                || node.is::<crate::transfer::CosmosDiffExec>();
         }
         Ok(TreeNodeRecursion::Continue)
     })?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use indicatif::HumanCount;
+use indicatif::{HumanCount, HumanDuration};
 
 use crate::Usage;
 
@@ -16,12 +16,23 @@ pub(crate) fn counted(count: u64, noun: &str) -> String {
 pub fn running(rows: usize, elapsed: Duration, usage: Usage) -> String {
     let changes = changes(usage).map_or(String::new(), |changes| format!(", {changes}"));
     format!(
-        "{} s, {}, {} read{changes}, {}",
+        "{} s, {}, {} read{changes}, {}{}",
         elapsed.as_secs(),
         counted(rows as u64, "row"),
         counted(usage.documents_read, "document"),
-        cost(usage)
+        cost(usage),
+        time_left(elapsed, usage).unwrap_or_default()
     )
+}
+
+/// Says how far a statement is, if it has said how many documents it expects.
+fn time_left(elapsed: Duration, usage: Usage) -> Option<String> {
+    let done = usage.documents_read + usage.documents_written;
+    let left = (usage.documents_expected.checked_sub(done)).filter(|left| *left > 0 && done > 0)?;
+    let time =
+        Duration::try_from_secs_f64(elapsed.as_secs_f64() * left as f64 / done as f64).ok()?;
+    let percent = 100 * done / usage.documents_expected;
+    Some(format!(", {percent}%, about {} left", HumanDuration(time)))
 }
 
 /// Describes a statement that has succeeded. If it changed documents, that replaces `outcome`.
@@ -80,6 +91,20 @@ fn cost(usage: Usage) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_time_left_follows_from_the_documents_expected() {
+        let (mut usage, elapsed) = (Usage::default(), Duration::from_secs(60));
+        usage.documents_read = 250;
+        assert_eq!(time_left(elapsed, usage), None);
+        usage.documents_expected = 1000;
+        assert_eq!(
+            time_left(elapsed, usage).unwrap(),
+            ", 25%, about 3 minutes left"
+        );
+        usage.documents_written = 900;
+        assert_eq!(time_left(elapsed, usage), None);
+    }
 
     #[test]
     fn each_kind_of_change_is_named() {

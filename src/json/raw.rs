@@ -15,7 +15,7 @@ use super::text::without_lone_surrogates;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Member<'a> {
     /// The name as it is written, with its quotes.
-    quoted_name: &'a [u8],
+    pub(crate) quoted_name: &'a [u8],
     pub(crate) value: &'a [u8],
 }
 

@@ -2,8 +2,8 @@
 
 use super::definition::OptionKey;
 use super::table::{
-    AccountConfig, ChangeFeedConfig, ClientConfig, MirrorConfig, ReadConfig, SchemaConfig,
-    SignInConfig, StatementConfig, ThroughputControlConfig, WriteConfig,
+    AccountConfig, BackupConfig, ChangeFeedConfig, ClientConfig, MirrorConfig, ReadConfig,
+    SchemaConfig, SignInConfig, StatementConfig, ThroughputControlConfig, WriteConfig,
 };
 
 /// The typed value of every option. It holds secrets, so it has no `Debug`.
@@ -17,6 +17,7 @@ pub(super) struct Config {
     pub(super) write: WriteConfig,
     pub(super) change_feed: ChangeFeedConfig,
     pub(super) mirror: MirrorConfig,
+    pub(super) backup: BackupConfig,
     pub(super) throughput_control: ThroughputControlConfig,
 }
 
@@ -33,6 +34,7 @@ impl Config {
             write: WriteConfig::parse(&text),
             change_feed: ChangeFeedConfig::parse(&text),
             mirror: MirrorConfig::parse(&text),
+            backup: BackupConfig::parse(&text),
             throughput_control: ThroughputControlConfig::parse(&text),
         }
     }
@@ -49,6 +51,7 @@ impl Config {
             && WriteConfig::can_hold(key, text)
             && ChangeFeedConfig::can_hold(key, text)
             && MirrorConfig::can_hold(key, text)
+            && BackupConfig::can_hold(key, text)
             && ThroughputControlConfig::can_hold(key, text)
     }
 }

@@ -229,7 +229,12 @@ impl CosmosOptions {
             warning!("option {} has no effect. {}", key.name, key.help);
             return Ok(());
         }
-        if cfg!(not(feature = "mirror")) && key::MIRROR.iter().any(|it| it.name == key.name) {
+        if cfg!(not(feature = "mirror"))
+            && key::MIRROR
+                .iter()
+                .chain(key::BACKUP)
+                .any(|it| it.name == key.name)
+        {
             return Err(invalid!(
                 "option {} needs this crate's feature mirror",
                 key.name
@@ -368,6 +373,12 @@ impl CosmosOptions {
         self
     }
 
+    /// The name of an option that is set, if there is one.
+    #[cfg(feature = "mirror")]
+    pub(crate) fn first_name(&self) -> Option<&'static str> {
+        self.values.keys().next().copied()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.values.is_empty()
     }
@@ -427,6 +438,11 @@ impl CosmosOptions {
     #[cfg_attr(not(feature = "mirror"), expect(dead_code))]
     pub(crate) fn mirror(&self) -> &key::MirrorConfig {
         &self.config().mirror
+    }
+
+    #[cfg_attr(not(feature = "mirror"), expect(dead_code))]
+    pub(crate) fn backup(&self) -> &key::BackupConfig {
+        &self.config().backup
     }
 
     pub(crate) fn throughput_control(&self) -> &key::ThroughputControlConfig {

@@ -34,6 +34,7 @@ pub(super) const SECTIONS: &[(&str, &[OptionKey])] = &[
     ("Writing", WRITING),
     ("Change feed", CHANGE_FEED),
     ("Mirrors", MIRROR),
+    ("Backups", BACKUP),
     ("Throughput control", THROUGHPUT_CONTROL),
     ("Azure Storage", STORAGE),
     ("Accepted with a notice", WITHOUT_EFFECT),
@@ -406,6 +407,17 @@ section! { MIRROR, #[cfg_attr(not(feature = "mirror"), expect(dead_code))] Mirro
     WRITE_DELAY "mirror.maxWriteDelay" Interval => "10s",
         max_write_delay: Duration,
         "How long after its `_ts` a write may take to reach the region that is read.";
+}
+
+section! { BACKUP, #[cfg_attr(not(feature = "mirror"), expect(dead_code))] BackupConfig:
+    BACKUP_RETENTION "backup.retention" Interval => "35days",
+        retention: Duration,
+        "How long a backup keeps earlier versions. The backup remembers it.";
+    KEEP_TTL "restore.keepRemainingTtl" Flag => "false",
+        keeps_remaining_ttl: bool,
+        "Sets `ttl` in each restored document that expires, so that it does when its original would.";
+    RESTORE_PROGRESS "restore.progressLocation" Text,
+        "A folder, or a URL in Azure Storage, for the record that lets a restore run again. Defaults to the backup's own.";
 }
 
 section! { THROUGHPUT_CONTROL, ThroughputControlConfig:

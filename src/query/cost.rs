@@ -28,6 +28,15 @@ impl CostModel {
         }
     }
 
+    /// The request units of reading this many whole documents from `ranges` ranges.
+    #[cfg(feature = "mirror")]
+    pub(crate) fn scan_charge(self, ranges: usize, documents: usize) -> f64 {
+        self.charge(
+            ranges + documents * self.document_bytes / MAX_PAGE_BYTES,
+            documents,
+        )
+    }
+
     /// The request units of `pages` pages that load `loaded` documents in all.
     pub(crate) fn charge(self, pages: usize, loaded: usize) -> f64 {
         let kilobytes = self.document_bytes as f64 / 1024.0;

@@ -19,9 +19,9 @@ const NOTABLE_CHARGE: f64 = 10_000.0;
 const POINT_READ_CHARGE: f64 = 1.0;
 
 /// A rough estimate of a scan's cost.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Cost {
-    loaded: usize,
+    pub(crate) loaded: usize,
     pub(crate) request_units: f64,
 }
 
@@ -37,7 +37,7 @@ impl fmt::Display for Cost {
 
 /// Estimates a scan's cost, before any runtime filter. Returns `None` if that needs the container's
 /// size and it is unknown.
-pub(super) fn estimate_cost(scan: &Scan) -> Option<Cost> {
+pub(crate) fn estimate_cost(scan: &Scan) -> Option<Cost> {
     let (model, ranges) = (scan.estimate.cost_model(), scan.layout.ranges_read());
     if scan.layout.point_reads > 0 {
         let loaded = scan.layout.point_reads;

@@ -106,22 +106,25 @@ pub(super) async fn open_version(
     state: &SessionState,
     catalogs: &Catalogs,
 ) -> Result<Arc<dyn TableProvider>> {
-    let nanoseconds = TimeMode::default().parse_instant(version);
-    let point = match (
-        version.parse(),
-        nanoseconds.map(|it| i64::try_from(it / 1_000_000)),
-    ) {
-        (Ok(number), _) => PointInTime::Version(number),
-        (_, Some(Ok(milliseconds))) => PointInTime::Time(milliseconds),
-        _ => {
-            return Err(invalid!(
-                "{MIRROR_AT} takes a version, or a time such as '2026-12-01T00:00:00Z', not '{}'",
-                excerpt(version)
-            )
-            .into());
-        }
-    };
+    let point = parse_point(version, MIRROR_AT)?;
     let name = TableReference::parse_str_normalized(name, !Names::of(state).normalizes);
     let named = MirrorName::resolve(name, state, catalogs)?.mirror().await?;
     Ok(Arc::new(MirrorTable::at(&named, point, state).await?))
+}
+
+/// Parses the number of a version, or a time. `clause` is what has given it.
+pub(super) fn parse_point(text: &str, clause: &str) -> Result<PointInTime> {
+    let nanoseconds = TimeMode::default().parse_instant(text);
+    match (
+        text.parse(),
+        nanoseconds.map(|it| i64::try_from(it / 1_000_000)),
+    ) {
+        (Ok(number), _) => Ok(PointInTime::Version(number)),
+        (_, Some(Ok(milliseconds))) => Ok(PointInTime::Time(milliseconds)),
+        _ => Err(invalid!(
+            "{clause} takes a version, or a time such as '2026-12-01T00:00:00Z', not '{}'",
+            excerpt(text)
+        )
+        .into()),
+    }
 }

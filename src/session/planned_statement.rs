@@ -242,14 +242,23 @@ fn add_scan(scan: &TableScan, config: &ConfigOptions, effects: &mut Effects) -> 
     };
     if let Some(feed) = table.downcast_ref::<CosmosChangeFeed>() {
         effects.moves_checkpoint |= feed.moves_checkpoint(config);
-    } else if let Some(summary) = table.downcast_ref::<SummaryTable>()
+    }
+    // These queries are only parts of the statement, so they move no checkpoint.
+    let moves_checkpoint = effects.moves_checkpoint;
+    if let Some(summary) = table.downcast_ref::<SummaryTable>()
         && let SummarySource::Query(query) = &summary.source
     {
-        // A summary reads only some of the rows, so it moves no checkpoint.
-        let moves_checkpoint = effects.moves_checkpoint;
         add_effects(query, config, effects)?;
-        effects.moves_checkpoint = moves_checkpoint;
     }
+    #[cfg(feature = "mirror")]
+    for side in table
+        .downcast_ref::<crate::table::diff::DiffTable>()
+        .iter()
+        .flat_map(|it| &it.sides)
+    {
+        add_effects(side, config, effects)?;
+    }
+    effects.moves_checkpoint = moves_checkpoint;
     Ok(())
 }
 

@@ -24,6 +24,8 @@ use super::dml::wildcards::WildcardMarker;
 #[cfg(feature = "mirror")]
 use super::mirrors;
 use super::names;
+#[cfg(feature = "mirror")]
+use super::rewrite::diff::{COSMOS_DIFF, Side};
 use super::rewrite::opened_tables::OpenedTables;
 use super::rewrite::system_columns::SystemColumns;
 use super::rewrite::table_functions::{COSMOS_QUERY, TableCall, take_calls};
@@ -38,6 +40,8 @@ use super::table_functions::{container_named, open_query, sample_size};
 use crate::documents::field_names::with_field_names;
 use crate::documents::functions::no_cast_marker;
 use crate::error::invalid;
+#[cfg(feature = "mirror")]
+use crate::table::diff::DiffTable;
 use crate::table::summary::{SummarySource, SummaryTable};
 
 /// Returns the logical plan of any statement that is not Cosmos DDL.
@@ -143,6 +147,18 @@ impl Planner<'_> {
                 let table = mirrors::open_version(&name, &version, state, catalogs).await?;
                 Ok((super::rewrite::table_functions::MIRROR_AT, table))
             }
+            #[cfg(feature = "mirror")]
+            TableCall::Diff {
+                sides: [left, right],
+                partition_key,
+            } => {
+                let table = DiffTable {
+                    sides: [self.plan_side(left).await?, self.plan_side(right).await?],
+                    partition_key,
+                    meter: Arc::clone(&catalogs.main.catalog.context().pool.meter),
+                };
+                Ok((COSMOS_DIFF, Arc::new(table)))
+            }
             TableCall::Summarize {
                 query,
                 table,
@@ -168,6 +184,16 @@ impl Planner<'_> {
                     }),
                 ))
             }
+        }
+    }
+
+    /// Plans one side of a `cosmos_diff`.
+    #[cfg(feature = "mirror")]
+    async fn plan_side(&self, side: Side) -> Result<LogicalPlan> {
+        let statement = |query| Statement::Statement(Box::new(ast::Statement::Query(query)));
+        match side {
+            Side::Table(query) => Box::pin(plan(self.state, self.catalogs, statement(query))).await,
+            Side::Subquery(query) => Box::pin(self.plan(statement(query))).await,
         }
     }
 

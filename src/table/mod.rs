@@ -18,6 +18,8 @@ mod change_feed;
 mod columns;
 mod container;
 mod data_frame;
+#[cfg(feature = "mirror")]
+pub(crate) mod diff;
 mod insert;
 mod local_filter;
 #[cfg(feature = "mirror")]

@@ -7,6 +7,7 @@ use super::job::{Job, JobKind};
 use crate::cosmos::ContainerDetails;
 use crate::json::path::Path;
 use crate::query::cost::CostModel;
+use crate::query::index::IndexingPolicy;
 
 /// The documented charges for creating or deleting a document with no index, by its size in KB.
 pub(super) const WRITE_CHARGES: [(usize, f64); 9] = [
@@ -38,13 +39,16 @@ pub(super) struct WriteModel {
 
 impl WriteModel {
     pub(super) fn new(details: &ContainerDetails) -> Self {
+        let average_bytes = CostModel::new(details.documents, details.bytes).document_bytes;
+        Self::for_documents(&details.indexing, average_bytes)
+    }
+
+    pub(super) fn for_documents(indexing: &IndexingPolicy, average_bytes: usize) -> Self {
         // A policy that lists its paths indexes too few values to matter.
-        let indexes_all = details
-            .indexing
-            .is_indexed(&Path::top("any other property"));
+        let indexes_all = indexing.is_indexed(&Path::top("any other property"));
         Self {
             index_charge: if indexes_all { INDEX_CHARGE } else { 0.0 },
-            average_bytes: CostModel::new(details.documents, details.bytes).document_bytes,
+            average_bytes,
         }
     }
 

@@ -21,6 +21,9 @@ pub(super) enum WriteKind {
     Modify(Arc<Modification>),
     /// An UNDO, which has no rows.
     Undo(Arc<SavedStatement>),
+    /// A RESTORE, which has none either.
+    #[cfg(feature = "mirror")]
+    FromBackup(Arc<super::from_backup::BackupChanges>),
 }
 
 impl WriteKind {
@@ -29,7 +32,7 @@ impl WriteKind {
         match self {
             Self::Insert { plan, .. } => vec![plan],
             Self::Modify(modification) => modification.jobs.insert_plans.values().collect(),
-            Self::Undo(_) => Vec::new(),
+            _ => Vec::new(),
         }
     }
 
@@ -39,7 +42,7 @@ impl WriteKind {
         match self {
             Self::Insert { plan, .. } => matches!(plan.strategy, ItemOverwrite | ItemBulkUpdate),
             Self::Modify(_) => true,
-            Self::Undo(_) => false,
+            _ => false,
         }
     }
 
@@ -54,7 +57,7 @@ impl WriteKind {
         match self {
             Self::Insert { plan, .. } => !plan.creates_documents() && !plan.strategy.deletes(),
             Self::Modify(modification) => modification.jobs.actions.updates(),
-            Self::Undo(_) => true,
+            _ => true,
         }
     }
 }

@@ -19,8 +19,8 @@
 //!    types in `failure`. `collisions` then warns of rows that replaced each other, and
 //!    `column_check` tells the catalogs if their columns are out of date.
 //!
-//! `run` takes the jobs through these steps, for each `kind` of write: `insert`, `modify` or `restore`,
-//! which is an UNDO. Before the first write it checks `max_documents`, and asks for any
+//! `run` takes the jobs through these steps, for each `kind` of write: `insert`, `modify`, `restore`,
+//! which is an UNDO, or `from_backup`. Before the first write it checks `max_documents`, and asks for any
 //! `confirmation`. `bad_rows` adds what the file of rejects says of a row.
 //!
 //! A `preview` and an `undo` both need the `versions` of each document. For the first, a `dry_run`
@@ -47,6 +47,8 @@ mod document;
 mod dry_run;
 mod estimate;
 mod failure;
+#[cfg(feature = "mirror")]
+pub(crate) mod from_backup;
 mod input;
 mod insert;
 mod job;

@@ -25,6 +25,8 @@ use super::check::checked_write_plan;
 use super::column_check::ColumnCheck;
 use super::dry_run::{self, DryRun, Purpose, UnsentSender};
 use super::estimate::WriteModel;
+#[cfg(feature = "mirror")]
+use super::from_backup::{BackupChanges, write_from_backup};
 use super::input::InputError;
 use super::insert::insert;
 use super::kind::WriteKind;
@@ -186,6 +188,25 @@ impl CosmosSink {
         Self::new_exec(account, container, input, write_kind, None)
     }
 
+    /// Returns the physical plan of one container's RESTORE.
+    #[cfg(feature = "mirror")]
+    pub(crate) fn from_backup(
+        account: CosmosAccount,
+        container: &Arc<Container>,
+        changes: BackupChanges,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let input = Arc::new(datafusion::physical_plan::empty::EmptyExec::new(Arc::new(
+            Schema::empty(),
+        )));
+        Self::new_exec(
+            account,
+            container,
+            input,
+            WriteKind::FromBackup(Arc::new(changes)),
+            None,
+        )
+    }
+
     /// Returns a `DataSinkExec` that feeds `input` to a new sink.
     fn new_exec(
         account: CosmosAccount,
@@ -286,6 +307,8 @@ impl DisplayAs for CosmosSink {
             WriteKind::Insert { .. } => options.write().strategy.name(),
             WriteKind::Modify(modification) => modification.jobs.actions.verb.keyword(),
             WriteKind::Undo(_) => "UNDO",
+            #[cfg(feature = "mirror")]
+            WriteKind::FromBackup(_) => "RESTORE",
         };
         let mode = match (options.write().transactional, options.write().bulk) {
             (true, _) => "transactional",
@@ -346,6 +369,8 @@ impl CosmosSink {
             WriteKind::Insert { .. } => "INSERT or COPY",
             WriteKind::Modify(modification) => modification.jobs.actions.verb.keyword(),
             WriteKind::Undo(_) => return None,
+            #[cfg(feature = "mirror")]
+            WriteKind::FromBackup(_) => "RESTORE",
         };
         let text = context.session_config().get_extension::<StatementText>();
         Some(text.map_or(verb.to_owned(), |text| text.0.clone()))
@@ -407,6 +432,8 @@ impl CosmosSink {
         let outcome = match &self.write_kind {
             WriteKind::Modify(modification) => modification.run(&mut run, input).await,
             WriteKind::Undo(statement) => restore(&mut run, statement).await,
+            #[cfg(feature = "mirror")]
+            WriteKind::FromBackup(changes) => write_from_backup(&mut run, changes).await,
             WriteKind::Insert {
                 plan,
                 reads_all_first,

@@ -99,7 +99,9 @@ impl Job {
             (JobKind::Insert { .. }, _, code::CONFLICT) if self.may_be_applied => {
                 self.read_document_next()
             }
-            (JobKind::Insert { .. }, _, code::CONFLICT) if self.recomputes_on_conflict => {
+            (JobKind::Insert { .. } | JobKind::Upsert, _, code::CONFLICT)
+                if self.recomputes_on_conflict =>
+            {
                 JobStatus::EtagConflict
             }
             (JobKind::Insert { .. }, _, code::CONFLICT) => {

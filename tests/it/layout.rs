@@ -22,6 +22,7 @@ const LAYERS: &[&str] = &[
     "session",
     "catalog",
     "table",
+    "transfer",
     "mirror",
     "files",
     "write",

@@ -9,9 +9,13 @@
 
 mod alter;
 mod assert;
+#[cfg(feature = "mirror")]
+mod backup;
 mod command;
 mod create;
 mod drop;
+#[cfg(feature = "mirror")]
+mod folder_name;
 #[cfg(feature = "mirror")]
 mod mirror;
 mod name;
@@ -43,12 +47,16 @@ type ParseRest = fn(&mut CommandParser<'_>) -> Parsed;
 const COMMANDS: &[(&str, ParseRest)] = &[
     ("ALTER", alter::parse),
     ("ASSERT", assert::parse),
+    #[cfg(feature = "mirror")]
+    ("BACKUP", backup::parse_backup),
     ("CREATE", create::parse),
     ("DESC", show::parse_describe),
     ("DESCRIBE", show::parse_describe),
     ("DROP", drop::parse),
     ("REFRESH", refresh::parse),
     ("RESET", reset::parse),
+    #[cfg(feature = "mirror")]
+    ("RESTORE", backup::parse_restore),
     ("SHOW", show::parse),
     ("UNDO", undo::parse),
     ("USE", use_schema::parse),

@@ -5,7 +5,7 @@
 //! | --- | --- |
 //! | [`respelled`], if the statement does not parse | `tokens`, `summarize` |
 //! | [`calls`], before its syntax is checked | `dialects`, `lambdas` |
-//! | finding its tables | `short_names`, `table_functions` |
+//! | finding its tables | `short_names`, `table_functions`, `diff` |
 //! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times`, `same_names` |
 //! | once a write has been replaced by its query | `system_columns` |
 //! | [`queries`] | `tuples`, `row_comparisons`, `any_item`, `unnest_joins` |
@@ -20,6 +20,8 @@ mod any_item;
 mod array_subqueries;
 pub(super) mod chains;
 mod dialects;
+#[cfg(feature = "mirror")]
+pub(super) mod diff;
 pub(super) mod hints;
 mod json_operators;
 mod lambdas;

@@ -1,10 +1,12 @@
-//! Takes `cosmos_query(...)`, `mirror_at(...)` and SUMMARIZE out of a statement, so that their tables can be opened
-//! before it is planned.
+//! Takes `cosmos_query(...)`, `mirror_at(...)`, `cosmos_diff(...)` and SUMMARIZE out of a statement, so
+//! that their tables can be opened before it is planned.
 
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{Expr, ObjectName, Query, SelectItem, TableFactor};
 
+#[cfg(feature = "mirror")]
+use super::diff;
 use super::opened_tables::placeholder;
 use super::summarize::SUMMARIZE;
 use super::tree::{Node, Tree, argument_values, function_name, plain_select, walk};
@@ -26,6 +28,11 @@ pub(in crate::session) enum TableCall {
     MirrorAt {
         name: String,
         version: String,
+    },
+    #[cfg(feature = "mirror")]
+    Diff {
+        sides: [diff::Side; 2],
+        partition_key: Option<Vec<crate::json::path::Path>>,
     },
     Summarize {
         query: Box<Query>,
@@ -69,6 +76,14 @@ pub(in crate::session) fn take_calls(
                 });
                 mirror_at(&arguments)?
             }
+            #[cfg(feature = "mirror")]
+            diff::COSMOS_DIFF if !state.table_functions().contains_key(diff::COSMOS_DIFF) => {
+                let (sides, partition_key) = diff::arguments(&arguments)?;
+                TableCall::Diff {
+                    sides,
+                    partition_key,
+                }
+            }
             SUMMARIZE => summarize(&arguments)?,
             _ => return Ok(()),
         };
@@ -95,22 +110,29 @@ fn cosmos_query(arguments: &[&Expr]) -> Result<TableCall> {
     }
 }
 
+/// Returns the text of a string, a number or a time that is written out, or given as a parameter.
+#[cfg(feature = "mirror")]
+pub(in crate::session) fn literal_text(argument: &Expr) -> Option<String> {
+    use datafusion::sql::sqlparser::ast::{FunctionArguments, Value};
+    match argument {
+        Expr::Value(literal) if let Value::Number(text, _) = &literal.value => Some(text.clone()),
+        Expr::Value(literal) => literal.value.clone().into_string(),
+        Expr::TypedString(typed) => typed.value.value.clone().into_string(),
+        Expr::Cast { expr, .. } | Expr::Nested(expr) => literal_text(expr),
+        // A parameter comes with its type.
+        Expr::Function(call)
+            if function_name(&call.name) == "arrow_cast"
+                && let FunctionArguments::List(list) = &call.args =>
+        {
+            literal_text(argument_values(&list.args)?.first()?)
+        }
+        _ => None,
+    }
+}
+
 #[cfg(feature = "mirror")]
 fn mirror_at(arguments: &[&Expr]) -> Result<TableCall> {
-    use datafusion::sql::sqlparser::ast::Value;
-    fn literal(argument: &Expr) -> Option<String> {
-        match argument {
-            Expr::Value(literal) if let Value::Number(text, _) = &literal.value => {
-                Some(text.clone())
-            }
-            Expr::Value(literal) => literal.value.clone().into_string(),
-            Expr::TypedString(typed) => typed.value.value.clone().into_string(),
-            // A parameter comes with its type.
-            Expr::Cast { expr, .. } | Expr::Nested(expr) => literal(expr),
-            _ => None,
-        }
-    }
-    let texts: Option<Vec<String>> = arguments.iter().map(|it| literal(it)).collect();
+    let texts: Option<Vec<String>> = arguments.iter().map(|it| literal_text(it)).collect();
     match texts.and_then(|texts| <[String; 2]>::try_from(texts).ok()) {
         Some([name, version]) => Ok(TableCall::MirrorAt { name, version }),
         None => Err(invalid!(

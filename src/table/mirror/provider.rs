@@ -17,6 +17,7 @@ use crate::documents::source::{ColumnRole, DocumentSource, append_columns};
 use crate::error::invalid;
 use crate::json::infer::{Inference, SampledNumbers};
 use crate::json::original::HIDDEN_PREFIX;
+use crate::json::path::Path;
 use crate::json::{DecodeOptions, RAW_BODY};
 use crate::mirror::{Contents, Extent, MirrorScan, PointInTime, Stop};
 use crate::options::{CosmosOptions, key};
@@ -122,6 +123,14 @@ impl MirrorTable {
             Rows::Latest(named) => Some(named),
             Rows::Fixed(_) => None,
         }
+    }
+
+    /// Returns the paths of the container's partition key.
+    pub(crate) async fn key_paths(&self) -> Result<Vec<Path>> {
+        Ok(match &self.rows {
+            Rows::Latest(named) => named.mirror.committed().await?.state.key_paths.clone(),
+            Rows::Fixed(rows) => rows.contents.state.key_paths.clone(),
+        })
     }
 
     /// Returns the table with the columns of its current rows, if those are others.

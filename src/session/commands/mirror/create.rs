@@ -12,8 +12,8 @@ use futures::future::BoxFuture;
 use super::name::{as_ddl, parse_name, resolve};
 use crate::error::{Error, invalid};
 use crate::options::{CosmosOptions, key};
-use crate::plan::folder::Folder;
 use crate::session::commands::command::{Command, Parsed, RunContext, catalog_named, parsed};
+use crate::session::commands::folder_name::FolderName;
 use crate::session::commands::name::Name;
 use crate::session::commands::parser::{CommandParser, ObjectKind};
 use crate::session::effects::Effects;
@@ -25,17 +25,8 @@ struct Create {
     name: TableReference,
     if_not_exists: bool,
     container: Name,
-    folder: Location,
+    folder: FolderName,
     options: CosmosOptions,
-}
-
-/// A path or a URL. `Debug` leaves out a URL's query, which may hold a signature.
-struct Location(String);
-
-impl fmt::Debug for Location {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.0.split('?').next().unwrap_or_default())
-    }
 }
 
 /// Parses what follows `CREATE MIRROR`.
@@ -48,12 +39,7 @@ pub(super) fn parse(parser: &mut CommandParser<'_>) -> Parsed {
     parser.take_keyword(&["FROM"]).ok_or_else(usage)?;
     let container = parser.name(ObjectKind::Table)?.ok_or_else(usage)?;
     parser.take_keyword(&["LOCATION"]).ok_or_else(usage)?;
-    let folder = parser
-        .sql
-        .parse_literal_string()
-        .ok()
-        .filter(|it| !it.trim().is_empty());
-    let folder = Location(folder.ok_or_else(usage)?);
+    let folder = FolderName::parse(parser).ok_or_else(usage)?;
     let pairs = if parser.take_keywords(&["OPTIONS"]) {
         parser.pairs()?
     } else {
@@ -77,6 +63,7 @@ fn check_options(options: &CosmosOptions) -> Result<(), Error> {
         key::SCHEMA,
         key::WRITING,
         key::CHANGE_FEED,
+        key::BACKUP,
         &[key::RANGE_FILTER, key::MIRROR_LOCATION],
     ];
     match (unused.into_iter().flatten())
@@ -120,7 +107,9 @@ impl Command for Create {
         Box::pin(async move {
             let (name, state) = (resolve(&self.name, &context)?, context.ctx.state());
             let tables = catalog_named(context.catalogs, &self.container.catalog)?.context();
-            let folder = Folder::open_from_home(&self.folder.0, state.runtime_env())
+            let folder = self
+                .folder
+                .open(&state)
                 .map_err(|reason| invalid!("the mirror's LOCATION cannot be used: {reason}"))?;
             let (path, location) = (folder.display_path.clone(), self.container.location()?);
             if name.schema.table_exist(&name.name.table) {
