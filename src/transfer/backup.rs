@@ -7,6 +7,7 @@ use futures::{StreamExt, stream};
 use super::context::TransferContext;
 use super::failures::Failures;
 use super::files::{Definition, LastBackup, Manifest, check_kind, to_stored};
+use super::fresh_copy::Originals;
 use crate::cosmos::{Container, Location, Resource, Throughput};
 use crate::error::{ErrorKind, Result, counted, invalid};
 use crate::mirror::{Commit, Mirror, storage};
@@ -57,7 +58,7 @@ impl Backup<'_> {
         self.folder.is_private = false;
         let mut names = self.context.account.admin().containers(database).await?;
         names.sort();
-        let (manifest, mut failures) =
+        let (mut manifest, mut failures) =
             (self.manifest(database, &names).await?, Failures::default());
         let prepare = async |name: &String| {
             self.prepare(Location::new(database, name)?, self.folder.subfolder(name))
@@ -72,14 +73,16 @@ impl Backup<'_> {
             .iter()
             .zip(outcomes)
             .filter_map(|(name, it)| Some((name, failures.keep(name, it)?)));
-        let prepared: Vec<_> = prepared.collect();
+        let prepared = self
+            .without_fresh_copies(prepared.collect(), &mut manifest)
+            .await;
         // A backup that is refused as a whole, such as another account's, changes nothing.
         if !prepared.is_empty() || names.is_empty() {
             manifest.write(&self.folder).await?;
         }
         self.announce(&prepared.iter().map(|(_, it)| it).collect::<Vec<_>>());
 
-        let (mut manifest, mut results) = (manifest, Vec::new());
+        let mut results = Vec::new();
         for (name, prepared) in prepared {
             let outcome = match failures.cost_cap_error() {
                 Some(error) => Err(error),
@@ -99,6 +102,37 @@ impl Backup<'_> {
             format!("the backup has failed for {failed}, and is done for {done}")
         })?;
         Ok(results)
+    }
+
+    /// Leaves out each new container that is only a restore of another's last backup.
+    async fn without_fresh_copies<'a>(
+        &self,
+        prepared: Vec<(&'a String, Prepared)>,
+        manifest: &mut Manifest,
+    ) -> Vec<(&'a String, Prepared)> {
+        if self.is_full || manifest.containers.values().all(|it| it.is_backed_up) {
+            return prepared;
+        }
+        let (originals, mut rest) = (
+            Originals::find(self.context, &self.folder, manifest).await,
+            Vec::new(),
+        );
+        for (name, prepared) in prepared {
+            let listed = manifest.containers.entry(name.clone()).or_default();
+            if !listed.is_backed_up {
+                listed.copy_of =
+                    (originals.of(self.context, &prepared.container).await).unwrap_or_default();
+            }
+            match &listed.copy_of {
+                Some((original, version)) => warning!(
+                    "{name} is not read yet, since it is an unchanged restore of the last backup of {original}, version \
+                     {version}. It is backed up once either has moved on, or now by BACKUP TABLE to {}/{name}",
+                    self.folder.display_path
+                ),
+                None => rest.push((name, prepared)),
+            }
+        }
+        rest
     }
 
     /// Returns the manifest as it is to be while the database has these containers.
@@ -146,7 +180,7 @@ impl Backup<'_> {
             }
         }
         for name in names {
-            manifest.containers.entry(name.clone()).or_default();
+            manifest.containers.entry(name.clone()).or_default().copy_of = None;
         }
         manifest.containers.retain(|name, listed| {
             let was_dropped = std::mem::replace(&mut listed.is_dropped, !names.contains(name));

@@ -52,6 +52,8 @@ pub(super) struct Listed {
     pub(super) is_backed_up: bool,
     /// Whether the database no longer had it at the last backup.
     pub(super) is_dropped: bool,
+    /// The container and the version that hold all its documents, if it was not read for that reason.
+    pub(super) copy_of: Option<(String, u64)>,
 }
 
 impl Manifest {

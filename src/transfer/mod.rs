@@ -9,7 +9,8 @@
 //! | `spill`, `fingerprints` | pair the documents of two sources, in a fixed amount of memory |
 //! | `diff` | `cosmos_diff` |
 //! | `context`, `failures` | what one statement runs with, and the containers that it fails at |
-//! | `files` | what a backup stores beside its mirrors |
+//! | `files`, `record` | what a backup stores beside its mirrors, and what a restore does |
+//! | `fresh_copy` | finds a restored container that a backup need not read yet |
 //! | `backup`, `restore` | the two statements |
 
 mod backup;
@@ -19,6 +20,8 @@ mod diff;
 mod failures;
 mod files;
 mod fingerprints;
+mod fresh_copy;
+mod record;
 mod restore;
 mod spill;
 

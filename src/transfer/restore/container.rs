@@ -9,7 +9,6 @@ use serde_json::Value;
 
 use super::changes::{Changes, Comparer};
 use super::keys::check_new_key;
-use super::record::{Finished, Record, RecordFile, VersionId};
 use super::scripts::restore_scripts;
 use super::settings::Restore;
 use super::ttl::{SourceTtl, expiry_in_both, unexpired};
@@ -25,6 +24,7 @@ use crate::plan::folder::Folder;
 use crate::query::cost::CostModel;
 use crate::transfer::files::Definition;
 use crate::transfer::fingerprints::KeyPaths;
+use crate::transfer::record::{Finished, Record, RecordFile, VersionId};
 use crate::warning::warning;
 use crate::write::from_backup::estimated_charge;
 use crate::write::sink::CosmosSink;

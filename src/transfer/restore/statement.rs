@@ -82,6 +82,15 @@ impl Restore<'_> {
                 Location::new(database, name)?,
                 self.context.mirrors.at(self.folder.subfolder(name)),
             );
+            if let Some((original, version)) = &listed.copy_of
+                && !mirror.is_backup().await?
+            {
+                warning!(
+                    "{name} is left out, since it was only a restored copy: RESTORE TABLE makes it again FROM '{}/{original}' AS OF {version}",
+                    self.folder.display_path
+                );
+                continue;
+            }
             let failures = if listed.is_backed_up {
                 &mut refusals
             } else {

@@ -2,13 +2,16 @@
 //!
 //! It lies beside the backup, since anything stored in the container would alter that.
 
+use datafusion::object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::files;
 use crate::error::Result;
 use crate::mirror::{Contents, Expiry, Mirror, PointInTime};
 use crate::plan::folder::Folder;
-use crate::transfer::files;
+
+const FILE_PREFIX: &str = "restore-";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -71,8 +74,14 @@ impl RecordFile {
         let hash = xxh3_128([backup.table_id(), account, rid].join("\n").as_bytes());
         Self {
             folder: folder.clone(),
-            name: format!("restore-{hash:032x}.json"),
+            name: format!("{FILE_PREFIX}{hash:032x}.json"),
         }
+    }
+
+    pub(super) fn is_record(file: &ObjectMeta) -> bool {
+        file.location
+            .filename()
+            .is_some_and(|name| name.starts_with(FILE_PREFIX))
     }
 
     pub(super) async fn read(&self) -> Result<Option<Record>> {
