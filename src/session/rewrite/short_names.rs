@@ -38,6 +38,7 @@ pub(in crate::session) async fn qualify(
         Statement::CreateExternalTable(table) => qualify(&mut table.name),
         Statement::Statement(sql) => match sql.as_mut() {
             ast::Statement::CreateView(view) => qualify(&mut view.name),
+            ast::Statement::ShowCreate { obj_name, .. } => qualify(obj_name),
             // A container is only ever dropped by its whole name.
             ast::Statement::Drop {
                 object_type: ast::ObjectType::Table | ast::ObjectType::View,
