@@ -215,3 +215,18 @@ def test_a_mirror_is_loaded_refreshed_and_vacuumed(lake, t, files):
     lake.sql("VACUUM m; SET cosmos.mirror.maxStaleness = 'any'")
     assert stored(lake, "m") == stored(lake)
     assert not any("deletion_vector" in name or "0.json" in name for name in names(files))
+
+
+def test_a_backup_is_restored_twice_and_compared(lake, t, files, database):
+    lake.write(numbered(40), t)
+    folder = f"az://{files.container_name}/safe"
+    backup = f"BACKUP DATABASE cosmos.{database} TO '{folder}'"
+    restore = f"RESTORE DATABASE cosmos.{database}_copy FROM '{folder}'"
+    assert lake.sql(backup).fetchall()[0][:3] == ("t", 0, 40)
+    assert lake.sql(restore).fetchall() == [(40,)]
+    lake.sql("DELETE FROM t WHERE n = 3; UPDATE t SET n = -1 WHERE n = 4")
+    diff = f"SELECT paths FROM cosmos_diff(t, cosmos.{database}_copy.t) ORDER BY difference"
+    assert lake.sql(diff).fetchall() == [(["n"],), (None,)]
+    lake.sql(backup)
+    assert lake.sql(restore).fetchall() == [(2,)]
+    assert lake.sql(diff).fetchall() == []

@@ -3,6 +3,7 @@
 
 mod admin;
 mod aggregates;
+mod backup;
 mod bindings;
 mod catalog;
 mod change;

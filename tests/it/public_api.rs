@@ -340,6 +340,7 @@ fn guards(session: &CosmosSession, statement: PlannedStatement, usage: Usage, er
     gives::<()>(session.wait_for_writes());
     gives::<DataFusionResult<()>>(session.init("sql"));
     let _: DataFusionResult<()> = session.check_syntax("sql", None::<&ParamValues>);
+    let _: u64 = usage.documents_expected;
     let _: (u64, f64) = (usage.documents_unconfirmed, usage.estimated_write_charge);
     if let Error::CostCap { total_cap, .. } = error {
         let _: Option<f64> = total_cap;

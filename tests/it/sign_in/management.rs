@@ -251,3 +251,57 @@ async fn alter_sends_back_every_index_and_refuses_what_the_api_would_drop() {
         ],
     );
 }
+
+#[tokio::test]
+async fn scripts_are_backed_up_and_restored_through_the_management_api() {
+    let (fixture, azure) = (
+        Fixture::with_container(Vec::new()).await,
+        Arc::<MockAzure>::default(),
+    );
+    fixture.db.create_container("u", &["/pk"], json!({})).await;
+    let options = [
+        &SERVICE_PRINCIPAL[..],
+        &RESOURCE_GROUP,
+        &[("account.name", "acct")],
+    ]
+    .concat();
+    let (session, folder) = (entra_session(&fixture, &azure, &options), TempFolder::new());
+    let trigger = json!({ "id": "a b", "body": "1", "triggerType": "Pre", "_rid": "x" });
+    let [none, one] = [
+        json!([]),
+        json!([{ "properties": { "resource": trigger } }]),
+    ]
+    .map(|list| (Status::OK, json!({ "value": list })));
+    let empty = (Status::OK, json!({}));
+    azure.will_answer(&[none.clone(), one, none.clone(), empty.clone()]);
+    session
+        .run(&format!(
+            "BACKUP TABLE cosmos.db.t TO '{}'",
+            folder.path("b")
+        ))
+        .await;
+    assert_contains(
+        &azure.take_requests(),
+        &[
+            "t/storedProcedures?",
+            "t/triggers?",
+            "t/userDefinedFunctions?",
+        ],
+    );
+
+    azure.will_answer(&[none.clone(), none.clone(), none, empty]);
+    session
+        .run(&format!(
+            "RESTORE TABLE cosmos.db.u FROM '{}'",
+            folder.path("b")
+        ))
+        .await;
+    let body =
+        r#"{"properties":{"resource":{"body":"1","triggerType":"Pre","id":"a b"},"options":{}}}"#;
+    assert_contains(
+        &azure.take_requests(),
+        &[&format!(
+            "containers/u/triggers/a%20b?api-version=2025-10-15 {body}"
+        )],
+    );
+}

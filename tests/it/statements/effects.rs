@@ -62,6 +62,33 @@ const STATEMENTS: &[(&str, &str, &str)] = &[
     ("DESCRIBE HISTORY r", "DESCRIBE", ""),
     ("VACUUM r", "VACUUM", "files r"),
     ("DROP MIRROR r", "DROP MIRROR", "session"),
+    (
+        "BACKUP DATABASE cosmos.db TO '$dir/b'",
+        "BACKUP",
+        "files $dir/b",
+    ),
+    (
+        "BACKUP TABLE cosmos.db.t TO '$dir/b/t' FULL",
+        "BACKUP",
+        "files $dir/b/t",
+    ),
+    (
+        "RESTORE DATABASE cosmos.copy FROM '$dir/b'",
+        "RESTORE",
+        "documents definitions files cosmos.copy",
+    ),
+    (
+        "RESTORE TABLE cosmos.db.copy FROM '$dir/b/t'",
+        "RESTORE",
+        "documents definitions files cosmos.db.copy",
+    ),
+    ("SELECT * FROM cosmos_diff(v, e)", "SELECT", ""),
+    ("SHOW CREATE TABLE cosmos.db.t", "SHOW", ""),
+    (
+        "CREATE TABLE cosmos.db.twin LIKE cosmos.db.t",
+        "CREATE TABLE",
+        "definitions cosmos.db.twin",
+    ),
     ("PREPARE q AS SELECT id FROM e", "PREPARE", "session"),
     ("EXECUTE q", "SELECT", ""),
     ("DEALLOCATE q", "DEALLOCATE", "session"),
@@ -288,6 +315,7 @@ async fn only_a_statement_that_runs_a_feed_to_its_end_moves_the_checkpoint() {
         ("CREATE VIEW w AS SELECT * FROM t", false),
         ("EXPLAIN ANALYZE SELECT * FROM t", false),
         ("SUMMARIZE SELECT * FROM t", false),
+        ("SELECT * FROM cosmos_diff(t, v)", false),
     ] {
         let planned = fixture.cosmos.plan(sql).await.unwrap();
         assert_eq!(planned.effects().moves_checkpoint, moves, "{sql}");

@@ -95,6 +95,37 @@ impl Database {
         documents
     }
 
+    /// Creates a script. `kind` is `sprocs`, `triggers` or `udfs`.
+    pub async fn create_script(&self, container: &str, kind: &str, script: &Value) {
+        let request = self.post_request(&format!("dbs/db/colls/{container}/{kind}"));
+        send(request.body(script.to_string())).await;
+    }
+
+    pub async fn delete_script(&self, container: &str, kind: &str, script: &Value) {
+        let (url, id) = (&self.emulator_url, script["id"].as_str().unwrap());
+        send(
+            self.http
+                .delete(format!("{url}/dbs/db/colls/{container}/{kind}/{id}")),
+        )
+        .await;
+    }
+
+    /// Returns a container's scripts of one kind, without their system properties.
+    pub async fn scripts(&self, container: &str, kind: &str) -> Vec<Value> {
+        let page = self.get(&format!("dbs/db/colls/{container}/{kind}")).await;
+        let mut scripts = page
+            .as_object()
+            .unwrap()
+            .values()
+            .find_map(Value::as_array)
+            .unwrap()
+            .clone();
+        for script in &mut scripts {
+            script.as_object_mut().unwrap().remove("_etag");
+        }
+        scripts
+    }
+
     /// Returns a container's ranges (physical partitions), in key order.
     pub async fn ranges(&self, container: &str) -> Vec<Value> {
         let page = self

@@ -1,4 +1,4 @@
-//! The cost cap, against every kind of statement.
+//! The cost cap, against every kind of statement. `backup` has the tests for BACKUP and RESTORE.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
