@@ -3,6 +3,7 @@
 //! Each server and each measured job is a child process of this same program, so that its CPU time
 //! and memory are measured separately. `docs/performance.md` describes the method.
 
+mod backup;
 mod changing;
 mod client;
 mod copy;
@@ -30,7 +31,7 @@ use self::report::Report;
 use self::role::Role;
 
 /// The names of the benchmarks.
-const SUITES: [&str; 11] = [
+const SUITES: [&str; 12] = [
     "scan",
     "write",
     "copy",
@@ -38,6 +39,7 @@ const SUITES: [&str; 11] = [
     "merge",
     "undo",
     "mirror",
+    "backup",
     "planning",
     "cost",
     "throughput",
@@ -101,6 +103,7 @@ async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
             "merge" => merge::run(&mut report).await?,
             "undo" => undo::run(&mut report).await?,
             "mirror" => mirror::run(&mut report).await?,
+            "backup" => backup::run(&mut report).await?,
             "planning" => planning::run(&mut report).await?,
             "cost" => cost::run(&mut report).await?,
             "throughput" => throughput::run(&mut report).await?,

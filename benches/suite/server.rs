@@ -4,6 +4,7 @@
 //! is asked for up to 4 MB. They count and discard writes.
 //! `db/merged` is the same, except that each of its documents has an id of its own.
 //! `db/changing` has [a module of its own](crate::changing).
+//! `db/restored` and `db/restored_by_customer` discard writes too, and answer as a restore's target.
 //! Requests for metadata, and for the container `db/control`, are forwarded to an emulator.
 
 use std::convert::Infallible;
@@ -113,11 +114,12 @@ pub async fn serve(config: ServerConfig) -> Result {
     let emulator = Emulator::start(0, 4).await?;
     let cosmos = CosmosSession::install(&SessionContext::new(), emulator.options())?;
     cosmos.sql("CREATE DATABASE cosmos.db").await?;
-    for name in ["orders", "copies", "merged", "changing"] {
+    for name in ["orders", "copies", "merged", "changing", "restored"] {
         let create =
             format!("CREATE TABLE cosmos.db.{name} TBLPROPERTIES (partitionKeyPath = '/id')");
         cosmos.sql(&create).await?;
     }
+    cosmos.sql("CREATE TABLE cosmos.db.restored_by_customer TBLPROPERTIES (partitionKeyPath = '/customer')").await?;
     cosmos.sql("CREATE TABLE cosmos.db.control TBLPROPERTIES (partitionKeyPath = '/groupId', defaultTtlInSeconds = -1)").await?;
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
@@ -167,6 +169,8 @@ impl State {
             .trim_end_matches('/')
             .replace("/colls/copies", "/colls/orders")
             .replace("/colls/merged", "/colls/orders")
+            .replace("/colls/restored_by_customer", "/colls/orders")
+            .replace("/colls/restored", "/colls/orders")
             .replace("/colls/changing", "/colls/orders");
         let changing = || {
             self.changing
@@ -202,6 +206,10 @@ impl State {
             self.charged
                 .fetch_add((charge * 1000.0) as u64, Ordering::Relaxed);
             Ok(response)
+        } else if head.uri.path().contains("/colls/restored")
+            && !has("x-ms-cosmos-is-batch-request")
+        {
+            self.read_target(&head, &body)
         } else if has("x-ms-documentdb-isquery") {
             self.read(&head)
         } else {
@@ -251,6 +259,23 @@ impl State {
         }
         let body = Body::from_stream(futures::stream::iter(parts.map(Ok::<_, Infallible>)));
         Ok(response.body(body)?)
+    }
+
+    /// Answers as a container that has no changes and no documents, but counts them all.
+    fn read_target(&self, head: &Parts, query: &[u8]) -> Result<Response> {
+        let response = self.charge(REQUEST_CHARGE).header("etag", "\"1\"");
+        if head.headers.contains_key("a-im") {
+            return Ok(response
+                .status(StatusCode::NOT_MODIFIED)
+                .body(Body::empty())?);
+        }
+        let count = memchr::memmem::find(query, b"COUNT")
+            .map(|_| self.config.documents / self.config.ranges);
+        let rows = Vec::from_iter(count);
+        let page = json!({ "_rid": "", "Documents": rows, "_count": rows.len() });
+        Ok(response
+            .header("x-ms-item-count", rows.len())
+            .body(page.to_string().into())?)
     }
 
     /// Acknowledges a write. `batch` is the body of a batch, or `None` for a single document.
