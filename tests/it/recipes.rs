@@ -32,6 +32,7 @@ recipes! {
     load: "Load",
     back_up_and_restore: "Back up and restore",
     change_a_partition_key: "Change a partition key",
+    migrate: "Migrate with a short stop",
     patch: "Patch",
     repair_and_undo: "Repair, and undo it",
     follow_changes: "Follow changes",
@@ -112,7 +113,11 @@ async fn run_script(script: &str, folder: &Path) -> String {
     .await;
     assert_eq!(output.code, Some(0), "{script}\n{}", output.stdout);
     let lines = output.stdout.split_inclusive('\n');
-    lines.filter(|line| !is_time_and_cost(line)).collect()
+    let lines = lines.filter(|line| !is_time_and_cost(line) && !line.starts_with("info: "));
+    let backup_row = regex::Regex::new(r"^(\w+(?:,\d+){4}),[\d.]+\n").unwrap();
+    lines
+        .map(|line| backup_row.replace(line, "$1,...\n"))
+        .collect()
 }
 
 /// Whether this is a statement's summary, such as `1 row in 0.05 s, 4.0 RU`.
