@@ -1,5 +1,7 @@
 //! The definition of an option, and the validation of its values.
 
+use std::time::Duration;
+
 use super::workload::WorkloadId;
 use crate::error::{Result, excerpt, invalid};
 
@@ -84,8 +86,9 @@ impl Definition {
             Kind::Interval if value.eq_ignore_ascii_case(ANY_INTERVAL) => {
                 Some(ANY_INTERVAL.to_owned())
             }
-            Kind::Interval => (humantime::parse_duration(&value.to_lowercase()).ok())
-                .map(|interval| humantime::format_duration(interval).to_string()),
+            Kind::Interval => {
+                (humantime::parse_duration(&value.to_lowercase()).ok()).map(interval_text)
+            }
             Kind::Positive(max) => value
                 .parse::<f64>()
                 .ok()
@@ -140,4 +143,14 @@ pub(super) fn normalize(name: &str) -> String {
         .filter(|c| !matches!(c, '_' | '.'))
         .flat_map(char::to_lowercase)
         .collect()
+}
+
+/// Writes whole days as such, since humantime's month is 30.44 of them.
+fn interval_text(interval: Duration) -> String {
+    const SECONDS_PER_DAY: u64 = 86_400;
+    let days = interval.as_secs() / SECONDS_PER_DAY;
+    if days > 1 && interval == Duration::from_secs(days * SECONDS_PER_DAY) {
+        return format!("{days}days");
+    }
+    humantime::format_duration(interval).to_string()
 }
