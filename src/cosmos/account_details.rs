@@ -4,6 +4,7 @@ use chrono::DateTime;
 
 use super::container::Container;
 use super::status::Status;
+use super::transport::client::AccountClient;
 use super::transport::regions::Regions;
 use super::transport::reply::Reply;
 use crate::error::Result;
@@ -19,19 +20,24 @@ pub(crate) struct AccountDetails {
 }
 
 impl Container {
-    /// Asks over REST, because the driver does not keep a reply's date.
     pub(crate) async fn read_account(&self) -> Result<AccountDetails> {
+        self.account_client.read_account().await
+    }
+}
+
+impl AccountClient {
+    /// Asks over REST, because the driver does not keep a reply's date.
+    pub(super) async fn read_account(&self) -> Result<AccountDetails> {
         const ACTION: &str = "read the account's description";
-        let client = &self.account_client;
         let read = || async {
-            let reply = client.rest.get_account(&client.endpoint).await;
+            let reply = self.rest.get_account(&self.endpoint).await;
             if reply.status.is_success() {
                 Ok(reply)
             } else {
                 Err(reply)
             }
         };
-        let reply = (client.with_retries(read).await).map_err(|reply| reply.error(ACTION))?;
+        let reply = (self.with_retries(read).await).map_err(|reply| reply.error(ACTION))?;
         let Some(Ok(date)) = reply.date.as_deref().map(DateTime::parse_from_rfc2822) else {
             let reason = "the reply has no date".to_owned();
             return Err(Reply::failed(Status::MALFORMED_REPLY, reason).error(ACTION));

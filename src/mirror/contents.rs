@@ -23,6 +23,7 @@ use super::state::{DEFINITION_DOMAIN, DOMAIN, State, parse_stored};
 use super::stored_columns::{ETAG, KEY_HASH, StoredColumns, TS, TTL};
 use crate::error::{Error, Result, invalid};
 use crate::json::infer::Inference;
+use crate::options::{CosmosOptions, key};
 use crate::plan::folder::Folder;
 
 /// How many files are read at a time.
@@ -136,8 +137,15 @@ impl Contents {
         Some(&domain.configuration)
     }
 
-    /// Has the next commit store a definition, unless that is stored already.
-    pub(super) fn set_definition(&mut self, definition: Option<&str>) {
+    /// Has the next commit store the options, and a definition unless that is stored already.
+    pub(super) fn set_settings(&mut self, options: &CosmosOptions, definition: Option<&str>) {
+        // Only BACKUP, which gives a definition, changes how long a backup's versions are kept.
+        if definition.is_none() && self.definition().is_some() {
+            self.state
+                .store_options(&options.clone().without(key::RETENTION));
+        } else {
+            self.state.store_options(options);
+        }
         self.new_definition =
             (definition.filter(|it| self.definition() != Some(it))).map(str::to_owned);
     }

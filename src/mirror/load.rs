@@ -26,7 +26,7 @@ use crate::cosmos::{HashRange, Page};
 use crate::error::{Error, Result, invalid};
 use crate::json::infer::Inference;
 use crate::json::path::Path;
-use crate::options::NestedColumns;
+use crate::options::{NestedColumns, key};
 use crate::plan::folder::Folder;
 use crate::warning::warning;
 
@@ -214,6 +214,11 @@ async fn new_progress(source: &Source, version: u64, current: Option<&State>) ->
         columns: Inference::default(),
     };
     state.store_options(&source.client.options);
+    // The commit decides whether the retention of earlier versions may change.
+    let retention = current.and_then(|it| it.options.get_key_value(key::RETENTION.name));
+    state
+        .options
+        .extend(retention.map(|(name, value)| (name.clone(), value.clone())));
     state.columns.ensure_column(&Path::top("id"));
     let (cut_off, ranges) = (cut_off(&state, source)?, container.ranges());
     let requests: Vec<_> = ranges

@@ -32,8 +32,7 @@ impl Mirror {
             let committed = self.committed().await?;
             let newest = self.latest().await?.ok_or_else(|| self.missing_error())?;
             let (version, mut contents) = (newest.version(), Contents::clone(&newest));
-            contents.state.store_options(&client.options);
-            contents.set_definition(definition);
+            contents.set_settings(&client.options, definition);
             let attempt = async {
                 self.check_fully(&mut contents, client).await?;
                 if committed.version() == version && is_idle(&contents, &committed.state) {
@@ -116,13 +115,12 @@ impl Mirror {
         };
         let source = self.source(client, Extent::WritesAndDeletes, None).await?;
         let mut contents = Box::pin(load(&self.folder, &source, version, current.as_ref())).await?;
-        contents.state.store_options(&client.options);
         for _ in 0..MAX_ATTEMPTS {
             if self.rebase(&mut contents).await? && current.is_none() {
                 // Another first load has ended sooner.
                 return self.refresh(client, definition).await;
             }
-            contents.set_definition(definition);
+            contents.set_settings(&client.options, definition);
             self.check_fully(&mut contents, client).await?;
             Box::pin(write_files(&mut contents)).await?;
             if let Some(committed) = Box::pin(commit(contents.clone(), Operation::Load)).await? {

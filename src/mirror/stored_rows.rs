@@ -83,6 +83,18 @@ impl Contents {
             .await
     }
 
+    /// Like [`Self::verify_checksums`], for files of about `bytes` in all, which are chosen at random.
+    pub(crate) async fn verify_some_checksums(&self, mut bytes: u64) -> Result<()> {
+        let mut some = self.clone();
+        fastrand::shuffle(&mut some.files);
+        some.files.retain(|file| {
+            let is_chosen = bytes > 0;
+            bytes = bytes.saturating_sub(file.add.size);
+            is_chosen
+        });
+        some.verify_checksums().await
+    }
+
     /// Returns what `convert` makes of each document, in no order. It runs on other tasks.
     ///
     /// A file mostly holds one range, so `concurrent_files` are read in turns. Otherwise a write of

@@ -36,6 +36,7 @@ use crate::options::{CosmosOptions, key};
 use crate::plan::metrics::with_planning_spending;
 use crate::table::sources::{as_json_documents, register_view_copy};
 use crate::warning::warning;
+use crate::write::confirmation::Confirmation;
 use crate::write::undo::log::StatementText;
 
 /// A logical plan, with its verb if the plan does not show that.
@@ -101,7 +102,7 @@ impl CosmosSession {
         let spending = Arc::<Spending>::default();
         let plan = spending.during(self.create_logical_plan(sql)).await?;
         verify(options, &plan)?;
-        let rows = self.execute_after(&spending, plan).await;
+        let rows = self.execute_after(&spending, plan, None).await;
         let rows = rows.map_err(|error| without_quoted_secret(error, sql))?;
         Ok(with_extension(rows, StatementText::of(sql)))
     }
@@ -130,7 +131,11 @@ impl CosmosSession {
 
     /// Runs a planned statement, as [`Self::execute_logical_plan`] does.
     pub async fn execute(&self, statement: PlannedStatement) -> Result<DataFrame> {
-        let rows = self.execute_after(&statement.spending, statement.plan);
+        let rows = self.execute_after(
+            &statement.spending,
+            statement.plan,
+            statement.confirmation.clone(),
+        );
         let rows = with_extension(rows.await?, statement.confirmation);
         Ok(with_extension(rows, statement.text))
     }
@@ -208,7 +213,7 @@ impl CosmosSession {
     ///
     /// As in DataFusion, DDL takes effect now, and a query or a write when its rows are collected.
     pub async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
-        self.execute_after(&Arc::default(), plan).await
+        self.execute_after(&Arc::default(), plan, None).await
     }
 
     /// Runs a plan, whose cost cap also covers what `planning` has spent.
@@ -216,6 +221,7 @@ impl CosmosSession {
         &self,
         planning: &Arc<Spending>,
         plan: LogicalPlan,
+        confirmation: Option<Confirmation>,
     ) -> Result<DataFrame> {
         if matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_))
             && self.effects(&plan)?.writes_documents
@@ -225,7 +231,9 @@ impl CosmosSession {
         self.check_is_allowed(&plan)?;
         let run = async {
             let rows = match CommandNode::of(&plan) {
-                Some(node) => Box::pin(node.run(&self.ctx, &self.installation.catalogs)).await,
+                Some(node) => {
+                    Box::pin(node.run(&self.ctx, &self.installation.catalogs, confirmation)).await
+                }
                 None => Box::pin(self.execute_in_datafusion(plan)).await,
             };
             let (state, plan) = rows?.into_parts();

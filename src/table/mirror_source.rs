@@ -7,6 +7,7 @@ use datafusion::catalog::Session;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::runtime_env::RuntimeEnv;
 
+use super::diff::DiffSideMarker;
 use super::opened::OpenedContainer;
 use crate::cosmos::{CosmosAccount, DocumentClient, Meter, Spending, StatementState};
 use crate::error::Result;
@@ -36,8 +37,17 @@ pub(super) fn budget(request_units: f64, runtime: &RuntimeEnv) -> Budget {
 }
 
 /// Whether the options allow a mirror's rows as they are.
-pub(super) fn is_fresh(contents: &Contents, options: &CosmosOptions) -> bool {
+fn is_fresh(contents: &Contents, options: &CosmosOptions) -> bool {
     contents.state.age() < options.mirror().max_staleness
+}
+
+/// Like [`is_fresh`], for the rows of a statement. Old rows would hide what `cosmos_diff` looks for.
+pub(super) fn is_fresh_in(
+    session: &dyn Session,
+    contents: &Contents,
+    options: &CosmosOptions,
+) -> bool {
+    is_fresh(contents, options) && session.config().get_extension::<DiffSideMarker>().is_none()
 }
 
 impl OpenedContainer {

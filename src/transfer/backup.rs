@@ -6,11 +6,11 @@ use futures::{StreamExt, stream};
 
 use super::context::TransferContext;
 use super::failures::Failures;
-use super::files::{Definition, LastBackup, Manifest, check_kind, to_stored};
+use super::files::{Definition, LastBackup, Manifest, check_kind, to_stored, with_cure};
 use super::fresh_copy::Originals;
 use crate::cosmos::{Container, Location, Resource, Throughput};
-use crate::error::{ErrorKind, Result, counted, invalid};
-use crate::mirror::{Commit, Mirror, storage};
+use crate::error::{Error, ErrorKind, Result, counted, invalid};
+use crate::mirror::{Commit, Mirror, commit_path, storage};
 use crate::options::key;
 use crate::plan::folder::Folder;
 use crate::query::cost::CostModel;
@@ -20,6 +20,9 @@ use crate::warning::warning;
 const CONCURRENT_OPENS: usize = 4;
 /// About what it costs to learn that a range has not changed.
 const IDLE_RANGE_CHARGE: f64 = 1.0;
+
+/// How much of each container's stored data a backup checks for damage.
+const VERIFIED_BYTES: u64 = 1 << 30;
 
 /// One BACKUP statement.
 pub(crate) struct Backup<'a> {
@@ -126,7 +129,7 @@ impl Backup<'_> {
             match &listed.copy_of {
                 Some((original, version)) => warning!(
                     "{name} is not read yet, since it is an unchanged restore of the last backup of {original}, version \
-                     {version}. It is backed up once either has moved on, or now by BACKUP TABLE to {}/{name}",
+                     {version}. It is backed up after either has changed, or now by BACKUP TABLE to {}/{name}",
                     self.folder.display_path
                 ),
                 None => rest.push((name, prepared)),
@@ -151,6 +154,13 @@ impl Backup<'_> {
                 "{path} is a backup of the database {}: give {database} a folder of its own",
                 manifest.database
             ));
+        }
+        let account = self.context.account.admin().read_account().await?.name;
+        if let Some(own) = manifest.account.replace(account.clone())
+            && own != account
+            && !self.is_full
+        {
+            return Err(other_account_error(path, &own, &account));
         }
         let listing = storage::list(&self.folder).await?;
         let folders: Vec<&str> = listing
@@ -205,20 +215,21 @@ impl Backup<'_> {
         let container = self.context.account.open_container(location).await?;
         let (mirror, location) = (self.context.mirrors.at(folder), &container.location);
         let (path, mut earlier, mut needs_load) = (&mirror.folder.display_path, None, true);
-        if let Some(state) = mirror.state().await? {
-            if state.container != *location {
-                return Err(invalid!(
-                    "{path} is a backup of {}: give {location} a folder of its own",
-                    state.container
-                ));
-            }
+        let state = mirror.state().await.map_err(with_cure)?;
+        if !self.is_full
+            && let Ok(last) = LastBackup::read(&mirror.folder).await
+            && state.as_ref().is_none_or(|it| it.version < last.version)
+        {
+            return Err(invalid!(
+                "{path} has lost {}, of its last backup: put the file back, or add FULL to go on without it",
+                commit_path(last.version)
+            ));
+        }
+        if let Some(state) = state {
+            check_is_own(&mirror, &state.container, location)?;
             let account = container.read_account().await?.name;
             if state.account != account && !self.is_full {
-                return Err(invalid!(
-                    "{path} is a backup from the account {}, not {account}: use another folder, or add FULL \
-                     to make this account's documents its next version",
-                    state.account
-                ));
+                return Err(other_account_error(path, &state.account, &account));
             }
             let is_same = state.account == account && state.container_rid == container.rid();
             if !is_same && !self.is_full {
@@ -231,6 +242,7 @@ impl Backup<'_> {
                 let contents = mirror.committed().await?;
                 if !needs_load {
                     contents.check_files_exist().await?;
+                    contents.verify_some_checksums(VERIFIED_BYTES).await?;
                 }
                 Definition::of(&contents)
             };
@@ -300,6 +312,10 @@ impl Backup<'_> {
             earlier,
         } = prepared;
         let (location, options) = (&container.location, &self.context.account.options);
+        // On a disk that ignores case, an earlier container of this statement may have taken the folder.
+        if let Some(state) = mirror.state().await? {
+            check_is_own(&mirror, &state.container, location)?;
+        }
         let mut account = self.context.account.clone();
         // The retention that a session has for its mirrors must not shorten a backup's.
         account.options = options.clone().without(key::RETENTION);
@@ -357,4 +373,21 @@ impl Backup<'_> {
             earlier
         })
     }
+}
+
+fn check_is_own(mirror: &Mirror, stored: &Location, location: &Location) -> Result<()> {
+    if stored == location {
+        return Ok(());
+    }
+    Err(invalid!(
+        "{} is a backup of {stored}: give {location} a folder of its own",
+        mirror.folder.display_path
+    ))
+}
+
+fn other_account_error(path: &str, own: &str, account: &str) -> Error {
+    invalid!(
+        "{path} is a backup from the account {own}, not {account}: use another folder, or add FULL \
+         to make this account's documents its next version"
+    )
 }

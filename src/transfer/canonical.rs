@@ -6,7 +6,7 @@ use crate::json::documents::parse;
 use crate::json::encode::close_bracket;
 use crate::json::is_metadata_property;
 use crate::json::raw::{self, Member};
-use crate::json::text::{loses_digits, parse_float, push_float, push_json};
+use crate::json::text::{loses_digits, parse_float, parse_integer, push_float, push_json};
 
 /// Returns a document with its properties sorted, and its strings and numbers in one spelling.
 /// It leaves out the system properties, and the top-level property `ignored`.
@@ -51,6 +51,13 @@ fn push_value(json: &[u8], out: &mut Vec<u8>) {
                 && let Ok(text) = parse::<String>(json) =>
         {
             push_json(&text, out)
+        }
+        // Two integers of 64 bits may be one double.
+        [b'-' | b'0'..=b'9', ..]
+            if let Some(whole) = parse_integer(json)
+                && whole.unsigned_abs() <= u64::MAX.into() =>
+        {
+            push_json(&whole, out)
         }
         [b'-' | b'0'..=b'9', ..]
             if !loses_digits(json)
@@ -149,6 +156,11 @@ mod tests {
             (
                 r#"{"a":9007199254740993}"#,
                 r#"{"a":9007199254740992}"#,
+                "a",
+            ),
+            (
+                r#"{"a":1152921504606846976}"#,
+                r#"{"a":1152921504606847000}"#,
                 "a",
             ),
             (r#"{"a":"\ud83d"}"#, r#"{"a":"\ufffd"}"#, "a"),

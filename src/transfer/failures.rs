@@ -30,7 +30,11 @@ impl Failures {
         let Some(((name, first), others)) = self.0.split_first() else {
             return Ok(());
         };
-        for (name, error) in others {
+        // Once the cap is reached, every later container has the same error.
+        for (name, error) in others
+            .iter()
+            .filter(|(_, it)| it.kind() != ErrorKind::CostCap || first.kind() != ErrorKind::CostCap)
+        {
             warning!("{name}: {error}");
         }
         let summary = summary(names.join(", "));

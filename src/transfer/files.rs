@@ -40,6 +40,7 @@ impl Definition {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Manifest {
     pub(super) database: String,
+    pub(super) account: Option<String>,
     /// The throughput that the containers share.
     pub(super) throughput: Option<Throughput>,
     pub(super) containers: BTreeMap<String, Listed>,
@@ -145,6 +146,7 @@ pub(super) async fn check_kind(folder: &Folder, is_for_database: bool, verb: &st
 /// Adds what can be done about a file that is damaged or missing.
 pub(super) fn with_cure(error: Error) -> Error {
     error.with_hint(
-        "Put the file back, restore AS OF another time, or take a new backup with BACKUP ... FULL",
+        "Put the file back, or restore AS OF another time. BACKUP ... FULL replaces a data file, and a \
+         backup whose log is not whole needs a new folder",
     )
 }

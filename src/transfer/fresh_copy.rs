@@ -1,14 +1,14 @@
 //! Recognizes a container that holds nothing but the last backup of another one.
 //!
-//! A change of partition key alternates BACKUP and RESTORE within one database. Backing up the copy
-//! too would pay for every document, and then for every change, a second time.
+//! Whoever alternates BACKUP and RESTORE within one database would otherwise pay for every document,
+//! and then for every change, a second time.
 
 use std::sync::Arc;
 
 use super::context::TransferContext;
-use super::files::Manifest;
-use super::record::{RecordFile, VersionId};
-use crate::cosmos::Container;
+use super::files::{Definition, Manifest};
+use super::record::RecordFile;
+use crate::cosmos::{Container, copy_definition};
 use crate::error::Result;
 use crate::mirror::{Contents, PROGRESS_FOLDER, WholeContainer, storage};
 use crate::plan::folder::Folder;
@@ -24,7 +24,9 @@ impl Originals {
         manifest: &Manifest,
     ) -> Self {
         let mut originals = Vec::new();
-        for (name, _) in manifest.containers.iter().filter(|(_, it)| it.is_backed_up) {
+        // A dropped container never changes, so its copy would stay out for good.
+        let listed = manifest.containers.iter();
+        for (name, _) in listed.filter(|(_, it)| it.is_backed_up && !it.is_dropped) {
             let mirror = context.mirrors.at(folder.subfolder(name));
             if let Ok(listing) = storage::list(&mirror.folder.subfolder(PROGRESS_FOLDER)).await
                 && listing.objects.iter().any(RecordFile::is_record)
@@ -38,7 +40,7 @@ impl Originals {
     }
 
     /// Returns the name of the container and the version that a restore has left in `container`, if
-    /// that is still its last backup, and nobody has written to the copy since.
+    /// that is still its last backup, and the copy has nothing that this backup lacks.
     pub(super) async fn of(
         &self,
         context: &TransferContext,
@@ -48,16 +50,21 @@ impl Originals {
             return Ok(None);
         }
         let reader = WholeContainer::open(&context.client(container).await?).await?;
+        let location = &container.location;
+        let copy = |definition: &serde_json::Value| copy_definition(definition, location);
         for original in &self.0 {
             let folder = original.folder.subfolder(PROGRESS_FOLDER);
             if let Some(record) =
                 RecordFile::new(&folder, original, reader.account_name(), container.rid())
                     .read()
                     .await?
-                && record.versions == [VersionId::of(original)]
+                && record.has_finished(original)
                 && let Some(finished) = record.finished
                 && finished.expiry.default_ttl.is_none()
                 && finished.positions == reader.positions().await?
+                && let Some(definition) = Definition::of(original)?
+                && copy(&definition.container) == copy(&container.cached_details().definition)
+                && definition.scripts == context.account.admin().scripts(location).await.ok()
             {
                 return Ok(Some((
                     original.state.container.container.clone(),

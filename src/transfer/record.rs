@@ -41,6 +41,13 @@ pub(super) struct Finished {
     pub(super) expiry: Expiry,
 }
 
+impl Record {
+    /// Whether the last run has restored this version to its end.
+    pub(super) fn has_finished(&self, version: &Contents) -> bool {
+        self.finished.is_some() && self.versions == [VersionId::of(version)]
+    }
+}
+
 impl VersionId {
     pub(super) fn of(contents: &Contents) -> Self {
         Self {
@@ -85,7 +92,9 @@ impl RecordFile {
     }
 
     pub(super) async fn read(&self) -> Result<Option<Record>> {
-        files::read(&self.folder, &self.name).await
+        let cure = "Without that file, a restore needs a new or an empty container";
+        let record = files::read(&self.folder, &self.name).await;
+        record.map_err(|error| error.with_hint(cure))
     }
 
     pub(super) async fn write(&self, record: &Record) -> Result<()> {

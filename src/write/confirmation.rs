@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use super::failure::Cause;
 use super::precheck::Findings;
 use crate::cosmos::DocumentClient;
-use crate::error::invalid;
+use crate::error::{Error, invalid};
 use crate::scan::count::count_all;
 
 /// What a write is about to change. It has read all its rows, and has sent no write.
@@ -57,10 +57,31 @@ impl Confirmation {
             is_whole_container: has_no_more_than(findings.documents - findings.inserted, client)
                 .await,
         };
+        Ok(self.confirm(write).await?)
+    }
+
+    /// Like [`Self::ask`], for a write whose numbers are known.
+    #[cfg(feature = "mirror")]
+    pub(crate) async fn ask_about(&self, documents: u64, deleted: u64) -> Result<(), Error> {
+        if documents == 0 {
+            return Ok(());
+        }
+        self.confirm(ProposedWrite {
+            documents,
+            deleted,
+            is_exact: true,
+            is_whole_container: false,
+        })
+        .await
+    }
+
+    async fn confirm(&self, write: ProposedWrite) -> Result<(), Error> {
         if (self.0)(write).await {
             return Ok(());
         }
-        Err(invalid!("the statement was not confirmed, and has changed nothing").into())
+        Err(invalid!(
+            "the statement was not confirmed, and has changed nothing"
+        ))
     }
 }
 

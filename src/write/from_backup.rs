@@ -31,6 +31,8 @@ pub(crate) struct BackupChanges {
     /// For each document to delete, a JSON array of its id and the levels of its partition key.
     pub(crate) deleted_keys: Box<dyn Fn() -> Batches + Send + Sync>,
     pub(crate) documents: Box<dyn Fn() -> Batches + Send + Sync>,
+    /// Whether the container was empty, so that any document in the way is another writer's.
+    pub(crate) only_creates: bool,
 }
 
 impl fmt::Debug for BackupChanges {
@@ -93,6 +95,10 @@ pub(super) async fn write_from_backup(
     changes: &BackupChanges,
 ) -> Result<(), Cause> {
     let container = Arc::clone(&run.client.container);
+    if changes.only_creates {
+        let creates = jobs((changes.documents)(), &container, create);
+        return run.dispatch(creates).await.map(drop);
+    }
     run.dispatch(jobs((changes.deleted_keys)(), &container, delete))
         .await?;
     if run.progress.has_stopped() {
@@ -152,14 +158,22 @@ fn delete(key: &Bytes, container: &Container) -> Result<Job> {
     ))
 }
 
+fn create(document: &Bytes, container: &Container) -> Result<Job> {
+    Ok(write(document, container, Job::create)?.into_insert(true))
+}
+
 fn upsert(document: &Bytes, container: &Container) -> Result<Job> {
+    write(document, container, Job::upsert)
+}
+
+fn write(document: &Bytes, container: &Container, job: fn(Address, Bytes) -> Job) -> Result<Job> {
     let (id, mut key) = (
         parse(member(document, "id").unwrap_or_default())?,
         Vec::new(),
     );
     push_key(document, &container.key_paths, &mut key);
     let address = address(id, String::from_utf8_lossy(&key).into_owned(), container)?;
-    let mut job = Job::upsert(address, document.clone());
+    let mut job = job(address, document.clone());
     job.input = Some(RowInput::with_document(document.clone()));
     Ok(job)
 }

@@ -106,7 +106,7 @@ impl Job {
             }
             (JobKind::Insert { .. }, _, code::CONFLICT) => {
                 let reason = "a document with its id and partition key, or with its unique key, \
-                              exists, but does not meet the condition of ON";
+                              exists. In a MERGE, it does not meet the condition of ON";
                 JobStatus::Failed(cause().with_reason(reason))
             }
             // A DELETE statement has read the document, so it existed. A row for ItemDelete may

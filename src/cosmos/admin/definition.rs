@@ -6,7 +6,8 @@ use crate::cosmos::location::Location;
 use crate::json::path::Path;
 
 /// The members that tie a container to others, or that only the service sets.
-const NOT_COPIED: [&str; 4] = [
+const NOT_COPIED: [&str; 5] = [
+    "createMode",
     "materializedViewDefinition",
     "materializedViews",
     "restoreParameters",

@@ -42,6 +42,11 @@ impl<'a> Admin<'a> {
         Self { client, options }
     }
 
+    #[cfg(feature = "mirror")]
+    pub(crate) async fn read_account(self) -> Result<crate::cosmos::AccountDetails> {
+        self.client.read_account().await
+    }
+
     pub(super) fn check_may_change(self) -> Result<()> {
         self.options.check_may_change("a database or a container")
     }

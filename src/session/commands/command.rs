@@ -15,6 +15,7 @@ use crate::catalog::CosmosCatalog;
 use crate::error::invalid;
 use crate::session::catalogs::Catalogs;
 use crate::session::effects::Effects;
+use crate::write::confirmation::Confirmation;
 
 /// A statement that this crate runs itself. `Display` gives its line in a printed plan.
 pub(in crate::session) trait Command:
@@ -71,6 +72,11 @@ pub(in crate::session) struct RunContext<'a> {
     pub(super) schema: &'a SchemaRef,
     /// The plan from [`Command::plan_rows`].
     pub(super) rows: Option<&'a LogicalPlan>,
+    #[cfg_attr(
+        not(feature = "mirror"),
+        expect(dead_code, reason = "only RESTORE asks")
+    )]
+    pub(super) confirmation: Option<Confirmation>,
 }
 
 impl RunContext<'_> {

@@ -13,6 +13,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 
 use super::command::{Command, RunContext};
 use crate::session::catalogs::Catalogs;
+use crate::write::confirmation::Confirmation;
 
 /// A planned command. `CosmosSession::execute_logical_plan` runs it.
 #[derive(Debug, Clone)]
@@ -54,12 +55,14 @@ impl CommandNode {
         &self,
         ctx: &SessionContext,
         catalogs: &Catalogs,
+        confirmation: Option<Confirmation>,
     ) -> Result<DataFrame> {
         let context = RunContext {
             ctx,
             catalogs,
             schema: self.schema.inner(),
             rows: self.rows.as_ref(),
+            confirmation,
         };
         self.command.run(context).await
     }

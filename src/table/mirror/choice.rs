@@ -11,7 +11,7 @@ use crate::error::ErrorKind;
 use crate::mirror::{Contents, Extent, Stop};
 use crate::query::cost::PAGE_CHARGE;
 use crate::table::container::CosmosTable;
-use crate::table::mirror_source::{budget, is_fresh};
+use crate::table::mirror_source::{budget, is_fresh_in};
 use crate::warning::warning;
 
 /// What a statement would read from a container.
@@ -101,7 +101,7 @@ impl CosmosTable {
                 )));
             };
             let client = self.opened.mirror_client(Some(session)).await?;
-            if is_fresh(&latest, &options) {
+            if is_fresh_in(session, &latest, &options) {
                 mirror.check_is_of(&latest, &client).await?;
                 let reason = format!("it is within mirror.maxStaleness and {on_container}");
                 return Ok(Choice {

@@ -11,7 +11,7 @@ use crate::lock::lock;
 use crate::mirror::{Commit, Contents, Extent, Mirror, Stop};
 use crate::options::CosmosOptions;
 use crate::query::cost::CostModel;
-use crate::table::mirror_source::{budget, is_fresh};
+use crate::table::mirror_source::{budget, is_fresh_in};
 use crate::table::opened::{OpenedContainer, TableContext};
 use crate::warning::warning;
 
@@ -110,7 +110,7 @@ impl NamedMirror {
             .latest()
             .await?
             .ok_or_else(|| self.mirror.missing_error())?;
-        if is_fresh(&latest, options) {
+        if is_fresh_in(session, &latest, options) {
             return Ok((latest, "it is within mirror.maxStaleness".to_owned()));
         }
         let check = async {

@@ -106,6 +106,10 @@ impl MirrorTable {
             named.mirror.at(point).await?,
             named.options_for(session.config_options()),
         );
+        // Documents are copied back from a backup, and damage must not alter them.
+        if contents.definition().is_some() {
+            contents.verify_checksums().await?;
+        }
         let columns = TableColumns::of_mirror(&contents.state.columns, &options);
         let reason = "mirror_at names this version".to_owned();
         let rows = FixedRows {

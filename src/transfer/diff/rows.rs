@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use datafusion::arrow::array::{ArrayRef, ListBuilder, RecordBatch, StringArray, StringBuilder};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
-use crate::error::Result;
+use crate::error::{Result, invalid};
 use crate::json::documents::parse;
 use crate::json::raw;
 use crate::json::text::push_compact;
@@ -17,6 +17,8 @@ use crate::transfer::spill::Spill;
 const BATCH_ROWS: usize = 1024;
 const BATCH_BYTES: usize = 4 * 1024 * 1024;
 const BATCH_KEYS: usize = 100_000;
+/// The documents of one key are compared in memory.
+const MAX_GROUP_BYTES: usize = 64 * 1024 * 1024;
 
 /// `partition_key`, `left` and `right` hold JSON.
 pub(crate) static DIFF_COLUMNS: LazyLock<SchemaRef> = LazyLock::new(|| {
@@ -66,6 +68,12 @@ impl Comparison {
             ) {
                 let json = self.documents.get(place)?;
                 bytes += json.len();
+                if bytes > MAX_GROUP_BYTES {
+                    return Err(invalid!(
+                        "cosmos_diff found over 64 MB of documents with one id and key: give the partition \
+                         key as its third argument, such as '/tenant'"
+                    ));
+                }
                 documents.push(Document {
                     canonical: canonical(&json, None),
                     json,

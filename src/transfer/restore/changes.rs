@@ -245,7 +245,12 @@ impl Changes {
     }
 
     /// Returns them as the sink takes them.
-    pub(super) fn for_sink(self, ttl: SourceTtl, concurrent_files: usize) -> BackupChanges {
+    pub(super) fn for_sink(
+        self,
+        ttl: SourceTtl,
+        concurrent_files: usize,
+        only_creates: bool,
+    ) -> BackupChanges {
         let Self {
             rows,
             deletes: places,
@@ -265,6 +270,7 @@ impl Changes {
                 .boxed()
         };
         BackupChanges {
+            only_creates,
             deleted_keys: Box::new(deleted_keys),
             documents: Box::new(move || {
                 rows.documents(concurrent_files, move |_, json| ttl.to_written(json).into())

@@ -17,7 +17,7 @@ use crate::cosmos::{
     Container, Location, Resource, Throughput, copy_definition, is_serverless, key_paths,
     none_if_not_found,
 };
-use crate::error::{Error, Result, counted, invalid};
+use crate::error::{Error, ErrorKind, Result, counted, invalid};
 use crate::mirror::{Contents, Expiry, Mirror, PROGRESS_FOLDER, WholeContainer};
 use crate::options::key;
 use crate::plan::folder::Folder;
@@ -108,7 +108,9 @@ impl Restore<'_> {
             ttl,
             task: Arc::clone(task),
         };
-        if key_paths(&definition) != contents.state.key_paths {
+        let record = target.as_ref().and_then(|it| it.record.as_ref());
+        let is_key_checked = record.is_some_and(|it| it.has_finished(contents));
+        if key_paths(&definition) != contents.state.key_paths && !is_key_checked {
             check_new_key(&wanted, &key_paths(&definition), &location, task).await?;
         }
         let changes = match &target {
@@ -224,6 +226,8 @@ impl Restore<'_> {
             .as_ref()
             .filter(|it| it.positions == target.positions);
         if let (Some(finished), [restored]) = (untouched, &target.earlier[..])
+            // Under another default, an unchanged document has another time left.
+            && restored.state.default_ttl == wanted.state.default_ttl
             && let Ok(restored) = unexpired(restored, finished.expiry).await
             && restored
                 .rows_not_in(wanted)
@@ -280,10 +284,9 @@ impl Restore<'_> {
         let target = match target {
             Some(target) => target,
             None => {
-                if !self
-                    .create((&location).into(), &definition, throughput)
-                    .await?
-                {
+                let created = self.create((&location).into(), &definition, throughput);
+                let cure = "A restore also takes an empty container that you have created";
+                if !created.await.map_err(|error| error.with_hint(cure))? {
                     return Err(invalid!(
                         "someone has created {location} meanwhile: run the statement again"
                     ));
@@ -303,7 +306,7 @@ impl Restore<'_> {
             keeps_remaining_ttl: ttl.keeps_remaining,
             ..Record::default()
         });
-        let (mut changed, mut is_recorded) = (0, true);
+        let (mut changed, mut bad_rows, mut is_recorded) = (0, 0, true);
         if has_writes {
             record.versions.retain(|it| *it != id);
             record.versions.push(id);
@@ -314,20 +317,20 @@ impl Restore<'_> {
             let sink = CosmosSink::from_backup(
                 account.clone(),
                 &target.container,
-                changes.for_sink(ttl, concurrent_files),
+                changes.for_sink(ttl, concurrent_files, target.record.is_none()),
             );
             let counts = run_sink(sink, &self.context.task).await;
-            let bad_rows;
             (changed, bad_rows) = counts.map_err(|error| {
-                if is_recorded {
+                let would_recur = matches!(
+                    error.kind(),
+                    ErrorKind::InvalidData | ErrorKind::InvalidInput | ErrorKind::AlreadyExists
+                );
+                if is_recorded && !would_recur {
                     error.with_hint("Run the statement again to go on")
                 } else {
                     error
                 }
             })?;
-            if bad_rows > 0 {
-                return Ok(changed);
-            }
         }
         let earlier = target
             .earlier
@@ -342,10 +345,14 @@ impl Restore<'_> {
                 "{location} gets no stored procedures, triggers or UDFs, since the backup could not read them"
             ),
         }
-        record.versions = vec![id];
-        record.finished = finish(&target, documents, expiry).await?;
+        if bad_rows == 0 {
+            record.versions = vec![id];
+            record.finished = finish(&target, has_writes, documents, expiry).await?;
+        }
         if is_recorded {
             save_record(&target, &record).await?;
+        } else if target.record_file.write(&record).await.is_ok() {
+            tracing::info!("the record of this restore is saved after all");
         }
         Ok(changed)
     }
@@ -383,6 +390,11 @@ impl Prepared {
             + deletes as f64 * estimated_charge(&self.definition, bytes, false)
     }
 
+    /// Whether an earlier restore has put documents in the target, which this one may replace.
+    pub(super) fn is_repeated(&self) -> bool {
+        self.target.as_ref().is_some_and(|it| it.record.is_some())
+    }
+
     /// Whether the target exists, and may have been written to since it was checked.
     pub(super) async fn is_outdated(&self) -> Result<bool> {
         match &self.target {
@@ -408,11 +420,21 @@ async fn save_record(target: &Target, record: &Record) -> Result<bool> {
 }
 
 /// Counts the target, and returns what the next restore needs to trust it, if it has `documents`.
-async fn finish(target: &Target, documents: u64, expiry: Expiry) -> Result<Option<Finished>> {
-    let positions = target.reader.positions().await?;
-    let stored = target.reader.count().await?.unwrap_or(documents);
-    let may_have_expired = stored < documents
-        && target.container.cached_details().definition["defaultTtl"].is_number();
+async fn finish(
+    target: &Target,
+    has_written: bool,
+    documents: u64,
+    expiry: Expiry,
+) -> Result<Option<Finished>> {
+    let positions = match has_written {
+        true => target.reader.positions().await?,
+        false => target.positions.clone(),
+    };
+    let Some(stored) = target.reader.count().await? else {
+        return Ok(None);
+    };
+    // An expired document may be gone, or be counted until it is purged.
+    let may_have_expired = target.container.cached_details().definition["defaultTtl"].is_number();
     if stored != documents && !may_have_expired {
         warning!(
             "{} holds {}, and the backup has {documents}. Another writer may be at work: cosmos_diff shows the difference",

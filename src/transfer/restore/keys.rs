@@ -8,6 +8,7 @@ use crate::cosmos::Location;
 use crate::error::{Error, Result, counted, excerpt};
 use crate::json::path::Path;
 use crate::json::raw;
+use crate::json::text::{parse_float, push_float};
 use crate::mirror::{Contents, on_own_thread};
 use crate::transfer::files::with_cure;
 use crate::transfer::fingerprints::{Fingerprint, Fingerprints, KeyPaths};
@@ -31,7 +32,7 @@ pub(super) async fn check_new_key(
     let own_paths = key_paths.clone();
     let mut batches = contents.documents(CONCURRENT_READS, move |row, json| {
         let key = own_paths.key_of(json);
-        let mut fingerprint = Fingerprint::new(&key, b"", 0);
+        let mut fingerprint = Fingerprint::new(&as_hashed(&key), b"", 0);
         fingerprint.place = row;
         (fingerprint, raw::items(&key).any(|level| level == b"{}"))
     });
@@ -73,11 +74,25 @@ pub(super) async fn check_new_key(
     if without_key > 0 {
         let documents = counted(without_key, "document");
         warning!(
-            "{key_name} is missing in {documents} of {}. In {target}, those without a key share one logical partition, which holds 20 GB",
+            "{key_name} is missing, or is an object or an array, in {documents} of {}. In {target}, those that lack a key \
+             share a logical partition, which holds 20 GB, and the service may refuse the others",
             contents.rows()
         );
     }
     Ok(())
+}
+
+/// Returns a key with its numbers as doubles, which is how the service hashes them.
+fn as_hashed(key: &[u8]) -> Vec<u8> {
+    let mut out = Vec::with_capacity(key.len());
+    for level in raw::items(key) {
+        match parse_float(level) {
+            Some(number) => push_float(number, &mut out),
+            None => out.extend_from_slice(level),
+        }
+        out.push(b',');
+    }
+    out
 }
 
 /// Names a document in a message, given its id and partition key as a JSON array.

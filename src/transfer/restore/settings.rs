@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::mirror::PointInTime;
 use crate::plan::folder::Folder;
 use crate::transfer::context::TransferContext;
+use crate::write::confirmation::Confirmation;
 
 /// One RESTORE statement.
 pub(crate) struct Restore<'a> {
@@ -15,6 +16,8 @@ pub(crate) struct Restore<'a> {
     /// Without one, it restores the last backup.
     pub(crate) point: Option<PointInTime>,
     pub(crate) overrides: &'a dyn Overrides,
+    /// It is asked before documents are replaced or deleted.
+    pub(crate) confirmation: Option<Confirmation>,
 }
 
 /// The settings that a statement gives in place of the backup's.

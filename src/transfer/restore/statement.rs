@@ -55,7 +55,10 @@ impl Restore<'_> {
             let name = prepared.location.container.clone();
             let outcome = match failures.cost_cap_error() {
                 Some(error) => Err(error),
-                None => self.write_in_turn(prepared, done == 0).await,
+                None => {
+                    let throughput = prepared.version.definition.throughput;
+                    self.write_and_report(prepared, throughput).await
+                }
             };
             changed += failures
                 .keep(&name, outcome)
@@ -96,7 +99,7 @@ impl Restore<'_> {
             } else {
                 &mut unfinished
             };
-            match failures.keep(name, Version::open(&mirror, self.point).await) {
+            match failures.keep(name, Version::open_of(name, &mirror, self.point).await) {
                 Some(Found::Version(version)) => prepared.extend(refusals.keep(
                     name,
                     Box::pin(self.prepare(location, &mirror, *version)).await,
@@ -132,7 +135,8 @@ impl Restore<'_> {
         )
     }
 
-    /// Says what the writes will cost, refuses them if they are over a limit, and creates the database.
+    /// Says what the writes will cost, refuses them if they are over a limit or not confirmed, and
+    /// creates the database.
     async fn start(
         &self,
         database: &str,
@@ -148,12 +152,12 @@ impl Restore<'_> {
             "the restore writes {}, and deletes {deletes}. Estimate: about {charge:.0} RU",
             counted(writes, "document")
         );
-        check_limits(
-            &self.context.account,
-            &self.context.statement.spending,
-            writes,
-            deletes,
-        )?;
+        self.check_limits((writes, deletes))?;
+        if let Some(confirmation) = &self.confirmation
+            && containers.iter().any(|it| it.is_repeated())
+        {
+            confirmation.ask_about(writes + deletes, deletes).await?;
+        }
         self.context.expect_documents(writes + deletes);
         let resource = Resource {
             database,
@@ -164,24 +168,28 @@ impl Restore<'_> {
             .map(drop)
     }
 
-    /// Writes one of a database's containers. One that has waited for others may need a new check.
-    async fn write_in_turn(&self, mut prepared: Prepared, is_first: bool) -> Result<u64> {
-        if !is_first && prepared.is_outdated().await? {
-            let mirror = self
-                .context
-                .mirrors
-                .at(prepared.version.contents.folder.clone());
-            prepared = Box::pin(self.prepare(prepared.location, &mirror, prepared.version)).await?;
-        }
-        let throughput = prepared.version.definition.throughput;
-        self.write_and_report(prepared, throughput).await
+    fn check_limits(&self, (writes, deletes): (u64, u64)) -> Result<()> {
+        let context = self.context;
+        check_limits(
+            &context.account,
+            &context.statement.spending,
+            writes,
+            deletes,
+        )
     }
 
+    /// Writes one container. If somebody has written to it since its check, it is checked again.
     async fn write_and_report(
         &self,
-        prepared: Prepared,
+        mut prepared: Prepared,
         throughput: Option<Throughput>,
     ) -> Result<u64> {
+        if prepared.is_outdated().await? {
+            let folder = prepared.version.contents.folder.clone();
+            let mirror = self.context.mirrors.at(folder);
+            prepared = Box::pin(self.prepare(prepared.location, &mirror, prepared.version)).await?;
+            self.check_limits(prepared.changes.counts())?;
+        }
         let (location, contents) = (prepared.location.clone(), &prepared.version.contents);
         let (version, time) = (contents.version(), time_text(contents.state.committed_at));
         let changed = Box::pin(self.write(prepared, throughput)).await?;

@@ -21,6 +21,25 @@ pub(super) enum Found {
 }
 
 impl Version {
+    /// Like [`Self::open`], and fails if the folder is another container's, as it may be on a disk
+    /// that ignores case.
+    pub(super) async fn open_of(
+        container: &str,
+        mirror: &Mirror,
+        point: Option<PointInTime>,
+    ) -> Result<Found> {
+        match Self::open(mirror, point).await? {
+            Found::Version(version) if version.contents.state.container.container != container => {
+                Err(invalid!(
+                    "{} is a backup of {}, not of {container}",
+                    mirror.folder.display_path,
+                    version.contents.state.container
+                ))
+            }
+            found => Ok(found),
+        }
+    }
+
     pub(super) async fn open(mirror: &Mirror, point: Option<PointInTime>) -> Result<Found> {
         let (folder, last_backup) = (&mirror.folder, LastBackup::read(&mirror.folder).await);
         let path = &folder.display_path;

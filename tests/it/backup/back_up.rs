@@ -376,3 +376,47 @@ async fn a_backup_of_format_1_is_restored() {
         ],
     );
 }
+
+#[tokio::test]
+async fn a_restored_copy_is_read_if_it_has_another_key_or_its_original_is_dropped() {
+    let backed_up = BackedUp::new(&numbered(0..5)).await;
+    backed_up
+        .restore("TBLPROPERTIES (partitionKeyPath = '/id')")
+        .await;
+    assert_eq!(backed_up.back_up().await[1], json!(["u", 0, 5, 5, 0]));
+
+    let backed_up = BackedUp::new(&numbered(0..5)).await;
+    backed_up.restore("").await;
+    backed_up.run("DROP TABLE cosmos.db.t").await;
+    assert_eq!(backed_up.back_up().await, json!([["u", 0, 5, 5, 0]]));
+}
+
+#[tokio::test]
+async fn another_account_is_refused_though_it_shares_no_container() {
+    let (backed_up, other) = (
+        BackedUp::new(&numbered(0..3)).await,
+        Fixture::empty(1).await,
+    );
+    other.run("CREATE TABLE cosmos.db.other").await;
+    assert_contains(
+        &other.error(&backed_up.sql(BACKUP)).await,
+        &["from the account"],
+    );
+}
+
+#[tokio::test]
+async fn an_attached_mirror_keeps_the_backups_retention() {
+    let backed_up = BackedUp::new(&numbered(0..3)).await;
+    backed_up.run("SET cosmos.mirror.retention = '1ms'").await;
+    backed_up
+        .run(&backed_up.sql("CREATE MIRROR IF NOT EXISTS m FROM cosmos.db.t LOCATION '$b/t'"))
+        .await;
+    for (number, sql) in [(3, "REFRESH MIRROR m"), (4, "REFRESH MIRROR m FULL")] {
+        backed_up
+            .db
+            .upsert("t", &numbered(number..number + 1))
+            .await;
+        backed_up.run(sql).await;
+    }
+    assert_eq!(backed_up.restore("AS OF 0").await.0, 3);
+}

@@ -107,3 +107,31 @@ async fn a_backup_reports_a_lost_file_and_full_mends_it() {
         .await;
     assert_eq!(backed_up.scalar(&backed_up.sql(RESTORE)).await, 40);
 }
+
+#[tokio::test]
+async fn a_backup_reports_a_damaged_file_and_a_lost_commit() {
+    let backed_up = BackedUp::new(&numbered(0..3)).await;
+    let files = backed_up.folder.list("b/t");
+    let name = files.iter().find(|it| it.ends_with(".parquet")).unwrap();
+    let path = backed_up.folder.path(&format!("b/t/{name}"));
+    let mut bytes = fs::read(&path).unwrap();
+    bytes[20] ^= 1;
+    fs::write(path, bytes).unwrap();
+    let (backup, full) = (
+        backed_up.sql(BACKUP),
+        backed_up.sql(&format!("{BACKUP} FULL")),
+    );
+    assert_contains(&backed_up.error(&backup).await, &[name, "checksum", "FULL"]);
+    backed_up
+        .run(&backed_up.sql("CREATE MIRROR IF NOT EXISTS m FROM cosmos.db.t LOCATION '$b/t'"))
+        .await;
+    assert_contains(
+        &backed_up.error("SELECT * FROM mirror_at('m', 0)").await,
+        &[name, "checksum"],
+    );
+    backed_up.run(&full).await;
+
+    let commit = format!("_delta_log/{:020}.json", 1);
+    fs::remove_file(backed_up.folder.path(&format!("b/t/{commit}"))).unwrap();
+    assert_contains(&backed_up.error(&backup).await, &["has lost", &commit]);
+}

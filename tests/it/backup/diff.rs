@@ -167,3 +167,22 @@ async fn both_sides_count_under_one_cost_cap() {
     );
     assert!(fixture.proxy.take_log().requests.is_empty());
 }
+
+#[tokio::test]
+async fn a_side_is_current_whatever_staleness_is_allowed() {
+    let backed_up = BackedUp::new(&numbered(0..5)).await;
+    backed_up.restore("").await;
+    for sql in [
+        "BACKUP TABLE cosmos.db.t TO '$b/own/db/t'",
+        "CREATE MIRROR IF NOT EXISTS m FROM cosmos.db.t LOCATION '$b/t'",
+        "SET cosmos.mirror.location = '$b/own'",
+        "SET cosmos.mirror.maxStaleness = '1 hour'",
+    ] {
+        backed_up.run(&backed_up.sql(sql)).await;
+    }
+    backed_up.db.delete("t", &numbered(0..1)).await;
+    for side in ["m", "cosmos.db.t"] {
+        let sql = format!("SELECT count(*) FROM cosmos_diff('{side}', 'cosmos.db.u')");
+        assert_eq!(backed_up.scalar(&sql).await, 1);
+    }
+}

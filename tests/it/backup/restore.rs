@@ -185,7 +185,7 @@ async fn a_new_key_is_checked_first_and_documents_move_with_it() {
     };
     back_up(&[document("b", json!("1"))]).await;
     assert_eq!(backed_up.restore(BY_SHOP).await.0, 3);
-    assert_contains(&take_logs(), &["/shop is missing in 1 document of 3"]);
+    assert_contains(&take_logs(), &["/shop is missing", "in 1 document of 3"]);
     back_up(&[document("a", json!("1")), document("b", json!(2))]).await;
     assert_eq!(backed_up.restore(BY_SHOP).await.0, 3);
     backed_up.assert_restored().await;
@@ -393,4 +393,65 @@ async fn a_serverless_account_gets_no_throughput() {
         3
     );
     assert_contains(&take_logs(), &["gets no throughput"]);
+}
+
+#[tokio::test]
+async fn only_a_restore_that_may_replace_documents_is_confirmed() {
+    let backed_up = BackedUp::new(&numbered(0..5)).await;
+    let declined = async || {
+        let planned = backed_up
+            .cosmos
+            .plan(&backed_up.restore_sql(""))
+            .await
+            .unwrap();
+        let planned = planned.with_confirmation(|write| {
+            assert_eq!((write.documents, write.deleted), (2, 2));
+            std::future::ready(false)
+        });
+        backed_up.cosmos.execute(planned).await
+    };
+    declined().await.unwrap();
+    backed_up.db.delete("t", &numbered(0..2)).await;
+    backed_up.back_up().await;
+    assert_contains(
+        &declined().await.unwrap_err().to_string(),
+        &["not confirmed"],
+    );
+    assert_eq!(backed_up.db.documents("u").await.len(), 5);
+}
+
+#[tokio::test]
+async fn new_keys_that_are_one_double_would_merge() {
+    let documents = [
+        ("a", 9_007_199_254_740_992_i64),
+        ("b", 9_007_199_254_740_993),
+    ];
+    let documents = documents.map(|(pk, n)| json!({ "id": "1", "pk": pk, "n": n }));
+    let backed_up = BackedUp::new(&documents).await;
+    let sql = backed_up.restore_sql("TBLPROPERTIES (partitionKeyPath = '/n')");
+    assert_contains(&backed_up.refusal(&sql).await, &["2 documents would share"]);
+}
+
+#[tokio::test]
+async fn a_first_restore_does_not_overwrite_a_document_that_appears_meanwhile() {
+    let backed_up = BackedUp::new(&numbered(0..3)).await;
+    let (db, other) = (
+        backed_up.db.clone(),
+        json!({ "id": "1", "pk": "k1", "own": true }),
+    );
+    let stored = other.clone();
+    backed_up
+        .proxy
+        .script(RequestKind::Write, move |request, _| {
+            let (db, other) = (db.clone(), other.clone());
+            async move {
+                db.upsert("u", &[other]).await;
+                Some(request.forward().await)
+            }
+        });
+    assert_contains(
+        &backed_up.error(&backed_up.restore_sql("")).await,
+        &["exists"],
+    );
+    assert!(backed_up.db.documents("u").await.contains(&stored));
 }

@@ -128,6 +128,7 @@ impl Command for RestoreCommand {
         Box::pin(async move {
             let (transfer, folder) = open(&context, &self.name, &self.folder, &self.options)?;
             let restore = Restore {
+                confirmation: context.confirmation.clone(),
                 context: &transfer,
                 folder,
                 point: self.point,
