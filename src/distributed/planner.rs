@@ -54,7 +54,7 @@ impl DistributingPlanner {
             #[cfg(feature = "mirror")]
             if session
                 .config()
-                .get_extension::<crate::table::diff::DiffSideMarker>()
+                .get_extension::<crate::table::mirror_source::DiffSideMarker>()
                 .is_some()
             {
                 return Ok(plan);

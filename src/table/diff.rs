@@ -16,16 +16,13 @@ use futures::future::BoxFuture;
 
 use super::container::CosmosTable;
 use super::mirror::provider::MirrorTable;
+use super::mirror_source::DiffSideMarker;
 use super::sources::as_json_documents;
 use super::write_target::state_for_partial_plan;
 use crate::cosmos::Meter;
 use crate::json::path::Path;
 use crate::options::CosmosOptions;
 use crate::transfer::{CosmosDiffExec, DIFF_COLUMNS};
-
-/// A session config extension, set while a side is planned. A side does not run on workers: all its
-/// documents come here anyway, and the two sides share one cost cap.
-pub(crate) struct DiffSideMarker;
 
 /// A table with a row for each document that two queries do not have in common.
 #[derive(Debug)]

@@ -7,7 +7,6 @@ use datafusion::catalog::Session;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::runtime_env::RuntimeEnv;
 
-use super::diff::DiffSideMarker;
 use super::opened::OpenedContainer;
 use crate::cosmos::{CosmosAccount, DocumentClient, Meter, Spending, StatementState};
 use crate::error::Result;
@@ -23,6 +22,10 @@ const POOL_SHARE: usize = 8;
 /// About what inferring a container's columns costs, for each of its ranges and beside that.
 const SAMPLE_CHARGE_PER_RANGE: f64 = 10.0;
 const SAMPLE_CHARGE: f64 = 100.0;
+
+/// A session config extension, set while a side of `cosmos_diff` is planned. A side does not run on
+/// workers: all its documents come here anyway, and the two sides share one cost cap.
+pub(crate) struct DiffSideMarker;
 
 /// Returns the budget of a query that may spend this many request units.
 pub(super) fn budget(request_units: f64, runtime: &RuntimeEnv) -> Budget {

@@ -25,7 +25,7 @@ mod local_filter;
 #[cfg(feature = "mirror")]
 pub(crate) mod mirror;
 #[cfg(feature = "mirror")]
-mod mirror_source;
+pub(crate) mod mirror_source;
 pub(crate) mod opened;
 pub(crate) mod origins;
 pub(crate) mod preview;

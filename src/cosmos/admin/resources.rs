@@ -43,7 +43,9 @@ impl<'a> Admin<'a> {
     }
 
     #[cfg(feature = "mirror")]
-    pub(crate) async fn read_account(self) -> Result<crate::cosmos::AccountDetails> {
+    pub(crate) async fn read_account(
+        self,
+    ) -> Result<crate::cosmos::account_details::AccountDetails> {
         self.client.read_account().await
     }
 

@@ -12,7 +12,7 @@ use super::create::datafusion_create;
 use super::name::Name;
 use super::parser::CommandParser;
 use super::properties::Properties;
-use super::show::definition;
+use super::stored::definition;
 use crate::catalog::CosmosCatalog;
 use crate::error::{Error, invalid};
 use crate::session::effects::Effects;

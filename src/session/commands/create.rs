@@ -21,7 +21,7 @@ use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::{CommandParser, ObjectKind};
 use super::properties::Properties;
-use super::show::{definition, readable_throughput};
+use super::stored::{definition, readable_throughput};
 use crate::catalog::CosmosCatalog;
 use crate::cosmos::{Throughput, copy_definition, key_paths};
 use crate::documents::tracer::Purpose;

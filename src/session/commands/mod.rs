@@ -27,6 +27,7 @@ mod reset;
 mod show;
 mod show_create;
 mod show_undo;
+mod stored;
 mod undo;
 mod use_schema;
 

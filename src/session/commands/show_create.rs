@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use super::command::{Command, Parsed, RunContext, catalog_named, parsed};
 use super::name::Name;
 use super::parser::{CommandParser, ObjectKind};
-use super::show::properties_of;
+use super::stored::properties_of;
 use crate::session::effects::Effects;
 
 #[derive(Debug)]
