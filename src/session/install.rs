@@ -12,6 +12,7 @@ use datafusion::prelude::{SQLOptions, SessionContext};
 use super::catalogs::{Catalogs, NamedCatalog};
 use super::extensions::factory::{CopyFormat, StoredAs, TableFactory};
 use super::extensions::identity::item_identity;
+use super::extensions::json_operands::JsonOperands;
 use super::extensions::types::JsonTypes;
 use super::plan_writes::PlanWrites;
 use super::query_planner::StatementPlanner;
@@ -123,7 +124,9 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
         .with_physical_optimizer_rules(rules)
         .with_query_planner(Arc::new(planner));
     builder.analyzer().get_or_insert_default().rules = analyzers;
-    (builder.expr_planners().get_or_insert_default()).push(Arc::new(MixedComparisons));
+    let expr_planners = builder.expr_planners().get_or_insert_default();
+    expr_planners.insert(0, Arc::new(JsonOperands));
+    expr_planners.push(Arc::new(MixedComparisons));
     for rule in &mut builder.optimizer().get_or_insert_default().rules {
         guard(rule);
         if rule.name() == "simplify_expressions" {

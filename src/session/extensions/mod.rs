@@ -1,7 +1,9 @@
 //! What is registered with DataFusion: the table factories in `factory`, the file formats in
-//! `files`, the function in `identity`, and the SQL types in `types`.
+//! `files`, the function in `identity`, the SQL types in `types`, and the planner in
+//! `json_operands`.
 
 pub(super) mod factory;
 pub(super) mod files;
 pub(super) mod identity;
+pub(super) mod json_operands;
 pub(super) mod types;

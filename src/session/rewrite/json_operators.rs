@@ -12,6 +12,7 @@ use regex::Regex;
 use super::tree::{binary, call, number, take, walk_exprs};
 use crate::error::{excerpt, invalid};
 use crate::json::MAX_NESTING;
+use crate::session::extensions::json_operands::AS_JSON;
 
 /// The first step of a JSONPath: `.name`, `."name"` or `[index]`.
 static STEP: LazyLock<Option<Regex>> =
@@ -28,9 +29,12 @@ pub(super) fn rewrite(expr: &mut Expr) -> Result<()> {
     else {
         return Ok(());
     };
-    let is_in_braces = matches!(op, HashArrow | HashLongArrow)
-        && text_of(right).is_some_and(|path| path.starts_with('{'));
+    let takes_list = matches!(op, HashArrow | HashLongArrow);
+    let listed = steps_in_array(right).filter(|_| takes_list);
+    let is_in_braces = takes_list
+        && (listed.is_some() || text_of(right).is_some_and(|path| path.starts_with('{')));
     let mut steps = match text_of(right) {
+        _ if listed.is_some() => checked("ARRAY[...]", listed)?,
         Some(path) if is_in_braces => checked(path, steps_in_braces(path))?,
         Some(path) if path.starts_with("$.") || path.starts_with("$[") => {
             checked(path, steps_in_json_path(path))?
@@ -65,6 +69,7 @@ fn property_or_item(mut json: Expr, name: Expr, index: u32) -> Result<Expr> {
         )
         .into());
     }
+    let json = binary(json, BinaryOperator::Custom(AS_JSON.to_owned()), number(0));
     let member = |step| call("json_get_json", vec![json.clone(), step]);
     let member = call("coalesce", vec![member(name), member(number(index))]);
     let text = [member, name_step("]")].into_iter();
@@ -107,6 +112,21 @@ fn steps_in_braces(path: &str) -> Option<Vec<Expr>> {
     };
     let steps = path.strip_prefix('{')?.strip_suffix('}')?.split(',');
     steps.map(str::trim).map(step).collect()
+}
+
+/// Reads `ARRAY['items', '0']::text[]`.
+fn steps_in_array(mut path: &Expr) -> Option<Vec<Expr>> {
+    while let Expr::Nested(inner) | Expr::Cast { expr: inner, .. } = path {
+        path = inner;
+    }
+    match path {
+        Expr::Array(array) if !array.elem.is_empty() => array
+            .elem
+            .iter()
+            .map(|it| text_of(it).map(name_step))
+            .collect(),
+        _ => None,
+    }
 }
 
 fn checked(path: &str, steps: Option<Vec<Expr>>) -> Result<Vec<Expr>> {
