@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::{Arc, Mutex};
 
 use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
@@ -20,6 +21,7 @@ use crate::table::{CosmosTable, CosmosTableBuilder};
 /// The service has a small, separate budget for metadata requests, so the containers of only a few
 /// databases are listed at a time.
 const MAX_CONCURRENT_LISTINGS: usize = 8;
+const SAMPLING_LOCKS: usize = 32;
 
 /// An account's databases and containers, as `catalog.database.container`.
 ///
@@ -61,6 +63,8 @@ struct State {
     names: Arc<Mutex<BTreeMap<String, BTreeSet<String>>>>,
     /// The tables opened so far, cached so that their columns are inferred only once.
     tables: Arc<Mutex<HashMap<Location, CachedTable>>>,
+    /// A container is sampled under the lock that its name picks, so that forks sample it once.
+    sampling: Arc<[tokio::sync::Mutex<()>; SAMPLING_LOCKS]>,
 }
 
 #[derive(Clone)]
@@ -108,6 +112,7 @@ impl CosmosCatalog {
             context: Box::new(context),
             names: Arc::default(),
             tables: Arc::default(),
+            sampling: Arc::default(),
         }))
     }
 
@@ -117,6 +122,7 @@ impl CosmosCatalog {
             context: Box::new(move || self.context()),
             names: Arc::clone(&other.0.names),
             tables: Arc::clone(&other.0.tables),
+            sampling: Arc::clone(&other.0.sampling),
         }))
     }
 
@@ -196,23 +202,16 @@ impl CosmosCatalog {
     /// or its client has changed.
     async fn table(&self, location: Location) -> Result<Option<Arc<CosmosTable>>, Error> {
         let context = self.context();
-        let options = context.options();
-        let cached = lock(&self.0.tables).get(&location).cloned();
+        if let Some(table) = self.cached_table(&location, &context).await? {
+            return Ok(Some(table));
+        }
+        let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(&location);
+        let _sampling = self.0.sampling[hash as usize % SAMPLING_LOCKS].lock().await;
+        if let Some(table) = self.cached_table(&location, &context).await? {
+            return Ok(Some(table));
+        }
         let inferred = Arc::clone(&context.pool.inferred_columns);
         let version = inferred.version(&location);
-        if let Some(CachedTable { table, .. }) = cached.filter(|cached| cached.version == version)
-            && table.opened.account.options.has_same_schema(&options)
-            && table.opened.account.options.has_same_client(&options)
-            && table.opened.container.check_not_recreated().await.is_ok()
-        {
-            if Arc::ptr_eq(&table.opened.account.pool, &context.pool) {
-                return Ok(Some(table));
-            }
-            // Another session has opened it, with its own usage totals and limits.
-            let mut table = CosmosTable::clone(&table);
-            table.opened = table.opened.in_context(&context)?;
-            return Ok(Some(Arc::new(table)));
-        }
         let builder = CosmosTableBuilder::new(context, &location.to_string());
         let Some(mut table) = none_if_not_found(builder.open().await)? else {
             return Ok(None);
@@ -227,6 +226,33 @@ impl CosmosCatalog {
             lock(&self.0.tables).insert(location, CachedTable { table, version });
         }
         Ok(Some(table))
+    }
+
+    /// Returns the table that was opened earlier, if it is still right for this session.
+    async fn cached_table(
+        &self,
+        location: &Location,
+        context: &TableContext,
+    ) -> Result<Option<Arc<CosmosTable>>, Error> {
+        let (options, version) = (
+            context.options(),
+            context.pool.inferred_columns.version(location),
+        );
+        let cached = lock(&self.0.tables).get(location).cloned();
+        if let Some(CachedTable { table, .. }) = cached.filter(|cached| cached.version == version)
+            && table.opened.account.options.has_same_schema(&options)
+            && table.opened.account.options.has_same_client(&options)
+            && table.opened.container.check_not_recreated().await.is_ok()
+        {
+            if Arc::ptr_eq(&table.opened.account.pool, &context.pool) {
+                return Ok(Some(table));
+            }
+            // Another session has opened it, with its own usage totals and limits.
+            let mut table = CosmosTable::clone(&table);
+            table.opened = table.opened.in_context(context)?;
+            return Ok(Some(Arc::new(table)));
+        }
+        Ok(None)
     }
 }
 

@@ -89,6 +89,8 @@ struct Cached {
     newest: Arc<Contents>,
     /// A check that was given up, with the reason. The changes since a version only grow.
     over_budget: Option<(Extent, Budget, String)>,
+    /// The last check, with the time when it began.
+    checked: Option<(Extent, Instant)>,
 }
 
 impl Mirror {
@@ -141,6 +143,7 @@ impl Mirror {
                 newest: Arc::clone(&committed),
                 committed,
                 over_budget: None,
+                checked: None,
             });
         }
         Ok(cache.as_mut())
@@ -219,8 +222,17 @@ impl Mirror {
         extent: Extent,
         budget: Budget,
     ) -> Result<Arc<Contents>, Stop> {
+        let asked_at = Instant::now();
         let mut cache = self.cache.lock().await;
         let cached = self.existing(&mut cache).await?;
+        // A check that has begun while this statement waited has seen all that its own would.
+        if cached
+            .checked
+            .is_some_and(|(done, began)| done >= extent && began > asked_at)
+        {
+            return Ok(Arc::clone(&cached.newest));
+        }
+        let began = Instant::now();
         if let Some((tried, exceeded, reason)) = &cached.over_budget
             && *tried <= extent
             && (budget.request_units <= exceeded.request_units && budget.bytes <= exceeded.bytes)
@@ -234,7 +246,7 @@ impl Mirror {
             cached.over_budget = Some((extent, budget, reason.clone()));
         }
         checked?;
-        cached.newest = Arc::new(contents);
+        (cached.newest, cached.checked) = (Arc::new(contents), Some((extent, began)));
         Ok(Arc::clone(&cached.newest))
     }
 
@@ -245,7 +257,7 @@ impl Mirror {
             .as_mut()
             .filter(|it| it.committed.version() == contents.version())
         {
-            cached.newest = Arc::new(contents);
+            (cached.newest, cached.checked) = (Arc::new(contents), None);
         }
     }
 
