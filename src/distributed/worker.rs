@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::error::{DataFusionError, Result};
 use datafusion::prelude::SessionContext;
@@ -9,16 +10,19 @@ use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
 use tokio::net::TcpListener;
 use tonic::codegen::http::HeaderMap;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Server, ServerTlsConfig};
 
 use super::codec::ScanCodec;
+use super::tls::TlsOptions;
 use super::token::{is_authorized, token_headers};
 use crate::cosmos::{CosmosAccount, StatementState};
 use crate::documents::to_json::to_json;
 use crate::error::invalid;
 use crate::session::{allow_large_joins, item_identity};
+use crate::warning::warning;
 
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const WRONG_TOKEN: &str = "the worker's token is wrong or missing: give every process the same one";
 
 /// A server that runs scans for other processes, using its own credentials for the accounts that it
@@ -62,6 +66,7 @@ pub struct CosmosWorker {
     /// The header that callers must send, and that this worker sends to other workers. It is empty
     /// if there is no token.
     token: HeaderMap,
+    tls: Option<TlsOptions>,
 }
 
 impl CosmosWorker {
@@ -72,6 +77,7 @@ impl CosmosWorker {
             ctx: ctx.clone(),
             codec: ScanCodec::new(accounts),
             token: HeaderMap::new(),
+            tls: None,
         }
     }
 
@@ -79,6 +85,12 @@ impl CosmosWorker {
     pub fn with_token(mut self, token: &str) -> Result<Self> {
         self.token = token_headers(Some(token))?;
         Ok(self)
+    }
+
+    /// Serves with the certificate of `tls`, and trusts its authority when it calls other workers.
+    pub fn with_tls(mut self, tls: TlsOptions) -> Self {
+        self.tls = Some(tls);
+        self
     }
 
     /// Serves requests until the future is dropped. Fails if the listener is not on a loopback
@@ -92,6 +104,18 @@ impl CosmosWorker {
             )
             .into());
         }
+        let failed = |error: tonic::transport::Error| DataFusionError::External(error.into());
+        let mut server = Server::builder();
+        if let Some(identity) = self.tls.as_ref().and_then(TlsOptions::identity) {
+            let config = ServerTlsConfig::new()
+                .identity(identity)
+                .timeout(HANDSHAKE_TIMEOUT);
+            server = server.tls_config(config).map_err(failed)?;
+        } else if !address.ip().is_loopback() {
+            warning!(
+                "the worker on {address} has no TLS certificate, so its token and rows cross the network in clear text"
+            );
+        }
         let token = self.token.clone();
         let check_token = move |request: tonic::Request<()>| {
             if is_authorized(&token, request.metadata().as_ref()) {
@@ -102,16 +126,14 @@ impl CosmosWorker {
         };
         let service = InterceptedService::new(self.into_engine().into_worker_server(), check_token);
         let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
-        Server::builder()
-            .serve_with_incoming(service, connections)
-            .await
-            .map_err(|error| DataFusionError::External(error.into()))
+        (server.serve_with_incoming(service, connections).await).map_err(failed)
     }
 
     /// Converts this into the [`Worker`] of `datafusion_distributed`, to serve from your own gRPC
-    /// server, such as one with TLS. It still refuses a plan that comes without the token.
+    /// server. It still refuses a plan that comes without the token.
     pub fn into_engine(self) -> Worker {
         let (runtime, state) = (self.ctx.runtime_env(), self.ctx.state());
+        let channels = self.tls.as_ref().map(TlsOptions::channels);
         let build_session = move |query: WorkerQueryContext| {
             let build = || {
                 if !is_authorized(&self.token, &query.headers) {
@@ -134,6 +156,9 @@ impl CosmosWorker {
                     .with_window_functions(state.window_functions().values().cloned().collect())
                     .with_distributed_user_codec(self.codec.clone())
                     .with_distributed_passthrough_headers(self.token.clone())?;
+                if let Some(channels) = &channels {
+                    builder = builder.with_distributed_channel_resolver(channels.clone());
+                }
                 let config = builder.config().get_or_insert_default();
                 config.set_extension(Arc::new(StatementState::for_worker()));
                 allow_large_joins(config.options_mut());

@@ -21,7 +21,7 @@ use datafusion_cosmosdb::datafusion::common::ParamValues;
 use datafusion_cosmosdb::datafusion::error::{DataFusionError, Result as DataFusionResult};
 use datafusion_cosmosdb::datafusion::logical_expr::LogicalPlan;
 use datafusion_cosmosdb::datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
-use datafusion_cosmosdb::distributed::{CosmosWorker, datafusion_distributed};
+use datafusion_cosmosdb::distributed::{CosmosWorker, TlsOptions, datafusion_distributed};
 use datafusion_cosmosdb::emulator::Emulator;
 use datafusion_cosmosdb::{
     ChangeBatch, ChangeBatches, ChangeFeedMode, CheckStatus, CheckStep, CosmosAccount,
@@ -264,6 +264,13 @@ fn workers(worker: CosmosWorker, listener: tokio::net::TcpListener) {
     let _: fn(&SessionContext, Vec<CosmosAccount>) -> CosmosWorker = CosmosWorker::new;
     let _: fn(CosmosWorker, &str) -> DataFusionResult<CosmosWorker> = CosmosWorker::with_token;
     let _: fn(CosmosWorker) -> datafusion_distributed::Worker = CosmosWorker::into_engine;
+    let _: fn(CosmosWorker, TlsOptions) -> CosmosWorker = CosmosWorker::with_tls;
+    let _: fn() -> TlsOptions = TlsOptions::new;
+    let _: fn(TlsOptions, Vec<u8>, String) -> Result<TlsOptions, Error> =
+        TlsOptions::with_certificate;
+    let _: fn(TlsOptions, String) -> Result<TlsOptions, Error> = TlsOptions::with_authority;
+    let _: fn(&CosmosSession, &[String], Option<&str>, &TlsOptions) -> DataFusionResult<()> =
+        CosmosSession::use_workers_with_tls;
     gives::<DataFusionResult<()>>(worker.serve(listener));
 }
 
