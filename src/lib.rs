@@ -79,6 +79,8 @@ mod options;
 mod plan;
 mod query;
 mod scan;
+#[cfg(feature = "server")]
+mod server;
 mod session;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -50,6 +50,7 @@ pub struct CosmosSessionBuilder {
     is_read_only: bool,
     /// The catalogs of the session that this is a fork of.
     forked: Option<Catalogs>,
+    is_server_client: bool,
 }
 
 impl CosmosSession {
@@ -72,6 +73,7 @@ impl CosmosSession {
             sql_options: SQLOptions::new(),
             is_read_only: false,
             forked: None,
+            is_server_client: false,
         }
     }
 
@@ -98,11 +100,19 @@ impl CosmosSession {
             sql_options: *sql_options,
             is_read_only: *is_read_only,
             forked: Some(catalogs.clone()),
+            is_server_client: false,
         }
     }
 }
 
 impl CosmosSessionBuilder {
+    #[cfg(feature = "server")]
+    pub(super) fn for_server_client(mut self) -> Self {
+        self.other_catalogs.clear();
+        self.is_server_client = true;
+        self
+    }
+
     /// Names the main account's catalog. The default is `cosmos`.
     ///
     /// Options keep the prefix `cosmos.` in `SET`, whatever the name.
@@ -165,7 +175,8 @@ impl CosmosSessionBuilder {
                 options.check_reads_change_nothing()?;
             }
         }
-        if self.options.first_storage_option().is_some() {
+        // A client has the object stores of its server.
+        if self.options.first_storage_option().is_some() && !self.is_server_client {
             install_storage(ctx, &self.options)?;
         }
         for (_, options) in &self.other_catalogs {
@@ -179,9 +190,13 @@ impl CosmosSessionBuilder {
         // A fork's catalogs come in the order of its origin's, before any that it adds.
         let mut origins = self.forked.iter().flat_map(Catalogs::iter);
         let mut catalog = |(name, options)| {
-            let context = TableContext::new(Arc::clone(&table_context.pool), options);
+            let mut context = TableContext::new(Arc::clone(&table_context.pool), options);
+            let origin = origins.next();
+            if let Some(origin) = origin.filter(|_| self.is_server_client) {
+                context = context.with_mirrors_of(&origin.catalog.context());
+            }
             let mut catalog = CosmosCatalog::for_session(ctx, context);
-            if let Some(origin) = origins.next() {
+            if let Some(origin) = origin {
                 catalog = catalog.sharing_with(&origin.catalog);
             }
             NamedCatalog { name, catalog }
@@ -191,6 +206,7 @@ impl CosmosSessionBuilder {
             others: self.other_catalogs.into_iter().map(catalog).collect(),
             first_schema: Arc::default(),
             has_deferred_tables: Arc::default(),
+            is_server_client: self.is_server_client,
         };
         let installation = Installation {
             table_context,

@@ -25,6 +25,8 @@ pub(super) struct Catalogs {
     pub(super) first_schema: Arc<OnceLock<SchemaName>>,
     /// Whether start-up SQL has left a view or an external table to be made later.
     pub(super) has_deferred_tables: Arc<AtomicBool>,
+    /// Whether the first schema also appears in the main catalog, where its tables hide containers.
+    pub(super) is_server_client: bool,
 }
 
 /// The full name of a schema.

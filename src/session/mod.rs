@@ -1,7 +1,7 @@
 //! Installs Cosmos DB in a DataFusion session, and plans the SQL that DataFusion does not.
 //!
 //! `builder` and `install` set a session up. They register the `catalogs`, the `extensions` and
-//! the `rules`.
+//! the `rules`. `server_client` forks one for a client of the server.
 //!
 //! # The path of a statement
 //!
@@ -44,6 +44,8 @@ mod rewrite;
 mod rules;
 mod scripts;
 mod secrets;
+#[cfg(feature = "server")]
+mod server_client;
 mod sql_options;
 mod sql_to_plan;
 mod statement_kinds;

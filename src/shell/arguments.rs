@@ -32,6 +32,7 @@ Examples:
   cosmos-sql --endpoint myaccount.documents.azure.com -o auth.type=AzureCli
   cosmos-sql -o maxRequestCharge=1000 -c \"SELECT * FROM cosmos.shop.orders WHERE total > 500\"
   cosmos-sql mirror shop/orders lake/shop/orders --follow
+  cosmos-sql serve --init dashboards.sql
   cosmos-sql emulator --port 8081
   cosmos-sql worker --port 7070
   cosmos-sql --workers 10.0.0.5:7070,10.0.0.6:7070";
@@ -88,6 +89,10 @@ pub(crate) struct Arguments {
         conflicts_with = "demo"
     )]
     pub(crate) workers: Vec<String>,
+
+    /// Reach the workers with TLS, and trust the authority in this PEM file
+    #[arg(long, value_name = "FILE", requires = "workers")]
+    pub(crate) tls_ca: Option<PathBuf>,
 
     /// The most memory for sorts, joins and groups, such as 4G; beyond it they use the disk
     #[arg(long, value_name = "SIZE")]
@@ -166,6 +171,102 @@ pub(crate) struct MirrorArguments {
     pub(crate) account: AccountArguments,
 }
 
+// The certificate of a worker or a server.
+#[derive(clap::Args)]
+pub(crate) struct TlsArguments {
+    /// Serve TLS with the certificates in this PEM file
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub(crate) tls_cert: Option<PathBuf>,
+
+    /// The private key of --tls-cert, as PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub(crate) tls_key: Option<PathBuf>,
+}
+
+// The flags of `worker`.
+#[derive(clap::Args)]
+pub(crate) struct WorkerArguments {
+    /// 0 picks a free port
+    #[arg(long, default_value_t = 7070)]
+    pub(crate) port: u16,
+
+    /// The address to listen on. Any but loopback needs a secret in COSMOS_WORKER_TOKEN
+    #[arg(long, default_value = "127.0.0.1")]
+    pub(crate) host: IpAddr,
+
+    /// The most memory for sorts, joins and groups, such as 4G
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) memory_limit: Option<String>,
+
+    #[command(flatten)]
+    pub(crate) tls: TlsArguments,
+
+    /// Trust the authority in this PEM file, and not the system's, for other workers
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub(crate) tls_ca: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub(crate) account: AccountArguments,
+}
+
+// The flags of `serve`.
+#[cfg(feature = "server")]
+#[derive(clap::Args)]
+pub(crate) struct ServeArguments {
+    /// Serve an embedded emulator that holds a small shop, and no account
+    #[arg(long, conflicts_with_all = ["profile", "endpoint", "key", "connection_string"])]
+    pub(crate) demo: bool,
+
+    /// The address to listen on. Any but loopback needs TLS
+    #[arg(long, default_value = "127.0.0.1")]
+    pub(crate) host: IpAddr,
+
+    /// 0 picks a free port
+    #[arg(long, default_value_t = 5432)]
+    pub(crate) port: u16,
+
+    /// Run this file first, and give its views and mirrors to all clients; may be repeated
+    #[arg(long, value_name = "FILE")]
+    pub(crate) init: Vec<PathBuf>,
+
+    /// Let clients insert, update and delete documents
+    #[arg(long)]
+    pub(crate) allow_writes: bool,
+
+    /// The time from one refresh of the mirrors to the next
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = positive_time)]
+    pub(crate) refresh_every: Duration,
+
+    /// Cancel a statement after this long
+    #[arg(long, value_name = "TIME", default_value = "5min", value_parser = positive_time)]
+    pub(crate) statement_timeout: Duration,
+
+    /// Refuse further clients
+    #[arg(long, value_name = "N", default_value = "200")]
+    pub(crate) max_connections: std::num::NonZeroUsize,
+
+    /// The RU/s that all clients together may spend on each container
+    #[arg(long, value_name = "N")]
+    pub(crate) request_units_per_second: Option<std::num::NonZeroU32>,
+
+    /// The memory that all clients share for sorts, joins and groups; beyond it they use the disk
+    #[arg(long, value_name = "SIZE", default_value = "2G")]
+    pub(crate) memory_limit: String,
+
+    #[command(flatten)]
+    pub(crate) tls: TlsArguments,
+
+    #[command(flatten)]
+    pub(crate) account: AccountArguments,
+}
+
+#[cfg(feature = "server")]
+fn positive_time(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok();
+    time.filter(|it| !it.is_zero())
+        .ok_or("give a time such as 90s or 5min")
+}
+
 // What the program can do instead of running SQL.
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -173,6 +274,9 @@ pub(crate) enum Command {
     Check(CheckArguments),
     /// Load or refresh a container's mirror. It only reads the account
     Mirror(MirrorArguments),
+    /// Serve PostgreSQL's protocol, for BI tools. The password comes from COSMOS_SERVE_PASSWORD
+    #[cfg(feature = "server")]
+    Serve(ServeArguments),
     /// Serve an empty, in-memory account on 127.0.0.1
     Emulator {
         /// 0 picks a free port
@@ -186,19 +290,7 @@ pub(crate) enum Command {
         no_all_versions_feed: bool,
     },
     /// Run scans for shells that name this process in --workers
-    Worker {
-        /// 0 picks a free port
-        #[arg(long, default_value_t = 7070)]
-        port: u16,
-        /// The address to listen on. Any but loopback needs a secret in COSMOS_WORKER_TOKEN
-        #[arg(long, default_value = "127.0.0.1")]
-        host: IpAddr,
-        /// The most memory for sorts, joins and groups, such as 4G
-        #[arg(long, value_name = "SIZE")]
-        memory_limit: Option<String>,
-        #[command(flatten)]
-        account: AccountArguments,
-    },
+    Worker(WorkerArguments),
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },
 }

@@ -46,6 +46,11 @@ async fn refresh_mirrors(arguments: &MirrorArguments, console: &Console) -> Resu
         }
         None => attached_mirrors(&session).await?,
     };
+    if names.is_empty() {
+        return Err(
+            "name a container and a folder, or give --init a file with CREATE MIRROR".into(),
+        );
+    }
     // The first refresh must succeed, so that a mistake in the set-up shows at once.
     let mut failures = vec![MAX_FAILURES; names.len()];
     loop {
@@ -101,7 +106,7 @@ async fn attach(
 }
 
 /// Returns the names of the mirrors that the start-up SQL has attached, as SQL.
-async fn attached_mirrors(session: &CosmosSession) -> Result<Vec<String>, Failure> {
+pub(super) async fn attached_mirrors(session: &CosmosSession) -> Result<Vec<String>, Failure> {
     let mut names = Vec::new();
     for batch in session.sql("SHOW MIRRORS").await?.collect().await? {
         names.extend(
@@ -113,16 +118,11 @@ async fn attached_mirrors(session: &CosmosSession) -> Result<Vec<String>, Failur
                 .map(str::to_owned),
         );
     }
-    if names.is_empty() {
-        return Err(
-            "name a container and a folder, or give --init a file with CREATE MIRROR".into(),
-        );
-    }
     Ok(names)
 }
 
 /// Refreshes a mirror, and returns the line for the log.
-async fn refresh(session: &CosmosSession, name: &str) -> Result<String, Failure> {
+pub(super) async fn refresh(session: &CosmosSession, name: &str) -> Result<String, Failure> {
     let batches = session
         .sql(&format!("REFRESH MIRROR {name}"))
         .await?

@@ -4,7 +4,8 @@
 //! **What this module exports is for those two programs, and may change in any release.**
 //!
 //! - `program` reads the `arguments`, and runs scripts, the `prompt`, or a subcommand such as
-//!   `check`, `mirror` or `worker`. `failure` has the exit codes.
+//!   `check`, `mirror`, `serve` or `worker`. `tls` reads their certificates, and `failure` has the
+//!   exit codes.
 //! - `runner` runs each statement. It prints rows through `output`, and `progress` and warnings
 //!   through `console`. `first_rows` cuts a long result, `preview` shows what a write would do,
 //!   and `signals` cancels a statement.
@@ -22,9 +23,12 @@ mod program;
 mod progress;
 mod prompt;
 mod runner;
+#[cfg(feature = "server")]
+mod serve;
 mod signals;
 mod stats;
 mod terminal;
+mod tls;
 mod worker;
 
 pub use self::program::run_program;

@@ -69,14 +69,9 @@ async fn run(command_line: Vec<OsString>, console: &Console) -> Result<(), Failu
             );
             return Ok(tokio::signal::ctrl_c().await?);
         }
-        Some(Command::Worker {
-            port,
-            host,
-            memory_limit,
-            account,
-        }) => {
-            return worker::serve((*host, *port).into(), memory_limit.as_deref(), account).await;
-        }
+        Some(Command::Worker(own)) => return worker::serve(own).await,
+        #[cfg(feature = "server")]
+        Some(Command::Serve(own)) => return super::serve::run(own, console).await,
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Arguments::command(), "cosmos-sql", &mut script);

@@ -95,7 +95,8 @@ impl<'a> Shell<'a> {
             tracing::warn!("--workers names only one, so the scans run here: name two or more");
         }
         if !arguments.workers.is_empty() {
-            session.use_workers(&arguments.workers, worker_token().as_deref())?;
+            let tls = super::tls::trusting(arguments.tls_ca.as_deref())?;
+            session.use_workers_with_tls(&arguments.workers, worker_token().as_deref(), &tls)?;
         }
         Ok(Self {
             names: Names::new(&session),

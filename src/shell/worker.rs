@@ -4,20 +4,22 @@ use std::net::SocketAddr;
 
 use tokio::net::TcpListener;
 
-use super::arguments::{AccountArguments, accounts};
+use super::arguments::{WorkerArguments, accounts};
 use super::failure::Failure;
+use super::tls;
 use crate::CosmosAccount;
 use crate::distributed::CosmosWorker;
 use crate::frontend::context::{TOKEN_VARIABLE, session_context, worker_token};
 
 /// Serves as a worker until Ctrl-C. Any address other than loopback requires a worker token.
-pub(crate) async fn serve(
-    address: SocketAddr,
-    memory_limit: Option<&str>,
-    account: &AccountArguments,
-) -> Result<(), Failure> {
-    let account = CosmosAccount::new(accounts(&[account], None)?.options)?;
-    let mut worker = CosmosWorker::new(&session_context(memory_limit)?, vec![account]);
+pub(crate) async fn serve(arguments: &WorkerArguments) -> Result<(), Failure> {
+    let address = SocketAddr::from((arguments.host, arguments.port));
+    let account = CosmosAccount::new(accounts(&[&arguments.account], None)?.options)?;
+    let ctx = session_context(arguments.memory_limit.as_deref())?;
+    let (mut worker, mut scheme) = (CosmosWorker::new(&ctx, vec![account]), "http");
+    if let Some(tls) = tls::for_serving(&arguments.tls, arguments.tls_ca.as_deref())? {
+        (worker, scheme) = (worker.with_tls(tls), "https");
+    }
     match worker_token() {
         Some(token) => worker = worker.with_token(&token)?,
         None if address.ip().is_loopback() => {}
@@ -32,7 +34,7 @@ pub(crate) async fn serve(
     let listener = TcpListener::bind(address)
         .await
         .map_err(|error| format!("cannot listen on {address}: {error}"))?;
-    println!("Cosmos DB worker at http://{}", listener.local_addr()?);
+    println!("Cosmos DB worker at {scheme}://{}", listener.local_addr()?);
     tokio::select! {
         served = worker.serve(listener) => Ok(served?),
         interrupted = tokio::signal::ctrl_c() => Ok(interrupted?),

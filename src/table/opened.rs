@@ -52,6 +52,16 @@ impl TableContext {
         }
     }
 
+    /// Returns this context with the mirrors that another has open, and the changes that it has fetched.
+    pub(crate) fn with_mirrors_of(self, other: &Self) -> Self {
+        Self {
+            pool: self.pool,
+            base: self.base,
+            settings: self.settings,
+            ..other.clone()
+        }
+    }
+
     /// Returns this context with the current settings of a session.
     pub(crate) fn in_session(&self, config: &ConfigOptions) -> Self {
         Self {

@@ -16,6 +16,7 @@ type Imports = BTreeMap<Module, BTreeSet<Module>>;
 /// The library's layers, as in `docs/architecture.md`. Each imports only from those after it.
 const LAYERS: &[&str] = &[
     "shell",
+    "server",
     "frontend",
     "emulator",
     "distributed",
@@ -94,8 +95,9 @@ fn the_front_ends_use_only_the_public_api() {
     };
     assert_eq!(
         imported_by("shell"),
-        ["distributed", "emulator", "frontend"]
+        ["distributed", "emulator", "frontend", "server"]
     );
+    assert_eq!(imported_by("server"), ["distributed", "frontend"]);
     assert_eq!(imported_by("frontend"), ["emulator"]);
 }
 

@@ -10,7 +10,7 @@ use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, Ident, ObjectName};
 
-use super::tree::{Names, Node, Tree, cte_names, only_part, quoted, walk};
+use super::tree::{Names, Node, Tree, cte_names, quoted, walk};
 use crate::cosmos::Resource;
 use crate::error::invalid;
 use crate::session::catalogs::Catalogs;
@@ -29,9 +29,23 @@ pub(in crate::session) async fn qualify(
         return Ok(());
     };
     let names = Names::of(state);
+    let short = |name: &ObjectName| {
+        let parts: Vec<&Ident> = name.0.iter().filter_map(|it| it.as_ident()).collect();
+        let is_first = |schema| catalogs.is_server_client && names.read(schema) == first.schema;
+        match parts[..] {
+            [table] => Some(table.clone()),
+            [schema, table] if is_first(schema) => Some(table.clone()),
+            [catalog, schema, table]
+                if is_first(schema) && names.read(catalog) == catalogs.main.name =>
+            {
+                Some(table.clone())
+            }
+            _ => None,
+        }
+    };
     let qualify = |name: &mut ObjectName| {
-        if let Some(table) = only_part(name) {
-            *name = vec![quoted(&first.catalog), quoted(&first.schema), table.clone()].into();
+        if let Some(table) = short(name) {
+            *name = vec![quoted(&first.catalog), quoted(&first.schema), table].into();
         }
     };
     match statement {
@@ -54,8 +68,8 @@ pub(in crate::session) async fn qualify(
     let (ctes, mut defined) = (cte_names(tree)?, BTreeSet::new());
     walk(tree, |node| {
         if let Node::Name(name) = node
-            && let Some(table) = only_part(name)
-            && !ctes.iter().any(|cte| names.are_same(cte, table))
+            && let Some(table) = &short(name)
+            && !(name.0.len() == 1 && ctes.iter().any(|cte| names.are_same(cte, table)))
         {
             let is_defined = first.has_table(state, &names.read(table));
             defined.extend(is_defined.then(|| names.read(table)));
@@ -65,7 +79,7 @@ pub(in crate::session) async fn qualify(
         }
         Ok(())
     })?;
-    for name in &defined {
+    for name in defined.iter().filter(|_| !catalogs.is_server_client) {
         let container = Resource {
             database: &defaults.default_schema,
             container: Some(name),

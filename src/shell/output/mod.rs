@@ -8,7 +8,6 @@ mod destination;
 mod document;
 mod fitted;
 mod markdown;
-mod printable;
 mod printer;
 mod table;
 mod types;

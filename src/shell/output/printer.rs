@@ -11,10 +11,10 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 
 use super::destination::Destination;
 use super::fitted::{Fit, Omitted};
-use super::printable::to_printable;
 use super::table::Table;
 use super::{document, markdown};
 use crate::frontend::escape::{escape_controls, escape_json_controls};
+use crate::frontend::to_printable;
 use crate::shell::console::Console;
 use crate::shell::failure::Failure;
 

@@ -8,10 +8,10 @@ use datafusion::arrow::datatypes::{DECIMAL256_MAX_PRECISION, DataType, Field, Fi
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
 
-use crate::frontend::json_union_as_text;
+use super::results::json_union_as_text;
 
 /// Returns a column that the format can print. In a flat format, nested values become JSON text.
-pub(super) fn to_printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
+pub(crate) fn to_printable(column: &ArrayRef, is_flat: bool) -> Result<ArrayRef, ArrowError> {
     if let Some(text) = json_union_as_text(column) {
         return Ok(text);
     }

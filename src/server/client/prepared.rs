@@ -1,0 +1,226 @@
+//! Prepared statements, which are described before they have values, and planned again with each set.
+
+use std::collections::HashMap;
+
+use pgwire::api::Type;
+
+use super::state::{Client, Description, Prepared};
+use crate::frontend::tokens::tokens;
+use crate::server::allowed::WRITES;
+use crate::server::assigned::{Target, assigned_parameters};
+use crate::server::command::{self, Destination, Statement};
+use crate::server::decode::decode;
+use crate::server::encode::changed_type_error;
+use crate::server::error::{Result, sql_error};
+use crate::server::parameters::{self, placeholders};
+use crate::server::portal::Portal;
+
+const MAX_STATEMENTS: usize = 2000;
+const MAX_PREPARED_BYTES: usize = 32 * 1024 * 1024;
+
+impl Prepared {
+    pub(in crate::server) fn new(sql: &str, oids: &[u32]) -> Result<Self> {
+        let known = |oid: &u32| match Type::from_oid(*oid) {
+            None if *oid != 0 => Err(sql_error!(
+                UNDEFINED_OBJECT,
+                "there is no type with the oid {oid}"
+            )),
+            found => Ok(found.filter(|it| *it != Type::UNKNOWN)),
+        };
+        let mut declared: Vec<_> = oids.iter().map(known).collect::<Result<_>>()?;
+        let last = placeholders(sql).iter().map(|it| it.number).max();
+        declared.resize(declared.len().max(last.unwrap_or(0).into()), None);
+        Ok(Self {
+            sql: sql.into(),
+            declared,
+            description: None,
+        })
+    }
+}
+
+impl Client {
+    pub(in crate::server) fn prepare(&mut self, name: String, prepared: Prepared) -> Result<()> {
+        if !name.is_empty() {
+            let all = self.statements.iter().chain([(&name, &prepared)]);
+            let bytes: usize = all
+                .map(|(name, it)| name.len() + it.sql.len() + size_of_val(&it.declared[..]))
+                .sum();
+            if self.statements.contains_key(&name) {
+                return Err(sql_error!(
+                    DUPLICATE_PREPARED_STATEMENT,
+                    "the statement {name} is already prepared"
+                ));
+            } else if self.statements.len() >= MAX_STATEMENTS || bytes > MAX_PREPARED_BYTES {
+                return Err(sql_error!(
+                    PROGRAM_LIMIT_EXCEEDED,
+                    "a connection may prepare 2,000 statements, of 32 MB in all: deallocate some"
+                ));
+            }
+        }
+        self.statements.insert(name, prepared);
+        Ok(())
+    }
+
+    pub(super) fn prepared(&mut self, name: &str) -> Result<&mut Prepared> {
+        let found = self.statements.get_mut(name);
+        found.ok_or_else(|| {
+            sql_error!(
+                INVALID_SQL_STATEMENT_NAME,
+                "there is no prepared statement {name:?}"
+            )
+        })
+    }
+
+    /// Returns the types of a prepared statement's parameters and columns.
+    pub(in crate::server) async fn describe(&mut self, name: &str) -> Result<Description> {
+        let Prepared {
+            sql,
+            declared,
+            description,
+        } = self.prepared(name)?.clone();
+        if let Some(description) = description {
+            return Ok(description);
+        }
+        let log = self.begin_log(&sql);
+        log.is_description.set(true);
+        let statement = command::parse(&sql)?;
+        self.transaction.check_takes(Some(&statement))?;
+        let description = match statement {
+            Statement::Command(command) => Description {
+                parameters: parameters::types(&sql, &declared, &HashMap::new()),
+                columns: self.columns_of(&command)?,
+            },
+            Statement::Sql(sql, destination) => {
+                let mut description = log
+                    .meter
+                    .measure(self.describe_sql(&sql, &declared))
+                    .await?;
+                description
+                    .columns
+                    .retain(|_| matches!(destination, Destination::Client));
+                description
+            }
+        };
+        Ok(self.prepared(name)?.description.insert(description).clone())
+    }
+
+    async fn describe_sql(&self, sql: &str, declared: &[Option<Type>]) -> Result<Description> {
+        let mut declared = declared.to_vec();
+        self.add_assigned_types(sql, &mut declared).await?;
+        let untyped = self
+            .planner
+            .outline(&parameters::without_quantifiers(sql), &self.settings)
+            .await;
+        let inferred = untyped.as_ref().map(|it| it.parameters.clone());
+        let parameters = parameters::types(sql, &declared, &inferred.unwrap_or_default());
+        let mut outline = untyped;
+        // A column's type may depend on a parameter's.
+        if !parameters.is_empty() && !outline.as_ref().is_ok_and(|it| it.columns.is_empty()) {
+            let typed = self
+                .planner
+                .outline(&parameters::with_nulls(sql, &parameters), &self.settings)
+                .await;
+            outline = match (outline, typed) {
+                (Ok(mut untyped), Ok(typed)) => {
+                    for (column, typed) in untyped.columns.iter_mut().zip(typed.columns) {
+                        column.pg_type = typed.pg_type;
+                    }
+                    Ok(untyped)
+                }
+                (untyped, typed) => untyped.or_else(|error| typed.or(Err(error))),
+            };
+        }
+        Ok(Description {
+            parameters,
+            columns: outline?.columns,
+        })
+    }
+
+    /// Gives each parameter that a write stores, and that has no type, the type of its column.
+    async fn add_assigned_types(&self, sql: &str, types: &mut [Option<Type>]) -> Result<()> {
+        let assigned = assigned_parameters(sql)
+            .filter(|(_, found)| !found.is_empty() && types.contains(&None));
+        let Some((table, assigned)) = assigned else {
+            return Ok(());
+        };
+        let columns_of = async |list: &str| {
+            let outline = self
+                .planner
+                .outline(&format!("SELECT {list} FROM {table}"), &self.settings)
+                .await;
+            outline.map(|it| it.columns)
+        };
+        let (all, mut by_path) = (columns_of("*").await?, HashMap::new());
+        by_path.extend(
+            all.iter()
+                .map(|it| (it.name.as_str(), Some(it.pg_type.clone()))),
+        );
+        for (number, target) in assigned {
+            let Some(own @ None) = types.get_mut(number - 1) else {
+                continue;
+            };
+            *own = match target {
+                Target::Position(at) => all.get(at).map(|it| it.pg_type.clone()),
+                Target::Path(path) if let Some(known) = by_path.get(path) => known.clone(),
+                Target::Path(path) => {
+                    // A new property has no column.
+                    let found = columns_of(path)
+                        .await
+                        .unwrap_or_default()
+                        .pop()
+                        .map(|it| it.pg_type);
+                    by_path.entry(path).or_insert(found).clone()
+                }
+            };
+        }
+        Ok(())
+    }
+
+    /// Plans a prepared statement with these values, each with whether it is binary.
+    pub(in crate::server) async fn bind_prepared(
+        &mut self,
+        name: &str,
+        values: &[(Option<&[u8]>, bool)],
+    ) -> Result<Portal> {
+        let Prepared {
+            sql,
+            declared,
+            mut description,
+        } = self.prepared(name)?.clone();
+        if values.len() != declared.len() {
+            return Err(sql_error!(
+                UNDEFINED_PARAMETER,
+                "the statement has {} parameters, and has been given {}",
+                declared.len(),
+                values.len()
+            ));
+        }
+        // In a query, text without a type is like a literal in quotes. A write would store it as text.
+        let is_write = tokens(&sql).any(|it| it.is_any(WRITES));
+        let needs_type = |it: &parameters::Placeholder| {
+            let at = usize::from(it.number) - 1;
+            declared[at].is_none() && (is_write || it.quantifier.is_some() || values[at].1)
+        };
+        if description.is_none() && placeholders(&sql).iter().any(needs_type) {
+            description = Some(self.describe(name).await?);
+        }
+        let types = match &description {
+            Some(description) => description.parameters.clone(),
+            None => parameters::types(&sql, &declared, &HashMap::new()),
+        };
+        let values = values.iter().zip(&types).zip(1..);
+        let values = values.map(|(((bytes, is_binary), pg_type), number)| {
+            decode(*bytes, *is_binary, pg_type, number)
+        });
+        let mut portal = self
+            .bind(&sql, &values.collect::<Result<Vec<_>>>()?)
+            .await?;
+        if let Some(Description { columns, .. }) = description {
+            if columns.len() != portal.columns.len() {
+                return Err(changed_type_error());
+            }
+            portal.columns = columns;
+        }
+        Ok(portal)
+    }
+}
