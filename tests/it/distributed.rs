@@ -320,3 +320,53 @@ async fn a_worker_token_is_required_beyond_loopback_and_is_checked() {
         "n\n9\n"
     );
 }
+
+#[tokio::test]
+async fn workers_with_tls_serve_only_those_who_trust_their_authority() {
+    let (fixture, folder) = (
+        Fixture::with_container(numbered(0..90)).await,
+        TempFolder::new(),
+    );
+    let (authority, certificate, key) = network::new_certificate("127.0.0.1");
+    let (other_authority, _, other_key) = network::new_certificate("127.0.0.1");
+    let [authority, other_authority] =
+        [&authority, &other_authority].map(|it| it.path().to_str().unwrap());
+    let worker = |key: &rcgen::KeyPair| {
+        let mut command = fixture.shell();
+        command.args(["worker", "--tls-ca", authority]);
+        command.args(["--tls-cert", &folder.write("cert", certificate.pem())]);
+        command.args(["--tls-key", &folder.write("key", key.serialize_pem())]);
+        command
+    };
+    assert_contains(
+        &run_to_exit(&mut worker(&other_key)).await.stderr,
+        &["cannot be used together"],
+    );
+    let workers = [
+        start_server(&mut worker(&key)).await,
+        start_server(&mut worker(&key)).await,
+    ];
+    let urls = format!("{},{}", workers[0].url, workers[1].url);
+    let run = async |urls: &str, flags: &[&str]| {
+        // The two groupings have the workers call each other.
+        let sql = "SELECT sum(k) AS n FROM (SELECT count(*) AS k FROM (SELECT max(n) % 9 AS r FROM cosmos.db.t GROUP BY id || g) GROUP BY r)";
+        let mut command = fixture.shell();
+        run_to_exit(
+            command
+                .args(["--workers", urls, "--format", "csv", "-c", sql])
+                .args(flags),
+        )
+        .await
+    };
+    assert_eq!(run(&urls, &["--tls-ca", authority]).await.stdout, "n\n90\n");
+    assert_contains(
+        &run(&urls, &["--tls-ca", other_authority]).await.stderr,
+        &["with TLS", "certificate"],
+    );
+    let plain = urls.replace("https", "http");
+    assert_eq!(run(&plain, &[]).await.code, Some(1));
+    assert_contains(
+        &run(&plain, &["--tls-ca", authority]).await.stderr,
+        &["must begin with https"],
+    );
+}

@@ -3,6 +3,8 @@
 use datafusion_cosmosdb::datafusion::prelude::col;
 use datafusion_cosmosdb::{CosmosOptions, CosmosSession, CosmosTable, Effects, write_dataframe};
 
+use crate::support::postgres::PostgresClient;
+use crate::support::process::start_server;
 use crate::support::*;
 
 /// Each statement with its verb and its effects, in an order in which all can run. A new kind of
@@ -361,5 +363,49 @@ async fn explain_names_the_verb_of_a_write() {
                 "{plan}"
             );
         }
+    }
+}
+
+#[tokio::test]
+async fn a_client_of_the_server_runs_only_what_is_on_its_list() {
+    const READS: [&str; 4] = ["SELECT", "SUMMARIZE", "DESCRIBE", "CREATE VIEW"];
+    const WRITES: [&str; 7] = [
+        "INSERT", "UPDATE", "DELETE", "MERGE", "TRUNCATE", "EXPLAIN", "PREVIEW",
+    ];
+    for allows_writes in [false, true] {
+        let (fixture, folder) = (
+            Fixture::with_container(numbered(0..3)).await,
+            TempFolder::new(),
+        );
+        let init = format!(
+            "USE cosmos.db; CREATE MIRROR r FROM cosmos.db.t LOCATION '{}'",
+            folder.path("r")
+        );
+        fixture
+            .run("CREATE TABLE cosmos.db.e LIKE cosmos.db.t AS SELECT * FROM cosmos.db.t")
+            .await;
+        let mut command = fixture.shell();
+        command.args(["serve", "--init", &folder.write("init.sql", init)]);
+        command
+            .args(allows_writes.then_some("--allow-writes"))
+            .env("COSMOS_SERVE_PASSWORD", "p");
+        let server = start_server(command.stderr(std::process::Stdio::null())).await;
+        let mut client = PostgresClient::connect(&server.url, "p").await;
+        has_sent_a_change(&fixture);
+        for (sql, verb, effects) in STATEMENTS {
+            let is_listed = (READS.contains(verb) || (allows_writes && WRITES.contains(verb)))
+                && !effects.ends_with(" m")
+                && !sql.starts_with("EXECUTE")
+                && !sql.starts_with("DESCRIBE HISTORY");
+            let error = client
+                .error_of(&sql.replace("$dir", &folder.path("out")))
+                .await;
+            assert_eq!(error.is_none(), is_listed, "{sql}: {error:?}");
+            assert!(
+                !has_sent_a_change(&fixture) || (is_listed && allows_writes),
+                "{sql}"
+            );
+        }
+        assert_eq!(folder.list(""), ["init.sql", "r"]);
     }
 }

@@ -14,6 +14,7 @@ mod fixture;
 mod folder;
 mod logs;
 pub mod network;
+pub mod postgres;
 pub mod process;
 pub mod property;
 mod proxy;

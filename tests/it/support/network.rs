@@ -6,7 +6,9 @@ use axum::response::Response;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{
+    BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair,
+};
 use rustls_pki_types::PrivateKeyDer;
 use tempfile::NamedTempFile;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
@@ -86,7 +88,7 @@ impl Front {
 }
 
 /// Makes an authority, and a certificate for `host` that it has signed.
-fn tls_acceptor(host: &str, protocol: Protocol) -> (TlsAcceptor, NamedTempFile) {
+pub fn new_certificate(host: &str) -> (NamedTempFile, Certificate, KeyPair) {
     let mut parameters = CertificateParams::default();
     parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     parameters
@@ -101,6 +103,11 @@ fn tls_acceptor(host: &str, protocol: Protocol) -> (TlsAcceptor, NamedTempFile) 
         .unwrap()
         .signed_by(&key, &authority)
         .unwrap();
+    (file, certificate, key)
+}
+
+fn tls_acceptor(host: &str, protocol: Protocol) -> (TlsAcceptor, NamedTempFile) {
+    let (file, certificate, key) = new_certificate(host);
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
     let mut config = ServerConfig::builder_with_provider(Arc::new(default_provider()))
         .with_safe_default_protocol_versions()

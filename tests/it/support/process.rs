@@ -49,21 +49,21 @@ pub fn send_signal(process: &Child, signal: nix::sys::signal::Signal) {
     nix::sys::signal::kill(pid, signal).unwrap();
 }
 
-/// A running `cosmos-sql worker` or `cosmos-sql emulator`.
+/// A running `cosmos-sql worker`, `serve` or `emulator`.
 pub struct Server {
     /// The loopback address that it listens on.
     pub url: String,
     pub process: Child,
 }
 
-/// Starts a `worker` or `emulator` command on a free port, and waits for it to print its URL.
+/// Starts such a command on a free port, and waits for it to print its URL.
 pub async fn start_server(command: &mut Command) -> Server {
     let mut process = command.args(["--port", "0"]).spawn().unwrap();
     let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
     let first_line = lines.next_line().await.unwrap().unwrap();
     let url = first_line
         .split(' ')
-        .find(|word| word.starts_with("http://127.0.0.1:"))
+        .find(|word| word.contains("127.0.0.1:"))
         .unwrap()
         .to_owned();
     Server { url, process }
