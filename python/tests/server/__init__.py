@@ -1,0 +1,1 @@
+"""Tests of `cosmos-sql serve`, through real clients."""
