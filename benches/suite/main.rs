@@ -15,6 +15,7 @@ mod files;
 mod merge;
 mod mirror;
 mod planning;
+mod postgres;
 mod process;
 mod report;
 mod role;
@@ -31,7 +32,7 @@ use self::report::Report;
 use self::role::Role;
 
 /// The names of the benchmarks.
-const SUITES: [&str; 12] = [
+const SUITES: [&str; 13] = [
     "scan",
     "write",
     "copy",
@@ -40,6 +41,7 @@ const SUITES: [&str; 12] = [
     "undo",
     "mirror",
     "backup",
+    "postgres",
     "planning",
     "cost",
     "throughput",
@@ -104,6 +106,7 @@ async fn run_suites(suites: &[&str]) -> Result<ExitCode> {
             "undo" => undo::run(&mut report).await?,
             "mirror" => mirror::run(&mut report).await?,
             "backup" => backup::run(&mut report).await?,
+            "postgres" => postgres::run(&mut report).await?,
             "planning" => planning::run(&mut report).await?,
             "cost" => cost::run(&mut report).await?,
             "throughput" => throughput::run(&mut report).await?,

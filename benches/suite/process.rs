@@ -64,7 +64,7 @@ fn cpu_and_memory() -> Result<(f64, f64)> {
     // its unit is bytes.
     Ok((
         cpu_seconds,
-        peak_resident_bytes().unwrap_or(usage.max_rss() as f64) / 1e6,
+        peak_resident_bytes(std::process::id()).unwrap_or(usage.max_rss() as f64) / 1e6,
     ))
 }
 
@@ -73,10 +73,9 @@ fn cpu_and_memory() -> Result<(f64, f64)> {
     Err("the benchmarks measure CPU and memory only on Unix".into())
 }
 
-/// Returns this process's peak resident memory from `/proc`, or `None` where there is none.
-#[cfg(unix)]
-fn peak_resident_bytes() -> Option<f64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+/// Returns a process's peak resident memory from `/proc`, or `None` where there is none.
+pub fn peak_resident_bytes(process_id: u32) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{process_id}/status")).ok()?;
     let kilobytes = status.split_once("VmHWM:")?.1.split_whitespace().next()?;
     Some(kilobytes.parse::<f64>().ok()? * 1024.0)
 }
