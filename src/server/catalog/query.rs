@@ -200,9 +200,9 @@ async fn plan(
         .with_target_partitions(1)
         .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
     let ctx = SessionContext::new_with_config_rt(config, source.session.context().runtime_env());
-    lookups(snapshot)
-        .into_iter()
-        .for_each(|it| ctx.register_udf(it));
+    for function in lookups(snapshot) {
+        ctx.register_udf(function);
+    }
     for (name, rows) in snapshot.base_tables(columns, source.settings)? {
         ctx.register_batch(name, rows)?;
     }

@@ -426,9 +426,10 @@ async fn finish(
     documents: u64,
     expiry: Expiry,
 ) -> Result<Option<Finished>> {
-    let positions = match has_written {
-        true => target.reader.positions().await?,
-        false => target.positions.clone(),
+    let positions = if has_written {
+        target.reader.positions().await?
+    } else {
+        target.positions.clone()
     };
     let Some(stored) = target.reader.count().await? else {
         return Ok(None);
