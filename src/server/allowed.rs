@@ -9,16 +9,36 @@ use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use super::error::{Result, SqlError, sql_error};
 use super::shared::{DATABASE, Limits};
 use crate::PlannedStatement;
-use crate::frontend::tokens::{Token, code_tokens};
+use crate::frontend::tokens::{Kind, Token, code_tokens, tokens};
 
 const QUERIES: &[&str] = &["SELECT", "WITH", "VALUES", "FROM", "SUMMARIZE"];
 const DESCRIPTIONS: &[&str] = &["DESCRIBE", "DESC"];
 pub(super) const WRITES: &[&str] = &["INSERT", "UPDATE", "DELETE", "MERGE", "TRUNCATE"];
 const EXPLAIN_OPTIONS: &[&str] = &["ANALYZE", "VERBOSE", "FORMAT"];
 
+/// Turns comments into white space. DataFusion's parser ends one elsewhere than PostgreSQL does, and
+/// runs what is in `/*! */`, so it could otherwise see another statement than the one that is checked.
+pub(super) fn without_comments(sql: &str) -> String {
+    let mut result = String::with_capacity(sql.len());
+    for token in tokens(sql) {
+        if token.kind == Kind::Comment && !token.is_open {
+            result.extend(
+                token
+                    .text
+                    .chars()
+                    .map(|it| if it == '\n' { it } else { ' ' }),
+            );
+        } else {
+            result.push_str(token.text);
+        }
+    }
+    result
+}
+
 /// Checks a statement before it is planned.
 pub(super) fn check_words(sql: &str, limits: &Limits) -> Result<()> {
     let tokens = code_tokens(sql);
+    check_length(&tokens)?;
     let is_view = |rest: &[Token]| rest.first().is_some_and(|it| it.is("VIEW"));
     let statement = match &tokens[..] {
         [first, rest @ ..] if first.is_any(&["CREATE", "DROP"]) && is_view(rest) => return Ok(()),
@@ -29,7 +49,7 @@ pub(super) fn check_words(sql: &str, limits: &Limits) -> Result<()> {
         }
         [first, table, ..] if first.is_any(DESCRIPTIONS) && table.is_name() => return Ok(()),
         [first, rest @ ..] if first.is("EXPLAIN") => after_explain_options(rest),
-        [first, rest @ ..] if first.is("PREVIEW") => rest,
+        [first, rest @ ..] if first.is("PREVIEW") => check_may_write(limits).map(|()| rest)?,
         all => all,
     };
     match statement.iter().find(|it| !it.is("(")) {
@@ -39,11 +59,37 @@ pub(super) fn check_words(sql: &str, limits: &Limits) -> Result<()> {
     }
 }
 
+/// Planning a chain such as `1 + 1 + ...` takes far more than linear time, and cannot be cancelled.
+fn check_length(tokens: &[Token]) -> Result<()> {
+    const MAX_CHAIN: usize = 1000;
+    let (mut length, mut outer) = (0, Vec::new());
+    for token in tokens {
+        match token.text {
+            "(" | "[" => outer.push(std::mem::take(&mut length)),
+            ")" | "]" => length = outer.pop().unwrap_or_default(),
+            _ if token.is_any(&[",", "AND", "OR", "WHEN"]) => length = 0,
+            _ => length += 1,
+        }
+        if length > MAX_CHAIN {
+            return Err(sql_error!(
+                PROGRAM_LIMIT_EXCEEDED,
+                "an expression may have 1,000 words and symbols in a row: split it"
+            ));
+        }
+    }
+    Ok(())
+}
+
 fn after_explain_options<'a>(mut tokens: &'a [Token<'a>]) -> &'a [Token<'a>] {
     loop {
         tokens = match tokens {
             [open, option, rest @ ..] if open.is("(") && option.is_any(EXPLAIN_OPTIONS) => {
-                rest.splitn(2, |it| it.is(")")).nth(1).unwrap_or_default()
+                let is_option = |it: &&Token| it.kind == Kind::Word || it.is(",");
+                let after = &rest[rest.iter().take_while(is_option).count()..];
+                after
+                    .split_first()
+                    .filter(|(close, _)| close.is(")"))
+                    .map_or(&[], |(_, rest)| rest)
             }
             [option, _, rest @ ..] if option.is("FORMAT") => rest,
             [option, rest @ ..] if option.is_any(EXPLAIN_OPTIONS) => rest,

@@ -24,7 +24,11 @@ pub(super) fn assigned_parameters(sql: &str) -> Option<(&str, Vec<(usize, Target
     let (mut found, mut depth) = (Vec::new(), 0);
     for (at, token) in rest.iter().enumerate() {
         depth += depth_change(token);
-        if depth == 0 && token.is("SET") {
+        let is_keyword = depth == 0
+            && !rest[..at]
+                .last()
+                .is_some_and(|it| it.is_any(&[".", "DISTINCT"]));
+        if is_keyword && token.is("SET") {
             for item in items(&rest[at + 1..]) {
                 if let [path @ .., equals, sign, digits] = item
                     && equals.is("=")
@@ -32,11 +36,9 @@ pub(super) fn assigned_parameters(sql: &str) -> Option<(&str, Vec<(usize, Target
                     found.extend(number(&[*sign, *digits]).zip(text(path).map(Target::Path)));
                 }
             }
-        } else if depth == 0 && token.is("VALUES") {
-            let open = rest[..at]
-                .iter()
-                .rposition(|it| it.is("("))
-                .filter(|_| rest[at - 1].is(")"));
+        } else if is_keyword && token.is("VALUES") {
+            let open = (rest[..at].last().filter(|it| it.is(")")))
+                .and_then(|_| rest[..at].iter().rposition(|it| it.is("(")));
             let names = open.map(|open| items(&rest[open + 1..]));
             for row in items(&rest[at + 1..]) {
                 for (position, value) in items(row.get(1..).unwrap_or_default())
@@ -68,8 +70,11 @@ fn items<'a>(tokens: &'a [Token<'a>]) -> Vec<&'a [Token<'a>]> {
     for (at, token) in tokens.iter().enumerate() {
         depth += depth_change(token) + i32::from(token.is("CASE"))
             - i32::from(token.is("END") && depth > 0);
-        let is_end =
-            depth < 0 || (depth == 0 && token.is_any(&["WHERE", "FROM", "WHEN", "SET", "VALUES"]));
+        let is_clause = token.is_any(&["WHERE", "FROM", "WHEN", "SET", "VALUES"])
+            && !tokens[..at]
+                .last()
+                .is_some_and(|it| it.is_any(&[".", "DISTINCT"]));
+        let is_end = depth < 0 || (depth == 0 && is_clause);
         if is_end || (depth == 0 && token.is(",")) {
             items.push(&tokens[start..at]);
             start = at + 1;

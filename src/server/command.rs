@@ -5,6 +5,8 @@ use super::copy::CopyWriter;
 use super::error::{Result, SqlError, sql_error};
 use crate::frontend::tokens::{Kind, Token, code_tokens};
 
+const MAX_NAME_BYTES: usize = 255;
+
 /// A setting's name, and its value or `None` for its default.
 pub(super) type Assignment = (String, Option<String>);
 
@@ -133,6 +135,12 @@ impl Words<'_> {
             .first()
             .filter(|it| it.is_name() && !it.is_open)
             .ok_or_else(|| self.unexpected())?;
+        if token.text.len() > MAX_NAME_BYTES {
+            return Err(sql_error!(
+                PROGRAM_LIMIT_EXCEEDED,
+                "a name may have {MAX_NAME_BYTES} bytes"
+            ));
+        }
         self.0 = &self.0[1..];
         Ok(if token.kind == Kind::Word {
             token.text.to_lowercase()
@@ -167,7 +175,8 @@ impl Words<'_> {
         }
         let mut name = self.name()?;
         while self.take(".") {
-            name = format!("{name}.{}", self.name()?);
+            name.push('.');
+            name.push_str(&self.name()?);
         }
         Ok(name)
     }

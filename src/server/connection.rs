@@ -16,6 +16,7 @@ use pgwire::messages::startup::{BackendKeyData, ParameterStatus, SecretKey};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use super::allowed::without_comments;
 use super::client::{Client, Prepared};
 use super::error::{Result, SqlError, sql_error};
 use super::handshake::SignedIn;
@@ -33,7 +34,7 @@ pub(super) struct Connection {
     client: Client,
     registration: Registration,
     is_stopping: watch::Receiver<bool>,
-    /// Whether the client has sent nothing since it was told that it may go on.
+    /// Whether the client has sent nothing since it last had all its answers.
     is_idle: bool,
     /// The settings as the client has last been told them.
     reported: Vec<(&'static str, String)>,
@@ -85,9 +86,13 @@ impl Connection {
                     self.send_ready().await?;
                 }
                 _ if is_skipping => {}
-                Message::Flush(_) => self.flush().await?,
+                Message::Flush(_) => {
+                    self.is_idle = true;
+                    self.flush().await?;
+                }
                 Message::Query(query) => {
-                    let statements = split_statements(&query.query);
+                    let text = without_comments(&query.query);
+                    let statements = split_statements(&text);
                     for sql in statements
                         .iter()
                         .chain(statements.is_empty().then_some(&""))
@@ -245,7 +250,15 @@ async fn run_extended(client: &mut Client, message: Message, out: &mut Outbox) -
 }
 
 fn parse(client: &mut Client, message: Parse) -> Result<()> {
-    let sql = match split_statements(&message.query)[..] {
+    let (name, text) = (
+        message.name.unwrap_or_default(),
+        without_comments(&message.query),
+    );
+    // If this fails, a Bind must not find the one before.
+    if name.is_empty() {
+        client.statements.remove("");
+    }
+    let sql = match split_statements(&text)[..] {
         [] => "",
         [sql] => sql,
         _ => {
@@ -255,10 +268,7 @@ fn parse(client: &mut Client, message: Parse) -> Result<()> {
             ));
         }
     };
-    client.prepare(
-        message.name.unwrap_or_default(),
-        Prepared::new(sql, &message.type_oids)?,
-    )
+    client.prepare(name, Prepared::new(sql, &message.type_oids)?)
 }
 
 async fn bind(client: &mut Client, message: Bind) -> Result<()> {

@@ -72,7 +72,15 @@ impl CopyWriter {
                         ));
                     }
                 },
-                "null" => null = Some(words.next().ok_or_else(unsupported)?),
+                // Text with escapes still has its quotes.
+                "null" => {
+                    null = Some(
+                        words
+                            .next()
+                            .filter(|it| !it.contains('\''))
+                            .ok_or_else(unsupported)?,
+                    )
+                }
                 _ => return Err(unsupported()),
             }
         }

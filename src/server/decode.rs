@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use bytes::Buf;
+use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 use datafusion::common::ScalarValue;
 use datafusion::common::metadata::ScalarAndMetadata;
@@ -19,14 +20,24 @@ pub(super) fn decode(
     is_binary: bool,
     pg_type: &Type,
     number: usize,
+    time_zone: &str,
 ) -> Result<ScalarAndMetadata> {
     let value = match bytes {
         None => Some(ScalarValue::Null),
         Some(bytes) if is_binary => from_binary(bytes, pg_type),
+        Some(bytes) if *pg_type == Type::TIMESTAMPTZ => {
+            let in_zone = DataType::Timestamp(TimeUnit::Microsecond, Some(time_zone.into()));
+            str::from_utf8(bytes)
+                .ok()
+                .and_then(|text| ScalarValue::from(text).cast_to(&in_zone).ok())
+        }
         Some(bytes) => str::from_utf8(bytes)
             .ok()
             .and_then(|text| from_text(text, pg_type)),
     };
+    let is_json = |it: &Type| matches!(*it, Type::JSON | Type::JSONB);
+    let has_json_items = item_type(pg_type).is_some_and(|it| is_json(&it));
+    let value = value.map(|it| if has_json_items { json_array(it) } else { it });
     let value = value.ok_or_else(|| {
         sql_error!(
             INVALID_TEXT_REPRESENTATION,
@@ -35,8 +46,24 @@ pub(super) fn decode(
         )
     })?;
     let json = HashMap::from([("ARROW:extension:name".to_owned(), "arrow.json".to_owned())]);
-    let is_json = matches!(*pg_type, Type::JSON | Type::JSONB);
-    Ok(ScalarAndMetadata::new(value, is_json.then(|| json.into())))
+    Ok(ScalarAndMetadata::new(
+        value,
+        (has_json_items || is_json(pg_type)).then(|| json.into()),
+    ))
+}
+
+/// Joins a list of JSON texts into one, so that a write stores their values.
+fn json_array(list: ScalarValue) -> ScalarValue {
+    let ScalarValue::List(list) = &list else {
+        return list;
+    };
+    let items: Vec<&str> = list
+        .values()
+        .as_string::<i32>()
+        .iter()
+        .map(|it| it.unwrap_or("null"))
+        .collect();
+    format!("[{}]", items.join(",")).into()
 }
 
 /// Returns the type that a parameter's value has in a statement. A number is as wide as a literal.
@@ -76,7 +103,15 @@ fn from_text(text: &str, pg_type: &Type) -> Option<ScalarValue> {
                 .cast_to(&data_type_of(pg_type))
                 .ok()
         }
-        // JDBC adds the client's offset to a date.
+        // JDBC adds the client's offset to a time and to a date, and PostgreSQL drops it.
+        Type::TIMESTAMP => {
+            let offset = text
+                .find(':')
+                .and_then(|at| Some(at + text[at..].find(['+', '-', 'Z'])?));
+            ScalarValue::from(text[..offset.unwrap_or(text.len())].trim())
+                .cast_to(&data_type_of(pg_type))
+                .ok()
+        }
         Type::DATE => ScalarValue::from(text.split(' ').next()?)
             .cast_to(&DataType::Date32)
             .ok(),
@@ -112,9 +147,11 @@ fn clock_in_words(part: &str) -> String {
     words.join(" ")
 }
 
-/// A number that neither an integer nor a double prints alike becomes a decimal, and keeps its digits.
+/// Returns a double, as a literal with a point is. A number whose digits that would lose keeps them.
 fn numeric(text: &str) -> Option<ScalarValue> {
-    if let Ok(whole) = text.parse::<i64>() {
+    if let Ok(whole) = text.parse::<i64>()
+        && whole.unsigned_abs() > 1 << f64::MANTISSA_DIGITS
+    {
         return Some(whole.into());
     }
     let (float, fraction) = (
@@ -162,14 +199,12 @@ pub(super) fn array_items(text: &str) -> Option<Vec<Option<String>>> {
 }
 
 fn list(items: Vec<ScalarValue>, item_type: &Type) -> Option<ScalarValue> {
-    let are_whole = items
+    let data_type = data_type_of(item_type);
+    // As a double, a number with more digits would lose some.
+    items
         .iter()
-        .all(|it| matches!(it, ScalarValue::Int64(_) | ScalarValue::Null));
-    let data_type = if are_whole && *item_type == Type::NUMERIC {
-        DataType::Int64
-    } else {
-        data_type_of(item_type)
-    };
+        .all(|it| it.is_null() || it.data_type() == data_type)
+        .then_some(())?;
     let items: Vec<_> = items
         .iter()
         .map(|it| it.cast_to(&data_type).ok())

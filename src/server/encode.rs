@@ -15,7 +15,7 @@ use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 use pgwire::api::Type;
 use pgwire::messages::data::MESSAGE_TYPE_BYTE_DATA_ROW;
 
-use super::error::{Result, SqlError, sql_error};
+use super::error::{CHANGED_RESULT, Result, SqlError, sql_error};
 use super::types::{Column, EPOCH_DAYS, EPOCH_MICROSECONDS, length_of, type_of};
 use super::wire::with_length;
 use crate::frontend::to_printable;
@@ -49,6 +49,11 @@ enum Values {
 /// Returns an encoder for each column.
 pub(super) fn encoders(batch: &RecordBatch, columns: &[Column]) -> Result<Vec<Encoder>> {
     let encoder = |(array, column): (&ArrayRef, &Column)| {
+        if array.logical_null_count() < array.len()
+            && !can_send_as(&type_of(array.data_type()), &column.pg_type)
+        {
+            return Err(changed_type_error());
+        }
         Encoder::new(array, column).map_err(|error| SqlError {
             message: format!("cannot send the column {}: {}", column.name, error.message),
             ..error
@@ -81,7 +86,7 @@ pub(super) fn push_tuple(encoders: &[Encoder], row: usize, out: &mut BytesMut) -
 }
 
 /// Whether the values of one type keep their meaning as another.
-pub(super) fn can_send_as(actual: &Type, described: &Type) -> bool {
+fn can_send_as(actual: &Type, described: &Type) -> bool {
     let is_integer = |it: &Type| matches!(*it, Type::INT2 | Type::INT4 | Type::INT8 | Type::OID);
     match (actual, described) {
         _ if actual == described || *described == Type::TEXT => true,
@@ -94,18 +99,12 @@ pub(super) fn can_send_as(actual: &Type, described: &Type) -> bool {
 
 /// The error after which drivers prepare their statement again.
 pub(super) fn changed_type_error() -> SqlError {
-    sql_error!(
-        FEATURE_NOT_SUPPORTED,
-        "cached plan must not change result type"
-    )
+    sql_error!(FEATURE_NOT_SUPPORTED, "{CHANGED_RESULT}")
 }
 
 impl Encoder {
     fn new(array: &ArrayRef, column: &Column) -> Result<Self> {
         let (pg_type, has_values) = (&column.pg_type, array.logical_null_count() < array.len());
-        if has_values && !can_send_as(&type_of(array.data_type()), pg_type) {
-            return Err(changed_type_error());
-        }
         let strict = CastOptions {
             safe: false,
             ..CastOptions::default()

@@ -63,6 +63,9 @@ pub(super) mod code {
     }
 }
 
+/// The message for a prepared statement whose columns are no longer those that were described.
+pub(super) const CHANGED_RESULT: &str = "cached plan must not change result type";
+
 pub(super) type Result<T, E = SqlError> = std::result::Result<T, E>;
 
 #[derive(Debug, Clone)]

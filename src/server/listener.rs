@@ -117,7 +117,11 @@ async fn admit(
                 tracing::warn!("cannot start a thread for {peer}: {error}");
             }
         }
-        Ok(Err(error)) => tracing::info!("{peer} is refused: {}", error.message),
+        Ok(Err(error)) => {
+            // It may quote what the stranger has sent.
+            let reason: String = error.message.chars().take(200).collect();
+            tracing::info!("{peer} is refused: {reason:?}");
+        }
         Ok(Ok(None)) | Err(_) => {}
     }
 }

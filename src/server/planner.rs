@@ -1,6 +1,6 @@
 //! Plans a client's SQL, in its own session or in the catalog.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use super::context::{OwnTables, fork, own_tables, replace_tables};
 use super::error::{Result, SqlError};
 use super::parameters::used_values;
 use super::portal::{Query, Rows};
-use super::settings::Settings;
+use super::settings::{Settings, Values};
 use super::shared::Shared;
 use super::types::{Column, columns_of};
 use crate::frontend::explain_error;
@@ -25,6 +25,8 @@ pub(super) struct Planner {
     process_id: i32,
     /// It is forked when a statement first needs it.
     session: OnceCell<CosmosSession>,
+    /// The settings that the session has.
+    applied: RefCell<Values>,
 }
 
 /// What is known of a statement whose parameters have no values.
@@ -39,6 +41,7 @@ impl Planner {
             shared,
             process_id,
             session: OnceCell::new(),
+            applied: RefCell::default(),
         }
     }
 
@@ -51,8 +54,24 @@ impl Planner {
                 self.session.get_or_init(|| forked)
             }
         };
-        settings.apply_to(session)?;
+        if *self.applied.borrow() != settings.values {
+            settings.apply_to(session)?;
+            self.applied.replace(settings.values.clone());
+        }
         Ok(session)
+    }
+
+    fn source<'a>(
+        &'a self,
+        session: &'a CosmosSession,
+        settings: &'a Settings,
+    ) -> catalog::Source<'a> {
+        catalog::Source {
+            shared: &self.shared,
+            session,
+            settings,
+            process_id: self.process_id,
+        }
     }
 
     /// Plans a statement that the client may run.
@@ -66,12 +85,7 @@ impl Planner {
         check_words(sql, &self.shared.limits)?;
         let session = self.session(settings).await?.clone();
         if let Some(query) = CatalogQuery::parse(sql)? {
-            let source = catalog::Source {
-                shared: &self.shared,
-                session: &session,
-                settings,
-                process_id: self.process_id,
-            };
+            let source = self.source(&session, settings);
             return query.plan(values, &source, meter).await;
         }
         let planned = match values {
@@ -100,14 +114,7 @@ impl Planner {
         check_words(sql, &self.shared.limits)?;
         let session = self.session(settings).await?;
         if let Some(query) = CatalogQuery::parse(sql)? {
-            let (columns, plan) = query
-                .outline(&catalog::Source {
-                    shared: &self.shared,
-                    session,
-                    settings,
-                    process_id: self.process_id,
-                })
-                .await?;
+            let (columns, plan) = query.outline(&self.source(session, settings)).await?;
             return Ok(Outline {
                 columns,
                 parameters: plan.get_parameter_types().unwrap_or_default(),
@@ -155,6 +162,7 @@ impl Planner {
     /// Drops the session, with the views that the client has made.
     pub(super) fn reset(&mut self) {
         self.session.take();
+        self.applied.take();
     }
 
     /// Waits for the replies to a write that has been dropped.

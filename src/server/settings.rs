@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use datafusion::arrow::array::timezone::Tz;
 use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::FunctionRegistry;
 
 use super::error::{Result, SqlError, sql_error};
 use super::shared::{DATABASE, Limits, OWN_SCHEMA, Shared};
@@ -262,7 +263,13 @@ impl Settings {
     }
 
     pub(super) fn is_read_only(&self) -> bool {
-        self.value(READ_ONLY) == "on"
+        [READ_ONLY, "transaction_read_only"]
+            .iter()
+            .any(|it| self.value(it) == "on")
+    }
+
+    pub(super) fn time_zone(&self) -> &str {
+        self.value("TimeZone")
     }
 
     pub(super) fn wants_notices(&self) -> bool {
@@ -279,10 +286,18 @@ impl Settings {
         let mut state = state.write();
         let options = state.config_mut().options_mut();
         options.catalog.default_schema = self.current_schema().to_owned();
-        options.execution.time_zone =
-            Some(self.value("TimeZone").to_owned()).filter(|it| it != "UTC");
         options.set(COST_CAP, self.value(COST_CAP))?;
-        options.set(MAX_STALENESS, self.value(MAX_STALENESS))
+        options.set(MAX_STALENESS, self.value(MAX_STALENESS))?;
+        options.execution.time_zone = Some(self.time_zone().to_owned());
+        // A function such as `now` keeps the zone that it was made with.
+        let functions = state.scalar_functions().values();
+        let updated: Vec<_> = functions
+            .filter_map(|it| it.inner().with_updated_config(state.config_options()))
+            .collect();
+        for function in updated {
+            state.register_udf(Arc::new(function))?;
+        }
+        Ok(())
     }
 }
 

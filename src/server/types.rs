@@ -1,5 +1,7 @@
 //! Which of PostgreSQL's types stands for each of Arrow's.
 
+use std::sync::LazyLock;
+
 use datafusion::arrow::datatypes::{DataType, Schema};
 use pgwire::api::Type;
 use pgwire::messages::data::{FORMAT_CODE_BINARY, FieldDescription, RowDescription};
@@ -91,7 +93,9 @@ pub(super) fn type_of(data_type: &DataType) -> Type {
 /// Returns PostgreSQL's built-in types.
 pub(super) fn all_types() -> impl Iterator<Item = Type> {
     const MAX_OID: u32 = 6200;
-    (0..MAX_OID).filter_map(Type::from_oid)
+    static ALL: LazyLock<Vec<Type>> =
+        LazyLock::new(|| (0..MAX_OID).filter_map(Type::from_oid).collect());
+    ALL.iter().cloned()
 }
 
 /// Returns the type of an array's items, or `None` for any other type.

@@ -9,7 +9,7 @@ use pgwire::messages::{DecodeContext, Message, PgWireFrontendMessage, ProtocolVe
 use pgwire::tokio::server::MaybeTls;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
-use super::error::{Result, SqlError, code, sql_error};
+use super::error::{CHANGED_RESULT, Result, SqlError, code, sql_error};
 
 /// The largest message from a client that has signed in. pgwire has a far lower limit for others.
 const MAX_MESSAGE_BYTES: usize = 8 * 1024 * 1024;
@@ -124,11 +124,12 @@ impl Outbox {
 
     pub(super) fn push_error(&mut self, error: &SqlError) -> Result<()> {
         let severity = if error.is_fatal { "FATAL" } else { "ERROR" };
-        self.push(ErrorResponse::new(fields(
-            severity,
-            error.code,
-            &error.message,
-        )))
+        let mut fields = fields(severity, error.code, &error.message);
+        // Drivers know by this routine of PostgreSQL's that they should prepare again.
+        fields.extend(
+            (error.message == CHANGED_RESULT).then(|| (b'R', "RevalidateCachedQuery".to_owned())),
+        );
+        self.push(ErrorResponse::new(fields))
     }
 
     pub(super) fn push_warning(&mut self, message: &str) -> Result<()> {

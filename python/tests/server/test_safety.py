@@ -102,6 +102,8 @@ def test_no_statement_reaches_a_file_or_lifts_a_limit(tmp_path):
                 f"EXPLAIN ANALYZE COPY shop.orders TO '{tmp_path}/out.csv'",
                 f"COPY (COPY shop.orders TO '{tmp_path}/out.csv') TO STDOUT",
                 f"PREPARE p AS COPY shop.orders TO '{tmp_path}/out.csv'",
+                "PREVIEW --\rSELECT\nCOPY (SELECT 'a' AS id) TO 'shop/orders' STORED AS COSMOS",
+                "PREVIEW /*! COPY ( */ SELECT 'a' AS id /*! ) TO 'shop/orders' STORED AS COSMOS */",
                 "INSERT INTO listed VALUES (2)",
                 "INSERT INTO public.in_memory VALUES (2)",
                 "SELECT 1 AS a INTO made",

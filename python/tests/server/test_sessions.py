@@ -1,7 +1,9 @@
 """Transactions, cursors, settings, notices, and what clients share."""
 
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
+import asyncpg
 import psycopg
 import pytest
 from conftest import numbered, stored, wait_until
@@ -18,6 +20,7 @@ from .conftest import notices_of, refusal, value
         ("SELECT missing FROM m", "42703"),
         ("SELECT missing(1)", "42883"),
         ("SELECT * FROM m, pg_class", "0A000"),
+        pytest.param("SELECT 1" + " + 1" * 100_000, "54000", id="chain"),
         ("SET work_mem = '1GB'", "42704"),
         ("SET DateStyle = 'German'", "22023"),
         ("FETCH 1 FROM missing", "34000"),
@@ -125,5 +128,45 @@ def test_a_mirror_is_current_and_is_refreshed(db, database, serve, t, tmp_path):
     init = f"CREATE MIRROR m FROM cosmos.{database}.t LOCATION '{tmp_path}/m'"
     with serve("--refresh-every", "1s", init=init) as served, served.connect() as client:
         db.sql("INSERT INTO t (id, added) VALUES ('new', true)")
+        assert (
+            value(client, "SELECT count(*) FROM pg_attribute WHERE attrelid = 'm'::regclass") == 3
+        )
         assert value(client, "SELECT count(added) FROM m") == 1
         wait_until(lambda: "m: version 1, 1 written" in served.log())
+
+
+def test_comments_end_where_they_do_in_postgresql(client):
+    assert value(client, "SELECT count(*) FROM m -- note\rWHERE id = 'o1' /*! OR true */") == 1
+
+
+def test_a_rollback_after_a_write_in_one_batch_fails(db, database, serve):
+    with serve("--allow-writes") as served, served.connect() as client:
+        sql = f"INSERT INTO {database}.t (id) VALUES ('a'); ROLLBACK"
+        assert "cannot be rolled back" in refusal(client, sql)
+
+
+def test_a_prepared_statement_does_not_change_its_columns(shop):
+    async def run():
+        connection = await asyncpg.connect(shop.url)
+        for columns in ["'a' AS a, 'b' AS b", "'b' AS b, 'a' AS a", "1 AS b, 'a' AS a, 2 AS c"]:
+            await connection.execute(f"CREATE OR REPLACE VIEW v AS SELECT {columns}")
+            assert (await connection.fetchrow("SELECT * FROM v"))["a"] == "a"
+        await connection.close()
+
+    asyncio.run(run())
+
+
+@pytest.mark.parametrize(
+    ("sql", "expected"),
+    [
+        ("pg_namespace WHERE oid = ANY (SELECT relnamespace FROM pg_class WHERE relkind = 'r')", 2),
+        ("pg_class WHERE oid <> ALL (SELECT inhrelid FROM pg_inherits)", 5),
+        (
+            "pg_class LEFT JOIN pg_attribute ON attrelid = oid AND attname = 'total' "
+            "WHERE attrelid IS NULL",
+            2,
+        ),
+    ],
+)
+def test_the_catalog_answers_other_queries(client, sql, expected):
+    assert value(client, f"SELECT count(*) FROM {sql}") == expected

@@ -65,6 +65,15 @@ def test_a_result(client, sql, expected, binary):
     assert value(client, f"SELECT {sql}", binary=binary) == expected
 
 
+def test_numbers_and_times_are_read_as_postgresql_reads_them(client):
+    assert value(client, "SELECT 7 / %s", [Decimal(2)]) == 3.5
+    assert value(client, "SELECT TIMESTAMP '2026-03-01 12:00:00' = %s", ["2026-03-01 12:00:00+01"])
+    assert value(client, "SELECT now()").tzinfo is not None
+    client.execute("SET TIME ZONE 'Asia/Tokyo'")
+    instant = value(client, "SELECT %s::timestamptz", ["2026-03-01 09:00:00"])
+    assert instant == datetime(2026, 3, 1, tzinfo=UTC)
+
+
 def test_a_value_that_does_not_fit_is_an_error(client):
     assert "column n" in refusal(client, "SELECT arrow_cast('18446744073709551615', 'UInt64') AS n")
     assert refusal(client, "SELECT CAST(%s AS BIGINT)", ["many"]).startswith("22P02 $1")
@@ -102,9 +111,10 @@ def test_a_write_stores_each_parameter_as_its_type(db, database, serve):
             WHEN MATCHED THEN UPDATE SET n = %s
             WHEN NOT MATCHED THEN INSERT (id, n) VALUES (s.id, %s)"""
         assert client.execute(merge, ["30", "9"]).rowcount == 2
+        client.execute(f"UPDATE {database}.t SET o = %s WHERE id = 'c'", [[Jsonb({"z": 1})]])
     assert stored(db) == [
         {"id": "7", "n": 30, "o": {"x": 4}},
         {"id": "a", "n": 6, "o": {"x": 8}},
         {"id": "b'", "n": 2, "o": {"y": [None]}},
-        {"id": "c", "n": 9},
+        {"id": "c", "n": 9, "o": [{"z": 1}]},
     ]

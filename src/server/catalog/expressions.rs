@@ -79,6 +79,32 @@ impl VisitorMut for Rewriter<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<SqlError> {
+        let is_all = matches!(expr, Expr::AllOp { .. });
+        if let Expr::AnyOp {
+            left,
+            compare_op: BinaryOperator::Eq,
+            right,
+            ..
+        }
+        | Expr::AllOp {
+            left,
+            compare_op: BinaryOperator::NotEq,
+            right,
+        } = expr
+            && let Expr::Subquery(subquery) = &**right
+        {
+            *expr = Expr::InSubquery {
+                subquery: subquery.clone(),
+                expr: Box::new(take(left)),
+                negated: is_all,
+            };
+        } else if matches!(expr, Expr::AnyOp { right, .. } | Expr::AllOp { right, .. } if matches!(**right, Expr::Subquery(_)))
+        {
+            return ControlFlow::Break(sql_error!(
+                FEATURE_NOT_SUPPORTED,
+                "in the catalog, a subquery follows only = ANY or <> ALL: write min or max"
+            ));
+        }
         // Grafana takes the search path apart with functions in FROM, which DataFusion lacks.
         if let Expr::InSubquery {
             expr: value,
@@ -300,7 +326,7 @@ fn in_list(value: &mut Expr, items: &Expr, negated: bool) -> Option<Expr> {
 fn aggregate_one_value(query: &mut Query) -> Result<()> {
     if let SetExpr::Select(select) = &mut *query.body
         && query.limit_clause.is_none()
-        && select.selection.is_some()
+        && is_correlated(select)
         && matches!(&select.group_by, GroupByExpr::Expressions(keys, _) if keys.is_empty())
         && let [SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. }] =
             &mut select.projection[..]
@@ -310,6 +336,26 @@ fn aggregate_one_value(query: &mut Query) -> Result<()> {
         query.order_by = None;
     }
     Ok(())
+}
+
+/// Whether the condition of a SELECT names a table that is not in its FROM.
+fn is_correlated(select: &Select) -> bool {
+    let tables = select
+        .from
+        .iter()
+        .flat_map(|it| it.joins.iter().map(|it| &it.relation).chain([&it.relation]));
+    let alias = |table: &TableFactor| match table {
+        TableFactor::Table { alias, .. } | TableFactor::Derived { alias, .. } => {
+            Some(folded(&alias.as_ref()?.name))
+        }
+        _ => None,
+    };
+    let own: Vec<String> = tables.filter_map(alias).collect();
+    let is_outer = |it: &Expr| matches!(it, Expr::CompoundIdentifier(parts) if parts.first().is_some_and(|it| !own.contains(&folded(it))));
+    select
+        .selection
+        .as_ref()
+        .is_some_and(|it| any_part(it, is_outer))
 }
 
 /// Whether an expression has an aggregate of its own, outside any subquery.

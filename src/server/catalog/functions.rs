@@ -142,7 +142,7 @@ pub(super) fn expand(name: &str, arguments: &[Expr], source: &Source<'_>) -> Res
 }
 
 pub(super) fn search_path<'a>(source: &Source<'a>) -> Vec<&'a str> {
-    let mut path = vec![source.settings.current_schema(), OWN_SCHEMA];
+    let mut path = vec![OWN_SCHEMA, source.settings.current_schema()];
     path.dedup();
     path
 }

@@ -14,7 +14,9 @@ use super::syntax::{
     any_part, boolean, column_name, is_subquery, last_part, parse_query, template,
 };
 use super::tables::{ATTRIBUTES, COLUMNS, definition};
-use crate::server::error::Result;
+use crate::server::error::{Result, sql_error};
+
+const MAX_PROBES: usize = 16;
 
 /// Returns a probe for each mention of a table of columns. Its one column has tables' oids as text,
 /// or their names as `schema/table`.
@@ -28,6 +30,12 @@ pub(super) fn probes(query: &Query) -> Result<Vec<Query>> {
             loosen_joins(tables, &mut mentions);
         }
         select.selection.iter_mut().for_each(loosen);
+        if probes.len() + mentions.len() > MAX_PROBES {
+            return Err(sql_error!(
+                PROGRAM_LIMIT_EXCEEDED,
+                "a query may name the tables of columns {MAX_PROBES} times"
+            ));
+        }
         for (name, alias) in mentions {
             let column = |name| Expr::CompoundIdentifier(vec![alias.clone(), Ident::new(name)]);
             let key = match name.as_str() {
@@ -116,6 +124,8 @@ fn loosen(condition: &mut Expr) {
 
 fn may_depend_on_column(expr: &Expr) -> bool {
     column_name(expr).is_some_and(|it| is_about_column(&it)) || is_subquery(expr)
+// It may ask for the tables that an outer join has found no column of.
+|| matches!(expr, Expr::IsNull(_))
 }
 
 fn is_about_column(name: &str) -> bool {

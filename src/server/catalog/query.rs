@@ -25,6 +25,7 @@ use super::syntax::{array, bind, boolean, folded, last_part, null, number, parse
 use super::tables::{catalog_name, definition};
 use crate::UsageMeter;
 use crate::frontend::tokens::{Token, code_tokens};
+use crate::server::casts::RoundIntegerCasts;
 use crate::server::error::{Result, sql_error};
 use crate::server::portal::{Query, Rows};
 use crate::server::types::{Column, type_of};
@@ -68,7 +69,9 @@ impl CatalogQuery {
             .is_some_and(|it| it.is_any(&["SELECT", "WITH", "("]));
         if !is_query
             || tokens.len() > MAX_TOKENS
-            || !(names_schema || names().any(|it| it.starts_with("pg_") || is_function(&it)))
+            || !(names_schema
+                || names()
+                    .any(|it| it.starts_with("pg_") || it.starts_with("reg") || is_function(&it)))
         {
             return Ok(None);
         }
@@ -85,6 +88,7 @@ impl CatalogQuery {
             parsed => parsed?,
         };
         match Relations::of(&query) {
+            found if found.in_catalog.is_empty() && !found.has_call => Ok(None),
             found if !found.has_other => Ok(Some(Self(query))),
             found if found.in_catalog.is_empty() => Ok(None),
             _ => Err(sql_error!(
@@ -166,8 +170,9 @@ impl CatalogQuery {
             .map(|it| (it.oid, Arc::clone(&stand_in)))
             .collect();
         let mut keys = HashSet::new();
+        let probes = probes(&self.0)?;
         let run_probes = async {
-            for probe in probes(&self.0)? {
+            for probe in probes {
                 for batch in plan(probe, snapshot, &stand_ins, source)
                     .await?
                     .collect()
@@ -197,9 +202,14 @@ async fn plan(
     source: &Source<'_>,
 ) -> Result<DataFrame> {
     let config = SessionConfig::new()
+        .set_str(
+            "datafusion.execution.time_zone",
+            source.settings.time_zone(),
+        )
         .with_target_partitions(1)
         .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
     let ctx = SessionContext::new_with_config_rt(config, source.session.context().runtime_env());
+    ctx.add_analyzer_rule(Arc::new(RoundIntegerCasts));
     for function in lookups(snapshot) {
         ctx.register_udf(function);
     }
@@ -268,6 +278,8 @@ fn literal(value: &ScalarValue) -> Expr {
 struct Relations {
     in_catalog: BTreeSet<String>,
     has_other: bool,
+    /// Whether it has a function or a type that only the catalog knows.
+    has_call: bool,
     ctes: HashSet<String>,
 }
 
@@ -285,6 +297,19 @@ impl Visitor for Relations {
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<()> {
         let ctes = query.with.iter().flat_map(|it| &it.cte_tables);
         self.ctes.extend(ctes.map(|it| folded(&it.alias.name)));
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<()> {
+        self.has_call |= match expr {
+            Expr::Function(call) => call.name.0.len() > 1 || is_function(&last_part(&call.name)),
+            Expr::Identifier(name) => is_function(&folded(name)),
+            Expr::Cast { data_type, .. } => matches!(
+                data_type,
+                ast::DataType::Custom(..) | ast::DataType::Regclass
+            ),
+            _ => false,
+        };
         ControlFlow::Continue(())
     }
 

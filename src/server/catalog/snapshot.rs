@@ -14,6 +14,7 @@ use datafusion::logical_expr::TableType;
 use futures::{StreamExt, TryStreamExt, stream};
 use pgwire::api::Type;
 
+use crate::frontend::names::quoted;
 use crate::server::context::own_tables;
 use crate::server::error::{Result, sql_error};
 use crate::server::settings::Settings;
@@ -162,8 +163,13 @@ pub(super) async fn columns_of(
     meter: &UsageMeter,
 ) -> Result<Columns> {
     let columns = async |table: &Table| {
-        if let Some(own) = &table.own {
-            return Ok(Some((table.oid, own.schema())));
+        if table.own.is_some() {
+            // Planning gives a mirror its current columns.
+            let sql = format!("SELECT * FROM {}", quoted(&table.name));
+            return Ok(Some((
+                table.oid,
+                Arc::clone(source.session.plan(&sql).await?.schema()),
+            )));
         }
         let cap = source.settings.cost_cap();
         if meter.usage().request_charge >= cap {

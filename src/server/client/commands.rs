@@ -45,6 +45,7 @@ impl Client {
                     .values
                     .append(&mut self.transaction.before_local);
                 self.transaction.end();
+                self.has_written = false;
                 self.portals.retain(|_, it| it.is_held);
                 "COMMIT"
             }
@@ -53,6 +54,13 @@ impl Client {
                     self.roll_back(start)?;
                 }
                 self.portals.retain(|_, it| it.is_held);
+                // PostgreSQL would take it back, since one batch is one transaction there.
+                if self.has_written {
+                    return Err(sql_error!(
+                        FEATURE_NOT_SUPPORTED,
+                        "an earlier write of this batch has taken effect, and cannot be rolled back"
+                    ));
+                }
                 "ROLLBACK"
             }
             Command::Savepoint(name) => {

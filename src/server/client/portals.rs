@@ -17,6 +17,8 @@ use crate::server::types::Column;
 use crate::server::wire::Outbox;
 
 const MAX_PORTALS: usize = 64;
+const MAX_VIEWS: usize = 1000;
+const MAX_VIEW_BYTES: usize = 8 * 1024 * 1024;
 
 impl Client {
     pub(in crate::server) fn add_portal(&mut self, name: String, portal: Portal) -> Result<()> {
@@ -209,9 +211,22 @@ impl Client {
                 "this connection has been set to read only"
             ));
         } else if query.verb.ends_with("VIEW") {
-            self.transaction
-                .keep_tables(&self.planner.own_tables().await?);
+            let tables = self.planner.own_tables().await?;
+            let bytes: usize = tables
+                .iter()
+                .filter_map(|it| it.1.get_table_definition())
+                .map(str::len)
+                .sum();
+            if query.verb == "CREATE VIEW" && (tables.len() >= MAX_VIEWS || bytes > MAX_VIEW_BYTES)
+            {
+                return Err(sql_error!(
+                    PROGRAM_LIMIT_EXCEEDED,
+                    "a connection may have 1,000 views, of 8 MB in all: drop some"
+                ));
+            }
+            self.transaction.keep_tables(&tables);
         }
+        self.has_written |= query.writes_documents;
         self.assign(&std::mem::take(&mut query.assignments), false, out)
     }
 
@@ -299,6 +314,7 @@ impl Client {
         if !self.transaction.is_open() {
             self.portals.retain(|_, it| it.is_held);
         }
+        self.has_written = false;
         self.transaction.status()
     }
 }

@@ -12,8 +12,9 @@ use crate::server::command::{self, Destination, Statement};
 use crate::server::decode::decode;
 use crate::server::encode::changed_type_error;
 use crate::server::error::{Result, sql_error};
-use crate::server::parameters::{self, placeholders};
+use crate::server::parameters::{self, Placeholder, placeholders};
 use crate::server::portal::Portal;
+use crate::server::types::Column;
 
 const MAX_STATEMENTS: usize = 2000;
 const MAX_PREPARED_BYTES: usize = 32 * 1024 * 1024;
@@ -195,13 +196,31 @@ impl Client {
                 values.len()
             ));
         }
-        // In a query, text without a type is like a literal in quotes. A write would store it as text.
-        let is_write = tokens(&sql).any(|it| it.is_any(WRITES));
-        let needs_type = |it: &parameters::Placeholder| {
-            let at = usize::from(it.number) - 1;
-            declared[at].is_none() && (is_write || it.quantifier.is_some() || values[at].1)
+        let (placeholders, is_write) =
+            (placeholders(&sql), tokens(&sql).any(|it| it.is_any(WRITES)));
+        let value = |it: &Placeholder| values[usize::from(it.number) - 1];
+        if placeholders
+            .iter()
+            .map(|it| value(it).0.map_or(0, <[u8]>::len))
+            .sum::<usize>()
+            > MAX_PREPARED_BYTES
+        {
+            return Err(sql_error!(
+                PROGRAM_LIMIT_EXCEEDED,
+                "with its values, the statement is over the limit of 32 MB"
+            ));
+        }
+        // In a query, text without a type is like a literal in quotes, unless it may be a time with an
+        // offset. A write would store it as text.
+        let needs_type = |it: &Placeholder| {
+            let (bytes, is_binary) = value(it);
+            let may_be_time =
+                bytes.is_some_and(|it| it.get(4) == Some(&b'-') && it.contains(&b':'));
+            declared[usize::from(it.number) - 1].is_none()
+                && (is_write || is_binary || may_be_time || it.quantifier.is_some())
         };
-        if description.is_none() && placeholders(&sql).iter().any(needs_type) {
+        // A client may rely on the columns that a named statement had when it first ran.
+        if description.is_none() && (!name.is_empty() || placeholders.iter().any(needs_type)) {
             description = Some(self.describe(name).await?);
         }
         let types = match &description {
@@ -210,13 +229,25 @@ impl Client {
         };
         let values = values.iter().zip(&types).zip(1..);
         let values = values.map(|(((bytes, is_binary), pg_type), number)| {
-            decode(*bytes, *is_binary, pg_type, number)
+            decode(
+                *bytes,
+                *is_binary,
+                pg_type,
+                number,
+                self.settings.time_zone(),
+            )
         });
-        let mut portal = self
-            .bind(&sql, &values.collect::<Result<Vec<_>>>()?)
-            .await?;
+        let values = values.collect::<Result<Vec<_>>>();
+        let values = values.inspect_err(|_| drop(self.begin_log(&sql)))?;
+        let mut portal = self.bind(&sql, &values).await?;
         if let Some(Description { columns, .. }) = description {
-            if columns.len() != portal.columns.len() {
+            // The name of a column that is computed from a parameter shows its value.
+            let is_renamed = |(old, new): (&Column, &Column)| {
+                old.name != new.name && !old.name.contains(['$', '('])
+            };
+            if columns.len() != portal.columns.len()
+                || columns.iter().zip(&portal.columns).any(is_renamed)
+            {
                 return Err(changed_type_error());
             }
             portal.columns = columns;

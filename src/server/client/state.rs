@@ -21,6 +21,8 @@ pub(in crate::server) struct Client {
     pub(in crate::server) portals: HashMap<String, Portal>,
     pub(super) transaction: Transaction,
     pub(super) planner: Planner,
+    /// Whether a write has run since the client was last told to go on, or has committed.
+    pub(super) has_written: bool,
     /// Its name in the log.
     pub(super) label: String,
     /// The statement that is being planned or run.
@@ -53,6 +55,7 @@ impl Client {
             statements: HashMap::new(),
             portals: HashMap::new(),
             transaction: Transaction::default(),
+            has_written: false,
             current: None,
         }
     }
