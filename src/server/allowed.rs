@@ -39,7 +39,11 @@ pub(super) fn without_comments(sql: &str) -> String {
 pub(super) fn check_words(sql: &str, limits: &Limits) -> Result<()> {
     let tokens = code_tokens(sql);
     check_length(&tokens)?;
-    let is_view = |rest: &[Token]| rest.first().is_some_and(|it| it.is("VIEW"));
+    let is_view = |rest: &[Token]| {
+        rest.iter()
+            .find(|it| !it.is_any(&["TEMP", "TEMPORARY"]))
+            .is_some_and(|it| it.is("VIEW"))
+    };
     let statement = match &tokens[..] {
         [first, rest @ ..] if first.is_any(&["CREATE", "DROP"]) && is_view(rest) => return Ok(()),
         [first, _, third, rest @ ..]

@@ -1,9 +1,9 @@
-//! Finds the parameters that a write stores as they are, and where. DataFusion gives those no type,
-//! and a number that a client sends as text would be stored as text.
+//! Finds the parameters and literals that a write stores as they are, and where. Nothing else gives
+//! those a type, so a number or an object that a client sends as text would be stored as text.
 
-use crate::frontend::tokens::{Token, code_tokens};
+use crate::frontend::tokens::{Kind, Token, code_tokens};
 
-/// What a parameter is assigned to.
+/// What a value is assigned to.
 pub(super) enum Target<'a> {
     /// The column at this position.
     Position(usize),
@@ -11,8 +11,8 @@ pub(super) enum Target<'a> {
     Path(&'a str),
 }
 
-/// Returns the table of a write, and the number and the target of each such parameter.
-pub(super) fn assigned_parameters(sql: &str) -> Option<(&str, Vec<(usize, Target<'_>)>)> {
+/// Returns the table of a write, and each such value with its target. A parameter's token is its number.
+pub(super) fn assigned_values(sql: &str) -> Option<(&str, Vec<(Token<'_>, Target<'_>)>)> {
     let tokens = code_tokens(sql);
     let text = |tokens: &[Token]| Some(&sql[tokens.first()?.start..tokens.last()?.end()]);
     let rest = &tokens[1 + tokens
@@ -30,10 +30,10 @@ pub(super) fn assigned_parameters(sql: &str) -> Option<(&str, Vec<(usize, Target
                 .is_some_and(|it| it.is_any(&[".", "DISTINCT"]));
         if is_keyword && token.is("SET") {
             for item in items(&rest[at + 1..]) {
-                if let [path @ .., equals, sign, digits] = item
-                    && equals.is("=")
-                {
-                    found.extend(number(&[*sign, *digits]).zip(text(path).map(Target::Path)));
+                if let Some(equals) = item.iter().position(|it| it.is("=")) {
+                    found.extend(
+                        value_of(&item[equals + 1..]).zip(text(&item[..equals]).map(Target::Path)),
+                    );
                 }
             }
         } else if is_keyword && token.is("VALUES") {
@@ -52,7 +52,7 @@ pub(super) fn assigned_parameters(sql: &str) -> Option<(&str, Vec<(usize, Target
                             .map(Target::Path),
                         None => Some(Target::Position(position)),
                     };
-                    found.extend(number(value).zip(target));
+                    found.extend(value_of(value).zip(target));
                 }
             }
         }
@@ -65,7 +65,7 @@ fn depth_change(token: &Token) -> i32 {
 }
 
 /// Splits a list at its commas, up to its closing bracket or the next clause.
-fn items<'a>(tokens: &'a [Token<'a>]) -> Vec<&'a [Token<'a>]> {
+fn items<'a, 'b>(tokens: &'b [Token<'a>]) -> Vec<&'b [Token<'a>]> {
     let (mut items, mut start, mut depth) = (Vec::new(), 0, 0);
     for (at, token) in tokens.iter().enumerate() {
         depth += depth_change(token) + i32::from(token.is("CASE"))
@@ -87,10 +87,11 @@ fn items<'a>(tokens: &'a [Token<'a>]) -> Vec<&'a [Token<'a>]> {
     items
 }
 
-/// Returns the number of the parameter that these tokens are.
-fn number(tokens: &[Token]) -> Option<usize> {
+/// Returns the literal, or the number of the parameter, that these tokens are.
+fn value_of<'a>(tokens: &[Token<'a>]) -> Option<Token<'a>> {
     match tokens {
-        [sign, digits] if sign.is("$") => digits.text.parse().ok().filter(|it| *it > 0),
+        [sign, digits] if sign.is("$") => Some(*digits),
+        [literal] if literal.kind == Kind::Text => Some(*literal),
         _ => None,
     }
 }

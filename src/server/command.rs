@@ -82,6 +82,11 @@ pub(super) fn parse(sql: &str) -> Result<Statement> {
         "RELEASE" => Command::Release(words.name_after("SAVEPOINT")?),
         "SET" => words.set()?,
         "RESET" => Command::Reset(words.setting_or_all()?),
+        // Errors advise this statement.
+        "SHOW" if matches!(rest, [word] if word.is("TABLES")) => {
+            let sql = "SELECT table_schema, table_name, table_type FROM information_schema.tables ORDER BY 1, 2";
+            return Ok(Statement::Sql(sql.to_owned(), Destination::Client));
+        }
         "SHOW" => Command::Show(words.setting_or_all()?),
         "DISCARD" if words.take("ALL") => Command::DiscardAll,
         "DEALLOCATE" => {

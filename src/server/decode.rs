@@ -41,7 +41,7 @@ pub(super) fn decode(
     let value = value.ok_or_else(|| {
         sql_error!(
             INVALID_TEXT_REPRESENTATION,
-            "${number} cannot be read as {}: check its value, or send it as text",
+            "${number} cannot be read as {}: check its value, or cast it to another type",
             sql_name(pg_type)
         )
     })?;
@@ -87,6 +87,7 @@ pub(super) fn data_type_of(pg_type: &Type) -> DataType {
 fn from_text(text: &str, pg_type: &Type) -> Option<ScalarValue> {
     match *pg_type {
         Type::NUMERIC => numeric(text.trim()),
+        Type::UUID => Some(uuid::Uuid::try_parse(text.trim()).ok()?.to_string().into()),
         Type::BYTEA => {
             let digits = text.strip_prefix("\\x")?;
             let byte = |at| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok();
@@ -149,11 +150,6 @@ fn clock_in_words(part: &str) -> String {
 
 /// Returns a double, as a literal with a point is. A number whose digits that would lose keeps them.
 fn numeric(text: &str) -> Option<ScalarValue> {
-    if let Ok(whole) = text.parse::<i64>()
-        && whole.unsigned_abs() > 1 << f64::MANTISSA_DIGITS
-    {
-        return Some(whole.into());
-    }
     let (float, fraction) = (
         text.parse::<f64>().ok()?,
         text.split_once('.').map_or("", |it| it.1),
@@ -163,6 +159,11 @@ fn numeric(text: &str) -> Option<ScalarValue> {
     } else {
         text.trim_end_matches('0').trim_end_matches('.')
     };
+    if let Ok(whole) = shortest.parse::<i64>()
+        && whole.unsigned_abs() >= 1 << f64::MANTISSA_DIGITS
+    {
+        return Some(whole.into());
+    }
     if float.to_string() == shortest || text.contains(|c: char| c.is_ascii_alphabetic()) {
         return Some(float.into());
     }

@@ -7,8 +7,8 @@
 //! | The protocol's messages | `wire`, `connection`, `error` |
 //! | What a client may do | `command` parses PostgreSQL's own statements, and `allowed` lists the others |
 //! | Running a statement | `client`, `planner`, `portal`, `log` |
-//! | A connection's state | `settings`, `transaction`, `context`, `casts` |
-//! | Values | `types`; `parameters`, `assigned` and `decode` for those that come in; `encode` and `copy` for those that go out |
+//! | A connection's state | `settings`, `transaction`, `context`, `casts`, `yielding` |
+//! | Values | `types`; `literals`, `parameters`, `assigned` and `decode` for those that come in; `encode` and `copy` for those that go out |
 //! | `pg_catalog` and `information_schema` | `catalog` |
 
 mod allowed;
@@ -25,6 +25,7 @@ mod encode;
 mod error;
 mod handshake;
 mod listener;
+mod literals;
 mod log;
 mod parameters;
 mod planner;
@@ -34,6 +35,7 @@ mod shared;
 mod transaction;
 mod types;
 mod wire;
+mod yielding;
 
 pub(crate) use self::context::make_tables;
 pub(crate) use self::listener::Server;

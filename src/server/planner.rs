@@ -7,17 +7,21 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::metadata::ScalarAndMetadata;
 use futures::{TryStreamExt, stream};
+use pgwire::api::Type;
 
 use super::allowed::{WRITES, check_plan, check_words};
+use super::assigned::{Target, assigned_values};
 use super::catalog::{self, CatalogQuery};
 use super::context::{OwnTables, fork, own_tables, replace_tables};
 use super::error::{Result, SqlError};
+use super::literals::respell;
 use super::parameters::used_values;
 use super::portal::{Query, Rows};
 use super::settings::{Settings, Values};
 use super::shared::Shared;
 use super::types::{Column, columns_of};
 use crate::frontend::explain_error;
+use crate::frontend::tokens::{Kind, Token};
 use crate::{CosmosSession, PlannedStatement, UsageMeter};
 
 pub(super) struct Planner {
@@ -88,6 +92,7 @@ impl Planner {
             let source = self.source(&session, settings);
             return query.plan(values, &source, meter).await;
         }
+        let sql = &self.with_json_casts(respell(sql)?, settings).await?;
         let planned = match values {
             [] => session.plan(sql).await,
             _ => {
@@ -120,6 +125,7 @@ impl Planner {
                 parameters: plan.get_parameter_types().unwrap_or_default(),
             });
         }
+        let sql = &respell(sql)?;
         let planned = self.checked(session.plan(sql).await, sql, session).await?;
         Ok(Outline {
             columns: result_columns(&planned)?,
@@ -128,6 +134,65 @@ impl Planner {
                 .get_parameter_types()
                 .unwrap_or_default(),
         })
+    }
+
+    /// Returns each value that a write stores as it is, and that `is_wanted`, with its column's type.
+    pub(super) async fn assigned_types<'a>(
+        &self,
+        sql: &'a str,
+        is_wanted: impl Fn(&Token) -> bool,
+        settings: &Settings,
+    ) -> Result<Vec<(Token<'a>, Type)>> {
+        let (table, mut assigned) = assigned_values(sql).unwrap_or_default();
+        assigned.retain(|(value, _)| is_wanted(value));
+        if assigned.is_empty() {
+            return Ok(Vec::new());
+        }
+        let columns_of = async |list: &str| {
+            let outline = self
+                .outline(&format!("SELECT {list} FROM {table}"), settings)
+                .await;
+            outline.map(|it| it.columns)
+        };
+        let (all, mut by_path, mut types) = (columns_of("*").await?, HashMap::new(), Vec::new());
+        by_path.extend(
+            all.iter()
+                .map(|it| (it.name.as_str(), Some(it.pg_type.clone()))),
+        );
+        for (value, target) in assigned {
+            let pg_type = match target {
+                Target::Position(at) => all.get(at).map(|it| it.pg_type.clone()),
+                Target::Path(path) if let Some(known) = by_path.get(path) => known.clone(),
+                Target::Path(path) => {
+                    // A new property has no column.
+                    let found = columns_of(path)
+                        .await
+                        .unwrap_or_default()
+                        .pop()
+                        .map(|it| it.pg_type);
+                    by_path.entry(path).or_insert(found).clone()
+                }
+            };
+            types.extend(pg_type.map(|it| (value, it)));
+        }
+        Ok(types)
+    }
+
+    /// Has text such as `'{"a": 1}'` stored as JSON in a column that the client knows as `jsonb`.
+    async fn with_json_casts(&self, sql: String, settings: &Settings) -> Result<String> {
+        let may_be_json = |it: &Token| it.kind == Kind::Text && it.text.contains(['{', '[']);
+        let (mut result, mut copied) = (String::new(), 0);
+        for (literal, pg_type) in self.assigned_types(&sql, may_be_json, settings).await? {
+            if pg_type == Type::JSONB && literal.start >= copied {
+                result += &format!(
+                    "{}CAST({} AS JSON)",
+                    &sql[copied..literal.start],
+                    literal.text
+                );
+                copied = literal.end();
+            }
+        }
+        Ok(result + &sql[copied..])
     }
 
     async fn checked(

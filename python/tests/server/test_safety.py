@@ -154,11 +154,20 @@ def test_clients_share_the_rate(db, database, serve, t):
     pytest.fail("no client had to wait")
 
 
-def test_a_statement_is_cancelled(client):
+@pytest.mark.parametrize(
+    "sql",
+    [
+        ENDLESS,
+        "SELECT max(a.total + b.total + c.total + d.total + e.total) FROM m a, m b, m c, m d, m e",
+        "SELECT count(*) FROM m a, m b, m c, m d WHERE a.total + b.total + c.total + d.total = -1",
+        "SELECT max(a.oid) FROM " + ", ".join(f"pg_type {it}" for it in "abcdefg"),
+    ],
+)
+def test_a_statement_is_cancelled(client, sql):
     client.cancel()
     assert value(client, "SELECT 1") == 1
     threading.Timer(0.5, client.cancel).start()
-    assert refusal(client, ENDLESS).startswith("57014")
+    assert refusal(client, sql).startswith("57014")
     assert value(client, "SELECT 1") == 1
 
 

@@ -56,9 +56,16 @@ def test_a_value_comes_back(client, placeholder, binary):
         ("arrow_cast('a', 'Dictionary(Int8, Utf8)')", "a"),
         ("TIMESTAMP '2026-01-02' - TIMESTAMP '2026-01-03 01:00:00'", timedelta(hours=-25)),
         ("row_number() OVER ()", 1),
+        (r"'\x6162'::bytea", b"ab"),
+        (
+            """'it''s' = ANY('{a,"it''s"}') AND NOT 1 = ANY('{}') AND 2 = ANY('{1,2}'::int[])""",
+            True,
+        ),
+        ("shipTo#>>'{city}' = shipTo.city FROM m WHERE shipTo.city > ''", True),
+        ("'a'::uuid", "a"),
         ("[CAST(1.5 AS integer), CAST(-1.6 AS bigint), CAST(floor(1.5) AS int)]", [2, -2, 1]),
         ("CAST(price AS BIGINT) FROM shop.products WHERE id = 'p5'", 5),
-        ("shipTo->>'city' = shipTo.city FROM m LIMIT 1", True),
+        ("shipTo->>'city' = shipTo.city FROM m WHERE shipTo.city > ''", True),
     ],
 )
 def test_a_result(client, sql, expected, binary):
@@ -77,6 +84,7 @@ def test_numbers_and_times_are_read_as_postgresql_reads_them(client):
 def test_a_value_that_does_not_fit_is_an_error(client):
     assert "column n" in refusal(client, "SELECT arrow_cast('18446744073709551615', 'UInt64') AS n")
     assert refusal(client, "SELECT CAST(%s AS BIGINT)", ["many"]).startswith("22P02 $1")
+    assert "compare text" in refusal(client, """SELECT shipTo->'city' = '"a"'::jsonb FROM m""")
     assert refusal(client, "SELECT 1 / (value - 9000) FROM range(9001)").startswith("22012")
 
 
@@ -111,9 +119,13 @@ def test_a_write_stores_each_parameter_as_its_type(db, database, serve):
             WHEN MATCHED THEN UPDATE SET n = %s
             WHEN NOT MATCHED THEN INSERT (id, n) VALUES (s.id, %s)"""
         assert client.execute(merge, ["30", "9"]).rowcount == 2
+        client.execute(f"""UPDATE {database}.t SET o = '{{"x": 5}}', s = '[1]' WHERE id = '7'""")
+        assert "does not merge" in refusal(
+            client, f"UPDATE {database}.t SET o = o || '{{}}'::jsonb"
+        )
         client.execute(f"UPDATE {database}.t SET o = %s WHERE id = 'c'", [[Jsonb({"z": 1})]])
     assert stored(db) == [
-        {"id": "7", "n": 30, "o": {"x": 4}},
+        {"id": "7", "n": 30, "o": {"x": 5}, "s": "[1]"},
         {"id": "a", "n": 6, "o": {"x": 8}},
         {"id": "b'", "n": 2, "o": {"y": [None]}},
         {"id": "c", "n": 9, "o": [{"z": 1}]},

@@ -9,6 +9,7 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::metadata::ScalarAndMetadata;
 use datafusion::common::{ScalarValue, TableReference};
+use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SQLOptions, SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
@@ -29,6 +30,7 @@ use crate::server::casts::RoundIntegerCasts;
 use crate::server::error::{Result, sql_error};
 use crate::server::portal::{Query, Rows};
 use crate::server::types::{Column, type_of};
+use crate::server::yielding::YieldAfterJoins;
 
 const MAX_TOKENS: usize = 20_000;
 
@@ -208,8 +210,12 @@ async fn plan(
         )
         .with_target_partitions(1)
         .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
-    let ctx = SessionContext::new_with_config_rt(config, source.session.context().runtime_env());
-    ctx.add_analyzer_rule(Arc::new(RoundIntegerCasts));
+    let state = SessionStateBuilder::new_with_default_features()
+        .with_config(config)
+        .with_runtime_env(source.session.context().runtime_env())
+        .with_analyzer_rule(Arc::new(RoundIntegerCasts))
+        .with_physical_optimizer_rule(Arc::new(YieldAfterJoins));
+    let ctx = SessionContext::new_with_state(state.build());
     for function in lookups(snapshot) {
         ctx.register_udf(function);
     }

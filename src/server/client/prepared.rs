@@ -5,9 +5,8 @@ use std::collections::HashMap;
 use pgwire::api::Type;
 
 use super::state::{Client, Description, Prepared};
-use crate::frontend::tokens::tokens;
+use crate::frontend::tokens::{Token, tokens};
 use crate::server::allowed::WRITES;
-use crate::server::assigned::{Target, assigned_parameters};
 use crate::server::command::{self, Destination, Statement};
 use crate::server::decode::decode;
 use crate::server::encode::changed_type_error;
@@ -107,7 +106,17 @@ impl Client {
 
     async fn describe_sql(&self, sql: &str, declared: &[Option<Type>]) -> Result<Description> {
         let mut declared = declared.to_vec();
-        self.add_assigned_types(sql, &mut declared).await?;
+        let number = |it: &Token| it.text.parse::<usize>().ok()?.checked_sub(1);
+        let is_untyped = |it: &Token| number(it).is_some_and(|at| declared.get(at) == Some(&None));
+        for (parameter, pg_type) in self
+            .planner
+            .assigned_types(sql, is_untyped, &self.settings)
+            .await?
+        {
+            if let Some(own) = number(&parameter).and_then(|at| declared.get_mut(at)) {
+                *own = Some(pg_type);
+            }
+        }
         let untyped = self
             .planner
             .outline(&parameters::without_quantifiers(sql), &self.settings)
@@ -135,46 +144,6 @@ impl Client {
             parameters,
             columns: outline?.columns,
         })
-    }
-
-    /// Gives each parameter that a write stores, and that has no type, the type of its column.
-    async fn add_assigned_types(&self, sql: &str, types: &mut [Option<Type>]) -> Result<()> {
-        let assigned = assigned_parameters(sql)
-            .filter(|(_, found)| !found.is_empty() && types.contains(&None));
-        let Some((table, assigned)) = assigned else {
-            return Ok(());
-        };
-        let columns_of = async |list: &str| {
-            let outline = self
-                .planner
-                .outline(&format!("SELECT {list} FROM {table}"), &self.settings)
-                .await;
-            outline.map(|it| it.columns)
-        };
-        let (all, mut by_path) = (columns_of("*").await?, HashMap::new());
-        by_path.extend(
-            all.iter()
-                .map(|it| (it.name.as_str(), Some(it.pg_type.clone()))),
-        );
-        for (number, target) in assigned {
-            let Some(own @ None) = types.get_mut(number - 1) else {
-                continue;
-            };
-            *own = match target {
-                Target::Position(at) => all.get(at).map(|it| it.pg_type.clone()),
-                Target::Path(path) if let Some(known) = by_path.get(path) => known.clone(),
-                Target::Path(path) => {
-                    // A new property has no column.
-                    let found = columns_of(path)
-                        .await
-                        .unwrap_or_default()
-                        .pop()
-                        .map(|it| it.pg_type);
-                    by_path.entry(path).or_insert(found).clone()
-                }
-            };
-        }
-        Ok(())
     }
 
     /// Plans a prepared statement with these values, each with whether it is binary.

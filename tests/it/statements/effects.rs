@@ -396,7 +396,8 @@ async fn a_client_of_the_server_runs_only_what_is_on_its_list() {
             let is_listed = (READS.contains(verb) || (allows_writes && WRITES.contains(verb)))
                 && !effects.ends_with(" m")
                 && !sql.starts_with("EXECUTE")
-                && !sql.starts_with("DESCRIBE HISTORY");
+                && !sql.starts_with("DESCRIBE HISTORY")
+                || *sql == "SHOW TABLES";
             let error = client
                 .error_of(&sql.replace("$dir", &folder.path("out")))
                 .await;
