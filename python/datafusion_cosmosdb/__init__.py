@@ -10,18 +10,27 @@ import os
 
 from ._changes import ChangeBatch
 from ._connection import Connection, connect
+from ._cursor import Cursor
 from ._errors import (
     AlreadyExistsError,
     CheckpointError,
     CosmosWarning,
     CostCapError,
+    DatabaseError,
+    DataError,
     Error,
+    IntegrityError,
+    InterfaceError,
+    InternalError,
     InvalidDataError,
     InvalidInputError,
     NotFoundError,
+    NotSupportedError,
+    OperationalError,
     OutcomeUnknownError,
     PermissionDeniedError,
     PreconditionFailedError,
+    ProgrammingError,
     SqlError,
     ThrottledError,
     UnauthenticatedError,
@@ -36,6 +45,12 @@ os.environ["COSMOS_DISABLE_IMDS"] = "1"
 
 __version__ = VERSION
 
+# For PEP 249. Threads can share a connection, and not a cursor.
+apilevel = "2.0"
+threadsafety = 2
+paramstyle = "qmark"
+Warning = CosmosWarning
+
 __all__ = [
     "AlreadyExistsError",
     "ChangeBatch",
@@ -43,13 +58,22 @@ __all__ = [
     "Connection",
     "CosmosWarning",
     "CostCapError",
+    "Cursor",
+    "DataError",
+    "DatabaseError",
     "Error",
+    "IntegrityError",
+    "InterfaceError",
+    "InternalError",
     "InvalidDataError",
     "InvalidInputError",
     "NotFoundError",
+    "NotSupportedError",
+    "OperationalError",
     "OutcomeUnknownError",
     "PermissionDeniedError",
     "PreconditionFailedError",
+    "ProgrammingError",
     "Result",
     "SqlError",
     "ThrottledError",

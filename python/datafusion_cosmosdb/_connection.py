@@ -11,7 +11,8 @@ from . import _changes, _inputs, _native
 from ._arguments import option_texts, parameter_row
 from ._changes import ChangeBatch
 from ._credentials import Credential, token_function
-from ._errors import Error, InvalidDataError, InvalidInputError, NotFoundError
+from ._cursor import Cursor, Params
+from ._errors import Error, InvalidDataError, InvalidInputError, NotFoundError, NotSupportedError
 from ._native import Query, Session, Tracker
 from ._result import Result
 from ._usage import Usage, WriteCount
@@ -81,6 +82,7 @@ class Connection:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._usage_at_close: Usage | None = None
+        self._written_at_commit = 0
 
     @property
     def usage(self) -> Usage:
@@ -98,6 +100,28 @@ class Connection:
         with self._waiter() as waiter:
             query = waiter.wait(self._session.sql(waiter.tracker, sql, row))
         return Result(self._session, query, waiter.tracker)
+
+    def cursor(self) -> Cursor:
+        """Returns a cursor as PEP 249 has it."""
+        return Cursor(self.sql)
+
+    def execute(self, sql: str, params: Params = None) -> Cursor:
+        """Runs a statement on a new cursor."""
+        return self.cursor().execute(sql, params)
+
+    def commit(self) -> None:
+        """Each write has taken effect already. This only lets a later `rollback` pass."""
+        self._written_at_commit = self.usage.documents_written
+
+    def rollback(self) -> None:
+        """Fails if documents have been written since the last `commit` or `rollback`."""
+        before = self._written_at_commit
+        self.commit()
+        if written := self._written_at_commit - before:
+            raise NotSupportedError(
+                f"a write cannot be rolled back, and {written} changes to documents stay: "
+                "with the option write.undoLocation, UNDO takes a write back"
+            )
 
     def register(self, name: str, frame: object) -> None:
         """Makes a table of a copy of a frame or an Arrow stream, in place of any with this name.
