@@ -69,6 +69,7 @@ mod files;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod frontend;
+mod functions;
 #[cfg(test)]
 mod fuzz;
 mod json;

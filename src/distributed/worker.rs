@@ -141,8 +141,8 @@ impl CosmosWorker {
                 }
                 let mut builder = (query.builder)
                     .with_scalar_functions(
-                        // The state's own `to_json`, if it has one, replaces this one.
-                        std::iter::once(Arc::new(to_json()))
+                        // The state's own function of a name, if it has one, replaces these.
+                        (crate::functions::all().chain([to_json()]).map(Arc::new))
                             .chain(state.scalar_functions().values().cloned())
                             .chain([Arc::new(item_identity())])
                             .collect(),

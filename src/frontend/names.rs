@@ -142,6 +142,7 @@ impl Names {
             .chain(state.table_functions().keys())
             .filter(|name| !is_internal(name))
             .cloned()
+            .chain(CosmosSession::spelled_functions().map(str::to_owned))
             .collect()
     }
 

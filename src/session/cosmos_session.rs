@@ -287,6 +287,12 @@ impl CosmosSession {
         self.meter().index_advice()
     }
 
+    /// Returns the names of the functions that [`Self::sql`] takes, and the context does not list.
+    #[cfg(feature = "cli")]
+    pub(crate) fn spelled_functions() -> impl Iterator<Item = &'static str> {
+        super::rewrite::functions::spelled_functions()
+    }
+
     /// Returns the counters behind [`Self::usage`].
     pub(crate) fn meter(&self) -> &Arc<Meter> {
         &self.installation.table_context.pool.meter

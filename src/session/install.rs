@@ -16,6 +16,7 @@ use super::extensions::json_operands::JsonOperands;
 use super::extensions::types::JsonTypes;
 use super::plan_writes::PlanWrites;
 use super::query_planner::StatementPlanner;
+use super::rewrite::functions::is_registered;
 use super::rules::comparisons::MixedComparisons;
 use super::rules::datafusion_55::{
     AwaitNullPeers, CorrectPlan, DropNestedKeyFilters, HideOptionalConstants,
@@ -25,8 +26,9 @@ use super::rules::stored_json::StoredJson;
 use super::rules::time_overflow::ExplainConstantOverflow;
 use super::rules::values::StoredValues;
 use super::syntax::tables::CheckContainers;
-use crate::documents::to_json::{TO_JSON, to_json};
+use crate::documents::to_json::to_json;
 use crate::files::kind::{COMPRESSIONS, EXTENSIONS, FileKind};
+use crate::functions;
 use crate::options::settings::SessionSettings;
 use crate::plan::lambda_variables::RenumberLambdaVariables;
 use crate::scan::rules::{
@@ -62,9 +64,11 @@ pub(super) fn install(ctx: &SessionContext, installation: &Installation) -> Resu
         ctx.register_catalog(name, Arc::new(catalog.clone()));
     }
     ctx.register_udf(item_identity());
-    // An application's own function of the name stays in use.
-    if !shared.read().scalar_functions().contains_key(TO_JSON) {
-        ctx.register_udf(to_json());
+    for function in functions::all().chain([to_json()]) {
+        // An application's own function of the name stays in use.
+        if !is_registered(function.name(), &shared.read()) {
+            ctx.register_udf(function);
+        }
     }
     Ok(())
 }

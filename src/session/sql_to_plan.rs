@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
+use datafusion::common::SchemaError;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{ResolvedTableReference, TableReference, internal_err};
 use datafusion::error::{DataFusionError, Result};
@@ -50,6 +51,28 @@ pub(super) async fn plan(
     catalogs: &Catalogs,
     mut statement: Statement,
 ) -> Result<LogicalPlan> {
+    // A column may be named `all`.
+    if let Some(by_all) = rewrite::ordered_by_all(&mut statement)? {
+        return match Box::pin(plan_as_written(state, catalogs, statement)).await {
+            Err(error) if is_about_all(&error) => {
+                Box::pin(plan_as_written(state, catalogs, by_all)).await
+            }
+            planned => planned,
+        };
+    }
+    plan_as_written(state, catalogs, statement).await
+}
+
+fn is_about_all(error: &DataFusionError) -> bool {
+    matches!(error.find_root(), DataFusionError::SchemaError(error, _)
+        if matches!(&**error, SchemaError::FieldNotFound { field, .. } if field.name.eq_ignore_ascii_case("all")))
+}
+
+async fn plan_as_written(
+    state: &SessionState,
+    catalogs: &Catalogs,
+    mut statement: Statement,
+) -> Result<LogicalPlan> {
     // A view's definition must be the SQL from before any rewrite.
     let definition = match innermost(&mut statement) {
         Some((view @ ast::Statement::CreateView(_), _)) => Some(view.to_string()),
@@ -57,6 +80,12 @@ pub(super) async fn plan(
     };
     syntax::check(&mut statement, state)?;
     short_names::qualify(&mut statement, state, catalogs).await?;
+    // Every table in memory and every view lasts only as long as the session.
+    match innermost(&mut statement) {
+        Some((ast::Statement::CreateTable(table), _)) => table.temporary = false,
+        Some((ast::Statement::CreateView(view), _)) => view.temporary = false,
+        _ => {}
+    }
     if deferred::may_exist(catalogs) {
         Box::pin(make_deferred_tables(&statement, state, catalogs)).await?;
     }

@@ -31,6 +31,7 @@ const LAYERS: &[&str] = &[
     "scan",
     "plan",
     "documents",
+    "functions",
     "storage",
     "cosmos",
     "query",

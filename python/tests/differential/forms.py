@@ -117,6 +117,8 @@ TEXT_FUNCTIONS = [
     Form(INT, "length({text})"),
     Form(INT, "strpos({text}, {text})"),
     Form(BOOL, "starts_with({text}, {text})"),
+    Form(INT, "len({text})", postgres="length({0})"),
+    Form(INT, "charindex({text}, {text})", duckdb="strpos({1}, {0})", postgres="strpos({1}, {0})"),
 ]
 
 PATTERNS = [
@@ -147,6 +149,10 @@ TIMES = [
     Form(DATE, "{date} + {small}", Level.ADD),
     Form(INT, "{date} - {date}", Level.ADD),
     Form(INT, "extract({field} FROM {time})", postgres="extract({0} FROM {1})::INT"),
+    *(
+        Form(INT, f"{name}({{time}})", postgres=f"extract({name} FROM {{0}})::INT")
+        for name in ["year", "month", "week", "day", "hour"]
+    ),
     Form(TEXT, "CAST({date} AS VARCHAR)"),
     Form(TEXT, "to_char({time}, 'YYYY-MM-DD HH24:MI')", duckdb="strftime({0}, '%Y-%m-%d %H:%M')"),
     *(

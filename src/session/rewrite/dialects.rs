@@ -4,11 +4,12 @@ use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArguments, Ident, Join, JoinConstraint, JoinOperator, LateralView, LimitClause,
-    ObjectName, Query, Select, SelectFlavor, SelectItem, SetExpr, TableFactor, TopQuantity,
-    WildcardAdditionalOptions,
+    ObjectName, OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectFlavor, SelectItem,
+    SetExpr, TableFactor, TopQuantity, WildcardAdditionalOptions,
 };
 
-use super::tree::{alias, argument_values, function_name, number};
+use super::functions::{is_registered, plain_arguments};
+use super::tree::{alias, argument_values, function_name, number, parse_query, walk_exprs};
 use crate::error::invalid;
 
 /// Spark's functions on arrays, each with its name in DataFusion.
@@ -38,6 +39,107 @@ pub(super) fn top_to_limit(query: &mut Query) -> Result<()> {
         offset: None,
         limit_by: Vec::new(),
     });
+    Ok(())
+}
+
+/// Turns `FETCH FIRST n ROWS ONLY` into `LIMIT n`. Any other FETCH is left to be refused.
+pub(super) fn fetch_to_limit(query: &mut Query) {
+    let none = LimitClause::LimitOffset {
+        limit: None,
+        offset: None,
+        limit_by: Vec::new(),
+    };
+    if let Some(fetch) = query
+        .fetch
+        .as_ref()
+        .filter(|it| !it.with_ties && !it.percent)
+        && let LimitClause::LimitOffset {
+            limit: limit @ None,
+            ..
+        } = query.limit_clause.get_or_insert(none)
+    {
+        *limit = Some(fetch.quantity.clone().unwrap_or_else(|| number(1)));
+        query.fetch = None;
+    }
+}
+
+/// Returns the key of an `ORDER BY ALL`, which the parser takes for a column.
+pub(super) fn order_by_all(query: &Query) -> Option<&OrderByExpr> {
+    match &query.order_by.as_ref()?.kind {
+        OrderByKind::Expressions(keys)
+            if let [key] = &keys[..]
+                && let Expr::Identifier(name) = &key.expr =>
+        {
+            (name.quote_style.is_none()
+                && name.value.eq_ignore_ascii_case("all")
+                && key.with_fill.is_none())
+            .then_some(key)
+        }
+        _ => None,
+    }
+}
+
+/// Makes `ORDER BY ALL` sort by each column of the result.
+pub(super) fn expand_order_by_all(query: &mut Query) {
+    let Some(key) = order_by_all(query).cloned() else {
+        return;
+    };
+    let mut first = &*query.body;
+    while let SetExpr::SetOperation { left: inner, .. } = first {
+        first = inner;
+    }
+    let is_one_column = |it: &SelectItem| {
+        matches!(
+            it,
+            SelectItem::UnnamedExpr(_) | SelectItem::ExprWithAlias { .. }
+        )
+    };
+    let kind = match first {
+        SetExpr::Select(select) if select.projection.iter().all(is_one_column) => {
+            let positions = (1..=select.projection.len()).map(|at| OrderByExpr {
+                expr: number(at),
+                ..key.clone()
+            });
+            OrderByKind::Expressions(positions.collect())
+        }
+        // DataFusion does this, but only for a list of plain columns.
+        _ => OrderByKind::All(key.options),
+    };
+    query.order_by = Some(OrderBy {
+        kind,
+        interpolate: None,
+    });
+}
+
+/// Turns `IN (SELECT unnest(tags))` into `IN (SELECT item FROM UNNEST(tags) ...)`.
+pub(super) fn unnest_to_from(expr: &mut Expr) -> Result<()> {
+    let Expr::InSubquery { subquery, .. } = expr else {
+        return Ok(());
+    };
+    let SetExpr::Select(select) = &mut *subquery.body else {
+        return Ok(());
+    };
+    if let ([], [SelectItem::UnnamedExpr(Expr::Function(call))]) =
+        (&select.from[..], &select.projection[..])
+        && function_name(&call.name) == "unnest"
+        && let Some(mut arrays) = plain_arguments(call).filter(|it| it.len() == 1)
+        && let SetExpr::Select(mut spelled) = *parse_query(
+            "SELECT __cosmos_item FROM UNNEST(NULL) AS __cosmos_items (__cosmos_item)",
+        )?
+        .body
+        && let Some(TableFactor::UNNEST { array_exprs, .. }) =
+            spelled.from.first_mut().map(|it| &mut it.relation)
+    {
+        let mut has_column = false;
+        walk_exprs(&mut arrays, |part| {
+            has_column |= matches!(part, Expr::Identifier(_) | Expr::CompoundIdentifier(_));
+            Ok(())
+        })?;
+        if has_column {
+            *array_exprs = arrays;
+            (select.projection, select.from) = (spelled.projection, spelled.from);
+        }
+    }
     Ok(())
 }
 
@@ -131,10 +233,7 @@ pub(super) fn rename_function(expr: &mut Expr, state: &SessionState) {
     let Expr::Function(call) = expr else { return };
     let name = function_name(&call.name);
     if let Some((_, new)) = SPARK_FUNCTIONS.iter().find(|(spark, _)| *spark == name)
-        && !state.scalar_functions().contains_key(&name)
-        && !state.higher_order_functions().contains_key(&name)
-        && !state.aggregate_functions().contains_key(&name)
-        && !state.window_functions().contains_key(&name)
+        && !is_registered(&name, state)
     {
         call.name = ObjectName::from(vec![Ident::new(*new)]);
     }

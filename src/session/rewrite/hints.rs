@@ -31,10 +31,11 @@ const FUNCTIONS: &[(&str, &str)] = &[
     ("stringtonumber", "TRY_CAST(x AS DOUBLE)"),
     ("getcurrentdatetime", "now()"),
     ("getcurrenttimestamp", "to_unixtime(now()) * 1000"),
-    ("datetimeadd", "CAST(x AS TIMESTAMP) + INTERVAL '1 day'"),
+    ("datetimeadd", "dateadd('day', 1, x)"),
     ("datetimepart", "date_part('year', CAST(x AS TIMESTAMP))"),
     ("timestamptodatetime", "to_timestamp_millis(x)"),
     ("iif", "CASE WHEN c THEN a ELSE b END"),
+    ("dayofweek", "date_part('dow', x), which is 0 for a Sunday"),
     ("size", "array_length(x)"),
     ("collect_list", "array_agg(x)"),
     ("collect_set", "array_agg(DISTINCT x)"),
@@ -83,10 +84,57 @@ pub(in crate::session) fn with_hint(error: DataFusionError, sql: &str) -> DataFu
             "a number, such as _ts, is used as a date or a time. {NUMBER_AS_TIME_HINT}"
         ));
     }
+    if let Some(plain) = without_rust_structure(&error.message()) {
+        return plain;
+    }
     match hint(error.find_root(), sql) {
         Some(hint) => append(error, &hint),
         None => error,
     }
+}
+
+/// Rewords the errors in which DataFusion or its parser prints a piece of its syntax tree.
+fn without_rust_structure(message: &str) -> Option<DataFusionError> {
+    const NODES: [(&str, &str, &str); 4] = [
+        (
+            "IsNormalized",
+            "IS NORMALIZED",
+            "check that in your program",
+        ),
+        (
+            "MatchAgainst",
+            "MATCH ... AGAINST",
+            "write contains(x, 'word')",
+        ),
+        ("MemberOf", "MEMBER OF", "write array_has(array, x)"),
+        ("Convert", "CONVERT", "write CAST(x AS type)"),
+    ];
+    let word_after = |start: &str| {
+        message
+            .split_once(start)?
+            .1
+            .split(|it: char| !it.is_alphanumeric())
+            .next()
+    };
+    if let Some(node) = word_after("Unsupported ast node in sqltorel: ") {
+        let known = NODES.into_iter().find(|it| it.0 == node);
+        let (_, what, cure) = known.unwrap_or((
+            node,
+            node,
+            "write that expression with plain functions and operators",
+        ));
+        return Some(DataFusionError::NotImplemented(format!(
+            "{what} is not supported: {cure}"
+        )));
+    }
+    let word = word_after("No infix parser for token Word(Word { value: \\\"")
+        .or_else(|| word_after("No infix parser for token Word(Word { value: \""))?;
+    let cure = if word.eq_ignore_ascii_case("div") {
+        "write /, which divides integers without a fraction"
+    } else {
+        "leave it out"
+    };
+    Some(ParserError::ParserError(format!("{word} is no operator here: {cure}")).into())
 }
 
 /// Whether a message says that a function of times, or a sum with one, was given a number.

@@ -6,10 +6,12 @@
 use std::sync::LazyLock;
 
 use datafusion::error::Result;
+use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, Value};
 use regex::Regex;
 
-use super::tree::{binary, call, number, take, walk_exprs};
+use super::functions::{is_registered, plain_arguments};
+use super::tree::{binary, call, function_name, number, take, template, walk_exprs};
 use crate::error::{excerpt, invalid};
 use crate::json::MAX_NESTING;
 use crate::session::extensions::json_operands::AS_JSON;
@@ -50,6 +52,36 @@ pub(super) fn rewrite(expr: &mut Expr) -> Result<()> {
         };
     }
     *expr = json;
+    Ok(())
+}
+
+/// Spells DuckDB's `json_extract`, which gives JSON text, and `json_value`, which gives only a scalar's.
+pub(super) fn rewrite_function(expr: &mut Expr, state: &SessionState) -> Result<()> {
+    let Expr::Function(function) = expr else {
+        return Ok(());
+    };
+    let name = function_name(&function.name);
+    if !matches!(&*name, "json_extract" | "json_value") || is_registered(&name, state) {
+        return Ok(());
+    }
+    let arguments = plain_arguments(function).and_then(|it| <[Expr; 2]>::try_from(it).ok());
+    let usage = || invalid!("write {name}(json, '$.items[0].sku'), with the path in quotes");
+    let [json, path] = arguments.ok_or_else(usage)?;
+    let steps = match text_of(&path) {
+        Some(text) if text.starts_with(['$', '/']) => {
+            checked(text, steps_in_json_path(text).filter(|it| !it.is_empty()))?
+        }
+        _ if matches!(path, Expr::Value(_)) => vec![path],
+        _ => return Err(usage().into()),
+    };
+    let json = binary(json, BinaryOperator::Custom(AS_JSON.to_owned()), number(0));
+    *expr = call("json_get_json", [vec![json], steps].concat());
+    if name == "json_value" {
+        *expr = template(
+            r"nullif(regexp_extract($1, '(?s)^[^{\[].*'), '')",
+            &[take(expr)],
+        )?;
+    }
     Ok(())
 }
 

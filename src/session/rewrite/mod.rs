@@ -4,7 +4,8 @@
 //! | Step | Files |
 //! | --- | --- |
 //! | [`respelled`], if the statement does not parse | `tokens`, `summarize` |
-//! | [`calls`], before its syntax is checked | `dialects`, `lambdas` |
+//! | [`calls`], before its syntax is checked | `dialects`, `functions`, `lambdas` |
+//! | [`clauses`], likewise | `dialects`, `table_clauses` |
 //! | finding its tables | `short_names`, `table_functions`, `diff` |
 //! | [`expressions`] | `chains`, `dialects`, `lambdas`, `json_operators`, `array_subqueries`, `paths`, `times`, `same_names` |
 //! | once a write has been replaced by its query | `system_columns` |
@@ -22,6 +23,7 @@ pub(super) mod chains;
 mod dialects;
 #[cfg(feature = "mirror")]
 pub(super) mod diff;
+pub(super) mod functions;
 pub(super) mod hints;
 mod json_operators;
 mod lambdas;
@@ -33,6 +35,7 @@ mod same_names;
 pub(super) mod short_names;
 pub(super) mod summarize;
 pub(super) mod system_columns;
+mod table_clauses;
 pub(super) mod table_functions;
 mod times;
 pub(super) mod tokens;
@@ -61,8 +64,44 @@ pub(super) fn calls(statement: &mut Statement, state: &SessionState) -> Result<(
     walk_exprs(&mut Tree(statement), |expr| {
         dialects::rename_function(expr, state);
         lambdas::from_arrows(expr, state);
-        Ok(())
+        functions::rewrite(expr, state)?;
+        dialects::unnest_to_from(expr)
     })
+}
+
+/// Spells the clauses that DataFusion would drop or refuse.
+pub(super) fn clauses(statement: &mut Statement, state: &SessionState) -> Result<()> {
+    // An application's own planner may carry out the clauses of a table.
+    let has_own_planner = state.relation_planners().len() > 1;
+    walk(&mut Tree(statement), |node| match node {
+        Node::Query(query) => {
+            dialects::fetch_to_limit(query);
+            Ok(())
+        }
+        Node::Select(select) if !has_own_planner => {
+            select.from.iter_mut().try_for_each(table_clauses::rewrite)
+        }
+        _ => Ok(()),
+    })
+}
+
+/// Returns a copy in which `ORDER BY ALL` means every column, if the statement has that.
+pub(super) fn ordered_by_all(statement: &mut Statement) -> Result<Option<Statement>> {
+    let mut is_used = false;
+    walk(&mut Tree(statement), |node| {
+        is_used |= matches!(node, Node::Query(query) if dialects::order_by_all(query).is_some());
+        Ok(())
+    })?;
+    let mut copy = is_used.then(|| statement.clone());
+    if let Some(copy) = &mut copy {
+        walk(&mut Tree(copy), |node| {
+            if let Node::Query(query) = node {
+                dialects::expand_order_by_all(query);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(copy)
 }
 
 /// Applies the rewrites that need no more than a statement's own text.
@@ -93,6 +132,7 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
         Node::Name(_) => Ok(()),
     })?;
     walk_exprs(tree, |expr| {
+        json_operators::rewrite_function(expr, state)?;
         json_operators::rewrite(expr)?;
         paths::fields_after_subscripts(expr, names);
         lambdas::fields_of_parameters(expr, names)?;

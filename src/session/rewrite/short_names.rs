@@ -52,6 +52,7 @@ pub(in crate::session) async fn qualify(
         Statement::CreateExternalTable(table) => qualify(&mut table.name),
         Statement::Statement(sql) => match sql.as_mut() {
             ast::Statement::CreateView(view) => qualify(&mut view.name),
+            ast::Statement::CreateTable(table) if table.temporary => qualify(&mut table.name),
             ast::Statement::ShowCreate { obj_name, .. } => qualify(obj_name),
             // A container is only ever dropped by its whole name.
             ast::Statement::Drop {

@@ -278,13 +278,35 @@ pub(in crate::session) fn query(
     from: Vec<TableWithJoins>,
     condition: Option<Expr>,
 ) -> Result<Box<Query>> {
-    let mut query = Parser::new(&GenericDialect)
-        .try_with_sql("SELECT 1")?
-        .parse_query()?;
+    let mut query = parse_query("SELECT 1")?;
     if let SetExpr::Select(select) = query.body.as_mut() {
         (select.projection, select.from, select.selection) = (items, from, condition);
     }
     Ok(query)
+}
+
+/// Parses an expression in which `$1` and `$2` stand for the arguments.
+pub(super) fn template(sql: &str, arguments: &[Expr]) -> Result<Expr> {
+    let mut expr = Parser::new(&GenericDialect)
+        .try_with_sql(sql)?
+        .parse_expr()?;
+    walk_exprs(&mut expr, |part| {
+        if let Expr::Value(value) = part
+            && let Value::Placeholder(name) = &value.value
+            && let Some(Ok(number @ 1..)) = name.strip_prefix('$').map(str::parse::<usize>)
+            && let Some(argument) = arguments.get(number - 1)
+        {
+            *part = argument.clone();
+        }
+        Ok(())
+    })?;
+    Ok(expr)
+}
+
+pub(super) fn parse_query(sql: &str) -> Result<Box<Query>> {
+    Ok(Parser::new(&GenericDialect)
+        .try_with_sql(sql)?
+        .parse_query()?)
 }
 
 /// Returns `*`.

@@ -39,6 +39,7 @@ use crate::warning::warning;
 pub(super) fn check(statement: &mut Statement, state: &SessionState) -> Result<()> {
     rewrite::calls(statement, state)?;
     precedence::regroup(&mut Tree(statement))?;
+    rewrite::clauses(statement, state)?;
     let mut may_write = statements::check(statement, state)?;
     let mut count_write = || {
         if std::mem::take(&mut may_write) {

@@ -29,7 +29,7 @@ pub(super) fn check_query(query: &mut Query, names: Names) -> Result<()> {
     let orders_by_all = matches!(order_by, Some(OrderBy { kind: OrderByKind::All(_), interpolate: _ }));
     let is_select = matches!(**body, SetExpr::Select(_));
     refuse_any(&[
-        (fetch.is_some(), "FETCH", "write LIMIT"),
+        (fetch.is_some(), "FETCH with LIMIT, PERCENT or WITH TIES", "write LIMIT, or QUALIFY rank() OVER (...) <= n"),
         (has_limit_by, "LIMIT ... BY", "write QUALIFY row_number() OVER (PARTITION BY ...) <= n"),
         (!locks.is_empty(), "FOR UPDATE or FOR SHARE", "nothing can be locked, so leave it out"),
         (for_clause.is_some(), "FOR JSON, FOR XML or FOR BROWSE", "write to_json(x), or COPY to a file"),

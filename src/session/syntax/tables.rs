@@ -16,7 +16,7 @@ use crate::table::CosmosTable;
 
 /// The table hints that ask for no locks, which is how every table is read.
 const NO_LOCKS: [&str; 2] = ["NOLOCK", "READUNCOMMITTED"];
-const SAMPLE: &str = "write WHERE random() < 0.1, or ORDER BY random() LIMIT 10";
+const SAMPLE: &str = "put it in the FROM of a SELECT, or write WHERE random() < 0.1";
 const ORDINALITY: &str = "WITH ORDINALITY on anything but UNNEST";
 const ROW_NUMBER: &str = "select row_number() OVER ()";
 
@@ -41,7 +41,7 @@ fn check_clauses(table: &TableFactor) -> Result<()> {
                 if NO_LOCKS.iter().any(|known| name.value.eq_ignore_ascii_case(known)));
             let has_settings = matches!(args, Some(TableFunctionArgs { args: _, settings: Some(_) }));
             refuse_any(&[
-                (sample.is_some(), "TABLESAMPLE or SAMPLE", SAMPLE),
+                (sample.is_some(), "TABLESAMPLE in this place", SAMPLE),
                 (!partitions.is_empty(), "PARTITION (...)", "use WHERE"),
                 (version.is_some(), "reading a table AS OF a time or a version", LEAVE_OUT),
                 (!with_hints.iter().all(is_honoured), "a table hint in WITH (...)", LEAVE_OUT),
@@ -53,7 +53,7 @@ fn check_clauses(table: &TableFactor) -> Result<()> {
             alias
         }
         TableFactor::Derived { lateral: _, subquery: _, alias, sample } => {
-            refuse_any(&[(sample.is_some(), "TABLESAMPLE or SAMPLE", SAMPLE)])?;
+            refuse_any(&[(sample.is_some(), "TABLESAMPLE in this place", SAMPLE)])?;
             alias
         }
         TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
@@ -70,10 +70,10 @@ fn check_clauses(table: &TableFactor) -> Result<()> {
         | TableFactor::NestedJoin { table_with_joins: _, alias }
         | TableFactor::TableFunction { expr: _, alias } => alias,
         TableFactor::Pivot { .. } => {
-            return refuse("PIVOT", "write sum(x) FILTER (WHERE key = 'a') for each column");
+            return refuse("PIVOT in this place", "write sum(x) FILTER (WHERE key = 'a') for each column");
         }
         TableFactor::Unpivot { .. } => {
-            return refuse("UNPIVOT", "write one SELECT for each column, with UNION ALL");
+            return refuse("UNPIVOT in this place", "write one SELECT for each column, with UNION ALL");
         }
         TableFactor::MatchRecognize { .. } => return refuse("MATCH_RECOGNIZE", "use lag and lead"),
         TableFactor::JsonTable { .. } | TableFactor::OpenJsonTable { .. } => {
