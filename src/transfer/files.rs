@@ -89,7 +89,7 @@ impl LastBackup {
     }
 }
 
-/// Reads a file that [`write`] has written, if it exists.
+/// Reads a file that [`write()`] has written, if it exists.
 pub(super) async fn read<T: DeserializeOwned>(folder: &Folder, name: &str) -> Result<Option<T>> {
     let json = storage::read_optional(folder, name).await?;
     json.map(|json| parse_stored(&json, folder, name))
