@@ -195,3 +195,43 @@ fn check_database(parameters: &BTreeMap<String, String>) -> Result<()> {
         _ => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use datafusion::prelude::SessionContext;
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::server::shared::Limits;
+    use crate::{CosmosOptions, CosmosSession};
+
+    #[tokio::test]
+    async fn beyond_loopback_a_client_without_tls_is_refused_before_it_gives_a_password() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut client = TcpStream::connect(listener.local_addr().unwrap())
+            .await
+            .unwrap();
+        client
+            .write_all(b"\0\0\0\x10\0\x03\0\0user\0a\0\0")
+            .await
+            .unwrap();
+        let limits = Limits {
+            allows_writes: false,
+            cost_cap: 1.0,
+            statement_timeout: Duration::MAX,
+            max_connections: 1,
+        };
+        let session = CosmosSession::install(&SessionContext::new(), CosmosOptions::new()).unwrap();
+        let (handshake, shared) = (
+            Handshake::new("p", None, true).unwrap(),
+            Arc::new(Shared::new(session, limits)),
+        );
+        let outcome = handshake
+            .run(listener.accept().await.unwrap().0, 1, &shared)
+            .await;
+        assert!(outcome.is_err_and(|it| it.message.contains("needs TLS")));
+    }
+}

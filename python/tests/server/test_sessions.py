@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import asyncpg
 import psycopg
 import pytest
-from conftest import numbered, stored, wait_until
+from conftest import KEY, numbered, stored, wait_until
 
-from .conftest import notices_of, refusal, value
+from .conftest import notices_of, refusal, serving, value
 
 
 @pytest.mark.parametrize(
@@ -170,3 +170,19 @@ def test_a_prepared_statement_does_not_change_its_columns(shop):
 )
 def test_the_catalog_answers_other_queries(client, sql, expected):
     assert value(client, f"SELECT count(*) FROM {sql}") == expected
+
+
+def test_a_profile_gives_its_views_and_no_other_account(
+    db, database, gateway, t, tmp_path, monkeypatch
+):
+    db.write(numbered(5), t)
+    account = f'accountEndpoint = "{gateway.url}"\naccountKey = "{KEY}"\n'
+    (tmp_path / "config.toml").write_text(
+        f'[profiles.main]\ninit = "views.sql"\n{account}[profiles.other]\n{account}'
+    )
+    (tmp_path / "views.sql").write_text(f"CREATE VIEW v AS SELECT n FROM other.{database}.t")
+    monkeypatch.setenv("COSMOS_CONFIG", str(tmp_path / "config.toml"))
+    with serving(tmp_path, "--profile", "main") as served, served.connect() as client:
+        assert value(client, "SELECT sum(n) FROM v") == 10
+        refusal(client, f"SELECT * FROM other.{database}.t")
+        refusal(client, f"SELECT * FROM cosmos_query('other/{t}', 'SELECT * FROM c')")
