@@ -10,7 +10,7 @@ use crate::error::{counted, invalid};
 use crate::functions::MOST_FREQUENT;
 
 /// Each function's names, the number of its arguments, and what it stands for.
-const SCALARS: [(&[&str], usize, &str); 13] = [
+const SCALARS: [(&[&str], usize, &str); 16] = [
     (&["year"], 1, "date_part('year', $1)"),
     (&["quarter"], 1, "date_part('quarter', $1)"),
     (&["month"], 1, "date_part('month', $1)"),
@@ -21,6 +21,17 @@ const SCALARS: [(&[&str], usize, &str); 13] = [
     (&["minute"], 1, "date_part('minute', $1)"),
     (&["second"], 1, "date_part('second', $1)"),
     (&["charindex"], 2, "strpos($2, $1)"),
+    (
+        &["array_cosine_distance", "list_cosine_distance"],
+        2,
+        "cosine_distance($1, $2)",
+    ),
+    (
+        &["array_inner_product", "list_inner_product"],
+        2,
+        "inner_product($1, $2)",
+    ),
+    (&["l2_distance"], 2, "array_distance($1, $2)"),
     (&["if"], 3, "CASE WHEN $1 THEN $2 ELSE $3 END"),
     (&["element_at"], 2, "($1)[$2]"),
     (&["json_extract_string"], 2, "(($1) ->> $2)"),

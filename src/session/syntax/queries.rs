@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{
-    Cte, ExceptSelectItem, ExcludeSelectItem, Expr, ExprWithAliasAndOrderBy, FunctionArg,
-    FunctionArgExpr, FunctionArguments, GroupByExpr, GroupByWithModifier, Ident, Join,
+    BinaryOperator, Cte, ExceptSelectItem, ExcludeSelectItem, Expr, ExprWithAliasAndOrderBy,
+    FunctionArg, FunctionArgExpr, FunctionArguments, GroupByExpr, GroupByWithModifier, Ident, Join,
     JoinOperator, LimitClause, OrderBy, OrderByKind, OrderByOptions, PipeOperator, Query,
     ReplaceSelectElement, Select, SelectInto, SelectItem, SelectItemQualifiedWildcardKind, SetExpr,
     SetOperator, SetQuantifier, TableWithJoins, Top, WildcardAdditionalOptions, With,
@@ -27,9 +27,13 @@ pub(super) fn check_query(query: &mut Query, names: Names) -> Result<()> {
         Some(LimitClause::OffsetCommaLimit { offset: _, limit: _ }) | None => false,
     };
     let orders_by_all = matches!(order_by, Some(OrderBy { kind: OrderByKind::All(_), interpolate: _ }));
+    // DuckDB and pgvector mean a distance, and DataFusion would sort by whether the two are equal.
+    let compares_vectors = matches!(order_by, Some(OrderBy { kind: OrderByKind::Expressions(keys), interpolate: _ })
+        if keys.iter().any(|key| matches!(key.expr, Expr::BinaryOp { op: BinaryOperator::Spaceship, .. })));
     let is_select = matches!(**body, SetExpr::Select(_));
     refuse_any(&[
         (fetch.is_some(), "FETCH with LIMIT, PERCENT or WITH TIES", "write LIMIT, or QUALIFY rank() OVER (...) <= n"),
+        (compares_vectors, "ORDER BY a <=> b", "write cosine_distance(a, b), or a IS NOT DISTINCT FROM b"),
         (has_limit_by, "LIMIT ... BY", "write QUALIFY row_number() OVER (PARTITION BY ...) <= n"),
         (!locks.is_empty(), "FOR UPDATE or FOR SHARE", "nothing can be locked, so leave it out"),
         (for_clause.is_some(), "FOR JSON, FOR XML or FOR BROWSE", "write to_json(x), or COPY to a file"),
