@@ -14,7 +14,7 @@ pub(super) struct StatementLog {
     /// The user and the connection.
     client: String,
     text: String,
-    started: Instant,
+    pub(super) started: Instant,
     pub(super) meter: UsageMeter,
     pub(super) rows: Cell<u64>,
     pub(super) error: Cell<Option<Code>>,

@@ -1,5 +1,7 @@
 //! A connection's transaction. No write runs in one, so it has only settings and views to take back.
 
+use std::time::Instant;
+
 use pgwire::messages::response::TransactionStatus;
 
 use super::command::{Command, Statement};
@@ -14,6 +16,7 @@ const MAX_SAVEPOINTS: usize = 1000;
 pub(super) struct Savepoint {
     /// It is `None` for the start of the transaction.
     name: Option<String>,
+    pub(super) made_at: Instant,
     pub(super) settings: Values,
     /// The values that settings had before a SET LOCAL.
     pub(super) before_local: Values,
@@ -95,6 +98,7 @@ impl Transaction {
         }
         self.savepoints.push(Savepoint {
             name,
+            made_at: Instant::now(),
             settings: settings.clone(),
             before_local: self.before_local.clone(),
             tables: None,

@@ -43,7 +43,9 @@ def test_a_rollback_takes_back_settings_and_views(shop):
         assert refusal(client, "SELECT 1").startswith("25P02")
         client.execute("ROLLBACK TO s")
         assert value(client, "SELECT count(*) FROM kept, products") == 12
-        client.execute("CREATE VIEW gone AS SELECT 1")
+        client.execute("CREATE VIEW gone AS SELECT 1; DECLARE c CURSOR WITH HOLD FOR SELECT 1")
+        client.rollback()
+        assert refusal(client, "FETCH c").startswith("34000")
         client.rollback()
         assert value(
             client, "SELECT string_agg(viewname, ' ' ORDER BY viewname) FROM pg_views"

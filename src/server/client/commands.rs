@@ -175,6 +175,7 @@ impl Client {
 
     fn roll_back(&mut self, to: Savepoint) -> Result<()> {
         self.settings.values = to.settings;
+        self.portals.retain(|_, it| it.log.started < to.made_at);
         to.tables
             .map_or(Ok(()), |tables| self.planner.restore_tables(tables))
     }
