@@ -10,7 +10,6 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 
 use super::casts::RoundIntegerCasts;
-use super::yielding::YieldAfterJoins;
 use crate::CosmosSession;
 
 /// The tables in the schema `public`, by name.
@@ -25,9 +24,7 @@ pub(super) async fn fork(origin: &CosmosSession) -> Result<CosmosSession> {
     let shared = ctx.state_ref();
     let mut state = SessionStateBuilder::new_from_existing(shared.read().clone());
     (state.analyzer().get_or_insert_default().rules).insert(0, Arc::new(RoundIntegerCasts));
-    *shared.write() = state
-        .with_physical_optimizer_rule(Arc::new(YieldAfterJoins))
-        .build();
+    *shared.write() = state.build();
     replace_tables(&session, own_tables(origin).await?)?;
     Ok(session)
 }

@@ -6,8 +6,8 @@
 //! | Accepting and signing in | `listener`, `handshake`, and `shared` for what all clients have in common |
 //! | The protocol's messages | `wire`, `connection`, `error` |
 //! | What a client may do | `command` parses PostgreSQL's own statements, and `allowed` lists the others |
-//! | Running a statement | `client`, `planner`, `portal`, `log` |
-//! | A connection's state | `settings`, `transaction`, `context`, `casts`, `yielding` |
+//! | Running a statement | `client`, `planner`, `execution`, `portal`, `log` |
+//! | A connection's state | `settings`, `transaction`, `context`, `casts` |
 //! | Values | `types`; `literals`, `parameters`, `assigned` and `decode` for those that come in; `encode` and `copy` for those that go out |
 //! | `pg_catalog` and `information_schema` | `catalog` |
 
@@ -23,6 +23,7 @@ mod copy;
 mod decode;
 mod encode;
 mod error;
+mod execution;
 mod handshake;
 mod listener;
 mod literals;
@@ -35,7 +36,6 @@ mod shared;
 mod transaction;
 mod types;
 mod wire;
-mod yielding;
 
 pub(crate) use self::context::make_tables;
 pub(crate) use self::listener::Server;

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::metadata::ScalarAndMetadata;
-use futures::{TryStreamExt, stream};
 use pgwire::api::Type;
 
 use super::allowed::{WRITES, check_plan, check_words};
@@ -14,6 +13,7 @@ use super::assigned::{Target, assigned_values};
 use super::catalog::{self, CatalogQuery};
 use super::context::{OwnTables, fork, own_tables, replace_tables};
 use super::error::{Result, SqlError};
+use super::execution::batches;
 use super::literals::respell;
 use super::parameters::used_values;
 use super::portal::{Query, Rows};
@@ -107,10 +107,10 @@ impl Planner {
             columns: result_columns(&planned)?,
             writes_documents: planned.effects().writes_documents,
             assignments: Vec::new(),
-            rows: Rows::new(
-                stream::once(async move { session.execute(planned).await?.execute_stream().await })
-                    .try_flatten(),
-            ),
+            rows: Rows::new(batches(
+                async move { session.execute(planned).await },
+                meter.clone(),
+            )),
         })
     }
 

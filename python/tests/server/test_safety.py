@@ -9,6 +9,7 @@ import struct
 import subprocess
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
@@ -160,14 +161,22 @@ def test_clients_share_the_rate(db, database, serve, t):
         ENDLESS,
         "SELECT max(a.total + b.total + c.total + d.total + e.total) FROM m a, m b, m c, m d, m e",
         "SELECT count(*) FROM m a, m b, m c, m d WHERE a.total + b.total + c.total + d.total = -1",
+        "SELECT count(*) FROM range(1000000) a, range(1000000) b WHERE a.value + b.value = -1",
+        "SELECT count(*) FROM range(900000) a JOIN range(900000) b "
+        "ON a.value % 1 = b.value % 1 AND a.value + b.value < 0",
         "SELECT max(a.oid) FROM " + ", ".join(f"pg_type {it}" for it in "abcdefg"),
     ],
 )
-def test_a_statement_is_cancelled(client, sql):
+def test_a_statement_is_cancelled_and_others_go_on(shop, client, sql):
     client.cancel()
     assert value(client, "SELECT 1") == 1
-    threading.Timer(0.5, client.cancel).start()
-    assert refusal(client, sql).startswith("57014")
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(refusal, client, sql)
+        time.sleep(1)
+        with shop.connect(connect_timeout=30) as other:
+            assert value(other, "SELECT count(*) FROM shop.products") == 12
+        client.cancel()
+        assert outcome.result().startswith("57014")
     assert value(client, "SELECT 1") == 1
 
 

@@ -14,7 +14,6 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SQLOptions, SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, Expr, TableFactor, Visit, Visitor};
-use futures::{TryStreamExt, stream};
 use pgwire::api::Type;
 
 use super::empty::remove_empty_tables;
@@ -28,9 +27,9 @@ use crate::UsageMeter;
 use crate::frontend::tokens::{Token, code_tokens};
 use crate::server::casts::RoundIntegerCasts;
 use crate::server::error::{Result, sql_error};
+use crate::server::execution::batches;
 use crate::server::portal::{Query, Rows};
 use crate::server::types::{Column, type_of};
-use crate::server::yielding::YieldAfterJoins;
 
 const MAX_TOKENS: usize = 20_000;
 
@@ -142,7 +141,7 @@ impl CatalogQuery {
             columns: columns(&rows),
             writes_documents: false,
             assignments,
-            rows: Rows::new(stream::once(rows.execute_stream()).try_flatten()),
+            rows: Rows::new(batches(std::future::ready(Ok(rows)), meter.clone())),
         })
     }
 
@@ -213,8 +212,7 @@ async fn plan(
     let state = SessionStateBuilder::new_with_default_features()
         .with_config(config)
         .with_runtime_env(source.session.context().runtime_env())
-        .with_analyzer_rule(Arc::new(RoundIntegerCasts))
-        .with_physical_optimizer_rule(Arc::new(YieldAfterJoins));
+        .with_analyzer_rule(Arc::new(RoundIntegerCasts));
     let ctx = SessionContext::new_with_state(state.build());
     for function in lookups(snapshot) {
         ctx.register_udf(function);
