@@ -60,6 +60,34 @@ fn check_order(origin: &Origin, context: &mut Context) -> Result<()> {
     ))
 }
 
+/// Refuses a change that chooses between text and a time. All the text would be cast, and stored so.
+pub(super) fn check_choice(expr: &Expr, site: &Site<'_>, context: &mut Context) -> Result<()> {
+    let branches: Vec<&Expr> = match expr {
+        _ if !context.is_change => return Ok(()),
+        Expr::Case(case) => (case.when_then_expr.iter().map(|(_, then)| &**then))
+            .chain(case.else_expr.as_deref())
+            .collect(),
+        Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl") => {
+            call.args.iter().collect()
+        }
+        _ => return Ok(()),
+    };
+    let has = |test: fn(&DataType) -> bool, branch: &Expr| {
+        branch.get_type(site.schema).is_ok_and(|it| test(&it))
+    };
+    if branches.iter().any(|it| has(DataType::is_temporal, it))
+        && branches
+            .iter()
+            .any(|it| has(is_text, it) && it.any_column_refs())
+    {
+        context.doubt(
+            "a choice between stored text and a date or a time would rewrite the text too: leave those documents out \
+             with WHERE, or give both one type with CAST or strftime".to_owned(),
+        )?;
+    }
+    Ok(())
+}
+
 /// Warns of a division of inferred integers. In a change, it makes the division fail if it has a
 /// remainder. Returns whether it has done that.
 pub(super) fn check_division(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -> bool {

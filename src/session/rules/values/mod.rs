@@ -116,6 +116,7 @@ fn visit(expr: &mut Expr, site: &Site<'_>, context: &mut Context) -> Result<bool
         })?;
     }
     inferred::check_sort_key(site, context)?;
+    inferred::check_choice(expr, site, context)?;
     Ok(remove_provisional_cast(expr)
         || similar_to::rewrite(expr)?
         || time_patterns::translate_call(expr)?
