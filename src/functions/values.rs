@@ -4,16 +4,15 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, StringArray, UInt64Array};
-use datafusion::arrow::compute::take;
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::error::Result;
 
 use super::function::{Definition, text};
 
-/// The function of an array that `mode` is made of.
-pub(crate) const MOST_FREQUENT: &str = "array_mode";
+/// The function that `mode` is made of. It gives the position of an array's most frequent item.
+pub(crate) const MOST_FREQUENT: &str = "array_mode_position";
 
 pub(super) const FUNCTIONS: &[Definition] = &[
     Definition {
@@ -49,14 +48,9 @@ pub(super) const FUNCTIONS: &[Definition] = &[
     },
     Definition {
         names: &[MOST_FREQUENT],
-        usage: "array_mode(array)",
+        usage: "array_mode_position(array)",
         types: |given| match given {
-            [only] => list(only).map(|item| {
-                (
-                    vec![DataType::List(Arc::clone(&item))],
-                    item.data_type().clone(),
-                )
-            }),
+            [only] => Some((vec![DataType::List(list(only)?)], DataType::Int64)),
             _ => None,
         },
         invoke: most_frequent,
@@ -84,14 +78,17 @@ fn most_frequent(arguments: &[ArrayRef]) -> Result<ArrayRef> {
         for at in (ends[0] as usize..ends[1] as usize)
             .filter(|at| nulls.as_ref().is_none_or(|it| it.is_valid(*at)))
         {
-            counts.entry(rows.row(at)).or_insert((0, at as u64)).0 += 1;
+            counts
+                .entry(rows.row(at))
+                .or_insert((0, at as i64 - i64::from(ends[0]) + 1))
+                .0 += 1;
         }
         let (_, at) = counts
             .into_values()
             .min_by_key(|(count, _)| Reverse(*count))?;
         lists.is_valid(list).then_some(at)
     });
-    Ok(take(items, &chosen.collect::<UInt64Array>(), None)?)
+    Ok(Arc::new(chosen.collect::<Int64Array>()))
 }
 
 /// Names a type as DuckDB does.

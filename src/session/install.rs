@@ -10,6 +10,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::{SQLOptions, SessionContext};
 
 use super::catalogs::{Catalogs, NamedCatalog};
+use super::extensions::element_at::ElementAt;
 use super::extensions::factory::{CopyFormat, StoredAs, TableFactory};
 use super::extensions::identity::item_identity;
 use super::extensions::json_operands::JsonOperands;
@@ -130,6 +131,7 @@ fn installed_in(mut state: SessionState, installation: &Installation) -> Result<
     builder.analyzer().get_or_insert_default().rules = analyzers;
     let expr_planners = builder.expr_planners().get_or_insert_default();
     expr_planners.insert(0, Arc::new(JsonOperands));
+    expr_planners.push(Arc::new(ElementAt));
     expr_planners.push(Arc::new(MixedComparisons));
     for rule in &mut builder.optimizer().get_or_insert_default().rules {
         guard(rule);

@@ -3,14 +3,15 @@
 
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
-use datafusion::sql::sqlparser::ast::{Expr, Function, FunctionArguments, Value};
+use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, Function, FunctionArguments, Value};
 
-use super::tree::{argument_values, call, function_name, template};
+use super::tree::{argument_values, binary, call, function_name, template};
 use crate::error::{counted, invalid};
 use crate::functions::MOST_FREQUENT;
+use crate::session::extensions::element_at::ELEMENT_AT;
 
 /// Each function's names, the number of its arguments, and what it stands for.
-const SCALARS: [(&[&str], usize, &str); 16] = [
+const SCALARS: [(&[&str], usize, &str); 15] = [
     (&["year"], 1, "date_part('year', $1)"),
     (&["quarter"], 1, "date_part('quarter', $1)"),
     (&["month"], 1, "date_part('month', $1)"),
@@ -33,7 +34,6 @@ const SCALARS: [(&[&str], usize, &str); 16] = [
     ),
     (&["l2_distance"], 2, "array_distance($1, $2)"),
     (&["if"], 3, "CASE WHEN $1 THEN $2 ELSE $3 END"),
-    (&["element_at"], 2, "($1)[$2]"),
     (&["json_extract_string"], 2, "(($1) ->> $2)"),
 ];
 const AGGREGATES: [&str; 4] = ["arg_max", "arg_min", "count_if", "mode"];
@@ -96,6 +96,20 @@ pub(super) fn rewrite(expr: &mut Expr, state: &SessionState) -> Result<()> {
         *expr = aggregate(function.clone(), &name)?;
     }
     Ok(())
+}
+
+/// Leaves DataFusion's `element_at` to the planner that knows whether it has an array or a map.
+pub(super) fn rewrite_element_at(expr: &mut Expr, state: &SessionState) {
+    if let Expr::Function(function) = expr
+        && function_name(&function.name) == ELEMENT_AT
+        && state
+            .scalar_functions()
+            .get(ELEMENT_AT)
+            .is_some_and(|it| it.name() == "map_extract")
+        && let Some(Ok([items, key])) = plain_arguments(function).map(<[Expr; 2]>::try_from)
+    {
+        *expr = binary(items, BinaryOperator::Custom(ELEMENT_AT.to_owned()), key);
+    }
 }
 
 /// Lets `dateadd` name its unit without quotes, as Spark and T-SQL do. In `datediff`, those two
@@ -174,7 +188,11 @@ fn aggregate(mut function: Function, name: &str) -> Result<Expr> {
         };
     }
     Ok(if name == "mode" {
-        call(MOST_FREQUENT, vec![spelled])
+        // An item of an array keeps its stored JSON, where the result of a function would not.
+        template(
+            &format!("array_element($1, {MOST_FREQUENT}($1))"),
+            &[spelled],
+        )?
     } else {
         spelled
     })

@@ -140,6 +140,7 @@ pub(super) fn expressions(statement: &mut Statement, state: &SessionState) -> Re
     })?;
     same_names::rewrite(tree, state)?;
     walk_exprs(tree, |expr| {
+        functions::rewrite_element_at(expr, state);
         lambdas::array_to_call(expr, state);
         times::widen_literal(expr);
         times::mark_instant(expr, state);

@@ -30,7 +30,7 @@ fn rewrite_table(factor: &mut TableFactor) -> Result<()> {
                 Some(
                     TableSampleKind::BeforeTableAlias(sample)
                     | TableSampleKind::AfterTableAlias(sample),
-                ) => subquery(sampled(*sample)?, factor, None),
+                ) => derived(sampled(*sample, factor)?, name_of(factor)),
                 None => return Ok(()),
             }
         }
@@ -76,23 +76,29 @@ fn rewrite_table(factor: &mut TableFactor) -> Result<()> {
     Ok(())
 }
 
-/// Puts `table` first in the query's FROM. The result has the table's name, unless it has its own.
+/// Returns the query on `table`, which has the table's name unless it has its own.
 fn subquery(
     mut query: Box<Query>,
     table: &TableFactor,
     own_name: Option<TableAlias>,
 ) -> TableFactor {
+    read_from(&mut query, table);
+    derived(query, own_name.or_else(|| name_of(table)))
+}
+
+/// Puts `table` first in the query's FROM.
+fn read_from(query: &mut Query, table: &TableFactor) {
     if let SetExpr::Select(select) = &mut *query.body {
         select.from.insert(0, without_joins(table.clone()));
     }
-    derived(
-        query,
-        own_name.or_else(|| Some(alias(qualifier(table)?.clone(), Vec::new()))),
-    )
+}
+
+fn name_of(table: &TableFactor) -> Option<TableAlias> {
+    Some(alias(qualifier(table)?.clone(), Vec::new()))
 }
 
 /// A number without a unit is a share after BERNOULLI or SYSTEM, as in PostgreSQL, and otherwise rows.
-fn sampled(sample: TableSample) -> Result<Box<Query>> {
+fn sampled(sample: TableSample, table: &TableFactor) -> Result<Box<Query>> {
     let TableSample {
         modifier: _,
         name,
@@ -111,11 +117,21 @@ fn sampled(sample: TableSample) -> Result<Box<Query>> {
             it == TableSampleUnit::Percent
         });
     match (number.parse::<u64>(), number.parse::<f64>()) {
+        // DataFusion cannot sort rows that have no column, so the key is one.
         (Ok(rows), _) if !is_share => {
-            parse_query(&format!("SELECT * ORDER BY random() LIMIT {rows}"))
+            let mut first = parse_query(&format!(
+                "SELECT *, random() AS __sample_key ORDER BY __sample_key LIMIT {rows}"
+            ))?;
+            read_from(&mut first, table);
+            let mut query = parse_query("SELECT * EXCEPT (__sample_key)")?;
+            read_from(&mut query, &derived(first, None));
+            Ok(query)
         }
         (_, Ok(percent @ 0.0..=100.0)) if is_share => {
-            parse_query(&format!("SELECT * WHERE random() < {:?}", percent / 100.0))
+            let mut query =
+                parse_query(&format!("SELECT * WHERE random() < {:?}", percent / 100.0))?;
+            read_from(&mut query, table);
+            Ok(query)
         }
         _ => Err(
             invalid!("TABLESAMPLE takes a whole number of ROWS, or a PERCENT from 0 to 100").into(),
@@ -188,7 +204,7 @@ fn unpivoted(
     columns: &[ExprWithAlias],
     keeps_nulls: bool,
 ) -> Result<Box<Query>> {
-    const NAME: &str = "__cosmos_unpivoted";
+    const NAME: &str = "__unpivoted_column";
     let column = |expr: &Expr| match expr {
         Expr::Identifier(column) => Ok(column.clone()),
         _ => Err(invalid!(
