@@ -63,3 +63,4 @@ pub(crate) mod tracer;
 pub(crate) mod udf;
 mod union;
 mod unnest;
+mod values;

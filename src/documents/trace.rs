@@ -50,8 +50,10 @@ impl Tracer {
 
     /// Traces a node's inputs, then rebuilds the node in the way that its kind needs.
     fn trace_node(&self, plan: &LogicalPlan) -> Result<Traced> {
-        if let LogicalPlan::TableScan(scan) = plan {
-            return self.trace_scan(scan);
+        match plan {
+            LogicalPlan::TableScan(scan) => return self.trace_scan(scan),
+            LogicalPlan::Values(list) => return self.trace_values(list),
+            _ => {}
         }
         let mut inputs = plan
             .inputs()
