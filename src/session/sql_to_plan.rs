@@ -318,7 +318,8 @@ impl Planner<'_> {
                 Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)))
             }
             LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(mut table)) => {
-                table.input = Arc::new(with_field_names(&table.input)?);
+                let query = with_field_names(&table.input)?;
+                table.input = Arc::new(values::with_exact_cast_nullability(query)?);
                 Ok(LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)))
             }
             query => match write {

@@ -32,7 +32,7 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::{DdlStatement, Expr, LogicalPlan, Statement};
+use datafusion::logical_expr::{DdlStatement, Expr, ExprSchemable, LogicalPlan, Statement};
 use datafusion::optimizer::AnalyzerRule;
 
 use self::context::Context;
@@ -87,6 +87,23 @@ pub(in crate::session) fn correct_early(
         prepare.fields.clear();
     }
     Ok(plan)
+}
+
+/// Marks a named cast of a value that is never NULL as such, for the query of a table in memory.
+///
+/// DataFusion plans such a cast as nullable as its operand, runs it as nullable as its target
+/// field, and refuses to keep batches that differ from the plan.
+pub(in crate::session) fn with_exact_cast_nullability(plan: LogicalPlan) -> Result<LogicalPlan> {
+    walk(plan, &mut |expr, site| match expr {
+        Expr::Cast(cast)
+            if !cast.field.name().is_empty()
+                && cast.expr.nullable(site.schema).is_ok_and(|it| !it) =>
+        {
+            Arc::make_mut(&mut cast.field).set_nullable(false);
+            Ok(true)
+        }
+        _ => Ok(false),
+    })
 }
 
 /// Returns the corrected plan, and whether one of its operands is an integer parameter.
