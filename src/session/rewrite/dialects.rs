@@ -2,10 +2,11 @@
 
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
-    Expr, FunctionArguments, Ident, Join, JoinConstraint, JoinOperator, LateralView, LimitClause,
-    ObjectName, OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectFlavor, SelectItem,
-    SetExpr, TableFactor, TopQuantity, WildcardAdditionalOptions,
+    self, Expr, FunctionArguments, Ident, Join, JoinConstraint, JoinOperator, LateralView,
+    LimitClause, ObjectName, OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectFlavor,
+    SelectItem, Set, SetExpr, TableFactor, TopQuantity, WildcardAdditionalOptions,
 };
 
 use super::functions::{is_registered, plain_arguments};
@@ -60,6 +61,24 @@ pub(super) fn fetch_to_limit(query: &mut Query) {
     {
         *limit = Some(fetch.quantity.clone().unwrap_or_else(|| number(1)));
         query.fetch = None;
+    }
+}
+
+/// Turns `SET TIME ZONE 'zone'` into an assignment, which is the form that DataFusion plans.
+pub(super) fn time_zone_to_assignment(statement: &mut Statement) {
+    if let Statement::Statement(statement) = statement
+        && let ast::Statement::Set(set) = statement.as_mut()
+        && let Set::SetTimeZone {
+            local: false,
+            value: value @ Expr::Value(_),
+        } = set
+    {
+        *set = Set::SingleAssignment {
+            scope: None,
+            hivevar: false,
+            variable: ObjectName::from(vec![Ident::new("timezone")]),
+            values: vec![value.clone()],
+        };
     }
 }
 

@@ -71,6 +71,7 @@ pub(super) fn calls(statement: &mut Statement, state: &SessionState) -> Result<(
 
 /// Spells the clauses that DataFusion would drop or refuse.
 pub(super) fn clauses(statement: &mut Statement, state: &SessionState) -> Result<()> {
+    dialects::time_zone_to_assignment(statement);
     // An application's own planner may carry out the clauses of a table.
     let has_own_planner = state.relation_planners().len() > 1;
     walk(&mut Tree(statement), |node| match node {
