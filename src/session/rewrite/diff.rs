@@ -8,17 +8,13 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::tree::{all_of, quoted, table_named};
+use super::tree::{all_of, quoted, string_literal, table_named};
 use crate::error::invalid;
+use crate::files::kind::{FileKind, extension};
 use crate::json::path::Path;
 
 /// The name of the table function that compares two tables.
 pub(in crate::session) const COSMOS_DIFF: &str = "cosmos_diff";
-
-/// The endings by which a name such as `orders.json` is a file, and no table in a schema.
-const FILE_ENDINGS: [&str; 10] = [
-    "json", "jsonl", "ndjson", "csv", "tsv", "parquet", "gz", "zst", "bz2", "xz",
-];
 
 /// What one argument compares.
 pub(in crate::session) enum Side {
@@ -41,7 +37,11 @@ pub(super) fn arguments(arguments: &[&Expr]) -> Result<([Side; 2], Option<Vec<Pa
         [left, right, key] => (
             left,
             right,
-            Some(text(key).and_then(|it| key_paths(&it)).ok_or_else(usage)?),
+            Some(
+                string_literal(key)
+                    .and_then(|it| key_paths(&it))
+                    .ok_or_else(usage)?,
+            ),
         ),
         _ => return Err(usage().into()),
     };
@@ -52,13 +52,6 @@ pub(super) fn arguments(arguments: &[&Expr]) -> Result<([Side; 2], Option<Vec<Pa
         ],
         key,
     ))
-}
-
-fn text(argument: &Expr) -> Option<String> {
-    match argument {
-        Expr::Value(literal) => literal.value.clone().into_string(),
-        _ => None,
-    }
 }
 
 fn key_paths(text: &str) -> Option<Vec<Path>> {
@@ -79,7 +72,7 @@ fn side(argument: &Expr) -> Result<Option<Side>> {
                 settings: None,
             }),
         ),
-        _ => match text(argument) {
+        _ => match string_literal(argument) {
             Some(text) => {
                 table_in(&text).unwrap_or_else(|| table_named(Ident::with_quote('\'', text)))
             }
@@ -104,9 +97,8 @@ fn table_in(text: &str) -> Option<TableFactor> {
     let TableFactor::Table { alias: None, .. } = &table else {
         return None;
     };
-    let ending = text
-        .rsplit_once('.')
-        .map(|(_, ending)| ending.to_lowercase());
-    let is_file = ending.is_some_and(|it| FILE_ENDINGS.contains(&it.as_str()));
+    // A name such as `orders.json` is a file, and no table in a schema.
+    let (format, compression) = extension(text);
+    let is_file = compression.is_some() || FileKind::named(format).is_some();
     (parser.peek_token() == Token::EOF && !is_file).then_some(table)
 }

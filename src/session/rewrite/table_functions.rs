@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::ast::{Expr, ObjectName, Query, SelectItem, Table
 use super::diff;
 use super::opened_tables::placeholder;
 use super::summarize::SUMMARIZE;
-use super::tree::{Node, Tree, argument_values, function_name, plain_select, walk};
+use super::tree::{Node, Tree, argument_values, function_name, plain_select, string_literal, walk};
 use crate::error::invalid;
 
 /// The name of the table function that runs a Cosmos query.
@@ -95,11 +95,7 @@ pub(in crate::session) fn take_calls(
 }
 
 fn cosmos_query(arguments: &[&Expr]) -> Result<TableCall> {
-    let text = |argument: &&Expr| match argument {
-        Expr::Value(literal) => literal.value.clone().into_string(),
-        _ => None,
-    };
-    let texts: Option<Vec<String>> = arguments.iter().map(text).collect();
+    let texts: Option<Vec<String>> = arguments.iter().copied().map(string_literal).collect();
     match texts.and_then(|texts| <[String; 2]>::try_from(texts).ok()) {
         Some([location, text]) => Ok(TableCall::CosmosQuery { location, text }),
         None => Err(invalid!(

@@ -156,6 +156,14 @@ pub(in crate::session) fn take(expr: &mut Expr) -> Expr {
     std::mem::replace(expr, Expr::value(Value::Null))
 }
 
+/// Returns the text of a string literal.
+pub(super) fn string_literal(expr: &Expr) -> Option<String> {
+    match expr {
+        Expr::Value(literal) => literal.value.clone().into_string(),
+        _ => None,
+    }
+}
+
 /// Returns an identifier that stands for exactly this name.
 pub(in crate::session) fn quoted(name: impl Into<String>) -> Ident {
     Ident::with_quote('"', name)
