@@ -229,6 +229,16 @@ pub(crate) fn push_address(document: &[u8], key_paths: &[Path], out: &mut Vec<u8
     out.push(b']');
 }
 
+/// Takes a JSON array of an id and the levels of a partition key. Returns the id's JSON, and an array
+/// of the levels.
+#[cfg(feature = "mirror")]
+pub(crate) fn split_id_and_key(array: &[u8]) -> (&[u8], String) {
+    let mut items = raw::items(array);
+    let id = items.next().unwrap_or_default();
+    let levels: Vec<_> = items.map(String::from_utf8_lossy).collect();
+    (id, format!("[{}]", levels.join(",")))
+}
+
 /// Appends a document's partition key in the service's format: an array with one value for each
 /// level, and `{}` for a level that is missing or is an object or array.
 pub(crate) fn push_key(document: &[u8], key_paths: &[Path], out: &mut Vec<u8>) {

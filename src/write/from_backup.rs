@@ -19,8 +19,7 @@ use super::rows::address;
 use super::run::{Run, only_for_documents};
 use crate::cosmos::{Address, Container, CosmosAccount, Spending};
 use crate::error::{Error, ErrorKind, Result, counted};
-use crate::json::documents::{member, parse, push_key};
-use crate::json::raw;
+use crate::json::documents::{member, parse, push_key, split_id_and_key};
 use crate::query::index::IndexingPolicy;
 
 /// JSON texts, some at a time.
@@ -149,11 +148,9 @@ fn jobs(
 }
 
 fn delete(key: &Bytes, container: &Container) -> Result<Job> {
-    let mut levels = raw::items(key);
-    let id = parse(levels.next().unwrap_or_default())?;
-    let levels: Vec<_> = levels.map(String::from_utf8_lossy).collect();
+    let (id, partition_key) = split_id_and_key(key);
     Ok(Job::delete(
-        address(id, format!("[{}]", levels.join(",")), container)?,
+        address(parse(id)?, partition_key, container)?,
         None,
     ))
 }

@@ -6,8 +6,7 @@ use datafusion::arrow::array::{ArrayRef, ListBuilder, RecordBatch, StringArray, 
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
 use crate::error::{Result, invalid};
-use crate::json::documents::parse;
-use crate::json::raw;
+use crate::json::documents::{parse, split_id_and_key};
 use crate::json::text::push_compact;
 use crate::transfer::canonical::{canonical, differing_paths};
 use crate::transfer::fingerprints::{Fingerprint, Groups, KeyPaths};
@@ -104,10 +103,10 @@ impl Comparison {
         for Difference(sides) in rows {
             let document = sides.iter().flatten().next().map_or(&[][..], |it| &it.json);
             let key = self.key_paths.key_of(document);
-            let mut levels = raw::items(&key).map(String::from_utf8_lossy);
-            let id = levels.next().unwrap_or_default();
+            let (id, partition_key) = split_id_and_key(&key);
+            let id = String::from_utf8_lossy(id);
             ids.push(parse(id.as_bytes()).unwrap_or_else(|_| id.into_owned()));
-            keys.push(format!("[{}]", levels.collect::<Vec<_>>().join(",")));
+            keys.push(partition_key);
             paths.append_option(match sides {
                 [Some(left), Some(right)] => Some(
                     differing_paths(&left.canonical, &right.canonical)
