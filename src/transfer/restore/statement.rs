@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::container::Prepared;
+use super::prepare::Prepared;
 use super::settings::Restore;
 use super::version::{Found, Version, time_text};
 use crate::cosmos::{Location, Resource, Throughput};
