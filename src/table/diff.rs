@@ -52,9 +52,10 @@ impl DiffTable {
             let sides = [plan(left).await?, plan(right).await?];
             let partition_key = match &self.partition_key {
                 Some(paths) => Some(paths.clone()),
-                None => partition_key_of(left)
-                    .await?
-                    .or(partition_key_of(right).await?),
+                None => match partition_key_of(left).await? {
+                    None => partition_key_of(right).await?,
+                    found => found,
+                },
             };
             let exec = Arc::new(CosmosDiffExec::new(
                 sides,
